@@ -1,0 +1,30 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench docs
+
+demo: .venv/.with-data
+	$(BIN)/compartc run jakarta_seirdv
+
+test: .venv/.with-test
+	$(BIN)/pytest -q -n auto --dist worksteal
+
+lint: .venv/.with-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/.with-bench
+	$(BIN)/python -m benchmarks
+
+docs: .venv/.with-data
+	$(BIN)/python -X utf8 -c 'from compartc.diagnostics.catalogue import manual; print(end=manual())' > docs/errors.md
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.PRECIOUS: .venv/.with-%
+.venv/.with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,23 @@
+"""`python -m benchmarks [NAME ...]` prints each benchmark as a Markdown table."""
+
+import importlib
+import os
+import sys
+import tempfile
+
+NAMES = ("single", "startup")
+
+
+def main() -> None:
+    chosen = sys.argv[1:] or NAMES
+    if unknown := set(chosen) - set(NAMES):
+        sys.exit(f"unknown: {', '.join(unknown)}; choose from {', '.join(NAMES)}")
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ |= {"COMPARTC_CACHE": cache, "OPENBLAS_NUM_THREADS": "1"}
+        for name in chosen:
+            benchmark = importlib.import_module(f"benchmarks.{name}")
+            print(f"\n## {name}: {benchmark.__doc__}\n", flush=True)
+            benchmark.main()
+
+
+main()

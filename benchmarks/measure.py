@@ -1,0 +1,27 @@
+"""Timing and tables."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping
+
+
+def seconds(
+    jobs: Mapping[str, Callable[[], object]], rounds: int = 7, least: float = 0.1
+) -> dict[str, float]:
+    """The median time of each job. They take turns, so that a busy moment slows all alike."""
+    samples: dict[str, list[float]] = {name: [] for name in jobs}
+    for job in jobs.values():
+        job()
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            calls, began = 0, time.perf_counter()
+            while not calls or time.perf_counter() - began < least:
+                job()
+                calls += 1
+            samples[name].append((time.perf_counter() - began) / calls)
+    return {name: statistics.median(times) for name, times in samples.items()}
+
+
+def print_table(titles: list[str], rows: Iterable[Iterable[object]]) -> None:
+    for cells in (titles, ["---"] * len(titles), *rows):
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)

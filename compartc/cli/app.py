@@ -1,0 +1,81 @@
+"""Gathers the commands, and turns every failure into a message and an exit code."""
+
+import io
+import os
+import sys
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from compartc.cli import running, specs
+from compartc.cli.console import report
+from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.version import VERSION
+
+app = typer.Typer(
+    help="A compiler for compartmental models. SPEC is a path, or a name from `compartc list`.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+_COMMANDS: dict[str, Callable[..., None]] = {
+    "list": specs.list_specs,
+    "new": specs.new,
+    "check": specs.check,
+    "explain": specs.explain,
+    "run": running.run,
+    "compile": running.compile_spec,
+}
+for _name, _command in _COMMANDS.items():
+    app.command(_name)(_command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"compartc {VERSION}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def run_app() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
+    try:
+        try:
+            app(prog_name="compartc")
+        finally:
+            sys.stdout.flush()
+    except CompartcError as failure:
+        report(failure.diagnostics)
+    except BrokenPipeError:
+        _drop_output()
+    except OSError as cause:
+        _drop_output()
+        report(
+            [Diagnostic("E502", f"the system refused: {cause}", "check for a full disk or missing rights")]
+        )
+    except MemoryError:
+        report([Diagnostic("E505", "there is not enough memory", "ask for fewer rows, or a smaller job")])
+    except Exception as cause:
+        if os.environ.get("COMPARTC_DEBUG"):
+            raise
+        hint = "please report it with your spec; set COMPARTC_DEBUG=1 to see where it happened"
+        report([Diagnostic("E900", f"a fault in compartc itself: {type(cause).__name__}: {cause}", hint)])
+    sys.exit(1)
+
+
+def _drop_output() -> None:
+    """Python flushes standard output again on its way out."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,70 @@
+"""The arguments and options that several commands share."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from compartc.cli.console import report
+from compartc.diagnostics import CompartcWarning, error
+from compartc.tables.parameters import Setting, Settings, read_parameters
+
+if TYPE_CHECKING:
+    from compartc.api import Model
+
+Spec = Annotated[str, typer.Argument(metavar="SPEC", help="A .comp file, or the name of a shipped spec.")]
+Sets = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or an initial value. May be repeated."),
+]
+ParamsFile = Annotated[
+    Path | None, typer.Option("--params", metavar="FILE", help="Read values from JSON or CSV.")
+]
+Scenario = Annotated[str | None, typer.Option(metavar="NAME", help="Apply one of the spec's scenarios.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+
+
+def load_quietly(spec: str) -> Model:
+    from compartc.api import load
+
+    # Commands print diagnostics themselves, not through Python's warnings.
+    warnings.simplefilter("ignore", CompartcWarning)
+    return load(spec)
+
+
+def load_model(spec: str) -> Model:
+    model = load_quietly(spec)
+    report(model.warnings)
+    return model
+
+
+def gather_params(sets: list[str] | None, file: Path | None) -> Settings:
+    """The file's values, and then those of `--set`."""
+    settings = read_parameters(file) if file else []
+    for text in sets or []:
+        name, equals, value = text.rpartition("=")
+        if not equals or not name.strip():
+            raise typer.BadParameter(f"write NAME=VALUE without spaces, not `{text}`", param_hint="--set")
+        settings.append(
+            Setting(
+                name.strip().strip("`"),
+                value,
+            )
+        )
+    return Settings(settings)
+
+
+def check_outputs(outputs: list[Path | None], spec: str, model: Model, *inputs: Path | None) -> None:
+    """Refuse, before any work is done, what could not be written or would replace an input."""
+    from compartc.api import find_spec
+
+    path = find_spec(spec)
+    read = [path, *(path.parent / file for file in model._outline.files), *filter(None, inputs)]
+    for output in filter(None, outputs):
+        if not output.parent.is_dir():
+            raise error("E502", f"cannot write `{output}`", f"create the folder `{output.parent}` first")
+        if output.exists() and any(file.exists() and output.samefile(file) for file in read):
+            raise error("E502", f"`{output}` is an input of this command", "write to another file")

@@ -1,0 +1,104 @@
+"""Commands about specs themselves: list, new, check, explain."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from compartc import resources
+from compartc.cli.console import counted, report, say
+from compartc.cli.options import AsJson, Spec, load_quietly
+from compartc.diagnostics import CompartcError, error
+from compartc.files import read_bytes, read_text, writing
+from compartc.spelling import did_you_mean
+from compartc.tables.writer import to_json
+
+_HEADING = re.compile(r'^model[ \t]+(?:`[^`\n]+`|[^\s"#]+)(?:[ \t]+"(.*)")?', re.MULTILINE)
+
+
+def list_specs(as_json: AsJson = False) -> None:
+    """List the shipped specs."""
+    headings = {name: _HEADING.search(read_text(path)) for name, path in resources.shipped_specs().items()}
+    titles = {name: heading[1] if heading else "" for name, heading in headings.items()}
+    if as_json:
+        sys.stdout.write(to_json([{"name": name, "title": title} for name, title in titles.items()]))
+        return
+    width = max(map(len, titles))
+    for name, title in titles.items():
+        print(f"{name:<{width}}  {title}")
+
+
+def new(
+    name: Annotated[str, typer.Argument(metavar="NAME", help="The file to create; `.comp` is added.")],
+    origin: Annotated[
+        str | None, typer.Option("--from", metavar="SPEC", help="Start from a copy of this spec.")
+    ] = None,
+) -> None:
+    """Start a new spec."""
+    from compartc.api import find_spec
+    from compartc.language.printer import show_name
+
+    path = Path(name if name.endswith(".comp") else f"{name}.comp")
+    source = find_spec(origin) if origin else resources.TEMPLATES / "starter.comp"
+    data = load_quietly(origin)._outline.files if origin else []
+    model_name = show_name(re.sub(r"\W+", "_", path.stem))
+    text = re.sub(
+        r'(?m)^(model[ \t]+)(`[^`\n]+`|[^\s"#]+)', lambda m: m[1] + model_name, read_text(source), count=1
+    )
+    copies = {path.parent / file: read_bytes(source.parent / file) for file in data}
+    copies = {
+        file: content for file, content in copies.items() if not file.is_file() or read_bytes(file) != content
+    }
+    copies[path] = text.encode()
+    for file in copies:
+        if file.exists():
+            raise error(
+                "E502", f"`{file}` already exists", "choose another name or folder, or remove it first"
+            )
+    for file, content in copies.items():
+        file.parent.mkdir(parents=True, exist_ok=True)
+        with writing(file) as stream:
+            stream.write(content)
+        say(f"Created {file}")
+    say(f"Edit it, then: compartc run {path}")
+
+
+def check(spec: Spec, as_json: AsJson = False) -> None:
+    """Report all of a spec's errors and warnings."""
+    try:
+        diagnostics = load_quietly(spec).warnings
+    except CompartcError as failure:
+        diagnostics = failure.diagnostics
+    errors = sum(found.severity == "error" for found in diagnostics)
+    if as_json:
+        kinds = {
+            f"{kind}s": [d.to_dict() for d in diagnostics if d.severity == kind]
+            for kind in ("error", "warning")
+        }
+        sys.stdout.write(to_json(kinds))
+    else:
+        report(diagnostics)
+        say(f"{spec}: {counted(errors, 'error')}, {counted(len(diagnostics) - errors, 'warning')}")
+        if diagnostics:
+            say(f"For more on a code: compartc explain {diagnostics[0].code}")
+    raise typer.Exit(1 if errors else 0)
+
+
+def explain(
+    code: Annotated[
+        str | None, typer.Argument(metavar="[CODE]", help="Such as W203. Leave out to list all.")
+    ] = None,
+) -> None:
+    """Explain an error or warning code."""
+    from compartc.diagnostics.catalogue import catalogue
+
+    pages = catalogue()
+    if code is None:
+        print("\n".join(f"{page.code}  {page.title}" for page in pages.values()))
+    elif code.upper() in pages:
+        print(pages[code.upper()].as_text())
+    else:
+        hint = did_you_mean(code, pages, "`compartc explain` lists them")
+        raise error("E505", f"there is no code `{code}`", hint)

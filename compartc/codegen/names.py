@@ -1,0 +1,59 @@
+"""Python identifiers for a spec's names: the same name wherever Python allows it."""
+
+import keyword
+import unicodedata
+from collections.abc import Iterable
+
+from sympy import Symbol
+
+# What the templates use inside the functions that hold the model's formulas.
+_TAKEN = {
+    "np",
+    "t",
+    "y",
+    "p",
+    "env",
+    "out",
+    "given",
+    "overrides",
+    "phase",
+    "event",
+    "abs",
+    "min",
+    "max",
+    "float",
+}
+_LONGEST = 60
+
+
+class Names:
+    def __init__(self, own: dict[Symbol, str], spec_names: Iterable[str]) -> None:
+        """`own` fixes the identifiers of some of the compiler's symbols."""
+        self._names = dict(own)
+        self._taken = _TAKEN | set(keyword.kwlist) | set(own.values())
+        # Names that need no change choose first, so that `lambda` does not push out `lambda_`.
+        for name in sorted(spec_names, key=lambda name: name != _identifier(name) or name in self._taken):
+            self[Symbol(name)]
+
+    def __getitem__(self, symbol: Symbol) -> str:
+        if symbol not in self._names:
+            stem = name = _identifier(symbol.name)
+            count = 1
+            while name in self._taken:
+                name, count = f"{stem}_{count if count > 1 else ''}", count + 1
+            self._taken.add(name)
+            self._names[symbol] = name
+        return self._names[symbol]
+
+
+def _identifier(name: str) -> str:
+    # Python compares identifiers in this normal form.
+    name = (
+        unicodedata.normalize("NFKC", name)
+        .replace("'", "_prime")
+        .replace("′", "_prime")
+        .replace("’", "_prime")
+    )
+    name = "".join(letter if f"_{letter}".isidentifier() else "_" for letter in name[:_LONGEST])
+    # A leading underscore marks the module's own helpers.
+    return name if name.isidentifier() and not name.startswith("_") else f"x{name}"

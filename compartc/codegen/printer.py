@@ -1,0 +1,148 @@
+"""SymPy expressions as Python source."""
+
+import math
+from collections.abc import Iterable
+
+import sympy
+from sympy import Expr
+from sympy.core.function import AppliedUndef
+
+from compartc.codegen.names import Names
+from compartc.symbolic import functions as fn
+
+_CHOICE, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(10)
+
+_NUMPY_NAMES = {
+    sympy.exp: "exp",
+    sympy.sin: "sin",
+    sympy.cos: "cos",
+    sympy.tan: "tan",
+    sympy.tanh: "tanh",
+    fn.Log: "log",
+    fn.Log10: "log10",
+    fn.Root: "sqrt",
+    fn.Raised: "power",
+    fn.Floor: "floor",
+    fn.Remainder: "mod",
+    fn.Magnitude: "abs",
+    fn.Smaller: "minimum",
+    fn.Larger: "maximum",
+}
+_RELATIONS = {fn.Less: "<", fn.AtMost: "<=", fn.Equal: "==", fn.Unequal: "!="}
+_MIRRORED = {"<": ">", "<=": ">=", "==": "==", "!=": "!="}
+# Python's compiler recurses once for each operator in a row.
+_LONGEST_CHAIN = 50
+
+Printed = tuple[str, int]
+
+
+def number(value: float) -> str:
+    if math.isfinite(value):
+        return repr(float(value))
+    return "np.nan" if math.isnan(value) else "np.inf" if value > 0 else "-np.inf"
+
+
+class ScalarPrinter:
+    """For one state at a time, in code that both Python and Numba can run."""
+
+    def __init__(self, names: Names, helpers: set[str]) -> None:
+        """`helpers` gains the name of each function of the module that the printed code calls."""
+        self.names, self.helpers = names, helpers
+
+    def __call__(self, expr: Expr) -> str:
+        return self.print(expr)[0]
+
+    def within(self, expr: Expr, level: int) -> str:
+        return _bracketed(self.print(expr), level)
+
+    def call(self, name: str, arguments: Iterable[Expr]) -> Printed:
+        return f"{name}({', '.join(map(self, arguments))})", _ATOM
+
+    def helper(self, name: str, arguments: Iterable[Expr]) -> Printed:
+        self.helpers.add(name)
+        return self.call(f"_{name}", arguments)
+
+    def print(self, expr: Expr) -> Printed:
+        if expr.is_Symbol:
+            return self.names[expr], _ATOM
+        if expr is sympy.pi:
+            return "np.pi", _ATOM
+        if expr.is_Atom:
+            text = number(float(expr) if expr.is_extended_real else math.nan)
+            return text, _SIGN if text.startswith("-") else _ATOM
+        if expr.is_Add:
+            return self._sum(expr)
+        if expr.is_Mul:
+            return self._product(expr)
+        if expr.is_Pow and expr.exp.is_Integer and expr.exp > 0:
+            return f"{self.within(expr.base, _ATOM)} ** {expr.exp}", _POWER
+        if isinstance(expr, fn.Ratio) and expr.args[1].is_Number and expr.args[1] != 0:
+            return f"{self.within(expr.args[0], _PRODUCT)} / {self.within(expr.args[1], _ATOM)}", _PRODUCT
+        if isinstance(expr, fn.Ratio | fn.Scaled | AppliedUndef):
+            return self.helper(type(expr).__name__.lower(), expr.args)
+        if isinstance(expr, fn.Condition):
+            return self.choice(expr, sympy.S.One, sympy.S.Zero)
+        if isinstance(expr, fn.Choose):
+            return self.choice(*expr.args)
+        return self.call(f"np.{'power' if expr.is_Pow else _NUMPY_NAMES[type(expr)]}", expr.args)
+
+    def choice(self, condition: Expr, then: Expr, otherwise: Expr) -> Printed:
+        return f"{self.within(then, _OR)} if {self.truth(condition)[0]} else {self(otherwise)}", _CHOICE
+
+    def truth(self, expr: Expr) -> Printed:
+        if type(expr) in _RELATIONS:
+            (left, right), relation = expr.args, _RELATIONS[type(expr)]
+            if left.is_number:
+                left, right, relation = right, left, _MIRRORED[relation]
+            return f"{self.within(left, _SUM)} {relation} {self.within(right, _SUM)}", _COMPARE
+        if isinstance(expr, fn.Condition):
+            return self.logic(type(expr), list(map(self.truth, expr.args)))
+        return f"{self.within(expr, _SUM)} != 0.0", _COMPARE
+
+    def logic(self, kind: type, operands: list[Printed]) -> Printed:
+        if kind is fn.Untrue:
+            return f"not {_bracketed(operands[0], _SUM)}", _NOT
+        word, level = ("and", _AND) if kind is fn.Both else ("or", _OR)
+        return f" {word} ".join(_bracketed(operand, _NOT) for operand in operands), level
+
+    def _sum(self, expr: Expr) -> Printed:
+        signed = sorted((term.as_coeff_Mul()[0].is_negative is True, i) for i, term in enumerate(expr.args))
+        parts = [
+            f"- {self.within(-expr.args[i], _PRODUCT)}"
+            if negative
+            else f"+ {self.within(expr.args[i], _PRODUCT)}"
+            for negative, i in signed
+        ]
+
+        def chain(some: list[str]) -> str:
+            return ("-" if some[0][0] == "-" else "") + " ".join(some)[2:]
+
+        while len(parts) > _LONGEST_CHAIN:
+            parts = [
+                f"+ ({chain(parts[i : i + _LONGEST_CHAIN])})" for i in range(0, len(parts), _LONGEST_CHAIN)
+            ]
+        return chain(parts), _SUM
+
+    def _product(self, expr: Expr) -> Printed:
+        scale, rest = expr.as_coeff_Mul()
+        factors = [self.within(factor, _SIGN) for factor in sympy.Mul.make_args(rest)]
+        factors = factors if abs(scale) == 1 else [self(abs(scale)), *factors]
+        return ("-" if scale.is_negative else "") + " * ".join(factors), _PRODUCT
+
+
+class ArrayPrinter(ScalarPrinter):
+    """For NumPy arrays: many times or many members at once."""
+
+    def helper(self, name: str, arguments: Iterable[Expr]) -> Printed:
+        return super().helper(f"{name}_array", arguments)
+
+    def choice(self, condition: Expr, then: Expr, otherwise: Expr) -> Printed:
+        return f"np.where({self.truth(condition)[0]}, {self(then)}, {self(otherwise)})", _ATOM
+
+    def logic(self, kind: type, operands: list[Printed]) -> Printed:
+        word = "not" if kind is fn.Untrue else "and" if kind is fn.Both else "or"
+        return f"np.logical_{word}({', '.join(text for text, _ in operands)})", _ATOM
+
+
+def _bracketed(printed: Printed, level: int) -> str:
+    return printed[0] if printed[1] >= level else f"({printed[0]})"

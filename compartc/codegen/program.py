@@ -1,0 +1,82 @@
+"""The compiler's driver: text -> graph -> module, each stage only when the cache lacks its result."""
+
+from __future__ import annotations
+
+import functools
+import types
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from compartc.codegen import cache
+from compartc.codegen.outline import Outline
+from compartc.diagnostics import CompartcError, Diagnostic, Place, Source, Span
+from compartc.files import read_bytes
+
+if TYPE_CHECKING:
+    from compartc.model.graph import Graph
+
+
+class Compiled(NamedTuple):
+    module: types.ModuleType
+    spans: dict[str, list[Span]]
+
+
+class Program:
+    """One spec, perhaps under a scenario that changes its formulas."""
+
+    def __init__(self, source: Source, folder: Path, scenario: str | None = None) -> None:
+        self.source, self.folder, self.scenario = source, folder, scenario
+        self._spec_key = cache.digest(cache.compiler_digest(), source.name, source.text, repr(scenario))
+        self._compiled: dict[str, Compiled] = {}
+        entry = cache.read(self._spec_key)
+        if entry and entry["data"] == self._data_digest(entry["outline"]["files"]):
+            self.outline, self._data = Outline.from_entry(entry["outline"]), entry["data"]
+        else:
+            self.outline = Outline.of(*self._checked)
+            cache.write(self._spec_key, {"outline": self.outline.to_entry(), "data": self._data})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Program, (self.source, self.folder, self.scenario)
+
+    @functools.cached_property
+    def _checked(self) -> tuple[Graph, tuple[Diagnostic, ...]]:
+        from compartc.model.build import build_graph
+        from compartc.model.overrides import under_scenario
+
+        graph, warnings = build_graph(self.source, self.folder)
+        self._data = self._data_digest(list(graph.files))
+        return graph if self.scenario is None else under_scenario(graph, self.scenario), warnings
+
+    @property
+    def graph(self) -> Graph:
+        return self._checked[0]
+
+    def compiled(self, backend: str) -> Compiled:
+        if backend not in self._compiled:
+            entry = cache.read(self._module_key(backend))
+            source = entry and cache.read_module(entry["module"])
+            if not source:
+                from compartc.codegen.module import generate
+
+                source, spans = generate(self.graph, backend)
+                entry = {"module": cache.module_name(source), "spans": spans}
+                cache.write(self._module_key(backend), entry)
+            self._compiled[backend] = Compiled(cache.import_module(source), entry["spans"])
+        return self._compiled[backend]
+
+    def has_machine_code(self) -> bool:
+        entry = cache.read(self._module_key("numba"))
+        return bool(entry) and cache.has_machine_code(entry["module"])
+
+    def place_of(self, compiled: Compiled, origin: tuple[str, int] | None) -> Place | None:
+        """Where the flow, event or switch that a module blames stands in the spec."""
+        return self.source.place(Span(*compiled.spans[origin[0]][origin[1]])) if origin else None
+
+    def _module_key(self, backend: str) -> str:
+        return cache.digest(self._spec_key, self._data, backend)
+
+    def _data_digest(self, files: list[str]) -> str:
+        try:
+            return cache.digest(*(read_bytes(self.folder / file) for file in files))
+        except CompartcError:
+            return ""  # checking the spec will say which file, and where it is named

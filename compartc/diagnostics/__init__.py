@@ -1,0 +1,152 @@
+"""Errors and warnings that name a place, a cause and a fix."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+_EXCERPT_WIDTH = 110
+
+
+class Span(NamedTuple):
+    """A stretch of a source text, as character offsets."""
+
+    start: int
+    end: int
+
+
+@dataclass(frozen=True)
+class Place:
+    """A stretch of one line of a file. Lines and columns count from 1."""
+
+    file: str
+    line: int
+    column: int
+    length: int
+    text: str
+
+
+@dataclass(frozen=True)
+class Source:
+    """A text, and the name that messages call it by."""
+
+    name: str
+    text: str
+
+    def place(self, span: Span) -> Place:
+        first = self.text.rfind("\n", 0, span.start) + 1
+        last = self.text.find("\n", span.start)
+        last = len(self.text) if last < 0 else last
+        line = self.text.count("\n", 0, first) + 1
+        length = max(1, min(span.end, last) - span.start)
+        return Place(self.name, line, span.start - first + 1, length, self.text[first:last])
+
+    def excerpt(self, span: Span) -> str:
+        return " ".join(self.text[span.start : span.end].split())
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """One error or warning. `compartc explain CODE` describes its kind."""
+
+    code: str
+    message: str
+    hint: str = ""
+    place: Place | None = None
+
+    @property
+    def severity(self) -> str:
+        return "error" if self.code.startswith("E") else "warning"
+
+    def __str__(self) -> str:
+        lines = [f"{self.severity}[{self.code}]: {self.message}"]
+        margin = " "
+        if place := self.place:
+            margin = " " * len(str(place.line))
+            text, carets = _underlined(place)
+            lines += [
+                f"{margin}--> {place.file}:{place.line}:{place.column}",
+                f"{margin} |",
+                f"{place.line} | {text}",
+                f"{margin} | {carets}",
+            ]
+        if self.hint:
+            lines.append(f"{margin} = hint: {self.hint}")
+        return "\n".join(printable(line) for line in lines)
+
+    def to_dict(self) -> dict[str, Any]:
+        fields: dict[str, Any] = {"code": self.code, "message": self.message, "hint": self.hint}
+        if place := self.place:
+            fields |= {"file": place.file, "line": place.line, "column": place.column}
+        return fields
+
+
+class CompartcError(Exception):
+    """A fault in a spec, a file, an option or a run. `diagnostics` lists every one found."""
+
+    def __init__(self, *diagnostics: Diagnostic) -> None:
+        super().__init__(*diagnostics)
+        self.diagnostics = diagnostics
+
+    def __str__(self) -> str:
+        return "\n\n".join(map(str, self.diagnostics))
+
+
+class CompartcWarning(UserWarning):
+    """The category of the warnings that the Python API issues."""
+
+
+def error(code: str, message: str, hint: str = "", place: Place | None = None) -> CompartcError:
+    return CompartcError(Diagnostic(code, message, hint, place))
+
+
+class Findings:
+    """Collects the diagnostics of one source, so that all are reported at once."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self._found: dict[Diagnostic, None] = {}
+
+    def add(self, code: str, span: Span, message: str, hint: str = "") -> None:
+        self._found[Diagnostic(code, message, hint, self.source.place(span))] = None
+
+    def extend(self, diagnostics: Iterable[Diagnostic]) -> None:
+        self._found.update(dict.fromkeys(diagnostics))
+
+    def in_order(self) -> tuple[Diagnostic, ...]:
+        def position(found: Diagnostic) -> tuple[bool, int, int]:
+            place = found.place
+            return (place.file != self.source.name, place.line, place.column) if place else (True, 0, 0)
+
+        return tuple(sorted(self._found, key=position))
+
+    def raise_errors(self) -> None:
+        if any(found.severity == "error" for found in self._found):
+            raise CompartcError(*self.in_order())
+
+
+def printable(text: str) -> str:
+    """`text` with nothing in it that could steer a terminal or end a line."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
+
+
+def _underlined(place: Place) -> tuple[str, str]:
+    text, start = place.text, place.column - 1
+    if len(text) > _EXCERPT_WIDTH:
+        cut = max(0, start - _EXCERPT_WIDTH // 2)
+        head = "…" if cut else ""
+        tail = "…" if len(text) > cut + _EXCERPT_WIDTH else ""
+        text, start = head + text[cut : cut + _EXCERPT_WIDTH] + tail, start - cut + len(head)
+    marked = text[start : start + place.length]
+    return text.replace("\t", "    ").rstrip(), " " * _width(text[:start]) + "^" * max(1, _width(marked))
+
+
+def _width(text: str) -> int:
+    return sum(
+        0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1
+        for c in text.replace("\t", "    ")
+    )

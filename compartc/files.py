@@ -1,0 +1,91 @@
+"""Reading users' files as they were saved, and writing files whole or not at all."""
+
+import codecs
+import contextlib
+import os
+import shutil
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+from compartc.diagnostics import error
+from compartc.spelling import did_you_mean
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:
+        neighbours = [file.name for file in path.parent.glob("*") if file.suffix == path.suffix]
+        hint = did_you_mean(path.name, neighbours, "check the path")
+        raise error("E501", f"there is no file `{path}`", hint) from None
+    except (OSError, ValueError) as cause:
+        raise error("E501", f"cannot read `{path}`: {_reason(cause)}", "name a readable file") from None
+
+
+def read_text(path: Path) -> str:
+    data = read_bytes(path)
+    for encoding in _likely_encodings(data):
+        with contextlib.suppress(UnicodeError):
+            if "\0" not in (text := data.decode(encoding)):
+                return tidy(text)
+    raise error("E501", f"`{path}` is not a text file", "save it as plain text, in UTF-8")
+
+
+def tidy(text: str) -> str:
+    """`text` with one kind of line end and one form of each accented letter."""
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    return unicodedata.normalize("NFC", text)
+
+
+def _likely_encodings(data: bytes) -> list[str]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return [encoding]
+    for zeros, encoding in ((data[1::2], "utf-16-le"), (data[::2], "utf-16-be")):
+        if zeros.count(0) > len(data) / 4:
+            return [encoding]
+    return ["utf-8", "cp1252"]
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A stream whose content takes the place of `path` only once it is complete."""
+    if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
+        with path.open("wb") as stream:
+            yield stream
+        return
+    path = path.resolve()
+    partial = path.with_name(f".{os.urandom(6).hex()}.partial")
+    try:
+        with partial.open("xb") as stream:
+            yield stream
+        if path.exists():
+            shutil.copymode(path, partial)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def writing(path: Path) -> Iterator[IO[bytes]]:
+    """`replacing`, with a diagnostic in place of the system's error."""
+    try:
+        with replacing(path) as stream:
+            yield stream
+    except OSError as cause:
+        hint = "choose another place" if path.parent.is_dir() else f"create the folder `{path.parent}` first"
+        raise error("E502", f"cannot write `{path}`: {_reason(cause)}", hint) from None
+
+
+def _reason(cause: Exception) -> str:
+    return str(getattr(cause, "strerror", None) or cause).lower()

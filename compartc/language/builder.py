@@ -1,0 +1,146 @@
+"""Lark's parse tree to statements and expressions: one method for each rule of the grammar."""
+
+import datetime
+from fractions import Fraction
+from typing import Any
+
+import lark
+from lark.tree import Meta
+
+from compartc.diagnostics import Span
+from compartc.language import expressions as ex
+from compartc.language import statements as st
+
+
+class Misplaced(Exception):
+    """A statement that the grammar allows and the language does not: span, message, hint."""
+
+
+def _span(meta: Meta) -> Span:
+    return Span(meta.start_pos, meta.end_pos)
+
+
+@lark.v_args(meta=True)
+class Builder(lark.Transformer[lark.Token, Any]):
+    def __default__(self, rule: str, items: list[Any], _: Meta) -> Any:
+        """A rule without a method gives its one word, or else its items."""
+        if rule in ("role", "rate_kind", "interpolation", "relation", "additive", "multiplicative"):
+            return str(items[0])
+        return items if rule in ("compartments", "params") else tuple(items)
+
+    def model(self, meta: Meta, items: list[Any]) -> st.Heading:
+        return st.Heading(items[0].name, str(items[1] or ""), _span(meta))
+
+    def titled_model(self, meta: Meta, items: list[Any]) -> st.Heading:
+        return st.Heading(None, str(items[0]), _span(meta))
+
+    def time(self, meta: Meta, items: list[Any]) -> st.Time:
+        start, end, *given = items
+        options: dict[str, Any] = {}
+        for word, *value in given:
+            if word in options:
+                raise Misplaced(Span(word.start_pos, word.end_pos), f"`{word}` is given twice", "keep one")
+            options[word] = value[0] if value else True
+        return st.Time(
+            start, end, options.get("step"), options.get("from"), "discrete" in options, _span(meta)
+        )
+
+    def compartment(self, _: Meta, items: list[Any]) -> st.Compartment:
+        return st.Compartment(*items)
+
+    def infected(self, _: Meta, items: list[Any]) -> st.Infected:
+        return st.Infected(tuple(items))
+
+    def param(self, _: Meta, items: list[Any]) -> st.Param:
+        name, default, bounds, description = items
+        return st.Param(name, default, bounds, str(description or ""))
+
+    def let(self, _: Meta, items: list[Any]) -> list[st.Let]:
+        return [st.Let(name, value, is_output=False) for name, value in items]
+
+    def output(self, _: Meta, items: list[Any]) -> list[st.Let]:
+        return [st.Let(name, value, is_output=True) for name, value in items]
+
+    def input(self, _: Meta, items: list[Any]) -> st.Input:
+        return st.Input(items[0], items[1], linear=items[2] == "linear")
+
+    def dfe(self, _: Meta, items: list[Any]) -> st.Dfe:
+        return st.Dfe(tuple(items))
+
+    def scenario(self, _: Meta, items: list[Any]) -> st.Scenario:
+        return st.Scenario(items[0], tuple(items[1:]))
+
+    def assignment(self, _: Meta, items: list[Any]) -> st.Assignment:
+        return st.Assignment(*items)
+
+    def flow(self, meta: Meta, items: list[Any]) -> st.Flow:
+        role, sources, targets, kind, rate, name = items
+        return st.Flow(role, sources or ((),), targets or (), kind == "@", rate, name, _span(meta))
+
+    def term(self, _: Meta, items: list[Any]) -> st.Term:
+        return st.Term(*items)
+
+    def equation(self, meta: Meta, items: list[Any]) -> st.Equation:
+        return st.Equation(items[1], items[3], _span(meta))
+
+    def at(self, meta: Meta, items: list[Any]) -> st.Event:
+        return st.Event(True, items[0], items[1], items[2], _span(meta))
+
+    def when(self, meta: Meta, items: list[Any]) -> st.Event:
+        return st.Event(False, items[0], None, items[1], _span(meta))
+
+    def move(self, meta: Meta, items: list[Any]) -> st.Move:
+        return st.Move(items[0], items[1], items[2], _span(meta))
+
+    def conditional(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.If(tuple(items), span=_span(meta))
+
+    def disjunction(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Or(tuple(items), span=_span(meta))
+
+    def conjunction(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.And(tuple(items), span=_span(meta))
+
+    def inversion(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Not(tuple(items), span=_span(meta))
+
+    def comparison(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        """`a < b < c` is `a < b and b < c`."""
+        links = tuple(
+            ex.Compare((left, right), relation, span=Span(left.span.start, right.span.end))
+            for left, relation, right in zip(items[:-1:2], items[1::2], items[2::2], strict=True)
+        )
+        return links[0] if len(links) == 1 else ex.And(links, span=_span(meta))
+
+    def sum(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        rest = (
+            term if sign == "+" else ex.Minus((term,), span=term.span)
+            for sign, term in zip(items[1::2], items[2::2], strict=True)
+        )
+        return ex.Sum((items[0], *rest), span=_span(meta))
+
+    def product(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Product(
+            tuple(items[::2]), (False, *(sign == "/" for sign in items[1::2])), span=_span(meta)
+        )
+
+    def minus(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Minus(tuple(items), span=_span(meta))
+
+    def power(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Power(tuple(items), span=_span(meta))
+
+    def call(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Call(tuple(items[1:]), items[0].name, span=_span(meta))
+
+    def text(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Text(str(items[0]), span=_span(meta))
+
+    def name(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Name(str(items[0]), span=_span(meta))
+
+    def number(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Number(Fraction(items[0].replace("_", "")), span=_span(meta))
+
+    def date(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Date(datetime.date.fromisoformat(items[0]), span=_span(meta))

@@ -1,0 +1,94 @@
+"""Tokens to statements: where each one ends, and which of its words are keywords."""
+
+import itertools
+from collections.abc import Iterator
+
+from compartc.diagnostics import Span
+from compartc.language.lexer import Token
+
+# The words that begin a statement, and the keywords that each may hold further on.
+STATEMENT_WORDS: dict[str, tuple[str, ...]] = {
+    "model": (),
+    "time": ("to", "step", "from", "discrete"),
+    "compartments": (),
+    "infected": (),
+    "param": (),
+    "let": (),
+    "output": (),
+    "input": ("step", "linear"),
+    "dfe": (),
+    "scenario": (),
+    "at": ("every",),
+    "when": (),
+}
+OPERAND_ENDS = frozenset({"NAME", "NUMBER", "DATE", "STRING", ")", "]"})
+BRACKETS = {"(": 1, "[": 1, ")": -1, "]": -1}
+
+_FOLLOWS_A_NAME = frozenset({"->", ",", "+", "=", "[", "*", "/"})
+_BEGINS_AN_OPERAND = frozenset({"NAME", "NUMBER", "DATE", "STRING"})
+
+
+def statements(tokens: list[Token]) -> Iterator[list[Token]]:
+    current: list[Token] = []
+    depth = 0
+    for is_break, group in itertools.groupby(tokens, lambda token: token.kind == "NEWLINE"):
+        if is_break:
+            continue
+        line = list(group)
+        if current and not _goes_on(current, depth, line):
+            yield _with_keywords(current)
+            current, depth = [], 0
+        current += line
+        depth += sum(BRACKETS.get(token.kind, 0) for token in line)
+    if current:
+        yield _with_keywords(current)
+
+
+def _goes_on(current: list[Token], depth: int, line: list[Token]) -> bool:
+    """A line that can only be a new statement is one, so that an open bracket spoils no others."""
+    last = current[-1].kind
+    if depth <= 0 and (last in OPERAND_ENDS or last == "BAD"):
+        return False
+    if _derivative_end(line):
+        return False
+    if line[0].is_word(*STATEMENT_WORDS) and line[1:] and line[1].kind in _BEGINS_AN_OPERAND:
+        return line[1].is_word("as", "to", "step", "every")
+    if any(token.kind == "->" for token in line):
+        if current[0].is_word("at", "when") and last in (":", ";"):
+            return True
+        return not _begins_with_keyword(current) and not any(token.kind in ("->", "=") for token in current)
+    return True
+
+
+def _begins_with_keyword(statement: list[Token]) -> bool:
+    following = statement[1].kind if statement[1:] else ""
+    return statement[0].is_word(*STATEMENT_WORDS) and following not in _FOLLOWS_A_NAME
+
+
+def _derivative_end(line: list[Token]) -> int:
+    """The position of `dt` if the line begins `dX/dt =`, or else 0."""
+    first = line[0]
+    if first.kind != "NAME" or first.quoted or not first.text.startswith("d"):
+        return 0
+    slash = 2 if first.text == "d" else 1
+    kinds = [token.kind for token in line[: slash + 3]]
+    is_equation = kinds[slash - 1 :] == ["NAME", "/", "NAME", "="] and line[slash + 1].is_word("dt")
+    return slash + 1 if is_equation else 0
+
+
+def _with_keywords(statement: list[Token]) -> list[Token]:
+    first = statement[0]
+    if end := _derivative_end(statement):
+        mark = Token("DERIVATIVE", "d", Span(first.span.start, first.span.start + 1))
+        name = Token("NAME", first.text[1:], Span(first.span.start + 1, first.span.end))
+        named = statement[1 : end - 1] if first.text == "d" else [name]
+        return [mark, *named, statement[end]._replace(kind="DT"), *statement[end + 1 :]]
+    inner: tuple[str, ...] = ("as",)
+    if _begins_with_keyword(statement):
+        first, inner = first._replace(kind=first.text), STATEMENT_WORDS[first.text]
+    marked = [first]
+    for token in statement[1:]:
+        # Two operands never stand side by side, so a word after one is a keyword.
+        after_operand = marked[-1].kind in OPERAND_ENDS or marked[-1].kind == "discrete"
+        marked.append(token._replace(kind=token.text) if after_operand and token.is_word(*inner) else token)
+    return marked

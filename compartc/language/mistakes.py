@@ -1,0 +1,188 @@
+"""Says what a syntax error most likely is, and how to write it instead."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from compartc.diagnostics import Span
+from compartc.language.layout import BRACKETS, OPERAND_ENDS, STATEMENT_WORDS
+from compartc.language.lexer import RESERVED, Token
+from compartc.spelling import closest
+
+FORMS = {
+    "model": 'model seir "A title"',
+    "time": "time 0 to 100 step 1 from 2020-03-01",
+    "compartments": "compartments S = 990, I = 10, R",
+    "infected": "infected E, I",
+    "param": 'param beta = 0.3 in [0, 1] "description"',
+    "let": "let N = S + I + R",
+    "output": "output cases = incidence(infection)",
+    "input": 'input rho = read("beds.csv", "occupancy") linear',
+    "dfe": "dfe S = N, V = 0",
+    "scenario": "scenario mild: beta = 0.2, gamma = 0.1",
+    "at": "at 30 every 365: beta = 0.1; S -> V : 0.8 * S",
+    "when": "when I > 1000: beta = 0.1; gamma = 0.2",
+    "DERIVATIVE": "dS/dt = -beta * S * I",
+    "VALUE": "0.35 * 2^-3",
+}
+_FLOW_FORM = "S -> I : beta * S * I as infection"
+_OTHER_WORDS = {"state": "compartments", "states": "compartments", "var": "compartments", "const": "param"}
+_OPERAND_STARTS = frozenset({"NAME", "NUMBER", "("})
+
+
+class Mistake(NamedTuple):
+    code: str
+    span: Span
+    message: str
+    hint: str
+
+
+class _Stumble:
+    """The tokens of a statement, and the one at which the parser stopped."""
+
+    def __init__(self, tokens: list[Token], position: int, expected: set[str], is_statement: bool) -> None:
+        self.tokens, self.position, self.expected = tokens, position, expected
+        end = tokens[-1].span.end
+        self.end = Token("END", "", Span(end, end + 1))
+        self.word = tokens[0].kind if is_statement else "VALUE"
+        self.found, self.before = self.near(0), self.near(-1)
+
+    def near(self, offset: int) -> Token:
+        index = self.position + offset
+        return self.tokens[index] if 0 <= index < len(self.tokens) else self.end
+
+    def has(self, *kinds: str) -> bool:
+        return any(token.kind in kinds for token in self.tokens)
+
+
+def explain(tokens: list[Token], position: int, expected: set[str], is_statement: bool) -> Mistake:
+    stumble = _Stumble(tokens, position, expected, is_statement)
+    return next(mistake for rule in _RULES if (mistake := rule(stumble)))
+
+
+def _decimal_comma(s: _Stumble) -> Mistake | None:
+    for offset in (-1, 0):
+        left, comma, right = s.near(offset - 1), s.near(offset), s.near(offset + 1)
+        if (left.kind, comma.kind, right.kind) == ("NUMBER", ",", "NUMBER") and (
+            left.span.end + 1 == right.span.start
+        ):
+            hint = f"write `{left.text}.{right.text}`"
+            if len(right.text.partition(".")[0]) == 3 and left.text != "0":
+                hint = f"write thousands without commas, or a decimal point as in `{left.text}.5`"
+            return Mistake("E103", Span(left.span.start, right.span.end), "a comma inside a number", hint)
+    return None
+
+
+def _reserved_word(s: _Stumble) -> Mistake | None:
+    if s.found.kind == "if" and "NUMBER" in s.expected:
+        hint = "write `x * (if a then b else c)`"
+        return Mistake("E102", s.found.span, "an `if` inside a larger expression needs brackets", hint)
+    is_name = s.found.kind in RESERVED and "NAME" in s.expected and s.near(1).kind not in _OPERAND_STARTS
+    token = s.found if is_name else s.before
+    if is_name or (s.position == 1 and token.kind in ("new", "transfer") and s.found.kind in (",", "=")):
+        hint = f"choose another name, or quote it with backticks: `{token.text}`"
+        return Mistake("E105", token.span, f"`{token.text}` is a reserved word", hint)
+    return None
+
+
+def _unknown_statement(s: _Stumble) -> Mistake | None:
+    first = s.tokens[0]
+    if s.word == "VALUE":
+        return None
+    if first.kind in ("+", "-", "*", "/", "then", "else", "and", "or"):
+        hint = f"to continue the line above, put the `{first.text}` at its end"
+        return Mistake("E106", first.span, f"a statement cannot begin with `{first.text}`", hint)
+    if first.kind != "NAME" or s.position > 2:
+        return None
+    word = _OTHER_WORDS.get(first.text.lower()) or closest(first.text, STATEMENT_WORDS)
+    second = s.tokens[1].kind if s.tokens[1:] else ""
+    if s.has("->") and not (word and second in ("NAME", "NUMBER", "DATE")):
+        return None
+    if (
+        first.text.startswith("d")
+        and second in ("(", "/", "=")
+        and (second != "=" or first.text[1:2].isupper())
+    ):
+        hint = f"write an equation as `{FORMS['DERIVATIVE']}`, with no `(t)` after a name"
+    elif second == "=" and first.text.endswith(("'", "′", "’")):
+        hint = f"write an equation as `d{first.text[:-1]}/dt = …`, or a constant as `param {first.text} = …`"
+    elif second == "=":
+        hint = f"write `param {first.text} = …` for a constant, or `let {first.text} = …` for a formula"
+    elif second in ("-", ">"):
+        hint = f"a flow has an arrow, as in `{_FLOW_FORM}`"
+    elif word:
+        hint = f"did you mean `{word}`? Write `{FORMS[word]}`"
+    else:
+        hint = f"a statement is a flow, an equation, or begins with one of: {', '.join(STATEMENT_WORDS)}"
+    return Mistake("E106", first.span, f"`{first.text}` does not begin a statement", hint)
+
+
+def _open_bracket(s: _Stumble) -> Mistake | None:
+    opened: list[Token] = []
+    for token in s.tokens:
+        if BRACKETS.get(token.kind) == 1:
+            opened.append(token)
+        elif token.kind in BRACKETS and opened:
+            opened.pop()
+        elif token.kind in BRACKETS and token is s.found:
+            return Mistake("E107", token.span, f"this `{token.text}` closes nothing", "remove it, or open it")
+    if opened and s.found.kind not in _OPERAND_STARTS:
+        closer = ")" if opened[-1].kind == "(" else "]"
+        return Mistake(
+            "E107", opened[-1].span, f"this `{opened[-1].text}` is never closed", f"add `{closer}`"
+        )
+    return None
+
+
+def _missing_operator(s: _Stumble) -> Mistake | None:
+    if s.before.kind not in OPERAND_ENDS or s.found.kind not in _OPERAND_STARTS:
+        return None
+    if s.word in ("at", "when") and s.near(1).kind in ("=", "->"):
+        return Mistake("E102", s.found.span, "a `:` or `;` is missing before this action", _form(s))
+    is_listed = s.word in ("compartments", "infected") and s.near(-2).kind in (s.word, ",")
+    if s.found.kind == "NAME" and s.word != "scenario" and (is_listed or s.near(1).kind == "="):
+        return Mistake("E102", s.found.span, f"a comma is missing before `{s.found.text}`", _form(s))
+    is_arithmetic = any(token.kind in ("=", ":", "@", "when") for token in s.tokens[: s.position])
+    if not (is_arithmetic or s.word == "VALUE") or s.word == "input" or s.before.kind == "STRING":
+        return None
+    hint = f"multiplication is written out: `{s.before.text} * {s.found.text}`"
+    if s.before.kind == s.found.kind == "NUMBER":
+        hint = "write a number without spaces, and multiplication as `*`"
+    message = f"an operator is missing between `{s.before.text}` and `{s.found.text}`"
+    return Mistake("E104", Span(s.before.span.start, s.found.span.end), message, hint)
+
+
+def _unexpected(s: _Stumble) -> Mistake:
+    found, is_flow = s.found.kind, s.word not in FORMS and s.has("->")
+    hint = _form(s)
+    if found == "=" and "==" in s.expected and (s.word == "when" or s.has("if")):
+        hint = "compare with `==`, `<=` or `>=`"
+    elif "else" in s.expected and "then" not in s.expected and s.has("then") and not s.has("else"):
+        hint = "write `if a then b else c`: the `else` is required"
+    elif s.has("if") and not s.has("then"):
+        hint = "write `if a then b else c`"
+    elif found == "[" and "NUMBER" in s.expected:
+        hint = "group with round brackets"
+    elif is_flow and found == "," and "@" in s.expected:
+        hint = "a flow has one destination: write one flow for each, with its share of the rate"
+    elif is_flow and found == "->" and "@" in s.expected:
+        hint = "write each arrow as a flow of its own, with its rate"
+    elif is_flow and "@" in s.expected:
+        hint = "give the rate: `: expr` for the whole flow, or `@ expr` for a rate per head"
+    elif found == "@" and s.word in ("at", "when"):
+        hint = "an event moves an amount, as in `S -> V : 0.8 * S`"
+    message = "the statement ends too soon" if found == "END" else f"unexpected `{s.found.text}`"
+    return Mistake("E102", s.found.span, message, hint)
+
+
+def _form(s: _Stumble) -> str:
+    return f"the form is `{FORMS.get(s.word, _FLOW_FORM)}`"
+
+
+_RULES: tuple[Callable[[_Stumble], Mistake | None], ...] = (
+    _decimal_comma,
+    _reserved_word,
+    _unknown_statement,
+    _open_bracket,
+    _missing_operator,
+    _unexpected,
+)

@@ -1,0 +1,123 @@
+"""Parses a spec one statement at a time, so that a mistake in one hides none in the others."""
+
+import functools
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import lark
+
+from compartc.diagnostics import Findings, Span
+from compartc.language import layout, lexer, mistakes
+from compartc.language.builder import Builder, Misplaced
+from compartc.language.expressions import Expr
+from compartc.language.lexer import Token
+from compartc.language.statements import Statement
+
+# Leaves the later stages, which recurse, room on Python's stack.
+DEEPEST_NESTING = 60
+
+_DECLARING = frozenset({"compartments", "param", "let", "output", "input"})
+
+
+class Spec(NamedTuple):
+    statements: list[Statement]
+    # Names that a broken statement seems to declare. Their uses are not further errors.
+    doubtful_names: set[str]
+
+
+class _Replay(lark.lexer.Lexer):
+    """Hands Lark the tokens of one statement."""
+
+    def __init__(self, _: Any) -> None:
+        pass
+
+    def lex(self, tokens: Any) -> Iterator[lark.Token]:  # type: ignore[override]
+        return iter(tokens)
+
+
+@functools.cache
+def _parser() -> tuple[lark.Lark, dict[str, str]]:
+    """The parser, and the grammar's name for each operator and keyword."""
+    grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
+    parser = lark.Lark(
+        grammar, parser="lalr", lexer=_Replay, propagate_positions=True, start=["start", "expr"]
+    )
+    return parser, {terminal.pattern.value: terminal.name for terminal in parser.terminals}
+
+
+def parse_spec(findings: Findings) -> Spec:
+    """The statements of `findings.source`. Syntax errors go to `findings`."""
+    spec = Spec([], set())
+    statements = list(layout.statements(list(lexer.tokens(findings.source.text))))
+    for tokens in lexer.one_spelling(statements):
+        parsed = _parse(tokens, "start", findings)
+        if parsed is None:
+            spec.doubtful_names.update(_seemingly_declared(tokens))
+        else:
+            spec.statements.extend(parsed if isinstance(parsed, list) else [parsed])
+    return spec
+
+
+def parse_expression(findings: Findings) -> Expr:
+    """The whole of `findings.source` as one expression."""
+    tokens = [token for token in lexer.tokens(findings.source.text) if token.kind != "NEWLINE"]
+    if not tokens:
+        findings.add("E102", Span(0, 0), "a value is missing", "write a number or an expression")
+    expr = _parse(tokens, "expr", findings) if tokens else None
+    findings.raise_errors()
+    assert isinstance(expr, Expr)
+    return expr
+
+
+def _parse(tokens: list[Token], start: str, findings: Findings) -> Any:
+    if bad := next((token for token in tokens if token.kind == "BAD"), None):
+        findings.add("E101", bad.span, bad.text, bad.hint)
+        return None
+    parser, terminals = _parser()
+    # Lark wants a line and a column; the token's position in the statement serves as both.
+    replayed: Any = [
+        lark.Token(
+            terminals.get(token.kind, token.kind), _value(token), token.span.start, i, i, i, i, token.span.end
+        )
+        for i, token in enumerate(tokens)
+    ]
+    try:
+        tree = parser.parse(replayed, start=start)
+        if _depth(tree) > DEEPEST_NESTING:
+            message = f"this statement is nested more than {DEEPEST_NESTING} deep"
+            findings.add("E108", tokens[0].span, message, "name its parts with `let`")
+            return None
+        return Builder().transform(tree)
+    except lark.UnexpectedToken as failure:
+        position = len(tokens) if failure.token.type == "$END" else failure.token.line
+        kinds = {name: kind for kind, name in terminals.items()}
+        expected = {kinds.get(name, name) for name in failure.expected}
+        findings.add(*mistakes.explain(tokens, position, expected, is_statement=start == "start"))
+    except lark.exceptions.VisitError as failure:
+        if not isinstance(failure.orig_exc, Misplaced):
+            raise
+        findings.add("E102", *failure.orig_exc.args)
+    return None
+
+
+def _value(token: Token) -> str:
+    """An operator in its one spelling, and anything else as it was written."""
+    return token.text if token.kind.isupper() else token.kind
+
+
+def _depth(tree: lark.Tree[lark.Token]) -> int:
+    level, depth = [tree], 0
+    while level:
+        level = [child for node in level for child in node.children if isinstance(child, lark.Tree)]
+        depth += 1
+    return depth
+
+
+def _seemingly_declared(tokens: list[Token]) -> set[str]:
+    names = {after.text for before, after in itertools.pairwise(tokens) if before.kind == "as"}
+    is_flow = any(token.kind == "->" for token in tokens)
+    if tokens[0].kind in _DECLARING or (tokens[0].kind == "NAME" and not is_flow):
+        names |= {token.text for token in tokens if token.kind == "NAME"}
+    return names

@@ -1,0 +1,74 @@
+"""Expressions back to the language's own syntax."""
+
+from fractions import Fraction
+
+from compartc.language import expressions as ex
+from compartc.language.lexer import is_plain_name
+
+_IF, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(10)
+
+
+def show(expr: ex.Expr) -> str:
+    return _show(expr)[0]
+
+
+def show_name(name: str) -> str:
+    return name if is_plain_name(name) else f"`{name}`"
+
+
+def _within(expr: ex.Expr, level: int) -> str:
+    text, own = _show(expr)
+    return text if own >= level else f"({text})"
+
+
+def _show_number(value: Fraction) -> tuple[str, int]:
+    if value.denominator == 1 and abs(value) < 10**16:
+        text = str(value.numerator)
+    elif abs(value) < 1e308 and Fraction(repr(float(value))) == value:
+        text = repr(float(value)).replace("e-0", "e-").replace("e+", "e")
+    else:
+        return str(value).replace("/", " / "), _PRODUCT
+    return text, _SIGN if value < 0 else _ATOM
+
+
+def _show(expr: ex.Expr) -> tuple[str, int]:
+    match expr:
+        case ex.Number(value):
+            return _show_number(value)
+        case ex.Name(name):
+            return show_name(name), _ATOM
+        case ex.Tally(kind, flow):
+            return f"{kind}({show_name(flow)})", _ATOM
+        case ex.Call((), "pi"):
+            return expr.function, _ATOM
+        case ex.Call(arguments, function):
+            return f"{function}({', '.join(map(show, arguments))})", _ATOM
+        case ex.Sum((first, *rest)):
+            terms = (
+                f" - {_within(term.operands[0], _PRODUCT)}"
+                if isinstance(term, ex.Minus)
+                else f" + {_within(term, _SUM)}"
+                for term in rest
+            )
+            return _within(first, _SUM) + "".join(terms), _SUM
+        case ex.Product((first, *rest), divides):
+            factors = (
+                f" / {_within(factor, _SIGN)}" if is_divisor else f" * {_within(factor, _SIGN)}"
+                for factor, is_divisor in zip(rest, divides[1:], strict=True)
+            )
+            return _within(first, _PRODUCT) + "".join(factors), _PRODUCT
+        case ex.Minus((operand,)):
+            return f"-{_within(operand, _PRODUCT)}", _PRODUCT if isinstance(operand, ex.Product) else _SIGN
+        case ex.Power((base, exponent)):
+            return f"{_within(base, _ATOM)}^{_within(exponent, _SIGN)}", _POWER
+        case ex.Compare((left, right), relation):
+            return f"{_within(left, _SUM)} {relation} {_within(right, _SUM)}", _COMPARE
+        case ex.Not((operand,)):
+            return f"not {_within(operand, _NOT)}", _NOT
+        case ex.And(operands):
+            return " and ".join(_within(operand, _AND) for operand in operands), _AND
+        case ex.Or(operands):
+            return " or ".join(_within(operand, _OR) for operand in operands), _OR
+        case ex.If((condition, then, otherwise)):
+            return f"if {_within(condition, _OR)} then {_within(then, _OR)} else {show(otherwise)}", _IF
+    raise AssertionError(expr)

@@ -1,0 +1,1 @@
+"""Syntax tree to a checked graph of compartments, flows and parameters."""

@@ -1,0 +1,130 @@
+"""Recovers flows from `dX/dt` equations, by pairing what one compartment loses with what another gains.
+
+The pairing never changes an equation: whatever is left of a loss becomes an outflow, and a gain
+without a partner becomes an inflow.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+from compartc.diagnostics import Findings
+from compartc.language import expressions as ex
+from compartc.model.evaluate import Point
+from compartc.model.graph import Flow, Graph, Share
+from compartc.model.terms import Monomial, Polynomial, Splitter, Term
+
+
+class _Entry(NamedTuple):
+    compartment: str
+    term: Term
+    coefficient: Polynomial
+
+
+class _Loss:
+    """All that one compartment loses in proportion to one function of the state."""
+
+    def __init__(self, entries: list[_Entry]) -> None:
+        self.compartment = entries[0].compartment
+        self.written = entries
+        self.whole = _total(entries)
+        self.paired: list[_Entry] = []
+
+    def left_after(self, *gains: _Entry) -> Polynomial:
+        return _total(self.written, [*self.paired, *gains])
+
+    def covers(self, gain: _Entry, point: Point) -> bool:
+        """Whether the gain is part of this loss: a term of it, or a share of one that fits."""
+        if all(scale > 0 for scale in self.left_after(gain).values()):
+            return True
+        gained = [monomial for monomial, scale in gain.coefficient.items() if scale > 0]
+        if not all(any(lost <= monomial for lost in self.whole) for monomial in gained):
+            return False
+        lost = sum(point(entry.term.size) for entry in self.written)
+        return sum(point(entry.term.size) for entry in (*self.paired, gain)) <= lost * (1 + 1e-12)
+
+    def outflow(self) -> ex.Expr | None:
+        if not self.left_after():
+            return None
+        kept, subtracted = list(self.written), []
+        for gain in self.paired:
+            twin = next((entry for entry in kept if entry.coefficient == gain.coefficient), None)
+            if twin:
+                kept.remove(twin)
+            else:
+                subtracted.append(ex.Minus((gain.term.size,)))
+        return ex.add(
+            [*(entry.term.size for entry in kept), *subtracted], (kept or self.written)[0].term.span
+        )
+
+
+def recover_flows(graph: Graph, equations: dict[str, ex.Expr], findings: Findings) -> tuple[Flow, ...]:
+    point = Point(graph, graph.clock.start, dict.fromkeys(graph.compartments, 1.0))
+    splitter = Splitter(graph, open_lets=False)
+    flows, unpaired = _pair(splitter, equations, point)
+    if unpaired:
+        opened = _pair(Splitter(graph, open_lets=True), equations, point)
+        if len({gain.term.span for gain in opened[1]}) < len({gain.term.span for gain in unpaired}):
+            flows, unpaired = opened
+    for gain in {gain.term.span: gain for gain in reversed(unpaired)}.values():
+        _warn_of_source(gain, splitter, findings)
+    return tuple(flows)
+
+
+def _pair(splitter: Splitter, equations: dict[str, ex.Expr], point: Point) -> tuple[list[Flow], list[_Entry]]:
+    """The flows, and the gains that depend on the state and found no partner."""
+    groups: dict[Monomial, list[_Entry]] = defaultdict(list)
+    for compartment, rate in equations.items():
+        for term in splitter.terms(rate):
+            groups[splitter.state_part(term)].append(_Entry(compartment, term, splitter.coefficient(term)))
+    flows, unpaired = [], []
+    for state_part, entries in groups.items():
+        lost: dict[str, list[_Entry]] = defaultdict(list)
+        for entry in entries:
+            if entry.term.sign < 0:
+                lost[entry.compartment].append(entry)
+        losses = list(map(_Loss, lost.values()))
+        gains = [entry for entry in entries if entry.term.sign > 0]
+        # A gain that is a loss to the letter has the first claim on it.
+        twins = [entry.coefficient for loss in losses for entry in loss.written]
+        for gain in sorted(gains, key=lambda gain: gain.coefficient not in twins):
+            partners = (loss for loss in losses if loss.compartment != gain.compartment)
+            partner = next((loss for loss in partners if loss.covers(gain, point)), None)
+            if partner:
+                partner.paired.append(gain)
+            elif state_part:
+                unpaired.append(gain)
+            flows.append(_flow(partner.compartment if partner else None, gain.compartment, gain.term.size))
+        flows += [_flow(loss.compartment, None, rest) for loss in losses if (rest := loss.outflow())]
+    return sorted(flows, key=lambda flow: flow.span), unpaired
+
+
+def _flow(source: str | None, target: str | None, rate: ex.Expr) -> Flow:
+    sources, targets = (((Share(compartment=end),) if end else ()) for end in (source, target))
+    return Flow(sources=sources, targets=targets, rate=rate, span=rate.span, from_equation=True)
+
+
+def _total(added: list[_Entry], subtracted: list[_Entry] | None = None) -> Polynomial:
+    total: Polynomial = {}
+    for sign, entries in ((1, added), (-1, subtracted or [])):
+        for entry in entries:
+            for monomial, scale in entry.coefficient.items():
+                total[monomial] = total.get(monomial, 0) + sign * scale
+    return {monomial: scale for monomial, scale in total.items() if scale}
+
+
+def _warn_of_source(gain: _Entry, splitter: Splitter, findings: Findings) -> None:
+    graph = splitter.graph
+    read = graph.reads(*gain.term.numerators)
+    others = [name for name in graph.compartments if name in read and name != gain.compartment]
+    # Births in proportion to a total that includes the compartment are meant to come from nowhere.
+    factors = [factor for factor in gain.term.numerators if splitter.reads_state(factor)]
+    if not others or (gain.compartment in read and all(map(splitter.is_total, factors))):
+        return
+    message = (
+        f"`{gain.compartment}` gains this term, which depends on `{others[0]}`, but no compartment loses it"
+    )
+    hint = (
+        "check that another equation subtracts the same term; if it is production, such as births or "
+        f"shedding, write `{gain.compartment}` with flows and this term as `-> {gain.compartment} : …`"
+    )
+    findings.add("W204", gain.term.span, message, hint)

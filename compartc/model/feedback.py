@@ -1,0 +1,115 @@
+"""Finds the groups of compartments that multiply themselves, such as the infected ones."""
+
+from collections.abc import Iterable, Mapping
+
+from compartc.language import expressions as ex
+from compartc.model.evaluate import Point
+from compartc.model.graph import Flow, Graph
+
+_MOST_TRIED = 50
+
+
+class Drivers:
+    """Says which compartments a flow needs: it stops when all of them are empty."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        self._of_lets: dict[tuple[str, frozenset[str], frozenset[str]], frozenset[str] | None] = {}
+
+    def of(self, flow: Flow) -> frozenset[str] | None:
+        """None if it needs none. Where there is a choice, as in `S * I`, the source is not chosen."""
+        sources = frozenset(share.compartment for share in flow.sources)
+        targets = frozenset(share.compartment for share in flow.targets)
+        return self._needed(flow.rate, sources - targets, targets)
+
+    def _needed(self, expr: ex.Expr, avoid: frozenset[str], prefer: frozenset[str]) -> frozenset[str] | None:
+        def any_of(operands: Iterable[ex.Expr]) -> frozenset[str] | None:
+            options = [o for operand in operands if (o := self._needed(operand, avoid, prefer)) is not None]
+            return min(
+                options, key=lambda o: (bool(o & avoid), len(o) > 1, not o & prefer, len(o)), default=None
+            )
+
+        def all_of(operands: Iterable[ex.Expr]) -> frozenset[str] | None:
+            options = [self._needed(operand, avoid, prefer) for operand in operands]
+            return None if None in options else frozenset().union(*filter(None, options))
+
+        match expr:
+            case ex.Number(value):
+                return None if value else frozenset()
+            case ex.Name(name) if name in self.graph.lets:
+                if (key := (name, avoid, prefer)) not in self._of_lets:
+                    self._of_lets[key] = self._needed(self.graph.lets[name].value, avoid, prefer)
+                return self._of_lets[key]
+            case ex.Name(name):
+                return frozenset([name]) if name in self.graph.compartments else None
+            case ex.Product():
+                return any_of(expr.numerators)
+            case ex.Call(operands, "min"):
+                return any_of(operands)
+            case ex.Minus((base,)) | ex.Power((base, _)):
+                return self._needed(base, avoid, prefer)
+            case ex.If((_, *branches)):
+                return all_of(branches)
+            case ex.Sum(operands):
+                return all_of(operands) or self._by_trial(expr)
+            case ex.Call():
+                return self._by_trial(expr)
+        return None
+
+    def _by_trial(self, expr: ex.Expr) -> frozenset[str] | None:
+        """For forms such as `1 - exp(-beta * I / N)`."""
+        graph = self.graph
+        read = graph.reads(expr)
+        empty = [name for name in graph.compartments if name in read]
+        if not empty or len(empty) > _MOST_TRIED:
+            return None
+        generic = {
+            name: 0.3 + 0.01 * (i % 37) for i, name in enumerate([*graph.compartments, *graph.parameters])
+        }
+
+        def vanishes(names: list[str]) -> bool:
+            return Point(graph, graph.clock.start + 0.37, generic | dict.fromkeys(names, 0.0))(expr) == 0
+
+        if vanishes([]) or not vanishes(empty):
+            return None
+        for name in list(empty):
+            if vanishes(fewer := [other for other in empty if other != name]):
+                empty = fewer
+        return frozenset(empty)
+
+
+def feedback_groups(graph: Graph) -> list[list[str]]:
+    """Sets of compartments that feed each other in a circle, and so can regrow from next to nothing."""
+    drivers = Drivers(graph)
+    fed_by: dict[str, set[str]] = {name: set() for name in graph.compartments}
+    for flow in graph.flows:
+        for name, change in flow.changes.items():
+            if change > 0:
+                fed_by[name] |= drivers.of(flow) or set()
+    return [group for group in strong_components(fed_by) if len(group) > 1 or group[0] in fed_by[group[0]]]
+
+
+def strong_components(edges: Mapping[str, Iterable[str]]) -> list[list[str]]:
+    """The strongly connected components, each after those that it points to, in the order of `edges`."""
+    position = {name: i for i, name in enumerate(edges)}
+    reversed_edges: dict[str, list[str]] = {name: [] for name in edges}
+    for name, others in edges.items():
+        for other in others:
+            reversed_edges[other].append(name)
+    finished = _depth_first(reversed_edges, list(edges), set())
+    seen: set[str] = set()
+    components = (_depth_first(edges, [name], seen) for name in reversed(finished))
+    return [sorted(component, key=position.__getitem__) for component in components if component]
+
+
+def _depth_first(edges: Mapping[str, Iterable[str]], roots: list[str], seen: set[str]) -> list[str]:
+    """The unseen nodes that `roots` reach, in the order in which the search leaves them."""
+    finished, stack = [], [("", iter(roots))]
+    while stack:
+        following = next((name for name in stack[-1][1] if name not in seen), None)
+        if following is None:
+            finished.append(stack.pop()[0])
+        else:
+            seen.add(following)
+            stack.append((following, iter(edges[following])))
+    return finished[:-1]

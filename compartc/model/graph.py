@@ -1,0 +1,191 @@
+"""The checked model: an immutable graph of compartments, flows and parameters.
+
+Its expressions hold no dates and no unknown names. A flow is one statement over its
+compartments, whatever their shape, and later stages keep it so.
+"""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Iterator
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict, InstanceOf
+
+from compartc.diagnostics import Source, Span
+from compartc.language.expressions import Expr, Tally, names_in, walk
+
+Formula = InstanceOf[Expr]
+Where = InstanceOf[Span]
+
+
+class Node(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+
+
+class Clock(Node):
+    start: float = 0.0
+    end: float = 100.0
+    step: float = 1.0
+    discrete: bool = False
+    first_day: datetime.date | None = None
+
+    def time_of(self, day: datetime.date) -> float:
+        assert self.first_day
+        return self.start + (day - self.first_day).days
+
+
+class Compartment(Node):
+    name: str
+    initial: Formula
+    span: Where
+
+
+class Parameter(Node):
+    name: str
+    default: Formula
+    bounds: tuple[float, float] | None
+    description: str
+    span: Where
+
+
+class Let(Node):
+    name: str
+    value: Formula
+    is_output: bool
+    span: Where
+
+
+class Input(Node):
+    name: str
+    times: tuple[float, ...]
+    values: tuple[float, ...]
+    linear: bool
+    span: Where
+
+
+class Share(Node):
+    """A compartment on one side of a flow, with its stoichiometric coefficient."""
+
+    compartment: str
+    multiple: float = 1.0
+
+
+class Flow(Node):
+    """`rate` is the whole flow: a rate per head has been multiplied by its source."""
+
+    sources: tuple[Share, ...]
+    targets: tuple[Share, ...]
+    rate: Formula
+    span: Where
+    name: str | None = None
+    role: Literal["new", "transfer"] | None = None
+    from_equation: bool = False
+
+    @property
+    def label(self) -> str:
+        def side(shares: tuple[Share, ...]) -> str:
+            return " + ".join(
+                share.compartment if share.multiple == 1 else f"{share.multiple:g} {share.compartment}"
+                for share in shares
+            )
+
+        return f"{side(self.sources)} -> {side(self.targets)}".strip()
+
+    @property
+    def changes(self) -> dict[str, float]:
+        """What one unit of the flow adds to each compartment that it changes."""
+        net: dict[str, float] = {}
+        for sign, shares in ((-1, self.sources), (1, self.targets)):
+            for share in shares:
+                net[share.compartment] = net.get(share.compartment, 0.0) + sign * share.multiple
+        return {name: change for name, change in net.items() if change}
+
+
+class Assignment(Node):
+    target: str
+    value: Formula
+
+
+class Move(Node):
+    source: str | None
+    target: str | None
+    amount: Formula
+
+
+class Event(Node):
+    """`trigger` is the first time of a timed event, or else the condition."""
+
+    timed: bool
+    trigger: Formula
+    period: Formula | None
+    assignments: tuple[Assignment, ...]
+    moves: tuple[Move, ...]
+    span: Where
+
+    def formulas(self) -> Iterator[Expr]:
+        yield self.trigger
+        yield from [self.period] if self.period else []
+        yield from (assignment.value for assignment in self.assignments)
+        yield from (move.amount for move in self.moves)
+
+
+class Graph(Node):
+    source: InstanceOf[Source]
+    name: str
+    title: str
+    clock: Clock
+    compartments: dict[str, Compartment]
+    parameters: dict[str, Parameter]
+    lets: dict[str, Let]
+    inputs: dict[str, Input]
+    flows: tuple[Flow, ...]
+    events: tuple[Event, ...]
+    scenarios: dict[str, tuple[Assignment, ...]]
+    infected: tuple[str, ...]
+    dfe: tuple[Assignment, ...]
+    # Parameters and lets, each after those that it uses.
+    order: tuple[str, ...]
+    # The data files that were read, as the spec names them.
+    files: tuple[str, ...]
+
+    @property
+    def outputs(self) -> list[Let]:
+        return [let for let in self.lets.values() if let.is_output]
+
+    def dynamic_formulas(self) -> list[Expr]:
+        """Everything that steers a run: rates, triggers and actions."""
+        return [flow.rate for flow in self.flows] + [f for event in self.events for f in event.formulas()]
+
+    def reads(self, *formulas: Expr) -> set[str]:
+        """The names that the formulas read, directly or through lets."""
+        found: set[str] = set()
+        pending = [name for formula in formulas for name in names_in(formula)]
+        while pending:
+            if (name := pending.pop()) not in found:
+                found.add(name)
+                pending += names_in(self.lets[name].value) if name in self.lets else []
+        return found
+
+    def with_lets(self, *formulas: Expr) -> list[Expr]:
+        """The formulas, after those of the lets that they read."""
+        read = self.reads(*formulas)
+        return [
+            *(self.lets[name].value for name in self.order if name in read and name in self.lets),
+            *formulas,
+        ]
+
+    def tallied(self, *formulas: Expr) -> list[str]:
+        """The named flows whose running totals the formulas read."""
+        nodes = (node for formula in self.with_lets(*formulas) for node in walk(formula))
+        return list(dict.fromkeys(node.flow for node in nodes if isinstance(node, Tally)))
+
+    def followers(self, names: set[str]) -> list[str]:
+        """The parameters whose defaults depend on any of `names`, in order of dependence."""
+        moved, following = set(names), []
+        for name in self.order:
+            formula = self.lets[name].value if name in self.lets else self.parameters[name].default
+            if moved.intersection(names_in(formula)):
+                moved.add(name)
+                following += [name] if name in self.parameters else []
+        return following

@@ -1,0 +1,133 @@
+"""Checks of a whole graph: its default values, and what is allowed but seldom meant."""
+
+import math
+import random
+
+from compartc.diagnostics import Findings
+from compartc.language import expressions as ex
+from compartc.model.evaluate import Point
+from compartc.model.graph import Event, Flow, Graph
+from compartc.timegrid import is_on_grid
+
+_TRIAL_POINTS = 6
+
+
+def check_values(graph: Graph, findings: Findings) -> None:
+    """The errors that show at the default values. A value that an earlier error spoilt is passed over."""
+    point = Point(graph, graph.clock.start, {})
+
+    def is_undefined(expr: ex.Expr) -> bool:
+        is_known = all(math.isfinite(point.values.get(name, math.nan)) for name in ex.names_in(expr))
+        return is_known and not math.isfinite(point(expr)) and not graph.tallied(expr)
+
+    values = [item.default for item in graph.parameters.values()]
+    for value in values + [item.initial for item in graph.compartments.values()]:
+        if is_undefined(value):
+            hint = "look for a division by zero, a root or logarithm of a negative number, or an overflow"
+            findings.add("E208", value.span, "this is not a finite number at the default values", hint)
+    for event in graph.events:
+        if event.timed:
+            _check_timing(event, graph, point, findings)
+    for parameter in graph.parameters.values():
+        low, high = parameter.bounds or (-math.inf, math.inf)
+        if (default := point.values[parameter.name]) < low or default > high:
+            message = f"the default, {default:g}, lies outside the range [{low:g}, {high:g}]"
+            findings.add("W205", parameter.default.span, message, "correct the value, or widen the range")
+
+
+def _check_timing(event: Event, graph: Graph, point: Point, findings: Findings) -> None:
+    clock, first = graph.clock, point(event.trigger)
+    period = point(event.period) if event.period else math.nan
+    if event.period and period <= 0:
+        findings.add("E211", event.period.span, "the period must be positive", "write, say, `every 365`")
+    elif clock.discrete:
+        for expr, value, origin in ((event.trigger, first, clock.start), (event.period, period, 0.0)):
+            if expr and math.isfinite(value) and not is_on_grid(value, origin, clock.step):
+                hint = f"this model moves in steps of {clock.step:g} from {clock.start:g}: choose one"
+                findings.add("E211", expr.span, "this event falls between two steps", hint)
+    if first < clock.start and not event.period and not ex.names_in(event.trigger):
+        hint = f"the run starts at {clock.start:g}: move the event, or set the value itself"
+        findings.add(
+            "W206", event.trigger.span, "this event lies before the start, so it never happens", hint
+        )
+
+
+def lint(graph: Graph, findings: Findings) -> None:
+    _warn_of_unused(graph, findings)
+    _warn_of_unreached(graph, findings)
+    _warn_of_overdrafts(graph, findings)
+
+
+def _warn_of_unused(graph: Graph, findings: Findings) -> None:
+    formulas = graph.dynamic_formulas() + [let.value for let in graph.outputs]
+    formulas += [item.initial for item in graph.compartments.values()]
+    formulas += [item.default for item in graph.parameters.values()]
+    formulas += [setting.value for settings in (graph.dfe, *graph.scenarios.values()) for setting in settings]
+    used = graph.reads(*formulas)
+    for kind, items in (("parameter", graph.parameters), ("input", graph.inputs)):
+        for name, item in items.items():
+            if name not in used:
+                hint = "look for a term that was left out, or remove it"
+                findings.add("W201", item.span, f"the {kind} `{name}` is never used", hint)
+
+
+def _warn_of_unreached(graph: Graph, findings: Findings) -> None:
+    reached = {name for name, item in graph.compartments.items() if item.initial != ex.ZERO}
+    for settings in (*graph.scenarios.values(), *(event.assignments for event in graph.events)):
+        reached |= {setting.target for setting in settings}
+    reached |= {move.target for event in graph.events for move in event.moves if move.target}
+    entered = {name for flow in graph.flows for name, change in flow.changes.items() if change > 0}
+    # Only the head of an empty chain is named: mending it fills the rest.
+    for name, item in graph.compartments.items():
+        if name not in reached and name not in entered:
+            hint = "give it an initial value or an inflow, or remove it"
+            findings.add(
+                "W202", item.span, f"nothing reaches `{name}`: it starts empty and no flow enters it", hint
+            )
+    _warn_of_empty_circles(graph, reached | (graph.compartments.keys() - entered), findings)
+
+
+def _warn_of_empty_circles(graph: Graph, reached: set[str], findings: Findings) -> None:
+    """Compartments that are fed only by each other."""
+    waiting = list(graph.flows)
+    while True:
+        blocked = []
+        for flow in waiting:
+            if all(share.compartment in reached for share in flow.sources):
+                reached.update(share.compartment for share in flow.targets)
+            else:
+                blocked.append(flow)
+        if len(blocked) == len(waiting):
+            break
+        waiting = blocked
+    for name, item in graph.compartments.items():
+        if name not in reached:
+            message = f"nothing reaches `{name}`: it starts empty, and so does all that feeds it"
+            findings.add("W202", item.span, message, "give it an initial value or an inflow, or remove it")
+
+
+def _warn_of_overdrafts(graph: Graph, findings: Findings) -> None:
+    for flow in graph.flows:
+        for source, change in flow.changes.items():
+            if change < 0 and _goes_on_when_empty(flow, source, graph):
+                hint = f"multiply the term by `{source}`, or check that it belongs in this equation"
+                if not flow.from_equation:
+                    hint = (
+                        f"`:` gives the whole flow: multiply by `{source}`, or write `@` for a rate per head"
+                    )
+                findings.add("W203", flow.rate.span, f"`{flow.label}` goes on when `{source}` is empty", hint)
+
+
+def _goes_on_when_empty(flow: Flow, source: str, graph: Graph) -> bool:
+    """Tries a few states and times, so that a warning always has a case behind it."""
+    if isinstance(flow.rate, ex.Product) and ex.Name(source) in flow.rate.numerators:
+        return False
+    generator, clock = random.Random(0), graph.clock
+    defaults = Point(graph, clock.start, {}).values
+    for trial in range(_TRIAL_POINTS):
+        given = {name: 10.0 ** (2 * trial - 3) * generator.uniform(1, 2) for name in graph.compartments}
+        given |= {name: 0.1 for name in graph.parameters if defaults[name] == 0}
+        t = clock.start + (clock.end - clock.start) * trial / (_TRIAL_POINTS - 1)
+        if Point(graph, t, given | {source: 0.0})(flow.rate) > 0:
+            return True
+    return False

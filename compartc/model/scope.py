@@ -1,0 +1,195 @@
+"""What each name is, and what an expression may read where it stands."""
+
+import enum
+import graphlib
+import math
+from collections.abc import Mapping
+
+from compartc.diagnostics import Findings, Span
+from compartc.language import expressions as ex
+from compartc.model.evaluate import FUNCTIONS, evaluate
+from compartc.model.graph import Clock
+from compartc.spelling import did_you_mean, listed
+
+_TALLIES = ("incidence", "cumulative")
+_OTHER_FUNCTION_NAMES = {
+    "ln": "`log(x)`",
+    "pow": "`x^y`",
+    "ceiling": "`ceil(x)`",
+    "ifelse": "`if a then b else c`",
+}
+
+
+class Level(enum.IntEnum):
+    """When a value is known. Each place in a spec allows values up to some level."""
+
+    CONSTANT = 0  # from the parameters alone
+    DYNAMIC = 1  # during a run
+    REPORTED = 2  # only in a row of results
+
+
+class Scope:
+    def __init__(
+        self, findings: Findings, clock: Clock, kinds: Mapping[str, str], flows: set[str], doubtful: set[str]
+    ) -> None:
+        """`kinds` says of each name whether it is a compartment, a parameter, a let or an input."""
+        self.findings, self.clock, self.kinds = findings, clock, kinds
+        self.flows, self.doubtful = flows, doubtful
+        self.levels = {
+            name: Level.DYNAMIC for name, kind in kinds.items() if kind in ("compartment", "input")
+        }
+        self.levels["t"] = Level.DYNAMIC
+
+    def expect(self, name: ex.Name, *kinds: str) -> bool:
+        """Whether `name` is of one of these kinds. Reports it if not."""
+        kind, wanted = self.kinds.get(name.name), " or ".join(kinds)
+        if kind in kinds:
+            return True
+        if kind:
+            hint = "declare it with `param` to give it a value here" if "parameter" in kinds else ""
+            hint = hint or "name a compartment, or declare this one with `compartments`"
+            self.findings.add("E204", name.span, f"`{name.name}` is {article(kind)}, not a {wanted}", hint)
+        elif name.name not in self.doubtful:
+            known = [other for other, kind in self.kinds.items() if kind in kinds]
+            statement = "param … = …" if "parameter" in kinds else "compartments …"
+            hint = did_you_mean(name.name, known, f"declare it: `{statement.replace('…', name.name, 1)}`")
+            self.findings.add("E201", name.span, f"there is no {wanted} `{name.name}`", hint)
+        return False
+
+    def resolve(self, expr: ex.Expr) -> ex.Expr:
+        """`expr` with its names and calls checked, and its dates as times. A faulty part becomes a name."""
+        match expr:
+            case ex.Name():
+                return self._name(expr)
+            case ex.Date(day) if self.clock.first_day:
+                return ex.Number(ex.exact(self.clock.time_of(day)).value, span=expr.span)
+            case ex.Date():
+                hint = "give the spec a first day, as in `time 0 to 100 from 2020-03-01`"
+                return self._fault("E207", expr.span, "this date has nothing to count from", hint)
+            case ex.Text():
+                return self._fault("E205", expr.span, "text cannot be part of a formula", "remove the quotes")
+            case ex.Call(_, function) if function in _TALLIES:
+                return self._tally(expr)
+            case ex.Call() if fault := self._faulty_call(expr):
+                for argument in expr.operands:
+                    if not isinstance(argument, ex.Text):
+                        self.resolve(argument)
+                return fault
+        return self._finite(ex.map_operands(expr, self.resolve))
+
+    def checked(self, expr: ex.Expr, level: Level, place: str) -> ex.Expr:
+        resolved = self.resolve(expr)
+        self.require(resolved, level, place)
+        return resolved
+
+    def require(self, expr: ex.Expr, level: Level, place: str) -> None:
+        """Report what `expr` reads that is not yet known at `level`."""
+        for node in ex.walk(expr):
+            if (own := self._own_level(node)) <= level:
+                continue
+            shown = self.findings.source.excerpt(node.span)
+            if own == Level.REPORTED:
+                message = f"{place} cannot use `{shown}`, which is known only in a row of results"
+                hint = "use it in an `output`; `cumulative(flow)` can be used anywhere in a run"
+            else:
+                message = f"{place} cannot use `{shown}`, which changes during a run"
+                hint = "use numbers and parameters here; a value that changes is a `let`"
+                if place == "an initial value":
+                    hint = "use parameters, as in `param I0 = 1` and `compartments S = N - I0, I = I0`"
+                elif place == "an event's time":
+                    hint = "use numbers and parameters here, or `when` for a condition"
+            self.findings.add("E206", node.span, message, hint)
+
+    def settle_order(self, formulas: Mapping[str, ex.Expr]) -> tuple[str, ...]:
+        """Order parameters and lets by what they use, and note the level of each let."""
+        order = dependency_order(formulas, self.findings)
+        for name in order:
+            if self.kinds[name] == "let":
+                self.levels[name] = max(map(self._own_level, ex.walk(formulas[name])))
+        return order
+
+    def _own_level(self, node: ex.Expr) -> Level:
+        if isinstance(node, ex.Tally):
+            return Level.REPORTED if node.kind == "incidence" else Level.DYNAMIC
+        return self.levels.get(node.name, Level.CONSTANT) if isinstance(node, ex.Name) else Level.CONSTANT
+
+    def _fault(self, code: str, span: Span, message: str, hint: str) -> ex.Expr:
+        self.findings.add(code, span, message, hint)
+        return ex.Name("", span=span)
+
+    def _name(self, node: ex.Name) -> ex.Expr:
+        name = node.name
+        if name in self.kinds or name in self.doubtful or name == "t":
+            return node
+        if name == "pi":
+            return ex.Call((), name, span=node.span)
+        hint = did_you_mean(
+            name, [*self.kinds, "t"], f"declare it, as in `param {name} = …` or `let {name} = …`"
+        )
+        if name in self.flows:
+            hint = f"`{name}` is a flow: write `incidence({name})` or `cumulative({name})`"
+        elif name in FUNCTIONS:
+            hint = f"`{name}` is a function: write `{name}(…)`"
+        elif name in ("e", "time"):
+            hint = "write `exp(x)` for a power of e" if name == "e" else "the time is `t`"
+        elif cut := next((i for i in range(len(name)) if {name[:i], name[i:]} <= self.kinds.keys()), None):
+            hint = f"did you mean `{name[:cut]} * {name[cut:]}`?"
+        return self._fault("E201", node.span, f"`{name}` is not declared", hint)
+
+    def _tally(self, call: ex.Call) -> ex.Expr:
+        match call.operands:
+            case (ex.Name(flow),) if flow in self.flows or flow in self.doubtful:
+                return ex.Tally(call.function, flow, span=call.span)
+            case (ex.Name(flow) as argument,):
+                hint = did_you_mean(flow, self.flows, f"name a flow by ending its line with `as {flow}`")
+                return self._fault("E201", argument.span, f"there is no flow named `{flow}`", hint)
+        hint = f"end a flow's line with `as infection`, then write `{call.function}(infection)`"
+        return self._fault("E205", call.span, f"`{call.function}` takes the name of one flow", hint)
+
+    def _faulty_call(self, call: ex.Call) -> ex.Expr | None:
+        name, count = call.function, len(call.operands)
+        if name in FUNCTIONS:
+            _, least, most = FUNCTIONS[name]
+            if least <= count <= most:
+                return None
+            wanted = f"{'at least ' * (most > least)}{least} argument{'s' * (least > 1)}"
+            hint = f"write `{name}({', '.join('xy'[:least])})`; a decimal point is `.`"
+            return self._fault("E205", call.span, f"`{name}` takes {wanted}, not {count}", hint)
+        hint = did_you_mean(name, [*FUNCTIONS, *_TALLIES], f"the functions are {', '.join(FUNCTIONS)}")
+        if name in self.kinds:
+            is_of_time = call.operands == (ex.Name("t"),)
+            hint = f"write `{name}` without `(t)`" if is_of_time else f"to multiply, write `{name} * (…)`"
+        elif name == "read":
+            hint = 'read a series in a statement of its own: `input x = read("file.csv", "column")`'
+        elif name in _OTHER_FUNCTION_NAMES:
+            hint = f"write {_OTHER_FUNCTION_NAMES[name]}"
+        span = Span(call.span.start, call.span.start + len(name))
+        return self._fault("E205", span, f"`{name}` is not a function here", hint)
+
+    def _finite(self, expr: ex.Expr) -> ex.Expr:
+        is_literal = not any(isinstance(node, ex.Name | ex.Tally) for node in ex.walk(expr))
+        if is_literal and not math.isfinite(evaluate(expr)):
+            hint = "look for a division by zero, a root or logarithm of a negative number, or an overflow"
+            return self._fault("E208", expr.span, "this is not a finite number", hint)
+        return expr
+
+
+def dependency_order(formulas: Mapping[str, ex.Expr], findings: Findings) -> tuple[str, ...]:
+    """The names, each after those that its formula uses. Every circle is reported, and cut."""
+    uses = {name: [used for used in ex.names_in(f) if used in formulas] for name, f in formulas.items()}
+    while True:
+        try:
+            return tuple(graphlib.TopologicalSorter(uses).static_order())
+        except graphlib.CycleError as cycle:
+            first, second, *rest = reversed(cycle.args[1])
+            span = next(node.span for node in ex.walk(formulas[first]) if node == ex.Name(second))
+            through = f", through {listed([second, *rest][:-1])}" if rest else ""
+            hint = "give one of these a value that does not use the others"
+            if not rest:
+                hint = "give it a value of its own; a quantity that builds on its past is a compartment"
+            findings.add("E203", span, f"`{first}` is defined in terms of itself{through}", hint)
+            uses[first].remove(second)
+
+
+def article(kind: str) -> str:
+    return f"an {kind}" if kind[0] in "aeiou" else f"a {kind}"

@@ -1,0 +1,159 @@
+"""Takes the right-hand side of an equation apart into signed terms."""
+
+import dataclasses
+import itertools
+from collections import Counter
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import NamedTuple
+
+from compartc.diagnostics import Span
+from compartc.language import expressions as ex
+from compartc.model.graph import Graph
+
+# A product of factors: the text of each, and its power.
+Monomial = frozenset[tuple[str, int]]
+Polynomial = dict[Monomial, Fraction]
+
+# A product that would expand into more terms than this is left whole.
+_MOST_TERMS = 256
+_DEEPEST = 100
+
+
+class Term(NamedTuple):
+    sign: int
+    numerators: tuple[ex.Expr, ...]
+    denominators: tuple[ex.Expr, ...]
+    span: Span
+
+    @property
+    def size(self) -> ex.Expr:
+        return dataclasses.replace(
+            ex.multiply(list(self.numerators), list(self.denominators)), span=self.span
+        )
+
+
+class Splitter:
+    """With `open_lets`, a let of the state (a force of infection, say) is split as if written out."""
+
+    def __init__(self, graph: Graph, open_lets: bool) -> None:
+        self.graph, self.open_lets = graph, open_lets
+        self.of_state = set(graph.compartments)
+        for name in graph.order:
+            if name in graph.lets and self.reads_state(graph.lets[name].value):
+                self.of_state.add(name)
+
+    def reads_state(self, expr: ex.Expr) -> bool:
+        return any(
+            isinstance(node, ex.Tally) or (isinstance(node, ex.Name) and node.name in self.of_state)
+            for node in ex.walk(expr)
+        )
+
+    def is_total(self, expr: ex.Expr) -> bool:
+        """Whether `expr` is a let that only adds up compartments."""
+        let = self.graph.lets.get(expr.name) if isinstance(expr, ex.Name) else None
+        if let is None or not isinstance(let.value, ex.Sum):
+            return False
+        return all(isinstance(term, ex.Name) and term.name in self.of_state for term in let.value.operands)
+
+    def terms(self, rate: ex.Expr) -> list[Term]:
+        written = rate.operands if isinstance(rate, ex.Sum) else (rate,)
+        return [term._replace(span=part.span) for part in written for term in self._split(part, False)]
+
+    def state_part(self, term: Term) -> Monomial:
+        return self._monomial(term, of_state=True)
+
+    def coefficient(self, term: Term) -> Polynomial:
+        """The factors of `term` that do not depend on the state, multiplied out."""
+        numerators = [factor for factor in term.numerators if not self.reads_state(factor)]
+        denominators = [factor for factor in term.denominators if not self.reads_state(factor)]
+        polynomial: Polynomial = {}
+        for part in self._split(ex.multiply(numerators, denominators), True):
+            scale = Fraction(part.sign)
+            for factor, power in _powers(part):
+                if isinstance(factor, ex.Number) and factor.value:
+                    scale *= factor.value**power
+            monomial = self._monomial(part, of_state=False)
+            polynomial[monomial] = polynomial.get(monomial, 0) + scale
+        return {monomial: scale for monomial, scale in polynomial.items() if scale}
+
+    def _monomial(self, term: Term, of_state: bool) -> Monomial:
+        powers: Counter[str] = Counter()
+        for factor, power in _powers(term):
+            if self.reads_state(factor) == of_state and not _is_scale(factor):
+                powers[_key(factor)] += power
+        return frozenset((key, power) for key, power in powers.items() if power)
+
+    def _split(self, expr: ex.Expr, fully: bool, depth: int = 0) -> list[Term]:
+        """Unless `fully`, a share such as `1 - p` stays whole: it is one positive factor."""
+        whole = [Term(1, (expr,), (), expr.span)]
+        if depth > _DEEPEST:
+            return whole
+
+        def split(operand: ex.Expr) -> list[Term]:
+            return self._split(operand, fully, depth + 1)
+
+        terms = whole
+        match expr:
+            case ex.Number(value) if value == 0:
+                terms = []
+            case ex.Minus((operand,)):
+                terms = [term._replace(sign=-term.sign) for term in split(operand)]
+            case ex.Sum(operands) if fully or self.reads_state(expr) or not _is_share(expr):
+                terms = [term for operand in operands for term in split(operand)]
+            case ex.Name(name) if name in self.graph.lets and not self.is_total(expr):
+                if self.open_lets if name in self.of_state else fully:
+                    terms = split(self.graph.lets[name].value)
+            case ex.If((condition, then, otherwise)) if self.reads_state(then) or self.reads_state(otherwise):
+                terms = [_guarded(term, condition) for term in split(then)]
+                terms += [_guarded(term, ex.Not((condition,))) for term in split(otherwise)]
+            case ex.Product():
+                combinations = itertools.product(*map(split, expr.numerators))
+                terms = [_joined(parts, expr) for parts in itertools.islice(combinations, _MOST_TERMS + 1)]
+        return whole if len(terms) > _MOST_TERMS else terms
+
+
+def _is_scale(factor: ex.Expr) -> bool:
+    return isinstance(factor, ex.Number) and factor.value != 0
+
+
+def _is_share(total: ex.Sum) -> bool:
+    return any(isinstance(term, ex.Minus) for term in total.operands) and any(map(_is_scale, total.operands))
+
+
+def _guarded(term: Term, condition: ex.Expr) -> Term:
+    return term._replace(numerators=(ex.If((condition, term.size, ex.ZERO)),), denominators=())
+
+
+def _joined(parts: tuple[Term, ...], product: ex.Product) -> Term:
+    sign = -1 if sum(part.sign < 0 for part in parts) % 2 else 1
+    numerators = tuple(factor for part in parts for factor in part.numerators)
+    denominators = (*(factor for part in parts for factor in part.denominators), *product.denominators)
+    return Term(sign, numerators, denominators, product.span)
+
+
+def _powers(term: Term) -> Iterable[tuple[ex.Expr, int]]:
+    pending = [(factor, 1) for factor in term.numerators] + [(factor, -1) for factor in term.denominators]
+    while pending:
+        factor, power = pending.pop()
+        if isinstance(factor, ex.Product):
+            pending += [(inner, power) for inner in factor.numerators]
+            pending += [(inner, -power) for inner in factor.denominators]
+        else:
+            yield factor, power
+
+
+def _key(expr: ex.Expr) -> str:
+    """A text that does not depend on the order of terms or factors."""
+    if isinstance(expr, ex.Product):
+        return f"({_unordered(expr.numerators)})/({_unordered(expr.denominators)})"
+    if isinstance(expr, ex.Sum):
+        return f"Sum({_unordered(expr.operands)})"
+    if isinstance(expr, ex.Operation):
+        variant = getattr(expr, "function", "") or getattr(expr, "relation", "")
+        return f"{type(expr).__name__}{variant}({','.join(map(_key, expr.operands))})"
+    return repr(expr)
+
+
+def _unordered(operands: Iterable[ex.Expr]) -> str:
+    return ",".join(sorted(map(_key, operands)))

@@ -1,0 +1,3 @@
+"""Views of models and results."""
+
+PICTURE_FORMATS = (".png", ".svg", ".pdf")

@@ -1,0 +1,60 @@
+"""The output times of a run."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.codegen.outline import Outline
+from compartc.diagnostics import error
+from compartc.simulate.settings import to_number
+from compartc.timegrid import as_ratio, is_on_grid
+
+MOST_VALUES = 500_000_000
+
+
+def output_times(outline: Outline, until: Any, step: Any) -> NDArray[np.float64]:
+    end = outline.end if until is None else to_number(until, "`until`", outline)
+    stride = outline.step if step is None else to_number(step, "`step`", outline)
+    if end < outline.start:
+        hint = "give a later time"
+        raise error("E505", f"the run cannot end at {end:g}, before its start at {outline.start:g}", hint)
+    if stride <= 0:
+        raise error("E505", f"the step must be positive, not {stride:g}", "give the time between two rows")
+    if outline.discrete:
+        for name, value, origin in (("step", stride, 0.0), ("until", end, outline.start)):
+            if not is_on_grid(value, origin, outline.step) or stride < outline.step / 2:
+                message = f"`{name}` is {value:g}, which falls between the steps of this discrete model"
+                hint = f"it moves in steps of {outline.step:g} from {outline.start:g}: choose one"
+                raise error("E505", message, hint)
+    rows = (end - outline.start) / stride + 1
+    if rows * (len(outline.compartments) + len(outline.outputs) + 1) > MOST_VALUES:
+        message = f"{rows:.3g} rows of results would hold more than {MOST_VALUES:,} values"
+        raise error("E505", message, "give a longer step, or end the run sooner")
+    return (_grid if rows > 10_000 else _remembered_grid)(outline.start, end, stride)
+
+
+def _grid(start: float, end: float, step: float) -> NDArray[np.float64]:
+    """Evenly spaced, and always ending on `end`."""
+    first, stride, scale = as_ratio(start, step)
+    steps = (end - start) / step
+    count = round(steps) if is_on_grid(end, start, step) and steps > 0.5 else math.ceil(steps)
+    return np.append((first + np.arange(count) * stride) / scale, end)
+
+
+def _remembered_grid(start: float, end: float, step: float) -> NDArray[np.float64]:
+    return _shared_grid(start, end, step).copy()
+
+
+_shared_grid = functools.lru_cache(maxsize=32)(_grid)
+
+
+def dates_of(outline: Outline, times: NDArray[np.float64]) -> NDArray[np.datetime64] | None:
+    """Days if every time is a whole day, and otherwise seconds."""
+    if outline.first_day is None:
+        return None
+    days = times - outline.start
+    unit, counts = ("D", days) if np.allclose(days, np.rint(days), rtol=0, atol=1e-9) else ("s", days * 86400)
+    return np.datetime64(outline.first_day, "D") + np.rint(counts).astype(f"timedelta64[{unit}]")

@@ -1,0 +1,47 @@
+"""When two names are the same, and which name a misspelt one was meant to be."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable
+
+_LOOKALIKES = str.maketrans({"µ": "μ", "′": "'", "’": "'", "″": "''"})
+_LONGEST_LIST = 12
+
+
+def canonical(name: str) -> str:
+    """One spelling for names that look the same."""
+    return name if name.isascii() else unicodedata.normalize("NFC", name).translate(_LOOKALIKES)
+
+
+def closest(name: str, known: Iterable[str]) -> str | None:
+    candidates = {_sound(candidate): candidate for candidate in sorted(known) if candidate != name}
+    sound = _sound(name)
+    swapped = (sound[:i] + sound[i + 1] + sound[i] + sound[i + 2 :] for i in range(len(sound) - 1))
+    matches = [s for s in (sound, *swapped) if s in candidates]
+    matches = matches or difflib.get_close_matches(sound, candidates, n=1, cutoff=0.65)
+    return candidates[matches[0]] if matches else None
+
+
+def did_you_mean(name: str, known: Iterable[str], otherwise: str = "") -> str:
+    """A hint that offers the nearest known name, or else `otherwise`, or else lists them."""
+    known = list(known)
+    if match := closest(name, known):
+        return f"did you mean `{match}`?"
+    if otherwise or not known:
+        return otherwise
+    return "choose from " + listed(known)
+
+
+def listed(names: Iterable[str]) -> str:
+    names = list(names)
+    more = f" and {len(names) - _LONGEST_LIST} more" if len(names) > _LONGEST_LIST else ""
+    return ", ".join(f"`{name}`" for name in names[:_LONGEST_LIST]) + more
+
+
+def _sound(name: str) -> str:
+    """The name as it is read aloud, so that `β_1` is near `beta1`."""
+    letters = []
+    for letter in unicodedata.normalize("NFKC", name):
+        words = unicodedata.name(letter, "").split()
+        letters.append(words[-1].replace("LAMDA", "LAMBDA") if words[:1] == ["GREEK"] else letter)
+    return "".join(letters).lower().replace("_", "")

@@ -1,0 +1,149 @@
+"""Turns every jump in a formula into a switch: a number that the solver holds fixed between stops.
+
+With its switches fixed, a model is smooth. A comparison reads the sign of a difference, and `floor`
+reads a whole number. Where that difference is a straight line in t, the time of the next jump is
+known in advance. Any other switch has a guard, which turns negative once the switch should move.
+"""
+
+import functools
+from typing import NamedTuple
+
+import sympy
+from sympy import Expr, Symbol
+
+from compartc.diagnostics import Span
+from compartc.language import expressions as ex
+from compartc.model.graph import Graph
+from compartc.symbolic import functions as fn
+from compartc.symbolic.translate import TIME, Translator, table_symbol
+
+# Where in the instant of a stop the switches are being set.
+PHASE = fn.Internal("phase")
+
+
+class Guard(NamedTuple):
+    margin: Expr
+    span: Span
+
+
+class Line(NamedTuple):
+    slope: Expr
+    offset: Expr
+
+
+class SwitchingTranslator(Translator):
+    def __init__(self, graph: Graph, states: list[Symbol]) -> None:
+        super().__init__(graph)
+        self.of_state, self.of_time = set(states), {TIME}
+        self.switches: dict[tuple[str, Expr], Symbol] = {}
+        self.spans: dict[Symbol, Span] = {}
+        self.next_jumps: list[Expr] = []
+        self.guards: list[Guard] = []
+        # The symbol for the value that a switch had before it is set, and that switch.
+        self.previous: dict[Symbol, Symbol] = {}
+        # Whether time acts in a way that the solver has to look for.
+        self.curved_in_time = False
+        self._lines: dict[Symbol, Line | None] = {TIME: Line(sympy.S.One, sympy.S.Zero)}
+
+    def is_fixed(self, expr: Expr) -> bool:
+        """Whether `expr` is constant between stops."""
+        symbols = expr.free_symbols
+        return symbols.isdisjoint(self.of_state) and symbols.isdisjoint(self.of_time)
+
+    def define(self, symbol: Symbol, value: Expr) -> None:
+        super().define(symbol, value)
+        if not self.is_fixed(value):
+            self._lines[symbol] = self._line(value)
+        for dependents in (self.of_state, self.of_time):
+            if not value.free_symbols.isdisjoint(dependents):
+                dependents.add(symbol)
+
+    def ratio(self, numerator: Expr, denominator: Expr) -> Expr:
+        self._note_curve(denominator)
+        return super().ratio(numerator, denominator)
+
+    def power(self, base: Expr, exponent: Expr) -> Expr:
+        self._note_curve(base, exponent)
+        return super().power(base, exponent)
+
+    def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
+        if self.is_fixed(difference := left - right):
+            return super().compare(node, left, right)
+        kind = "crossing" if node.relation in ("==", "!=") else "sign"
+        return super().compare(node, self._switch(kind, difference, node.span), sympy.S.Zero)
+
+    def floor(self, node: ex.Call, value: Expr) -> Expr:
+        return super().floor(node, value) if self.is_fixed(value) else self._switch("floor", value, node.span)
+
+    def sampled(self, name: str) -> Expr:
+        table = table_symbol(name)
+        knot = self._new_switch(("knot", table), fn.helper("knot", table, TIME), self.graph.inputs[name].span)
+        self.next_jumps.append(fn.helper("next_knot", table, knot))
+        time, level, slope = (fn.helper("entry", table, knot, column) for column in range(3))
+        return level + slope * (TIME - time) if self.graph.inputs[name].linear else level
+
+    def call(self, node: ex.Call, arguments: list[Expr]) -> Expr:
+        function = node.function
+        if function in ("floor", "ceil") or all(map(self.is_fixed, arguments)):
+            return super().call(node, arguments)
+        if function == "mod":
+            dividend, divisor = arguments
+            return dividend - divisor * self.floor(node, self.ratio(dividend, divisor))
+        # A corner in time can hide a pulse. One in the state cannot, and error control finds it.
+        if function in ("abs", "min", "max") and all(
+            a.free_symbols.isdisjoint(self.of_state) for a in arguments
+        ):
+            order = ex.Compare((), "<" if function == "min" else ">", span=node.span)
+            candidates = [arguments[0], -arguments[0]] if function == "abs" else arguments
+            return functools.reduce(lambda a, b: fn.Choose(self.compare(order, a, b), a, b), candidates)
+        self._note_curve(*arguments)
+        return super().call(node, arguments)
+
+    def _note_curve(self, *arguments: Expr) -> None:
+        self.curved_in_time |= any(
+            not argument.free_symbols.isdisjoint(self.of_time) for argument in arguments
+        )
+
+    def _new_switch(self, key: tuple[str, Expr], value: Expr, span: Span) -> Symbol:
+        switch = self.switches[key] = fn.Internal(f"switch_{len(self.switches) + 1}")
+        self.definitions[switch], self.spans[switch] = value, span
+        return switch
+
+    def _switch(self, kind: str, value: Expr, span: Span) -> Symbol:
+        if (kind, value) in self.switches:
+            return self.switches[kind, value]
+        shape = "floor" if kind == "floor" else "sign"
+        if line := self._line(value):
+            self.next_jumps.append(fn.helper(f"next_{shape}", TIME, *line))
+            return self._new_switch((kind, value), fn.helper(f"timed_{shape}", TIME, *line, PHASE), span)
+        self._note_curve(value)
+        switch = self._new_switch(
+            (kind, value), fn.Floor(value) if kind == "floor" else fn.helper("sign", value), span
+        )
+        if kind == "crossing":
+            before = fn.Internal(f"{switch.name}_before")
+            self.previous[before], self.definitions[switch] = (
+                switch,
+                fn.helper("crossing", value, before, PHASE),
+            )
+        self.guards.append(Guard(fn.helper(f"{shape}_margin", value, switch), span))
+        return switch
+
+    def _line(self, expr: Expr) -> Line | None:
+        """`expr` as slope * t + offset, if it is that between stops."""
+        if self.is_fixed(expr):
+            return Line(sympy.S.Zero, expr)
+        if expr.is_Symbol or not expr.free_symbols.isdisjoint(self.of_state):
+            return self._lines.get(expr)
+        lines = [line for argument in expr.args if (line := self._line(argument))]
+        moving = [i for i, argument in enumerate(expr.args) if not self.is_fixed(argument)]
+        if len(lines) < len(expr.args):
+            return None
+        if expr.is_Add:
+            return Line(*(sympy.Add(*parts) for parts in zip(*lines, strict=True)))
+        if isinstance(expr, fn.Choose) and 0 not in moving:
+            return Line(*(fn.Choose(expr.args[0], *parts) for parts in zip(*lines[1:], strict=True)))
+        if (expr.is_Mul and len(moving) == 1) or (isinstance(expr, fn.Ratio) and moving == [0]):
+            i = moving[0]
+            return Line(*(expr.func(*expr.args[:i], part, *expr.args[i + 1 :]) for part in lines[i]))
+        return None

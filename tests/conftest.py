@@ -1,0 +1,39 @@
+import os
+import shutil
+import sys
+import tempfile
+
+import pytest
+
+
+def pytest_configure(config):
+    # Workers inherit the folder, so each module is compiled once for the whole suite.
+    if not hasattr(config, "workerinput"):
+        folder = os.environ.get("COMPARTC_TEST_CACHE")
+        if not folder:
+            folder = tempfile.mkdtemp(prefix="compartc-tests-")
+            config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+        os.environ |= {"COMPARTC_CACHE": folder, "MPLBACKEND": "agg", "COMPARTC_DEBUG": "1"}
+        # Two workers already fill two cores.
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(params=["numpy", "numba"])
+def backend(request):
+    return request.param
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Runs the command in this process, in an empty folder. Returns (exit code, stdout, stderr)."""
+    from compartc.cli.app import run_app
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["compartc", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            run_app()
+        return (stop.value.code, *capsys.readouterr())
+
+    return run
