@@ -59,6 +59,7 @@ def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(TEMPLATES),
         undefined=jinja2.StrictUndefined,
+        optimized=False,  # each template is rendered once or twice, so compiling it is the cost
         trim_blocks=True,
         lstrip_blocks=True,
         keep_trailing_newline=True,

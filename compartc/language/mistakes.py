@@ -22,7 +22,7 @@ FORMS = {
     "at": "at 30 every 365: beta = 0.1; S -> V : 0.8 * S",
     "when": "when I > 1000: beta = 0.1; gamma = 0.2",
     "DERIVATIVE": "dS/dt = -beta * S * I",
-    "VALUE": "0.35 * 2^-3",
+    "_VALUE": "0.35 * 2^-3",
 }
 _FLOW_FORM = "S -> I : beta * S * I as infection"
 _OTHER_WORDS = {"state": "compartments", "states": "compartments", "var": "compartments", "const": "param"}
@@ -39,11 +39,11 @@ class Mistake(NamedTuple):
 class _Stumble:
     """The tokens of a statement, and the one at which the parser stopped."""
 
-    def __init__(self, tokens: list[Token], position: int, expected: set[str], is_statement: bool) -> None:
+    def __init__(self, tokens: list[Token], position: int, expected: set[str]) -> None:
         self.tokens, self.position, self.expected = tokens, position, expected
         end = tokens[-1].span.end
         self.end = Token("END", "", Span(end, end + 1))
-        self.word = tokens[0].kind if is_statement else "VALUE"
+        self.word = tokens[0].kind
         self.found, self.before = self.near(0), self.near(-1)
 
     def near(self, offset: int) -> Token:
@@ -54,8 +54,8 @@ class _Stumble:
         return any(token.kind in kinds for token in self.tokens)
 
 
-def explain(tokens: list[Token], position: int, expected: set[str], is_statement: bool) -> Mistake:
-    stumble = _Stumble(tokens, position, expected, is_statement)
+def explain(tokens: list[Token], position: int, expected: set[str]) -> Mistake:
+    stumble = _Stumble(tokens, position, expected)
     return next(mistake for rule in _RULES if (mistake := rule(stumble)))
 
 
@@ -86,7 +86,7 @@ def _reserved_word(s: _Stumble) -> Mistake | None:
 
 def _unknown_statement(s: _Stumble) -> Mistake | None:
     first = s.tokens[0]
-    if s.word == "VALUE":
+    if s.word == "_VALUE":
         return None
     if first.kind in ("+", "-", "*", "/", "then", "else", "and", "or"):
         hint = f"to continue the line above, put the `{first.text}` at its end"
@@ -142,7 +142,7 @@ def _missing_operator(s: _Stumble) -> Mistake | None:
     if s.found.kind == "NAME" and s.word != "scenario" and (is_listed or s.near(1).kind == "="):
         return Mistake("E102", s.found.span, f"a comma is missing before `{s.found.text}`", _form(s))
     is_arithmetic = any(token.kind in ("=", ":", "@", "when") for token in s.tokens[: s.position])
-    if not (is_arithmetic or s.word == "VALUE") or s.word == "input" or s.before.kind == "STRING":
+    if not (is_arithmetic or s.word == "_VALUE") or s.word == "input" or s.before.kind == "STRING":
         return None
     hint = f"multiplication is written out: `{s.before.text} * {s.found.text}`"
     if s.before.kind == s.found.kind == "NUMBER":

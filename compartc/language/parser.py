@@ -41,9 +41,7 @@ class _Replay(lark.lexer.Lexer):
 def _parser() -> tuple[lark.Lark, dict[str, str]]:
     """The parser, and the grammar's name for each operator and keyword."""
     grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
-    parser = lark.Lark(
-        grammar, parser="lalr", lexer=_Replay, propagate_positions=True, start=["start", "expr"]
-    )
+    parser = lark.Lark(grammar, parser="lalr", lexer=_Replay, propagate_positions=True)
     return parser, {terminal.pattern.value: terminal.name for terminal in parser.terminals}
 
 
@@ -52,7 +50,7 @@ def parse_spec(findings: Findings) -> Spec:
     spec = Spec([], set())
     statements = list(layout.statements(list(lexer.tokens(findings.source.text))))
     for tokens in lexer.one_spelling(statements):
-        parsed = _parse(tokens, "start", findings)
+        parsed = _parse(tokens, findings)
         if parsed is None:
             spec.doubtful_names.update(_seemingly_declared(tokens))
         else:
@@ -65,13 +63,13 @@ def parse_expression(findings: Findings) -> Expr:
     tokens = [token for token in lexer.tokens(findings.source.text) if token.kind != "NEWLINE"]
     if not tokens:
         findings.add("E102", Span(0, 0), "a value is missing", "write a number or an expression")
-    expr = _parse(tokens, "expr", findings) if tokens else None
+    expr = _parse([Token("_VALUE", "", Span(0, 0)), *tokens], findings) if tokens else None
     findings.raise_errors()
     assert isinstance(expr, Expr)
     return expr
 
 
-def _parse(tokens: list[Token], start: str, findings: Findings) -> Any:
+def _parse(tokens: list[Token], findings: Findings) -> Any:
     if bad := next((token for token in tokens if token.kind == "BAD"), None):
         findings.add("E101", bad.span, bad.text, bad.hint)
         return None
@@ -84,7 +82,7 @@ def _parse(tokens: list[Token], start: str, findings: Findings) -> Any:
         for i, token in enumerate(tokens)
     ]
     try:
-        tree = parser.parse(replayed, start=start)
+        tree = parser.parse(replayed)
         if _depth(tree) > DEEPEST_NESTING:
             message = f"this statement is nested more than {DEEPEST_NESTING} deep"
             findings.add("E108", tokens[0].span, message, "name its parts with `let`")
@@ -94,7 +92,7 @@ def _parse(tokens: list[Token], start: str, findings: Findings) -> Any:
         position = len(tokens) if failure.token.type == "$END" else failure.token.line
         kinds = {name: kind for kind, name in terminals.items()}
         expected = {kinds.get(name, name) for name in failure.expected}
-        findings.add(*mistakes.explain(tokens, position, expected, is_statement=start == "start"))
+        findings.add(*mistakes.explain(tokens, position, expected))
     except lark.exceptions.VisitError as failure:
         if not isinstance(failure.orig_exc, Misplaced):
             raise
