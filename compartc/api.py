@@ -52,6 +52,8 @@ def find_spec(spec: PathLike) -> Path:
         return path
     nearby = [file.name for file in Path().glob("*.comp")]
     hint = did_you_mean(path.name, [*shipped, *nearby], "give a path, or a name from `compartc list`")
+    if f"{spec}.comp" in nearby:
+        hint = f"did you mean `{spec}.comp`?"
     raise error("E501", f"`{spec}` is neither a file nor a shipped spec", hint)
 
 

@@ -63,6 +63,14 @@ def test_the_form_of_a_diagnostic():
         ("+ gamma * I", "E106", "+", "line above"),
         ("time 0 to 10 step 0", "E207", "0", "step 1"),
         ("time 0 to 10 step 3 discrete", "E207", "10", "whole number"),
+        ("S -> I : I(t - 1)", "E205", "I", "delays"),
+        ("at 1,2: beta = 0", "E102", ",", "one `at` for each"),
+        ("if t > 1: beta = 0", "E106", "if", "when"),
+        ("every 1: S -> R : 1", "E106", "every", "at 30 every"),
+        ("at 1: S -> R : 1 as doses", "E102", "as", "counter"),
+        ("S <-> I @ 1", "E102", "<->", "each direction"),
+        ("S -> 0 @ 1", "E102", "0", "empty"),
+        ("let a = sin^2(t)", "E102", "^", "`sin(x)^2`"),
         ("time 0 to beta", "E207", "beta", "--until"),
     ],
 )
@@ -107,6 +115,19 @@ def test_all_errors_come_at_once_and_none_follows_from_another():
 )
 def test_an_outflow_must_vanish_with_its_source(rate, warns):
     assert ("W203" in codes(f"{HEAD}I -> R : {rate}")) == warns
+
+
+@pytest.mark.parametrize(
+    ("equations", "expected"),
+    [
+        ("dS/dt = -2 * S * I + 0.1 * (1 - S - I)\ndI/dt = 2 * S * I - I", []),
+        ("let N = S + I\ndS/dt = N * (1 - N / 2) - S * I\ndI/dt = S * I", []),
+        ("dS/dt = 2 * I * (1 - S) - S\ndI/dt = 3 * S * (1 - I) - I", []),
+        ("dS/dt = -2 * I\ndI/dt = 2 * I", ["W203"]),
+    ],
+)
+def test_equations_are_judged_as_written(equations, expected):
+    assert codes(f"compartments S = 0.9, I = 0.1\n{equations}") == expected
 
 
 def test_compartments_that_only_feed_each_other_are_not_reached():

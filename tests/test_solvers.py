@@ -186,3 +186,22 @@ def test_auto_hands_a_long_job_to_numba(monkeypatch):
     monkeypatch.setattr("compartc.codegen.program.Program.has_machine_code", lambda _: False)
     model = compartc.load("sir")
     assert (model.simulate()["I"] == model.simulate(backend="numba")["I"]).all()
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        ("time 0 to 3\ncompartments T = 4e8\nT -> @ 0.01\nat 0: X = 1e-6\nX -> @ 3", 1e-6 * np.exp(-9)),
+        ("compartments S = 1e9\nS -> X @ 1e-14\nX -> @ 0.2", 5e-5 * (1 - np.exp(-20))),
+        ("time 0 to 300\ncompartments E = 1\nE -> @ 0.25\nat 200: E -> X : E\n-> X : 0.5 * X", 1),
+        ("compartments I = 100\nI -> X : 2 * sqrt(max(I, 0))", 100),
+    ],
+)
+def test_small_values_beside_large_ones(lines, expected):
+    run = compartc.loads(f"compartments X\n{lines}").simulate(backend="numpy")
+    assert run["X"][-1] == pytest.approx(expected, rel=1e-6, abs=0)
+
+
+def test_a_balance_of_large_flows_does_not_slow_the_run():
+    text = "compartments S = 1e7, X\nS -> @ 0.01\n-> X : 0.1 * S + 0.2 * S\nX -> : 0.3 * S / 3 * 3"
+    assert abs(compartc.loads(text).simulate(backend="numpy")["X"][-1]) < 1e-6

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.special
 from numpy.testing import assert_allclose
 from support import failure_of, states_of
 
@@ -215,3 +216,21 @@ def test_inputs_and_dates(backend, tmp_path):
     assert run["b"].tolist() == [1, 1, 1, 2, 3, 4, 0, 0, 0, 0, 0]
     assert_allclose([run[name][-1] for name in "ABC"], [9, 11.5, 1.25])
     assert str(run["date"][-1]) == "2020-03-11"
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        ("time 0 to 3650\nwhen sin(2 * pi * t / 7) > 0.99: X = X + 1", 522),
+        ("time 0 to 500\n-> X : exp(50 * (cos(2 * π * (t - 0.5)) - 1))", 500 * scipy.special.i0e(50)),
+        ("time 0 to 1000\ncompartments C\n-> C : 1\n-> X : max(0, 1 - abs(C - 500.3))", 1),
+        ("time 0 to 10 step 0.1 discrete\nwhen mod(t, 0.2) == 0: X = X + 1", 51),
+        ("time 0 to 10 step 0.1 discrete\nwhen mod(t, 1) == 0.3: X = X + 1", 10),
+        ("time 0 to 10 step 0.1 discrete\n-> X : mod(t, 1) < 0.3", 3),
+        ("time 0 to 1 step 0.1 discrete\n-> X : floor(t / 0.1)", 4.5),
+        ("time 0 to 1 step 0.1 discrete\nparam a = 0.1, b = 0.2\n-> X : t < a + b", 0.3),
+    ],
+)
+def test_waves_corners_and_decimal_times(lines, expected):
+    run = compartc.loads(f"compartments X\n{lines}").simulate(backend="numpy")
+    assert run["X"][-1] == pytest.approx(expected, rel=1e-6)

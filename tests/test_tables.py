@@ -54,3 +54,8 @@ def test_a_bad_table_is_placed(tmp_path, content, line, words):
 def test_a_bad_parameter_file(tmp_path, name, content, words):
     (tmp_path / name).write_text(content)
     assert words in failure_of(compartc.load("sir").simulate, tmp_path / name).message
+
+
+def test_a_series_that_misses_the_run(tmp_path):
+    (tmp_path / "x.csv").write_text("year,beds\n2020,1\n2021,2")
+    assert [found.code for found in compartc.loads(SPEC, folder=tmp_path).warnings] == ["W207"]

@@ -46,8 +46,8 @@ def gather_params(sets: list[str] | None, file: Path | None) -> Settings:
     settings = read_parameters(file) if file else []
     for text in sets or []:
         name, equals, value = text.rpartition("=")
-        if not equals or not name.strip():
-            raise typer.BadParameter(f"write NAME=VALUE without spaces, not `{text}`", param_hint="--set")
+        if not equals or not name.strip() or "=" in name:
+            raise typer.BadParameter(f"write one NAME=VALUE for each --set, not `{text}`", param_hint="--set")
         settings.append(
             Setting(
                 name.strip().strip("`"),

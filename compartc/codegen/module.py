@@ -1,7 +1,7 @@
 """Renders a checked model as the source of a standalone module."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 import jinja2
@@ -11,7 +11,7 @@ from compartc.codegen.functions import Functions
 from compartc.codegen.printer import number
 from compartc.codegen.routine import comment_text
 from compartc.diagnostics import Span, printable
-from compartc.model.feedback import feedback_groups
+from compartc.model.accuracy import balances, regrowing_groups
 from compartc.model.graph import Graph, Input
 from compartc.resources import TEMPLATES
 from compartc.symbolic.system import System
@@ -31,6 +31,7 @@ def generate(graph: Graph, backend: str) -> Generated:
     system = System(graph)
     functions = Functions(system)
     guards = [guard.span for guard in system.switching.guards]
+    states = [*graph.compartments, *(f"cumulative({flow})" for flow in system.tallies)]
     source = (
         _environment()
         .get_template("module/module.py.j2")
@@ -43,9 +44,10 @@ def generate(graph: Graph, backend: str) -> Generated:
             grid=as_ratio(graph.clock.start, graph.clock.step),
             system=system,
             functions=functions,
-            states=[*graph.compartments, *(f"cumulative({flow})" for flow in system.tallies)],
+            states=states,
             tables={functions.tables[name]: _table(series) for name, series in graph.inputs.items()},
-            groups=[_ranges(graph, group) for group in feedback_groups(graph)],
+            groups=[_ranges(states, group) for group in regrowing_groups(graph)],
+            balances=_ranges(states, balances(graph)),
             guards=list(map(graph.source.excerpt, guards)),
             events=[graph.source.excerpt(event.span) for event in graph.events],
         )
@@ -104,10 +106,10 @@ def _table(series: Input) -> list[str]:
     return [f"({', '.join(map(number, row))})" for row in [(times[0], values[0], 0.0), *rows]]
 
 
-def _ranges(graph: Graph, names: list[str]) -> list[tuple[int, int]]:
+def _ranges(states: list[str], names: Collection[str]) -> list[tuple[int, int]]:
     """The stretches of the state that hold these compartments."""
     ranges: list[tuple[int, int]] = []
-    for i, name in enumerate(graph.compartments):
+    for i, name in enumerate(states):
         if name in names:
             start = ranges.pop()[0] if ranges and ranges[-1][1] == i else i
             ranges.append((start, i + 1))

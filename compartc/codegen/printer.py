@@ -22,8 +22,6 @@ _NUMPY_NAMES = {
     fn.Log10: "log10",
     fn.Root: "sqrt",
     fn.Raised: "power",
-    fn.Floor: "floor",
-    fn.Remainder: "mod",
     fn.Magnitude: "abs",
     fn.Smaller: "minimum",
     fn.Larger: "maximum",
@@ -78,7 +76,7 @@ class ScalarPrinter:
             return f"{self.within(expr.base, _ATOM)} ** {expr.exp}", _POWER
         if isinstance(expr, fn.Ratio) and expr.args[1].is_Number and expr.args[1] != 0:
             return f"{self.within(expr.args[0], _PRODUCT)} / {self.within(expr.args[1], _ATOM)}", _PRODUCT
-        if isinstance(expr, fn.Ratio | fn.Scaled | AppliedUndef):
+        if isinstance(expr, fn.Ratio | fn.Scaled | fn.Floor | fn.Remainder | fn.Gap | AppliedUndef):
             return self.helper(type(expr).__name__.lower(), expr.args)
         if isinstance(expr, fn.Condition):
             return self.choice(expr, sympy.S.One, sympy.S.Zero)

@@ -59,6 +59,36 @@ def explain(tokens: list[Token], position: int, expected: set[str]) -> Mistake:
     return next(mistake for rule in _RULES if (mistake := rule(stumble)))
 
 
+def _borrowed_form(s: _Stumble) -> Mistake | None:
+    """Forms that other languages and papers have."""
+    first, found = s.tokens[0], s.found
+    if first.kind == "if" and s.has(":"):
+        return Mistake("E106", first.span, "`if` does not begin a statement", f"write `{FORMS['when']}`")
+    if first.is_word("every") and s.has(":"):
+        return Mistake("E106", first.span, "`every` needs a first time", f"write `{FORMS['at']}`")
+    if s.word == "at" and found.kind == "," and not any(t.kind == ":" for t in s.tokens[: s.position]):
+        hint = "write one `at` for each time, or use `every`; a decimal point is `.`"
+        return Mistake("E102", found.span, "an event has one time", hint)
+    if s.word in ("at", "when") and (found.is_word("as") or (found.kind == "," and s.has("->"))):
+        hint = "separate moves with `;`. To count one, add a move into a counter: `-> Doses : amount`"
+        return Mistake("E102", found.span, "an event's move has one source and no name", hint)
+    if found.kind in ("<", "-") and s.near(1).kind == "->":
+        hint = "an arrow is `->`; write one flow for each direction"
+        return Mistake("E102", Span(found.span.start, s.near(1).span.end), "this is not an arrow", hint)
+    if s.before.text == "0" and s.near(-2).kind == "->":
+        return Mistake(
+            "E102", s.before.span, "`0` is not a compartment", "leave that side empty: `I -> @ mu`"
+        )
+    if (
+        found.kind == "("
+        and s.near(-2).kind == "^"
+        and s.near(-3).is_word("sin", "cos", "tan", "tanh", "log")
+    ):
+        hint = f"write `{s.near(-3).text}(x)^{s.before.text}`"
+        return Mistake("E102", s.near(-2).span, "a power comes after a function's argument", hint)
+    return None
+
+
 def _decimal_comma(s: _Stumble) -> Mistake | None:
     for offset in (-1, 0):
         left, comma, right = s.near(offset - 1), s.near(offset), s.near(offset + 1)
@@ -179,6 +209,7 @@ def _form(s: _Stumble) -> str:
 
 
 _RULES: tuple[Callable[[_Stumble], Mistake | None], ...] = (
+    _borrowed_form,
     _decimal_comma,
     _reserved_word,
     _unknown_statement,

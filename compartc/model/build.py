@@ -131,12 +131,10 @@ class _Builder:
                 continue
             name, span = item.target.name, item.target.span
             is_column = isinstance(item, st.Compartment) or (isinstance(item, st.Let) and item.is_output)
+            if name == "date" and is_column and self.clock.first_day:
+                self.findings.add("E202", span, "the results already have a column `date`", "rename this one")
             if name == "t":
                 self.findings.add("E105", span, "`t` is reserved for the time", "choose another name")
-            elif name == "date" and is_column and self.clock.first_day:
-                self.findings.add(
-                    "E202", span, "the results already have a column `date`", "choose another name"
-                )
             elif (first := declared.setdefault(name, item)) is not item:
                 kind, line = article(_KINDS[type(first)]), self._line(first.target.span)
                 hint = f"it is {kind} on line {line}; rename or remove one"

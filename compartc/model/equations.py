@@ -65,8 +65,11 @@ def recover_flows(graph: Graph, equations: dict[str, ex.Expr], findings: Finding
         opened = _pair(Splitter(graph, open_lets=True), equations, point)
         if len({gain.term.span for gain in opened[1]}) < len({gain.term.span for gain in unpaired}):
             flows, unpaired = opened
+    # In `b * y * (1 - x)`, the gain comes from the compartment 1 - x, which the author has eliminated.
+    eliminating = {term.span for rate in equations.values() for term in splitter.terms(rate) if term.sign < 0}
     for gain in {gain.term.span: gain for gain in reversed(unpaired)}.values():
-        _warn_of_source(gain, splitter, findings)
+        if gain.term.span not in eliminating:
+            _warn_of_source(gain, splitter, findings)
     return tuple(flows)
 
 

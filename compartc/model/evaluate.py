@@ -17,6 +17,12 @@ RELATIONS: dict[str, Callable[[float, float], bool]] = {
     "!=": operator.ne,
 }
 
+
+def _floor(x: float) -> float:
+    """As with exact decimals, and as in generated code: the floor of 0.3 / 0.1 is 3."""
+    return math.floor(x + min(1e-15 * abs(x), 1e-3))
+
+
 # The language's functions: how to compute each, and its least and greatest number of arguments.
 FUNCTIONS: dict[str, tuple[Callable[..., float], int, float]] = {
     "exp": (math.exp, 1, 1),
@@ -30,9 +36,9 @@ FUNCTIONS: dict[str, tuple[Callable[..., float], int, float]] = {
     "cos": (math.cos, 1, 1),
     "tan": (math.tan, 1, 1),
     "tanh": (math.tanh, 1, 1),
-    "floor": (math.floor, 1, 1),
-    "ceil": (math.ceil, 1, 1),
-    "mod": (operator.mod, 2, 2),
+    "floor": (_floor, 1, 1),
+    "ceil": (lambda x: -_floor(-x), 1, 1),
+    "mod": (lambda a, b: a - b * _floor(a / b), 2, 2),
 }
 
 

@@ -54,6 +54,7 @@ def _check_timing(event: Event, graph: Graph, point: Point, findings: Findings) 
 
 def lint(graph: Graph, findings: Findings) -> None:
     _warn_of_unused(graph, findings)
+    _warn_of_distant_inputs(graph, findings)
     _warn_of_unreached(graph, findings)
     _warn_of_overdrafts(graph, findings)
 
@@ -69,6 +70,16 @@ def _warn_of_unused(graph: Graph, findings: Findings) -> None:
             if name not in used:
                 hint = "look for a term that was left out, or remove it"
                 findings.add("W201", item.span, f"the {kind} `{name}` is never used", hint)
+
+
+def _warn_of_distant_inputs(graph: Graph, findings: Findings) -> None:
+    clock = graph.clock
+    for name, series in graph.inputs.items():
+        first, last = series.times[0], series.times[-1]
+        if first < last and (last < clock.start or first > clock.end):
+            message = f"`{name}` is constant in this run: its data lie at t = {first:g} to {last:g}"
+            hint = f"the run goes from {clock.start:g} to {clock.end:g}; check the file's times, and `time`"
+            findings.add("W207", series.span, message, hint)
 
 
 def _warn_of_unreached(graph: Graph, findings: Findings) -> None:
@@ -123,7 +134,18 @@ def _goes_on_when_empty(flow: Flow, source: str, graph: Graph) -> bool:
     if isinstance(flow.rate, ex.Product) and ex.Name(source) in flow.rate.numerators:
         return False
     generator, clock = random.Random(0), graph.clock
-    defaults = Point(graph, clock.start, {}).values
+    start = Point(graph, clock.start, {})
+    if flow.from_equation:
+        # The author wrote no flow here, only a term: `w * (1 - S - I)` is fine as a whole.
+        point = Point(
+            graph, clock.start, {x: start(c.initial) for x, c in graph.compartments.items()} | {source: 0.0}
+        )
+        return (
+            point(flow.rate)
+            > 0
+            > sum(f.changes[source] * point(f.rate) for f in graph.flows if source in f.changes)
+        )
+    defaults = start.values
     for trial in range(_TRIAL_POINTS):
         given = {name: 10.0 ** (2 * trial - 3) * generator.uniform(1, 2) for name in graph.compartments}
         given |= {name: 0.1 for name in graph.parameters if defaults[name] == 0}

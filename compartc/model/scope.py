@@ -121,8 +121,8 @@ class Scope:
         name = node.name
         if name in self.kinds or name in self.doubtful or name == "t":
             return node
-        if name == "pi":
-            return ex.Call((), name, span=node.span)
+        if name in ("pi", "π"):
+            return ex.Call((), "pi", span=node.span)
         hint = did_you_mean(
             name, [*self.kinds, "t"], f"declare it, as in `param {name} = …` or `let {name} = …`"
         )
@@ -159,6 +159,8 @@ class Scope:
         if name in self.kinds:
             is_of_time = call.operands == (ex.Name("t"),)
             hint = f"write `{name}` without `(t)`" if is_of_time else f"to multiply, write `{name} * (…)`"
+            if not is_of_time and self.kinds[name] == "compartment" and "t" in ex.names_in(call):
+                hint = "delays are not supported: model one as a chain of compartments"
         elif name == "read":
             hint = 'read a series in a statement of its own: `input x = read("file.csv", "column")`'
         elif name in _OTHER_FUNCTION_NAMES:

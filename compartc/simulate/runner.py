@@ -147,6 +147,9 @@ class Runner:
         outputs = module._outputs(times, rows.T, p) if self.outline.outputs else ()
         columns = [np.full(len(times), output) for output in outputs]
         trajectory = Trajectory(self.outline, options.scenario, times, p, rows, columns)
+        if (lowest := y0.argmin()) < len(self._positions) and y0[lowest] < 0:
+            message = f"`{self.outline.compartments[lowest]}` starts negative, at {y0[lowest]:g}"
+            trajectory.warnings.append(Diagnostic("W401", message, "check the values that it is made from"))
         if negative:
             trajectory.warnings.append(self._diagnostic(compiled, negative))
         for name, column in zip(self.outline.outputs, columns, strict=True):

@@ -103,6 +103,10 @@ class Floor(Stepwise):
     pass
 
 
+class Gap(Stepwise):
+    """a - b, or 0 if they differ only by rounding. Only its sign is ever used."""
+
+
 class Condition(Stepwise):
     """1 when it holds, and 0 when it does not."""
 

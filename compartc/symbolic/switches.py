@@ -15,7 +15,7 @@ from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.symbolic import functions as fn
-from compartc.symbolic.translate import TIME, Translator, table_symbol
+from compartc.symbolic.translate import RELATIONS, TIME, Translator, table_symbol
 
 # Where in the instant of a stop the switches are being set.
 PHASE = fn.Internal("phase")
@@ -43,6 +43,8 @@ class SwitchingTranslator(Translator):
         self.previous: dict[Symbol, Symbol] = {}
         # Whether time acts in a way that the solver has to look for.
         self.curved_in_time = False
+        # How fast each wave in time turns, in radians for each unit of time.
+        self.frequencies: list[Expr] = []
         self._lines: dict[Symbol, Line | None] = {TIME: Line(sympy.S.One, sympy.S.Zero)}
 
     def is_fixed(self, expr: Expr) -> bool:
@@ -70,7 +72,7 @@ class SwitchingTranslator(Translator):
         if self.is_fixed(difference := left - right):
             return super().compare(node, left, right)
         kind = "crossing" if node.relation in ("==", "!=") else "sign"
-        return super().compare(node, self._switch(kind, difference, node.span), sympy.S.Zero)
+        return RELATIONS[node.relation](self._switch(kind, difference, node.span), sympy.S.Zero)
 
     def floor(self, node: ex.Call, value: Expr) -> Expr:
         return super().floor(node, value) if self.is_fixed(value) else self._switch("floor", value, node.span)
@@ -89,13 +91,13 @@ class SwitchingTranslator(Translator):
         if function == "mod":
             dividend, divisor = arguments
             return dividend - divisor * self.floor(node, self.ratio(dividend, divisor))
-        # A corner in time can hide a pulse. One in the state cannot, and error control finds it.
-        if function in ("abs", "min", "max") and all(
-            a.free_symbols.isdisjoint(self.of_state) for a in arguments
-        ):
+        # A corner can hide a pulse, as in max(0, 1 - abs(t - 50)).
+        if function in ("abs", "min", "max"):
             order = ex.Compare((), "<" if function == "min" else ">", span=node.span)
             candidates = [arguments[0], -arguments[0]] if function == "abs" else arguments
             return functools.reduce(lambda a, b: fn.Choose(self.compare(order, a, b), a, b), candidates)
+        if function in ("sin", "cos", "tan") and (line := self._line(arguments[0])):
+            self.frequencies.append(fn.Magnitude(line.slope))
         self._note_curve(*arguments)
         return super().call(node, arguments)
 
@@ -117,9 +119,7 @@ class SwitchingTranslator(Translator):
             self.next_jumps.append(fn.helper(f"next_{shape}", TIME, *line))
             return self._new_switch((kind, value), fn.helper(f"timed_{shape}", TIME, *line, PHASE), span)
         self._note_curve(value)
-        switch = self._new_switch(
-            (kind, value), fn.Floor(value) if kind == "floor" else fn.helper("sign", value), span
-        )
+        switch = self._new_switch((kind, value), fn.helper(f"state_{shape}", value), span)
         if kind == "crossing":
             before = fn.Internal(f"{switch.name}_before")
             self.previous[before], self.definitions[switch] = (

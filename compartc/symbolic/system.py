@@ -1,5 +1,6 @@
 """A model's differential equations and their Jacobian, in the form that a solver evaluates."""
 
+import functools
 from typing import NamedTuple
 
 import sympy
@@ -63,6 +64,8 @@ class System:
                 value = self._lift(value)
             self.definitions[symbol] = value
         self.rates = list(map(self._lift, rates))
+        waves = self.switching.frequencies
+        self.frequency = self._keep(functools.reduce(fn.Larger, dict.fromkeys(waves))) if waves else None
         self.margins = [guard.margin for guard in self.switching.guards]
 
     def derivatives(self, flows: list[Symbol]) -> list[Expr]:
@@ -102,8 +105,6 @@ class System:
         return expr.free_symbols.isdisjoint(self._varying)
 
     def _keep(self, expr: Expr) -> Expr:
-        if expr.is_number:
-            return expr
         if not expr.is_Symbol:
             symbol = self._lifted.setdefault(expr, fn.Internal(f"k{len(self._lifted) + 1}"))
             self.definitions[symbol], expr = expr, symbol
@@ -113,6 +114,8 @@ class System:
 
     def _lift(self, expr: Expr) -> Expr:
         """`expr`, with each part that is constant between stops replaced by a kept symbol."""
+        if expr.is_number:
+            return expr
         if self._is_fixed(expr):
             scale, rest = expr.as_coeff_Mul()
             return scale * self._keep(rest) if scale == -1 else self._keep(expr)

@@ -23,7 +23,7 @@ _SMOOTH: dict[str, Callable[[Expr], Expr]] = {
     "tan": sympy.tan,
     "tanh": sympy.tanh,
 }
-_RELATIONS: dict[str, Callable[[Expr, Expr], Expr]] = {
+RELATIONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     "<": fn.Less,
     "<=": fn.AtMost,
     ">": lambda a, b: fn.Less(b, a),
@@ -103,7 +103,11 @@ class Translator:
         return base**exponent if is_plain and (base.is_Symbol or base.is_Add) else fn.Raised(base, exponent)
 
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
-        return _RELATIONS[node.relation](left, right)
+        # A time such as 0.3 must equal start + width, where those are 0.1 and 0.2.
+        is_plain = all(side.is_Atom and side not in self.definitions for side in (left, right))
+        if not is_plain and "t" in self.graph.reads(node):
+            left, right = fn.Gap(left, right), sympy.S.Zero
+        return RELATIONS[node.relation](left, right)
 
     def floor(self, node: ex.Call, value: Expr) -> Expr:
         return fn.Floor(value)

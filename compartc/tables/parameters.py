@@ -58,4 +58,6 @@ def _from_table(path: Path) -> list[Setting]:
     names, values = table.find_column("name", "parameter"), table.find_column("value")
     if names is None or values is None:
         raise table.fault(table.header, 0, "the columns `name` and `value` are not both here", _FORMS)
+    if not table.rows:
+        raise table.fault(table.header, 0, "the table has no rows", _FORMS)
     return [Setting(row.cells[names], row.cells[values], table.place(row, names)) for row in table.rows]

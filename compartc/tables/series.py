@@ -33,6 +33,8 @@ def read_series(path: Path, title: str, calendar: Calendar | None) -> list[tuple
 def _time_column(table: Table, values: int, dated: bool) -> int:
     # Dates come first: a file's own day count need not begin where the model's does.
     found = table.find_column(*(("date", *_TIME_TITLES) if dated else (*_TIME_TITLES, "date")))
+    if found is not None and found == table.find_column("day") and table.find_column("month") is not None:
+        raise table.fault(table.header, found, "`day` seems to be a day of the month", "add a column `date`")
     if found is None:
         found = next(i for i, title in enumerate(table.header.cells) if title)
     if found == values:
