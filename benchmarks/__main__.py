@@ -4,14 +4,16 @@ import importlib
 import os
 import sys
 import tempfile
+import warnings
 
-NAMES = ("single", "startup")
+NAMES = ("single", "startup", "r0", "analysis")
 
 
 def main() -> None:
     chosen = sys.argv[1:] or NAMES
     if unknown := set(chosen) - set(NAMES):
         sys.exit(f"unknown: {', '.join(unknown)}; choose from {', '.join(NAMES)}")
+    warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as cache:
         os.environ |= {"COMPARTC_CACHE": cache, "OPENBLAS_NUM_THREADS": "1"}
         for name in chosen:

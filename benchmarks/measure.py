@@ -1,6 +1,9 @@
 """Timing and tables."""
 
+import os
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 
@@ -25,3 +28,9 @@ def seconds(
 def print_table(titles: list[str], rows: Iterable[Iterable[object]]) -> None:
     for cells in (titles, ["---"] * len(titles), *rows):
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def python(*arguments: str, **environment: str) -> str:
+    """What a new Python process prints."""
+    command, variables = [sys.executable, *arguments], os.environ | environment
+    return subprocess.run(command, env=variables, check=True, capture_output=True, text=True).stdout

@@ -1,19 +1,11 @@
 """`compartc run` of a small spec, from a new process"""
 
-import os
-import subprocess
-import sys
 import tempfile
 
-from benchmarks.measure import print_table, seconds
+from benchmarks.measure import print_table, python, seconds
 
 
 def main() -> None:
-    def python(*arguments: str, **environment: str) -> None:
-        subprocess.run(
-            [sys.executable, *arguments], env=os.environ | environment, check=True, capture_output=True
-        )
-
     def first_run() -> None:
         with tempfile.TemporaryDirectory() as empty:
             python("-m", "compartc", "run", "seir", COMPARTC_CACHE=empty)

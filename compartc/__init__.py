@@ -1,23 +1,26 @@
 """A compiler for compartmental models. These names are the whole public API."""
 
+import importlib
 from typing import TYPE_CHECKING, Any
 
 from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic
 from compartc.version import VERSION
 
 if TYPE_CHECKING:
-    from compartc.api import Model, Run, load, loads
+    from compartc.api.analysis import Analysis
+    from compartc.api.model import Model, load, loads
+    from compartc.api.run import Run
 
-__all__ = ["CompartcError", "CompartcWarning", "Diagnostic", "Model", "Run", "load", "loads"]
+__all__ = ["Analysis", "CompartcError", "CompartcWarning", "Diagnostic", "Model", "Run", "load", "loads"]
 __version__ = VERSION
+
+_HOMES = {"Analysis": "analysis", "Model": "model", "load": "model", "loads": "model", "Run": "run"}
 
 
 def __getattr__(name: str) -> Any:
     # NumPy is imported on first use, so that `compartc --help` is quick.
-    if name in __all__:
-        from compartc import api
-
-        return getattr(api, name)
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"compartc.api.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'compartc' has no attribute {name!r}")
 
 

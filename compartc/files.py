@@ -12,6 +12,8 @@ from typing import IO
 from compartc.diagnostics import error
 from compartc.spelling import did_you_mean
 
+PathLike = str | os.PathLike[str]
+
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -32,3 +32,46 @@ scenario v0_5: v = 0.005
 scenario v1: v = 0.01
 scenario v5: v = 0.05
 scenario v10: v = 0.1
+
+# The paper takes mu = eta, so that everyone is susceptible without vaccination.
+claim R0 = mu / eta * beta * delta / ((eta + delta) * (eta + gamma + alpha)) under none "eq. 65"
+erratum R0 = beta * delta / ((eta + delta) * (eta + gamma + delta)) under none "eq. 68, with delta for alpha"
+erratum R0 = 2.1 within 0.05 under none "eq. 68"
+claim R0 = 1.942163 within 5e-7 under none "computed"
+
+claim dfe(S) = mu / (eta + v) at 400 "eq. 29"
+erratum dfe(R) = -v * mu / (eta * (eta + v)) at 400 "eq. 32"
+claim dfe(R) = 0 at 400 "computed"
+
+erratum growth_rate() < 0 under none "section 3.4: always stable"
+claim growth_rate() = 0.025651 within 5e-7 under none "computed"
+claim eigenvalue(1) = -0.033295 within 5e-7 under v10 at 400 "computed"
+claim eigenvalue(2) = -0.10625 within 5e-7 under v10 at 400 "computed"
+claim eigenvalue(3) = -0.10625 within 5e-7 under v10 at 400 "computed"
+claim eigenvalue(4) = -0.154849 within 5e-7 under v10 at 400 "computed"
+
+erratum final(D) = 0.082646 within 1% under none "figure 23"
+erratum final(D) = 0.082123 within 1% under v0_1 "figure 23"
+erratum final(D) = 0.080666 within 1% under v0_5 "figure 23"
+erratum final(D) = 0.079686 within 1% under v1 "figure 23"
+erratum final(D) = 0.077116 within 1% under v5 "figure 23"
+erratum final(D) = 0.076584 within 1% under v10 "figure 23"
+claim final(D) = 0.557137 within 5e-7 under none "computed"
+claim final(D) = 0.519834 within 5e-7 under v0_1 "computed"
+claim final(D) = 0.422587 within 5e-7 under v0_5 "computed"
+claim final(D) = 0.379502 within 5e-7 under v1 "computed"
+claim final(D) = 0.339389 within 5e-7 under v5 "computed"
+claim final(D) = 0.332902 within 5e-7 under v10 "computed"
+
+# V can pass 1, because births go on and the vaccinated never die.
+claim final(V) = 0 within 5e-7 under none "figure 23"
+erratum final(V) = 0.26391 within 1% under v0_1 "figure 23"
+erratum final(V) = 0.74353 within 1% under v0_5 "figure 23"
+erratum final(V) = 0.88016 within 1% under v1 "figure 23"
+erratum final(V) = 0.91987 within 1% under v5 "figure 23"
+erratum final(V) = 0.92104 within 1% under v10 "figure 23"
+claim final(V) = 0.268356 within 5e-7 under v0_1 "computed"
+claim final(V) = 1.049808 within 5e-7 under v0_5 "computed"
+claim final(V) = 1.604215 within 5e-7 under v1 "computed"
+claim final(V) = 2.625702 within 5e-7 under v5 "computed"
+claim final(V) = 2.840272 within 5e-7 under v10 "computed"

@@ -22,3 +22,14 @@ dI/dt = -mu * I - mu' * I + beta * S * I / (1 + gamma * S) - alpha * I / (1 + rh
 dR/dt = -mu * R + alpha * I / (1 + rho * I)
 
 scenario low_incidence: beta = 0.015                    # illustrative: the epidemic dies out
+
+claim R0 = beta * lambda / ((mu + gamma * lambda) * (mu + mu' + alpha)) "eq. 3, without its factor S / N"
+
+# With the illustrative values.
+claim R0 = 0.535573 within 5e-7 "computed"
+claim critical(beta) = 0.0560148 within 5e-8 "computed"
+claim backward() "computed"
+claim endemic(I, 1) = 14.47638 within 5e-6 "computed"
+claim endemic(I, 2) = 10112.89 within 0.005 "computed"
+claim growth_rate(1) > 0 "computed"
+claim growth_rate(2) < 0 "computed"

@@ -23,3 +23,7 @@ dI/dt = -mu * I - mu' * I + beta * S * I / (1 + gamma * S) - alpha * I / (1 + rh
 dR/dt = -mu * R + alpha * I / (1 + rho * I)
 
 scenario low_incidence: beta = 0.015                    # illustrative: the epidemic dies out
+
+claim R0 = beta * lambda / ((mu + gamma * lambda) * (mu + mu' + alpha)) "eq. 3, without its factor S / N"
+claim endemic(I, 2) = 10112.89 within 0.005 "computed"
+claim growth_rate(2) > 0 "computed: a daily step overshoots the point that is stable in ppkm"

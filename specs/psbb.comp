@@ -42,3 +42,28 @@ scenario weak: p_psbb = 0.65
 scenario psbb: p_psbb = 0.662
 scenario strict: p_psbb = 0.68
 scenario printed: beta = 1.4e-5, mu = 3.78e-4
+
+claim R0 = beta * gamma * Lambda * (mu + (1 - p) * alpha) /
+    (mu * (mu + gamma + eta) * (mu + nu + d) * (mu + alpha + c)) "eq. 7"
+claim R0 = 1.658 within 0.0005 "before PSBB"
+claim R0 = 1.40 within 0.005 under psbb at 39 "under PSBB"
+claim R0 = 1.657825 within 5e-7 "computed"
+claim R0 = 1.401035 within 5e-7 under psbb at 39 "computed"
+erratum R0 = 1.658 within 0.0005 under printed "with beta and mu as they are listed"
+
+claim dfe(S) = Lambda / (mu + alpha + c) "its point E0"
+claim dfe(Sr) = alpha * Lambda / (mu * (mu + alpha + c)) "its point E0"
+erratum c * dfe(S) = 0 "E0 as an equilibrium: this is dO/dt there"
+claim total_bound() = Lambda / mu "theorem 2.1"
+
+claim peak(I) = 27_300 within 50 "figure 2; the initial state was fitted to this"
+claim peak_time(I) = 86 within 0.5 "figure 2; the initial state was fitted to this"
+claim peak(I) = 9000 within 2% under psbb "figure 5"
+claim peak_time(I) = 105 within 3 under psbb "figure 5"
+claim peak(I) = 9035.3 within 0.05 under psbb "computed"
+claim peak_time(I) = 102.1 within 0.05 under psbb "computed"
+claim peak(I) = 12_030.4 within 0.05 under weak "computed"
+claim peak_time(I) = 98.7 within 0.05 under weak "computed"
+claim peak(I) = 5316.8 within 0.05 under strict "computed"
+claim peak_time(I) = 104.7 within 0.05 under strict "computed"
+claim value(I, 2020-11-30) < peak(I) / 100 under psbb "the end in late November; the threshold is ours"

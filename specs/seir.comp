@@ -21,3 +21,6 @@ S, E, I, R -> @ mu
 output cases = incidence(infection)
 
 scenario distancing: beta = 0.25
+
+claim R0 = beta * sigma / ((sigma + mu) * (gamma + mu))
+claim endemic(S) = N / R0

@@ -16,3 +16,6 @@ I -> R @ gamma
 output cases = incidence(infection)
 
 scenario distancing: beta = 0.15
+
+claim R0 = beta / gamma
+claim final(S) = (N - I0) * exp(-R0 * final(R) / N) within 0.0001% "the final-size relation"

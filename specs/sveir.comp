@@ -42,3 +42,43 @@ S, V, E, I1, I2, R -> @ mu
 scenario fewer_contacts: alpha2 = 0.051135          # table 4, where it is printed as 0.05113
 scenario fewest_contacts: alpha2 = 0.02922          # table 4
 scenario high_mortality: mu1 = 0.087                # table 2, column R0 < 1
+
+let k1 = beta + mu + rho
+let k2 = gamma1 + gamma2 + mu + mu1
+let k3 = theta1 + theta2 + mu + mu1
+
+claim dfe(S) = Lambda / (nu + mu) "section 3.1"
+claim dfe(V) = nu * Lambda / (mu * (nu + mu)) "section 3.1"
+claim R0 = Lambda * (k2 * beta * (alpha2 * mu + nu * omega2) +
+    rho * (k3 * alpha1 * mu + alpha2 * gamma2 * mu + k3 * nu * omega1 + nu * gamma2 * omega2)) /
+    (k1 * k2 * k3 * mu * (nu + mu)) "section 3.1"
+
+# The cubic of theorem 1. The paper does not define R01 and R02: these are the two direct routes.
+let R01 = beta * (alpha2 * dfe(S) + omega2 * dfe(V)) / (k1 * k3)
+let R02 = rho * (alpha1 * dfe(S) + omega1 * dfe(V)) / (k1 * k2)
+let c1 = k1 + k2 + k3
+let c2 = k1 * k2 * (1 - R02) + k1 * k3 * (1 - R01) + k2 * k3
+let c3 = k1 * k2 * k3 * (1 - R0)
+let root = growth_rate()
+claim root^3 + c1 * root^2 + c2 * root = -c3 "theorem 1"
+claim growth_rate() > 0 "theorem 1"
+claim growth_rate() < 0 under fewest_contacts "theorem 1"
+
+claim not backward() "theorem 2"
+claim growth_rate(1) < 0 "theorem 2"
+claim critical(alpha2) = 0.0394324 within 5e-8 "computed"
+
+claim R0 = 1.83757 within 5e-6 "table 4"
+claim R0 = 1.29157 within 5e-6 under fewer_contacts "table 4"
+claim R0 = 0.74556 within 5e-6 under fewest_contacts "table 4"
+claim R0 < 1 under high_mortality "table 2"
+claim R0 = 0.96555 within 5e-6 under high_mortality "computed"
+
+claim elasticity(alpha1) = 0.008163 within 1e-6 "table 3"
+claim elasticity(alpha2) = 0.990446 within 1e-6 "table 3"
+claim elasticity(nu) = -0.028165 within 1e-6 "table 3"
+claim elasticity(beta) = 0.051288 within 1e-6 "table 3"
+claim elasticity(gamma1) = -0.018664 within 1e-6 "table 3"
+claim elasticity(gamma2) = 0.012179 within 1e-6 "table 3"
+claim elasticity(omega1) = 0.000011 within 1e-6 "table 3"
+claim elasticity(omega2) = 0.001379 within 1e-6 "table 3"

@@ -147,10 +147,29 @@ def psbb(times, later=0.6, beta=1.4e-6, mu=3.78e-5, s0=71_000, sr0=8_706_600):
     return solve(rhs, [s0, sr0, 0, 0, 3, 0], times, [39])
 
 
+def host_vector(times, a=0.3):
+    h, m, b, c, gamma, omega, sigma, mu = 1e4, 2e4, 0.3, 0.4, 1 / 7, 1 / 365, 0.1, 1 / 14
+
+    def rhs(y, _):
+        sh, ih, rh, sv, ev, iv = y
+        to_host, to_vector = a * b * sh * iv / h, a * c * sv * ih / h
+        return [
+            omega * rh - to_host,
+            to_host - gamma * ih,
+            gamma * ih - omega * rh,
+            mu * m - to_vector - mu * sv,
+            to_vector - (sigma + mu) * ev,
+            sigma * ev - mu * iv,
+        ]
+
+    return solve(rhs, [h - 10, 10, 0, m, 0, 0], times)
+
+
 # For each shipped spec and each of its scenarios, the arguments of its function above.
 SCENARIOS = {
     "sir": {None: {}, "distancing": {"beta": 0.15}},
     "seir": {None: {}, "distancing": {"beta": 0.25}},
+    "host_vector": {None: {}, "bed_nets": {"a": 0.12}},
     "jakarta_sir": {None: {}, "listing": {"s0": 3000}},
     "jakarta_seirdv": {None: {}}
     | {

@@ -1,4 +1,5 @@
 import contextlib
+import re
 
 import pytest
 from hypothesis import given, settings
@@ -71,6 +72,16 @@ def test_the_form_of_a_diagnostic():
         ("S <-> I @ 1", "E102", "<->", "each direction"),
         ("S -> 0 @ 1", "E102", "0", "empty"),
         ("let a = sin^2(t)", "E102", "^", "`sin(x)^2`"),
+        ("claim I > 0", "E206", "I", "`peak(I)`"),
+        ("claim peak(I)", "E212", "peak(I)", "condition"),
+        ("claim R0 > 1 within 1", "E212", "1", "remove `within`"),
+        ("claim R0 = 3 under mild", "E201", "mild", "scenario mild"),
+        ("claim peak(I) > 1 at 40", "E212", "40", "`value(x, time)`"),
+        ("claim elasticity(S) > 0", "E204", "S", "`param`"),
+        ("claim value(I) > 0", "E205", "value(I)", "`value(I, 30)`"),
+        ("claim peak(final(I)) > 0", "E206", "final(I)", "`claim`"),
+        ("S -> I @ R0", "E206", "R0", "`param R0`"),
+        ("output x = peak(I)", "E206", "peak(I)", "`claim`"),
         ("time 0 to beta", "E207", "beta", "--until"),
     ],
 )
@@ -145,10 +156,13 @@ def test_settings_are_spell_checked():
         assert failure_of(model.simulate, {"beta": value}).code == "E504"
 
 
-def all_codes(text):
+def all_codes(text, analysed):
     try:
         model = compartc.loads(text)
-        return {found.code for found in (*model.warnings, *model.simulate().warnings)}
+        return {
+            found.code
+            for found in (*model.warnings, *(model.analyze() if analysed else model.simulate()).warnings)
+        }
     except compartc.CompartcError as failure:
         return {found.code for found in failure.diagnostics}
 
@@ -156,76 +170,25 @@ def all_codes(text):
 @pytest.mark.parametrize("code", [code for code, page in catalogue().items() if page.wrong])
 def test_the_examples_of_a_code(code):
     page = catalogue()[code]
-    assert code in all_codes(page.wrong)
-    assert not page.right or all_codes(page.right) == set()
+    assert code in all_codes(page.wrong, code[1] == "3")
+    assert not page.right or all_codes(page.right, code[1] == "3") == set()
 
 
 def test_the_catalogue_and_the_source_hold_the_same_codes():
-    import re
-
     source = "".join(path.read_text() for path in (ROOT / "compartc").rglob("*.py"))
     assert set(re.findall(r'"([EW]\d{3})"', source)) == set(catalogue())
     assert (ROOT / "docs/errors.md").read_text() == manual(), "run `make docs`"
 
 
 WORDS = [
-    "compartments",
-    "param",
-    "let",
-    "output",
-    "input",
-    "time",
-    "to",
-    "step",
-    "from",
-    "at",
-    "every",
-    "when",
-    "scenario",
-    "infected",
-    "dfe",
-    "model",
-    "as",
-    "if",
-    "then",
-    "else",
-    "and",
-    "not",
-    "in",
-    "new",
-    "S",
-    "I",
-    "beta",
-    "t",
-    "pi",
-    "exp",
-    "min",
-    "incidence",
-    "read",
-    "dS/dt",
-    "0",
-    "1",
-    "2.5",
-    "2020-01-01",
-    '"a"',
-    "->",
-    ":",
-    "@",
-    "=",
-    ",",
-    ";",
-    "(",
-    ")",
-    "[",
-    "]",
-    "+",
-    "-",
-    "*",
-    "/",
-    "^",
-    "<",
-    "==",
-    "\n",
+    *re.findall(
+        r"\S+",
+        """
+        compartments param let output input time to step from at every when scenario infected dfe model as
+        if then else and not in new claim erratum within under % R0 peak critical S I beta t pi exp min
+        incidence read dS/dt 0 1 2.5 2020-01-01 "a" -> : @ = , ; ( ) [ ] + - * / ^ < ==
+        """,
+    ),
     "\n",
 ]
 

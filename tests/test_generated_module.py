@@ -21,6 +21,7 @@ import model
 
 p = model.parameters(beta=0.4)
 y0, times = model.initial_state(p), np.arange(161.0)
+assert np.isclose(model.r0(p), 4) and model.dfe(p).tolist() == [1000, 0, 0]
 np.save("simulated", model.simulate(times, p))
 del sys.modules[{other!r}]
 
@@ -149,6 +150,7 @@ def test_modules_pass_ruff(tmp_path):
     models += [
         awkward_model(True),
         compartc.loads("compartments X"),
+        compartc.loads("compartments S = 9, I\ndfe S = 5\nS -> I @ I\nI -> @ 1\noutput r = R0 + Rt"),
         compartc.loads(with_input, folder=tmp_path),
     ]
     for i, model in enumerate(models):

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import running, specs
+from compartc.cli import analysing, running, specs
 from compartc.cli.console import report
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.version import VERSION
@@ -28,6 +28,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "explain": specs.explain,
     "run": running.run,
     "compile": running.compile_spec,
+    "analyze": analysing.analyze,
+    "verify": analysing.verify,
 }
 for _name, _command in _COMMANDS.items():
     app.command(_name)(_command)

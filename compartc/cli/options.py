@@ -13,7 +13,7 @@ from compartc.diagnostics import CompartcWarning, error
 from compartc.tables.parameters import Setting, Settings, read_parameters
 
 if TYPE_CHECKING:
-    from compartc.api import Model
+    from compartc.api.model import Model
 
 Spec = Annotated[str, typer.Argument(metavar="SPEC", help="A .comp file, or the name of a shipped spec.")]
 Sets = Annotated[
@@ -28,7 +28,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 def load_quietly(spec: str) -> Model:
-    from compartc.api import load
+    from compartc.api.model import load
 
     # Commands print diagnostics themselves, not through Python's warnings.
     warnings.simplefilter("ignore", CompartcWarning)
@@ -59,7 +59,7 @@ def gather_params(sets: list[str] | None, file: Path | None) -> Settings:
 
 def check_outputs(outputs: list[Path | None], spec: str, model: Model, *inputs: Path | None) -> None:
     """Refuse, before any work is done, what could not be written or would replace an input."""
-    from compartc.api import find_spec
+    from compartc.api.model import find_spec
 
     path = find_spec(spec)
     read = [path, *(path.parent / file for file in model._outline.files), *filter(None, inputs)]

@@ -37,7 +37,7 @@ def new(
     ] = None,
 ) -> None:
     """Start a new spec."""
-    from compartc.api import find_spec
+    from compartc.api.model import find_spec
     from compartc.language.printer import show_name
 
     path = Path(name if name.endswith(".comp") else f"{name}.comp")

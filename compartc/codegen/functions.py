@@ -44,19 +44,28 @@ class Functions:
         self.p_size = len(self.slots) + len(self.flags)
         self.kept = {symbol: f"env[{self.p_size + i}]" for i, symbol in enumerate(system.kept)}
         # The parameters that can change in a run and that outputs read. Each row of results holds them.
-        reported = graph.reads(*(let.value for let in graph.outputs))
-        self.recorded = [name for name in self.slots if name in reported and name in {*assigned, *self.flags}]
+        outputs = [let.value for let in graph.outputs]
+        self.reproduction_numbers = [summary.kind for summary in graph.summaries(*outputs)]
+        reported = self.slots if self.reproduction_numbers else graph.reads(*outputs)
+        changing = {
+            *assigned,
+            *self.flags,
+            *(name for peak in graph.peaks for name in (peak.height, peak.time)),
+        }
+        self.recorded = [name for name in self.slots if name in reported and name in changing]
+        self.recorded_slots = [self.slots[name] for name in self.recorded]
+        self.peak_slots = [self.slots[peak.height] for peak in graph.peaks]
 
         self.flows = [fn.Internal(name) for name in _flow_names(graph.flows)]
         self.flow_labels = {symbol: flow.label for symbol, flow in zip(self.flows, graph.flows, strict=True)}
-        self.partial_formulas, self.links, self.nodes = system.jacobian()
+        self.chain = system.jacobian()
 
-    def _loads(self, parameters: str, states: str = "y[{}]") -> dict[Symbol, str]:
+    def loads(self, parameters: str, states: str = "y[{}]") -> dict[Symbol, str]:
         loads = {symbol: states.format(i) for i, symbol in enumerate(self.system.states)}
         return loads | {Symbol(name): parameters.format(i) for name, i in self.slots.items()}
 
     def _stepping(self, results: Sequence[Expr], definitions: dict[Symbol, Expr] | None = None) -> Routine:
-        loads = self._loads("env[{}]") | self.kept
+        loads = self.loads("env[{}]") | self.kept
         return routine(
             results, self.system.definitions | (definitions or {}), loads, self.scalar, self.flow_labels
         )
@@ -84,21 +93,24 @@ class Functions:
     def initial_state(self) -> Routine:
         values = self.system.literal(*(item.initial for item in self.graph.compartments.values()))
         values += [sympy.S.Zero] * (self.system.public_size - len(values))
-        return routine(values, self.system.literal.definitions, self._loads("p[{}]"), self.array)
+        return routine(values, self.system.literal.definitions, self.loads("p[{}]"), self.array)
 
     def rhs(self) -> Routine:
         results = self.system.derivatives(self.flows)[: self.system.public_size]
-        return routine(results, self._literal_flows(), self._loads("p[{}]"), self.scalar, self.flow_labels)
+        return routine(results, self._literal_flows(), self.loads("p[{}]"), self.scalar, self.flow_labels)
 
     def rates(self) -> Routine:
         flows = dict(zip(self.flows, self.system.rates, strict=True))
         return self._stepping(self.system.derivatives(self.flows), flows)
 
     def partials(self) -> Routine:
-        return self._stepping(self.partial_formulas)
+        return self._stepping(self.chain.partials)
 
     def margins(self) -> Routine:
         return self._stepping(self.system.margins)
+
+    def watched(self) -> Routine:
+        return self._stepping(self.system.watched)
 
     def triggers(self) -> Routine:
         """For each event, a number that changes when it is due, and the time when it next will be."""
@@ -112,7 +124,7 @@ class Functions:
     def refresh(self) -> Routine:
         """The kept values, and then the time of each switch's next jump."""
         switching = self.system.switching
-        loads = self._loads("env[{}]") | {old: self.kept[new] for old, new in switching.previous.items()}
+        loads = self.loads("env[{}]") | {old: self.kept[new] for old, new in switching.previous.items()}
         comments = {switch: self.graph.source.excerpt(span) for switch, span in switching.spans.items()}
         return routine(
             [*self.kept, *switching.next_jumps], self.system.definitions, loads, self.scalar, comments
@@ -120,7 +132,7 @@ class Functions:
 
     def action(self, event: Event) -> Action:
         formulas = [*(setting.value for setting in event.assignments), *(move.amount for move in event.moves)]
-        values, loads = self.system.literal(*formulas), self._loads("env[{}]")
+        values, loads = self.system.literal(*formulas), self.loads("env[{}]")
         # Every load comes before the first update, so that all values are those from before the event.
         prepared = routine(values, self.system.literal.definitions, loads, self.scalar)
         results, updates = iter(prepared.results), []
@@ -135,14 +147,16 @@ class Functions:
 
     def follow(self, name: str) -> Routine:
         default = self.system.literal(self.graph.parameters[name].default)
-        return routine(default, self.system.literal.definitions, self._loads("env[{}]"), self.scalar)
+        return routine(default, self.system.literal.definitions, self.loads("env[{}]"), self.scalar)
 
     def outputs(self) -> Routine:
         """`y` holds one array for each column of the solver's rows."""
         system = self.system
         outputs = system.literal(*(Name(let.name) for let in self.graph.outputs))
-        loads = self._loads("p[{}]")
+        loads = self.loads("p[{}]")
         loads |= {Symbol(name): f"y[{len(system.states) + i}]" for i, name in enumerate(self.recorded)}
+        for kind in self.reproduction_numbers:
+            loads[fn.Internal(kind)] = f"_reproduction_rows({kind!r}, t, y, p, y0)"
         for i, flow in enumerate(system.tallies, len(self.graph.compartments)):
             loads[tally_symbol("incidence", flow)] = f"np.diff(y[{i}], prepend=0.0)"
         return routine(outputs, system.literal.definitions, loads, self.array)
@@ -151,7 +165,7 @@ class Functions:
         """The flows and then the names that they read, for the message of a run that fails."""
         read = list(dict.fromkeys(name for flow in self.graph.flows for name in self.flow_reads(flow)))
         results = [*self.flows, *map(Symbol, read)]
-        return routine(results, self._literal_flows(), self._loads("p[{}]"), self.array), read
+        return routine(results, self._literal_flows(), self.loads("p[{}]"), self.array), read
 
     def flow_reads(self, flow: Flow) -> list[str]:
         return [name for name in names_in(flow.rate) if name != "t"]

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import jinja2
 
 from compartc.codegen import DEFAULT_RTOL
+from compartc.codegen.analysis import AnalysisFunctions
 from compartc.codegen.functions import Functions
 from compartc.codegen.printer import number
 from compartc.codegen.routine import comment_text
-from compartc.diagnostics import Span, printable
+from compartc.diagnostics import CompartcError, Span, printable
 from compartc.model.accuracy import balances, regrowing_groups
 from compartc.model.graph import Graph, Input
+from compartc.model.infection import find_infection
 from compartc.resources import TEMPLATES
 from compartc.symbolic.system import System
 from compartc.timegrid import as_ratio
@@ -27,9 +29,17 @@ class Generated(NamedTuple):
     spans: dict[str, list[Span]]
 
 
-def generate(graph: Graph, backend: str) -> Generated:
+def generate(graph: Graph, backend: str, analysed: bool) -> Generated:
+    """A module that is only run has no `dfe` and `r0`, unless `analysed` or its outputs ask for them."""
     system = System(graph)
     functions = Functions(system)
+    analysed, analysis, refusal = analysed or bool(functions.reproduction_numbers), None, None
+    try:
+        analysis = AnalysisFunctions(functions, find_infection(graph)) if analysed else None
+    except CompartcError as failure:
+        if functions.reproduction_numbers:
+            raise
+        refusal = failure.diagnostics[0]
     guards = [guard.span for guard in system.switching.guards]
     states = [*graph.compartments, *(f"cumulative({flow})" for flow in system.tallies)]
     source = (
@@ -44,6 +54,9 @@ def generate(graph: Graph, backend: str) -> Generated:
             grid=as_ratio(graph.clock.start, graph.clock.step),
             system=system,
             functions=functions,
+            analysed=analysed,
+            analysis=analysis,
+            refusal=refusal,
             states=states,
             tables={functions.tables[name]: _table(series) for name, series in graph.inputs.items()},
             groups=[_ranges(states, group) for group in regrowing_groups(graph)],
@@ -68,6 +81,7 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters |= {
         "repr": repr,
+        "link": lambda link: repr(tuple(link)),
         "docstring": _docstring,
         "comment": comment_text,
         "wrapped": _wrapped,

@@ -63,6 +63,8 @@ class ScalarPrinter:
     def print(self, expr: Expr) -> Printed:
         if expr.is_Symbol:
             return self.names[expr], _ATOM
+        if isinstance(expr, fn.Held):
+            return self.print(expr.args[0])
         if expr is sympy.pi:
             return "np.pi", _ATOM
         if expr.is_Atom:

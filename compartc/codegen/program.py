@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import types
 from pathlib import Path
@@ -27,7 +28,7 @@ class Program:
     def __init__(self, source: Source, folder: Path, scenario: str | None = None) -> None:
         self.source, self.folder, self.scenario = source, folder, scenario
         self._spec_key = cache.digest(cache.compiler_digest(), source.name, source.text, repr(scenario))
-        self._compiled: dict[str, Compiled] = {}
+        self._compiled: dict[tuple[str, bool], Compiled] = {}
         entry = cache.read(self._spec_key)
         if entry and entry["data"] == self._data_digest(entry["outline"]["files"]):
             self.outline, self._data = Outline.from_entry(entry["outline"]), entry["data"]
@@ -51,18 +52,25 @@ class Program:
     def graph(self) -> Graph:
         return self._checked[0]
 
-    def compiled(self, backend: str) -> Compiled:
-        if backend not in self._compiled:
-            entry = cache.read(self._module_key(backend))
+    def derived(self, label: str, graph: Graph) -> Program:
+        """The program of a graph that was made from this one's. `label` says how."""
+        program = copy.copy(self)
+        program._spec_key, program._compiled = cache.digest(self._spec_key, label), {}
+        program.outline, program._checked = Outline.of(graph, ()), (graph, ())
+        return program
+
+    def compiled(self, backend: str, analysed: bool = False) -> Compiled:
+        if (backend, analysed) not in self._compiled:
+            entry = cache.read(self._module_key(backend, analysed))
             source = entry and cache.read_module(entry["module"])
             if not source:
                 from compartc.codegen.module import generate
 
-                source, spans = generate(self.graph, backend)
+                source, spans = generate(self.graph, backend, analysed)
                 entry = {"module": cache.module_name(source), "spans": spans}
-                cache.write(self._module_key(backend), entry)
-            self._compiled[backend] = Compiled(cache.import_module(source), entry["spans"])
-        return self._compiled[backend]
+                cache.write(self._module_key(backend, analysed), entry)
+            self._compiled[backend, analysed] = Compiled(cache.import_module(source), entry["spans"])
+        return self._compiled[backend, analysed]
 
     def has_machine_code(self) -> bool:
         entry = cache.read(self._module_key("numba"))
@@ -72,8 +80,8 @@ class Program:
         """Where the flow, event or switch that a module blames stands in the spec."""
         return self.source.place(Span(*compiled.spans[origin[0]][origin[1]])) if origin else None
 
-    def _module_key(self, backend: str) -> str:
-        return cache.digest(self._spec_key, self._data, backend)
+    def _module_key(self, backend: str, analysed: bool = False) -> str:
+        return cache.digest(self._spec_key, self._data, backend, str(analysed))
 
     def _data_digest(self, files: list[str]) -> str:
         try:

@@ -11,6 +11,16 @@ from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.language import statements as st
 
+_ONE_WORD_RULES = {
+    "role",
+    "rate_kind",
+    "claim_kind",
+    "interpolation",
+    "relation",
+    "additive",
+    "multiplicative",
+}
+
 
 class Misplaced(Exception):
     """A statement that the grammar allows and the language does not: span, message, hint."""
@@ -20,11 +30,20 @@ def _span(meta: Meta) -> Span:
     return Span(meta.start_pos, meta.end_pos)
 
 
+def _options(given: list[tuple[Any, ...]]) -> dict[str, list[Any]]:
+    """What follows each keyword."""
+    options: dict[str, list[Any]] = {}
+    for word, *values in given:
+        if options.setdefault(word, values) is not values:
+            raise Misplaced(Span(word.start_pos, word.end_pos), f"`{word}` is given twice", "keep one")
+    return options
+
+
 @lark.v_args(meta=True)
 class Builder(lark.Transformer[lark.Token, Any]):
     def __default__(self, rule: str, items: list[Any], _: Meta) -> Any:
         """A rule without a method gives its one word, or else its items."""
-        if rule in ("role", "rate_kind", "interpolation", "relation", "additive", "multiplicative"):
+        if rule in _ONE_WORD_RULES:
             return str(items[0])
         return items if rule in ("compartments", "params") else tuple(items)
 
@@ -36,13 +55,20 @@ class Builder(lark.Transformer[lark.Token, Any]):
 
     def time(self, meta: Meta, items: list[Any]) -> st.Time:
         start, end, *given = items
-        options: dict[str, Any] = {}
-        for word, *value in given:
-            if word in options:
-                raise Misplaced(Span(word.start_pos, word.end_pos), f"`{word}` is given twice", "keep one")
-            options[word] = value[0] if value else True
-        return st.Time(
-            start, end, options.get("step"), options.get("from"), "discrete" in options, _span(meta)
+        options = _options(given)
+        step, origin = (options[word][0] if word in options else None for word in ("step", "from"))
+        return st.Time(start, end, step, origin, "discrete" in options, _span(meta))
+
+    def claim(self, meta: Meta, items: list[Any]) -> st.Claim:
+        kind, left, right, *given, note = items
+        if right is None and isinstance(left, ex.Compare) and left.relation == "==":
+            left, right = left.operands
+        options = _options(given)
+        tolerance, scenario, time = (options.get(word, [None])[0] for word in ("within", "under", "at"))
+        in_percent = len(options.get("within", [])) == 2
+        span = Span(meta.start_pos, note.start_pos if note else meta.end_pos)
+        return st.Claim(
+            kind == "erratum", left, right, tolerance, in_percent, scenario, time, str(note or ""), span
         )
 
     def compartment(self, _: Meta, items: list[Any]) -> st.Compartment:

@@ -57,6 +57,14 @@ class Call(Operation):
 
 
 @dataclass(frozen=True)
+class Summary(Operation):
+    """A number from a whole run or from the analysis. `subject` is the name that it is about, if any."""
+
+    kind: str
+    subject: str | None = None
+
+
+@dataclass(frozen=True)
 class Compare(Operation):
     relation: str
 
@@ -120,6 +128,10 @@ def walk(expr: Expr) -> Iterator[Expr]:
 
 def names_in(expr: Expr) -> list[str]:
     return list(dict.fromkeys(node.name for node in walk(expr) if isinstance(node, Name)))
+
+
+def is_literal(expr: Expr) -> bool:
+    return not any(isinstance(node, Name | Tally | Summary) for node in walk(expr))
 
 
 def map_operands(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:

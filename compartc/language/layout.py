@@ -20,8 +20,10 @@ STATEMENT_WORDS: dict[str, tuple[str, ...]] = {
     "scenario": (),
     "at": ("every",),
     "when": (),
+    "claim": ("within", "under", "at"),
+    "erratum": ("within", "under", "at"),
 }
-OPERAND_ENDS = frozenset({"NAME", "NUMBER", "DATE", "STRING", ")", "]"})
+OPERAND_ENDS = frozenset({"NAME", "NUMBER", "DATE", "STRING", ")", "]", "%"})
 BRACKETS = {"(": 1, "[": 1, ")": -1, "]": -1}
 
 _FOLLOWS_A_NAME = frozenset({"->", ",", "+", "=", "[", "*", "/"})

@@ -36,14 +36,13 @@ _PATTERN = re.compile(
     | (?P<NUMBER>(?:[0-9]+(?:_[0-9]{3})*(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     | (?P<STRING>"(?:[^"\\\n]|\\.)*")
     | (?P<quoted>`[^`\n]+`)
-    | (?P<operator>->|\*\*|[<>=!]=|[-+*/^<>=:@,;()\[\]→⟶≤⩽≥⩾≠])
+    | (?P<operator>->|\*\*|[<>=!]=|[-+*/^<>=:@%,;()\[\]→⟶≤⩽≥⩾≠])
     """,
     re.VERBOSE,
 )
 _STRAY_HINTS = {
     '"': 'close the text with a second `"` on the same line',
     "`": "a quoted name needs a closing backtick, as in `in`",
-    "%": "write a share as a fraction, such as 0.05; the remainder is `mod(a, b)`",
     "&": "write `and`",
     "|": "write `or`, or `abs(x)` for a magnitude",
     "!": "write `not`, or `!=`",

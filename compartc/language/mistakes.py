@@ -21,6 +21,8 @@ FORMS = {
     "scenario": "scenario mild: beta = 0.2, gamma = 0.1",
     "at": "at 30 every 365: beta = 0.1; S -> V : 0.8 * S",
     "when": "when I > 1000: beta = 0.1; gamma = 0.2",
+    "claim": 'claim peak(I) = 9000 within 2% under psbb at 40 "source"',
+    "erratum": 'erratum R0 = 2.1 within 0.05 "source"',
     "DERIVATIVE": "dS/dt = -beta * S * I",
     "_VALUE": "0.35 * 2^-3",
 }
@@ -62,6 +64,9 @@ def explain(tokens: list[Token], position: int, expected: set[str]) -> Mistake:
 def _borrowed_form(s: _Stumble) -> Mistake | None:
     """Forms that other languages and papers have."""
     first, found = s.tokens[0], s.found
+    if found.kind == "%":
+        hint = "write a share as a fraction, such as 0.05; the remainder is `mod(a, b)`"
+        return Mistake("E101", found.span, "`%` stands only in the tolerance of a claim", hint)
     if first.kind == "if" and s.has(":"):
         return Mistake("E106", first.span, "`if` does not begin a statement", f"write `{FORMS['when']}`")
     if first.is_word("every") and s.has(":"):
@@ -169,9 +174,12 @@ def _missing_operator(s: _Stumble) -> Mistake | None:
     if s.word in ("at", "when") and s.near(1).kind in ("=", "->"):
         return Mistake("E102", s.found.span, "a `:` or `;` is missing before this action", _form(s))
     is_listed = s.word in ("compartments", "infected") and s.near(-2).kind in (s.word, ",")
-    if s.found.kind == "NAME" and s.word != "scenario" and (is_listed or s.near(1).kind == "="):
+    is_list = s.word not in ("scenario", "claim", "erratum")
+    if s.found.kind == "NAME" and is_list and (is_listed or s.near(1).kind == "="):
         return Mistake("E102", s.found.span, f"a comma is missing before `{s.found.text}`", _form(s))
-    is_arithmetic = any(token.kind in ("=", ":", "@", "when") for token in s.tokens[: s.position])
+    is_arithmetic = any(
+        token.kind in ("=", ":", "@", "when", "claim", "erratum") for token in s.tokens[: s.position]
+    )
     if not (is_arithmetic or s.word == "_VALUE") or s.word == "input" or s.before.kind == "STRING":
         return None
     hint = f"multiplication is written out: `{s.before.text} * {s.found.text}`"
@@ -184,7 +192,7 @@ def _missing_operator(s: _Stumble) -> Mistake | None:
 def _unexpected(s: _Stumble) -> Mistake:
     found, is_flow = s.found.kind, s.word not in FORMS and s.has("->")
     hint = _form(s)
-    if found == "=" and "==" in s.expected and (s.word == "when" or s.has("if")):
+    if found == "=" and (s.word == "when" or s.has("if")):
         hint = "compare with `==`, `<=` or `>=`"
     elif "else" in s.expected and "then" not in s.expected and s.has("then") and not s.has("else"):
         hint = "write `if a then b else c`: the `else` is required"

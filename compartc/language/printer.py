@@ -39,6 +39,9 @@ def _show(expr: ex.Expr) -> tuple[str, int]:
             return show_name(name), _ATOM
         case ex.Tally(kind, flow):
             return f"{kind}({show_name(flow)})", _ATOM
+        case ex.Summary(arguments, kind, subject):
+            inside = ", ".join([*([show_name(subject)] if subject else []), *map(show, arguments)])
+            return kind if kind in ("R0", "Rt") else f"{kind}({inside})", _ATOM
         case ex.Call((), "pi"):
             return expr.function, _ATOM
         case ex.Call(arguments, function):

@@ -105,5 +105,19 @@ class Event(NamedTuple):
     span: Span
 
 
+class Claim(NamedTuple):
+    """Without `right`, `left` is a condition."""
+
+    is_erratum: bool
+    left: Expr
+    right: Expr | None
+    tolerance: Expr | None
+    in_percent: bool
+    scenario: Name | None
+    time: Expr | None
+    note: str
+    span: Span
+
+
 Declaration = Compartment | Param | Let | Input
-Statement = Heading | Time | Declaration | Infected | Dfe | Scenario | Flow | Equation | Event
+Statement = Heading | Time | Declaration | Infected | Dfe | Scenario | Flow | Equation | Event | Claim

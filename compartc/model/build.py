@@ -9,17 +9,19 @@ from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.language.parser import Spec, parse_spec
 from compartc.model import graph as g
+from compartc.model.claims import check_claim
 from compartc.model.clock import build_clock
 from compartc.model.equations import recover_flows
 from compartc.model.evaluate import evaluate
+from compartc.model.infection import find_infection
 from compartc.model.lints import check_values, lint
-from compartc.model.scope import Level, Scope, article, dependency_order
+from compartc.model.needs import CONSTANT, DYNAMIC, MEASURED, REPORTED, Needs
+from compartc.model.scope import Scope, article, dependency_order
 from compartc.tables.series import read_series
 
 S = TypeVar("S")
 
 _KINDS = {st.Compartment: "compartment", st.Param: "parameter", st.Let: "let", st.Input: "input"}
-_CONDITIONS = (ex.Compare, ex.And, ex.Or, ex.Not, ex.If)
 
 
 def build_graph(source: Source, folder: Path) -> tuple[g.Graph, tuple[Diagnostic, ...]]:
@@ -31,6 +33,8 @@ def build_graph(source: Source, folder: Path) -> tuple[g.Graph, tuple[Diagnostic
     findings.raise_errors()
     if equations:
         graph = graph.model_copy(update={"flows": graph.flows + recover_flows(graph, equations, findings)})
+    if graph.summaries(*(let.value for let in graph.outputs)):
+        find_infection(graph)  # R0 and Rt need it, so its faults are faults of the spec
     lint(graph, findings)
     return graph, findings.in_order()
 
@@ -59,6 +63,7 @@ class _Builder:
             self.findings.add("E209", Span(0, 0), "this spec has no compartments", hint)
         infected = [name for statement in self._all(st.Infected) for name in statement.names]
         dfe = [value for statement in self._all(st.Dfe) for value in statement.values]
+        scenarios = self._scenarios()
         return g.Graph(
             source=self.findings.source,
             name=(heading and heading.name) or Path(self.findings.source.name).stem.strip("<>"),
@@ -66,18 +71,14 @@ class _Builder:
             clock=self.clock,
             compartments=compartments,
             parameters={name: self._parameter(item) for name, item in self._declared(st.Param)},
-            lets={
-                name: g.Let(
-                    name=name, value=self.formulas[name], is_output=let.is_output, span=let.target.span
-                )
-                for name, let in self._declared(st.Let)
-            },
+            lets={name: self._let(item) for name, item in self._declared(st.Let)},
             inputs={name: self._input(item) for name, item in self._declared(st.Input)},
             flows=tuple(flow for statement in self._all(st.Flow) for flow in self._flows(statement)),
             events=tuple(map(self._event, self._all(st.Event))),
-            scenarios=self._scenarios(),
+            scenarios=scenarios,
             infected=tuple({name.name: 0 for name in infected if self.scope.expect(name, "compartment")}),
-            dfe=self._assignments(dfe, Level.CONSTANT, "a disease-free value", "compartment"),
+            dfe=self._assignments(dfe, CONSTANT, "a disease-free value", "compartment"),
+            claims=tuple(check_claim(claim, self.scope, scenarios) for claim in self._all(st.Claim)),
             order=self.order,
             files=tuple(dict.fromkeys(self.files)),
         )
@@ -97,9 +98,7 @@ class _Builder:
                 message = f"`{name}` has both an equation and a flow (line {self._line(in_flows[name])})"
                 hint = "describe each compartment in one way: by its flows, or by its equation"
                 self.findings.add("E210", equation.compartment.span, message, hint)
-        return {
-            e.compartment.name: self.scope.checked(e.rate, Level.DYNAMIC, "an equation") for e in equations
-        }
+        return {e.compartment.name: self.scope.checked(e.rate, DYNAMIC, "an equation") for e in equations}
 
     def _all(self, kind: type[S]) -> list[S]:
         return [statement for statement in self.spec.statements if isinstance(statement, kind)]
@@ -144,12 +143,12 @@ class _Builder:
         return declared
 
     def _compartment(self, item: st.Compartment) -> g.Compartment:
-        initial = self.scope.checked(item.initial or ex.ZERO, Level.CONSTANT, "an initial value")
+        initial = self.scope.checked(item.initial or ex.ZERO, CONSTANT, "an initial value")
         return g.Compartment(name=item.target.name, initial=initial, span=item.target.span)
 
     def _parameter(self, item: st.Param) -> g.Parameter:
         name, bounds = item.target.name, None
-        self.scope.require(self.formulas[name], Level.CONSTANT, "a parameter")
+        self.scope.timing.require(self.formulas[name], CONSTANT, "a parameter")
         if item.bounds:
             ends = [self.scope.resolve(end) for end in item.bounds]
             low, high = (math.nan if ex.names_in(end) else evaluate(end) for end in ends)
@@ -165,6 +164,14 @@ class _Builder:
             bounds=bounds,
             description=item.description,
             span=item.target.span,
+        )
+
+    def _let(self, item: st.Let) -> g.Let:
+        name, allowed = item.target.name, REPORTED if item.is_output else REPORTED | MEASURED
+        self.scope.timing.require(self.formulas[name], allowed, "an output" if item.is_output else "a let")
+        needs = self.scope.timing.of(self.formulas[name])
+        return g.Let(
+            name=name, value=self.formulas[name], is_output=item.is_output, needs=needs, span=item.target.span
         )
 
     def _input(self, item: st.Input) -> g.Input:
@@ -202,7 +209,7 @@ class _Builder:
         )
 
     def _flows(self, item: st.Flow) -> list[g.Flow]:
-        rate = self.scope.checked(item.rate, Level.DYNAMIC, "a rate")
+        rate = self.scope.checked(item.rate, DYNAMIC, "a rate")
         name, targets = item.name.name if item.name else None, self._shares(item.targets)
         self._report_repeats(
             [side[0].compartment for side in item.sources if len(side) == 1], "is listed twice"
@@ -225,10 +232,10 @@ class _Builder:
         return flows
 
     def _assignments(
-        self, items: list[st.Assignment], level: Level, place: str, *kinds: str
+        self, items: list[st.Assignment], allowed: Needs, place: str, *kinds: str
     ) -> tuple[g.Assignment, ...]:
         self._report_repeats([item.target for item in items], "is set twice")
-        values = [self.scope.checked(item.value, level, place) for item in items]
+        values = [self.scope.checked(item.value, allowed, place) for item in items]
         return tuple(
             g.Assignment(target=item.target.name, value=value)
             for item, value in zip(items, values, strict=True)
@@ -236,33 +243,23 @@ class _Builder:
         )
 
     def _event(self, item: st.Event) -> g.Event:
-        level, place = (Level.CONSTANT, "an event's time") if item.timed else (Level.DYNAMIC, "a condition")
-        trigger = self.scope.checked(item.trigger, level, place)
-        if not item.timed and not self._is_condition(trigger):
+        allowed, place = (CONSTANT, "an event's time") if item.timed else (DYNAMIC, "a condition")
+        trigger = self.scope.checked(item.trigger, allowed, place)
+        if not item.timed and not self.scope.is_condition(trigger):
             hint = "write a comparison, such as `when I > 1000:`, or `at` for a time"
             self.findings.add("E211", item.trigger.span, "`when` needs a condition", hint)
-        elif item.timed and isinstance(trigger, _CONDITIONS[:-1]):
+        elif item.timed and isinstance(trigger, ex.Compare | ex.And | ex.Or | ex.Not):
             self.findings.add("E211", item.trigger.span, "`at` needs a time", "write `when` for a condition")
         settings = [action for action in item.actions if isinstance(action, st.Assignment)]
         moves = [action for action in item.actions if isinstance(action, st.Move)]
         return g.Event(
             timed=item.timed,
             trigger=trigger,
-            period=item.period and self.scope.checked(item.period, level, place),
-            assignments=self._assignments(settings, Level.DYNAMIC, "an action", "parameter", "compartment"),
+            period=item.period and self.scope.checked(item.period, allowed, place),
+            assignments=self._assignments(settings, DYNAMIC, "an action", "parameter", "compartment"),
             moves=tuple(self._move(move, {setting.target.name for setting in settings}) for move in moves),
             span=Span(item.span.start, (item.period or item.trigger).span.end),
         )
-
-    def _is_condition(self, expr: ex.Expr) -> bool:
-        seen = set()
-        while isinstance(expr, ex.Name) and self.scope.kinds.get(expr.name) == "let" and expr not in seen:
-            seen.add(expr)
-            expr = self.formulas[expr.name]
-        return isinstance(expr, _CONDITIONS) or (isinstance(expr, ex.Name) and not self._is_declared(expr))
-
-    def _is_declared(self, name: ex.Name) -> bool:
-        return name.name in self.scope.kinds or name.name == "t"
 
     def _move(self, move: st.Move, assigned: set[str]) -> g.Move:
         ends = [end for end in (move.source, move.target) if end]
@@ -272,7 +269,7 @@ class _Builder:
             if self.scope.expect(end, "compartment") and end.name in assigned:
                 message = f"one event both sets `{end.name}` and moves an amount in or out of it"
                 self.findings.add("E211", end.span, message, "write two events; they apply in file order")
-        amount = self.scope.checked(move.amount, Level.DYNAMIC, "an action")
+        amount = self.scope.checked(move.amount, DYNAMIC, "an action")
         source, target = (end.name if end else None for end in (move.source, move.target))
         return g.Move(source=source, target=target, amount=amount)
 
@@ -281,9 +278,7 @@ class _Builder:
         self._report_repeats([statement.name for statement in statements], "names two scenarios")
         scenarios = {}
         for name, values in statements:
-            settings = self._assignments(
-                list(values), Level.CONSTANT, "a scenario", "parameter", "compartment"
-            )
+            settings = self._assignments(list(values), CONSTANT, "a scenario", "parameter", "compartment")
             scenarios[name.name] = tuple(map(self._from_own_default, settings))
             changed = {s.target: s.value for s in scenarios[name.name] if s.target in self.formulas}
             dependency_order(self.formulas | changed, self.findings)

@@ -90,19 +90,28 @@ def _pair(splitter: Splitter, equations: dict[str, ex.Expr], point: Point) -> tu
         # A gain that is a loss to the letter has the first claim on it.
         twins = [entry.coefficient for loss in losses for entry in loss.written]
         for gain in sorted(gains, key=lambda gain: gain.coefficient not in twins):
-            partners = (loss for loss in losses if loss.compartment != gain.compartment)
-            partner = next((loss for loss in partners if loss.covers(gain, point)), None)
-            if partner:
+            partners = _partners(gain, losses, point)
+            for partner in partners:
                 partner.paired.append(gain)
-            elif state_part:
+            if state_part and not partners:
                 unpaired.append(gain)
-            flows.append(_flow(partner.compartment if partner else None, gain.compartment, gain.term.size))
-        flows += [_flow(loss.compartment, None, rest) for loss in losses if (rest := loss.outflow())]
+            flows.append(
+                _flow([partner.compartment for partner in partners], [gain.compartment], gain.term.size)
+            )
+        flows += [_flow([loss.compartment], [], rest) for loss in losses if (rest := loss.outflow())]
     return sorted(flows, key=lambda flow: flow.span), unpaired
 
 
-def _flow(source: str | None, target: str | None, rate: ex.Expr) -> Flow:
-    sources, targets = (((Share(compartment=end),) if end else ()) for end in (source, target))
+def _partners(gain: _Entry, losses: list[_Loss], point: Point) -> list[_Loss]:
+    """The losses that a gain comes from. Reactants, as in T + V -> I, each lose the very same term."""
+    covering = [loss for loss in losses if loss.compartment != gain.compartment and loss.covers(gain, point)]
+    twins = [loss for loss in covering if loss.left_after() == gain.coefficient]
+    reactants = [loss for loss in twins if ex.Name(loss.compartment) in gain.term.numerators]
+    return reactants or (twins or covering)[:1]
+
+
+def _flow(losers: list[str], gainers: list[str], rate: ex.Expr) -> Flow:
+    sources, targets = (tuple(Share(compartment=name) for name in side) for side in (losers, gainers))
     return Flow(sources=sources, targets=targets, rate=rate, span=rate.span, from_equation=True)
 
 
@@ -131,3 +140,21 @@ def _warn_of_source(gain: _Entry, splitter: Splitter, findings: Findings) -> Non
         f"shedding, write `{gain.compartment}` with flows and this term as `-> {gain.compartment} : …`"
     )
     findings.add("W204", gain.term.span, message, hint)
+
+
+def written_equations(graph: Graph, open_lets: bool = False) -> dict[str, ex.Expr]:
+    """Each compartment's rate of change: its gains, then its losses."""
+    lets: dict[str, ex.Expr] = {}
+    for name in filter(graph.lets.__contains__, graph.order if open_lets else ()):
+        lets[name] = ex.substitute(graph.lets[name].value, lets)
+    terms: dict[str, list[ex.Expr]] = {name: [] for name in graph.compartments}
+    for flow in graph.flows:
+        rate = ex.substitute(flow.rate, lets)
+        for name, change in flow.changes.items():
+            for part in rate.operands if flow.from_equation and isinstance(rate, ex.Sum) else (rate,):
+                size = part.operands[0] if isinstance(part, ex.Minus) else part
+                scaled = size if abs(change) == 1 else ex.multiply([ex.exact(abs(change)), size])
+                terms[name].append(scaled if (change > 0) == (size is part) else ex.Minus((scaled,)))
+    return {
+        name: ex.add(sorted(parts, key=lambda t: isinstance(t, ex.Minus))) for name, parts in terms.items()
+    }

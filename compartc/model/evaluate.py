@@ -1,4 +1,4 @@
-"""Values of expressions at one point, for checks. Runs never come through here."""
+"""Values of expressions at one point, for checks and formulas. Runs never come through here."""
 
 import bisect
 import math
@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph, Input
+from compartc.model.needs import CONSTANT, Needs
 
 RELATIONS: dict[str, Callable[[float, float], bool]] = {
     "<": operator.lt,
@@ -42,23 +43,35 @@ FUNCTIONS: dict[str, tuple[Callable[..., float], int, float]] = {
 }
 
 
-def evaluate(expr: ex.Expr, value_of: Callable[[str], float] = lambda _: math.nan) -> float:
+def _unknown(_: object) -> float:
+    return math.nan
+
+
+def evaluate(
+    expr: ex.Expr,
+    value_of: Callable[[str], float] = _unknown,
+    summary_of: Callable[[ex.Summary], float] = _unknown,
+) -> float:
     """NaN where the value is not a finite real number, or is not known."""
     try:
-        return float(_evaluate(expr, value_of))
+        return float(_evaluate(expr, value_of, summary_of))
     except (ArithmeticError, ValueError):
         return math.nan
 
 
-def _evaluate(expr: ex.Expr, value_of: Callable[[str], float]) -> float:
+def _evaluate(
+    expr: ex.Expr, value_of: Callable[[str], float], summary_of: Callable[[ex.Summary], float]
+) -> float:
     def value(operand: ex.Expr) -> float:
-        return evaluate(operand, value_of)
+        return evaluate(operand, value_of, summary_of)
 
     match expr:
         case ex.Number(number):
             return float(number)
         case ex.Name(name):
             return value_of(name)
+        case ex.Summary():
+            return summary_of(expr)
         case ex.Sum(terms):
             return sum(map(value, terms))
         case ex.Minus((operand,)):
@@ -100,10 +113,16 @@ class Point:
     def __init__(self, graph: Graph, t: float, given: Mapping[str, float]) -> None:
         self.values = {"t": t} | {name: input_at(series, t) for name, series in graph.inputs.items()}
         self.values |= given
+        # A let that needs more than is known here is not worth working out.
+        known = Needs.TIME | (Needs.STATE if given.keys() & graph.compartments.keys() else CONSTANT)
         for name in graph.order:
-            if name not in given:
-                formula = graph.lets[name].value if name in graph.lets else graph.parameters[name].default
-                self.values[name] = self(formula)
+            if name in given:
+                continue
+            if let := graph.lets.get(name):
+                self.values[name] = self(let.value) if let.needs in known else math.nan
+            else:
+                default = graph.parameters[name].default
+                self.values[name] = float(default.value) if isinstance(default, ex.Number) else self(default)
 
     def __call__(self, expr: ex.Expr) -> float:
         return evaluate(expr, lambda name: self.values.get(name, math.nan))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from compartc.language import expressions as ex
-from compartc.model.evaluate import Point
+from compartc.model.emptied import Emptied
 from compartc.model.graph import Flow, Graph
 
 _MOST_TRIED = 50
@@ -58,17 +58,13 @@ class Drivers:
 
     def _by_trial(self, expr: ex.Expr) -> frozenset[str] | None:
         """For forms such as `1 - exp(-beta * I / N)`."""
-        graph = self.graph
-        read = graph.reads(expr)
-        empty = [name for name in graph.compartments if name in read]
+        read = self.graph.reads(expr)
+        empty = [name for name in self.graph.compartments if name in read]
         if not empty or len(empty) > _MOST_TRIED:
             return None
-        generic = {
-            name: 0.3 + 0.01 * (i % 37) for i, name in enumerate([*graph.compartments, *graph.parameters])
-        }
 
         def vanishes(names: list[str]) -> bool:
-            return Point(graph, graph.clock.start + 0.37, generic | dict.fromkeys(names, 0.0))(expr) == 0
+            return Emptied(self.graph, names).stops(expr)
 
         if vanishes([]) or not vanishes(empty):
             return None

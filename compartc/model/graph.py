@@ -12,8 +12,9 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, InstanceOf
 
-from compartc.diagnostics import Source, Span
-from compartc.language.expressions import Expr, Tally, names_in, walk
+from compartc.diagnostics import Diagnostic, Source, Span
+from compartc.language.expressions import Expr, Name, Operation, Summary, Tally, names_in, walk
+from compartc.model.needs import Needs
 
 Formula = InstanceOf[Expr]
 Where = InstanceOf[Span]
@@ -53,6 +54,7 @@ class Let(Node):
     name: str
     value: Formula
     is_output: bool
+    needs: InstanceOf[Needs]
     span: Where
 
 
@@ -130,6 +132,31 @@ class Event(Node):
         yield from (move.amount for move in self.moves)
 
 
+class Claim(Node):
+    """Without `right`, `left` is a condition. An equality without a tolerance is an identity."""
+
+    is_erratum: bool
+    left: Formula
+    right: Formula | None
+    tolerance: Formula | None
+    in_percent: bool
+    scenario: str | None
+    time: Formula | None
+    note: str
+    span: Where
+
+    def formulas(self) -> list[Expr]:
+        return [formula for formula in (self.left, self.right, self.tolerance, self.time) if formula]
+
+
+class Peak(Node):
+    """The solver keeps the largest value of `watched` so far, and its time, in these two parameters."""
+
+    watched: Formula
+    height: str
+    time: str
+
+
 class Graph(Node):
     source: InstanceOf[Source]
     name: str
@@ -144,6 +171,8 @@ class Graph(Node):
     scenarios: dict[str, tuple[Assignment, ...]]
     infected: tuple[str, ...]
     dfe: tuple[Assignment, ...]
+    claims: tuple[Claim, ...]
+    peaks: tuple[Peak, ...] = ()
     # Parameters and lets, each after those that it uses.
     order: tuple[str, ...]
     # The data files that were read, as the spec names them.
@@ -179,6 +208,24 @@ class Graph(Node):
         """The named flows whose running totals the formulas read."""
         nodes = (node for formula in self.with_lets(*formulas) for node in walk(formula))
         return list(dict.fromkeys(node.flow for node in nodes if isinstance(node, Tally)))
+
+    def summaries(self, *formulas: Expr) -> list[Summary]:
+        """The outermost summaries in the formulas and the lets that they read."""
+        found: dict[Summary, None] = {}
+        pending, opened = list(reversed(formulas)), set()
+        while pending:
+            node = pending.pop()
+            if isinstance(node, Summary):
+                found[node] = None
+            elif isinstance(node, Operation):
+                pending += reversed(node.operands)
+            elif isinstance(node, Name) and node.name in self.lets and node.name not in opened:
+                opened.add(node.name)
+                pending.append(self.lets[node.name].value)
+        return list(found)
+
+    def fault(self, code: str, span: Span | None, message: str, hint: str = "") -> Diagnostic:
+        return Diagnostic(code, message, hint, self.source.place(span) if span else None)
 
     def followers(self, names: set[str]) -> list[str]:
         """The parameters whose defaults depend on any of `names`, in order of dependence."""

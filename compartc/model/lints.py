@@ -18,7 +18,7 @@ def check_values(graph: Graph, findings: Findings) -> None:
 
     def is_undefined(expr: ex.Expr) -> bool:
         is_known = all(math.isfinite(point.values.get(name, math.nan)) for name in ex.names_in(expr))
-        return is_known and not math.isfinite(point(expr)) and not graph.tallied(expr)
+        return is_known and not math.isfinite(point(expr)) and not graph.tallied(expr) + graph.summaries(expr)
 
     values = [item.default for item in graph.parameters.values()]
     for value in values + [item.initial for item in graph.compartments.values()]:
@@ -64,6 +64,7 @@ def _warn_of_unused(graph: Graph, findings: Findings) -> None:
     formulas += [item.initial for item in graph.compartments.values()]
     formulas += [item.default for item in graph.parameters.values()]
     formulas += [setting.value for settings in (graph.dfe, *graph.scenarios.values()) for setting in settings]
+    formulas += [formula for claim in graph.claims for formula in claim.formulas()]
     used = graph.reads(*formulas)
     for kind, items in (("parameter", graph.parameters), ("input", graph.inputs)):
         for name, item in items.items():
@@ -84,7 +85,7 @@ def _warn_of_distant_inputs(graph: Graph, findings: Findings) -> None:
 
 def _warn_of_unreached(graph: Graph, findings: Findings) -> None:
     reached = {name for name, item in graph.compartments.items() if item.initial != ex.ZERO}
-    for settings in (*graph.scenarios.values(), *(event.assignments for event in graph.events)):
+    for settings in (graph.dfe, *graph.scenarios.values(), *(event.assignments for event in graph.events)):
         reached |= {setting.target for setting in settings}
     reached |= {move.target for event in graph.events for move in event.moves if move.target}
     entered = {name for flow in graph.flows for name, change in flow.changes.items() if change > 0}

@@ -1,6 +1,5 @@
 """What each name is, and what an expression may read where it stands."""
 
-import enum
 import graphlib
 import math
 from collections.abc import Mapping
@@ -9,6 +8,7 @@ from compartc.diagnostics import Findings, Span
 from compartc.language import expressions as ex
 from compartc.model.evaluate import FUNCTIONS, evaluate
 from compartc.model.graph import Clock
+from compartc.model.needs import SUMMARIES, Needs, Timing
 from compartc.spelling import did_you_mean, listed
 
 _TALLIES = ("incidence", "cumulative")
@@ -20,14 +20,6 @@ _OTHER_FUNCTION_NAMES = {
 }
 
 
-class Level(enum.IntEnum):
-    """When a value is known. Each place in a spec allows values up to some level."""
-
-    CONSTANT = 0  # from the parameters alone
-    DYNAMIC = 1  # during a run
-    REPORTED = 2  # only in a row of results
-
-
 class Scope:
     def __init__(
         self, findings: Findings, clock: Clock, kinds: Mapping[str, str], flows: set[str], doubtful: set[str]
@@ -35,10 +27,8 @@ class Scope:
         """`kinds` says of each name whether it is a compartment, a parameter, a let or an input."""
         self.findings, self.clock, self.kinds = findings, clock, kinds
         self.flows, self.doubtful = flows, doubtful
-        self.levels = {
-            name: Level.DYNAMIC for name, kind in kinds.items() if kind in ("compartment", "input")
-        }
-        self.levels["t"] = Level.DYNAMIC
+        self.timing = Timing(findings, kinds)
+        self._conditions: set[str] = set()
 
     def expect(self, name: ex.Name, *kinds: str) -> bool:
         """Whether `name` is of one of these kinds. Reports it if not."""
@@ -70,6 +60,8 @@ class Scope:
                 return self._fault("E205", expr.span, "text cannot be part of a formula", "remove the quotes")
             case ex.Call(_, function) if function in _TALLIES:
                 return self._tally(expr)
+            case ex.Call(_, function) if function in SUMMARIES:
+                return self._summary(expr)
             case ex.Call() if fault := self._faulty_call(expr):
                 for argument in expr.operands:
                     if not isinstance(argument, ex.Text):
@@ -77,41 +69,27 @@ class Scope:
                 return fault
         return self._finite(ex.map_operands(expr, self.resolve))
 
-    def checked(self, expr: ex.Expr, level: Level, place: str) -> ex.Expr:
+    def checked(self, expr: ex.Expr, allowed: Needs, place: str) -> ex.Expr:
         resolved = self.resolve(expr)
-        self.require(resolved, level, place)
+        self.timing.require(resolved, allowed, place)
         return resolved
 
-    def require(self, expr: ex.Expr, level: Level, place: str) -> None:
-        """Report what `expr` reads that is not yet known at `level`."""
-        for node in ex.walk(expr):
-            if (own := self._own_level(node)) <= level:
-                continue
-            shown = self.findings.source.excerpt(node.span)
-            if own == Level.REPORTED:
-                message = f"{place} cannot use `{shown}`, which is known only in a row of results"
-                hint = "use it in an `output`; `cumulative(flow)` can be used anywhere in a run"
-            else:
-                message = f"{place} cannot use `{shown}`, which changes during a run"
-                hint = "use numbers and parameters here; a value that changes is a `let`"
-                if place == "an initial value":
-                    hint = "use parameters, as in `param I0 = 1` and `compartments S = N - I0, I = I0`"
-                elif place == "an event's time":
-                    hint = "use numbers and parameters here, or `when` for a condition"
-            self.findings.add("E206", node.span, message, hint)
-
     def settle_order(self, formulas: Mapping[str, ex.Expr]) -> tuple[str, ...]:
-        """Order parameters and lets by what they use, and note the level of each let."""
+        """Order parameters and lets by what they use, and note what each let needs."""
         order = dependency_order(formulas, self.findings)
         for name in order:
             if self.kinds[name] == "let":
-                self.levels[name] = max(map(self._own_level, ex.walk(formulas[name])))
+                self.timing.define(name, formulas[name])
+                self._conditions |= {name} if self.is_condition(formulas[name]) else set()
         return order
 
-    def _own_level(self, node: ex.Expr) -> Level:
-        if isinstance(node, ex.Tally):
-            return Level.REPORTED if node.kind == "incidence" else Level.DYNAMIC
-        return self.levels.get(node.name, Level.CONSTANT) if isinstance(node, ex.Name) else Level.CONSTANT
+    def is_condition(self, expr: ex.Expr) -> bool:
+        """A faulty name passes: it has had its error."""
+        if isinstance(expr, ex.Name):
+            return expr.name in self._conditions or (expr.name not in self.kinds and expr.name != "t")
+        return isinstance(expr, ex.Compare | ex.And | ex.Or | ex.Not | ex.If) or expr == ex.Summary(
+            (), "backward"
+        )
 
     def _fault(self, code: str, span: Span, message: str, hint: str) -> ex.Expr:
         self.findings.add(code, span, message, hint)
@@ -121,6 +99,8 @@ class Scope:
         name = node.name
         if name in self.kinds or name in self.doubtful or name == "t":
             return node
+        if name in ("R0", "Rt"):
+            return ex.Summary((), name, span=node.span)
         if name in ("pi", "π"):
             return ex.Call((), "pi", span=node.span)
         hint = did_you_mean(
@@ -128,7 +108,7 @@ class Scope:
         )
         if name in self.flows:
             hint = f"`{name}` is a flow: write `incidence({name})` or `cumulative({name})`"
-        elif name in FUNCTIONS:
+        elif name in FUNCTIONS or name in SUMMARIES:
             hint = f"`{name}` is a function: write `{name}(…)`"
         elif name in ("e", "time"):
             hint = "write `exp(x)` for a power of e" if name == "e" else "the time is `t`"
@@ -146,6 +126,17 @@ class Scope:
         hint = f"end a flow's line with `as infection`, then write `{call.function}(infection)`"
         return self._fault("E205", call.span, f"`{call.function}` takes the name of one flow", hint)
 
+    def _summary(self, call: ex.Call) -> ex.Expr:
+        form, arguments, subject = SUMMARIES[call.function], call.operands, None
+        has_subject = not form.subject or (arguments and isinstance(arguments[0], ex.Name))
+        if not has_subject or len(arguments) - bool(form.subject) not in form.counts:
+            message = f"these are not the arguments of `{call.function}`"
+            return self._fault("E205", call.span, message, f"write `{call.function}({form.example})`")
+        if form.subject and isinstance(named := arguments[0], ex.Name):
+            self.expect(named, form.subject)
+            subject, arguments = named.name, arguments[1:]
+        return ex.Summary(tuple(map(self.resolve, arguments)), call.function, subject, span=call.span)
+
     def _faulty_call(self, call: ex.Call) -> ex.Expr | None:
         name, count = call.function, len(call.operands)
         if name in FUNCTIONS:
@@ -155,7 +146,9 @@ class Scope:
             wanted = f"{'at least ' * (most > least)}{least} argument{'s' * (least > 1)}"
             hint = f"write `{name}({', '.join('xy'[:least])})`; a decimal point is `.`"
             return self._fault("E205", call.span, f"`{name}` takes {wanted}, not {count}", hint)
-        hint = did_you_mean(name, [*FUNCTIONS, *_TALLIES], f"the functions are {', '.join(FUNCTIONS)}")
+        hint = did_you_mean(
+            name, [*FUNCTIONS, *_TALLIES, *SUMMARIES], f"the functions are {', '.join(FUNCTIONS)}"
+        )
         if name in self.kinds:
             is_of_time = call.operands == (ex.Name("t"),)
             hint = f"write `{name}` without `(t)`" if is_of_time else f"to multiply, write `{name} * (…)`"
@@ -169,8 +162,7 @@ class Scope:
         return self._fault("E205", span, f"`{name}` is not a function here", hint)
 
     def _finite(self, expr: ex.Expr) -> ex.Expr:
-        is_literal = not any(isinstance(node, ex.Name | ex.Tally) for node in ex.walk(expr))
-        if is_literal and not math.isfinite(evaluate(expr)):
+        if ex.is_literal(expr) and not math.isfinite(evaluate(expr)):
             hint = "look for a division by zero, a root or logarithm of a negative number, or an overflow"
             return self._fault("E208", expr.span, "this is not a finite number", hint)
         return expr

@@ -40,7 +40,11 @@ def dress(ax: Axes, dated: bool = False) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="0.9", linewidth=0.7)
     ax.set_axisbelow(True)
-    if 1e4 <= max(map(abs, ax.get_ylim())) < 1e10 and abs(ax.get_ylim()[1] - ax.get_ylim()[0]) > 10:
+    if (
+        ax.get_yscale() == "linear"
+        and 1e4 <= max(map(abs, ax.get_ylim())) < 1e10
+        and abs(ax.get_ylim()[1] - ax.get_ylim()[0]) > 10
+    ):
         ax.yaxis.set_major_formatter(matplotlib.ticker.StrMethodFormatter("{x:,.0f}"))
     if dated:
         locator = matplotlib.dates.AutoDateLocator(minticks=4, maxticks=9)  # type: ignore[no-untyped-call]

@@ -1,8 +1,11 @@
 """Results as a person reads them on a terminal."""
 
+import sys
+from dataclasses import dataclass
+
 import numpy as np
 from rich import box
-from rich.console import Console
+from rich.console import Console, ConsoleOptions, RenderResult
 from rich.table import Table
 from rich.text import Text
 
@@ -26,7 +29,25 @@ def new_table(*titles: str, text_columns: tuple[int, ...] = (0,)) -> Table:
 
 
 def new_console() -> Console:
-    return Console(highlight=False, markup=False, emoji=False)
+    """Piped text is not folded to the width of a terminal that is not there."""
+    return Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 1000)
+
+
+@dataclass
+class Hanging:
+    """A line whose continuations begin under its body."""
+
+    head: Text
+    body: Text
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        indent = min(self.head.cell_len, 12)
+        lines = Text.assemble(self.head[indent:], self.body).wrap(
+            console, max(options.max_width - indent, 10)
+        )
+        for i, line in enumerate(lines):
+            line.rstrip()
+            yield Text.assemble(" " * indent if i else self.head[:indent], line)
 
 
 def show_run(run: Trajectory) -> None:

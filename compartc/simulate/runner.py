@@ -2,8 +2,8 @@
 
 import sys
 import time
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.spelling import did_you_mean
 from compartc.tables.parameters import Setting
 
+if TYPE_CHECKING:
+    from compartc.model.graph import Graph
+
 METHODS = ("auto", "explicit", "stiff")
 
 _CODES = {
@@ -25,6 +28,8 @@ _CODES = {
     "slow": "E404",
     "timing": "E405",
     "negative": "W401",
+    "dfe": "E304",
+    "r0": "E305",
 }
 # `auto` stays with NumPy until that has cost about as much as Numba would to get ready.
 _SECONDS_TO_COMPILE, _SECONDS_TO_LOAD = 2.0, 0.3
@@ -48,6 +53,7 @@ class Runner:
         self.settable = Settable(program.outline)
         self._positions = {name: i for i, name in enumerate(self.outline.compartments)}
         self._variants: dict[str, Runner] = {}
+        self._derived: dict[str, Runner] = {}
         self._defaults: tuple[Vector, Vector] | None = None
         self._seconds_in_numpy = 0.0
         self._prefers_numba = False
@@ -66,6 +72,12 @@ class Runner:
         if scenario not in self._variants:
             self._variants[scenario] = Runner(Program(self.program.source, self.program.folder, scenario))
         return self._variants[scenario], values
+
+    def derived(self, label: str, make_graph: Callable[[], "Graph"]) -> "Runner":
+        """The runner of a graph that is made from this one's, once for each label."""
+        if label not in self._derived:
+            self._derived[label] = Runner(self.program.derived(label, make_graph()))
+        return self._derived[label]
 
     def run(self, values: dict[str, float], options: Options) -> Trajectory:
         check_choice("back end", options.backend, ("auto", *BACKENDS))
@@ -143,15 +155,15 @@ class Runner:
         try:
             rows, negative = module._solve(times, p, y0, *solver, *budget)
         except module.SimulationError as failure:
-            raise CompartcError(self._diagnostic(compiled, failure)) from None
-        outputs = module._outputs(times, rows.T, p) if self.outline.outputs else ()
+            raise CompartcError(self.diagnostic(compiled, failure)) from None
+        outputs = module._outputs(times, rows.T, p, y0) if self.outline.outputs else ()
         columns = [np.full(len(times), output) for output in outputs]
         trajectory = Trajectory(self.outline, options.scenario, times, p, rows, columns)
         if (lowest := y0.argmin()) < len(self._positions) and y0[lowest] < 0:
             message = f"`{self.outline.compartments[lowest]}` starts negative, at {y0[lowest]:g}"
             trajectory.warnings.append(Diagnostic("W401", message, "check the values that it is made from"))
         if negative:
-            trajectory.warnings.append(self._diagnostic(compiled, negative))
+            trajectory.warnings.append(self.diagnostic(compiled, negative))
         for name, column in zip(self.outline.outputs, columns, strict=True):
             if not (finite := np.isfinite(column)).all():
                 message = (
@@ -161,7 +173,7 @@ class Runner:
                 trajectory.warnings.append(Diagnostic("W402", message, hint))
         return trajectory
 
-    def _diagnostic(self, compiled: Compiled, failure: Any) -> Diagnostic:
+    def diagnostic(self, compiled: Compiled, failure: Any) -> Diagnostic:
         place = self.program.place_of(compiled, failure._origin)
         return Diagnostic(_CODES[failure._kind], failure._cause, failure._remedy, place)
 

@@ -51,7 +51,7 @@ def _remembered_grid(start: float, end: float, step: float) -> NDArray[np.float6
 _shared_grid = functools.lru_cache(maxsize=32)(_grid)
 
 
-def dates_of(outline: Outline, times: NDArray[np.float64]) -> NDArray[np.datetime64] | None:
+def dates_of(outline: Outline, times: NDArray[np.floating[Any]]) -> NDArray[np.datetime64] | None:
     """Days if every time is a whole day, and otherwise seconds."""
     if outline.first_day is None:
         return None

@@ -10,7 +10,7 @@ from compartc.diagnostics import Diagnostic
 from compartc.simulate.times import dates_of
 from compartc.spelling import canonical, did_you_mean
 
-Vector = NDArray[np.float64]
+Vector = NDArray[np.floating[Any]]
 
 
 class Trajectory:

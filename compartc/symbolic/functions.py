@@ -103,6 +103,10 @@ class Floor(Stepwise):
     pass
 
 
+class Held(Stepwise):
+    """Its argument, as a constant."""
+
+
 class Gap(Stepwise):
     """a - b, or 0 if they differ only by rounding. Only its sign is ever used."""
 

@@ -1,28 +1,15 @@
 """A model's differential equations and their Jacobian, in the form that a solver evaluates."""
 
 import functools
-from typing import NamedTuple
 
 import sympy
 from sympy import Expr, Symbol
 
 from compartc.model.graph import Event, Graph
 from compartc.symbolic import functions as fn
+from compartc.symbolic.chain import Chain, chain_rule
 from compartc.symbolic.switches import SwitchingTranslator
 from compartc.symbolic.translate import TIME, Translator, tally_symbol
-
-
-class Link(NamedTuple):
-    """One term of the chain rule: d(row) gains weight * partials[partial] * d(column).
-
-    Rows and columns count the states, then time, then the lets that vary. Keeping lets as nodes
-    keeps the code as short as the spec, even where a total makes the Jacobian dense.
-    """
-
-    row: int
-    column: int
-    partial: int
-    weight: float
 
 
 class System:
@@ -30,8 +17,9 @@ class System:
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
+        reported = [*(let.value for let in graph.outputs), *(peak.watched for peak in graph.peaks)]
         steering = graph.tallied(*graph.dynamic_formulas())
-        self.tallies = list(dict.fromkeys(steering + graph.tallied(*(let.value for let in graph.outputs))))
+        self.tallies = list(dict.fromkeys(steering + graph.tallied(*reported)))
         self.states = [
             *map(Symbol, graph.compartments),
             *(tally_symbol("cumulative", f) for f in self.tallies),
@@ -57,6 +45,7 @@ class System:
 
         rates = self._stepping(*(flow.rate for flow in graph.flows))
         self.triggers = [self._trigger(event) for event in graph.events]
+        self.watched = self._stepping(*(peak.watched for peak in graph.peaks))
         self.kept.update(dict.fromkeys(self.switching.switches.values()))
         for symbol, value in self._stepping.definitions.items():
             if symbol not in self.kept and not self._is_fixed(value):
@@ -76,26 +65,14 @@ class System:
                 terms[state].append(sympy.Rational(repr(change)) * flow)
         return [sympy.Add(*parts) for parts in terms]
 
-    def jacobian(self) -> tuple[list[Expr], list[Link], int]:
-        """The distinct partial derivatives, how they add up, and the number of nodes."""
-        lets = [symbol for symbol in self.definitions if symbol in self._varying]
-        nodes = {symbol: i for i, symbol in enumerate([*self.states, TIME, *lets])}
-        rows = [({nodes[let]: 1.0}, self.definitions[let]) for let in lets]
-        rows += zip(self.changes, self.rates, strict=True)
-        partials: dict[Expr, int] = {}
-        links = []
-        for changes, value in rows:
-            for term in sympy.Add.make_args(value):
-                for symbol in sorted(term.free_symbols & nodes.keys(), key=nodes.__getitem__):
-                    if symbol == TIME and self.graph.clock.discrete:
-                        continue
-                    scale, partial = term.diff(symbol).as_coeff_Mul()
-                    if scale:
-                        index = partials.setdefault(partial, len(partials))
-                        links += [
-                            Link(row, nodes[symbol], index, float(scale) * w) for row, w in changes.items()
-                        ]
-        return list(partials), links, len(nodes)
+    def jacobian(self) -> Chain:
+        """Rows and columns count the states, then time, then the lets that vary."""
+        variables = [*self.states] if self.graph.clock.discrete else [*self.states, TIME]
+        lets = {symbol: value for symbol, value in self.definitions.items() if symbol in self._varying}
+        rates = zip(self.changes, self.rates, strict=True)
+        return chain_rule(
+            {symbol: i for i, symbol in enumerate(variables)}, len(self.states) + 1, lets, rates
+        )
 
     def _trigger(self, event: Event) -> list[Expr]:
         """A condition, or else a first time and perhaps a period."""

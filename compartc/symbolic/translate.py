@@ -68,10 +68,12 @@ class Translator:
                 return TIME if name == "t" else Symbol(name)
             case ex.Tally(kind, flow):
                 return tally_symbol(kind, flow)
+            case ex.Summary(_, kind):
+                return fn.Internal(kind)
             case ex.Product():
                 numerator = sympy.Mul(*map(self.convert, expr.numerators))
                 return self.ratio(numerator, sympy.Mul(*map(self.convert, expr.denominators)))
-            case ex.Power() if all(isinstance(node, ex.Number | ex.Operation) for node in ex.walk(expr)):
+            case ex.Power() if ex.is_literal(expr):
                 return self.convert(ex.exact(evaluate(expr)))  # an exact power can have endless digits
             case ex.Operation(operands):
                 return self._operation(expr, list(map(self.convert, operands)))

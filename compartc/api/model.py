@@ -1,31 +1,29 @@
-"""The objects that users hold."""
+"""Loading a spec, and what users can do with it."""
 
 from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartc import resources
+from compartc.api.run import Run
 from compartc.codegen import BACKENDS
 from compartc.codegen.program import Program
 from compartc.diagnostics import CompartcWarning, Diagnostic, Source, error
-from compartc.files import read_text, tidy, writing
+from compartc.files import PathLike, read_text, tidy, writing
 from compartc.simulate.runner import Options, Runner, check_choice
-from compartc.simulate.trajectory import Trajectory, Vector
+from compartc.simulate.settings import to_number
 from compartc.spelling import did_you_mean
 from compartc.tables import writer
 from compartc.tables.parameters import Setting, Settings, read_parameters
 
 if TYPE_CHECKING:
-    import numpy as np
-    import pandas
-    from matplotlib.axes import Axes
-    from numpy.typing import NDArray
+    from compartc.analysis.claims import Verdict
+    from compartc.api.analysis import Analysis
 
-PathLike = str | os.PathLike[str]
 # Values by name, or the path of a parameter file.
 Params = Mapping[str, Any] | PathLike | Settings | None
 
@@ -139,6 +137,33 @@ class Model:
         _warn(trajectory.warnings)
         return Run(trajectory)
 
+    def analyze(
+        self,
+        params: Params = None,
+        *,
+        scenario: str | None = None,
+        at: Any = None,
+        parameter: str | None = None,
+    ) -> Analysis:
+        """Equilibria, R0, stability and the bifurcation, with time frozen at the start or `at`.
+
+        `parameter` is the one that the bifurcation varies.
+        """
+        from compartc.analysis.study import Study
+        from compartc.api.analysis import Analysis
+
+        runner, values = self._runner.under(scenario, _settings(params))
+        time = None if at is None else to_number(at, "`at`", self._outline)
+        study = Study.of(runner, values, time, parameter)
+        study.refuse_if_undefined()
+        return Analysis(study, scenario)
+
+    def verify(self, params: Params = None, *, scenario: str | None = None) -> list[Verdict]:
+        """Test each claim and erratum. `scenario` applies to those that name none."""
+        from compartc.analysis.claims import Verifier
+
+        return Verifier(self._runner, scenario, _settings(params)).verdicts()
+
     def compile(
         self,
         path: PathLike | None = None,
@@ -160,65 +185,8 @@ class Model:
             writer.check_format(Path(path), (".py",))
         runner, values = self._runner.under(scenario, _settings(params))
         graph = with_defaults(runner.program.graph, {name: exact(value) for name, value in values.items()})
-        source = generate(graph, backend).source
+        source = generate(graph, backend, analysed=True).source
         if path is not None:
             with writing(Path(path)) as stream:
                 stream.write(source.encode())
         return source
-
-
-class Run:
-    """The results of one run. `run["I"]` is a column, with one value for each of `run.t`."""
-
-    __slots__ = ("_trajectory",)
-
-    def __init__(self, trajectory: Trajectory) -> None:
-        self._trajectory = trajectory
-
-    def __repr__(self) -> str:
-        return f"<Run of {self._trajectory.outline.name}: {len(self.t)} rows of {', '.join(self.columns)}>"
-
-    def __getitem__(self, name: str) -> Vector:
-        return self._trajectory.column(name)
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.columns
-
-    @property
-    def t(self) -> Vector:
-        return self._trajectory.t
-
-    @property
-    def dates(self) -> NDArray[np.datetime64] | None:
-        """The date of each row, if the spec's time has dates."""
-        return self._trajectory.dates
-
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return tuple(self._trajectory.columns())
-
-    @property
-    def parameters(self) -> dict[str, float]:
-        """The value of each parameter at the start."""
-        return self._trajectory.parameters
-
-    @property
-    def warnings(self) -> tuple[Diagnostic, ...]:
-        return tuple(self._trajectory.warnings)
-
-    def to_pandas(self) -> pandas.DataFrame:
-        try:
-            import pandas
-        except ImportError:
-            raise error("E506", "pandas is not installed", "install it: `pip install pandas`") from None
-        return pandas.DataFrame(self._trajectory.columns())
-
-    def save(self, path: PathLike) -> None:
-        """Write the results as `.csv`, `.tsv` or `.json`."""
-        writer.save(Path(path), self._trajectory.columns(), self._trajectory.document())
-
-    def plot(self, columns: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
-        """Draw the compartments, or else `columns`, against time."""
-        from compartc.report.plots import plot_columns
-
-        return plot_columns(self._trajectory, [columns] if isinstance(columns, str) else columns, ax)

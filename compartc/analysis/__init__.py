@@ -1,0 +1,1 @@
+"""Equilibria, reproduction numbers, stability, summaries and claims."""

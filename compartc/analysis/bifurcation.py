@@ -1,0 +1,82 @@
+"""The direction of the bifurcation at R0 = 1 (Castillo-Chavez and Song 2004, theorem 4.1)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc.analysis.situation import Situation
+from compartc.simulate.trajectory import Vector
+
+
+class NoBranch(Exception):
+    """No branch of endemic equilibria leaves the disease-free one. The argument says why."""
+
+
+class Coefficients(NamedTuple):
+    """On the centre manifold, ds/dt = a s² / 2 + b s (parameter - critical value), along `right`.
+
+    The infected entries of `right` add up to 1, and its product with the left eigenvector is 1.
+    """
+
+    a: float
+    b: float
+    direction: str
+    right: Vector
+
+
+def coefficients(critical: Situation, parameter: str) -> Coefficients:
+    state = critical.dfe
+    right, left = _null_vectors(critical)
+    infected = critical.infected
+    size = np.abs(left[infected]) @ np.abs(critical.generation).sum(axis=0) @ right[infected]
+
+    def along_state(s: float) -> float:
+        return float(left @ critical.jacobian(state + s * right) @ right)
+
+    def along_parameter(change: float) -> float:
+        moved = critical.with_parameter(parameter, value + change) if value + change != value else critical
+        return float(left @ moved.jacobian(moved.dfe) @ right)
+
+    value = critical.frozen.parameters[parameter]
+    room = np.min(state[right < 0] / -right[right < 0], initial=np.inf, where=state[right < 0] > 0)
+    a, doubt = _slope(along_state, min(room, state.sum() or 1.0), size)
+    b, _ = _slope(along_parameter, -value or 1.0, size)
+    if not np.isfinite(a + b):
+        raise NoBranch("the model has no finite second derivatives there")
+    direction = "degenerate" if abs(a) <= 10 * doubt else "backward" if a > 0 else "forward"
+    return Coefficients(0.0 if direction == "degenerate" else a, b, direction, right)
+
+
+def _null_vectors(critical: Situation) -> tuple[Vector, Vector]:
+    matrix, infected = critical.jacobian(critical.dfe), critical.infected
+    healthy = np.setdiff1d(np.arange(len(matrix)), infected)
+    block = matrix[np.ix_(infected, infected)]
+    leading = np.sort(np.abs(np.linalg.eigvals(block)))
+    if len(leading) > 1 and leading[1] < 1e-7 * np.abs(block).max():
+        raise NoBranch("two strains reach R0 = 1 together")
+    columns, _, rows = np.linalg.svd(block)
+    right, left = np.zeros(len(matrix)), np.zeros(len(matrix))
+    right[infected], left[infected] = rows[-1] / rows[-1].sum(), columns[:, -1]
+    right[np.abs(right) < 1e-15] = 0.0
+
+    system = np.vstack([matrix[healthy], critical.laws])
+    system /= np.maximum(np.abs(system).max(axis=1, keepdims=True), 1e-300)
+    right[healthy], _, rank, _ = np.linalg.lstsq(system[:, healthy], -system @ right, rcond=1e-13)
+    if rank < len(healthy) or (np.abs(system @ right) > 1e-8 * np.abs(system) @ np.abs(right) + 1e-14).any():
+        raise NoBranch("the susceptible are not replenished, so no endemic state branches off")
+    return right, left / (left @ right)
+
+
+def _slope(curve: Callable[[float], float], reach: float, size: float) -> tuple[float, float]:
+    """The one-sided derivative at 0, and its likely error.
+
+    Saturation can act on any scale, so the step is the shortest that moves the curve well clear of the
+    rounding errors of its terms, whose `size` is given.
+    """
+    origin, step = curve(0.0), reach * 2.0**-70
+    while abs(step) < abs(reach) / 64 and abs(curve(step) - origin) < 1e-6 * size:
+        step *= 4
+    quotients = np.array([(curve(k * step) - origin) / (k * step) for k in (1, 2, 4, 8)])
+    finer, coarser = (8 * quotients[:2] - 6 * quotients[1:3] + quotients[2:]) / 3
+    return float(finer), float(abs(finer - coarser) + 1e-14 * size / abs(step))

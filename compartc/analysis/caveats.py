@@ -1,0 +1,76 @@
+"""What the analysis assumed, and where the assumptions of the theory fail."""
+
+import numpy as np
+
+from compartc.analysis.study import Study
+from compartc.diagnostics import Diagnostic
+from compartc.spelling import listed
+
+
+def assumptions(study: Study) -> list[str]:
+    graph, infection, situation = study.graph, study.infection, study.situation
+    notes = []
+    if infection.is_inferred:
+        notes.append(f"The infected compartments were inferred: {', '.join(infection.infected)}.")
+    if left_out := [name for name in graph.compartments if name not in infection.active]:
+        notes.append(f"Left out, because they only accumulate and no rate reads them: {', '.join(left_out)}.")
+    read = graph.reads(*(flow.rate for flow in graph.flows))
+    if "t" in read or read & graph.inputs.keys() or any(event.timed for event in graph.events):
+        changed = ", ".join(f"{name} = {value:g}" for name, value in study.frozen.changed.items())
+        notes.append(
+            f"Time is frozen at t = {study.frozen.time:g}" + (f", where {changed}." if changed else ".")
+        )
+    if any(
+        not e.timed or e.moves or any(s.target in graph.compartments for s in e.assignments)
+        for e in graph.events
+    ):
+        notes.append("Events that depend on a condition, or that change compartments, are not applied.")
+    free = np.isin(situation.names, infection.free)
+    if graph.dfe:
+        notes.append(f"The `dfe` statement gives {', '.join(setting.target for setting in graph.dfe)}.")
+    elif (
+        free.any()
+        and np.linalg.matrix_rank(situation.jacobian(situation.dfe)[np.ix_(free, free)]) < free.sum()
+    ):
+        notes.append(
+            "The equations leave the disease-free state open. Each pool keeps its initial total, and "
+            "everyone whom infection has reached is returned to the susceptible."
+        )
+    if study.dfe_formulas.had_choice or (not study.dfe_formulas.values and free.any()):
+        notes.append("Of the disease-free states, this is the one that the model reaches without infection.")
+    return notes
+
+
+def failed_assumptions(study: Study) -> list[Diagnostic]:
+    graph, situation, found = study.graph, study.situation, []
+    for k in study.imports:
+        flow = graph.flows[k]
+        message = f"there is no true disease-free state: `{flow.label}` goes on with nobody infected"
+        hint = "R0 leaves those cases out, so infection does not vanish when R0 is below 1"
+        found.append(graph.fault("W301", flow.span, message, hint))
+    start, rest = situation.named(situation.start), situation.named(situation.dfe)
+    if drained := [name for name in study.infection.susceptible if start[name] > 0 and not rest[name]]:
+        message = f"without infection, {listed(drained)} drains away, and R0 is that of the state after"
+        hint = f"for the state before, write `dfe {drained[0]} = {start[drained[0]]:g}`"
+        found.append(graph.fault("W302", graph.compartments[drained[0]].span, message, hint))
+    healthy = ~np.isin(situation.names, study.infection.infected)
+    matrix, rates = situation.jacobian(situation.dfe), situation.rates(situation.dfe)
+    moving = healthy & (np.abs(rates) > 1e-9 * (np.abs(matrix) @ np.abs(situation.dfe)))
+    if moving.any():
+        name = situation.names[moving.argmax()]
+        message = (
+            f"this disease-free state is not an equilibrium: `{name}` changes at {rates[moving.argmax()]:.6g}"
+        )
+        hint = "R0 then holds for that moment only, and the stability shown is that of the linear terms"
+        found.append(graph.fault("W303", graph.compartments[name].span, message, hint))
+    elif healthy.any() and situation.module._growth(matrix[np.ix_(healthy, healthy)]) > 0:
+        message = "the disease-free state is unstable even without infection"
+        found.append(graph.fault("W303", None, message, "R0 below 1 does not make it stable"))
+    return found
+
+
+def missing_formulas(study: Study) -> list[Diagnostic]:
+    if not study.gave_up:
+        return []
+    message = f"no formula was found within the budget for {'; '.join(study.gave_up)}"
+    return [Diagnostic("W304", message, "the numbers do not depend on the formulas")]

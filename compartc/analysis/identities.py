@@ -1,0 +1,59 @@
+"""Proves that two formulas are equal for all values of the parameters."""
+
+from compartc.analysis.study import SECONDS
+from compartc.analysis.summaries import Measurer
+from compartc.language import expressions as ex
+from compartc.model.infection import Infection
+from compartc.symbolic.elimination import coefficients
+from compartc.symbolic.expand import Dual, Expander, no_state
+from compartc.symbolic.field import Budget, NoFormula, Rational
+from compartc.symbolic.frozen import Frozen
+
+
+def is_proved(left: ex.Expr, right: ex.Expr, measure: Measurer, fixed: set[str]) -> bool:
+    """The sides already agree in value, so in sign. Parameters in `fixed` are numbers."""
+    graph = measure.graph
+    frozen = Frozen(graph, Infection([], False, [], [], {}, [], []), measure.given, measure.time, {})
+    try:
+        expand = Expander(frozen, Budget(SECONDS), no_state)
+        for name in graph.order:
+            default = graph.parameters[name].default if name in graph.parameters else ex.ZERO
+            if name in fixed and name not in frozen.changed:
+                expand.bind(name, expand.field.number(frozen.parameters[name]))
+            elif ex.names_in(default) and name not in frozen.settings:
+                expand.bind(name, expand(default))
+        for summary in graph.summaries(left, right):
+            expand.bound[summary] = Dual(expand(_formula(summary, measure)), {})
+        a, b = expand(left), expand(right)
+        return a == b or not _without_roots(expand, a * a - b * b)
+    except (NoFormula, OverflowError):
+        return False
+
+
+def _formula(summary: ex.Summary, measure: Measurer) -> ex.Expr:
+    study, found = measure.study, None
+    if summary.kind == "R0":
+        found = study.r0_formula[0]
+    elif summary.kind == "dfe":
+        found = study.dfe_formulas.values.get(summary.subject or "")
+    elif summary.kind == "total_bound":
+        found = study.bounds[0].formula
+    elif summary.kind == "endemic":
+        formulas = study.endemic_formulas(measure.endemic_point(summary, summary.operands or (ex.ONE,)))
+        found = None if formulas.root else formulas.values.get(summary.subject or "")
+    if found is None:
+        raise NoFormula
+    return found
+
+
+def _without_roots(expand: Expander, value: Rational) -> Rational:
+    """The numerator, with the square of each square root replaced by what is under it."""
+    field = expand.field
+    for i, meaning in reversed(list(enumerate(field.meanings))):
+        if isinstance(meaning, ex.Call) and meaning.function == "sqrt":
+            under, root = expand(meaning.operands[0]), field.generator(meaning)
+            parts = enumerate(coefficients(value.top, i))
+            value = sum(
+                (field.of(part) * under ** (k // 2) * root ** (k % 2) for k, part in parts), field.zero
+            )
+    return value

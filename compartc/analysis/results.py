@@ -1,0 +1,226 @@
+"""The parts of an analysis, as users hold them. Formulas are SymPy expressions, or None."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from compartc.analysis import stability
+from compartc.analysis.study import Study
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.simulate.trajectory import Vector
+from compartc.symbolic.characteristic import Block, coupled
+from compartc.symbolic.equilibria import Formulas
+from compartc.symbolic.factored import polynomial_in
+from compartc.symbolic.reproduction import FormulaMatrix
+
+if TYPE_CHECKING:
+    import sympy
+
+EIGENVALUE = ex.Name("λ")
+
+
+def as_sympy(formula: ex.Expr | None) -> sympy.Expr | None:
+    from compartc.symbolic.export import to_sympy
+
+    return None if formula is None else to_sympy(formula)
+
+
+def as_text(formula: ex.Expr | None) -> str | None:
+    return None if formula is None else show(formula)
+
+
+class Matrix:
+    def __init__(self, names: list[str], values: Vector, formulas: FormulaMatrix | None) -> None:
+        self.names, self.values, self._formulas = tuple(names), values + 0.0, formulas
+
+    @property
+    def formula(self) -> sympy.Matrix | None:
+        import sympy
+
+        return sympy.Matrix([list(map(as_sympy, row)) for row in self._formulas]) if self._formulas else None
+
+    def _to_dict(self) -> dict[str, Any]:
+        formulas = [list(map(show, row)) for row in self._formulas] if self._formulas else None
+        return {"names": list(self.names), "values": self.values.tolist(), "formulas": formulas}
+
+
+class Reproduction:
+    def __init__(self, study: Study) -> None:
+        self._study = study
+
+    def __repr__(self) -> str:
+        return f"<R0 = {self.value:.6g}: {as_text(self._study.r0_formula[0]) or 'no formula'}>"
+
+    @property
+    def value(self) -> float:
+        return self._study.r0
+
+    @property
+    def formula(self) -> sympy.Expr | None:
+        return as_sympy(self._study.r0_formula[0])
+
+    @property
+    def new_infections(self) -> list[str]:
+        study = self._study
+        return list(dict.fromkeys(study.graph.flows[k].label for k in study.infection.new_flows))
+
+    @property
+    def F(self) -> Matrix:
+        return self._matrix("F", self._study.situation.generation[0])
+
+    @property
+    def V(self) -> Matrix:
+        return self._matrix("V", self._study.situation.generation[1])
+
+    @property
+    def next_generation(self) -> Matrix:
+        new, transfers = self._study.situation.generation
+        return self._matrix("K", np.linalg.solve(transfers.T, new.T).T)
+
+    def _matrix(self, symbol: str, values: Vector) -> Matrix:
+        return Matrix(self._study.infection.infected, values, self._study.matrix_formulas.get(symbol))
+
+    def _to_dict(self) -> dict[str, Any]:
+        study = self._study
+        return {
+            "value": self.value,
+            "formula": as_text(study.r0_formula[0]),
+            "new_infections": self.new_infections,
+            "parts": [
+                {"compartments": names, "value": study.value_of(formula), "formula": show(formula)}
+                for names, formula in study.r0_formula[1]
+            ],
+            "F": self.F._to_dict(),
+            "V": self.V._to_dict(),
+            "next_generation": self.next_generation._to_dict(),
+        }
+
+
+class Factor(NamedTuple):
+    """λ^n + a1 λ^(n-1) + … + an: a factor of a characteristic polynomial."""
+
+    coefficients: list[float]
+    formulas: list[ex.Expr] | None
+    # Empty for a root that only shifts a conserved total.
+    conditions: list[stability.Condition]
+
+    def polynomial(self, variable: ex.Expr = EIGENVALUE) -> ex.Expr:
+        rounded = [ex.Minus((ex.exact(-a),)) if a < 0 else ex.exact(a) for a in self.coefficients]
+        return polynomial_in(variable, [ex.ONE, *(self.formulas or rounded)])
+
+
+class Equilibrium:
+    def __init__(self, study: Study, state: Vector | None = None) -> None:
+        """Without a state, the disease-free one."""
+        self._study, self._endemic_state = study, state
+        self._state = study.situation.dfe if state is None else state
+        self._spectrum = study.dfe_spectrum if state is None else stability.spectrum(study.situation, state)
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name} = {value:.6g}" for name, value in self.values.items())
+        return f"<{'Stable' if self.stable else 'Unstable'} equilibrium: {values}>"
+
+    @property
+    def values(self) -> dict[str, float]:
+        return self._study.situation.named(self._state)
+
+    @property
+    def stable(self) -> bool:
+        return self._spectrum.is_stable
+
+    @property
+    def eigenvalues(self) -> list[complex]:
+        return self._spectrum.eigenvalues.tolist()
+
+    @cached_property
+    def _formulas(self) -> Formulas:
+        state = self._endemic_state
+        return self._study.dfe_formulas if state is None else self._study.endemic_formulas(state)
+
+    @property
+    def formulas(self) -> dict[str, sympy.Expr | None]:
+        return {name: as_sympy(self._formulas.values.get(name)) for name in self.values}
+
+    @property
+    def polynomial(self) -> tuple[str, sympy.Expr] | None:
+        """A compartment without a formula, and the polynomial that it is a root of."""
+        root, polynomial = self._formulas.root, self._formulas.polynomial
+        return (root, as_sympy(polynomial)) if root else None
+
+    @cached_property
+    def _linearisation(self) -> tuple[FormulaMatrix | None, list[Block]]:
+        numeric = [Block(members, None) for members in coupled((self._spectrum.matrix != 0).tolist())]
+        return self._study.linearisation(self._endemic_state) or (None, numeric)
+
+    @property
+    def jacobian(self) -> Matrix:
+        return Matrix(self._study.situation.names, self._spectrum.matrix, self._linearisation[0])
+
+    @cached_property
+    def _factors(self) -> list[Factor]:
+        is_discrete = self._study.graph.clock.discrete
+        factors: list[tuple[list[float], list[ex.Expr] | None]] = []
+        for members, derived in self._linearisation[1]:
+            if derived:
+                factors += [([value for _, value in f], [formula for formula, _ in f]) for f in derived]
+                continue
+            roots = np.linalg.eigvals(self._spectrum.matrix[np.ix_(members, members)])
+            distances = np.abs(roots - is_discrete)
+            is_neutral = (distances <= 1e-13 * distances.max()) & bool(self._spectrum.neutral)
+            factors += [([-float(is_discrete)], None)] * int(is_neutral.sum())
+            factors += [(np.poly(roots[~is_neutral]).real[1:].tolist(), None)] if not is_neutral.all() else []
+        neutral = [-float(is_discrete)] if self._spectrum.neutral else None
+        return [
+            Factor(a, f, [] if a == neutral else stability.conditions(a, is_discrete)) for a, f in factors
+        ]
+
+    @property
+    def characteristic_polynomial(self) -> sympy.Expr:
+        """Factored, in the symbol λ; with a prime added if the spec has a λ of its own."""
+        import sympy
+
+        graph, name = self._study.graph, EIGENVALUE.name
+        while name in graph.parameters or name in graph.compartments:
+            name += "'"
+        return sympy.Mul(*(as_sympy(factor.polynomial(ex.Name(name))) for factor in self._factors))
+
+    def _to_dict(self) -> dict[str, Any]:
+        formulas = self._formulas
+        return {
+            "values": self.values,
+            "formulas": {name: as_text(formulas.values.get(name)) for name in self.values},
+            "polynomial": formulas.root
+            and {"variable": formulas.root, "formula": as_text(formulas.polynomial)},
+            "stable": self.stable,
+            "eigenvalues": [[value.real + 0.0, value.imag + 0.0] for value in self.eigenvalues],
+            "jacobian": self.jacobian._to_dict(),
+            "characteristic_factors": [
+                {
+                    "coefficients": factor.coefficients,
+                    "formulas": factor.formulas and list(map(as_text, factor.formulas)),
+                    "conditions": {text: bool(holds) for text, holds in factor.conditions},
+                }
+                for factor in self._factors
+            ],
+        }
+
+
+@dataclass(frozen=True)
+class Bifurcation:
+    parameter: str
+    critical_value: float
+    a: float
+    b: float
+    direction: str
+
+
+@dataclass(frozen=True)
+class Bound:
+    compartments: list[str]
+    value: float
+    formula: sympy.Expr

@@ -1,0 +1,79 @@
+"""Eigenvalues at an equilibrium, and the conditions on its characteristic polynomial."""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import flint
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.analysis.situation import Situation
+from compartc.simulate.trajectory import Vector
+
+_LARGEST_HURWITZ = 12
+
+
+class Spectrum(NamedTuple):
+    """For a discrete model, the matrix and eigenvalues are those of one step."""
+
+    matrix: Vector
+    # The leading one first, and without those that only shift a conserved total.
+    eigenvalues: NDArray[np.complex128]
+    neutral: int
+    growth_rate: float
+    is_stable: bool
+
+
+class Condition(NamedTuple):
+    """In terms of the coefficients of λ^n + a1 λ^(n-1) + … + an."""
+
+    text: str
+    holds: bool
+
+
+def spectrum(situation: Situation, state: Vector, is_disease_free: bool = False) -> Spectrum:
+    matrix, clock = situation.jacobian(state), situation.graph.clock
+    rates = np.linalg.eigvals(matrix).astype(complex)
+    neutral = len(situation.laws)
+    if is_disease_free:  # a closed population rests with any number recovered
+        healthy = np.delete(np.delete(matrix, situation.infected, 0), situation.infected, 1)
+        neutral = int((np.abs(np.linalg.eigvals(healthy)) <= 1e-13 * np.abs(rates).max()).sum())
+    fastest = np.abs(rates).max()
+    rates = rates[np.argsort(np.abs(rates))[neutral:]]
+    eigenvalues, growth = rates, rates.real
+    if clock.discrete:
+        matrix, eigenvalues = np.eye(len(matrix)) + clock.step * matrix, 1 + clock.step * rates
+        with np.errstate(divide="ignore"):
+            growth = np.log(np.abs(eigenvalues)) / clock.step
+    leading = float(growth.max(initial=-np.inf))
+    order = np.lexsort((-eigenvalues.imag, -growth))
+    return Spectrum(matrix, eigenvalues[order], neutral, leading, bool(leading < -1e-13 * fastest))
+
+
+def conditions(coefficients: list[float], is_discrete: bool) -> list[Condition]:
+    """Together they say that all roots are stable: those of Routh and Hurwitz, or of Jury."""
+    a, degree = [1.0, *coefficients], len(coefficients)
+    if is_discrete:
+        if degree > 2:
+            return [Condition("all roots lie inside the unit circle", bool(np.abs(np.roots(a)).max() < 1))]
+        found = [Condition(f"|a{degree}| < 1", abs(a[-1]) < 1)]
+        return found + ([Condition("|a1| < 1 + a2", abs(a[1]) < 1 + a[2])] if degree == 2 else [])
+    if degree > _LARGEST_HURWITZ:
+        return []
+    found = [Condition(f"a{k} > 0", a[k] > 0) for k in range(1, degree + 1)]
+    if degree == 3:
+        return [*found, Condition("a1 * a2 > a3", a[1] * a[2] > a[3])]
+    if degree == 4:
+        return [*found, Condition("a1 * a2 * a3 > a3^2 + a1^2 * a4", _hurwitz(a, 3))]
+    # With positive coefficients, every other determinant is enough (Liénard and Chipart).
+    return found + [
+        Condition(f"Hurwitz determinant {k} > 0", _hurwitz(a, k)) for k in range(degree - 1, 1, -2)
+    ]
+
+
+def _hurwitz(a: list[float], order: int) -> bool:
+    exact = [flint.fmpq(*Fraction(value).as_integer_ratio()) for value in a]
+    indices = [[2 * j + 1 - i for j in range(order)] for i in range(order)]
+    return bool(
+        flint.fmpq_mat([[exact[k] if 0 <= k < len(a) else 0 for k in row] for row in indices]).det() > 0
+    )

@@ -1,0 +1,121 @@
+"""How R0 answers to each parameter: its elasticities, and the values at which it is 1."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from compartc.analysis.situation import Situation
+from compartc.language import expressions as ex
+from compartc.symbolic.frozen import Frozen
+
+Curve = Callable[[float], float]
+
+# Where to look for R0 = 1, as powers of 2 away from the present value. A formula is cheap to try.
+_FINE = (*(k / 4 for k in range(1, 17)), *range(5, 41))
+_COARSE = (0.5, 1, 2, 4, 8, 16, 30)
+
+
+class Response:
+    """A default that uses the varied parameter follows it, as it would in a run."""
+
+    def __init__(self, situation: Situation, formula: ex.Expr | None) -> None:
+        self.situation, graph = situation, situation.graph
+        is_closed = formula is not None and not graph.summaries(formula)
+        self._formula = formula if is_closed else None
+        formulas = [*graph.dynamic_formulas(), *(item.initial for item in graph.compartments.values())]
+        self._used = graph.reads(*formulas, *(setting.value for setting in graph.dfe))
+
+    def _matters(self, name: str) -> bool:
+        return not self._used.isdisjoint([name, *self.situation.graph.followers({name})])
+
+    def _by_module(self, name: str) -> Curve:
+        return lambda value: self.situation.with_parameter(name, value).r0_or_nan()
+
+    def _by_formula(self, name: str, formula: ex.Expr) -> Curve:
+        old = self.situation.frozen
+        return lambda value: Frozen(old.graph, old.infection, old.given, old.time, {name: value}).point(
+            formula
+        )
+
+    def elasticity(self, name: str) -> float:
+        """(p / R0) dR0/dp, by differences of fourth order."""
+        value, r0 = self.situation.frozen.parameters[name], self.situation.r0
+        if not r0:
+            return math.nan
+        if not value or not self._matters(name):
+            return 0.0
+        curve = self._by_formula(name, self._formula) if self._formula else self._by_module(name)
+        # The step shrinks near an edge such as 1 - p = 0; on the edge itself one side has to do.
+        for h in (1e-3, 1e-5, 1e-7):
+            up, down, far_up, far_down = (curve(value * (1 + k * h)) / r0 for k in (1, -1, 2, -2))
+            near, far = (up - down) / (2 * h), (far_up - far_down) / (4 * h)
+            if abs(near - far) <= 1e-4 * abs(near) + 1e-12 / h:
+                return _without_noise((4 * near - far) / 3, h)
+        one_sided = [(up - 1) / h, (1 - down) / h]
+        return next((slope for slope in one_sided if math.isfinite(slope)), math.nan)
+
+    def critical_value(self, name: str) -> float | None:
+        """The nearest value, of the same sign or zero, at which R0 = 1 and the model still makes sense."""
+        if not self._matters(name):
+            return None
+        by_module = self._by_module(name)
+        if self._formula:
+            roots = list(_roots(self._by_formula(name, self._formula), self._value(name), _FINE))
+            # The formula holds only on this side of each condition, and of any change of equilibrium.
+            if (root := next((x for x in roots if abs(by_module(x) - 1) < 1e-7), None)) is not None:
+                return root
+            if not roots and not self._has_conditions():
+                return None
+        return next(
+            (x for x in _roots(by_module, self._value(name), _COARSE) if abs(by_module(x) - 1) < 1e-7), None
+        )
+
+    def _value(self, name: str) -> float:
+        return self.situation.frozen.parameters[name]
+
+    def _has_conditions(self) -> bool:
+        graph = self.situation.graph
+        formulas = graph.with_lets(*(flow.rate for flow in graph.flows))
+        nodes = (node for formula in formulas for node in ex.walk(formula))
+        return any(isinstance(node, ex.Compare) and "t" not in graph.reads(node) for node in nodes)
+
+
+def _without_noise(slope: float, h: float) -> float:
+    return round(slope, round(math.log10(h)) + 14) + 0.0
+
+
+def _roots(curve: Curve, value: float, powers: tuple[float, ...]) -> Iterator[float]:
+    """The crossings of 1, the nearest first, walking outwards on both sides in turn."""
+    from scipy.optimize import brentq
+
+    if curve(value) == 1:
+        yield value
+    sides = [[value * 2.0**k for k in powers], [*(value / 2.0**k for k in powers), 0.0]]
+    if not value:
+        sides = [[2.0**k for k in (*(-k for k in reversed(powers)), 0, *powers)]]
+    last: dict[int, tuple[float, float]] = dict.fromkeys(range(len(sides)), (value, curve(value) - 1))
+    for step in range(max(map(len, sides))):
+        for side in [side for side in last if step < len(sides[side])]:
+            (before, was), here = last[side], sides[side][step]
+            now = curve(here) - 1
+            last[side] = here, now
+            if not math.isfinite(now):
+                del last[side]
+                here, now = _edge(curve, before, was, here)
+            if was * now < 0 or (now == 0 != was):
+                try:
+                    yield brentq(lambda x: curve(x) - 1, before, here, xtol=1e-300, rtol=1e-14, disp=False)
+                except ValueError:  # undefined somewhere in between
+                    continue
+
+
+def _edge(curve: Curve, inside: float, excess: float, outside: float) -> tuple[float, float]:
+    """A point short of where R0 stops being defined: one past a crossing, if there is one."""
+    for _ in range(14):
+        middle = (inside + outside) / 2
+        if not math.isfinite(now := curve(middle) - 1):
+            outside = middle
+        elif now * excess <= 0:
+            return middle, now
+        else:
+            inside = middle
+    return inside, excess

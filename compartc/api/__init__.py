@@ -1,0 +1,1 @@
+"""The objects that users hold. They join the stages, so that results can plot themselves."""

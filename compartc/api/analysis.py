@@ -1,0 +1,119 @@
+"""An analysis, as users hold it."""
+
+from __future__ import annotations
+
+import dataclasses
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from compartc.analysis import caveats
+from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy
+from compartc.analysis.study import Study
+from compartc.diagnostics import Diagnostic
+from compartc.language.printer import show
+from compartc.model.equations import written_equations
+
+if TYPE_CHECKING:
+    import sympy
+    from matplotlib.axes import Axes
+
+
+class Analysis:
+    """`Model.analyze` makes one. Each part is worked out when it is first read."""
+
+    def __init__(self, study: Study, scenario: str | None) -> None:
+        self._study, self._scenario = study, scenario
+        self.r0 = Reproduction(study)
+
+    def __repr__(self) -> str:
+        return f"<Analysis of {self._study.graph.name}: R0 = {self.r0.value:.6g}>"
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        return tuple(self._study.infection.infected)
+
+    @property
+    def equations(self) -> dict[str, sympy.Expr]:
+        """The rate of change of each compartment, with lets written out."""
+        return {
+            name: as_sympy(rate)
+            for name, rate in written_equations(self._study.graph, open_lets=True).items()
+        }
+
+    @cached_property
+    def dfe(self) -> Equilibrium:
+        _ = self.r0.value
+        return Equilibrium(self._study)
+
+    @cached_property
+    def endemic(self) -> list[Equilibrium]:
+        """In order of prevalence."""
+        return [Equilibrium(self._study, state) for state in self._study.endemic]
+
+    @property
+    def endemic_complete(self) -> bool:
+        """Whether it is proved that there are no other non-negative ones."""
+        return self._study.is_endemic_complete
+
+    @property
+    def bounds(self) -> list[Bound]:
+        return [Bound(names, value, as_sympy(formula)) for names, formula, value in self._study.bounds]
+
+    @property
+    def bifurcation(self) -> Bifurcation | None:
+        local, name = self._study.bifurcation, self._study.parameter
+        if not (local and name) or (critical := self._study.critical_value(name)) is None:
+            return None
+        return Bifurcation(name, critical, local.a, local.b, local.direction)
+
+    @property
+    def elasticities(self) -> dict[str, float]:
+        return dict(self._study.elasticities)
+
+    @property
+    def critical_values(self) -> dict[str, float | None]:
+        return dict(self._study.critical_values)
+
+    @property
+    def assumptions(self) -> list[str]:
+        return caveats.assumptions(self._study)
+
+    @property
+    def warnings(self) -> list[Diagnostic]:
+        """Failed assumptions, and the formulas that were given up among those read so far."""
+        return caveats.failed_assumptions(self._study) + caveats.missing_formulas(self._study)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All of it, as `compartc analyze --json` prints it."""
+        study = self._study
+        document = {
+            "model": study.graph.name,
+            "scenario": self._scenario,
+            "at": study.frozen.time,
+            "parameters": dict(study.frozen.parameters),
+            "infected": list(self.infected),
+            "equations": {name: show(rate) for name, rate in written_equations(study.graph).items()},
+            "r0": self.r0._to_dict(),
+            "dfe": self.dfe._to_dict(),
+            "bounds": [
+                {"compartments": b.compartments, "value": b.value, "formula": show(b.formula)}
+                for b in study.bounds
+            ],
+            "endemic": [point._to_dict() for point in self.endemic],
+            "endemic_complete": self.endemic_complete,
+            "bifurcation": self.bifurcation and dataclasses.asdict(self.bifurcation),
+            "elasticities": self.elasticities,
+            "critical_values": self.critical_values,
+            "assumptions": self.assumptions,
+        }
+        return document | {
+            "warnings": [
+                found.to_dict() for found in (*study.situation.runner.outline.warnings, *self.warnings)
+            ]
+        }
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the bifurcation diagram."""
+        from compartc.report.bifurcation import plot_diagram
+
+        return plot_diagram(self._study, ax)

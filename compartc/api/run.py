@@ -1,0 +1,75 @@
+"""The results of a run, as users hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from compartc.diagnostics import Diagnostic, error
+from compartc.files import PathLike
+from compartc.simulate.trajectory import Trajectory, Vector
+from compartc.tables import writer
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas
+    from matplotlib.axes import Axes
+    from numpy.typing import NDArray
+
+
+class Run:
+    """The results of one run. `run["I"]` is a column, with one value for each of `run.t`."""
+
+    __slots__ = ("_trajectory",)
+
+    def __init__(self, trajectory: Trajectory) -> None:
+        self._trajectory = trajectory
+
+    def __repr__(self) -> str:
+        return f"<Run of {self._trajectory.outline.name}: {len(self.t)} rows of {', '.join(self.columns)}>"
+
+    def __getitem__(self, name: str) -> Vector:
+        return self._trajectory.column(name)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.columns
+
+    @property
+    def t(self) -> Vector:
+        return self._trajectory.t
+
+    @property
+    def dates(self) -> NDArray[np.datetime64] | None:
+        """The date of each row, if the spec's time has dates."""
+        return self._trajectory.dates
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self._trajectory.columns())
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The value of each parameter at the start."""
+        return self._trajectory.parameters
+
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        return tuple(self._trajectory.warnings)
+
+    def to_pandas(self) -> pandas.DataFrame:
+        try:
+            import pandas
+        except ImportError:
+            raise error("E506", "pandas is not installed", "install it: `pip install pandas`") from None
+        return pandas.DataFrame(self._trajectory.columns())
+
+    def save(self, path: PathLike) -> None:
+        """Write the results as `.csv`, `.tsv` or `.json`."""
+        writer.save(Path(path), self._trajectory.columns(), self._trajectory.document())
+
+    def plot(self, columns: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
+        """Draw the compartments, or else `columns`, against time."""
+        from compartc.report.plots import plot_columns
+
+        return plot_columns(self._trajectory, [columns] if isinstance(columns, str) else columns, ax)

@@ -1,0 +1,96 @@
+"""Commands that derive and test: analyze and verify."""
+
+import dataclasses
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from compartc.cli.console import report, say
+from compartc.cli.options import (
+    AsJson,
+    ParamsFile,
+    Scenario,
+    Sets,
+    Spec,
+    check_outputs,
+    gather_params,
+    load_model,
+)
+from compartc.diagnostics import CompartcError
+from compartc.files import writing
+from compartc.report import PICTURE_FORMATS
+from compartc.tables import writer
+
+
+def analyze(
+    spec: Spec,
+    sets: Sets = None,
+    params: ParamsFile = None,
+    scenario: Scenario = None,
+    at: Annotated[
+        str | None, typer.Option(metavar="T", help="Freeze time at this time or date, not the start.")
+    ] = None,
+    parameter: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The one that the bifurcation varies.")
+    ] = None,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write .json.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the bifurcation diagram.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Derive the equilibria, R0, stability, the bifurcation and the elasticities."""
+    for path, formats in ((output, (".json",)), (plot, PICTURE_FORMATS)):
+        if path:
+            writer.check_format(path, formats)
+    model = load_model(spec)
+    check_outputs([output, plot], spec, model, params)
+    analysis = model.analyze(gather_params(sets, params), scenario=scenario, at=at, parameter=parameter)
+    document = writer.to_json(analysis.to_dict())
+    if plot:
+        from compartc.report.bifurcation import save_diagram
+
+        save_diagram(analysis._study, plot)
+        say(f"Wrote {plot}")
+    if output:
+        with writing(output) as stream:
+            stream.write(document.encode())
+        say(f"Wrote {output}")
+    if as_json:
+        sys.stdout.write(document)
+    elif sys.stdout.isatty() or not output:
+        from compartc.report.analysis import show_analysis
+
+        show_analysis(analysis._study, analysis.dfe, analysis.endemic, scenario)
+    sys.stdout.flush()
+    report(analysis.warnings)
+
+
+def verify(
+    specs: Annotated[list[str], typer.Argument(metavar="SPEC...", help="Files, or names of shipped specs.")],
+    sets: Sets = None,
+    params: ParamsFile = None,
+    scenario: Scenario = None,
+    as_json: AsJson = False,
+) -> None:
+    """Test that every claim holds and every erratum is refuted."""
+    from compartc.report.verdicts import show_verdicts
+
+    settings, documents, has_passed = gather_params(sets, params), [], True
+    for spec in specs:
+        try:
+            model = load_model(spec)
+            verdicts = model.verify(settings, scenario=scenario)
+        except CompartcError as failure:
+            report(failure.diagnostics)
+            has_passed = False
+            continue
+        has_passed &= all(verdict.passed for verdict in verdicts)
+        documents += [{"spec": spec, **dataclasses.asdict(v), "passed": v.passed} for v in verdicts]
+        if not as_json:
+            show_verdicts(spec, verdicts)
+    if as_json:
+        sys.stdout.write(writer.to_json({"passed": has_passed, "claims": documents}))
+    raise typer.Exit(0 if has_passed else 1)

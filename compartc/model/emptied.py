@@ -1,0 +1,49 @@
+"""Which formulas vanish when some compartments are empty, whatever the other values are."""
+
+import math
+from collections.abc import Iterable
+
+from compartc.language import expressions as ex
+from compartc.model.evaluate import evaluate
+from compartc.model.graph import Graph
+
+
+class Emptied:
+    def __init__(self, graph: Graph, empty: Iterable[str]) -> None:
+        self._lets = graph.lets
+        self._known: dict[str, float | None] = dict.fromkeys(empty, 0.0)
+
+    def stops(self, expr: ex.Expr) -> bool:
+        return self._value(expr) == 0
+
+    def _value(self, expr: ex.Expr) -> float | None:
+        """None where it depends on other values."""
+        if isinstance(expr, ex.Name):
+            if expr.name in self._lets and expr.name not in self._known:
+                self._known[expr.name] = self._value(self._lets[expr.name].value)
+            return self._known.get(expr.name)
+        if isinstance(expr, ex.Product) and any(map(self.stops, expr.numerators)):
+            return 0.0
+        if not isinstance(expr, ex.Operation):
+            return float(expr.value) if isinstance(expr, ex.Number) else None
+        values = []
+        for operand in expr.operands:
+            values.append(self._value(operand))
+            if values[-1] is None and isinstance(expr, ex.Sum | ex.Product):
+                return None
+        match expr, values:
+            case ex.If(), [None, then, otherwise]:
+                return then if then == otherwise else None
+            case ex.If(), [condition, then, otherwise]:
+                return then if condition else otherwise
+            case ex.Power(), [None, 0]:
+                return 1.0
+            case ex.Power(), [0, None]:
+                return 0.0
+            case ((ex.Call(_, "min") | ex.And()), _) if 0 in values:
+                return 0.0
+        if None in values:
+            return None
+        known = iter(values)
+        result = evaluate(ex.map_operands(expr, lambda _: ex.exact(next(known) or 0.0)))
+        return result if math.isfinite(result) else None

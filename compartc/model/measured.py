@@ -1,0 +1,85 @@
+"""Adds to a graph what the solver needs to work out summaries as it goes.
+
+Each summary becomes an output whose last row holds it. The added names hold a backtick, which no name
+in a spec can.
+"""
+
+from collections.abc import Sequence
+
+from compartc.language import expressions as ex
+from compartc.model import graph as g
+from compartc.model.needs import REPORTED
+
+# What a summary is until the run has found it. Parameters have to be finite.
+UNSET = -1e308
+
+
+def needs_rows(graph: g.Graph, summary: ex.Summary) -> bool:
+    """Whether the summary's argument exists only in rows of results: `incidence`, `R0` or `Rt`."""
+    nodes = (node for formula in graph.with_lets(summary.operands[0]) for node in ex.walk(formula))
+    return any(isinstance(node, ex.Summary) or getattr(node, "kind", "") == "incidence" for node in nodes)
+
+
+def with_summaries(graph: g.Graph, summaries: Sequence[ex.Summary]) -> g.Graph:
+    """The graph whose outputs are these summaries, or for one that needs rows, its argument."""
+    adding = _Additions()
+    values = [s.operands[0] if needs_rows(graph, s) else adding.summary(s) for s in summaries]
+    lets = {name: let.model_copy(update={"is_output": False}) for name, let in graph.lets.items()}
+    for i, (value, summary) in enumerate(zip(values, summaries, strict=True)):
+        lets[f"`{i}"] = g.Let(name=f"`{i}", value=value, is_output=True, needs=REPORTED, span=summary.span)
+    changes = {
+        "lets": lets,
+        "parameters": graph.parameters | adding.parameters,
+        "flows": (*graph.flows, *adding.flows),
+        "events": (*graph.events, *adding.events),
+        "peaks": tuple(adding.peaks.values()),
+        "order": (*adding.parameters, *graph.order, *list(lets)[len(graph.lets) :]),
+    }
+    return graph.model_copy(update=changes)
+
+
+class _Additions:
+    def __init__(self) -> None:
+        self.parameters: dict[str, g.Parameter] = {}
+        self.flows: list[g.Flow] = []
+        self.events: list[g.Event] = []
+        self.peaks: dict[ex.Expr, g.Peak] = {}
+
+    def summary(self, summary: ex.Summary) -> ex.Expr:
+        watched, *time = summary.operands
+        match summary.kind:
+            case "final":
+                return watched
+            case "integral":
+                name = f"integral`{len(self.flows)}"
+                self.flows.append(g.Flow(sources=(), targets=(), rate=watched, name=name, span=summary.span))
+                return ex.Tally("cumulative", name)
+            case "peak" | "peak_time":
+                if watched not in self.peaks:
+                    height, when = self._memory("peak", summary), self._memory("peak_time", summary)
+                    self.peaks[watched] = g.Peak(watched=watched, height=height.name, time=when.name)
+                return ex.Name(
+                    self.peaks[watched].height if summary.kind == "peak" else self.peaks[watched].time
+                )
+        memory = self._memory(summary.kind, summary)
+        first = ex.If((ex.Compare((memory, ex.exact(UNSET)), "=="), ex.Name("t"), memory))
+        assignment = g.Assignment(target=memory.name, value=watched if time else first)
+        trigger = time[0] if time else watched
+        self.events.append(
+            g.Event(
+                timed=bool(time),
+                trigger=trigger,
+                period=None,
+                assignments=(assignment,),
+                moves=(),
+                span=summary.span,
+            )
+        )
+        return memory
+
+    def _memory(self, kind: str, summary: ex.Summary) -> ex.Name:
+        name = f"{kind}`{len(self.parameters)}"
+        self.parameters[name] = g.Parameter(
+            name=name, default=ex.exact(UNSET), bounds=None, description="", span=summary.span
+        )
+        return ex.Name(name)

@@ -1,0 +1,114 @@
+"""What an expression needs before it has a value, and what each place in a spec can offer."""
+
+import enum
+import functools
+import operator
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from compartc.diagnostics import Findings
+from compartc.language import expressions as ex
+
+
+class Needs(enum.Flag):
+    TIME = enum.auto()
+    STATE = enum.auto()
+    ROW = enum.auto()  # `incidence` and `Rt`
+    R0 = enum.auto()
+    ANALYSIS = enum.auto()
+    RUN = enum.auto()
+
+
+CONSTANT = Needs(0)
+DYNAMIC = Needs.TIME | Needs.STATE
+REPORTED = DYNAMIC | Needs.ROW | Needs.R0
+MEASURED = Needs.TIME | Needs.R0 | Needs.ANALYSIS | Needs.RUN
+
+
+class Form(NamedTuple):
+    """`subject` is the kind of name that comes first, and `counts` how many expressions may follow."""
+
+    needs: Needs
+    example: str
+    counts: tuple[int, ...]
+    subject: str = ""
+
+
+SUMMARIES = {
+    "peak": Form(Needs.RUN, "I", (1,)),
+    "peak_time": Form(Needs.RUN, "I", (1,)),
+    "final": Form(Needs.RUN, "R", (1,)),
+    "value": Form(Needs.RUN, "I, 30", (2,)),
+    "integral": Form(Needs.RUN, "I", (1,)),
+    "first_time": Form(Needs.RUN, "I < 1", (1,)),
+    "elasticity": Form(Needs.ANALYSIS, "beta", (0,), "parameter"),
+    "critical": Form(Needs.ANALYSIS, "beta", (0,), "parameter"),
+    "dfe": Form(Needs.ANALYSIS, "S", (0,), "compartment"),
+    "endemic": Form(Needs.ANALYSIS, "I, 1", (0, 1), "compartment"),
+    "growth_rate": Form(Needs.ANALYSIS, "", (0, 1)),
+    "eigenvalue": Form(Needs.ANALYSIS, "1", (1, 2)),
+    "backward": Form(Needs.ANALYSIS, "", (0,)),
+    "total_bound": Form(Needs.ANALYSIS, "", (0,)),
+}
+_OF_KIND = {"compartment": Needs.STATE, "input": Needs.TIME}
+_OF_PREDEFINED = {"R0": Needs.R0, "Rt": Needs.ROW | Needs.STATE}
+_FIXED_PLACE_HINTS = {
+    "an initial value": "use parameters, as in `param I0 = 1` and `compartments S = N - I0, I = I0`",
+    "an event's time": "use numbers and parameters here, or `when` for a condition",
+    "a claim": "say which value is meant, as in `peak(I)`, `final(R)` or `value(I, 30)`",
+}
+
+
+class Timing:
+    def __init__(self, findings: Findings, kinds: Mapping[str, str]) -> None:
+        self.findings = findings
+        self._of_name = {name: _OF_KIND.get(kind, CONSTANT) for name, kind in kinds.items()} | {
+            "t": Needs.TIME
+        }
+
+    def define(self, let: str, formula: ex.Expr) -> None:
+        self._of_name[let] = self.of(formula)
+
+    def of(self, expr: ex.Expr) -> Needs:
+        """A summary needs a run or the analysis, whatever is inside it."""
+        match expr:
+            case ex.Name(name):
+                return self._of_name.get(name, CONSTANT)
+            case ex.Tally(kind, _):
+                return Needs.STATE | (Needs.ROW if kind == "incidence" else CONSTANT)
+            case ex.Summary(_, kind):
+                return _OF_PREDEFINED.get(kind) or SUMMARIES[kind].needs
+            case ex.Operation(operands):
+                return functools.reduce(operator.or_, map(self.of, operands), CONSTANT)
+        return CONSTANT
+
+    def require(self, expr: ex.Expr, allowed: Needs, place: str) -> None:
+        """Report each part of `expr` that needs more than `place` offers."""
+        if isinstance(expr, ex.Operation) and not isinstance(expr, ex.Summary):
+            for operand in expr.operands:
+                self.require(operand, allowed, place)
+        elif lacking := self.of(expr) & ~allowed:
+            self._report(expr, lacking, place)
+        elif isinstance(expr, ex.Summary):
+            for i, operand in enumerate(expr.operands):
+                is_watched = i == 0 and self.of(expr) == Needs.RUN
+                self.require(operand, REPORTED if is_watched else CONSTANT, f"this argument of `{expr.kind}`")
+
+    def _report(self, expr: ex.Expr, lacking: Needs, place: str) -> None:
+        shown = self.findings.source.excerpt(expr.span)
+        if lacking & (Needs.ANALYSIS | Needs.RUN):
+            reason, hint = "sums up a whole run or analysis", "use it in a `claim`"
+        elif lacking & Needs.R0:
+            reason, hint = (
+                "is derived from the model",
+                "use it in an `output` or a `claim`, or declare `param R0`",
+            )
+        elif lacking & Needs.ROW and place != "a claim":
+            reason = "is known only in a row of results"
+            hint = "use it in an `output`; `cumulative(flow)` can be used anywhere in a run"
+        else:
+            reason = "changes during a run"
+            hint = _FIXED_PLACE_HINTS.get(
+                place, "use numbers and parameters here; a value that changes is a `let`"
+            )
+        self.findings.add("E206", expr.span, f"{place} cannot use `{shown}`, which {reason}", hint)

@@ -1,0 +1,61 @@
+"""Names for the sums that formulas repeat, as a paper would give them."""
+
+import itertools
+from collections import Counter
+from collections.abc import Hashable, Iterable
+
+from compartc.language import expressions as ex
+from compartc.model.graph import Graph
+from compartc.model.needs import CONSTANT
+from compartc.symbolic.factored import length
+
+# In a formula longer than this, even a sum that stands once is easier to read by name.
+_LONG = 16
+
+
+def _key(total: ex.Sum) -> Hashable:
+    return frozenset(Counter(total.operands).items())
+
+
+class Abbreviations:
+    def __init__(self, graph: Graph) -> None:
+        self._taken = {*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs}
+        self._own = {
+            _key(let.value): name
+            for name, let in graph.lets.items()
+            if isinstance(let.value, ex.Sum) and let.needs == CONSTANT
+        }
+        self._names: dict[Hashable, str] = {}
+
+    def introduce(self, formulas: Iterable[ex.Expr]) -> list[tuple[str, ex.Expr]]:
+        """Name the sums that these formulas repeat. Returns the new names, with what they stand for."""
+        counts: Counter[Hashable] = Counter()
+        sums: dict[Hashable, ex.Sum] = {}
+        for formula in formulas:
+            is_long = length(self(formula)) > _LONG
+            for node in itertools.islice(ex.walk(formula), 1, None):
+                if isinstance(node, ex.Sum) and _is_flat(node):
+                    sums.setdefault(_key(node), node)
+                    counts[_key(node)] += 1 + (is_long and length(node) > 2)
+        fresh = (name for k in itertools.count(1) if (name := f"k{k}") not in self._taken)
+        introduced: list[tuple[str, ex.Expr]] = []
+        for key, node in sums.items():
+            if counts[key] > 1 and key not in self._names:
+                self._names[key] = name = self._own.get(key) or next(fresh)
+                self._taken.add(name)
+                introduced.append((name, node))
+        return introduced
+
+    def __call__(self, formula: ex.Expr) -> ex.Expr:
+        if isinstance(formula, ex.Sum) and _key(formula) in self._names:
+            return ex.Name(self._names[_key(formula)])
+        return ex.map_operands(formula, self)
+
+
+def _is_flat(total: ex.Sum) -> bool:
+    """A sum of rates, such as `gamma + mu`. A share such as `1 - p` says more than a name would."""
+    is_share = len(total.operands) == 2 and total.operands[0] == ex.ONE and length(total) == 2
+    nodes = list(ex.walk(total))[1:]
+    return not is_share and not any(
+        isinstance(node, ex.Sum) or getattr(node, "denominators", ()) for node in nodes
+    )

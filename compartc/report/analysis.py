@@ -1,0 +1,282 @@
+"""An analysis on a terminal."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+
+from rich.padding import Padding
+from rich.text import Text
+
+from compartc.analysis import caveats
+from compartc.analysis.results import EIGENVALUE, Equilibrium, Factor, Matrix, Reproduction
+from compartc.analysis.study import Study
+from compartc.diagnostics import printable
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.equations import written_equations
+from compartc.report.abbreviations import Abbreviations
+from compartc.report.terminal import Hanging, figure, new_console, new_table
+from compartc.symbolic.factored import length, polynomial_in
+
+# Beyond these, `--json` has what the terminal leaves out.
+_LONGEST_SHOWN = 110
+_MOST_ROWS = 12
+_MOST_ENTRIES = 40
+
+
+def show_analysis(study: Study, dfe: Equilibrium, endemic: list[Equilibrium], scenario: str | None) -> None:
+    page, graph = _Page(study), study.graph
+    title = f"{graph.name}: {graph.title}" if graph.title else graph.name
+    page.console.print(printable(title + (f" (scenario {scenario})" if scenario else "")), style="bold")
+    page.equations()
+    page.disease_free(dfe)
+    page.reproduction(Reproduction(study))
+    page.heading(f"The disease-free equilibrium is {'stable' if dfe.stable else 'unstable'}")
+    page.stability(dfe, with_formulas=True)
+    page.endemic(endemic)
+    page.bifurcation()
+    page.parameters()
+    if notes := caveats.assumptions(study):
+        page.heading("Assumptions")
+        for note in notes:
+            page.line("- ", note)
+    page.console.print()
+
+
+class _Page:
+    def __init__(self, study: Study) -> None:
+        self.study, self.graph, self.console = study, study.graph, new_console()
+        self.short = Abbreviations(study.graph)
+        self.polynomial: ex.Expr | None = None
+
+    def heading(self, text: str) -> None:
+        self.console.print()
+        self.console.print(printable(text), style="bold cyan")
+
+    def line(self, head: str, text: str, style: str = "") -> None:
+        self.console.print(
+            Hanging(Text(printable(f"  {head}"), style=style), Text(printable(text), style=style))
+        )
+
+    def text(self, formula: ex.Expr) -> str:
+        short = self.short(formula)
+        return show(short) if length(short) <= _LONGEST_SHOWN else "(long: see --json)"
+
+    def equals(self, name: str, formula: ex.Expr | None, value: float) -> None:
+        is_plain = formula is None or isinstance(formula, ex.Number)
+        self.line(
+            f"{name} = ",
+            figure(value) if is_plain or not formula else f"{self.text(formula)} = {figure(value)}",
+        )
+
+    def where(self, names: list[tuple[str, ex.Expr]]) -> None:
+        for i, (name, formula) in enumerate(names):
+            self.line(f"{'where' if i == 0 else '     '} {name} = ", show(formula), "dim")
+
+    def equations(self) -> None:
+        graph, equations = self.graph, written_equations(self.graph)
+        self.heading("Equations" + (f", in steps of {graph.clock.step:g}" if graph.clock.discrete else ""))
+        for name, rate in list(equations.items())[:_MOST_ENTRIES]:
+            self.line(f"Δ{name}/Δt = " if graph.clock.discrete else f"d{name}/dt = ", self.text(rate))
+        if len(equations) > _MOST_ENTRIES:
+            self.line("", f"and {len(equations) - _MOST_ENTRIES} more")
+        read = graph.reads(*equations.values())
+        self.where([(name, let.value) for name, let in graph.lets.items() if name in read][:_MOST_ROWS])
+
+    def state(self, point: Equilibrium) -> None:
+        formulas, values = point._formulas, point.values
+        shown = [
+            f for f in (*formulas.values.values(), formulas.polynomial) if f and length(f) <= _LONGEST_SHOWN
+        ]
+        names = self.short.introduce(shown)
+        if formulas.root and formulas.polynomial:
+            stated = (
+                "the same polynomial"
+                if formulas.polynomial == self.polynomial
+                else self.text(formulas.polynomial)
+            )
+            self.line(f"{formulas.root} = ", f"{figure(values[formulas.root])}, a root of {stated}")
+            self.polynomial = formulas.polynomial
+        empty = [
+            name for name in values if not values[name] and formulas.values.get(name, ex.ZERO) == ex.ZERO
+        ]
+        for name in [name for name in values if name not in empty and name != formulas.root][:_MOST_ENTRIES]:
+            formula = formulas.values.get(name)
+            self.equals(
+                name,
+                formula if formula and length(self.short(formula)) <= _LONGEST_SHOWN else None,
+                values[name],
+            )
+        if empty:
+            self.line("", " = ".join([*empty[:_MOST_ENTRIES], "0"]))
+        self.where(names)
+
+    def disease_free(self, dfe: Equilibrium) -> None:
+        self.heading("Disease-free equilibrium")
+        self.state(dfe)
+        for bound in self.study.bounds:
+            limit = f"{self.text(bound.formula)} = {figure(bound.value)}"
+            self.line("", f"{' + '.join(bound.compartments)} ends up at most {limit}")
+
+    def matrix(self, symbol: str, matrix: Matrix, with_formulas: bool = True) -> None:
+        """The entries that are not zero, one a line, since formulas would not fit a grid."""
+        formulas, count = matrix._formulas if with_formulas else None, len(matrix.names)
+        cells = [(i, j) for i in range(count) for j in range(count)]
+        cells = [(i, j) for i, j in cells if (formulas[i][j] != ex.ZERO if formulas else matrix.values[i, j])]
+        if len(cells) > _MOST_ENTRIES:
+            self.line(f"{symbol}: ", f"{len(cells)} entries; see --json")
+        elif formulas:
+            for i, j in cells:
+                self.equals(
+                    f"{symbol}[{matrix.names[i]}, {matrix.names[j]}]", formulas[i][j], matrix.values[i, j]
+                )
+        else:
+            table = new_table(symbol, *matrix.names)
+            for name, row in zip(matrix.names, matrix.values, strict=True):
+                table.add_row(Text(name), *(f"{value:.4g}" for value in row))
+            self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
+
+    def reproduction(self, r0: Reproduction) -> None:
+        formula, parts = self.study.r0_formula
+        self.heading(f"R0 = {figure(r0.value)}")
+        if formula:
+            names = self.short.introduce([formula, *(part.formula for part in parts)])
+            self.line("R0 = ", self.text(formula), "bold")
+            self.where(names)
+            for part in parts[:_MOST_ROWS]:
+                self.equals(
+                    f"through {', '.join(part.compartments)}", part.formula, self.study.value_of(part.formula)
+                )
+        else:
+            self.line("", "R0 is the spectral radius of K.")
+        self.heading("Next-generation matrix K = F V⁻¹")
+        self.line("Infected: ", ", ".join(self.study.infection.infected))
+        self.line("New infections: ", ", ".join(r0.new_infections))
+        matrices = {"F": r0.F, "V": r0.V, "K": r0.next_generation}
+        names = self.short.introduce(_entries(matrices.values()))
+        for symbol, matrix in matrices.items():
+            self.matrix(symbol, matrix)
+        self.where(names)
+
+    def stability(self, point: Equilibrium, with_formulas: bool) -> None:
+        is_discrete, factors = self.graph.clock.discrete, point._factors
+        shown = [
+            f"{figure(z.real)} ± {figure(z.imag)}i" if z.imag else figure(z.real)
+            for z in point.eigenvalues
+            if z.imag >= 0
+        ]
+        more = f", and {len(shown) - _MOST_ROWS} more" if len(shown) > _MOST_ROWS else ""
+        self.line(
+            "Eigenvalues of one step: " if is_discrete else "Eigenvalues: ",
+            "; ".join(shown[:_MOST_ROWS]) + more,
+        )
+        if neutral := point._spectrum.neutral:
+            self.line("", f"Left out: {neutral} at {int(is_discrete)}, from a conserved total.")
+        coefficients = [f for factor in factors for f in factor.formulas or [] if length(f) <= _LONGEST_SHOWN]
+        names = self.short.introduce([*_entries([point.jacobian]), *coefficients]) if with_formulas else []
+        self.matrix("J", point.jacobian, with_formulas)
+        letters = iter("abcdefghijklmnopqrstuvwxyz" * len(factors))
+        named = [(factor, next(letters) if len(factor.coefficients) > 1 else "") for factor in factors]
+        counts = Counter(self.factor_text(factor, letter, with_formulas) for factor, letter in named)
+        self.line(
+            "Characteristic polynomial: ",
+            " * ".join(f + (f"^{n}" if n > 1 else "") for f, n in counts.items()),
+        )
+        for factor, letter in named:
+            if letter and len(factor.coefficients) <= _MOST_ROWS:
+                for k, value in enumerate(factor.coefficients):
+                    self.equals(
+                        f"{letter}{k + 1}",
+                        factor.formulas[k] if factor.formulas and with_formulas else None,
+                        value,
+                    )
+                verdicts = (
+                    f"{_lettered(text, letter)} {'holds' if ok else 'FAILS'}"
+                    for text, ok in factor.conditions
+                )
+                self.line("Jury: " if is_discrete else "Routh–Hurwitz: ", "; ".join(verdicts))
+        self.where(names)
+
+    def factor_text(self, factor: Factor, letter: str, with_formulas: bool) -> str:
+        degree = len(factor.coefficients)
+        if degree > _MOST_ROWS:
+            return f"(a factor of degree {degree})"
+        if letter:
+            polynomial = polynomial_in(
+                EIGENVALUE, [ex.ONE, *(ex.Name(f"{letter}{k + 1}") for k in range(degree))]
+            )
+        else:
+            rounded = [float(f"{factor.coefficients[0]:.6g}")]
+            formulas = list(map(self.short, factor.formulas)) if factor.formulas and with_formulas else None
+            polynomial = Factor(rounded, formulas, []).polynomial()
+        return show(polynomial) if polynomial == EIGENVALUE else f"({self.text(polynomial)})"
+
+    def endemic(self, points: list[Equilibrium]) -> None:
+        is_complete = self.study.is_endemic_complete
+        self.heading(f"Endemic equilibria: {len(points) or 'none'}")
+        proved = (
+            "It is proved that there are no other non-negative ones."
+            if points
+            else "It is proved that there are none."
+        )
+        self.line("", proved if is_complete else "This list is not proved complete: there may be others.")
+        for k, point in enumerate(points, 1):
+            self.heading(f"Endemic equilibrium {k} is {'stable' if point.stable else 'unstable'}")
+            self.state(point)
+            self.stability(point, with_formulas=False)
+
+    def bifurcation(self) -> None:
+        study, local, name = self.study, self.study.bifurcation, self.study.parameter
+        if not (local and name):
+            self.heading("No bifurcation at R0 = 1")
+            self.line("", f"{study.no_bifurcation[0].upper()}{study.no_bifurcation[1:]}.")
+            return
+        self.heading(f"The bifurcation at R0 = 1 is {local.direction}")
+        self.line("Critical value: ", f"{name} = {figure(study.critical_value(name) or 0.0)}")
+        self.line(
+            "Coefficients of Castillo-Chavez and Song: ", f"a = {figure(local.a)}, b = {figure(local.b)}"
+        )
+        if local.direction == "backward":
+            self.line(
+                "", "Endemic states exist with R0 below 1, so bringing it to 1 may not end the epidemic."
+            )
+            for fold in (point for branch in study.diagram.branches for point in branch if point.is_fold):
+                r0 = study.situation.with_parameter(name, fold.parameter).r0_or_nan()
+                self.line(
+                    "", f"Their branch folds at {name} = {figure(fold.parameter)}, where R0 = {figure(r0)}."
+                )
+
+    def parameters(self) -> None:
+        study = self.study
+        if not study.graph.parameters:
+            return
+        self.heading("Parameters")
+        table = new_table("", "value", "elasticity of R0", "R0 = 1 at", "", text_columns=(0, 4))
+        for name, elasticity in sorted(study.elasticities.items(), key=lambda item: -abs(round(item[1], 9))):
+            critical, parameter = study.critical_values.get(name), study.graph.parameters[name]
+            cell = (
+                figure(critical)
+                if critical is not None
+                else "none"
+                if name in study.critical_values
+                else "not sought"
+            )
+            strength = (
+                "" if math.isnan(elasticity) else f"{elasticity:+.6{'f' if abs(elasticity) > 1e-6 else 'g'}}"
+            )
+            strength = strength if elasticity else "0"
+            description = Text(printable(parameter.description), style="dim")
+            table.add_row(Text(name), figure(study.frozen.parameters[name]), strength, cell, description)
+        self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
+
+
+def _entries(matrices: Iterable[Matrix]) -> list[ex.Expr]:
+    """Those of the matrices that will be shown. Each is wrapped, so that a bare sum can be named too."""
+    entries = [
+        [entry for row in matrix._formulas or [] for entry in row if entry != ex.ZERO] for matrix in matrices
+    ]
+    return [ex.Minus((entry,)) for some in entries if len(some) <= _MOST_ENTRIES for entry in some]
+
+
+def _lettered(condition: str, letter: str) -> str:
+    return condition if "root" in condition or "Hurwitz" in condition else condition.replace("a", letter)

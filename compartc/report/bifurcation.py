@@ -1,0 +1,77 @@
+"""The bifurcation diagram."""
+
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from compartc.analysis.study import Study
+from compartc.report import style
+
+_LOOKS: dict[bool, tuple[str, Any]] = {True: (style.COLOURS[0], "-"), False: (style.COLOURS[2], "--")}
+
+
+def plot_diagram(study: Study, ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=(style.WIDTH, 4.4), layout="constrained").subplots()
+    diagram, name, infected = study.diagram, study.parameter or "", study.situation.infected
+    _draw_curve(ax, [(value, 0.0, is_stable) for value, is_stable in diagram.disease_free])
+    heights = []
+    for branch in diagram.branches:
+        curve = [(point.parameter, float(point.state[infected].sum()), point.is_stable) for point in branch]
+        _draw_curve(ax, curve)
+        heights += [height for value, height, _ in curve if diagram.span[0] <= value <= diagram.span[1]]
+    handles = [
+        Line2D([], [], color=c, linestyle=s, label="stable" if k else "unstable")
+        for k, (c, s) in _LOOKS.items()
+    ]
+    if folds := [point for branch in diagram.branches for point in branch if point.is_fold]:
+        places = [point.parameter for point in folds], [point.state[infected].sum() for point in folds]
+        handles += ax.plot(*places, "o", color="black", markersize=5, label="fold")
+    if (critical := study.critical_value(name)) is not None:
+        handles += ax.plot([critical], [0], "s", color="black", markerfacecolor="white", label="R0 = 1")
+    handles.append(
+        ax.axvline(study.frozen.parameters[name], color="0.5", linestyle=":", label="present value")
+    )
+
+    top = max(heights, default=1.0)
+    ax.set_ylim(-0.04 * top, 1.06 * top)
+    # A branch that hugs the axis, as the unstable one of a backward bifurcation can, needs a log scale.
+    lowest = min((float(state[infected].sum()) for state in study.endemic), default=top)
+    if lowest < 0.01 * top:
+        threshold = 10 ** np.floor(np.log10(lowest) - 0.5)
+        ax.set_yscale("asinh", linear_width=threshold)
+        ax.set_yticks([0, *10.0 ** np.arange(np.log10(threshold), np.log10(top) + 0.3)])
+        ax.minorticks_off()
+        ax.set_ylim(-0.4 * threshold, 2 * top)
+    ax.set_xlim(*diagram.span)
+    description = study.graph.parameters[name].description
+    ax.set_xlabel(style.plain(f"{name} ({description})" if description else name))
+    total = " + ".join(study.infection.infected)
+    ax.set_ylabel(style.plain(f"{total if len(total) < 30 else 'infected'} at equilibrium"))
+    style.set_title(ax, study.graph.title or study.graph.name)
+    style.dress(ax)
+    ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False)
+    return ax
+
+
+def save_diagram(study: Study, path: Path) -> None:
+    figure = Figure(figsize=(style.WIDTH, 4.4), layout="constrained")
+    plot_diagram(study, figure.subplots())
+    style.save_figure(figure, path)
+
+
+def _draw_curve(ax: Axes, curve: list[tuple[float, float, bool]]) -> None:
+    """Each stretch begins where the one before it ends."""
+    joint: list[tuple[float, float, bool]] = []
+    for is_stable, stretch in itertools.groupby(curve, key=lambda point: point[2]):
+        points = [*joint, *stretch]
+        colour, dashes = _LOOKS[is_stable]
+        ax.plot([p[0] for p in points], [p[1] for p in points], color=colour, linestyle=dashes, linewidth=1.8)
+        joint = points[-1:]

@@ -1,0 +1,52 @@
+"""Formulas as ordinary SymPy expressions, for users."""
+
+from collections.abc import Callable
+
+import sympy
+
+from compartc.language import expressions as ex
+
+_FUNCTIONS: dict[str, Callable[..., sympy.Expr]] = {
+    "pi": lambda: sympy.pi,
+    "log10": lambda x: sympy.log(x, 10),
+    "abs": sympy.Abs,
+    "ceil": sympy.ceiling,
+    "mod": sympy.Mod,
+    # Left as they are: SymPy would split the root of a product, and is slow to compare.
+    "sqrt": lambda x: sympy.Pow(x, sympy.S.Half, evaluate=x.is_Number),
+    "min": lambda *operands: sympy.Min(*operands, evaluate=False),
+    "max": lambda *operands: sympy.Max(*operands, evaluate=False),
+}
+
+
+def to_sympy(expr: ex.Expr) -> sympy.Expr:
+    """Names become plain symbols, without assumptions."""
+    match expr:
+        case ex.Number(value):
+            return sympy.Rational(value.numerator, value.denominator)
+        case ex.Name(name):
+            return sympy.Symbol(name)
+        case ex.Tally(function, name) | ex.Summary(_, function, name):
+            return sympy.Function(function)(sympy.Symbol(name))
+        case ex.Sum(terms):
+            return sympy.Add(*map(to_sympy, terms))
+        case ex.Minus((operand,)):
+            return -to_sympy(operand)
+        case ex.Product():
+            return sympy.Mul(*map(to_sympy, expr.numerators), *(1 / to_sympy(x) for x in expr.denominators))
+        case ex.Power((base, exponent)):
+            return to_sympy(base) ** to_sympy(exponent)
+        case ex.Call(arguments, function):
+            return (_FUNCTIONS.get(function) or getattr(sympy, function))(*map(to_sympy, arguments))
+        case ex.If((condition, then, otherwise)):
+            return sympy.Piecewise((to_sympy(then), _truth(condition)), (to_sympy(otherwise), True))
+    return sympy.Piecewise((1, _truth(expr)), (0, True))
+
+
+def _truth(expr: ex.Expr) -> sympy.Basic:
+    match expr:
+        case ex.Compare((left, right), relation):
+            return sympy.Rel(to_sympy(left), to_sympy(right), relation)
+        case ex.And(operands) | ex.Or(operands) | ex.Not(operands):
+            return getattr(sympy, type(expr).__name__)(*map(_truth, operands))
+    return sympy.Ne(to_sympy(expr), 0)

@@ -1,0 +1,130 @@
+"""Formulas as products of factors, the form in which an author writes them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable
+from fractions import Fraction
+from typing import NamedTuple
+
+from compartc.language import expressions as ex
+
+
+class Factored(NamedTuple):
+    """A number times powers of formulas."""
+
+    scale: Fraction
+    powers: tuple[tuple[ex.Expr, int], ...] = ()
+
+    @classmethod
+    def of(cls, formula: ex.Expr) -> Factored:
+        match formula:
+            case ex.Number(value):
+                return cls(value)
+            case ex.Minus((operand,)):
+                return product([cls(Fraction(-1)), cls.of(operand)])
+            case ex.Product():
+                below = (cls.of(factor).raised(-1) for factor in formula.denominators)
+                return product([*map(cls.of, formula.numerators), *below])
+            case ex.Power((base, ex.Number(exponent))) if exponent.denominator == 1 and abs(exponent) < 20:
+                return cls.of(base).raised(int(exponent))
+        return cls(Fraction(1), ((formula, 1),))
+
+    def raised(self, exponent: int) -> Factored:
+        return Factored(
+            self.scale**exponent, tuple((factor, power * exponent) for factor, power in self.powers)
+        )
+
+    def formula(self) -> ex.Expr:
+        if not self.scale:
+            return ex.ZERO
+        for i, (factor, power) in enumerate(self.powers if self.scale < 0 else ()):
+            if power == 1 and isinstance(factor, ex.Sum) and _is_difference(factor):
+                turned = plain_sum(
+                    t.operands[0] if isinstance(t, ex.Minus) else ex.Minus((t,)) for t in factor.operands
+                )
+                return Factored(-self.scale, (*self.powers[:i], (turned, 1), *self.powers[i + 1 :])).formula()
+        size = abs(self.scale)
+        # 0.25 * x and x / 3, but not x / 4 / 0.3.
+        top, bottom = (size, 1) if is_decimal(size) and size.numerator != 1 else size.as_integer_ratio()
+        above: list[ex.Expr] = [ex.Number(Fraction(top))] if top != 1 else []
+        below: list[ex.Expr] = [ex.Number(Fraction(bottom))] if bottom != 1 else []
+        for factor, power in sorted(self.powers, key=lambda item: isinstance(item[0], ex.Operation)):
+            raised = factor if abs(power) == 1 else ex.Power((factor, ex.Number(Fraction(abs(power)))))
+            (above if power > 0 else below).append(raised)
+        # A sum of fractions follows the common factor: b / k * (p / g + q / d).
+        last = [factor for factor in above if below and _has_fractions(factor)]
+        first = ex.multiply(
+            [factor for factor in above if factor not in last], [ex.multiply(below)] if below else []
+        )
+        whole = (
+            ex.multiply([first, *last])
+            if len(last) < len(above)
+            else ex.multiply(above, [ex.multiply(below)] * bool(below))
+        )
+        whole = ex.Number(size) if not self.powers and is_decimal(size) else whole
+        return ex.Minus((whole,)) if self.scale < 0 else whole
+
+
+def _is_difference(total: ex.Sum) -> bool:
+    """Not a share such as 1 - p, which reads best as it is."""
+    return isinstance(total.operands[-1], ex.Minus) and not isinstance(total.operands[0], ex.Number)
+
+
+def _has_fractions(factor: ex.Expr) -> bool:
+    return isinstance(factor, ex.Sum) and any(getattr(node, "denominators", ()) for node in ex.walk(factor))
+
+
+def is_decimal(value: Fraction) -> bool:
+    return 10**20 % value.denominator == 0
+
+
+def product(factors: Iterable[Factored]) -> Factored:
+    scale, powers = Fraction(1), Counter[ex.Expr]()
+    for factor in factors:
+        scale *= factor.scale
+        for base, power in factor.powers:
+            powers[base] += power
+    return Factored(scale, tuple((base, power) for base, power in powers.items() if power and scale))
+
+
+def plain_sum(formulas: Iterable[ex.Expr]) -> ex.Expr:
+    """A constant comes first, and what is subtracted last. A sum among the terms stays whole."""
+    terms = (term for term in formulas if term != ex.ZERO)
+    return ex.add(
+        sorted(terms, key=lambda term: (isinstance(term, ex.Minus), not isinstance(term, ex.Number)))
+    )
+
+
+def total(terms: Iterable[Factored]) -> Factored:
+    """The sum, with the factors that all terms share taken out."""
+    terms = [term for term in terms if term.scale]
+    if len(terms) < 2:
+        return terms[0] if terms else Factored(Fraction(0))
+    powers = [dict(term.powers) for term in terms]
+    shared = tuple(
+        (base, min((each[base] for each in powers), key=abs))
+        for base, power in terms[0].powers
+        if all(each.get(base, 0) * power > 0 for each in powers)
+    )
+    common = Factored(min(abs(term.scale) for term in terms), shared)
+    if not all(is_decimal(term.scale / common.scale) for term in terms):
+        common = Factored(Fraction(1), shared)
+    rest = plain_sum(product([term, common.raised(-1)]).formula() for term in terms)
+    return product([common, Factored.of(rest)])
+
+
+def length(formula: ex.Expr) -> int:
+    """The number of names and numbers in it."""
+    return sum(not getattr(node, "operands", ()) for node in ex.walk(formula))
+
+
+def polynomial_in(variable: ex.Expr, scales: list[ex.Expr]) -> ex.Expr:
+    """The coefficients begin with that of the highest power."""
+    terms = []
+    for power, scale in zip(range(len(scales) - 1, -1, -1), scales, strict=True):
+        size = scale.operands[0] if isinstance(scale, ex.Minus) else scale
+        raised = [variable if power == 1 else ex.Power((variable, ex.exact(power)))] if power else []
+        term = ex.multiply(raised if size == ex.ONE else [size, *raised])
+        terms += [] if scale == ex.ZERO else [term if size is scale else ex.Minus((term,))]
+    return ex.add(terms)

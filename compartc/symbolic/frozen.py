@@ -1,0 +1,34 @@
+"""A model with its parameters set and its time frozen: what the analysis works on."""
+
+from collections.abc import Mapping
+
+from compartc.model.evaluate import Point
+from compartc.model.graph import Graph
+from compartc.model.infection import Infection
+from compartc.model.timeline import changes_until
+
+
+class Frozen:
+    def __init__(
+        self,
+        graph: Graph,
+        infection: Infection,
+        given: Mapping[str, float],
+        time: float,
+        held: Mapping[str, float],
+    ) -> None:
+        """`given` sets parameters and initial values. `held` sets parameters whatever events do to them."""
+        self.graph, self.infection, self.given, self.time = graph, infection, dict(given), time
+        settings = {name: value for name, value in {**given, **held}.items() if name in graph.parameters}
+        self.changed = changes_until(graph, settings, time)
+        start = Point(graph, graph.clock.start, settings)
+        self.initial = {
+            name: given.get(name, start(item.initial)) for name, item in graph.compartments.items()
+        }
+        # The parameters that no longer follow their defaults.
+        self.settings = settings | self.changed | dict(held)
+        self.point = Point(graph, time, self.settings) if self.changed or time != graph.clock.start else start
+        self.parameters = {name: self.point.values[name] for name in graph.parameters}
+
+    def at(self, state: Mapping[str, float]) -> Point:
+        return Point(self.graph, self.time, {**self.parameters, **state})

@@ -1,0 +1,84 @@
+"""The derivatives that make up F and V, at any state, for generated code."""
+
+from collections import Counter
+
+from sympy import Expr, Symbol
+
+from compartc.language import expressions as ex
+from compartc.model.graph import Graph
+from compartc.model.infection import Infection
+from compartc.symbolic import functions as fn
+from compartc.symbolic.chain import Chain, chain_rule
+from compartc.symbolic.translate import Translator
+
+
+class _FixedTotals(Translator):
+    """Holds population totals fixed, so that an SIR has Rt = 1 at its peak.
+
+    A total is a sum that counts both infected and healthy people. `N - S` is none.
+    """
+
+    def __init__(self, graph: Graph, infection: Infection) -> None:
+        super().__init__(graph)
+        self._infected = set(infection.infected)
+        self._healthy = graph.compartments.keys() - infection.returned.keys()
+        self._counts: dict[str, Counter[str] | None] = {}
+        self._is_within_sum = False
+
+    def convert(self, expr: ex.Expr) -> Expr:
+        counts = (
+            None if self._is_within_sum or not isinstance(expr, ex.Sum | ex.Name) else self._counted(expr)
+        )
+        if not counts:
+            return super().convert(expr)
+        self._is_within_sum = True
+        value = super().convert(expr)
+        self._is_within_sum = False
+        counted = (+counts).keys()
+        is_total = not counted.isdisjoint(self._infected) and not counted.isdisjoint(self._healthy)
+        return fn.Held(value) if is_total else value
+
+    def define(self, symbol: Symbol, value: Expr) -> None:
+        # A total is held where it is used, since `N - S` needs its derivative.
+        super().define(symbol, value.args[0] if isinstance(value, fn.Held) else value)
+
+    def _counted(self, expr: ex.Expr) -> Counter[str] | None:
+        """The sign with which a weighted sum counts each compartment, or None for any other formula."""
+        match expr:
+            case ex.Name(name) if name in self.graph.lets:
+                if name not in self._counts:
+                    self._counts[name] = self._counted(self.graph.lets[name].value)
+                return self._counts[name]
+            case ex.Name(name) if name in self.graph.compartments:
+                return Counter([name])
+            case ex.Operation(operands):
+                parts = [part for operand in operands if (part := self._counted(operand)) is not None]
+                if len(parts) < len(operands):
+                    return None
+                if isinstance(expr, ex.Sum | ex.Minus):
+                    total: Counter[str] = Counter()
+                    for part in parts:
+                        (total.subtract if isinstance(expr, ex.Minus) else total.update)(part)
+                    return total
+                varying = [operand for operand, part in zip(operands, parts, strict=True) if part]
+                is_scaled = (
+                    isinstance(expr, ex.Product) and len(varying) == 1 and varying[0] in expr.numerators
+                )
+                return None if varying and not is_scaled else next(filter(None, parts), Counter())
+        return Counter()
+
+
+def generation(graph: Graph, infection: Infection) -> tuple[Chain, dict[Symbol, Expr]]:
+    """Columns count the infected compartments. Rows count those of F, then those of V."""
+    position = {name: i for i, name in enumerate(infection.infected)}
+    weights: dict[int, dict[int, float]] = {}
+    for k, flow in enumerate(graph.flows):
+        for name, change in flow.changes.items():
+            if name in position and change > 0 and k in infection.new_flows:
+                weights.setdefault(k, {})[position[name]] = change
+            elif name in position:
+                weights.setdefault(k, {})[len(position) + position[name]] = -change
+    translator = _FixedTotals(graph, infection)
+    rates = zip(weights.values(), translator(*(graph.flows[k].rate for k in weights)), strict=True)
+    variables = {Symbol(name): i for name, i in position.items()}
+    return chain_rule(variables, 2 * len(position), translator.definitions, rates), translator.definitions

@@ -1,0 +1,114 @@
+import json
+import math
+
+import pytest
+from test_reproduction_number import INFECTION, SIR
+
+import compartc
+from compartc.resources import shipped_specs
+
+
+@pytest.mark.parametrize("name", shipped_specs())
+def test_every_shipped_spec_verifies(cli, name):
+    code, out, _ = cli("verify", name)
+    assert code == 0, out
+    assert "  ok  " in out
+
+
+def test_a_changed_parameter_fails(cli):
+    code, out, _ = cli("verify", "sir", "jakarta_sir", "--set", "beta=0.2", "--json")
+    failed = [claim for claim in json.loads(out)["claims"] if not claim["passed"]]
+    assert code == 1
+    assert {claim["spec"] for claim in failed} == {"jakarta_sir"}
+    assert (failed[0]["stated"], failed[0]["computed"]) == (3.4932, pytest.approx(0.2 / 0.02265323939))
+
+
+def verdicts(*claims, spec=SIR + INFECTION):
+    return compartc.loads("\n".join([spec, *claims])).verify()
+
+
+@pytest.mark.parametrize(
+    ("claim", "outcome", "reason"),
+    [
+        ("R0 = beta / gamma", "holds", "proved"),
+        ("sqrt(R0) = sqrt(beta) / sqrt(gamma)", "holds", "proved"),
+        ("R0 = 1 / gamma under fast", "holds", "proved"),
+        ("R0 = 3", "refuted", "not an identity"),
+        ("R0 = 10 * beta", "refuted", "not an identity"),
+        ("critical(beta) = gamma", "holds", "random"),
+        ("R0 = 3.05 within 0.05", "holds", ""),
+        ("R0 = 3.1 within 3%", "refuted", ""),
+        ("2 < R0 < 4 and elasticity(gamma) < 0", "holds", ""),
+        ("R0 = sqrt(-gamma) within 1", "undecided", "finite"),
+        ("not log(-R0) > 0", "undecided", "finite"),
+        ("endemic(I) > 0", "undecided", "0 endemic equilibria"),
+        ("backward()", "undecided", "not replenished"),
+        ("first_time(I > 1000) > 0", "undecided", "never holds"),
+        ("value(I, 101) > 0", "undecided", "outside the run"),
+    ],
+)
+def test_outcomes(claim, outcome, reason):
+    as_claim, as_erratum = verdicts("scenario fast: beta = 1", f"claim {claim}", f"erratum {claim}")
+    assert (as_claim.outcome, as_claim.passed, as_erratum.passed) == (
+        outcome,
+        outcome == "holds",
+        outcome == "refuted",
+    )
+    assert reason in as_claim.reason
+
+
+PULSE = """
+time 0 to 30 step 7
+compartments A = 1, B, C
+A -> B @ 0.5 as first
+B -> C @ 0.25
+at 20: B -> C : B
+"""
+TOP = 4 * math.log(2)
+SUMMARIES = {
+    "peak(B)": 0.5,
+    "peak_time(B)": TOP,
+    "peak_time(A)": 0,
+    "peak_time(C)": 30,
+    "peak(if t > 19 then B / A else 0)": 2 * (math.exp(5) - 1),
+    "final(A)": math.exp(-15),
+    "value(B, 20)": 0,
+    "value(B, 3.3)": 2 * (math.exp(-0.825) - math.exp(-1.65)),
+    "integral(A)": 2 * (1 - math.exp(-15)),
+    "integral(A > 0.5)": TOP / 2,
+    "first_time(B > A)": 4 * math.log(1.5),
+    "first_time(A > 0)": 0,
+    "peak(cumulative(first))": 1 - math.exp(-15),
+}
+
+
+def test_summaries_of_a_run_do_not_depend_on_its_rows(backend):
+    from compartc.analysis.summaries import measuring
+    from compartc.simulate.runner import Options
+
+    runner = compartc.loads(PULSE + "".join(f"claim {text} > 0\n" for text in SUMMARIES))._runner
+    graph = runner.program.graph
+    summaries = graph.summaries(*(claim.left for claim in graph.claims))
+    run = measuring(runner, summaries).run({}, Options(times=[30], backend=backend))
+    assert [column[-1] for column in run.outputs] == pytest.approx(list(SUMMARIES.values()), rel=1e-6)
+
+
+def test_summaries_of_incidence_and_rt():
+    found = verdicts(
+        "claim first_time(Rt < 1) = peak_time(I) within 1e-5",
+        "claim value(Rt, 12.5) = 3 * value(S, 12.5) / 1000 within 1e-8",
+        "claim integral(Rt) = 3 * integral(S) / 1000 within 1e-5",
+        "claim integral(incidence(cases)) = 990 - final(S) within 1e-6",
+        "claim peak(incidence(cases)) = value(S, 20) - value(S, 21) within 2%",
+        spec=SIR + INFECTION.replace("\n", " as cases"),
+    )
+    assert [verdict.outcome for verdict in found] == ["holds"] * 5
+
+
+def test_summaries_of_a_difference_equation():
+    spec = "time 0 to 3 discrete\ncompartments X = 1\n-> X : if t < 2 then X else -1"
+    found = verdicts(
+        *(f"claim {x} > 0" for x in ("peak(X)", "peak_time(X)", "integral(X)", "first_time(X > 1)")),
+        spec=spec,
+    )
+    assert [verdict.computed for verdict in found] == [4, 2, 7, 1]
