@@ -35,6 +35,7 @@ def verdicts(*claims, spec=SIR + INFECTION):
         ("R0 = 1 / gamma under fast", "holds", "proved"),
         ("R0 = 3", "refuted", "not an identity"),
         ("R0 = 10 * beta", "refuted", "not an identity"),
+        ("R0 = beta / gamma + 1e-9", "refuted", "not an identity"),
         ("critical(beta) = gamma", "holds", "random"),
         ("R0 = 3.05 within 0.05", "holds", ""),
         ("R0 = 3.1 within 3%", "refuted", ""),

@@ -171,7 +171,8 @@ RECOVERED = {
     "dI/dt = -g*I\ndR/dt = p*g*I": {"I -> R", "I ->"},
     "let N = S + I + R\ndS/dt = m*N - m*S\ndI/dt = -m*I": {"-> S", "S ->", "I ->"},
     "dS/dt = if t > 1 then -g*S else 0\ndR/dt = if t > 1 then g*S else 0": {"S -> R"},
-    "dS/dt = g*S*(1 - (S + I)/b)": {"-> S", "S ->"},
+    "dS/dt = g*S*(1 - (S + I)/b)": {"-> S"},
+    "dS/dt = (g - b*I)*S\ndI/dt = (b*S - m)*I": {"-> S", "S -> I", "I ->"},
 }
 
 

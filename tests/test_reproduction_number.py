@@ -223,3 +223,60 @@ def test_a_dense_model_gives_numbers_in_a_thread_and_names_what_it_gave_up():
     run = model.simulate(until=5000, step=5000)
     assert point["values"] == pytest.approx({name: run[name][-1] for name in model.compartments}, rel=1e-6)
     assert not document["endemic_complete"]
+
+
+VALUES = "param b = 0.5, g = 0.1, mu = 0.01, p = 0.4, u = 0.2\n"
+CLOSED = "compartments S = 0.99, I = 0.01\n"
+# With an eliminated compartment or a difference among the rates, and R0 at VALUES.
+AS_WRITTEN = {
+    "compartments I = 0.01, R\ndI/dt = b*(1 - I - R)*I - (g + mu)*I\ndR/dt = p*mu + g*I - mu*R": 0.3 / 0.11,
+    "compartments I = 0.01, R\ndI/dt = b*I - b*I*I - b*R*I - (g + mu)*I\ndR/dt = p*mu + g*I - mu*R": 0.3
+    / 0.11,
+    "compartments I = 0.01, V\nlet S = 1 - I - V\ndI/dt = b*S*I + u*b*V*I - g*I\n"
+    "dV/dt = p*S - u*b*V*I - g*V": 1.8,
+    "compartments E, I = 0.01, R\ndE/dt = b*(1 - E - I - R)*I - u*E\n"
+    "dI/dt = u*E - g*I\ndR/dt = g*I - mu*R": 5,
+    "compartments I = 0.01\ndI/dt = (b*(1 - I) - g)*I": 5,
+    "compartments I = 0.01\ndI/dt = (b - g - b*I)*I": 5,
+    "compartments I = 0.01\nlet S = 1 - I\n-> I : b*S*I\nI -> @ g": 5,
+    CLOSED + "dS/dt = -(b - u)*S*I\ndI/dt = (b - u)*S*I - g*I": 3,
+    CLOSED + "dS/dt = -(b - u*I/(p + I))*S*I\ndI/dt = (b - u*I/(p + I))*S*I - g*I": 5,
+    CLOSED + "dS/dt = -(1 - p*u)*b*S*I\ndI/dt = b*S*I - p*u*b*S*I - g*I": 4.6,
+    CLOSED + "dS/dt = -S*(1 - exp(-b*I)) + g*I\ndI/dt = S*(1 - exp(-b*I)) - g*I": 5,
+    CLOSED
+    + "compartments B\ninfected I, B\ndS/dt = -b*S*B\ndI/dt = b*S*B - g*I\ndB/dt = B*(u - p) + mu*I": 0.25,
+    CLOSED + "time 0 to 9 discrete\ninfected I\ndS/dt = 1 + p*exp(-b*I)*S + p*u*I - S\n"
+    "dI/dt = p*(1 - exp(-b*I))*S + p*(1 - u)*I - I": 0.2 / 0.6 / 0.68,
+}
+
+
+@pytest.mark.parametrize("text", AS_WRITTEN)
+def test_an_authors_brackets_stay_whole(text):
+    analysis = compartc.loads(VALUES + text).analyze()
+    assert analysis.r0.value == pytest.approx(AS_WRITTEN[text])
+    assert not analysis.warnings
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "compartments I = 0.01\ndI/dt = b*(1 - I)*I - g*I",
+        "compartments I = 0.01\nlet S = 1 - I\n-> I : b*S*I\nI -> @ g",
+        "compartments x = 0.01, y\ndx/dt = b*(1 - x)*y - g*x\ndy/dt = p*(1 - y)*x - u*y",
+    ],
+)
+def test_rt_is_one_at_an_endemic_equilibrium(text):
+    assert compartc.loads(f"{VALUES}{text}\noutput now = Rt").simulate(until=500)["now"][-1] == pytest.approx(
+        1
+    )
+
+
+def test_a_predator_is_not_taken_for_a_strain():
+    text = """
+        compartments S = 1, I = 0.1, P = 0.1
+        dS/dt = S*(1 - S - I) - b*S*I - u*S*P
+        dI/dt = b*S*I - g*I
+        dP/dt = p*u*S*P - mu*P
+    """
+    assert failure_of(compartc.loads(VALUES + text).analyze).code == "E301"
+    assert compartc.loads(f"{VALUES}{text}infected I").analyze().r0.value == pytest.approx(0.5 * 0.125 / 0.1)

@@ -5,7 +5,7 @@ import random
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from compartc.analysis.identities import is_proved
+from compartc.analysis.identities import decide
 from compartc.analysis.summaries import Measurer, is_of_run
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
@@ -16,6 +16,7 @@ from compartc.tables.parameters import Setting
 
 _TRIALS, _FEWEST_TRIALS = 12, 5
 _AGREEMENT = 1e-7
+_COINCIDENCE = "close at these values, but not an identity: add `within` to compare numbers"
 
 
 @dataclass(frozen=True)
@@ -100,8 +101,8 @@ class Verifier:
             if scenario
             else set()
         )
-        if is_proved(claim.left, right, measure, fixed):
-            return "holds", "proved"
+        if (is_identity := decide(claim.left, right, measure, fixed)) is not None:
+            return ("holds", "proved") if is_identity else ("refuted", _COINCIDENCE)
         graph, generator, agreed = measure.graph, random.Random(0), 0
         varied = [x for x, item in graph.parameters.items() if x not in fixed and ex.is_literal(item.default)]
         for trial in range(2 * _TRIALS):
@@ -115,10 +116,7 @@ class Verifier:
             except CompartcError:
                 continue
             if math.isfinite(left_value + right_value) and not _agree(left_value, right_value):
-                return (
-                    "refuted",
-                    "equal at these values only, so not an identity: add `within` to compare numbers",
-                )
+                return "refuted", _COINCIDENCE
             if (agreed := agreed + math.isfinite(left_value + right_value)) == _TRIALS:
                 break
         if agreed < _FEWEST_TRIALS:

@@ -10,8 +10,8 @@ from compartc.symbolic.field import Budget, NoFormula, Rational
 from compartc.symbolic.frozen import Frozen
 
 
-def is_proved(left: ex.Expr, right: ex.Expr, measure: Measurer, fixed: set[str]) -> bool:
-    """The sides already agree in value, so in sign. Parameters in `fixed` are numbers."""
+def decide(left: ex.Expr, right: ex.Expr, measure: Measurer, fixed: set[str]) -> bool | None:
+    """None if algebra cannot tell. The sides already agree in sign. Parameters in `fixed` are numbers."""
     graph = measure.graph
     frozen = Frozen(graph, Infection([], False, [], [], {}, [], []), measure.given, measure.time, {})
     try:
@@ -25,9 +25,12 @@ def is_proved(left: ex.Expr, right: ex.Expr, measure: Measurer, fixed: set[str])
         for summary in graph.summaries(left, right):
             expand.bound[summary] = Dual(expand(_formula(summary, measure)), {})
         a, b = expand(left), expand(right)
-        return a == b or not _without_roots(expand, a * a - b * b)
+        if a == b or not (difference := _without_roots(expand, a * a - b * b)):
+            return True
+        opaque = [i for i, meaning in enumerate(expand.field.meanings) if not isinstance(meaning, ex.Name)]
+        return None if difference.reads(opaque) else False
     except (NoFormula, OverflowError):
-        return False
+        return None
 
 
 def _formula(summary: ex.Summary, measure: Measurer) -> ex.Expr:

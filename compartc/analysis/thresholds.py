@@ -39,9 +39,7 @@ class Response:
     def elasticity(self, name: str) -> float:
         """(p / R0) dR0/dp, by differences of fourth order."""
         value, r0 = self.situation.frozen.parameters[name], self.situation.r0
-        if not r0:
-            return math.nan
-        if not value or not self._matters(name):
+        if not r0 or not value or not self._matters(name):
             return 0.0
         curve = self._by_formula(name, self._formula) if self._formula else self._by_module(name)
         # The step shrinks near an edge such as 1 - p = 0; on the edge itself one side has to do.

@@ -5,34 +5,28 @@ without a partner becomes an inflow.
 """
 
 from collections import defaultdict
-from typing import NamedTuple
 
 from compartc.diagnostics import Findings
 from compartc.language import expressions as ex
+from compartc.model.entries import Entry, entries_of, net
 from compartc.model.evaluate import Point
 from compartc.model.graph import Flow, Graph, Share
-from compartc.model.terms import Monomial, Polynomial, Splitter, Term
-
-
-class _Entry(NamedTuple):
-    compartment: str
-    term: Term
-    coefficient: Polynomial
+from compartc.model.terms import Monomial, Polynomial, Splitter
 
 
 class _Loss:
     """All that one compartment loses in proportion to one function of the state."""
 
-    def __init__(self, entries: list[_Entry]) -> None:
+    def __init__(self, entries: list[Entry]) -> None:
         self.compartment = entries[0].compartment
         self.written = entries
-        self.whole = _total(entries)
-        self.paired: list[_Entry] = []
+        self.whole = net(entries)
+        self.paired: list[Entry] = []
 
-    def left_after(self, *gains: _Entry) -> Polynomial:
-        return _total(self.written, [*self.paired, *gains])
+    def left_after(self, *gains: Entry) -> Polynomial:
+        return net(self.written, [*self.paired, *gains])
 
-    def covers(self, gain: _Entry, point: Point) -> bool:
+    def covers(self, gain: Entry, point: Point) -> bool:
         """Whether the gain is part of this loss: a term of it, or a share of one that fits."""
         if all(scale > 0 for scale in self.left_after(gain).values()):
             return True
@@ -65,23 +59,19 @@ def recover_flows(graph: Graph, equations: dict[str, ex.Expr], findings: Finding
         opened = _pair(Splitter(graph, open_lets=True), equations, point)
         if len({gain.term.span for gain in opened[1]}) < len({gain.term.span for gain in unpaired}):
             flows, unpaired = opened
-    # In `b * y * (1 - x)`, the gain comes from the compartment 1 - x, which the author has eliminated.
-    eliminating = {term.span for rate in equations.values() for term in splitter.terms(rate) if term.sign < 0}
     for gain in {gain.term.span: gain for gain in reversed(unpaired)}.values():
-        if gain.term.span not in eliminating:
-            _warn_of_source(gain, splitter, findings)
+        _warn_of_source(gain, splitter, findings)
     return tuple(flows)
 
 
-def _pair(splitter: Splitter, equations: dict[str, ex.Expr], point: Point) -> tuple[list[Flow], list[_Entry]]:
+def _pair(splitter: Splitter, equations: dict[str, ex.Expr], point: Point) -> tuple[list[Flow], list[Entry]]:
     """The flows, and the gains that depend on the state and found no partner."""
-    groups: dict[Monomial, list[_Entry]] = defaultdict(list)
-    for compartment, rate in equations.items():
-        for term in splitter.terms(rate):
-            groups[splitter.state_part(term)].append(_Entry(compartment, term, splitter.coefficient(term)))
+    groups: dict[Monomial, list[Entry]] = defaultdict(list)
+    for entry in entries_of(splitter, equations, point):
+        groups[splitter.state_part(entry.term)].append(entry)
     flows, unpaired = [], []
     for state_part, entries in groups.items():
-        lost: dict[str, list[_Entry]] = defaultdict(list)
+        lost: dict[str, list[Entry]] = defaultdict(list)
         for entry in entries:
             if entry.term.sign < 0:
                 lost[entry.compartment].append(entry)
@@ -102,7 +92,7 @@ def _pair(splitter: Splitter, equations: dict[str, ex.Expr], point: Point) -> tu
     return sorted(flows, key=lambda flow: flow.span), unpaired
 
 
-def _partners(gain: _Entry, losses: list[_Loss], point: Point) -> list[_Loss]:
+def _partners(gain: Entry, losses: list[_Loss], point: Point) -> list[_Loss]:
     """The losses that a gain comes from. Reactants, as in T + V -> I, each lose the very same term."""
     covering = [loss for loss in losses if loss.compartment != gain.compartment and loss.covers(gain, point)]
     twins = [loss for loss in covering if loss.left_after() == gain.coefficient]
@@ -115,22 +105,19 @@ def _flow(losers: list[str], gainers: list[str], rate: ex.Expr) -> Flow:
     return Flow(sources=sources, targets=targets, rate=rate, span=rate.span, from_equation=True)
 
 
-def _total(added: list[_Entry], subtracted: list[_Entry] | None = None) -> Polynomial:
-    total: Polynomial = {}
-    for sign, entries in ((1, added), (-1, subtracted or [])):
-        for entry in entries:
-            for monomial, scale in entry.coefficient.items():
-                total[monomial] = total.get(monomial, 0) + sign * scale
-    return {monomial: scale for monomial, scale in total.items() if scale}
-
-
-def _warn_of_source(gain: _Entry, splitter: Splitter, findings: Findings) -> None:
+def _warn_of_source(gain: Entry, splitter: Splitter, findings: Findings) -> None:
     graph = splitter.graph
     read = graph.reads(*gain.term.numerators)
     others = [name for name in graph.compartments if name in read and name != gain.compartment]
     # Births in proportion to a total that includes the compartment are meant to come from nowhere.
     factors = [factor for factor in gain.term.numerators if splitter.reads_state(factor)]
-    if not others or (gain.compartment in read and all(map(splitter.is_total, factors))):
+    is_births = any(map(splitter.is_total, factors))
+    # In `b * y * (1 - x)`, the gain comes from the compartment 1 - x, which the author has eliminated.
+    if (
+        not others
+        or gain.term.whole
+        or (gain.compartment in read and (is_births or any(map(splitter.is_complement, factors))))
+    ):
         return
     message = (
         f"`{gain.compartment}` gains this term, which depends on `{others[0]}`, but no compartment loses it"

@@ -95,18 +95,24 @@ def _infer_infected(graph: Graph) -> list[str]:
             by_kind.setdefault("by an inflow", []).append(group)
     # An immune response or a predator also grows by contact, so an inflow settles it only if it is alone.
     groups = by_kind.get("by a flow") or by_kind.get("by an inflow", [])
-    if not groups or ("by a flow" not in by_kind and len(groups) > 1):
+    is_doubtful = "by a flow" not in by_kind or any(_preys(graph, group, drivers) for group in groups)
+    if not groups or (len(groups) > 1 and is_doubtful):
         message = "cannot tell which compartments carry infection"
         raise CompartcError(graph.fault("E301", None, message, "list them, as in `infected E, I`"))
     return [name for group in groups for name in group]
 
 
+def _preys(graph: Graph, group: list[str], drivers: Drivers) -> bool:
+    """Whether contact with the group removes others outright, as a predator's does."""
+    removals = (flow for flow in graph.flows if not flow.targets and set(_ends(flow, -1)) - set(group))
+    return any((drivers.of(flow) or set()) & set(group) for flow in removals)
+
+
 def _is_saturating(graph: Graph, flow: Flow, drivers: Drivers) -> bool:
     """Whether an inflow is `b * y * (1 - x)`: contact with a compartment that has been eliminated."""
     (target, *_), needed = _ends(flow, 1), drivers.of(flow) or frozenset()
-    if flow.from_equation:
-        return any(other.span == flow.span and _ends(other, -1) == [target] for other in graph.flows)
-    subtracted = (node for node in ex.walk(flow.rate) if isinstance(node, ex.Minus))
+    nodes = (node for formula in graph.with_lets(flow.rate) for node in ex.walk(formula))
+    subtracted = (node for node in nodes if isinstance(node, ex.Minus))
     return bool(needed) and any(target in graph.reads(node) for node in subtracted)
 
 

@@ -97,7 +97,7 @@ class Timing:
     def _report(self, expr: ex.Expr, lacking: Needs, place: str) -> None:
         shown = self.findings.source.excerpt(expr.span)
         if lacking & (Needs.ANALYSIS | Needs.RUN):
-            reason, hint = "sums up a whole run or analysis", "use it in a `claim`"
+            reason, hint = "sums up a whole run or analysis", "use it in a `claim`, outside other summaries"
         elif lacking & Needs.R0:
             reason, hint = (
                 "is derived from the model",

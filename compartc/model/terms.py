@@ -1,9 +1,10 @@
 """Takes the right-hand side of an equation apart into signed terms."""
 
 import dataclasses
+import enum
 import itertools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -20,16 +21,24 @@ _MOST_TERMS = 256
 _DEEPEST = 100
 
 
+class _Depth(enum.Enum):
+    WRITTEN = enum.auto()
+    STATE = enum.auto()  # differences too, though a share such as `1 - p` stays whole
+    FULL = enum.auto()
+
+
 class Term(NamedTuple):
     sign: int
     numerators: tuple[ex.Expr, ...]
     denominators: tuple[ex.Expr, ...]
     span: Span
+    # For a term that has been joined with others: what they come to.
+    whole: ex.Expr | None = None
 
     @property
     def size(self) -> ex.Expr:
         return dataclasses.replace(
-            ex.multiply(list(self.numerators), list(self.denominators)), span=self.span
+            self.whole or ex.multiply(list(self.numerators), list(self.denominators)), span=self.span
         )
 
 
@@ -56,9 +65,34 @@ class Splitter:
             return False
         return all(isinstance(term, ex.Name) and term.name in self.of_state for term in let.value.operands)
 
-    def terms(self, rate: ex.Expr) -> list[Term]:
+    def terms(self, rate: ex.Expr, opened: Container[Span] = ()) -> list[Term]:
+        """A difference that multiplies the state, as in `(1 - I - R) * I`, is one factor, which is what its
+        author means by it. Those in the `opened` terms are multiplied out."""
         written = rate.operands if isinstance(rate, ex.Sum) else (rate,)
-        return [term._replace(span=part.span) for part in written for term in self._split(part, False)]
+        depths = [(part, _Depth.STATE if part.span in opened else _Depth.WRITTEN) for part in written]
+        return [term._replace(span=part.span) for part, depth in depths for term in self._split(part, depth)]
+
+    def is_complement(self, factor: ex.Expr) -> bool:
+        """Whether it is `1 - exp(-x)`, or an eliminated compartment such as `N - I - R`."""
+        if isinstance(factor, ex.Name) and factor.name in self.graph.lets:
+            return self.is_complement(self.graph.lets[factor.name].value)
+        taken = (
+            [t.operands[0] for t in factor.operands if isinstance(t, ex.Minus)]
+            if isinstance(factor, ex.Sum)
+            else []
+        )
+        return bool(taken) and all(
+            isinstance(t, ex.Name | ex.Call | ex.Sum) and self.reads_state(t) for t in taken
+        )
+
+    def _is_one_factor(self, factor: ex.Expr) -> bool:
+        """Not so `beta * S - gamma`, which sets a gain against a loss."""
+        if isinstance(factor, ex.Name) and factor.name in self.graph.lets:
+            return self._is_one_factor(self.graph.lets[factor.name].value)
+        terms = factor.operands if isinstance(factor, ex.Sum) else ()
+        taken = [term for term in terms if isinstance(term, ex.Minus)]
+        is_net_rate = self.reads_state(factor) and not all(map(self.reads_state, taken))
+        return bool(taken) and not is_net_rate
 
     def state_part(self, term: Term) -> Monomial:
         return self._monomial(term, of_state=True)
@@ -68,7 +102,7 @@ class Splitter:
         numerators = [factor for factor in term.numerators if not self.reads_state(factor)]
         denominators = [factor for factor in term.denominators if not self.reads_state(factor)]
         polynomial: Polynomial = {}
-        for part in self._split(ex.multiply(numerators, denominators), True):
+        for part in self._split(ex.multiply(numerators, denominators), _Depth.FULL):
             scale = Fraction(part.sign)
             for factor, power in _powers(part):
                 if isinstance(factor, ex.Number) and factor.value:
@@ -84,14 +118,24 @@ class Splitter:
                 powers[_key(factor)] += power
         return frozenset((key, power) for key, power in powers.items() if power)
 
-    def _split(self, expr: ex.Expr, fully: bool, depth: int = 0) -> list[Term]:
-        """Unless `fully`, a share such as `1 - p` stays whole: it is one positive factor."""
-        whole = [Term(1, (expr,), (), expr.span)]
+    def _split(self, expr: ex.Expr, how: _Depth, depth: int = 0) -> list[Term]:
+        whole, fully = [Term(1, (expr,), (), expr.span)], how == _Depth.FULL
         if depth > _DEEPEST:
             return whole
 
         def split(operand: ex.Expr) -> list[Term]:
-            return self._split(operand, fully, depth + 1)
+            return self._split(operand, how, depth + 1)
+
+        def split_factor(k: int, factors: list[ex.Expr]) -> list[Term]:
+            factor, sign = factors[k], 1
+            while isinstance(factor, ex.Minus):
+                factor, sign = factor.operands[0], -sign
+            multiplies_state = any(map(self.reads_state, factors[:k] + factors[k + 1 :]))
+            if multiplies_state and (
+                self.is_complement(factor) or (how == _Depth.WRITTEN and self._is_one_factor(factor))
+            ):
+                return [Term(sign, (factor,), (), factor.span)]
+            return split(factors[k])
 
         terms = whole
         match expr:
@@ -108,7 +152,8 @@ class Splitter:
                 terms = [_guarded(term, condition) for term in split(then)]
                 terms += [_guarded(term, ex.Not((condition,))) for term in split(otherwise)]
             case ex.Product():
-                combinations = itertools.product(*map(split, expr.numerators))
+                factors = expr.numerators
+                combinations = itertools.product(*(split_factor(k, factors) for k in range(len(factors))))
                 terms = [_joined(parts, expr) for parts in itertools.islice(combinations, _MOST_TERMS + 1)]
         return whole if len(terms) > _MOST_TERMS else terms
 

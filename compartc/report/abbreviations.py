@@ -34,17 +34,17 @@ class Abbreviations:
         for formula in formulas:
             is_long = length(self(formula)) > _LONG
             for node in itertools.islice(ex.walk(formula), 1, None):
-                if isinstance(node, ex.Sum) and _is_flat(node):
+                if isinstance(node, ex.Sum) and not _is_share(node):
                     sums.setdefault(_key(node), node)
-                    counts[_key(node)] += 1 + (is_long and length(node) > 2)
+                    counts[_key(node)] += 1 + (is_long and length(node) > 2 and _is_flat(node))
         fresh = (name for k in itertools.count(1) if (name := f"k{k}") not in self._taken)
         introduced: list[tuple[str, ex.Expr]] = []
-        for key, node in sums.items():
+        for key, node in sorted(sums.items(), key=lambda item: not _is_flat(item[1])):
             if counts[key] > 1 and key not in self._names:
                 self._names[key] = name = self._own.get(key) or next(fresh)
                 self._taken.add(name)
                 introduced.append((name, node))
-        return introduced
+        return [(name, ex.map_operands(node, self)) for name, node in introduced]
 
     def __call__(self, formula: ex.Expr) -> ex.Expr:
         if isinstance(formula, ex.Sum) and _key(formula) in self._names:
@@ -52,10 +52,12 @@ class Abbreviations:
         return ex.map_operands(formula, self)
 
 
+def _is_share(total: ex.Sum) -> bool:
+    """`1 - p` says more than a name would."""
+    return total.operands[0] == ex.ONE and length(total) == 2
+
+
 def _is_flat(total: ex.Sum) -> bool:
-    """A sum of rates, such as `gamma + mu`. A share such as `1 - p` says more than a name would."""
-    is_share = len(total.operands) == 2 and total.operands[0] == ex.ONE and length(total) == 2
+    """A sum of rates, such as `gamma + mu`."""
     nodes = list(ex.walk(total))[1:]
-    return not is_share and not any(
-        isinstance(node, ex.Sum) or getattr(node, "denominators", ()) for node in nodes
-    )
+    return not any(isinstance(node, ex.Sum) or getattr(node, "denominators", ()) for node in nodes)

@@ -114,7 +114,7 @@ class Expander:
             case ex.Power((base, exponent)):
                 return self._power(self.dual(base), self.dual(exponent))
             case ex.Call((base,), "sqrt"):
-                return self._power(self.dual(base), Dual(field.number(0.5), {}))
+                return self._as_written(expr, self._power(self.dual(base), Dual(field.number(0.5), {})))
             case ex.If((condition, then, otherwise)):
                 return self.dual(then if self._number(condition) else otherwise)
             case ex.Compare() | ex.And() | ex.Or() | ex.Not():
@@ -122,6 +122,12 @@ class Expander:
             case ex.Call():
                 return self._call(expr)
         raise NoFormula
+
+    def _as_written(self, root: ex.Call, found: Dual) -> Dual:
+        """Multiplied out, `(a - b)^2 + 4 * c` would be hard to recognise."""
+        if set(ex.names_in(root)) <= self.frozen.parameters.keys() and not found.value.is_number:
+            self.field.meanings[found.value.top.degrees().index(1)] = root
+        return found
 
     def _reads_state(self, expr: ex.Expr) -> bool:
         return not self.graph.reads(expr).isdisjoint(self.graph.compartments)

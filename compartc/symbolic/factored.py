@@ -45,6 +45,8 @@ class Factored(NamedTuple):
                 )
                 return Factored(-self.scale, (*self.powers[:i], (turned, 1), *self.powers[i + 1 :])).formula()
         size = abs(self.scale)
+        if not is_decimal(size) and max(size.as_integer_ratio()) > 10**6:
+            size = Fraction(f"{float(size):.15g}")
         # 0.25 * x and x / 3, but not x / 4 / 0.3.
         top, bottom = (size, 1) if is_decimal(size) and size.numerator != 1 else size.as_integer_ratio()
         above: list[ex.Expr] = [ex.Number(Fraction(top))] if top != 1 else []

@@ -15,7 +15,8 @@ from compartc.symbolic.translate import Translator
 class _FixedTotals(Translator):
     """Holds population totals fixed, so that an SIR has Rt = 1 at its peak.
 
-    A total is a sum that counts both infected and healthy people. `N - S` is none.
+    A total is a sum that counts both infected and healthy people. `N - S` is none. In `(1 - I) * I`,
+    the first factor stands for the susceptible, and is held like any uninfected compartment.
     """
 
     def __init__(self, graph: Graph, infection: Infection) -> None:
@@ -23,9 +24,14 @@ class _FixedTotals(Translator):
         self._infected = set(infection.infected)
         self._healthy = graph.compartments.keys() - infection.returned.keys()
         self._counts: dict[str, Counter[str] | None] = {}
+        self._complements: set[int] = set()
         self._is_within_sum = False
 
     def convert(self, expr: ex.Expr) -> Expr:
+        if isinstance(expr, ex.Product) and sum(self._counted(f) != Counter() for f in expr.numerators) > 1:
+            self._complements.update(map(id, filter(self._is_complement, expr.numerators)))
+        if id(expr) in self._complements:
+            return fn.Held(super().convert(expr))
         counts = (
             None if self._is_within_sum or not isinstance(expr, ex.Sum | ex.Name) else self._counted(expr)
         )
@@ -37,6 +43,11 @@ class _FixedTotals(Translator):
         counted = (+counts).keys()
         is_total = not counted.isdisjoint(self._infected) and not counted.isdisjoint(self._healthy)
         return fn.Held(value) if is_total else value
+
+    def _is_complement(self, factor: ex.Expr) -> bool:
+        counts = self._counted(factor) or Counter()
+        weights = [counts[name] for name in self._infected]
+        return min(weights) < 0 and max(weights) <= 0 and not isinstance(factor, ex.Minus)
 
     def define(self, symbol: Symbol, value: Expr) -> None:
         # A total is held where it is used, since `N - S` needs its derivative.

@@ -1,5 +1,6 @@
 """F, V, the next-generation matrix and R0 as formulas (van den Driessche and Watmough 2002)."""
 
+import contextlib
 import functools
 import itertools
 import random
@@ -131,8 +132,9 @@ class Reproduction:
         factors = [Factored(term.scale)]
         for base, power in term.powers:
             shortest = base
-            if isinstance(base, ex.Sum) and isinstance(base.operands[-1], ex.Minus) and 4 < length(base) < 40:
-                shortest = min(base, self._expand.field.formula(self._expand(base)), key=length)
+            if isinstance(base, ex.Sum) and isinstance(base.operands[-1], ex.Minus) and 4 < length(base) < 80:
+                with contextlib.suppress(NoFormula):
+                    shortest = min(base, self._expand.field.formula(self._expand(base)), key=_awkwardness)
             factors.append(Factored.of(shortest).raised(power))
         return product(factors)
 
@@ -143,6 +145,10 @@ class Reproduction:
         return bool(
             (left * flint.fmpq_mat([[row[j].at(values) for j in block] for row in times])).rank() <= 2
         )
+
+
+def _awkwardness(formula: ex.Expr) -> int:
+    return length(formula) + 4 * sum(isinstance(node, ex.Minus) for node in ex.walk(formula))
 
 
 def _require_assumptions(new: np.ndarray, transfers: np.ndarray) -> None:
