@@ -109,15 +109,9 @@ def _warn_of_source(gain: Entry, splitter: Splitter, findings: Findings) -> None
     graph = splitter.graph
     read = graph.reads(*gain.term.numerators)
     others = [name for name in graph.compartments if name in read and name != gain.compartment]
-    # Births in proportion to a total that includes the compartment are meant to come from nowhere.
-    factors = [factor for factor in gain.term.numerators if splitter.reads_state(factor)]
-    is_births = any(map(splitter.is_total, factors))
-    # In `b * y * (1 - x)`, the gain comes from the compartment 1 - x, which the author has eliminated.
-    if (
-        not others
-        or gain.term.whole
-        or (gain.compartment in read and (is_births or any(map(splitter.is_complement, factors))))
-    ):
+    # Births go with a total. In `b * y * (1 - x)`, the gain comes from an eliminated compartment.
+    is_meant = any(splitter.is_total(x) or splitter.is_difference(x) for x in gain.term.numerators)
+    if not others or gain.term.whole or (gain.compartment in read and is_meant):
         return
     message = (
         f"`{gain.compartment}` gains this term, which depends on `{others[0]}`, but no compartment loses it"

@@ -85,6 +85,9 @@ class Splitter:
             isinstance(t, ex.Name | ex.Call | ex.Sum) and self.reads_state(t) for t in taken
         )
 
+    def is_difference(self, factor: ex.Expr) -> bool:
+        return self.reads_state(factor) and self._is_one_factor(factor)
+
     def _is_one_factor(self, factor: ex.Expr) -> bool:
         """Not so `beta * S - gamma`, which sets a gain against a loss."""
         if isinstance(factor, ex.Name) and factor.name in self.graph.lets:
