@@ -10,11 +10,29 @@ if TYPE_CHECKING:
     from compartc.api.analysis import Analysis
     from compartc.api.model import Model, load, loads
     from compartc.api.run import Run
+    from compartc.api.runs import Runs
 
-__all__ = ["Analysis", "CompartcError", "CompartcWarning", "Diagnostic", "Model", "Run", "load", "loads"]
+__all__ = [
+    "Analysis",
+    "CompartcError",
+    "CompartcWarning",
+    "Diagnostic",
+    "Model",
+    "Run",
+    "Runs",
+    "load",
+    "loads",
+]
 __version__ = VERSION
 
-_HOMES = {"Analysis": "analysis", "Model": "model", "load": "model", "loads": "model", "Run": "run"}
+_HOMES = {
+    "Analysis": "analysis",
+    "Model": "model",
+    "load": "model",
+    "loads": "model",
+    "Run": "run",
+    "Runs": "runs",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,8 +1,9 @@
 """When two names are the same, and which name a misspelt one was meant to be."""
 
 import difflib
+import itertools
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 _LOOKALIKES = str.maketrans({"µ": "μ", "′": "'", "’": "'", "″": "''"})
 _LONGEST_LIST = 12
@@ -11,6 +12,11 @@ _LONGEST_LIST = 12
 def canonical(name: str) -> str:
     """One spelling for names that look the same."""
     return name if name.isascii() else unicodedata.normalize("NFC", name).translate(_LOOKALIKES)
+
+
+def element_names(name: str, axes: Sequence[Sequence[str]]) -> list[str]:
+    """`S[child,north]` and so on, with the last axis changing fastest."""
+    return [f"{name}[{','.join(labels)}]" for labels in itertools.product(*axes)] if axes else [name]
 
 
 def closest(name: str, known: Iterable[str]) -> str | None:
@@ -45,3 +51,11 @@ def _sound(name: str) -> str:
         words = unicodedata.name(letter, "").split()
         letters.append(words[-1].replace("LAMDA", "LAMBDA") if words[:1] == ["GREEK"] else letter)
     return "".join(letters).lower().replace("_", "")
+
+
+def split_element(text: str) -> tuple[str, list[str]]:
+    """The name and the labels of `S[child, north]`."""
+    name, bracket, rest = text.strip().partition("[")
+    if not bracket or not rest.endswith("]"):
+        return text, []
+    return name.strip(), [label.strip() for label in rest[:-1].split(",")]

@@ -165,8 +165,55 @@ def host_vector(times, a=0.3):
     return solve(rhs, [h - 10, 10, 0, m, 0, 0], times)
 
 
+CONTACTS = np.array([[10.0, 6, 1], [2, 9, 1], [1, 3, 3]])
+
+
+def age_seir(times, school=1.0):
+    pop, severity, contacts = np.array([2e4, 6e4, 2e4]), np.array([0.002, 0.02, 0.15]), CONTACTS.copy()
+    contacts[0, 0] *= school
+
+    def rhs(y, _):
+        s, e, i, h = y[:3], y[3:12].reshape(3, 3), y[12:15], y[15:18]
+        new = 0.03 * s * (contacts @ (i / pop))
+        stages = np.column_stack([new, 0.75 * e[:, :2]]) - 0.75 * e
+        ill = [0.75 * e[:, 2] - 0.2 * i, 0.2 * severity * i - 0.1 * h, 0.2 * (1 - severity) * i + 0.1 * h]
+        return np.concatenate([-new, stages.ravel(), *ill])
+
+    return solve(rhs, [2e4, 6e4 - 10, 2e4, *[0] * 10, 10, *[0] * 7], times)
+
+
+REGION_BETA = np.array([0.36, 0.32, 0.26, 0.22, 0.24])
+TRAVEL = 1e-4 * np.array(
+    [[0, 35, 8, 2, 0], [90, 0, 6, 0, 1.5], [60, 17.5, 0, 10, 0], [30, 0, 20, 0, 0], [0, 35, 0, 0, 0]]
+)
+MOVEMENT = TRAVEL - np.diag(TRAVEL.sum(axis=1))
+
+
+def regions(times, strictness=0.4):
+    def rhs(_, y):
+        s, i, _ = state = y.reshape(3, 5)
+        new = REGION_BETA * (1 - strictness * locked) * s * i / state.sum(axis=0)
+        return (np.array([-new, new - i / 7, i / 7]) + state @ MOVEMENT).ravel()
+
+    def alarm(_, y):
+        return np.where(locked, -1, y[5:10] / y.reshape(3, 5).sum(axis=0) - 0.02).max()
+
+    alarm.terminal = True
+    locked, t, rows = np.zeros(5), 0.0, []
+    y = np.array([9e5, 3.5e5 - 5, 1.2e5, 6e4, 1.5e4, 0, 5, *[0] * 8])
+    while t < times[-1]:
+        options = {"dense_output": True, "events": alarm, "rtol": 1e-13, "atol": 1e-30, "first_step": 1e-6}
+        solution = solve_ivp(rhs, (t, times[-1]), y, "DOP853", **options)
+        rows.extend(solution.sol(x) for x in times[(times >= t) & (times < solution.t[-1])])
+        t, y = solution.t[-1], solution.y[:, -1]
+        locked[np.where(locked, -1, y[5:10] / y.reshape(3, 5).sum(axis=0)).argmax()] = 1
+    return np.array([*rows, y])
+
+
 # For each shipped spec and each of its scenarios, the arguments of its function above.
 SCENARIOS = {
+    "age_seir": {None: {}, "closed": {"school": 0.25}},
+    "regions": {None: {}, "no_lockdown": {"strictness": 0}},
     "sir": {None: {}, "distancing": {"beta": 0.15}},
     "seir": {None: {}, "distancing": {"beta": 0.25}},
     "host_vector": {None: {}, "bed_nets": {"a": 0.12}},

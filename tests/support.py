@@ -44,7 +44,7 @@ def graph_of(text):
 
 
 def states_of(model, run):
-    return np.column_stack([run[name] for name in model.compartments])
+    return np.column_stack([run[name].reshape(len(run.t), -1) for name in model.compartments])
 
 
 def read_csv(text):

@@ -16,7 +16,7 @@ from compartc.analysis import newton
 from compartc.resources import shipped_specs
 from compartc.symbolic.field import Budget
 
-ALL = [*shipped_specs(), *CLASSICS]
+ALL = [*(name for name in shipped_specs() if name not in ("age_seir", "regions")), *CLASSICS]
 
 
 def load(name):
@@ -53,7 +53,7 @@ def test_numbers_and_formulas_agree_with_each_other(name):
         assert all(all(each.values()) for each in conditions) == point.stable
     assert None not in analysis.dfe.formulas.values()
     assert analysis.endemic_complete == (name != "survival through a delay")
-    for found in newton.search(analysis._study.situation, Budget(60)) if name in CLASSICS else ():
+    for found in newton.search(analysis._examined.situation, Budget(60)) if name in CLASSICS else ():
         assert any(np.allclose(found, list(point.values.values()), rtol=1e-6) for point in analysis.endemic)
 
 
@@ -140,7 +140,7 @@ def test_the_fold_of_ppkm():
         s = (607.6997968 - loss * i) / 0.0000421496
         return loss * (1 + 0.35 * s) / s
 
-    (branch,) = compartc.load("ppkm").analyze()._study.diagram.branches
+    (branch,) = compartc.load("ppkm").analyze()._examined.diagram.branches
     (fold,) = (point for point in branch if point.is_fold)
     assert fold.parameter == pytest.approx(needed_beta(np.linspace(1, 10112, 10**6)).min(), rel=1e-8)
     assert_allclose(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from support import module_of, python
+from test_strata import PATCHES
 from test_switches_and_events import CURVED_PULSES, EVENTS, PULSES, pulse_model
 
 import compartc
@@ -149,6 +150,7 @@ def test_modules_pass_ruff(tmp_path):
     ]
     models += [
         awkward_model(True),
+        compartc.loads(PATCHES.format(count=200)),
         compartc.loads("compartments X"),
         compartc.loads("compartments S = 9, I\ndfe S = 5\nS -> I @ I\nI -> @ 1\noutput r = R0 + Rt"),
         compartc.loads(with_input, folder=tmp_path),

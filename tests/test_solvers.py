@@ -52,7 +52,7 @@ def test_order_of_convergence(method):
 
     errors = []
     for h in (0.1, 0.05):
-        runs, half_way = module._new_run(), np.zeros(2)
+        runs, half_way = module._new_runs(1), np.zeros(2)
         fields = {"t": 0.5, "h": h, "longest_step": h, "atol": 1e6, "stiff": method == "stiff"}
         for name, value in (fields | {"y": [logistic(0.5), np.cos(0.5)], "env": 1.0}).items():
             runs[name] = value

@@ -2,21 +2,38 @@
 
 import numpy as np
 
+from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
-from compartc.diagnostics import Diagnostic
-from compartc.spelling import listed
+from compartc.diagnostics import Diagnostic, Span
+from compartc.spelling import listed, split_element
+
+_OF_AN_OVERVIEW = (
+    "The disease-free state is the one that the model reaches without infection. Its stability is that to "
+    "infection alone.",
+    "With this many strata, no formulas, endemic equilibria, critical values or bifurcation are sought.",
+)
 
 
-def assumptions(study: Study) -> list[str]:
+def _wholes(study: Study | Overview, names: list[str]) -> str:
+    declared = study.situation.runner.outline.compartments
+    return ", ".join(dict.fromkeys(name if name in declared else split_element(name)[0] for name in names))
+
+
+def assumptions(study: Study | Overview) -> list[str]:
     graph, infection, situation = study.graph, study.infection, study.situation
     notes = []
     if infection.is_inferred:
-        notes.append(f"The infected compartments were inferred: {', '.join(infection.infected)}.")
+        notes.append(f"The infected compartments were inferred: {_wholes(study, infection.infected)}.")
     if left_out := [name for name in graph.compartments if name not in infection.active]:
-        notes.append(f"Left out, because they only accumulate and no rate reads them: {', '.join(left_out)}.")
+        notes.append(
+            f"Left out, because they only accumulate and no rate reads them: {_wholes(study, left_out)}."
+        )
     read = graph.reads(*(flow.rate for flow in graph.flows))
     if "t" in read or read & graph.inputs.keys() or any(event.timed for event in graph.events):
-        changed = ", ".join(f"{name} = {value:g}" for name, value in study.frozen.changed.items())
+        changed = ", ".join(
+            f"{name} has changed" if np.ndim(value) else f"{name} = {value:g}"
+            for name, value in study.frozen.changed.items()
+        )
         notes.append(
             f"Time is frozen at t = {study.frozen.time:g}" + (f", where {changed}." if changed else ".")
         )
@@ -25,11 +42,16 @@ def assumptions(study: Study) -> list[str]:
         for e in graph.events
     ):
         notes.append("Events that depend on a condition, or that change compartments, are not applied.")
-    free = np.isin(situation.names, infection.free)
+    free = situation.within(infection.free)
     if graph.dfe:
-        notes.append(f"The `dfe` statement gives {', '.join(setting.target for setting in graph.dfe)}.")
-    elif (
-        free.any()
+        notes.append(
+            f"The `dfe` statement gives {_wholes(study, [setting.target for setting in graph.dfe])}."
+        )
+    if isinstance(study, Overview):
+        return [*notes, *_OF_AN_OVERVIEW]
+    if (
+        not graph.dfe
+        and free.any()
         and np.linalg.matrix_rank(situation.jacobian(situation.dfe)[np.ix_(free, free)]) < free.sum()
     ):
         notes.append(
@@ -41,32 +63,37 @@ def assumptions(study: Study) -> list[str]:
     return notes
 
 
-def failed_assumptions(study: Study) -> list[Diagnostic]:
+def failed_assumptions(study: Study | Overview) -> list[Diagnostic]:
     graph, situation, found = study.graph, study.situation, []
     for k in study.imports:
         flow = graph.flows[k]
         message = f"there is no true disease-free state: `{flow.label}` goes on with nobody infected"
         hint = "R0 leaves those cases out, so infection does not vanish when R0 is below 1"
         found.append(graph.fault("W301", flow.span, message, hint))
-    start, rest = situation.named(situation.start), situation.named(situation.dfe)
-    if drained := [name for name in study.infection.susceptible if start[name] > 0 and not rest[name]]:
-        message = f"without infection, {listed(drained)} drains away, and R0 is that of the state after"
-        hint = f"for the state before, write `dfe {drained[0]} = {start[drained[0]]:g}`"
-        found.append(graph.fault("W302", graph.compartments[drained[0]].span, message, hint))
-    healthy = ~np.isin(situation.names, study.infection.infected)
-    matrix, rates = situation.jacobian(situation.dfe), situation.rates(situation.dfe)
-    moving = healthy & (np.abs(rates) > 1e-9 * (np.abs(matrix) @ np.abs(situation.dfe)))
+    drained = situation.within(study.infection.susceptible) & (situation.start > 0) & (situation.dfe == 0)
+    if names := [situation.names[k] for k in np.flatnonzero(drained)[:5]]:
+        message = f"without infection, {listed(names)} drains away, and R0 is that of the state after"
+        hint = f"for the state before, write `dfe {names[0]} = {situation.start[drained][0]:g}`"
+        found.append(graph.fault("W302", _span(study, names[0]), message, hint))
+    healthy, rates = ~situation.within(study.infection.infected), situation.rates(situation.dfe)
+    matrix = (situation.jacobian if isinstance(study, Study) else situation.slopes)(situation.dfe)
+    moving = healthy & (np.abs(rates) > 1e-9 * (abs(matrix) @ np.abs(situation.dfe)))
     if moving.any():
         name = situation.names[moving.argmax()]
         message = (
             f"this disease-free state is not an equilibrium: `{name}` changes at {rates[moving.argmax()]:.6g}"
         )
         hint = "R0 then holds for that moment only, and the stability shown is that of the linear terms"
-        found.append(graph.fault("W303", graph.compartments[name].span, message, hint))
-    elif healthy.any() and situation.module._growth(matrix[np.ix_(healthy, healthy)]) > 0:
+        found.append(graph.fault("W303", _span(study, name), message, hint))
+    elif healthy.any() and situation.growth(matrix[np.ix_(healthy, healthy)]) > 0:
         message = "the disease-free state is unstable even without infection"
         found.append(graph.fault("W303", None, message, "R0 below 1 does not make it stable"))
     return found
+
+
+def _span(study: Study | Overview, state: str) -> Span:
+    compartments = study.graph.compartments
+    return (compartments.get(state) or compartments[split_element(state)[0]]).span
 
 
 def missing_formulas(study: Study) -> list[Diagnostic]:

@@ -4,6 +4,9 @@ import math
 import random
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from compartc.analysis.identities import decide
 from compartc.analysis.summaries import Measurer, is_of_run
@@ -104,12 +107,14 @@ class Verifier:
         if (is_identity := decide(claim.left, right, measure, fixed)) is not None:
             return ("holds", "proved") if is_identity else ("refuted", _COINCIDENCE)
         graph, generator, agreed = measure.graph, random.Random(0), 0
-        varied = [x for x, item in graph.parameters.items() if x not in fixed and ex.is_literal(item.default)]
+        varied = [
+            x for x, item in graph.parameters.items() if x not in fixed and not ex.names_in(item.default)
+        ]
         for trial in range(2 * _TRIALS):
             # All at once; then, since that can break a balance such as births = deaths, a few at a time.
             names = varied if trial % 2 == 0 else [x for x in varied if generator.random() < 0.4]
             start = Point(graph, graph.clock.start, measure.given).values
-            moved = {name: (start[name] or 1e-3) * generator.uniform(0.8, 1.1) for name in names}
+            moved = {name: _near(start[name], generator) for name in names}
             other = Measurer(measure.runner, measure.given | moved, measure.time, [])
             try:
                 left_value, right_value = other(claim.left), other(right)
@@ -122,6 +127,12 @@ class Verifier:
         if agreed < _FEWEST_TRIALS:
             return "undecided", "it could be neither proved nor tried at other values"
         return "holds", f"not proved, but true at {agreed} random sets of values"
+
+
+def _near(value: Any, generator: random.Random) -> Any:
+    factors = np.reshape([generator.uniform(0.8, 1.1) for _ in range(np.size(value))], np.shape(value))
+    moved = np.where(value == 0, 1e-3, value) * factors
+    return moved if moved.ndim else float(moved)
 
 
 def _agree(a: float, b: float) -> bool:

@@ -12,7 +12,8 @@ from compartc.symbolic.frozen import Frozen
 
 def decide(left: ex.Expr, right: ex.Expr, measure: Measurer, fixed: set[str]) -> bool | None:
     """None if algebra cannot tell. The sides already agree in sign. Parameters in `fixed` are numbers."""
-    graph = measure.graph
+    if (graph := measure.graph).axes:
+        return None
     frozen = Frozen(graph, Infection([], False, [], [], {}, [], []), measure.given, measure.time, {})
     try:
         expand = Expander(frozen, Budget(SECONDS), no_state)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from compartc.analysis import stability
+from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -34,6 +35,12 @@ def as_text(formula: ex.Expr | None) -> str | None:
     return None if formula is None else show(formula)
 
 
+def in_full(examined: Study | Overview, what: str) -> Study:
+    if isinstance(examined, Overview):
+        raise examined.refusal(what)
+    return examined
+
+
 class Matrix:
     def __init__(self, names: list[str], values: Vector, formulas: FormulaMatrix | None) -> None:
         self.names, self.values, self._formulas = tuple(names), values + 0.0, formulas
@@ -50,23 +57,31 @@ class Matrix:
 
 
 class Reproduction:
-    def __init__(self, study: Study) -> None:
-        self._study = study
+    def __init__(self, examined: Study | Overview) -> None:
+        self._examined = examined
 
     def __repr__(self) -> str:
-        return f"<R0 = {self.value:.6g}: {as_text(self._study.r0_formula[0]) or 'no formula'}>"
+        return f"<R0 = {self.value:.6g}: {as_text(self._formula) or 'no formula'}>"
+
+    @property
+    def _study(self) -> Study:
+        return in_full(self._examined, "the next-generation matrix")
+
+    @property
+    def _formula(self) -> ex.Expr | None:
+        return self._examined.r0_formula[0] if isinstance(self._examined, Study) else None
 
     @property
     def value(self) -> float:
-        return self._study.r0
+        return self._examined.r0
 
     @property
     def formula(self) -> sympy.Expr | None:
-        return as_sympy(self._study.r0_formula[0])
+        return as_sympy(self._formula)
 
     @property
     def new_infections(self) -> list[str]:
-        study = self._study
+        study = self._examined
         return list(dict.fromkeys(study.graph.flows[k].label for k in study.infection.new_flows))
 
     @property
@@ -86,11 +101,15 @@ class Reproduction:
         return Matrix(self._study.infection.infected, values, self._study.matrix_formulas.get(symbol))
 
     def _to_dict(self) -> dict[str, Any]:
-        study = self._study
-        return {
+        study = self._examined
+        document = {
             "value": self.value,
-            "formula": as_text(study.r0_formula[0]),
+            "formula": as_text(self._formula),
             "new_infections": self.new_infections,
+        }
+        if isinstance(study, Overview):
+            return document | {"parts": [], "F": None, "V": None, "next_generation": None}
+        return document | {
             "parts": [
                 {"compartments": names, "value": study.value_of(formula), "formula": show(formula)}
                 for names, formula in study.r0_formula[1]
@@ -115,23 +134,38 @@ class Factor(NamedTuple):
 
 
 class Equilibrium:
-    def __init__(self, study: Study, state: Vector | None = None) -> None:
+    def __init__(self, examined: Study | Overview, state: Vector | None = None) -> None:
         """Without a state, the disease-free one."""
-        self._study, self._endemic_state = study, state
-        self._state = study.situation.dfe if state is None else state
-        self._spectrum = study.dfe_spectrum if state is None else stability.spectrum(study.situation, state)
+        self._examined, self._endemic_state = examined, state
+        self._state = examined.situation.dfe if state is None else state
 
     def __repr__(self) -> str:
-        values = ", ".join(f"{name} = {value:.6g}" for name, value in self.values.items())
+        values = ", ".join(f"{name} = {value:.6g}" for name, value in self.totals.items())
         return f"<{'Stable' if self.stable else 'Unstable'} equilibrium: {values}>"
 
     @property
+    def _study(self) -> Study:
+        return in_full(self._examined, "the Jacobian's spectrum")
+
+    @cached_property
+    def _spectrum(self) -> stability.Spectrum:
+        study, state = self._study, self._endemic_state
+        return study.dfe_spectrum if state is None else stability.spectrum(study.situation, state)
+
+    @property
     def values(self) -> dict[str, float]:
-        return self._study.situation.named(self._state)
+        return self._examined.situation.named(self._state)
+
+    @property
+    def totals(self) -> dict[str, float]:
+        """Each compartment, summed over its strata."""
+        return self._examined.situation.totals(self._state)
 
     @property
     def stable(self) -> bool:
-        return self._spectrum.is_stable
+        return (
+            self._examined.is_dfe_stable if isinstance(self._examined, Overview) else self._spectrum.is_stable
+        )
 
     @property
     def eigenvalues(self) -> list[complex]:
@@ -139,8 +173,10 @@ class Equilibrium:
 
     @cached_property
     def _formulas(self) -> Formulas:
-        state = self._endemic_state
-        return self._study.dfe_formulas if state is None else self._study.endemic_formulas(state)
+        study, state = self._examined, self._endemic_state
+        if isinstance(study, Overview):
+            return Formulas({})
+        return study.dfe_formulas if state is None else study.endemic_formulas(state)
 
     @property
     def formulas(self) -> dict[str, sympy.Expr | None]:
@@ -191,18 +227,23 @@ class Equilibrium:
 
     def _to_dict(self) -> dict[str, Any]:
         formulas = self._formulas
-        return {
+        document: dict[str, Any] = {
             "values": self.values,
+            "totals": self.totals,
             "formulas": {name: as_text(formulas.values.get(name)) for name in self.values},
             "polynomial": formulas.root
             and {"variable": formulas.root, "formula": as_text(formulas.polynomial)},
             "stable": self.stable,
+        }
+        if isinstance(self._examined, Overview):
+            return document | dict.fromkeys(["eigenvalues", "jacobian", "characteristic_factors"])
+        return document | {
             "eigenvalues": [[value.real + 0.0, value.imag + 0.0] for value in self.eigenvalues],
             "jacobian": self.jacobian._to_dict(),
             "characteristic_factors": [
                 {
                     "coefficients": factor.coefficients,
-                    "formulas": factor.formulas and list(map(as_text, factor.formulas)),
+                    "formulas": list(map(show, factor.formulas)) if factor.formulas else None,
                     "conditions": {text: bool(holds) for text, holds in factor.conditions},
                 }
                 for factor in self._factors

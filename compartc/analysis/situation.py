@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from compartc.diagnostics import CompartcError
-from compartc.model.infection import Infection
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.symbolic.frozen import Frozen
@@ -19,37 +20,63 @@ TRACE = 1e-200
 
 
 class Situation:
-    """A state is a vector over `infection.active`."""
+    """A state is a vector over the strata of `infection.active`.
 
-    def __init__(
-        self,
-        runner: Runner,
-        infection: Infection,
-        given: Mapping[str, float],
-        time: float,
-        held: Mapping[str, float] | None = None,
-    ) -> None:
-        self.runner, self.graph, self.infection = runner, runner.program.graph, infection
-        self.frozen = Frozen(self.graph, infection, given, time, held or {})
-        self.names = infection.active
-        self.infected = np.flatnonzero(np.isin(self.names, infection.infected))
-        self._active = np.flatnonzero(np.isin(list(self.graph.compartments), self.names))
+    `frozen` holds the runner's graph, or that graph written out stratum by stratum.
+    """
 
-    def with_parameter(self, name: str, value: float) -> Situation:
-        return Situation(self.runner, self.infection, self.frozen.given, self.frozen.time, {name: value})
+    def __init__(self, runner: Runner, frozen: Frozen) -> None:
+        self.runner, self.frozen, self.graph, self.infection = runner, frozen, frozen.graph, frozen.infection
+        is_active = self.within(self.infection.active, self.graph.compartments)
+        self._active, self.infected = (
+            np.flatnonzero(is_active),
+            np.flatnonzero(self.within(self.infection.infected)),
+        )
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [stratum for name in self.infection.active for stratum in self.graph.strata(name)]
+
+    @property
+    def infected_names(self) -> tuple[str, ...]:
+        return tuple(self.names[k] for k in self.infected)
+
+    def within(self, chosen: Collection[str], among: Collection[str] | None = None) -> NDArray[np.bool_]:
+        """Which states belong to the chosen compartments."""
+        among = self.infection.active if among is None else among
+        return np.repeat([name in chosen for name in among], list(map(self._size, among)))
+
+    def _size(self, name: str) -> int:
+        return math.prod(self.graph.shape(self.graph.axes_of(name)))
+
+    def with_parameter(self, name: str, value: Any) -> Situation:
+        old = self.frozen
+        return Situation(self.runner, Frozen(old.graph, old.infection, old.given, old.time, {name: value}))
 
     @cached_property
     def module(self) -> Any:
         return self.runner.program.compiled("numpy", analysed=True).module
 
     @cached_property
+    def parameters(self) -> dict[str, Any]:
+        """By the parameters of the spec."""
+        values, outline = self.frozen.parameters, self.runner.outline
+        return {
+            name: values[name]
+            if name in values
+            else np.reshape([values[x] for x in outline.strata(name)], outline.shape(name))
+            for name in outline.parameters
+        }
+
+    @cached_property
     def _p(self) -> Vector:
-        return self.module.parameters(**self.frozen.parameters)
+        return self.module.parameters(**self.parameters)
 
     @cached_property
     def _y0(self) -> Vector:
         y0 = np.zeros(len(self.module.STATES))
-        y0[: len(self.frozen.initial)] = list(self.frozen.initial.values())
+        initial = np.concatenate([np.ravel(value) for value in self.frozen.initial.values()])
+        y0[: len(initial)] = initial
         return y0
 
     def _whole(self, state: Vector) -> Vector:
@@ -70,12 +97,47 @@ class Situation:
     def jacobian(self, state: Vector) -> Vector:
         state = np.array(state)
         state[self.infected] = np.maximum(state[self.infected], TRACE)
-        matrix = self.module.jacobian(self.frozen.time, self._whole(state), self._p)
+        matrix = self.slopes(state)
         matrix[np.abs(matrix) < 1e40 * TRACE] = 0.0
-        return matrix[np.ix_(self._active, self._active)]
+        return matrix
 
     def named(self, state: Vector) -> dict[str, float]:
         return dict(zip(self.names, (state + 0.0).tolist(), strict=True))
+
+    def arrays(self, state: Vector) -> dict[str, Any]:
+        """By the compartments of `graph`."""
+        names = self.infection.active
+        parts = np.split(state, np.cumsum(list(map(self._size, names)))[:-1])
+        return {
+            x: part.reshape(self.graph.shape(self.graph.axes_of(x)))[()]
+            for x, part in zip(names, parts, strict=True)
+        }
+
+    def totals(self, state: Vector) -> dict[str, float]:
+        """By the compartments of the spec."""
+        whole, outline = self._whole(state), self.runner.outline
+        spans = {name: outline.slices[name] for name in outline.compartments}
+        return {
+            name: float(whole[span].sum()) + 0.0 for name, span in spans.items() if span.start in self._active
+        }
+
+    def slopes(self, state: Vector) -> Any:
+        """The Jacobian as the module gives it, which is sparse for a large model."""
+        return self.module.jacobian(self.frozen.time, self._whole(state), self._p)[
+            np.ix_(self._active, self._active)
+        ]
+
+    def growth(self, matrix: Any) -> float:
+        return self.module._growth(self.module._modes(matrix))
+
+    def refuse_if_nobody_is_susceptible(self) -> None:
+        susceptible = self.within(self.infection.susceptible)
+        if not self.r0 and susceptible.any() and not (self.start + self.dfe)[susceptible].any():
+            message = "nobody is susceptible at the disease-free state, so R0 says nothing"
+            hint = (
+                f"give the compartments initial values, or write `dfe {self.names[susceptible.argmax()]} = …`"
+            )
+            raise CompartcError(self.graph.fault("E304", None, message, hint))
 
     @cached_property
     def start(self) -> Vector:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
 
@@ -16,8 +16,6 @@ from compartc.analysis.stability import Spectrum, spectrum
 from compartc.analysis.thresholds import Response
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
-from compartc.model.infection import find_infection
-from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import did_you_mean
 from compartc.symbolic import equilibria, reproduction
@@ -46,17 +44,6 @@ class Study:
         if parameter is not None and parameter not in self.graph.parameters:
             hint = did_you_mean(parameter, self.graph.parameters)
             raise CompartcError(self.graph.fault("E504", None, f"there is no parameter `{parameter}`", hint))
-
-    @classmethod
-    def of(
-        cls, runner: Runner, given: Mapping[str, float], time: float | None, parameter: str | None = None
-    ) -> Study:
-        graph = runner.program.graph
-        time = graph.clock.start if time is None else time
-        if time < graph.clock.start:
-            message = f"t = {time:g} lies before the start, at {graph.clock.start:g}"
-            raise CompartcError(graph.fault("E505", None, message, "give a later time"))
-        return cls(Situation(runner, find_infection(graph), given, time), parameter)
 
     def attempt(self, what: str, derive: Callable[[Budget], T]) -> T | None:
         try:
@@ -120,15 +107,7 @@ class Study:
     def r0(self) -> float:
         """The number, from the generated module. A formula that disagrees with it is withdrawn."""
         situation = self.situation
-        susceptible = np.isin(situation.names, self.infection.susceptible)
-        if (
-            not situation.r0
-            and susceptible.any()
-            and not (situation.start + situation.dfe)[susceptible].any()
-        ):
-            message = "nobody is susceptible at the disease-free state, so R0 says nothing"
-            hint = f"give the compartments initial values, or write `dfe {self.infection.susceptible[0]} = …`"
-            raise CompartcError(self.graph.fault("E304", None, message, hint))
+        situation.refuse_if_nobody_is_susceptible()
         formula = self.__dict__.get("r0_formula", (None,))[0]
         if formula and not math.isclose(self.value_of(formula), situation.r0, rel_tol=1e-7, abs_tol=1e-30):
             self.r0_formula, self.dfe_formulas, self.matrix_formulas = (None, []), equilibria.Formulas({}), {}
@@ -215,11 +194,18 @@ class Study:
         return Response(self.situation, self.r0_formula[0])
 
     def elasticity(self, name: str) -> float:
-        return self._response.elasticity(name)
+        """For an array, to all of its strata rising by the same share."""
+        strata = [name] if name in self.graph.parameters else self.situation.runner.outline.strata(name)
+        return sum(map(self._response.elasticity, strata))
 
     @cached_property
     def elasticities(self) -> dict[str, float]:
-        return {name: self.elasticity(name) for name in self.graph.parameters}
+        found = {name: self.elasticity(name) for name in self.graph.parameters}
+        outline = self.situation.runner.outline
+        arrays = [name for name in outline.parameters if name not in found]
+        return {
+            name: round(sum(map(found.__getitem__, outline.strata(name))), 9) + 0.0 for name in arrays
+        } | found
 
     def critical_value(self, name: str) -> float | None:
         if name not in self._critical_values:

@@ -6,8 +6,11 @@ import dataclasses
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from compartc.analysis import caveats
-from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy
+from compartc.analysis.overview import Overview
+from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
 from compartc.analysis.study import Study
 from compartc.diagnostics import Diagnostic
 from compartc.language.printer import show
@@ -21,83 +24,96 @@ if TYPE_CHECKING:
 class Analysis:
     """`Model.analyze` makes one. Each part is worked out when it is first read."""
 
-    def __init__(self, study: Study, scenario: str | None) -> None:
-        self._study, self._scenario = study, scenario
-        self.r0 = Reproduction(study)
+    def __init__(self, examined: Study | Overview, scenario: str | None) -> None:
+        examined.refuse_if_undefined()
+        self._examined, self._scenario = examined, scenario
+        self._full = examined if isinstance(examined, Study) else None
+        self.r0 = Reproduction(examined)
 
     def __repr__(self) -> str:
-        return f"<Analysis of {self._study.graph.name}: R0 = {self.r0.value:.6g}>"
+        return f"<Analysis of {self._examined.graph.name}: R0 = {self.r0.value:.6g}>"
 
     @property
     def infected(self) -> tuple[str, ...]:
-        return tuple(self._study.infection.infected)
+        return self._examined.situation.infected_names
 
     @property
     def equations(self) -> dict[str, sympy.Expr]:
         """The rate of change of each compartment, with lets written out."""
         return {
             name: as_sympy(rate)
-            for name, rate in written_equations(self._study.graph, open_lets=True).items()
+            for name, rate in written_equations(
+                in_full(self._examined, "each equation").graph, open_lets=True
+            ).items()
         }
 
     @cached_property
     def dfe(self) -> Equilibrium:
         _ = self.r0.value
-        return Equilibrium(self._study)
+        return Equilibrium(self._examined)
 
     @cached_property
     def endemic(self) -> list[Equilibrium]:
         """In order of prevalence."""
-        return [Equilibrium(self._study, state) for state in self._study.endemic]
+        return [Equilibrium(self._full, state) for state in self._full.endemic] if self._full else []
 
     @property
     def endemic_complete(self) -> bool:
         """Whether it is proved that there are no other non-negative ones."""
-        return self._study.is_endemic_complete
+        return bool(self._full and self._full.is_endemic_complete)
 
     @property
     def bounds(self) -> list[Bound]:
-        return [Bound(names, value, as_sympy(formula)) for names, formula, value in self._study.bounds]
+        bounds = self._full.bounds if self._full else []
+        return [Bound(names, value, as_sympy(formula)) for names, formula, value in bounds]
 
     @property
     def bifurcation(self) -> Bifurcation | None:
-        local, name = self._study.bifurcation, self._study.parameter
-        if not (local and name) or (critical := self._study.critical_value(name)) is None:
+        if not (study := self._full):
+            return None
+        local, name = study.bifurcation, study.parameter
+        if not (local and name) or (critical := study.critical_value(name)) is None:
             return None
         return Bifurcation(name, critical, local.a, local.b, local.direction)
 
     @property
     def elasticities(self) -> dict[str, float]:
-        return dict(self._study.elasticities)
+        return dict(self._examined.elasticities)
 
     @property
     def critical_values(self) -> dict[str, float | None]:
-        return dict(self._study.critical_values)
+        return dict(self._full.critical_values) if self._full else {}
 
     @property
     def assumptions(self) -> list[str]:
-        return caveats.assumptions(self._study)
+        return caveats.assumptions(self._examined)
 
     @property
     def warnings(self) -> list[Diagnostic]:
         """Failed assumptions, and the formulas that were given up among those read so far."""
-        return caveats.failed_assumptions(self._study) + caveats.missing_formulas(self._study)
+        return caveats.failed_assumptions(self._examined) + (
+            caveats.missing_formulas(self._full) if self._full else []
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """All of it, as `compartc analyze --json` prints it."""
-        study = self._study
+        study = self._examined
         document = {
             "model": study.graph.name,
             "scenario": self._scenario,
             "at": study.frozen.time,
-            "parameters": dict(study.frozen.parameters),
+            "parameters": {
+                name: np.asarray(value).tolist() for name, value in study.situation.parameters.items()
+            },
             "infected": list(self.infected),
-            "equations": {name: show(rate) for name, rate in written_equations(study.graph).items()},
+            "equations": {name: show(rate) for name, rate in written_equations(study.graph).items()}
+            if self._full
+            else None,
             "r0": self.r0._to_dict(),
             "dfe": self.dfe._to_dict(),
             "bounds": [
                 {"compartments": b.compartments, "value": b.value, "formula": show(b.formula)}
-                for b in study.bounds
+                for b in (self._full.bounds if self._full else [])
             ],
             "endemic": [point._to_dict() for point in self.endemic],
             "endemic_complete": self.endemic_complete,
@@ -116,4 +132,4 @@ class Analysis:
         """Draw the bifurcation diagram."""
         from compartc.report.bifurcation import plot_diagram
 
-        return plot_diagram(self._study, ax)
+        return plot_diagram(in_full(self._examined, "the bifurcation diagram"), ax)

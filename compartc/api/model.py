@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from compartc.diagnostics import CompartcWarning, Diagnostic, Source, error
 from compartc.files import PathLike, read_text, tidy, writing
 from compartc.simulate.runner import Options, Runner, check_choice
 from compartc.simulate.settings import to_number
+from compartc.simulate.trajectory import parameters_in
 from compartc.spelling import did_you_mean
 from compartc.tables import writer
 from compartc.tables.parameters import Setting, Settings, read_parameters
@@ -23,6 +24,7 @@ from compartc.tables.parameters import Setting, Settings, read_parameters
 if TYPE_CHECKING:
     from compartc.analysis.claims import Verdict
     from compartc.api.analysis import Analysis
+    from compartc.api.runs import Runs
 
 # Values by name, or the path of a parameter file.
 Params = Mapping[str, Any] | PathLike | Settings | None
@@ -102,9 +104,14 @@ class Model:
         return tuple(self._outline.outputs)
 
     @property
-    def parameters(self) -> dict[str, float]:
-        """Each parameter's default."""
-        return dict(self._runner.program.compiled("numpy").module.PARAMETERS)
+    def parameters(self) -> dict[str, Any]:
+        """Each parameter's default: a number, or an array."""
+        return parameters_in(self._outline, self._runner.program.compiled("numpy").module.parameters())
+
+    @property
+    def indices(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each index."""
+        return {axis: tuple(labels) for axis, labels in self._outline.axes.items()}
 
     @property
     def scenarios(self) -> tuple[str, ...]:
@@ -137,6 +144,40 @@ class Model:
         _warn(trajectory.warnings)
         return Run(trajectory)
 
+    def ensemble(
+        self,
+        params: Params,
+        *,
+        summaries: str | Sequence[str] | None = None,
+        scenario: str | None = None,
+        until: Any = None,
+        step: Any = None,
+        times: Any = None,
+        method: str = "auto",
+        rtol: float | None = None,
+        atol: float | None = None,
+        backend: str = "auto",
+        threads: int | None = None,
+    ) -> Runs:
+        """Run the model once for each member: `params` gives each name one value, or one for each.
+
+        With `summaries`, such as `["peak(I)", "final(R)"]`, only those are kept, and no trajectories.
+        """
+        from compartc.api.runs import Runs
+        from compartc.simulate.ensemble import Ensemble
+
+        runner, values = self._runner.under(scenario, _settings(params), for_members=True)
+        options = Options(scenario, until, step, times, method, rtol, atol, backend)
+        ensemble = Ensemble(runner, values, options, threads)
+        if summaries is None:
+            results = ensemble.trajectories()
+        else:
+            from compartc.analysis.members import summarise
+
+            results = summarise(ensemble, [summaries] if isinstance(summaries, str) else summaries)
+        _warn(results.warnings)
+        return Runs(results)
+
     def analyze(
         self,
         params: Params = None,
@@ -149,14 +190,12 @@ class Model:
 
         `parameter` is the one that the bifurcation varies.
         """
-        from compartc.analysis.study import Study
+        from compartc.analysis.approach import examine
         from compartc.api.analysis import Analysis
 
         runner, values = self._runner.under(scenario, _settings(params))
         time = None if at is None else to_number(at, "`at`", self._outline)
-        study = Study.of(runner, values, time, parameter)
-        study.refuse_if_undefined()
-        return Analysis(study, scenario)
+        return Analysis(examine(runner, values, time, parameter), scenario)
 
     def verify(self, params: Params = None, *, scenario: str | None = None) -> list[Verdict]:
         """Test each claim and erratum. `scenario` applies to those that name none."""
@@ -177,14 +216,13 @@ class Model:
         `params` and `scenario` become the module's defaults.
         """
         from compartc.codegen.module import generate
-        from compartc.language.expressions import exact
-        from compartc.model.overrides import with_defaults
+        from compartc.model.overrides import with_values
 
         check_choice("back end", backend, BACKENDS)
         if path is not None:
             writer.check_format(Path(path), (".py",))
         runner, values = self._runner.under(scenario, _settings(params))
-        graph = with_defaults(runner.program.graph, {name: exact(value) for name, value in values.items()})
+        graph = with_values(runner.program.graph, values)
         source = generate(graph, backend, analysed=True).source
         if path is not None:
             with writing(Path(path)) as stream:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from compartc.diagnostics import Diagnostic, error
 from compartc.files import PathLike
@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 
 class Run:
-    """The results of one run. `run["I"]` is a column, with one value for each of `run.t`."""
+    """The results of one run. `run["I"]` is a column, with one value for each of `run.t`.
+
+    With strata, `run["I"]` has a further axis for each index, and `run["I[child]"]` is one stratum.
+    """
 
     __slots__ = ("_trajectory",)
 
@@ -27,13 +30,14 @@ class Run:
         self._trajectory = trajectory
 
     def __repr__(self) -> str:
-        return f"<Run of {self._trajectory.outline.name}: {len(self.t)} rows of {', '.join(self.columns)}>"
+        run = self._trajectory
+        return f"<Run of {run.outline.name}: {len(run.t)} rows of {', '.join(run.names)}>"
 
     def __getitem__(self, name: str) -> Vector:
         return self._trajectory.column(name)
 
     def __contains__(self, name: str) -> bool:
-        return name in self.columns
+        return name in self._trajectory.names or name in self.columns
 
     @property
     def t(self) -> Vector:
@@ -49,7 +53,7 @@ class Run:
         return tuple(self._trajectory.columns())
 
     @property
-    def parameters(self) -> dict[str, float]:
+    def parameters(self) -> dict[str, Any]:
         """The value of each parameter at the start."""
         return self._trajectory.parameters
 
@@ -68,8 +72,10 @@ class Run:
         """Write the results as `.csv`, `.tsv` or `.json`."""
         writer.save(Path(path), self._trajectory.columns(), self._trajectory.document())
 
-    def plot(self, columns: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
-        """Draw the compartments, or else `columns`, against time."""
+    def plot(
+        self, columns: str | Sequence[str] | None = None, *, strata: bool = False, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the compartments, or else `columns`, against time: as totals, or each of their `strata`."""
         from compartc.report.plots import plot_columns
 
-        return plot_columns(self._trajectory, [columns] if isinstance(columns, str) else columns, ax)
+        return plot_columns(self._trajectory, [columns] if isinstance(columns, str) else columns, strata, ax)

@@ -14,7 +14,9 @@ from compartc.cli.options import (
     Scenario,
     Sets,
     Spec,
+    Strata,
     check_outputs,
+    check_strata,
     gather_params,
     load_model,
 )
@@ -39,6 +41,7 @@ def analyze(
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write .json.")
     ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the bifurcation diagram.")] = None,
+    strata: Strata = False,
     as_json: AsJson = False,
 ) -> None:
     """Derive the equilibria, R0, stability, the bifurcation and the elasticities."""
@@ -47,12 +50,14 @@ def analyze(
             writer.check_format(path, formats)
     model = load_model(spec)
     check_outputs([output, plot], spec, model, params)
+    check_strata(strata, model)
     analysis = model.analyze(gather_params(sets, params), scenario=scenario, at=at, parameter=parameter)
     document = writer.to_json(analysis.to_dict())
     if plot:
+        from compartc.analysis.results import in_full
         from compartc.report.bifurcation import save_diagram
 
-        save_diagram(analysis._study, plot)
+        save_diagram(in_full(analysis._examined, "the bifurcation diagram"), plot)
         say(f"Wrote {plot}")
     if output:
         with writing(output) as stream:
@@ -63,7 +68,7 @@ def analyze(
     elif sys.stdout.isatty() or not output:
         from compartc.report.analysis import show_analysis
 
-        show_analysis(analysis._study, analysis.dfe, analysis.endemic, scenario)
+        show_analysis(analysis._examined, analysis.dfe, analysis.endemic, scenario, strata)
     sys.stdout.flush()
     report(analysis.warnings)
 

@@ -24,6 +24,7 @@ ParamsFile = Annotated[
     Path | None, typer.Option("--params", metavar="FILE", help="Read values from JSON or CSV.")
 ]
 Scenario = Annotated[str | None, typer.Option(metavar="NAME", help="Apply one of the spec's scenarios.")]
+Strata = Annotated[bool, typer.Option("--strata", help="Show each stratum, not the totals. Files always do.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
@@ -55,6 +56,11 @@ def gather_params(sets: list[str] | None, file: Path | None) -> Settings:
             )
         )
     return Settings(settings)
+
+
+def check_strata(strata: bool, model: Model) -> None:
+    if strata and not model.indices:
+        raise error("E505", f"`{model.name}` has no strata", "leave out `--strata`")
 
 
 def check_outputs(outputs: list[Path | None], spec: str, model: Model, *inputs: Path | None) -> None:

@@ -14,7 +14,9 @@ from compartc.cli.options import (
     Scenario,
     Sets,
     Spec,
+    Strata,
     check_outputs,
+    check_strata,
     gather_params,
     load_model,
 )
@@ -60,6 +62,7 @@ def run(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the run as .png, .svg or .pdf.")
     ] = None,
+    strata: Strata = False,
     as_json: AsJson = False,
 ) -> None:
     """Simulate a spec: a summary on a terminal, CSV when piped."""
@@ -68,6 +71,7 @@ def run(
             writer.check_format(path, formats)
     model = load_model(spec)
     check_outputs([output, plot], spec, model, params)
+    check_strata(strata, model)
     result = model.simulate(
         gather_params(sets, params),
         scenario=scenario,
@@ -86,14 +90,14 @@ def run(
     if plot:
         from compartc.report.plots import save_run
 
-        save_run(trajectory, plot)
+        save_run(trajectory, strata, plot)
         say(f"Wrote {plot}")
     if as_json:
         sys.stdout.write(writer.to_json(trajectory.document()))
     elif sys.stdout.isatty():
         from compartc.report.terminal import show_run
 
-        show_run(trajectory)
+        show_run(trajectory, strata)
     elif not output:
         writer.write_delimited(trajectory.columns(), sys.stdout)
 

@@ -2,3 +2,5 @@
 
 BACKENDS = ("numpy", "numba")
 DEFAULT_RTOL = 1e-9
+# Beyond this many states, Jacobians and next-generation matrices are sparse.
+LARGEST_DENSE = 400

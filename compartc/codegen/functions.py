@@ -1,174 +1,306 @@
 """The model's own functions in a generated module, as lines of Python for the templates to place."""
 
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any
 
 import sympy
 from sympy import Expr, Symbol
 
-from compartc.codegen.names import Names
-from compartc.codegen.printer import ArrayPrinter, ScalarPrinter
-from compartc.codegen.routine import Routine, routine
-from compartc.language.expressions import Name, names_in
-from compartc.model.graph import Event, Flow
+from compartc.codegen import strata
+from compartc.codegen.layout import Layout, flag_symbol
+from compartc.codegen.routine import Block, Routine, Store, Style, Writer, with_grid
+from compartc.codegen.strata import Slot
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.graph import Event, Flow, Graph
+from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
-from compartc.symbolic.switches import PHASE
-from compartc.symbolic.system import System
-from compartc.symbolic.translate import TIME, table_symbol, tally_symbol
-
-
-class Action(NamedTuple):
-    lines: list[str]
-    # A place in `y` or `env`, an assignment operator, and a value.
-    updates: list[tuple[str, str, str]]
+from compartc.symbolic.cells import Definition, Extent, Loops, Place
+from compartc.symbolic.chain import Chain
+from compartc.symbolic.system import contribution
+from compartc.symbolic.translate import TIME, tally_symbol
 
 
 class Functions:
-    """Parameters lie in `p`. The solver's `env` begins with a copy of `p`; then come the kept values."""
-
-    def __init__(self, system: System) -> None:
-        self.system, self.graph = system, system.graph
-        graph = self.graph
-        self.tables = {name: f"_INPUT_{i + 1}" for i, name in enumerate(graph.inputs)}
-        own = {TIME: "t", PHASE: "phase"} | {table_symbol(name): table for name, table in self.tables.items()}
-        self.names = Names(own, [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs])
-        self.helpers: set[str] = set()
-        self.scalar = ScalarPrinter(self.names, self.helpers)
-        self.array = ArrayPrinter(self.names, self.helpers)
-
-        assigned = {setting.target for event in graph.events for setting in event.assignments}
-        # After the parameters, `p` has a flag for each of these: 1 while it still follows its default.
-        self.followers = graph.followers(assigned & graph.parameters.keys())
-        self.slots = {name: i for i, name in enumerate(graph.parameters)}
-        self.flags = {name: len(self.slots) + i for i, name in enumerate(self.followers)}
-        self.p_size = len(self.slots) + len(self.flags)
-        self.kept = {symbol: f"env[{self.p_size + i}]" for i, symbol in enumerate(system.kept)}
-        # The parameters that can change in a run and that outputs read. Each row of results holds them.
-        outputs = [let.value for let in graph.outputs]
-        self.reproduction_numbers = [summary.kind for summary in graph.summaries(*outputs)]
-        reported = self.slots if self.reproduction_numbers else graph.reads(*outputs)
-        changing = {
-            *assigned,
-            *self.flags,
-            *(name for peak in graph.peaks for name in (peak.height, peak.time)),
-        }
-        self.recorded = [name for name in self.slots if name in reported and name in changing]
-        self.recorded_slots = [self.slots[name] for name in self.recorded]
-        self.peak_slots = [self.slots[peak.height] for peak in graph.peaks]
-
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.system, self.graph = layout, layout.system, layout.graph
+        self.names, self.literal, graph = layout.context.names, layout.system.literal, layout.graph
         self.flows = [fn.Internal(name) for name in _flow_names(graph.flows)]
-        self.flow_labels = {symbol: flow.label for symbol, flow in zip(self.flows, graph.flows, strict=True)}
-        self.chain = system.jacobian()
-
-    def loads(self, parameters: str, states: str = "y[{}]") -> dict[Symbol, str]:
-        loads = {symbol: states.format(i) for i, symbol in enumerate(self.system.states)}
-        return loads | {Symbol(name): parameters.format(i) for name, i in self.slots.items()}
-
-    def _stepping(self, results: Sequence[Expr], definitions: dict[Symbol, Expr] | None = None) -> Routine:
-        loads = self.loads("env[{}]") | self.kept
-        return routine(
-            results, self.system.definitions | (definitions or {}), loads, self.scalar, self.flow_labels
+        layout.context.comments.update(zip(self.flows, (flow.label for flow in graph.flows), strict=True))
+        layout.context.comments.update(
+            {x: graph.source.excerpt(span) for x, span in self.system.switching.spans.items()}
+        )
+        self.chain = self.system.jacobian()
+        self.guards = cells.lay_out(
+            {k: cells.shape_of(graph, g.own) for k, g in enumerate(self.system.switching.guards)}
+        )
+        self.events = cells.lay_out(
+            {k: cells.shape_of(graph, event.variables) for k, event in enumerate(graph.events)}
         )
 
-    def _literal_flows(self) -> dict[Symbol, Expr]:
-        rates = self.system.literal(*(flow.rate for flow in self.graph.flows))
-        return self.system.literal.definitions | dict(zip(self.flows, rates, strict=True))
+    # What Python calls
 
-    def parameters(self) -> list[str]:
-        graph, literal = self.graph, self.system.literal
-        defaults = [item.default for item in graph.parameters.values()]
-        values = dict(zip(graph.parameters, literal(*defaults), strict=True))
-        read, lines = graph.reads(*defaults), []
-        for name in graph.order:
-            if name in values:
-                lines.append(f"{self.names[Symbol(name)]} = given.get({name!r}, {self.array(values[name])})")
-            elif name in read:
-                lines.append(f"{self.names[Symbol(name)]} = {self.array(literal.definitions[Symbol(name)])}")
-        return lines
+    def parameters(self) -> Routine:
+        graph, wrappers = self.graph, {}
+        values = self.literal(*(item.default for item in graph.parameters.values()))
+        definitions = dict(self.literal.definitions)
+        for (name, item), value in zip(graph.parameters.items(), values, strict=True):
+            definitions[Symbol(name)] = Definition(value, _own(item.axes))
+            call = f"_given(given, {name!r}, " if item.axes else f"given.get({name!r}, "
+            wrappers[Symbol(name)] = lambda text, call=call: f"{call}{text})"
+        routine = self.layout.numpy_writer(definitions, True, wrappers=wrappers).write(results=list(wrappers))
+        flags = [f"1.0 * np.isnan(given.get({name!r}, np.nan))" for name in self.layout.followers]
+        return routine._replace(results=routine.results + flags)
 
-    def parameter_values(self) -> list[str]:
-        flags = [f"float({name!r} not in given)" for name in self.followers]
-        return [self.names[Symbol(name)] for name in self.slots] + flags
+    def _values(
+        self, formulas: Iterable[tuple[ex.Expr, tuple[ex.Variable, ...]]], extra: dict[Symbol, Slot | str]
+    ) -> Routine:
+        """An array's value is a flat vector."""
+        results, arrays = [], {}
+        for formula, own in formulas:
+            results += self.literal(formula)
+            if own:
+                arrays[symbol := fn.Internal(f"result_{len(results)}")] = Definition(results[-1], own)
+                results[-1] = symbol
+        return self.layout.numpy_writer(self.literal.definitions | arrays, True, extra).write(results=results)
 
     def initial_state(self) -> Routine:
-        values = self.system.literal(*(item.initial for item in self.graph.compartments.values()))
-        values += [sympy.S.Zero] * (self.system.public_size - len(values))
-        return routine(values, self.system.literal.definitions, self.loads("p[{}]"), self.array)
-
-    def rhs(self) -> Routine:
-        results = self.system.derivatives(self.flows)[: self.system.public_size]
-        return routine(results, self._literal_flows(), self.loads("p[{}]"), self.scalar, self.flow_labels)
-
-    def rates(self) -> Routine:
-        flows = dict(zip(self.flows, self.system.rates, strict=True))
-        return self._stepping(self.system.derivatives(self.flows), flows)
-
-    def partials(self) -> Routine:
-        return self._stepping(self.chain.partials)
-
-    def margins(self) -> Routine:
-        return self._stepping(self.system.margins)
-
-    def watched(self) -> Routine:
-        return self._stepping(self.system.watched)
-
-    def triggers(self) -> Routine:
-        """For each event, a number that changes when it is due, and the time when it next will be."""
-        results: list[Expr] = []
-        for event, trigger in zip(self.graph.events, self.system.triggers, strict=True):
-            timing = (TIME, *trigger) if event.period else (TIME, *trigger, sympy.oo)
-            timed = [fn.helper("occurrence", *timing), fn.helper("next_occurrence", *timing)]
-            results += timed if event.timed else [fn.Choose(trigger[0], 1, 0), sympy.oo]
-        return self._stepping(results)
-
-    def refresh(self) -> Routine:
-        """The kept values, and then the time of each switch's next jump."""
-        switching = self.system.switching
-        loads = self.loads("env[{}]") | {old: self.kept[new] for old, new in switching.previous.items()}
-        comments = {switch: self.graph.source.excerpt(span) for switch, span in switching.spans.items()}
-        return routine(
-            [*self.kept, *switching.next_jumps], self.system.definitions, loads, self.scalar, comments
+        return self._values(
+            ((item.initial, _own(item.axes)) for item in self.graph.compartments.values()), {}
         )
-
-    def action(self, event: Event) -> Action:
-        formulas = [*(setting.value for setting in event.assignments), *(move.amount for move in event.moves)]
-        values, loads = self.system.literal(*formulas), self.loads("env[{}]")
-        # Every load comes before the first update, so that all values are those from before the event.
-        prepared = routine(values, self.system.literal.definitions, loads, self.scalar)
-        results, updates = iter(prepared.results), []
-        for setting in event.assignments:
-            updates.append((loads[Symbol(setting.target)], "=", next(results)))
-            if setting.target in self.flags:
-                updates.append((f"env[{self.flags[setting.target]}]", "=", "0.0"))
-        for move, amount in zip(event.moves, results, strict=True):
-            ends = ((move.source, "-="), (move.target, "+="))
-            updates += [(loads[Symbol(end)], operator, amount) for end, operator in ends if end]
-        return Action(prepared.lines, updates)
-
-    def follow(self, name: str) -> Routine:
-        default = self.system.literal(self.graph.parameters[name].default)
-        return routine(default, self.system.literal.definitions, self.loads("env[{}]"), self.scalar)
 
     def outputs(self) -> Routine:
         """`y` holds one array for each column of the solver's rows."""
-        system = self.system
-        outputs = system.literal(*(Name(let.name) for let in self.graph.outputs))
-        loads = self.loads("p[{}]")
-        loads |= {Symbol(name): f"y[{len(system.states) + i}]" for i, name in enumerate(self.recorded)}
-        for kind in self.reproduction_numbers:
-            loads[fn.Internal(kind)] = f"_reproduction_rows({kind!r}, t, y, p, y0)"
-        for i, flow in enumerate(system.tallies, len(self.graph.compartments)):
-            loads[tally_symbol("incidence", flow)] = f"np.diff(y[{i}], prepend=0.0)"
-        return routine(outputs, system.literal.definitions, loads, self.array)
+        layout = self.layout
+        extra: dict[Symbol, Slot | str] = {
+            symbol: Slot("y", extent) for symbol, extent in layout.recorded.items()
+        }
+        extra |= {
+            fn.Internal(x): f"_reproduction_rows({x!r}, t, y, p, y0)" for x in layout.reproduction_numbers
+        }
+        for flow in self.system.tallies:
+            extent = self.system.states[tally_symbol("cumulative", flow)]
+            increase = f"np.diff(y[{extent.offset}:{extent.end}], prepend=0.0)"
+            extra[tally_symbol("incidence", flow)] = Slot(increase, extent._replace(offset=0))
+        outputs = (
+            (ex.reference(let.name, ex.own_indices(let.axes)), _own(let.axes)) for let in self.graph.outputs
+        )
+        return self._values(outputs, extra)
 
-    def inspection(self) -> tuple[Routine, list[str]]:
-        """The flows and then the names that they read, for the message of a run that fails."""
-        read = list(dict.fromkeys(name for flow in self.graph.flows for name in self.flow_reads(flow)))
-        results = [*self.flows, *map(Symbol, read)]
-        return routine(results, self._literal_flows(), self.loads("p[{}]"), self.array), read
+    def inspections(self) -> list[list[str]]:
+        """For each group of flows, a function's body that lists their values, effects and what they read."""
+        bodies = []
+        for loops, members in self._flows_by_loops():
+            flows = [self.graph.flows[k] for k in members]
+            reads = [list(dict.fromkeys(_references(flow.rate))) for flow in flows]
+            values = self.literal(
+                *(x for flow, read in zip(flows, reads, strict=True) for x in (flow.rate, *read))
+            )
+            before, routine = self.layout.numpy_writer(self.literal.definitions).write_within(loops, values)
+            texts, lines = iter(routine.results), routine.lines
+            for k, flow, read in zip(members, flows, reads, strict=True):
+                effects = ", ".join(
+                    f"({strata.flat_index(self.names, x)}, {w})" for x, w in self.system.effects(flow)
+                )
+                rate, shown = next(texts), ", ".join(f"{show(x)!r}: {next(texts)}" for x in read)
+                lines.append(f"yield {k}, {flow.label!r}, {rate}, [{effects}], {{{shown}}}")
+            bodies.append(before + with_grid(self.layout.context, loops, lines))
+        return bodies
 
-    def flow_reads(self, flow: Flow) -> list[str]:
-        return [name for name in names_in(flow.rate) if name != "t"]
+    # What the solver calls
+
+    def _stepping(self, blocks: Sequence[Block], results: Sequence[Expr] = ()) -> Routine:
+        return self._written(
+            self.layout.stepping_writer(self.system.definitions, self.layout.kept), blocks, results
+        )
+
+    def _written(self, writer: Writer, blocks: Sequence[Block], results: Sequence[Expr] = ()) -> Routine:
+        routine = writer.write(blocks, results)
+        self.layout.env_size = max(self.layout.env_size, routine.scratch)
+        return routine
+
+    def _flows_by_loops(self) -> list[tuple[Loops, list[int]]]:
+        groups: dict[tuple[object, ...], tuple[Loops, list[int]]] = {}
+        for k, flow in enumerate(self.graph.flows):
+            _, _, over, keeping = contribution(flow, [], sympy.S.Zero)
+            loops = cells.loops_over(self.graph, self.literal.in_order(over), keeping)
+            groups.setdefault(tuple(loops.items()), (loops, []))[1].append(k)
+        return list(groups.values())
+
+    def _derivatives(self, rates: list[Expr], size: int) -> tuple[list[Block], dict[Symbol, Definition]]:
+        """Blocks that write each state's rate of change to `out`, and the definitions of the plain flows."""
+        plain: dict[Any, Any] = {}
+        blocks, filled = [], set()
+        for loops, members in sorted(self._flows_by_loops(), key=lambda group: not group[0]):
+            terms: dict[Place, list[Expr]] = {}
+            for k in members:
+                for place, weight in self.system.effects(self.graph.flows[k]):
+                    if place.extent.offset < size:
+                        terms.setdefault(place, []).append(sympy.Rational(repr(weight)) * self.flows[k])
+            stores = []
+            for place in sorted(terms, key=lambda place: place.extent):
+                is_first = place.extent not in filled and _covers(place, loops)
+                if not is_first and place.extent not in filled:
+                    blocks.append(_zeros(self.graph, place.extent, self._axes_at(place.extent)))
+                stores.append(
+                    Store(
+                        Slot("out", place.extent),
+                        place.indices,
+                        sympy.Add(*terms[place]),
+                        "=" if is_first else "+=",
+                    )
+                )
+                filled.add(place.extent)
+            values = {self.flows[k]: rates[k] for k in members}
+            blocks.append(Block(loops, stores, values if loops else {}))
+            plain |= {} if loops else {symbol: Definition(value) for symbol, value in values.items()}
+        unfilled = (x for x in self.system.states.values() if x not in filled and x.offset < size)
+        return [*(_zeros(self.graph, extent, self._axes_at(extent)) for extent in unfilled), *blocks], plain
+
+    def _axes_at(self, extent: Extent) -> tuple[str, ...]:
+        axes = [*(item.axes for item in self.graph.compartments.values()), *self.system.tallies.values()]
+        return axes[list(self.system.states.values()).index(extent)]
+
+    def rhs(self) -> Routine:
+        blocks, flows = self._derivatives(
+            self.literal(*(flow.rate for flow in self.graph.flows)), self.system.public_size
+        )
+        style = Style.LOOPS if self.layout.numba else Style.MIXED
+        return Writer(
+            self.layout.context, style, self.literal.definitions | flows, self.layout.loads("p")
+        ).write(blocks)
+
+    def rates(self) -> Routine:
+        blocks, flows = self._derivatives(self.system.rates, self.system.size)
+        return self._written(
+            self.layout.stepping_writer(self.system.definitions | flows, self.layout.kept), blocks
+        )
+
+    def partials(self) -> Routine:
+        return self._stepping(partial_blocks(self.graph, self.chain))
+
+    def margins(self) -> Routine:
+        guards = zip(self.system.switching.guards, self.guards.values(), strict=True)
+        return self._stepping(
+            [_filling(self.graph, extent, guard.own, guard.margin) for guard, extent in guards]
+        )
+
+    def watched(self) -> Routine:
+        return self._stepping(
+            [_filling(self.graph, Extent(k, ()), (), x) for k, x in enumerate(self.system.watched)]
+        )
+
+    def triggers(self) -> Routine:
+        """For each event, a number that changes when it is due; after those, when it next will be."""
+        blocks, count = [], cells.end_of(self.events)
+        for event, trigger, extent in zip(
+            self.graph.events, self.system.triggers, self.events.values(), strict=True
+        ):
+            timing = (TIME, *trigger) if event.period else (TIME, *trigger, sympy.oo)
+            timed = fn.helper("occurrence", *timing), fn.helper("next_occurrence", *timing)
+            due, when = timed if event.timed else (fn.Choose(trigger[0], 1, 0), sympy.oo)
+            later = extent._replace(offset=extent.offset + count)
+            blocks += [
+                _filling(self.graph, extent, event.variables, due),
+                _filling(self.graph, later, event.variables, when),
+            ]
+        return self._stepping(blocks)
+
+    def refresh(self) -> Routine:
+        """Sets the kept values. Its results are the times of the switches' next jumps."""
+        kept = self.layout.kept
+        before = {old: kept[new] for old, new in self.system.switching.previous.items()}
+        writer = self.layout.stepping_writer(self.system.definitions, before, homes=True)
+        stores = [Store(slot, (), symbol) for symbol, slot in kept.items() if not slot.extent.shape]
+        arrays = [symbol for symbol, slot in kept.items() if slot.extent.shape]
+        routine = self._written(writer, [Block({}, stores)], [*self.system.next_jumps, *arrays])
+        return routine._replace(results=routine.results[: len(self.system.next_jumps)])
+
+    def action(self, event: Event) -> Routine:
+        """Every value is worked out before the first store, so all are those from before the event."""
+        changes: list[tuple[ex.Expr, list[tuple[ex.Name, str]]]] = [
+            (s.value, [(s.place, "=")]) for s in event.assignments
+        ]
+        changes += [
+            (m.amount, [(x, op) for x, op in ((m.source, "-="), (m.target, "+=")) if x]) for m in event.moves
+        ]
+        values, lines, own = self.literal(*(formula for formula, _ in changes)), [], {}
+        extent = Extent(0, cells.shape_of(self.graph, event.variables))
+        for k, variable in enumerate(event.variables):  # the stratum whose event this is
+            own[variable] = self.names[fn.Internal(f"this_{strata.variable_name(self.names, variable)}")]
+            lines.append(
+                f"{own[variable]} = event // {Extent(0, extent.shape[k + 1 :]).size} % {extent.shape[k]}"
+            )
+        definitions, blocks, loads = dict(self.literal.definitions), [], self.layout.loads("env")
+        for k, (value, (_, targets)) in enumerate(zip(values, changes, strict=True)):
+            indices = [index for place, _ in targets for index in ex.indices_of(place)]
+            over = self.literal.in_order({*ex.variables_of(indices), *cells.variables(value)})
+            definitions[symbol := fn.Internal(f"value_{k + 1}")] = Definition(value, over)
+            loops = cells.loops_over(self.graph, over, indices)
+            loops |= {
+                v: (f"max({own[v]}, {a})", f"min({own[v]} + 1, {b})")
+                for v, (a, b) in loops.items()
+                if v in own
+            }
+            stores = []
+            for place, operator in targets:
+                slot, flag = loads[Symbol(place.name)], loads.get(flag_symbol(place.name))
+                assert isinstance(slot, Slot)
+                stores.append(
+                    Store(slot, ex.indices_of(place), cells.cell(symbol, cells.plain_indices(over)), operator)
+                )
+                stores += [Store(flag, ex.indices_of(place), sympy.S.Zero)] if isinstance(flag, Slot) else []
+            blocks.append(Block(loops, stores))
+        routine = self._written(self.layout.stepping_writer(definitions, {}), blocks)
+        is_used = any(name in line for name in own.values() for line in routine.lines)
+        return routine._replace(lines=lines * is_used + routine.lines)
+
+    def follow(self, name: str) -> Routine:
+        item, symbol = self.graph.parameters[name], Symbol(name)
+        indices, (default,) = ex.own_indices(item.axes), self.literal(item.default)
+        value = fn.Choose(cells.cell(flag_symbol(name), indices), default, cells.cell(symbol, indices))
+        block = _filling(self.graph, self.layout.parameters[symbol], _own(item.axes), value, "env")
+        return self._written(self.layout.stepping_writer(self.literal.definitions, {}), [block])
+
+
+def partial_blocks(graph: Graph, chain: Chain) -> list[Block]:
+    return [
+        _filling(graph, x.extent, ex.variables_of(x.indices), partial)
+        for partial, x in chain.partials.items()
+    ]
+
+
+def _own(axes: tuple[str, ...]) -> tuple[ex.Variable, ...]:
+    return ex.variables_of(ex.own_indices(axes))
+
+
+def _filling(
+    graph: Graph, extent: Extent, own: tuple[ex.Variable, ...], value: Expr, vector: str = "out"
+) -> Block:
+    return Block(cells.loops_over(graph, own), [Store(Slot(vector, extent), cells.plain_indices(own), value)])
+
+
+def _zeros(graph: Graph, extent: Extent, axes: tuple[str, ...]) -> Block:
+    return _filling(graph, extent, _own(axes), sympy.S.Zero)
+
+
+def _covers(place: Place, loops: Loops) -> bool:
+    """Whether the loops come to each of its elements exactly once."""
+    whole = {
+        index.variable: (0, size)
+        for index, size in zip(place.indices, place.extent.shape, strict=True)
+        if not index.offset
+    }
+    return len(whole) == len(place.indices) and whole == loops
+
+
+def _references(rate: ex.Expr) -> Iterable[ex.Expr]:
+    """The names that a rate reads, outside sums."""
+    if isinstance(rate, ex.Name) and rate.name != "t":
+        yield rate
+    elif isinstance(rate, ex.Operation) and not isinstance(rate, ex.Total):
+        for operand in rate.operands:
+            yield from _references(operand)
 
 
 def _flow_names(flows: Iterable[Flow]) -> list[str]:

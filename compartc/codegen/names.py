@@ -6,12 +6,17 @@ from collections.abc import Iterable
 
 from sympy import Symbol
 
+from compartc.symbolic.cells import family_of, indices_in
+
 # What the templates use inside the functions that hold the model's formulas.
 _TAKEN = {
     "np",
     "t",
     "y",
     "y0",
+    "members",
+    "range",
+    "len",
     "p",
     "env",
     "out",
@@ -38,13 +43,26 @@ class Names:
 
     def __getitem__(self, symbol: Symbol) -> str:
         if symbol not in self._names:
-            stem = name = _identifier(symbol.name)
+            stem = name = _identifier(_stem(symbol))
             count = 1
             while name in self._taken:
                 name, count = f"{stem}_{count if count > 1 else ''}", count + 1
             self._taken.add(name)
             self._names[symbol] = name
         return self._names[symbol]
+
+
+def _stem(symbol: Symbol) -> str:
+    """`S[a + 1]` is `S_age_plus_1`."""
+    words = [family_of(symbol).name]
+    for index in indices_in(symbol):
+        shift = f"_{'plus' if index.offset > 0 else 'minus'}_{abs(index.offset)}" if index.offset else ""
+        words.append(
+            f"{index.axis}{index.number + 1 if index.number else ''}{shift}"
+            if index.variable
+            else str(index.offset)
+        )
+    return "_".join(words)
 
 
 def _identifier(name: str) -> str:

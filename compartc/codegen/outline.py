@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from compartc.diagnostics import Diagnostic, Place
+from compartc.spelling import did_you_mean, element_names
 
 if TYPE_CHECKING:
     from compartc.model.graph import Graph
@@ -23,6 +28,9 @@ class Outline:
     compartments: list[str]
     parameters: list[str]
     outputs: list[str]
+    axes: dict[str, list[str]]
+    # The axes of each array.
+    arrays: dict[str, list[str]]
     # Lets and inputs: names that a run cannot set.
     formulas: list[str]
     # None for a scenario that holds a formula, and so needs a module of its own.
@@ -32,7 +40,7 @@ class Outline:
 
     @classmethod
     def of(cls, graph: Graph, warnings: tuple[Diagnostic, ...]) -> Outline:
-        from compartc.language.expressions import names_in
+        from compartc.language.expressions import indices_of, is_literal
         from compartc.model.evaluate import evaluate
 
         clock = graph.clock
@@ -47,10 +55,16 @@ class Outline:
             compartments=list(graph.compartments),
             parameters=list(graph.parameters),
             outputs=[let.name for let in graph.outputs],
+            axes={axis: list(labels) for axis, labels in graph.axes.items()},
+            arrays={
+                x: list(axes)
+                for x in (*graph.compartments, *graph.parameters, *graph.lets)
+                if (axes := graph.axes_of(x))
+            },
             formulas=[*graph.lets, *graph.inputs],
             scenarios={
                 name: None
-                if any(names_in(setting.value) for setting in settings)
+                if not all(is_literal(s.value) and not indices_of(s.place) for s in settings)
                 else {setting.target: evaluate(setting.value) for setting in settings}
                 for name, settings in graph.scenarios.items()
             },
@@ -62,6 +76,40 @@ class Outline:
     def from_entry(cls, entry: dict[str, Any]) -> Outline:
         warnings = [Diagnostic(**found | {"place": Place(**found["place"])}) for found in entry["warnings"]]
         return dataclasses.replace(cls(**entry), warnings=warnings)
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(len(self.axes[axis]) for axis in self.arrays.get(name, ()))
+
+    def strata(self, name: str) -> list[str]:
+        return element_names(name, [self.axes[axis] for axis in self.arrays.get(name, ())])
+
+    def position(self, name: str, labels: list[str]) -> tuple[int, ...]:
+        """Raises KeyError, with a hint, if the labels name no stratum."""
+        axes = self.arrays.get(name, [])
+        if len(axes) != len(labels):
+            raise KeyError(
+                f"write one stratum like `{self.strata(name)[0]}`" if axes else f"`{name}` has no strata"
+            )
+        for axis, label in zip(axes, labels, strict=True):
+            if label not in self.axes[axis]:
+                raise KeyError(f"`{axis}` has no label `{label}`: {did_you_mean(label, self.axes[axis])}")
+        return tuple(self.axes[axis].index(label) for axis, label in zip(axes, labels, strict=True))
+
+    def size(self, names: Iterable[str]) -> int:
+        return sum(math.prod(self.shape(name)) for name in names)
+
+    @functools.cached_property
+    def state_size(self) -> int:
+        return self.size(self.compartments)
+
+    @functools.cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where each compartment lies in the state, and each parameter in `p`."""
+        slices: dict[str, slice] = {}
+        for names in (self.compartments, self.parameters):
+            ends = [0, *itertools.accumulate(math.prod(self.shape(name)) for name in names)]
+            slices |= {name: slice(*span) for name, span in zip(names, itertools.pairwise(ends), strict=True)}
+        return slices
 
     def to_entry(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

@@ -71,6 +71,22 @@ class Builder(lark.Transformer[lark.Token, Any]):
             kind == "erratum", left, right, tolerance, in_percent, scenario, time, str(note or ""), span
         )
 
+    def index(self, _: Meta, items: list[Any]) -> st.Axis:
+        is_range = isinstance(items[1], tuple)
+        return st.Axis(items[0], items[1] if is_range else tuple(items[1:]), is_range)
+
+    def element(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Subscripted(items[0].name, tuple(items[1:]), span=_span(meta))
+
+    def binding(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Binding(*items, span=_span(meta))
+
+    def total(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Comprehension((items[1],), items[0].name, tuple(items[2:]), span=_span(meta))
+
+    def listing(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Listing(tuple(items), span=_span(meta))
+
     def compartment(self, _: Meta, items: list[Any]) -> st.Compartment:
         return st.Compartment(*items)
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import datetime
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
+from typing import Any
 
 from compartc.diagnostics import Span
 
@@ -38,12 +39,63 @@ class Name(Expr):
     name: str
 
 
+# An axis, and which of the variables on that axis it is.
+Variable = tuple[str, int]
+
+
+@dataclass(frozen=True)
+class Index(Expr):
+    """A position on an axis, from 0: that of a variable plus `offset`, or `offset` alone."""
+
+    axis: str
+    number: int | None
+    offset: int = 0
+    # The variable or the label, as it was written.
+    word: str = field(default="", compare=False, repr=False)
+
+    @property
+    def variable(self) -> Variable | None:
+        return None if self.number is None else (self.axis, self.number)
+
+
+@dataclass(frozen=True)
+class Element(Name):
+    """One stratum of an array. Beyond the ends of an axis it is 0."""
+
+    indices: tuple[Index, ...]
+
+
+@dataclass(frozen=True)
+class Subscripted(Name):
+    """An element as it was written, before its subscripts are known to be labels or variables."""
+
+    subscripts: tuple[Expr, ...]
+
+
+@dataclass(frozen=True)
+class Binding(Expr):
+    """`a in age`"""
+
+    variable: Name
+    axis: Name
+
+
+@dataclass(frozen=True)
+class Table(Expr):
+    """One element of an array of numbers. `key` stands for the values in comparisons."""
+
+    key: str
+    indices: tuple[Index, ...]
+    values: Any = field(compare=False, repr=False)
+
+
 @dataclass(frozen=True)
 class Tally(Expr):
-    """`incidence(flow)` or `cumulative(flow)`. Flows have a name space of their own."""
+    """`incidence(flow)` or `cumulative(flow)`: without indices, the total. Flows have names of their own."""
 
     kind: str
     flow: str
+    indices: tuple[Index, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -62,6 +114,26 @@ class Summary(Operation):
 
     kind: str
     subject: str | None = None
+    indices: tuple[Index, ...] = ()
+
+
+@dataclass(frozen=True)
+class Comprehension(Operation):
+    """`function(operand for a in age)`, as it was written."""
+
+    function: str
+    bindings: tuple[Binding, ...]
+
+
+@dataclass(frozen=True)
+class Total(Operation):
+    """The sum of its operand over all values of some variables."""
+
+    over: tuple[Index, ...]
+
+
+class Listing(Operation):
+    """`[a, b, c]`"""
 
 
 @dataclass(frozen=True)
@@ -131,7 +203,7 @@ def names_in(expr: Expr) -> list[str]:
 
 
 def is_literal(expr: Expr) -> bool:
-    return not any(isinstance(node, Name | Tally | Summary) for node in walk(expr))
+    return not any(isinstance(node, Name | Tally | Summary | Index | Table | Total) for node in walk(expr))
 
 
 def map_operands(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
@@ -141,9 +213,63 @@ def map_operands(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
 
 
 def substitute(expr: Expr, values: dict[str, Expr]) -> Expr:
+    """The value of an array is written in its `own_indices`."""
+    if isinstance(expr, Element) and expr.name in values:
+        own = own_indices([index.axis for index in expr.indices])
+        return reindex(values[expr.name], dict(zip(variables_of(own), expr.indices, strict=True)))
     if isinstance(expr, Name):
         return values.get(expr.name, expr)
     return map_operands(expr, lambda operand: substitute(operand, values))
+
+
+def own_indices(axes: Sequence[str]) -> tuple[Index, ...]:
+    """The variables in which the formula of an array on these axes is written."""
+    counts = [list(axes[:i]).count(axis) for i, axis in enumerate(axes)]
+    return tuple(Index(axis, k, word=axis + "'" * k) for axis, k in zip(axes, counts, strict=True))
+
+
+def reference(name: str, indices: tuple[Index, ...], span: Span = NOWHERE) -> Name:
+    return Element(name, indices, span=span) if indices else Name(name, span=span)
+
+
+def indices_of(expr: Expr) -> tuple[Index, ...]:
+    return (expr,) if isinstance(expr, Index) else getattr(expr, "indices", ())
+
+
+def variables_of(indices: Iterable[Index]) -> tuple[Variable, ...]:
+    return tuple(dict.fromkeys(variable for index in indices if (variable := index.variable)))
+
+
+def free_variables(*exprs: Expr) -> tuple[Variable, ...]:
+    found: dict[Variable, None] = {}
+    for expr in exprs:
+        inner = free_variables(*expr.operands) if isinstance(expr, Operation) else ()
+        bound = variables_of(expr.over) if isinstance(expr, Total) else ()
+        found |= dict.fromkeys(v for v in (*variables_of(indices_of(expr)), *inner) if v not in bound)
+    return tuple(found)
+
+
+def reindex(expr: Expr, mapping: Mapping[Variable, Index]) -> Expr:
+    """`expr` with other indices in place of its free variables."""
+
+    def moved(index: Index) -> Index:
+        new = mapping.get(index.variable) if index.variable else None
+        return dataclasses.replace(new, offset=new.offset + index.offset) if new else index
+
+    if isinstance(expr, Index):
+        return moved(expr)
+    if isinstance(expr, Total):  # its own variables step aside for those that come in
+        used = (
+            index.number or 0
+            for index in (*mapping.values(), *(i for n in walk(expr) for i in indices_of(n)))
+        )
+        first = 1 + max(used, default=0)
+        over = tuple(dataclasses.replace(index, number=first + k) for k, index in enumerate(expr.over))
+        mapping = {**mapping, **dict(zip(variables_of(expr.over), over, strict=True))}
+        expr = dataclasses.replace(expr, over=over)
+    elif isinstance(expr, Element | Table | Tally):
+        expr = dataclasses.replace(expr, indices=tuple(map(moved, expr.indices)))
+    return map_operands(expr, lambda operand: reindex(operand, mapping))
 
 
 def multiply(numerators: list[Expr], denominators: list[Expr] | None = None, span: Span = NOWHERE) -> Expr:

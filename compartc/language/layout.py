@@ -10,6 +10,7 @@ from compartc.language.lexer import Token
 STATEMENT_WORDS: dict[str, tuple[str, ...]] = {
     "model": (),
     "time": ("to", "step", "from", "discrete"),
+    "index": (),
     "compartments": (),
     "infected": (),
     "param": (),
@@ -73,9 +74,11 @@ def _derivative_end(line: list[Token]) -> int:
     if first.kind != "NAME" or first.quoted or not first.text.startswith("d"):
         return 0
     slash = 2 if first.text == "d" else 1
-    kinds = [token.kind for token in line[: slash + 3]]
-    is_equation = kinds[slash - 1 :] == ["NAME", "/", "NAME", "="] and line[slash + 1].is_word("dt")
-    return slash + 1 if is_equation else 0
+    if line[slash:] and line[slash].kind == "[":
+        slash = next((i + 1 for i, token in enumerate(line) if token.kind == "]"), slash)
+    kinds = [token.kind for token in line[slash - 1 : slash + 3]]
+    is_equation = kinds[:1] in (["NAME"], ["]"]) and kinds[1:] == ["/", "NAME", "="]
+    return slash + 1 if is_equation and line[slash + 1].is_word("dt") else 0
 
 
 def _with_keywords(statement: list[Token]) -> list[Token]:
@@ -83,7 +86,7 @@ def _with_keywords(statement: list[Token]) -> list[Token]:
     if end := _derivative_end(statement):
         mark = Token("DERIVATIVE", "d", Span(first.span.start, first.span.start + 1))
         name = Token("NAME", first.text[1:], Span(first.span.start + 1, first.span.end))
-        named = statement[1 : end - 1] if first.text == "d" else [name]
+        named = ([] if first.text == "d" else [name]) + statement[1 : end - 1]
         return [mark, *named, statement[end]._replace(kind="DT"), *statement[end + 1 :]]
     inner: tuple[str, ...] = ("as",)
     if _begins_with_keyword(statement):

@@ -36,7 +36,7 @@ _PATTERN = re.compile(
     | (?P<NUMBER>(?:[0-9]+(?:_[0-9]{3})*(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     | (?P<STRING>"(?:[^"\\\n]|\\.)*")
     | (?P<quoted>`[^`\n]+`)
-    | (?P<operator>->|\*\*|[<>=!]=|[-+*/^<>=:@%,;()\[\]→⟶≤⩽≥⩾≠])
+    | (?P<operator>->|\.\.|\*\*|[<>=!]=|[-+*/^<>=:@%,;()\[\]→⟶≤⩽≥⩾≠])
     """,
     re.VERBOSE,
 )
@@ -118,8 +118,8 @@ def _matched(match: re.Match[str], original: str) -> Token:
     if kind == "operator":
         return Token(_OPERATOR_SPELLINGS.get(text, text), text, span)
     if kind == "quoted":
-        if not inside.isprintable():
-            return Token("BAD", "this name holds a control character", span, hint="remove it")
+        if not inside.isprintable() or "[" in inside:
+            return Token("BAD", "this name holds a `[` or a control character", span, hint="remove it")
         return Token("NAME", inside, span, quoted=True)
     if kind == "STRING":
         return Token(kind, re.sub(r'\\(["\\])', r"\1", inside), span)

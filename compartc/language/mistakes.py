@@ -11,6 +11,7 @@ from compartc.spelling import closest
 FORMS = {
     "model": 'model seir "A title"',
     "time": "time 0 to 100 step 1 from 2020-03-01",
+    "index": "index age = child, adult, senior",
     "compartments": "compartments S = 990, I = 10, R",
     "infected": "infected E, I",
     "param": 'param beta = 0.3 in [0, 1] "description"',
@@ -198,8 +199,8 @@ def _unexpected(s: _Stumble) -> Mistake:
         hint = "write `if a then b else c`: the `else` is required"
     elif s.has("if") and not s.has("then"):
         hint = "write `if a then b else c`"
-    elif found == "[" and "NUMBER" in s.expected:
-        hint = "group with round brackets"
+    elif found == "[" and s.word in ("infected", "input"):
+        hint = f"`{s.word}` takes names without indices"
     elif is_flow and found == "," and "@" in s.expected:
         hint = "a flow has one destination: write one flow for each, with its share of the rate"
     elif is_flow and found == "->" and "@" in s.expected:

@@ -18,7 +18,7 @@ from compartc.language.statements import Statement
 # Leaves the later stages, which recurse, room on Python's stack.
 DEEPEST_NESTING = 60
 
-_DECLARING = frozenset({"compartments", "param", "let", "output", "input"})
+_DECLARING = frozenset({"index", "compartments", "param", "let", "output", "input"})
 
 
 class Spec(NamedTuple):

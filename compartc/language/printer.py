@@ -13,7 +13,13 @@ def show(expr: ex.Expr) -> str:
 
 
 def show_name(name: str) -> str:
-    return name if is_plain_name(name) else f"`{name}`"
+    """A name with brackets is that of a stratum, such as `S[child]`."""
+    family, bracket, labels = name.partition("[")
+    return (family if is_plain_name(family) else f"`{family}`") + bracket + labels
+
+
+def _subscripts(expr: ex.Expr) -> str:
+    return f"[{', '.join(map(show, indices))}]" if (indices := ex.indices_of(expr)) else ""
 
 
 def _within(expr: ex.Expr, level: int) -> str:
@@ -36,11 +42,24 @@ def _show(expr: ex.Expr) -> tuple[str, int]:
         case ex.Number(value):
             return _show_number(value)
         case ex.Name(name):
-            return show_name(name), _ATOM
+            return show_name(name) + _subscripts(expr), _ATOM
+        case ex.Index(_, number, offset, word) if number is not None and offset:
+            return f"{word} {'+' if offset > 0 else '-'} {abs(offset)}", _SUM
+        case ex.Index():
+            return expr.word, _ATOM
+        case ex.Table(key):
+            return f"table_{key[:6]}{_subscripts(expr)}", _ATOM
+        case ex.Total((body,), over):
+            return (
+                f"sum({show(body)} for {', '.join(f'{i.word} in {show_name(i.axis)}' for i in over)})",
+                _ATOM,
+            )
         case ex.Tally(kind, flow):
-            return f"{kind}({show_name(flow)})", _ATOM
+            return f"{kind}({show_name(flow)}{_subscripts(expr)})", _ATOM
         case ex.Summary(arguments, kind, subject):
-            inside = ", ".join([*([show_name(subject)] if subject else []), *map(show, arguments)])
+            inside = ", ".join(
+                [*([show_name(subject) + _subscripts(expr)] if subject else []), *map(show, arguments)]
+            )
             return kind if kind in ("R0", "Rt") else f"{kind}({inside})", _ATOM
         case ex.Call((), "pi"):
             return expr.function, _ATOM

@@ -28,6 +28,14 @@ class Assignment(NamedTuple):
     value: Expr
 
 
+class Axis(NamedTuple):
+    """`labels` are its words and numbers, or one `read`, or with `is_range` the first and the last."""
+
+    target: Name
+    labels: tuple[Expr, ...]
+    is_range: bool
+
+
 class Compartment(NamedTuple):
     target: Name
     initial: Expr | None
@@ -119,5 +127,5 @@ class Claim(NamedTuple):
     span: Span
 
 
-Declaration = Compartment | Param | Let | Input
+Declaration = Axis | Compartment | Param | Let | Input
 Statement = Heading | Time | Declaration | Infected | Dfe | Scenario | Flow | Equation | Event | Claim

@@ -36,9 +36,9 @@ def balances(graph: Graph) -> set[str]:
     found = set()
     for flow in graph.flows:
         factors = flow.rate.numerators if isinstance(flow.rate, ex.Product) else [flow.rate]
-        changes = flow.changes | ({f"cumulative({flow.name})": 1.0} if flow.name else {})
         is_signed = subtracts(flow.rate)
         found |= {
-            x for x, change in changes.items() if (is_signed or change < 0) and ex.Name(x) not in factors
+            x.name for x, change in flow.effects.items() if (is_signed or change < 0) and x not in factors
         }
+        found |= {f"cumulative({flow.name})"} if is_signed and flow.name else set()
     return found

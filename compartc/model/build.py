@@ -4,31 +4,52 @@ import math
 from pathlib import Path
 from typing import Any, TypeVar
 
-from compartc.diagnostics import CompartcError, Diagnostic, Findings, Source, Span
+from compartc.diagnostics import Diagnostic, Findings, Source, Span
 from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.language.parser import Spec, parse_spec
 from compartc.model import graph as g
+from compartc.model.axes import build_labels
 from compartc.model.claims import check_claim
 from compartc.model.clock import build_clock
+from compartc.model.data import DataFiles
+from compartc.model.dynamics import (
+    check_assignments,
+    check_equations,
+    check_event,
+    check_flow,
+    flow_ends,
+    report_repeats,
+)
 from compartc.model.equations import recover_flows
 from compartc.model.evaluate import evaluate
 from compartc.model.infection import find_infection
 from compartc.model.lints import check_values, lint
-from compartc.model.needs import CONSTANT, DYNAMIC, MEASURED, REPORTED, Needs
+from compartc.model.needs import CONSTANT, MEASURED, REPORTED
+from compartc.model.overrides import with_settings
 from compartc.model.scope import Scope, article, dependency_order
 from compartc.tables.series import read_series
 
 S = TypeVar("S")
 
-_KINDS = {st.Compartment: "compartment", st.Param: "parameter", st.Let: "let", st.Input: "input"}
+_MOST_STRATA = 20_000_000
+_KINDS = {
+    st.Axis: "index",
+    st.Compartment: "compartment",
+    st.Param: "parameter",
+    st.Let: "let",
+    st.Input: "input",
+}
 
 
 def build_graph(source: Source, folder: Path) -> tuple[g.Graph, tuple[Diagnostic, ...]]:
     """The graph and its warnings. Files that the spec reads are relative to `folder`."""
     findings = Findings(source)
     builder = _Builder(parse_spec(findings), findings, folder)
-    graph, equations = builder.graph(), builder.equations()
+    graph = builder.graph()
+    equations = check_equations(builder.scope, builder.all(st.Equation), graph.flows)
+    if graph.axes:  # values need sound shapes
+        findings.raise_errors()
     check_values(graph, findings)
     findings.raise_errors()
     if equations:
@@ -41,15 +62,25 @@ def build_graph(source: Source, folder: Path) -> tuple[g.Graph, tuple[Diagnostic
 
 class _Builder:
     def __init__(self, spec: Spec, findings: Findings, folder: Path) -> None:
-        self.spec, self.findings, self.folder = spec, findings, folder
-        self.files: list[str] = []
+        self.spec, self.findings, self.data = spec, findings, DataFiles(folder, findings)
         self.clock = build_clock(self._only(st.Time, "time"), findings)
         self.declared = self._declarations()
         kinds = {name: _KINDS[type(declaration)] for name, declaration in self.declared.items()}
-        flow_names = {flow.name.name for flow in self._all(st.Flow) if flow.name}
-        self.scope = Scope(findings, self.clock, kinds, flow_names, spec.doubtful_names)
+        self.axes = {name: build_labels(item, kinds, self.data) for name, item in self._declared(st.Axis)}
+        self.scope = scope = Scope(self.data, self.clock, kinds, self.axes)
+        scope.doubtful = spec.doubtful_names
+        scope.shapes = {name: self._shape(item.target) for name, item in self.declared.items()}
+        for item in self.all(st.Flow):  # lets may read the strata of named flows
+            with scope.subscripts.scope():
+                sides, targets = flow_ends(scope, item)
+            fields: dict[str, Any] = {
+                "name": item.name and item.name.name,
+                "rate": ex.ZERO,
+                "span": item.span,
+            }
+            scope.note_flows(g.Flow(sources=sources, targets=targets, **fields) for sources in sides)
         self.formulas = {
-            name: self.scope.resolve(declaration[1])
+            name: self._value(declaration.target, declaration[1])
             for name, declaration in self.declared.items()
             if isinstance(declaration, st.Param | st.Let)
         }
@@ -61,67 +92,59 @@ class _Builder:
         if not compartments and not self.findings.in_order():
             hint = "declare them, as in `compartments S = 990, I = 10, R`"
             self.findings.add("E209", Span(0, 0), "this spec has no compartments", hint)
-        infected = [name for statement in self._all(st.Infected) for name in statement.names]
-        dfe = [value for statement in self._all(st.Dfe) for value in statement.values]
+        infected = [name for statement in self.all(st.Infected) for name in statement.names]
+        dfe = [value for statement in self.all(st.Dfe) for value in statement.values]
         scenarios = self._scenarios()
         return g.Graph(
             source=self.findings.source,
             name=(heading and heading.name) or Path(self.findings.source.name).stem.strip("<>"),
             title=heading.title if heading else "",
             clock=self.clock,
+            axes=self.axes,
             compartments=compartments,
             parameters={name: self._parameter(item) for name, item in self._declared(st.Param)},
             lets={name: self._let(item) for name, item in self._declared(st.Let)},
             inputs={name: self._input(item) for name, item in self._declared(st.Input)},
-            flows=tuple(flow for statement in self._all(st.Flow) for flow in self._flows(statement)),
-            events=tuple(map(self._event, self._all(st.Event))),
+            flows=tuple(
+                flow for statement in self.all(st.Flow) for flow in check_flow(self.scope, statement)
+            ),
+            events=tuple(check_event(self.scope, event) for event in self.all(st.Event)),
             scenarios=scenarios,
             infected=tuple({name.name: 0 for name in infected if self.scope.expect(name, "compartment")}),
-            dfe=self._assignments(dfe, CONSTANT, "a disease-free value", "compartment"),
-            claims=tuple(check_claim(claim, self.scope, scenarios) for claim in self._all(st.Claim)),
+            dfe=check_assignments(self.scope, dfe, CONSTANT, "a disease-free value", "compartment"),
+            claims=tuple(check_claim(claim, self.scope, scenarios) for claim in self.all(st.Claim)),
             order=self.order,
-            files=tuple(dict.fromkeys(self.files)),
+            files=tuple(self.data.names),
         )
 
-    def equations(self) -> dict[str, ex.Expr]:
-        equations = self._all(st.Equation)
-        self._report_repeats([equation.compartment for equation in equations], "has two equations")
-        in_flows = {
-            term.compartment.name: term.compartment.span
-            for flow in reversed(self._all(st.Flow))
-            for side in (*flow.sources, flow.targets)
-            for term in side
-        }
-        for equation in equations:
-            name = equation.compartment.name
-            if self.scope.expect(equation.compartment, "compartment") and name in in_flows:
-                message = f"`{name}` has both an equation and a flow (line {self._line(in_flows[name])})"
-                hint = "describe each compartment in one way: by its flows, or by its equation"
-                self.findings.add("E210", equation.compartment.span, message, hint)
-        return {e.compartment.name: self.scope.checked(e.rate, DYNAMIC, "an equation") for e in equations}
-
-    def _all(self, kind: type[S]) -> list[S]:
+    def all(self, kind: type[S]) -> list[S]:
         return [statement for statement in self.spec.statements if isinstance(statement, kind)]
 
     def _declared(self, kind: type[S]) -> list[tuple[str, S]]:
         return [(name, item) for name, item in self.declared.items() if isinstance(item, kind)]
 
     def _only(self, kind: type[S], word: str) -> S | None:
-        found: list[Any] = self._all(kind)
+        found: list[Any] = self.all(kind)
         for extra in found[1:]:
-            hint = f"the first is on line {self._line(found[0].span)}; keep one"
+            hint = f"the first is on line {self._line_of(found[0].span)}; keep one"
             self.findings.add("E202", extra.span, f"a second `{word}` statement", hint)
         return found[0] if found else None
 
-    def _line(self, span: Span) -> int:
+    def _line_of(self, span: Span) -> int:
         return self.findings.source.place(span).line
 
-    def _report_repeats(self, names: list[ex.Name], fault: str) -> None:
-        first: dict[str, ex.Name] = {}
-        for name in names:
-            if first.setdefault(name.name, name) is not name:
-                hint = f"the first is on line {self._line(first[name.name].span)}; keep one"
-                self.findings.add("E202", name.span, f"`{name.name}` {fault}", hint)
+    def _shape(self, target: ex.Name) -> tuple[str, ...]:
+        axes = self.scope.subscripts.declared_axes(target)
+        if math.prod(len(self.axes.get(axis, ())) for axis in axes) > _MOST_STRATA:
+            message = f"`{target.name}` has more than {_MOST_STRATA:,} strata"
+            self.findings.add("E213", target.span, message, "use fewer or shorter axes")
+            self.findings.raise_errors()
+        return axes
+
+    def _value(self, target: ex.Name, value: ex.Expr) -> ex.Expr:
+        with self.scope.subscripts.scope():
+            own = self.scope.subscripts.bind_declared(target, self.scope.shapes[target.name])
+            return self.scope.value(value, own)
 
     def _declarations(self) -> dict[str, st.Declaration]:
         declared: dict[str, st.Declaration] = {}
@@ -135,7 +158,7 @@ class _Builder:
             if name == "t":
                 self.findings.add("E105", span, "`t` is reserved for the time", "choose another name")
             elif (first := declared.setdefault(name, item)) is not item:
-                kind, line = article(_KINDS[type(first)]), self._line(first.target.span)
+                kind, line = article(_KINDS[type(first)]), self._line_of(first.target.span)
                 hint = f"it is {kind} on line {line}; rename or remove one"
                 if isinstance(item, st.Let) and item.is_output and isinstance(first, st.Let):
                     hint = f"an `output` is also a `let`: change the `let` on line {line} to `output`"
@@ -143,8 +166,9 @@ class _Builder:
         return declared
 
     def _compartment(self, item: st.Compartment) -> g.Compartment:
-        initial = self.scope.checked(item.initial or ex.ZERO, CONSTANT, "an initial value")
-        return g.Compartment(name=item.target.name, initial=initial, span=item.target.span)
+        name, initial = item.target.name, self._value(item.target, item.initial or ex.ZERO)
+        self.scope.timing.require(initial, CONSTANT, "an initial value")
+        return g.Compartment(name=name, axes=self.scope.shapes[name], initial=initial, span=item.target.span)
 
     def _parameter(self, item: st.Param) -> g.Parameter:
         name, bounds = item.target.name, None
@@ -160,6 +184,7 @@ class _Builder:
                 self.findings.add("E208", span, message, "write, say, `in [0, 2]`")
         return g.Parameter(
             name=name,
+            axes=self.scope.shapes[name],
             default=self.formulas[name],
             bounds=bounds,
             description=item.description,
@@ -171,117 +196,37 @@ class _Builder:
         self.scope.timing.require(self.formulas[name], allowed, "an output" if item.is_output else "a let")
         needs = self.scope.timing.of(self.formulas[name])
         return g.Let(
-            name=name, value=self.formulas[name], is_output=item.is_output, needs=needs, span=item.target.span
+            name=name,
+            axes=self.scope.shapes[name],
+            value=self.formulas[name],
+            is_output=item.is_output,
+            needs=needs,
+            span=item.target.span,
         )
 
     def _input(self, item: st.Input) -> g.Input:
-        points = [(0.0, 1.0)]  # stands in for a series that could not be read
-        match item.reading:
-            case ex.Call((ex.Text(file), ex.Text(column)), "read"):
-                calendar = self.clock.time_of if self.clock.first_day else None
-                self.files.append(file)
-                try:
-                    points = read_series(self.folder / file, column, calendar)
-                except CompartcError as failure:
-                    for found in failure.diagnostics:
-                        if found.place:
-                            self.findings.extend([found])
-                        else:
-                            self.findings.add(found.code, item.reading.span, found.message, found.hint)
-            case _:
-                hint = 'write `read("file.csv", "column")`; a formula is a `let`'
-                self.findings.add("E205", item.reading.span, "an input reads one column of a file", hint)
-        times, values = zip(*points, strict=True)
+        calendar = self.clock.time_of if self.clock.first_day else None
+        points = self.data.read(item.reading, lambda path, column: read_series(path, column, calendar))
+        times, values = zip(*points or [(0.0, 1.0)], strict=True)
         return g.Input(
             name=item.target.name, times=times, values=values, linear=item.linear, span=item.target.span
         )
 
-    def _shares(self, terms: tuple[st.Term, ...]) -> tuple[g.Share, ...]:
-        for multiple, compartment in terms:
-            self.scope.expect(compartment, "compartment")
-            if multiple and multiple.value == 0:
-                self.findings.add(
-                    "E210", multiple.span, "a coefficient of zero moves nothing", "remove the term"
-                )
-        return tuple(
-            g.Share(compartment=compartment.name, multiple=float(multiple.value) if multiple else 1.0)
-            for multiple, compartment in terms
-        )
-
-    def _flows(self, item: st.Flow) -> list[g.Flow]:
-        rate = self.scope.checked(item.rate, DYNAMIC, "a rate")
-        name, targets = item.name.name if item.name else None, self._shares(item.targets)
-        self._report_repeats(
-            [side[0].compartment for side in item.sources if len(side) == 1], "is listed twice"
-        )
-        flows = []
-        for side in item.sources:
-            sources, whole = self._shares(side), rate
-            if not sources and not targets:
-                hint = "name a compartment before the arrow, after it, or both"
-                self.findings.add("E210", item.span, "this flow has neither a source nor a destination", hint)
-            elif item.per_head and (len(sources) != 1 or sources[0].multiple != 1):
-                message = "a rate per head needs exactly one source"
-                self.findings.add(
-                    "E210", item.span, message, "write the whole flow after `:` in place of `@`"
-                )
-            elif item.per_head:
-                whole = _times(rate, side[0].compartment)
-            fields: dict[str, Any] = {"name": name, "role": item.role, "span": item.span}
-            flows.append(g.Flow(sources=sources, targets=targets, rate=whole, **fields))
-        return flows
-
-    def _assignments(
-        self, items: list[st.Assignment], allowed: Needs, place: str, *kinds: str
-    ) -> tuple[g.Assignment, ...]:
-        self._report_repeats([item.target for item in items], "is set twice")
-        values = [self.scope.checked(item.value, allowed, place) for item in items]
-        return tuple(
-            g.Assignment(target=item.target.name, value=value)
-            for item, value in zip(items, values, strict=True)
-            if self.scope.expect(item.target, *kinds)
-        )
-
-    def _event(self, item: st.Event) -> g.Event:
-        allowed, place = (CONSTANT, "an event's time") if item.timed else (DYNAMIC, "a condition")
-        trigger = self.scope.checked(item.trigger, allowed, place)
-        if not item.timed and not self.scope.is_condition(trigger):
-            hint = "write a comparison, such as `when I > 1000:`, or `at` for a time"
-            self.findings.add("E211", item.trigger.span, "`when` needs a condition", hint)
-        elif item.timed and isinstance(trigger, ex.Compare | ex.And | ex.Or | ex.Not):
-            self.findings.add("E211", item.trigger.span, "`at` needs a time", "write `when` for a condition")
-        settings = [action for action in item.actions if isinstance(action, st.Assignment)]
-        moves = [action for action in item.actions if isinstance(action, st.Move)]
-        return g.Event(
-            timed=item.timed,
-            trigger=trigger,
-            period=item.period and self.scope.checked(item.period, allowed, place),
-            assignments=self._assignments(settings, DYNAMIC, "an action", "parameter", "compartment"),
-            moves=tuple(self._move(move, {setting.target.name for setting in settings}) for move in moves),
-            span=Span(item.span.start, (item.period or item.trigger).span.end),
-        )
-
-    def _move(self, move: st.Move, assigned: set[str]) -> g.Move:
-        ends = [end for end in (move.source, move.target) if end]
-        if not ends:
-            self.findings.add("E211", move.span, "this moves nothing", "name a compartment beside the arrow")
-        for end in ends:
-            if self.scope.expect(end, "compartment") and end.name in assigned:
-                message = f"one event both sets `{end.name}` and moves an amount in or out of it"
-                self.findings.add("E211", end.span, message, "write two events; they apply in file order")
-        amount = self.scope.checked(move.amount, DYNAMIC, "an action")
-        source, target = (end.name if end else None for end in (move.source, move.target))
-        return g.Move(source=source, target=target, amount=amount)
-
     def _scenarios(self) -> dict[str, tuple[g.Assignment, ...]]:
-        statements = self._all(st.Scenario)
-        self._report_repeats([statement.name for statement in statements], "names two scenarios")
+        statements = self.all(st.Scenario)
+        report_repeats(self.scope, [statement.name for statement in statements], "names two scenarios")
         scenarios = {}
         for name, values in statements:
-            settings = self._assignments(list(values), CONSTANT, "a scenario", "parameter", "compartment")
+            settings = check_assignments(
+                self.scope, list(values), CONSTANT, "a scenario", "parameter", "compartment"
+            )
+            for setting in settings:
+                if any(index.variable and index.offset for index in ex.indices_of(setting.place)):
+                    self.findings.add(
+                        "E214", setting.place.span, "a scenario cannot shift an index", "remove the shift"
+                    )
             scenarios[name.name] = tuple(map(self._from_own_default, settings))
-            changed = {s.target: s.value for s in scenarios[name.name] if s.target in self.formulas}
-            dependency_order(self.formulas | changed, self.findings)
+            dependency_order(with_settings(self.formulas, scenarios[name.name]), self.findings)
         return scenarios
 
     def _from_own_default(self, setting: g.Assignment) -> g.Assignment:
@@ -290,9 +235,3 @@ class _Builder:
             return setting
         value = ex.substitute(setting.value, {setting.target: self.formulas[setting.target]})
         return setting.model_copy(update={"value": value})
-
-
-def _times(rate: ex.Expr, source: ex.Name) -> ex.Expr:
-    if isinstance(rate, ex.Product):
-        return ex.Product((*rate.operands, source), (*rate.divides, False), span=rate.span)
-    return ex.multiply([rate, source], span=rate.span)

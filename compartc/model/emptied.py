@@ -24,6 +24,8 @@ class Emptied:
             return self._known.get(expr.name)
         if isinstance(expr, ex.Product) and any(map(self.stops, expr.numerators)):
             return 0.0
+        if isinstance(expr, ex.Total):
+            return 0.0 if self.stops(expr.operands[0]) else None
         if not isinstance(expr, ex.Operation):
             return float(expr.value) if isinstance(expr, ex.Number) else None
         values = []

@@ -10,12 +10,12 @@ from compartc.model.terms import Monomial, Polynomial, Splitter, Term
 
 
 class Entry(NamedTuple):
-    compartment: str
+    compartment: ex.Name
     term: Term
     coefficient: Polynomial
 
 
-def entries_of(splitter: Splitter, equations: dict[str, ex.Expr], point: Point) -> list[Entry]:
+def entries_of(splitter: Splitter, equations: dict[ex.Name, ex.Expr], point: Point) -> list[Entry]:
     """The terms as written. One is multiplied out only if that alone gives it a partner."""
 
     def entries(opened: set[Span]) -> list[Entry]:
@@ -40,7 +40,11 @@ def entries_of(splitter: Splitter, equations: dict[str, ex.Expr], point: Point) 
     opened = with_partners(pieces, written + pieces) - with_partners(written, written)
     losing = {entry.compartment for entry in written if entry.term.sign < 0}
     # In `(beta - gamma) * I`, with nothing else to end an infection, the bracket holds a gain and a loss.
-    growing = {e.term.span for e in written if e.compartment not in losing and point(e.term.size) > 0}
+    growing = {
+        e.term.span
+        for e in written
+        if e.compartment not in losing and point.everywhere(e.term.size).min() > 0
+    }
     opened |= growing - with_partners(written, written)
     found = entries(opened)
     return _netted(splitter, found, with_partners(found, found), point)
@@ -53,7 +57,7 @@ def _netted(splitter: Splitter, entries: list[Entry], partnered: set[Span], poin
         part = splitter.state_part(gain.term)
         if gain.term.sign < 0 or not part:
             continue
-        is_own = [x for x in gain.term.numerators if splitter.reads_state(x)] == [ex.Name(gain.compartment)]
+        is_own = [x for x in gain.term.numerators if splitter.reads_state(x)] == [gain.compartment]
 
         def corrects(loss: Entry, gain: Entry = gain, part: Monomial = part, is_own: bool = is_own) -> bool:
             if loss.term.sign > 0 or loss.compartment != gain.compartment:
@@ -70,7 +74,9 @@ def _netted(splitter: Splitter, entries: list[Entry], partnered: set[Span], poin
         size = ex.add([gain.term.size, *(ex.Minus((loss.term.size,)) for loss in joined[1:])], gain.term.span)
         sign = (
             -1
-            if is_own and point(size) < 0 and all(splitter.state_part(e.term) == part for e in joined)
+            if is_own
+            and point.everywhere(size).max() < 0
+            and all(splitter.state_part(e.term) == part for e in joined)
             else 1
         )
         if len(joined) > 1 or sign < 0:

@@ -6,6 +6,8 @@ without a partner becomes an inflow.
 
 from collections import defaultdict
 
+import numpy as np
+
 from compartc.diagnostics import Findings
 from compartc.language import expressions as ex
 from compartc.model.entries import Entry, entries_of, net
@@ -28,13 +30,17 @@ class _Loss:
 
     def covers(self, gain: Entry, point: Point) -> bool:
         """Whether the gain is part of this loss: a term of it, or a share of one that fits."""
+        if _strata(self.compartment) != _strata(gain.compartment):
+            return False
         if all(scale > 0 for scale in self.left_after(gain).values()):
             return True
         gained = [monomial for monomial, scale in gain.coefficient.items() if scale > 0]
         if not all(any(lost <= monomial for lost in self.whole) for monomial in gained):
             return False
-        lost = sum(point(entry.term.size) for entry in self.written)
-        return sum(point(entry.term.size) for entry in (*self.paired, gain)) <= lost * (1 + 1e-12)
+        over = ex.free_variables(self.compartment)
+        lost = sum(point.everywhere(entry.term.size, over) for entry in self.written)
+        gained_size = sum(point.everywhere(entry.term.size, over) for entry in (*self.paired, gain))
+        return bool(np.all(gained_size <= lost * (1 + 1e-12)))
 
     def outflow(self) -> ex.Expr | None:
         if not self.left_after():
@@ -51,7 +57,12 @@ class _Loss:
         )
 
 
-def recover_flows(graph: Graph, equations: dict[str, ex.Expr], findings: Findings) -> tuple[Flow, ...]:
+def _strata(place: ex.Name) -> set[ex.Index]:
+    """A loss and a gain make one flow only if they range over the same."""
+    return {index for index in ex.indices_of(place) if index.variable}
+
+
+def recover_flows(graph: Graph, equations: dict[ex.Name, ex.Expr], findings: Findings) -> tuple[Flow, ...]:
     point = Point(graph, graph.clock.start, dict.fromkeys(graph.compartments, 1.0))
     splitter = Splitter(graph, open_lets=False)
     flows, unpaired = _pair(splitter, equations, point)
@@ -64,14 +75,16 @@ def recover_flows(graph: Graph, equations: dict[str, ex.Expr], findings: Finding
     return tuple(flows)
 
 
-def _pair(splitter: Splitter, equations: dict[str, ex.Expr], point: Point) -> tuple[list[Flow], list[Entry]]:
+def _pair(
+    splitter: Splitter, equations: dict[ex.Name, ex.Expr], point: Point
+) -> tuple[list[Flow], list[Entry]]:
     """The flows, and the gains that depend on the state and found no partner."""
     groups: dict[Monomial, list[Entry]] = defaultdict(list)
     for entry in entries_of(splitter, equations, point):
         groups[splitter.state_part(entry.term)].append(entry)
     flows, unpaired = [], []
     for state_part, entries in groups.items():
-        lost: dict[str, list[Entry]] = defaultdict(list)
+        lost: dict[ex.Name, list[Entry]] = defaultdict(list)
         for entry in entries:
             if entry.term.sign < 0:
                 lost[entry.compartment].append(entry)
@@ -96,35 +109,33 @@ def _partners(gain: Entry, losses: list[_Loss], point: Point) -> list[_Loss]:
     """The losses that a gain comes from. Reactants, as in T + V -> I, each lose the very same term."""
     covering = [loss for loss in losses if loss.compartment != gain.compartment and loss.covers(gain, point)]
     twins = [loss for loss in covering if loss.left_after() == gain.coefficient]
-    reactants = [loss for loss in twins if ex.Name(loss.compartment) in gain.term.numerators]
+    reactants = [loss for loss in twins if loss.compartment in gain.term.numerators]
     return reactants or (twins or covering)[:1]
 
 
-def _flow(losers: list[str], gainers: list[str], rate: ex.Expr) -> Flow:
-    sources, targets = (tuple(Share(compartment=name) for name in side) for side in (losers, gainers))
+def _flow(losers: list[ex.Name], gainers: list[ex.Name], rate: ex.Expr) -> Flow:
+    sources, targets = (tuple(Share(place=place) for place in side) for side in (losers, gainers))
     return Flow(sources=sources, targets=targets, rate=rate, span=rate.span, from_equation=True)
 
 
 def _warn_of_source(gain: Entry, splitter: Splitter, findings: Findings) -> None:
-    graph = splitter.graph
+    graph, own = splitter.graph, gain.compartment.name
     read = graph.reads(*gain.term.numerators)
-    others = [name for name in graph.compartments if name in read and name != gain.compartment]
+    others = [name for name in graph.compartments if name in read and name != own]
     # Births go with a total. In `b * y * (1 - x)`, the gain comes from an eliminated compartment.
     is_meant = any(splitter.is_total(x) or splitter.is_difference(x) for x in gain.term.numerators)
-    if not others or gain.term.whole or (gain.compartment in read and is_meant):
+    if not others or gain.term.whole or (own in read and is_meant):
         return
-    message = (
-        f"`{gain.compartment}` gains this term, which depends on `{others[0]}`, but no compartment loses it"
-    )
+    message = f"`{own}` gains this term, which depends on `{others[0]}`, but no compartment loses it"
     hint = (
         "check that another equation subtracts the same term; if it is production, such as births or "
-        f"shedding, write `{gain.compartment}` with flows and this term as `-> {gain.compartment} : …`"
+        f"shedding, write `{own}` with flows and this term as `-> {own} : …`"
     )
     findings.add("W204", gain.term.span, message, hint)
 
 
 def written_equations(graph: Graph, open_lets: bool = False) -> dict[str, ex.Expr]:
-    """Each compartment's rate of change: its gains, then its losses."""
+    """Each compartment's gains, then its losses, in a graph without strata."""
     lets: dict[str, ex.Expr] = {}
     for name in filter(graph.lets.__contains__, graph.order if open_lets else ()):
         lets[name] = ex.substitute(graph.lets[name].value, lets)

@@ -3,9 +3,14 @@
 import bisect
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from compartc.language import expressions as ex
+from compartc.model.broadcast import Broadcaster
 from compartc.model.graph import Graph, Input
 from compartc.model.needs import CONSTANT, Needs
 
@@ -108,21 +113,44 @@ def input_at(series: Input, t: float) -> float:
 
 
 class Point:
-    """The value of every name at one time and state. `given` may replace any of them."""
+    """The value of every name at one time and state. `given` may replace any, or with NaN some strata."""
 
-    def __init__(self, graph: Graph, t: float, given: Mapping[str, float]) -> None:
-        self.values = {"t": t} | {name: input_at(series, t) for name, series in graph.inputs.items()}
+    def __init__(self, graph: Graph, t: float, given: Mapping[str, Any]) -> None:
+        self.values: dict[str, Any] = {"t": t} | {name: input_at(x, t) for name, x in graph.inputs.items()}
         self.values |= given
+        self._graph, self.arrays = (
+            graph,
+            Broadcaster(graph.axes, lambda name: self.values.get(name, math.nan)),
+        )
         # A let that needs more than is known here is not worth working out.
         known = Needs.TIME | (Needs.STATE if given.keys() & graph.compartments.keys() else CONSTANT)
         for name in graph.order:
-            if name in given:
-                continue
-            if let := graph.lets.get(name):
-                self.values[name] = self(let.value) if let.needs in known else math.nan
+            let = graph.lets.get(name)
+            if let and let.needs not in known:
+                self.values[name] = math.nan
             else:
-                default = graph.parameters[name].default
-                self.values[name] = float(default.value) if isinstance(default, ex.Number) else self(default)
+                formula = let.value if let else graph.parameters[name].default
+                self.values[name] = self.of_name(name, formula, given.get(name))
+
+    def of_name(self, name: str, formula: ex.Expr, given: Any = None) -> Any:
+        """A name's number or array: as it is given, or else by its formula."""
+        if axes := self._graph.axes and self._graph.axes_of(name):
+            values = self.arrays(formula, ex.variables_of(ex.own_indices(axes)))
+            return values if given is None else np.where(np.isnan(given), values, given)
+        return (
+            given
+            if given is not None
+            else float(formula.value)
+            if isinstance(formula, ex.Number)
+            else self(formula)
+        )
 
     def __call__(self, expr: ex.Expr) -> float:
+        if self._graph.axes:
+            return float(self.arrays(expr))
         return evaluate(expr, lambda name: self.values.get(name, math.nan))
+
+    def everywhere(self, expr: ex.Expr, over: Sequence[ex.Variable] = ()) -> NDArray[np.float64]:
+        """The values for all strata: of the variables `over`, and of any others in `expr`."""
+        variables = tuple(dict.fromkeys((*over, *ex.free_variables(expr)))) if self._graph.axes else ()
+        return self.arrays(expr, variables) if variables else np.array(self(expr))

@@ -7,17 +7,31 @@ compartments, whatever their shape, and later stages keep it so.
 from __future__ import annotations
 
 import datetime
-from collections.abc import Iterator
-from typing import Literal
+from collections.abc import Callable, Iterable, Iterator
+from typing import Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, InstanceOf
 
 from compartc.diagnostics import Diagnostic, Source, Span
-from compartc.language.expressions import Expr, Name, Operation, Summary, Tally, names_in, walk
+from compartc.language.expressions import (
+    Expr,
+    Name,
+    Operation,
+    Summary,
+    Tally,
+    Variable,
+    free_variables,
+    names_in,
+    walk,
+)
+from compartc.language.printer import show
 from compartc.model.needs import Needs
+from compartc.spelling import element_names
 
 Formula = InstanceOf[Expr]
+Reference = InstanceOf[Name]
 Where = InstanceOf[Span]
+K = TypeVar("K")
 
 
 class Node(BaseModel):
@@ -37,13 +51,17 @@ class Clock(Node):
 
 
 class Compartment(Node):
+    """Here and in parameters and lets, the formula of an array is written in `own_indices(axes)`."""
+
     name: str
+    axes: tuple[str, ...] = ()
     initial: Formula
     span: Where
 
 
 class Parameter(Node):
     name: str
+    axes: tuple[str, ...] = ()
     default: Formula
     bounds: tuple[float, float] | None
     description: str
@@ -52,6 +70,7 @@ class Parameter(Node):
 
 class Let(Node):
     name: str
+    axes: tuple[str, ...] = ()
     value: Formula
     is_output: bool
     needs: InstanceOf[Needs]
@@ -69,8 +88,12 @@ class Input(Node):
 class Share(Node):
     """A compartment on one side of a flow, with its stoichiometric coefficient."""
 
-    compartment: str
+    place: Reference
     multiple: float = 1.0
+
+    @property
+    def compartment(self) -> str:
+        return self.place.name
 
 
 class Flow(Node):
@@ -88,30 +111,47 @@ class Flow(Node):
     def label(self) -> str:
         def side(shares: tuple[Share, ...]) -> str:
             return " + ".join(
-                share.compartment if share.multiple == 1 else f"{share.multiple:g} {share.compartment}"
+                ("" if share.multiple == 1 else f"{share.multiple:g} ") + show(share.place).replace("`", "")
                 for share in shares
             )
 
         return f"{side(self.sources)} -> {side(self.targets)}".strip()
 
     @property
+    def variables(self) -> tuple[Variable, ...]:
+        """There is one flow for each value of these."""
+        return free_variables(*(share.place for share in (*self.sources, *self.targets)))
+
+    @property
+    def effects(self) -> dict[Name, float]:
+        """What one unit of the flow adds to each compartment or stratum that it changes."""
+        return self._net(lambda share: share.place)
+
+    @property
     def changes(self) -> dict[str, float]:
-        """What one unit of the flow adds to each compartment that it changes."""
-        net: dict[str, float] = {}
+        """The same by whole compartments, so a move between strata changes none."""
+        return self._net(lambda share: share.compartment)
+
+    def _net(self, key: Callable[[Share], K]) -> dict[K, float]:
+        net: dict[K, float] = {}
         for sign, shares in ((-1, self.sources), (1, self.targets)):
             for share in shares:
-                net[share.compartment] = net.get(share.compartment, 0.0) + sign * share.multiple
-        return {name: change for name, change in net.items() if change}
+                net[key(share)] = net.get(key(share), 0.0) + sign * share.multiple
+        return {place: change for place, change in net.items() if change}
 
 
 class Assignment(Node):
-    target: str
+    place: Reference
     value: Formula
+
+    @property
+    def target(self) -> str:
+        return self.place.name
 
 
 class Move(Node):
-    source: str | None
-    target: str | None
+    source: Reference | None
+    target: Reference | None
     amount: Formula
 
 
@@ -124,6 +164,11 @@ class Event(Node):
     assignments: tuple[Assignment, ...]
     moves: tuple[Move, ...]
     span: Where
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """There is one event for each value of these."""
+        return free_variables(self.trigger, self.period or self.trigger)
 
     def formulas(self) -> Iterator[Expr]:
         yield self.trigger
@@ -162,6 +207,8 @@ class Graph(Node):
     name: str
     title: str
     clock: Clock
+    # The labels of each axis.
+    axes: dict[str, tuple[str, ...]]
     compartments: dict[str, Compartment]
     parameters: dict[str, Parameter]
     lets: dict[str, Let]
@@ -181,6 +228,17 @@ class Graph(Node):
     @property
     def outputs(self) -> list[Let]:
         return [let for let in self.lets.values() if let.is_output]
+
+    def axes_of(self, name: str) -> tuple[str, ...]:
+        item = self.compartments.get(name) or self.parameters.get(name) or self.lets.get(name)
+        return item.axes if item else ()
+
+    def shape(self, axes: Iterable[str]) -> tuple[int, ...]:
+        return tuple(len(self.axes[axis]) for axis in axes)
+
+    def strata(self, name: str) -> list[str]:
+        """The names of its elements, such as `S[child,north]`; or its own."""
+        return element_names(name, [self.axes[axis] for axis in self.axes_of(name)])
 
     def dynamic_formulas(self) -> list[Expr]:
         """Everything that steers a run: rates, triggers and actions."""

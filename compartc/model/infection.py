@@ -74,6 +74,15 @@ def pools(graph: Graph, names: list[str]) -> list[list[str]]:
     return sorted(strong_components(edges), key=lambda pool: names.index(pool[0]))
 
 
+def shared_axes(graph: Graph, names: list[str]) -> list[str]:
+    """People return to the susceptible within their own strata of these axes."""
+    return [
+        axis
+        for axis in dict.fromkeys(graph.axes_of(names[0]))
+        if all(axis in graph.axes_of(x) for x in names)
+    ]
+
+
 def _ends(flow: Flow, sign: int) -> list[str]:
     return [name for name, change in flow.changes.items() if change * sign > 0]
 
@@ -212,7 +221,7 @@ def _new_flows(graph: Graph, infected: list[str]) -> list[int]:
         feeders = carriers & (sources or drivers.of(flow) or graph.reads(flow.rate))
         if flow.role == "new" or (not flow.role and sources - carriers):
             new.append(k)
-        elif flow.role or sources:
+        elif flow.role or sources or _is_next_stage(flow):
             for feeder in feeders:
                 transfers[feeder] |= targets
         elif feeders:
@@ -222,6 +231,21 @@ def _new_flows(graph: Graph, infected: list[str]) -> list[int]:
         hint = "one leads from an uninfected compartment into an infected one; mark any other with `new`"
         raise CompartcError(graph.fault("E303", None, "no flow counts as a new infection", hint))
     return sorted(new)
+
+
+def _is_next_stage(flow: Flow) -> bool:
+    """A term such as `sigma * E[k - 1]` in the equation of `E[k]`."""
+    factors = flow.rate.numerators if isinstance(flow.rate, ex.Product) else [flow.rate]
+    own = [
+        x for x in factors if isinstance(x, ex.Element) and x.name in flow.changes and x not in flow.effects
+    ]
+    return flow.from_equation and bool(own)
+
+
+def _is_between_strata(graph: Graph, flow: Flow) -> bool:
+    """A term of an equation that adds up its own compartment: movement, or births to the infected."""
+    totals = (node for x in graph.with_lets(flow.rate) for node in ex.walk(x) if isinstance(node, ex.Total))
+    return flow.from_equation and any(flow.changes.keys() & graph.reads(total) for total in totals)
 
 
 def _inflows_that_close_loops(
@@ -242,11 +266,12 @@ def _inflows_that_close_loops(
         for k in inflows
         if no_hosts.stops(graph.flows[k].rate) or _is_saturating(graph, graph.flows[k], drivers)
     }
-    new = [k for k in inflows if on_loop(k, inflows if k in by_contact else [])]
+    doubtful = {k for k in inflows.keys() - by_contact if _is_between_strata(graph, graph.flows[k])}
+    new = [k for k in inflows if k not in doubtful and on_loop(k, inflows if k in by_contact else [])]
     rest = [k for k in inflows if k not in new]
     for k in rest:
         flow = graph.flows[k]
-        if on_loop(k, rest) or (k in by_contact and flow.from_equation):
+        if on_loop(k, rest) or k in doubtful or (k in by_contact and flow.from_equation):
             message = f"cannot tell whether `{flow.label}` is a new infection or a transfer, such as shedding"
             hint = "begin its line with `new` or `transfer`"
             if flow.from_equation:

@@ -3,8 +3,11 @@
 import math
 import random
 
+import numpy as np
+
 from compartc.diagnostics import Findings
 from compartc.language import expressions as ex
+from compartc.language.printer import show
 from compartc.model.evaluate import Point
 from compartc.model.graph import Event, Flow, Graph
 from compartc.timegrid import is_on_grid
@@ -17,8 +20,9 @@ def check_values(graph: Graph, findings: Findings) -> None:
     point = Point(graph, graph.clock.start, {})
 
     def is_undefined(expr: ex.Expr) -> bool:
-        is_known = all(math.isfinite(point.values.get(name, math.nan)) for name in ex.names_in(expr))
-        return is_known and not math.isfinite(point(expr)) and not graph.tallied(expr) + graph.summaries(expr)
+        is_known = all(np.isfinite(point.values.get(name, math.nan)).all() for name in ex.names_in(expr))
+        is_constant = not graph.tallied(expr) + graph.summaries(expr)
+        return is_known and is_constant and not np.isfinite(point.everywhere(expr)).all()
 
     values = [item.default for item in graph.parameters.values()]
     for value in values + [item.initial for item in graph.compartments.values()]:
@@ -30,22 +34,23 @@ def check_values(graph: Graph, findings: Findings) -> None:
             _check_timing(event, graph, point, findings)
     for parameter in graph.parameters.values():
         low, high = parameter.bounds or (-math.inf, math.inf)
-        if (default := point.values[parameter.name]) < low or default > high:
+        defaults = np.ravel(point.values[parameter.name])
+        for default in defaults[(defaults < low) | (defaults > high)][:1]:
             message = f"the default, {default:g}, lies outside the range [{low:g}, {high:g}]"
             findings.add("W205", parameter.default.span, message, "correct the value, or widen the range")
 
 
 def _check_timing(event: Event, graph: Graph, point: Point, findings: Findings) -> None:
-    clock, first = graph.clock, point(event.trigger)
-    period = point(event.period) if event.period else math.nan
-    if event.period and period <= 0:
+    clock, first = graph.clock, point.everywhere(event.trigger)
+    period = point.everywhere(event.period) if event.period else np.array(math.nan)
+    if event.period and (period <= 0).any():
         findings.add("E211", event.period.span, "the period must be positive", "write, say, `every 365`")
     elif clock.discrete:
-        for expr, value, origin in ((event.trigger, first, clock.start), (event.period, period, 0.0)):
-            if expr and math.isfinite(value) and not is_on_grid(value, origin, clock.step):
+        for expr, values, origin in ((event.trigger, first, clock.start), (event.period, period, 0.0)):
+            if expr and not all(is_on_grid(x, origin, clock.step) for x in values[np.isfinite(values)]):
                 hint = f"this model moves in steps of {clock.step:g} from {clock.start:g}: choose one"
                 findings.add("E211", expr.span, "this event falls between two steps", hint)
-    if first < clock.start and not event.period and not ex.names_in(event.trigger):
+    if ex.is_literal(event.trigger) and first < clock.start and not event.period:
         hint = f"the run starts at {clock.start:g}: move the event, or set the value itself"
         findings.add(
             "W206", event.trigger.span, "this event lies before the start, so it never happens", hint
@@ -57,6 +62,7 @@ def lint(graph: Graph, findings: Findings) -> None:
     _warn_of_distant_inputs(graph, findings)
     _warn_of_unreached(graph, findings)
     _warn_of_overdrafts(graph, findings)
+    _warn_of_dead_ends(graph, findings)
 
 
 def _warn_of_unused(graph: Graph, findings: Findings) -> None:
@@ -87,7 +93,7 @@ def _warn_of_unreached(graph: Graph, findings: Findings) -> None:
     reached = {name for name, item in graph.compartments.items() if item.initial != ex.ZERO}
     for settings in (graph.dfe, *graph.scenarios.values(), *(event.assignments for event in graph.events)):
         reached |= {setting.target for setting in settings}
-    reached |= {move.target for event in graph.events for move in event.moves if move.target}
+    reached |= {move.target.name for event in graph.events for move in event.moves if move.target}
     entered = {name for flow in graph.flows for name, change in flow.changes.items() if change > 0}
     # Only the head of an empty chain is named: mending it fills the rest.
     for name, item in graph.compartments.items():
@@ -120,8 +126,9 @@ def _warn_of_empty_circles(graph: Graph, reached: set[str], findings: Findings) 
 
 def _warn_of_overdrafts(graph: Graph, findings: Findings) -> None:
     for flow in graph.flows:
-        for source, change in flow.changes.items():
-            if change < 0 and _goes_on_when_empty(flow, source, graph):
+        for place, change in flow.effects.items():
+            if change < 0 and _goes_on_when_empty(flow, place, graph):
+                source = show(place)
                 hint = f"multiply the term by `{source}`, or check that it belongs in this equation"
                 if not flow.from_equation:
                     hint = (
@@ -130,27 +137,48 @@ def _warn_of_overdrafts(graph: Graph, findings: Findings) -> None:
                 findings.add("W203", flow.rate.span, f"`{flow.label}` goes on when `{source}` is empty", hint)
 
 
-def _goes_on_when_empty(flow: Flow, source: str, graph: Graph) -> bool:
+def _goes_on_when_empty(flow: Flow, place: ex.Name, graph: Graph) -> bool:
     """Tries a few states and times, so that a warning always has a case behind it."""
-    if isinstance(flow.rate, ex.Product) and ex.Name(source) in flow.rate.numerators:
+    if isinstance(flow.rate, ex.Product) and place in flow.rate.numerators:
         return False
-    generator, clock = random.Random(0), graph.clock
+    generator, clock, empty = random.Random(0), graph.clock, {place.name: 0.0}
     start = Point(graph, clock.start, {})
     if flow.from_equation:
         # The author wrote no flow here, only a term: `w * (1 - S - I)` is fine as a whole.
-        point = Point(
-            graph, clock.start, {x: start(c.initial) for x, c in graph.compartments.items()} | {source: 0.0}
+        initial = {name: start.of_name(name, item.initial) for name, item in graph.compartments.items()}
+        point, over = Point(graph, clock.start, initial | empty), flow.variables
+        net = sum(
+            f.effects[place] * point.everywhere(f.rate, over) for f in graph.flows if place in f.effects
         )
-        return (
-            point(flow.rate)
-            > 0
-            > sum(f.changes[source] * point(f.rate) for f in graph.flows if source in f.changes)
-        )
-    defaults = start.values
+        return bool(((point.everywhere(flow.rate, over) > 0) & (net < 0)).any())
     for trial in range(_TRIAL_POINTS):
         given = {name: 10.0 ** (2 * trial - 3) * generator.uniform(1, 2) for name in graph.compartments}
-        given |= {name: 0.1 for name in graph.parameters if defaults[name] == 0}
+        given |= {name: 0.1 for name in graph.parameters if not np.any(start.values[name])}
         t = clock.start + (clock.end - clock.start) * trial / (_TRIAL_POINTS - 1)
-        if Point(graph, t, given | {source: 0.0})(flow.rate) > 0:
+        if (Point(graph, t, given | empty).everywhere(flow.rate) > 0).any():
             return True
     return False
+
+
+def _warn_of_dead_ends(graph: Graph, findings: Findings) -> None:
+    """Ageing is no such chain: people enter it at every age, and stay in the oldest."""
+    for flow in graph.flows:
+        if len(flow.effects) != 2 or flow.changes:
+            continue
+        source, target = flow.effects
+        pairs = enumerate(zip(ex.indices_of(source), ex.indices_of(target), strict=True))
+        for k, step in (
+            (k, b.offset - a.offset) for k, (a, b) in pairs if a.variable and a.variable == b.variable
+        ):
+            axis = ex.indices_of(source)[k].axis
+            end = len(graph.axes[axis]) - 1 if step > 0 else 0
+            others = [(x, change) for f in graph.flows if f is not flow for x, change in f.effects.items()]
+            at = [(ex.indices_of(x)[k], change) for x, change in others if x.name == source.name]
+            if step and not any(
+                index.variable or (change < 0 and index.offset == end) for index, change in at
+            ):
+                message = (
+                    f"nothing leaves `{source.name}` from `{graph.axes[axis][end]}`, the end of this chain"
+                )
+                hint = f"add a flow from `{source.name}[{'last' if step > 0 else 'first'}]`"
+                findings.add("W208", flow.span, message, hint)

@@ -63,7 +63,7 @@ class _Additions:
                 )
         memory = self._memory(summary.kind, summary)
         first = ex.If((ex.Compare((memory, ex.exact(UNSET)), "=="), ex.Name("t"), memory))
-        assignment = g.Assignment(target=memory.name, value=watched if time else first)
+        assignment = g.Assignment(place=memory, value=watched if time else first)
         trigger = time[0] if time else watched
         self.events.append(
             g.Event(

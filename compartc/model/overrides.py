@@ -1,33 +1,71 @@
 """A model with other defaults, and the values that users give in place of defaults."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from compartc.diagnostics import Findings, Source
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
+from compartc.model.arrays import position_is, table
+from compartc.model.data import DataFiles
 from compartc.model.evaluate import evaluate
-from compartc.model.graph import Clock, Graph
+from compartc.model.graph import Assignment, Clock, Graph
 from compartc.model.scope import Scope, dependency_order
 
 
-def with_defaults(graph: Graph, values: Mapping[str, ex.Expr]) -> Graph:
-    """`values` replaces the defaults of parameters and the initial values of compartments."""
-    parameters = {
-        name: item.model_copy(update={"default": values.get(name, item.default)})
-        for name, item in graph.parameters.items()
-    }
+def with_settings(formulas: Mapping[str, ex.Expr], settings: Iterable[Assignment]) -> dict[str, ex.Expr]:
+    """The formulas with the settings in their place. Strata that are not set keep theirs."""
+    changed = dict(formulas)
+    for setting in filter(lambda setting: setting.target in changed, settings):
+        indices = ex.indices_of(setting.place)
+        renamed: dict[ex.Variable, ex.Index] = {}
+        tests = []
+        for index, own in zip(indices, ex.own_indices([index.axis for index in indices]), strict=True):
+            if index.variable and index.variable not in renamed:
+                renamed[index.variable] = own
+            else:
+                tests.append(position_is(own, renamed[index.variable] if index.variable else index))
+        value = ex.reindex(setting.value, renamed)
+        changed[setting.target] = (
+            ex.If((ex.And(tuple(tests)), value, changed[setting.target])) if tests else value
+        )
+    return changed
+
+
+def _with_formulas(graph: Graph, formulas: Mapping[str, ex.Expr]) -> Graph:
+    parameters = {x: item.model_copy(update={"default": formulas[x]}) for x, item in graph.parameters.items()}
     compartments = {
-        name: item.model_copy(update={"initial": values.get(name, item.initial)})
-        for name, item in graph.compartments.items()
+        x: item.model_copy(update={"initial": formulas[x]}) for x, item in graph.compartments.items()
     }
-    formulas = {name: item.default for name, item in parameters.items()}
-    formulas |= {name: let.value for name, let in graph.lets.items()}
-    order = dependency_order(formulas, Findings(graph.source))
+    used = {name: formulas[name] for name in parameters} | {
+        name: let.value for name, let in graph.lets.items()
+    }
+    order = dependency_order(used, Findings(graph.source))
     return graph.model_copy(update={"parameters": parameters, "compartments": compartments, "order": order})
 
 
+def _formulas(graph: Graph) -> dict[str, ex.Expr]:
+    defaults = {name: item.default for name, item in graph.parameters.items()}
+    return defaults | {name: item.initial for name, item in graph.compartments.items()}
+
+
+def with_values(graph: Graph, values: Mapping[str, Any]) -> Graph:
+    """Numbers as defaults and initial values. In an array, NaN leaves a stratum as it is."""
+    formulas = _formulas(graph)
+    for name, value in values.items():
+        own = ex.own_indices(graph.axes_of(name))
+        given = table(np.nan_to_num(value), own) if np.ndim(value) else ex.exact(value)
+        formulas[name] = (
+            ex.If((table(np.isnan(value), own), formulas[name], given)) if np.isnan(value).any() else given
+        )
+    return _with_formulas(graph, formulas)
+
+
 def under_scenario(graph: Graph, name: str) -> Graph:
-    return with_defaults(graph, {setting.target: setting.value for setting in graph.scenarios[name]})
+    return _with_formulas(graph, with_settings(_formulas(graph), graph.scenarios[name]))
 
 
 def read_value(source: Source, clock: Clock) -> float:
@@ -39,6 +77,6 @@ def read_value(source: Source, clock: Clock) -> float:
             hint = "give a number, such as `0.3` or `1/7`; a scenario in the spec can hold a formula"
             findings.add("E504", node.span, f"`{node.name}` is not a number", hint)
     findings.raise_errors()
-    value = evaluate(Scope(findings, clock, {}, set(), set()).resolve(expr))
+    value = evaluate(Scope(DataFiles(Path(), findings), clock, {}, {}).resolve(expr))
     findings.raise_errors()
     return value

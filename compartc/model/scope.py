@@ -1,13 +1,18 @@
 """What each name is, and what an expression may read where it stands."""
 
+import dataclasses
 import graphlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
 
 from compartc.diagnostics import Findings, Span
 from compartc.language import expressions as ex
+from compartc.model.arrays import ArrayValues, value_of_index
+from compartc.model.axes import Subscripts
+from compartc.model.data import DataFiles
 from compartc.model.evaluate import FUNCTIONS, evaluate
-from compartc.model.graph import Clock
+from compartc.model.graph import Clock, Flow, Graph
 from compartc.model.needs import SUMMARIES, Needs, Timing
 from compartc.spelling import did_you_mean, listed
 
@@ -22,13 +27,38 @@ _OTHER_FUNCTION_NAMES = {
 
 class Scope:
     def __init__(
-        self, findings: Findings, clock: Clock, kinds: Mapping[str, str], flows: set[str], doubtful: set[str]
+        self, data: DataFiles, clock: Clock, kinds: Mapping[str, str], axes: Mapping[str, Sequence[str]]
     ) -> None:
-        """`kinds` says of each name whether it is a compartment, a parameter, a let or an input."""
-        self.findings, self.clock, self.kinds = findings, clock, kinds
-        self.flows, self.doubtful = flows, doubtful
+        """`kinds` says of each name whether it is a compartment, a parameter, a let, an input or an index."""
+        self.findings = findings = data.findings
+        self.clock, self.kinds = clock, kinds
+        self.subscripts, self._arrays = Subscripts(findings, axes), ArrayValues(axes, data, self.resolve)
+        # The axes of each array, and of each named flow. Namesakes that differ in them have none.
+        self.shapes: dict[str, tuple[str, ...]] = {}
+        self.flows: dict[str, tuple[str, ...]] = {}
+        # Names that a broken statement seems to declare.
+        self.doubtful: set[str] = set()
+        self._is_in_summary = False
         self.timing = Timing(findings, kinds)
         self._conditions: set[str] = set()
+
+    @classmethod
+    def of(cls, graph: Graph, findings: Findings) -> "Scope":
+        """For an expression that comes from outside the spec."""
+        groups: dict[str, Iterable[str]] = {"index": graph.axes, "compartment": graph.compartments}
+        groups |= {"parameter": graph.parameters, "let": graph.lets, "input": graph.inputs}
+        kinds = {name: kind for kind, names in groups.items() for name in names}
+        scope = cls(DataFiles(Path(), findings), graph.clock, kinds, graph.axes)
+        scope.shapes = {name: graph.axes_of(name) for name in kinds}
+        scope.note_flows(graph.flows)
+        scope.settle_order({name: let.value for name, let in graph.lets.items()})
+        return scope
+
+    def note_flows(self, flows: Iterable[Flow]) -> None:
+        for flow in flows:
+            axes = tuple(axis for axis, _ in flow.variables)
+            if flow.name and self.flows.setdefault(flow.name, axes) != axes:
+                self.flows[flow.name] = ()
 
     def expect(self, name: ex.Name, *kinds: str) -> bool:
         """Whether `name` is of one of these kinds. Reports it if not."""
@@ -49,8 +79,17 @@ class Scope:
     def resolve(self, expr: ex.Expr) -> ex.Expr:
         """`expr` with its names and calls checked, and its dates as times. A faulty part becomes a name."""
         match expr:
+            case ex.Subscripted() if expr.name in self.kinds:
+                return self._element(expr)
             case ex.Name():
                 return self._name(expr)
+            case ex.Comprehension() | ex.Call(_, "sum"):
+                return self._total(expr)
+            case ex.Compare() if placed := self._compared_indices(expr):
+                return placed
+            case ex.Listing() | ex.Binding():
+                hint = "group with round brackets; a list is a whole array, as in `param p[age] = [1, 2]`"
+                return self._fault("E213", expr.span, "square brackets cannot stand here", hint)
             case ex.Date(day) if self.clock.first_day:
                 return ex.Number(ex.exact(self.clock.time_of(day)).value, span=expr.span)
             case ex.Date():
@@ -68,6 +107,82 @@ class Scope:
                         self.resolve(argument)
                 return fault
         return self._finite(ex.map_operands(expr, self.resolve))
+
+    def place(self, node: ex.Name, *kinds: str, or_whole: bool = False) -> ex.Name:
+        """What a flow or an action changes. Its indices bind variables. After an error it has no name."""
+        placed: ex.Expr = ex.Name("", span=node.span)
+        before, self.subscripts.may_bind = self.subscripts.may_bind, True
+        if not self.expect(node, *kinds):
+            self._excuse_indices(node)
+        elif or_whole and not isinstance(node, ex.Subscripted):
+            placed = ex.reference(node.name, self.subscripts.all_of(self.shapes[node.name]), node.span)
+        else:
+            placed = self.resolve(node)
+        self.subscripts.may_bind = before
+        if isinstance(placed, ex.Name) and placed.name:
+            return placed
+        self._excuse_indices(node)
+        return ex.Name("", span=node.span)
+
+    def _excuse_indices(self, node: ex.Expr) -> None:
+        """One error is enough: the statement's other uses of these words are not reported."""
+        self.subscripts.excused.update(
+            name for x in getattr(node, "subscripts", ()) for name in ex.names_in(x)
+        )
+
+    def value(self, expr: ex.Expr, own: tuple[ex.Index, ...]) -> ex.Expr:
+        """What is given to an array with these indices: a formula, a list, a file, or another array."""
+        if not all(self.subscripts.axes.get(index.axis) for index in own):
+            return ex.Name("", span=expr.span)
+        found: ex.Expr | None = None
+        if isinstance(expr, ex.Listing):
+            found = self._arrays.listed(expr, own)
+        elif own and isinstance(expr, ex.Call) and expr.function == "read":
+            found = self._arrays.read(expr, own)
+        elif (
+            own and type(expr) is ex.Name and self.shapes.get(expr.name) == tuple(index.axis for index in own)
+        ):
+            return ex.Element(expr.name, own, span=expr.span)
+        else:
+            return self.resolve(expr)
+        return dataclasses.replace(found or ex.Name(""), span=expr.span)
+
+    def _element(self, node: ex.Subscripted) -> ex.Expr:
+        indices = self.subscripts.indices(node, self.shapes.get(node.name, ()))
+        return ex.Element(node.name, indices, span=node.span) if indices else ex.Name("", span=node.span)
+
+    def _total(self, node: ex.Comprehension | ex.Call) -> ex.Expr:
+        whole = node.operands[0] if len(node.operands) == 1 else None
+        with self.subscripts.scope():
+            if isinstance(node, ex.Comprehension) and node.function == "sum":
+                over = [self.subscripts.bind(binding) for binding in node.bindings]
+                if None in over:
+                    return ex.Name("", span=node.span)
+                return ex.Total((self.resolve(node.operands[0]),), tuple(filter(None, over)), span=node.span)
+            if isinstance(node, ex.Call) and type(whole) is ex.Name and self.shapes.get(whole.name):
+                indices = self.subscripts.all_of(self.shapes[whole.name])
+                return ex.Total((ex.Element(whole.name, indices, span=whole.span),), indices, span=node.span)
+        hint = "write `sum(I[a] for a in age)`, or `sum(I)` for a whole array"
+        return self._fault("E205", node.span, "only `sum` ranges over strata, and it needs some", hint)
+
+    def _compared_indices(self, node: ex.Compare) -> ex.Expr | None:
+        """`a == child` and `a < b` compare positions on one axis."""
+        bound = self.subscripts.bound
+        words = [x.name if type(x) is ex.Name and x.name not in self.kinds else None for x in node.operands]
+        axis = next((bound[word].axis for word in words if word in bound), None)
+        others = [
+            x
+            for x, word in zip(node.operands, words, strict=True)
+            if word is None and not isinstance(x, ex.Text)
+        ]
+        if axis is None or others or "t" in words:
+            return None
+        left, right = (self.subscripts.index(operand, axis) for operand in node.operands)
+        return (
+            ex.Compare((left, right), node.relation, span=node.span)
+            if left and right
+            else ex.Name("", span=node.span)
+        )
 
     def checked(self, expr: ex.Expr, allowed: Needs, place: str) -> ex.Expr:
         resolved = self.resolve(expr)
@@ -97,7 +212,22 @@ class Scope:
 
     def _name(self, node: ex.Name) -> ex.Expr:
         name = node.name
-        if name in self.kinds or name in self.doubtful or name == "t":
+        if name in self.subscripts.bound and self.kinds.get(name, "index") == "index":
+            index = dataclasses.replace(self.subscripts.bound[name], span=node.span)
+            return value_of_index(index, self.subscripts.axes[index.axis])
+        if self.kinds.get(name) == "index":
+            return self._fault(
+                "E214", node.span, f"`{name}` is an axis, not a value", f"bind a variable: `a in {name}`"
+            )
+        if axes := self.shapes.get(name):
+            if self._is_in_summary:
+                return self._total(ex.Call((node,), "sum", span=node.span))
+            letters = ", ".join(axis[:1] for axis in axes)
+            hint = f"write `{name}[{letters}]` for one stratum, or `sum({name})` for all"
+            return self._fault("E214", node.span, f"`{name}` has strata, so it needs indices", hint)
+        if name in self.doubtful or name in self.subscripts.excused:
+            return ex.Name("", span=node.span)
+        if name in self.kinds or (name == "t" and type(node) is ex.Name):
             return node
         if name in ("R0", "Rt"):
             return ex.Summary((), name, span=node.span)
@@ -118,6 +248,9 @@ class Scope:
 
     def _tally(self, call: ex.Call) -> ex.Expr:
         match call.operands:
+            case (ex.Subscripted(flow) as stratum,) if flow in self.flows:
+                indices = self.subscripts.indices(stratum, self.flows[flow])
+                return ex.Tally(call.function, flow, indices or (), span=call.span)
             case (ex.Name(flow),) if flow in self.flows or flow in self.doubtful:
                 return ex.Tally(call.function, flow, span=call.span)
             case (ex.Name(flow) as argument,):
@@ -132,10 +265,20 @@ class Scope:
         if not has_subject or len(arguments) - bool(form.subject) not in form.counts:
             message = f"these are not the arguments of `{call.function}`"
             return self._fault("E205", call.span, message, f"write `{call.function}({form.example})`")
+        indices: tuple[ex.Index, ...] = ()
         if form.subject and isinstance(named := arguments[0], ex.Name):
-            self.expect(named, form.subject)
+            if self.expect(named, form.subject) and isinstance(named, ex.Subscripted):
+                indices = ex.indices_of(self._element(named))
             subject, arguments = named.name, arguments[1:]
-        return ex.Summary(tuple(map(self.resolve, arguments)), call.function, subject, span=call.span)
+        before, self._is_in_summary = self._is_in_summary, True
+        summary = ex.Summary(
+            tuple(map(self.resolve, arguments)), call.function, subject, indices, span=call.span
+        )
+        self._is_in_summary = before
+        if ex.free_variables(summary) or (indices and form.subject == "parameter"):
+            hint = "write a label, as in `peak(I[child])`, or the name alone for the whole array"
+            return self._fault("E214", call.span, f"`{call.function}` cannot take this index", hint)
+        return summary
 
     def _faulty_call(self, call: ex.Call) -> ex.Expr | None:
         name, count = call.function, len(call.operands)
@@ -155,7 +298,7 @@ class Scope:
             if not is_of_time and self.kinds[name] == "compartment" and "t" in ex.names_in(call):
                 hint = "delays are not supported: model one as a chain of compartments"
         elif name == "read":
-            hint = 'read a series in a statement of its own: `input x = read("file.csv", "column")`'
+            hint = "`read` gives the whole of an `input`, an `index`, or an array such as `param C[age, age]`"
         elif name in _OTHER_FUNCTION_NAMES:
             hint = f"write {_OTHER_FUNCTION_NAMES[name]}"
         span = Span(call.span.start, call.span.start + len(name))
@@ -176,7 +319,11 @@ def dependency_order(formulas: Mapping[str, ex.Expr], findings: Findings) -> tup
             return tuple(graphlib.TopologicalSorter(uses).static_order())
         except graphlib.CycleError as cycle:
             first, second, *rest = reversed(cycle.args[1])
-            span = next(node.span for node in ex.walk(formulas[first]) if node == ex.Name(second))
+            span = next(
+                node.span
+                for node in ex.walk(formulas[first])
+                if isinstance(node, ex.Name) and node.name == second
+            )
             through = f", through {listed([second, *rest][:-1])}" if rest else ""
             hint = "give one of these a value that does not use the others"
             if not rest:

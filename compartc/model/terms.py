@@ -61,9 +61,9 @@ class Splitter:
     def is_total(self, expr: ex.Expr) -> bool:
         """Whether `expr` is a let that only adds up compartments."""
         let = self.graph.lets.get(expr.name) if isinstance(expr, ex.Name) else None
-        if let is None or not isinstance(let.value, ex.Sum):
-            return False
-        return all(isinstance(term, ex.Name) and term.name in self.of_state for term in let.value.operands)
+        value = let and (let.value.operands[0] if isinstance(let.value, ex.Total) else let.value)
+        terms = value.operands if isinstance(value, ex.Sum) else ()
+        return bool(terms) and all(isinstance(term, ex.Name) and term.name in self.of_state for term in terms)
 
     def terms(self, rate: ex.Expr, opened: Container[Span] = ()) -> list[Term]:
         """A difference that multiplies the state, as in `(1 - I - R) * I`, is one factor, which is what its
@@ -150,7 +150,7 @@ class Splitter:
                 terms = [term for operand in operands for term in split(operand)]
             case ex.Name(name) if name in self.graph.lets and not self.is_total(expr):
                 if self.open_lets if name in self.of_state else fully:
-                    terms = split(self.graph.lets[name].value)
+                    terms = split(ex.substitute(expr, {name: self.graph.lets[name].value}))
             case ex.If((condition, then, otherwise)) if self.reads_state(then) or self.reads_state(otherwise):
                 terms = [_guarded(term, condition) for term in split(then)]
                 terms += [_guarded(term, ex.Not((condition,))) for term in split(otherwise)]
@@ -198,7 +198,7 @@ def _key(expr: ex.Expr) -> str:
     if isinstance(expr, ex.Sum):
         return f"Sum({_unordered(expr.operands)})"
     if isinstance(expr, ex.Operation):
-        variant = getattr(expr, "function", "") or getattr(expr, "relation", "")
+        variant = getattr(expr, "function", "") or getattr(expr, "relation", "") or getattr(expr, "over", "")
         return f"{type(expr).__name__}{variant}({','.join(map(_key, expr.operands))})"
     return repr(expr)
 

@@ -1,19 +1,28 @@
 """The parameters at some time, once the timed events up to it have changed them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
 
 from compartc.diagnostics import CompartcError
+from compartc.language import expressions as ex
+from compartc.model.arrays import table
 from compartc.model.evaluate import Point
-from compartc.model.graph import Event, Graph
+from compartc.model.graph import Assignment, Event, Graph
+from compartc.model.overrides import with_settings
 
 _MOST_OCCURRENCES = 20_000
 
 
-def changes_until(graph: Graph, given: Mapping[str, float], time: float) -> dict[str, float]:
+def changes_until(graph: Graph, given: Mapping[str, Any], time: float) -> dict[str, Any]:
     """The parameters that `at` events have set by `time`, inclusive, and their values."""
     events = [e for e in graph.events if e.timed and any(s.target in graph.parameters for s in e.assignments)]
-    changed: dict[str, float] = {}
+    if any(event.variables for event in events):
+        point = Point(graph, graph.clock.start, given)
+        events = [copy for event in events for copy in _one_by_one(graph, event, point, time)]
+    changed: dict[str, Any] = {}
     now, last_fired = graph.clock.start, [-math.inf] * len(events)
     for _ in range(_MOST_OCCURRENCES if events else 0):
         point = Point(graph, now, {**given, **changed})
@@ -31,12 +40,44 @@ def changes_until(graph: Graph, given: Mapping[str, float], time: float) -> dict
                 )
                 hint = f"analyse an earlier time, and set `{setting.target}` yourself"
                 raise CompartcError(graph.fault("E306", events[k].span, message, hint))
-            changed[setting.target] = point(setting.value)
+            changed[setting.target] = _assigned(graph, point, setting, {**given, **changed})
     else:
         if events:
             message = f"more than {_MOST_OCCURRENCES:,} events come before t = {time:g}"
             raise CompartcError(graph.fault("E306", None, message, "analyse an earlier time"))
     return changed
+
+
+def _one_by_one(graph: Graph, event: Event, point: Point, time: float) -> Iterator[Event]:
+    """An event for each stratum that is due by `time`. Where events may move that, for each stratum."""
+    is_fixed = graph.reads(event.trigger).isdisjoint(_moving(graph))
+    for places in np.argwhere(
+        (point.everywhere(event.trigger, event.variables) <= time * (1 + 1e-14)) | (not is_fixed)
+    ):
+        at = {v: ex.Index(v[0], None, int(k)) for v, k in zip(event.variables, places, strict=True)}
+        settings = [
+            {"place": ex.reindex(s.place, at), "value": ex.reindex(s.value, at)} for s in event.assignments
+        ]
+        changes = {
+            "trigger": ex.reindex(event.trigger, at),
+            "period": event.period and ex.reindex(event.period, at),
+            "assignments": tuple(map(Assignment.model_validate, settings)),
+        }
+        yield event.model_copy(update=changes)
+
+
+def _moving(graph: Graph) -> set[str]:
+    assigned = {setting.target for event in graph.events for setting in event.assignments}
+    return assigned.union(graph.followers(assigned))
+
+
+def _assigned(graph: Graph, point: Point, setting: Assignment, given: Mapping[str, Any]) -> Any:
+    """The parameter's new value. Strata that nothing has set are NaN, and so still follow their default."""
+    name = setting.target
+    if not (axes := graph.axes_of(name)):
+        return point(setting.value)
+    before = table(np.broadcast_to(given.get(name, np.nan), graph.shape(axes)), ex.own_indices(axes))
+    return point.of_name(name, with_settings({name: before}, [setting])[name])
 
 
 def _next_time(event: Event, point: Point, now: float, last_fired: float) -> float:

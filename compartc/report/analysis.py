@@ -8,12 +8,14 @@ from rich.padding import Padding
 from rich.text import Text
 
 from compartc.analysis import caveats
+from compartc.analysis.overview import Overview
 from compartc.analysis.results import EIGENVALUE, Equilibrium, Factor, Matrix, Reproduction
 from compartc.analysis.study import Study
 from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.equations import written_equations
+from compartc.model.graph import Let
 from compartc.report.abbreviations import Abbreviations
 from compartc.report.terminal import Hanging, figure, new_console, new_table
 from compartc.symbolic.factored import length, polynomial_in
@@ -24,17 +26,15 @@ _MOST_ROWS = 12
 _MOST_ENTRIES = 40
 
 
-def show_analysis(study: Study, dfe: Equilibrium, endemic: list[Equilibrium], scenario: str | None) -> None:
-    page, graph = _Page(study), study.graph
+def show_analysis(
+    study: Study | Overview, dfe: Equilibrium, endemic: list[Equilibrium], scenario: str | None, strata: bool
+) -> None:
+    graph = study.graph
+    page = _Details(study, strata) if isinstance(study, Study) else _Page(study, strata)
     title = f"{graph.name}: {graph.title}" if graph.title else graph.name
     page.console.print(printable(title + (f" (scenario {scenario})" if scenario else "")), style="bold")
     page.equations()
-    page.disease_free(dfe)
-    page.reproduction(Reproduction(study))
-    page.heading(f"The disease-free equilibrium is {'stable' if dfe.stable else 'unstable'}")
-    page.stability(dfe, with_formulas=True)
-    page.endemic(endemic)
-    page.bifurcation()
+    page.results(dfe, endemic)
     page.parameters()
     if notes := caveats.assumptions(study):
         page.heading("Assumptions")
@@ -44,10 +44,12 @@ def show_analysis(study: Study, dfe: Equilibrium, endemic: list[Equilibrium], sc
 
 
 class _Page:
-    def __init__(self, study: Study) -> None:
-        self.study, self.graph, self.console = study, study.graph, new_console()
-        self.short = Abbreviations(study.graph)
-        self.polynomial: ex.Expr | None = None
+    """What there is to show for a model of any size."""
+
+    def __init__(self, study: Study | Overview, strata: bool) -> None:
+        self.examined, self.graph, self.console = study, study.graph, new_console()
+        self.outline, self.short = study.situation.runner.outline, Abbreviations(study.graph)
+        self.in_totals = bool(self.outline.axes) and not strata
 
     def heading(self, text: str) -> None:
         self.console.print()
@@ -74,16 +76,90 @@ class _Page:
             self.line(f"{'where' if i == 0 else '     '} {name} = ", show(formula), "dim")
 
     def equations(self) -> None:
-        graph, equations = self.graph, written_equations(self.graph)
-        self.heading("Equations" + (f", in steps of {graph.clock.step:g}" if graph.clock.discrete else ""))
-        for name, rate in list(equations.items())[:_MOST_ENTRIES]:
-            self.line(f"Δ{name}/Δt = " if graph.clock.discrete else f"d{name}/dt = ", self.text(rate))
-        if len(equations) > _MOST_ENTRIES:
-            self.line("", f"and {len(equations) - _MOST_ENTRIES} more")
-        read = graph.reads(*equations.values())
-        self.where([(name, let.value) for name, let in graph.lets.items() if name in read][:_MOST_ROWS])
+        graph = self.examined.situation.runner.program.graph if self.in_totals else self.graph
+        steps = f", in steps of {graph.clock.step:g}" if graph.clock.discrete else ""
+        self.heading(("Flows" if graph.axes else "Equations") + steps)
+        if graph.axes:
+            lines = [(f"{flow.label} : ", flow.rate) for flow in graph.flows]
+        else:
+            head = "Δ{}/Δt = " if graph.clock.discrete else "d{}/dt = "
+            lines = [(head.format(name), rate) for name, rate in written_equations(graph).items()]
+        for head, rate in lines[:_MOST_ENTRIES]:
+            self.line(head, self.text(rate))
+        if len(lines) > _MOST_ENTRIES:
+            self.line("", f"and {len(lines) - _MOST_ENTRIES} more")
+        read = graph.reads(*(rate for _, rate in lines))
+        self.where(
+            [(_left_side(let), let.value) for name, let in graph.lets.items() if name in read][:_MOST_ROWS]
+        )
+
+    def amounts(self, point: Equilibrium) -> None:
+        for name, value in (point.totals if self.in_totals else point.values).items():
+            self.line(f"total {name} = " if name in self.outline.arrays else f"{name} = ", figure(value))
+
+    def results(self, dfe: Equilibrium, endemic: list[Equilibrium]) -> None:
+        self.heading(f"The disease-free equilibrium is {'stable' if dfe.stable else 'unstable'}")
+        self.amounts(dfe)
+        self.heading(f"R0 = {figure(self.examined.r0)}")
+        self.line("New infections: ", ", ".join(Reproduction(self.examined).new_infections))
+
+    def critical_value(self, name: str) -> str:
+        return ""
+
+    def parameters(self) -> None:
+        study = self.examined
+        if not study.graph.parameters:
+            return
+        self.heading("Parameters")
+        titles = ("", "value", "elasticity of R0", "R0 = 1 at" * isinstance(study, Study), "")
+        table, declared = (
+            new_table(*titles, text_columns=(0, 4)),
+            study.situation.runner.program.graph.parameters,
+        )
+        for name, elasticity in sorted(study.elasticities.items(), key=lambda item: -abs(round(item[1], 9))):
+            if name not in declared and self.in_totals:
+                continue
+            strength = (
+                "" if math.isnan(elasticity) else f"{elasticity:+.6{'f' if abs(elasticity) > 1e-6 else 'g'}}"
+            )
+            is_array = name in self.outline.arrays
+            table.add_row(
+                Text(name),
+                " × ".join(map(str, self.outline.shape(name))) + " values"
+                if is_array
+                else figure(study.frozen.parameters[name]),
+                strength if elasticity else "0",
+                "" if is_array else self.critical_value(name),
+                Text(printable(declared[name].description if name in declared else ""), style="dim"),
+            )
+        self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
+
+
+class _Details(_Page):
+    """Formulas, matrices, endemic states and the bifurcation."""
+
+    def __init__(self, study: Study, strata: bool) -> None:
+        super().__init__(study, strata)
+        self.study = study
+        self.polynomial: ex.Expr | None = None
+
+    def results(self, dfe: Equilibrium, endemic: list[Equilibrium]) -> None:
+        self.disease_free(dfe)
+        self.reproduction(Reproduction(self.study))
+        self.heading(f"The disease-free equilibrium is {'stable' if dfe.stable else 'unstable'}")
+        self.stability(dfe, with_formulas=True)
+        self.endemic(endemic)
+        self.bifurcation()
+
+    def critical_value(self, name: str) -> str:
+        if name not in self.study.critical_values:
+            return "not sought"
+        return "none" if (critical := self.study.critical_values[name]) is None else figure(critical)
 
     def state(self, point: Equilibrium) -> None:
+        if self.in_totals:
+            self.amounts(point)
+            return
         formulas, values = point._formulas, point.values
         shown = [
             f for f in (*formulas.values.values(), formulas.polynomial) if f and length(f) <= _LONGEST_SHOWN
@@ -149,6 +225,9 @@ class _Page:
                 )
         else:
             self.line("", "R0 is the spectral radius of K.")
+        if self.in_totals:
+            self.line("", "--strata shows the matrices, and each stratum.", "dim")
+            return
         self.heading("Next-generation matrix K = F V⁻¹")
         self.line("Infected: ", ", ".join(self.study.infection.infected))
         self.line("New infections: ", ", ".join(r0.new_infections))
@@ -172,6 +251,8 @@ class _Page:
         )
         if neutral := point._spectrum.neutral:
             self.line("", f"Left out: {neutral} at {int(is_discrete)}, from a conserved total.")
+        if self.in_totals:
+            return
         coefficients = [f for factor in factors for f in factor.formulas or [] if length(f) <= _LONGEST_SHOWN]
         names = self.short.introduce([*_entries([point.jacobian]), *coefficients]) if with_formulas else []
         self.matrix("J", point.jacobian, with_formulas)
@@ -246,28 +327,11 @@ class _Page:
                     "", f"Their branch folds at {name} = {figure(fold.parameter)}, where R0 = {figure(r0)}."
                 )
 
-    def parameters(self) -> None:
-        study = self.study
-        if not study.graph.parameters:
-            return
-        self.heading("Parameters")
-        table = new_table("", "value", "elasticity of R0", "R0 = 1 at", "", text_columns=(0, 4))
-        for name, elasticity in sorted(study.elasticities.items(), key=lambda item: -abs(round(item[1], 9))):
-            critical, parameter = study.critical_values.get(name), study.graph.parameters[name]
-            cell = (
-                figure(critical)
-                if critical is not None
-                else "none"
-                if name in study.critical_values
-                else "not sought"
-            )
-            strength = (
-                "" if math.isnan(elasticity) else f"{elasticity:+.6{'f' if abs(elasticity) > 1e-6 else 'g'}}"
-            )
-            strength = strength if elasticity else "0"
-            description = Text(printable(parameter.description), style="dim")
-            table.add_row(Text(name), figure(study.frozen.parameters[name]), strength, cell, description)
-        self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
+
+def _left_side(let: Let) -> str:
+    written = {index: index for node in ex.walk(let.value) for index in ex.indices_of(node)}
+    own = tuple(written.get(index, index) for index in ex.own_indices(let.axes))
+    return show(ex.Element(let.name, own)) if own else let.name
 
 
 def _entries(matrices: Iterable[Matrix]) -> list[ex.Expr]:

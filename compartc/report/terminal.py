@@ -50,7 +50,7 @@ class Hanging:
             yield Text.assemble(" " * indent if i else self.head[:indent], line)
 
 
-def show_run(run: Trajectory) -> None:
+def show_run(run: Trajectory, strata: bool) -> None:
     console, outline, dates = new_console(), run.outline, run.dates
     console.print(
         printable(f"{outline.name}: {outline.title}" if outline.title else outline.name), style="bold"
@@ -61,12 +61,13 @@ def show_run(run: Trajectory) -> None:
     )
     console.print()
     table = new_table("", "start", "end", "highest row", "at t", "course", text_columns=(0, 5))
-    for name in run.names:
-        values = run.column(name)
+    for name, values in run.curves(run.names, strata).items():
         top = int(np.argmax(np.nan_to_num(values, nan=-np.inf)))
         cells = [figure(values[0]), figure(values[-1]), figure(values[top]), f"{run.t[top]:g}"]
         table.add_row(Text(name, style="bold"), *cells, Text(_sparkline(values), style="cyan"))
     console.print(table)
+    if not strata and outline.arrays.keys() & run.names:
+        console.print("\nTotals over strata. --strata shows each.", style="dim")
 
 
 def _sparkline(values: Vector) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from compartc.codegen import BACKENDS, DEFAULT_RTOL
 from compartc.codegen.program import Compiled, Program
 from compartc.diagnostics import CompartcError, Diagnostic, error
-from compartc.simulate.settings import Settable, check_scenario, to_number
+from compartc.simulate.settings import Settable, Values, check_scenario, to_number
 from compartc.simulate.times import output_times
 from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.spelling import did_you_mean
@@ -51,7 +51,7 @@ class Runner:
     def __init__(self, program: Program) -> None:
         self.program, self.outline = program, program.outline
         self.settable = Settable(program.outline)
-        self._positions = {name: i for i, name in enumerate(self.outline.compartments)}
+        self._compartments = frozenset(self.outline.compartments)
         self._variants: dict[str, Runner] = {}
         self._derived: dict[str, Runner] = {}
         self._defaults: tuple[Vector, Vector] | None = None
@@ -61,14 +61,16 @@ class Runner:
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self.program,)
 
-    def under(self, scenario: str | None, settings: Iterable[Setting]) -> tuple["Runner", dict[str, float]]:
+    def under(
+        self, scenario: str | None, settings: Iterable[Setting], for_members: bool = False
+    ) -> tuple["Runner", Values]:
         """The runner for a scenario, and the values to give it."""
-        values = self.settable.check(settings)
-        if scenario is None:
+        if scenario is not None:
+            check_scenario(self.outline, scenario)
+        numbers = {} if scenario is None else self.outline.scenarios[scenario]
+        values = self.settable.check(settings, numbers or {}, for_members)
+        if scenario is None or numbers is not None:
             return self, values
-        check_scenario(self.outline, scenario)
-        if (numbers := self.outline.scenarios[scenario]) is not None:
-            return self, numbers | values
         if scenario not in self._variants:
             self._variants[scenario] = Runner(Program(self.program.source, self.program.folder, scenario))
         return self._variants[scenario], values
@@ -79,7 +81,7 @@ class Runner:
             self._derived[label] = Runner(self.program.derived(label, make_graph()))
         return self._derived[label]
 
-    def run(self, values: dict[str, float], options: Options) -> Trajectory:
+    def run(self, values: Values, options: Options) -> Trajectory:
         check_choice("back end", options.backend, ("auto", *BACKENDS))
         if options.backend != "auto":
             return self._solve(options.backend, values, options)
@@ -104,7 +106,7 @@ class Runner:
         self._prefers_numba = spent > _SECONDS_TO_COMPILE or (is_near and self.program.has_machine_code())
         return self._prefers_numba
 
-    def _solver_settings(self, options: Options) -> tuple[Any, ...]:
+    def solver_settings(self, options: Options) -> tuple[Any, ...]:
         check_choice("method", options.method, METHODS)
         if self.outline.discrete:
             if (options.method, options.rtol, options.atol) != ("auto", None, None):
@@ -119,7 +121,7 @@ class Runner:
             raise error("E505", f"`atol` is {atol:g}", "give a positive value, or leave it out")
         return options.method, rtol, atol
 
-    def _times(self, module: Any, options: Options) -> Vector:
+    def times(self, module: Any, options: Options) -> Vector:
         if options.times is None:
             return output_times(self.outline, options.until, options.step)
         if options.until is not None or options.step is not None:
@@ -132,46 +134,57 @@ class Runner:
         except (ValueError, TypeError) as cause:
             raise error("E505", str(cause), "give `times` as an ascending list") from None
 
-    def start(self, module: Any, values: dict[str, float]) -> tuple[Vector, Vector]:
-        """The parameters and the initial state."""
+    def start(self, module: Any, values: Values, members: int | None = None) -> tuple[Vector, Vector]:
+        """The parameters and the initial state; with `members`, a row of them for each."""
         if not values and self._defaults:
             return self._defaults
-        p = module.parameters(
-            **{name: value for name, value in values.items() if name not in self._positions}
-        )
+        p = module.parameters(**{x: value for x, value in values.items() if x not in self._compartments})
         y0 = module.initial_state(p)
-        for name in values.keys() & self._positions.keys():
-            y0[self._positions[name]] = values[name]
+        if members is not None and p.ndim == 1:
+            p, y0 = np.tile(p, (members, 1)), np.tile(y0, (members, 1))
+        for name in values.keys() & self._compartments:
+            part, value = y0[..., self.outline.slices[name]], values[name]
+            value = np.reshape(value, (-1, part.shape[-1])[2 - part.ndim :]) if np.ndim(value) else value
+            np.copyto(part, value, where=~np.isnan(value))
         if not values:
             self._defaults = p, y0
         return p, y0
 
-    def _solve(self, backend: str, values: dict[str, float], options: Options, *budget: int) -> Trajectory:
-        solver = self._solver_settings(options)
+    def _solve(self, backend: str, values: Values, options: Options, *budget: int) -> Trajectory:
+        solver = self.solver_settings(options)
         compiled = self.program.compiled(backend)
         module = compiled.module
-        times = self._times(module, options)
+        times = self.times(module, options)
         p, y0 = self.start(module, values)
         try:
             rows, negative = module._solve(times, p, y0, *solver, *budget)
         except module.SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
-        outputs = module._outputs(times, rows.T, p, y0) if self.outline.outputs else ()
-        columns = [np.full(len(times), output) for output in outputs]
+        columns = self.outputs(module, times, rows, p, y0)
         trajectory = Trajectory(self.outline, options.scenario, times, p, rows, columns)
-        if (lowest := y0.argmin()) < len(self._positions) and y0[lowest] < 0:
-            message = f"`{self.outline.compartments[lowest]}` starts negative, at {y0[lowest]:g}"
+        if y0[lowest := y0.argmin()] < 0 and lowest < self.outline.state_size:
+            message = f"`{module.STATES[lowest]}` starts negative, at {y0[lowest]:g}"
             trajectory.warnings.append(Diagnostic("W401", message, "check the values that it is made from"))
         if negative:
             trajectory.warnings.append(self.diagnostic(compiled, negative))
         for name, column in zip(self.outline.outputs, columns, strict=True):
             if not (finite := np.isfinite(column)).all():
-                message = (
-                    f"the output `{name}` is {column[finite.argmin()]} at t = {times[finite.argmin()]:.6g}"
-                )
+                row, k = divmod(finite.argmin(), column[0].size)
+                value = column[row].flat[k]
+                message = f"the output `{self.outline.strata(name)[k]}` is {value} at t = {times[row]:.6g}"
                 hint = "look for a division by zero, or a root or logarithm of a number that is not positive"
                 trajectory.warnings.append(Diagnostic("W402", message, hint))
         return trajectory
+
+    def outputs(self, module: Any, times: Vector, rows: Vector, p: Vector, y0: Vector) -> list[Vector]:
+        """Each output, with the times as its first axis and then its strata."""
+        found = module._outputs(times, rows.T, p, y0) if self.outline.outputs else ()
+        return [
+            np.full((self.outline.size([name]), len(times)), output).T.reshape(-1, *shape)
+            if (shape := self.outline.shape(name))
+            else np.full(len(times), output)
+            for name, output in zip(self.outline.outputs, found, strict=True)
+        ]
 
     def diagnostic(self, compiled: Compiled, failure: Any) -> Diagnostic:
         place = self.program.place_of(compiled, failure._origin)

@@ -2,14 +2,21 @@
 
 import contextlib
 import datetime
+import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, Place, Source, error
-from compartc.spelling import canonical, did_you_mean
+from compartc.spelling import canonical, did_you_mean, split_element
 from compartc.tables.parameters import Setting
+
+# Numbers or arrays. NaN leaves a stratum at its default. In an ensemble, a first axis counts the members.
+Values = Mapping[str, Any]
 
 
 def check_scenario(outline: Outline, name: str) -> None:
@@ -25,28 +32,95 @@ class Settable:
         self.outline = outline
         self.names = {canonical(name): name for name in (*outline.parameters, *outline.compartments)}
 
-    def check(self, settings: Iterable[Setting]) -> dict[str, float]:
-        """Each value as a number, under the spec's spelling of its name. A later one wins."""
-        values: dict[str, float] = {}
+    def check(self, settings: Iterable[Setting], base: Values, for_members: bool = False) -> Values:
+        """The settings on top of `base`, under the spec's spelling of their names. A later one wins."""
+        values = dict(base)
         faults: list[Diagnostic] = []
-        for name, value, place in settings:
+        for given, value, place in settings:
             try:
-                values[self.name(name, place)] = to_number(value, f"`{name}`", self.outline, place)
+                name, stratum = self._target(str(given), place)
+                shape = self.outline.shape(name) if stratum is None else ()
+                checked = self._value(value, f"`{given}`", shape, place, for_members)
+                values[name] = (
+                    checked if stratum is None else self._with_stratum(values, name, stratum, checked)
+                )
             except CompartcError as failure:
                 faults += failure.diagnostics
         if faults:
             raise CompartcError(*faults)
         return values
 
-    def name(self, name: Any, place: Place | None = None) -> str:
-        if found := self.names.get(canonical(str(name))):
-            return found
-        hint = did_you_mean(str(name), self.names.values())
+    def _target(self, text: str, place: Place | None) -> tuple[str, tuple[int, ...] | None]:
+        if found := self.names.get(canonical(text)):
+            return found, None
+        name, labels = split_element(text)
+        if labels and (found := self.names.get(canonical(name))):
+            try:
+                return found, self.outline.position(found, labels)
+            except KeyError as cause:
+                raise error("E504", f"cannot set `{text}`", cause.args[0], place) from None
+        hint = did_you_mean(name, self.names.values())
         if name in self.outline.formulas:
             hint = (
                 f"`{name}` is worked out by the spec: set the parameters that it uses, or make it a `param`"
             )
         raise error("E504", f"`{self.outline.name}` has no parameter or compartment `{name}`", hint, place)
+
+    def _value(
+        self, value: Any, subject: str, shape: tuple[int, ...], place: Place | None, for_members: bool
+    ) -> Any:
+        if type(value) is float and math.isfinite(value):
+            return value
+        if shape and isinstance(value, str) and value.lstrip().startswith("["):
+            with contextlib.suppress(ValueError, RecursionError):
+                value = json.loads(value)
+        is_list = isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0
+        if not is_list or not (shape or for_members):
+            return to_number(value, subject, self.outline, place)
+        array = self._numbers(value, subject, place)
+        if array.shape == shape:
+            return array
+        if for_members and array.shape[1:] in (shape, (1,) * len(shape)):
+            return np.broadcast_to(array, (len(array), *shape))
+        hint = f"give one number, or an array of shape {shape}" if shape else "give one number"
+        hint += f", or one of shape ({', '.join(['members', *map(str, shape)])})" if for_members else ""
+        raise error("E504", f"{subject} is given the shape {array.shape}", hint, place)
+
+    def _numbers(self, value: Any, subject: str, place: Place | None) -> NDArray[np.float64]:
+        try:
+            array = np.asarray(value)
+        except ValueError:
+            raise error("E504", f"the rows of {subject} differ in length", "make them equal", place) from None
+        if array.dtype.kind not in "biuf":
+            numbers = [to_number(item, subject, self.outline, place) for item in array.flat]
+            array = np.reshape(numbers, array.shape)
+        if not (finite := np.isfinite(array)).all():
+            where = ", ".join(map(str, np.argwhere(~finite)[0]))
+            raise error(
+                "E504", f"{subject} is {array[~finite][0]} at [{where}]", "give finite numbers", place
+            )
+        return np.asarray(array, dtype=float)
+
+    def _with_stratum(self, values: Values, name: str, stratum: tuple[int, ...], value: Any) -> Any:
+        shape, earlier = self.outline.shape(name), values.get(name, np.nan)
+        members = np.shape(value) or np.shape(earlier)[: -len(shape)]
+        if np.ndim(earlier) > len(shape) and np.shape(earlier)[:1] != members:
+            raise uneven_members({name: len(earlier), "a stratum of it": members[0]})
+        array = np.array(np.broadcast_to(earlier, (*members, *shape)))
+        in_stratum(array, stratum)[...] = value
+        return array
+
+
+def in_stratum(array: Any, stratum: tuple[int, ...]) -> Any:
+    """A view of an array whose last axes are strata."""
+    return array[(..., *stratum)]
+
+
+def uneven_members(counts: Mapping[str, int]) -> CompartcError:
+    told = ", ".join(f"{count} for {name}" for name, count in counts.items())
+    return error(
+        "E504", f"the numbers of members differ: {told}", "give each one value, or one for each member"
+    )
 
 
 def to_number(value: Any, subject: str, outline: Outline, place: Place | None = None) -> float:
@@ -69,8 +143,6 @@ def to_number(value: Any, subject: str, outline: Outline, place: Place | None = 
 
 
 def _day_fraction(moment: Any) -> float:
-    import numpy as np
-
     instant = np.datetime64(moment.replace(tzinfo=None) if isinstance(moment, datetime.datetime) else moment)
     return float((instant - instant.astype("datetime64[D]")) / np.timedelta64(1, "D"))
 

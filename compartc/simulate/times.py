@@ -30,7 +30,7 @@ def output_times(outline: Outline, until: Any, step: Any) -> NDArray[np.float64]
                 hint = f"it moves in steps of {outline.step:g} from {outline.start:g}: choose one"
                 raise error("E505", message, hint)
     rows = (end - outline.start) / stride + 1
-    if rows * (len(outline.compartments) + len(outline.outputs) + 1) > MOST_VALUES:
+    if rows * (outline.state_size + len(outline.outputs) + 1) > MOST_VALUES:
         message = f"{rows:.3g} rows of results would hold more than {MOST_VALUES:,} values"
         raise error("E505", message, "give a longer step, or end the run sooner")
     return (_grid if rows > 10_000 else _remembered_grid)(outline.start, end, stride)

@@ -1,53 +1,80 @@
 """Derivatives by the chain rule, with lets as nodes of their own.
 
-That keeps the code as short as the spec, even where a total makes a Jacobian dense.
+That keeps the code as short as the spec, and the links sparse, even where a total makes a Jacobian dense.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 import sympy
 from sympy import Expr, Symbol
 
+from compartc.language.expressions import Index, Variable
+from compartc.model.graph import Graph
+from compartc.symbolic import cells
+from compartc.symbolic.cells import Definition, Extent, Loops, Place
+
 
 class Link(NamedTuple):
-    """One term of the chain rule: d(row) gains weight * partials[partial] * d(column)."""
+    """One term of the chain rule, for each turn of the loops: d(row) gains weight * partial * d(column)."""
 
-    row: int
-    column: int
-    partial: int
+    row: Place
+    column: Place
+    partial: Place
     weight: float
+    loops: Loops
+
+
+class Contribution(NamedTuple):
+    """A rate, and the rows that it adds to, with weights."""
+
+    rows: list[tuple[Place, float]]
+    value: Expr
+    over: tuple[Variable, ...]
+    # The indices that have to stay on their axes.
+    keeping: tuple[Index, ...] = ()
 
 
 class Chain(NamedTuple):
-    partials: list[Expr]
+    partials: dict[Expr, Place]
     links: list[Link]
     # The number of rows, those of the lets included.
     nodes: int
 
 
 def chain_rule(
-    variables: Mapping[Symbol, int],
+    graph: Graph,
+    columns: Mapping[Symbol, Extent],
     first_let: int,
-    definitions: Mapping[Symbol, Expr],
-    rates: Iterable[tuple[Mapping[int, float], Expr]],
+    definitions: Mapping[Symbol, Definition],
+    rates: Iterable[Contribution],
+    in_order: Callable[[Iterable[Variable]], tuple[Variable, ...]],
 ) -> Chain:
-    """Each rate adds to some rows, with weights. The lets that vary are numbered from `first_let`."""
-    columns = dict(variables)
-    rows: list[tuple[Mapping[int, float], Expr]] = []
-    for symbol, value in definitions.items():
-        if not value.free_symbols.isdisjoint(columns):
-            columns[symbol] = first_let + len(rows)
-            rows.append(({columns[symbol]: 1.0}, value))
-    partials: dict[Expr, int] = {}
-    links = []
-    for weights, value in (*rows, *rates):
-        for term in sympy.Add.make_args(value):
-            for symbol in sorted(term.free_symbols & columns.keys(), key=columns.__getitem__):
+    """The lets that vary are numbered from `first_let`."""
+    columns, lets, nodes = dict(columns), [], first_let
+    for symbol, (value, own, summed, _) in definitions.items():
+        if not cells.families(value).isdisjoint(columns):
+            columns[symbol] = Extent(nodes, cells.shape_of(graph, own))
+            lets.append(
+                Contribution([(Place(columns[symbol], cells.plain_indices(own)), 1.0)], value, own + summed)
+            )
+            nodes = columns[symbol].end
+    partials: dict[Expr, Place] = {}
+    links, size = [], 0
+    for rows, value, over, keeping in (*lets, *rates):
+        for term in sympy.Add.make_args(value) if rows else ():
+            read = [symbol for symbol in term.free_symbols if cells.family_of(symbol) in columns]
+            for symbol in sorted(read, key=lambda symbol: (columns[cells.family_of(symbol)], symbol.name)):
                 scale, partial = term.diff(symbol).as_coeff_Mul()
-                if scale and weights:
-                    index = partials.setdefault(partial, len(partials))
-                    links += [
-                        Link(row, columns[symbol], index, float(scale) * w) for row, w in weights.items()
-                    ]
-    return Chain(list(partials), links, first_let + len(rows))
+                if not scale:
+                    continue
+                if partial not in partials:
+                    own = in_order(cells.variables(partial))
+                    partials[partial] = Place(
+                        Extent(size, cells.shape_of(graph, own)), cells.plain_indices(own)
+                    )
+                    size = partials[partial].extent.end
+                column = Place(columns[cells.family_of(symbol)], cells.indices_in(symbol))
+                loops = cells.loops_over(graph, over, (*keeping, *column.indices))
+                links += [Link(row, column, partials[partial], float(scale) * w, loops) for row, w in rows]
+    return Chain(partials, links, nodes)

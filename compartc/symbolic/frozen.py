@@ -1,6 +1,7 @@
 """A model with its parameters set and its time frozen: what the analysis works on."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
@@ -13,9 +14,9 @@ class Frozen:
         self,
         graph: Graph,
         infection: Infection,
-        given: Mapping[str, float],
+        given: Mapping[str, Any],
         time: float,
-        held: Mapping[str, float],
+        held: Mapping[str, Any],
     ) -> None:
         """`given` sets parameters and initial values. `held` sets parameters whatever events do to them."""
         self.graph, self.infection, self.given, self.time = graph, infection, dict(given), time
@@ -23,12 +24,13 @@ class Frozen:
         self.changed = changes_until(graph, settings, time)
         start = Point(graph, graph.clock.start, settings)
         self.initial = {
-            name: given.get(name, start(item.initial)) for name, item in graph.compartments.items()
+            name: start.of_name(name, item.initial, given.get(name))
+            for name, item in graph.compartments.items()
         }
         # The parameters that no longer follow their defaults.
         self.settings = settings | self.changed | dict(held)
         self.point = Point(graph, time, self.settings) if self.changed or time != graph.clock.start else start
         self.parameters = {name: self.point.values[name] for name in graph.parameters}
 
-    def at(self, state: Mapping[str, float]) -> Point:
+    def at(self, state: Mapping[str, Any]) -> Point:
         return Point(self.graph, self.time, {**self.parameters, **state})

@@ -1,14 +1,18 @@
 """The derivatives that make up F and V, at any state, for generated code."""
 
 from collections import Counter
+from collections.abc import Mapping
 
 from sympy import Expr, Symbol
 
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.model.infection import Infection
+from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
+from compartc.symbolic.cells import Definition, Place
 from compartc.symbolic.chain import Chain, chain_rule
+from compartc.symbolic.system import contribution
 from compartc.symbolic.translate import Translator
 
 
@@ -19,8 +23,8 @@ class _FixedTotals(Translator):
     the first factor stands for the susceptible, and is held like any uninfected compartment.
     """
 
-    def __init__(self, graph: Graph, infection: Infection) -> None:
-        super().__init__(graph)
+    def __init__(self, graph: Graph, infection: Infection, tallies: Mapping[str, tuple[str, ...]]) -> None:
+        super().__init__(graph, tallies)
         self._infected = set(infection.infected)
         self._healthy = graph.compartments.keys() - infection.returned.keys()
         self._counts: dict[str, Counter[str] | None] = {}
@@ -33,7 +37,9 @@ class _FixedTotals(Translator):
         if id(expr) in self._complements:
             return fn.Held(super().convert(expr))
         counts = (
-            None if self._is_within_sum or not isinstance(expr, ex.Sum | ex.Name) else self._counted(expr)
+            None
+            if self._is_within_sum or not isinstance(expr, ex.Sum | ex.Name | ex.Total)
+            else self._counted(expr)
         )
         if not counts:
             return super().convert(expr)
@@ -49,9 +55,12 @@ class _FixedTotals(Translator):
         weights = [counts[name] for name in self._infected]
         return min(weights) < 0 and max(weights) <= 0 and not isinstance(factor, ex.Minus)
 
-    def define(self, symbol: Symbol, value: Expr) -> None:
+    def define(self, symbol: Symbol, definition: Definition) -> None:
         # A total is held where it is used, since `N - S` needs its derivative.
-        super().define(symbol, value.args[0] if isinstance(value, fn.Held) else value)
+        value = definition.value
+        super().define(
+            symbol, definition._replace(value=value.args[0] if isinstance(value, fn.Held) else value)
+        )
 
     def _counted(self, expr: ex.Expr) -> Counter[str] | None:
         """The sign with which a weighted sum counts each compartment, or None for any other formula."""
@@ -66,7 +75,7 @@ class _FixedTotals(Translator):
                 parts = [part for operand in operands if (part := self._counted(operand)) is not None]
                 if len(parts) < len(operands):
                     return None
-                if isinstance(expr, ex.Sum | ex.Minus):
+                if isinstance(expr, ex.Sum | ex.Minus | ex.Total):
                     total: Counter[str] = Counter()
                     for part in parts:
                         (total.subtract if isinstance(expr, ex.Minus) else total.update)(part)
@@ -79,17 +88,22 @@ class _FixedTotals(Translator):
         return Counter()
 
 
-def generation(graph: Graph, infection: Infection) -> tuple[Chain, dict[Symbol, Expr]]:
-    """Columns count the infected compartments. Rows count those of F, then those of V."""
-    position = {name: i for i, name in enumerate(infection.infected)}
-    weights: dict[int, dict[int, float]] = {}
+def generation(
+    graph: Graph, infection: Infection, tallies: Mapping[str, tuple[str, ...]]
+) -> tuple[Chain, Translator]:
+    """Columns count the infected states. Rows count those of F, then those of V."""
+    columns = cells.lay_out({Symbol(name): graph.shape(graph.axes_of(name)) for name in infection.infected})
+    count, translator, rates = cells.end_of(columns), _FixedTotals(graph, infection, tallies), []
     for k, flow in enumerate(graph.flows):
-        for name, change in flow.changes.items():
-            if name in position and change > 0 and k in infection.new_flows:
-                weights.setdefault(k, {})[position[name]] = change
-            elif name in position:
-                weights.setdefault(k, {})[len(position) + position[name]] = -change
-    translator = _FixedTotals(graph, infection)
-    rates = zip(weights.values(), translator(*(graph.flows[k].rate for k in weights)), strict=True)
-    variables = {Symbol(name): i for name, i in position.items()}
-    return chain_rule(variables, 2 * len(position), translator.definitions, rates), translator.definitions
+        rows = []
+        for place, change in flow.effects.items():
+            if extent := columns.get(Symbol(place.name)):
+                is_new = change > 0 and k in infection.new_flows
+                row = Place(
+                    extent if is_new else extent._replace(offset=extent.offset + count), ex.indices_of(place)
+                )
+                rows.append((row, change if is_new else -change))
+        rates += [contribution(flow, rows, translator(flow.rate)[0])] if rows else []
+    return chain_rule(
+        graph, columns, 2 * count, translator.definitions, rates, translator.in_order
+    ), translator

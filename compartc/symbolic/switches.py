@@ -6,6 +6,7 @@ known in advance. Any other switch has a guard, which turns negative once the sw
 """
 
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import sympy
@@ -14,7 +15,9 @@ from sympy import Expr, Symbol
 from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
+from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
+from compartc.symbolic.cells import Definition
 from compartc.symbolic.translate import RELATIONS, TIME, Translator, table_symbol
 
 # Where in the instant of a stop the switches are being set.
@@ -23,6 +26,7 @@ PHASE = fn.Internal("phase")
 
 class Guard(NamedTuple):
     margin: Expr
+    own: tuple[ex.Variable, ...]
     span: Span
 
 
@@ -32,8 +36,8 @@ class Line(NamedTuple):
 
 
 class SwitchingTranslator(Translator):
-    def __init__(self, graph: Graph, states: list[Symbol]) -> None:
-        super().__init__(graph)
+    def __init__(self, graph: Graph, tallies: Mapping[str, tuple[str, ...]], states: list[Symbol]) -> None:
+        super().__init__(graph, tallies)
         self.of_state, self.of_time = set(states), {TIME}
         self.switches: dict[tuple[str, Expr], Symbol] = {}
         self.spans: dict[Symbol, Span] = {}
@@ -49,15 +53,15 @@ class SwitchingTranslator(Translator):
 
     def is_fixed(self, expr: Expr) -> bool:
         """Whether `expr` is constant between stops."""
-        symbols = expr.free_symbols
+        symbols = cells.families(expr)
         return symbols.isdisjoint(self.of_state) and symbols.isdisjoint(self.of_time)
 
-    def define(self, symbol: Symbol, value: Expr) -> None:
-        super().define(symbol, value)
-        if not self.is_fixed(value):
-            self._lines[symbol] = self._line(value)
+    def define(self, symbol: Symbol, definition: Definition) -> None:
+        super().define(symbol, definition)
+        if not self.is_fixed(definition.value) and not definition.own + definition.summed:
+            self._lines[symbol] = self._line(definition.value)
         for dependents in (self.of_state, self.of_time):
-            if not value.free_symbols.isdisjoint(dependents):
+            if not cells.families(definition.value).isdisjoint(dependents) and not definition.is_least:
                 dependents.add(symbol)
 
     def ratio(self, numerator: Expr, denominator: Expr) -> Expr:
@@ -103,13 +107,14 @@ class SwitchingTranslator(Translator):
 
     def _note_curve(self, *arguments: Expr) -> None:
         self.curved_in_time |= any(
-            not argument.free_symbols.isdisjoint(self.of_time) for argument in arguments
+            not cells.families(argument).isdisjoint(self.of_time) for argument in arguments
         )
 
     def _new_switch(self, key: tuple[str, Expr], value: Expr, span: Span) -> Symbol:
-        switch = self.switches[key] = fn.Internal(f"switch_{len(self.switches) + 1}")
-        self.definitions[switch], self.spans[switch] = value, span
-        return switch
+        family, own = fn.Internal(f"switch_{len(self.switches) + 1}"), self.in_order(cells.variables(key[1]))
+        self.definitions[family], self.spans[family] = Definition(value, own), span
+        self.switches[key] = cells.cell(family, cells.plain_indices(own))
+        return self.switches[key]
 
     def _switch(self, kind: str, value: Expr, span: Span) -> Symbol:
         if (kind, value) in self.switches:
@@ -120,20 +125,19 @@ class SwitchingTranslator(Translator):
             return self._new_switch((kind, value), fn.helper(f"timed_{shape}", TIME, *line, PHASE), span)
         self._note_curve(value)
         switch = self._new_switch((kind, value), fn.helper(f"state_{shape}", value), span)
+        family, indices = cells.family_of(switch), cells.indices_in(switch)
         if kind == "crossing":
-            before = fn.Internal(f"{switch.name}_before")
-            self.previous[before], self.definitions[switch] = (
-                switch,
-                fn.helper("crossing", value, before, PHASE),
-            )
-        self.guards.append(Guard(fn.helper(f"{shape}_margin", value, switch), span))
+            self.previous[before := fn.Internal(f"{family.name}_before")] = family
+            crossing = fn.helper("crossing", value, cells.cell(before, indices), PHASE)
+            self.definitions[family] = self.definitions[family]._replace(value=crossing)
+        self.guards.append(Guard(fn.helper(f"{shape}_margin", value, switch), ex.variables_of(indices), span))
         return switch
 
     def _line(self, expr: Expr) -> Line | None:
         """`expr` as slope * t + offset, if it is that between stops."""
         if self.is_fixed(expr):
             return Line(sympy.S.Zero, expr)
-        if expr.is_Symbol or not expr.free_symbols.isdisjoint(self.of_state):
+        if expr.is_Symbol or not cells.families(expr).isdisjoint(self.of_state):
             return self._lines.get(expr)
         lines = [line for argument in expr.args if (line := self._line(argument))]
         moving = [i for i, argument in enumerate(expr.args) if not self.is_fixed(argument)]

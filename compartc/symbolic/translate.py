@@ -1,7 +1,8 @@
 """Expression trees to SymPy, node by node: a user's text is never evaluated."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import sympy
 from sympy import Expr, Symbol
@@ -9,7 +10,9 @@ from sympy import Expr, Symbol
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
+from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
+from compartc.symbolic.cells import Definition
 
 TIME = fn.Internal("t")
 
@@ -42,32 +45,105 @@ def table_symbol(name: str) -> Symbol:
     return fn.Internal(f"{name}_table")
 
 
+class _Factor(NamedTuple):
+    value: Expr
+    divides: bool
+    varies: bool
+
+
 class Translator:
     """Translates formulas as they are written. `definitions` gains the lets and inputs that they read."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
-        self.definitions: dict[Symbol, Expr] = {}
+    def __init__(self, graph: Graph, tallies: Mapping[str, tuple[str, ...]]) -> None:
+        """`tallies` has the axes on which each named flow's running total is kept."""
+        self.graph, self.tallies = graph, tallies
+        self.definitions: dict[Symbol, Definition] = {}
+        self.tables: dict[Symbol, Any] = {}
+        self._hoisted: dict[Definition, Symbol] = {}
+        widest = max((item.axes for item in graph.compartments.values()), key=len)
+        self._rank = {axis: i for i, axis in enumerate(dict.fromkeys((*widest, *graph.axes)))}
 
     def __call__(self, *formulas: ex.Expr) -> list[Expr]:
         read = self.graph.reads(*formulas)
         for name in (*self.graph.inputs, *self.graph.order):
             if name in read and name not in self.graph.parameters and Symbol(name) not in self.definitions:
                 let = self.graph.lets.get(name)
-                self.define(Symbol(name), self.convert(let.value) if let else self.sampled(name))
+                own = ex.variables_of(ex.own_indices(self.graph.axes_of(name)))
+                self.define(
+                    Symbol(name), Definition(self.convert(let.value) if let else self.sampled(name), own)
+                )
         return [self.convert(formula) for formula in formulas]
 
-    def define(self, symbol: Symbol, value: Expr) -> None:
-        self.definitions[symbol] = value
+    def in_order(self, variables: Iterable[ex.Variable]) -> tuple[ex.Variable, ...]:
+        """As the compartments have their axes, so that arrays line up in memory."""
+        return tuple(sorted(variables, key=lambda variable: (self._rank[variable[0]], variable[1])))
+
+    def define(self, symbol: Symbol, definition: Definition) -> None:
+        self.definitions[symbol] = definition
+
+    def hoist(
+        self, stem: str, value: Expr, summed: Iterable[ex.Variable] = (), is_least: bool = False
+    ) -> Expr:
+        """An element of a new array that holds `value`, added up over some variables."""
+        summed = self.in_order(summed)
+        definition = Definition(value, self.in_order(cells.variables(value) - set(summed)), summed, is_least)
+        if definition not in self._hoisted:
+            self._hoisted[definition] = fn.Internal(f"{stem}_{len(self._hoisted) + 1}")
+            self.define(self._hoisted[definition], definition)
+        return cells.cell(self._hoisted[definition], cells.plain_indices(definition.own))
+
+    def least(self, value: Expr) -> Expr:
+        return self.hoist("least", value, over, is_least=True) if (over := cells.variables(value)) else value
+
+    def _total(self, body: ex.Expr, over: set[ex.Variable]) -> Expr:
+        """Takes the sum apart, so that each factor is worked out as seldom as its indices allow."""
+        pairs = (
+            zip(body.operands, body.divides, strict=True) if isinstance(body, ex.Product) else [(body, False)]
+        )
+        factors = [
+            _Factor(self.convert(x), divides, bool(self.graph.reads(x) & self.graph.compartments.keys()))
+            for x, divides in pairs
+        ]
+        while over:
+            using = {v: [x for x in factors if v in cells.variables(x.value)] for v in self.in_order(over)}
+            inside = min(using.values(), key=lambda some: len(cells.variables(*(x.value for x in some))))
+            summed = {variable for variable in over if using[variable] == inside}
+            factors, over = [x for x in factors if x not in inside], over - summed
+            varies = any(x.varies for x in inside)
+            few = cells.variables(*(x.value for x in inside if x.varies))
+            inner = [x for x in inside if cells.variables(x.value) <= few]
+            if varies and len(inner) < len(inside) and not (product := self._product(inner)).is_Symbol:
+                inside = [
+                    *(x for x in inside if x not in inner),
+                    _Factor(self.hoist("term", product), False, True),
+                ]
+            factors.append(_Factor(self.hoist("sum", self._product(inside), summed), False, varies))
+        return self._product(factors)
+
+    def _product(self, factors: list[_Factor]) -> Expr:
+        top, bottom = (
+            sympy.Mul(*(x.value for x in factors if x.divides == below)) for below in (False, True)
+        )
+        return self.ratio(top, bottom)
 
     def convert(self, expr: ex.Expr) -> Expr:
         match expr:
             case ex.Number(value):
                 return sympy.Rational(value.numerator, value.denominator)
             case ex.Name(name):
-                return TIME if name == "t" else Symbol(name)
-            case ex.Tally(kind, flow):
-                return tally_symbol(kind, flow)
+                return TIME if name == "t" else cells.cell(Symbol(name), ex.indices_of(expr))
+            case ex.Index():
+                return cells.cell(cells.POSITION, [expr]) if expr.variable else sympy.Integer(expr.offset)
+            case ex.Table(key, indices, values):
+                self.tables[symbol := fn.Internal(f"table_{key[:10]}")] = values
+                return cells.cell(symbol, indices)
+            case ex.Tally(kind, flow, ()) if self.tallies[flow]:
+                indices = ex.own_indices(self.tallies[flow])
+                return self._total(ex.Tally(kind, flow, indices), set(ex.variables_of(indices)))
+            case ex.Tally(kind, flow, indices):
+                return cells.cell(tally_symbol(kind, flow), indices)
+            case ex.Total((body,), over):
+                return self._total(body, set(ex.variables_of(over)))
             case ex.Summary(_, kind):
                 return fn.Internal(kind)
             case ex.Product():
@@ -106,7 +182,9 @@ class Translator:
 
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
         # A time such as 0.3 must equal start + width, where those are 0.1 and 0.2.
-        is_plain = all(side.is_Atom and side not in self.definitions for side in (left, right))
+        is_plain = all(
+            side.is_Atom and cells.family_of(side) not in self.definitions for side in (left, right)
+        )
         if not is_plain and "t" in self.graph.reads(node):
             left, right = fn.Gap(left, right), sympy.S.Zero
         return RELATIONS[node.relation](left, right)

@@ -18,6 +18,10 @@ _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _DATE = re.compile(r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})(?:[ T]00:00(?::00)?)?")
 
 
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.replace("−", "-"))) and math.isfinite(float(cell.replace("−", "-")))
+
+
 class Row(NamedTuple):
     line: int
     cells: list[str]
@@ -55,15 +59,15 @@ class Table:
         cell = row.cells[column].replace("−", "-")
         if cell.lower() in _MISSING:
             return None
-        if not _NUMBER.fullmatch(cell) or not math.isfinite(float(cell)):
+        if not is_number(cell):
             hint = "write numbers with a decimal point and no other marks, such as 1234.5"
             raise self.fault(row, column, f"`{cell}` is not a number", hint)
         return float(cell)
 
     def time(self, row: Row, column: int) -> float | datetime.date:
         cell = row.cells[column]
-        if _NUMBER.fullmatch(cell) and math.isfinite(float(cell)):
-            return float(cell)
+        if is_number(cell):
+            return float(cell.replace("−", "-"))
         try:
             if match := _DATE.fullmatch(cell):
                 return datetime.date(*map(int, match.groups()))

@@ -1,0 +1,34 @@
+"""Chooses how deep the analysis of a model goes."""
+
+from compartc.analysis.overview import Overview
+from compartc.analysis.situation import Situation
+from compartc.analysis.study import Study
+from compartc.diagnostics import CompartcError
+from compartc.model.infection import find_infection
+from compartc.model.scalar import by_stratum, write_out
+from compartc.simulate.runner import Runner
+from compartc.simulate.settings import Values
+from compartc.symbolic.frozen import Frozen
+
+# The most strata, of compartments and of parameters, for which formulas are sought.
+_MOST_STATES, _MOST_PARAMETERS = 32, 100
+
+
+def examine(
+    runner: Runner, given: Values, time: float | None, parameter: str | None = None
+) -> Study | Overview:
+    graph, outline = runner.program.graph, runner.outline
+    time = graph.clock.start if time is None else time
+    if time < graph.clock.start:
+        message = f"t = {time:g} lies before the start, at {graph.clock.start:g}"
+        raise CompartcError(graph.fault("E505", None, message, "give a later time"))
+    infection = find_infection(graph)
+    if not graph.axes:
+        return Study(Situation(runner, Frozen(graph, infection, given, time, {})), parameter)
+    if outline.state_size <= _MOST_STATES and outline.size(outline.parameters) <= _MOST_PARAMETERS:
+        frozen = Frozen(*write_out(graph, infection), by_stratum(graph, given), time, {})
+        return Study(Situation(runner, frozen), parameter)
+    overview = Overview(Situation(runner, Frozen(graph, infection, given, time, {})))
+    if parameter is not None:
+        raise overview.refusal("the bifurcation")
+    return overview

@@ -1,0 +1,64 @@
+"""The analysis of a model with many strata: the disease-free state, R0 and its elasticities, as numbers."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from compartc.analysis.situation import Situation
+from compartc.diagnostics import CompartcError
+from compartc.symbolic.field import Budget
+
+_SECONDS_FOR_ELASTICITIES = 20.0
+_STEP = 1e-4
+
+
+class Overview:
+    def __init__(self, situation: Situation) -> None:
+        self.situation, self.frozen = situation, situation.frozen
+        self.graph, self.infection = situation.graph, situation.infection
+
+    @cached_property
+    def r0(self) -> float:
+        self.situation.refuse_if_nobody_is_susceptible()
+        return self.situation.r0
+
+    def refuse_if_undefined(self) -> None:
+        _ = self.r0
+
+    def refusal(self, what: str) -> CompartcError:
+        message = f"{what} is not worked out for a model of {len(self.situation.names):,} states"
+        hint = "it has R0, the disease-free state and the elasticities; for the rest, use fewer strata"
+        return CompartcError(self.graph.fault("E307", None, message, hint))
+
+    def elasticity(self, name: str) -> float:
+        """To all of an array's strata rising by the same share."""
+        value, r0 = self.frozen.parameters[name], self.r0
+        if not r0 or not np.any(value):
+            return 0.0
+        up, down = (
+            self.situation.with_parameter(name, value * (1 + h)).r0_or_nan() / r0 for h in (_STEP, -_STEP)
+        )
+        slopes = ((up - down) / (2 * _STEP), (up - 1) / _STEP, (1 - down) / _STEP)
+        return round(next((slope for slope in slopes if math.isfinite(slope)), math.nan), 6) + 0.0
+
+    @cached_property
+    def elasticities(self) -> dict[str, float]:
+        """A parameter is left out if the time ran out before its turn."""
+        budget = Budget(_SECONDS_FOR_ELASTICITIES)
+        return {name: self.elasticity(name) for name in self.graph.parameters if not budget.is_spent}
+
+    @property
+    def is_dfe_stable(self) -> bool:
+        """To infection: Theorem 2 of van den Driessche and Watmough (2002)."""
+        return self.r0 < 1
+
+    @cached_property
+    def imports(self) -> list[int]:
+        """The flows that enter infected compartments with nobody infected."""
+        point, infected = self.frozen.at(self.situation.arrays(self.situation.dfe)), self.infection.infected
+        return [
+            k
+            for k, flow in enumerate(self.graph.flows)
+            if any(flow.changes.get(x, 0) > 0 for x in infected) and (point.everywhere(flow.rate) > 0).any()
+        ]

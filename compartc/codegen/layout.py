@@ -1,0 +1,105 @@
+"""Where a generated module keeps each name, and the writers that read from there."""
+
+import re
+from collections.abc import Callable, Mapping
+
+from sympy import Symbol
+
+from compartc.codegen.names import Names
+from compartc.codegen.routine import Context, Style, Writer
+from compartc.codegen.strata import Slot
+from compartc.symbolic import cells
+from compartc.symbolic import functions as fn
+from compartc.symbolic.cells import Definition, Extent
+from compartc.symbolic.switches import PHASE
+from compartc.symbolic.system import System
+from compartc.symbolic.translate import TIME, Translator, table_symbol
+
+
+def flag_symbol(name: str) -> Symbol:
+    return fn.Internal(f"{name}_follows")
+
+
+class Layout:
+    """`p` holds the parameters, then their flags. `env` holds a copy, the kept values, then scratch."""
+
+    def __init__(self, system: System, numba: bool) -> None:
+        self.system, self.graph, self.numba = system, system.graph, numba
+        graph = self.graph
+        self.inputs = {name: f"_INPUT_{i + 1}" for i, name in enumerate(graph.inputs)}
+        own = {TIME: "t", PHASE: "phase"} | {table_symbol(name): table for name, table in self.inputs.items()}
+        names = Names(own, [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs, *graph.axes])
+        self.context = Context(graph, names, set(), {})
+        self.translators = [system.literal, system.switching]
+
+        assigned = {setting.target for event in graph.events for setting in event.assignments}
+        # A flag is 1 while its parameter still follows a default that events can change.
+        self.followers = graph.followers(assigned & graph.parameters.keys())
+        shapes = {Symbol(name): graph.shape(item.axes) for name, item in graph.parameters.items()}
+        self.parameters: dict[Symbol, Extent] = cells.lay_out(
+            shapes | {flag_symbol(name): shapes[Symbol(name)] for name in self.followers}
+        )
+        self.p_size = cells.end_of(self.parameters)
+        kept = {symbol: cells.shape_of(graph, system.definitions[symbol].own) for symbol in system.kept}
+        self.kept = {
+            symbol: Slot("env", extent) for symbol, extent in cells.lay_out(kept, self.p_size).items()
+        }
+        self.scratch = self.env_size = self.p_size + sum(slot.extent.size for slot in self.kept.values())
+
+        # Each row of results holds the parameters that can change in a run and that outputs read.
+        outputs = [let.value for let in graph.outputs]
+        self.reproduction_numbers = [summary.kind for summary in graph.summaries(*outputs)]
+        reported = graph.parameters if self.reproduction_numbers else graph.reads(*outputs)
+        changing = {
+            *assigned,
+            *self.followers,
+            *(x for peak in graph.peaks for x in (peak.height, peak.time)),
+        }
+        recorded = {x: shape for x, shape in shapes.items() if x.name in reported and x.name in changing}
+        self.recorded: dict[Symbol, Extent] = cells.lay_out(recorded, system.size)
+        self.recorded_ranges = [(self.parameters[x].offset, self.parameters[x].end) for x in recorded]
+        self.peak_slots = [self.parameters[Symbol(peak.height)].offset for peak in graph.peaks]
+        self.columns = cells.end_of(self.recorded, system.size)
+
+    @property
+    def tables(self) -> dict[Symbol, tuple[str, object]]:
+        """The name and the numbers of each constant array that has been met so far."""
+        found = {
+            symbol: values for translator in self.translators for symbol, values in translator.tables.items()
+        }
+        return {
+            symbol: (f"_{re.sub('[^0-9a-zA-Z]', '_', symbol.name).upper()}", x) for symbol, x in found.items()
+        }
+
+    def loads(self, parameters: str, batch: bool = False) -> dict[Symbol, Slot | str]:
+        loads: dict[Symbol, Slot | str] = {x: Slot("y", extent) for x, extent in self.system.states.items()}
+        loads |= {symbol: Slot(parameters, extent) for symbol, extent in self.parameters.items()}
+        for symbol, (name, values) in self.tables.items():
+            loads[symbol] = Slot(name + "[:, None]" * batch, Extent(0, getattr(values, "shape", ())))
+        return loads
+
+    def stepping_writer(
+        self, definitions: Mapping[Symbol, Definition], extra: Mapping[Symbol, Slot], homes: bool = False
+    ) -> Writer:
+        """For the functions that the solver calls."""
+        style, loads = Style.LOOPS if self.numba else Style.MIXED, self.loads("env") | dict(extra)
+        arrays = {symbol: slot for symbol, slot in self.kept.items() if homes and slot.extent.shape}
+        return Writer(self.context, style, definitions, loads, self.scratch, arrays)
+
+    def numpy_writer(
+        self,
+        definitions: Mapping[Symbol, Definition],
+        batch: bool = False,
+        extra: Mapping[Symbol, Slot | str] | None = None,
+        wrappers: Mapping[Symbol, Callable[[str], str]] | None = None,
+    ) -> Writer:
+        """For the functions that Python calls. With wrappers, the parameters are defined, not loaded."""
+        batch = batch and bool(self.graph.axes)
+        loads = self.loads("p", batch) | dict(extra or {})
+        loads = {symbol: slot for symbol, slot in loads.items() if symbol not in (wrappers or ())}
+        return Writer(
+            self.context, Style.BATCH if batch else Style.ARRAYS, definitions, loads, wrappers=wrappers
+        )
+
+    def register(self, translator: Translator) -> None:
+        self.translators.append(translator)

@@ -1,0 +1,96 @@
+"""Constants as Python source: tuples, arrays of numbers, and the links of a chain rule."""
+
+import base64
+import itertools
+import re
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from compartc.codegen import strata
+from compartc.codegen.printer import number
+from compartc.codegen.routine import Context
+from compartc.diagnostics import printable
+from compartc.model.graph import Input
+from compartc.symbolic.chain import Link
+
+_WIDTH = 88
+# More numbers than this are packed, since Python is slow to read long lists.
+_MOST_WRITTEN_OUT = 2_000
+
+
+def docstring(text: str) -> str:
+    return printable(text).replace("\\", "\\\\").replace('"', '\\"').strip()
+
+
+def wrapped(items: Iterable[object], indent: int = 0, brackets: str = "()") -> str:
+    """A tuple or a list of the items, on as many lines as it needs."""
+    texts = list(map(str, items))
+    if sum(len(text) + 2 for text in texts) < _WIDTH - 30:
+        return (
+            brackets[0]
+            + ", ".join(texts)
+            + ("," if len(texts) == 1 and brackets == "()" else "")
+            + brackets[1]
+        )
+    lines = [""]
+    for text in texts:
+        if lines[-1] and indent + len(lines[-1]) + len(text) + 6 > _WIDTH:
+            lines.append("")
+        lines[-1] += f" {text},"
+    margin = " " * indent
+    return "\n".join([brackets[0], *(f"{margin}   {line}" for line in lines), margin + brackets[1]])
+
+
+def is_packed(values: Any) -> bool:
+    return np.size(values) > _MOST_WRITTEN_OUT
+
+
+def flat_array(values: Any) -> str:
+    if not is_packed(values):
+        return f"np.array({wrapped(map(number, np.ravel(values)), 0, '[]')})"
+    text = base64.b64encode(zlib.compress(np.ravel(values).astype("<f8").tobytes())).decode()
+    return "_unpacked(\n" + "".join(f'    "{text[i : i + 100]}"\n' for i in range(0, len(text), 100)) + ")"
+
+
+def labels(names: Sequence[str]) -> str:
+    if len(names) > 3 and all(name.isdecimal() for name in names):
+        first = int(names[0])
+        if list(names) == list(map(str, range(first, first + len(names)))):
+            return f"range({first}, {first + len(names)})"
+    return wrapped(map(repr, names), 4)
+
+
+def in_registers(line: str) -> str:
+    """A line that stores to `out[3]`, as one that sets the local `_3`."""
+    return re.sub(r"^out\[(\d+)\]", r"_\1", line)
+
+
+def input_rows(series: Input) -> list[str]:
+    """Rows of (time, value, slope). The first stands for all the time before the series."""
+    times, values = series.times, series.values
+    slopes = [(values[i + 1] - values[i]) / (times[i + 1] - times[i]) for i in range(len(times) - 1)]
+    rows = zip(times, values, [*slopes, 0.0] if series.linear else [0.0] * len(times), strict=True)
+    return [f"({', '.join(map(number, row))})" for row in [(times[0], values[0], 0.0), *rows]]
+
+
+def link_lines(links: list[Link], context: Context) -> list[str]:
+    """The body of a generator of arrays with the rows (row, column, partial, weight)."""
+    names, lines = context.names, []
+    for loops, group in itertools.groupby(links, key=lambda link: link.loops):
+        rows = [
+            ", ".join([*(strata.flat_index(names, place) for place in link[:3]), repr(link.weight)])
+            for link in group
+        ]
+        if not loops:
+            lines += f"yield np.array({wrapped((f'({row})' for row in rows), 0, '[]')})".split("\n")
+            continue
+        context.helpers.update(("grid", "linked"))
+        variables = [strata.variable_name(names, variable) for variable in loops]
+        lines += [
+            strata.grid_line(names, loops, variables),
+            *(f"yield _linked({row}, {', '.join(variables)})" for row in rows),
+        ]
+    return [*lines, "yield np.empty((0, 4))"]

@@ -1,0 +1,124 @@
+"""Values of expressions with strata, for all values of their variables at once."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from compartc.language import expressions as ex
+
+
+def _floor(x: Any) -> Any:
+    return np.floor(x + np.minimum(1e-15 * np.abs(x), 1e-3))
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "pi": lambda: np.pi,
+    "min": lambda *values: functools.reduce(np.minimum, values),
+    "max": lambda *values: functools.reduce(np.maximum, values),
+    "floor": _floor,
+    "ceil": lambda x: -_floor(-x),
+    "mod": lambda a, b: a - b * _floor(np.divide(a, b)),
+}
+_RELATIONS = {
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+}
+
+
+class Broadcaster:
+    """`value_of` gives a name's array, or one number for all its strata. `summary_of` gives a summary's."""
+
+    def __init__(
+        self,
+        axes: Mapping[str, Sequence[str]],
+        value_of: Callable[[str], Any],
+        summary_of: Callable[[ex.Summary], Any] = lambda _: np.nan,
+    ) -> None:
+        self.axes, self.value_of, self.summary_of = axes, value_of, summary_of
+
+    def __call__(self, expr: ex.Expr, over: Sequence[ex.Variable] = ()) -> Any:
+        """An array with one axis for each variable."""
+        shape = [len(self.axes[axis]) for axis, _ in over]
+        with np.errstate(all="ignore"):
+            value = self._value(expr, dict(zip(over, np.indices(shape, sparse=True), strict=True)))
+        return np.array(np.broadcast_to(value, shape), dtype=float) if shape else value
+
+    def positions(self, indices: Sequence[ex.Index], over: Sequence[ex.Variable]) -> tuple[list[Any], Any]:
+        """Where each index points for each value of the variables, and whether all lie on their axes."""
+        places = [self(index, over).astype(int) if over else np.array(index.offset) for index in indices]
+        inside: list[Any] = [
+            (k >= 0) & (k < len(self.axes[i.axis])) for k, i in zip(places, indices, strict=True)
+        ]
+        return places, functools.reduce(np.logical_and, [np.True_, *inside])
+
+    def _element(self, array: Any, indices: Sequence[ex.Index], grid: Mapping[ex.Variable, Any]) -> Any:
+        sizes = [len(self.axes[index.axis]) for index in indices]
+        places = [self._value(index, grid) for index in indices]
+        inside = functools.reduce(
+            np.logical_and, ((k >= 0) & (k < n) for k, n in zip(places, sizes, strict=True))
+        )
+        nearest = tuple(np.clip(k, 0, n - 1) for k, n in zip(places, sizes, strict=True))
+        return np.where(inside, np.broadcast_to(array, sizes)[nearest], 0.0)
+
+    def _value(self, expr: ex.Expr, grid: Mapping[ex.Variable, Any]) -> Any:
+        match expr:
+            case ex.Number(number):
+                return float(number)
+            case ex.Index():
+                return expr.offset + (grid[expr.variable] if expr.variable else 0)
+            case ex.Element(name, indices):
+                return self._element(self.value_of(name), indices, grid)
+            case ex.Table(_, indices, array):
+                return self._element(array, indices, grid)
+            case ex.Name(name):
+                return self.value_of(name)
+            case ex.Summary():
+                return self.summary_of(expr)
+            case ex.Total((body,), over):
+                return self._total(body, over, grid)
+            case ex.Operation(operands):
+                return _operation(expr, [np.add(self._value(operand, grid), 0.0) for operand in operands])
+        return np.nan
+
+    def _total(self, body: ex.Expr, over: Sequence[ex.Index], grid: Mapping[ex.Variable, Any]) -> Any:
+        """The summed axes go in front, and one at a time if all at once would take much memory."""
+        (index, *rest), depth = over, max(map(np.ndim, grid.values()), default=0)
+        inner = ex.Total((body,), tuple(rest)) if rest else body
+        count, variable = len(self.axes[index.axis]), ex.variables_of([index])[0]
+        if count * np.prod([np.size(places) for places in grid.values()]) > 1e7:
+            return sum(self._value(inner, {**grid, variable: np.full([1] * depth, k)}) for k in range(count))
+        places = np.arange(count).reshape(-1, *[1] * depth)
+        return np.sum(self._value(inner, {**grid, variable: places}) + 0.0 * places, axis=0)
+
+
+def _operation(expr: ex.Operation, values: list[Any]) -> Any:
+    match expr:
+        case ex.Sum():
+            return sum(values)
+        case ex.Minus():
+            return -values[0]
+        case ex.Product(_, divides):
+            top, bottom = (
+                functools.reduce(
+                    np.multiply, (v for v, d in zip(values, divides, strict=True) if d == below), 1.0
+                )
+                for below in (False, True)
+            )
+            return np.where(top == 0, 0.0, np.divide(top, bottom))
+        case ex.Power():
+            return np.power(*values)
+        case ex.Call(_, function):
+            return (_FUNCTIONS.get(function) or getattr(np, function))(*values)
+        case ex.Compare(_, relation):
+            return _RELATIONS[relation](*values)
+        case ex.If():
+            return np.where(values[0] != 0, values[1], values[2])
+        case ex.Not():
+            return values[0] == 0
+    return functools.reduce(np.logical_and if isinstance(expr, ex.And) else np.logical_or, values)

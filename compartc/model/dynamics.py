@@ -1,0 +1,167 @@
+"""Checks the statements that make things change: flows, equations, events and assignments."""
+
+from typing import Any
+
+import numpy as np
+
+from compartc.diagnostics import Span
+from compartc.language import expressions as ex
+from compartc.language import statements as st
+from compartc.model import graph as g
+from compartc.model.broadcast import Broadcaster
+from compartc.model.needs import CONSTANT, DYNAMIC, Needs
+from compartc.model.scope import Scope
+
+
+def line_of(scope: Scope, span: Span) -> int:
+    return scope.findings.source.place(span).line
+
+
+def report_repeats(scope: Scope, places: list[ex.Name], fault: str) -> None:
+    """Two places repeat if they share a stratum."""
+    seen: dict[str, list[tuple[ex.Name, Any]]] = {}
+    for place in filter(lambda place: place.name, places):
+        covered = _covered(scope, place)
+        earlier = next((other for other, mask in seen.get(place.name, []) if (mask & covered).any()), None)
+        if earlier:
+            hint = f"the first is on line {line_of(scope, earlier.span)}; keep one"
+            scope.findings.add("E202", place.span, f"`{place.name}` {fault}", hint)
+        seen.setdefault(place.name, []).append((place, covered))
+
+
+def _covered(scope: Scope, place: ex.Name) -> Any:
+    indices, axes = ex.indices_of(place), scope.subscripts.axes
+    if not indices:
+        return np.True_
+    places, inside = Broadcaster(axes, lambda _: 0.0).positions(indices, ex.variables_of(indices))
+    mask = np.zeros([len(axes[index.axis]) for index in indices], dtype=bool)
+    mask[tuple(k[inside] for k in places)] = True
+    return mask
+
+
+def flow_ends(scope: Scope, item: st.Flow) -> tuple[list[tuple[g.Share, ...]], tuple[g.Share, ...]]:
+    """The sources of each of a statement's flows, and their targets. They bind its variables."""
+
+    def shares(terms: tuple[st.Term, ...]) -> tuple[g.Share, ...]:
+        for multiple, _ in terms:
+            if multiple and multiple.value == 0:
+                scope.findings.add(
+                    "E210", multiple.span, "a coefficient of zero moves nothing", "remove the term"
+                )
+        return tuple(
+            g.Share(
+                place=scope.place(compartment, "compartment"),
+                multiple=float(multiple.value) if multiple else 1.0,
+            )
+            for multiple, compartment in terms
+        )
+
+    return list(map(shares, item.sources)), shares(item.targets)
+
+
+def check_flow(scope: Scope, item: st.Flow) -> list[g.Flow]:
+    findings = scope.findings
+    with scope.subscripts.scope():
+        sides, targets = flow_ends(scope, item)
+        rate = scope.checked(item.rate, DYNAMIC, "a rate")
+    report_repeats(scope, [side[0].place for side in sides if len(side) == 1], "is listed twice")
+    flows = []
+    for sources in sides:
+        whole = rate
+        if not sources and not targets:
+            hint = "name a compartment before the arrow, after it, or both"
+            findings.add("E210", item.span, "this flow has neither a source nor a destination", hint)
+        elif item.per_head and (len(sources) != 1 or sources[0].multiple != 1):
+            message = "a rate per head needs exactly one source"
+            findings.add("E210", item.span, message, "write the whole flow after `:` in place of `@`")
+        elif item.per_head:
+            whole = _times(rate, sources[0].place)
+        fields: dict[str, Any] = {"name": item.name and item.name.name, "role": item.role, "span": item.span}
+        flows.append(g.Flow(sources=sources, targets=targets, rate=whole, **fields))
+        is_whole = all(share.compartment for share in (*sources, *targets))
+        if is_whole and not set(ex.free_variables(rate)) <= set(flows[-1].variables):
+            message = f"this rate has an index that `{flows[-1].label}` does not"
+            findings.add("E214", item.rate.span, message, "write a line for each source")
+    return flows
+
+
+def _times(rate: ex.Expr, source: ex.Name) -> ex.Expr:
+    if isinstance(rate, ex.Product):
+        return ex.Product((*rate.operands, source), (*rate.divides, False), span=rate.span)
+    return ex.multiply([rate, source], span=rate.span)
+
+
+def check_equations(
+    scope: Scope, items: list[st.Equation], flows: tuple[g.Flow, ...]
+) -> dict[ex.Name, ex.Expr]:
+    in_flows = {
+        s.compartment: s.place.span for flow in reversed(flows) for s in (*flow.sources, *flow.targets)
+    }
+    equations = []
+    for item in items:
+        with scope.subscripts.scope():
+            place = scope.place(item.compartment, "compartment")
+            equations.append((place, scope.checked(item.rate, DYNAMIC, "an equation")))
+        if place.name and place.name in in_flows:
+            line = line_of(scope, in_flows[place.name])
+            message = f"`{place.name}` has both an equation and a flow (line {line})"
+            hint = "describe each compartment in one way: by its flows, or by its equation"
+            scope.findings.add("E210", place.span, message, hint)
+    report_repeats(scope, [place for place, _ in equations], "has two equations")
+    return dict(equations)
+
+
+def check_assignments(
+    scope: Scope, items: list[st.Assignment], allowed: Needs, where: str, *kinds: str
+) -> tuple[g.Assignment, ...]:
+    assignments = []
+    for item in items:
+        with scope.subscripts.scope():
+            outer = set(scope.subscripts.bound.values())
+            place = scope.place(item.target, *kinds, or_whole=True)
+            indices = {i.variable: i for i in ex.indices_of(place) if i.variable and i not in outer}
+            value = scope.value(item.value, tuple(indices.values()))
+        scope.timing.require(value, allowed, where)
+        assignments += [g.Assignment(place=place, value=value)] if place.name else []
+    report_repeats(scope, [assignment.place for assignment in assignments], "is set twice")
+    return tuple(assignments)
+
+
+def check_event(scope: Scope, item: st.Event) -> g.Event:
+    """An index in the trigger makes one event for each stratum."""
+    allowed, where = (CONSTANT, "an event's time") if item.timed else (DYNAMIC, "a condition")
+    with scope.subscripts.scope():
+        scope.subscripts.may_bind = True
+        trigger = scope.checked(item.trigger, allowed, where)
+        period = item.period and scope.checked(item.period, allowed, where)
+        scope.subscripts.may_bind = False
+        settings = [action for action in item.actions if isinstance(action, st.Assignment)]
+        assignments = check_assignments(scope, settings, DYNAMIC, "an action", "parameter", "compartment")
+        moves = tuple(
+            _check_move(scope, move, assignments) for move in item.actions if isinstance(move, st.Move)
+        )
+    if not item.timed and not scope.is_condition(trigger):
+        hint = "write a comparison, such as `when I > 1000:`, or `at` for a time"
+        scope.findings.add("E211", item.trigger.span, "`when` needs a condition", hint)
+    elif item.timed and isinstance(trigger, ex.Compare | ex.And | ex.Or | ex.Not):
+        scope.findings.add("E211", item.trigger.span, "`at` needs a time", "write `when` for a condition")
+    span = Span(item.span.start, (item.period or item.trigger).span.end)
+    return g.Event(
+        timed=item.timed, trigger=trigger, period=period, assignments=assignments, moves=moves, span=span
+    )
+
+
+def _check_move(scope: Scope, move: st.Move, assignments: tuple[g.Assignment, ...]) -> g.Move:
+    with scope.subscripts.scope():
+        source, target = (end and scope.place(end, "compartment") for end in (move.source, move.target))
+        amount = scope.checked(move.amount, DYNAMIC, "an action")
+    if not source and not target:
+        scope.findings.add("E211", move.span, "this moves nothing", "name a compartment beside the arrow")
+    for end in filter(None, (source, target)):
+        if any(
+            a.target == end.name and (_covered(scope, a.place) & _covered(scope, end)).any()
+            for a in assignments
+        ):
+            message = f"one event both sets `{end.name}` and moves an amount in or out of it"
+            scope.findings.add("E211", end.span, message, "write two events; they apply in file order")
+    return g.Move(source=source, target=target, amount=amount)

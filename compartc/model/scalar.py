@@ -1,0 +1,160 @@
+"""A small stratified model written out stratum by stratum, so that formulas can be derived for it.
+
+Only the analysis's algebra reads this graph. Its numbers, and all runs, come from the arrays.
+"""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from compartc.language import expressions as ex
+from compartc.model import graph as g
+from compartc.model.evaluate import evaluate
+from compartc.model.infection import Infection, shared_axes
+from compartc.spelling import element_names
+
+Positions = Mapping[ex.Variable, int]
+Item = TypeVar("Item", g.Compartment, g.Parameter, g.Let)
+
+
+def by_stratum(graph: g.Graph, values: Mapping[str, Any]) -> dict[str, float]:
+    """Arrays as one number for each stratum that they set."""
+    found: dict[str, float] = {}
+    for name, value in values.items():
+        numbers = np.broadcast_to(value, graph.shape(graph.axes_of(name))).ravel().tolist()
+        found |= {
+            x: number for x, number in zip(graph.strata(name), numbers, strict=True) if not np.isnan(number)
+        }
+    return found
+
+
+def stratum_name(graph: g.Graph, name: str, indices: Sequence[ex.Index], at: Positions) -> str | None:
+    """None beyond the ends of an axis."""
+    places = [(graph.axes[i.axis], i.offset + (at[i.variable] if i.variable else 0)) for i in indices]
+    if not all(0 <= k < len(labels) for labels, k in places):
+        return None
+    return element_names(name, [[labels[k]] for labels, k in places])[0]
+
+
+def write_out(graph: g.Graph, infection: Infection) -> tuple[g.Graph, Infection]:
+    writer = _Writer(graph)
+    flows = [(k, copy) for k, flow in enumerate(graph.flows) for copy in writer.flows(flow)]
+    changes = {
+        "axes": {},
+        "compartments": writer.items(graph.compartments, "initial"),
+        "parameters": writer.items(graph.parameters, "default"),
+        "lets": writer.items(
+            {x: let for x, let in graph.lets.items() if not graph.summaries(let.value)}, "value"
+        ),
+        "flows": tuple(flow for _, flow in flows),
+        "events": tuple(
+            writer.event(event, at) for event in graph.events for at in writer.each(event.variables)
+        ),
+        "dfe": writer.assignments(graph.dfe, {}),
+        "infected": tuple(writer.strata(graph.infected)),
+        "scenarios": {},
+        "claims": (),
+    }
+    scalar = graph.model_copy(update=changes)
+    order = [x for x in writer.strata(graph.order) if x in scalar.lets or x in scalar.parameters]
+    return scalar.model_copy(update={"order": tuple(order)}), Infection(
+        infected=writer.strata(infection.infected),
+        is_inferred=infection.is_inferred,
+        new_flows=[i for i, (k, _) in enumerate(flows) if k in infection.new_flows],
+        active=writer.strata(infection.active),
+        returned={x: homes for item in infection.returned.items() for x, homes in writer.returned(*item)},
+        free=writer.strata(infection.free),
+        susceptible=writer.strata(infection.susceptible),
+    )
+
+
+class _Writer:
+    def __init__(self, graph: g.Graph) -> None:
+        self.graph = graph
+
+    def strata(self, names: Sequence[str]) -> list[str]:
+        return [stratum for name in names for stratum in self.graph.strata(name)]
+
+    def each(self, variables: Sequence[ex.Variable], outer: Positions | None = None) -> Iterator[Positions]:
+        for places in itertools.product(*(range(len(self.graph.axes[axis])) for axis, _ in variables)):
+            yield {**(outer or {}), **dict(zip(variables, places, strict=True))}
+
+    def named(self, name: str) -> Iterator[tuple[str, Positions]]:
+        own = ex.variables_of(ex.own_indices(self.graph.axes_of(name)))
+        return zip(self.graph.strata(name), self.each(own), strict=True)
+
+    def items(self, items: Mapping[str, Item], field: str) -> dict[str, Item]:
+        return {
+            x: item.model_copy(update={"name": x, "axes": (), field: self.formula(getattr(item, field), at)})
+            for name, item in items.items()
+            for x, at in self.named(name)
+        }
+
+    def returned(self, name: str, sources: list[str]) -> Iterator[tuple[str, list[str]]]:
+        shared = [(axis, 0) for axis in shared_axes(self.graph, [name, *sources])]
+        homes = [home for source in sources for home in self.named(source)]
+        for stratum, at in self.named(name):
+            yield stratum, [x for x, other in homes if all(at[v] == other[v] for v in shared)]
+
+    def flows(self, flow: g.Flow) -> Iterator[g.Flow]:
+        for at in self.each(flow.variables):
+            sides = {
+                side: tuple(
+                    x.model_copy(update={"place": self.formula(x.place, at)}) for x in getattr(flow, side)
+                )
+                for side in ("sources", "targets")
+            }
+            if any(share.place == ex.ZERO for shares in sides.values() for share in shares):
+                continue
+            copy = flow.model_copy(update={**sides, "rate": self.formula(flow.rate, at)})
+            if copy.effects and copy.rate != ex.ZERO:
+                yield copy
+
+    def assignments(self, settings: Sequence[g.Assignment], outer: Positions) -> tuple[g.Assignment, ...]:
+        return tuple(
+            g.Assignment(place=place, value=self.formula(setting.value, at))
+            for setting in settings
+            for at in self.each([v for v in ex.free_variables(setting.place) if v not in outer], outer)
+            if isinstance(place := self.formula(setting.place, at), ex.Name)
+        )
+
+    def event(self, event: g.Event, at: Positions) -> g.Event:
+        """The analysis applies no moves. It only says that there are some."""
+        changes = {
+            "trigger": self.formula(event.trigger, at),
+            "period": event.period and self.formula(event.period, at),
+            "assignments": self.assignments(event.assignments, at),
+            "moves": tuple(g.Move(source=None, target=None, amount=ex.ZERO) for _ in event.moves),
+        }
+        return event.model_copy(update=changes)
+
+    def formula(self, expr: ex.Expr, at: Positions) -> ex.Expr:
+        match expr:
+            case ex.Index():
+                return ex.exact(expr.offset + (at[expr.variable] if expr.variable else 0))
+            case ex.Element(name, indices):
+                found = stratum_name(self.graph, name, indices, at)
+                return ex.Name(found, span=expr.span) if found else ex.ZERO
+            case ex.Table(_, indices, values) if stratum_name(self.graph, "", indices, at):
+                return ex.exact(values[tuple(int(evaluate(self.formula(index, at))) for index in indices)])
+            case ex.Table():
+                return ex.ZERO
+            case ex.Tally(kind, flow):
+                return ex.Tally(kind, flow)
+            case ex.Total((body,), over):
+                terms = (self.formula(body, inner) for inner in self.each(ex.variables_of(over), at))
+                return ex.add([term for term in terms if term != ex.ZERO])
+        return _folded(ex.map_operands(expr, lambda operand: self.formula(operand, at)))
+
+
+def _folded(expr: ex.Expr) -> ex.Expr:
+    match expr:
+        case ex.If((condition, then, otherwise)) if ex.is_literal(condition):
+            return then if evaluate(condition) else otherwise
+        case ex.Compare() if ex.is_literal(expr):
+            return ex.exact(evaluate(expr))
+        case ex.Product() if ex.ZERO in expr.numerators:
+            return ex.ZERO
+    return expr

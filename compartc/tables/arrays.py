@@ -1,0 +1,153 @@
+"""Labels and arrays from tables. Where a file has labels, they must be those of the axes."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.diagnostics import error
+from compartc.spelling import canonical, did_you_mean, listed
+from compartc.tables.reader import Row, Table, is_number, read_table
+
+
+class Axis(NamedTuple):
+    name: str
+    labels: Sequence[str]
+
+
+def read_labels(path: Path, title: str) -> list[str]:
+    """The distinct values of a column, in the order in which they first stand."""
+    table = read_table(path)
+    column = table.column(title)
+    for row in table.rows:
+        if not row.cells[column]:
+            raise table.fault(row, column, "this row has no label", "fill it in, or remove the row")
+    return list(dict.fromkeys(_label(row.cells[column]) for row in table.rows))
+
+
+def read_array(path: Path, title: str | None, axes: Sequence[Axis]) -> NDArray[np.float64]:
+    table = read_table(path)
+    if title is not None:
+        return _from_column(table, table.column(title), axes)
+    if len(axes) > 2:
+        hint = 'give one row for each element, and name the column of values: `read("file.csv", "value")`'
+        raise error("E503", f"a grid cannot hold an array with {len(axes)} axes", hint)
+    return _from_grid(table, axes)
+
+
+def _label(cell: str) -> str:
+    """Spreadsheets write the label 1 as 1.0 too."""
+    return str(int(float(cell))) if is_number(cell) and float(cell).is_integer() else cell
+
+
+def _value(table: Table, row: Row, column: int) -> float:
+    if (value := table.number(row, column)) is None:
+        raise table.fault(
+            row, column, "this value is missing", "give every element, with 0 where there is none"
+        )
+    return value
+
+
+def _positions(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
+    known = {canonical(label): i for i, label in enumerate(axis.labels)}
+    for row, column in cells:
+        if canonical(_label(row.cells[column])) not in known:
+            message = f"`{row.cells[column]}` is not a label of `{axis.name}`"
+            raise table.fault(row, column, message, did_you_mean(row.cells[column], axis.labels))
+    return [known[canonical(_label(row.cells[column]))] for row, column in cells]
+
+
+def _order(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
+    """Which of the cells holds each label."""
+    positions = _positions(table, cells, axis)
+    for k, position in enumerate(positions):
+        if position in positions[:k]:
+            raise table.fault(*cells[k], f"`{axis.labels[position]}` stands twice", "keep one")
+    if missing := [label for i, label in enumerate(axis.labels) if i not in positions]:
+        raise error("E503", f"`{table.name}` lacks {listed(missing)} of `{axis.name}`", "give every label")
+    return np.argsort(positions).tolist()
+
+
+def _is_counter(cells: list[str]) -> bool:
+    """Row numbers, as R and pandas write them."""
+    return any(list(map(_label, cells)) == [str(i + first) for i in range(len(cells))] for first in (0, 1))
+
+
+def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.float64]:
+    """One row for each element. Labels are in columns named after the axes, or else in those of text."""
+    shape, values = [len(axis.labels) for axis in axes], [_value(table, row, column) for row in table.rows]
+    named = [found for axis in axes if (found := table.find_column(axis.name)) is not None]
+    others = [i for i in range(len(table.header.cells)) if i != column]
+    textual = [
+        i for i in others if not all(is_number(row.cells[i]) or not row.cells[i] for row in table.rows)
+    ]
+    fitting = [
+        i for i in others if any({_label(row.cells[i]) for row in table.rows} == set(a.labels) for a in axes)
+    ]
+    fitting = [i for i in fitting if table.header.cells[i]]
+    keys = next((found for found in (named, fitting, textual) if len(set(found)) >= len(axes)), None)
+    if keys is None and len(axes) > 1:
+        hint = f"add a column of labels for each of {listed(axis.name for axis in axes)}"
+        raise error("E503", f"`{table.name}` does not say which element each row is", hint)
+    if keys is None:
+        _require_shape(table, [len(values)], axes)
+        return np.array(values)
+    places = [
+        _positions(table, [(row, key) for row in table.rows], axis)
+        for key, axis in zip(keys, axes, strict=False)
+    ]
+    array = np.full(shape, math.nan)
+    for row, value, *position in zip(table.rows, values, *places, strict=True):
+        if not math.isnan(array[tuple(position)]):
+            raise table.fault(row, keys[0], "this element stands twice", "keep one row for each")
+        array[tuple(position)] = value
+    for position in np.argwhere(np.isnan(array))[:1]:
+        labels = ", ".join(axis.labels[i] for axis, i in zip(axes, position, strict=True))
+        raise error("E503", f"`{table.name}` has no row for {labels}", "give every element")
+    return array
+
+
+def _from_grid(table: Table, axes: Sequence[Axis]) -> NDArray[np.float64]:
+    """Rows are the first axis, and columns the second. Either may have labels."""
+    rows, width = [table.header, *table.rows], len(table.header.cells)
+    while width > 1 and not any(row.cells[width - 1] for row in rows):
+        width -= 1
+    if len(axes) == 1 and len(rows) <= 2 < width:  # a vector, written across
+        values = np.array([_value(table, rows[-1], i) for i in range(width)])
+        _require_shape(table, [width], axes)
+        return values[_order(table, [(rows[0], i) for i in range(width)], axes[0])] if rows[1:] else values
+    columns = len(axes[1].labels) if axes[1:] else 1
+    has_header = not all(map(is_number, rows[0].cells[width > 1 : width])) or not rows[0].cells[0]
+    body = rows[
+        has_header or (len(rows) == len(axes[0].labels) + 1 and _holds_labels(rows[0], width, axes)) :
+    ]
+    has_side = not all(is_number(row.cells[0]) for row in body) or not rows[0].cells[0]
+    side = [row.cells[0] for row in body]
+    has_side |= width == columns + 1 and (_is_counter(side) or set(map(_label, side)) == set(axes[0].labels))
+    _require_shape(table, [len(body), width - has_side][: max(len(axes), 1 + (width - has_side != 1))], axes)
+    grid = np.array([[_value(table, row, i) for i in range(has_side, width)] for row in body])
+    if has_side and not _is_counter(side):
+        grid = grid[_order(table, [(row, 0) for row in body], axes[0])]
+    if len(axes) == 1:
+        return grid[:, 0]
+    top = rows[0].cells[has_side:width]
+    if len(body) < len(rows) and not _is_counter([cell.lstrip("VX") for cell in top]):
+        grid = grid[:, _order(table, [(rows[0], i) for i in range(has_side, width)], axes[1])]
+    return grid
+
+
+def _holds_labels(row: Row, width: int, axes: Sequence[Axis]) -> bool:
+    cells = row.cells[max(width - len(axes[-1].labels), 0) : width]
+    return len(axes) == 2 and (_is_counter(cells) or set(map(_label, cells)) == set(axes[1].labels))
+
+
+def _require_shape(table: Table, found: list[int], axes: Sequence[Axis]) -> None:
+    if found != [len(axis.labels) for axis in axes]:
+        wanted = " × ".join(f"{len(axis.labels)} ({axis.name})" for axis in axes)
+        message = f"`{table.name}` holds {' × '.join(map(str, found))} values, and the array needs {wanted}"
+        raise error(
+            "E213", message, 'check the axes; to read one column, name it: `read("file.csv", "column")`'
+        )
