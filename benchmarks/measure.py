@@ -1,11 +1,14 @@
 """Timing and tables."""
 
+import contextlib
 import os
 import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+_ALL_CORES = os.sched_getaffinity(0)
 
 
 def seconds(
@@ -34,3 +37,14 @@ def python(*arguments: str, **environment: str) -> str:
     """What a new Python process prints."""
     command, variables = [sys.executable, *arguments], os.environ | environment
     return subprocess.run(command, env=variables, check=True, capture_output=True, text=True).stdout
+
+
+@contextlib.contextmanager
+def cores(count: int) -> Iterator[None]:
+    """Holds this thread, and those that it starts, to so many cores."""
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, sorted(_ALL_CORES)[:count])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, before)
