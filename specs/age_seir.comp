@@ -29,11 +29,11 @@ H[a] -> R[a] @ discharge
 
 at 0: S[adult] -> I[adult] : 10
 
-output attack[a in age] = 1 - S[a] / pop[a]
-output cases = incidence(infection)
+output cases[a in age] = incidence(infection[a])
+output attack_rate = 1 - sum(S) / sum(pop)
 
 scenario closed: school = 0.25
 
 claim R0 = 2.00207 within 0.00001 "beta / gamma times the spectral radius of the contacts"
 claim R0 < 2 under closed
-claim final(attack[child]) > final(attack[senior])
+claim final(S[child]) / pop[child] < final(S[senior]) / pop[senior] "the young escape least"

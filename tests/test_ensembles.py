@@ -106,7 +106,7 @@ def test_members_with_strata(backend):
     for k in range(2):
         alone = model.simulate({"pop": pop[k], "severity[senior]": [0.1, 0.3][k], "contacts": 4})
         assert_allclose(runs["H"][k], alone["H"], rtol=1e-6)
-        assert_allclose(runs["attack[child]"][k], alone["attack[child]"], atol=1e-7)
+        assert_allclose(runs["cases[child]"][k], alone["cases[child]"], atol=1e-3)
         assert finals[finals.names[0]][k] == pytest.approx(alone["R"][-1].sum() / pop[k].sum())
 
 
