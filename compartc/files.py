@@ -43,6 +43,12 @@ def read_text(path: Path) -> str:
     raise error("E501", f"`{path}` is not a text file", "save it as plain text, in UTF-8")
 
 
+def is_unicode(path: Path) -> bool:
+    """Otherwise `read_text` has to guess the code page."""
+    data = read_bytes(path)
+    return b"\0" in data or data.decode(errors="ignore").encode() == data
+
+
 def tidy(text: str) -> str:
     """`text` with one kind of line end and one form of each accented letter."""
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

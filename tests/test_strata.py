@@ -266,3 +266,18 @@ def test_plots_total_over_strata_unless_asked():
         "I[adult]",
         "I[senior]",
     ]
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"town,n\n", "no rows"),
+        (b"town,n\na,1\nb,2\nTotal,3\n", "twice"),
+        (b"town;n\na;900.000\n", "thousands"),
+        ("town,n\nКиїв,1\n".encode("cp1251"), "encoding"),
+    ],
+)
+def test_files_that_would_be_misread_are_refused(tmp_path, data, cause):
+    (tmp_path / "t.csv").write_bytes(data)
+    spec = 'index town = read("t.csv", "town")\ncompartments S[town] = read("t.csv", "n")'
+    assert cause in diagnostics(spec, folder=tmp_path)[0].message

@@ -9,8 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import error
+from compartc.files import is_unicode
 from compartc.spelling import canonical, did_you_mean, listed
 from compartc.tables.reader import Row, Table, is_number, read_table
+
+_TOTALS = ("total", "totals", "grand total")
 
 
 class Axis(NamedTuple):
@@ -22,9 +25,19 @@ def read_labels(path: Path, title: str) -> list[str]:
     """The distinct values of a column, in the order in which they first stand."""
     table = read_table(path)
     column = table.column(title)
+    if not table.rows:
+        raise table.fault(table.header, column, "the table has no rows", "give a row for each label")
+    is_guessed = not is_unicode(path)
     for row in table.rows:
-        if not row.cells[column]:
+        if not (cell := row.cells[column]):
             raise table.fault(row, column, "this row has no label", "fill it in, or remove the row")
+        if cell.casefold() in _TOTALS:
+            hint = "remove the row, or rename it if it is a stratum"
+            raise table.fault(row, column, f"`{cell}` would count everyone twice", hint)
+        if is_guessed and not cell.isascii():
+            raise table.fault(
+                row, column, "this label's letters depend on the encoding", "save the file as UTF-8"
+            )
     return list(dict.fromkeys(_label(row.cells[column]) for row in table.rows))
 
 

@@ -15,6 +15,7 @@ from compartc.spelling import canonical, did_you_mean
 
 _MISSING = frozenset({"", "na", "n/a", "nan", "null"})
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
 _DATE = re.compile(r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})(?:[ T]00:00(?::00)?)?")
 
 
@@ -35,6 +36,7 @@ class Table:
     header: Row
     rows: list[Row]
     lines: list[str]
+    delimiter: str
 
     def find_column(self, *titles: str) -> int | None:
         """The column with the first of `titles` that the table has. Letter case only breaks ties."""
@@ -62,6 +64,9 @@ class Table:
         if not is_number(cell):
             hint = "write numbers with a decimal point and no other marks, such as 1234.5"
             raise self.fault(row, column, f"`{cell}` is not a number", hint)
+        if self.delimiter == ";" and _GROUPED.fullmatch(cell):
+            hint = f"write {cell.replace('.', '')} or {cell}0, whichever is meant"
+            raise self.fault(row, column, f"among semicolons, the point in `{cell}` may mark thousands", hint)
         return float(cell)
 
     def time(self, row: Row, column: int) -> float | datetime.date:
@@ -104,7 +109,7 @@ def read_table(path: Path) -> Table:
         raise error("E503", f"`{path}`, line {reader.line_num}: {cause}", "check its quotes") from None
     if not rows:
         raise error("E503", f"`{path}` is empty", "a table has a row of column names, then rows of values")
-    table = Table(str(path), rows[0], rows[1:], text.split("\n"))
+    table = Table(str(path), rows[0], rows[1:], text.split("\n"), delimiter)
     width = len(table.header.cells)
     for row in table.rows:
         if any(row.cells[width:]):
