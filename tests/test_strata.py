@@ -281,3 +281,53 @@ def test_files_that_would_be_misread_are_refused(tmp_path, data, cause):
     (tmp_path / "t.csv").write_bytes(data)
     spec = 'index town = read("t.csv", "town")\ncompartments S[town] = read("t.csv", "n")'
     assert cause in diagnostics(spec, folder=tmp_path)[0].message
+
+
+@pytest.mark.parametrize("clock", ["time 0 to 2", "time 0 to 2 discrete"])
+def test_an_event_reads_the_arrays_as_they_were_before_it(clock):
+    run = compartc.loads(f"""
+        {clock}
+        index g = x, y
+        compartments S[g] = 100, V[g], X[g] = [1, 2], Z[g] = [3, 4]
+        at 1: S[a] -> V[a] : S[a]
+        at 1: X[a] = Z[a]; Z[a] = X[a]
+    """).simulate(backend="numpy")
+    assert [run[name][-1].tolist() for name in "SVXZ"] == [[0, 0], [100, 100], [3, 4], [1, 2]]
+
+
+@pytest.mark.parametrize("count", [12, 120, 210])
+def test_r0_where_infection_moves_mostly_one_way(count):
+    model = compartc.loads(f"""
+        index s = 1..{count}
+        param own = 1, up = 1, down = 1
+        compartments S[s] = 1, I[s]
+        infected I
+        let force[k in s] = own * I[k] + up * I[k - 1] + down * I[k + 1]
+        S[k] -> I[k] @ force[k]
+        I[k] -> @ 0.1
+    """)
+    module = module_of(model)
+    for own, up, down in [(0.05, 0.05, 0.01), (0.3, 0.15, 0), (0, 0.3, 0), (0.1, 0.2, 0.2)]:
+        expected = 10 * (own + 2 * np.sqrt(up * down) * np.cos(np.pi / (count + 1)))
+        assert module.r0(module.parameters(own=own, up=up, down=down)) == pytest.approx(expected, rel=1e-8)
+
+
+def test_an_equation_that_mixes_infection_and_progression_gets_no_r0():
+    model = compartc.loads("""
+        index s = 1..3
+        compartments S = 1, I[s]
+        infected I
+        dS/dt = -0.3 * S * sum(I)
+        dI[k]/dt = (if k == first then 0.3 * S * sum(I) else 0.3 * I[k - 1]) - 0.3 * I[k]
+    """)
+    assert failure_of(model.analyze).code == "E303"
+
+
+def test_a_variable_and_a_parameter_of_one_name_are_not_confused():
+    assert diagnostics("index s = 1..3\nparam k = 3\ncompartments W[k in s] = k")[0].code == "E214"
+
+
+def test_a_wrong_label_among_numbers_is_noticed(tmp_path):
+    (tmp_path / "f.csv").write_text("stage,v\n4,30\n1,10\n2,20\n")
+    (found,) = diagnostics('index s = 1..3\ncompartments W[s] = read("f.csv", "v")', folder=tmp_path)
+    assert found.place.line == 2

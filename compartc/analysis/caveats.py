@@ -76,8 +76,8 @@ def failed_assumptions(study: Study | Overview) -> list[Diagnostic]:
         hint = f"for the state before, write `dfe {names[0]} = {situation.start[drained][0]:g}`"
         found.append(graph.fault("W302", _span(study, names[0]), message, hint))
     healthy, rates = ~situation.within(study.infection.infected), situation.rates(situation.dfe)
-    matrix = (situation.jacobian if isinstance(study, Study) else situation.slopes)(situation.dfe)
-    moving = healthy & (np.abs(rates) > 1e-9 * (abs(matrix) @ np.abs(situation.dfe)))
+    matrix, moving = situation.slopes(situation.dfe, healthy), np.zeros(len(rates), dtype=bool)
+    moving[healthy] = np.abs(rates[healthy]) > 1e-9 * (abs(matrix) @ np.abs(situation.dfe[healthy]))
     if moving.any():
         name = situation.names[moving.argmax()]
         message = (
@@ -85,7 +85,7 @@ def failed_assumptions(study: Study | Overview) -> list[Diagnostic]:
         )
         hint = "R0 then holds for that moment only, and the stability shown is that of the linear terms"
         found.append(graph.fault("W303", _span(study, name), message, hint))
-    elif healthy.any() and situation.growth(matrix[np.ix_(healthy, healthy)]) > 0:
+    elif healthy.any() and situation.growth(matrix) > 0:
         message = "the disease-free state is unstable even without infection"
         found.append(graph.fault("W303", None, message, "R0 below 1 does not make it stable"))
     return found

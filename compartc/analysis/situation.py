@@ -121,11 +121,9 @@ class Situation:
             name: float(whole[span].sum()) + 0.0 for name, span in spans.items() if span.start in self._active
         }
 
-    def slopes(self, state: Vector) -> Any:
-        """The Jacobian as the module gives it, which is sparse for a large model."""
-        return self.module.jacobian(self.frozen.time, self._whole(state), self._p)[
-            np.ix_(self._active, self._active)
-        ]
+    def slopes(self, state: Vector, among: Any = slice(None)) -> Any:
+        """A part of the Jacobian. It is sparse for a large model."""
+        return self.module._jacobian_among(self.frozen.time, self._whole(state), self._p, self._active[among])
 
     def growth(self, matrix: Any) -> float:
         return self.module._growth(self.module._modes(matrix))

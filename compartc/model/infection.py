@@ -218,10 +218,14 @@ def _new_flows(graph: Graph, infected: list[str]) -> list[int]:
                     graph.fault("E303", flow.span, message, "remove `new`, or extend `infected`")
                 )
             continue
+        if not (flow.role or sources) and _differs_by_stratum(graph, flow):
+            message = f"cannot tell in which strata `{flow.label}` is a new infection"
+            hint = "write a flow for each case, such as `S -> E[first] : …` and `E[k] -> E[k + 1] @ …`"
+            raise CompartcError(graph.fault("E303", flow.span, message, hint))
         feeders = carriers & (sources or drivers.of(flow) or graph.reads(flow.rate))
         if flow.role == "new" or (not flow.role and sources - carriers):
             new.append(k)
-        elif flow.role or sources or _is_next_stage(flow):
+        elif flow.role or sources or _is_next_stage(graph, flow):
             for feeder in feeders:
                 transfers[feeder] |= targets
         elif feeders:
@@ -233,13 +237,24 @@ def _new_flows(graph: Graph, infected: list[str]) -> list[int]:
     return sorted(new)
 
 
-def _is_next_stage(flow: Flow) -> bool:
+def _differs_by_stratum(graph: Graph, flow: Flow) -> bool:
+    """Whether an `if` on the indices chooses between terms of the state."""
+    return any(
+        ex.free_variables(node.operands[0]) and graph.reads(*node.operands[1:]) & graph.compartments.keys()
+        for formula in graph.with_lets(flow.rate)
+        for node in ex.walk(formula)
+        if isinstance(node, ex.If)
+    )
+
+
+def _is_next_stage(graph: Graph, flow: Flow) -> bool:
     """A term such as `sigma * E[k - 1]` in the equation of `E[k]`."""
     factors = flow.rate.numerators if isinstance(flow.rate, ex.Product) else [flow.rate]
     own = [
         x for x in factors if isinstance(x, ex.Element) and x.name in flow.changes and x not in flow.effects
     ]
-    return flow.from_equation and bool(own)
+    others = graph.reads(*(x for x in factors if x not in own))
+    return flow.from_equation and len(own) == 1 and others.isdisjoint(graph.compartments)
 
 
 def _is_between_strata(graph: Graph, flow: Flow) -> bool:

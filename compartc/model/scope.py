@@ -215,6 +215,9 @@ class Scope:
         if name in self.subscripts.bound and self.kinds.get(name, "index") == "index":
             index = dataclasses.replace(self.subscripts.bound[name], span=node.span)
             return value_of_index(index, self.subscripts.axes[index.axis])
+        if name in self.subscripts.bound:
+            message = f"`{name}` is both an index variable here and {article(self.kinds[name])}"
+            return self._fault("E214", node.span, message, "give the variable another name")
         if self.kinds.get(name) == "index":
             return self._fault(
                 "E214", node.span, f"`{name}` is an axis, not a value", f"bind a variable: `a in {name}`"
@@ -277,6 +280,8 @@ class Scope:
         self._is_in_summary = before
         if ex.free_variables(summary) or (indices and form.subject == "parameter"):
             hint = "write a label, as in `peak(I[child])`, or the name alone for the whole array"
+            if form.subject == "parameter":
+                hint = "name the whole array; `analyze --strata` lists each stratum"
             return self._fault("E214", call.span, f"`{call.function}` cannot take this index", hint)
         return summary
 

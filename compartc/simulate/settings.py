@@ -80,7 +80,10 @@ class Settable:
         array = self._numbers(value, subject, place)
         if array.shape == shape:
             return array
-        if for_members and array.shape[1:] in (shape, (1,) * len(shape)):
+        fits = array.ndim == len(shape) + 1 and all(
+            k in (1, n) for k, n in zip(array.shape[1:], shape, strict=True)
+        )
+        if for_members and fits:
             return np.broadcast_to(array, (len(array), *shape))
         hint = f"give one number, or an array of shape {shape}" if shape else "give one number"
         hint += f", or one of shape ({', '.join(['members', *map(str, shape)])})" if for_members else ""

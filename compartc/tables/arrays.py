@@ -89,6 +89,10 @@ def _is_counter(cells: list[str]) -> bool:
     return any(list(map(_label, cells)) == [str(i + first) for i in range(len(cells))] for first in (0, 1))
 
 
+def _is_mostly_labels(cells: list[str], axis: Axis) -> bool:
+    return not _is_counter(cells) and 2 * len(set(map(_label, cells)) & set(axis.labels)) > len(cells)
+
+
 def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.float64]:
     """One row for each element. Labels are in columns named after the axes, or else in those of text."""
     shape, values = [len(axis.labels) for axis in axes], [_value(table, row, column) for row in table.rows]
@@ -102,6 +106,8 @@ def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.
     ]
     fitting = [i for i in fitting if table.header.cells[i]]
     keys = next((found for found in (named, fitting, textual) if len(set(found)) >= len(axes)), None)
+    if keys is None and len(axes) == 1:
+        keys = [i for i in others if _is_mostly_labels([row.cells[i] for row in table.rows], axes[0])] or None
     if keys is None and len(axes) > 1:
         hint = f"add a column of labels for each of {listed(axis.name for axis in axes)}"
         raise error("E503", f"`{table.name}` does not say which element each row is", hint)
