@@ -6,7 +6,7 @@ import sys
 import tempfile
 import warnings
 
-NAMES = ("single", "ensemble", "precision", "strata", "memory", "startup", "r0", "analysis")
+NAMES = ("single", "ensemble", "threads", "precision", "strata", "memory", "startup", "r0", "analysis")
 
 
 def main() -> None:

@@ -1,6 +1,7 @@
 """8,192 members of SEIRDV, 101 rows each, rtol 1e-6, atol 1e-9"""
 
 import functools
+import time
 
 import numpy as np
 
@@ -10,17 +11,24 @@ from benchmarks.measure import cores, print_table, seconds
 MEMBERS, CHECKED = 8192, 128
 
 
-def _on_two_cores(solve: peers.Solver, p: np.ndarray) -> object:
-    with cores(2):
-        return solve(p)
-
-
 def _matching(p: np.ndarray, exact: np.ndarray, switch: float, error: float) -> float:
     """The loosest rtol, with atol = rtol / 1000, at which we err no more than this."""
     ladder = (1e-4, 7e-5, 5e-5, 3e-5, 1e-5, 3e-6, 1e-6)
     return next(
         (x for x in ladder if peers.largest_error(peers.ours(x, x / 1000, switch)(p), exact) <= error), 1e-7
     )
+
+
+def _first_calls() -> dict[str, str]:
+    """With compiling, but without the imports."""
+    p, found = peers.members(MEMBERS), {}
+    for name, (solve, _) in (
+        {"compartc": (peers.ours(1e-6, 1e-9, 0.0), 1)} | peers.peers(1e-6, 1e-9, 0.0)
+    ).items():
+        began = time.perf_counter()
+        solve(p)
+        found[name] = f"{time.perf_counter() - began:.1f}"
+    return found
 
 
 def _cells(switch: float) -> dict[str, list[str]]:
@@ -34,23 +42,22 @@ def _cells(switch: float) -> dict[str, list[str]]:
     jobs = {
         "compartc, at the fastest peer's error": functools.partial(peers.ours(rtol, rtol / 1000, switch), p),
         "compartc": functools.partial(peers.ours(1e-6, 1e-9, switch), p),
-        "compartc, two cores": functools.partial(_on_two_cores, peers.ours(1e-6, 1e-9, switch, 2), p),
     } | jobs
-    times = {name: time * others.get(name, (None, 1))[1] for name, time in seconds(jobs, 9, 0.3).items()}
+    times = {name: each * others.get(name, (None, 1))[1] for name, each in seconds(jobs, 9, 0.3).items()}
     fastest = min(times[name] for name in others)
     return {
         name: [
-            f"{1e6 * time / MEMBERS:,.2f}",
-            f"{fastest / time:.3g}×",
+            f"{1e6 * each / MEMBERS:,.2f}",
+            f"{fastest / each:.3g}×",
             f"{peers.largest_error(jobs[name](), exact):.0e}",
         ]
-        for name, time in times.items()
+        for name, each in times.items()
     }
 
 
 def main() -> None:
     with cores(1):
-        plain, switched = _cells(0.0), _cells(seirdv.SWITCH)
+        first, plain, switched = _first_calls(), _cells(0.0), _cells(seirdv.SWITCH)
     titles = [
         "Solver",
         "µs a member",
@@ -60,4 +67,4 @@ def main() -> None:
         "Against",
         "Error",
     ]
-    print_table(titles, ([name, *plain[name], *switched[name]] for name in plain))
+    print_table([*titles, "First call, s"], ([x, *plain[x], *switched[x], first.get(x, "")] for x in plain))

@@ -17,16 +17,22 @@ PICTURE = Path(__file__).parent.parent / "docs" / "work_precision.png"
 
 def _curves() -> dict[str, list[tuple[float, float]]]:
     """For each solver, the error and the microseconds a member at each tolerance."""
-    p, curves = peers.members(MEMBERS), {}
+    p, jobs, cuts = peers.members(MEMBERS), {}, {}
     exact = np.array([seirdv.reference(row) for row in p[:CHECKED]])
     for rtol in TOLERANCES:
         settings = rtol, rtol / 1000, seirdv.SWITCH
         solvers = {"compartc": (peers.ours(*settings), 1)} | peers.peers(*settings)
-        jobs = {name: functools.partial(solve, p[: MEMBERS // cut]) for name, (solve, cut) in solvers.items()}
-        for name, time in seconds(jobs, rounds=5).items():
-            point = peers.largest_error(jobs[name](), exact), 1e6 * time * solvers[name][1] / MEMBERS
-            curves.setdefault(name, []).append(point)
-    return curves
+        for name, (solve, cut) in solvers.items():
+            cuts[name] = cut
+            jobs[f"{name} {rtol}"] = functools.partial(solve, p[: MEMBERS // cuts[name]])
+    times = seconds(jobs, rounds=5)
+    return {
+        name: [
+            (peers.largest_error(jobs[key](), exact), 1e6 * times[key] * cut / MEMBERS)
+            for key in (f"{name} {rtol}" for rtol in TOLERANCES)
+        ]
+        for name, cut in cuts.items()
+    }
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""one solve of SEIR in 16 ages and 1 to 1,000 patches, 101 rows, rtol 1e-6, atol 1e-9"""
+"""one solve of SEIR in 16 ages and 1 to 1,000 patches, 101 rows"""
 
 import functools
 import tempfile
@@ -80,7 +80,7 @@ def _first_result(text: str, backend: str) -> float:
 def _row(patches: int) -> list[str]:
     text, y0 = SPEC.format(patches=patches), np.multiply.outer([0.999, 0, 0.001, 0], np.ones((16, patches)))
     jobs = {
-        "compartc": functools.partial(compartc.loads(text).simulate, rtol=1e-6, atol=1e-9, backend="numba"),
+        "compartc": functools.partial(compartc.loads(text).simulate, rtol=5e-7, atol=5e-10, backend="numba"),
         "diffrax": _diffrax(y0),
         "SciPy": functools.partial(_scipy, y0, "RK45", 1e-6, 1e-9),
     }
@@ -90,7 +90,7 @@ def _row(patches: int) -> list[str]:
         f"{y0.size:,}",
         f"{1e3 * times['compartc']:.3g}",
         *(f"{times[peer] / times['compartc']:,.1f}×" for peer in ("diffrax", "SciPy")),
-        " / ".join(f"{np.abs(found - exact).max():.0e}" for found in states),
+        " / ".join(f"{np.abs(found - exact).max():.1e}" for found in states),
         " / ".join(f"{_first_result(text, backend):.1f}" for backend in ("auto", "numba")),
     ]
 

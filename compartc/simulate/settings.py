@@ -37,6 +37,9 @@ class Settable:
         values = dict(base)
         faults: list[Diagnostic] = []
         for given, value, place in settings:
+            if type(value) is float and given in self.outline.slices and math.isfinite(value):
+                values[given] = value  # the usual case, kept quick for callers in a loop
+                continue
             try:
                 name, stratum = self._target(str(given), place)
                 shape = self.outline.shape(name) if stratum is None else ()
@@ -69,8 +72,6 @@ class Settable:
     def _value(
         self, value: Any, subject: str, shape: tuple[int, ...], place: Place | None, for_members: bool
     ) -> Any:
-        if type(value) is float and math.isfinite(value):
-            return value
         if shape and isinstance(value, str) and value.lstrip().startswith("["):
             with contextlib.suppress(ValueError, RecursionError):
                 value = json.loads(value)
