@@ -28,6 +28,8 @@ T = TypeVar("T")
 
 # For each formula, and for each numeric search.
 SECONDS = 4.0
+# Formulas for strata come at once or are too long to read.
+_SECONDS_WITH_STRATA = 1.0
 _MOST_ACTIVE = 120
 
 
@@ -37,6 +39,7 @@ class Study:
         self.situation, self.frozen = situation, situation.frozen
         self.graph, self.infection = situation.graph, situation.infection
         self._parameter = parameter
+        self._seconds = _SECONDS_WITH_STRATA if situation.runner.outline.axes else SECONDS
         self._critical_values: dict[str, float | None] = {}
         # What has no formula, and why there is no bifurcation, in words.
         self.gave_up: dict[str, None] = {}
@@ -49,7 +52,7 @@ class Study:
         try:
             if len(self.infection.active) > _MOST_ACTIVE:
                 raise NoFormula
-            return derive(Budget(SECONDS))
+            return derive(Budget(self._seconds))
         except (NoFormula, OverflowError):
             self.gave_up[what] = None
             return None
@@ -141,10 +144,10 @@ class Study:
         try:
             if len(self.infection.active) > _MOST_ACTIVE:
                 raise NoFormula
-            solutions, is_complete = equilibria.endemic_points(self.frozen, Budget(SECONDS))
+            solutions, is_complete = equilibria.endemic_points(self.frozen, Budget(self._seconds))
             points = list(map(np.array, solutions))
         except (NoFormula, OverflowError):
-            points, is_complete = newton.search(self.situation, Budget(SECONDS)), False
+            points, is_complete = newton.search(self.situation, Budget(self._seconds)), False
         return sorted(points, key=lambda point: point[self.situation.infected].sum()), is_complete
 
     @property
@@ -214,10 +217,12 @@ class Study:
 
     @cached_property
     def critical_values(self) -> dict[str, float | None]:
-        """A parameter is left out if the time ran out before its turn. The strongest go first."""
-        budget = Budget(2 * SECONDS)
+        """One is left out if time ran out before its turn. Strata go last, else the strongest first."""
+        budget = Budget(2 * self._seconds)
+        declared = self.situation.runner.outline.parameters
         strongest = sorted(
-            self.graph.parameters, key=lambda name: -abs(np.nan_to_num(self.elasticities[name]))
+            self.graph.parameters,
+            key=lambda name: (name not in declared, -abs(np.nan_to_num(self.elasticities[name]))),
         )
         found = {name: self.critical_value(name) for name in strongest if not budget.is_spent}
         return {name: found[name] for name in self.graph.parameters if name in found}
