@@ -65,7 +65,7 @@ def assumptions(study: Study | Overview) -> list[str]:
 
 def failed_assumptions(study: Study | Overview) -> list[Diagnostic]:
     graph, situation, found = study.graph, study.situation, []
-    for k in study.imports:
+    for k in situation.imports:
         flow = graph.flows[k]
         message = f"there is no true disease-free state: `{flow.label}` goes on with nobody infected"
         hint = "R0 leaves those cases out, so infection does not vanish when R0 is below 1"

@@ -13,7 +13,7 @@ from compartc.model.graph import Graph
 from compartc.model.measured import UNSET, needs_rows
 from compartc.model.needs import MEASURED
 from compartc.model.scope import Scope
-from compartc.simulate.ensemble import STATUSES, Ensemble, Results
+from compartc.simulate.ensemble import Ensemble, Results
 from compartc.simulate.times import output_times
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import did_you_mean
@@ -40,7 +40,7 @@ def summarise(ensemble: Ensemble, texts: Sequence[str]) -> Results:
     of_run = list(filter(is_of_run, graph.summaries(*apart.values())))
     if in_kernel or of_run:
         _in_kernel(ensemble, in_kernel, end, columns)
-    for member in np.flatnonzero(ensemble.outcomes != STATUSES.index("failed")).tolist() if apart else ():
+    for member in np.flatnonzero(~ensemble.has_failed()).tolist() if apart else ():
         measure = Measurer(runner, ensemble.values_of(member), None, of_run, options)
         for text, formula in apart.items():
             try:
@@ -90,7 +90,7 @@ def _in_kernel(
     for batch in ensemble.batches(runner, end, max(chunks, 8) * module._CHUNK):
         if not summaries:
             continue
-        has_failed = ensemble.outcomes[batch.members] == STATUSES.index("failed")
+        has_failed = ensemble.has_failed(batch.members)
         outputs = module._outputs(end, batch.rows[:, -1].T, batch.p.T, batch.y0.T)
         found = {
             x: np.where(value == UNSET, np.nan, value) for x, value in zip(summaries, outputs, strict=True)

@@ -52,13 +52,3 @@ class Overview:
     def is_dfe_stable(self) -> bool:
         """To infection: Theorem 2 of van den Driessche and Watmough (2002)."""
         return self.r0 < 1
-
-    @cached_property
-    def imports(self) -> list[int]:
-        """The flows that enter infected compartments with nobody infected."""
-        point, infected = self.frozen.at(self.situation.arrays(self.situation.dfe)), self.infection.infected
-        return [
-            k
-            for k, flow in enumerate(self.graph.flows)
-            if any(flow.changes.get(x, 0) > 0 for x in infected) and (point.everywhere(flow.rate) > 0).any()
-        ]

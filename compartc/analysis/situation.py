@@ -104,12 +104,12 @@ class Situation:
     def named(self, state: Vector) -> dict[str, float]:
         return dict(zip(self.names, (state + 0.0).tolist(), strict=True))
 
-    def arrays(self, state: Vector) -> dict[str, Any]:
+    def _arrays(self, state: Vector) -> dict[str, Any]:
         """By the compartments of `graph`."""
-        names = self.infection.active
+        graph, names = self.graph, self.infection.active
         parts = np.split(state, np.cumsum(list(map(self._size, names)))[:-1])
         return {
-            x: part.reshape(self.graph.shape(self.graph.axes_of(x)))[()]
+            x: part.reshape(graph.shape(axes)) if (axes := graph.axes_of(x)) else part.item()
             for x, part in zip(names, parts, strict=True)
         }
 
@@ -145,6 +145,16 @@ class Situation:
     @cached_property
     def dfe(self) -> Vector:
         return self._checked(self.module._disease_free, self.frozen.time, self._p, self._y0)[self._active]
+
+    @cached_property
+    def imports(self) -> list[int]:
+        """The flows that enter infected compartments with nobody infected."""
+        point, infected = self.frozen.at(self._arrays(self.dfe)), self.infection.infected
+        return [
+            k
+            for k, flow in enumerate(self.graph.flows)
+            if any(flow.changes.get(x, 0) > 0 for x in infected) and (point.everywhere(flow.rate) > 0).any()
+        ]
 
     def near_dfe(self) -> dict[str, float]:
         return self.named(self.dfe) | dict.fromkeys(self.infection.infected, TRACE)

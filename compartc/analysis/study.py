@@ -127,15 +127,6 @@ class Study:
             self.attempt("a bound on the population", lambda budget: total_bounds(self.frozen, budget)) or []
         )
 
-    @cached_property
-    def imports(self) -> list[int]:
-        """The flows that enter infected compartments with nobody infected."""
-        point, infected = self.frozen.at(self.situation.named(self.situation.dfe)), self.infection.infected
-        entering = (
-            k for k, flow in enumerate(self.graph.flows) if any(flow.changes.get(x, 0) > 0 for x in infected)
-        )
-        return [k for k in entering if point(self.graph.flows[k].rate) > 0]
-
     # Endemic equilibria
 
     @cached_property
@@ -255,7 +246,7 @@ class Study:
                 raise bifurcation.NoBranch(
                     f"no value of `{name}` gives R0 = 1" if name else "there are no parameters"
                 )
-            if self.imports:
+            if self.situation.imports:
                 raise bifurcation.NoBranch(
                     "cases arise without infection, so R0 = 1 is not a sharp threshold"
                 )

@@ -1,6 +1,7 @@
 """Values of expressions with strata, for all values of their variables at once."""
 
 import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -21,13 +22,13 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "ceil": lambda x: -_floor(-x),
     "mod": lambda a, b: a - b * _floor(np.divide(a, b)),
 }
-_RELATIONS = {
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
+RELATIONS: dict[str, Callable[[Any, Any], Any]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
 }
 
 
@@ -116,7 +117,7 @@ def _operation(expr: ex.Operation, values: list[Any]) -> Any:
         case ex.Call(_, function):
             return (_FUNCTIONS.get(function) or getattr(np, function))(*values)
         case ex.Compare(_, relation):
-            return _RELATIONS[relation](*values)
+            return RELATIONS[relation](*values)
         case ex.If():
             return np.where(values[0] != 0, values[1], values[2])
         case ex.Not():

@@ -2,7 +2,6 @@
 
 import bisect
 import math
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -10,18 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.language import expressions as ex
-from compartc.model.broadcast import Broadcaster
+from compartc.model.broadcast import RELATIONS, Broadcaster
 from compartc.model.graph import Graph, Input
 from compartc.model.needs import CONSTANT, Needs
-
-RELATIONS: dict[str, Callable[[float, float], bool]] = {
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "==": operator.eq,
-    "!=": operator.ne,
-}
 
 
 def _floor(x: float) -> float:

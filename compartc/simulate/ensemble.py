@@ -62,6 +62,9 @@ class Ensemble:
         is_ready = "numba" in sys.modules and runner.program.has_machine_code()
         return "numba" if self.size > _MOST_FOR_NUMPY or is_ready else "numpy"
 
+    def has_failed(self, members: slice = slice(None)) -> NDArray[np.bool_]:
+        return self.outcomes[members] == STATUSES.index("failed")
+
     def values_of(self, members: slice | int) -> Values:
         return {x: value[members] if x in self._varied else value for x, value in self.values.items()}
 
@@ -115,7 +118,7 @@ class Ensemble:
         """Each output, by member and time. They are NaN for a member that failed."""
         names, count = runner.outline.outputs, len(batch.rows)
         found = {x: np.full((count, len(times), *runner.outline.shape(x)), np.nan) for x in names}
-        for k in np.flatnonzero(self.outcomes[batch.members] != STATUSES.index("failed")):
+        for k in np.flatnonzero(~self.has_failed(batch.members)):
             columns = runner.outputs(module, times, batch.rows[k], batch.p[k], batch.y0[k])
             for name, column in zip(names, columns, strict=True):
                 found[name][k] = column
