@@ -6,7 +6,18 @@ import sys
 import tempfile
 import warnings
 
-NAMES = ("single", "ensemble", "threads", "precision", "strata", "memory", "startup", "r0", "analysis")
+NAMES = (
+    "single",
+    "ensemble",
+    "threads",
+    "precision",
+    "strata",
+    "jumps",
+    "memory",
+    "startup",
+    "r0",
+    "analysis",
+)
 
 
 def main() -> None:

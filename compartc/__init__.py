@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic
+from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic, Interrupted
 from compartc.version import VERSION
 
 if TYPE_CHECKING:
@@ -11,15 +11,19 @@ if TYPE_CHECKING:
     from compartc.api.model import Model, load, loads
     from compartc.api.run import Run
     from compartc.api.runs import Runs
+    from compartc.api.tables import Sensitivity, Sweep
 
 __all__ = [
     "Analysis",
     "CompartcError",
     "CompartcWarning",
     "Diagnostic",
+    "Interrupted",
     "Model",
     "Run",
     "Runs",
+    "Sensitivity",
+    "Sweep",
     "load",
     "loads",
 ]
@@ -32,6 +36,8 @@ _HOMES = {
     "loads": "model",
     "Run": "run",
     "Runs": "runs",
+    "Sensitivity": "tables",
+    "Sweep": "tables",
 }
 
 

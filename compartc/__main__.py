@@ -1,6 +1,9 @@
 """The `compartc` command."""
 
 import gc
+import os
+import sys
+import threading
 
 
 def main() -> None:
@@ -10,7 +13,13 @@ def main() -> None:
         from compartc.cli.app import run_app
 
         run_app()
+    except KeyboardInterrupt:
+        sys.exit(130)
     finally:
+        # A batch that was abandoned may still be in machine code, which a normal exit would pull away.
+        if any(thread.name == "compartc" for thread in threading.enumerate()):
+            stop = sys.exception()
+            os._exit(stop.code if isinstance(stop, SystemExit) and isinstance(stop.code, int) else 1)
         gc.freeze()
 
 

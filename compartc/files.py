@@ -5,7 +5,7 @@ import contextlib
 import os
 import shutil
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO
 
@@ -66,8 +66,10 @@ def _likely_encodings(data: bytes) -> list[str]:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A stream whose content takes the place of `path` only once it is complete."""
+def replacing(path: Path, rename: Callable[[], Path] | None = None) -> Iterator[IO[bytes]]:
+    """A stream whose content takes the place of `path` only once it is complete; or of what `rename` then
+    gives.
+    """
     if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
         with path.open("wb") as stream:
             yield stream
@@ -77,6 +79,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     try:
         with partial.open("xb") as stream:
             yield stream
+        path = rename().resolve() if rename else path
         if path.exists():
             shutil.copymode(path, partial)
         partial.replace(path)
@@ -85,10 +88,10 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
 
 
 @contextlib.contextmanager
-def writing(path: Path) -> Iterator[IO[bytes]]:
+def writing(path: Path, rename: Callable[[], Path] | None = None) -> Iterator[IO[bytes]]:
     """`replacing`, with a diagnostic in place of the system's error."""
     try:
-        with replacing(path) as stream:
+        with replacing(path, rename) as stream:
             yield stream
     except OSError as cause:
         hint = "choose another place" if path.parent.is_dir() else f"create the folder `{path.parent}` first"

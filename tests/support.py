@@ -13,6 +13,13 @@ import pytest
 import compartc
 
 ROOT = Path(__file__).parent.parent
+OUTSIDE = ROOT.parent / "shared" / "outside"
+
+
+def outside(name):
+    if not (OUTSIDE / name).exists():
+        pytest.skip(f"the public data `{name}` are not beside this checkout")
+    return OUTSIDE / name
 
 
 def diagnostics(text, **options):

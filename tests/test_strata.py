@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.stats import gamma
-from support import ROOT, diagnostics, failure_of, module_of
+from support import diagnostics, failure_of, module_of, outside
 
 import compartc
 
@@ -34,7 +34,6 @@ I[r] -> R[r] @ gamma
 I[r] -> I[r + 1] @ hop
 I[r] -> I[r - 1] @ hop
 """
-CONTACTS = ROOT.parent / "shared/outside/data/United-Kingdom_country_level_M_overall_contact_matrix_18.csv"
 
 
 def radius(matrix):
@@ -73,19 +72,27 @@ def test_an_empty_group_gives_no_nan(backend):
     assert model.analyze({"pop[adult]": 0}).r0.value == pytest.approx(0.25 * radius([[9, 0.2], [2, 1]]))
 
 
-@pytest.mark.skipif(not CONTACTS.exists(), reason="the public data are not here")
+def test_an_index_that_a_trigger_first_names_inside_a_sum():
+    model = compartc.loads(
+        "index age = 1..2\nindex r = 1..3\nparam open[r] = 1, speed[r] = [1, 2, 4]\ncompartments X[age, r]\n"
+        "-> X[a, q] : open[q] * speed[q]\nwhen sum(X[a, q] for a in age) > 8: open[q] = 0"
+    )
+    assert_allclose(model.simulate(backend="numpy")["X"][-1], 4)
+
+
 def test_r0_on_a_published_contact_matrix():
+    contacts = outside("data/United-Kingdom_country_level_M_overall_contact_matrix_18.csv")
     model = compartc.loads(
         f"""
         index age = 0..17
-        param C[age, age] = read("{CONTACTS.name}")
+        param C[age, age] = read("{contacts.name}")
         param pop[age] = read("United-Kingdom_country_level_age_distribution_18.csv")
         param beta = 0.02, gamma = 0.25
         compartments S[a in age] = pop[a], I[age], R[age]
         S[a] -> I[a] @ beta * sum(C[a, b] * I[b] / pop[b] for b in age)
         I[a] -> R[a] @ gamma
         """,
-        folder=CONTACTS.parent,
+        folder=contacts.parent,
     )
     assert model.analyze().r0.value == pytest.approx(14.404904 * 0.02 / 0.25, rel=1e-7)
 

@@ -1,100 +1,227 @@
 """Summaries of each member of an ensemble, without keeping their trajectories."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from compartc.analysis.summaries import Measurer, is_of_run, measuring
+from compartc.analysis.across import Across
+from compartc.analysis.summaries import Measurer, from_rows, is_of_run, is_smooth, measuring, unreached
 from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
-from compartc.model.broadcast import Broadcaster
+from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
 from compartc.model.measured import UNSET, needs_rows
 from compartc.model.needs import MEASURED
 from compartc.model.scope import Scope
-from compartc.simulate.ensemble import Ensemble, Results
+from compartc.model.timeline import changes_until
+from compartc.simulate.batches import FAILED, Batch, Task
+from compartc.simulate.dispatch import Where
+from compartc.simulate.ensemble import Ensemble, RowsJob, some_members
+from compartc.simulate.options import Options
+from compartc.simulate.results import Results, gather
+from compartc.simulate.runner import Runner
 from compartc.simulate.times import output_times
-from compartc.simulate.trajectory import Vector
+from compartc.simulate.trajectory import Vector, part_of
 from compartc.spelling import did_you_mean
 
-# How many numbers of the members' parameters and states are held at a time.
-_MOST_HELD = 1_000_000
+Found = dict[ex.Summary, Vector]
 
 
-def summarise(ensemble: Ensemble, texts: Sequence[str]) -> Results:
-    runner, options = ensemble.runner, ensemble.options
-    graph = runner.program.graph
-    formulas = {text: _read(graph, text) for text in texts}
-    if not graph.summaries(*formulas.values()):
-        raise error("E505", "`summaries` holds no summary", 'give, say, `["peak(I)", "final(R)"]`')
-    in_kernel = {x: _of_run_alone(graph, f) for x, f in formulas.items() if _is_for_kernel(graph, f)}
-    if options.times is not None or (options.step is not None and len(in_kernel) == len(formulas)):
-        given = "step" if options.times is None else "times"
-        raise error(
-            "E505", f"these summaries do not depend on `{given}`", "leave it out; `until` ends the run"
-        )
-    end = output_times(runner.outline, options.until, options.step)[-1:]
-    columns = {text: np.full(ensemble.size, np.nan) for text in formulas}
-    apart = {text: formula for text, formula in formulas.items() if text not in in_kernel}
-    of_run = list(filter(is_of_run, graph.summaries(*apart.values())))
-    if in_kernel or of_run:
-        _in_kernel(ensemble, in_kernel, end, columns)
-    for member in np.flatnonzero(~ensemble.has_failed()).tolist() if apart else ():
-        measure = Measurer(runner, ensemble.values_of(member), None, of_run, options)
-        for text, formula in apart.items():
-            try:
-                columns[text][member] = measure(formula)
-            except CompartcError as failure:
-                ensemble.note_missing(text, member, failure.diagnostics[0])
+def summarise(ensemble: Ensemble, texts: Sequence[str], where: Where) -> Results:
+    job = SummariesJob(ensemble.runner, texts, ensemble.options)
+    gathered = gather(ensemble, job, where)
+    columns = gathered.columns
 
     def column(text: str) -> Vector:
         if text not in columns:
             raise KeyError(f"`{text}` was not among the summaries: {did_you_mean(str(text), columns)}")
         return columns[text]
 
-    return Results(runner.outline, end, list(columns), column, ensemble.outcomes, ensemble.warnings())
+    outline, is_partial = ensemble.runner.outline, gathered.done < ensemble.size
+    return Results(
+        outline,
+        ensemble.options,
+        job.end,
+        list(columns),
+        column,
+        gathered.outcomes,
+        ensemble.warnings(),
+        is_partial,
+    )
 
 
-def _read(graph: Graph, text: str) -> ex.Expr:
-    findings = Findings(Source("<summary>", str(text)))
-    formula = Scope.of(graph, findings).checked(parse_expression(findings), MEASURED, "a claim")
+def read_measure(graph: Graph, text: str) -> ex.Expr:
+    findings = Findings(Source("<measure>", str(text)))
+    formula = Scope.of(graph, findings).checked(parse_expression(findings), MEASURED, "a measure")
     findings.raise_errors()
     return formula
 
 
-def _is_for_kernel(graph: Graph, formula: ex.Expr) -> bool:
-    is_summed = any(isinstance(x, ex.Total | ex.Element) and graph.summaries(x) for x in ex.walk(formula))
-    return not is_summed and all(is_of_run(x) and not needs_rows(graph, x) for x in graph.summaries(formula))
+class SummariesJob:
+    """Its columns are the values of the texts. `at` is the time of the analysis and of the parameters."""
 
+    def __init__(
+        self, runner: Runner, texts: Sequence[str], options: Options, at: float | None = None
+    ) -> None:
+        self.runner, self.options, self._at = runner, options, at
+        self.graph = graph = runner.program.graph
+        self.time = graph.clock.start if at is None else at
+        self.formulas = {text: read_measure(graph, text) for text in texts}
+        summaries = graph.summaries(*self.formulas.values())
+        of_run = list(filter(is_of_run, summaries))
+        self._zoomed = [
+            x for x in of_run if needs_rows(graph, x) and is_smooth(graph, x) and not options.jumps
+        ]
+        self._solved = [x for x in of_run if x not in self._zoomed]
+        self._apart = [x for x in summaries if x not in self._solved]
+        self._refuse_idle_options(of_run)
+        self.end = output_times(runner.outline, options.until, options.step)[-1:]
+        self._rows: RowsJob | None = None
+        if of_run:
+            has_rows = any(needs_rows(graph, x) for x in self._solved)
+            ending = options if has_rows else options._replace(times=self.end, until=None, step=None)
+            self._rows = RowsJob(measuring(runner, self._solved), ending)
+        outline = runner.outline
+        self.width = (
+            self._rows.width if self._rows else outline.state_size**2 + outline.size(outline.parameters)
+        )
+        self.is_parallel = bool(self._rows and self._rows.is_parallel) and all(
+            x.kind == "R0" for x in self._apart
+        )
 
-def _of_run_alone(graph: Graph, expr: ex.Expr) -> ex.Expr:
-    """Arithmetic on summaries of the run: a parameter is its value at the start."""
-    if isinstance(expr, ex.Summary) or ex.is_literal(expr):
-        return expr
-    if not graph.summaries(expr):
-        return ex.Summary((expr, ex.exact(graph.clock.start)), "value")
-    if isinstance(expr, ex.Name):
-        return _of_run_alone(graph, graph.lets[expr.name].value)
-    return ex.map_operands(expr, lambda operand: _of_run_alone(graph, operand))
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SummariesJob, (self.runner, list(self.formulas), self.options, self._at)
 
+    @property
+    def is_of_run(self) -> bool:
+        return self._rows is not None
 
-def _in_kernel(
-    ensemble: Ensemble, formulas: dict[str, ex.Expr], end: Vector, columns: dict[str, Vector]
-) -> None:
-    summaries = ensemble.runner.program.graph.summaries(*formulas.values())
-    runner = measuring(ensemble.runner, summaries) if summaries else ensemble.runner
-    module, outline = runner.program.compiled(ensemble.backend(runner)).module, runner.outline
-    # A whole number of the module's chunks, so that the lanes hold the same members in any batch.
-    chunks = _MOST_HELD // (outline.state_size + outline.size(outline.parameters)) // module._CHUNK
-    for batch in ensemble.batches(runner, end, max(chunks, 8) * module._CHUNK):
-        if not summaries:
-            continue
-        has_failed = ensemble.has_failed(batch.members)
-        outputs = module._outputs(end, batch.rows[:, -1].T, batch.p.T, batch.y0.T)
-        found = {
-            x: np.where(value == UNSET, np.nan, value) for x, value in zip(summaries, outputs, strict=True)
-        }
-        evaluate = Broadcaster({}, lambda _: np.nan, found.__getitem__)
-        for text, formula in formulas.items():
-            columns[text][batch.members] = np.where(has_failed, np.nan, np.ravel(evaluate(formula)))
+    def _refuse_idle_options(self, of_run: list[ex.Summary]) -> None:
+        options, graph = self.options, self.graph
+        if not self.formulas:
+            raise error("E505", "there is nothing to measure", "give a summary, such as `peak(I)` or `R0`")
+        if self.time < graph.clock.start:
+            raise error(
+                "E505",
+                f"t = {self.time:g} lies before the start, at {graph.clock.start:g}",
+                "give a later time",
+            )
+        idle = ["times", *([] if any(needs_rows(graph, x) for x in of_run) else ["step"])]
+        idle += [] if of_run else ["until", "method", "rtol", "atol"]
+        for name in idle:
+            if (value := getattr(options, name)) is not None and not (
+                isinstance(value, str) and value == "auto"
+            ):
+                hint = "leave it out" + ("; `until` ends the run" if of_run else ": none of them needs a run")
+                raise error("E505", f"these summaries do not depend on `{name}`", hint)
+        if (
+            self._at is not None
+            and len(of_run) == len(graph.summaries(*self.formulas.values()))
+            and not self._names()
+        ):
+            raise error(
+                "E505",
+                "these summaries do not depend on `at`",
+                "leave it out; `value(I, 30)` reads a run at a time",
+            )
+
+    def _names(self) -> set[str]:
+        """The names that stand outside summaries."""
+        found: set[str] = set()
+        pending = list(self.formulas.values())
+        while pending:
+            if isinstance(node := pending.pop(), ex.Name) and node.name not in found:
+                found.add(node.name)
+                pending += [self.graph.lets[node.name].value] if node.name in self.graph.lets else []
+            elif isinstance(node, ex.Operation) and not isinstance(node, ex.Summary):
+                pending += node.operands
+        return found
+
+    def __call__(self, task: Task, halt: Any) -> Batch:
+        batch = (
+            self._rows(task, halt) if self._rows else Batch(task.first, {}, np.zeros(task.size, np.int8), {})
+        )
+        if halt[0]:
+            return batch
+        found: Found = {}
+        p, y0 = self._parameters(task)
+        across = Across(self.graph, task.size, self.time, lambda x: part_of(self.runner.outline, x, p), found)
+        if self._rows:
+            found |= self._of_rows(self._rows, batch, across)
+        has_failed = batch.outcomes == FAILED
+        for summary in self._apart:
+            found[summary] = np.full(task.size, np.nan)
+            if summary.kind == "R0":
+                found[summary] = self.runner.program.compiled("numpy", analysed=True).module._r0_rows(
+                    self.time, p, y0
+                )
+                found[summary][found[summary] == 0] = np.nan  # the analysis says whether that means anything
+        reasons = self._one_by_one(task, found, has_failed, halt)
+        columns = {text: np.where(has_failed, np.nan, across.values(x)) for text, x in self.formulas.items()}
+        for text, formula in self.formulas.items():
+            if (missing := np.isnan(columns[text]) & ~has_failed).any():
+                k = int(missing.argmax())
+                lacking = next((x for x in self.graph.summaries(formula) if np.isnan(found[x][k])), None)
+                batch.faults[text] = (
+                    task.first + k,
+                    (reasons.get((lacking, k)) or unreached(lacking)).diagnostics[0],
+                )
+        return batch._replace(columns=columns)
+
+    def _parameters(self, task: Task) -> tuple[Vector, Vector]:
+        """At `time`; and the initial states."""
+        graph, runner = self.graph, self.runner
+        if not (
+            self._names()
+            or self._apart
+            or any(x.kind == "value" and needs_rows(graph, x) for x in self._solved)
+        ):
+            return np.empty((task.size, 0)), np.empty((task.size, 0))
+        module = runner.program.compiled("numpy", analysed=any(x.kind == "R0" for x in self._apart)).module
+        p, y0 = runner.start(module, task.values, task.size)
+        timed = (
+            x for x in graph.events if x.timed and any(s.target in graph.parameters for s in x.assignments)
+        )
+        if any(not (ex.is_literal(event.trigger) and evaluate(event.trigger) > self.time) for event in timed):
+            for k in range(task.size):
+                given = {
+                    x: v for x, v in some_members(runner, task.values, k).items() if x in graph.parameters
+                }
+                p[k] = module.parameters(**given | changes_until(graph, given, self.time))
+        return p, y0
+
+    def _of_rows(self, job: RowsJob, batch: Batch, across: Across) -> Found:
+        if len(job.times) == 1 and self._solved:  # the members then stand in for the times
+            rows, p, y0 = batch.columns.values()
+            if not any(needs_rows(self.graph, x) for x in self._solved):
+                outputs = job.module._outputs(job.times, rows[:, -1].T, p.T, y0.T)
+                finals = (np.broadcast_to(np.ravel(output), len(rows)) for output in outputs)
+                return {x: np.where(v == UNSET, np.nan, v) for x, v in zip(self._solved, finals, strict=True)}
+        found = {}
+        for summary, rows in zip(
+            self._solved, job.outputs(batch.columns, batch.outcomes).values(), strict=True
+        ):
+            values = rows[:, -1]
+            if needs_rows(self.graph, summary):
+                time = across.values(summary.operands[1]) if summary.kind == "value" else None
+                values = from_rows(self.graph, summary, job.times, rows, time)
+            found[summary] = np.where(values == UNSET, np.nan, values)
+        return found
+
+    def _one_by_one(
+        self, task: Task, found: Found, has_failed: Any, halt: Any
+    ) -> dict[tuple[ex.Summary | None, int], CompartcError]:
+        """Fills in what has no quicker way. Returns why each that is left has no value."""
+        reasons: dict[tuple[ex.Summary | None, int], CompartcError] = {}
+        is_open = np.any([np.isnan(found[x]) for x in self._apart], axis=0) & ~has_failed
+        for k in np.flatnonzero(is_open).tolist():
+            given = some_members(self.runner, task.values, k)
+            measurer = Measurer(self.runner, given, self.time, self._zoomed, self.options)
+            for summary in () if halt[0] else self._apart:
+                try:
+                    found[summary][k] = measurer(summary)
+                except CompartcError as failure:
+                    reasons[summary, k] = failure
+        return reasons

@@ -11,16 +11,18 @@ from compartc.analysis.approach import examine
 from compartc.analysis.overview import Overview
 from compartc.analysis.stability import spectrum
 from compartc.analysis.study import Study
-from compartc.diagnostics import CompartcError
+from compartc.diagnostics import CompartcError, error
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.broadcast import Broadcaster
 from compartc.model.evaluate import Point, evaluate
+from compartc.model.graph import Graph
 from compartc.model.measured import UNSET, needs_rows, with_summaries
 from compartc.model.needs import SUMMARIES, Needs
 from compartc.model.scalar import stratum_name
 from compartc.model.timeline import changes_until
-from compartc.simulate.runner import Options, Runner
+from compartc.simulate.options import Options
+from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values
 from compartc.simulate.times import output_times
 from compartc.simulate.trajectory import Trajectory, Vector
@@ -36,6 +38,44 @@ def measuring(runner: Runner, summaries: Sequence[ex.Summary]) -> Runner:
     """A runner whose outputs are these summaries of a run."""
     label = "\n".join(map(show, summaries))
     return runner.derived(label, lambda: with_summaries(runner.program.graph, summaries))
+
+
+def _has_incidence(graph: Graph, summary: ex.Summary) -> bool:
+    formulas = graph.with_lets(summary.operands[0])
+    return any(getattr(node, "kind", "") == "incidence" for formula in formulas for node in ex.walk(formula))
+
+
+def is_smooth(graph: Graph, summary: ex.Summary) -> bool:
+    """Whether its argument has values between the rows. `incidence` exists only in the spec's own."""
+    return not (graph.clock.discrete or _has_incidence(graph, summary))
+
+
+def from_rows(graph: Graph, summary: ex.Summary, t: Vector, rows: Vector, time: Any) -> Vector:
+    """For each member, from its argument's values at the times `t`.
+
+    `time` is the one that `value` asks for.
+    """
+    members = np.arange(len(rows))
+    if summary.kind == "final":
+        return rows[:, -1]
+    if summary.kind == "integral":
+        return ((rows[:, 1:] if _has_incidence(graph, summary) else rows[:, :-1]) * np.diff(t)).sum(axis=1)
+    if summary.kind == "value":
+        before = np.floor(place := np.interp(time, t, np.arange(len(t)))).astype(int)
+        low, high = rows[members, before], rows[members, np.ceil(place).astype(int)]
+        return np.where((t[0] <= time) & (time <= t[-1]), low + (place - before) * (high - low), UNSET)
+    best = np.argmax(rows != 0 if summary.kind == "first_time" else rows, axis=1)
+    values = rows[members, best] if summary.kind == "peak" else t[best]
+    values = np.where(rows[members, best] != 0, values, UNSET) if summary.kind == "first_time" else values
+    return np.where(np.isnan(rows).any(axis=1), np.nan, values)
+
+
+def unreached(summary: ex.Summary | None) -> CompartcError:
+    """Why a summary of a run, or else the arithmetic on summaries, has no value."""
+    reasons = {"first_time": "it never holds in this run", "value": "that is outside the run"}
+    if summary is None or summary.kind not in reasons:
+        return error("E307", "the result is undefined", "look for a root or logarithm of a negative number")
+    return error("E307", f"`{show(summary)}` has no value: {reasons[summary.kind]}")
 
 
 class Measurer:
@@ -89,12 +129,9 @@ class Measurer:
     def _summary(self, summary: ex.Summary) -> float:
         if is_of_run(summary):
             if (value := self._run_values[summary]) == UNSET:
-                reason = (
-                    "it never holds in this run"
-                    if summary.kind == "first_time"
-                    else "that is outside the run"
+                raise CompartcError(
+                    self.graph.fault("E307", summary.span, unreached(summary).diagnostics[0].message)
                 )
-                raise self._missing(summary, reason)
             return value
         examined, name = self._examined, summary.subject or ""
         _ = examined.r0
@@ -172,34 +209,23 @@ class Measurer:
         }
 
     def _from_rows(self, summary: ex.Summary, runner: Runner, k: int, t: Vector, column: Vector) -> float:
-        """`incidence` exists only in the spec's own rows. R0 and Rt are looked at more closely."""
-        clock, nodes = self.graph.clock, self.graph.with_lets(summary.operands[0])
-        has_incidence = any(getattr(node, "kind", "") == "incidence" for f in nodes for node in ex.walk(f))
-        is_smooth = not (has_incidence or clock.discrete)
+        """R0 and Rt are looked at more closely than the rows."""
+        time = self.point(summary.operands[1]) if summary.kind == "value" else None
 
         def rows(times: Vector) -> tuple[Vector, Vector]:
             return times, self._rows(runner, times).outputs[k]
 
-        if summary.kind == "final":
-            return float(column[-1])
-        if summary.kind == "integral":
-            if not is_smooth:
-                return float(np.diff(t) @ (column[1:] if has_incidence else column[:-1]))
-            from scipy.integrate import simpson
+        if is_smooth(self.graph, summary) and summary.kind != "final":
+            if summary.kind == "integral":
+                from scipy.integrate import simpson
 
-            t, column = rows(np.linspace(clock.start, t[-1], 2001))
-            return float(simpson(column, x=t))
-        if summary.kind == "value":
-            time = self.point(summary.operands[1])
-            if not clock.start <= time <= t[-1]:
-                return UNSET
-            return float(rows(np.array([time]))[1][0] if is_smooth else np.interp(time, t, column))
-        for zoom in range(_ZOOMS + 1):
-            if np.isnan(column).any():
-                return math.nan
-            best = int(np.argmax(column != 0 if summary.kind == "first_time" else column))
-            if is_smooth and zoom < _ZOOMS:
+                t, column = rows(np.linspace(t[0], t[-1], 2001))
+                return float(simpson(column, x=t))
+            if time is not None:
+                return float(rows(np.array([time]))[1][0]) if t[0] <= time <= t[-1] else UNSET
+            for _ in range(_ZOOMS):
+                if np.isnan(column).any():
+                    return math.nan
+                best = int(np.argmax(column != 0 if summary.kind == "first_time" else column))
                 t, column = rows(np.linspace(t[max(best - 1, 0)], t[min(best + 1, len(t) - 1)], _ZOOM_ROWS))
-        if summary.kind == "first_time":
-            return float(t[best]) if column[best] else UNSET
-        return float(column[best] if summary.kind == "peak" else t[best])
+        return float(from_rows(self.graph, summary, t, column[None], time)[0])

@@ -6,15 +6,16 @@ import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from compartc import resources
 from compartc.api.run import Run
-from compartc.codegen import BACKENDS
+from compartc.codegen import BACKENDS, STOCHASTIC
 from compartc.codegen.program import Program
-from compartc.diagnostics import CompartcWarning, Diagnostic, Source, error
+from compartc.diagnostics import CompartcWarning, Diagnostic, Interrupted, Source, error
 from compartc.files import PathLike, read_text, tidy, writing
-from compartc.simulate.runner import Options, Runner, check_choice
+from compartc.simulate.options import Options, check_choice, solver_settings
+from compartc.simulate.runner import Runner
 from compartc.simulate.settings import to_number
 from compartc.simulate.trajectory import parameters_in
 from compartc.spelling import did_you_mean
@@ -25,7 +26,10 @@ if TYPE_CHECKING:
     from compartc.analysis.claims import Verdict
     from compartc.api.analysis import Analysis
     from compartc.api.runs import Runs
+    from compartc.api.tables import Sensitivity, Sweep
+    from compartc.uncertainty.ranges import Vary
 
+T = TypeVar("T")
 # Values by name, or the path of a parameter file.
 Params = Mapping[str, Any] | PathLike | Settings | None
 
@@ -66,6 +70,17 @@ def _checked(source: Source, folder: Path) -> Model:
 def _warn(found: Iterable[Diagnostic], stacklevel: int = 3) -> None:
     for diagnostic in found:
         warnings.warn(f"\n{diagnostic}", CompartcWarning, stacklevel=stacklevel)
+
+
+def _finished(results: T, found: Iterable[Diagnostic], is_partial: bool) -> T:
+    if is_partial:
+        raise Interrupted(results)
+    _warn(found, stacklevel=4)
+    return results
+
+
+def _listed(texts: str | Sequence[str]) -> list[str]:
+    return [texts] if isinstance(texts, str) else list(texts)
 
 
 def _settings(params: Params) -> list[Setting]:
@@ -133,6 +148,7 @@ class Model:
         rtol: float | None = None,
         atol: float | None = None,
         backend: str = "auto",
+        seed: int | None = None,
     ) -> Run:
         """Run the model once.
 
@@ -140,13 +156,21 @@ class Model:
         spec's `time`, as changed by `until` and `step`, or else `times`.
         """
         runner, values = self._runner.under(scenario, _settings(params))
-        trajectory = runner.run(values, Options(scenario, until, step, times, method, rtol, atol, backend))
+        options = Options(scenario, until, step, times, method, rtol, atol, backend, seed)
+        if options.jumps:
+            from compartc.simulate import dispatch, ensemble, results
+
+            trajectory = results.stochastic_run(
+                ensemble.Ensemble(runner, values, options, 1, True), dispatch.Where(1)
+            )
+        else:
+            trajectory = runner.run(values, options)
         _warn(trajectory.warnings)
         return Run(trajectory)
 
     def ensemble(
         self,
-        params: Params,
+        params: Params = None,
         *,
         summaries: str | Sequence[str] | None = None,
         scenario: str | None = None,
@@ -157,26 +181,100 @@ class Model:
         rtol: float | None = None,
         atol: float | None = None,
         backend: str = "auto",
+        runs: int | None = None,
+        seed: int | None = None,
         threads: int | None = None,
+        client: Any = None,
     ) -> Runs:
-        """Run the model once for each member: `params` gives each name one value, or one for each.
+        """Run the model for each member: `params` gives each name one value, or one for each.
 
-        With `summaries`, such as `["peak(I)", "final(R)"]`, only those are kept, and no trajectories.
+        A stochastic method makes `runs` runs of each. With `summaries`, such as `["peak(I)", "final(R)"]`,
+        only those are kept, and no trajectories. `client` is one of dask.distributed, or an address.
         """
         from compartc.api.runs import Runs
+        from compartc.simulate.dispatch import Where
         from compartc.simulate.ensemble import Ensemble
+        from compartc.simulate.results import trajectories
 
         runner, values = self._runner.under(scenario, _settings(params), for_members=True)
-        options = Options(scenario, until, step, times, method, rtol, atol, backend)
-        ensemble = Ensemble(runner, values, options, threads)
+        options = Options(scenario, until, step, times, method, rtol, atol, backend, seed)
+        ensemble, where = Ensemble(runner, values, options, runs, client is None), Where(threads, client)
         if summaries is None:
-            results = ensemble.trajectories()
+            results = trajectories(ensemble, where)
         else:
             from compartc.analysis.members import summarise
 
-            results = summarise(ensemble, [summaries] if isinstance(summaries, str) else summaries)
-        _warn(results.warnings)
-        return Runs(results)
+            results = summarise(ensemble, _listed(summaries), where)
+        return _finished(Runs(results), results.warnings, results.is_partial)
+
+    def sweep(
+        self,
+        measures: str | Sequence[str],
+        vary: Vary = None,
+        params: Params = None,
+        *,
+        scenarios: str | Sequence[str] | None = None,
+        samples: int | None = None,
+        design: str | None = None,
+        at: Any = None,
+        until: Any = None,
+        step: Any = None,
+        method: str = "auto",
+        rtol: float | None = None,
+        atol: float | None = None,
+        backend: str = "auto",
+        runs: int | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        client: Any = None,
+    ) -> Sweep:
+        """A table of `measures`, such as `["R0", "peak(I)"]`, over all combinations of `vary` and
+        `scenarios`.
+
+        `vary` maps names to values, or to text such as `"0:1:11"`. With `samples`, so many points are drawn
+        from its ranges: pairs, or for a name alone the declared one.
+        """
+        from compartc.api.tables import Sweep
+        from compartc.simulate.dispatch import Where
+        from compartc.uncertainty.sweep import Question, plan_sweep
+
+        options = Options(None, until, step, None, method, rtol, atol, backend, seed)
+        question = Question(self._runner, _settings(params), _listed(measures), options, at)
+        plan = plan_sweep(question, vary, scenarios, samples, design, runs)
+        return _finished(Sweep(plan, plan.gather(Where(threads, client))), plan.warnings(), plan.is_partial)
+
+    def sensitivity(
+        self,
+        measures: str | Sequence[str],
+        vary: Vary = None,
+        params: Params = None,
+        *,
+        method: str = "sobol",
+        samples: int | None = None,
+        seed: int = 0,
+        scenario: str | None = None,
+        at: Any = None,
+        until: Any = None,
+        step: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        backend: str = "auto",
+        threads: int | None = None,
+        client: Any = None,
+    ) -> Sensitivity:
+        """Sobol indices, or with `method="prcc"` partial rank correlations, over the ranges in `vary`.
+
+        Without `vary`, all parameters with a declared range are varied.
+        """
+        from compartc.api.tables import Sensitivity
+        from compartc.simulate.dispatch import Where
+        from compartc.uncertainty.sensitivity import sensitivity
+        from compartc.uncertainty.sweep import Question
+
+        options = Options(scenario, until, step, None, "auto", rtol, atol, backend)
+        question = Question(self._runner, _settings(params), _listed(measures), options, at)
+        indices = sensitivity(question, vary, method, samples, seed, Where(threads, client))
+        return _finished(Sensitivity(indices), indices.warnings, indices.is_partial)
 
     def analyze(
         self,
@@ -208,22 +306,26 @@ class Model:
         path: PathLike | None = None,
         *,
         backend: str = "numba",
+        method: str | None = None,
         params: Params = None,
         scenario: str | None = None,
     ) -> str:
         """The source of a standalone module, also written to `path` if that is given.
 
-        `params` and `scenario` become the module's defaults.
+        `params` and `scenario` become the module's defaults. The `method` `ssa` or `tau` makes it stochastic.
         """
         from compartc.codegen.module import generate
         from compartc.model.overrides import with_values
 
         check_choice("back end", backend, BACKENDS)
+        if method is not None:
+            check_choice("stochastic method", method, STOCHASTIC)
+            solver_settings(self._outline, Options(method=method, seed=0))
         if path is not None:
             writer.check_format(Path(path), (".py",))
         runner, values = self._runner.under(scenario, _settings(params))
         graph = with_values(runner.program.graph, values)
-        source = generate(graph, backend, analysed=True).source
+        source = generate(graph, backend, analysed=True, jumps=method or "").source
         if path is not None:
             with writing(Path(path)) as stream:
                 stream.write(source.encode())

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics import Diagnostic, required
 from compartc.files import PathLike
 from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.tables import writer
@@ -58,19 +58,20 @@ class Run:
         return self._trajectory.parameters
 
     @property
+    def seed(self) -> int | None:
+        """What repeats a stochastic run."""
+        return self._trajectory.seed
+
+    @property
     def warnings(self) -> tuple[Diagnostic, ...]:
         return tuple(self._trajectory.warnings)
 
     def to_pandas(self) -> pandas.DataFrame:
-        try:
-            import pandas
-        except ImportError:
-            raise error("E506", "pandas is not installed", "install it: `pip install pandas`") from None
-        return pandas.DataFrame(self._trajectory.columns())
+        return required("pandas", "data").DataFrame(self._trajectory.columns())
 
     def save(self, path: PathLike) -> None:
-        """Write the results as `.csv`, `.tsv` or `.json`."""
-        writer.save(Path(path), self._trajectory.columns(), self._trajectory.document())
+        """Write the results as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
+        writer.save(Path(path), self._trajectory.columns(), self._trajectory.heading())
 
     def plot(
         self, columns: str | Sequence[str] | None = None, *, strata: bool = False, ax: Axes | None = None

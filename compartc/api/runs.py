@@ -1,12 +1,26 @@
 """The results of an ensemble, as users hold them."""
 
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.diagnostics import Diagnostic
-from compartc.simulate.ensemble import STATUSES, Results
+from compartc.diagnostics import Diagnostic, error, required
+from compartc.files import PathLike
+from compartc.simulate.batches import STATUSES
+from compartc.simulate.results import Results
 from compartc.simulate.times import dates_of
-from compartc.simulate.trajectory import Vector
+from compartc.simulate.trajectory import Vector, table_of_runs
+from compartc.tables import writer
+from compartc.uncertainty.bands import BandMaker, are_extinct, checked_levels
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.axes import Axes
 
 
 class Runs:
@@ -44,9 +58,68 @@ class Runs:
 
     @property
     def status(self) -> NDArray[np.str_]:
-        """For each member: `ok`, `negative` if a compartment went below zero, or `failed` and all NaN."""
+        """For each member: `ok`, `negative`, `limited` (a jump was held back), or `failed` and all NaN."""
         return np.array(STATUSES)[self._results.outcomes]
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
         return tuple(self._results.warnings)
+
+    @property
+    def seed(self) -> int | None:
+        """What repeats stochastic runs."""
+        return self._results.options.seed
+
+    @property
+    def extinction(self) -> Vector:
+        """At each time, the share of stochastic runs with nobody infected."""
+        if not self._results.carriers:
+            raise error(
+                "E505",
+                "only stochastic trajectories die out",
+                "use the method `ssa` or `tau`, without `summaries`",
+            )
+        return are_extinct(map(self.__getitem__, self._results.carriers)).mean(axis=0)
+
+    def quantiles(self, name: str, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> Vector:
+        """Over the members, with the levels as the first axis."""
+        return np.quantile(self[name], checked_levels(levels), axis=0)
+
+    def _table(self) -> dict[str, Any]:
+        results, columns = self._results, {name: self[name] for name in self.names}
+        if results.has_trajectories:
+            return table_of_runs(results.outline, self.t, columns, 0, bool(results.options.jumps))
+        number, status = (writer.free_title(title, columns) for title in ("run", "status"))
+        return {number: np.arange(len(self)) + 1, **columns, status: self.status}
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """A row for each member and time, or with summaries for each member."""
+        return required("pandas", "data").DataFrame(self._table())
+
+    def save(self, path: PathLike) -> None:
+        """Write that table as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
+        results = self._results
+        heading = {
+            "model": results.outline.name,
+            "scenario": results.options.scenario,
+            "seed": self.seed,
+            "runs": len(self),
+            "partial": results.is_partial,
+            "warnings": [found.to_dict() for found in (*results.outline.warnings, *self.warnings)],
+        }
+        writer.save(Path(path), self._table(), heading)
+
+    def plot(
+        self, columns: str | Sequence[str] | None = None, *, strata: bool = False, ax: Axes | None = None
+    ) -> Axes:
+        """Draw the median and the middle 50% and 90% of the members that did not fail."""
+        from compartc.report.plots import plot_columns
+
+        results, columns = self._results, [columns] if isinstance(columns, str) else columns
+        if not results.has_trajectories or (self.status == "failed").all():
+            raise error("E505", "there are no trajectories to draw", "leave out `summaries`, or plot a sweep")
+        maker = BandMaker(results.outline, results.options, self.t, results.carriers, True, strata)
+        maker.add(
+            {x: self[x][self.status != "failed"] for x in (*(columns or self.names), *results.carriers)}
+        )
+        return plot_columns(maker.bands(), columns, strata, ax)

@@ -10,6 +10,7 @@ import typer
 from compartc.cli.console import report, say
 from compartc.cli.options import (
     AsJson,
+    At,
     ParamsFile,
     Scenario,
     Sets,
@@ -31,9 +32,7 @@ def analyze(
     sets: Sets = None,
     params: ParamsFile = None,
     scenario: Scenario = None,
-    at: Annotated[
-        str | None, typer.Option(metavar="T", help="Freeze time at this time or date, not the start.")
-    ] = None,
+    at: At = None,
     parameter: Annotated[
         str | None, typer.Option(metavar="NAME", help="The one that the bifurcation varies.")
     ] = None,

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import analysing, running, specs
+from compartc.cli import analysing, exploring, running, specs
 from compartc.cli.console import report
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.version import VERSION
@@ -30,6 +30,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "compile": running.compile_spec,
     "analyze": analysing.analyze,
     "verify": analysing.verify,
+    "sweep": exploring.sweep,
+    "sensitivity": exploring.sensitivity,
 }
 for _name, _command in _COMMANDS.items():
     app.command(_name)(_command)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import enum
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -28,6 +29,45 @@ Strata = Annotated[bool, typer.Option("--strata", help="Show each stratum, not t
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
+class Backends(enum.StrEnum):
+    auto = "auto"
+    numpy = "numpy"
+    numba = "numba"
+
+
+class Methods(enum.StrEnum):
+    auto = "auto"
+    explicit = "explicit"
+    stiff = "stiff"
+    ssa = "ssa"
+    tau = "tau"
+
+
+At = Annotated[
+    str | None, typer.Option(metavar="T", help="Freeze the analysis at this time or date, not the start.")
+]
+Until = Annotated[str | None, typer.Option(metavar="T", help="End at this time or date.")]
+Step = Annotated[str | None, typer.Option(metavar="H", help="The time between two rows of a run.")]
+Rtol = Annotated[float | None, typer.Option(help="Relative tolerance. Default: 1e-9, or for tau 0.03.")]
+Atol = Annotated[float | None, typer.Option(help="Absolute tolerance. Default: suited to the state.")]
+Backend = Annotated[Backends, typer.Option(help="numpy starts at once; numba runs faster.")]
+Method = Annotated[
+    Methods,
+    typer.Option(help="auto notices stiffness by itself. ssa and tau are stochastic: exact, and leaping."),
+]
+Runs = Annotated[int | None, typer.Option(metavar="N", help="How many stochastic runs to make.")]
+Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same results.")]
+Threads = Annotated[int | None, typer.Option(metavar="N", help="Default: one for each core.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask scheduler's workers.")
+]
+TableFile = Annotated[
+    Path | None,
+    typer.Option("-o", "--output", metavar="FILE", help="Write .csv, .tsv, .json, .parquet or .npz."),
+]
+PlotFile = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Draw .png, .svg or .pdf.")]
+
+
 def load_quietly(spec: str) -> Model:
     from compartc.api.model import load
 
@@ -49,13 +89,22 @@ def gather_params(sets: list[str] | None, file: Path | None) -> Settings:
         name, equals, value = text.rpartition("=")
         if not equals or not name.strip() or "=" in name:
             raise typer.BadParameter(f"write one NAME=VALUE for each --set, not `{text}`", param_hint="--set")
-        settings.append(
-            Setting(
-                name.strip().strip("`"),
-                value,
-            )
-        )
+        settings.append(Setting(name.strip().strip("`"), value))
     return Settings(settings)
+
+
+def names_set(sets: list[str] | None) -> list[str]:
+    return [setting.name for setting in gather_params(sets, None)]
+
+
+def gather_varied(texts: list[str] | None, sets: list[str] | None) -> dict[str, str | None]:
+    varied: dict[str, str | None] = {}
+    for text in texts or []:
+        name, equals, values = text.partition("=")
+        if (name := name.strip().strip("`")) in (*varied, *names_set(sets)):
+            raise typer.BadParameter(f"`{name}` is given twice, to --vary or --set", param_hint="--vary")
+        varied[name] = values if equals else None
+    return varied
 
 
 def check_strata(strata: bool, model: Model) -> None:

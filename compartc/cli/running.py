@@ -1,124 +1,145 @@
 """Commands that generate code: run and compile."""
 
+from __future__ import annotations
+
+import contextlib
 import enum
+import functools
+import signal
 import sys
+import threading
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.options import (
-    AsJson,
-    ParamsFile,
-    Scenario,
-    Sets,
-    Spec,
-    Strata,
-    check_outputs,
-    check_strata,
-    gather_params,
-    load_model,
-)
-from compartc.report import PICTURE_FORMATS
-from compartc.tables import writer
+from compartc.cli.output import Output
+from compartc.diagnostics import error
+
+if TYPE_CHECKING:
+    from compartc.simulate.trajectory import Trajectory
 
 
-class Backend(enum.StrEnum):
+class ModuleBackend(enum.StrEnum):
     numpy = "numpy"
     numba = "numba"
 
 
-class BackendChoice(enum.StrEnum):
-    auto = "auto"
-    numpy = "numpy"
-    numba = "numba"
-
-
-class Method(enum.StrEnum):
-    auto = "auto"
-    explicit = "explicit"
-    stiff = "stiff"
+class Jumps(enum.StrEnum):
+    ssa = "ssa"
+    tau = "tau"
 
 
 def run(
-    spec: Spec,
-    sets: Sets = None,
-    params: ParamsFile = None,
-    scenario: Scenario = None,
-    until: Annotated[str | None, typer.Option(metavar="T", help="End at this time or date.")] = None,
-    step: Annotated[str | None, typer.Option(metavar="H", help="The time between two rows.")] = None,
-    rtol: Annotated[float | None, typer.Option(help="Relative tolerance. Default: 1e-9.")] = None,
-    atol: Annotated[
-        float | None, typer.Option(help="Absolute tolerance. Default: suited to the state.")
+    spec: o.Spec,
+    sets: o.Sets = None,
+    params: o.ParamsFile = None,
+    scenario: o.Scenario = None,
+    until: o.Until = None,
+    step: o.Step = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    backend: o.Backend = o.Backends.auto,
+    method: o.Method = o.Methods.auto,
+    runs: o.Runs = None,
+    seed: o.Seed = None,
+    quantiles: Annotated[
+        str | None,
+        typer.Option(metavar="Q,Q,…", help="Tabulate these quantiles, such as 0.05,0.5,0.95, not each run."),
     ] = None,
-    backend: Annotated[
-        BackendChoice, typer.Option(help="numpy starts at once; numba runs faster.")
-    ] = BackendChoice.auto,
-    method: Annotated[Method, typer.Option(help="auto notices stiffness by itself.")] = Method.auto,
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write .csv, .tsv or .json.")
-    ] = None,
-    plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the run as .png, .svg or .pdf.")
-    ] = None,
-    strata: Strata = False,
-    as_json: AsJson = False,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    output: o.TableFile = None,
+    plot: o.PlotFile = None,
+    strata: o.Strata = False,
+    as_json: o.AsJson = False,
 ) -> None:
     """Simulate a spec: a summary on a terminal, CSV when piped."""
-    for path, formats in ((output, writer.FORMATS), (plot, PICTURE_FORMATS)):
-        if path:
-            writer.check_format(path, formats)
-    model = load_model(spec)
-    check_outputs([output, plot], spec, model, params)
-    check_strata(strata, model)
-    result = model.simulate(
-        gather_params(sets, params),
-        scenario=scenario,
-        until=until,
-        step=step,
-        method=method.value,
-        rtol=rtol,
-        atol=atol,
-        backend=backend.value,
-    )
-    report(result.warnings)
-    trajectory = result._trajectory
-    if output:
-        result.save(output)
-        say(f"Wrote {output}")
-    if plot:
-        from compartc.report.plots import save_run
+    from compartc.simulate.options import Options
 
-        save_run(trajectory, strata, plot)
-        say(f"Wrote {plot}")
-    if as_json:
-        sys.stdout.write(writer.to_json(trajectory.document()))
-    elif sys.stdout.isatty():
+    out, model = Output(output, plot, as_json), o.load_model(spec)
+    o.check_outputs([output, plot], spec, model, params)
+    o.check_strata(strata, model)
+    runner, values = model._runner.under(scenario, o.gather_params(sets, params))
+    options = Options(scenario, until, step, None, method.value, rtol, atol, backend.value, seed).seeded()
+    if (runs or 1) == 1 and quantiles is not None:
+        raise error("E505", "one run has no quantiles", "add `--method ssa --runs 1000`")
+    if not options.jumps and (runs, threads, scheduler) == (None, None, None):
+        with _ending_at_once():
+            trajectory = runner.run(values, options)
+        _show_run(trajectory, strata, out)
+        return
+    from compartc.cli.many_runs import show_runs
+    from compartc.simulate.dispatch import Where
+    from compartc.simulate.ensemble import Ensemble
+    from compartc.simulate.results import stochastic_run
+
+    if runs is None and not options.jumps:
+        raise error(
+            "E505", "one deterministic run cannot be shared out", "leave out `--threads` and `--scheduler`"
+        )
+    where = Where(threads, scheduler)
+    ensemble = Ensemble(runner, values, options, 1 if runs is None else runs, scheduler is None)
+    if options.jumps and seed is None and not out.shows_summary:
+        say(f"Seed {options.seed}")
+    if ensemble.size == 1:
+        _show_run(stochastic_run(ensemble, where), strata, out)
+    else:
+        show_runs(ensemble, where, quantiles, strata, out)
+
+
+def _show_run(trajectory: Trajectory, strata: bool, out: Output) -> None:
+    report(trajectory.warnings)
+    out.write(trajectory.columns(), trajectory.heading())
+    if out.plot:
+        from compartc.report.plots import plot_panels
+
+        out.draw(functools.partial(plot_panels, trajectory, strata))
+    if out.shows_summary:
         from compartc.report.terminal import show_run
 
         show_run(trajectory, strata)
-    elif not output:
-        writer.write_delimited(trajectory.columns(), sys.stdout)
+
+
+@contextlib.contextmanager
+def _ending_at_once() -> Iterator[None]:
+    """Python would see Ctrl-C only after the kernel returns.
+
+    Nothing has been written yet, so nothing is lost.
+    """
+    is_ours = threading.current_thread() is threading.main_thread()
+    is_ours = is_ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    try:
+        if is_ours:
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def compile_spec(
-    spec: Spec,
+    spec: o.Spec,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="The .py file to write.")
     ] = None,
     backend: Annotated[
-        Backend, typer.Option(help="What the module imports: SciPy or Numba.")
-    ] = Backend.numba,
-    sets: Sets = None,
-    params: ParamsFile = None,
-    scenario: Scenario = None,
+        ModuleBackend, typer.Option(help="What the module imports: SciPy or Numba.")
+    ] = ModuleBackend.numba,
+    method: Annotated[Jumps | None, typer.Option(help="Make its `simulate` stochastic.")] = None,
+    sets: o.Sets = None,
+    params: o.ParamsFile = None,
+    scenario: o.Scenario = None,
 ) -> None:
     """Write a spec as a standalone Python module. Values that are set become its defaults."""
-    model = load_model(spec)
-    check_outputs([output], spec, model, params)
+    model = o.load_model(spec)
+    o.check_outputs([output], spec, model, params)
+    settings = o.gather_params(sets, params)
     source = model.compile(
-        output, backend=backend.value, params=gather_params(sets, params), scenario=scenario
+        output, backend=backend.value, method=method and method.value, params=settings, scenario=scenario
     )
     if output:
         say(f"Wrote {output}")

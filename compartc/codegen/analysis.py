@@ -36,9 +36,9 @@ class AnalysisFunctions:
             blocks.append(Block(cells.loops_over(layout.graph, ex.variables_of(indices), indices), stores))
         return layout.numpy_writer(literal.definitions).write(blocks)
 
-    def partials(self) -> Routine:
+    def partials(self, of_many: bool = False) -> Routine:
         """Python cannot call the scalar helpers of a Numba module."""
         layout = self._layout
-        style = Style.ARRAYS if layout.numba else Style.MIXED
+        style = Style.ARRAYS if layout.numba or of_many else Style.MIXED
         writer = Writer(layout.context, style, self._translator.definitions, layout.loads("p"))
         return writer.write(partial_blocks(layout.graph, self.chain))

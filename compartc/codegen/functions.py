@@ -17,6 +17,7 @@ from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition, Extent, Loops, Place
 from compartc.symbolic.chain import Chain
+from compartc.symbolic.network import Node
 from compartc.symbolic.system import contribution
 from compartc.symbolic.translate import TIME, tally_symbol
 
@@ -161,11 +162,11 @@ class Functions:
         axes = [*(item.axes for item in self.graph.compartments.values()), *self.system.tallies.values()]
         return axes[list(self.system.states.values()).index(extent)]
 
-    def rhs(self) -> Routine:
+    def rhs(self, of_many: bool = False) -> Routine:
         blocks, flows = self._derivatives(
             self.literal(*(flow.rate for flow in self.graph.flows)), self.system.public_size
         )
-        style = Style.LOOPS if self.layout.numba else Style.MIXED
+        style = Style.ARRAYS if of_many else Style.LOOPS if self.layout.numba else Style.MIXED
         return Writer(
             self.layout.context, style, self.literal.definitions | flows, self.layout.loads("p")
         ).write(blocks)
@@ -175,6 +176,17 @@ class Functions:
         return self._written(
             self.layout.stepping_writer(self.system.definitions | flows, self.layout.kept), blocks
         )
+
+    def flow_rates(self, nodes: Sequence[Node]) -> Routine:
+        """The rate of each flow's jumps. That of a pair of strata which is skipped is never written."""
+        blocks = [
+            Block(
+                cells.loops_over(self.graph, node.over, node.keeping),
+                [Store(Slot("out", node.extent), node.place.indices, node.value)],
+            )
+            for node in nodes
+        ]
+        return self._stepping(blocks)
 
     def partials(self) -> Routine:
         return self._stepping(partial_blocks(self.graph, self.chain))
@@ -250,7 +262,8 @@ class Functions:
                     Store(slot, ex.indices_of(place), cells.cell(symbol, cells.plain_indices(over)), operator)
                 )
                 stores += [Store(flag, ex.indices_of(place), sympy.S.Zero)] if isinstance(flag, Slot) else []
-            blocks.append(Block(loops, stores))
+            is_counted = self.system.stochastic and stores[0].operator != "="
+            blocks.append(Block(loops, _whole_move(stores) if is_counted else stores))
         routine = self._written(self.layout.stepping_writer(definitions, {}), blocks)
         is_used = any(name in line for name in own.values() for line in routine.lines)
         return routine._replace(lines=lines * is_used + routine.lines)
@@ -268,6 +281,16 @@ def partial_blocks(graph: Graph, chain: Chain) -> list[Block]:
         _filling(graph, x.extent, ex.variables_of(x.indices), partial)
         for partial, x in chain.partials.items()
     ]
+
+
+def _whole_move(stores: list[Store]) -> list[Store]:
+    """The stores of a move, such that a whole number goes, and no more than there are."""
+    first, last = stores[0], stores[-1]
+    source = "{index}" if first.operator == "-=" else "-1"
+    taken = f"_take(y, {source}, {{value}}, env)"
+    if last.operator == "-=":
+        return [first._replace(form=taken)]
+    return [first._replace(form=f"moved = {taken}"), last._replace(form="y[{index}] += moved")]
 
 
 def _own(axes: tuple[str, ...]) -> tuple[ex.Variable, ...]:

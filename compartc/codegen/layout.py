@@ -82,7 +82,8 @@ class Layout:
         self, definitions: Mapping[Symbol, Definition], extra: Mapping[Symbol, Slot], homes: bool = False
     ) -> Writer:
         """For the functions that the solver calls."""
-        style, loads = Style.LOOPS if self.numba else Style.MIXED, self.loads("env") | dict(extra)
+        style = Style.LOOPS if self.numba or self.system.stochastic else Style.MIXED
+        loads = self.loads("env") | dict(extra)
         arrays = {symbol: slot for symbol, slot in self.kept.items() if homes and slot.extent.shape}
         return Writer(self.context, style, definitions, loads, self.scratch, arrays)
 

@@ -94,3 +94,8 @@ def link_lines(links: list[Link], context: Context) -> list[str]:
             *(f"yield _linked({row}, {', '.join(variables)})" for row in rows),
         ]
     return [*lines, "yield np.empty((0, 4))"]
+
+
+def signed(value: float) -> str:
+    """As a further term of a sum."""
+    return f" {'-' if value < 0 else '+'} {number(abs(value))}"

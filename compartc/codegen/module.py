@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import jinja2
 
-from compartc.codegen import DEFAULT_RTOL, LARGEST_DENSE, literals
+from compartc.codegen import DEFAULT_LEAP_RTOL, DEFAULT_RTOL, LARGEST_DENSE, literals
 from compartc.codegen.analysis import AnalysisFunctions
+from compartc.codegen.elements import element_lines
 from compartc.codegen.functions import Functions
 from compartc.codegen.layout import Layout
 from compartc.codegen.routine import comment_text
@@ -17,6 +18,7 @@ from compartc.model.graph import Graph
 from compartc.model.infection import find_infection
 from compartc.resources import TEMPLATES
 from compartc.symbolic.cells import Extent
+from compartc.symbolic.network import Network, count
 from compartc.symbolic.system import System
 from compartc.timegrid import as_ratio
 from compartc.version import VERSION
@@ -33,9 +35,12 @@ class Generated(NamedTuple):
     spans: dict[str, list[Span]]
 
 
-def generate(graph: Graph, backend: str, analysed: bool) -> Generated:
-    """A module that is only run has no `dfe` and `r0`, unless `analysed` or its outputs ask for them."""
-    system, numba = System(graph), backend == "numba"
+def generate(graph: Graph, backend: str, analysed: bool, jumps: str = "") -> Generated:
+    """A module that is only run has no `dfe` and `r0`, unless `analysed` or its outputs ask for them.
+
+    `jumps` names the method of a stochastic module.
+    """
+    system, numba = System(graph, bool(jumps)), backend == "numba"
     layout = Layout(system, numba)
     analysed, analysis, refusal = analysed or bool(layout.reproduction_numbers), None, None
     try:
@@ -51,6 +56,7 @@ def generate(graph: Graph, backend: str, analysed: bool) -> Generated:
     variables = {
         "version": VERSION,
         "rtol": DEFAULT_RTOL,
+        "leap_rtol": DEFAULT_LEAP_RTOL,
         "numba": numba,
         "graph": graph,
         "clock": graph.clock,
@@ -64,15 +70,37 @@ def generate(graph: Graph, backend: str, analysed: bool) -> Generated:
         "state_axes": axes,
         "is_large": system.size > LARGEST_DENSE,
         "is_sparse": system.size > _LARGEST_FACTORED,
-        "has_lanes": numba and not graph.axes and not graph.clock.discrete and system.size <= _MOST_IN_LANES,
+        "has_lanes": numba
+        and not (graph.axes or graph.clock.discrete or jumps)
+        and system.size <= _MOST_IN_LANES,
+        "jumps": jumps,
         "groups": [_ranges(states, group) for group in regrowing_groups(graph)],
         "balances": _ranges(states, balances(graph)),
         "guards": list(map(graph.source.excerpt, guards)),
         "events": [graph.source.excerpt(event.span) for event in graph.events],
     }
+    variables |= _of_jumps(layout) if jumps else {}
     source = _environment().get_template("module/module.py.j2").render(variables)
     flows, events = [flow.span for flow in graph.flows], [event.span for event in graph.events]
     return Generated(source, {"flow": flows, "event": events, "switch": guards})
+
+
+def _of_jumps(layout: Layout) -> dict[str, object]:
+    graph, network = layout.graph, Network(layout.system)
+    try:
+        carriers = find_infection(graph).infected
+    except CompartcError:
+        carriers = list(graph.infected or graph.compartments)
+    return {
+        "network": network,
+        "elements": functools.partial(element_lines, layout, network),
+        "count": count,
+        "carriers": carriers,
+        "changes_counts": [
+            bool(event.moves) or any(x.target in graph.compartments for x in event.assignments)
+            for event in graph.events
+        ],
+    }
 
 
 @functools.cache
@@ -87,7 +115,16 @@ def _environment() -> jinja2.Environment:
     )
     environment.filters |= {"repr": repr, "comment": comment_text}
     environment.tests["is_packed"] = literals.is_packed
-    for name in ("docstring", "wrapped", "flat_array", "in_registers", "labels", "input_rows", "link_lines"):
+    for name in (
+        "docstring",
+        "wrapped",
+        "flat_array",
+        "in_registers",
+        "labels",
+        "input_rows",
+        "signed",
+        "link_lines",
+    ):
         environment.filters[name] = getattr(literals, name)
     return environment
 

@@ -31,6 +31,8 @@ class Outline:
     axes: dict[str, list[str]]
     # The axes of each array.
     arrays: dict[str, list[str]]
+    # The declared ranges of parameters.
+    ranges: dict[str, list[float]]
     # Lets and inputs: names that a run cannot set.
     formulas: list[str]
     # None for a scenario that holds a formula, and so needs a module of its own.
@@ -61,6 +63,7 @@ class Outline:
                 for x in (*graph.compartments, *graph.parameters, *graph.lets)
                 if (axes := graph.axes_of(x))
             },
+            ranges={name: list(item.bounds) for name, item in graph.parameters.items() if item.bounds},
             formulas=[*graph.lets, *graph.inputs],
             scenarios={
                 name: None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import threading
 import types
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -17,6 +18,9 @@ if TYPE_CHECKING:
     from compartc.model.graph import Graph
 
 
+_GENERATING = threading.Lock()
+
+
 class Compiled(NamedTuple):
     module: types.ModuleType
     spans: dict[str, list[Span]]
@@ -28,7 +32,7 @@ class Program:
     def __init__(self, source: Source, folder: Path, scenario: str | None = None) -> None:
         self.source, self.folder, self.scenario = source, folder, scenario
         self._spec_key = cache.digest(cache.compiler_digest(), source.name, source.text, repr(scenario))
-        self._compiled: dict[tuple[str, bool], Compiled] = {}
+        self._compiled: dict[tuple[str, bool, str], Compiled] = {}
         entry = cache.read(self._spec_key)
         if entry and entry["data"] == self._data_digest(entry["outline"]["files"]):
             self.outline, self._data = Outline.from_entry(entry["outline"]), entry["data"]
@@ -36,8 +40,9 @@ class Program:
             self.outline = Outline.of(*self._checked)
             cache.write(self._spec_key, {"outline": self.outline.to_entry(), "data": self._data})
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Program, (self.source, self.folder, self.scenario)
+    def __getstate__(self) -> dict[str, Any]:
+        """The graph holds the data of the spec's files, so a copy elsewhere reads none."""
+        return {"_checked": self._checked, **self.__dict__, "_compiled": {}}
 
     @functools.cached_property
     def _checked(self) -> tuple[Graph, tuple[Diagnostic, ...]]:
@@ -59,29 +64,32 @@ class Program:
         program.outline, program._checked = Outline.of(graph, ()), (graph, ())
         return program
 
-    def compiled(self, backend: str, analysed: bool = False) -> Compiled:
-        if (backend, analysed) not in self._compiled:
-            entry = cache.read(self._module_key(backend, analysed))
-            source = entry and cache.read_module(entry["module"])
-            if not source:
-                from compartc.codegen.module import generate
+    def compiled(self, backend: str, analysed: bool = False, jumps: str = "") -> Compiled:
+        if (kind := (backend, analysed, jumps)) not in self._compiled:
+            with _GENERATING:
+                self._compiled[kind] = self._compiled.get(kind) or self._loaded(*kind)
+        return self._compiled[kind]
 
-                source, spans = generate(self.graph, backend, analysed)
-                entry = {"module": cache.module_name(source), "spans": spans}
-                cache.write(self._module_key(backend, analysed), entry)
-            self._compiled[backend, analysed] = Compiled(cache.import_module(source), entry["spans"])
-        return self._compiled[backend, analysed]
+    def _loaded(self, backend: str, analysed: bool, jumps: str) -> Compiled:
+        entry = cache.read(key := self._module_key(backend, analysed, jumps))
+        source = entry and cache.read_module(entry["module"])
+        if not source:
+            from compartc.codegen.module import generate
 
-    def has_machine_code(self) -> bool:
-        entry = cache.read(self._module_key("numba"))
+            source, spans = generate(self.graph, backend, analysed, jumps)
+            cache.write(key, entry := {"module": cache.module_name(source), "spans": spans})
+        return Compiled(cache.import_module(source), entry["spans"])
+
+    def has_machine_code(self, jumps: str = "") -> bool:
+        entry = cache.read(self._module_key("numba", False, jumps))
         return bool(entry) and cache.has_machine_code(entry["module"])
 
     def place_of(self, compiled: Compiled, origin: tuple[str, int] | None) -> Place | None:
         """Where the flow, event or switch that a module blames stands in the spec."""
         return self.source.place(Span(*compiled.spans[origin[0]][origin[1]])) if origin else None
 
-    def _module_key(self, backend: str, analysed: bool = False) -> str:
-        return cache.digest(self._spec_key, self._data, backend, str(analysed))
+    def _module_key(self, backend: str, analysed: bool, jumps: str) -> str:
+        return cache.digest(self._spec_key, self._data, backend, str(analysed), jumps)
 
     def _data_digest(self, files: list[str]) -> str:
         try:

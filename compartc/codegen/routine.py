@@ -43,6 +43,8 @@ class Store(NamedTuple):
     indices: tuple[Index, ...]
     value: Expr
     operator: str = "="
+    # A line of its own making, in which `{index}` and `{value}` are filled in. Not for NumPy arrays.
+    form: str = ""
 
     @property
     def place(self) -> Place:
@@ -148,7 +150,12 @@ class Writer:
         return f"{slot.vector}[{strata.flat_index(self.names, Place(slot.extent, indices))}]"
 
     def _plain_store(self, store: Store, value: Expr) -> str:
-        return f"{self._element(store.slot, store.indices)} {store.operator} {self._plain(value)}"
+        return self._store_line(store, self._plain(value))
+
+    def _store_line(self, store: Store, text: str) -> str:
+        if store.form:
+            return store.form.format(index=strata.flat_index(self.names, store.place), value=text)
+        return f"{self._element(store.slot, store.indices)} {store.operator} {text}"
 
     def _load_plain(self, exprs: Iterable[Expr]) -> list[str]:
         """Loads the numbers among what `exprs` read that have a place by now."""
@@ -241,7 +248,7 @@ class Writer:
         return lines + strata.nested(self.names, strata.innermost_last(loops, places), body)
 
     def _store(self, store: Store, text: str, loops: Loops) -> str:
-        plain = f"{self._element(store.slot, store.indices)} {store.operator} {text}"
+        plain = self._store_line(store, text)
         is_one_each = set(variables_of(store.indices)) == loops.keys()
         if self.style == Style.LOOPS:
             return plain
@@ -339,15 +346,11 @@ def comment_text(text: str) -> str:
 
 def with_grid(context: Context, loops: Loops, lines: list[str]) -> list[str]:
     """NumPy code, after the line that makes the index arrays that it uses."""
-    words = {word for line in lines for word in _words(line.partition("  # ")[0])}
+    words = {word for line in lines for word in strata.words(line)}
     if words.isdisjoint(strata.variable_name(context.names, variable) for variable in loops):
         return lines
     context.helpers.add("grid")
     return [strata.grid_line(context.names, loops, words), *lines]
-
-
-def _words(line: str) -> list[str]:
-    return "".join(letter if f"_{letter}".isidentifier() else " " for letter in line).split()
 
 
 def _in_order(results: Sequence[Expr], definitions: Mapping[Symbol, Definition]) -> dict[Symbol, Definition]:

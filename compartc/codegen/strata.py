@@ -87,3 +87,9 @@ def as_slice(place: Place, loops: Loops) -> tuple[str, list[int]] | None:
     if not is_whole or own != [variable for variable in loops if variable in own]:
         return None
     return f"{place.extent.offset}:{place.extent.end}", [loops[v][1] if v in own else 1 for v in loops]
+
+
+def words(line: str) -> list[str]:
+    """The identifiers in a line of generated code."""
+    code = line.partition("  # ")[0]
+    return "".join(letter if f"_{letter}".isidentifier() else " " for letter in code).split()

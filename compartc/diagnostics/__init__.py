@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -98,8 +99,26 @@ class CompartcWarning(UserWarning):
     """The category of the warnings that the Python API issues."""
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during an ensemble or a sweep. `results` holds the members that were finished, or is None."""
+
+    def __init__(self, results: Any = None) -> None:
+        super().__init__()
+        self.results = results
+
+
 def error(code: str, message: str, hint: str = "", place: Place | None = None) -> CompartcError:
     return CompartcError(Diagnostic(code, message, hint, place))
+
+
+def required(module: str, extra: str) -> Any:
+    """A module that only one of compartc's extras installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        hint = f'in compartc\'s folder, install it with `pip install ".[{extra}]"`'
+        raise error("E506", f"{package} is not installed", hint) from None
 
 
 class Findings:

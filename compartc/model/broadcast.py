@@ -84,7 +84,7 @@ class Broadcaster:
             case ex.Total((body,), over):
                 return self._total(body, over, grid)
             case ex.Operation(operands):
-                return _operation(expr, [np.add(self._value(operand, grid), 0.0) for operand in operands])
+                return operation(expr, [np.add(self._value(operand, grid), 0.0) for operand in operands])
         return np.nan
 
     def _total(self, body: ex.Expr, over: Sequence[ex.Index], grid: Mapping[ex.Variable, Any]) -> Any:
@@ -98,7 +98,7 @@ class Broadcaster:
         return np.sum(self._value(inner, {**grid, variable: places}) + 0.0 * places, axis=0)
 
 
-def _operation(expr: ex.Operation, values: list[Any]) -> Any:
+def operation(expr: ex.Operation, values: list[Any]) -> Any:
     match expr:
         case ex.Sum():
             return sum(values)

@@ -52,10 +52,12 @@ SUMMARIES = {
 }
 _OF_KIND = {"compartment": Needs.STATE, "input": Needs.TIME}
 _OF_PREDEFINED = {"R0": Needs.R0, "Rt": Needs.ROW | Needs.STATE}
+_WHICH_VALUE = "say which value is meant, as in `peak(I)`, `final(R)` or `value(I, 30)`"
 _FIXED_PLACE_HINTS = {
     "an initial value": "use parameters, as in `param I0 = 1` and `compartments S = N - I0, I = I0`",
     "an event's time": "use numbers and parameters here, or `when` for a condition",
-    "a claim": "say which value is meant, as in `peak(I)`, `final(R)` or `value(I, 30)`",
+    "a claim": _WHICH_VALUE,
+    "a measure": _WHICH_VALUE,
 }
 
 
@@ -103,7 +105,7 @@ class Timing:
                 "is derived from the model",
                 "use it in an `output` or a `claim`, or declare `param R0`",
             )
-        elif lacking & Needs.ROW and place != "a claim":
+        elif lacking & Needs.ROW and place not in ("a claim", "a measure"):
             reason = "is known only in a row of results"
             hint = "use it in an `output`; `cumulative(flow)` can be used anywhere in a run"
         else:

@@ -153,12 +153,18 @@ class Scope:
 
     def _total(self, node: ex.Comprehension | ex.Call) -> ex.Expr:
         whole = node.operands[0] if len(node.operands) == 1 else None
+        outer = self.subscripts.bound
         with self.subscripts.scope():
             if isinstance(node, ex.Comprehension) and node.function == "sum":
                 over = [self.subscripts.bind(binding) for binding in node.bindings]
                 if None in over:
                     return ex.Name("", span=node.span)
-                return ex.Total((self.resolve(node.operands[0]),), tuple(filter(None, over)), span=node.span)
+                known = set(self.subscripts.bound)
+                body = self.resolve(node.operands[0])
+                # In a trigger, a free index belongs to the whole event, even if a sum is the first to name
+                # it.
+                outer |= {word: x for word, x in self.subscripts.bound.items() if word not in known}
+                return ex.Total((body,), tuple(filter(None, over)), span=node.span)
             if isinstance(node, ex.Call) and type(whole) is ex.Name and self.shapes.get(whole.name):
                 indices = self.subscripts.all_of(self.shapes[whole.name])
                 return ex.Total((ex.Element(whole.name, indices, span=whole.span),), indices, span=node.span)

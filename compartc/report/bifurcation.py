@@ -16,10 +16,7 @@ _LOOKS: dict[bool, tuple[str, Any]] = {True: (style.COLOURS[0], "-"), False: (st
 
 
 def plot_diagram(study: Study, ax: Axes | None) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.figure(figsize=(style.WIDTH, 4.4), layout="constrained").subplots()
+    ax = ax or _axes(style.new_figure())
     diagram, name, infected = study.diagram, study.parameter or "", study.situation.infected
     _draw_curve(ax, [(value, 0.0, is_stable) for value, is_stable in diagram.disease_free])
     heights = []
@@ -62,9 +59,11 @@ def plot_diagram(study: Study, ax: Axes | None) -> Axes:
 
 
 def save_diagram(study: Study, path: Path) -> None:
-    figure = Figure(figsize=(style.WIDTH, 4.4), layout="constrained")
-    plot_diagram(study, figure.subplots())
-    style.save_figure(figure, path)
+    style.save_figure(lambda figure: plot_diagram(study, _axes(figure)), path)
+
+
+def _axes(figure: Figure) -> Axes:
+    return style.panels(figure, 1, 1, 3.7)[0, 0]
 
 
 def _draw_curve(ax: Axes, curve: list[tuple[float, float, bool]]) -> None:

@@ -1,56 +1,82 @@
-"""Plots of a run."""
+"""Plots of a run, and fans of many."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from compartc.report import style
+from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.spelling import split_element
+from compartc.uncertainty.bands import Bands
 
 # A curve below this share of its panel's height would be lost along the axis.
 _SMALLEST_VISIBLE = 0.04
 _MOST_IN_LEGEND = 24
-_MOST_OUTPUT_PANELS = 3
+_MOST_OUTPUT_PANELS, _MOST_FANS = 3, 10
+_EXTINCT = "share extinct"
 
-
+Course = Trajectory | Bands
+# Each is a line, or the five lines of a fan.
 Curves = dict[str, Vector]
 
 
-def plot_columns(run: Trajectory, columns: Sequence[str] | None, strata: bool, ax: Axes | None) -> Axes:
-    if ax is not None:
-        _draw(ax, run, run.curves(columns or run.outline.compartments, strata))
-        _label_time(ax, run)
-        return ax
-    from matplotlib import pyplot
+def plot_columns(run: Course, columns: Sequence[str] | None, strata: bool, ax: Axes | None) -> Axes:
+    if ax is None:
+        return plot_panels(run, strata, style.new_figure(), columns)
+    _draw(ax, run, run.curves(columns or run.outline.compartments, strata))
+    _label_time(ax, run)
+    return ax
 
-    return _draw_panels(
-        pyplot.figure(), run, [run.curves(columns, strata)] if columns else _panels(run, strata)
+
+def plot_panels(run: Course, strata: bool, figure: Figure, columns: Sequence[str] | None = None) -> Axes:
+    panels, across = [run.curves(columns, strata)] if columns else _panels(run, strata), 1
+    if isinstance(run, Bands) and not columns:
+        panels += [{_EXTINCT: run.extinct}] if run.carriers else []
+        across = 1 if len(panels) < 4 or strata else 2
+    heights = [2.1] * -(-len(panels) // across)
+    heights[0] += 1.1 * (across == 1)
+    grid = style.panels(
+        figure, len(heights), across, float(np.mean(heights)), sharex=True, height_ratios=heights
     )
+    axes = list(grid.flat)
+    for ax in axes[len(panels) :]:
+        ax.remove()
+    for ax, curves in zip(axes, panels, strict=False):
+        _draw(ax, run, curves)
+        if _EXTINCT in curves:
+            ax.set_ylim(-0.03, 1.03)
+            ax.lines[0].set_color("0.2")
+    for ax in axes[: len(panels)][-across:]:
+        _label_time(ax, run)
+    title = (run.outline.title or run.outline.name) + (f" ({run.scenario})" if run.scenario else "")
+    if isinstance(run, Bands):
+        style.set_figure_title(figure, f"{title}: median, 50% and 90% of {run.runs:,} runs")
+    else:
+        style.set_title(axes[0], title)
+    figure.align_ylabels()
+    return axes[0]
 
 
-def save_run(run: Trajectory, strata: bool, path: Path) -> None:
-    figure = Figure()
-    _draw_panels(figure, run, _panels(run, strata))
-    style.save_figure(figure, path)
-
-
-def _panels(run: Trajectory, strata: bool) -> list[Curves]:
+def _panels(run: Course, strata: bool) -> list[Curves]:
     """Compartments, the small ones apart; then outputs, which have units of their own; then strata."""
-    split = [name for name in run.names if strata and name in run.outline.arrays]
+    outline = run.outline
+    split = [name for name in (*outline.compartments, *outline.outputs) if strata and name in outline.arrays]
     compartments, outputs = (
         run.curves([name for name in names if name not in split], strata=False)
-        for names in (run.outline.compartments, run.outline.outputs)
+        for names in (outline.compartments, outline.outputs)
     )
     apart = (
         [{x: curve} for x, curve in outputs.items()]
         if len(outputs) <= _MOST_OUTPUT_PANELS
         else _by_size(outputs)
     )
-    return [*_by_size(compartments), *apart, *(run.curves([name], strata=True) for name in split)]
+    # Fans would hide each other.
+    is_few = isinstance(run, Bands) and len(compartments) <= _MOST_FANS
+    groups = [{x: curve} for x, curve in compartments.items()] if is_few else _by_size(compartments)
+    return [*groups, *apart, *(run.curves([name], strata=True) for name in split)]
 
 
 def _by_size(curves: Curves) -> list[Curves]:
@@ -59,27 +85,18 @@ def _by_size(curves: Curves) -> list[Curves]:
     return [group for group in ({x: curves[x] for x in curves if x not in small}, small) if group]
 
 
-def _draw_panels(figure: Figure, run: Trajectory, panels: list[Curves]) -> Axes:
-    heights = [3.2] + [2.0] * (len(panels) - 1)
-    figure.set_size_inches(style.WIDTH, sum(heights) + 0.7)
-    figure.set_layout_engine("constrained")
-    axes = figure.subplots(len(panels), 1, sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    for ax, curves in zip(axes, panels, strict=True):
-        _draw(ax, run, curves)
-    style.set_title(
-        axes[0], (run.outline.title or run.outline.name) + (f" ({run.scenario})" if run.scenario else "")
-    )
-    _label_time(axes[-1], run)
-    figure.align_ylabels(axes)
-    return axes[0]
-
-
-def _draw(ax: Axes, run: Trajectory, curves: Curves) -> None:
-    dates, order, is_fresh = run.dates, {name: i for i, name in enumerate(run.names)}, not ax.lines
+def _draw(ax: Axes, run: Course, curves: Curves) -> None:
+    dates, is_fresh = dates_of(run.outline, run.t), not ax.lines
+    x = run.t if dates is None else dates
+    order = {name: i for i, name in enumerate((*run.outline.compartments, *run.outline.outputs))}
     for name, curve in curves.items():
         # A column keeps its colour from panel to panel, unless it joins the curves of another run.
-        k = order.get(name.removeprefix("total "), len(ax.lines)) if is_fresh else len(ax.lines)
-        ax.plot(run.t if dates is None else dates, curve, label=style.plain(name), **style.line_style(k))
+        looks = style.line_style(
+            order.get(name.removeprefix("total "), len(ax.lines)) if is_fresh else len(ax.lines)
+        )
+        for k, alpha in enumerate((0.14, 0.24)) if curve.ndim > 1 else ():
+            ax.fill_between(x, curve[k], curve[-1 - k], color=looks["color"], alpha=alpha, linewidth=0)
+        ax.plot(x, curve[2] if curve.ndim > 1 else curve, label=style.plain(name), **looks)
     wholes = {split_element(name)[0] for name in curves} if len(curves) > 1 else set(curves)
     ax.set_ylabel(style.plain(wholes.pop()) if len(wholes) == 1 else "amount")
     ax.margins(x=0)
@@ -88,5 +105,6 @@ def _draw(ax: Axes, run: Trajectory, curves: Curves) -> None:
     style.dress(ax, dated=dates is not None)
 
 
-def _label_time(ax: Axes, run: Trajectory) -> None:
+def _label_time(ax: Axes, run: Course) -> None:
     ax.set_xlabel("date" if run.outline.first_day else "time")
+    ax.tick_params(labelbottom=True)

@@ -1,6 +1,7 @@
 """What all plots share."""
 
 import textwrap
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,12 +29,30 @@ def plain(text: str) -> str:
     return (" " if text.startswith("_") else "") + printable(text).replace("$", r"\$")
 
 
+def folded(text: str, width: int = 28, most_lines: int = 3) -> str:
+    return "\n".join(map(plain, textwrap.wrap(text, width, max_lines=most_lines, placeholder=" …")))
+
+
 def set_title(ax: Axes, title: str) -> None:
-    ax.set_title(
-        "\n".join(map(plain, textwrap.wrap(title, 70, max_lines=2, placeholder=" …"))),
-        loc="left",
-        fontsize=11,
-    )
+    ax.set_title(folded(title, 70, 2), loc="left", fontsize=11)
+
+
+def set_figure_title(figure: Figure, title: str) -> None:
+    figure.suptitle(folded(title, 85, 2), x=0.02, horizontalalignment="left", fontsize=11)
+
+
+def new_figure() -> Figure:
+    """One that pyplot, and so a notebook, shows."""
+    from matplotlib import pyplot
+
+    return pyplot.figure()
+
+
+def panels(figure: Figure, rows: int, columns: int, height: float, **options: Any) -> Any:
+    """A grid of axes, each row so many inches high."""
+    figure.set_size_inches(WIDTH, rows * height + 0.7)
+    figure.set_layout_engine("constrained")
+    return figure.subplots(rows, columns, squeeze=False, **options)
 
 
 def dress(ax: Axes, dated: bool = False) -> None:
@@ -57,6 +76,7 @@ def side_legend(ax: Axes) -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False, ncols=1 + (count - 1) // 12)
 
 
-def save_figure(figure: Figure, path: Path) -> None:
+def save_figure(draw: Callable[[Figure], object], path: Path) -> None:
+    draw(figure := Figure())
     with writing(path) as stream:
         figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150)

@@ -1,7 +1,9 @@
 """Results as a person reads them on a terminal."""
 
 import sys
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from rich import box
@@ -9,8 +11,13 @@ from rich.console import Console, ConsoleOptions, RenderResult
 from rich.table import Table
 from rich.text import Text
 
+from compartc.codegen.outline import Outline
 from compartc.diagnostics import printable
+from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Trajectory, Vector
+
+if TYPE_CHECKING:
+    from compartc.uncertainty.bands import Bands
 
 _BARS = "▁▂▃▄▅▆▇█"
 _SPARK_WIDTH = 20
@@ -50,16 +57,48 @@ class Hanging:
             yield Text.assemble(" " * indent if i else self.head[:indent], line)
 
 
-def show_run(run: Trajectory, strata: bool) -> None:
-    console, outline, dates = new_console(), run.outline, run.dates
+def show_heading(outline: Outline, note: str, scenario: str | None = None) -> Console:
+    console = new_console()
     console.print(
         printable(f"{outline.name}: {outline.title}" if outline.title else outline.name), style="bold"
     )
-    span = f"t = {run.t[0]:g} to {run.t[-1]:g}" + ("" if dates is None else f" ({dates[0]} to {dates[-1]})")
-    console.print(
-        printable(f"{span}, {len(run.t):,} rows" + (f", scenario {run.scenario}" if run.scenario else ""))
-    )
-    console.print()
+    console.print(printable(note + (f", scenario {scenario}" if scenario else "")), end="\n\n")
+    return console
+
+
+def _span(outline: Outline, t: Vector) -> str:
+    dates = dates_of(outline, t)
+    return f"t = {t[0]:g} to {t[-1]:g}" + ("" if dates is None else f" ({dates[0]} to {dates[-1]})")
+
+
+def show_table(outline: Outline, note: str, columns: Mapping[str, Any], count: int, most: int) -> None:
+    """The first of its `count` rows."""
+    console = show_heading(outline, note)
+    texts = tuple(k for k, column in enumerate(columns.values()) if column.dtype.kind in "UM")
+    table = new_table(*map(printable, columns), text_columns=texts)
+    for row in zip(*(column[:most] for column in columns.values()), strict=True):
+        table.add_row(*(Text(printable(str(x)) if k in texts else figure(x)) for k, x in enumerate(row)))
+    console.print(table)
+    if count > most:
+        console.print(f"\n{count - most:,} more rows. -o FILE or a pipe takes them all.", style="dim")
+
+
+def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
+    outline, options, levels = bands.outline, bands.options, levels or (0.05, 0.5, 0.95)
+    note = f"{_span(outline, bands.t)}, {bands.runs:,} runs by {options.method}, seed {options.seed}"
+    console, names = show_heading(outline, note, bands.scenario), [*outline.compartments, *outline.outputs]
+    titles = ["", "mean at the end", *(f"{100 * level:g}%" for level in levels), "course of the mean"]
+    table = new_table(*titles, text_columns=(0, len(titles) - 1))
+    for name in bands.curves(names, strata):
+        cells = map(figure, (bands.means[name][-1], *bands.at(name, levels)[:, -1]))
+        table.add_row(Text(name, style="bold"), *cells, Text(_sparkline(bands.means[name]), style="cyan"))
+    console.print(table)
+    console.print("", *map(printable, bands.extinction.splitlines()), sep="\n")
+
+
+def show_run(run: Trajectory, strata: bool) -> None:
+    outline, seed = run.outline, "" if run.seed is None else f", seed {run.seed}"
+    console = show_heading(outline, f"{_span(outline, run.t)}, {len(run.t):,} rows{seed}", run.scenario)
     table = new_table("", "start", "end", "highest row", "at t", "course", text_columns=(0, 5))
     for name, values in run.curves(run.names, strata).items():
         top = int(np.argmax(np.nan_to_num(values, nan=-np.inf)))

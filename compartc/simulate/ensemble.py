@@ -1,125 +1,159 @@
-"""Many runs of one model, which differ in their parameters and initial values."""
+"""Many runs of one model, which differ in their parameters, initial values or random numbers."""
 
-import numbers
+import dataclasses
 import sys
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.codegen import BACKENDS
-from compartc.codegen.outline import Outline
-from compartc.diagnostics import Diagnostic, error
-from compartc.simulate.runner import Options, Runner, check_choice
-from compartc.simulate.settings import Values, in_stratum, uneven_members
-from compartc.simulate.times import MOST_VALUES
-from compartc.simulate.trajectory import Vector, find_column, part_of
+from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.simulate.batches import FAILED, Batch, Job, Outcomes, Part, Task
+from compartc.simulate.options import Options, check_count, solver_settings
+from compartc.simulate.runner import Runner
+from compartc.simulate.settings import Values, uneven_members
+from compartc.simulate.trajectory import Vector, part_of
 
-# In the order of the outcomes that a generated module reports.
-STATUSES = ("ok", "negative", "failed")
 # Beyond this many members, compiling costs less than NumPy's runs.
-_MOST_FOR_NUMPY = 100
+_MOST_FOR_NUMPY, _MOST_TRIED_IN_PYTHON = 100, 2000
 
 
-class Batch(NamedTuple):
-    members: slice
-    p: Vector
-    y0: Vector
-    rows: Vector
+def for_members(options: Options, size: int) -> Options:
+    """With a seed, and with the back end for so many.
+
+    Stochastic runs are the same on both, and may change over.
+    """
+    if options.backend == "auto" and (not options.jumps or size > _MOST_TRIED_IN_PYTHON):
+        options = options._replace(backend="numba" if size > _MOST_FOR_NUMPY else "numpy")
+    return options.seeded()
 
 
-class Results(NamedTuple):
-    outline: Outline
-    t: Vector
-    names: list[str]
-    column: Callable[[str], Vector]
-    outcomes: NDArray[np.int8]
-    warnings: list[Diagnostic]
+def check_runs(runs: Any, options: Options) -> int:
+    if runs is not None and not options.jumps:
+        raise error(
+            "E505",
+            "deterministic runs would all be the same",
+            "leave out `runs`, or use the method `ssa` or `tau`",
+        )
+    return 1 if runs is None else check_count("runs", runs)
+
+
+def some_members(runner: Runner, values: Values, members: Any) -> Values:
+    shape = runner.outline.shape
+    return {x: value[members] if np.ndim(value) > len(shape(x)) else value for x, value in values.items()}
 
 
 class Ensemble:
-    def __init__(self, runner: Runner, values: Values, options: Options, threads: int | None) -> None:
-        self.runner, self.values, self.options, self.threads = runner, values, options, threads
-        check_choice("back end", options.backend, ("auto", *BACKENDS))
-        if threads is not None and not (isinstance(threads, numbers.Integral) and threads > 0):
-            raise error("E505", f"`threads` is {threads!r}", "give a whole number from 1, or leave it out")
+    """The members that a user lists, each run `runs` times in a row."""
+
+    def __init__(self, runner: Runner, values: Values, options: Options, runs: Any, is_local: bool) -> None:
+        self.runner, self.values, self._runs = runner, values, check_runs(runs, options)
         shape = runner.outline.shape
-        self._varied = {x: len(value) for x, value in values.items() if np.ndim(value) > len(shape(x))}
-        if len(set(self._varied.values())) > 1:
-            raise uneven_members({f"`{name}`": count for name, count in self._varied.items()})
-        self.size = max(self._varied.values(), default=0)
+        varied = {x: len(value) for x, value in values.items() if np.ndim(value) > len(shape(x))}
+        if len(set(varied.values())) > 1:
+            raise uneven_members({f"`{name}`": count for name, count in varied.items()})
+        self.size = max(varied.values(), default=int(runs is not None)) * self._runs
         if not self.size:
             hint = 'give some name a value for each member, such as `{"beta": [0.2, 0.3]}`'
-            raise error("E504", "the ensemble has no members", hint)
-        self.outcomes = np.zeros(self.size, dtype=np.int8)
-        self._examples: dict[int, tuple[int, Diagnostic]] = {}
-        self._missing: dict[str, Diagnostic] = {}
+            raise error(
+                "E504", "the ensemble has no members", "give `runs`, or " * bool(options.jumps) + hint
+            )
+        is_ready = is_local and "numba" in sys.modules and runner.program.has_machine_code(options.jumps)
+        self.options = for_members(options, sys.maxsize if is_ready else self.size)
+        self.outcomes, self._are_alike = Outcomes(), not varied
 
-    def backend(self, runner: Runner) -> str:
-        if self.options.backend != "auto":
-            return self.options.backend
-        is_ready = "numba" in sys.modules and runner.program.has_machine_code()
-        return "numba" if self.size > _MOST_FOR_NUMPY or is_ready else "numpy"
+    def part(self, job: Job) -> Part:
+        return Part(
+            job, self.size, lambda members: some_members(self.runner, self.values, members // self._runs)
+        )
 
-    def has_failed(self, members: slice = slice(None)) -> NDArray[np.bool_]:
-        return self.outcomes[members] == STATUSES.index("failed")
-
-    def values_of(self, members: slice | int) -> Values:
-        return {x: value[members] if x in self._varied else value for x, value in self.values.items()}
-
-    def batches(self, runner: Runner, times: Vector, most: int) -> Iterator[Batch]:
-        """The solver's rows, for `most` members at a time."""
-        solver, compiled = runner.solver_settings(self.options), runner.program.compiled(self.backend(runner))
-        for first in range(0, self.size, most):
-            members = slice(first, min(first + most, self.size))
-            p, y0 = runner.start(compiled.module, self.values_of(members), members.stop - first)
-            rows, outcomes, examples = compiled.module._solve_many(times, p, y0, self.threads, *solver)
-            self.outcomes[members] = outcomes
-            for outcome, (k, failure) in examples.items():
-                self._examples.setdefault(outcome, (first + k, runner.diagnostic(compiled, failure)))
-            yield Batch(members, p, y0, rows)
-
-    def note_missing(self, summary: str, member: int, fault: Diagnostic) -> None:
-        message = f"`{summary}` is NaN for some members; in member {member}, {fault.message}"
-        self._missing.setdefault(summary, Diagnostic("W403", message, fault.hint))
+    def note(self, batch: Batch) -> None:
+        """Of runs that differ by chance alone, none may fail: the rest would be a biased sample."""
+        if self._are_alike and FAILED in batch.faults:
+            member, fault = batch.faults[FAILED]
+            where = f" (run {member + 1}, seed {self.options.seed})"
+            raise CompartcError(dataclasses.replace(fault, message=fault.message + where))
+        self.outcomes.add(batch)
 
     def warnings(self) -> list[Diagnostic]:
-        found = list(self._missing.values())
-        for outcome, (member, fault) in sorted(self._examples.items(), reverse=True):
-            share = f"{np.count_nonzero(self.outcomes == outcome):,} of {self.size:,} members"
-            code, what = ("W403", "failed") if STATUSES[outcome] == "failed" else ("W401", "went negative")
-            message = f"{share} {what}; in member {member}, {fault.message}"
-            found.append(Diagnostic(code, message, fault.hint, fault.place))
-        return found
+        if self.size == 1:
+            return [
+                fault for _, fault in self.outcomes.faults.values() if fault.severity == "warning"
+            ] or self.outcomes.warnings()
+        if self._are_alike:
+            return self.outcomes.warnings(lambda member: f"run {member + 1}", "runs")
+        return self.outcomes.warnings()
 
-    def trajectories(self) -> Results:
-        runner, outline = self.runner, self.runner.outline
-        module = runner.program.compiled(self.backend(runner)).module
-        times = runner.times(module, self.options)
-        if (count := self.size * len(times) * outline.state_size) > 2 * MOST_VALUES:
-            hint = 'ask for `summaries`, such as `["peak(I)"]`, or give fewer `times`'
-            raise error("E505", f"the trajectories would take {count * 8e-9:,.0f} GB", hint)
-        (batch,) = self.batches(runner, times, self.size)
-        outputs: dict[str, Vector] = {}
 
-        def column(name: str) -> Vector:
-            whole, stratum = find_column(outline, name)
-            if whole in outline.compartments:
-                return in_stratum(part_of(outline, whole, batch.rows), stratum)
-            if not outputs:
-                outputs.update(self.outputs(runner, module, times, batch))
-            return in_stratum(outputs[whole], stratum)
+class RowsJob:
+    """Its columns are `rows`, `p` and `y0`."""
 
-        names = [*outline.compartments, *outline.outputs]
-        return Results(outline, times, names, column, self.outcomes, self.warnings())
+    def __init__(self, runner: Runner, options: Options) -> None:
+        solver_settings(runner.outline, options)
+        self.runner, self.options, outline = runner, options, runner.outline
+        self.module = runner.for_members(options).module
+        self.times = runner.times(self.module, options)
+        self.width = len(self.times) * self.module._COLUMNS + outline.size(outline.parameters)
+        self.is_parallel = options.backend != "numpy"
+        # Where on this machine all members' rows go, which saves copying them.
+        self.home: Vector | None = None
 
-    def outputs(self, runner: Runner, module: Any, times: Vector, batch: Batch) -> dict[str, Vector]:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RowsJob, (self.runner, self.options)
+
+    def __call__(self, task: Task, halt: Any) -> Batch:
+        rows = None if self.home is None else self.home[task.first : task.first + task.size]
+        return self.runner.solve_members(self.times, task, self.options, halt, rows)
+
+    def outputs(self, columns: dict[str, Vector], outcomes: NDArray[np.int8]) -> dict[str, Vector]:
         """Each output, by member and time. They are NaN for a member that failed."""
-        names, count = runner.outline.outputs, len(batch.rows)
-        found = {x: np.full((count, len(times), *runner.outline.shape(x)), np.nan) for x in names}
-        for k in np.flatnonzero(~self.has_failed(batch.members)):
-            columns = runner.outputs(module, times, batch.rows[k], batch.p[k], batch.y0[k])
-            for name, column in zip(names, columns, strict=True):
-                found[name][k] = column
+        outline, rows, p, y0 = self.runner.outline, columns["rows"], columns["p"], columns["y0"]
+        found = {x: np.full((*rows.shape[:2], *outline.shape(x)), np.nan) for x in outline.outputs}
+        if found and self.module._OUTPUTS_BROADCAST:
+            outputs = self.module._outputs(
+                self.times, rows.transpose(2, 0, 1), p.T[..., None], y0.T[..., None]
+            )
+            for column, output in zip(found.values(), outputs, strict=True):
+                np.copyto(column, output, where=(outcomes != FAILED)[:, None])
+        elif found:
+            for k in np.flatnonzero(outcomes != FAILED):
+                outputs = self.runner.outputs(self.module, self.times, rows[k], p[k], y0[k])
+                for column, output in zip(found.values(), outputs, strict=True):
+                    column[k] = output
         return found
+
+
+class OutputsJob(RowsJob):
+    """Its columns are the compartments and outputs, by member, time and stratum."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OutputsJob, (self.runner, self.options)
+
+    def __call__(self, task: Task, halt: Any) -> Batch:
+        batch, outline = super().__call__(task, halt), self.runner.outline
+        states = {name: part_of(outline, name, batch.columns["rows"]) for name in outline.compartments}
+        return batch._replace(columns=states | self.outputs(batch.columns, batch.outcomes))
+
+
+class Gathered:
+    """The columns of all batches so far, in memory."""
+
+    def __init__(self, size: int, homes: dict[str, Vector] | None = None) -> None:
+        self._size, self._columns, self.done = size, dict(homes or {}), 0
+        self._outcomes = np.zeros(size, dtype=np.int8)
+
+    def add(self, batch: Batch) -> None:
+        for name, column in batch.columns.items():
+            if name not in self._columns:
+                self._columns[name] = np.empty((self._size, *column.shape[1:]))
+            if column.base is not self._columns[name]:
+                self._columns[name][batch.members] = column
+        self._outcomes[batch.members], self.done = batch.outcomes, batch.members.stop
+
+    @property
+    def columns(self) -> dict[str, Vector]:
+        return {name: column[: self.done] for name, column in self._columns.items()}
+
+    @property
+    def outcomes(self) -> NDArray[np.int8]:
+        return self._outcomes[: self.done]

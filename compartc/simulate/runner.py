@@ -1,25 +1,24 @@
 """Runs a program's generated modules: picks a back end, and turns failures into diagnostics."""
 
+import collections
 import sys
 import time
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartc.codegen import BACKENDS, DEFAULT_RTOL
 from compartc.codegen.program import Compiled, Program
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.simulate.batches import Batch, Task
+from compartc.simulate.options import Options, solver_settings
 from compartc.simulate.settings import Settable, Values, check_scenario, to_number
 from compartc.simulate.times import output_times
 from compartc.simulate.trajectory import Trajectory, Vector
-from compartc.spelling import did_you_mean
 from compartc.tables.parameters import Setting
 
 if TYPE_CHECKING:
     from compartc.model.graph import Graph
-
-METHODS = ("auto", "explicit", "stiff")
 
 _CODES = {
     "undefined": "E401",
@@ -27,7 +26,10 @@ _CODES = {
     "chatter": "E403",
     "slow": "E404",
     "timing": "E405",
+    "rate": "E406",
+    "counts": "E407",
     "negative": "W401",
+    "lack": "W404",
     "dfe": "E304",
     "r0": "E305",
 }
@@ -36,15 +38,14 @@ _SECONDS_TO_COMPILE, _SECONDS_TO_LOAD = 2.0, 0.3
 _STEPS_BEFORE_COMPILING = {"continuous": 20_000, "discrete": 100_000}
 
 
-class Options(NamedTuple):
-    scenario: str | None = None
-    until: Any = None
-    step: Any = None
-    times: Any = None
-    method: str = "auto"
-    rtol: float | None = None
-    atol: float | None = None
-    backend: str = "auto"
+class _Deadline:
+    """Reads as a stochastic kernel's `halt`, and is also set once the time is up."""
+
+    def __init__(self, halt: Any, seconds: float) -> None:
+        self._halt, self._end = halt, time.perf_counter() + seconds
+
+    def __getitem__(self, _: int) -> bool:
+        return bool(self._halt[0]) or time.perf_counter() > self._end
 
 
 class Runner:
@@ -55,8 +56,9 @@ class Runner:
         self._variants: dict[str, Runner] = {}
         self._derived: dict[str, Runner] = {}
         self._defaults: tuple[Vector, Vector] | None = None
-        self._seconds_in_numpy = 0.0
-        self._prefers_numba = False
+        # Both by the stochastic method, or "" for none.
+        self._seconds_in_numpy: dict[str, float] = collections.defaultdict(float)
+        self._prefers_numba: set[str] = set()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self.program,)
@@ -82,10 +84,10 @@ class Runner:
         return self._derived[label]
 
     def run(self, values: Values, options: Options) -> Trajectory:
-        check_choice("back end", options.backend, ("auto", *BACKENDS))
+        """One deterministic run."""
         if options.backend != "auto":
             return self._solve(options.backend, values, options)
-        if self._prefers_numba or self._numba_pays():
+        if self._numba_pays(""):
             return self._solve("numba", values, options)
         self.program.compiled("numpy")
         began = time.perf_counter()
@@ -96,30 +98,54 @@ class Runner:
             if failure.diagnostics[0].code != _CODES["slow"]:
                 raise
         finally:
-            self._seconds_in_numpy += time.perf_counter() - began
-        self._prefers_numba = True
+            self._seconds_in_numpy[""] += time.perf_counter() - began
+        self._prefers_numba.add("")
         return self._solve("numba", values, options)
 
-    def _numba_pays(self) -> bool:
-        spent = self._seconds_in_numpy
-        is_near = spent > _SECONDS_TO_LOAD or "numba" in sys.modules
-        self._prefers_numba = spent > _SECONDS_TO_COMPILE or (is_near and self.program.has_machine_code())
-        return self._prefers_numba
+    def _numba_pays(self, jumps: str) -> bool:
+        if jumps not in self._prefers_numba:
+            spent = self._seconds_in_numpy[jumps]
+            is_near = spent > _SECONDS_TO_LOAD or "numba" in sys.modules
+            if spent > _SECONDS_TO_COMPILE or (is_near and self.program.has_machine_code(jumps)):
+                self._prefers_numba.add(jumps)
+        return jumps in self._prefers_numba
 
-    def solver_settings(self, options: Options) -> tuple[Any, ...]:
-        check_choice("method", options.method, METHODS)
-        if self.outline.discrete:
-            if (options.method, options.rtol, options.atol) != ("auto", None, None):
-                message = "a discrete model is stepped exactly: it has no method or tolerances"
-                raise error("E505", message, "leave out `method`, `rtol` and `atol`")
-            return ()
-        rtol = DEFAULT_RTOL if options.rtol is None else to_number(options.rtol, "`rtol`", self.outline)
-        atol = None if options.atol is None else to_number(options.atol, "`atol`", self.outline)
-        if not 1e-13 <= rtol <= 0.1:
-            raise error("E505", f"`rtol` is {rtol:g}", "give a value between 1e-13 and 0.1")
-        if atol is not None and atol <= 0:
-            raise error("E505", f"`atol` is {atol:g}", "give a positive value, or leave it out")
-        return options.method, rtol, atol
+    def for_members(self, options: Options) -> Compiled:
+        backend = options.backend
+        if backend == "auto":
+            backend = "numba" if self._numba_pays(options.jumps) else "numpy"
+        return self.program.compiled(backend, jumps=options.jumps)
+
+    def solve_members(
+        self, times: Vector, task: Task, options: Options, halt: Any, rows: Vector | None
+    ) -> Batch:
+        """Its columns are `rows`, `p` and `y0`. Only a stochastic method may leave the back end open."""
+        jumps, compiled = options.jumps, self.for_members(options)
+        module, settings = compiled.module, solver_settings(self.outline, options)
+        p, y0 = self.start(module, task.values, task.size)
+        rows = np.empty((task.size, len(times), module._COLUMNS)) if rows is None else rows
+        is_trial, began, stop = (
+            options.backend == "auto" and not hasattr(module, "numba"),
+            time.perf_counter(),
+            halt,
+        )
+        if is_trial:
+            stop = _Deadline(
+                halt, _SECONDS_TO_LOAD if self.program.has_machine_code(jumps) else _SECONDS_TO_COMPILE
+            )
+        try:
+            outcomes, examples = module._solve_into(
+                rows, times, p, y0, task.first, *settings, *[stop] * bool(jumps)
+            )
+        except module.SimulationError as failure:
+            raise CompartcError(self.diagnostic(compiled, failure)) from None
+        if is_trial:
+            self._seconds_in_numpy[jumps] += time.perf_counter() - began
+            if stop[0] and not halt[0]:
+                self._prefers_numba.add(jumps)
+                return self.solve_members(times, task, options, halt, rows)
+        faults = {outcome: (k, self.diagnostic(compiled, fault)) for outcome, (k, fault) in examples.items()}
+        return Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, faults)
 
     def times(self, module: Any, options: Options) -> Vector:
         if options.times is None:
@@ -136,7 +162,7 @@ class Runner:
 
     def start(self, module: Any, values: Values, members: int | None = None) -> tuple[Vector, Vector]:
         """The parameters and the initial state; with `members`, a row of them for each."""
-        if not values and self._defaults:
+        if not values and self._defaults and members is None:
             return self._defaults
         p = module.parameters(**{x: value for x, value in values.items() if x not in self._compartments})
         y0 = module.initial_state(p)
@@ -146,12 +172,12 @@ class Runner:
             part, value = y0[..., self.outline.slices[name]], values[name]
             value = np.reshape(value, (-1, part.shape[-1])[2 - part.ndim :]) if np.ndim(value) else value
             np.copyto(part, value, where=~np.isnan(value))
-        if not values:
+        if not values and members is None:
             self._defaults = p, y0
         return p, y0
 
     def _solve(self, backend: str, values: Values, options: Options, *budget: int) -> Trajectory:
-        solver = self.solver_settings(options)
+        solver = solver_settings(self.outline, options)
         compiled = self.program.compiled(backend)
         module = compiled.module
         times = self.times(module, options)
@@ -160,21 +186,33 @@ class Runner:
             rows, negative = module._solve(times, p, y0, *solver, *budget)
         except module.SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
-        columns = self.outputs(module, times, rows, p, y0)
-        trajectory = Trajectory(self.outline, options.scenario, times, p, rows, columns)
+        warnings = []
         if y0[lowest := y0.argmin()] < 0 and lowest < self.outline.state_size:
             message = f"`{module.STATES[lowest]}` starts negative, at {y0[lowest]:g}"
-            trajectory.warnings.append(Diagnostic("W401", message, "check the values that it is made from"))
+            warnings.append(Diagnostic("W401", message, "check the values that it is made from"))
         if negative:
-            trajectory.warnings.append(self.diagnostic(compiled, negative))
+            warnings.append(self.diagnostic(compiled, negative))
+        return self.trajectory(module, options, times, p, y0, rows, warnings)
+
+    def trajectory(
+        self,
+        module: Any,
+        options: Options,
+        times: Vector,
+        p: Vector,
+        y0: Vector,
+        rows: Vector,
+        warnings: list[Diagnostic],
+    ) -> Trajectory:
+        columns = self.outputs(module, times, rows, p, y0)
         for name, column in zip(self.outline.outputs, columns, strict=True):
             if not (finite := np.isfinite(column)).all():
                 row, k = divmod(finite.argmin(), column[0].size)
                 value = column[row].flat[k]
                 message = f"the output `{self.outline.strata(name)[k]}` is {value} at t = {times[row]:.6g}"
                 hint = "look for a division by zero, or a root or logarithm of a number that is not positive"
-                trajectory.warnings.append(Diagnostic("W402", message, hint))
-        return trajectory
+                warnings.append(Diagnostic("W402", message, hint))
+        return Trajectory(self.outline, options.scenario, options.seed, times, p, rows, columns, warnings)
 
     def outputs(self, module: Any, times: Vector, rows: Vector, p: Vector, y0: Vector) -> list[Vector]:
         """Each output, with the times as its first axis and then its strata."""
@@ -189,8 +227,3 @@ class Runner:
     def diagnostic(self, compiled: Compiled, failure: Any) -> Diagnostic:
         place = self.program.place_of(compiled, failure._origin)
         return Diagnostic(_CODES[failure._kind], failure._cause, failure._remedy, place)
-
-
-def check_choice(subject: str, choice: str, known: tuple[str, ...]) -> None:
-    if choice not in known:
-        raise error("E505", f"there is no {subject} `{choice}`", did_you_mean(str(choice), known))

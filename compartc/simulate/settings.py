@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, Place, Source, error
-from compartc.spelling import canonical, did_you_mean, split_element
+from compartc.spelling import canonical, did_you_mean, element_names, split_element
 from compartc.tables.parameters import Setting
 
 # Numbers or arrays. NaN leaves a stratum at its default. In an ensemble, a first axis counts the members.
@@ -52,6 +52,22 @@ class Settable:
         if faults:
             raise CompartcError(*faults)
         return values
+
+    def spelling(self, text: str) -> str:
+        """A name or a stratum, as the spec writes it."""
+        name, stratum = self._target(text, None)
+        labels = zip(self.outline.arrays.get(name, ()), stratum or (), strict=False)
+        return element_names(name, [[self.outline.axes[axis][k]] for axis, k in labels])[0]
+
+    def for_each(self, points: Mapping[str, Any], base: Values) -> Values:
+        """One number for each member, on top of `base`. It fills an array."""
+        settings = (
+            Setting(name, column.reshape(-1, *[1] * len(self.outline.shape(name))))
+            for name, column in points.items()
+        )
+        return self.check(
+            sorted(settings, key=lambda x: x.name not in self.outline.slices), base, for_members=True
+        )
 
     def _target(self, text: str, place: Place | None) -> tuple[str, tuple[int, ...] | None]:
         if found := self.names.get(canonical(text)):

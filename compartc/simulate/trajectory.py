@@ -1,6 +1,6 @@
 """The numbers of one run."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from compartc.diagnostics import Diagnostic
 from compartc.simulate.settings import in_stratum
 from compartc.simulate.times import dates_of
 from compartc.spelling import canonical, did_you_mean, split_element
+from compartc.tables.writer import free_title
 
 Vector = NDArray[np.floating[Any]]
 
@@ -30,6 +31,8 @@ def parameters_in(outline: Outline, p: Vector) -> dict[str, Any]:
 
 def find_column(outline: Outline, text: str) -> tuple[str, tuple[int, ...]]:
     """The compartment or output that `text` names, and its stratum if it names one."""
+    if text in outline.compartments or text in outline.outputs:
+        return text, ()
     name, labels = split_element(str(text))
     known = {canonical(title): title for title in (*outline.compartments, *outline.outputs)}
     if found := known.get(canonical(name)):
@@ -41,20 +44,21 @@ def find_column(outline: Outline, text: str) -> tuple[str, tuple[int, ...]]:
 
 
 class Trajectory:
-    __slots__ = ("outline", "outputs", "p", "rows", "scenario", "t", "warnings")
+    __slots__ = ("outline", "outputs", "p", "rows", "scenario", "seed", "t", "warnings")
 
     def __init__(
         self,
         outline: Outline,
         scenario: str | None,
+        seed: int | None,
         t: Vector,
         p: Vector,
         rows: Vector,
         outputs: list[Vector],
+        warnings: list[Diagnostic],
     ) -> None:
-        self.outline, self.scenario = outline, scenario
+        self.outline, self.scenario, self.seed, self.warnings = outline, scenario, seed, warnings
         self.t, self.p, self.rows, self.outputs = t, p, rows, outputs
-        self.warnings: list[Diagnostic] = []
 
     @property
     def names(self) -> list[str]:
@@ -80,29 +84,67 @@ class Trajectory:
         return in_stratum(part_of(self.outline, whole, self.rows), stratum)
 
     def curves(self, names: Iterable[str], strata: bool) -> dict[str, Vector]:
-        """Each of the names' strata, or else their totals."""
-        curves: dict[str, Vector] = {}
-        for name in names:
-            parts = self.column(name)
-            if parts.ndim == 1:
-                curves[name] = parts
-            elif strata:
-                whole = find_column(self.outline, name)[0]
-                curves |= zip(self.outline.strata(whole), parts.reshape(len(self.t), -1).T, strict=True)
-            else:
-                curves[f"total {name}"] = parts.reshape(len(self.t), -1).sum(axis=1)
-        return curves
+        return curves_of(self.outline, {name: self.column(name) for name in names}, strata)
 
     def columns(self) -> dict[str, Any]:
-        dates = self.dates
-        columns: dict[str, Any] = {"t": self.t} if dates is None else {"t": self.t, "date": dates}
-        return columns | self.curves(self.names, strata=True)
+        return table_of(
+            self.outline, self.t, {name: self.column(name) for name in self.names}, self.seed is not None
+        )
 
-    def document(self) -> dict[str, Any]:
-        return {
-            "model": self.outline.name,
-            "scenario": self.scenario,
-            "parameters": self.parameters,
-            "columns": self.columns(),
-            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings)],
-        }
+    def heading(self) -> dict[str, Any]:
+        return heading_of(self.outline, self.scenario, self.seed, self.p, self.warnings)
+
+
+def heading_of(
+    outline: Outline, scenario: str | None, seed: int | None, p: Vector, warnings: Iterable[Diagnostic]
+) -> dict[str, Any]:
+    """What JSON holds beside the columns."""
+    return {
+        "model": outline.name,
+        "scenario": scenario,
+        "seed": seed,
+        "parameters": parameters_in(outline, p),
+        "warnings": [found.to_dict() for found in (*outline.warnings, *warnings)],
+    }
+
+
+def curves_of(outline: Outline, columns: Mapping[str, Vector], strata: bool) -> dict[str, Vector]:
+    """Each stratum of the arrays among the columns, or else their totals. Strata are the last axes."""
+    curves: dict[str, Vector] = {}
+    for name, column in columns.items():
+        whole, stratum = find_column(outline, name)
+        if stratum or not (rank := len(outline.shape(whole))):
+            curves[name] = column
+            continue
+        parts = column.reshape(*column.shape[:-rank], outline.size([whole]))
+        if strata:
+            curves |= zip(outline.strata(whole), np.moveaxis(parts, -1, 0), strict=True)
+        else:
+            curves[f"total {name}"] = parts.sum(axis=-1)
+    return curves
+
+
+def time_columns(outline: Outline, t: Vector) -> dict[str, Any]:
+    dates = dates_of(outline, t)
+    return {"t": t} if dates is None else {"t": t, "date": dates}
+
+
+def table_of(outline: Outline, t: Vector, columns: Mapping[str, Vector], counts: bool) -> dict[str, Any]:
+    """A column for each stratum, and a row for each time of each member. With `counts`, as whole numbers."""
+    typed: dict[str, Any] = {
+        name: column.astype(np.int64)
+        if counts and name in outline.compartments and np.isfinite(column).all()
+        else column
+        for name, column in columns.items()
+    }
+    curves = {name: curve.ravel() for name, curve in curves_of(outline, typed, strata=True).items()}
+    members = len(next(iter(curves.values()))) // len(t)
+    return {name: np.tile(column, members) for name, column in time_columns(outline, t).items()} | curves
+
+
+def table_of_runs(
+    outline: Outline, t: Vector, columns: Mapping[str, Vector], first: int, counts: bool
+) -> dict[str, Any]:
+    """With a first column that numbers the runs from 1. `first` of them come before these."""
+    table = table_of(outline, t, columns, counts)
+    return {free_title("run", table): first + 1 + np.arange(len(table["t"])) // len(t)} | table

@@ -12,6 +12,7 @@ from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition, Extent, Place
 from compartc.symbolic.chain import Chain, Contribution, chain_rule
+from compartc.symbolic.jumps import JumpTranslator
 from compartc.symbolic.switches import SwitchingTranslator
 from compartc.symbolic.translate import TIME, Translator, tally_symbol
 
@@ -24,8 +25,8 @@ def contribution(flow: Flow, rows: list[tuple[Place, float]], rate: Expr) -> Con
 class System:
     """`states` are the compartments, then the running totals of named flows."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.graph = graph
+    def __init__(self, graph: Graph, stochastic: bool = False) -> None:
+        self.graph, self.stochastic = graph, stochastic
         reported = [*(let.value for let in graph.outputs), *(peak.watched for peak in graph.peaks)]
         steering = graph.tallied(*graph.dynamic_formulas())
         # A flow's total is kept by stratum only if something reads it so.
@@ -46,11 +47,13 @@ class System:
         self.public_size = list(self.states.values())[len(graph.compartments) + len(steering) - 1].end
 
         self.literal = Translator(graph, self.tallies)
-        self.switching = SwitchingTranslator(graph, self.tallies, list(self.states))
+        self.switching = (JumpTranslator if stochastic else SwitchingTranslator)(
+            graph, self.tallies, list(self.states)
+        )
         # A difference equation is only ever evaluated at its steps, so it needs no switches.
         self._stepping = self.literal if graph.clock.discrete else self.switching
         self._lifted: dict[Expr, Symbol] = {}
-        self._varying = {*self.states, TIME}
+        self.varying = {*self.states, TIME}
         self.definitions: dict[Symbol, Definition] = {}
         # What is computed once at each stop and kept until the next.
         self.kept: dict[Symbol, None] = {}
@@ -63,10 +66,13 @@ class System:
         self.kept.update(dict.fromkeys(self.switching.spans))
         for symbol, definition in self._stepping.definitions.items():
             if symbol not in self.kept and not definition.is_least and not self._is_fixed(definition.value):
-                self._varying.add(symbol)
+                self.varying.add(symbol)
                 definition = definition._replace(value=self._lift(definition.value))
             self.definitions[symbol] = definition
         self.rates = list(map(self._lift, rates))
+        if stochastic:  # these are then read after every jump
+            self.triggers = [list(map(self._lift, trigger)) for trigger in self.triggers]
+            self.watched = list(map(self._lift, self.watched))
         self.frequency = self._keep(functools.reduce(fn.Larger, waves)) if waves else None
 
     def effects(self, flow: Flow) -> list[tuple[Place, float]]:
@@ -80,7 +86,7 @@ class System:
     def jacobian(self) -> Chain:
         """Rows and columns count the states, then time, then the lets that vary."""
         columns = self.states if self.graph.clock.discrete else self.states | {TIME: Extent(self.size, ())}
-        lets = {symbol: value for symbol, value in self.definitions.items() if symbol in self._varying}
+        lets = {symbol: value for symbol, value in self.definitions.items() if symbol in self.varying}
         rates = (
             contribution(f, self.effects(f), rate)
             for f, rate in zip(self.graph.flows, self.rates, strict=True)
@@ -92,7 +98,7 @@ class System:
         return self._stepping(event.trigger, *([event.period] if event.period else []))
 
     def _is_fixed(self, expr: Expr) -> bool:
-        return cells.families(expr).isdisjoint(self._varying)
+        return cells.families(expr).isdisjoint(self.varying)
 
     def _count(self, expr: Expr) -> int:
         return math.prod(cells.shape_of(self.graph, cells.variables(expr)))

@@ -1,37 +1,183 @@
-"""Columns of results as CSV, TSV or JSON, at full precision."""
+"""Tables of results, at full precision. They are written as their rows arrive, in bounded memory."""
 
+import contextlib
 import csv
 import io
 import json
 import math
-from collections.abc import Mapping
+import zipfile
+from collections.abc import Container, Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Protocol
 
-from compartc.diagnostics import error
+from compartc.diagnostics import error, required
 from compartc.files import writing
 
 Columns = Mapping[str, Any]
 
-_DELIMITERS = {".csv": ",", ".tsv": "\t"}
-FORMATS = (*_DELIMITERS, ".json")
+FORMATS = (".csv", ".tsv", ".json", ".parquet", ".npz")
 _ROWS_AT_ONCE = 4096
+# A spreadsheet would run text that begins like a formula.
+_FORMULA_MARKS = ("=", "+", "-", "@")
 
 
 def check_format(path: Path, formats: tuple[str, ...] = FORMATS) -> str:
-    if path.suffix.lower() not in formats:
+    if (suffix := path.suffix.lower()) not in formats:
         raise error("E502", f"cannot tell the format of `{path}`", f"end its name in {', '.join(formats)}")
-    return path.suffix.lower()
+    if suffix == ".parquet":
+        required("pyarrow.parquet", "data")
+    return suffix
 
 
-def write_delimited(columns: Columns, stream: IO[str], delimiter: str = ",") -> None:
-    writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
-    # A spreadsheet would run a title that begins like a formula.
-    writer.writerow(f"'{title}" if title.startswith(("=", "+", "-", "@")) else title for title in columns)
-    length = len(next(iter(columns.values())))
-    for start in range(0, length, _ROWS_AT_ONCE):
-        cells = [_plain(column[start : start + _ROWS_AT_ONCE]) for column in columns.values()]
-        writer.writerows(zip(*cells, strict=True))
+def free_title(title: str, taken: Container[str]) -> str:
+    """For a column of ours, beside those that the user has named."""
+    while title in taken:
+        title += "_"
+    return title
+
+
+class Sink(Protocol):
+    def add(self, columns: Columns) -> None: ...
+
+    def finish(self, heading: Mapping[str, Any]) -> None:
+        """`heading` describes the table, where the format has room for that."""
+
+
+class Delimited:
+    def __init__(self, stream: IO[str], delimiter: str = ",") -> None:
+        self._stream, self._has_header = stream, False
+        self._writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
+
+    def add(self, columns: Columns) -> None:
+        if not self._has_header:
+            self._writer.writerow(map(_as_text, columns))
+            self._has_header = True
+        for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
+            parts = (column[start : start + _ROWS_AT_ONCE] for column in columns.values())
+            cells = [
+                map(_as_text, part.tolist()) if part.dtype.kind == "U" else _plain(part) for part in parts
+            ]
+            self._writer.writerows(zip(*cells, strict=True))
+
+    def finish(self, heading: Mapping[str, Any]) -> None:
+        self._stream.flush()
+
+
+class _ByColumn:
+    """For the formats that hold one whole column after another."""
+
+    def __init__(self) -> None:
+        from compartc.tables.spool import Spool
+
+        self._spool, self._rows = Spool(), 0
+
+    def add(self, columns: Columns) -> None:
+        self._spool.add(columns)
+        self._rows += len(next(iter(columns.values())))
+
+    def __del__(self) -> None:
+        self._spool.close()
+
+
+class Json(_ByColumn):
+    def __init__(self, stream: IO[str]) -> None:
+        super().__init__()
+        self._stream = stream
+
+    def finish(self, heading: Mapping[str, Any]) -> None:
+        write = self._stream.write
+        write(to_json({**heading, "columns": {}}).removesuffix("}}\n"))
+        for k, name in enumerate(self._spool.names):
+            write(f"{', ' * bool(k)}{to_json(name).rstrip()}: [")
+            for i, piece in enumerate(self._spool.pieces(name)):
+                write(", " * bool(i) + to_json(piece)[1:-2])
+            write("]")
+        write("}}\n")
+        self._stream.flush()
+
+
+class _Npz(_ByColumn):
+    def __init__(self, stream: IO[bytes]) -> None:
+        super().__init__()
+        self._stream = stream
+
+    def finish(self, heading: Mapping[str, Any]) -> None:
+        from numpy.lib import format as npy
+
+        with zipfile.ZipFile(self._stream, "w") as archive:
+            for name in self._spool.names:
+                dtype = self._spool.dtype(name)
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    header = {
+                        "descr": npy.dtype_to_descr(dtype),
+                        "fortran_order": False,
+                        "shape": (self._rows,),
+                    }
+                    npy.write_array_header_1_0(member, header)
+                    for piece in self._spool.pieces(name):
+                        member.write(piece.astype(dtype).tobytes())
+
+
+class _Parquet:
+    def __init__(self, stream: IO[bytes], stack: contextlib.ExitStack) -> None:
+        self._stream, self._stack = stream, stack
+        self._writer: Any = None
+
+    def add(self, columns: Columns) -> None:
+        table = required("pyarrow", "data").table(dict(columns))
+        if self._writer is None:
+            writer = required("pyarrow.parquet", "data").ParquetWriter(self._stream, table.schema)
+            self._writer = self._stack.enter_context(writer)
+        self._writer.write_table(table)
+
+    def finish(self, heading: Mapping[str, Any]) -> None:
+        self._writer.add_key_value_metadata({"compartc": to_json(heading)})
+
+
+class TableFile:
+    """A sink whose `path` is final once it has finished. Partial results get a name that says so."""
+
+    def __init__(self, path: Path, stack: contextlib.ExitStack) -> None:
+        self.path, suffix = path, check_format(path)
+        stream = stack.enter_context(writing(path, lambda: self.path))
+        self._sink: Sink
+        if suffix in (".npz", ".parquet"):
+            self._sink = _Npz(stream) if suffix == ".npz" else _Parquet(stream, stack)
+        else:
+            text = stack.enter_context(io.TextIOWrapper(stream, encoding="utf-8", newline=""))
+            self._sink = (
+                Json(text) if suffix == ".json" else Delimited(text, "," if suffix == ".csv" else "\t")
+            )
+
+    def add(self, columns: Columns) -> None:
+        self._sink.add(columns)
+
+    def finish(self, heading: Mapping[str, Any]) -> None:
+        self._sink.finish(heading)
+        if heading.get("partial"):
+            self.path = partial_name(self.path)
+
+
+def partial_name(path: Path) -> Path:
+    return path.with_suffix(f".partial{path.suffix}")
+
+
+@contextlib.contextmanager
+def table_file(path: Path) -> Iterator[TableFile]:
+    """If this is left by an exception, nothing is written."""
+    with contextlib.ExitStack() as stack:
+        yield TableFile(path, stack)
+
+
+def save(path: Path, columns: Columns, heading: Mapping[str, Any]) -> Path:
+    with table_file(path) as file:
+        write(file, columns, heading)
+    return file.path
+
+
+def write(sink: Sink, columns: Columns, heading: Mapping[str, Any]) -> None:
+    sink.add(columns)
+    sink.finish(heading)
 
 
 def to_json(document: Any) -> str:
@@ -49,14 +195,8 @@ def to_json(document: Any) -> str:
     return json.dumps(strict(document), ensure_ascii=False, allow_nan=False) + "\n"
 
 
-def save(path: Path, columns: Columns, document: Any) -> None:
-    """Write `columns` as a table, or `document` as JSON, as the file's name says."""
-    suffix = check_format(path)
-    with writing(path) as stream, io.TextIOWrapper(stream, encoding="utf-8", newline="") as text:
-        if suffix == ".json":
-            text.write(to_json(document))
-        else:
-            write_delimited(columns, text, _DELIMITERS[suffix])
+def _as_text(text: str) -> str:
+    return f"'{text}" if text.startswith(_FORMULA_MARKS) else text
 
 
 def _plain(column: Any) -> Any:

@@ -1,0 +1,188 @@
+"""Commands that vary parameters: sweep and sensitivity."""
+
+from __future__ import annotations
+
+import enum
+import functools
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import report, say
+from compartc.cli.output import Output
+from compartc.diagnostics import Interrupted
+
+if TYPE_CHECKING:
+    from compartc.tables.writer import Columns
+
+_MOST_ROWS_SHOWN = 40
+
+
+class Design(enum.StrEnum):
+    lhs = "lhs"
+    sobol = "sobol"
+
+
+class Indices(enum.StrEnum):
+    sobol = "sobol"
+    prcc = "prcc"
+
+
+Measures = Annotated[
+    list[str], typer.Option("--measure", metavar="EXPR", help="Such as R0 or peak(I). May be repeated.")
+]
+
+
+def sweep(
+    spec: o.Spec,
+    measures: Measures,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[=VALUES]",
+            help="A list x,y,z; a grid LOW:HIGH:N; a range LOW:HIGH; or the declared range. May be repeated.",
+        ),
+    ] = None,
+    scenarios: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--scenario", metavar="NAME", help="Set side by side: names, `default` or `all`. May be repeated."
+        ),
+    ] = None,
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="Draw so many points from the ranges.")
+    ] = None,
+    design: Annotated[Design | None, typer.Option(help="How they are drawn. Default: lhs.")] = None,
+    sets: o.Sets = None,
+    params: o.ParamsFile = None,
+    at: o.At = None,
+    until: o.Until = None,
+    step: o.Step = None,
+    method: o.Method = o.Methods.auto,
+    runs: o.Runs = None,
+    seed: o.Seed = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    backend: o.Backend = o.Backends.auto,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    output: o.TableFile = None,
+    plot: o.PlotFile = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Tabulate measures over a grid, samples or scenarios. With nothing to vary, over all scenarios."""
+    from compartc.simulate.dispatch import Where
+    from compartc.simulate.options import Options
+    from compartc.uncertainty.sweep import Question, joined, plan_sweep
+
+    out, model = Output(output, plot, as_json), o.load_model(spec)
+    o.check_outputs([output, plot], spec, model, params)
+    options = Options(None, until, step, None, method.value, rtol, atol, backend.value, seed)
+    question = Question(model._runner, o.gather_params(sets, params), measures, options, at)
+    names = [
+        x
+        for text in scenarios or ()
+        for x in ([text] if text in model.scenarios else map(str.strip, text.split(",")))
+    ]
+    plan = plan_sweep(
+        question, o.gather_varied(vary, sets), names or None, samples, design and design.value, runs
+    )
+    pieces: list[Columns] = []
+
+    def consume(columns: Columns) -> None:
+        out.add(columns)
+        if plot or (
+            out.shows_summary
+            and len(pieces) < _MOST_ROWS_SHOWN
+            and sum(len(x[measures[0]]) for x in pieces) < _MOST_ROWS_SHOWN
+        ):
+            pieces.append(columns)
+
+    with out:
+        work = functools.partial(plan.run, Where(threads, scheduler), consume)
+        out.attempt(work, lambda: plan.outcomes.size, plan.size)
+        out.finish(plan.heading())
+    if plot:
+        from compartc.report.sweeps import plot_sweep
+
+        out.draw(functools.partial(plot_sweep, plan, joined(pieces)), plan.is_partial)
+    if out.shows_summary:
+        from compartc.report.terminal import show_table
+
+        note = f"{plan.outcomes.size:,} rows" + ("" if plan.seed is None else f", seed {plan.seed}")
+        show_table(plan.outline, note, joined(pieces), plan.outcomes.size, _MOST_ROWS_SHOWN)
+    elif options.jumps and seed is None:
+        say(f"Seed {plan.seed}")
+    report(plan.warnings())
+    out.end()
+
+
+def sensitivity(
+    spec: o.Spec,
+    measures: Measures,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[=LOW:HIGH]", help="May be repeated. Default: all parameters with a declared range."
+        ),
+    ] = None,
+    method: Annotated[
+        Indices, typer.Option(help="Shares of the variance, or rank correlations.")
+    ] = Indices.sobol,
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="Default: 1024. For sobol, a power of 2.")
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Fixes the samples.")] = 0,
+    sets: o.Sets = None,
+    params: o.ParamsFile = None,
+    scenario: o.Scenario = None,
+    at: o.At = None,
+    until: o.Until = None,
+    step: o.Step = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    backend: o.Backend = o.Backends.auto,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    output: o.TableFile = None,
+    plot: o.PlotFile = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Say how much of a measure's variation is owed to each parameter."""
+    from compartc.report.sensitivity import plot_indices, show_indices
+
+    out, model = Output(output, plot, as_json), o.load_model(spec)
+    o.check_outputs([output, plot], spec, model, params)
+    set_names = o.names_set(sets)
+    varied = o.gather_varied(vary, sets) or [x for x in model._outline.ranges if x not in set_names]
+    try:
+        result = model.sensitivity(
+            measures,
+            varied or list(model._outline.ranges),
+            o.gather_params(sets, params),
+            method=method.value,
+            samples=samples,
+            seed=seed,
+            scenario=scenario,
+            at=at,
+            until=until,
+            step=step,
+            rtol=rtol,
+            atol=atol,
+            backend=backend.value,
+            threads=threads,
+            client=scheduler,
+        )
+    except Interrupted as stop:
+        if (result := stop.results) is None:
+            raise
+        say(f"Stopped after {result._indices.samples:,} samples. These results are partial.")
+    indices = result._indices
+    out.write(indices.columns(), indices.heading())
+    out.draw(functools.partial(plot_indices, indices), indices.is_partial)
+    if out.shows_summary:
+        show_indices(indices)
+    report(result.warnings)
+    if indices.is_partial:
+        raise Interrupted

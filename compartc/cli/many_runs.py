@@ -1,0 +1,51 @@
+"""`run --runs N`: the runs are written as they arrive, and summed up as bands."""
+
+import functools
+
+from compartc.cli.console import report, say
+from compartc.cli.output import Output
+from compartc.simulate.batches import Batch
+from compartc.simulate.dispatch import Where, drive
+from compartc.simulate.ensemble import Ensemble, OutputsJob
+from compartc.simulate.trajectory import heading_of, table_of_runs
+from compartc.uncertainty.bands import BandMaker, checked_levels
+
+
+def show_runs(ensemble: Ensemble, where: Where, quantiles: str | None, strata: bool, out: Output) -> None:
+    levels = [] if quantiles is None else checked_levels(quantiles.split(","))
+    outline, options, outcomes = ensemble.runner.outline, ensemble.options, ensemble.outcomes
+    job = OutputsJob(ensemble.runner, options)
+    has_json = out.as_json or (out.file and out.file.suffix.lower() in (".json", ".parquet"))
+    is_banded = bool(levels or out.plot or out.shows_summary or has_json)
+    maker = BandMaker(outline, options, job.times, job.module._CARRIERS, is_banded, strata or bool(levels))
+
+    def consume(batch: Batch) -> None:
+        ensemble.note(batch)
+        maker.add(batch.columns)
+        if not levels and (out.file or not out.shows_summary):
+            out.add(table_of_runs(outline, job.times, batch.columns, batch.first, counts=True))
+
+    with out:
+        out.attempt(
+            functools.partial(drive, [ensemble.part(job)], where, consume),
+            lambda: outcomes.size,
+            ensemble.size,
+        )
+        bands, is_partial = maker.bands(levels), outcomes.size < ensemble.size
+        if levels:
+            out.add(bands.table(levels))
+        p, _ = ensemble.runner.start(job.module, ensemble.values)
+        heading = heading_of(outline, options.scenario, options.seed, p, ensemble.warnings())
+        out.finish(heading | {"runs": outcomes.size, "partial": is_partial} | bands.heading())
+    if out.plot:
+        from compartc.report.plots import plot_panels
+
+        out.draw(functools.partial(plot_panels, bands, strata), is_partial)
+    if out.shows_summary:
+        from compartc.report.terminal import show_bands
+
+        show_bands(bands, strata, levels)
+    else:
+        say(bands.extinction)
+    report(ensemble.warnings())
+    out.end()

@@ -1,0 +1,74 @@
+"""Where a command's table and plot go."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from compartc.cli.console import say
+from compartc.diagnostics import CompartcError, Interrupted
+from compartc.report import PICTURE_FORMATS
+from compartc.tables import writer
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Output(contextlib.ExitStack):
+    """A file, and standard output as JSON or CSV. On a terminal, the command shows a summary instead."""
+
+    def __init__(self, file: Path | None, plot: Path | None, as_json: bool) -> None:
+        super().__init__()
+        for path, formats in ((file, writer.FORMATS), (plot, PICTURE_FORMATS)):
+            if path:
+                writer.check_format(path, formats)
+        self.file, self.plot, self.as_json = file, plot, as_json
+        self.shows_summary = sys.stdout.isatty() and not as_json
+        self._table: writer.TableFile | None = None
+        self._printed: writer.Sink | None = None
+        self._stop: BaseException | None = None
+        if as_json or not (file or self.shows_summary):
+            self._printed = writer.Json(sys.stdout) if as_json else writer.Delimited(sys.stdout)
+
+    def add(self, columns: writer.Columns) -> None:
+        if self.file and not self._table:
+            self._table = writer.TableFile(self.file, self)
+        for sink in filter(None, (self._table, self._printed)):
+            sink.add(columns)
+
+    def finish(self, heading: Mapping[str, Any]) -> None:
+        if self._table:
+            self._table.finish(heading)
+            self.close()
+            say(f"Wrote {self._table.path}")
+        if self._printed:
+            self._printed.finish(heading)
+
+    def write(self, columns: writer.Columns, heading: Mapping[str, Any]) -> None:
+        with self:
+            self.add(columns)
+            self.finish(heading)
+
+    def draw(self, plot: Callable[[Figure], object], is_partial: bool = False) -> None:
+        if self.plot:
+            from compartc.report.style import save_figure
+
+            save_figure(plot, path := writer.partial_name(self.plot) if is_partial else self.plot)
+            say(f"Wrote {path}")
+
+    def attempt(self, work: Callable[[], None], done: Callable[[], int], total: int) -> None:
+        """Ctrl-C and the loss of a cluster are held back until `end`, so that what was finished is kept."""
+        try:
+            work()
+        except (Interrupted, CompartcError) as stop:
+            if not done() or (isinstance(stop, CompartcError) and stop.diagnostics[0].code != "E507"):
+                raise
+            self._stop = stop
+            say(f"Stopped after {done():,} of {total:,} runs. These results are partial.")
+
+    def end(self) -> None:
+        if self._stop:
+            raise self._stop

@@ -1,0 +1,40 @@
+"""A bar on a terminal's standard error, for work that turns out to be long."""
+
+import sys
+import time
+from typing import Any
+
+_SECONDS_UNSEEN = 0.7
+
+
+class Progress:
+    def __init__(self, total: int, noun: str) -> None:
+        self._total, self._noun, self._began = total, noun, time.monotonic()
+        self._is_wanted = bool(sys.stderr) and sys.stderr.isatty()
+        self._bar: Any = None
+
+    def update(self, done: int) -> None:
+        if self._bar is None and self._is_wanted and time.monotonic() - self._began > _SECONDS_UNSEEN:
+            self._open()
+        if self._bar is not None:
+            self._bar.update(self._bar.task_ids[0], completed=done)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+
+    def _open(self) -> None:
+        from rich import console, progress
+
+        self._bar = progress.Progress(
+            progress.SpinnerColumn(),
+            progress.BarColumn(),
+            progress.TextColumn(f"{{task.completed:,}} of {self._total:,} {self._noun}"),
+            progress.TimeRemainingColumn(),
+            console=console.Console(stderr=True),
+            transient=True,
+            redirect_stdout=False,
+            refresh_per_second=5,
+        )
+        self._bar.add_task("", total=self._total)
+        self._bar.start()

@@ -1,0 +1,174 @@
+"""Plots of a sweep: lines, heat maps, bars or scatters, as its shape suggests."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import patheffects
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from compartc.report import style
+from compartc.simulate.trajectory import Vector
+from compartc.tables.writer import Columns
+from compartc.uncertainty.ranges import Varied
+from compartc.uncertainty.sweep import Sweep
+
+# A name with no more values than this gets a line for each, not an axis of a heat map.
+_MOST_AS_LINES, _MOST_MARKED, _MOST_SCATTERED = 4, 15, 5000
+
+
+def plot_sweep(sweep: Sweep, table: Columns, figure: Figure) -> Axes:
+    counts = list(map(len, sweep.grid.values()))
+    draw: Callable[[Sweep, list[Vector], Figure], Any] = _scatters
+    if len(counts) == len(sweep.varied) <= 2:
+        draw = (
+            _bars
+            if not counts
+            else _heat_maps
+            if len(counts) == 2 and min(counts) > _MOST_AS_LINES
+            else _lines
+        )
+    # Rows that a partial sweep lacks are blank.
+    filled = [
+        np.pad(table[x], (0, sweep.size - len(table[x])), constant_values=np.nan) for x in sweep.measures
+    ]
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        axes = draw(sweep, [np.where(np.isfinite(x), x, np.nan).reshape(sweep.shape) for x in filled], figure)
+    note = f"; mean{' and 90%' * (draw is not _heat_maps)} of {sweep.runs:,} runs" * (
+        sweep.runs > 1 and draw is not _scatters
+    )
+    style.set_figure_title(
+        figure, (sweep.outline.title or sweep.outline.name) + note + " (partial)" * sweep.is_partial
+    )
+    return axes.flat[0]
+
+
+def _label(sweep: Sweep, item: Varied) -> str:
+    parameter = sweep.question.runner.program.graph.parameters.get(item.name)
+    has_room = parameter and 0 < len(parameter.description) <= 32
+    return style.plain(f"{item.name} ({parameter.description})" if parameter and has_room else item.name)
+
+
+def _mark_threshold(ax: Axes, measure: str) -> None:
+    if measure == "R0" and ax.get_ylim()[0] < 1 < ax.get_ylim()[1]:
+        ax.axhline(1, color="0.3", linewidth=0.9, linestyle=":")
+
+
+def _lines(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
+    axes = style.panels(figure, len(measures), 1, 2.4 if len(measures) > 1 else 3.8, sharex=True)
+    along = int(np.argmax(sweep.shape[1:-2]))
+    item, others = sweep.varied[along], [x.name for k, x in enumerate(sweep.varied) if k != along]
+    order = np.argsort(x := sweep.grid[item.name])
+    levels = [f"{name} = {value:g}" for name in others for value in sweep.grid[name]] or [""]
+    names = sweep.scenario_names if any(sweep.scenarios) else [""]
+    labels = [", ".join(filter(None, (name, level))) for name in names for level in levels]
+    for ax, measure, values in zip(axes.flat, sweep.measures, measures, strict=True):
+        curves = np.moveaxis(values, along + 1, -3).reshape(-1, len(x), sweep.runs)[:, order]
+        for k, (label, curve) in enumerate(zip(labels, curves, strict=True)):
+            looks = style.line_style(k) | {"marker": "o" if len(x) <= _MOST_MARKED else "", "markersize": 4}
+            ax.plot(x[order], curve.mean(axis=1), label=style.plain(label), **looks)
+            if sweep.runs > 1:
+                ax.fill_between(
+                    x[order], *np.quantile(curve, [0.05, 0.95], 1), color=looks["color"], alpha=0.15, lw=0
+                )
+        ax.set(ylabel=style.folded(measure), xscale="log" if item.is_log else "linear")
+        _mark_threshold(ax, measure)
+        style.dress(ax)
+    if any(labels):
+        style.side_legend(axes.flat[0])
+    axes.flat[-1].set_xlabel(_label(sweep, item))
+    figure.align_ylabels()
+    return axes
+
+
+def _heat_maps(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
+    columns = min(len(sweep.scenarios), 3) if any(sweep.scenarios[1:]) else min(len(measures), 2)
+    cells = [(m, s) for m in range(len(measures)) for s in range(len(sweep.scenarios))]
+    axes = style.panels(figure, -(-len(cells) // columns), columns, 4.6 if len(cells) == 1 else 3.2)
+    figure.set_figwidth(max(style.WIDTH, 4.3 * columns))
+    (first, second), (x, y) = sweep.varied, sweep.grid.values()
+    for ax, (m, s) in zip(axes.flat, cells, strict=False):
+        means = measures[m].mean(axis=(3, 4))
+        ax.set(xscale="log" if first.is_log else "linear", yscale="log" if second.is_log else "linear")
+        heights = means[s][np.ix_(np.argsort(x), np.argsort(y))].T
+        limits = {"vmin": np.nanmin(means), "vmax": np.nanmax(means)} if np.isfinite(means).any() else {}
+        mesh = ax.pcolormesh(
+            _edges(first, x), _edges(second, y), heights, cmap="viridis", rasterized=True, **limits
+        )
+        figure.colorbar(mesh, ax=ax, label=style.folded(sweep.measures[m]))
+        ax.set(xlabel=_label(sweep, first), ylabel=_label(sweep, second), facecolor="0.85")
+        if any(sweep.scenarios):
+            ax.set_title(style.plain(sweep.scenario_names[s]), fontsize=10)
+        if (surface := sweep.r0_surface) and np.nanmin(surface[1][s]) < 1 < np.nanmax(surface[1][s]):
+            contour = ax.contour(*surface[0], surface[1][s].T, [1.0], colors="white", linewidths=2)
+            outline = [patheffects.withStroke(linewidth=3.2, foreground="black")]
+            for artist in (*ax.clabel(contour, fmt={1.0: "R0 = 1"}, fontsize=10), contour):
+                artist.set_path_effects(outline)
+    for ax in axes.flat[len(cells) :]:
+        ax.remove()
+    return axes
+
+
+def _edges(item: Varied, values: Vector) -> Vector:
+    """Half-way between the values, and no further out than they go."""
+    values = np.sort(values)
+    middles = np.sqrt(values[1:] * values[:-1]) if item.is_log else (values[1:] + values[:-1]) / 2
+    return np.concatenate([values[:1], middles, values[-1:]])
+
+
+def _bars(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
+    names, columns = list(map(style.plain, sweep.scenario_names)), min(len(measures), 3)
+    axes = style.panels(figure, -(-len(measures) // columns), columns, 0.9 + 0.35 * len(names), sharey=True)
+    for ax, measure, values in zip(axes.flat, sweep.measures, measures, strict=False):
+        means = (values := values.reshape(len(names), -1)).mean(axis=1)
+        bars = ax.barh(names, np.nan_to_num(means), color=style.COLOURS[0], height=0.65)
+        if sweep.runs > 1:
+            ax.hlines(names, *np.quantile(values, [0.05, 0.95], axis=1), color="black", linewidth=1.2)
+        else:
+            ax.bar_label(
+                bars,
+                [f"{x:,.0f}" if 1e3 <= abs(x) < 1e9 else f"{x:.4g}" for x in means],
+                padding=3,
+                fontsize=9,
+            )
+        ax.set_xlabel(style.folded(measure))
+        ax.margins(x=0.12 * columns)
+        ax.locator_params(axis="x", nbins=4)
+        style.dress(ax)
+        ax.grid(False, axis="y")
+    axes.flat[0].invert_yaxis()
+    for ax in axes.flat[len(measures) :]:
+        ax.remove()
+    return axes
+
+
+def _scatters(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
+    rows = -(-len(sweep.varied) // 4)
+    columns = -(-len(sweep.varied) // rows)
+    axes = style.panels(figure, rows * len(measures), columns, 2.4)
+    each = sweep.size // len(sweep.scenarios)
+    shown = np.random.default_rng(0).choice(each, min(each, _MOST_SCATTERED), replace=False)
+    points = sweep.points(shown)
+    for group, measure, values in zip(axes.reshape(len(measures), -1), sweep.measures, measures, strict=True):
+        for k, (ax, item) in enumerate(zip(group, sweep.varied, strict=False)):
+            for s, name in enumerate(sweep.scenario_names):
+                looks = {"color": style.line_style(s)["color"], "s": 9, "alpha": 0.55, "linewidths": 0}
+                ax.scatter(
+                    points[item.name],
+                    values[s].ravel()[shown],
+                    label=style.plain(name),
+                    rasterized=True,
+                    **looks,
+                )
+            ax.set(xlabel=style.plain(item.name), xscale="log" if item.is_log else "linear")
+            ax.set_ylabel("" if k % columns else style.folded(measure))
+            ax.tick_params(labelleft=not k % columns)
+            _mark_threshold(ax, measure)
+            style.dress(ax)
+        for ax in group[len(sweep.varied) :]:
+            ax.remove()
+    if any(sweep.scenarios):
+        style.side_legend(axes[0, -1])
+    return axes

@@ -1,0 +1,96 @@
+"""The unit of work of an ensemble: some consecutive members, solved on a thread or on a worker."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.diagnostics import Diagnostic
+from compartc.simulate.options import Options
+from compartc.simulate.settings import Values
+from compartc.simulate.trajectory import Vector
+
+# In the order of the outcomes that a generated module reports.
+STATUSES = ("ok", "negative", "failed", "limited")
+FAILED = STATUSES.index("failed")
+# Members that step together are dealt out in blocks of this many, so no result depends on the batches.
+LANES = 16
+_WARNINGS = {
+    "negative": ("W401", "went negative"),
+    "failed": ("W403", "failed"),
+    "limited": ("W404", "were held back"),
+}
+
+# For each bad outcome, and each summary that has no value: the first such member, and the reason.
+Faults = dict[int | str, tuple[int, Diagnostic]]
+
+
+class Task(NamedTuple):
+    first: int
+    size: int
+    values: Values
+
+
+class Batch(NamedTuple):
+    """Each column has the members as its first axis."""
+
+    first: int
+    columns: dict[str, Vector]
+    outcomes: NDArray[np.int8]
+    faults: Faults
+
+    @property
+    def members(self) -> slice:
+        return slice(self.first, self.first + len(self.outcomes))
+
+
+class Job(Protocol):
+    """What is to be worked out for each member. It is pickled for workers."""
+
+    options: Options
+    # About how many numbers a member takes.
+    width: int
+    # Whether it runs outside Python's lock.
+    is_parallel: bool
+
+    def __call__(self, task: Task, halt: Any) -> Batch: ...
+
+
+class Part(NamedTuple):
+    """A job, and the values of its members, by their positions within the part."""
+
+    job: Job
+    size: int
+    values_of: Callable[[NDArray[np.int64]], Values]
+
+
+class Outcomes:
+    """What became of the members so far."""
+
+    def __init__(self) -> None:
+        self.counts = np.zeros(len(STATUSES), dtype=np.int64)
+        self.faults: Faults = {}
+
+    @property
+    def size(self) -> int:
+        return int(self.counts.sum())
+
+    def add(self, batch: Batch) -> None:
+        self.counts += np.bincount(batch.outcomes, minlength=len(STATUSES))
+        self.faults = batch.faults | self.faults
+
+    def warnings(
+        self, name: Callable[[int], str] = "member {}".format, noun: str = "members"
+    ) -> list[Diagnostic]:
+        found = []
+        for key, (member, fault) in self.faults.items():
+            if isinstance(key, str):
+                code, what = "W403", f"`{key}` is NaN for some {noun}"
+            else:
+                code, what = _WARNINGS[STATUSES[key]]
+                what = f"{self.counts[key]:,} of {self.size:,} {noun} {what}"
+            found.append(
+                Diagnostic(code, f"{what}; in {name(member)}, {fault.message}", fault.hint, fault.place)
+            )
+        return sorted(found, key=lambda fault: (fault.code != "W403", fault.message))

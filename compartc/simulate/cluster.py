@@ -1,0 +1,144 @@
+"""Batches on the workers of dask.distributed. A job takes its checked model along, so they read no files."""
+
+import contextlib
+import functools
+import logging
+import pickle
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from typing import Any
+
+import numpy as np
+
+from compartc.codegen.cache import compiler_digest
+from compartc.diagnostics import CompartcError, error, required
+from compartc.simulate.batches import Batch, Job, Task
+
+_SECONDS_TO_CONNECT, _SECONDS_WITHOUT_WORKERS = 3, 20
+_SAME_VERSION = "install the same version of compartc wherever `dask worker` runs"
+
+
+@contextlib.contextmanager
+def connected(client: Any) -> Iterator["Cluster"]:
+    """A client that is given is left open."""
+    distributed = required("distributed", "cluster")
+    with contextlib.ExitStack() as stack:
+        if isinstance(client, str):
+            client = stack.enter_context(_own_client(distributed, client))
+        elif not isinstance(client, distributed.Client) or client.asynchronous:
+            hint = "give a synchronous `distributed.Client`, or its scheduler's address"
+            raise error("E505", f"`client` is {client!r:.60}", hint)
+        yield stack.enter_context(contextlib.closing(Cluster(client)))
+
+
+@contextlib.contextmanager
+def _own_client(distributed: Any, address: str) -> Iterator[Any]:
+    log = logging.getLogger("distributed")
+    level = log.level
+    log.setLevel(logging.CRITICAL)  # it would print tracebacks of what the diagnostics say
+    try:
+        try:
+            if not address.strip():  # Dask would start a cluster of its own
+                raise ValueError(address)
+            client = distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+        except (OSError, ValueError, TypeError, RuntimeError, OverflowError):
+            hint = (
+                "give the address that `dask scheduler` prints, such as "
+                "tcp://127.0.0.1:8786, and check that it runs"
+            )
+            raise error("E507", f"no scheduler answers at `{address}`", hint) from None
+        try:
+            yield client
+        finally:
+            with contextlib.suppress(OSError):
+                client.close(timeout=1)
+    finally:
+        log.setLevel(level)
+
+
+class Cluster:
+    def __init__(self, client: Any) -> None:
+        self._client, self._lock = client, threading.Lock()
+        self._jobs: dict[Job, Any] = {}
+        self._running: set[Any] = set()
+        self._checked = self._staffed = time.monotonic()
+        self.slots = max(self._threads(), 2)
+
+    def _threads(self) -> int:
+        try:
+            if self._client.status == "running":
+                ask = self._client.scheduler.ncores
+                return sum(self._client.sync(ask, callback_timeout=_SECONDS_WITHOUT_WORKERS).values())
+        except (OSError, RuntimeError, AttributeError, CancelledError):
+            pass
+        raise _lost()
+
+    def check(self) -> None:
+        if (now := time.monotonic()) - self._checked > 1:
+            self._checked, self._staffed = now, now if self._threads() else self._staffed
+            if now - self._staffed > _SECONDS_WITHOUT_WORKERS:
+                message = f"the scheduler has had no workers for {_SECONDS_WITHOUT_WORKERS} seconds"
+                raise error("E507", message, f"start some: `dask worker {self._client.scheduler.address}`")
+
+    def solve(self, job: Job, task: Task, halt: Any) -> Batch:
+        from distributed import KilledWorker
+
+        future = None
+        try:
+            with self._lock:
+                if job not in self._jobs:
+                    # The result of a task is made again when its worker dies. Scattered data would be lost.
+                    self._jobs[job] = self._client.submit(bytes, pickle.dumps(job), pure=False)
+                arguments = compiler_digest(), self._jobs[job], pickle.dumps(task)
+                self._running.add(future := self._client.submit(_entry(), *arguments, pure=False))
+            batch = future.result()
+        except ImportError as cause:
+            raise error("E507", f"a worker lacks `{cause.name}`", _SAME_VERSION) from None
+        except KilledWorker:
+            raise error(
+                "E507", "one batch made several workers die", "give the workers more memory"
+            ) from None
+        except (OSError, RuntimeError, CancelledError):
+            self._threads()
+            raise
+        except Exception:
+            if self._client.status != "running":
+                raise _lost() from None
+            raise
+        finally:
+            self._running.discard(future)
+        if batch is None:
+            raise error("E507", "a worker has another version of compartc", _SAME_VERSION)
+        return pickle.loads(batch)
+
+    def close(self) -> None:
+        for future in (*self._running.copy(), *self._jobs.values()):
+            future.release()
+
+
+def _lost() -> CompartcError:
+    return error("E507", "the connection to the scheduler was lost", "check that `dask scheduler` still runs")
+
+
+def _entry() -> Callable[[str, bytes, bytes], bytes | None]:
+    """A local function is sent whole, so the scheduler need not have compartc."""
+
+    def compartc_batch(digest: str, job: bytes, task: bytes) -> bytes | None:
+        from compartc.codegen import cache
+
+        if cache.compiler_digest() != digest:
+            return None
+        from compartc.simulate import cluster
+
+        return cluster.solve_on_worker(job, task)
+
+    return compartc_batch
+
+
+_unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
+
+
+def solve_on_worker(job: bytes, task: bytes) -> bytes:
+    return pickle.dumps(_unpickled(job)(pickle.loads(task), np.zeros(1, dtype=np.uint8)))

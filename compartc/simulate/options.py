@@ -1,0 +1,78 @@
+"""How a run is to be made."""
+
+import numbers
+import secrets
+from typing import Any, NamedTuple
+
+from compartc.codegen import BACKENDS, DEFAULT_LEAP_RTOL, DEFAULT_RTOL, STOCHASTIC
+from compartc.codegen.outline import Outline
+from compartc.diagnostics import error
+from compartc.simulate.settings import to_number
+from compartc.spelling import did_you_mean
+
+METHODS = ("auto", "explicit", "stiff", *STOCHASTIC)
+
+
+class Options(NamedTuple):
+    scenario: str | None = None
+    until: Any = None
+    step: Any = None
+    times: Any = None
+    method: str = "auto"
+    rtol: float | None = None
+    atol: float | None = None
+    backend: str = "auto"
+    seed: int | None = None
+
+    @property
+    def jumps(self) -> str:
+        """The method, if it is stochastic."""
+        return self.method if self.method in STOCHASTIC else ""
+
+    def seeded(self) -> "Options":
+        """With a fresh seed, if it needs one."""
+        return self._replace(seed=secrets.randbits(32)) if self.jumps and self.seed is None else self
+
+
+def solver_settings(outline: Outline, options: Options) -> tuple[Any, ...]:
+    """The last arguments of a generated module's solver."""
+    check_choice("back end", options.backend, ("auto", *BACKENDS))
+    check_choice("method", options.method, METHODS)
+    if options.seed is not None and not options.jumps:
+        raise error(
+            "E505", "a deterministic run has no `seed`", "leave it out, or use the method `ssa` or `tau`"
+        )
+    if outline.discrete:
+        if (options.method, options.rtol, options.atol) != ("auto", None, None):
+            message = "a discrete model is stepped exactly: it has no method or tolerances"
+            raise error("E505", message, "leave out `method`, `rtol` and `atol`")
+        return ()
+    rtol = None if options.rtol is None else to_number(options.rtol, "`rtol`", outline)
+    atol = None if options.atol is None else to_number(options.atol, "`atol`", outline)
+    if options.jumps:
+        return _of_jumps(options, rtol, atol)
+    if rtol is not None and not 1e-13 <= rtol <= 0.1:
+        raise error("E505", f"`rtol` is {rtol:g}", "give a value between 1e-13 and 0.1")
+    if atol is not None and atol <= 0:
+        raise error("E505", f"`atol` is {atol:g}", "give a positive value, or leave it out")
+    return options.method, rtol or DEFAULT_RTOL, atol
+
+
+def _of_jumps(options: Options, rtol: float | None, atol: float | None) -> tuple[Any, ...]:
+    if atol is not None or (rtol is not None and options.method == "ssa"):
+        name = "rtol" if atol is None else "atol"
+        raise error("E505", f"the method `{options.method}` has no `{name}`", "leave it out")
+    if rtol is not None and not 1e-6 <= rtol <= 0.3:
+        raise error("E505", f"`rtol` is {rtol:g}", "for the method `tau`, give a value between 1e-6 and 0.3")
+    return check_count("seed", options.seed, least=0), rtol or DEFAULT_LEAP_RTOL
+
+
+def check_choice(subject: str, choice: str, known: tuple[str, ...]) -> None:
+    if choice not in known:
+        raise error("E505", f"there is no {subject} `{choice}`", did_you_mean(str(choice), known))
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise error("E505", f"`{name}` is {value!r:.60}", f"give a whole number from {least}")
+    return int(value)

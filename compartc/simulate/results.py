@@ -1,0 +1,87 @@
+"""Runs an ensemble, and keeps its results in memory."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.codegen.outline import Outline
+from compartc.diagnostics import Diagnostic, Interrupted, error
+from compartc.simulate.batches import Batch, Job
+from compartc.simulate.dispatch import Where, drive
+from compartc.simulate.ensemble import Ensemble, Gathered, RowsJob
+from compartc.simulate.options import Options
+from compartc.simulate.settings import in_stratum
+from compartc.simulate.times import MOST_VALUES
+from compartc.simulate.trajectory import Trajectory, Vector, find_column, part_of
+
+
+class Results(NamedTuple):
+    outline: Outline
+    options: Options
+    t: Vector
+    names: list[str]
+    column: Callable[[str], Vector]
+    outcomes: NDArray[np.int8]
+    warnings: list[Diagnostic]
+    is_partial: bool
+    has_trajectories: bool = False
+    # The compartments that are empty in an extinct run, if these are stochastic trajectories.
+    carriers: tuple[str, ...] = ()
+
+
+def gather(ensemble: Ensemble, job: Job, where: Where, homes: dict[str, Vector] | None = None) -> Gathered:
+    """On Ctrl-C, those that were finished."""
+    gathered = Gathered(ensemble.size, homes)
+
+    def consume(batch: Batch) -> None:
+        ensemble.note(batch)
+        gathered.add(batch)
+
+    try:
+        drive([ensemble.part(job)], where, consume)
+    except Interrupted:
+        if not gathered.done:
+            raise
+    return gathered
+
+
+def trajectories(ensemble: Ensemble, where: Where) -> Results:
+    outline, job = ensemble.runner.outline, RowsJob(ensemble.runner, ensemble.options)
+    if (count := ensemble.size * len(job.times) * outline.state_size) > 2 * MOST_VALUES:
+        hint = 'ask for `summaries`, such as `["peak(I)"]`, or give fewer `times`'
+        raise error("E505", f"the trajectories would take {count * 8e-9:,.0f} GB", hint)
+    job.home = np.empty((ensemble.size, len(job.times), job.module._COLUMNS))
+    gathered = gather(ensemble, job, where, {"rows": job.home})
+    outputs = functools.cache(lambda: job.outputs(gathered.columns, gathered.outcomes))
+
+    def column(name: str) -> Vector:
+        whole, stratum = find_column(outline, name)
+        is_state = whole in outline.compartments
+        return in_stratum(
+            part_of(outline, whole, gathered.columns["rows"]) if is_state else outputs()[whole], stratum
+        )
+
+    return Results(
+        outline,
+        ensemble.options,
+        job.times,
+        [*outline.compartments, *outline.outputs],
+        column,
+        gathered.outcomes,
+        ensemble.warnings(),
+        gathered.done < ensemble.size,
+        has_trajectories=True,
+        carriers=job.module._CARRIERS if ensemble.options.jumps else (),
+    )
+
+
+def stochastic_run(ensemble: Ensemble, where: Where) -> Trajectory:
+    """The one member of an ensemble."""
+    job = RowsJob(ensemble.runner, ensemble.options)
+    rows, p, y0 = (column[0] for column in gather(ensemble, job, where).columns.values())
+    return ensemble.runner.trajectory(
+        job.module, ensemble.options, job.times, p, y0, rows, ensemble.warnings()
+    )

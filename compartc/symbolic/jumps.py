@@ -1,0 +1,27 @@
+"""Formulas as a stochastic run reads them."""
+
+import sympy
+from sympy import Expr
+
+from compartc.language import expressions as ex
+from compartc.symbolic import functions as fn
+from compartc.symbolic.switches import SwitchingTranslator
+from compartc.symbolic.translate import RELATIONS, Translator
+
+
+class JumpTranslator(SwitchingTranslator):
+    """Only straight lines in time make switches. The state stands still between jumps, so it needs none."""
+
+    def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
+        if self._line(left - right):
+            return super().compare(node, left, right)
+        # Counts land exactly on thresholds such as I / N >= 0.07, so rounding must not decide.
+        return RELATIONS[node.relation](fn.Gap(left, right), sympy.S.Zero)
+
+    def floor(self, node: ex.Call, value: Expr) -> Expr:
+        return super().floor(node, value) if self._line(value) else fn.Floor(value)
+
+    def call(self, node: ex.Call, arguments: list[Expr]) -> Expr:
+        if node.function in ("abs", "min", "max") and not all(map(self._line, arguments)):
+            return Translator.call(self, node, arguments)
+        return super().call(node, arguments)

@@ -1,0 +1,1 @@
+"""What many runs say together: bands, sweeps and global sensitivity."""

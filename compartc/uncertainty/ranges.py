@@ -1,0 +1,120 @@
+"""What a user asks to vary: lists, grids and ranges."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.simulate.settings import Settable, to_number
+from compartc.simulate.trajectory import Vector
+from compartc.spelling import split_element
+
+# Names, perhaps with their values or ranges.
+Vary = Mapping[str, Any] | Iterable[str] | str | None
+
+_FORMS = (
+    "write `0.1,0.2,0.5` for a list, `0:1:11` for a grid, or `0:1` "
+    "for a range; end in `:log` for equal ratios"
+)
+_MOST_ON_AN_AXIS = 10_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Varied:
+    """Without `values`, it is the range from `low` to `high`."""
+
+    name: str
+    low: float
+    high: float
+    is_log: bool = False
+    values: Vector | None = None
+
+    def at(self, shares: Any) -> Vector:
+        """The values so far along the range."""
+        if self.is_log:
+            return self.low * (self.high / self.low) ** shares
+        return self.low + (self.high - self.low) * shares
+
+    def on_grid(self, count: int) -> "Varied":
+        values = self.at(np.linspace(0, 1, count))
+        if count <= 100_000:  # 0.3, not 0.30000000000000004
+            noise = 0 if self.is_log else 1e-15 * abs(self.high - self.low)
+            values = np.array([float(f"{value:.14g}") if abs(value) > noise else 0.0 for value in values])
+        values[[0, -1]] = self.low, self.high
+        return dataclasses.replace(self, values=values)
+
+
+def read_varied(settable: Settable, vary: Vary, pairs_are_ranges: bool) -> list[Varied]:
+    names = [vary] if isinstance(vary, str) else vary or ()
+    found: dict[str, Varied] = {}
+    for given, values in vary.items() if isinstance(vary, Mapping) else ((name, None) for name in names):
+        if (name := settable.spelling(str(given))) in found:
+            raise error("E505", f"`{name}` is varied twice", "give all its values at once")
+        found[name] = _read(settable, name, values, pairs_are_ranges)
+    return list(found.values())
+
+
+def _read(settable: Settable, name: str, given: Any, pairs_are_ranges: bool) -> Varied:
+    outline = settable.outline
+
+    def number(value: Any) -> float:
+        return to_number(value, f"`{name}`", outline)
+
+    if given is None:
+        if not (declared := outline.ranges.get(split_element(name)[0])) or not math.isfinite(sum(declared)):
+            raise error("E505", f"`{name}` has no declared range", f"give one, as in `{name}=0:1`")
+        return Varied(name, declared[0], declared[1])
+    if isinstance(given, str) and ":" in given:
+        parts = [part.strip() for part in given.split(":")]
+        is_log = parts[-1] == "log"
+        if len(parts := parts[: len(parts) - is_log]) not in (2, 3):
+            raise error("E505", f"cannot read `{given}` for `{name}`", _FORMS)
+        span = _span(name, number(parts[0]), number(parts[1]), is_log, may_fall=len(parts) == 3)
+        return span if len(parts) == 2 else span.on_grid(_count(name, parts[2]))
+    items = given.split(",") if isinstance(given, str) else list(given) if np.iterable(given) else [given]
+    if not (values := list(map(number, items))):
+        raise error("E505", f"`{name}` is given no values", "give at least one")
+    if pairs_are_ranges and len(values) == 2 and not isinstance(given, str):
+        return _span(name, values[0], values[1], is_log=False, may_fall=False)
+    return Varied(name, min(values), max(values), values=np.array(values))
+
+
+def _span(name: str, low: float, high: float, is_log: bool, may_fall: bool) -> Varied:
+    if low == high or (high < low and not may_fall):
+        raise error(
+            "E505", f"the range of `{name}` is from {low:g} to {high:g}", "give the smaller end first"
+        )
+    if is_log and min(low, high) <= 0:
+        raise error(
+            "E505", f"the range of `{name}` reaches {min(low, high):g}", "with `log`, give positive ends"
+        )
+    return Varied(name, low, high, is_log)
+
+
+def _count(name: str, text: str) -> int:
+    if not (text.isdecimal() and len(text) < 10 and 2 <= int(text) <= _MOST_ON_AN_AXIS):
+        hint = f"the third part is the number of points, from 2 to {_MOST_ON_AN_AXIS:,}, and not a step"
+        raise error("E505", f"a grid of `{name}` cannot have `{text}` points", hint)
+    return int(text)
+
+
+def only_ranges(varied: Iterable[Varied], purpose: str) -> None:
+    if faults := [
+        Diagnostic("E505", f"{purpose} needs a range of `{x.name}`, not values", f"write `{x.name}=LOW:HIGH`")
+        for x in varied
+        if x.values is not None
+    ]:
+        raise CompartcError(*faults)
+
+
+def beyond_declared(settable: Settable, varied: Iterable[Varied]) -> list[Diagnostic]:
+    found = []
+    for item in varied:
+        low, high = settable.outline.ranges.get(split_element(item.name)[0], (-math.inf, math.inf))
+        if outside := [end for end in (item.low, item.high) if not low <= end <= high]:
+            message = f"`{item.name}` is taken to {outside[0]:g}, outside its range [{low:g}, {high:g}]"
+            found.append(Diagnostic("W205", message, "check the values, or widen the range in the spec"))
+    return found

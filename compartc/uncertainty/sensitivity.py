@@ -1,0 +1,157 @@
+"""How much of a measure's variation is owed to each parameter."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from compartc.codegen.outline import Outline
+from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
+from compartc.simulate.dispatch import Where
+from compartc.simulate.options import check_choice, check_count
+from compartc.simulate.trajectory import Vector
+from compartc.uncertainty.ranges import Varied, Vary, only_ranges, read_varied
+from compartc.uncertainty.sweep import Question, Sweep, sample
+
+_COLUMNS = {
+    "sobol": ("first", "first_low", "first_high", "total", "total_low", "total_high"),
+    "prcc": ("prcc", "prcc_low", "prcc_high", "p_value"),
+}
+_FEWEST_SAMPLES, _RESAMPLES = 16, 500
+
+
+@dataclasses.dataclass(frozen=True)
+class Indices:
+    outline: Outline
+    scenario: str | None
+    method: str
+    varied: list[Varied]
+    samples: int
+    seed: int
+    # For each measure, by column of the method and by parameter.
+    values: dict[str, Vector]
+    warnings: list[Diagnostic]
+    is_partial: bool
+
+    def columns(self) -> dict[str, Any]:
+        keys = {
+            "measure": np.repeat(list(self.values), len(self.varied)),
+            "parameter": np.tile([item.name for item in self.varied], len(self.values)),
+        }
+        return keys | dict(zip(_COLUMNS[self.method], np.hstack(list(self.values.values())), strict=True))
+
+    def heading(self) -> dict[str, Any]:
+        return {
+            "model": self.outline.name,
+            "scenario": self.scenario,
+            "method": self.method,
+            "ranges": {item.name: [item.low, item.high] for item in self.varied},
+            "samples": self.samples,
+            "seed": self.seed,
+            "partial": self.is_partial,
+            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings)],
+        }
+
+
+def sensitivity(
+    question: Question, vary: Vary, method: str, samples: Any, seed: Any, where: Where
+) -> Indices:
+    check_choice("method", method, tuple(_COLUMNS))
+    outline = question.runner.outline
+    varied = read_varied(question.runner.settable, vary or list(outline.ranges), pairs_are_ranges=True)
+    if not varied:
+        hint = "declare some, as in `param beta = 0.3 in [0.1, 0.5]`, or vary `beta=0.1:0.5`"
+        raise error("E505", f"no parameter of `{outline.name}` has a range", hint)
+    only_ranges(varied, "sensitivity")
+    seed, count, fewest = (
+        check_count("seed", seed, least=0),
+        len(varied),
+        _FEWEST_SAMPLES + len(varied) * (method == "prcc"),
+    )
+    samples = 1024 if samples is None else check_count("samples", samples, fewest)
+    shares = _saltelli(samples, count, seed) if method == "sobol" else sample("lhs", samples, count, seed)
+    sweep = Sweep(question, varied, [question.options.scenario], shares)
+    table, each = sweep.gather(where), len(shares) // samples
+    if (done := sweep.outcomes.size // each) < fewest:
+        raise Interrupted
+    done = 1 << done.bit_length() - 1 if method == "sobol" else done
+    values, warnings = {}, sweep.warnings()
+    for measure in sweep.measures:
+        results = table[measure][: done * each]
+        if fault := _fault(measure, results):
+            values[measure] = np.full((len(_COLUMNS[method]), count), np.nan)
+            warnings.append(fault)
+        else:
+            values[measure] = (
+                _sobol(results.reshape(done, each).T, seed)
+                if method == "sobol"
+                else _prcc(shares[:done], results)
+            )
+    if all(np.isnan(found).all() for found in values.values()):
+        raise CompartcError(
+            *(dataclasses.replace(x, code="E307") if x.code == "W405" else x for x in warnings)
+        )
+    return Indices(
+        outline, question.options.scenario, method, varied, done, seed, values, warnings, sweep.is_partial
+    )
+
+
+def _fault(measure: str, results: Vector) -> Diagnostic | None:
+    if missing := np.count_nonzero(~np.isfinite(results)):
+        message = f"`{measure}` has no indices: it is not finite in {missing:,} of {len(results):,} runs"
+        return Diagnostic("W405", message, "the other runs would be a biased sample: narrow the ranges")
+    if np.ptp(results) <= 1e-9 * np.abs(results).max():
+        message = f"`{measure}` has no indices: it is {results[0]:.6g} throughout these ranges"
+        return Diagnostic("W405", message, "vary parameters that it depends on")
+    return None
+
+
+def _saltelli(samples: int, count: int, seed: int) -> Vector:
+    """For each sample: a point A, a point B, and A with each coordinate in turn from B."""
+    if samples & (samples - 1):
+        hint = f"give a power of 2, such as {1 << samples.bit_length()}"
+        raise error("E505", f"Sobol indices cannot use {samples} samples", hint)
+    if samples * count * (count + 2) > 2e8:
+        raise error(
+            "E505", f"{samples:,} samples of {count} parameters are too many to hold", "ask for fewer"
+        )
+    a, b = np.split(sample("sobol", samples, 2 * count, seed)[:, None], 2, axis=2)
+    return np.concatenate([a, b, np.where(np.eye(count, dtype=bool), b, a)], axis=1).reshape(-1, count)
+
+
+def _sobol(results: Vector, seed: int) -> Vector:
+    """With 95% intervals from the percentiles of a bootstrap.
+
+    SciPy's own would take time quadratic in the samples.
+    """
+
+    def indices(rows: Vector) -> Vector:
+        # SciPy wants at least two outputs when there is one parameter.
+        twice = np.repeat(rows[:, None], 2, axis=1)
+        with np.errstate(all="ignore"):
+            found = stats.sobol_indices(
+                func={"f_A": twice[0], "f_B": twice[1], "f_AB": twice[2:]}, n=rows.shape[1]
+            )
+        return np.reshape([found.first_order[0], found.total_order[0]], (2, -1))
+
+    generator, samples = np.random.default_rng(seed), results.shape[1]
+    again = [indices(results[:, generator.integers(samples, size=samples)]) for _ in range(_RESAMPLES)]
+    return np.stack([indices(results), *np.quantile(again, [0.025, 0.975], axis=0)], axis=1).reshape(6, -1)
+
+
+def _prcc(points: Vector, results: Vector) -> Vector:
+    """As Marino et al. (2008) define it. The 95% intervals are by Fisher's transformation."""
+    ranks = stats.rankdata(np.column_stack([points, results]), axis=0)
+    ranks -= ranks.mean(axis=0)
+    (samples, count), correlations = points.shape, []
+    for k in range(count):
+        others, pair = np.delete(ranks, [k, count], axis=1), ranks[:, [k, count]]
+        left = pair - others @ np.linalg.lstsq(others, pair)[0] if count > 1 else pair
+        # Where the others explain the ranks in full, nothing is left to correlate.
+        correlations.append(stats.pearsonr(*left.T).statistic if np.abs(left[:, 1]).max() > 1e-6 else 0.0)
+    r, freedom = np.array(correlations), samples - count - 1
+    with np.errstate(divide="ignore"):
+        centre, reach = np.arctanh(r), stats.norm.ppf(0.975) / np.sqrt(freedom - 1)
+        p_values = 2 * stats.t.sf(np.abs(r) * np.sqrt(freedom / (1 - r**2)), freedom)
+    return np.array([r, np.tanh(centre - reach), np.tanh(centre + reach), p_values])

@@ -1,0 +1,234 @@
+"""Measures over scenarios, grids and samples: a table with a row for each run."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartc.analysis.members import SummariesJob
+from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
+from compartc.model.infection import find_infection
+from compartc.simulate.batches import STATUSES, Batch, Outcomes, Part
+from compartc.simulate.dispatch import Where, drive
+from compartc.simulate.ensemble import check_runs, for_members
+from compartc.simulate.options import Options, check_choice, check_count
+from compartc.simulate.runner import Runner
+from compartc.simulate.settings import Values, to_number
+from compartc.simulate.trajectory import Vector
+from compartc.tables.parameters import Setting
+from compartc.tables.writer import Columns, free_title
+from compartc.uncertainty.ranges import Varied, Vary, beyond_declared, read_varied
+
+DESIGNS = ("lhs", "sobol")
+_POINTS_IN_A_RANGE, _MOST_SAMPLES, _MOST_ROWS = 21, 20_000_000, 10**12
+
+
+class Question(NamedTuple):
+    """What is measured, of which model, and how."""
+
+    runner: Runner
+    settings: list[Setting]
+    measures: list[str]
+    options: Options
+    at: Any = None
+
+
+def sample(design: str, count: int, dimensions: int, seed: int) -> Vector:
+    """Points in the unit cube."""
+    from scipy.stats import qmc
+
+    if count * dimensions > 10 * _MOST_SAMPLES or count > _MOST_SAMPLES:
+        raise error("E505", f"{count:,} samples are too many to hold", "ask for fewer")
+    with warnings.catch_warnings(action="ignore"):  # about a count that is no power of 2
+        engine = (
+            qmc.Sobol(dimensions, bits=53, rng=seed)
+            if design == "sobol"
+            else qmc.LatinHypercube(dimensions, rng=seed)
+        )
+        return engine.random(count)
+
+
+class Sweep:
+    """The rows run through the scenarios, the grid, the samples and the runs, the last changing fastest.
+
+    `shares` has a row for each sample, and says how far along its range each name without values lies.
+    """
+
+    def __init__(
+        self,
+        question: Question,
+        varied: Sequence[Varied],
+        scenarios: Sequence[str | None],
+        shares: Vector | None = None,
+        runs: Any = None,
+        seed: int | None = None,
+    ) -> None:
+        self.question, self.varied, self.scenarios, self._shares = question, varied, scenarios, shares
+        self.outline, self.outcomes = question.runner.outline, Outcomes()
+        self.grid = {item.name: item.values for item in varied if item.values is not None}
+        self.runs = check_runs(runs, question.options)
+        self.shape = (
+            len(scenarios),
+            *map(len, self.grid.values()),
+            1 if shares is None else len(shares),
+            self.runs,
+        )
+        if (size := math.prod(self.shape)) > _MOST_ROWS:
+            raise error(
+                "E505", f"the sweep would have {size:.3g} rows", "give fewer points, or use `samples`"
+            )
+        self.size, self.options = size, for_members(question.options, size)
+        self.seed = self.options.seed if seed is None else seed
+        self.at = None if question.at is None else to_number(question.at, "`at`", self.outline)
+        self._parts = list(map(self._part, scenarios))
+        taken = [*(item.name for item in varied), *question.measures]
+        self._titles = {title: free_title(title, taken) for title in ("scenario", "run", "status")}
+
+    @property
+    def measures(self) -> list[str]:
+        return list(dict.fromkeys(self.question.measures))
+
+    @property
+    def scenario_names(self) -> list[str]:
+        return [name or free_title("default", self.outline.scenarios) for name in self.scenarios]
+
+    def _part(self, scenario: str | None) -> Part:
+        runner, base = self.question.runner.under(scenario, self.question.settings)
+
+        def values_of(members: Any) -> Values:
+            return runner.settable.for_each(self.points(members), base)
+
+        job = SummariesJob(runner, self.measures, self.options._replace(scenario=scenario), self.at)
+        if not job.is_of_run and self.question.options.backend != "auto":
+            raise error(
+                "E505", "these summaries do not depend on `backend`", "leave it out: none of them needs a run"
+            )
+        return Part(job, self.size // len(self.scenarios), values_of)
+
+    def points(self, members: Any) -> dict[str, Vector]:
+        _, *places, samples, _ = np.unravel_index(members, self.shape)
+        found = {name: values[k] for (name, values), k in zip(self.grid.items(), places, strict=True)}
+        if self._shares is not None:
+            sampled = (item for item in self.varied if item.values is None)
+            found |= {item.name: item.at(x) for item, x in zip(sampled, self._shares[samples].T, strict=True)}
+        return {item.name: found[item.name] for item in self.varied}
+
+    def _keys(self, members: Any) -> dict[str, Any]:
+        scenarios = np.array(self.scenario_names)[members // (self.size // len(self.scenarios))]
+        return (
+            ({self._titles["scenario"]: scenarios} if any(self.scenarios) else {})
+            | self.points(members)
+            | ({self._titles["run"]: members % self.runs + 1} if self.runs > 1 else {})
+        )
+
+    def run(self, where: Where, consume: Callable[[Columns], None]) -> None:
+        def tabulate(batch: Batch) -> None:
+            self.outcomes.add(batch)
+            keys = self._keys(np.arange(batch.members.start, batch.members.stop))
+            consume(keys | batch.columns | {self._titles["status"]: np.array(STATUSES)[batch.outcomes]})
+
+        drive(self._parts, where, tabulate)
+
+    def gather(self, where: Where) -> dict[str, Any]:
+        """On Ctrl-C, the rows that were finished."""
+        pieces: list[Columns] = []
+        try:
+            self.run(where, pieces.append)
+        except Interrupted:
+            if not pieces:
+                raise
+        return joined(pieces)
+
+    @property
+    def is_partial(self) -> bool:
+        return self.outcomes.size < self.size
+
+    def warnings(self) -> list[Diagnostic]:
+        def row(member: int) -> str:
+            keys = ((name, column[0]) for name, column in self._keys(np.array([member])).items())
+            told = ", ".join(
+                f"{name} = {x}" if isinstance(x, str) else f"{name} = {x:.6g}" for name, x in keys
+            )
+            return f"the one with {told}" if told else "the only one"
+
+        return beyond_declared(self.question.runner.settable, self.varied) + self.outcomes.warnings(
+            row, "rows"
+        )
+
+    def heading(self) -> dict[str, Any]:
+        return {
+            "model": self.outline.name,
+            "varied": [item.name for item in self.varied],
+            "measures": self.measures,
+            "seed": self.seed,
+            "partial": self.is_partial,
+            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings())],
+        }
+
+    @functools.cached_property
+    def r0_surface(self) -> tuple[list[Vector], Vector] | None:
+        """For a grid of two names: a grid of its own over them, and R0 by scenario on that."""
+        runner = self.question.runner
+        varied = [item.on_grid(9 if self.outline.axes else 41) for item in self.varied]
+        try:
+            find_infection(runner.program.graph)
+            name = "R0" if "R0" not in (*self.outline.parameters, *self.outline.formulas) else None
+            sweep = name and Sweep(
+                Question(runner, self.question.settings, [name], Options(), self.at), varied, self.scenarios
+            )
+            return (
+                (list(sweep.grid.values()), sweep.gather(Where())["R0"].reshape(sweep.shape[:3]))
+                if sweep
+                else None
+            )
+        except CompartcError:
+            return None
+
+
+def joined(pieces: Sequence[Columns]) -> dict[str, Any]:
+    return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+
+
+def plan_sweep(
+    question: Question,
+    vary: Vary,
+    scenarios: str | Iterable[str] | None,
+    samples: Any,
+    design: str | None,
+    runs: Any,
+) -> Sweep:
+    outline, options = question.runner.outline, question.options
+    varied = read_varied(question.runner.settable, vary, pairs_are_ranges=samples is not None)
+    if samples is not None and not varied:
+        varied = read_varied(question.runner.settable, list(outline.ranges), pairs_are_ranges=True)
+    if not varied and scenarios is None and samples is None:
+        if not outline.scenarios:
+            raise error("E505", "there is nothing to sweep", "vary a parameter, as in `beta=0.1:0.5:9`")
+        scenarios = "all"
+    chosen = _scenarios(list(outline.scenarios), scenarios)
+    if samples is None:
+        if design is not None:
+            raise error("E505", "`design` is given without `samples`", "say how many to draw")
+        varied = [item.on_grid(_POINTS_IN_A_RANGE) if item.values is None else item for item in varied]
+        if options.seed is not None and not options.jumps:
+            raise error("E505", "nothing in this sweep is random", "leave out `seed`")
+        return Sweep(question, varied, chosen, runs=runs)
+    check_choice("design", design or "lhs", DESIGNS)
+    if not (count := sum(item.values is None for item in varied)):
+        raise error("E505", "`samples` is given, but no range to draw from", "vary one, as in `beta=0.1:0.5`")
+    options = options.seeded()
+    seed = 0 if options.seed is None else check_count("seed", options.seed, least=0)
+    shares = sample(design or "lhs", check_count("samples", samples), count, seed)
+    question = question._replace(options=options if options.jumps else options._replace(seed=None))
+    return Sweep(question, varied, chosen, shares, runs, seed)
+
+
+def _scenarios(known: list[str], given: str | Iterable[str] | None) -> list[str | None]:
+    """`all` and `default` mean those, unless the spec has scenarios of these names."""
+    words: dict[str, list[str | None]] = {"all": [None, *known], free_title("default", known): [None]}
+    words |= {name: [name] for name in known}
+    names = [given] if isinstance(given, str) else given or ()
+    return list(dict.fromkeys(x for name in names for x in words.get(name, [name]))) or [None]
