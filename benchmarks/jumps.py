@@ -43,9 +43,16 @@ def _sir() -> None:
 
 def _strata(patches: int, people: int) -> float:
     """Nanoseconds for each event."""
-    text = SPEC.format(patches=patches).replace("= 0.999", f"= {people - 1}").replace("= 0.001", "= 1")
-    model = compartc.loads(text.replace("@ beta[r]", f"@ beta[r] / {people}"))
-    options = {"method": "ssa", "seed": 1, "times": [200], "backend": "numba", "threads": 1}
+    text = SPEC.format(patches=patches).replace("= 0.999", "= people - 1").replace("= 0.001", "= 1")
+    model = compartc.loads(text.replace("@ beta[r]", "@ beta[r] / people") + "param people = 1")
+    options = {
+        "params": {"people": people},
+        "method": "ssa",
+        "seed": 1,
+        "times": [200],
+        "backend": "numba",
+        "threads": 1,
+    }
     options["runs"] = max(200_000 // (16 * patches * people), 1)
     runs = model.ensemble(**options)
     events = runs["E"].sum() + 2 * runs["I"].sum() + 3 * runs["R"].sum() - 2 * 16 * patches * len(runs)
@@ -56,6 +63,6 @@ def main() -> None:
     with cores(1):
         _sir()
         print()
-        times = {case: _strata(*case) for case in itertools.product((1, 10, 100, 1000), (20, 500))}
-    rows = [[f"{64 * k:,}", *(f"{times[k, n]:.0f}" for n in (20, 500))] for k in (1, 10, 100, 1000)]
-    print_table(["States", "ns an event, 20 people a stratum", "500 people"], rows)
+        times = {case: _strata(*case) for case in itertools.product((1, 10, 100, 1000), (20, 200))}
+    rows = [[f"{64 * k:,}", *(f"{times[k, n]:.0f}" for n in (20, 200))] for k in (1, 10, 100, 1000)]
+    print_table(["States", "ns an event, 20 people a stratum", "200 people"], rows)

@@ -158,6 +158,9 @@ def test_modules_pass_ruff(tmp_path):
     for i, model in enumerate(models):
         for backend in ("numpy", "numba"):
             model.compile(tmp_path / f"{backend}_{i}.py", backend=backend)
+        if not model._outline.discrete and model.name not in ("seir", "sveir", "sv1v2eir", "jakarta_sir"):
+            backend, method = ("numpy", "numba")[i % 2], ("ssa", "tau")[i // 2 % 2]
+            model.compile(tmp_path / f"jumps_{i}.py", backend=backend, method=method)
     for command in (["check"], ["check", "--select", "E4,E7,E9,F,W"], ["format", "--check"]):
         done = python("-m", "ruff", *command, "--isolated", "--no-cache", tmp_path)
         assert done.returncode == 0, done.stdout[-3000:]
