@@ -13,6 +13,7 @@ NAMES = (
     "precision",
     "strata",
     "jumps",
+    "fit",
     "memory",
     "startup",
     "r0",

@@ -8,24 +8,33 @@ from compartc.version import VERSION
 
 if TYPE_CHECKING:
     from compartc.api.analysis import Analysis
+    from compartc.api.data import growth, sites, ttest
+    from compartc.api.fitting import Fit, Optimum
     from compartc.api.model import Model, load, loads
     from compartc.api.run import Run
     from compartc.api.runs import Runs
-    from compartc.api.tables import Sensitivity, Sweep
+    from compartc.api.tables import Estimates, Sensitivity, Sites, Sweep
 
 __all__ = [
     "Analysis",
     "CompartcError",
     "CompartcWarning",
     "Diagnostic",
+    "Estimates",
+    "Fit",
     "Interrupted",
     "Model",
+    "Optimum",
     "Run",
     "Runs",
     "Sensitivity",
+    "Sites",
     "Sweep",
+    "growth",
     "load",
     "loads",
+    "sites",
+    "ttest",
 ]
 __version__ = VERSION
 
@@ -38,6 +47,13 @@ _HOMES = {
     "Runs": "runs",
     "Sensitivity": "tables",
     "Sweep": "tables",
+    "Estimates": "tables",
+    "Sites": "tables",
+    "Fit": "fitting",
+    "Optimum": "fitting",
+    "growth": "data",
+    "sites": "data",
+    "ttest": "data",
 }
 
 

@@ -35,7 +35,10 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    data = read_bytes(path)
+    return decode(read_bytes(path), path)
+
+
+def decode(data: bytes, path: Path) -> str:
     for encoding in _likely_encodings(data):
         with contextlib.suppress(UnicodeError):
             if "\0" not in (text := data.decode(encoding)):
@@ -43,9 +46,8 @@ def read_text(path: Path) -> str:
     raise error("E501", f"`{path}` is not a text file", "save it as plain text, in UTF-8")
 
 
-def is_unicode(path: Path) -> bool:
-    """Otherwise `read_text` has to guess the code page."""
-    data = read_bytes(path)
+def is_unicode(data: bytes) -> bool:
+    """Otherwise `decode` has to guess the code page."""
     return b"\0" in data or data.decode(errors="ignore").encode() == data
 
 
@@ -62,7 +64,7 @@ def _likely_encodings(data: bytes) -> list[str]:
     for zeros, encoding in ((data[1::2], "utf-16-le"), (data[::2], "utf-16-be")):
         if zeros.count(0) > len(data) / 4:
             return [encoding]
-    return ["utf-8", "cp1252"]
+    return ["utf-8", "cp1252", "latin-1"]
 
 
 @contextlib.contextmanager

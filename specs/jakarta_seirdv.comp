@@ -25,6 +25,10 @@ I -> D @ alpha
 S, R -> V @ vaccination  as doses
 S, E, I, R -> @ eta                                 # as in the paper, the vaccinated do not die
 
+# Eq. 71, in IDR: 300,000 a person, for 10,915,000 people.
+let cost = 300_000 * 10_915_000 * final(V)
+let budget = 3e12
+
 # Figure 15. The names give the percentage vaccinated a day.
 scenario none: v = 0
 scenario v0_1: v = 0.001
@@ -75,3 +79,6 @@ claim final(V) = 1.049808 within 5e-7 under v0_5 "computed"
 claim final(V) = 1.604215 within 5e-7 under v1 "computed"
 claim final(V) = 2.625702 within 5e-7 under v5 "computed"
 claim final(V) = 2.840272 within 5e-7 under v10 "computed"
+
+erratum cost <= budget under v1 "figure 24: its choice of 1% a day is within the budget"
+claim cost <= budget under v0_1 "figure 24"

@@ -22,6 +22,11 @@ dS/dt = lambda - mu * S - beta * S * I / (1 + gamma * S)
 dI/dt = -mu * I - mu' * I + beta * S * I / (1 + gamma * S) - alpha * I / (1 + rho * I)
 dR/dt = -mu * R + alpha * I / (1 + rho * I)
 
+# Its effective number (eq. 3), and its rule (section 3). Level 2 stands for 2 or lower.
+let N = S + I + R
+output Reff = R0 * S / N
+output level = 2 + (Reff > 0.4) + (rho > 0.2)
+
 scenario low_incidence: beta = 0.015                    # illustrative: the epidemic dies out
 
 claim R0 = beta * lambda / ((mu + gamma * lambda) * (mu + mu' + alpha)) "eq. 3, without its factor S / N"

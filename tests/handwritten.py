@@ -71,6 +71,33 @@ def jakarta_seirdv(times, rate=0.01):
     return solve(rhs, [0.99, 0, 0.01, 0, 0, 0], times, [337])
 
 
+def jakarta_wave(times):
+    return jakarta_sir(times)
+
+
+def jakarta_quarantine(times, strictness=0.7):
+    beta, gamma, delta, alpha, mu = 0.07913350836, 0.02265323939, 1 / 7, 0.01013392178, 0.00625
+
+    def rhs(_, y, closed, v):
+        s, e, i, r, _, _ = y
+        new = beta * (1 - strictness * closed) * s * i
+        falls = [new - (mu + delta) * e, delta * e - (mu + gamma + alpha) * i, gamma * i - (mu + v) * r]
+        return [mu - new - (mu + v) * s, *falls, alpha * i, v * (s + r)]
+
+    def threshold(_, y, closed, v):
+        return y[2] - (0.025 if closed else 0.05)
+
+    threshold.terminal, t, y, closed, rows = True, 0, [0.99, 0, 0.01, 0, 0, 0], 0, {}
+    while t < times[-1]:
+        options = {"args": (closed, 0.01 * (t >= 337)), "events": threshold, "dense_output": True}
+        part = solve_ivp(
+            rhs, (t, 337 if t < 337 else times[-1]), y, "DOP853", rtol=1e-12, atol=1e-20, **options
+        )
+        rows |= {time: part.sol(time) for time in times if t <= time <= part.t[-1] and time not in rows}
+        t, y, closed = part.t[-1], part.y[:, -1], closed ^ part.status
+    return np.array(list(rows.values()))
+
+
 def sveir(times, a2=0.07305, mu1=0.0002211):
     birth, mu, a1, w1, w2, nu = 0.01755, 0.006567, 0.0104, 0.00047, 0.00334, 0.0002
     beta, rho, g1, g2, delta, th1, th2 = 0.4, 0.0285, 0.075, 0.036, 0.9629, 0.09, 0.001
@@ -230,6 +257,8 @@ SCENARIOS = {
             "v10": 0.1,
         }.items()
     },
+    "jakarta_wave": {None: {}},
+    "jakarta_quarantine": {None: {}, "none": {"strictness": 0}},
     "sveir": {
         None: {},
         "fewer_contacts": {"a2": 0.051135},

@@ -7,13 +7,17 @@ from support import module_of, states_of
 import compartc
 from compartc.resources import shipped_specs
 
+# Compiling takes seconds, so one of each kind is run on Numba too.
+COMPILED = ("jakarta_sir", "jakarta_seirdv", "ppkm_daily", "psbb", "age_seir", "regions")
+
 
 @pytest.mark.parametrize("name", shipped_specs())
 def test_every_value_agrees_with_handwritten_equations(name):
     model = compartc.load(name)
     assert set(handwritten.SCENARIOS[name]) == {None, *model.scenarios}
     for scenario, arguments in handwritten.SCENARIOS[name].items():
-        runs = [model.simulate(scenario=scenario, backend=backend) for backend in ("numpy", "numba")]
+        backends = ["numpy", *["numba"] * (name in COMPILED)]
+        runs = [model.simulate(scenario=scenario, backend=backend) for backend in backends]
         expected = getattr(handwritten, name)(runs[0].t, **arguments)
         for run in runs:
             assert_allclose(states_of(model, run), expected, rtol=1e-6, atol=1e-30)

@@ -241,6 +241,18 @@ def test_summaries_of_runs(method):
     assert_allclose(found[names[4]], runs.t[(runs["R"] >= 14).argmax(axis=1)], atol=0.002)
 
 
+def test_leaps_stop_at_thresholds():
+    model = compartc.loads(
+        "time 0 to 100 step 50\nparam k = 2e-4, seen = 0\ncompartments S = 1e7, V, W\nS -> V @ k\n"
+        "-> W : if cumulative(doses) < 1e5 then 5000 else 0  as doses\n"
+        "when V >= 10000: k = 0\nwhen 50_000 < W < 50_010: seen = t"
+    )
+    names = ["final(V)", "final(W)", "final(seen)", "first_time(V >= 4000)", "peak(W * (8e4 - W))"]
+    found = model.ensemble(summaries=names, method="tau", runs=2, seed=1, backend="numpy")
+    assert (found["final(V)"].tolist(), found["final(W)"].tolist()) == ([1e4] * 2, [1e5] * 2)
+    assert_allclose([found[name][0] for name in names[2:]], [10, 2, 16e8], rtol=0.05)
+
+
 def test_events_move_whole_people():
     model = compartc.loads(
         "time 0 to 3\ncompartments S = 5, A, B, C = 7, D\nparam fired = 0\n-> D : 0\n"

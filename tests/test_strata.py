@@ -280,7 +280,7 @@ def test_plots_total_over_strata_unless_asked():
     [
         (b"town,n\n", "no rows"),
         (b"town,n\na,1\nb,2\nTotal,3\n", "twice"),
-        (b"town;n\na;900.000\n", "thousands"),
+        (b"town;n\na;900.000\n", "could mean 900000"),
         ("town,n\nКиїв,1\n".encode("cp1251"), "encoding"),
     ],
 )

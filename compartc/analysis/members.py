@@ -63,12 +63,18 @@ class SummariesJob:
     """Its columns are the values of the texts. `at` is the time of the analysis and of the parameters."""
 
     def __init__(
-        self, runner: Runner, texts: Sequence[str], options: Options, at: float | None = None
+        self,
+        runner: Runner,
+        texts: Sequence[str] | dict[str, ex.Expr],
+        options: Options,
+        at: float | None = None,
     ) -> None:
         self.runner, self.options, self._at = runner, options, at
         self.graph = graph = runner.program.graph
         self.time = graph.clock.start if at is None else at
-        self.formulas = {text: read_measure(graph, text) for text in texts}
+        self.formulas = (
+            texts if isinstance(texts, dict) else {text: read_measure(graph, text) for text in texts}
+        )
         summaries = graph.summaries(*self.formulas.values())
         of_run = list(filter(is_of_run, summaries))
         self._zoomed = [
@@ -92,11 +98,13 @@ class SummariesJob:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return SummariesJob, (self.runner, list(self.formulas), self.options, self._at)
+        return SummariesJob, (self.runner, self.formulas, self.options, self._at)
 
-    @property
-    def is_of_run(self) -> bool:
-        return self._rows is not None
+    def refuse_idle_backend(self, backend: str) -> None:
+        if self._rows is None and backend != "auto":
+            raise error(
+                "E505", "these summaries do not depend on `backend`", "leave it out: none of them needs a run"
+            )
 
     def _refuse_idle_options(self, of_run: list[ex.Summary]) -> None:
         options, graph = self.options, self.graph

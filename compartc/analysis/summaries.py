@@ -17,7 +17,7 @@ from compartc.language.printer import show
 from compartc.model.broadcast import Broadcaster
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Graph
-from compartc.model.measured import UNSET, needs_rows, with_summaries
+from compartc.model.measured import UNSET, has_incidence, needs_rows, with_summaries
 from compartc.model.needs import SUMMARIES, Needs
 from compartc.model.scalar import stratum_name
 from compartc.model.timeline import changes_until
@@ -40,14 +40,9 @@ def measuring(runner: Runner, summaries: Sequence[ex.Summary]) -> Runner:
     return runner.derived(label, lambda: with_summaries(runner.program.graph, summaries))
 
 
-def _has_incidence(graph: Graph, summary: ex.Summary) -> bool:
-    formulas = graph.with_lets(summary.operands[0])
-    return any(getattr(node, "kind", "") == "incidence" for formula in formulas for node in ex.walk(formula))
-
-
 def is_smooth(graph: Graph, summary: ex.Summary) -> bool:
     """Whether its argument has values between the rows. `incidence` exists only in the spec's own."""
-    return not (graph.clock.discrete or _has_incidence(graph, summary))
+    return not (graph.clock.discrete or has_incidence(graph, summary.operands[0]))
 
 
 def from_rows(graph: Graph, summary: ex.Summary, t: Vector, rows: Vector, time: Any) -> Vector:
@@ -59,7 +54,9 @@ def from_rows(graph: Graph, summary: ex.Summary, t: Vector, rows: Vector, time: 
     if summary.kind == "final":
         return rows[:, -1]
     if summary.kind == "integral":
-        return ((rows[:, 1:] if _has_incidence(graph, summary) else rows[:, :-1]) * np.diff(t)).sum(axis=1)
+        return (
+            (rows[:, 1:] if has_incidence(graph, summary.operands[0]) else rows[:, :-1]) * np.diff(t)
+        ).sum(axis=1)
     if summary.kind == "value":
         before = np.floor(place := np.interp(time, t, np.arange(len(t)))).astype(int)
         low, high = rows[members, before], rows[members, np.ceil(place).astype(int)]

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import os
-import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from compartc import resources
+from compartc.api.arguments import Params, as_list, as_settings, finished, warn
+from compartc.api.data import as_conventions, find_data
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
 from compartc.codegen.program import Program
-from compartc.diagnostics import CompartcWarning, Diagnostic, Interrupted, Source, error
+from compartc.diagnostics import CompartcError, Diagnostic, Source, error
 from compartc.files import PathLike, read_text, tidy, writing
 from compartc.simulate.options import Options, check_choice, solver_settings
 from compartc.simulate.runner import Runner
@@ -20,18 +21,14 @@ from compartc.simulate.settings import to_number
 from compartc.simulate.trajectory import parameters_in
 from compartc.spelling import did_you_mean
 from compartc.tables import writer
-from compartc.tables.parameters import Setting, Settings, read_parameters
 
 if TYPE_CHECKING:
     from compartc.analysis.claims import Verdict
     from compartc.api.analysis import Analysis
+    from compartc.api.fitting import Fit, Optimum
     from compartc.api.runs import Runs
-    from compartc.api.tables import Sensitivity, Sweep
+    from compartc.api.tables import Estimates, Sensitivity, Sweep
     from compartc.uncertainty.ranges import Vary
-
-T = TypeVar("T")
-# Values by name, or the path of a parameter file.
-Params = Mapping[str, Any] | PathLike | Settings | None
 
 
 def load(spec: PathLike) -> Model:
@@ -63,34 +60,8 @@ def find_spec(spec: PathLike) -> Path:
 
 def _checked(source: Source, folder: Path) -> Model:
     model = Model(Runner(Program(source, folder)))
-    _warn(model.warnings, stacklevel=4)
+    warn(model.warnings, stacklevel=4)
     return model
-
-
-def _warn(found: Iterable[Diagnostic], stacklevel: int = 3) -> None:
-    for diagnostic in found:
-        warnings.warn(f"\n{diagnostic}", CompartcWarning, stacklevel=stacklevel)
-
-
-def _finished(results: T, found: Iterable[Diagnostic], is_partial: bool) -> T:
-    if is_partial:
-        raise Interrupted(results)
-    _warn(found, stacklevel=4)
-    return results
-
-
-def _listed(texts: str | Sequence[str]) -> list[str]:
-    return [texts] if isinstance(texts, str) else list(texts)
-
-
-def _settings(params: Params) -> list[Setting]:
-    if params is None or isinstance(params, Settings):
-        return params or []
-    if isinstance(params, str | os.PathLike):
-        return read_parameters(Path(params))
-    if not hasattr(params, "items"):
-        raise error("E504", "`params` must map names to values", 'write, say, `params={"beta": 0.3}`')
-    return [Setting(name, value) for name, value in params.items()]
 
 
 class Model:
@@ -155,7 +126,7 @@ class Model:
         `params` sets parameters and initial values, on top of the `scenario`. The rows are those of the
         spec's `time`, as changed by `until` and `step`, or else `times`.
         """
-        runner, values = self._runner.under(scenario, _settings(params))
+        runner, values = self._runner.under(scenario, as_settings(params))
         options = Options(scenario, until, step, times, method, rtol, atol, backend, seed)
         if options.jumps:
             from compartc.simulate import dispatch, ensemble, results
@@ -165,7 +136,7 @@ class Model:
             )
         else:
             trajectory = runner.run(values, options)
-        _warn(trajectory.warnings)
+        warn(trajectory.warnings)
         return Run(trajectory)
 
     def ensemble(
@@ -196,7 +167,7 @@ class Model:
         from compartc.simulate.ensemble import Ensemble
         from compartc.simulate.results import trajectories
 
-        runner, values = self._runner.under(scenario, _settings(params), for_members=True)
+        runner, values = self._runner.under(scenario, as_settings(params), for_members=True)
         options = Options(scenario, until, step, times, method, rtol, atol, backend, seed)
         ensemble, where = Ensemble(runner, values, options, runs, client is None), Where(threads, client)
         if summaries is None:
@@ -204,8 +175,8 @@ class Model:
         else:
             from compartc.analysis.members import summarise
 
-            results = summarise(ensemble, _listed(summaries), where)
-        return _finished(Runs(results), results.warnings, results.is_partial)
+            results = summarise(ensemble, as_list(summaries), where)
+        return finished(Runs(results), results.warnings, results.is_partial)
 
     def sweep(
         self,
@@ -239,9 +210,9 @@ class Model:
         from compartc.uncertainty.sweep import Question, plan_sweep
 
         options = Options(None, until, step, None, method, rtol, atol, backend, seed)
-        question = Question(self._runner, _settings(params), _listed(measures), options, at)
+        question = Question(self._runner, as_settings(params), as_list(measures), options, at)
         plan = plan_sweep(question, vary, scenarios, samples, design, runs)
-        return _finished(Sweep(plan, plan.gather(Where(threads, client))), plan.warnings(), plan.is_partial)
+        return finished(Sweep(plan, plan.gather(Where(threads, client))), plan.warnings(), plan.is_partial)
 
     def sensitivity(
         self,
@@ -272,9 +243,101 @@ class Model:
         from compartc.uncertainty.sweep import Question
 
         options = Options(scenario, until, step, None, "auto", rtol, atol, backend)
-        question = Question(self._runner, _settings(params), _listed(measures), options, at)
+        question = Question(self._runner, as_settings(params), as_list(measures), options, at)
         indices = sensitivity(question, vary, method, samples, seed, Where(threads, client))
-        return _finished(Sensitivity(indices), indices.warnings, indices.is_partial)
+        return finished(Sensitivity(indices), indices.warnings, indices.is_partial)
+
+    def fit(
+        self,
+        data: Any,
+        estimate: Vary,
+        params: Params = None,
+        *,
+        columns: Mapping[str, str] | None = None,
+        least_squares: bool = False,
+        period: Any = None,
+        since: Any = None,
+        until: Any = None,
+        starts: int = 8,
+        seed: int = 0,
+        scenario: str | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        backend: str = "auto",
+        reading: Mapping[str, str] | None = None,
+    ) -> Fit:
+        """Fit the names in `estimate` to `data`: a path, a DataFrame or a dict of columns.
+
+        It is by maximum likelihood through the spec's `observe`, or else by least squares. `columns` maps
+        names of the model to the data's headers.
+        """
+        from compartc.api.fitting import Fit
+        from compartc.calibrate.columns import Data
+        from compartc.calibrate.fit import Fitted, Search
+
+        runner, values = self._runner.under(scenario, as_settings(params))
+        table = Data(find_data(data), columns or {}, as_conventions(reading), since, until)
+        options = Options(scenario, rtol=rtol, atol=atol, backend=backend)
+        fitted = Fitted(runner, values, table, estimate, options, Search(starts, seed, least_squares, period))
+        warn(fitted.first_warnings())
+        return Fit(fitted)
+
+    def estimate(
+        self,
+        data: Any,
+        estimate: Vary,
+        params: Params = None,
+        *,
+        columns: Mapping[str, str] | None = None,
+        window: int | None = None,
+        weighted: bool = False,
+        since: Any = None,
+        until: Any = None,
+        scenario: str | None = None,
+        reading: Mapping[str, str] | None = None,
+    ) -> Estimates:
+        """Estimate rates from observed compartments: once, or over a rolling `window` of steps."""
+        from compartc.api.tables import Estimates
+        from compartc.calibrate.columns import Data
+        from compartc.calibrate.one_step import OneStep
+
+        runner, values = self._runner.under(scenario, as_settings(params))
+        table = Data(find_data(data), columns or {}, as_conventions(reading), since, until)
+        found = OneStep(runner, values, table, estimate).estimate(window, weighted)
+        warn(found.warnings)
+        return Estimates(found)
+
+    def optimize(
+        self,
+        vary: Vary,
+        params: Params = None,
+        *,
+        minimize: str | None = None,
+        maximize: str | None = None,
+        subject_to: str | Sequence[str] = (),
+        seed: int = 0,
+        scenario: str | None = None,
+        at: Any = None,
+        until: Any = None,
+        step: Any = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        backend: str = "auto",
+    ) -> Optimum:
+        """The best values over the ranges in `vary`. Raises CompartcError if nothing feasible is found."""
+        from compartc.api.fitting import Optimum
+        from compartc.planning.optimum import Optimiser, objective_of
+        from compartc.uncertainty.sweep import Question
+
+        options = Options(scenario, until, step, None, "auto", rtol, atol, backend)
+        question = Question(
+            self._runner, as_settings(params), [objective_of(minimize, maximize)], options, at
+        )
+        found = Optimiser(question, vary, minimize is None, as_list(subject_to), seed)
+        if not found.is_feasible:
+            raise CompartcError(*found.refusal())
+        warn(found.warnings())
+        return Optimum(found)
 
     def analyze(
         self,
@@ -291,7 +354,7 @@ class Model:
         from compartc.analysis.approach import examine
         from compartc.api.analysis import Analysis
 
-        runner, values = self._runner.under(scenario, _settings(params))
+        runner, values = self._runner.under(scenario, as_settings(params))
         time = None if at is None else to_number(at, "`at`", self._outline)
         return Analysis(examine(runner, values, time, parameter), scenario)
 
@@ -299,7 +362,7 @@ class Model:
         """Test each claim and erratum. `scenario` applies to those that name none."""
         from compartc.analysis.claims import Verifier
 
-        return Verifier(self._runner, scenario, _settings(params)).verdicts()
+        return Verifier(self._runner, scenario, as_settings(params)).verdicts()
 
     def compile(
         self,
@@ -323,7 +386,7 @@ class Model:
             solver_settings(self._outline, Options(method=method, seed=0))
         if path is not None:
             writer.check_format(Path(path), (".py",))
-        runner, values = self._runner.under(scenario, _settings(params))
+        runner, values = self._runner.under(scenario, as_settings(params))
         graph = with_values(runner.program.graph, values)
         source = generate(graph, backend, analysed=True, jumps=method or "").source
         if path is not None:

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
 
+    from compartc.calibrate.one_step import Estimated
+    from compartc.planning.sites import Placed
     from compartc.uncertainty import sensitivity, sweep
 
 
@@ -27,10 +29,7 @@ class Tabular:
         self._columns, self._heading, self.warnings = columns, heading, tuple(warnings)
 
     def __repr__(self) -> str:
-        return (
-            f"<{type(self).__name__} of {self._heading['model']}: {len(self):,} "
-            f"rows of {', '.join(self.columns)}>"
-        )
+        return f"<{type(self).__name__}: {len(self):,} rows of {', '.join(self.columns)}>"
 
     def __len__(self) -> int:
         return len(next(iter(self._columns.values())))
@@ -81,3 +80,32 @@ class Sensitivity(Tabular):
         from compartc.report import sensitivity, style
 
         return sensitivity.plot_indices(self._indices, style.new_figure())
+
+
+class Estimates(Tabular):
+    """A row for each window, at its last time. `estimates` are those of the last."""
+
+    def __init__(self, found: Estimated) -> None:
+        super().__init__(found.columns, found.heading(), found.warnings)
+        self._found, self.estimates = found, found.estimates
+
+    def plot(self) -> Axes:
+        """Draw the estimates and outputs over time, under the plane of the spec's decision if it has one."""
+        from compartc.report import calibration, style
+
+        return calibration.plot_estimates(self._found, style.new_figure())
+
+
+class Sites(Tabular):
+    """A row for each site, the new ones last."""
+
+    def __init__(self, placed: Placed) -> None:
+        super().__init__(placed.columns(), placed.heading(), placed.warnings)
+        self._placed, self.added = placed, len(placed.names) - placed.existing
+        self.worst_before, self.worst_after = placed.worst[0], placed.worst[-1]
+
+    def plot(self) -> Axes:
+        """Draw the Voronoi map."""
+        from compartc.report import planning, style
+
+        return planning.plot_sites(self._placed, style.new_figure())

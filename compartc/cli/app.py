@@ -1,16 +1,18 @@
 """Gathers the commands, and turns every failure into a message and an exit code."""
 
 import io
+import logging
 import os
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
-from compartc.cli import analysing, exploring, running, specs
+from compartc.cli import analysing, calibrating, exploring, planning, running, specs
 from compartc.cli.console import report
-from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic
 from compartc.version import VERSION
 
 app = typer.Typer(
@@ -32,6 +34,12 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "verify": analysing.verify,
     "sweep": exploring.sweep,
     "sensitivity": exploring.sensitivity,
+    "fit": calibrating.fit,
+    "estimate": calibrating.estimate,
+    "growth": calibrating.growth,
+    "ttest": calibrating.ttest,
+    "optimize": planning.optimize,
+    "sites": planning.sites,
 }
 for _name, _command in _COMMANDS.items():
     app.command(_name)(_command)
@@ -53,6 +61,9 @@ def _options(
 
 
 def run_app() -> None:
+    if any(argument.startswith("--scheduler") for argument in sys.argv):
+        logging.disable()  # Dask would print tracebacks of what the diagnostics say
+    warnings.simplefilter("ignore", CompartcWarning)  # commands print diagnostics themselves
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")

@@ -159,7 +159,7 @@ def sensitivity(
     try:
         result = model.sensitivity(
             measures,
-            varied or list(model._outline.ranges),
+            varied,
             o.gather_params(sets, params),
             method=method.value,
             samples=samples,

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import enum
-import warnings
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from compartc.cli.console import report
-from compartc.diagnostics import CompartcWarning, error
+from compartc.diagnostics import error
+from compartc.spelling import split_element
+from compartc.tables.conventions import CHOICES
 from compartc.tables.parameters import Setting, Settings, read_parameters
 
 if TYPE_CHECKING:
@@ -68,16 +70,32 @@ TableFile = Annotated[
 PlotFile = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Draw .png, .svg or .pdf.")]
 
 
-def load_quietly(spec: str) -> Model:
-    from compartc.api.model import load
+class DateOrders(enum.StrEnum):
+    dmy = "dmy"
+    mdy = "mdy"
+    ymd = "ymd"
 
-    # Commands print diagnostics themselves, not through Python's warnings.
-    warnings.simplefilter("ignore", CompartcWarning)
-    return load(spec)
+
+class DecimalMarks(enum.StrEnum):
+    point = "point"
+    comma = "comma"
+
+
+DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="A .csv, .tsv or .xlsx table.")]
+Columns = Annotated[
+    list[str] | None,
+    typer.Option("--column", metavar="MODEL=HEADER", help="Tie a column to a name. May be repeated."),
+]
+Dates = Annotated[DateOrders | None, typer.Option(help="How to read a date such as 03/04/2020.")]
+Decimal = Annotated[DecimalMarks | None, typer.Option(help="The decimal mark, for a number such as 1,234.")]
+Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The table's code page, such as cp1251.")]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")]
 
 
 def load_model(spec: str) -> Model:
-    model = load_quietly(spec)
+    from compartc.api.model import load
+
+    model = load(spec)
     report(model.warnings)
     return model
 
@@ -94,17 +112,44 @@ def gather_params(sets: list[str] | None, file: Path | None) -> Settings:
 
 
 def names_set(sets: list[str] | None) -> list[str]:
-    return [setting.name for setting in gather_params(sets, None)]
+    """With the arrays that a stratum of is set."""
+    return [
+        x for setting in gather_params(sets, None) for x in (setting.name, split_element(setting.name)[0])
+    ]
 
 
-def gather_varied(texts: list[str] | None, sets: list[str] | None) -> dict[str, str | None]:
+def gather_varied(
+    texts: list[str] | None, sets: list[str] | None, flag: str = "--vary"
+) -> dict[str, str | None]:
     varied: dict[str, str | None] = {}
     for text in texts or []:
         name, equals, values = text.partition("=")
         if (name := name.strip().strip("`")) in (*varied, *names_set(sets)):
-            raise typer.BadParameter(f"`{name}` is given twice, to --vary or --set", param_hint="--vary")
+            raise typer.BadParameter(
+                f"`{name}` is given twice" + ", here or to --set" * bool(sets), param_hint=flag
+            )
         varied[name] = values if equals else None
     return varied
+
+
+def split_outside_brackets(text: str) -> list[str]:
+    return re.split(r",(?![^\[]*\])", text)
+
+
+def gather_columns(texts: list[str] | None) -> dict[str, str]:
+    columns: dict[str, str] = {}
+    for text in texts or []:
+        name, equals, header = (part.strip() for part in text.partition("="))
+        if not (name and equals and header) or name in columns:
+            raise typer.BadParameter(
+                f"write NAME=HEADER, once for each name, not `{text}`", param_hint="--column"
+            )
+        columns[name] = header
+    return columns
+
+
+def gather_reading(*given: str | None) -> dict[str, str]:
+    return {name: str(value) for name, value in zip(CHOICES, given, strict=True) if value is not None}
 
 
 def check_strata(strata: bool, model: Model) -> None:
@@ -117,8 +162,14 @@ def check_outputs(outputs: list[Path | None], spec: str, model: Model, *inputs: 
     from compartc.api.model import find_spec
 
     path = find_spec(spec)
-    read = [path, *(path.parent / file for file in model._outline.files), *filter(None, inputs)]
+    check_not_inputs(outputs, [path, *(path.parent / file for file in model._outline.files), *inputs])
+
+
+def check_not_inputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+    read, written = list(filter(None, inputs)), [output.resolve() for output in filter(None, outputs)]
     for output in filter(None, outputs):
+        if written.count(output.resolve()) > 1:
+            raise error("E502", f"`{output}` is named for two results", "give each a file of its own")
         if not output.parent.is_dir():
             raise error("E502", f"cannot write `{output}`", f"create the folder `{output.parent}` first")
         if output.exists() and any(file.exists() and output.samefile(file) for file in read):

@@ -9,7 +9,7 @@ import typer
 
 from compartc import resources
 from compartc.cli.console import counted, report, say
-from compartc.cli.options import AsJson, Spec, load_quietly
+from compartc.cli.options import AsJson, Spec
 from compartc.diagnostics import CompartcError, error
 from compartc.files import read_bytes, read_text, writing
 from compartc.spelling import did_you_mean
@@ -37,12 +37,12 @@ def new(
     ] = None,
 ) -> None:
     """Start a new spec."""
-    from compartc.api.model import find_spec
+    from compartc.api.model import find_spec, load
     from compartc.language.printer import show_name
 
     path = Path(name if name.endswith(".comp") else f"{name}.comp")
     source = find_spec(origin) if origin else resources.TEMPLATES / "starter.comp"
-    data = load_quietly(origin)._outline.files if origin else []
+    data = load(origin)._outline.files if origin else []
     model_name = show_name(re.sub(r"\W+", "_", path.stem))
     text = re.sub(
         r'(?m)^(model[ \t]+)(`[^`\n]+`|[^\s"#]+)', lambda m: m[1] + model_name, read_text(source), count=1
@@ -67,8 +67,10 @@ def new(
 
 def check(spec: Spec, as_json: AsJson = False) -> None:
     """Report all of a spec's errors and warnings."""
+    from compartc.api.model import load
+
     try:
-        diagnostics = load_quietly(spec).warnings
+        diagnostics = load(spec).warnings
     except CompartcError as failure:
         diagnostics = failure.diagnostics
     errors = sum(found.severity == "error" for found in diagnostics)

@@ -177,8 +177,8 @@ class Functions:
             self.layout.stepping_writer(self.system.definitions | flows, self.layout.kept), blocks
         )
 
-    def flow_rates(self, nodes: Sequence[Node]) -> Routine:
-        """The rate of each flow's jumps. That of a pair of strata which is skipped is never written."""
+    def of_nodes(self, nodes: Sequence[Node]) -> Routine:
+        """Writes each element to `out`. That of a pair of strata which is skipped is never written."""
         blocks = [
             Block(
                 cells.loops_over(self.graph, node.over, node.keeping),

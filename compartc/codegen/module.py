@@ -79,13 +79,13 @@ def generate(graph: Graph, backend: str, analysed: bool, jumps: str = "") -> Gen
         "guards": list(map(graph.source.excerpt, guards)),
         "events": [graph.source.excerpt(event.span) for event in graph.events],
     }
-    variables |= _of_jumps(layout) if jumps else {}
+    variables |= _of_jumps(layout, jumps) if jumps else {}
     source = _environment().get_template("module/module.py.j2").render(variables)
     flows, events = [flow.span for flow in graph.flows], [event.span for event in graph.events]
     return Generated(source, {"flow": flows, "event": events, "switch": guards})
 
 
-def _of_jumps(layout: Layout) -> dict[str, object]:
+def _of_jumps(layout: Layout, method: str) -> dict[str, object]:
     graph, network = layout.graph, Network(layout.system)
     try:
         carriers = find_infection(graph).infected
@@ -94,6 +94,7 @@ def _of_jumps(layout: Layout) -> dict[str, object]:
     return {
         "network": network,
         "elements": functools.partial(element_lines, layout, network),
+        "thresholds": network.thresholds() if method == "tau" else [],
         "count": count,
         "carriers": carriers,
         "changes_counts": [

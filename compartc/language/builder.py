@@ -71,6 +71,9 @@ class Builder(lark.Transformer[lark.Token, Any]):
             kind == "erratum", left, right, tolerance, in_percent, scenario, time, str(note or ""), span
         )
 
+    def observe(self, meta: Meta, items: list[Any]) -> st.Observe:
+        return st.Observe(items[0], items[1], tuple(items[2:]), _span(meta))
+
     def index(self, _: Meta, items: list[Any]) -> st.Axis:
         is_range = isinstance(items[1], tuple)
         return st.Axis(items[0], items[1] if is_range else tuple(items[1:]), is_range)

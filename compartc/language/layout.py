@@ -21,6 +21,7 @@ STATEMENT_WORDS: dict[str, tuple[str, ...]] = {
     "scenario": (),
     "at": ("every",),
     "when": (),
+    "observe": (),
     "claim": ("within", "under", "at"),
     "erratum": ("within", "under", "at"),
 }

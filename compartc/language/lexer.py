@@ -15,6 +15,7 @@ RESERVED = frozenset({"if", "then", "else", "and", "or", "not", "for", "in", "ne
 _LOOKALIKES = str.maketrans(
     dict.fromkeys("−–—‐‑", "-")
     | dict.fromkeys("×·⋅∙∗", "*")
+    | dict.fromkeys("∼˜", "~")
     | dict.fromkeys("÷∕⁄", "/")
     | dict.fromkeys("“”„‟", '"')
     | dict.fromkeys("\u200b\u2060\ufeff\u00ad", " ")
@@ -36,7 +37,7 @@ _PATTERN = re.compile(
     | (?P<NUMBER>(?:[0-9]+(?:_[0-9]{3})*(?:\.(?!\.)[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
     | (?P<STRING>"(?:[^"\\\n]|\\.)*")
     | (?P<quoted>`[^`\n]+`)
-    | (?P<operator>->|\.\.|\*\*|[<>=!]=|[-+*/^<>=:@%,;()\[\]→⟶≤⩽≥⩾≠])
+    | (?P<operator>->|\.\.|\*\*|[<>=!]=|[-+*/^<>=:@%~,;()\[\]→⟶≤⩽≥⩾≠])
     """,
     re.VERBOSE,
 )

@@ -24,6 +24,7 @@ FORMS = {
     "when": "when I > 1000: beta = 0.1; gamma = 0.2",
     "claim": 'claim peak(I) = 9000 within 2% under psbb at 40 "source"',
     "erratum": 'erratum R0 = 2.1 within 0.05 "source"',
+    "observe": "observe cases ~ poisson(incidence(infection))",
     "DERIVATIVE": "dS/dt = -beta * S * I",
     "_VALUE": "0.35 * 2^-3",
 }

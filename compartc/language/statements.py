@@ -127,5 +127,14 @@ class Claim(NamedTuple):
     span: Span
 
 
+class Observe(NamedTuple):
+    target: Name
+    family: Name
+    arguments: tuple[Expr, ...]
+    span: Span
+
+
 Declaration = Axis | Compartment | Param | Let | Input
-Statement = Heading | Time | Declaration | Infected | Dfe | Scenario | Flow | Equation | Event | Claim
+Statement = (
+    Heading | Time | Declaration | Infected | Dfe | Scenario | Flow | Equation | Event | Claim | Observe
+)

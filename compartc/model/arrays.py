@@ -1,5 +1,6 @@
 """The values of arrays: written out in brackets, or read from files."""
 
+import functools
 import hashlib
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -40,7 +41,7 @@ class ArrayValues:
 
     def read(self, call: ex.Call, own: tuple[ex.Index, ...]) -> ex.Expr | None:
         axes = [Axis(index.axis, self.axes[index.axis]) for index in own]
-        values = self.data.read(call, lambda path, column: read_array(path, column, axes), needs_column=False)
+        values = self.data.read(call, functools.partial(read_array, axes=axes), needs_column=False)
         return None if values is None else table(values, own)
 
     def listed(self, listing: ex.Listing, own: tuple[ex.Index, ...]) -> ex.Expr | None:

@@ -1,5 +1,6 @@
 """Checks a spec and builds its graph. Every error in the file is reported at once."""
 
+import functools
 import math
 from pathlib import Path
 from typing import Any, TypeVar
@@ -26,9 +27,10 @@ from compartc.model.evaluate import evaluate
 from compartc.model.infection import find_infection
 from compartc.model.lints import check_values, lint
 from compartc.model.needs import CONSTANT, MEASURED, REPORTED
+from compartc.model.observations import check_observations
 from compartc.model.overrides import with_settings
 from compartc.model.scope import Scope, article, dependency_order
-from compartc.tables.series import read_series
+from compartc.tables.series import calendar_from, read_series
 
 S = TypeVar("S")
 
@@ -113,6 +115,7 @@ class _Builder:
             infected=tuple({name.name: 0 for name in infected if self.scope.expect(name, "compartment")}),
             dfe=check_assignments(self.scope, dfe, CONSTANT, "a disease-free value", "compartment"),
             claims=tuple(check_claim(claim, self.scope, scenarios) for claim in self.all(st.Claim)),
+            observations=check_observations(self.scope, self.all(st.Observe)),
             order=self.order,
             files=tuple(self.data.names),
         )
@@ -205,8 +208,8 @@ class _Builder:
         )
 
     def _input(self, item: st.Input) -> g.Input:
-        calendar = self.clock.time_of if self.clock.first_day else None
-        points = self.data.read(item.reading, lambda path, column: read_series(path, column, calendar))
+        calendar = calendar_from(self.clock.first_day, self.clock.start)
+        points = self.data.read(item.reading, functools.partial(read_series, calendar=calendar))
         times, values = zip(*points or [(0.0, 1.0)], strict=True)
         return g.Input(
             name=item.target.name, times=times, values=values, linear=item.linear, span=item.target.span

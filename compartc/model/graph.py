@@ -194,6 +194,16 @@ class Claim(Node):
         return [formula for formula in (self.left, self.right, self.tolerance, self.time) if formula]
 
 
+class Observation(Node):
+    """A column of data, or one for each stratum. The arguments are written in `own_indices(axes)`."""
+
+    name: str
+    axes: tuple[str, ...]
+    family: str
+    arguments: tuple[Formula, ...]
+    span: Where
+
+
 class Peak(Node):
     """The solver keeps the largest value of `watched` so far, and its time, in these two parameters."""
 
@@ -219,6 +229,7 @@ class Graph(Node):
     infected: tuple[str, ...]
     dfe: tuple[Assignment, ...]
     claims: tuple[Claim, ...]
+    observations: tuple[Observation, ...]
     peaks: tuple[Peak, ...] = ()
     # Parameters and lets, each after those that it uses.
     order: tuple[str, ...]

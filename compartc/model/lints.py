@@ -71,6 +71,7 @@ def _warn_of_unused(graph: Graph, findings: Findings) -> None:
     formulas += [item.default for item in graph.parameters.values()]
     formulas += [setting.value for settings in (graph.dfe, *graph.scenarios.values()) for setting in settings]
     formulas += [formula for claim in graph.claims for formula in claim.formulas()]
+    formulas += [argument for observation in graph.observations for argument in observation.arguments]
     used = graph.reads(*formulas)
     for kind, items in (("parameter", graph.parameters), ("input", graph.inputs)):
         for name, item in items.items():

@@ -24,18 +24,31 @@ def with_summaries(graph: g.Graph, summaries: Sequence[ex.Summary]) -> g.Graph:
     """The graph whose outputs are these summaries, or for one that needs rows, its argument."""
     adding = _Additions()
     values = [s.operands[0] if needs_rows(graph, s) else adding.summary(s) for s in summaries]
-    lets = {name: let.model_copy(update={"is_output": False}) for name, let in graph.lets.items()}
-    for i, (value, summary) in enumerate(zip(values, summaries, strict=True)):
-        lets[f"`{i}"] = g.Let(name=f"`{i}", value=value, is_output=True, needs=REPORTED, span=summary.span)
+    graph = with_outputs(graph, [(value, ()) for value in values])
     changes = {
-        "lets": lets,
         "parameters": graph.parameters | adding.parameters,
         "flows": (*graph.flows, *adding.flows),
         "events": (*graph.events, *adding.events),
         "peaks": tuple(adding.peaks.values()),
-        "order": (*adding.parameters, *graph.order, *list(lets)[len(graph.lets) :]),
+        "order": (*adding.parameters, *graph.order),
     }
     return graph.model_copy(update=changes)
+
+
+def with_outputs(graph: g.Graph, formulas: Sequence[tuple[ex.Expr, tuple[str, ...]]]) -> g.Graph:
+    """The graph whose outputs are these formulas, each on its axes."""
+    lets = {name: let.model_copy(update={"is_output": False}) for name, let in graph.lets.items()}
+    for i, (value, axes) in enumerate(formulas):
+        lets[f"`{i}"] = g.Let(
+            name=f"`{i}", axes=axes, value=value, is_output=True, needs=REPORTED, span=value.span
+        )
+    return graph.model_copy(update={"lets": lets, "order": (*graph.order, *list(lets)[len(graph.lets) :])})
+
+
+def has_incidence(graph: g.Graph, *formulas: ex.Expr) -> bool:
+    return any(
+        getattr(node, "kind", "") == "incidence" for x in graph.with_lets(*formulas) for node in ex.walk(x)
+    )
 
 
 class _Additions:

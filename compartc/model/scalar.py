@@ -56,6 +56,7 @@ def write_out(graph: g.Graph, infection: Infection) -> tuple[g.Graph, Infection]
         "infected": tuple(writer.strata(graph.infected)),
         "scenarios": {},
         "claims": (),
+        "observations": (),
     }
     scalar = graph.model_copy(update=changes)
     order = [x for x in writer.strata(graph.order) if x in scalar.lets or x in scalar.parameters]

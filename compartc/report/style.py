@@ -55,7 +55,7 @@ def panels(figure: Figure, rows: int, columns: int, height: float, **options: An
     return figure.subplots(rows, columns, squeeze=False, **options)
 
 
-def dress(ax: Axes, dated: bool = False) -> None:
+def dress(ax: Axes, dated: bool = False, most_ticks: int = 9) -> None:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="0.9", linewidth=0.7)
     ax.set_axisbelow(True)
@@ -66,7 +66,7 @@ def dress(ax: Axes, dated: bool = False) -> None:
     ):
         ax.yaxis.set_major_formatter(matplotlib.ticker.StrMethodFormatter("{x:,.0f}"))
     if dated:
-        locator = matplotlib.dates.AutoDateLocator(minticks=4, maxticks=9)  # type: ignore[no-untyped-call]
+        locator = matplotlib.dates.AutoDateLocator(minticks=most_ticks // 2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
 

@@ -72,8 +72,11 @@ def _span(outline: Outline, t: Vector) -> str:
 
 
 def show_table(outline: Outline, note: str, columns: Mapping[str, Any], count: int, most: int) -> None:
+    show_rows(show_heading(outline, note), columns, count, most)
+
+
+def show_rows(console: Console, columns: Mapping[str, Any], count: int, most: int) -> None:
     """The first of its `count` rows."""
-    console = show_heading(outline, note)
     texts = tuple(k for k, column in enumerate(columns.values()) if column.dtype.kind in "UM")
     table = new_table(*map(printable, columns), text_columns=texts)
     for row in zip(*(column[:most] for column in columns.values()), strict=True):

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import logging
 import pickle
 import threading
 import time
@@ -35,27 +34,18 @@ def connected(client: Any) -> Iterator["Cluster"]:
 
 @contextlib.contextmanager
 def _own_client(distributed: Any, address: str) -> Iterator[Any]:
-    log = logging.getLogger("distributed")
-    level = log.level
-    log.setLevel(logging.CRITICAL)  # it would print tracebacks of what the diagnostics say
     try:
-        try:
-            if not address.strip():  # Dask would start a cluster of its own
-                raise ValueError(address)
-            client = distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
-        except (OSError, ValueError, TypeError, RuntimeError, OverflowError):
-            hint = (
-                "give the address that `dask scheduler` prints, such as "
-                "tcp://127.0.0.1:8786, and check that it runs"
-            )
-            raise error("E507", f"no scheduler answers at `{address}`", hint) from None
-        try:
-            yield client
-        finally:
-            with contextlib.suppress(OSError):
-                client.close(timeout=1)
+        if not address.strip():  # Dask would start a cluster of its own
+            raise ValueError(address)
+        client = distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+    except (OSError, ValueError, TypeError, RuntimeError, OverflowError):
+        hint = "check that `dask scheduler` runs, and give the address that it prints"
+        raise error("E507", f"no scheduler answers at `{address}`", hint) from None
+    try:
+        yield client
     finally:
-        log.setLevel(level)
+        with contextlib.suppress(OSError):
+            client.close(timeout=1)
 
 
 class Cluster:
@@ -141,4 +131,21 @@ _unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
 
 
 def solve_on_worker(job: bytes, task: bytes) -> bytes:
-    return pickle.dumps(_unpickled(job)(pickle.loads(task), np.zeros(1, dtype=np.uint8)))
+    """Dask cannot stop a task that nobody wants any more, so the task watches for that."""
+    from distributed import Reschedule, get_worker
+
+    worker, halt, has_ended = get_worker(), np.zeros(1, dtype=np.uint8), threading.Event()
+    state = worker.state.tasks[worker.get_current_task()]
+
+    def watch() -> None:
+        while not has_ended.wait(0.2):
+            halt[0] |= state.state == "cancelled"
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        batch = _unpickled(job)(pickle.loads(task), halt)
+    finally:
+        has_ended.set()
+    if halt[0]:
+        raise Reschedule
+    return pickle.dumps(batch)

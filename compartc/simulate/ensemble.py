@@ -105,19 +105,20 @@ class RowsJob:
         rows = None if self.home is None else self.home[task.first : task.first + task.size]
         return self.runner.solve_members(self.times, task, self.options, halt, rows)
 
-    def outputs(self, columns: dict[str, Vector], outcomes: NDArray[np.int8]) -> dict[str, Vector]:
-        """Each output, by member and time. They are NaN for a member that failed."""
-        outline, rows, p, y0 = self.runner.outline, columns["rows"], columns["p"], columns["y0"]
+    def outputs(
+        self, columns: dict[str, Vector], outcomes: NDArray[np.int8], picks: Any = slice(None)
+    ) -> dict[str, Vector]:
+        """Each output, by member and time; or as if `picks` were the rows. NaN for a member that failed."""
+        times = self.times[picks]
+        outline, rows, p, y0 = self.runner.outline, columns["rows"][:, picks], columns["p"], columns["y0"]
         found = {x: np.full((*rows.shape[:2], *outline.shape(x)), np.nan) for x in outline.outputs}
         if found and self.module._OUTPUTS_BROADCAST:
-            outputs = self.module._outputs(
-                self.times, rows.transpose(2, 0, 1), p.T[..., None], y0.T[..., None]
-            )
+            outputs = self.module._outputs(times, rows.transpose(2, 0, 1), p.T[..., None], y0.T[..., None])
             for column, output in zip(found.values(), outputs, strict=True):
                 np.copyto(column, output, where=(outcomes != FAILED)[:, None])
         elif found:
             for k in np.flatnonzero(outcomes != FAILED):
-                outputs = self.runner.outputs(self.module, self.times, rows[k], p[k], y0[k])
+                outputs = self.runner.outputs(self.module, times, rows[k], p[k], y0[k])
                 for column, output in zip(found.values(), outputs, strict=True):
                     column[k] = output
         return found

@@ -131,6 +131,15 @@ class Settable:
         return array
 
 
+def flattened(outline: Outline, values: Values) -> dict[str, float]:
+    """One number for each name or stratum that is set."""
+    flat: dict[str, float] = {}
+    for name, value in values.items():
+        pairs = zip(outline.strata(name) if np.ndim(value) else [name], np.ravel(value).tolist(), strict=True)
+        flat |= {stratum: number for stratum, number in pairs if not math.isnan(number)}
+    return flat
+
+
 def in_stratum(array: Any, stratum: tuple[int, ...]) -> Any:
     """A view of an array whose last axes are strata."""
     return array[(..., *stratum)]

@@ -164,6 +164,15 @@ class Network:
                 message = "a stochastic run cannot find the instant at which this equality holds"
                 raise CompartcError(graph.fault("E405", graph.events[k].span, message, "write `>=` or `<=`"))
 
+    def thresholds(self) -> list[Node]:
+        """The difference between the two sides of each comparison that steers the run."""
+        nodes, definitions = [*self.flows, *self.conditions.values(), *self.followed], self.system.definitions
+        lets = self._needed(nodes) & self.system.varying & definitions.keys()
+        formulas = [*(node.value for node in nodes), *(definitions[symbol].value for symbol in lets)]
+        gaps = sorted({gap.args[0] - gap.args[1] for x in formulas for gap in x.atoms(fn.Gap)}, key=str)
+        moving = (gap for gap in gaps if not cells.families(gap).isdisjoint(self.system.varying))
+        return self._nodes((gap, self.system.literal.in_order(cells.variables(gap)), ()) for gap in moving)
+
     def change_table(self) -> dict[int, list[float]]:
         """For a model without strata: what each flow adds to each state that some flow changes."""
         effects = [{x.extent.offset: change for x, change in self.system.effects(f)} for f in self.jumping]

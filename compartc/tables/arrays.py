@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import error
-from compartc.files import is_unicode
 from compartc.spelling import canonical, did_you_mean, listed
-from compartc.tables.reader import Row, Table, is_number, read_table
-
-_TOTALS = ("total", "totals", "grand total")
+from compartc.tables.conventions import Conventions
+from compartc.tables.numbers import is_ambiguous, is_number, read_number
+from compartc.tables.reader import Table, loosely, read_table, spellings
+from compartc.tables.series import TOTALS
+from compartc.tables.sheets import Row
 
 
 class Axis(NamedTuple):
@@ -21,39 +22,65 @@ class Axis(NamedTuple):
     labels: Sequence[str]
 
 
-def read_labels(path: Path, title: str) -> list[str]:
+def read_labels(path: Path, title: str, conventions: Conventions) -> list[str]:
     """The distinct values of a column, in the order in which they first stand."""
-    table = read_table(path)
+    table = read_table(path, conventions, [title])
     column = table.column(title)
     if not table.rows:
         raise table.fault(table.header, column, "the table has no rows", "give a row for each label")
-    is_guessed = not is_unicode(path)
     for row in table.rows:
         if not (cell := row.cells[column]):
             raise table.fault(row, column, "this row has no label", "fill it in, or remove the row")
-        if cell.casefold() in _TOTALS:
+        if cell.casefold() in TOTALS:
             hint = "remove the row, or rename it if it is a stratum"
             raise table.fault(row, column, f"`{cell}` would count everyone twice", hint)
-        if is_guessed and not cell.isascii():
-            raise table.fault(
-                row, column, "this label's letters depend on the encoding", "save the file as UTF-8"
+        if table.is_guessed and not cell.isascii():
+            hint = (
+                conventions.remedy("encoding", ("cp1252",), "")
+                + ", with the file's code page; or save it as UTF-8"
             )
+            raise table.fault(row, column, "this label's letters depend on the encoding", hint)
     return list(dict.fromkeys(_label(row.cells[column]) for row in table.rows))
 
 
-def read_array(path: Path, title: str | None, axes: Sequence[Axis]) -> NDArray[np.float64]:
-    table = read_table(path)
+def read_array(
+    path: Path, title: str | None, conventions: Conventions, axes: Sequence[Axis]
+) -> NDArray[np.float64]:
+    # A grid's header holds the labels of its columns, but so does each row's first cell if the axes are
+    # alike.
+    wanted = [title] if title else [x for x in axes[-1].labels if len(axes) == 2 and not is_number(x)]
+    table = read_table(path, conventions, wanted if title or len(wanted) > 1 else [], least=1 if title else 2)
     if title is not None:
         return _from_column(table, table.column(title), axes)
     if len(axes) > 2:
         hint = 'give one row for each element, and name the column of values: `read("file.csv", "value")`'
         raise error("E503", f"a grid cannot hold an array with {len(axes)} axes", hint)
+    _keep_labelled_columns(table, axes)
     return _from_grid(table, axes)
+
+
+def _keep_labelled_columns(table: Table, axes: Sequence[Axis]) -> None:
+    """Where words label both sides of a grid, they may stand anywhere, and among columns of remarks."""
+    if len(axes) < 2 or any(map(is_number, (*axes[0].labels, *axes[1].labels))):
+        return
+    columns = list(zip(*(row.cells[: len(table.header.cells)] for row in table.rows), strict=True))
+    sides = [
+        k for k, cells in enumerate(columns) if set(map(loosely, cells)) == set(map(loosely, axes[0].labels))
+    ]
+    titles = set(map(loosely, axes[1].labels))
+    kept = [
+        k
+        for k, cells in enumerate(columns)
+        if any(map(is_number, cells)) or loosely(table.header.cells[k]) in titles
+    ]
+    for row in (table.header, *table.rows) if len(sides) == 1 and sides[0] not in kept else ():
+        row.cells[:] = [row.cells[k] for k in (*sides, *kept)]
 
 
 def _label(cell: str) -> str:
     """Spreadsheets write the label 1 as 1.0 too."""
-    return str(int(float(cell))) if is_number(cell) and float(cell).is_integer() else cell
+    value = None if is_ambiguous(cell) else read_number(cell, "point")
+    return str(int(value)) if value is not None and value.is_integer() and "%" not in cell else cell
 
 
 def _value(table: Table, row: Row, column: int) -> float:
@@ -65,21 +92,29 @@ def _value(table: Table, row: Row, column: int) -> float:
 
 
 def _positions(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
-    known = {canonical(label): i for i, label in enumerate(axis.labels)}
+    known = {loosely(label): i for i, label in enumerate(axis.labels)}
+    known = known if len(known) == len(axis.labels) else {}
+    exact, positions = {canonical(label): i for i, label in enumerate(axis.labels)}, []
     for row, column in cells:
-        if canonical(_label(row.cells[column])) not in known:
+        texts = spellings(_label(row.cells[column]), table.is_guessed)
+        found = [
+            k for text in texts if (k := exact.get(canonical(text), known.get(loosely(text)))) is not None
+        ]
+        if not found:
             message = f"`{row.cells[column]}` is not a label of `{axis.name}`"
             raise table.fault(row, column, message, did_you_mean(row.cells[column], axis.labels))
-    return [known[canonical(_label(row.cells[column]))] for row, column in cells]
+        positions.append(found[0])
+    return positions
 
 
 def _order(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
     """Which of the cells holds each label."""
     positions = _positions(table, cells, axis)
+    first = {position: k for k, position in reversed(list(enumerate(positions)))}
     for k, position in enumerate(positions):
-        if position in positions[:k]:
+        if first[position] != k:
             raise table.fault(*cells[k], f"`{axis.labels[position]}` stands twice", "keep one")
-    if missing := [label for i, label in enumerate(axis.labels) if i not in positions]:
+    if missing := [label for i, label in enumerate(axis.labels) if i not in first]:
         raise error("E503", f"`{table.name}` lacks {listed(missing)} of `{axis.name}`", "give every label")
     return np.argsort(positions).tolist()
 

@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 
 from compartc.diagnostics import Place, Source, Span, error
 from compartc.files import read_text
+from compartc.tables.conventions import Conventions
+from compartc.tables.numbers import is_number
 from compartc.tables.reader import read_table
+from compartc.tables.sheets import Row
 
 _FORMS = 'write JSON such as {"beta": 0.3}, or a table with the columns `name` and `value`'
 
@@ -45,6 +48,8 @@ def _from_json(path: Path) -> list[Setting]:
         pairs = None
     if not isinstance(pairs, tuple):
         raise error("E503", f"`{path}` does not hold names and values", _FORMS)
+    if isinstance(inner := dict(pairs).get("parameters"), tuple):  # the results of a fit, say
+        pairs = inner
 
     def place_of(name: str) -> Place | None:
         start = source.text.find(f'"{name}"')
@@ -54,10 +59,18 @@ def _from_json(path: Path) -> list[Setting]:
 
 
 def _from_table(path: Path) -> list[Setting]:
-    table = read_table(path)
+    table = read_table(path, Conventions(origin=""), ["name", "parameter", "value"])
     names, values = table.find_column("name", "parameter"), table.find_column("value")
     if names is None or values is None:
         raise table.fault(table.header, 0, "the columns `name` and `value` are not both here", _FORMS)
     if not table.rows:
         raise table.fault(table.header, 0, "the table has no rows", _FORMS)
-    return [Setting(row.cells[names], row.cells[values], table.place(row, names)) for row in table.rows]
+
+    def value(row: Row) -> Any:
+        if is_number(cell := row.cells[values]):
+            return table.number(row, values)
+        return table.date(row, values) or cell
+
+    return [
+        Setting(row.cells[names].removeprefix("'"), value(row), table.place(row, names)) for row in table.rows
+    ]

@@ -1,53 +1,92 @@
 """The one reader of users' tables."""
 
-import csv
+import contextlib
 import datetime
-import io
-import math
+import functools
+import os
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 from compartc.diagnostics import CompartcError, Place, error
-from compartc.files import read_text
-from compartc.spelling import canonical, did_you_mean
+from compartc.spelling import canonical, did_you_mean, listed
+from compartc.tables import dates, numbers
+from compartc.tables.conventions import Conventions
+from compartc.tables.layout import header_and_body
+from compartc.tables.sheets import Row, Sheet, from_columns, read_sheets
 
-_MISSING = frozenset({"", "na", "n/a", "nan", "null"})
-_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}\.[0-9]{3}")
-_DATE = re.compile(r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})(?:[ T]00:00(?::00)?)?")
+_CODE_PAGES = (
+    "cp1250",
+    "cp1251",
+    "cp1253",
+    "cp1254",
+    "cp1255",
+    "cp1256",
+    "cp1257",
+    "cp850",
+    "mac_roman",
+    "cp932",
+    "gbk",
+    "big5",
+    "cp949",
+)
 
 
-def is_number(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(cell.replace("−", "-"))) and math.isfinite(float(cell.replace("−", "-")))
+def loosely(title: str) -> str:
+    """`In Bed` is `in_bed`."""
+    return re.sub(r"[\s_]+", " ", canonical(title).casefold()).replace(", ", ",")
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
+def spellings(cell: str, is_guessed: bool) -> list[str]:
+    """Where the code page is unknown, a name that the spec has is looked for in each."""
+    found = [cell]
+    if is_guessed and not cell.isascii():
+        data = b"".join(c.encode("cp1252", "ignore") or c.encode("latin-1", "replace") for c in cell)
+        for page in _CODE_PAGES:
+            with contextlib.suppress(UnicodeError):
+                found.append(data.decode(page))
+    return found
 
 
-@dataclass(frozen=True)
 class Table:
     """Cells stay text until a caller says what they should be."""
 
-    name: str
-    header: Row
-    rows: list[Row]
-    lines: list[str]
-    delimiter: str
+    def __init__(self, sheet: Sheet, header: Row, rows: list[Row], conventions: Conventions) -> None:
+        self.name, self.is_guessed, self._sheet = sheet.name, sheet.is_guessed, sheet
+        self.header, self.rows, self.conventions = header, rows, conventions
+        self._marks: dict[int, str] = {}
+        self._orders: dict[int, str] = {}
+        width = len(header.cells)
+        if sheet.title or sheet.name == "<data>":  # a workbook's rows end at their last filled cell
+            header.cells.extend([""] * (max((len(row.cells) for row in rows), default=0) - width))
+            width = len(header.cells)
+        for row in rows:
+            if any(row.cells[width:]):
+                message = f"this row has {len(row.cells)} cells, and the header has {width}"
+                raise self.fault(
+                    row, width, message, "name every column, and put a cell with a comma in quotes"
+                )
+            row.cells.extend([""] * (width - len(row.cells)))
 
     def find_column(self, *titles: str) -> int | None:
         """The column with the first of `titles` that the table has. Letter case only breaks ties."""
         for title in titles:
-            for fold in (canonical, lambda text: canonical(text).casefold()):
-                found = [i for i, cell in enumerate(self.header.cells) if fold(cell) == fold(title)]
-                if len(found) > 1:
+            for fold, index in self._titles.items():
+                if len(found := index.get(fold(title), [])) > 1:
                     raise self.fault(self.header, found[1], f"two columns are named `{title}`", "rename one")
                 if found:
                     return found[0]
         return None
+
+    @functools.cached_property
+    def _titles(self) -> dict[Any, dict[str, list[int]]]:
+        indexes: dict[Any, dict[str, list[int]]] = {canonical: {}, loosely: {}}
+        for k, cell in enumerate(self.header.cells):
+            for fold, index in indexes.items():
+                for title in set(map(fold, spellings(cell.removeprefix("'"), self.is_guessed))):
+                    index.setdefault(title, []).append(k)
+        return indexes
 
     def column(self, title: str) -> int:
         found = self.find_column(title)
@@ -58,31 +97,69 @@ class Table:
 
     def number(self, row: Row, column: int) -> float | None:
         """The cell as a number, or None if it is empty."""
-        cell = row.cells[column].replace("−", "-")
-        if cell.lower() in _MISSING:
-            return None
-        if not is_number(cell):
-            hint = "write numbers with a decimal point and no other marks, such as 1234.5"
-            raise self.fault(row, column, f"`{cell}` is not a number", hint)
-        if self.delimiter == ";" and _GROUPED.fullmatch(cell):
-            hint = f"write {cell.replace('.', '')} or {cell}0, whichever is meant"
-            raise self.fault(row, column, f"among semicolons, the point in `{cell}` may mark thousands", hint)
-        return float(cell)
-
-    def time(self, row: Row, column: int) -> float | datetime.date:
         cell = row.cells[column]
-        if is_number(cell):
-            return float(cell.replace("−", "-"))
-        try:
-            if match := _DATE.fullmatch(cell):
-                return datetime.date(*map(int, match.groups()))
-        except ValueError:
-            pass
-        message = f"`{cell}` is not a time or a date" if cell else "this row has no time"
-        raise self.fault(row, column, message, "write a number, or a date as YYYY-MM-DD")
+        mark = self._mark(row, column) if "," in cell or "." in cell else "point"
+        if (value := numbers.read_number(cell, mark)) is None and not numbers.is_missing(cell):
+            hint = "write a plain number, such as 1234.5, or leave the cell empty"
+            if numbers.is_number(cell):
+                hint = f"this table is read with a decimal {mark}: write all its numbers in one way"
+            raise self.fault(row, column, f"`{cell}` is not a number", hint)
+        return value
+
+    def _mark(self, row: Row, column: int) -> str:
+        if column not in self._marks:
+            cells = [other.cells[column] for other in self.rows]
+            shown = numbers.shown_marks(cells) or self._all_marks
+            mark = self.conventions.decimal or (next(iter(shown)) if len(shown) == 1 else None)
+            doubtful = next((x for x in (row, *self.rows) if numbers.is_ambiguous(x.cells[column])), None)
+            if not mark and doubtful:
+                mark = (
+                    None
+                    if shown
+                    else numbers.likely_mark(cells, doubtful.cells[column], self._sheet.delimiter)
+                )
+                if not mark:
+                    cell = doubtful.cells[column]
+                    whole, fraction = re.sub("[.,]", "", cell), cell.replace(",", ".")
+                    hint = self.conventions.remedy(
+                        "decimal", ("point", "comma"), f"write {whole} or {fraction}0"
+                    )
+                    raise self.fault(doubtful, column, f"`{cell}` could mean {whole} or {fraction}", hint)
+            self._marks[column] = mark or ""
+        return self._marks[column] or next(iter(numbers.shown_marks([row.cells[column]])), "point")
+
+    @functools.cached_property
+    def _all_marks(self) -> set[str]:
+        return numbers.shown_marks(cell for row in (self.header, *self.rows) for cell in row.cells)
+
+    def date(self, row: Row, column: int) -> datetime.datetime | None:
+        """None if the cell is no date."""
+        cell = row.cells[column]
+        if not (found := dates.readings(cell)):
+            return None
+        if len(found) == 3 and len(set(found.values())) == 1:
+            return found["ymd"]
+        if column not in self._orders:
+            self._orders[column] = self.conventions.dates or self._order(row, column)
+        if self._orders[column] not in found:
+            hint = "write all dates in one way; YYYY-MM-DD is never in doubt"
+            raise self.fault(row, column, f"`{cell}` is no date in the order {self._orders[column]}", hint)
+        return found[self._orders[column]]
+
+    def _order(self, first: Row, column: int) -> str:
+        readings = [(row, found) for row in self.rows if (found := dates.readings(row.cells[column]))]
+        fitting = [x for x in ("dmy", "mdy", "ymd") if all(x in found for _, found in readings)]
+        orders = [x for x in fitting if x in dates.usual_orders(first.cells[column])] or fitting
+        for row, found in readings:
+            if len(meant := {found[order].date() for order in orders}) > 1:
+                message = f"`{row.cells[column]}` could mean {' or '.join(map(str, sorted(meant)))}"
+                raise self.fault(
+                    row, column, message, self.conventions.remedy("dates", tuple(orders), "write YYYY-MM-DD")
+                )
+        return orders[0] if orders else next(iter(dates.readings(first.cells[column])))
 
     def place(self, row: Row, column: int) -> Place:
-        text, start = self.lines[row.line - 1], 0
+        text, start = self._sheet.lines[row.line - 1], 0
         for cell in row.cells[:column]:
             start = max(start, text.find(cell, start)) + len(cell) + 1
         cell = row.cells[column]
@@ -93,28 +170,29 @@ class Table:
         return error("E503", message, hint, self.place(row, column))
 
 
-def read_table(path: Path) -> Table:
-    text = read_text(path)
-    first_line = text.lstrip().partition("\n")[0]
-    delimiter = max(",\t;", key=first_line.count)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows: list[Row] = []
-    try:
-        line = 1
-        for cells in reader:
-            if any(cell.strip() for cell in cells):
-                rows.append(Row(line, [cell.strip() for cell in cells]))
-            line = reader.line_num + 1
-    except csv.Error as cause:
-        raise error("E503", f"`{path}`, line {reader.line_num}: {cause}", "check its quotes") from None
-    if not rows:
-        raise error("E503", f"`{path}` is empty", "a table has a row of column names, then rows of values")
-    table = Table(str(path), rows[0], rows[1:], text.split("\n"), delimiter)
-    width = len(table.header.cells)
-    for row in table.rows:
-        if any(row.cells[width:]):
-            message = f"this row has {len(row.cells)} cells, and the header has {width}"
-            hint = "the first row must name every column, and numbers must hold no commas"
-            raise table.fault(row, width, message, hint)
-        row.cells.extend([""] * (width - len(row.cells)))
-    return table
+def read_table(data: Any, conventions: Conventions, wanted: Iterable[str], least: int = 1) -> Table:
+    """`data` is a path, or columns in memory. The header is known by holding `least` of `wanted`."""
+    is_file, titles = isinstance(data, str | os.PathLike), set(map(loosely, wanted))
+    sheets = read_sheets(Path(data), conventions.checked()) if is_file else [from_columns(data)]
+    name = str(data) if is_file else sheets[0].name
+    if conventions.sheet is not None:
+        known = [sheet.title for sheet in sheets if sheet.title]
+        if not (sheets := [sheet for sheet in sheets if loosely(sheet.title) == loosely(conventions.sheet)]):
+            hint = did_you_mean(conventions.sheet, known) or "it is no workbook: leave out the sheet"
+            raise error("E503", f"`{name}` has no sheet `{conventions.sheet}`", hint)
+    if not (sheets := [sheet for sheet in sheets if sheet.rows]):
+        raise error("E503", f"`{name}` is empty", "a table has a row of column names, then rows of values")
+
+    def is_wanted(cell: str) -> bool:
+        return not titles.isdisjoint(map(loosely, spellings(cell, sheets[0].is_guessed)))
+
+    parts = [(sheet, *header_and_body(sheet, is_wanted, least)) for sheet in sheets]
+    scores = [
+        (sum(map(is_wanted, header.cells)), any(numbers.is_number(x) for row in body[:9] for x in row.cells))
+        for _, header, body in parts
+    ]
+    if len(best := [part for part, score in zip(parts, scores, strict=True) if score == max(scores)]) > 1:
+        options = tuple(sheet.title for sheet, _, _ in best)
+        hint = conventions.remedy("sheet", options[:2], "keep the table in a workbook of its own")
+        raise error("E503", f"`{name}` has several sheets that could be meant: {listed(options)}", hint)
+    return Table(*best[0], conventions)

@@ -1,52 +1,105 @@
-"""A column of a table as a series over the model's time."""
+"""Columns of a table as series over time."""
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 
 from compartc.diagnostics import error
-from compartc.tables.reader import Row, Table, read_table
+from compartc.tables import dates
+from compartc.tables.conventions import Conventions
+from compartc.tables.numbers import is_missing, is_number
+from compartc.tables.reader import Table, loosely, read_table
+from compartc.tables.sheets import Row
 
-Calendar = Callable[[datetime.date], float]
+# The time of a moment.
+Calendar = Callable[[datetime.datetime], float]
 
-_TIME_TITLES = ("t", "time", "day")
+TIME_TITLES = ("t", "time", "day", "date")
+TOTALS = ("total", "totals", "grand total", "sum")
 
 
-def read_series(path: Path, title: str, calendar: Calendar | None) -> list[tuple[float, float]]:
+def calendar_from(first_day: datetime.date | None, start: float) -> Calendar | None:
+    if first_day is None:
+        return None
+    origin = datetime.datetime.combine(first_day, datetime.time())
+    return lambda moment: start + (moment - origin) / datetime.timedelta(days=1)
+
+
+def read_series(
+    path: Path, title: str, conventions: Conventions, calendar: Calendar | None
+) -> list[tuple[float, float]]:
     """(time, value) in order of time, without the rows that have no value."""
-    table = read_table(path)
+    table = read_table(path, conventions, [title, *TIME_TITLES])
     column = table.column(title)
-    clock = _time_column(table, column, dated=calendar is not None)
-    points: dict[float, float] = {}
-    for row in table.rows:
-        if (value := table.number(row, column)) is None:
-            continue
-        time = _time_of(table, row, clock, calendar)
-        if points.setdefault(time, value) != value:
-            message = f"{row.cells[clock]} stands twice, with different values"
-            raise table.fault(row, clock, message, "keep one row for each time")
-    if not points:
+    rows = timed_rows(table, time_column(table, [column], calendar is not None), [column], calendar)
+    if not (points := [(time, cells[0][1]) for time, cells in rows.items() if cells[0]]):
         raise error("E503", f"column `{title}` of `{path}` holds no values", "fill it, or name another")
-    return sorted(points.items())
+    return points
 
 
-def _time_column(table: Table, values: int, dated: bool) -> int:
-    # Dates come first: a file's own day count need not begin where the model's does.
-    found = table.find_column(*(("date", *_TIME_TITLES) if dated else (*_TIME_TITLES, "date")))
+def timed_rows(
+    table: Table, clock: int, columns: list[int], calendar: Calendar | None
+) -> dict[float, list[tuple[Row, float] | None]]:
+    """For each time, in order: each column's value with the row that it is from, or None."""
+    found: dict[float, list[tuple[Row, float] | None]] = {}
+    for row in table.rows:
+        if loosely(row.cells[clock]) in TOTALS:
+            continue
+        values = [table.number(row, column) for column in columns]
+        if is_missing(row.cells[clock]) and all(value is None for value in values):
+            continue
+        cells = found.setdefault(_time_of(table, row, clock, calendar), [None] * len(columns))
+        for k, value in enumerate(values):
+            if (earlier := cells[k]) and value is not None and earlier[1] != value:
+                message = f"{row.cells[clock]} stands twice, with different values"
+                raise table.fault(row, clock, message, "keep one row for each time")
+            cells[k] = earlier or (None if value is None else (row, value))
+    return dict(sorted(found.items()))
+
+
+def time_column(table: Table, taken: Collection[int], dated: bool) -> int:
+    """Where the model has dates, those come first: a file's own day count need not begin where the model's
+    does.
+    """
+    others = [k for k in range(len(table.header.cells)) if k not in taken]
+    of_dates = [k for k in others if any(dates.readings(row.cells[k]) for row in table.rows[:5])]
+    by_date = table.find_column("date")
+    if by_date is None and len(of_dates) > 1 and dated:
+        hint = "name the one that is meant `date`"
+        raise table.fault(table.header, of_dates[1], "the table has several columns of dates", hint)
+    by_date = next(iter(of_dates), None) if by_date is None else by_date
+    by_number = table.find_column("t", "time", "day")
+    found = next(
+        (k for k in ((by_date, by_number) if dated else (by_number, by_date)) if k is not None), None
+    )
     if found is not None and found == table.find_column("day") and table.find_column("month") is not None:
         raise table.fault(table.header, found, "`day` seems to be a day of the month", "add a column `date`")
     if found is None:
-        found = next(i for i, title in enumerate(table.header.cells) if title)
-    if found == values:
-        message = "the table has no column of times"
-        raise table.fault(table.header, values, message, "add a column named `t` or `date`")
+        found = next(
+            (k for k, title in enumerate(table.header.cells) if title and loosely(title) != "unnamed: 0"), 0
+        )
+    if found in taken:
+        raise table.fault(
+            table.header, found, "the table has no column of times", "add a column named `t` or `date`"
+        )
     return found
 
 
+def moment_of(table: Table, row: Row, column: int) -> datetime.datetime | float:
+    cell = row.cells[column]
+    if not is_number(cell):
+        if moment := table.date(row, column):
+            return moment
+        message = "this row has no time" if is_missing(cell) else f"`{cell}` is not a time or a date"
+        raise table.fault(row, column, message, "write a number, or a date as YYYY-MM-DD")
+    number = table.number(row, column) or 0.0
+    return (dates.from_number(number) or number) if loosely(table.header.cells[column]) == "date" else number
+
+
 def _time_of(table: Table, row: Row, column: int, calendar: Calendar | None) -> float:
-    time = table.time(row, column)
+    time = moment_of(table, row, column)
     if isinstance(time, float):
-        if calendar and table.header.cells[column].casefold() == "date":
+        if calendar and loosely(table.header.cells[column]) == "date":
             raise table.fault(row, column, f"`{row.cells[column]}` is not a date", "write it as YYYY-MM-DD")
         return time
     if calendar is None:

@@ -24,7 +24,7 @@ def checked_levels(levels: Iterable[Any]) -> list[float]:
     except (TypeError, ValueError):
         numbers = []
     if not numbers or not all(0 <= level <= 1 for level in numbers):
-        raise error("E505", "quantiles are numbers between 0 and 1", "give, say, 0.05,0.5,0.95")
+        raise error("E505", "quantiles are a list of numbers between 0 and 1", "give, say, 0.05,0.5,0.95")
     return numbers
 
 

@@ -59,10 +59,12 @@ def sensitivity(
 ) -> Indices:
     check_choice("method", method, tuple(_COLUMNS))
     outline = question.runner.outline
-    varied = read_varied(question.runner.settable, vary or list(outline.ranges), pairs_are_ranges=True)
+    varied = read_varied(
+        question.runner.settable, list(outline.ranges) if vary is None else vary, pairs_are_ranges=True
+    )
     if not varied:
         hint = "declare some, as in `param beta = 0.3 in [0.1, 0.5]`, or vary `beta=0.1:0.5`"
-        raise error("E505", f"no parameter of `{outline.name}` has a range", hint)
+        raise error("E505", f"no parameter of `{outline.name}` has a range and is free to vary", hint)
     only_ranges(varied, "sensitivity")
     seed, count, fewest = (
         check_count("seed", seed, least=0),

@@ -102,10 +102,7 @@ class Sweep:
             return runner.settable.for_each(self.points(members), base)
 
         job = SummariesJob(runner, self.measures, self.options._replace(scenario=scenario), self.at)
-        if not job.is_of_run and self.question.options.backend != "auto":
-            raise error(
-                "E505", "these summaries do not depend on `backend`", "leave it out: none of them needs a run"
-            )
+        job.refuse_idle_backend(self.question.options.backend)
         return Part(job, self.size // len(self.scenarios), values_of)
 
     def points(self, members: Any) -> dict[str, Vector]:

@@ -1,0 +1,98 @@
+"""What users can do with a table alone."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from compartc import resources
+from compartc.api.arguments import Params, as_list, as_settings, warn
+from compartc.diagnostics import error
+from compartc.spelling import did_you_mean
+from compartc.tables.conventions import CHOICES, Conventions
+
+if TYPE_CHECKING:
+    from compartc.api.model import Model
+    from compartc.api.tables import Sites
+    from compartc.calibrate.growth import Growth
+    from compartc.calibrate.ttest import TTest
+
+
+def find_data(data: Any) -> Any:
+    """The name of a shipped table stands for it, unless there is such a file."""
+    if not isinstance(data, str | os.PathLike) or os.path.exists(data):  # noqa: PTH110 - this never raises
+        return data
+    return {path.name: path for path in (resources.SPECS / "data").iterdir()}.get(str(data), Path(data))
+
+
+def as_conventions(reading: Mapping[str, str] | None) -> Conventions:
+    for name in set(reading or ()) - set(CHOICES):
+        raise error("E505", f"`reading` has no key `{name}`", did_you_mean(str(name), CHOICES))
+    return Conventions(**reading or {}).checked()
+
+
+def growth(
+    data: Any,
+    column: str,
+    ratios: str | Sequence[str] = (),
+    *,
+    since: Any = None,
+    until: Any = None,
+    reading: Mapping[str, str] | None = None,
+) -> Growth:
+    """The slope of a column's logarithm; and for each of `ratios`, its mean change divided by that column."""
+    from compartc.calibrate.columns import Data
+    from compartc.calibrate.growth import early_growth
+
+    found = early_growth(
+        Data(find_data(data), {}, as_conventions(reading), since, until), column, as_list(ratios)
+    )
+    warn(found.warnings)
+    return found
+
+
+def ttest(
+    data: Any,
+    column: str,
+    against: str | float,
+    *,
+    model: Model | None = None,
+    params: Params = None,
+    scenario: str | None = None,
+    reading: Mapping[str, str] | None = None,
+) -> TTest:
+    """Test a column's mean against a number or a column; with `model`, against a summary or a curve."""
+    from compartc.calibrate.columns import Data
+    from compartc.calibrate.ttest import against_model, against_table
+
+    table = Data(find_data(data), {}, as_conventions(reading))
+    if model is not None:
+        return against_model(table, column, str(against), *model._runner.under(scenario, as_settings(params)))
+    if params or scenario:
+        raise error(
+            "E505", "values are set, but there is no spec to set them in", "name one, or leave them out"
+        )
+    return against_table(table, column, against)
+
+
+def sites(
+    data: Any,
+    add: int | None = None,
+    *,
+    doses: float | None = None,
+    capacity: float | None = None,
+    boundary: Any = None,
+    columns: Mapping[str, str] | None = None,
+    reading: Mapping[str, str] | None = None,
+) -> Sites:
+    """Place `add` new sites, or as many as `doses` need at `capacity` each, within a GeoJSON `boundary`."""
+    from compartc.api.tables import Sites
+    from compartc.planning.sites import place_sites
+
+    placed = place_sites(
+        find_data(data), columns or {}, as_conventions(reading), boundary, add, doses, capacity
+    )
+    warn(placed.warnings)
+    return Sites(placed)

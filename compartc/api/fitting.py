@@ -1,0 +1,95 @@
+"""Fits and optima, as users hold them."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from compartc.api.tables import Tabular
+from compartc.diagnostics import Diagnostic
+from compartc.files import PathLike
+from compartc.tables import writer
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from compartc.calibrate.fit import Fitted
+    from compartc.planning.optimum import Optimiser
+
+
+class Fit:
+    """`Model.fit` makes one. Intervals and bands are worked out when first read."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+        self.estimates, self.log_likelihood, self.aic = fitted.estimates, fitted.log_likelihood, fitted.aic
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self._fitted.outline.name}: {_assignments(self.estimates)}>"
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The estimates and the values that were set, for use as `params`."""
+        return self._fitted.parameters
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """Of 95%, by profile likelihood."""
+        return dict(self._fitted.intervals)
+
+    @property
+    def r0(self) -> float | None:
+        return self._fitted.r0
+
+    @property
+    def r0_interval(self) -> tuple[float, float] | None:
+        return self._fitted.r0_interval
+
+    @property
+    def residuals(self) -> Tabular:
+        """A row for each observation, with the fit and the range of 95% of new data."""
+        return Tabular(self._fitted.table, {"model": self._fitted.outline.name}, ())
+
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        return tuple(self._fitted.warnings)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `compartc fit --json` prints it."""
+        return json.loads(writer.to_json(self._fitted.heading() | {"columns": self._fitted.columns()}))
+
+    def save(self, path: PathLike) -> None:
+        """Write a table or JSON that works as a parameter file."""
+        writer.save(Path(path), self._fitted.columns(), self._fitted.heading())
+
+    def plot(self) -> Axes:
+        """Draw the fit against the data, with the band and the residuals."""
+        from compartc.report import calibration, style
+
+        return calibration.plot_fit(self._fitted, style.new_figure())
+
+
+class Optimum:
+    """`Model.optimize` makes one."""
+
+    def __init__(self, optimiser: Optimiser) -> None:
+        self._optimiser, heading = optimiser, optimiser.heading()
+        self.values: dict[str, float] = heading["values"]
+        self.parameters: dict[str, float] = heading["parameters"]
+        self.objective: float = heading["objective"]
+        self.constraints: list[dict[str, Any]] = heading["constraints"]
+        self.warnings = tuple(optimiser.warnings())
+
+    def __repr__(self) -> str:
+        return f"<Optimum of {self._optimiser.outline.name}: {_assignments(self.values)}>"
+
+    def plot(self) -> Axes:
+        """Draw the objective against each varied name and each constraint."""
+        from compartc.report import planning, style
+
+        return planning.plot_trade_off(self._optimiser, style.new_figure())
+
+
+def _assignments(values: dict[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())

@@ -1,0 +1,1 @@
+"""Parameters from data: fits, one-step estimates, early growth and tests."""

@@ -1,0 +1,375 @@
+"""The best fit to data, and what can be said of it. The costly parts are worked out when first read."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from compartc.analysis.members import SummariesJob
+from compartc.calibrate.climb import Summit, climb
+from compartc.calibrate.columns import Data
+from compartc.calibrate.likelihood import NUDGE, Likelihood, Shape
+from compartc.calibrate.profile import Ends, covariance, profile
+from compartc.calibrate.series import compare
+from compartc.calibrate.unknowns import Unknowns
+from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.simulate.batches import Task
+from compartc.simulate.options import Options, check_count, solver_settings
+from compartc.simulate.runner import Runner
+from compartc.simulate.settings import Values, flattened
+from compartc.simulate.trajectory import Vector, time_columns
+from compartc.spelling import listed
+from compartc.uncertainty.ranges import Vary
+
+_TRIED_FOR_EACH_START, _ROUGH_RTOL = 32, 1e-5
+_PARAMETER_DRAWS, _DRAWS = 256, 4000
+# R0 is profiled in coordinates like those of the parameters.
+_R0_SCALE = 1e-3
+
+
+class Search(NamedTuple):
+    starts: Any = 8
+    seed: Any = 0
+    least_squares: bool = False
+    period: Any = None
+
+
+class Fitted:
+    def __init__(
+        self, runner: Runner, base: Values, data: Data, estimate: Vary, options: Options, search: Search
+    ) -> None:
+        options = options._replace(backend="numba") if options.backend == "auto" else options
+        solver_settings(runner.outline, options)
+        self._runner, self._base, self.outline, self.options = runner, base, runner.outline, options
+        starts, self._seed = check_count("starts", search.starts), check_count("seed", search.seed, least=0)
+        comparison = compare(runner, data, search.least_squares, search.period)
+        self.unknowns = Unknowns(
+            comparison.runner, comparison.runner.for_members(options).module, base, estimate
+        )
+        self._warnings, self.is_squares = comparison.warnings, comparison.is_squares
+        rough = (
+            options if self.outline.discrete else options._replace(rtol=max(_ROUGH_RTOL, options.rtol or 0))
+        )
+        fits = {}
+        for meaning, series in comparison.readings.items():
+            likelihood, screen = (
+                Likelihood(comparison.runner, x, self.unknowns, series, self.is_squares)
+                for x in (options, rough)
+            )
+            fits[meaning] = likelihood, self._search(likelihood, screen, starts)
+        heights = {meaning: float(summit.shape.height.max()) for meaning, (_, summit) in fits.items()}
+        self.likelihood, summit = fits[chosen := max(heights, key=heights.__getitem__)]
+        if len(fits) > 1:
+            told = ", ".join(f"{height:.6g} for `{meaning}`" for meaning, height in heights.items())
+            message = (
+                "the rows have gaps, so it is open what time a count covers: "
+                f"`{chosen}` fits best (log-likelihood {told})"
+            )
+            hint = (
+                "give `--period previous` if a count is all since the row before, "
+                "or else its length, such as `--period 1`"
+            )
+            self._warnings.append(Diagnostic("W601", message, hint))
+        self._settle(summit)
+
+    def _search(self, likelihood: Likelihood, screen: Likelihood, starts: int) -> Summit:
+        if likelihood.size <= len(self.unknowns.names):
+            message = f"{likelihood.size} observations cannot determine {len(self.unknowns.names)} unknowns"
+            raise error("E505", message, "estimate fewer, or give more data")
+        points = self.unknowns.spread(_TRIED_FOR_EACH_START * starts if starts > 1 else 1, self._seed)
+        heights = screen.heights(self.unknowns.values(points))
+        order = np.argsort(-heights, kind="stable")
+        chosen = points[[0, *order[order != 0][: starts - 1]]]
+        summit = climb(lambda x, _: likelihood.shape(x), chosen, self.unknowns.box, 1e-11, are_rivals=True)
+        if not np.isfinite(summit.shape.height).any():
+            hint = (
+                "each `sd` and `k` must be positive, and each `p` between 0 and "
+                "1; check the ranges and the first guesses"
+            )
+            raise CompartcError(
+                *filter(None, [likelihood.failure]),
+                Diagnostic("E601", "no start has a finite likelihood", hint),
+            )
+        return summit
+
+    def _settle(self, summit: Summit) -> None:
+        k, unknowns = int(summit.shape.height.argmax()), self.unknowns
+        self._best, self._top = summit.points[k], Shape(*(part[k : k + 1] for part in summit.shape))
+        if (
+            is_idle := self._top.curvature[0].diagonal() == 0
+        ).any():  # these keep their first guess, where that does as well
+            point = np.clip(
+                np.where(is_idle, unknowns.coordinates(unknowns.guess), self._best),
+                *(unknowns.box + np.array([[NUDGE], [-NUDGE]])),
+            )
+            if (top := self.likelihood.shape(point[None])).height[0] >= self._top.height[0] - 1e-6:
+                self._best, self._top = point, top
+        self._has_settled = bool(summit.has_settled[k])
+        self._at_bound = np.abs(self._best - unknowns.box) <= 1.01 * NUDGE
+        self.values, self.log_likelihood = unknowns.values(self._best), float(self._top.height[0])
+        if self._at_bound.any():  # the search keeps a little way inside
+            snapped = self._snapped(self._best)
+            if (height := float(self.likelihood.heights(snapped[None])[0])) >= self.log_likelihood - 1e-6:
+                self.values, self.log_likelihood = snapped, height
+
+    def _snapped(self, point: Vector) -> Vector:
+        ends = np.array([self.unknowns.low, self.unknowns.high])
+        at_low, at_high = (np.abs(point - self.unknowns.box) <= 1.01 * NUDGE) & np.isfinite(ends)
+        return np.where(at_low, ends[0], np.where(at_high, ends[1], self.unknowns.values(point)))
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        return dict(zip(self.unknowns.names, self.values.tolist(), strict=True))
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """All that differs from the spec."""
+        return {
+            x: v for x, v in flattened(self.outline, self._base).items() if x not in self.unknowns.names
+        } | self.estimates
+
+    @property
+    def aic(self) -> float:
+        return 2 * (len(self.values) + self.is_squares) - 2 * self.log_likelihood
+
+    @property
+    def _drop(self) -> float:
+        """How far the log-likelihood falls at the ends of a 95% interval.
+
+        For least squares it is by the F test.
+        """
+        size = self.likelihood.size
+        if not self.is_squares:
+            return float(special.ndtri(0.975) ** 2 / 2)
+        return float(
+            size
+            / 2
+            * np.log1p(special.stdtrit(size - len(self.values), 0.975) ** 2 / (size - len(self.values)))
+        )
+
+    def _profile(self, functions: Any) -> Ends:
+        return profile(self.likelihood, self._best, self._top, self._drop, functions)
+
+    @cached_property
+    def _ends(self) -> Ends:
+        return self._profile(lambda points: points)
+
+    @cached_property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """An end that the data leave open is the bound. One that could not be found is NaN."""
+        unknowns, count, ends = self.unknowns, len(self.values), self._ends
+        found = unknowns.values(ends.points)[np.arange(2 * count), np.arange(2 * count) % count]
+        found = np.where(
+            ends.is_open,
+            np.concatenate([unknowns.low, unknowns.high]),
+            np.where(ends.is_found, found, np.nan),
+        )
+        low, high = np.minimum(found[:count], self.values), np.maximum(found[count:], self.values)
+        return dict(zip(unknowns.names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+
+    @cached_property
+    def _r0_job(self) -> SummariesJob:
+        return SummariesJob(self._runner, ["R0"], Options())
+
+    def _r0_at(self, values: Vector) -> Vector:
+        return self._r0_job(Task(0, len(values), self.unknowns.for_members(values)), [0]).columns["R0"]
+
+    @cached_property
+    def r0(self) -> float | None:
+        try:
+            value = float(self._r0_at(self.values[None])[0])
+        except CompartcError:  # the spec's own `R0` is no constant
+            return None
+        return value if np.isfinite(value) else None
+
+    @cached_property
+    def r0_interval(self) -> tuple[float, float] | None:
+        if self.r0 is None:
+            return None
+        ends = self._profile(
+            lambda points: np.arcsinh(self._r0_at(self.unknowns.values(points)) / _R0_SCALE)[:, None]
+        )
+        found = np.where(ends.is_found, self._r0_at(np.array(list(map(self._snapped, ends.points)))), np.nan)
+        low, high = np.where(
+            ends.is_open & ((found < self.r0 / 500) | (found > self.r0 * 500)), [0, np.inf], found
+        )
+        return float(np.minimum(low, self.r0)), float(np.maximum(high, self.r0))
+
+    @cached_property
+    def _draws(self) -> Vector:
+        """Values from the normal approximation, without those that the likelihood rules out.
+
+        The best come first.
+        """
+        generator, count = np.random.default_rng(self._seed), len(self.values)
+        spread = covariance(self._top.curvature[0], 0.3)
+        points = generator.multivariate_normal(self._best, spread, _PARAMETER_DRAWS, check_valid="ignore")
+        values = self.unknowns.values(points)
+        is_likely = self.likelihood.heights(values) >= self.log_likelihood - special.chdtri(count, 1e-3) / 2
+        return np.vstack([self.values, values[is_likely]])
+
+    def bands(self, times: list[Vector] | None = None) -> Iterator[tuple[Vector, Vector, Vector]]:
+        """For each series: the fitted values, and the range of 95% of new data.
+
+        At its own times, unless given.
+        """
+        likelihood, generator = self.likelihood, np.random.default_rng(self._seed)
+        found = (likelihood if times is None else likelihood.at_times(times)).formulas(self._draws)
+        freedom = likelihood.size - len(self.values)
+        best = likelihood.arguments(self.values[None])
+        for item, arguments, at_best in zip(likelihood.series, found, best, strict=True):
+            count = max(min(_DRAWS, 20_000_000 // arguments[0].shape[1]), 200)
+            drawn = [argument[np.arange(count) % len(argument)] for argument in arguments]
+            if self.is_squares:
+                drawn.append(
+                    at_best[1][0, 0] * np.sqrt(likelihood.size / generator.chisquare(freedom, (count, 1)))
+                )
+            family = likelihood.family(item)
+            low, high = np.quantile(
+                family.draw(generator, *map(np.nan_to_num, drawn)), [0.025, 0.975], axis=0
+            )
+            yield family.centre(*drawn)[0], low, high
+
+    @cached_property
+    def table(self) -> dict[str, Any]:
+        series = self.likelihood.series
+        fitted, low, high = map(np.concatenate, zip(*self.bands(), strict=True))
+        observed = np.concatenate([item.values for item in series])
+        return (
+            {"series": np.concatenate([[item.name] * len(item.t) for item in series])}
+            | time_columns(self.outline, np.concatenate([item.t for item in series]))
+            | {
+                "observed": observed,
+                "fitted": fitted,
+                "residual": observed - fitted,
+                "low": low,
+                "high": high,
+            }
+        )
+
+    def first_warnings(self) -> list[Diagnostic]:
+        """Those that need no intervals."""
+        found, names = list(self._warnings), np.array(self.unknowns.names)
+        if not self._has_settled:
+            found.append(
+                Diagnostic(
+                    "W604", "the search had not settled when it was stopped", "fit again from this result"
+                )
+            )
+        if (at_bound := self._at_bound.any(axis=0)).any():
+            message = f"the estimate of {listed(names[at_bound])} lies at the end of its range"
+            found.append(
+                Diagnostic(
+                    "W603", message, "widen the range, or fix the value; its interval is only a rough guide"
+                )
+            )
+        curvature = self._top.curvature[0]
+        sizes = np.sqrt(curvature.diagonal())
+        is_felt = sizes > 1e-7 * max(sizes.max(), 1e-3)
+        if (is_idle := ~is_felt & ~at_bound).any():
+            message = f"the data say nothing about {listed(names[is_idle])}"
+            found.append(
+                Diagnostic(
+                    "W602", message, "leave it out of the fit, or observe something that depends on it"
+                )
+            )
+        strengths, directions = np.linalg.eigh(
+            (curvature / np.maximum(np.outer(sizes, sizes), 1e-300))[np.ix_(is_felt, is_felt)]
+        )
+        if (is_tangled := np.linalg.norm(directions[:, strengths < 1e-6], axis=1) > 0.05).any():
+            message = (
+                f"{listed(names[is_felt][is_tangled])} cannot be told apart: other values of them fit as well"
+            )
+            found.append(Diagnostic("W602", message, "fix one of them from other knowledge, or observe more"))
+        return found
+
+    @cached_property
+    def warnings(self) -> list[Diagnostic]:
+        found, ends, names = self.first_warnings(), self._ends, np.array(self.unknowns.names)
+        is_open = (ends.is_open.reshape(2, -1) & ~self._at_bound).any(axis=0)
+        if is_open.any() and not any(fault.code == "W602" for fault in found):
+            message = (
+                f"the data do not bound {listed(names[is_open])}: the interval runs to the end of the range"
+            )
+            found.append(
+                Diagnostic("W602", message, "fix some parameters from other knowledge, or give more data")
+            )
+        if ends.highest[1] > self.log_likelihood + 0.01 and not self._is_exact:
+            better = ", ".join(
+                f"{x}={v:.6g}" for x, v in zip(names, self.unknowns.values(ends.highest[0]), strict=True)
+            )
+            message = (
+                f"a better fit turned up on the way to the intervals: {better}, "
+                f"with log-likelihood {ends.highest[1]:.6g}"
+            )
+            found.append(Diagnostic("W604", message, "fit again from there, or with more starts"))
+        if not ends.is_found.all():
+            found.append(
+                Diagnostic(
+                    "W604", "some ends of the intervals could not be found, and are NaN", "narrow the ranges"
+                )
+            )
+        return found + ([] if self._is_exact else list(self._misfits()))
+
+    def _misfits(self) -> Iterator[Diagnostic]:
+        table, size = self.table, self.likelihood.size
+        outside = np.count_nonzero((table["observed"] < table["low"]) | (table["observed"] > table["high"]))
+        if special.bdtrc(outside - 1, size, 0.05) < 1e-3 and outside > 0.15 * size:
+            message = (
+                f"{outside} of {size} observations lie outside the 95% band, so the intervals are too narrow"
+            )
+            yield Diagnostic(
+                "W605", message, "allow for more noise, as with `negbin` for `poisson`, or revise the model"
+            )
+        width = table["high"] - table["low"]
+        scaled, running = np.divide(table["residual"], width, out=np.zeros(size), where=width > 0), []
+        for item in self.likelihood.series:
+            own = scaled[(table["series"] == item.name) & (width > 0)]
+            running += (
+                [item.name]
+                if own[1:] @ own[:-1] > max(0.3, 3.3 / np.sqrt(len(own) or 1)) * (own @ own)
+                else []
+            )
+        if running:
+            message = f"the residuals of {listed(running)} come in runs, so the intervals are too narrow"
+            yield Diagnostic(
+                "W605", message, "fit new counts, not cumulative ones; or the model misses the curve's shape"
+            )
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the residuals are the solver's own errors."""
+        return (
+            self.is_squares
+            and np.abs(self.table["residual"]).max() <= 1e-6 * np.abs(self.table["observed"]).max()
+        )
+
+    def columns(self) -> dict[str, Any]:
+        """As a parameter file."""
+        values, ends = self.parameters, (np.nan, np.nan)
+        low, high = np.transpose([self.intervals.get(name, ends) for name in values])
+        return {
+            "name": np.array(list(values)),
+            "value": np.array(list(values.values())),
+            "low": low,
+            "high": high,
+        }
+
+    def heading(self) -> dict[str, Any]:
+        return {
+            "model": self.outline.name,
+            "scenario": self.options.scenario,
+            "method": "least squares" if self.is_squares else "maximum likelihood",
+            "series": {item.name: item.header for item in self.likelihood.series},
+            "observations": self.likelihood.size,
+            "estimates": self.estimates,
+            "intervals": self.intervals,
+            "log_likelihood": self.log_likelihood,
+            "aic": self.aic,
+            "r0": None if self.r0 is None else {"value": self.r0, "interval": self.r0_interval},
+            "parameters": self.parameters,
+            "residuals": self.table,
+            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings)],
+        }

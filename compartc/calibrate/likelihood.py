@@ -1,0 +1,137 @@
+"""The likelihood of data, with its slope and curvature, at many points in one ensemble."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc.calibrate.families import FAMILIES, Family
+from compartc.calibrate.series import SQUARES, Series
+from compartc.calibrate.unknowns import Unknowns
+from compartc.diagnostics import Diagnostic
+from compartc.simulate.batches import FAILED, LANES, Task
+from compartc.simulate.ensemble import RowsJob
+from compartc.simulate.options import Options
+from compartc.simulate.runner import Runner
+from compartc.simulate.trajectory import Vector
+
+# The step of central differences, in coordinates. Members that step together differ smoothly.
+NUDGE = 1e-5
+_NEVER = np.zeros(1, dtype=np.uint8)
+_MOST_HELD = 4_000_000
+
+# For each series, the arguments of its distribution, by member and observation.
+Arguments = list[tuple[Vector, ...]]
+
+
+class Shape(NamedTuple):
+    """Of a function at several points. `curvature` is positive, as Fisher's information is."""
+
+    height: Vector
+    slope: Vector
+    curvature: Vector
+
+
+def stencil(points: Vector) -> Vector:
+    """Each point, then nudged up along each axis, then down."""
+    unit = NUDGE * np.eye(points.shape[1])
+    return (points[:, None] + np.concatenate([0 * unit[:1], unit, -unit])).reshape(-1, len(unit))
+
+
+def slopes(values: Vector) -> Vector:
+    """From the values on stencils, which run along the second axis."""
+    count = values.shape[1] // 2
+    return (values[:, 1 : 1 + count] - values[:, 1 + count :]) / (2 * NUDGE)
+
+
+class Likelihood:
+    """Least squares is a normal likelihood with one standard deviation, at its best value for each point."""
+
+    def __init__(
+        self, runner: Runner, options: Options, unknowns: Unknowns, series: Sequence[Series], is_squares: bool
+    ) -> None:
+        self.unknowns, self.series, self.is_squares = unknowns, series, is_squares
+        self.size = sum(len(item.t) for item in series)
+        # An incidence is the difference between two neighbouring rows, so each count gets a pair of its own.
+        wanted = [
+            item.t if item.began is None else np.column_stack([item.began, item.t]).ravel() for item in series
+        ]
+        times, self._picks = np.unique(np.concatenate(wanted), return_inverse=True)
+        self._spans = [
+            slice(end - len(some) + (item.began is not None), end, 1 + (item.began is not None))
+            for item, some, end in zip(series, wanted, np.cumsum(list(map(len, wanted))), strict=True)
+        ]
+        self._job = RowsJob(runner, options._replace(times=times))
+        self.failure: Diagnostic | None = None
+
+    def at_times(self, times: Sequence[Vector]) -> "Likelihood":
+        """For the model's values at other times than the data's."""
+        series = [dataclasses.replace(item, t=t) for item, t in zip(self.series, times, strict=True)]
+        return Likelihood(self._job.runner, self._job.options, self.unknowns, series, self.is_squares)
+
+    def family(self, series: Series) -> Family:
+        return FAMILIES["normal" if self.is_squares else series.family]
+
+    def _formulas(self, values: Vector) -> Arguments:
+        batch = self._job(Task(0, len(values), self.unknowns.for_members(values)), _NEVER)
+        self.failure = batch.faults[FAILED][1] if FAILED in batch.faults else self.failure
+        outputs = list(self._job.outputs(batch.columns, batch.outcomes, self._picks).values())
+        return [
+            tuple(
+                outputs[k].reshape(len(values), len(self._picks), -1)[:, span, item.stratum]
+                for k in item.outputs
+            )
+            for item, span in zip(self.series, self._spans, strict=True)
+        ]
+
+    def formulas(self, values: Vector) -> Arguments:
+        """The arguments of the spec's own distributions; for least squares, the mean alone."""
+        most = max(_MOST_HELD // (self._job.width + len(self._picks)) // LANES, 1) * LANES
+        parts = [self._formulas(values[first : first + most]) for first in range(0, len(values), most)]
+        found = parts[0]
+        if len(parts) > 1:
+            found = [tuple(map(np.concatenate, zip(*each, strict=True))) for each in zip(*parts, strict=True)]
+        pairs = zip(self.series, found, strict=True)
+        if not self.is_squares:
+            return [FAMILIES[item.family].sound(*arguments) for item, arguments in pairs]
+        return [x if item.family == SQUARES else (FAMILIES[item.family].centre(*x),) for item, x in pairs]
+
+    def arguments(self, values: Vector, group: int = 1) -> Arguments:
+        """For least squares, each `group` of members shares the standard deviation of its first."""
+        found = self.formulas(values)
+        if not self.is_squares:
+            return found
+        squares = sum(
+            ((item.values - mean) ** 2).sum(axis=1) for item, (mean,) in zip(self.series, found, strict=True)
+        )
+        sd = np.repeat(np.sqrt(np.maximum(squares, 1e-200)[::group] / self.size), group)[:, None]
+        return [(mean, np.broadcast_to(sd, mean.shape)) for (mean,) in found]
+
+    def _total(self, arguments: Arguments) -> Vector:
+        pairs = zip(self.series, arguments, strict=True)
+        return np.sum(
+            [self.family(item).log_density(item.values, *x).sum(axis=1) for item, x in pairs], axis=0
+        )
+
+    @np.errstate(all="ignore")
+    def heights(self, values: Vector) -> Vector:
+        """The log-likelihood of each row of values. Where a run fails, it is minus infinity."""
+        heights = self._total(self.arguments(values))
+        return np.where(np.isfinite(heights), heights, -np.inf)
+
+    @np.errstate(all="ignore")
+    def shape(self, points: Vector) -> Shape:
+        count, group = len(points), 2 * points.shape[1] + 1
+        arguments = self.arguments(self.unknowns.values(stencil(points)), group)
+        heights, curvature = (
+            self._total(arguments).reshape(count, group),
+            np.zeros((count, group // 2, group // 2)),
+        )
+        for item, found in zip(self.series, arguments, strict=True):
+            for quantity, weight in self.family(item).information(*found):
+                change = slopes(quantity.reshape(count, group, -1))
+                curvature += (change * weight[::group, None]) @ change.transpose(0, 2, 1)
+        is_sound = np.isfinite(heights).all(axis=1) & np.isfinite(curvature).all(axis=(1, 2))
+        heights[~is_sound], curvature[~is_sound] = 0.0, 0.0
+        return Shape(np.where(is_sound, heights[:, 0], -np.inf), slopes(heights), curvature)

@@ -1,0 +1,203 @@
+"""What a fit compares: each series of data, with the formulas of its distribution."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartc.calibrate.columns import Data, Tied, matching, tie
+from compartc.calibrate.families import FAMILIES
+from compartc.diagnostics import Diagnostic, Findings, Source, error
+from compartc.language import expressions as ex
+from compartc.language.parser import parse_expression
+from compartc.model.graph import Graph
+from compartc.model.measured import has_incidence, with_outputs
+from compartc.model.needs import REPORTED
+from compartc.model.scope import Scope
+from compartc.simulate.runner import Runner
+from compartc.simulate.settings import to_number
+from compartc.simulate.trajectory import Vector
+from compartc.spelling import did_you_mean, element_names, listed, split_element
+
+SQUARES = "least squares"
+
+
+class Target(NamedTuple):
+    """The arguments are formulas on these axes, of which one stratum is meant."""
+
+    family: str
+    arguments: tuple[ex.Expr, ...]
+    axes: tuple[str, ...] = ()
+    stratum: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Series:
+    name: str
+    header: str
+    family: str
+    # Where its arguments are among the outputs, and which stratum of them.
+    outputs: tuple[int, ...]
+    stratum: int
+    t: Vector
+    values: Vector
+    # When the count that ends at each time began, if it is an `incidence`.
+    began: Vector | None
+
+
+class Comparison(NamedTuple):
+    runner: Runner
+    # The ways in which the data can be read, each with its meaning. There are two where the gaps leave it
+    # open.
+    readings: dict[str, list[Series]]
+    is_squares: bool
+    warnings: list[Diagnostic]
+
+
+def read_curve(graph: Graph, text: str) -> ex.Expr:
+    """An array's name is its total."""
+    findings = Findings(Source("<column>", f"sum({text})" if graph.axes_of(text) else text))
+    formula = Scope.of(graph, findings).checked(parse_expression(findings), REPORTED, "a column")
+    findings.raise_errors()
+    return formula
+
+
+def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Comparison:
+    graph, outline = runner.program.graph, runner.outline
+    observed = {
+        name: Target(item.family, item.arguments, item.axes, k)
+        for item in graph.observations
+        for k, name in enumerate(element_names(item.name, [graph.axes[axis] for axis in item.axes]))
+    }
+    data = data._replace(columns={_spelt(name): header for name, header in data.columns.items()})
+    curves = [name for name in data.named if name not in observed]
+    if curves and len(curves) < len(data.named) and not least_squares:
+        message = f"`{curves[0]}` has no `observe` statement, and the other columns have"
+        raise error(
+            "E504", message, did_you_mean(curves[0], observed, "give it one, or fit all by least squares")
+        )
+    names = [*outline.compartments, *outline.outputs]
+    known = (
+        []
+        if curves
+        else list(observed) or [*names, *(x for name in names for x in outline.strata(name) if x != name)]
+    )
+    table = data.table(known)
+    if not (places := matching(table, data, known if observed or not data.named else [])):
+        example = next((x for x in reversed(table.header.cells) if x), "HEADER")
+        hint = (
+            f"it has {listed(filter(None, table.header.cells))}: say which is "
+            f"which, as in `--column {known[0]}={example}`"
+        )
+        raise error("E503", f"`{table.name}` has no column named {listed(known)}", hint)
+    targets = {name: observed.get(name) or Target(SQUARES, (read_curve(graph, name),)) for name in places}
+    formulas = list(dict.fromkeys((x, target.axes) for target in targets.values() for x in target.arguments))
+    runner = runner.derived(repr(formulas), functools.partial(with_outputs, graph, formulas))
+    is_squares = least_squares or bool(curves) or not observed
+    maker = _SeriesMaker(runner, tie(table, data, places, outline), data, is_squares)
+    counted = [name for name, target in targets.items() if has_incidence(graph, *target.arguments)]
+    if period is not None and not counted:
+        raise error("E505", "`period` is given, but no series is an `incidence`", "leave it out")
+    readings = {
+        meaning: [
+            maker.series(name, target, formulas, choice if name in counted else None)
+            for name, target in targets.items()
+        ]
+        for meaning, choice in maker.periods(period, counted).items()
+    }
+    return Comparison(runner, readings, is_squares, list(dict.fromkeys(maker.warnings)))
+
+
+def _spelt(text: str) -> str:
+    name, labels = split_element(text)
+    return (
+        f"{name}[{','.join(labels)}]"
+        if labels and name.isidentifier() and "]" not in "".join(labels)
+        else text.strip()
+    )
+
+
+def _even_step(t: Vector) -> float | None:
+    steps = np.diff(t)
+    return float(steps.mean()) if len(steps) and np.ptp(steps) <= 1e-6 * steps.max() else None
+
+
+class _SeriesMaker:
+    def __init__(self, runner: Runner, tied: Tied, data: Data, is_squares: bool) -> None:
+        self._outline, self._tied, self._is_squares = runner.outline, tied, is_squares
+        self._inside = data.window(runner.outline, tied.t)
+        self.warnings: list[Diagnostic] = []
+        self._is_given = False
+
+    def _step(self, name: str) -> float | None:
+        """Between its own values, or else between the table's rows, if that is always the same."""
+        return _even_step(self._tied.t[~np.isnan(self._tied.values[name])]) or _even_step(self._tied.t)
+
+    def periods(self, period: Any, counted: list[str]) -> dict[str, float]:
+        """The time that a count may cover, by its meaning. Infinity is all since the row before."""
+        self._is_given = period is not None
+        if period is not None:
+            if (
+                length := np.inf if period == "previous" else to_number(period, "`period`", self._outline)
+            ) <= 0:
+                raise error(
+                    "E505", f"`period` is {length:g}", "give the time that each count covers, or `previous`"
+                )
+            return {str(period): length}
+        steps = np.diff(self._tied.t)
+        if all(map(self._step, counted)) or len(steps) == 0:
+            return {"": np.inf}
+        is_gapped = np.allclose(steps / steps.min(), np.rint(steps / steps.min()))
+        return {"previous": np.inf} | ({f"{steps.min():g}": float(steps.min())} if is_gapped else {})
+
+    def series(self, name: str, target: Target, formulas: list[Any], period: float | None) -> Series:
+        tied, start = self._tied, self._outline.start
+        t, values, began = tied.t, tied.values[name], None
+        kept = self._inside & ~np.isnan(values)
+        if (kept & (t < start)).any():
+            hint = f"start the spec's `time` earlier, or leave such rows out with `--from {start:g}`"
+            raise self._fault(
+                name, kept & (t < start), f"this row lies before the model's start, at t = {start:g}", hint
+            )
+        if period is not None:
+            period = period if self._is_given else self._step(name) or period
+            began = t - period if period < np.inf else np.maximum(np.concatenate([[start], t[:-1]]), start)
+            if (early := kept & ((began < start - 1e-9 * (t - began)) | (t == start))).any():
+                message = (
+                    f"{early.sum()} of the counts of `{name}` began before "
+                    "the model's start, and are left out"
+                )
+                self.warnings.append(
+                    Diagnostic("W601", message, "to use them, start the spec's `time` earlier")
+                )
+            kept &= ~early
+            began = np.maximum(began[kept], start)
+        if not kept.any():
+            raise error(
+                "E505",
+                f"no value of `{name}` is left to fit",
+                "widen `from` and `until`, or leave this column out",
+            )
+        if not self._is_squares:
+            self._check_support(name, target.family, kept)
+        outputs = tuple(formulas.index((argument, target.axes)) for argument in target.arguments)
+        return Series(
+            name, tied.headers[name], target.family, outputs, target.stratum, t[kept], values[kept], began
+        )
+
+    def _check_support(self, name: str, family: str, kept: Any) -> None:
+        values = self._tied.values[name]
+        if (impossible := kept & (values < FAMILIES[family].least)).any():
+            hint = "empty the cell, or observe this column with `normal`"
+            raise self._fault(name, impossible, f"`{family}` cannot give {values[impossible][0]:g}", hint)
+        if FAMILIES[family].is_counted and (values[kept] % 1).any():
+            message = f"`{name}` is observed as counts, but holds fractions, so its intervals may be far off"
+            self.warnings.append(
+                Diagnostic("W601", message, "give raw counts, not shares or running means; or use `normal`")
+            )
+
+    def _fault(self, name: str, where: Any, message: str, hint: str) -> Exception:
+        row = self._tied.rows[name][where.argmax()]
+        assert row
+        return self._tied.table.fault(row, self._tied.places[name], message, hint)

@@ -1,0 +1,91 @@
+"""Student's and Welch's tests of a column's mean."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from compartc.analysis.members import SummariesJob
+from compartc.calibrate.columns import Data, tie
+from compartc.calibrate.series import read_curve
+from compartc.diagnostics import CompartcError, error
+from compartc.model.measured import with_outputs
+from compartc.simulate.batches import Task
+from compartc.simulate.options import Options
+from compartc.simulate.runner import Runner
+from compartc.simulate.settings import Values
+from compartc.tables.numbers import read_number
+from compartc.tables.reader import Table
+
+_CAUTION = "A large p does not show agreement. "
+_CAUTIONS = {
+    "one-sample": _CAUTION + "The test also takes the values as independent, which daily estimates are not.",
+    "two-sample": _CAUTION
+    + "The test compares means alone and ignores time: a curve run backwards passes it as well.",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class TTest:
+    """Two-sided. `means` and `sizes` are of the column, then of what it is set against."""
+
+    kind: str
+    statistic: float
+    degrees_of_freedom: float
+    p_value: float
+    means: tuple[float, float]
+    sizes: tuple[int, int]
+    caution: str
+
+
+def against_table(data: Data, column: str, against: Any) -> TTest:
+    """`against` is another column, or a number."""
+    table = data.table([column, str(against)])
+    number = read_number(str(against), "point") if table.find_column(str(against)) is None else None
+    return _test(_values(table, column), _values(table, str(against)) if number is None else number)
+
+
+def against_model(data: Data, column: str, against: str, runner: Runner, base: Values) -> TTest:
+    """`against` is a summary such as R0; or else a curve such as I, taken at the column's times."""
+    table, graph = data.table([column]), runner.program.graph
+    try:
+        job = SummariesJob(runner, [against], Options(backend="numpy"))
+    except CompartcError as failure:
+        if failure.diagnostics[0].code not in ("E206", "E214"):
+            raise
+    else:
+        batch = job(Task(0, 1, base), [0])
+        if np.isnan(value := batch.columns[against][0]):
+            raise CompartcError(*(fault for _, fault in batch.faults.values()))
+        return _test(_values(table, column), float(value))
+    tied, formulas = (
+        tie(table, data, {column: table.column(column)}, runner.outline),
+        [(read_curve(graph, against), ())],
+    )
+    runner, is_given = (
+        runner.derived(repr(formulas), functools.partial(with_outputs, graph, formulas)),
+        ~np.isnan(tied.values[column]),
+    )
+    return _test(tied.values[column][is_given], runner.run(base, Options(times=tied.t)).outputs[0][is_given])
+
+
+def _values(table: Table, title: str) -> Any:
+    column = table.column(title)
+    return np.array([value for row in table.rows if (value := table.number(row, column)) is not None])
+
+
+def _test(values: Any, other: Any) -> TTest:
+    kind = "two-sample" if np.ndim(other) else "one-sample"
+    if len(values) < 2 or (np.ndim(other) and len(other) < 2) or not (np.ptp(values) or np.ptp(other)):
+        raise error("E505", "a t-test needs at least two values, which differ", "give more data")
+    found = (
+        stats.ttest_ind(values, other, equal_var=False)
+        if np.ndim(other)
+        else stats.ttest_1samp(values, other)
+    )
+    means, sizes = (float(np.mean(values)), float(np.mean(other))), (len(values), int(np.size(other)))
+    return TTest(
+        kind, float(found.statistic), float(found.df), float(found.pvalue), means, sizes, _CAUTIONS[kind]
+    )

@@ -1,0 +1,99 @@
+"""The values that are estimated, and the coordinates in which they are searched for."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from compartc.diagnostics import error
+from compartc.simulate.runner import Runner
+from compartc.simulate.settings import Values, in_stratum
+from compartc.simulate.trajectory import Vector, part_of
+from compartc.spelling import split_element
+from compartc.uncertainty.ranges import Vary, only_ranges, read_varied
+
+# Where there is no range: how far from the first guess the starts are spread, and how far a search may go.
+_SPREAD, _FURTHEST = 30.0, 1e9
+
+
+class Unknowns:
+    """A coordinate is like the logarithm of its value, but passes through 0 at a thousandth of the usual
+    size.
+    """
+
+    def __init__(self, runner: Runner, module: Any, base: Values, estimate: Vary) -> None:
+        outline, self._settable, self._base = runner.outline, runner.settable, base
+        names = [estimate] if isinstance(estimate, str) else list(estimate or ())
+        given = dict(estimate) if isinstance(estimate, Mapping) else dict.fromkeys(names)
+        self.names = [runner.settable.spelling(str(name)) for name in names]
+        if not names or len(set(self.names)) < len(names):
+            raise error("E505", "name each value to estimate once", "as in `--estimate beta,gamma`")
+        stated = read_varied(
+            runner.settable, {x: span for x, span in given.items() if span is not None}, True
+        )
+        only_ranges(stated, "an estimate")
+        ranges = {item.name: [item.low, item.high] for item in stated}
+        p, y0 = runner.start(module, base)
+        guesses, bounds = [], []
+        for name in self.names:
+            whole, labels = split_element(name)
+            values = part_of(outline, whole, y0 if whole in outline.compartments else p)
+            guesses.append(
+                guess := float(
+                    np.mean(in_stratum(values, outline.position(whole, labels)) if labels else values)
+                )
+            )
+            if not labels and np.ptp(values):
+                hint = (
+                    f"name its strata, such as `{outline.strata(name)[0]}`, or multiply "
+                    "it by one parameter and estimate that"
+                )
+                raise error(
+                    "E505", f"the strata of `{name}` differ, and one estimate would replace them all", hint
+                )
+            bounds.append(
+                ranges.get(name) or outline.ranges.get(whole) or [-np.inf if guess < 0 else 0.0, np.inf]
+            )
+        self.low, self.high = np.transpose(bounds)
+        self.guess = np.clip(guesses, self.low, self.high)
+        self._is_ranged = np.isfinite(self.high - self.low)
+        self._usual = np.where(
+            self.guess, np.abs(self.guess), np.where(self._is_ranged, (self.high - self.low) / 10, 1.0)
+        )
+        self._scale = 1e-3 * self._usual
+        ends = np.array([self.low, self.high])
+        self.box = self.coordinates(
+            np.where(np.isfinite(ends), ends, np.sign(ends) * _FURTHEST * self._usual)
+        )
+
+    def coordinates(self, values: Any) -> Vector:
+        return np.arcsinh(values / self._scale)
+
+    def values(self, coordinates: Any) -> Vector:
+        return np.clip(np.sinh(coordinates) * self._scale, self.low, self.high)
+
+    def for_members(self, values: Vector) -> Values:
+        return self._settable.for_each(dict(zip(self.names, values.T, strict=True)), self._base)
+
+    def spread(self, count: int, seed: int) -> Vector:
+        """Coordinates to start from: the guess, and a Latin hypercube that is half even and half
+        logarithmic.
+        """
+        shares = _hypercube(count, len(self.names), seed)
+        low = np.where(self._is_ranged, self.low, np.where(self.low < 0, -_SPREAD, 1 / _SPREAD) * self._usual)
+        high = np.where(self._is_ranged, self.high, _SPREAD * self._usual)
+        ends = self.coordinates(np.array([np.where(low == 0, self._usual / _SPREAD, low), high]))
+        points = ends[0] + shares * (ends[1] - ends[0])
+        points[::2] = np.where(
+            self._is_ranged, self.coordinates(low + shares[::2] * (high - low)), points[::2]
+        )
+        points[0] = self.coordinates(self.guess)
+        return points
+
+
+@functools.lru_cache(maxsize=8)
+def _hypercube(count: int, dimensions: int, seed: int) -> Vector:
+    from compartc.uncertainty.sweep import sample
+
+    return sample("lhs", count, dimensions, seed)

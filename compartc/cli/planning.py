@@ -1,0 +1,122 @@
+"""Commands that decide: optimize and sites."""
+
+import functools
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import report
+from compartc.cli.output import Output
+from compartc.diagnostics import CompartcError
+from compartc.tables import writer
+
+
+def optimize(
+    spec: o.Spec,
+    vary: Annotated[
+        list[str],
+        typer.Option(metavar="NAME[=LOW:HIGH]", help="By default over its declared range. May be repeated."),
+    ],
+    minimize: Annotated[str | None, typer.Option(metavar="EXPR", help="Such as final(D).")] = None,
+    maximize: Annotated[str | None, typer.Option(metavar="EXPR", help="In place of --minimize.")] = None,
+    constraints: Annotated[
+        list[str] | None,
+        typer.Option("--subject-to", metavar="EXPR", help="Such as 'peak(I) <= 1000'. May be repeated."),
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Fixes the search over several names.")] = 0,
+    sets: o.Sets = None,
+    params: o.ParamsFile = None,
+    scenario: o.Scenario = None,
+    at: o.At = None,
+    until: o.Until = None,
+    step: o.Step = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    backend: o.Backend = o.Backends.auto,
+    output: o.TableFile = None,
+    plot: o.PlotFile = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Find the best values under constraints. The result works as --params."""
+    import numpy as np
+
+    from compartc.planning.optimum import Optimiser, objective_of
+    from compartc.simulate.options import Options
+    from compartc.uncertainty.sweep import Question
+
+    out, model = Output(output, plot, as_json), o.load_model(spec)
+    o.check_outputs([output, plot], spec, model, params)
+    options = Options(scenario, until, step, None, "auto", rtol, atol, backend.value)
+    question = Question(
+        model._runner, o.gather_params(sets, params), [objective_of(minimize, maximize)], options, at
+    )
+    varied = o.gather_varied([name for text in vary for name in o.split_outside_brackets(text)], sets)
+    found = Optimiser(question, varied, minimize is None, constraints or (), seed)
+    heading = found.heading()
+    if plot:
+        from compartc.report.planning import plot_trade_off
+
+        out.draw(functools.partial(plot_trade_off, found))
+    if not found.is_feasible:
+        sys.stdout.write(writer.to_json(heading) if as_json else "")
+        raise CompartcError(*found.refusal())
+    values = heading["parameters"]
+    out.write({"name": np.array(list(values)), "value": np.array(list(values.values()))}, heading)
+    if out.shows_summary:
+        from compartc.report.findings import show_optimum
+
+        show_optimum(found)
+    report(found.warnings())
+
+
+def sites(
+    data: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A table of sites: x and y, or longitude and latitude.")
+    ],
+    add: Annotated[int | None, typer.Option(metavar="N", help="How many sites to add.")] = None,
+    doses: Annotated[float | None, typer.Option(metavar="D", help="The doses wanted a day.")] = None,
+    capacity: Annotated[
+        float | None, typer.Option(metavar="C", help="The doses that one site gives a day.")
+    ] = None,
+    boundary: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="GeoJSON. Default: the hull of the sites.")
+    ] = None,
+    columns: Annotated[
+        list[str] | None,
+        typer.Option("--column", metavar="NAME=HEADER", help="For x, y, longitude, latitude or name."),
+    ] = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    output: o.TableFile = None,
+    plot: o.PlotFile = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Place new sites, each in turn as far as it can be from all others."""
+    from compartc.api import data as api
+
+    out = Output(output, plot, as_json)
+    o.check_not_inputs([output, plot], [api.find_data(data), boundary])
+    reading = o.gather_reading(None, decimal, encoding, sheet)
+    placed = api.sites(
+        data,
+        add,
+        doses=doses,
+        capacity=capacity,
+        boundary=boundary,
+        columns=o.gather_columns(columns),
+        reading=reading,
+    )._placed
+    out.write(placed.columns(), placed.heading())
+    if plot:
+        from compartc.report.planning import plot_sites
+
+        out.draw(functools.partial(plot_sites, placed))
+    if out.shows_summary:
+        from compartc.report.findings import show_sites
+
+        show_sites(placed)
+    report(placed.warnings)

@@ -1,0 +1,1 @@
+"""Decisions: the best values under constraints, and places for new sites."""

@@ -1,0 +1,306 @@
+"""The best values of some parameters, under constraints. Every answer is a point that was run."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from compartc.analysis.members import SummariesJob, read_measure
+from compartc.diagnostics import Diagnostic, error
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.simulate.batches import Outcomes, Task
+from compartc.simulate.options import check_count
+from compartc.simulate.settings import flattened, to_number
+from compartc.simulate.trajectory import Vector
+from compartc.uncertainty.ranges import Varied, Vary, beyond_declared, only_ranges, read_varied
+from compartc.uncertainty.sweep import Question, sample
+
+_SURVEYED, _ZOOMS, _GENERATIONS, _NUDGE = 256, 11, 150, 1e-6
+
+
+class Limit(NamedTuple):
+    """It holds when `left` is at most `right`; with `sign` -1, at least."""
+
+    text: str
+    left: ex.Expr
+    right: ex.Expr
+    sign: float
+    is_strict: bool = False
+
+    @property
+    def subject(self) -> str:
+        return show(self.left)
+
+
+def _limits(text: str, formula: ex.Expr) -> Iterator[Limit]:
+    if isinstance(formula, ex.And):
+        yield from (limit for part in formula.operands for limit in _limits(show(part), part))
+    elif isinstance(formula, ex.Compare) and formula.relation in ("==", "!="):
+        raise error(
+            "E505",
+            f"the constraint `{text}` could hold only by chance",
+            "write `<=` or `>=`, or a narrow band",
+        )
+    elif isinstance(formula, ex.Compare):
+        (left, right), sign = formula.operands, 1.0 if "<" in formula.relation else -1.0
+        left, right, sign = (right, left, -sign) if ex.is_literal(left) else (left, right, sign)
+        yield Limit(text, left, right, sign, "=" not in formula.relation)
+    elif isinstance(formula, ex.Or | ex.Not) or formula == ex.Summary((), "backward"):
+        yield Limit(text, formula, ex.ONE, -1.0)
+    else:
+        raise error(
+            "E505",
+            f"the constraint `{text}` is no condition",
+            "write a comparison, such as `peak(I) <= 1000`",
+        )
+
+
+def objective_of(minimize: str | None, maximize: str | None) -> str:
+    if (minimize is None) == (maximize is None):
+        raise error("E505", "there must be one objective", "give either `minimize` or `maximize`")
+    return minimize or maximize or ""
+
+
+@dataclasses.dataclass
+class Trials:
+    """Every point that was run: its shares of the ranges, the objective, and both sides of each limit."""
+
+    shares: Vector
+    objective: Vector
+    sides: Vector
+
+
+class Optimiser:
+    def __init__(
+        self, question: Question, vary: Vary, is_maximised: bool, constraints: Sequence[str], seed: Any
+    ) -> None:
+        options, (self.objective,) = question.options, question.measures
+        self._runner, self._base = question.runner.under(options.scenario, question.settings)
+        graph, self.outline, self.scenario = (
+            self._runner.program.graph,
+            self._runner.outline,
+            options.scenario,
+        )
+        self.varied: list[Varied] = read_varied(self._runner.settable, vary, pairs_are_ranges=True)
+        if not self.varied:
+            raise error("E505", "there is nothing to vary", "name a parameter")
+        only_ranges(self.varied, "an optimum")
+        self.is_maximised, self._seed = is_maximised, check_count("seed", seed, least=0)
+        opened = (_opened(graph, read_measure(graph, text)) for text in constraints)
+        self.limits = [
+            limit
+            for text, formula in zip(constraints, opened, strict=True)
+            for limit in _limits(text, formula)
+        ]
+        formulas = {self.objective: read_measure(graph, self.objective)}
+        self._sides = [side for limit in self.limits for side in (limit.left, limit.right)]
+        formulas |= {show(side): side for side in self._sides}
+        at = None if question.at is None else to_number(question.at, "`at`", self.outline)
+        self._job = SummariesJob(
+            self._runner,
+            formulas,
+            options._replace(backend="numba") if options.backend == "auto" else options,
+            at,
+        )
+        self._job.refuse_idle_backend(options.backend)
+        self._outcomes, self._known = Outcomes(), dict[bytes, int]()
+        self.trials = Trials(np.empty((0, len(self.varied))), np.empty(0), np.empty((0, len(self.limits), 2)))
+        self._scales = np.ones(1 + len(self.limits))
+        self._search()
+
+    def _run(self, shares: Vector) -> Any:
+        """The positions of these points among the trials."""
+        shares, trials = np.clip(shares, 0, 1), self.trials
+        if fresh := {row.tobytes(): row for row in shares if row.tobytes() not in self._known}:
+            first, rows = len(trials.shares), np.array(list(fresh.values()))
+            points = {item.name: item.at(column) for item, column in zip(self.varied, rows.T, strict=True)}
+            batch = self._job(Task(first, len(rows), self._runner.settable.for_each(points, self._base)), [0])
+            self._outcomes.add(batch)
+            self._known |= {key: first + k for k, key in enumerate(fresh)}
+            sides = np.transpose([batch.columns[show(side)] for side in self._sides]).reshape(
+                len(rows), len(self.limits), 2
+            )
+            new = rows, batch.columns[self.objective], sides
+            self.trials = Trials(
+                *(
+                    np.concatenate(pair)
+                    for pair in zip((trials.shares, trials.objective, trials.sides), new, strict=True)
+                )
+            )
+        return np.array([self._known[row.tobytes()] for row in shares], dtype=int)
+
+    def _scaled(self, positions: Any = slice(None)) -> Vector:
+        """By trial: what is minimised, then by how much each limit is passed. NaN where there is no value."""
+        sides, signs = self.trials.sides[positions], [limit.sign for limit in self.limits]
+        with np.errstate(all="ignore"):
+            cost = self.trials.objective[positions] * (-1 if self.is_maximised else 1)
+            return np.column_stack([cost, (sides[..., 0] - sides[..., 1]) * signs]) / self._scales
+
+    @property
+    def are_feasible(self) -> Any:
+        scaled = self._scaled()
+        holds = np.where([limit.is_strict for limit in self.limits], scaled[:, 1:] < 0, scaled[:, 1:] <= 0)
+        return holds.all(axis=1) & np.isfinite(scaled[:, 0])
+
+    @property
+    def best(self) -> int:
+        """The best feasible trial, or else the nearest to being one."""
+        scaled, feasible = np.nan_to_num(self._scaled(), nan=np.inf, posinf=np.inf), self.are_feasible
+        excess = np.maximum(scaled[:, 1:], 0).sum(axis=1) + np.where(np.isfinite(scaled[:, 0]), 0, np.inf)
+        return int(np.where(feasible, scaled[:, 0], np.inf).argmin() if feasible.any() else excess.argmin())
+
+    def _search(self) -> None:
+        count = len(self.varied)
+        survey = (
+            np.linspace(0, 1, _SURVEYED + 1)[:, None]
+            if count == 1
+            else sample("sobol", _SURVEYED * 2 ** min(count, 4), count, self._seed)
+        )
+        self.surveyed = len(self._run(survey))
+        with warnings.catch_warnings(action="ignore"):  # SciPy's remarks on flat or undefined functions
+            scaled = self._scaled()
+            spread = np.nanstd(np.where(np.isfinite(scaled), scaled, np.nan), axis=0)
+            self._scales = np.where(spread > 0, spread, 1.0)
+            if not np.isfinite(scaled[:, 0]).any():
+                return
+            if count == 1:
+                for zoom in range(_ZOOMS):
+                    self._run(
+                        self.trials.shares[self.best] + np.linspace(-1, 1, 17)[:, None] / _SURVEYED / 8**zoom
+                    )
+            else:
+                self._evolve()
+                self._polish()
+
+    def _at(self, shares: Vector) -> Vector:
+        return np.nan_to_num(
+            self._scaled(self._run(np.atleast_2d(shares))), nan=1e30, posinf=1e30, neginf=1e30
+        )
+
+    def _evolve(self) -> None:
+        """Differential evolution needs no slopes, so jumps in the objective do it no harm."""
+        scaled = self._at(self.trials.shares)
+        order = np.lexsort([scaled[:, 0], np.maximum(scaled[:, 1:], 0).sum(axis=1)])
+        limits = optimize.NonlinearConstraint(
+            lambda x: self._at(x.T)[:, 1:].T.reshape(-1, *x.shape[1:]), -np.inf, 0
+        )
+        optimize.differential_evolution(
+            lambda x: self._at(x.T)[:, 0] if x.size else np.empty(0),
+            [(0, 1)] * len(self.varied),
+            strategy="rand1bin",
+            maxiter=_GENERATIONS,
+            tol=0,
+            atol=1e-6,
+            recombination=0.9,
+            init=self.trials.shares[order[: 16 * max(len(self.varied), 3)]],
+            constraints=[limits] if self.limits else (),
+            polish=False,
+            updating="deferred",
+            vectorized=True,
+            rng=self._seed,
+        )
+
+    def _polish(self) -> None:
+        """Where all is smooth, SLSQP adds the last digits."""
+        start, unit = self.trials.shares[self.best], _NUDGE * np.eye(len(self.varied))
+
+        def slopes(x: Vector) -> Vector:
+            up, down = np.minimum(x + unit, 1), np.maximum(x - unit, 0)
+            above, below = np.split(self._at(np.vstack([up, down])), 2)
+            return (above - below).T / (up - down).diagonal()
+
+        limits = {"type": "ineq", "fun": lambda x: -self._at(x)[0, 1:], "jac": lambda x: -slopes(x)[1:]}
+        end = optimize.minimize(
+            lambda x: self._at(x)[0, 0],
+            start,
+            method="SLSQP",
+            jac=lambda x: slopes(x)[0].copy(),
+            bounds=[(0, 1)] * len(start),
+            constraints=[limits] if self.limits else (),
+            options={"ftol": 1e-13, "maxiter": 60},
+        ).x
+        # It may end a hair outside a limit.
+        self._run(np.nan_to_num(end + (start - end) * np.append(0, np.geomspace(1e-7, 1, 15))[:, None]))
+
+    @property
+    def is_feasible(self) -> bool:
+        return bool(self.are_feasible.any())
+
+    def values(self, trial: int) -> dict[str, float]:
+        return {
+            item.name: float(item.at(x))
+            for item, x in zip(self.varied, self.trials.shares[trial], strict=True)
+        }
+
+    def _point(self, trial: int) -> str:
+        return ", ".join(f"{name} = {value:.6g}" for name, value in self.values(trial).items())
+
+    def constraints(self) -> list[dict[str, Any]]:
+        """One binds if a step of a ten-thousandth of a range would break it."""
+        best, count = self.best, len(self.varied)
+        excess = self._scaled(
+            self._run(self.trials.shares[best] + 1e-4 * np.vstack([np.eye(count), -np.eye(count)]))
+        )[:, 1:]
+        rows = zip(
+            self.limits,
+            self.trials.sides[best].tolist(),
+            np.ravel((excess > 0).any(axis=0)).tolist(),
+            strict=True,
+        )
+        return [
+            {"constraint": x.text, "value": value, "limit": limit, "binds": binds}
+            for x, (value, limit), binds in rows
+        ]
+
+    def refusal(self) -> list[Diagnostic]:
+        best = self.best
+        if not np.isfinite(self.trials.objective).any():
+            return [
+                Diagnostic("E601", f"`{self.objective}` has no value anywhere in these ranges"),
+                *self.warnings(),
+            ]
+        rows = zip(self.limits, self.trials.sides[best], self._scaled([best])[0, 1:], strict=True)
+        broken = ", ".join(
+            f"`{x.subject}` is {a:.6g} against {b:.6g}" for x, (a, b), excess in rows if not excess < 0
+        )
+        message = (
+            f"nothing feasible was found in {len(self.trials.shares):,} runs; the "
+            f"nearest is {self._point(best)}, where {broken}"
+        )
+        return [Diagnostic("E602", message, "loosen a constraint, or widen the ranges")]
+
+    def warnings(self) -> list[Diagnostic]:
+        found = beyond_declared(self._runner.settable, self.varied)
+        found += self._outcomes.warnings(lambda trial: f"the one with {self._point(trial)}", "runs")
+        values = self.trials.objective[self.are_feasible]
+        if len(values) > 1 and np.ptp(values) <= 1e-9 * np.abs(values).max():
+            message = (
+                f"`{self.objective}` is the same at every feasible point, "
+                "so this one is no better than another"
+            )
+            found.append(Diagnostic("W602", message, "vary something that it depends on"))
+        return found
+
+    def heading(self) -> dict[str, Any]:
+        constraints, best, is_feasible = self.constraints(), self.best, self.is_feasible
+        return {
+            "model": self.outline.name,
+            "scenario": self.scenario,
+            "feasible": is_feasible,
+            "values": self.values(best) if is_feasible else None,
+            "objective": float(self.trials.objective[best]) if is_feasible else None,
+            "constraints": constraints,
+            "parameters": flattened(self.outline, self._base) | self.values(best) if is_feasible else None,
+            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings())],
+        }
+
+
+def _opened(graph: Any, formula: ex.Expr) -> ex.Expr:
+    """A let may name a condition."""
+    while type(formula) is ex.Name and formula.name in graph.lets:
+        formula = graph.lets[formula.name].value
+    return formula

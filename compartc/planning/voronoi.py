@@ -1,0 +1,91 @@
+"""The Voronoi cells of sites within a region, kept up as sites are added.
+
+Each cell is cut from a box by bisectors. Unlike a triangulation, that has no trouble with sites on one line
+or circle.
+"""
+
+from typing import Any
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from compartc.planning.surfaces import Plane
+from compartc.simulate.trajectory import Vector
+
+
+class Cells:
+    def __init__(self, ground: Plane, points: Vector, region: Any) -> None:
+        """The points and the region are on the ground's map."""
+        self._ground, self._region = ground, region
+        shapely.prepare(region)
+        left, bottom, right, top = region.bounds
+        margin = 0.01 * max(right - left, top - bottom)
+        self._box = shapely.get_coordinates(
+            shapely.box(left - margin, bottom - margin, right + margin, top + margin)
+        )[:-1]
+        self._sites = ground.in_space(np.unique(points, axis=0))
+        tree = KDTree(self._sites)
+        self._cells = [self._cell(site, tree) for site in self._sites]
+        self._gaps = [self._gap(k) for k in range(len(self._sites))]
+
+    def _cell(self, site: Vector, tree: Any) -> Vector:
+        corners, done = self._box, 0
+        while done < tree.n:
+            ranks = np.arange(done, min(4 * done + 16, tree.n)) + 1
+            for distance, k in zip(*tree.query(site, ranks), strict=True):
+                if not len(corners) or distance > 2 * self._distances(corners, site).max():
+                    return corners
+                corners = _cut(corners, *self._ground.bisector(site, tree.data[k]))
+            done = ranks[-1]
+        return corners
+
+    def _distances(self, points: Vector, site: Vector) -> Vector:
+        return np.linalg.norm(self._ground.in_space(points) - site, axis=1)
+
+    def _within_region(self, k: int) -> Any:
+        cell = shapely.convex_hull(shapely.multipoints(self._cells[k]))
+        return cell if self._region.contains(cell) else self._region.intersection(cell)
+
+    def _gap(self, k: int) -> tuple[float, Vector]:
+        """The point of a cell that is furthest from its site is one of its corners, and how far that is."""
+        corners = shapely.get_coordinates(self._within_region(k)) if len(self._cells[k]) else self._cells[k]
+        if not len(corners):
+            return -1.0, np.zeros(2)
+        distances = self._distances(corners, self._sites[k])
+        return float(distances.max()), corners[distances.argmax()]
+
+    def widest(self) -> tuple[float, Vector]:
+        """The radius and the centre of the largest empty circle whose centre is in the region."""
+        straight, centre = max(self._gaps, key=lambda gap: gap[0])
+        return float(self._ground.along_ground(straight)), centre
+
+    def add(self, point: Vector) -> None:
+        site, widest = self._ground.in_space(point[None])[0], max(gap[0] for gap in self._gaps)
+        # No point of the region is further than `widest` from its site, so only these can lose any.
+        for k in np.flatnonzero(np.linalg.norm(self._sites - site, axis=1) <= 2.000001 * widest).tolist():
+            self._cells[k] = _cut(self._cells[k], *self._ground.bisector(self._sites[k], site))
+            self._gaps[k] = self._gap(k)
+        self._sites = np.vstack([self._sites, site])
+        self._cells.append(self._cell(site, KDTree(self._sites)))
+        self._gaps.append(self._gap(len(self._cells) - 1))
+
+    def outlines(self) -> list[Vector]:
+        """Of the cells within the region, on the map."""
+        parts = shapely.get_parts([self._within_region(k) for k, cell in enumerate(self._cells) if len(cell)])
+        return [shapely.get_coordinates(ring) for ring in shapely.get_rings(parts)]
+
+
+def _cut(corners: Vector, normal: Vector, offset: float) -> Vector:
+    """The part of a convex polygon where normal @ point <= offset."""
+    beyond = corners @ normal - offset
+    if (beyond <= 0).all():
+        return corners
+    kept = []
+    for k in range(len(corners)):
+        if (beyond[k - 1] > 0) != (beyond[k] > 0):
+            kept.append(
+                corners[k - 1] + (corners[k] - corners[k - 1]) * beyond[k - 1] / (beyond[k - 1] - beyond[k])
+            )
+        kept += [corners[k]] if beyond[k] <= 0 else []
+    return np.reshape(kept, (-1, 2))

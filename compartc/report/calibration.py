@@ -1,0 +1,128 @@
+"""Plots of a fit, and of estimates over time."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from compartc.calibrate.decision import Decision, find_decision
+from compartc.calibrate.fit import Fitted
+from compartc.calibrate.one_step import Estimated
+from compartc.report import style
+from compartc.simulate.times import dates_of
+from compartc.simulate.trajectory import Vector
+
+_MOST_SERIES, _POINTS = 8, 200
+
+
+def plot_fit(fit: Fitted, figure: Figure) -> Axes:
+    outline, series = fit.outline, fit.likelihood.series
+    shown, dated = series[:_MOST_SERIES], bool(outline.first_day)
+    axes = style.panels(
+        figure,
+        2 * len(shown),
+        1,
+        1.9 if len(shown) > 1 else 2.3,
+        sharex=True,
+        height_ratios=[3, 1] * len(shown),
+    )
+    are_curves = [item.began is None and not outline.discrete and len(item.t) < _POINTS for item in series]
+    times = [
+        np.linspace(x.t[0], x.t[-1], _POINTS) if is_curve else x.t
+        for x, is_curve in zip(series, are_curves, strict=True)
+    ]
+
+    def placed(t: Vector) -> object:
+        return dates_of(outline, t) if dated else t
+
+    for item, t, (fitted, low, high), (above, below) in zip(
+        shown, times, fit.bands(times), axes.reshape(-1, 2), strict=False
+    ):
+        above.fill_between(
+            placed(t), low, high, color=style.COLOURS[0], alpha=0.2, linewidth=0, label="95% of new data"
+        )
+        above.plot(placed(t), fitted, label="fit", **style.line_style(0))
+        dots = {"color": "black", "markersize": 4 if len(item.t) < 60 else 2.5}
+        above.plot(placed(item.t), item.values, "o", label="data", **dots)
+        below.axhline(0, color=style.COLOURS[0], linewidth=1)
+        below.plot(placed(item.t), fit.table["residual"][fit.table["series"] == item.name], "o", **dots)
+        for ax, label in ((above, style.folded(item.name)), (below, "residual")):
+            ax.set_ylabel(label)
+            style.dress(ax, dated)
+    style.side_legend(axes[0, 0])
+    axes[-1, 0].set_xlabel("date" if dated else "time")
+    style.set_title(
+        axes[0, 0],
+        (outline.title or outline.name) + f" (the first {len(shown)} series)" * (len(series) > len(shown)),
+    )
+    figure.align_ylabels()
+    return axes[0, 0]
+
+
+def plot_estimates(found: Estimated, figure: Figure) -> Axes:
+    """With a decision, the path through its plane comes first."""
+    columns, decision, dated = found.columns, find_decision(found), "date" in found.columns
+    names = [*found.names, *(name for name in found.outline.outputs if name in columns)][:_MOST_SERIES]
+    figure.set_size_inches(style.WIDTH, 1.6 * -(-len(names) // 2) + (4.9 if decision else 1.2))
+    figure.set_layout_engine("constrained")
+    heights = [4.0] * bool(decision) + [1.6] * -(-len(names) // 2)
+    grid, axes = figure.add_gridspec(len(heights), min(len(names), 2), height_ratios=heights), []
+    if decision:
+        axes.append(figure.add_subplot(grid[0, :]))
+        _draw_plane(axes[0], found, decision)
+    for k, name in enumerate(names):
+        axes.append(ax := figure.add_subplot(grid[bool(decision) + k // 2, k % 2]))
+        is_level = bool(decision and name == decision.name)
+        looks: dict[str, Any] = style.line_style(0) | {
+            "drawstyle": "steps-post" if is_level else "default",
+            "marker": "o" * (len(columns["t"]) < 15),
+        }
+        ax.plot(columns["date" if dated else "t"], columns[name], **looks)
+        ax.set(ylabel=style.plain(name), xlabel=("date" if dated else "time") * (k >= len(names) - 2))
+        if decision and is_level:
+            ax.set_yticks(np.unique(decision.levels))
+        else:  # from 0, or a steady estimate would be drawn as its rounding errors
+            ax.update_datalim([(ax.dataLim.x0, 0)])
+            ax.margins(y=0.12)
+        style.dress(ax, dated, most_ticks=6)
+    style.set_figure_title(figure, found.outline.title or found.outline.name)
+    return axes[0]
+
+
+def _draw_plane(ax: Axes, found: Estimated, decision: Decision) -> None:
+    levels, ranks = np.unique(decision.levels, return_inverse=True)
+    colours = colormaps["YlOrBr"](np.linspace(0.08, 0.55, len(levels)))
+    norm, (x, y) = (
+        BoundaryNorm(np.arange(len(levels) + 1) - 0.5, len(levels)),
+        (found.columns[x] for x in decision.axes),
+    )
+    ax.pcolormesh(
+        *decision.grid,
+        ranks.reshape(decision.levels.shape).T,
+        cmap=ListedColormap(colours),
+        norm=norm,
+        rasterized=True,
+    )
+    path = ax.plot(x, y, "o-", color="black", markersize=3, linewidth=1, label="path")
+    known, days = np.flatnonzero(np.isfinite(x + y)), found.columns.get("date", found.columns["t"])
+    for k in {*known[:1], *known[-1:]}:
+        label = str(days[k]) if "date" in found.columns else f"t = {days[k]:g}"
+        ax.plot(
+            x[k],
+            y[k],
+            "o",
+            color="black",
+            markerfacecolor="white" if k == known[0] else "black",
+            markersize=7,
+        )
+        ax.annotate(label, (x[k], y[k]), xytext=(8, 5), textcoords="offset points", fontsize=9)
+    regions = [
+        Patch(color=colour, label=style.plain(f"{decision.name} {x:g}"))
+        for x, colour in zip(levels, colours, strict=True)
+    ]
+    ax.legend(handles=[*regions[::-1], *path], loc="upper left", framealpha=0.9)
+    ax.set(xlabel=style.plain(decision.axes[0]), ylabel=style.plain(decision.axes[1]))

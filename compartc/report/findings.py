@@ -1,0 +1,106 @@
+"""Fits, optima and tests, as a person reads them on a terminal."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from rich.text import Text
+
+from compartc.diagnostics import printable
+from compartc.report.terminal import figure, new_console, new_table, show_heading, show_rows
+
+if TYPE_CHECKING:
+    from compartc.calibrate.fit import Fitted
+    from compartc.calibrate.growth import Growth
+    from compartc.calibrate.ttest import TTest
+    from compartc.planning.optimum import Optimiser
+    from compartc.planning.sites import Placed
+
+
+def show_fit(fit: Fitted) -> None:
+    heading = fit.heading()
+    series = ", ".join(
+        name if name == header else f"{header} as {name}" for name, header in heading["series"].items()
+    )
+    console = show_heading(
+        fit.outline,
+        f"{heading['method'].capitalize()}: {fit.likelihood.size:,} values of {series}",
+        fit.options.scenario,
+    )
+    table, rows = (
+        new_table("", "estimate", "95% from", "to"),
+        [(x, value, *fit.intervals[x]) for x, value in fit.estimates.items()],
+    )
+    if fit.r0 is not None and fit.r0_interval and "R0" not in fit.estimates:
+        rows.append(("R0", fit.r0, *fit.r0_interval))
+    for name, *values in rows:
+        table.add_row(Text(name, style="bold"), *map(figure, values))
+    console.print(table)
+    console.print(f"\nLog-likelihood {fit.log_likelihood:.7g}, AIC {fit.aic:.7g}")
+
+
+def show_optimum(found: Optimiser) -> None:
+    heading = found.heading()
+    aim = (
+        f"{'Most' if found.is_maximised else 'Least'} {found.objective} in {len(found.trials.shares):,} runs"
+    )
+    console, table = (
+        show_heading(found.outline, aim, found.scenario),
+        new_table("", "value", "", text_columns=(0, 2)),
+    )
+    for item, share in zip(found.varied, found.trials.shares[found.best], strict=True):
+        note = "" if 1e-9 < share < 1 - 1e-9 else "at the end of its range"
+        table.add_row(Text(item.name, style="bold"), figure(heading["values"][item.name]), note)
+    table.add_row(Text(printable(found.objective), style="bold"), figure(heading["objective"]), "")
+    for limit, row in zip(found.limits, heading["constraints"], strict=True):
+        note = (
+            f"{'at most' if limit.sign > 0 else 'at least'} {figure(row['limit'])}{': binds' * row['binds']}"
+        )
+        table.add_row(Text(printable(limit.subject)), figure(row["value"]), note)
+    console.print(table)
+
+
+def show_sites(placed: Placed) -> None:
+    console, count, unit = (
+        new_console(),
+        len(placed.names) - placed.existing,
+        f" {placed.ground.unit}".rstrip(),
+    )
+    console.print(
+        f"{placed.existing:,} existing sites and {count:,} new make {len(placed.names):,}", style="bold"
+    )
+    console.print(
+        f"Worst distance to a site: {figure(placed.worst[0])}{unit} before, "
+        f"{figure(placed.worst[-1])}{unit} after"
+    )
+    if count:
+        console.print()
+        show_rows(
+            console,
+            {x: column[placed.existing :] for x, column in placed.columns().items() if x != "new"},
+            count,
+            10,
+        )
+
+
+def growth_lines(found: Growth) -> list[str]:
+    low, high = found.interval
+    lines = [
+        f"Growth rate of {found.column}: {found.growth_rate:.6g} (95% from {low:.4g} "
+        f"to {high:.4g}; {found.observations:,} values)"
+    ]
+    lines.append(f"Doubling time: {found.doubling_time:.6g}" if found.doubling_time else "It does not grow.")
+    return lines + [
+        f"Mean change in {name}, divided by {found.column}: {ratio:.6g}"
+        for name, ratio in found.ratios.items()
+    ]
+
+
+def ttest_lines(found: TTest) -> list[str]:
+    title = "Welch's two-sample t-test" if found.kind == "two-sample" else "One-sample t-test"
+    return [
+        f"{title}: a mean of {found.means[0]:.6g} in {found.sizes[0]:,} values, against {found.means[1]:.6g}",
+        f"t = {found.statistic:.6g}, {found.degrees_of_freedom:.4g} "
+        f"degrees of freedom, p = {found.p_value:.6g}",
+        found.caution,
+    ]

@@ -1,0 +1,103 @@
+"""Numbers as people write them in tables."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+_MISSING = frozenset(
+    {
+        "",
+        "na",
+        "n/a",
+        "n.a.",
+        "#n/a",
+        "<na>",
+        "nan",
+        "nat",
+        "null",
+        "none",
+        "\\n",
+        "-",
+        "--",
+        "—",
+        ".",
+        "..",
+        "?",
+    }
+)
+_PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+_SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "٫": ".", "٬": "'"})
+
+
+def _pattern(point: str, groups: str) -> re.Pattern[str]:
+    # Groups of three, or in India of two before the last three.
+    grouped = rf"[1-9]\d{{0,2}}(?P<mark>[{groups} '_])(?:(?:\d{{3}}(?P=mark))*|(?:\d{{2}}(?P=mark))*)\d{{3}}"
+    return re.compile(rf"[-+]?(?:(?:{grouped}|\d+)(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+)?(?: ?%)?")
+
+
+_FORMS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
+
+
+class Exact(str):
+    """A cell that was stored as a number, so no convention bears on it."""
+
+    __slots__ = ()
+
+
+def _tidy(cell: str) -> str:
+    return (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_SIGNS)).removeprefix(
+        "'"
+    )
+
+
+def is_missing(cell: str) -> bool:
+    return _tidy(cell).lower() in _MISSING
+
+
+def read_number(cell: str, decimal: str) -> float | None:
+    """None if it is no finite number with that decimal mark."""
+    if (decimal == "point" or isinstance(cell, Exact)) and _PLAIN.fullmatch(cell):
+        return value if math.isfinite(value := float(cell)) else None
+    if not (match := _FORMS[decimal].fullmatch(cell := _tidy(cell))):
+        return None
+    digits = cell.replace(match["mark"] or " ", "").replace(",", ".").rstrip("% ")
+    value = float(digits)
+    return None if not math.isfinite(value) else float(f"{value / 100:.15g}") if cell.endswith("%") else value
+
+
+def is_number(cell: str) -> bool:
+    return any(read_number(cell, decimal) is not None for decimal in _FORMS)
+
+
+def is_ambiguous(cell: str) -> bool:
+    """As 1,234 and 1.234 are."""
+    values = {read_number(cell, decimal) for decimal in _FORMS} if "," in cell or "." in cell else set()
+    return len(values - {None}) > 1
+
+
+def shown_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks that some cell can only be read with."""
+    marks: set[str] = set()
+    for cell in cells:
+        if ("," in cell or "." in cell) and not isinstance(cell, Exact):
+            fitting = [decimal for decimal in _FORMS if read_number(cell, decimal) is not None]
+            marks.update(fitting if len(fitting) == 1 else ())
+    return marks
+
+
+def likely_mark(cells: list[str], example: str, delimiter: str) -> str | None:
+    """For a column whose marks all have three digits after them, as in `example`.
+
+    None if that is left open.
+    """
+    mark, other = ("comma", "point") if "," in example else ("point", "comma")
+    unmarked = [
+        abs(x) for cell in cells if not is_ambiguous(cell) and (x := read_number(cell, "point")) is not None
+    ]
+    if any(value >= 1000 for value in unmarked):  # thousands are not marked here
+        return mark
+    is_usual = (mark == "comma") == (delimiter == ";")
+    if any(value >= 100 for value in unmarked):  # such as counts that pass from 950 to 1,020
+        return None if is_usual else other
+    return mark if is_usual else None
