@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from compartc.api.analysis import Analysis
     from compartc.api.data import growth, sites, ttest
     from compartc.api.fitting import Fit, Optimum
-    from compartc.api.model import Model, load, loads
+    from compartc.api.model import Model, import_sbml, load, loads
     from compartc.api.run import Run
     from compartc.api.runs import Runs
     from compartc.api.tables import Estimates, Sensitivity, Sites, Sweep
@@ -31,6 +31,7 @@ __all__ = [
     "Sites",
     "Sweep",
     "growth",
+    "import_sbml",
     "load",
     "loads",
     "sites",
@@ -41,6 +42,7 @@ __version__ = VERSION
 _HOMES = {
     "Analysis": "analysis",
     "Model": "model",
+    "import_sbml": "model",
     "load": "model",
     "loads": "model",
     "Run": "run",

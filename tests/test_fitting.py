@@ -50,7 +50,7 @@ def test_the_boarding_school(school):
     fit, squares = (school.fit(data, ["beta", "gamma"], least_squares=flag) for flag in (False, True))
     assert_allclose([*fit.estimates.values(), fit.log_likelihood], [1.689435, 0.476116, -76.28908], atol=6e-6)
     assert_allclose(list(squares.estimates.values()), [1.669226, 0.443450], atol=2e-6)
-    assert [found.code for found in fit.warnings] == ["W605"]
+    assert [found.code for found in fit.warnings] == ["W601", "W605"]
 
 
 def test_intervals_against_scipy(school):
@@ -100,6 +100,22 @@ def test_values_that_cannot_be_told_apart(school):
     assert "say nothing about `k`" in told
     assert "`N`, `share`, `I` cannot be told apart" in told
     assert (fit.estimates["k"], fit.intervals["k"]) == (pytest.approx(10), (0, np.inf))
+
+
+def test_intervals_of_estimates_at_an_edge(school):
+    s, i = sir(1.7, 0.45, np.arange(15.0))
+    data = {"t": DAYS, "in_bed": i[1:].round(), "cases": -np.diff(s).round()}
+    fit = school.fit(data, ["beta", "k", "share"], {"gamma": 0.45})
+    assert 10 < fit.intervals["k"][0] < 1e4 < fit.intervals["k"][1]
+
+
+def test_a_first_guess_that_means_never():
+    model = compartc.loads(
+        "time 0 to 20 discrete\nparam day = 1e9\ncompartments X\n-> X : min(max(t - day, 0), 1)"
+    )
+    t = np.arange(21.0)
+    data = {"t": t, "X": np.append(0, np.cumsum(np.clip(t - 6.4, 0, 1))[:-1])}
+    assert model.fit(data, "day", backend="numpy").estimates["day"] == pytest.approx(6.4)
 
 
 @pytest.mark.parametrize("is_gathered", [False, True])

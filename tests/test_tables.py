@@ -22,6 +22,7 @@ SPEC = 'time 0 to 2 from 2020-03-01\ncompartments X = 1\ninput x = read("x.csv",
         b"sep=|\nTanggal|beds\n01.03.2020|150%\n02.03.2020|2\n03.03.2020|NA\n",
         b'"date","beds"\n"1","Sunday, March 1st, 2020",1.5\n"2",2020-03-02T00:00:00Z,2\n',
         b"beds,date\n1.5,3/1/20\n2,3/2/20\n2,3/22/20\n",
+        b"id,days,beds\n-,d,count\n7,0,1.5\n8,1,2\n,,3.5\n\nSource: Ministry of Health, 2020",
         b"date,beds\n43891,1.5\n20200302,2\n",
         b"t beds\n0.0e+00 1.5e+00\n1.0e+00 2.0e+00\n",
         b'"","date","beds"\n"1",2020-03-01,1.5\n"2",2020-03-02,2\n',
@@ -47,6 +48,10 @@ def test_series(tmp_path, content):
         ("date,beds\n2020-03-01,1,5", 2, "3 cells"),
         ("date,beds\n2020-03-01,1\n2020-03-01,2", 3, "stands twice"),
         ("beds\n1\n2", 1, "no column of times"),
+        ("deaths,beds\n1,10\n2,20\n4,40", 1, "no column of times"),
+        ("week,beds\n202051,1", 2, "not a date"),
+        ("t\tbeds\n0\t8.000", 2, "8000 or 8.000"),
+        ("t,beds,note\n0,950,\n1,1,050", 3, "spilt"),
         ("", 3, "is empty"),
     ],
 )
@@ -128,7 +133,15 @@ def test_a_workbook(tmp_path):
     assert "`=1+1` is not a number" in failure_of(compartc.loads, copy, folder=tmp_path).message
 
 
-def test_a_grid_among_other_things(tmp_path):
-    (tmp_path / "c.csv").write_text("Contacts\nAdult;who;Child;note\n4;adult;3;a guess\n2,5;CHILD;1;\n")
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Contacts\nAdult;who;Child;note\n4;adult;3;a guess\n2,5;CHILD;1;\n",
+        "adult,child\n4,3\n2.5,1",
+        "adult,4,3\nchild,2.5,1",
+    ],
+)
+def test_a_grid_in_another_order(tmp_path, content):
+    (tmp_path / "c.csv").write_text(content)
     text = 'index age = child, adult\nparam C[age, age] = read("c.csv")\ncompartments X = sum(C)'
     assert compartc.loads(text, folder=tmp_path).parameters["C"].tolist() == [[1, 2.5], [3, 4]]

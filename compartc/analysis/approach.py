@@ -3,11 +3,12 @@
 from compartc.analysis.overview import Overview
 from compartc.analysis.situation import Situation
 from compartc.analysis.study import Study
-from compartc.diagnostics import CompartcError
+from compartc.diagnostics import CompartcError, error
 from compartc.model.infection import find_infection
 from compartc.model.scalar import by_stratum, write_out
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values
+from compartc.spelling import did_you_mean
 from compartc.symbolic.frozen import Frozen
 
 # The most strata, of compartments and of parameters, for which formulas are sought.
@@ -32,3 +33,17 @@ def examine(
     if parameter is not None:
         raise overview.refusal("the bifurcation")
     return overview
+
+
+def with_infected(runner: Runner, names: list[str]) -> Runner:
+    known = runner.outline.compartments
+    for name in names:
+        if name not in known:
+            raise error(
+                "E504", f"`{runner.outline.name}` has no compartment `{name}`", did_you_mean(name, known)
+            )
+    if not names:
+        return runner
+    return runner.derived(
+        f"infected {names}", lambda: runner.program.graph.model_copy(update={"infected": tuple(names)})
+    )

@@ -63,7 +63,9 @@ def _null_vectors(critical: Situation) -> tuple[Vector, Vector]:
     system = np.vstack([matrix[healthy], critical.laws])
     system /= np.maximum(np.abs(system).max(axis=1, keepdims=True), 1e-300)
     right[healthy], _, rank, _ = np.linalg.lstsq(system[:, healthy], -system @ right, rcond=1e-13)
-    if rank < len(healthy) or (np.abs(system @ right) > 1e-8 * np.abs(system) @ np.abs(right) + 1e-14).any():
+    # An entry that should be 0 holds the rounding error of the largest.
+    allowed = 1e-8 * np.abs(system) @ np.abs(right) + 1e-12 * np.abs(right).max()
+    if rank < len(healthy) or (np.abs(system @ right) > allowed).any():
         raise NoBranch("the susceptible are not replenished, so no endemic state branches off")
     return right, left / (left @ right)
 

@@ -234,9 +234,9 @@ class Study:
             return not is_only_transmission, -strength, not name.lower().startswith(("beta", "β"))
 
         ranked = sorted(graph.parameters, key=rank)
-        return next(
-            (name for name in ranked[:8] if self.critical_value(name) is not None), next(iter(ranked), None)
-        )
+        strongest = sorted(ranked[8:], key=lambda name: -abs(np.nan_to_num(self.elasticities[name])))
+        able = (name for name in (*ranked[:8], *strongest[:3]) if self.critical_value(name) is not None)
+        return next(able, next(iter(ranked), None))
 
     @cached_property
     def bifurcation(self) -> bifurcation.Coefficients | None:

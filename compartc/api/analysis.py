@@ -12,11 +12,12 @@ from compartc.analysis import caveats
 from compartc.analysis.overview import Overview
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
 from compartc.analysis.study import Study
-from compartc.diagnostics import Diagnostic
+from compartc.diagnostics import Diagnostic, required
 from compartc.language.printer import show
 from compartc.model.equations import written_equations
 
 if TYPE_CHECKING:
+    import pandas
     import sympy
     from matplotlib.axes import Axes
 
@@ -133,3 +134,15 @@ class Analysis:
         from compartc.report.bifurcation import plot_diagram
 
         return plot_diagram(in_full(self._examined, "the bifurcation diagram"), ax)
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """A row for each parameter, with the elasticity of R0 and the value at which R0 is 1."""
+        columns = {"elasticity": self.elasticities, "critical_value": self.critical_values}
+        return (
+            required("pandas", "data").DataFrame(columns, dtype=float).rename_axis("parameter").reset_index()
+        )
+
+    def _repr_html_(self) -> str:
+        from compartc.report.paper.document import analysis_fragment
+
+        return analysis_fragment(self._examined)

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartc.api.tables import Tabular
-from compartc.diagnostics import Diagnostic
+from compartc.diagnostics import Diagnostic, required
 from compartc.files import PathLike
 from compartc.tables import writer
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.axes import Axes
 
     from compartc.calibrate.fit import Fitted
@@ -59,6 +60,21 @@ class Fit:
         """As `compartc fit --json` prints it."""
         return json.loads(writer.to_json(self._fitted.heading() | {"columns": self._fitted.columns()}))
 
+    def to_pandas(self) -> pandas.DataFrame:
+        """A row for each estimate and set value, with the intervals."""
+        return required("pandas", "data").DataFrame(self._fitted.columns())
+
+    def _repr_html_(self) -> str:
+        from compartc.report import calibration, notebook
+
+        title = (
+            f"Fit of {self._fitted.outline.name}: log-likelihood "
+            f"{self.log_likelihood:.7g}, AIC {self.aic:.7g}"
+        )
+        return notebook.display(
+            title, self._fitted.columns(), self.warnings, lambda x: calibration.plot_fit(self._fitted, x)
+        )
+
     def save(self, path: PathLike) -> None:
         """Write a table or JSON that works as a parameter file."""
         writer.save(Path(path), self._fitted.columns(), self._fitted.heading())
@@ -83,6 +99,17 @@ class Optimum:
 
     def __repr__(self) -> str:
         return f"<Optimum of {self._optimiser.outline.name}: {_assignments(self.values)}>"
+
+    def to_pandas(self) -> pandas.DataFrame:
+        return required("pandas", "data").DataFrame(self._optimiser.columns())
+
+    def _repr_html_(self) -> str:
+        from compartc.report import notebook, planning
+
+        found, title = self._optimiser, f"{self._optimiser.objective} = {self.objective:.6g}"
+        return notebook.display(
+            title, found.columns(), self.warnings, lambda x: planning.plot_trade_off(found, x)
+        )
 
     def plot(self) -> Axes:
         """Draw the objective against each varied name and each constraint."""

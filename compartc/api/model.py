@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from compartc import resources
 from compartc.api.arguments import Params, as_list, as_settings, finished, warn
 from compartc.api.data import as_conventions, find_data
+from compartc.api.exchange import SBML_FORMATS, exported, imported
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
 from compartc.codegen.program import Program
@@ -23,6 +24,8 @@ from compartc.spelling import did_you_mean
 from compartc.tables import writer
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from compartc.analysis.claims import Verdict
     from compartc.api.analysis import Analysis
     from compartc.api.fitting import Fit, Optimum
@@ -34,6 +37,10 @@ if TYPE_CHECKING:
 def load(spec: PathLike) -> Model:
     """Check the spec at a path, or the shipped spec of that name."""
     path = find_spec(spec)
+    if path.suffix.lower() in SBML_FORMATS:
+        raise error(
+            "E501", f"`{path}` is SBML, not a spec", f"make one: `compartc import {path} -o {path.stem}.comp`"
+        )
     name = path.name if path.parent == resources.SPECS else str(path)
     return _checked(Source(name, read_text(path)), path.absolute().parent)
 
@@ -41,6 +48,28 @@ def load(spec: PathLike) -> Model:
 def loads(text: str, *, folder: PathLike = ".") -> Model:
     """Check a spec given as text. The files that it reads are relative to `folder`."""
     return _checked(Source("<model>", tidy(text)), Path(folder).absolute())
+
+
+def import_sbml(
+    path: PathLike,
+    output: PathLike | None = None,
+    *,
+    infected: str | Sequence[str] = (),
+    until: float = 100,
+    step: float | None = None,
+) -> Model:
+    """The model in an SBML file. Its spec is written to `output`, if that is given."""
+    text, program, found = imported(Path(path), as_list(infected), until, step)
+    _write(text, output, (".comp",))
+    warn(found)
+    return Model(Runner(program))
+
+
+def _write(text: str, path: PathLike | None, formats: tuple[str, ...]) -> None:
+    if path is not None:
+        writer.check_format(Path(path), formats)
+        with writing(Path(path)) as stream:
+            stream.write(text.encode())
 
 
 def find_spec(spec: PathLike) -> Path:
@@ -346,17 +375,18 @@ class Model:
         scenario: str | None = None,
         at: Any = None,
         parameter: str | None = None,
+        infected: str | Sequence[str] = (),
     ) -> Analysis:
         """Equilibria, R0, stability and the bifurcation, with time frozen at the start or `at`.
 
-        `parameter` is the one that the bifurcation varies.
+        `parameter` is the one that the bifurcation varies. `infected` takes the place of the spec's list.
         """
-        from compartc.analysis.approach import examine
+        from compartc.analysis.approach import examine, with_infected
         from compartc.api.analysis import Analysis
 
         runner, values = self._runner.under(scenario, as_settings(params))
         time = None if at is None else to_number(at, "`at`", self._outline)
-        return Analysis(examine(runner, values, time, parameter), scenario)
+        return Analysis(examine(with_infected(runner, as_list(infected)), values, time, parameter), scenario)
 
     def verify(self, params: Params = None, *, scenario: str | None = None) -> list[Verdict]:
         """Test each claim and erratum. `scenario` applies to those that name none."""
@@ -384,12 +414,42 @@ class Model:
         if method is not None:
             check_choice("stochastic method", method, STOCHASTIC)
             solver_settings(self._outline, Options(method=method, seed=0))
-        if path is not None:
-            writer.check_format(Path(path), (".py",))
         runner, values = self._runner.under(scenario, as_settings(params))
         graph = with_values(runner.program.graph, values)
         source = generate(graph, backend, analysed=True, jumps=method or "").source
-        if path is not None:
-            with writing(Path(path)) as stream:
-                stream.write(source.encode())
+        _write(source, path, (".py",))
         return source
+
+    def export_sbml(
+        self,
+        path: PathLike | None = None,
+        params: Params = None,
+        *,
+        scenario: str | None = None,
+        level: int = 3,
+    ) -> str:
+        """The model as SBML, also written to `path` if that is given."""
+        text, found = exported(*self._runner.under(scenario, as_settings(params)), level)
+        _write(text, path, SBML_FORMATS)
+        warn(found)
+        return text
+
+    def report(
+        self, path: PathLike, params: Params = None, *, scenario: str | None = None, at: Any = None
+    ) -> None:
+        """Write the model up as `.html`, or as `.tex` with its figures in a folder beside it."""
+        from compartc.report.paper.document import write_report
+
+        time = None if at is None else to_number(at, "`at`", self._outline)
+        write_report(self._runner, as_settings(params), scenario, time, Path(path))
+
+    def diagram(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the flow diagram."""
+        from compartc.report import diagram, style
+
+        return diagram.draw_flow_diagram(self._runner.program.graph, ax or style.new_figure())
+
+    def _repr_html_(self) -> str:
+        from compartc.report.paper.document import model_fragment
+
+        return model_fragment(self._runner)

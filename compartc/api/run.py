@@ -80,3 +80,11 @@ class Run:
         from compartc.report.plots import plot_columns
 
         return plot_columns(self._trajectory, [columns] if isinstance(columns, str) else columns, strata, ax)
+
+    def _repr_html_(self) -> str:
+        from compartc.report import notebook, plots
+
+        run = self._trajectory
+        return notebook.display(
+            repr(self)[1:-1], run.columns(), run.warnings, lambda x: plots.plot_panels(run, False, x)
+        )

@@ -16,7 +16,7 @@ from compartc.simulate.results import Results
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector, table_of_runs
 from compartc.tables import writer
-from compartc.uncertainty.bands import BandMaker, are_extinct, checked_levels
+from compartc.uncertainty.bands import BandMaker, Bands, are_extinct, checked_levels
 
 if TYPE_CHECKING:
     import pandas
@@ -115,11 +115,27 @@ class Runs:
         """Draw the median and the middle 50% and 90% of the members that did not fail."""
         from compartc.report.plots import plot_columns
 
-        results, columns = self._results, [columns] if isinstance(columns, str) else columns
-        if not results.has_trajectories or (self.status == "failed").all():
+        columns = [columns] if isinstance(columns, str) else columns
+        if not self._can_be_drawn:
             raise error("E505", "there are no trajectories to draw", "leave out `summaries`, or plot a sweep")
+        return plot_columns(self._bands(columns or self.names, strata), columns, strata, ax)
+
+    @property
+    def _can_be_drawn(self) -> bool:
+        return self._results.has_trajectories and bool((self.status != "failed").any())
+
+    def _bands(self, names: Sequence[str], strata: bool) -> Bands:
+        results = self._results
         maker = BandMaker(results.outline, results.options, self.t, results.carriers, True, strata)
-        maker.add(
-            {x: self[x][self.status != "failed"] for x in (*(columns or self.names), *results.carriers)}
+        maker.add({x: self[x][self.status != "failed"] for x in (*names, *results.carriers)})
+        return maker.bands()
+
+    def _repr_html_(self) -> str:
+        from compartc.report import notebook, plots
+
+        if not self._can_be_drawn:
+            return notebook.display(repr(self)[1:-1], self._table(), self.warnings)
+        bands = self._bands(self.names, strata=False)
+        return notebook.display(
+            repr(self)[1:-1], None, self.warnings, lambda x: plots.plot_panels(bands, False, x)
         )
-        return plot_columns(maker.bands(), columns, strata, ax)

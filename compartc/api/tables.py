@@ -46,6 +46,11 @@ class Tabular:
     def columns(self) -> tuple[str, ...]:
         return tuple(self._columns)
 
+    def _repr_html_(self) -> str:
+        from compartc.report.notebook import display
+
+        return display(type(self).__name__.replace("Tabular", "Table"), self._columns, self.warnings)
+
     def to_pandas(self) -> pandas.DataFrame:
         return required("pandas", "data").DataFrame(self._columns)
 

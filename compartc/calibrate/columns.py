@@ -50,6 +50,7 @@ class Tied(NamedTuple):
 
     table: Table
     places: dict[str, int]
+    clock: int
     t: Vector
     values: dict[str, Vector]
     rows: dict[str, list[Row | None]]
@@ -83,4 +84,4 @@ def tie(table: Table, data: Data, places: dict[str, int], outline: Outline) -> T
             raise table.fault(table.header, column, "this column holds no values", "fill it, or name another")
         values[name] = np.array([cell[1] if cell else np.nan for cell in cells])
         rows[name] = [cell[0] if cell else None for cell in cells]
-    return Tied(table, places, np.array(list(found)), values, rows)
+    return Tied(table, places, clock, np.array(list(found)), values, rows)

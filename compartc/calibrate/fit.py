@@ -48,17 +48,51 @@ class Fitted:
         self.unknowns = Unknowns(
             comparison.runner, comparison.runner.for_members(options).module, base, estimate
         )
-        self._warnings, self.is_squares = comparison.warnings, comparison.is_squares
+        self._data_warnings, self.is_squares = comparison.warnings, comparison.is_squares
         rough = (
             options if self.outline.discrete else options._replace(rtol=max(_ROUGH_RTOL, options.rtol or 0))
         )
-        fits = {}
-        for meaning, series in comparison.readings.items():
-            likelihood, screen = (
-                Likelihood(comparison.runner, x, self.unknowns, series, self.is_squares)
-                for x in (options, rough)
-            )
-            fits[meaning] = likelihood, self._search(likelihood, screen, starts)
+        self._starts, self._likelihoods = (
+            starts,
+            {
+                meaning: [
+                    Likelihood(comparison.runner, x, self.unknowns, series, self.is_squares)
+                    for x in (options, rough)
+                ]
+                for meaning, series in comparison.readings.items()
+            },
+        )
+        self._fit()
+        if (guess := self._far_better()) is not None:
+            self._fit_from(guess)
+
+    def _fit_from(self, guess: Vector) -> None:
+        for name in ("_ends", "intervals", "r0", "r0_interval", "_draws", "table", "warnings"):
+            self.__dict__.pop(name, None)
+        self.unknowns.centre_on(guess)
+        self._fit()
+
+    def _far_better(self) -> Vector | None:
+        """A value without effect, such as a time after the data, may have one at another size."""
+        if not (is_idle := self._top.curvature[0].diagonal() == 0).any():
+            return None
+        sizes = 10 ** np.random.default_rng(self._seed).uniform(-4, 6, (512, len(is_idle)))
+        values = np.clip(np.where(is_idle, sizes, self.values), self.unknowns.low, self.unknowns.high)
+        heights = self.likelihood.heights(values)
+        return values[heights.argmax()] if heights.max() > self.log_likelihood + 0.01 else None
+
+    def improve(self) -> None:
+        """Goes on from a better point, if the intervals turn one up."""
+        for _ in range(3):
+            if self._ends.highest[1] > self.log_likelihood + 0.01 and not self._is_exact:
+                self._fit_from(self.unknowns.values(self._ends.highest[0]))
+
+    def _fit(self) -> None:
+        fits = {
+            x: (exact, self._search(exact, rough, self._starts))
+            for x, (exact, rough) in self._likelihoods.items()
+        }
+        self._warnings = list(self._data_warnings)
         heights = {meaning: float(summit.shape.height.max()) for meaning, (_, summit) in fits.items()}
         self.likelihood, summit = fits[chosen := max(heights, key=heights.__getitem__)]
         if len(fits) > 1:
@@ -269,10 +303,10 @@ class Fitted:
         sizes = np.sqrt(curvature.diagonal())
         is_felt = sizes > 1e-7 * max(sizes.max(), 1e-3)
         if (is_idle := ~is_felt & ~at_bound).any():
-            message = f"the data say nothing about {listed(names[is_idle])}"
+            message = f"near the estimate, the data say nothing about {listed(names[is_idle])}"
             found.append(
                 Diagnostic(
-                    "W602", message, "leave it out of the fit, or observe something that depends on it"
+                    "W602", message, "quote its interval alone; if that is open too, leave it out of the fit"
                 )
             )
         strengths, directions = np.linalg.eigh(

@@ -16,9 +16,10 @@ from compartc.calibrate.climb import climb
 from compartc.calibrate.likelihood import Likelihood, Shape, slopes, stencil
 from compartc.simulate.trajectory import Vector
 
-_MOST_MOVES, _STIFFNESS = 40, 100.0
-# In coordinates: a thousandfold. An interval that reaches so far from the estimate counts as open.
-_FURTHEST = 7.0
+_MOST_MOVES, _STIFFNESS = 60, 100.0
+# In coordinates: the usual size, and a thousandfold. A profile that is flat so far beyond both that and the
+# estimate is open.
+_USUAL, _FURTHEST = 7.6, 7.0
 
 
 class Ends(NamedTuple):
@@ -81,8 +82,12 @@ def profile(
             highest = (point, float(height)) if height > highest[1] else highest
             root, before = np.sqrt(2 * max(top.height[0] - height, 0.0)), inside[k].copy()
             if root < goal:
+                is_far = abs(value) > max(abs(centre[k]), _USUAL) + _FURTHEST
                 is_stuck = gone - reached[k] < 1e-3 * (reach[k] - inner[k, 0]) and outer[k, 0] == np.inf
-                is_open[k], step = is_stuck or gone > _FURTHEST, reach[k] - inner[k, 0]
+                is_open[k], step = (
+                    is_stuck or (is_far and root < 1.2 * inner[k, 1] + 1e-3),
+                    reach[k] - inner[k, 0],
+                )
                 inner[k], inside[k], reached[k] = (reach[k], root), point, gone
             else:
                 outer[k], step = (reach[k], root), reach[k] - inner[k, 0]

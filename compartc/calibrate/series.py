@@ -96,6 +96,12 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
     runner = runner.derived(repr(formulas), functools.partial(with_outputs, graph, formulas))
     is_squares = least_squares or bool(curves) or not observed
     maker = _SeriesMaker(runner, tie(table, data, places, outline), data, is_squares)
+    unused = [x for k, x in enumerate(table.header.cells) if x and k not in (*places.values(), maker.clock)]
+    if unused and (unseen := [name for name in known if name in observed and name not in places]):
+        message = f"no column was found for {listed(unseen)}, and {listed(unused)} is not used"
+        maker.warnings.append(
+            Diagnostic("W601", message, f"if they belong together, give `--column {unseen[0]}={unused[0]}`")
+        )
     counted = [name for name, target in targets.items() if has_incidence(graph, *target.arguments)]
     if period is not None and not counted:
         raise error("E505", "`period` is given, but no series is an `incidence`", "leave it out")
@@ -126,6 +132,7 @@ def _even_step(t: Vector) -> float | None:
 class _SeriesMaker:
     def __init__(self, runner: Runner, tied: Tied, data: Data, is_squares: bool) -> None:
         self._outline, self._tied, self._is_squares = runner.outline, tied, is_squares
+        self.clock = tied.clock
         self._inside = data.window(runner.outline, tied.t)
         self.warnings: list[Diagnostic] = []
         self._is_given = False

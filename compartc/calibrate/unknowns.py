@@ -56,8 +56,11 @@ class Unknowns:
                 ranges.get(name) or outline.ranges.get(whole) or [-np.inf if guess < 0 else 0.0, np.inf]
             )
         self.low, self.high = np.transpose(bounds)
-        self.guess = np.clip(guesses, self.low, self.high)
         self._is_ranged = np.isfinite(self.high - self.low)
+        self.centre_on(np.array(guesses))
+
+    def centre_on(self, guess: Vector) -> None:
+        self.guess = np.clip(guess, self.low, self.high)
         self._usual = np.where(
             self.guess, np.abs(self.guess), np.where(self._is_ranged, (self.high - self.low) / 10, 1.0)
         )

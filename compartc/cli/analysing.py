@@ -11,6 +11,7 @@ from compartc.cli.console import report, say
 from compartc.cli.options import (
     AsJson,
     At,
+    Infected,
     ParamsFile,
     Scenario,
     Sets,
@@ -20,6 +21,7 @@ from compartc.cli.options import (
     check_strata,
     gather_params,
     load_model,
+    names_in,
 )
 from compartc.diagnostics import CompartcError
 from compartc.files import writing
@@ -36,6 +38,7 @@ def analyze(
     parameter: Annotated[
         str | None, typer.Option(metavar="NAME", help="The one that the bifurcation varies.")
     ] = None,
+    infected: Infected = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write .json.")
     ] = None,
@@ -50,7 +53,13 @@ def analyze(
     model = load_model(spec)
     check_outputs([output, plot], spec, model, params)
     check_strata(strata, model)
-    analysis = model.analyze(gather_params(sets, params), scenario=scenario, at=at, parameter=parameter)
+    analysis = model.analyze(
+        gather_params(sets, params),
+        scenario=scenario,
+        at=at,
+        parameter=parameter,
+        infected=names_in(infected),
+    )
     document = writer.to_json(analysis.to_dict())
     if plot:
         from compartc.analysis.results import in_full

@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import analysing, calibrating, exploring, planning, running, specs
+from compartc.cli import analysing, calibrating, exploring, planning, running, sharing, specs
 from compartc.cli.console import report
 from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic
 from compartc.version import VERSION
@@ -40,6 +40,10 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "ttest": calibrating.ttest,
     "optimize": planning.optimize,
     "sites": planning.sites,
+    "report": sharing.write_report,
+    "diagram": sharing.diagram,
+    "import": sharing.import_model,
+    "export": sharing.export,
 }
 for _name, _command in _COMMANDS.items():
     app.command(_name)(_command)

@@ -85,7 +85,7 @@ def fit(
         backend=backend.value,
         reading=o.gather_reading(dates, decimal, encoding, sheet),
     )
-    fitted = result._fitted
+    (fitted := result._fitted).improve()
     out.write(fitted.columns(), fitted.heading())
     if residuals:
         result.residuals.save(residuals)

@@ -81,6 +81,9 @@ class DecimalMarks(enum.StrEnum):
     comma = "comma"
 
 
+Infected = Annotated[
+    str | None, typer.Option(metavar="NAME,…", help="The compartments that carry infection.")
+]
 DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="A .csv, .tsv or .xlsx table.")]
 Columns = Annotated[
     list[str] | None,
@@ -130,6 +133,10 @@ def gather_varied(
             )
         varied[name] = values if equals else None
     return varied
+
+
+def names_in(text: str | None) -> list[str]:
+    return [] if text is None else [name.strip() for name in text.split(",")]
 
 
 def split_outside_brackets(text: str) -> list[str]:

@@ -41,7 +41,6 @@ def optimize(
     as_json: o.AsJson = False,
 ) -> None:
     """Find the best values under constraints. The result works as --params."""
-    import numpy as np
 
     from compartc.planning.optimum import Optimiser, objective_of
     from compartc.simulate.options import Options
@@ -63,8 +62,7 @@ def optimize(
     if not found.is_feasible:
         sys.stdout.write(writer.to_json(heading) if as_json else "")
         raise CompartcError(*found.refusal())
-    values = heading["parameters"]
-    out.write({"name": np.array(list(values)), "value": np.array(list(values.values()))}, heading)
+    out.write(found.columns(), heading)
     if out.shows_summary:
         from compartc.report.findings import show_optimum
 

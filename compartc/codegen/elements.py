@@ -126,6 +126,6 @@ class _Element:
         return parts[0]
 
     def _call(self, operation: str) -> Callable[..., str]:
-        # The bounds of these two rest on their plain helpers.
-        self.helpers.update([f"{operation}_bounds", *{operation} & {"gap", "floor"}])
+        # The bounds of these rest on their plain helpers.
+        self.helpers.update([f"{operation}_bounds", *{operation} & {"gap", "floor", "factorial"}])
         return lambda *arguments: f"_{operation}_bounds({', '.join(arguments)})"

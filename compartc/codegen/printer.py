@@ -18,6 +18,9 @@ _NUMPY_NAMES = {
     sympy.cos: "cos",
     sympy.tan: "tan",
     sympy.tanh: "tanh",
+    sympy.sinh: "sinh",
+    sympy.cosh: "cosh",
+    **{kind: f"arc{kind.__name__[1:]}" for kind in (fn.Asin, fn.Acos, fn.Atan, fn.Asinh, fn.Acosh, fn.Atanh)},
     fn.Log: "log",
     fn.Log10: "log10",
     fn.Root: "sqrt",
@@ -78,7 +81,9 @@ class ScalarPrinter:
             return f"{self.within(expr.base, _ATOM)} ** {expr.exp}", _POWER
         if isinstance(expr, fn.Ratio) and expr.args[1].is_Number and expr.args[1] != 0:
             return f"{self.within(expr.args[0], _PRODUCT)} / {self.within(expr.args[1], _ATOM)}", _PRODUCT
-        if isinstance(expr, fn.Ratio | fn.Scaled | fn.Floor | fn.Remainder | fn.Gap | AppliedUndef):
+        if isinstance(
+            expr, fn.Ratio | fn.Scaled | fn.Floor | fn.Remainder | fn.Gap | fn.Factorial | AppliedUndef
+        ):
             return self.helper(type(expr).__name__.lower(), expr.args)
         if isinstance(expr, fn.Condition):
             return self.choice(expr, sympy.S.One, sympy.S.Zero)

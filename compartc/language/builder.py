@@ -103,8 +103,8 @@ class Builder(lark.Transformer[lark.Token, Any]):
     def let(self, _: Meta, items: list[Any]) -> list[st.Let]:
         return [st.Let(name, value, is_output=False) for name, value in items]
 
-    def output(self, _: Meta, items: list[Any]) -> list[st.Let]:
-        return [st.Let(name, value, is_output=True) for name, value in items]
+    def output(self, _: Meta, items: list[Any]) -> list[st.Let | st.Shown]:
+        return [st.Shown(x) if isinstance(x, ex.Name) else st.Let(x[0], x[1], is_output=True) for x in items]
 
     def input(self, _: Meta, items: list[Any]) -> st.Input:
         return st.Input(items[0], items[1], linear=items[2] == "linear")
@@ -132,7 +132,11 @@ class Builder(lark.Transformer[lark.Token, Any]):
         return st.Event(True, items[0], items[1], items[2], _span(meta))
 
     def when(self, meta: Meta, items: list[Any]) -> st.Event:
-        return st.Event(False, items[0], None, items[1], _span(meta))
+        if items[1] and items[1].name != "start":
+            raise Misplaced(
+                items[1].span, "only `start` can follow `after`", "for a later time, add `and t > …`"
+            )
+        return st.Event(False, items[0], None, items[2], _span(meta), after_start=bool(items[1]))
 
     def move(self, meta: Meta, items: list[Any]) -> st.Move:
         return st.Move(items[0], items[1], items[2], _span(meta))

@@ -20,7 +20,7 @@ STATEMENT_WORDS: dict[str, tuple[str, ...]] = {
     "dfe": (),
     "scenario": (),
     "at": ("every",),
-    "when": (),
+    "when": ("after",),
     "observe": (),
     "claim": ("within", "under", "at"),
     "erratum": ("within", "under", "at"),

@@ -58,6 +58,12 @@ class Let(NamedTuple):
     is_output: bool
 
 
+class Shown(NamedTuple):
+    """`output beta`: a name that is declared elsewhere is a column too."""
+
+    name: Name
+
+
 class Input(NamedTuple):
     target: Name
     reading: Expr
@@ -111,6 +117,7 @@ class Event(NamedTuple):
     period: Expr | None
     actions: tuple[Assignment | Move, ...]
     span: Span
+    after_start: bool = False
 
 
 class Claim(NamedTuple):
@@ -136,5 +143,16 @@ class Observe(NamedTuple):
 
 Declaration = Axis | Compartment | Param | Let | Input
 Statement = (
-    Heading | Time | Declaration | Infected | Dfe | Scenario | Flow | Equation | Event | Claim | Observe
+    Heading
+    | Time
+    | Declaration
+    | Infected
+    | Dfe
+    | Scenario
+    | Flow
+    | Equation
+    | Event
+    | Claim
+    | Observe
+    | Shown
 )

@@ -1,6 +1,7 @@
 """Values of expressions with strata, for all values of their variables at once."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -14,10 +15,15 @@ def _floor(x: Any) -> Any:
     return np.floor(x + np.minimum(1e-15 * np.abs(x), 1e-3))
 
 
+def factorial(x: float) -> float:
+    return math.gamma(x + 1) if -1 < x < 170.6 else math.nan
+
+
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "pi": lambda: np.pi,
     "min": lambda *values: functools.reduce(np.minimum, values),
     "max": lambda *values: functools.reduce(np.maximum, values),
+    "factorial": np.vectorize(factorial, otypes=[float]),
     "floor": _floor,
     "ceil": lambda x: -_floor(-x),
     "mod": lambda a, b: a - b * _floor(np.divide(a, b)),

@@ -86,6 +86,8 @@ class _Builder:
             for name, declaration in self.declared.items()
             if isinstance(declaration, st.Param | st.Let)
         }
+        self._shown_names = {item.name.name for item in self.all(st.Shown)}
+        report_repeats(scope, [item.name for item in self.all(st.Shown)], "is an output twice")
         self.order = self.scope.settle_order(self.formulas)
 
     def graph(self) -> g.Graph:
@@ -107,6 +109,7 @@ class _Builder:
             parameters={name: self._parameter(item) for name, item in self._declared(st.Param)},
             lets={name: self._let(item) for name, item in self._declared(st.Let)},
             inputs={name: self._input(item) for name, item in self._declared(st.Input)},
+            shown=tuple(filter(None, map(self._shown, self.all(st.Shown)))),
             flows=tuple(
                 flow for statement in self.all(st.Flow) for flow in check_flow(self.scope, statement)
             ),
@@ -195,6 +198,7 @@ class _Builder:
         )
 
     def _let(self, item: st.Let) -> g.Let:
+        item = item._replace(is_output=item.is_output or item.target.name in self._shown_names)
         name, allowed = item.target.name, REPORTED if item.is_output else REPORTED | MEASURED
         self.scope.timing.require(self.formulas[name], allowed, "an output" if item.is_output else "a let")
         needs = self.scope.timing.of(self.formulas[name])
@@ -206,6 +210,24 @@ class _Builder:
             needs=needs,
             span=item.target.span,
         )
+
+    def _shown(self, item: st.Shown) -> g.Let | None:
+        name, span = item.name.name, item.name.span
+        if (kind := self.scope.kinds.get(name)) in ("compartment", "index") or (
+            name == "date" and self.clock.first_day
+        ):
+            self.findings.add("E202", span, f"`{name}` cannot be a further column", "remove it from `output`")
+        elif kind != "let" and self.scope.expect(item.name, "parameter", "let", "input"):
+            value = ex.reference(name, ex.own_indices(axes := self.scope.shapes[name]), span)
+            return g.Let(
+                name=name,
+                axes=axes,
+                value=value,
+                is_output=True,
+                needs=self.scope.timing.of(value),
+                span=span,
+            )
+        return None
 
     def _input(self, item: st.Input) -> g.Input:
         calendar = calendar_from(self.clock.first_day, self.clock.start)

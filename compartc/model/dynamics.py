@@ -147,7 +147,13 @@ def check_event(scope: Scope, item: st.Event) -> g.Event:
         scope.findings.add("E211", item.trigger.span, "`at` needs a time", "write `when` for a condition")
     span = Span(item.span.start, (item.period or item.trigger).span.end)
     return g.Event(
-        timed=item.timed, trigger=trigger, period=period, assignments=assignments, moves=moves, span=span
+        timed=item.timed,
+        trigger=trigger,
+        period=period,
+        assignments=assignments,
+        moves=moves,
+        span=span,
+        after_start=item.after_start,
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.language import expressions as ex
-from compartc.model.broadcast import RELATIONS, Broadcaster
+from compartc.model.broadcast import RELATIONS, Broadcaster, factorial
 from compartc.model.graph import Graph, Input
 from compartc.model.needs import CONSTANT, Needs
 
@@ -32,6 +32,11 @@ FUNCTIONS: dict[str, tuple[Callable[..., float], int, float]] = {
     "cos": (math.cos, 1, 1),
     "tan": (math.tan, 1, 1),
     "tanh": (math.tanh, 1, 1),
+    **{
+        name: (getattr(math, name), 1, 1)
+        for name in ("asin", "acos", "atan", "sinh", "cosh", "asinh", "acosh", "atanh")
+    },
+    "factorial": (factorial, 1, 1),
     "floor": (_floor, 1, 1),
     "ceil": (lambda x: -_floor(-x), 1, 1),
     "mod": (lambda a, b: a - b * _floor(a / b), 2, 2),

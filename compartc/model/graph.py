@@ -21,7 +21,10 @@ from compartc.language.expressions import (
     Tally,
     Variable,
     free_variables,
+    indices_of,
     names_in,
+    own_indices,
+    reference,
     walk,
 )
 from compartc.language.printer import show
@@ -75,6 +78,12 @@ class Let(Node):
     is_output: bool
     needs: InstanceOf[Needs]
     span: Where
+
+    @property
+    def reference(self) -> Name:
+        """Its name, with its indices spelt as its formula has them."""
+        written = {index: index for node in walk(self.value) for index in indices_of(node)}
+        return reference(self.name, tuple(written.get(index, index) for index in own_indices(self.axes)))
 
 
 class Input(Node):
@@ -164,6 +173,8 @@ class Event(Node):
     assignments: tuple[Assignment, ...]
     moves: tuple[Move, ...]
     span: Where
+    # Whether a condition that holds at the start must first turn false.
+    after_start: bool = False
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -223,6 +234,8 @@ class Graph(Node):
     parameters: dict[str, Parameter]
     lets: dict[str, Let]
     inputs: dict[str, Input]
+    # The parameters and inputs that are columns too, as lets of their own names.
+    shown: tuple[Let, ...]
     flows: tuple[Flow, ...]
     events: tuple[Event, ...]
     scenarios: dict[str, tuple[Assignment, ...]]
@@ -238,7 +251,7 @@ class Graph(Node):
 
     @property
     def outputs(self) -> list[Let]:
-        return [let for let in self.lets.values() if let.is_output]
+        return [*(let for let in self.lets.values() if let.is_output), *self.shown]
 
     def axes_of(self, name: str) -> tuple[str, ...]:
         item = self.compartments.get(name) or self.parameters.get(name) or self.lets.get(name)

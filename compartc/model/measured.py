@@ -42,7 +42,9 @@ def with_outputs(graph: g.Graph, formulas: Sequence[tuple[ex.Expr, tuple[str, ..
         lets[f"`{i}"] = g.Let(
             name=f"`{i}", axes=axes, value=value, is_output=True, needs=REPORTED, span=value.span
         )
-    return graph.model_copy(update={"lets": lets, "order": (*graph.order, *list(lets)[len(graph.lets) :])})
+    return graph.model_copy(
+        update={"lets": lets, "shown": (), "order": (*graph.order, *list(lets)[len(graph.lets) :])}
+    )
 
 
 def has_incidence(graph: g.Graph, *formulas: ex.Expr) -> bool:

@@ -1,6 +1,6 @@
-"""A small stratified model written out stratum by stratum, so that formulas can be derived for it.
+"""A small stratified model written out stratum by stratum, for the analysis's algebra and for SBML.
 
-Only the analysis's algebra reads this graph. Its numbers, and all runs, come from the arrays.
+All runs, and the analysis's numbers, come from the arrays.
 """
 
 import itertools
@@ -38,8 +38,13 @@ def stratum_name(graph: g.Graph, name: str, indices: Sequence[ex.Index], at: Pos
     return element_names(name, [[labels[k]] for labels, k in places])[0]
 
 
-def write_out(graph: g.Graph, infection: Infection) -> tuple[g.Graph, Infection]:
-    writer = _Writer(graph)
+def without_strata(graph: g.Graph) -> g.Graph:
+    return _written_out(_Writer(graph))[0]
+
+
+def _written_out(writer: "_Writer") -> tuple[g.Graph, list[int]]:
+    """And for each flow, the statement that it comes from."""
+    graph = writer.graph
     flows = [(k, copy) for k, flow in enumerate(graph.flows) for copy in writer.flows(flow)]
     changes = {
         "axes": {},
@@ -57,13 +62,19 @@ def write_out(graph: g.Graph, infection: Infection) -> tuple[g.Graph, Infection]
         "scenarios": {},
         "claims": (),
         "observations": (),
+        "shown": (),
     }
     scalar = graph.model_copy(update=changes)
     order = [x for x in writer.strata(graph.order) if x in scalar.lets or x in scalar.parameters]
-    return scalar.model_copy(update={"order": tuple(order)}), Infection(
+    return scalar.model_copy(update={"order": tuple(order)}), [k for k, _ in flows]
+
+
+def write_out(graph: g.Graph, infection: Infection) -> tuple[g.Graph, Infection]:
+    scalar, origins = _written_out(writer := _Writer(graph))
+    return scalar, Infection(
         infected=writer.strata(infection.infected),
         is_inferred=infection.is_inferred,
-        new_flows=[i for i, (k, _) in enumerate(flows) if k in infection.new_flows],
+        new_flows=[i for i, k in enumerate(origins) if k in infection.new_flows],
         active=writer.strata(infection.active),
         returned={x: homes for item in infection.returned.items() for x, homes in writer.returned(*item)},
         free=writer.strata(infection.free),
@@ -109,8 +120,11 @@ class _Writer:
             }
             if any(share.place == ex.ZERO for shares in sides.values() for share in shares):
                 continue
-            copy = flow.model_copy(update={**sides, "rate": self.formula(flow.rate, at)})
-            if copy.effects and copy.rate != ex.ZERO:
+            name = flow.name and stratum_name(
+                self.graph, flow.name, [ex.Index(*v) for v in flow.variables], at
+            )
+            copy = flow.model_copy(update={**sides, "rate": self.formula(flow.rate, at), "name": name})
+            if (copy.effects or name) and copy.rate != ex.ZERO:
                 yield copy
 
     def assignments(self, settings: Sequence[g.Assignment], outer: Positions) -> tuple[g.Assignment, ...]:
@@ -121,13 +135,22 @@ class _Writer:
             if isinstance(place := self.formula(setting.place, at), ex.Name)
         )
 
+    def moves(self, move: g.Move, outer: Positions) -> Iterator[g.Move]:
+        own = [v for v in ex.free_variables(*filter(None, (move.source, move.target))) if v not in outer]
+        for at in self.each(own, outer):
+            ends = {
+                side: end and self.formula(end, at)
+                for side, end in (("source", move.source), ("target", move.target))
+            }
+            if ex.ZERO not in ends.values():
+                yield move.model_copy(update={**ends, "amount": self.formula(move.amount, at)})
+
     def event(self, event: g.Event, at: Positions) -> g.Event:
-        """The analysis applies no moves. It only says that there are some."""
         changes = {
             "trigger": self.formula(event.trigger, at),
             "period": event.period and self.formula(event.period, at),
             "assignments": self.assignments(event.assignments, at),
-            "moves": tuple(g.Move(source=None, target=None, amount=ex.ZERO) for _ in event.moves),
+            "moves": tuple(copy for move in event.moves for copy in self.moves(move, at)),
         }
         return event.model_copy(update=changes)
 
@@ -142,8 +165,12 @@ class _Writer:
                 return ex.exact(values[tuple(int(evaluate(self.formula(index, at))) for index in indices)])
             case ex.Table():
                 return ex.ZERO
-            case ex.Tally(kind, flow):
-                return ex.Tally(kind, flow)
+            case ex.Tally(kind, flow, indices):
+                return (
+                    ex.Tally(kind, found)
+                    if (found := stratum_name(self.graph, flow, indices, at))
+                    else ex.ZERO
+                )
             case ex.Total((body,), over):
                 terms = (self.formula(body, inner) for inner in self.each(ex.variables_of(over), at))
                 return ex.add([term for term in terms if term != ex.ZERO])

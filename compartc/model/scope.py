@@ -19,6 +19,7 @@ from compartc.spelling import did_you_mean, listed
 _TALLIES = ("incidence", "cumulative")
 _OTHER_FUNCTION_NAMES = {
     "ln": "`log(x)`",
+    **{f"arc{name}": f"`a{name}(x)`" for name in ("sin", "cos", "tan")},
     "pow": "`x^y`",
     "ceiling": "`ceil(x)`",
     "ifelse": "`if a then b else c`",

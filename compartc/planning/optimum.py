@@ -285,6 +285,11 @@ class Optimiser:
             found.append(Diagnostic("W602", message, "vary something that it depends on"))
         return found
 
+    def columns(self) -> dict[str, Any]:
+        """As a parameter file."""
+        values = flattened(self.outline, self._base) | self.values(self.best)
+        return {"name": np.array(list(values)), "value": np.array(list(values.values()))}
+
     def heading(self) -> dict[str, Any]:
         constraints, best, is_feasible = self.constraints(), self.best, self.is_feasible
         return {

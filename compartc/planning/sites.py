@@ -133,7 +133,7 @@ def _places(
         (pair, axis) for pair in enumerate(table.rows) for axis in enumerate(kind.titles)
     ):
         column = found[title] or 0
-        if (value := table.number(row, column)) is None:
+        if (value := table.number(row, column, is_small=kind is Globe)) is None:
             raise table.fault(row, column, f"this site has no {title}", "fill it in, or remove the row")
         if abs(value) > {"longitude": 360, "latitude": 90}.get(title, 1e100):
             raise table.fault(

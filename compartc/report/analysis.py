@@ -15,7 +15,6 @@ from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.equations import written_equations
-from compartc.model.graph import Let
 from compartc.report.abbreviations import Abbreviations
 from compartc.report.terminal import Hanging, figure, new_console, new_table
 from compartc.symbolic.factored import length, polynomial_in
@@ -90,7 +89,9 @@ class _Page:
             self.line("", f"and {len(lines) - _MOST_ENTRIES} more")
         read = graph.reads(*(rate for _, rate in lines))
         self.where(
-            [(_left_side(let), let.value) for name, let in graph.lets.items() if name in read][:_MOST_ROWS]
+            [(show(let.reference), let.value) for name, let in graph.lets.items() if name in read][
+                :_MOST_ROWS
+            ]
         )
 
     def amounts(self, point: Equilibrium) -> None:
@@ -326,12 +327,6 @@ class _Details(_Page):
                 self.line(
                     "", f"Their branch folds at {name} = {figure(fold.parameter)}, where R0 = {figure(r0)}."
                 )
-
-
-def _left_side(let: Let) -> str:
-    written = {index: index for node in ex.walk(let.value) for index in ex.indices_of(node)}
-    own = tuple(written.get(index, index) for index in ex.own_indices(let.axes))
-    return show(ex.Element(let.name, own)) if own else let.name
 
 
 def _entries(matrices: Iterable[Matrix]) -> list[ex.Expr]:

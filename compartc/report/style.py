@@ -1,13 +1,16 @@
 """What all plots share."""
 
+import contextlib
 import textwrap
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import matplotlib.dates
 import matplotlib.ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from compartc.diagnostics import printable
@@ -71,6 +74,28 @@ def dress(ax: Axes, dated: bool = False, most_ticks: int = 9) -> None:
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
 
 
+def abridge(axis: Axis) -> None:
+    """For a small panel: few ticks, and thousands as k."""
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(matplotlib.ticker.MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+    if 1e4 <= max(abs(low), abs(high)) < 1e12:
+        axis.set_major_formatter(matplotlib.ticker.EngFormatter(sep=""))
+    elif max(abs(low), abs(high)) < 1e-2:
+        axis.set_major_formatter(
+            matplotlib.ticker.FuncFormatter(
+                lambda x, _: f"{x + 0.0:.6g}".replace("e-0", "e-").replace("-", "−")
+            )
+        )
+
+
+@contextlib.contextmanager
+def any_letters() -> Iterator[None]:
+    """A letter that the font lacks is drawn as a box, which says so well enough."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
 def side_legend(ax: Axes) -> None:
     count = len(ax.get_legend_handles_labels()[1])
     ax.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False, ncols=1 + (count - 1) // 12)
@@ -78,5 +103,5 @@ def side_legend(ax: Axes) -> None:
 
 def save_figure(draw: Callable[[Figure], object], path: Path) -> None:
     draw(figure := Figure())
-    with writing(path) as stream:
+    with writing(path) as stream, any_letters():
         figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150)

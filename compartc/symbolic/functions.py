@@ -56,6 +56,43 @@ class Log10(sympy.Function):
         return Ratio(1, Log(10) * self.args[0])
 
 
+class Asin(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return Ratio(1, Root(1 - self.args[0] ** 2))
+
+
+class Acos(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return -Asin(*self.args).fdiff()
+
+
+class Atan(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return Ratio(1, 1 + self.args[0] ** 2)
+
+
+class Asinh(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return Ratio(1, Root(self.args[0] ** 2 + 1))
+
+
+class Acosh(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return Ratio(1, Root(self.args[0] ** 2 - 1))
+
+
+class Atanh(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        return Ratio(1, 1 - self.args[0] ** 2)
+
+
+class Factorial(sympy.Function):
+    def fdiff(self, argindex: int = 1) -> Expr:
+        """By a central difference, good to ten digits: Numba has no digamma function."""
+        x, step = self.args[0], sympy.Rational(1, 100_000)
+        return (Factorial(x + step) - Factorial(x - step)) / (2 * step)
+
+
 class Remainder(sympy.Function):
     def fdiff(self, argindex: int = 1) -> Expr:
         return sympy.S.One if argindex == 1 else -Floor(Ratio(*self.args))

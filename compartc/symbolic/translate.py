@@ -25,6 +25,12 @@ _SMOOTH: dict[str, Callable[[Expr], Expr]] = {
     "cos": sympy.cos,
     "tan": sympy.tan,
     "tanh": sympy.tanh,
+    "sinh": sympy.sinh,
+    "cosh": sympy.cosh,
+    **{
+        name: getattr(fn, name.title())
+        for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh", "factorial")
+    },
 }
 RELATIONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     "<": fn.Less,

@@ -183,14 +183,16 @@ def _from_grid(table: Table, axes: Sequence[Axis]) -> NDArray[np.float64]:
     has_side |= width == columns + 1 and (_is_counter(side) or set(map(_label, side)) == set(axes[0].labels))
     _require_shape(table, [len(body), width - has_side][: max(len(axes), 1 + (width - has_side != 1))], axes)
     grid = np.array([[_value(table, row, i) for i in range(has_side, width)] for row in body])
+    down = across = None
     if has_side and not _is_counter(side):
-        grid = grid[_order(table, [(row, 0) for row in body], axes[0])]
-    if len(axes) == 1:
-        return grid[:, 0]
-    top = rows[0].cells[has_side:width]
-    if len(body) < len(rows) and not _is_counter([cell.lstrip("VX") for cell in top]):
-        grid = grid[:, _order(table, [(rows[0], i) for i in range(has_side, width)], axes[1])]
-    return grid
+        down = _order(table, [(row, 0) for row in body], axes[0])
+    top = [cell.lstrip("VX") for cell in rows[0].cells[has_side:width]]
+    if axes[1:] and len(body) < len(rows) and not _is_counter(top):
+        across = _order(table, [(rows[0], i) for i in range(has_side, width)], axes[1])
+    if axes[1:] and axes[0].name == axes[1].name:  # the labels of one side then hold for both
+        down, across = down or across, across or down
+    grid = grid[down or slice(None)][:, across or slice(None)]
+    return grid if axes[1:] else grid[:, 0]
 
 
 def _holds_labels(row: Row, width: int, axes: Sequence[Axis]) -> bool:

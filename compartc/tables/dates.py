@@ -55,16 +55,15 @@ def usual_orders(cell: str) -> tuple[str, ...]:
     return ("dmy",) if re.match(r"\d+\.", cell) else ("dmy", "mdy") + ("ymd",) * ("-" in cell[:3])
 
 
-def from_number(value: float) -> datetime.datetime | None:
-    """20200301, or a spreadsheet's count of days."""
+def from_number(value: float, order: str | None) -> datetime.datetime | None:
+    """A spreadsheet's count of days; or eight digits, such as 20200301."""
     if 20_000 <= value < 80_000:
         return _SPREADSHEET_ORIGIN + datetime.timedelta(days=value)
-    digits = f"{value:.0f}"
-    return (
-        _day([digits[:4], digits[4:6], digits[6:]], "ymd")
-        if len(digits) == 8 and "18" <= digits < "22"
-        else None
+    cuts = re.fullmatch(
+        r"(\d\d)(\d\d)(\d{4})" if order in ("dmy", "mdy") else r"((?:18|19|20)\d\d)(\d\d)(\d\d)",
+        f"{value:08.0f}",
     )
+    return _day(list(cuts.groups()), order or "ymd") if cuts and value > 1e6 else None
 
 
 def _month(word: str) -> str:

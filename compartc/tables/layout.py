@@ -8,6 +8,7 @@ from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row, Sheet
 
 _MOST_ABOVE = 50
+_CITATION = re.compile(r"(?:data )?(?:sources?|notes?|sumber|quelle) ?:", re.IGNORECASE)
 _NOTE = re.compile(r"[*©]|(?:sources?|notes?|sumber)\b", re.IGNORECASE)
 
 
@@ -63,7 +64,10 @@ def _first_full(rows: list[Row]) -> int:
 
 def _end_of_body(header: Row, body: list[Row]) -> int:
     """Notes under the table are lone texts, set off by an empty line or by how they begin."""
-    end = start = len(body)
+    cited = (
+        k for k, row in enumerate(body[-5:], max(len(body) - 5, 0)) if k and _CITATION.match(row.cells[0])
+    )
+    end = start = next(cited, len(body))
     while (
         start > 1
         and _filled(body[start - 1]) == 1 < _filled(header)

@@ -98,6 +98,8 @@ def likely_mark(cells: list[str], example: str, delimiter: str) -> str | None:
     if any(value >= 1000 for value in unmarked):  # thousands are not marked here
         return mark
     is_usual = (mark == "comma") == (delimiter == ";")
+    if delimiter == "\t" and all(cell.endswith("00") for cell in cells if is_ambiguous(cell)):
+        return None  # tabs say nothing of the locale, and these look like round thousands
     if any(value >= 100 for value in unmarked):  # such as counts that pass from 950 to 1,020
         return None if is_usual else other
     return mark if is_usual else None

@@ -58,7 +58,7 @@ class Table:
         self._marks: dict[int, str] = {}
         self._orders: dict[int, str] = {}
         width = len(header.cells)
-        if sheet.title or sheet.name == "<data>":  # a workbook's rows end at their last filled cell
+        if not sheet.is_text:  # a workbook's rows end at their last filled cell
             header.cells.extend([""] * (max((len(row.cells) for row in rows), default=0) - width))
             width = len(header.cells)
         for row in rows:
@@ -95,9 +95,21 @@ class Table:
             raise error("E503", f"`{self.name}` has no column `{title}`", hint)
         return found
 
-    def number(self, row: Row, column: int) -> float | None:
-        """The cell as a number, or None if it is empty."""
+    def number(self, row: Row, column: int, is_small: bool = False) -> float | None:
+        """The cell as a number, or None if it is empty. One that `is_small` has no thousands."""
         cell = row.cells[column]
+        if is_small and numbers.is_ambiguous(cell):
+            return numbers.read_number(cell, "comma" if "," in cell else "point")
+        if (
+            self._sheet.is_text
+            and self._sheet.delimiter == ","
+            and cell.isdecimal()
+            and self._spills(row, column)
+        ):
+            message = (
+                f"`{cell},{row.cells[column + 1]}` looks like one number that has spilt into the next column"
+            )
+            raise self.fault(row, column, message, "write it without the comma, or put it in quotes")
         mark = self._mark(row, column) if "," in cell or "." in cell else "point"
         if (value := numbers.read_number(cell, mark)) is None and not numbers.is_missing(cell):
             hint = "write a plain number, such as 1234.5, or leave the cell empty"
@@ -105,6 +117,19 @@ class Table:
                 hint = f"this table is read with a decimal {mark}: write all its numbers in one way"
             raise self.fault(row, column, f"`{cell}` is not a number", hint)
         return value
+
+    def _spills(self, row: Row, column: int) -> bool:
+        following = row.cells[column + 1] if column + 1 < len(self.header.cells) else ""
+        return following.isdecimal() and column + 1 in self._remarks
+
+    @functools.cached_property
+    def _remarks(self) -> set[int]:
+        """The last column, if it is for remarks. Any other would push a row past the header."""
+        last = len(self.header.cells) - 1
+        is_titled = re.match("note|comment|remark|description|source|unit", loosely(self.header.cells[last]))
+        digits = [row.cells[last] for row in self.rows if row.cells[last].isdecimal()]
+        is_padded = len(digits) < len(self.rows) and any(len(x) == 3 and x[0] == "0" for x in digits)
+        return {last} if is_padded or (is_titled and len(digits) < len(self.rows)) else set()
 
     def _mark(self, row: Row, column: int) -> str:
         if column not in self._marks:

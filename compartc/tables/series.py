@@ -1,13 +1,16 @@
 """Columns of a table as series over time."""
 
 import datetime
+import itertools
+import math
+import re
 from collections.abc import Callable, Collection
 from pathlib import Path
 
 from compartc.diagnostics import error
 from compartc.tables import dates
 from compartc.tables.conventions import Conventions
-from compartc.tables.numbers import is_missing, is_number
+from compartc.tables.numbers import is_missing, is_number, read_number
 from compartc.tables.reader import Table, loosely, read_table
 from compartc.tables.sheets import Row
 
@@ -15,6 +18,7 @@ from compartc.tables.sheets import Row
 Calendar = Callable[[datetime.datetime], float]
 
 TIME_TITLES = ("t", "time", "day", "date")
+_TIME_WORDS = re.compile(r"(?:t|time|day|week|month|year|hour|step|hari|tag|jour|d[ií]a)s?\b")
 TOTALS = ("total", "totals", "grand total", "sum")
 
 
@@ -43,11 +47,16 @@ def timed_rows(
     """For each time, in order: each column's value with the row that it is from, or None."""
     found: dict[float, list[tuple[Row, float] | None]] = {}
     for row in table.rows:
-        if loosely(row.cells[clock]) in TOTALS:
+        is_units = row is table.rows[0] and not any(is_number(x) or dates.readings(x) for x in row.cells)
+        if is_units or loosely(row.cells[clock]) in TOTALS:
             continue
         values = [table.number(row, column) for column in columns]
-        if is_missing(row.cells[clock]) and all(value is None for value in values):
-            continue
+        if is_missing(row.cells[clock]):
+            totals = (
+                sum(cell[1] for cells in found.values() if (cell := cells[k])) for k in range(len(columns))
+            )
+            if all(x is None or math.isclose(x, total) for x, total in zip(values, totals, strict=False)):
+                continue
         cells = found.setdefault(_time_of(table, row, clock, calendar), [None] * len(columns))
         for k, value in enumerate(values):
             if (earlier := cells[k]) and value is not None and earlier[1] != value:
@@ -69,20 +78,27 @@ def time_column(table: Table, taken: Collection[int], dated: bool) -> int:
         raise table.fault(table.header, of_dates[1], "the table has several columns of dates", hint)
     by_date = next(iter(of_dates), None) if by_date is None else by_date
     by_number = table.find_column("t", "time", "day")
+    if by_number is None:
+        by_number = next((k for k in others if _TIME_WORDS.match(loosely(table.header.cells[k]))), None)
     found = next(
         (k for k in ((by_date, by_number) if dated else (by_number, by_date)) if k is not None), None
     )
     if found is not None and found == table.find_column("day") and table.find_column("month") is not None:
         raise table.fault(table.header, found, "`day` seems to be a day of the month", "add a column `date`")
     if found is None:
-        found = next(
-            (k for k, title in enumerate(table.header.cells) if title and loosely(title) != "unnamed: 0"), 0
+        found = next((k for k in others if loosely(table.header.cells[k]) not in ("", "unnamed: 0")), None)
+        found = (
+            found if found is not None and all(k > found for k in taken) and _is_even(table, found) else None
         )
-    if found in taken:
-        raise table.fault(
-            table.header, found, "the table has no column of times", "add a column named `t` or `date`"
-        )
+    if found is None or found in taken:
+        raise table.fault(table.header, 0, "the table has no column of times", "name one `t` or `date`")
     return found
+
+
+def _is_even(table: Table, column: int) -> bool:
+    values = sorted(read_number(row.cells[column], "point") or 0.0 for row in table.rows)
+    steps = [b - a for a, b in itertools.pairwise(values)]
+    return all(step > 0 and math.isclose(step, steps[0]) for step in steps)
 
 
 def moment_of(table: Table, row: Row, column: int) -> datetime.datetime | float:
@@ -92,8 +108,12 @@ def moment_of(table: Table, row: Row, column: int) -> datetime.datetime | float:
             return moment
         message = "this row has no time" if is_missing(cell) else f"`{cell}` is not a time or a date"
         raise table.fault(row, column, message, "write a number, or a date as YYYY-MM-DD")
-    number = table.number(row, column) or 0.0
-    return (dates.from_number(number) or number) if loosely(table.header.cells[column]) == "date" else number
+    number, title = table.number(row, column) or 0.0, loosely(table.header.cells[column])
+    if title == "date" and (moment := dates.from_number(number, table.conventions.dates)):
+        return moment
+    if number > 10_000 and (title == "date" or "week" in title):  # such as 202051, a year and a week
+        raise table.fault(row, column, f"`{cell}` is not a date", "write it as YYYY-MM-DD")
+    return number
 
 
 def _time_of(table: Table, row: Row, column: int, calendar: Calendar | None) -> float:

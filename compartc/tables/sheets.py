@@ -39,6 +39,7 @@ class Sheet(NamedTuple):
     delimiter: str = ","
     # Whether its code page had to be guessed.
     is_guessed: bool = False
+    is_text: bool = True
 
 
 def read_sheets(path: Path, conventions: Conventions) -> list[Sheet]:
@@ -51,6 +52,10 @@ def read_sheets(path: Path, conventions: Conventions) -> list[Sheet]:
         text = tidy(data.decode(conventions.encoding)) if conventions.encoding else decode(data, path)
     except UnicodeError:
         raise error("E503", f"`{path}` is not in {conventions.encoding}", "name another encoding") from None
+    if re.match(r'\s*\[?\s*\{\s*"', text):
+        raise error(
+            "E503", f"`{path}` is JSON, not a table", "give a .csv or .xlsx file with a row of column names"
+        )
     lines = text.split("\n")
     if stated := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0]):
         lines[0] = ""
@@ -154,12 +159,20 @@ def from_columns(data: Any) -> Sheet:
 
 def _sheet(name: str, title: str, values: Iterable[Iterable[Any]]) -> Sheet:
     rows = [Row(line, list(map(_as_cell, cells))) for line, cells in enumerate(values, 1)]
-    return Sheet(name, title, [row for row in rows if any(row.cells)], [",".join(row.cells) for row in rows])
+    return Sheet(
+        name,
+        title,
+        [row for row in rows if any(row.cells)],
+        [",".join(row.cells) for row in rows],
+        is_text=False,
+    )
 
 
 def _as_cell(value: Any) -> str:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return Exact(repr(float(value)).removesuffix(".0"))
+    if isinstance(value, datetime.timedelta):
+        return _as_cell(value / datetime.timedelta(days=1))
     if isinstance(value, datetime.date):
         return value.isoformat().removesuffix("T00:00:00")
     return "" if value is None else _trimmed(tidy(str(value)))

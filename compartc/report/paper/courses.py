@@ -1,0 +1,286 @@
+"""The sections that rest on runs: trajectories under each scenario, and phase portraits."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from compartc.analysis.members import SummariesJob
+from compartc.analysis.overview import Overview
+from compartc.analysis.study import Study
+from compartc.diagnostics import CompartcError
+from compartc.language import expressions as ex
+from compartc.model.measured import has_incidence
+from compartc.report import style
+from compartc.report.markup import PlotTex
+from compartc.report.paper.page import Marked, Page
+from compartc.report.typeset import Typesetter
+from compartc.simulate.batches import Task
+from compartc.simulate.options import Options
+from compartc.simulate.runner import Runner
+from compartc.simulate.times import dates_of
+from compartc.simulate.trajectory import Trajectory, Vector
+from compartc.tables.parameters import Setting
+
+_POINTS, _MOST_PANELS, _MOST_SCENARIOS, _DWARFS = 600, 12, 14, 6
+
+
+class _Course(NamedTuple):
+    scenario: str | None
+    # In the spec's rows, and closely enough for smooth curves.
+    rows: Trajectory
+    fine: Trajectory
+    r0: float
+
+
+def _total(run: Trajectory, *names: str) -> Vector:
+    return sum(run.column(name).reshape(len(run.t), -1).sum(axis=1) for name in names)  # type: ignore[return-value]
+
+
+class Courses:
+    def __init__(
+        self,
+        page: Page,
+        runner: Runner,
+        settings: list[Setting],
+        scenario: str | None,
+        examined: Study | Overview | None,
+    ) -> None:
+        self._page, self._graph, self._outline, self._examined = (
+            page,
+            runner.program.graph,
+            runner.outline,
+            examined,
+        )
+        self._typeset, self._courses = Typesetter(PlotTex(), runner.outline.compartments), list[_Course]()
+        self.notes: list[Marked] = []
+        outline = runner.outline
+        for name in [scenario] if scenario else [None, *outline.scenarios][:_MOST_SCENARIOS]:
+            own, values = runner.under(name, settings)
+            lead = f"Under the scenario {name}, " if name else "In the run, "
+            try:
+                fine = rows = own.run(values, Options(name))
+                if not outline.discrete and len(rows.t) < _POINTS and outline.state_size < 10_000:
+                    fine = own.run(
+                        values, Options(name, times=np.linspace(outline.start, outline.end, _POINTS))
+                    )
+            except CompartcError as failure:
+                self.notes.append(
+                    page.message(f"{lead}{failure.diagnostics[0].message}, so it is not shown.")
+                )
+                continue
+            self.notes += [page.message(f"{lead}{found.message}.") for found in rows.warnings]
+            job = (
+                examined
+                and "R0" not in (*outline.parameters, *outline.formulas)
+                and SummariesJob(own, ["R0"], Options(), examined.frozen.time)
+            )
+            self._courses.append(
+                _Course(
+                    name, rows, fine, float(job(Task(0, 1, values), [0]).columns["R0"][0]) if job else np.nan
+                )
+            )
+        self._infected = list(
+            dict.fromkeys(
+                x
+                for x in outline.compartments
+                if examined and {x, outline.strata(x)[0]} & set(examined.infection.infected)
+            )
+        )
+
+    def _symbol(self, *names: str) -> str:
+        text = " + ".join(("\\Sigma " * (x in self._outline.arrays)) + self._typeset.name(x) for x in names)
+        return (
+            f"${text}$"
+            if len(names) <= 4 and len("".join(names)) < 30
+            else "infected"
+            if len(names) > 1
+            else style.folded(names[0], 20)
+        )
+
+    def trajectories(self) -> None:
+        page, outline = self._page, self._outline
+        if not self._courses:
+            page.say("No run could be finished.")
+            return
+        names = [*outline.compartments, *outline.outputs]
+        is_cut = [False]
+        page.figure("trajectories", functools.partial(self._draw_courses, names[:_MOST_PANELS], is_cut), "")
+        caption = (
+            "The course of each compartment"
+            + " and output" * bool(outline.outputs)
+            + f" (the first {_MOST_PANELS})" * (len(names) > _MOST_PANELS)
+            + " under each scenario" * (len(self._courses) > 1)
+            + ", summed over strata" * bool(outline.axes)
+        )
+        page.blocks[-1].content["caption"] = page.text(
+            f"{caption}." + " A curve that would dwarf the others is cut off." * is_cut[0]
+        )
+        rows = (
+            [
+                x.scenario or "default",
+                self._changes(x.scenario),
+                "" if np.isnan(x.r0) else page.math(page.typeset.number(x.r0, 4)),
+                *self._peak(x),
+            ]
+            for x in self._courses
+        )
+        if self._infected or len(self._courses) > 1:
+            titles = [
+                "Scenario",
+                "Sets",
+                page.name("R0"),
+                "Most infected",
+                "On" if outline.first_day else "At time",
+            ]
+            page.table(
+                "The scenarios, and the highest total of the infected compartments in each.",
+                titles,
+                rows,
+                "lprrr",
+            )
+
+    def _changes(self, scenario: str | None) -> Marked:
+        page, settings = self._page, self._graph.scenarios.get(scenario or "", ())
+        return Marked(
+            ", ".join(
+                page.math(
+                    ex.Name(x.target) if isinstance(x.value, ex.Table) else x.place,
+                    page.markup.sign("="),
+                    x.value,
+                )
+                for x in settings
+            )
+        )
+
+    def _peak(self, course: _Course) -> list[str]:
+        if not self._infected:
+            return ["", ""]
+        heights, t, page = _total(course.fine, *self._infected), course.fine.t, self._page
+        dates = dates_of(self._outline, np.rint(t))
+        when = (
+            page.math(page.typeset.number(t[heights.argmax()], 3))
+            if dates is None
+            else str(dates[heights.argmax()])[:10]
+        )
+        return [page.math(page.typeset.number(float(f"{heights.max():.3g}"))), when]
+
+    def _grid(self, figure: Figure, count: int, height: float) -> list[Axes]:
+        columns = 1 if count == 1 else 2 if count in (2, 4) else 3
+        axes = list(
+            style.panels(figure, -(-count // columns), columns, height * (1.4 if columns == 1 else 1)).flat
+        )
+        for ax in axes[count:]:
+            ax.remove()
+        return axes[:count]
+
+    def _legend(self, figure: Figure, ax: Axes) -> None:
+        handles, labels = ax.get_legend_handles_labels()
+        if len(labels) > 1:
+            figure.legend(
+                handles,
+                labels,
+                loc="outside lower center",
+                ncols=min(len(labels), 5 if max(map(len, labels)) < 12 else 4),
+                frameon=False,
+            )
+
+    def _line(self, ax: Axes, k: int, x: Any, y: Vector) -> None:
+        label = style.plain(self._courses[k].scenario or "default")
+        ax.plot(x, y, label=label, zorder=3 - k / 100, **style.line_style(k))[0].set_linewidth(1.4)
+
+    def _draw_courses(self, names: list[str], is_cut: list[bool], figure: Figure) -> None:
+        outline, axes = self._outline, self._grid(figure, len(names), 1.9)
+        for ax, name in zip(axes, names, strict=True):
+            in_rows = name in self._graph.lets and has_incidence(self._graph, self._graph.lets[name].value)
+            runs = [x.rows if in_rows else x.fine for x in self._courses]
+            for k, run in enumerate(runs):
+                self._line(ax, k, run.t if run.dates is None else run.dates, _total(run, name))
+            tops = np.sort([np.nan_to_num(_total(run, name), posinf=0).max() for run in runs])
+            if len(tops) > 2 and tops[-1] > _DWARFS * tops[-2] > 0:
+                ax.set_ylim(-0.05 * tops[-2], 1.3 * tops[-2])
+                is_cut[0] = True
+            ax.set_ylabel(self._symbol(name), math_fontfamily="stix", fontsize=12)
+            ax.set_xlabel("" if outline.first_day else "time")
+            ax.margins(x=0)
+            _compact(ax, bool(outline.first_day))
+        self._legend(figure, axes[0])
+
+    def portraits(self) -> None:
+        if not self._courses:
+            return
+        plane = " The first panel sets the infected against the susceptible." * bool(self._susceptible())
+        peaks = np.array(
+            [_total(x.fine, *self._infected or self._outline.compartments).max() for x in self._courses]
+        )
+        hidden = (
+            int(peaks.argmax()) if len(peaks) > 2 and peaks.max() > _DWARFS * np.sort(peaks)[-2] else None
+        )
+        if hidden is not None:
+            plane += (
+                f" The scenario {self._courses[hidden].scenario or 'default'} "
+                "would dwarf the others, and is left out."
+            )
+        self._page.figure(
+            "portraits",
+            functools.partial(self._draw_portraits, hidden),
+            f"Each compartment against its rate of change. A dot marks the start.{plane}",
+        )
+
+    def _susceptible(self) -> list[str]:
+        examined, outline = self._examined, self._outline
+        return [
+            x
+            for x in outline.compartments
+            if examined and {x, outline.strata(x)[0]} & set(examined.infection.susceptible)
+        ]
+
+    def _draw_portraits(self, hidden: int | None, figure: Figure) -> None:
+        susceptible = self._susceptible()
+        names = self._outline.compartments[: 9 - bool(susceptible)]
+        axes = self._grid(figure, len(names) + bool(susceptible), 2.0)
+        for ax, name in zip(axes, [None] * bool(susceptible) + list(names), strict=True):
+            for k, (_, _, run, _) in enumerate(self._courses):
+                if k == hidden:
+                    continue
+                x, y = (
+                    (_total(run, *susceptible), _total(run, *self._infected))
+                    if name is None
+                    else self._with_slope(run, name)
+                )
+                self._line(ax, k, x, y)
+                ax.plot(x[:1], y[:1], "o", color=style.line_style(k)["color"], markersize=4)
+            across = (
+                self._symbol(*susceptible).replace("infected", "susceptible")
+                if name is None
+                else self._symbol(name)
+            )
+            ax.set_xlabel(across, math_fontfamily="stix", fontsize=12)
+            up = (
+                self._symbol(*self._infected)
+                if name is None
+                else f"$d{across[1:-1]}/dt$"
+                if across.startswith("$")
+                else "rate"
+            )
+            ax.set_ylabel(up, math_fontfamily="stix", fontsize=12)
+            _compact(ax, dated=False)
+        self._legend(figure, axes[0])
+
+    def _with_slope(self, run: Trajectory, name: str) -> tuple[Vector, Vector]:
+        """The jump that an event makes is no rate, and is left out."""
+        values = _total(run, name)
+        slopes = np.diff(values) / np.diff(run.t)
+        if any(x.moves or x.assignments for x in self._graph.events) and len(slopes) > 2:
+            beside = np.maximum(np.abs(np.append(slopes[1:], 0)), np.abs(np.append(0, slopes[:-1])))
+            slopes[1:] = np.where(np.abs(slopes) > 10 * beside, np.nan, slopes)[1:]
+        return (values[1:] + values[:-1]) / 2, slopes
+
+
+def _compact(ax: Axes, dated: bool) -> None:
+    style.dress(ax, dated, most_ticks=5)
+    ax.tick_params(labelsize=8.5)
+    for axis in (ax.yaxis,) if dated else (ax.xaxis, ax.yaxis):
+        style.abridge(axis)

@@ -1,0 +1,223 @@
+"""Puts the sections together, and writes them as HTML or TeX."""
+
+import base64
+import contextlib
+import functools
+import io
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+
+from compartc.analysis.approach import examine
+from compartc.analysis.claims import Verdict, Verifier
+from compartc.analysis.overview import Overview
+from compartc.analysis.study import Study
+from compartc.diagnostics import CompartcError, error
+from compartc.files import writing
+from compartc.model.graph import Claim, Graph
+from compartc.model.overrides import with_values
+from compartc.report import style
+from compartc.report.markup import Html, Tex
+from compartc.report.paper.courses import Courses
+from compartc.report.paper.model import describe_model, list_values, stated_lets
+from compartc.report.paper.page import Marked, Page
+from compartc.report.paper.theory import Theory
+from compartc.resources import TEMPLATES
+from compartc.simulate.runner import Runner
+from compartc.tables.parameters import Setting
+from compartc.tables.writer import check_format
+from compartc.version import VERSION
+
+
+def _new_page(markup: Html, graph: Graph) -> Page:
+    return Page(markup, [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs])
+
+
+def write_report(
+    runner: Runner, settings: list[Setting], scenario: str | None, time: float | None, path: Path
+) -> None:
+    is_tex = check_format(path, (".html", ".htm", ".tex")) == ".tex"
+    own, values = runner.under(scenario, settings)
+    graph = with_values(own.program.graph, values)
+    page, examined, notes = _new_page(Tex() if is_tex else Html(), graph), None, list[Marked]()
+    page.heading("The model")
+    describe_model(page, graph)
+    list_values(page, graph)
+    page.heading("The basic reproduction number")
+    try:
+        _ = (found := examine(own, values, time)).r0
+        examined = found
+    except CompartcError as failure:
+        if (fault := failure.diagnostics[0]).code == "E505":
+            raise
+        page.say("It is not derived: ", page.message(f"{fault.message}; {fault.hint}".rstrip("; ")), ".")
+    if examined:
+        notes += _analysis(page, examined, is_full=True)
+    courses = Courses(page, runner, settings, scenario, examined)
+    page.heading("Trajectories")
+    courses.trajectories()
+    page.heading("Phase portraits")
+    courses.portraits()
+    if graph.claims:
+        page.heading("Claims and errata")
+        _claims(page, graph, Verifier(runner, scenario, settings).verdicts())
+    notes += [*courses.notes, *(page.message(f"In the spec, {x.message}.") for x in runner.outline.warnings)]
+    if notes:
+        page.heading("Assumptions and cautions")
+        page.items(notes)
+    heading = {
+        "title": page.text(graph.title or graph.name),
+        "byline": page.text(
+            f"From {graph.source.name.rpartition('/')[2]}"
+            + f", under the scenario {scenario}" * bool(scenario)
+            + f". Written by compartc {VERSION}."
+        ),
+    }
+    (_write_tex if is_tex else _write_html)(page, heading, path)
+
+
+def _analysis(page: Page, examined: Study | Overview, is_full: bool) -> Iterable[Marked]:
+    theory = Theory(page, examined)
+    theory.reproduction()
+    sections = {"Equilibria and their stability": theory.equilibria, "Elasticities": theory.elasticities}
+    for title, write in (sections | ({"The bifurcation": theory.bifurcation} if is_full else {})).items():
+        page.heading(title)
+        try:
+            write()
+        except CompartcError as failure:
+            page.say("This could not be worked out: ", page.message(failure.diagnostics[0].message), ".")
+    return theory.assumptions()
+
+
+def _claims(page: Page, graph: Graph, verdicts: list[Verdict]) -> None:
+    failed = sum(not verdict.passed for verdict in verdicts)
+    outcome = (
+        f"{failed} of the {len(verdicts)} statements did not turn out as the spec says."
+        if failed
+        else "All turn out so."
+    )
+    page.say(
+        "A claim should hold. An erratum is a published result that the "
+        f"model's own equations should refute. {outcome}"
+    )
+    for kind, title in (("claim", "Claims."), ("erratum", "Errata.")):
+        rows = (
+            (
+                _statement(page, claim),
+                claim.note,
+                "" if x.computed is None else page.math(page.typeset.number(x.computed, 7)),
+                x.outcome if x.passed else x.outcome.upper(),
+            )
+            for claim, x in zip(graph.claims, verdicts, strict=True)
+            if x.kind == kind
+        )
+        page.table(title, ["Statement", "Source", "Computed", "Verdict"], rows, "pprl")
+    read = graph.reads(*(side for claim in graph.claims for side in (claim.left, claim.right) if side))
+    if lets := [x for x in graph.lets.values() if x.name in read - {y.name for y in stated_lets(graph)}]:
+        page.say("In these,")
+        page.equations((page.typeset(x.reference), x.value, None) for x in lets)
+
+
+def _statement(page: Page, claim: Claim) -> Marked:
+    terms = page.typeset.terms(claim.left)
+    if claim.right:
+        first, *rest = page.typeset.terms(claim.right)
+        terms += [page.markup.sign("=") + first, *rest]
+    parts: list[str] = [Marked(page.markup.breakable(terms))]
+    parts += [" within ", page.math(claim.tolerance), "%" * claim.in_percent] if claim.tolerance else []
+    parts += [f", under {claim.scenario}"] if claim.scenario else []
+    return page.text(*parts, *([", at ", page.equality("t", claim.time)] if claim.time else []))
+
+
+@functools.cache
+def _environment() -> jinja2.Environment:
+    """Blocks are marked up already, so nothing is escaped here."""
+    marks = {
+        "block_start_string": "((*",
+        "block_end_string": "*))",
+        "variable_start_string": "(((",
+        "variable_end_string": ")))",
+    }
+    options: dict[str, Any] = marks | {
+        "comment_start_string": "((=",
+        "comment_end_string": "=))",
+        "trim_blocks": True,
+        "lstrip_blocks": True,
+    }
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(TEMPLATES / "report"),
+        undefined=jinja2.StrictUndefined,
+        keep_trailing_newline=True,
+        **options,
+    )
+    # In a column of prose, a formula with a fraction cannot break.
+    environment.filters["fitted"] = lambda cell: re.sub(
+        r"(?<!\\)\$(.*?)(?<!\\)\$", lambda x: f"\\fit{{{x[0]}}}" if "\\frac" in x[0] else x[0], cell
+    )
+    return environment
+
+
+def _picture(figure: Any, kind: str) -> bytes:
+    """The same bytes each time."""
+    stream = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "compartc"}), style.any_letters():
+        figure.savefig(
+            stream,
+            format=kind,
+            metadata={"Date": None, "Creator": None, "Type": None, "Format": None}
+            if kind == "svg"
+            else {"CreationDate": None},
+        )
+    return stream.getvalue()
+
+
+def _html(page: Page, template: str, heading: dict[str, Marked]) -> str:
+    for block in page.blocks:
+        if block.kind == "figure":
+            block.content["data"] = base64.b64encode(_picture(block.content["figure"], "svg")).decode()
+    return _environment().get_template(template).render(blocks=page.blocks, **heading)
+
+
+def _write_html(page: Page, heading: dict[str, Marked], path: Path) -> None:
+    text = _html(page, "report.html.j2", heading)
+    with writing(path) as stream:
+        stream.write(text.encode())
+
+
+def _write_tex(page: Page, heading: dict[str, Marked], path: Path) -> None:
+    folder = path.with_name(re.sub(r"[^A-Za-z0-9_-]", "-", path.stem) + "-figures")
+    pictures = {
+        folder / f"{x.content['name']}.pdf": _picture(x.content["figure"], "pdf")
+        for x in page.blocks
+        if x.kind == "figure"
+    }
+    text = (
+        _environment().get_template("report.tex.j2").render(blocks=page.blocks, folder=folder.name, **heading)
+    )
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as cause:
+        raise error(
+            "E502", f"cannot make the folder `{folder}`: {cause.strerror}", "choose another place"
+        ) from None
+    with contextlib.ExitStack() as stack:
+        for file, content in ({path: text.encode()} | pictures).items():
+            stack.enter_context(writing(file)).write(content)
+
+
+def model_fragment(runner: Runner) -> str:
+    """For a notebook."""
+    page = _new_page(Html(), graph := runner.program.graph)
+    describe_model(page, graph)
+    list_values(page, graph)
+    return _html(page, "fragment.html.j2", {"title": page.text(graph.title or graph.name)})
+
+
+def analysis_fragment(examined: Study | Overview) -> str:
+    page = _new_page(Html(), graph := examined.graph)
+    page.items(list(_analysis(page, examined, is_full=False)))
+    return _html(page, "fragment.html.j2", {"title": page.text(graph.title or graph.name)})

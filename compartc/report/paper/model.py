@@ -1,0 +1,172 @@
+"""The sections that state a model: its diagram, equations, events and parameters."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from compartc.diagnostics import CompartcError
+from compartc.language import expressions as ex
+from compartc.model.equations import written_equations
+from compartc.model.evaluate import Point
+from compartc.model.graph import Event, Graph, Let
+from compartc.model.needs import REPORTED
+from compartc.report.arrows import scheme_of
+from compartc.report.diagram import draw_flow_diagram
+from compartc.report.paper.page import Marked, Page
+
+_MOST_LISTED = 6
+
+
+def describe_model(page: Page, graph: Graph) -> None:
+    """The values of `graph` are those of the report."""
+    infected, count = scheme_of(graph).infected, len(graph.compartments)
+    shown = page.names(list(graph.compartments)) if count <= 20 else f"{count:,} in all"
+    carry = (
+        [", of which ", page.names(infected), f" {'carry' if infected[1:] else 'carries'} infection"]
+        if 0 < len(infected) <= 20
+        else []
+    )
+    page.say(f"The compartment{'s are' if count > 1 else ' is'} ", shown, *carry, ".", *_strata(page, graph))
+    try:
+        note = " Infected compartments and new infections are in orange." * bool(
+            infected
+        ) + " A stack has strata." * bool(graph.axes)
+        page.figure(
+            "flows",
+            functools.partial(draw_flow_diagram, graph),
+            f"The flows, each with its whole rate.{note}",
+        )
+    except CompartcError as failure:
+        page.say("There is no diagram: ", page.message(failure.diagnostics[0].message), ".")
+    _state_equations(page, graph)
+    if lets := stated_lets(graph):
+        page.say("where")
+        page.equations((page.typeset(x.reference), x.value, None) for x in lets)
+    for name, series in graph.inputs.items():
+        way = "interpolated linearly between" if series.linear else "held constant from each of"
+        page.say(page.name(name), f" is read from data, and is {way} {len(series.times):,} times.")
+    if graph.events:
+        page.say("These events apply during a run:")
+        page.items(_event(page, event) for event in graph.events)
+
+
+def stated_lets(graph: Graph) -> list[Let]:
+    outputs = [x.reference for x in graph.lets.values() if x.is_output and x.needs in REPORTED]
+    read = graph.reads(*graph.dynamic_formulas(), *outputs)
+    return [x for x in graph.lets.values() if x.name in read]
+
+
+def _strata(page: Page, graph: Graph) -> list[str]:
+    told = (
+        f" The index {axis} has the {len(labels):,} values {_some(labels)}."
+        for axis, labels in graph.axes.items()
+    )
+    return list(told)
+
+
+def _some(labels: Any) -> str:
+    return ", ".join(labels) if len(labels) <= _MOST_LISTED else f"{labels[0]}, {labels[1]}, …, {labels[-1]}"
+
+
+def _state_equations(page: Page, graph: Graph) -> None:
+    markup, typeset = page.markup, page.typeset
+    if graph.axes:
+        page.say(
+            "Each flow stands for one in every stratum. A compartment gains those "
+            "that enter it, and loses those that leave."
+        )
+        ends = (
+            [
+                markup.sign("+").join(typeset(x.place) for x in side) or markup.sign("∅", True)
+                for side in (f.sources, f.targets)
+            ]
+            for f in graph.flows
+        )
+        page.equations(
+            (markup.row(markup.word("rate"), markup.fenced(markup.sign("→").join(pair))), flow.rate, None)
+            for pair, flow in zip(ends, graph.flows, strict=True)
+        )
+        return
+    mark = markup.letter("Δ" if graph.clock.discrete else "d")
+    page.say(
+        f"Time moves in steps of {graph.clock.step:g}, by the difference equations"
+        if graph.clock.discrete
+        else "The equations are"
+    )
+    page.equations(
+        (markup.fraction(mark + typeset.name(x), mark + markup.letter("t")), rate, None)
+        for x, rate in written_equations(graph).items()
+    )
+
+
+def _event(page: Page, event: Event) -> Marked:
+    markup = page.markup
+    head = (
+        ["At ", page.equality("t", event.trigger)]
+        if event.timed
+        else ["When ", page.math(event.trigger), " turns true"]
+    )
+    head += [", and then every ", page.math(event.period)] if event.period else []
+    actions = [page.math(x.place, markup.sign("←"), x.value) for x in event.assignments]
+    for move in event.moves:
+        ends = [
+            page.text(f" {word} ", page.math(end))
+            for word, end in (("from", move.source), ("to", move.target))
+            if end
+        ]
+        actions.append(page.text("an amount ", page.math(move.amount), " moves", *ends))
+    return page.text(*head, ": ", page.series(actions), ".")
+
+
+def _value(page: Page, value: Any, formula: ex.Expr) -> Marked:
+    if not np.ndim(value) or not np.ptp(value):
+        is_formula = (
+            not np.ndim(value)
+            and not isinstance(formula, ex.Number)
+            and sum(1 for _ in ex.walk(formula)) < 12
+        )
+        number = page.typeset.number(float(np.ravel(value)[0]), 6 if is_formula else 10)
+        return page.math(formula, page.markup.sign("="), number) if is_formula else page.math(number)
+    if np.size(value) <= _MOST_LISTED:
+        return Marked(", ".join(page.math(x) for x in np.ravel(value).tolist()))
+    return page.text(
+        " × ".join(map(str, np.shape(value))),
+        " values, from ",
+        page.math(value.min()),
+        " to ",
+        page.math(value.max()),
+    )
+
+
+def list_values(page: Page, graph: Graph) -> None:
+    point = Point(graph, graph.clock.start, {})
+
+    def symbol(name: str) -> Marked:
+        return page.math(page.typeset.name(name, map(page.markup.word, graph.axes_of(name))))
+
+    rows = (
+        (
+            symbol(x),
+            item.description,
+            _value(page, point.values[x], item.default),
+            page.text(page.math(item.bounds[0]), " to ", page.math(item.bounds[1])) if item.bounds else "",
+        )
+        for x, item in graph.parameters.items()
+    )
+    page.table("The parameters.", ["Parameter", "Meaning", "Value", "Range"], rows, "lpll")
+    starts = [
+        page.text(symbol(x), " = ", _value(page, point.of_name(x, item.initial), item.initial))
+        for x, item in graph.compartments.items()
+        if item.initial != ex.ZERO
+    ]
+    day, rest = (
+        f" ({graph.clock.first_day})" * bool(graph.clock.first_day),
+        len(starts) < len(graph.compartments),
+    )
+    told = (
+        [Marked("; ".join(starts)), "; the others are empty" * rest]
+        if starts
+        else ["all compartments are empty"]
+    )
+    page.say("At the start, ", page.equality("t", graph.clock.start), f"{day}, ", *told, ".")

@@ -1,0 +1,119 @@
+"""A document as a list of blocks, whose contents are already in the markup of their format."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from compartc.language import expressions as ex
+from compartc.report.markup import Html
+from compartc.report.typeset import Typesetter
+from compartc.symbolic.factored import length
+
+# In names and numbers: what fits a line, and what is worth printing at all.
+_LINE, LONGEST_PRINTED = 15, 120
+
+
+class Marked(str):
+    """Text that is in the format's markup already. Any other is escaped."""
+
+    __slots__ = ()
+
+
+class Block(NamedTuple):
+    kind: str
+    content: Any
+
+
+class Equation(NamedTuple):
+    left: str
+    # The right-hand side, with its first sign, in pieces between which a line may break.
+    lines: list[list[str]]
+
+
+class Page:
+    def __init__(self, markup: Html, names: Iterable[str]) -> None:
+        self.markup, self.typeset, self.blocks = markup, Typesetter(markup, names), list[Block]()
+
+    def math(self, *parts: str | ex.Expr | float) -> Marked:
+        """In a line of text. A string is typeset already."""
+        return Marked(self.markup.inline(self.formula(*parts)))
+
+    def formula(self, *parts: str | ex.Expr | float) -> str:
+        return "".join(
+            x if isinstance(x, str) else self.typeset(x) if isinstance(x, ex.Expr) else self.typeset.number(x)
+            for x in parts
+        )
+
+    def name(self, name: str) -> Marked:
+        return self.math(self.typeset.name(name))
+
+    def names(self, names: Sequence[str]) -> Marked:
+        return self.series(list(map(self.name, names)))
+
+    def series(self, parts: Sequence[str]) -> Marked:
+        parts = [self.text(part) for part in parts]
+        return Marked(" and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:]))))
+
+    def equality(self, name: str, value: ex.Expr | float) -> Marked:
+        return self.math(self.typeset.name(name), self.markup.sign("="), value)
+
+    def text(self, *parts: str) -> Marked:
+        return Marked("".join(x if isinstance(x, Marked) else self.markup.text(x) for x in parts))
+
+    def message(self, text: str) -> Marked:
+        """One of the compiler's, in which backticks mark code."""
+        return self.text(
+            *(Marked(self.markup.code(x)) if k % 2 else x for k, x in enumerate(re.split("`([^`]*)`", text)))
+        )
+
+    def heading(self, title: str, level: int = 1) -> None:
+        self.blocks.append(Block(f"heading{level}", self.text(title)))
+
+    def say(self, *parts: str) -> None:
+        self.blocks.append(Block("paragraph", self.text(*parts)))
+
+    def items(self, items: Iterable[str]) -> None:
+        if found := [self.text(item) for item in items]:
+            self.blocks.append(Block("items", found))
+
+    def equations(self, rows: Iterable[tuple[str, ex.Expr | str | None, float | None]]) -> None:
+        """Each is a left-hand side, with a formula or a value or both."""
+        found = []
+        for left, formula, value in rows:
+            equals, lines = self.markup.sign("="), list[list[str]]()
+            if isinstance(formula, ex.Expr) and (length(formula) <= LONGEST_PRINTED or value is None):
+                sizes, room = map(length, formula.operands if isinstance(formula, ex.Sum) else [formula]), 0
+                for size, term in zip(sizes, self.typeset.terms(formula), strict=True):
+                    if size > room:
+                        lines, room = [*lines, []], _LINE
+                    lines[-1].append(term)
+                    room -= size
+            lines = lines or [[formula] if isinstance(formula, str) else []]
+            if lines[0]:
+                lines[0][0] = equals + lines[0][0]
+            if value is not None and not (lines[0] and isinstance(formula, ex.Number)):
+                lines[-1].append(equals + self.typeset.number(value))
+            found.append(Equation(left, lines))
+        if found:
+            self.blocks.append(Block("equations", found))
+
+    def table(
+        self, caption: str, titles: Sequence[str], rows: Iterable[Sequence[str]], alignment: str
+    ) -> None:
+        """`alignment` has a letter for each column: l, r, or p for prose."""
+        cells = [[self.text(cell) for cell in row] for row in rows]
+        kept = [k for k in range(len(titles)) if any(row[k] for row in cells)]
+        if cells:
+            content = {
+                "caption": self.text(caption),
+                "titles": [self.text(titles[k]) for k in kept],
+                "rows": [[row[k] for k in kept] for row in cells],
+                "alignment": "".join(alignment[k] for k in kept),
+            }
+            self.blocks.append(Block("table", content))
+
+    def figure(self, name: str, draw: Callable[[Figure], object], *caption: str) -> None:
+        draw(figure := Figure())
+        self.blocks.append(Block("figure", {"name": name, "figure": figure, "caption": self.text(*caption)}))

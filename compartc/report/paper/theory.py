@@ -1,0 +1,339 @@
+"""The sections of the analysis: R0 step by step, equilibria, elasticities and the bifurcation."""
+
+import functools
+import math
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from compartc.analysis import caveats
+from compartc.analysis.overview import Overview
+from compartc.analysis.results import Equilibrium, Matrix, Reproduction
+from compartc.analysis.study import Study
+from compartc.language import expressions as ex
+from compartc.report import style
+from compartc.report.abbreviations import Abbreviations
+from compartc.report.bifurcation import plot_diagram
+from compartc.report.markup import PlotTex
+from compartc.report.paper.page import LONGEST_PRINTED, Marked, Page
+from compartc.report.typeset import Typesetter
+from compartc.symbolic.factored import length
+
+_LARGEST_MATRIX, _MOST_IN_A_MATRIX, _MOST_LISTED = 8, 130, 12
+
+
+class Theory:
+    def __init__(self, page: Page, examined: Study | Overview) -> None:
+        self._page, self._examined, self._short = page, examined, Abbreviations(examined.graph)
+        self._outline, self._r0 = examined.situation.runner.outline, page.name("R0")
+        # With strata, formulas for each would fill pages.
+        self._study = examined if isinstance(examined, Study) else None
+        self._has_formulas = bool(self._study) and not self._outline.axes
+
+    def _where(self, names: list[tuple[str, ex.Expr]]) -> None:
+        if names:
+            self._page.say("where")
+            self._page.equations((self._page.typeset.name(name), formula, None) for name, formula in names)
+
+    def _state(self, point: Equilibrium, mark: str) -> None:
+        page, values = self._page, point.totals
+        formulas = (
+            {x: f for x, f in point._formulas.values.items() if length(f) <= LONGEST_PRINTED / 3}
+            if self._has_formulas
+            else {}
+        )
+        names = self._short.introduce(formulas.values())
+        page.typeset.marks = dict.fromkeys(values, mark)
+        symbols = {name: page.typeset.name(name) for name in values}
+        symbols |= {x: page.markup.sign("∑", True) + symbols[x] for x in values if x in self._outline.arrays}
+        rows: list[tuple[str, ex.Expr | str | None, float | None]] = [
+            (symbols[x], self._short(formulas[x]) if x in formulas else None, value)
+            for x, value in values.items()
+            if value
+        ]
+        empty = [symbols[name] for name, value in values.items() if not value]
+        if empty:
+            zeros = page.markup.sign("=").join([*empty[1:], page.typeset.number(0)])
+            rows.append(
+                (empty[0], zeros, None)
+                if len(empty) <= _MOST_LISTED
+                else (page.markup.word("all others"), None, 0.0)
+            )
+        page.equations(rows)
+        self._where(names)
+        page.typeset.marks = {}
+
+    def _matrices(self, matrices: dict[str, Matrix]) -> None:
+        page, rows = self._page, []
+        formulas = {
+            x: matrix._formulas for x, matrix in matrices.items() if self._has_formulas and matrix._formulas
+        }
+        names = self._short.introduce(
+            ex.Minus((entry,)) for matrix in formulas.values() for row in matrix for entry in row
+        )
+        for symbol, matrix in matrices.items():
+            entries = [list(map(self._short, row)) for row in formulas.get(symbol, [])]
+            cells = [list(map(page.typeset, row)) for row in entries]
+            if not entries or sum(length(entry) for row in entries for entry in row) > _MOST_IN_A_MATRIX:
+                cells = [[page.typeset.number(value, 4) for value in row] for row in matrix.values.tolist()]
+            rows.append(
+                (
+                    page.typeset.name(symbol),
+                    page.markup.matrix(cells) if len(cells) > 1 else cells[0][0],
+                    None,
+                )
+            )
+        for row in rows:
+            page.equations([row])
+        self._where(names)
+
+    def reproduction(self) -> None:
+        page, study, r0 = self._page, self._study, Reproduction(self._examined)
+        markup, typeset, graph = page.markup, page.typeset, self._examined.graph
+        page.say(
+            "The derivation follows the next-generation method of van den Driessche and Watmough (2002)."
+        )
+        if graph.events or graph.inputs or "t" in graph.reads(*graph.dynamic_formulas()):
+            page.say(
+                "The model changes with time, and is taken as it stands at ",
+                page.equality("t", self._examined.frozen.time),
+                ".",
+            )
+        page.heading("The disease-free equilibrium", 2)
+        page.say("Without infection, the model rests at")
+        self._state(Equilibrium(self._examined), markup.digits("0"))
+        page.heading("New infections and transfers", 2)
+        flows = [graph.flows[k] for k in self._examined.infection.new_flows]
+        ends = (
+            [markup.sign("+").join(typeset(x.place) for x in side) for side in (f.sources, f.targets)]
+            for f in flows
+        )
+        arrows = list(dict.fromkeys(page.math(markup.sign("→").join(pair)) for pair in ends))
+        listed = page.series(arrows) if len(arrows) <= _MOST_LISTED else f"{len(arrows)} flows"
+        page.say(
+            "New infections arise through ",
+            listed,
+            ". Every other flow into or out of an infected compartment is a transfer.",
+        )
+        inverse = markup.row(typeset.name("F"), markup.gap(), typeset.name("V", above=typeset.number(-1)))
+        if study and len(study.infection.infected) <= _LARGEST_MATRIX:
+            order = page.names(study.infection.infected)
+            page.say(
+                "Linearised at that state, over ",
+                order,
+                ", the new infections and the net outflow by transfers are",
+            )
+            self._matrices({"F": r0.F, "V": r0.V})
+            page.heading("The next-generation matrix", 2)
+            page.say(
+                "An entry of ",
+                page.math(typeset.name("K"), markup.sign("="), inverse),
+                " is the number of new cases of one kind that a case of another causes:",
+            )
+            self._matrices({"K": r0.next_generation})
+            page.say("Its spectral radius is the basic reproduction number:")
+        else:
+            count = len(self._examined.situation.infected)
+            page.say(
+                f"Linearised at that state, they give two matrices of order {count:,}, and ",
+                self._r0,
+                " is the spectral radius of ",
+                page.math(inverse),
+                ":",
+            )
+        formula, parts = study.r0_formula if study else (None, [])
+        names = (
+            self._short.introduce([formula, *(part.formula for part in parts)])
+            if formula and length(formula) <= LONGEST_PRINTED
+            else []
+        )
+        page.equations([(typeset.name("R0"), formula and self._short(formula), r0.value)])
+        self._where(names)
+        if study and parts and len(parts) <= _MOST_LISTED and self._has_formulas:
+            page.say("Its parts, by the compartments that infection passes through, are")
+            labels = (typeset.name("R", map(typeset.name, part.compartments)) for part in parts)
+            page.equations(
+                (x, self._short(part.formula), study.value_of(part.formula))
+                for x, part in zip(labels, parts, strict=True)
+            )
+
+    def _stability(self, point: Equilibrium, subject: str) -> None:
+        page, verdict = self._page, "stable" if point.stable else "unstable"
+        if not self._study:
+            page.say(
+                f"{subject} is {verdict} to infection, since ",
+                self._r0,
+                f" is {'below' if point.stable else 'not below'} 1.",
+            )
+            return
+        markup, is_discrete = page.markup, self._study.graph.clock.discrete
+        roots = [
+            page.math(
+                page.typeset.number(z.real, 7 if is_discrete else 4),
+                *([markup.sign("±"), page.typeset.number(z.imag, 4), markup.letter("i")] if z.imag else []),
+            )
+            for z in point.eigenvalues
+            if z.imag >= 0
+        ]
+        which = "The eigenvalues" if len(roots) <= _MOST_LISTED else "The leading eigenvalues"
+        neutral = (
+            f" A further {point._spectrum.neutral} at {int(is_discrete)} only shift a conserved total."
+            * bool(point._spectrum.neutral)
+        )
+        page.say(
+            f"{subject} is locally {verdict}. {which} of "
+            f"{'one step' if is_discrete else 'the Jacobian'} there are ",
+            page.series(roots[:_MOST_LISTED]),
+            f".{neutral.replace('1 at 0 only shift', 'one at 0 only shifts')}",
+        )
+
+    def equilibria(self) -> None:
+        page, study, dfe = self._page, self._study, Equilibrium(self._examined)
+        self._stability(dfe, "The disease-free equilibrium")
+        if not study:
+            return
+        if self._has_formulas and len(dfe.values) <= _LARGEST_MATRIX:
+            page.say("Over ", page.names(list(dfe.values)), ", that Jacobian is")
+            self._matrices({"J": dfe.jacobian})
+        for bound in study.bounds if self._has_formulas else ():
+            total = page.math(ex.add(list(map(ex.Name, bound.compartments))))
+            page.say(
+                "In the long run, ",
+                total,
+                " is at most ",
+                page.math(bound.formula, page.markup.sign("="), bound.value),
+                ".",
+            )
+        count = {0: "no non-negative endemic equilibrium", 1: "one non-negative endemic equilibrium"}.get(
+            len(study.endemic)
+        )
+        count = count or f"{len(study.endemic)} non-negative endemic equilibria"
+        page.say(
+            f"At these values, the model has {'exactly ' * bool(study.endemic)}{count}."
+            if study.is_endemic_complete
+            else f"A numerical search found {count}; there may be others."
+        )
+        for k, state in enumerate(study.endemic[:_MOST_LISTED], 1):
+            point = Equilibrium(study, state)
+            page.heading(
+                "The endemic equilibrium" if len(study.endemic) == 1 else f"Endemic equilibrium {k}", 2
+            )
+            self._state(point, page.markup.sign("*", is_prefix=True))
+            self._stability(point, "It")
+
+    def elasticities(self) -> None:
+        page, study, declared = (
+            self._page,
+            self._study,
+            self._examined.situation.runner.program.graph.parameters,
+        )
+        found = {
+            x: value
+            for x, value in self._examined.elasticities.items()
+            if x in declared and not math.isnan(value)
+        }
+        names = sorted((x for x in found if abs(found[x]) > 1e-12), key=lambda x: -abs(round(found[x], 9)))
+        if not names:
+            page.say(self._r0, " does not depend on any parameter.")
+            return
+        idle = [name for name in found if name not in names]
+        without = [" It does not depend on ", page.names(idle), "."] if 0 < len(idle) <= _MOST_LISTED else []
+        page.say(
+            "An elasticity is the percentage by which ",
+            self._r0,
+            " changes when a parameter rises by 1%.",
+            *without,
+        )
+        critical = study.critical_values if study else {}
+        rows = (
+            (
+                page.name(x),
+                declared[x].description,
+                page.math(page.typeset.number(found[x], 4)),
+                "" if (value := critical.get(x)) is None else page.math(value),
+            )
+            for x in names
+        )
+        titles = ["Parameter", "Meaning", "Elasticity", page.text("Value at ", page.equality("R0", 1))]
+        page.table(
+            page.text(
+                "Elasticities of ", self._r0, ", and the value at which each parameter alone brings it to 1."
+            ),
+            titles,
+            rows,
+            "lprr",
+        )
+        if len(names) > 2:
+            page.figure(
+                "elasticities",
+                functools.partial(_draw_bars, {x: found[x] for x in names[:20]}),
+                "The elasticities of ",
+                self._r0,
+                ".",
+            )
+
+    def bifurcation(self) -> None:
+        page, study = self._page, self._study
+        if not study:
+            page.say("It is not sought for a model with so many strata.")
+            return
+        local, name, one = study.bifurcation, study.parameter, page.equality("R0", 1)
+        if not (local and name):
+            page.say("There is no bifurcation at ", one, ": ", page.message(study.no_bifurcation), ".")
+            if not (name and study.endemic):
+                return
+        else:
+            meaning = {
+                "forward": " Near it, an endemic state exists only above the threshold.",
+                "backward": " Endemic states exist below the threshold, so "
+                "reaching it may not end an epidemic.",
+            }.get(local.direction, "")
+            coefficients = page.equality("a", local.a), " and ", page.equality("b", local.b)
+            page.say(
+                "At ",
+                page.equality(name, study.critical_value(name) or 0.0),
+                ", ",
+                one,
+                ". The coefficients of Castillo-Chavez and Song (2004) are ",
+                *coefficients,
+                f", so the bifurcation is {local.direction}.{meaning}",
+            )
+        page.figure(
+            "bifurcation",
+            functools.partial(_draw_bifurcation, study),
+            "Equilibria as ",
+            page.name(name or ""),
+            " varies.",
+        )
+
+    def assumptions(self) -> Iterable[Marked]:
+        yield from map(self._page.message, caveats.assumptions(self._examined))
+        for found in caveats.failed_assumptions(self._examined):
+            yield self._page.message(
+                f"{found.message[0].upper()}{found.message[1:]}. {found.hint[:1].upper()}{found.hint[1:]}."
+            )
+
+
+def _draw_bars(values: dict[str, float], figure: Figure) -> None:
+    ax, typeset = style.panels(figure, 1, 1, 0.24 * len(values))[0, 0], Typesetter(PlotTex(), values)
+    colours = [style.COLOURS[2 if value > 0 else 0] for value in values.values()]
+    ax.barh(np.arange(len(values)), list(values.values()), color=colours, height=0.7)
+    ax.set_yticks(
+        np.arange(len(values)),
+        [f"${typeset.name(name)}$" for name in values],
+        math_fontfamily="stix",
+        fontsize=12,
+    )
+    ax.set(xlabel="elasticity", ylim=(len(values) - 0.4, -0.6))
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    style.dress(ax)
+
+
+def _draw_bifurcation(study: Study, figure: Figure) -> None:
+    ax = plot_diagram(study, style.panels(figure, 1, 1, 3.0)[0, 0])
+    ax.set_title("", loc="left")
+    ax.set_ylabel("infected at equilibrium")
+    ax.set_xlabel(
+        f"${Typesetter(PlotTex()).name(study.parameter or '')}$", math_fontfamily="stix", fontsize=13
+    )

@@ -1,0 +1,219 @@
+"""Expressions as a paper would print them."""
+
+import collections
+import re
+import unicodedata
+from collections.abc import Iterable
+from fractions import Fraction
+
+from compartc.language import expressions as ex
+from compartc.report.markup import GREEK, Html
+from compartc.spelling import canonical, split_element
+
+_CONDITION, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
+_RELATIONS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
+_FENCES = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
+_FUNCTION_NAMES = {"log": "ln", "asin": "arcsin", "acos": "arccos", "atan": "arctan"}
+_SPELT = "|".join(sorted(GREEK, key=len, reverse=True))
+# A letter, and what stands below it: `beta_1`, `I2`, `betaH`, `Sh`, `Reff`.
+_LETTERED = re.compile(
+    rf"({_SPELT}|[^\W\d_])"
+    r"(?:_([^\W_]+(?:_[^\W_]+)*)|(\d[^\W_]*)|(?<=[a-z]{2})([A-Z][a-z]?)|(?<=R)(eff)|(?<=[A-Z])([a-z]))?"
+)
+
+Typeset = tuple[str, int]
+
+
+class Typesetter:
+    def __init__(self, markup: Html, names: Iterable[str] = ()) -> None:
+        """Those of `names` that would look alike are printed as they are written."""
+        self.markup, self._literal = markup, set[str]()
+        # What stands above a name, such as the star of an equilibrium.
+        self.marks: dict[str, str] = {}
+        groups = collections.defaultdict(set)
+        for name in names:
+            groups[self.name(name)].add(name)
+        self._literal = {name for group in groups.values() if len(group) > 1 for name in group}
+
+    def __call__(self, expr: ex.Expr) -> str:
+        return self._typeset(expr)[0]
+
+    def name(self, name: str, indices: Iterable[str] = (), above: str = "") -> str:
+        markup, (whole, labels) = self.markup, split_element(name)
+        stem = canonical(whole).rstrip("'")
+        primes, stem = len(canonical(whole)) - len(stem), unicodedata.normalize("NFKC", stem)
+        if name in self._literal or not stem:
+            base, below, primes = markup.word(whole), [], 0
+        elif found := _LETTERED.fullmatch(stem):
+            base, below = (
+                self._token(found[1]),
+                list(map(self._token, "".join(filter(None, found.groups()[1:])).split("_"))),
+            )
+        else:
+            base, below = markup.word(stem), []
+        parts = [*filter(None, below), *map(self._token, labels), *indices]
+        return markup.scripts(
+            base, self._listed(parts, tight=True), markup.primes(primes) + (above or self.marks.get(name, ""))
+        )
+
+    def _token(self, text: str) -> str:
+        text = GREEK.get(text, text)
+        if text.isascii() and text.isdecimal():
+            return self.markup.digits(text)
+        return (
+            self.markup.letter(text)
+            if len(text) == 1 and text.isalpha()
+            else self.markup.word(text)
+            if text
+            else ""
+        )
+
+    def _listed(self, parts: Iterable[str], tight: bool = False) -> str:
+        return (self.markup.sign(",") if not tight else self.markup.sign(",", is_prefix=True)).join(parts)
+
+    def number(self, value: float, digits: int = 6) -> str:
+        markup = self.markup
+        if value != value or abs(value) == float("inf"):
+            return markup.word("undefined")
+        text = (
+            f"{abs(value):,.0f}"
+            if 10**digits <= abs(value) < 1e10
+            else f"{abs(value):{',' * bool(abs(value) >= 1e4)}.{digits}g}"
+        )
+        mantissa, _, exponent = text.partition("e")
+        body = markup.digits(mantissa)
+        if exponent:
+            power = markup.scripts(markup.digits("10"), above=self.number(int(exponent)))
+            body = power if mantissa == "1" else markup.row(body, markup.sign("×"), power)
+        return markup.row(markup.sign("−", is_prefix=True), body) if value < 0 else body
+
+    def terms(self, expr: ex.Expr) -> list[str]:
+        """Each with its sign, so that a line can break between them."""
+        first, *rest = expr.operands if isinstance(expr, ex.Sum) else (expr,)
+        signed = (("−", x.operands[0], _PRODUCT) if isinstance(x, ex.Minus) else ("+", x, _SUM) for x in rest)
+        return [
+            self._within(first, _SUM),
+            *(self.markup.sign(sign) + self._within(x, level) for sign, x, level in signed),
+        ]
+
+    def _within(self, expr: ex.Expr, level: int) -> str:
+        text, own = self._typeset(expr)
+        return text if own >= level else self.markup.fenced(text)
+
+    def _indices(self, expr: ex.Expr) -> list[str]:
+        return list(map(self, ex.indices_of(expr)))
+
+    def _typeset(self, expr: ex.Expr) -> Typeset:
+        markup = self.markup
+        match expr:
+            case ex.Number(value):
+                return self._exact(value)
+            case ex.Name(name):
+                return self.name(name, self._indices(expr)), _ATOM
+            case ex.Index(_, number, offset, word):
+                own = self.name(word) if number is not None else self._token(word.strip('"'))
+                shift = markup.sign("+" if offset > 0 else "−") + markup.digits(str(abs(offset)))
+                return (markup.row(own, shift), _SUM) if number is not None and offset else (own, _ATOM)
+            case ex.Table():
+                return markup.scripts(
+                    markup.word("data"), self._listed(self._indices(expr), tight=True)
+                ), _ATOM
+            case ex.Tally(kind, flow):
+                return markup.row(
+                    markup.word(kind), markup.fenced(self.name(flow, self._indices(expr)))
+                ), _ATOM
+            case ex.Summary():
+                return self._summary(expr), _ATOM
+            case ex.Total((body,), over):
+                sign = markup.scripts(
+                    markup.sign("∑", is_prefix=True), self._listed(map(self, over), tight=True)
+                )
+                return markup.row(sign, self._within(body, _PRODUCT)), _PRODUCT
+            case ex.Sum():
+                return markup.row(*self.terms(expr)), _SUM
+            case ex.Minus((operand,)):
+                return markup.row(markup.sign("−", is_prefix=True), self._within(operand, _PRODUCT)), _SUM
+            case ex.Product():
+                top = self._factors(expr.numerators, alone=bool(expr.denominators))
+                return markup.fraction(
+                    top, self._factors(expr.denominators, alone=True)
+                ) if expr.denominators else top, _PRODUCT
+            case ex.Power((base, exponent)):
+                return markup.scripts(self._within(base, _ATOM), above=self(exponent)), _POWER
+            case ex.Call():
+                return self._call(expr)
+        return self._condition(expr)
+
+    def _exact(self, value: Fraction) -> Typeset:
+        if abs(value) > 1e300 or Fraction(repr(float(value))) != value:
+            top, bottom = (self.markup.digits(str(x)) for x in (abs(value.numerator), value.denominator))
+            sign = self.markup.sign("−", is_prefix=True) * (value < 0)
+            return self.markup.row(sign, self.markup.fraction(top, bottom)), _SUM if value < 0 else _PRODUCT
+        is_scientific = bool(value) and not 1e-4 <= abs(value) < 1e10
+        return self.number(float(value), 10), _SUM if value < 0 else _PRODUCT if is_scientific else _ATOM
+
+    def _factors(self, factors: list[ex.Expr], alone: bool) -> str:
+        """Side by side, with a dot only before a number, and brackets where a sum would reach too far."""
+        if alone and len(factors) == 1:
+            return self(factors[0])
+        parts = []
+        for k, factor in enumerate(factors):
+            lead = next(x for x in ex.walk(factor) if not isinstance(x, ex.Power | ex.Product))
+            parts.append(
+                "" if not k else self.markup.sign("·") if isinstance(lead, ex.Number) else self.markup.gap()
+            )
+            parts.append(
+                self._within(
+                    factor, _ATOM if isinstance(factor, ex.Total) and k < len(factors) - 1 else _PRODUCT
+                )
+            )
+        return self.markup.row(*parts)
+
+    def _summary(self, expr: ex.Summary) -> str:
+        if expr.kind in ("R0", "Rt"):
+            return self.name(expr.kind)
+        if expr.kind == "dfe":
+            return self.name(expr.subject or "", self._indices(expr), above=self.markup.digits("0"))
+        subject = [self.name(expr.subject, self._indices(expr))] if expr.subject else []
+        return self.markup.row(
+            self.markup.word(expr.kind),
+            self.markup.fenced(self._listed([*subject, *map(self, expr.operands)])),
+        )
+
+    def _call(self, expr: ex.Call) -> Typeset:
+        markup, function, body = self.markup, expr.function, self._listed(map(self, expr.operands))
+        if function in ("pi", "sqrt"):
+            return markup.letter("π") if function == "pi" else markup.root(body), _ATOM
+        if function in _FENCES:
+            return markup.fenced(body, *_FENCES[function]), _ATOM
+        if function == "exp" and not any(getattr(x, "denominators", ()) for x in ex.walk(expr)):
+            return markup.scripts(markup.letter("e"), above=body), _POWER
+        name = (
+            markup.scripts(markup.word("log"), markup.digits("10"))
+            if function == "log10"
+            else markup.word(_FUNCTION_NAMES.get(function, function))
+        )
+        return markup.row(name, markup.fenced(body)), _ATOM
+
+    def _condition(self, expr: ex.Expr) -> Typeset:
+        markup = self.markup
+        match expr:
+            case ex.Compare((left, right), relation):
+                sides = (
+                    self._within(left, _SUM),
+                    markup.sign(_RELATIONS.get(relation, relation)),
+                    self._within(right, _SUM),
+                )
+                return markup.row(*sides), _CONDITION
+            case ex.Not((operand,)):
+                return markup.row(markup.word("not "), self._within(operand, _SUM)), _CONDITION
+            case ex.And(operands) | ex.Or(operands):
+                parts = (self(x) if isinstance(x, ex.Compare) else self._within(x, _SUM) for x in operands)
+                return markup.row(
+                    markup.word(" and " if isinstance(expr, ex.And) else " or ").join(parts)
+                ), _CONDITION
+        rows = []
+        while isinstance(expr, ex.If):
+            condition, then, expr = expr.operands
+            rows.append((self(then), markup.word("if ") + self(condition)))
+        return markup.cases([*rows, (self(expr), markup.word("otherwise"))]), _SUM

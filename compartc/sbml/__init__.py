@@ -1,0 +1,1 @@
+"""Import and export of SBML, levels 2 and 3."""

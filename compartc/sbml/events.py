@@ -1,0 +1,93 @@
+"""SBML's events as the language's."""
+
+from typing import Any, NamedTuple
+
+from compartc.language import expressions as ex
+from compartc.language.printer import show, show_name
+from compartc.model.evaluate import evaluate
+from compartc.sbml.maths import truth
+from compartc.sbml.quantities import TIME, Quantities
+
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
+
+
+class _Event(NamedTuple):
+    element: Any
+    condition: ex.Expr
+    # By the name that is set, its value as formulas read it.
+    values: dict[str, ex.Expr]
+
+    @property
+    def timing(self) -> tuple[str, float] | None:
+        """The relation and the time, if it is the passing of a fixed time."""
+        if not isinstance(self.condition, ex.Compare):
+            return None
+        (left, right), relation = self.condition.operands, self.condition.relation
+        left, right, relation = (
+            (right, left, _MIRRORED[relation]) if right == TIME else (left, right, relation)
+        )
+        is_timed = (
+            left == TIME and ex.is_literal(right) and relation in (">", ">=", "==") and evaluate(right) > 0
+        )
+        return (relation, evaluate(right)) if is_timed else None
+
+
+def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[str]:
+    """`formulas` are those of the lets, and of the parameters that follow others.
+
+    Simultaneous events of a spec each see what those before them did. Where SBML wants the values from the
+    moment of
+    the trigger instead, one event takes them down, and a later one applies them.
+    """
+
+    def reads(*exprs: ex.Expr) -> set[str]:
+        found, pending = set(), [name for expr in exprs for name in ex.names_in(expr)]
+        while pending:
+            if (name := pending.pop()) not in found:
+                found.add(name)
+                pending += ex.names_in(formulas[name]) if name in formulas else []
+        return found
+
+    events = [event for x in quantities.events if (event := _read(quantities, x)).values]
+    memory, first, last = [], [], []
+    for k, event in enumerate(events):
+        timing, trigger, values = event.timing, event.element.getTrigger(), event.values
+        rivals = [x for x in events[:k] if not (timing and x.timing and x.timing[1] != timing[1])]
+        changed = {
+            quantities.by_concentration.get(x, quantities.names[x]) for rival in rivals for x in rival.values
+        }
+        head = f"when {show(event.condition)}" + " after start" * (trigger.getInitialValue() and not timing)
+        head = f"at {show(ex.exact(timing[1]))}" if timing and timing[0] != ">" else head
+        extra = []
+        if event.element.getUseValuesFromTriggerTime() and changed & reads(*values.values()):
+            due, held = quantities.fresh(f"due_{k + 1}"), {x: quantities.fresh(f"next_{x}") for x in values}
+            memory.append(f"param {', '.join(f'{name} = 0' for name in (due, *held.values()))}")
+            first.append(
+                f"{head}: {due} = 1; {'; '.join(f'{held[x]} = {show(value)}' for x, value in values.items())}"
+            )
+            head, values, extra = (
+                f"when {due} == 1",
+                {x: ex.Name(name) for x, name in held.items()},
+                [f"{due} = 0"],
+            )
+        if not trigger.getPersistent() and changed & reads(event.condition):
+            values = {x: ex.If((event.condition, value, quantities.now(x))) for x, value in values.items()}
+        note = " ".join((event.element.getName() or event.element.getId()).split())
+        last.append(
+            f"{head}: {'; '.join([*_actions(quantities, values), *extra])}" + f"  # {note}" * bool(note)
+        )
+    return memory + first + last
+
+
+def _read(quantities: Quantities, event: Any) -> _Event:
+    values = {x.getVariable(): quantities.formula(x) for x in event.event_assignments if x.isSetMath()}
+    return _Event(event, truth(quantities.formula(event.getTrigger())), values)
+
+
+def _actions(quantities: Quantities, values: dict[str, ex.Expr]) -> list[str]:
+    actions = []
+    for name, value in values.items():
+        target = quantities.by_concentration.get(name, quantities.names[name])
+        amount = value if name in quantities.by_concentration else quantities.as_amount(name, value)
+        actions.append(f"{show_name(target)} = {show(amount)}")
+    return actions

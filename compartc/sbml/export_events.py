@@ -1,0 +1,134 @@
+"""A spec's events in the terms that SBML has: conditions that turn true, and assignments."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from compartc.diagnostics import CompartcError, Span
+from compartc.language import expressions as ex
+from compartc.model.evaluate import Point
+from compartc.model.graph import Event, Graph
+from compartc.sbml.maths import call
+
+_TIME = ex.Name("t")
+
+
+class Rule(NamedTuple):
+    condition: ex.Expr
+    may_fire_at_start: bool
+    values: dict[str, ex.Expr]
+    span: Span
+    # Its one time, if that is known beforehand.
+    time: float | None = None
+
+
+@dataclasses.dataclass
+class Events:
+    rules: list[Rule] = dataclasses.field(default_factory=list)
+    # The parameters that these need, with their first values. The names hold a backtick, which no spec's can.
+    memory: dict[str, ex.Expr] = dataclasses.field(default_factory=dict)
+    # The parameters that follow others, and their formulas.
+    following: dict[str, ex.Expr] = dataclasses.field(default_factory=dict)
+
+
+def as_rules(graph: Graph, start: Point) -> Events:
+    found = Events()
+    assigned = {x.target for event in graph.events for x in event.assignments} & graph.parameters.keys()
+    for name in graph.followers(assigned):
+        found.following[name] = graph.parameters[name].default
+        if name in assigned:  # it follows until an event sets it
+            found.memory |= {f"{name}`is_set": ex.ZERO, f"{name}`value": ex.ZERO}
+            found.following[name] = ex.If(
+                (ex.Name(f"{name}`is_set"), ex.Name(f"{name}`value"), found.following[name])
+            )
+    for k, event in enumerate(graph.events):
+        is_moving = bool(graph.reads(event.trigger, event.period or ex.ONE) & {*assigned, *found.following})
+        found.rules += _rules(
+            graph, event, _values(event, found), start, is_moving, found, f"event`{k + 1}_count"
+        )
+    return found
+
+
+def _values(event: Event, found: Events) -> dict[str, ex.Expr]:
+    values: dict[str, ex.Expr] = {}
+    for setting in event.assignments:
+        name, value = setting.target, setting.value
+        values |= (
+            {f"{name}`value": value, f"{name}`is_set": ex.ONE} if name in found.following else {name: value}
+        )
+    for move in event.moves:
+        for end, amount in ((move.source, ex.Minus((move.amount,))), (move.target, move.amount)):
+            if end:
+                values[end.name] = ex.add([values.get(end.name, end), amount])
+    return values
+
+
+def _rules(
+    graph: Graph,
+    event: Event,
+    values: dict[str, ex.Expr],
+    start: Point,
+    is_moving: bool,
+    found: Events,
+    counter: str,
+) -> Iterator[Rule]:
+    trigger, first = event.trigger, ex.exact(graph.clock.start)
+    if not event.timed:
+        if (
+            isinstance(trigger, ex.Compare) and trigger.relation == "=="
+        ):  # it fires on passing, from either side
+            for relation in (">=", "<="):
+                is_due = relation == ">=" and not event.after_start and bool(start(trigger))
+                yield Rule(ex.Compare(trigger.operands, relation), is_due, values, event.span)
+        else:
+            yield Rule(trigger, not event.after_start, values, event.span)
+    elif event.period:
+        if is_moving:
+            message = "an event whose period or first time is changed by others cannot be exported"
+            raise CompartcError(graph.fault("E702", event.span, message, "write it with `when`"))
+        missed = call("ceil", ex.multiply([ex.add([first, ex.Minus((trigger,))])], [event.period]))
+        found.memory[counter] = call("max", missed, ex.ZERO)
+        due = ex.add([trigger, ex.multiply([ex.Name(counter), event.period])])
+        yield Rule(
+            ex.Compare((_TIME, due), ">="),
+            True,
+            values | {counter: ex.add([ex.Name(counter), ex.ONE])},
+            event.span,
+        )
+    elif is_moving:  # a time that is moved into the past does not fire
+        slack = ex.multiply([ex.exact(1e-6), ex.add([ex.ONE, call("abs", trigger)])])
+        is_now = ex.Compare((_TIME, ex.add([trigger, slack])), "<")
+        yield Rule(
+            ex.Compare((_TIME, trigger), ">="),
+            True,
+            {x: ex.If((is_now, v, ex.Name(x))) for x, v in values.items()},
+            event.span,
+        )
+    else:
+        yield Rule(
+            ex.Compare((_TIME, trigger), ">="),
+            start(trigger) >= graph.clock.start,
+            values,
+            event.span,
+            start(trigger),
+        )
+
+
+def in_conflict(graph: Graph, events: Events) -> list[Rule]:
+    """Two rules whose order would matter if they fired together; or none."""
+
+    def reads(rule: Rule) -> set[str]:
+        names = graph.reads(*rule.values.values())
+        while more := graph.reads(*(events.following[x] for x in names & events.following.keys())) - names:
+            names |= more
+        return names
+
+    pairs = itertools.combinations([(rule, reads(rule)) for rule in events.rules], 2)
+    for (a, a_reads), (b, b_reads) in pairs:
+        is_apart = (a.span == b.span and a.values == b.values) or (
+            None not in (a.time, b.time) and a.time != b.time
+        )
+        if not is_apart and (a.values.keys() & {*b.values, *b_reads} or b.values.keys() & a_reads):
+            return [a, b]
+    return []

@@ -1,0 +1,212 @@
+"""A model as an SBML document. Strata are written out, and species are amounts."""
+
+import math
+import re
+import unicodedata
+from typing import Any
+
+import libsbml
+
+from compartc.diagnostics import CompartcError, Diagnostic, error, printable
+from compartc.language import expressions as ex
+from compartc.model.evaluate import Point, evaluate
+from compartc.model.graph import Flow, Graph
+from compartc.model.needs import DYNAMIC
+from compartc.model.scalar import without_strata
+from compartc.sbml.export_events import as_rules, in_conflict
+from compartc.sbml.mathml import MathWriter
+from compartc.spelling import listed, split_element
+
+_VERSIONS = {2: 4, 3: 2}
+_MOST_ELEMENTS = 50_000
+
+
+def export_model(graph: Graph, level: int) -> tuple[str, list[Diagnostic]]:
+    if level not in _VERSIONS:
+        raise error("E505", f"`level` is {level!r}", "give 2 or 3")
+    if graph.clock.discrete:
+        raise error(
+            "E702", "a discrete model cannot be exported", "SBML has continuous time: remove `discrete`"
+        )
+    arrays = [graph.axes_of(name) for name in (*graph.compartments, *graph.parameters, *graph.lets)]
+    count = sum(
+        math.prod(graph.shape(axes))
+        for axes in (*arrays, *([axis for axis, _ in x.variables] for x in graph.flows))
+    )
+    if count > _MOST_ELEMENTS:
+        raise error(
+            "E702",
+            f"written out, the model would have {count:,} elements",
+            f"SBML has no arrays; the limit is {_MOST_ELEMENTS:,}",
+        )
+    exporter = _Exporter(without_strata(graph), level)
+    if lost := [let.name for let in graph.outputs if let.needs not in DYNAMIC]:
+        hint = "SBML has no rows and no R0; the running total of each flow that they read is there"
+        exporter.warnings.append(Diagnostic("W701", f"the output {listed(lost)} is left out", hint))
+    if graph.clock.start:
+        message = f"SBML's time 0 is t = {graph.clock.start:g} of the spec"
+        exporter.warnings.append(Diagnostic("W701", message, "add that to a simulator's times"))
+    return libsbml.writeSBMLToString(exporter.document), exporter.warnings
+
+
+def _identifier(name: str) -> str:
+    """`μ′` is `mu_prime`, and `S[child]` is `S_child`."""
+    letters = []
+    for letter in unicodedata.normalize("NFKD", re.sub("['′’]", "_prime", name.rstrip("]"))):
+        words = unicodedata.name(letter, "").replace("LAMDA", "LAMBDA").split()
+        if words[:1] == ["GREEK"]:
+            letters.append(words[-1].title() if letter.isupper() else words[-1].lower())
+        elif not unicodedata.combining(letter):
+            letters.append(letter if letter.isascii() and letter.isalnum() else "_")
+    text = "".join(letters)
+    return text if re.match("[A-Za-z_]", text) else f"x{text}"
+
+
+class _Exporter:
+    def __init__(self, graph: Graph, level: int) -> None:
+        self._graph, self._level, self.warnings = graph, level, list[Diagnostic]()
+        self.document = libsbml.SBMLDocument(level, _VERSIONS[level])
+        self._model, self._ids, self._taken = self.document.createModel(), dict[str, str](), set[str]()
+        declared = [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs]
+        for name in sorted(declared, key=lambda name: name != _identifier(name)):
+            self._id(name)
+        self._model.setId(self._id(f"{graph.name}`model" if graph.name in declared else graph.name))
+        self._model.setName(printable(graph.title or graph.name))
+        at_start = Point(graph, graph.clock.start, {})
+        self._start = Point(
+            graph, graph.clock.start, {x: at_start(item.initial) for x, item in graph.compartments.items()}
+        )
+        self._math = MathWriter(self._identify, graph.clock.start, lambda divisor: self._start(divisor) == 0)
+        self._events = as_rules(graph, self._start)
+        self._add_quantities()
+        reactions = [self._add_reaction(k, flow) for k, flow in enumerate(graph.flows)]
+        for name in graph.tallied(*graph.dynamic_formulas(), *(let.value for let in graph.outputs)):
+            total = self._add_parameter(f"cumulative`{name}", ex.ZERO, is_constant=False)
+            own = (
+                x
+                for x, flow in zip(reactions, graph.flows, strict=True)
+                if name in (flow.name, split_element(flow.name or "")[0])
+            )
+            self._add_rule(self._model.createRateRule(), total, self._math(ex.add(list(map(ex.Name, own)))))
+        self._add_events()
+
+    def _id(self, name: str) -> str:
+        if name not in self._ids:
+            found = _identifier(name)
+            while found in self._taken or found == "time":
+                found += "_"
+            self._ids[name] = found
+            self._taken.add(found)
+        return self._ids[name]
+
+    def _identify(self, expr: ex.Expr) -> str:
+        assert isinstance(expr, ex.Name | ex.Tally)
+        return self._id(expr.name if isinstance(expr, ex.Name) else f"cumulative`{expr.flow}")
+
+    def _add_rule(self, rule: Any, element: Any, formula: Any) -> None:
+        rule.setVariable(element.getId())
+        rule.setMath(formula)
+
+    def _give_value(self, element: Any, value: ex.Expr, set_number: Any) -> None:
+        if math.isfinite(number := self._start(value)):
+            set_number(number)
+        if not ex.is_literal(value) or float(f"{evaluate(value):.15g}") != evaluate(value):
+            assignment = self._model.createInitialAssignment()
+            assignment.setSymbol(element.getId())
+            assignment.setMath(self._math(value))
+
+    def _add_parameter(self, name: str, value: ex.Expr | None, is_constant: bool, title: str = "") -> Any:
+        parameter = self._model.createParameter()
+        parameter.setId(self._id(name))
+        parameter.setConstant(is_constant)
+        if title or ("`" not in name and name != self._id(name)):
+            parameter.setName(printable(title or name))
+        if value is not None:
+            self._give_value(parameter, value, parameter.setValue)
+        return parameter
+
+    def _add_quantities(self) -> None:
+        graph, model, events = self._graph, self._model, self._events
+        home = model.createCompartment()
+        home.setId(self._id("population`" if "population" in self._ids else "population"))
+        home.setSpatialDimensions(3)
+        home.setSize(1.0)
+        home.setConstant(True)
+        for name, item in graph.compartments.items():
+            species = model.createSpecies()
+            species.setId(self._id(name))
+            species.setName(printable(name))
+            species.setCompartment(home.getId())
+            species.setHasOnlySubstanceUnits(True)
+            species.setBoundaryCondition(False)
+            species.setConstant(False)
+            self._give_value(species, item.initial, species.setInitialAmount)
+        assigned = {name for rule in events.rules for name in rule.values}
+        for name, parameter in graph.parameters.items():
+            if name not in events.following:
+                self._add_parameter(name, parameter.default, name not in assigned, parameter.description)
+        for name, value in events.memory.items():
+            self._add_parameter(name, value, is_constant=False)
+        values = events.following | {
+            name: let.value for name, let in graph.lets.items() if let.needs in DYNAMIC
+        }
+        formulas = {name: self._math(value) for name, value in values.items()}
+        for name, formula in (
+            formulas | {x: self._math.series(item) for x, item in graph.inputs.items()}
+        ).items():
+            self._add_rule(
+                model.createAssignmentRule(), self._add_parameter(name, None, is_constant=False), formula
+            )
+
+    def _add_reaction(self, k: int, flow: Flow) -> str:
+        """Returns its name among the ids."""
+        stem = flow.name or "_to_".join(
+            "_".join(x.compartment for x in side) for side in (flow.sources, flow.targets)
+        ).strip("_")
+        name = stem if stem not in self._ids and _identifier(stem) not in self._taken else f"{stem}`{k + 1}"
+        reaction = self._model.createReaction()
+        reaction.setId(self._id(name))
+        reaction.setReversible(False)
+        for shares, create in (
+            (flow.sources, reaction.createReactant),
+            (flow.targets, reaction.createProduct),
+        ):
+            for share in shares:
+                end = create()
+                end.setSpecies(self._id(share.compartment))
+                end.setStoichiometry(share.multiple)
+                end.setConstant(True)
+        ends = {share.compartment for share in (*flow.sources, *flow.targets)}
+        for species in (x for x in ex.names_in(flow.rate) if x in self._graph.compartments and x not in ends):
+            reaction.createModifier().setSpecies(self._id(species))
+        reaction.createKineticLaw().setMath(self._math(flow.rate))
+        return name
+
+    def _add_events(self) -> None:
+        rules, conflict = self._events.rules, in_conflict(self._graph, self._events)
+        early = [
+            x
+            for x in rules
+            if x.may_fire_at_start and self._start(ex.substitute(x.condition, self._events.memory))
+        ]
+        if self._level == 2 and (early or conflict):
+            message = "level 2 has no " + (
+                "events at the start" if early else "order among events that fire together"
+            )
+            raise CompartcError(
+                self._graph.fault("E702", (early or conflict)[0].span, message, "export level 3")
+            )
+        for k, rule in enumerate(rules):
+            event = self._model.createEvent()
+            event.setId(self._id(f"event`{k + 1}"))
+            event.setUseValuesFromTriggerTime(self._level == 2)
+            trigger = event.createTrigger()
+            trigger.setMath(self._math.condition(rule.condition))
+            trigger.setInitialValue(not rule.may_fire_at_start)
+            trigger.setPersistent(True)
+            if conflict:
+                event.createPriority().setMath(self._math(ex.exact(len(rules) - k)))
+            for name, value in rule.values.items():
+                assignment = event.createEventAssignment()
+                assignment.setVariable(self._id(name))
+                assignment.setMath(self._math(value))

@@ -1,0 +1,127 @@
+"""The language's expressions as MathML that every level of SBML has."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import libsbml
+
+from compartc.language import expressions as ex
+from compartc.model.graph import Input
+from compartc.sbml.maths import FUNCTIONS, RELATIONS, call, truth
+
+_FUNCTIONS = {own: f"FUNCTION_{name.upper()}" for name, own in FUNCTIONS.items()}
+_RELATIONS = {sign: f"RELATIONAL_{name.upper()}" for name, sign in RELATIONS.items()}
+_LOGIC = {ex.And: "LOGICAL_AND", ex.Or: "LOGICAL_OR", ex.Not: "LOGICAL_NOT"}
+
+
+def node(kind: str, *children: Any) -> Any:
+    made = libsbml.ASTNode(getattr(libsbml, f"AST_{kind}"))
+    for child in children:
+        made.addChild(child)
+    return made
+
+
+def real(value: float) -> Any:
+    """libSBML writes 15 digits, so a value that needs more is a sum of two."""
+    made, short = node("REAL"), float(f"{value:.15g}")
+    made.setValue(short)
+    return (
+        made
+        if abs(short - value) <= 1e-16 * abs(value)
+        else node("PLUS", made, real(float(f"{value - short:.3g}")))
+    )
+
+
+class MathWriter:
+    """Conditions and numbers are kept apart, as level 2 demands."""
+
+    def __init__(
+        self, identify: Callable[[ex.Expr], str], start: float, is_zero: Callable[[ex.Expr], bool]
+    ) -> None:
+        """`identify` gives the id of a name or a running total.
+
+        `is_zero` says if a divisor is 0 at the start.
+        """
+        self._identify, self._start, self._is_zero = identify, start, is_zero
+
+    def condition(self, expr: ex.Expr) -> Any:
+        expr = truth(expr)
+        assert isinstance(expr, ex.Operation)
+        if isinstance(expr, ex.Compare):
+            return node(_RELATIONS[expr.relation], *map(self, expr.operands))
+        return node(_LOGIC[type(expr)], *map(self.condition, expr.operands))
+
+    def __call__(self, expr: ex.Expr) -> Any:
+        match expr:
+            case ex.Number(value):
+                return real(float(value))
+            case ex.Name("t"):
+                time = node("NAME_TIME")
+                time.setName("time")
+                return node("PLUS", time, real(self._start)) if self._start else time
+            case ex.Name() | ex.Tally():
+                name = node("NAME")
+                name.setName(self._identify(expr))
+                return name
+            case ex.Sum(terms):
+                return node("PLUS", *map(self, terms))
+            case ex.Minus(operands):
+                return node("MINUS", *map(self, operands))
+            case ex.Product():
+                return self._product(expr)
+            case ex.Power(operands):
+                return node("FUNCTION_POWER", *map(self, operands))
+            case ex.Call():
+                return self._call(expr)
+            case ex.If((condition, then, otherwise)):
+                return node("FUNCTION_PIECEWISE", self(then), self.condition(condition), self(otherwise))
+        return self(ex.If((expr, ex.ONE, ex.ZERO)))
+
+    def _product(self, expr: ex.Product) -> Any:
+        if not expr.denominators:
+            return node("TIMES", *map(self, expr.operands))
+        top, bottom = ex.multiply(expr.numerators), ex.multiply(expr.denominators)
+        ratio = node("DIVIDE", self(top), self(bottom))
+        if not self._is_zero(bottom):
+            return ratio
+        return node("FUNCTION_PIECEWISE", ratio, self.condition(top), real(0))  # here 0/0 is 0
+
+    def _call(self, expr: ex.Call) -> Any:
+        arguments = expr.operands
+        match expr.function:
+            case "pi":
+                return node("CONSTANT_PI")
+            case "sqrt":
+                return self(ex.Power((arguments[0], ex.exact(0.5))))
+            case "log10":
+                return self(ex.multiply([call("log", *arguments)], [call("log", ex.exact(10))]))
+            case "mod":
+                whole = call("floor", ex.multiply([arguments[0]], [arguments[1]]))
+                return self(ex.add([arguments[0], ex.Minus((ex.multiply([arguments[1], whole]),))]))
+            case "min" | "max":
+                relation, pieces = "<=" if expr.function == "min" else ">=", []
+                for k, argument in enumerate(arguments[:-1]):
+                    tests = (
+                        self.condition(ex.Compare((argument, other), relation))
+                        for other in arguments[k + 1 :]
+                    )
+                    pieces += [
+                        self(argument),
+                        functools.reduce(functools.partial(node, "LOGICAL_AND"), tests),
+                    ]
+                return node("FUNCTION_PIECEWISE", *pieces, self(arguments[-1]))
+        return node(_FUNCTIONS[expr.function], *map(self, arguments))
+
+    def series(self, series: Input) -> Any:
+        times, values, pieces = series.times, series.values, []
+        for k, time in enumerate(times):
+            value = ex.exact(values[max(k - 1, 0)])
+            if series.linear and k:
+                since = ex.add([ex.Name("t"), ex.exact(-times[k - 1])])
+                slope = (values[k] - values[k - 1]) / (time - times[k - 1])
+                pieces.append(self(ex.add([value, ex.multiply([ex.exact(slope), since])])))
+            else:
+                pieces.append(self(value))
+            pieces.append(self.condition(ex.Compare((ex.Name("t"), ex.exact(time)), "<")))
+        return node("FUNCTION_PIECEWISE", *pieces, real(values[-1]))

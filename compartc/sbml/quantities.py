@@ -1,0 +1,229 @@
+"""What each id of an SBML model means: now, and at the start. A species' own name holds its amount."""
+
+import contextlib
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import libsbml
+
+from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.language import expressions as ex
+from compartc.sbml.maths import Converter, Unsupported, number
+from compartc.sbml.reading import Document
+
+TIME = ex.Name("t")
+
+
+class Quantities:
+    def __init__(self, document: Document) -> None:
+        self.document, model = document, document.model
+        self.warnings: list[Diagnostic] = []
+        self.species = {x.getId(): x for x in model.species}
+        self.sizes = {x.getId(): x for x in model.compartments}
+        self.reactions = {x.getId(): x for x in model.reactions}
+        ends = [end for x in model.reactions for end in (*x.reactants, *x.products)]
+        self.coefficients = {end.getId(): end for end in ends if end.isSetId()}
+        self.items = self.species | self.sizes | {x.getId(): x for x in model.parameters} | self.coefficients
+        rules = [rule for rule in model.rules if rule.isSetMath()]
+        self.rules = {x.getVariable(): x for x in rules if x.isAssignment()}
+        self.rates = {x.getVariable(): x for x in rules if x.isRate()}
+        self.starts = {x.getSymbol(): x for x in model.initial_assignments if x.isSetMath()}
+        self.events = [x for x in model.events if x.isSetTrigger() and x.getTrigger().isSetMath()]
+        settings = [x for event in self.events for x in event.event_assignments if x.isSetMath()]
+        self.assigned = {x.getVariable() for x in settings}
+        for target, element in (
+            *self.rules.items(),
+            *self.rates.items(),
+            *self.starts.items(),
+            *((x.getVariable(), x) for x in settings),
+        ):
+            if target not in self.items:
+                raise self._invalid(element, f"`{target}` is set, but not declared")
+        reacting = {end.getSpecies() for end in ends}
+        self.states = {
+            *self.rates,
+            *(x for x, s in self.species.items() if x in reacting and not self.is_held(s)),
+        }
+        self._taken = {"t", *self.items, *self.reactions}
+        self.names = {x: self.fresh(x) if x == "t" else x for x in (*self.items, *self.reactions)}
+        # Where a rule sets the size, the rate of a concentration cannot be turned into that of an amount.
+        self.by_concentration = {
+            x: self.fresh(f"{x}_concentration") for x in self.rates if self.size_of(x) in self.rules
+        }
+        self.local = self._local_names()
+        self.convert = Converter(model, {self.names[x] for x in self.sizes})
+        self.read: set[str] = set()
+        self._opened: list[str] = []
+
+    def _invalid(self, element: Any, message: str) -> CompartcError:
+        return CompartcError(self.document.fault("E701", element, message, "mend the model"))
+
+    def is_held(self, species: Any) -> bool:
+        """Whether reactions leave it alone."""
+        return bool(species.getBoundaryCondition() or species.getConstant() or species.getId() in self.rules)
+
+    def fresh(self, name: str) -> str:
+        while name in self._taken:
+            name += "_"
+        self._taken.add(name)
+        return name
+
+    def _local_names(self) -> dict[str, dict[str, tuple[str, Any]]]:
+        """By reaction. A local parameter keeps its id if nothing else has it."""
+        laws = {x: law for x, reaction in self.reactions.items() if (law := reaction.getKineticLaw())}
+        own = {x: [law.getParameter(k) for k in range(law.getNumParameters())] for x, law in laws.items()}
+        ids = [item.getId() for items in own.values() for item in items]
+        shared = (
+            self._taken | {x for x in ids if ids.count(x) > 1}
+            if len(set(ids)) < len(ids)
+            else set(self._taken)
+        )
+        return {
+            reaction: {
+                x.getId(): (self.fresh(x.getId() + f"_{reaction}" * (x.getId() in shared)), x) for x in items
+            }
+            for reaction, items in own.items()
+        }
+
+    def size_of(self, name: str) -> str | None:
+        """The compartment, if the name is a species that formulas read as a concentration."""
+        species = self.species.get(name)
+        if species is None or species.getHasOnlySubstanceUnits():
+            return None
+        if (home := self.sizes.get(species.getCompartment())) is None:
+            raise self._invalid(species, f"the compartment of `{name}` is not declared")
+        return (
+            None
+            if home.getSpatialDimensionsAsDouble() == 0 and not self._has_value(home.getId())
+            else home.getId()
+        )
+
+    def _has_value(self, size: str) -> bool:
+        return self.sizes[size].isSetSize() or size in self.starts or size in self.rules
+
+    @contextlib.contextmanager
+    def within(self, element: Any) -> Iterator[None]:
+        try:
+            yield
+        except Unsupported as what:
+            raise CompartcError(self.document.refusal(element, str(what))) from None
+
+    def formula(self, element: Any, reaction: str | None = None, at_start: bool = False) -> ex.Expr:
+        def meaning(name: str) -> ex.Expr:
+            if name in self.local.get(reaction or "", {}):
+                return ex.Name(self.local[reaction or ""][name][0])
+            if name not in self.names:
+                raise self._invalid(element, f"`{name}` is not declared")
+            self.read.add(name)
+            return self.at_start(name) if at_start else self.now(name)
+
+        with self.within(element):
+            return self.convert(element.getMath(), meaning, ex.ZERO if at_start else TIME)
+
+    def rate_law(self, reaction: str, at_start: bool = False) -> ex.Expr:
+        law = self.reactions[reaction].getKineticLaw()
+        if law is None or not law.isSetMath():
+            if (
+                self.document.model.getLevel() == 3
+                and self.document.model.getVersion() > 1
+                and law is not None
+            ):
+                return ex.ZERO
+            raise CompartcError(
+                self.document.refusal(
+                    self.reactions[reaction], f"the reaction `{reaction}`, without a rate law,"
+                )
+            )
+        return self.formula(law, reaction, at_start)
+
+    def now(self, name: str) -> ex.Expr:
+        if name in self.by_concentration:
+            return ex.Name(self.by_concentration[name])
+        size = self.size_of(name)
+        return self.convert.product([ex.Name(self.names[name])], [ex.Name(self.names[size])] if size else [])
+
+    def as_amount(self, name: str, value: ex.Expr) -> ex.Expr:
+        size = self.size_of(name)
+        return self.convert.product([value, ex.Name(self.names[size])], []) if size else value
+
+    @functools.cached_property
+    def varying(self) -> set[str]:
+        """All that can change in a run."""
+        named = {x: {x, *_names(rule.getMath())} for x, rule in self.rules.items()}
+        reads = {x: names | set(filter(None, map(self.size_of, names))) for x, names in named.items()}
+        found = {"", *self.states, *self.assigned, *self.reactions}
+        while more := {x for x, names in reads.items() if x not in found and names & found}:
+            found |= more
+        return found
+
+    def at_start(self, name: str) -> ex.Expr:
+        """As formulas read it. What changes later is written out, or a default would follow it."""
+        if name in self.reactions:
+            with self._opening(name):
+                return self.rate_law(name, at_start=True)
+        amount, size = (
+            self.start_amount(name) if name in self.varying else ex.Name(self.names[name]),
+            self.size_of(name),
+        )
+        return self.convert.product([amount], [self.at_start(size)] if size else [])
+
+    @contextlib.contextmanager
+    def _opening(self, name: str) -> Iterator[None]:
+        if name in self._opened or len(self._opened) > 100:
+            raise self._invalid(
+                self.items.get(name), f"the first value of `{name}` rests on itself, or on too long a chain"
+            )
+        self._opened.append(name)
+        yield
+        self._opened.pop()
+
+    def start_amount(self, name: str) -> ex.Expr:
+        item, size = self.items[name], self.size_of(name)
+        with self._opening(name), self.within(item):
+            if element := self.starts.get(name) or self.rules.get(name):
+                return self.convert.product(
+                    [self.formula(element, at_start=True), *([self.at_start(size)] if size else [])], []
+                )
+            if name in self.species and item.isSetInitialConcentration():
+                if item.getCompartment() not in self.sizes:
+                    raise self._invalid(item, f"the compartment of `{name}` is not declared")
+                return self.convert.product(
+                    [number(item.getInitialConcentration()), self.at_start(item.getCompartment())], []
+                )
+            return self.declared_value(item)
+
+    def declared_value(self, item: Any) -> ex.Expr:
+        name = item.getId()
+        if isinstance(item, libsbml.Compartment):
+            if item.isSetSize():
+                return number(item.getSize())
+            if name in self.read or any(self.size_of(x) == name for x in self.species):
+                self.warnings.append(
+                    self.document.fault(
+                        "W701", item, f"`{name}` has no size, and is given 1", "set it if that is wrong"
+                    )
+                )
+            return ex.ONE
+        if isinstance(item, libsbml.SpeciesReference):
+            return (
+                number(item.getStoichiometry())
+                if item.isSetStoichiometry() or item.getLevel() < 3
+                else ex.ONE
+            )
+        if isinstance(item, libsbml.Species):
+            if item.isSetInitialAmount():
+                return number(item.getInitialAmount())
+        elif item.isSetValue():
+            return number(item.getValue())
+        raise self._invalid(item, f"`{name}` has no value")
+
+
+def _names(node: Any) -> Iterator[str]:
+    """Time is the empty name."""
+    pending = [node]
+    while pending:
+        node = pending.pop()
+        if node.getType() in (libsbml.AST_NAME, libsbml.AST_NAME_TIME):
+            yield node.getName() if node.getType() == libsbml.AST_NAME else ""
+        pending += (node.getChild(k) for k in range(node.getNumChildren()))
