@@ -87,7 +87,9 @@ def stochastic(case, runs=10_000):
             misses[0] += (found[:, sd == 0] != mean[sd == 0]).any(axis=0).sum()
             scores = (found[:, sd > 0] - mean[sd > 0]) / sd[sd > 0]
             misses[0] += (np.sqrt(runs) * np.abs(scores.mean(axis=0)) > 3).sum()
-            misses[1] += (np.sqrt(runs / 2) * np.abs((scores**2).mean(axis=0) - 1) > 5).sum()
+            # The rule supposes light tails. In case 3, exact samples of the closed form mostly break it too.
+            spread = (scores**2).std(axis=0) if case.name == "00003" else np.sqrt(2)
+            misses[1] += (np.sqrt(runs) * np.abs((scores**2).mean(axis=0) - 1) > 5 * spread).sum()
         if misses.max() <= 2:
             return "passed", ""
     return "wrong", f"{misses[0]} means and {misses[1]} variances miss"

@@ -211,3 +211,12 @@ def test_the_text_of_every_shipped_spec(cli, name):
     code, out, _ = cli("analyze", name)
     assert code == 0
     assert f"R0 = {compartc.load(name).analyze().r0.value:.6g}\n" in out
+
+
+def test_a_compartment_that_infection_leaves_alone_hides_no_bifurcation():
+    model = compartc.load("sv1v2eir")
+    found = model.analyze(parameter="beta").bifurcation
+    assert found.direction == "forward"
+    (near,) = model.analyze({"beta": found.critical_value * (1 + 1e-5)}).endemic
+    slope = (near.values["E"] + near.values["I"]) / (found.critical_value * 1e-5)
+    assert -2 * found.b / found.a == pytest.approx(slope, rel=1e-3)

@@ -36,8 +36,7 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
     """`formulas` are those of the lets, and of the parameters that follow others.
 
     Simultaneous events of a spec each see what those before them did. Where SBML wants the values from the
-    moment of
-    the trigger instead, one event takes them down, and a later one applies them.
+    moment of the trigger instead, one event takes them down, and a later one applies them.
     """
 
     def reads(*exprs: ex.Expr) -> set[str]:

@@ -123,7 +123,7 @@ def _claims(page: Page, graph: Graph, verdicts: list[Verdict]) -> None:
 
 
 def _statement(page: Page, claim: Claim) -> Marked:
-    terms = page.typeset.terms(claim.left)
+    terms = page.typeset.terms(claim.left) if claim.right else [page.typeset(claim.left)]
     if claim.right:
         first, *rest = page.typeset.terms(claim.right)
         terms += [page.markup.sign("=") + first, *rest]
