@@ -14,6 +14,7 @@ from compartc.spelling import did_you_mean
 
 PathLike = str | os.PathLike[str]
 
+_MOST_BYTES = 250_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,13 +26,19 @@ _MARKS = (
 
 def read_bytes(path: Path) -> bytes:
     try:
-        return path.read_bytes()
+        with path.open("rb") as stream:
+            # A pipe or a device has no size, and may have no end.
+            size = os.fstat(stream.fileno()).st_size
+            data = b"" if size > _MOST_BYTES else stream.read(-1 if size else _MOST_BYTES + 1)
     except FileNotFoundError:
         neighbours = [file.name for file in path.parent.glob("*") if file.suffix == path.suffix]
         hint = did_you_mean(path.name, neighbours, "check the path")
         raise error("E501", f"there is no file `{path}`", hint) from None
     except (OSError, ValueError) as cause:
         raise error("E501", f"cannot read `{path}`: {_reason(cause)}", "name a readable file") from None
+    if max(size, len(data)) > _MOST_BYTES:
+        raise error("E109", f"`{path}` has more than {_MOST_BYTES:,} bytes", "keep only what the model needs")
+    return data
 
 
 def read_text(path: Path) -> str:
@@ -39,10 +46,14 @@ def read_text(path: Path) -> str:
 
 
 def decode(data: bytes, path: Path) -> str:
+    return tidy(data.decode(encoding_of(data, path)))
+
+
+def encoding_of(data: bytes, path: Path) -> str:
     for encoding in _likely_encodings(data):
         with contextlib.suppress(UnicodeError):
-            if "\0" not in (text := data.decode(encoding)):
-                return tidy(text)
+            if "\0" not in data.decode(encoding):
+                return encoding
     raise error("E501", f"`{path}` is not a text file", "save it as plain text, in UTF-8")
 
 
@@ -69,9 +80,7 @@ def _likely_encodings(data: bytes) -> list[str]:
 
 @contextlib.contextmanager
 def replacing(path: Path, rename: Callable[[], Path] | None = None) -> Iterator[IO[bytes]]:
-    """A stream whose content takes the place of `path` only once it is complete; or of what `rename` then
-    gives.
-    """
+    """A stream whose content, once complete, takes the place of `path` or of what `rename` then gives."""
     if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
         with path.open("wb") as stream:
             yield stream

@@ -1,12 +1,13 @@
 """When two names are the same, and which name a misspelt one was meant to be."""
 
 import difflib
+import functools
 import itertools
 import unicodedata
 from collections.abc import Iterable, Sequence
 
 _LOOKALIKES = str.maketrans({"µ": "μ", "′": "'", "’": "'", "″": "''"})
-_LONGEST_LIST = 12
+_LONGEST_LIST, _LONGEST_COMPARED = 12, 500
 
 
 def canonical(name: str) -> str:
@@ -20,6 +21,8 @@ def element_names(name: str, axes: Sequence[Sequence[str]]) -> list[str]:
 
 
 def closest(name: str, known: Iterable[str]) -> str | None:
+    if len(name) > _LONGEST_COMPARED:
+        return None
     candidates = {_sound(candidate): candidate for candidate in sorted(known) if candidate != name}
     sound = _sound(name)
     swapped = (sound[:i] + sound[i + 1] + sound[i] + sound[i + 2 :] for i in range(len(sound) - 1))
@@ -44,6 +47,7 @@ def listed(names: Iterable[str]) -> str:
     return ", ".join(f"`{name}`" for name in names[:_LONGEST_LIST]) + more
 
 
+@functools.lru_cache(maxsize=100_000)
 def _sound(name: str) -> str:
     """The name as it is read aloud, so that `β_1` is near `beta1`."""
     letters = []

@@ -6,14 +6,14 @@ time 0 to 240
 index age = child, adult, senior
 index stage = 1..3
 
-param contacts[age, age] = read("data/synthetic_contacts.csv")  "daily contacts of one (row) with (column)"
-param pop[age] = [20000, 60000, 20000]  "people"
-param beta = 0.03 in [0, 1]  "chance of infection for each contact"
-param sigma = 1/4  "1 / latent period"
-param gamma = 1/5  "1 / infectious period"
-param severity[age] = [0.002, 0.02, 0.15]  "share of cases admitted to hospital"
-param discharge = 1/10  "1 / stay in hospital"
-param school = 1 in [0, 1]  "share of contacts between children that take place"
+param contacts[age, age] = read("data/synthetic_contacts.csv") "daily contacts of one (row) with (column)"
+param pop[age] = [20000, 60000, 20000] "people"
+param beta = 0.03 in [0, 1] "chance of infection for each contact"
+param sigma = 1/4 "1 / latent period"
+param gamma = 1/5 "1 / infectious period"
+param severity[age] = [0.002, 0.02, 0.15] "share of cases admitted to hospital"
+param discharge = 1/10 "1 / stay in hospital"
+param school = 1 in [0, 1] "share of contacts between children that take place"
 
 compartments S[a in age] = pop[a], E[age, stage], I[age], H[age], R[age]
 

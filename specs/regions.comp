@@ -5,12 +5,12 @@ time 0 to 300
 
 index region = read("data/synthetic_regions.csv", "region")
 
-param pop[region] = read("data/synthetic_regions.csv", "people")  "people"
-param travel[region, region] = read("data/synthetic_travel.csv")  "daily rate of moving from (row) to (column)"
-param beta[region] = [0.36, 0.32, 0.26, 0.22, 0.24]  "transmission rate"
-param gamma = 1/7  "recovery rate"
-param alarm = 0.02  "prevalence at which a region locks down"
-param strictness = 0.4 in [0, 1]  "share of contacts that a lockdown stops"
+param pop[region] = read("data/synthetic_regions.csv", "people") "people"
+param travel[region, region] = read("data/synthetic_travel.csv") "daily rate of moving from (row) to (column)"
+param beta[region] = [0.36, 0.32, 0.26, 0.22, 0.24] "transmission rate"
+param gamma = 1/7 "recovery rate"
+param alarm = 0.02 "prevalence at which a region locks down"
+param strictness = 0.4 in [0, 1] "share of contacts that a lockdown stops"
 param locked[region] = 0
 
 compartments S[r in region] = pop[r], I[region], R[region]

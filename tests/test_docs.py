@@ -22,8 +22,8 @@ def check_session(session, cli):
     """Output is compared where the page shows any; `…` stands for lines left out."""
     for command, shown in re.findall(r"^\$ compartc (.*)\n((?:(?!\$ ).*\n)*)", session, re.MULTILINE):
         code, out, err = cli(*shlex.split(command))
-        assert code == 0, err
-        printed = "".join(line.rstrip() + "\n" for line in out.splitlines())
+        assert code == shown.startswith("error["), err
+        printed = "".join(line.rstrip() + "\n" for line in (err.strip() if code else out).splitlines())
         assert not shown or re.fullmatch(".*".join(map(re.escape, shown.split("…\n"))), printed, re.DOTALL), (
             printed
         )

@@ -2,6 +2,7 @@
 
 import html
 import itertools
+import math
 import re
 import shutil
 import subprocess
@@ -78,6 +79,34 @@ def test_tex_has_the_derivation_and_compiles(tmp_path):
         ["pdflatex", "-halt-on-error", "my report.tex"], cwd=tmp_path, capture_output=True, input=b""
     )
     assert done.returncode == 0, done.stdout[-900:]
+
+
+def test_a_report_locates_the_peak_and_takes_no_name_twice(tmp_path):
+    text = """time 0 to 3000 step 100
+compartments S = 999, I = 1, everybody_who_has_recovered
+param beta = 1, k_1 = 0.2, mu = 1e-9
+S -> I @ beta * I / 1000
+I -> everybody_who_has_recovered @ k_1
+S, I, everybody_who_has_recovered -> @ mu
+-> S : 1000 * mu
+when t > 2000: beta = 0.1"""
+    compartc.loads(text).report(tmp_path / "r.tex", at=2001)
+    page = (tmp_path / "r.tex").read_text()
+    peak = 1000 - 200 * (1 + math.log(999 / 200))
+    assert f"no scenario & $0.5$ & ${peak:.0f}$ &" in page
+    assert "k_{1} & =" not in page
+    assert "$X_{1}$ & everybody who has recovered" in page
+
+
+@pytest.mark.parametrize(
+    ("condition", "values"), [("t > 20", [3, 3, 1]), ("20 <= t", [3, 1, 1]), ("t > -5", [1, 1, 1])]
+)
+def test_the_analysis_applies_a_condition_on_time_alone(condition, values):
+    model = compartc.loads(
+        f"compartments S = 1, I\nparam b = 3\nS -> I @ b * I\nI -> S @ 1\nwhen {condition}: b = 1"
+    )
+    assert [model.analyze(at=t).r0.value for t in (0, 20, 21)] == pytest.approx(values)
+    assert [model.sweep("R0", {"b": [3]}, at=t)["R0"][0] for t in (0, 20, 21)] == pytest.approx(values)
 
 
 def test_a_model_without_r0_is_still_reported(tmp_path):

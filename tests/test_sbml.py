@@ -93,6 +93,7 @@ I -> R @ γ'
         ("at 0: S -> I : 50\nwhen S > 5: γ' = 0.2", 3),
         ("when S > 5 after start: γ' = 0.2", 3),
         ("when cumulative(infection) == 200: β = 0.1", 3),
+        ("param n = 0\nat 1 every 7: n = n + 2\nwhen n == 3: β = 0\nwhen n == 6: γ' = 0.3", 3),
         ("compartments A, B\nA -> B : A * B / (A + B)\n2 I + S -> 3 A : 1e-6 * I^2 * S", 3),
         ("time 5 to 60\nR -> S @ t / 1000\nat 2 every 7: R = R / 2", 3),
         ('input x = read("x.csv", "x") linear\ninput y = read("x.csv", "x")\nR -> S @ x + y', 2),
@@ -101,7 +102,10 @@ I -> R @ γ'
 def test_exports_run_the_same(more, level, tmp_path):
     (tmp_path / "x.csv").write_text("t,x\n5,0.1\n20,0.02\n40,0.2\n")
     model = compartc.loads(HEAD + more, folder=tmp_path)
-    check_export(model, np.linspace(5 * more.startswith("time"), 59.3, 12)[:], tmp_path, level)
+    times = np.linspace(5 * more.startswith("time"), 59.3, 12)
+    own, ids = check_export(model, times, tmp_path, level)
+    back = compartc.import_sbml(tmp_path / "model.xml").simulate(times=times - times[0], backend="numpy")
+    assert_alike(np.column_stack([back[x] for x in ids]), own)
 
 
 @pytest.mark.parametrize(

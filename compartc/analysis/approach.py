@@ -3,6 +3,7 @@
 from compartc.analysis.overview import Overview
 from compartc.analysis.situation import Situation
 from compartc.analysis.study import Study
+from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import CompartcError, error
 from compartc.model.infection import find_infection
 from compartc.model.scalar import by_stratum, write_out
@@ -13,6 +14,8 @@ from compartc.symbolic.frozen import Frozen
 
 # The most strata, of compartments and of parameters, for which formulas are sought.
 _MOST_STATES, _MOST_PARAMETERS = 32, 100
+# The same for the parameters of a spec without strata.
+_MOST_NAMED = 1_000
 
 
 def examine(
@@ -24,7 +27,7 @@ def examine(
         message = f"t = {time:g} lies before the start, at {graph.clock.start:g}"
         raise CompartcError(graph.fault("E505", None, message, "give a later time"))
     infection = find_infection(graph)
-    if not graph.axes:
+    if not graph.axes and outline.state_size <= LARGEST_DENSE and len(graph.parameters) <= _MOST_NAMED:
         return Study(Situation(runner, Frozen(graph, infection, given, time, {})), parameter)
     if outline.state_size <= _MOST_STATES and outline.size(outline.parameters) <= _MOST_PARAMETERS:
         frozen = Frozen(*write_out(graph, infection), by_stratum(graph, given), time, {})

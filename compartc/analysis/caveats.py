@@ -5,6 +5,7 @@ import numpy as np
 from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
 from compartc.diagnostics import Diagnostic, Span
+from compartc.model.timeline import as_timed
 from compartc.spelling import listed, split_element
 
 _OF_AN_OVERVIEW = (
@@ -29,7 +30,7 @@ def assumptions(study: Study | Overview) -> list[str]:
             f"Left out, because they only accumulate and no rate reads them: {_wholes(study, left_out)}."
         )
     read = graph.reads(*(flow.rate for flow in graph.flows))
-    if "t" in read or read & graph.inputs.keys() or any(event.timed for event in graph.events):
+    if "t" in read or read & graph.inputs.keys() or any(as_timed(graph, event) for event in graph.events):
         changed = ", ".join(
             f"{name} has changed" if np.ndim(value) else f"{name} = {value:g}"
             for name, value in study.frozen.changed.items()
@@ -38,7 +39,7 @@ def assumptions(study: Study | Overview) -> list[str]:
             f"Time is frozen at t = {study.frozen.time:g}" + (f", where {changed}." if changed else ".")
         )
     if any(
-        not e.timed or e.moves or any(s.target in graph.compartments for s in e.assignments)
+        not as_timed(graph, e) or e.moves or any(s.target in graph.compartments for s in e.assignments)
         for e in graph.events
     ):
         notes.append("Events that depend on a condition, or that change compartments, are not applied.")

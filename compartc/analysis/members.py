@@ -15,7 +15,7 @@ from compartc.model.graph import Graph
 from compartc.model.measured import UNSET, needs_rows
 from compartc.model.needs import MEASURED
 from compartc.model.scope import Scope
-from compartc.model.timeline import changes_until
+from compartc.model.timeline import changes_until, schedule
 from compartc.simulate.batches import FAILED, Batch, Task
 from compartc.simulate.dispatch import Where
 from compartc.simulate.ensemble import Ensemble, RowsJob, some_members
@@ -189,10 +189,8 @@ class SummariesJob:
             return np.empty((task.size, 0)), np.empty((task.size, 0))
         module = runner.program.compiled("numpy", analysed=any(x.kind == "R0" for x in self._apart)).module
         p, y0 = runner.start(module, task.values, task.size)
-        timed = (
-            x for x in graph.events if x.timed and any(s.target in graph.parameters for s in x.assignments)
-        )
-        if any(not (ex.is_literal(event.trigger) and evaluate(event.trigger) > self.time) for event in timed):
+        timed = schedule(graph)
+        if any(not (ex.is_literal(x.trigger) and evaluate(x.trigger) > self.time) for x in timed):
             for k in range(task.size):
                 given = {
                     x: v for x, v in some_members(runner, task.values, k).items() if x in graph.parameters

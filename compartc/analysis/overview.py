@@ -1,4 +1,4 @@
-"""The analysis of a model with many strata: the disease-free state, R0 and its elasticities, as numbers."""
+"""The analysis of a model with many states: the disease-free state, R0 and its elasticities, as numbers."""
 
 import math
 from functools import cached_property
@@ -28,7 +28,7 @@ class Overview:
 
     def refusal(self, what: str) -> CompartcError:
         message = f"{what} is not worked out for a model of {len(self.situation.names):,} states"
-        hint = "it has R0, the disease-free state and the elasticities; for the rest, use fewer strata"
+        hint = "it has R0, the disease-free state and the elasticities; for the rest, use fewer states"
         return CompartcError(self.graph.fault("E307", None, message, hint))
 
     def elasticity(self, name: str) -> float:

@@ -53,7 +53,7 @@ class Study:
             if len(self.infection.active) > _MOST_ACTIVE:
                 raise NoFormula
             return derive(Budget(self._seconds))
-        except (NoFormula, OverflowError):
+        except (NoFormula, OverflowError, RecursionError):
             self.gave_up[what] = None
             return None
 
@@ -137,7 +137,7 @@ class Study:
                 raise NoFormula
             solutions, is_complete = equilibria.endemic_points(self.frozen, Budget(self._seconds))
             points = list(map(np.array, solutions))
-        except (NoFormula, OverflowError):
+        except (NoFormula, OverflowError, RecursionError):
             points, is_complete = newton.search(self.situation, Budget(self._seconds)), False
         return sorted(points, key=lambda point: point[self.situation.infected].sum()), is_complete
 

@@ -27,6 +27,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "list": specs.list_specs,
     "new": specs.new,
     "check": specs.check,
+    "fmt": specs.fmt,
     "explain": specs.explain,
     "run": running.run,
     "compile": running.compile_spec,

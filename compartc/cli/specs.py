@@ -1,4 +1,4 @@
-"""Commands about specs themselves: list, new, check, explain."""
+"""Commands about specs themselves: list, new, check, fmt, explain."""
 
 import re
 import sys
@@ -10,8 +10,8 @@ import typer
 from compartc import resources
 from compartc.cli.console import counted, report, say
 from compartc.cli.options import AsJson, Spec
-from compartc.diagnostics import CompartcError, error
-from compartc.files import read_bytes, read_text, writing
+from compartc.diagnostics import CompartcError, Source, error
+from compartc.files import encoding_of, read_bytes, read_text, tidy, writing
 from compartc.spelling import did_you_mean
 from compartc.tables.writer import to_json
 
@@ -86,6 +86,41 @@ def check(spec: Spec, as_json: AsJson = False) -> None:
         if diagnostics:
             say(f"For more on a code: compartc explain {diagnostics[0].code}")
     raise typer.Exit(1 if errors else 0)
+
+
+def fmt(
+    files: Annotated[list[Path], typer.Argument(metavar="FILE…", help="The .comp files.")],
+    only_check: Annotated[
+        bool, typer.Option("--check", help="Change nothing; exit with 1 if a file would change.")
+    ] = False,
+) -> None:
+    """Tidy the spacing of specs, in place. Comments and line breaks stay."""
+    has_failed = False
+    for file in files:
+        try:
+            content = _formatted(file)
+            if content is not None and not only_check:
+                with writing(file) as stream:
+                    stream.write(content)
+        except CompartcError as failure:
+            report(failure.diagnostics)
+            has_failed = True
+            continue
+        if content is not None:
+            say(f"{'Would format' if only_check else 'Formatted'} {file}")
+            has_failed |= only_check
+    raise typer.Exit(int(has_failed))
+
+
+def _formatted(file: Path) -> bytes | None:
+    """In the file's own encoding and line ends; None if it is tidy already."""
+    from compartc.language.formatter import format_spec
+
+    encoding = encoding_of(data := read_bytes(file), file)
+    text = tidy(written := data.decode(encoding))
+    if (formatted := format_spec(Source(str(file), text))) == text:
+        return None
+    return formatted.replace("\n", "\r\n" if "\r\n" in written else "\n").encode(encoding)
 
 
 def explain(

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+_MOST_ERRORS = 100
 _EXCERPT_WIDTH = 110
 
 
@@ -127,9 +128,14 @@ class Findings:
     def __init__(self, source: Source) -> None:
         self.source = source
         self._found: dict[Diagnostic, None] = {}
+        self._errors = 0
 
     def add(self, code: str, span: Span, message: str, hint: str = "") -> None:
         self._found[Diagnostic(code, message, hint, self.source.place(span))] = None
+        self._errors += code.startswith("E")
+        if self._errors > _MOST_ERRORS and len(self._found) > _MOST_ERRORS:
+            last = Diagnostic("E109", f"checking stopped after {_MOST_ERRORS} errors", "mend these first")
+            raise CompartcError(*self.in_order(), last)
 
     def extend(self, diagnostics: Iterable[Diagnostic]) -> None:
         self._found.update(dict.fromkeys(diagnostics))

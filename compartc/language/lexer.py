@@ -24,7 +24,7 @@ _OPERATOR_SPELLINGS = {"**": "^", "→": "->", "⟶": "->", "≤": "<=", "⩽": 
 _PRIMES = "'′’″"
 _SUBSCRIPTS = "₀₁₂₃₄₅₆₇₈₉"
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
-_LONGEST_NUMBER = 400
+_LONGEST_NUMBER, _LONGEST_NAME = 400, 500
 
 _PATTERN = re.compile(
     r"""
@@ -85,7 +85,7 @@ def tokens(original: str) -> Iterator[Token]:
             position = match.end()
         elif (end := _name_end(text, position)) > position:
             word = text[position:end]
-            yield Token(word if word in RESERVED else "NAME", word, Span(position, end))
+            yield _name(word, Span(position, end))
             position = end
         else:
             yield _stray(text[position], position)
@@ -102,6 +102,12 @@ def one_spelling(statements: list[list[Token]]) -> Iterator[list[Token]]:
             else token
             for token in statement
         ]
+
+
+def _name(word: str, span: Span, quoted: bool = False) -> Token:
+    if len(word) > _LONGEST_NAME:
+        return Token("BAD", f"a name may have {_LONGEST_NAME} characters", span, hint="shorten it")
+    return Token(word if word in RESERVED and not quoted else "NAME", word, span, quoted)
 
 
 def _name_end(text: str, start: int) -> int:
@@ -121,7 +127,7 @@ def _matched(match: re.Match[str], original: str) -> Token:
     if kind == "quoted":
         if not inside.isprintable() or "[" in inside:
             return Token("BAD", "this name holds a `[` or a control character", span, hint="remove it")
-        return Token("NAME", inside, span, quoted=True)
+        return _name(inside, span, quoted=True)
     if kind == "STRING":
         return Token(kind, re.sub(r'\\(["\\])', r"\1", inside), span)
     if kind == "slashed_date":

@@ -17,7 +17,9 @@ from compartc.language.statements import Statement
 
 # Leaves the later stages, which recurse, room on Python's stack.
 DEEPEST_NESTING = 60
+_MOST_CHARACTERS = 2_000_000
 
+_NAME_PARTS = "name its parts with `let`"
 _DECLARING = frozenset({"index", "compartments", "param", "let", "output", "input"})
 
 
@@ -47,6 +49,10 @@ def _parser() -> tuple[lark.Lark, dict[str, str]]:
 
 def parse_spec(findings: Findings) -> Spec:
     """The statements of `findings.source`. Syntax errors go to `findings`."""
+    if len(findings.source.text) > _MOST_CHARACTERS:
+        hint = "write repeated parts once, with strata, and `read` data from files"
+        findings.add("E109", Span(0, 0), f"a spec may have {_MOST_CHARACTERS:,} characters", hint)
+        findings.raise_errors()
     spec = Spec([], set())
     statements = list(layout.statements(list(lexer.tokens(findings.source.text))))
     for tokens in lexer.one_spelling(statements):
@@ -73,6 +79,9 @@ def _parse(tokens: list[Token], findings: Findings) -> Any:
     if bad := next((token for token in tokens if token.kind == "BAD"), None):
         findings.add("E101", bad.span, bad.text, bad.hint)
         return None
+    if deep := _too_deep(tokens):
+        findings.add("E108", deep.span, f"brackets are nested more than {DEEPEST_NESTING} deep", _NAME_PARTS)
+        return None
     parser, terminals = _parser()
     # Lark wants a line and a column; the token's position in the statement serves as both.
     replayed: Any = [
@@ -85,7 +94,7 @@ def _parse(tokens: list[Token], findings: Findings) -> Any:
         tree = parser.parse(replayed)
         if _depth(tree) > DEEPEST_NESTING:
             message = f"this statement is nested more than {DEEPEST_NESTING} deep"
-            findings.add("E108", tokens[0].span, message, "name its parts with `let`")
+            findings.add("E108", tokens[0].span, message, _NAME_PARTS)
             return None
         return Builder().transform(tree)
     except lark.UnexpectedToken as failure:
@@ -98,6 +107,11 @@ def _parse(tokens: list[Token], findings: Findings) -> Any:
             raise
         findings.add("E102", *failure.orig_exc.args)
     return None
+
+
+def _too_deep(tokens: list[Token]) -> Token | None:
+    depths = itertools.accumulate(layout.BRACKETS.get(token.kind, 0) for token in tokens)
+    return next((token for token, depth in zip(tokens, depths, strict=True) if depth > DEEPEST_NESTING), None)
 
 
 def _value(token: Token) -> str:

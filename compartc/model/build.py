@@ -25,6 +25,7 @@ from compartc.model.dynamics import (
 from compartc.model.equations import recover_flows
 from compartc.model.evaluate import evaluate
 from compartc.model.infection import find_infection
+from compartc.model.limits import MOST_STRATA, check_size
 from compartc.model.lints import check_values, lint
 from compartc.model.needs import CONSTANT, MEASURED, REPORTED
 from compartc.model.observations import check_observations
@@ -34,7 +35,6 @@ from compartc.tables.series import calendar_from, read_series
 
 S = TypeVar("S")
 
-_MOST_STRATA = 20_000_000
 _KINDS = {
     st.Axis: "index",
     st.Compartment: "compartment",
@@ -52,6 +52,7 @@ def build_graph(source: Source, folder: Path) -> tuple[g.Graph, tuple[Diagnostic
     equations = check_equations(builder.scope, builder.all(st.Equation), graph.flows)
     if graph.axes:  # values need sound shapes
         findings.raise_errors()
+    check_size(graph, findings)
     check_values(graph, findings)
     findings.raise_errors()
     if equations:
@@ -141,8 +142,8 @@ class _Builder:
 
     def _shape(self, target: ex.Name) -> tuple[str, ...]:
         axes = self.scope.subscripts.declared_axes(target)
-        if math.prod(len(self.axes.get(axis, ())) for axis in axes) > _MOST_STRATA:
-            message = f"`{target.name}` has more than {_MOST_STRATA:,} strata"
+        if math.prod(len(self.axes.get(axis, ())) for axis in axes) > MOST_STRATA:
+            message = f"`{target.name}` has more than {MOST_STRATA:,} strata"
             self.findings.add("E213", target.span, message, "use fewer or shorter axes")
             self.findings.raise_errors()
         return axes

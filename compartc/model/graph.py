@@ -264,6 +264,10 @@ class Graph(Node):
         """The names of its elements, such as `S[child,north]`; or its own."""
         return element_names(name, [self.axes[axis] for axis in self.axes_of(name)])
 
+    @property
+    def names(self) -> list[str]:
+        return [*self.compartments, *self.parameters, *self.lets, *self.inputs]
+
     def dynamic_formulas(self) -> list[Expr]:
         """Everything that steers a run: rates, triggers and actions."""
         return [flow.rate for flow in self.flows] + [f for event in self.events for f in event.formulas()]

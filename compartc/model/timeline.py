@@ -16,9 +16,38 @@ from compartc.model.overrides import with_settings
 _MOST_OCCURRENCES = 20_000
 
 
+def schedule(graph: Graph) -> list[Event]:
+    """The events that set parameters at known times."""
+    setting = (e for e in graph.events if any(s.target in graph.parameters for s in e.assignments))
+    return [timed for event in setting if (timed := as_timed(graph, event))]
+
+
+def as_timed(graph: Graph, event: Event) -> Event | None:
+    """An `at`; or the `at` that a condition such as `t > 20` amounts to."""
+    if event.timed:
+        return event
+    if not isinstance(event.trigger, ex.Compare) or event.after_start or graph.clock.discrete:
+        return None
+    (left, right), relation = event.trigger.operands, event.trigger.relation
+    if right == ex.Name("t"):
+        left, right, relation = right, left, relation.translate(str.maketrans("<>", "><"))
+    changing = {"t", *graph.compartments, *graph.inputs, *_moving(graph)}
+    if (
+        left != ex.Name("t")
+        or relation[0] not in ">="
+        or graph.reads(right) & changing
+        or graph.tallied(right)
+    ):
+        return None
+    if relation == ">":
+        right = ex.add([right, ex.multiply([ex.exact(1e-12), ex.add([ex.ONE, ex.Call((right,), "abs")])])])
+    time = right if relation == "==" else ex.Call((right, ex.exact(graph.clock.start)), "max")
+    return event.model_copy(update={"timed": True, "trigger": time})
+
+
 def changes_until(graph: Graph, given: Mapping[str, Any], time: float) -> dict[str, Any]:
-    """The parameters that `at` events have set by `time`, inclusive, and their values."""
-    events = [e for e in graph.events if e.timed and any(s.target in graph.parameters for s in e.assignments)]
+    """The parameters that timed events have set by `time`, inclusive, and their values."""
+    events = schedule(graph)
     if any(event.variables for event in events):
         point = Point(graph, graph.clock.start, given)
         events = [copy for event in events for copy in _one_by_one(graph, event, point, time)]

@@ -1,6 +1,7 @@
 """Names for the sums that formulas repeat, as a paper would give them."""
 
 import itertools
+import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable
 
@@ -19,7 +20,8 @@ def _key(total: ex.Sum) -> Hashable:
 
 class Abbreviations:
     def __init__(self, graph: Graph) -> None:
-        self._taken = {*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs}
+        # `k_1` and `k₁` are typeset as `k1` is.
+        self._taken = {unicodedata.normalize("NFKC", name).replace("_", "") for name in graph.names}
         self._own = {
             _key(let.value): name
             for name, let in graph.lets.items()

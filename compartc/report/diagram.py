@@ -53,7 +53,7 @@ def save_flow_diagram(graph: Graph, path: Path) -> None:
         stream.write(as_dot(graph).encode())
 
 
-def draw_flow_diagram(graph: Graph, where: Figure | Axes) -> Axes:
+def draw_flow_diagram(graph: Graph, where: Figure | Axes, typeset: Typesetter | None = None) -> Axes:
     """A figure is given the diagram's own size."""
     if len(graph.compartments) > MOST_DRAWN or len(graph.flows) > 4 * MOST_DRAWN:
         hint = "use strata, which are drawn once; or write `.dot`, and lay it out with Graphviz"
@@ -63,7 +63,7 @@ def draw_flow_diagram(graph: Graph, where: Figure | Axes) -> Axes:
             hint,
         )
     ax = where if isinstance(where, Axes) else where.add_axes((0, 0, 1, 1))
-    left, bottom, right, top = _Diagram(graph, ax).draw()
+    left, bottom, right, top = _Diagram(graph, ax, typeset or Typesetter(PlotTex(), graph.names)).draw()
     ax.set(xlim=(left - 8, right + 8), ylim=(bottom - 8, top + 8), aspect="equal")
     ax.set_axis_off()
     if isinstance(where, Figure):
@@ -72,9 +72,9 @@ def draw_flow_diagram(graph: Graph, where: Figure | Axes) -> Axes:
 
 
 class _Diagram:
-    def __init__(self, graph: Graph, ax: Axes) -> None:
+    def __init__(self, graph: Graph, ax: Axes, typeset: Typesetter) -> None:
         self._graph, self._ax, self._scheme = graph, ax, scheme_of(graph)
-        self._typeset = Typesetter(PlotTex(), [*graph.compartments, *graph.parameters, *graph.lets])
+        self._typeset = typeset
         self._notes: list[_Label] = []
         # Half the width of each column, by its centre. Lines bend only between columns, where no text is.
         self._columns: dict[int, float] = {}
@@ -82,7 +82,7 @@ class _Diagram:
         self._names = {
             name: _Label.of(
                 self._typeset.name(name, map(self._typeset.markup.word, item.axes)),
-                16 if len(name) < 6 else 13,
+                16 if len(typeset.symbols.get(name, name)) < 6 else 13,
             )
             for name, item in graph.compartments.items()
         }

@@ -198,9 +198,7 @@ class PlotTex(Tex):
         return _TEX_LETTERS.get(letter, letter)
 
     def word(self, word: str) -> str:
-        safe = (
-            "\\ " if c == " " else "\\_" if c == "_" else c if c.isalnum() or c in ".-" else "?" for c in word
-        )
+        safe = (f"\\{c}" if c in " _$%#{}" else "?" if c in "\\^~'\"" else c for c in printable(word))
         return f"\\mathrm{{{''.join(safe)}}}"
 
     def scripts(self, base: str, below: str = "", above: str = "") -> str:

@@ -1,12 +1,14 @@
 """Expressions as a paper would print them."""
 
 import collections
+import itertools
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from fractions import Fraction
 
 from compartc.language import expressions as ex
+from compartc.model.graph import Graph
 from compartc.report.markup import GREEK, Html
 from compartc.spelling import canonical, split_element
 
@@ -21,12 +23,32 @@ _LETTERED = re.compile(
     r"(?:_([^\W_]+(?:_[^\W_]+)*)|(\d[^\W_]*)|(?<=[a-z]{2})([A-Z][a-z]?)|(?<=R)(eff)|(?<=[A-Z])([a-z]))?"
 )
 
+_LONGEST_NAME = 16
+
 Typeset = tuple[str, int]
 
 
+def short_symbols(graph: Graph) -> dict[str, str]:
+    """For the names that are too long to stand in formulas."""
+    taken = {unicodedata.normalize("NFKC", name).replace("_", "") for name in graph.names}
+    fresh = {
+        letter: (x for x in map(f"{letter}{{}}".format, itertools.count(1)) if x not in taken)
+        for letter in "Xp"
+    }
+    return {
+        name: next(fresh["X" if name in graph.compartments else "p"])
+        for name in graph.names
+        if len(name) > _LONGEST_NAME
+    }
+
+
 class Typesetter:
-    def __init__(self, markup: Html, names: Iterable[str] = ()) -> None:
-        """Those of `names` that would look alike are printed as they are written."""
+    def __init__(self, markup: Html, names: Iterable[str] = (), symbols: Mapping[str, str] = {}) -> None:
+        """Those of `names` that would look alike are printed as they are written.
+
+        `symbols` are other names, to print in place of some.
+        """
+        self.symbols = symbols
         self.markup, self._literal = markup, set[str]()
         # What stands above a name, such as the star of an equilibrium.
         self.marks: dict[str, str] = {}
@@ -40,6 +62,7 @@ class Typesetter:
 
     def name(self, name: str, indices: Iterable[str] = (), above: str = "") -> str:
         markup, (whole, labels) = self.markup, split_element(name)
+        whole = self.symbols.get(whole, whole)
         stem = canonical(whole).rstrip("'")
         primes, stem = len(canonical(whole)) - len(stem), unicodedata.normalize("NFKC", stem)
         if name in self._literal or not stem:
@@ -159,9 +182,10 @@ class Typesetter:
         parts = []
         for k, factor in enumerate(factors):
             lead = next(x for x in ex.walk(factor) if not isinstance(x, ex.Power | ex.Product))
-            parts.append(
-                "" if not k else self.markup.sign("·") if isinstance(lead, ex.Number) else self.markup.gap()
+            needs_dot = isinstance(lead, ex.Number) or (
+                isinstance(lead, ex.Name) and not lead.name[0].isalpha()
             )
+            parts.append("" if not k else self.markup.sign("·") if needs_dot else self.markup.gap())
             parts.append(
                 self._within(
                     factor, _ATOM if isinstance(factor, ex.Total) and k < len(factors) - 1 else _PRODUCT

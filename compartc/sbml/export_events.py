@@ -75,12 +75,14 @@ def _rules(
 ) -> Iterator[Rule]:
     trigger, first = event.trigger, ex.exact(graph.clock.start)
     if not event.timed:
-        if (
-            isinstance(trigger, ex.Compare) and trigger.relation == "=="
-        ):  # it fires on passing, from either side
+        if isinstance(trigger, ex.Compare) and trigger.relation == "==":
+            # It fires on passing from either side, but not when another event jumps over the value.
             for relation in (">=", "<="):
                 is_due = relation == ">=" and not event.after_start and bool(start(trigger))
-                yield Rule(ex.Compare(trigger.operands, relation), is_due, values, event.span)
+                condition = ex.Compare(trigger.operands, relation)
+                yield Rule(
+                    condition, is_due, _if_near(trigger.operands[0], trigger.operands[1], values), event.span
+                )
         else:
             yield Rule(trigger, not event.after_start, values, event.span)
     elif event.period:
@@ -97,14 +99,7 @@ def _rules(
             event.span,
         )
     elif is_moving:  # a time that is moved into the past does not fire
-        slack = ex.multiply([ex.exact(1e-6), ex.add([ex.ONE, call("abs", trigger)])])
-        is_now = ex.Compare((_TIME, ex.add([trigger, slack])), "<")
-        yield Rule(
-            ex.Compare((_TIME, trigger), ">="),
-            True,
-            {x: ex.If((is_now, v, ex.Name(x))) for x, v in values.items()},
-            event.span,
-        )
+        yield Rule(ex.Compare((_TIME, trigger), ">="), True, _if_near(_TIME, trigger, values), event.span)
     else:
         yield Rule(
             ex.Compare((_TIME, trigger), ">="),
@@ -113,6 +108,12 @@ def _rules(
             event.span,
             start(trigger),
         )
+
+
+def _if_near(a: ex.Expr, b: ex.Expr, values: dict[str, ex.Expr]) -> dict[str, ex.Expr]:
+    slack = ex.multiply([ex.exact(1e-6), ex.add([ex.ONE, call("abs", b)])])
+    is_near = ex.Compare((call("abs", ex.add([a, ex.Minus((b,))])), slack), "<")
+    return {name: ex.If((is_near, value, ex.Name(name))) for name, value in values.items()}
 
 
 def in_conflict(graph: Graph, events: Events) -> list[Rule]:

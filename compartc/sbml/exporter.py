@@ -43,6 +43,10 @@ def export_model(graph: Graph, level: int) -> tuple[str, list[Diagnostic]]:
     if lost := [let.name for let in graph.outputs if let.needs not in DYNAMIC]:
         hint = "SBML has no rows and no R0; the running total of each flow that they read is there"
         exporter.warnings.append(Diagnostic("W701", f"the output {listed(lost)} is left out", hint))
+    nodes = (node for formula in graph.with_lets(*graph.dynamic_formulas()) for node in ex.walk(formula))
+    if any(isinstance(node, ex.Call) and node.function == "factorial" for node in nodes):
+        hint = "for other arguments, a simulator will give other results"
+        exporter.warnings.append(Diagnostic("W701", "SBML's `factorial` is for whole numbers only", hint))
     if graph.clock.start:
         message = f"SBML's time 0 is t = {graph.clock.start:g} of the spec"
         exporter.warnings.append(Diagnostic("W701", message, "add that to a simulator's times"))
@@ -67,7 +71,7 @@ class _Exporter:
         self._graph, self._level, self.warnings = graph, level, list[Diagnostic]()
         self.document = libsbml.SBMLDocument(level, _VERSIONS[level])
         self._model, self._ids, self._taken = self.document.createModel(), dict[str, str](), set[str]()
-        declared = [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs]
+        declared = graph.names
         for name in sorted(declared, key=lambda name: name != _identifier(name)):
             self._id(name)
         self._model.setId(self._id(f"{graph.name}`model" if graph.name in declared else graph.name))

@@ -1,5 +1,7 @@
 """Opens an SBML file, and refuses by name all that cannot be imported."""
 
+import itertools
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -81,12 +83,27 @@ class Document:
             if x.isSetFast() and x.getFast()
         )
         for event in model.events:
-            for word, part in (("delay", event.getDelay()), ("priority", event.getPriority())):
-                is_given = part is not None and part.isSetMath()
-                if is_given and not (
-                    word == "delay" and part.getMath().isNumber() and part.getMath().getValue() == 0
-                ):
-                    yield self.refusal(part, f"an event's {word}")
+            if (delay := event.getDelay()) and delay.isSetMath() and _number(delay) != 0:
+                yield self.refusal(delay, "an event's delay")
+        if not _is_file_order(list(model.events)):
+            priorities = (event.getPriority() for event in model.events)
+            yield from (self.refusal(x, "an event's priority") for x in priorities if x and x.isSetMath())
+
+
+def _number(element: Any) -> float:
+    """NaN, unless its formula is a plain number."""
+    is_number = element and element.isSetMath() and element.getMath().isNumber()
+    return element.getMath().getValue() if is_number else math.nan
+
+
+def _is_file_order(events: list[Any]) -> bool:
+    """Whether their priorities say only what a spec does anyway, as those of an export do."""
+    ranks = [_number(event.getPriority()) for event in events]
+    is_plain = (
+        x.getTrigger() and x.getTrigger().getPersistent() and not x.getUseValuesFromTriggerTime()
+        for x in events
+    )
+    return len(ranks) > 1 and all(a > b for a, b in itertools.pairwise(ranks)) and all(is_plain)
 
 
 def _check_size(source: Source) -> None:

@@ -12,7 +12,7 @@ from compartc.diagnostics import error
 from compartc.simulate.settings import to_number
 from compartc.timegrid import as_ratio, is_on_grid
 
-MOST_VALUES = 500_000_000
+MOST_VALUES, _MOST_ROWS = 500_000_000, 20_000_000
 
 
 def output_times(outline: Outline, until: Any, step: Any) -> NDArray[np.float64]:
@@ -30,8 +30,10 @@ def output_times(outline: Outline, until: Any, step: Any) -> NDArray[np.float64]
                 hint = f"it moves in steps of {outline.step:g} from {outline.start:g}: choose one"
                 raise error("E505", message, hint)
     rows = (end - outline.start) / stride + 1
-    if rows * (outline.state_size + len(outline.outputs) + 1) > MOST_VALUES:
-        message = f"{rows:.3g} rows of results would hold more than {MOST_VALUES:,} values"
+    if rows > _MOST_ROWS or rows * (outline.state_size + len(outline.outputs) + 1) > MOST_VALUES:
+        message = (
+            f"{rows:.3g} rows of results pass the limit of {_MOST_ROWS:,} rows or {MOST_VALUES:,} values"
+        )
         raise error("E505", message, "give a longer step, or end the run sooner")
     return (_grid if rows > 10_000 else _remembered_grid)(outline.start, end, stride)
 

@@ -1,27 +1,30 @@
 """The sections that rest on runs: trajectories under each scenario, and phase portraits."""
 
 import functools
+import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from compartc.analysis.members import SummariesJob
+from compartc.analysis.members import SummariesJob, read_measure
 from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
+from compartc.language.printer import show_name
 from compartc.model.measured import has_incidence
 from compartc.report import style
-from compartc.report.markup import PlotTex
 from compartc.report.paper.page import Marked, Page
-from compartc.report.typeset import Typesetter
 from compartc.simulate.batches import Task
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
+from compartc.simulate.settings import Values
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Trajectory, Vector
+from compartc.spelling import split_element
 from compartc.tables.parameters import Setting
 
 _POINTS, _MOST_PANELS, _MOST_SCENARIOS, _DWARFS = 600, 12, 14, 6
@@ -32,7 +35,13 @@ class _Course(NamedTuple):
     # In the spec's rows, and closely enough for smooth curves.
     rows: Trajectory
     fine: Trajectory
+    peak: float
+    peak_time: float
     r0: float
+
+    @property
+    def label(self) -> str:
+        return self.scenario or "no scenario"
 
 
 def _total(run: Trajectory, *names: str) -> Vector:
@@ -54,47 +63,53 @@ class Courses:
             runner.outline,
             examined,
         )
-        self._typeset, self._courses = Typesetter(PlotTex(), runner.outline.compartments), list[_Course]()
-        self.notes: list[Marked] = []
-        outline = runner.outline
-        for name in [scenario] if scenario else [None, *outline.scenarios][:_MOST_SCENARIOS]:
-            own, values = runner.under(name, settings)
+        self._typeset, self._courses, self.notes = page.for_plots, list[_Course](), list[Marked]()
+        self._infected = self._wholes(examined.infection.infected if examined else [])
+        self._susceptible = self._wholes(examined.infection.susceptible if examined else [])
+        self._set = {setting.name for setting in settings}
+        for name in [scenario] if scenario else [None, *runner.outline.scenarios][:_MOST_SCENARIOS]:
             lead = f"Under the scenario {name}, " if name else "In the run, "
             try:
-                fine = rows = own.run(values, Options(name))
-                if not outline.discrete and len(rows.t) < _POINTS and outline.state_size < 10_000:
-                    fine = own.run(
-                        values, Options(name, times=np.linspace(outline.start, outline.end, _POINTS))
-                    )
+                self._courses.append(course := self._follow(name, *runner.under(name, settings)))
             except CompartcError as failure:
                 self.notes.append(
                     page.message(f"{lead}{failure.diagnostics[0].message}, so it is not shown.")
                 )
-                continue
-            self.notes += [page.message(f"{lead}{found.message}.") for found in rows.warnings]
-            job = (
-                examined
-                and "R0" not in (*outline.parameters, *outline.formulas)
-                and SummariesJob(own, ["R0"], Options(), examined.frozen.time)
+            else:
+                self.notes += [page.message(f"{lead}{found.message}.") for found in course.rows.warnings]
+
+    def _wholes(self, names: Iterable[str]) -> list[str]:
+        wholes = {split_element(name)[0] for name in names}
+        return [name for name in self._outline.compartments if name in wholes]
+
+    def _follow(self, scenario: str | None, runner: Runner, values: Values) -> _Course:
+        outline, fine = self._outline, runner.run(values, Options(scenario))
+        rows, found = fine, [math.nan] * 3
+        if self._examined:
+            total = " + ".join(
+                f"sum({show_name(x)})" if x in outline.arrays else show_name(x) for x in self._infected
             )
-            self._courses.append(
-                _Course(
-                    name, rows, fine, float(job(Task(0, 1, values), [0]).columns["R0"][0]) if job else np.nan
-                )
+            measures = {x: read_measure(runner.program.graph, f"{x}({total})") for x in ("peak", "peak_time")}
+            job = SummariesJob(
+                runner, measures | {"R0": ex.Summary((), "R0")}, Options(), self._examined.frozen.time
             )
-        self._infected = list(
-            dict.fromkeys(
-                x
-                for x in outline.compartments
-                if examined and {x, outline.strata(x)[0]} & set(examined.infection.infected)
+            found = [float(column[0]) for column in job(Task(0, 1, values), [0]).columns.values()]
+        if not outline.discrete and outline.state_size < 10_000:
+            # An outbreak may be over within one step of a long run.
+            near = found[1] + np.outer(
+                [-1, 0, 1], np.geomspace(1e-5, 1e-2, 40) * (outline.end - outline.start)
             )
-        )
+            even = np.linspace(outline.start, outline.end, int(np.clip(len(rows.t), _POINTS, 10 * _POINTS)))
+            fine = runner.run(
+                values, Options(scenario, times=np.union1d(even, near[(near > even[0]) & (near < even[-1])]))
+            )
+        return _Course(scenario, rows, fine, *found)
 
     def _symbol(self, *names: str) -> str:
         text = " + ".join(("\\Sigma " * (x in self._outline.arrays)) + self._typeset.name(x) for x in names)
         return (
             f"${text}$"
-            if len(names) <= 4 and len("".join(names)) < 30
+            if len(names) <= 4 and len("".join(self._page.symbols.get(x, x) for x in names)) < 30
             else "infected"
             if len(names) > 1
             else style.folded(names[0], 20)
@@ -107,6 +122,13 @@ class Courses:
             return
         names = [*outline.compartments, *outline.outputs]
         is_cut = [False]
+        page.say(
+            "The model is solved from ",
+            page.equality("t", outline.start),
+            " to ",
+            page.equality("t", outline.end),
+            ".",
+        )
         page.figure("trajectories", functools.partial(self._draw_courses, names[:_MOST_PANELS], is_cut), "")
         caption = (
             "The course of each compartment"
@@ -120,7 +142,7 @@ class Courses:
         )
         rows = (
             [
-                x.scenario or "default",
+                x.label,
                 self._changes(x.scenario),
                 "" if np.isnan(x.r0) else page.math(page.typeset.number(x.r0, 4)),
                 *self._peak(x),
@@ -136,7 +158,14 @@ class Courses:
                 "On" if outline.first_day else "At time",
             ]
             page.table(
-                "The scenarios, and the highest total of the infected compartments in each.",
+                page.text(
+                    "The scenarios, and the highest total of the infected compartments in each.",
+                    *(
+                        [" All share the given ", page.names(sorted(self._set)), "."]
+                        if 0 < len(self._set) < 9
+                        else []
+                    ),
+                ),
                 titles,
                 rows,
                 "lprrr",
@@ -152,20 +181,16 @@ class Courses:
                     x.value,
                 )
                 for x in settings
+                if x.target not in self._set
             )
         )
 
     def _peak(self, course: _Course) -> list[str]:
-        if not self._infected:
+        if math.isnan(course.peak):
             return ["", ""]
-        heights, t, page = _total(course.fine, *self._infected), course.fine.t, self._page
-        dates = dates_of(self._outline, np.rint(t))
-        when = (
-            page.math(page.typeset.number(t[heights.argmax()], 3))
-            if dates is None
-            else str(dates[heights.argmax()])[:10]
-        )
-        return [page.math(page.typeset.number(float(f"{heights.max():.3g}"))), when]
+        page, dates = self._page, dates_of(self._outline, np.rint([course.peak_time]))
+        when = page.math(page.typeset.number(course.peak_time, 3)) if dates is None else str(dates[0])[:10]
+        return [page.math(page.typeset.number(float(f"{course.peak:.3g}"))), when]
 
     def _grid(self, figure: Figure, count: int, height: float) -> list[Axes]:
         columns = 1 if count == 1 else 2 if count in (2, 4) else 3
@@ -188,7 +213,7 @@ class Courses:
             )
 
     def _line(self, ax: Axes, k: int, x: Any, y: Vector) -> None:
-        label = style.plain(self._courses[k].scenario or "default")
+        label = style.plain(self._courses[k].label)
         ax.plot(x, y, label=label, zorder=3 - k / 100, **style.line_style(k))[0].set_linewidth(1.4)
 
     def _draw_courses(self, names: list[str], is_cut: list[bool], figure: Figure) -> None:
@@ -211,7 +236,8 @@ class Courses:
     def portraits(self) -> None:
         if not self._courses:
             return
-        plane = " The first panel sets the infected against the susceptible." * bool(self._susceptible())
+        self._page.say("The same runs are shown without time.")
+        plane = " The first panel sets the infected against the susceptible." * bool(self._susceptible)
         peaks = np.array(
             [_total(x.fine, *self._infected or self._outline.compartments).max() for x in self._courses]
         )
@@ -219,30 +245,19 @@ class Courses:
             int(peaks.argmax()) if len(peaks) > 2 and peaks.max() > _DWARFS * np.sort(peaks)[-2] else None
         )
         if hidden is not None:
-            plane += (
-                f" The scenario {self._courses[hidden].scenario or 'default'} "
-                "would dwarf the others, and is left out."
-            )
+            plane += f" The scenario {self._courses[hidden].label} would dwarf the others, and is left out."
         self._page.figure(
             "portraits",
             functools.partial(self._draw_portraits, hidden),
             f"Each compartment against its rate of change. A dot marks the start.{plane}",
         )
 
-    def _susceptible(self) -> list[str]:
-        examined, outline = self._examined, self._outline
-        return [
-            x
-            for x in outline.compartments
-            if examined and {x, outline.strata(x)[0]} & set(examined.infection.susceptible)
-        ]
-
     def _draw_portraits(self, hidden: int | None, figure: Figure) -> None:
-        susceptible = self._susceptible()
+        susceptible = self._susceptible
         names = self._outline.compartments[: 9 - bool(susceptible)]
         axes = self._grid(figure, len(names) + bool(susceptible), 2.0)
         for ax, name in zip(axes, [None] * bool(susceptible) + list(names), strict=True):
-            for k, (_, _, run, _) in enumerate(self._courses):
+            for k, (_, _, run, *_) in enumerate(self._courses):
                 if k == hidden:
                     continue
                 x, y = (

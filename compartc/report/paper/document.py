@@ -33,17 +33,13 @@ from compartc.tables.writer import check_format
 from compartc.version import VERSION
 
 
-def _new_page(markup: Html, graph: Graph) -> Page:
-    return Page(markup, [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs])
-
-
 def write_report(
     runner: Runner, settings: list[Setting], scenario: str | None, time: float | None, path: Path
 ) -> None:
     is_tex = check_format(path, (".html", ".htm", ".tex")) == ".tex"
     own, values = runner.under(scenario, settings)
     graph = with_values(own.program.graph, values)
-    page, examined, notes = _new_page(Tex() if is_tex else Html(), graph), None, list[Marked]()
+    page, examined, notes = Page(Tex() if is_tex else Html(), graph), None, list[Marked]()
     page.heading("The model")
     describe_model(page, graph)
     list_values(page, graph)
@@ -211,13 +207,13 @@ def _write_tex(page: Page, heading: dict[str, Marked], path: Path) -> None:
 
 def model_fragment(runner: Runner) -> str:
     """For a notebook."""
-    page = _new_page(Html(), graph := runner.program.graph)
+    page = Page(Html(), graph := runner.program.graph)
     describe_model(page, graph)
     list_values(page, graph)
     return _html(page, "fragment.html.j2", {"title": page.text(graph.title or graph.name)})
 
 
 def analysis_fragment(examined: Study | Overview) -> str:
-    page = _new_page(Html(), graph := examined.graph)
+    page = Page(Html(), graph := examined.graph)
     page.items(list(_analysis(page, examined, is_full=False)))
     return _html(page, "fragment.html.j2", {"title": page.text(graph.title or graph.name)})

@@ -28,13 +28,19 @@ def describe_model(page: Page, graph: Graph) -> None:
         else []
     )
     page.say(f"The compartment{'s are' if count > 1 else ' is'} ", shown, *carry, ".", *_strata(page, graph))
+    page.table(
+        "The symbols that stand for long names.",
+        ["Symbol", "In the spec"],
+        ((page.name(x), x.replace("_", " ")) for x in page.symbols),
+        "lp",
+    )
     try:
         note = " Infected compartments and new infections are in orange." * bool(
             infected
         ) + " A stack has strata." * bool(graph.axes)
         page.figure(
             "flows",
-            functools.partial(draw_flow_diagram, graph),
+            functools.partial(draw_flow_diagram, graph, typeset=page.for_plots),
             f"The flows, each with its whole rate.{note}",
         )
     except CompartcError as failure:
@@ -129,7 +135,8 @@ def _value(page: Page, value: Any, formula: ex.Expr) -> Marked:
         number = page.typeset.number(float(np.ravel(value)[0]), 6 if is_formula else 10)
         return page.math(formula, page.markup.sign("="), number) if is_formula else page.math(number)
     if np.size(value) <= _MOST_LISTED:
-        return Marked(", ".join(page.math(x) for x in np.ravel(value).tolist()))
+        rows = np.reshape(value, (-1, np.shape(value)[-1])).tolist()
+        return Marked("; ".join(", ".join(map(page.math, row)) for row in rows))
     return page.text(
         " × ".join(map(str, np.shape(value))),
         " values, from ",

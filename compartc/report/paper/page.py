@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from compartc.language import expressions as ex
-from compartc.report.markup import Html
-from compartc.report.typeset import Typesetter
+from compartc.model.graph import Graph
+from compartc.report.markup import Html, PlotTex
+from compartc.report.typeset import Typesetter, short_symbols
 from compartc.symbolic.factored import length
 
 # In names and numbers: what fits a line, and what is worth printing at all.
@@ -33,8 +34,9 @@ class Equation(NamedTuple):
 
 
 class Page:
-    def __init__(self, markup: Html, names: Iterable[str]) -> None:
-        self.markup, self.typeset, self.blocks = markup, Typesetter(markup, names), list[Block]()
+    def __init__(self, markup: Html, graph: Graph) -> None:
+        self.markup, self.blocks, self.symbols = markup, list[Block](), short_symbols(graph)
+        self.typeset, self.for_plots = (Typesetter(x, graph.names, self.symbols) for x in (markup, PlotTex()))
 
     def math(self, *parts: str | ex.Expr | float) -> Marked:
         """In a line of text. A string is typeset already."""

@@ -12,10 +12,10 @@ from compartc.analysis.overview import Overview
 from compartc.analysis.results import Equilibrium, Matrix, Reproduction
 from compartc.analysis.study import Study
 from compartc.language import expressions as ex
+from compartc.model.timeline import as_timed
 from compartc.report import style
 from compartc.report.abbreviations import Abbreviations
 from compartc.report.bifurcation import plot_diagram
-from compartc.report.markup import PlotTex
 from compartc.report.paper.page import LONGEST_PRINTED, Marked, Page
 from compartc.report.typeset import Typesetter
 from compartc.symbolic.factored import length
@@ -98,7 +98,9 @@ class Theory:
             page.say(
                 "The model changes with time, and is taken as it stands at ",
                 page.equality("t", self._examined.frozen.time),
-                ".",
+                ", but for events that depend on the state."
+                if any(not as_timed(graph, x) for x in graph.events)
+                else ".",
             )
         page.heading("The disease-free equilibrium", 2)
         page.say("Without infection, the model rests at")
@@ -202,7 +204,9 @@ class Theory:
                 "In the long run, ",
                 total,
                 " is at most ",
-                page.math(bound.formula, page.markup.sign("="), bound.value),
+                page.math(bound.value)
+                if ex.is_literal(bound.formula)
+                else page.math(bound.formula, page.markup.sign("="), bound.value),
                 ".",
             )
         count = {0: "no non-negative endemic equilibrium", 1: "one non-negative endemic equilibrium"}.get(
@@ -267,7 +271,7 @@ class Theory:
         if len(names) > 2:
             page.figure(
                 "elasticities",
-                functools.partial(_draw_bars, {x: found[x] for x in names[:20]}),
+                functools.partial(_draw_bars, page.for_plots, {x: found[x] for x in names[:20]}),
                 "The elasticities of ",
                 self._r0,
                 ".",
@@ -276,7 +280,7 @@ class Theory:
     def bifurcation(self) -> None:
         page, study = self._page, self._study
         if not study:
-            page.say("It is not sought for a model with so many strata.")
+            page.say("It is not sought for a model with so many states.")
             return
         local, name, one = study.bifurcation, study.parameter, page.equality("R0", 1)
         if not (local and name):
@@ -301,7 +305,7 @@ class Theory:
             )
         page.figure(
             "bifurcation",
-            functools.partial(_draw_bifurcation, study),
+            functools.partial(_draw_bifurcation, page.for_plots, study),
             "Equilibria as ",
             page.name(name or ""),
             " varies.",
@@ -315,8 +319,8 @@ class Theory:
             )
 
 
-def _draw_bars(values: dict[str, float], figure: Figure) -> None:
-    ax, typeset = style.panels(figure, 1, 1, 0.24 * len(values))[0, 0], Typesetter(PlotTex(), values)
+def _draw_bars(typeset: Typesetter, values: dict[str, float], figure: Figure) -> None:
+    ax = style.panels(figure, 1, 1, 0.24 * len(values))[0, 0]
     colours = [style.COLOURS[2 if value > 0 else 0] for value in values.values()]
     ax.barh(np.arange(len(values)), list(values.values()), color=colours, height=0.7)
     ax.set_yticks(
@@ -330,10 +334,8 @@ def _draw_bars(values: dict[str, float], figure: Figure) -> None:
     style.dress(ax)
 
 
-def _draw_bifurcation(study: Study, figure: Figure) -> None:
+def _draw_bifurcation(typeset: Typesetter, study: Study, figure: Figure) -> None:
     ax = plot_diagram(study, style.panels(figure, 1, 1, 3.0)[0, 0])
     ax.set_title("", loc="left")
     ax.set_ylabel("infected at equilibrium")
-    ax.set_xlabel(
-        f"${Typesetter(PlotTex()).name(study.parameter or '')}$", math_fontfamily="stix", fontsize=13
-    )
+    ax.set_xlabel(f"${typeset.name(study.parameter or '')}$", math_fontfamily="stix", fontsize=13)

@@ -1,0 +1,74 @@
+"""Gives a spec one style of spacing. Its lines, comments, names and numbers stay as they were written."""
+
+import bisect
+import itertools
+import re
+
+from compartc.diagnostics import Findings, Source
+from compartc.language import layout, lexer
+from compartc.language.lexer import Token
+from compartc.language.parser import parse_spec
+
+_TIGHT_BEFORE = frozenset({",", ";", ")", "]", "%", "^", "..", "DT"})
+_TIGHT_AFTER = frozenset({"(", "[", "^", ".."})
+_INDENT = "    "
+
+
+def format_spec(source: Source) -> str:
+    """Raises the spec's syntax errors."""
+    parse_spec(findings := Findings(source))
+    findings.raise_errors()
+    text, lines = source.text, source.text.split("\n")
+    starts = list(itertools.accumulate((len(line) + 1 for line in lines), initial=0))
+    result = [line.rstrip().expandtabs(4) for line in lines]
+    for statement in layout.statements(list(lexer.tokens(text))):
+        spaced = zip(statement, _gaps(statement), strict=True)
+        by_line = itertools.groupby(spaced, lambda pair: bisect.bisect(starts, pair[0].span.start) - 1)
+        for k, (row, group) in enumerate(by_line):
+            pairs = list(group)
+            code = _INDENT * bool(k) + "".join(gap + _spelling(token, text) for token, gap in pairs).lstrip()
+            if (mark := lines[row].find("#", pairs[-1][0].span.end - starts[row])) >= 0:
+                # A comment keeps its column, so that aligned ones stay aligned.
+                column = max(len(lines[row][:mark].expandtabs(4)), len(code) + 2)
+                code = code.ljust(column) + lines[row][mark:].rstrip()
+            # Spacing can change a meaning: `1. ..3`.
+            result[row] = code if _meaning(code) == _meaning(lines[row]) else result[row]
+    return re.sub(r"\n{3,}", "\n\n", "\n".join(result).strip("\n")) + "\n"
+
+
+def _meaning(line: str) -> list[tuple[str, str]]:
+    return [(token.kind, token.text * token.kind.isupper()) for token in lexer.tokens(line)]
+
+
+def _spelling(token: Token, text: str) -> str:
+    written = text[token.span.start : token.span.end]
+    if token.kind == "STRING":
+        return f'"{written[1:-1]}"'
+    if token.kind == "DT":
+        return "/dt"
+    return written if token.quoted else token.text if token.kind.isupper() else token.kind
+
+
+def _gaps(statement: list[Token]) -> list[str]:
+    """The space before each token."""
+    gaps, kinds = [""], [token.kind for token in statement]
+    heading_end = kinds.index(":") if kinds[0] in ("at", "when", "scenario") else None
+    for k, (before, kind) in enumerate(itertools.pairwise(kinds), 1):
+        follows_a_sign = before in ("-", "+") and (k < 2 or kinds[k - 2] not in layout.OPERAND_ENDS)
+        is_tight = (
+            kind in _TIGHT_BEFORE
+            or before in _TIGHT_AFTER
+            or follows_a_sign
+            or k == heading_end
+            or (before == "NAME" and kind in ("(", "["))
+            or (before == "DERIVATIVE" and not statement[k].quoted)
+            or any(_is_fraction(statement[j - 1 : j + 2]) for j in (k - 1, k))
+        )
+        gaps.append("" if is_tight else "  " if kind == "as" else " ")
+    return gaps
+
+
+def _is_fraction(tokens: list[Token]) -> bool:
+    """Such as `1/7`, if it was written so."""
+    kinds = [token.kind for token in tokens]
+    return kinds == ["NUMBER", "/", "NUMBER"] and tokens[2].span.start - tokens[0].span.end == 1
