@@ -15,6 +15,7 @@ NAMES = (
     "jumps",
     "fit",
     "memory",
+    "size",
     "startup",
     "r0",
     "analysis",

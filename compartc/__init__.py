@@ -10,7 +10,8 @@ if TYPE_CHECKING:
     from compartc.api.analysis import Analysis
     from compartc.api.data import growth, sites, ttest
     from compartc.api.fitting import Fit, Optimum
-    from compartc.api.model import Model, import_sbml, load, loads
+    from compartc.api.loading import import_sbml, load, loads
+    from compartc.api.model import Model
     from compartc.api.run import Run
     from compartc.api.runs import Runs
     from compartc.api.tables import Estimates, Sensitivity, Sites, Sweep
@@ -42,9 +43,9 @@ __version__ = VERSION
 _HOMES = {
     "Analysis": "analysis",
     "Model": "model",
-    "import_sbml": "model",
-    "load": "model",
-    "loads": "model",
+    "import_sbml": "loading",
+    "load": "loading",
+    "loads": "loading",
     "Run": "run",
     "Runs": "runs",
     "Sensitivity": "tables",

@@ -3,6 +3,7 @@
 import difflib
 import functools
 import itertools
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
@@ -63,3 +64,7 @@ def split_element(text: str) -> tuple[str, list[str]]:
     if not bracket or not rest.endswith("]"):
         return text, []
     return name.strip(), [label.strip() for label in rest[:-1].split(",")]
+
+
+def split_outside_brackets(text: str) -> list[str]:
+    return re.split(r",(?![^\[]*\])", text)

@@ -107,7 +107,7 @@ def test_members_with_strata(backend):
         alone = model.simulate({"pop": pop[k], "severity[senior]": [0.1, 0.3][k], "contacts": 4})
         assert_allclose(runs["H"][k], alone["H"], rtol=1e-6)
         assert_allclose(runs["cases[child]"][k], alone["cases[child]"], atol=1e-3)
-        assert finals[finals.names[0]][k] == pytest.approx(alone["R"][-1].sum() / pop[k].sum())
+        assert finals[finals.columns[0]][k] == pytest.approx(alone["R"][-1].sum() / pop[k].sum())
 
 
 def test_the_ensemble_of_a_generated_module():

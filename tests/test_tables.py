@@ -49,7 +49,8 @@ def test_series(tmp_path, content):
         ("date,beds\n2020-03-01,1\n2020-03-01,2", 3, "stands twice"),
         ("beds\n1\n2", 1, "no column of times"),
         ("deaths,beds\n1,10\n2,20\n4,40", 1, "no column of times"),
-        ("week,beds\n202051,1", 2, "not a date"),
+        ("week,beds\n1,1", 1, "count weeks"),
+        ("date,beds\n9999-12-31 23:59:60,1", 2, "not a time"),
         ("t\tbeds\n0\t8.000", 2, "8000 or 8.000"),
         ("t,beds,note\n0,950,\n1,1,050", 3, "spilt"),
         ("", 3, "is empty"),
@@ -79,7 +80,7 @@ def test_a_bad_parameter_file(tmp_path, name, content, words):
 
 
 def test_a_series_that_misses_the_run(tmp_path):
-    (tmp_path / "x.csv").write_text("year,beds\n2020,1\n2021,2")
+    (tmp_path / "x.csv").write_text("t,beds\n2020,1\n2021,2")
     assert [found.code for found in compartc.loads(SPEC, folder=tmp_path).warnings] == ["W207"]
 
 

@@ -181,6 +181,7 @@ class Situation:
         scale = np.abs(self.dfe).max() or 1.0
         states = scale * generator.uniform(0.1, 1, (2, len(self.names)))
         columns = np.hstack([np.column_stack([self.rates(x), self.jacobian(x)]) for x in states])
-        columns = np.nan_to_num(columns / np.maximum(np.abs(columns).max(axis=0), 1e-300))
+        columns = np.nan_to_num(columns)
+        columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
         left, sizes, _ = np.linalg.svd(columns, full_matrices=False)
         return left[:, sizes < 1e-12 * sizes.max(initial=1.0)].T

@@ -191,7 +191,9 @@ class Measurer:
 
     def _index(self, summary: ex.Summary, position: ex.Expr, count: int, what: str) -> int:
         if (k := self.point(position)) not in range(1, count + 1):
-            raise self._missing(summary, f"{count} {what} were found", "they are counted from 1")
+            raise self._missing(
+                summary, f"{count} {what} were found", "they are counted from 1" * bool(count)
+            )
         return int(k) - 1
 
     @cached_property

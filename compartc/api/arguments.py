@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from compartc.diagnostics import CompartcWarning, Diagnostic, Interrupted, error
-from compartc.files import PathLike
+from compartc.files import PathLike, writing
 from compartc.tables.parameters import Setting, Settings, read_parameters
+from compartc.tables.writer import check_format
 
 T = TypeVar("T")
 # Values by name, or the path of a parameter file.
@@ -39,3 +40,10 @@ def as_settings(params: Params) -> list[Setting]:
     if not hasattr(params, "items"):
         raise error("E504", "`params` must map names to values", 'write, say, `params={"beta": 0.3}`')
     return [Setting(name, value) for name, value in params.items()]
+
+
+def write_text(text: str, path: PathLike | None, formats: tuple[str, ...]) -> None:
+    if path is not None:
+        check_format(Path(path), formats)
+        with writing(Path(path)) as stream:
+            stream.write(text.encode())

@@ -50,7 +50,7 @@ class Fit:
     @property
     def residuals(self) -> Tabular:
         """A row for each observation, with the fit and the range of 95% of new data."""
-        return Tabular(self._fitted.table, {"model": self._fitted.outline.name}, ())
+        return Tabular(self._fitted.prediction.table, {"model": self._fitted.outline.name}, ())
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:

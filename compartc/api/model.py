@@ -1,27 +1,22 @@
-"""Loading a spec, and what users can do with it."""
+"""What users can do with a spec."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc import resources
-from compartc.api.arguments import Params, as_list, as_settings, finished, warn
+from compartc.api.arguments import Params, as_list, as_settings, finished, warn, write_text
 from compartc.api.data import as_conventions, find_data
-from compartc.api.exchange import SBML_FORMATS, exported, imported
+from compartc.api.exchange import SBML_FORMATS, exported
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
-from compartc.codegen.program import Program
-from compartc.diagnostics import CompartcError, Diagnostic, Source, error
-from compartc.files import PathLike, read_text, tidy, writing
+from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.files import PathLike
 from compartc.simulate.options import Options, check_choice, solver_settings
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import to_number
 from compartc.simulate.trajectory import parameters_in
-from compartc.spelling import did_you_mean
-from compartc.tables import writer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,65 +27,6 @@ if TYPE_CHECKING:
     from compartc.api.runs import Runs
     from compartc.api.tables import Estimates, Sensitivity, Sweep
     from compartc.uncertainty.ranges import Vary
-
-
-def load(spec: PathLike) -> Model:
-    """Check the spec at a path, or the shipped spec of that name."""
-    path = find_spec(spec)
-    if path.suffix.lower() in SBML_FORMATS:
-        raise error(
-            "E501", f"`{path}` is SBML, not a spec", f"make one: `compartc import {path} -o {path.stem}.comp`"
-        )
-    name = path.name if path.parent == resources.SPECS else str(path)
-    return _checked(Source(name, read_text(path)), path.absolute().parent)
-
-
-def loads(text: str, *, folder: PathLike = ".") -> Model:
-    """Check a spec given as text. The files that it reads are relative to `folder`."""
-    return _checked(Source("<model>", tidy(text)), Path(folder).absolute())
-
-
-def import_sbml(
-    path: PathLike,
-    output: PathLike | None = None,
-    *,
-    infected: str | Sequence[str] = (),
-    until: float = 100,
-    step: float | None = None,
-) -> Model:
-    """The model in an SBML file. Its spec is written to `output`, if that is given."""
-    text, program, found = imported(Path(path), as_list(infected), until, step)
-    _write(text, output, (".comp",))
-    warn(found)
-    return Model(Runner(program))
-
-
-def _write(text: str, path: PathLike | None, formats: tuple[str, ...]) -> None:
-    if path is not None:
-        writer.check_format(Path(path), formats)
-        with writing(Path(path)) as stream:
-            stream.write(text.encode())
-
-
-def find_spec(spec: PathLike) -> Path:
-    path, shipped = Path(spec), resources.shipped_specs()
-    if os.path.exists(path) and not os.path.isdir(path):  # noqa: PTH110, PTH112 - these never raise
-        return path
-    if str(spec) in shipped:
-        return shipped[str(spec)]
-    if path.suffix or len(path.parts) != 1 or os.path.isdir(path):  # noqa: PTH112
-        return path
-    nearby = [file.name for file in Path().glob("*.comp")]
-    hint = did_you_mean(path.name, [*shipped, *nearby], "give a path, or a name from `compartc list`")
-    if f"{spec}.comp" in nearby:
-        hint = f"did you mean `{spec}.comp`?"
-    raise error("E501", f"`{spec}` is neither a file nor a shipped spec", hint)
-
-
-def _checked(source: Source, folder: Path) -> Model:
-    model = Model(Runner(Program(source, folder)))
-    warn(model.warnings, stacklevel=4)
-    return model
 
 
 class Model:
@@ -417,7 +353,7 @@ class Model:
         runner, values = self._runner.under(scenario, as_settings(params))
         graph = with_values(runner.program.graph, values)
         source = generate(graph, backend, analysed=True, jumps=method or "").source
-        _write(source, path, (".py",))
+        write_text(source, path, (".py",))
         return source
 
     def export_sbml(
@@ -430,7 +366,7 @@ class Model:
     ) -> str:
         """The model as SBML, also written to `path` if that is given."""
         text, found = exported(*self._runner.under(scenario, as_settings(params)), level)
-        _write(text, path, SBML_FORMATS)
+        write_text(text, path, SBML_FORMATS)
         warn(found)
         return text
 

@@ -32,7 +32,7 @@ class Runs:
         self._results = results
 
     def __repr__(self) -> str:
-        return f"<Runs of {self._results.outline.name}: {len(self):,} members of {', '.join(self.names)}>"
+        return f"<Runs of {self._results.outline.name}: {len(self):,} members of {', '.join(self.columns)}>"
 
     def __len__(self) -> int:
         return len(self._results.outcomes)
@@ -41,10 +41,10 @@ class Runs:
         return self._results.column(name)
 
     def __contains__(self, name: str) -> bool:
-        return name in self.names
+        return name in self.columns
 
     @property
-    def names(self) -> tuple[str, ...]:
+    def columns(self) -> tuple[str, ...]:
         """The compartments and outputs, or else the summaries."""
         return tuple(self._results.names)
 
@@ -86,7 +86,7 @@ class Runs:
         return np.quantile(self[name], checked_levels(levels), axis=0)
 
     def _table(self) -> dict[str, Any]:
-        results, columns = self._results, {name: self[name] for name in self.names}
+        results, columns = self._results, {name: self[name] for name in self.columns}
         if results.has_trajectories:
             return table_of_runs(results.outline, self.t, columns, 0, bool(results.options.jumps))
         number, status = (writer.free_title(title, columns) for title in ("run", "status"))
@@ -118,7 +118,7 @@ class Runs:
         columns = [columns] if isinstance(columns, str) else columns
         if not self._can_be_drawn:
             raise error("E505", "there are no trajectories to draw", "leave out `summaries`, or plot a sweep")
-        return plot_columns(self._bands(columns or self.names, strata), columns, strata, ax)
+        return plot_columns(self._bands(columns or self.columns, strata), columns, strata, ax)
 
     @property
     def _can_be_drawn(self) -> bool:
@@ -135,7 +135,7 @@ class Runs:
 
         if not self._can_be_drawn:
             return notebook.display(repr(self)[1:-1], self._table(), self.warnings)
-        bands = self._bands(self.names, strata=False)
+        bands = self._bands(self.columns, strata=False)
         return notebook.display(
             repr(self)[1:-1], None, self.warnings, lambda x: plots.plot_panels(bands, False, x)
         )

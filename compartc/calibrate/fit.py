@@ -1,6 +1,5 @@
 """The best fit to data, and what can be said of it. The costly parts are worked out when first read."""
 
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,7 +10,8 @@ from compartc.analysis.members import SummariesJob
 from compartc.calibrate.climb import Summit, climb
 from compartc.calibrate.columns import Data
 from compartc.calibrate.likelihood import NUDGE, Likelihood, Shape
-from compartc.calibrate.profile import Ends, covariance, profile
+from compartc.calibrate.prediction import Prediction
+from compartc.calibrate.profile import Ends, profile
 from compartc.calibrate.series import compare
 from compartc.calibrate.unknowns import Unknowns
 from compartc.diagnostics import CompartcError, Diagnostic, error
@@ -19,12 +19,11 @@ from compartc.simulate.batches import Task
 from compartc.simulate.options import Options, check_count, solver_settings
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values, flattened
-from compartc.simulate.trajectory import Vector, time_columns
+from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 from compartc.uncertainty.ranges import Vary
 
 _TRIED_FOR_EACH_START, _ROUGH_RTOL = 32, 1e-5
-_PARAMETER_DRAWS, _DRAWS = 256, 4000
 # R0 is profiled in coordinates like those of the parameters.
 _R0_SCALE = 1e-3
 
@@ -67,7 +66,7 @@ class Fitted:
             self._fit_from(guess)
 
     def _fit_from(self, guess: Vector) -> None:
-        for name in ("_ends", "intervals", "r0", "r0_interval", "_draws", "table", "warnings"):
+        for name in ("_ends", "intervals", "r0", "r0_interval", "prediction", "warnings"):
             self.__dict__.pop(name, None)
         self.unknowns.centre_on(guess)
         self._fit()
@@ -84,7 +83,7 @@ class Fitted:
     def improve(self) -> None:
         """Goes on from a better point, if the intervals turn one up."""
         for _ in range(3):
-            if self._ends.highest[1] > self.log_likelihood + 0.01 and not self._is_exact:
+            if self._ends.highest[1] > self.log_likelihood + 0.01 and not self.prediction.is_exact:
                 self._fit_from(self.unknowns.values(self._ends.highest[0]))
 
     def _fit(self) -> None:
@@ -232,55 +231,9 @@ class Fitted:
         return float(np.minimum(low, self.r0)), float(np.maximum(high, self.r0))
 
     @cached_property
-    def _draws(self) -> Vector:
-        """Values from the normal approximation, without those that the likelihood rules out.
-
-        The best come first.
-        """
-        generator, count = np.random.default_rng(self._seed), len(self.values)
-        spread = covariance(self._top.curvature[0], 0.3)
-        points = generator.multivariate_normal(self._best, spread, _PARAMETER_DRAWS, check_valid="ignore")
-        values = self.unknowns.values(points)
-        is_likely = self.likelihood.heights(values) >= self.log_likelihood - special.chdtri(count, 1e-3) / 2
-        return np.vstack([self.values, values[is_likely]])
-
-    def bands(self, times: list[Vector] | None = None) -> Iterator[tuple[Vector, Vector, Vector]]:
-        """For each series: the fitted values, and the range of 95% of new data.
-
-        At its own times, unless given.
-        """
-        likelihood, generator = self.likelihood, np.random.default_rng(self._seed)
-        found = (likelihood if times is None else likelihood.at_times(times)).formulas(self._draws)
-        freedom = likelihood.size - len(self.values)
-        best = likelihood.arguments(self.values[None])
-        for item, arguments, at_best in zip(likelihood.series, found, best, strict=True):
-            count = max(min(_DRAWS, 20_000_000 // arguments[0].shape[1]), 200)
-            drawn = [argument[np.arange(count) % len(argument)] for argument in arguments]
-            if self.is_squares:
-                drawn.append(
-                    at_best[1][0, 0] * np.sqrt(likelihood.size / generator.chisquare(freedom, (count, 1)))
-                )
-            family = likelihood.family(item)
-            low, high = np.quantile(
-                family.draw(generator, *map(np.nan_to_num, drawn)), [0.025, 0.975], axis=0
-            )
-            yield family.centre(*drawn)[0], low, high
-
-    @cached_property
-    def table(self) -> dict[str, Any]:
-        series = self.likelihood.series
-        fitted, low, high = map(np.concatenate, zip(*self.bands(), strict=True))
-        observed = np.concatenate([item.values for item in series])
-        return (
-            {"series": np.concatenate([[item.name] * len(item.t) for item in series])}
-            | time_columns(self.outline, np.concatenate([item.t for item in series]))
-            | {
-                "observed": observed,
-                "fitted": fitted,
-                "residual": observed - fitted,
-                "low": low,
-                "high": high,
-            }
+    def prediction(self) -> Prediction:
+        return Prediction(
+            self.likelihood, self.outline, self.values, self._best, self._top.curvature[0], self._seed
         )
 
     def first_warnings(self) -> list[Diagnostic]:
@@ -330,7 +283,7 @@ class Fitted:
             found.append(
                 Diagnostic("W602", message, "fix some parameters from other knowledge, or give more data")
             )
-        if ends.highest[1] > self.log_likelihood + 0.01 and not self._is_exact:
+        if ends.highest[1] > self.log_likelihood + 0.01 and not self.prediction.is_exact:
             better = ", ".join(
                 f"{x}={v:.6g}" for x, v in zip(names, self.unknowns.values(ends.highest[0]), strict=True)
             )
@@ -345,40 +298,7 @@ class Fitted:
                     "W604", "some ends of the intervals could not be found, and are NaN", "narrow the ranges"
                 )
             )
-        return found + ([] if self._is_exact else list(self._misfits()))
-
-    def _misfits(self) -> Iterator[Diagnostic]:
-        table, size = self.table, self.likelihood.size
-        outside = np.count_nonzero((table["observed"] < table["low"]) | (table["observed"] > table["high"]))
-        if special.bdtrc(outside - 1, size, 0.05) < 1e-3 and outside > 0.15 * size:
-            message = (
-                f"{outside} of {size} observations lie outside the 95% band, so the intervals are too narrow"
-            )
-            yield Diagnostic(
-                "W605", message, "allow for more noise, as with `negbin` for `poisson`, or revise the model"
-            )
-        width = table["high"] - table["low"]
-        scaled, running = np.divide(table["residual"], width, out=np.zeros(size), where=width > 0), []
-        for item in self.likelihood.series:
-            own = scaled[(table["series"] == item.name) & (width > 0)]
-            running += (
-                [item.name]
-                if own[1:] @ own[:-1] > max(0.3, 3.3 / np.sqrt(len(own) or 1)) * (own @ own)
-                else []
-            )
-        if running:
-            message = f"the residuals of {listed(running)} come in runs, so the intervals are too narrow"
-            yield Diagnostic(
-                "W605", message, "fit new counts, not cumulative ones; or the model misses the curve's shape"
-            )
-
-    @property
-    def _is_exact(self) -> bool:
-        """Whether the residuals are the solver's own errors."""
-        return (
-            self.is_squares
-            and np.abs(self.table["residual"]).max() <= 1e-6 * np.abs(self.table["observed"]).max()
-        )
+        return found + ([] if self.prediction.is_exact else list(self.prediction.misfits()))
 
     def columns(self) -> dict[str, Any]:
         """As a parameter file."""
@@ -404,6 +324,6 @@ class Fitted:
             "aic": self.aic,
             "r0": None if self.r0 is None else {"value": self.r0, "interval": self.r0_interval},
             "parameters": self.parameters,
-            "residuals": self.table,
+            "residuals": self.prediction.table,
             "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings)],
         }

@@ -63,6 +63,7 @@ class Likelihood:
             for item, some, end in zip(series, wanted, np.cumsum(list(map(len, wanted))), strict=True)
         ]
         self._job = RowsJob(runner, options._replace(times=times))
+        self._most_members = max(_MOST_HELD // (self._job.width + len(self._picks)) // LANES, 1) * LANES
         self.failure: Diagnostic | None = None
 
     def at_times(self, times: Sequence[Vector]) -> "Likelihood":
@@ -87,7 +88,7 @@ class Likelihood:
 
     def formulas(self, values: Vector) -> Arguments:
         """The arguments of the spec's own distributions; for least squares, the mean alone."""
-        most = max(_MOST_HELD // (self._job.width + len(self._picks)) // LANES, 1) * LANES
+        most = self._most_members
         parts = [self._formulas(values[first : first + most]) for first in range(0, len(values), most)]
         found = parts[0]
         if len(parts) > 1:
@@ -117,7 +118,8 @@ class Likelihood:
     @np.errstate(all="ignore")
     def heights(self, values: Vector) -> Vector:
         """The log-likelihood of each row of values. Where a run fails, it is minus infinity."""
-        heights = self._total(self.arguments(values))
+        parts = np.split(values, range(self._most_members, len(values), self._most_members))
+        heights = np.concatenate([self._total(self.arguments(part)) for part in parts])
         return np.where(np.isfinite(heights), heights, -np.inf)
 
     @np.errstate(all="ignore")

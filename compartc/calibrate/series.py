@@ -19,6 +19,7 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.settings import to_number
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import did_you_mean, element_names, listed, split_element
+from compartc.tables.numbers import is_number
 
 SQUARES = "least squares"
 
@@ -85,7 +86,14 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
     )
     table = data.table(known)
     if not (places := matching(table, data, known if observed or not data.named else [])):
-        example = next((x for x in reversed(table.header.cells) if x), "HEADER")
+        filled = [
+            x
+            for k, x in enumerate(table.header.cells)
+            if x and any(is_number(row.cells[k]) for row in table.rows)
+        ]
+        example = next(
+            (x for x in (*(x for x in filled if known[0].lower() in x.lower()), *filled[-1:])), "HEADER"
+        )
         hint = (
             f"it has {listed(filter(None, table.header.cells))}: say which is "
             f"which, as in `--column {known[0]}={example}`"

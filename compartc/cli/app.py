@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from compartc.cli import analysing, calibrating, exploring, planning, running, sharing, specs
-from compartc.cli.console import report
+from compartc.cli.console import report, say
 from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic
 from compartc.version import VERSION
 
@@ -46,6 +46,14 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "import": sharing.import_model,
     "export": sharing.export,
 }
+_OTHER_NAMES = {
+    "simulate": "run",
+    "solve": "run",
+    "plot": "run",
+    "r0": "analyze",
+    "R0": "analyze",
+    "format": "fmt",
+}
 for _name, _command in _COMMANDS.items():
     app.command(_name)(_command)
 
@@ -72,6 +80,9 @@ def run_app() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
+    if meant := _OTHER_NAMES.get("".join(sys.argv[1:2])):
+        say(f"Error: No such command '{sys.argv[1]}'. Did you mean '{meant}'?")
+        sys.exit(2)
     try:
         try:
             app(prog_name="compartc")

@@ -12,6 +12,7 @@ from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.output import Output
 from compartc.diagnostics import error, printable
+from compartc.spelling import split_outside_brackets
 from compartc.tables import writer
 
 Unknowns = Annotated[
@@ -26,7 +27,7 @@ Column = Annotated[str, typer.Option("--column", metavar="HEADER", help="The col
 
 def _unknowns(texts: list[str]) -> dict[str, str | None]:
     return o.gather_varied(
-        [name for text in texts for name in o.split_outside_brackets(text)], None, "--estimate"
+        [name for text in texts for name in split_outside_brackets(text)], None, "--estimate"
     )
 
 

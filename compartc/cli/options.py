@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import enum
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -87,7 +86,7 @@ Infected = Annotated[
 DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="A .csv, .tsv or .xlsx table.")]
 Columns = Annotated[
     list[str] | None,
-    typer.Option("--column", metavar="MODEL=HEADER", help="Tie a column to a name. May be repeated."),
+    typer.Option("--column", metavar="NAME=HEADER", help="Tie a column to a name. May be repeated."),
 ]
 Dates = Annotated[DateOrders | None, typer.Option(help="How to read a date such as 03/04/2020.")]
 Decimal = Annotated[DecimalMarks | None, typer.Option(help="The decimal mark, for a number such as 1,234.")]
@@ -96,7 +95,7 @@ Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of 
 
 
 def load_model(spec: str) -> Model:
-    from compartc.api.model import load
+    from compartc.api.loading import load
 
     model = load(spec)
     report(model.warnings)
@@ -105,6 +104,10 @@ def load_model(spec: str) -> Model:
 
 def gather_params(sets: list[str] | None, file: Path | None) -> Settings:
     """The file's values, and then those of `--set`."""
+    if file and "=" in file.name and not file.exists():
+        raise typer.BadParameter(
+            f"this takes a file; for one value, write --set {file}", param_hint="--params"
+        )
     settings = read_parameters(file) if file else []
     for text in sets or []:
         name, equals, value = text.rpartition("=")
@@ -139,10 +142,6 @@ def names_in(text: str | None) -> list[str]:
     return [] if text is None else [name.strip() for name in text.split(",")]
 
 
-def split_outside_brackets(text: str) -> list[str]:
-    return re.split(r",(?![^\[]*\])", text)
-
-
 def gather_columns(texts: list[str] | None) -> dict[str, str]:
     columns: dict[str, str] = {}
     for text in texts or []:
@@ -166,7 +165,7 @@ def check_strata(strata: bool, model: Model) -> None:
 
 def check_outputs(outputs: list[Path | None], spec: str, model: Model, *inputs: Path | None) -> None:
     """Refuse, before any work is done, what could not be written or would replace an input."""
-    from compartc.api.model import find_spec
+    from compartc.api.loading import find_spec
 
     path = find_spec(spec)
     check_not_inputs(outputs, [path, *(path.parent / file for file in model._outline.files), *inputs])

@@ -11,6 +11,7 @@ from compartc.cli import options as o
 from compartc.cli.console import report
 from compartc.cli.output import Output
 from compartc.diagnostics import CompartcError
+from compartc.spelling import split_outside_brackets
 from compartc.tables import writer
 
 
@@ -52,7 +53,7 @@ def optimize(
     question = Question(
         model._runner, o.gather_params(sets, params), [objective_of(minimize, maximize)], options, at
     )
-    varied = o.gather_varied([name for text in vary for name in o.split_outside_brackets(text)], sets)
+    varied = o.gather_varied([name for text in vary for name in split_outside_brackets(text)], sets)
     found = Optimiser(question, varied, minimize is None, constraints or (), seed)
     heading = found.heading()
     if plot:

@@ -37,7 +37,7 @@ def new(
     ] = None,
 ) -> None:
     """Start a new spec."""
-    from compartc.api.model import find_spec, load
+    from compartc.api.loading import find_spec, load
     from compartc.language.printer import show_name
 
     path = Path(name if name.endswith(".comp") else f"{name}.comp")
@@ -67,7 +67,7 @@ def new(
 
 def check(spec: Spec, as_json: AsJson = False) -> None:
     """Report all of a spec's errors and warnings."""
-    from compartc.api.model import load
+    from compartc.api.loading import load
 
     try:
         diagnostics = load(spec).warnings

@@ -2,9 +2,10 @@
 
 from sympy import Symbol
 
+from compartc.codegen.blocks import Block, Routine, Store, Style
 from compartc.codegen.functions import partial_blocks
 from compartc.codegen.layout import Layout
-from compartc.codegen.routine import Block, Routine, Store, Style, Writer
+from compartc.codegen.routine import Writer
 from compartc.codegen.strata import Slot
 from compartc.language import expressions as ex
 from compartc.model.infection import Infection, shared_axes

@@ -7,8 +7,9 @@ import sympy
 from sympy import Expr, Symbol
 
 from compartc.codegen import strata
+from compartc.codegen.blocks import Block, Routine, Store, Style
 from compartc.codegen.layout import Layout, flag_symbol
-from compartc.codegen.routine import Block, Routine, Store, Style, Writer, with_grid
+from compartc.codegen.routine import Writer, with_grid
 from compartc.codegen.strata import Slot
 from compartc.language import expressions as ex
 from compartc.language.printer import show

@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping
 
 from sympy import Symbol
 
+from compartc.codegen.blocks import Context, Style
 from compartc.codegen.names import Names
-from compartc.codegen.routine import Context, Style, Writer
+from compartc.codegen.routine import Writer
 from compartc.codegen.strata import Slot
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn

@@ -1,23 +1,20 @@
 """The body of one generated function: what it loads, what it computes once, and what it stores."""
 
-import enum
 import itertools
 import math
 import string
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import sympy
 from sympy import Expr, Symbol
 from sympy.simplify.cse_main import tree_cse
 
 from compartc.codegen import strata
-from compartc.codegen.names import Names
+from compartc.codegen.blocks import Block, Context, Routine, Store, Style
 from compartc.codegen.printer import ArrayPrinter, ScalarPrinter
 from compartc.codegen.strata import Slot
 from compartc.diagnostics import printable
 from compartc.language.expressions import Index, variables_of
-from compartc.model.graph import Graph
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition, Extent, Loops, Place
@@ -29,52 +26,6 @@ _LONGEST_COMMENT = 60
 _MOST_UNROLLED = 20
 # A shorter loop is mostly remainder, so a longer one is better inside it.
 _FEWEST_VECTORISED = 16
-
-
-class Style(enum.Enum):
-    LOOPS = enum.auto()  # for Numba
-    MIXED = enum.auto()  # plain numbers, and NumPy arrays for strata
-    ARRAYS = enum.auto()  # NumPy throughout
-    BATCH = enum.auto()  # the same, with a last axis for many times or members
-
-
-class Store(NamedTuple):
-    slot: Slot
-    indices: tuple[Index, ...]
-    value: Expr
-    operator: str = "="
-    # A line of its own making, in which `{index}` and `{value}` are filled in. Not for NumPy arrays.
-    form: str = ""
-
-    @property
-    def place(self) -> Place:
-        return Place(self.slot.extent, self.indices)
-
-
-class Block(NamedTuple):
-    """Stores that share their loops, and the values that they share."""
-
-    loops: Loops
-    stores: list[Store]
-    values: Mapping[Symbol, Expr] = {}
-
-
-class Routine(NamedTuple):
-    """`lines` do the stores, and prepare the names that `results` read."""
-
-    lines: list[str]
-    results: list[str]
-    # How far into `env` its temporary arrays reach.
-    scratch: int
-
-
-class Context(NamedTuple):
-    """What all the functions of a module share. `helpers` gains each one that the printed code calls."""
-
-    graph: Graph
-    names: Names
-    helpers: set[str]
-    comments: dict[Symbol, str]
 
 
 class Writer:

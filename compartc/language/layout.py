@@ -53,7 +53,7 @@ def _goes_on(current: list[Token], depth: int, line: list[Token]) -> bool:
     last = current[-1].kind
     if depth <= 0 and (last in OPERAND_ENDS or last == "BAD"):
         return False
-    if _derivative_end(line):
+    if _derivative_end(line) or (last == ";" and not current[0].is_word("at", "when")):
         return False
     if line[0].is_word(*STATEMENT_WORDS) and line[1:] and line[1].kind in _BEGINS_AN_OPERAND:
         return line[1].is_word("as", "to", "step", "every")

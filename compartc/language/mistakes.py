@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from compartc.diagnostics import Span
+from compartc.language.habits import habit
 from compartc.language.layout import BRACKETS, OPERAND_ENDS, STATEMENT_WORDS
 from compartc.language.lexer import RESERVED, Token
 from compartc.spelling import closest
@@ -60,6 +61,8 @@ class _Stumble:
 
 def explain(tokens: list[Token], position: int, expected: set[str]) -> Mistake:
     stumble = _Stumble(tokens, position, expected)
+    if stumble.word != "_VALUE" and (found := habit(tokens)):
+        return Mistake("E102", stumble.found.span, *found)
     return next(mistake for rule in _RULES if (mistake := rule(stumble)))
 
 
@@ -143,7 +146,10 @@ def _unknown_statement(s: _Stumble) -> Mistake | None:
     elif second == "=" and first.text.endswith(("'", "′", "’")):
         hint = f"write an equation as `d{first.text[:-1]}/dt = …`, or a constant as `param {first.text} = …`"
     elif second == "=":
-        hint = f"write `param {first.text} = …` for a constant, or `let {first.text} = …` for a formula"
+        hint = (
+            "begin with `param` for a constant, `let` for a formula, or `compartments` "
+            f"for an initial value: `param {first.text} = …`"
+        )
     elif second in ("-", ">"):
         hint = f"a flow has an arrow, as in `{_FLOW_FORM}`"
     elif word:
@@ -194,7 +200,9 @@ def _missing_operator(s: _Stumble) -> Mistake | None:
 def _unexpected(s: _Stumble) -> Mistake:
     found, is_flow = s.found.kind, s.word not in FORMS and s.has("->")
     hint = _form(s)
-    if found == "=" and (s.word == "when" or s.has("if")):
+    if found == "," and s.word == "_VALUE":
+        hint = "give one expression at a time: repeat the option"
+    elif found == "=" and (s.word == "when" or s.has("if")):
         hint = "compare with `==`, `<=` or `>=`"
     elif "else" in s.expected and "then" not in s.expected and s.has("then") and not s.has("else"):
         hint = "write `if a then b else c`: the `else` is required"

@@ -65,6 +65,7 @@ def check_flow(scope: Scope, item: st.Flow) -> list[g.Flow]:
         sides, targets = flow_ends(scope, item)
         rate = scope.checked(item.rate, DYNAMIC, "a rate")
     report_repeats(scope, [side[0].place for side in sides if len(side) == 1], "is listed twice")
+    _warn_of_slips(scope, item, rate, sides)
     flows = []
     for sources in sides:
         whole = rate
@@ -83,6 +84,19 @@ def check_flow(scope: Scope, item: st.Flow) -> list[g.Flow]:
             message = f"this rate has an index that `{flows[-1].label}` does not"
             findings.add("E214", item.rate.span, message, "write a line for each source")
     return flows
+
+
+def _warn_of_slips(scope: Scope, item: st.Flow, rate: ex.Expr, sides: list[tuple[g.Share, ...]]) -> None:
+    factors = rate.numerators if isinstance(rate, ex.Product) else [rate]
+    if "" in ex.names_in(rate):  # it has a fault already
+        return
+    if item.per_head and len(sides) == len(sides[0]) == 1 and (source := sides[0][0]).place in factors:
+        message = f"`@` multiplies by `{source.compartment}`, which this rate holds already"
+        hint = f"write `:` for the whole flow; if the square is meant, with `{source.compartment}^2`"
+        scope.findings.add("W209", item.rate.span, message, hint)
+    if isinstance(sign := factors[0], ex.Minus) and isinstance(sign.operands[0], ex.Name | ex.Number):
+        message = "this flow is negative, so it runs against its arrow"
+        scope.findings.add("W209", item.rate.span, message, "leave out the minus: the arrow gives the sign")
 
 
 def _times(rate: ex.Expr, source: ex.Name) -> ex.Expr:

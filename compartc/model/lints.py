@@ -33,6 +33,12 @@ def check_values(graph: Graph, findings: Findings) -> None:
         if event.timed:
             _check_timing(event, graph, point, findings)
     for parameter in graph.parameters.values():
+        match parameter.default:
+            case ex.Sum((ex.Number(first), ex.Minus((ex.Number(second),)))) if first < second:
+                hint = f"for a range, give one value and `in [{float(first):g}, {float(second):g}]`"
+                findings.add(
+                    "W209", parameter.default.span, f"this is a difference, {float(first - second):g}", hint
+                )
         low, high = parameter.bounds or (-math.inf, math.inf)
         defaults = np.ravel(point.values[parameter.name])
         for default in defaults[(defaults < low) | (defaults > high)][:1]:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from compartc.diagnostics import Findings, Span
 from compartc.language import expressions as ex
+from compartc.model import hints
 from compartc.model.arrays import ArrayValues, value_of_index
 from compartc.model.axes import Subscripts
 from compartc.model.data import DataFiles
@@ -15,15 +16,6 @@ from compartc.model.evaluate import FUNCTIONS, evaluate
 from compartc.model.graph import Clock, Flow, Graph
 from compartc.model.needs import SUMMARIES, Needs, Timing
 from compartc.spelling import did_you_mean, listed
-
-_TALLIES = ("incidence", "cumulative")
-_OTHER_FUNCTION_NAMES = {
-    "ln": "`log(x)`",
-    **{f"arc{name}": f"`a{name}(x)`" for name in ("sin", "cos", "tan")},
-    "pow": "`x^y`",
-    "ceiling": "`ceil(x)`",
-    "ifelse": "`if a then b else c`",
-}
 
 
 class Scope:
@@ -75,6 +67,8 @@ class Scope:
             statement = "param … = …" if "parameter" in kinds else "compartments …"
             hint = did_you_mean(name.name, known, f"declare it: `{statement.replace('…', name.name, 1)}`")
             self.findings.add("E201", name.span, f"there is no {wanted} `{name.name}`", hint)
+            if kinds == ("compartment",):
+                self.doubtful.add(name.name)  # its uses are no further errors
         return False
 
     def resolve(self, expr: ex.Expr) -> ex.Expr:
@@ -98,7 +92,7 @@ class Scope:
                 return self._fault("E207", expr.span, "this date has nothing to count from", hint)
             case ex.Text():
                 return self._fault("E205", expr.span, "text cannot be part of a formula", "remove the quotes")
-            case ex.Call(_, function) if function in _TALLIES:
+            case ex.Call(_, function) if function in hints.TALLIES:
                 return self._tally(expr)
             case ex.Call(_, function) if function in SUMMARIES:
                 return self._summary(expr)
@@ -243,17 +237,7 @@ class Scope:
             return ex.Summary((), name, span=node.span)
         if name in ("pi", "π"):
             return ex.Call((), "pi", span=node.span)
-        hint = did_you_mean(
-            name, [*self.kinds, "t"], f"declare it, as in `param {name} = …` or `let {name} = …`"
-        )
-        if name in self.flows:
-            hint = f"`{name}` is a flow: write `incidence({name})` or `cumulative({name})`"
-        elif name in FUNCTIONS or name in SUMMARIES:
-            hint = f"`{name}` is a function: write `{name}(…)`"
-        elif name in ("e", "time"):
-            hint = "write `exp(x)` for a power of e" if name == "e" else "the time is `t`"
-        elif cut := next((i for i in range(len(name)) if {name[:i], name[i:]} <= self.kinds.keys()), None):
-            hint = f"did you mean `{name[:cut]} * {name[cut:]}`?"
+        hint = hints.for_name(name, self.kinds, self.flows)
         return self._fault("E201", node.span, f"`{name}` is not declared", hint)
 
     def _tally(self, call: ex.Call) -> ex.Expr:
@@ -264,7 +248,11 @@ class Scope:
             case (ex.Name(flow),) if flow in self.flows or flow in self.doubtful:
                 return ex.Tally(call.function, flow, span=call.span)
             case (ex.Name(flow) as argument,):
-                hint = did_you_mean(flow, self.flows, f"name a flow by ending its line with `as {flow}`")
+                hint = did_you_mean(
+                    flow,
+                    self.flows,
+                    f"name a flow, as in `S -> I : …  as {flow}`; the terms of `dX/dt` have no names",
+                )
                 return self._fault("E201", argument.span, f"there is no flow named `{flow}`", hint)
         hint = f"end a flow's line with `as infection`, then write `{call.function}(infection)`"
         return self._fault("E205", call.span, f"`{call.function}` takes the name of one flow", hint)
@@ -299,22 +287,11 @@ class Scope:
             if least <= count <= most:
                 return None
             wanted = f"{'at least ' * (most > least)}{least} argument{'s' * (least > 1)}"
-            hint = f"write `{name}({', '.join('xy'[:least])})`; a decimal point is `.`"
-            return self._fault("E205", call.span, f"`{name}` takes {wanted}, not {count}", hint)
-        hint = did_you_mean(
-            name, [*FUNCTIONS, *_TALLIES, *SUMMARIES], f"the functions are {', '.join(FUNCTIONS)}"
-        )
-        if name in self.kinds:
-            is_of_time = call.operands == (ex.Name("t"),)
-            hint = f"write `{name}` without `(t)`" if is_of_time else f"to multiply, write `{name} * (…)`"
-            if not is_of_time and self.kinds[name] == "compartment" and "t" in ex.names_in(call):
-                hint = "delays are not supported: model one as a chain of compartments"
-        elif name == "read":
-            hint = "`read` gives the whole of an `input`, an `index`, or an array such as `param C[age, age]`"
-        elif name in _OTHER_FUNCTION_NAMES:
-            hint = f"write {_OTHER_FUNCTION_NAMES[name]}"
+            return self._fault(
+                "E205", call.span, f"`{name}` takes {wanted}, not {count}", hints.for_call(call, self.kinds)
+            )
         span = Span(call.span.start, call.span.start + len(name))
-        return self._fault("E205", span, f"`{name}` is not a function here", hint)
+        return self._fault("E205", span, f"`{name}` is not a function here", hints.for_call(call, self.kinds))
 
     def _finite(self, expr: ex.Expr) -> ex.Expr:
         if ex.is_literal(expr) and not math.isfinite(evaluate(expr)):

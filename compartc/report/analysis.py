@@ -1,6 +1,5 @@
 """An analysis on a terminal."""
 
-import math
 from collections import Counter
 from collections.abc import Iterable
 
@@ -14,22 +13,16 @@ from compartc.analysis.study import Study
 from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.equations import written_equations
-from compartc.report.abbreviations import Abbreviations
-from compartc.report.terminal import Hanging, figure, new_console, new_table
+from compartc.report.basics import LONGEST_SHOWN, MOST_ENTRIES, MOST_ROWS, Basics
+from compartc.report.terminal import figure, new_table
 from compartc.symbolic.factored import length, polynomial_in
-
-# Beyond these, `--json` has what the terminal leaves out.
-_LONGEST_SHOWN = 110
-_MOST_ROWS = 12
-_MOST_ENTRIES = 40
 
 
 def show_analysis(
     study: Study | Overview, dfe: Equilibrium, endemic: list[Equilibrium], scenario: str | None, strata: bool
 ) -> None:
     graph = study.graph
-    page = _Details(study, strata) if isinstance(study, Study) else _Page(study, strata)
+    page = _Details(study, strata) if isinstance(study, Study) else Basics(study, strata)
     title = f"{graph.name}: {graph.title}" if graph.title else graph.name
     page.console.print(printable(title + (f" (scenario {scenario})" if scenario else "")), style="bold")
     page.equations()
@@ -42,101 +35,7 @@ def show_analysis(
     page.console.print()
 
 
-class _Page:
-    """What there is to show for a model of any size."""
-
-    def __init__(self, study: Study | Overview, strata: bool) -> None:
-        self.examined, self.graph, self.console = study, study.graph, new_console()
-        self.outline, self.short = study.situation.runner.outline, Abbreviations(study.graph)
-        self.in_totals = bool(self.outline.axes) and not strata
-
-    def heading(self, text: str) -> None:
-        self.console.print()
-        self.console.print(printable(text), style="bold cyan")
-
-    def line(self, head: str, text: str, style: str = "") -> None:
-        self.console.print(
-            Hanging(Text(printable(f"  {head}"), style=style), Text(printable(text), style=style))
-        )
-
-    def text(self, formula: ex.Expr) -> str:
-        short = self.short(formula)
-        return show(short) if length(short) <= _LONGEST_SHOWN else "(long: see --json)"
-
-    def equals(self, name: str, formula: ex.Expr | None, value: float) -> None:
-        is_plain = formula is None or isinstance(formula, ex.Number)
-        self.line(
-            f"{name} = ",
-            figure(value) if is_plain or not formula else f"{self.text(formula)} = {figure(value)}",
-        )
-
-    def where(self, names: list[tuple[str, ex.Expr]]) -> None:
-        for i, (name, formula) in enumerate(names):
-            self.line(f"{'where' if i == 0 else '     '} {name} = ", show(formula), "dim")
-
-    def equations(self) -> None:
-        graph = self.examined.situation.runner.program.graph if self.in_totals else self.graph
-        steps = f", in steps of {graph.clock.step:g}" if graph.clock.discrete else ""
-        self.heading(("Flows" if graph.axes else "Equations") + steps)
-        if graph.axes:
-            lines = [(f"{flow.label} : ", flow.rate) for flow in graph.flows]
-        else:
-            head = "Δ{}/Δt = " if graph.clock.discrete else "d{}/dt = "
-            lines = [(head.format(name), rate) for name, rate in written_equations(graph).items()]
-        for head, rate in lines[:_MOST_ENTRIES]:
-            self.line(head, self.text(rate))
-        if len(lines) > _MOST_ENTRIES:
-            self.line("", f"and {len(lines) - _MOST_ENTRIES} more")
-        read = graph.reads(*(rate for _, rate in lines))
-        self.where(
-            [(show(let.reference), let.value) for name, let in graph.lets.items() if name in read][
-                :_MOST_ROWS
-            ]
-        )
-
-    def amounts(self, point: Equilibrium) -> None:
-        for name, value in (point.totals if self.in_totals else point.values).items():
-            self.line(f"total {name} = " if name in self.outline.arrays else f"{name} = ", figure(value))
-
-    def results(self, dfe: Equilibrium, endemic: list[Equilibrium]) -> None:
-        self.heading(f"The disease-free equilibrium is {'stable' if dfe.stable else 'unstable'}")
-        self.amounts(dfe)
-        self.heading(f"R0 = {figure(self.examined.r0)}")
-        self.line("New infections: ", ", ".join(Reproduction(self.examined).new_infections))
-
-    def critical_value(self, name: str) -> str:
-        return ""
-
-    def parameters(self) -> None:
-        study = self.examined
-        if not study.graph.parameters:
-            return
-        self.heading("Parameters")
-        titles = ("", "value", "elasticity of R0", "R0 = 1 at" * isinstance(study, Study), "")
-        table, declared = (
-            new_table(*titles, text_columns=(0, 4)),
-            study.situation.runner.program.graph.parameters,
-        )
-        for name, elasticity in sorted(study.elasticities.items(), key=lambda item: -abs(round(item[1], 9))):
-            if name not in declared and self.in_totals:
-                continue
-            strength = (
-                "" if math.isnan(elasticity) else f"{elasticity:+.6{'f' if abs(elasticity) > 1e-6 else 'g'}}"
-            )
-            is_array = name in self.outline.arrays
-            table.add_row(
-                Text(name),
-                " × ".join(map(str, self.outline.shape(name))) + " values"
-                if is_array
-                else figure(study.frozen.parameters[name]),
-                strength if elasticity else "0",
-                "" if is_array else self.critical_value(name),
-                Text(printable(declared[name].description if name in declared else ""), style="dim"),
-            )
-        self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
-
-
-class _Details(_Page):
+class _Details(Basics):
     """Formulas, matrices, endemic states and the bifurcation."""
 
     def __init__(self, study: Study, strata: bool) -> None:
@@ -163,7 +62,7 @@ class _Details(_Page):
             return
         formulas, values = point._formulas, point.values
         shown = [
-            f for f in (*formulas.values.values(), formulas.polynomial) if f and length(f) <= _LONGEST_SHOWN
+            f for f in (*formulas.values.values(), formulas.polynomial) if f and length(f) <= LONGEST_SHOWN
         ]
         names = self.short.introduce(shown)
         if formulas.root and formulas.polynomial:
@@ -177,15 +76,15 @@ class _Details(_Page):
         empty = [
             name for name in values if not values[name] and formulas.values.get(name, ex.ZERO) == ex.ZERO
         ]
-        for name in [name for name in values if name not in empty and name != formulas.root][:_MOST_ENTRIES]:
+        for name in [name for name in values if name not in empty and name != formulas.root][:MOST_ENTRIES]:
             formula = formulas.values.get(name)
             self.equals(
                 name,
-                formula if formula and length(self.short(formula)) <= _LONGEST_SHOWN else None,
+                formula if formula and length(self.short(formula)) <= LONGEST_SHOWN else None,
                 values[name],
             )
         if empty:
-            self.line("", " = ".join([*empty[:_MOST_ENTRIES], "0"]))
+            self.line("", " = ".join([*empty[:MOST_ENTRIES], "0"]))
         self.where(names)
 
     def disease_free(self, dfe: Equilibrium) -> None:
@@ -200,7 +99,7 @@ class _Details(_Page):
         formulas, count = matrix._formulas if with_formulas else None, len(matrix.names)
         cells = [(i, j) for i in range(count) for j in range(count)]
         cells = [(i, j) for i, j in cells if (formulas[i][j] != ex.ZERO if formulas else matrix.values[i, j])]
-        if len(cells) > _MOST_ENTRIES:
+        if len(cells) > MOST_ENTRIES:
             self.line(f"{symbol}: ", f"{len(cells)} entries; see --json")
         elif formulas:
             for i, j in cells:
@@ -220,7 +119,7 @@ class _Details(_Page):
             names = self.short.introduce([formula, *(part.formula for part in parts)])
             self.line("R0 = ", self.text(formula), "bold")
             self.where(names)
-            for part in parts[:_MOST_ROWS]:
+            for part in parts[:MOST_ROWS]:
                 self.equals(
                     f"through {', '.join(part.compartments)}", part.formula, self.study.value_of(part.formula)
                 )
@@ -245,16 +144,16 @@ class _Details(_Page):
             for z in point.eigenvalues
             if z.imag >= 0
         ]
-        more = f", and {len(shown) - _MOST_ROWS} more" if len(shown) > _MOST_ROWS else ""
+        more = f", and {len(shown) - MOST_ROWS} more" if len(shown) > MOST_ROWS else ""
         self.line(
             "Eigenvalues of one step: " if is_discrete else "Eigenvalues: ",
-            "; ".join(shown[:_MOST_ROWS]) + more,
+            "; ".join(shown[:MOST_ROWS]) + more,
         )
         if neutral := point._spectrum.neutral:
             self.line("", f"Left out: {neutral} at {int(is_discrete)}, from a conserved total.")
         if self.in_totals:
             return
-        coefficients = [f for factor in factors for f in factor.formulas or [] if length(f) <= _LONGEST_SHOWN]
+        coefficients = [f for factor in factors for f in factor.formulas or [] if length(f) <= LONGEST_SHOWN]
         names = self.short.introduce([*_entries([point.jacobian]), *coefficients]) if with_formulas else []
         self.matrix("J", point.jacobian, with_formulas)
         letters = iter("abcdefghijklmnopqrstuvwxyz" * len(factors))
@@ -265,7 +164,7 @@ class _Details(_Page):
             " * ".join(f + (f"^{n}" if n > 1 else "") for f, n in counts.items()),
         )
         for factor, letter in named:
-            if letter and len(factor.coefficients) <= _MOST_ROWS:
+            if letter and len(factor.coefficients) <= MOST_ROWS:
                 for k, value in enumerate(factor.coefficients):
                     self.equals(
                         f"{letter}{k + 1}",
@@ -281,7 +180,7 @@ class _Details(_Page):
 
     def factor_text(self, factor: Factor, letter: str, with_formulas: bool) -> str:
         degree = len(factor.coefficients)
-        if degree > _MOST_ROWS:
+        if degree > MOST_ROWS:
             return f"(a factor of degree {degree})"
         if letter:
             polynomial = polynomial_in(
@@ -334,7 +233,7 @@ def _entries(matrices: Iterable[Matrix]) -> list[ex.Expr]:
     entries = [
         [entry for row in matrix._formulas or [] for entry in row if entry != ex.ZERO] for matrix in matrices
     ]
-    return [ex.Minus((entry,)) for some in entries if len(some) <= _MOST_ENTRIES for entry in some]
+    return [ex.Minus((entry,)) for some in entries if len(some) <= MOST_ENTRIES for entry in some]
 
 
 def _lettered(condition: str, letter: str) -> str:

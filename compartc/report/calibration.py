@@ -40,7 +40,7 @@ def plot_fit(fit: Fitted, figure: Figure) -> Axes:
         return dates_of(outline, t) if dated else t
 
     for item, t, (fitted, low, high), (above, below) in zip(
-        shown, times, fit.bands(times), axes.reshape(-1, 2), strict=False
+        shown, times, fit.prediction.bands(times), axes.reshape(-1, 2), strict=False
     ):
         above.fill_between(
             placed(t), low, high, color=style.COLOURS[0], alpha=0.2, linewidth=0, label="95% of new data"
@@ -49,7 +49,12 @@ def plot_fit(fit: Fitted, figure: Figure) -> Axes:
         dots = {"color": "black", "markersize": 4 if len(item.t) < 60 else 2.5}
         above.plot(placed(item.t), item.values, "o", label="data", **dots)
         below.axhline(0, color=style.COLOURS[0], linewidth=1)
-        below.plot(placed(item.t), fit.table["residual"][fit.table["series"] == item.name], "o", **dots)
+        below.plot(
+            placed(item.t),
+            fit.prediction.table["residual"][fit.prediction.table["series"] == item.name],
+            "o",
+            **dots,
+        )
         for ax, label in ((above, style.folded(item.name)), (below, "residual")):
             ax.set_ylabel(label)
             style.dress(ax, dated)

@@ -60,6 +60,9 @@ class Html:
     def word(self, word: str) -> str:
         return f'<mi mathvariant="normal">{self.text(word).replace(" ", "&nbsp;")}</mi>'
 
+    def bold(self, letter: str) -> str:
+        return f'<mi mathvariant="normal" style="font-weight: bold">{letter}</mi>'
+
     def digits(self, digits: str) -> str:
         return f"<mn>{digits}</mn>"
 
@@ -142,6 +145,9 @@ class Tex(Html):
         return (
             f"\\mathrm{{{word}}}" if word.isascii() and word.isalnum() else f"\\textrm{{{self.text(word)}}}"
         )
+
+    def bold(self, letter: str) -> str:
+        return f"\\mathbf{{{letter}}}"
 
     def digits(self, digits: str) -> str:
         return digits.replace(",", "{,}")

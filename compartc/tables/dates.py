@@ -35,6 +35,8 @@ def readings(cell: str) -> dict[str, datetime.datetime]:
     text, offset = text.removeprefix("'"), datetime.timedelta()
     if clock := _CLOCK.search(text):
         hours = int(clock[1]) % 12 + 12 * (clock[4] == "p") if clock[4] else int(clock[1])
+        if hours > 24 or "9999" in text[: clock.start()]:  # the calendar ends there
+            return {}
         text = text[: clock.start()]
         offset = datetime.timedelta(hours=hours, minutes=int(clock[2]), seconds=float(clock[3] or 0))
     text = _FILLER.sub("", text)

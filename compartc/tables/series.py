@@ -19,6 +19,7 @@ Calendar = Callable[[datetime.datetime], float]
 
 TIME_TITLES = ("t", "time", "day", "date")
 _TIME_WORDS = re.compile(r"(?:t|time|day|week|month|year|hour|step|hari|tag|jour|d[ií]a)s?\b")
+_OTHER_UNITS = re.compile(r"\b(week|month|year|hour)s?\b")
 TOTALS = ("total", "totals", "grand total", "sum")
 
 
@@ -85,6 +86,13 @@ def time_column(table: Table, taken: Collection[int], dated: bool) -> int:
     )
     if found is not None and found == table.find_column("day") and table.find_column("month") is not None:
         raise table.fault(table.header, found, "`day` seems to be a day of the month", "add a column `date`")
+    if (
+        dated
+        and found not in (None, by_date)
+        and (unit := _OTHER_UNITS.search(loosely(table.header.cells[found or 0])))
+    ):
+        message = f"this column seems to count {unit[1]}s, and a model with dates counts days"
+        raise table.fault(table.header, found or 0, message, "add a column `date`, or a column `t` of days")
     if found is None:
         found = next((k for k in others if loosely(table.header.cells[k]) not in ("", "unnamed: 0")), None)
         found = (

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.simulate.settings import Settable, to_number
 from compartc.simulate.trajectory import Vector
-from compartc.spelling import split_element
+from compartc.spelling import split_element, split_outside_brackets
 
 # Names, perhaps with their values or ranges.
 Vary = Mapping[str, Any] | Iterable[str] | str | None
@@ -48,7 +49,7 @@ class Varied:
 
 
 def read_varied(settable: Settable, vary: Vary, pairs_are_ranges: bool) -> list[Varied]:
-    names = [vary] if isinstance(vary, str) else vary or ()
+    names = list(map(str.strip, split_outside_brackets(vary))) if isinstance(vary, str) else vary or ()
     found: dict[str, Varied] = {}
     for given, values in vary.items() if isinstance(vary, Mapping) else ((name, None) for name in names):
         if (name := settable.spelling(str(given))) in found:
@@ -74,6 +75,8 @@ def _read(settable: Settable, name: str, given: Any, pairs_are_ranges: bool) -> 
             raise error("E505", f"cannot read `{given}` for `{name}`", _FORMS)
         span = _span(name, number(parts[0]), number(parts[1]), is_log, may_fall=len(parts) == 3)
         return span if len(parts) == 2 else span.on_grid(_count(name, parts[2]))
+    if isinstance(given, str) and re.fullmatch(r"\s*[\d.]+\s*[-–]\s*[\d.]+\s*", given):
+        raise error("E505", f"`{given}` for `{name}` could be a range or a difference", _FORMS)
     items = given.split(",") if isinstance(given, str) else list(given) if np.iterable(given) else [given]
     if not (values := list(map(number, items))):
         raise error("E505", f"`{name}` is given no values", "give at least one")

@@ -129,7 +129,7 @@ def _value(page: Page, value: Any, formula: ex.Expr) -> Marked:
     if not np.ndim(value) or not np.ptp(value):
         is_formula = (
             not np.ndim(value)
-            and not isinstance(formula, ex.Number)
+            and not isinstance(formula.operands[0] if isinstance(formula, ex.Minus) else formula, ex.Number)
             and sum(1 for _ in ex.walk(formula)) < 12
         )
         number = page.typeset.number(float(np.ravel(value)[0]), 6 if is_formula else 10)

@@ -79,7 +79,7 @@ class Theory:
                 cells = [[page.typeset.number(value, 4) for value in row] for row in matrix.values.tolist()]
             rows.append(
                 (
-                    page.typeset.name(symbol),
+                    page.markup.bold(symbol),
                     page.markup.matrix(cells) if len(cells) > 1 else cells[0][0],
                     None,
                 )
@@ -118,7 +118,9 @@ class Theory:
             listed,
             ". Every other flow into or out of an infected compartment is a transfer.",
         )
-        inverse = markup.row(typeset.name("F"), markup.gap(), typeset.name("V", above=typeset.number(-1)))
+        inverse = markup.row(
+            markup.bold("F"), markup.gap(), markup.scripts(markup.bold("V"), above=typeset.number(-1))
+        )
         if study and len(study.infection.infected) <= _LARGEST_MATRIX:
             order = page.names(study.infection.infected)
             page.say(
@@ -130,7 +132,7 @@ class Theory:
             page.heading("The next-generation matrix", 2)
             page.say(
                 "An entry of ",
-                page.math(typeset.name("K"), markup.sign("="), inverse),
+                page.math(markup.bold("K"), markup.sign("="), inverse),
                 " is the number of new cases of one kind that a case of another causes:",
             )
             self._matrices({"K": r0.next_generation})

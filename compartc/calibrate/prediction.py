@@ -1,0 +1,117 @@
+"""What a fit predicts, and how well that covers the data."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from compartc.calibrate.likelihood import Likelihood
+from compartc.calibrate.profile import covariance
+from compartc.codegen.outline import Outline
+from compartc.diagnostics import Diagnostic
+from compartc.simulate.trajectory import Vector, time_columns
+from compartc.spelling import listed
+
+_PARAMETER_DRAWS, _DRAWS = 256, 4000
+_MOST_DRAWN, _MOST_AT_ONCE = 20_000_000, 2_000_000
+
+
+class Prediction:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        outline: Outline,
+        values: Vector,
+        point: Vector,
+        curvature: Vector,
+        seed: int,
+    ) -> None:
+        """`values` are the estimates, and `point` their coordinates."""
+        self._likelihood, self._outline, self._seed = likelihood, outline, seed
+        self._values, self._point, self._curvature = values, point, curvature
+
+    @cached_property
+    def _draws(self) -> Vector:
+        """Values from the normal approximation, without those that the likelihood rules out.
+
+        The best come first.
+        """
+        likelihood, generator = self._likelihood, np.random.default_rng(self._seed)
+        count = int(np.clip(_MOST_AT_ONCE // likelihood.size, 32, _PARAMETER_DRAWS))
+        spread = covariance(self._curvature, 0.3)
+        points = generator.multivariate_normal(self._point, spread, count, check_valid="ignore")
+        heights = likelihood.heights(values := np.vstack([self._values, likelihood.unknowns.values(points)]))
+        return values[heights >= heights[0] - special.chdtri(len(self._values), 1e-3) / 2]
+
+    def bands(self, times: list[Vector] | None = None) -> Iterator[tuple[Vector, Vector, Vector]]:
+        """For each series: the fitted values, and the range of 95% of new data.
+
+        At its own times, unless given.
+        """
+        likelihood, generator = self._likelihood, np.random.default_rng(self._seed)
+        found = (likelihood if times is None else likelihood.at_times(times)).formulas(self._draws)
+        freedom, best = likelihood.size - len(self._values), likelihood.arguments(self._values[None])
+        for item, arguments, at_best in zip(likelihood.series, found, best, strict=True):
+            family, size, parts = likelihood.family(item), arguments[0].shape[1], []
+            count = int(np.clip(_MOST_DRAWN // size, 200, _DRAWS))
+            for first in range(0, size, width := _MOST_AT_ONCE // count):
+                drawn = [x[np.arange(count) % len(x), first : first + width] for x in arguments]
+                if likelihood.is_squares:
+                    shares = likelihood.size / generator.chisquare(freedom, (count, 1))
+                    drawn.append(at_best[1][0, 0] * np.sqrt(shares))
+                ends = np.quantile(family.draw(generator, *map(np.nan_to_num, drawn)), [0.025, 0.975], axis=0)
+                parts.append(np.vstack([family.centre(*drawn)[0], ends]))
+            fitted, low, high = np.hstack(parts)
+            yield fitted, low, high
+
+    @cached_property
+    def table(self) -> dict[str, Any]:
+        series = self._likelihood.series
+        fitted, low, high = map(np.concatenate, zip(*self.bands(), strict=True))
+        observed = np.concatenate([item.values for item in series])
+        return (
+            {"series": np.concatenate([[item.name] * len(item.t) for item in series])}
+            | time_columns(self._outline, np.concatenate([item.t for item in series]))
+            | {
+                "observed": observed,
+                "fitted": fitted,
+                "residual": observed - fitted,
+                "low": low,
+                "high": high,
+            }
+        )
+
+    def misfits(self) -> Iterator[Diagnostic]:
+        table, size = self.table, self._likelihood.size
+        outside = np.count_nonzero((table["observed"] < table["low"]) | (table["observed"] > table["high"]))
+        if special.bdtrc(outside - 1, size, 0.05) < 1e-3 and outside > 0.15 * size:
+            message = (
+                f"{outside} of {size} observations lie outside the 95% band, so the intervals are too narrow"
+            )
+            yield Diagnostic(
+                "W605", message, "allow for more noise, as with `negbin` for `poisson`, or revise the model"
+            )
+        width = table["high"] - table["low"]
+        scaled, running = np.divide(table["residual"], width, out=np.zeros(size), where=width > 0), []
+        for item in self._likelihood.series:
+            own = scaled[(table["series"] == item.name) & (width > 0)]
+            running += (
+                [item.name]
+                if own[1:] @ own[:-1] > max(0.3, 3.3 / np.sqrt(len(own) or 1)) * (own @ own)
+                else []
+            )
+        if running:
+            message = f"the residuals of {listed(running)} come in runs, so the intervals are too narrow"
+            yield Diagnostic(
+                "W605", message, "fit new counts, not cumulative ones; or the model misses the curve's shape"
+            )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the residuals are the solver's own errors."""
+        return (
+            self._likelihood.is_squares
+            and np.abs(self.table["residual"]).max() <= 1e-6 * np.abs(self.table["observed"]).max()
+        )

@@ -1,0 +1,58 @@
+"""What people bring from other languages and from papers' tables, for a statement that does not parse."""
+
+import re
+
+from compartc.language.lexer import Token
+
+_UNIT = r"(?:per|days?|d|weeks?|months?|years?|yrs?|hours?|people|persons?|individuals)\b"
+_NAME = r"([^\W\d][\w']*)"
+# A pattern for the statement's tokens, with spaces between them; what is wrong; and how to write it.
+_HABITS = (
+    (r"^%|% [^\W\d]\w\w|/ [/*]", "this is not a comment", "a comment begins with `#`"),
+    (rf"^{_NAME} \( 0 \) = (.*)", "this is not an initial value", r"write `compartments \1 = \2`"),
+    (rf"^init\w* {_NAME} = ", "this is not an initial value", r"write `compartments \1 = …`"),
+    (rf"^{_NAME} \( t \) = ", "a name takes no `(t)`", r"write `let \1 = …`; it may use `t`"),
+    (
+        r"^(?:d / dt (?:\( )?|d(?=\w+dt = |[A-Z]\w* = ))(\w+?)(?:dt)? (?:\) )?= ",
+        "this is not an equation",
+        r"write `d\1/dt = …`",
+    ),
+    (
+        rf"^{_NAME} (?:< -|:(?: =)?) [^:]*$",
+        "this is not a declaration",
+        r"write `param \1 = …`, or `let \1 = …` for a formula",
+    ),
+    (r"^[\w' ,]* (?:= >|= = >|- - >) ", "this is not an arrow", "an arrow is `->`"),
+    (r"^(?:t|time|tspan) = ", "this does not set the time", "write `time 0 to 100`"),
+    (
+        r"^if .* then \w+ = ",
+        "`if` does not begin a statement",
+        "write `at 30: beta = 0.1`, or `when I > 100: beta = 0.1`",
+    ),
+    (
+        r"^d .* dt = .* as \w+$",
+        "an equation cannot be named",
+        "to count a term, write the model with flows: `S -> I : beta * S * I  as infection`",
+    ),
+    (
+        rf"\d {_UNIT}",
+        "a number takes no unit",
+        'leave it out, or put it in the description: `param gamma = 1/7 "a day"`',
+    ),
+    (r"\d x 10\b", "`x` does not multiply", "write `3e-1`, or `3 * 10^-1`"),
+    (
+        r"^param .*\d [(\[] [\d.]+ [-,] [\d.]+ [)\]]",
+        "this is not a range",
+        "write `param beta = 0.3 in [0.2, 0.4]`",
+    ),
+    (r"^[^;]* ;$", "a statement does not end in `;`", "remove it"),
+)
+
+
+def habit(tokens: list[Token]) -> tuple[str, str] | None:
+    """The message and the hint."""
+    text = " ".join('""' if token.kind == "STRING" else token.text for token in tokens)
+    if tokens[0].kind in ("claim", "erratum"):
+        text = text.replace("%", "")
+    found = ((re.search(pattern, text[:2000]), message, hint) for pattern, message, hint in _HABITS)
+    return next(((message, match.expand(hint)) for match, message, hint in found if match), None)

@@ -1,0 +1,67 @@
+"""What a name or a call that is not known was probably meant to be."""
+
+from collections.abc import Collection, Mapping
+
+from compartc.language import expressions as ex
+from compartc.model.evaluate import FUNCTIONS
+from compartc.model.needs import SUMMARIES
+from compartc.spelling import closest, did_you_mean
+
+TALLIES = ("incidence", "cumulative")
+_OTHER_FUNCTION_NAMES = {
+    "ln": "`log(x)`",
+    **{f"arc{name}": f"`a{name}(x)`" for name in ("sin", "cos", "tan")},
+    "pow": "`x^y`",
+    "ceiling": "`ceil(x)`",
+    "ifelse": "`if a then b else c`",
+}
+_OTHER_NAMES = {
+    "e": "write `exp(x)` for a power of e",
+    "time": "the time is `t`",
+    **dict.fromkeys(("r0", "R_0", "Ro", "R₀"), "did you mean `R0`?"),
+    **dict.fromkeys(("day", "days", "week", "year"), "a number takes no unit: leave it out"),
+}
+
+
+def for_name(name: str, kinds: Mapping[str, str], flows: Collection[str]) -> str:
+    if name in flows:
+        return f"`{name}` is a flow: write `incidence({name})` or `cumulative({name})`"
+    if name in FUNCTIONS or name in SUMMARIES:
+        return f"`{name}` is a function: write `{name}(…)`"
+    if name in _OTHER_NAMES:
+        return _OTHER_NAMES[name]
+    if len(factors := _factors(name, kinds)) > 1:
+        return f"did you mean `{' * '.join(factors)}`?"
+    return did_you_mean(name, [*kinds, "t"], f"declare it, as in `param {name} = …` or `let {name} = …`")
+
+
+def _factors(name: str, known: Collection[str]) -> list[str]:
+    """Up to four known names that spell it, as in `βSI`; or none."""
+    factors: list[str] = []
+    while name and len(factors) < 4:
+        size = next((k for k in range(len(name), 0, -1) if name[:k] in known), 0)
+        spelt = None if size or name[0].isascii() else closest(name[0], known)
+        if not (size or spelt):
+            return []
+        factors.append(spelt or name[:size])
+        name = name[size or 1 :]
+    return [] if name else factors
+
+
+def for_call(call: ex.Call, kinds: Mapping[str, str]) -> str:
+    name = call.function
+    if name in ("max", "min") and len(call.operands) == 1 and kinds.keys() & set(ex.names_in(call)):
+        return f"write `{name}(x, y)`; the largest value in a run is `peak(x)`"
+    if name in FUNCTIONS:
+        return f"write `{name}({', '.join('xy'[: FUNCTIONS[name][1]])})`; a decimal point is `.`"
+    if name in kinds:
+        if call.operands == (ex.Name("t"),):
+            return f"write `{name}` without `(t)`"
+        if kinds[name] == "compartment" and "t" in ex.names_in(call):
+            return "delays are not supported: model one as a chain of compartments"
+        return f"to multiply, write `{name} * (…)`"
+    if name == "read":
+        return "`read` gives the whole of an `input`, an `index`, or an array such as `param C[age, age]`"
+    if name in _OTHER_FUNCTION_NAMES:
+        return f"write {_OTHER_FUNCTION_NAMES[name]}"
+    return did_you_mean(name, [*FUNCTIONS, *TALLIES, *SUMMARIES], f"the functions are {', '.join(FUNCTIONS)}")

@@ -1,0 +1,112 @@
+"""The parts of an analysis on a terminal that a model of any size has."""
+
+import math
+
+from rich.padding import Padding
+from rich.text import Text
+
+from compartc.analysis.overview import Overview
+from compartc.analysis.results import Equilibrium, Reproduction
+from compartc.analysis.study import Study
+from compartc.diagnostics import printable
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.equations import written_equations
+from compartc.report.abbreviations import Abbreviations
+from compartc.report.terminal import Hanging, figure, new_console, new_table
+from compartc.symbolic.factored import length
+
+# Beyond these, `--json` has what the terminal leaves out.
+LONGEST_SHOWN = 110
+MOST_ROWS = 12
+MOST_ENTRIES = 40
+
+
+class Basics:
+    def __init__(self, study: Study | Overview, strata: bool) -> None:
+        self.examined, self.graph, self.console = study, study.graph, new_console()
+        self.outline, self.short = study.situation.runner.outline, Abbreviations(study.graph)
+        self.in_totals = bool(self.outline.axes) and not strata
+
+    def heading(self, text: str) -> None:
+        self.console.print()
+        self.console.print(printable(text), style="bold cyan")
+
+    def line(self, head: str, text: str, style: str = "") -> None:
+        self.console.print(
+            Hanging(Text(printable(f"  {head}"), style=style), Text(printable(text), style=style))
+        )
+
+    def text(self, formula: ex.Expr) -> str:
+        short = self.short(formula)
+        return show(short) if length(short) <= LONGEST_SHOWN else "(long: see --json)"
+
+    def equals(self, name: str, formula: ex.Expr | None, value: float) -> None:
+        is_plain = formula is None or isinstance(formula, ex.Number)
+        self.line(
+            f"{name} = ",
+            figure(value) if is_plain or not formula else f"{self.text(formula)} = {figure(value)}",
+        )
+
+    def where(self, names: list[tuple[str, ex.Expr]]) -> None:
+        for i, (name, formula) in enumerate(names):
+            self.line(f"{'where' if i == 0 else '     '} {name} = ", show(formula), "dim")
+
+    def equations(self) -> None:
+        graph = self.examined.situation.runner.program.graph if self.in_totals else self.graph
+        steps = f", in steps of {graph.clock.step:g}" if graph.clock.discrete else ""
+        self.heading(("Flows" if graph.axes else "Equations") + steps)
+        if graph.axes:
+            lines = [(f"{flow.label} : ", flow.rate) for flow in graph.flows]
+        else:
+            head = "Δ{}/Δt = " if graph.clock.discrete else "d{}/dt = "
+            lines = [(head.format(name), rate) for name, rate in written_equations(graph).items()]
+        for head, rate in lines[:MOST_ENTRIES]:
+            self.line(head, self.text(rate))
+        if len(lines) > MOST_ENTRIES:
+            self.line("", f"and {len(lines) - MOST_ENTRIES} more")
+        read = graph.reads(*(rate for _, rate in lines))
+        self.where(
+            [(show(let.reference), let.value) for name, let in graph.lets.items() if name in read][:MOST_ROWS]
+        )
+
+    def amounts(self, point: Equilibrium) -> None:
+        for name, value in (point.totals if self.in_totals else point.values).items():
+            self.line(f"total {name} = " if name in self.outline.arrays else f"{name} = ", figure(value))
+
+    def results(self, dfe: Equilibrium, endemic: list[Equilibrium]) -> None:
+        self.heading(f"The disease-free equilibrium is {'stable' if dfe.stable else 'unstable'}")
+        self.amounts(dfe)
+        self.heading(f"R0 = {figure(self.examined.r0)}")
+        self.line("New infections: ", ", ".join(Reproduction(self.examined).new_infections))
+
+    def critical_value(self, name: str) -> str:
+        return ""
+
+    def parameters(self) -> None:
+        study = self.examined
+        if not study.graph.parameters:
+            return
+        self.heading("Parameters")
+        titles = ("", "value", "elasticity of R0", "R0 = 1 at" * isinstance(study, Study), "")
+        table, declared = (
+            new_table(*titles, text_columns=(0, 4)),
+            study.situation.runner.program.graph.parameters,
+        )
+        for name, elasticity in sorted(study.elasticities.items(), key=lambda item: -abs(round(item[1], 9))):
+            if name not in declared and self.in_totals:
+                continue
+            strength = (
+                "" if math.isnan(elasticity) else f"{elasticity:+.6{'f' if abs(elasticity) > 1e-6 else 'g'}}"
+            )
+            is_array = name in self.outline.arrays
+            table.add_row(
+                Text(name),
+                " × ".join(map(str, self.outline.shape(name))) + " values"
+                if is_array
+                else figure(study.frozen.parameters[name]),
+                strength if elasticity else "0",
+                "" if is_array else self.critical_value(name),
+                Text(printable(declared[name].description if name in declared else ""), style="dim"),
+            )
+        self.console.print(Padding(table, (0, 0, 0, 2), expand=False))

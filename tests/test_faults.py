@@ -1,0 +1,91 @@
+"""What the machine can do to a command."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+from support import python, read_csv
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="these faults are made in Linux's ways")
+COMMAND = [sys.executable, "-m", "compartc"]
+PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+
+
+def test_several_processes_fill_one_cache(tmp_path):
+    environment = os.environ | {"COMPARTC_CACHE": str(tmp_path)}
+    command = [*COMMAND, "run", "ppkm_daily", "--backend", "numba"]
+    running = [subprocess.Popen(command, env=environment, **PIPES) for _ in range(3)]
+    results = {(*process.communicate(), process.returncode) for process in running}
+    later = subprocess.run(command, env=environment, check=True, **PIPES)
+    assert results == {(later.stdout, "", 0)}
+    assert not list(tmp_path.rglob("*.partial"))
+
+
+def test_a_kill_in_mid_write_leaves_the_old_file(tmp_path):
+    (file := tmp_path / "out.csv").write_text("old")
+    with subprocess.Popen(
+        [*COMMAND, "run", "sir", "--step", "2e-3", "--backend", "numpy", "-o", file]
+    ) as process:
+        while process.poll() is None and not any(x.stat().st_size for x in tmp_path.glob(".*.partial")):
+            time.sleep(0.01)
+        process.kill()
+    assert (process.returncode, file.read_text()) == (-signal.SIGKILL, "old")
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.npz", "out.parquet", "out.json"])
+def test_a_full_disk_leaves_the_old_file(tmp_path, name):
+    (file := tmp_path / name).write_text("old")
+    program = (
+        "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))\n"
+        "from compartc.__main__ import main; main()"
+    )
+    done = python("-B", "-c", program, "run", "sir", "--backend", "numpy", "-o", file)
+    assert (done.returncode, done.stderr.count("error[E502]"), "Traceback" in done.stderr) == (1, 1, False)
+    assert (list(tmp_path.iterdir()), file.read_text()) == ([file], "old")
+
+
+def test_a_full_or_closed_standard_output():
+    with open("/dev/full", "w") as full:  # noqa: PTH123
+        done = subprocess.run([*COMMAND, "run", "sir"], check=False, **PIPES | {"stdout": full})
+    assert (done.returncode, done.stderr[:11]) == (1, "error[E502]")
+    with subprocess.Popen(
+        [*COMMAND, "run", "sir", "--step", "0.01", "--backend", "numpy"], **PIPES
+    ) as process:
+        assert process.stdout.readline().startswith("t,S")
+        process.stdout.close()
+        assert process.stderr.read() == ""
+
+
+@pytest.mark.parametrize(
+    ("module", "extra", "arguments"),
+    [
+        ("libsbml", "sbml", "export sir"),
+        ("pyarrow.parquet", "data", "run sir -o x.parquet"),
+        ("distributed", "cluster", "sweep sir --vary beta=1,2 --measure R0 --scheduler 127.0.0.1:1"),
+    ],
+)
+def test_a_missing_extra(cli, monkeypatch, tmp_path, module, extra, arguments):
+    monkeypatch.setitem(sys.modules, module, None)
+    code, _, err = cli(*arguments.split())
+    assert (code, f"[{extra}]" in err, list(tmp_path.iterdir())) == (1, True, [])
+
+
+def test_a_label_like_a_formula_stays_text(cli, tmp_path):
+    (tmp_path / "m.comp").write_text(
+        "compartments `=1+1` = 1\nparam k = 1\n`=1+1` -> @ k\nscenario `=cmd()`: k = 2"
+    )
+    assert list(read_csv(cli("run", "m.comp")[1])) == ["t", "'=1+1"]
+    assert "\n'=cmd()," in cli("sweep", "m.comp", "--scenario", "=cmd()", "--measure", "k")[1]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_spec_as_people_save_it(cli, tmp_path, encoding):
+    (folder := tmp_path / "mes modèles").mkdir()
+    (folder / "données.csv").write_text("t,x\n0,2\n")
+    text = "model m “Été”\r\ncompartments\tX = 3\xa0– 2\r\n"
+    text += 'input x = read("données.csv", "x")\r\n-> X : 3 × x\r\n'
+    (folder / "modèle 1.comp").write_bytes(text.encode(encoding))
+    assert read_csv(cli("run", folder / "modèle 1.comp")[1])["X"][-1] == pytest.approx(601)
