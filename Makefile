@@ -26,5 +26,5 @@ $(BIN)/python:
 
 .PRECIOUS: .venv/.with-%
 .venv/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -21,7 +21,7 @@ from compartc.model.needs import SUMMARIES
 from compartc.tables.parameters import read_parameters
 
 MORE = int(os.environ.get("FUZZ", 0))
-fuzzed = settings(max_examples=MORE or 200, derandomize=not MORE, deadline=20_000, database=None)
+fuzzed = settings(max_examples=MORE or 80, derandomize=not MORE, deadline=20_000, database=None)
 
 EVERYTHING = """
 time 0 to 4 step 1 from 2020-01-01

@@ -119,7 +119,9 @@ def test_frozen_files(command, cli, monkeypatch):
     code, out, err = cli(*command.split())
     assert code == 0, err
     last = {name: column[-1] for name, column in read_csv(out).items()}
-    assert last == pytest.approx(EXPECTED[command], rel=1e-6, abs=1e-7)
+    expected = dict(EXPECTED[command])
+    assert last.pop("date", None) == expected.pop("date", None)
+    assert last == pytest.approx(expected, rel=1e-6, abs=1e-7)
 
 
 def test_frozen_claims(cli):

@@ -183,7 +183,7 @@ def test_imported_cases_after_a_long_decline(backend):
 
 def test_auto_hands_a_long_job_to_numba(monkeypatch):
     monkeypatch.setattr("compartc.simulate.runner._STEPS_BEFORE_COMPILING", {"continuous": 5})
-    monkeypatch.setattr("compartc.codegen.program.Program.has_machine_code", lambda _: False)
+    monkeypatch.setattr("compartc.codegen.program.Program.has_machine_code", lambda *_: False)
     model = compartc.load("sir")
     assert (model.simulate()["I"] == model.simulate(backend="numba")["I"]).all()
 

@@ -4,7 +4,8 @@ from compartc.analysis.overview import Overview
 from compartc.analysis.situation import Situation
 from compartc.analysis.study import Study
 from compartc.codegen import LARGEST_DENSE
-from compartc.diagnostics import CompartcError, error
+from compartc.diagnostics import error
+from compartc.model.graph import Graph
 from compartc.model.infection import find_infection
 from compartc.model.scalar import by_stratum, write_out
 from compartc.simulate.runner import Runner
@@ -18,14 +19,19 @@ _MOST_STATES, _MOST_PARAMETERS = 32, 100
 _MOST_NAMED = 1_000
 
 
+def analysis_time(graph: Graph, time: float | None) -> float:
+    if time is not None and time < graph.clock.start:
+        raise error(
+            "E505", f"t = {time:g} lies before the start, at {graph.clock.start:g}", "give a later time"
+        )
+    return graph.clock.start if time is None else time
+
+
 def examine(
     runner: Runner, given: Values, time: float | None, parameter: str | None = None
 ) -> Study | Overview:
     graph, outline = runner.program.graph, runner.outline
-    time = graph.clock.start if time is None else time
-    if time < graph.clock.start:
-        message = f"t = {time:g} lies before the start, at {graph.clock.start:g}"
-        raise CompartcError(graph.fault("E505", None, message, "give a later time"))
+    time = analysis_time(graph, time)
     infection = find_infection(graph)
     if not graph.axes and outline.state_size <= LARGEST_DENSE and len(graph.parameters) <= _MOST_NAMED:
         return Study(Situation(runner, Frozen(graph, infection, given, time, {})), parameter)

@@ -11,7 +11,7 @@ from compartc.spelling import listed, split_element
 _OF_AN_OVERVIEW = (
     "The disease-free state is the one that the model reaches without infection. Its stability is that to "
     "infection alone.",
-    "With this many strata, no formulas, endemic equilibria, critical values or bifurcation are sought.",
+    "For a model this large, no formulas, endemic equilibria, critical values or bifurcation are sought.",
 )
 
 

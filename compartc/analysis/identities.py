@@ -30,7 +30,7 @@ def decide(left: ex.Expr, right: ex.Expr, measure: Measurer, fixed: set[str]) ->
             return True
         opaque = [i for i, meaning in enumerate(expand.field.meanings) if not isinstance(meaning, ex.Name)]
         return None if difference.reads(opaque) else False
-    except (NoFormula, OverflowError):
+    except (NoFormula, OverflowError, RecursionError):
         return None
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from compartc.analysis.across import Across
+from compartc.analysis.approach import analysis_time
 from compartc.analysis.summaries import Measurer, from_rows, is_of_run, is_smooth, measuring, unreached
 from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.language import expressions as ex
@@ -71,7 +72,7 @@ class SummariesJob:
     ) -> None:
         self.runner, self.options, self._at = runner, options, at
         self.graph = graph = runner.program.graph
-        self.time = graph.clock.start if at is None else at
+        self.time = analysis_time(graph, at)
         self.formulas = (
             texts if isinstance(texts, dict) else {text: read_measure(graph, text) for text in texts}
         )
@@ -110,12 +111,6 @@ class SummariesJob:
         options, graph = self.options, self.graph
         if not self.formulas:
             raise error("E505", "there is nothing to measure", "give a summary, such as `peak(I)` or `R0`")
-        if self.time < graph.clock.start:
-            raise error(
-                "E505",
-                f"t = {self.time:g} lies before the start, at {graph.clock.start:g}",
-                "give a later time",
-            )
         idle = ["times", *([] if any(needs_rows(graph, x) for x in of_run) else ["step"])]
         idle += [] if of_run else ["until", "method", "rtol", "atol"]
         for name in idle:

@@ -97,6 +97,8 @@ def run_app() -> None:
         report(
             [Diagnostic("E502", f"the system refused: {cause}", "check for a full disk or missing rights")]
         )
+    except RecursionError:
+        report([Diagnostic("E108", "too many lets each rest on the one before", "shorten that chain")])
     except MemoryError:
         report([Diagnostic("E505", "there is not enough memory", "ask for fewer rows, or a smaller job")])
     except Exception as cause:

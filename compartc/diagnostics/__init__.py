@@ -140,6 +140,9 @@ class Findings:
     def extend(self, diagnostics: Iterable[Diagnostic]) -> None:
         self._found.update(dict.fromkeys(diagnostics))
 
+    def line_of(self, span: Span) -> int:
+        return self.source.place(span).line
+
     def in_order(self) -> tuple[Diagnostic, ...]:
         def position(found: Diagnostic) -> tuple[bool, int, int]:
             place = found.place

@@ -57,6 +57,11 @@ class Index(Expr):
     def variable(self) -> Variable | None:
         return None if self.number is None else (self.axis, self.number)
 
+    def moved(self, mapping: Mapping[Variable, Index]) -> Index:
+        """With another index in place of its variable, if `mapping` has one."""
+        new = mapping.get(self.variable) if self.variable else None
+        return dataclasses.replace(new, offset=new.offset + self.offset) if new else self
+
 
 @dataclass(frozen=True)
 class Element(Name):
@@ -251,13 +256,8 @@ def free_variables(*exprs: Expr) -> tuple[Variable, ...]:
 
 def reindex(expr: Expr, mapping: Mapping[Variable, Index]) -> Expr:
     """`expr` with other indices in place of its free variables."""
-
-    def moved(index: Index) -> Index:
-        new = mapping.get(index.variable) if index.variable else None
-        return dataclasses.replace(new, offset=new.offset + index.offset) if new else index
-
     if isinstance(expr, Index):
-        return moved(expr)
+        return expr.moved(mapping)
     if isinstance(expr, Total):  # its own variables step aside for those that come in
         used = (
             index.number or 0
@@ -268,7 +268,7 @@ def reindex(expr: Expr, mapping: Mapping[Variable, Index]) -> Expr:
         mapping = {**mapping, **dict(zip(variables_of(expr.over), over, strict=True))}
         expr = dataclasses.replace(expr, over=over)
     elif isinstance(expr, Element | Table | Tally):
-        expr = dataclasses.replace(expr, indices=tuple(map(moved, expr.indices)))
+        expr = dataclasses.replace(expr, indices=tuple(index.moved(mapping) for index in expr.indices))
     return map_operands(expr, lambda operand: reindex(operand, mapping))
 
 

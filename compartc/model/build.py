@@ -133,12 +133,9 @@ class _Builder:
     def _only(self, kind: type[S], word: str) -> S | None:
         found: list[Any] = self.all(kind)
         for extra in found[1:]:
-            hint = f"the first is on line {self._line_of(found[0].span)}; keep one"
+            hint = f"the first is on line {self.findings.line_of(found[0].span)}; keep one"
             self.findings.add("E202", extra.span, f"a second `{word}` statement", hint)
         return found[0] if found else None
-
-    def _line_of(self, span: Span) -> int:
-        return self.findings.source.place(span).line
 
     def _shape(self, target: ex.Name) -> tuple[str, ...]:
         axes = self.scope.subscripts.declared_axes(target)
@@ -165,7 +162,7 @@ class _Builder:
             if name == "t":
                 self.findings.add("E105", span, "`t` is reserved for the time", "choose another name")
             elif (first := declared.setdefault(name, item)) is not item:
-                kind, line = article(_KINDS[type(first)]), self._line_of(first.target.span)
+                kind, line = article(_KINDS[type(first)]), self.findings.line_of(first.target.span)
                 hint = f"it is {kind} on line {line}; rename or remove one"
                 if isinstance(item, st.Let) and item.is_output and isinstance(first, st.Let):
                     hint = f"an `output` is also a `let`: change the `let` on line {line} to `output`"

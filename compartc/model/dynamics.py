@@ -13,10 +13,6 @@ from compartc.model.needs import CONSTANT, DYNAMIC, Needs
 from compartc.model.scope import Scope
 
 
-def line_of(scope: Scope, span: Span) -> int:
-    return scope.findings.source.place(span).line
-
-
 def report_repeats(scope: Scope, places: list[ex.Name], fault: str) -> None:
     """Two places repeat if they share a stratum."""
     seen: dict[str, list[tuple[ex.Name, Any]]] = {}
@@ -24,7 +20,7 @@ def report_repeats(scope: Scope, places: list[ex.Name], fault: str) -> None:
         covered = _covered(scope, place)
         earlier = next((other for other, mask in seen.get(place.name, []) if (mask & covered).any()), None)
         if earlier:
-            hint = f"the first is on line {line_of(scope, earlier.span)}; keep one"
+            hint = f"the first is on line {scope.findings.line_of(earlier.span)}; keep one"
             scope.findings.add("E202", place.span, f"`{place.name}` {fault}", hint)
         seen.setdefault(place.name, []).append((place, covered))
 
@@ -117,7 +113,7 @@ def check_equations(
             place = scope.place(item.compartment, "compartment")
             equations.append((place, scope.checked(item.rate, DYNAMIC, "an equation")))
         if place.name and place.name in in_flows:
-            line = line_of(scope, in_flows[place.name])
+            line = scope.findings.line_of(in_flows[place.name])
             message = f"`{place.name}` has both an equation and a flow (line {line})"
             hint = "describe each compartment in one way: by its flows, or by its equation"
             scope.findings.add("E210", place.span, message, hint)

@@ -4,7 +4,6 @@ The variables are the states, the sums that vary, and time. A running sum is upd
 other sum is only enclosed between bounds, and added up when its value is needed.
 """
 
-import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
@@ -41,12 +40,11 @@ class Node(NamedTuple):
 
 
 def reindexed(expr: Expr, mapping: Mapping[ex.Variable, ex.Index]) -> Expr:
-    def moved(index: ex.Index) -> ex.Index:
-        new = mapping.get(index.variable) if index.variable else None
-        return dataclasses.replace(new, offset=new.offset + index.offset) if new else index
-
     return expr.xreplace(
-        {x: cells.cell(cells.family_of(x), map(moved, cells.indices_in(x))) for x in expr.free_symbols}
+        {
+            x: cells.cell(cells.family_of(x), (i.moved(mapping) for i in cells.indices_in(x)))
+            for x in expr.free_symbols
+        }
     )
 
 
