@@ -21,7 +21,8 @@ S -> E : beta * (1 - strictness * closed) * S * I  as infection
 E -> I @ delta
 I -> R @ gamma
 I -> D @ alpha
-S, R -> V @ if t > 337 then v else 0
+let vaccination = if t > 337 then v else 0
+S, R -> V @ vaccination
 S, E, I, R -> @ eta
 
 when I > trigger: closed = 1

@@ -93,7 +93,7 @@ when t > 2000: beta = 0.1"""
     compartc.loads(text).report(tmp_path / "r.tex", at=2001)
     page = (tmp_path / "r.tex").read_text()
     peak = 1000 - 200 * (1 + math.log(999 / 200))
-    assert f"no scenario & $0.5$ & ${peak:.0f}$ &" in page
+    assert f"as stated & $0.5$ & ${peak:.0f}$ &" in page
     assert "k_{1} & =" not in page
     assert "$X_{1}$ & everybody who has recovered" in page
 

@@ -41,7 +41,7 @@ class _Course(NamedTuple):
 
     @property
     def label(self) -> str:
-        return self.scenario or "no scenario"
+        return self.scenario or "as stated"
 
 
 def _total(run: Trajectory, *names: str) -> Vector:

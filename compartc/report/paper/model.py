@@ -7,6 +7,7 @@ import numpy as np
 
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
+from compartc.language.printer import show
 from compartc.model.equations import written_equations
 from compartc.model.evaluate import Point
 from compartc.model.graph import Event, Graph, Let
@@ -130,7 +131,7 @@ def _value(page: Page, value: Any, formula: ex.Expr) -> Marked:
         is_formula = (
             not np.ndim(value)
             and not isinstance(formula.operands[0] if isinstance(formula, ex.Minus) else formula, ex.Number)
-            and sum(1 for _ in ex.walk(formula)) < 12
+            and len(show(formula)) < 25
         )
         number = page.typeset.number(float(np.ravel(value)[0]), 6 if is_formula else 10)
         return page.math(formula, page.markup.sign("="), number) if is_formula else page.math(number)

@@ -180,14 +180,15 @@ class Theory:
             for z in point.eigenvalues
             if z.imag >= 0
         ]
-        which = "The eigenvalues" if len(roots) <= _MOST_LISTED else "The leading eigenvalues"
+        is_single = len(point.eigenvalues) == 1
+        which = f"The {'leading ' * (len(roots) > _MOST_LISTED)}eigenvalue{'s' * (not is_single)}"
         neutral = (
             f" A further {point._spectrum.neutral} at {int(is_discrete)} only shift a conserved total."
             * bool(point._spectrum.neutral)
         )
         page.say(
             f"{subject} is locally {verdict}. {which} of "
-            f"{'one step' if is_discrete else 'the Jacobian'} there are ",
+            f"{'one step' if is_discrete else 'the Jacobian'} there {'is' if is_single else 'are'} ",
             page.series(roots[:_MOST_LISTED]),
             f".{neutral.replace('1 at 0 only shift', 'one at 0 only shifts')}",
         )
