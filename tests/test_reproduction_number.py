@@ -280,3 +280,9 @@ def test_a_predator_is_not_taken_for_a_strain():
     """
     assert failure_of(compartc.loads(VALUES + text).analyze).code == "E301"
     assert compartc.loads(f"{VALUES}{text}infected I").analyze().r0.value == pytest.approx(0.5 * 0.125 / 0.1)
+
+
+def test_a_division_by_zero_is_not_an_r0_of_zero():
+    model = compartc.loads("compartments S = 990, I = 1\nparam N = 990\nS -> I : 2 * S * I / N\nI -> S @ 1")
+    assert failure_of(model.analyze, {"N": 0}).code == "E305"
+    assert np.isnan(model.sweep("R0", {"N": [0, 990]})["R0"]).tolist() == [True, False]

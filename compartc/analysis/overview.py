@@ -20,7 +20,7 @@ class Overview:
 
     @cached_property
     def r0(self) -> float:
-        self.situation.refuse_if_nobody_is_susceptible()
+        self.situation.refuse_meaningless_zero()
         return self.situation.r0
 
     def refuse_if_undefined(self) -> None:

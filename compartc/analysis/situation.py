@@ -128,7 +128,7 @@ class Situation:
     def growth(self, matrix: Any) -> float:
         return self.module._growth(self.module._modes(matrix))
 
-    def refuse_if_nobody_is_susceptible(self) -> None:
+    def refuse_meaningless_zero(self) -> None:
         susceptible = self.within(self.infection.susceptible)
         if not self.r0 and susceptible.any() and not (self.start + self.dfe)[susceptible].any():
             message = "nobody is susceptible at the disease-free state, so R0 says nothing"
@@ -136,6 +136,16 @@ class Situation:
                 f"give the compartments initial values, or write `dfe {self.names[susceptible.argmax()]} = …`"
             )
             raise CompartcError(self.graph.fault("E304", None, message, hint))
+        # F and V take an infinite slope as 0, which is right only for an empty group among others.
+        if not self.r0 and np.isinf(self._slopes_of_flows()).any():
+            message = "R0 is undefined: a flow divides by zero at the disease-free state"
+            raise CompartcError(
+                self.graph.fault("E305", None, message, "look for a parameter or a total that is 0")
+            )
+
+    @np.errstate(all="ignore")
+    def _slopes_of_flows(self) -> Vector:
+        return self.module._generation_partials(self.frozen.time, self._whole(self.dfe), self._p, TRACE)
 
     @cached_property
     def start(self) -> Vector:

@@ -110,7 +110,7 @@ class Study:
     def r0(self) -> float:
         """The number, from the generated module. A formula that disagrees with it is withdrawn."""
         situation = self.situation
-        situation.refuse_if_nobody_is_susceptible()
+        situation.refuse_meaningless_zero()
         formula = self.__dict__.get("r0_formula", (None,))[0]
         if formula and not math.isclose(self.value_of(formula), situation.r0, rel_tol=1e-7, abs_tol=1e-30):
             self.r0_formula, self.dfe_formulas, self.matrix_formulas = (None, []), equilibria.Formulas({}), {}
