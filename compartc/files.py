@@ -109,5 +109,10 @@ def writing(path: Path, rename: Callable[[], Path] | None = None) -> Iterator[IO
         raise error("E502", f"cannot write `{path}`: {_reason(cause)}", hint) from None
 
 
+def write_bytes(path: Path, data: bytes) -> None:
+    with writing(path) as stream:
+        stream.write(data)
+
+
 def _reason(cause: Exception) -> str:
     return str(getattr(cause, "strerror", None) or cause).lower()

@@ -68,3 +68,8 @@ def split_element(text: str) -> tuple[str, list[str]]:
 
 def split_outside_brackets(text: str) -> list[str]:
     return re.split(r",(?![^\[]*\])", text)
+
+
+def as_typeset(name: str) -> str:
+    """`k_1` and `k₁` look on a page as `k1` does."""
+    return unicodedata.normalize("NFKC", name).replace("_", "")

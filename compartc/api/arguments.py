@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from compartc.diagnostics import CompartcWarning, Diagnostic, Interrupted, error
-from compartc.files import PathLike, writing
+from compartc.files import PathLike, write_bytes
 from compartc.tables.parameters import Setting, Settings, read_parameters
 from compartc.tables.writer import check_format
 
@@ -45,5 +45,4 @@ def as_settings(params: Params) -> list[Setting]:
 def write_text(text: str, path: PathLike | None, formats: tuple[str, ...]) -> None:
     if path is not None:
         check_format(Path(path), formats)
-        with writing(Path(path)) as stream:
-            stream.write(text.encode())
+        write_bytes(Path(path), text.encode())

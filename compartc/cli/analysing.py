@@ -24,7 +24,7 @@ from compartc.cli.options import (
     names_in,
 )
 from compartc.diagnostics import CompartcError
-from compartc.files import writing
+from compartc.files import write_bytes
 from compartc.report import PICTURE_FORMATS
 from compartc.tables import writer
 
@@ -68,8 +68,7 @@ def analyze(
         save_diagram(in_full(analysis._examined, "the bifurcation diagram"), plot)
         say(f"Wrote {plot}")
     if output:
-        with writing(output) as stream:
-            stream.write(document.encode())
+        write_bytes(output, document.encode())
         say(f"Wrote {output}")
     if as_json:
         sys.stdout.write(document)

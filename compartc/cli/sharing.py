@@ -8,7 +8,7 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.files import writing
+from compartc.files import write_bytes
 from compartc.tables.writer import check_format
 
 
@@ -95,6 +95,5 @@ def _deliver(text: str, output: Path | None) -> None:
     if output is None:
         sys.stdout.write(text)
         return
-    with writing(output) as stream:
-        stream.write(text.encode())
+    write_bytes(output, text.encode())
     say(f"Wrote {output}")

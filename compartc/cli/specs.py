@@ -11,7 +11,7 @@ from compartc import resources
 from compartc.cli.console import counted, report, say
 from compartc.cli.options import AsJson, Spec
 from compartc.diagnostics import CompartcError, Source, error
-from compartc.files import encoding_of, read_bytes, read_text, tidy, writing
+from compartc.files import encoding_of, read_bytes, read_text, tidy, write_bytes
 from compartc.spelling import did_you_mean
 from compartc.tables.writer import to_json
 
@@ -59,8 +59,7 @@ def new(
             )
     for file, content in copies.items():
         file.parent.mkdir(parents=True, exist_ok=True)
-        with writing(file) as stream:
-            stream.write(content)
+        write_bytes(file, content)
         say(f"Created {file}")
     say(f"Edit it, then: compartc run {path}")
 
@@ -100,8 +99,7 @@ def fmt(
         try:
             content = _formatted(file)
             if content is not None and not only_check:
-                with writing(file) as stream:
-                    stream.write(content)
+                write_bytes(file, content)
         except CompartcError as failure:
             report(failure.diagnostics)
             has_failed = True

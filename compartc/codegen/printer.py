@@ -8,6 +8,7 @@ from sympy import Expr
 from sympy.core.function import AppliedUndef
 
 from compartc.codegen.names import Names
+from compartc.language.expressions import MIRRORED
 from compartc.symbolic import functions as fn
 
 _CHOICE, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(10)
@@ -30,7 +31,6 @@ _NUMPY_NAMES = {
     fn.Larger: "maximum",
 }
 _RELATIONS = {fn.Less: "<", fn.AtMost: "<=", fn.Equal: "==", fn.Unequal: "!="}
-_MIRRORED = {"<": ">", "<=": ">=", "==": "==", "!=": "!="}
 # Python's compiler recurses once for each operator in a row.
 _LONGEST_CHAIN = 50
 
@@ -98,7 +98,7 @@ class ScalarPrinter:
         if type(expr) in _RELATIONS:
             (left, right), relation = expr.args, _RELATIONS[type(expr)]
             if left.is_number:
-                left, right, relation = right, left, _MIRRORED[relation]
+                left, right, relation = right, left, MIRRORED[relation]
             return f"{self.within(left, _SUM)} {relation} {self.within(right, _SUM)}", _COMPARE
         if isinstance(expr, fn.Condition):
             return self.logic(type(expr), list(map(self.truth, expr.args)))

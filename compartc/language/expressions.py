@@ -12,6 +12,8 @@ from typing import Any
 from compartc.diagnostics import Span
 
 NOWHERE = Span(0, 0)
+# The relation that says the same with its sides swapped.
+MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
 
 @dataclass(frozen=True)

@@ -30,13 +30,11 @@ def as_timed(graph: Graph, event: Event) -> Event | None:
         return None
     (left, right), relation = event.trigger.operands, event.trigger.relation
     if right == ex.Name("t"):
-        left, right, relation = right, left, relation.translate(str.maketrans("<>", "><"))
-    changing = {"t", *graph.compartments, *graph.inputs, *_moving(graph)}
-    if (
-        left != ex.Name("t")
-        or relation[0] not in ">="
-        or graph.reads(right) & changing
-        or graph.tallied(right)
+        left, right, relation = right, left, ex.MIRRORED[relation]
+    if left != ex.Name("t") or relation[0] not in ">=":
+        return None
+    if graph.reads(right) & {"t", *graph.compartments, *graph.inputs, *_moving(graph)} or graph.tallied(
+        right
     ):
         return None
     if relation == ">":

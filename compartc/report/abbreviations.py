@@ -1,13 +1,13 @@
 """Names for the sums that formulas repeat, as a paper would give them."""
 
 import itertools
-import unicodedata
 from collections import Counter
 from collections.abc import Hashable, Iterable
 
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.model.needs import CONSTANT
+from compartc.spelling import as_typeset
 from compartc.symbolic.factored import length
 
 # In a formula longer than this, even a sum that stands once is easier to read by name.
@@ -20,8 +20,7 @@ def _key(total: ex.Sum) -> Hashable:
 
 class Abbreviations:
     def __init__(self, graph: Graph) -> None:
-        # `k_1` and `k₁` are typeset as `k1` is.
-        self._taken = {unicodedata.normalize("NFKC", name).replace("_", "") for name in graph.names}
+        self._taken = set(map(as_typeset, graph.names))
         self._own = {
             _key(let.value): name
             for name, let in graph.lets.items()

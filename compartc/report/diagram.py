@@ -14,7 +14,7 @@ from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.textpath import text_to_path
 
 from compartc.diagnostics import error
-from compartc.files import writing
+from compartc.files import write_bytes
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.report import PICTURE_FORMATS, style
@@ -49,8 +49,7 @@ def save_flow_diagram(graph: Graph, path: Path) -> None:
     if check_format(path, (*PICTURE_FORMATS, ".dot", ".gv")) in PICTURE_FORMATS:
         style.save_figure(lambda figure: draw_flow_diagram(graph, figure), path)
         return
-    with writing(path) as stream:
-        stream.write(as_dot(graph).encode())
+    write_bytes(path, as_dot(graph).encode())
 
 
 def draw_flow_diagram(graph: Graph, where: Figure | Axes, typeset: Typesetter | None = None) -> Axes:

@@ -10,7 +10,7 @@ from fractions import Fraction
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.report.markup import GREEK, Html
-from compartc.spelling import canonical, split_element
+from compartc.spelling import as_typeset, canonical, split_element
 
 _CONDITION, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 _RELATIONS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
@@ -30,7 +30,7 @@ Typeset = tuple[str, int]
 
 def short_symbols(graph: Graph) -> dict[str, str]:
     """For the names that are too long to stand in formulas."""
-    taken = {unicodedata.normalize("NFKC", name).replace("_", "") for name in graph.names}
+    taken = set(map(as_typeset, graph.names))
     fresh = {
         letter: (x for x in map(f"{letter}{{}}".format, itertools.count(1)) if x not in taken)
         for letter in "Xp"

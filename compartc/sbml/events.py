@@ -8,8 +8,6 @@ from compartc.model.evaluate import evaluate
 from compartc.sbml.maths import truth
 from compartc.sbml.quantities import TIME, Quantities
 
-_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
-
 
 class _Event(NamedTuple):
     element: Any
@@ -24,7 +22,7 @@ class _Event(NamedTuple):
             return None
         (left, right), relation = self.condition.operands, self.condition.relation
         left, right, relation = (
-            (right, left, _MIRRORED[relation]) if right == TIME else (left, right, relation)
+            (right, left, ex.MIRRORED[relation]) if right == TIME else (left, right, relation)
         )
         is_timed = (
             left == TIME and ex.is_literal(right) and relation in (">", ">=", "==") and evaluate(right) > 0

@@ -17,7 +17,7 @@ from compartc.analysis.claims import Verdict, Verifier
 from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
 from compartc.diagnostics import CompartcError, error
-from compartc.files import writing
+from compartc.files import write_bytes, writing
 from compartc.model.graph import Claim, Graph
 from compartc.model.overrides import with_values
 from compartc.report import style
@@ -180,8 +180,7 @@ def _html(page: Page, template: str, heading: dict[str, Marked]) -> str:
 
 def _write_html(page: Page, heading: dict[str, Marked], path: Path) -> None:
     text = _html(page, "report.html.j2", heading)
-    with writing(path) as stream:
-        stream.write(text.encode())
+    write_bytes(path, text.encode())
 
 
 def _write_tex(page: Page, heading: dict[str, Marked], path: Path) -> None:
