@@ -13,6 +13,7 @@ from compartc.cli.app import app
 
 FOLDER = ROOT / "tests/released"
 EXPECTED = json.loads((FOLDER / "results.json").read_text())
+PINNED = {line for file in FOLDER.glob("interface*.txt") for line in file.read_text().splitlines()}
 WITH_JSON = [
     "list",
     "check sv1v2eir",
@@ -99,16 +100,14 @@ def command_interface(cli):
 
 def test_the_interface_is_the_pinned_one(cli):
     found = {*python_interface(), *command_interface(cli)}
-    pinned = set((FOLDER / "interface.txt").read_text().splitlines())
-    assert sorted(pinned - found) == [], "this would break programs"
-    assert sorted(found - pinned) == [], "document these, and add them to interface.txt"
+    assert sorted(PINNED - found) == [], "this would break programs"
+    assert sorted(found - PINNED) == [], "document these, and pin them in a new interface_*.txt"
 
 
 def test_all_that_is_pinned_is_documented():
     words = set(re.findall(r"[\w-]+", "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))))
-    lines = (FOLDER / "interface.txt").read_text().splitlines()
     names = {
-        re.sub(r"=.*|\(?\)$", "", line).replace("(", " ").replace(".", " ").split()[-1] for line in lines
+        re.sub(r"=.*|\(?\)$", "", line).replace("(", " ").replace(".", " ").split()[-1] for line in PINNED
     }
     assert sorted(names - words) == []
 
