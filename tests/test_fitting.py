@@ -109,6 +109,52 @@ def test_intervals_of_estimates_at_an_edge(school):
     assert 10 < fit.intervals["k"][0] < 1e4 < fit.intervals["k"][1]
 
 
+EARLY = """
+time 0 to 11
+param N = 1.4e9, beta = 0.001, gamma = 0.4
+compartments S = N - 45, I = 45, R
+S -> I : beta * S * I
+I -> R @ gamma
+"""
+EARLY_CASES = {"t": np.arange(12), "I": [45, 69, 101, 165, 228, 391, 517, 922, 1178, 2160, 2704, 5024]}
+
+
+def test_python_and_the_command_agree_from_a_guess_of_the_wrong_size(cli, tmp_path):
+    (tmp_path / "early.comp").write_text(EARLY)
+    pd.DataFrame(EARLY_CASES).to_csv("early.csv", index=False)
+    fit = compartc.load("early.comp").fit("early.csv", ["beta"])
+    before = dict(fit.parameters)
+    assert fit.estimates["beta"] == pytest.approx(5.88679e-10, rel=1e-5, abs=0)
+    assert fit.to_dict() == json.loads(
+        cli("fit", "early.comp", "early.csv", "--estimate", "beta", "--json")[1]
+    )
+    assert fit.parameters == fit.estimates == before
+
+
+@pytest.mark.parametrize("least_squares", [False, True])
+@pytest.mark.parametrize("estimate", [["a", "b"], {"a": (0, 1e16), "b": (0, 1e13)}])
+def test_estimates_of_any_size(least_squares, estimate):
+    """Both guesses are 1, in units that make the right values tiny or huge."""
+    model = compartc.loads(
+        "time 0 to 10 discrete\nparam a = 1, b = 1, unit_a = 1, unit_b = 1\ncompartments X = a / unit_a\n"
+        "X -> @ 1 - exp(-b / unit_b)\nobserve y ~ poisson(X)"
+    )
+    t = np.arange(1.0, 11)
+    y = np.random.default_rng(0).poisson(300 * np.exp(-0.3 * t))
+
+    def cost(values):
+        mean = values[0] * np.exp(-values[1] * t)
+        return ((y - mean) ** 2).sum() if least_squares else -stats.poisson.logpmf(y, mean).sum()
+
+    expected = optimize.minimize(cost, [300, 0.3], method="Nelder-Mead", options={"xatol": 1e-7}).x
+    for units in ([1e-15, 1e12], [1e12, 1e-15], [1e-6, 1e-9]):
+        params = dict(zip(["unit_a", "unit_b"], units, strict=True))
+        fit = model.fit(
+            {"t": t, "y": y}, estimate, params, least_squares=least_squares, backend="numpy", starts=2
+        )
+        assert_allclose(list(fit.estimates.values()), expected * units, rtol=1e-4)
+
+
 def test_a_first_guess_that_means_never():
     model = compartc.loads(
         "time 0 to 20 discrete\nparam day = 1e9\ncompartments X\n-> X : min(max(t - day, 0), 1)"

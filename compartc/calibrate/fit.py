@@ -11,7 +11,8 @@ from compartc.calibrate.climb import Summit, climb
 from compartc.calibrate.columns import Data
 from compartc.calibrate.likelihood import NUDGE, Likelihood, Shape
 from compartc.calibrate.prediction import Prediction
-from compartc.calibrate.profile import Ends, profile
+from compartc.calibrate.profile import Ends, covariance, profile
+from compartc.calibrate.scouting import scout
 from compartc.calibrate.series import compare
 from compartc.calibrate.unknowns import Unknowns
 from compartc.diagnostics import CompartcError, Diagnostic, error
@@ -26,6 +27,8 @@ from compartc.uncertainty.ranges import Vary
 _TRIED_FOR_EACH_START, _ROUGH_RTOL = 32, 1e-5
 # R0 is profiled in coordinates like those of the parameters.
 _R0_SCALE = 1e-3
+# How often a search begins again from a better point, and the gain in log-likelihood that is worth it.
+_MOST_ROUNDS, _WORTHWHILE = 6, 0.01
 
 
 class Search(NamedTuple):
@@ -62,43 +65,66 @@ class Fitted:
             },
         )
         self._fit()
-        if (guess := self._far_better()) is not None:
-            self._fit_from(guess)
+        for _ in range(_MOST_ROUNDS):
+            if (centre := self._better_centre()) is None:
+                break
+            self.unknowns.centre_on(*centre)
+            self._fit()
+        if not np.isfinite(self.log_likelihood):
+            hint = (
+                "each `sd` and `k` must be positive, and each `p` between 0 and "
+                "1; check the ranges and the first guesses"
+            )
+            raise CompartcError(
+                *filter(None, [self.likelihood.failure]),
+                Diagnostic("E601", "no start has a finite likelihood", hint),
+            )
 
-    def _fit_from(self, guess: Vector) -> None:
-        for name in ("_ends", "intervals", "r0", "r0_interval", "prediction", "warnings"):
-            self.__dict__.pop(name, None)
-        self.unknowns.centre_on(guess)
-        self._fit()
-
-    def _far_better(self) -> Vector | None:
-        """A value without effect, such as a time after the data, may have one at another size."""
-        if not (is_idle := self._top.curvature[0].diagonal() == 0).any():
+    @np.errstate(all="ignore")
+    def _better_centre(self) -> tuple[Vector, Vector] | None:
+        """Values to search from again, and their usual sizes. A clear summit is spared the costly checks."""
+        unknowns, curvature = self.unknowns, self._top.curvature[0]
+        usual = unknowns.sizes_at(self._best, curvature)
+        is_coarse = usual < 1e-3 * unknowns.usual
+        is_finite = np.isfinite(self.log_likelihood)
+        if is_finite and self.prediction.is_exact:
             return None
-        sizes = 10 ** np.random.default_rng(self._seed).uniform(-4, 6, (512, len(is_idle)))
-        values = np.clip(np.where(is_idle, sizes, self.values), self.unknowns.low, self.unknowns.high)
-        heights = self.likelihood.heights(values)
-        return values[heights.argmax()] if heights.max() > self.log_likelihood + 0.01 else None
+        is_sharp = (
+            self._has_settled and not self._at_bound.any() and covariance(curvature, 1.0).max() < 0.1**2
+        )
+        if is_sharp and self.prediction.is_close:
+            return (self.values, usual) if is_coarse.any() else None
+        exact, rough = self._likelihoods[self._meaning]
+        values, sizes, height = scout(exact, rough, self.values, self._starts, self._seed)
+        if height > self.log_likelihood + _WORTHWHILE:
+            return values, sizes
+        if is_coarse.any():
+            return self.values, usual
+        if is_finite and self._ends.highest[1] > self.log_likelihood + _WORTHWHILE:
+            point = self._ends.highest[0]
+            curvature = exact.shape(point[None]).curvature[0]
+            return unknowns.values(point), unknowns.sizes_at(point, curvature)
+        return None
 
     def improve(self) -> None:
-        """Goes on from a better point, if the intervals turn one up."""
-        for _ in range(3):
-            if self._ends.highest[1] > self.log_likelihood + 0.01 and not self.prediction.is_exact:
-                self._fit_from(self.unknowns.values(self._ends.highest[0]))
+        """Nothing is left to do: the constructor finds the optimum."""
 
     def _fit(self) -> None:
+        for name in ("_ends", "prediction"):
+            self.__dict__.pop(name, None)
         fits = {
             x: (exact, self._search(exact, rough, self._starts))
             for x, (exact, rough) in self._likelihoods.items()
         }
         self._warnings = list(self._data_warnings)
         heights = {meaning: float(summit.shape.height.max()) for meaning, (_, summit) in fits.items()}
-        self.likelihood, summit = fits[chosen := max(heights, key=heights.__getitem__)]
+        self._meaning = max(heights, key=heights.__getitem__)
+        self.likelihood, summit = fits[self._meaning]
         if len(fits) > 1:
             told = ", ".join(f"{height:.6g} for `{meaning}`" for meaning, height in heights.items())
             message = (
                 "the rows have gaps, so it is open what time a count covers: "
-                f"`{chosen}` fits best (log-likelihood {told})"
+                f"`{self._meaning}` fits best (log-likelihood {told})"
             )
             hint = (
                 "give `--period previous` if a count is all since the row before, "
@@ -115,17 +141,7 @@ class Fitted:
         heights = screen.heights(self.unknowns.values(points))
         order = np.argsort(-heights, kind="stable")
         chosen = points[[0, *order[order != 0][: starts - 1]]]
-        summit = climb(lambda x, _: likelihood.shape(x), chosen, self.unknowns.box, 1e-11, are_rivals=True)
-        if not np.isfinite(summit.shape.height).any():
-            hint = (
-                "each `sd` and `k` must be positive, and each `p` between 0 and "
-                "1; check the ranges and the first guesses"
-            )
-            raise CompartcError(
-                *filter(None, [likelihood.failure]),
-                Diagnostic("E601", "no start has a finite likelihood", hint),
-            )
-        return summit
+        return climb(lambda x, _: likelihood.shape(x), chosen, self.unknowns.box, 1e-11, are_rivals=True)
 
     def _settle(self, summit: Summit) -> None:
         k, unknowns = int(summit.shape.height.argmax()), self.unknowns
@@ -283,7 +299,7 @@ class Fitted:
             found.append(
                 Diagnostic("W602", message, "fix some parameters from other knowledge, or give more data")
             )
-        if ends.highest[1] > self.log_likelihood + 0.01 and not self.prediction.is_exact:
+        if ends.highest[1] > self.log_likelihood + _WORTHWHILE and not self.prediction.is_exact:
             better = ", ".join(
                 f"{x}={v:.6g}" for x, v in zip(names, self.unknowns.values(ends.highest[0]), strict=True)
             )

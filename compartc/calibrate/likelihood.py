@@ -1,5 +1,6 @@
 """The likelihood of data, with its slope and curvature, at many points in one ensemble."""
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -62,22 +63,27 @@ class Likelihood:
             slice(end - len(some) + (item.began is not None), end, 1 + (item.began is not None))
             for item, some, end in zip(series, wanted, np.cumsum(list(map(len, wanted))), strict=True)
         ]
-        self._job = RowsJob(runner, options._replace(times=times))
-        self._most_members = max(_MOST_HELD // (self._job.width + len(self._picks)) // LANES, 1) * LANES
+        self.job = RowsJob(runner, options._replace(times=times))
+        self._most_members = max(_MOST_HELD // (self.job.width + len(self._picks)) // LANES, 1) * LANES
         self.failure: Diagnostic | None = None
+
+    def copy(self, unknowns: Unknowns | None = None, job: RowsJob | None = None) -> "Likelihood":
+        other = copy.copy(self)
+        other.unknowns, other.job = unknowns or self.unknowns, job or self.job
+        return other
 
     def at_times(self, times: Sequence[Vector]) -> "Likelihood":
         """For the model's values at other times than the data's."""
         series = [dataclasses.replace(item, t=t) for item, t in zip(self.series, times, strict=True)]
-        return Likelihood(self._job.runner, self._job.options, self.unknowns, series, self.is_squares)
+        return Likelihood(self.job.runner, self.job.options, self.unknowns, series, self.is_squares)
 
     def family(self, series: Series) -> Family:
         return FAMILIES["normal" if self.is_squares else series.family]
 
     def _formulas(self, values: Vector) -> Arguments:
-        batch = self._job(Task(0, len(values), self.unknowns.for_members(values)), _NEVER)
+        batch = self.job(Task(0, len(values), self.unknowns.for_members(values)), _NEVER)
         self.failure = batch.faults[FAILED][1] if FAILED in batch.faults else self.failure
-        outputs = list(self._job.outputs(batch.columns, batch.outcomes, self._picks).values())
+        outputs = list(self.job.outputs(batch.columns, batch.outcomes, self._picks).values())
         return [
             tuple(
                 outputs[k].reshape(len(values), len(self._picks), -1)[:, span, item.stratum]

@@ -108,10 +108,24 @@ class Prediction:
                 "W605", message, "fit new counts, not cumulative ones; or the model misses the curve's shape"
             )
 
+    @cached_property
+    def _fitted(self) -> list[tuple[Vector, Vector]]:
+        """For each series, the data and the fitted values."""
+        likelihood = self._likelihood
+        pairs = zip(likelihood.series, likelihood.arguments(self._values[None]), strict=True)
+        return [(item.values, likelihood.family(item).centre(*x)[0]) for item, x in pairs]
+
     @property
     def is_exact(self) -> bool:
         """Whether the residuals are the solver's own errors."""
+        observed, fitted = np.hstack(self._fitted)
         return (
-            self._likelihood.is_squares
-            and np.abs(self.table["residual"]).max() <= 1e-6 * np.abs(self.table["observed"]).max()
+            self._likelihood.is_squares and np.abs(observed - fitted).max() <= 1e-6 * np.abs(observed).max()
+        )
+
+    @property
+    def is_close(self) -> bool:
+        """Whether it explains nine tenths of the variance of each series."""
+        return all(
+            np.mean((observed - fitted) ** 2) < 0.1 * observed.var() for observed, fitted in self._fitted
         )

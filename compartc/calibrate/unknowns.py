@@ -1,5 +1,6 @@
 """The values that are estimated, and the coordinates in which they are searched for."""
 
+import copy
 import functools
 from collections.abc import Mapping
 from typing import Any
@@ -15,6 +16,8 @@ from compartc.uncertainty.ranges import Vary, only_ranges, read_varied
 
 # Where there is no range: how far from the first guess the starts are spread, and how far a search may go.
 _SPREAD, _FURTHEST = 30.0, 1e9
+# The sizes between which a search over all sizes moves.
+_LEAST, _GREATEST = 1e-24, 1e24
 
 
 class Unknowns:
@@ -57,18 +60,27 @@ class Unknowns:
             )
         self.low, self.high = np.transpose(bounds)
         self._is_ranged = np.isfinite(self.high - self.low)
-        self.centre_on(np.array(guesses))
+        self.guess = np.clip(guesses, self.low, self.high)
+        otherwise = np.where(self._is_ranged, (self.high - self.low) / 10, 1.0)
+        self.centre_on(self.guess, np.where(self.guess, np.abs(self.guess), otherwise))
 
-    def centre_on(self, guess: Vector) -> None:
-        self.guess = np.clip(guess, self.low, self.high)
-        self._usual = np.where(
-            self.guess, np.abs(self.guess), np.where(self._is_ranged, (self.high - self.low) / 10, 1.0)
-        )
-        self._scale = 1e-3 * self._usual
+    def centre_on(self, start: Vector, usual: Vector, furthest: float = _FURTHEST) -> None:
+        self._start, self.usual, self._scale = start, usual, 1e-3 * usual
         ends = np.array([self.low, self.high])
-        self.box = self.coordinates(
-            np.where(np.isfinite(ends), ends, np.sign(ends) * _FURTHEST * self._usual)
-        )
+        self.box = self.coordinates(np.where(np.isfinite(ends), ends, np.sign(ends) * furthest * usual))
+
+    def over_all_sizes(self) -> "Unknowns":
+        """With coordinates that are logarithms throughout."""
+        wide = copy.copy(self)
+        wide.centre_on(self.guess, np.full(len(self.names), _LEAST), _GREATEST / _LEAST)
+        return wide
+
+    @np.errstate(divide="ignore")
+    def sizes_at(self, point: Vector, curvature: Vector) -> Vector:
+        """The usual sizes that suit a summit. A value that is lost in its own error has the error's size."""
+        sizes = np.abs(self.values(point))
+        errors = np.hypot(sizes, self._scale) / np.sqrt(curvature.diagonal())
+        return np.where(errors < 10 * sizes, np.maximum(sizes, errors), np.minimum(errors, self.usual))
 
     def coordinates(self, values: Any) -> Vector:
         return np.arcsinh(values / self._scale)
@@ -80,18 +92,18 @@ class Unknowns:
         return self._settable.for_each(dict(zip(self.names, values.T, strict=True)), self._base)
 
     def spread(self, count: int, seed: int) -> Vector:
-        """Coordinates to start from: the guess, and a Latin hypercube that is half even and half
+        """Coordinates to start from: the centre, and a Latin hypercube that is half even and half
         logarithmic.
         """
         shares = _hypercube(count, len(self.names), seed)
-        low = np.where(self._is_ranged, self.low, np.where(self.low < 0, -_SPREAD, 1 / _SPREAD) * self._usual)
-        high = np.where(self._is_ranged, self.high, _SPREAD * self._usual)
-        ends = self.coordinates(np.array([np.where(low == 0, self._usual / _SPREAD, low), high]))
+        low = np.where(self._is_ranged, self.low, np.where(self.low < 0, -_SPREAD, 1 / _SPREAD) * self.usual)
+        high = np.where(self._is_ranged, self.high, _SPREAD * self.usual)
+        ends = self.coordinates(np.array([np.where(low == 0, self.usual / _SPREAD, low), high]))
         points = ends[0] + shares * (ends[1] - ends[0])
         points[::2] = np.where(
             self._is_ranged, self.coordinates(low + shares[::2] * (high - low)), points[::2]
         )
-        points[0] = self.coordinates(self.guess)
+        points[0] = self.coordinates(self._start)
         return points
 
 
