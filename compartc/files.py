@@ -7,7 +7,7 @@ import shutil
 import unicodedata
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import IO
+from typing import IO, NamedTuple
 
 from compartc.diagnostics import error
 from compartc.spelling import did_you_mean
@@ -22,6 +22,29 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+class File(NamedTuple):
+    """A file as it was when it was read."""
+
+    path: Path
+    data: bytes
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+
+class Snapshot:
+    """The files of a folder, each read once, so that all that is made from them agrees."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._files: dict[Path, File] = {}
+
+    def read(self, name: str) -> File:
+        if (path := self.folder / name) not in self._files:
+            self._files.setdefault(path, File(path, read_bytes(path)))
+        return self._files[path]
 
 
 def read_bytes(path: Path) -> bytes:

@@ -6,11 +6,12 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
-from compartc.cli import analysing, calibrating, exploring, planning, running, sharing, specs
+from compartc.cli import analysing, cache, calibrating, exploring, planning, running, sharing, specs
 from compartc.cli.console import report, say
 from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic
 from compartc.version import VERSION
@@ -45,6 +46,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "diagram": sharing.diagram,
     "import": sharing.import_model,
     "export": sharing.export,
+    "cache": cache.show_cache,
 }
 _OTHER_NAMES = {
     "simulate": "run",
@@ -54,8 +56,20 @@ _OTHER_NAMES = {
     "R0": "analyze",
     "format": "fmt",
 }
+
+
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        try:
+            return super().parse_args(ctx, args)
+        except typer.BadParameter as failure:
+            # Typer checks values with pydantic, and passes on its label for the kind of error.
+            failure.message = failure.message.removeprefix("Value error, ")
+            raise
+
+
 for _name, _command in _COMMANDS.items():
-    app.command(_name)(_command)
+    app.command(_name, cls=_Command)(_command)
 
 
 def _show_version(asked: bool) -> None:

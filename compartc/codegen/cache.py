@@ -5,6 +5,7 @@ import functools
 import hashlib
 import json
 import os
+import re
 import sys
 import threading
 import types
@@ -12,9 +13,16 @@ from pathlib import Path
 from typing import Any
 
 from compartc import resources
+from compartc.codegen import eviction
+from compartc.diagnostics import error
 from compartc.files import replacing
 
 _LOADING = threading.Lock()
+_SOURCE = re.compile(r"\w[\w.]*\.(py|lark|j2)")
+_DEFAULT_LIMIT = "500MB"
+_UNITS = {"b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9, "tb": 10**12}
+# For each folder, how many more bytes this process may store before it measures the folder again.
+_allowances: dict[Path, int] = {}
 
 
 def folder() -> Path:
@@ -23,6 +31,17 @@ def folder() -> Path:
     import platformdirs
 
     return platformdirs.user_cache_path("compartc", appauthor=False)
+
+
+def limit() -> int:
+    """In bytes."""
+    text = os.environ.get("COMPARTC_CACHE_LIMIT", "").strip() or _DEFAULT_LIMIT
+    if text == "0":
+        return 0
+    if not (found := re.fullmatch(r"(\d{1,15}(?:\.\d+)?) *([kmgt]?b)", text.lower())):
+        hint = "give a size in B, kB, MB, GB or TB, such as `200MB`; or unset it"
+        raise error("E505", f"the environment variable COMPARTC_CACHE_LIMIT is `{text}`", hint)
+    return round(float(found[1]) * _UNITS[found[2]])
 
 
 def digest(*parts: str | bytes) -> str:
@@ -35,17 +54,26 @@ def digest(*parts: str | bytes) -> str:
 
 @functools.cache
 def compiler_digest() -> str:
-    """Changes whenever the compiler's own source or templates do."""
-    sources = [*resources.PACKAGE.rglob("*.py"), *resources.PACKAGE.rglob("*.lark")]
-    return digest(*(path.read_bytes() for path in sorted([*sources, *resources.TEMPLATES.rglob("*.j2")])))
+    """Changes with the compiler's source and templates, but not with their place or their line ends."""
+    sources: dict[str, Path] = {}
+    for label, root in (("package", resources.PACKAGE), ("templates", resources.TEMPLATES)):
+        for parent, folders, names in os.walk(root):
+            here = Path(parent)
+            folders[:] = [x for x in folders if x.isidentifier() and here / x != resources.TEMPLATES]
+            place = (label, *here.relative_to(root).parts)
+            sources |= {"/".join((*place, x)): here / x for x in names if _SOURCE.fullmatch(x)}
+    return digest(
+        *(x for name in sorted(sources) for x in (name, sources[name].read_bytes().replace(b"\r", b"")))
+    )
 
 
 def read(key: str) -> Any:
     """The entry stored under `key`, or None."""
     try:
-        seal, _, text = (folder() / "entries" / key).read_bytes().partition(b"\n")
+        seal, _, text = (path := folder() / "entries" / key).read_bytes().partition(b"\n")
     except OSError:
         return None
+    _note_use(path)
     return json.loads(text) if seal == digest(key, text).encode() else None
 
 
@@ -73,10 +101,11 @@ def import_module(source: str) -> types.ModuleType:
     path = _module_path(name)
     if read_module(name) is None:
         _write(path, source.encode())
+    _note_use(path.parent)  # not the file, whose time tells Numba whether its machine code is stale
     with _LOADING:
         if name not in sys.modules:
             module = sys.modules[name] = types.ModuleType(name)
-            module.__file__ = str(path)
+            module.__dict__.update(__file__=str(path), _on_save=_note_stored)
             try:
                 exec(compile(source, path, "exec"), module.__dict__)
             except BaseException:
@@ -100,3 +129,18 @@ def _write(path: Path, data: bytes) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as stream:
             stream.write(data)
+        _note_stored(len(data))
+
+
+def _note_use(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        os.utime(path)
+
+
+def _note_stored(size: int) -> None:
+    """Measuring takes a while, so it is done at the first write, and after each hundredth of the limit."""
+    home, most = folder(), limit()
+    _allowances[home] = min(_allowances.get(home, 0), most // 100) - size
+    if _allowances[home] < 0:
+        eviction.trim(home, most)
+        _allowances[home] = most // 100

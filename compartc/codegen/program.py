@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from compartc.codegen import cache
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, Place, Source, Span
-from compartc.files import read_bytes
+from compartc.files import Snapshot
 
 if TYPE_CHECKING:
     from compartc.model.graph import Graph
@@ -27,21 +27,24 @@ class Compiled(NamedTuple):
 
 
 class Program:
-    """One spec, perhaps under a scenario that changes its formulas."""
+    """One spec and its data as they were when loaded, perhaps under a scenario that changes its formulas."""
 
-    def __init__(self, source: Source, folder: Path, scenario: str | None = None) -> None:
-        self.source, self.folder, self.scenario = source, folder, scenario
+    def __init__(self, source: Source, folder: Path | Snapshot, scenario: str | None = None) -> None:
+        self._files = folder if isinstance(folder, Snapshot) else Snapshot(folder)
+        self.source, self.folder, self.scenario = source, self._files.folder, scenario
         self._spec_key = cache.digest(cache.compiler_digest(), source.name, source.text, repr(scenario))
         self._compiled: dict[tuple[str, bool, str], Compiled] = {}
+        cache.limit()  # a bad one is refused whether or not anything is stored
         entry = cache.read(self._spec_key)
         if entry and entry["data"] == self._data_digest(entry["outline"]["files"]):
             self.outline, self._data = Outline.from_entry(entry["outline"]), entry["data"]
         else:
             self.outline = Outline.of(*self._checked)
+            self._data = self._data_digest(self.outline.files)
             cache.write(self._spec_key, {"outline": self.outline.to_entry(), "data": self._data})
 
     def __getstate__(self) -> dict[str, Any]:
-        """The graph holds the data of the spec's files, so a copy elsewhere reads none."""
+        """It holds the data of the spec's files, so a copy elsewhere reads none."""
         return {"_checked": self._checked, **self.__dict__, "_compiled": {}}
 
     @functools.cached_property
@@ -49,13 +52,16 @@ class Program:
         from compartc.model.build import build_graph
         from compartc.model.overrides import under_scenario
 
-        graph, warnings = build_graph(self.source, self.folder)
-        self._data = self._data_digest(list(graph.files))
+        graph, warnings = build_graph(self.source, self._files)
         return graph if self.scenario is None else under_scenario(graph, self.scenario), warnings
 
     @property
     def graph(self) -> Graph:
         return self._checked[0]
+
+    def under(self, scenario: str) -> Program:
+        """The same spec and data, under a scenario that holds a formula."""
+        return Program(self.source, self._files, scenario)
 
     def derived(self, label: str, graph: Graph) -> Program:
         """The program of a graph that was made from this one's. `label` says how."""
@@ -93,6 +99,6 @@ class Program:
 
     def _data_digest(self, files: list[str]) -> str:
         try:
-            return cache.digest(*(read_bytes(self.folder / file) for file in files))
+            return cache.digest(*(self._files.read(file).data for file in files))
         except CompartcError:
             return ""  # checking the spec will say which file, and where it is named

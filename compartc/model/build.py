@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from compartc.diagnostics import Diagnostic, Findings, Source, Span
+from compartc.files import Snapshot
 from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.language.parser import Spec, parse_spec
@@ -44,10 +45,10 @@ _KINDS = {
 }
 
 
-def build_graph(source: Source, folder: Path) -> tuple[g.Graph, tuple[Diagnostic, ...]]:
-    """The graph and its warnings. Files that the spec reads are relative to `folder`."""
+def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnostic, ...]]:
+    """The graph and its warnings."""
     findings = Findings(source)
-    builder = _Builder(parse_spec(findings), findings, folder)
+    builder = _Builder(parse_spec(findings), findings, files)
     graph = builder.graph()
     equations = check_equations(builder.scope, builder.all(st.Equation), graph.flows)
     if graph.axes:  # values need sound shapes
@@ -64,8 +65,8 @@ def build_graph(source: Source, folder: Path) -> tuple[g.Graph, tuple[Diagnostic
 
 
 class _Builder:
-    def __init__(self, spec: Spec, findings: Findings, folder: Path) -> None:
-        self.spec, self.findings, self.data = spec, findings, DataFiles(folder, findings)
+    def __init__(self, spec: Spec, findings: Findings, files: Snapshot) -> None:
+        self.spec, self.findings, self.data = spec, findings, DataFiles(files, findings)
         self.clock = build_clock(self._only(st.Time, "time"), findings)
         self.declared = self._declarations()
         kinds = {name: _KINDS[type(declaration)] for name, declaration in self.declared.items()}

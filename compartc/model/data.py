@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from compartc.diagnostics import CompartcError, Findings
+from compartc.files import Snapshot
 from compartc.language import expressions as ex
 from compartc.tables.conventions import CHOICES, Conventions
 
@@ -12,12 +13,12 @@ T = TypeVar("T")
 
 
 class DataFiles:
-    def __init__(self, folder: Path, findings: Findings) -> None:
-        self.folder, self.findings = folder, findings
+    def __init__(self, files: Snapshot | Path, findings: Findings) -> None:
+        self._files, self.findings = files if isinstance(files, Snapshot) else Snapshot(files), findings
         self.names: dict[str, None] = {}
 
     def read(self, call: ex.Expr, reader: Callable[..., T], needs_column: bool = True) -> T | None:
-        """`reader(path, column, conventions)`, or None after an error.
+        """`reader(file, column, conventions)`, or None after an error.
 
         One without a place is put at the call.
         """
@@ -35,7 +36,7 @@ class DataFiles:
         file, column = texts[0], texts[1] if texts[1:] else None
         self.names[file] = None
         try:
-            return reader(self.folder / file, column, Conventions(**settled, origin="spec"))
+            return reader(self._files.read(file), column, Conventions(**settled, origin="spec"))
         except CompartcError as failure:
             for found in failure.diagnostics:
                 if found.place:

@@ -2,8 +2,7 @@
 
 import contextlib
 import textwrap
-import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +13,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from compartc.diagnostics import printable
+from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.files import writing
 
 # Okabe and Ito's palette, which stays distinct with any common colour blindness.
@@ -88,12 +88,9 @@ def abridge(axis: Axis) -> None:
         )
 
 
-@contextlib.contextmanager
-def any_letters() -> Iterator[None]:
+def any_letters() -> contextlib.AbstractContextManager[None]:
     """A letter that the font lacks is drawn as a box, which says so well enough."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")
-        yield
+    return ignoring_warnings("Glyph .* missing from")
 
 
 def side_legend(ax: Axes) -> None:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import error
+from compartc.files import File
 from compartc.spelling import canonical, did_you_mean, listed
 from compartc.tables.conventions import Conventions
 from compartc.tables.numbers import is_ambiguous, is_number, read_number
@@ -22,9 +22,9 @@ class Axis(NamedTuple):
     labels: Sequence[str]
 
 
-def read_labels(path: Path, title: str, conventions: Conventions) -> list[str]:
+def read_labels(file: File, title: str, conventions: Conventions) -> list[str]:
     """The distinct values of a column, in the order in which they first stand."""
-    table = read_table(path, conventions, [title])
+    table = read_table(file, conventions, [title])
     column = table.column(title)
     if not table.rows:
         raise table.fault(table.header, column, "the table has no rows", "give a row for each label")
@@ -44,12 +44,12 @@ def read_labels(path: Path, title: str, conventions: Conventions) -> list[str]:
 
 
 def read_array(
-    path: Path, title: str | None, conventions: Conventions, axes: Sequence[Axis]
+    file: File, title: str | None, conventions: Conventions, axes: Sequence[Axis]
 ) -> NDArray[np.float64]:
     # A grid's header holds the labels of its columns, but so does each row's first cell if the axes are
     # alike.
     wanted = [title] if title else [x for x in axes[-1].labels if len(axes) == 2 and not is_number(x)]
-    table = read_table(path, conventions, wanted if title or len(wanted) > 1 else [], least=1 if title else 2)
+    table = read_table(file, conventions, wanted if title or len(wanted) > 1 else [], least=1 if title else 2)
     if title is not None:
         return _from_column(table, table.column(title), axes)
     if len(axes) > 2:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from compartc.diagnostics import CompartcError, Place, error
+from compartc.files import File, read_bytes
 from compartc.spelling import canonical, did_you_mean, listed
 from compartc.tables import dates, numbers
 from compartc.tables.conventions import Conventions
@@ -196,9 +197,12 @@ class Table:
 
 
 def read_table(data: Any, conventions: Conventions, wanted: Iterable[str], least: int = 1) -> Table:
-    """`data` is a path, or columns in memory. The header is known by holding `least` of `wanted`."""
-    is_file, titles = isinstance(data, str | os.PathLike), set(map(loosely, wanted))
-    sheets = read_sheets(Path(data), conventions.checked()) if is_file else [from_columns(data)]
+    """`data` is a path, a `File` or columns in memory. The header is known by holding `least` of `wanted`."""
+    is_file, titles = isinstance(data, str | os.PathLike | File), set(map(loosely, wanted))
+    if is_file:
+        conventions.checked()
+        file = data if isinstance(data, File) else File(Path(data), read_bytes(Path(data)))
+    sheets = read_sheets(file, conventions) if is_file else [from_columns(data)]
     name = str(data) if is_file else sheets[0].name
     if conventions.sheet is not None:
         known = [sheet.title for sheet in sheets if sheet.title]

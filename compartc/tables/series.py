@@ -5,9 +5,9 @@ import itertools
 import math
 import re
 from collections.abc import Callable, Collection
-from pathlib import Path
 
 from compartc.diagnostics import error
+from compartc.files import File
 from compartc.tables import dates
 from compartc.tables.conventions import Conventions
 from compartc.tables.numbers import is_missing, is_number, read_number
@@ -31,14 +31,14 @@ def calendar_from(first_day: datetime.date | None, start: float) -> Calendar | N
 
 
 def read_series(
-    path: Path, title: str, conventions: Conventions, calendar: Calendar | None
+    file: File, title: str, conventions: Conventions, calendar: Calendar | None
 ) -> list[tuple[float, float]]:
     """(time, value) in order of time, without the rows that have no value."""
-    table = read_table(path, conventions, [title, *TIME_TITLES])
+    table = read_table(file, conventions, [title, *TIME_TITLES])
     column = table.column(title)
     rows = timed_rows(table, time_column(table, [column], calendar is not None), [column], calendar)
     if not (points := [(time, cells[0][1]) for time, cells in rows.items() if cells[0]]):
-        raise error("E503", f"column `{title}` of `{path}` holds no values", "fill it, or name another")
+        raise error("E503", f"column `{title}` of `{file}` holds no values", "fill it, or name another")
     return points
 
 

@@ -10,13 +10,13 @@ import io
 import itertools
 import numbers
 import re
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from compartc.diagnostics import error, required
-from compartc.files import decode, is_unicode, read_bytes, tidy
+from compartc.diagnostics.quiet import ignoring_warnings
+from compartc.files import File, decode, is_unicode, tidy
 from compartc.tables.conventions import Conventions
 from compartc.tables.numbers import Exact
 
@@ -42,8 +42,8 @@ class Sheet(NamedTuple):
     is_text: bool = True
 
 
-def read_sheets(path: Path, conventions: Conventions) -> list[Sheet]:
-    data = read_bytes(path)
+def read_sheets(file: File, conventions: Conventions) -> list[Sheet]:
+    path, data = file
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise error("E503", f"`{path}` is an old or locked workbook", "save it as .xlsx or .csv")
     if data.startswith(b"PK\x03\x04"):
@@ -119,7 +119,7 @@ def _from_workbook(path: Path, data: bytes) -> list[Sheet]:
         return {page.title: list(page.iter_rows(values_only=True)) for page in pages}
 
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             pages, formulas = values(data_only=True), values(data_only=False)
     except Exception:
         raise error(

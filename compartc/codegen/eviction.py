@@ -1,0 +1,69 @@
+"""What compartc has put in a cache folder, and its removal. The folder may hold a user's files as well."""
+
+import contextlib
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+_MODULE, _PARTIAL = "compartc_model_[0-9a-f]{32}", r"\.[0-9a-f]{12}\.partial"
+_SOURCE, _MACHINE_CODE = rf"{_MODULE}\.py|{_PARTIAL}", rf"{_MODULE}\..*\.nb[ci](\.tmp\.\w+)?"
+
+
+class Item(NamedTuple):
+    """An entry, or a module with its machine code."""
+
+    last_used: int
+    size: int
+    files: list[str]
+    # The innermost first.
+    folders: list[str]
+
+
+def items(folder: Path) -> Iterator[Item]:
+    """Another process may remove any of them at any time."""
+    for entry in _listed(folder / "entries", f"[0-9a-f]{{32}}|{_PARTIAL}"):
+        with contextlib.suppress(OSError):
+            if entry.is_file() and (entry.name.startswith(".") or _has_seal(entry)):
+                yield Item(entry.stat().st_mtime_ns, entry.stat().st_size, [entry.path], [])
+    for home in _listed(folder / "modules", _MODULE):
+        with contextlib.suppress(OSError):
+            inner = _listed(home, "__pycache__")
+            files = _listed(home, _SOURCE)
+            files += [x for some in inner for x in _listed(some, _MACHINE_CODE)]
+            if files:
+                last_used = max(x.stat().st_mtime_ns for x in (home, *files))
+                size = sum(x.stat().st_size for x in files)
+                yield Item(last_used, size, [x.path for x in files], [x.path for x in (*inner, home)])
+
+
+def trim(folder: Path, limit: int) -> None:
+    """Keeps what was used last, up to `limit` bytes."""
+    total = 0
+    for item in sorted(items(folder), reverse=True):
+        if item.size <= limit:  # one that can never fit pushes no others out
+            total += item.size
+        if max(total, item.size) > limit:
+            remove(item)
+
+
+def remove(item: Item) -> None:
+    for file in item.files:
+        with contextlib.suppress(OSError):
+            Path(file).unlink()
+    for folder in item.folders:
+        with contextlib.suppress(OSError):  # it stays if anything else is in it
+            Path(folder).rmdir()
+
+
+def _listed(folder: os.PathLike[str], pattern: str) -> list[os.DirEntry[str]]:
+    with contextlib.suppress(OSError), os.scandir(folder) as found:
+        return [x for x in found if re.fullmatch(pattern, x.name) and not x.is_symlink()]
+    return []
+
+
+def _has_seal(entry: os.DirEntry[str]) -> bool:
+    """Other programs name files by a hash too."""
+    with Path(entry).open("rb") as stream:
+        return bool(re.fullmatch(rb'[0-9a-f]{32}\n\{"', stream.read(35)))
