@@ -1,13 +1,20 @@
 """What the machine can do to a command."""
 
+import json
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
+import warnings
 
+import numpy as np
 import pytest
-from support import python, read_csv
+from support import module_of, python, read_csv
+
+import compartc
+from compartc.diagnostics.quiet import ignoring_warnings
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="these faults are made in Linux's ways")
 COMMAND = [sys.executable, "-m", "compartc"]
@@ -89,3 +96,53 @@ def test_a_spec_as_people_save_it(cli, tmp_path, encoding):
     text += 'input x = read("données.csv", "x")\r\n-> X : 3 × x\r\n'
     (folder / "modèle 1.comp").write_bytes(text.encode(encoding))
     assert read_csv(cli("run", folder / "modèle 1.comp")[1])["X"][-1] == pytest.approx(601)
+
+
+def test_threads_leave_the_warning_filters_alone():
+    model, members = compartc.load("sir"), {"beta": np.linspace(0.2, 0.5, 4)}
+    module = module_of(model)
+    before = list(warnings.filters)
+    seen, rates = [], module._rates
+    module._rates = lambda *arguments: (seen.append(warnings.filters == before), rates(*arguments))[1]
+    module.simulate([0, 1], module.parameters(), method="stiff")
+    assert set(seen) == {True}
+    model.ensemble(members, backend="numpy", method="stiff", threads=2, until=5)
+    assert warnings.filters == before
+
+
+def test_a_silence_holds_for_its_own_thread_and_time():
+    has_begun, may_end = threading.Event(), threading.Event()
+
+    def other():
+        with ignoring_warnings():
+            warnings.warn("unheard", stacklevel=1)
+            has_begun.set()
+            may_end.wait()
+
+    with warnings.catch_warnings(record=True, action="always") as heard:
+        before = list(warnings.filters)
+        with ignoring_warnings("unheard"):
+            (thread := threading.Thread(target=other)).start()
+            has_begun.wait()
+            warnings.warn("unheard", stacklevel=1)
+            warnings.warn("heard", stacklevel=1)
+        may_end.set()
+        thread.join()
+        assert (warnings.filters, [str(x.message) for x in heard]) == (before, ["heard"])
+
+
+def test_a_bad_choice_is_told_plainly(cli):
+    code, _, err = cli("run", "sir", "--backend", "fast")
+    assert (code, "'--backend': 'fast' is not one of" in err) == (2, True)
+
+
+def test_checking_several_specs(cli, tmp_path):
+    (tmp_path / "bad.comp").write_text("compartments S = x")
+    (tmp_path / "idle.comp").write_text("compartments S = 1\nparam unused = 1\nS -> @ 1")
+    code, _, err = cli("check", "bad.comp", "idle.comp", "sir")
+    summaries = ["bad.comp: 1 error", "idle.comp: 0 errors, 1 warning", "sir: 0 errors, 0 warnings"]
+    assert (code, [x in err for x in summaries]) == (1, [True] * 3)
+    code, out, _ = cli("check", "idle.comp", "absent.comp", "bad.comp", "--json")
+    codes = {kind: [x["code"][0] for x in found] for kind, found in json.loads(out).items()}
+    assert (code, codes) == (1, {"errors": ["E", "E"], "warnings": ["W"]})
+    assert cli("check", "sir", "idle.comp")[0] == 0

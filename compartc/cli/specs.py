@@ -9,8 +9,8 @@ import typer
 
 from compartc import resources
 from compartc.cli.console import counted, report, say
-from compartc.cli.options import AsJson, Spec
-from compartc.diagnostics import CompartcError, Source, error
+from compartc.cli.options import AsJson
+from compartc.diagnostics import CompartcError, Diagnostic, Source, error
 from compartc.files import encoding_of, read_bytes, read_text, tidy, write_bytes
 from compartc.spelling import did_you_mean
 from compartc.tables.writer import to_json
@@ -64,27 +64,30 @@ def new(
     say(f"Edit it, then: compartc run {path}")
 
 
-def check(spec: Spec, as_json: AsJson = False) -> None:
-    """Report all of a spec's errors and warnings."""
+def check(
+    specs: Annotated[list[str], typer.Argument(metavar="SPEC...", help="Files, or names of shipped specs.")],
+    as_json: AsJson = False,
+) -> None:
+    """Report all the errors and warnings of specs."""
     from compartc.api.loading import load
 
-    try:
-        diagnostics = load(spec).warnings
-    except CompartcError as failure:
-        diagnostics = failure.diagnostics
-    errors = sum(found.severity == "error" for found in diagnostics)
+    found: list[Diagnostic] = []
+    for spec in specs:
+        try:
+            diagnostics = load(spec).warnings
+        except CompartcError as failure:
+            diagnostics = failure.diagnostics
+        found += diagnostics
+        if not as_json:
+            report(diagnostics)
+            errors = sum(x.severity == "error" for x in diagnostics)
+            say(f"{spec}: {counted(errors, 'error')}, {counted(len(diagnostics) - errors, 'warning')}")
+    kinds = {f"{kind}s": [x.to_dict() for x in found if x.severity == kind] for kind in ("error", "warning")}
     if as_json:
-        kinds = {
-            f"{kind}s": [d.to_dict() for d in diagnostics if d.severity == kind]
-            for kind in ("error", "warning")
-        }
         sys.stdout.write(to_json(kinds))
-    else:
-        report(diagnostics)
-        say(f"{spec}: {counted(errors, 'error')}, {counted(len(diagnostics) - errors, 'warning')}")
-        if diagnostics:
-            say(f"For more on a code: compartc explain {diagnostics[0].code}")
-    raise typer.Exit(1 if errors else 0)
+    elif found:
+        say(f"For more on a code: compartc explain {found[0].code}")
+    raise typer.Exit(1 if kinds["errors"] else 0)
 
 
 def fmt(
