@@ -2,11 +2,12 @@
 
 import random
 import re
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import sbml_suite
-from support import OUTSIDE, failure_of, outside
+from support import OUTSIDE, failure_of, graph_of, outside
 
 import compartc
 from compartc.resources import shipped_specs
@@ -128,6 +129,8 @@ MATH = '<math xmlns="http://www.w3.org/1998/Math/MathML"><cn>1</cn></math>'
         ("<sbml ", '<sbml xmlns:f="http://www.sbml.org/sbml/level3/version1/fbc/version2" ', "E702", "fbc"),
         ("<ci> twice </ci>", "<ci> thrice </ci>", "E701", "thrice"),
         ("</sbml>", "", "E701", "not valid"),
+        ("<sbml ", '<!DOCTYPE sbml [<!ENTITY a "b">]><sbml ', "E701", "intricate"),
+        ("<ci> twice </ci>", f"<apply><plus/>{'<pi/>' * 200_000}</apply>", "E701", "intricate"),
         ("<ci> twice </ci>", "<apply><minus/>" * 900 + "<cn>1</cn>" + "</apply>" * 900, "E701", "intricate"),
     ],
     ids=lambda value: value[:12],
@@ -148,3 +151,185 @@ def test_an_imported_spec_reads_well(cli, tmp_path):
     assert re.search(r"^I -> R : gamma \* I  as \w+$", text, re.MULTILINE)
     assert str(compartc.loads(text).analyze().r0.formula) == "beta/gamma"
     assert "did you mean `I`" in cli("import", "sir.xml", "--infected", "i")[2]
+
+
+def math_of(content):
+    return f'<math xmlns="http://www.w3.org/1998/Math/MathML">{content}</math>'
+
+
+def decay(coefficient="<cn>1</cn>", root="", first="", parameters="", last=""):
+    """Level 2. The amount of A is 5 exp(-coefficient t / 2)."""
+    return f"""<?xml version="1.0" encoding="UTF-8"?>
+    <sbml xmlns="http://www.sbml.org/sbml/level2/version4" level="2" version="4" {root}><model id="m">{first}
+    <listOfCompartments><compartment id="c" size="2"/></listOfCompartments>
+    <listOfSpecies><species id="A" compartment="c" initialAmount="5"/></listOfSpecies>
+    <listOfParameters><parameter id="x" value="0" constant="false"/>{parameters}</listOfParameters>{last}
+    <listOfReactions><reaction id="r"><listOfReactants><speciesReference species="A">
+    <stoichiometryMath>{math_of(coefficient)}</stoichiometryMath></speciesReference></listOfReactants>
+    <kineticLaw>{math_of("<ci>A</ci>")}</kineticLaw></reaction></listOfReactions>
+    </model></sbml>"""
+
+
+@pytest.fixture
+def imported(cli, tmp_path):
+    """The run of some SBML at t = 3, and what the import said."""
+
+    def run(text):
+        (tmp_path / "m.xml").write_text(text, encoding="utf-8")
+        status, spec, err = cli("import", "m.xml")
+        return None if status else compartc.loads(spec).simulate(times=[3], backend="numpy"), err
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "value"),
+    [
+        ('<cn type="rational">3<sep/>2</cn>', 1.5),
+        ('<cn type="rational"> 1 <sep/> -3 </cn>', -1 / 3),
+        ('<cn type="rational">30000000000<sep/>20000000000</cn>', 1.5),
+        ('<semantics><cn type="rational">3<sep/>2</cn><annotation>x</annotation></semantics>', 1.5),
+        ('<cn type="e-notation">1.5e-7<sep/>7</cn>', 1.5),
+        ('<cn type="integer" base="2">11</cn>', 3),
+        ("<cn>1<!-- <sep/> --><![CDATA[.5]]></cn>", 1.5),
+        ('<apply><times/><cn type="rational">3<sep/>4</cn><ci>c</ci></apply>', 1.5),
+    ],
+)
+def test_every_kind_of_coefficient(coefficient, value, imported):
+    assert imported(decay(coefficient))[0]["A"] == pytest.approx(5 * np.exp(-1.5 * value), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "number",
+    [
+        "<cn>1,5</cn>",
+        "<cn>0x10</cn>",
+        "<cn>1e999</cn>",
+        "<cn>3<sep/>2</cn>",
+        '<cn type="integer">1.5</cn>',
+        '<cn type="rational">3<sep/>0</cn>',
+        '<cn type="rational">3<sep/>2.5</cn>',
+        '<cn type="e-notation">1<sep/>0.5</cn>',
+    ],
+)
+def test_a_number_is_never_read_in_part(number, imported):
+    assert re.search(r"E701.*not a number.*\n.*m.xml:7:", imported(decay(number))[1])
+
+
+def test_a_denominator_is_never_dropped(imported):
+    text = re.sub('"A">\n.*</stoichiometryMath>', '"A" stoichiometry="3" denominator="2">', decay())
+    assert "E701" in imported(text)[1]
+
+
+@pytest.mark.parametrize(
+    "remark",
+    [
+        f"<!-- {'<br>' * 600} <!ENTITY -->",
+        f"<?tool {'<br>' * 600} ?>",
+        f"<notes><![CDATA[{'<br>' * 600}]]> no XHTML</notes>",
+        "<annotation>" + '<a b="x>y"/>' * 600 + "</annotation><annotation/>",
+        "<listOfUnitDefinitions/>",
+    ],
+    ids=lambda remark: remark[:8],
+)
+def test_what_bears_on_no_result_is_passed_over(remark, imported):
+    assert imported(decay(first=remark))[0]["A"] == pytest.approx(5 * np.exp(-1.5), rel=1e-6)
+
+
+@pytest.mark.parametrize("tag", ["_a", "é", 'a b="/>"'])
+@pytest.mark.parametrize("around", ["{}", "<annotation>{}</annotation>"])
+def test_deep_nesting_is_refused(tag, around, imported):
+    nest = f"<{tag}>" * 40_000 + f"</{tag.split()[0]}>" * 40_000
+    assert re.search("E701.*intricate", imported(decay(first=around.format(nest)))[1])
+
+
+TIME = '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">t</csymbol>'
+
+
+def function(name, body, annotation=""):
+    formula = math_of(f"<lambda><bvar><ci>a</ci></bvar>{body}</lambda>")
+    definition = f'<functionDefinition id="{name}">{annotation}{formula}</functionDefinition>'
+    return f"<listOfFunctionDefinitions>{definition}</listOfFunctionDefinitions>"
+
+
+def rule(name, argument):
+    formula = math_of(f"<apply><ci>{name}</ci><ci>{argument}</ci></apply>")
+    return f'<listOfRules><assignmentRule variable="x">{formula}</assignmentRule></listOfRules>'
+
+
+def test_level_2_with_the_packages_for_drawing(imported):
+    space = "http://www.sbml.org/sbml/level3/version1/{}/version1".format
+    root = " ".join(f'xmlns:{x}="{space(x)}" {x}:required="false"' for x in ("layout", "render"))
+    run, said = imported(decay(root=root))
+    assert run["A"] == pytest.approx(5 * np.exp(-1.5), rel=1e-6)
+    assert re.search("W701.*drawing", said)
+
+
+def test_a_function_that_stands_for_a_rate_of_change(imported):
+    meaning = '<annotation><symbols xmlns="urn:s" definition="http://en.wikipedia.org/wiki/Derivative"/></annotation>'
+    for name, annotation in (("rateOf", ""), ("slope", meaning)):
+        run, said = imported(decay(first=function(name, "<notanumber/>", annotation), last=rule(name, "A")))
+        assert run["x"] == pytest.approx(-1.25 * np.exp(-1.5), rel=1e-6)  # of the concentration
+        assert re.search("W701.*rate of change", said)
+    assert "E702" in imported(decay(first=function("f", "<notanumber/>"), last=rule("f", "A")))[1]
+    assert "E702" in imported(decay(first=function("rateOf", "<notanumber/>"), last=rule("rateOf", "r")))[1]
+
+
+def test_a_function_that_reads_the_time(imported):
+    scaled = function("f", f"<apply><times/><ci>a</ci>{TIME}</apply>")
+    assert imported(decay(first=scaled, last=rule("f", "c")))[0]["x"] == 6
+
+
+def test_the_suites_rates_of_change(suite):
+    cases = [case for case in suite if "symbols/rateOf" in max(case.glob("*.xml")).read_text()]
+    outcomes = [sbml_suite.semantic(case)[0] for case in cases]
+    assert "wrong" not in outcomes
+    assert outcomes.count("passed") >= 20
+
+
+@pytest.mark.parametrize(
+    ("delay", "is_zero"),
+    [
+        ("<cn>0</cn>", True),
+        ("<ci>none</ci>", True),
+        ("<apply><times/><cn>24</cn><ci>none</ci></apply>", True),
+        ("<ci>c</ci>", False),
+        ("<ci>x</ci>", False),  # 0 only until the event sets it
+        (f"<apply><gt/>{TIME}<cn>0</cn></apply>", False),
+        (f"<piecewise><piece><cn>1</cn><apply><gt/>{TIME}<cn>0</cn></apply></piece></piecewise>", False),
+    ],
+)
+def test_a_delay_is_read_only_if_it_is_always_zero(delay, is_zero, imported):
+    event = f"""<listOfEvents><event><trigger>{math_of(f"<apply><gt/>{TIME}<cn>1</cn></apply>")}</trigger>
+    <delay>{math_of(delay)}</delay><listOfEventAssignments><eventAssignment variable="x">{math_of(TIME)}
+    </eventAssignment></listOfEventAssignments></event></listOfEvents></model>"""
+    run, said = imported(decay(parameters='<parameter id="none" value="0"/>').replace("</model>", event))
+    assert re.search("W701.*delay is 0" if is_zero else "E702.*delay", said)
+    assert not is_zero or run["x"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "R&#1;D &lt; x",
+        "&amp; &#x41; & <a> ]]>",
+        "'a' \\\"b\\\" \\\\ \\“",
+        " a  b\tc\u00a0d\u200ce ",
+        "a b",
+        "",
+    ],
+)
+def test_titles_come_back(text, tmp_path):
+    spec = f'model m "{text}"\ncompartments `R&lt;D` = 1\nparam a_b = 1 "{text}"\n`R&lt;D` -> @ a_b'
+    model, path = compartc.loads(spec), tmp_path / "m.xml"
+    root, title = ElementTree.fromstring(model.export_sbml(path)), graph_of(spec).title
+    assert root.find("{*}model").get("name", "") == title
+    assert root.find(".//{*}species").get("name") == "R&lt;D"
+    back = compartc.import_sbml(path)._runner.program.graph
+    assert (back.title, back.parameters["a_b"].description) == (title, title)
+
+
+def test_control_characters_are_replaced_with_a_warning():
+    with pytest.warns(compartc.CompartcWarning, match="control characters"):
+        text = compartc.loads('model m "a\x01b\x1b\uffff"' + HEAD).export_sbml()
+    assert ElementTree.fromstring(text).find("{*}model").get("name") == "a\ufffdb\ufffd\ufffd"

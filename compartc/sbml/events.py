@@ -2,9 +2,11 @@
 
 from typing import Any, NamedTuple
 
+from compartc.diagnostics import CompartcError, printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show, show_name
 from compartc.model.evaluate import evaluate
+from compartc.model.graph import Graph, Let
 from compartc.sbml.maths import truth
 from compartc.sbml.quantities import TIME, Quantities
 
@@ -36,15 +38,8 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
     Simultaneous events of a spec each see what those before them did. Where SBML wants the values from the
     moment of the trigger instead, one event takes them down, and a later one applies them.
     """
-
-    def reads(*exprs: ex.Expr) -> set[str]:
-        found, pending = set(), [name for expr in exprs for name in ex.names_in(expr)]
-        while pending:
-            if (name := pending.pop()) not in found:
-                found.add(name)
-                pending += ex.names_in(formulas[name]) if name in formulas else []
-        return found
-
+    # The spec is not checked yet, so its graph has these formulas and nothing else.
+    reads = Graph.model_construct(lets={x: Let.model_construct(value=y) for x, y in formulas.items()}).reads
     events = [event for x in quantities.events if (event := _read(quantities, x)).values]
     memory, first, last = [], [], []
     for k, event in enumerate(events):
@@ -69,7 +64,7 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
             )
         if not trigger.getPersistent() and changed & reads(event.condition):
             values = {x: ex.If((event.condition, value, quantities.now(x))) for x, value in values.items()}
-        note = " ".join((event.element.getName() or event.element.getId()).split())
+        note = printable(" ".join((event.element.getName() or event.element.getId()).split()))
         last.append(
             f"{head}: {'; '.join([*_actions(quantities, values), *extra])}" + f"  # {note}" * bool(note)
         )
@@ -77,6 +72,11 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
 
 
 def _read(quantities: Quantities, event: Any) -> _Event:
+    if (delay := event.getDelay()) and delay.isSetMath():
+        if quantities.fixed_value(quantities.formula(delay)) != 0:
+            raise CompartcError(quantities.document.refusal(delay, "an event's delay"))
+        hint = "the results are the same, but no value that you set will delay this event"
+        quantities.document.warn(delay, "this delay is 0, and is left out", hint)
     values = {x.getVariable(): quantities.formula(x) for x in event.event_assignments if x.isSetMath()}
     return _Event(event, truth(quantities.formula(event.getTrigger())), values)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import libsbml
 
-from compartc.diagnostics import CompartcError, Diagnostic, error, printable
+from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Flow, Graph
@@ -15,6 +15,7 @@ from compartc.model.needs import DYNAMIC
 from compartc.model.scalar import without_strata
 from compartc.sbml.export_events import as_rules, in_conflict
 from compartc.sbml.mathml import MathWriter
+from compartc.sbml.titles import as_name, without_controls
 from compartc.spelling import listed, split_element
 
 _VERSIONS = {2: 4, 3: 2}
@@ -75,7 +76,7 @@ class _Exporter:
         for name in sorted(declared, key=lambda name: name != _identifier(name)):
             self._id(name)
         self._model.setId(self._id(f"{graph.name}`model" if graph.name in declared else graph.name))
-        self._model.setName(printable(graph.title or graph.name))
+        self._set_name(self._model, graph.name, graph.title)
         at_start = Point(graph, graph.clock.start, {})
         self._start = Point(
             graph, graph.clock.start, {x: at_start(item.initial) for x, item in graph.compartments.items()}
@@ -103,6 +104,13 @@ class _Exporter:
             self._taken.add(found)
         return self._ids[name]
 
+    def _set_name(self, element: Any, name: str, title: str) -> None:
+        if title or ("`" not in name and name != element.getId()):
+            element.setName(as_name(title or name))
+        if title != without_controls(title):
+            message = f"the control characters in the text of `{name}` are replaced"
+            self.warnings.append(Diagnostic("W701", message, "SBML has no place for them: remove them"))
+
     def _identify(self, expr: ex.Expr) -> str:
         assert isinstance(expr, ex.Name | ex.Tally)
         return self._id(expr.name if isinstance(expr, ex.Name) else f"cumulative`{expr.flow}")
@@ -123,8 +131,7 @@ class _Exporter:
         parameter = self._model.createParameter()
         parameter.setId(self._id(name))
         parameter.setConstant(is_constant)
-        if title or ("`" not in name and name != self._id(name)):
-            parameter.setName(printable(title or name))
+        self._set_name(parameter, name, title)
         if value is not None:
             self._give_value(parameter, value, parameter.setValue)
         return parameter
@@ -139,7 +146,7 @@ class _Exporter:
         for name, item in graph.compartments.items():
             species = model.createSpecies()
             species.setId(self._id(name))
-            species.setName(printable(name))
+            species.setName(as_name(name))
             species.setCompartment(home.getId())
             species.setHasOnlySubstanceUnits(True)
             species.setBoundaryCondition(False)

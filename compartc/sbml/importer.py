@@ -1,6 +1,5 @@
 """An SBML model as the text of a spec."""
 
-import math
 import textwrap
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -9,9 +8,11 @@ from typing import Any
 from compartc.diagnostics import CompartcError, Diagnostic, error, printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show, show_name
+from compartc.model.evaluate import evaluate
 from compartc.sbml.events import event_lines
 from compartc.sbml.quantities import Quantities
 from compartc.sbml.reading import Document
+from compartc.sbml.titles import quoted
 from compartc.spelling import did_you_mean
 
 _WIDTH = 110
@@ -41,10 +42,8 @@ def import_model(
         )
     for constraint in model.constraints:
         hint = "it does not change the results; write it as a `claim` to test it"
-        spec.quantities.warnings.append(
-            document.fault("W701", constraint, "this constraint is not checked", hint)
-        )
-    title = f" {_quoted(model.getName())}" if model.getName() else ""
+        document.warn(constraint, "this constraint is not checked", hint)
+    title = f" {quoted(model.getName())}" if model.getName() else ""
     heading = [
         f"# Imported from {printable(path.name)}, SBML level {model.getLevel()}. "
         "Species are amounts, not concentrations.",
@@ -61,20 +60,8 @@ def import_model(
         equations,
         events,
     )
-    return "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n", list(
-        dict.fromkeys(spec.quantities.warnings)
-    )
-
-
-def _quoted(text: str) -> str:
-    return (
-        '"'
-        + printable(" ".join(text.split()))
-        .replace("\\", "\\\\")
-        .replace('"', '\\"')
-        .translate(dict.fromkeys(map(ord, "“”„‟"), "'"))
-        + '"'
-    )
+    text = "\n\n".join("\n".join(lines) for lines in sections if lines) + "\n"
+    return text, list(dict.fromkeys(document.warnings))
 
 
 def _listed(word: str, items: list[str]) -> list[str]:
@@ -86,8 +73,7 @@ def _listed(word: str, items: list[str]) -> list[str]:
 
 
 def _title(item: Any) -> str:
-    name = " ".join(item.getName().split())
-    return name if name.replace(" ", "_") != item.getId() else ""
+    return item.getName() if item.getName() != item.getId() else ""
 
 
 class _Spec:
@@ -126,24 +112,16 @@ class _Spec:
     def parameters(self) -> list[str]:
         quantities, lines = self.quantities, []
         for name, item in quantities.items.items():
-            if self._is_parameter(name) and (name not in quantities.coefficients or self._is_live(name)):
+            if self._is_parameter(name) and (name not in quantities.coefficients or quantities.is_live(name)):
                 title = _title(item) or "size of an SBML compartment" * (name in quantities.sizes)
                 lines.append(
                     f"param {self._name(name)} = {show(quantities.start_amount(name))}"
-                    + f" {_quoted(title)}" * bool(title)
+                    + f" {quoted(title)}" * bool(title)
                 )
         for own, item in (pair for local in quantities.local.values() for pair in local.values()):
             with quantities.within(item):
                 lines.append(f"param {show_name(own)} = {show(quantities.declared_value(item))}")
         return lines
-
-    def _is_live(self, coefficient: str) -> bool:
-        """Whether a named coefficient is more than the number that stands in its flow."""
-        quantities = self.quantities
-        return any(
-            coefficient in x
-            for x in (quantities.read, quantities.starts, quantities.rules, quantities.varying)
-        )
 
     def lets(self) -> list[str]:
         quantities = self.quantities
@@ -209,9 +187,9 @@ class _Spec:
                     )
                 if quantities.is_held(species):
                     continue
-                own, factor = self._name(species.getId()), self._coefficient(end, species)
-                if isinstance(factor, ex.Number):
-                    side[own] = side.get(own, 0) + float(factor.value)
+                own, factor = self._name(species.getId()), quantities.coefficient(end)
+                if ex.is_literal(factor) and evaluate(factor) >= 0:
+                    side[own] = side.get(own, 0) + evaluate(factor)
                 else:
                     apart.append(
                         f"{f'{own} ->' if side is sides[0] else f'-> {own}'} : "
@@ -223,28 +201,8 @@ class _Spec:
         )
         if left or right:
             yield f"{left} -> {right}".strip() + f" : {show(law)}  as {self._name(name)}"
+        if apart and len(apart) + bool(left or right) > 1:
+            message = f"a coefficient of `{name}` is a formula, so it becomes several flows"
+            hint = "the equations are the same, but in a stochastic run these flows would jump apart"
+            quantities.document.warn(reaction, message, hint)
         yield from (f"{line}  # {name}" for line in apart)
-
-    def _coefficient(self, end: Any, species: Any) -> ex.Expr:
-        quantities = self.quantities
-        if end.isSetStoichiometryMath() and end.getStoichiometryMath().isSetMath():
-            factor = quantities.formula(end.getStoichiometryMath())
-        elif end.isSetId() and self._is_live(end.getId()):
-            factor = quantities.now(end.getId())
-        elif math.isnan(end.getStoichiometry()):
-            message = f"the coefficient of `{species.getId()}` is not given, and is taken as 1"
-            quantities.warnings.append(
-                quantities.document.fault("W701", end, message, "change it if that is wrong")
-            )
-            factor = ex.ONE
-        else:
-            with quantities.within(end):
-                factor = quantities.declared_value(end)
-        conversion = species.getConversionFactor() or self._model.getConversionFactor()
-        if conversion and conversion not in quantities.items:
-            raise CompartcError(
-                quantities.document.fault(
-                    "E701", species, f"`{conversion}` is not declared", "mend the model"
-                )
-            )
-        return quantities.convert.product([factor, *([quantities.now(conversion)] if conversion else [])], [])

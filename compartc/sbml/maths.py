@@ -4,8 +4,8 @@ import functools
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Container, Mapping
-from typing import Any
+from collections.abc import Callable, Container
+from typing import Any, NamedTuple
 
 import libsbml
 
@@ -33,6 +33,14 @@ class Unsupported(Exception):
     """Its argument names what was met."""
 
 
+class Scope(NamedTuple):
+    """What an id means, what its rate of change is, and what time it is."""
+
+    value: Callable[[str], ex.Expr]
+    rate: Callable[[str], ex.Expr]
+    time: ex.Expr
+
+
 def call(function: str, *arguments: ex.Expr) -> ex.Expr:
     return ex.Call(arguments, function)
 
@@ -50,45 +58,44 @@ def truth(expr: ex.Expr) -> ex.Expr:
 
 
 class Converter:
-    def __init__(self, model: Any, sizes: Container[str]) -> None:
+    def __init__(self, model: Any, sizes: Container[str], rate_functions: Container[str]) -> None:
         """`sizes` are the names of SBML's compartments, which cancel where they can."""
         self._functions = {item.getId(): item for item in model.function_definitions}
+        self._rate_functions = rate_functions
         self._sizes, self._budget, self._has_own_pi = (
             sizes,
             _MOST_NODES,
             model.getElementBySId("pi") is not None,
         )
 
-    def __call__(
-        self, node: Any, meaning: Callable[[str], ex.Expr], time: ex.Expr, depth: int = 0
-    ) -> ex.Expr:
+    def __call__(self, node: Any, scope: Scope, depth: int = 0) -> ex.Expr:
         self._budget -= 1
         if self._budget < 0 or depth > 300:
             raise Unsupported("a formula that is so large or deep, or a function that calls itself,")
         kind = KINDS.get(node.getType(), "")
         if kind == "name":
-            return meaning(node.getName())
-        if kind == "real_e":
-            return number(
-                float(f"{node.getMantissa()!r}e{node.getExponent()}")
-                if "e" not in repr(node.getMantissa())
-                else node.getReal()
-            )
-        if kind == "rational":
-            return self.product([number(node.getNumerator())], [number(node.getDenominator())])
+            return scope.value(node.getName())
         if node.isNumber():
             return number(node.getValue())
         if kind == "name_time":
-            return time
-        arguments = [self(child, meaning, time, depth + 1) for child in _operands(node)]
+            return scope.time
+        children = _operands(node)
+        is_rate = kind == "rate_of" or (kind == "function" and node.getName() in self._rate_functions)
+        if is_rate and len(children) == 1:
+            return _rate(scope, children[0])
+        arguments = [self(child, scope, depth + 1) for child in children]
         if kind != "function":
             return self._operation(kind, arguments, node)
         definition = self._functions.get(node.getName())
         if not definition or not definition.getBody() or definition.getNumArguments() != len(arguments):
             raise Unsupported(f"the call of `{node.getName()}`, which fits no definition,")
-        given = {definition.getArgument(k).getName(): argument for k, argument in enumerate(arguments)}
+        names = [definition.getArgument(k).getName() for k in range(len(arguments))]
         self._budget -= sum(sum(1 for _ in itertools.islice(ex.walk(x), _MOST_NODES)) for x in arguments)
-        return self(definition.getBody(), functools.partial(_argument, given), time, depth + 1)
+        inside = scope._replace(
+            value=lambda name: arguments[_position(names, name)],
+            rate=lambda name: _rate(scope, children[_position(names, name)]),
+        )
+        return self(definition.getBody(), inside, depth + 1)
 
     def _operation(self, kind: str, xs: list[ex.Expr], node: Any) -> ex.Expr:
         if not node.hasCorrectNumberArguments():
@@ -153,9 +160,7 @@ class Converter:
         constants = {"constant_e": call("exp", ex.ONE), "constant_true": _TRUE, "constant_false": _FALSE}
         if found := (constants | {"name_avogadro": ex.exact(_AVOGADRO)}).get(kind):
             return found
-        raise Unsupported(
-            {"delay": "a delay", "rate_of": "`rateOf`"}.get(kind, f"the function `{node.getName() or kind}`")
-        )
+        raise Unsupported("a delay" if kind == "delay" else f"the function `{node.getName() or kind}`")
 
     def product(self, above: list[ex.Expr], below: list[ex.Expr]) -> ex.Expr:
         """Flat, and with the sizes of compartments cancelled."""
@@ -218,10 +223,16 @@ def _operands(node: Any) -> list[Any]:
         found += children[:0:-1]
 
 
-def _argument(given: Mapping[str, ex.Expr], name: str) -> ex.Expr:
-    if name not in given:
+def _rate(scope: Scope, node: Any) -> ex.Expr:
+    if KINDS.get(node.getType()) != "name":
+        raise Unsupported("`rateOf` a formula")
+    return scope.rate(node.getName())
+
+
+def _position(names: list[str], name: str) -> int:
+    if name not in names:
         raise Unsupported(f"a function that reads `{name}`, which is none of its arguments,")
-    return given[name]
+    return names.index(name)
 
 
 def _joined(kind: type[ex.Operation], parts: list[ex.Expr], empty: ex.Expr) -> ex.Expr:

@@ -2,14 +2,16 @@
 
 import contextlib
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import libsbml
 
-from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
-from compartc.sbml.maths import Converter, Unsupported, number
+from compartc.model.evaluate import evaluate
+from compartc.sbml.maths import Converter, Scope, Unsupported, number
 from compartc.sbml.reading import Document
 
 TIME = ex.Name("t")
@@ -18,12 +20,11 @@ TIME = ex.Name("t")
 class Quantities:
     def __init__(self, document: Document) -> None:
         self.document, model = document, document.model
-        self.warnings: list[Diagnostic] = []
         self.species = {x.getId(): x for x in model.species}
         self.sizes = {x.getId(): x for x in model.compartments}
         self.reactions = {x.getId(): x for x in model.reactions}
         ends = [end for x in model.reactions for end in (*x.reactants, *x.products)]
-        self.coefficients = {end.getId(): end for end in ends if end.isSetId()}
+        self.coefficients = {end.getId(): end for end in ends if end.isSetId() and not _has_formula(end)}
         self.items = self.species | self.sizes | {x.getId(): x for x in model.parameters} | self.coefficients
         rules = [rule for rule in model.rules if rule.isSetMath()]
         self.rules = {x.getVariable(): x for x in rules if x.isAssignment()}
@@ -52,7 +53,7 @@ class Quantities:
             x: self.fresh(f"{x}_concentration") for x in self.rates if self.size_of(x) in self.rules
         }
         self.local = self._local_names()
-        self.convert = Converter(model, {self.names[x] for x in self.sizes})
+        self.convert = Converter(model, {self.names[x] for x in self.sizes}, document.rate_functions)
         self.read: set[str] = set()
         self._opened: list[str] = []
 
@@ -110,16 +111,79 @@ class Quantities:
             raise CompartcError(self.document.refusal(element, str(what))) from None
 
     def formula(self, element: Any, reaction: str | None = None, at_start: bool = False) -> ex.Expr:
-        def meaning(name: str) -> ex.Expr:
-            if name in self.local.get(reaction or "", {}):
-                return ex.Name(self.local[reaction or ""][name][0])
+        local = self.local.get(reaction or "", {})
+
+        def declared(name: str) -> str:
             if name not in self.names:
                 raise self._invalid(element, f"`{name}` is not declared")
-            self.read.add(name)
-            return self.at_start(name) if at_start else self.now(name)
+            return name
 
+        scope = Scope(
+            lambda x: ex.Name(local[x][0]) if x in local else self._value(declared(x), at_start),
+            lambda x: ex.ZERO if x in local else self._rate_of(declared(x), at_start),
+            ex.ZERO if at_start else TIME,
+        )
         with self.within(element):
-            return self.convert(element.getMath(), meaning, ex.ZERO if at_start else TIME)
+            return self.convert(element.getMath(), scope)
+
+    def _value(self, name: str, at_start: bool) -> ex.Expr:
+        self.read.add(name)
+        return self.at_start(name) if at_start else self.now(name)
+
+    def _rate_of(self, name: str, at_start: bool) -> ex.Expr:
+        """Between events, and of the value that formulas read."""
+        if name in self.rules and name not in self.varying:
+            return ex.ZERO
+        if name in self.rules or name in self.reactions:
+            raise Unsupported(f"the rate of change of `{name}`, which a formula sets,")
+        product, size = self.convert.product, self.size_of(name)
+        with self._opening(name, "rate of change"):
+            if name in self.rates:
+                return self.formula(self.rates[name], at_start=at_start)
+            terms = list(self._changes(name, at_start)) if name in self.states else []
+            if size and (growth := self._rate_of(size, at_start)) != ex.ZERO:  # it dilutes
+                terms.append(ex.Minus((product([self._value(name, at_start), growth], []),)))
+            return product([self.convert.total(terms)], [self._value(size, at_start)] if size else [])
+
+    def _changes(self, species: str, at_start: bool) -> Iterator[ex.Expr]:
+        """What each reaction does to its amount."""
+        for name, reaction in self.reactions.items():
+            for is_lost, ends in ((True, reaction.reactants), (False, reaction.products)):
+                for end in (x for x in ends if x.getSpecies() == species):
+                    factors = [self.coefficient(end, at_start), self.rate_law(name, at_start)]
+                    change = self.convert.product(factors, [])
+                    yield ex.Minus((change,)) if is_lost else change
+
+    def is_live(self, coefficient: str) -> bool:
+        """Whether a named coefficient is more than the number that stands in its flow."""
+        return any(coefficient in x for x in (self.read, self.starts, self.rules, self.varying))
+
+    def coefficient(self, end: Any, at_start: bool = False) -> ex.Expr:
+        """With its conversion factor."""
+        species = self.species[end.getSpecies()]
+        if _has_formula(end):
+            factor = self.formula(end.getStoichiometryMath(), at_start=at_start)
+        elif end.isSetId() and self.is_live(end.getId()):
+            factor = self._value(end.getId(), at_start)
+        else:
+            if math.isnan(end.getStoichiometry()):
+                message = f"the coefficient of `{species.getId()}` is not given, and is taken as 1"
+                self.document.warn(end, message, "change it if that is wrong")
+            with self.within(end):
+                factor = self.declared_value(end)
+        conversion = species.getConversionFactor() or self.document.model.getConversionFactor()
+        if conversion and conversion not in self.items:
+            raise self._invalid(species, f"`{conversion}` is not declared")
+        return self.convert.product([factor, self._value(conversion, at_start) if conversion else ex.ONE], [])
+
+    def fixed_value(self, formula: ex.Expr) -> float:
+        """NaN if it can change in a run."""
+        ids = {own: name for name, own in self.names.items() if name not in self.varying}
+        values = dict.fromkeys(ex.names_in(formula), math.nan)
+        for own in values.keys() & ids.keys():
+            with self._opening(ids[own], "value"):
+                values[own] = self.fixed_value(self.start_amount(ids[own]))
+        return math.nan if any(map(math.isnan, values.values())) else evaluate(formula, values.__getitem__)
 
     def rate_law(self, reaction: str, at_start: bool = False) -> ex.Expr:
         law = self.reactions[reaction].getKineticLaw()
@@ -150,7 +214,8 @@ class Quantities:
     @functools.cached_property
     def varying(self) -> set[str]:
         """All that can change in a run."""
-        named = {x: {x, *_names(rule.getMath())} for x, rule in self.rules.items()}
+        functions = {x.getId(): x.getBody() for x in self.document.model.function_definitions if x.getBody()}
+        named = {x: {x, *_names(rule.getMath(), functions)} for x, rule in self.rules.items()}
         reads = {x: names | set(filter(None, map(self.size_of, names))) for x, names in named.items()}
         found = {"", *self.states, *self.assigned, *self.reactions}
         while more := {x for x, names in reads.items() if x not in found and names & found}:
@@ -169,12 +234,11 @@ class Quantities:
         return self.convert.product([amount], [self.at_start(size)] if size else [])
 
     @contextlib.contextmanager
-    def _opening(self, name: str) -> Iterator[None]:
-        if name in self._opened or len(self._opened) > 100:
-            raise self._invalid(
-                self.items.get(name), f"the first value of `{name}` rests on itself, or on too long a chain"
-            )
-        self._opened.append(name)
+    def _opening(self, name: str, what: str = "first value") -> Iterator[None]:
+        subject = f"the {what} of `{name}`"
+        if subject in self._opened or len(self._opened) > 100:
+            raise self._invalid(self.items.get(name), f"{subject} rests on itself, or on too long a chain")
+        self._opened.append(subject)
         yield
         self._opened.pop()
 
@@ -199,11 +263,7 @@ class Quantities:
             if item.isSetSize():
                 return number(item.getSize())
             if name in self.read or any(self.size_of(x) == name for x in self.species):
-                self.warnings.append(
-                    self.document.fault(
-                        "W701", item, f"`{name}` has no size, and is given 1", "set it if that is wrong"
-                    )
-                )
+                self.document.warn(item, f"`{name}` has no size, and is given 1", "set it if that is wrong")
             return ex.ONE
         if isinstance(item, libsbml.SpeciesReference):
             return (
@@ -219,11 +279,19 @@ class Quantities:
         raise self._invalid(item, f"`{name}` has no value")
 
 
-def _names(node: Any) -> Iterator[str]:
-    """Time is the empty name."""
-    pending = [node]
+def _has_formula(end: Any) -> bool:
+    return bool(end.isSetStoichiometryMath() and end.getStoichiometryMath().isSetMath())
+
+
+def _names(formula: Any, functions: dict[str, Any]) -> Iterator[str]:
+    """Time is the empty name. It is all that a function's body can read beside its arguments."""
+    pending, unopened = [(formula, False)], dict(functions)
     while pending:
-        node = pending.pop()
-        if node.getType() in (libsbml.AST_NAME, libsbml.AST_NAME_TIME):
-            yield node.getName() if node.getType() == libsbml.AST_NAME else ""
-        pending += (node.getChild(k) for k in range(node.getNumChildren()))
+        node, is_body = pending.pop()
+        if node.getType() == libsbml.AST_NAME_TIME:
+            yield ""
+        elif node.getType() == libsbml.AST_NAME and not is_body:
+            yield node.getName()
+        elif node.getType() == libsbml.AST_FUNCTION and node.getName() in unopened:
+            pending.append((unopened.pop(node.getName()), True))
+        pending += ((node.getChild(k), is_body) for k in range(node.getNumChildren()))

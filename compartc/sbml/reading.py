@@ -7,37 +7,28 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from compartc.diagnostics import CompartcError, Diagnostic, Source, Span, error, required
+from compartc.diagnostics import CompartcError, Diagnostic, Source, required
 from compartc.files import read_text
-
-# These only say how to draw or group a model.
-_HARMLESS = ("layout", "render", "groups", "l3v2extendedmath")
-_MOST_CHARACTERS, _DEEPEST = 50_000_000, 500
+from compartc.sbml.markup import Markup, fault_at
 
 
 class Document:
     def __init__(self, path: Path) -> None:
-        libsbml, text = required("libsbml", "sbml"), read_text(path)
-        self.source = Source(str(path), text)
-        _check_size(self.source)
-        # It has been decoded, whatever it says of itself.
-        body = re.sub(r"\A(\s*)<\?xml[^>]*\?>", r"\1", text)
-        self._document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{body}')
+        libsbml, self.source = required("libsbml", "sbml"), Source(str(path), read_text(path))
+        markup = Markup(self.source)
+        self.warnings, self._stands_for = markup.warnings, markup.stands_for
+        self._document = libsbml.readSBMLFromString(markup.text)
         self.model = self._document.getModel()
         if faults := list(self._packages()) or list(self._invalid()) or list(self._unsupported()):
             raise CompartcError(*dict.fromkeys(faults))
+        # The functions that mean `rateOf`, which SBML lacked before level 3 version 2.
+        self.rate_functions = set(self._stand_ins())
 
     def fault(self, code: str, element: Any, message: str, hint: str) -> Diagnostic:
-        lines = self.source.text.split("\n", line := element.getLine() if element else 0)
-        if not 0 < line <= len(lines):
-            return Diagnostic(code, f"{self.source.name}: {message}", hint)
-        start, text = sum(len(x) + 1 for x in lines[: line - 1]), lines[line - 1]
-        return Diagnostic(
-            code,
-            message,
-            hint,
-            self.source.place(Span(start + len(text) - len(text.lstrip()), start + len(text))),
-        )
+        return fault_at(self.source, element.getLine() if element else 0, code, message, hint)
+
+    def warn(self, element: Any, message: str, hint: str) -> None:
+        self.warnings.append(self.fault("W701", element, message, hint))
 
     def refusal(self, element: Any, what: str) -> Diagnostic:
         return self.fault(
@@ -47,11 +38,25 @@ class Document:
             "a spec has no such thing: rewrite the model without it",
         )
 
+    def _stand_ins(self) -> Iterator[str]:
+        """COPASI writes a function with a token body for what it means but SBML cannot say."""
+        for function in self.model.function_definitions:
+            name, body = function.getId(), function.getBody()
+            meaning = self._stands_for.get(name, "")
+            is_rate = meaning.endswith("/Derivative") if meaning else name == "rateOf"
+            if is_rate and function.getNumArguments() == 1 and body and body.isNaN():
+                message = f"`{name}` is defined as NaN, and is read as its argument's rate of change"
+                self.warn(function, message, "that is what COPASI means by it")
+                yield name
+            elif "distribution" in meaning.lower():
+                message = f"`{name}` stands for a random draw, but its formula is used"
+                self.warn(function, message, "a tool that draws it will give other results")
+
     def _packages(self) -> Iterator[Diagnostic]:
         spaces = self._document.getNamespaces()
         for k in range(spaces.getLength() if spaces else 0):
             found = re.search(r"sbml\.org/sbml/level3/version\d+/(\w+)/version", spaces.getURI(k))
-            if found and found[1] not in _HARMLESS:
+            if found and found[1] != "l3v2extendedmath":
                 hint = (
                     "flatten the model first, as libSBML can"
                     if found[1] == "comp"
@@ -82,9 +87,6 @@ class Document:
             for x in model.reactions
             if x.isSetFast() and x.getFast()
         )
-        for event in model.events:
-            if (delay := event.getDelay()) and delay.isSetMath() and _number(delay) != 0:
-                yield self.refusal(delay, "an event's delay")
         if not _is_file_order(list(model.events)):
             priorities = (event.getPriority() for event in model.events)
             yield from (self.refusal(x, "an event's priority") for x in priorities if x and x.isSetMath())
@@ -104,17 +106,3 @@ def _is_file_order(events: list[Any]) -> bool:
         for x in events
     )
     return len(ranks) > 1 and all(a > b for a, b in itertools.pairwise(ranks)) and all(is_plain)
-
-
-def _check_size(source: Source) -> None:
-    """libSBML recurses, and a very deep file would crash it."""
-    depth = deepest = 0
-    for closing, empty in re.findall(r"<(/?)[A-Za-z][^<>]*?(/?)>", source.text[: _MOST_CHARACTERS + 1]):
-        depth += -1 if closing else not empty
-        deepest = max(deepest, depth)
-    if len(source.text) > _MOST_CHARACTERS or deepest > _DEEPEST or "<!ENTITY" in source.text:
-        hint = (
-            f"a file may have {_MOST_CHARACTERS:,} characters and {_DEEPEST} "
-            "levels, and no entities of its own"
-        )
-        raise error("E701", f"`{source.name}` is too large or too intricate to read", hint)
