@@ -314,6 +314,58 @@ def test_refusals(text, options, code, words):
     assert words in found.message + found.hint
 
 
+CLOCK = "compartments X, tau\ndtau/dt = 1\n-> X : 10 * (1 + cos(2 * pi * tau))"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        CLOCK,
+        "compartments X, tau\n-> tau : 1\nlet wave = sin(tau)\n-> X : 1 + wave",
+        "compartments X, tau\ndtau/dt = 1\n-> X : tau",
+        "compartments X, tau\ndtau/dt = 1\n-> X : 1\nwhen tau > 7: tau = 0; X = 0",
+        "compartments X, tau = 9\ndtau/dt = -1 / (1 + t)\n-> X : max(tau, 0)",
+        "compartments X, tau\ndtau/dt = 2 + X\n-> X : 1 + cos(tau)",
+        "compartments X, tau = 50, y\ndtau/dt = -y\ndy/dt = tau\n-> X : tau^2",
+        "compartments X, tau = 1\ndtau/dt = -0.1 * tau\n-> X : 10 * tau",
+        "compartments X, tau\ndtau/dt = 0.1 * (1 - tau)\n-> X : 10 * tau",
+        "compartments X, tau = 20\ndtau/dt = 0.1 * (25 - tau)\n-> X : exp(tau / 9)",
+        "index a = 1..2\ndtau[i]/dt = 2 * i\ncompartments X, tau[a]\n-> X : sum(tau[j] for j in a)",
+        "index a = 1..2\ndtau[i]/dt = i * (1 - tau[i])\ncompartments X, tau[a]\n-> X : tau[1]",
+    ],
+)
+def test_what_counts_nobody_does_not_jump(text):
+    found = failure_of(compartc.loads(text).simulate, method="ssa", backend="numpy")
+    assert (found.code, found.place.line, "`tau`" in found.message) == ("E407", 2, True)
+    assert "use `t`" in found.hint
+
+
+@pytest.mark.parametrize("method", ["ssa", "tau"])
+def test_no_command_lets_a_clock_jump(method, cli, tmp_path):
+    (tmp_path / "m.comp").write_text(CLOCK)
+    for command in (["run", "--runs", 9], ["sweep", "--vary", "X=0,1", "--measure", "final(X)"], ["compile"]):
+        status, _, err = cli(command[0], "m.comp", "--method", method, *command[1:])
+        assert (status, "E407" in err) == (1, True)
+    assert failure_of(compartc.loads(CLOCK).ensemble, method=method, runs=9).code == "E407"
+
+
+@pytest.mark.parametrize(
+    ("text", "mean"),
+    [
+        ("let tau = t\n-> X : 10 * (1 + cos(2 * pi * tau))", 20),
+        ("dX/dt = 10", 20),
+        ("dX/dt = 10 - X", 10 * (1 - np.exp(-2))),
+        ("compartments M\ndM/dt = 1 - M\ndX/dt = 10 * M", 10 * (1 + np.exp(-2))),
+        ("compartments M = 9\ndM/dt = -M\ndX/dt = 2 * M", 18 * (1 - np.exp(-2))),
+        ("compartments M\n-> M : 3\n-> X : M", 6),
+    ],
+)
+def test_populations_may_be_equations(text, mean):
+    model = compartc.loads(f"compartments X\n{text}")
+    counts = model.ensemble(method="ssa", runs=100, seed=1, times=[2], backend="numpy")["X"]
+    assert abs(scores(counts[:, 0], mean)) < 3.5
+
+
 def test_a_failed_run_is_not_dropped_from_a_sample():
     model = compartc.loads("time 0 to 1\nparam top = 2.5\ncompartments S\n-> S : top - S")
     assert "(run " in failure_of(model.ensemble, method="ssa", runs=50, seed=1).message

@@ -16,6 +16,7 @@ from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Extent, Place
 from compartc.symbolic.chain import Link
+from compartc.symbolic.clocks import refuse_clocks
 from compartc.symbolic.system import System, contribution
 from compartc.symbolic.translate import TIME
 
@@ -150,6 +151,7 @@ class Network:
 
     def _refuse_what_cannot_jump(self) -> None:
         graph, definitions = self.graph, self.system.definitions
+        refuse_clocks(graph)
         for flow in self.jumping:
             if any(change % 1 or abs(change) > 1e9 for change in flow.effects.values()):
                 message = f"the flow `{flow.label}` does not move a whole number of individuals"

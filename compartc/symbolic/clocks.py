@@ -1,0 +1,113 @@
+"""Finds a compartment that steers a stochastic run but counts nobody, such as a clock.
+
+Whole jumps would add noise that the model does not mean, and shift the mean of all that reads it.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from compartc.diagnostics import CompartcError, Span
+from compartc.language import expressions as ex
+from compartc.model.evaluate import Point
+from compartc.model.graph import Flow, Graph
+
+_PERIODIC = ("sin", "cos", "tan")
+
+
+def refuse_clocks(graph: Graph) -> None:
+    search = _Search(graph)
+    for name, flows in search.apart.items():
+        if reason := search.reason(name):
+            message = f"`{name}` {reason}, but a stochastic run would make it jump by whole numbers"
+            hint = "use `t` in its place, or a `let` with its formula in `t`"
+            hint += "; if it does count individuals, write flows for it" * flows[0].from_equation
+            span = graph.compartments[name].span if flows[0].span == ex.NOWHERE else flows[0].span
+            raise CompartcError(graph.fault("E407", span, message, hint))
+
+
+class _Search:
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        own: dict[str, list[Flow]] = defaultdict(list)
+        for flow in graph.flows:
+            for name in _ends(flow):
+                own[name].append(flow)
+        # The flows of each compartment that exchanges individuals with no other.
+        self.apart = {
+            name: flows
+            for name, flows in own.items()
+            if all(len(flow.sources) + len(flow.targets) == 1 for flow in flows)
+        }
+        self._drivers = {
+            name: graph.reads(*(flow.rate for flow in flows)) & graph.compartments.keys()
+            for name, flows in self.apart.items()
+        }
+        self._equations = {name for name, flows in self.apart.items() if flows[0].from_equation}
+        # By name, each formula that reads it, with what that formula changes.
+        self._readers: dict[str, list[tuple[ex.Expr, set[str]]]] = defaultdict(list)
+        for formula, changed in _steering(graph) if self.apart else ():
+            for name in graph.reads(formula) & self.apart.keys():
+                self._readers[name].append((formula, changed))
+
+    def reason(self, name: str) -> str:
+        """Why it is no count; or nothing, as for a population with births and deaths."""
+        drivers, is_equation = self._drivers[name], name in self._equations
+        if (is_equation or not drivers) and self._is_argument(name, _PERIODIC):
+            return "is read as a phase"
+        group = self._group(name) if is_equation else set()
+        if not group or all(changed <= group for _, changed in self._readers[name]):
+            return ""
+        if not drivers:
+            return "only follows the time"
+        losses = ((x, flow.rate) for x in group for flow in self.apart[x] if flow.sources)
+        if any(x not in self._graph.reads(rate) for x, rate in losses):
+            return "follows a course of its own, which does not stop at 0"
+        if group == {name} and (self._is_share(name) or self._is_argument(name, ("exp",))):
+            return "is read as a level and not as a count"
+        return ""
+
+    def _group(self, name: str) -> set[str]:
+        """It and all that drives it, if these are equations that stand apart from the rest."""
+        group, pending = set(), {name}
+        while pending:
+            if not pending <= self._equations:
+                return set()
+            group |= pending
+            pending = {x for member in pending for x in self._drivers[member]} - group
+        return group
+
+    def _is_argument(self, name: str, functions: tuple[str, ...]) -> bool:
+        graph, others = self._graph, (x for x, changed in self._readers[name] if changed - {name})
+        nodes = (node for formula in graph.with_lets(*others) for node in ex.walk(formula))
+        return any(
+            isinstance(x, ex.Call) and x.function in functions and name in graph.reads(x) for x in nodes
+        )
+
+    def _is_share(self, name: str) -> bool:
+        """Whether it moves between 0 and 1, and nothing can lift it further."""
+        graph, start = self._graph, self._graph.clock.start
+        first = Point(graph, start, {}).of_name(name, graph.compartments[name].initial)
+        # By the term as it was written, since `k * (1 - x)` has become a gain and a loss.
+        terms: dict[Span, list[ex.Expr]] = defaultdict(list)
+        for flow in self.apart[name]:
+            terms[flow.span].append(flow.rate if flow.targets else ex.Minus((flow.rate,)))
+
+        def rises_from(value: float) -> bool:
+            point = Point(graph, start, {name: np.full_like(first, value) if np.ndim(first) else value})
+            return any(np.any(point.everywhere(ex.add(parts)) > 0) for parts in terms.values())
+
+        return bool(np.max(first) <= 1 and not rises_from(1.0) and (np.max(first) > 0 or rises_from(0.0)))
+
+
+def _ends(flow: Flow) -> set[str]:
+    return {share.compartment for share in (*flow.sources, *flow.targets)}
+
+
+def _steering(graph: Graph) -> Iterator[tuple[ex.Expr, set[str]]]:
+    yield from ((flow.rate, _ends(flow)) for flow in graph.flows)
+    for event in graph.events:
+        changed = {x.target for x in event.assignments}
+        changed |= {end.name for move in event.moves for end in (move.source, move.target) if end}
+        yield from ((formula, changed) for formula in event.formulas())
