@@ -26,6 +26,7 @@ REFUSED = {
     "E213 strata": "index a = 1..100000\ncompartments X[a, a]",
     "E505 rows": HEAD + "time 0 to 1e8",
     "E505 values": WIDE + "time 0 to 1e4",
+    "E505 100,002 values": "index a = 1..100000\ntime 0 to 6e3\ncompartments X\noutput o[i in a] = i * X",
     "E404 steps": HEAD + "at 0 every 1e-9: b = b",
 }
 CAPPED = """

@@ -16,6 +16,12 @@ MOST_VALUES, _MOST_ROWS = 500_000_000, 20_000_000
 
 
 def output_times(outline: Outline, until: Any, step: Any) -> NDArray[np.float64]:
+    end, stride = end_and_step(outline, until, step)
+    check_rows(outline, rows := (end - outline.start) / stride + 1)
+    return (_grid if rows > 10_000 else _remembered_grid)(outline.start, end, stride)
+
+
+def end_and_step(outline: Outline, until: Any, step: Any) -> tuple[float, float]:
     end = outline.end if until is None else to_number(until, "`until`", outline)
     stride = outline.step if step is None else to_number(step, "`step`", outline)
     if end < outline.start:
@@ -29,13 +35,17 @@ def output_times(outline: Outline, until: Any, step: Any) -> NDArray[np.float64]
                 message = f"`{name}` is {value:g}, which falls between the steps of this discrete model"
                 hint = f"it moves in steps of {outline.step:g} from {outline.start:g}: choose one"
                 raise error("E505", message, hint)
-    rows = (end - outline.start) / stride + 1
-    if rows > _MOST_ROWS or rows * (outline.state_size + len(outline.outputs) + 1) > MOST_VALUES:
+    return end, stride
+
+
+def check_rows(outline: Outline, rows: float) -> None:
+    width = 1 + outline.state_size + outline.size(outline.outputs)
+    if rows > _MOST_ROWS or rows * width > MOST_VALUES:
         message = (
-            f"{rows:.3g} rows of results pass the limit of {_MOST_ROWS:,} rows or {MOST_VALUES:,} values"
+            f"{rows:.3g} rows of {width:,} values pass the limit of {_MOST_ROWS:,} rows "
+            f"or {MOST_VALUES:,} values"
         )
         raise error("E505", message, "give a longer step, or end the run sooner")
-    return (_grid if rows > 10_000 else _remembered_grid)(outline.start, end, stride)
 
 
 def _grid(start: float, end: float, step: float) -> NDArray[np.float64]:
