@@ -1,13 +1,23 @@
 """Messages, which go to standard error."""
 
+import dataclasses
+import io
 import os
 import re
 import sys
 from collections.abc import Iterable
 
 from compartc.diagnostics import Diagnostic
+from compartc.report.plain import PLAIN, as_shown
 
 _COLOURS = {"error": "31", "warning": "33"}
+
+
+def prepare_streams() -> None:
+    """A pipe gets UTF-8, and a terminal what it can show."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors=PLAIN)
 
 
 def say(message: str) -> None:
@@ -17,15 +27,27 @@ def say(message: str) -> None:
 def report(diagnostics: Iterable[Diagnostic]) -> None:
     in_colour = sys.stderr.isatty() and not os.environ.get("NO_COLOR") and os.name != "nt"
     for diagnostic in diagnostics:
-        say((_coloured(diagnostic) if in_colour else str(diagnostic)) + "\n")
+        text = _as_shown(diagnostic)
+        say((_coloured(text, _COLOURS[diagnostic.severity]) if in_colour else text) + "\n")
 
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _coloured(diagnostic: Diagnostic) -> str:
-    colour = _COLOURS[diagnostic.severity]
-    text = re.sub(r"\A(\w+\[\w+\])(.*)", rf"\033[1;{colour}m\1\033[0;1m\2\033[0m", str(diagnostic))
+def _as_shown(diagnostic: Diagnostic) -> str:
+    """The carets stay under their words where `β` becomes `beta`."""
+    if not (place := diagnostic.place) or as_shown(place.text, sys.stderr) == place.text:
+        return str(diagnostic)
+    start, end = place.column - 1, place.column - 1 + place.length
+    first, last, text = (as_shown(place.text[:k], sys.stderr) for k in (start, end, None))
+    shown = dataclasses.replace(place, text=text, column=len(first) + 1, length=len(last) - len(first))
+    # The column that is named is still the file's.
+    moved, true = (f":{place.line}:{x.column}\n" for x in (shown, place))
+    return str(dataclasses.replace(diagnostic, place=shown)).replace(moved, true, 1)
+
+
+def _coloured(text: str, colour: str) -> str:
+    text = re.sub(r"\A(\w+\[\w+\])(.*)", rf"\033[1;{colour}m\1\033[0;1m\2\033[0m", text)
     text = re.sub(r"(?m)^( +\| +)(\^+)$", rf"\1\033[1;{colour}m\2\033[0m", text)
     return re.sub(r"(?m)^( *\d* \|| +-->| += hint:)", r"\033[1;34m\1\033[0m", text)

@@ -13,14 +13,16 @@ from rich.text import Text
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import printable
+from compartc.report.plain import BARS, PLAIN_BARS, as_shown
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Trajectory, Vector
 
 if TYPE_CHECKING:
     from compartc.uncertainty.bands import Bands
 
-_BARS = "▁▂▃▄▅▆▇█"
 _SPARK_WIDTH = 20
+# Rich would swap it for a grid on a plain terminal, but the stream spells the rule itself.
+_RULE = box.Box(str(box.SIMPLE_HEAD), ascii=True)
 
 
 def figure(value: float) -> str:
@@ -28,10 +30,25 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value + 0.0:,.6g}"
 
 
+class _Table(Table):
+    """Its columns are as wide as the terminal will spell their cells."""
+
+    def add_row(self, *cells: Any, **options: Any) -> None:
+        super().add_row(*map(_as_shown, cells), **options)
+
+
+def _as_shown(cell: Any) -> Any:
+    if isinstance(cell, Text) and (shown := as_shown(cell.plain, sys.stdout)) != cell.plain:
+        return Text(shown, style=cell.style)
+    return as_shown(cell, sys.stdout) if isinstance(cell, str) else cell
+
+
 def new_table(*titles: str, text_columns: tuple[int, ...] = (0,)) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
+    table = _Table(box=_RULE, pad_edge=False, show_edge=False, collapse_padding=True)
     for i, title in enumerate(titles):
-        table.add_column(Text(title), justify="left" if i in text_columns else "right", overflow="fold")
+        table.add_column(
+            _as_shown(Text(title)), justify="left" if i in text_columns else "right", overflow="fold"
+        )
     return table
 
 
@@ -118,4 +135,5 @@ def _sparkline(values: Vector) -> str:
     means = np.array([part.mean() for part in np.array_split(values, min(_SPARK_WIDTH, len(values)))])
     low = min(means.min(), 0.0)
     heights = (means - low) / (means.max() - low or 1.0)
-    return "".join(_BARS[round(height * (len(_BARS) - 1))] for height in heights)
+    bars = BARS if as_shown(BARS, sys.stdout) == BARS else PLAIN_BARS  # some code pages have two of them
+    return "".join(bars[round(height * (len(bars) - 1))] for height in heights)
