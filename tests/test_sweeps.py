@@ -188,10 +188,10 @@ def test_measures_without_indices():
         ("sweep --vary N", "no declared range"),
         ("sweep --vary beta --set beta=1", "twice"),
         ("sweep --vary beta=1,2 --samples 9", "no range"),
-        ("sweep --vary beta --design sobol", "without `samples`"),
+        ("sweep --vary beta --design sobol", "without `--samples`"),
         ("sweep --vary beta --seed 1", "nothing in this sweep is random"),
         ("sweep --vary beta --runs 3", "all be the same"),
-        ("sweep --vary beta --until 3", "do not depend on `until`"),
+        ("sweep --vary beta --until 3", "do not depend on `--until`"),
         ("sweep --vary beta --measure I", "peak(I)"),
         ("sweep --scenario nowhere", "no scenario"),
         ("sensitivity --samples 1000", "power of 2"),
@@ -205,3 +205,14 @@ def test_bad_requests(cli, tmp_path, arguments, words):
     assert words in err
     assert not out
     assert not list(tmp_path.iterdir())
+
+
+def test_a_measure_that_is_also_varied_has_its_own_column():
+    model = compartc.loads("compartments X = 1\nparam b = 1, b_ = 3\nX -> @ b * b_\nat 20: b = b / 2")
+    sweep = model.sweep(["b", "b_"], {"b": [0.4, 0.6]}, at=30)
+    assert {x: sweep[x].tolist() for x in sweep.columns[:-1]} == {
+        "b": [0.4, 0.6],
+        "b__": [0.2, 0.3],
+        "b_": [3, 3],
+    }
+    assert sweep.plot().lines[0].get_ydata().tolist() == [0.2, 0.3]

@@ -9,12 +9,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartc.analysis import caveats
-from compartc.analysis.overview import Overview
+from compartc.analysis.approach import examine, with_infected
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
 from compartc.analysis.study import Study
 from compartc.diagnostics import Diagnostic, required
 from compartc.language.printer import show
 from compartc.model.equations import written_equations
+from compartc.simulate.folded import folded
+from compartc.simulate.provenance import provenance
+from compartc.simulate.runner import Runner
+from compartc.simulate.settings import Values
+from compartc.tables.parameters import Setting
 
 if TYPE_CHECKING:
     import pandas
@@ -25,11 +30,26 @@ if TYPE_CHECKING:
 class Analysis:
     """`Model.analyze` makes one. Each part is worked out when it is first read."""
 
-    def __init__(self, examined: Study | Overview, scenario: str | None) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        values: Values,
+        scenario: str | None,
+        time: float | None,
+        parameter: str | None,
+        infected: list[str],
+        cautions: list[Diagnostic],
+    ) -> None:
+        self._arguments = runner, values, scenario, time, parameter, infected, cautions
+        self._outline, self._values, self._cautions = runner.outline, values, cautions
+        examined = examine(*folded(with_infected(runner, infected), values), time, parameter)
         examined.refuse_if_undefined()
         self._examined, self._scenario = examined, scenario
         self._full = examined if isinstance(examined, Study) else None
         self.r0 = Reproduction(examined)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Analysis, self._arguments
 
     def __repr__(self) -> str:
         return f"<Analysis of {self._examined.graph.name}: R0 = {self.r0.value:.6g}>"
@@ -92,9 +112,20 @@ class Analysis:
     @property
     def warnings(self) -> list[Diagnostic]:
         """Failed assumptions, and the formulas that were given up among those read so far."""
-        return caveats.failed_assumptions(self._examined) + (
-            caveats.missing_formulas(self._full) if self._full else []
+        return (
+            self._cautions
+            + caveats.failed_assumptions(self._examined)
+            + (caveats.missing_formulas(self._full) if self._full else [])
         )
+
+    def _provenance(self) -> list[dict[str, Any]]:
+        situation, outline = self._examined.situation, self._outline
+        # A small stratified model is analysed stratum by stratum.
+        changed = situation.frozen.changed
+        whole = {name: value for name, value in changed.items() if name in outline.slices}
+        strata = (Setting(name, value) for name, value in changed.items() if name not in whole)
+        arrays = situation.runner.settable.check(strata, whole)
+        return provenance(outline, self._scenario, self._values, situation.parameters, arrays)
 
     def to_dict(self) -> dict[str, Any]:
         """All of it, as `compartc analyze --json` prints it."""
@@ -106,6 +137,7 @@ class Analysis:
             "parameters": {
                 name: np.asarray(value).tolist() for name, value in study.situation.parameters.items()
             },
+            "provenance": self._provenance(),
             "infected": list(self.infected),
             "equations": {name: show(rate) for name, rate in written_equations(study.graph).items()}
             if self._full

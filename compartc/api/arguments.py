@@ -1,19 +1,15 @@
 """What the API's functions share: the forms of their arguments, and how they warn."""
 
-import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from compartc.diagnostics import CompartcWarning, Diagnostic, Interrupted, error
+from compartc.diagnostics import CompartcWarning, Diagnostic, Interrupted
 from compartc.files import PathLike, write_bytes
-from compartc.tables.parameters import Setting, Settings, read_parameters
-from compartc.tables.writer import check_format
+from compartc.tables.writer import check_format, check_outputs
 
 T = TypeVar("T")
-# Values by name, or the path of a parameter file.
-Params = Mapping[str, Any] | PathLike | Settings | None
 
 
 def warn(found: Iterable[Diagnostic], stacklevel: int = 3) -> None:
@@ -32,17 +28,15 @@ def as_list(texts: str | Sequence[str]) -> list[str]:
     return [texts] if isinstance(texts, str) else list(texts)
 
 
-def as_settings(params: Params) -> list[Setting]:
-    if params is None or isinstance(params, Settings):
-        return params or []
-    if isinstance(params, str | os.PathLike):
-        return read_parameters(Path(params))
-    if not hasattr(params, "items"):
-        raise error("E504", "`params` must map names to values", 'write, say, `params={"beta": 0.3}`')
-    return [Setting(name, value) for name, value in params.items()]
+def output_path(path: PathLike | None, formats: tuple[str, ...], inputs: Iterable[Path]) -> Path | None:
+    """Checked before any work is done."""
+    if path is None:
+        return None
+    check_format(Path(path), formats)
+    check_outputs([Path(path)], inputs)
+    return Path(path)
 
 
-def write_text(text: str, path: PathLike | None, formats: tuple[str, ...]) -> None:
-    if path is not None:
-        check_format(Path(path), formats)
-        write_bytes(Path(path), text.encode())
+def write_text(text: str, path: Path | None) -> None:
+    if path:
+        write_bytes(path, text.encode())

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartc import resources
-from compartc.api.arguments import Params, as_list, as_settings, warn
-from compartc.diagnostics import error
+from compartc.api.arguments import as_list, warn
+from compartc.api.given import Params
+from compartc.diagnostics import Diagnostic, error
 from compartc.spelling import did_you_mean
 from compartc.tables.conventions import CHOICES, Conventions
 
@@ -25,6 +26,10 @@ def find_data(data: Any) -> Any:
     if not isinstance(data, str | os.PathLike) or os.path.exists(data):  # noqa: PTH110 - this never raises
         return data
     return {path.name: path for path in (resources.SPECS / "data").iterdir()}.get(str(data), Path(data))
+
+
+def files_among(*given: Any) -> tuple[Path, ...]:
+    return tuple(Path(x).absolute() for x in given if isinstance(x, str | os.PathLike))
 
 
 def as_conventions(reading: Mapping[str, str] | None) -> Conventions:
@@ -60,21 +65,38 @@ def ttest(
     *,
     model: Model | None = None,
     params: Params = None,
+    defaults: Params = None,
     scenario: str | None = None,
     reading: Mapping[str, str] | None = None,
 ) -> TTest:
     """Test a column's mean against a number or a column; with `model`, against a summary or a curve."""
+    found, cautions = tested(data, column, against, model, params, defaults, scenario, reading)
+    warn(cautions)
+    return found
+
+
+def tested(
+    data: Any,
+    column: str,
+    against: str | float,
+    model: Model | None,
+    params: Params,
+    defaults: Params,
+    scenario: str | None,
+    reading: Mapping[str, str] | None,
+) -> tuple[TTest, list[Diagnostic]]:
     from compartc.calibrate.columns import Data
     from compartc.calibrate.ttest import against_model, against_table
 
     table = Data(find_data(data), {}, as_conventions(reading))
     if model is not None:
-        return against_model(table, column, str(against), *model._runner.under(scenario, as_settings(params)))
-    if params or scenario:
+        given = model._given(params, defaults, scenario)
+        return against_model(table, column, str(against), *given.under()), given.warnings()
+    if params or defaults or scenario:
         raise error(
             "E505", "values are set, but there is no spec to set them in", "name one, or leave them out"
         )
-    return against_table(table, column, against)
+    return against_table(table, column, against), []
 
 
 def sites(
@@ -95,4 +117,4 @@ def sites(
         find_data(data), columns or {}, as_conventions(reading), boundary, add, doses, capacity
     )
     warn(placed.warnings)
-    return Sites(placed)
+    return Sites(placed, files_among(find_data(data), boundary))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from compartc.api.tables import Tabular
 from compartc.diagnostics import Diagnostic, required
 from compartc.files import PathLike
+from compartc.simulate.provenance import Parameters
 from compartc.tables import writer
 
 if TYPE_CHECKING:
@@ -17,22 +18,33 @@ if TYPE_CHECKING:
 
     from compartc.calibrate.fit import Fitted
     from compartc.planning.optimum import Optimiser
+    from compartc.simulate.basis import Basis
 
 
 class Fit:
     """`Model.fit` makes one. Intervals and bands are worked out when first read."""
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted = fitted
-        self.estimates, self.log_likelihood, self.aic = fitted.estimates, fitted.log_likelihood, fitted.aic
+    def __init__(
+        self, fitted: Fitted, basis: Basis, cautions: list[Diagnostic], inputs: tuple[Path, ...]
+    ) -> None:
+        self._fitted, self._basis, self._cautions, self._inputs = fitted, basis, cautions, inputs
+        self.estimates = Parameters({"parameters": fitted.estimates}, "the fit's `estimates`")
+        self.log_likelihood, self.aic = fitted.log_likelihood, fitted.aic
+
+    def _heading(self) -> dict[str, Any]:
+        heading = self._fitted.heading() | self._basis.heading(self._fitted.estimates)
+        return writer.with_warnings(heading, self._cautions)
+
+    def _columns(self) -> dict[str, Any]:
+        return self._basis.columns(self._fitted.estimates, self._fitted.intervals)
 
     def __repr__(self) -> str:
         return f"<Fit of {self._fitted.outline.name}: {_assignments(self.estimates)}>"
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The estimates and the values that were set, for use as `params`."""
-        return self._fitted.parameters
+        """The estimates and the values that were set, for use as `defaults` or `params`."""
+        return Parameters(self._basis.heading(self._fitted.estimates), "the fit's `parameters`")
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
@@ -50,19 +62,19 @@ class Fit:
     @property
     def residuals(self) -> Tabular:
         """A row for each observation, with the fit and the range of 95% of new data."""
-        return Tabular(self._fitted.prediction.table, {"model": self._fitted.outline.name}, ())
+        return Tabular(self._fitted.prediction.table, {"model": self._fitted.outline.name}, (), self._inputs)
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
-        return tuple(self._fitted.warnings)
+        return (*self._fitted.warnings, *self._cautions)
 
     def to_dict(self) -> dict[str, Any]:
         """As `compartc fit --json` prints it."""
-        return json.loads(writer.to_json(self._fitted.heading() | {"columns": self._fitted.columns()}))
+        return json.loads(writer.to_json(self._heading() | {"columns": self._columns()}))
 
     def to_pandas(self) -> pandas.DataFrame:
         """A row for each estimate and set value, with the intervals."""
-        return required("pandas", "data").DataFrame(self._fitted.columns())
+        return required("pandas", "data").DataFrame(self._columns())
 
     def _repr_html_(self) -> str:
         from compartc.report import calibration, notebook
@@ -72,12 +84,12 @@ class Fit:
             f"{self.log_likelihood:.7g}, AIC {self.aic:.7g}"
         )
         return notebook.display(
-            title, self._fitted.columns(), self.warnings, lambda x: calibration.plot_fit(self._fitted, x)
+            title, self._columns(), self.warnings, lambda x: calibration.plot_fit(self._fitted, x)
         )
 
     def save(self, path: PathLike) -> None:
         """Write a table or JSON that works as a parameter file."""
-        writer.save(Path(path), self._fitted.columns(), self._fitted.heading())
+        writer.save(Path(path), self._columns(), self._heading(), self._inputs)
 
     def plot(self) -> Axes:
         """Draw the fit against the data, with the band and the residuals."""
@@ -92,7 +104,7 @@ class Optimum:
     def __init__(self, optimiser: Optimiser) -> None:
         self._optimiser, heading = optimiser, optimiser.heading()
         self.values: dict[str, float] = heading["values"]
-        self.parameters: dict[str, float] = heading["parameters"]
+        self.parameters: dict[str, float] = Parameters(heading, "the optimum's `parameters`")
         self.objective: float = heading["objective"]
         self.constraints: list[dict[str, Any]] = heading["constraints"]
         self.warnings = tuple(optimiser.warnings())

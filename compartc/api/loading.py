@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from compartc import resources
-from compartc.api.arguments import as_list, warn, write_text
+from compartc.api.arguments import as_list, output_path, warn, write_text
 from compartc.api.exchange import SBML_FORMATS, imported
 from compartc.api.model import Model
 from compartc.codegen.program import Program
 from compartc.diagnostics import Source, error
+from compartc.diagnostics.options import either
 from compartc.files import PathLike, read_text, tidy
 from compartc.simulate.runner import Runner
 from compartc.spelling import did_you_mean
@@ -19,11 +20,10 @@ def load(spec: PathLike) -> Model:
     """Check the spec at a path, or the shipped spec of that name."""
     path = find_spec(spec)
     if path.suffix.lower() in SBML_FORMATS:
-        raise error(
-            "E501", f"`{path}` is SBML, not a spec", f"make one: `compartc import {path} -o {path.stem}.comp`"
-        )
+        remedy = either(f"compartc import {path} -o {path.stem}.comp", f"import_sbml({str(path)!r})")
+        raise error("E501", f"`{path}` is SBML, not a spec", f"make one: `{remedy}`")
     name = path.name if path.parent == resources.SPECS else str(path)
-    return _checked(Source(name, read_text(path)), path.absolute().parent)
+    return _checked(Source(name, read_text(path)), path.absolute().parent, path)
 
 
 def loads(text: str, *, folder: PathLike = ".") -> Model:
@@ -40,10 +40,11 @@ def import_sbml(
     step: float | None = None,
 ) -> Model:
     """The model in an SBML file. Its spec is written to `output`, if that is given."""
+    spec = output_path(output, (".comp",), [Path(path)])
     text, program, found = imported(Path(path), as_list(infected), until, step)
-    write_text(text, output, (".comp",))
+    write_text(text, spec)
     warn(found)
-    return Model(Runner(program))
+    return Model(Runner(program), Path(path), *filter(None, [spec]))
 
 
 def find_spec(spec: PathLike) -> Path:
@@ -61,7 +62,7 @@ def find_spec(spec: PathLike) -> Path:
     raise error("E501", f"`{spec}` is neither a file nor a shipped spec", hint)
 
 
-def _checked(source: Source, folder: Path) -> Model:
-    model = Model(Runner(Program(source, folder)))
+def _checked(source: Source, folder: Path, *files: Path) -> Model:
+    model = Model(Runner(Program(source, folder)), *files)
     warn(model.warnings, stacklevel=4)
     return model

@@ -6,17 +6,20 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.api.arguments import Params, as_list, as_settings, finished, warn, write_text
-from compartc.api.data import as_conventions, find_data
+from compartc.api.arguments import as_list, finished, output_path, warn, write_text
+from compartc.api.data import as_conventions, files_among, find_data
 from compartc.api.exchange import SBML_FORMATS, exported
+from compartc.api.given import Given, Params
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.files import PathLike
 from compartc.simulate.options import Options, check_choice, solver_settings
+from compartc.simulate.provenance import Parameters, provenance
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import to_number
 from compartc.simulate.trajectory import parameters_in
+from compartc.tables.writer import check_outputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,8 +35,15 @@ if TYPE_CHECKING:
 class Model:
     """A checked spec. `compartc.load` and `compartc.loads` make one."""
 
-    def __init__(self, runner: Runner) -> None:
+    def __init__(self, runner: Runner, *sources: Path) -> None:
         self._runner, self._outline = runner, runner.outline
+        files = (*sources, *(runner.program.folder / file for file in runner.outline.files))
+        self._inputs = tuple(file.absolute() for file in files)
+
+    def _given(
+        self, params: Params, defaults: Params, scenario: str | None, for_members: bool = False
+    ) -> Given:
+        return Given(self._runner, self._inputs, params, defaults, scenario, for_members)
 
     def __repr__(self) -> str:
         return f"<Model {self.name}: {', '.join(self.compartments)}>"
@@ -57,7 +67,9 @@ class Model:
     @property
     def parameters(self) -> dict[str, Any]:
         """Each parameter's default: a number, or an array."""
-        return parameters_in(self._outline, self._runner.program.compiled("numpy").module.parameters())
+        values = parameters_in(self._outline, self._runner.program.compiled("numpy").module.parameters())
+        heading = {"parameters": values, "provenance": provenance(self._outline, None, {}, values)}
+        return Parameters(heading, "the model's `parameters`")
 
     @property
     def indices(self) -> dict[str, tuple[str, ...]]:
@@ -76,6 +88,7 @@ class Model:
         self,
         params: Params = None,
         *,
+        defaults: Params = None,
         scenario: str | None = None,
         until: Any = None,
         step: Any = None,
@@ -88,11 +101,12 @@ class Model:
     ) -> Run:
         """Run the model once.
 
-        `params` sets parameters and initial values, on top of the `scenario`. The rows are those of the
-        spec's `time`, as changed by `until` and `step`, or else `times`.
+        `params` sets parameters and initial values, on top of the `scenario`; `defaults` sets them beneath
+        it. The rows are those of the spec's `time`, as changed by `until` and `step`, or else `times`.
         """
-        runner, values = self._runner.under(scenario, as_settings(params))
-        options = Options(scenario, until, step, times, method, rtol, atol, backend, seed)
+        given = self._given(params, defaults, scenario)
+        runner, values = given.under()
+        options = Options(given.scenario, until, step, times, method, rtol, atol, backend, seed)
         if options.jumps:
             from compartc.simulate import dispatch, ensemble, results
 
@@ -101,13 +115,15 @@ class Model:
             )
         else:
             trajectory = runner.run(values, options)
+        trajectory.warnings += given.warnings()
         warn(trajectory.warnings)
-        return Run(trajectory)
+        return Run(trajectory, given.inputs)
 
     def ensemble(
         self,
         params: Params = None,
         *,
+        defaults: Params = None,
         summaries: str | Sequence[str] | None = None,
         scenario: str | None = None,
         until: Any = None,
@@ -132,8 +148,9 @@ class Model:
         from compartc.simulate.ensemble import Ensemble
         from compartc.simulate.results import trajectories
 
-        runner, values = self._runner.under(scenario, as_settings(params), for_members=True)
-        options = Options(scenario, until, step, times, method, rtol, atol, backend, seed)
+        given = self._given(params, defaults, scenario, for_members=True)
+        runner, values = given.under()
+        options = Options(given.scenario, until, step, times, method, rtol, atol, backend, seed)
         ensemble, where = Ensemble(runner, values, options, runs, client is None), Where(threads, client)
         if summaries is None:
             results = trajectories(ensemble, where)
@@ -141,7 +158,8 @@ class Model:
             from compartc.analysis.members import summarise
 
             results = summarise(ensemble, as_list(summaries), where)
-        return finished(Runs(results), results.warnings, results.is_partial)
+        results.warnings.extend(given.warnings())
+        return finished(Runs(results, given.inputs), results.warnings, results.is_partial)
 
     def sweep(
         self,
@@ -149,6 +167,7 @@ class Model:
         vary: Vary = None,
         params: Params = None,
         *,
+        defaults: Params = None,
         scenarios: str | Sequence[str] | None = None,
         samples: int | None = None,
         design: str | None = None,
@@ -174,10 +193,12 @@ class Model:
         from compartc.simulate.dispatch import Where
         from compartc.uncertainty.sweep import Question, plan_sweep
 
+        given = self._given(params, defaults, None)
         options = Options(None, until, step, None, method, rtol, atol, backend, seed)
-        question = Question(self._runner, as_settings(params), as_list(measures), options, at)
+        question = Question(self._runner, given.settings, as_list(measures), options, at)
         plan = plan_sweep(question, vary, scenarios, samples, design, runs)
-        return finished(Sweep(plan, plan.gather(Where(threads, client))), plan.warnings(), plan.is_partial)
+        result = Sweep(plan, plan.gather(Where(threads, client)), given.inputs)
+        return finished(result, result.warnings, plan.is_partial)
 
     def sensitivity(
         self,
@@ -185,6 +206,7 @@ class Model:
         vary: Vary = None,
         params: Params = None,
         *,
+        defaults: Params = None,
         method: str = "sobol",
         samples: int | None = None,
         seed: int = 0,
@@ -207,10 +229,11 @@ class Model:
         from compartc.uncertainty.sensitivity import sensitivity
         from compartc.uncertainty.sweep import Question
 
-        options = Options(scenario, until, step, None, "auto", rtol, atol, backend)
-        question = Question(self._runner, as_settings(params), as_list(measures), options, at)
+        given = self._given(params, defaults, scenario)
+        options = Options(given.scenario, until, step, None, "auto", rtol, atol, backend)
+        question = Question(self._runner, given.settings, as_list(measures), options, at)
         indices = sensitivity(question, vary, method, samples, seed, Where(threads, client))
-        return finished(Sensitivity(indices), indices.warnings, indices.is_partial)
+        return finished(Sensitivity(indices, given.inputs), indices.warnings, indices.is_partial)
 
     def fit(
         self,
@@ -218,6 +241,7 @@ class Model:
         estimate: Vary,
         params: Params = None,
         *,
+        defaults: Params = None,
         columns: Mapping[str, str] | None = None,
         least_squares: bool = False,
         period: Any = None,
@@ -239,13 +263,16 @@ class Model:
         from compartc.api.fitting import Fit
         from compartc.calibrate.columns import Data
         from compartc.calibrate.fit import Fitted, Search
+        from compartc.simulate.basis import Basis
 
-        runner, values = self._runner.under(scenario, as_settings(params))
-        table = Data(find_data(data), columns or {}, as_conventions(reading), since, until)
-        options = Options(scenario, rtol=rtol, atol=atol, backend=backend)
+        given, data = self._given(params, defaults, scenario), find_data(data)
+        runner, values = given.under()
+        table = Data(data, columns or {}, as_conventions(reading), since, until)
+        options = Options(given.scenario, rtol=rtol, atol=atol, backend=backend)
         fitted = Fitted(runner, values, table, estimate, options, Search(starts, seed, least_squares, period))
-        warn(fitted.first_warnings())
-        return Fit(fitted)
+        cautions = given.warnings(varied=fitted.estimates)
+        warn(fitted.first_warnings() + cautions)
+        return Fit(fitted, Basis(runner, given.scenario, values), cautions, given.inputs + files_among(data))
 
     def estimate(
         self,
@@ -253,6 +280,7 @@ class Model:
         estimate: Vary,
         params: Params = None,
         *,
+        defaults: Params = None,
         columns: Mapping[str, str] | None = None,
         window: int | None = None,
         weighted: bool = False,
@@ -265,18 +293,22 @@ class Model:
         from compartc.api.tables import Estimates
         from compartc.calibrate.columns import Data
         from compartc.calibrate.one_step import OneStep
+        from compartc.simulate.basis import Basis
 
-        runner, values = self._runner.under(scenario, as_settings(params))
-        table = Data(find_data(data), columns or {}, as_conventions(reading), since, until)
+        given, data = self._given(params, defaults, scenario), find_data(data)
+        runner, values = given.under()
+        table = Data(data, columns or {}, as_conventions(reading), since, until)
         found = OneStep(runner, values, table, estimate).estimate(window, weighted)
+        found.warnings.extend(given.warnings(varied=found.names))
         warn(found.warnings)
-        return Estimates(found)
+        return Estimates(found, Basis(runner, given.scenario, values), given.inputs + files_among(data))
 
     def optimize(
         self,
         vary: Vary,
         params: Params = None,
         *,
+        defaults: Params = None,
         minimize: str | None = None,
         maximize: str | None = None,
         subject_to: str | Sequence[str] = (),
@@ -294,10 +326,9 @@ class Model:
         from compartc.planning.optimum import Optimiser, objective_of
         from compartc.uncertainty.sweep import Question
 
-        options = Options(scenario, until, step, None, "auto", rtol, atol, backend)
-        question = Question(
-            self._runner, as_settings(params), [objective_of(minimize, maximize)], options, at
-        )
+        given = self._given(params, defaults, scenario)
+        options = Options(given.scenario, until, step, None, "auto", rtol, atol, backend)
+        question = Question(self._runner, given.settings, [objective_of(minimize, maximize)], options, at)
         found = Optimiser(question, vary, minimize is None, as_list(subject_to), seed)
         if not found.is_feasible:
             raise CompartcError(*found.refusal())
@@ -308,6 +339,7 @@ class Model:
         self,
         params: Params = None,
         *,
+        defaults: Params = None,
         scenario: str | None = None,
         at: Any = None,
         parameter: str | None = None,
@@ -317,18 +349,30 @@ class Model:
 
         `parameter` is the one that the bifurcation varies. `infected` takes the place of the spec's list.
         """
-        from compartc.analysis.approach import examine, with_infected
         from compartc.api.analysis import Analysis
 
-        runner, values = self._runner.under(scenario, as_settings(params))
+        given = self._given(params, defaults, scenario)
         time = None if at is None else to_number(at, "`at`", self._outline)
-        return Analysis(examine(with_infected(runner, as_list(infected)), values, time, parameter), scenario)
+        cautions = given.warnings()
+        analysis = Analysis(*given.under(), given.scenario, time, parameter, as_list(infected), cautions)
+        warn(cautions)
+        return analysis
 
-    def verify(self, params: Params = None, *, scenario: str | None = None) -> list[Verdict]:
+    def verify(
+        self, params: Params = None, *, defaults: Params = None, scenario: str | None = None
+    ) -> list[Verdict]:
         """Test each claim and erratum. `scenario` applies to those that name none."""
+        verdicts, cautions = self._verified(self._given(params, defaults, scenario))
+        warn(cautions)
+        return verdicts
+
+    def _verified(self, given: Given) -> tuple[list[Verdict], list[Diagnostic]]:
         from compartc.analysis.claims import Verifier
 
-        return Verifier(self._runner, scenario, as_settings(params)).verdicts()
+        verdicts = Verifier(self._runner, given.scenario, given.settings).verdicts()
+        return verdicts, given.warnings(
+            x.scenario or given.scenario for x in self._runner.program.graph.claims
+        )
 
     def compile(
         self,
@@ -337,12 +381,19 @@ class Model:
         backend: str = "numba",
         method: str | None = None,
         params: Params = None,
+        defaults: Params = None,
         scenario: str | None = None,
     ) -> str:
         """The source of a standalone module, also written to `path` if that is given.
 
-        `params` and `scenario` become the module's defaults. The `method` `ssa` or `tau` makes it stochastic.
+        Values become the module's defaults. The `method` `ssa` or `tau` makes it stochastic.
         """
+        given = self._given(params, defaults, scenario)
+        source = self._compiled(path, backend, method, given)
+        warn(given.warnings())
+        return source
+
+    def _compiled(self, path: PathLike | None, backend: str, method: str | None, given: Given) -> str:
         from compartc.codegen.module import generate
         from compartc.model.overrides import with_values
 
@@ -350,10 +401,10 @@ class Model:
         if method is not None:
             check_choice("stochastic method", method, STOCHASTIC)
             solver_settings(self._outline, Options(method=method, seed=0))
-        runner, values = self._runner.under(scenario, as_settings(params))
+        path, (runner, values) = output_path(path, (".py",), given.inputs), given.under()
         graph = with_values(runner.program.graph, values)
         source = generate(graph, backend, analysed=True, jumps=method or "").source
-        write_text(source, path, (".py",))
+        write_text(source, path)
         return source
 
     def export_sbml(
@@ -361,23 +412,36 @@ class Model:
         path: PathLike | None = None,
         params: Params = None,
         *,
+        defaults: Params = None,
         scenario: str | None = None,
         level: int = 3,
     ) -> str:
         """The model as SBML, also written to `path` if that is given."""
-        text, found = exported(*self._runner.under(scenario, as_settings(params)), level)
-        write_text(text, path, SBML_FORMATS)
-        warn(found)
+        given = self._given(params, defaults, scenario)
+        path = output_path(path, SBML_FORMATS, given.inputs)
+        text, found = exported(*given.under(), level)
+        write_text(text, path)
+        warn(found + given.warnings())
         return text
 
     def report(
-        self, path: PathLike, params: Params = None, *, scenario: str | None = None, at: Any = None
+        self,
+        path: PathLike,
+        params: Params = None,
+        *,
+        defaults: Params = None,
+        scenario: str | None = None,
+        at: Any = None,
     ) -> None:
         """Write the model up as `.html`, or as `.tex` with its figures in a folder beside it."""
+        warn(self._reported(Path(path), self._given(params, defaults, scenario), at))
+
+    def _reported(self, path: Path, given: Given, at: Any) -> list[Diagnostic]:
         from compartc.report.paper.document import write_report
 
+        check_outputs([path], given.inputs)
         time = None if at is None else to_number(at, "`at`", self._outline)
-        write_report(self._runner, as_settings(params), scenario, time, Path(path))
+        return write_report(self._runner, given.settings, given.scenario, time, path)
 
     def diagram(self, *, ax: Axes | None = None) -> Axes:
         """Draw the flow diagram."""

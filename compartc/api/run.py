@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from compartc.diagnostics import Diagnostic, required
 from compartc.files import PathLike
+from compartc.simulate.provenance import Parameters
 from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.tables import writer
 
@@ -24,10 +25,10 @@ class Run:
     With strata, `run["I"]` has a further axis for each index, and `run["I[child]"]` is one stratum.
     """
 
-    __slots__ = ("_trajectory",)
+    __slots__ = ("_inputs", "_trajectory")
 
-    def __init__(self, trajectory: Trajectory) -> None:
-        self._trajectory = trajectory
+    def __init__(self, trajectory: Trajectory, inputs: tuple[Path, ...]) -> None:
+        self._trajectory, self._inputs = trajectory, inputs
 
     def __repr__(self) -> str:
         run = self._trajectory
@@ -54,8 +55,8 @@ class Run:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The value of each parameter at the start."""
-        return self._trajectory.parameters
+        """The value of each parameter at the start. As `params`, they repeat the run."""
+        return Parameters(self._trajectory.heading(), "the run's `parameters`")
 
     @property
     def seed(self) -> int | None:
@@ -71,7 +72,7 @@ class Run:
 
     def save(self, path: PathLike) -> None:
         """Write the results as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
-        writer.save(Path(path), self._trajectory.columns(), self._trajectory.heading())
+        writer.save(Path(path), self._trajectory.columns(), self._trajectory.heading(), self._inputs)
 
     def plot(
         self, columns: str | Sequence[str] | None = None, *, strata: bool = False, ax: Axes | None = None

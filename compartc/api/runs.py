@@ -26,10 +26,13 @@ if TYPE_CHECKING:
 class Runs:
     """`runs["I"]` has the shape (members, times, *strata); a summary has one value for each member."""
 
-    __slots__ = ("_results",)
+    __slots__ = ("_inputs", "_results")
 
-    def __init__(self, results: Results) -> None:
-        self._results = results
+    def __init__(self, results: Results, inputs: tuple[Path, ...]) -> None:
+        self._results, self._inputs = results, inputs
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Runs, (self._results.stored(), self._inputs)
 
     def __repr__(self) -> str:
         return f"<Runs of {self._results.outline.name}: {len(self):,} members of {', '.join(self.columns)}>"
@@ -107,7 +110,7 @@ class Runs:
             "partial": results.is_partial,
             "warnings": [found.to_dict() for found in (*results.outline.warnings, *self.warnings)],
         }
-        writer.save(Path(path), self._table(), heading)
+        writer.save(Path(path), self._table(), heading, self._inputs)
 
     def plot(
         self, columns: str | Sequence[str] | None = None, *, strata: bool = False, ax: Axes | None = None

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from compartc.diagnostics import Diagnostic, required
 from compartc.files import PathLike
+from compartc.simulate.provenance import Parameters
 from compartc.spelling import did_you_mean
 from compartc.tables import writer
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
     from compartc.calibrate.one_step import Estimated
     from compartc.planning.sites import Placed
+    from compartc.simulate.basis import Basis
     from compartc.uncertainty import sensitivity, sweep
 
 
@@ -24,9 +26,14 @@ class Tabular:
     """What all of them share."""
 
     def __init__(
-        self, columns: Mapping[str, Any], heading: Mapping[str, Any], warnings: Sequence[Diagnostic]
+        self,
+        columns: Mapping[str, Any],
+        heading: Mapping[str, Any],
+        warnings: Sequence[Diagnostic],
+        inputs: tuple[Path, ...],
     ) -> None:
         self._columns, self._heading, self.warnings = columns, heading, tuple(warnings)
+        self._inputs = inputs
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self):,} rows of {', '.join(self.columns)}>"
@@ -56,14 +63,14 @@ class Tabular:
 
     def save(self, path: PathLike) -> None:
         """Write the table as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
-        writer.save(Path(path), self._columns, self._heading)
+        writer.save(Path(path), self._columns, self._heading, self._inputs)
 
 
 class Sweep(Tabular):
     """`sweep["peak(I)"]` is a column, with one value for each row."""
 
-    def __init__(self, plan: sweep.Sweep, columns: Mapping[str, Any]) -> None:
-        super().__init__(columns, plan.heading(), plan.warnings())
+    def __init__(self, plan: sweep.Sweep, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
+        super().__init__(columns, plan.heading(), plan.warnings(), inputs)
         self._plan, self.seed = plan, plan.seed
 
     def plot(self) -> Axes:
@@ -76,8 +83,8 @@ class Sweep(Tabular):
 class Sensitivity(Tabular):
     """A row for each measure and parameter."""
 
-    def __init__(self, indices: sensitivity.Indices) -> None:
-        super().__init__(indices.columns(), indices.heading(), indices.warnings)
+    def __init__(self, indices: sensitivity.Indices, inputs: tuple[Path, ...]) -> None:
+        super().__init__(indices.columns(), indices.heading(), indices.warnings, inputs)
         self._indices = indices
 
     def plot(self) -> Axes:
@@ -90,9 +97,10 @@ class Sensitivity(Tabular):
 class Estimates(Tabular):
     """A row for each window, at its last time. `estimates` are those of the last."""
 
-    def __init__(self, found: Estimated) -> None:
-        super().__init__(found.columns, found.heading(), found.warnings)
-        self._found, self.estimates = found, found.estimates
+    def __init__(self, found: Estimated, basis: Basis, inputs: tuple[Path, ...]) -> None:
+        heading = found.heading() | basis.heading(found.estimates)
+        super().__init__(found.columns, heading, found.warnings, inputs)
+        self._found, self.estimates = found, Parameters({"parameters": found.estimates}, "`estimates`")
 
     def plot(self) -> Axes:
         """Draw the estimates and outputs over time, under the plane of the spec's decision if it has one."""
@@ -104,8 +112,8 @@ class Estimates(Tabular):
 class Sites(Tabular):
     """A row for each site, the new ones last."""
 
-    def __init__(self, placed: Placed) -> None:
-        super().__init__(placed.columns(), placed.heading(), placed.warnings)
+    def __init__(self, placed: Placed, inputs: tuple[Path, ...]) -> None:
+        super().__init__(placed.columns(), placed.heading(), placed.warnings, inputs)
         self._placed, self.added = placed, len(placed.names) - placed.existing
         self.worst_before, self.worst_after = placed.worst[0], placed.worst[-1]
 

@@ -11,6 +11,7 @@ from compartc.cli.console import report, say
 from compartc.cli.options import (
     AsJson,
     At,
+    DefaultsFile,
     Infected,
     ParamsFile,
     Scenario,
@@ -24,15 +25,18 @@ from compartc.cli.options import (
     names_in,
 )
 from compartc.diagnostics import CompartcError
+from compartc.diagnostics.options import on_the_command_line
 from compartc.files import write_bytes
 from compartc.report import PICTURE_FORMATS
 from compartc.tables import writer
 
 
+@on_the_command_line()
 def analyze(
     spec: Spec,
     sets: Sets = None,
     params: ParamsFile = None,
+    defaults: DefaultsFile = None,
     scenario: Scenario = None,
     at: At = None,
     parameter: Annotated[
@@ -51,10 +55,11 @@ def analyze(
         if path:
             writer.check_format(path, formats)
     model = load_model(spec)
-    check_outputs([output, plot], spec, model, params)
+    check_outputs([output, plot], model, params, defaults)
     check_strata(strata, model)
     analysis = model.analyze(
         gather_params(sets, params),
+        defaults=defaults,
         scenario=scenario,
         at=at,
         parameter=parameter,
@@ -80,21 +85,23 @@ def analyze(
     report(analysis.warnings)
 
 
+@on_the_command_line()
 def verify(
     specs: Annotated[list[str], typer.Argument(metavar="SPEC...", help="Files, or names of shipped specs.")],
     sets: Sets = None,
     params: ParamsFile = None,
+    defaults: DefaultsFile = None,
     scenario: Scenario = None,
     as_json: AsJson = False,
 ) -> None:
     """Test that every claim holds and every erratum is refuted."""
     from compartc.report.verdicts import show_verdicts
 
-    settings, documents, has_passed = gather_params(sets, params), [], True
+    values, documents, warnings, has_passed = gather_params(sets, params), [], [], True
     for spec in specs:
         try:
             model = load_model(spec)
-            verdicts = model.verify(settings, scenario=scenario)
+            verdicts, cautions = model._verified(model._given(values, defaults, scenario))
         except CompartcError as failure:
             report(failure.diagnostics)
             has_passed = False
@@ -103,6 +110,10 @@ def verify(
         documents += [{"spec": spec, **dataclasses.asdict(v), "passed": v.passed} for v in verdicts]
         if not as_json:
             show_verdicts(spec, verdicts)
+        report(cautions)
+        warnings += cautions
     if as_json:
-        sys.stdout.write(writer.to_json({"passed": has_passed, "claims": documents}))
+        sys.stdout.write(
+            writer.to_json(writer.with_warnings({"passed": has_passed, "claims": documents}, warnings))
+        )
     raise typer.Exit(0 if has_passed else 1)

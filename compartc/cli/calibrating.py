@@ -12,6 +12,7 @@ from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.output import Output
 from compartc.diagnostics import error, printable
+from compartc.diagnostics.options import on_the_command_line
 from compartc.spelling import split_outside_brackets
 from compartc.tables import writer
 
@@ -31,6 +32,7 @@ def _unknowns(texts: list[str]) -> dict[str, str | None]:
     )
 
 
+@on_the_command_line()
 def fit(
     spec: o.Spec,
     data: o.DataFile,
@@ -49,6 +51,7 @@ def fit(
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes the starts and the band.")] = 0,
     sets: o.Sets = None,
     params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
     scenario: o.Scenario = None,
     rtol: o.Rtol = None,
     atol: o.Atol = None,
@@ -64,15 +67,18 @@ def fit(
     plot: o.PlotFile = None,
     as_json: o.AsJson = False,
 ) -> None:
-    """Fit parameters and initial values to data. The result works as --params; --set gives a first guess."""
+    """Fit parameters and initial values to data, for use as --defaults. --set gives a first guess."""
+    from compartc.api.data import find_data
+
     out, model = Output(output, plot, as_json), o.load_model(spec)
     if residuals:
         writer.check_format(residuals)
-    o.check_outputs([output, residuals, plot], spec, model, params, data)
+    o.check_outputs([output, residuals, plot], model, params, defaults, find_data(data))
     result = model.fit(
         data,
         _unknowns(estimate),
         o.gather_params(sets, params),
+        defaults=defaults,
         columns=o.gather_columns(columns),
         least_squares=least_squares,
         period=period,
@@ -86,8 +92,8 @@ def fit(
         backend=backend.value,
         reading=o.gather_reading(dates, decimal, encoding, sheet),
     )
-    (fitted := result._fitted).improve()
-    out.write(fitted.columns(), fitted.heading())
+    fitted = result._fitted
+    out.write(result._columns(), result._heading())
     if residuals:
         result.residuals.save(residuals)
         say(f"Wrote {residuals}")
@@ -99,9 +105,10 @@ def fit(
         from compartc.report.findings import show_fit
 
         show_fit(fitted)
-    report(fitted.warnings)
+    report(result.warnings)
 
 
+@on_the_command_line()
 def estimate(
     spec: o.Spec,
     data: o.DataFile,
@@ -117,6 +124,7 @@ def estimate(
     until: o.Until = None,
     sets: o.Sets = None,
     params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
     scenario: o.Scenario = None,
     dates: o.Dates = None,
     decimal: o.Decimal = None,
@@ -127,14 +135,17 @@ def estimate(
     as_json: o.AsJson = False,
 ) -> None:
     """Estimate rates from observed compartments, by least squares on the change from each row to the next."""
+    from compartc.api.data import find_data
+
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], spec, model, params, data)
+    o.check_outputs([output, plot], model, params, defaults, find_data(data))
     if plot and window is None:
         raise error("E505", "a single estimate has nothing to draw", "give `--window`")
     found = model.estimate(
         data,
         _unknowns(names),
         o.gather_params(sets, params),
+        defaults=defaults,
         columns=o.gather_columns(columns),
         window=window,
         weighted=weighted,
@@ -170,6 +181,7 @@ def estimate(
     report(found.warnings)
 
 
+@on_the_command_line()
 def growth(
     data: o.DataFile,
     column: Column,
@@ -209,6 +221,7 @@ def growth(
     report(found.warnings)
 
 
+@on_the_command_line()
 def ttest(
     data: o.DataFile,
     column: Column,
@@ -224,6 +237,7 @@ def ttest(
     ] = None,
     sets: o.Sets = None,
     params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
     scenario: o.Scenario = None,
     dates: o.Dates = None,
     decimal: o.Decimal = None,
@@ -235,16 +249,18 @@ def ttest(
     from compartc.api import data as api
     from compartc.report.findings import ttest_lines
 
-    found = api.ttest(
+    found, cautions = api.tested(
         data,
         column,
         against,
-        model=None if spec is None else o.load_model(spec),
-        params=o.gather_params(sets, params),
-        scenario=scenario,
-        reading=o.gather_reading(dates, decimal, encoding, sheet),
+        None if spec is None else o.load_model(spec),
+        o.gather_params(sets, params),
+        defaults,
+        scenario,
+        o.gather_reading(dates, decimal, encoding, sheet),
     )
-    _print(dataclasses.asdict(found), ttest_lines(found), as_json)
+    _print(writer.with_warnings(dataclasses.asdict(found), cautions), ttest_lines(found), as_json)
+    report(cautions)
 
 
 def _print(document: dict[str, Any], lines: list[str], as_json: bool) -> None:

@@ -12,6 +12,7 @@ from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.output import Output
 from compartc.diagnostics import Interrupted
+from compartc.diagnostics.options import on_the_command_line
 
 if TYPE_CHECKING:
     from compartc.tables.writer import Columns
@@ -34,6 +35,7 @@ Measures = Annotated[
 ]
 
 
+@on_the_command_line()
 def sweep(
     spec: o.Spec,
     measures: Measures,
@@ -56,6 +58,7 @@ def sweep(
     design: Annotated[Design | None, typer.Option(help="How they are drawn. Default: lhs.")] = None,
     sets: o.Sets = None,
     params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
     at: o.At = None,
     until: o.Until = None,
     step: o.Step = None,
@@ -77,9 +80,10 @@ def sweep(
     from compartc.uncertainty.sweep import Question, joined, plan_sweep
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], spec, model, params)
+    o.check_outputs([output, plot], model, params, defaults)
     options = Options(None, until, step, None, method.value, rtol, atol, backend.value, seed)
-    question = Question(model._runner, o.gather_params(sets, params), measures, options, at)
+    given = o.gather_given(model, sets, params, defaults, None)
+    question = Question(model._runner, given.settings, measures, options, at)
     names = [
         x
         for text in scenarios or ()
@@ -118,6 +122,7 @@ def sweep(
     out.end()
 
 
+@on_the_command_line()
 def sensitivity(
     spec: o.Spec,
     measures: Measures,
@@ -136,6 +141,7 @@ def sensitivity(
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes the samples.")] = 0,
     sets: o.Sets = None,
     params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
     scenario: o.Scenario = None,
     at: o.At = None,
     until: o.Until = None,
@@ -153,7 +159,7 @@ def sensitivity(
     from compartc.report.sensitivity import plot_indices, show_indices
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], spec, model, params)
+    o.check_outputs([output, plot], model, params, defaults)
     set_names = o.names_set(sets)
     varied = o.gather_varied(vary, sets) or [x for x in model._outline.ranges if x not in set_names]
     try:
@@ -161,6 +167,7 @@ def sensitivity(
             measures,
             varied,
             o.gather_params(sets, params),
+            defaults=defaults,
             method=method.value,
             samples=samples,
             seed=seed,

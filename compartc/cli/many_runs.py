@@ -4,6 +4,7 @@ import functools
 
 from compartc.cli.console import report, say
 from compartc.cli.output import Output
+from compartc.diagnostics import Diagnostic
 from compartc.simulate.batches import Batch
 from compartc.simulate.dispatch import Where, drive
 from compartc.simulate.ensemble import Ensemble, OutputsJob
@@ -11,7 +12,14 @@ from compartc.simulate.trajectory import heading_of, table_of_runs
 from compartc.uncertainty.bands import BandMaker, checked_levels
 
 
-def show_runs(ensemble: Ensemble, where: Where, quantiles: str | None, strata: bool, out: Output) -> None:
+def show_runs(
+    ensemble: Ensemble,
+    where: Where,
+    quantiles: str | None,
+    cautions: list[Diagnostic],
+    strata: bool,
+    out: Output,
+) -> None:
     levels = [] if quantiles is None else checked_levels(quantiles.split(","))
     outline, options, outcomes = ensemble.runner.outline, ensemble.options, ensemble.outcomes
     job = OutputsJob(ensemble.runner, options)
@@ -35,7 +43,8 @@ def show_runs(ensemble: Ensemble, where: Where, quantiles: str | None, strata: b
         if levels:
             out.add(bands.table(levels))
         p, _ = ensemble.runner.start(job.module, ensemble.values)
-        heading = heading_of(outline, options.scenario, options.seed, p, ensemble.warnings())
+        warnings = ensemble.warnings() + cautions
+        heading = heading_of(outline, options.scenario, options.seed, ensemble.values, p, warnings)
         out.finish(heading | {"runs": outcomes.size, "partial": is_partial} | bands.heading())
     if out.plot:
         from compartc.report.plots import plot_panels
@@ -47,5 +56,5 @@ def show_runs(ensemble: Ensemble, where: Where, quantiles: str | None, strata: b
         show_bands(bands, strata, levels)
     else:
         say(bands.extinction)
-    report(ensemble.warnings())
+    report(warnings)
     out.end()

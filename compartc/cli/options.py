@@ -10,12 +10,22 @@ import typer
 
 from compartc.cli.console import report
 from compartc.diagnostics import error
+from compartc.diagnostics.options import note_own_names
 from compartc.spelling import split_element
+from compartc.tables import writer
 from compartc.tables.conventions import CHOICES
-from compartc.tables.parameters import Setting, Settings, read_parameters
+from compartc.tables.parameters import Setting
 
 if TYPE_CHECKING:
+    from compartc.api.given import Flags, Given
     from compartc.api.model import Model
+
+
+def _parameter_file(file: Path | None) -> Path | None:
+    if file and "=" in file.name and not file.exists():
+        raise typer.BadParameter(f"this takes a file; for one value, write --set {file}")
+    return file
+
 
 Spec = Annotated[str, typer.Argument(metavar="SPEC", help="A .comp file, or the name of a shipped spec.")]
 Sets = Annotated[
@@ -23,7 +33,22 @@ Sets = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or an initial value. May be repeated."),
 ]
 ParamsFile = Annotated[
-    Path | None, typer.Option("--params", metavar="FILE", help="Read values from JSON or CSV.")
+    Path | None,
+    typer.Option(
+        "--params",
+        metavar="FILE",
+        callback=_parameter_file,
+        help="Read values from JSON or CSV. They override a scenario.",
+    ),
+]
+DefaultsFile = Annotated[
+    Path | None,
+    typer.Option(
+        "--defaults",
+        metavar="FILE",
+        callback=_parameter_file,
+        help="The same, but a scenario acts on top of them.",
+    ),
 ]
 Scenario = Annotated[str | None, typer.Option(metavar="NAME", help="Apply one of the spec's scenarios.")]
 Strata = Annotated[bool, typer.Option("--strata", help="Show each stratum, not the totals. Files always do.")]
@@ -99,29 +124,35 @@ def load_model(spec: str) -> Model:
 
     model = load(spec)
     report(model.warnings)
+    note_own_names([*model._outline.slices, *model._outline.formulas, *model.scenarios])
     return model
 
 
-def gather_params(sets: list[str] | None, file: Path | None) -> Settings:
-    """The file's values, and then those of `--set`."""
-    if file and "=" in file.name and not file.exists():
-        raise typer.BadParameter(
-            f"this takes a file; for one value, write --set {file}", param_hint="--params"
-        )
-    settings = read_parameters(file) if file else []
+def gather_params(sets: list[str] | None, file: Path | None) -> Flags | None:
+    from compartc.api.given import Flags
+
+    return Flags(file, _settings(sets)) if sets or file else None
+
+
+def gather_given(
+    model: Model, sets: list[str] | None, params: Path | None, defaults: Path | None, scenario: str | None
+) -> Given:
+    return model._given(gather_params(sets, params), defaults, scenario)
+
+
+def _settings(sets: list[str] | None) -> list[Setting]:
+    settings = []
     for text in sets or []:
         name, equals, value = text.rpartition("=")
         if not equals or not name.strip() or "=" in name:
             raise typer.BadParameter(f"write one NAME=VALUE for each --set, not `{text}`", param_hint="--set")
         settings.append(Setting(name.strip().strip("`"), value))
-    return Settings(settings)
+    return settings
 
 
 def names_set(sets: list[str] | None) -> list[str]:
     """With the arrays that a stratum of is set."""
-    return [
-        x for setting in gather_params(sets, None) for x in (setting.name, split_element(setting.name)[0])
-    ]
+    return [x for setting in _settings(sets) for x in (setting.name, split_element(setting.name)[0])]
 
 
 def gather_varied(
@@ -163,20 +194,5 @@ def check_strata(strata: bool, model: Model) -> None:
         raise error("E505", f"`{model.name}` has no strata", "leave out `--strata`")
 
 
-def check_outputs(outputs: list[Path | None], spec: str, model: Model, *inputs: Path | None) -> None:
-    """Refuse, before any work is done, what could not be written or would replace an input."""
-    from compartc.api.loading import find_spec
-
-    path = find_spec(spec)
-    check_not_inputs(outputs, [path, *(path.parent / file for file in model._outline.files), *inputs])
-
-
-def check_not_inputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
-    read, written = list(filter(None, inputs)), [output.resolve() for output in filter(None, outputs)]
-    for output in filter(None, outputs):
-        if written.count(output.resolve()) > 1:
-            raise error("E502", f"`{output}` is named for two results", "give each a file of its own")
-        if not output.parent.is_dir():
-            raise error("E502", f"cannot write `{output}`", f"create the folder `{output.parent}` first")
-        if output.exists() and any(file.exists() and output.samefile(file) for file in read):
-            raise error("E502", f"`{output}` is an input of this command", "write to another file")
+def check_outputs(outputs: list[Path | None], model: Model, *inputs: Path | None) -> None:
+    writer.check_outputs(outputs, [*model._inputs, *inputs])

@@ -11,10 +11,12 @@ from compartc.cli import options as o
 from compartc.cli.console import report
 from compartc.cli.output import Output
 from compartc.diagnostics import CompartcError
+from compartc.diagnostics.options import on_the_command_line
 from compartc.spelling import split_outside_brackets
 from compartc.tables import writer
 
 
+@on_the_command_line()
 def optimize(
     spec: o.Spec,
     vary: Annotated[
@@ -30,6 +32,7 @@ def optimize(
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes the search over several names.")] = 0,
     sets: o.Sets = None,
     params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
     scenario: o.Scenario = None,
     at: o.At = None,
     until: o.Until = None,
@@ -48,11 +51,10 @@ def optimize(
     from compartc.uncertainty.sweep import Question
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], spec, model, params)
-    options = Options(scenario, until, step, None, "auto", rtol, atol, backend.value)
-    question = Question(
-        model._runner, o.gather_params(sets, params), [objective_of(minimize, maximize)], options, at
-    )
+    o.check_outputs([output, plot], model, params, defaults)
+    given = o.gather_given(model, sets, params, defaults, scenario)
+    options = Options(given.scenario, until, step, None, "auto", rtol, atol, backend.value)
+    question = Question(model._runner, given.settings, [objective_of(minimize, maximize)], options, at)
     varied = o.gather_varied([name for text in vary for name in split_outside_brackets(text)], sets)
     found = Optimiser(question, varied, minimize is None, constraints or (), seed)
     heading = found.heading()
@@ -71,6 +73,7 @@ def optimize(
     report(found.warnings())
 
 
+@on_the_command_line()
 def sites(
     data: Annotated[
         Path, typer.Argument(metavar="FILE", help="A table of sites: x and y, or longitude and latitude.")
@@ -98,7 +101,7 @@ def sites(
     from compartc.api import data as api
 
     out = Output(output, plot, as_json)
-    o.check_not_inputs([output, plot], [api.find_data(data), boundary])
+    writer.check_outputs([output, plot], [api.find_data(data), boundary])
     reading = o.gather_reading(None, decimal, encoding, sheet)
     placed = api.sites(
         data,

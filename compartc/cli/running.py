@@ -17,7 +17,8 @@ import typer
 from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.output import Output
-from compartc.diagnostics import error
+from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics.options import on_the_command_line
 
 if TYPE_CHECKING:
     from compartc.simulate.trajectory import Trajectory
@@ -33,10 +34,12 @@ class Jumps(enum.StrEnum):
     tau = "tau"
 
 
+@on_the_command_line()
 def run(
     spec: o.Spec,
     sets: o.Sets = None,
     params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
     scenario: o.Scenario = None,
     until: o.Until = None,
     step: o.Step = None,
@@ -61,16 +64,19 @@ def run(
     from compartc.simulate.options import Options
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], spec, model, params)
+    o.check_outputs([output, plot], model, params, defaults)
     o.check_strata(strata, model)
-    runner, values = model._runner.under(scenario, o.gather_params(sets, params))
-    options = Options(scenario, until, step, None, method.value, rtol, atol, backend.value, seed).seeded()
+    given = o.gather_given(model, sets, params, defaults, scenario)
+    (runner, values), cautions = given.under(), given.warnings()
+    options = Options(
+        given.scenario, until, step, None, method.value, rtol, atol, backend.value, seed
+    ).seeded()
     if (runs or 1) == 1 and quantiles is not None:
         raise error("E505", "one run has no quantiles", "add `--method ssa --runs 1000`")
     if not options.jumps and (runs, threads, scheduler) == (None, None, None):
         with _ending_at_once():
             trajectory = runner.run(values, options)
-        _show_run(trajectory, strata, out)
+        _show_run(trajectory, cautions, strata, out)
         return
     from compartc.cli.many_runs import show_runs
     from compartc.simulate.dispatch import Where
@@ -86,12 +92,13 @@ def run(
     if options.jumps and seed is None and not out.shows_summary:
         say(f"Seed {options.seed}")
     if ensemble.size == 1:
-        _show_run(stochastic_run(ensemble, where), strata, out)
+        _show_run(stochastic_run(ensemble, where), cautions, strata, out)
     else:
-        show_runs(ensemble, where, quantiles, strata, out)
+        show_runs(ensemble, where, quantiles, cautions, strata, out)
 
 
-def _show_run(trajectory: Trajectory, strata: bool, out: Output) -> None:
+def _show_run(trajectory: Trajectory, cautions: list[Diagnostic], strata: bool, out: Output) -> None:
+    trajectory.warnings += cautions
     report(trajectory.warnings)
     out.write(trajectory.columns(), trajectory.heading())
     if out.plot:
@@ -121,6 +128,7 @@ def _ending_at_once() -> Iterator[None]:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@on_the_command_line()
 def compile_spec(
     spec: o.Spec,
     output: Annotated[
@@ -132,15 +140,14 @@ def compile_spec(
     method: Annotated[Jumps | None, typer.Option(help="Make its `simulate` stochastic.")] = None,
     sets: o.Sets = None,
     params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
     scenario: o.Scenario = None,
 ) -> None:
     """Write a spec as a standalone Python module. Values that are set become its defaults."""
     model = o.load_model(spec)
-    o.check_outputs([output], spec, model, params)
-    settings = o.gather_params(sets, params)
-    source = model.compile(
-        output, backend=backend.value, method=method and method.value, params=settings, scenario=scenario
-    )
+    given = o.gather_given(model, sets, params, defaults, scenario)
+    source = model._compiled(output, backend.value, method and method.value, given)
+    report(given.warnings())
     if output:
         say(f"Wrote {output}")
     else:

@@ -8,25 +8,27 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
+from compartc.diagnostics.options import on_the_command_line
 from compartc.files import write_bytes
-from compartc.tables.writer import check_format
 
 
+@on_the_command_line()
 def write_report(
     spec: o.Spec,
     output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="Write .html or .tex.")],
     sets: o.Sets = None,
     params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
     scenario: o.Scenario = None,
     at: o.At = None,
 ) -> None:
     """Write the model up, as the model section of a paper would."""
     model = o.load_model(spec)
-    o.check_outputs([output], spec, model, params)
-    model.report(output, o.gather_params(sets, params), scenario=scenario, at=at)
+    report(model._reported(output, o.gather_given(model, sets, params, defaults, scenario), at))
     say(f"Wrote {output}")
 
 
+@on_the_command_line()
 def diagram(
     spec: o.Spec,
     output: Annotated[
@@ -37,11 +39,12 @@ def diagram(
     from compartc.report.diagram import save_flow_diagram
 
     model = o.load_model(spec)
-    o.check_outputs([output], spec, model)
+    o.check_outputs([output], model)
     save_flow_diagram(model._runner.program.graph, output)
     say(f"Wrote {output}")
 
 
+@on_the_command_line()
 def import_model(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="SBML of level 2 or 3.")],
     output: Annotated[
@@ -56,14 +59,16 @@ def import_model(
     ] = None,
 ) -> None:
     """Turn an SBML model into a spec."""
+    from compartc.api.arguments import output_path
     from compartc.api.exchange import imported
 
-    _check(output, (".comp",), [file])
+    output_path(output, (".comp",), [file])
     text, _, warnings = imported(file, o.names_in(infected), until, step)
     report(warnings)
     _deliver(text, output)
 
 
+@on_the_command_line()
 def export(
     spec: o.Spec,
     output: Annotated[
@@ -72,23 +77,18 @@ def export(
     level: Annotated[int, typer.Option(metavar="2|3", help="Level 2 version 4, or level 3 version 2.")] = 3,
     sets: o.Sets = None,
     params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
     scenario: o.Scenario = None,
 ) -> None:
     """Write a spec as SBML. Values that are set become its own."""
+    from compartc.api.arguments import output_path
     from compartc.api.exchange import SBML_FORMATS, exported
 
-    model = o.load_model(spec)
-    _check(output, SBML_FORMATS, [])
-    o.check_outputs([output], spec, model, params)
-    text, warnings = exported(*model._runner.under(scenario, o.gather_params(sets, params)), level)
-    report(warnings)
+    given = o.gather_given(o.load_model(spec), sets, params, defaults, scenario)
+    output_path(output, SBML_FORMATS, given.inputs)
+    text, warnings = exported(*given.under(), level)
+    report(warnings + given.warnings())
     _deliver(text, output)
-
-
-def _check(output: Path | None, formats: tuple[str, ...], inputs: list[Path | None]) -> None:
-    if output:
-        check_format(output, formats)
-    o.check_not_inputs([output], inputs)
 
 
 def _deliver(text: str, output: Path | None) -> None:

@@ -7,13 +7,24 @@ import functools
 import itertools
 import math
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from compartc.diagnostics import Diagnostic, Place
 from compartc.spelling import did_you_mean, element_names
 
 if TYPE_CHECKING:
     from compartc.model.graph import Graph
+
+
+class Reach(NamedTuple):
+    """Of a scenario."""
+
+    # For each name that it sets, the positions of those strata; or None for all.
+    sets: dict[str, list[int] | None]
+    # The parameters that it sets from their own defaults.
+    reads: list[str]
+    # The parameters and initial values that follow what it sets.
+    moves: list[str]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +48,9 @@ class Outline:
     formulas: list[str]
     # None for a scenario that holds a formula, and so needs a module of its own.
     scenarios: dict[str, dict[str, float] | None]
+    reaches: dict[str, Reach]
+    # The parameters whose defaults use others.
+    followers: list[str]
     files: list[str]
     warnings: list[Diagnostic]
 
@@ -44,6 +58,7 @@ class Outline:
     def of(cls, graph: Graph, warnings: tuple[Diagnostic, ...]) -> Outline:
         from compartc.language.expressions import indices_of, is_literal
         from compartc.model.evaluate import evaluate
+        from compartc.model.scenarios import defaults_read, names_moved, strata_set
 
         clock = graph.clock
         return cls(
@@ -71,6 +86,11 @@ class Outline:
                 else {setting.target: evaluate(setting.value) for setting in settings}
                 for name, settings in graph.scenarios.items()
             },
+            reaches={
+                name: Reach(strata_set(graph, name), defaults_read(graph, name), names_moved(graph, name))
+                for name in graph.scenarios
+            },
+            followers=graph.followers(set(graph.parameters)),
             files=list(graph.files),
             warnings=list(warnings),
         )
@@ -78,7 +98,8 @@ class Outline:
     @classmethod
     def from_entry(cls, entry: dict[str, Any]) -> Outline:
         warnings = [Diagnostic(**found | {"place": Place(**found["place"])}) for found in entry["warnings"]]
-        return dataclasses.replace(cls(**entry), warnings=warnings)
+        reaches = {name: Reach(*reach) for name, reach in entry["reaches"].items()}
+        return dataclasses.replace(cls(**entry), reaches=reaches, warnings=warnings)
 
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(len(self.axes[axis]) for axis in self.arrays.get(name, ()))
@@ -115,4 +136,4 @@ class Outline:
         return slices
 
     def to_entry(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        return dataclasses.asdict(self) | {"warnings": [found._as_written() for found in self.warnings]}

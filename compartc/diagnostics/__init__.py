@@ -5,8 +5,10 @@ from __future__ import annotations
 import importlib
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
+
+from compartc.diagnostics.options import worded
 
 _MOST_ERRORS = 100
 _EXCERPT_WIDTH = 110
@@ -57,6 +59,14 @@ class Diagnostic:
     message: str
     hint: str = ""
     place: Place | None = None
+
+    def __post_init__(self) -> None:
+        written = {"message": self.message, "hint": self.hint}
+        vars(self).update({key: worded(text, self.code) for key, text in written.items()}, _written=written)
+
+    def _as_written(self) -> dict[str, Any]:
+        """Its fields, for a cache that both commands and Python read."""
+        return asdict(self) | vars(self)["_written"]
 
     @property
     def severity(self) -> str:

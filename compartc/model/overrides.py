@@ -14,6 +14,7 @@ from compartc.model.data import DataFiles
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Assignment, Clock, Graph
 from compartc.model.scope import Scope, dependency_order
+from compartc.model.shadows import is_shadow
 
 
 def with_settings(formulas: Mapping[str, ex.Expr], settings: Iterable[Assignment]) -> dict[str, ex.Expr]:
@@ -53,7 +54,10 @@ def _formulas(graph: Graph) -> dict[str, ex.Expr]:
 
 
 def with_values(graph: Graph, values: Mapping[str, Any]) -> Graph:
-    """Numbers as defaults and initial values. In an array, NaN leaves a stratum as it is."""
+    """Numbers as defaults and initial values. In an array, NaN leaves a stratum as it is.
+
+    Hidden parameters give way to their values.
+    """
     formulas = _formulas(graph)
     for name, value in values.items():
         own = ex.own_indices(graph.axes_of(name))
@@ -61,11 +65,19 @@ def with_values(graph: Graph, values: Mapping[str, Any]) -> Graph:
         formulas[name] = (
             ex.If((table(np.isnan(value), own), formulas[name], given)) if np.isnan(value).any() else given
         )
+    if shadows := {name: formula for name, formula in formulas.items() if is_shadow(name)}:
+        formulas = {name: ex.substitute(formula, shadows) for name, formula in formulas.items()}
+        shown = {name: item for name, item in graph.parameters.items() if name not in shadows}
+        graph = graph.model_copy(update={"parameters": shown})
     return _with_formulas(graph, formulas)
 
 
+def with_assignments(graph: Graph, settings: Iterable[Assignment]) -> Graph:
+    return _with_formulas(graph, with_settings(_formulas(graph), settings))
+
+
 def under_scenario(graph: Graph, name: str) -> Graph:
-    return _with_formulas(graph, with_settings(_formulas(graph), graph.scenarios[name]))
+    return with_assignments(graph, graph.scenarios[name])
 
 
 def read_value(source: Source, clock: Clock) -> float:

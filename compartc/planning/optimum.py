@@ -1,7 +1,6 @@
 """The best values of some parameters, under constraints. Every answer is a point that was run."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,13 +9,15 @@ from scipy import optimize
 
 from compartc.analysis.members import SummariesJob, read_measure
 from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.simulate.basis import Basis
 from compartc.simulate.batches import Outcomes, Task
 from compartc.simulate.options import check_count
-from compartc.simulate.settings import flattened, to_number
+from compartc.simulate.settings import to_number
 from compartc.simulate.trajectory import Vector
-from compartc.uncertainty.ranges import Varied, Vary, beyond_declared, only_ranges, read_varied
+from compartc.uncertainty.ranges import Varied, Vary, only_ranges, read_varied
 from compartc.uncertainty.sweep import Question, sample
 
 _SURVEYED, _ZOOMS, _GENERATIONS, _NUDGE = 256, 11, 150, 1e-6
@@ -89,6 +90,8 @@ class Optimiser:
         if not self.varied:
             raise error("E505", "there is nothing to vary", "name a parameter")
         only_ranges(self.varied, "an optimum")
+        self._basis = Basis(self._runner, self.scenario, self._base)
+        self._cautions = question.warnings([self.scenario], self.varied)
         self.is_maximised, self._seed = is_maximised, check_count("seed", seed, least=0)
         opened = (_opened(graph, read_measure(graph, text)) for text in constraints)
         self.limits = [
@@ -161,7 +164,7 @@ class Optimiser:
             else sample("sobol", _SURVEYED * 2 ** min(count, 4), count, self._seed)
         )
         self.surveyed = len(self._run(survey))
-        with warnings.catch_warnings(action="ignore"):  # SciPy's remarks on flat or undefined functions
+        with ignoring_warnings():  # SciPy's remarks on flat or undefined functions
             scaled = self._scaled()
             spread = np.nanstd(np.where(np.isfinite(scaled), scaled, np.nan), axis=0)
             self._scales = np.where(spread > 0, spread, 1.0)
@@ -274,7 +277,7 @@ class Optimiser:
         return [Diagnostic("E602", message, "loosen a constraint, or widen the ranges")]
 
     def warnings(self) -> list[Diagnostic]:
-        found = beyond_declared(self._runner.settable, self.varied)
+        found = list(self._cautions)
         found += self._outcomes.warnings(lambda trial: f"the one with {self._point(trial)}", "runs")
         values = self.trials.objective[self.are_feasible]
         if len(values) > 1 and np.ptp(values) <= 1e-9 * np.abs(values).max():
@@ -287,11 +290,11 @@ class Optimiser:
 
     def columns(self) -> dict[str, Any]:
         """As a parameter file."""
-        values = flattened(self.outline, self._base) | self.values(self.best)
-        return {"name": np.array(list(values)), "value": np.array(list(values.values()))}
+        return self._basis.columns(self.values(self.best))
 
     def heading(self) -> dict[str, Any]:
         constraints, best, is_feasible = self.constraints(), self.best, self.is_feasible
+        file = self._basis.heading(self.values(best))
         return {
             "model": self.outline.name,
             "scenario": self.scenario,
@@ -299,7 +302,8 @@ class Optimiser:
             "values": self.values(best) if is_feasible else None,
             "objective": float(self.trials.objective[best]) if is_feasible else None,
             "constraints": constraints,
-            "parameters": flattened(self.outline, self._base) | self.values(best) if is_feasible else None,
+            "parameters": file["parameters"] if is_feasible else None,
+            "provenance": file["provenance"],
             "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings())],
         }
 

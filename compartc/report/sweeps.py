@@ -1,6 +1,5 @@
 """Plots of a sweep: lines, heat maps, bars or scatters, as its shape suggests."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.report import style
 from compartc.simulate.trajectory import Vector
 from compartc.tables.writer import Columns
@@ -32,9 +32,10 @@ def plot_sweep(sweep: Sweep, table: Columns, figure: Figure) -> Axes:
         )
     # Rows that a partial sweep lacks are blank.
     filled = [
-        np.pad(table[x], (0, sweep.size - len(table[x])), constant_values=np.nan) for x in sweep.measures
+        np.pad(table[x], (0, sweep.size - len(table[x])), constant_values=np.nan)
+        for x in sweep.titles.values()
     ]
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+    with ignoring_warnings():
         axes = draw(sweep, [np.where(np.isfinite(x), x, np.nan).reshape(sweep.shape) for x in filled], figure)
     note = f"; mean{' and 90%' * (draw is not _heat_maps)} of {sweep.runs:,} runs" * (
         sweep.runs > 1 and draw is not _scatters

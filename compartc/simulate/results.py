@@ -16,6 +16,7 @@ from compartc.simulate.options import Options
 from compartc.simulate.settings import in_stratum
 from compartc.simulate.times import MOST_VALUES
 from compartc.simulate.trajectory import Trajectory, Vector, find_column, part_of
+from compartc.spelling import did_you_mean
 
 
 class Results(NamedTuple):
@@ -30,6 +31,21 @@ class Results(NamedTuple):
     has_trajectories: bool = False
     # The compartments that are empty in an extinct run, if these are stochastic trajectories.
     carriers: tuple[str, ...] = ()
+
+    def stored(self) -> "Results":
+        """With every column worked out, so that it can be pickled."""
+        columns = {name: self.column(name) for name in self.names}
+        outline = self.outline if self.has_trajectories else None
+        return self._replace(column=functools.partial(_stored_column, outline, columns))
+
+
+def _stored_column(outline: Outline | None, columns: dict[str, Vector], name: str) -> Vector:
+    if outline:
+        whole, stratum = find_column(outline, name)
+        return in_stratum(columns[whole], stratum)
+    if name not in columns:
+        raise KeyError(f"there is no summary `{name}`: {did_you_mean(str(name), columns)}")
+    return columns[name]
 
 
 def gather(ensemble: Ensemble, job: Job, where: Where, homes: dict[str, Vector] | None = None) -> Gathered:
@@ -83,5 +99,5 @@ def stochastic_run(ensemble: Ensemble, where: Where) -> Trajectory:
     job = RowsJob(ensemble.runner, ensemble.options)
     rows, p, y0 = (column[0] for column in gather(ensemble, job, where).columns.values())
     return ensemble.runner.trajectory(
-        job.module, ensemble.options, job.times, p, y0, rows, ensemble.warnings()
+        job.module, ensemble.values, ensemble.options, job.times, p, y0, rows, ensemble.warnings()
     )

@@ -1,18 +1,21 @@
 """Runs a program's generated modules: picks a back end, and turns failures into diagnostics."""
 
 import collections
+import dataclasses
 import sys
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from compartc.codegen.program import Compiled, Program
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.model.shadows import shadow_of
 from compartc.simulate.batches import Batch, Task
 from compartc.simulate.options import Options, solver_settings
-from compartc.simulate.settings import Settable, Values, check_scenario, to_number
+from compartc.simulate.precedence import has_files, in_order
+from compartc.simulate.settings import Settable, Values, check_scenario, set_by, to_number, without
 from compartc.simulate.times import output_times
 from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.tables.parameters import Setting
@@ -64,18 +67,48 @@ class Runner:
         return Runner, (self.program,)
 
     def under(
-        self, scenario: str | None, settings: Iterable[Setting], for_members: bool = False
+        self, scenario: str | None, settings: Sequence[Setting], for_members: bool = False
     ) -> tuple["Runner", Values]:
-        """The runner for a scenario, and the values to give it."""
-        if scenario is not None:
-            check_scenario(self.outline, scenario)
-        numbers = {} if scenario is None else self.outline.scenarios[scenario]
-        values = self.settable.check(settings, numbers or {}, for_members)
-        if scenario is None or numbers is not None:
-            return self, values
+        """The runner for a scenario, and the values to give it. Defaults among `settings` lie beneath it."""
+        if scenario is None and not has_files(settings):
+            return self, self.settable.check(settings, {}, for_members) if settings else {}
+        below, scenario, above = in_order(scenario, settings)
+        if scenario is None:
+            return self, self.settable.check(below + above, {}, for_members)
+        check_scenario(self.outline, scenario)
+        defaults = self.settable.check(below, {}) if below else {}
+        values = {
+            name: left
+            for name, value in defaults.items()
+            if (left := without(value, set_by(self.outline, scenario, name))) is not None
+        }
+        reads, numbers = self.outline.reaches[scenario].reads, self.outline.scenarios[scenario]
+        if shadows := {shadow_of(name): defaults[name] for name in reads if name in defaults}:
+            runner, values = self._over_defaults(scenario), values | shadows
+        elif numbers is None:
+            runner = self._variant(scenario)
+        else:
+            runner, values = self, values | numbers
+        return runner, self.settable.check(above, values, for_members)
+
+    def _variant(self, scenario: str) -> "Runner":
         if scenario not in self._variants:
-            self._variants[scenario] = Runner(Program(self.program.source, self.program.folder, scenario))
-        return self._variants[scenario], values
+            self._variants[scenario] = Runner(self.program.under(scenario))
+        return self._variants[scenario]
+
+    def _over_defaults(self, scenario: str) -> "Runner":
+        """Its module takes the defaults that the scenario reads, so new ones need no other."""
+        from compartc.model.scenarios import over_defaults
+
+        if (label := f"scenario {scenario} over defaults") not in self._derived:
+            self._derived[label] = Runner(self.restated(label, over_defaults(self.program.graph, scenario)))
+        return self._derived[label]
+
+    def restated(self, label: str, graph: "Graph") -> Program:
+        """The program of a graph that still stands for the spec, and so keeps its warnings."""
+        program = self.program.derived(label, graph)
+        program.outline = dataclasses.replace(program.outline, warnings=self.outline.warnings)
+        return program
 
     def derived(self, label: str, make_graph: Callable[[], "Graph"]) -> "Runner":
         """The runner of a graph that is made from this one's, once for each label."""
@@ -192,11 +225,12 @@ class Runner:
             warnings.append(Diagnostic("W401", message, "check the values that it is made from"))
         if negative:
             warnings.append(self.diagnostic(compiled, negative))
-        return self.trajectory(module, options, times, p, y0, rows, warnings)
+        return self.trajectory(module, values, options, times, p, y0, rows, warnings)
 
     def trajectory(
         self,
         module: Any,
+        values: Values,
         options: Options,
         times: Vector,
         p: Vector,
@@ -206,13 +240,15 @@ class Runner:
     ) -> Trajectory:
         columns = self.outputs(module, times, rows, p, y0)
         for name, column in zip(self.outline.outputs, columns, strict=True):
-            if not (finite := np.isfinite(column)).all():
+            if np.count_nonzero(finite := np.isfinite(column)) < column.size:  # quicker than `all`
                 row, k = divmod(finite.argmin(), column[0].size)
                 value = column[row].flat[k]
                 message = f"the output `{self.outline.strata(name)[k]}` is {value} at t = {times[row]:.6g}"
                 hint = "look for a division by zero, or a root or logarithm of a number that is not positive"
                 warnings.append(Diagnostic("W402", message, hint))
-        return Trajectory(self.outline, options.scenario, options.seed, times, p, rows, columns, warnings)
+        return Trajectory(
+            self.outline, options.scenario, options.seed, values, times, p, rows, columns, warnings
+        )
 
     def outputs(self, module: Any, times: Vector, rows: Vector, p: Vector, y0: Vector) -> list[Vector]:
         """Each output, with the times as its first axis and then its strata."""

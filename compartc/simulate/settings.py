@@ -12,6 +12,8 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, Place, Source, error
+from compartc.diagnostics.options import as_option
+from compartc.model.shadows import is_shadow
 from compartc.spelling import canonical, did_you_mean, element_names, split_element
 from compartc.tables.parameters import Setting
 
@@ -30,13 +32,20 @@ class Settable:
 
     def __init__(self, outline: Outline) -> None:
         self.outline = outline
-        self.names = {canonical(name): name for name in (*outline.parameters, *outline.compartments)}
+        self.names = {
+            canonical(name): name
+            for name in (*outline.parameters, *outline.compartments)
+            if not is_shadow(name)
+        }
 
     def check(self, settings: Iterable[Setting], base: Values, for_members: bool = False) -> Values:
         """The settings on top of `base`, under the spec's spelling of their names. A later one wins."""
         values = dict(base)
         faults: list[Diagnostic] = []
-        for given, value, place in settings:
+        for given, value, place, origin, _ in settings:
+            if origin:
+                values[given] = on_top(value, values.get(given))
+                continue
             if type(value) is float and given in self.outline.slices and math.isfinite(value):
                 values[given] = value  # the usual case, kept quick for callers in a loop
                 continue
@@ -96,7 +105,7 @@ class Settable:
             return to_number(value, subject, self.outline, place)
         array = self._numbers(value, subject, place)
         if array.shape == shape:
-            return array
+            return array.copy()  # a result remembers it
         fits = array.ndim == len(shape) + 1 and all(
             k in (1, n) for k, n in zip(array.shape[1:], shape, strict=True)
         )
@@ -131,10 +140,34 @@ class Settable:
         return array
 
 
+def on_top(value: Any, earlier: Any) -> Any:
+    """The strata that `value` leaves open are those of `earlier`."""
+    if earlier is None or not np.isnan(value).any():
+        return value
+    if np.ndim(value) == np.ndim(earlier) and len(value) != len(earlier):
+        raise uneven_members({"an array": len(earlier), "a stratum of it": len(value)})
+    return np.where(np.isnan(value), earlier, value)
+
+
+def without(value: Any, strata: Any) -> Any:
+    """`value` with these strata left open; or None if nothing is left."""
+    is_open = np.isnan(value) | strata
+    return None if is_open.all() else np.where(is_open, np.nan, value) if is_open.any() else value
+
+
+def set_by(outline: Outline, scenario: str | None, name: str) -> NDArray[np.bool_]:
+    """Which strata of a name the scenario sets."""
+    strata = np.zeros(outline.shape(name), dtype=bool)
+    if scenario is not None:
+        positions = outline.reaches[scenario].sets.get(name, [])
+        strata.flat[slice(None) if positions is None else positions] = True
+    return strata
+
+
 def flattened(outline: Outline, values: Values) -> dict[str, float]:
     """One number for each name or stratum that is set."""
     flat: dict[str, float] = {}
-    for name, value in values.items():
+    for name, value in ((name, value) for name, value in values.items() if not is_shadow(name)):
         pairs = zip(outline.strata(name) if np.ndim(value) else [name], np.ravel(value).tolist(), strict=True)
         flat |= {stratum: number for stratum, number in pairs if not math.isnan(number)}
     return flat
@@ -167,7 +200,10 @@ def to_number(value: Any, subject: str, outline: Outline, place: Place | None = 
     if isinstance(value, str):
         return _from_text(value, subject, outline, place)
     raise error(
-        "E504", f"{subject} must be one finite number, not {value!r:.60}", "give a number such as 0.3", place
+        "E504",
+        f"{as_option(subject)} must be one finite number, not {value!r:.60}",
+        "give a number such as 0.3",
+        place,
     )
 
 
@@ -186,5 +222,5 @@ def _from_text(text: str, subject: str, outline: Outline, place: Place | None) -
     except CompartcError as failure:
         found = failure.diagnostics[0]
         raise error(
-            "E504", f"cannot read `{text}` for {subject}: {found.message}", found.hint, place
+            "E504", f"cannot read `{text}` for {as_option(subject)}: {found.message}", found.hint, place
         ) from None

@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic
-from compartc.simulate.settings import in_stratum
+from compartc.model.shadows import is_shadow
+from compartc.simulate.provenance import provenance
+from compartc.simulate.settings import Values, in_stratum
 from compartc.simulate.times import dates_of
 from compartc.spelling import canonical, did_you_mean, split_element
 from compartc.tables.writer import free_title
@@ -25,7 +27,7 @@ def part_of(outline: Outline, name: str, rows: Vector) -> Vector:
 
 
 def parameters_in(outline: Outline, p: Vector) -> dict[str, Any]:
-    parts = {name: part_of(outline, name, p) for name in outline.parameters}
+    parts = {name: part_of(outline, name, p) for name in outline.parameters if not is_shadow(name)}
     return {name: part.copy() if part.ndim else float(part) for name, part in parts.items()}
 
 
@@ -44,13 +46,14 @@ def find_column(outline: Outline, text: str) -> tuple[str, tuple[int, ...]]:
 
 
 class Trajectory:
-    __slots__ = ("outline", "outputs", "p", "rows", "scenario", "seed", "t", "warnings")
+    __slots__ = ("outline", "outputs", "p", "rows", "scenario", "seed", "t", "values", "warnings")
 
     def __init__(
         self,
         outline: Outline,
         scenario: str | None,
         seed: int | None,
+        values: Values,
         t: Vector,
         p: Vector,
         rows: Vector,
@@ -58,7 +61,7 @@ class Trajectory:
         warnings: list[Diagnostic],
     ) -> None:
         self.outline, self.scenario, self.seed, self.warnings = outline, scenario, seed, warnings
-        self.t, self.p, self.rows, self.outputs = t, p, rows, outputs
+        self.values, self.t, self.p, self.rows, self.outputs = values, t, p, rows, outputs
 
     @property
     def names(self) -> list[str]:
@@ -67,10 +70,6 @@ class Trajectory:
     @property
     def dates(self) -> NDArray[np.datetime64] | None:
         return dates_of(self.outline, self.t)
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return parameters_in(self.outline, self.p)
 
     def column(self, name: str) -> Any:
         """A whole compartment or output, with the times first; or one stratum."""
@@ -92,18 +91,25 @@ class Trajectory:
         )
 
     def heading(self) -> dict[str, Any]:
-        return heading_of(self.outline, self.scenario, self.seed, self.p, self.warnings)
+        return heading_of(self.outline, self.scenario, self.seed, self.values, self.p, self.warnings)
 
 
 def heading_of(
-    outline: Outline, scenario: str | None, seed: int | None, p: Vector, warnings: Iterable[Diagnostic]
+    outline: Outline,
+    scenario: str | None,
+    seed: int | None,
+    values: Values,
+    p: Vector,
+    warnings: Iterable[Diagnostic],
 ) -> dict[str, Any]:
     """What JSON holds beside the columns."""
+    parameters = parameters_in(outline, p)
     return {
         "model": outline.name,
         "scenario": scenario,
         "seed": seed,
-        "parameters": parameters_in(outline, p),
+        "parameters": parameters,
+        "provenance": provenance(outline, scenario, values, parameters),
         "warnings": [found.to_dict() for found in (*outline.warnings, *warnings)],
     }
 

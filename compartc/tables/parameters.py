@@ -1,6 +1,7 @@
 """Parameter files: names and values, as JSON or as a table."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,31 +13,52 @@ from compartc.tables.reader import read_table
 from compartc.tables.sheets import Row
 
 _FORMS = 'write JSON such as {"beta": 0.3}, or a table with the columns `name` and `value`'
+# The column in which a table of estimates names the scenario that they were made under.
+MADE_UNDER = "made_under"
+
+
+class Origin(NamedTuple):
+    """Where values come from, if they were not set one by one. `label` is what messages call that."""
+
+    label: str
+    is_defaults: bool
+    # The scenario that a result was made under.
+    scenario: str | None
 
 
 class Setting(NamedTuple):
-    """A value for a parameter or a compartment. Text is an expression or a date."""
+    """A value for a parameter or a compartment. Text is an expression or a date.
+
+    With an `origin`, the value has been checked, and `role` is one of those in a result's provenance.
+    """
 
     name: str
     value: Any
     place: Place | None = None
+    origin: Origin | None = None
+    role: str = "set"
 
 
-class Settings(list[Setting]):
-    """Values in order of precedence, the strongest last."""
+class ParameterSet(NamedTuple):
+    """What a file holds. `heading` is the rest of it, if it is a result."""
+
+    settings: list[Setting]
+    label: str
+    heading: Mapping[str, Any]
+    path: Path | None = None
 
 
-def read_parameters(path: Path) -> list[Setting]:
-    settings = _from_json(path) if path.suffix.lower() == ".json" else _from_table(path)
+def read_parameters(path: Path) -> ParameterSet:
+    settings, heading = _from_json(path) if path.suffix.lower() == ".json" else _from_table(path)
     seen: set[str] = set()
-    for name, _, place in settings:
-        if name in seen:
-            raise error("E503", f"`{name}` is given twice", "keep one", place)
-        seen.add(name)
-    return settings
+    for setting in settings:
+        if setting.name in seen:
+            raise error("E503", f"`{setting.name}` is given twice", "keep one", setting.place)
+        seen.add(setting.name)
+    return ParameterSet(settings, f"`{path}`", heading, path.absolute())
 
 
-def _from_json(path: Path) -> list[Setting]:
+def _from_json(path: Path) -> tuple[list[Setting], dict[str, Any]]:
     source = Source(str(path), read_text(path))
     try:
         # Pairs, where a dict would drop a repeated name without a word.
@@ -48,17 +70,18 @@ def _from_json(path: Path) -> list[Setting]:
         pairs = None
     if not isinstance(pairs, tuple):
         raise error("E503", f"`{path}` does not hold names and values", _FORMS)
+    heading, first = {}, 0
     if isinstance(inner := dict(pairs).get("parameters"), tuple):  # the results of a fit, say
-        pairs = inner
+        heading, pairs, first = json.loads(source.text), inner, max(source.text.find('"parameters"'), 0)
 
     def place_of(name: str) -> Place | None:
-        start = source.text.find(f'"{name}"')
+        start = source.text.find(f'"{name}"', first)
         return source.place(Span(start + 1, start + 1 + len(name))) if start >= 0 else None
 
-    return [Setting(name, value, place_of(name)) for name, value in pairs]
+    return [Setting(name, value, place_of(name)) for name, value in pairs], heading
 
 
-def _from_table(path: Path) -> list[Setting]:
+def _from_table(path: Path) -> tuple[list[Setting], dict[str, Any]]:
     table = read_table(path, Conventions(origin=""), ["name", "parameter", "value"])
     names, values = table.find_column("name", "parameter"), table.find_column("value")
     if names is None or values is None:
@@ -71,6 +94,15 @@ def _from_table(path: Path) -> list[Setting]:
             return table.number(row, values)
         return table.date(row, values) or cell
 
-    return [
+    settings = [
         Setting(row.cells[names].removeprefix("'"), value(row), table.place(row, names)) for row in table.rows
     ]
+    if (column := table.find_column(MADE_UNDER)) is None:
+        return settings, {}
+    rows = [row for row in table.rows if row.cells[column]]
+    for row in rows:
+        if row.cells[column] != rows[0].cells[column]:
+            raise table.fault(
+                row, column, "the rows were made under different scenarios", "keep those of one"
+            )
+    return settings, {"scenario": rows[0].cells[column].removeprefix("'")} if rows else {}

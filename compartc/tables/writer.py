@@ -5,12 +5,13 @@ import csv
 import io
 import json
 import math
+import os
 import zipfile
-from collections.abc import Container, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any, Protocol
 
-from compartc.diagnostics import error, required
+from compartc.diagnostics import Diagnostic, error, required
 from compartc.files import writing
 
 Columns = Mapping[str, Any]
@@ -27,6 +28,23 @@ def check_format(path: Path, formats: tuple[str, ...] = FORMATS) -> str:
     if suffix == ".parquet":
         required("pyarrow.parquet", "data")
     return suffix
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
+    """Refuse, before any work is done, what could not be written or would replace an input."""
+    read, paths = list(filter(None, inputs)), list(filter(None, outputs))
+    written = [os.path.realpath(path) for path in paths]
+    for path, real in zip(paths, written, strict=True):
+        if written.count(real) > 1:
+            raise error("E502", f"`{path}` is named for two results", "give each a file of its own")
+        if not path.parent.is_dir():
+            raise error("E502", f"cannot write `{path}`", f"create the folder `{path.parent}` first")
+        if path.exists() and any(file.exists() and path.samefile(file) for file in read):
+            raise error("E502", f"`{path}` is an input of this result", "write to another file")
+
+
+def with_warnings(heading: Mapping[str, Any], found: Iterable[Diagnostic]) -> dict[str, Any]:
+    return {**heading, "warnings": [*heading.get("warnings", ()), *(x.to_dict() for x in found)]}
 
 
 def free_title(title: str, taken: Container[str]) -> str:
@@ -169,7 +187,8 @@ def table_file(path: Path) -> Iterator[TableFile]:
         yield TableFile(path, stack)
 
 
-def save(path: Path, columns: Columns, heading: Mapping[str, Any]) -> Path:
+def save(path: Path, columns: Columns, heading: Mapping[str, Any], inputs: Iterable[Path] = ()) -> Path:
+    check_outputs([path], inputs)
     with table_file(path) as file:
         write(file, columns, heading)
     return file.path

@@ -80,7 +80,7 @@ def sensitivity(
     done = 1 << done.bit_length() - 1 if method == "sobol" else done
     values, warnings = {}, sweep.warnings()
     for measure in sweep.measures:
-        results = table[measure][: done * each]
+        results = table[sweep.titles[measure]][: done * each]
         if fault := _fault(measure, results):
             values[measure] = np.full((len(_COLUMNS[method]), count), np.nan)
             warnings.append(fault)

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from compartc.analysis.members import SummariesJob
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
+from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.model.infection import find_infection
 from compartc.simulate.batches import STATUSES, Batch, Outcomes, Part
 from compartc.simulate.dispatch import Where, drive
@@ -18,6 +18,7 @@ from compartc.simulate.options import Options, check_choice, check_count
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values, to_number
 from compartc.simulate.trajectory import Vector
+from compartc.simulate.undoing import scenario_warnings
 from compartc.tables.parameters import Setting
 from compartc.tables.writer import Columns, free_title
 from compartc.uncertainty.ranges import Varied, Vary, beyond_declared, read_varied
@@ -35,6 +36,11 @@ class Question(NamedTuple):
     options: Options
     at: Any = None
 
+    def warnings(self, scenarios: Iterable[str | None], varied: Sequence[Varied]) -> list[Diagnostic]:
+        """Those that are known before any run."""
+        undone = scenario_warnings(self.runner, self.settings, scenarios, (item.name for item in varied))
+        return undone + beyond_declared(self.runner.settable, varied)
+
 
 def sample(design: str, count: int, dimensions: int, seed: int) -> Vector:
     """Points in the unit cube."""
@@ -42,7 +48,7 @@ def sample(design: str, count: int, dimensions: int, seed: int) -> Vector:
 
     if count * dimensions > 10 * _MOST_SAMPLES or count > _MOST_SAMPLES:
         raise error("E505", f"{count:,} samples are too many to hold", "ask for fewer")
-    with warnings.catch_warnings(action="ignore"):  # about a count that is no power of 2
+    with ignoring_warnings():  # about a count that is no power of 2
         engine = (
             qmc.Sobol(dimensions, bits=53, rng=seed)
             if design == "sobol"
@@ -83,9 +89,20 @@ class Sweep:
         self.size, self.options = size, for_members(question.options, size)
         self.seed = self.options.seed if seed is None else seed
         self.at = None if question.at is None else to_number(question.at, "`at`", self.outline)
-        self._parts = list(map(self._part, scenarios))
+        self._parts: list[Part] = list(map(self._part, scenarios))
+        self._cautions = question.warnings(scenarios, varied)
         taken = [*(item.name for item in varied), *question.measures]
         self._titles = {title: free_title(title, taken) for title in ("scenario", "run", "status")}
+        # The column of each measure. One that is also varied differs from that once an event has set it.
+        self.titles, names = dict[str, str](), {item.name for item in varied}
+        for measure in self.measures:
+            is_taken = measure in names
+            others = [*taken, *self._titles.values(), *self.titles.values()]
+            self.titles[measure] = free_title(measure, others) if is_taken else measure
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy is for looking at the results, and runs nothing."""
+        return vars(self) | {"_parts": []}
 
     @property
     def measures(self) -> list[str]:
@@ -125,7 +142,8 @@ class Sweep:
         def tabulate(batch: Batch) -> None:
             self.outcomes.add(batch)
             keys = self._keys(np.arange(batch.members.start, batch.members.stop))
-            consume(keys | batch.columns | {self._titles["status"]: np.array(STATUSES)[batch.outcomes]})
+            measures = {self.titles[measure]: column for measure, column in batch.columns.items()}
+            consume(keys | measures | {self._titles["status"]: np.array(STATUSES)[batch.outcomes]})
 
         drive(self._parts, where, tabulate)
 
@@ -151,15 +169,13 @@ class Sweep:
             )
             return f"the one with {told}" if told else "the only one"
 
-        return beyond_declared(self.question.runner.settable, self.varied) + self.outcomes.warnings(
-            row, "rows"
-        )
+        return self._cautions + self.outcomes.warnings(row, "rows")
 
     def heading(self) -> dict[str, Any]:
         return {
             "model": self.outline.name,
             "varied": [item.name for item in self.varied],
-            "measures": self.measures,
+            "measures": list(self.titles.values()),
             "seed": self.seed,
             "partial": self.is_partial,
             "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings())],
@@ -177,7 +193,10 @@ class Sweep:
                 Question(runner, self.question.settings, [name], Options(), self.at), varied, self.scenarios
             )
             return (
-                (list(sweep.grid.values()), sweep.gather(Where())["R0"].reshape(sweep.shape[:3]))
+                (
+                    list(sweep.grid.values()),
+                    sweep.gather(Where())[sweep.titles["R0"]].reshape(sweep.shape[:3]),
+                )
                 if sweep
                 else None
             )

@@ -16,10 +16,13 @@ from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show_name
 from compartc.model.measured import has_incidence
+from compartc.model.scenarios import acting_on
+from compartc.model.shadows import is_shadow
 from compartc.report import style
 from compartc.report.paper.page import Marked, Page
 from compartc.simulate.batches import Task
 from compartc.simulate.options import Options
+from compartc.simulate.precedence import in_order
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values
 from compartc.simulate.times import dates_of
@@ -66,8 +69,10 @@ class Courses:
         self._typeset, self._courses, self.notes = page.for_plots, list[_Course](), list[Marked]()
         self._infected = self._wholes(examined.infection.infected if examined else [])
         self._susceptible = self._wholes(examined.infection.susceptible if examined else [])
-        self._set = {setting.name for setting in settings}
-        for name in [scenario] if scenario else [None, *runner.outline.scenarios][:_MOST_SCENARIOS]:
+        self._set = {setting.name for setting in in_order(scenario, settings)[2]}
+        self._runner, self._settings = runner, settings
+        self.scenarios = [scenario] if scenario else [None, *runner.outline.scenarios][:_MOST_SCENARIOS]
+        for name in self.scenarios:
             lead = f"Under the scenario {name}, " if name else "In the run, "
             try:
                 self._courses.append(course := self._follow(name, *runner.under(name, settings)))
@@ -173,6 +178,9 @@ class Courses:
 
     def _changes(self, scenario: str | None) -> Marked:
         page, settings = self._page, self._graph.scenarios.get(scenario or "", ())
+        _, values = self._runner.under(scenario, self._settings)
+        if scenario and any(map(is_shadow, values)):
+            settings = acting_on(self._graph, scenario, values)
         return Marked(
             ", ".join(
                 page.math(

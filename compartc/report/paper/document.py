@@ -16,7 +16,7 @@ from compartc.analysis.approach import examine
 from compartc.analysis.claims import Verdict, Verifier
 from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
-from compartc.diagnostics import CompartcError, error
+from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.files import write_bytes, writing
 from compartc.model.graph import Claim, Graph
 from compartc.model.overrides import with_values
@@ -27,7 +27,9 @@ from compartc.report.paper.model import describe_model, list_values, stated_lets
 from compartc.report.paper.page import Marked, Page
 from compartc.report.paper.theory import Theory
 from compartc.resources import TEMPLATES
+from compartc.simulate.folded import folded
 from compartc.simulate.runner import Runner
+from compartc.simulate.undoing import scenario_warnings
 from compartc.tables.parameters import Setting
 from compartc.tables.writer import check_format
 from compartc.version import VERSION
@@ -35,9 +37,10 @@ from compartc.version import VERSION
 
 def write_report(
     runner: Runner, settings: list[Setting], scenario: str | None, time: float | None, path: Path
-) -> None:
+) -> list[Diagnostic]:
+    """Returns the warnings about the values, which the report has too."""
     is_tex = check_format(path, (".html", ".htm", ".tex")) == ".tex"
-    own, values = runner.under(scenario, settings)
+    own, values = folded(*runner.under(scenario, settings))
     graph = with_values(own.program.graph, values)
     page, examined, notes = Page(Tex() if is_tex else Html(), graph), None, list[Marked]()
     page.heading("The model")
@@ -61,6 +64,9 @@ def write_report(
     if graph.claims:
         page.heading("Claims and errata")
         _claims(page, graph, Verifier(runner, scenario, settings).verdicts())
+    shown = [*courses.scenarios, *(claim.scenario for claim in graph.claims if claim.scenario)]
+    cautions = scenario_warnings(runner, settings, shown)
+    notes += [page.message(f"Note that {x.message}.") for x in cautions]
     notes += [*courses.notes, *(page.message(f"In the spec, {x.message}.") for x in runner.outline.warnings)]
     if notes:
         page.heading("Assumptions and cautions")
@@ -74,6 +80,7 @@ def write_report(
         ),
     }
     (_write_tex if is_tex else _write_html)(page, heading, path)
+    return cautions
 
 
 def _analysis(page: Page, examined: Study | Overview, is_full: bool) -> Iterable[Marked]:

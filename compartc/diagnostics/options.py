@@ -1,0 +1,111 @@
+"""Messages name an option as its reader would give it: as a flag in a command, or else as an argument.
+
+Write the flag in backticks, perhaps with a value, as in `--at 30`, and give it a line in `ARGUMENTS`.
+"""
+
+import contextlib
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator
+
+
+def _text(value: str) -> str:
+    return json.dumps(value, ensure_ascii=False)
+
+
+def _one(value: str) -> str:
+    return value if re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?|[HNT…]", value) else _text(value)
+
+
+def _several(value: str) -> str:
+    return f"[{', '.join(map(_text, value.split(',')))}]"
+
+
+def _pair(form: Callable[[str], str]) -> Callable[[str], str]:
+    def written(value: str) -> str:
+        name, equals, rest = value.partition("=")
+        return f"{{{_text(name)}: {form(rest)}}}" if equals else _text(value)
+
+    return written
+
+
+_SAME = (
+    "add at atol backend boundary capacity defaults design doses level maximize method minimize parameter "
+    "params period rtol runs samples scenario seed starts step threads until window"
+)
+_OF_READING = ("dates", "decimal", "encoding", "sheet")
+_SWITCHES = ("least-squares", "strata", "weighted")
+# For each flag: the argument, and how its value is written there.
+ARGUMENTS: dict[str, tuple[str, Callable[[str], str]]] = {
+    **{name: (name, _one) for name in _SAME.split()},
+    **{name: (name, _several) for name in ("estimate", "infected")},
+    **dict.fromkeys(_OF_READING, ("reading", _text)),
+    **{name: (name.replace("-", "_"), _text) for name in _SWITCHES},
+    "column": ("columns", _pair(_text)),
+    "from": ("since", _one),
+    "measure": ("measures", _text),
+    "scheduler": ("client", _text),
+    "set": ("params", _pair(_one)),
+    "subject-to": ("subject_to", _text),
+    "vary": ("vary", _pair(_text)),
+}
+_QUOTED = re.compile(r"`([^`\n]+)`")
+# Whole commands.
+_CALLS = {"analyze --strata": "analyze().to_dict()"}
+_FLAG_OF = {name: name for name in ARGUMENTS} | {"client": "scheduler", "since": "from"}
+# The codes whose messages may name an option by its bare word.
+_OF_OPTIONS = ("E505", "E507")
+
+# While a command runs, the user's own names, which are no options. It is global, as threads have to see it.
+_own_names: set[str] | None = None
+
+
+@contextlib.contextmanager
+def on_the_command_line() -> Iterator[None]:
+    global _own_names
+    before, _own_names = _own_names, set()
+    try:
+        yield
+    finally:
+        _own_names = before
+
+
+def note_own_names(names: Iterable[str]) -> None:
+    if _own_names is not None:
+        _own_names.update(names)
+
+
+def either(command: str, call: str) -> str:
+    """For advice that differs in more than its options."""
+    return call if _own_names is None else command
+
+
+def worded(text: str, code: str) -> str:
+    if _own_names is None:
+        return _QUOTED.sub(_as_argument, text.replace("`from`", "`since`") if code in _OF_OPTIONS else text)
+    return _QUOTED.sub(_as_flag, text) if code in _OF_OPTIONS else text
+
+
+def as_option(subject: str) -> str:
+    """For a word in backticks that is an option, unless it is one of the user's names."""
+    return worded(subject, _OF_OPTIONS[0])
+
+
+def _as_argument(quoted: re.Match[str]) -> str:
+    first, *flags = re.split(r"(?:^| )--(?=[a-z])", quoted[1])
+    pairs = [flag.partition(" ")[::2] for flag in flags]
+    if first or not all(flag in ARGUMENTS for flag, _ in pairs):
+        return f"`{_CALLS.get(quoted[1], quoted[1])}`"
+    return f"`{', '.join(_argument(*pair) for pair in pairs)}`"
+
+
+def _argument(flag: str, value: str) -> str:
+    name, form = ARGUMENTS[flag]
+    if flag in _OF_READING:
+        return f"{name}={{{_text(flag)}: {form(value) if value else '…'}}}"
+    return f"{name}={True if flag in _SWITCHES else value and form(value)}"
+
+
+def _as_flag(quoted: re.Match[str]) -> str:
+    is_option = quoted[1] in _FLAG_OF and quoted[1] not in (_own_names or ())
+    return f"`--{_FLAG_OF[quoted[1]]}`" if is_option else quoted[0]

@@ -1,0 +1,89 @@
+"""What a scenario reads and changes."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from compartc.diagnostics import Findings, Source
+from compartc.language import expressions as ex
+from compartc.language import statements as st
+from compartc.language.parser import parse_spec
+from compartc.model.dynamics import check_assignments
+from compartc.model.evaluate import Point
+from compartc.model.graph import Assignment, Graph
+from compartc.model.needs import CONSTANT
+from compartc.model.overrides import under_scenario, with_assignments, with_settings, with_values
+from compartc.model.scope import Scope
+from compartc.model.shadows import is_shadow, shadow_of, shadowed_by
+
+
+@functools.lru_cache(maxsize=8)
+def _as_written(source: Source) -> dict[str, tuple[st.Assignment, ...]]:
+    """The graph has the spec's default where a scenario's value has its own name."""
+    statements = parse_spec(Findings(source)).statements
+    return {x.name.name: x.values for x in statements if isinstance(x, st.Scenario)}
+
+
+def _reads_itself(item: st.Assignment) -> bool:
+    return item.target.name in ex.names_in(item.value)
+
+
+def defaults_read(graph: Graph, scenario: str) -> list[str]:
+    """The parameters that it sets from their own defaults."""
+    return list(dict.fromkeys(x.target.name for x in _as_written(graph.source)[scenario] if _reads_itself(x)))
+
+
+def over_defaults(graph: Graph, scenario: str) -> Graph:
+    """The graph under the scenario, with a hidden parameter for each default that it reads."""
+    shadows = {
+        shadow_of(name): graph.parameters[name].model_copy(update={"name": shadow_of(name), "bounds": None})
+        for name in defaults_read(graph, scenario)
+    }
+    references = {shadowed_by(x): ex.reference(x, ex.own_indices(item.axes)) for x, item in shadows.items()}
+    return with_assignments(
+        graph.model_copy(update={"parameters": graph.parameters | shadows}),
+        _reading(graph, scenario, references),
+    )
+
+
+def acting_on(graph: Graph, scenario: str, values: Mapping[str, Any]) -> tuple[Assignment, ...]:
+    """What it sets, with the `values` of hidden parameters as numbers."""
+    defaults = {shadowed_by(name): value for name, value in values.items() if is_shadow(name)}
+    parameters = with_values(graph, defaults).parameters
+    return _reading(graph, scenario, {name: item.default for name, item in parameters.items()})
+
+
+def _reading(graph: Graph, scenario: str, defaults: Mapping[str, ex.Expr]) -> tuple[Assignment, ...]:
+    scope = Scope.of(graph, Findings(graph.source))
+
+    def from_default(item: st.Assignment) -> Assignment:
+        (setting,) = check_assignments(scope, [item], CONSTANT, "a scenario", "parameter")
+        value = ex.substitute(setting.value, {setting.target: defaults[setting.target]})
+        return setting.model_copy(update={"value": value})
+
+    pairs = zip(_as_written(graph.source)[scenario], graph.scenarios[scenario], strict=True)
+    return tuple(from_default(item) if _reads_itself(item) else setting for item, setting in pairs)
+
+
+def strata_set(graph: Graph, scenario: str) -> dict[str, list[int] | None]:
+    """For each name that it sets, the positions of those strata; or None for all."""
+    marks = [setting.model_copy(update={"value": ex.ONE}) for setting in graph.scenarios[scenario]]
+    formulas = with_settings({mark.target: ex.ZERO for mark in marks}, marks)
+    found: dict[str, list[int] | None] = dict.fromkeys(formulas)
+    if partial := [name for name, formula in formulas.items() if formula != ex.ONE]:
+        point = Point(graph, graph.clock.start, {})
+        found |= {name: np.flatnonzero(point.of_name(name, formulas[name])).tolist() for name in partial}
+    return found
+
+
+def names_moved(graph: Graph, scenario: str) -> list[str]:
+    """The parameters and initial values that follow what it sets."""
+    return _following(under_scenario(graph, scenario), (x.target for x in graph.scenarios[scenario]))
+
+
+def _following(graph: Graph, names: Iterable[str]) -> list[str]:
+    followers = graph.followers(moved := set(names))
+    moved.update(followers)
+    return followers + [x for x, item in graph.compartments.items() if graph.reads(item.initial) & moved]

@@ -1,0 +1,54 @@
+"""The parameter file of a fit or an optimum: what was found, on top of what was given."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartc.model.shadows import is_shadow, shadowed_by
+from compartc.simulate.provenance import entry
+from compartc.simulate.runner import Runner
+from compartc.simulate.settings import Values, flattened, set_by, without
+from compartc.simulate.trajectory import part_of
+from compartc.tables.parameters import MADE_UNDER, Setting
+
+
+class Basis(NamedTuple):
+    runner: Runner
+    scenario: str | None
+    values: Values
+
+    def heading(self, found: Mapping[str, float]) -> dict[str, Any]:
+        """`parameters` holds what the scenario made of a default, and `provenance` the default itself."""
+        outline = self.runner.outline
+        defaults = {shadowed_by(name): value for name, value in self.values.items() if is_shadow(name)}
+        acted = self._acted(list(defaults), found) if defaults else {}
+        given = flattened(outline, acted) | flattened(outline, self.values)
+        groups = {"default": defaults, "scenario": acted}
+        return {
+            "model": outline.name,
+            "scenario": self.scenario,
+            "parameters": {name: value for name, value in given.items() if name not in found} | dict(found),
+            "provenance": [entry(*item, role) for role, group in groups.items() for item in group.items()],
+        }
+
+    def _acted(self, names: list[str], found: Mapping[str, float]) -> Values:
+        runner, outline = self.runner, self.runner.outline
+        values = runner.settable.check((Setting(*item) for item in found.items()), self.values)
+        p, _ = runner.start(runner.program.compiled("numpy").module, values)
+        acted = {}
+        for name in names:
+            others = ~set_by(outline, self.scenario, name) | ~np.isnan(values.get(name, np.nan))
+            if (value := without(part_of(outline, name, p), others)) is not None:
+                acted[name] = value
+        return acted
+
+    def columns(
+        self, found: Mapping[str, float], intervals: Mapping[str, tuple[float, float]] | None = None
+    ) -> dict[str, Any]:
+        values = self.heading(found)["parameters"]
+        columns = {"name": np.array(list(values)), "value": np.array(list(values.values()))}
+        if intervals is not None:
+            low, high = np.transpose([intervals.get(name, (np.nan, np.nan)) for name in values])
+            columns |= {"low": low, "high": high}
+        return columns | ({} if self.scenario is None else {MADE_UNDER: np.full(len(values), self.scenario)})

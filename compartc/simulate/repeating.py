@@ -1,0 +1,137 @@
+"""Turns a parameter file into checked settings. Those of a result repeat its run."""
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from compartc.diagnostics import CompartcError, error
+from compartc.simulate.options import Options
+from compartc.simulate.provenance import ROLES
+from compartc.simulate.runner import Runner
+from compartc.simulate.settings import Values, on_top, set_by, without
+from compartc.spelling import split_element
+from compartc.tables.parameters import Origin, ParameterSet, Setting
+
+# Values by role, and then by name.
+Roles = dict[str, dict[str, Any]]
+# The compiler and the module round a formula differently.
+_ROUNDING = 1e-13
+
+
+def settings_of(
+    runner: Runner, file: ParameterSet, is_defaults: bool, scenario: str | None, for_members: bool
+) -> list[Setting]:
+    """`scenario` is the one that was asked for."""
+    outline, heading = runner.outline, file.heading
+    values = runner.settable.check(file.settings, {}, for_members)
+    made = heading.get("scenario")
+    is_ours = made == scenario or heading.get("model", outline.name) == outline.name
+    made = made if isinstance(made, str) and made in outline.scenarios and is_ours else None
+    roles: Roles = {role: {} for role in ROLES}
+    if "provenance" in heading:
+        roles |= _recorded(runner, file)
+    elif "model" in heading and ("seed" in heading or "r0" in heading) and "estimates" not in heading:
+        roles |= _inferred(runner, heading, made, values)
+    origin = Origin(file.label, is_defaults, made)
+    places = {split_element(str(setting.name))[0]: setting.place for setting in file.settings}
+    # What the spec can no longer work out stays a number.
+    roles["follows"] = {x: value for x, value in roles["follows"].items() if x in outline.followers}
+    roles |= {} if made else {"scenario": {}, "default": {}}
+    kept: Roles = {"default": roles["default"], "scenario": {}, "set": {}}
+    kept["set"] = {x: value for x, value in roles["set"].items() if x in values or x in outline.compartments}
+    for name, value in values.items():
+        # A value that was edited since is set.
+        same = {role: np.equal(value, roles[role].get(name, np.nan)) for role in ROLES}
+        if (part := without(value, ~same["scenario"])) is not None:
+            kept["scenario"][name] = part
+        if (part := without(value, same["scenario"] | same["event"] | same["follows"])) is not None:
+            kept["set"][name] = on_top(part, kept["set"].get(name))
+    return [
+        Setting(name, value, places.get(name), origin, role)
+        for role, group in kept.items()
+        for name, value in group.items()
+    ]
+
+
+def _recorded(runner: Runner, file: ParameterSet) -> Roles:
+    outline = runner.outline
+    roles: Roles = {role: {} for role in ROLES}
+    try:
+        for entry in file.heading["provenance"]:
+            name, value = entry["name"], np.array(entry["value"], dtype=float)
+            if name in outline.slices and value.shape in ((), outline.shape(name)):
+                if np.isinf(value).any():
+                    raise ValueError
+                if not np.isnan(value).all():
+                    roles[entry["role"]][name] = value if value.ndim else float(value)
+    except (KeyError, TypeError, ValueError, OverflowError):
+        hint = "make the result again, or keep only its `parameters`"
+        raise error("E503", f"the `provenance` in {file.label} is damaged", hint) from None
+    return roles
+
+
+def _inferred(runner: Runner, heading: Mapping[str, Any], made: str | None, values: Values) -> Roles:
+    """For a run or an analysis that has no provenance: a value that its formula gives is taken to follow."""
+    from compartc.model.evaluate import Point
+    from compartc.model.timeline import changes_until, schedule
+
+    (own, numbers), roles = runner.under(made, []), Roles({role: {} for role in ROLES})
+    graph, outline = own.program.graph, own.outline
+    if any(np.shape(value) != outline.shape(name) for name, value in values.items()):
+        return {}
+    point = Point(graph, outline.start, values)
+    for name in filter(values.__contains__, outline.followers):
+        follows = _agree(point.of_name(name, graph.parameters[name].default), values[name])
+        is_own = set_by(outline, made, name)
+        roles["scenario"][name] = np.where(follows & is_own, values[name], np.nan)
+        roles["follows"][name] = np.where(follows & ~is_own, values[name], np.nan)
+    start = dict(numbers) | {
+        name: left
+        for name, value in values.items()
+        if (left := without(value, _is_in(roles["scenario"], name) | _is_in(roles["follows"], name)))
+        is not None
+    }
+    if isinstance(time := heading.get("at"), float):
+        timed = {setting.target for event in schedule(graph) for setting in event.assignments}
+        before = dict(numbers) | {name: value for name, value in start.items() if name not in timed}
+        with contextlib.suppress(CompartcError):
+            for name, value in changes_until(graph, before, time).items():
+                if name in values:
+                    roles["event"][name] = np.where(_agree(value, values[name]), values[name], np.nan)
+    elif heading["model"] == outline.name:
+        with contextlib.suppress(CompartcError, KeyError, IndexError, TypeError, ValueError):
+            roles["set"] = _initial_values(own, start, heading["columns"], heading["seed"] is not None)
+    return roles
+
+
+def _is_in(values: Values, name: str) -> Any:
+    return ~np.isnan(values.get(name, np.nan))
+
+
+def _agree(a: Any, b: Any) -> Any:
+    return np.isclose(a, b, rtol=_ROUNDING, atol=0)
+
+
+def _initial_values(runner: Runner, values: Values, columns: Any, is_rounded: bool) -> dict[str, Any]:
+    """Those that were set show in the first row, unless an event at the start has changed them."""
+    outline = runner.outline
+    if columns["t"][0] != outline.start:
+        return {}
+    first = {
+        name: np.reshape([float(columns[x][0]) for x in outline.strata(name)], outline.shape(name))
+        for name in outline.compartments
+    }
+
+    def differences(given: Values) -> dict[str, Any]:
+        run = runner.run(given, Options(times=[outline.start], backend="numpy"))
+        found = {}
+        for name, row in first.items():
+            is_same = np.isclose(run.column(name)[0], row, rtol=_ROUNDING, atol=0.5 * is_rounded)
+            if (value := without(row, is_same)) is not None:
+                found[name] = value if np.ndim(value) else float(value)
+        return found
+
+    found = differences(values)
+    return found if found and not differences({**values, **found}) else {}
