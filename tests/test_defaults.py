@@ -199,6 +199,8 @@ def test_a_fit_under_a_scenario_has_it_once(cli, model, name, estimate):
     fit = model.fit("d.csv", estimate, defaults={"beta": 0.5, "N": 2e6}, **options)
     fit.save(name)
     assert fit.parameters == {"N": 2e6, "beta": 0.25} | fit.estimates
+    again = model.simulate(defaults=fit.estimates, scenario="distancing", until=1)
+    assert again.parameters[estimate] == fit.estimates[estimate]
     for given in ({x: y} for x in ("params", "defaults") for y in (name, fit.parameters)):
         for scenario in (None, "distancing"):
             run, found = issued(model.simulate, **given, scenario=scenario, times=[0, 5, 10, 15])

@@ -28,7 +28,7 @@ class Fit:
         self, fitted: Fitted, basis: Basis, cautions: list[Diagnostic], inputs: tuple[Path, ...]
     ) -> None:
         self._fitted, self._basis, self._cautions, self._inputs = fitted, basis, cautions, inputs
-        self.estimates = Parameters({"parameters": fitted.estimates}, "the fit's `estimates`")
+        self.estimates = basis.estimates(fitted.estimates)
         self.log_likelihood, self.aic = fitted.log_likelihood, fitted.aic
 
     def _heading(self) -> dict[str, Any]:

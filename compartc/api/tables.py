@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 from compartc.diagnostics import Diagnostic, required
 from compartc.files import PathLike
-from compartc.simulate.provenance import Parameters
 from compartc.spelling import did_you_mean
 from compartc.tables import writer
 
@@ -100,7 +99,7 @@ class Estimates(Tabular):
     def __init__(self, found: Estimated, basis: Basis, inputs: tuple[Path, ...]) -> None:
         heading = found.heading() | basis.heading(found.estimates)
         super().__init__(found.columns, heading, found.warnings, inputs)
-        self._found, self.estimates = found, Parameters({"parameters": found.estimates}, "`estimates`")
+        self._found, self.estimates = found, basis.estimates(found.estimates)
 
     def plot(self) -> Axes:
         """Draw the estimates and outputs over time, under the plane of the spec's decision if it has one."""

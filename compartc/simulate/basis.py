@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.model.shadows import is_shadow, shadowed_by
-from compartc.simulate.provenance import entry
+from compartc.simulate.provenance import Parameters, entry
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values, flattened, set_by, without
 from compartc.simulate.trajectory import part_of
@@ -31,6 +31,10 @@ class Basis(NamedTuple):
             "parameters": {name: value for name, value in given.items() if name not in found} | dict(found),
             "provenance": [entry(*item, role) for role, group in groups.items() for item in group.items()],
         }
+
+    def estimates(self, found: Mapping[str, float]) -> Parameters:
+        """They bring no scenario along as `params`; but as `defaults`, theirs must not act on them again."""
+        return Parameters({"parameters": dict(found), MADE_UNDER: self.scenario}, "`estimates`")
 
     def _acted(self, names: list[str], found: Mapping[str, float]) -> Values:
         runner, outline = self.runner, self.runner.outline

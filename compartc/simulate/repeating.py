@@ -12,7 +12,7 @@ from compartc.simulate.provenance import ROLES
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values, on_top, set_by, without
 from compartc.spelling import split_element
-from compartc.tables.parameters import Origin, ParameterSet, Setting
+from compartc.tables.parameters import MADE_UNDER, Origin, ParameterSet, Setting
 
 # Values by role, and then by name.
 Roles = dict[str, dict[str, Any]]
@@ -26,7 +26,7 @@ def settings_of(
     """`scenario` is the one that was asked for."""
     outline, heading = runner.outline, file.heading
     values = runner.settable.check(file.settings, {}, for_members)
-    made = heading.get("scenario")
+    made = heading.get("scenario", heading.get(MADE_UNDER) if is_defaults else None)
     is_ours = made == scenario or heading.get("model", outline.name) == outline.name
     made = made if isinstance(made, str) and made in outline.scenarios and is_ours else None
     roles: Roles = {role: {} for role in ROLES}
