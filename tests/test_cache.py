@@ -12,8 +12,6 @@ from support import failure_of, python
 import compartc
 from compartc import resources
 from compartc.codegen import cache as store
-from compartc.simulate.options import Options
-from compartc.simulate.runner import Runner
 
 SPEC = 'time 0 to 1\ncompartments X\ninput x = read("x.csv", "x")\n-> X : x'
 IMPORTS = """
@@ -118,8 +116,7 @@ def test_a_model_keeps_the_data_that_it_was_loaded_with(cache, tmp_path, is_cach
     model = compartc.loads(text, folder=tmp_path)
     (tmp_path / "x.csv").write_text("t,x\n0,3\n")
     assert model.simulate()["X"][-1] == pytest.approx(2)
-    program = pickle.loads(pickle.dumps(model._runner.program)).under("more")
-    assert Runner(program).run({}, Options()).rows[-1, 0] == pytest.approx(20)
+    assert pickle.loads(pickle.dumps(model)).simulate(scenario="more")["X"][-1] == pytest.approx(20)
     assert compartc.loads(text, folder=tmp_path).simulate()["X"][-1] == pytest.approx(3)
     (tmp_path / "x.csv").write_text("t,x\n0,2\n")
     again = compartc.loads(text, folder=tmp_path)

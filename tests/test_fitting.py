@@ -233,7 +233,7 @@ def test_the_result_works_as_params(cli, name, tmp_path):
 @pytest.mark.parametrize(
     ("data", "options", "words"),
     [
-        ({"t": [1, 2, 3], "beds": [1, 2, 3]}, {}, "--column in_bed=beds"),
+        ({"t": [1, 2, 3], "beds": [1, 2, 3]}, {}, 'columns={"in_bed": "beds"}'),
         ({"t": [1, 2, 3], "in_bed": [1, -2, 3]}, {}, "cannot give -2"),
         ({"t": [-1, 2, 3], "in_bed": [1, 2, 3]}, {}, "before the model's start"),
         ({"t": [1], "in_bed": [1]}, {}, "cannot determine"),

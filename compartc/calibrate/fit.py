@@ -106,9 +106,6 @@ class Fitted:
             return unknowns.values(point), unknowns.sizes_at(point, curvature)
         return None
 
-    def improve(self) -> None:
-        """Nothing is left to do: the constructor finds the optimum."""
-
     def _fit(self) -> None:
         for name in ("_ends", "prediction"):
             self.__dict__.pop(name, None)
