@@ -8,6 +8,7 @@ import numpy as np
 
 from compartc.language import expressions as ex
 from compartc.model.broadcast import Broadcaster, operation
+from compartc.model.chains import Followed
 from compartc.model.evaluate import input_at
 from compartc.model.graph import Graph
 from compartc.simulate.trajectory import Vector
@@ -29,7 +30,7 @@ class Across(Broadcaster):
         summaries: Mapping[ex.Summary, Vector],
     ) -> None:
         axes: dict[str, Any] = {**graph.axes, _MEMBER.axis: range(size)}
-        super().__init__(axes, functools.cache(self._name))
+        super().__init__(axes, Followed(self._name))
         self._graph, self._time, self._parameter, self._summaries = graph, time, parameter, summaries
 
     def values(self, expr: ex.Expr) -> Vector:

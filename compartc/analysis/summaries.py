@@ -15,6 +15,7 @@ from compartc.diagnostics import CompartcError, error
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.broadcast import Broadcaster
+from compartc.model.chains import Followed
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Graph
 from compartc.model.measured import UNSET, has_incidence, needs_rows, with_summaries
@@ -90,6 +91,7 @@ class Measurer:
         self.runner, self.graph, self.given = runner, runner.program.graph, dict(given)
         self.time = self.graph.clock.start if time is None else time
         self._of_run, self._options = list(of_run), options or Options()
+        self._name = Followed(self._value_of)
 
     @cached_property
     def _examined(self) -> Study | Overview:
@@ -112,7 +114,7 @@ class Measurer:
             return float(Broadcaster(self.graph.axes, self._name, self._summary)(expr))
         return evaluate(expr, self._name, self._summary)
 
-    def _name(self, name: str) -> Any:
+    def _value_of(self, name: str) -> Any:
         if (let := self.graph.lets.get(name)) and let.axes:
             own = ex.variables_of(ex.own_indices(let.axes))
             return Broadcaster(self.graph.axes, self._name, self._summary)(let.value, own)

@@ -12,7 +12,7 @@ from compartc.analysis import caveats
 from compartc.analysis.approach import examine, with_infected
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
 from compartc.analysis.study import Study
-from compartc.diagnostics import Diagnostic, required
+from compartc.diagnostics import CompartcError, Diagnostic, required
 from compartc.language.printer import show
 from compartc.model.equations import written_equations
 from compartc.simulate.folded import folded
@@ -61,12 +61,14 @@ class Analysis:
     @property
     def equations(self) -> dict[str, sympy.Expr]:
         """The rate of change of each compartment, with lets written out."""
-        return {
-            name: as_sympy(rate)
-            for name, rate in written_equations(
-                in_full(self._examined, "each equation").graph, open_lets=True
-            ).items()
-        }
+        graph = in_full(self._examined, "each equation").graph
+        try:
+            return {name: as_sympy(rate) for name, rate in written_equations(graph, open_lets=True).items()}
+        except RecursionError:
+            last = graph.lets[next(filter(graph.lets.__contains__, reversed(graph.order)))]
+            message = "with their lets written out, the equations are nested too deeply"
+            hint = '`to_dict()["equations"]` has them with the lets as names'
+            raise CompartcError(graph.fault("E108", last.span, message, hint)) from None
 
     @cached_property
     def dfe(self) -> Equilibrium:

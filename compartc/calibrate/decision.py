@@ -8,6 +8,7 @@ import numpy as np
 from compartc.calibrate.one_step import Estimated
 from compartc.language import expressions as ex
 from compartc.model.broadcast import Broadcaster
+from compartc.model.chains import Followed
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
 from compartc.simulate.trajectory import Vector
@@ -72,5 +73,5 @@ def _on_grid(found: Estimated, formula: ex.Expr, grids: dict[str, Any]) -> Vecto
             return grids[name]
         return evaluate(graph.lets[name].value) if name in graph.lets else fixed.values.get(name, np.nan)
 
-    evaluate = Broadcaster({}, value_of)
+    evaluate = Broadcaster({}, Followed(value_of))
     return np.broadcast_to(evaluate(formula), (_POINTS, _POINTS)).astype(float)

@@ -4,14 +4,15 @@ import math
 from collections.abc import Iterable
 
 from compartc.language import expressions as ex
+from compartc.model.chains import Followed
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
 
 
 class Emptied:
     def __init__(self, graph: Graph, empty: Iterable[str]) -> None:
-        self._lets = graph.lets
-        self._known: dict[str, float | None] = dict.fromkeys(empty, 0.0)
+        self._lets, self._empty = graph.lets, set(empty)
+        self._of_let = Followed[str, float | None](lambda name: self._value(graph.lets[name].value))
 
     def stops(self, expr: ex.Expr) -> bool:
         return self._value(expr) == 0
@@ -19,9 +20,9 @@ class Emptied:
     def _value(self, expr: ex.Expr) -> float | None:
         """None where it depends on other values."""
         if isinstance(expr, ex.Name):
-            if expr.name in self._lets and expr.name not in self._known:
-                self._known[expr.name] = self._value(self._lets[expr.name].value)
-            return self._known.get(expr.name)
+            if expr.name in self._empty:
+                return 0.0
+            return self._of_let(expr.name) if expr.name in self._lets else None
         if isinstance(expr, ex.Product) and any(map(self.stops, expr.numerators)):
             return 0.0
         if isinstance(expr, ex.Total):

@@ -1,8 +1,10 @@
 """Finds the groups of compartments that multiply themselves, such as the infected ones."""
 
+import functools
 from collections.abc import Iterable, Mapping
 
 from compartc.language import expressions as ex
+from compartc.model.chains import Followed
 from compartc.model.emptied import Emptied
 from compartc.model.graph import Flow, Graph
 
@@ -14,7 +16,11 @@ class Drivers:
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self._of_lets: dict[tuple[str, frozenset[str], frozenset[str]], frozenset[str] | None] = {}
+        self._of_let: Followed[tuple[str, frozenset[str], frozenset[str]], frozenset[str] | None] = Followed(
+            lambda key: self._needed(graph.lets[key[0]].value, *key[1:])
+        )
+        self._read_by = Followed[str, set[str]](lambda name: self._read(graph.lets[name].value))
+        self._emptied = functools.cache(lambda *names: Emptied(graph, names))
 
     def of(self, flow: Flow) -> frozenset[str] | None:
         """None if it needs none. Where there is a choice, as in `S * I`, the source is not chosen."""
@@ -37,9 +43,7 @@ class Drivers:
             case ex.Number(value):
                 return None if value else frozenset()
             case ex.Name(name) if name in self.graph.lets:
-                if (key := (name, avoid, prefer)) not in self._of_lets:
-                    self._of_lets[key] = self._needed(self.graph.lets[name].value, avoid, prefer)
-                return self._of_lets[key]
+                return self._of_let((name, avoid, prefer))
             case ex.Name(name):
                 return frozenset([name]) if name in self.graph.compartments else None
             case ex.Product():
@@ -56,15 +60,21 @@ class Drivers:
                 return self._by_trial(expr)
         return None
 
+    def _read(self, expr: ex.Expr) -> set[str]:
+        """The compartments that it reads, directly or through lets."""
+        names = set(ex.names_in(expr))
+        through_lets = [self._read_by(name) for name in names if name in self.graph.lets]
+        return (names & self.graph.compartments.keys()).union(*through_lets)
+
     def _by_trial(self, expr: ex.Expr) -> frozenset[str] | None:
         """For forms such as `1 - exp(-beta * I / N)`."""
-        read = self.graph.reads(expr)
+        read = self._read(expr)
         empty = [name for name in self.graph.compartments if name in read]
         if not empty or len(empty) > _MOST_TRIED:
             return None
 
         def vanishes(names: list[str]) -> bool:
-            return Emptied(self.graph, names).stops(expr)
+            return self._emptied(*names).stops(expr)
 
         if vanishes([]) or not vanishes(empty):
             return None

@@ -74,8 +74,7 @@ class Splitter:
 
     def is_complement(self, factor: ex.Expr) -> bool:
         """Whether it is `1 - exp(-x)`, or an eliminated compartment such as `N - I - R`."""
-        if isinstance(factor, ex.Name) and factor.name in self.graph.lets:
-            return self.is_complement(self.graph.lets[factor.name].value)
+        factor = self._meant(factor)
         taken = (
             [t.operands[0] for t in factor.operands if isinstance(t, ex.Minus)]
             if isinstance(factor, ex.Sum)
@@ -85,13 +84,17 @@ class Splitter:
             isinstance(t, ex.Name | ex.Call | ex.Sum) and self.reads_state(t) for t in taken
         )
 
+    def _meant(self, factor: ex.Expr) -> ex.Expr:
+        while isinstance(factor, ex.Name) and factor.name in self.graph.lets:
+            factor = self.graph.lets[factor.name].value
+        return factor
+
     def is_difference(self, factor: ex.Expr) -> bool:
         return self.reads_state(factor) and self._is_one_factor(factor)
 
     def _is_one_factor(self, factor: ex.Expr) -> bool:
         """Not so `beta * S - gamma`, which sets a gain against a loss."""
-        if isinstance(factor, ex.Name) and factor.name in self.graph.lets:
-            return self._is_one_factor(self.graph.lets[factor.name].value)
+        factor = self._meant(factor)
         terms = factor.operands if isinstance(factor, ex.Sum) else ()
         taken = [term for term in terms if isinstance(term, ex.Minus)]
         is_net_rate = self.reads_state(factor) and not all(map(self.reads_state, taken))

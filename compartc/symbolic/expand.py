@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from compartc.language import expressions as ex
+from compartc.model.chains import Followed
 from compartc.model.evaluate import evaluate
 from compartc.symbolic.field import Budget, Field, NoFormula, Rational
 from compartc.symbolic.frozen import Frozen
@@ -57,6 +58,7 @@ class Expander:
         self.field = field = Field(len(frozen.parameters) + len(frozen.initial) + _SPARE_GENERATORS, budget)
         self.as_numbers = as_numbers
         self.bound: dict[ex.Expr, Dual] = {}
+        self._of_let = Followed[str, Dual](lambda name: self.dual(self.graph.lets[name].value))
         # The generators that are to be solved for. No function of them may become a generator itself.
         self.unknowns: list[int] = []
         for name, value in frozen.parameters.items():
@@ -102,8 +104,7 @@ class Expander:
             case ex.Name() | ex.Summary() if expr in self.bound:
                 return self.bound[expr]
             case ex.Name(name) if name in self.graph.lets:
-                self.bound[expr] = self.dual(self.graph.lets[name].value)
-                return self.bound[expr]
+                return self._of_let(name)
             case ex.Tally():
                 return Dual(field.zero, {})
             case ex.Summary(_, "dfe", name) if name:

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from sympy import Expr, Symbol
 
 from compartc.language import expressions as ex
+from compartc.model.chains import Followed
 from compartc.model.graph import Graph
 from compartc.model.infection import Infection
 from compartc.symbolic import cells
@@ -27,7 +28,7 @@ class _FixedTotals(Translator):
         super().__init__(graph, tallies)
         self._infected = set(infection.infected)
         self._healthy = graph.compartments.keys() - infection.returned.keys()
-        self._counts: dict[str, Counter[str] | None] = {}
+        self._counts = Followed[str, Counter[str] | None](lambda name: self._counted(graph.lets[name].value))
         self._complements: set[int] = set()
         self._is_within_sum = False
 
@@ -66,9 +67,7 @@ class _FixedTotals(Translator):
         """The sign with which a weighted sum counts each compartment, or None for any other formula."""
         match expr:
             case ex.Name(name) if name in self.graph.lets:
-                if name not in self._counts:
-                    self._counts[name] = self._counted(self.graph.lets[name].value)
-                return self._counts[name]
+                return self._counts(name)
             case ex.Name(name) if name in self.graph.compartments:
                 return Counter([name])
             case ex.Operation(operands):

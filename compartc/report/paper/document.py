@@ -120,7 +120,8 @@ def _claims(page: Page, graph: Graph, verdicts: list[Verdict]) -> None:
         )
         page.table(title, ["Statement", "Source", "Computed", "Verdict"], rows, "pprl")
     read = graph.reads(*(side for claim in graph.claims for side in (claim.left, claim.right) if side))
-    if lets := [x for x in graph.lets.values() if x.name in read - {y.name for y in stated_lets(graph)}]:
+    read -= {x.name for x in stated_lets(graph)}
+    if lets := [x for x in graph.lets.values() if x.name in read]:
         page.say("In these,")
         page.equations((page.typeset(x.reference), x.value, None) for x in lets)
 
