@@ -1,10 +1,11 @@
 """Past each limit comes a diagnostic, under a cap on memory and processor time."""
 
 import json
+import math
 import sys
 
 import pytest
-from support import python
+from support import failure_of, python
 
 import compartc
 
@@ -70,3 +71,14 @@ def test_a_long_chain_of_lets_is_analysed():
 def test_a_default_that_overflows_is_a_diagnostic():
     with pytest.raises(compartc.CompartcError, match="c = inf"):
         compartc.loads(HEAD + "param c = b^2\nS -> I @ c").simulate({"b": 1e200})
+
+
+def test_outputs_count_only_where_they_are_kept():
+    model = compartc.loads(
+        "index a = 1..1000\ntime 0 to 6e5\ncompartments X = 1\nX -> @ 1e-6\noutput o[i in a] = i * X"
+    )
+    members = {"X": [1.0] * 20}
+    assert failure_of(model.simulate, times=range(600_000)).code == "E505"
+    assert failure_of(model.ensemble, members, until=1e5, backend="numpy").code == "E505"
+    last = model.ensemble(members, summaries=["final(X)"], backend="numpy")["final(X)"]
+    assert last == pytest.approx(math.exp(-0.6), rel=1e-5)

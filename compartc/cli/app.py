@@ -1,6 +1,5 @@
 """Gathers the commands, and turns every failure into a message and an exit code."""
 
-import io
 import logging
 import os
 import sys
@@ -12,8 +11,9 @@ import typer
 from typer.core import TyperCommand
 
 from compartc.cli import analysing, cache, calibrating, exploring, planning, running, sharing, specs
-from compartc.cli.console import report, say
+from compartc.cli.console import prepare_streams, report, say
 from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic
+from compartc.diagnostics.options import on_the_command_line
 from compartc.version import VERSION
 
 app = typer.Typer(
@@ -69,7 +69,7 @@ class _Command(TyperCommand):
 
 
 for _name, _command in _COMMANDS.items():
-    app.command(_name, cls=_Command)(_command)
+    app.command(_name, cls=_Command)(on_the_command_line()(_command))
 
 
 def _show_version(asked: bool) -> None:
@@ -91,9 +91,7 @@ def run_app() -> None:
     if any(argument.startswith("--scheduler") for argument in sys.argv):
         logging.disable()  # Dask would print tracebacks of what the diagnostics say
     warnings.simplefilter("ignore", CompartcWarning)  # commands print diagnostics themselves
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
+    prepare_streams()
     if meant := _OTHER_NAMES.get("".join(sys.argv[1:2])):
         say(f"Error: No such command '{sys.argv[1]}'. Did you mean '{meant}'?")
         sys.exit(2)

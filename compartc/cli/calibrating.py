@@ -12,14 +12,13 @@ from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.output import Output
 from compartc.diagnostics import error, printable
-from compartc.diagnostics.options import on_the_command_line
 from compartc.spelling import split_outside_brackets
 from compartc.tables import writer
 
 Unknowns = Annotated[
     list[str],
     typer.Option(
-        "--estimate", metavar="NAME,…", help="Each may have a range, as in beta=0:2. May be repeated."
+        "--estimate", metavar="NAME,...", help="Each may have a range, as in beta=0:2. May be repeated."
     ),
 ]
 Since = Annotated[str | None, typer.Option("--from", metavar="T", help="Begin at this time or date.")]
@@ -32,7 +31,6 @@ def _unknowns(texts: list[str]) -> dict[str, str | None]:
     )
 
 
-@on_the_command_line()
 def fit(
     spec: o.Spec,
     data: o.DataFile,
@@ -108,7 +106,6 @@ def fit(
     report(result.warnings)
 
 
-@on_the_command_line()
 def estimate(
     spec: o.Spec,
     data: o.DataFile,
@@ -181,7 +178,6 @@ def estimate(
     report(found.warnings)
 
 
-@on_the_command_line()
 def growth(
     data: o.DataFile,
     column: Column,
@@ -221,7 +217,6 @@ def growth(
     report(found.warnings)
 
 
-@on_the_command_line()
 def ttest(
     data: o.DataFile,
     column: Column,

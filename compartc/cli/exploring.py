@@ -12,7 +12,6 @@ from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.output import Output
 from compartc.diagnostics import Interrupted
-from compartc.diagnostics.options import on_the_command_line
 
 if TYPE_CHECKING:
     from compartc.tables.writer import Columns
@@ -35,7 +34,6 @@ Measures = Annotated[
 ]
 
 
-@on_the_command_line()
 def sweep(
     spec: o.Spec,
     measures: Measures,
@@ -122,7 +120,6 @@ def sweep(
     out.end()
 
 
-@on_the_command_line()
 def sensitivity(
     spec: o.Spec,
     measures: Measures,

@@ -106,7 +106,7 @@ class DecimalMarks(enum.StrEnum):
 
 
 Infected = Annotated[
-    str | None, typer.Option(metavar="NAME,…", help="The compartments that carry infection.")
+    str | None, typer.Option(metavar="NAME,...", help="The compartments that carry infection.")
 ]
 DataFile = Annotated[Path, typer.Argument(metavar="DATA", help="A .csv, .tsv or .xlsx table.")]
 Columns = Annotated[

@@ -11,12 +11,10 @@ from compartc.cli import options as o
 from compartc.cli.console import report
 from compartc.cli.output import Output
 from compartc.diagnostics import CompartcError
-from compartc.diagnostics.options import on_the_command_line
 from compartc.spelling import split_outside_brackets
 from compartc.tables import writer
 
 
-@on_the_command_line()
 def optimize(
     spec: o.Spec,
     vary: Annotated[
@@ -73,7 +71,6 @@ def optimize(
     report(found.warnings())
 
 
-@on_the_command_line()
 def sites(
     data: Annotated[
         Path, typer.Argument(metavar="FILE", help="A table of sites: x and y, or longitude and latitude.")

@@ -18,7 +18,6 @@ from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.output import Output
 from compartc.diagnostics import Diagnostic, error
-from compartc.diagnostics.options import on_the_command_line
 
 if TYPE_CHECKING:
     from compartc.simulate.trajectory import Trajectory
@@ -34,7 +33,6 @@ class Jumps(enum.StrEnum):
     tau = "tau"
 
 
-@on_the_command_line()
 def run(
     spec: o.Spec,
     sets: o.Sets = None,
@@ -51,7 +49,9 @@ def run(
     seed: o.Seed = None,
     quantiles: Annotated[
         str | None,
-        typer.Option(metavar="Q,Q,…", help="Tabulate these quantiles, such as 0.05,0.5,0.95, not each run."),
+        typer.Option(
+            metavar="Q,Q,...", help="Tabulate these quantiles, such as 0.05,0.5,0.95, not each run."
+        ),
     ] = None,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
@@ -128,7 +128,6 @@ def _ending_at_once() -> Iterator[None]:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-@on_the_command_line()
 def compile_spec(
     spec: o.Spec,
     output: Annotated[

@@ -8,11 +8,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.diagnostics.options import on_the_command_line
 from compartc.files import write_bytes
 
 
-@on_the_command_line()
 def write_report(
     spec: o.Spec,
     output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="Write .html or .tex.")],
@@ -28,7 +26,6 @@ def write_report(
     say(f"Wrote {output}")
 
 
-@on_the_command_line()
 def diagram(
     spec: o.Spec,
     output: Annotated[
@@ -44,7 +41,6 @@ def diagram(
     say(f"Wrote {output}")
 
 
-@on_the_command_line()
 def import_model(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="SBML of level 2 or 3.")],
     output: Annotated[
@@ -68,7 +64,6 @@ def import_model(
     _deliver(text, output)
 
 
-@on_the_command_line()
 def export(
     spec: o.Spec,
     output: Annotated[

@@ -91,7 +91,7 @@ def check(
 
 
 def fmt(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE…", help="The .comp files.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="The .comp files.")],
     only_check: Annotated[
         bool, typer.Option("--check", help="Change nothing; exit with 1 if a file would change.")
     ] = False,
