@@ -13,6 +13,7 @@ import pytest
 import compartc
 
 ROOT = Path(__file__).parent.parent
+FAULTS = ROOT / "tests/faults"
 OUTSIDE = ROOT.parent / "shared" / "outside"
 
 

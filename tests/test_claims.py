@@ -2,6 +2,7 @@ import json
 import math
 
 import pytest
+from support import FAULTS
 from test_reproduction_number import INFECTION, SIR
 
 import compartc
@@ -113,3 +114,57 @@ def test_summaries_of_a_difference_equation():
         spec=spec,
     )
     assert [verdict.computed for verdict in found] == [4, 2, 7, 1]
+
+
+@pytest.mark.parametrize("name", ["claim_at", "conserved"])
+def test_events_and_rounding_refute_nothing(name):
+    assert [x.outcome for x in compartc.load(FAULTS / f"{name}.comp").verify()] == ["holds"] * 2
+
+
+@pytest.mark.parametrize(
+    ("claim", "outcome"),
+    [
+        ("peak(S + I + R) < 1000", "refuted"),
+        ("peak(S + I + R - 1000) <= 0", "holds"),
+        ("peak(S + I + R) <= 999.999", "refuted"),
+        ("peak(S + I + R) <= 999.999999", "undecided"),
+        ("R0 >= 3 and R0 <= 3 and not R0 < 3", "holds"),
+        ("beta - 3 * gamma = 0 within 0", "holds"),
+        ("elasticity(beta) <= 1", "holds"),
+        ("final(I) > 0", "holds"),
+    ],
+)
+def test_rounding_decides_nothing(claim, outcome):
+    assert verdicts(f"claim {claim}")[0].outcome == outcome
+
+
+@pytest.mark.parametrize(
+    ("declared", "rate", "omitted"),
+    [
+        ("cap = 2", "min(beta, cap)", "beta"),
+        ("cap = 1e7", "min(beta, cap)", "beta"),
+        ("p = 0", "beta * (1 - p^3)", "beta"),
+        ("p = 0, q = 0", "beta * (1 - p * q)", "beta"),
+        ("p = 0.1 in [0, 1]", "(if p > 0.97 then beta / 2 else beta)", "beta"),
+        ("p = 0.1 in [0, 1]", "(if 0.7 < p < 0.71 then beta / 2 else beta)", "beta"),
+        ("p = 0.1", "(if p > 0 then beta else 1)", "beta"),
+        ("p = 0.1 in [-1, 1]", "beta * abs(p)", "beta * p"),
+        ("p = 0.9", "max(beta - p / 9, 0)", "(beta - p / 9)"),
+    ],
+)
+@pytest.mark.parametrize("strata", ["", "index a = 1..2\ncompartments X[a] = 1"])
+def test_an_identity_is_tried_far_from_the_defaults(declared, rate, omitted, strata):
+    """With strata there is no algebra, so the trials decide."""
+    spec = f"{SIR}{strata}\nparam {declared}\nS -> I : {rate} * S * I / N"
+    right, wrong = verdicts(f"claim R0 = {rate} / gamma", f"claim R0 = {omitted} / gamma", spec=spec)
+    assert (right.outcome, wrong.outcome) == ("holds", "refuted")
+
+
+def test_a_zero_that_leaves_the_state_open_refutes_nothing():
+    spec = (
+        SIR
+        + INFECTION
+        + "param mu = 0.01, p = 0.5\n-> S : mu * (1 - p) * N\n-> R : mu * p * N\nS, I, R -> @ mu"
+    )
+    claims = "critical(beta) = (gamma + mu) / (1 - p)", "elasticity(beta) = 1"
+    assert [x.outcome for x in verdicts(*(f"claim {x}" for x in claims), spec=spec)] == ["holds"] * 2

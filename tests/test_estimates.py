@@ -42,7 +42,7 @@ def test_weights_keep_one_equation_from_spoiling_another():
     plain, weighted = (
         model.estimate(data, ["alpha", "beta"], columns={"rho": "beds"}, weighted=x) for x in (False, True)
     )
-    assert "--weighted" in plain.warnings[0].hint
+    assert "weighted=True" in plain.warnings[0].hint
     assert weighted.estimates["alpha"] == pytest.approx(0.1, rel=1e-3)
 
 

@@ -5,7 +5,7 @@ import handwritten
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import module_of, python
+from support import FAULTS, module_of, python
 from test_strata import PATCHES
 from test_switches_and_events import CURVED_PULSES, EVENTS, PULSES, pulse_model
 
@@ -154,6 +154,7 @@ def test_modules_pass_ruff(tmp_path):
         compartc.loads("compartments X"),
         compartc.loads("compartments S = 9, I\ndfe S = 5\nS -> I @ I\nI -> @ 1\noutput r = R0 + Rt"),
         compartc.loads(with_input, folder=tmp_path),
+        compartc.loads((FAULTS / "cumulative_form.comp").read_text() + "param b = 2 * N\nat 0: N = b"),
     ]
     for i, model in enumerate(models):
         for backend in ("numpy", "numba"):
@@ -161,6 +162,11 @@ def test_modules_pass_ruff(tmp_path):
         if not model._outline.discrete and model.name not in ("seir", "sveir", "sv1v2eir", "jakarta_sir"):
             backend, method = ("numpy", "numba")[i % 2], ("ssa", "tau")[i // 2 % 2]
             model.compile(tmp_path / f"jumps_{i}.py", backend=backend, method=method)
+    for path in tmp_path.glob("*.py"):  # the runtime's names and the templates' share one module
+        body = ast.parse(path.read_text()).body
+        names = [x.name for x in body if isinstance(x, ast.FunctionDef | ast.ClassDef)]
+        names += [ast.unparse(x.targets[0]) for x in body if isinstance(x, ast.Assign)]
+        assert len(names) == len(set(names)), path.name
     for command in (["check"], ["check", "--select", "E4,E7,E9,F,W"], ["format", "--check"]):
         done = python("-m", "ruff", *command, "--isolated", "--no-cache", tmp_path)
         assert done.returncode == 0, done.stdout[-3000:]

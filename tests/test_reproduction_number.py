@@ -141,7 +141,7 @@ def test_r0_as_an_output_follows_a_campaign():
         ("S -> I : beta * S * I^0.97", "E305", "power of `I`"),
         (INFECTION + "I -> @ -0.2", "E305", "outflow"),
         ("S -> I : (1 - 2) * S * I", "E305", "negative rate"),
-        (INFECTION + "-> S : 0.02 * N\nS, I, R -> @ 0.01", "E304", "dfe S"),
+        (INFECTION + "-> S : 2", "E304", "dfe S"),
         (INFECTION + "new R -> S @ 1", "E303", "remove `new`"),
         ("S -> R @ 1", "E301", "infected"),
     ],

@@ -216,3 +216,9 @@ def test_a_measure_that_is_also_varied_has_its_own_column():
         "b_": [3, 3],
     }
     assert sweep.plot().lines[0].get_ydata().tolist() == [0.2, 0.3]
+
+
+@pytest.mark.parametrize("measure", ["integral(log(I - 5))", "endemic(I, 7)", "critical(I0)"])
+def test_a_fault_of_a_measure_is_not_placed_in_the_spec(measure):
+    (found,) = compartc.load("sir").sweep(measure, {"beta": [0.3]}).warnings
+    assert (found.place, f"`{measure}`" in found.message) == (None, True)

@@ -86,7 +86,7 @@ def run(backend):
 def test_a_flow_stops_when_its_source_is_empty(run):
     assert_allclose(run["S"], np.maximum(5 - run.t, 0), atol=1e-12)
     assert_allclose(run["Root"], np.maximum(2 - run.t / 2, 0) ** 2, atol=1e-8)
-    assert not run.warnings
+    assert [found.code for found in run.warnings] == ["W406"]  # of the tank
 
 
 def test_lets_and_defaults_follow_a_parameter_that_an_event_changes(run):

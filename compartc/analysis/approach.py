@@ -6,7 +6,8 @@ from compartc.analysis.study import Study
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import error
 from compartc.model.graph import Graph
-from compartc.model.infection import find_infection
+from compartc.model.population import NO_INFECTION, find_infection
+from compartc.model.prevalence import in_prevalence
 from compartc.model.scalar import by_stratum, write_out
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values
@@ -32,16 +33,27 @@ def examine(
 ) -> Study | Overview:
     graph, outline = runner.program.graph, runner.outline
     time = analysis_time(graph, time)
-    infection = find_infection(graph)
+    graph, given = _in_prevalence(graph, given)
+    frozen = Frozen(graph, NO_INFECTION, given, time, {})
+    infection = frozen.infection = find_infection(graph, frozen.point)
     if not graph.axes and outline.state_size <= LARGEST_DENSE and len(graph.parameters) <= _MOST_NAMED:
-        return Study(Situation(runner, Frozen(graph, infection, given, time, {})), parameter)
+        return Study(Situation(runner, frozen), parameter)
     if outline.state_size <= _MOST_STATES and outline.size(outline.parameters) <= _MOST_PARAMETERS:
         frozen = Frozen(*write_out(graph, infection), by_stratum(graph, given), time, {})
         return Study(Situation(runner, frozen), parameter)
-    overview = Overview(Situation(runner, Frozen(graph, infection, given, time, {})))
+    overview = Overview(Situation(runner, frozen))
     if parameter is not None:
         raise overview.refusal("the bifurcation")
     return overview
+
+
+def _in_prevalence(graph: Graph, given: Values) -> tuple[Graph, Values]:
+    rewritten, differences = in_prevalence(graph)
+    if not differences or given.keys().isdisjoint(graph.compartments):
+        return rewritten, given
+    initial = Frozen(graph, NO_INFECTION, given, graph.clock.start, {}).initial
+    values = {x.name: initial[x.whole] - sum(initial[part] for part in x.parts) for x in differences}
+    return rewritten, {x: value for x, value in given.items() if x not in rewritten.lets} | values
 
 
 def with_infected(runner: Runner, names: list[str]) -> Runner:

@@ -1,12 +1,16 @@
-"""What the analysis assumed, and where the assumptions of the theory fail."""
+"""What the analysis assumed, and what it left undone. Where its theory fails is in `Situation.doubts`."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
-from compartc.diagnostics import Diagnostic, Span
+from compartc.diagnostics import Diagnostic
+from compartc.language.printer import show
+from compartc.model.prevalence import in_prevalence
 from compartc.model.timeline import as_timed
-from compartc.spelling import listed, split_element
+from compartc.spelling import split_element
 
 _OF_AN_OVERVIEW = (
     "The disease-free state is the one that the model reaches without infection. Its stability is that to "
@@ -22,7 +26,12 @@ def _wholes(study: Study | Overview, names: list[str]) -> str:
 
 def assumptions(study: Study | Overview) -> list[str]:
     graph, infection, situation = study.graph, study.infection, study.situation
-    notes = []
+    notes = [
+        f"`{x.name}`"
+        + f" = {show(x.formula)}" * (x.name != show(x.formula))
+        + f" takes the place of {x.whole}."
+        for x in in_prevalence(situation.runner.program.graph)[1]
+    ]
     if infection.is_inferred:
         notes.append(f"The infected compartments were inferred: {_wholes(study, infection.infected)}.")
     if left_out := [name for name in graph.compartments if name not in infection.active]:
@@ -44,10 +53,7 @@ def assumptions(study: Study | Overview) -> list[str]:
     ):
         notes.append("Events that depend on a condition, or that change compartments, are not applied.")
     free = situation.within(infection.free)
-    if graph.dfe:
-        notes.append(
-            f"The `dfe` statement gives {_wholes(study, [setting.target for setting in graph.dfe])}."
-        )
+    notes += _of_the_start(study)
     if isinstance(study, Overview):
         return [*notes, *_OF_AN_OVERVIEW]
     if (
@@ -61,44 +67,56 @@ def assumptions(study: Study | Overview) -> list[str]:
         )
     if study.dfe_formulas.had_choice or (not study.dfe_formulas.values and free.any()):
         notes.append("Of the disease-free states, this is the one that the model reaches without infection.")
-    return notes
+    return [*notes, *_of_thresholds(study)]
 
 
-def failed_assumptions(study: Study | Overview) -> list[Diagnostic]:
-    graph, situation, found = study.graph, study.situation, []
-    for k in situation.imports:
-        flow = graph.flows[k]
-        message = f"there is no true disease-free state: `{flow.label}` goes on with nobody infected"
-        hint = "R0 leaves those cases out, so infection does not vanish when R0 is below 1"
-        found.append(graph.fault("W301", flow.span, message, hint))
-    drained = situation.within(study.infection.susceptible) & (situation.start > 0) & (situation.dfe == 0)
-    if names := [situation.names[k] for k in np.flatnonzero(drained)[:5]]:
-        message = f"without infection, {listed(names)} drains away, and R0 is that of the state after"
-        hint = f"for the state before, write `dfe {names[0]} = {situation.start[drained][0]:g}`"
-        found.append(graph.fault("W302", _span(study, names[0]), message, hint))
-    healthy, rates = ~situation.within(study.infection.infected), situation.rates(situation.dfe)
-    matrix, moving = situation.slopes(situation.dfe, healthy), np.zeros(len(rates), dtype=bool)
-    moving[healthy] = np.abs(rates[healthy]) > 1e-9 * (abs(matrix) @ np.abs(situation.dfe[healthy]))
-    if moving.any():
-        name = situation.names[moving.argmax()]
-        message = (
-            f"this disease-free state is not an equilibrium: `{name}` changes at {rates[moving.argmax()]:.6g}"
+def _of_the_start(study: Study | Overview) -> Iterator[str]:
+    """What became of those whom infection had reached."""
+    graph, infection, situation = study.graph, study.infection, study.situation
+    if graph.dfe:
+        yield f"The `dfe` statement gives {_wholes(study, [setting.target for setting in graph.dfe])}."
+    named, initial = {setting.target for setting in graph.dfe}, study.frozen.initial
+    recovered = [
+        x for x in infection.returned if x not in (*infection.infected, *named) and np.any(initial[x])
+    ]
+    kept = [x for _, names in infection.named_pools for x in names if x in recovered]
+    if kept := [x for x in kept if x in infection.active and situation.start[situation.within([x])].any()]:
+        total = situation.start[situation.within(kept)].sum()
+        yield f"It leaves {total:.6g} in {_wholes(study, kept)}, who start there."
+    if returned := [x for x in recovered if x not in kept]:
+        total, homes = (
+            sum(np.sum(initial[x]) for x in returned),
+            [y for x in returned for y in infection.returned[x]],
         )
-        hint = "R0 then holds for that moment only, and the stability shown is that of the linear terms"
-        found.append(graph.fault("W303", _span(study, name), message, hint))
-    elif healthy.any() and situation.growth(matrix) > 0:
-        message = "the disease-free state is unstable even without infection"
-        found.append(graph.fault("W303", None, message, "R0 below 1 does not make it stable"))
+        fate = f"returned to {_wholes(study, homes)}" if homes else "counted as never infected"
+        where = _wholes(study, returned)
+        yield f"The {total:.6g} who start in {where}, which only infection fills, are {fate}."
+
+
+def _of_thresholds(study: Study) -> Iterator[str]:
+    if (threshold := study.threshold) and threshold.strain:
+        yield (
+            f"The bifurcation is that of the infection in {_wholes(study, list(threshold.strain))}, "
+            "where its own reproduction number is 1. Another keeps R0 above 1 there."
+        )
+    values = [*study.critical_values.items(), *([threshold[:2]] if threshold else [])]
+    if outside := [name for name, value in values if study.is_out_of_range(name, value)]:
+        yield f"These critical values lie outside the declared ranges: {_wholes(study, outside)}."
+
+
+def unfinished(study: Study | Overview) -> list[Diagnostic]:
+    """Among the parts that have been read so far."""
+    found = []
+    if isinstance(study, Study) and study.gave_up:
+        message = f"no formula was found within the budget for {'; '.join(study.gave_up)}"
+        found.append(Diagnostic("W304", message, "the numbers do not depend on the formulas"))
+    if study.cut_short:
+        message = f"the budget for a model of this size cut short {'; '.join(study.cut_short)}"
+        found.append(
+            Diagnostic(
+                "W304",
+                message,
+                "what is given is right; ask for one more with a measure, such as `critical(p)`",
+            )
+        )
     return found
-
-
-def _span(study: Study | Overview, state: str) -> Span:
-    compartments = study.graph.compartments
-    return (compartments.get(state) or compartments[split_element(state)[0]]).span
-
-
-def missing_formulas(study: Study) -> list[Diagnostic]:
-    if not study.gave_up:
-        return []
-    message = f"no formula was found within the budget for {'; '.join(study.gave_up)}"
-    return [Diagnostic("W304", message, "the numbers do not depend on the formulas")]

@@ -1,25 +1,28 @@
 """Tests a spec's claims and errata."""
 
+import itertools
 import math
-import random
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from compartc.analysis.identities import decide
+from compartc.analysis.margins import ACCURACY, ROUNDING, Margins
 from compartc.analysis.summaries import Measurer, is_of_run
-from compartc.diagnostics import CompartcError
+from compartc.analysis.trials import Trials, switches_in
+from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
 from compartc.model.graph import Claim
+from compartc.model.population import idle_at
+from compartc.model.shadows import shadowed_by
+from compartc.model.timeline import changes_until
 from compartc.simulate.runner import Runner
 from compartc.tables.parameters import Setting
 
-_TRIALS, _FEWEST_TRIALS = 12, 5
+_FEWEST_TRIALS = 5
 _AGREEMENT = 1e-7
-_COINCIDENCE = "close at these values, but not an identity: add `within` to compare numbers"
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Verdict:
     computed: float | None
     outcome: str
     reason: str
+    # Those that qualify its numbers.
+    warnings: tuple[Diagnostic, ...] = ()
 
     @property
     def passed(self) -> bool:
@@ -49,6 +54,7 @@ class Verifier:
         summaries = graph.summaries(*(formula for claim in graph.claims for formula in claim.formulas()))
         self._of_run = list(filter(is_of_run, summaries))
         self._measurers: dict[tuple[str | None, float | None], Measurer] = {}
+        self._trials: dict[Measurer, Trials] = {}
 
     def verdicts(self) -> list[Verdict]:
         return [self._verdict(claim) for claim in self.graph.claims]
@@ -64,6 +70,7 @@ class Verifier:
         sides = (claim.left, claim.right) if claim.right else _compared(claim.left)
         if sides and not self.graph.summaries(sides[0]) and self.graph.summaries(sides[1]):
             sides = sides[1], sides[0]
+        measure = None
         try:
             measure = self._measurer(claim)
             if sides:
@@ -74,9 +81,8 @@ class Verifier:
             outcome, reason = "undecided", failure.diagnostics[0].message
         kind = "erratum" if claim.is_erratum else "claim"
         statement = source.excerpt(claim.span).removeprefix(kind).strip()
-        return Verdict(
-            kind, statement, claim.note, source.place(claim.span).line, stated, computed, outcome, reason
-        )
+        line, doubts = source.place(claim.span).line, measure.doubts(*claim.formulas()) if measure else ()
+        return Verdict(kind, statement, claim.note, line, stated, computed, outcome, reason, tuple(doubts))
 
     def _judge(
         self, claim: Claim, measure: Measurer, computed: float | None, stated: float | None
@@ -84,59 +90,77 @@ class Verifier:
         compared = (side for node in _comparisons(claim.left) for side in node.operands)
         if not all(math.isfinite(x) for x in (computed or 0.0, stated or 0.0, *map(measure, compared))):
             return "undecided", "a value is not a finite number"
+        rounded = Margins(measure, ROUNDING)
         if claim.right is None or computed is None or stated is None:
-            return "holds" if measure(claim.left) else "refuted", ""
+            if (holds := bool(rounded(claim.left).value)) != bool(
+                Margins(measure, ACCURACY)(claim.left).value
+            ):
+                return "undecided", "the sides differ by less than the solver's error: compare with `within`"
+            return "holds" if holds else "refuted", "equal but for rounding" * (
+                holds != bool(measure(claim.left))
+            )
         if claim.tolerance:
             tolerance = measure(claim.tolerance) * (abs(stated) / 100 if claim.in_percent else 1)
             if not tolerance >= 0:
                 return "undecided", "the tolerance is negative"
             # A value on the very edge, such as 1.05 against 1 within 0.05, is within.
-            return "holds" if abs(computed - stated) <= tolerance + 1e-14 * abs(stated) else "refuted", ""
-        if not _agree(computed, stated):
+            slack = rounded(claim.left).error + rounded(claim.right).error + 1e-15 * tolerance
+            return "holds" if abs(computed - stated) <= tolerance + slack else "refuted", ""
+        if not _agree(measure, claim.left, claim.right):
             return "refuted", ""
         return self._judge_identity(claim, claim.right, measure)
 
     def _judge_identity(self, claim: Claim, right: ex.Expr, measure: Measurer) -> tuple[str, str]:
         """What a scenario sets is a number. The other parameters may take any value."""
-        scenario = claim.scenario or self.scenario
-        fixed = (
-            {s.target for s in self.graph.scenarios[scenario] if ex.is_literal(s.value)}
-            if scenario
-            else set()
-        )
-        if (is_identity := decide(claim.left, right, measure, fixed)) is not None:
-            return ("holds", "proved") if is_identity else ("refuted", _COINCIDENCE)
-        graph, generator, agreed = measure.graph, random.Random(0), 0
-        varied = [
-            x for x, item in graph.parameters.items() if x not in fixed and not ex.names_in(item.default)
-        ]
-        for trial in range(2 * _TRIALS):
-            # All at once; then, since that can break a balance such as births = deaths, a few at a time.
-            names = varied if trial % 2 == 0 else [x for x in varied if generator.random() < 0.4]
-            start = Point(graph, graph.clock.start, measure.given).values
-            moved = {name: _near(start[name], generator) for name in names}
-            other = Measurer(measure.runner, measure.given | moved, measure.time, [])
+        scenario, sides = claim.scenario or self.scenario, (claim.left, right)
+        settings = self.graph.scenarios[scenario] if scenario else ()
+        fixed = {setting.target for setting in settings if ex.is_literal(setting.value)}
+        # Algebra sees one side of each switch, and takes what events have set as free.
+        is_identity, is_general = decide(*sides, measure, fixed), _is_general(measure, sides)
+        if is_identity and not switches_in(measure.graph, sides):
+            return "holds", "proved"
+        if is_identity is False and is_general:
+            return "refuted", _coincidence("")
+        trials, agreed = self._trials.setdefault(measure, Trials(measure, fixed)), 0
+        for moved, trial in trials.for_claim(sides):
             try:
-                left_value, right_value = other(claim.left), other(right)
+                if not (math.isfinite(sum(map(trial, sides))) and trials.is_comparable(trial, sides)):
+                    continue
+                # Eigenvalues overtake each other, which leaves their formulas right.
+                if not any(_agree(x, *sides) for x in itertools.chain([trial], trial.in_other_ranks(*sides))):
+                    told = (
+                        f"{shadowed_by(x)} = {np.ravel(value)[0]:.6g}" + ", …" * bool(np.ndim(value))
+                        for x, value in moved.items()
+                    )
+                    return "refuted", _coincidence(f", as {', '.join(told)} shows")
             except CompartcError:
                 continue
-            if math.isfinite(left_value + right_value) and not _agree(left_value, right_value):
-                return "refuted", _COINCIDENCE
-            if (agreed := agreed + math.isfinite(left_value + right_value)) == _TRIALS:
-                break
+            agreed += 1
+        if is_identity:
+            return "holds", f"proved on this side of each switch, and true at {agreed} random sets of values"
         if agreed < _FEWEST_TRIALS:
             return "undecided", "it could be neither proved nor tried at other values"
         return "holds", f"not proved, but true at {agreed} random sets of values"
 
 
-def _near(value: Any, generator: random.Random) -> Any:
-    factors = np.reshape([generator.uniform(0.8, 1.1) for _ in range(np.size(value))], np.shape(value))
-    moved = np.where(value == 0, 1e-3, value) * factors
-    return moved if moved.ndim else float(moved)
+def _is_general(measure: Measurer, sides: tuple[ex.Expr, ex.Expr]) -> bool:
+    """Whether formulas that differ there do so for the model too."""
+    graph = measure.graph
+    settings = {name: value for name, value in measure.given.items() if name in graph.parameters}
+    return not (
+        changes_until(graph, settings, measure.time)
+        or idle_at(graph, measure.point)
+        or switches_in(graph, sides)
+    )
 
 
-def _agree(a: float, b: float) -> bool:
-    return math.isclose(a, b, rel_tol=_AGREEMENT, abs_tol=0.0 if a and b else 1e-13)
+def _coincidence(example: str) -> str:
+    return f"close at these values, but not an identity{example}: add `within` to compare numbers"
+
+
+def _agree(measure: Measurer, left: ex.Expr, right: ex.Expr) -> bool:
+    a, b = map(Margins(measure, ACCURACY), (left, right))
+    return math.isclose(a.value, b.value, rel_tol=_AGREEMENT) or a.meets(b)
 
 
 def _compared(condition: ex.Expr) -> tuple[ex.Expr, ex.Expr] | None:

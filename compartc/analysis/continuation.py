@@ -60,6 +60,7 @@ class Tracer:
 
     def _system(self, position: Vector) -> tuple[Vector, Vector]:
         laws, (situation, state) = self.situation.laws, self._decoded(position)
+        self.budget.spend(3 * self.situation.cost)
         residual, slopes, sizes = per_head(situation, state, laws)
         h = 1e-7 * max(abs(position[-1]), 1e-2)
         moved = self.situation.with_parameter(self.parameter, (position[-1] + h) * self._unit)

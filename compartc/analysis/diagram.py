@@ -27,13 +27,14 @@ def trace(
     critical: float | None,
     local: Coefficients | None,
     known: list[Vector],
+    budget: Budget,
 ) -> Diagram:
     """Follows the branch that leaves R0 = 1, and any other through the `known` endemic equilibria."""
     value = situation.frozen.parameters[parameter]
     marks = [value] if critical is None else [value, critical]
     line = _disease_free_line(situation, parameter, marks)
     span = line[0][0], line[-1][0]
-    tracer, branches = Tracer(situation, parameter, span, Budget(20)), []
+    tracer, branches = Tracer(situation, parameter, span, budget), []
     if local and local.a and critical is not None:
         # To first order, a s / 2 + b (parameter - critical) = 0 on the branch.
         shift = -1e-4 * (span[1] - span[0]) * np.sign(local.a * local.b)

@@ -1,9 +1,9 @@
 """Proves that two formulas are equal for all values of the parameters."""
 
-from compartc.analysis.study import SECONDS
+from compartc.analysis.study import WORK
 from compartc.analysis.summaries import Measurer
 from compartc.language import expressions as ex
-from compartc.model.infection import Infection
+from compartc.model.population import NO_INFECTION
 from compartc.symbolic.elimination import coefficients
 from compartc.symbolic.expand import Dual, Expander, no_state
 from compartc.symbolic.field import Budget, NoFormula, Rational
@@ -14,9 +14,9 @@ def decide(left: ex.Expr, right: ex.Expr, measure: Measurer, fixed: set[str]) ->
     """None if algebra cannot tell. The sides already agree in sign. Parameters in `fixed` are numbers."""
     if (graph := measure.graph).axes:
         return None
-    frozen = Frozen(graph, Infection([], False, [], [], {}, [], []), measure.given, measure.time, {})
+    frozen = Frozen(graph, NO_INFECTION, measure.given, measure.time, {})
     try:
-        expand = Expander(frozen, Budget(SECONDS), no_state)
+        expand = Expander(frozen, Budget(WORK), no_state)
         for name in graph.order:
             default = graph.parameters[name].default if name in graph.parameters else ex.ZERO
             if name in fixed and name not in frozen.changed:

@@ -7,27 +7,33 @@ import numpy as np
 
 from compartc.analysis.across import Across
 from compartc.analysis.approach import analysis_time
-from compartc.analysis.summaries import Measurer, from_rows, is_of_run, is_smooth, measuring, unreached
+from compartc.analysis.sampled import from_rows
+from compartc.analysis.summaries import Measurer, is_of_run, is_sampled, measuring, unreached
 from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
-from compartc.model.measured import UNSET, needs_rows
+from compartc.model.measured import UNSET, has_incidence, needs_rows
 from compartc.model.needs import MEASURED
 from compartc.model.scope import Scope
 from compartc.model.timeline import changes_until, schedule
-from compartc.simulate.batches import FAILED, Batch, Task
+from compartc.runtime.failure import SimulationError
+from compartc.runtime.many import basic_numbers
+from compartc.simulate.batches import FAILED, OF_OUTCOMES, Batch, Task
 from compartc.simulate.dispatch import Where
 from compartc.simulate.ensemble import Ensemble, RowsJob, some_members
 from compartc.simulate.options import Options
 from compartc.simulate.results import Results, gather
 from compartc.simulate.runner import Runner
-from compartc.simulate.times import output_times
+from compartc.simulate.times import end_and_step
 from compartc.simulate.trajectory import Vector, part_of
 from compartc.spelling import did_you_mean
 
 Found = dict[ex.Summary, Vector]
+
+# At how many even times R0 and Rt are read in a stochastic run.
+_STOCHASTIC_SAMPLES = 501
 
 
 def summarise(ensemble: Ensemble, texts: Sequence[str], where: Where) -> Results:
@@ -57,7 +63,7 @@ def read_measure(graph: Graph, text: str) -> ex.Expr:
     findings = Findings(Source("<measure>", str(text)))
     formula = Scope.of(graph, findings).checked(parse_expression(findings), MEASURED, "a measure")
     findings.raise_errors()
-    return formula
+    return ex.unplaced(formula)
 
 
 class SummariesJob:
@@ -78,17 +84,18 @@ class SummariesJob:
         )
         summaries = graph.summaries(*self.formulas.values())
         of_run = list(filter(is_of_run, summaries))
-        self._zoomed = [
-            x for x in of_run if needs_rows(graph, x) and is_smooth(graph, x) and not options.jumps
-        ]
+        self._zoomed = [x for x in of_run if is_sampled(graph, x) and not options.jumps]
         self._solved = [x for x in of_run if x not in self._zoomed]
         self._apart = [x for x in summaries if x not in self._solved]
         self._refuse_idle_options(of_run)
-        self.end = output_times(runner.outline, options.until, options.step)[-1:]
+        self.end = np.array(end_and_step(runner.outline, options.until, options.step)[:1])
         self._rows: RowsJob | None = None
         if of_run:
             has_rows = any(needs_rows(graph, x) for x in self._solved)
             ending = options if has_rows else options._replace(times=self.end, until=None, step=None)
+            if has_rows and not any(has_incidence(graph, x.operands[0]) for x in self._solved):
+                times = np.linspace(graph.clock.start, self.end[0], _STOCHASTIC_SAMPLES)
+                ending = options._replace(times=times, until=None, step=None)
             self._rows = RowsJob(measuring(runner, self._solved), ending)
         outline = runner.outline
         self.width = (
@@ -144,7 +151,9 @@ class SummariesJob:
 
     def __call__(self, task: Task, halt: Any) -> Batch:
         batch = (
-            self._rows(task, halt) if self._rows else Batch(task.first, {}, np.zeros(task.size, np.int8), {})
+            self._rows(task, halt)
+            if self._rows
+            else Batch(task.first, {}, np.zeros(task.size, np.int8), {}, {})
         )
         if halt[0]:
             return batch
@@ -157,11 +166,8 @@ class SummariesJob:
         for summary in self._apart:
             found[summary] = np.full(task.size, np.nan)
             if summary.kind == "R0":
-                found[summary] = self.runner.program.compiled("numpy", analysed=True).module._r0_rows(
-                    self.time, p, y0
-                )
-                found[summary][found[summary] == 0] = np.nan  # the analysis says whether that means anything
-        reasons = self._one_by_one(task, found, has_failed, halt)
+                found[summary] = self._r0(batch, p, y0)
+        reasons = self._one_by_one(task, batch, found, halt)
         columns = {text: np.where(has_failed, np.nan, across.values(x)) for text, x in self.formulas.items()}
         for text, formula in self.formulas.items():
             if (missing := np.isnan(columns[text]) & ~has_failed).any():
@@ -172,6 +178,18 @@ class SummariesJob:
                     (reasons.get((lacking, k)) or unreached(lacking)).diagnostics[0],
                 )
         return batch._replace(columns=columns)
+
+    def _r0(self, batch: Batch, p: Vector, y0: Vector) -> Vector:
+        """NaN where the analysis will say why there is none."""
+        compiled = self.runner.analysed
+        try:
+            kernels = compiled.module._kernels()
+        except SimulationError:
+            return np.full(len(p), np.nan)
+        found = basic_numbers(kernels, np.full(len(p), self.time), p.T, kernels.from_model(y0.T))
+        for doubt, members in found.doubts.values():
+            batch.doubt(self.runner.diagnostic(compiled, doubt), members)
+        return found.values
 
     def _parameters(self, task: Task) -> tuple[Vector, Vector]:
         """At `time`; and the initial states."""
@@ -195,15 +213,13 @@ class SummariesJob:
 
     def _of_rows(self, job: RowsJob, batch: Batch, across: Across) -> Found:
         if len(job.times) == 1 and self._solved:  # the members then stand in for the times
-            rows, p, y0 = batch.columns.values()
+            rows, p, _ = batch.columns.values()
             if not any(needs_rows(self.graph, x) for x in self._solved):
-                outputs = job.module._outputs(job.times, rows[:, -1].T, p.T, y0.T)
+                outputs = job.module._outputs(job.times, rows[:, -1].T, p.T, {})
                 finals = (np.broadcast_to(np.ravel(output), len(rows)) for output in outputs)
                 return {x: np.where(v == UNSET, np.nan, v) for x, v in zip(self._solved, finals, strict=True)}
         found = {}
-        for summary, rows in zip(
-            self._solved, job.outputs(batch.columns, batch.outcomes).values(), strict=True
-        ):
+        for summary, rows in zip(self._solved, job.outputs(batch).values(), strict=True):
             values = rows[:, -1]
             if needs_rows(self.graph, summary):
                 time = across.values(summary.operands[1]) if summary.kind == "value" else None
@@ -212,11 +228,11 @@ class SummariesJob:
         return found
 
     def _one_by_one(
-        self, task: Task, found: Found, has_failed: Any, halt: Any
+        self, task: Task, batch: Batch, found: Found, halt: Any
     ) -> dict[tuple[ex.Summary | None, int], CompartcError]:
         """Fills in what has no quicker way. Returns why each that is left has no value."""
         reasons: dict[tuple[ex.Summary | None, int], CompartcError] = {}
-        is_open = np.any([np.isnan(found[x]) for x in self._apart], axis=0) & ~has_failed
+        is_open = np.any([np.isnan(found[x]) for x in self._apart], axis=0) & (batch.outcomes != FAILED)
         for k in np.flatnonzero(is_open).tolist():
             given = some_members(self.runner, task.values, k)
             measurer = Measurer(self.runner, given, self.time, self._zoomed, self.options)
@@ -225,4 +241,7 @@ class SummariesJob:
                     found[summary][k] = measurer(summary)
                 except CompartcError as failure:
                     reasons[summary, k] = failure
+            for doubt in measurer.doubts(*(x for x in self._apart if (x, k) not in reasons)):
+                if doubt.code not in OF_OUTCOMES:
+                    batch.doubt(doubt, k)
         return reasons

@@ -4,6 +4,8 @@ import numpy as np
 
 from compartc.analysis.situation import Situation
 from compartc.model.feedback import feedback_groups
+from compartc.runtime.generation import DenseGeneration
+from compartc.runtime.rest import come_to_rest
 from compartc.simulate.trajectory import Vector
 from compartc.symbolic.field import Budget
 
@@ -25,12 +27,13 @@ def per_head(situation: Situation, state: Vector, laws: Vector) -> tuple[Vector,
     return residual / sizes, slopes / sizes[:, None], sizes
 
 
-def refine(situation: Situation, state: Vector) -> Vector | None:
+def refine(situation: Situation, state: Vector, budget: Budget) -> Vector | None:
     """The equilibrium that Newton's method reaches from `state`, if it is an endemic one."""
     state, first = np.array(state), np.array(state)
     for _ in range(120):
         if not state[situation.infected].any():
             return None
+        budget.spend(situation.cost)
         residual, slopes, _ = per_head(situation, state, situation.laws)
         if (
             not (np.isfinite(residual).all() and np.isfinite(slopes).all())
@@ -63,19 +66,21 @@ def search(situation: Situation, budget: Budget) -> list[Vector]:
         )
         if len(strains) > 1 and k % (len(strains) + 1):
             state[np.any(strains, axis=0) & ~strains[k % (len(strains) + 1) - 1]] = 0.0
-        state = _settled(situation, state) if k < 2 * (len(strains) + 1) else state
-        point = refine(situation, state)
+        state = _settled(situation, state, budget) if k < 2 * (len(strains) + 1) else state
+        point = refine(situation, state, budget)
         if point is not None and not any(np.allclose(point, other, rtol=1e-6, atol=0) for other in found):
             found.append(point)
     return found
 
 
-def _settled(situation: Situation, state: Vector) -> Vector:
+def _settled(situation: Situation, state: Vector, budget: Budget) -> Vector:
     def system(x: Vector) -> tuple[Vector, Vector]:
+        budget.spend(situation.cost)
         return situation.rates(x), situation.jacobian(x)
 
     try:
-        rest = situation.module._come_to_rest(system, state)
+        with np.errstate(all="ignore"):
+            rest = come_to_rest(system, state, DenseGeneration)
     except np.linalg.LinAlgError:
         return state
     return state if rest is None else rest

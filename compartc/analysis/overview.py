@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from compartc.analysis.situation import Situation
-from compartc.diagnostics import CompartcError
-from compartc.symbolic.field import Budget
+from compartc.diagnostics import CompartcError, Diagnostic
 
-_SECONDS_FOR_ELASTICITIES = 20.0
+# Elasticities are sought for as many parameters as this, divided by the size of the model.
+_WORK, _FEWEST_ELASTICITIES = 200_000, 12
 _STEP = 1e-4
 
 
@@ -17,11 +17,16 @@ class Overview:
     def __init__(self, situation: Situation) -> None:
         self.situation, self.frozen = situation, situation.frozen
         self.graph, self.infection = situation.graph, situation.infection
+        # What the budget did not stretch to, in words.
+        self.cut_short: dict[str, None] = {}
 
     @cached_property
     def r0(self) -> float:
-        self.situation.refuse_meaningless_zero()
         return self.situation.r0
+
+    @property
+    def doubts(self) -> list[Diagnostic]:
+        return self.situation.doubts
 
     def refuse_if_undefined(self) -> None:
         _ = self.r0
@@ -44,9 +49,13 @@ class Overview:
 
     @cached_property
     def elasticities(self) -> dict[str, float]:
-        """A parameter is left out if the time ran out before its turn."""
-        budget = Budget(_SECONDS_FOR_ELASTICITIES)
-        return {name: self.elasticity(name) for name in self.graph.parameters if not budget.is_spent}
+        names = list(self.graph.parameters)
+        most = max(_WORK // (len(self.situation.names) + len(names)), _FEWEST_ELASTICITIES)
+        if names[most:]:
+            self.cut_short[
+                f"the elasticities of {len(names) - most:,} parameters, from `{names[most]}` on"
+            ] = None
+        return {name: self.elasticity(name) for name in names[:most]}
 
     @property
     def is_dfe_stable(self) -> bool:

@@ -15,7 +15,7 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.trajectory import Vector
 from compartc.symbolic.characteristic import Block, coupled
-from compartc.symbolic.equilibria import Formulas
+from compartc.symbolic.disease_free import Formulas
 from compartc.symbolic.factored import polynomial_in
 from compartc.symbolic.reproduction import FormulaMatrix
 
@@ -199,21 +199,30 @@ class Equilibrium:
 
     @cached_property
     def _factors(self) -> list[Factor]:
-        is_discrete = self._study.graph.clock.discrete
-        factors: list[tuple[list[float], list[ex.Expr] | None]] = []
+        spectrum, rest = self._spectrum, float(self._study.graph.clock.discrete)
+        found: list[tuple[Any, list[tuple[ex.Expr, float]] | None]] = []
         for members, derived in self._linearisation[1]:
-            if derived:
-                factors += [([value for _, value in f], [formula for formula, _ in f]) for f in derived]
-                continue
-            roots = np.linalg.eigvals(self._spectrum.matrix[np.ix_(members, members)])
-            distances = np.abs(roots - is_discrete)
-            is_neutral = (distances <= 1e-13 * distances.max()) & bool(self._spectrum.neutral)
-            factors += [([-float(is_discrete)], None)] * int(is_neutral.sum())
-            factors += [(np.poly(roots[~is_neutral]).real[1:].tolist(), None)] if not is_neutral.all() else []
-        neutral = [-float(is_discrete)] if self._spectrum.neutral else None
-        return [
-            Factor(a, f, [] if a == neutral else stability.conditions(a, is_discrete)) for a, f in factors
-        ]
+            found += [(np.roots([1.0, *(a for _, a in f)]), f) for f in derived or ()]
+            if not derived:
+                found.append((np.linalg.eigvals(spectrum.matrix[np.ix_(members, members)]), None))
+        # The values of the parameters may conserve a total that the formulas do not.
+        reach = 1e-11 * np.abs(spectrum.matrix - rest * np.eye(len(spectrum.matrix))).max()
+        factors, left = [], spectrum.neutral
+        for roots, terms in found:
+            formulas = [formula for formula, _ in terms] if terms else None
+            roots = roots[np.argsort(np.abs(roots - rest))]
+            neutral = min(int((np.abs(roots - rest) <= reach).sum()), left)
+            factors += [Factor([-rest], formulas if len(roots) == 1 else None, [])] * neutral
+            left -= neutral
+            if neutral < len(roots):
+                is_whole = terms and not neutral
+                a = (
+                    [x for _, x in terms]
+                    if terms and is_whole
+                    else np.poly(roots[neutral:]).real[1:].tolist()
+                )
+                factors.append(Factor(a, formulas if is_whole else None, stability.conditions(a, bool(rest))))
+        return factors
 
     @property
     def characteristic_polynomial(self) -> sympy.Expr:

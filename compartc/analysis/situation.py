@@ -10,19 +10,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.diagnostics import CompartcError
+from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.runtime.disease_free import DiseaseFree
+from compartc.runtime.doubts import doubts_of, importing, negative_flows
+from compartc.runtime.failure import SimulationError
+from compartc.runtime.generation import NEGLIGIBLE, TRACE
+from compartc.runtime.graphs import strong_components
+from compartc.runtime.kernels import Kernels
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.symbolic.frozen import Frozen
-
-# What an infected compartment holds where infection has only just begun.
-TRACE = 1e-200
 
 
 class Situation:
     """A state is a vector over the strata of `infection.active`.
 
-    `frozen` holds the runner's graph, or that graph written out stratum by stratum.
+    `frozen` holds the runner's graph, perhaps in prevalence, and perhaps written out stratum by stratum.
     """
 
     def __init__(self, runner: Runner, frozen: Frozen) -> None:
@@ -32,6 +35,9 @@ class Situation:
             np.flatnonzero(is_active),
             np.flatnonzero(self.within(self.infection.infected)),
         )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Situation, (self.runner, self.frozen)
 
     @cached_property
     def names(self) -> list[str]:
@@ -54,8 +60,14 @@ class Situation:
         return Situation(self.runner, Frozen(old.graph, old.infection, old.given, old.time, {name: value}))
 
     @cached_property
-    def module(self) -> Any:
-        return self.runner.program.compiled("numpy", analysed=True).module
+    def kernels(self) -> Kernels:
+        return self._checked(self.runner.analysed.module._kernels)
+
+    @property
+    def cost(self) -> float:
+        """About how many units of a `Budget` its Jacobian and a solution with that take."""
+        count = len(self.names)
+        return 300 + 15 * len(self.graph.flows) + count**3 / 1000
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
@@ -70,11 +82,11 @@ class Situation:
 
     @cached_property
     def _p(self) -> Vector:
-        return self.module.parameters(**self.parameters)
+        return self.runner.analysed.module.parameters(**self.parameters)
 
     @cached_property
     def _y0(self) -> Vector:
-        y0 = np.zeros(len(self.module.STATES))
+        y0 = np.zeros(len(self.kernels.states))
         initial = np.concatenate([np.ravel(value) for value in self.frozen.initial.values()])
         y0[: len(initial)] = initial
         return y0
@@ -87,84 +99,88 @@ class Situation:
     def _checked(self, function: Callable[..., Any], *arguments: Any) -> Any:
         try:
             return function(*arguments)
-        except self.module.SimulationError as failure:
-            compiled = self.runner.program.compiled("numpy", analysed=True)
-            raise CompartcError(self.runner.diagnostic(compiled, failure)) from None
+        except SimulationError as failure:
+            raise CompartcError(self.runner.diagnostic(self.runner.analysed, failure)) from None
 
     def rates(self, state: Vector) -> Vector:
-        return self.module.rhs(self.frozen.time, self._whole(state), self._p)[self._active]
+        return self.kernels.rhs(self.frozen.time, self._whole(state), self._p)[self._active]
 
     def jacobian(self, state: Vector) -> Vector:
-        state = np.array(state)
-        state[self.infected] = np.maximum(state[self.infected], TRACE)
-        matrix = self.slopes(state)
-        matrix[np.abs(matrix) < 1e40 * TRACE] = 0.0
+        y = self._whole(state)
+        if len(empty := self._active[self.infected][state[self.infected] < TRACE]):
+            y[np.intersect1d(empty, self._seeded)] = TRACE
+        matrix = self.kernels.jacobian(self.frozen.time, y, self._p, self._active)
+        matrix[np.abs(matrix) < NEGLIGIBLE] = 0.0
         return matrix
+
+    @cached_property
+    def _seeded(self) -> NDArray[np.intp]:
+        """The infected states, but for those of empty groups."""
+        try:
+            return self._disease_free.population.infected[self._disease_free.seeded]
+        except (CompartcError, SimulationError):
+            return self._active[self.infected]
 
     def named(self, state: Vector) -> dict[str, float]:
         return dict(zip(self.names, (state + 0.0).tolist(), strict=True))
 
-    def _arrays(self, state: Vector) -> dict[str, Any]:
-        """By the compartments of `graph`."""
-        graph, names = self.graph, self.infection.active
-        parts = np.split(state, np.cumsum(list(map(self._size, names)))[:-1])
-        return {
-            x: part.reshape(graph.shape(axes)) if (axes := graph.axes_of(x)) else part.item()
-            for x, part in zip(names, parts, strict=True)
-        }
-
     def totals(self, state: Vector) -> dict[str, float]:
         """By the compartments of the spec."""
-        whole, outline = self._whole(state), self.runner.outline
-        spans = {name: outline.slices[name] for name in outline.compartments}
+        whole, stretches = self._whole(state), self.kernels.stretches
         return {
-            name: float(whole[span].sum()) + 0.0 for name, span in spans.items() if span.start in self._active
+            x: float(whole[at.states].sum()) + 0.0 for x, at in stretches.items() if at.first in self._active
         }
 
-    def slopes(self, state: Vector, among: Any = slice(None)) -> Any:
+    def slopes(self, state: Vector, among: Any) -> Any:
         """A part of the Jacobian. It is sparse for a large model."""
-        return self.module._jacobian_among(self.frozen.time, self._whole(state), self._p, self._active[among])
+        return self.kernels.jacobian(self.frozen.time, self._whole(state), self._p, self._active[among])
 
-    def growth(self, matrix: Any) -> float:
-        return self.module._growth(self.module._modes(matrix))
+    @cached_property
+    def _disease_free(self) -> DiseaseFree:
+        return self._checked(DiseaseFree, self.kernels, self.frozen.time, self._p, self._y0)
 
-    def refuse_meaningless_zero(self) -> None:
-        susceptible = self.within(self.infection.susceptible)
-        if not self.r0 and susceptible.any() and not (self.start + self.dfe)[susceptible].any():
-            message = "nobody is susceptible at the disease-free state, so R0 says nothing"
-            hint = (
-                f"give the compartments initial values, or write `dfe {self.names[susceptible.argmax()]} = …`"
-            )
-            raise CompartcError(self.graph.fault("E304", None, message, hint))
-        # F and V take an infinite slope as 0, which is right only for an empty group among others.
-        if not self.r0 and np.isinf(self._slopes_of_flows()).any():
-            message = "R0 is undefined: a flow divides by zero at the disease-free state"
-            raise CompartcError(
-                self.graph.fault("E305", None, message, "look for a parameter or a total that is 0")
-            )
+    @property
+    def has_numbers(self) -> bool:
+        return "_disease_free" in self.__dict__
 
-    @np.errstate(all="ignore")
-    def _slopes_of_flows(self) -> Vector:
-        return self.module._generation_partials(self.frozen.time, self._whole(self.dfe), self._p, TRACE)
+    def _part(self, name: str) -> Any:
+        return self._checked(getattr, self._disease_free, name)
 
     @cached_property
     def start(self) -> Vector:
         """The initial state without infection. It holds the totals that the equations keep."""
-        return self.module._without_infection(self._p, self._y0)[self._active]
+        return self._disease_free.start[self._active]
 
     @cached_property
     def dfe(self) -> Vector:
-        return self._checked(self.module._disease_free, self.frozen.time, self._p, self._y0)[self._active]
+        return self._part("state")[self._active]
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Not so where a population grows or shrinks without infection."""
+        return not self._part("growth").any()
 
     @cached_property
-    def imports(self) -> list[int]:
-        """The flows that enter infected compartments with nobody infected."""
-        point, infected = self.frozen.at(self._arrays(self.dfe)), self.infection.infected
-        return [
-            k
-            for k, flow in enumerate(self.graph.flows)
-            if any(flow.changes.get(x, 0) > 0 for x in infected) and (point.everywhere(flow.rate) > 0).any()
-        ]
+    def doubts(self) -> list[Diagnostic]:
+        """What qualifies all that rests on the disease-free state."""
+        found = self._checked(doubts_of, self._disease_free)
+        return [self.runner.diagnostic(self.runner.analysed, doubt) for doubt in found]
+
+    @property
+    def has_imports(self) -> bool:
+        found = self._disease_free
+        return any(importing(found.population, found.t, self._part("state"), found.p).values())
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def negatives(self) -> set[int | str]:
+        """The flows that are negative at the disease-free state, and the states that start or end so."""
+        found, state = self._disease_free, self._part("state")
+        flows = np.flatnonzero(negative_flows(found.population, found.t, state, found.p)).tolist()
+        return {
+            *flows,
+            *(self.kernels.states[k] for k in np.flatnonzero((state < 0) | (self._y0 < 0)).tolist()),
+        }
 
     def near_dfe(self) -> dict[str, float]:
         return self.named(self.dfe) | dict.fromkeys(self.infection.infected, TRACE)
@@ -172,15 +188,33 @@ class Situation:
     @cached_property
     def generation(self) -> tuple[Vector, Vector]:
         """F and V."""
-        return tuple(self._checked(self.module._linearised, self.frozen.time, self._whole(self.dfe), self._p))
+        if not np.array_equal(self._disease_free.population.infected, self._active[self.infected]):
+            message = "other compartments are infected at these values, where a flow is no longer 0"
+            raise CompartcError(self.graph.fault("E301", None, message, "list them all in `infected`"))
+        return self._part("generation").new, self._part("generation").transfers
 
     @cached_property
     def r0(self) -> float:
-        return self._checked(self.module._reproduction_number, *self.generation)
+        return self._part("r0")
 
-    def r0_or_nan(self) -> float:
+    @cached_property
+    def strains(self) -> list[list[int]]:
+        """The groups of infected states that keep an infection going by themselves, the strongest first."""
+        new, transfers = self.generation
+        edges = {
+            str(i): list(map(str, np.flatnonzero(row))) for i, row in enumerate((new != 0) | (transfers != 0))
+        }
+        groups = (list(map(int, group)) for group in strong_components(edges))
+        return sorted(filter(self.own_r0, groups), key=lambda group: (-self.own_r0(group), group))
+
+    def own_r0(self, strain: list[int]) -> float:
+        new, transfers = (matrix[np.ix_(strain, strain)] for matrix in self.generation)
+        return float(np.abs(np.linalg.eigvals(np.linalg.solve(transfers, new))).max())
+
+    def r0_or_nan(self, strain: list[int] | None = None) -> float:
         try:
-            return self.r0 if self.dfe.min() >= 0 else np.nan
+            r0 = self.r0
+            return np.nan if self.dfe.min() < 0 else self.own_r0(strain) if strain else r0
         except (CompartcError, np.linalg.LinAlgError):
             return np.nan
 

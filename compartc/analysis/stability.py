@@ -20,7 +20,7 @@ class Spectrum(NamedTuple):
     # The leading one first, and without those that only shift a conserved total.
     eigenvalues: NDArray[np.complex128]
     neutral: int
-    growth_rate: float
+    growth_rates: Vector
     is_stable: bool
 
 
@@ -47,7 +47,7 @@ def spectrum(situation: Situation, state: Vector, is_disease_free: bool = False)
             growth = np.log(np.abs(eigenvalues)) / clock.step
     leading = float(growth.max(initial=-np.inf))
     order = np.lexsort((-eigenvalues.imag, -growth))
-    return Spectrum(matrix, eigenvalues[order], neutral, leading, bool(leading < -1e-13 * fastest))
+    return Spectrum(matrix, eigenvalues[order], neutral, growth[order], bool(leading < -1e-13 * fastest))
 
 
 def conditions(coefficients: list[float], is_discrete: bool) -> list[Condition]:

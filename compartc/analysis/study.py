@@ -5,32 +5,42 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from compartc.analysis import bifurcation, newton
 from compartc.analysis.diagram import Diagram, trace
+from compartc.analysis.plain import is_beyond_doubt
 from compartc.analysis.situation import Situation
 from compartc.analysis.stability import Spectrum, spectrum
 from compartc.analysis.thresholds import Response
-from compartc.diagnostics import CompartcError
+from compartc.analysis.transmission import transmission_parameters
+from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import did_you_mean
-from compartc.symbolic import equilibria, reproduction
+from compartc.symbolic import disease_free, equilibria, reproduction
 from compartc.symbolic.characteristic import Block, linearisation
+from compartc.symbolic.disease_free import Formulas
 from compartc.symbolic.expand import Expander
 from compartc.symbolic.field import Budget, NoFormula
 from compartc.symbolic.totals import Bound, total_bounds
 
 T = TypeVar("T")
 
-# For each formula, and for each numeric search.
-SECONDS = 4.0
-# Formulas for strata come at once or are too long to read.
-_SECONDS_WITH_STRATA = 1.0
+# The budget of each formula. Those for strata come at once, or are too long to read.
+WORK, _WORK_WITH_STRATA = 3e6, 6e5
+# The budgets of the numeric searches.
+_WORK_OF_NEWTON, _WORK_OF_THRESHOLDS, _WORK_OF_DIAGRAM = 8e6, 8e6, 3e7
 _MOST_ACTIVE = 120
+
+
+class Threshold(NamedTuple):
+    parameter: str
+    value: float
+    # The infected states of the strain whose own reproduction number is 1 there, if R0 is not.
+    strain: tuple[str, ...] = ()
 
 
 class Study:
@@ -39,10 +49,11 @@ class Study:
         self.situation, self.frozen = situation, situation.frozen
         self.graph, self.infection = situation.graph, situation.infection
         self._parameter = parameter
-        self._seconds = _SECONDS_WITH_STRATA if situation.runner.outline.axes else SECONDS
+        self._work = _WORK_WITH_STRATA if situation.runner.outline.axes else WORK
         self._critical_values: dict[str, float | None] = {}
-        # What has no formula, and why there is no bifurcation, in words.
+        # What has no formula, what the budget did not stretch to, and why there is no bifurcation, in words.
         self.gave_up: dict[str, None] = {}
+        self.cut_short: dict[str, None] = {}
         self.no_bifurcation = ""
         if parameter is not None and parameter not in self.graph.parameters:
             hint = did_you_mean(parameter, self.graph.parameters)
@@ -52,7 +63,7 @@ class Study:
         try:
             if len(self.infection.active) > _MOST_ACTIVE:
                 raise NoFormula
-            return derive(Budget(self._seconds))
+            return derive(Budget(self._work))
         except (NoFormula, OverflowError, RecursionError):
             self.gave_up[what] = None
             return None
@@ -60,12 +71,12 @@ class Study:
     # The disease-free state and R0
 
     @cached_property
-    def dfe_formulas(self) -> equilibria.Formulas:
+    def dfe_formulas(self) -> Formulas:
         found = self.attempt(
             "the disease-free state",
-            lambda budget: equilibria.disease_free(self.frozen, budget, self.situation.near_dfe),
+            lambda budget: disease_free.disease_free(self.frozen, budget, self.situation.near_dfe),
         )
-        return found or equilibria.Formulas({})
+        return found or Formulas({})
 
     def expander_at_dfe(self, budget: Budget) -> Expander:
         return reproduction.at_disease_free(
@@ -106,16 +117,33 @@ class Study:
         if formula is None or not self.value_of(formula) > 0:
             _ = self.r0
 
+    @property
+    def doubts(self) -> list[Diagnostic]:
+        """Whoever wants only formulas is spared the module, where those leave no room for doubt."""
+        formulas, situation = self.dfe_formulas.values, self.situation
+        is_plain = not situation.has_numbers and formulas and is_beyond_doubt(self.frozen, formulas)
+        return [] if is_plain else situation.doubts
+
     @cached_property
     def r0(self) -> float:
         """The number, from the generated module. A formula that disagrees with it is withdrawn."""
         situation = self.situation
-        situation.refuse_meaningless_zero()
         formula = self.__dict__.get("r0_formula", (None,))[0]
-        if formula and not math.isclose(self.value_of(formula), situation.r0, rel_tol=1e-7, abs_tol=1e-30):
-            self.r0_formula, self.dfe_formulas, self.matrix_formulas = (None, []), equilibria.Formulas({}), {}
+        if (
+            formula and not math.isclose(self.value_of(formula), situation.r0, rel_tol=1e-7, abs_tol=1e-30)
+        ) or not self._is_dfe_right():
+            self.r0_formula, self.dfe_formulas, self.matrix_formulas = (None, []), Formulas({}), {}
             self.gave_up |= dict.fromkeys(["the disease-free state", "R0"])
         return situation.r0
+
+    def _is_dfe_right(self) -> bool:
+        formulas, state = self.__dict__.get("dfe_formulas", Formulas({})).values, self.situation.dfe
+        values = self.situation.named(state)
+        slack = 1e-12 * np.abs(state).max()
+        return all(
+            math.isclose(self.frozen.point(f), values[x], rel_tol=1e-7, abs_tol=slack)
+            for x, f in formulas.items()
+        )
 
     @cached_property
     def dfe_spectrum(self) -> Spectrum:
@@ -135,10 +163,11 @@ class Study:
         try:
             if len(self.infection.active) > _MOST_ACTIVE:
                 raise NoFormula
-            solutions, is_complete = equilibria.endemic_points(self.frozen, Budget(self._seconds))
+            solutions, is_complete = equilibria.endemic_points(self.frozen, Budget(self._work))
             points = list(map(np.array, solutions))
         except (NoFormula, OverflowError, RecursionError):
-            points, is_complete = newton.search(self.situation, Budget(self._seconds)), False
+            points, is_complete = newton.search(self.situation, budget := Budget(_WORK_OF_NEWTON)), False
+            self.cut_short |= {"the search for endemic equilibria": None} if budget.is_spent else {}
         return sorted(points, key=lambda point: point[self.situation.infected].sum()), is_complete
 
     @property
@@ -150,7 +179,7 @@ class Study:
     def is_endemic_complete(self) -> bool:
         return self._endemic[1]
 
-    def endemic_formulas(self, state: Vector) -> equilibria.Formulas:
+    def endemic_formulas(self, state: Vector) -> Formulas:
         named = self.situation.named(state)
         found = self.attempt(
             "an endemic state", lambda budget: equilibria.endemic_formulas(self.frozen, budget, named)
@@ -162,7 +191,7 @@ class Study:
         if found and is_right:
             return found
         self.gave_up["an endemic state"] = None
-        return equilibria.Formulas({})
+        return Formulas({})
 
     def linearisation(self, state: Vector | None) -> tuple[reproduction.FormulaMatrix, list[Block]] | None:
         """At an endemic state, in terms of its compartments; or with None, at the disease-free one."""
@@ -208,49 +237,73 @@ class Study:
 
     @cached_property
     def critical_values(self) -> dict[str, float | None]:
-        """One is left out if time ran out before its turn. Strata go last, else the strongest first."""
-        budget = Budget(2 * self._seconds)
-        declared = self.situation.runner.outline.parameters
+        """As many as the budget allows. Strata go last, else the strongest first."""
+        declared, response = self.situation.runner.outline.parameters, self._response
+        found: dict[str, float | None] = {}
         strongest = sorted(
             self.graph.parameters,
             key=lambda name: (name not in declared, -abs(np.nan_to_num(self.elasticities[name]))),
         )
-        found = {name: self.critical_value(name) for name in strongest if not budget.is_spent}
+        budget = Budget(_WORK_OF_THRESHOLDS)
+        for name in strongest:
+            if budget.is_spent:
+                self.cut_short[f"the critical values of {len(strongest) - len(found):,} parameters"] = None
+                break
+            found[name] = self.critical_value(name)
+            budget.spend(response.work_for[name])
         return {name: found[name] for name in self.graph.parameters if name in found}
 
+    def is_out_of_range(self, name: str, value: float | None) -> bool:
+        low, high = self.graph.parameters[name].bounds or (-math.inf, math.inf)
+        return value is not None and not low - 1e-12 * abs(low) <= value <= high + 1e-12 * abs(high)
+
     @cached_property
-    def parameter(self) -> str | None:
-        """Unless one was chosen: the parameter of transmission that raises R0 most, and can bring it to 1."""
+    def _candidates(self) -> list[str]:
+        """Unless one was chosen: those of the leading infection's transmission, the strongest first."""
         if self._parameter:
-            return self._parameter
-        graph, new = self.graph, self.infection.new_flows
-        transmitting = graph.reads(*(graph.flows[k].rate for k in new))
-        elsewhere = graph.reads(*(flow.rate for k, flow in enumerate(graph.flows) if k not in new))
-        elsewhere |= graph.reads(*(item.initial for item in graph.compartments.values()))
+            return [self._parameter]
+        _, names = self.r0, self.situation.infected_names
+        leading = [names[k] for k in self.situation.strains[0]] if self.situation.strains else names
 
-        def rank(name: str) -> tuple[bool, float, bool]:
-            is_only_transmission = name in transmitting and name not in elsewhere
+        def rank(name: str) -> tuple[float, bool]:
             strength = round(np.nan_to_num(self.elasticities[name]), 6)
-            return not is_only_transmission, -strength, not name.lower().startswith(("beta", "β"))
+            return -strength, not name.lower().startswith(("beta", "β"))
 
-        ranked = sorted(graph.parameters, key=rank)
-        strongest = sorted(ranked[8:], key=lambda name: -abs(np.nan_to_num(self.elasticities[name])))
-        able = (name for name in (*ranked[:8], *strongest[:3]) if self.critical_value(name) is not None)
-        return next(able, next(iter(ranked), None))
+        groups = transmission_parameters(self.graph, self.infection, leading)
+        return [name for group in groups for name in sorted(group, key=rank)[:8]]
+
+    @cached_property
+    def threshold(self) -> Threshold | None:
+        """Where another strain keeps R0 above 1, it is the threshold of the strain in question."""
+        for name in self._candidates:
+            if (value := self.critical_value(name)) is not None:
+                return Threshold(name, value)
+            strains, names = self.situation.strains, self.situation.infected_names
+            for strain in strains[: None if self._parameter else 1] if len(strains) > 1 else ():
+                if (value := self._response.critical_value(name, strain)) is not None:
+                    return Threshold(name, value, tuple(names[k] for k in strain))
+        return None
+
+    @property
+    def parameter(self) -> str | None:
+        """The one that the bifurcation varies."""
+        return self.threshold.parameter if self.threshold else next(iter(self._candidates), None)
 
     @cached_property
     def bifurcation(self) -> bifurcation.Coefficients | None:
         name = self.parameter
         try:
-            if name is None or (value := self.critical_value(name)) is None:
-                raise bifurcation.NoBranch(
-                    f"no value of `{name}` gives R0 = 1" if name else "there are no parameters"
-                )
-            if self.situation.imports:
+            if name is None:
+                raise bifurcation.NoBranch("no parameter belongs to transmission alone")
+            if self.threshold is None:
+                raise bifurcation.NoBranch(f"no value of `{name}` gives R0 = 1")
+            if self.situation.has_imports:
                 raise bifurcation.NoBranch(
                     "cases arise without infection, so R0 = 1 is not a sharp threshold"
                 )
-            return bifurcation.coefficients(self.situation.with_parameter(name, value), name)
+            if not self.situation.is_at_rest:
+                raise bifurcation.NoBranch("the population does not come to rest")
+            return bifurcation.coefficients(self.situation.with_parameter(name, self.threshold.value), name)
         except bifurcation.NoBranch as reason:
             self.no_bifurcation = str(reason)
         except CompartcError:
@@ -261,13 +314,9 @@ class Study:
     def diagram(self) -> Diagram:
         if self.parameter is None:
             message = "a bifurcation diagram needs a parameter to vary"
-            raise CompartcError(
-                self.graph.fault("E307", None, message, "declare the transmission rate with `param`")
-            )
-        return trace(
-            self.situation,
-            self.parameter,
-            self.critical_value(self.parameter),
-            self.bifurcation,
-            self.endemic,
-        )
+            hint = "declare the transmission rate with `param`, or choose one with `--parameter`"
+            raise CompartcError(self.graph.fault("E307", None, message, hint))
+        critical, budget = self.threshold and self.threshold.value, Budget(_WORK_OF_DIAGRAM)
+        found = trace(self.situation, self.parameter, critical, self.bifurcation, self.endemic, budget)
+        self.cut_short |= {"the ends of the bifurcation diagram's branches": None} if budget.is_spent else {}
+        return found

@@ -1,7 +1,8 @@
 """The values of expressions that hold summaries, such as `peak(I) / dfe(S)`."""
 
-import math
-from collections.abc import Sequence
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 
 from compartc.analysis.approach import examine
 from compartc.analysis.overview import Overview
-from compartc.analysis.stability import spectrum
+from compartc.analysis.sampled import from_curve, from_rows
+from compartc.analysis.stability import Spectrum, spectrum
 from compartc.analysis.study import Study
-from compartc.diagnostics import CompartcError, error
+from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.broadcast import Broadcaster
@@ -25,10 +27,10 @@ from compartc.model.timeline import changes_until
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values
-from compartc.simulate.times import output_times
+from compartc.simulate.times import end_and_step, output_times
 from compartc.simulate.trajectory import Trajectory, Vector
 
-_ZOOMS, _ZOOM_ROWS = 4, 41
+_MOST_RANKINGS = 500
 
 
 def is_of_run(summary: ex.Summary) -> bool:
@@ -41,31 +43,9 @@ def measuring(runner: Runner, summaries: Sequence[ex.Summary]) -> Runner:
     return runner.derived(label, lambda: with_summaries(runner.program.graph, summaries))
 
 
-def is_smooth(graph: Graph, summary: ex.Summary) -> bool:
-    """Whether its argument has values between the rows. `incidence` exists only in the spec's own."""
-    return not (graph.clock.discrete or has_incidence(graph, summary.operands[0]))
-
-
-def from_rows(graph: Graph, summary: ex.Summary, t: Vector, rows: Vector, time: Any) -> Vector:
-    """For each member, from its argument's values at the times `t`.
-
-    `time` is the one that `value` asks for.
-    """
-    members = np.arange(len(rows))
-    if summary.kind == "final":
-        return rows[:, -1]
-    if summary.kind == "integral":
-        return (
-            (rows[:, 1:] if has_incidence(graph, summary.operands[0]) else rows[:, :-1]) * np.diff(t)
-        ).sum(axis=1)
-    if summary.kind == "value":
-        before = np.floor(place := np.interp(time, t, np.arange(len(t)))).astype(int)
-        low, high = rows[members, before], rows[members, np.ceil(place).astype(int)]
-        return np.where((t[0] <= time) & (time <= t[-1]), low + (place - before) * (high - low), UNSET)
-    best = np.argmax(rows != 0 if summary.kind == "first_time" else rows, axis=1)
-    values = rows[members, best] if summary.kind == "peak" else t[best]
-    values = np.where(rows[members, best] != 0, values, UNSET) if summary.kind == "first_time" else values
-    return np.where(np.isnan(rows).any(axis=1), np.nan, values)
+def is_sampled(graph: Graph, summary: ex.Summary) -> bool:
+    """Whether its argument holds R0 or Rt, which can be had at any time. `incidence` is only in the rows."""
+    return needs_rows(graph, summary) and not has_incidence(graph, summary.operands[0])
 
 
 def unreached(summary: ex.Summary | None) -> CompartcError:
@@ -92,16 +72,18 @@ class Measurer:
         self.time = self.graph.clock.start if time is None else time
         self._of_run, self._options = list(of_run), options or Options()
         self._name = Followed(self._value_of)
+        self._run_warnings: list[Diagnostic] = []
+        self._assumed: dict[ex.Summary, float] = {}
 
     @cached_property
-    def _examined(self) -> Study | Overview:
+    def examined(self) -> Study | Overview:
         return examine(self.runner, self.given, self.time)
 
     @property
     def study(self) -> Study:
-        if isinstance(self._examined, Overview):
-            raise self._examined.refusal("this")
-        return self._examined
+        if isinstance(self.examined, Overview):
+            raise self.examined.refusal("this")
+        return self.examined
 
     @cached_property
     def point(self) -> Point:
@@ -113,6 +95,32 @@ class Measurer:
         if self.graph.axes:
             return float(Broadcaster(self.graph.axes, self._name, self._summary)(expr))
         return evaluate(expr, self._name, self._summary)
+
+    def doubts(self, *formulas: ex.Expr) -> list[Diagnostic]:
+        """The warnings that qualify these formulas' values, once those have been asked for."""
+        found: list[Diagnostic] = []
+        for summary in self.graph.summaries(*formulas):
+            with contextlib.suppress(CompartcError):
+                found += self._run_warnings if is_of_run(summary) else self._doubts_of(summary)
+        return once_each(found)
+
+    def _doubts_of(self, summary: ex.Summary) -> Iterator[Diagnostic]:
+        yield from self.examined.situation.doubts
+        shown, name = show(summary), summary.subject or ""
+        if summary.kind == "critical" and self.study.is_out_of_range(name, value := self._summary(summary)):
+            low, high = self.graph.parameters[name].bounds or (0, 0)
+            message = f"`{shown}` is {value:.6g}, outside the declared range [{low:g}, {high:g}]"
+            yield Diagnostic("W309", message, "within that range, this parameter alone cannot bring R0 to 1")
+        if summary.kind != "endemic" and not summary.operands[summary.kind == "eigenvalue" :]:
+            return
+        points = self.study.endemic
+        if not summary.operands and len(points) > 1:
+            state = "stable" if spectrum(self.study.situation, points[0]).is_stable else "unstable"
+            message = f"`{shown}` is that of the lowest of {len(points)} endemic equilibria, which is {state}"
+            yield Diagnostic("W308", message, f"say which is meant, as in `endemic({name}, {len(points)})`")
+        elif not self.study.is_endemic_complete:
+            message = f"`{shown}` counts the endemic equilibria that were found, and there may be others"
+            yield Diagnostic("W308", message, "a long run shows which one the model reaches")
 
     def _value_of(self, name: str) -> Any:
         if (let := self.graph.lets.get(name)) and let.axes:
@@ -126,13 +134,15 @@ class Measurer:
         )
 
     def _summary(self, summary: ex.Summary) -> float:
+        if summary in self._assumed:
+            return self._assumed[summary]
         if is_of_run(summary):
             if (value := self._run_values[summary]) == UNSET:
                 raise CompartcError(
                     self.graph.fault("E307", summary.span, unreached(summary).diagnostics[0].message)
                 )
             return value
-        examined, name = self._examined, summary.subject or ""
+        examined, name = self.examined, summary.subject or ""
         _ = examined.r0
         if summary.kind in ("dfe", "endemic") and name not in examined.situation.totals(
             examined.situation.dfe
@@ -167,16 +177,31 @@ class Measurer:
                 raise self._missing(
                     summary, "adding up the equations gives no bound, or one for each of several pools"
                 )
-        where = summary.operands[summary.kind == "eigenvalue" :]
-        found = spectrum(study.situation, self.endemic_point(summary, where)) if where else study.dfe_spectrum
+        found = self._spectrum(summary)
         if summary.kind == "growth_rate":
-            return found.growth_rate
+            return float(found.growth_rates.max(initial=-np.inf))
         return found.eigenvalues[
             self._index(summary, summary.operands[0], len(found.eigenvalues), "eigenvalues")
         ].real
 
+    def _spectrum(self, summary: ex.Summary) -> Spectrum:
+        study, where = self.study, summary.operands[summary.kind == "eigenvalue" :]
+        return spectrum(study.situation, self.endemic_point(summary, where)) if where else study.dfe_spectrum
+
+    def in_other_ranks(self, *formulas: ex.Expr) -> Iterator["Measurer"]:
+        """The same, with any eigenvalues in place of those that the formulas name by their rank."""
+        ranked = [x for x in self.graph.summaries(*formulas) if x.kind in ("growth_rate", "eigenvalue")]
+        options = [
+            self._spectrum(x).growth_rates if x.kind == "growth_rate" else self._spectrum(x).eigenvalues.real
+            for x in ranked
+        ]
+        for values in itertools.islice(itertools.product(*options), _MOST_RANKINGS if ranked else 0):
+            other = Measurer(self.runner, self.given, self.time, [])
+            other.examined, other._assumed = self.examined, dict(zip(ranked, values, strict=True))
+            yield other
+
     def _in_state(self, summary: ex.Summary, state: Vector) -> float:
-        situation, name = self._examined.situation, summary.subject or ""
+        situation, name = self.examined.situation, summary.subject or ""
         if not summary.indices:
             return situation.totals(state)[name]
         return situation.named(state).get(stratum_name(self.graph, name, summary.indices, {}) or "", 0.0)
@@ -184,7 +209,9 @@ class Measurer:
     def _rows(self, runner: Runner, times: Any) -> Trajectory:
         """At these times, or with None in the run's own rows."""
         rows: dict[str, Any] = {} if times is None else {"times": times, "until": None, "step": None}
-        return runner.run(self.given, self._options._replace(**rows))
+        run = runner.run(self.given, self._options._replace(**rows))
+        self._run_warnings = once_each([*self._run_warnings, *(x for x in run.warnings if x.code != "W402")])
+        return run
 
     def endemic_point(self, summary: ex.Summary, where: Sequence[ex.Expr]) -> Vector:
         return self.study.endemic[
@@ -201,32 +228,28 @@ class Measurer:
     @cached_property
     def _run_values(self) -> dict[ex.Summary, float]:
         runner = measuring(self.runner, self._of_run)
-        on_rows = [needs_rows(self.graph, summary) for summary in self._of_run]
-        end = output_times(runner.outline, self._options.until, self._options.step)[-1:]
-        run = self._rows(runner, None if any(on_rows) else end)
-        return {
-            summary: self._from_rows(summary, runner, k, run.t, column) if on_rows[k] else float(column[-1])
-            for k, (summary, column) in enumerate(zip(self._of_run, run.outputs, strict=True))
-        }
+        graph, end = self.graph, np.array(end_and_step(runner.outline, self._options.until, None)[:1])
+        on_rows = [needs_rows(graph, x) and not is_sampled(graph, x) for x in self._of_run]
+        run, found = self._rows(runner, None if any(on_rows) else end), {}
+        for k, (summary, column) in enumerate(zip(self._of_run, run.outputs, strict=True)):
+            time = self.point(summary.operands[1]) if summary.kind == "value" else None
+            if on_rows[k]:
+                found[summary] = float(from_rows(graph, summary, run.t, column[None], time)[0])
+            elif is_sampled(graph, summary) and summary.kind != "final":
+                found[summary] = self._sampled(summary, runner, k, time, end[0])
+            else:
+                found[summary] = float(column[-1])
+        return found
 
-    def _from_rows(self, summary: ex.Summary, runner: Runner, k: int, t: Vector, column: Vector) -> float:
-        """R0 and Rt are looked at more closely than the rows."""
-        time = self.point(summary.operands[1]) if summary.kind == "value" else None
+    def _sampled(self, summary: ex.Summary, runner: Runner, k: int, time: float | None, end: float) -> float:
+        def curve(times: Vector) -> Vector:
+            return self._rows(runner, np.append(times, end)).outputs[k][
+                :-1
+            ]  # the end keeps the steps the same
 
-        def rows(times: Vector) -> tuple[Vector, Vector]:
-            return times, self._rows(runner, times).outputs[k]
-
-        if is_smooth(self.graph, summary) and summary.kind != "final":
-            if summary.kind == "integral":
-                from scipy.integrate import simpson
-
-                t, column = rows(np.linspace(t[0], t[-1], 2001))
-                return float(simpson(column, x=t))
-            if time is not None:
-                return float(rows(np.array([time]))[1][0]) if t[0] <= time <= t[-1] else UNSET
-            for _ in range(_ZOOMS):
-                if np.isnan(column).any():
-                    return math.nan
-                best = int(np.argmax(column != 0 if summary.kind == "first_time" else column))
-                t, column = rows(np.linspace(t[max(best - 1, 0)], t[min(best + 1, len(t) - 1)], _ZOOM_ROWS))
-        return float(from_rows(self.graph, summary, t, column[None], time)[0])
+        if self.graph.clock.discrete:
+            steps = output_times(runner.outline, end, None)
+            return float(from_rows(self.graph, summary, steps, curve(steps)[None], time)[0])
+        if time is not None:
+            return float(curve(np.array([time]))[0]) if self.graph.clock.start <= time <= end else UNSET
+        return from_curve(summary.kind, curve, runner.step_ends(self.given, self._options, end))

@@ -1,5 +1,6 @@
 """How R0 answers to each parameter: its elasticities, and the values at which it is 1."""
 
+import collections
 import math
 from collections.abc import Callable, Iterator
 
@@ -18,6 +19,9 @@ class Response:
     """A default that uses the varied parameter follows it, as it would in a run."""
 
     def __init__(self, situation: Situation, formula: ex.Expr | None) -> None:
+        # What the search for each critical value took, in the units of a `Budget`.
+        self.work_for: dict[str, float] = collections.defaultdict(float)
+        self._work = 0.0
         self.situation, graph = situation, situation.graph
         is_closed = formula is not None and not graph.summaries(formula)
         self._formula = formula if is_closed else None
@@ -27,14 +31,21 @@ class Response:
     def _matters(self, name: str) -> bool:
         return not self._used.isdisjoint([name, *self.situation.graph.followers({name})])
 
-    def _by_module(self, name: str) -> Curve:
-        return lambda value: self.situation.with_parameter(name, value).r0_or_nan()
+    def _by_module(self, name: str, strain: list[int] | None = None) -> Curve:
+        def curve(value: float) -> float:
+            self._work += 8 * self.situation.cost
+            return self.situation.with_parameter(name, value).r0_or_nan(strain)
+
+        return curve
 
     def _by_formula(self, name: str, formula: ex.Expr) -> Curve:
         old = self.situation.frozen
-        return lambda value: Frozen(old.graph, old.infection, old.given, old.time, {name: value}).point(
-            formula
-        )
+
+        def curve(value: float) -> float:
+            self._work += self.situation.cost / 4
+            return Frozen(old.graph, old.infection, old.given, old.time, {name: value}).point(formula)
+
+        return curve
 
     def elasticity(self, name: str) -> float:
         """(p / R0) dR0/dp, by differences of fourth order."""
@@ -51,21 +62,32 @@ class Response:
         one_sided = [(up - 1) / h, (1 - down) / h]
         return next((slope for slope in one_sided if math.isfinite(slope)), math.nan)
 
-    def critical_value(self, name: str) -> float | None:
-        """The nearest value, of the same sign or zero, at which R0 = 1 and the model still makes sense."""
-        if not self._matters(name):
-            return None
-        by_module = self._by_module(name)
-        if self._formula:
+    def critical_value(self, name: str, strain: list[int] | None = None) -> float | None:
+        """The nearest value, of the same sign or zero, at which R0 is 1, and no flow or state turns negative.
+
+        With a strain, it is that one's own reproduction number that is 1.
+        """
+        self._work = 0.0
+        found = self._search(name, strain) if self._matters(name) else None
+        if not strain:
+            self.work_for[name] = self._work
+        return found
+
+    def _search(self, name: str, strain: list[int] | None) -> float | None:
+        by_module = self._by_module(name, strain)
+
+        def is_critical(value: float) -> bool:
+            moved = self.situation.with_parameter(name, value)
+            return abs(moved.r0_or_nan(strain) - 1) < 1e-7 and moved.negatives <= self.situation.negatives
+
+        if self._formula and not strain:
             roots = list(_roots(self._by_formula(name, self._formula), self._value(name), _FINE))
             # The formula holds only on this side of each condition, and of any change of equilibrium.
-            if (root := next((x for x in roots if abs(by_module(x) - 1) < 1e-7), None)) is not None:
+            if (root := next(filter(is_critical, roots), None)) is not None:
                 return root
-            if not roots and not self._has_conditions():
+            if not (roots or self._has_conditions() or not self._value(name)):
                 return None
-        return next(
-            (x for x in _roots(by_module, self._value(name), _COARSE) if abs(by_module(x) - 1) < 1e-7), None
-        )
+        return next(filter(is_critical, _roots(by_module, self._value(name), _COARSE)), None)
 
     def _value(self, name: str) -> float:
         return self.situation.frozen.parameters[name]
@@ -74,7 +96,7 @@ class Response:
         graph = self.situation.graph
         formulas = graph.with_lets(*(flow.rate for flow in graph.flows))
         nodes = (node for formula in formulas for node in ex.walk(formula))
-        return any(isinstance(node, ex.Compare) and "t" not in graph.reads(node) for node in nodes)
+        return any(ex.is_switch(node) and "t" not in graph.reads(node) for node in nodes)
 
 
 def _without_noise(slope: float, h: float) -> float:

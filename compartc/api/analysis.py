@@ -94,10 +94,9 @@ class Analysis:
     def bifurcation(self) -> Bifurcation | None:
         if not (study := self._full):
             return None
-        local, name = study.bifurcation, study.parameter
-        if not (local and name) or (critical := study.critical_value(name)) is None:
+        if not (local := study.bifurcation) or not (threshold := study.threshold):
             return None
-        return Bifurcation(name, critical, local.a, local.b, local.direction)
+        return Bifurcation(threshold.parameter, threshold.value, local.a, local.b, local.direction)
 
     @property
     def elasticities(self) -> dict[str, float]:
@@ -113,12 +112,8 @@ class Analysis:
 
     @property
     def warnings(self) -> list[Diagnostic]:
-        """Failed assumptions, and the formulas that were given up among those read so far."""
-        return (
-            self._cautions
-            + caveats.failed_assumptions(self._examined)
-            + (caveats.missing_formulas(self._full) if self._full else [])
-        )
+        """What qualifies the results, and what was given up among the parts read so far."""
+        return self._cautions + self._examined.doubts + caveats.unfinished(self._examined)
 
     def _provenance(self) -> list[dict[str, Any]]:
         situation, outline = self._examined.situation, self._outline

@@ -91,7 +91,8 @@ def tested(
     table = Data(find_data(data), {}, as_conventions(reading))
     if model is not None:
         given = model._given(params, defaults, scenario)
-        return against_model(table, column, str(against), *given.under()), given.warnings()
+        found, doubts = against_model(table, column, str(against), *given.under())
+        return found, given.warnings() + doubts
     if params or defaults or scenario:
         raise error(
             "E505", "values are set, but there is no spec to set them in", "name one, or leave them out"

@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from compartc.api.arguments import warn
 from compartc.api.tables import Tabular
 from compartc.diagnostics import Diagnostic, required
 from compartc.files import PathLike
@@ -53,6 +54,8 @@ class Fit:
 
     @property
     def r0(self) -> float | None:
+        """Its doubts are issued as warnings."""
+        warn(self._fitted.r0_doubts)
         return self._fitted.r0
 
     @property

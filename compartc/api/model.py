@@ -12,7 +12,7 @@ from compartc.api.exchange import SBML_FORMATS, exported
 from compartc.api.given import Given, Params
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
-from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.files import PathLike
 from compartc.simulate.options import Options, check_choice, solver_settings
 from compartc.simulate.provenance import Parameters, provenance
@@ -355,7 +355,7 @@ class Model:
         time = None if at is None else to_number(at, "`at`", self._outline)
         cautions = given.warnings()
         analysis = Analysis(*given.under(), given.scenario, time, parameter, as_list(infected), cautions)
-        warn(cautions)
+        warn(cautions + analysis._examined.doubts)
         return analysis
 
     def verify(
@@ -370,9 +370,8 @@ class Model:
         from compartc.analysis.claims import Verifier
 
         verdicts = Verifier(self._runner, given.scenario, given.settings).verdicts()
-        return verdicts, given.warnings(
-            x.scenario or given.scenario for x in self._runner.program.graph.claims
-        )
+        cautions = given.warnings(x.scenario or given.scenario for x in self._runner.program.graph.claims)
+        return verdicts, cautions + once_each(doubt for verdict in verdicts for doubt in verdict.warnings)
 
     def compile(
         self,
@@ -403,7 +402,7 @@ class Model:
             solver_settings(self._outline, Options(method=method, seed=0))
         path, (runner, values) = output_path(path, (".py",), given.inputs), given.under()
         graph = with_values(runner.program.graph, values)
-        source = generate(graph, backend, analysed=True, jumps=method or "").source
+        source = generate(graph, backend, analysed=True, jumps=method or "", standalone=True).source
         write_text(source, path)
         return source
 

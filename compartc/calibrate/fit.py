@@ -231,6 +231,12 @@ class Fitted:
         return value if np.isfinite(value) else None
 
     @cached_property
+    def r0_doubts(self) -> list[Diagnostic]:
+        if self.r0 is None:
+            return []
+        return self._r0_job(Task(0, 1, self.unknowns.for_members(self.values[None])), [0]).warnings()
+
+    @cached_property
     def r0_interval(self) -> tuple[float, float] | None:
         if self.r0 is None:
             return None
@@ -251,7 +257,7 @@ class Fitted:
 
     def first_warnings(self) -> list[Diagnostic]:
         """Those that need no intervals."""
-        found, names = list(self._warnings), np.array(self.unknowns.names)
+        found, names = self._warnings + self.likelihood.doubts(self.values), np.array(self.unknowns.names)
         if not self._has_settled:
             found.append(
                 Diagnostic(
@@ -311,18 +317,8 @@ class Fitted:
                     "W604", "some ends of the intervals could not be found, and are NaN", "narrow the ranges"
                 )
             )
-        return found + ([] if self.prediction.is_exact else list(self.prediction.misfits()))
-
-    def columns(self) -> dict[str, Any]:
-        """As a parameter file."""
-        values, ends = self.parameters, (np.nan, np.nan)
-        low, high = np.transpose([self.intervals.get(name, ends) for name in values])
-        return {
-            "name": np.array(list(values)),
-            "value": np.array(list(values.values())),
-            "low": low,
-            "high": high,
-        }
+        found += [] if self.prediction.is_exact else self.prediction.misfits()
+        return found + [doubt for doubt in self.r0_doubts if doubt not in found]
 
     def heading(self) -> dict[str, Any]:
         return {

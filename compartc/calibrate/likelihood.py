@@ -83,7 +83,7 @@ class Likelihood:
     def _formulas(self, values: Vector) -> Arguments:
         batch = self.job(Task(0, len(values), self.unknowns.for_members(values)), _NEVER)
         self.failure = batch.faults[FAILED][1] if FAILED in batch.faults else self.failure
-        outputs = list(self.job.outputs(batch.columns, batch.outcomes, self._picks).values())
+        outputs = list(self.job.outputs(batch, self._picks).values())
         return [
             tuple(
                 outputs[k].reshape(len(values), len(self._picks), -1)[:, span, item.stratum]
@@ -91,6 +91,12 @@ class Likelihood:
             )
             for item, span in zip(self.series, self._spans, strict=True)
         ]
+
+    def doubts(self, values: Vector) -> list[Diagnostic]:
+        """The warnings of the run at these values."""
+        batch = self.job(Task(0, 1, self.unknowns.for_members(values[None])), _NEVER)
+        self.job.outputs(batch, self._picks)
+        return batch.warnings()
 
     def formulas(self, values: Vector) -> Arguments:
         """The arguments of the spec's own distributions; for least squares, the mean alone."""

@@ -357,7 +357,8 @@ class OneStep:
                 self._y[days[k]],
                 p[self._module._RECORDED],
             )
-            outputs = self._runner.outputs(self._module, self._tied.t[days[k : k + 1]], row, p, y0)
+            outputs, doubts = self._runner.outputs(self._module, self._tied.t[days[k : k + 1]], row, p, y0)
+            self._warnings += [x for x in doubts if x._subject not in (y._subject for y in self._warnings)]
             for name, output in zip(outline.outputs, outputs, strict=True):
                 if name in found:
                     found[name][k] = output[0]

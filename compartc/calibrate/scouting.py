@@ -30,7 +30,7 @@ class _Brief(RowsJob):
                 rows[k] = module._solve(self.times, p[k], y0[k], *settings, self.steps)[0]
             except module.SimulationError:
                 outcomes[k] = FAILED
-        return Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, {})
+        return Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, {}, {})
 
 
 def scout(

@@ -10,7 +10,7 @@ from scipy import stats
 from compartc.analysis.members import SummariesJob
 from compartc.calibrate.columns import Data, tie
 from compartc.calibrate.series import read_curve
-from compartc.diagnostics import CompartcError, error
+from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.model.measured import with_outputs
 from compartc.simulate.batches import Task
 from compartc.simulate.options import Options
@@ -47,7 +47,9 @@ def against_table(data: Data, column: str, against: Any) -> TTest:
     return _test(_values(table, column), _values(table, str(against)) if number is None else number)
 
 
-def against_model(data: Data, column: str, against: str, runner: Runner, base: Values) -> TTest:
+def against_model(
+    data: Data, column: str, against: str, runner: Runner, base: Values
+) -> tuple[TTest, list[Diagnostic]]:
     """`against` is a summary such as R0; or else a curve such as I, taken at the column's times."""
     table, graph = data.table([column]), runner.program.graph
     try:
@@ -59,7 +61,7 @@ def against_model(data: Data, column: str, against: str, runner: Runner, base: V
         batch = job(Task(0, 1, base), [0])
         if np.isnan(value := batch.columns[against][0]):
             raise CompartcError(*(fault for _, fault in batch.faults.values()))
-        return _test(_values(table, column), float(value))
+        return _test(_values(table, column), float(value)), batch.warnings()
     tied, formulas = (
         tie(table, data, {column: table.column(column)}, runner.outline),
         [(read_curve(graph, against), ())],
@@ -68,7 +70,8 @@ def against_model(data: Data, column: str, against: str, runner: Runner, base: V
         runner.derived(repr(formulas), functools.partial(with_outputs, graph, formulas)),
         ~np.isnan(tied.values[column]),
     )
-    return _test(tied.values[column][is_given], runner.run(base, Options(times=tied.t)).outputs[0][is_given])
+    run = runner.run(base, Options(times=tied.t))
+    return _test(tied.values[column][is_given], run.outputs[0][is_given]), run.warnings
 
 
 def _values(table: Table, title: str) -> Any:

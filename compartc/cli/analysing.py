@@ -1,6 +1,5 @@
 """Commands that derive and test: analyze and verify."""
 
-import dataclasses
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -25,13 +24,11 @@ from compartc.cli.options import (
     names_in,
 )
 from compartc.diagnostics import CompartcError
-from compartc.diagnostics.options import on_the_command_line
 from compartc.files import write_bytes
 from compartc.report import PICTURE_FORMATS
 from compartc.tables import writer
 
 
-@on_the_command_line()
 def analyze(
     spec: Spec,
     sets: Sets = None,
@@ -85,7 +82,6 @@ def analyze(
     report(analysis.warnings)
 
 
-@on_the_command_line()
 def verify(
     specs: Annotated[list[str], typer.Argument(metavar="SPEC...", help="Files, or names of shipped specs.")],
     sets: Sets = None,
@@ -107,7 +103,10 @@ def verify(
             has_passed = False
             continue
         has_passed &= all(verdict.passed for verdict in verdicts)
-        documents += [{"spec": spec, **dataclasses.asdict(v), "passed": v.passed} for v in verdicts]
+        documents += [
+            {"spec": spec, **vars(v), "warnings": [x.to_dict() for x in v.warnings], "passed": v.passed}
+            for v in verdicts
+        ]
         if not as_json:
             show_verdicts(spec, verdicts)
         report(cautions)

@@ -1,45 +1,115 @@
-"""What the templates need for a module's `dfe` and `r0`."""
+"""The kernels that a module gives the runtime's analysis, for the templates to place."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from sympy import Symbol
 
 from compartc.codegen.blocks import Block, Routine, Store, Style
-from compartc.codegen.functions import partial_blocks
+from compartc.codegen.functions import Functions, partial_blocks
 from compartc.codegen.layout import Layout
 from compartc.codegen.routine import Writer
 from compartc.codegen.strata import Slot
 from compartc.language import expressions as ex
-from compartc.model.infection import Infection, shared_axes
+from compartc.model.evaluate import evaluate
+from compartc.model.graph import Event
+from compartc.model.infection import Roles, network_of
+from compartc.model.omissions import omissions
+from compartc.model.population import infection_with, readings
+from compartc.model.prevalence import in_prevalence
+from compartc.model.timeline import schedule
 from compartc.symbolic import cells
+from compartc.symbolic import functions as fn
+from compartc.symbolic.cells import Definition
+from compartc.symbolic.chain import Chain
 from compartc.symbolic.generation import generation
+from compartc.symbolic.translate import Translator
+
+
+class Derivatives(NamedTuple):
+    name: str
+    chain: Chain
+    lines: list[str]
+
+    @property
+    def size(self) -> int:
+        return max((place.extent.end for place in self.chain.partials.values()), default=1)
 
 
 class AnalysisFunctions:
-    def __init__(self, layout: Layout, infection: Infection) -> None:
-        self._layout, graph = layout, layout.graph
-        extents = {name: layout.system.states[Symbol(name)] for name in graph.compartments}
-        self.infected = [(extents[name].offset, extents[name].end) for name in infection.infected]
-        self.free = [(extents[name].offset, extents[name].end) for name in infection.free]
-        self.returned = []
-        for name, sources in infection.returned.items():
-            axes = shared_axes(graph, [name, *sources])
-            members = [(*extents[x], tuple(map(graph.axes_of(x).index, axes))) for x in (name, *sources)]
-            self.returned.append(members)
-        self.chain, self._translator = generation(graph, infection, layout.system.tallies)
-        layout.register(self._translator)
+    def __init__(self, layout: Layout) -> None:
+        """Raises CompartcError if the model has no R0 at any values."""
+        self._layout, (self.graph, self.differences) = layout, in_prevalence(layout.graph)
+        self.readings, refusal = readings(self.graph)
+        if refusal and not self.readings:
+            raise refusal
+        self.refusal = refusal and refusal.diagnostics[0]
+        self.network = network_of(self.graph)
+        self.extents = dict(zip(self.graph.compartments, layout.system.states.values(), strict=False))
+        self.renamed = {x.whole: x.name for x in self.differences}
+        active = dict.fromkeys(name for roles in self.readings for name in roles.active)
+        self.omissions = list(omissions(self.graph, active, self.readings[-1].infected))
+        self.derivatives = [list(self._derivatives(k, roles)) for k, roles in enumerate(self.readings, 1)]
+
+    def _writer(self, definitions: Mapping[Symbol, Definition], parameters: str = "p") -> Writer:
+        """Python cannot call the scalar helpers of a Numba module."""
+        loads = {
+            Symbol(self.renamed[x.name]) if x in map(Symbol, self.renamed) else x: slot
+            for x, slot in self._layout.loads(parameters).items()
+        }
+        return Writer(self._layout.context, Style.ARRAYS, definitions, loads)
+
+    def _translator(self) -> Translator:
+        self._layout.register(translator := Translator(self.graph, self._layout.system.tallies))
+        return translator
+
+    def _derivatives(self, number: int, roles: Roles) -> Iterator[Derivatives]:
+        graph, layout = self.graph, self._layout
+        infection = infection_with(graph, roles, roles.idle)
+        for kind in ("slopes", "per_case")[: 1 + ("Rt" in layout.reproduction_numbers)]:
+            chain, translator = generation(graph, infection, layout.system.tallies, kind == "per_case")
+            layout.register(translator)
+            lines = self._writer(translator.definitions).write(partial_blocks(graph, chain)).lines
+            yield Derivatives(f"_{kind}_{number}", chain, lines)
 
     def pins(self) -> Routine:
         """Writes the `dfe` statement to `y`."""
-        layout, literal, blocks = self._layout, self._layout.system.literal, []
-        for setting in layout.graph.dfe:
-            extent, indices = layout.system.states[Symbol(setting.target)], ex.indices_of(setting.place)
-            (value,) = literal(setting.value)
-            stores = [Store(Slot("y", extent), indices, value)]
-            blocks.append(Block(cells.loops_over(layout.graph, ex.variables_of(indices), indices), stores))
-        return layout.numpy_writer(literal.definitions).write(blocks)
+        translate, blocks = self._translator(), []
+        for setting in self.graph.dfe:
+            indices, (value,) = ex.indices_of(setting.place), translate(setting.value)
+            stores = [Store(Slot("y", self.extents[setting.target]), indices, value)]
+            blocks.append(Block(cells.loops_over(self.graph, ex.variables_of(indices), indices), stores))
+        return self._writer(translate.definitions).write(blocks)
 
-    def partials(self, of_many: bool = False) -> Routine:
-        """Python cannot call the scalar helpers of a Numba module."""
-        layout = self._layout
-        style = Style.ARRAYS if layout.numba or of_many else Style.MIXED
-        writer = Writer(layout.context, style, self._translator.definitions, layout.loads("p"))
-        return writer.write(partial_blocks(layout.graph, self.chain))
+    def _values(
+        self, formulas: Sequence[tuple[ex.Expr, tuple[ex.Variable, ...]]], parameters: str
+    ) -> Routine:
+        translate, arrays = self._translator(), {}
+        results = translate(*(formula for formula, _ in formulas))
+        for k, (_, own) in enumerate(formulas):
+            if own:
+                arrays[symbol := fn.Internal(f"result_{k + 1}")] = Definition(results[k], own)
+                results[k] = symbol
+        return self._writer(translate.definitions | arrays, parameters).write(results=results)
+
+    def omitted(self) -> Routine:
+        return self._values([(omission.condition, ()) for omission in self.omissions], "p")
+
+    def at_start(self, functions: Functions) -> list[tuple[Routine, Routine]]:
+        """For each event that may set parameters at the start: for which strata it does, and how."""
+        graph, found = self._layout.graph, []
+        for event in schedule(graph):
+            if not (ex.is_literal(event.trigger) and evaluate(event.trigger) > graph.clock.start):
+                settings = tuple(x for x in event.assignments if x.target in graph.parameters)
+                action = event.model_copy(update={"assignments": settings, "moves": ()})
+                due = self._values([(_is_due(event), event.variables)], "env")
+                found.append((due, functions.action(action, in_python=True)))
+        return found
+
+
+def _is_due(event: Event) -> ex.Expr:
+    since = ex.add([ex.Name("t"), ex.Minus((event.trigger,))])
+    if not event.period:
+        return ex.Compare((ex.Name("t"), event.trigger), "==")
+    again = ex.Compare((ex.Call((since, event.period), "mod"), ex.ZERO), "==")
+    return ex.And((ex.Compare((ex.Name("t"), event.trigger), ">="), again))

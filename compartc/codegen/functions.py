@@ -1,5 +1,6 @@
 """The model's own functions in a generated module, as lines of Python for the templates to place."""
 
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -77,17 +78,14 @@ class Functions:
         extra: dict[Symbol, Slot | str] = {
             symbol: Slot("y", extent) for symbol, extent in layout.recorded.items()
         }
-        extra |= {
-            fn.Internal(x): f"_reproduction_rows({x!r}, t, y, p, y0)" for x in layout.reproduction_numbers
-        }
+        extra |= {fn.Internal(x): f"numbers[{x!r}]" for x in layout.reproduction_numbers}
         for flow in self.system.tallies:
             extent = self.system.states[tally_symbol("cumulative", flow)]
             increase = f"np.diff(y[{extent.offset}:{extent.end}], prepend=0.0)"
             extra[tally_symbol("incidence", flow)] = Slot(increase, extent._replace(offset=0))
-        outputs = (
-            (ex.reference(let.name, ex.own_indices(let.axes)), _own(let.axes)) for let in self.graph.outputs
-        )
-        return self._values(outputs, extra)
+        lets = (let for let in self.graph.outputs if let not in self.graph.shown)
+        outputs = [(ex.reference(let.name, ex.own_indices(let.axes)), _own(let.axes)) for let in lets]
+        return self._values(outputs + [(let.value, _own(let.axes)) for let in self.graph.shown], extra)
 
     def inspections(self) -> list[list[str]]:
         """For each group of flows, a function's body that lists their values, effects and what they read."""
@@ -163,11 +161,11 @@ class Functions:
         axes = [*(item.axes for item in self.graph.compartments.values()), *self.system.tallies.values()]
         return axes[list(self.system.states.values()).index(extent)]
 
-    def rhs(self, of_many: bool = False) -> Routine:
+    def rhs(self) -> Routine:
         blocks, flows = self._derivatives(
             self.literal(*(flow.rate for flow in self.graph.flows)), self.system.public_size
         )
-        style = Style.ARRAYS if of_many else Style.LOOPS if self.layout.numba else Style.MIXED
+        style = Style.LOOPS if self.layout.numba else Style.MIXED
         return Writer(
             self.layout.context, style, self.literal.definitions | flows, self.layout.loads("p")
         ).write(blocks)
@@ -177,6 +175,15 @@ class Functions:
         return self._written(
             self.layout.stepping_writer(self.system.definitions | flows, self.layout.kept), blocks
         )
+
+    def one_way_flows(self) -> Routine:
+        definitions, stores, share = dict(self.system.definitions), [], fn.Internal("share")
+        for i, k in enumerate(self.system.one_way):
+            ends = [fn.Magnitude(x) for x in self.literal(*self.graph.flows[k].effects)] or [sympy.S.Zero]
+            margin = self.system.rates[k] + share * functools.reduce(fn.Smaller, ends)
+            least = self.system.least(margin, f"least_{self.flows[k].name}", definitions)
+            stores.append(Store(Slot("out", Extent(i, ())), (), least))
+        return self._written(self.layout.stepping_writer(definitions, self.layout.kept), [Block({}, stores)])
 
     def of_nodes(self, nodes: Sequence[Node]) -> Routine:
         """Writes each element to `out`. That of a pair of strata which is skipped is never written."""
@@ -229,7 +236,7 @@ class Functions:
         routine = self._written(writer, [Block({}, stores)], [*self.system.next_jumps, *arrays])
         return routine._replace(results=routine.results[: len(self.system.next_jumps)])
 
-    def action(self, event: Event) -> Routine:
+    def action(self, event: Event, in_python: bool = False) -> Routine:
         """Every value is worked out before the first store, so all are those from before the event."""
         changes: list[tuple[ex.Expr, list[tuple[ex.Name, str]]]] = [
             (s.value, [(s.place, "=")]) for s in event.assignments
@@ -265,16 +272,18 @@ class Functions:
                 stores += [Store(flag, ex.indices_of(place), sympy.S.Zero)] if isinstance(flag, Slot) else []
             is_counted = self.system.stochastic and stores[0].operator != "="
             blocks.append(Block(loops, _whole_move(stores) if is_counted else stores))
-        routine = self._written(self.layout.stepping_writer(definitions, {}), blocks)
+        routine = self._written(self.layout.stepping_writer(definitions, {}, in_python=in_python), blocks)
         is_used = any(name in line for name in own.values() for line in routine.lines)
         return routine._replace(lines=lines * is_used + routine.lines)
 
-    def follow(self, name: str) -> Routine:
+    def follow(self, name: str, in_python: bool = False) -> Routine:
         item, symbol = self.graph.parameters[name], Symbol(name)
         indices, (default,) = ex.own_indices(item.axes), self.literal(item.default)
         value = fn.Choose(cells.cell(flag_symbol(name), indices), default, cells.cell(symbol, indices))
         block = _filling(self.graph, self.layout.parameters[symbol], _own(item.axes), value, "env")
-        return self._written(self.layout.stepping_writer(self.literal.definitions, {}), [block])
+        return self._written(
+            self.layout.stepping_writer(self.literal.definitions, {}, in_python=in_python), [block]
+        )
 
 
 def partial_blocks(graph: Graph, chain: Chain) -> list[Block]:

@@ -28,7 +28,9 @@ class Layout:
         self.system, self.graph, self.numba = system, system.graph, numba
         graph = self.graph
         self.inputs = {name: f"_INPUT_{i + 1}" for i, name in enumerate(graph.inputs)}
-        own = {TIME: "t", PHASE: "phase"} | {table_symbol(name): table for name, table in self.inputs.items()}
+        own = {TIME: "t", PHASE: "phase", fn.Internal("share"): "share"} | {
+            table_symbol(name): table for name, table in self.inputs.items()
+        }
         names = Names(own, [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs, *graph.axes])
         self.context = Context(graph, names, set(), {})
         self.translators = [system.literal, system.switching]
@@ -80,10 +82,15 @@ class Layout:
         return loads
 
     def stepping_writer(
-        self, definitions: Mapping[Symbol, Definition], extra: Mapping[Symbol, Slot], homes: bool = False
+        self,
+        definitions: Mapping[Symbol, Definition],
+        extra: Mapping[Symbol, Slot],
+        homes: bool = False,
+        in_python: bool = False,
     ) -> Writer:
-        """For the functions that the solver calls."""
+        """For the functions that the solver calls; or `in_python`, for twins that Python can call."""
         style = Style.LOOPS if self.numba or self.system.stochastic else Style.MIXED
+        style = Style.ARRAYS if in_python else style
         loads = self.loads("env") | dict(extra)
         arrays = {symbol: slot for symbol, slot in self.kept.items() if homes and slot.extent.shape}
         return Writer(self.context, style, definitions, loads, self.scratch, arrays)

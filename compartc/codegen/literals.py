@@ -14,6 +14,7 @@ from compartc.codegen.blocks import Context
 from compartc.codegen.printer import number
 from compartc.diagnostics import printable
 from compartc.model.graph import Input
+from compartc.model.prevalence import Difference
 from compartc.symbolic.chain import Link
 
 _WIDTH = 88
@@ -99,3 +100,13 @@ def link_lines(links: list[Link], context: Context) -> list[str]:
 def signed(value: float) -> str:
     """As a further term of a sum."""
     return f" {'-' if value < 0 else '+'} {number(abs(value))}"
+
+
+def numbered(number: int, form: str) -> str:
+    return form.replace("%d", str(number))
+
+
+def differences(found: Sequence[Difference]) -> list[tuple[str, str]]:
+    """Each compartment with each that is taken off it, by their names in the analysis."""
+    renamed = {x.whole: x.name for x in found}
+    return [(x.name, renamed.get(part, part)) for x in found for part in x.parts]

@@ -11,11 +11,13 @@ from compartc.codegen.analysis import AnalysisFunctions
 from compartc.codegen.elements import element_lines
 from compartc.codegen.functions import Functions
 from compartc.codegen.layout import Layout
+from compartc.codegen.linking import DEFINITIONS, IMPORTS, Linker
 from compartc.codegen.routine import comment_text
 from compartc.diagnostics import CompartcError, Span
+from compartc.language.printer import show
 from compartc.model.accuracy import balances, regrowing_groups
 from compartc.model.graph import Graph
-from compartc.model.infection import find_infection
+from compartc.model.population import find_infection
 from compartc.resources import TEMPLATES
 from compartc.symbolic.cells import Extent
 from compartc.symbolic.network import Network, count
@@ -31,23 +33,23 @@ _MOST_IN_LANES = 32
 
 class Generated(NamedTuple):
     source: str
-    # Where each flow, event and switch stands in the spec, in the order that the module numbers them.
+    # Where each flow, event, switch and compartment stands in the spec, in the module's order.
     spans: dict[str, list[Span]]
 
 
-def generate(graph: Graph, backend: str, analysed: bool, jumps: str = "") -> Generated:
-    """A module that is only run has no `dfe` and `r0`, unless `analysed` or its outputs ask for them.
+def generate(
+    graph: Graph, backend: str, analysed: bool, jumps: str = "", standalone: bool = False
+) -> Generated:
+    """Only an `analysed` module has `dfe` and `r0`. One that is not `standalone` imports the runtime.
 
     `jumps` names the method of a stochastic module.
     """
     system, numba = System(graph, bool(jumps)), backend == "numba"
     layout = Layout(system, numba)
-    analysed, analysis, refusal = analysed or bool(layout.reproduction_numbers), None, None
+    analysis, refusal, linker = None, None, Linker()
     try:
-        analysis = AnalysisFunctions(layout, find_infection(graph)) if analysed else None
+        analysis = AnalysisFunctions(layout) if analysed else None
     except CompartcError as failure:
-        if layout.reproduction_numbers:
-            raise
         refusal = failure.diagnostics[0]
     guards = [guard.span for guard in system.switching.guards]
     axes = {name: item.axes for name, item in graph.compartments.items()}
@@ -55,6 +57,8 @@ def generate(graph: Graph, backend: str, analysed: bool, jumps: str = "") -> Gen
     states = dict(zip(axes, system.states.values(), strict=True))
     variables = {
         "version": VERSION,
+        "runtime": linker,
+        "linked": {"imports": IMPORTS, "definitions": DEFINITIONS},
         "rtol": DEFAULT_RTOL,
         "leap_rtol": DEFAULT_LEAP_RTOL,
         "numba": numba,
@@ -77,12 +81,14 @@ def generate(graph: Graph, backend: str, analysed: bool, jumps: str = "") -> Gen
         "groups": [_ranges(states, group) for group in regrowing_groups(graph)],
         "balances": _ranges(states, balances(graph)),
         "guards": list(map(graph.source.excerpt, guards)),
-        "events": [graph.source.excerpt(event.span) for event in graph.events],
+        "events": [graph.source.excerpt(event.span) or show(event.trigger) for event in graph.events],
     }
     variables |= _of_jumps(layout, jumps) if jumps else {}
     source = _environment().get_template("module/module.py.j2").render(variables)
     flows, events = [flow.span for flow in graph.flows], [event.span for event in graph.events]
-    return Generated(source, {"flow": flows, "event": events, "switch": guards})
+    places = [item.span for item in graph.compartments.values()]
+    spans = {"flow": flows, "event": events, "switch": guards, "compartment": places}
+    return Generated(linker.copied(source) if standalone else linker.imported(source), spans)
 
 
 def _of_jumps(layout: Layout, method: str) -> dict[str, object]:
@@ -124,6 +130,8 @@ def _environment() -> jinja2.Environment:
         "labels",
         "input_rows",
         "signed",
+        "numbered",
+        "differences",
         "link_lines",
     ):
         environment.filters[name] = getattr(literals, name)

@@ -14,6 +14,8 @@ _TAKEN = {
     "t",
     "y",
     "y0",
+    "numbers",
+    "share",
     "members",
     "range",
     "len",

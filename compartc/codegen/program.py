@@ -92,7 +92,8 @@ class Program:
 
     def place_of(self, compiled: Compiled, origin: tuple[str, int] | None) -> Place | None:
         """Where the flow, event or switch that a module blames stands in the spec."""
-        return self.source.place(Span(*compiled.spans[origin[0]][origin[1]])) if origin else None
+        span = origin and Span(*compiled.spans[origin[0]][origin[1]])
+        return self.source.place(span) if span and span.end else None
 
     def _module_key(self, backend: str, analysed: bool, jumps: str) -> str:
         return cache.digest(self._spec_key, self._data, backend, str(analysed), jumps)

@@ -72,6 +72,11 @@ class Diagnostic:
     def severity(self) -> str:
         return "error" if self.code.startswith("E") else "warning"
 
+    @property
+    def _subject(self) -> tuple[str, Place | str | None]:
+        """Two with the same one say the same of other values."""
+        return self.code, self.place or self.message.partition(" is ")[0]
+
     def __str__(self) -> str:
         lines = [f"{self.severity}[{self.code}]: {self.message}"]
         margin = " "
@@ -120,6 +125,13 @@ class Interrupted(KeyboardInterrupt):
 
 def error(code: str, message: str, hint: str = "", place: Place | None = None) -> CompartcError:
     return CompartcError(Diagnostic(code, message, hint, place))
+
+
+def once_each(found: Iterable[Diagnostic]) -> list[Diagnostic]:
+    first: dict[Any, Diagnostic] = {}
+    for diagnostic in found:
+        first.setdefault(diagnostic._subject, diagnostic)
+    return list(first.values())
 
 
 def required(module: str, extra: str) -> Any:

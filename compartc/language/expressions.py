@@ -213,10 +213,20 @@ def is_literal(expr: Expr) -> bool:
     return not any(isinstance(node, Name | Tally | Summary | Index | Table | Total) for node in walk(expr))
 
 
+def is_switch(node: Expr) -> bool:
+    """Whether it has sides, on each of which it is another formula."""
+    return isinstance(node, Compare) or (isinstance(node, Call) and node.function in ("min", "max", "abs"))
+
+
 def map_operands(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
     if not isinstance(expr, Operation):
         return expr
     return dataclasses.replace(expr, operands=tuple(map(change, expr.operands)))
+
+
+def unplaced(expr: Expr) -> Expr:
+    """For a formula from another text than the spec's."""
+    return dataclasses.replace(map_operands(expr, unplaced), span=NOWHERE)
 
 
 def substitute(expr: Expr, values: dict[str, Expr]) -> Expr:

@@ -25,12 +25,13 @@ from compartc.model.dynamics import (
 )
 from compartc.model.equations import recover_flows
 from compartc.model.evaluate import evaluate
-from compartc.model.infection import find_infection
 from compartc.model.limits import MOST_STRATA, check_size
 from compartc.model.lints import check_values, lint
 from compartc.model.needs import CONSTANT, MEASURED, REPORTED
 from compartc.model.observations import check_observations
 from compartc.model.overrides import with_settings
+from compartc.model.population import find_infection
+from compartc.model.prevalence import in_prevalence
 from compartc.model.scope import Scope, article, dependency_order
 from compartc.tables.series import calendar_from, read_series
 
@@ -59,7 +60,7 @@ def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnos
     if equations:
         graph = graph.model_copy(update={"flows": graph.flows + recover_flows(graph, equations, findings)})
     if graph.summaries(*(let.value for let in graph.outputs)):
-        find_infection(graph)  # R0 and Rt need it, so its faults are faults of the spec
+        find_infection(in_prevalence(graph)[0])  # R0 and Rt need it, so its faults are faults of the spec
     lint(graph, findings)
     return graph, findings.in_order()
 
@@ -216,17 +217,15 @@ class _Builder:
             name == "date" and self.clock.first_day
         ):
             self.findings.add("E202", span, f"`{name}` cannot be a further column", "remove it from `output`")
-        elif kind != "let" and self.scope.expect(item.name, "parameter", "let", "input"):
-            value = ex.reference(name, ex.own_indices(axes := self.scope.shapes[name]), span)
-            return g.Let(
-                name=name,
-                axes=axes,
-                value=value,
-                is_output=True,
-                needs=self.scope.timing.of(value),
-                span=span,
-            )
-        return None
+            return None
+        value: ex.Expr = ex.Summary((), name, span=span)
+        axes = self.scope.shapes.get(name, ())
+        if kind or name not in ("R0", "Rt"):
+            if kind == "let" or not self.scope.expect(item.name, "parameter", "let", "input"):
+                return None
+            value = ex.reference(name, ex.own_indices(axes), span)
+        needs = self.scope.timing.of(value)
+        return g.Let(name=name, axes=axes, value=value, is_output=True, needs=needs, span=span)
 
     def _input(self, item: st.Input) -> g.Input:
         calendar = calendar_from(self.clock.first_day, self.clock.start)

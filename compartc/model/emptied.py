@@ -1,7 +1,7 @@
 """Which formulas vanish when some compartments are empty, whatever the other values are."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 from compartc.language import expressions as ex
 from compartc.model.chains import Followed
@@ -10,8 +10,8 @@ from compartc.model.graph import Graph
 
 
 class Emptied:
-    def __init__(self, graph: Graph, empty: Iterable[str]) -> None:
-        self._lets, self._empty = graph.lets, set(empty)
+    def __init__(self, graph: Graph, empty: Iterable[str], known: Mapping[str, float] | None = None) -> None:
+        self._lets, self._known = graph.lets, {**(known or {}), **dict.fromkeys(empty, 0.0)}
         self._of_let = Followed[str, float | None](lambda name: self._value(graph.lets[name].value))
 
     def stops(self, expr: ex.Expr) -> bool:
@@ -20,8 +20,8 @@ class Emptied:
     def _value(self, expr: ex.Expr) -> float | None:
         """None where it depends on other values."""
         if isinstance(expr, ex.Name):
-            if expr.name in self._empty:
-                return 0.0
+            if expr.name in self._known:
+                return self._known[expr.name] if math.isfinite(self._known[expr.name]) else None
             return self._of_let(expr.name) if expr.name in self._lets else None
         if isinstance(expr, ex.Product) and any(map(self.stops, expr.numerators)):
             return 0.0

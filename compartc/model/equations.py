@@ -64,10 +64,10 @@ def _strata(place: ex.Name) -> set[ex.Index]:
 
 def recover_flows(graph: Graph, equations: dict[ex.Name, ex.Expr], findings: Findings) -> tuple[Flow, ...]:
     point = Point(graph, graph.clock.start, dict.fromkeys(graph.compartments, 1.0))
-    splitter = Splitter(graph, open_lets=False)
+    splitter = Splitter(graph, False, equations.values())
     flows, unpaired = _pair(splitter, equations, point)
     if unpaired:
-        opened = _pair(Splitter(graph, open_lets=True), equations, point)
+        opened = _pair(Splitter(graph, True, equations.values()), equations, point)
         if len({gain.term.span for gain in opened[1]}) < len({gain.term.span for gain in unpaired}):
             flows, unpaired = opened
     for gain in {gain.term.span: gain for gain in reversed(unpaired)}.values():

@@ -1,12 +1,13 @@
 """Finds the groups of compartments that multiply themselves, such as the infected ones."""
 
 import functools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 from compartc.language import expressions as ex
 from compartc.model.chains import Followed
 from compartc.model.emptied import Emptied
 from compartc.model.graph import Flow, Graph
+from compartc.runtime.graphs import strong_components
 
 _MOST_TRIED = 50
 
@@ -93,29 +94,3 @@ def feedback_groups(graph: Graph) -> list[list[str]]:
             if change > 0:
                 fed_by[name] |= drivers.of(flow) or set()
     return [group for group in strong_components(fed_by) if len(group) > 1 or group[0] in fed_by[group[0]]]
-
-
-def strong_components(edges: Mapping[str, Iterable[str]]) -> list[list[str]]:
-    """The strongly connected components, each after those that it points to, in the order of `edges`."""
-    position = {name: i for i, name in enumerate(edges)}
-    reversed_edges: dict[str, list[str]] = {name: [] for name in edges}
-    for name, others in edges.items():
-        for other in others:
-            reversed_edges[other].append(name)
-    finished = _depth_first(reversed_edges, list(edges), set())
-    seen: set[str] = set()
-    components = (_depth_first(edges, [name], seen) for name in reversed(finished))
-    return [sorted(component, key=position.__getitem__) for component in components if component]
-
-
-def _depth_first(edges: Mapping[str, Iterable[str]], roots: list[str], seen: set[str]) -> list[str]:
-    """The unseen nodes that `roots` reach, in the order in which the search leaves them."""
-    finished, stack = [], [("", iter(roots))]
-    while stack:
-        following = next((name for name in stack[-1][1] if name not in seen), None)
-        if following is None:
-            finished.append(stack.pop()[0])
-        else:
-            seen.add(following)
-            stack.append((following, iter(edges[following])))
-    return finished[:-1]

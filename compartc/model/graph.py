@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict, InstanceOf
 
 from compartc.diagnostics import Diagnostic, Source, Span
 from compartc.language.expressions import (
+    NOWHERE,
     Expr,
     Name,
     Operation,
@@ -124,6 +125,8 @@ class Flow(Node):
                 for share in shares
             )
 
+        if not (self.sources or self.targets):  # the solver works out an integral as a flow
+            return f"integral({show(self.rate)})"
         return f"{side(self.sources)} -> {side(self.targets)}".strip()
 
     @property
@@ -282,6 +285,13 @@ class Graph(Node):
                 pending += names_in(self.lets[name].value) if name in self.lets else []
         return found
 
+    def rests_on(self, *formulas: Expr) -> set[str]:
+        """What they read, and what the defaults of those parameters do."""
+        read = self.reads(*formulas)
+        for name in filter(self.parameters.__contains__, reversed(self.order)):
+            read |= self.reads(self.parameters[name].default) if name in read else set()
+        return read
+
     def with_lets(self, *formulas: Expr) -> list[Expr]:
         """The formulas, after those of the lets that they read."""
         read = self.reads(*formulas)
@@ -311,7 +321,7 @@ class Graph(Node):
         return list(found)
 
     def fault(self, code: str, span: Span | None, message: str, hint: str = "") -> Diagnostic:
-        return Diagnostic(code, message, hint, self.source.place(span) if span else None)
+        return Diagnostic(code, message, hint, self.source.place(span) if span and span != NOWHERE else None)
 
     def followers(self, names: set[str]) -> list[str]:
         """The parameters whose defaults depend on any of `names`, in order of dependence."""

@@ -1,77 +1,83 @@
 """Which compartments carry infection, and which flows are new infections."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.emptied import Emptied
-from compartc.model.feedback import Drivers, feedback_groups, strong_components
+from compartc.model.feedback import Drivers, feedback_groups
 from compartc.model.graph import Flow, Graph
+from compartc.runtime.graphs import joined_groups, reachable
+from compartc.runtime.routes import Network, Passage, Routes
 from compartc.spelling import listed
 
 Edges = dict[str, set[str]]
 
 
-class Infection(NamedTuple):
-    """All lists of compartments are in the order of the spec."""
+class Roles(NamedTuple):
+    """They hold while the flows in `idle` have the rate 0. Compartments are in the order of the spec."""
 
+    idle: list[int]
     infected: list[str]
-    is_inferred: bool
-    # The positions of the flows that count as new infections.
-    new_flows: list[int]
-    # The compartments of the analysis: all but those that only accumulate and that no rate reads.
+    # All but those that only accumulate and that no rate reads.
     active: list[str]
-    # Each compartment that is empty without infection, and the susceptible ones that its people came from.
-    returned: dict[str, list[str]]
-    # The compartments whose disease-free values follow from their equations.
-    free: list[str]
-    susceptible: list[str]
+    # The positions of the flows that stop with nobody infected, and of those that are new infections.
+    contacts: list[int]
+    new_flows: list[int]
 
 
-def find_infection(graph: Graph) -> Infection:
-    """Raises CompartcError where R0 could be miscounted."""
-    read = graph.reads(*(flow.rate for flow in graph.flows))
-    drained = {name for flow in graph.flows for name in _ends(flow, -1)}
-    active = [name for name in graph.compartments if name in read or name in drained]
-    named = set(graph.infected or _infer_infected(graph))
-    infected = [name for name in active if name in named]
+def network_of(graph: Graph) -> Network:
+    passages = [Passage(flow.label, flow.changes, is_signed(flow)) for flow in graph.flows]
+    filled = [name for name, item in graph.compartments.items() if item.initial != ex.ZERO]
+    return Network(list(graph.compartments), passages, filled, [setting.target for setting in graph.dfe])
+
+
+def is_signed(flow: Flow) -> bool:
+    """Whether it is meant to run both ways: a lone term of an equation, or a net flow, `k * A - l * B`."""
+    if not (flow.sources and flow.targets):
+        return flow.from_equation or not flow.effects
+    sources, targets = ({share.place for share in side} for side in (flow.sources, flow.targets))
+    factors = flow.rate.numerators if isinstance(flow.rate, ex.Product) else [flow.rate]
+    return any(
+        any(isinstance(term, ex.Minus) and not targets.isdisjoint(ex.walk(term)) for term in x.operands)
+        and any(
+            not isinstance(term, ex.Minus) and not sources.isdisjoint(ex.walk(term)) for term in x.operands
+        )
+        for x in factors
+        if isinstance(x, ex.Sum)
+    )
+
+
+def find_roles(graph: Graph, idle: Collection[int]) -> Roles:
+    """As if those flows were not there. Raises CompartcError where R0 could be miscounted."""
+    running = [k for k in range(len(graph.flows)) if k not in idle]
+    fewer = graph.model_copy(update={"flows": tuple(graph.flows[k] for k in running)})
+    named = set(graph.infected or _infer_infected(fewer))
+    infected = [name for name in _active(fewer) if name in named]
     if not infected:
         message = f"no rate depends on {listed(graph.infected)}"
         raise CompartcError(
             graph.fault("E301", None, message, "list the infectious compartments in `infected`")
         )
-    routes = _Routes(graph, infected)
-    routes.refuse_relapse()
-    returned = routes.returned()
-    new_flows = _new_flows(graph, infected)
-    pinned = _pinned(graph, routes)
-    free = [name for name in active if name not in returned and name not in pinned]
-    susceptible = [name for name in active if name in routes.exposed]
-    return Infection(infected, not graph.infected, new_flows, active, returned, free, susceptible)
+    uninfected = Emptied(graph, infected)
+    contacts = [k for k, flow in enumerate(graph.flows) if uninfected.stops(flow.rate)]
+    routes = Routes(network_of(graph), infected, set(contacts), set(idle))
+    _refuse_relapse(fewer, routes, uninfected)
+    # With births, a compartment that only an idle flow drains would never come to rest.
+    active = _active(fewer if routes.born else graph)
+    return Roles(list(idle), infected, active, contacts, [running[k] for k in _new_flows(fewer, infected)])
 
 
-def reachable(
-    edges: Mapping[str, Iterable[str]], starts: Iterable[str], barred: Iterable[str] = ()
-) -> set[str]:
-    """The starts, and all that they lead to without entering `barred`."""
-    found, barred = set(starts), set(barred)
-    pending = list(found)
-    while pending:
-        fresh = set(edges.get(pending.pop(), ())) - found - barred
-        found |= fresh
-        pending += fresh
-    return found
+def _active(graph: Graph) -> list[str]:
+    read = graph.reads(*(flow.rate for flow in graph.flows))
+    drained = {name for flow in graph.flows for name in _ends(flow, -1)}
+    return [name for name in graph.compartments if name in read or name in drained]
 
 
 def pools(graph: Graph, names: list[str]) -> list[list[str]]:
     """The groups of these compartments that flows join, such as hosts and vectors."""
-    edges: Edges = {name: set() for name in names}
-    for flow in graph.flows:
-        ends = [name for name in flow.changes if name in edges]
-        for name in ends:
-            edges[name].update(ends)
-    return sorted(strong_components(edges), key=lambda pool: names.index(pool[0]))
+    return joined_groups(names, (flow.changes for flow in graph.flows))
 
 
 def shared_axes(graph: Graph, names: list[str]) -> list[str]:
@@ -125,83 +131,25 @@ def _is_saturating(graph: Graph, flow: Flow, drivers: Drivers) -> bool:
     return bool(needed) and any(target in graph.reads(node) for node in subtracted)
 
 
-class _Routes:
-    """Where people can go with and without infection."""
-
-    def __init__(self, graph: Graph, infected: list[str]) -> None:
-        self.graph, self.infected = graph, set(infected)
-        self.uninfected = Emptied(graph, infected)
-        self.edges: Edges = {name: set() for name in graph.compartments}
-        self.healthy_edges: Edges = {name: set() for name in graph.compartments}
-        self.born: set[str] = set()
-        caused: set[str] = set()
-        for flow in graph.flows:
-            sources, targets, goes_on = _ends(flow, -1), _ends(flow, 1), not self.uninfected.stops(flow.rate)
-            for source in sources:
-                self.edges[source].update(targets)
-                self.healthy_edges[source].update(targets if goes_on else ())
-            if not sources:
-                (self.born if goes_on else caused).update(targets)
-        self.roots = self._roots(caused - self.born)
-        self.healthy = reachable(self.healthy_edges, self.roots | (self.born - self.infected), self.infected)
-        self.exposed = {name for name in self.healthy if self.edges[name] - self.healthy}
-        driven = {name for source in self.healthy for name in self.edges[source] - self.healthy_edges[source]}
-        starts = (self.infected | driven | caused) - self.roots
-        self.downstream = reachable(self.edges, starts, self.roots) - self.infected
-
-    def _roots(self, caused: set[str]) -> set[str]:
-        """The compartments that hold people before any infection."""
-        graph, roots = self.graph, set()
-        for component in strong_components(self.edges):
-            inside = set(component)
-            if any(self.edges[name] & inside for name in self.edges.keys() - inside) or inside <= caused:
-                continue
-            members = [name for name in component if name not in self.infected]
-            if inside & self.infected:  # as in SIS and SIRS
-                members = [name for name in members if self.edges[name] - self.healthy_edges[name]] or members
-                filled = [name for name in members if graph.compartments[name].initial != ex.ZERO]
-                members = [name for name in members if name in self.born] or filled or members
-            roots.update(members)
-        return roots
-
-    def refuse_relapse(self) -> None:
-        graph = self.graph
-        cleared = Emptied(graph, self.infected | self.downstream)
-        for flow in graph.flows:
-            if not self.infected.intersection(_ends(flow, 1)) or self.uninfected.stops(flow.rate):
-                continue
-            feeding = [name for name in _ends(flow, -1) if name in self.downstream]
-            if not feeding and cleared.stops(flow.rate):
-                everyone = self.infected | self.downstream
-                feeding = [
-                    name
-                    for name in graph.compartments
-                    if name in self.downstream and not Emptied(graph, everyone - {name}).stops(flow.rate)
-                ]
-            if feeding:
-                message = (
-                    f"`{feeding[0]}` is reached through infection and feeds `{flow.label}` without contact"
-                )
-                names = [name for name in graph.compartments if name in self.infected or name in feeding]
-                hint = f"so that R0 counts those cases, write `infected {', '.join(names)}`"
-                raise CompartcError(graph.fault("E302", flow.span, message, hint))
-
-    def returned(self) -> dict[str, list[str]]:
-        came_from: dict[str, list[str]] = {name: [] for name in self.edges if name not in self.healthy}
-        for source in self.edges:
-            if source in self.exposed:
-                for name in reachable(self.edges, self.edges[source] - self.healthy, self.healthy):
-                    came_from[name].append(source)
-        return came_from
-
-
-def _pinned(graph: Graph, routes: _Routes) -> set[str]:
-    """The compartments that a `dfe` statement names, and the rest of their pools where those are closed."""
-    pinned = {setting.target for setting in graph.dfe}
-    for pool in pools(graph, list(graph.compartments)):
-        if pinned.intersection(pool) and routes.born.isdisjoint(pool):
-            pinned.update(pool)
-    return pinned
+def _refuse_relapse(graph: Graph, routes: Routes, uninfected: Emptied) -> None:
+    infected, downstream = routes.infected, routes.downstream
+    cleared = Emptied(graph, infected | downstream)
+    for flow in graph.flows:
+        if not infected.intersection(_ends(flow, 1)) or uninfected.stops(flow.rate):
+            continue
+        feeding = [name for name in _ends(flow, -1) if name in downstream]
+        if not feeding and cleared.stops(flow.rate):
+            feeding = [
+                name
+                for name in graph.compartments
+                if name in downstream
+                and not Emptied(graph, (infected | downstream) - {name}).stops(flow.rate)
+            ]
+        if feeding:
+            message = f"`{feeding[0]}` is reached through infection and feeds `{flow.label}` without contact"
+            names = [name for name in graph.compartments if name in infected or name in feeding]
+            hint = f"so that R0 counts those cases, write `infected {', '.join(names)}`"
+            raise CompartcError(graph.fault("E302", flow.span, message, hint))
 
 
 def _new_flows(graph: Graph, infected: list[str]) -> list[int]:

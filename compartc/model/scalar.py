@@ -12,7 +12,8 @@ import numpy as np
 from compartc.language import expressions as ex
 from compartc.model import graph as g
 from compartc.model.evaluate import evaluate
-from compartc.model.infection import Infection, shared_axes
+from compartc.model.infection import shared_axes
+from compartc.model.population import Infection
 from compartc.spelling import element_names
 
 Positions = Mapping[ex.Variable, int]
@@ -79,6 +80,9 @@ def write_out(graph: g.Graph, infection: Infection) -> tuple[g.Graph, Infection]
         returned={x: homes for item in infection.returned.items() for x, homes in writer.returned(*item)},
         free=writer.strata(infection.free),
         susceptible=writer.strata(infection.susceptible),
+        named_pools=[(writer.strata(a), writer.strata(b)) for a, b in infection.named_pools],
+        draining=writer.strata(infection.draining),
+        has_idle_flows=infection.has_idle_flows,
     )
 
 

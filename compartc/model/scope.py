@@ -15,6 +15,7 @@ from compartc.model.data import DataFiles
 from compartc.model.evaluate import FUNCTIONS, evaluate
 from compartc.model.graph import Clock, Flow, Graph
 from compartc.model.needs import SUMMARIES, Needs, Timing
+from compartc.model.shadows import is_shadow
 from compartc.spelling import did_you_mean, listed
 
 
@@ -39,7 +40,11 @@ class Scope:
     def of(cls, graph: Graph, findings: Findings) -> "Scope":
         """For an expression that comes from outside the spec."""
         groups: dict[str, Iterable[str]] = {"index": graph.axes, "compartment": graph.compartments}
-        groups |= {"parameter": graph.parameters, "let": graph.lets, "input": graph.inputs}
+        groups |= {
+            "parameter": [x for x in graph.parameters if not is_shadow(x)],
+            "let": graph.lets,
+            "input": graph.inputs,
+        }
         kinds = {name: kind for kind, names in groups.items() for name in names}
         scope = cls(DataFiles(Path(), findings), graph.clock, kinds, graph.axes)
         scope.shapes = {name: graph.axes_of(name) for name in kinds}

@@ -45,12 +45,19 @@ class Term(NamedTuple):
 class Splitter:
     """With `open_lets`, a let of the state (a force of infection, say) is split as if written out."""
 
-    def __init__(self, graph: Graph, open_lets: bool) -> None:
+    def __init__(self, graph: Graph, open_lets: bool, equations: Iterable[ex.Expr]) -> None:
         self.graph, self.open_lets = graph, open_lets
         self.of_state = set(graph.compartments)
         for name in graph.order:
             if name in graph.lets and self.reads_state(graph.lets[name].value):
                 self.of_state.add(name)
+        # A difference of running totals, such as cases less removals, stands for a compartment.
+        products = (
+            x for rate in graph.with_lets(*equations) for x in ex.walk(rate) if isinstance(x, ex.Product)
+        )
+        factors = (x for p in products if sum(map(self.reads_state, p.numerators)) > 1 for x in p.numerators)
+        named = (let.value for let in graph.lets.values())
+        self._stocks = {as_difference(graph, x) for x in (*factors, *named)} - {None}
 
     def reads_state(self, expr: ex.Expr) -> bool:
         return any(
@@ -126,7 +133,7 @@ class Splitter:
 
     def _split(self, expr: ex.Expr, how: _Depth, depth: int = 0) -> list[Term]:
         whole, fully = [Term(1, (expr,), (), expr.span)], how == _Depth.FULL
-        if depth > _DEEPEST:
+        if depth > _DEEPEST or as_difference(self.graph, self._meant(expr)) in self._stocks:
             return whole
 
         def split(operand: ex.Expr) -> list[Term]:
@@ -208,3 +215,14 @@ def _key(expr: ex.Expr) -> str:
 
 def _unordered(operands: Iterable[ex.Expr]) -> str:
     return ",".join(sorted(map(_key, operands)))
+
+
+def as_difference(graph: Graph, expr: ex.Expr) -> tuple[str, tuple[str, ...]] | None:
+    """One compartment less some others, all in the same stratum."""
+    terms = expr.operands if isinstance(expr, ex.Sum) else ()
+    taken = [term.operands[0] for term in terms if isinstance(term, ex.Minus)]
+    places = [*(term for term in terms if not isinstance(term, ex.Minus)), *taken]
+    names = [x.name for x in places if isinstance(x, ex.Name) and x.name in graph.compartments]
+    if not taken or not len(taken) + 1 == len(places) == len(set(names)):
+        return None
+    return (names[0], tuple(sorted(names[1:]))) if len(set(map(ex.indices_of, places))) == 1 else None

@@ -13,7 +13,7 @@ from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.basis import Basis
-from compartc.simulate.batches import Outcomes, Task
+from compartc.simulate.batches import Batch, Outcomes, Task
 from compartc.simulate.options import check_count
 from compartc.simulate.settings import to_number
 from compartc.simulate.trajectory import Vector
@@ -115,14 +115,17 @@ class Optimiser:
         self._scales = np.ones(1 + len(self.limits))
         self._search()
 
+    def _solved(self, first: int, shares: Vector) -> Batch:
+        points = {item.name: item.at(column) for item, column in zip(self.varied, shares.T, strict=True)}
+        return self._job(Task(first, len(shares), self._runner.settable.for_each(points, self._base)), [0])
+
     def _run(self, shares: Vector) -> Any:
         """The positions of these points among the trials."""
         shares, trials = np.clip(shares, 0, 1), self.trials
         if fresh := {row.tobytes(): row for row in shares if row.tobytes() not in self._known}:
             first, rows = len(trials.shares), np.array(list(fresh.values()))
-            points = {item.name: item.at(column) for item, column in zip(self.varied, rows.T, strict=True)}
-            batch = self._job(Task(first, len(rows), self._runner.settable.for_each(points, self._base)), [0])
-            self._outcomes.add(batch)
+            batch = self._solved(first, rows)
+            self._outcomes.add(batch._replace(doubts={}))  # only those of the answer matter
             self._known |= {key: first + k for k, key in enumerate(fresh)}
             sides = np.transpose([batch.columns[show(side)] for side in self._sides]).reshape(
                 len(rows), len(self.limits), 2
@@ -274,11 +277,12 @@ class Optimiser:
             f"nothing feasible was found in {len(self.trials.shares):,} runs; the "
             f"nearest is {self._point(best)}, where {broken}"
         )
-        return [Diagnostic("E602", message, "loosen a constraint, or widen the ranges")]
+        return [Diagnostic("E602", message, "loosen a constraint, or widen the ranges"), *self.warnings()]
 
     def warnings(self) -> list[Diagnostic]:
         found = list(self._cautions)
         found += self._outcomes.warnings(lambda trial: f"the one with {self._point(trial)}", "runs")
+        found += [x.diagnostic for x in self._solved(0, self.trials.shares[[self.best]]).doubts.values()]
         values = self.trials.objective[self.are_feasible]
         if len(values) > 1 and np.ptp(values) <= 1e-9 * np.abs(values).max():
             message = (

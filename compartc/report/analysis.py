@@ -54,7 +54,14 @@ class _Details(Basics):
     def critical_value(self, name: str) -> str:
         if name not in self.study.critical_values:
             return "not sought"
-        return "none" if (critical := self.study.critical_values[name]) is None else figure(critical)
+        if (critical := self.study.critical_values[name]) is None:
+            return "none"
+        return figure(critical) + "*" * self.study.is_out_of_range(name, critical)
+
+    def parameters(self) -> None:
+        super().parameters()
+        if any(self.study.is_out_of_range(*item) for item in self.study.critical_values.items()):
+            self.line("", "* outside the declared range")
 
     def state(self, point: Equilibrium) -> None:
         if self.in_totals:
@@ -115,6 +122,7 @@ class _Details(Basics):
     def reproduction(self, r0: Reproduction) -> None:
         formula, parts = self.study.r0_formula
         self.heading(f"R0 = {figure(r0.value)}")
+        self.doubts()
         if formula:
             names = self.short.introduce([formula, *(part.formula for part in parts)])
             self.line("R0 = ", self.text(formula), "bold")
@@ -208,18 +216,20 @@ class _Details(Basics):
 
     def bifurcation(self) -> None:
         study, local, name = self.study, self.study.bifurcation, self.study.parameter
-        if not (local and name):
+        if not (local and name and (threshold := study.threshold)):
             self.heading("No bifurcation at R0 = 1")
             self.line("", f"{study.no_bifurcation[0].upper()}{study.no_bifurcation[1:]}.")
             return
-        self.heading(f"The bifurcation at R0 = 1 is {local.direction}")
-        self.line("Critical value: ", f"{name} = {figure(study.critical_value(name) or 0.0)}")
+        where = f"the threshold of {', '.join(threshold.strain)}" if threshold.strain else "R0 = 1"
+        self.heading(f"The bifurcation at {where} is {local.direction}")
+        mark = " (out of range)" * study.is_out_of_range(name, threshold.value)
+        self.line("Critical value: ", f"{name} = {figure(threshold.value)}{mark}")
         self.line(
             "Coefficients of Castillo-Chavez and Song: ", f"a = {figure(local.a)}, b = {figure(local.b)}"
         )
         if local.direction == "backward":
             self.line(
-                "", "Endemic states exist with R0 below 1, so bringing it to 1 may not end the epidemic."
+                "", "Endemic states exist below the threshold, so reaching it may not end the epidemic."
             )
             for fold in (point for branch in study.diagram.branches for point in branch if point.is_fold):
                 r0 = study.situation.with_parameter(name, fold.parameter).r0_or_nan()

@@ -7,7 +7,8 @@ from compartc.diagnostics import CompartcError, printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.graph import Graph
-from compartc.model.infection import find_infection, reachable
+from compartc.model.population import find_infection
+from compartc.runtime.graphs import reachable
 
 
 class Arrow(NamedTuple):

@@ -78,7 +78,13 @@ class Basics:
         self.heading(f"The disease-free equilibrium is {'stable' if dfe.stable else 'unstable'}")
         self.amounts(dfe)
         self.heading(f"R0 = {figure(self.examined.r0)}")
+        self.doubts()
         self.line("New infections: ", ", ".join(Reproduction(self.examined).new_infections))
+
+    def doubts(self) -> None:
+        """They follow in full on standard error, which a reader of this page may not see."""
+        for found in self.examined.doubts:
+            self.line("Caution: ", f"{found.message} ({found.code})", "yellow")
 
     def critical_value(self, name: str) -> str:
         return ""

@@ -31,8 +31,9 @@ def plot_diagram(study: Study, ax: Axes | None) -> Axes:
     if folds := [point for branch in diagram.branches for point in branch if point.is_fold]:
         places = [point.parameter for point in folds], [point.state[infected].sum() for point in folds]
         handles += ax.plot(*places, "o", color="black", markersize=5, label="fold")
-    if (critical := study.critical_value(name)) is not None:
-        handles += ax.plot([critical], [0], "s", color="black", markerfacecolor="white", label="R0 = 1")
+    if threshold := study.threshold:
+        label = style.plain(f"threshold of {', '.join(threshold.strain)}") if threshold.strain else "R0 = 1"
+        handles += ax.plot([threshold.value], [0], "s", color="black", markerfacecolor="white", label=label)
     handles.append(
         ax.axvline(study.frozen.parameters[name], color="0.5", linestyle=":", label="present value")
     )

@@ -1,5 +1,7 @@
 """The unit of work of an ensemble: some consecutive members, solved on a thread or on a worker."""
 
+import dataclasses
+from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -26,6 +28,18 @@ _WARNINGS = {
 Faults = dict[int | str, tuple[int, Diagnostic]]
 
 
+# The warnings that a member's status stands for.
+OF_OUTCOMES = ("W401", "W406")
+
+
+class Doubt(NamedTuple):
+    """A warning that qualifies results, as it reads for the first member of those that it holds for."""
+
+    member: int
+    diagnostic: Diagnostic
+    members: NDArray[np.bool_]
+
+
 class Task(NamedTuple):
     first: int
     size: int
@@ -39,10 +53,28 @@ class Batch(NamedTuple):
     columns: dict[str, Vector]
     outcomes: NDArray[np.int8]
     faults: Faults
+    doubts: dict[Any, Doubt]
 
     @property
     def members(self) -> slice:
         return slice(self.first, self.first + len(self.outcomes))
+
+    def warnings(self) -> list[Diagnostic]:
+        """Of a batch with one member."""
+        faults = (fault for _, fault in self.faults.values() if fault.severity == "warning")
+        return [*faults, *(doubt.diagnostic for doubt in self.doubts.values())]
+
+    def doubt(self, diagnostic: Diagnostic, members: Any) -> None:
+        """`members` picks those of this batch that it holds for."""
+        earlier, holds = self.doubts.get(diagnostic._subject), np.zeros(len(self.outcomes), dtype=bool)
+        holds[members] = True
+        found = Doubt(
+            self.first + int(holds.argmax()), diagnostic, holds | (earlier.members if earlier else False)
+        )
+        is_later = earlier and earlier.member <= found.member
+        self.doubts[diagnostic._subject] = (
+            earlier._replace(members=found.members) if earlier and is_later else found
+        )
 
 
 class Job(Protocol):
@@ -71,6 +103,8 @@ class Outcomes:
     def __init__(self) -> None:
         self.counts = np.zeros(len(STATUSES), dtype=np.int64)
         self.faults: Faults = {}
+        self._doubts: dict[Any, Doubt] = {}
+        self._doubted: Counter[Any] = Counter()
 
     @property
     def size(self) -> int:
@@ -79,6 +113,11 @@ class Outcomes:
     def add(self, batch: Batch) -> None:
         self.counts += np.bincount(batch.outcomes, minlength=len(STATUSES))
         self.faults = batch.faults | self.faults
+        self.add_doubts(batch)
+
+    def add_doubts(self, batch: Batch) -> None:
+        self._doubts = batch.doubts | self._doubts
+        self._doubted.update({key: int(doubt.members.sum()) for key, doubt in batch.doubts.items()})
 
     def warnings(
         self, name: Callable[[int], str] = "member {}".format, noun: str = "members"
@@ -89,8 +128,22 @@ class Outcomes:
                 code, what = "W403", f"`{key}` is NaN for some {noun}"
             else:
                 code, what = _WARNINGS[STATUSES[key]]
+                code = fault.code if fault.code in OF_OUTCOMES else code
                 what = f"{self.counts[key]:,} of {self.size:,} {noun} {what}"
             found.append(
                 Diagnostic(code, f"{what}; in {name(member)}, {fault.message}", fault.hint, fault.place)
             )
-        return sorted(found, key=lambda fault: (fault.code != "W403", fault.message))
+        return sorted(found, key=lambda fault: (fault.code != "W403", fault.message)) + self.doubts(
+            name, noun
+        )
+
+    def doubts(
+        self, name: Callable[[int], str] = "member {}".format, noun: str = "members"
+    ) -> list[Diagnostic]:
+        found = []
+        for key, (member, doubt, _) in sorted(
+            self._doubts.items(), key=lambda x: (x[1].diagnostic.code, x[1].member)
+        ):
+            which = f" (in {self._doubted[key]:,} of {self.size:,} {noun}, such as {name(member)})"
+            found.append(dataclasses.replace(doubt, message=doubt.message + which * (self.size > 1)))
+        return found

@@ -77,9 +77,8 @@ class Ensemble:
 
     def warnings(self) -> list[Diagnostic]:
         if self.size == 1:
-            return [
-                fault for _, fault in self.outcomes.faults.values() if fault.severity == "warning"
-            ] or self.outcomes.warnings()
+            own = [fault for _, fault in self.outcomes.faults.values() if fault.severity == "warning"]
+            return own + self.outcomes.doubts() if own else self.outcomes.warnings()
         if self._are_alike:
             return self.outcomes.warnings(lambda member: f"run {member + 1}", "runs")
         return self.outcomes.warnings()
@@ -93,7 +92,8 @@ class RowsJob:
         self.runner, self.options, outline = runner, options, runner.outline
         self.module = runner.for_members(options).module
         self.times = runner.times(self.module, options)
-        self.width = len(self.times) * self.module._COLUMNS + outline.size(outline.parameters)
+        columns = self.module._COLUMNS + outline.size(outline.outputs)
+        self.width = len(self.times) * columns + outline.size(outline.parameters)
         self.is_parallel = options.backend != "numpy"
         # Where on this machine all members' rows go, which saves copying them.
         self.home: Vector | None = None
@@ -105,20 +105,23 @@ class RowsJob:
         rows = None if self.home is None else self.home[task.first : task.first + task.size]
         return self.runner.solve_members(self.times, task, self.options, halt, rows)
 
-    def outputs(
-        self, columns: dict[str, Vector], outcomes: NDArray[np.int8], picks: Any = slice(None)
-    ) -> dict[str, Vector]:
-        """Each output, by member and time; or as if `picks` were the rows. NaN for a member that failed."""
-        times = self.times[picks]
+    def outputs(self, batch: Batch, picks: Any = slice(None)) -> dict[str, Vector]:
+        """Each output, by member and time; or as if `picks` were the rows. NaN for a member that failed.
+
+        The batch gains the doubts of R0 and Rt.
+        """
+        times, columns, outcomes = self.times[picks], batch.columns, batch.outcomes
         outline, rows, p, y0 = self.runner.outline, columns["rows"][:, picks], columns["p"], columns["y0"]
         found = {x: np.full((*rows.shape[:2], *outline.shape(x)), np.nan) for x in outline.outputs}
         if found and self.module._OUTPUTS_BROADCAST:
-            outputs = self.module._outputs(times, rows.transpose(2, 0, 1), p.T[..., None], y0.T[..., None])
+            outputs = self.module._outputs(times, rows.transpose(2, 0, 1), p.T[..., None], {})
             for column, output in zip(found.values(), outputs, strict=True):
                 np.copyto(column, output, where=(outcomes != FAILED)[:, None])
         elif found:
             for k in np.flatnonzero(outcomes != FAILED):
-                outputs = self.runner.outputs(self.module, times, rows[k], p[k], y0[k])
+                outputs, doubts = self.runner.outputs(self.module, times, rows[k], p[k], y0[k])
+                for doubt in doubts:
+                    batch.doubt(doubt, k)
                 for column, output in zip(found.values(), outputs, strict=True):
                     column[k] = output
         return found
@@ -133,7 +136,7 @@ class OutputsJob(RowsJob):
     def __call__(self, task: Task, halt: Any) -> Batch:
         batch, outline = super().__call__(task, halt), self.runner.outline
         states = {name: part_of(outline, name, batch.columns["rows"]) for name in outline.compartments}
-        return batch._replace(columns=states | self.outputs(batch.columns, batch.outcomes))
+        return batch._replace(columns=states | self.outputs(batch))
 
 
 class Gathered:

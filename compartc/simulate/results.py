@@ -66,12 +66,17 @@ def gather(ensemble: Ensemble, job: Job, where: Where, homes: dict[str, Vector] 
 
 def trajectories(ensemble: Ensemble, where: Where) -> Results:
     outline, job = ensemble.runner.outline, RowsJob(ensemble.runner, ensemble.options)
-    if (count := ensemble.size * len(job.times) * outline.state_size) > 2 * MOST_VALUES:
+    width = outline.state_size + outline.size(outline.outputs)
+    if (count := ensemble.size * len(job.times) * width) > 2 * MOST_VALUES:
         hint = 'ask for `summaries`, such as `["peak(I)"]`, or give fewer `times`'
         raise error("E505", f"the trajectories would take {count * 8e-9:,.0f} GB", hint)
     job.home = np.empty((ensemble.size, len(job.times), job.module._COLUMNS))
     gathered = gather(ensemble, job, where, {"rows": job.home})
-    outputs = functools.cache(lambda: job.outputs(gathered.columns, gathered.outcomes))
+    whole = Batch(0, gathered.columns, gathered.outcomes, {}, {})
+    outputs = functools.cache(lambda: job.outputs(whole))
+    if job.module._REPRODUCTION_NUMBERS:  # their doubts are among the warnings
+        outputs()
+        ensemble.outcomes.add_doubts(whole)
 
     def column(name: str) -> Vector:
         whole, stratum = find_column(outline, name)

@@ -16,7 +16,7 @@ from compartc.simulate.batches import Batch, Task
 from compartc.simulate.options import Options, solver_settings
 from compartc.simulate.precedence import has_files, in_order
 from compartc.simulate.settings import Settable, Values, check_scenario, set_by, to_number, without
-from compartc.simulate.times import output_times
+from compartc.simulate.times import check_rows, output_times
 from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.tables.parameters import Setting
 
@@ -35,9 +35,18 @@ _CODES = {
     "lack": "W404",
     "dfe": "E304",
     "r0": "E305",
+    "imports": "W301",
+    "drained": "W302",
+    "unsettled": "W303",
+    "frozen": "W305",
+    "immune": "W306",
+    "reversed": "W307",
+    "backwards": "W406",
 }
 # `auto` stays with NumPy until that has cost about as much as Numba would to get ready.
 _SECONDS_TO_COMPILE, _SECONDS_TO_LOAD = 2.0, 0.3
+# What a run, a step and a state in a step count as. The clock would let a busy machine change the digits.
+_SECONDS_OF_RUN, _SECONDS_OF_STEP, _SECONDS_OF_STATE = 1e-3, {False: 2e-4, True: 3e-5}, 1e-7
 _STEPS_BEFORE_COMPILING = {"continuous": 20_000, "discrete": 100_000}
 
 
@@ -116,22 +125,29 @@ class Runner:
             self._derived[label] = Runner(self.program.derived(label, make_graph()))
         return self._derived[label]
 
+    @property
+    def analysed(self) -> Compiled:
+        """The module that the analysis takes its numbers from."""
+        return self.program.compiled("numpy", analysed=True)
+
+    def step_ends(self, values: Values, options: Options, end: float) -> Vector:
+        """The start, and where the steps of a run as far as `end` finish. Each stop is among them."""
+        module = self.program.compiled("numpy").module
+        ends = module._step_ends(end, *self.start(module, values), *solver_settings(self.outline, options))
+        return np.unique([self.outline.start, *ends, end])
+
     def run(self, values: Values, options: Options) -> Trajectory:
         """One deterministic run."""
         if options.backend != "auto":
             return self._solve(options.backend, values, options)
         if self._numba_pays(""):
             return self._solve("numba", values, options)
-        self.program.compiled("numpy")
-        began = time.perf_counter()
         budget = _STEPS_BEFORE_COMPILING["discrete" if self.outline.discrete else "continuous"]
         try:
             return self._solve("numpy", values, options, budget)
         except CompartcError as failure:
             if failure.diagnostics[0].code != _CODES["slow"]:
                 raise
-        finally:
-            self._seconds_in_numpy[""] += time.perf_counter() - began
         self._prefers_numba.add("")
         return self._solve("numba", values, options)
 
@@ -178,7 +194,7 @@ class Runner:
                 self._prefers_numba.add(jumps)
                 return self.solve_members(times, task, options, halt, rows)
         faults = {outcome: (k, self.diagnostic(compiled, fault)) for outcome, (k, fault) in examples.items()}
-        return Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, faults)
+        return Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, faults, {})
 
     def times(self, module: Any, options: Options) -> Vector:
         if options.times is None:
@@ -189,6 +205,7 @@ class Runner:
             times = np.asarray(options.times)
             if times.dtype.kind in "MOU" and times.ndim == 1:
                 times = np.array([to_number(value, "`times`", self.outline) for value in times])
+            check_rows(self.outline, times.size)
             return module._checked_times(times)
         except (ValueError, TypeError) as cause:
             raise error("E505", str(cause), "give `times` as an ascending list") from None
@@ -216,15 +233,17 @@ class Runner:
         times = self.times(module, options)
         p, y0 = self.start(module, values)
         try:
-            rows, negative = module._solve(times, p, y0, *solver, *budget)
+            rows, doubts, steps = module._solve(times, p, y0, *solver, *budget)
         except module.SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
+        if backend == "numpy":
+            each = _SECONDS_OF_STEP[self.outline.discrete] + _SECONDS_OF_STATE * len(y0)
+            self._seconds_in_numpy[""] += _SECONDS_OF_RUN + steps * each
         warnings = []
         if y0[lowest := y0.argmin()] < 0 and lowest < self.outline.state_size:
             message = f"`{module.STATES[lowest]}` starts negative, at {y0[lowest]:g}"
             warnings.append(Diagnostic("W401", message, "check the values that it is made from"))
-        if negative:
-            warnings.append(self.diagnostic(compiled, negative))
+        warnings += [self.diagnostic(compiled, doubt) for doubt in doubts]
         return self.trajectory(module, values, options, times, p, y0, rows, warnings)
 
     def trajectory(
@@ -238,7 +257,8 @@ class Runner:
         rows: Vector,
         warnings: list[Diagnostic],
     ) -> Trajectory:
-        columns = self.outputs(module, times, rows, p, y0)
+        columns, doubts = self.outputs(module, times, rows, p, y0)
+        warnings += doubts
         for name, column in zip(self.outline.outputs, columns, strict=True):
             if np.count_nonzero(finite := np.isfinite(column)) < column.size:  # quicker than `all`
                 row, k = divmod(finite.argmin(), column[0].size)
@@ -250,15 +270,27 @@ class Runner:
             self.outline, options.scenario, options.seed, values, times, p, rows, columns, warnings
         )
 
-    def outputs(self, module: Any, times: Vector, rows: Vector, p: Vector, y0: Vector) -> list[Vector]:
-        """Each output, with the times as its first axis and then its strata."""
-        found = module._outputs(times, rows.T, p, y0) if self.outline.outputs else ()
+    def outputs(
+        self, module: Any, times: Vector, rows: Vector, p: Vector, y0: Vector
+    ) -> tuple[list[Vector], list[Diagnostic]]:
+        """Each output, with the times as its first axis and then its strata; and the doubts of R0 and Rt."""
+        numbers: dict[str, Vector] = {}
+        doubts = []
+        if module._REPRODUCTION_NUMBERS:
+            from compartc.simulate.reproduction import numbers_in_rows
+
+            try:
+                numbers, faults = numbers_in_rows(self.analysed.module._kernels(), module, times, rows, p, y0)
+            except module.SimulationError as failure:
+                raise CompartcError(self.diagnostic(self.analysed, failure)) from None
+            doubts = [self.diagnostic(self.analysed, fault) for fault in faults]
+        found = module._outputs(times, rows.T, p, numbers) if self.outline.outputs else ()
         return [
             np.full((self.outline.size([name]), len(times)), output).T.reshape(-1, *shape)
             if (shape := self.outline.shape(name))
             else np.full(len(times), output)
             for name, output in zip(self.outline.outputs, found, strict=True)
-        ]
+        ], doubts
 
     def diagnostic(self, compiled: Compiled, failure: Any) -> Diagnostic:
         place = self.program.place_of(compiled, failure._origin)

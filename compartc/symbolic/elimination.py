@@ -70,7 +70,7 @@ def eliminate(field: Field, polynomial: Polynomial, pivot: Pivot) -> Polynomial:
 
 
 def factors(field: Field, polynomial: Polynomial) -> list[Polynomial]:
-    field.budget.check(len(polynomial))
+    field.budget.check(polynomial, 40)
     return [factor for factor, _ in polynomial.factor()[1]]
 
 
@@ -121,17 +121,16 @@ def _substituted(field: Field, steps: list[Pivot]) -> dict[int, Rational]:
     return values
 
 
-def conservation_laws(rates: list[Rational], unknowns: list[int]) -> list[list[Exact]]:
-    """The weights of each sum of compartments that never changes, at the field's parameters."""
-    if not rates:
-        return []
+def conservation_laws(unknowns: list[int], *sides: list[Rational]) -> list[list[Exact]]:
+    """The weights of each sum of compartments that none of these rates changes, at their parameters."""
     generator, samples = random.Random(0), []
-    for _ in range(len(rates) + 2):
-        values = list(rates[0].field.values)
-        for unknown in unknowns:
-            values[unknown] = flint.fmpq(generator.randrange(1, 10**6))
-        samples.append([rate.at(values) for rate in rates])
-    return list(_null_space(samples))
+    for rates in sides:
+        for _ in range(len(rates) + 2 if rates else 0):
+            values = list(rates[0].field.values)
+            for unknown in unknowns:
+                values[unknown] = flint.fmpq(generator.randrange(1, 10**6))
+            samples.append([rate.at(values) for rate in rates])
+    return list(_null_space(samples)) if samples else []
 
 
 def _null_space(rows: list[list[Exact]]) -> Iterator[list[Exact]]:

@@ -44,25 +44,39 @@ class Dual(NamedTuple):
     slopes: dict[str, Rational]
 
 
+class Undecided(Exception):
+    """A `min`, `max`, `abs` or condition of the state has no side yet. The arguments: it, and how many."""
+
+
 def no_state() -> State:
     raise NoFormula
 
 
 class Expander:
-    """Parameters are generators, or with `as_numbers` their values. Conditions are settled at `state()`."""
+    """Parameters are generators, or with `as_numbers` their values.
+
+    Conditions of the state are settled at `state()`, or else by `sides`.
+    """
 
     def __init__(
-        self, frozen: Frozen, budget: Budget, state: Callable[[], State], as_numbers: bool = False
+        self,
+        frozen: Frozen,
+        budget: Budget,
+        state: Callable[[], State],
+        as_numbers: bool = False,
+        sides: Mapping[ex.Expr, int] | None = None,
     ) -> None:
         self.frozen, self.graph, self.state = frozen, frozen.graph, state
         self.field = field = Field(len(frozen.parameters) + len(frozen.initial) + _SPARE_GENERATORS, budget)
-        self.as_numbers = as_numbers
+        self.as_numbers, self._sides = as_numbers, sides
         self.bound: dict[ex.Expr, Dual] = {}
         self._of_let = Followed[str, Dual](lambda name: self.dual(self.graph.lets[name].value))
         # The generators that are to be solved for. No function of them may become a generator itself.
         self.unknowns: list[int] = []
         for name, value in frozen.parameters.items():
             self.bind(name, field.number(value) if as_numbers else field.generator(ex.Name(name), value))
+        for name in self.graph.compartments.keys() - frozen.infection.active:  # only idle flows read these
+            self.bind(name, field.zero)
         for name in ("t", *self.graph.inputs):
             self.bind(name, field.number(frozen.point.values[name]))
 
@@ -139,7 +153,14 @@ class Expander:
     def _number(self, expr: ex.Expr) -> float:
         if self.graph.summaries(expr):
             raise NoFormula
+        if self._sides is not None and self._reads_state(expr):
+            return float(self._side(expr, 2))
         return (self.frozen.at(self.state()) if self._reads_state(expr) else self.frozen.point)(expr)
+
+    def _side(self, switch: ex.Expr, count: int) -> int:
+        if switch not in (sides := self._sides or {}):
+            raise Undecided(switch, count)
+        return sides[switch]
 
     def _product(self, expr: ex.Product) -> Dual:
         result = Dual(self.field.one, {})
@@ -175,6 +196,8 @@ class Expander:
         function, operands = call.function, call.operands
         if function in ("min", "max", "abs") and (function == "abs" or self._reads_state(call)):
             options = (*operands, ex.Minus(operands)) if function == "abs" else operands
+            if self._sides is not None and self._reads_state(call):
+                return self.dual(options[self._side(call, len(options))])
             return self.dual((min if function == "min" else max)(options, key=self._number))
         duals = {f"x{i or ''}": self.dual(operand) for i, operand in enumerate(operands)}
         if function in ("min", "max"):

@@ -1,13 +1,11 @@
 """Exact arithmetic on ratios of polynomials (FLINT), within a budget.
 
-Every operation checks the size of its result beforehand, so none runs long, and the budget needs neither
-signals nor threads.
+Every operation checks the size of its result beforehand, so none runs long, and is charged by that size.
 """
 
 from __future__ import annotations
 
 import math
-import time
 from collections import Counter
 from fractions import Fraction
 from typing import Any
@@ -32,23 +30,31 @@ class NoFormula(Exception):
 
 
 class Budget:
-    """Sizes decide almost every case, the same on any machine. The clock is a last resort."""
+    """Counted work, so that no result depends on the clock. A unit is about a microsecond's worth."""
 
-    def __init__(self, seconds: float) -> None:
-        self._deadline = time.monotonic() + seconds
+    def __init__(self, work: float) -> None:
+        self._left = work
 
     @property
     def is_spent(self) -> bool:
-        return time.monotonic() > self._deadline
+        return self._left < 0
 
-    def check(self, terms: int = 0) -> None:
+    def spend(self, work: float) -> None:
+        self._left -= work
+
+    def check(self, polynomial: Polynomial, cost: float = 1.0) -> None:
+        """`cost` is that of the operation, for each term of few generators and short coefficients."""
+        if terms := len(polynomial):
+            bits = max(polynomial.coefficient(k).height_bits() for k in (0, terms // 2, terms - 1))
+            self.spend(10 + cost * terms * (1 + polynomial.context().nvars() / 50) * (1 + bits / 300))
         if terms > _MOST_TERMS or self.is_spent:
             raise NoFormula
 
     def times(self, a: Polynomial, b: Polynomial) -> Polynomial:
         if len(a) * len(b) > _MOST_PRODUCTS:
             raise NoFormula
-        self.check(len(result := a * b))
+        self.spend(len(a) * len(b) / 20)
+        self.check(result := a * b)
         return result
 
 
@@ -79,7 +85,7 @@ class Rational:
         if bottom.is_zero():
             raise NoFormula
         if not bottom.is_one():
-            field.budget.check(len(top))
+            field.budget.check(top, 4)
             common = top.gcd(bottom) * bottom.leading_coefficient()
             top, bottom = top / common, bottom / common
         self.field, self.top, self.bottom = field, top, bottom
@@ -184,7 +190,7 @@ class Field:
         return product([self._factored(value.top), self._factored(value.bottom).raised(-1)])
 
     def _factored(self, polynomial: Polynomial) -> Factored:
-        self.budget.check(len(polynomial))
+        self.budget.check(polynomial, 40)
         scale, factors = polynomial.factor()
         parts = [Factored(fraction(scale))]
         for factor, power in sorted(factors, key=lambda item: item[0].monomial(0), reverse=True):

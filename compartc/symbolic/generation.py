@@ -1,60 +1,45 @@
-"""The derivatives that make up F and V, at any state, for generated code."""
+"""The entries of F and V, at any state, for generated code: as slopes for R0, and per case for Rt."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
+import sympy
 from sympy import Expr, Symbol
 
 from compartc.language import expressions as ex
-from compartc.model.chains import Followed
-from compartc.model.graph import Graph
-from compartc.model.infection import Infection
+from compartc.model.counts import Counts
+from compartc.model.graph import Flow, Graph
+from compartc.model.population import Infection
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition, Place
 from compartc.symbolic.chain import Chain, chain_rule
+from compartc.symbolic.per_case import FUNCTIONS, PerCase
 from compartc.symbolic.system import contribution
 from compartc.symbolic.translate import Translator
 
 
 class _FixedTotals(Translator):
-    """Holds population totals fixed, so that an SIR has Rt = 1 at its peak.
+    """Holds population totals fixed, and complements that stand for the susceptible."""
 
-    A total is a sum that counts both infected and healthy people. `N - S` is none. In `(1 - I) * I`,
-    the first factor stands for the susceptible, and is held like any uninfected compartment.
-    """
-
-    def __init__(self, graph: Graph, infection: Infection, tallies: Mapping[str, tuple[str, ...]]) -> None:
+    def __init__(self, graph: Graph, counts: Counts, tallies: Mapping[str, tuple[str, ...]]) -> None:
         super().__init__(graph, tallies)
-        self._infected = set(infection.infected)
-        self._healthy = graph.compartments.keys() - infection.returned.keys()
-        self._counts = Followed[str, Counter[str] | None](lambda name: self._counted(graph.lets[name].value))
+        self._counts = counts
         self._complements: set[int] = set()
         self._is_within_sum = False
 
     def convert(self, expr: ex.Expr) -> Expr:
-        if isinstance(expr, ex.Product) and sum(self._counted(f) != Counter() for f in expr.numerators) > 1:
-            self._complements.update(map(id, filter(self._is_complement, expr.numerators)))
+        counts = self._counts
+        if isinstance(expr, ex.Product) and sum(counts(f) != Counter() for f in expr.numerators) > 1:
+            self._complements.update(map(id, filter(counts.is_complement, expr.numerators)))
         if id(expr) in self._complements:
             return fn.Held(super().convert(expr))
-        counts = (
-            None
-            if self._is_within_sum or not isinstance(expr, ex.Sum | ex.Name | ex.Total)
-            else self._counted(expr)
-        )
-        if not counts:
+        if self._is_within_sum or not isinstance(expr, ex.Sum | ex.Name | ex.Total) or not counts(expr):
             return super().convert(expr)
         self._is_within_sum = True
         value = super().convert(expr)
         self._is_within_sum = False
-        counted = (+counts).keys()
-        is_total = not counted.isdisjoint(self._infected) and not counted.isdisjoint(self._healthy)
-        return fn.Held(value) if is_total else value
-
-    def _is_complement(self, factor: ex.Expr) -> bool:
-        counts = self._counted(factor) or Counter()
-        weights = [counts[name] for name in self._infected]
-        return min(weights) < 0 and max(weights) <= 0 and not isinstance(factor, ex.Minus)
+        return fn.Held(value) if counts.is_total(expr) else value
 
     def define(self, symbol: Symbol, definition: Definition) -> None:
         # A total is held where it is used, since `N - S` needs its derivative.
@@ -63,46 +48,53 @@ class _FixedTotals(Translator):
             symbol, definition._replace(value=value.args[0] if isinstance(value, fn.Held) else value)
         )
 
-    def _counted(self, expr: ex.Expr) -> Counter[str] | None:
-        """The sign with which a weighted sum counts each compartment, or None for any other formula."""
-        match expr:
-            case ex.Name(name) if name in self.graph.lets:
-                return self._counts(name)
-            case ex.Name(name) if name in self.graph.compartments:
-                return Counter([name])
-            case ex.Operation(operands):
-                parts = [part for operand in operands if (part := self._counted(operand)) is not None]
-                if len(parts) < len(operands):
-                    return None
-                if isinstance(expr, ex.Sum | ex.Minus | ex.Total):
-                    total: Counter[str] = Counter()
-                    for part in parts:
-                        (total.subtract if isinstance(expr, ex.Minus) else total.update)(part)
-                    return total
-                varying = [operand for operand, part in zip(operands, parts, strict=True) if part]
-                is_scaled = (
-                    isinstance(expr, ex.Product) and len(varying) == 1 and varying[0] in expr.numerators
-                )
-                return None if varying and not is_scaled else next(filter(None, parts), Counter())
-        return Counter()
+    def call(self, node: ex.Call, arguments: list[Expr]) -> Expr:
+        own = FUNCTIONS.get(node.function)
+        return own(*arguments) if own else super().call(node, arguments)
 
 
 def generation(
-    graph: Graph, infection: Infection, tallies: Mapping[str, tuple[str, ...]]
+    graph: Graph, infection: Infection, tallies: Mapping[str, tuple[str, ...]], is_per_case: bool
 ) -> tuple[Chain, Translator]:
     """Columns count the infected states. Rows count those of F, then those of V."""
     columns = cells.lay_out({Symbol(name): graph.shape(graph.axes_of(name)) for name in infection.infected})
-    count, translator, rates = cells.end_of(columns), _FixedTotals(graph, infection, tallies), []
+    healthy = graph.compartments.keys() - infection.returned.keys()
+    per_case = is_per_case and PerCase(graph, infection.infected, Counts(graph, infection.infected, healthy))
+    graph = per_case.graph if per_case else graph
+    translator = _FixedTotals(graph, Counts(graph, infection.infected, healthy), tallies)
+    count, rates = cells.end_of(columns), []
     for k, flow in enumerate(graph.flows):
-        rows = []
+        rows: dict[ex.Expr, list[tuple[Place, float]]] = {}
         for place, change in flow.effects.items():
             if extent := columns.get(Symbol(place.name)):
                 is_new = change > 0 and k in infection.new_flows
                 row = Place(
                     extent if is_new else extent._replace(offset=extent.offset + count), ex.indices_of(place)
                 )
-                rows.append((row, change if is_new else -change))
-        rates += [contribution(flow, rows, translator(flow.rate)[0])] if rows else []
-    return chain_rule(
-        graph, columns, 2 * count, translator.definitions, rates, translator.in_order
-    ), translator
+                rate = _by_case(per_case, flow, place, is_new, infection) if per_case else flow.rate
+                rows.setdefault(rate, []).append((row, change if is_new else -change))
+        rates += [contribution(flow, places, translator(rate)[0]) for rate, places in rows.items()]
+    lets = _differentiated(translator.definitions, (rate.value for rate in rates))
+    return chain_rule(graph, columns, 2 * count, lets, rates, translator.in_order), translator
+
+
+def _by_case(per_case: PerCase, flow: Flow, place: ex.Name, is_new: bool, infection: Infection) -> ex.Expr:
+    """A new infection belongs to whoever causes it, and a transfer to whoever moves."""
+    sources = [x for x, change in flow.effects.items() if change < 0 and x.name in infection.infected]
+    if is_new or not sources:
+        return per_case.of(flow.rate, avoid=sources)
+    return per_case.from_source(flow.rate, place if place in sources else sources[0])
+
+
+def _differentiated(
+    definitions: Mapping[Symbol, Definition], rates: Iterable[Expr]
+) -> dict[Symbol, Definition]:
+    """The lets that the rates read other than as held values."""
+
+    def unheld(expr: Expr) -> set[Symbol]:
+        return cells.families(expr.xreplace({held: sympy.Dummy() for held in expr.atoms(fn.Held)}))
+
+    read: set[Symbol] = set().union(*map(unheld, rates))
+    for symbol in reversed(list(definitions)):
+        read |= unheld(definitions[symbol].value) if symbol in read else set()
+    return {symbol: definition for symbol, definition in definitions.items() if symbol in read}

@@ -8,11 +8,13 @@ from sympy import Expr, Symbol
 
 from compartc.language import expressions as ex
 from compartc.model.graph import Event, Flow, Graph
+from compartc.model.infection import is_signed
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition, Extent, Place
 from compartc.symbolic.chain import Chain, Contribution, chain_rule
 from compartc.symbolic.jumps import JumpTranslator
+from compartc.symbolic.signs import Signs
 from compartc.symbolic.switches import SwitchingTranslator
 from compartc.symbolic.translate import TIME, Translator, tally_symbol
 
@@ -74,6 +76,34 @@ class System:
             self.triggers = [list(map(self._lift, trigger)) for trigger in self.triggers]
             self.watched = list(map(self._lift, self.watched))
         self.frequency = self._keep(functools.reduce(fn.Larger, waves)) if waves else None
+        # The flows that are meant to run one way, and could fail to; and if that needs a negative constant,
+        # the least of those.
+        self.one_way: list[int] = []
+        self.least_factor = None if stochastic else self._watch_signs()
+
+    def _watch_signs(self) -> Expr | None:
+        lets = {symbol: value for symbol, value in self.definitions.items() if symbol in self.varying}
+        signs = Signs(self.states, lets, self._is_fixed)
+        found = {k: signs.factors(x) for k, x in enumerate(self.rates) if not is_signed(self.graph.flows[k])}
+        self.one_way = [k for k, factors in found.items() if factors != {}]
+        if None in found.values() or not self.one_way:
+            return None
+        factors = dict.fromkeys(factor for some in found.values() for factor in some or ())
+        least = [self.least(x, f"least_factor_{k}", self.definitions) for k, x in enumerate(factors, 1)]
+        while len(least) > 1:  # in pairs, since Python limits the depth of brackets
+            least = [*map(fn.Smaller, least[::2], least[1::2]), *least[len(least) // 2 * 2 :]]
+        self.definitions[symbol := fn.Internal("least_factor")], self.kept[symbol] = (
+            Definition(least[0]),
+            None,
+        )
+        return symbol
+
+    def least(self, value: Expr, name: str, definitions: dict[Symbol, Definition]) -> Expr:
+        """Over all strata. `definitions` gains what that needs."""
+        if not (over := self.literal.in_order(cells.variables(value))):
+            return value
+        definitions[symbol := fn.Internal(name)] = Definition(value, (), over, is_least=True)
+        return symbol
 
     def effects(self, flow: Flow) -> list[tuple[Place, float]]:
         """What one unit of the flow adds to each state."""

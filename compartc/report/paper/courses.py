@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from compartc.analysis.members import SummariesJob, read_measure
 from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
-from compartc.diagnostics import CompartcError
+from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show_name
 from compartc.model.measured import has_incidence
@@ -41,6 +41,7 @@ class _Course(NamedTuple):
     peak: float
     peak_time: float
     r0: float
+    warnings: list[Diagnostic]
 
     @property
     def label(self) -> str:
@@ -71,6 +72,7 @@ class Courses:
         self._susceptible = self._wholes(examined.infection.susceptible if examined else [])
         self._set = {setting.name for setting in in_order(scenario, settings)[2]}
         self._runner, self._settings = runner, settings
+        self.warnings = list(examined.doubts) if examined else []
         self.scenarios = [scenario] if scenario else [None, *runner.outline.scenarios][:_MOST_SCENARIOS]
         for name in self.scenarios:
             lead = f"Under the scenario {name}, " if name else "In the run, "
@@ -81,7 +83,9 @@ class Courses:
                     page.message(f"{lead}{failure.diagnostics[0].message}, so it is not shown.")
                 )
             else:
-                self.notes += [page.message(f"{lead}{found.message}.") for found in course.rows.warnings]
+                fresh = once_each([*self.warnings, *course.warnings])[len(self.warnings) :]
+                self.notes += [page.message(f"{lead}{found.message}.") for found in fresh]
+                self.warnings += fresh
 
     def _wholes(self, names: Iterable[str]) -> list[str]:
         wholes = {split_element(name)[0] for name in names}
@@ -89,7 +93,7 @@ class Courses:
 
     def _follow(self, scenario: str | None, runner: Runner, values: Values) -> _Course:
         outline, fine = self._outline, runner.run(values, Options(scenario))
-        rows, found = fine, [math.nan] * 3
+        rows, found, warnings = fine, [math.nan] * 3, list(fine.warnings)
         if self._examined:
             total = " + ".join(
                 f"sum({show_name(x)})" if x in outline.arrays else show_name(x) for x in self._infected
@@ -98,7 +102,9 @@ class Courses:
             job = SummariesJob(
                 runner, measures | {"R0": ex.Summary((), "R0")}, Options(), self._examined.frozen.time
             )
-            found = [float(column[0]) for column in job(Task(0, 1, values), [0]).columns.values()]
+            batch = job(Task(0, 1, values), [0])
+            found = [float(column[0]) for column in batch.columns.values()]
+            warnings += [doubt.diagnostic for doubt in batch.doubts.values()]
         if not outline.discrete and outline.state_size < 10_000:
             # An outbreak may be over within one step of a long run.
             near = found[1] + np.outer(
@@ -108,7 +114,7 @@ class Courses:
             fine = runner.run(
                 values, Options(scenario, times=np.union1d(even, near[(near > even[0]) & (near < even[-1])]))
             )
-        return _Course(scenario, rows, fine, *found)
+        return _Course(scenario, rows, fine, found[0], found[1], found[2], warnings)
 
     def _symbol(self, *names: str) -> str:
         text = " + ".join(("\\Sigma " * (x in self._outline.arrays)) + self._typeset.name(x) for x in names)

@@ -16,7 +16,7 @@ from compartc.analysis.approach import examine
 from compartc.analysis.claims import Verdict, Verifier
 from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
-from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.files import write_bytes, writing
 from compartc.model.graph import Claim, Graph
 from compartc.model.overrides import with_values
@@ -38,7 +38,7 @@ from compartc.version import VERSION
 def write_report(
     runner: Runner, settings: list[Setting], scenario: str | None, time: float | None, path: Path
 ) -> list[Diagnostic]:
-    """Returns the warnings about the values, which the report has too."""
+    """Returns the warnings, which the report has too."""
     is_tex = check_format(path, (".html", ".htm", ".tex")) == ".tex"
     own, values = folded(*runner.under(scenario, settings))
     graph = with_values(own.program.graph, values)
@@ -61,9 +61,12 @@ def write_report(
     courses.trajectories()
     page.heading("Phase portraits")
     courses.portraits()
+    doubts = courses.warnings
     if graph.claims:
         page.heading("Claims and errata")
-        _claims(page, graph, Verifier(runner, scenario, settings).verdicts())
+        _claims(page, graph, verdicts := Verifier(runner, scenario, settings).verdicts())
+        doubts = once_each([*doubts, *(doubt for verdict in verdicts for doubt in verdict.warnings)])
+        notes += [page.message(f"For a claim, {x.message}.") for x in doubts[len(courses.warnings) :]]
     shown = [*courses.scenarios, *(claim.scenario for claim in graph.claims if claim.scenario)]
     cautions = scenario_warnings(runner, settings, shown)
     notes += [page.message(f"Note that {x.message}.") for x in cautions]
@@ -80,7 +83,7 @@ def write_report(
         ),
     }
     (_write_tex if is_tex else _write_html)(page, heading, path)
-    return cautions
+    return cautions + doubts
 
 
 def _analysis(page: Page, examined: Study | Overview, is_full: bool) -> Iterable[Marked]:
@@ -113,7 +116,7 @@ def _claims(page: Page, graph: Graph, verdicts: list[Verdict]) -> None:
                 _statement(page, claim),
                 claim.note,
                 "" if x.computed is None else page.math(page.typeset.number(x.computed, 7)),
-                x.outcome if x.passed else x.outcome.upper(),
+                (x.outcome if x.passed else x.outcome.upper()) + ", with caution" * bool(x.warnings),
             )
             for claim, x in zip(graph.claims, verdicts, strict=True)
             if x.kind == kind

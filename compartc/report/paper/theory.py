@@ -154,6 +154,8 @@ class Theory:
         )
         page.equations([(typeset.name("R0"), formula and self._short(formula), r0.value)])
         self._where(names)
+        for found in self._examined.doubts:
+            page.say("Caution: ", page.message(f"{found.message}; {found.hint}."))
         if study and parts and len(parts) <= _MOST_LISTED and self._has_formulas:
             page.say("Its parts, by the compartments that infection passes through, are")
             labels = (typeset.name("R", map(typeset.name, part.compartments)) for part in parts)
@@ -258,7 +260,11 @@ class Theory:
                 page.name(x),
                 declared[x].description,
                 page.math(page.typeset.number(found[x], 4)),
-                "" if (value := critical.get(x)) is None else page.math(value),
+                ""
+                if (value := critical.get(x)) is None
+                else page.text(
+                    page.math(value), " (out of range)" * bool(study and study.is_out_of_range(x, value))
+                ),
             )
             for x in names
         )
@@ -286,7 +292,7 @@ class Theory:
             page.say("It is not sought for a model with so many states.")
             return
         local, name, one = study.bifurcation, study.parameter, page.equality("R0", 1)
-        if not (local and name):
+        if not (local and name and study.threshold):
             page.say("There is no bifurcation at ", one, ": ", page.message(study.no_bifurcation), ".")
             if not (name and study.endemic):
                 return
@@ -299,9 +305,13 @@ class Theory:
             coefficients = page.equality("a", local.a), " and ", page.equality("b", local.b)
             page.say(
                 "At ",
-                page.equality(name, study.critical_value(name) or 0.0),
+                page.equality(name, study.threshold.value),
                 ", ",
-                one,
+                *(
+                    ["the infection in ", page.names(strain), " has the reproduction number 1"]
+                    if (strain := list(study.threshold.strain))
+                    else [one]
+                ),
                 ". The coefficients of Castillo-Chavez and Song (2004) are ",
                 *coefficients,
                 f", so the bifurcation is {local.direction}.{meaning}",
@@ -316,10 +326,7 @@ class Theory:
 
     def assumptions(self) -> Iterable[Marked]:
         yield from map(self._page.message, caveats.assumptions(self._examined))
-        for found in caveats.failed_assumptions(self._examined):
-            yield self._page.message(
-                f"{found.message[0].upper()}{found.message[1:]}. {found.hint[:1].upper()}{found.hint[1:]}."
-            )
+        yield from (self._page.message(f"Note that {x.message}.") for x in caveats.unfinished(self._examined))
 
 
 def _draw_bars(typeset: Typesetter, values: dict[str, float], figure: Figure) -> None:

@@ -1,0 +1,106 @@
+"""Values with their errors, so that rounding decides no comparison."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc.analysis.summaries import Measurer, is_of_run
+from compartc.language import expressions as ex
+from compartc.model.broadcast import RELATIONS
+from compartc.model.chains import Followed
+from compartc.model.evaluate import evaluate
+from compartc.model.population import NO_INFECTION
+from compartc.symbolic.frozen import Frozen
+
+_EPSILON = 4e-16
+
+
+class Errors(NamedTuple):
+    """Shares of a summary's size. That of an elasticity is 1."""
+
+    of_run: float
+    of_analysis: float
+    of_elasticity: float
+
+
+# What rounding alone explains, and what the methods' own errors do.
+ROUNDING, ACCURACY = Errors(1e-11, 1e-12, 1e-8), Errors(1e-8, 1e-10, 2e-6)
+
+
+class Blurred(NamedTuple):
+    value: float
+    error: float
+
+    def meets(self, other: "Blurred") -> bool:
+        return abs(self.value - other.value) <= self.error + other.error
+
+
+class Margins:
+    """The sides of a comparison count as equal if their errors meet."""
+
+    def __init__(self, measure: Measurer, errors: Errors) -> None:
+        self._measure, self._errors, graph = measure, errors, measure.graph
+        self._of_let = Followed[str, Blurred](lambda name: self(graph.lets[name].value))
+
+    def __call__(self, expr: ex.Expr) -> Blurred:
+        measure = self._measure
+        match expr:
+            case ex.Name(name) if name in measure.graph.lets and not ex.indices_of(expr):
+                return self._of_let(name)
+            case ex.Summary():
+                return Blurred(value := measure(expr), self._error_of(expr, value))
+            case ex.Compare((left, right), relation):
+                a, b = self(left), self(right)
+                return Blurred(float(RELATIONS[relation](a.value, a.value if a.meets(b) else b.value)), 0.0)
+            case ex.If((condition, then, otherwise)):
+                return self(then if self(condition).value else otherwise)
+            case ex.And(operands) | ex.Or(operands):
+                join = all if isinstance(expr, ex.And) else any
+                return Blurred(float(join(self(x).value for x in operands)), 0.0)
+            case ex.Operation(operands) if not isinstance(expr, ex.Total):
+                return _carried(expr, list(map(self, operands)))
+        value = measure(expr)
+        return Blurred(
+            value, abs(value) * (self._errors.of_analysis if isinstance(expr, ex.Total) else _EPSILON)
+        )
+
+    def _error_of(self, summary: ex.Summary, value: float) -> float:
+        errors, measure = self._errors, self._measure
+        if summary.kind == "elasticity":
+            return errors.of_elasticity * max(abs(value), 1.0)
+        if summary.kind in ("growth_rate", "eigenvalue"):
+            return errors.of_analysis * max(abs(value), np.abs(measure.study.dfe_spectrum.matrix).max())
+        if not is_of_run(summary):
+            return 0.0 if summary.kind == "backward" else errors.of_analysis * abs(value)
+        if summary.kind in ("peak_time", "first_time"):
+            return errors.of_run * abs(value)
+        graph, watched = measure.graph, summary.operands[0]
+        frozen = Frozen(graph, NO_INFECTION, measure.given, graph.clock.start, {})
+        while isinstance(watched, ex.Name) and watched.name in graph.lets and not ex.indices_of(watched):
+            watched = graph.lets[watched.name].value
+        # A difference is only as fine as its terms, and a compartment that runs out may end just below 0.
+        is_difference = isinstance(watched, ex.Sum) and any(isinstance(x, ex.Minus) for x in watched.operands)
+        terms = map(frozen.at(frozen.initial), getattr(watched, "operands", ()) if is_difference else ())
+        span = graph.clock.end - graph.clock.start if summary.kind == "integral" else 1.0
+        size = max(abs(value), span * float(np.nansum(np.abs(list(terms)))))
+        noise = 1e-15 * sum(np.sum(np.abs(x)) for x in frozen.initial.values())
+        return max(errors.of_run * size, -value if -value < noise else 0.0)
+
+
+def _carried(operation: ex.Operation, operands: list[Blurred]) -> Blurred:
+    """Each operand's error is carried to the result by trying both of its ends."""
+    if isinstance(operation, ex.Sum):
+        error = sum(x.error + _EPSILON * abs(x.value) for x in operands)
+        return Blurred(sum(x.value for x in operands), error)
+    names = iter(range(len(operands)))
+    shape = ex.map_operands(operation, lambda _: ex.Name(str(next(names))))
+
+    def moved(k: int, change: float) -> float:
+        return evaluate(shape, lambda name: operands[int(name)].value + change * (int(name) == k))
+
+    value = moved(0, 0.0)
+    changes = [[abs(moved(k, sign * x.error) - value) for sign in (-1, 1)] for k, x in enumerate(operands)]
+    # A jump, as of `floor`, is no error.
+    smooth = (min((x for x in pair if math.isfinite(x)), default=0.0) for pair in changes)
+    return Blurred(value, sum(smooth) + len(operands) * _EPSILON * abs(value))

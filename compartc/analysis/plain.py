@@ -1,0 +1,26 @@
+"""A quick test that none of `runtime.doubts` can apply. It errs only by saying that one might."""
+
+from collections.abc import Mapping
+
+from compartc.language import expressions as ex
+from compartc.model.emptied import Emptied
+from compartc.model.omissions import omissions
+from compartc.symbolic.frozen import Frozen
+
+
+def is_beyond_doubt(frozen: Frozen, dfe: Mapping[str, ex.Expr]) -> bool:
+    """`dfe` holds the solution of linear equations, which is their stable rest."""
+    graph, infection = frozen.graph, frozen.infection
+    recovered = infection.returned.keys() - infection.infected
+    if graph.dfe or infection.has_idle_flows or any(map(frozen.initial.get, recovered)):
+        return False
+    state = {name: frozen.point(dfe.get(name, ex.ZERO)) for name in graph.compartments}
+    point = frozen.at({name: value or 1e-30 * max(state.values()) for name, value in state.items()})
+    uninfected = Emptied(graph, infection.infected)
+    entering = (x for x in graph.flows if any(x.changes.get(name, 0) > 0 for name in infection.infected))
+    return (
+        all(state[name] > 0 for name in infection.susceptible)
+        and all(uninfected.stops(flow.rate) for flow in entering)
+        and all(point(flow.rate) >= 0 for flow in graph.flows)
+        and not any(omissions(graph, infection.active, infection.infected))
+    )

@@ -1,0 +1,113 @@
+"""What an analysis with time frozen leaves out: seasons, and pulses."""
+
+from collections.abc import Collection, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc.language import expressions as ex
+from compartc.model.graph import Event, Graph, Input
+from compartc.model.needs import CONSTANT
+from compartc.model.timeline import as_timed
+
+_REPEATING = ("sin", "cos", "tan", "mod", "floor", "ceil")
+_LONGEST_CONDITION = 200
+_NO_THRESHOLD = "R0 is that of this moment, and does not say whether infection lasts: run the model to see"
+
+
+class Omission(NamedTuple):
+    """It applies where `condition`, a formula of the time and the parameters, is not 0."""
+
+    condition: ex.Expr
+    cause: str
+    remedy: str
+    origin: tuple[str, int]
+
+
+def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) -> Iterator[Omission]:
+    seasons = _Seasons(graph)
+    rates = {
+        k: flow.rate for k, flow in enumerate(graph.flows) if any(x.name in active for x in flow.effects)
+    }
+    if felt := {k: condition for k, rate in rates.items() if (condition := seasons.felt(rate))}:
+        cause = f"the model is seasonal: `{graph.flows[first := min(felt)].label}` rises and falls with time"
+        yield Omission(_in_any_stratum(_any_of(felt.values())), cause, _NO_THRESHOLD, ("flow", first))
+    read = graph.reads(*rates.values())
+    for k, event in enumerate(graph.events):
+        set_names = {setting.target for setting in event.assignments}
+        moved = set_names.union(graph.followers(set_names))
+        sizes = [
+            (seasons.may_flow(move.amount), move.target and move.target.name)
+            for move in event.moves
+            if any(end and end.name in active for end in (move.source, move.target))
+        ] + [(ex.ONE, name) for name in sorted(set_names) if name in active]
+        name, timed = graph.source.excerpt(event.span), as_timed(graph, event)
+        if _repeats(graph, event, moved) or seasons.felt(event.trigger):
+            if condition := ex.ONE if moved & read else _any_of(size for size, _ in sizes):
+                cause = f"the model is pulsed: `{name}` comes again and again"
+                yield Omission(_in_any_stratum(condition), cause, _NO_THRESHOLD, ("event", k))
+        elif timed and (condition := _any_of(size for size, target in sizes if target not in infected)):
+            has_come = ex.Compare((timed.trigger, ex.Name("t")), "<=")
+            cause = f"those whom `{name}` has moved by then are taken to be where they were"
+            remedy = "put them in the initial values or in a `dfe` statement; `Rt` in a run allows for them"
+            yield Omission(_in_any_stratum(ex.And((has_come, condition))), cause, remedy, ("event", k))
+
+
+def _repeats(graph: Graph, event: Event, moved: set[str]) -> bool:
+    """As `every` does, or `at next: next = next + 365`."""
+    read = graph.reads(event.trigger)
+    return bool(event.period or (moved & read and (event.timed or "t" in read)))
+
+
+def _any_of(conditions: Iterable[ex.Expr | None]) -> ex.Expr | None:
+    found = tuple(dict.fromkeys(filter(None, conditions)))
+    if ex.ONE in found or sum(1 for x in found for _ in ex.walk(x)) > _LONGEST_CONDITION:
+        return ex.ONE
+    return ex.Or(found) if len(found) > 1 else next(iter(found), None)
+
+
+def _in_any_stratum(condition: ex.Expr | None) -> ex.Expr:
+    assert condition
+    over = tuple(ex.Index(*variable) for variable in ex.free_variables(condition))
+    return ex.Total((condition,), over) if over else condition
+
+
+def _rises_and_falls(series: Input) -> bool:
+    signs = np.sign(np.diff(series.values))
+    return int(np.count_nonzero(np.diff(signs[signs != 0]))) >= 3
+
+
+class _Seasons:
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self._of_name: dict[str, ex.Expr | None] = {
+            name: ex.ONE for name, series in graph.inputs.items() if _rises_and_falls(series)
+        }
+        for name in filter(graph.lets.__contains__, graph.order):
+            if felt := self.felt(graph.lets[name].value):
+                self._of_name[name] = _in_any_stratum(felt)
+
+    def felt(self, expr: ex.Expr) -> ex.Expr | None:
+        """The condition under which `expr` repeats in time, such as an amplitude that is not 0."""
+        if isinstance(expr, ex.Name):
+            return self._of_name.get(expr.name)
+        if isinstance(expr, ex.Call) and expr.function in _REPEATING and "t" in self._graph.reads(expr):
+            return ex.ONE
+        if not isinstance(expr, ex.Operation) or not (felt := _any_of(map(self.felt, expr.operands))):
+            return None
+        if isinstance(expr, ex.If) and all(map(self._is_constant, expr.operands[1:])):
+            return ex.And((felt, ex.Compare(expr.operands[1:], "!=")))
+        return felt if (size := self.may_flow(expr)) == ex.ONE else ex.And((felt, size))
+
+    def may_flow(self, expr: ex.Expr) -> ex.Expr:
+        """The condition that none of its constant factors is 0."""
+        factors = expr.numerators if isinstance(expr, ex.Product) else [expr]
+        constant = [factor for factor in factors if self._is_constant(factor)]
+        return ex.Compare((ex.multiply(constant), ex.ZERO), "!=") if constant else ex.ONE
+
+    def _is_constant(self, expr: ex.Expr) -> bool:
+        graph = self._graph
+        return not graph.tallied(expr) and all(
+            name in graph.parameters or (name in graph.lets and graph.lets[name].needs == CONSTANT)
+            for name in ex.names_in(expr)
+        )

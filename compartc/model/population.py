@@ -1,0 +1,102 @@
+"""Who is infected and who is susceptible, at given values. A flow whose rate is 0 has no say in that."""
+
+import contextlib
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc.diagnostics import CompartcError
+from compartc.model.emptied import Emptied
+from compartc.model.evaluate import Point
+from compartc.model.graph import Graph
+from compartc.model.infection import Roles, find_roles, network_of
+from compartc.runtime.routes import Routes
+
+
+class Infection(NamedTuple):
+    """All lists of compartments are in the order of the spec."""
+
+    infected: list[str]
+    is_inferred: bool
+    # The positions of the flows that count as new infections.
+    new_flows: list[int]
+    # The compartments of the analysis: all but those that only accumulate and that no rate reads.
+    active: list[str]
+    # Each compartment that is empty without infection, and the susceptible ones that its people came from.
+    returned: dict[str, list[str]]
+    # The compartments whose disease-free values follow from their equations.
+    free: list[str]
+    susceptible: list[str]
+    # For each pool that a `dfe` statement settles: the susceptible, and the recovered who stay so.
+    named_pools: list[tuple[list[str], list[str]]]
+    # Those whose pool loses people only to compartments that are left out.
+    draining: list[str]
+    # Whether some flow has the rate 0, so that other values could give other roles.
+    has_idle_flows: bool
+
+
+NO_INFECTION = Infection([], False, [], [], {}, [], [], [], [], False)
+
+
+def idle_at(graph: Graph, point: Point) -> list[int]:
+    """The flows that have the rate 0 whatever the state is."""
+    values = {name: point.values[name] for name in ("t", *graph.inputs, *graph.parameters)}
+    uniform = {name: float(np.max(x)) for name, x in values.items() if np.min(x) == np.max(x)}
+    emptied = Emptied(graph, (), uniform)
+    return [k for k, flow in enumerate(graph.flows) if emptied.stops(flow.rate)]
+
+
+def readings(graph: Graph) -> tuple[list[Roles], CompartcError | None]:
+    """The roles without the flows that are idle by default, if that matters; then those with all flows.
+
+    The error says why the last are missing.
+    """
+    found, refusal, idle = [], None, idle_at(graph, Point(graph, graph.clock.start, {}))
+    try:
+        found.append(whole := find_roles(graph, ()))
+        idle = [k for k in idle if k not in whole.new_flows or k not in whole.contacts]
+    except CompartcError as failure:
+        refusal = failure
+    with contextlib.suppress(CompartcError):
+        if idle and (fewer := find_roles(graph, idle)) and (not found or _improves(fewer, found[0])):
+            found.insert(0, fewer)
+    return found, refusal
+
+
+def _improves(fewer: Roles, whole: Roles) -> bool:
+    """It does not if a source of infection is taken for healthy, just because nobody gets there."""
+    is_other = (fewer.infected, fewer.active) != (whole.infected, whole.active)
+    running = [k for k in whole.new_flows if k not in fewer.idle]
+    lost = set(fewer.new_flows) & set(whole.contacts) - set(fewer.contacts)
+    return (is_other or fewer.new_flows != running) and not lost
+
+
+def find_infection(graph: Graph, point: Point | None = None) -> Infection:
+    """At the defaults, or at `point`. Raises CompartcError where R0 could be miscounted."""
+    found, refusal = readings(graph)
+    idle = idle_at(graph, point or Point(graph, graph.clock.start, {}))
+    roles = next((roles for roles in found if set(roles.idle).issubset(idle)), None)
+    if roles is None:
+        assert refusal
+        raise refusal
+    return infection_with(graph, roles, idle)
+
+
+def infection_with(graph: Graph, roles: Roles, idle: Collection[int]) -> Infection:
+    routes, active = Routes(network_of(graph), roles.infected, set(roles.contacts), set(idle)), roles.active
+    return Infection(
+        infected=roles.infected,
+        is_inferred=not graph.infected,
+        new_flows=roles.new_flows,
+        active=active,
+        returned=routes.returned,
+        free=routes.free(active),
+        susceptible=[name for name in active if name in routes.susceptible],
+        named_pools=[
+            ([name for name in pool if name in routes.susceptible], routes.kept(pool))
+            for pool in routes.named_pools
+        ],
+        draining=list(filter(routes.draining(active).__contains__, active)),
+        has_idle_flows=bool(idle),
+    )

@@ -1,0 +1,142 @@
+"""Each flow as a sum of rates per case times cases. Those rates, and not slopes, make up Rt."""
+
+from collections.abc import Callable, Collection
+
+import sympy
+from sympy import Expr, Symbol
+
+from compartc.language import expressions as ex
+from compartc.model.counts import Counts
+from compartc.model.emptied import Emptied
+from compartc.model.graph import Graph
+from compartc.symbolic import functions as fn
+
+# Functions that only these formulas have. No name in a spec holds a backtick.
+_HELD, _SECANT = "`held", "`secant"
+# Below this share of its terms, a difference is mostly rounding.
+_LOST = sympy.Rational(1, 10**8)
+
+
+class PerCase:
+    """Its formulas are linear in the infected, but for the parts that are held. `graph` gains their lets."""
+
+    def __init__(self, graph: Graph, infected: Collection[str], counts: Counts) -> None:
+        self.graph, self._infected, self._counts = graph, infected, counts
+        self._uninfected = Emptied(graph, infected)
+        self._dependent, self._vanishing = set(infected), set(infected)
+        lets, read = {}, graph.reads(*(flow.rate for flow in graph.flows))
+        for name in (name for name in graph.order if name in graph.lets and name in read):
+            let = graph.lets[name]
+            if self._depends(let.value):
+                value = self.of(let.value)
+                lets[_let_name(name)] = let.model_copy(update={"name": _let_name(name), "value": value})
+                self._dependent.add(name)
+                self._vanishing |= {name} if self._vanishes(let.value) else set()
+        self.graph = graph.model_copy(update={"lets": graph.lets | lets, "order": (*graph.order, *lets)})
+
+    def from_source(self, rate: ex.Expr, source: ex.Name) -> ex.Expr:
+        """All that leaves an infected compartment is a rate per head of it."""
+        if isinstance(rate, ex.Product) and source in rate.numerators:
+            return self._through(rate, source)
+        return ex.multiply([self._held(ex.multiply([rate], [source])), source])
+
+    def of(self, expr: ex.Expr, avoid: Collection[ex.Expr] = ()) -> ex.Expr:
+        """What goes on with nobody infected is left out. Of several factors, none in `avoid` is the cause."""
+        if not self._depends(expr):
+            return ex.ZERO
+        match expr:
+            case ex.Name(name) if name not in self._infected:
+                return ex.reference(_let_name(name), ex.indices_of(expr))
+            case _ if isinstance(expr, ex.Name) or self._counts.is_cases(expr):
+                return expr
+            case ex.Sum() | ex.Minus() | ex.Total():
+                return ex.map_operands(expr, self.of)
+            case ex.If((condition, *branches)) if all(map(self._vanishes, branches)) or not any(
+                map(self._depends, (x for node in ex.walk(condition) for x in _compared(node)))
+            ):
+                return ex.If((condition, *map(self.of, branches)))
+            case ex.Product() if cause := self._cause(expr, avoid):
+                return self._through(expr, cause)
+        return self._by_secant(expr)
+
+    def _depends(self, expr: ex.Expr) -> bool:
+        """On the infected, other than through the total of a population."""
+        if isinstance(expr, ex.Name):
+            return expr.name in self._dependent
+        if not isinstance(expr, ex.Operation) or self._counts.is_total(expr):
+            return False
+        return self._counts.is_cases(expr) or any(map(self._depends, expr.operands))
+
+    def _vanishes(self, expr: ex.Expr) -> bool:
+        if isinstance(expr, ex.Name):
+            return expr.name in self._vanishing
+        if isinstance(expr, ex.Product):
+            return any(map(self._vanishes, expr.numerators))
+        return self._counts.is_cases(expr) or self._uninfected.stops(expr)
+
+    def _cause(self, product: ex.Product, avoid: Collection[ex.Expr]) -> ex.Expr | None:
+        """The factor that stands for the cases. The others are their rate."""
+        varying = list(filter(self._depends, product.numerators))
+        if vanishing := list(filter(self._vanishes, varying)):
+            return min(vanishing, key=lambda x: (isinstance(x, ex.If | ex.Compare), x in avoid))
+        varying = [x for x in varying if not self._counts.is_complement(x)] or varying
+        return varying[0] if len(varying) == 1 and not any(map(self._depends, product.denominators)) else None
+
+    def _through(self, product: ex.Product, cause: ex.Expr) -> ex.Expr:
+        at = list(zip(product.operands, product.divides, strict=True)).index((cause, False))
+        factors = (self.of(x) if k == at else self._held(x) for k, x in enumerate(product.operands))
+        return ex.Product(tuple(factors), product.divides)
+
+    def _held(self, expr: ex.Expr) -> ex.Expr:
+        return expr if self.graph.reads(expr).isdisjoint(self._infected) else ex.Call((expr,), _HELD)
+
+    def _by_secant(self, expr: ex.Expr) -> ex.Expr:
+        """For a function of the cases, such as `exp(-beta * I)` or `min(I, beds)`."""
+        causes: dict[ex.Expr, ex.Name] = {}
+
+        def shape(node: ex.Expr) -> ex.Expr:
+            if not self._depends(node):
+                return node
+            if not isinstance(node, ex.Compare) and (self._vanishes(node) or isinstance(node, ex.Total)):
+                return causes.setdefault(node, _placeholder(len(causes)))
+            if isinstance(node, ex.Name):
+                return shape(ex.substitute(node, {node.name: self.graph.lets[node.name].value}))
+            return ex.map_operands(node, shape)
+
+        function = ex.map_operands(expr, shape)
+        return ex.Call((function, *causes, *map(self.of, causes)), _SECANT)
+
+
+def _compared(node: ex.Expr) -> tuple[ex.Expr, ...]:
+    return node.operands if isinstance(node, ex.Compare) else ()
+
+
+def _let_name(name: str) -> str:
+    return f"{name}`by_case"
+
+
+def _placeholder(k: int) -> ex.Name:
+    return ex.Name(f"`cause_{k}")
+
+
+def _secant(function: Expr, *operands: Expr) -> Expr:
+    """The function's rise from no infection, shared among its causes as its slopes there are."""
+    count = len(operands) // 2
+    symbols = [Symbol(_placeholder(k).name) for k in range(count)]
+    causes, by_case, none = operands[:count], operands[count:], dict.fromkeys(symbols, sympy.S.Zero)
+    base, slopes = function.xreplace(none), [function.diff(x).xreplace(none) for x in symbols]
+    rise = function.xreplace(dict(zip(symbols, causes, strict=True))) - base
+    is_lost = fn.AtMost(
+        fn.Magnitude(rise), _LOST * (1 if function.has(fn.Log, fn.Log10) else fn.Magnitude(base))
+    )
+    first_order = sympy.Add(*(slope * cause for slope, cause in zip(slopes, causes, strict=True)))
+    weights = [fn.Choose(fn.Unequal(first_order, 0), x, 1) if count > 1 else sympy.S.One for x in slopes]
+    scale = fn.Ratio(
+        rise, sympy.Add(*(weight * cause for weight, cause in zip(weights, causes, strict=True)))
+    )
+    parts = zip(slopes, weights, by_case, strict=True)
+    return sympy.Add(*(fn.Held(fn.Choose(is_lost, slope, scale * weight)) * x for slope, weight, x in parts))
+
+
+# How those functions are put in SymPy.
+FUNCTIONS: dict[str, Callable[..., Expr]] = {_HELD: fn.Held, _SECANT: _secant}

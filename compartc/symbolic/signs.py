@@ -1,0 +1,43 @@
+"""When a flow can be negative though no compartment is. Most cannot, and so need not be watched."""
+
+from collections.abc import Callable, Container, Mapping
+
+import sympy
+from sympy import Expr, Symbol
+
+from compartc.symbolic import cells
+from compartc.symbolic import functions as fn
+from compartc.symbolic.cells import Definition
+
+# These are not negative unless an argument is.
+_KEEPING = (sympy.Add, sympy.Mul, fn.Ratio, fn.Scaled, fn.Smaller, fn.Larger)
+_POSITIVE = (sympy.exp, sympy.cosh, fn.Root, fn.Magnitude, fn.Condition)
+Factors = dict[Expr, None] | None
+
+
+class Signs:
+    def __init__(
+        self, states: Container[Symbol], lets: Mapping[Symbol, Definition], is_fixed: Callable[[Expr], bool]
+    ) -> None:
+        """`lets` are those that vary, each after those that it reads."""
+        self._states, self._is_fixed = states, is_fixed
+        self._of_let: dict[Symbol, Factors] = {}
+        for symbol, definition in lets.items():
+            self._of_let[symbol] = self.factors(definition.value)
+
+    def factors(self, expr: Expr) -> Factors:
+        """The constants that must not be negative, for `expr` not to be. None if that is not enough."""
+        if isinstance(expr, _POSITIVE):
+            return {}
+        if expr.is_Number:
+            return None if expr.is_negative else {}
+        if self._is_fixed(expr):
+            return {expr: None}
+        if expr.is_Symbol:
+            return {} if cells.family_of(expr) in self._states else self._of_let.get(cells.family_of(expr))
+        if isinstance(expr, sympy.Pow | fn.Raised):
+            return self.factors(expr.args[0])
+        if not isinstance(expr, (*_KEEPING, fn.Choose)):
+            return None
+        parts = list(map(self.factors, expr.args[isinstance(expr, fn.Choose) :]))
+        return None if None in parts else {factor: None for part in parts for factor in part or ()}

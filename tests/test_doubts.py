@@ -1,0 +1,130 @@
+"""Wherever a number goes, the warnings that qualify it go too, once each."""
+
+import json
+import warnings
+
+import numpy as np
+import pytest
+from random_models import random_model
+from support import FAULTS, module_of
+
+import compartc
+
+# What is added to a random model, what is set, and the warnings that this must give.
+DOUBTS = [
+    ("", {}, []),
+    ("-> I0 : 0.01", {}, ["W301"]),
+    ("compartments V\nS -> V @ 0.01", {"mu": 0}, ["W302"]),
+    ("S -> @ 0.01", {}, ["W303"]),
+    ("dfe S = 500\nS -> R @ 0.01", {"mu": 0}, ["W303"]),
+    ("param amp = 0.5\nI0 -> R @ 0.01 * (1 + amp * cos(t / 58))", {}, ["W305"]),
+    ("param amp = 0.5\nI0 -> R @ 0.01 * (1 + amp * cos(t / 58))", {"amp": 0}, []),
+    ("at 9 every 9: S -> R : 0.1 * S", {}, ["W305"]),
+    ("at 0: S -> R : 0.1 * S", {}, ["W305"]),
+    ("at 0: S -> I0 : 1\nat 9: beta = 0.1", {}, []),
+    ("", {"mu": 0, "w": 0, "R": 500}, ["W306"]),
+    ("I0 -> R @ 0.01 * (1 - 3 * h / h)", {}, ["W307"]),
+    ("-> I0 : 0.01\nparam next = 5\nat next: g = 0.3 - g; next = next + 5", {}, ["W301", "W305"]),
+]
+SIR = "compartments S = 990, I = 10, R\nI -> R @ 0.1\n"
+
+
+def codes(found):
+    return [x.code for x in found if x.code not in ("W304", "W406")]
+
+
+def issued(function, *arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return function(*arguments, **options), [str(x.message) for x in caught]
+
+
+@pytest.mark.parametrize("case", range(len(DOUBTS)))
+def test_r0_and_its_warnings_are_the_same_everywhere(case):
+    extra, values, expected = DOUBTS[case]
+    made = random_model(100 + case, extra=f"infected I0\n{extra}\noutput R0\nclaim R0 > -1", stages=1)
+    model = compartc.loads(made.text)
+    analysis, said = issued(model.analyze, values)
+    sweep = model.sweep("R0", {"h": [0.01, 0.02]}, values)
+    run, (verdict,) = model.simulate(values, times=[0], backend="numpy"), model.verify(values)
+    module = module_of(model, params=values)
+    r0, told = issued(module.r0)
+    assert [*sweep["R0"], run["R0"][0], verdict.computed, r0] == pytest.approx(
+        [analysis.r0.value] * 5, rel=1e-9
+    )
+    for found in (analysis, sweep, run, verdict):
+        assert codes(found.warnings) == expected
+    doubts = [x for x in analysis.warnings if x.code in expected]
+    assert told == [f"{x.message}; {x.hint}" for x in doubts]
+    assert said == [f"\n{x}" for x in doubts]
+    assert list(verdict.warnings) == doubts
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "optimize drain.comp --vary v --minimize v --subject-to R0<=1",
+        "fit drain.comp drain.csv --estimate beta --backend numpy --starts 1",
+        "sweep drain.comp --vary v=0,0.01,0.02 --measure R0 --measure 2*R0 --measure dfe(V)",
+        "sensitivity drain.comp --vary beta=0.2:0.4 --measure R0 --samples 16",
+        "verify drain.comp",
+        "ttest drain.csv --column cases --against R0 --spec drain.comp",
+    ],
+)
+def test_each_command_gives_the_warning_once(cli, monkeypatch, command):
+    monkeypatch.chdir(FAULTS)
+    code, out, err = cli(*command.split(), "--json")
+    assert (code, err.count("W302")) == (0, 1)
+    assert [x["code"] for x in json.loads(out)["warnings"]].count("W302") == 1
+
+
+def test_a_sweep_says_which_rows():
+    (found,) = compartc.load(FAULTS / "seasonal.comp").sweep("R0", {"amp": [0, 0.5]}).warnings
+    assert "seasonal" in found.message
+    assert "1 of 2 rows, such as the one with amp = 0.5" in found.message
+
+
+def test_ensembles_and_reports_have_them_too(tmp_path):
+    model = compartc.loads((FAULTS / "drain.comp").read_text() + "output R0")
+    assert codes(model.ensemble({"v": [0, 0.01]}, until=2).warnings) == ["W302"]
+    assert codes(model.ensemble({"v": [0, 0.01]}, summaries="peak(R0)", until=2).warnings) == ["W302"]
+    _, said = issued(model.report, tmp_path / "r.html")
+    assert (tmp_path / "r.html").read_text().count("drains away") == sum("W302" in x for x in said) == 1
+
+
+def test_a_choice_among_endemic_equilibria():
+    model = compartc.load("ppkm")
+    (found,) = model.sweep("endemic(I)", {"beta": [0.03]}).warnings
+    assert (found.code, "lowest of 2" in found.message, "unstable" in found.message) == ("W308", True, True)
+    assert not model.sweep("endemic(I, 2)", {"beta": [0.03]}).warnings
+
+
+def test_a_negative_flow_in_a_run(backend):
+    model = compartc.loads(
+        f"time 0 to 100 step 100\n{SIR}param e = 0, fall = 0\n"
+        "S -> I : (1 - e - fall * t) * 0.3 * S * I / 1000"
+    )
+    assert not model.simulate(backend=backend).warnings
+    for values, time in [({"e": 1.2}, 0), ({"fall": 1 / 40}, 40)]:
+        (found,) = model.simulate(values, backend=backend).warnings
+        assert (found.code, found.place.line) == ("W406", 5)
+        assert f"`S -> I` is negative from t = {time}," in found.message
+    runs = model.ensemble({"e": np.linspace(0, 1.9, 20)}, backend=backend)
+    assert (runs.status == "negative").tolist() == [False] * 11 + [True] * 9
+    assert [x.code for x in runs.warnings] == ["W406"]
+
+
+@pytest.mark.parametrize(
+    ("lines", "time"),
+    [
+        ("param b = 3e-4\nS -> I @ b * I\nat 30: b = -b", 30),
+        ("time 0 to 7 discrete\nS -> I @ 3e-4 * (4.5 - t) * I", 5),
+        ("index a = 1..3\nparam e[a] = [0, 2, 0]\ncompartments X[a] = 1\nX[i] -> R @ 0.01 * (1 - e[i])", 0),
+        ("S -> R : 0.1 * S - 5 * R", None),
+        ("compartments X = 1\n-> X : X * (1 - X / 1e6)", None),
+        ("compartments X = 9\ndX/dt = X * (1 - X)", None),
+    ],
+)
+def test_which_flows_count_as_negative(lines, time):
+    said = [x.message for x in compartc.loads(SIR + lines).simulate(backend="numpy").warnings]
+    assert [f"from t = {time}," in x for x in said] == [True] * (time is not None)
