@@ -18,8 +18,8 @@ from compartc.model.measured import UNSET, has_incidence, needs_rows
 from compartc.model.needs import MEASURED
 from compartc.model.scope import Scope
 from compartc.model.timeline import changes_until, schedule
+from compartc.runtime.analysis.many import basic_numbers
 from compartc.runtime.failure import SimulationError
-from compartc.runtime.many import basic_numbers
 from compartc.simulate.batches import FAILED, OF_OUTCOMES, Batch, Task
 from compartc.simulate.dispatch import Where
 from compartc.simulate.ensemble import Ensemble, RowsJob, some_members

@@ -4,8 +4,8 @@ import numpy as np
 
 from compartc.analysis.situation import Situation
 from compartc.model.feedback import feedback_groups
-from compartc.runtime.generation import DenseGeneration
-from compartc.runtime.rest import come_to_rest
+from compartc.runtime.analysis.generation import DenseGeneration
+from compartc.runtime.analysis.rest import come_to_rest
 from compartc.simulate.trajectory import Vector
 from compartc.symbolic.field import Budget
 

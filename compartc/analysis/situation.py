@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import CompartcError, Diagnostic
-from compartc.runtime.disease_free import DiseaseFree
-from compartc.runtime.doubts import doubts_of, importing, negative_flows
+from compartc.runtime.analysis.disease_free import DiseaseFree
+from compartc.runtime.analysis.doubts import doubts_of, importing, negative_flows
+from compartc.runtime.analysis.generation import NEGLIGIBLE, TRACE
+from compartc.runtime.analysis.graphs import strong_components
+from compartc.runtime.analysis.kernels import Kernels
 from compartc.runtime.failure import SimulationError
-from compartc.runtime.generation import NEGLIGIBLE, TRACE
-from compartc.runtime.graphs import strong_components
-from compartc.runtime.kernels import Kernels
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.symbolic.frozen import Frozen

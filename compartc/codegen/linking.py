@@ -29,7 +29,7 @@ class Linker:
 
     def __call__(self, reference: str) -> str:
         """The name for `file.name`, which the module then has."""
-        file, name = reference.split(".")
+        file, _, name = reference.rpartition(".")
         self._used.setdefault(file, set()).add(name)
         return name
 
@@ -61,14 +61,19 @@ def _in_order(files: list[str]) -> list[str]:
 
 @functools.cache
 def _parsed(file: str) -> _File:
-    text = Path(runtime.__file__).with_name(f"{file}.py").read_text(encoding="utf-8")
+    text = (
+        Path(runtime.__file__)
+        .parent.joinpath(*file.split("."))
+        .with_suffix(".py")
+        .read_text(encoding="utf-8")
+    )
     lines, found, (docstring, *body) = text.splitlines(), _File({}, [], {}), ast.parse(text).body
     end = docstring.end_lineno
     for node in body:
         # A definition takes along its decorators, and the comment above it.
         own, end = "\n".join(lines[end : node.end_lineno]).strip("\n"), node.end_lineno
         if isinstance(node, ast.ImportFrom) and (node.module or "").startswith(runtime.__name__):
-            found.uses.append((node.module or "").rpartition(".")[2])
+            found.uses.append((node.module or "").removeprefix(f"{runtime.__name__}."))
         elif isinstance(node, ast.Import | ast.ImportFrom):
             found.imports.update({x.asname or x.name: getattr(node, "module", "") for x in node.names})
         else:

@@ -7,7 +7,7 @@ from compartc.language import expressions as ex
 from compartc.model.chains import Followed
 from compartc.model.emptied import Emptied
 from compartc.model.graph import Flow, Graph
-from compartc.runtime.graphs import strong_components
+from compartc.runtime.analysis.graphs import strong_components
 
 _MOST_TRIED = 50
 

@@ -8,8 +8,8 @@ from compartc.language import expressions as ex
 from compartc.model.emptied import Emptied
 from compartc.model.feedback import Drivers, feedback_groups
 from compartc.model.graph import Flow, Graph
-from compartc.runtime.graphs import joined_groups, reachable
-from compartc.runtime.routes import Network, Passage, Routes
+from compartc.runtime.analysis.graphs import joined_groups, reachable
+from compartc.runtime.analysis.routes import Network, Passage, Routes
 from compartc.spelling import listed
 
 Edges = dict[str, set[str]]

@@ -11,7 +11,7 @@ from compartc.model.emptied import Emptied
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
 from compartc.model.infection import Roles, find_roles, network_of
-from compartc.runtime.routes import Routes
+from compartc.runtime.analysis.routes import Routes
 
 
 class Infection(NamedTuple):

@@ -8,7 +8,7 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.graph import Graph
 from compartc.model.population import find_infection
-from compartc.runtime.graphs import reachable
+from compartc.runtime.analysis.graphs import reachable
 
 
 class Arrow(NamedTuple):

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from compartc.runtime.analysis.kernels import Kernels
+from compartc.runtime.analysis.many import basic_numbers, effective_numbers
 from compartc.runtime.failure import SimulationError
-from compartc.runtime.kernels import Kernels
-from compartc.runtime.many import basic_numbers, effective_numbers
 from compartc.simulate.trajectory import Vector
 
 _MOST_VALUES_AT_ONCE = 2_000_000

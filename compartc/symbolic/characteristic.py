@@ -4,7 +4,7 @@ import contextlib
 from typing import NamedTuple
 
 from compartc.language import expressions as ex
-from compartc.runtime.graphs import strong_components
+from compartc.runtime.analysis.graphs import strong_components
 from compartc.symbolic.elimination import coefficients
 from compartc.symbolic.expand import Expander
 from compartc.symbolic.field import Field, NoFormula, Rational, reads, with_sums_named

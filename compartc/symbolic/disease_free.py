@@ -1,4 +1,4 @@
-"""Formulas for the disease-free state. They follow the rule of `runtime.disease_free`."""
+"""Formulas for the disease-free state. They follow the rule of `runtime.analysis.disease_free`."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import flint
 import numpy as np
 
 from compartc.language import expressions as ex
-from compartc.runtime.graphs import joined_groups
+from compartc.runtime.analysis.graphs import joined_groups
 from compartc.symbolic.elimination import Solution, coefficients, conservation_laws, follow
 from compartc.symbolic.expand import Expander, State
 from compartc.symbolic.factored import Factored, plain_sum, product

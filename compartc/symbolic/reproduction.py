@@ -12,7 +12,7 @@ import flint
 import numpy as np
 
 from compartc.language import expressions as ex
-from compartc.runtime.graphs import strong_components
+from compartc.runtime.analysis.graphs import strong_components
 from compartc.symbolic.expand import Dual, Expander, State
 from compartc.symbolic.factored import Factored, length, plain_sum, product, total
 from compartc.symbolic.field import Budget, Field, NoFormula, Rational, with_sums_named

@@ -6,8 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.runtime.failure import SimulationError
-from compartc.runtime.generation import (
+from compartc.runtime.analysis.generation import (
     NEGLIGIBLE,
     Generation,
     Mask,
@@ -16,6 +15,7 @@ from compartc.runtime.generation import (
     negative_rate,
     steepness,
 )
+from compartc.runtime.failure import SimulationError
 from compartc.runtime.links import Array, linked_nodes, through_lets
 
 

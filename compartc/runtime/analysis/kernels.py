@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from compartc.runtime.analysis.generation import Generation
+from compartc.runtime.analysis.routes import Network
 from compartc.runtime.failure import SimulationError
-from compartc.runtime.generation import Generation
 from compartc.runtime.links import Array
-from compartc.runtime.routes import Network
 
 
 class Stretch(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.runtime.generation import Generation, Mask
+from compartc.runtime.analysis.generation import Generation, Mask
 from compartc.runtime.links import Array
 
 # The rates of change at a state, and their Jacobian.

@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from compartc.runtime.analysis.generation import TRACE, Generation, Mask
+from compartc.runtime.analysis.kernels import Derivatives, Kernels
+from compartc.runtime.analysis.population import Population, idle_flows, population_with
+from compartc.runtime.analysis.rest import come_to_rest, leading_growth, steady_shares
 from compartc.runtime.failure import SimulationError
-from compartc.runtime.generation import TRACE, Generation, Mask
-from compartc.runtime.kernels import Derivatives, Kernels
 from compartc.runtime.links import Array
-from compartc.runtime.population import Population, idle_flows, population_with
-from compartc.runtime.rest import come_to_rest, leading_growth, steady_shares
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.runtime.disease_free import DiseaseFree, generation_at, partials_at, quietly
-from compartc.runtime.doubts import doubt_flags, doubts_of, imported_cases, importing
+from compartc.runtime.analysis.disease_free import DiseaseFree, generation_at, partials_at, quietly
+from compartc.runtime.analysis.doubts import doubt_flags, doubts_of, imported_cases, importing
+from compartc.runtime.analysis.generation import TRACE, DenseGeneration, Generation, Mask
+from compartc.runtime.analysis.kernels import Kernels
+from compartc.runtime.analysis.population import Population, idle_flows, population_with
 from compartc.runtime.failure import Origin, SimulationError
-from compartc.runtime.generation import TRACE, DenseGeneration, Generation, Mask
-from compartc.runtime.kernels import Kernels
 from compartc.runtime.links import Array
-from compartc.runtime.population import Population, idle_flows, population_with
 
 # How many entries of matrices are held at once.
 _MOST_ENTRIES = 2_000_000

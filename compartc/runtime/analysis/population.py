@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from compartc.runtime.analysis.generation import Mask
+from compartc.runtime.analysis.kernels import Kernels, Stretch
+from compartc.runtime.analysis.routes import Routes
 from compartc.runtime.failure import SimulationError
-from compartc.runtime.generation import Mask
-from compartc.runtime.kernels import Kernels, Stretch
 from compartc.runtime.links import Array
-from compartc.runtime.routes import Routes
 
 
 def in_any_stratum(holds: Any, state: Array) -> Any:

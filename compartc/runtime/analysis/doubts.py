@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from compartc.runtime.disease_free import DiseaseFree, quietly
+from compartc.runtime.analysis.disease_free import DiseaseFree, quietly
+from compartc.runtime.analysis.population import Population, in_any_stratum
+from compartc.runtime.analysis.rest import leading_growth
 from compartc.runtime.failure import SimulationError
 from compartc.runtime.links import Array
-from compartc.runtime.population import Population, in_any_stratum
-from compartc.runtime.rest import leading_growth
 
 # A share of the population below which those who start immune change R0 too little to speak of.
 _FEW_IMMUNE = 0.01

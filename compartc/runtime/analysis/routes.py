@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from compartc.runtime.graphs import joined_groups, reachable, strong_components
+from compartc.runtime.analysis.graphs import joined_groups, reachable, strong_components
 
 
 class Passage(NamedTuple):
