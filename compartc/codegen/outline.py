@@ -21,7 +21,7 @@ class Reach(NamedTuple):
 
     # For each name that it sets, the positions of those strata; or None for all.
     sets: dict[str, list[int] | None]
-    # The parameters that it sets from their own defaults.
+    # The parameters and initial values that it sets from their own defaults.
     reads: list[str]
     # The parameters and initial values that follow what it sets.
     moves: list[str]

@@ -101,7 +101,7 @@ class _Builder:
             self.findings.add("E209", Span(0, 0), "this spec has no compartments", hint)
         infected = [name for statement in self.all(st.Infected) for name in statement.names]
         dfe = [value for statement in self.all(st.Dfe) for value in statement.values]
-        scenarios = self._scenarios()
+        scenarios = self._scenarios(self.formulas | {name: x.initial for name, x in compartments.items()})
         return g.Graph(
             source=self.findings.source,
             name=(heading and heading.name) or Path(self.findings.source.name).stem.strip("<>"),
@@ -235,26 +235,25 @@ class _Builder:
             name=item.target.name, times=times, values=values, linear=item.linear, span=item.target.span
         )
 
-    def _scenarios(self) -> dict[str, tuple[g.Assignment, ...]]:
+    def _scenarios(self, defaults: dict[str, ex.Expr]) -> dict[str, tuple[g.Assignment, ...]]:
         statements = self.all(st.Scenario)
         report_repeats(self.scope, [statement.name for statement in statements], "names two scenarios")
         scenarios = {}
         for name, values in statements:
             settings = check_assignments(
-                self.scope, list(values), CONSTANT, "a scenario", "parameter", "compartment"
+                self.scope,
+                list(values),
+                CONSTANT,
+                "a scenario",
+                "parameter",
+                "compartment",
+                defaults=defaults,
             )
             for setting in settings:
                 if any(index.variable and index.offset for index in ex.indices_of(setting.place)):
                     self.findings.add(
                         "E214", setting.place.span, "a scenario cannot shift an index", "remove the shift"
                     )
-            scenarios[name.name] = tuple(map(self._from_own_default, settings))
-            dependency_order(with_settings(self.formulas, scenarios[name.name]), self.findings)
+            scenarios[name.name] = settings
+            dependency_order(with_settings(self.formulas, settings), self.findings)
         return scenarios
-
-    def _from_own_default(self, setting: g.Assignment) -> g.Assignment:
-        """In `beta = beta / 2`, the right-hand `beta` is the spec's default."""
-        if setting.target not in self.formulas:
-            return setting
-        value = ex.substitute(setting.value, {setting.target: self.formulas[setting.target]})
-        return setting.model_copy(update={"value": value})

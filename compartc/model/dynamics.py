@@ -1,5 +1,6 @@
 """Checks the statements that make things change: flows, equations, events and assignments."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -122,8 +123,14 @@ def check_equations(
 
 
 def check_assignments(
-    scope: Scope, items: list[st.Assignment], allowed: Needs, where: str, *kinds: str
+    scope: Scope,
+    items: list[st.Assignment],
+    allowed: Needs,
+    where: str,
+    *kinds: str,
+    defaults: Mapping[str, ex.Expr] | None = None,
 ) -> tuple[g.Assignment, ...]:
+    """With `defaults`, the right-hand `beta` in `beta = beta / 2` stands for its entry there."""
     assignments = []
     for item in items:
         with scope.subscripts.scope():
@@ -131,6 +138,8 @@ def check_assignments(
             place = scope.place(item.target, *kinds, or_whole=True)
             indices = {i.variable: i for i in ex.indices_of(place) if i.variable and i not in outer}
             value = scope.value(item.value, tuple(indices.values()))
+        if defaults and place.name in defaults:
+            value = ex.substitute(value, {place.name: defaults[place.name]})
         scope.timing.require(value, allowed, where)
         assignments += [g.Assignment(place=place, value=value)] if place.name else []
     report_repeats(scope, [assignment.place for assignment in assignments], "is set twice")

@@ -56,6 +56,7 @@ _WHICH_VALUE = "say which value is meant, as in `peak(I)`, `final(R)` or `value(
 _FIXED_PLACE_HINTS = {
     "an initial value": "use parameters, as in `param I0 = 1` and `compartments S = N - I0, I = I0`",
     "an event's time": "use numbers and parameters here, or `when` for a condition",
+    "a scenario": "use numbers, parameters and the name that is being set, as in `I = 3 * I`",
     "a claim": _WHICH_VALUE,
     "a measure": _WHICH_VALUE,
 }

@@ -48,7 +48,8 @@ def _with_formulas(graph: Graph, formulas: Mapping[str, ex.Expr]) -> Graph:
     return graph.model_copy(update={"parameters": parameters, "compartments": compartments, "order": order})
 
 
-def _formulas(graph: Graph) -> dict[str, ex.Expr]:
+def defaults_of(graph: Graph) -> dict[str, ex.Expr]:
+    """The formula of each parameter and initial value."""
     defaults = {name: item.default for name, item in graph.parameters.items()}
     return defaults | {name: item.initial for name, item in graph.compartments.items()}
 
@@ -58,7 +59,7 @@ def with_values(graph: Graph, values: Mapping[str, Any]) -> Graph:
 
     Hidden parameters give way to their values.
     """
-    formulas = _formulas(graph)
+    formulas = defaults_of(graph)
     for name, value in values.items():
         own = ex.own_indices(graph.axes_of(name))
         given = table(np.nan_to_num(value), own) if np.ndim(value) else ex.exact(value)
@@ -73,7 +74,7 @@ def with_values(graph: Graph, values: Mapping[str, Any]) -> Graph:
 
 
 def with_assignments(graph: Graph, settings: Iterable[Assignment]) -> Graph:
-    return _with_formulas(graph, with_settings(_formulas(graph), settings))
+    return _with_formulas(graph, with_settings(defaults_of(graph), settings))
 
 
 def under_scenario(graph: Graph, name: str) -> Graph:

@@ -12,9 +12,9 @@ from compartc.language import statements as st
 from compartc.language.parser import parse_spec
 from compartc.model.dynamics import check_assignments
 from compartc.model.evaluate import Point
-from compartc.model.graph import Assignment, Graph
+from compartc.model.graph import Assignment, Graph, Parameter
 from compartc.model.needs import CONSTANT
-from compartc.model.overrides import under_scenario, with_assignments, with_settings, with_values
+from compartc.model.overrides import defaults_of, under_scenario, with_assignments, with_settings, with_values
 from compartc.model.scope import Scope
 from compartc.model.shadows import is_shadow, shadow_of, shadowed_by
 
@@ -31,16 +31,13 @@ def _reads_itself(item: st.Assignment) -> bool:
 
 
 def defaults_read(graph: Graph, scenario: str) -> list[str]:
-    """The parameters that it sets from their own defaults."""
+    """The parameters and initial values that it sets from their own defaults."""
     return list(dict.fromkeys(x.target.name for x in _as_written(graph.source)[scenario] if _reads_itself(x)))
 
 
 def over_defaults(graph: Graph, scenario: str) -> Graph:
     """The graph under the scenario, with a hidden parameter for each default that it reads."""
-    shadows = {
-        shadow_of(name): graph.parameters[name].model_copy(update={"name": shadow_of(name), "bounds": None})
-        for name in defaults_read(graph, scenario)
-    }
+    shadows = {shadow_of(name): _shadow(graph, name) for name in defaults_read(graph, scenario)}
     references = {shadowed_by(x): ex.reference(x, ex.own_indices(item.axes)) for x, item in shadows.items()}
     return with_assignments(
         graph.model_copy(update={"parameters": graph.parameters | shadows}),
@@ -48,20 +45,26 @@ def over_defaults(graph: Graph, scenario: str) -> Graph:
     )
 
 
+def _shadow(graph: Graph, name: str) -> Parameter:
+    item = graph.parameters.get(name) or graph.compartments[name]
+    default = defaults_of(graph)[name]
+    return Parameter(
+        name=shadow_of(name), axes=item.axes, default=default, bounds=None, description="", span=item.span
+    )
+
+
 def acting_on(graph: Graph, scenario: str, values: Mapping[str, Any]) -> tuple[Assignment, ...]:
     """What it sets, with the `values` of hidden parameters as numbers."""
     defaults = {shadowed_by(name): value for name, value in values.items() if is_shadow(name)}
-    parameters = with_values(graph, defaults).parameters
-    return _reading(graph, scenario, {name: item.default for name, item in parameters.items()})
+    return _reading(graph, scenario, defaults_of(with_values(graph, defaults)))
 
 
 def _reading(graph: Graph, scenario: str, defaults: Mapping[str, ex.Expr]) -> tuple[Assignment, ...]:
     scope = Scope.of(graph, Findings(graph.source))
 
     def from_default(item: st.Assignment) -> Assignment:
-        (setting,) = check_assignments(scope, [item], CONSTANT, "a scenario", "parameter")
-        value = ex.substitute(setting.value, {setting.target: defaults[setting.target]})
-        return setting.model_copy(update={"value": value})
+        kinds = "parameter", "compartment"
+        return check_assignments(scope, [item], CONSTANT, "a scenario", *kinds, defaults=defaults)[0]
 
     pairs = zip(_as_written(graph.source)[scenario], graph.scenarios[scenario], strict=True)
     return tuple(from_default(item) if _reads_itself(item) else setting for item, setting in pairs)

@@ -1,6 +1,6 @@
 """The parameter file of a fit or an optimum: what was found, on top of what was given."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +11,15 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values, flattened, set_by, without
 from compartc.simulate.trajectory import part_of
 from compartc.tables.parameters import MADE_UNDER, Setting
+
+
+def starting_values(
+    runner: Runner, values: Values, names: Iterable[str], members: int | None = None
+) -> dict[str, Any]:
+    """Of parameters and compartments, before any event."""
+    outline = runner.outline
+    p, y0 = runner.start(runner.program.compiled("numpy").module, values, members)
+    return {name: part_of(outline, name, y0 if name in outline.compartments else p) for name in names}
 
 
 class Basis(NamedTuple):
@@ -39,11 +48,10 @@ class Basis(NamedTuple):
     def _acted(self, names: list[str], found: Mapping[str, float]) -> Values:
         runner, outline = self.runner, self.runner.outline
         values = runner.settable.check((Setting(*item) for item in found.items()), self.values)
-        p, _ = runner.start(runner.program.compiled("numpy").module, values)
         acted = {}
-        for name in names:
+        for name, start in starting_values(runner, values, names).items():
             others = ~set_by(outline, self.scenario, name) | ~np.isnan(values.get(name, np.nan))
-            if (value := without(part_of(outline, name, p), others)) is not None:
+            if (value := without(start, others)) is not None:
                 acted[name] = value
         return acted
 
