@@ -211,6 +211,70 @@ def test_a_fit_under_a_scenario_has_it_once(cli, model, name, estimate):
     ] == ["W502"]
 
 
+FOLLOWING = """time 0 to 10
+param Rz = 2, g = 0.1, b = Rz * g, I0 = 10
+compartments S = 1000 - I0, I = I0, R = I0
+S -> I : b * S * I / 1000
+I -> R @ g
+scenario half: b = b / 2, R = 0 * R + g
+scenario seed: I0 = 50
+"""
+
+
+@pytest.mark.parametrize("kind", ["fit", "optimize", "simulate"])
+def test_another_scenario_starts_from_the_effect_of_a_results_own(cli, kind):
+    Path("m.comp").write_text(FOLLOWING)
+    model, options = compartc.load("m.comp"), {"scenario": "half", "backend": "numpy"}
+    result = model.simulate({"Rz": 6}, **options)
+    if kind == "fit":
+        result = model.fit({"t": result.t, "I": result["I"]}, "Rz", columns={"I": "I"}, starts=1, **options)
+    elif kind == "optimize":
+        result = model.optimize({"Rz": (6, 7)}, minimize="R0", scenario="half")
+    files = ["f.json", "f.csv"][: 1 if kind == "simulate" else 2]
+    for file in files:
+        if kind == "optimize":
+            cli(*f"optimize m.comp --vary Rz=6:7 --minimize R0 --scenario half -o {file}".split())
+        else:
+            result.save(file)
+    for given in [*files, result.parameters]:
+        for argument in ("defaults", "params"):
+            run, found = issued(model.simulate, **{argument: given}, scenario="seed", backend="numpy")
+            assert (run.parameters["b"], run["R"][0]) == pytest.approx((0.3, 0.1), rel=1e-4)
+            assert sum("W502" in x for x in found) == 1
+        # Under its own scenario, it still follows.
+        assert model.simulate({"g": 0.2}, defaults=given).parameters["b"] == pytest.approx(0.6, rel=1e-4)
+    found, _ = printed(cli, "sweep m.comp --defaults f.json --scenario all --measure R0/(dfe(S)/1000)")
+    assert found["columns"]["R0/(dfe(S)/1000)"] == pytest.approx([3, 3, 3], rel=1e-4)
+
+
+def test_an_unlisted_effect_on_strata_and_members(tmp_path):
+    model = compartc.loads(STRATA + "scenario other: g = 0.1")
+    (file := tmp_path / "f.json").write_text('{"scenario": "school", "parameters": {"cut": [0.5, 0.75]}}')
+    runs, _ = issued(model.ensemble, file, scenario="other", backend="numpy", until=5)
+    for member, cut in enumerate([0.5, 0.75]):
+        alone = model.simulate({"cut": cut, "g": 0.1}, scenario="school", backend="numpy", until=5)
+        assert runs["I"][member] == pytest.approx(alone["I"], rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("defaults", "expected"), [({}, [6, 2, 2]), ({"I0": 5}, [15, 5, 5]), ({"I[child]": 4}, [12, 2, 2])]
+)
+def test_a_scenario_reads_its_own_initial_value(cli, defaults, expected):
+    model = compartc.loads(STRATA + "scenario more: I[child] = I[child] * 3")
+    given = {"defaults": defaults, "scenario": "more"}
+    run = model.simulate(**given, backend="numpy", until=5)
+    run.save("r.json")
+    assert run["I"][0].tolist() == model.simulate("r.json", backend="numpy")["I"][0].tolist() == expected
+    module = module_of(model, **given)
+    assert module.initial_state(module.parameters())[3:6].tolist() == expected
+    assert model.analyze(**given).dfe.values["S[child]"] == pytest.approx(500 - expected[1] + expected[0])
+
+
+def test_a_scenario_reads_no_other_compartment():
+    failure = failure_of(compartc.loads, SPEC + "scenario more: S = S - I")
+    assert (failure.code, "`I = 3 * I`" in failure.hint) == ("E206", True)
+
+
 def test_bad_defaults(cli, model):
     assert failure_of(model.simulate, defaults={"bet": 1}).hint == "did you mean `beta`?"
     assert "`defaults` must map" in failure_of(model.simulate, defaults=[1]).message

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import CompartcError, error
+from compartc.simulate.basis import starting_values
 from compartc.simulate.options import Options
 from compartc.simulate.provenance import ROLES
 from compartc.simulate.runner import Runner
@@ -48,11 +49,37 @@ def settings_of(
             kept["scenario"][name] = part
         if (part := without(value, same["scenario"] | same["event"] | same["follows"])) is not None:
             kept["set"][name] = on_top(part, kept["set"].get(name))
-    return [
+    settings = [
         Setting(name, value, places.get(name), origin, role)
         for role, group in kept.items()
         for name, value in group.items()
     ]
+    if made is None:
+        return settings
+    # A value that was taken out of a result's `parameters` stays out.
+    removed = {split_element(name)[0] for name in heading.get("parameters", ())} - values.keys()
+    effect = _unlisted_effect(runner, made, settings, {**values, **kept["set"]}, removed)
+    return settings + [Setting(name, value, None, origin, "scenario") for name, value in effect.items()]
+
+
+def _unlisted_effect(
+    runner: Runner, made: str, settings: list[Setting], listed: Values, removed: set[str]
+) -> Values:
+    """What a result's scenario set, and the result does not list. Another scenario starts from that too."""
+    outline = runner.outline
+    others = {
+        name: skipped
+        for name in outline.reaches[made].sets
+        if name not in removed and not (skipped := ~set_by(outline, made, name) | _is_in(listed, name)).all()
+    }
+    if not others:
+        return {}
+    own, values = runner.under(made, settings, for_members=True)
+    members = {len(x) for name, x in values.items() if np.ndim(x) > len(own.outline.shape(name))}
+    if len(members) > 1:  # the ensemble refuses these
+        return {}
+    start = starting_values(own, values, others, *members)
+    return {name: part for name in others if (part := without(start[name], others[name])) is not None}
 
 
 def _recorded(runner: Runner, file: ParameterSet) -> Roles:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import Diagnostic
+from compartc.simulate.basis import starting_values
 from compartc.simulate.ensemble import some_members
 from compartc.simulate.precedence import in_order
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values, set_by
-from compartc.simulate.trajectory import part_of
 from compartc.spelling import listed
 from compartc.tables.parameters import Origin, Setting
 
@@ -102,9 +102,7 @@ def _culprits(
 
 def _start(runner: Runner, values: Values, names: Iterable[str]) -> dict[str, Any]:
     """Of the first member, if there are several."""
-    outline = runner.outline
-    p, y0 = runner.start(runner.program.compiled("numpy").module, some_members(runner, values, 0))
-    return {name: part_of(outline, name, y0 if name in outline.compartments else p) for name in names}
+    return starting_values(runner, some_members(runner, values, 0), names)
 
 
 def _brought(
@@ -118,4 +116,5 @@ def _brought(
     message = (
         f"{origin.label} was made under the scenario `{made}`, and brings its {listed(sets)} to the others"
     )
-    return Diagnostic("W502", message, "to compare scenarios, make it without one, or give only other values")
+    hint = "to compare scenarios, make it without one, or copy the values that you want to a plain file"
+    return Diagnostic("W502", message, hint)
