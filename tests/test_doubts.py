@@ -128,3 +128,45 @@ def test_a_negative_flow_in_a_run(backend):
 def test_which_flows_count_as_negative(lines, time):
     said = [x.message for x in compartc.loads(SIR + lines).simulate(backend="numpy").warnings]
     assert [f"from t = {time}," in x for x in said] == [True] * (time is not None)
+
+
+WHEN = SIR + "param b = 0.3, c = b, other = 1\nS -> I : c * S * I / 1000 as infection\noutput R0\n"
+
+
+@pytest.mark.parametrize(
+    ("event", "values", "warns"),
+    [
+        ("when I > 5: b = b / 2", {}, True),
+        ("when I > 5: b = b / 2", {"I": 1, "S": 999}, False),
+        ("when I > 50: b = b / 2", {"I": 60, "S": 940}, True),
+        ("when I > 5 after start: b = b / 2", {}, False),
+        ("when I < 50: b = 0.3", {}, False),
+        ("when I > 5: other = 2", {}, False),
+        ("when cumulative(infection) < 1: b = b / 2", {}, True),
+        ("index k = u, v\nparam x[k] = [5, 50]\nwhen I > x[k]: b = b / 2", {}, True),
+    ],
+)
+def test_a_condition_that_holds_at_the_start(event, values, warns):
+    model = compartc.loads(WHEN + event)
+    analysis, sweep = (
+        issued(model.analyze, values)[0],
+        issued(model.sweep, "R0", {"other": [1, 3]}, values)[0],
+    )
+    r0, told = issued(module_of(model, params=values).r0)
+    assert [analysis.r0.value, *sweep["R0"], r0] == pytest.approx([3] * 4)
+    assert codes(analysis.warnings) == codes(sweep.warnings) == ["W305"] * warns
+    assert ["is not applied" in x for x in told] == [True] * warns
+    run = model.simulate(values, times=[0], backend="numpy")
+    assert (run["R0"][0], codes(run.warnings)) == (pytest.approx(1.5 if warns else 3), [])
+
+
+def test_a_condition_is_tested_at_the_start_whatever_the_time():
+    model = compartc.loads(WHEN + "let early = t < 1\nwhen early and I > 5: b = b / 2")
+    assert codes(issued(model.analyze, at=20)[0].warnings) == ["W305"]
+
+
+def test_a_sweep_of_r0_where_only_parameters_have_strata():
+    model = compartc.loads(
+        SIR + "index k = u, v\nparam b = 1, x[k] = [1, 2]\nS -> I : b * sum(x) * S * I / 1e4"
+    )
+    assert model.sweep("R0", {"b": [1, 2]})["R0"] == pytest.approx([3, 6])

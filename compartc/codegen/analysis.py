@@ -48,7 +48,8 @@ class AnalysisFunctions:
         self.extents = dict(zip(self.graph.compartments, layout.system.states.values(), strict=False))
         self.renamed = {x.whole: x.name for x in self.differences}
         active = dict.fromkeys(name for roles in self.readings for name in roles.active)
-        self.omissions = list(omissions(self.graph, active, self.readings[-1].infected))
+        found = omissions(self.graph, active, self.readings[-1].infected)
+        self.omissions = sorted(found, key=lambda omission: omission.is_at_start)
         self.derivatives = [list(self._derivatives(k, roles)) for k, roles in enumerate(self.readings, 1)]
 
     def _writer(self, definitions: Mapping[Symbol, Definition], parameters: str = "p") -> Writer:
@@ -92,8 +93,8 @@ class AnalysisFunctions:
                 results[k] = symbol
         return self._writer(translate.definitions | arrays, parameters).write(results=results)
 
-    def omitted(self) -> Routine:
-        return self._values([(omission.condition, ()) for omission in self.omissions], "p")
+    def omitted(self, at_start: bool) -> Routine:
+        return self._values([(x.condition, ()) for x in self.omissions if x.is_at_start == at_start], "p")
 
     def at_start(self, functions: Functions) -> list[tuple[Routine, Routine]]:
         """For each event that may set parameters at the start: for which strata it does, and how."""

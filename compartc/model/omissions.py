@@ -1,4 +1,4 @@
-"""What an analysis with time frozen leaves out: seasons, and pulses."""
+"""What an analysis with time frozen leaves out: seasons, pulses, and conditions that hold at the start."""
 
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
@@ -22,6 +22,8 @@ class Omission(NamedTuple):
     cause: str
     remedy: str
     origin: tuple[str, int]
+    # Whether it is an event that fires at the start. Its condition then reads the initial state too.
+    is_at_start: bool = False
 
 
 def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) -> Iterator[Omission]:
@@ -33,6 +35,7 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
         cause = f"the model is seasonal: `{graph.flows[first := min(felt)].label}` rises and falls with time"
         yield Omission(_in_any_stratum(_any_of(felt.values())), cause, _NO_THRESHOLD, ("flow", first))
     read = graph.reads(*rates.values())
+    read_by_r0 = read | graph.reads(*(setting.value for setting in graph.dfe))
     for k, event in enumerate(graph.events):
         set_names = {setting.target for setting in event.assignments}
         moved = set_names.union(graph.followers(set_names))
@@ -51,6 +54,24 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
             cause = f"those whom `{name}` has moved by then are taken to be where they were"
             remedy = "put them in the initial values or in a `dfe` statement; `Rt` in a run allows for them"
             yield Omission(_in_any_stratum(ex.And((has_come, condition))), cause, remedy, ("event", k))
+        elif not timed and (condition := _changes_at_start(graph, event, read_by_r0)):
+            cause = f"`{name}` changes a parameter at the start, and is not applied"
+            remedy = (
+                f"to apply it, write it as `at {graph.clock.start:g}`; `output R0` in a run allows for it"
+            )
+            yield Omission(_in_any_stratum(condition), cause, remedy, ("event", k), is_at_start=True)
+
+
+def _changes_at_start(graph: Graph, event: Event, read: Collection[str]) -> ex.Expr | None:
+    """The condition that a `when` fires and matters. One that lifts a measure often sets what is there."""
+    changes = tuple(
+        ex.Compare((x.value, x.place), "!=")
+        for x in event.assignments
+        if x.target in graph.parameters and any(y in read for y in (x.target, *graph.followers({x.target})))
+    )
+    if event.after_start or not changes:
+        return None
+    return ex.And((event.trigger, ex.Or(changes) if len(changes) > 1 else changes[0]))
 
 
 def _repeats(graph: Graph, event: Event, moved: set[str]) -> bool:

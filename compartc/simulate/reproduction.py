@@ -28,4 +28,5 @@ def numbers_in_rows(
             found = find(kernels, t, p_rows, kernels.from_model(states))
             values[some] = found.values
             doubts |= {key: x.doubt for key, x in found.doubts.items() if key not in doubts}
-    return numbers, list(doubts.values())
+    # The rows hold what conditional events did to the parameters.
+    return numbers, [doubt for doubt in doubts.values() if doubt._kind != "unapplied"]

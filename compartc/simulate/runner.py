@@ -39,6 +39,7 @@ _CODES = {
     "drained": "W302",
     "unsettled": "W303",
     "frozen": "W305",
+    "unapplied": "W305",
     "immune": "W306",
     "reversed": "W307",
     "backwards": "W406",

@@ -62,7 +62,7 @@ def doubt_flags(population: Population, t: Any, p: Array, y0: Array, y: Array) -
     """The doubts that need no Jacobian: whether each applies, for each member. `y` is disease-free."""
     kernels = population.kernels
     flags = {("imports", k): x for k, x in importing(population, t, y, p).items()}
-    flags |= {("frozen", k): in_any_stratum(x != 0.0, y) for k, x in enumerate(kernels.omitted(t, p))}
+    flags |= {("frozen", k): in_any_stratum(x != 0.0, y) for k, x in enumerate(kernels.omitted(t, p, y0))}
     flags |= {("immune", k): x >= _FEW_IMMUNE for k, (_, x) in enumerate(immune_shares(population, y0))}
     negative = zip(negative_flows(population, t, y, p), kernels.network.passages, strict=True)
     return flags | {("reversed", k): x for k, (x, passage) in enumerate(negative) if not passage.is_signed}
@@ -73,7 +73,7 @@ def _flagged(found: DiseaseFree, kind: str, k: int) -> SimulationError:
     if kind == "imports":
         return imported_cases(population, k)
     if kind == "frozen":
-        _, cause, remedy, origin = kernels.omissions[k].args
+        kind, cause, remedy, origin = kernels.omissions[k].args
         return SimulationError(kind, f"time is frozen at t = {found.t:g}, but {cause}", remedy, origin)
     if kind == "reversed":
         cause = f"the flow `{kernels.network.passages[k].label}` is negative at the disease-free state"

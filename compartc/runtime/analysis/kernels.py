@@ -55,6 +55,8 @@ class Kernels:
 
     states: Sequence[str]
     stretches: dict[str, Stretch]
+    # Parameters and flows may have them where no compartment does.
+    has_strata: bool
     network: Network
     # The first that fits is taken. If none does, `refusal` says why.
     readings: Sequence[Reading]
@@ -65,9 +67,9 @@ class Kernels:
     model_flows: Callable[[Any, Array, Array], list[Any]]
     # Writes the `dfe` statement to a state.
     pin: Callable[[Array, Array], None]
-    # What freezing time leaves out, and for each whether it applies at a time and parameters.
+    # What freezing time leaves out, and for each whether it applies at a time, parameters and start.
     omissions: Sequence[SimulationError]
-    omitted: Callable[[Any, Array], Sequence[Any]]
+    omitted: Callable[[Any, Array, Array], Sequence[Any]]
     differences: Sequence[tuple[str, str]] = ()
 
     def indices(self, names: Iterable[str]) -> NDArray[np.intp]:

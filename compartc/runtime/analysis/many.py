@@ -42,7 +42,7 @@ class Numbers:
 
 
 def _takes_members(kernels: Kernels) -> bool:
-    return kernels.generation is DenseGeneration and not any(x.shape for x in kernels.stretches.values())
+    return kernels.generation is DenseGeneration and not kernels.has_strata
 
 
 def _alike(kernels: Kernels, t: Array, p: Array, y: Array) -> Iterator[tuple[Population, NDArray[np.intp]]]:
@@ -88,7 +88,7 @@ def basic_numbers(kernels: Kernels, t: Array, p: Array, y0: Array) -> Numbers:
 def _fingerprint(kernels: Kernels, t: float, p: Array, y0: Array) -> bytes:
     """From row to row of a run, the model is often the same."""
     rates = (rate for y in (0.61 * y0 + 1e-3, 1.3 * y0 + 1.0) for rate in kernels.flows(t, y, p))
-    return b"".join(np.asarray(x).tobytes() for x in (p, y0, *rates, *kernels.omitted(t, p)))
+    return b"".join(np.asarray(x).tobytes() for x in (p, y0, *rates, *kernels.omitted(t, p, y0)))
 
 
 def _plain_numbers(population: Population, t: Array, p: Array, y0: Array) -> tuple[Array, Mask]:
