@@ -68,6 +68,23 @@ def test_a_copy_works_as_the_result_does(model, kind):
     assert kind == "summaries" or copy.plot().has_data()
 
 
+@pytest.mark.parametrize("strata", [0, 2, 40])
+def test_the_parts_of_an_analysis_can_be_pickled(strata):
+    text = "compartments S[k] = 99, I[k] = 1\nS[k] -> I[k] : 0.003 * S[k] * I[k]\nI[k] -> S[k] @ 0.1"
+    text = (
+        f"index k = {', '.join(f'k{x}' for x in range(strata))}\n{text}"
+        if strata
+        else text.replace("[k]", "")
+    )
+    analysis = compartc.loads(text).analyze()
+    parts = [analysis.r0, analysis.dfe, *analysis.endemic]
+    fresh = pickle.dumps(parts)
+    analysis.to_dict()
+    for copies in map(pickle.loads, (fresh, pickle.dumps(parts))):
+        assert copies[0].value == pytest.approx(3)
+        assert [x._to_dict() for x in copies] == [x._to_dict() for x in parts]
+
+
 def in_a_worker():
     model = compartc.load("m.comp")
     return model, model.verify(), MAKERS["Runs"](model), MAKERS["Run"](model).parameters

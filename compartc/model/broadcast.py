@@ -38,6 +38,10 @@ RELATIONS: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
+def _unknown(_: ex.Summary) -> float:
+    return math.nan
+
+
 class Broadcaster:
     """`value_of` gives a name's array, or one number for all its strata. `summary_of` gives a summary's."""
 
@@ -45,7 +49,7 @@ class Broadcaster:
         self,
         axes: Mapping[str, Sequence[str]],
         value_of: Callable[[str], Any],
-        summary_of: Callable[[ex.Summary], Any] = lambda _: np.nan,
+        summary_of: Callable[[ex.Summary], Any] = _unknown,
     ) -> None:
         self.axes, self.value_of, self.summary_of = axes, value_of, summary_of
 

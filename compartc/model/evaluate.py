@@ -113,10 +113,7 @@ class Point:
     def __init__(self, graph: Graph, t: float, given: Mapping[str, Any]) -> None:
         self.values: dict[str, Any] = {"t": t} | {name: input_at(x, t) for name, x in graph.inputs.items()}
         self.values |= given
-        self._graph, self.arrays = (
-            graph,
-            Broadcaster(graph.axes, lambda name: self.values.get(name, math.nan)),
-        )
+        self._graph, self.arrays = graph, Broadcaster(graph.axes, self._value_of)
         # A let that needs more than is known here is not worth working out.
         known = Needs.TIME | (Needs.STATE if given.keys() & graph.compartments.keys() else CONSTANT)
         for name in graph.order:
@@ -126,6 +123,9 @@ class Point:
             else:
                 formula = let.value if let else graph.parameters[name].default
                 self.values[name] = self.of_name(name, formula, given.get(name))
+
+    def _value_of(self, name: str) -> Any:
+        return self.values.get(name, math.nan)
 
     def of_name(self, name: str, formula: ex.Expr, given: Any = None) -> Any:
         """A name's number or array: as it is given, or else by its formula."""
@@ -143,7 +143,7 @@ class Point:
     def __call__(self, expr: ex.Expr) -> float:
         if self._graph.axes:
             return float(self.arrays(expr))
-        return evaluate(expr, lambda name: self.values.get(name, math.nan))
+        return evaluate(expr, self._value_of)
 
     def everywhere(self, expr: ex.Expr, over: Sequence[ex.Variable] = ()) -> NDArray[np.float64]:
         """The values for all strata: of the variables `over`, and of any others in `expr`."""
