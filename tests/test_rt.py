@@ -1,5 +1,7 @@
 """Rt, by rates per case, and its summaries."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -147,3 +149,23 @@ def test_an_integral_that_mixes_incidence_with_values_is_refused():
         "final(cumulative("
         in failure_of(model.sweep, "integral(incidence(infection) + I)", {"beta": [0.3]}).hint
     )
+
+
+def test_an_output_needs_the_infected_in_the_spec():
+    text = "compartments I = 1\n-> I : 0.3 * I\nI -> @ 0.1\n"
+    assert compartc.loads(text).analyze(infected="I").r0.value == pytest.approx(3)
+    failure = failure_of(compartc.loads, text + "output r = Rt")
+    assert (failure.code, "`r` needs them in the spec itself" in failure.hint) == ("E301", True)
+    assert compartc.loads(text + "output r = Rt\ninfected I").simulate(times=[0])["r"] == pytest.approx([3])
+
+
+def test_export_and_report_take_outputs_of_r0_and_rt(cli):
+    Path("m.comp").write_text(
+        "compartments S = 99, I = 1\nS -> I : 0.003 * S * I\nI -> S @ 0.1\n"
+        "let y = 2 * Rt\noutput Rt, R0, x = y"
+    )
+    code, _, err = cli("export", "m.comp", "-o", "m.xml")
+    assert (code, "the outputs `x`, `Rt`, `R0` are left out" in err) == (0, True)
+    assert compartc.import_sbml("m.xml").analyze().r0.value == pytest.approx(3)
+    assert cli("report", "m.comp", "-o", "m.tex")[0] == 0
+    assert "2\\,R_{t}" in Path("m.tex").read_text()

@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Any, TypeVar
 
-from compartc.diagnostics import Diagnostic, Findings, Source, Span
+from compartc.diagnostics import CompartcError, Diagnostic, Findings, Source, Span
 from compartc.files import Snapshot
 from compartc.language import expressions as ex
 from compartc.language import statements as st
@@ -60,9 +60,24 @@ def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnos
     if equations:
         graph = graph.model_copy(update={"flows": graph.flows + recover_flows(graph, equations, findings)})
     if graph.summaries(*(let.value for let in graph.outputs)):
-        find_infection(in_prevalence(graph)[0])  # R0 and Rt need it, so its faults are faults of the spec
+        _check_infection(graph)
     lint(graph, findings)
     return graph, findings.in_order()
+
+
+def _check_infection(graph: g.Graph) -> None:
+    """Outputs of R0 and Rt need it, so its faults are faults of the spec, which no option can mend."""
+    try:
+        find_infection(in_prevalence(graph)[0])
+    except CompartcError as failure:
+        if (found := failure.diagnostics[0]).code != "E301":
+            raise
+        output = next(let for let in graph.outputs if graph.summaries(let.value))
+        hint = (
+            f"the output `{output.name}` needs them in the spec itself: add a line like `infected E, I`; "
+            "`--infected` serves only a spec that has no output of R0 or Rt"
+        )
+        raise CompartcError(graph.fault("E301", output.span, found.message, hint)) from None
 
 
 class _Builder:

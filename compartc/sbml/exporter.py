@@ -43,7 +43,8 @@ def export_model(graph: Graph, level: int) -> tuple[str, list[Diagnostic]]:
     exporter = _Exporter(without_strata(graph), level)
     if lost := [let.name for let in graph.outputs if let.needs not in DYNAMIC]:
         hint = "SBML has no rows and no R0; the running total of each flow that they read is there"
-        exporter.warnings.append(Diagnostic("W701", f"the output {listed(lost)} is left out", hint))
+        subject = f"outputs {listed(lost)} are" if len(lost) > 1 else f"output {listed(lost)} is"
+        exporter.warnings.append(Diagnostic("W701", f"the {subject} left out", hint))
     nodes = (node for formula in graph.with_lets(*graph.dynamic_formulas()) for node in ex.walk(formula))
     if any(isinstance(node, ex.Call) and node.function == "factorial" for node in nodes):
         hint = "for other arguments, a simulator will give other results"
