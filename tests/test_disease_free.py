@@ -162,3 +162,105 @@ def test_a_module_refuses_an_r0_that_divides_by_zero():
     )
     with pytest.raises(module.SimulationError, match="divides by zero"):
         module.r0(module.parameters(N=0))
+
+
+def sir(equations, start="S = 990, I = 10, R"):
+    return compartc.loads(f"compartments {start}\nparam b = 0.5, g = 0.1, u = 0.4, k = g + u\n{equations}")
+
+
+FLOWS = "S -> I : b * S * I / 1000\nI -> R @ g\n"
+RECOVERY = "\ndR/dt = g * I"
+
+
+@pytest.mark.parametrize("loss", ["-(1 - u) * X", "(u - 1) * X", "-X + u * X", "u * X - X"])
+@pytest.mark.parametrize("gain", ["(1 - u) * X", "X - u * X"])
+def test_the_way_that_a_term_is_written_changes_nothing(loss, gain):
+    model = sir(f"dS/dt = {loss}\ndI/dt = {gain} - g * I{RECOVERY}".replace("X", "b * S * I / 1000"))
+    found = model.analyze()
+    assert (found.r0.value, found.dfe.totals["S"]) == pytest.approx((0.5 * 0.6 / 0.1, 1000))
+    assert not found.warnings and "W204" not in [x.code for x in model.warnings]
+
+
+@pytest.mark.parametrize(
+    "equations",
+    [
+        FLOWS.replace("-> I", "-> I + C"),
+        FLOWS.replace("-> I", "-> C + I"),
+        FLOWS.replace("-> R", "-> R + C"),
+        f"{FLOWS}-> C : b * S * I / 1000",
+        f"dS/dt = -b * S * I / 1000\ndC/dt = b * S * I / 1000\ndI/dt = b * S * I / 1000 - g * I{RECOVERY}",
+    ],
+)
+def test_a_count_of_cases_holds_nobody(equations):
+    model = sir(equations, "S = 900, I = 100, R, C = 250")
+    found = model.analyze()
+    assert (found.r0.value, found.dfe.totals["S"]) == pytest.approx((5, 1000))
+    assert not found.warnings
+
+
+@pytest.mark.parametrize(
+    "equations",
+    [
+        "S -> I : b * S * I / N\nI -> R @ g\nI + N -> D : u * I",
+        f"dS/dt = -b * S * I / N\ndI/dt = b * S * I / N - k * I\ndD/dt = u * I\ndN/dt = -u * I{RECOVERY}",
+    ],
+)
+def test_the_dead_return_to_a_total_that_is_a_state(equations):
+    model = sir(equations, "S = 895, I = 100, R, D = 5, N = 995")
+    found = model.analyze()
+    assert (found.r0.value, found.dfe.totals["N"]) == pytest.approx((0.5 / 0.5, 1000))
+    assert found.r0.formula is not None
+
+
+@pytest.mark.parametrize("rate", ["(g + u)", "k"])
+def test_naming_a_sum_of_rates_changes_nothing(rate):
+    equations = f"dS/dt = -b * S * I / 1000\ndI/dt = b * S * I / 1000 - {rate} * I\ndD/dt = u * I{RECOVERY}"
+    model = sir(equations, "S = 300, I = 100, R = 600, D")
+    assert model.analyze().r0.value == pytest.approx(0.5 / 0.5)
+    assert not model.simulate(backend="numpy").warnings
+
+
+@pytest.mark.parametrize(
+    ("equations", "start", "code", "words"),
+    [
+        ("dR/dt = g * I + u * S", "I = 10, R", "W302", "drain into `R`"),
+        ("dR/dt = g * I", "I = 10, R = 600", "W306", "the 600 who start in `R`"),
+    ],
+)
+def test_the_susceptible_as_a_difference_have_the_same_doubts(equations, start, code, words):
+    model = sir(f"let S = 1000 - I - R\ndI/dt = b * S * I / 1000 - g * I\n{equations}", start)
+    (doubt,) = model.analyze().warnings
+    assert doubt.code == code and words in doubt.message
+
+
+def test_those_whom_no_flow_reaches_are_not_dropped_in_silence():
+    equations = f"dS/dt = -b * S * I / 1000\ndI/dt = b * S * I / 1000 - b * I{RECOVERY}"
+    (doubt,) = sir(equations, "S = 300, I = 100, R = 600").analyze().warnings
+    assert "the 600 who start in `R` are left out" in doubt.message
+
+
+def test_cases_written_as_a_difference_are_refused():
+    with pytest.raises(compartc.CompartcError, match="reads no infected compartment"):
+        sir("infected I\nS -> I : b * S * (1 - S / 1000)\nI -> S @ g", "S = 970, I = 30").analyze()
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        "param v = 0, w = 0.01\nS -> R @ v\nR -> S @ w",
+        "param v = 1, w = 0.01\nS -> R @ 1 - v\nR -> S @ w",
+        "param v = 0, w = 0.05, m = 0.01\nS -> R @ v\nR -> S @ w\n-> S : 10\nS, I, R -> @ m",
+    ],
+)
+def test_a_rate_of_zero_stays_in_the_formula(rest):
+    model = sir(f"{FLOWS}{rest}\nclaim R0 = b / {'(g + m)' if 'm =' in rest else 'g'}")
+    formula, elsewhere = model.analyze().r0.formula, model.analyze({"v": 0.3})
+    assert sympy.simplify(formula - elsewhere.r0.formula) == 0
+    assert [verdict.outcome for verdict in model.verify()] == ["refuted"]
+
+
+def test_a_formula_that_needs_a_rate_of_zero_says_so():
+    births = "param N = 1000, m = 0\n-> S : m * N\nS, I, R -> @ m\nclaim R0 = 1000 * b / N / g"
+    found = sir(FLOWS.replace("1000", "N") + births).analyze()
+    assert any("hold only while `-> S`" in note for note in found.assumptions)
+    assert (found.elasticities["N"], found.critical_values["N"]) == pytest.approx((-1, 5000))

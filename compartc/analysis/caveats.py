@@ -8,6 +8,7 @@ from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
 from compartc.diagnostics import Diagnostic
 from compartc.language.printer import show
+from compartc.model.bookkeeping import counters
 from compartc.model.prevalence import in_prevalence
 from compartc.model.timeline import as_timed
 from compartc.spelling import split_element
@@ -65,6 +66,8 @@ def assumptions(study: Study | Overview) -> list[str]:
             "The equations leave the disease-free state open. Each pool keeps its initial total, and "
             "everyone whom infection has reached is returned to the susceptible."
         )
+    if study.proviso and (study.dfe_formulas.values or study.r0_formula[0]):
+        notes.append(f"The formulas hold only {study.proviso}.")
     if study.dfe_formulas.had_choice or (not study.dfe_formulas.values and free.any()):
         notes.append("Of the disease-free states, this is the one that the model reaches without infection.")
     return [*notes, *_of_thresholds(study)]
@@ -75,7 +78,7 @@ def _of_the_start(study: Study | Overview) -> Iterator[str]:
     graph, infection, situation = study.graph, study.infection, study.situation
     if graph.dfe:
         yield f"The `dfe` statement gives {_wholes(study, [setting.target for setting in graph.dfe])}."
-    named, initial = {setting.target for setting in graph.dfe}, study.frozen.initial
+    named, initial = {*(setting.target for setting in graph.dfe), *counters(graph)}, study.frozen.initial
     recovered = [
         x for x in infection.returned if x not in (*infection.infected, *named) and np.any(initial[x])
     ]

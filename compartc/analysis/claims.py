@@ -117,7 +117,9 @@ class Verifier:
         fixed = {setting.target for setting in settings if ex.is_literal(setting.value)}
         # Algebra sees one side of each switch, and takes what events have set as free.
         is_identity, is_general = decide(*sides, measure, fixed), _is_general(measure, sides)
-        if is_identity and not switches_in(measure.graph, sides):
+        # A rate of 0 can hide a term from the formulas.
+        has_switches, has_idle = switches_in(measure.graph, sides), idle_at(measure.graph, measure.point)
+        if is_identity and not (has_switches or has_idle):
             return "holds", "proved"
         if is_identity is False and is_general:
             return "refuted", _coincidence("")
@@ -137,7 +139,11 @@ class Verifier:
                 continue
             agreed += 1
         if is_identity:
-            return "holds", f"proved on this side of each switch, and true at {agreed} random sets of values"
+            is_analysed = has_idle and measure.graph.summaries(*sides)
+            limits = ["on this side of each switch"] * bool(has_switches)
+            limits += [measure.study.proviso] if is_analysed and measure.study.proviso else []
+            tried = f" {' and '.join(limits)}, and true at {agreed} random sets of values"
+            return "holds", "proved" + tried * bool(limits)
         if agreed < _FEWEST_TRIALS:
             return "undecided", "it could be neither proved nor tried at other values"
         return "holds", f"not proved, but true at {agreed} random sets of values"

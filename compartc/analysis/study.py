@@ -11,6 +11,7 @@ import numpy as np
 
 from compartc.analysis import bifurcation, newton
 from compartc.analysis.diagram import Diagram, trace
+from compartc.analysis.idle import Basis, basis_of
 from compartc.analysis.plain import is_beyond_doubt
 from compartc.analysis.situation import Situation
 from compartc.analysis.stability import Spectrum, spectrum
@@ -19,12 +20,13 @@ from compartc.analysis.transmission import transmission_parameters
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.simulate.trajectory import Vector
-from compartc.spelling import did_you_mean
-from compartc.symbolic import disease_free, equilibria, reproduction
+from compartc.spelling import did_you_mean, listed
+from compartc.symbolic import equilibria, reproduction
 from compartc.symbolic.characteristic import Block, linearisation
-from compartc.symbolic.disease_free import Formulas
+from compartc.symbolic.disease_free import Formulas, disease_free
 from compartc.symbolic.expand import Expander
 from compartc.symbolic.field import Budget, NoFormula
+from compartc.symbolic.frozen import Frozen
 from compartc.symbolic.totals import Bound, total_bounds
 
 T = TypeVar("T")
@@ -71,16 +73,30 @@ class Study:
     # The disease-free state and R0
 
     @cached_property
+    def _basis(self) -> Basis:
+        def derive(frozen: Frozen, numbers: Situation) -> Formulas:
+            found = self.attempt(what, lambda budget: disease_free(frozen, budget, numbers.near_dfe))
+            return found or Formulas({})
+
+        what = "the disease-free state"
+        basis = basis_of(self.situation, derive)
+        if basis.dfe.values:
+            self.gave_up.pop(what, None)
+        return basis
+
+    @cached_property
     def dfe_formulas(self) -> Formulas:
-        found = self.attempt(
-            "the disease-free state",
-            lambda budget: disease_free.disease_free(self.frozen, budget, self.situation.near_dfe),
-        )
-        return found or Formulas({})
+        return self._basis.dfe
+
+    @property
+    def proviso(self) -> str:
+        """What the formulas at the disease-free state take for granted, if anything."""
+        flows = self._basis.without
+        return f"while {listed(flows)} {'is' if len(flows) == 1 else 'are'} 0" if flows else ""
 
     def expander_at_dfe(self, budget: Budget) -> Expander:
         return reproduction.at_disease_free(
-            self.frozen, budget, self.dfe_formulas.values, self.situation.near_dfe
+            self._basis.frozen, budget, self.dfe_formulas.values, self.situation.near_dfe
         )
 
     @cached_property
@@ -214,7 +230,7 @@ class Study:
     @cached_property
     def _response(self) -> Response:
         _ = self.r0_formula, self.r0
-        return Response(self.situation, self.r0_formula[0])
+        return Response(self.situation, None if self.proviso else self.r0_formula[0])
 
     def elasticity(self, name: str) -> float:
         """For an array, to all of its strata rising by the same share."""
@@ -296,7 +312,10 @@ class Study:
             if name is None:
                 raise bifurcation.NoBranch("no parameter belongs to transmission alone")
             if self.threshold is None:
-                raise bifurcation.NoBranch(f"no value of `{name}` gives R0 = 1")
+                others = " alone" * (len(self._candidates) > 1)
+                raise bifurcation.NoBranch(
+                    f"no value of `{name}`{others} gives R0 = 1: choose another parameter"
+                )
             if self.situation.has_imports:
                 raise bifurcation.NoBranch(
                     "cases arise without infection, so R0 = 1 is not a sharp threshold"

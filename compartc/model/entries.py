@@ -57,9 +57,18 @@ def _netted(splitter: Splitter, entries: list[Entry], partnered: set[Span], poin
         part = splitter.state_part(gain.term)
         if gain.term.sign < 0 or not part:
             continue
-        is_own = [x for x in gain.term.numerators if splitter.reads_state(x)] == [gain.compartment]
+        factors = list(filter(splitter.reads_state, gain.term.numerators))
+        is_own = factors == [gain.compartment]
+        # Only then can it be a loss: as `(e - 1) * b * V * I` is, whatever the state.
+        may_lose = gain.compartment in factors and not any(map(splitter.is_difference, factors))
 
-        def corrects(loss: Entry, gain: Entry = gain, part: Monomial = part, is_own: bool = is_own) -> bool:
+        def corrects(
+            loss: Entry,
+            gain: Entry = gain,
+            part: Monomial = part,
+            kind: tuple[bool, bool] = (is_own, may_lose),
+        ) -> bool:
+            is_own, may_lose = kind
             if loss.term.sign > 0 or loss.compartment != gain.compartment:
                 return False
             theirs = dict(splitter.state_part(loss.term))
@@ -67,6 +76,8 @@ def _netted(splitter: Splitter, entries: list[Entry], partnered: set[Span], poin
                 return graph.clock.discrete
             has_factors = all(theirs.get(key, 0) >= power for key, power in part)
             shares_rate = all(any(mine <= m for mine in gain.coefficient if mine) for m in loss.coefficient)
+            if may_lose and not is_own and theirs == dict(part):  # as in `-b * S * I + u * b * S * I`
+                shares_rate |= all(any(m < mine for m in loss.coefficient) for mine in gain.coefficient)
             is_alone = theirs == dict(part) or {gain.term.span, loss.term.span}.isdisjoint(partnered)
             return has_factors and shares_rate and is_alone
 
@@ -74,7 +85,7 @@ def _netted(splitter: Splitter, entries: list[Entry], partnered: set[Span], poin
         size = ex.add([gain.term.size, *(ex.Minus((loss.term.size,)) for loss in joined[1:])], gain.term.span)
         sign = (
             -1
-            if is_own
+            if may_lose
             and point.everywhere(size).max() < 0
             and all(splitter.state_part(e.term) == part for e in joined)
             else 1

@@ -19,8 +19,8 @@ from compartc.model.terms import Monomial, Polynomial, Splitter
 class _Loss:
     """All that one compartment loses in proportion to one function of the state."""
 
-    def __init__(self, entries: list[Entry]) -> None:
-        self.compartment = entries[0].compartment
+    def __init__(self, graph: Graph, entries: list[Entry]) -> None:
+        self.graph, self.compartment = graph, entries[0].compartment
         self.written = entries
         self.whole = net(entries)
         self.paired: list[Entry] = []
@@ -35,12 +35,19 @@ class _Loss:
         if all(scale > 0 for scale in self.left_after(gain).values()):
             return True
         gained = [monomial for monomial, scale in gain.coefficient.items() if scale > 0]
-        if not all(any(lost <= monomial for lost in self.whole) for monomial in gained):
+        is_share = all(any(lost <= monomial for lost in self.whole) for monomial in gained)
+        if not (is_share or self._adds_up(gain)):
             return False
         over = ex.free_variables(self.compartment)
         lost = sum(point.everywhere(entry.term.size, over) for entry in self.written)
         gained_size = sum(point.everywhere(entry.term.size, over) for entry in (*self.paired, gain))
         return bool(np.all(gained_size <= lost * (1 + 1e-12)))
+
+    def _adds_up(self, gain: Entry) -> bool:
+        """Whether its rate is a parameter made from the gain's, as in `param k = g + d`."""
+        graph, lost = self.graph, [entry.term.size for entry in self.written]
+        gained = graph.reads(gain.term.size) & graph.parameters.keys()
+        return bool(gained) and gained <= graph.rests_on(*lost) - graph.reads(*lost)
 
     def outflow(self) -> ex.Expr | None:
         if not self.left_after():
@@ -82,17 +89,17 @@ def _pair(
     groups: dict[Monomial, list[Entry]] = defaultdict(list)
     for entry in entries_of(splitter, equations, point):
         groups[splitter.state_part(entry.term)].append(entry)
-    flows, unpaired = [], []
+    flows, unpaired, read = [], [], splitter.graph.reads(*equations.values())
     for state_part, entries in groups.items():
         lost: dict[ex.Name, list[Entry]] = defaultdict(list)
         for entry in entries:
             if entry.term.sign < 0:
                 lost[entry.compartment].append(entry)
-        losses = list(map(_Loss, lost.values()))
+        losses = [_Loss(splitter.graph, some) for some in lost.values()]
         gains = [entry for entry in entries if entry.term.sign > 0]
-        # A gain that is a loss to the letter has the first claim on it.
+        # A gain that is a loss to the letter has the first claim on it, and a mere count the last.
         twins = [entry.coefficient for loss in losses for entry in loss.written]
-        for gain in sorted(gains, key=lambda gain: gain.coefficient not in twins):
+        for gain in sorted(gains, key=lambda x: (x.coefficient not in twins, x.compartment.name not in read)):
             partners = _partners(gain, losses, point)
             for partner in partners:
                 partner.paired.append(gain)
@@ -110,7 +117,8 @@ def _partners(gain: Entry, losses: list[_Loss], point: Point) -> list[_Loss]:
     covering = [loss for loss in losses if loss.compartment != gain.compartment and loss.covers(gain, point)]
     twins = [loss for loss in covering if loss.left_after() == gain.coefficient]
     reactants = [loss for loss in twins if loss.compartment in gain.term.numerators]
-    return reactants or (twins or covering)[:1]
+    own = [loss for loss in covering if loss.compartment in gain.term.numerators]
+    return reactants or (own or twins or covering)[:1]
 
 
 def _flow(losers: list[ex.Name], gainers: list[ex.Name], rate: ex.Expr) -> Flow:

@@ -144,6 +144,10 @@ class Flow(Node):
         """The same by whole compartments, so a move between strata changes none."""
         return self._net(lambda share: share.compartment)
 
+    def ends(self, sign: int) -> list[str]:
+        """The compartments that gain by it; or with -1, those that lose."""
+        return [name for name, change in self.changes.items() if change * sign > 0]
+
     def _net(self, key: Callable[[Share], K]) -> dict[K, float]:
         net: dict[K, float] = {}
         for sign, shares in ((-1, self.sources), (1, self.targets)):

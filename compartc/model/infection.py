@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
+from compartc.model.bookkeeping import counters, totals
 from compartc.model.emptied import Emptied
 from compartc.model.feedback import Drivers, feedback_groups
 from compartc.model.graph import Flow, Graph
@@ -30,7 +31,8 @@ class Roles(NamedTuple):
 def network_of(graph: Graph) -> Network:
     passages = [Passage(flow.label, flow.changes, is_signed(flow)) for flow in graph.flows]
     filled = [name for name, item in graph.compartments.items() if item.initial != ex.ZERO]
-    return Network(list(graph.compartments), passages, filled, [setting.target for setting in graph.dfe])
+    named = [setting.target for setting in graph.dfe]
+    return Network(list(graph.compartments), passages, filled, named, counters(graph), totals(graph))
 
 
 def is_signed(flow: Flow) -> bool:
@@ -71,7 +73,7 @@ def find_roles(graph: Graph, idle: Collection[int]) -> Roles:
 
 def _active(graph: Graph) -> list[str]:
     read = graph.reads(*(flow.rate for flow in graph.flows))
-    drained = {name for flow in graph.flows for name in _ends(flow, -1)}
+    drained = {name for flow in graph.flows for name in flow.ends(-1)}
     return [name for name in graph.compartments if name in read or name in drained]
 
 
@@ -89,10 +91,6 @@ def shared_axes(graph: Graph, names: list[str]) -> list[str]:
     ]
 
 
-def _ends(flow: Flow, sign: int) -> list[str]:
-    return [name for name, change in flow.changes.items() if change * sign > 0]
-
-
 def _infer_infected(graph: Graph) -> list[str]:
     """The circles of compartments that grow by contact with one outside."""
     drivers = Drivers(graph)
@@ -101,10 +99,10 @@ def _infer_infected(graph: Graph) -> list[str]:
         entering = [
             flow
             for flow in graph.flows
-            if set(_ends(flow, 1)) & set(group) and (drivers.of(flow) or set()) & set(group)
+            if set(flow.ends(1)) & set(group) and (drivers.of(flow) or set()) & set(group)
         ]
         outside = Emptied(graph, graph.compartments.keys() - set(group))
-        if any(set(_ends(flow, -1)) - set(group) or flow.role == "new" for flow in entering):
+        if any(set(flow.ends(-1)) - set(group) or flow.role == "new" for flow in entering):
             by_kind.setdefault("by a flow", []).append(group)
         elif any(outside.stops(flow.rate) or _is_saturating(graph, flow, drivers) for flow in entering):
             by_kind.setdefault("by an inflow", []).append(group)
@@ -119,13 +117,13 @@ def _infer_infected(graph: Graph) -> list[str]:
 
 def _preys(graph: Graph, group: list[str], drivers: Drivers) -> bool:
     """Whether contact with the group removes others outright, as a predator's does."""
-    removals = (flow for flow in graph.flows if not flow.targets and set(_ends(flow, -1)) - set(group))
+    removals = (flow for flow in graph.flows if not flow.targets and set(flow.ends(-1)) - set(group))
     return any((drivers.of(flow) or set()) & set(group) for flow in removals)
 
 
 def _is_saturating(graph: Graph, flow: Flow, drivers: Drivers) -> bool:
     """Whether an inflow is `b * y * (1 - x)`: contact with a compartment that has been eliminated."""
-    (target, *_), needed = _ends(flow, 1), drivers.of(flow) or frozenset()
+    (target, *_), needed = flow.ends(1), drivers.of(flow) or frozenset()
     nodes = (node for formula in graph.with_lets(flow.rate) for node in ex.walk(formula))
     subtracted = (node for node in nodes if isinstance(node, ex.Minus))
     return bool(needed) and any(target in graph.reads(node) for node in subtracted)
@@ -135,9 +133,9 @@ def _refuse_relapse(graph: Graph, routes: Routes, uninfected: Emptied) -> None:
     infected, downstream = routes.infected, routes.downstream
     cleared = Emptied(graph, infected | downstream)
     for flow in graph.flows:
-        if not infected.intersection(_ends(flow, 1)) or uninfected.stops(flow.rate):
+        if not infected.intersection(flow.ends(1)) or uninfected.stops(flow.rate):
             continue
-        feeding = [name for name in _ends(flow, -1) if name in downstream]
+        feeding = [name for name in flow.ends(-1) if name in downstream]
         if not feeding and cleared.stops(flow.rate):
             feeding = [
                 name
@@ -158,7 +156,7 @@ def _new_flows(graph: Graph, infected: list[str]) -> list[int]:
     transfers: Edges = {name: set() for name in infected}
     undecided: dict[int, set[str]] = {}
     for k, flow in enumerate(graph.flows):
-        sources, targets = set(_ends(flow, -1)), carriers.intersection(_ends(flow, 1))
+        sources, targets = set(flow.ends(-1)), carriers.intersection(flow.ends(1))
         if not targets:
             if flow.role == "new":
                 message = f"`{flow.label}` is marked `new`, but leads into no infected compartment"
@@ -182,7 +180,18 @@ def _new_flows(graph: Graph, infected: list[str]) -> list[int]:
     if not new:
         hint = "one leads from an uninfected compartment into an infected one; mark any other with `new`"
         raise CompartcError(graph.fault("E303", None, "no flow counts as a new infection", hint))
+    _refuse_hidden_cases(graph, carriers, [graph.flows[k] for k in new])
     return sorted(new)
+
+
+def _refuse_hidden_cases(graph: Graph, carriers: set[str], new: list[Flow]) -> None:
+    """In `b * S * (N - S)` the cases are a difference, so no slope by the infected finds them."""
+    for flow in new if graph.reads(*(flow.rate for flow in new)).isdisjoint(carriers) else ():
+        nodes = (node for formula in graph.with_lets(flow.rate) for node in ex.walk(formula))
+        if any(isinstance(x, ex.Minus) and graph.reads(x) & graph.compartments.keys() for x in nodes):
+            message = f"`{flow.label}` is a new infection, but its rate reads no infected compartment"
+            hint = "write the cases by their name, as `I` in place of `N - S`"
+            raise CompartcError(graph.fault("E303", flow.span, message, hint))
 
 
 def _differs_by_stratum(graph: Graph, flow: Flow) -> bool:
@@ -220,8 +229,8 @@ def _inflows_that_close_loops(
         edges = {name: set(targets) for name, targets in transfers.items()}
         for other in others:
             for feeder in inflows[other]:
-                edges[feeder] |= carriers.intersection(_ends(graph.flows[other], 1))
-        return bool(reachable(edges, carriers.intersection(_ends(graph.flows[k], 1))) & inflows[k])
+                edges[feeder] |= carriers.intersection(graph.flows[other].ends(1))
+        return bool(reachable(edges, carriers.intersection(graph.flows[k].ends(1))) & inflows[k])
 
     no_hosts = Emptied(graph, graph.compartments.keys() - carriers)
     by_contact = {

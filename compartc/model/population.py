@@ -25,6 +25,8 @@ class Infection(NamedTuple):
     active: list[str]
     # Each compartment that is empty without infection, and the susceptible ones that its people came from.
     returned: dict[str, list[str]]
+    # The same for the totals, such as a state `N`, that had lost those people.
+    restored: list[tuple[str, list[str]]]
     # The compartments whose disease-free values follow from their equations.
     free: list[str]
     susceptible: list[str]
@@ -36,7 +38,7 @@ class Infection(NamedTuple):
     has_idle_flows: bool
 
 
-NO_INFECTION = Infection([], False, [], [], {}, [], [], [], [], False)
+NO_INFECTION = Infection([], False, [], [], {}, [], [], [], [], [], False)
 
 
 def idle_at(graph: Graph, point: Point) -> list[int]:
@@ -91,6 +93,7 @@ def infection_with(graph: Graph, roles: Roles, idle: Collection[int]) -> Infecti
         new_flows=roles.new_flows,
         active=active,
         returned=routes.returned,
+        restored=routes.restored,
         free=routes.free(active),
         susceptible=[name for name in active if name in routes.susceptible],
         named_pools=[

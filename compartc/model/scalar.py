@@ -78,6 +78,7 @@ def write_out(graph: g.Graph, infection: Infection) -> tuple[g.Graph, Infection]
         new_flows=[i for i, k in enumerate(origins) if k in infection.new_flows],
         active=writer.strata(infection.active),
         returned={x: homes for item in infection.returned.items() for x, homes in writer.returned(*item)},
+        restored=[pair for item in infection.restored for pair in writer.returned(*item)],
         free=writer.strata(infection.free),
         susceptible=writer.strata(infection.susceptible),
         named_pools=[(writer.strata(a), writer.strata(b)) for a, b in infection.named_pools],

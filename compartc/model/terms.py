@@ -128,7 +128,7 @@ class Splitter:
         powers: Counter[str] = Counter()
         for factor, power in _powers(term):
             if self.reads_state(factor) == of_state and not _is_scale(factor):
-                powers[_key(factor)] += power
+                powers[spelling_of(factor)] += power
         return frozenset((key, power) for key, power in powers.items() if power)
 
     def _split(self, expr: ex.Expr, how: _Depth, depth: int = 0) -> list[Term]:
@@ -201,7 +201,7 @@ def _powers(term: Term) -> Iterable[tuple[ex.Expr, int]]:
             yield factor, power
 
 
-def _key(expr: ex.Expr) -> str:
+def spelling_of(expr: ex.Expr) -> str:
     """A text that does not depend on the order of terms or factors."""
     if isinstance(expr, ex.Product):
         return f"({_unordered(expr.numerators)})/({_unordered(expr.denominators)})"
@@ -209,12 +209,12 @@ def _key(expr: ex.Expr) -> str:
         return f"Sum({_unordered(expr.operands)})"
     if isinstance(expr, ex.Operation):
         variant = getattr(expr, "function", "") or getattr(expr, "relation", "") or getattr(expr, "over", "")
-        return f"{type(expr).__name__}{variant}({','.join(map(_key, expr.operands))})"
+        return f"{type(expr).__name__}{variant}({','.join(map(spelling_of, expr.operands))})"
     return repr(expr)
 
 
 def _unordered(operands: Iterable[ex.Expr]) -> str:
-    return ",".join(sorted(map(_key, operands)))
+    return ",".join(sorted(map(spelling_of, operands)))
 
 
 def as_difference(graph: Graph, expr: ex.Expr) -> tuple[str, tuple[str, ...]] | None:

@@ -126,6 +126,8 @@ class _Details(Basics):
         if formula:
             names = self.short.introduce([formula, *(part.formula for part in parts)])
             self.line("R0 = ", self.text(formula), "bold")
+            if self.study.proviso:
+                self.line("", f"This formula holds only {self.study.proviso}.")
             self.where(names)
             for part in parts[:MOST_ROWS]:
                 self.equals(
@@ -217,7 +219,7 @@ class _Details(Basics):
     def bifurcation(self) -> None:
         study, local, name = self.study, self.study.bifurcation, self.study.parameter
         if not (local and name and (threshold := study.threshold)):
-            self.heading("No bifurcation at R0 = 1")
+            self.heading("No bifurcation at R0 = 1" + " was found" * (study.threshold is None))
             self.line("", f"{study.no_bifurcation[0].upper()}{study.no_bifurcation[1:]}.")
             return
         where = f"the threshold of {', '.join(threshold.strain)}" if threshold.strain else "R0 = 1"

@@ -107,7 +107,7 @@ def without_infection(expand: Expander) -> dict[str, Rational]:
     start, infection = dict(initial), frozen.infection
     named = {setting.target: expand(setting.value) for setting in frozen.graph.dfe}
     kept = {name for _, names in infection.named_pools for name in names}
-    for name, sources in infection.returned.items():
+    for name, sources in (*infection.returned.items(), *infection.restored):
         stays = initial[name] if name in kept else field.zero
         start[name] = min(initial[name], named[name], key=float) if name in named else stays
         is_filled = sum(frozen.initial[source] for source in sources) > 0

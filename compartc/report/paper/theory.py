@@ -154,6 +154,8 @@ class Theory:
         )
         page.equations([(typeset.name("R0"), formula and self._short(formula), r0.value)])
         self._where(names)
+        if study and formula and study.proviso:
+            page.say("This formula holds only ", page.message(study.proviso), ".")
         for found in self._examined.doubts:
             page.say("Caution: ", page.message(f"{found.message}; {found.hint}."))
         if study and parts and len(parts) <= _MOST_LISTED and self._has_formulas:
@@ -293,7 +295,8 @@ class Theory:
             return
         local, name, one = study.bifurcation, study.parameter, page.equality("R0", 1)
         if not (local and name and study.threshold):
-            page.say("There is no bifurcation at ", one, ": ", page.message(study.no_bifurcation), ".")
+            opening = "There is no bifurcation at " if study.threshold else "No bifurcation was found at "
+            page.say(opening, one, ": ", page.message(study.no_bifurcation), ".")
             if not (name and study.endemic):
                 return
         else:

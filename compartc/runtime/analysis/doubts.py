@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from compartc.runtime.analysis.disease_free import DiseaseFree, quietly
+from compartc.runtime.analysis.disease_free import DiseaseFree, generation_at, quietly
+from compartc.runtime.analysis.generation import TRACE
 from compartc.runtime.analysis.population import Population, in_any_stratum
 from compartc.runtime.analysis.rest import leading_growth
 from compartc.runtime.failure import SimulationError
@@ -46,11 +47,15 @@ def negative_flows(population: Population, t: Any, y: Array, p: Array) -> list[A
 
 
 def immune_shares(population: Population, y0: Array) -> Iterator[tuple[list[str], Any]]:
-    """For each closed pool: who would stay immune but counts as susceptible, and their share of it."""
+    """For each closed pool: who would stay immune but does not in R0, and their share of the pool.
+
+    A compartment that no flow from the susceptible reaches is measured against all.
+    """
     indices, routes = population.kernels.indices, population.routes
     for pool in routes.closed_pools:
-        if (names := routes.immune(pool)) and routes.infected.intersection(pool):
-            yield names, y0[indices(names)].sum(axis=0) / y0[indices(pool)].sum(axis=0)
+        if names := routes.immune(pool):
+            whole = y0[indices(pool)] if routes.infected.intersection(pool) else y0
+            yield names, y0[indices(names)].sum(axis=0) / whole.sum(axis=0)
 
 
 def _placed(population: Population, state: int) -> tuple[str, int]:
@@ -81,9 +86,29 @@ def _flagged(found: DiseaseFree, kind: str, k: int) -> SimulationError:
         return SimulationError(kind, cause, remedy, ("flow", k))
     names, share = list(immune_shares(population, found.y0))[k]
     names = [name for name in names if found.y0[kernels.indices([name])].any()]
-    cause = f"the {100 * share:.3g}% who start in `{'`, `'.join(names)}` are counted as susceptible in R0"
+    who, fate = f"{100 * share:.3g}%", "counted as susceptible in R0"
+    if not all(map(population.routes.returned.get, names)):
+        who = f"{found.y0[kernels.indices(names)].sum():.6g}"
+        fate = (
+            "left out of R0, as no flow leads there from the susceptible"
+            if len(population.susceptible)
+            else fate
+        )
+    cause = f"the {who} who start in `{'`, `'.join(names)}` are {fate}"
     remedy = f"`Rt` allows for them; to keep them where they are, give `{names[0]}` its value with `dfe`"
     return SimulationError(kind, cause, remedy, _placed(population, kernels.stretches[names[0]].first))
+
+
+def _dries_up(found: DiseaseFree) -> bool:
+    """Where the susceptible are a difference, such as `N - I - R`, only the new infections show them go."""
+    population = found.population
+    if len(population.susceptible) or np.array_equal(found.start, found.state):
+        return False
+    before = generation_at(population, population.reading.slopes, found.t, found.start, found.p, TRACE)
+    try:
+        return found.r0 < 1e-9 * before.radius(population.infected_names)
+    except SimulationError:  # whoever asks for R0 is told
+        return False
 
 
 def _of_rest(found: DiseaseFree) -> Iterator[SimulationError]:
@@ -95,6 +120,11 @@ def _of_rest(found: DiseaseFree) -> Iterator[SimulationError]:
         cause = f"without infection, `{names}` {verb} away, and R0 is that of the state after"
         remedy = f"for the state before, write `dfe {states[drained[0]]} = {found.start[drained[0]]:g}`"
         yield SimulationError("drained", cause, remedy, _placed(population, drained[0]))
+    elif _dries_up(found):
+        filled = int((y - found.start).argmax())
+        cause = f"without infection, all drain into `{states[filled]}`, and R0 is that of the state after"
+        remedy = f"for the state before, write `dfe {states[filled]} = {found.start[filled]:g}`"
+        yield SimulationError("drained", cause, remedy, _placed(population, filled))
     for k in np.flatnonzero(found.growth * y)[:1]:
         trend = f"{'grows' if found.growth[k] > 0 else 'shrinks'} at the rate {abs(found.growth[k]):.6g}"
         cause = (

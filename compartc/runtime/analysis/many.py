@@ -105,7 +105,7 @@ def _plain_numbers(population: Population, t: Array, p: Array, y0: Array) -> tup
         rates = _rates(population.kernels, t, y, p)[held]
         fastest = np.abs(nearer.transfers).max(axis=(1, 2))
         flags += list(np.abs(rates) > 1e-12 * fastest * np.abs(y).max(axis=0))
-    return np.where(is_plain & (values > 0.0), values, np.nan), np.array(flags, dtype=bool).reshape(
+    return np.where(is_plain & (values > 1e-9), values, np.nan), np.array(flags, dtype=bool).reshape(
         -1, len(t)
     )
 

@@ -56,7 +56,7 @@ class Population:
 
     def _ways_back(self) -> Iterator[tuple[str, list[NDArray[np.intp]]]]:
         """People return to the susceptible within their own strata, on the axes that all of them share."""
-        for name, sources in self.routes.returned.items():
+        for name, sources in (*self.routes.returned.items(), *self.routes.restored):
             own, *homes = stretches = [self.kernels.stretches[x] for x in (name, *sources)]
             shared = [x for x in dict.fromkeys(own.axes) if all(x in other.axes for other in stretches)]
             parts = [np.array([home.states, _strata_on(home, shared)]) for home in homes]

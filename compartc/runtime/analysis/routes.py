@@ -1,6 +1,6 @@
 """Where people can go, with and without infection. It says who is where once infection is taken away."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from compartc.runtime.analysis.graphs import joined_groups, reachable, strong_components
@@ -24,6 +24,9 @@ class Network(NamedTuple):
     # The compartments that the spec gives an initial value, and those that its `dfe` statement names.
     filled: Collection[str]
     named: Collection[str]
+    # Those that hold nobody: counts of cases; and totals, each with where the people end whom it loses.
+    counters: Collection[str]
+    totals: Mapping[str, Sequence[str]]
 
 
 class Routes:
@@ -39,7 +42,9 @@ class Routes:
         self.born: set[str] = set()
         caused: set[str] = set()
         for k, passage in running.items():
-            sources, targets = passage.ends(-1), passage.ends(1)
+            sources = [name for name in passage.ends(-1) if name not in network.totals]
+            targets = [name for name in passage.ends(1) if name not in network.counters]
+            caused.update(set(passage.ends(1)) - set(targets) if k in contacts else ())
             for source in sources:
                 self.edges[source].update(targets)
                 self.healthy_edges[source].update(() if k in contacts else targets)
@@ -51,7 +56,8 @@ class Routes:
         driven = {name for source in self.healthy for name in self.edges[source] - self.healthy_edges[source]}
         starts = (self.infected | driven | caused) - roots
         self.downstream = reachable(self.edges, starts, roots) - self.infected
-        pools = joined_groups(names, (passage.changes for passage in running.values()))
+        apart = {*network.counters, *network.totals}
+        pools = joined_groups(names, (x.changes.keys() - apart for x in running.values()))
         self.closed_pools = [pool for pool in pools if self.born.isdisjoint(pool)]
         # A `dfe` statement settles the whole of a pool without births.
         self.named_pools = [pool for pool in self.closed_pools if any(x in network.named for x in pool)]
@@ -61,6 +67,13 @@ class Routes:
         for source in filter(self.susceptible.__contains__, names):
             for name in reachable(self.edges, self.edges[source] - self.healthy, self.healthy):
                 self.returned[name].append(source)
+        # Whoever returns from the dead counts in the total again.
+        self.restored = [
+            (name, [total])
+            for total, ends in network.totals.items()
+            for name in ends
+            if self.returned.get(name)
+        ]
 
     def _running(self, contacts: Collection[int], idle: Collection[int]) -> dict[int, Passage]:
         """An infection that is switched off altogether still tells who is susceptible."""
@@ -113,5 +126,7 @@ class Routes:
         return [
             name
             for name in self.kept(pool)
-            if name not in self.held and reachable(self.healthy_edges, [name]).isdisjoint(self.healthy)
+            if name not in (*self.held, *self.network.counters)
+            and reachable(self.healthy_edges, [name]).isdisjoint(self.healthy)
+            and (self.returned[name] or not any(name in x.ends(-1) for x in self.network.passages))
         ]
