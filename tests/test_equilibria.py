@@ -12,9 +12,9 @@ from support import module_of
 from test_reproduction_number import INFECTION, SIR, at
 
 import compartc
+from compartc.algebra.field import Budget
 from compartc.analysis import newton
 from compartc.resources import shipped_specs
-from compartc.symbolic.field import Budget
 
 ALL = [*(name for name in shipped_specs() if name not in ("age_seir", "regions")), *CLASSICS]
 

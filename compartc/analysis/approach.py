@@ -1,5 +1,6 @@
 """Chooses how deep the analysis of a model goes."""
 
+from compartc.algebra.frozen import Frozen
 from compartc.analysis.overview import Overview
 from compartc.analysis.situation import Situation
 from compartc.analysis.study import Study
@@ -12,7 +13,6 @@ from compartc.model.scalar import by_stratum, write_out
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values
 from compartc.spelling import did_you_mean
-from compartc.symbolic.frozen import Frozen
 
 # The most strata, of compartments and of parameters, for which formulas are sought.
 _MOST_STATES, _MOST_PARAMETERS = 32, 100

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from compartc.algebra.field import Budget
 from compartc.analysis.newton import per_head
 from compartc.analysis.situation import Situation
 from compartc.analysis.stability import spectrum
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
-from compartc.symbolic.field import Budget
 
 _LONGEST_STEP, _SHORTEST_STEP = 0.3, 1e-7
 _MOST_POINTS = 1_500

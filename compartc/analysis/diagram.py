@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from compartc.algebra.field import Budget
 from compartc.analysis.bifurcation import Coefficients
 from compartc.analysis.continuation import BranchPoint, Tracer
 from compartc.analysis.situation import Situation
 from compartc.analysis.stability import spectrum
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
-from compartc.symbolic.field import Budget
 
 
 class Diagram(NamedTuple):

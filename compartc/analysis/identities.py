@@ -1,13 +1,13 @@
 """Proves that two formulas are equal for all values of the parameters."""
 
+from compartc.algebra.elimination import coefficients
+from compartc.algebra.expand import Dual, Expander, no_state
+from compartc.algebra.field import Budget, NoFormula, Rational
+from compartc.algebra.frozen import Frozen
 from compartc.analysis.study import WORK
 from compartc.analysis.summaries import Measurer
 from compartc.language import expressions as ex
 from compartc.model.population import NO_INFECTION
-from compartc.symbolic.elimination import coefficients
-from compartc.symbolic.expand import Dual, Expander, no_state
-from compartc.symbolic.field import Budget, NoFormula, Rational
-from compartc.symbolic.frozen import Frozen
 
 
 def decide(left: ex.Expr, right: ex.Expr, measure: Measurer, fixed: set[str]) -> bool | None:

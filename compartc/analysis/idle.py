@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+from compartc.algebra.disease_free import Formulas
+from compartc.algebra.frozen import Frozen
 from compartc.analysis.situation import Situation
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.population import Infection, find_infection, idle_at
-from compartc.symbolic.disease_free import Formulas
-from compartc.symbolic.frozen import Frozen
 
 # Small enough to stay on the same side of other switches.
 _NUDGE = 2.0**-20

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from compartc.algebra.frozen import Frozen
 from compartc.analysis.summaries import Measurer, is_of_run
 from compartc.language import expressions as ex
 from compartc.model.broadcast import RELATIONS
 from compartc.model.chains import Followed
 from compartc.model.evaluate import evaluate
 from compartc.model.population import NO_INFECTION
-from compartc.symbolic.frozen import Frozen
 
 _EPSILON = 4e-16
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
+from compartc.algebra.frozen import Frozen
 from compartc.language import expressions as ex
 from compartc.model.emptied import Emptied
 from compartc.model.omissions import omissions
-from compartc.symbolic.frozen import Frozen
 
 
 def is_beyond_doubt(frozen: Frozen, dfe: Mapping[str, ex.Expr]) -> bool:

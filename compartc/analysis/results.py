@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from compartc.algebra.characteristic import Block, coupled
+from compartc.algebra.disease_free import Formulas
+from compartc.algebra.factored import polynomial_in
+from compartc.algebra.reproduction import FormulaMatrix
 from compartc.analysis import stability
 from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.trajectory import Vector
-from compartc.symbolic.characteristic import Block, coupled
-from compartc.symbolic.disease_free import Formulas
-from compartc.symbolic.factored import polynomial_in
-from compartc.symbolic.reproduction import FormulaMatrix
 
 if TYPE_CHECKING:
     import sympy
@@ -26,7 +26,7 @@ EIGENVALUE = ex.Name("λ")
 
 
 def as_sympy(formula: ex.Expr | None) -> sympy.Expr | None:
-    from compartc.symbolic.export import to_sympy
+    from compartc.algebra.export import to_sympy
 
     return None if formula is None else to_sympy(formula)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from compartc.algebra.frozen import Frozen
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.runtime.analysis.disease_free import DiseaseFree
 from compartc.runtime.analysis.doubts import doubts_of, importing, negative_flows
@@ -19,7 +20,6 @@ from compartc.runtime.analysis.kernels import Kernels
 from compartc.runtime.failure import SimulationError
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
-from compartc.symbolic.frozen import Frozen
 
 
 class Situation:

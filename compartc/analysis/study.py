@@ -9,6 +9,13 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from compartc.algebra import equilibria, reproduction
+from compartc.algebra.characteristic import Block, linearisation
+from compartc.algebra.disease_free import Formulas, disease_free
+from compartc.algebra.expand import Expander
+from compartc.algebra.field import Budget, NoFormula
+from compartc.algebra.frozen import Frozen
+from compartc.algebra.totals import Bound, total_bounds
 from compartc.analysis import bifurcation, newton
 from compartc.analysis.diagram import Diagram, trace
 from compartc.analysis.idle import Basis, basis_of
@@ -21,13 +28,6 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import did_you_mean, listed
-from compartc.symbolic import equilibria, reproduction
-from compartc.symbolic.characteristic import Block, linearisation
-from compartc.symbolic.disease_free import Formulas, disease_free
-from compartc.symbolic.expand import Expander
-from compartc.symbolic.field import Budget, NoFormula
-from compartc.symbolic.frozen import Frozen
-from compartc.symbolic.totals import Bound, total_bounds
 
 T = TypeVar("T")
 

@@ -4,9 +4,9 @@ import collections
 import math
 from collections.abc import Callable, Iterator
 
+from compartc.algebra.frozen import Frozen
 from compartc.analysis.situation import Situation
 from compartc.language import expressions as ex
-from compartc.symbolic.frozen import Frozen
 
 Curve = Callable[[float], float]
 

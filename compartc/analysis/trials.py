@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from compartc.algebra.frozen import Frozen
 from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
 from compartc.analysis.summaries import Measurer
@@ -14,7 +15,6 @@ from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
 from compartc.model.population import NO_INFECTION
-from compartc.symbolic.frozen import Frozen
 
 Moved = dict[str, Any]
 

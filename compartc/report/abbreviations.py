@@ -4,11 +4,11 @@ import itertools
 from collections import Counter
 from collections.abc import Hashable, Iterable
 
+from compartc.algebra.factored import length
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.model.needs import CONSTANT
 from compartc.spelling import as_typeset
-from compartc.symbolic.factored import length
 
 # In a formula longer than this, even a sum that stands once is easier to read by name.
 _LONG = 16

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from rich.padding import Padding
 from rich.text import Text
 
+from compartc.algebra.factored import length, polynomial_in
 from compartc.analysis import caveats
 from compartc.analysis.overview import Overview
 from compartc.analysis.results import EIGENVALUE, Equilibrium, Factor, Matrix, Reproduction
@@ -15,7 +16,6 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.report.basics import LONGEST_SHOWN, MOST_ENTRIES, MOST_ROWS, Basics
 from compartc.report.terminal import figure, new_table
-from compartc.symbolic.factored import length, polynomial_in
 
 
 def show_analysis(

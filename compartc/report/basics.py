@@ -5,6 +5,7 @@ import math
 from rich.padding import Padding
 from rich.text import Text
 
+from compartc.algebra.factored import length
 from compartc.analysis.overview import Overview
 from compartc.analysis.results import Equilibrium, Reproduction
 from compartc.analysis.study import Study
@@ -14,7 +15,6 @@ from compartc.language.printer import show
 from compartc.model.equations import written_equations
 from compartc.report.abbreviations import Abbreviations
 from compartc.report.terminal import Hanging, figure, new_console, new_table
-from compartc.symbolic.factored import length
 
 # Beyond these, `--json` has what the terminal leaves out.
 LONGEST_SHOWN = 110

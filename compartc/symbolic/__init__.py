@@ -1,1 +1,1 @@
-"""The model's mathematics, in SymPy."""
+"""The formulas of generated code, in SymPy."""

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
+from compartc.algebra.factored import length
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.report.markup import Html, PlotTex
 from compartc.report.typeset import Typesetter, short_symbols
-from compartc.symbolic.factored import length
 
 # In names and numbers: what fits a line, and what is worth printing at all.
 _LINE, LONGEST_PRINTED = 15, 120

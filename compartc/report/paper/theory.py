@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 from matplotlib.figure import Figure
 
+from compartc.algebra.factored import length
 from compartc.analysis import caveats
 from compartc.analysis.overview import Overview
 from compartc.analysis.results import Equilibrium, Matrix, Reproduction
@@ -18,7 +19,6 @@ from compartc.report.abbreviations import Abbreviations
 from compartc.report.bifurcation import plot_diagram
 from compartc.report.paper.page import LONGEST_PRINTED, Marked, Page
 from compartc.report.typeset import Typesetter
-from compartc.symbolic.factored import length
 
 _LARGEST_MATRIX, _MOST_IN_A_MATRIX, _MOST_LISTED = 8, 130, 12
 

@@ -12,9 +12,9 @@ from typing import Any
 
 import flint
 
+from compartc.algebra.factored import Factored, is_decimal, plain_sum, product
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
-from compartc.symbolic.factored import Factored, is_decimal, plain_sum, product
 
 Polynomial = Any  # flint.fmpq_mpoly
 Exact = Any  # flint.fmpq

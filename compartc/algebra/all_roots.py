@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import flint
 
-from compartc.symbolic.elimination import Pivot, coefficients, eliminate, factors, pivots
-from compartc.symbolic.field import Exact, Field, NoFormula, Polynomial, fraction, reads
+from compartc.algebra.elimination import Pivot, coefficients, eliminate, factors, pivots
+from compartc.algebra.field import Exact, Field, NoFormula, Polynomial, fraction, reads
 
 _MOST_CASES = 3_000
 _LARGEST_RESULTANT = 150  # the product of the two degrees

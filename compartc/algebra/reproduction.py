@@ -11,12 +11,12 @@ from typing import NamedTuple
 import flint
 import numpy as np
 
+from compartc.algebra.expand import Dual, Expander, State
+from compartc.algebra.factored import Factored, length, plain_sum, product, total
+from compartc.algebra.field import Budget, Field, NoFormula, Rational, with_sums_named
+from compartc.algebra.frozen import Frozen
 from compartc.language import expressions as ex
 from compartc.runtime.analysis.graphs import strong_components
-from compartc.symbolic.expand import Dual, Expander, State
-from compartc.symbolic.factored import Factored, length, plain_sum, product, total
-from compartc.symbolic.field import Budget, Field, NoFormula, Rational, with_sums_named
-from compartc.symbolic.frozen import Frozen
 
 Matrix = list[list[Rational]]
 FormulaMatrix = list[list[ex.Expr]]

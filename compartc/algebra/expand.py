@@ -3,11 +3,11 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from compartc.algebra.field import Budget, Field, NoFormula, Rational
+from compartc.algebra.frozen import Frozen
 from compartc.language import expressions as ex
 from compartc.model.chains import Followed
 from compartc.model.evaluate import evaluate
-from compartc.symbolic.field import Budget, Field, NoFormula, Rational
-from compartc.symbolic.frozen import Frozen
 
 State = Mapping[str, float]
 

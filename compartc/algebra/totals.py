@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
+from compartc.algebra.expand import Expander, no_state
+from compartc.algebra.field import Budget, NoFormula, Rational
+from compartc.algebra.frozen import Frozen
 from compartc.language import expressions as ex
 from compartc.model.infection import pools
-from compartc.symbolic.expand import Expander, no_state
-from compartc.symbolic.field import Budget, NoFormula, Rational
-from compartc.symbolic.frozen import Frozen
 
 
 class Bound(NamedTuple):

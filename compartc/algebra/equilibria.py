@@ -8,13 +8,12 @@ from typing import NamedTuple
 import flint
 import numpy as np
 
-from compartc.language import expressions as ex
-from compartc.symbolic.all_roots import Roots
-from compartc.symbolic.disease_free import Formulas, kept_totals, without_infection
-from compartc.symbolic.elimination import coefficients, conservation_laws, follow
-from compartc.symbolic.expand import Expander, State, Undecided, no_state
-from compartc.symbolic.factored import length, polynomial_in
-from compartc.symbolic.field import (
+from compartc.algebra.all_roots import Roots
+from compartc.algebra.disease_free import Formulas, kept_totals, without_infection
+from compartc.algebra.elimination import coefficients, conservation_laws, follow
+from compartc.algebra.expand import Expander, State, Undecided, no_state
+from compartc.algebra.factored import length, polynomial_in
+from compartc.algebra.field import (
     Budget,
     Field,
     NoFormula,
@@ -22,7 +21,8 @@ from compartc.symbolic.field import (
     Rational,
     with_sums_named,
 )
-from compartc.symbolic.frozen import Frozen
+from compartc.algebra.frozen import Frozen
+from compartc.language import expressions as ex
 
 _MOST_SIDES = 64
 

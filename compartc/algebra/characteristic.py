@@ -3,12 +3,12 @@
 import contextlib
 from typing import NamedTuple
 
+from compartc.algebra.elimination import coefficients
+from compartc.algebra.expand import Expander
+from compartc.algebra.field import Field, NoFormula, Rational, reads, with_sums_named
+from compartc.algebra.reproduction import FormulaMatrix, Matrix
 from compartc.language import expressions as ex
 from compartc.runtime.analysis.graphs import strong_components
-from compartc.symbolic.elimination import coefficients
-from compartc.symbolic.expand import Expander
-from compartc.symbolic.field import Field, NoFormula, Rational, reads, with_sums_named
-from compartc.symbolic.reproduction import FormulaMatrix, Matrix
 
 _LARGEST_BLOCK = 6
 _LARGEST_MATRIX = 24

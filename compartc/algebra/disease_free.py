@@ -6,12 +6,10 @@ from typing import NamedTuple
 import flint
 import numpy as np
 
-from compartc.language import expressions as ex
-from compartc.runtime.analysis.graphs import joined_groups
-from compartc.symbolic.elimination import Solution, coefficients, conservation_laws, follow
-from compartc.symbolic.expand import Expander, State
-from compartc.symbolic.factored import Factored, plain_sum, product
-from compartc.symbolic.field import (
+from compartc.algebra.elimination import Solution, coefficients, conservation_laws, follow
+from compartc.algebra.expand import Expander, State
+from compartc.algebra.factored import Factored, plain_sum, product
+from compartc.algebra.field import (
     Budget,
     Field,
     NoFormula,
@@ -21,7 +19,9 @@ from compartc.symbolic.field import (
     fraction,
     reads,
 )
-from compartc.symbolic.frozen import Frozen
+from compartc.algebra.frozen import Frozen
+from compartc.language import expressions as ex
+from compartc.runtime.analysis.graphs import joined_groups
 
 
 class Formulas(NamedTuple):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import flint
 
-from compartc.symbolic.field import Exact, Field, NoFormula, Polynomial, Rational, reads
+from compartc.algebra.field import Exact, Field, NoFormula, Polynomial, Rational, reads
 
 
 class Pivot(NamedTuple):
