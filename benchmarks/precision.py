@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import peers, seirdv
 from benchmarks.measure import cores, print_table, seconds
-from compartc.report import style
+from compartc.report.plots import style
 
 MEMBERS, CHECKED = 2048, 32
 TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10)

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from compartc.cli.console import prepare_streams
-from compartc.report.plain import as_shown
+from compartc.report.terminal.plain import as_shown
 
 
 class Terminal(io.TextIOWrapper):

@@ -16,7 +16,13 @@ from compartc.diagnostics import Diagnostic, Place
 from compartc.diagnostics.options import ARGUMENTS, on_the_command_line
 
 # What only a command prints.
-OF_COMMANDS = ("cli/", "report/terminal", "report/basics.py", "report/analysis.py", "diagnostics/options.py")
+OF_COMMANDS = (
+    "cli/",
+    "report/terminal/tables.py",
+    "report/terminal/r0_analysis.py",
+    "report/terminal/analysis.py",
+    "diagnostics/options.py",
+)
 
 
 def texts_in(path):

@@ -5,7 +5,7 @@ from typing import Any
 
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
-from compartc.model.population import Infection
+from compartc.model.infection.population import Infection
 from compartc.model.timeline import changes_until
 
 

@@ -6,7 +6,7 @@ from compartc.algebra.expand import Expander, no_state
 from compartc.algebra.field import Budget, NoFormula, Rational
 from compartc.algebra.frozen import Frozen
 from compartc.language import expressions as ex
-from compartc.model.infection import pools
+from compartc.model.infection.roles import pools
 
 
 class Bound(NamedTuple):

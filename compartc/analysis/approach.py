@@ -7,8 +7,8 @@ from compartc.analysis.study import Study
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import error
 from compartc.model.graph import Graph
-from compartc.model.population import NO_INFECTION, find_infection
-from compartc.model.prevalence import in_prevalence
+from compartc.model.infection.population import NO_INFECTION, find_infection
+from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.scalar import by_stratum, write_out
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values

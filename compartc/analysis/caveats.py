@@ -8,8 +8,8 @@ from compartc.analysis.overview import Overview
 from compartc.analysis.study import Study
 from compartc.diagnostics import Diagnostic
 from compartc.language.printer import show
-from compartc.model.bookkeeping import counters
-from compartc.model.prevalence import in_prevalence
+from compartc.model.infection.bookkeeping import counters
+from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.timeline import as_timed
 from compartc.spelling import split_element
 

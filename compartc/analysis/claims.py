@@ -15,7 +15,7 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
 from compartc.model.graph import Claim
-from compartc.model.population import idle_at
+from compartc.model.infection.population import idle_at
 from compartc.model.shadows import shadowed_by
 from compartc.model.timeline import changes_until
 from compartc.simulate.runner import Runner

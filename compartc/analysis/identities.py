@@ -7,7 +7,7 @@ from compartc.algebra.frozen import Frozen
 from compartc.analysis.study import WORK
 from compartc.analysis.summaries import Measurer
 from compartc.language import expressions as ex
-from compartc.model.population import NO_INFECTION
+from compartc.model.infection.population import NO_INFECTION
 
 
 def decide(left: ex.Expr, right: ex.Expr, measure: Measurer, fixed: set[str]) -> bool | None:

@@ -9,7 +9,7 @@ from compartc.algebra.frozen import Frozen
 from compartc.analysis.situation import Situation
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
-from compartc.model.population import Infection, find_infection, idle_at
+from compartc.model.infection.population import Infection, find_infection, idle_at
 
 # Small enough to stay on the same side of other switches.
 _NUDGE = 2.0**-20

@@ -11,7 +11,7 @@ from compartc.language import expressions as ex
 from compartc.model.broadcast import RELATIONS
 from compartc.model.chains import Followed
 from compartc.model.evaluate import evaluate
-from compartc.model.population import NO_INFECTION
+from compartc.model.infection.population import NO_INFECTION
 
 _EPSILON = 4e-16
 

@@ -12,11 +12,11 @@ from compartc.analysis.summaries import Measurer, is_of_run, is_sampled, measuri
 from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
+from compartc.model.checking.scope import Scope
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
 from compartc.model.measured import UNSET, has_incidence, needs_rows
 from compartc.model.needs import MEASURED
-from compartc.model.scope import Scope
 from compartc.model.timeline import changes_until, schedule
 from compartc.runtime.analysis.many import basic_numbers
 from compartc.runtime.failure import SimulationError

@@ -4,7 +4,7 @@ import numpy as np
 
 from compartc.algebra.field import Budget
 from compartc.analysis.situation import Situation
-from compartc.model.feedback import feedback_groups
+from compartc.model.infection.feedback import feedback_groups
 from compartc.runtime.analysis.generation import DenseGeneration
 from compartc.runtime.analysis.rest import come_to_rest
 from compartc.simulate.trajectory import Vector

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from compartc.algebra.frozen import Frozen
 from compartc.language import expressions as ex
-from compartc.model.emptied import Emptied
+from compartc.model.infection.vanishing import Emptied
 from compartc.model.omissions import omissions
 
 

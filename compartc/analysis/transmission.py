@@ -2,9 +2,9 @@
 
 from collections.abc import Collection
 
-from compartc.model.emptied import Emptied
 from compartc.model.graph import Flow, Graph
-from compartc.model.population import Infection
+from compartc.model.infection.population import Infection
+from compartc.model.infection.vanishing import Emptied
 
 
 def transmission_parameters(graph: Graph, infection: Infection, strain: Collection[str]) -> list[list[str]]:

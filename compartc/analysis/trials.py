@@ -14,7 +14,7 @@ from compartc.analysis.summaries import Measurer
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
-from compartc.model.population import NO_INFECTION
+from compartc.model.infection.population import NO_INFECTION
 
 Moved = dict[str, Any]
 

@@ -14,7 +14,7 @@ from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduct
 from compartc.analysis.study import Study
 from compartc.diagnostics import CompartcError, Diagnostic, required
 from compartc.language.printer import show
-from compartc.model.equations import written_equations
+from compartc.model.flows.from_equations import written_equations
 from compartc.simulate.folded import folded
 from compartc.simulate.provenance import provenance
 from compartc.simulate.runner import Runner
@@ -160,7 +160,7 @@ class Analysis:
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw the bifurcation diagram."""
-        from compartc.report.bifurcation import plot_diagram
+        from compartc.report.plots.bifurcation import plot_diagram
 
         return plot_diagram(in_full(self._examined, "the bifurcation diagram"), ax)
 

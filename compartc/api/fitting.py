@@ -80,7 +80,8 @@ class Fit:
         return required("pandas", "data").DataFrame(self._columns())
 
     def _repr_html_(self) -> str:
-        from compartc.report import calibration, notebook
+        from compartc.report import notebook
+        from compartc.report.plots import calibration
 
         title = (
             f"Fit of {self._fitted.outline.name}: log-likelihood "
@@ -96,7 +97,7 @@ class Fit:
 
     def plot(self) -> Axes:
         """Draw the fit against the data, with the band and the residuals."""
-        from compartc.report import calibration, style
+        from compartc.report.plots import calibration, style
 
         return calibration.plot_fit(self._fitted, style.new_figure())
 
@@ -119,7 +120,8 @@ class Optimum:
         return required("pandas", "data").DataFrame(self._optimiser.columns())
 
     def _repr_html_(self) -> str:
-        from compartc.report import notebook, planning
+        from compartc.report import notebook
+        from compartc.report.plots import planning
 
         found, title = self._optimiser, f"{self._optimiser.objective} = {self.objective:.6g}"
         return notebook.display(
@@ -128,7 +130,7 @@ class Optimum:
 
     def plot(self) -> Axes:
         """Draw the objective against each varied name and each constraint."""
-        from compartc.report import planning, style
+        from compartc.report.plots import planning, style
 
         return planning.plot_trade_off(self._optimiser, style.new_figure())
 

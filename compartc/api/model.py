@@ -444,9 +444,10 @@ class Model:
 
     def diagram(self, *, ax: Axes | None = None) -> Axes:
         """Draw the flow diagram."""
-        from compartc.report import diagram, style
+        from compartc.report.diagram import drawing
+        from compartc.report.plots import style
 
-        return diagram.draw_flow_diagram(self._runner.program.graph, ax or style.new_figure())
+        return drawing.draw_flow_diagram(self._runner.program.graph, ax or style.new_figure())
 
     def _repr_html_(self) -> str:
         from compartc.report.paper.document import model_fragment

@@ -78,14 +78,15 @@ class Run:
         self, columns: str | Sequence[str] | None = None, *, strata: bool = False, ax: Axes | None = None
     ) -> Axes:
         """Draw the compartments, or else `columns`, against time: as totals, or each of their `strata`."""
-        from compartc.report.plots import plot_columns
+        from compartc.report.plots.runs import plot_columns
 
         return plot_columns(self._trajectory, [columns] if isinstance(columns, str) else columns, strata, ax)
 
     def _repr_html_(self) -> str:
-        from compartc.report import notebook, plots
+        from compartc.report import notebook
+        from compartc.report.plots import runs
 
         run = self._trajectory
         return notebook.display(
-            repr(self)[1:-1], run.columns(), run.warnings, lambda x: plots.plot_panels(run, False, x)
+            repr(self)[1:-1], run.columns(), run.warnings, lambda x: runs.plot_panels(run, False, x)
         )

@@ -116,7 +116,7 @@ class Runs:
         self, columns: str | Sequence[str] | None = None, *, strata: bool = False, ax: Axes | None = None
     ) -> Axes:
         """Draw the median and the middle 50% and 90% of the members that did not fail."""
-        from compartc.report.plots import plot_columns
+        from compartc.report.plots.runs import plot_columns
 
         columns = [columns] if isinstance(columns, str) else columns
         if not self._can_be_drawn:
@@ -134,11 +134,12 @@ class Runs:
         return maker.bands()
 
     def _repr_html_(self) -> str:
-        from compartc.report import notebook, plots
+        from compartc.report import notebook
+        from compartc.report.plots import runs
 
         if not self._can_be_drawn:
             return notebook.display(repr(self)[1:-1], self._table(), self.warnings)
         bands = self._bands(self.columns, strata=False)
         return notebook.display(
-            repr(self)[1:-1], None, self.warnings, lambda x: plots.plot_panels(bands, False, x)
+            repr(self)[1:-1], None, self.warnings, lambda x: runs.plot_panels(bands, False, x)
         )

@@ -74,7 +74,7 @@ class Sweep(Tabular):
 
     def plot(self) -> Axes:
         """Draw lines, heat maps, bars or scatters. Returns the first axes."""
-        from compartc.report import style, sweeps
+        from compartc.report.plots import style, sweeps
 
         return sweeps.plot_sweep(self._plan, self._columns, style.new_figure())
 
@@ -88,7 +88,7 @@ class Sensitivity(Tabular):
 
     def plot(self) -> Axes:
         """Draw the indices with their intervals. Returns the first axes."""
-        from compartc.report import sensitivity, style
+        from compartc.report.plots import sensitivity, style
 
         return sensitivity.plot_indices(self._indices, style.new_figure())
 
@@ -103,7 +103,7 @@ class Estimates(Tabular):
 
     def plot(self) -> Axes:
         """Draw the estimates and outputs over time, under the plane of the spec's decision if it has one."""
-        from compartc.report import calibration, style
+        from compartc.report.plots import calibration, style
 
         return calibration.plot_estimates(self._found, style.new_figure())
 
@@ -118,6 +118,6 @@ class Sites(Tabular):
 
     def plot(self) -> Axes:
         """Draw the Voronoi map."""
-        from compartc.report import planning, style
+        from compartc.report.plots import planning, style
 
         return planning.plot_sites(self._placed, style.new_figure())

@@ -11,10 +11,10 @@ from compartc.calibrate.families import FAMILIES
 from compartc.diagnostics import Diagnostic, Findings, Source, error
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
+from compartc.model.checking.scope import Scope
 from compartc.model.graph import Graph
 from compartc.model.measured import has_incidence, with_outputs
 from compartc.model.needs import REPORTED
-from compartc.model.scope import Scope
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import to_number
 from compartc.simulate.trajectory import Vector

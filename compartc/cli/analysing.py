@@ -65,7 +65,7 @@ def analyze(
     document = writer.to_json(analysis.to_dict())
     if plot:
         from compartc.analysis.results import in_full
-        from compartc.report.bifurcation import save_diagram
+        from compartc.report.plots.bifurcation import save_diagram
 
         save_diagram(in_full(analysis._examined, "the bifurcation diagram"), plot)
         say(f"Wrote {plot}")
@@ -75,7 +75,7 @@ def analyze(
     if as_json:
         sys.stdout.write(document)
     elif sys.stdout.isatty() or not output:
-        from compartc.report.analysis import show_analysis
+        from compartc.report.terminal.analysis import show_analysis
 
         show_analysis(analysis._examined, analysis.dfe, analysis.endemic, scenario, strata)
     sys.stdout.flush()
@@ -91,7 +91,7 @@ def verify(
     as_json: AsJson = False,
 ) -> None:
     """Test that every claim holds and every erratum is refuted."""
-    from compartc.report.verdicts import show_verdicts
+    from compartc.report.terminal.verdicts import show_verdicts
 
     values, documents, warnings, has_passed = gather_params(sets, params), [], [], True
     for spec in specs:

@@ -96,11 +96,11 @@ def fit(
         result.residuals.save(residuals)
         say(f"Wrote {residuals}")
     if plot:
-        from compartc.report.calibration import plot_fit
+        from compartc.report.plots.calibration import plot_fit
 
         out.draw(functools.partial(plot_fit, fitted))
     if out.shows_summary:
-        from compartc.report.findings import show_fit
+        from compartc.report.terminal.fits_and_optima import show_fit
 
         show_fit(fitted)
     report(result.warnings)
@@ -153,11 +153,11 @@ def estimate(
     )
     out.write(found._columns, found._heading)
     if plot:
-        from compartc.report.calibration import plot_estimates
+        from compartc.report.plots.calibration import plot_estimates
 
         out.draw(functools.partial(plot_estimates, found._found))
     if out.shows_summary:
-        from compartc.report.terminal import show_table
+        from compartc.report.terminal.tables import show_table
 
         series = ", ".join(
             x if x == header else f"{header} as {x}" for x, header in found._found.headers.items()
@@ -199,7 +199,7 @@ def growth(
 ) -> None:
     """Estimate the growth rate and the doubling time of a column, without a model."""
     from compartc.api import data as api
-    from compartc.report.findings import growth_lines
+    from compartc.report.terminal.fits_and_optima import growth_lines
 
     found = api.growth(
         data,
@@ -242,7 +242,7 @@ def ttest(
 ) -> None:
     """Test the mean of a column, as some papers do. It shows little."""
     from compartc.api import data as api
-    from compartc.report.findings import ttest_lines
+    from compartc.report.terminal.fits_and_optima import ttest_lines
 
     found, cautions = api.tested(
         data,

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterable
 
 from compartc.diagnostics import Diagnostic
-from compartc.report.plain import PLAIN, as_shown
+from compartc.report.terminal.plain import PLAIN, as_shown
 
 _COLOURS = {"error": "31", "warning": "33"}
 

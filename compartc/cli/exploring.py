@@ -106,11 +106,11 @@ def sweep(
         out.attempt(work, lambda: plan.outcomes.size, plan.size)
         out.finish(plan.heading())
     if plot:
-        from compartc.report.sweeps import plot_sweep
+        from compartc.report.plots.sweeps import plot_sweep
 
         out.draw(functools.partial(plot_sweep, plan, joined(pieces)), plan.is_partial)
     if out.shows_summary:
-        from compartc.report.terminal import show_table
+        from compartc.report.terminal.tables import show_table
 
         note = f"{plan.outcomes.size:,} rows" + ("" if plan.seed is None else f", seed {plan.seed}")
         show_table(plan.outline, note, joined(pieces), plan.outcomes.size, _MOST_ROWS_SHOWN)
@@ -153,7 +153,7 @@ def sensitivity(
     as_json: o.AsJson = False,
 ) -> None:
     """Say how much of a measure's variation is owed to each parameter."""
-    from compartc.report.sensitivity import plot_indices, show_indices
+    from compartc.report.plots.sensitivity import plot_indices, show_indices
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
     o.check_outputs([output, plot], model, params, defaults)

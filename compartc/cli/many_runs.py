@@ -47,11 +47,11 @@ def show_runs(
         heading = heading_of(outline, options.scenario, options.seed, ensemble.values, p, warnings)
         out.finish(heading | {"runs": outcomes.size, "partial": is_partial} | bands.heading())
     if out.plot:
-        from compartc.report.plots import plot_panels
+        from compartc.report.plots.runs import plot_panels
 
         out.draw(functools.partial(plot_panels, bands, strata), is_partial)
     if out.shows_summary:
-        from compartc.report.terminal import show_bands
+        from compartc.report.terminal.tables import show_bands
 
         show_bands(bands, strata, levels)
     else:

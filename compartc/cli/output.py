@@ -54,7 +54,7 @@ class Output(contextlib.ExitStack):
 
     def draw(self, plot: Callable[[Figure], object], is_partial: bool = False) -> None:
         if self.plot:
-            from compartc.report.style import save_figure
+            from compartc.report.plots.style import save_figure
 
             save_figure(plot, path := writer.partial_name(self.plot) if is_partial else self.plot)
             say(f"Wrote {path}")

@@ -57,7 +57,7 @@ def optimize(
     found = Optimiser(question, varied, minimize is None, constraints or (), seed)
     heading = found.heading()
     if plot:
-        from compartc.report.planning import plot_trade_off
+        from compartc.report.plots.planning import plot_trade_off
 
         out.draw(functools.partial(plot_trade_off, found))
     if not found.is_feasible:
@@ -65,7 +65,7 @@ def optimize(
         raise CompartcError(*found.refusal())
     out.write(found.columns(), heading)
     if out.shows_summary:
-        from compartc.report.findings import show_optimum
+        from compartc.report.terminal.fits_and_optima import show_optimum
 
         show_optimum(found)
     report(found.warnings())
@@ -111,11 +111,11 @@ def sites(
     )._placed
     out.write(placed.columns(), placed.heading())
     if plot:
-        from compartc.report.planning import plot_sites
+        from compartc.report.plots.planning import plot_sites
 
         out.draw(functools.partial(plot_sites, placed))
     if out.shows_summary:
-        from compartc.report.findings import show_sites
+        from compartc.report.terminal.fits_and_optima import show_sites
 
         show_sites(placed)
     report(placed.warnings)

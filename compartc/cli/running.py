@@ -102,11 +102,11 @@ def _show_run(trajectory: Trajectory, cautions: list[Diagnostic], strata: bool, 
     report(trajectory.warnings)
     out.write(trajectory.columns(), trajectory.heading())
     if out.plot:
-        from compartc.report.plots import plot_panels
+        from compartc.report.plots.runs import plot_panels
 
         out.draw(functools.partial(plot_panels, trajectory, strata))
     if out.shows_summary:
-        from compartc.report.terminal import show_run
+        from compartc.report.terminal.tables import show_run
 
         show_run(trajectory, strata)
 

@@ -33,7 +33,7 @@ def diagram(
     ],
 ) -> None:
     """Draw the flow diagram."""
-    from compartc.report.diagram import save_flow_diagram
+    from compartc.report.diagram.drawing import save_flow_diagram
 
     model = o.load_model(spec)
     o.check_outputs([output], model)

@@ -13,10 +13,10 @@ from compartc.codegen.strata import Slot
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Event
-from compartc.model.infection import Roles, network_of
+from compartc.model.infection.population import infection_with, readings
+from compartc.model.infection.prevalence import in_prevalence
+from compartc.model.infection.roles import Roles, network_of
 from compartc.model.omissions import omissions
-from compartc.model.population import infection_with, readings
-from compartc.model.prevalence import in_prevalence
 from compartc.model.timeline import schedule
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn

@@ -14,7 +14,7 @@ from compartc.codegen.blocks import Context
 from compartc.codegen.printer import number
 from compartc.diagnostics import printable
 from compartc.model.graph import Input
-from compartc.model.prevalence import Difference
+from compartc.model.infection.prevalence import Difference
 from compartc.symbolic.chain import Link
 
 _WIDTH = 88

@@ -17,7 +17,7 @@ from compartc.diagnostics import CompartcError, Span
 from compartc.language.printer import show
 from compartc.model.accuracy import balances, regrowing_groups
 from compartc.model.graph import Graph
-from compartc.model.population import find_infection
+from compartc.model.infection.population import find_infection
 from compartc.resources import TEMPLATES
 from compartc.symbolic.cells import Extent
 from compartc.symbolic.network import Network, count

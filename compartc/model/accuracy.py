@@ -1,8 +1,8 @@
 """Which states need a finer absolute tolerance than the rest, and which cannot reach it."""
 
 from compartc.language import expressions as ex
-from compartc.model.feedback import feedback_groups
 from compartc.model.graph import Graph
+from compartc.model.infection.feedback import feedback_groups
 
 
 def regrowing_groups(graph: Graph) -> list[list[str]]:

@@ -11,11 +11,10 @@ from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.language.parser import Spec, parse_spec
 from compartc.model import graph as g
-from compartc.model.axes import build_labels
-from compartc.model.claims import check_claim
-from compartc.model.clock import build_clock
-from compartc.model.data import DataFiles
-from compartc.model.dynamics import (
+from compartc.model.checking.axes import build_labels
+from compartc.model.checking.claims import check_claim
+from compartc.model.checking.clock import build_clock
+from compartc.model.checking.dynamics import (
     check_assignments,
     check_equations,
     check_event,
@@ -23,16 +22,17 @@ from compartc.model.dynamics import (
     flow_ends,
     report_repeats,
 )
-from compartc.model.equations import recover_flows
+from compartc.model.checking.limits import MOST_STRATA, check_size
+from compartc.model.checking.lints import check_values, lint
+from compartc.model.checking.observations import check_observations
+from compartc.model.checking.scope import Scope, article, dependency_order
+from compartc.model.data import DataFiles
 from compartc.model.evaluate import evaluate
-from compartc.model.limits import MOST_STRATA, check_size
-from compartc.model.lints import check_values, lint
+from compartc.model.flows.from_equations import recover_flows
+from compartc.model.infection.population import find_infection
+from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.needs import CONSTANT, MEASURED, REPORTED
-from compartc.model.observations import check_observations
 from compartc.model.overrides import with_settings
-from compartc.model.population import find_infection
-from compartc.model.prevalence import in_prevalence
-from compartc.model.scope import Scope, article, dependency_order
 from compartc.tables.series import calendar_from, read_series
 
 S = TypeVar("S")

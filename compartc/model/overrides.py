@@ -10,10 +10,10 @@ from compartc.diagnostics import Findings, Source
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
 from compartc.model.arrays import position_is, table
+from compartc.model.checking.scope import Scope, dependency_order
 from compartc.model.data import DataFiles
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Assignment, Clock, Graph
-from compartc.model.scope import Scope, dependency_order
 from compartc.model.shadows import is_shadow
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from compartc.language import expressions as ex
 from compartc.model import graph as g
 from compartc.model.evaluate import evaluate
-from compartc.model.infection import shared_axes
-from compartc.model.population import Infection
+from compartc.model.infection.population import Infection
+from compartc.model.infection.roles import shared_axes
 from compartc.spelling import element_names
 
 Positions = Mapping[ex.Variable, int]

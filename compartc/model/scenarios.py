@@ -10,12 +10,12 @@ from compartc.diagnostics import Findings, Source
 from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.language.parser import parse_spec
-from compartc.model.dynamics import check_assignments
+from compartc.model.checking.dynamics import check_assignments
+from compartc.model.checking.scope import Scope
 from compartc.model.evaluate import Point
 from compartc.model.graph import Assignment, Graph, Parameter
 from compartc.model.needs import CONSTANT
 from compartc.model.overrides import defaults_of, under_scenario, with_assignments, with_settings, with_values
-from compartc.model.scope import Scope
 from compartc.model.shadows import is_shadow, shadow_of, shadowed_by
 
 

@@ -8,9 +8,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from compartc.diagnostics import Diagnostic
-from compartc.report import style
 from compartc.report.markup import Html
-from compartc.report.terminal import figure as short
+from compartc.report.plots import style
+from compartc.report.terminal.tables import figure as short
 
 _MOST_ROWS, _MOST_COLUMNS = 12, 16
 

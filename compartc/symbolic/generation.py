@@ -7,9 +7,9 @@ import sympy
 from sympy import Expr, Symbol
 
 from compartc.language import expressions as ex
-from compartc.model.counts import Counts
 from compartc.model.graph import Flow, Graph
-from compartc.model.population import Infection
+from compartc.model.infection.counts import Counts
+from compartc.model.infection.population import Infection
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition, Place

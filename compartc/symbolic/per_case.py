@@ -6,9 +6,9 @@ import sympy
 from sympy import Expr, Symbol
 
 from compartc.language import expressions as ex
-from compartc.model.counts import Counts
-from compartc.model.emptied import Emptied
 from compartc.model.graph import Graph
+from compartc.model.infection.counts import Counts
+from compartc.model.infection.vanishing import Emptied
 from compartc.symbolic import functions as fn
 
 # Functions that only these formulas have. No name in a spec holds a backtick.

@@ -8,7 +8,7 @@ from sympy import Expr, Symbol
 
 from compartc.language import expressions as ex
 from compartc.model.graph import Event, Flow, Graph
-from compartc.model.infection import is_signed
+from compartc.model.infection.roles import is_signed
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition, Extent, Place

@@ -10,7 +10,7 @@ import numpy as np
 from compartc.analysis.members import SummariesJob
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
 from compartc.diagnostics.quiet import ignoring_warnings
-from compartc.model.population import find_infection
+from compartc.model.infection.population import find_infection
 from compartc.simulate.batches import STATUSES, Batch, Outcomes, Part
 from compartc.simulate.dispatch import Where, drive
 from compartc.simulate.ensemble import check_runs, for_members

@@ -18,8 +18,8 @@ from compartc.language.printer import show_name
 from compartc.model.measured import has_incidence
 from compartc.model.scenarios import acting_on
 from compartc.model.shadows import is_shadow
-from compartc.report import style
 from compartc.report.paper.page import Marked, Page
+from compartc.report.plots import style
 from compartc.simulate.batches import Task
 from compartc.simulate.options import Options
 from compartc.simulate.precedence import in_order

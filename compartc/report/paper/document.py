@@ -20,12 +20,12 @@ from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.files import write_bytes, writing
 from compartc.model.graph import Claim, Graph
 from compartc.model.overrides import with_values
-from compartc.report import style
 from compartc.report.markup import Html, Tex
 from compartc.report.paper.courses import Courses
 from compartc.report.paper.model import describe_model, list_values, stated_lets
 from compartc.report.paper.page import Marked, Page
 from compartc.report.paper.theory import Theory
+from compartc.report.plots import style
 from compartc.resources import TEMPLATES
 from compartc.simulate.folded import folded
 from compartc.simulate.runner import Runner

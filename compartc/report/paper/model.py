@@ -8,12 +8,12 @@ import numpy as np
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.equations import written_equations
 from compartc.model.evaluate import Point
+from compartc.model.flows.from_equations import written_equations
 from compartc.model.graph import Event, Graph, Let
 from compartc.model.needs import REPORTED
-from compartc.report.arrows import scheme_of
-from compartc.report.diagram import draw_flow_diagram
+from compartc.report.diagram.arrows import scheme_of
+from compartc.report.diagram.drawing import draw_flow_diagram
 from compartc.report.paper.page import Marked, Page
 
 _MOST_LISTED = 6

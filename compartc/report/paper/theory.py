@@ -14,10 +14,10 @@ from compartc.analysis.results import Equilibrium, Matrix, Reproduction
 from compartc.analysis.study import Study
 from compartc.language import expressions as ex
 from compartc.model.timeline import as_timed
-from compartc.report import style
 from compartc.report.abbreviations import Abbreviations
-from compartc.report.bifurcation import plot_diagram
 from compartc.report.paper.page import LONGEST_PRINTED, Marked, Page
+from compartc.report.plots import style
+from compartc.report.plots.bifurcation import plot_diagram
 from compartc.report.typeset import Typesetter
 
 _LARGEST_MATRIX, _MOST_IN_A_MATRIX, _MOST_LISTED = 8, 130, 12

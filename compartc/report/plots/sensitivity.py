@@ -29,7 +29,7 @@ def _caption(indices: Indices) -> str:
 
 
 def plot_indices(indices: Indices, figure: "Figure") -> "Axes":
-    from compartc.report import style
+    from compartc.report.plots import style
 
     kinds, count = _KINDS[indices.method][1], len(indices.varied)
     axes = style.panels(figure, len(indices.values), 1, 1.0 + 0.24 * count * len(kinds), sharex=True)[:, 0]
@@ -57,7 +57,7 @@ def plot_indices(indices: Indices, figure: "Figure") -> "Axes":
 def show_indices(indices: Indices) -> None:
     from rich.text import Text
 
-    from compartc.report.terminal import new_table, show_heading
+    from compartc.report.terminal.tables import new_table, show_heading
 
     console, kinds = (
         show_heading(indices.outline, _caption(indices), indices.scenario),

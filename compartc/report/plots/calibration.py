@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from compartc.calibrate.decision import Decision, find_decision
 from compartc.calibrate.fit import Fitted
 from compartc.calibrate.one_step import Estimated
-from compartc.report import style
+from compartc.report.plots import style
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
 

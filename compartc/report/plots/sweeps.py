@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from compartc.diagnostics.quiet import ignoring_warnings
-from compartc.report import style
+from compartc.report.plots import style
 from compartc.simulate.trajectory import Vector
 from compartc.tables.writer import Columns
 from compartc.uncertainty.ranges import Varied

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.diagnostics import CompartcError
-from compartc.model.emptied import Emptied
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
-from compartc.model.infection import Roles, find_roles, network_of
+from compartc.model.infection.roles import Roles, find_roles, network_of
+from compartc.model.infection.vanishing import Emptied
 from compartc.runtime.analysis.routes import Routes
 
 

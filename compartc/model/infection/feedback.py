@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 from compartc.language import expressions as ex
 from compartc.model.chains import Followed
-from compartc.model.emptied import Emptied
 from compartc.model.graph import Flow, Graph
+from compartc.model.infection.vanishing import Emptied
 from compartc.runtime.analysis.graphs import strong_components
 
 _MOST_TRIED = 50

@@ -4,9 +4,9 @@ from collections.abc import Iterable
 
 from compartc.language import expressions as ex
 from compartc.language import statements as st
+from compartc.model.checking.scope import Scope
 from compartc.model.graph import Observation
 from compartc.model.needs import REPORTED
-from compartc.model.scope import Scope
 from compartc.spelling import did_you_mean
 
 # The arguments of each distribution.

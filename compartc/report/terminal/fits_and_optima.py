@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from rich.text import Text
 
 from compartc.diagnostics import printable
-from compartc.report.terminal import figure, new_console, new_table, show_heading, show_rows
+from compartc.report.terminal.tables import figure, new_console, new_table, show_heading, show_rows
 
 if TYPE_CHECKING:
     from compartc.calibrate.fit import Fitted

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from compartc.diagnostics import Findings, Span
 from compartc.language import expressions as ex
-from compartc.model import hints
 from compartc.model.arrays import ArrayValues, value_of_index
-from compartc.model.axes import Subscripts
+from compartc.model.checking import hints
+from compartc.model.checking.axes import Subscripts
 from compartc.model.data import DataFiles
 from compartc.model.evaluate import FUNCTIONS, evaluate
 from compartc.model.graph import Clock, Flow, Graph

@@ -1,4 +1,4 @@
-"""The flow diagram. Lengths are in points."""
+"""Draws the flow diagram. Lengths are in points."""
 
 import itertools
 from collections.abc import Hashable
@@ -17,10 +17,11 @@ from compartc.diagnostics import error
 from compartc.files import write_bytes
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
-from compartc.report import PICTURE_FORMATS, style
-from compartc.report.arrows import Arrow, as_dot, scheme_of
-from compartc.report.layout import Point, place
+from compartc.report import PICTURE_FORMATS
+from compartc.report.diagram.arrows import Arrow, as_dot, scheme_of
+from compartc.report.diagram.layout import Point, place
 from compartc.report.markup import PlotTex
+from compartc.report.plots import style
 from compartc.report.typeset import Typesetter
 from compartc.tables.writer import check_format
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from compartc.report import style
+from compartc.report.plots import style
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.spelling import split_element

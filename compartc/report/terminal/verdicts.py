@@ -4,7 +4,7 @@ from rich.text import Text
 
 from compartc.analysis.claims import Verdict
 from compartc.diagnostics import printable
-from compartc.report.terminal import Hanging, new_console
+from compartc.report.terminal.tables import Hanging, new_console
 
 
 def show_verdicts(spec: str, verdicts: list[Verdict]) -> None:

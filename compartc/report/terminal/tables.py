@@ -1,4 +1,4 @@
-"""Results as a person reads them on a terminal."""
+"""The tables and headings that all views share, and the summary of a run."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,7 @@ from rich.text import Text
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import printable
-from compartc.report.plain import BARS, PLAIN_BARS, as_shown
+from compartc.report.terminal.plain import BARS, PLAIN_BARS, as_shown
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Trajectory, Vector
 

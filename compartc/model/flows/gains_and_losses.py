@@ -6,7 +6,7 @@ from typing import NamedTuple
 from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
-from compartc.model.terms import Monomial, Polynomial, Splitter, Term
+from compartc.model.flows.terms import Monomial, Polynomial, Splitter, Term
 
 
 class Entry(NamedTuple):

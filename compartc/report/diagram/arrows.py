@@ -7,7 +7,7 @@ from compartc.diagnostics import CompartcError, printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.graph import Graph
-from compartc.model.population import find_infection
+from compartc.model.infection.population import find_infection
 from compartc.runtime.analysis.graphs import reachable
 
 

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from compartc.report import style
+from compartc.report.plots import style
 
 if TYPE_CHECKING:
     from compartc.planning.optimum import Optimiser

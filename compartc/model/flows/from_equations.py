@@ -10,10 +10,10 @@ import numpy as np
 
 from compartc.diagnostics import Findings
 from compartc.language import expressions as ex
-from compartc.model.entries import Entry, entries_of, net
 from compartc.model.evaluate import Point
+from compartc.model.flows.gains_and_losses import Entry, entries_of, net
+from compartc.model.flows.terms import Monomial, Polynomial, Splitter
 from compartc.model.graph import Flow, Graph, Share
-from compartc.model.terms import Monomial, Polynomial, Splitter
 
 
 class _Loss:

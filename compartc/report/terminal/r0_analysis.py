@@ -12,9 +12,9 @@ from compartc.analysis.study import Study
 from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.equations import written_equations
+from compartc.model.flows.from_equations import written_equations
 from compartc.report.abbreviations import Abbreviations
-from compartc.report.terminal import Hanging, figure, new_console, new_table
+from compartc.report.terminal.tables import Hanging, figure, new_console, new_table
 
 # Beyond these, `--json` has what the terminal leaves out.
 LONGEST_SHOWN = 110

@@ -14,8 +14,8 @@ from compartc.analysis.study import Study
 from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.report.basics import LONGEST_SHOWN, MOST_ENTRIES, MOST_ROWS, Basics
-from compartc.report.terminal import figure, new_table
+from compartc.report.terminal.r0_analysis import LONGEST_SHOWN, MOST_ENTRIES, MOST_ROWS, Basics
+from compartc.report.terminal.tables import figure, new_table
 
 
 def show_analysis(

@@ -3,9 +3,9 @@
 from collections.abc import Collection
 
 from compartc.language import statements as st
+from compartc.model.checking.scope import Scope
 from compartc.model.graph import Claim
 from compartc.model.needs import CONSTANT, MEASURED, Needs
-from compartc.model.scope import Scope
 from compartc.spelling import did_you_mean
 
 

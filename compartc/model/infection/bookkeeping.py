@@ -1,8 +1,8 @@
 """The compartments that hold nobody: counts of cases, and totals that lose what the dead gain."""
 
-from compartc.model.emptied import Emptied
+from compartc.model.flows.terms import spelling_of
 from compartc.model.graph import Flow, Graph
-from compartc.model.terms import spelling_of
+from compartc.model.infection.vanishing import Emptied
 
 
 def counters(graph: Graph) -> list[str]:

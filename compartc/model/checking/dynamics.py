@@ -10,8 +10,8 @@ from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.model import graph as g
 from compartc.model.broadcast import Broadcaster
+from compartc.model.checking.scope import Scope
 from compartc.model.needs import CONSTANT, DYNAMIC, Needs
-from compartc.model.scope import Scope
 
 
 def report_repeats(scope: Scope, places: list[ex.Name], fault: str) -> None:

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
-from compartc.model.bookkeeping import counters, totals
-from compartc.model.emptied import Emptied
-from compartc.model.feedback import Drivers, feedback_groups
 from compartc.model.graph import Flow, Graph
+from compartc.model.infection.bookkeeping import counters, totals
+from compartc.model.infection.feedback import Drivers, feedback_groups
+from compartc.model.infection.vanishing import Emptied
 from compartc.runtime.analysis.graphs import joined_groups, reachable
 from compartc.runtime.analysis.routes import Network, Passage, Routes
 from compartc.spelling import listed

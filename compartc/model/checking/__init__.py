@@ -1,0 +1,1 @@
+"""Checks each kind of statement, and the graph as a whole."""

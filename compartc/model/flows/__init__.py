@@ -1,0 +1,1 @@
+"""Recovers flows from `dX/dt` equations."""

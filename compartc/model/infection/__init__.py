@@ -1,0 +1,1 @@
+"""Who is infected, who is susceptible, and which flows are new infections."""
