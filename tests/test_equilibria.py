@@ -53,7 +53,7 @@ def test_numbers_and_formulas_agree_with_each_other(name):
         assert all(all(each.values()) for each in conditions) == point.stable
     assert None not in analysis.dfe.formulas.values()
     assert analysis.endemic_complete == (name != "survival through a delay")
-    for found in newton.search(analysis._examined.situation, Budget(1e9)) if name in CLASSICS else ():
+    for found in newton.search(analysis._examined.numerics, Budget(1e9)) if name in CLASSICS else ():
         assert any(np.allclose(found, list(point.values.values()), rtol=1e-6) for point in analysis.endemic)
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.analysis.situation import Situation
+from compartc.analysis.numerics import Numerics
 from compartc.simulate.trajectory import Vector
 
 
@@ -25,7 +25,7 @@ class Coefficients(NamedTuple):
     right: Vector
 
 
-def coefficients(critical: Situation, parameter: str) -> Coefficients:
+def coefficients(critical: Numerics, parameter: str) -> Coefficients:
     state = critical.dfe
     right, left = _null_vectors(critical)
     infected = critical.infected
@@ -48,7 +48,7 @@ def coefficients(critical: Situation, parameter: str) -> Coefficients:
     return Coefficients(0.0 if direction == "degenerate" else a, b, direction, right)
 
 
-def _null_vectors(critical: Situation) -> tuple[Vector, Vector]:
+def _null_vectors(critical: Numerics) -> tuple[Vector, Vector]:
     matrix, infected = critical.jacobian(critical.dfe), critical.infected
     healthy = np.setdiff1d(np.arange(len(matrix)), infected)
     block = matrix[np.ix_(infected, infected)]

@@ -1,11 +1,11 @@
-"""What the analysis assumed, and what it left undone. Where its theory fails is in `Situation.doubts`."""
+"""What the analysis assumed, and what it left undone. Where its theory fails is in `Numerics.doubts`."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from compartc.analysis.overview import Overview
-from compartc.analysis.study import Study
+from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.r0_analysis import R0Analysis
 from compartc.diagnostics import Diagnostic
 from compartc.language.printer import show
 from compartc.model.infection.bookkeeping import counters
@@ -20,18 +20,18 @@ _OF_AN_OVERVIEW = (
 )
 
 
-def _wholes(study: Study | Overview, names: list[str]) -> str:
-    declared = study.situation.runner.outline.compartments
+def _wholes(study: FullAnalysis | R0Analysis, names: list[str]) -> str:
+    declared = study.numerics.runner.outline.compartments
     return ", ".join(dict.fromkeys(name if name in declared else split_element(name)[0] for name in names))
 
 
-def assumptions(study: Study | Overview) -> list[str]:
-    graph, infection, situation = study.graph, study.infection, study.situation
+def assumptions(study: FullAnalysis | R0Analysis) -> list[str]:
+    graph, infection, numerics = study.graph, study.infection, study.numerics
     notes = [
         f"`{x.name}`"
         + f" = {show(x.formula)}" * (x.name != show(x.formula))
         + f" takes the place of {x.whole}."
-        for x in in_prevalence(situation.runner.program.graph)[1]
+        for x in in_prevalence(numerics.runner.program.graph)[1]
     ]
     if infection.is_inferred:
         notes.append(f"The infected compartments were inferred: {_wholes(study, infection.infected)}.")
@@ -53,14 +53,14 @@ def assumptions(study: Study | Overview) -> list[str]:
         for e in graph.events
     ):
         notes.append("Events that depend on a condition, or that change compartments, are not applied.")
-    free = situation.within(infection.free)
+    free = numerics.within(infection.free)
     notes += _of_the_start(study)
-    if isinstance(study, Overview):
+    if isinstance(study, R0Analysis):
         return [*notes, *_OF_AN_OVERVIEW]
     if (
         not graph.dfe
         and free.any()
-        and np.linalg.matrix_rank(situation.jacobian(situation.dfe)[np.ix_(free, free)]) < free.sum()
+        and np.linalg.matrix_rank(numerics.jacobian(numerics.dfe)[np.ix_(free, free)]) < free.sum()
     ):
         notes.append(
             "The equations leave the disease-free state open. Each pool keeps its initial total, and "
@@ -73,9 +73,9 @@ def assumptions(study: Study | Overview) -> list[str]:
     return [*notes, *_of_thresholds(study)]
 
 
-def _of_the_start(study: Study | Overview) -> Iterator[str]:
+def _of_the_start(study: FullAnalysis | R0Analysis) -> Iterator[str]:
     """What became of those whom infection had reached."""
-    graph, infection, situation = study.graph, study.infection, study.situation
+    graph, infection, numerics = study.graph, study.infection, study.numerics
     if graph.dfe:
         yield f"The `dfe` statement gives {_wholes(study, [setting.target for setting in graph.dfe])}."
     named, initial = {*(setting.target for setting in graph.dfe), *counters(graph)}, study.frozen.initial
@@ -83,8 +83,8 @@ def _of_the_start(study: Study | Overview) -> Iterator[str]:
         x for x in infection.returned if x not in (*infection.infected, *named) and np.any(initial[x])
     ]
     kept = [x for _, names in infection.named_pools for x in names if x in recovered]
-    if kept := [x for x in kept if x in infection.active and situation.start[situation.within([x])].any()]:
-        total = situation.start[situation.within(kept)].sum()
+    if kept := [x for x in kept if x in infection.active and numerics.start[numerics.within([x])].any()]:
+        total = numerics.start[numerics.within(kept)].sum()
         yield f"It leaves {total:.6g} in {_wholes(study, kept)}, who start there."
     if returned := [x for x in recovered if x not in kept]:
         total, homes = (
@@ -96,7 +96,7 @@ def _of_the_start(study: Study | Overview) -> Iterator[str]:
         yield f"The {total:.6g} who start in {where}, which only infection fills, are {fate}."
 
 
-def _of_thresholds(study: Study) -> Iterator[str]:
+def _of_thresholds(study: FullAnalysis) -> Iterator[str]:
     if (threshold := study.threshold) and threshold.strain:
         yield (
             f"The bifurcation is that of the infection in {_wholes(study, list(threshold.strain))}, "
@@ -107,10 +107,10 @@ def _of_thresholds(study: Study) -> Iterator[str]:
         yield f"These critical values lie outside the declared ranges: {_wholes(study, outside)}."
 
 
-def unfinished(study: Study | Overview) -> list[Diagnostic]:
+def unfinished(study: FullAnalysis | R0Analysis) -> list[Diagnostic]:
     """Among the parts that have been read so far."""
     found = []
-    if isinstance(study, Study) and study.gave_up:
+    if isinstance(study, FullAnalysis) and study.gave_up:
         message = f"no formula was found within the budget for {'; '.join(study.gave_up)}"
         found.append(Diagnostic("W304", message, "the numbers do not depend on the formulas"))
     if study.cut_short:

@@ -7,7 +7,7 @@ import numpy as np
 
 from compartc.algebra.field import Budget
 from compartc.analysis.newton import per_head
-from compartc.analysis.situation import Situation
+from compartc.analysis.numerics import Numerics
 from compartc.analysis.stability import spectrum
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
@@ -28,10 +28,8 @@ class BranchPoint(NamedTuple):
 class Tracer:
     """By pseudo-arclength. A position is the logarithms of the positive states, then the parameter."""
 
-    def __init__(
-        self, situation: Situation, parameter: str, span: tuple[float, float], budget: Budget
-    ) -> None:
-        self.situation, self.parameter, self.span, self.budget = situation, parameter, span, budget
+    def __init__(self, numerics: Numerics, parameter: str, span: tuple[float, float], budget: Budget) -> None:
+        self.numerics, self.parameter, self.span, self.budget = numerics, parameter, span, budget
         self._unit = (span[1] - span[0]) / _RANGE_LENGTH
 
     def branch(self, value: float, state: Vector) -> list[BranchPoint]:
@@ -48,22 +46,22 @@ class Tracer:
         backwards = list(self._walk(position, -tangent))
         return [*reversed(backwards), self._point(position), *self._walk(position, tangent)]
 
-    def _decoded(self, position: Vector) -> tuple[Situation, Vector]:
+    def _decoded(self, position: Vector) -> tuple[Numerics, Vector]:
         state = np.zeros(len(self._present))
         state[self._present] = np.exp(position[:-1])
-        return self.situation.with_parameter(self.parameter, position[-1] * self._unit), state
+        return self.numerics.with_parameter(self.parameter, position[-1] * self._unit), state
 
     def _point(self, position: Vector, is_fold: bool = False) -> BranchPoint:
-        situation, state = self._decoded(position)
-        situation.laws = self.situation.laws
-        return BranchPoint(position[-1] * self._unit, state, spectrum(situation, state).is_stable, is_fold)
+        numerics, state = self._decoded(position)
+        numerics.laws = self.numerics.laws
+        return BranchPoint(position[-1] * self._unit, state, spectrum(numerics, state).is_stable, is_fold)
 
     def _system(self, position: Vector) -> tuple[Vector, Vector]:
-        laws, (situation, state) = self.situation.laws, self._decoded(position)
-        self.budget.spend(3 * self.situation.cost)
-        residual, slopes, sizes = per_head(situation, state, laws)
+        laws, (numerics, state) = self.numerics.laws, self._decoded(position)
+        self.budget.spend(3 * self.numerics.cost)
+        residual, slopes, sizes = per_head(numerics, state, laws)
         h = 1e-7 * max(abs(position[-1]), 1e-2)
-        moved = self.situation.with_parameter(self.parameter, (position[-1] + h) * self._unit)
+        moved = self.numerics.with_parameter(self.parameter, (position[-1] + h) * self._unit)
         shifted = np.concatenate([moved.rates(state)[self._present], laws @ (state - moved.start)]) / sizes
         return residual, np.column_stack([slopes, (shifted - residual) / h])
 

@@ -8,7 +8,7 @@ import numpy as np
 from compartc.algebra.field import Budget
 from compartc.analysis.bifurcation import Coefficients
 from compartc.analysis.continuation import BranchPoint, Tracer
-from compartc.analysis.situation import Situation
+from compartc.analysis.numerics import Numerics
 from compartc.analysis.stability import spectrum
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
@@ -22,7 +22,7 @@ class Diagram(NamedTuple):
 
 
 def trace(
-    situation: Situation,
+    numerics: Numerics,
     parameter: str,
     critical: float | None,
     local: Coefficients | None,
@@ -30,16 +30,16 @@ def trace(
     budget: Budget,
 ) -> Diagram:
     """Follows the branch that leaves R0 = 1, and any other through the `known` endemic equilibria."""
-    value = situation.frozen.parameters[parameter]
+    value = numerics.frozen.parameters[parameter]
     marks = [value] if critical is None else [value, critical]
-    line = _disease_free_line(situation, parameter, marks)
+    line = _disease_free_line(numerics, parameter, marks)
     span = line[0][0], line[-1][0]
-    tracer, branches = Tracer(situation, parameter, span, budget), []
+    tracer, branches = Tracer(numerics, parameter, span, budget), []
     if local and local.a and critical is not None:
         # To first order, a s / 2 + b (parameter - critical) = 0 on the branch.
         shift = -1e-4 * (span[1] - span[0]) * np.sign(local.a * local.b)
         state = (
-            situation.with_parameter(parameter, critical + shift).dfe
+            numerics.with_parameter(parameter, critical + shift).dfe
             - 2 * local.b * shift / local.a * local.right
         )
         branches.append(tracer.branch(critical + shift, np.maximum(state, 0.0)))
@@ -49,24 +49,24 @@ def trace(
     return Diagram(span, line, list(filter(None, branches)))
 
 
-def _disease_free_line(situation: Situation, parameter: str, marks: list[float]) -> list[tuple[float, bool]]:
+def _disease_free_line(numerics: Numerics, parameter: str, marks: list[float]) -> list[tuple[float, bool]]:
     """From near 0 to half as far again as the marks, within the declared range and where R0 is defined."""
     low, high = min(*marks, 0.0), max(*marks, 0.0)
     low, high = (1.6 * low, 1.6 * high) if low < high else (0.0, 1.0)
     low = low or 0.02 * min(marks)
-    bounds = situation.graph.parameters[parameter].bounds
+    bounds = numerics.graph.parameters[parameter].bounds
     if bounds and bounds[0] <= min(marks) and max(marks) <= bounds[1]:
         low, high = max(low, bounds[0]), min(high, bounds[1])
     beside = [mark * (1 + side * 1e-6) for mark in marks for side in (-1, 1)]
     line = []
     for value in np.unique(np.clip([*np.linspace(low, high, 61), *beside], low, high)).tolist():
-        moved = situation.with_parameter(parameter, value)
+        moved = numerics.with_parameter(parameter, value)
         if np.isfinite(moved.r0_or_nan()):
-            moved.laws = situation.laws
+            moved.laws = numerics.laws
             line.append((value, spectrum(moved, moved.dfe, is_disease_free=True).is_stable))
     if len(line) < 2:
         message = f"R0 is not defined as `{parameter}` changes"
-        raise CompartcError(situation.graph.fault("E307", None, message, "choose another parameter"))
+        raise CompartcError(numerics.graph.fault("E307", None, message, "choose another parameter"))
     return line
 
 

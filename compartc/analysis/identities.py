@@ -4,7 +4,7 @@ from compartc.algebra.elimination import coefficients
 from compartc.algebra.expand import Dual, Expander, no_state
 from compartc.algebra.field import Budget, NoFormula, Rational
 from compartc.algebra.frozen import Frozen
-from compartc.analysis.study import WORK
+from compartc.analysis.full_analysis import WORK
 from compartc.analysis.summaries import Measurer
 from compartc.language import expressions as ex
 from compartc.model.infection.population import NO_INFECTION

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from compartc.algebra.disease_free import Formulas
 from compartc.algebra.frozen import Frozen
-from compartc.analysis.situation import Situation
+from compartc.analysis.numerics import Numerics
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.infection.population import Infection, find_infection, idle_at
@@ -24,21 +24,21 @@ class Basis(NamedTuple):
     without: tuple[str, ...] = ()
 
 
-def basis_of(situation: Situation, derive: Callable[[Frozen, Situation], Formulas]) -> Basis:
-    """`derive` gives the disease-free state of a model, with numbers from the situation."""
-    frozen, graph = situation.frozen, situation.graph
+def basis_of(numerics: Numerics, derive: Callable[[Frozen, Numerics], Formulas]) -> Basis:
+    """`derive` gives the disease-free state of a model, with numbers from the numerics."""
+    frozen, graph = numerics.frozen, numerics.graph
     if not (nudged := _waking(frozen)):
-        return Basis(frozen, derive(frozen, situation))
+        return Basis(frozen, derive(frozen, numerics))
     awake = _moved(frozen, nudged)
     woken = sorted(set(idle_at(graph, frozen.point)) - set(idle_at(graph, awake.point)))
     flows = (x.model_copy(update={"rate": ex.ZERO}) if k in woken else x for k, x in enumerate(graph.flows))
     fewer = graph.model_copy(update={"flows": tuple(flows)})
     special = Frozen(fewer, frozen.infection, frozen.given, frozen.time, {})
-    own = derive(special, situation)
+    own = derive(special, numerics)
     try:
         awake.infection = find_infection(graph, awake.point)
         if _roles(awake.infection) == _roles(frozen.infection):
-            general = derive(awake, Situation(situation.runner, awake))
+            general = derive(awake, Numerics(numerics.runner, awake))
             if _agree(frozen, general, own, nudged):
                 return Basis(Frozen(graph, awake.infection, frozen.given, frozen.time, {}), general)
     except CompartcError:  # the model has no R0 once those flows run

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from compartc.analysis.across import Across
-from compartc.analysis.approach import analysis_time
+from compartc.analysis.depth import analysis_time
+from compartc.analysis.ensemble_values import Across
 from compartc.analysis.sampled import from_rows
 from compartc.analysis.summaries import Measurer, is_of_run, is_sampled, measuring, unreached
 from compartc.diagnostics import CompartcError, Findings, Source, error
@@ -16,8 +16,8 @@ from compartc.model.checking.scope import Scope
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
 from compartc.model.measured import UNSET, has_incidence, needs_rows
-from compartc.model.needs import MEASURED
 from compartc.model.timeline import changes_until, schedule
+from compartc.model.variability import MEASURED
 from compartc.runtime.analysis.many import basic_numbers
 from compartc.runtime.failure import SimulationError
 from compartc.simulate.batches import FAILED, OF_OUTCOMES, Batch, Task

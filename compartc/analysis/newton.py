@@ -3,7 +3,7 @@
 import numpy as np
 
 from compartc.algebra.field import Budget
-from compartc.analysis.situation import Situation
+from compartc.analysis.numerics import Numerics
 from compartc.model.infection.feedback import feedback_groups
 from compartc.runtime.analysis.generation import DenseGeneration
 from compartc.runtime.analysis.rest import come_to_rest
@@ -12,29 +12,29 @@ from compartc.simulate.trajectory import Vector
 _STARTS = 48
 
 
-def per_head(situation: Situation, state: Vector, laws: Vector) -> tuple[Vector, Vector, Vector]:
+def per_head(numerics: Numerics, state: Vector, laws: Vector) -> tuple[Vector, Vector, Vector]:
     """The equations of an equilibrium with their derivatives by the logarithms of the positive states.
 
     Logarithms keep the search among positive states, and away from the disease-free one. Each equation
     is divided by the size of its terms; those sizes come last.
     """
     present = state > 0
-    rates, matrix = situation.rates(state)[present], situation.jacobian(state)[np.ix_(present, present)]
+    rates, matrix = numerics.rates(state)[present], numerics.jacobian(state)[np.ix_(present, present)]
     slopes = np.vstack([matrix * state[present], laws[:, present] * state[present]])
     sizes = np.maximum(np.abs(slopes).sum(axis=1), 1e-300)
     slopes[: len(rates)] -= np.diag(rates)
-    residual = np.concatenate([rates, laws @ (state - situation.start)])
+    residual = np.concatenate([rates, laws @ (state - numerics.start)])
     return residual / sizes, slopes / sizes[:, None], sizes
 
 
-def refine(situation: Situation, state: Vector, budget: Budget) -> Vector | None:
+def refine(numerics: Numerics, state: Vector, budget: Budget) -> Vector | None:
     """The equilibrium that Newton's method reaches from `state`, if it is an endemic one."""
     state, first = np.array(state), np.array(state)
     for _ in range(120):
-        if not state[situation.infected].any():
+        if not state[numerics.infected].any():
             return None
-        budget.spend(situation.cost)
-        residual, slopes, _ = per_head(situation, state, situation.laws)
+        budget.spend(numerics.cost)
+        residual, slopes, _ = per_head(numerics, state, numerics.laws)
         if (
             not (np.isfinite(residual).all() and np.isfinite(slopes).all())
             or state.max() > 1e12 * first.max()
@@ -44,39 +44,39 @@ def refine(situation: Situation, state: Vector, budget: Budget) -> Vector | None
         state[state > 0] *= np.exp(step / max(1.0, np.abs(step).max() / 2))
         state[state < 1e-22 * first] = 0.0  # a strain that is absent from this equilibrium
         if np.abs(step).max() < 1e-10:
-            sizes = np.abs(situation.jacobian(state)) @ state
+            sizes = np.abs(numerics.jacobian(state)) @ state
             is_isolated = np.linalg.matrix_rank(slopes, 1e-11) == slopes.shape[1]
-            return state if is_isolated and (np.abs(situation.rates(state)) <= 1e-9 * sizes).all() else None
+            return state if is_isolated and (np.abs(numerics.rates(state)) <= 1e-9 * sizes).all() else None
     return None
 
 
-def search(situation: Situation, budget: Budget) -> list[Vector]:
+def search(numerics: Numerics, budget: Budget) -> list[Vector]:
     """From where the model itself settles, and from seeded random states, with each strain alone too."""
-    generator, count = np.random.default_rng(0), len(situation.names)
-    total = situation.dfe.sum() or 1.0
-    strains = [np.isin(situation.names, group) for group in feedback_groups(situation.graph)]
-    strains = [strain for strain in strains if strain[situation.infected].any()]
+    generator, count = np.random.default_rng(0), len(numerics.names)
+    total = numerics.dfe.sum() or 1.0
+    strains = [np.isin(numerics.names, group) for group in feedback_groups(numerics.graph)]
+    strains = [strain for strain in strains if strain[numerics.infected].any()]
     found: list[Vector] = []
     for k in range(_STARTS):
         if budget.is_spent:
             break
         depth = generator.uniform(0, 7) + generator.uniform(0, 2, count)
         state = np.where(
-            situation.dfe > 0, situation.dfe * generator.uniform(0.05, 1, count), total * 10**-depth
+            numerics.dfe > 0, numerics.dfe * generator.uniform(0.05, 1, count), total * 10**-depth
         )
         if len(strains) > 1 and k % (len(strains) + 1):
             state[np.any(strains, axis=0) & ~strains[k % (len(strains) + 1) - 1]] = 0.0
-        state = _settled(situation, state, budget) if k < 2 * (len(strains) + 1) else state
-        point = refine(situation, state, budget)
+        state = _settled(numerics, state, budget) if k < 2 * (len(strains) + 1) else state
+        point = refine(numerics, state, budget)
         if point is not None and not any(np.allclose(point, other, rtol=1e-6, atol=0) for other in found):
             found.append(point)
     return found
 
 
-def _settled(situation: Situation, state: Vector, budget: Budget) -> Vector:
+def _settled(numerics: Numerics, state: Vector, budget: Budget) -> Vector:
     def system(x: Vector) -> tuple[Vector, Vector]:
-        budget.spend(situation.cost)
-        return situation.rates(x), situation.jacobian(x)
+        budget.spend(numerics.cost)
+        return numerics.rates(x), numerics.jacobian(x)
 
     try:
         with np.errstate(all="ignore"):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from compartc.algebra.frozen import Frozen
 from compartc.language import expressions as ex
-from compartc.model.infection.vanishing import Emptied
+from compartc.model.infection.vanishing import Vanishing
 from compartc.model.omissions import omissions
 
 
@@ -16,7 +16,7 @@ def is_beyond_doubt(frozen: Frozen, dfe: Mapping[str, ex.Expr]) -> bool:
         return False
     state = {name: frozen.point(dfe.get(name, ex.ZERO)) for name in graph.compartments}
     point = frozen.at({name: value or 1e-30 * max(state.values()) for name, value in state.items()})
-    uninfected = Emptied(graph, infection.infected)
+    uninfected = Vanishing(graph, infection.infected)
     entering = (x for x in graph.flows if any(x.changes.get(name, 0) > 0 for name in infection.infected))
     return (
         all(state[name] > 0 for name in infection.susceptible)

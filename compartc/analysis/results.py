@@ -13,8 +13,8 @@ from compartc.algebra.disease_free import Formulas
 from compartc.algebra.factored import polynomial_in
 from compartc.algebra.reproduction import FormulaMatrix
 from compartc.analysis import stability
-from compartc.analysis.overview import Overview
-from compartc.analysis.study import Study
+from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.r0_analysis import R0Analysis
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.trajectory import Vector
@@ -35,8 +35,8 @@ def as_text(formula: ex.Expr | None) -> str | None:
     return None if formula is None else show(formula)
 
 
-def in_full(examined: Study | Overview, what: str) -> Study:
-    if isinstance(examined, Overview):
+def in_full(examined: FullAnalysis | R0Analysis, what: str) -> FullAnalysis:
+    if isinstance(examined, R0Analysis):
         raise examined.refusal(what)
     return examined
 
@@ -57,19 +57,19 @@ class Matrix:
 
 
 class Reproduction:
-    def __init__(self, examined: Study | Overview) -> None:
+    def __init__(self, examined: FullAnalysis | R0Analysis) -> None:
         self._examined = examined
 
     def __repr__(self) -> str:
         return f"<R0 = {self.value:.6g}: {as_text(self._formula) or 'no formula'}>"
 
     @property
-    def _study(self) -> Study:
+    def _study(self) -> FullAnalysis:
         return in_full(self._examined, "the next-generation matrix")
 
     @property
     def _formula(self) -> ex.Expr | None:
-        return self._examined.r0_formula[0] if isinstance(self._examined, Study) else None
+        return self._examined.r0_formula[0] if isinstance(self._examined, FullAnalysis) else None
 
     @property
     def value(self) -> float:
@@ -86,15 +86,15 @@ class Reproduction:
 
     @property
     def F(self) -> Matrix:
-        return self._matrix("F", self._study.situation.generation[0])
+        return self._matrix("F", self._study.numerics.generation[0])
 
     @property
     def V(self) -> Matrix:
-        return self._matrix("V", self._study.situation.generation[1])
+        return self._matrix("V", self._study.numerics.generation[1])
 
     @property
     def next_generation(self) -> Matrix:
-        new, transfers = self._study.situation.generation
+        new, transfers = self._study.numerics.generation
         return self._matrix("K", np.linalg.solve(transfers.T, new.T).T)
 
     def _matrix(self, symbol: str, values: Vector) -> Matrix:
@@ -107,7 +107,7 @@ class Reproduction:
             "formula": as_text(self._formula),
             "new_infections": self.new_infections,
         }
-        if isinstance(study, Overview):
+        if isinstance(study, R0Analysis):
             return document | {"parts": [], "F": None, "V": None, "next_generation": None}
         return document | {
             "parts": [
@@ -134,37 +134,39 @@ class Factor(NamedTuple):
 
 
 class Equilibrium:
-    def __init__(self, examined: Study | Overview, state: Vector | None = None) -> None:
+    def __init__(self, examined: FullAnalysis | R0Analysis, state: Vector | None = None) -> None:
         """Without a state, the disease-free one."""
         self._examined, self._endemic_state = examined, state
-        self._state = examined.situation.dfe if state is None else state
+        self._state = examined.numerics.dfe if state is None else state
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name} = {value:.6g}" for name, value in self.totals.items())
         return f"<{'Stable' if self.stable else 'Unstable'} equilibrium: {values}>"
 
     @property
-    def _study(self) -> Study:
+    def _study(self) -> FullAnalysis:
         return in_full(self._examined, "the Jacobian's spectrum")
 
     @cached_property
     def _spectrum(self) -> stability.Spectrum:
         study, state = self._study, self._endemic_state
-        return study.dfe_spectrum if state is None else stability.spectrum(study.situation, state)
+        return study.dfe_spectrum if state is None else stability.spectrum(study.numerics, state)
 
     @property
     def values(self) -> dict[str, float]:
-        return self._examined.situation.named(self._state)
+        return self._examined.numerics.named(self._state)
 
     @property
     def totals(self) -> dict[str, float]:
         """Each compartment, summed over its strata."""
-        return self._examined.situation.totals(self._state)
+        return self._examined.numerics.totals(self._state)
 
     @property
     def stable(self) -> bool:
         return (
-            self._examined.is_dfe_stable if isinstance(self._examined, Overview) else self._spectrum.is_stable
+            self._examined.is_dfe_stable
+            if isinstance(self._examined, R0Analysis)
+            else self._spectrum.is_stable
         )
 
     @property
@@ -174,7 +176,7 @@ class Equilibrium:
     @cached_property
     def _formulas(self) -> Formulas:
         study, state = self._examined, self._endemic_state
-        if isinstance(study, Overview):
+        if isinstance(study, R0Analysis):
             return Formulas({})
         return study.dfe_formulas if state is None else study.endemic_formulas(state)
 
@@ -195,7 +197,7 @@ class Equilibrium:
 
     @property
     def jacobian(self) -> Matrix:
-        return Matrix(self._study.situation.names, self._spectrum.matrix, self._linearisation[0])
+        return Matrix(self._study.numerics.names, self._spectrum.matrix, self._linearisation[0])
 
     @cached_property
     def _factors(self) -> list[Factor]:
@@ -244,7 +246,7 @@ class Equilibrium:
             and {"variable": formulas.root, "formula": as_text(formulas.polynomial)},
             "stable": self.stable,
         }
-        if isinstance(self._examined, Overview):
+        if isinstance(self._examined, R0Analysis):
             return document | dict.fromkeys(["eigenvalues", "jacobian", "characteristic_factors"])
         return document | {
             "eigenvalues": [[value.real + 0.0, value.imag + 0.0] for value in self.eigenvalues],

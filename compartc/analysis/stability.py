@@ -7,7 +7,7 @@ import flint
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.analysis.situation import Situation
+from compartc.analysis.numerics import Numerics
 from compartc.simulate.trajectory import Vector
 
 _LARGEST_HURWITZ = 12
@@ -31,12 +31,12 @@ class Condition(NamedTuple):
     holds: bool
 
 
-def spectrum(situation: Situation, state: Vector, is_disease_free: bool = False) -> Spectrum:
-    matrix, clock = situation.jacobian(state), situation.graph.clock
+def spectrum(numerics: Numerics, state: Vector, is_disease_free: bool = False) -> Spectrum:
+    matrix, clock = numerics.jacobian(state), numerics.graph.clock
     rates = np.linalg.eigvals(matrix).astype(complex)
-    neutral = len(situation.laws)
+    neutral = len(numerics.laws)
     if is_disease_free:  # a closed population rests with any number recovered
-        healthy = np.delete(np.delete(matrix, situation.infected, 0), situation.infected, 1)
+        healthy = np.delete(np.delete(matrix, numerics.infected, 0), numerics.infected, 1)
         neutral = int((np.abs(np.linalg.eigvals(healthy)) <= 1e-13 * np.abs(rates).max()).sum())
     fastest = np.abs(rates).max()
     rates = rates[np.argsort(np.abs(rates))[neutral:]]

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from compartc.analysis.approach import examine
-from compartc.analysis.overview import Overview
+from compartc.analysis.depth import examine
+from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.sampled import from_curve, from_rows
 from compartc.analysis.stability import Spectrum, spectrum
-from compartc.analysis.study import Study
 from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -21,9 +21,9 @@ from compartc.model.chains import Followed
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Graph
 from compartc.model.measured import UNSET, has_incidence, needs_rows, with_summaries
-from compartc.model.needs import SUMMARIES, Needs
 from compartc.model.scalar import stratum_name
 from compartc.model.timeline import changes_until
+from compartc.model.variability import SUMMARIES, Needs
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values
@@ -76,12 +76,12 @@ class Measurer:
         self._assumed: dict[ex.Summary, float] = {}
 
     @cached_property
-    def examined(self) -> Study | Overview:
+    def examined(self) -> FullAnalysis | R0Analysis:
         return examine(self.runner, self.given, self.time)
 
     @property
-    def study(self) -> Study:
-        if isinstance(self.examined, Overview):
+    def study(self) -> FullAnalysis:
+        if isinstance(self.examined, R0Analysis):
             raise self.examined.refusal("this")
         return self.examined
 
@@ -105,7 +105,7 @@ class Measurer:
         return once_each(found)
 
     def _doubts_of(self, summary: ex.Summary) -> Iterator[Diagnostic]:
-        yield from self.examined.situation.doubts
+        yield from self.examined.numerics.doubts
         shown, name = show(summary), summary.subject or ""
         if summary.kind == "critical" and self.study.is_out_of_range(name, value := self._summary(summary)):
             low, high = self.graph.parameters[name].bounds or (0, 0)
@@ -115,7 +115,7 @@ class Measurer:
             return
         points = self.study.endemic
         if not summary.operands and len(points) > 1:
-            state = "stable" if spectrum(self.study.situation, points[0]).is_stable else "unstable"
+            state = "stable" if spectrum(self.study.numerics, points[0]).is_stable else "unstable"
             message = f"`{shown}` is that of the lowest of {len(points)} endemic equilibria, which is {state}"
             yield Diagnostic("W308", message, f"say which is meant, as in `endemic({name}, {len(points)})`")
         elif not self.study.is_endemic_complete:
@@ -144,9 +144,7 @@ class Measurer:
             return value
         examined, name = self.examined, summary.subject or ""
         _ = examined.r0
-        if summary.kind in ("dfe", "endemic") and name not in examined.situation.totals(
-            examined.situation.dfe
-        ):
+        if summary.kind in ("dfe", "endemic") and name not in examined.numerics.totals(examined.numerics.dfe):
             raise self._missing(summary, f"`{name}` only accumulates, so the analysis leaves it out")
         match summary.kind:
             case "R0":
@@ -154,7 +152,7 @@ class Measurer:
             case "elasticity":
                 return examined.elasticity(name)
             case "dfe":
-                return self._in_state(summary, examined.situation.dfe)
+                return self._in_state(summary, examined.numerics.dfe)
         study = self.study
         match summary.kind:
             case "critical" if name not in study.graph.parameters:
@@ -186,7 +184,7 @@ class Measurer:
 
     def _spectrum(self, summary: ex.Summary) -> Spectrum:
         study, where = self.study, summary.operands[summary.kind == "eigenvalue" :]
-        return spectrum(study.situation, self.endemic_point(summary, where)) if where else study.dfe_spectrum
+        return spectrum(study.numerics, self.endemic_point(summary, where)) if where else study.dfe_spectrum
 
     def in_other_ranks(self, *formulas: ex.Expr) -> Iterator["Measurer"]:
         """The same, with any eigenvalues in place of those that the formulas name by their rank."""
@@ -201,10 +199,10 @@ class Measurer:
             yield other
 
     def _in_state(self, summary: ex.Summary, state: Vector) -> float:
-        situation, name = self.examined.situation, summary.subject or ""
+        numerics, name = self.examined.numerics, summary.subject or ""
         if not summary.indices:
-            return situation.totals(state)[name]
-        return situation.named(state).get(stratum_name(self.graph, name, summary.indices, {}) or "", 0.0)
+            return numerics.totals(state)[name]
+        return numerics.named(state).get(stratum_name(self.graph, name, summary.indices, {}) or "", 0.0)
 
     def _rows(self, runner: Runner, times: Any) -> Trajectory:
         """At these times, or with None in the run's own rows."""

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 
 from compartc.algebra.frozen import Frozen
-from compartc.analysis.situation import Situation
+from compartc.analysis.numerics import Numerics
 from compartc.language import expressions as ex
 
 Curve = Callable[[float], float]
@@ -18,38 +18,38 @@ _COARSE = (0.5, 1, 2, 4, 8, 16, 30)
 class Response:
     """A default that uses the varied parameter follows it, as it would in a run."""
 
-    def __init__(self, situation: Situation, formula: ex.Expr | None) -> None:
+    def __init__(self, numerics: Numerics, formula: ex.Expr | None) -> None:
         # What the search for each critical value took, in the units of a `Budget`.
         self.work_for: dict[str, float] = collections.defaultdict(float)
         self._work = 0.0
-        self.situation, graph = situation, situation.graph
+        self.numerics, graph = numerics, numerics.graph
         is_closed = formula is not None and not graph.summaries(formula)
         self._formula = formula if is_closed else None
         formulas = [*graph.dynamic_formulas(), *(item.initial for item in graph.compartments.values())]
         self._used = graph.reads(*formulas, *(setting.value for setting in graph.dfe))
 
     def _matters(self, name: str) -> bool:
-        return not self._used.isdisjoint([name, *self.situation.graph.followers({name})])
+        return not self._used.isdisjoint([name, *self.numerics.graph.followers({name})])
 
     def _by_module(self, name: str, strain: list[int] | None = None) -> Curve:
         def curve(value: float) -> float:
-            self._work += 8 * self.situation.cost
-            return self.situation.with_parameter(name, value).r0_or_nan(strain)
+            self._work += 8 * self.numerics.cost
+            return self.numerics.with_parameter(name, value).r0_or_nan(strain)
 
         return curve
 
     def _by_formula(self, name: str, formula: ex.Expr) -> Curve:
-        old = self.situation.frozen
+        old = self.numerics.frozen
 
         def curve(value: float) -> float:
-            self._work += self.situation.cost / 4
+            self._work += self.numerics.cost / 4
             return Frozen(old.graph, old.infection, old.given, old.time, {name: value}).point(formula)
 
         return curve
 
     def elasticity(self, name: str) -> float:
         """(p / R0) dR0/dp, by differences of fourth order."""
-        value, r0 = self.situation.frozen.parameters[name], self.situation.r0
+        value, r0 = self.numerics.frozen.parameters[name], self.numerics.r0
         if not r0 or not value or not self._matters(name):
             return 0.0
         curve = self._by_formula(name, self._formula) if self._formula else self._by_module(name)
@@ -77,8 +77,8 @@ class Response:
         by_module = self._by_module(name, strain)
 
         def is_critical(value: float) -> bool:
-            moved = self.situation.with_parameter(name, value)
-            return abs(moved.r0_or_nan(strain) - 1) < 1e-7 and moved.negatives <= self.situation.negatives
+            moved = self.numerics.with_parameter(name, value)
+            return abs(moved.r0_or_nan(strain) - 1) < 1e-7 and moved.negatives <= self.numerics.negatives
 
         if self._formula and not strain:
             roots = list(_roots(self._by_formula(name, self._formula), self._value(name), _FINE))
@@ -90,10 +90,10 @@ class Response:
         return next(filter(is_critical, _roots(by_module, self._value(name), _COARSE)), None)
 
     def _value(self, name: str) -> float:
-        return self.situation.frozen.parameters[name]
+        return self.numerics.frozen.parameters[name]
 
     def _has_conditions(self) -> bool:
-        graph = self.situation.graph
+        graph = self.numerics.graph
         formulas = graph.with_lets(*(flow.rate for flow in graph.flows))
         nodes = (node for formula in formulas for node in ex.walk(formula))
         return any(ex.is_switch(node) and "t" not in graph.reads(node) for node in nodes)

@@ -4,16 +4,16 @@ from collections.abc import Collection
 
 from compartc.model.graph import Flow, Graph
 from compartc.model.infection.population import Infection
-from compartc.model.infection.vanishing import Emptied
+from compartc.model.infection.vanishing import Vanishing
 
 
 def transmission_parameters(graph: Graph, infection: Infection, strain: Collection[str]) -> list[list[str]]:
     """Those of its new infections, and then those of its shedding. None sets a death or a recovery."""
-    uninfected = Emptied(graph, infection.infected)
+    uninfected = Vanishing(graph, infection.infected)
 
     def needs_contact(flow: Flow) -> bool:
         own = [x for x, change in flow.changes.items() if change < 0 and x in infection.infected]
-        is_spontaneous = own and not Emptied(graph, graph.compartments.keys() - own).stops(flow.rate)
+        is_spontaneous = own and not Vanishing(graph, graph.compartments.keys() - own).stops(flow.rate)
         return uninfected.stops(flow.rate) and not is_spontaneous
 
     new, flows = infection.new_flows, dict(enumerate(graph.flows))

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from compartc.algebra.frozen import Frozen
-from compartc.analysis.overview import Overview
-from compartc.analysis.study import Study
+from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.summaries import Measurer
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
@@ -153,7 +153,7 @@ class Trials:
         codes, own = ({doubt.code for doubt in x.doubts(*formulas)} for x in (self._base, trial))
         return (
             own - {"W305", "W306"} <= codes
-            and there.situation.negatives <= here.situation.negatives
+            and there.numerics.negatives <= here.numerics.negatives
             and bool(there.r0 or kinds <= {"R0", "dfe"})
             and there.infection.returned.keys() <= here.infection.returned.keys()
             and _freedom(there) <= _freedom(here)
@@ -164,12 +164,12 @@ def _like(value: Any, mark: Any) -> Any:
     return np.broadcast_to(mark, np.shape(value)).astype(float) if np.ndim(value) else float(mark)
 
 
-def _freedom(examined: Study | Overview) -> int:
+def _freedom(examined: FullAnalysis | R0Analysis) -> int:
     """How much of the disease-free state the initial values decide. A rate of 0 can add to that."""
-    situation, infection = examined.situation, examined.infection
+    numerics, infection = examined.numerics, examined.infection
     staying = sum(x not in infection.returned and bool(np.any(y)) for x, y in examined.frozen.initial.items())
-    if not (free := situation.within(infection.free)).any():
+    if not (free := numerics.within(infection.free)).any():
         return staying
-    matrix = situation.slopes(situation.dfe, free)
-    modes = np.abs(matrix.diagonal() if isinstance(examined, Overview) else np.linalg.eigvals(matrix))
+    matrix = numerics.slopes(numerics.dfe, free)
+    modes = np.abs(matrix.diagonal() if isinstance(examined, R0Analysis) else np.linalg.eigvals(matrix))
     return staying + int((modes <= 1e-13 * modes.max()).sum())

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartc.analysis import caveats
-from compartc.analysis.approach import examine, with_infected
+from compartc.analysis.depth import examine, with_infected
+from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
-from compartc.analysis.study import Study
 from compartc.diagnostics import CompartcError, Diagnostic, required
 from compartc.language.printer import show
 from compartc.model.flows.from_equations import written_equations
@@ -45,7 +45,7 @@ class Analysis:
         examined = examine(*folded(with_infected(runner, infected), values), time, parameter)
         examined.refuse_if_undefined()
         self._examined, self._scenario = examined, scenario
-        self._full = examined if isinstance(examined, Study) else None
+        self._full = examined if isinstance(examined, FullAnalysis) else None
         self.r0 = Reproduction(examined)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -56,7 +56,7 @@ class Analysis:
 
     @property
     def infected(self) -> tuple[str, ...]:
-        return self._examined.situation.infected_names
+        return self._examined.numerics.infected_names
 
     @property
     def equations(self) -> dict[str, sympy.Expr]:
@@ -116,13 +116,13 @@ class Analysis:
         return self._cautions + self._examined.doubts + caveats.unfinished(self._examined)
 
     def _provenance(self) -> list[dict[str, Any]]:
-        situation, outline = self._examined.situation, self._outline
+        numerics, outline = self._examined.numerics, self._outline
         # A small stratified model is analysed stratum by stratum.
-        changed = situation.frozen.changed
+        changed = numerics.frozen.changed
         whole = {name: value for name, value in changed.items() if name in outline.slices}
         strata = (Setting(name, value) for name, value in changed.items() if name not in whole)
-        arrays = situation.runner.settable.check(strata, whole)
-        return provenance(outline, self._scenario, self._values, situation.parameters, arrays)
+        arrays = numerics.runner.settable.check(strata, whole)
+        return provenance(outline, self._scenario, self._values, numerics.parameters, arrays)
 
     def to_dict(self) -> dict[str, Any]:
         """All of it, as `compartc analyze --json` prints it."""
@@ -132,7 +132,7 @@ class Analysis:
             "scenario": self._scenario,
             "at": study.frozen.time,
             "parameters": {
-                name: np.asarray(value).tolist() for name, value in study.situation.parameters.items()
+                name: np.asarray(value).tolist() for name, value in study.numerics.parameters.items()
             },
             "provenance": self._provenance(),
             "infected": list(self.infected),
@@ -154,7 +154,7 @@ class Analysis:
         }
         return document | {
             "warnings": [
-                found.to_dict() for found in (*study.situation.runner.outline.warnings, *self.warnings)
+                found.to_dict() for found in (*study.numerics.runner.outline.warnings, *self.warnings)
             ]
         }
 

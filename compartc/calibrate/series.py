@@ -14,7 +14,7 @@ from compartc.language.parser import parse_expression
 from compartc.model.checking.scope import Scope
 from compartc.model.graph import Graph
 from compartc.model.measured import has_incidence, with_outputs
-from compartc.model.needs import REPORTED
+from compartc.model.variability import REPORTED
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import to_number
 from compartc.simulate.trajectory import Vector

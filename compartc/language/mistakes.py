@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from compartc.diagnostics import Span
-from compartc.language.habits import habit
+from compartc.language.foreign_syntax import habit
 from compartc.language.layout import BRACKETS, OPERAND_ENDS, STATEMENT_WORDS
 from compartc.language.lexer import RESERVED, Token
 from compartc.spelling import closest

@@ -31,8 +31,8 @@ from compartc.model.evaluate import evaluate
 from compartc.model.flows.from_equations import recover_flows
 from compartc.model.infection.population import find_infection
 from compartc.model.infection.prevalence import in_prevalence
-from compartc.model.needs import CONSTANT, MEASURED, REPORTED
 from compartc.model.overrides import with_settings
+from compartc.model.variability import CONSTANT, MEASURED, REPORTED
 from compartc.tables.series import calendar_from, read_series
 
 S = TypeVar("S")

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from compartc.language import expressions as ex
 from compartc.model.broadcast import RELATIONS, Broadcaster, factorial
 from compartc.model.graph import Graph, Input
-from compartc.model.needs import CONSTANT, Needs
+from compartc.model.variability import CONSTANT, Needs
 
 
 def _floor(x: float) -> float:

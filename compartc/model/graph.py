@@ -29,7 +29,7 @@ from compartc.language.expressions import (
     walk,
 )
 from compartc.language.printer import show
-from compartc.model.needs import Needs
+from compartc.model.variability import Needs
 from compartc.spelling import element_names
 
 Formula = InstanceOf[Expr]

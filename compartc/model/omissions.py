@@ -7,8 +7,8 @@ import numpy as np
 
 from compartc.language import expressions as ex
 from compartc.model.graph import Event, Graph, Input
-from compartc.model.needs import CONSTANT
 from compartc.model.timeline import as_timed
+from compartc.model.variability import CONSTANT
 
 _REPEATING = ("sin", "cos", "tan", "mod", "floor", "ceil")
 _LONGEST_CONDITION = 200

@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable
 from compartc.algebra.factored import length
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
-from compartc.model.needs import CONSTANT
+from compartc.model.variability import CONSTANT
 from compartc.spelling import as_typeset
 
 # In a formula longer than this, even a sum that stands once is easier to read by name.

@@ -11,8 +11,8 @@ from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Flow, Graph
-from compartc.model.needs import DYNAMIC
 from compartc.model.scalar import without_strata
+from compartc.model.variability import DYNAMIC
 from compartc.sbml.export_events import as_rules, in_conflict
 from compartc.sbml.mathml import MathWriter
 from compartc.sbml.titles import as_name, without_controls

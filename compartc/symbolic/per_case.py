@@ -8,7 +8,7 @@ from sympy import Expr, Symbol
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.model.infection.counts import Counts
-from compartc.model.infection.vanishing import Emptied
+from compartc.model.infection.vanishing import Vanishing
 from compartc.symbolic import functions as fn
 
 # Functions that only these formulas have. No name in a spec holds a backtick.
@@ -22,7 +22,7 @@ class PerCase:
 
     def __init__(self, graph: Graph, infected: Collection[str], counts: Counts) -> None:
         self.graph, self._infected, self._counts = graph, infected, counts
-        self._uninfected = Emptied(graph, infected)
+        self._uninfected = Vanishing(graph, infected)
         self._dependent, self._vanishing = set(infected), set(infected)
         lets, read = {}, graph.reads(*(flow.rate for flow in graph.flows))
         for name in (name for name in graph.order if name in graph.lets and name in read):

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from compartc.language import statements as st
 from compartc.model.checking.scope import Scope
 from compartc.model.graph import Claim
-from compartc.model.needs import CONSTANT, MEASURED, Needs
+from compartc.model.variability import CONSTANT, MEASURED, Needs
 from compartc.spelling import did_you_mean
 
 

@@ -11,7 +11,7 @@ from compartc.language import statements as st
 from compartc.model import graph as g
 from compartc.model.broadcast import Broadcaster
 from compartc.model.checking.scope import Scope
-from compartc.model.needs import CONSTANT, DYNAMIC, Needs
+from compartc.model.variability import CONSTANT, DYNAMIC, Needs
 
 
 def report_repeats(scope: Scope, places: list[ex.Name], fault: str) -> None:

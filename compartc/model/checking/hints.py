@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 
 from compartc.language import expressions as ex
 from compartc.model.evaluate import FUNCTIONS
-from compartc.model.needs import SUMMARIES
+from compartc.model.variability import SUMMARIES
 from compartc.spelling import closest, did_you_mean
 
 TALLIES = ("incidence", "cumulative")

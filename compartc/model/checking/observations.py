@@ -6,7 +6,7 @@ from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.model.checking.scope import Scope
 from compartc.model.graph import Observation
-from compartc.model.needs import REPORTED
+from compartc.model.variability import REPORTED
 from compartc.spelling import did_you_mean
 
 # The arguments of each distribution.

@@ -14,8 +14,8 @@ from compartc.model.checking.axes import Subscripts
 from compartc.model.data import DataFiles
 from compartc.model.evaluate import FUNCTIONS, evaluate
 from compartc.model.graph import Clock, Flow, Graph
-from compartc.model.needs import SUMMARIES, Needs, Timing
 from compartc.model.shadows import is_shadow
+from compartc.model.variability import SUMMARIES, Needs, Timing
 from compartc.spelling import did_you_mean, listed
 
 

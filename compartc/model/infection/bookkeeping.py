@@ -2,7 +2,7 @@
 
 from compartc.model.flows.terms import spelling_of
 from compartc.model.graph import Flow, Graph
-from compartc.model.infection.vanishing import Emptied
+from compartc.model.infection.vanishing import Vanishing
 
 
 def counters(graph: Graph) -> list[str]:
@@ -31,12 +31,12 @@ def totals(graph: Graph) -> dict[str, list[str]]:
     drained = {name for flow in graph.flows for name in flow.ends(-1)}
     found = {}
     for name in (x for x in graph.compartments if x in drained - filled):
-        losses, emptied = [flow for flow in graph.flows if name in flow.ends(-1)], Emptied(graph, [name])
+        losses, emptied = [flow for flow in graph.flows if name in flow.ends(-1)], Vanishing(graph, [name])
         if any(emptied.stops(flow.rate) for flow in losses):
             continue
         rates = {spelling_of(flow.rate) for flow in losses}
         alike = (flow for flow in graph.flows if spelling_of(flow.rate) in rates)
-        twins = [flow for flow in alike if Emptied(graph, flow.ends(-1)).stops(flow.rate)]
+        twins = [flow for flow in alike if Vanishing(graph, flow.ends(-1)).stops(flow.rate)]
         if {spelling_of(flow.rate) for flow in twins} == rates:
             ends = {x for flow in twins for x in flow.ends(1)} - drained
             found[name] = list(filter(ends.__contains__, graph.compartments))

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from compartc.language import expressions as ex
 from compartc.model.chains import Followed
 from compartc.model.graph import Flow, Graph
-from compartc.model.infection.vanishing import Emptied
+from compartc.model.infection.vanishing import Vanishing
 from compartc.runtime.analysis.graphs import strong_components
 
 _MOST_TRIED = 50
@@ -21,7 +21,7 @@ class Drivers:
             lambda key: self._needed(graph.lets[key[0]].value, *key[1:])
         )
         self._read_by = Followed[str, set[str]](lambda name: self._read(graph.lets[name].value))
-        self._emptied = functools.cache(lambda *names: Emptied(graph, names))
+        self._emptied = functools.cache(lambda *names: Vanishing(graph, names))
 
     def of(self, flow: Flow) -> frozenset[str] | None:
         """None if it needs none. Where there is a choice, as in `S * I`, the source is not chosen."""

@@ -10,7 +10,7 @@ from compartc.diagnostics import CompartcError
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
 from compartc.model.infection.roles import Roles, find_roles, network_of
-from compartc.model.infection.vanishing import Emptied
+from compartc.model.infection.vanishing import Vanishing
 from compartc.runtime.analysis.routes import Routes
 
 
@@ -45,7 +45,7 @@ def idle_at(graph: Graph, point: Point) -> list[int]:
     """The flows that have the rate 0 whatever the state is."""
     values = {name: point.values[name] for name in ("t", *graph.inputs, *graph.parameters)}
     uniform = {name: float(np.max(x)) for name, x in values.items() if np.min(x) == np.max(x)}
-    emptied = Emptied(graph, (), uniform)
+    emptied = Vanishing(graph, (), uniform)
     return [k for k, flow in enumerate(graph.flows) if emptied.stops(flow.rate)]
 
 

@@ -9,7 +9,7 @@ from compartc.language.printer import show
 from compartc.model import graph as g
 from compartc.model.checking.scope import dependency_order
 from compartc.model.flows.terms import as_difference
-from compartc.model.needs import Needs
+from compartc.model.variability import Needs
 
 # The Jacobian of the rewritten model is dense.
 _MOST_STATES = 300

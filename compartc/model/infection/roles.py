@@ -8,7 +8,7 @@ from compartc.language import expressions as ex
 from compartc.model.graph import Flow, Graph
 from compartc.model.infection.bookkeeping import counters, totals
 from compartc.model.infection.feedback import Drivers, feedback_groups
-from compartc.model.infection.vanishing import Emptied
+from compartc.model.infection.vanishing import Vanishing
 from compartc.runtime.analysis.graphs import joined_groups, reachable
 from compartc.runtime.analysis.routes import Network, Passage, Routes
 from compartc.spelling import listed
@@ -62,7 +62,7 @@ def find_roles(graph: Graph, idle: Collection[int]) -> Roles:
         raise CompartcError(
             graph.fault("E301", None, message, "list the infectious compartments in `infected`")
         )
-    uninfected = Emptied(graph, infected)
+    uninfected = Vanishing(graph, infected)
     contacts = [k for k, flow in enumerate(graph.flows) if uninfected.stops(flow.rate)]
     routes = Routes(network_of(graph), infected, set(contacts), set(idle))
     _refuse_relapse(fewer, routes, uninfected)
@@ -101,7 +101,7 @@ def _infer_infected(graph: Graph) -> list[str]:
             for flow in graph.flows
             if set(flow.ends(1)) & set(group) and (drivers.of(flow) or set()) & set(group)
         ]
-        outside = Emptied(graph, graph.compartments.keys() - set(group))
+        outside = Vanishing(graph, graph.compartments.keys() - set(group))
         if any(set(flow.ends(-1)) - set(group) or flow.role == "new" for flow in entering):
             by_kind.setdefault("by a flow", []).append(group)
         elif any(outside.stops(flow.rate) or _is_saturating(graph, flow, drivers) for flow in entering):
@@ -129,9 +129,9 @@ def _is_saturating(graph: Graph, flow: Flow, drivers: Drivers) -> bool:
     return bool(needed) and any(target in graph.reads(node) for node in subtracted)
 
 
-def _refuse_relapse(graph: Graph, routes: Routes, uninfected: Emptied) -> None:
+def _refuse_relapse(graph: Graph, routes: Routes, uninfected: Vanishing) -> None:
     infected, downstream = routes.infected, routes.downstream
-    cleared = Emptied(graph, infected | downstream)
+    cleared = Vanishing(graph, infected | downstream)
     for flow in graph.flows:
         if not infected.intersection(flow.ends(1)) or uninfected.stops(flow.rate):
             continue
@@ -141,7 +141,7 @@ def _refuse_relapse(graph: Graph, routes: Routes, uninfected: Emptied) -> None:
                 name
                 for name in graph.compartments
                 if name in downstream
-                and not Emptied(graph, (infected | downstream) - {name}).stops(flow.rate)
+                and not Vanishing(graph, (infected | downstream) - {name}).stops(flow.rate)
             ]
         if feeding:
             message = f"`{feeding[0]}` is reached through infection and feeds `{flow.label}` without contact"
@@ -232,7 +232,7 @@ def _inflows_that_close_loops(
                 edges[feeder] |= carriers.intersection(graph.flows[other].ends(1))
         return bool(reachable(edges, carriers.intersection(graph.flows[k].ends(1))) & inflows[k])
 
-    no_hosts = Emptied(graph, graph.compartments.keys() - carriers)
+    no_hosts = Vanishing(graph, graph.compartments.keys() - carriers)
     by_contact = {
         k
         for k in inflows

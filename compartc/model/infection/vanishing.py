@@ -9,7 +9,7 @@ from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
 
 
-class Emptied:
+class Vanishing:
     def __init__(self, graph: Graph, empty: Iterable[str], known: Mapping[str, float] | None = None) -> None:
         self._lets, self._known = graph.lets, {**(known or {}), **dict.fromkeys(empty, 0.0)}
         self._of_let = Followed[str, float | None](lambda name: self._value(graph.lets[name].value))

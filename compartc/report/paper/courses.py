@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.members import SummariesJob, read_measure
-from compartc.analysis.overview import Overview
-from compartc.analysis.study import Study
+from compartc.analysis.r0_analysis import R0Analysis
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show_name
@@ -59,7 +59,7 @@ class Courses:
         runner: Runner,
         settings: list[Setting],
         scenario: str | None,
-        examined: Study | Overview | None,
+        examined: FullAnalysis | R0Analysis | None,
     ) -> None:
         self._page, self._graph, self._outline, self._examined = (
             page,

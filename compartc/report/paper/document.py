@@ -12,10 +12,10 @@ from typing import Any
 import jinja2
 import matplotlib
 
-from compartc.analysis.approach import examine
 from compartc.analysis.claims import Verdict, Verifier
-from compartc.analysis.overview import Overview
-from compartc.analysis.study import Study
+from compartc.analysis.depth import examine
+from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.r0_analysis import R0Analysis
 from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.files import write_bytes, writing
 from compartc.model.graph import Claim, Graph
@@ -86,7 +86,7 @@ def write_report(
     return cautions + doubts
 
 
-def _analysis(page: Page, examined: Study | Overview, is_full: bool) -> Iterable[Marked]:
+def _analysis(page: Page, examined: FullAnalysis | R0Analysis, is_full: bool) -> Iterable[Marked]:
     theory = Theory(page, examined)
     theory.reproduction()
     sections = {"Equilibria and their stability": theory.equilibria, "Elasticities": theory.elasticities}
@@ -223,7 +223,7 @@ def model_fragment(runner: Runner) -> str:
     return _html(page, "fragment.html.j2", {"title": page.text(graph.title or graph.name)})
 
 
-def analysis_fragment(examined: Study | Overview) -> str:
+def analysis_fragment(examined: FullAnalysis | R0Analysis) -> str:
     page = Page(Html(), graph := examined.graph)
     page.items(list(_analysis(page, examined, is_full=False)))
     return _html(page, "fragment.html.j2", {"title": page.text(graph.title or graph.name)})

@@ -11,7 +11,7 @@ from compartc.language.printer import show
 from compartc.model.evaluate import Point
 from compartc.model.flows.from_equations import written_equations
 from compartc.model.graph import Event, Graph, Let
-from compartc.model.needs import REPORTED
+from compartc.model.variability import REPORTED
 from compartc.report.diagram.arrows import scheme_of
 from compartc.report.diagram.drawing import draw_flow_diagram
 from compartc.report.paper.page import Marked, Page

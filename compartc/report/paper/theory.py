@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 
 from compartc.algebra.factored import length
 from compartc.analysis import caveats
-from compartc.analysis.overview import Overview
+from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium, Matrix, Reproduction
-from compartc.analysis.study import Study
 from compartc.language import expressions as ex
 from compartc.model.timeline import as_timed
 from compartc.report.abbreviations import Abbreviations
@@ -24,11 +24,11 @@ _LARGEST_MATRIX, _MOST_IN_A_MATRIX, _MOST_LISTED = 8, 130, 12
 
 
 class Theory:
-    def __init__(self, page: Page, examined: Study | Overview) -> None:
+    def __init__(self, page: Page, examined: FullAnalysis | R0Analysis) -> None:
         self._page, self._examined, self._short = page, examined, Abbreviations(examined.graph)
-        self._outline, self._r0 = examined.situation.runner.outline, page.name("R0")
+        self._outline, self._r0 = examined.numerics.runner.outline, page.name("R0")
         # With strata, formulas for each would fill pages.
-        self._study = examined if isinstance(examined, Study) else None
+        self._study = examined if isinstance(examined, FullAnalysis) else None
         self._has_formulas = bool(self._study) and not self._outline.axes
 
     def _where(self, names: list[tuple[str, ex.Expr]]) -> None:
@@ -138,7 +138,7 @@ class Theory:
             self._matrices({"K": r0.next_generation})
             page.say("Its spectral radius is the basic reproduction number:")
         else:
-            count = len(self._examined.situation.infected)
+            count = len(self._examined.numerics.infected)
             page.say(
                 f"Linearised at that state, they give two matrices of order {count:,}, and ",
                 self._r0,
@@ -237,7 +237,7 @@ class Theory:
         page, study, declared = (
             self._page,
             self._study,
-            self._examined.situation.runner.program.graph.parameters,
+            self._examined.numerics.runner.program.graph.parameters,
         )
         found = {
             x: value
@@ -347,7 +347,7 @@ def _draw_bars(typeset: Typesetter, values: dict[str, float], figure: Figure) ->
     style.dress(ax)
 
 
-def _draw_bifurcation(typeset: Typesetter, study: Study, figure: Figure) -> None:
+def _draw_bifurcation(typeset: Typesetter, study: FullAnalysis, figure: Figure) -> None:
     ax = plot_diagram(study, style.panels(figure, 1, 1, 3.0)[0, 0])
     ax.set_title("", loc="left")
     ax.set_ylabel("infected at equilibrium")

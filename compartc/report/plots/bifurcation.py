@@ -9,15 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from compartc.analysis.study import Study
+from compartc.analysis.full_analysis import FullAnalysis
 from compartc.report.plots import style
 
 _LOOKS: dict[bool, tuple[str, Any]] = {True: (style.COLOURS[0], "-"), False: (style.COLOURS[2], "--")}
 
 
-def plot_diagram(study: Study, ax: Axes | None) -> Axes:
+def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
     ax = ax or _axes(style.new_figure())
-    diagram, name, infected = study.diagram, study.parameter or "", study.situation.infected
+    diagram, name, infected = study.diagram, study.parameter or "", study.numerics.infected
     _draw_curve(ax, [(value, 0.0, is_stable) for value, is_stable in diagram.disease_free])
     heights = []
     for branch in diagram.branches:
@@ -59,7 +59,7 @@ def plot_diagram(study: Study, ax: Axes | None) -> Axes:
     return ax
 
 
-def save_diagram(study: Study, path: Path) -> None:
+def save_diagram(study: FullAnalysis, path: Path) -> None:
     style.save_figure(lambda figure: plot_diagram(study, _axes(figure)), path)
 
 

@@ -8,21 +8,25 @@ from rich.text import Text
 
 from compartc.algebra.factored import length, polynomial_in
 from compartc.analysis import caveats
-from compartc.analysis.overview import Overview
+from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import EIGENVALUE, Equilibrium, Factor, Matrix, Reproduction
-from compartc.analysis.study import Study
 from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.report.terminal.r0_analysis import LONGEST_SHOWN, MOST_ENTRIES, MOST_ROWS, Basics
+from compartc.report.terminal.r0_analysis import LONGEST_SHOWN, MOST_ENTRIES, MOST_ROWS, R0View
 from compartc.report.terminal.tables import figure, new_table
 
 
 def show_analysis(
-    study: Study | Overview, dfe: Equilibrium, endemic: list[Equilibrium], scenario: str | None, strata: bool
+    study: FullAnalysis | R0Analysis,
+    dfe: Equilibrium,
+    endemic: list[Equilibrium],
+    scenario: str | None,
+    strata: bool,
 ) -> None:
     graph = study.graph
-    page = _Details(study, strata) if isinstance(study, Study) else Basics(study, strata)
+    page = _Details(study, strata) if isinstance(study, FullAnalysis) else R0View(study, strata)
     title = f"{graph.name}: {graph.title}" if graph.title else graph.name
     page.console.print(printable(title + (f" (scenario {scenario})" if scenario else "")), style="bold")
     page.equations()
@@ -35,10 +39,10 @@ def show_analysis(
     page.console.print()
 
 
-class _Details(Basics):
+class _Details(R0View):
     """Formulas, matrices, endemic states and the bifurcation."""
 
-    def __init__(self, study: Study, strata: bool) -> None:
+    def __init__(self, study: FullAnalysis, strata: bool) -> None:
         super().__init__(study, strata)
         self.study = study
         self.polynomial: ex.Expr | None = None
@@ -234,7 +238,7 @@ class _Details(Basics):
                 "", "Endemic states exist below the threshold, so reaching it may not end the epidemic."
             )
             for fold in (point for branch in study.diagram.branches for point in branch if point.is_fold):
-                r0 = study.situation.with_parameter(name, fold.parameter).r0_or_nan()
+                r0 = study.numerics.with_parameter(name, fold.parameter).r0_or_nan()
                 self.line(
                     "", f"Their branch folds at {name} = {figure(fold.parameter)}, where R0 = {figure(r0)}."
                 )

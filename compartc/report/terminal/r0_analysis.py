@@ -6,9 +6,9 @@ from rich.padding import Padding
 from rich.text import Text
 
 from compartc.algebra.factored import length
-from compartc.analysis.overview import Overview
+from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium, Reproduction
-from compartc.analysis.study import Study
 from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -22,10 +22,10 @@ MOST_ROWS = 12
 MOST_ENTRIES = 40
 
 
-class Basics:
-    def __init__(self, study: Study | Overview, strata: bool) -> None:
+class R0View:
+    def __init__(self, study: FullAnalysis | R0Analysis, strata: bool) -> None:
         self.examined, self.graph, self.console = study, study.graph, new_console()
-        self.outline, self.short = study.situation.runner.outline, Abbreviations(study.graph)
+        self.outline, self.short = study.numerics.runner.outline, Abbreviations(study.graph)
         self.in_totals = bool(self.outline.axes) and not strata
 
     def heading(self, text: str) -> None:
@@ -53,7 +53,7 @@ class Basics:
             self.line(f"{'where' if i == 0 else '     '} {name} = ", show(formula), "dim")
 
     def equations(self) -> None:
-        graph = self.examined.situation.runner.program.graph if self.in_totals else self.graph
+        graph = self.examined.numerics.runner.program.graph if self.in_totals else self.graph
         steps = f", in steps of {graph.clock.step:g}" if graph.clock.discrete else ""
         self.heading(("Flows" if graph.axes else "Equations") + steps)
         if graph.axes:
@@ -94,10 +94,10 @@ class Basics:
         if not study.graph.parameters:
             return
         self.heading("Parameters")
-        titles = ("", "value", "elasticity of R0", "R0 = 1 at" * isinstance(study, Study), "")
+        titles = ("", "value", "elasticity of R0", "R0 = 1 at" * isinstance(study, FullAnalysis), "")
         table, declared = (
             new_table(*titles, text_columns=(0, 4)),
-            study.situation.runner.program.graph.parameters,
+            study.numerics.runner.program.graph.parameters,
         )
         for name, elasticity in sorted(study.elasticities.items(), key=lambda item: -abs(round(item[1], 9))):
             if name not in declared and self.in_totals:

@@ -1,4 +1,4 @@
-"""All that the analysis can say of one situation. Each part is worked out when it is first asked for."""
+"""All that the analysis can say of a small model. Each part is worked out when it is first asked for."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ from compartc.algebra.totals import Bound, total_bounds
 from compartc.analysis import bifurcation, newton
 from compartc.analysis.diagram import Diagram, trace
 from compartc.analysis.idle import Basis, basis_of
+from compartc.analysis.numerics import Numerics
 from compartc.analysis.plain import is_beyond_doubt
-from compartc.analysis.situation import Situation
 from compartc.analysis.stability import Spectrum, spectrum
 from compartc.analysis.thresholds import Response
 from compartc.analysis.transmission import transmission_parameters
@@ -45,13 +45,13 @@ class Threshold(NamedTuple):
     strain: tuple[str, ...] = ()
 
 
-class Study:
-    def __init__(self, situation: Situation, parameter: str | None = None) -> None:
+class FullAnalysis:
+    def __init__(self, numerics: Numerics, parameter: str | None = None) -> None:
         """`parameter` is the one that the bifurcation varies."""
-        self.situation, self.frozen = situation, situation.frozen
-        self.graph, self.infection = situation.graph, situation.infection
+        self.numerics, self.frozen = numerics, numerics.frozen
+        self.graph, self.infection = numerics.graph, numerics.infection
         self._parameter = parameter
-        self._work = _WORK_WITH_STRATA if situation.runner.outline.axes else WORK
+        self._work = _WORK_WITH_STRATA if numerics.runner.outline.axes else WORK
         self._critical_values: dict[str, float | None] = {}
         # What has no formula, what the budget did not stretch to, and why there is no bifurcation, in words.
         self.gave_up: dict[str, None] = {}
@@ -74,12 +74,12 @@ class Study:
 
     @cached_property
     def _basis(self) -> Basis:
-        def derive(frozen: Frozen, numbers: Situation) -> Formulas:
+        def derive(frozen: Frozen, numbers: Numerics) -> Formulas:
             found = self.attempt(what, lambda budget: disease_free(frozen, budget, numbers.near_dfe))
             return found or Formulas({})
 
         what = "the disease-free state"
-        basis = basis_of(self.situation, derive)
+        basis = basis_of(self.numerics, derive)
         if basis.dfe.values:
             self.gave_up.pop(what, None)
         return basis
@@ -96,7 +96,7 @@ class Study:
 
     def expander_at_dfe(self, budget: Budget) -> Expander:
         return reproduction.at_disease_free(
-            self._basis.frozen, budget, self.dfe_formulas.values, self.situation.near_dfe
+            self._basis.frozen, budget, self.dfe_formulas.values, self.numerics.near_dfe
         )
 
     @cached_property
@@ -122,7 +122,7 @@ class Study:
 
         def known(node: ex.Expr) -> ex.Expr:
             if isinstance(node, ex.Summary) and node.subject:
-                return ex.exact(self.situation.named(self.situation.dfe)[node.subject])
+                return ex.exact(self.numerics.named(self.numerics.dfe)[node.subject])
             return ex.map_operands(node, known)
 
         return self.frozen.point(known(formula))
@@ -136,25 +136,25 @@ class Study:
     @property
     def doubts(self) -> list[Diagnostic]:
         """Whoever wants only formulas is spared the module, where those leave no room for doubt."""
-        formulas, situation = self.dfe_formulas.values, self.situation
-        is_plain = not situation.has_numbers and formulas and is_beyond_doubt(self.frozen, formulas)
-        return [] if is_plain else situation.doubts
+        formulas, numerics = self.dfe_formulas.values, self.numerics
+        is_plain = not numerics.has_numbers and formulas and is_beyond_doubt(self.frozen, formulas)
+        return [] if is_plain else numerics.doubts
 
     @cached_property
     def r0(self) -> float:
         """The number, from the generated module. A formula that disagrees with it is withdrawn."""
-        situation = self.situation
+        numerics = self.numerics
         formula = self.__dict__.get("r0_formula", (None,))[0]
         if (
-            formula and not math.isclose(self.value_of(formula), situation.r0, rel_tol=1e-7, abs_tol=1e-30)
+            formula and not math.isclose(self.value_of(formula), numerics.r0, rel_tol=1e-7, abs_tol=1e-30)
         ) or not self._is_dfe_right():
             self.r0_formula, self.dfe_formulas, self.matrix_formulas = (None, []), Formulas({}), {}
             self.gave_up |= dict.fromkeys(["the disease-free state", "R0"])
-        return situation.r0
+        return numerics.r0
 
     def _is_dfe_right(self) -> bool:
-        formulas, state = self.__dict__.get("dfe_formulas", Formulas({})).values, self.situation.dfe
-        values = self.situation.named(state)
+        formulas, state = self.__dict__.get("dfe_formulas", Formulas({})).values, self.numerics.dfe
+        values = self.numerics.named(state)
         slack = 1e-12 * np.abs(state).max()
         return all(
             math.isclose(self.frozen.point(f), values[x], rel_tol=1e-7, abs_tol=slack)
@@ -163,7 +163,7 @@ class Study:
 
     @cached_property
     def dfe_spectrum(self) -> Spectrum:
-        return spectrum(self.situation, self.situation.dfe, is_disease_free=True)
+        return spectrum(self.numerics, self.numerics.dfe, is_disease_free=True)
 
     @cached_property
     def bounds(self) -> list[Bound]:
@@ -182,9 +182,9 @@ class Study:
             solutions, is_complete = equilibria.endemic_points(self.frozen, Budget(self._work))
             points = list(map(np.array, solutions))
         except (NoFormula, OverflowError, RecursionError):
-            points, is_complete = newton.search(self.situation, budget := Budget(_WORK_OF_NEWTON)), False
+            points, is_complete = newton.search(self.numerics, budget := Budget(_WORK_OF_NEWTON)), False
             self.cut_short |= {"the search for endemic equilibria": None} if budget.is_spent else {}
-        return sorted(points, key=lambda point: point[self.situation.infected].sum()), is_complete
+        return sorted(points, key=lambda point: point[self.numerics.infected].sum()), is_complete
 
     @property
     def endemic(self) -> list[Vector]:
@@ -196,7 +196,7 @@ class Study:
         return self._endemic[1]
 
     def endemic_formulas(self, state: Vector) -> Formulas:
-        named = self.situation.named(state)
+        named = self.numerics.named(state)
         found = self.attempt(
             "an endemic state", lambda budget: equilibria.endemic_formulas(self.frozen, budget, named)
         )
@@ -215,7 +215,7 @@ class Study:
         def derive(budget: Budget) -> tuple[reproduction.FormulaMatrix, list[Block]]:
             if state is None:
                 return linearisation(self.expander_at_dfe(budget))
-            named = self.situation.named(state)
+            named = self.numerics.named(state)
             expand = Expander(self.frozen, budget, lambda: named)
             for name, value in named.items():
                 expand.bind(
@@ -230,17 +230,17 @@ class Study:
     @cached_property
     def _response(self) -> Response:
         _ = self.r0_formula, self.r0
-        return Response(self.situation, None if self.proviso else self.r0_formula[0])
+        return Response(self.numerics, None if self.proviso else self.r0_formula[0])
 
     def elasticity(self, name: str) -> float:
         """For an array, to all of its strata rising by the same share."""
-        strata = [name] if name in self.graph.parameters else self.situation.runner.outline.strata(name)
+        strata = [name] if name in self.graph.parameters else self.numerics.runner.outline.strata(name)
         return sum(map(self._response.elasticity, strata))
 
     @cached_property
     def elasticities(self) -> dict[str, float]:
         found = {name: self.elasticity(name) for name in self.graph.parameters}
-        outline = self.situation.runner.outline
+        outline = self.numerics.runner.outline
         arrays = [name for name in outline.parameters if name not in found]
         return {
             name: round(sum(map(found.__getitem__, outline.strata(name))), 9) + 0.0 for name in arrays
@@ -254,7 +254,7 @@ class Study:
     @cached_property
     def critical_values(self) -> dict[str, float | None]:
         """As many as the budget allows. Strata go last, else the strongest first."""
-        declared, response = self.situation.runner.outline.parameters, self._response
+        declared, response = self.numerics.runner.outline.parameters, self._response
         found: dict[str, float | None] = {}
         strongest = sorted(
             self.graph.parameters,
@@ -278,8 +278,8 @@ class Study:
         """Unless one was chosen: those of the leading infection's transmission, the strongest first."""
         if self._parameter:
             return [self._parameter]
-        _, names = self.r0, self.situation.infected_names
-        leading = [names[k] for k in self.situation.strains[0]] if self.situation.strains else names
+        _, names = self.r0, self.numerics.infected_names
+        leading = [names[k] for k in self.numerics.strains[0]] if self.numerics.strains else names
 
         def rank(name: str) -> tuple[float, bool]:
             strength = round(np.nan_to_num(self.elasticities[name]), 6)
@@ -294,7 +294,7 @@ class Study:
         for name in self._candidates:
             if (value := self.critical_value(name)) is not None:
                 return Threshold(name, value)
-            strains, names = self.situation.strains, self.situation.infected_names
+            strains, names = self.numerics.strains, self.numerics.infected_names
             for strain in strains[: None if self._parameter else 1] if len(strains) > 1 else ():
                 if (value := self._response.critical_value(name, strain)) is not None:
                     return Threshold(name, value, tuple(names[k] for k in strain))
@@ -316,13 +316,13 @@ class Study:
                 raise bifurcation.NoBranch(
                     f"no value of `{name}`{others} gives R0 = 1: choose another parameter"
                 )
-            if self.situation.has_imports:
+            if self.numerics.has_imports:
                 raise bifurcation.NoBranch(
                     "cases arise without infection, so R0 = 1 is not a sharp threshold"
                 )
-            if not self.situation.is_at_rest:
+            if not self.numerics.is_at_rest:
                 raise bifurcation.NoBranch("the population does not come to rest")
-            return bifurcation.coefficients(self.situation.with_parameter(name, self.threshold.value), name)
+            return bifurcation.coefficients(self.numerics.with_parameter(name, self.threshold.value), name)
         except bifurcation.NoBranch as reason:
             self.no_bifurcation = str(reason)
         except CompartcError:
@@ -336,6 +336,6 @@ class Study:
             hint = "declare the transmission rate with `param`, or choose one with `--parameter`"
             raise CompartcError(self.graph.fault("E307", None, message, hint))
         critical, budget = self.threshold and self.threshold.value, Budget(_WORK_OF_DIAGRAM)
-        found = trace(self.situation, self.parameter, critical, self.bifurcation, self.endemic, budget)
+        found = trace(self.numerics, self.parameter, critical, self.bifurcation, self.endemic, budget)
         self.cut_short |= {"the ends of the bifurcation diagram's branches": None} if budget.is_spent else {}
         return found

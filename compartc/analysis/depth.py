@@ -1,9 +1,9 @@
 """Chooses how deep the analysis of a model goes."""
 
 from compartc.algebra.frozen import Frozen
-from compartc.analysis.overview import Overview
-from compartc.analysis.situation import Situation
-from compartc.analysis.study import Study
+from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.numerics import Numerics
+from compartc.analysis.r0_analysis import R0Analysis
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import error
 from compartc.model.graph import Graph
@@ -30,18 +30,18 @@ def analysis_time(graph: Graph, time: float | None) -> float:
 
 def examine(
     runner: Runner, given: Values, time: float | None, parameter: str | None = None
-) -> Study | Overview:
+) -> FullAnalysis | R0Analysis:
     graph, outline = runner.program.graph, runner.outline
     time = analysis_time(graph, time)
     graph, given = _in_prevalence(graph, given)
     frozen = Frozen(graph, NO_INFECTION, given, time, {})
     infection = frozen.infection = find_infection(graph, frozen.point)
     if not graph.axes and outline.state_size <= LARGEST_DENSE and len(graph.parameters) <= _MOST_NAMED:
-        return Study(Situation(runner, frozen), parameter)
+        return FullAnalysis(Numerics(runner, frozen), parameter)
     if outline.state_size <= _MOST_STATES and outline.size(outline.parameters) <= _MOST_PARAMETERS:
         frozen = Frozen(*write_out(graph, infection), by_stratum(graph, given), time, {})
-        return Study(Situation(runner, frozen), parameter)
-    overview = Overview(Situation(runner, frozen))
+        return FullAnalysis(Numerics(runner, frozen), parameter)
+    overview = R0Analysis(Numerics(runner, frozen))
     if parameter is not None:
         raise overview.refusal("the bifurcation")
     return overview

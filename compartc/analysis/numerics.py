@@ -22,7 +22,7 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 
 
-class Situation:
+class Numerics:
     """A state is a vector over the strata of `infection.active`.
 
     `frozen` holds the runner's graph, perhaps in prevalence, and perhaps written out stratum by stratum.
@@ -37,7 +37,7 @@ class Situation:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Situation, (self.runner, self.frozen)
+        return Numerics, (self.runner, self.frozen)
 
     @cached_property
     def names(self) -> list[str]:
@@ -55,9 +55,9 @@ class Situation:
     def _size(self, name: str) -> int:
         return math.prod(self.graph.shape(self.graph.axes_of(name)))
 
-    def with_parameter(self, name: str, value: Any) -> Situation:
+    def with_parameter(self, name: str, value: Any) -> Numerics:
         old = self.frozen
-        return Situation(self.runner, Frozen(old.graph, old.infection, old.given, old.time, {name: value}))
+        return Numerics(self.runner, Frozen(old.graph, old.infection, old.given, old.time, {name: value}))
 
     @cached_property
     def kernels(self) -> Kernels:
