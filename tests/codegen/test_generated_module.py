@@ -4,10 +4,10 @@ import os
 import handwritten
 import numpy as np
 import pytest
+from model.test_strata import PATCHES
 from numpy.testing import assert_allclose
+from simulate.test_switches_and_events import CURVED_PULSES, EVENTS, PULSES, pulse_model
 from support import FAULTS, module_of, python
-from test_strata import PATCHES
-from test_switches_and_events import CURVED_PULSES, EVENTS, PULSES, pulse_model
 
 import compartc
 from compartc.resources import shipped_specs

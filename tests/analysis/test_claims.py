@@ -3,9 +3,9 @@ import math
 
 import pytest
 from support import FAULTS
-from test_reproduction_number import INFECTION, SIR
 
 import compartc
+from analysis.test_reproduction_number import INFECTION, SIR
 from compartc.resources import shipped_specs
 
 

@@ -8,9 +8,9 @@ import pytest
 import sympy
 from random_models import random_model
 from support import FAULTS, module_of
-from test_reproduction_number import at
 
 import compartc
+from analysis.test_reproduction_number import at
 
 SIR = "param beta = 0.2, g = 0.1\nlet N = S + I + R\nS -> I : beta * S * I / N\nI -> R @ g\n"
 IMMUNE = f"compartments S = 399, I = 1, R = 600\n{SIR}"

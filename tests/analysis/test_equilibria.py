@@ -9,9 +9,9 @@ from classics import CLASSICS
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from support import module_of
-from test_reproduction_number import INFECTION, SIR, at
 
 import compartc
+from analysis.test_reproduction_number import INFECTION, SIR, at
 from compartc.algebra.field import Budget
 from compartc.analysis import newton
 from compartc.resources import shipped_specs
