@@ -25,7 +25,7 @@ class Basis(NamedTuple):
 
 
 def basis_of(numerics: Numerics, derive: Callable[[Frozen, Numerics], Formulas]) -> Basis:
-    """`derive` gives the disease-free state of a model, with numbers from the numerics."""
+    """`derive` gives the disease-free state of a model, with the numbers of `numerics`."""
     frozen, graph = numerics.frozen, numerics.graph
     if not (nudged := _waking(frozen)):
         return Basis(frozen, derive(frozen, numerics))

@@ -10,7 +10,28 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from compartc.cli import analysing, cache, calibrating, exploring, planning, running, sharing, specs
+from compartc.cli.commands.analyze import analyze
+from compartc.cli.commands.cache import show_cache
+from compartc.cli.commands.check import check
+from compartc.cli.commands.compile import compile_spec
+from compartc.cli.commands.diagram import diagram
+from compartc.cli.commands.estimate import estimate
+from compartc.cli.commands.explain import explain
+from compartc.cli.commands.export import export
+from compartc.cli.commands.fit import fit
+from compartc.cli.commands.fmt import fmt
+from compartc.cli.commands.growth import growth
+from compartc.cli.commands.import_ import import_model
+from compartc.cli.commands.list import list_specs
+from compartc.cli.commands.new import new
+from compartc.cli.commands.optimize import optimize
+from compartc.cli.commands.report import write_report
+from compartc.cli.commands.run import run
+from compartc.cli.commands.sensitivity import sensitivity
+from compartc.cli.commands.sites import sites
+from compartc.cli.commands.sweep import sweep
+from compartc.cli.commands.ttest import ttest
+from compartc.cli.commands.verify import verify
 from compartc.cli.console import prepare_streams, report, say
 from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic
 from compartc.diagnostics.options import on_the_command_line
@@ -25,28 +46,28 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _COMMANDS: dict[str, Callable[..., None]] = {
-    "list": specs.list_specs,
-    "new": specs.new,
-    "check": specs.check,
-    "fmt": specs.fmt,
-    "explain": specs.explain,
-    "run": running.run,
-    "compile": running.compile_spec,
-    "analyze": analysing.analyze,
-    "verify": analysing.verify,
-    "sweep": exploring.sweep,
-    "sensitivity": exploring.sensitivity,
-    "fit": calibrating.fit,
-    "estimate": calibrating.estimate,
-    "growth": calibrating.growth,
-    "ttest": calibrating.ttest,
-    "optimize": planning.optimize,
-    "sites": planning.sites,
-    "report": sharing.write_report,
-    "diagram": sharing.diagram,
-    "import": sharing.import_model,
-    "export": sharing.export,
-    "cache": cache.show_cache,
+    "list": list_specs,
+    "new": new,
+    "check": check,
+    "fmt": fmt,
+    "explain": explain,
+    "run": run,
+    "compile": compile_spec,
+    "analyze": analyze,
+    "verify": verify,
+    "sweep": sweep,
+    "sensitivity": sensitivity,
+    "fit": fit,
+    "estimate": estimate,
+    "growth": growth,
+    "ttest": ttest,
+    "optimize": optimize,
+    "sites": sites,
+    "report": write_report,
+    "diagram": diagram,
+    "import": import_model,
+    "export": export,
+    "cache": show_cache,
 }
 _OTHER_NAMES = {
     "simulate": "run",

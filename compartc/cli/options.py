@@ -11,7 +11,7 @@ import typer
 from compartc.cli.console import report
 from compartc.diagnostics import error
 from compartc.diagnostics.options import note_own_names
-from compartc.spelling import split_element
+from compartc.spelling import split_element, split_outside_brackets
 from compartc.tables import writer
 from compartc.tables.conventions import CHOICES
 from compartc.tables.parameters import Setting
@@ -117,6 +117,17 @@ Dates = Annotated[DateOrders | None, typer.Option(help="How to read a date such 
 Decimal = Annotated[DecimalMarks | None, typer.Option(help="The decimal mark, for a number such as 1,234.")]
 Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The table's code page, such as cp1251.")]
 Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")]
+Unknowns = Annotated[
+    list[str],
+    typer.Option(
+        "--estimate", metavar="NAME,...", help="Each may have a range, as in beta=0:2. May be repeated."
+    ),
+]
+Since = Annotated[str | None, typer.Option("--from", metavar="T", help="Begin at this time or date.")]
+Column = Annotated[str, typer.Option("--column", metavar="HEADER", help="The column to use.")]
+Measures = Annotated[
+    list[str], typer.Option("--measure", metavar="EXPR", help="Such as R0 or peak(I). May be repeated.")
+]
 
 
 def load_model(spec: str) -> Model:
@@ -167,6 +178,12 @@ def gather_varied(
             )
         varied[name] = values if equals else None
     return varied
+
+
+def gather_unknowns(texts: list[str]) -> dict[str, str | None]:
+    return gather_varied(
+        [name for text in texts for name in split_outside_brackets(text)], None, "--estimate"
+    )
 
 
 def names_in(text: str | None) -> list[str]:

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartc.cli.console import say
-from compartc.diagnostics import CompartcError, Interrupted
+from compartc.diagnostics import CompartcError, Interrupted, printable
+from compartc.files import write_bytes
 from compartc.report import PICTURE_FORMATS
 from compartc.tables import writer
 
@@ -72,3 +73,17 @@ class Output(contextlib.ExitStack):
     def end(self) -> None:
         if self._stop:
             raise self._stop
+
+
+def print_result(document: dict[str, Any], lines: list[str], as_json: bool) -> None:
+    sys.stdout.write(
+        writer.to_json(document) if as_json else "".join(f"{printable(line)}\n" for line in lines)
+    )
+
+
+def deliver(text: str, output: Path | None) -> None:
+    if output is None:
+        sys.stdout.write(text)
+        return
+    write_bytes(output, text.encode())
+    say(f"Wrote {output}")

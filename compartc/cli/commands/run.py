@@ -1,15 +1,10 @@
-"""Commands that generate code: run and compile."""
-
 from __future__ import annotations
 
 import contextlib
-import enum
 import functools
 import signal
-import sys
 import threading
 from collections.abc import Iterator
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -21,16 +16,6 @@ from compartc.diagnostics import Diagnostic, error
 
 if TYPE_CHECKING:
     from compartc.simulate.trajectory import Trajectory
-
-
-class ModuleBackend(enum.StrEnum):
-    numpy = "numpy"
-    numba = "numba"
-
-
-class Jumps(enum.StrEnum):
-    ssa = "ssa"
-    tau = "tau"
 
 
 def run(
@@ -126,30 +111,3 @@ def _ending_at_once() -> Iterator[None]:
     finally:
         if is_ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-def compile_spec(
-    spec: o.Spec,
-    output: Annotated[
-        Path | None, typer.Option("-o", "--output", metavar="FILE", help="The .py file to write.")
-    ] = None,
-    backend: Annotated[
-        ModuleBackend, typer.Option(help="What the module imports: SciPy or Numba.")
-    ] = ModuleBackend.numba,
-    method: Annotated[Jumps | None, typer.Option(help="Make its `simulate` stochastic.")] = None,
-    sets: o.Sets = None,
-    params: o.ParamsFile = None,
-    defaults: o.DefaultsFile = None,
-    scenario: o.Scenario = None,
-) -> None:
-    """Write a spec as a standalone Python module. Values that are set become its defaults."""
-    model = o.load_model(spec)
-    given = o.gather_given(model, sets, params, defaults, scenario)
-    source = model._compiled(output, backend.value, method and method.value, given)
-    report(given.warnings())
-    if output:
-        say(f"Wrote {output}")
-    else:
-        sys.stdout.write(source)
-    if model._runner.program.graph.events:
-        say("Note: this spec has events. `simulate` applies them; `rhs` and `jacobian` do not.")

@@ -1,0 +1,64 @@
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import report, say
+from compartc.files import write_bytes
+from compartc.report import PICTURE_FORMATS
+from compartc.tables import writer
+
+
+def analyze(
+    spec: o.Spec,
+    sets: o.Sets = None,
+    params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
+    scenario: o.Scenario = None,
+    at: o.At = None,
+    parameter: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The one that the bifurcation varies.")
+    ] = None,
+    infected: o.Infected = None,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write .json.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the bifurcation diagram.")] = None,
+    strata: o.Strata = False,
+    as_json: o.AsJson = False,
+) -> None:
+    """Derive the equilibria, R0, stability, the bifurcation and the elasticities."""
+    for path, formats in ((output, (".json",)), (plot, PICTURE_FORMATS)):
+        if path:
+            writer.check_format(path, formats)
+    model = o.load_model(spec)
+    o.check_outputs([output, plot], model, params, defaults)
+    o.check_strata(strata, model)
+    analysis = model.analyze(
+        o.gather_params(sets, params),
+        defaults=defaults,
+        scenario=scenario,
+        at=at,
+        parameter=parameter,
+        infected=o.names_in(infected),
+    )
+    document = writer.to_json(analysis.to_dict())
+    if plot:
+        from compartc.analysis.results import in_full
+        from compartc.report.plots.bifurcation import save_diagram
+
+        save_diagram(in_full(analysis._examined, "the bifurcation diagram"), plot)
+        say(f"Wrote {plot}")
+    if output:
+        write_bytes(output, document.encode())
+        say(f"Wrote {output}")
+    if as_json:
+        sys.stdout.write(document)
+    elif sys.stdout.isatty() or not output:
+        from compartc.report.terminal.analysis import show_analysis
+
+        show_analysis(analysis._examined, analysis.dfe, analysis.endemic, scenario, strata)
+    sys.stdout.flush()
+    report(analysis.warnings)

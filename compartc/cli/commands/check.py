@@ -1,0 +1,35 @@
+import sys
+from typing import Annotated
+
+import typer
+
+from compartc.cli.console import counted, report, say
+from compartc.cli.options import AsJson
+from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.tables.writer import to_json
+
+
+def check(
+    specs: Annotated[list[str], typer.Argument(metavar="SPEC...", help="Files, or names of shipped specs.")],
+    as_json: AsJson = False,
+) -> None:
+    """Report all the errors and warnings of specs."""
+    from compartc.api.loading import load
+
+    found: list[Diagnostic] = []
+    for spec in specs:
+        try:
+            diagnostics = load(spec).warnings
+        except CompartcError as failure:
+            diagnostics = failure.diagnostics
+        found += diagnostics
+        if not as_json:
+            report(diagnostics)
+            errors = sum(x.severity == "error" for x in diagnostics)
+            say(f"{spec}: {counted(errors, 'error')}, {counted(len(diagnostics) - errors, 'warning')}")
+    kinds = {f"{kind}s": [x.to_dict() for x in found if x.severity == kind] for kind in ("error", "warning")}
+    if as_json:
+        sys.stdout.write(to_json(kinds))
+    elif found:
+        say(f"For more on a code: compartc explain {found[0].code}")
+    raise typer.Exit(1 if kinds["errors"] else 0)

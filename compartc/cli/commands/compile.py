@@ -1,0 +1,46 @@
+import enum
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import report, say
+
+
+class ModuleBackend(enum.StrEnum):
+    numpy = "numpy"
+    numba = "numba"
+
+
+class Jumps(enum.StrEnum):
+    ssa = "ssa"
+    tau = "tau"
+
+
+def compile_spec(
+    spec: o.Spec,
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="FILE", help="The .py file to write.")
+    ] = None,
+    backend: Annotated[
+        ModuleBackend, typer.Option(help="What the module imports: SciPy or Numba.")
+    ] = ModuleBackend.numba,
+    method: Annotated[Jumps | None, typer.Option(help="Make its `simulate` stochastic.")] = None,
+    sets: o.Sets = None,
+    params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
+    scenario: o.Scenario = None,
+) -> None:
+    """Write a spec as a standalone Python module. Values that are set become its defaults."""
+    model = o.load_model(spec)
+    given = o.gather_given(model, sets, params, defaults, scenario)
+    source = model._compiled(output, backend.value, method and method.value, given)
+    report(given.warnings())
+    if output:
+        say(f"Wrote {output}")
+    else:
+        sys.stdout.write(source)
+    if model._runner.program.graph.events:
+        say("Note: this spec has events. `simulate` applies them; `rhs` and `jacobian` do not.")

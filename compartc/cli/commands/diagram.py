@@ -1,0 +1,22 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import say
+
+
+def diagram(
+    spec: o.Spec,
+    output: Annotated[
+        Path, typer.Option("-o", "--output", metavar="FILE", help="Write .svg, .png, .pdf or .dot.")
+    ],
+) -> None:
+    """Draw the flow diagram."""
+    from compartc.report.diagram.drawing import save_flow_diagram
+
+    model = o.load_model(spec)
+    o.check_outputs([output], model)
+    save_flow_diagram(model._runner.program.graph, output)
+    say(f"Wrote {output}")

@@ -1,0 +1,81 @@
+import functools
+from typing import Annotated
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import report
+from compartc.cli.output import Output
+from compartc.diagnostics import error
+
+
+def estimate(
+    spec: o.Spec,
+    data: o.DataFile,
+    names: o.Unknowns,
+    columns: o.Columns = None,
+    window: Annotated[
+        int | None, typer.Option(metavar="N", help="Estimate at each row, from the N steps before it.")
+    ] = None,
+    weighted: Annotated[
+        bool, typer.Option("--weighted", help="Weigh each compartment's equations by their scatter.")
+    ] = False,
+    since: o.Since = None,
+    until: o.Until = None,
+    sets: o.Sets = None,
+    params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
+    scenario: o.Scenario = None,
+    dates: o.Dates = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    output: o.TableFile = None,
+    plot: o.PlotFile = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Estimate rates from observed compartments, by least squares on the change from each row to the next."""
+    from compartc.api.data import find_data
+
+    out, model = Output(output, plot, as_json), o.load_model(spec)
+    o.check_outputs([output, plot], model, params, defaults, find_data(data))
+    if plot and window is None:
+        raise error("E505", "a single estimate has nothing to draw", "give `--window`")
+    found = model.estimate(
+        data,
+        o.gather_unknowns(names),
+        o.gather_params(sets, params),
+        defaults=defaults,
+        columns=o.gather_columns(columns),
+        window=window,
+        weighted=weighted,
+        since=since,
+        until=until,
+        scenario=scenario,
+        reading=o.gather_reading(dates, decimal, encoding, sheet),
+    )
+    out.write(found._columns, found._heading)
+    if plot:
+        from compartc.report.plots.calibration import plot_estimates
+
+        out.draw(functools.partial(plot_estimates, found._found))
+    if out.shows_summary:
+        from compartc.report.terminal.tables import show_table
+
+        series = ", ".join(
+            x if x == header else f"{header} as {x}" for x, header in found._found.headers.items()
+        )
+        shown = {x: found[x] for x in found.columns if x not in model._outline.compartments}
+        shown = (
+            shown
+            if window is not None
+            else {x: found[x] for x in shown if x in (*found.estimates, *model.outputs)}
+        )
+        show_table(
+            model._outline,
+            f"From {series}" + f", in windows of {window} steps" * bool(window),
+            shown,
+            len(found),
+            40,
+        )
+    report(found.warnings)

@@ -1,0 +1,47 @@
+import dataclasses
+from typing import Annotated
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import report
+from compartc.cli.output import print_result
+
+
+def growth(
+    data: o.DataFile,
+    column: o.Column,
+    ratios: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--ratio",
+            metavar="HEADER",
+            help="Also this column's mean change, divided by the first. May be repeated.",
+        ),
+    ] = None,
+    since: o.Since = None,
+    until: o.Until = None,
+    dates: o.Dates = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Estimate the growth rate and the doubling time of a column, without a model."""
+    from compartc.api import data as api
+    from compartc.report.terminal.fits_and_optima import growth_lines
+
+    found = api.growth(
+        data,
+        column,
+        ratios or (),
+        since=since,
+        until=until,
+        reading=o.gather_reading(dates, decimal, encoding, sheet),
+    )
+    print_result(
+        dataclasses.asdict(found) | {"warnings": [x.to_dict() for x in found.warnings]},
+        growth_lines(found),
+        as_json,
+    )
+    report(found.warnings)

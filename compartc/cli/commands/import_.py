@@ -1,0 +1,31 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import report
+from compartc.cli.output import deliver
+
+
+def import_model(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="SBML of level 2 or 3.")],
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="FILE", help="The .comp file to write.")
+    ] = None,
+    infected: o.Infected = None,
+    until: Annotated[
+        float, typer.Option(metavar="T", help="The end of the spec's time, which SBML does not give.")
+    ] = 100,
+    step: Annotated[
+        float | None, typer.Option(metavar="H", help="The time between rows. Default: a hundredth.")
+    ] = None,
+) -> None:
+    """Turn an SBML model into a spec."""
+    from compartc.api.arguments import output_path
+    from compartc.api.exchange import imported
+
+    output_path(output, (".comp",), [file])
+    text, _, warnings = imported(file, o.names_in(infected), until, step)
+    report(warnings)
+    deliver(text, output)

@@ -1,0 +1,87 @@
+import enum
+import functools
+from typing import Annotated
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import report, say
+from compartc.cli.output import Output
+from compartc.diagnostics import Interrupted
+
+
+class Indices(enum.StrEnum):
+    sobol = "sobol"
+    prcc = "prcc"
+
+
+def sensitivity(
+    spec: o.Spec,
+    measures: o.Measures,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME[=LOW:HIGH]", help="May be repeated. Default: all parameters with a declared range."
+        ),
+    ] = None,
+    method: Annotated[
+        Indices, typer.Option(help="Shares of the variance, or rank correlations.")
+    ] = Indices.sobol,
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="Default: 1024. For sobol, a power of 2.")
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="Fixes the samples.")] = 0,
+    sets: o.Sets = None,
+    params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
+    scenario: o.Scenario = None,
+    at: o.At = None,
+    until: o.Until = None,
+    step: o.Step = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    backend: o.Backend = o.Backends.auto,
+    threads: o.Threads = None,
+    scheduler: o.Scheduler = None,
+    output: o.TableFile = None,
+    plot: o.PlotFile = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Say how much of a measure's variation is owed to each parameter."""
+    from compartc.report.plots.sensitivity import plot_indices, show_indices
+
+    out, model = Output(output, plot, as_json), o.load_model(spec)
+    o.check_outputs([output, plot], model, params, defaults)
+    set_names = o.names_set(sets)
+    varied = o.gather_varied(vary, sets) or [x for x in model._outline.ranges if x not in set_names]
+    try:
+        result = model.sensitivity(
+            measures,
+            varied,
+            o.gather_params(sets, params),
+            defaults=defaults,
+            method=method.value,
+            samples=samples,
+            seed=seed,
+            scenario=scenario,
+            at=at,
+            until=until,
+            step=step,
+            rtol=rtol,
+            atol=atol,
+            backend=backend.value,
+            threads=threads,
+            client=scheduler,
+        )
+    except Interrupted as stop:
+        if (result := stop.results) is None:
+            raise
+        say(f"Stopped after {result._indices.samples:,} samples. These results are partial.")
+    indices = result._indices
+    out.write(indices.columns(), indices.heading())
+    out.draw(functools.partial(plot_indices, indices), indices.is_partial)
+    if out.shows_summary:
+        show_indices(indices)
+    report(result.warnings)
+    if indices.is_partial:
+        raise Interrupted

@@ -1,0 +1,60 @@
+import functools
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import report
+from compartc.cli.output import Output
+from compartc.tables import writer
+
+
+def sites(
+    data: Annotated[
+        Path, typer.Argument(metavar="FILE", help="A table of sites: x and y, or longitude and latitude.")
+    ],
+    add: Annotated[int | None, typer.Option(metavar="N", help="How many sites to add.")] = None,
+    doses: Annotated[float | None, typer.Option(metavar="D", help="The doses wanted a day.")] = None,
+    capacity: Annotated[
+        float | None, typer.Option(metavar="C", help="The doses that one site gives a day.")
+    ] = None,
+    boundary: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="GeoJSON. Default: the hull of the sites.")
+    ] = None,
+    columns: Annotated[
+        list[str] | None,
+        typer.Option("--column", metavar="NAME=HEADER", help="For x, y, longitude, latitude or name."),
+    ] = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    output: o.TableFile = None,
+    plot: o.PlotFile = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Place new sites, each in turn as far as it can be from all others."""
+    from compartc.api import data as api
+
+    out = Output(output, plot, as_json)
+    writer.check_outputs([output, plot], [api.find_data(data), boundary])
+    reading = o.gather_reading(None, decimal, encoding, sheet)
+    placed = api.sites(
+        data,
+        add,
+        doses=doses,
+        capacity=capacity,
+        boundary=boundary,
+        columns=o.gather_columns(columns),
+        reading=reading,
+    )._placed
+    out.write(placed.columns(), placed.heading())
+    if plot:
+        from compartc.report.plots.planning import plot_sites
+
+        out.draw(functools.partial(plot_sites, placed))
+    if out.shows_summary:
+        from compartc.report.terminal.fits_and_optima import show_sites
+
+        show_sites(placed)
+    report(placed.warnings)

@@ -1,0 +1,50 @@
+import dataclasses
+from typing import Annotated
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import report
+from compartc.cli.output import print_result
+from compartc.tables import writer
+
+
+def ttest(
+    data: o.DataFile,
+    column: o.Column,
+    against: Annotated[
+        str,
+        typer.Option(
+            metavar="X",
+            help="A number or another column; with --spec, a summary such as R0 or a curve such as I.",
+        ),
+    ],
+    spec: Annotated[
+        str | None, typer.Option("--spec", metavar="SPEC", help="The model to test against.")
+    ] = None,
+    sets: o.Sets = None,
+    params: o.ParamsFile = None,
+    defaults: o.DefaultsFile = None,
+    scenario: o.Scenario = None,
+    dates: o.Dates = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Test the mean of a column, as some papers do. It shows little."""
+    from compartc.api import data as api
+    from compartc.report.terminal.fits_and_optima import ttest_lines
+
+    found, cautions = api.tested(
+        data,
+        column,
+        against,
+        None if spec is None else o.load_model(spec),
+        o.gather_params(sets, params),
+        defaults,
+        scenario,
+        o.gather_reading(dates, decimal, encoding, sheet),
+    )
+    print_result(writer.with_warnings(dataclasses.asdict(found), cautions), ttest_lines(found), as_json)
+    report(cautions)
