@@ -1,12 +1,16 @@
 """What the API's functions share: the forms of their arguments, and how they warn."""
 
+import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from compartc.diagnostics import CompartcWarning, Diagnostic, Interrupted
+from compartc import resources
+from compartc.diagnostics import CompartcWarning, Diagnostic, Interrupted, error
 from compartc.files import PathLike, write_bytes
+from compartc.spelling import did_you_mean
+from compartc.tables.conventions import CHOICES, Conventions
 from compartc.tables.writer import check_format, check_outputs
 
 T = TypeVar("T")
@@ -26,6 +30,23 @@ def finished(results: T, found: Iterable[Diagnostic], is_partial: bool) -> T:
 
 def as_list(texts: str | Sequence[str]) -> list[str]:
     return [texts] if isinstance(texts, str) else list(texts)
+
+
+def find_data(data: Any) -> Any:
+    """The name of a shipped table stands for it, unless there is such a file."""
+    if not isinstance(data, str | os.PathLike) or os.path.exists(data):  # noqa: PTH110 - this never raises
+        return data
+    return {path.name: path for path in (resources.SPECS / "data").iterdir()}.get(str(data), Path(data))
+
+
+def files_among(*given: Any) -> tuple[Path, ...]:
+    return tuple(Path(x).absolute() for x in given if isinstance(x, str | os.PathLike))
+
+
+def as_conventions(reading: Mapping[str, str] | None) -> Conventions:
+    for name in set(reading or ()) - set(CHOICES):
+        raise error("E505", f"`reading` has no key `{name}`", did_you_mean(str(name), CHOICES))
+    return Conventions(**reading or {}).checked()
 
 
 def output_path(path: PathLike | None, formats: tuple[str, ...], inputs: Iterable[Path]) -> Path | None:

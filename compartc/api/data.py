@@ -2,40 +2,18 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc import resources
-from compartc.api.arguments import as_list, warn
+from compartc.api.arguments import as_conventions, as_list, files_among, find_data, warn
 from compartc.api.given import Params
 from compartc.diagnostics import Diagnostic, error
-from compartc.spelling import did_you_mean
-from compartc.tables.conventions import CHOICES, Conventions
 
 if TYPE_CHECKING:
     from compartc.api.model import Model
     from compartc.api.tables import Sites
     from compartc.calibrate.growth import Growth
     from compartc.calibrate.ttest import TTest
-
-
-def find_data(data: Any) -> Any:
-    """The name of a shipped table stands for it, unless there is such a file."""
-    if not isinstance(data, str | os.PathLike) or os.path.exists(data):  # noqa: PTH110 - this never raises
-        return data
-    return {path.name: path for path in (resources.SPECS / "data").iterdir()}.get(str(data), Path(data))
-
-
-def files_among(*given: Any) -> tuple[Path, ...]:
-    return tuple(Path(x).absolute() for x in given if isinstance(x, str | os.PathLike))
-
-
-def as_conventions(reading: Mapping[str, str] | None) -> Conventions:
-    for name in set(reading or ()) - set(CHOICES):
-        raise error("E505", f"`reading` has no key `{name}`", did_you_mean(str(name), CHOICES))
-    return Conventions(**reading or {}).checked()
 
 
 def growth(

@@ -6,8 +6,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.api.arguments import as_list, finished, output_path, warn, write_text
-from compartc.api.data import as_conventions, files_among, find_data
+from compartc.api.arguments import (
+    as_conventions,
+    as_list,
+    files_among,
+    find_data,
+    finished,
+    output_path,
+    warn,
+    write_text,
+)
 from compartc.api.exchange import SBML_FORMATS, exported
 from compartc.api.given import Given, Params
 from compartc.api.run import Run

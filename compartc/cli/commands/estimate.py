@@ -35,7 +35,7 @@ def estimate(
     as_json: o.AsJson = False,
 ) -> None:
     """Estimate rates from observed compartments, by least squares on the change from each row to the next."""
-    from compartc.api.data import find_data
+    from compartc.api.arguments import find_data
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
     o.check_outputs([output, plot], model, params, defaults, find_data(data))

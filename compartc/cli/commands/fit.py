@@ -45,7 +45,7 @@ def fit(
     as_json: o.AsJson = False,
 ) -> None:
     """Fit parameters and initial values to data, for use as --defaults. --set gives a first guess."""
-    from compartc.api.data import find_data
+    from compartc.api.arguments import find_data
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
     if residuals:

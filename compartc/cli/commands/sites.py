@@ -35,9 +35,10 @@ def sites(
 ) -> None:
     """Place new sites, each in turn as far as it can be from all others."""
     from compartc.api import data as api
+    from compartc.api.arguments import find_data
 
     out = Output(output, plot, as_json)
-    writer.check_outputs([output, plot], [api.find_data(data), boundary])
+    writer.check_outputs([output, plot], [find_data(data), boundary])
     reading = o.gather_reading(None, decimal, encoding, sheet)
     placed = api.sites(
         data,
