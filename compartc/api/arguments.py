@@ -1,6 +1,7 @@
 """What the API's functions share: the forms of their arguments, and how they warn."""
 
 import os
+import sys
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -16,15 +17,19 @@ from compartc.tables.writer import check_format, check_outputs
 T = TypeVar("T")
 
 
-def warn(found: Iterable[Diagnostic], stacklevel: int = 3) -> None:
+def warn(found: Iterable[Diagnostic]) -> None:
+    """Each warning points at the user's own line."""
     for diagnostic in found:
-        warnings.warn(f"\n{diagnostic}", CompartcWarning, stacklevel=stacklevel)
+        level = 1
+        while sys._getframe(level - 1).f_globals.get("__name__", "").startswith("compartc."):
+            level += 1
+        warnings.warn(f"\n{diagnostic}", CompartcWarning, stacklevel=level)
 
 
 def finished(results: T, found: Iterable[Diagnostic], is_partial: bool) -> T:
     if is_partial:
         raise Interrupted(results)
-    warn(found, stacklevel=4)
+    warn(found)
     return results
 
 

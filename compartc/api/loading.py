@@ -64,5 +64,5 @@ def find_spec(spec: PathLike) -> Path:
 
 def _checked(source: Source, folder: Path, *files: Path) -> Model:
     model = Model(Runner(Program(source, folder)), *files)
-    warn(model.warnings, stacklevel=4)
+    warn(model.warnings)
     return model

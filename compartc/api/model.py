@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from compartc.api.arguments import (
     as_conventions,
@@ -18,6 +18,7 @@ from compartc.api.arguments import (
 )
 from compartc.api.exchange import SBML_FORMATS, exported
 from compartc.api.given import Given, Params
+from compartc.api.options import AllOptions, Solver, Span, SpanAndMethod, takes
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
@@ -92,20 +93,15 @@ class Model:
     def warnings(self) -> tuple[Diagnostic, ...]:
         return tuple(self._outline.warnings)
 
+    @takes(AllOptions, after="scenario")
     def simulate(
         self,
         params: Params = None,
         *,
         defaults: Params = None,
         scenario: str | None = None,
-        until: Any = None,
-        step: Any = None,
-        times: Any = None,
-        method: str = "auto",
-        rtol: float | None = None,
-        atol: float | None = None,
-        backend: str = "auto",
         seed: int | None = None,
+        **chosen: Unpack[AllOptions],
     ) -> Run:
         """Run the model once.
 
@@ -114,7 +110,7 @@ class Model:
         """
         given = self._given(params, defaults, scenario)
         runner, values = given.under()
-        options = Options(given.scenario, until, step, times, method, rtol, atol, backend, seed)
+        options = Options(given.scenario, seed=seed, **chosen)
         if options.jumps:
             from compartc.simulate import dispatch, ensemble, results
 
@@ -127,6 +123,7 @@ class Model:
         warn(trajectory.warnings)
         return Run(trajectory, given.inputs)
 
+    @takes(AllOptions, after="scenario")
     def ensemble(
         self,
         params: Params = None,
@@ -134,17 +131,11 @@ class Model:
         defaults: Params = None,
         summaries: str | Sequence[str] | None = None,
         scenario: str | None = None,
-        until: Any = None,
-        step: Any = None,
-        times: Any = None,
-        method: str = "auto",
-        rtol: float | None = None,
-        atol: float | None = None,
-        backend: str = "auto",
         runs: int | None = None,
         seed: int | None = None,
         threads: int | None = None,
         client: Any = None,
+        **chosen: Unpack[AllOptions],
     ) -> Runs:
         """Run the model for each member: `params` gives each name one value, or one for each.
 
@@ -158,7 +149,7 @@ class Model:
 
         given = self._given(params, defaults, scenario, for_members=True)
         runner, values = given.under()
-        options = Options(given.scenario, until, step, times, method, rtol, atol, backend, seed)
+        options = Options(given.scenario, seed=seed, **chosen)
         ensemble, where = Ensemble(runner, values, options, runs, client is None), Where(threads, client)
         if summaries is None:
             results = trajectories(ensemble, where)
@@ -169,6 +160,7 @@ class Model:
         results.warnings.extend(given.warnings())
         return finished(Runs(results, given.inputs), results.warnings, results.is_partial)
 
+    @takes(SpanAndMethod, after="at")
     def sweep(
         self,
         measures: str | Sequence[str],
@@ -180,16 +172,11 @@ class Model:
         samples: int | None = None,
         design: str | None = None,
         at: Any = None,
-        until: Any = None,
-        step: Any = None,
-        method: str = "auto",
-        rtol: float | None = None,
-        atol: float | None = None,
-        backend: str = "auto",
         runs: int | None = None,
         seed: int | None = None,
         threads: int | None = None,
         client: Any = None,
+        **chosen: Unpack[SpanAndMethod],
     ) -> Sweep:
         """A table of `measures`, such as `["R0", "peak(I)"]`, over all combinations of `vary` and
         `scenarios`.
@@ -202,12 +189,13 @@ class Model:
         from compartc.uncertainty.sweep import Question, plan_sweep
 
         given = self._given(params, defaults, None)
-        options = Options(None, until, step, None, method, rtol, atol, backend, seed)
+        options = Options(seed=seed, **chosen)
         question = Question(self._runner, given.settings, as_list(measures), options, at)
         plan = plan_sweep(question, vary, scenarios, samples, design, runs)
         result = Sweep(plan, plan.gather(Where(threads, client)), given.inputs)
         return finished(result, result.warnings, plan.is_partial)
 
+    @takes(Span, after="at")
     def sensitivity(
         self,
         measures: str | Sequence[str],
@@ -220,13 +208,9 @@ class Model:
         seed: int = 0,
         scenario: str | None = None,
         at: Any = None,
-        until: Any = None,
-        step: Any = None,
-        rtol: float | None = None,
-        atol: float | None = None,
-        backend: str = "auto",
         threads: int | None = None,
         client: Any = None,
+        **chosen: Unpack[Span],
     ) -> Sensitivity:
         """Sobol indices, or with `method="prcc"` partial rank correlations, over the ranges in `vary`.
 
@@ -238,11 +222,12 @@ class Model:
         from compartc.uncertainty.sweep import Question
 
         given = self._given(params, defaults, scenario)
-        options = Options(given.scenario, until, step, None, "auto", rtol, atol, backend)
+        options = Options(given.scenario, **chosen)
         question = Question(self._runner, given.settings, as_list(measures), options, at)
         indices = sensitivity(question, vary, method, samples, seed, Where(threads, client))
         return finished(Sensitivity(indices, given.inputs), indices.warnings, indices.is_partial)
 
+    @takes(Solver, after="scenario")
     def fit(
         self,
         data: Any,
@@ -258,10 +243,8 @@ class Model:
         starts: int = 8,
         seed: int = 0,
         scenario: str | None = None,
-        rtol: float | None = None,
-        atol: float | None = None,
-        backend: str = "auto",
         reading: Mapping[str, str] | None = None,
+        **chosen: Unpack[Solver],
     ) -> Fit:
         """Fit the names in `estimate` to `data`: a path, a DataFrame or a dict of columns.
 
@@ -276,7 +259,7 @@ class Model:
         given, data = self._given(params, defaults, scenario), find_data(data)
         runner, values = given.under()
         table = Data(data, columns or {}, as_conventions(reading), since, until)
-        options = Options(given.scenario, rtol=rtol, atol=atol, backend=backend)
+        options = Options(given.scenario, **chosen)
         fitted = Fitted(runner, values, table, estimate, options, Search(starts, seed, least_squares, period))
         cautions = given.warnings(varied=fitted.estimates)
         warn(fitted.first_warnings() + cautions)
@@ -311,6 +294,7 @@ class Model:
         warn(found.warnings)
         return Estimates(found, Basis(runner, given.scenario, values), given.inputs + files_among(data))
 
+    @takes(Span, after="at")
     def optimize(
         self,
         vary: Vary,
@@ -323,11 +307,7 @@ class Model:
         seed: int = 0,
         scenario: str | None = None,
         at: Any = None,
-        until: Any = None,
-        step: Any = None,
-        rtol: float | None = None,
-        atol: float | None = None,
-        backend: str = "auto",
+        **chosen: Unpack[Span],
     ) -> Optimum:
         """The best values over the ranges in `vary`. Raises CompartcError if nothing feasible is found."""
         from compartc.api.fitting import Optimum
@@ -335,7 +315,7 @@ class Model:
         from compartc.uncertainty.sweep import Question
 
         given = self._given(params, defaults, scenario)
-        options = Options(given.scenario, until, step, None, "auto", rtol, atol, backend)
+        options = Options(given.scenario, **chosen)
         question = Question(self._runner, given.settings, [objective_of(minimize, maximize)], options, at)
         found = Optimiser(question, vary, minimize is None, as_list(subject_to), seed)
         if not found.is_feasible:

@@ -33,6 +33,7 @@ from compartc.cli.commands.sweep import sweep
 from compartc.cli.commands.ttest import ttest
 from compartc.cli.commands.verify import verify
 from compartc.cli.console import prepare_streams, report, say
+from compartc.cli.options import with_groups_spread
 from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic
 from compartc.diagnostics.options import on_the_command_line
 from compartc.version import VERSION
@@ -90,7 +91,7 @@ class _Command(TyperCommand):
 
 
 for _name, _command in _COMMANDS.items():
-    app.command(_name, cls=_Command)(on_the_command_line()(_command))
+    app.command(_name, cls=_Command)(on_the_command_line()(with_groups_spread(_command)))
 
 
 def _show_version(asked: bool) -> None:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import enum
+import inspect
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, get_type_hints
 
 import typer
 
@@ -13,7 +15,6 @@ from compartc.diagnostics import error
 from compartc.diagnostics.options import note_own_names
 from compartc.spelling import split_element, split_outside_brackets
 from compartc.tables import writer
-from compartc.tables.conventions import CHOICES
 from compartc.tables.parameters import Setting
 
 if TYPE_CHECKING:
@@ -130,6 +131,63 @@ Measures = Annotated[
 ]
 
 
+class Values(NamedTuple):
+    sets: Sets = None
+    params: ParamsFile = None
+    defaults: DefaultsFile = None
+    scenario: Scenario = None
+
+    def given(self, model: Model) -> Given:
+        return model._given(gather_params(self.sets, self.params), self.defaults, self.scenario)
+
+    def arguments(self) -> dict[str, Any]:
+        params = gather_params(self.sets, self.params)
+        return {"params": params, "defaults": self.defaults, "scenario": self.scenario}
+
+
+class Span(NamedTuple):
+    until: Until = None
+    step: Step = None
+
+
+class Solver(NamedTuple):
+    rtol: Rtol = None
+    atol: Atol = None
+    backend: Backend = Backends.auto
+
+
+class Reading(NamedTuple):
+    dates: Dates = None
+    decimal: Decimal = None
+    encoding: Encoding = None
+    sheet: Sheet = None
+
+    def chosen(self) -> dict[str, str]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+
+def with_groups_spread(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer has no groups of options: it gets their fields, and the command gets them put together again."""
+    parameters, groups = [], {}
+    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
+        if (group := parameter.annotation) in (Values, Span, Solver, Reading):
+            groups[name], hints = group, get_type_hints(group, include_extras=True)
+            for field, default in group._field_defaults.items():
+                parameters.append(parameter.replace(name=field, default=default, annotation=hints[field]))
+        else:
+            parameters.append(parameter)
+
+    def spread(**given: Any) -> None:
+        for name, group in groups.items():
+            fields = map(given.pop, group._fields)
+            given[name] = group(*(x.value if isinstance(x, enum.Enum) else x for x in fields))
+        command(**given)
+
+    spread.__doc__, spread.__dict__["__signature__"] = command.__doc__, inspect.Signature(parameters)
+    spread.__annotations__ = {x.name: x.annotation for x in parameters}
+    return spread
+
+
 def load_model(spec: str) -> Model:
     from compartc.api.loading import load
 
@@ -143,12 +201,6 @@ def gather_params(sets: list[str] | None, file: Path | None) -> Flags | None:
     from compartc.api.given import Flags
 
     return Flags(file, _settings(sets)) if sets or file else None
-
-
-def gather_given(
-    model: Model, sets: list[str] | None, params: Path | None, defaults: Path | None, scenario: str | None
-) -> Given:
-    return model._given(gather_params(sets, params), defaults, scenario)
 
 
 def _settings(sets: list[str] | None) -> list[Setting]:
@@ -200,10 +252,6 @@ def gather_columns(texts: list[str] | None) -> dict[str, str]:
             )
         columns[name] = header
     return columns
-
-
-def gather_reading(*given: str | None) -> dict[str, str]:
-    return {name: str(value) for name, value in zip(CHOICES, given, strict=True) if value is not None}
 
 
 def check_strata(strata: bool, model: Model) -> None:

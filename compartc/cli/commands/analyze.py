@@ -13,10 +13,8 @@ from compartc.tables import writer
 
 def analyze(
     spec: o.Spec,
-    sets: o.Sets = None,
-    params: o.ParamsFile = None,
-    defaults: o.DefaultsFile = None,
-    scenario: o.Scenario = None,
+    *,
+    values: o.Values,
     at: o.At = None,
     parameter: Annotated[
         str | None, typer.Option(metavar="NAME", help="The one that the bifurcation varies.")
@@ -34,12 +32,10 @@ def analyze(
         if path:
             writer.check_format(path, formats)
     model = o.load_model(spec)
-    o.check_outputs([output, plot], model, params, defaults)
+    o.check_outputs([output, plot], model, values.params, values.defaults)
     o.check_strata(strata, model)
     analysis = model.analyze(
-        o.gather_params(sets, params),
-        defaults=defaults,
-        scenario=scenario,
+        **values.arguments(),
         at=at,
         parameter=parameter,
         infected=o.names_in(infected),
@@ -59,6 +55,6 @@ def analyze(
     elif sys.stdout.isatty() or not output:
         from compartc.report.terminal.analysis import show_analysis
 
-        show_analysis(analysis._examined, analysis.dfe, analysis.endemic, scenario, strata)
+        show_analysis(analysis._examined, analysis.dfe, analysis.endemic, values.scenario, strata)
     sys.stdout.flush()
     report(analysis.warnings)

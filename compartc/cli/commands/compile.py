@@ -28,14 +28,12 @@ def compile_spec(
         ModuleBackend, typer.Option(help="What the module imports: SciPy or Numba.")
     ] = ModuleBackend.numba,
     method: Annotated[Jumps | None, typer.Option(help="Make its `simulate` stochastic.")] = None,
-    sets: o.Sets = None,
-    params: o.ParamsFile = None,
-    defaults: o.DefaultsFile = None,
-    scenario: o.Scenario = None,
+    *,
+    values: o.Values,
 ) -> None:
     """Write a spec as a standalone Python module. Values that are set become its defaults."""
     model = o.load_model(spec)
-    given = o.gather_given(model, sets, params, defaults, scenario)
+    given = values.given(model)
     source = model._compiled(output, backend.value, method and method.value, given)
     report(given.warnings())
     if output:

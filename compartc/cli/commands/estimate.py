@@ -22,14 +22,9 @@ def estimate(
     ] = False,
     since: o.Since = None,
     until: o.Until = None,
-    sets: o.Sets = None,
-    params: o.ParamsFile = None,
-    defaults: o.DefaultsFile = None,
-    scenario: o.Scenario = None,
-    dates: o.Dates = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
+    *,
+    values: o.Values,
+    reading: o.Reading,
     output: o.TableFile = None,
     plot: o.PlotFile = None,
     as_json: o.AsJson = False,
@@ -38,21 +33,19 @@ def estimate(
     from compartc.api.arguments import find_data
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], model, params, defaults, find_data(data))
+    o.check_outputs([output, plot], model, values.params, values.defaults, find_data(data))
     if plot and window is None:
         raise error("E505", "a single estimate has nothing to draw", "give `--window`")
     found = model.estimate(
         data,
         o.gather_unknowns(names),
-        o.gather_params(sets, params),
-        defaults=defaults,
+        **values.arguments(),
         columns=o.gather_columns(columns),
         window=window,
         weighted=weighted,
         since=since,
         until=until,
-        scenario=scenario,
-        reading=o.gather_reading(dates, decimal, encoding, sheet),
+        reading=reading.chosen(),
     )
     out.write(found._columns, found._heading)
     if plot:

@@ -14,16 +14,14 @@ def export(
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="The .xml file to write.")
     ] = None,
     level: Annotated[int, typer.Option(metavar="2|3", help="Level 2 version 4, or level 3 version 2.")] = 3,
-    sets: o.Sets = None,
-    params: o.ParamsFile = None,
-    defaults: o.DefaultsFile = None,
-    scenario: o.Scenario = None,
+    *,
+    values: o.Values,
 ) -> None:
     """Write a spec as SBML. Values that are set become its own."""
     from compartc.api.arguments import output_path
     from compartc.api.exchange import SBML_FORMATS, exported
 
-    given = o.gather_given(o.load_model(spec), sets, params, defaults, scenario)
+    given = values.given(o.load_model(spec))
     output_path(output, SBML_FORMATS, given.inputs)
     text, warnings = exported(*given.under(), level)
     report(warnings + given.warnings())

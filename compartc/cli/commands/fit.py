@@ -26,17 +26,10 @@ def fit(
     until: o.Until = None,
     starts: Annotated[int, typer.Option(metavar="N", help="How many points to search from.")] = 8,
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes the starts and the band.")] = 0,
-    sets: o.Sets = None,
-    params: o.ParamsFile = None,
-    defaults: o.DefaultsFile = None,
-    scenario: o.Scenario = None,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    backend: o.Backend = o.Backends.auto,
-    dates: o.Dates = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
+    *,
+    values: o.Values,
+    solver: o.Solver,
+    reading: o.Reading,
     output: o.TableFile = None,
     residuals: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a row for each observation.")
@@ -50,12 +43,11 @@ def fit(
     out, model = Output(output, plot, as_json), o.load_model(spec)
     if residuals:
         writer.check_format(residuals)
-    o.check_outputs([output, residuals, plot], model, params, defaults, find_data(data))
+    o.check_outputs([output, residuals, plot], model, values.params, values.defaults, find_data(data))
     result = model.fit(
         data,
         o.gather_unknowns(estimate),
-        o.gather_params(sets, params),
-        defaults=defaults,
+        **values.arguments(),
         columns=o.gather_columns(columns),
         least_squares=least_squares,
         period=period,
@@ -63,11 +55,8 @@ def fit(
         until=until,
         starts=starts,
         seed=seed,
-        scenario=scenario,
-        rtol=rtol,
-        atol=atol,
-        backend=backend.value,
-        reading=o.gather_reading(dates, decimal, encoding, sheet),
+        **solver._asdict(),
+        reading=reading.chosen(),
     )
     fitted = result._fitted
     out.write(result._columns(), result._heading())

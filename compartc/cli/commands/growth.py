@@ -21,10 +21,8 @@ def growth(
     ] = None,
     since: o.Since = None,
     until: o.Until = None,
-    dates: o.Dates = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
+    *,
+    reading: o.Reading,
     as_json: o.AsJson = False,
 ) -> None:
     """Estimate the growth rate and the doubling time of a column, without a model."""
@@ -37,7 +35,7 @@ def growth(
         ratios or (),
         since=since,
         until=until,
-        reading=o.gather_reading(dates, decimal, encoding, sheet),
+        reading=reading.chosen(),
     )
     print_result(
         dataclasses.asdict(found) | {"warnings": [x.to_dict() for x in found.warnings]},

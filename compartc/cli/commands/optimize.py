@@ -25,16 +25,11 @@ def optimize(
         typer.Option("--subject-to", metavar="EXPR", help="Such as 'peak(I) <= 1000'. May be repeated."),
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes the search over several names.")] = 0,
-    sets: o.Sets = None,
-    params: o.ParamsFile = None,
-    defaults: o.DefaultsFile = None,
-    scenario: o.Scenario = None,
+    *,
+    values: o.Values,
     at: o.At = None,
-    until: o.Until = None,
-    step: o.Step = None,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    backend: o.Backend = o.Backends.auto,
+    span: o.Span,
+    solver: o.Solver,
     output: o.TableFile = None,
     plot: o.PlotFile = None,
     as_json: o.AsJson = False,
@@ -46,11 +41,11 @@ def optimize(
     from compartc.uncertainty.sweep import Question
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], model, params, defaults)
-    given = o.gather_given(model, sets, params, defaults, scenario)
-    options = Options(given.scenario, until, step, None, "auto", rtol, atol, backend.value)
+    o.check_outputs([output, plot], model, values.params, values.defaults)
+    given = values.given(model)
+    options = Options(given.scenario, **span._asdict(), **solver._asdict())
     question = Question(model._runner, given.settings, [objective_of(minimize, maximize)], options, at)
-    varied = o.gather_varied([name for text in vary for name in split_outside_brackets(text)], sets)
+    varied = o.gather_varied([name for text in vary for name in split_outside_brackets(text)], values.sets)
     found = Optimiser(question, varied, minimize is None, constraints or (), seed)
     heading = found.heading()
     if plot:

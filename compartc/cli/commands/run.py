@@ -20,15 +20,10 @@ if TYPE_CHECKING:
 
 def run(
     spec: o.Spec,
-    sets: o.Sets = None,
-    params: o.ParamsFile = None,
-    defaults: o.DefaultsFile = None,
-    scenario: o.Scenario = None,
-    until: o.Until = None,
-    step: o.Step = None,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    backend: o.Backend = o.Backends.auto,
+    *,
+    values: o.Values,
+    span: o.Span,
+    solver: o.Solver,
     method: o.Method = o.Methods.auto,
     runs: o.Runs = None,
     seed: o.Seed = None,
@@ -49,18 +44,17 @@ def run(
     from compartc.simulate.options import Options
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], model, params, defaults)
+    o.check_outputs([output, plot], model, values.params, values.defaults)
     o.check_strata(strata, model)
-    given = o.gather_given(model, sets, params, defaults, scenario)
-    (runner, values), cautions = given.under(), given.warnings()
-    options = Options(
-        given.scenario, until, step, None, method.value, rtol, atol, backend.value, seed
-    ).seeded()
+    given = values.given(model)
+    (runner, set_values), cautions = given.under(), given.warnings()
+    options = Options(given.scenario, method=method.value, seed=seed, **span._asdict(), **solver._asdict())
+    options = options.seeded()
     if (runs or 1) == 1 and quantiles is not None:
         raise error("E505", "one run has no quantiles", "add `--method ssa --runs 1000`")
     if not options.jumps and (runs, threads, scheduler) == (None, None, None):
         with _ending_at_once():
-            trajectory = runner.run(values, options)
+            trajectory = runner.run(set_values, options)
         _show_run(trajectory, cautions, strata, out)
         return
     from compartc.cli.many_runs import show_runs
@@ -73,7 +67,7 @@ def run(
             "E505", "one deterministic run cannot be shared out", "leave out `--threads` and `--scheduler`"
         )
     where = Where(threads, scheduler)
-    ensemble = Ensemble(runner, values, options, 1 if runs is None else runs, scheduler is None)
+    ensemble = Ensemble(runner, set_values, options, 1 if runs is None else runs, scheduler is None)
     if options.jumps and seed is None and not out.shows_summary:
         say(f"Seed {options.seed}")
     if ensemble.size == 1:

@@ -31,16 +31,11 @@ def sensitivity(
         int | None, typer.Option(metavar="N", help="Default: 1024. For sobol, a power of 2.")
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes the samples.")] = 0,
-    sets: o.Sets = None,
-    params: o.ParamsFile = None,
-    defaults: o.DefaultsFile = None,
-    scenario: o.Scenario = None,
+    *,
+    values: o.Values,
     at: o.At = None,
-    until: o.Until = None,
-    step: o.Step = None,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    backend: o.Backend = o.Backends.auto,
+    span: o.Span,
+    solver: o.Solver,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
     output: o.TableFile = None,
@@ -51,25 +46,20 @@ def sensitivity(
     from compartc.report.plots.sensitivity import plot_indices, show_indices
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], model, params, defaults)
-    set_names = o.names_set(sets)
-    varied = o.gather_varied(vary, sets) or [x for x in model._outline.ranges if x not in set_names]
+    o.check_outputs([output, plot], model, values.params, values.defaults)
+    set_names = o.names_set(values.sets)
+    varied = o.gather_varied(vary, values.sets) or [x for x in model._outline.ranges if x not in set_names]
     try:
         result = model.sensitivity(
             measures,
             varied,
-            o.gather_params(sets, params),
-            defaults=defaults,
+            **values.arguments(),
             method=method.value,
             samples=samples,
             seed=seed,
-            scenario=scenario,
             at=at,
-            until=until,
-            step=step,
-            rtol=rtol,
-            atol=atol,
-            backend=backend.value,
+            **span._asdict(),
+            **solver._asdict(),
             threads=threads,
             client=scheduler,
         )

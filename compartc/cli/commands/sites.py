@@ -39,7 +39,7 @@ def sites(
 
     out = Output(output, plot, as_json)
     writer.check_outputs([output, plot], [find_data(data), boundary])
-    reading = o.gather_reading(None, decimal, encoding, sheet)
+    reading = o.Reading(None, decimal, encoding, sheet).chosen()
     placed = api.sites(
         data,
         add,

@@ -46,14 +46,12 @@ def sweep(
     params: o.ParamsFile = None,
     defaults: o.DefaultsFile = None,
     at: o.At = None,
-    until: o.Until = None,
-    step: o.Step = None,
+    *,
+    span: o.Span,
     method: o.Method = o.Methods.auto,
     runs: o.Runs = None,
     seed: o.Seed = None,
-    rtol: o.Rtol = None,
-    atol: o.Atol = None,
-    backend: o.Backend = o.Backends.auto,
+    solver: o.Solver,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
     output: o.TableFile = None,
@@ -67,8 +65,8 @@ def sweep(
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
     o.check_outputs([output, plot], model, params, defaults)
-    options = Options(None, until, step, None, method.value, rtol, atol, backend.value, seed)
-    given = o.gather_given(model, sets, params, defaults, None)
+    options = Options(method=method.value, seed=seed, **span._asdict(), **solver._asdict())
+    given = o.Values(sets, params, defaults).given(model)
     question = Question(model._runner, given.settings, measures, options, at)
     names = [
         x

@@ -22,14 +22,9 @@ def ttest(
     spec: Annotated[
         str | None, typer.Option("--spec", metavar="SPEC", help="The model to test against.")
     ] = None,
-    sets: o.Sets = None,
-    params: o.ParamsFile = None,
-    defaults: o.DefaultsFile = None,
-    scenario: o.Scenario = None,
-    dates: o.Dates = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
+    *,
+    values: o.Values,
+    reading: o.Reading,
     as_json: o.AsJson = False,
 ) -> None:
     """Test the mean of a column, as some papers do. It shows little."""
@@ -41,10 +36,8 @@ def ttest(
         column,
         against,
         None if spec is None else o.load_model(spec),
-        o.gather_params(sets, params),
-        defaults,
-        scenario,
-        o.gather_reading(dates, decimal, encoding, sheet),
+        **values.arguments(),
+        reading=reading.chosen(),
     )
     print_result(writer.with_warnings(dataclasses.asdict(found), cautions), ttest_lines(found), as_json)
     report(cautions)

@@ -11,20 +11,18 @@ from compartc.tables import writer
 
 def verify(
     specs: Annotated[list[str], typer.Argument(metavar="SPEC...", help="Files, or names of shipped specs.")],
-    sets: o.Sets = None,
-    params: o.ParamsFile = None,
-    defaults: o.DefaultsFile = None,
-    scenario: o.Scenario = None,
+    *,
+    values: o.Values,
     as_json: o.AsJson = False,
 ) -> None:
     """Test that every claim holds and every erratum is refuted."""
     from compartc.report.terminal.verdicts import show_verdicts
 
-    values, documents, warnings, has_passed = o.gather_params(sets, params), [], [], True
+    params, documents, warnings, has_passed = o.gather_params(values.sets, values.params), [], [], True
     for spec in specs:
         try:
             model = o.load_model(spec)
-            verdicts, cautions = model._verified(model._given(values, defaults, scenario))
+            verdicts, cautions = model._verified(model._given(params, values.defaults, values.scenario))
         except CompartcError as failure:
             report(failure.diagnostics)
             has_passed = False
