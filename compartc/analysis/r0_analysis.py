@@ -1,16 +1,13 @@
 """The analysis of a model with many states: the disease-free state, R0 and its elasticities, as numbers."""
 
-import math
 from functools import cached_property
 
-import numpy as np
-
 from compartc.analysis.numerics import Numerics
+from compartc.analysis.thresholds import Response
 from compartc.diagnostics import CompartcError, Diagnostic
 
 # Elasticities are sought for as many parameters as this, divided by the size of the model.
 _WORK, _FEWEST_ELASTICITIES = 200_000, 12
-_STEP = 1e-4
 
 
 class R0Analysis:
@@ -36,16 +33,12 @@ class R0Analysis:
         hint = "it has R0, the disease-free state and the elasticities; for the rest, use fewer states"
         return CompartcError(self.graph.fault("E307", None, message, hint))
 
+    @cached_property
+    def _response(self) -> Response:
+        return Response(self.numerics, None)
+
     def elasticity(self, name: str) -> float:
-        """To all of an array's strata rising by the same share."""
-        value, r0 = self.frozen.parameters[name], self.r0
-        if not r0 or not np.any(value):
-            return 0.0
-        up, down = (
-            self.numerics.with_parameter(name, value * (1 + h)).r0_or_nan() / r0 for h in (_STEP, -_STEP)
-        )
-        slopes = ((up - down) / (2 * _STEP), (up - 1) / _STEP, (1 - down) / _STEP)
-        return round(next((slope for slope in slopes if math.isfinite(slope)), math.nan), 6) + 0.0
+        return self._response.elasticity(name, is_rough=True)
 
     @cached_property
     def elasticities(self) -> dict[str, float]:

@@ -4,6 +4,8 @@ import collections
 import math
 from collections.abc import Callable, Iterator
 
+import numpy as np
+
 from compartc.algebra.frozen import Frozen
 from compartc.analysis.numerics import Numerics
 from compartc.language import expressions as ex
@@ -47,20 +49,26 @@ class Response:
 
         return curve
 
-    def elasticity(self, name: str) -> float:
-        """(p / R0) dR0/dp, by differences of fourth order."""
+    def elasticity(self, name: str, is_rough: bool = False) -> float:
+        """(p / R0) dR0/dp, where all strata of an array rise by the same share.
+
+        It is by differences of fourth order; or if it `is_rough`, of second order, at half the cost.
+        """
         value, r0 = self.numerics.frozen.parameters[name], self.numerics.r0
-        if not r0 or not value or not self._matters(name):
+        if not r0 or not np.any(value) or not self._matters(name):
             return 0.0
         curve = self._by_formula(name, self._formula) if self._formula else self._by_module(name)
         # The step shrinks near an edge such as 1 - p = 0; on the edge itself one side has to do.
-        for h in (1e-3, 1e-5, 1e-7):
-            up, down, far_up, far_down = (curve(value * (1 + k * h)) / r0 for k in (1, -1, 2, -2))
-            near, far = (up - down) / (2 * h), (far_up - far_down) / (4 * h)
-            if abs(near - far) <= 1e-4 * abs(near) + 1e-12 / h:
-                return _without_noise((4 * near - far) / 3, h)
-        one_sided = [(up - 1) / h, (1 - down) / h]
-        return next((slope for slope in one_sided if math.isfinite(slope)), math.nan)
+        for h in (1e-4,) if is_rough else (1e-3, 1e-5, 1e-7):
+            up, down = (curve(value * (1 + k * h)) / r0 for k in (1, -1))
+            near = (up - down) / (2 * h)
+            if not is_rough:
+                far = (curve(value * (1 + 2 * h)) / r0 - curve(value * (1 - 2 * h)) / r0) / (4 * h)
+                if abs(near - far) <= 1e-4 * abs(near) + 1e-12 / h:
+                    return _without_noise((4 * near - far) / 3, h)
+        slopes = [near] * is_rough + [(up - 1) / h, (1 - down) / h]
+        slope = next(filter(math.isfinite, slopes), math.nan)
+        return round(slope, 6) + 0.0 if is_rough else slope
 
     def critical_value(self, name: str, strain: list[int] | None = None) -> float | None:
         """The nearest value, of the same sign or zero, at which R0 is 1, and no flow or state turns negative.

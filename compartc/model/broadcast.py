@@ -11,7 +11,8 @@ import numpy as np
 from compartc.language import expressions as ex
 
 
-def _floor(x: Any) -> Any:
+def floor(x: Any) -> Any:
+    """As with exact decimals, and as in generated code: the floor of 0.3 / 0.1 is 3."""
     return np.floor(x + np.minimum(1e-15 * np.abs(x), 1e-3))
 
 
@@ -24,9 +25,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": lambda *values: functools.reduce(np.minimum, values),
     "max": lambda *values: functools.reduce(np.maximum, values),
     "factorial": np.vectorize(factorial, otypes=[float]),
-    "floor": _floor,
-    "ceil": lambda x: -_floor(-x),
-    "mod": lambda a, b: a - b * _floor(np.divide(a, b)),
+    "floor": floor,
+    "ceil": lambda x: -floor(-x),
+    "mod": lambda a, b: a - b * floor(np.divide(a, b)),
 }
 RELATIONS: dict[str, Callable[[Any, Any], Any]] = {
     "<": operator.lt,

@@ -9,14 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.language import expressions as ex
-from compartc.model.broadcast import RELATIONS, Broadcaster, factorial
+from compartc.model.broadcast import RELATIONS, Broadcaster, factorial, floor
 from compartc.model.graph import Graph, Input
 from compartc.model.variability import CONSTANT, Needs
 
 
-def _floor(x: float) -> float:
-    """As with exact decimals, and as in generated code: the floor of 0.3 / 0.1 is 3."""
-    return math.floor(x + min(1e-15 * abs(x), 1e-3))
+def _floor(x: float) -> int:
+    return int(floor(float(x)))  # raises where there is no finite value
 
 
 # The language's functions: how to compute each, and its least and greatest number of arguments.

@@ -30,7 +30,7 @@ from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.spelling import split_element
 from compartc.tables.parameters import Setting
 
-_POINTS, _MOST_PANELS, _MOST_SCENARIOS, _DWARFS = 600, 12, 14, 6
+_POINTS, _MOST_PANELS, _MOST_SCENARIOS = 600, 12, 14
 
 
 class _Course(NamedTuple):
@@ -132,7 +132,7 @@ class Courses:
             page.say("No run could be finished.")
             return
         names = [*outline.compartments, *outline.outputs]
-        is_cut = [False]
+        ceilings = {name: self._ceiling(name) for name in names[:_MOST_PANELS]}
         page.say(
             "The model is solved from ",
             page.equality("t", outline.start),
@@ -140,7 +140,6 @@ class Courses:
             page.equality("t", outline.end),
             ".",
         )
-        page.figure("trajectories", functools.partial(self._draw_courses, names[:_MOST_PANELS], is_cut), "")
         caption = (
             "The course of each compartment"
             + " and output" * bool(outline.outputs)
@@ -148,9 +147,8 @@ class Courses:
             + " under each scenario" * (len(self._courses) > 1)
             + ", summed over strata" * bool(outline.axes)
         )
-        page.blocks[-1].content["caption"] = page.text(
-            f"{caption}." + " A curve that would dwarf the others is cut off." * is_cut[0]
-        )
+        cut = " A curve that would dwarf the others is cut off." * any(ceilings.values())
+        page.figure("trajectories", functools.partial(self._draw_courses, ceilings), f"{caption}.{cut}")
         rows = (
             [
                 x.label,
@@ -230,17 +228,22 @@ class Courses:
         label = style.plain(self._courses[k].label)
         ax.plot(x, y, label=label, zorder=3 - k / 100, **style.line_style(k))[0].set_linewidth(1.4)
 
-    def _draw_courses(self, names: list[str], is_cut: list[bool], figure: Figure) -> None:
-        outline, axes = self._outline, self._grid(figure, len(names), 1.9)
-        for ax, name in zip(axes, names, strict=True):
-            in_rows = name in self._graph.lets and has_incidence(self._graph, self._graph.lets[name].value)
-            runs = [x.rows if in_rows else x.fine for x in self._courses]
-            for k, run in enumerate(runs):
+    def _runs(self, name: str) -> list[Trajectory]:
+        in_rows = name in self._graph.lets and has_incidence(self._graph, self._graph.lets[name].value)
+        return [x.rows if in_rows else x.fine for x in self._courses]
+
+    def _ceiling(self, name: str) -> float | None:
+        """The second highest peak, if the highest dwarfs it."""
+        peaks = [np.nan_to_num(_total(run, name), posinf=0).max() for run in self._runs(name)]
+        return None if style.dwarfing(peaks) is None else sorted(peaks)[-2]
+
+    def _draw_courses(self, ceilings: dict[str, float | None], figure: Figure) -> None:
+        outline, axes = self._outline, self._grid(figure, len(ceilings), 1.9)
+        for ax, (name, ceiling) in zip(axes, ceilings.items(), strict=True):
+            for k, run in enumerate(self._runs(name)):
                 self._line(ax, k, run.t if run.dates is None else run.dates, _total(run, name))
-            tops = np.sort([np.nan_to_num(_total(run, name), posinf=0).max() for run in runs])
-            if len(tops) > 2 and tops[-1] > _DWARFS * tops[-2] > 0:
-                ax.set_ylim(-0.05 * tops[-2], 1.3 * tops[-2])
-                is_cut[0] = True
+            if ceiling:
+                ax.set_ylim(-0.05 * ceiling, 1.3 * ceiling)
             ax.set_ylabel(self._symbol(name), math_fontfamily="stix", fontsize=12)
             ax.set_xlabel("" if outline.first_day else "time")
             ax.margins(x=0)
@@ -252,13 +255,8 @@ class Courses:
             return
         self._page.say("The same runs are shown without time.")
         plane = " The first panel sets the infected against the susceptible." * bool(self._susceptible)
-        peaks = np.array(
-            [_total(x.fine, *self._infected or self._outline.compartments).max() for x in self._courses]
-        )
-        hidden = (
-            int(peaks.argmax()) if len(peaks) > 2 and peaks.max() > _DWARFS * np.sort(peaks)[-2] else None
-        )
-        if hidden is not None:
+        peaks = [_total(x.fine, *self._infected or self._outline.compartments).max() for x in self._courses]
+        if (hidden := style.dwarfing(peaks)) is not None:
             plane += f" The scenario {self._courses[hidden].label} would dwarf the others, and is left out."
         self._page.figure(
             "portraits",

@@ -74,6 +74,11 @@ def dress(ax: Axes, dated: bool = False, most_ticks: int = 9) -> None:
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
 
 
+def dwarfing(peaks: list[float]) -> int | None:
+    """Which of three or more curves would flatten all the others, if one would."""
+    return peaks.index(max(peaks)) if len(peaks) > 2 and max(peaks) > 6 * sorted(peaks)[-2] > 0 else None
+
+
 def abridge(axis: Axis) -> None:
     """For a small panel: few ticks, and thousands as k."""
     low, high = axis.get_view_interval()
