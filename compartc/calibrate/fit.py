@@ -19,7 +19,7 @@ from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.simulate.batches import Task
 from compartc.simulate.options import Options, check_count, solver_settings
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, flattened
+from compartc.simulate.settings import Values
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 from compartc.uncertainty.ranges import Vary
@@ -42,10 +42,11 @@ class Fitted:
     def __init__(
         self, runner: Runner, base: Values, data: Data, estimate: Vary, options: Options, search: Search
     ) -> None:
-        options = options._replace(backend="numba") if options.backend == "auto" else options
+        options = options.for_many_runs()
         solver_settings(runner.outline, options)
-        self._runner, self._base, self.outline, self.options = runner, base, runner.outline, options
-        starts, self._seed = check_count("starts", search.starts), check_count("seed", search.seed, least=0)
+        self._runner, self.outline, self.options = runner, runner.outline, options
+        self._starts = check_count("starts", search.starts)
+        self._seed = check_count("seed", search.seed, least=0)
         comparison = compare(runner, data, search.least_squares, search.period)
         self.unknowns = Unknowns(
             comparison.runner, comparison.runner.for_members(options).module, base, estimate
@@ -54,16 +55,13 @@ class Fitted:
         rough = (
             options if self.outline.discrete else options._replace(rtol=max(_ROUGH_RTOL, options.rtol or 0))
         )
-        self._starts, self._likelihoods = (
-            starts,
-            {
-                meaning: [
-                    Likelihood(comparison.runner, x, self.unknowns, series, self.is_squares)
-                    for x in (options, rough)
-                ]
-                for meaning, series in comparison.readings.items()
-            },
-        )
+        self._likelihoods = {
+            meaning: [
+                Likelihood(comparison.runner, x, self.unknowns, series, self.is_squares)
+                for x in (options, rough)
+            ]
+            for meaning, series in comparison.readings.items()
+        }
         self._fit()
         for _ in range(_MOST_ROUNDS):
             if (centre := self._better_centre()) is None:
@@ -109,10 +107,7 @@ class Fitted:
     def _fit(self) -> None:
         for name in ("_ends", "prediction"):
             self.__dict__.pop(name, None)
-        fits = {
-            x: (exact, self._search(exact, rough, self._starts))
-            for x, (exact, rough) in self._likelihoods.items()
-        }
+        fits = {x: (exact, self._search(exact, rough)) for x, (exact, rough) in self._likelihoods.items()}
         self._warnings = list(self._data_warnings)
         heights = {meaning: float(summit.shape.height.max()) for meaning, (_, summit) in fits.items()}
         self._meaning = max(heights, key=heights.__getitem__)
@@ -130,7 +125,8 @@ class Fitted:
             self._warnings.append(Diagnostic("W601", message, hint))
         self._settle(summit)
 
-    def _search(self, likelihood: Likelihood, screen: Likelihood, starts: int) -> Summit:
+    def _search(self, likelihood: Likelihood, screen: Likelihood) -> Summit:
+        starts = self._starts
         if likelihood.size <= len(self.unknowns.names):
             message = f"{likelihood.size} observations cannot determine {len(self.unknowns.names)} unknowns"
             raise error("E505", message, "estimate fewer, or give more data")
@@ -143,9 +139,8 @@ class Fitted:
     def _settle(self, summit: Summit) -> None:
         k, unknowns = int(summit.shape.height.argmax()), self.unknowns
         self._best, self._top = summit.points[k], Shape(*(part[k : k + 1] for part in summit.shape))
-        if (
-            is_idle := self._top.curvature[0].diagonal() == 0
-        ).any():  # these keep their first guess, where that does as well
+        # These keep their first guess, where that does as well.
+        if (is_idle := self._top.curvature[0].diagonal() == 0).any():
             point = np.clip(
                 np.where(is_idle, unknowns.coordinates(unknowns.guess), self._best),
                 *(unknowns.box + np.array([[NUDGE], [-NUDGE]])),
@@ -153,28 +148,24 @@ class Fitted:
             if (top := self.likelihood.shape(point[None])).height[0] >= self._top.height[0] - 1e-6:
                 self._best, self._top = point, top
         self._has_settled = bool(summit.has_settled[k])
-        self._at_bound = np.abs(self._best - unknowns.box) <= 1.01 * NUDGE
+        self._at_bound = self._bounds_reached(self._best)
         self.values, self.log_likelihood = unknowns.values(self._best), float(self._top.height[0])
         if self._at_bound.any():  # the search keeps a little way inside
             snapped = self._snapped(self._best)
             if (height := float(self.likelihood.heights(snapped[None])[0])) >= self.log_likelihood - 1e-6:
                 self.values, self.log_likelihood = snapped, height
 
+    def _bounds_reached(self, point: Vector) -> Any:
+        return np.abs(point - self.unknowns.box) <= 1.01 * NUDGE
+
     def _snapped(self, point: Vector) -> Vector:
         ends = np.array([self.unknowns.low, self.unknowns.high])
-        at_low, at_high = (np.abs(point - self.unknowns.box) <= 1.01 * NUDGE) & np.isfinite(ends)
+        at_low, at_high = self._bounds_reached(point) & np.isfinite(ends)
         return np.where(at_low, ends[0], np.where(at_high, ends[1], self.unknowns.values(point)))
 
     @property
     def estimates(self) -> dict[str, float]:
         return dict(zip(self.unknowns.names, self.values.tolist(), strict=True))
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        """All that differs from the spec."""
-        return {
-            x: v for x, v in flattened(self.outline, self._base).items() if x not in self.unknowns.names
-        } | self.estimates
 
     @property
     def aic(self) -> float:
@@ -189,11 +180,8 @@ class Fitted:
         size = self.likelihood.size
         if not self.is_squares:
             return float(special.ndtri(0.975) ** 2 / 2)
-        return float(
-            size
-            / 2
-            * np.log1p(special.stdtrit(size - len(self.values), 0.975) ** 2 / (size - len(self.values)))
-        )
+        freedom = size - len(self.values)
+        return float(size / 2 * np.log1p(special.stdtrit(freedom, 0.975) ** 2 / freedom))
 
     def _profile(self, functions: Any) -> Ends:
         return profile(self.likelihood, self._best, self._top, self._drop, functions)
@@ -332,7 +320,7 @@ class Fitted:
             "log_likelihood": self.log_likelihood,
             "aic": self.aic,
             "r0": None if self.r0 is None else {"value": self.r0, "interval": self.r0_interval},
-            "parameters": self.parameters,
+            "parameters": None,  # keeps the place for those of `Basis`
             "residuals": self.prediction.table,
             "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings)],
         }

@@ -32,13 +32,13 @@ def early_growth(data: Data, column: str, ratios: Sequence[str]) -> Growth:
     table = data.table([column, *ratios])
     places = [table.column(title) for title in (column, *ratios)]
     clock = time_column(table, places, dated=True)
-    origin = datetime.date(2000, 1, 1)
     is_dated = any(
         isinstance(moment_of(table, row, clock), datetime.date) for row in table.rows[:5] if row.cells[clock]
     )
-    rows = timed_rows(table, clock, places, calendar_from(origin if is_dated else None, 0.0))
+    origin = datetime.date(2000, 1, 1) if is_dated else None
+    rows = timed_rows(table, clock, places, calendar_from(origin, 0.0))
     low, high = (
-        default if end is None else _time(end, origin if is_dated else None)
+        default if end is None else _time(end, origin)
         for end, default in ((data.since, -np.inf), (data.until, np.inf))
     )
     rows = {time: cells for time, cells in rows.items() if low <= time <= high}

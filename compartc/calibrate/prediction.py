@@ -97,11 +97,8 @@ class Prediction:
         scaled, running = np.divide(table["residual"], width, out=np.zeros(size), where=width > 0), []
         for item in self._likelihood.series:
             own = scaled[(table["series"] == item.name) & (width > 0)]
-            running += (
-                [item.name]
-                if own[1:] @ own[:-1] > max(0.3, 3.3 / np.sqrt(len(own) or 1)) * (own @ own)
-                else []
-            )
+            if own[1:] @ own[:-1] > max(0.3, 3.3 / np.sqrt(len(own) or 1)) * (own @ own):
+                running.append(item.name)
         if running:
             message = f"the residuals of {listed(running)} come in runs, so the intervals are too narrow"
             yield Diagnostic(

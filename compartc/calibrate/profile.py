@@ -1,10 +1,8 @@
 """Profile-likelihood intervals of coordinates, or of any function of them.
 
 The likelihood is climbed with a spring that pulls the function towards a target. Wherever that comes to rest
-is the best
-point for the value that the function has there, and so lies on its profile. The target is moved until the
-likelihood has
-fallen by the right amount.
+is the best point for the value that the function has there, and so lies on its profile. The target is moved
+until the likelihood has fallen by the right amount.
 """
 
 from collections.abc import Callable

@@ -64,6 +64,11 @@ def read_curve(graph: Graph, text: str) -> ex.Expr:
     return formula
 
 
+def with_formulas(runner: Runner, formulas: list[Any]) -> Runner:
+    """Its outputs are these formulas, each with its axes."""
+    return runner.derived(repr(formulas), functools.partial(with_outputs, runner.program.graph, formulas))
+
+
 def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Comparison:
     graph, outline = runner.program.graph, runner.outline
     observed = {
@@ -94,14 +99,11 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
         example = next(
             (x for x in (*(x for x in filled if known[0].lower() in x.lower()), *filled[-1:])), "HEADER"
         )
-        hint = (
-            f"it has {listed(filter(None, table.header.cells))}: say which is "
-            f"which, as in `--column {known[0]}={example}`"
-        )
+        hint = table.asking_for(known[0], example)
         raise error("E503", f"`{table.name}` has no column named {listed(known)}", hint)
     targets = {name: observed.get(name) or Target(SQUARES, (read_curve(graph, name),)) for name in places}
     formulas = list(dict.fromkeys((x, target.axes) for target in targets.values() for x in target.arguments))
-    runner = runner.derived(repr(formulas), functools.partial(with_outputs, graph, formulas))
+    runner = with_formulas(runner, formulas)
     is_squares = least_squares or bool(curves) or not observed
     maker = _SeriesMaker(runner, tie(table, data, places, outline), data, is_squares)
     unused = [x for k, x in enumerate(table.header.cells) if x and k not in (*places.values(), maker.clock)]

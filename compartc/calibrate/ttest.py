@@ -1,7 +1,6 @@
 """Student's and Welch's tests of a column's mean."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,8 @@ from scipy import stats
 
 from compartc.analysis.members import SummariesJob
 from compartc.calibrate.columns import Data, tie
-from compartc.calibrate.series import read_curve
+from compartc.calibrate.series import read_curve, with_formulas
 from compartc.diagnostics import CompartcError, Diagnostic, error
-from compartc.model.measured import with_outputs
 from compartc.simulate.batches import Task
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
@@ -62,15 +60,9 @@ def against_model(
         if np.isnan(value := batch.columns[against][0]):
             raise CompartcError(*(fault for _, fault in batch.faults.values()))
         return _test(_values(table, column), float(value)), batch.warnings()
-    tied, formulas = (
-        tie(table, data, {column: table.column(column)}, runner.outline),
-        [(read_curve(graph, against), ())],
-    )
-    runner, is_given = (
-        runner.derived(repr(formulas), functools.partial(with_outputs, graph, formulas)),
-        ~np.isnan(tied.values[column]),
-    )
-    run = runner.run(base, Options(times=tied.t))
+    tied = tie(table, data, {column: table.column(column)}, runner.outline)
+    run = with_formulas(runner, [(read_curve(graph, against), ())]).run(base, Options(times=tied.t))
+    is_given = ~np.isnan(tied.values[column])
     return _test(tied.values[column][is_given], run.outputs[0][is_given]), run.warnings
 
 

@@ -28,7 +28,7 @@ class Unknowns:
     def __init__(self, runner: Runner, module: Any, base: Values, estimate: Vary) -> None:
         outline, self._settable, self._base = runner.outline, runner.settable, base
         names = [estimate] if isinstance(estimate, str) else list(estimate or ())
-        given = dict(estimate) if isinstance(estimate, Mapping) else dict.fromkeys(names)
+        given = estimate if isinstance(estimate, Mapping) else {}
         self.names = [runner.settable.spelling(str(name)) for name in names]
         if not names or len(set(self.names)) < len(names):
             raise error("E505", "name each value to estimate once", "as in `--estimate beta,gamma`")
@@ -42,11 +42,8 @@ class Unknowns:
         for name in self.names:
             whole, labels = split_element(name)
             values = part_of(outline, whole, y0 if whole in outline.compartments else p)
-            guesses.append(
-                guess := float(
-                    np.mean(in_stratum(values, outline.position(whole, labels)) if labels else values)
-                )
-            )
+            guess = float(np.mean(in_stratum(values, outline.position(whole, labels)) if labels else values))
+            guesses.append(guess)
             if not labels and np.ptp(values):
                 hint = (
                     f"name its strata, such as `{outline.strata(name)[0]}`, or multiply "

@@ -103,12 +103,7 @@ class Optimiser:
         self._sides = [side for limit in self.limits for side in (limit.left, limit.right)]
         formulas |= {show(side): side for side in self._sides}
         at = None if question.at is None else to_number(question.at, "`at`", self.outline)
-        self._job = SummariesJob(
-            self._runner,
-            formulas,
-            options._replace(backend="numba") if options.backend == "auto" else options,
-            at,
-        )
+        self._job = SummariesJob(self._runner, formulas, options.for_many_runs(), at)
         self._job.refuse_idle_backend(options.backend)
         self._outcomes, self._known = Outcomes(), dict[bytes, int]()
         self.trials = Trials(np.empty((0, len(self.varied))), np.empty(0), np.empty((0, len(self.limits), 2)))
@@ -130,12 +125,10 @@ class Optimiser:
             sides = np.transpose([batch.columns[show(side)] for side in self._sides]).reshape(
                 len(rows), len(self.limits), 2
             )
-            new = rows, batch.columns[self.objective], sides
             self.trials = Trials(
-                *(
-                    np.concatenate(pair)
-                    for pair in zip((trials.shares, trials.objective, trials.sides), new, strict=True)
-                )
+                np.concatenate([trials.shares, rows]),
+                np.concatenate([trials.objective, batch.columns[self.objective]]),
+                np.concatenate([trials.sides, sides]),
             )
         return np.array([self._known[row.tobytes()] for row in shares], dtype=int)
 

@@ -1,6 +1,7 @@
 """How many more sites are needed, and where: each in turn at the point that is furthest from all."""
 
 import dataclasses
+import itertools
 import json
 import math
 from collections.abc import Iterator, Mapping
@@ -121,17 +122,12 @@ def _places(
 ) -> tuple[type[Plane], Vector]:
     kinds = (Plane, Globe) if "x" in columns or "y" in columns else (Globe, Plane)
     if not (kind := next((x for x in kinds if all(found[title] is not None for title in x.titles)), None)):
-        hint = (
-            f"it has {listed(filter(None, table.header.cells))}: say "
-            "which is which, as in `--column x=HEADER`"
-        )
+        hint = table.asking_for("x")
         raise error("E503", f"`{table.name}` has neither `x` and `y` nor `longitude` and `latitude`", hint)
     if not table.rows:
         raise error("E503", f"`{table.name}` lists no sites", "give at least one")
     places = np.empty((len(table.rows), 2))
-    for (i, row), (k, title) in (
-        (pair, axis) for pair in enumerate(table.rows) for axis in enumerate(kind.titles)
-    ):
+    for (i, row), (k, title) in itertools.product(enumerate(table.rows), enumerate(kind.titles)):
         column = found[title] or 0
         if (value := table.number(row, column, is_small=kind is Globe)) is None:
             raise table.fault(row, column, f"this site has no {title}", "fill it in, or remove the row")
@@ -194,7 +190,7 @@ def _region(boundary: Any, ground: Plane) -> Any:
         shapely.errors.ShapelyError,
     ) as cause:
         raise error("E503", f"{name} is not valid GeoJSON: {cause}", "export it again") from None
-    if region is None or not 0 < region.area < math.inf:
+    if not 0 < region.area < math.inf:
         raise error(
             "E503", f"{name} holds no polygon", "give a Polygon or MultiPolygon, alone or in features"
         )

@@ -33,6 +33,10 @@ class Options(NamedTuple):
         """With a fresh seed, if it needs one."""
         return self._replace(seed=secrets.randbits(32)) if self.jumps and self.seed is None else self
 
+    def for_many_runs(self) -> "Options":
+        """A search makes so many that compiling always pays."""
+        return self._replace(backend="numba") if self.backend == "auto" else self
+
 
 def solver_settings(outline: Outline, options: Options) -> tuple[Any, ...]:
     """The last arguments of a generated module's solver."""

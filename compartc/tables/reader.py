@@ -96,6 +96,11 @@ class Table:
             raise error("E503", f"`{self.name}` has no column `{title}`", hint)
         return found
 
+    def asking_for(self, name: str, header: str = "HEADER") -> str:
+        """The hint where a column that is needed was not found."""
+        titles = listed(filter(None, self.header.cells))
+        return f"it has {titles}: say which is which, as in `--column {name}={header}`"
+
     def number(self, row: Row, column: int, is_small: bool = False) -> float | None:
         """The cell as a number, or None if it is empty. One that `is_small` has no thousands."""
         cell = row.cells[column]

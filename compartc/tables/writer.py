@@ -7,7 +7,7 @@ import json
 import math
 import os
 import zipfile
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any, Protocol
 
@@ -180,23 +180,14 @@ def partial_name(path: Path) -> Path:
     return path.with_suffix(f".partial{path.suffix}")
 
 
-@contextlib.contextmanager
-def table_file(path: Path) -> Iterator[TableFile]:
-    """If this is left by an exception, nothing is written."""
-    with contextlib.ExitStack() as stack:
-        yield TableFile(path, stack)
-
-
 def save(path: Path, columns: Columns, heading: Mapping[str, Any], inputs: Iterable[Path] = ()) -> Path:
+    """If this fails, nothing is written."""
     check_outputs([path], inputs)
-    with table_file(path) as file:
-        write(file, columns, heading)
+    with contextlib.ExitStack() as stack:
+        file = TableFile(path, stack)
+        file.add(columns)
+        file.finish(heading)
     return file.path
-
-
-def write(sink: Sink, columns: Columns, heading: Mapping[str, Any]) -> None:
-    sink.add(columns)
-    sink.finish(heading)
 
 
 def to_json(document: Any) -> str:
