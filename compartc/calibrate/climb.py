@@ -31,11 +31,9 @@ def climb(
     """
     low, high = box[0] + NUDGE, box[1] - NUDGE
     points, active = np.clip(starts, low, high), np.arange(len(starts))
-    here, damping, faint = (
-        shape_at(points, active),
-        np.full(len(starts), 1e-3),
-        np.zeros(len(starts), dtype=int),
-    )
+    here = shape_at(points, active)
+    damping = np.full(len(starts), 1e-3)
+    faint = np.zeros(len(starts), dtype=int)
     for _ in range(_MOST_STEPS):
         steps, gains = _steps(
             points[active], here.slope[active], here.curvature[active], damping[active], low, high

@@ -138,10 +138,8 @@ class Likelihood:
     def shape(self, points: Vector) -> Shape:
         count, group = len(points), 2 * points.shape[1] + 1
         arguments = self.arguments(self.unknowns.values(stencil(points)), group)
-        heights, curvature = (
-            self._total(arguments).reshape(count, group),
-            np.zeros((count, group // 2, group // 2)),
-        )
+        heights = self._total(arguments).reshape(count, group)
+        curvature = np.zeros((count, group // 2, group // 2))
         for item, found in zip(self.series, arguments, strict=True):
             for quantity, weight in self.family(item).information(*found):
                 change = slopes(quantity.reshape(count, group, -1))

@@ -52,11 +52,9 @@ def profile(
     # For the nearest targets on either side of the end: how far out each is, and the root of its deviance.
     inner, outer = np.zeros((count, 2)), np.full((count, 2), np.inf)
     inside, reached = np.tile(best, (count, 1)), np.zeros(count)
-    is_open, is_found, highest = (
-        np.zeros(count, dtype=bool),
-        np.zeros(count, dtype=bool),
-        (best, float(top.height[0])),
-    )
+    is_open = np.zeros(count, dtype=bool)
+    is_found = np.zeros(count, dtype=bool)
+    highest = (best, float(top.height[0]))
 
     def sprung(trial: Vector, which: Any) -> Shape:
         k, shape = active[which], likelihood.shape(trial)
@@ -82,10 +80,8 @@ def profile(
             if root < goal:
                 is_far = abs(value) > max(abs(centre[k]), _USUAL) + _FURTHEST
                 is_stuck = gone - reached[k] < 1e-3 * (reach[k] - inner[k, 0]) and outer[k, 0] == np.inf
-                is_open[k], step = (
-                    is_stuck or (is_far and root < 1.2 * inner[k, 1] + 1e-3),
-                    reach[k] - inner[k, 0],
-                )
+                is_open[k] = is_stuck or (is_far and root < 1.2 * inner[k, 1] + 1e-3)
+                step = reach[k] - inner[k, 0]
                 inner[k], inside[k], reached[k] = (reach[k], root), point, gone
             else:
                 outer[k], step = (reach[k], root), reach[k] - inner[k, 0]

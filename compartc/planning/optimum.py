@@ -81,11 +81,9 @@ class Optimiser:
     ) -> None:
         options, (self.objective,) = question.options, question.measures
         self._runner, self._base = question.runner.under(options.scenario, question.settings)
-        graph, self.outline, self.scenario = (
-            self._runner.program.graph,
-            self._runner.outline,
-            options.scenario,
-        )
+        graph = self._runner.program.graph
+        self.outline = self._runner.outline
+        self.scenario = options.scenario
         self.varied: list[Varied] = read_varied(self._runner.settable, vary, pairs_are_ranges=True)
         if not self.varied:
             raise error("E505", "there is nothing to vary", "name a parameter")

@@ -61,12 +61,10 @@ class Courses:
         scenario: str | None,
         examined: FullAnalysis | R0Analysis | None,
     ) -> None:
-        self._page, self._graph, self._outline, self._examined = (
-            page,
-            runner.program.graph,
-            runner.outline,
-            examined,
-        )
+        self._page = page
+        self._graph = runner.program.graph
+        self._outline = runner.outline
+        self._examined = examined
         self._typeset, self._courses, self.notes = page.for_plots, list[_Course](), list[Marked]()
         self._infected = self._wholes(examined.infection.infected if examined else [])
         self._susceptible = self._wholes(examined.infection.susceptible if examined else [])

@@ -168,10 +168,8 @@ def list_values(page: Page, graph: Graph) -> None:
         for x, item in graph.compartments.items()
         if item.initial != ex.ZERO
     ]
-    day, rest = (
-        f" ({graph.clock.first_day})" * bool(graph.clock.first_day),
-        len(starts) < len(graph.compartments),
-    )
+    day = f" ({graph.clock.first_day})" * bool(graph.clock.first_day)
+    rest = len(starts) < len(graph.compartments)
     told = (
         [Marked("; ".join(starts)), "; the others are empty" * rest]
         if starts

@@ -234,11 +234,9 @@ class Theory:
             self._stability(point, "It")
 
     def elasticities(self) -> None:
-        page, study, declared = (
-            self._page,
-            self._study,
-            self._examined.numerics.runner.program.graph.parameters,
-        )
+        page = self._page
+        study = self._study
+        declared = self._examined.numerics.runner.program.graph.parameters
         found = {
             x: value
             for x, value in self._examined.elasticities.items()

@@ -59,10 +59,8 @@ def show_indices(indices: Indices) -> None:
 
     from compartc.report.terminal.tables import new_table, show_heading
 
-    console, kinds = (
-        show_heading(indices.outline, _caption(indices), indices.scenario),
-        _KINDS[indices.method][1],
-    )
+    console = show_heading(indices.outline, _caption(indices), indices.scenario)
+    kinds = _KINDS[indices.method][1]
     for k, (measure, values) in enumerate(indices.values.items()):
         titles = [title for kind in kinds for title in (kind, "interval")] + ["p"] * (
             indices.method == "prcc"

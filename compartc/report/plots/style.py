@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib.dates
 import matplotlib.ticker
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -76,7 +77,7 @@ def dress(ax: Axes, dated: bool = False, most_ticks: int = 9) -> None:
 
 def dwarfing(peaks: list[float]) -> int | None:
     """Which of three or more curves would flatten all the others, if one would."""
-    return peaks.index(max(peaks)) if len(peaks) > 2 and max(peaks) > 6 * sorted(peaks)[-2] > 0 else None
+    return int(np.argmax(peaks)) if len(peaks) > 2 and np.max(peaks) > 6 * np.sort(peaks)[-2] > 0 else None
 
 
 def abridge(axis: Axis) -> None:
