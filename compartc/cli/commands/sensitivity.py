@@ -43,8 +43,6 @@ def sensitivity(
     as_json: o.AsJson = False,
 ) -> None:
     """Say how much of a measure's variation is owed to each parameter."""
-    from compartc.report.plots.sensitivity import plot_indices, show_indices
-
     out, model = Output(output, plot, as_json), o.load_model(spec)
     o.check_outputs([output, plot], model, values.params, values.defaults)
     set_names = o.names_set(values.sets)
@@ -69,8 +67,13 @@ def sensitivity(
         say(f"Stopped after {result._indices.samples:,} samples. These results are partial.")
     indices = result._indices
     out.write(indices.columns(), indices.heading())
-    out.draw(functools.partial(plot_indices, indices), indices.is_partial)
+    if plot:
+        from compartc.report.plots.sensitivity import plot_indices
+
+        out.draw(functools.partial(plot_indices, indices), indices.is_partial)
     if out.shows_summary:
+        from compartc.report.terminal.sensitivity import show_indices
+
         show_indices(indices)
     report(result.warnings)
     if indices.is_partial:
