@@ -247,28 +247,19 @@ class Fitted:
         """Those that need no intervals."""
         found, names = self._warnings + self.likelihood.doubts(self.values), np.array(self.unknowns.names)
         if not self._has_settled:
-            found.append(
-                Diagnostic(
-                    "W604", "the search had not settled when it was stopped", "fit again from this result"
-                )
-            )
+            message = "the search had not settled when it was stopped"
+            found.append(Diagnostic("W604", message, "fit again from this result"))
         if (at_bound := self._at_bound.any(axis=0)).any():
             message = f"the estimate of {listed(names[at_bound])} lies at the end of its range"
-            found.append(
-                Diagnostic(
-                    "W603", message, "widen the range, or fix the value; its interval is only a rough guide"
-                )
-            )
+            hint = "widen the range, or fix the value; its interval is only a rough guide"
+            found.append(Diagnostic("W603", message, hint))
         curvature = self._top.curvature[0]
         sizes = np.sqrt(curvature.diagonal())
         is_felt = sizes > 1e-7 * max(sizes.max(), 1e-3)
         if (is_idle := ~is_felt & ~at_bound).any():
             message = f"near the estimate, the data say nothing about {listed(names[is_idle])}"
-            found.append(
-                Diagnostic(
-                    "W602", message, "quote its interval alone; if that is open too, leave it out of the fit"
-                )
-            )
+            hint = "quote its interval alone; if that is open too, leave it out of the fit"
+            found.append(Diagnostic("W602", message, hint))
         strengths, directions = np.linalg.eigh(
             (curvature / np.maximum(np.outer(sizes, sizes), 1e-300))[np.ix_(is_felt, is_felt)]
         )
@@ -287,9 +278,8 @@ class Fitted:
             message = (
                 f"the data do not bound {listed(names[is_open])}: the interval runs to the end of the range"
             )
-            found.append(
-                Diagnostic("W602", message, "fix some parameters from other knowledge, or give more data")
-            )
+            hint = "fix some parameters from other knowledge, or give more data"
+            found.append(Diagnostic("W602", message, hint))
         if ends.highest[1] > self.log_likelihood + _WORTHWHILE and not self.prediction.is_exact:
             better = ", ".join(
                 f"{x}={v:.6g}" for x, v in zip(names, self.unknowns.values(ends.highest[0]), strict=True)
@@ -300,11 +290,8 @@ class Fitted:
             )
             found.append(Diagnostic("W604", message, "fit again from there, or with more starts"))
         if not ends.is_found.all():
-            found.append(
-                Diagnostic(
-                    "W604", "some ends of the intervals could not be found, and are NaN", "narrow the ranges"
-                )
-            )
+            message = "some ends of the intervals could not be found, and are NaN"
+            found.append(Diagnostic("W604", message, "narrow the ranges"))
         found += [] if self.prediction.is_exact else self.prediction.misfits()
         return found + [doubt for doubt in self.r0_doubts if doubt not in found]
 

@@ -131,13 +131,9 @@ class Point:
         if axes := self._graph.axes and self._graph.axes_of(name):
             values = self.arrays(formula, ex.variables_of(ex.own_indices(axes)))
             return values if given is None else np.where(np.isnan(given), values, given)
-        return (
-            given
-            if given is not None
-            else float(formula.value)
-            if isinstance(formula, ex.Number)
-            else self(formula)
-        )
+        if given is not None:
+            return given
+        return float(formula.value) if isinstance(formula, ex.Number) else self(formula)
 
     def __call__(self, expr: ex.Expr) -> float:
         if self._graph.axes:

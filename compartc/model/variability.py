@@ -102,10 +102,8 @@ class Timing:
         if lacking & (Needs.ANALYSIS | Needs.RUN):
             reason, hint = "sums up a whole run or analysis", "use it in a `claim`, outside other summaries"
         elif lacking & Needs.R0:
-            reason, hint = (
-                "is derived from the model",
-                "use it in an `output` or a `claim`, or declare `param R0`",
-            )
+            reason = "is derived from the model"
+            hint = "use it in an `output` or a `claim`, or declare `param R0`"
         elif lacking & Needs.ROW and place not in ("a claim", "a measure"):
             reason = "is known only in a row of results"
             hint = "use it in an `output`; `cumulative(flow)` can be used anywhere in a run"

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from shapely.errors import ShapelyError
 
 from compartc.diagnostics import Diagnostic, error
 from compartc.files import read_text
@@ -180,15 +181,7 @@ def _region(boundary: Any, ground: Plane) -> Any:
         ]
         parts = shapely.get_parts(shapely.get_parts(shapely.union_all(shapes)))
         region = shapely.multipolygons([part for part in parts if part.area])
-    except (
-        ValueError,
-        TypeError,
-        KeyError,
-        IndexError,
-        AttributeError,
-        RecursionError,
-        shapely.errors.ShapelyError,
-    ) as cause:
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError, ShapelyError) as cause:
         raise error("E503", f"{name} is not valid GeoJSON: {cause}", "export it again") from None
     if not 0 < region.area < math.inf:
         raise error(

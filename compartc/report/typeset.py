@@ -68,10 +68,8 @@ class Typesetter:
         if name in self._literal or not stem:
             base, below, primes = markup.word(whole), [], 0
         elif found := _LETTERED.fullmatch(stem):
-            base, below = (
-                self._token(found[1]),
-                list(map(self._token, "".join(filter(None, found.groups()[1:])).split("_"))),
-            )
+            base = self._token(found[1])
+            below = list(map(self._token, "".join(filter(None, found.groups()[1:])).split("_")))
         else:
             base, below = markup.word(stem), []
         parts = [*filter(None, below), *map(self._token, labels), *indices]

@@ -57,11 +57,9 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
             first.append(
                 f"{head}: {due} = 1; {'; '.join(f'{held[x]} = {show(value)}' for x, value in values.items())}"
             )
-            head, values, extra = (
-                f"when {due} == 1",
-                {x: ex.Name(name) for x, name in held.items()},
-                [f"{due} = 0"],
-            )
+            head = f"when {due} == 1"
+            values = {x: ex.Name(name) for x, name in held.items()}
+            extra = [f"{due} = 0"]
         if not trigger.getPersistent() and changed & reads(event.condition):
             values = {x: ex.If((event.condition, value, quantities.now(x))) for x, value in values.items()}
         note = printable(" ".join((event.element.getName() or event.element.getId()).split()))

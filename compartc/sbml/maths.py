@@ -62,11 +62,9 @@ class Converter:
         """`sizes` are the names of SBML's compartments, which cancel where they can."""
         self._functions = {item.getId(): item for item in model.function_definitions}
         self._rate_functions = rate_functions
-        self._sizes, self._budget, self._has_own_pi = (
-            sizes,
-            _MOST_NODES,
-            model.getElementBySId("pi") is not None,
-        )
+        self._sizes = sizes
+        self._budget = _MOST_NODES
+        self._has_own_pi = model.getElementBySId("pi") is not None
 
     def __call__(self, node: Any, scope: Scope, depth: int = 0) -> ex.Expr:
         self._budget -= 1
@@ -211,10 +209,8 @@ class Converter:
 def _operands(node: Any) -> list[Any]:
     """libSBML nests a long sum or product two at a time."""
     found: list[Any] = []
-    is_chain, kind = (
-        KINDS.get(node.getType()) in ("plus", "times", "logical_and", "logical_or"),
-        node.getType(),
-    )
+    is_chain = KINDS.get(node.getType()) in ("plus", "times", "logical_and", "logical_or")
+    kind = node.getType()
     while True:
         children = [node.getChild(k) for k in range(node.getNumChildren())]
         if not (is_chain and children and children[0].getType() == kind):

@@ -227,10 +227,8 @@ class Quantities:
         if name in self.reactions:
             with self._opening(name):
                 return self.rate_law(name, at_start=True)
-        amount, size = (
-            self.start_amount(name) if name in self.varying else ex.Name(self.names[name]),
-            self.size_of(name),
-        )
+        amount = self.start_amount(name) if name in self.varying else ex.Name(self.names[name])
+        size = self.size_of(name)
         return self.convert.product([amount], [self.at_start(size)] if size else [])
 
     @contextlib.contextmanager

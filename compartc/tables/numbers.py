@@ -5,27 +5,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-_MISSING = frozenset(
-    {
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "#n/a",
-        "<na>",
-        "nan",
-        "nat",
-        "null",
-        "none",
-        "\\n",
-        "-",
-        "--",
-        "—",
-        ".",
-        "..",
-        "?",
-    }
-)
+_FOR_MISSING = r"na n/a n.a. #n/a <na> nan nat null none \n - -- — . .. ?"
+_MISSING = frozenset(["", *_FOR_MISSING.split()])
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "٫": ".", "٬": "'"})
 

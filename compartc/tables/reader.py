@@ -17,21 +17,7 @@ from compartc.tables.conventions import Conventions
 from compartc.tables.layout import header_and_body
 from compartc.tables.sheets import Row, Sheet, from_columns, read_sheets
 
-_CODE_PAGES = (
-    "cp1250",
-    "cp1251",
-    "cp1253",
-    "cp1254",
-    "cp1255",
-    "cp1256",
-    "cp1257",
-    "cp850",
-    "mac_roman",
-    "cp932",
-    "gbk",
-    "big5",
-    "cp949",
-)
+_CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 cp850 mac_roman cp932 gbk big5 cp949"
 
 
 def loosely(title: str) -> str:
@@ -44,7 +30,7 @@ def spellings(cell: str, is_guessed: bool) -> list[str]:
     found = [cell]
     if is_guessed and not cell.isascii():
         data = b"".join(c.encode("cp1252", "ignore") or c.encode("latin-1", "replace") for c in cell)
-        for page in _CODE_PAGES:
+        for page in _CODE_PAGES.split():
             with contextlib.suppress(UnicodeError):
                 found.append(data.decode(page))
     return found

@@ -144,10 +144,8 @@ class BandMaker:
                 rows = slice(first, first + stride)
                 values = np.hstack(list(self._spool.pieces(name, rows)))
                 with np.errstate(all="ignore"):
-                    quantiles[name][:, rows], means[name][rows] = (
-                        np.quantile(values, levels, 1),
-                        values.mean(1),
-                    )
+                    quantiles[name][:, rows] = np.quantile(values, levels, 1)
+                    means[name][rows] = values.mean(1)
         self._spool.close()
         extinct = self._extinct / self._runs
         return Bands(

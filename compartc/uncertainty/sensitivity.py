@@ -66,11 +66,9 @@ def sensitivity(
         hint = "declare some, as in `param beta = 0.3 in [0.1, 0.5]`, or vary `beta=0.1:0.5`"
         raise error("E505", f"no parameter of `{outline.name}` has a range and is free to vary", hint)
     only_ranges(varied, "sensitivity")
-    seed, count, fewest = (
-        check_count("seed", seed, least=0),
-        len(varied),
-        _FEWEST_SAMPLES + len(varied) * (method == "prcc"),
-    )
+    seed = check_count("seed", seed, least=0)
+    count = len(varied)
+    fewest = _FEWEST_SAMPLES + len(varied) * (method == "prcc")
     samples = 1024 if samples is None else check_count("samples", samples, fewest)
     shares = _saltelli(samples, count, seed) if method == "sobol" else sample("lhs", samples, count, seed)
     sweep = Sweep(question, varied, [question.options.scenario], shares)

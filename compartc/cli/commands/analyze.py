@@ -34,12 +34,7 @@ def analyze(
     model = o.load_model(spec)
     o.check_outputs([output, plot], model, values.params, values.defaults)
     o.check_strata(strata, model)
-    analysis = model.analyze(
-        **values.arguments(),
-        at=at,
-        parameter=parameter,
-        infected=o.names_in(infected),
-    )
+    analysis = model.analyze(**values.arguments(), at=at, parameter=parameter, infected=o.names_in(infected))
     document = writer.to_json(analysis.to_dict())
     if plot:
         from compartc.analysis.results import in_full

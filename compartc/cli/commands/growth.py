@@ -29,14 +29,7 @@ def growth(
     from compartc.api import data as api
     from compartc.report.terminal.fits_and_optima import growth_lines
 
-    found = api.growth(
-        data,
-        column,
-        ratios or (),
-        since=since,
-        until=until,
-        reading=reading.chosen(),
-    )
+    found = api.growth(data, column, ratios or (), since=since, until=until, reading=reading.chosen())
     print_result(
         dataclasses.asdict(found) | {"warnings": [x.to_dict() for x in found.warnings]},
         growth_lines(found),

@@ -91,11 +91,9 @@ def as_dot(graph: Graph) -> str:
         lines.append(quoted(name) + f" [{', '.join(looks)}]" * bool(looks))
     for k, arrow in enumerate(scheme.arrows, 1):
         looks = [f"label={quoted(show(arrow.rate))}", *['color="#D55E00"'] * arrow.is_infection]
-        sources, targets, joint = (
-            list(map(quoted, arrow.sources)),
-            list(map(quoted, arrow.targets)),
-            quoted(f"`{k}"),
-        )
+        sources = list(map(quoted, arrow.sources))
+        targets = list(map(quoted, arrow.targets))
+        joint = quoted(f"`{k}")
         if len(sources) == len(targets) == 1:
             lines.append(f"{sources[0]} -> {targets[0]} [{', '.join(looks)}]")
             continue

@@ -125,10 +125,8 @@ class _Diagram:
 
     def draw(self) -> tuple[float, float, float, float]:
         """Returns its extent."""
-        reach, rank = (
-            {x: self._reach(x) for x in self._graph.compartments},
-            {x: k for k, x in enumerate(self._scheme.order)},
-        )
+        reach = {x: self._reach(x) for x in self._graph.compartments}
+        rank = {x: k for k, x in enumerate(self._scheme.order)}
         sizes: dict[Hashable, Point] = {
             x: (2 * side, 2 * max(up, down)) for x, (side, up, down) in reach.items()
         }
@@ -167,12 +165,10 @@ class _Diagram:
         return left, bottom, right + 5, top
 
     def _draw_box(self, name: str, x: float, y: float) -> None:
-        ax, width, is_infected, top = (
-            self._ax,
-            self._box_width(name),
-            name in self._scheme.infected,
-            y + _BOX_HEIGHT / 2,
-        )
+        ax = self._ax
+        width = self._box_width(name)
+        is_infected = name in self._scheme.infected
+        top = y + _BOX_HEIGHT / 2
         looks: dict[str, Any] = (
             {"facecolor": "#fbe0cc", "edgecolor": _INFECTION, "linewidth": 1.9}
             if is_infected

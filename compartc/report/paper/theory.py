@@ -78,11 +78,7 @@ class Theory:
             if not entries or sum(length(entry) for row in entries for entry in row) > _MOST_IN_A_MATRIX:
                 cells = [[page.typeset.number(value, 4) for value in row] for row in matrix.values.tolist()]
             rows.append(
-                (
-                    page.markup.bold(symbol),
-                    page.markup.matrix(cells) if len(cells) > 1 else cells[0][0],
-                    None,
-                )
+                (page.markup.bold(symbol), page.markup.matrix(cells) if len(cells) > 1 else cells[0][0], None)
             )
         for row in rows:
             page.equations([row])

@@ -27,10 +27,8 @@ def show_fit(fit: Fitted) -> None:
         f"{heading['method'].capitalize()}: {fit.likelihood.size:,} values of {series}",
         fit.options.scenario,
     )
-    table, rows = (
-        new_table("", "estimate", "95% from", "to"),
-        [(x, value, *fit.intervals[x]) for x, value in fit.estimates.items()],
-    )
+    table = new_table("", "estimate", "95% from", "to")
+    rows = [(x, value, *fit.intervals[x]) for x, value in fit.estimates.items()]
     if fit.r0 is not None and fit.r0_interval and "R0" not in fit.estimates:
         rows.append(("R0", fit.r0, *fit.r0_interval))
     for name, *values in rows:
@@ -44,10 +42,8 @@ def show_optimum(found: Optimiser) -> None:
     aim = (
         f"{'Most' if found.is_maximised else 'Least'} {found.objective} in {len(found.trials.shares):,} runs"
     )
-    console, table = (
-        show_heading(found.outline, aim, found.scenario),
-        new_table("", "value", "", text_columns=(0, 2)),
-    )
+    console = show_heading(found.outline, aim, found.scenario)
+    table = new_table("", "value", "", text_columns=(0, 2))
     for item, share in zip(found.varied, found.trials.shares[found.best], strict=True):
         note = "" if 1e-9 < share < 1 - 1e-9 else "at the end of its range"
         table.add_row(Text(item.name, style="bold"), figure(heading["values"][item.name]), note)
@@ -61,11 +57,9 @@ def show_optimum(found: Optimiser) -> None:
 
 
 def show_sites(placed: Placed) -> None:
-    console, count, unit = (
-        new_console(),
-        len(placed.names) - placed.existing,
-        f" {placed.ground.unit}".rstrip(),
-    )
+    console = new_console()
+    count = len(placed.names) - placed.existing
+    unit = f" {placed.ground.unit}".rstrip()
     console.print(
         f"{placed.existing:,} existing sites and {count:,} new make {len(placed.names):,}", style="bold"
     )

@@ -95,10 +95,8 @@ class R0View:
             return
         self.heading("Parameters")
         titles = ("", "value", "elasticity of R0", "R0 = 1 at" * isinstance(study, FullAnalysis), "")
-        table, declared = (
-            new_table(*titles, text_columns=(0, 4)),
-            study.numerics.runner.program.graph.parameters,
-        )
+        table = new_table(*titles, text_columns=(0, 4))
+        declared = study.numerics.runner.program.graph.parameters
         for name, elasticity in sorted(study.elasticities.items(), key=lambda item: -abs(round(item[1], 9))):
             if name not in declared and self.in_totals:
                 continue
