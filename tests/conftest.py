@@ -26,7 +26,7 @@ def backend(request):
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
     """Runs the command in this process, in an empty folder. Returns (exit code, stdout, stderr)."""
-    from compartc.cli.app import run_app
+    from compartc.cli.app import _COMPILING, run_app
 
     monkeypatch.chdir(tmp_path)
 
@@ -34,6 +34,8 @@ def cli(tmp_path, monkeypatch, capsys):
         monkeypatch.setattr(sys, "argv", ["compartc", *map(str, arguments)])
         with pytest.raises(SystemExit) as stop:
             run_app()
-        return (stop.value.code, *capsys.readouterr())
+        # Which test is the first to need the solvers is a matter of chance.
+        out, err = capsys.readouterr()
+        return stop.value.code, out, err.replace(f"{_COMPILING}\n", "")
 
     return run

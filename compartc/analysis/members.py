@@ -183,7 +183,7 @@ class SummariesJob:
         """NaN where the analysis will say why there is none."""
         compiled = self.runner.analysed
         try:
-            kernels = compiled.module._kernels()
+            kernels = compiled.kernels
         except SimulationError:
             return np.full(len(p), np.nan)
         found = basic_numbers(kernels, np.full(len(p), self.time), p.T, kernels.from_model(y0.T))
@@ -215,7 +215,7 @@ class SummariesJob:
         if len(job.times) == 1 and self._solved:  # the members then stand in for the times
             rows, p, _ = batch.columns.values()
             if not any(needs_rows(self.graph, x) for x in self._solved):
-                outputs = job.module._outputs(job.times, rows[:, -1].T, p.T, {})
+                outputs = job.model.outputs(job.times, rows[:, -1].T, p.T, {})
                 finals = (np.broadcast_to(np.ravel(output), len(rows)) for output in outputs)
                 return {x: np.where(v == UNSET, np.nan, v) for x, v in zip(self._solved, finals, strict=True)}
         found = {}

@@ -61,7 +61,7 @@ class Numerics:
 
     @cached_property
     def kernels(self) -> Kernels:
-        return self._checked(self.runner.analysed.module._kernels)
+        return self._checked(getattr, self.runner.analysed, "kernels")
 
     @property
     def cost(self) -> float:

@@ -11,7 +11,8 @@ from compartc.calibrate.families import FAMILIES, Family
 from compartc.calibrate.series import SQUARES, Series
 from compartc.calibrate.unknowns import Unknowns
 from compartc.diagnostics import Diagnostic
-from compartc.simulate.batches import FAILED, LANES, Task
+from compartc.runtime.memory import LANES
+from compartc.simulate.batches import FAILED, Task
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner

@@ -60,7 +60,7 @@ class OneStep:
     def __init__(self, runner: Runner, base: Values, data: Data, estimate: Vary) -> None:
         self._runner, self._base, self._data = runner, base, data
         self._graph, outline = runner.program.graph, runner.outline
-        self._module = runner.program.compiled("numpy").module
+        self._module, self._solver, _ = runner.program.compiled("numpy")
         self._refuse_events()
         self._unknowns, self._warnings = Unknowns(runner, self._module, base, estimate), list[Diagnostic]()
         if starts := [x for x in self._unknowns.names if split_element(x)[0] in outline.compartments]:
@@ -350,14 +350,14 @@ class OneStep:
         found = {let.name: np.full((len(days), *outline.shape(let.name)), np.nan) for let in wanted}
         known = np.flatnonzero(is_known) if wanted else np.arange(0)
         p_rows: Any = self._parameters(days[known], values[known]) if known.size else []
-        y0 = self._runner.start(self._module, self._base)[1]
+        y0, model = self._runner.start(self._module, self._base)[1], self._solver.model
         for k, p in zip(known, p_rows, strict=True):
-            row = np.zeros((1, self._module._COLUMNS))
-            row[0, : len(self._states)], row[0, self._module._SIZE :] = (
+            row = np.zeros((1, model.columns))
+            row[0, : len(self._states)], row[0, len(model.labels) :] = (
                 self._y[days[k]],
-                p[self._module._RECORDED],
+                p[model.recorded_positions],
             )
-            outputs, doubts = self._runner.outputs(self._module, self._tied.t[days[k : k + 1]], row, p, y0)
+            outputs, doubts = self._runner.outputs(model, self._tied.t[days[k : k + 1]], row, p, y0)
             self._warnings += [x for x in doubts if x._subject not in (y._subject for y in self._warnings)]
             for name, output in zip(outline.outputs, outputs, strict=True):
                 if name in found:

@@ -23,13 +23,9 @@ class _Brief(RowsJob):
     def __call__(self, task: Task, halt: object) -> Batch:
         module, options = self.module, self.options
         p, y0 = self.runner.start(module, task.values, task.size)
-        rows = np.full((task.size, len(self.times), module._COLUMNS), np.nan)
-        outcomes, settings = np.zeros(task.size, dtype=np.int8), solver_settings(self.runner.outline, options)
-        for k in range(task.size):
-            try:
-                rows[k] = module._solve(self.times, p[k], y0[k], *settings, self.steps)[0]
-            except module.SimulationError:
-                outcomes[k] = FAILED
+        rows = np.empty((task.size, len(self.times), self.solver.columns))
+        settings = *solver_settings(self.runner.outline, options), self.steps
+        outcomes = self.solver.solve_into(rows, self.times, p, y0, 0, *settings).outcomes
         return Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, {}, {})
 
 

@@ -34,9 +34,12 @@ from compartc.cli.commands.ttest import ttest
 from compartc.cli.commands.verify import verify
 from compartc.cli.console import prepare_streams, report, say
 from compartc.cli.options import with_groups_spread
+from compartc.codegen import cache
 from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic
 from compartc.diagnostics.options import on_the_command_line
 from compartc.version import VERSION
+
+_COMPILING = "Compiling the solvers for this installation. That is done once, and takes some seconds."
 
 app = typer.Typer(
     help="A compiler for compartmental models. SPEC is a path, or a name from `compartc list`.",
@@ -114,6 +117,7 @@ def run_app() -> None:
         logging.disable()  # Dask would print tracebacks of what the diagnostics say
     warnings.simplefilter("ignore", CompartcWarning)  # commands print diagnostics themselves
     prepare_streams()
+    cache.compiling_listeners[:] = [lambda: say(_COMPILING)]
     if meant := _OTHER_NAMES.get("".join(sys.argv[1:2])):
         say(f"Error: No such command '{sys.argv[1]}'. Did you mean '{meant}'?")
         sys.exit(2)

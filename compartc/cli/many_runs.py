@@ -25,7 +25,7 @@ def show_runs(
     job = OutputsJob(ensemble.runner, options)
     has_json = out.as_json or (out.file and out.file.suffix.lower() in (".json", ".parquet"))
     is_banded = bool(levels or out.plot or out.shows_summary or has_json)
-    maker = BandMaker(outline, options, job.times, job.module._CARRIERS, is_banded, strata or bool(levels))
+    maker = BandMaker(outline, options, job.times, job.model.carriers, is_banded, strata or bool(levels))
 
     def consume(batch: Batch) -> None:
         ensemble.note(batch)

@@ -9,6 +9,7 @@ import re
 import sys
 import threading
 import types
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,8 @@ _DEFAULT_LIMIT = "500MB"
 _UNITS = {"b": 1, "kb": 10**3, "mb": 10**6, "gb": 10**9, "tb": 10**12}
 # For each folder, how many more bytes this process may store before it measures the folder again.
 _allowances: dict[Path, int] = {}
+# Each is called once, if a part of the runtime has to be compiled.
+compiling_listeners: list[Callable[[], None]] = []
 
 
 def folder() -> Path:
@@ -95,7 +98,7 @@ def read_module(name: str) -> str | None:
     return None
 
 
-def import_module(source: str) -> types.ModuleType:
+def import_module(source: str, is_runtime: bool = False) -> types.ModuleType:
     """Store the module, so that Numba can keep machine code beside it, and run it once in this process."""
     name = module_name(source)
     path = _module_path(name)
@@ -105,7 +108,9 @@ def import_module(source: str) -> types.ModuleType:
     with _LOADING:
         if name not in sys.modules:
             module = sys.modules[name] = types.ModuleType(name)
-            module.__dict__.update(__file__=str(path), _on_save=_note_stored)
+            module.__dict__.update(
+                __file__=str(path), _on_save=_note_stored, _on_miss=_note_compiling if is_runtime else None
+            )
             try:
                 exec(compile(source, path, "exec"), module.__dict__)
             except BaseException:
@@ -130,6 +135,11 @@ def _write(path: Path, data: bytes) -> None:
         with replacing(path) as stream:
             stream.write(data)
         _note_stored(len(data))
+
+
+def _note_compiling() -> None:
+    while compiling_listeners:
+        compiling_listeners.pop()()
 
 
 def _note_use(path: Path) -> None:

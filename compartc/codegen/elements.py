@@ -20,14 +20,18 @@ _OPERATIONS = {sympy.Add: "add", sympy.Mul: "mul", sympy.Pow: "raised"}
 
 
 def element_lines(layout: Layout, network: Network, nodes: Iterable[Node], bounds: bool = False) -> list[str]:
-    """The body of a function of `node`. With `bounds`, it reads `box` and returns (low, high)."""
-    names, lines, zero = layout.context.names, [], "0.0, 0.0" if bounds else "0.0"
+    """The body of a function of `node`. With `bounds`, it reads `box`, and writes them to `out`."""
+
+    def giving(text: str) -> list[str]:
+        return [f"out[0], out[1] = {text}", "return 0.0"] if bounds else [f"return {text}"]
+
+    names, lines, zero = layout.context.names, [], giving("0.0, 0.0" if bounds else "0.0")
     for node in nodes:
         extent, writer = node.extent, _Element(layout, network, node.over, bounds)
         result = writer.text(node.value)
         ends = Place(Extent(0, layout.graph.shape(index.axis for index in node.keeping)), node.keeping)
-        skip = [f"if not ({tests}):", f"    return {zero}"] if (tests := writer.tests(ends)) else []
-        body = [*skip, *writer.lines, f"return {result}"]
+        skip = [f"if not ({tests}):", *(f"    {x}" for x in zero)] if (tests := writer.tests(ends)) else []
+        body = [*skip, *writer.lines, *giving(result)]
         position = f"(node - {extent.offset})" if extent.offset else "node"
         for k, variable in enumerate(node.over):
             stride, name = Extent(0, extent.shape[k + 1 :]).size, strata.variable_name(names, variable)
@@ -35,7 +39,14 @@ def element_lines(layout: Layout, network: Network, nodes: Iterable[Node], bound
         body = [x for k, x in enumerate(body) if k >= len(node.over) or _is_read(x, body[len(node.over) :])]
         test = f"{extent.offset} <= node < {extent.end}" if extent.shape else f"node == {extent.offset}"
         lines += [f"if {test}:", *(f"    {line}" for line in body)]
-    return [*lines, f"return {zero}"]
+    return [*lines, *zero]
+
+
+def stored_elements(layout: Layout, network: Network, nodes: Iterable[Node]) -> list[str]:
+    """Lines that write these nodes, which have no strata, to `out`."""
+    writer = _Element(layout, network, (), False)
+    results = [f"out[{k}] = {writer.text(node.value)}" for k, node in enumerate(nodes)]
+    return writer.lines + results
 
 
 def _is_read(assignment: str, lines: list[str]) -> bool:
@@ -82,7 +93,10 @@ class _Element:
             return zero
         if self.bounds and family in self.network.variables:
             at = strata.flat_index(self.names, Place(self.network.variables[family], indices))
-            text = f"(box[{at}, 0], box[{at}, 1])"
+            low, high = (
+                (2 * int(at), 2 * int(at) + 1) if at.isdecimal() else (f"2 * ({at})", f"2 * ({at}) + 1")
+            )
+            text = f"(box[{low}], box[{high}])"
         elif isinstance(slot := self.loads.get(family), Slot):
             text = f"{slot.vector}[{strata.flat_index(self.names, Place(slot.extent, indices))}]"
         else:
@@ -126,6 +140,5 @@ class _Element:
         return parts[0]
 
     def _call(self, operation: str) -> Callable[..., str]:
-        # The bounds of these rest on their plain helpers.
-        self.helpers.update([f"{operation}_bounds", *{operation} & {"gap", "floor", "factorial"}])
+        self.helpers.add(f"{operation}_bounds")
         return lambda *arguments: f"_{operation}_bounds({', '.join(arguments)})"

@@ -34,6 +34,7 @@ class Functions:
             {x: graph.source.excerpt(span) for x, span in self.system.switching.spans.items()}
         )
         self.chain = self.system.jacobian()
+        self.partial_count = max((x.extent.end for x in self.chain.partials.values()), default=1)
         self.guards = cells.lay_out(
             {k: cells.shape_of(graph, g.own) for k, g in enumerate(self.system.switching.guards)}
         )
@@ -50,6 +51,7 @@ class Functions:
         for (name, item), value in zip(graph.parameters.items(), values, strict=True):
             definitions[Symbol(name)] = Definition(value, _own(item.axes))
             call = f"_given(given, {name!r}, " if item.axes else f"given.get({name!r}, "
+            self.layout.context.helpers.update(["given"] * bool(item.axes))
             wrappers[Symbol(name)] = lambda text, call=call: f"{call}{text})"
         routine = self.layout.numpy_writer(definitions, True, wrappers=wrappers).write(results=list(wrappers))
         flags = [f"1.0 * np.isnan(given.get({name!r}, np.nan))" for name in self.layout.followers]
@@ -236,7 +238,7 @@ class Functions:
         routine = self._written(writer, [Block({}, stores)], [*self.system.next_jumps, *arrays])
         return routine._replace(results=routine.results[: len(self.system.next_jumps)])
 
-    def action(self, event: Event, in_python: bool = False) -> Routine:
+    def action(self, event: Event, stratum: str = "event", in_python: bool = False) -> Routine:
         """Every value is worked out before the first store, so all are those from before the event."""
         changes: list[tuple[ex.Expr, list[tuple[ex.Name, str]]]] = [
             (s.value, [(s.place, "=")]) for s in event.assignments
@@ -249,7 +251,7 @@ class Functions:
         for k, variable in enumerate(event.variables):  # the stratum whose event this is
             own[variable] = self.names[fn.Internal(f"this_{strata.variable_name(self.names, variable)}")]
             lines.append(
-                f"{own[variable]} = event // {Extent(0, extent.shape[k + 1 :]).size} % {extent.shape[k]}"
+                f"{own[variable]} = {stratum} // {Extent(0, extent.shape[k + 1 :]).size} % {extent.shape[k]}"
             )
         definitions, blocks, loads = dict(self.literal.definitions), [], self.layout.loads("env")
         for k, (value, (_, targets)) in enumerate(zip(values, changes, strict=True)):
@@ -271,6 +273,7 @@ class Functions:
                 )
                 stores += [Store(flag, ex.indices_of(place), sympy.S.Zero)] if isinstance(flag, Slot) else []
             is_counted = self.system.stochastic and stores[0].operator != "="
+            self.layout.context.helpers.update(["take"] * is_counted)
             blocks.append(Block(loops, _whole_move(stores) if is_counted else stores))
         routine = self._written(self.layout.stepping_writer(definitions, {}, in_python=in_python), blocks)
         is_used = any(name in line for name in own.values() for line in routine.lines)
@@ -297,7 +300,7 @@ def _whole_move(stores: list[Store]) -> list[Store]:
     """The stores of a move, such that a whole number goes, and no more than there are."""
     first, last = stores[0], stores[-1]
     source = "{index}" if first.operator == "-=" else "-1"
-    taken = f"_take(y, {source}, {{value}}, env)"
+    taken = f"_take(y, {source}, {{value}}, out)"
     if last.operator == "-=":
         return [first._replace(form=taken)]
     return [first._replace(form=f"moved = {taken}"), last._replace(form="y[{index}] += moved")]

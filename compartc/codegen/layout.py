@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from typing import Any
 
 from sympy import Symbol
 
@@ -65,7 +66,7 @@ class Layout:
         self.columns = cells.end_of(self.recorded, system.size)
 
     @property
-    def tables(self) -> dict[Symbol, tuple[str, object]]:
+    def tables(self) -> dict[Symbol, tuple[str, Any]]:
         """The name and the numbers of each constant array that has been met so far."""
         found = {
             symbol: values for translator in self.translators for symbol, values in translator.tables.items()

@@ -2,7 +2,6 @@
 
 import base64
 import itertools
-import re
 import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -62,11 +61,6 @@ def labels(names: Sequence[str]) -> str:
         if list(names) == list(map(str, range(first, first + len(names)))):
             return f"range({first}, {first + len(names)})"
     return wrapped(map(repr, names), 4)
-
-
-def in_registers(line: str) -> str:
-    """A line that stores to `out[3]`, as one that sets the local `_3`."""
-    return re.sub(r"^out\[(\d+)\]", r"_\1", line)
 
 
 def input_rows(series: Input) -> list[str]:

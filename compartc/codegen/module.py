@@ -2,21 +2,22 @@
 
 import functools
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jinja2
 
-from compartc.codegen import DEFAULT_LEAP_RTOL, DEFAULT_RTOL, LARGEST_DENSE, literals
+from compartc.codegen import DEFAULT_LEAP_RTOL, DEFAULT_RTOL, LARGEST_DENSE, compiled_runtime, literals
 from compartc.codegen.analysis import AnalysisFunctions
-from compartc.codegen.elements import element_lines
 from compartc.codegen.functions import Functions
+from compartc.codegen.kernels import kernels_of, kernels_of_jumps
 from compartc.codegen.layout import Layout
 from compartc.codegen.linking import DEFINITIONS, IMPORTS, Linker
 from compartc.codegen.routine import comment_text
+from compartc.codegen.tape import tape_of
 from compartc.diagnostics import CompartcError, Span
 from compartc.language.printer import show
 from compartc.model.accuracy import balances, regrowing_groups
-from compartc.model.graph import Graph
+from compartc.model.graph import Event, Graph
 from compartc.model.infection.population import find_infection
 from compartc.resources import TEMPLATES
 from compartc.symbolic.cells import Extent
@@ -24,11 +25,6 @@ from compartc.symbolic.network import Network, count
 from compartc.symbolic.system import System
 from compartc.timegrid import as_ratio
 from compartc.version import VERSION
-
-# Beyond this many states, the stiff methods use the Jacobian's sparsity.
-_LARGEST_FACTORED = 100
-# Beyond this many, a step no longer fits the processor's registers and first cache.
-_MOST_IN_LANES = 32
 
 
 class Generated(NamedTuple):
@@ -46,7 +42,7 @@ def generate(
     """
     system, numba = System(graph, bool(jumps)), backend == "numba"
     layout = Layout(system, numba)
-    analysis, refusal, linker = None, None, Linker()
+    analysis, refusal, linker = None, None, Linker(numba, layout.context.helpers)
     try:
         analysis = AnalysisFunctions(layout) if analysed else None
     except CompartcError as failure:
@@ -55,6 +51,10 @@ def generate(
     axes = {name: item.axes for name, item in graph.compartments.items()}
     axes |= {f"cumulative({flow})": flow_axes for flow, flow_axes in system.tallies.items()}
     states = dict(zip(axes, system.states.values(), strict=True))
+    functions, network = Functions(layout), Network(system) if jumps else None
+    events = [graph.source.excerpt(event.span) or show(event.trigger) for event in graph.events]
+    kernels = dict(kernels_of(functions, events))
+    kernels |= dict(kernels_of_jumps(functions, network, jumps == "tau")) if network else {}
     variables = {
         "version": VERSION,
         "runtime": linker,
@@ -67,47 +67,45 @@ def generate(
         "grid": as_ratio(graph.clock.start, graph.clock.step),
         "system": system,
         "layout": layout,
-        "functions": Functions(layout),
+        "functions": functions,
+        "kernels": kernels,
+        "network": network,
+        "count": count,
+        "carriers": _carriers(graph) if jumps else (),
+        "tape": tape_of(layout) if numba and not (jumps or graph.clock.discrete) else None,
         "analysed": analysed,
         "analysis": analysis,
         "refusal": refusal,
         "state_axes": axes,
         "is_large": system.size > LARGEST_DENSE,
-        "is_sparse": system.size > _LARGEST_FACTORED,
-        "has_lanes": numba
-        and not (graph.axes or graph.clock.discrete or jumps)
-        and system.size <= _MOST_IN_LANES,
         "jumps": jumps,
         "groups": [_ranges(states, group) for group in regrowing_groups(graph)],
         "balances": _ranges(states, balances(graph)),
         "guards": list(map(graph.source.excerpt, guards)),
-        "events": [graph.source.excerpt(event.span) or show(event.trigger) for event in graph.events],
+        "events": events,
+        "event_kinds": [(x.timed, x.after_start, _changes_counts(graph, x)) for x in graph.events],
     }
-    variables |= _of_jumps(layout, jumps) if jumps else {}
     source = _environment().get_template("module/module.py.j2").render(variables)
-    flows, events = [flow.span for flow in graph.flows], [event.span for event in graph.events]
-    places = [item.span for item in graph.compartments.values()]
-    spans = {"flow": flows, "event": events, "switch": guards, "compartment": places}
-    return Generated(linker.copied(source) if standalone else linker.imported(source), spans)
-
-
-def _of_jumps(layout: Layout, method: str) -> dict[str, object]:
-    graph, network = layout.graph, Network(layout.system)
-    try:
-        carriers = find_infection(graph).infected
-    except CompartcError:
-        carriers = list(graph.infected or graph.compartments)
-    return {
-        "network": network,
-        "elements": functools.partial(element_lines, layout, network),
-        "thresholds": network.thresholds() if method == "tau" else [],
-        "count": count,
-        "carriers": carriers,
-        "changes_counts": [
-            bool(event.moves) or any(x.target in graph.compartments for x in event.assignments)
-            for event in graph.events
-        ],
+    parts: dict[str, Any] = {
+        "flow": graph.flows,
+        "event": graph.events,
+        "compartment": graph.compartments.values(),
     }
+    spans = {kind: [x.span for x in items] for kind, items in parts.items()} | {"switch": guards}
+    if standalone:
+        return Generated(linker.copied(source), spans)
+    return Generated(linker.imported(source, *(compiled_runtime.joined()[:2] if numba else ("", []))), spans)
+
+
+def _carriers(graph: Graph) -> list[str]:
+    try:
+        return find_infection(graph).infected
+    except CompartcError:
+        return list(graph.infected or graph.compartments)
+
+
+def _changes_counts(graph: Graph, event: Event) -> bool:
+    return bool(event.moves) or any(x.target in graph.compartments for x in event.assignments)
 
 
 @functools.cache
@@ -120,16 +118,14 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"repr": repr, "comment": comment_text}
+    environment.filters |= {"repr": repr, "tuple": tuple, "comment": comment_text}
     environment.tests["is_packed"] = literals.is_packed
     for name in (
         "docstring",
         "wrapped",
         "flat_array",
-        "in_registers",
         "labels",
         "input_rows",
-        "signed",
         "numbered",
         "differences",
         "link_lines",

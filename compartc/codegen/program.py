@@ -9,21 +9,32 @@ import types
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from compartc.codegen import cache
+from compartc.codegen import cache, compiled_runtime
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, Place, Source, Span
 from compartc.files import Snapshot
 
 if TYPE_CHECKING:
     from compartc.model.graph import Graph
+    from compartc.runtime.analysis.kernels import Kernels
+    from compartc.runtime.solver import Solver
 
 
 _GENERATING = threading.Lock()
 
 
 class Compiled(NamedTuple):
+    """Of `module`, only the public names are for use. All else goes through `solver` and its `model`."""
+
     module: types.ModuleType
+    solver: Solver
     spans: dict[str, list[Span]]
+
+    @property
+    def kernels(self) -> Kernels:
+        """Of an analysed module. Raises SimulationError if the model has no R0."""
+        assert self.solver.model.analysis
+        return self.solver.model.analysis()
 
 
 class Program:
@@ -84,7 +95,10 @@ class Program:
 
             source, spans = generate(self.graph, backend, analysed, jumps)
             cache.write(key, entry := {"module": cache.module_name(source), "spans": spans})
-        return Compiled(cache.import_module(source), entry["spans"])
+        if backend == "numba":
+            cache.import_module(compiled_runtime.joined().source, is_runtime=True)
+        module = cache.import_module(source)
+        return Compiled(module, module._solver(), entry["spans"])
 
     def has_machine_code(self, jumps: str = "") -> bool:
         entry = cache.read(self._module_key("numba", False, jumps))

@@ -16,8 +16,6 @@ from compartc.simulate.trajectory import Vector
 # In the order of the outcomes that a generated module reports.
 STATUSES = ("ok", "negative", "failed", "limited")
 FAILED = STATUSES.index("failed")
-# Members that step together are dealt out in blocks of this many, so no result depends on the batches.
-LANES = 16
 _WARNINGS = {
     "negative": ("W401", "went negative"),
     "failed": ("W403", "failed"),

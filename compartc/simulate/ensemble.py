@@ -90,9 +90,9 @@ class RowsJob:
     def __init__(self, runner: Runner, options: Options) -> None:
         solver_settings(runner.outline, options)
         self.runner, self.options, outline = runner, options, runner.outline
-        self.module = runner.for_members(options).module
-        self.times = runner.times(self.module, options)
-        columns = self.module._COLUMNS + outline.size(outline.outputs)
+        self.module, self.solver, _ = runner.for_members(options)
+        self.model, self.times = self.solver.model, runner.times(self.solver, options)
+        columns = self.solver.columns + outline.size(outline.outputs)
         self.width = len(self.times) * columns + outline.size(outline.parameters)
         self.is_parallel = options.backend != "numpy"
         # Where on this machine all members' rows go, which saves copying them.
@@ -113,13 +113,13 @@ class RowsJob:
         times, columns, outcomes = self.times[picks], batch.columns, batch.outcomes
         outline, rows, p, y0 = self.runner.outline, columns["rows"][:, picks], columns["p"], columns["y0"]
         found = {x: np.full((*rows.shape[:2], *outline.shape(x)), np.nan) for x in outline.outputs}
-        if found and self.module._OUTPUTS_BROADCAST:
-            outputs = self.module._outputs(times, rows.transpose(2, 0, 1), p.T[..., None], {})
+        if found and not (outline.axes or self.model.reproduction_numbers):
+            outputs = self.model.outputs(times, rows.transpose(2, 0, 1), p.T[..., None], {})
             for column, output in zip(found.values(), outputs, strict=True):
                 np.copyto(column, output, where=(outcomes != FAILED)[:, None])
         elif found:
             for k in np.flatnonzero(outcomes != FAILED):
-                outputs, doubts = self.runner.outputs(self.module, times, rows[k], p[k], y0[k])
+                outputs, doubts = self.runner.outputs(self.model, times, rows[k], p[k], y0[k])
                 for doubt in doubts:
                     batch.doubt(doubt, k)
                 for column, output in zip(found.values(), outputs, strict=True):

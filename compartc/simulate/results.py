@@ -70,11 +70,11 @@ def trajectories(ensemble: Ensemble, where: Where) -> Results:
     if (count := ensemble.size * len(job.times) * width) > 2 * MOST_VALUES:
         hint = 'ask for `summaries`, such as `["peak(I)"]`, or give fewer `times`'
         raise error("E505", f"the trajectories would take {count * 8e-9:,.0f} GB", hint)
-    job.home = np.empty((ensemble.size, len(job.times), job.module._COLUMNS))
+    job.home = np.empty((ensemble.size, len(job.times), job.solver.columns))
     gathered = gather(ensemble, job, where, {"rows": job.home})
     whole = Batch(0, gathered.columns, gathered.outcomes, {}, {})
     outputs = functools.cache(lambda: job.outputs(whole))
-    if job.module._REPRODUCTION_NUMBERS:  # their doubts are among the warnings
+    if job.model.reproduction_numbers:  # their doubts are among the warnings
         outputs()
         ensemble.outcomes.add_doubts(whole)
 
@@ -95,7 +95,7 @@ def trajectories(ensemble: Ensemble, where: Where) -> Results:
         ensemble.warnings(),
         gathered.done < ensemble.size,
         has_trajectories=True,
-        carriers=job.module._CARRIERS if ensemble.options.jumps else (),
+        carriers=job.model.carriers,
     )
 
 
@@ -104,5 +104,5 @@ def stochastic_run(ensemble: Ensemble, where: Where) -> Trajectory:
     job = RowsJob(ensemble.runner, ensemble.options)
     rows, p, y0 = (column[0] for column in gather(ensemble, job, where).columns.values())
     return ensemble.runner.trajectory(
-        job.module, ensemble.values, ensemble.options, job.times, p, y0, rows, ensemble.warnings()
+        job.model, ensemble.values, ensemble.options, job.times, p, y0, rows, ensemble.warnings()
     )

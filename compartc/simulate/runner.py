@@ -1,10 +1,11 @@
 """Runs a program's generated modules: picks a back end, and turns failures into diagnostics."""
 
 import collections
+import contextlib
 import dataclasses
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,10 @@ import numpy as np
 from compartc.codegen.program import Compiled, Program
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.model.shadows import shadow_of
+from compartc.runtime.failure import SimulationError
+from compartc.runtime.model import Model
+from compartc.runtime.solver import Solver
+from compartc.runtime.solving.state import STEP_ENDS
 from compartc.simulate.batches import Batch, Task
 from compartc.simulate.options import Options, solver_settings
 from compartc.simulate.precedence import has_files, in_order
@@ -59,6 +64,16 @@ class _Deadline:
 
     def __getitem__(self, _: int) -> bool:
         return bool(self._halt[0]) or time.perf_counter() > self._end
+
+
+@contextlib.contextmanager
+def _noting_steps() -> Iterator[list[float]]:
+    """Of the runs in plain Python."""
+    token = STEP_ENDS.set(ends := list[float]())
+    try:
+        yield ends
+    finally:
+        STEP_ENDS.reset(token)
 
 
 class Runner:
@@ -133,8 +148,9 @@ class Runner:
 
     def step_ends(self, values: Values, options: Options, end: float) -> Vector:
         """The start, and where the steps of a run as far as `end` finish. Each stop is among them."""
-        module = self.program.compiled("numpy").module
-        ends = module._step_ends(end, *self.start(module, values), *solver_settings(self.outline, options))
+        (module, solver, _), settings = self.program.compiled("numpy"), solver_settings(self.outline, options)
+        with _noting_steps() as ends, contextlib.suppress(SimulationError):
+            solver.solve(np.array([end]), *self.start(module, values), *settings)
         return np.unique([self.outline.start, *ends, end])
 
     def run(self, values: Values, options: Options) -> Trajectory:
@@ -171,11 +187,11 @@ class Runner:
     ) -> Batch:
         """Its columns are `rows`, `p` and `y0`. Only a stochastic method may leave the back end open."""
         jumps, compiled = options.jumps, self.for_members(options)
-        module, settings = compiled.module, solver_settings(self.outline, options)
-        p, y0 = self.start(module, task.values, task.size)
-        rows = np.empty((task.size, len(times), module._COLUMNS)) if rows is None else rows
+        solver, settings = compiled.solver, solver_settings(self.outline, options)
+        p, y0 = self.start(compiled.module, task.values, task.size)
+        rows = np.empty((task.size, len(times), solver.columns)) if rows is None else rows
         is_trial, began, stop = (
-            options.backend == "auto" and not hasattr(module, "numba"),
+            options.backend == "auto" and not solver.is_compiled,
             time.perf_counter(),
             halt,
         )
@@ -184,20 +200,22 @@ class Runner:
                 halt, _SECONDS_TO_LOAD if self.program.has_machine_code(jumps) else _SECONDS_TO_COMPILE
             )
         try:
-            outcomes, examples = module._solve_into(
+            outcomes, examples = solver.solve_into(
                 rows, times, p, y0, task.first, *settings, *[stop] * bool(jumps)
             )
-        except module.SimulationError as failure:
+        except SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
         if is_trial:
             self._seconds_in_numpy[jumps] += time.perf_counter() - began
             if stop[0] and not halt[0]:
                 self._prefers_numba.add(jumps)
                 return self.solve_members(times, task, options, halt, rows)
-        faults = {outcome: (k, self.diagnostic(compiled, fault)) for outcome, (k, fault) in examples.items()}
+        faults: dict[Any, Any] = {
+            outcome: (k, self.diagnostic(compiled, found[0])) for outcome, (k, found) in examples.items()
+        }
         return Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, faults, {})
 
-    def times(self, module: Any, options: Options) -> Vector:
+    def times(self, solver: Solver, options: Options) -> Vector:
         if options.times is None:
             return output_times(self.outline, options.until, options.step)
         if options.until is not None or options.step is not None:
@@ -207,7 +225,7 @@ class Runner:
             if times.dtype.kind in "MOU" and times.ndim == 1:
                 times = np.array([to_number(value, "`times`", self.outline) for value in times])
             check_rows(self.outline, times.size)
-            return module._checked_times(times)
+            return solver.checked_times(times)
         except (ValueError, TypeError) as cause:
             raise error("E505", str(cause), "give `times` as an ascending list") from None
 
@@ -228,28 +246,33 @@ class Runner:
         return p, y0
 
     def _solve(self, backend: str, values: Values, options: Options, *budget: int) -> Trajectory:
-        solver = solver_settings(self.outline, options)
+        settings = solver_settings(self.outline, options)
         compiled = self.program.compiled(backend)
-        module = compiled.module
-        times = self.times(module, options)
+        module, times = compiled.module, self.times(compiled.solver, options)
         p, y0 = self.start(module, values)
         try:
-            rows, doubts, steps = module._solve(times, p, y0, *solver, *budget)
-        except module.SimulationError as failure:
+            if backend == "numpy":
+                with _noting_steps() as ends:
+                    rows, doubts = compiled.solver.solve(times, p, y0, *settings, *budget)
+                self._count_work(len(ends), len(y0))
+            else:
+                rows, doubts = compiled.solver.solve(times, p, y0, *settings)
+        except SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
-        if backend == "numpy":
-            each = _SECONDS_OF_STEP[self.outline.discrete] + _SECONDS_OF_STATE * len(y0)
-            self._seconds_in_numpy[""] += _SECONDS_OF_RUN + steps * each
         warnings = []
         if y0[lowest := y0.argmin()] < 0 and lowest < self.outline.state_size:
             message = f"`{module.STATES[lowest]}` starts negative, at {y0[lowest]:g}"
             warnings.append(Diagnostic("W401", message, "check the values that it is made from"))
         warnings += [self.diagnostic(compiled, doubt) for doubt in doubts]
-        return self.trajectory(module, values, options, times, p, y0, rows, warnings)
+        return self.trajectory(compiled.solver.model, values, options, times, p, y0, rows, warnings)
+
+    def _count_work(self, steps: int, states: int) -> None:
+        each = _SECONDS_OF_STEP[self.outline.discrete] + _SECONDS_OF_STATE * states
+        self._seconds_in_numpy[""] += _SECONDS_OF_RUN + steps * each
 
     def trajectory(
         self,
-        module: Any,
+        model: Model,
         values: Values,
         options: Options,
         times: Vector,
@@ -258,7 +281,7 @@ class Runner:
         rows: Vector,
         warnings: list[Diagnostic],
     ) -> Trajectory:
-        columns, doubts = self.outputs(module, times, rows, p, y0)
+        columns, doubts = self.outputs(model, times, rows, p, y0)
         warnings += doubts
         for name, column in zip(self.outline.outputs, columns, strict=True):
             if np.count_nonzero(finite := np.isfinite(column)) < column.size:  # quicker than `all`
@@ -272,20 +295,20 @@ class Runner:
         )
 
     def outputs(
-        self, module: Any, times: Vector, rows: Vector, p: Vector, y0: Vector
+        self, model: Model, times: Vector, rows: Vector, p: Vector, y0: Vector
     ) -> tuple[list[Vector], list[Diagnostic]]:
         """Each output, with the times as its first axis and then its strata; and the doubts of R0 and Rt."""
         numbers: dict[str, Vector] = {}
         doubts = []
-        if module._REPRODUCTION_NUMBERS:
+        if model.reproduction_numbers:
             from compartc.simulate.reproduction import numbers_in_rows
 
             try:
-                numbers, faults = numbers_in_rows(self.analysed.module._kernels(), module, times, rows, p, y0)
-            except module.SimulationError as failure:
+                numbers, faults = numbers_in_rows(self.analysed.kernels, model, times, rows, p, y0)
+            except SimulationError as failure:
                 raise CompartcError(self.diagnostic(self.analysed, failure)) from None
             doubts = [self.diagnostic(self.analysed, fault) for fault in faults]
-        found = module._outputs(times, rows.T, p, numbers) if self.outline.outputs else ()
+        found = model.outputs(times, rows.T, p, numbers) if self.outline.outputs else ()
         return [
             np.full((self.outline.size([name]), len(times)), output).T.reshape(-1, *shape)
             if (shape := self.outline.shape(name))

@@ -4,6 +4,7 @@ The variables are the states, the sums that vary, and time. A running sum is upd
 other sum is only enclosed between bounds, and added up when its value is needed.
 """
 
+import functools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from typing import NamedTuple
@@ -164,6 +165,7 @@ class Network:
                 message = "a stochastic run cannot find the instant at which this equality holds"
                 raise CompartcError(graph.fault("E405", graph.events[k].span, message, "write `>=` or `<=`"))
 
+    @functools.cached_property
     def thresholds(self) -> list[Node]:
         """The difference between the two sides of each comparison that steers the run."""
         nodes, definitions = [*self.flows, *self.conditions.values(), *self.followed], self.system.definitions

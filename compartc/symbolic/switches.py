@@ -102,7 +102,8 @@ class SwitchingTranslator(Translator):
             return functools.reduce(lambda a, b: fn.Choose(self.compare(order, a, b), a, b), candidates)
         if function in ("sin", "cos", "tan") and (line := self._line(arguments[0])):
             self.frequencies.append(fn.Magnitude(line.slope))
-        self._note_curve(*arguments)
+        if function not in ("sin", "cos") or not self._line(arguments[0]):  # a plain wave hides no pulse
+            self._note_curve(*arguments)
         return super().call(node, arguments)
 
     def _note_curve(self, *arguments: Expr) -> None:

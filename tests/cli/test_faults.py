@@ -103,7 +103,10 @@ def test_threads_leave_the_warning_filters_alone():
     module = module_of(model)
     before = list(warnings.filters)
     seen, rates = [], module._rates
-    module._rates = lambda *arguments: (seen.append(warnings.filters == before), rates(*arguments))[1]
+    module._solver().model.kernels["rates"] = lambda *arguments: (
+        seen.append(warnings.filters == before),
+        rates(*arguments),
+    )[1]
     module.simulate([0, 1], module.parameters(), method="stiff")
     assert set(seen) == {True}
     model.ensemble(members, backend="numpy", method="stiff", threads=2, until=5)

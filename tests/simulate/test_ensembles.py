@@ -50,9 +50,11 @@ def test_each_member_agrees_with_its_own_run(model, backend):
     assert_as_alone(model, values, runs, range(count), backend)
 
 
-def test_switches_and_events_stay_in_the_lanes(model, monkeypatch):
-    monkeypatch.setattr(model._runner.program.compiled("numba").module, "_solve_each", None)
-    assert np.isfinite(model.ensemble(draws(100), backend="numba")["S"]).all()
+def test_switches_and_events_stay_in_the_lanes(model):
+    solver = model._runner.program.compiled("numba").solver
+    solver._teams.clear()
+    assert np.isfinite(model.ensemble(draws(100), backend="numba", threads=1)["S"]).all()
+    assert not solver._teams[0][0].ready
 
 
 def test_a_member_in_trouble_spoils_no_other(model):

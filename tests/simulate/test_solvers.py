@@ -36,32 +36,6 @@ def logistic(t):
 
 
 @pytest.mark.parametrize("method", ["explicit", "stiff"])
-def test_order_of_convergence(method):
-    """Single steps of the Numba methods: the error is of order h^6 at the end, and h^5 half-way."""
-    import numba
-
-    module = compartc.loads(LOGISTIC)._runner.program.compiled("numba").module
-    restart, step, interpolate = module._restart, module._step, module._interpolate
-
-    @numba.njit
-    def one_step(runs, workspace, half_way):
-        run = runs[0]
-        restart(run)
-        step(run, run.t + run.h, workspace)
-        interpolate(run, 0.5 * (run.t + run.t_new), half_way)
-
-    errors = []
-    for h in (0.1, 0.05):
-        runs, half_way = module._new_runs(1), np.zeros(2)
-        fields = {"t": 0.5, "h": h, "longest_step": h, "atol": 1e6, "stiff": method == "stiff"}
-        for name, value in (fields | {"y": [logistic(0.5), np.cos(0.5)], "env": 1.0}).items():
-            runs[name] = value
-        one_step(runs, module._stiff_workspace() if method == "stiff" else None, half_way)
-        errors.append([runs["y_new"][0, 0] - logistic(0.5 + h), half_way[0] - logistic(0.5 + h / 2)])
-    assert_allclose(np.log2(np.divide(*np.abs(errors))), [6, 5], atol=0.45)
-
-
-@pytest.mark.parametrize("method", ["explicit", "stiff"])
 def test_error_follows_the_tolerance(backend, method):
     model = compartc.load("sir")
     exact = model.simulate(backend="numpy", rtol=1e-13)["I"]

@@ -160,17 +160,15 @@ def test_bounds_enclose_every_rate():
     module = module_of(compartc.loads(f"param k = 2, n = 3\ncompartments X, Y\n{flows}"), method="ssa")
     env, generator, finite = np.zeros(module._ENV_SIZE), np.random.default_rng(0), 0
     env[:2] = 2, 3
-    module._refresh(0.0, np.zeros(2), env, module._AFTER)
+    module._refresh(module.AFTER, 0.0, np.zeros(2), env, None)
     with np.errstate(all="ignore"):
         for _ in range(1500):
             point = np.array([*generator.integers(0, 10, 2), generator.uniform(0, 5)])
             reach = generator.integers(0, 3, (3, 2)) * [[1], [1], [0.1]]
             box = np.maximum(point[:, None] + reach * [-1, 1], 0)
             for flow in range(len(rates)):
-                (low, high), rate = (
-                    module._rate_bounds(flow, box, env),
-                    module._rate(flow, point[2], point, env),
-                )
+                module._rate_bounds(flow, None, box.ravel(), env, bounds := np.empty(2))
+                (low, high), rate = bounds, module._rate(flow, point[2], point, env, None)
                 assert low - 1e-9 <= rate <= high + 1e-9 or not np.isfinite(low + high)
                 finite += np.isfinite(low + high)
     assert finite > 6000
@@ -213,16 +211,16 @@ def test_leaps_have_the_right_spread():
 
 def test_the_samplers():
     module = module_of(compartc.load("sir"), method="tau")
-    (run,), reference = module._new_runs(1), np.random.SFC64()
+    (run,), reference = module._solver().new_team(), np.random.SFC64()
     run.random[:] = 3, 5, 7, 1
     reference.state = reference.state | {"state": {"state": run.random.copy()}}
     with np.errstate(all="ignore"):
-        assert [module._bits(run) for _ in range(9)] == reference.random_raw(9).tolist()
-        assert stats.kstest([module._exponential(run) for _ in range(40_000)], "expon").pvalue > 1e-3
+        assert [module.random_bits(run) for _ in range(9)] == reference.random_raw(9).tolist()
+        assert stats.kstest([module.exponential(run) for _ in range(40_000)], "expon").pvalue > 1e-3
         for mean in (0.7, 9.9, 10, 300, 1e9):
-            assert_distributed([module._poisson(run, mean) for _ in range(5000)], stats.poisson(mean))
+            assert_distributed([module.poisson(run, mean) for _ in range(5000)], stats.poisson(mean))
         for n, p in ((6, 0.5), (40, 0.26), (90, 0.95), (10**9, 0.03), (10**9, 3e-9)):
-            assert_distributed([module._binomial(run, n, p) for _ in range(5000)], stats.binom(n, p))
+            assert_distributed([module.binomial(run, n, p) for _ in range(5000)], stats.binom(n, p))
 
 
 @pytest.mark.parametrize("method", ["ssa", "tau"])

@@ -1,0 +1,97 @@
+"""The kernels that a model gives the runtime's solvers, as lines of Python for the template to place."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from compartc.codegen import literals
+from compartc.codegen.elements import element_lines, stored_elements
+from compartc.codegen.functions import Functions
+from compartc.codegen.routine import comment_text
+from compartc.symbolic.network import Network, count
+
+# Beyond this many flows, finding the one that jumps costs less than adding up all their changes.
+_MOST_WITHOUT_BRANCHES = 16
+
+
+class Kernel(NamedTuple):
+    arguments: str
+    lines: list[str]
+
+
+def _storing(lines: list[str]) -> Kernel:
+    return Kernel("_, t, y, env, out", [*lines, "return 0.0"])
+
+
+def kernels_of(functions: Functions, events: list[str]) -> Iterator[tuple[str, Kernel]]:
+    """Those of any run, but for `refresh` and `partials`, which the module calls too."""
+    system = functions.system
+    if not system.stochastic:
+        yield "rates", _storing(functions.rates().lines)
+    if system.watched and not system.stochastic:
+        yield "watched", _storing(functions.watched().lines)
+    if system.one_way:
+        yield "one_way_flows", _storing(["share = out[0]", *functions.one_way_flows().lines])
+    if functions.guards:
+        yield "margins", _storing(functions.margins().lines)
+    if events:
+        yield "triggers", _storing(functions.triggers().lines)
+        yield "fire", Kernel("_event, t, y, env, out", [*_firing(functions, events), "return 0.0"])
+
+
+def _firing(functions: Functions, texts: list[str]) -> Iterator[str]:
+    for event, text, extent in zip(functions.graph.events, texts, functions.events.values(), strict=True):
+        test = f"{extent.offset} <= _event < {extent.end}" if extent.shape else f"_event == {extent.offset}"
+        yield f"if {test}:  # {comment_text(text)}"
+        yield from (
+            f"    {x}" for x in functions.action(event, f"(_event - {extent.offset})").lines or ["pass"]
+        )
+    for name in functions.layout.followers:
+        yield f"# {comment_text(name)} follows its default, unless it has been set"
+        yield from functions.follow(name).lines
+
+
+def kernels_of_jumps(functions: Functions, network: Network, leaps: bool) -> Iterator[tuple[str, Kernel]]:
+    layout, peaks = functions.layout, len(functions.graph.peaks)
+    if network.is_direct or leaps:
+        rates = [*functions.of_nodes(network.flows).lines, *_total(count(network.flows))]
+        yield "flow_rates", Kernel("_, t, y, env, out", rates)
+        if network.is_direct and 1 < len(network.flows) <= _MOST_WITHOUT_BRANCHES and network.change_table():
+            yield "react", Kernel("_, t, y, env, out", [*_jumping(network), *rates])
+    if leaps and network.thresholds:
+        yield "distances", _storing(functions.of_nodes(network.thresholds).lines)
+    flows = [] if network.is_direct else network.flows
+    valued = {"rate": flows, "term": network.terms.values(), "condition": network.conditions.values()}
+    for name, nodes in valued.items():
+        if nodes or (name == "rate" and not network.is_direct):
+            yield name, Kernel("node, t, y, env, out", element_lines(layout, network, nodes))
+    for name, nodes in {"rate_bounds": flows, "term_bounds": network.enclosed.values()}.items():
+        if nodes:
+            yield name, Kernel("node, t, box, env, out", element_lines(layout, network, nodes, bounds=True))
+    for name, nodes in {"watched": network.followed[:peaks], "integrands": network.followed[peaks:]}.items():
+        if nodes:
+            yield name, _storing(stored_elements(layout, network, nodes))
+
+
+def _jumping(network: Network) -> Iterator[str]:
+    """The jump at the level `t`, without a branch for each flow, which the processor could not predict."""
+    for flow in range(1, len(network.flows)):
+        yield f"_below {'+=' if flow > 1 else '='} out[{flow - 1}]"
+        yield f"_past_{flow} = 1.0 if _below <= t else 0.0"
+    table = network.change_table()
+    for state, changes in table.items():
+        steps = [(changes[k] - changes[k - 1], f" * _past_{k}") for k in range(1, len(changes))]
+        terms = (literals.signed(step) + factor for step, factor in [(changes[0], ""), *steps] if step)
+        yield f"_y_{state} = y[{state}]{''.join(terms)}"
+    yield f"if {' | '.join(f'(_y_{state} < 0.0)' for state in table)}:"
+    yield "    return -1.0"
+    yield from (f"y[{state}] = _y_{state}" for state in table)
+
+
+def _total(flows: int) -> list[str]:
+    """Of the rates in `out`, or NaN if one is negative. The next jump waits for it, so a few need no loop."""
+    if 0 < flows <= _MOST_WITHOUT_BRANCHES:
+        rates = [f"out[{k}]" for k in range(flows)]
+        return [f"return {' + '.join(rates)} if {' & '.join(f'({x} >= 0.0)' for x in rates)} else np.nan"]
+    adding = ["    _total += out[_k]", "    _is_sound &= out[_k] >= 0.0"]
+    start = ["_total, _is_sound = np.float64(0.0), True", f"for _k in range({flows}):"]
+    return [*start, *adding, "return _total if _is_sound else np.nan"]

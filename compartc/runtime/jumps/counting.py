@@ -1,0 +1,30 @@
+"""How an event moves whole individuals."""
+
+import numpy as np
+
+from compartc.runtime.machine import shared
+from compartc.runtime.memory import Doubles
+
+# Where in its `out` an event keeps its random fraction, and a compartment that it found lacking.
+CARRY, LACKING = 0, 1
+
+
+@shared
+def rounded_by_chance(amount: float, out: Doubles) -> float:
+    """Up or down, with the right mean. What is left over goes to the next amount, so their sum is kept."""
+    whole = np.floor(amount)
+    carried = out[CARRY] + (amount - whole)
+    out[CARRY] = carried - np.floor(carried)
+    return whole + np.floor(carried)
+
+
+@shared
+def _take(y: Doubles, source: int, amount: float, out: Doubles) -> float:
+    moved = rounded_by_chance(amount, out)
+    if source >= 0:
+        if y[source] + 1.0 <= amount < np.inf:
+            out[LACKING] = source
+        if moved > y[source]:
+            moved = np.floor(y[source])
+        y[source] -= moved
+    return moved

@@ -1,0 +1,50 @@
+"""Gillespie's direct method."""
+
+from typing import Any
+
+import numpy as np
+
+from compartc.runtime.jumps.random import exponential, uniform
+from compartc.runtime.jumps.state import Jumping, as_jumping, checked_total, lacks, make_jumps
+from compartc.runtime.jumps.waiting import any_condition_moved, note_heights, quiet_until, wait_until
+from compartc.runtime.machine import inner
+
+
+def jump_directly(handle: Any) -> float:
+    run = as_jumping(handle)
+    stop, y, env, rates = run.stop, run.y, run.env, run.rates
+    quiet, total = quiet_until(run, stop), run.flow_rates(0, run.t, y, env, rates)
+    for _ in range(run.burst):
+        if not total < np.inf:
+            total = checked_total(run)
+            if run.status:
+                return 1.0
+        t = run.t + run.wait / total
+        if not t < quiet:
+            began = run.t
+            if not wait_until(run, min(t, stop)) or t >= stop:
+                # What is left of the wait is kept, so a stop that changes nothing leaves the run as it is.
+                run.wait = max(run.wait - total * (run.t - began), 1e-300)
+                return 1.0
+            quiet = quiet_until(run, stop)
+        run.t, run.wait = t, exponential(run)
+        level = uniform(run) * total
+        total = run.react(0, level, y, env, rates) if run.can_react else -1.0
+        if total < 0.0:
+            total = _jump_with_care(run, level)
+        note_heights(run, t)
+        if run.has_conditions and any_condition_moved(run, t):
+            return 1.0
+    return 0.0
+
+
+@inner
+def _jump_with_care(run: Jumping, level: float) -> float:
+    """As the kernel `react`, for any network."""
+    below, chosen = 0.0, 0
+    for flow in range(run.flow_count - 1):
+        below += run.rates[flow]
+        chosen += below <= level
+    if not lacks(run, chosen):
+        make_jumps(run.net, run.y, chosen, 1.0)
+    return run.flow_rates(0, run.t, run.y, run.env, run.rates)

@@ -1,0 +1,100 @@
+"""Stochastic runs, from stop to stop."""
+
+from typing import Any
+
+import numpy as np
+
+from compartc.runtime.jumps.boxes import WIDEST, sum_up
+from compartc.runtime.jumps.counting import CARRY, LACKING, rounded_by_chance
+from compartc.runtime.jumps.random import exponential, seed_member, uniform
+from compartc.runtime.jumps.state import Jumping, as_jumping, goes_on, note_lack
+from compartc.runtime.machine import IS_COMPILED, entry, inner, pointer_to
+from compartc.runtime.memory import Doubles
+from compartc.runtime.operations import slack
+from compartc.runtime.run import (
+    BAD_ACTION,
+    BELOW_ZERO,
+    FAILED,
+    HALTED,
+    LIMITED,
+    arrive,
+    begin_member,
+    fire_event,
+    is_first_with,
+    longest_unwatched,
+    next_event,
+    record_stop,
+)
+
+# How many jumps are made between two looks at `halt`.
+_STRETCH = 4096 if IS_COMPILED else 64
+
+
+@entry
+def jump_members(
+    handle: Any,
+    first: int,
+    times: Doubles,
+    p: Doubles,
+    y0: Doubles,
+    rows: Doubles,
+    outcomes: Any,
+    settings: Any,
+) -> int:
+    """From the member `first` on. Returns 0 when one is the example of its outcome, and -1 at the end."""
+    run, (most_steps, rtol, key, offset, halt) = as_jumping(handle), settings
+    run.times, run.row_count, run.halt = pointer_to(times), len(times), pointer_to(halt)
+    run.most_steps, run.rtol = most_steps, rtol
+    for member in range(first, len(outcomes)):
+        run.rows, run.next_member = pointer_to(rows[member]), member + 1
+        begin_member(run, pointer_to(p[member]), pointer_to(y0[member]))
+        seed_member(run, pointer_to(key), offset + member)
+        _jump_to_end(run)
+        if run.status == HALTED:
+            break
+        outcomes[member] = FAILED if run.status else LIMITED if run.lacking else 0
+        if is_first_with(run, outcomes[member], member):
+            return 0
+    return -1
+
+
+@inner
+def _jump_to_end(run: Jumping) -> None:
+    run.leeway, run.window, run.leap = WIDEST, (run.end - run.start) / 500, np.inf
+    run.lacking = run.hits = run.misses = run.doubt = 0
+    if run.is_direct:
+        run.wait = exponential(run)
+    while goes_on(run, 1):
+        arrive(run)
+        event = next_event(run)
+        while event >= 0:
+            _fire_in_counts(run, event)
+            event = next_event(run)
+        sum_up(run)
+        if not record_stop(run):
+            break
+        run.stop, run.longest_step = min(run.stop, run.end), longest_unwatched(run, 1)
+        run.is_stale, run.burst = 1, _STRETCH
+        if run.stop - run.t <= slack(run.t):
+            run.t = run.stop
+        elif run.rtol:
+            run.leap_to_stop(run.handle)
+        else:
+            while not run.jump(run.handle) and goes_on(run, _STRETCH):
+                pass
+
+
+@inner
+def _fire_in_counts(run: Jumping, event: int) -> None:
+    if run.changes_counts[event]:
+        run.unused[CARRY], run.unused[LACKING] = uniform(run), -1.0
+    fire_event(run, event)
+    if run.status == BAD_ACTION or not run.changes_counts[event]:
+        return
+    if run.unused[LACKING] >= 0.0:
+        note_lack(run, int(run.unused[LACKING]), -1, event)
+    for i in range(run.compartments):
+        if run.y[i] < -1e-6:
+            run.status, run.culprit = BELOW_ZERO, event
+            return
+        run.y[i] = rounded_by_chance(max(run.y[i], 0.0), run.unused)

@@ -1,0 +1,113 @@
+"""The solver of stochastic models, as Python sees it."""
+
+from typing import Any
+
+import numpy as np
+
+from compartc.runtime.failure import SimulationError
+from compartc.runtime.jumps.members import jump_members
+from compartc.runtime.jumps.state import PARTS_OF_SUM, Jumping
+from compartc.runtime.jumps.troubles import as_counts, failure_of, lack_of
+from compartc.runtime.machine import method_pointer
+from compartc.runtime.memory import Doubles, Shorts
+from compartc.runtime.model import JumpNetwork, Model
+from compartc.runtime.run import FAILED, LIMITED, kernels_of, runs_of
+from compartc.runtime.solver import Solved, Solver
+
+MOST_JUMPS = 4_000_000_000
+
+
+class Stochastic(Solver):
+    def __init__(self, model: Model, **methods: Any) -> None:
+        """It is given `jump`, and perhaps `leap_to_stop`, so that a standalone module holds only its own."""
+        super().__init__(model)
+        assert model.network
+        self.network, self._methods, self._net = model.network, methods, _lists_of(model.network)
+
+    def solve_into(
+        self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
+    ) -> Solved:
+        """The options are the seed, rtol or None, and perhaps `halt`.
+
+        Once halt[0] is set, the results mean nothing.
+        A member's random numbers depend on the seed and on its number in the whole ensemble.
+        """
+        seed, rtol, halt = (*options, np.zeros(1, dtype=np.uint8))[:3]
+        settings = (
+            MOST_JUMPS,
+            float(rtol) if "leap_to_stop" in self._methods else 0.0,
+            np.random.SeedSequence(seed).generate_state(2, np.uint64),
+            first,
+            halt,
+        )
+        return self.drive(jump_members, first, rows, times, p, as_counts(self.model, y0), settings)
+
+    @np.errstate(all="ignore")
+    def attend(self, team: list[Jumping], run: Jumping) -> tuple[int, list[SimulationError]]:
+        outcome, explain = (FAILED, failure_of) if run.status else (LIMITED, lack_of)
+        return outcome, [explain(self.model, self.network, run)]
+
+    def new_team(self) -> list[Jumping]:
+        model, network, flows = self.model, self.network, self.network.flows.total
+        size, boxes, leaves = len(model.labels), 2 * (network.time + 1), 1 << max(flows - 1, 1).bit_length()
+        own = {"y": network.exact, "heights": len(model.peaks) + len(network.integrals), "rates": flows}
+        own |= {
+            "box": boxes,
+            "tree": 2 * leaves,
+            "floors": leaves,
+            "terms": network.terms,
+            "sum_boxes": boxes,
+        }
+        own |= {"term_boxes": 2 * network.enclosed, "middle_rates": flows, "gaps": 2 * network.thresholds}
+        own |= dict.fromkeys(("drift", "loss", "expected"), size)
+        kernels = (
+            "flow_rates",
+            "react",
+            "rate",
+            "rate_bounds",
+            "term",
+            "term_bounds",
+            "condition",
+            "integrands",
+        )
+        told = ("exact", "time", "thresholds", "are_conditions_exact", "rates_drift", "conditions_drift")
+        kinds = np.array([changes for _, _, changes in model.event_kinds], dtype=np.int64)
+        common = {
+            **kernels_of(model, *kernels, "distances"),
+            **{name: method_pointer(method) for name, method in self._methods.items()},
+            **{name: getattr(network, name) for name in (*told, "followed_drift", "is_direct")},
+            "net": self._net,
+            "flow_count": flows,
+            "integrals": np.array(network.integrals, dtype=np.int64),
+            "integral_count": len(network.integrals),
+            "changes_counts": np.repeat(kinds, np.diff([0, *model.events.ends])),
+            "has_conditions": "condition" in model.kernels,
+            "can_react": "react" in model.kernels,
+            "leaves": leaves,
+            # About as many candidates as it costs to work out all bounds afresh.
+            "patience": 32 + flows + (network.terms + network.enclosed) // 8,
+            "random": np.zeros(4, dtype=np.uint64),
+            "stacks": np.zeros(boxes, dtype=np.int64),
+            "is_stacked": np.zeros(boxes, dtype=np.uint8),
+            "stacked": np.zeros(2, dtype=np.int64),
+        }
+        return runs_of(Jumping, model, 1, own, **common)
+
+
+def _lists_of(network: JumpNetwork) -> Shorts:
+    lists, items, sums, changes = np.concatenate(list(network.links())).astype(np.int64).T
+    _, first, same = np.unique(
+        lists * (items.max(initial=0) + 1) + items, return_index=True, return_inverse=True
+    )
+    changes, flows = np.bincount(same, changes), network.flows.total
+    kept, changes = first[changes != 0], changes[changes != 0]
+    count = flows + (PARTS_OF_SUM + 1) * (network.time + 1)
+    pairs = np.column_stack([items[kept], np.where(lists[kept] < flows, changes, sums[kept])])
+    starts = count + 1 + 2 * np.searchsorted(lists[kept], np.arange(count + 1))
+    return np.concatenate([starts, pairs.ravel()]).astype(np.int32)
+
+
+def checked_seed(seed: Any, rtol: float | None) -> tuple[Any, float | None]:
+    if rtol is not None and not 1e-6 <= rtol <= 0.3:
+        raise ValueError("rtol must lie between 1e-6 and 0.3")
+    return np.random.SeedSequence(seed).entropy, rtol

@@ -1,0 +1,64 @@
+"""Saying why a stochastic run could not start or go on, or what it lacked."""
+
+import numpy as np
+
+from compartc.runtime.explaining import event_failure, event_named, flow_label, undefined_flow
+from compartc.runtime.failure import SimulationError
+from compartc.runtime.jumps.state import LARGEST_COUNT, Jumping
+from compartc.runtime.memory import Doubles
+from compartc.runtime.model import JumpNetwork, Model
+from compartc.runtime.run import BAD_RATE, BELOW_ZERO, OVERFLOW
+
+
+@np.errstate(all="ignore")
+def as_counts(model: Model, y0: Doubles) -> Doubles:
+    whole = np.rint(y0)
+    is_count = (np.abs(y0 - whole) <= 1e-12 * np.maximum(whole, 1e3)) & (whole >= 0) & (whole < LARGEST_COUNT)
+    if is_count.all():
+        return whole + 0.0
+    member, state = np.argwhere(~is_count)[0]
+    value, is_share = y0[member, state], 0.0 < y0[member].sum() < 3.0
+    cause = f"`{model.labels[state]}` starts at {value:.12g}, but a stochastic run counts whole individuals"
+    remedy = "give it a whole number from 0, or round it in the spec with `floor(… + 0.5)`"
+    if is_share and value > 0.0:
+        remedy = (
+            "these look like shares: multiply them by the population N, and write `beta * S * I / N` for "
+            "`beta * S * I` and `mu * N` for a constant inflow `mu`"
+        )
+    raise SimulationError("counts", cause, remedy)
+
+
+def lack_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationError:
+    label, when = model.labels[run.lacking - 1], f"at t = {run.lacking_t:.6g}"
+    if run.lacking_event >= 0:
+        event, origin = event_named(model, run.lacking_event)
+        cause = f"{when} {event} asked for more than `{label}` held, and took what was there"
+        return SimulationError("lack", cause, f"say so in the spec: `min(amount, {label})`", origin)
+    flow = network.flows.holding(run.lacking_flow)
+    cause = f"{when} the flow `{flow_label(model, run, flow)}` found too few in `{label}`, and was held back"
+    return SimulationError("lack", cause, f"make its rate vanish when `{label}` is empty", ("flow", flow))
+
+
+def failure_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationError:
+    when = f"at t = {run.t:.6g}"
+    if run.status == BAD_RATE:
+        if not np.isfinite(run.fault) and (undefined := undefined_flow(model, run.t, run.y, run.env)):
+            return undefined
+        flow, net = network.flows.holding(run.culprit), run.net
+        ends = net[net[run.culprit] : net[run.culprit + 1] : 2]
+        state = ", ".join(f"{model.labels[i]} = {run.y[i]:.0f}" for i in ends if i < model.compartments)
+        cause = f"the flow `{flow_label(model, run, flow)}` has the rate {run.fault:.6g} {when}"
+        remedy = (
+            "jumps cannot run backwards: write the other direction as a flow of its own, or use `max(…, 0)`"
+        )
+        return SimulationError("rate", cause + f", where {state}" * bool(state), remedy, ("flow", flow))
+    if run.status == OVERFLOW:
+        cause = f"`{model.labels[run.culprit]}` grows beyond {LARGEST_COUNT:.2g} {when}"
+        return SimulationError("blow-up", cause, "check its flows for a missing `/ N`, or end the run sooner")
+    if run.status == BELOW_ZERO:
+        (event, origin), lowest = event_named(model, run.culprit), int(run.y[: model.compartments].argmin())
+        cause = f"{event} makes `{model.labels[lowest]}` {run.y[lowest]:.6g} {when}"
+        return SimulationError("counts", cause, "a count cannot be negative: use `max(…, 0)`", origin)
+    steps, remedy = ("leaps", "look for a very fast cycle") if run.rtol else ("jumps", "use the method `tau`")
+    cause = f"the run needs too many {steps}: it only reached t = {run.t:.6g}"
+    return event_failure(model, run) or SimulationError("slow", cause, f"{remedy}, or end the run sooner")

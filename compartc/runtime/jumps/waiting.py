@@ -1,0 +1,92 @@
+"""Between jumps: rows, integrals, peaks, and conditions that time alone can change."""
+
+import numpy as np
+
+from compartc.runtime.jumps.state import Jumping
+from compartc.runtime.machine import fused, inner
+from compartc.runtime.operations import slack
+from compartc.runtime.run import copy_row, note_peaks
+
+
+@fused
+def quiet_until(run: Jumping, stop: float) -> float:
+    """A jump before this time needs no call of `wait_until`."""
+    is_busy = run.conditions_drift | run.followed_drift | run.integral_count
+    return -np.inf if is_busy else min(stop, run.times[run.row])
+
+
+@inner
+def wait_until(run: Jumping, until: float) -> bool:
+    """Lets time pass, and writes the rows on the way. Returns False if a condition changed first."""
+    if not (run.conditions_drift or run.followed_drift):
+        _pass_to(run, until)
+    while run.t < until:
+        t = min(until, run.t + run.longest_step)
+        if run.conditions_drift and any_condition_moved(run, t):
+            _pass_to(run, min(_time_of_change(run, t), until))
+            return False
+        _pass_to(run, t)
+    return True
+
+
+@inner
+def _pass_to(run: Jumping, t: float) -> None:
+    is_followed = run.integral_count or run.followed_drift
+    while run.times[run.row] < t - slack(t):
+        if is_followed:
+            _follow_to(run, max(run.times[run.row], run.t))
+        copy_row(run)
+    if is_followed:
+        _follow_to(run, t)
+    run.t = t
+
+
+@fused
+def has_moved(run: Jumping, event: int, t: float) -> bool:
+    return (run.condition(event, t, run.y, run.env, run.unused) != 0.0) != (run.last_due[event] != 0.0)
+
+
+@inner
+def any_condition_moved(run: Jumping, t: float) -> bool:
+    found = False
+    for event in range(run.events):
+        found |= not run.is_timed[event] and has_moved(run, event, t)
+    return found
+
+
+@inner
+def _time_of_change(run: Jumping, beyond: float) -> float:
+    """A little past it, so that rounding cannot leave the condition as it was."""
+    before, margin = run.t, 100.0 * slack(abs(run.t) + beyond - run.t)
+    while beyond - before > margin:
+        middle = 0.5 * (before + beyond)
+        before, beyond = (before, middle) if any_condition_moved(run, middle) else (middle, beyond)
+    return beyond + margin
+
+
+@inner
+def _follow_to(run: Jumping, t: float) -> None:
+    if run.followed_drift:  # by Gauss's rule with three points
+        half = 0.5 * (t - run.t)
+        for point in range(3):
+            time = run.t + half * (1.0 + (point - 1) * 0.6**0.5)
+            accumulate(run, time, half * (8 / 9 if point == 1 else 5 / 9))
+            note_heights(run, time)
+        note_heights(run, t)
+    else:
+        accumulate(run, t, t - run.t)
+    run.t = t
+
+
+@fused
+def accumulate(run: Jumping, t: float, duration: float) -> None:
+    if run.integral_count:
+        run.integrands(0, t, run.y, run.env, run.heights)
+    for k in range(run.integral_count):
+        run.y[run.integrals[k]] += duration * run.heights[k]
+
+
+@fused
+def note_heights(run: Jumping, t: float) -> None:
+    if run.peaks:
+        note_peaks(run, t, run.y, run.heights)

@@ -1,0 +1,266 @@
+"""The runtime as machine code: the twin of `machine`.
+
+A run is a C struct of numbers and pointers, so the code that steps it is the same for every model.
+"""
+
+import contextlib
+import functools
+import operator
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils, codegen, compiler
+
+from compartc.runtime.memory import LANES, Bytes, Doubles, Ints, Kernel, Method, Shorts, Words, fields_of
+from compartc.runtime.sealing import sealed
+
+Pack = Any
+
+IS_COMPILED = True
+_KERNEL = types.float64(types.int64, types.float64, *[types.CPointer(types.float64)] * 3)
+_METHOD = types.float64(types.int64)
+_FIELD_TYPES: dict[Any, Any] = {
+    float: types.float64,
+    int: types.int64,
+    Doubles: types.CPointer(types.float64),
+    Ints: types.CPointer(types.int64),
+    Shorts: types.CPointer(types.int32),
+    Words: types.CPointer(types.uint64),
+    Bytes: types.CPointer(types.uint8),
+    Kernel: types.ExternalFunctionPointer(_KERNEL, id),
+    Method: types.ExternalFunctionPointer(_METHOD, id),
+}
+# With exact arithmetic, a seed gives the same run on any processor and in plain Python.
+_ARITHMETIC = {
+    "exact": False,
+    "fast": {"contract", "arcp", "nsz"},
+    "summing": {"contract", "arcp", "nsz", "reassoc"},
+}
+# Nothing is allocated in a run, so nothing needs counting references.
+_BARE: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_INNER = {**_BARE, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# In bytes of Python's code.
+_SHORT_KERNEL = 4_000
+
+
+def _for_any_number(dispatcher: Any) -> Any:
+    """Numba would compile it anew for each constant that it is called with."""
+    typed = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda arguments, named: typed(
+        tuple(map(types.unliteral, arguments)), named
+    )
+    return dispatcher
+
+
+class _Unfinished(codegen.JITCodeLibrary):
+    """Numba would make machine code of a function, and then again within each of its callers."""
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _ForCallers(compiler.Compiler):
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.library = _Unfinished(state.targetctx.codegen(), "inner")
+        # Numba knows a function by its entry from Python, which has to be some built-in of its own.
+        state.targetctx = state.targetctx.subtarget(get_executable=lambda *_: [].copy)
+        return super().define_pipelines()
+
+
+def _inner_with(arithmetic: str, **options: Any) -> Callable[[Any], Any]:
+    """For a function that only compiled code calls."""
+    options |= {"fastmath": _ARITHMETIC[arithmetic], "pipeline_class": _ForCallers, **_INNER}
+    return lambda function: _for_any_number(numba.njit(**options)(function))
+
+
+inner, fused = _inner_with("exact"), _inner_with("exact", forceinline=True)
+fast, summing = _inner_with("fast"), _inner_with("summing")
+
+
+def _kept(function: Any, is_costly: bool = False, **options: Any) -> Any:
+    """It keeps its machine code on disk, where that works."""
+    home: dict[str, Any] = function.__globals__
+    if home is getattr(sys.modules.get(home["__name__"]), "__dict__", {}):
+        # There may be no folder to write to, or this Numba's cache may not take a seal.
+        with contextlib.suppress(RuntimeError, OSError, AttributeError):
+            on_miss = home.get("_on_miss") if is_costly else None
+            return sealed(numba.njit(cache=True, **options)(function), home.get("_on_save"), on_miss)
+    return numba.njit(**options)(function)
+
+
+def shared(function: Any) -> Any:
+    """For one that models' kernels call. A new model need not compile it again."""
+    return _for_any_number(_kept(function, fastmath=False, forceinline=True, **_INNER))
+
+
+def entry(function: Any) -> Any:
+    return _kept(function, True, fastmath=False, nogil=True, no_cfunc_wrapper=True, **_BARE)
+
+
+class _Unaliased(compiler.Compiler):
+    """The vectors that a kernel is given never overlap, which lets its loops use vector instructions."""
+
+    def define_pipelines(self) -> Any:
+        self.state.flags.noalias = True
+        return super().define_pipelines()
+
+
+def _address(dispatcher: Any, signature: Any) -> int:
+    return int(types.CompileResultWAP(dispatcher.get_compile_result(signature)).address)
+
+
+@functools.cache
+def _compiled_kernel(function: Any, arithmetic: str) -> Any:
+    options: dict[str, Any] = {
+        "fastmath": _ARITHMETIC[arithmetic],
+        "pipeline_class": _Unaliased,
+        "no_cpython_wrapper": True,
+    }
+    function = getattr(function, "py_func", function)
+    # Within its C wrapper it is called sooner, but then is compiled twice.
+    return _kept(function, forceinline=len(function.__code__.co_code) < _SHORT_KERNEL, **options, **_BARE)
+
+
+def kernel_pointer(function: Any, arithmetic: str = "exact") -> int:
+    return _address(_compiled_kernel(function, arithmetic), _KERNEL)
+
+
+@functools.cache
+def _compiled_method(function: Any) -> Any:
+    return _kept(function, True, fastmath=False, no_cpython_wrapper=True, **_BARE)
+
+
+def method_pointer(function: Any) -> int:
+    return _address(_compiled_method(function), _METHOD)
+
+
+class _Struct(types.Record):
+    dtype = np.dtype("V8")  # NumPy has no pointers, and only Python code would ask
+
+    def __init__(self, kind: type) -> None:
+        fields = enumerate(fields_of(kind).items())
+        members = [(name, {"type": _FIELD_TYPES[x], "offset": 8 * k}) for k, (name, x) in fields]
+        super().__init__(members, 8 * len(members), aligned=True)
+        # Its own name lists every field, and would be part of every symbol.
+        self.name = f"{kind.__module__}.{kind.__name__}"
+
+
+class Mirror:
+    """Python's view of a struct. It keeps alive the arrays that the struct points to."""
+
+    def __init__(self, record: Any) -> None:
+        vars(self).update(record=record, handle=record.ctypes.data)
+        record["handle"] = record.ctypes.data
+
+    def __getattr__(self, name: str) -> Any:
+        return self.record[name][0]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if isinstance(value, np.ndarray):
+            vars(self)[name], value = value, value.ctypes.data
+        self.record[name] = value
+
+
+def new_runs(kind: type, count: int) -> list[Any]:
+    """Side by side, so that each finds its `neighbour`."""
+    records = np.zeros(count, [(name, "f8" if x is float else "i8") for name, x in fields_of(kind).items()])
+    return [Mirror(records[k : k + 1]) for k in range(count)]
+
+
+def _lowered(result: Callable[..., Any], emit: Callable[..., Any], count: int) -> Any:
+    """A function of compiled code. `result` gives its type, and `emit` its instructions."""
+
+    def typed(*arguments: Any) -> Any:
+        signature = result(*arguments)(*(types.unliteral(x) for x in arguments))
+        return signature, lambda context, builder, _, values: emit(context, builder, signature, *values)
+
+    # Numba reads the arguments off the function, and takes no star.
+    forms = [lambda _, a: typed(a), lambda _, a, b: typed(a, b), lambda _, a, b, c: typed(a, b, c)]
+    return extending.intrinsic(forms[count - 1])
+
+
+def opener(kind: type) -> Any:
+    """The function that gives the run of this kind for its handle."""
+    extending.register_model(_Struct)(extending.models.RecordModel)
+    struct = _Struct(kind)
+    return _lowered(lambda _: struct, lambda c, b, _, x: b.inttoptr(x, c.get_value_type(struct)), 1)
+
+
+def _beside(context: Any, builder: Any, signature: Any, run: Any, k: Any) -> Any:
+    return builder.gep(run, [k])
+
+
+def _data_of(context: Any, builder: Any, signature: Any, array: Any) -> Any:
+    return context.make_array(signature.args[0])(context, builder, array).data
+
+
+neighbour = _lowered(lambda run, _: run, _beside, 2)
+starting_at = _lowered(lambda vector, _: vector, _beside, 2)
+pointer_to = _lowered(lambda array: types.CPointer(array.dtype), _data_of, 1)
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+def _pack_type() -> Any:
+    """So many numbers in registers, with the four operations of arithmetic."""
+
+    class PackType(types.Type):
+        pass
+
+    pack = PackType(f"pack of {__name__}")
+    extending.register_model(PackType)(lambda x, kind: extending.models.PrimitiveModel(x, kind, _VECTOR))
+    for operation, name in zip(
+        ["add", "sub", "mul", "truediv"], ["fadd", "fsub", "fmul", "fdiv"], strict=True
+    ):
+        extending.type_callable(getattr(operator, operation))(
+            lambda _: lambda a, b: pack if a == b == pack else None
+        )
+        extending.lower_builtin(getattr(operator, operation), pack, pack)(
+            lambda _, builder, __, values, name=name: getattr(builder, name)(*values, flags=["contract"])
+        )
+    return pack
+
+
+_PACK = _pack_type()
+
+
+def _pack_at(builder: Any, vector: Any, k: Any) -> Any:
+    return builder.bitcast(builder.gep(vector, [k]), _VECTOR.as_pointer())
+
+
+def _stored(context: Any, builder: Any, _: Any, vector: Any, k: Any, pack: Any) -> Any:
+    builder.store(pack, _pack_at(builder, vector, k), align=8)
+    return context.get_dummy_value()
+
+
+def _repeated(context: Any, builder: Any, _: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
+
+
+def _magnitudes(context: Any, builder: Any, _: Any, pack: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{LANES}f64"), [pack]
+    )
+
+
+def _selected(context: Any, builder: Any, _: Any, condition: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(
+        builder.fcmp_unordered("!=", condition, ir.Constant(_VECTOR, None)), then, otherwise
+    )
+
+
+load_pack = _lowered(lambda *_: _PACK, lambda _, b, __, x, k: b.load(_pack_at(b, x, k), align=8), 2)
+store_pack = _lowered(lambda *_: types.none, _stored, 3)
+pack_of = _lowered(lambda _: _PACK, _repeated, 1)
+pack_abs = _lowered(lambda _: _PACK, _magnitudes, 1)
+pack_where = _lowered(lambda *_: _PACK, _selected, 3)

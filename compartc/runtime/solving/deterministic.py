@@ -1,0 +1,130 @@
+"""The solver of differential and difference equations, as Python sees it."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from compartc.runtime.failure import SimulationError
+from compartc.runtime.machine import kernel_pointer
+from compartc.runtime.memory import Doubles
+from compartc.runtime.run import FAILED, NEGATIVE, equip, kernels_of, runs_of
+from compartc.runtime.solver import Solved, Solver
+from compartc.runtime.solving.continuous import solve_members
+from compartc.runtime.solving.discrete import iterate_members
+from compartc.runtime.solving.scipy_steps import (
+    MOST_ITERATIONS,
+    MOST_STEPS,
+    first_equipment,
+    further_equipment,
+    series_order,
+)
+from compartc.runtime.solving.state import METHODS, STIFF, Solving
+from compartc.runtime.solving.troubles import troubles_of
+from compartc.runtime.solving.watching import PARTS, PARTS_OF_SERIES
+
+_LONGEST_TAPE_ALONE = 400
+
+
+class Deterministic(Solver):
+    def attend(self, team: list[Solving], run: Solving) -> tuple[int, list[SimulationError]]:
+        if not (method := run.needs):
+            return FAILED if run.status else NEGATIVE, troubles_of(self.model, run)
+        equipment = further_equipment(self.model, method) | {"ready": run.ready | method, "needs": 0}
+        for each in team:
+            equip(each, equipment)
+        return 0, []
+
+    def team_with(self, **equipment: Any) -> list[Solving]:
+        model, size = self.model, len(self.model.labels)
+        parts, watched = PARTS_OF_SERIES if model.tape else PARTS, max(model.guards.total, len(model.peaks))
+        own = dict.fromkeys(("atol", "y_new", "slope", "probe", "highest", "negative_y"), size)
+        own |= {
+            "negative_p": model.p_size,
+            "flows": len(model.one_way),
+            "when": parts,
+            "states": parts * size,
+        }
+        own |= {
+            "samples": (parts + 2) * watched,
+            "flips": model.guards.total,
+            "flipped_at": model.guards.total,
+        }
+        common = kernels_of(model, "margins") | {
+            "guards": model.guards.total,
+            "one_way": len(model.one_way),
+            "least_factor": model.least_factor,
+            "is_curved": model.is_curved,
+            "balances": np.array(model.balances, dtype=np.int64).ravel(),
+            "balance_count": len(model.balances),
+            "groups": np.array(
+                [x for group in model.groups for x in (len(group), *np.ravel(group))], dtype=np.int64
+            ),
+            "group_count": len(model.groups),
+            **equipment,
+        }
+        common |= kernels_of(model, "one_way_flows")
+        runs = runs_of(Solving, model, equipment["lanes"], own, **common)
+        for lane, run in enumerate(runs):
+            run.lane = lane
+        return runs
+
+
+class Continuous(Deterministic):
+    def new_team(self) -> list[Solving]:
+        return self.team_with(**first_equipment(self.model))
+
+    def solve(
+        self, times: Doubles, p: Doubles, y0: Doubles, *options: Any
+    ) -> tuple[Doubles, list[SimulationError]]:
+        return Solver.solve(self._alone, times, p, y0, *options)
+
+    @functools.cached_property
+    def _alone(self) -> "Continuous":
+        """A run alone pays for all lanes, which only a short tape makes up for."""
+        is_short = not self.model.tape or len(self.model.tape.code) <= _LONGEST_TAPE_ALONE
+        return self if is_short else Continuous(self.model._replace(tape=None))
+
+    def solve_into(
+        self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
+    ) -> Solved:
+        """The options are the method, rtol, atol or None, and perhaps the most steps."""
+        return self.drive(
+            solve_members, first, rows, times, p, y0, _settings(bool(self.model.tape), *options)
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _settings(
+    has_tape: bool, name: str, rtol: float, atol: float | None, most_steps: int = MOST_STEPS
+) -> Any:
+    method = METHODS.index(name)
+    return (
+        most_steps,
+        float(rtol),
+        float(atol or 0.0),
+        method,
+        series_order(rtol) * (has_tape and method != STIFF),
+    )
+
+
+class Discrete(Deterministic):
+    def new_team(self) -> list[Solving]:
+        return self.team_with(
+            lanes=1, rates=kernel_pointer(self.model.kernels["rates"], self.model.arithmetic)
+        )
+
+    def solve_into(
+        self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
+    ) -> Solved:
+        """The one option is the most steps."""
+        settings = (*options, MOST_ITERATIONS)[0], *map(np.float64, self.model.grid or ())
+        return self.drive(iterate_members, first, rows, times, p, y0, settings)
+
+
+def checked_options(method: str, rtol: float, atol: float | None) -> tuple[str, float, float | None]:
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}")
+    if not 1e-13 <= rtol <= 0.1 or not (atol is None or 0 < atol < np.inf):
+        raise ValueError("rtol must lie between 1e-13 and 0.1, and atol must be positive")
+    return method, float(rtol), atol and float(atol)

@@ -1,0 +1,190 @@
+"""The state of a deterministic run, with its tolerances, and what it notes of things that go negative."""
+
+from contextvars import ContextVar
+
+import numpy as np
+
+from compartc.runtime.machine import fused, inner, opener
+from compartc.runtime.memory import Doubles, Ints, Kernel, Method
+from compartc.runtime.run import BAD_START, Run, arrive, begin_member, fire_event, next_event
+from compartc.runtime.vectors import all_finite, copy_values, extremes, first_below, mark_signed
+
+METHODS = ("auto", "explicit", "stiff")
+AUTO, EXPLICIT, STIFF = range(3)
+# Beyond this many states, the stiff methods use the sparsity of the Jacobian.
+LARGEST_FACTORED = 100
+# Whoever wants to know where the steps of runs in plain Python end puts a list here.
+STEP_ENDS: ContextVar[list[float] | None] = ContextVar("STEP_ENDS", default=None)
+
+
+class Solving(Run):
+    # Of the model
+    rates: Kernel
+    guards: int
+    margins: Kernel
+    one_way: int
+    least_factor: int
+    one_way_flows: Kernel
+    is_curved: int
+    # Pairs of (first, last). In `groups`, each group's follow their count.
+    balances: Ints
+    balance_count: int
+    groups: Ints
+    group_count: int
+    # Of the job
+    method: int
+    given_atol: float
+    lanes: int
+    # Tolerances
+    base_atol: float
+    balance_atol: float
+    atol: Doubles
+    # The last step, from `t` to `t_new`
+    t_new: float
+    h: float
+    y_new: Doubles
+    slope: Doubles
+    probe: Doubles
+    has_step: int
+    is_at_stop: int
+    is_fresh: int
+    mark: float
+    pace: float
+    # The order of its Taylor series, or else 0 and perhaps `stiff`
+    order: int
+    stiff: int
+    doubts: int
+    calm: int
+    # Where within it the run is looked at, and what is found there
+    when: Doubles
+    states: Doubles
+    samples: Doubles
+    flips: Doubles
+    flipped_at: Doubles
+    # The first compartment and flow to go negative, counted from 1, and how things stood
+    highest: Doubles
+    negative: int
+    negative_event: int
+    negative_t: float
+    negative_y: Doubles
+    negative_p: Doubles
+    reversed: int
+    reversed_t: float
+    flows: Doubles
+    # Taylor series. All lanes share these vectors, which hold a pack for each of their entries.
+    lane: int
+    tape: Ints
+    tape_constants: int
+    tape_length: int
+    loads: Ints
+    load_count: int
+    steep: Ints
+    steep_count: int
+    series: Doubles
+    ahead: Doubles
+    lane_atol: Doubles
+    packs: Doubles
+    are_constants_stale: int
+    # Runge-Kutta and Rosenbrock methods, each made ready once a run `needs` it
+    needs: int
+    ready: int
+    explicit_attempt: Method
+    stiff_attempt: Method
+    stages: Doubles
+    zeros: Doubles
+    stage_count: int
+    weights: Doubles
+    dense: Doubles
+    fastest: float
+    is_linearised: int
+    # The Jacobian, and linear equations in it
+    partials: Kernel
+    partial_values: Doubles
+    nodes: int
+    link_count: int
+    link_rows: Ints
+    link_columns: Ints
+    link_partials: Ints
+    link_weights: Doubles
+    time_slope: Doubles
+    scales: Doubles
+    factors: Doubles
+    gradients: Doubles
+    pivots: Ints
+    is_sparse: int
+    link_values: Doubles
+    link_entries: Ints
+    entry_starts: Ints
+    entry_columns: Ints
+    diagonal: Ints
+    basis: Doubles
+    hessenberg: Doubles
+
+
+as_solving = opener(Solving)
+
+
+@inner
+def begin_solving(run: Solving, p: Doubles, y0: Doubles) -> None:
+    begin_member(run, p, y0)
+    run.negative = run.reversed = 0
+    smallest, largest = extremes(run.y, run.size)
+    atol, rtol = run.given_atol, run.rtol
+    run.base_atol = atol or 1e-9 * rtol * min(smallest, 1.0)
+    # A balance of large flows is only known to within their rounding errors.
+    run.balance_atol = atol or max(
+        run.base_atol, 1e-14 * rtol * largest, 1e-6 * rtol * min(smallest, largest)
+    )
+    if not all_finite(run.y, run.size):
+        run.status = BAD_START
+    mark_signed(run.y, run.highest, run.compartments)
+
+
+@inner
+def settle(run: Solving) -> None:
+    """Sets the switches at a stop, and fires the events that are due."""
+    arrive(run)
+    event = next_event(run)
+    while event >= 0:
+        fire_event(run, event)
+        index = newly_negative(run, run.y)
+        if index >= 0:
+            note_negative(run, index, run.t, run.y, event)
+        event = next_event(run)
+
+
+@fused
+def newly_negative(run: Solving, y: Doubles) -> int:
+    """The first compartment that is further below 0 than the tolerances explain, or -1. It tells once."""
+    share = 10.0 * run.rtol if run.rtol > 1e-10 else 1e-9
+    return (
+        -1
+        if run.negative
+        else first_below(y, run.highest, run.compartments, -100.0 * run.balance_atol, share)
+    )
+
+
+@inner
+def note_negative(run: Solving, index: int, t: float, y: Doubles, event: int) -> None:
+    run.negative, run.negative_t, run.negative_event = index + 1, t, event
+    copy_values(y, run.negative_y, run.size)
+    copy_values(run.env, run.negative_p, run.p_size)
+
+
+@fused
+def may_reverse(run: Solving) -> bool:
+    if not run.one_way or run.reversed or run.negative:
+        return False
+    return run.least_factor < 0 or run.env[run.least_factor] < 0.0
+
+
+@inner
+def newly_reversed(run: Solving, t: float, y: Doubles, h: float) -> int:
+    """The first flow that, over a step of `h`, runs backwards by more than the tolerances explain, or -1."""
+    run.flows[0] = max(100.0 * run.rtol, 1e-9) / np.float64(h)
+    run.one_way_flows(0, t, y, run.env, run.flows)
+    for k in range(run.one_way):
+        # A model whose states start below 0 does not count people.
+        if run.flows[k] * h < -100.0 * run.balance_atol and all_finite(run.highest, run.compartments):
+            return k
+    return -1

@@ -1,0 +1,92 @@
+"""The compiled methods, as plain Python; and what joining the runtime's files relies on."""
+
+import collections
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from random_models import random_model
+from simulate.test_solvers import LOGISTIC, logistic
+from support import states_of
+
+import compartc
+from compartc import runtime
+from compartc.codegen import linking
+from compartc.runtime.run import equip
+from compartc.runtime.solving import own_steps, taylor
+from compartc.runtime.solving.state import EXPLICIT, STIFF
+
+
+def run_at(text, t, y, method=None):
+    """In plain Python, with the methods that are otherwise compiled."""
+    program = compartc.loads(text)._runner.program
+    module, solver, _ = program.compiled("numpy")
+    model = solver.model._replace(tape=program.compiled("numba").solver.model.tape)
+    run = type(solver)(model).team_with(**own_steps.first_equipment(model))[0]
+    equip(run, own_steps.further_equipment(model, method) | {"ready": method} if method else {})
+    run.y[:], run.env[: model.p_size], run.atol[:] = y, module.parameters(), 1e6
+    run.t, run.is_fresh, run.member, run.stiff = t, 1, 0, method == STIFF
+    run.refresh(2, t, run.y, run.env, None)
+    return run
+
+
+@pytest.mark.parametrize(("method", "orders"), [(EXPLICIT, [6, 5]), (STIFF, [6, 5]), (None, [8, 8])])
+def test_order_of_convergence(method, orders):
+    """Of single steps: at the end, and half-way."""
+    errors = []
+    for h in (0.1, 0.05):
+        run, half_way = run_at(LOGISTIC, 0.5, [logistic(0.5), np.cos(0.5)], method), np.zeros(2)
+        run.h, run.longest_step, run.stop, run.method = h, h, 0.5 + h, method or EXPLICIT
+        with np.errstate(all="ignore"):
+            if method:
+                assert own_steps.step_alone(run)
+            else:
+                run.order = 7
+                taylor.enter_lane(run)
+                taylor.step_in_lanes(run, 1, 7)
+        own_steps.states_at(run, np.array([0.5 + h / 2]), 1, half_way, 0)
+        errors.append([run.y_new[0] - logistic(0.5 + h), half_way[0] - logistic(0.5 + h / 2)])
+    assert_allclose(np.log2(np.divide(*np.abs(errors))), orders, atol=0.45)
+
+
+def test_the_series_of_each_function():
+    """Each integral is known."""
+    pairs = {
+        "exp(-t)": "1 - exp(-t)",
+        "log(1 + t)": "(1 + t) * log(1 + t) - t",
+        "sqrt(1 + t)": "((1 + t)^1.5 - 1) / 1.5",
+        "(1 + t)^-k": "((1 + t)^(1 - k) - 1) / (1 - k)",
+        "k^t": "(k^t - 1) / log(k)",
+        "sin(t) * cos(t)": "sin(t)^2 / 2",
+        "tanh(t)": "log(cosh(t))",
+        "t^3 / (1 + t^4)": "log(1 + t^4) / 4",
+        "if t < 2 then t else 2": "if t < 2 then t^2 / 2 else 2 * t - 2",
+    }
+    lines = (f"compartments X{k}\ndX{k}/dt = {x}\noutput Y{k} = {pairs[x]}" for k, x in enumerate(pairs))
+    model = compartc.loads("\n".join(["time 0 to 5 step 0.25", "param k = 1.7", *lines]))
+    assert model._runner.program.compiled("numba").solver.model.tape
+    run = model.simulate(backend="numba", rtol=1e-12)
+    for k in range(len(pairs)):
+        assert_allclose(run[f"X{k}"], run[f"Y{k}"], rtol=1e-11, atol=1e-14)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_member_is_the_same_in_any_lane_and_agrees_with_scipy(seed):
+    model = compartc.loads(random_model(seed).text)
+    betas = model.parameters["beta"] * np.random.default_rng(seed).uniform(0.3, 3, 37)
+    runs = model.ensemble({"beta": betas}, until=60, backend="numba")
+    for k in (0, 20, 36):
+        alone = model.simulate({"beta": betas[k]}, until=60, backend="numba")
+        assert all(np.array_equal(runs[name][k], alone[name]) for name in model.compartments)
+    exact = model.simulate({"beta": betas[36]}, until=60, backend="numpy", rtol=1e-12)
+    assert_allclose(states_of(model, alone), states_of(model, exact), rtol=1e-7, atol=1e-12)
+
+
+def test_no_two_files_of_the_runtime_share_a_name():
+    root = Path(runtime.__file__).parent
+    files = {".".join(x.relative_to(root).with_suffix("").parts) for x in root.rglob("[a-z]*.py")}
+    for left_out in (linking._TWINS.keys(), [*linking._TWINS.values(), "solving.taylor"]):
+        groups = (names for file in files - set(left_out) for names in linking._parsed(file).definitions)
+        counts = collections.Counter(name for names in groups for name in names)
+        assert [name for name, count in counts.items() if count > 1] == []
