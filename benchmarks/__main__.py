@@ -9,6 +9,7 @@ import warnings
 NAMES = (
     "single",
     "ensemble",
+    "taylor",
     "threads",
     "precision",
     "strata",
@@ -17,6 +18,7 @@ NAMES = (
     "memory",
     "size",
     "startup",
+    "compiling",
     "r0",
     "analysis",
 )

@@ -7,6 +7,7 @@ import numpy as np
 
 from benchmarks import peers, seirdv
 from benchmarks.measure import cores, print_table, seconds
+from benchmarks.models import SEIRDV
 
 MEMBERS, CHECKED = 8192, 128
 
@@ -15,15 +16,15 @@ def _matching(p: np.ndarray, exact: np.ndarray, switch: float, error: float) -> 
     """The loosest rtol, with atol = rtol / 1000, at which we err no more than this."""
     ladder = (1e-4, 7e-5, 5e-5, 3e-5, 1e-5, 3e-6, 1e-6)
     return next(
-        (x for x in ladder if peers.largest_error(peers.ours(x, x / 1000, switch)(p), exact) <= error), 1e-7
+        (x for x in ladder if SEIRDV.error(peers.our_seirdv(x, x / 1000, switch)(p), exact) <= error), 1e-7
     )
 
 
 def _first_calls() -> dict[str, str]:
-    """With compiling, but without the imports."""
-    p, found = peers.members(MEMBERS), {}
+    """With compiling, but without the imports. heyoka and libRoadRunner compile before the call."""
+    p, found = SEIRDV.members(MEMBERS), {}
     for name, (solve, _) in (
-        {"compartc": (peers.ours(1e-6, 1e-9, 0.0), 1)} | peers.peers(1e-6, 1e-9, 0.0)
+        {"compartc": (peers.our_seirdv(1e-6, 1e-9, 0.0), 1)} | peers.peers(1e-6, 1e-9, 0.0)
     ).items():
         began = time.perf_counter()
         solve(p)
@@ -32,16 +33,18 @@ def _first_calls() -> dict[str, str]:
 
 
 def _cells(switch: float) -> dict[str, list[str]]:
-    p = peers.members(MEMBERS)
+    p = SEIRDV.members(MEMBERS)
     exact = np.array([seirdv.reference(row, switch) for row in p[:CHECKED]])
     others = peers.peers(1e-6, 1e-9, switch)
     jobs = {name: functools.partial(solve, p[: MEMBERS // cut]) for name, (solve, cut) in others.items()}
     trial = seconds(jobs, rounds=1)
     rival = min(others, key=lambda name: trial[name] * others[name][1])
-    rtol = _matching(p, exact, switch, peers.largest_error(jobs[rival](), exact))
+    rtol = _matching(p, exact, switch, SEIRDV.error(jobs[rival](), exact))
     jobs = {
-        "compartc, at the fastest peer's error": functools.partial(peers.ours(rtol, rtol / 1000, switch), p),
-        "compartc": functools.partial(peers.ours(1e-6, 1e-9, switch), p),
+        "compartc, at the fastest peer's error": functools.partial(
+            peers.our_seirdv(rtol, rtol / 1000, switch), p
+        ),
+        "compartc": functools.partial(peers.our_seirdv(1e-6, 1e-9, switch), p),
     } | jobs
     times = {name: each * others.get(name, (None, 1))[1] for name, each in seconds(jobs, 9, 0.3).items()}
     fastest = min(times[name] for name in others)
@@ -49,7 +52,7 @@ def _cells(switch: float) -> dict[str, list[str]]:
         name: [
             f"{1e6 * each / MEMBERS:,.2f}",
             f"{fastest / each:.3g}×",
-            f"{peers.largest_error(jobs[name](), exact):.0e}",
+            f"{SEIRDV.error(jobs[name](), exact):.0e}",
         ]
         for name, each in times.items()
     }

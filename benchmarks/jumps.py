@@ -3,16 +3,16 @@
 import itertools
 from collections.abc import Callable
 
-import rebop
-
 import compartc
-from benchmarks.measure import cores, print_table, seconds
+from benchmarks.measure import cores, installed, print_table, seconds
 from benchmarks.strata import SPEC
 
 _RUNS, _PEOPLE = 20, 100_000
 
 
 def _sir() -> None:
+    import rebop
+
     sir, peer = compartc.load("sir"), rebop.Gillespie()
     peer.add_reaction(0.3 / _PEOPLE, ["S", "I"], ["I", "I"])
     peer.add_reaction(0.1, ["I"], ["R"])
@@ -61,8 +61,9 @@ def _strata(patches: int, people: int) -> float:
 
 def main() -> None:
     with cores(1):
-        _sir()
-        print()
+        if installed("rebop"):
+            _sir()
+            print()
         times = {case: _strata(*case) for case in itertools.product((1, 10, 100, 1000), (20, 200))}
     rows = [[f"{64 * k:,}", *(f"{times[k, n]:.0f}" for n in (20, 200))] for k in (1, 10, 100, 1000)]
     print_table(["States", "ns an event, 20 people a stratum", "200 people"], rows)

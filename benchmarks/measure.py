@@ -1,6 +1,9 @@
 """Timing and tables."""
 
 import contextlib
+import functools
+import importlib.util
+import itertools
 import os
 import statistics
 import subprocess
@@ -9,6 +12,14 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
 _ALL_CORES = os.sched_getaffinity(0)
+
+
+@functools.cache
+def installed(module: str) -> bool:
+    """Says so, once, if a peer is missing."""
+    if not (found := importlib.util.find_spec(module)):
+        print(f"Skipped: {module} is not installed.\n", flush=True)
+    return bool(found)
 
 
 def seconds(
@@ -29,7 +40,7 @@ def seconds(
 
 
 def print_table(titles: list[str], rows: Iterable[Iterable[object]]) -> None:
-    for cells in (titles, ["---"] * len(titles), *rows):
+    for cells in itertools.chain([titles, ["---"] * len(titles)], rows):
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 

@@ -1,4 +1,4 @@
-"""Ensembles of SEIRDV, by us and by each peer. A solver takes a row of parameters for each member."""
+"""Ensembles, by us and by each peer. A solver takes a row of parameters for each member."""
 
 import functools
 from collections.abc import Callable
@@ -8,36 +8,75 @@ import numpy as np
 
 import compartc
 from benchmarks import seirdv
+from benchmarks.measure import installed
+from benchmarks.models import SEIRDV, Case, vaccinating_from
 from benchmarks.seirdv import START, TIMES
 
 Solver = Callable[[np.ndarray], Any]
 
 
-def members(count: int) -> np.ndarray:
-    return seirdv.DEFAULTS * np.random.default_rng(0).uniform(0.7, 1.5, (count, len(seirdv.DEFAULTS)))
+def ours(case: Case, threads: int = 1, **options: Any) -> Solver:
+    run = functools.partial(compartc.loads(case.spec).ensemble, backend="numba", threads=threads, **options)
+    return lambda p: run(dict(zip(case.defaults, p.T, strict=True)))
 
 
-def largest_error(result: Any, exact: np.ndarray) -> float:
-    if isinstance(result, compartc.Runs):
-        result = np.stack([result[name] for name in seirdv.STATES], axis=-1)
-    return np.abs(np.asarray(result)[: len(exact)] - exact).max()
+def our_seirdv(rtol: float, atol: float, switch: float) -> Solver:
+    return ours(vaccinating_from(switch), rtol=rtol, atol=atol)
 
 
-def ours(rtol: float, atol: float, switch: float, threads: int = 1) -> Solver:
-    model = compartc.loads(f"""
-        time 0 to 700 step 7
-        compartments S = 0.99, E, I = 0.01, R, D, V
-        param {", ".join(f"{name} = 1" for name in seirdv.NAMES)}
-        let dose = {f"if t >= {switch} then v else 0" if switch else "v"}
-        dS/dt = mu - S * (beta * I + eta + dose)
-        dE/dt = beta * S * I - E * (eta + delta)
-        dI/dt = delta * E - I * (eta + gamma + alpha)
-        dR/dt = gamma * I - (eta + dose) * R
-        dD/dt = alpha * I
-        dV/dt = dose * (S + R)
-    """)
-    run = functools.partial(model.ensemble, rtol=rtol, atol=atol, backend="numba", threads=threads)
-    return lambda p: run(dict(zip(seirdv.NAMES, p.T, strict=True)))
+def heyoka_integrator(case: Case, tolerance: float, batch: int | None = None) -> Any:
+    """With fast arithmetic, and the widest vectors that the processor has."""
+    import heyoka
+
+    # It would write outside our temporary cache, and hide its time for compiling.
+    heyoka.llvm_state.set_diskcache_enabled(False)
+    y, p = heyoka.make_vars(*case.start), [heyoka.par[k] for k in range(len(case.defaults))]
+    system = list(zip(y, case.rates(heyoka.time, y, p, heyoka), strict=True))
+    start = np.array(list(case.start.values()), dtype=float)
+    options = {"tol": tolerance, "fast_math": True, "force_avx512": True}
+    if batch:
+        return heyoka.taylor_adaptive_batch(system, np.outer(start, np.ones(batch)), **options)
+    return heyoka.taylor_adaptive(system, start, **options)
+
+
+def heyoka_solver(case: Case, times: np.ndarray, tolerance: float, batch: int, until: bool = False) -> Solver:
+    """Gives a list with the rows of each batch, uncopied. With `until`, there is only the last row."""
+    integrator = heyoka_integrator(case, tolerance, batch)
+    state, parameters, start = integrator.state, integrator.pars, integrator.state.copy()
+    grid = np.outer(np.union1d(0.0, times), np.ones(batch))
+
+    def solve(p: np.ndarray) -> np.ndarray:
+        integrator.set_time(0.0)
+        state[:], parameters[:] = start, p
+        if until:
+            integrator.propagate_until(times[-1])
+            return state.copy().T[:, None]
+        return integrator.propagate_grid(grid)[-1][-len(times) :].transpose(2, 0, 1)
+
+    return lambda p: list(map(solve, p.reshape(-1, batch, p.shape[1]).transpose(0, 2, 1)))
+
+
+def heyoka_seirdv(tolerance: float, switch: float, batch: int = 32) -> Solver:
+    """Restarted at the switch. The benchmark `taylor` searches for its best settings."""
+    if not switch:
+        return heyoka_solver(SEIRDV, TIMES, tolerance, batch)
+    integrator = heyoka_integrator(SEIRDV, tolerance, batch)
+    before, after = (np.outer(times, np.ones(batch)) for times in _around(switch))
+
+    def solve(p: np.ndarray) -> np.ndarray:
+        integrator.set_time(0.0)
+        integrator.state[:], integrator.pars[:-1], integrator.pars[-1] = START[:, None], p[:-1], 0.0
+        early = integrator.propagate_grid(before)[-1][:-1]
+        integrator.pars[-1] = p[-1]
+        late = integrator.propagate_grid(after)[-1][len(early) - len(TIMES) :]
+        return np.concatenate([early, late]).transpose(2, 0, 1)
+
+    return lambda p: list(map(solve, p.reshape(-1, batch, p.shape[1]).transpose(0, 2, 1)))
+
+
+def _around(switch: float) -> tuple[np.ndarray, np.ndarray]:
+    """The times up to the switch, and those from it on."""
+    return np.append(TIMES[switch > TIMES], switch), np.unique([switch, *TIMES[switch < TIMES]])
 
 
 def one_by_one(solve: seirdv.Solver) -> Solver:
@@ -94,16 +133,20 @@ def _numbalsoda_loop(method: str) -> Callable[..., np.ndarray]:
 
 def numbalsoda_solver(method: str, rtol: float, atol: float, switch: float) -> Solver:
     """A compiled loop over the members, restarted at the switch."""
-    before, after = np.append(TIMES[switch > TIMES], switch), np.unique([switch, *TIMES[switch < TIMES]])
+    before, after = _around(switch)
     return lambda p: _numbalsoda_loop(method)(p, before, after, rtol, atol)
 
 
 def peers(rtol: float, atol: float, switch: float) -> dict[str, tuple[Solver, int]]:
     """Each solver, and by how much its ensemble is cut down because it is slow and has no setup to share."""
-    return {
-        "numbalsoda DOP853": (numbalsoda_solver("dop853", rtol, atol, switch), 1),
-        "numbalsoda LSODA": (numbalsoda_solver("lsoda", rtol, atol, switch), 1),
-        "diffrax Tsit5": (diffrax_solver(rtol, atol, switch), 1),
-        "libRoadRunner": (one_by_one(seirdv.roadrunner_solver(rtol, atol, switch)), 8),
-        "SciPy odeint": (one_by_one(seirdv.scipy_solver("odeint", rtol, atol, switch)), 32),
-    }
+    found: dict[str, tuple[Solver, int]] = {}
+    if installed("heyoka"):
+        found["heyoka"] = heyoka_seirdv(rtol, switch), 1
+    if installed("numbalsoda"):
+        for method in ("DOP853", "LSODA"):
+            found[f"numbalsoda {method}"] = numbalsoda_solver(method.lower(), rtol, atol, switch), 1
+    if installed("diffrax"):
+        found["diffrax Tsit5"] = diffrax_solver(rtol, atol, switch), 1
+    if installed("roadrunner") and installed("libsbml"):
+        found["libRoadRunner"] = one_by_one(seirdv.roadrunner_solver(rtol, atol, switch)), 8
+    return found | {"SciPy odeint": (one_by_one(seirdv.scipy_solver("odeint", rtol, atol, switch)), 32)}

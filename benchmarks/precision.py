@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import peers, seirdv
 from benchmarks.measure import cores, print_table, seconds
+from benchmarks.models import SEIRDV
 from compartc.report.plots import style
 
 MEMBERS, CHECKED = 2048, 32
@@ -17,18 +18,18 @@ PICTURE = Path(__file__).parent.parent / "docs" / "work_precision.png"
 
 def _curves() -> dict[str, list[tuple[float, float]]]:
     """For each solver, the error and the microseconds a member at each tolerance."""
-    p, jobs, cuts = peers.members(MEMBERS), {}, {}
+    p, jobs, cuts = SEIRDV.members(MEMBERS), {}, {}
     exact = np.array([seirdv.reference(row) for row in p[:CHECKED]])
     for rtol in TOLERANCES:
         settings = rtol, rtol / 1000, seirdv.SWITCH
-        solvers = {"compartc": (peers.ours(*settings), 1)} | peers.peers(*settings)
+        solvers = {"compartc": (peers.our_seirdv(*settings), 1)} | peers.peers(*settings)
         for name, (solve, cut) in solvers.items():
             cuts[name] = cut
             jobs[f"{name} {rtol}"] = functools.partial(solve, p[: MEMBERS // cuts[name]])
     times = seconds(jobs, rounds=5)
     return {
         name: [
-            (peers.largest_error(jobs[key](), exact), 1e6 * times[key] * cut / MEMBERS)
+            (SEIRDV.error(jobs[key](), exact), 1e6 * times[key] * cut / MEMBERS)
             for key in (f"{name} {rtol}" for rtol in TOLERANCES)
         ]
         for name, cut in cuts.items()

@@ -3,11 +3,10 @@
 import functools
 import itertools
 
-from pyr0compute import R0Model
 from sympy.core.cache import clear_cache
 
 import compartc
-from benchmarks.measure import print_table, seconds
+from benchmarks.measure import installed, print_table, seconds
 from tests.classics import CLASSICS
 
 _FRESH = itertools.count()
@@ -19,11 +18,15 @@ def ours(spec: str) -> object:
 
 
 def peers(equations: dict[str, str], **options: object) -> object:
+    from pyr0compute import R0Model
+
     clear_cache()
     return R0Model(equations, **options).R0
 
 
 def main() -> None:
+    if not installed("pyr0compute"):
+        return
     rows, totals = [], {"compartc": 0.0, "pyR0compute": 0.0}
     for name, classic in CLASSICS.items():
         model = compartc.loads(classic.spec)

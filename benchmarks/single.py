@@ -2,11 +2,10 @@
 
 import functools
 
-import numpy as np
-
 import compartc
 from benchmarks import seirdv
-from benchmarks.measure import print_table, seconds
+from benchmarks.measure import installed, print_table, seconds
+from benchmarks.models import SEIRDV
 
 
 def main() -> None:
@@ -17,20 +16,15 @@ def main() -> None:
         "compartc, numba": functools.partial(ours, backend="numba"),
         "compartc, numba, setting 7 parameters": functools.partial(ours, values, backend="numba"),
         "compartc, numpy": functools.partial(ours, backend="numpy"),
-        "libRoadRunner": functools.partial(seirdv.roadrunner_solver(1e-6, 1e-9), p),
         "SciPy odeint": functools.partial(seirdv.scipy_solver("odeint", 1e-6, 1e-9), p),
         "SciPy solve_ivp": functools.partial(seirdv.scipy_solver("RK45", 1e-6, 1e-9), p),
     }
-    exact, times, rows = seirdv.reference(p), seconds(jobs), []
-    for name, job in jobs.items():
-        result = job()
-        states = (
-            np.column_stack([result[x] for x in seirdv.STATES])
-            if isinstance(result, compartc.Run)
-            else result
-        )
-        ratio = times["libRoadRunner"] / times[name]
-        rows.append(
-            [name, f"{1e6 * times[name]:,.0f}", f"{ratio:.2g}×", f"{np.abs(states - exact).max():.0e}"]
-        )
-    print_table(["Solver", "µs", "Speed against libRoadRunner", "Largest error"], rows)
+    if installed("roadrunner") and installed("libsbml"):
+        jobs["libRoadRunner"] = functools.partial(seirdv.roadrunner_solver(1e-6, 1e-9), p)
+    exact, times = seirdv.reference(p), seconds(jobs)
+    rival = min((name for name in jobs if not name.startswith("compartc")), key=times.__getitem__)
+    rows = (
+        [x, f"{1e6 * time:,.0f}", f"{times[rival] / time:.2g}×", f"{SEIRDV.error(jobs[x](), exact):.0e}"]
+        for x, time in times.items()
+    )
+    print_table(["Solver", "µs", f"Speed against {rival}", "Largest error"], rows)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import compartc
-from benchmarks.measure import cores, print_table, python, seconds
+from benchmarks.measure import cores, installed, print_table, python, seconds
 
 TIMES = np.linspace(0, 200, 101)
 AGES = np.arange(1, 17)
@@ -77,25 +77,27 @@ def _first_result(text: str, backend: str) -> float:
         return time.perf_counter() - began
 
 
-def _row(patches: int) -> list[str]:
+def _row(patches: int, peers: list[str]) -> list[str]:
     text, y0 = SPEC.format(patches=patches), np.multiply.outer([0.999, 0, 0.001, 0], np.ones((16, patches)))
     jobs = {
         "compartc": functools.partial(compartc.loads(text).simulate, rtol=5e-7, atol=5e-10, backend="numba"),
-        "diffrax": _diffrax(y0),
+        **({"diffrax": _diffrax(y0)} if "diffrax" in peers else {}),
         "SciPy": functools.partial(_scipy, y0, "RK45", 1e-6, 1e-9),
     }
     times, exact, run = seconds(jobs), _scipy(y0, "DOP853", 1e-12, 1e-14), jobs["compartc"]()
-    states = np.stack([run[name] for name in "SEIR"], axis=1), jobs["diffrax"](), jobs["SciPy"]()
+    states = np.stack([run[name] for name in "SEIR"], axis=1), *(jobs[peer]() for peer in peers)
     return [
         f"{y0.size:,}",
         f"{1e3 * times['compartc']:.3g}",
-        *(f"{times[peer] / times['compartc']:,.1f}×" for peer in ("diffrax", "SciPy")),
+        *(f"{times[peer] / times['compartc']:,.1f}×" for peer in peers),
         " / ".join(f"{np.abs(found - exact).max():.1e}" for found in states),
         " / ".join(f"{_first_result(text, backend):.1f}" for backend in ("auto", "numba")),
     ]
 
 
 def main() -> None:
-    titles = ["States", "ms", "Against diffrax", "Against SciPy", "Error: ours / diffrax / SciPy"]
+    peers = ["diffrax", "SciPy"] if installed("diffrax") else ["SciPy"]
+    titles = ["States", "ms", *(f"Against {peer}" for peer in peers), " / ".join(["Error: ours", *peers])]
     with cores(1):
-        print_table([*titles, "Spec to first result, s: auto / numba"], map(_row, (1, 10, 100, 1000)))
+        rows = (_row(patches, peers) for patches in (1, 10, 100, 1000))
+        print_table([*titles, "Spec to first result, s: auto / numba"], rows)
