@@ -106,10 +106,11 @@ WANING = Case(
     """,
     _waning,
 )
+# Its troughs are shallow: heyoka bounds only the absolute error, and would need a far tighter tolerance.
 SEASONAL = Case(
     "seasonal SIRS",
-    {"S": 0.6, "I": 0.001, "R": 0.399},
-    {"beta": 0.45, "swing": 0.2, "gamma": 0.2, "omega": 1 / 365},
+    {"S": 0.5, "I": 0.01, "R": 0.49},
+    {"beta": 0.45, "swing": 0.2, "gamma": 0.2, "omega": 1 / 90},
     np.linspace(0, 1100, 101),
     """
     S -> I @ beta * (1 + swing * cos(2 * pi * t / 365)) * I

@@ -74,9 +74,13 @@ def _single(case: Case) -> list[str]:
 
         return solve
 
+    def error_at(tolerance: float) -> float:
+        rows = theirs(tolerance)()  # fewer, if it gave up
+        return case.error(rows, exact) if len(rows) == len(exact) else math.inf
+
     p = np.array(list(case.defaults.values()))
     ours, exact = functools.partial(compartc.loads(case.spec).simulate, backend="numba"), case.reference(p)
-    tolerances = _tolerances(lambda x: case.error(theirs(x)(), exact), case.error(ours(), exact))
+    tolerances = _tolerances(error_at, case.error(ours(), exact))
     tolerance = _fastest({x: theirs(x) for x in tolerances})
     return [*_compared(case, ours, theirs(tolerance), exact, 1), f"tol {tolerance:.0e}, propagate_grid"]
 
