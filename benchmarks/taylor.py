@@ -14,7 +14,7 @@ from benchmarks.measure import cores, installed, print_table, seconds
 from benchmarks.models import CASES, Case
 
 CHECKED = 64
-_BATCHES = (8, 16, 32, 64, 128)
+_BATCHES = (4, 8, 16, 32)
 # heyoka's tolerance only sets the order of its series. Here is one for each order, the loosest first.
 _TOLERANCES = [math.exp(3 - 2 * order) for order in range(5, 23)]
 

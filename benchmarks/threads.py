@@ -12,7 +12,7 @@ from benchmarks.ensemble import MEMBERS
 from benchmarks.measure import cores, print_table, seconds
 from benchmarks.models import WANING
 
-_LEAST_SECONDS = 1.2
+_LEAST_SECONDS = 1.4
 # The rows of so many members would not fit in memory.
 _WORK: dict[str, dict[str, Any]] = {
     "end states": {"times": WANING.times[-1:]},
@@ -37,7 +37,7 @@ def _row(work: str, processes: list[ProcessPoolExecutor]) -> list[str]:
 
     count = MEMBERS * math.ceil(_LEAST_SECONDS / seconds({work: _job(work, MEMBERS, 1)}, 3)[work])
     jobs = {"one": _job(work, count, 1), "two": _job(work, count, 2), "apart": apart}
-    one, two, separate = seconds(jobs, 5).values()
+    one, two, separate = seconds(jobs, 3).values()
     gains = f"{one / two:.2f}×", f"{one / separate:.2f}×", f"{separate / two:.0%}"
     return [f"{WANING.name}, {work}", f"{count:,}", f"{one:.2f}", *gains]
 
