@@ -115,12 +115,12 @@ def _roots(curve: Curve, value: float, powers: tuple[float, ...]) -> Iterator[fl
     """The crossings of 1, the nearest first, walking outwards on both sides in turn."""
     from scipy.optimize import brentq
 
-    if curve(value) == 1:
+    if (present := curve(value)) == 1:
         yield value
     sides = [[value * 2.0**k for k in powers], [*(value / 2.0**k for k in powers), 0.0]]
     if not value:
         sides = [[2.0**k for k in (*(-k for k in reversed(powers)), 0, *powers)]]
-    last: dict[int, tuple[float, float]] = dict.fromkeys(range(len(sides)), (value, curve(value) - 1))
+    last: dict[int, tuple[float, float]] = dict.fromkeys(range(len(sides)), (value, present - 1))
     for step in range(max(map(len, sides))):
         for side in [side for side in last if step < len(sides[side])]:
             (before, was), here = last[side], sides[side][step]

@@ -63,6 +63,10 @@ class DiseaseFree:
 
         def system(values: Array) -> tuple[Array, Any]:
             y[free] = values
+            return system_at(y.tobytes(), len(free))
+
+        @functools.lru_cache(maxsize=1)  # each search begins where the last one ended
+        def system_at(*_key: object) -> tuple[Array, Any]:
             return kernels.rhs(self.t, y, self.p)[free], kernels.jacobian(self.t, y, self.p, free)
 
         def rest_from(start: Array) -> Array:

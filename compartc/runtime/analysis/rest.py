@@ -19,6 +19,10 @@ def leading_growth(eigenvalues: NDArray[Any]) -> float:
     return largest if abs(largest) > 1e-13 * np.abs(eigenvalues).max() else 0.0
 
 
+def _is_at_rest(slope: Array, matrix: Any, y: Array) -> bool:
+    return bool((np.abs(slope) <= 1e-14 * (abs(matrix) @ np.abs(y))).all())
+
+
 def come_to_rest(system: Equations, y: Array, algebra: type[Generation]) -> Array | None:
     """Implicit Euler steps of growing length, which keep every conserved total. None if they lead nowhere."""
     peak, ceiling, step = np.abs(y), 1e30 * max(np.abs(y).max(), 1.0), 0.0
@@ -26,7 +30,7 @@ def come_to_rest(system: Equations, y: Array, algebra: type[Generation]) -> Arra
     for _ in range(500):
         if not (np.isfinite(slope).all() and np.abs(y).max() < ceiling):
             break
-        if (np.abs(slope) <= 1e-14 * (abs(matrix) @ np.abs(y))).all():
+        if _is_at_rest(slope, matrix, y):
             return y
         eigenvalues = algebra.modes(matrix)
         fastest = np.abs(eigenvalues).max()
@@ -40,6 +44,18 @@ def come_to_rest(system: Equations, y: Array, algebra: type[Generation]) -> Arra
             if not abs(system(guess)[1] - matrix).max() and guess.min() >= 0.0:
                 return guess
         longest = 30.0 / rates.min() if len(rates) else np.inf
+        if not step and 0 < len(rates) < len(y) and growth <= 1e-13 * fastest and longest * fastest < 3e3:
+            # A conserved total rules out Newton's method, but linear equations need no new rates for a step.
+            # Were the time scales further apart, rounding would move that total.
+            guess, left = np.array(y), slope
+            for _ in range(12):
+                guess += (move := algebra.resolve(matrix, 1.0 / longest, left))
+                left = move / longest
+            guess[np.abs(guess) < 1e-15 * peak] = 0.0
+            if guess.min() >= 0.0 and _is_at_rest(left, matrix, peak):
+                there, same = system(guess)
+                if not abs(same - matrix).max() and _is_at_rest(there, matrix, guess):
+                    return guess
         step = min(8.0 * step if step else 1.0 / (fastest or 1.0), longest)
         step = min(step, 0.5 / growth) if growth > 1e-13 * fastest else step
         for _ in range(60):
