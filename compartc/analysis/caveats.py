@@ -102,7 +102,7 @@ def _of_thresholds(study: FullAnalysis) -> Iterator[str]:
             f"The bifurcation is that of the infection in {_wholes(study, list(threshold.strain))}, "
             "where its own reproduction number is 1. Another keeps R0 above 1 there."
         )
-    values = [*study.critical_values.items(), *([threshold[:2]] if threshold else [])]
+    values = [*study.chief_critical_values.items(), *([threshold[:2]] if threshold else [])]
     if outside := [name for name, value in values if study.is_out_of_range(name, value)]:
         yield f"These critical values lie outside the declared ranges: {_wholes(study, outside)}."
 

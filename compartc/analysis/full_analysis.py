@@ -253,7 +253,18 @@ class FullAnalysis:
 
     @cached_property
     def critical_values(self) -> dict[str, float | None]:
-        """As many as the budget allows. Strata go last, else the strongest first."""
+        return self._critical_values_through(set(self.graph.parameters))
+
+    @cached_property
+    def chief_critical_values(self) -> dict[str, float | None]:
+        """Enough for a page without strata, which still says whether any lies outside its range."""
+        declared = self.numerics.runner.outline.parameters
+        return self._critical_values_through(
+            {name for name, item in self.graph.parameters.items() if name in declared or item.bounds}
+        )
+
+    def _critical_values_through(self, wanted: set[str]) -> dict[str, float | None]:
+        """As many as the budget allows, up to the last wanted. Strata go last, else the strongest first."""
         declared, response = self.numerics.runner.outline.parameters, self._response
         found: dict[str, float | None] = {}
         strongest = sorted(
@@ -262,6 +273,8 @@ class FullAnalysis:
         )
         budget = Budget(_WORK_OF_THRESHOLDS)
         for name in strongest:
+            if wanted <= found.keys():
+                break
             if budget.is_spent:
                 self.cut_short[f"the critical values of {len(strongest) - len(found):,} parameters"] = None
                 break

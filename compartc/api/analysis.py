@@ -124,10 +124,9 @@ class Analysis:
         arrays = numerics.runner.settable.check(strata, whole)
         return provenance(outline, self._scenario, self._values, numerics.parameters, arrays)
 
-    def to_dict(self) -> dict[str, Any]:
-        """All of it, as `compartc analyze --json` prints it."""
+    def _findings(self) -> dict[str, Any]:
         study = self._examined
-        document = {
+        return {
             "model": study.graph.name,
             "scenario": self._scenario,
             "at": study.frozen.time,
@@ -149,13 +148,14 @@ class Analysis:
             "endemic_complete": self.endemic_complete,
             "bifurcation": self.bifurcation and dataclasses.asdict(self.bifurcation),
             "elasticities": self.elasticities,
+        }
+
+    def to_dict(self) -> dict[str, Any]:
+        """All of it, as `compartc analyze --json` prints it."""
+        return self._findings() | {
             "critical_values": self.critical_values,
             "assumptions": self.assumptions,
-        }
-        return document | {
-            "warnings": [
-                found.to_dict() for found in (*study.numerics.runner.outline.warnings, *self.warnings)
-            ]
+            "warnings": [found.to_dict() for found in (*self._outline.warnings, *self.warnings)],
         }
 
     def plot(self, *, ax: Axes | None = None) -> Axes:

@@ -35,7 +35,8 @@ def analyze(
     o.check_outputs([output, plot], model, values.params, values.defaults)
     o.check_strata(strata, model)
     analysis = model.analyze(**values.arguments(), at=at, parameter=parameter, infected=o.names_in(infected))
-    document = writer.to_json(analysis.to_dict())
+    analysis._findings()  # the warnings cover all of these, shown or not
+    document = writer.to_json(analysis.to_dict()) if output or as_json else ""
     if plot:
         from compartc.analysis.results import in_full
         from compartc.report.plots.bifurcation import save_diagram

@@ -45,6 +45,7 @@ class _Details(R0View):
     def __init__(self, study: FullAnalysis, strata: bool) -> None:
         super().__init__(study, strata)
         self.study = study
+        self.critical_values = study.chief_critical_values if self.in_totals else study.critical_values
         self.polynomial: ex.Expr | None = None
 
     def results(self, dfe: Equilibrium, endemic: list[Equilibrium]) -> None:
@@ -56,15 +57,15 @@ class _Details(R0View):
         self.bifurcation()
 
     def critical_value(self, name: str) -> str:
-        if name not in self.study.critical_values:
+        if name not in self.critical_values:
             return "not sought"
-        if (critical := self.study.critical_values[name]) is None:
+        if (critical := self.critical_values[name]) is None:
             return "none"
         return figure(critical) + "*" * self.study.is_out_of_range(name, critical)
 
     def parameters(self) -> None:
         super().parameters()
-        if any(self.study.is_out_of_range(*item) for item in self.study.critical_values.items()):
+        if any(self.study.is_out_of_range(*item) for item in self.critical_values.items()):
             self.line("", "* outside the declared range")
 
     def state(self, point: Equilibrium) -> None:
