@@ -156,6 +156,7 @@ class Field:
         self.meanings: list[ex.Expr] = []
         self.values: list[Exact] = [flint.fmpq(1)] * (size + 1)
         self._positions: dict[ex.Expr, int] = {}
+        self._factors: dict[str, tuple[Exact, list[tuple[Polynomial, int]]]] = {}
         self.zero, self.one = self.number(0.0), self.number(1.0)
 
     def number(self, value: float | Fraction) -> Rational:
@@ -191,7 +192,9 @@ class Field:
 
     def _factored(self, polynomial: Polynomial) -> Factored:
         self.budget.check(polynomial, 40)
-        scale, factors = polynomial.factor()
+        if (text := str(polynomial)) not in self._factors:  # the same sums recur in each entry of a matrix
+            self._factors[text] = polynomial.factor()
+        scale, factors = self._factors[text]
         parts = [Factored(fraction(scale))]
         for factor, power in sorted(factors, key=lambda item: item[0].monomial(0), reverse=True):
             if len(factor) == 1:
