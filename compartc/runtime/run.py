@@ -219,10 +219,14 @@ def fire_event(run: Run, event: int) -> None:
 
 
 @inner
-def longest_unwatched(run: Run, is_curved: int) -> float:
-    """Nothing marks a pulse in a smooth function of time, so no step may be long enough to miss one."""
+def longest_unwatched(run: Run, is_curved: int, has_series: bool) -> float:
+    """Nothing marks a pulse in a smooth function of time, so no step may be long enough to miss one.
+
+    A Taylor series sees all of a plain wave. Its steps need only leave enough samples in each period.
+    """
+    turn = np.pi if has_series and not is_curved else 0.1 * np.pi
     longest = (run.end - run.start) / 500 if is_curved else np.inf
-    return min(longest, 0.1 * np.pi / run.env[run.frequency]) if run.frequency >= 0 else longest
+    return min(longest, turn / run.env[run.frequency]) if run.frequency >= 0 else longest
 
 
 @fused

@@ -37,7 +37,20 @@ class Signs:
             return {} if cells.family_of(expr) in self._states else self._of_let.get(cells.family_of(expr))
         if isinstance(expr, sympy.Pow | fn.Raised):
             return self.factors(expr.args[0])
+        if expr.is_Add and (least := self._trough(expr)) is not None:
+            return self.factors(least)
         if not isinstance(expr, (*_KEEPING, fn.Choose)):
             return None
         parts = list(map(self.factors, expr.args[isinstance(expr, fn.Choose) :]))
         return None if None in parts else {factor: None for part in parts for factor in part or ()}
+
+    def _trough(self, total: Expr) -> Expr | None:
+        """The least that a constant plus waves can be, as in `1 + swing * cos(t)`."""
+        least, waves = sympy.sift(total.args, self._is_fixed, binary=True)
+        for wave in waves:
+            heights, rest = sympy.sift(sympy.Mul.make_args(wave), self._is_fixed, binary=True)
+            if len(rest) > 1 or not isinstance(rest[0], sympy.sin | sympy.cos):
+                return None
+            height = sympy.Mul(*heights)
+            least.append(-abs(height) if height.is_Number else -fn.Magnitude(height))
+        return sympy.Add(*least)

@@ -73,7 +73,7 @@ def _jump_to_end(run: Jumping) -> None:
         sum_up(run)
         if not record_stop(run):
             break
-        run.stop, run.longest_step = min(run.stop, run.end), longest_unwatched(run, 1)
+        run.stop, run.longest_step = min(run.stop, run.end), longest_unwatched(run, 1, False)
         run.is_stale, run.burst = 1, _STRETCH
         if run.stop - run.t <= slack(run.t):
             run.t = run.stop

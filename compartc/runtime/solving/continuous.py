@@ -106,7 +106,10 @@ def _advance(run: Solving) -> bool:
             settle(run)
             if not record_stop(run):
                 break
-            run.stop, run.longest_step = min(run.stop, run.end), longest_unwatched(run, run.is_curved)
+            run.stop, run.longest_step = (
+                min(run.stop, run.end),
+                longest_unwatched(run, run.is_curved, run.order > 0),
+            )
             if run.stop - run.t <= slack(run.t):
                 run.t = run.stop
                 _count_step(run)

@@ -14,7 +14,7 @@ from compartc.runtime.solving.state import AUTO, LARGEST_FACTORED, STEP_ENDS, So
 STEP_WINDOW, MOST_STEPS, MOST_ITERATIONS = 5_000, 500_000, 5_000_000
 
 
-def series_order(rtol: float) -> int:
+def series_order(rtol: float, is_curved: bool) -> int:
     return 0
 
 

@@ -28,6 +28,7 @@ from compartc.runtime.machine import (
 )
 from compartc.runtime.memory import LANES, Doubles, Ints
 from compartc.runtime.operations import slack
+from compartc.runtime.run import longest_unwatched
 from compartc.runtime.solving.state import AUTO, Solving
 
 SUM, RATE, PRODUCT, QUOTIENT, CHOICE, EXP, LOG, POWER, SIN, COS, TANH = range(11)
@@ -41,9 +42,9 @@ _LAST, _NEXT_TO_LAST, _MIDDLE, _STEEPNESS, _STEP, _DEFECT, _OFFSETS, _VALUES, PA
 )
 
 
-def series_order(rtol: float) -> int:
-    """About the one that takes the least work."""
-    return min(max(round(4.0 - 1.75 * math.log10(rtol)), 8), HIGHEST_ORDER - 1)
+def series_order(rtol: float, is_curved: bool) -> int:
+    """About the one that takes the least work. In a model that is curved in time, steps are short anyway."""
+    return min(max(round(4.0 - (0.7 if is_curved else 1.75) * math.log10(rtol)), 8), HIGHEST_ORDER - 1)
 
 
 @fused
@@ -232,6 +233,7 @@ def _judge(run: Solving, h: float, defect: float) -> None:
         run.doubts = run.doubts + 1 if is_stiff else max(run.doubts - 1, 0)
     if run.doubts > 30:
         run.order, run.doubts, run.has_step, run.is_fresh, run.h = 0, 0, 0, 1, 0.0
+        run.longest_step = longest_unwatched(run, run.is_curved, False)
 
 
 @inner
