@@ -68,11 +68,12 @@ def _linked(row: Any, column: Any, partial: Any, weight: float, *grid: Any) -> D
 
 def _scatter(vector: Doubles, indices: Any, operation: str, values: Any, *grid: Any) -> None:
     """For strata that several turns of the loops come to."""
-    indices, values = np.broadcast_arrays(indices, values, *grid)[:2]
+    shape = np.broadcast(indices, values, *grid).shape
+    indices, values = _spread(indices, shape), _spread(values, shape)
     if operation == "=":
         vector[indices] = values
     else:
-        np.add.at(vector, indices.ravel(), (values if operation == "+=" else -values).ravel())
+        np.add.at(vector, np.ravel(indices), np.ravel(values if operation == "+=" else -values))
 
 
 def _spread(values: Any, shape: tuple[int, ...]) -> Any:

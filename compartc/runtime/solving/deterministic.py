@@ -89,23 +89,17 @@ class Continuous(Deterministic):
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
     ) -> Solved:
         """The options are the method, rtol, atol or None, and perhaps the most steps."""
-        return self.drive(
-            solve_members, first, rows, times, p, y0, _settings(bool(self.model.tape), *options)
-        )
+        settings = _settings(self.model.tape is not None, self.model.is_curved, *options)
+        return self.drive(solve_members, first, rows, times, p, y0, settings)
 
 
 @functools.lru_cache(maxsize=64)
 def _settings(
-    has_tape: bool, name: str, rtol: float, atol: float | None, most_steps: int = MOST_STEPS
+    has_tape: bool, is_curved: bool, name: str, rtol: float, atol: float | None, most_steps: int = MOST_STEPS
 ) -> Any:
     method = METHODS.index(name)
-    return (
-        most_steps,
-        float(rtol),
-        float(atol or 0.0),
-        method,
-        series_order(rtol) * (has_tape and method != STIFF),
-    )
+    order = series_order(rtol, is_curved) if has_tape and method != STIFF else 0
+    return most_steps, float(rtol), float(atol or 0.0), method, order
 
 
 class Discrete(Deterministic):
