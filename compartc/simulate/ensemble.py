@@ -2,6 +2,7 @@
 
 import dataclasses
 import sys
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from compartc.simulate.trajectory import Vector, part_of
 
 # Beyond this many members, compiling costs less than NumPy's runs.
 _MOST_FOR_NUMPY, _MOST_TRIED_IN_PYTHON = 100, 2000
+# How many numbers go into one evaluation of the outputs.
+_MOST_AT_ONCE = 200_000
 
 
 def for_members(options: Options, size: int) -> Options:
@@ -113,10 +116,14 @@ class RowsJob:
         times, columns, outcomes = self.times[picks], batch.columns, batch.outcomes
         outline, rows, p, y0 = self.runner.outline, columns["rows"][:, picks], columns["p"], columns["y0"]
         found = {x: np.full((*rows.shape[:2], *outline.shape(x)), np.nan) for x in outline.outputs}
-        if found and not (outline.axes or self.model.reproduction_numbers):
-            outputs = self.model.outputs(times, rows.transpose(2, 0, 1), p.T[..., None], {})
-            for column, output in zip(found.values(), outputs, strict=True):
-                np.copyto(column, output, where=(outcomes != FAILED)[:, None])
+        if found and not self.model.reproduction_numbers:
+            most = max(_MOST_AT_ONCE // (len(times) * (rows.shape[-1] + p.shape[-1])), 1)
+            for some in (slice(k, k + most) for k in range(0, len(rows), most)):
+                outputs = self._side_by_side(times, rows[some], p[some])
+                for column, output in zip(found.values(), outputs, strict=True):
+                    column[some] = output
+            for column in found.values():
+                column[outcomes == FAILED] = np.nan
         elif found:
             for k in np.flatnonzero(outcomes != FAILED):
                 outputs, doubts = self.runner.outputs(self.model, times, rows[k], p[k], y0[k])
@@ -125,6 +132,22 @@ class RowsJob:
                 for column, output in zip(found.values(), outputs, strict=True):
                     column[k] = output
         return found
+
+    def _side_by_side(self, times: Vector, rows: Vector, p: Vector) -> Sequence[Vector]:
+        outline, (members, count, width) = self.runner.outline, rows.shape
+        if not outline.axes:
+            return self.model.outputs(times, rows.transpose(2, 0, 1), p.T[..., None], {})
+        # Strata leave one axis for members and times. A row of zeros starts each one's `incidence` afresh.
+        padded = np.zeros((width, members, count + 1))
+        padded[..., 1:] = rows.transpose(2, 0, 1)
+        t, p = np.tile([times[0], *times], members), np.repeat(p.T, count + 1, axis=1)
+        outputs = zip(outline.outputs, self.model.outputs(t, padded.reshape(width, -1), p, {}), strict=True)
+        return [
+            np.broadcast_to(x, (outline.size([name]), len(t))).T.reshape(members, -1, *outline.shape(name))[
+                :, 1:
+            ]
+            for name, x in outputs
+        ]
 
 
 class OutputsJob(RowsJob):

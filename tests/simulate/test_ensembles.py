@@ -134,3 +134,14 @@ def test_the_ensemble_of_a_generated_module():
 )
 def test_bad_requests(values, options, code):
     assert failure_of(compartc.load("sir").ensemble, values, **options).code == code
+
+
+def test_the_outputs_of_strata_are_each_member_s_own():
+    model = compartc.load("age_seir")
+    name = next(x for x, value in model.parameters.items() if not np.ndim(value) and 0 < value < 2)
+    values = model.parameters[name] * np.linspace(0.8, 1.2, 150)
+    runs = model.ensemble({name: values}, times=[3, 10, 40], backend="numba")
+    for k in (0, 1, 149):
+        alone = model.simulate({name: values[k]}, times=[3, 10, 40], backend="numpy")
+        for output in model.outputs:
+            assert_allclose(runs[output][k], alone[output], rtol=1e-6)
