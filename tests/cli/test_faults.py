@@ -14,6 +14,7 @@ import pytest
 from support import module_of, python, read_csv
 
 import compartc
+from compartc.cli.app import _COMPILING
 from compartc.diagnostics.quiet import ignoring_warnings
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="these faults are made in Linux's ways")
@@ -27,7 +28,9 @@ def test_several_processes_fill_one_cache(tmp_path):
     running = [subprocess.Popen(command, env=environment, **PIPES) for _ in range(3)]
     results = {(*process.communicate(), process.returncode) for process in running}
     later = subprocess.run(command, env=environment, check=True, **PIPES)
-    assert results == {(later.stdout, "", 0)}
+    assert {(out, code) for out, _, code in results} == {(later.stdout, 0)}
+    assert {err for _, err, _ in results} - {""} == {f"{_COMPILING}\n"}
+    assert not later.stderr
     assert not list(tmp_path.rglob("*.partial"))
 
 

@@ -1,7 +1,6 @@
 import json
 import os
 import pickle
-import runpy
 import shutil
 import sys
 
@@ -12,6 +11,7 @@ from support import failure_of, python
 import compartc
 from compartc import resources
 from compartc.codegen import cache as store
+from compartc.runtime.sealing import sealed
 
 SPEC = 'time 0 to 1\ncompartments X\ninput x = read("x.csv", "x")\n-> X : x'
 IMPORTS = """
@@ -78,8 +78,8 @@ def test_machine_code_is_reused_and_counts_towards_the_limit(cache):
     first = run()
     assert (first[0], run()) == (False, (True, first[1]))
     limit = size_of(cache) // 2
-    (path,) = cache.rglob("*.nbc")
-    path.write_bytes(zeroed(path.read_bytes(), b""))
+    for path in cache.rglob("*.nbc"):
+        path.write_bytes(zeroed(path.read_bytes(), b""))
     assert run(COMPARTC_CACHE_LIMIT=f"{limit}B") == first
     assert size_of(cache) <= limit
 
@@ -90,7 +90,6 @@ def zeroed(own, _):
 
 @pytest.mark.parametrize("damage", [zeroed, lambda own, _: own[:-1], lambda *_: b"", lambda _, other: other])
 def test_damaged_machine_code_is_never_loaded(tmp_path, monkeypatch, damage):
-    sealed = runpy.run_path(resources.TEMPLATES / "module/sealing.py")["_sealed"]
     (tmp_path / "tiny.py").write_text("def twice(x):\n    return 2 * x\ndef thrice(x):\n    return 3 * x\n")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "tiny", raising=False)

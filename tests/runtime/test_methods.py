@@ -12,7 +12,7 @@ from support import states_of
 
 import compartc
 from compartc import runtime
-from compartc.codegen import linking
+from compartc.codegen import cache, linking
 from compartc.runtime.run import equip
 from compartc.runtime.solving import own_steps, taylor
 from compartc.runtime.solving.state import EXPLICIT, STIFF
@@ -90,3 +90,20 @@ def test_no_two_files_of_the_runtime_share_a_name():
         groups = (names for file in files - set(left_out) for names in linking._parsed(file).definitions)
         counts = collections.Counter(name for names in groups for name in names)
         assert [name for name, count in counts.items() if count > 1] == []
+
+
+@pytest.mark.parametrize(("swing", "codes"), [(1.0, []), (-1.03, ["W406"]), (1.03, ["W406"])])
+def test_a_wave_that_briefly_turns_a_flow_is_seen(backend, swing, codes):
+    text = "time 0 to 30\ncompartments X = 100, Y = 100\nparam a = 0\nX -> Y @ 0.01 * (1 + a * cos(t))"
+    run = compartc.loads(text).simulate({"a": swing}, backend=backend)
+    assert [found.code for found in run.warnings] == codes
+    assert_allclose(run["X"], 100 * np.exp(-0.01 * (run.t + swing * np.sin(run.t))), rtol=1e-8)
+
+
+def test_a_new_model_compiles_none_of_the_runtime(monkeypatch):
+    compartc.load("sir").simulate(backend="numba")
+    monkeypatch.setattr(cache, "compiling_listeners", listeners := [pytest.fail])
+    model = compartc.loads("time 0 to 1\ncompartments X = 1\nX -> @ 0.8125")
+    found = model.ensemble({"X": [1, 2]}, summaries=["integral(X)", "peak(X)"], backend="numba")
+    assert_allclose(found["integral(X)"], np.array([1, 2]) * -np.expm1(-0.8125) / 0.8125)
+    assert listeners
