@@ -18,7 +18,7 @@ _MEMBER = ex.Index("`member", 0)
 _MEMBERS = ex.variables_of([_MEMBER])
 
 
-class Across(Broadcaster):
+class EnsembleValues(Broadcaster):
     """The members are one more axis, the first, of every name. What rests on a NaN is NaN."""
 
     def __init__(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from compartc.analysis.depth import analysis_time
-from compartc.analysis.ensemble_values import Across
+from compartc.analysis.ensemble_values import EnsembleValues
 from compartc.analysis.sampled import from_rows
 from compartc.analysis.summaries import Measurer, is_of_run, is_sampled, measuring, unreached
 from compartc.diagnostics import CompartcError, Findings, Source, error
@@ -159,7 +159,9 @@ class SummariesJob:
             return batch
         found: Found = {}
         p, y0 = self._parameters(task)
-        across = Across(self.graph, task.size, self.time, lambda x: part_of(self.runner.outline, x, p), found)
+        across = EnsembleValues(
+            self.graph, task.size, self.time, lambda x: part_of(self.runner.outline, x, p), found
+        )
         if self._rows:
             found |= self._of_rows(self._rows, batch, across)
         has_failed = batch.outcomes == FAILED
@@ -211,7 +213,7 @@ class SummariesJob:
                 p[k] = module.parameters(**given | changes_until(graph, given, self.time))
         return p, y0
 
-    def _of_rows(self, job: RowsJob, batch: Batch, across: Across) -> Found:
+    def _of_rows(self, job: RowsJob, batch: Batch, across: EnsembleValues) -> Found:
         if len(job.times) == 1 and self._solved:  # the members then stand in for the times
             rows, p, _ = batch.columns.values()
             if not any(needs_rows(self.graph, x) for x in self._solved):

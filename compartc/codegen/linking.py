@@ -70,7 +70,7 @@ class Linker:
             wanted |= more
         texts = (x.text for names, x in known.items() if wanted.intersection(names))
         imports = {x: home for x, home in _imports_of(files).items() if x in wanted}
-        copy = "# From compartc's runtime\n\n\n" + "\n\n\n".join(texts) + "\n\n\n"
+        copy = "# From compartc's runtime\n\n\n" + _spaced(texts)
         return source.replace(IMPORTS, _import_lines(self._own_imports(source) | imports), 1).replace(
             DEFINITIONS, copy, 1
         )
@@ -83,7 +83,13 @@ def joined_for_numba() -> tuple[str, list[str]]:
     files = [x for x in _in_order(every, True) if set(_in_order([x], True)) & set(_TWINS.values())]
     texts = [x.text for file in files for x in _parsed(file).definitions.values()]
     others = f"# {digest(*map(_text, _in_order(files, True)))}\n"
-    return "\n\n\n".join([_import_lines(_imports_of(files)), *texts, others]), [*files, *_TWINS]
+    return _import_lines(_imports_of(files)) + _spaced(texts) + others, [*files, *_TWINS]
+
+
+def _spaced(texts: Iterable[str]) -> str:
+    """Two blank lines stand around each function and class, and none between constants."""
+    parts = (f"\n\n{x}\n\n\n" if re.search("^(def|class) ", x, re.MULTILINE) else f"{x}\n" for x in texts)
+    return re.sub("\n{4,}", "\n\n\n", "".join(parts)).strip("\n") + "\n\n\n"
 
 
 def _in_order(files: list[str], numba: bool) -> list[str]:

@@ -28,12 +28,7 @@ _LONGEST_TAPE_ALONE = 400
 
 class Deterministic(Solver):
     def attend(self, team: list[Solving], run: Solving) -> tuple[int, list[SimulationError]]:
-        if not (method := run.needs):
-            return FAILED if run.status else NEGATIVE, troubles_of(self.model, run)
-        equipment = further_equipment(self.model, method) | {"ready": run.ready | method, "needs": 0}
-        for each in team:
-            equip(each, equipment)
-        return 0, []
+        return FAILED if run.status else NEGATIVE, troubles_of(self.model, run)
 
     def team_with(self, **equipment: Any) -> list[Solving]:
         model, size = self.model, len(self.model.labels)
@@ -73,6 +68,14 @@ class Deterministic(Solver):
 class Continuous(Deterministic):
     def new_team(self) -> list[Solving]:
         return self.team_with(**first_equipment(self.model))
+
+    def attend(self, team: list[Solving], run: Solving) -> tuple[int, list[SimulationError]]:
+        if not run.needs:
+            return super().attend(team, run)
+        equipment = further_equipment(self.model, run.needs) | {"ready": run.ready | run.needs, "needs": 0}
+        for each in team:
+            equip(each, equipment)
+        return 0, []
 
     def solve(
         self, times: Doubles, p: Doubles, y0: Doubles, *options: Any
