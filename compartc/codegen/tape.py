@@ -43,9 +43,13 @@ class _Term(NamedTuple):
 
 
 def tape_of(layout: Layout) -> "Recorder | None":
-    """None for a model that is too large, or has a function that is not known as a series."""
+    """None for a model that is too large, or has a function that the series would not know of."""
     try:
-        return Recorder(layout) if layout.system.size <= _MOST_STATES else None
+        return (
+            Recorder(layout)
+            if layout.system.size <= _MOST_STATES and not layout.system.watches_a_curve
+            else None
+        )
     except (_Unsuited, RecursionError):
         return None
 

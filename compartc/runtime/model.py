@@ -106,7 +106,7 @@ class Model(NamedTuple):
     # The flows that are meant to run one way and could be negative: always, or once this part of `env` is.
     one_way: Sequence[int]
     least_factor: int
-    # Whether a smooth function of time may hold a pulse; where in `env` the fastest wave's speed is, or -1.
+    # Whether a pulse could hide from error control; where in `env` the fastest wave's speed is, or -1.
     is_curved: bool
     frequency: int
     # Of a difference equation: its step; and its k-th time, free of drift: (first + k * stride) / scale.

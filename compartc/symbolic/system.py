@@ -18,6 +18,8 @@ from compartc.symbolic.signs import Signs
 from compartc.symbolic.switches import SwitchingTranslator
 from compartc.symbolic.translate import TIME, Translator, tally_symbol
 
+_PLAIN = (fn.Ratio, fn.Scaled, fn.Choose, fn.Stepwise, sympy.core.function.AppliedUndef)
+
 
 def contribution(flow: Flow, rows: list[tuple[Place, float]], rate: Expr) -> Contribution:
     ends = tuple(index for share in (*flow.sources, *flow.targets) for index in ex.indices_of(share.place))
@@ -80,6 +82,23 @@ class System:
         # the least of those.
         self.one_way: list[int] = []
         self.least_factor = None if stochastic else self._watch_signs()
+
+    @functools.cached_property
+    def watches_a_curve(self) -> bool:
+        """Whether a switch or a peak reads a function of the state, such as `sin(Y)`.
+
+        Error control knows nothing of it, so long steps could pass over its bumps.
+        """
+        formulas = [*(guard.margin for guard in self.switching.guards), *self.watched]
+        read = set().union(*map(cells.families, formulas))
+        for symbol, definition in reversed(self.definitions.items()):
+            if symbol in read and symbol in self.varying:
+                formulas.append(definition.value)
+                read |= cells.families(definition.value)
+        calls = (
+            x for formula in formulas for x in formula.atoms(sympy.Function) if not isinstance(x, _PLAIN)
+        )
+        return any(cells.families(call) & self.switching.of_state for call in calls)
 
     def _watch_signs(self) -> Expr | None:
         lets = {symbol: value for symbol, value in self.definitions.items() if symbol in self.varying}

@@ -44,6 +44,7 @@ def test_order_of_convergence(method, orders):
             else:
                 run.order = 7
                 taylor.enter_lane(run)
+                run.h = h
                 taylor.step_in_lanes(run, 1, 7)
         own_steps.states_at(run, np.array([0.5 + h / 2]), 1, half_way, 0)
         errors.append([run.y_new[0] - logistic(0.5 + h), half_way[0] - logistic(0.5 + h / 2)])
@@ -107,3 +108,25 @@ def test_a_new_model_compiles_none_of_the_runtime(monkeypatch):
     found = model.ensemble({"X": [1, 2]}, summaries=["integral(X)", "peak(X)"], backend="numba")
     assert_allclose(found["integral(X)"], np.array([1, 2]) * -np.expm1(-0.8125) / 0.8125)
     assert listeners
+
+
+@pytest.mark.parametrize("rtol", [1e-6, 1e-12])
+@pytest.mark.parametrize("start", [0, 400])
+def test_a_window_on_a_state_that_starts_empty_is_not_passed_over(start, rtol):
+    window = "1 / (1 + (Y / (2 * K))^n) - 1 / (1 + (Y / K)^n)"
+    text = f"compartments X, Y\nparam K = 20\n-> Y : t > {start}\n-> X : 1 + {window}"
+    for n in (12, 19, 30, 60):
+        run = compartc.loads(text.replace("^n", f"^{n}")).simulate(
+            until=start + 300, rtol=rtol, backend="numba"
+        )
+        assert run["X"][-1] - start - 300 == pytest.approx(20 * np.pi / n / np.sin(np.pi / n), rel=1e4 * rtol)
+
+
+def test_switches_on_a_function_of_the_state(backend):
+    def final(text):
+        return compartc.loads(f"time 0 to 364\n{text}").simulate(backend=backend)["X"][-1]
+
+    assert final("compartments X, Y = 100\nY -> @ 0.03\nwhen exp(-(Y - 30)^2) > 0.5: X = X + 1") == 1
+    wave = "compartments X, Y\n-> Y : 1\nlet w = sin(2 * pi * Y / 7)\n"
+    assert final(wave + "-> X : w > 0.5") == pytest.approx(364 / 3)
+    assert final(wave + "when w > 0.5: X = X + 1") == 52

@@ -29,6 +29,7 @@ from compartc.runtime.machine import (
 from compartc.runtime.memory import LANES, Doubles, Ints
 from compartc.runtime.operations import slack
 from compartc.runtime.run import longest_unwatched
+from compartc.runtime.solving.stages import first_step
 from compartc.runtime.solving.state import AUTO, Solving
 
 SUM, RATE, PRODUCT, QUOTIENT, CHOICE, EXP, LOG, POWER, SIN, COS, TANH = range(11)
@@ -133,7 +134,7 @@ def enter_lane(run: Solving) -> None:
         for k in range(run.load_count):
             node, value = run.loads[2 * k], run.env[run.loads[2 * k + 1]]
             series[node * SERIES + lane] = run.ahead[node * AHEAD + lane] = value
-        run.is_fresh, neighbour(run, -lane).are_constants_stale = 0, 1
+        run.is_fresh, run.h, neighbour(run, -lane).are_constants_stale = 0, 0.0, 1
 
 
 @fused
@@ -156,8 +157,10 @@ def step_in_lanes(leader: Solving, lanes: int, order: int) -> None:
     _measure(leader, lanes, order)
     for lane in range(lanes):
         run = neighbour(leader, lane)
+        if not run.h and run.member >= 0:
+            _begin_gently(run)
         h = min(_rough_root(packs[_LAST + lane], order), _rough_root(packs[_NEXT_TO_LAST + lane], order - 1))
-        h = min(0.9 * h, 1.0 / packs[_STEEPNESS + lane], run.longest_step, run.h or np.inf)
+        h = min(0.9 * h, 1.0 / packs[_STEEPNESS + lane], run.longest_step, run.h)
         run.t_new = run.stop if run.t + 1.01 * h >= run.stop else run.t + h
         packs[_STEP + lane], leader.ahead[size * AHEAD + lane] = run.t_new - run.t, run.t_new
     _look_ahead(leader, lanes, order)
@@ -165,6 +168,14 @@ def step_in_lanes(leader: Solving, lanes: int, order: int) -> None:
         run = neighbour(leader, lane)
         if run.member >= 0:
             _judge(run, packs[_STEP + lane], packs[_DEFECT + lane])
+
+
+@inner
+def _begin_gently(run: Solving) -> None:
+    """A high power of a state near 0 is flat to every order, so steps start short and grow by degrees."""
+    for i in range(run.size):
+        run.slope[i] = run.series[i * SERIES + LANES + run.lane]
+    run.h = max(min(first_step(run, run.slope), (run.end - run.start) / 500), 1000.0 * slack(run.t))
 
 
 @inner
@@ -224,7 +235,7 @@ def _judge(run: Solving, h: float, defect: float) -> None:
     else:
         for i in range(run.size):
             run.y_new[i] = run.ahead[i * AHEAD + lane]
-        run.has_step, run.h = 1, 4.0 * run.h
+        run.has_step, run.h = 1, 4.0 * h
         # Where stability limits the step, even the early terms are no larger than the tolerance.
         is_slow = run.method == AUTO and run.end - run.t > 500.0 * h and run.t_new < run.stop
         is_stiff = (
