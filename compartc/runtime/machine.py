@@ -12,6 +12,8 @@ Kind = TypeVar("Kind")
 Pack = Any
 
 IS_COMPILED = False
+# In plain Python, more seldom help.
+DEFAULT_THREADS = 1
 
 
 def inner(function: Marked) -> Marked:

@@ -22,6 +22,7 @@ from compartc.runtime.sealing import sealed
 Pack = Any
 
 IS_COMPILED = True
+DEFAULT_THREADS = numba.config.NUMBA_NUM_THREADS
 _KERNEL = types.float64(types.int64, types.float64, *[types.CPointer(types.float64)] * 3)
 _METHOD = types.float64(types.int64)
 _FIELD_TYPES: dict[Any, Any] = {

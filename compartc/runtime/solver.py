@@ -1,7 +1,6 @@
 """What Python calls to run a model, whatever its kind."""
 
 import abc
-import os
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.runtime.failure import SimulationError
-from compartc.runtime.machine import IS_COMPILED
+from compartc.runtime.machine import DEFAULT_THREADS, IS_COMPILED
 from compartc.runtime.memory import Doubles
 from compartc.runtime.model import Model
 from compartc.runtime.run import FAILED, NOBODY
@@ -118,7 +117,7 @@ def ensemble_of(
     if y0.shape != (len(p), model.public_size):
         raise ValueError("y0_rows needs a row for each member, with one value for each of STATES")
     rows = np.empty((len(p), len(times), solver.columns))
-    threads = threads or (IS_COMPILED and os.cpu_count()) or 1  # in plain Python, more seldom help
+    threads = threads or DEFAULT_THREADS
     most = len(rows) // (8 * threads) + 1
 
     def solve(first: int) -> Solved:
