@@ -32,5 +32,9 @@ class Frozen:
         self.point = Point(graph, time, self.settings) if self.changed or time != graph.clock.start else start
         self.parameters = {name: self.point.values[name] for name in graph.parameters}
 
+    def holding(self, values: Mapping[str, Any]) -> "Frozen":
+        """The same, with these in place of the parameters that were held."""
+        return Frozen(self.graph, self.infection, self.given, self.time, values)
+
     def at(self, state: Mapping[str, Any]) -> Point:
         return Point(self.graph, self.time, {**self.parameters, **state})

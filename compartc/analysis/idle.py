@@ -29,7 +29,7 @@ def basis_of(numerics: Numerics, derive: Callable[[Frozen, Numerics], Formulas])
     frozen, graph = numerics.frozen, numerics.graph
     if not (nudged := _waking(frozen)):
         return Basis(frozen, derive(frozen, numerics))
-    awake = _moved(frozen, nudged)
+    awake = frozen.holding(nudged)
     woken = sorted(set(idle_at(graph, frozen.point)) - set(idle_at(graph, awake.point)))
     flows = (x.model_copy(update={"rate": ex.ZERO}) if k in woken else x for k, x in enumerate(graph.flows))
     fewer = graph.model_copy(update={"flows": tuple(flows)})
@@ -50,10 +50,6 @@ def _roles(infection: Infection) -> tuple[list[str], list[str], list[int]]:
     return infection.infected, infection.active, infection.new_flows
 
 
-def _moved(frozen: Frozen, values: dict[str, float]) -> Frozen:
-    return Frozen(frozen.graph, frozen.infection, frozen.given, frozen.time, values)
-
-
 def _waking(frozen: Frozen) -> dict[str, float]:
     """Values close by, at which the flows run that a parameter holds at 0, as `v` or `1 - p` may."""
     graph, values = frozen.graph, frozen.parameters
@@ -62,10 +58,10 @@ def _waking(frozen: Frozen) -> dict[str, float]:
     # Each by another amount, lest two balance by chance.
     steps = {name: _NUDGE * (1 + 0.618 * k % 1) for k, name in enumerate(values) if name in read}
     nudged = {name: step for name, step in steps.items() if not values[name]}
-    left = idle_at(graph, _moved(frozen, nudged).point) if nudged else idle
+    left = idle_at(graph, frozen.holding(nudged).point) if nudged else idle
     for name in (name for name in steps if values[name]):
         tried = nudged | {name: values[name] * (1 - steps[name])}
-        if left and len(fewer := idle_at(graph, _moved(frozen, tried).point)) < len(left):
+        if left and len(fewer := idle_at(graph, frozen.holding(tried).point)) < len(left):
             nudged, left = tried, fewer
     return nudged if len(left) < len(idle) else {}
 
@@ -80,6 +76,6 @@ def _agree(frozen: Frozen, general: Formulas, own: Formulas, nudged: dict[str, f
     }
     return all(
         math.isclose(point(formula), point(own.values[name]), rel_tol=1e-9)
-        for point in (frozen.point, _moved(frozen, scaled).point)
+        for point in (frozen.point, frozen.holding(scaled).point)
         for name, formula in general.values.items()
     )

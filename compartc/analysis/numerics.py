@@ -56,8 +56,7 @@ class Numerics:
         return math.prod(self.graph.shape(self.graph.axes_of(name)))
 
     def with_parameter(self, name: str, value: Any) -> Numerics:
-        old = self.frozen
-        return Numerics(self.runner, Frozen(old.graph, old.infection, old.given, old.time, {name: value}))
+        return Numerics(self.runner, self.frozen.holding({name: value}))
 
     @cached_property
     def kernels(self) -> Kernels:

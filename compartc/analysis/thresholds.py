@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from compartc.algebra.frozen import Frozen
 from compartc.analysis.numerics import Numerics
 from compartc.language import expressions as ex
 
@@ -41,11 +40,9 @@ class Response:
         return curve
 
     def _by_formula(self, name: str, formula: ex.Expr) -> Curve:
-        old = self.numerics.frozen
-
         def curve(value: float) -> float:
             self._work += self.numerics.cost / 4
-            return Frozen(old.graph, old.infection, old.given, old.time, {name: value}).point(formula)
+            return self.numerics.frozen.holding({name: value}).point(formula)
 
         return curve
 

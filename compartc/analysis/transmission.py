@@ -12,7 +12,7 @@ def transmission_parameters(graph: Graph, infection: Infection, strain: Collecti
     uninfected = Vanishing(graph, infection.infected)
 
     def needs_contact(flow: Flow) -> bool:
-        own = [x for x, change in flow.changes.items() if change < 0 and x in infection.infected]
+        own = [x for x in flow.ends(-1) if x in infection.infected]
         is_spontaneous = own and not Vanishing(graph, graph.compartments.keys() - own).stops(flow.rate)
         return uninfected.stops(flow.rate) and not is_spontaneous
 

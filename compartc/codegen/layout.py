@@ -63,7 +63,6 @@ class Layout:
         self.recorded: dict[Symbol, Extent] = cells.lay_out(recorded, system.size)
         self.recorded_ranges = [(self.parameters[x].offset, self.parameters[x].end) for x in recorded]
         self.peak_slots = [self.parameters[Symbol(peak.height)].offset for peak in graph.peaks]
-        self.columns = cells.end_of(self.recorded, system.size)
 
     @property
     def tables(self) -> dict[Symbol, tuple[str, Any]]:

@@ -36,9 +36,7 @@ def scheme_of(graph: Graph) -> Scheme:
         infected, _, new, *_ = find_infection(graph)
     groups: dict[tuple[tuple[str, ...], tuple[str, ...]], list[int]] = {}
     for k, flow in enumerate(graph.flows):
-        sources, targets = (
-            tuple(x for x, change in flow.changes.items() if change * sign > 0) for sign in (-1, 1)
-        )
+        sources, targets = (tuple(flow.ends(sign)) for sign in (-1, 1))
         if flow.effects and not flow.changes:
             sources = targets = (flow.sources[0].compartment,)
         if sources or targets:

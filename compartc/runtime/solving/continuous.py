@@ -11,8 +11,6 @@ from compartc.runtime.machine import entry, fused, inner, neighbour, pointer_to,
 from compartc.runtime.memory import Doubles
 from compartc.runtime.operations import slack
 from compartc.runtime.run import (
-    FAILED,
-    NEGATIVE,
     STALLED,
     TOO_SLOW,
     close_row,
@@ -28,7 +26,7 @@ from compartc.runtime.solving.scipy_steps import (
     step_alone,
     step_in_lanes,
 )
-from compartc.runtime.solving.state import STIFF, Solving, as_solving, begin_solving, settle
+from compartc.runtime.solving.state import STIFF, Solving, as_solving, begin_solving, outcome_of, settle
 from compartc.runtime.solving.watching import (
     count_flip,
     first_crossing,
@@ -78,7 +76,7 @@ def solve_members(
                 if run.needs:
                     return lane
                 member, run.member = run.member, -1
-                outcomes[member] = FAILED if run.status else NEGATIVE if run.negative or run.reversed else 0
+                outcomes[member] = outcome_of(run)
                 if is_first_with(leader, outcomes[member], member):
                     return lane
         if not waiting:

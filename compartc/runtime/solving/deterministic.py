@@ -45,7 +45,7 @@ class Deterministic(Solver):
             "flips": model.guards.total,
             "flipped_at": model.guards.total,
         }
-        common = kernels_of(model, "margins") | {
+        common = kernels_of(model, "margins", "one_way_flows") | {
             "guards": model.guards.total,
             "one_way": len(model.one_way),
             "least_factor": model.least_factor,
@@ -58,7 +58,6 @@ class Deterministic(Solver):
             "group_count": len(model.groups),
             **equipment,
         }
-        common |= kernels_of(model, "one_way_flows")
         runs = runs_of(Solving, model, equipment["lanes"], own, **common)
         for lane, run in enumerate(runs):
             run.lane = lane

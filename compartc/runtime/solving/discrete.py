@@ -7,8 +7,6 @@ from compartc.runtime.memory import Doubles
 from compartc.runtime.operations import slack
 from compartc.runtime.run import (
     BETWEEN_STEPS,
-    FAILED,
-    NEGATIVE,
     STALLED,
     TOO_SLOW,
     is_first_with,
@@ -23,6 +21,7 @@ from compartc.runtime.solving.state import (
     newly_negative,
     newly_reversed,
     note_negative,
+    outcome_of,
     settle,
 )
 from compartc.runtime.vectors import all_finite, copy_values, move_along
@@ -54,7 +53,7 @@ def iterate_members(
             run.steps += 1
             note_step(run)
             _iterate(run, step, (origin + run.steps * stride) / scale)
-        outcomes[member] = FAILED if run.status else NEGATIVE if run.negative or run.reversed else 0
+        outcomes[member] = outcome_of(run)
         if is_first_with(run, outcomes[member], member):
             return 0
     return -1

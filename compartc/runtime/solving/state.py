@@ -6,7 +6,16 @@ import numpy as np
 
 from compartc.runtime.machine import fused, inner, opener
 from compartc.runtime.memory import Doubles, Ints, Kernel, Method
-from compartc.runtime.run import BAD_START, Run, arrive, begin_member, fire_event, next_event
+from compartc.runtime.run import (
+    BAD_START,
+    FAILED,
+    NEGATIVE,
+    Run,
+    arrive,
+    begin_member,
+    fire_event,
+    next_event,
+)
 from compartc.runtime.vectors import all_finite, copy_values, extremes, first_below, mark_signed
 
 METHODS = ("auto", "explicit", "stiff")
@@ -169,6 +178,11 @@ def note_negative(run: Solving, index: int, t: float, y: Doubles, event: int) ->
     run.negative, run.negative_t, run.negative_event = index + 1, t, event
     copy_values(y, run.negative_y, run.size)
     copy_values(run.env, run.negative_p, run.p_size)
+
+
+@fused
+def outcome_of(run: Solving) -> int:
+    return FAILED if run.status else NEGATIVE if run.negative or run.reversed else 0
 
 
 @fused
