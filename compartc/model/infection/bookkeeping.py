@@ -28,16 +28,19 @@ def counters(graph: Graph) -> list[str]:
 def totals(graph: Graph) -> dict[str, list[str]]:
     """Those that only lose what others lose too, as `N` may; each with where those people end."""
     filled = {name for flow in graph.flows for name in flow.ends(1)}
-    drained = {name for flow in graph.flows for name in flow.ends(-1)}
+    drained: dict[str, list[Flow]] = {}
+    for flow in graph.flows:
+        for name in flow.ends(-1):
+            drained.setdefault(name, []).append(flow)
     found = {}
-    for name in (x for x in graph.compartments if x in drained - filled):
-        losses, emptied = [flow for flow in graph.flows if name in flow.ends(-1)], Vanishing(graph, [name])
+    for name in (x for x in graph.compartments if x in drained and x not in filled):
+        losses, emptied = drained[name], Vanishing(graph, [name])
         if any(emptied.stops(flow.rate) for flow in losses):
             continue
         rates = {spelling_of(flow.rate) for flow in losses}
         alike = (flow for flow in graph.flows if spelling_of(flow.rate) in rates)
         twins = [flow for flow in alike if Vanishing(graph, flow.ends(-1)).stops(flow.rate)]
         if {spelling_of(flow.rate) for flow in twins} == rates:
-            ends = {x for flow in twins for x in flow.ends(1)} - drained
+            ends = {x for flow in twins for x in flow.ends(1)} - drained.keys()
             found[name] = list(filter(ends.__contains__, graph.compartments))
     return found
