@@ -47,7 +47,7 @@ def takes(kind: type, after: str) -> Callable[[F], F]:
 
         @functools.wraps(method)
         def checked(*arguments: Any, **named: Any) -> Any:
-            for name in named.keys() - known:
+            for name in () if known.issuperset(named) else named.keys() - known:
                 raise TypeError(f"{method.__qualname__}() got an unexpected keyword argument {name!r}")
             return method(*arguments, **named)
 

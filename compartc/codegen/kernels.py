@@ -73,10 +73,11 @@ def kernels_of_jumps(functions: Functions, network: Network, leaps: bool) -> Ite
 
 
 def _jumping(network: Network) -> Iterator[str]:
-    """The jump at the level `t`, without a branch for each flow, which the processor could not predict."""
+    """The jump at the share `t` of all rates. The processor could not predict a branch for each flow."""
+    yield f"_level = t * ({' + '.join(f'out[{k}]' for k in range(len(network.flows)))})"
     for flow in range(1, len(network.flows)):
         yield f"_below {'+=' if flow > 1 else '='} out[{flow - 1}]"
-        yield f"_past_{flow} = 1.0 if _below <= t else 0.0"
+        yield f"_past_{flow} = 1.0 if _below <= _level else 0.0"
     table = network.change_table()
     for state, changes in table.items():
         steps = [(changes[k] - changes[k - 1], f" * _past_{k}") for k in range(1, len(changes))]

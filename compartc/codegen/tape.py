@@ -12,7 +12,6 @@ from sympy import Expr, Symbol
 
 from compartc.codegen.layout import Layout
 from compartc.language.expressions import Index, Variable
-from compartc.runtime.solving import taylor
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.system import contribution
@@ -22,13 +21,7 @@ Positions = Mapping[Variable, int]
 
 # Beyond these, the series of all lanes no longer fit the processor's second cache.
 _MOST_STATES, _MOST_WORDS, _MOST_NODES = 128, 4_000, 1_500
-_FUNCTIONS = {
-    sympy.exp: taylor.EXP,
-    sympy.sin: taylor.SIN,
-    sympy.cos: taylor.COS,
-    sympy.tanh: taylor.TANH,
-    fn.Log: taylor.LOG,
-}
+_FUNCTIONS = {sympy.exp: "exp", sympy.sin: "sin", sympy.cos: "cos", sympy.tanh: "tanh", fn.Log: "log"}
 
 
 class _Unsuited(Exception):
@@ -59,9 +52,9 @@ class Recorder:
 
     def __init__(self, layout: Layout) -> None:
         self._layout, self._system, system = layout, layout.system, layout.system
-        self.nodes, self._fixed = system.size + 1, set[int]()
-        self.constants: list[int] = []
-        self.code: list[int] = []
+        self.nodes, self._fixed, self._words = system.size + 1, set[int](), 0
+        self.constants: list[list[Any]] = []
+        self.code: list[list[Any]] = []
         self.numbers: dict[int, float] = {}
         self.loads: dict[int, int] = {}
         self.steep: list[int] = []
@@ -78,7 +71,7 @@ class Recorder:
                     state = place.extent.offset + _flat(_positions(place.indices, at), place.extent.shape)
                     rates[state].append(self._times(_Term(self._number(weight), self._one), term))
         for state, terms in enumerate(rates):
-            self.code += [taylor.RATE, state, *self._pairs(terms), taylor.END]
+            self._record(False, ["rate", state, *self._pairs(terms)])
 
     def _each(self, over: Iterable[Variable], keeping: Iterable[Index] = ()) -> Iterator[Positions]:
         loops = cells.loops_over(self._layout.graph, over, keeping)
@@ -88,12 +81,18 @@ class Recorder:
     # Nodes
 
     def _new(self, key: Any, is_fixed: bool) -> int:
-        if self.nodes > _MOST_NODES or len(self.code) > _MOST_WORDS:
+        if self.nodes > _MOST_NODES:
             raise _Unsuited
         node = self._known[key] = self.nodes
         self.nodes += 1
         self._fixed.update([node] * is_fixed)
         return node
+
+    def _record(self, is_fixed: bool, instruction: list[Any]) -> None:
+        (self.constants if is_fixed else self.code).append(instruction)
+        self._words += 0 if is_fixed else len(instruction)
+        if self._words > _MOST_WORDS:
+            raise _Unsuited
 
     def _number(self, value: float) -> int:
         if not math.isfinite(value):
@@ -107,12 +106,10 @@ class Recorder:
             self.loads[self._new(key, True)] = slot
         return self._known[key]
 
-    def _step(self, kind: int, *words: int) -> int:
+    def _step(self, kind: str, *words: int) -> int:
         if (kind, words) not in self._known:
             is_fixed = self._fixed.issuperset(words)
-            (self.constants if is_fixed else self.code).extend(
-                [kind, self._new((kind, words), is_fixed), *words, *[taylor.END] * (kind == taylor.SUM)]
-            )
+            self._record(is_fixed, [kind, self._new((kind, words), is_fixed), *words])
         return self._known[kind, words]
 
     def _pairs(self, terms: Iterable[_Term]) -> list[int]:
@@ -123,7 +120,7 @@ class Recorder:
         words = []
         for node, some in factors.items():
             joined = (x for factor in some for x in (factor, self._one))
-            words += [self._step(taylor.SUM, *joined) if len(some) > 1 else some[0], node]
+            words += [self._step("sum", *joined) if len(some) > 1 else some[0], node]
         return words
 
     def _product(self, a: int, b: int) -> int:
@@ -131,32 +128,31 @@ class Recorder:
             return a + b - self._one
         if a in self.numbers and b in self.numbers:
             return self._number(self.numbers[a] * self.numbers[b])
-        return self._step(taylor.PRODUCT, *sorted((a, b)))
+        return self._step("product", *sorted((a, b)))
 
     def _quotient(self, a: int, b: int) -> int:
-        return a if b == self._one else self._step(taylor.QUOTIENT, a, b)
+        return a if b == self._one else self._step("quotient", a, b)
 
-    def _function(self, kind: int, u: int, exponent: int | None = None) -> int:
+    def _function(self, kind: str, u: int, exponent: int | None = None) -> int:
         """Its derivative is made from itself, so it is written down first, and completed then."""
         if (key := (kind, u, exponent)) in self._known:
             return self._known[key]
         one, f = self._one, self._new(key, u in self._fixed)
-        tape = self.constants if u in self._fixed else self.code
-        tape += [kind, f, u, f, exponent or one]
-        place, minus = len(tape) - 2, self._number(-1.0)
-        if kind in (taylor.EXP, taylor.TANH) and u not in self._fixed:
+        self._record(u in self._fixed, instruction := [kind, f, u, f, exponent or one])
+        minus = self._number(-1.0)
+        if kind in ("exp", "tanh") and u not in self._fixed:
             self.steep.append(u)
         match kind:
-            case taylor.LOG:
-                tape[place] = self._quotient(one, u)
-            case taylor.POWER if exponent:
-                tape[place] = self._node(_Term(exponent, self._quotient(f, u)))
-            case taylor.SIN:
-                tape[place] = self._function(taylor.COS, u)
-            case taylor.COS:
-                tape[place] = self._node(_Term(minus, self._function(taylor.SIN, u)))
-            case taylor.TANH:
-                tape[place] = self._node(self._sum([_Term(one, one), _Term(minus, self._product(f, f))]))
+            case "log":
+                instruction[3] = self._quotient(one, u)
+            case "pow" if exponent:
+                instruction[3] = self._node(_Term(exponent, self._quotient(f, u)))
+            case "sin":
+                instruction[3] = self._function("cos", u)
+            case "cos":
+                instruction[3] = self._node(_Term(minus, self._function("sin", u)))
+            case "tanh":
+                instruction[3] = self._node(self._sum([_Term(one, one), _Term(minus, self._product(f, f))]))
         return f
 
     # Terms
@@ -165,11 +161,11 @@ class Recorder:
         return _Term(node, self._one) if node in self._fixed else _Term(self._one, node)
 
     def _node(self, term: _Term) -> int:
-        return self._product(*term) if self._one in term else self._step(taylor.SUM, *term)
+        return self._product(*term) if self._one in term else self._step("sum", *term)
 
     def _sum(self, terms: list[_Term]) -> _Term:
         words = self._pairs(terms)
-        return _Term(*words) if len(words) == 2 else self._whole(self._step(taylor.SUM, *words))
+        return _Term(*words) if len(words) == 2 else self._whole(self._step("sum", *words))
 
     def _times(self, a: _Term, b: _Term) -> _Term:
         return _Term(self._product(a.factor, b.factor), self._product(a.node, b.node))
@@ -193,14 +189,14 @@ class Recorder:
             return functools.reduce(self._times, terms[:1] * int(expr.exp))
         nodes = list(map(self._node, terms))
         if kind is fn.Choose and nodes[0] in self._fixed:
-            return self._whole(self._step(taylor.CHOICE, *nodes))
+            return self._whole(self._step("choice", *nodes))
         if kind is fn.Root:
-            return self._whole(self._function(taylor.POWER, nodes[0], self._number(0.5)))
+            return self._whole(self._function("pow", nodes[0], self._number(0.5)))
         if (expr.is_Pow or kind is fn.Raised) and nodes[1] in self._fixed:
-            return self._whole(self._function(taylor.POWER, *nodes))
+            return self._whole(self._function("pow", *nodes))
         if expr.is_Pow or kind is fn.Raised:
-            power = self._times(terms[1], self._whole(self._function(taylor.LOG, nodes[0])))
-            return self._whole(self._function(taylor.EXP, self._node(power)))
+            power = self._times(terms[1], self._whole(self._function("log", nodes[0])))
+            return self._whole(self._function("exp", self._node(power)))
         if kind not in _FUNCTIONS:
             raise _Unsuited
         return self._whole(self._function(_FUNCTIONS[kind], nodes[0]))

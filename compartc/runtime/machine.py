@@ -64,6 +64,10 @@ def load_pack(vector: Doubles, k: int) -> Pack:
     return np.lib.stride_tricks.as_strided(vector[k:], (LANES,)).copy()
 
 
+def load_some(vector: Doubles, k: int, count: int) -> Pack:
+    return np.append(vector[k : k + count], np.zeros(LANES - count))
+
+
 def store_pack(vector: Doubles, k: int, pack: Pack) -> None:
     np.lib.stride_tricks.as_strided(vector[k:], (LANES,))[:] = pack
 
@@ -74,6 +78,10 @@ def pack_of(value: float) -> Pack:
 
 def pack_abs(pack: Pack) -> Pack:
     return np.abs(pack)
+
+
+def pack_min(a: Pack, b: Pack) -> Pack:
+    return np.where(a < b, a, b)
 
 
 def pack_where(condition: Pack, then: Pack, otherwise: Pack) -> Pack:

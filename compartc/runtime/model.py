@@ -24,12 +24,12 @@ class Statements(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """The rates as steps of arithmetic on Taylor series. `solving.taylor` says how to read it."""
+    """The rates as steps of arithmetic on Taylor series. `solving.series_kernels` says how to read it."""
 
     nodes: int
     # That of the constants, which are worked out first; and that of the rest.
-    constants: Sequence[int]
-    code: Sequence[int]
+    constants: Sequence[Sequence[Any]]
+    code: Sequence[Sequence[Any]]
     # The nodes that hold numbers, those that hold values of `env`, and the arguments of `exp` and `tanh`.
     numbers: Sequence[tuple[int, float]]
     loads: Sequence[tuple[int, int]]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, types
 from numba.core import cgutils, codegen, compiler
 
@@ -107,12 +107,39 @@ def entry(function: Any) -> Any:
     return _kept(function, True, fastmath=False, nogil=True, no_cfunc_wrapper=True, **_BARE)
 
 
-class _Unaliased(compiler.Compiler):
+class _ForKernels(compiler.Compiler):
     """The vectors that a kernel is given never overlap, which lets its loops use vector instructions."""
 
     def define_pipelines(self) -> Any:
-        self.state.flags.noalias = True
+        context = self.state.targetctx.subtarget()
+        finish = context.post_lowering
+        context.post_lowering = lambda module, library: finish(_without_gathers(context, module), library)
+        context.create_cfunc_wrapper = functools.partial(_wrap_for_c, context)
+        self.state.flags.noalias, self.state.targetctx = True, context
         return super().define_pipelines()
+
+
+def _without_gathers(context: Any, module: Any) -> Any:
+    """LLVM would vectorise the loop around a short one, stratum by stratum, at several times the cost."""
+    features = context.codegen().magic_tuple()[2]
+    if "+avx2" in features and binding.llvm_version_info >= (18,):
+        for function in module.functions:
+            set.add(
+                function.attributes, f'"target-features"="{features},+prefer-no-gather,+prefer-no-scatter"'
+            )
+    return module
+
+
+def _wrap_for_c(context: Any, library: Any, described: Any, *_: Any) -> None:
+    """Numba's own wrapper forbids inlining, which slows each call."""
+    module, kinds = context.create_module("wrapper"), (described.restype, described.argtypes)
+    body = ir.Function(module, context.call_conv.get_function_type(*kinds), described.llvm_func_name)
+    kind = ir.FunctionType(ir.DoubleType(), [context.get_value_type(x) for x in described.argtypes])
+    wrapper = ir.Function(module, kind, described.llvm_cfunc_wrapper_name)
+    builder = ir.IRBuilder(wrapper.append_basic_block())
+    result = context.call_conv.call_function(builder, body, *kinds, wrapper.args)[1]
+    builder.ret(context.cast(builder, result, described.restype, types.float64))
+    library.add_ir_module(_without_gathers(context, module))
 
 
 def _address(dispatcher: Any, signature: Any) -> int:
@@ -123,7 +150,7 @@ def _address(dispatcher: Any, signature: Any) -> int:
 def _compiled_kernel(function: Any, arithmetic: str) -> Any:
     options: dict[str, Any] = {
         "fastmath": _ARITHMETIC[arithmetic],
-        "pipeline_class": _Unaliased,
+        "pipeline_class": _ForKernels,
         "no_cpython_wrapper": True,
     }
     function = getattr(function, "py_func", function)
@@ -242,8 +269,18 @@ def _stored(context: Any, builder: Any, _: Any, vector: Any, k: Any, pack: Any) 
     return context.get_dummy_value()
 
 
+def _some(context: Any, builder: Any, _: Any, vector: Any, k: Any, count: Any) -> Any:
+    """The first so many, and then zeros. Nothing beyond them is read."""
+    places = ir.VectorType(count.type, LANES)(list(range(LANES)))
+    wanted = builder.icmp_signed("<", places, _repeated(context, builder, None, count))
+    arguments = _pack_at(builder, vector, k), ir.IntType(32)(8), wanted, _VECTOR(None)
+    kind = ir.FunctionType(_VECTOR, [x.type for x in arguments])
+    name = f"llvm.masked.load.v{LANES}f64.p0"
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
 def _repeated(context: Any, builder: Any, _: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.Constant(_VECTOR, None), value, ir.IntType(32)(0))
+    first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
 
 
@@ -261,7 +298,9 @@ def _selected(context: Any, builder: Any, _: Any, condition: Any, then: Any, oth
 
 
 load_pack = _lowered(lambda *_: _PACK, lambda _, b, __, x, k: b.load(_pack_at(b, x, k), align=8), 2)
+load_some = _lowered(lambda *_: _PACK, _some, 3)
 store_pack = _lowered(lambda *_: types.none, _stored, 3)
 pack_of = _lowered(lambda _: _PACK, _repeated, 1)
 pack_abs = _lowered(lambda _: _PACK, _magnitudes, 1)
+pack_min = _lowered(lambda *_: _PACK, lambda _, b, __, x, y: b.select(b.fcmp_ordered("<", x, y), x, y), 2)
 pack_where = _lowered(lambda *_: _PACK, _selected, 3)

@@ -1,6 +1,7 @@
 """The compiled methods, as plain Python; and what joining the runtime's files relies on."""
 
 import collections
+import ctypes
 from pathlib import Path
 
 import numpy as np
@@ -18,15 +19,21 @@ from compartc.runtime.solving import own_steps, taylor
 from compartc.runtime.solving.state import EXPLICIT, STIFF
 
 
+def callable_at(address):
+    pointers = [np.ctypeslib.ndpointer(np.float64)] * 3
+    return ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_int64, ctypes.c_double, *pointers)(address)
+
+
 def run_at(text, t, y, method=None):
     """In plain Python, with the methods that are otherwise compiled."""
     program = compartc.loads(text)._runner.program
     module, solver, _ = program.compiled("numpy")
     model = solver.model._replace(tape=program.compiled("numba").solver.model.tape)
-    run = type(solver)(model).team_with(**own_steps.first_equipment(model))[0]
+    run = type(solver)(model).team_with(**own_steps.first_equipment(model, 1))[0]
+    run.fill_constants, run.fill_series = map(callable_at, (run.fill_constants, run.fill_series))
     equip(run, own_steps.further_equipment(model, method) | {"ready": method} if method else {})
     run.y[:], run.env[: model.p_size], run.atol[:] = y, module.parameters(), 1e6
-    run.t, run.is_fresh, run.member, run.stiff = t, 1, 0, method == STIFF
+    run.t, run.is_fresh, run.given_atol, run.stiff = t, 1, 1e6, method == STIFF
     run.refresh(2, t, run.y, run.env, None)
     return run
 
@@ -45,7 +52,9 @@ def test_order_of_convergence(method, orders):
                 run.order = 7
                 taylor.enter_lane(run)
                 run.h = h
+                taylor.enter_lane(run)
                 taylor.step_in_lanes(run, 1, 7)
+                assert not taylor.stays_in_lane(run)
         own_steps.states_at(run, np.array([0.5 + h / 2]), 1, half_way, 0)
         errors.append([run.y_new[0] - logistic(0.5 + h), half_way[0] - logistic(0.5 + h / 2)])
     assert_allclose(np.log2(np.divide(*np.abs(errors))), orders, atol=0.45)

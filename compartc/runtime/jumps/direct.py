@@ -14,6 +14,7 @@ def jump_directly(handle: Any) -> float:
     run = as_jumping(handle)
     stop, y, env, rates = run.stop, run.y, run.env, run.rates
     quiet, total = quiet_until(run, stop), run.flow_rates(0, run.t, y, env, rates)
+    can_react, is_watched = run.can_react, run.peaks or run.has_conditions
     for _ in range(run.burst):
         if not total < np.inf:
             total = checked_total(run)
@@ -28,13 +29,13 @@ def jump_directly(handle: Any) -> float:
                 return 1.0
             quiet = quiet_until(run, stop)
         run.t, run.wait = t, exponential(run)
-        level = uniform(run) * total
-        total = run.react(0, level, y, env, rates) if run.can_react else -1.0
-        if total < 0.0:
-            total = _jump_with_care(run, level)
-        note_heights(run, t)
-        if run.has_conditions and any_condition_moved(run, t):
-            return 1.0
+        share = uniform(run)
+        new_total = run.react(0, share, y, env, rates) if can_react else -1.0
+        total = _jump_with_care(run, share * total) if new_total < 0.0 else new_total
+        if is_watched:
+            note_heights(run, t)
+            if run.has_conditions and any_condition_moved(run, t):
+                return 1.0
     return 0.0
 
 

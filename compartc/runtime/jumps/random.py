@@ -19,11 +19,11 @@ def seed_member(run: Jumping, key: Words, member: int) -> None:
 
 @fused
 def random_bits(run: Jumping) -> Any:
-    a, b, c, count = run.random[0], run.random[1], run.random[2], run.random[3]
+    state = run.random
+    a, b, c, count = state[0], state[1], state[2], state[3]
     result = a + b + count
-    run.random[0], run.random[1] = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3))
-    run.random[2] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + result
-    run.random[3] = count + np.uint64(1)
+    state[0], state[1] = b ^ (b >> np.uint64(11)), c + (c << np.uint64(3))
+    state[2], state[3] = ((c << np.uint64(24)) | (c >> np.uint64(40))) + result, count + np.uint64(1)
     return result
 
 

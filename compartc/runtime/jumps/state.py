@@ -3,7 +3,7 @@
 | Kernel | Its own number | Writes to `out` | Returns |
 |---|---|---|---|
 | flow_rates | | The rate of each flow | Their sum; NaN if one is negative |
-| react | | (Makes the jump at the level `t`.) As flow_rates | The same; or -1 if it would take too many |
+| react | | (Jumps, at the share `t` of that sum.) As flow_rates | The same; or -1 if it would take too many |
 | rate, term, condition | The flow; the term of a running sum; the event | | Its value |
 | rate_bounds, term_bounds | The same. `y` holds each variable's box | The lowest and highest value | |
 | integrands, distances | | What is integrated; how far each threshold is | |

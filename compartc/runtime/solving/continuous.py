@@ -23,10 +23,21 @@ from compartc.runtime.solving.scipy_steps import (
     enter_lane,
     note_step,
     states_at,
+    stays_in_lane,
     step_alone,
     step_in_lanes,
 )
-from compartc.runtime.solving.state import STIFF, Solving, as_solving, begin_solving, outcome_of, settle
+from compartc.runtime.solving.state import (
+    LEAST_ATOL,
+    STIFF,
+    TIGHTENING,
+    Solving,
+    as_solving,
+    begin_solving,
+    may_reverse,
+    outcome_of,
+    settle,
+)
 from compartc.runtime.solving.watching import (
     count_flip,
     first_crossing,
@@ -70,7 +81,7 @@ def solve_members(
                     run.most_steps, run.rtol, run.given_atol = most_steps, rtol, atol
                     run.method, run.order = method, order
                     _begin(run, pointer_to(p[member]), pointer_to(y0[member]))
-                if _advance(run):
+                if run.is_in_lane or _advance(run):
                     waiting = lane + 1
                     break
                 if run.needs:
@@ -81,7 +92,27 @@ def solve_members(
                     return lane
         if not waiting:
             return -1
-        step_in_lanes(leader, waiting, order)
+        _step_together(leader, waiting, order)
+
+
+@inner
+def _step_together(leader: Solving, lanes: int, order: int) -> None:
+    """Until a run leaves its lane."""
+    has_left = False
+    while not has_left:
+        step_in_lanes(leader, lanes, order)
+        for lane in range(lanes):
+            run = neighbour(leader, lane)
+            if not run.is_in_lane:
+                continue
+            if stays_in_lane(run):
+                run.steps += 1
+                _write_rows(run, run.t_new)
+                continue
+            has_left = True
+            if not run.order:
+                run.longest_step = longest_unwatched(run, run.is_curved, False)
+                _tighten(run)
 
 
 @inner
@@ -116,6 +147,9 @@ def _advance(run: Solving) -> bool:
                 _tighten(run)
         elif run.order:
             enter_lane(run)
+            is_watched = run.guards or run.peaks or run.doubts or run.balance_count or may_reverse(run)
+            next_count = (run.steps // STEP_WINDOW + 1) * STEP_WINDOW - 1
+            run.unwatched_steps = 0 if is_watched else min(next_count, run.most_steps)
             return True
         elif step_alone(run):
             run.has_step = 1
@@ -136,14 +170,7 @@ def _follow_step(run: Solving) -> None:
     reached, y = (crossing, run.slope) if has_crossed else (run.t_new, run.y_new)
     if run.peaks:
         follow_peaks(run, reached)
-    first = last = run.row
-    while last < run.row_count and run.times[last] < reached - slack(reached):
-        last += 1
-    if last > first:
-        rows = starting_at(run.rows, first * run.columns)
-        states_at(run, starting_at(run.times, first), last - first, rows, run.columns)
-        while run.row < last:
-            close_row(run)
+    _write_rows(run, reached)
     if has_crossed:
         run.when[0] = crossing
         states_at(run, run.when, 1, y, 0)
@@ -154,6 +181,19 @@ def _follow_step(run: Solving) -> None:
     if has_crossed:
         count_flip(run)
     _tighten(run)
+
+
+@fused
+def _write_rows(run: Solving, reached: float) -> None:
+    first = last = run.row
+    while last < run.row_count and run.times[last] < reached - slack(reached):
+        last += 1
+    if last > first:
+        rows = starting_at(run.rows, first * run.columns)
+        states_at(run, starting_at(run.times, first), last - first, rows, run.columns)
+        while run.row < last and run.columns > run.size:
+            close_row(run)
+        run.row = last
 
 
 @fused
@@ -184,11 +224,11 @@ def _tighten(run: Solving) -> None:
     The depth of the trough between two epidemics sets the date of the second.
     """
     groups, first = run.groups, 0
-    for _ in range(0 if run.given_atol else run.group_count):
+    for _ in range(0 if run.given_atol or run.order else run.group_count):
         last, total = first + 1 + 2 * groups[first], 0.0
         for k in range(first + 1, last, 2):
             total += total_size(run.y, groups[k], groups[k + 1])
-        atol = 1e-3 * run.rtol * total + 1e-150
+        atol = TIGHTENING * run.rtol * total + LEAST_ATOL
         atol = atol if total and atol < run.base_atol else run.base_atol
         for k in range(first + 1, last, 2):
             if run.atol[groups[k]] != atol or run.balance_count:

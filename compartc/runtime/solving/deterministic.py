@@ -7,7 +7,8 @@ import numpy as np
 
 from compartc.runtime.failure import SimulationError
 from compartc.runtime.machine import kernel_pointer
-from compartc.runtime.memory import Doubles
+from compartc.runtime.memory import LANES, Doubles
+from compartc.runtime.model import Model
 from compartc.runtime.run import FAILED, NEGATIVE, equip, kernels_of, runs_of
 from compartc.runtime.solver import Solved, Solver
 from compartc.runtime.solving.continuous import solve_members
@@ -65,8 +66,12 @@ class Deterministic(Solver):
 
 
 class Continuous(Deterministic):
+    def __init__(self, model: Model, lanes: int = LANES) -> None:
+        super().__init__(model)
+        self._lanes = lanes
+
     def new_team(self) -> list[Solving]:
-        return self.team_with(**first_equipment(self.model))
+        return self.team_with(**first_equipment(self.model, self._lanes))
 
     def attend(self, team: list[Solving], run: Solving) -> tuple[int, list[SimulationError]]:
         if not run.needs:
@@ -83,9 +88,10 @@ class Continuous(Deterministic):
 
     @functools.cached_property
     def _alone(self) -> "Continuous":
-        """A run alone pays for all lanes, which only a short tape makes up for."""
-        is_short = not self.model.tape or len(self.model.tape.code) <= _LONGEST_TAPE_ALONE
-        return self if is_short else Continuous(self.model._replace(tape=None))
+        """A run alone leaves vector instructions idle, which only a short tape makes up for."""
+        tape = self.model.tape
+        is_short = tape and sum(map(len, tape.code)) <= _LONGEST_TAPE_ALONE
+        return Continuous(self.model._replace(tape=tape if is_short else None), 1)
 
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any

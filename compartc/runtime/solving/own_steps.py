@@ -11,49 +11,42 @@ from compartc.runtime.operations import slack
 from compartc.runtime.solving.dense_solver import link_arrays
 from compartc.runtime.solving.dormand_prince import explicit_attempt
 from compartc.runtime.solving.rodas import stiff_attempt
+from compartc.runtime.solving.series_kernels import blank_series, series_kernels
 from compartc.runtime.solving.sparse_solver import sparse_workspace
 from compartc.runtime.solving.stages import MOST_STAGES, first_step, quartic_at, stage
 from compartc.runtime.solving.state import AUTO, EXPLICIT, LARGEST_FACTORED, STIFF, Solving
 from compartc.runtime.solving.taylor import (
-    AHEAD,
     PACKS,
-    SERIES,
     enter_lane,
     series_at,
     series_order,
+    stays_in_lane,
     step_in_lanes,
 )
 from compartc.runtime.vectors import copy_values
 
-__all__ = ["enter_lane", "series_order", "step_in_lanes"]
+__all__ = ["enter_lane", "series_order", "stays_in_lane", "step_in_lanes"]
 
 STEP_WINDOW, MOST_STEPS, MOST_ITERATIONS = 20_000, 20_000_000, 200_000_000
 
 
-def first_equipment(model: Model) -> dict[str, Any]:
+def first_equipment(model: Model, lanes: int) -> dict[str, Any]:
     """What all the runs of a team start with."""
     if not (tape := model.tape):
         return {"lanes": 1}
-    size, series, ahead = (
-        len(model.labels),
-        aligned_zeros(tape.nodes * SERIES),
-        aligned_zeros(tape.nodes * AHEAD),
-    )
-    series.reshape(tape.nodes, -1, LANES)[size, 1] = 1.0  # the slope of time
-    for node, value in tape.numbers:
-        series[node * SERIES : node * SERIES + LANES] = ahead[node * AHEAD : node * AHEAD + LANES] = value
+    size = len(model.labels)
+    kernels = series_kernels(tape, size, lanes)
     return {
-        "lanes": LANES,
-        "tape": np.array([*tape.constants, *tape.code], dtype=np.int64),
-        "tape_constants": len(tape.constants),
-        "tape_length": len(tape.constants) + len(tape.code),
+        "lanes": lanes,
+        "fill_constants": kernels.constants,
+        "fill_series": kernels.series,
         "loads": np.array(tape.loads, dtype=np.int64).ravel(),
         "load_count": len(tape.loads),
         "steep": np.array(tape.steep, dtype=np.int64),
         "steep_count": len(tape.steep),
-        "series": series,
-        "ahead": ahead,
+        "series": blank_series(tape, size),
         "lane_atol": aligned_zeros(size * LANES),
+        "lane_depths": aligned_zeros(size * LANES),
         "packs": aligned_zeros(PACKS),
     }
 

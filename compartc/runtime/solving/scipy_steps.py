@@ -18,7 +18,7 @@ def series_order(rtol: float, is_curved: bool) -> int:
     return 0
 
 
-def first_equipment(model: Model) -> dict[str, Any]:
+def first_equipment(model: Model, lanes: int) -> dict[str, Any]:
     """Within a long step, Radau's curve can miss a very stiff state that follows a wave."""
     is_curved = model.is_curved or model.frequency >= 0
     return {"lanes": 1, "rates": model.kernels["rates"], "stepper": Stepper(model), "is_curved": is_curved}
@@ -28,7 +28,7 @@ def _not_in_python(*arguments: Any) -> Any:
     raise AssertionError("a run in plain Python has no lane, and all its methods from the start")
 
 
-enter_lane = step_in_lanes = further_equipment = _not_in_python
+enter_lane = stays_in_lane = step_in_lanes = further_equipment = _not_in_python
 
 
 class Stepper:

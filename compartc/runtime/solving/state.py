@@ -22,6 +22,8 @@ METHODS = ("auto", "explicit", "stiff")
 AUTO, EXPLICIT, STIFF = range(3)
 # Beyond this many states, the stiff methods use the sparsity of the Jacobian.
 LARGEST_FACTORED = 100
+# What can regrow has this share of its relative tolerance as its absolute one, but no less than the second.
+TIGHTENING, LEAST_ATOL = 1e-3, 1e-150
 # Whoever wants to know where the steps of runs in plain Python end puts a list here.
 STEP_ENDS: ContextVar[list[float] | None] = ContextVar("STEP_ENDS", default=None)
 
@@ -82,16 +84,19 @@ class Solving(Run):
     flows: Doubles
     # Taylor series. All lanes share these vectors, which hold a pack for each of their entries.
     lane: int
-    tape: Ints
-    tape_constants: int
-    tape_length: int
+    is_in_lane: int
+    # Until it has made so many, a plain step needs no look.
+    unwatched_steps: int
+    fill_constants: Kernel
+    fill_series: Kernel
     loads: Ints
     load_count: int
     steep: Ints
     steep_count: int
     series: Doubles
-    ahead: Doubles
     lane_atol: Doubles
+    # Each state's highest value, with its sign changed.
+    lane_depths: Doubles
     packs: Doubles
     are_constants_stale: int
     # Runge-Kutta and Rosenbrock methods, each made ready once a run `needs` it

@@ -1,14 +1,6 @@
-"""Steps by Taylor series, in lanes. The model is data: a tape of arithmetic on series, so none is compiled.
+"""Steps by Taylor series, in lanes. `series_kernels` says how they are laid out, and fills them.
 
-Node n holds its k-th coefficient as a pack, at n * stride + k * LANES. The states are the first nodes, and
-time is the next. Each instruction begins with its kind and the node that it writes:
-
-| Kind | Then | Writes |
-|---|---|---|
-| SUM, RATE | Pairs of a constant and a node, and then END | Their sum; for RATE, its integral |
-| PRODUCT, QUOTIENT | a, b | a * b; a / b, where 0/0 is 0 |
-| CHOICE | A constant, a, b | a, or b where the constant is 0 |
-| A function | u, f'(u), and a constant for POWER | f(u) |
+A run stays in its lane, where all is done in packs, until a step holds something for it to look at.
 """
 
 import math
@@ -16,31 +8,30 @@ import math
 import numpy as np
 
 from compartc.runtime.machine import (
-    Pack,
     fused,
     inner,
     load_pack,
+    load_some,
     neighbour,
     pack_abs,
+    pack_min,
     pack_of,
     pack_where,
+    starting_at,
     store_pack,
 )
-from compartc.runtime.memory import LANES, Doubles, Ints
+from compartc.runtime.memory import LANES, Doubles
 from compartc.runtime.operations import slack
-from compartc.runtime.run import longest_unwatched
+from compartc.runtime.solving.series_kernels import AHEAD, HIGHEST_ORDER, SERIES
 from compartc.runtime.solving.stages import first_step
-from compartc.runtime.solving.state import AUTO, Solving
+from compartc.runtime.solving.state import AUTO, LEAST_ATOL, TIGHTENING, Solving
 
-SUM, RATE, PRODUCT, QUOTIENT, CHOICE, EXP, LOG, POWER, SIN, COS, TANH = range(11)
-END = -1
-HIGHEST_ORDER = 24
-# From one node to the next: in the series, and in the values at the end of a step.
-SERIES, AHEAD = (HIGHEST_ORDER + 1) * LANES, 2 * LANES
 # The packs that a step works with: the sizes of three coefficients, how fast arguments move, and so on.
-_LAST, _NEXT_TO_LAST, _MIDDLE, _STEEPNESS, _STEP, _DEFECT, _OFFSETS, _VALUES, PACKS = range(
-    0, 9 * LANES, LANES
-)
+_LAST, _NEXT_TO_LAST, _MIDDLE, _STEEPNESS, _STEP, _DEFECT, _LOWEST = range(0, 7 * LANES, LANES)
+_TIME, _REACHED, _STOP, _LONGEST, _GROWN, _BASE_ATOL, _VERDICT = range(7 * LANES, 14 * LANES, LANES)
+_VALUES, PACKS = 14 * LANES, 17 * LANES
+# What a step is found to be. The last is sound too, but ends at a stop or below 0.
+_PLAIN, _UNSOUND, _SEEMS_STIFF, _NOTABLE = 0.0, 1.0, 2.0, 3.0
 
 
 def series_order(rtol: float, is_curved: bool) -> int:
@@ -49,125 +40,69 @@ def series_order(rtol: float, is_curved: bool) -> int:
 
 
 @fused
-def _coefficients(tape: Ints, at: int, end: int, c: Doubles, stride: int, k: int, lanes: int) -> None:
-    """The k-th of each node that this part of the tape writes, and the next of each state."""
-    own, zero, integrating = k * LANES, pack_of(0.0), pack_of(1.0 / (k + 1))
-    while at < end:
-        kind, node, total = tape[at], tape[at + 1] * stride, zero
-        if kind <= RATE:
-            at += 3
-            while tape[at - 1] != END:  # a loop of unknown length is not unrolled, and these are short
-                total = total + load_pack(c, tape[at - 1] * stride) * load_pack(c, tape[at] * stride + own)
-                at += 2
-            if kind == RATE:
-                node, total = node + LANES, total * integrating
-            store_pack(c, node + own, total)
-            continue
-        a, b = tape[at + 2] * stride, tape[at + 3] * stride
-        if kind == PRODUCT:
-            total = _convolved(c, a, b, k)
-        elif kind == QUOTIENT:
-            store_pack(c, node + own, zero)
-            total = load_pack(c, a + own) - _convolved(c, node, b, k)
-            total = pack_where(total, total / load_pack(c, b), zero)
-        elif kind == CHOICE:
-            total = pack_where(
-                load_pack(c, a), load_pack(c, b + own), load_pack(c, tape[at + 4] * stride + own)
-            )
-        elif k:
-            for j in range(1, k + 1):
-                total = total + pack_of(1.0 * j) * load_pack(c, a + j * LANES) * load_pack(
-                    c, b + own - j * LANES
-                )
-            total = total * pack_of(1.0 / k)
-        else:
-            for lane in range(lanes):
-                c[node + lane] = _function(kind, c[a + lane], c[tape[at + 4] * stride + lane])
-            total = load_pack(c, node)
-        store_pack(c, node + own, total)
-        at += 4 if kind <= QUOTIENT else 5
-
-
-@inner
-def _expand(tape: Ints, at: int, end: int, series: Doubles, order: int, lanes: int) -> None:
-    for k in range(order):
-        _coefficients(tape, at, end, series, SERIES, k, lanes)
-
-
-@inner
-def _evaluate(tape: Ints, at: int, end: int, c: Doubles, stride: int, lanes: int) -> None:
-    _coefficients(tape, at, end, c, stride, 0, lanes)
-
-
-@fused
-def _convolved(c: Doubles, a: int, b: int, k: int) -> Pack:
-    """From the middle outwards, so that only the last terms wait for the newest coefficients."""
-    low, high = (k - 1) // 2 * LANES, (k // 2 + 1) * LANES
-    first = second = pack_of(0.0)
-    if not k % 2:
-        first = load_pack(c, a + low + LANES) * load_pack(c, b + low + LANES)
-    while low >= 0:
-        first = first + load_pack(c, a + low) * load_pack(c, b + high)
-        second = second + load_pack(c, a + high) * load_pack(c, b + low)
-        low, high = low - LANES, high + LANES
-    return first + second
-
-
-@fused
-def _function(kind: int, u: float, exponent: float) -> float:
-    if kind == EXP:
-        return np.exp(u)
-    if kind == LOG:
-        return np.log(u)
-    if kind == POWER:
-        return np.power(u, exponent)
-    return np.sin(u) if kind == SIN else np.cos(u) if kind == COS else np.tanh(u)
-
-
-@fused
 def enter_lane(run: Solving) -> None:
-    series, atol, lane = run.series, run.lane_atol, run.lane
+    """As if its last step there had ended where it now is."""
+    series, packs, lane = run.series, run.packs, run.lane
     for i in range(run.size):
-        series[i * SERIES + lane], atol[i * LANES + lane] = run.y[i], run.atol[i]
-    series[run.size * SERIES + lane] = run.t
+        series[i * SERIES + AHEAD + lane] = run.y[i]
     if run.is_fresh:
+        for i in range(run.size):
+            run.lane_atol[i * LANES + lane], run.lane_depths[i * LANES + lane] = run.atol[i], 0.0
         for k in range(run.load_count):
-            node, value = run.loads[2 * k], run.env[run.loads[2 * k + 1]]
-            series[node * SERIES + lane] = run.ahead[node * AHEAD + lane] = value
+            series[run.loads[2 * k] * SERIES + lane] = run.env[run.loads[2 * k + 1]]
+        packs[_STOP + lane], packs[_LONGEST + lane] = run.stop, run.longest_step
+        packs[_BASE_ATOL + lane] = run.base_atol
         run.is_fresh, run.h, neighbour(run, -lane).are_constants_stale = 0, 0.0, 1
+    packs[_REACHED + lane], packs[_GROWN + lane], run.is_in_lane = run.t, run.h, 1
 
 
 @fused
-def _rough_root(size: float, order: int) -> float:
-    """size ** (-1 / order), to 6%: the bits of a number are close to its logarithm."""
+def _rough_root(size: float, exponent: float) -> float:
+    """size ** -exponent, to 6%: the bits of a number are close to its logarithm."""
     one = 1023 << 52
-    return float(np.int64(one - (np.float64(size).view(np.int64) - one) / order).view(np.float64))
+    return float(np.int64(one - (np.float64(size).view(np.int64) - one) * exponent).view(np.float64))
 
 
 @inner
 def step_in_lanes(leader: Solving, lanes: int, order: int) -> None:
-    """Each run gets a step, tries again with a shorter one, or leaves its lane for another method."""
-    tape, series, packs, size = leader.tape, leader.series, leader.packs, leader.size
-    constants, end = leader.tape_constants, leader.tape_length
+    series, packs, job = leader.series, leader.packs, neighbour(leader, lanes - 1)
+    _move_on(leader, job)
     if leader.are_constants_stale:
-        _evaluate(tape, 0, constants, series, SERIES, lanes)
-        _evaluate(tape, 0, constants, leader.ahead, AHEAD, lanes)
-        leader.are_constants_stale = 0
-    _expand(tape, constants, end, series, order, lanes)
-    _measure(leader, lanes, order)
-    for lane in range(lanes):
-        run = neighbour(leader, lane)
-        if not run.h and run.member >= 0:
-            _begin_gently(run)
-        h = min(_rough_root(packs[_LAST + lane], order), _rough_root(packs[_NEXT_TO_LAST + lane], order - 1))
-        h = min(0.9 * h, 1.0 / packs[_STEEPNESS + lane], run.longest_step, run.h)
-        run.t_new = run.stop if run.t + 1.01 * h >= run.stop else run.t + h
-        packs[_STEP + lane], leader.ahead[size * AHEAD + lane] = run.t_new - run.t, run.t_new
-    _look_ahead(leader, lanes, order)
-    for lane in range(lanes):
-        run = neighbour(leader, lane)
-        if run.member >= 0:
-            _judge(run, packs[_STEP + lane], packs[_DEFECT + lane])
+        leader.fill_constants(1, 0.0, series, series, packs)
+    leader.fill_series(order, 0.0, series, series, packs)
+    for lane in range(lanes if leader.are_constants_stale else 0):
+        if not packs[_GROWN + lane] and neighbour(leader, lane).is_in_lane:
+            _begin_gently(neighbour(leader, lane))
+    leader.are_constants_stale = 0
+    _measure(leader, job.rtol, order)
+    _choose_steps(packs, lanes, order)
+    _look_ahead(leader, job.rtol, order)
+    _judge_steps(packs, lanes, order, job.end if job.method == AUTO else -np.inf)
+
+
+@fused
+def _move_on(leader: Solving, job: Solving) -> None:
+    """To the end of the last step. The tolerances follow, as in `continuous._tighten`."""
+    series, packs, groups, first = leader.series, leader.packs, leader.groups, 0
+    for i in range(leader.size):
+        y = load_pack(series, i * SERIES + AHEAD)
+        store_pack(series, i * SERIES, y)
+        depth = pack_min(load_pack(leader.lane_depths, i * LANES), pack_of(0.0) - y)
+        store_pack(leader.lane_depths, i * LANES, depth)
+    store_pack(series, leader.size * SERIES, load_pack(packs, _REACHED))
+    store_pack(packs, _TIME, load_pack(packs, _REACHED))
+    for _ in range(0 if job.given_atol else leader.group_count):
+        last, total, base = first + 1 + 2 * groups[first], pack_of(0.0), load_pack(packs, _BASE_ATOL)
+        for k in range(first + 1, last, 2):
+            for i in range(groups[k], groups[k + 1]):
+                total = total + pack_abs(load_pack(series, i * SERIES))
+        atol = pack_where(
+            total, pack_min(pack_of(TIGHTENING * job.rtol) * total + pack_of(LEAST_ATOL), base), base
+        )
+        for k in range(first + 1, last, 2):
+            for i in range(groups[k], groups[k + 1]):
+                store_pack(leader.lane_atol, i * LANES, atol)
+        first = last
 
 
 @inner
@@ -175,21 +110,22 @@ def _begin_gently(run: Solving) -> None:
     """A high power of a state near 0 is flat to every order, so steps start short and grow by degrees."""
     for i in range(run.size):
         run.slope[i] = run.series[i * SERIES + LANES + run.lane]
-    run.h = max(min(first_step(run, run.slope), (run.end - run.start) / 500), 1000.0 * slack(run.t))
+    h = min(first_step(run, run.slope), (run.end - run.start) / 500)
+    run.packs[_GROWN + run.lane] = max(h, 1000.0 * slack(run.t))
 
 
-@inner
-def _measure(leader: Solving, lanes: int, order: int) -> None:
+@fused
+def _measure(leader: Solving, rtol: float, order: int) -> None:
     """The sizes of coefficients against the tolerances. And how fast any `exp` or `tanh` may come to life.
 
     Far from its rise, a sigmoid or a bell is flat to every order. So steps go at most half the way there.
     """
-    series, rtol = leader.series, pack_of(neighbour(leader, lanes - 1).rtol)
+    series = leader.series
     last = next_to_last = middle = steepness = pack_of(0.0)
     for i in range(leader.size):
         node = i * SERIES
         weight = pack_of(1.0) / (
-            load_pack(leader.lane_atol, i * LANES) + rtol * pack_abs(load_pack(series, node))
+            load_pack(leader.lane_atol, i * LANES) + pack_of(rtol) * pack_abs(load_pack(series, node))
         )
         last = last + weight * pack_abs(load_pack(series, node + order * LANES))
         next_to_last = next_to_last + weight * pack_abs(load_pack(series, node + (order - 1) * LANES))
@@ -204,63 +140,109 @@ def _measure(leader: Solving, lanes: int, order: int) -> None:
     store_pack(leader.packs, _STEEPNESS, steepness)
 
 
-@inner
-def _look_ahead(leader: Solving, lanes: int, order: int) -> None:
+@fused
+def _choose_steps(packs: Doubles, lanes: int, order: int) -> None:
+    last, next_to_last = 1.0 / order, 1.0 / (order - 1)
+    for lane in range(lanes):
+        own = starting_at(packs, lane)
+        h = min(_rough_root(own[_LAST], last), _rough_root(own[_NEXT_TO_LAST], next_to_last))
+        h = min(0.9 * h, 1.0 / own[_STEEPNESS], own[_LONGEST], own[_GROWN])
+        own[_REACHED] = own[_STOP] if own[_TIME] + 1.01 * h >= own[_STOP] else own[_TIME] + h
+        own[_STEP] = own[_REACHED] - own[_TIME]
+
+
+@fused
+def _look_ahead(leader: Solving, rtol: float, order: int) -> None:
     """The state at the end of the step; and by how much the series' slope there misses the true rates.
 
     A series knows only its start. It would run on past the end of a root, or through a sudden rise.
     """
-    series, ahead, h = leader.series, leader.ahead, load_pack(leader.packs, _STEP)
-    rtol, spare = pack_of(neighbour(leader, lanes - 1).rtol), HIGHEST_ORDER * LANES
+    series, ahead, h = leader.series, starting_at(leader.series, AHEAD), load_pack(leader.packs, _STEP)
+    spare = HIGHEST_ORDER * LANES
+    for i in range(0, leader.size, 2):  # two at once, since each waits for its own sums
+        a, b = i * SERIES, min(i + 1, leader.size - 1) * SERIES
+        y_a, y_b = load_pack(series, a + order * LANES), load_pack(series, b + order * LANES)
+        slope_a = slope_b = pack_of(0.0)
+        for k in range((order - 1) * LANES, -1, -LANES):
+            y_a, slope_a = y_a * h + load_pack(series, a + k), slope_a * h + y_a
+            y_b, slope_b = y_b * h + load_pack(series, b + k), slope_b * h + y_b
+        store_pack(ahead, a, y_a)
+        store_pack(ahead, b, y_b)
+        store_pack(series, a + spare, slope_a)
+        store_pack(series, b + spare, slope_b)
+    store_pack(ahead, leader.size * SERIES, load_pack(leader.packs, _REACHED))
+    leader.fill_series(1, 0.0, ahead, series, leader.packs)
+    defect = lowest = pack_of(0.0)
     for i in range(leader.size):
-        value, slope = load_pack(series, i * SERIES + order * LANES), pack_of(0.0)
-        for k in range(order - 1, -1, -1):
-            value, slope = value * h + load_pack(series, i * SERIES + k * LANES), slope * h + value
-        store_pack(ahead, i * AHEAD, value)
-        store_pack(series, i * SERIES + spare, slope)
-    _evaluate(leader.tape, leader.tape_constants, leader.tape_length, ahead, AHEAD, lanes)
-    defect = pack_of(0.0)
-    for i in range(leader.size):
-        sizes = pack_abs(load_pack(series, i * SERIES)) + pack_abs(load_pack(ahead, i * AHEAD))
-        miss = load_pack(series, i * SERIES + spare) - load_pack(ahead, i * AHEAD + LANES)
-        defect = defect + pack_abs(miss) / (load_pack(leader.lane_atol, i * LANES) + rtol * sizes)
+        y = load_pack(ahead, i * SERIES)
+        sizes = pack_abs(load_pack(series, i * SERIES)) + pack_abs(y)
+        miss = load_pack(series, i * SERIES + spare) - load_pack(ahead, i * SERIES + LANES)
+        defect = defect + pack_abs(miss) / (load_pack(leader.lane_atol, i * LANES) + pack_of(rtol) * sizes)
+        lowest = pack_min(lowest, y) if i < leader.compartments else lowest
     store_pack(leader.packs, _DEFECT, defect * h)
+    store_pack(leader.packs, _LOWEST, lowest)
 
 
 @fused
-def _judge(run: Solving, h: float, defect: float) -> None:
-    order, lane = run.order, run.lane
-    if not (defect <= 4.0 * order and h > 100.0 * slack(run.t)):
+def _judge_steps(packs: Doubles, lanes: int, order: int, end: float) -> None:
+    """Where stability limits the step, even the early terms are no larger than the tolerance."""
+    middle = 1.0 / (order // 2)
+    for lane in range(lanes):
+        own = starting_at(packs, lane)
+        h, goes_on = own[_STEP], own[_REACHED] < own[_STOP]
+        is_sound = (own[_DEFECT] <= 4.0 * order) & (h > 100.0 * slack(own[_TIME]))
+        is_slow = (end - own[_TIME] > 500.0 * h) & goes_on & (h < 0.9 * own[_LONGEST])
+        is_stiff = is_slow & (h < _rough_root(1e-3 * own[_MIDDLE], middle)) & (h < own[_GROWN] * 0.99)
+        verdict = _PLAIN if goes_on & (own[_LOWEST] >= 0.0) else _NOTABLE
+        own[_VERDICT], own[_GROWN] = (
+            (_SEEMS_STIFF if is_stiff else verdict) if is_sound else _UNSOUND,
+            4.0 * h,
+        )
+
+
+@fused
+def stays_in_lane(run: Solving) -> bool:
+    """Else it has a step to follow, tries again with a shorter one, or goes on by another method."""
+    own = starting_at(run.packs, run.lane)
+    run.t, run.t_new = own[_TIME], own[_REACHED]
+    if own[_VERDICT] == _PLAIN and run.steps < run.unwatched_steps:
+        return True
+    _leave_lane(run, own[_STEP], own[_VERDICT])
+    return False
+
+
+@fused
+def _leave_lane(run: Solving, h: float, verdict: float) -> None:
+    series, depths = starting_at(run.series, run.lane), starting_at(run.lane_depths, run.lane)
+    for i in range(run.size):
+        run.y[i], run.y_new[i] = series[i * SERIES], series[i * SERIES + AHEAD]
+        run.highest[i] = max(run.highest[i], -depths[i * LANES])
+    run.is_in_lane, run.has_step = 0, verdict != _UNSOUND
+    if verdict == _UNSOUND:
         run.h, run.doubts = 0.25 * h, run.doubts + 4
     else:
-        for i in range(run.size):
-            run.y_new[i] = run.ahead[i * AHEAD + lane]
-        run.has_step, run.h = 1, 4.0 * h
-        # Where stability limits the step, even the early terms are no larger than the tolerance.
-        is_slow = run.method == AUTO and run.end - run.t > 500.0 * h and run.t_new < run.stop
-        is_stiff = (
-            is_slow and h < 0.9 * run.longest_step and run.packs[_MIDDLE + lane] * h ** (order // 2) < 1e3
-        )
-        run.doubts = run.doubts + 1 if is_stiff else max(run.doubts - 1, 0)
+        run.h, run.doubts = 4.0 * h, run.doubts + 1 if verdict == _SEEMS_STIFF else max(run.doubts - 1, 0)
     if run.doubts > 30:
         run.order, run.doubts, run.has_step, run.is_fresh, run.h = 0, 0, 0, 1, 0.0
-        run.longest_step = longest_unwatched(run, run.is_curved, False)
 
 
-@inner
+@fused
 def series_at(run: Solving, times: Doubles, count: int, out: Doubles, stride: int) -> None:
-    """As `states_at`. Here a pack holds times, not members."""
-    series, packs = run.series, run.packs
+    """As `states_at`. Here a pack holds times, not members. Three states go at once, for speed."""
+    series, packs, last, top = starting_at(run.series, run.lane), run.packs, run.size - 1, run.order * LANES
     for first in range(0, count, LANES):
         some = min(count - first, LANES)
-        for j in range(some):
-            packs[_OFFSETS + j] = times[first + j] - run.t
-        x = load_pack(packs, _OFFSETS)
-        for i in range(run.size):
-            node = i * SERIES + run.lane
-            value = pack_of(series[node + run.order * LANES])
-            for k in range(run.order - 1, -1, -1):
-                value = value * x + pack_of(series[node + k * LANES])
-            store_pack(packs, _VALUES, value)
+        x = load_some(times, first, some) - pack_of(run.t)
+        for a in range(0, run.size, 3):
+            b, c = min(a + 1, last), min(a + 2, last)
+            y_a = y_b = y_c = pack_of(0.0)
+            for k in range(top, -1, -LANES):
+                y_a = y_a * x + pack_of(series[a * SERIES + k])
+                y_b = y_b * x + pack_of(series[b * SERIES + k])
+                y_c = y_c * x + pack_of(series[c * SERIES + k])
+            store_pack(packs, _VALUES, y_a)
+            store_pack(packs, _VALUES + LANES, y_b)
+            store_pack(packs, _VALUES + 2 * LANES, y_c)
             for j in range(some):
-                out[(first + j) * stride + i] = packs[_VALUES + j]
+                row, found = starting_at(out, (first + j) * stride), starting_at(packs, _VALUES + j)
+                row[a], row[b], row[c] = found[0], found[LANES], found[2 * LANES]

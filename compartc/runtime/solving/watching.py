@@ -152,14 +152,38 @@ def follow_peaks(run: Solving, end: float) -> None:
 
 @inner
 def _search_peak(run: Solving, k: int, low: float, high: float) -> None:
-    """By golden sections. Each height that it meets is noted."""
-    best, height = low, -np.inf
-    for _ in range(38):
-        t = best + _GOLDEN * ((high if high - best > best - low else low) - best)
-        note_peaks(run, t, _probe(run, t), run.heights)
-        if run.heights[k] > height:
-            best, height, t = t, run.heights[k], best
-        low, high = (t, high) if t < best else (low, t)
+    """By Brent's method (1973): parabolas through the best three, or else golden sections."""
+    close = 2e-8 * (high - low) + slack(high)
+    best = second = third = 0.5 * (low + high)
+    top = below = lowest = _height_at(run, k, best)
+    move = earlier = 0.0
+    while max(best - low, high - best) > 2.0 * close:
+        a, b = (best - second) * (top - lowest), (best - third) * (top - below)
+        turn = ((best - third) * b - (best - second) * a) / np.float64(2.0 * (a - b))
+        further = (high if high - best > best - low else low) - best
+        if not abs(turn) < 0.5 * abs(earlier) or not low < best + turn < high:
+            earlier, move = further, _GOLDEN * further
+        else:
+            is_apart = min(abs(turn), best + turn - low - close, high - close - best - turn) > close
+            earlier, move = move, turn if is_apart else np.copysign(close, further)
+        t = best + move
+        height = _height_at(run, k, t)
+        if height > top:
+            low, high = (best, high) if t > best else (low, best)
+            best, second, third, top, below, lowest = t, best, second, height, top, below
+            continue
+        low, high = (low, t) if t > best else (t, high)
+        if height >= below or second == best:
+            second, third, below, lowest = t, second, height, below
+        elif height >= lowest or third in (best, second):
+            third, lowest = t, height
+
+
+@inner
+def _height_at(run: Solving, k: int, t: float) -> float:
+    """All heights there are noted."""
+    note_peaks(run, t, _probe(run, t), run.heights)
+    return run.heights[k]
 
 
 @fused
