@@ -9,11 +9,7 @@ from typing import Any
 import numpy as np
 
 from compartc.language import expressions as ex
-
-
-def floor(x: Any) -> Any:
-    """As with exact decimals, and as in generated code: the floor of 0.3 / 0.1 is 3."""
-    return np.floor(x + np.minimum(1e-15 * np.abs(x), 1e-3))
+from compartc.runtime.operations import _floor_array as floor
 
 
 def factorial(x: float) -> float:

@@ -2,23 +2,23 @@
 
 import numpy as np
 
-from compartc.runtime.machine import fused, inner, summing
+from compartc.runtime.machine import looping, summing
 from compartc.runtime.memory import Doubles
 
 
-@fused
+@looping
 def copy_values(source: Doubles, target: Doubles, size: int) -> None:
     for i in range(size):
         target[i] = source[i]
 
 
-@fused
+@looping
 def fill_values(vector: Doubles, first: int, last: int, value: float) -> None:
     for i in range(first, last):
         vector[i] = value
 
 
-@inner
+@looping
 def all_finite(vector: Doubles, size: int) -> bool:
     finite = True
     for i in range(size):
@@ -26,7 +26,7 @@ def all_finite(vector: Doubles, size: int) -> bool:
     return finite
 
 
-@inner
+@looping
 def move_along(y: Doubles, h: float, slope: Doubles, out: Doubles, size: int) -> None:
     for i in range(size):
         out[i] = y[i] + h * slope[i]
@@ -40,7 +40,7 @@ def total_size(vector: Doubles, first: int, last: int) -> float:
     return total
 
 
-@inner
+@looping
 def extremes(vector: Doubles, size: int) -> tuple[float, float]:
     smallest, largest = np.inf, 0.0
     for i in range(size):
@@ -50,13 +50,13 @@ def extremes(vector: Doubles, size: int) -> tuple[float, float]:
     return smallest, largest
 
 
-@inner
+@looping
 def mark_signed(y: Doubles, highest: Doubles, size: int) -> None:
     for i in range(size):
         highest[i] = np.inf if y[i] < 0.0 else y[i]
 
 
-@fused
+@looping
 def first_below(y: Doubles, highest: Doubles, size: int, floor: float, share: float) -> int:
     count = 0
     for i in range(size):  # with no early way out, so that it is vectorised

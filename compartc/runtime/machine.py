@@ -20,7 +20,7 @@ def inner(function: Marked) -> Marked:
     return function
 
 
-fused = fast = summing = shared = inner
+fused = looping = fast = summing = shared = inner
 
 
 def entry(function: Marked) -> Marked:

@@ -14,7 +14,7 @@ import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba import extending, types
-from numba.core import cgutils, codegen, compiler
+from numba.core import cgutils, codegen, compiler, registry
 
 from compartc.runtime.memory import LANES, Bytes, Doubles, Ints, Kernel, Method, Shorts, Words, fields_of
 from compartc.runtime.sealing import sealed
@@ -68,7 +68,32 @@ class _Unfinished(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-class _ForCallers(compiler.Compiler):
+def _marking(context: Any, attribute: str, **changes: Any) -> Any:
+    """A context whose functions all get this attribute of LLVM's."""
+    context = context.subtarget(**changes)
+    finish = context.post_lowering
+    context.post_lowering = lambda module, library: finish(_marked(module, attribute), library)
+    return context
+
+
+def _marked(module: Any, attribute: str) -> Any:
+    for function in module.functions:
+        if attribute and not function.is_declaration:
+            set.add(function.attributes, attribute)  # llvmlite's own `add` knows only some
+    return module
+
+
+class _Compact(compiler.Compiler):
+    """Most loops are short. Unrolled, they would be no faster, and take twice as long to compile."""
+
+    attribute = "optsize"
+
+    def define_pipelines(self) -> Any:
+        self.state.targetctx = _marking(self.state.targetctx, self.attribute)
+        return super().define_pipelines()
+
+
+class _ForCallers(_Compact):
     def define_pipelines(self) -> Any:
         state = self.state
         state.library = _Unfinished(state.targetctx.codegen(), "inner")
@@ -77,14 +102,23 @@ class _ForCallers(compiler.Compiler):
         return super().define_pipelines()
 
 
-def _inner_with(arithmetic: str, **options: Any) -> Callable[[Any], Any]:
-    """For a function that only compiled code calls."""
-    options |= {"fastmath": _ARITHMETIC[arithmetic], "pipeline_class": _ForCallers, **_INNER}
+class _ForLongLoops(_ForCallers):
+    attribute = "noinline"
+
+
+def _inner_with(arithmetic: str, pipeline: type, forceinline: bool = False) -> Callable[[Any], Any]:
+    """For a function that only compiled code calls. Unless told, it would be inlined if its caller is."""
+    options = {
+        "forceinline": forceinline,
+        "fastmath": _ARITHMETIC[arithmetic],
+        "pipeline_class": pipeline,
+        **_INNER,
+    }
     return lambda function: _for_any_number(numba.njit(**options)(function))
 
 
-inner, fused = _inner_with("exact"), _inner_with("exact", forceinline=True)
-fast, summing = _inner_with("fast"), _inner_with("summing")
+inner, fused = _inner_with("exact", _ForCallers), _inner_with("exact", _ForCallers, forceinline=True)
+looping, fast, summing = (_inner_with(arithmetic, _ForLongLoops) for arithmetic in _ARITHMETIC)
 
 
 def _kept(function: Any, is_costly: bool = False, **options: Any) -> Any:
@@ -104,30 +138,26 @@ def shared(function: Any) -> Any:
 
 
 def entry(function: Any) -> Any:
-    return _kept(function, True, fastmath=False, nogil=True, no_cfunc_wrapper=True, **_BARE)
+    return _kept(
+        function, True, fastmath=False, nogil=True, no_cfunc_wrapper=True, pipeline_class=_Compact, **_BARE
+    )
 
 
 class _ForKernels(compiler.Compiler):
     """The vectors that a kernel is given never overlap, which lets its loops use vector instructions."""
 
     def define_pipelines(self) -> Any:
-        context = self.state.targetctx.subtarget()
-        finish = context.post_lowering
-        context.post_lowering = lambda module, library: finish(_without_gathers(context, module), library)
+        context = _marking(self.state.targetctx, _without_gathers(self.state.targetctx))
         context.create_cfunc_wrapper = functools.partial(_wrap_for_c, context)
         self.state.flags.noalias, self.state.targetctx = True, context
         return super().define_pipelines()
 
 
-def _without_gathers(context: Any, module: Any) -> Any:
+def _without_gathers(context: Any) -> str:
     """LLVM would vectorise the loop around a short one, stratum by stratum, at several times the cost."""
     features = context.codegen().magic_tuple()[2]
-    if "+avx2" in features and binding.llvm_version_info >= (18,):
-        for function in module.functions:
-            set.add(
-                function.attributes, f'"target-features"="{features},+prefer-no-gather,+prefer-no-scatter"'
-            )
-    return module
+    is_known = "+avx2" in features and binding.llvm_version_info >= (18,)
+    return f'"target-features"="{features},+prefer-no-gather,+prefer-no-scatter"' * is_known
 
 
 def _wrap_for_c(context: Any, library: Any, described: Any, *_: Any) -> None:
@@ -139,7 +169,7 @@ def _wrap_for_c(context: Any, library: Any, described: Any, *_: Any) -> None:
     builder = ir.IRBuilder(wrapper.append_basic_block())
     result = context.call_conv.call_function(builder, body, *kinds, wrapper.args)[1]
     builder.ret(context.cast(builder, result, described.restype, types.float64))
-    library.add_ir_module(_without_gathers(context, module))
+    library.add_ir_module(_marked(module, _without_gathers(context)))
 
 
 def _address(dispatcher: Any, signature: Any) -> int:
@@ -160,6 +190,24 @@ def _compiled_kernel(function: Any, arithmetic: str) -> Any:
 
 def kernel_pointer(function: Any, arithmetic: str = "exact") -> int:
     return _address(_compiled_kernel(function, arithmetic), _KERNEL)
+
+
+def kept_beside(function: Any, name: str, make: Callable[[], bytes]) -> bytes:
+    """Other machine code of a model, which is kept with that of one of its kernels."""
+    dispatcher = _compiled_kernel(function, "exact")
+    store = getattr(dispatcher._cache, "_cache_file", None)
+    key = name, dispatcher.targetctx.codegen().magic_tuple()
+    if not (code := store and store.load(key)):
+        code = make()
+        if store:
+            store.save(key, code)
+    return code
+
+
+def target_machine() -> Any:
+    """The processor that Numba compiles for."""
+    triple, name, features = registry.cpu_target.target_context.codegen().magic_tuple()
+    return binding.Target.from_triple(triple).create_target_machine(name, features, opt=1, jit=True)
 
 
 @functools.cache

@@ -139,3 +139,26 @@ def test_switches_on_a_function_of_the_state(backend):
     wave = "compartments X, Y\n-> Y : 1\nlet w = sin(2 * pi * Y / 7)\n"
     assert final(wave + "-> X : w > 0.5") == pytest.approx(364 / 3)
     assert final(wave + "when w > 0.5: X = X + 1") == 52
+
+
+def test_a_run_that_leaves_the_series_at_an_event_fires_it_once():
+    """The root of an empty compartment has no series."""
+    text = "time 0 to 2\ncompartments X, Y, Z\n-> Y : 1\n-> Z : sqrt(Y)\nat 0: X = X + 1"
+    run = compartc.loads(text).simulate(backend="numba")
+    assert run["X"][-1] == 1
+    assert run["Z"][-1] == pytest.approx(2**1.5 / 1.5)
+
+
+def test_a_lane_keeps_nothing_of_its_last_member():
+    """Here each would find its power's argument unchanged."""
+    model = compartc.loads("time 0 to 1\ncompartments X, Y = 2\nparam n = 1\n-> X : Y^n + exp(n * Y)")
+    n = np.linspace(0.5, 3, 50)
+    assert_allclose(model.ensemble({"n": n}, backend="numba")["X"][:, -1], 2**n + np.exp(2 * n))
+
+
+def test_the_height_and_time_of_a_peak():
+    model = compartc.loads("time 0 to 40\ncompartments X = 1, Y\nparam a = 1\nX -> Y @ a\nY -> @ 0.3")
+    a = np.geomspace(0.4, 50, 40)
+    found = model.ensemble({"a": a}, summaries=["peak(Y)", "peak_time(Y)"], backend="numba")
+    assert_allclose(found["peak(Y)"], (0.3 / a) ** (0.3 / (a - 0.3)), rtol=1e-10)
+    assert_allclose(found["peak_time(Y)"], np.log(a / 0.3) / (a - 0.3), rtol=1e-6)

@@ -35,11 +35,8 @@ def first_equipment(model: Model, lanes: int) -> dict[str, Any]:
     if not (tape := model.tape):
         return {"lanes": 1}
     size = len(model.labels)
-    kernels = series_kernels(tape, size, lanes)
-    return {
+    return series_kernels(model, lanes) | {
         "lanes": lanes,
-        "fill_constants": kernels.constants,
-        "fill_series": kernels.series,
         "loads": np.array(tape.loads, dtype=np.int64).ravel(),
         "load_count": len(tape.loads),
         "steep": np.array(tape.steep, dtype=np.int64),

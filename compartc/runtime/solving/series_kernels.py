@@ -1,4 +1,4 @@
-"""A tape as machine code. LLVM takes it without Numba, in hundredths of a second.
+"""A tape as machine code. LLVM takes it without Numba, in a small part of the time.
 
 Node n holds its k-th coefficient as a pack, at n * SERIES + k * LANES. The states are the first nodes, and
 time is the next. Each instruction begins with its kind and the node that it writes:
@@ -12,7 +12,6 @@ time is the next. Each instruction begins with its kind and the node that it wri
 """
 
 import contextlib
-import functools
 import math
 import threading
 from collections.abc import Iterator, Sequence
@@ -21,7 +20,8 @@ from typing import Any
 from llvmlite import binding, ir
 
 from compartc.runtime.memory import LANES, Doubles, aligned_zeros
-from compartc.runtime.model import Tape
+from compartc.runtime.model import Model, Tape
+from compartc.runtime.numba_machine import kept_beside, target_machine
 
 HIGHEST_ORDER = 24
 # After its coefficients, a node has room for two at the end of the step, and for a function's last result.
@@ -31,30 +31,30 @@ _WHOLE, _DOUBLE, _LANE = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
 _SUMS_IN_A_LOOP = 4
 
 
-class SeriesKernels:
+# Runs point into the machine code, so none of it may be dropped.
+_ENGINES: dict[Any, Any] = {}
+_EMITTING = threading.Lock()
+
+
+def series_kernels(model: Model, lanes: int) -> dict[str, int]:
     """Each is given the order, and the series as `env`. It fills those of `y`, which may lie `AHEAD`."""
+    tape, size = model.tape, len(model.labels)
+    assert tape
 
-    def __init__(self, tape: Tape, size: int, lanes: int) -> None:
+    def emitted() -> bytes:
         module = ir.Module()
-        _Emitter(module, "constants", tape, size, lanes).values(tape.constants).finish()
-        _Emitter(module, "series", tape, size, lanes).values(tape.code).higher_orders().finish()
-        binding.initialize_native_target()
-        binding.initialize_native_asmprinter()
-        machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
-            binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten(), opt=1, jit=True
-        )
-        self._engine = binding.create_mcjit_compiler(binding.parse_assembly(str(module)), machine)
-        self._engine.finalize_object()
-        self.constants, self.series = map(self._engine.get_function_address, ("constants", "series"))
+        _Emitter(module, "fill_constants", tape, size, lanes).values(tape.constants).finish()
+        _Emitter(module, "fill_series", tape, size, lanes).values(tape.code).higher_orders().finish()
+        return target_machine().emit_object(binding.parse_assembly(str(module)))
 
-
-# Runs point into the machine code, so none may be made twice and dropped.
-_KEPT_KERNELS, _EMITTING = functools.cache(SeriesKernels), threading.Lock()
-
-
-def series_kernels(tape: Tape, size: int, lanes: int) -> SeriesKernels:
     with _EMITTING:
-        return _KEPT_KERNELS(tape, size, lanes)
+        if (key := (tape, lanes)) not in _ENGINES:
+            code = kept_beside(model.kernels["refresh"], f"series in {lanes} lanes", emitted)
+            engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine())
+            engine.add_object_file(binding.ObjectFileRef.from_data(code))
+            engine.finalize_object()
+            _ENGINES[key] = engine
+        return {name: _ENGINES[key].get_function_address(name) for name in ("fill_constants", "fill_series")}
 
 
 def blank_series(tape: Tape, size: int) -> Doubles:

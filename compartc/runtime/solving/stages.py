@@ -2,7 +2,16 @@
 
 import numpy as np
 
-from compartc.runtime.machine import fused, inner, load_pack, pack_of, starting_at, store_pack, summing
+from compartc.runtime.machine import (
+    fused,
+    inner,
+    load_pack,
+    looping,
+    pack_of,
+    starting_at,
+    store_pack,
+    summing,
+)
 from compartc.runtime.memory import LANES, Doubles
 from compartc.runtime.operations import slack
 from compartc.runtime.solving.state import Solving
@@ -30,7 +39,7 @@ def stage(run: Solving, k: int) -> Doubles:
     return starting_at(run.stages, k * stage_stride(run.size))
 
 
-@inner
+@looping
 def combine(run: Solving, base: Doubles, count: int, out: Doubles, size: int) -> None:
     """`base`, plus the first stages times `run.weights`. A vector with room to spare takes whole packs."""
     stages, weights, stride, packed = run.stages, run.weights, stage_stride(run.size), size - size % LANES

@@ -12,6 +12,7 @@ from compartc.runtime.machine import (
     inner,
     load_pack,
     load_some,
+    looping,
     neighbour,
     pack_abs,
     pack_min,
@@ -140,7 +141,7 @@ def _measure(leader: Solving, rtol: float, order: int) -> None:
     store_pack(leader.packs, _STEEPNESS, steepness)
 
 
-@fused
+@looping
 def _choose_steps(packs: Doubles, lanes: int, order: int) -> None:
     last, next_to_last = 1.0 / order, 1.0 / (order - 1)
     for lane in range(lanes):
@@ -183,7 +184,7 @@ def _look_ahead(leader: Solving, rtol: float, order: int) -> None:
     store_pack(leader.packs, _LOWEST, lowest)
 
 
-@fused
+@looping
 def _judge_steps(packs: Doubles, lanes: int, order: int, end: float) -> None:
     """Where stability limits the step, even the early terms are no larger than the tolerance."""
     middle = 1.0 / (order // 2)
