@@ -226,6 +226,8 @@ def longest_unwatched(run: Run, is_curved: int, has_series: bool) -> float:
     """
     turn = np.pi if has_series and not is_curved else 0.1 * np.pi
     longest = (run.end - run.start) / 500 if is_curved else np.inf
+    if run.peaks:  # where the solution is a polynomial, one step could hold several
+        longest = min(longest, (run.end - run.start) / (16 if has_series else 32))
     return min(longest, turn / run.env[run.frequency]) if run.frequency >= 0 else longest
 
 

@@ -162,3 +162,20 @@ def test_the_height_and_time_of_a_peak():
     found = model.ensemble({"a": a}, summaries=["peak(Y)", "peak_time(Y)"], backend="numba")
     assert_allclose(found["peak(Y)"], (0.3 / a) ** (0.3 / (a - 0.3)), rtol=1e-10)
     assert_allclose(found["peak_time(Y)"], np.log(a / 0.3) / (a - 0.3), rtol=1e-6)
+
+
+@pytest.mark.parametrize("roots", [(36, 37, 54), (16, 28, 42), (73, 83, 98)])
+def test_a_peak_within_a_very_long_step(backend, roots):
+    model = compartc.loads("compartments X = 1e6\ndX/dt = -" + " * ".join(f"(t - {x})" for x in roots))
+    found = model.ensemble({"X": [1e6]}, summaries="peak(X)", backend=backend)
+    curve = 1e6 - np.polynomial.Polynomial.fromroots(roots).integ()
+    assert found["peak(X)"][0] == pytest.approx(curve(np.array(roots)).max(), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "text", ["X = 10.65\n-> X : 0.05 * t\nX -> : 1\nX -> @ 0.01", "X = 2499.1\ndX/dt = 2 * (t - 50)"]
+)
+def test_a_negative_row_is_never_passed_in_silence(backend, text):
+    run = compartc.loads(f"compartments {text}").simulate(backend=backend)
+    assert run["X"].min() < 0
+    assert [found.code for found in run.warnings] == ["W401"]

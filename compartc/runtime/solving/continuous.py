@@ -43,6 +43,7 @@ from compartc.runtime.solving.watching import (
     first_crossing,
     follow_peaks,
     nudge_across,
+    watch_rows,
     watch_signs,
 )
 from compartc.runtime.vectors import copy_values, extremes, fill_values, total_size
@@ -170,11 +171,14 @@ def _follow_step(run: Solving) -> None:
     reached, y = (crossing, run.slope) if has_crossed else (run.t_new, run.y_new)
     if run.peaks:
         follow_peaks(run, reached)
+    first_row = run.row
     _write_rows(run, reached)
     if has_crossed:
         run.when[0] = crossing
         states_at(run, run.when, 1, y, 0)
     watch_signs(run, reached, y)
+    if run.balance_count:
+        watch_rows(run, first_row)
     run.t, run.has_step, run.is_at_stop = reached, 0, has_crossed or reached >= run.stop
     copy_values(y, run.y, run.size)
     _count_step(run)

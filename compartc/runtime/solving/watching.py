@@ -132,19 +132,20 @@ def count_flip(run: Solving) -> None:
 @inner
 def follow_peaks(run: Solving, end: float) -> None:
     """Searches the last step, up to `end`, wherever a parabola through it turns near a record height."""
-    parts, count, heights = PARTS_OF_SERIES // 2 if run.order else PARTS // 2, run.peaks, run.samples
+    parts, count, heights = PARTS_OF_SERIES // 2 if run.order else PARTS, run.peaks, run.samples
     _sample_evenly(run, end, parts)
     note_peaks(run, run.t, run.y, heights)
     for point in range(parts):
         state = starting_at(run.states, point * run.size)
         note_peaks(run, run.when[point], state, starting_at(heights, (point + 1) * count))
-    for point in range(0, parts, 2):
+    for point in range(parts - 1):
         for k in range(count):
             at = point * count + k
             first, second, third = heights[at], heights[at + count], heights[at + 2 * count]
             bend = 2.0 * second - first - third
+            # Every other parabola lies between two others, and need only see to its middle.
             if (
-                abs(third - first) < 3.0 * bend
+                abs(third - first) < (1.0 if point % 2 else 3.0) * bend
                 and max(first, second, third) + bend >= run.env[run.peak_slots[k]]
             ):
                 _search_peak(run, k, run.when[point - 1] if point else run.t, run.when[point + 1])
@@ -195,6 +196,15 @@ def watch_signs(run: Solving, end: float, y: Doubles) -> None:
     index = newly_negative(run, y)
     if index >= 0:
         _locate(run, index, -1, run.t, end)
+
+
+@inner
+def watch_rows(run: Solving, first: int) -> None:
+    """Those of the last step. A dip may be too brief for its samples."""
+    for row in range(first, run.row):
+        index = newly_negative(run, starting_at(run.rows, row * run.columns))
+        if index >= 0:
+            _locate(run, index, -1, run.t, run.times[row])
 
 
 @inner
