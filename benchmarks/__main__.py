@@ -15,6 +15,7 @@ NAMES = (
     "strata",
     "jumps",
     "fit",
+    "tables",
     "memory",
     "size",
     "startup",

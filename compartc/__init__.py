@@ -8,13 +8,13 @@ from compartc.version import VERSION
 
 if TYPE_CHECKING:
     from compartc.api.analysis import Analysis
-    from compartc.api.data import growth, sites, ttest
+    from compartc.api.data import growth, sites, table, ttest
     from compartc.api.fitting import Fit, Optimum
     from compartc.api.loading import import_sbml, load, loads
     from compartc.api.model import Model
     from compartc.api.run import Run
     from compartc.api.runs import Runs
-    from compartc.api.tables import Estimates, Sensitivity, Sites, Sweep
+    from compartc.api.tables import Estimates, Sensitivity, Sites, Sweep, Table
 
 __all__ = [
     "Analysis",
@@ -31,11 +31,13 @@ __all__ = [
     "Sensitivity",
     "Sites",
     "Sweep",
+    "Table",
     "growth",
     "import_sbml",
     "load",
     "loads",
     "sites",
+    "table",
     "ttest",
 ]
 __version__ = VERSION
@@ -52,10 +54,12 @@ _HOMES = {
     "Sweep": "tables",
     "Estimates": "tables",
     "Sites": "tables",
+    "Table": "tables",
     "Fit": "fitting",
     "Optimum": "fitting",
     "growth": "data",
     "sites": "data",
+    "table": "data",
     "ttest": "data",
 }
 

@@ -2,9 +2,11 @@
 
 import codecs
 import contextlib
+import io
 import os
 import shutil
 import unicodedata
+import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
@@ -14,7 +16,7 @@ from compartc.spelling import did_you_mean
 
 PathLike = str | os.PathLike[str]
 
-_MOST_BYTES = 250_000_000
+BLOCK, _MOST_BYTES = 1 << 18, 250_000_000
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -47,21 +49,39 @@ class Snapshot:
         return self._files[path]
 
 
-def read_bytes(path: Path) -> bytes:
+@contextlib.contextmanager
+def reading(path: Path, held: bytes | None = None) -> Iterator[IO[bytes]]:
+    """The file, or what is `held` of it; with a diagnostic in place of the system's error."""
     try:
-        with path.open("rb") as stream:
-            # A pipe or a device has no size, and may have no end.
-            size = os.fstat(stream.fileno()).st_size
-            data = b"" if size > _MOST_BYTES else stream.read(-1 if size else _MOST_BYTES + 1)
+        with _opened(path) if held is None else io.BytesIO(held) as stream:
+            yield stream
     except FileNotFoundError:
         neighbours = [file.name for file in path.parent.glob("*") if file.suffix == path.suffix]
         hint = did_you_mean(path.name, neighbours, "check the path")
         raise error("E501", f"there is no file `{path}`", hint) from None
-    except (OSError, ValueError) as cause:
+    except (OSError, EOFError, zlib.error) as cause:
         raise error("E501", f"cannot read `{path}`: {_reason(cause)}", "name a readable file") from None
-    if max(size, len(data)) > _MOST_BYTES:
-        raise error("E109", f"`{path}` has more than {_MOST_BYTES:,} bytes", "keep only what the model needs")
-    return data
+
+
+def _opened(path: Path) -> IO[bytes]:
+    try:
+        return path.open("rb")
+    except ValueError as cause:  # a name that no system takes
+        raise OSError(cause) from None
+
+
+def read_bytes(path: Path) -> bytes:
+    with reading(path) as stream:
+        return read_all(stream, path, "keep only what the model needs")
+
+
+def read_all(stream: IO[bytes], path: Path, hint: str) -> bytes:
+    """A pipe, a device or a packed file has no known size, and may have no end."""
+    data = io.BytesIO()
+    while block := stream.read(BLOCK):
+        if data.write(block) and data.tell() > _MOST_BYTES:
+            raise error("E109", f"`{path}` has more than {_MOST_BYTES:,} bytes", hint)
+    return data.getvalue()
 
 
 def read_text(path: Path) -> str:
@@ -69,20 +89,18 @@ def read_text(path: Path) -> str:
 
 
 def decode(data: bytes, path: Path) -> str:
-    return tidy(data.decode(encoding_of(data, path)))
+    return tidy(data.decode(encoding_of(io.BytesIO(data), path)))
 
 
-def encoding_of(data: bytes, path: Path) -> str:
-    for encoding in _likely_encodings(data):
+def encoding_of(stream: IO[bytes], path: Path) -> str:
+    """The first likely one in which all of it is text."""
+    for encoding in _likely_encodings(stream.read(BLOCK)):
+        stream.seek(0)
         with contextlib.suppress(UnicodeError):
-            if "\0" not in data.decode(encoding):
+            blocks = iter(lambda: stream.read(BLOCK), b"")
+            if not any("\0" in text for text in codecs.iterdecode(blocks, encoding)):
                 return encoding
     raise error("E501", f"`{path}` is not a text file", "save it as plain text, in UTF-8")
-
-
-def is_unicode(data: bytes) -> bool:
-    """Otherwise `decode` has to guess the code page."""
-    return b"\0" in data or data.decode(errors="ignore").encode() == data
 
 
 def tidy(text: str) -> str:

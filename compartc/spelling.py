@@ -6,6 +6,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from typing import SupportsIndex
 
 _LOOKALIKES = str.maketrans({"µ": "μ", "′": "'", "’": "'", "″": "''"})
 _LONGEST_LIST, _LONGEST_COMPARED = 12, 500
@@ -73,3 +74,7 @@ def split_outside_brackets(text: str) -> list[str]:
 def as_typeset(name: str) -> str:
     """`k_1` and `k₁` look on a page as `k1` does."""
     return unicodedata.normalize("NFKC", name).replace("_", "")
+
+
+def counted(count: SupportsIndex, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from compartc import resources
-from compartc.diagnostics import CompartcWarning, Diagnostic, Interrupted, error
+from compartc.diagnostics import CompartcWarning, Diagnostic, Interrupted
 from compartc.files import PathLike, write_bytes
-from compartc.spelling import did_you_mean
-from compartc.tables.conventions import CHOICES, Conventions
+from compartc.tables.conventions import Conventions, conventions_of
 from compartc.tables.writer import check_format, check_outputs
 
 T = TypeVar("T")
@@ -39,6 +38,8 @@ def as_list(texts: str | Sequence[str]) -> list[str]:
 
 def find_data(data: Any) -> Any:
     """The name of a shipped table stands for it, unless there is such a file."""
+    if hasattr(data, "_clean"):  # a result of `table`
+        return data._clean.columns
     if not isinstance(data, str | os.PathLike) or os.path.exists(data):  # noqa: PTH110 - this never raises
         return data
     return {path.name: path for path in (resources.SPECS / "data").iterdir()}.get(str(data), Path(data))
@@ -48,10 +49,8 @@ def files_among(*given: Any) -> tuple[Path, ...]:
     return tuple(Path(x).absolute() for x in given if isinstance(x, str | os.PathLike))
 
 
-def as_conventions(reading: Mapping[str, str] | None) -> Conventions:
-    for name in set(reading or ()) - set(CHOICES):
-        raise error("E505", f"`reading` has no key `{name}`", did_you_mean(str(name), CHOICES))
-    return Conventions(**reading or {}).checked()
+def as_conventions(reading: Mapping[str, Any] | None) -> Conventions:
+    return conventions_of((reading or {}).items())
 
 
 def output_path(path: PathLike | None, formats: tuple[str, ...], inputs: Iterable[Path]) -> Path | None:

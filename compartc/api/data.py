@@ -11,9 +11,27 @@ from compartc.diagnostics import Diagnostic, error
 
 if TYPE_CHECKING:
     from compartc.api.model import Model
-    from compartc.api.tables import Sites
+    from compartc.api.tables import Sites, Table
     from compartc.calibrate.growth import Growth
     from compartc.calibrate.ttest import TTest
+
+
+def table(
+    data: Any,
+    columns: str | Sequence[str] | Mapping[str, str] = (),
+    *,
+    since: Any = None,
+    until: Any = None,
+    reading: Mapping[str, Any] | None = None,
+) -> Table:
+    """Read a table over time as a fit would. `columns` are the headers to keep, or maps new names to them."""
+    from compartc.api.tables import Table
+    from compartc.tables.cleaning import cleaned
+
+    named = columns if isinstance(columns, Mapping) else {title: title for title in as_list(columns)}
+    clean = cleaned(find_data(data), as_conventions(reading), named, since, until)
+    warn(clean.warnings)
+    return Table(clean, files_among(find_data(data)))
 
 
 def growth(
@@ -23,7 +41,7 @@ def growth(
     *,
     since: Any = None,
     until: Any = None,
-    reading: Mapping[str, str] | None = None,
+    reading: Mapping[str, Any] | None = None,
 ) -> Growth:
     """The slope of a column's logarithm; and for each of `ratios`, its mean change divided by that column."""
     from compartc.calibrate.columns import Data
@@ -45,7 +63,7 @@ def ttest(
     params: Params = None,
     defaults: Params = None,
     scenario: str | None = None,
-    reading: Mapping[str, str] | None = None,
+    reading: Mapping[str, Any] | None = None,
 ) -> TTest:
     """Test a column's mean against a number or a column; with `model`, against a summary or a curve."""
     found, cautions = tested(data, column, against, model, params, defaults, scenario, reading)
@@ -61,7 +79,7 @@ def tested(
     params: Params,
     defaults: Params,
     scenario: str | None,
-    reading: Mapping[str, str] | None,
+    reading: Mapping[str, Any] | None,
 ) -> tuple[TTest, list[Diagnostic]]:
     from compartc.calibrate.columns import Data
     from compartc.calibrate.ttest import against_model, against_table
@@ -75,7 +93,7 @@ def tested(
         raise error(
             "E505", "values are set, but there is no spec to set them in", "name one, or leave them out"
         )
-    return against_table(table, column, against), []
+    return against_table(table, column, against)
 
 
 def sites(
@@ -85,15 +103,19 @@ def sites(
     doses: float | None = None,
     capacity: float | None = None,
     boundary: Any = None,
+    population: Any = None,
     columns: Mapping[str, str] | None = None,
-    reading: Mapping[str, str] | None = None,
+    reading: Mapping[str, Any] | None = None,
 ) -> Sites:
-    """Place `add` new sites, or as many as `doses` need at `capacity` each, within a GeoJSON `boundary`."""
+    """Place `add` new sites, or as many as `doses` need at `capacity` each, within a GeoJSON `boundary`.
+
+    With a `population`, as a table of points or as GeoJSON, they shorten the mean journey, not the longest.
+    """
     from compartc.api.tables import Sites
     from compartc.planning.sites import place_sites
 
     placed = place_sites(
-        find_data(data), columns or {}, as_conventions(reading), boundary, add, doses, capacity
+        find_data(data), columns or {}, as_conventions(reading), boundary, population, add, doses, capacity
     )
     warn(placed.warnings)
-    return Sites(placed, files_among(find_data(data), boundary))
+    return Sites(placed, files_among(find_data(data), boundary, population))

@@ -243,7 +243,7 @@ class Model:
         starts: int = 8,
         seed: int = 0,
         scenario: str | None = None,
-        reading: Mapping[str, str] | None = None,
+        reading: Mapping[str, Any] | None = None,
         **chosen: Unpack[Solver],
     ) -> Fit:
         """Fit the names in `estimate` to `data`: a path, a DataFrame or a dict of columns.
@@ -278,7 +278,7 @@ class Model:
         since: Any = None,
         until: Any = None,
         scenario: str | None = None,
-        reading: Mapping[str, str] | None = None,
+        reading: Mapping[str, Any] | None = None,
     ) -> Estimates:
         """Estimate rates from observed compartments: once, or over a rolling `window` of steps."""
         from compartc.api.tables import Estimates

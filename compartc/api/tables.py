@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from compartc.calibrate.one_step import Estimated
     from compartc.planning.sites import Placed
     from compartc.simulate.basis import Basis
+    from compartc.tables.cleaning import Clean
     from compartc.uncertainty import sensitivity, sweep
 
 
@@ -108,13 +109,33 @@ class Estimates(Tabular):
         return calibration.plot_estimates(self._found, style.new_figure())
 
 
+class Table(Tabular):
+    """A table over time, as it is understood. `layout`, `time`, `period` and `left_out` say how, in words."""
+
+    def __init__(self, clean: Clean, inputs: tuple[Path, ...]) -> None:
+        super().__init__(clean.columns, clean.heading(), clean.warnings, inputs)
+        self._clean, self.layout, self.time, self.period = clean, clean.layout, clean.time, clean.period
+        self.left_out = tuple(clean.left_out)
+
+    def save(self, path: PathLike) -> None:
+        """Write the table as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
+        writer.save(Path(path), self._columns, self._heading, self._inputs, is_data=True)
+
+    def plot(self) -> Axes:
+        """Draw each column over time. Returns the first axes."""
+        from compartc.report.plots import data, style
+
+        return data.plot_data(self._clean, style.new_figure())
+
+
 class Sites(Tabular):
     """A row for each site, the new ones last."""
 
     def __init__(self, placed: Placed, inputs: tuple[Path, ...]) -> None:
         super().__init__(placed.columns(), placed.heading(), placed.warnings, inputs)
         self._placed, self.added = placed, len(placed.names) - placed.existing
-        self.worst_before, self.worst_after = placed.worst[0], placed.worst[-1]
+        self.worst_before, self.worst_after = placed.worst
+        self.mean_before, self.mean_after = self._heading["mean_before"], self._heading["mean_after"]
 
     def plot(self) -> Axes:
         """Draw the Voronoi map."""

@@ -1,7 +1,8 @@
 """Ties the columns of a user's table to names of the model."""
 
 import datetime
-from collections.abc import Collection, Iterable, Mapping
+import itertools
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +11,15 @@ from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
 from compartc.simulate.settings import to_number
 from compartc.simulate.trajectory import Vector
+from compartc.spelling import element_names, listed
+from compartc.tables.clock import TIME_TITLES, Calendar, Clock, find_clock
 from compartc.tables.conventions import Conventions
-from compartc.tables.reader import Table, read_table
-from compartc.tables.series import TIME_TITLES, calendar_from, time_column, timed_rows
+from compartc.tables.counts import Series
+from compartc.tables.reader import read_table
+from compartc.tables.series import Gathered, Wanted
 from compartc.tables.sheets import Row
+from compartc.tables.strata import Axis, column_for, members_of
+from compartc.tables.table import Table
 
 
 class Data(NamedTuple):
@@ -24,13 +30,25 @@ class Data(NamedTuple):
     conventions: Conventions
     since: Any = None
     until: Any = None
+    # The headers that hold the labels of indices.
+    indices: Mapping[str, str] = {}
+
+    def of_model(self, outline: Outline) -> "Data":
+        columns = {name: x for name, x in self.columns.items() if name not in outline.axes}
+        return self._replace(
+            columns=columns, indices={x: self.columns[x] for x in self.columns if x not in columns}
+        )
 
     @property
     def named(self) -> dict[str, str]:
         return {name: header for name, header in self.columns.items() if name not in ("t", "date")}
 
     def table(self, names: Iterable[str]) -> Table:
-        return read_table(self.source, self.conventions, [*names, *self.columns.values(), *TIME_TITLES])
+        wanted = [*names, *self.columns.values(), *self.indices.values(), *TIME_TITLES]
+        return read_table(self.source, self.conventions, wanted, over_time=True)
+
+    def clock(self, table: Table, taken: Collection[int], calendar: Calendar | None) -> Clock:
+        return find_clock(table, taken, calendar, self.columns.get("t", self.columns.get("date")))
 
     def window(self, outline: Outline, t: Vector) -> Any:
         """Which of these times lie from `since` to `until`."""
@@ -46,14 +64,20 @@ class Data(NamedTuple):
 
 
 class Tied(NamedTuple):
-    """The values of each name, in order of time. NaN where a cell is empty."""
+    """The series of each name, all at the same times."""
 
     table: Table
     places: dict[str, int]
-    clock: int
+    # The columns that hold times and labels.
+    keys: list[int]
+    # Those whose counts were made here, from running totals or a line list.
+    made: set[int]
     t: Vector
-    values: dict[str, Vector]
-    rows: dict[str, list[Row | None]]
+    series: dict[str, Series]
+
+    @property
+    def values(self) -> dict[str, Vector]:
+        return {name: found.values for name, found in self.series.items()}
 
     @property
     def headers(self) -> dict[str, str]:
@@ -72,16 +96,67 @@ def matching(table: Table, data: Data, names: Collection[str]) -> dict[str, int]
     return places
 
 
-def tie(table: Table, data: Data, places: dict[str, int], outline: Outline) -> Tied:
-    first_day = datetime.date.fromisoformat(outline.first_day) if outline.first_day else None
-    chosen = data.columns.get("t", data.columns.get("date"))
-    clock = time_column(table, places.values(), bool(first_day)) if chosen is None else table.column(chosen)
-    found = timed_rows(table, clock, list(places.values()), calendar_from(first_day, outline.start))
-    values, rows = {}, {}
-    for k, (name, column) in enumerate(places.items()):
-        cells = [cells[k] for cells in found.values()]
-        if not any(cells):
-            raise table.fault(table.header, column, "this column holds no values", "fill it, or name another")
-        values[name] = np.array([cell[1] if cell else np.nan for cell in cells])
-        rows[name] = [cell[0] if cell else None for cell in cells]
-    return Tied(table, places, clock, np.array(list(found)), values, rows)
+def in_strata(
+    table: Table, data: Data, places: Mapping[str, int], outline: Outline, axes: Mapping[str, Sequence[str]]
+) -> dict[str, Wanted]:
+    """An array, with these `axes`, becomes its strata if the table has a column for each of its indices."""
+    wanted, summed = {}, list(map(table.column, table.conventions.sum_over))
+    columns: dict[str, int | None] = {name: table.column(header) for name, header in data.indices.items()}
+    for name, place in places.items():
+        for axis in (x for x in axes.get(name, ()) if x not in columns):
+            taken = [*places.values(), *summed, *(k for k in columns.values() if k is not None)]
+            columns[axis] = column_for(table, Axis(axis, outline.axes[axis]), taken)
+        own = {k: axis for axis in axes.get(name, ()) if (k := columns[axis]) is not None}
+        if not own or len(own) < len(axes[name]):
+            wanted[name] = Wanted(place)
+            continue
+        members = [_members(table, k, Axis(axis, outline.axes[axis])) for k, axis in own.items()]
+        names = element_names(name, [outline.axes[axis] for axis in own.values()])
+        for element, labels in zip(names, itertools.product(*members), strict=True):
+            if element not in places and (all(labels) or table.conventions.count):
+                wanted[element] = Wanted(place, labels=dict(zip(own, labels, strict=True)))
+    for axis in data.indices.keys() - {x for name in places for x in axes.get(name, ())}:
+        raise error(
+            "E505", f"no series has the index `{axis}`", f"leave out `--column {axis}={data.indices[axis]}`"
+        )
+    return wanted
+
+
+def _members(table: Table, column: int, axis: Axis) -> list[list[str]]:
+    places: dict[str, tuple[Row, int]] = {}
+    for row in table.rows:
+        places.setdefault(row.cells[column], (row, column))
+    members = members_of(table, places, axis, is_whole=False)
+    if absent := [label for label, some in zip(axis.labels, members, strict=True) if not some]:
+        outcome = "counted as 0" if table.conventions.count else "not compared"
+        message = (
+            f"`{table.title(column)}` has no rows for {listed(absent)} of `{axis.name}`: those are {outcome}"
+        )
+        table.warn(message, "check that the table spells them as the spec does", table.header, column)
+    return members
+
+
+def tie(table: Table, data: Data, wanted: Mapping[str, Wanted], outline: Outline) -> Tied:
+    calendar = Calendar(
+        datetime.date.fromisoformat(outline.first_day) if outline.first_day else None, outline.start
+    )
+    places = {name: x.column for name, x in wanted.items()}
+    clock = data.clock(table, [*places.values(), *(k for x in wanted.values() for k in x.labels)], calendar)
+    gathered = Gathered(table, wanted, calendar, clock)
+    t, series = aligned({name: x for name, x in gathered.series.items() if not np.isnan(x.values).all()})
+    made = set(places.values()) if table.conventions.count else gathered.running
+    return Tied(
+        table, {name: places[name] for name in series}, [*clock.columns, *gathered.keys], made, t, series
+    )
+
+
+def aligned(series: Mapping[str, Series]) -> tuple[Vector, dict[str, Series]]:
+    """Each at the times of all."""
+    t, found = np.unique(np.concatenate([x.t for x in series.values()])), {}
+    for name, own in series.items():
+        found[name] = wide = Series(t, np.full(len(t), np.nan), np.full(len(t), np.nan), [None] * len(t))
+        places = np.searchsorted(t, own.t)
+        wide.began[places], wide.values[places] = own.began, own.values
+        for place, row in zip(places, own.rows, strict=True):
+            wide.rows[place] = row
+    return t, found

@@ -246,6 +246,7 @@ class Fitted:
     def first_warnings(self) -> list[Diagnostic]:
         """Those that need no intervals."""
         found, names = self._warnings + self.likelihood.doubts(self.values), np.array(self.unknowns.names)
+        found += dict.fromkeys(self.prediction.running_totals())
         if not self._has_settled:
             message = "the search had not settled when it was stopped"
             found.append(Diagnostic("W604", message, "fit again from this result"))

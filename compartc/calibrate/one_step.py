@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from compartc.calibrate.columns import Data, matching, tie
+from compartc.calibrate.columns import Data, in_strata, matching, tie
 from compartc.calibrate.unknowns import Unknowns
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, error
@@ -20,6 +20,7 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values, flattened
 from compartc.simulate.trajectory import Vector, curves_of, time_columns
 from compartc.spelling import listed, split_element
+from compartc.tables.series import LEVEL
 from compartc.uncertainty.ranges import Vary
 
 # From a weight for each compartment, the estimates and the misfit by step and compartment.
@@ -69,6 +70,7 @@ class OneStep:
                 f"`{starts[0]}` is a compartment, and this estimates rates",
                 "use `fit` for initial values",
             )
+        data = data.of_model(outline)
         data = data._replace(
             columns={
                 runner.settable.spelling(x) if x in data.named else x: h for x, h in data.columns.items()
@@ -76,22 +78,25 @@ class OneStep:
         )
         self._states = list(self._module.STATES[: outline.state_size])
         known = [*self._states, *(x for name in outline.parameters for x in outline.strata(name))]
-        table = data.table(known)
-        places = matching(table, data, [name for name in known if name not in self._unknowns.names])
+        arrays = [name for name in outline.compartments if name in outline.arrays]
+        table = data.table([*known, *arrays])
+        found = matching(
+            table, data, [name for name in (*known, *arrays) if name not in self._unknowns.names]
+        )
+        places = in_strata(table, data, found, outline, outline.arrays)
+        places = {x: w._replace(kind=LEVEL) for x, w in places.items() if x not in arrays or x in data.named}
         if unusable := [name for name in places if name not in known or name in self._unknowns.names]:
             raise error(
                 "E505",
                 f"`{unusable[0]}` cannot be read from a column",
                 "name one stratum, and nothing that is estimated",
             )
-        self._observed = [k for k, name in enumerate(self._states) if name in places]
-        if not self._observed:
-            hint = (
-                f"it has {listed(filter(None, table.header.cells))}: say which is which, "
-                f"as in `--column {self._states[-1]}=HEADER`"
-            )
+        if places.keys().isdisjoint(self._states):
+            hint = table.asking_for(self._states[-1])
             raise error("E503", f"`{table.name}` has no column for any compartment", hint)
         self._tied = tied = tie(table, data, places, outline)
+        self._observed = [k for k, name in enumerate(self._states) if name in tied.series]
+        self._warnings += table.warnings
         self._given = {name: values for name, values in tied.values.items() if name not in self._states}
         self._y = self._filled_states()
         self._is_whole: Any = ~np.isnan(list(tied.values.values())).any(axis=0)
@@ -113,7 +118,9 @@ class OneStep:
     def _filled_states(self) -> Vector:
         """A single compartment without a column is the rest of the population. Others stay NaN."""
         y = np.full((len(self._tied.t), len(self._states)), np.nan)
-        y[:, self._observed] = np.transpose([self._tied.values[self._states[k]] for k in self._observed])
+        y[:, self._observed] = np.transpose(
+            [self._tied.series[self._states[k]].values for k in self._observed]
+        )
         if len(self._observed) == len(self._states) - 1:
             (k,) = set(range(len(self._states))) - set(self._observed)
             total = self._runner.start(self._module, self._base)[1][: len(self._states)].sum()

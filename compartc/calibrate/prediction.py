@@ -1,5 +1,6 @@
 """What a fit predicts, and how well that covers the data."""
 
+import re
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
@@ -82,6 +83,30 @@ class Prediction:
                 "high": high,
             }
         )
+
+    def running_totals(self) -> Iterator[Diagnostic]:
+        """New counts may rise all along too.
+
+        But they scatter about the curve as counts do, each on its own.
+        """
+        for k, item in enumerate(self._likelihood.series):
+            if not item.never_falls:
+                continue
+            observed, fitted = self._fitted[k]
+            misses = (observed - fitted) / np.sqrt(np.abs(fitted) + 1e-3 * observed.max())
+            is_named = re.search(r"cum|kum|to.?date|gesamt", item.header, re.IGNORECASE)
+            is_exact = np.abs(observed - fitted).max() <= max(
+                1e-4 * observed.max(), 2 * (not (observed % 1).any())
+            )
+            is_unlike = misses[1:] @ misses[:-1] > 0.35 * (misses @ misses) or misses.std() < 0.3
+            if is_named or (not is_exact and (is_unlike or len(observed) >= 30)):
+                message = (
+                    f"`{item.header}` looks cumulative, "
+                    "as it hardly ever falls; but it is fitted as new counts"
+                )
+                yield Diagnostic(
+                    "W601", message, f"if it holds running totals, give `--cumulative {item.header}`"
+                )
 
     def misfits(self) -> Iterator[Diagnostic]:
         table, size = self.table, self._likelihood.size

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.calibrate.columns import Data, Tied, matching, tie
+from compartc.calibrate.columns import Data, Tied, in_strata, matching, tie
 from compartc.calibrate.families import FAMILIES
 from compartc.diagnostics import Diagnostic, Findings, Source, error
 from compartc.language import expressions as ex
@@ -18,8 +18,13 @@ from compartc.model.variability import REPORTED
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import to_number
 from compartc.simulate.trajectory import Vector
+from compartc.spelling import counted as number_of
 from compartc.spelling import did_you_mean, element_names, listed, split_element
+from compartc.tables.clock import date_columns
+from compartc.tables.counts import never_falls
 from compartc.tables.numbers import is_number
+from compartc.tables.series import COUNT, LEVEL
+from compartc.tables.table import Table
 
 SQUARES = "least squares"
 
@@ -45,6 +50,8 @@ class Series:
     values: Vector
     # When the count that ends at each time began, if it is an `incidence`.
     began: Vector | None
+    # Whether it is an `incidence` whose values could be running totals.
+    never_falls: bool = False
 
 
 class Comparison(NamedTuple):
@@ -76,43 +83,46 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
         for item in graph.observations
         for k, name in enumerate(element_names(item.name, [graph.axes[axis] for axis in item.axes]))
     }
+    data = data.of_model(outline)
     data = data._replace(columns={_spelt(name): header for name, header in data.columns.items()})
-    curves = [name for name in data.named if name not in observed]
+    arrays = {item.name: item.axes for item in graph.observations if item.axes}
+    curves = [name for name in data.named if name not in observed and name not in arrays]
     if curves and len(curves) < len(data.named) and not least_squares:
         message = f"`{curves[0]}` has no `observe` statement, and the other columns have"
         raise error(
             "E504", message, did_you_mean(curves[0], observed, "give it one, or fit all by least squares")
         )
     names = [*outline.compartments, *outline.outputs]
-    known = (
-        []
-        if curves
-        else list(observed) or [*names, *(x for name in names for x in outline.strata(name) if x != name)]
-    )
+    strata = (x for name in names for x in outline.strata(name) if x != name)
+    known = [] if curves else [*arrays, *observed] or [*names, *strata]
     table = data.table(known)
-    if not (places := matching(table, data, known if observed or not data.named else [])):
-        filled = [
-            x
-            for k, x in enumerate(table.header.cells)
-            if x and any(is_number(row.cells[k]) for row in table.rows)
-        ]
-        example = next(
-            (x for x in (*(x for x in filled if known[0].lower() in x.lower()), *filled[-1:])), "HEADER"
-        )
-        hint = table.asking_for(known[0], example)
-        raise error("E503", f"`{table.name}` has no column named {listed(known)}", hint)
-    targets = {name: observed.get(name) or Target(SQUARES, (read_curve(graph, name),)) for name in places}
+    places = matching(table, data, known if observed or not data.named else [])
+    if not places and table.made_column is not None and len(graph.observations) == 1:
+        places = {known[0]: table.made_column}
+    wanted = in_strata(table, data, places, outline, {**outline.arrays, **arrays})
+    for name in (name for name in arrays if name in wanted):
+        if len(wanted) == 1 or name in data.named:
+            message = f"`{name}` is observed by {listed(arrays[name])}, and the table has no such labels"
+            raise error("E503", message, table.asking_for(arrays[name][0]))
+        del wanted[name]
+    if not wanted:
+        raise _no_column(table, known)
+    targets = {name: observed.get(name) or Target(SQUARES, (_curve(graph, name),)) for name in wanted}
     formulas = list(dict.fromkeys((x, target.axes) for target in targets.values() for x in target.arguments))
     runner = with_formulas(runner, formulas)
     is_squares = least_squares or bool(curves) or not observed
-    maker = _SeriesMaker(runner, tie(table, data, places, outline), data, is_squares)
-    unused = [x for k, x in enumerate(table.header.cells) if x and k not in (*places.values(), maker.clock)]
-    if unused and (unseen := [name for name in known if name in observed and name not in places]):
+    counted = [name for name, target in targets.items() if has_incidence(graph, *target.arguments)]
+    wanted = {name: x._replace(kind=COUNT if name in counted else LEVEL) for name, x in wanted.items()}
+    tied = tie(table, data, wanted, outline)
+    targets, counted = {x: targets[x] for x in tied.series}, [x for x in counted if x in tied.series]
+    maker = _SeriesMaker(runner, tied, data, is_squares)
+    unused = [x for k, x in enumerate(table.header.cells) if x and k not in (*places.values(), *tied.keys)]
+    unseen = [x for x in known if x in observed and x not in wanted and split_element(x)[0] not in places]
+    if unused and unseen:
         message = f"no column was found for {listed(unseen)}, and {listed(unused)} is not used"
         maker.warnings.append(
             Diagnostic("W601", message, f"if they belong together, give `--column {unseen[0]}={unused[0]}`")
         )
-    counted = [name for name, target in targets.items() if has_incidence(graph, *target.arguments)]
     if period is not None and not counted:
         raise error("E505", "`period` is given, but no series is an `incidence`", "leave it out")
     readings = {
@@ -122,7 +132,31 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
         ]
         for meaning, choice in maker.periods(period, counted).items()
     }
-    return Comparison(runner, readings, is_squares, list(dict.fromkeys(maker.warnings)))
+    return Comparison(runner, readings, is_squares, list(dict.fromkeys(table.warnings + maker.warnings)))
+
+
+def _curve(graph: Graph, name: str) -> ex.Expr:
+    """Also of a stratum whose label is no name, as `I[0-4]` is."""
+    whole, labels = split_element(name)
+    axes = [graph.axes[axis] for axis in graph.axes_of(whole)]
+    if len(axes) == len(labels) > 0 and all(x in axis for x, axis in zip(labels, axes, strict=True)):
+        written = (x if x.isidentifier() or x.isdecimal() else f'"{x}"' for x in labels)
+        name = f"{whole}[{', '.join(written)}]"
+    return read_curve(graph, name)
+
+
+def _no_column(table: Table, known: list[str]) -> Exception:
+    titles = table.header.cells
+    filled = [x for k, x in enumerate(titles) if x and any(is_number(row.cells[k]) for row in table.rows)]
+    example = next(
+        (x for x in (*(x for x in filled if known[0].lower() in x.lower()), *filled[-1:])), "HEADER"
+    )
+    hint = table.asking_for(known[0], example)
+    for k in [k for k in date_columns(table) if len(table.cells(k)) < len(table.rows)][
+        : table.made_column is None
+    ]:
+        hint += f"; or if each row is one case, give `--count {titles[k]}`"
+    return error("E503", f"`{table.name}` has no column named {listed(known)}", hint)
 
 
 def _spelt(text: str) -> str:
@@ -142,14 +176,13 @@ def _even_step(t: Vector) -> float | None:
 class _SeriesMaker:
     def __init__(self, runner: Runner, tied: Tied, data: Data, is_squares: bool) -> None:
         self._outline, self._tied, self._is_squares = runner.outline, tied, is_squares
-        self.clock = tied.clock
         self._inside = data.window(runner.outline, tied.t)
         self.warnings: list[Diagnostic] = []
         self._is_given = False
 
     def _step(self, name: str) -> float | None:
         """Between its own values, or else between the table's rows, if that is always the same."""
-        return _even_step(self._tied.t[~np.isnan(self._tied.values[name])]) or _even_step(self._tied.t)
+        return _even_step(self._tied.t[~np.isnan(self._tied.series[name].values)]) or _even_step(self._tied.t)
 
     def periods(self, period: Any, counted: list[str]) -> dict[str, float]:
         """The time that a count may cover, by its meaning. Infinity is all since the row before."""
@@ -162,15 +195,16 @@ class _SeriesMaker:
                     "E505", f"`period` is {length:g}", "give the time that each count covers, or `previous`"
                 )
             return {str(period): length}
-        steps = np.diff(self._tied.t)
-        if all(map(self._step, counted)) or len(steps) == 0:
+        steps, series = np.diff(self._tied.t), self._tied.series
+        unknown = [x for x in counted if (np.isnan(series[x].began) & ~np.isnan(series[x].values)).any()]
+        if all(map(self._step, unknown)) or len(steps) == 0:
             return {"": np.inf}
         is_gapped = np.allclose(steps / steps.min(), np.rint(steps / steps.min()))
         return {"previous": np.inf} | ({f"{steps.min():g}": float(steps.min())} if is_gapped else {})
 
     def series(self, name: str, target: Target, formulas: list[Any], period: float | None) -> Series:
         tied, start = self._tied, self._outline.start
-        t, values, began = tied.t, tied.values[name], None
+        t, stated, values, began = *tied.series[name][:3], None
         kept = self._inside & ~np.isnan(values)
         if (kept & (t < start)).any():
             hint = f"start the spec's `time` earlier, or leave such rows out with `--from {start:g}`"
@@ -180,6 +214,7 @@ class _SeriesMaker:
         if period is not None:
             period = period if self._is_given else self._step(name) or period
             began = t - period if period < np.inf else np.maximum(np.concatenate([[start], t[:-1]]), start)
+            began = began if self._is_given else np.where(np.isnan(stated), began, stated)
             if (early := kept & ((began < start - 1e-9 * (t - began)) | (t == start))).any():
                 message = (
                     f"{early.sum()} of the counts of `{name}` began before "
@@ -189,6 +224,8 @@ class _SeriesMaker:
                     Diagnostic("W601", message, "to use them, start the spec's `time` earlier")
                 )
             kept &= ~early
+            if not self._is_squares and FAMILIES[target.family].least >= 0:
+                kept &= ~self._corrections(name, kept & (values < 0))
             began = np.maximum(began[kept], start)
         if not kept.any():
             raise error(
@@ -198,13 +235,38 @@ class _SeriesMaker:
             )
         if not self._is_squares:
             self._check_support(name, target.family, kept)
+        is_suspect = began is not None and tied.places[name] not in tied.made and never_falls(values[kept])
         outputs = tuple(formulas.index((argument, target.axes)) for argument in target.arguments)
         return Series(
-            name, tied.headers[name], target.family, outputs, target.stratum, t[kept], values[kept], began
+            name,
+            tied.table.header.cells[tied.places[name]],
+            target.family,
+            outputs,
+            target.stratum,
+            t[kept],
+            values[kept],
+            began,
+            is_suspect,
         )
 
+    def _corrections(self, name: str, are_negative: Any) -> Any:
+        if are_negative.any():
+            tied = self._tied
+            message = (
+                f"`{name}` has {number_of(are_negative.sum(), 'negative count')}, which the fit leaves out"
+            )
+            hint = (
+                "the counts that it corrects stay too high; in sums, "
+                "as with `--sum-every 7`, it is set against them"
+            )
+            row = tied.series[name].rows[are_negative.argmax()]
+            self.warnings.append(
+                Diagnostic("W601", message, hint, row and tied.table.place(row, tied.places[name]))
+            )
+        return are_negative
+
     def _check_support(self, name: str, family: str, kept: Any) -> None:
-        values = self._tied.values[name]
+        values = self._tied.series[name].values
         if (impossible := kept & (values < FAMILIES[family].least)).any():
             hint = "empty the cell, or observe this column with `normal`"
             raise self._fault(name, impossible, f"`{family}` cannot give {values[impossible][0]:g}", hint)
@@ -215,6 +277,5 @@ class _SeriesMaker:
             )
 
     def _fault(self, name: str, where: Any, message: str, hint: str) -> Exception:
-        row = self._tied.rows[name][where.argmax()]
-        assert row
+        row = self._tied.series[name].rows[where.argmax()] or self._tied.table.header
         return self._tied.table.fault(row, self._tied.places[name], message, hint)

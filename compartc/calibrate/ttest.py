@@ -10,12 +10,16 @@ from compartc.analysis.members import SummariesJob
 from compartc.calibrate.columns import Data, tie
 from compartc.calibrate.series import read_curve, with_formulas
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.model.measured import has_incidence
 from compartc.simulate.batches import Task
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values
+from compartc.tables.clock import find_clock
+from compartc.tables.conventions import OF_SERIES
 from compartc.tables.numbers import read_number
-from compartc.tables.reader import Table
+from compartc.tables.series import COUNT, LEVEL, Gathered, Wanted
+from compartc.tables.table import Table
 
 _CAUTION = "A large p does not show agreement. "
 _CAUTIONS = {
@@ -38,11 +42,12 @@ class TTest:
     caution: str
 
 
-def against_table(data: Data, column: str, against: Any) -> TTest:
+def against_table(data: Data, column: str, against: Any) -> tuple[TTest, list[Diagnostic]]:
     """`against` is another column, or a number."""
     table = data.table([column, str(against)])
     number = read_number(str(against), "point") if table.find_column(str(against)) is None else None
-    return _test(_values(table, column), _values(table, str(against)) if number is None else number)
+    other = _values(table, str(against)) if number is None else number
+    return _test(_values(table, column), other), table.warnings
 
 
 def against_model(
@@ -59,15 +64,22 @@ def against_model(
         batch = job(Task(0, 1, base), [0])
         if np.isnan(value := batch.columns[against][0]):
             raise CompartcError(*(fault for _, fault in batch.faults.values()))
-        return _test(_values(table, column), float(value)), batch.warnings()
-    tied = tie(table, data, {column: table.column(column)}, runner.outline)
-    run = with_formulas(runner, [(read_curve(graph, against), ())]).run(base, Options(times=tied.t))
+        return _test(_values(table, column), float(value)), table.warnings + batch.warnings()
+    curve = read_curve(graph, against)
+    kind = COUNT if has_incidence(graph, curve) else LEVEL
+    tied = tie(table, data, {column: Wanted(table.column(column), kind)}, runner.outline)
+    run = with_formulas(runner, [(curve, ())]).run(base, Options(times=tied.t))
     is_given = ~np.isnan(tied.values[column])
-    return _test(tied.values[column][is_given], run.outputs[0][is_given]), run.warnings
+    return _test(tied.values[column][is_given], run.outputs[0][is_given]), table.warnings + run.warnings
 
 
 def _values(table: Table, title: str) -> Any:
+    """They need no times, unless the options do."""
     column = table.column(title)
+    if column in table.views or any(getattr(table.conventions, name) for name in OF_SERIES):
+        clock = find_clock(table, [column], None, None)
+        values = Gathered(table, {title: Wanted(column)}, None, clock).series[title].values
+        return values[~np.isnan(values)]
     return np.array([value for row in table.rows if (value := table.number(row, column)) is not None])
 
 

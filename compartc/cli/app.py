@@ -30,6 +30,7 @@ from compartc.cli.commands.run import run
 from compartc.cli.commands.sensitivity import sensitivity
 from compartc.cli.commands.sites import sites
 from compartc.cli.commands.sweep import sweep
+from compartc.cli.commands.table import table
 from compartc.cli.commands.ttest import ttest
 from compartc.cli.commands.verify import verify
 from compartc.cli.console import prepare_streams, report, say
@@ -61,6 +62,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "verify": verify,
     "sweep": sweep,
     "sensitivity": sensitivity,
+    "table": table,
     "fit": fit,
     "estimate": estimate,
     "growth": growth,

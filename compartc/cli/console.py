@@ -31,10 +31,6 @@ def report(diagnostics: Iterable[Diagnostic]) -> None:
         say((_coloured(text, _COLOURS[diagnostic.severity]) if in_colour else text) + "\n")
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _as_shown(diagnostic: Diagnostic) -> str:
     """The carets stay under their words where `β` becomes `beta`."""
     if not (place := diagnostic.place) or as_shown(place.text, sys.stderr) == place.text:

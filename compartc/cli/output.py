@@ -21,22 +21,24 @@ if TYPE_CHECKING:
 class Output(contextlib.ExitStack):
     """A file, and standard output as JSON or CSV. On a terminal, the command shows a summary instead."""
 
-    def __init__(self, file: Path | None, plot: Path | None, as_json: bool) -> None:
+    def __init__(self, file: Path | None, plot: Path | None, as_json: bool, is_data: bool = False) -> None:
         super().__init__()
         for path, formats in ((file, writer.FORMATS), (plot, PICTURE_FORMATS)):
             if path:
                 writer.check_format(path, formats)
-        self.file, self.plot, self.as_json = file, plot, as_json
+        self.file, self.plot, self.as_json, self._is_data = file, plot, as_json, is_data
         self.shows_summary = sys.stdout.isatty() and not as_json
         self._table: writer.TableFile | None = None
         self._printed: writer.Sink | None = None
         self._stop: BaseException | None = None
         if as_json or not (file or self.shows_summary):
-            self._printed = writer.Json(sys.stdout) if as_json else writer.Delimited(sys.stdout)
+            self._printed = (
+                writer.Json(sys.stdout) if as_json else writer.Delimited(sys.stdout, is_data=is_data)
+            )
 
     def add(self, columns: writer.Columns) -> None:
         if self.file and not self._table:
-            self._table = writer.TableFile(self.file, self)
+            self._table = writer.TableFile(self.file, self, self._is_data)
         for sink in filter(None, (self._table, self._printed)):
             sink.add(columns)
 

@@ -31,15 +31,29 @@ def _pair(form: Callable[[str], str]) -> Callable[[str], str]:
 
 _SAME = (
     "add at atol backend boundary capacity defaults design doses level maximize method minimize parameter "
-    "params period rtol runs samples scenario seed starts step threads until window"
+    "params period population rtol runs samples scenario seed starts step threads until window"
 )
-_OF_READING = ("dates", "decimal", "encoding", "sheet")
+_OF_READING = (
+    "dates",
+    "decimal",
+    "encoding",
+    "sheet",
+    "where",
+    "weeks",
+    "dated",
+    "cumulative",
+    "count",
+    "sum-over",
+    "sum-every",
+)
 _SWITCHES = ("least-squares", "strata", "weighted")
 # For each flag: the argument, and how its value is written there.
 ARGUMENTS: dict[str, tuple[str, Callable[[str], str]]] = {
     **{name: (name, _one) for name in _SAME.split()},
     **{name: (name, _several) for name in ("estimate", "infected")},
     **dict.fromkeys(_OF_READING, ("reading", _text)),
+    "where": ("reading", _pair(_text)),
+    "sum-every": ("reading", _one),
     **{name: (name.replace("-", "_"), _text) for name in _SWITCHES},
     "column": ("columns", _pair(_text)),
     "from": ("since", _one),
@@ -50,6 +64,10 @@ ARGUMENTS: dict[str, tuple[str, Callable[[str], str]]] = {
     "vary": ("vary", _pair(_text)),
 }
 _QUOTED = re.compile(r"`([^`\n]+)`")
+# A header or a label that a shell would take apart.
+_WITH_HEADER = re.compile(
+    r'`(--(?:column|count|cumulative|sum-over|where)) (?!")((?:(?! --)[^`"])*?[ ()<>&;|*\'](?!--)[^`"]*)`'
+)
 # Whole commands.
 _CALLS = {"analyze --strata": "analyze().to_dict()"}
 _FLAG_OF = {name: name for name in ARGUMENTS} | {"client": "scheduler", "since": "from"}
@@ -83,6 +101,7 @@ def either(command: str, call: str) -> str:
 def worded(text: str, code: str) -> str:
     if _own_names is None:
         return _QUOTED.sub(_as_argument, text.replace("`from`", "`since`") if code in _OF_OPTIONS else text)
+    text = _WITH_HEADER.sub(r'`\1 "\2"`', text)
     return _QUOTED.sub(_as_flag, text) if code in _OF_OPTIONS else text
 
 
@@ -102,7 +121,7 @@ def _as_argument(quoted: re.Match[str]) -> str:
 def _argument(flag: str, value: str) -> str:
     name, form = ARGUMENTS[flag]
     if flag in _OF_READING:
-        return f"{name}={{{_text(flag)}: {form(value) if value else '…'}}}"
+        return f"{name}={{{_text(flag.replace('-', '_'))}: {form(value) if value else '…'}}}"
     return f"{name}={True if flag in _SWITCHES else value and form(value)}"
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from compartc.language import expressions as ex
 from compartc.model.data import DataFiles
 from compartc.model.evaluate import evaluate
-from compartc.tables.arrays import Axis, read_array
+from compartc.tables.arrays import read_array
+from compartc.tables.strata import Axis
 
 
 def table(values: Any, indices: tuple[ex.Index, ...]) -> ex.Table:
@@ -41,7 +42,9 @@ class ArrayValues:
 
     def read(self, call: ex.Call, own: tuple[ex.Index, ...]) -> ex.Expr | None:
         axes = [Axis(index.axis, self.axes[index.axis]) for index in own]
-        values = self.data.read(call, functools.partial(read_array, axes=axes), needs_column=False)
+        values = self.data.read(
+            call, functools.partial(read_array, axes=axes, opener=self.data.open), needs_column=False
+        )
         return None if values is None else table(values, own)
 
     def listed(self, listing: ex.Listing, own: tuple[ex.Index, ...]) -> ex.Expr | None:

@@ -33,7 +33,8 @@ from compartc.model.infection.population import find_infection
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.overrides import with_settings
 from compartc.model.variability import CONSTANT, MEASURED, REPORTED
-from compartc.tables.series import calendar_from, read_series
+from compartc.tables.clock import Calendar
+from compartc.tables.series import read_series
 
 S = TypeVar("S")
 
@@ -243,8 +244,10 @@ class _Builder:
         return g.Let(name=name, axes=axes, value=value, is_output=True, needs=needs, span=span)
 
     def _input(self, item: st.Input) -> g.Input:
-        calendar = calendar_from(self.clock.first_day, self.clock.start)
-        points = self.data.read(item.reading, functools.partial(read_series, calendar=calendar))
+        calendar = Calendar(self.clock.first_day, self.clock.start)
+        points = self.data.read(
+            item.reading, functools.partial(read_series, calendar=calendar, is_linear=item.linear)
+        )
         times, values = zip(*points or [(0.0, 1.0)], strict=True)
         return g.Input(
             name=item.target.name, times=times, values=values, linear=item.linear, span=item.target.span

@@ -1,36 +1,30 @@
-"""How many more sites are needed, and where: each in turn at the point that is furthest from all."""
+"""How many more sites are needed, and where: in the widest gaps, or where they shorten journeys most."""
 
 import dataclasses
-import itertools
-import json
 import math
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import shapely
-from shapely.errors import ShapelyError
 
 from compartc.diagnostics import Diagnostic, error
-from compartc.files import read_text
-from compartc.planning.surfaces import Globe, Plane
+from compartc.planning.journeys import Journeys, Medians, journeys_to
+from compartc.planning.people import People, read_people
+from compartc.planning.places import TITLES, read_places
+from compartc.planning.regions import hull_of, region_of
+from compartc.planning.surfaces import Plane
 from compartc.planning.voronoi import Cells
 from compartc.simulate.options import check_count
 from compartc.simulate.trajectory import Vector
-from compartc.spelling import listed
-from compartc.tables.conventions import Conventions
-from compartc.tables.reader import Table, loosely, read_table
-from compartc.tables.series import TOTALS
+from compartc.spelling import counted, listed
+from compartc.tables.conventions import OF_SERIES, Conventions
+from compartc.tables.numbers import is_number
+from compartc.tables.table import Table
+from compartc.tables.writer import free_title
 
-_TITLES = {
-    "x": ("x", "easting"),
-    "y": ("y", "northing"),
-    "longitude": ("longitude", "lon", "lng", "long"),
-    "latitude": ("latitude", "lat"),
-    "name": ("name", "site"),
-}
 _MOST_ADDED = 10_000
+_ADDED_TITLES = ("new", "distance", "served")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,26 +33,42 @@ class Placed:
     names: list[str]
     places: Vector
     existing: int
-    # The worst distance before each new site, and after the last.
-    worst: list[float]
-    region: Any
+    # From each new site to the nearest before it.
+    gaps: list[float]
+    # The longest distance in the region, before and after.
+    worst: tuple[float, float]
     cells: Cells
+    # The other columns of the user's table.
+    others: list[tuple[str, list[str]]]
+    journeys: Journeys | None
     warnings: list[Diagnostic]
 
     def columns(self) -> dict[str, Any]:
-        return {
+        found = {
             "name": np.array(self.names),
             **dict(zip(self.ground.titles, self.places.T, strict=True)),
             "new": (np.arange(len(self.names)) >= self.existing).astype(int),
-            "distance": np.concatenate([np.full(self.existing, np.nan), self.worst[:-1]]),
+            "distance": np.concatenate([np.full(self.existing, np.nan), self.gaps]),
+        } | ({"served": self.journeys.served} if self.journeys else {})
+        for title, cells in self.others:
+            found[free_title(title, found)] = np.array(cells + [""] * len(self.gaps))
+        return found
+
+    def distances(self) -> dict[str, tuple[float, float]]:
+        """Before and after. What the sites were placed for comes first."""
+        return ({"Mean journey": self.journeys.means} if self.journeys else {}) | {
+            "Worst distance": self.worst
         }
 
     def heading(self) -> dict[str, Any]:
+        before, after = self.journeys.means if self.journeys else (None, None)
         return {
             "existing": self.existing,
-            "added": len(self.names) - self.existing,
+            "added": len(self.gaps),
             "worst_before": self.worst[0],
-            "worst_after": self.worst[-1],
+            "worst_after": self.worst[1],
+            "mean_before": before,
+            "mean_after": after,
             "unit": self.ground.unit or None,
             "warnings": [found.to_dict() for found in self.warnings],
         }
@@ -69,75 +79,95 @@ def place_sites(
     columns: Mapping[str, str],
     conventions: Conventions,
     boundary: Any,
+    population: Any,
     add: Any,
     doses: Any,
     capacity: Any,
 ) -> Placed:
-    if unknown := set(columns) - set(_TITLES):
-        raise error("E505", f"sites have no column `{unknown.pop()}`", f"choose from {listed(_TITLES)}")
-    table = read_table(
-        data, conventions, [*columns.values(), *(title for titles in _TITLES.values() for title in titles)]
+    conventions.refuse(OF_SERIES, "sites")
+    if unknown := set(columns) - set(TITLES):
+        raise error("E505", f"sites have no column `{unknown.pop()}`", f"choose from {listed(TITLES)}")
+    if "population" in columns and population is None:
+        raise error("E505", "a column is named for the population, but no file", "give `--population`")
+    table, kind, coordinates, places = read_places(data, columns, conventions, "site")
+    count, (names, others) = (
+        _count(len(places), add, doses, capacity),
+        _described(table, columns, coordinates),
     )
-    table.rows = [row for row in table.rows if set(TOTALS).isdisjoint(map(loosely, row.cells))]
-    found = {
-        x: table.column(columns[x]) if x in columns else table.find_column(*titles)
-        for x, titles in _TITLES.items()
-    }
-    kind, places = _places(table, found, columns)
-    count, warnings = _count(len(places), add, doses, capacity), []
-    names = [
-        f"site {k + 1}" if (at := found["name"]) is None else row.cells[at]
-        for k, row in enumerate(table.rows)
-    ]
-    if table.is_guessed and not all(name.isascii() for name in names):
-        hint = conventions.remedy("encoding", ("cp1252",), "") + ", or the file's true code page"
-        warnings.append(
-            Diagnostic("W601", "the file is not in Unicode, so its names are read as Windows-1252", hint)
-        )
-    ground = kind(places)
+    ground, warnings = kind(places), table.warnings
     points = ground.to_map(places)
-    region = _hull(points) if boundary is None else _region(boundary, ground)
+    people = None if population is None else read_people(population, columns, conventions, ground)
+    region = (
+        region_of(boundary, ground)
+        if boundary is not None
+        else hull_of(np.vstack([points, people.points]) if people else points)
+    )
     if count and not region.length:
         raise error("E505", "all sites are in one place, so they span no region", "give a `boundary`")
+    hint = "check that both are in the same coordinates, and that GeoJSON has the longitude first"
     if (
         boundary is not None
         and not shapely.dwithin(region, shapely.points(points), 0.01 * region.length).any()
     ):
-        hint = "check that both are in the same coordinates, and that GeoJSON has the longitude first"
         warnings.append(Diagnostic("W601", "no site lies within the boundary", hint))
-    cells, worst, added = Cells(ground, points, region), [], []
-    for _ in range(count):
-        distance, centre = cells.widest()
-        cells.add(centre)
-        worst.append(distance)
-        added.append(centre)
-    every = np.vstack([places, ground.from_map(np.reshape(added, (-1, 2)))])
-    names += [f"new site {len(places) + k + 1}" for k in range(count)]
+    cells, added = Cells(ground, points, region), []
+    before = max(cells.widest()[0], 0.0)
+    if people:
+        warnings += people.warnings + [
+            Diagnostic("W601", "the population lies far from all sites", hint)
+        ] * _is_far(people, points)
+        added = Medians(ground, people, points, None if boundary is None else region, count).placed()
+    if people and len(added) < count:
+        message = (
+            f"{counted(count - len(added), 'new site')} would shorten no journey, and fill the widest gaps"
+        )
+        warnings.append(Diagnostic("W601", message, "give the population at more points, or as polygons"))
+    gaps = []
+    for k in range(count):
+        added += [cells.widest()[1]] * (k == len(added))
+        gaps.append(cells.add(added[k]))
+    new = np.reshape(added, (-1, 2))
     return Placed(
-        ground, names, every, len(places), [*worst, max(cells.widest()[0], 0.0)], region, cells, warnings
+        ground,
+        names + [f"new site {len(places) + k + 1}" for k in range(count)],
+        np.vstack([places, ground.from_map(new)]),
+        len(places),
+        gaps,
+        (before, max(cells.widest()[0], 0.0)),
+        cells,
+        others,
+        people and journeys_to(ground, people, np.vstack([points, new]), len(places)),
+        warnings,
     )
 
 
-def _places(
-    table: Table, found: Mapping[str, int | None], columns: Mapping[str, str]
-) -> tuple[type[Plane], Vector]:
-    kinds = (Plane, Globe) if "x" in columns or "y" in columns else (Globe, Plane)
-    if not (kind := next((x for x in kinds if all(found[title] is not None for title in x.titles)), None)):
-        hint = table.asking_for("x")
-        raise error("E503", f"`{table.name}` has neither `x` and `y` nor `longitude` and `latitude`", hint)
-    if not table.rows:
-        raise error("E503", f"`{table.name}` lists no sites", "give at least one")
-    places = np.empty((len(table.rows), 2))
-    for (i, row), (k, title) in itertools.product(enumerate(table.rows), enumerate(kind.titles)):
-        column = found[title] or 0
-        if (value := table.number(row, column, is_small=kind is Globe)) is None:
-            raise table.fault(row, column, f"this site has no {title}", "fill it in, or remove the row")
-        if abs(value) > {"longitude": 360, "latitude": 90}.get(title, 1e100):
-            raise table.fault(
-                row, column, f"{value:g} cannot be a {title}", "check whether the two columns are swapped"
-            )
-        places[i, k] = value
-    return kind, places
+def _is_far(people: People, sites: Vector) -> bool:
+    own, theirs = (shapely.envelope(shapely.multipoints(x)) for x in (people.points, sites))
+    return bool(own.distance(theirs) > 2 * (own.length + theirs.length) > 0)
+
+
+def _described(
+    table: Table, columns: Mapping[str, str], coordinates: list[int]
+) -> tuple[list[str], list[tuple[str, list[str]]]]:
+    """The names; and the other columns, but for those that an earlier result added."""
+    titles = table.header.cells
+    stale = _ADDED_TITLES if {"new", "distance"} <= set(titles) else ()
+    cells = {
+        k: [row.cells[k] for row in table.rows]
+        for k, x in enumerate(titles)
+        if k not in coordinates and x not in stale
+    }
+    named = table.column(columns["name"]) if "name" in columns else table.find_column(*TITLES["name"])
+    if named is None:
+        texts = [
+            k for k, some in cells.items() if 2 * len({x for x in some if x and not is_number(x)}) > len(some)
+        ]
+        named = min(texts, key=lambda k: "name" not in titles[k].lower(), default=None)
+    if table.is_guessed and not all(x.isascii() for some in cells.values() for x in some):
+        hint = table.conventions.remedy("encoding", ("cp1252",)) + ", or the file's true code page"
+        table.warn("the file is not in Unicode, so its names are read as Windows-1252", hint)
+    names = [f"site {k + 1}" if named is None else row.cells[named] for k, row in enumerate(table.rows)]
+    return names, [(titles[k], some) for k, some in cells.items() if k != named and titles[k]]
 
 
 def _count(existing: int, add: Any, doses: Any, capacity: Any) -> int:
@@ -161,46 +191,3 @@ def _count(existing: int, add: Any, doses: Any, capacity: Any) -> int:
             "check that doses and capacity are for the same time",
         )
     return int(add)
-
-
-def _hull(points: Vector) -> Any:
-    hull = shapely.convex_hull(shapely.multipoints(points))
-    if 0 < hull.area < 1e-12 * hull.length**2:  # on one line, but for rounding
-        along = points @ np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][0]
-        return shapely.linestrings(points[[along.argmin(), along.argmax()]])
-    return hull
-
-
-def _region(boundary: Any, ground: Plane) -> Any:
-    """From GeoJSON: a path, or what it holds."""
-    name = "the boundary" if isinstance(boundary, Mapping) else f"`{boundary}`"
-    try:
-        document = boundary if isinstance(boundary, Mapping) else json.loads(read_text(Path(boundary)))
-        shapes = [
-            shapely.make_valid(shapely.force_2d(shapely.geometry.shape(x))) for x in _polygons(document)
-        ]
-        parts = shapely.get_parts(shapely.get_parts(shapely.union_all(shapes)))
-        region = shapely.multipolygons([part for part in parts if part.area])
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError, ShapelyError) as cause:
-        raise error("E503", f"{name} is not valid GeoJSON: {cause}", "export it again") from None
-    if not 0 < region.area < math.inf:
-        raise error(
-            "E503", f"{name} holds no polygon", "give a Polygon or MultiPolygon, alone or in features"
-        )
-    if isinstance(ground, Globe):
-        if (np.abs(region.bounds) > [360, 90, 360, 90]).any():
-            raise error(
-                "E503",
-                f"{name} is not in longitude and latitude, as the sites are",
-                "GeoJSON has the longitude first",
-            )
-        region = shapely.segmentize(region, 0.05)  # its edges are straight in degrees
-    return shapely.make_valid(shapely.transform(region, ground.to_map))
-
-
-def _polygons(node: Any) -> Iterator[Any]:
-    if node and node["type"] in ("Polygon", "MultiPolygon"):
-        yield node
-    elif node:
-        for part in (*node.get("features", ()), *node.get("geometries", ()), node.get("geometry")):
-            yield from _polygons(part)

@@ -27,6 +27,9 @@ class Plane:
         """Where straight distances rank as those along the ground do."""
         return points
 
+    def from_space(self, point: Vector) -> Vector:
+        return point
+
     def along_ground(self, straight: Any) -> Any:
         return straight
 
@@ -68,6 +71,9 @@ class Globe(Plane):
     def in_space(self, points: Vector) -> Vector:
         lifted = np.column_stack([points, np.ones(len(points))])
         return lifted / np.linalg.norm(lifted, axis=1, keepdims=True)
+
+    def from_space(self, point: Vector) -> Vector:
+        return point[:2] / point[2]
 
     def along_ground(self, straight: Any) -> Any:
         return 2 * self._RADIUS * np.arcsin(straight / 2)

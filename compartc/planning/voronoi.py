@@ -60,15 +60,18 @@ class Cells:
         straight, centre = max(self._gaps, key=lambda gap: gap[0])
         return float(self._ground.along_ground(straight)), centre
 
-    def add(self, point: Vector) -> None:
+    def add(self, point: Vector) -> float:
+        """Returns how far it is from the nearest site."""
         site, widest = self._ground.in_space(point[None])[0], max(gap[0] for gap in self._gaps)
         # No point of the region is further than `widest` from its site, so only these can lose any.
-        for k in np.flatnonzero(np.linalg.norm(self._sites - site, axis=1) <= 2.000001 * widest).tolist():
+        distances = np.linalg.norm(self._sites - site, axis=1)
+        for k in np.flatnonzero(distances <= 2.000001 * widest).tolist():
             self._cells[k] = _cut(self._cells[k], *self._ground.bisector(self._sites[k], site))
             self._gaps[k] = self._gap(k)
         self._sites = np.vstack([self._sites, site])
         self._cells.append(self._cell(site, KDTree(self._sites)))
         self._gaps.append(self._gap(len(self._cells) - 1))
+        return float(self._ground.along_ground(distances.min()))
 
     def outlines(self) -> list[Vector]:
         """Of the cells within the region, on the map."""

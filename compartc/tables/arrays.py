@@ -1,29 +1,31 @@
 """Labels and arrays from tables. Where a file has labels, they must be those of the axes."""
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.diagnostics import error
+from compartc.diagnostics import Diagnostic, error
 from compartc.files import File
-from compartc.spelling import canonical, did_you_mean, listed
-from compartc.tables.conventions import Conventions
-from compartc.tables.numbers import is_ambiguous, is_number, read_number
-from compartc.tables.reader import Table, loosely, read_table, spellings
-from compartc.tables.series import TOTALS
+from compartc.spelling import did_you_mean, listed
+from compartc.tables.bands import index_bands
+from compartc.tables.conventions import OF_ARRAYS, OF_SERIES, Conventions
+from compartc.tables.numbers import is_number
+from compartc.tables.reader import read_table
+from compartc.tables.regrouping import own_bands, regrouped
+from compartc.tables.repeats import telling_apart
 from compartc.tables.sheets import Row
+from compartc.tables.strata import Axis, positions_of
+from compartc.tables.table import Table
+from compartc.tables.titles import TOTALS, label_of, loosely
+
+_POPULATION = ("population", "pop", "people", "count", "total", "value")
 
 
-class Axis(NamedTuple):
-    name: str
-    labels: Sequence[str]
-
-
-def read_labels(file: File, title: str, conventions: Conventions) -> list[str]:
+def read_labels(file: File, title: str, conventions: Conventions, notes: list[Diagnostic]) -> list[str]:
     """The distinct values of a column, in the order in which they first stand."""
+    conventions.refuse((*OF_SERIES, *OF_ARRAYS), "labels")
     table = read_table(file, conventions, [title])
     column = table.column(title)
     if not table.rows:
@@ -40,16 +42,59 @@ def read_labels(file: File, title: str, conventions: Conventions) -> list[str]:
                 + ", with the file's code page; or save it as UTF-8"
             )
             raise table.fault(row, column, "this label's letters depend on the encoding", hint)
-    return list(dict.fromkeys(_label(row.cells[column]) for row in table.rows))
+    return list(dict.fromkeys(label_of(row.cells[column]) for row in table.rows))
 
 
 def read_array(
-    file: File, title: str | None, conventions: Conventions, axes: Sequence[Axis]
+    file: File,
+    title: str | None,
+    conventions: Conventions,
+    notes: list[Diagnostic],
+    axes: Sequence[Axis],
+    opener: Callable[[str], File],
 ) -> NDArray[np.float64]:
+    conventions.refuse(OF_SERIES, "an array")
     # A grid's header holds the labels of its columns, but so does each row's first cell if the axes are
     # alike.
     wanted = [title] if title else [x for x in axes[-1].labels if len(axes) == 2 and not is_number(x)]
-    table = read_table(file, conventions, wanted if title or len(wanted) > 1 else [], least=1 if title else 2)
+    is_telling = title or (len(wanted) > 1 and not index_bands(axes[-1].labels))
+    table = read_table(file, conventions, wanted if is_telling else [], least=1 if title else 2)
+
+    def people(axis: Axis) -> NDArray[np.float64]:
+        return _population(opener(conventions.population or ""), conventions, notes, axis)
+
+    values = _array_of(table, title, axes, people if conventions.population else None)
+    notes += table.warnings
+    return values
+
+
+def _population(
+    file: File, conventions: Conventions, notes: list[Diagnostic], axis: Axis
+) -> NDArray[np.float64]:
+    table = read_table(file, Conventions(decimal=conventions.decimal, regroup="sum", origin=""), _POPULATION)
+    column = table.find_column(*_POPULATION)
+    values = _array_of(table, None if column is None else table.header.cells[column], [axis], None)
+    notes += table.warnings
+    return values
+
+
+def _array_of(
+    table: Table,
+    title: str | None,
+    axes: Sequence[Axis],
+    people: Callable[[Axis], NDArray[np.float64]] | None,
+) -> NDArray[np.float64]:
+    if not any(index_bands(axis.labels) for axis in axes):
+        table.conventions.refuse(OF_ARRAYS, "an index that has no age bands")
+    bands = own_bands(table, None if title is None else table.column(title), axes)
+    if not any(bands):
+        return _as_written(table, title, axes)
+    own = [(Axis(axis.name, list(x)) if x else axis, x) for axis, x in zip(axes, bands, strict=True)]
+    values = _as_written(table, title, [axis for axis, _ in own])
+    return regrouped(table, title or table.header.cells[-1], values, own, axes, people)
+
+
+def _as_written(table: Table, title: str | None, axes: Sequence[Axis]) -> NDArray[np.float64]:
     if title is not None:
         return _from_column(table, table.column(title), axes)
     if len(axes) > 2:
@@ -77,12 +122,6 @@ def _keep_labelled_columns(table: Table, axes: Sequence[Axis]) -> None:
         row.cells[:] = [row.cells[k] for k in (*sides, *kept)]
 
 
-def _label(cell: str) -> str:
-    """Spreadsheets write the label 1 as 1.0 too."""
-    value = None if is_ambiguous(cell) else read_number(cell, "point")
-    return str(int(value)) if value is not None and value.is_integer() and "%" not in cell else cell
-
-
 def _value(table: Table, row: Row, column: int) -> float:
     if (value := table.number(row, column)) is None:
         raise table.fault(
@@ -92,19 +131,11 @@ def _value(table: Table, row: Row, column: int) -> float:
 
 
 def _positions(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
-    known = {loosely(label): i for i, label in enumerate(axis.labels)}
-    known = known if len(known) == len(axis.labels) else {}
-    exact, positions = {canonical(label): i for i, label in enumerate(axis.labels)}, []
-    for row, column in cells:
-        texts = spellings(_label(row.cells[column]), table.is_guessed)
-        found = [
-            k for text in texts if (k := exact.get(canonical(text), known.get(loosely(text)))) is not None
-        ]
-        if not found:
-            message = f"`{row.cells[column]}` is not a label of `{axis.name}`"
-            raise table.fault(row, column, message, did_you_mean(row.cells[column], axis.labels))
-        positions.append(found[0])
-    return positions
+    known = positions_of({row.cells[column] for row, column in cells}, axis, table.is_guessed)
+    for row, column in (place for place in cells if place[0].cells[place[1]] not in known):
+        message = f"`{row.cells[column]}` is not a label of `{axis.name}`"
+        raise table.fault(row, column, message, did_you_mean(row.cells[column], axis.labels))
+    return [known[row.cells[column]] for row, column in cells]
 
 
 def _order(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
@@ -121,11 +152,11 @@ def _order(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
 
 def _is_counter(cells: list[str]) -> bool:
     """Row numbers, as R and pandas write them."""
-    return any(list(map(_label, cells)) == [str(i + first) for i in range(len(cells))] for first in (0, 1))
+    return any(list(map(label_of, cells)) == [str(i + first) for i in range(len(cells))] for first in (0, 1))
 
 
 def _is_mostly_labels(cells: list[str], axis: Axis) -> bool:
-    return not _is_counter(cells) and 2 * len(set(map(_label, cells)) & set(axis.labels)) > len(cells)
+    return not _is_counter(cells) and 2 * len(set(map(label_of, cells)) & set(axis.labels)) > len(cells)
 
 
 def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.float64]:
@@ -137,7 +168,9 @@ def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.
         i for i in others if not all(is_number(row.cells[i]) or not row.cells[i] for row in table.rows)
     ]
     fitting = [
-        i for i in others if any({_label(row.cells[i]) for row in table.rows} == set(a.labels) for a in axes)
+        i
+        for i in others
+        if any({label_of(row.cells[i]) for row in table.rows} == set(a.labels) for a in axes)
     ]
     fitting = [i for i in fitting if table.header.cells[i]]
     keys = next((found for found in (named, fitting, textual) if len(set(found)) >= len(axes)), None)
@@ -156,7 +189,14 @@ def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.
     array = np.full(shape, math.nan)
     for row, value, *position in zip(table.rows, values, *places, strict=True):
         if not math.isnan(array[tuple(position)]):
-            raise table.fault(row, keys[0], "this element stands twice", "keep one row for each")
+            apart = telling_apart(table, table.rows, keys, [k for k in others if k not in keys])
+            hint = "keep one row for each"
+            if apart:
+                choice = f"{table.title(apart[0])}={table.rows[0].cells[apart[0]]}"
+                hint = f"its rows are told apart by `{table.title(apart[0])}`: " + table.conventions.remedy(
+                    "where", (choice,), "keep one"
+                )
+            raise table.fault(row, keys[0], "this element stands twice", hint)
         array[tuple(position)] = value
     for position in np.argwhere(np.isnan(array))[:1]:
         labels = ", ".join(axis.labels[i] for axis, i in zip(axes, position, strict=True))
@@ -180,7 +220,9 @@ def _from_grid(table: Table, axes: Sequence[Axis]) -> NDArray[np.float64]:
     ]
     has_side = not all(is_number(row.cells[0]) for row in body) or not rows[0].cells[0]
     side = [row.cells[0] for row in body]
-    has_side |= width == columns + 1 and (_is_counter(side) or set(map(_label, side)) == set(axes[0].labels))
+    has_side |= width == columns + 1 and (
+        _is_counter(side) or set(map(label_of, side)) == set(axes[0].labels)
+    )
     _require_shape(table, [len(body), width - has_side][: max(len(axes), 1 + (width - has_side != 1))], axes)
     grid = np.array([[_value(table, row, i) for i in range(has_side, width)] for row in body])
     down = across = None
@@ -197,7 +239,7 @@ def _from_grid(table: Table, axes: Sequence[Axis]) -> NDArray[np.float64]:
 
 def _holds_labels(row: Row, width: int, axes: Sequence[Axis]) -> bool:
     cells = row.cells[max(width - len(axes[-1].labels), 0) : width]
-    return len(axes) == 2 and (_is_counter(cells) or set(map(_label, cells)) == set(axes[1].labels))
+    return len(axes) == 2 and (_is_counter(cells) or set(map(label_of, cells)) == set(axes[1].labels))
 
 
 def _require_shape(table: Table, found: list[int], axes: Sequence[Axis]) -> None:

@@ -3,16 +3,36 @@
 import collections
 import re
 from collections.abc import Callable
+from typing import NamedTuple
 
-from compartc.tables.numbers import is_number
+from compartc.spelling import counted
+from compartc.tables import dates
+from compartc.tables.numbers import is_blank, is_number
+from compartc.tables.periods import interval, period_label
 from compartc.tables.sheets import Row, Sheet
 
 _MOST_ABOVE = 50
 _CITATION = re.compile(r"(?:data )?(?:sources?|notes?|sumber|quelle) ?:", re.IGNORECASE)
+_UNIT = re.compile(
+    r"\[.*\]|\([^\d]*\)|[%°#ndm]|°?[NE]|km|(?:1 ?/ ?|per )[\w ,]+|"
+    r"(?:day|week|year|person|case|death|count|number|"
+    r"degree|deg|metre|meter|bed|dose|unit|individual|percent|"
+    r"people|share|fraction)s?(?: ?(?:/|per ) ?[\w ,]+)?",
+    re.IGNORECASE,
+)
 _NOTE = re.compile(r"[*©]|(?:sources?|notes?|sumber)\b", re.IGNORECASE)
 
 
-def header_and_body(sheet: Sheet, is_wanted: Callable[[str], bool], least: int) -> tuple[Row, list[Row]]:
+class Layout(NamedTuple):
+    header: Row
+    body: list[Row]
+    # The columns whose titles are times, in a wide table.
+    across: list[int]
+    # What else the sheet holds, in words.
+    left_out: list[str]
+
+
+def layout_of(sheet: Sheet, is_wanted: Callable[[str], bool], least: int, may_be_wide: bool) -> Layout:
     """`is_wanted` tells the titles that the caller will look for."""
     rows = [
         Row(line, [cells[0].removeprefix("#").lstrip(), *cells[1:]])
@@ -21,7 +41,9 @@ def header_and_body(sheet: Sheet, is_wanted: Callable[[str], bool], least: int) 
         for line, cells in sheet.rows[:_MOST_ABOVE]
     ]
     found = [len(set(filter(is_wanted, row.cells))) for row in rows]
-    first = found.index(max(found)) if max(found) >= least else _first_full(sheet.rows)
+    first, across = _wide_header(rows) if may_be_wide else (0, [])
+    if not across:
+        first = found.index(max(found)) if max(found) >= least else _first_full(sheet.rows)
     header, rest = rows[first], sheet.rows[first + 1 :]
     body = [
         row
@@ -29,9 +51,48 @@ def header_and_body(sheet: Sheet, is_wanted: Callable[[str], bool], least: int) 
         if not _is_comment(row.cells) and (row.cells != header.cells or is_number(row.cells[-1]))
     ]
     body = body[: _end_of_body(header, body)]
+    left_out = [f"{counted(first, 'line')} above the header"] * bool(first)
+    left_out += [f"{counted(len(rest) - len(body), 'line')} of notes"] * (len(body) < len(rest))
+    if _has_units(body):
+        left_out.append(f"the units on line {body.pop(0).line}")
     if _lacks_corner(sheet, header, body):
-        header = Row(header.line, ["", *header.cells])
-    return header, body
+        header, across = Row(header.line, ["", *header.cells]), [k + 1 for k in across]
+    return Layout(header, body, across, left_out)
+
+
+def is_time(cell: str) -> bool:
+    """A date, or the label of a week or a month."""
+    return any(map(str.isdecimal, cell)) and bool(
+        dates.readings(cell) or period_label(cell) or interval(cell)
+    )
+
+
+def _wide_header(rows: list[Row]) -> tuple[int, list[int]]:
+    """The first row with several times, if all that stands beneath them is values."""
+    for k, row in enumerate(rows):
+        if len(across := [i for i, cell in enumerate(row.cells) if is_time(cell)]) > 1:
+            below = [x.cells[i] for x in rows[k + 1 :] for i in across[:20] if i < len(x.cells)]
+            # Counts such as 200012 could be weeks, so those have to be many, and in order.
+            numbers = [row.cells[i] for i in across if is_number(row.cells[i])]
+            is_sure = not numbers or (
+                len(numbers) > 2
+                and len(across) > across[-1] - across[0]
+                and numbers == sorted(set(numbers))
+                and not any(map(is_number, row.cells[: across[0]]))
+                and not any(any(x.cells[across[0] :]) for x in rows[:k])
+            )
+            values = [x for x in below if not is_blank(x)]
+            if is_sure and values and 10 * sum(map(is_number, values)) >= 9 * len(values):
+                return k, across
+            break
+    return 0, []
+
+
+def _has_units(body: list[Row]) -> bool:
+    if len(body) < 2 or any(is_number(x) or is_time(x) for x in body[0].cells):
+        return False
+    above = [x for x, value in zip(body[0].cells, body[1].cells, strict=False) if is_number(value)]
+    return any(not is_blank(x) for x in above) and all(is_blank(x) or _UNIT.fullmatch(x) for x in above)
 
 
 def _filled(row: Row) -> int:
@@ -82,7 +143,7 @@ def _end_of_body(header: Row, body: list[Row]) -> int:
 def _lacks_corner(sheet: Sheet, header: Row, body: list[Row]) -> bool:
     """R leaves out the title of its row names. A decimal comma in each row looks alike, but has no quotes."""
     is_longer = bool(body) and all(len(row.cells) == len(header.cells) + 1 for row in body)
-    is_named = sheet.delimiter != "," or all(sheet.lines[row.line - 1].startswith('"') for row in body)
+    is_named = sheet.delimiter != "," or all(sheet.text_of(row).startswith('"') for row in body)
     return (
         is_longer
         and is_named

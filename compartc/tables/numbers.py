@@ -7,6 +7,9 @@ from collections.abc import Iterable
 
 _FOR_MISSING = r"na n/a n.a. #n/a <na> nan nat null none \n - -- — . .. ?"
 _MISSING = frozenset(["", *_FOR_MISSING.split()])
+_MASKED = re.compile(
+    r"x+|\*+|(?:[<≤]|<=) ?\d+|\[[cx]\]|\(?[csx]\)|suppressed|masked|withheld|redacted", re.IGNORECASE
+)
 _PLAIN = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "٫": ".", "٬": "'"})
 
@@ -34,6 +37,15 @@ def _tidy(cell: str) -> str:
 
 def is_missing(cell: str) -> bool:
     return _tidy(cell).lower() in _MISSING
+
+
+def is_masked(cell: str) -> bool:
+    """Its value is known, and withheld."""
+    return bool(_MASKED.fullmatch(_tidy(cell)))
+
+
+def is_blank(cell: str) -> bool:
+    return is_missing(cell) or is_masked(cell)
 
 
 def read_number(cell: str, decimal: str) -> float | None:

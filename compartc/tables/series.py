@@ -1,136 +1,325 @@
 """Columns of a table as series over time."""
 
-import datetime
+import collections
 import itertools
 import math
-import re
-from collections.abc import Callable, Collection
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
 
-from compartc.diagnostics import error
+import numpy as np
+
+from compartc.diagnostics import Diagnostic, error
 from compartc.files import File
-from compartc.tables import dates
-from compartc.tables.conventions import Conventions
-from compartc.tables.numbers import is_missing, is_number, read_number
-from compartc.tables.reader import Table, loosely, read_table
+from compartc.spelling import counted, listed
+from compartc.tables.clock import TIME_TITLES, Calendar, Clock, find_clock
+from compartc.tables.conventions import OF_ARRAYS, Conventions
+from compartc.tables.counts import Series, new_counts, summed
+from compartc.tables.layout import is_time
+from compartc.tables.numbers import is_blank, is_number
+from compartc.tables.periods import start_of_week
+from compartc.tables.reader import read_table
+from compartc.tables.repeats import repeated, telling_apart, totals_among
 from compartc.tables.sheets import Row
+from compartc.tables.table import Table
+from compartc.tables.timeline import Timeline, Vector
+from compartc.tables.titles import TOTALS, loosely
 
-# The time of a moment.
-Calendar = Callable[[datetime.datetime], float]
-
-TIME_TITLES = ("t", "time", "day", "date")
-_TIME_WORDS = re.compile(r"(?:t|time|day|week|month|year|hour|step|hari|tag|jour|d[ií]a)s?\b")
-_OTHER_UNITS = re.compile(r"\b(week|month|year|hour)s?\b")
-TOTALS = ("total", "totals", "grand total", "sum")
+COUNT, LEVEL, EITHER = "count", "level", "either"
+_UNDATED = ("unknown", "unk", "pending", "not known", "missing")
 
 
-def calendar_from(first_day: datetime.date | None, start: float) -> Calendar | None:
-    if first_day is None:
-        return None
-    origin = datetime.datetime.combine(first_day, datetime.time())
-    return lambda moment: start + (moment - origin) / datetime.timedelta(days=1)
+class Wanted(NamedTuple):
+    """The sum of a column over the rows that have some `labels` in each of these other columns.
+
+    A count belongs to a period, and a level to a moment.
+    """
+
+    column: int
+    kind: str = EITHER
+    labels: Mapping[int, Collection[str]] = {}
+
+
+class _Part(NamedTuple):
+    """By time: the value, and which row has it or else -1."""
+
+    values: Vector
+    rows: Any
 
 
 def read_series(
-    file: File, title: str, conventions: Conventions, calendar: Calendar | None
+    file: File,
+    title: str,
+    conventions: Conventions,
+    notes: list[Diagnostic],
+    calendar: Calendar,
+    is_linear: bool,
 ) -> list[tuple[float, float]]:
-    """(time, value) in order of time, without the rows that have no value."""
-    table = read_table(file, conventions, [title, *TIME_TITLES])
+    """(time, value) in order of time. A period's value holds from its first day; on a line, at its middle."""
+    conventions.refuse(OF_ARRAYS, "a series over time")
+    table = read_table(file, conventions, [title, *TIME_TITLES], over_time=True)
     column = table.column(title)
-    rows = timed_rows(table, time_column(table, [column], calendar is not None), [column], calendar)
-    if not (points := [(time, cells[0][1]) for time, cells in rows.items() if cells[0]]):
-        raise error("E503", f"column `{title}` of `{file}` holds no values", "fill it, or name another")
-    return points
+    gathered = Gathered(table, {title: Wanted(column)}, calendar, find_clock(table, [column], calendar, None))
+    t, began, values, _ = gathered.series[title]
+    notes += table.warnings
+    first = np.fmin(began + 1, t)
+    times = (first + t) / 2 if is_linear else first
+    return [(time, x) for time, x in zip(times.tolist(), values.tolist(), strict=True) if not math.isnan(x)]
 
 
-def timed_rows(
-    table: Table, clock: int, columns: list[int], calendar: Calendar | None
-) -> dict[float, list[tuple[Row, float] | None]]:
-    """For each time, in order: each column's value with the row that it is from, or None."""
-    found: dict[float, list[tuple[Row, float] | None]] = {}
-    for row in table.rows:
-        is_units = row is table.rows[0] and not any(is_number(x) or dates.readings(x) for x in row.cells)
-        if is_units or loosely(row.cells[clock]) in TOTALS:
-            continue
-        values = [table.number(row, column) for column in columns]
-        if is_missing(row.cells[clock]):
-            totals = (
-                sum(cell[1] for cells in found.values() if (cell := cells[k])) for k in range(len(columns))
+class Gathered:
+    """`series` holds what is wanted, by name. The table gains the warnings."""
+
+    def __init__(
+        self, table: Table, wanted: Mapping[Any, Wanted], calendar: Calendar | None, clock: Clock
+    ) -> None:
+        self._table, self._clock, conventions = table, clock, table.conventions
+        self._values = list(dict.fromkeys(x.column for x in wanted.values()))
+        self._summed_over = [table.column(title) for title in conventions.sum_over]
+        for k in set(self._summed_over) & {*clock.columns, *self._values}:
+            message = f"rows cannot be added up over `{table.title(k)}`, which holds their times or values"
+            raise error("E505", message, "name the column that tells the rows of one time apart")
+        self.running = self._of_running_totals()
+        wanted = {name: self._in_view(x) for name, x in wanted.items()}
+        self.keys = list(dict.fromkeys([*(k for x in wanted.values() for k in x.labels), *self._summed_over]))
+        self.rows = self._timed_rows()
+        self._groupings: dict[tuple[int, ...], dict[Any, dict[Any, list[int]]]] = {}
+        self.timeline = Timeline(table, clock, self.rows, list(self._grouped(self.keys).values()), calendar)
+        self._refuse_series_in_a_row()
+        self._tallies: dict[tuple[str, int], list[Any]] = collections.defaultdict(list)
+        self.series = {name: self._series(x) for name, x in wanted.items()}
+        for column in self._values:
+            if all(
+                np.isnan(self.series[name].values).all() for name, x in wanted.items() if x.column == column
+            ):
+                message = (
+                    "this column holds no values"
+                    if column not in self.running
+                    else "one total gives no new count"
+                )
+                raise table.fault(table.header, column, message, "fill it, or name another")
+        if conventions.sum_every:
+            self._sum_periods(
+                {name: x for name, x in wanted.items() if x.kind != LEVEL}, conventions.sum_every
             )
-            if all(x is None or math.isclose(x, total) for x, total in zip(values, totals, strict=False)):
-                continue
-        cells = found.setdefault(_time_of(table, row, clock, calendar), [None] * len(columns))
-        for k, value in enumerate(values):
-            if (earlier := cells[k]) and value is not None and earlier[1] != value:
-                message = f"{row.cells[clock]} stands twice, with different values"
-                raise table.fault(row, clock, message, "keep one row for each time")
-            cells[k] = earlier or (None if value is None else (row, value))
-    return dict(sorted(found.items()))
+        self._report(wanted)
 
+    def _of_running_totals(self) -> set[int]:
+        table, found = self._table, set()
+        for column in map(table.column, table.conventions.cumulative):
+            own = {column, *(table.views if column == table.find_column("value") else ())}
+            if own.isdisjoint(self._values):
+                hint = f"name the column that is used: {listed(map(table.title, self._values))}"
+                table.warn(f"the running totals in `{table.title(column)}` are not used", hint)
+            found |= own
+        return found
 
-def time_column(table: Table, taken: Collection[int], dated: bool) -> int:
-    """Where the model has dates, those come first: a file's own day count need not begin where the model's
-    does.
-    """
-    others = [k for k in range(len(table.header.cells)) if k not in taken]
-    of_dates = [k for k in others if any(dates.readings(row.cells[k]) for row in table.rows[:5])]
-    by_date = table.find_column("date")
-    if by_date is None and len(of_dates) > 1 and dated:
-        hint = "name the one that is meant `date`"
-        raise table.fault(table.header, of_dates[1], "the table has several columns of dates", hint)
-    by_date = next(iter(of_dates), None) if by_date is None else by_date
-    by_number = table.find_column("t", "time", "day")
-    if by_number is None:
-        by_number = next((k for k in others if _TIME_WORDS.match(loosely(table.header.cells[k]))), None)
-    found = next(
-        (k for k in ((by_date, by_number) if dated else (by_number, by_date)) if k is not None), None
-    )
-    if found is not None and found == table.find_column("day") and table.find_column("month") is not None:
-        raise table.fault(table.header, found, "`day` seems to be a day of the month", "add a column `date`")
-    if (
-        dated
-        and found not in (None, by_date)
-        and (unit := _OTHER_UNITS.search(loosely(table.header.cells[found or 0])))
-    ):
-        message = f"this column seems to count {unit[1]}s, and a model with dates counts days"
-        raise table.fault(table.header, found or 0, message, "add a column `date`, or a column `t` of days")
-    if found is None:
-        found = next((k for k in others if loosely(table.header.cells[k]) not in ("", "unnamed: 0")), None)
-        found = (
-            found if found is not None and all(k > found for k in taken) and _is_even(table, found) else None
+    def _in_view(self, wanted: Wanted) -> Wanted:
+        if wanted.column not in self._table.views:
+            return wanted
+        column, label = self._table.views[wanted.column]
+        return wanted._replace(labels={**wanted.labels, column: [label]})
+
+    def _timed_rows(self) -> list[Row]:
+        """Without a row of units, rows of totals, and cases that have no date."""
+        table, columns, rows = self._table, self._clock.columns, self._table.rows
+        if (
+            rows
+            and not table.conventions.count
+            and not any(is_number(x) or is_time(x) for x in rows[0].cells)
+        ):
+            table.left_out.append(f"the units on line {rows[0].line}")
+            rows = rows[1:]
+        blank = {x for x in table.cells(columns[0]) if is_blank(x) or loosely(x) in _UNDATED}
+        totals = {x for k in columns for x in table.cells(k) if loosely(x) in TOTALS}
+        if others := [row for row in rows if any(row.cells[k] in totals for k in columns)] if totals else []:
+            table.left_out.append(f"{counted(len(others), 'row')} of totals")
+            rows = [row for row in rows if not any(row.cells[k] in totals for k in columns)]
+        timed, timeless = (
+            [row for row in rows if (row.cells[columns[0]] in blank) == x] for x in (False, True)
         )
-    if found is None or found in taken:
-        raise table.fault(table.header, 0, "the table has no column of times", "name one `t` or `date`")
-    return found
+        if timeless and table.conventions.count:
+            verb = "has no date, and is" if len(timeless) == 1 else "have no date, and are"
+            message = f"{len(timeless):,} of {len(rows):,} rows {verb} not counted"
+            table.warn(message, "the counts are too low by so many", timeless[0], columns[0])
+        elif timeless:
+            sums = {k: sum(table.number(row, k) or 0.0 for row in timed) for k in self._values}
+            for row, (k, total) in itertools.product(timeless, sums.items()):
+                if (value := table.number(row, k)) is not None and not math.isclose(value, total):
+                    raise table.fault(
+                        row, columns[0], "this row has no time", "write a number, or a date as YYYY-MM-DD"
+                    )
+            table.left_out.append(f"{counted(len(timeless), 'row')} without a time")
+        if not timed:
+            raise table.fault(
+                table.header, self._values[0], "this column holds no values", "fill it, or name another"
+            )
+        return timed
+
+    def _grouped(self, columns: Collection[int]) -> dict[tuple[str, ...], list[int]]:
+        groups = collections.defaultdict(list)
+        for k, row in enumerate(self.rows):
+            groups[tuple([row.cells[x] for x in columns])].append(k)
+        return groups
+
+    def _refuse_series_in_a_row(self) -> None:
+        """Two regions' weeks, one after the other, would look like two years."""
+        table, known = self._table, [*self._clock.columns, *self.keys]
+        if self.timeline.has_wrapped:
+            others = [k for k in range(len(table.header.cells)) if k not in (*known, *self._values)]
+            if telling_apart(table, self.rows, known, others):
+                raise repeated(table, self._clock, self.rows, self.rows[-1], self._values)
+
+    def _parts(self, wanted: Wanted) -> dict[tuple[str, ...], _Part]:
+        """By their labels, those that are summed over last."""
+        if (own := tuple(wanted.labels)) not in self._groupings:
+            self._groupings[own] = collections.defaultdict(dict)
+            for key, rows in self._grouped([*own, *self._summed_over]).items():
+                self._groupings[own][key[: len(own)]][key] = rows
+        groups = (self._groupings[own].get(x, {}) for x in itertools.product(*wanted.labels.values()))
+        return {key: self._part(wanted.column, rows) for group in groups for key, rows in group.items()}
+
+    def _part(self, column: int, rows: list[int]) -> _Part:
+        table, size, places = self._table, len(self.timeline.end), self.timeline.places[rows]
+        part = _Part(np.full(size, np.nan), np.full(size, -1))
+        part.rows[places] = rows
+        if table.conventions.count and column == table.made_column:
+            return _Part(np.bincount(places, minlength=size).astype(float), np.maximum(part.rows, rows[0]))
+        values = np.array([table.number(self.rows[k], column) for k in rows], dtype=float)
+        known = np.flatnonzero(~np.isnan(values))[::-1]  # so that the first row of a time is written last
+        part.values[places[known]], part.rows[places[known]] = values[known], np.take(rows, known)
+        for k in known[part.values[places[known]] != values[known]][-1:]:
+            raise repeated(table, self._clock, [self.rows[x] for x in rows], self.rows[rows[k]], self._values)
+        if len(known) > len(set(places[known].tolist())) and self._summed_over:
+            self._tallies["twice", column].append(len(known) - len(set(places[known].tolist())))
+        return part
+
+    def _series(self, wanted: Wanted) -> Series:
+        line, is_running = self.timeline, wanted.column in self.running
+        parts = self._without_totals(self._parts(wanted))
+        values, rows = np.zeros(len(line.end)), np.full(len(line.end), -1)
+        for part in parts:
+            # A label that has no row for a time had nothing new.
+            last = np.maximum.accumulate(np.where(part.rows >= 0, np.arange(len(rows)), -1))
+            carried = np.where(last >= 0, part.values[last], 0.0) if is_running else 0.0
+            values += np.where(part.rows >= 0, part.values, carried)
+            rows = np.where(rows < 0, part.rows, rows)
+        if parts or not self._table.conventions.count:
+            values[rows < 0] = np.nan
+        if lacking := sum(np.count_nonzero((part.rows < 0) & (rows >= 0)) for part in parts):
+            self._tallies["lacking", wanted.column].append(lacking)
+        is_count = wanted.kind == COUNT or (wanted.kind == EITHER and bool(self._table.conventions.sum_every))
+        began = line.began if is_count or line.is_stated else np.full(len(rows), np.nan)
+        found = Series(
+            line.end if is_count else line.stamps,
+            began,
+            values,
+            [self.rows[k] if k >= 0 else None for k in rows],
+        )
+        if is_running:
+            found = new_counts(found)
+            self._tallies["falls", wanted.column] += [found.rows[k] for k in np.flatnonzero(found.values < 0)]
+            found = found if is_count or line.is_stated else self._over_even_periods(found, wanted.column)
+        return found
+
+    def _over_even_periods(self, counts: Series, column: int) -> Series:
+        """Where no period is compared, a count over a gap would pass for that of one row."""
+        lengths = counts.t - counts.began
+        is_longer = lengths > 1.2 * np.nanmedian(lengths) if not np.isnan(lengths).all() else lengths > 0
+        self._tallies["gaps", column] += [counts.rows[k] for k in np.flatnonzero(is_longer)]
+        return counts._replace(
+            began=np.full(len(lengths), np.nan), values=np.where(is_longer, np.nan, counts.values)
+        )
+
+    def _without_totals(self, parts: dict[tuple[str, ...], _Part]) -> list[_Part]:
+        for back, column in enumerate(reversed(self._summed_over), 1):
+            sums: dict[str, Any] = collections.defaultdict(float)
+            for key, part in parts.items():
+                sums[key[-back]] += np.where(part.rows >= 0, part.values, 0.0)
+            if totals := totals_among(self._table, column, sums):
+                message = (
+                    f"in adding up over `{self._table.title(column)}`, "
+                    f"the rows of {listed(totals)} are left out"
+                )
+                self._table.warn(
+                    f"{message}, as they hold others",
+                    "to use those rows instead, "
+                    + self._table.conventions.remedy("where", (f"{self._table.title(column)}={totals[0]}",)),
+                )
+            parts = {key: part for key, part in parts.items() if key[-back] not in totals}
+        return list(parts.values())
+
+    def _sum_periods(self, wanted: Mapping[Any, Wanted], length: float) -> None:
+        table, line, conventions = self._table, self.timeline, self._table.conventions
+        option = conventions.written("sum_every", f"{length:g}")
+        if not wanted:
+            raise error("E505", f"{option} adds up counts, and no series is an `incidence`", "leave it out")
+        step = np.diff(line.end).min() if len(line.end) > 1 else 1.0
+        series = {name: self.series[name] for name in wanted}
+        series = {
+            k: x._replace(began=np.where(np.isnan(x.began), x.t - step, x.began)) for k, x in series.items()
+        }
+        origin = min(x.began[~np.isnan(x.values)].min(initial=np.inf) for x in series.values())
+        if conventions.weeks and line.is_dated and not length % 7:
+            monday = start_of_week(line.days_at(np.array(origin + 1)).item(), conventions.weeks)
+            origin = line.time_of(monday) - 1
+        shortest = min(np.min(x.t - x.began) for x in series.values())
+        if not math.isclose(length / shortest, max(round(length / shortest), 1)):
+            hint = f"each row covers {shortest:g}: give a multiple of that"
+            raise error("E505", f"the rows cannot be added up with {option}", hint)
+        for name, found in series.items():
+            self.series[name] = totals = summed(found, origin, length)
+            places = np.floor(
+                (found.began[~np.isnan(found.values)] - totals.began[0]) / length + 1e-9
+            ).astype(int)
+            self._tallies["partial", wanted[name].column] += [1] * int(
+                np.isnan(totals.values[np.unique(places)]).sum()
+            )
+        if all(np.isnan(self.series[name].values).all() for name in wanted):
+            raise error(
+                "E505", f"the rows of `{table.name}` cover no whole period of {length:g}", f"shorten {option}"
+            )
+
+    def _report(self, wanted: Mapping[Any, Wanted]) -> None:
+        table, conventions = self._table, self._table.conventions
+        has_counts = conventions.sum_every or any(x.kind == COUNT for x in wanted.values())
+        if self.timeline.doubt and has_counts:
+            table.warn(*self.timeline.doubt, table.header, self._clock.columns[-1])
+        for (kind, column), found in ((key, found) for key, found in self._tallies.items() if found):
+            row = found[0] if isinstance(found[0], Row) else None
+            count, (noun, message, hint) = len(found) if row else sum(found), _TROUBLES[kind]
+            names = {"count": counted(count, noun), "title": table.title(column)}
+            table.warn(
+                message.format(**names),
+                hint.format(weekly=conventions.written("sum_every", "7")),
+                row,
+                column,
+            )
 
 
-def _is_even(table: Table, column: int) -> bool:
-    values = sorted(read_number(row.cells[column], "point") or 0.0 for row in table.rows)
-    steps = [b - a for a, b in itertools.pairwise(values)]
-    return all(step > 0 and math.isclose(step, steps[0]) for step in steps)
-
-
-def moment_of(table: Table, row: Row, column: int) -> datetime.datetime | float:
-    cell = row.cells[column]
-    if not is_number(cell):
-        if moment := table.date(row, column):
-            return moment
-        message = "this row has no time" if is_missing(cell) else f"`{cell}` is not a time or a date"
-        raise table.fault(row, column, message, "write a number, or a date as YYYY-MM-DD")
-    number, title = table.number(row, column) or 0.0, loosely(table.header.cells[column])
-    if title == "date" and (moment := dates.from_number(number, table.conventions.dates)):
-        return moment
-    if number > 10_000 and (title == "date" or "week" in title):  # such as 202051, a year and a week
-        raise table.fault(row, column, f"`{cell}` is not a date", "write it as YYYY-MM-DD")
-    return number
-
-
-def _time_of(table: Table, row: Row, column: int, calendar: Calendar | None) -> float:
-    time = moment_of(table, row, column)
-    if isinstance(time, float):
-        if calendar and loosely(table.header.cells[column]) == "date":
-            raise table.fault(row, column, f"`{row.cells[column]}` is not a date", "write it as YYYY-MM-DD")
-        return time
-    if calendar is None:
-        hint = "give the spec a first day, as in `time 0 to 100 from 2020-03-01`"
-        raise table.fault(row, column, "this table has dates, and the model's time has none", hint)
-    return calendar(time)
+_TROUBLES = {
+    "lacking": (
+        "row",
+        "the sums of `{title}` lack {count}: a label without one at some time is taken to add nothing new",
+        "if those rows are missing and not empty, the sums are too low",
+    ),
+    "twice": (
+        "row",
+        "the sums of `{title}` leave out {count} with the same time, labels and value as another",
+        "if these are no duplicates, add up over the column that tells them apart too",
+    ),
+    "falls": (
+        "time",
+        "the running total `{title}` falls {count}, which gives a negative new count",
+        "that corrects earlier counts; in sums, as with {weekly}, it is set against them",
+    ),
+    "gaps": (
+        "value",
+        "where `{title}` has gaps, a new count would cover several rows, and is left out: {count}",
+        "sums, as with {weekly}, can take them in",
+    ),
+    "partial": (
+        "sum",
+        "`{title}` does not cover every period wholly, so the table lacks {count}",
+        "a part of a period would pass for a low count",
+    ),
+}

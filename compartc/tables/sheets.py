@@ -1,28 +1,16 @@
-"""A file's rows of cells, from delimited text, a workbook or columns in memory.
+"""Rows of cells, of which none is interpreted yet."""
 
-No cell is interpreted yet.
-"""
-
-import collections
-import csv
 import datetime
-import io
-import itertools
 import numbers
-import re
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from compartc.diagnostics import error, required
-from compartc.diagnostics.quiet import ignoring_warnings
-from compartc.files import File, decode, is_unicode, tidy
-from compartc.tables.conventions import Conventions
+from compartc.diagnostics import error
+from compartc.files import tidy
 from compartc.tables.numbers import Exact
 
-# In order of preference, where several fit as well.
-_DELIMITERS = "\t;,|"
-_LINES_SAMPLED = 200
+# With a filter, so many rows are read whole: they show the layout.
+HEAD = 1000
 
 
 class Row(NamedTuple):
@@ -30,112 +18,28 @@ class Row(NamedTuple):
     cells: list[str]
 
 
+# For each column that is filtered: whether a cell, as it is stored, passes.
+Filters = Mapping[int, Mapping[Any, bool]]
+
+
 class Sheet(NamedTuple):
     name: str
     title: str
     # Without the empty ones.
     rows: list[Row]
-    lines: list[str]
+    # The text of the first lines, or of all.
+    lines: Sequence[str] = ()
     delimiter: str = ","
     # Whether its code page had to be guessed.
     is_guessed: bool = False
     is_text: bool = True
+    # Those of the rows after `rows` that pass the filters, or are longer than this width.
+    rest: Callable[[Filters, int], Iterator[Row]] | None = None
+    # Day 0 of a spreadsheet's dates.
+    epoch: datetime.datetime = datetime.datetime(1899, 12, 30)
 
-
-def read_sheets(file: File, conventions: Conventions) -> list[Sheet]:
-    path, data = file
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise error("E503", f"`{path}` is an old or locked workbook", "save it as .xlsx or .csv")
-    if data.startswith(b"PK\x03\x04"):
-        return _from_workbook(path, data)
-    try:
-        text = tidy(data.decode(conventions.encoding)) if conventions.encoding else decode(data, path)
-    except UnicodeError:
-        raise error("E503", f"`{path}` is not in {conventions.encoding}", "name another encoding") from None
-    if re.match(r'\s*\[?\s*\{\s*"', text):
-        raise error(
-            "E503", f"`{path}` is JSON, not a table", "give a .csv or .xlsx file with a row of column names"
-        )
-    lines = text.split("\n")
-    if stated := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0]):
-        lines[0] = ""
-    delimiter = stated[1] if stated else _delimiter(lines)
-    rows = _rows(str(path), lines, delimiter)
-    return [Sheet(str(path), "", rows, lines, delimiter, not (conventions.encoding or is_unicode(data)))]
-
-
-def _rows(name: str, lines: Iterable[str], delimiter: str, strict: bool = True) -> list[Row]:
-    ended = (f"{line.strip() if delimiter == ' ' else line}\n" for line in lines)
-    reader = csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
-    rows, line = [], 1
-    try:
-        for cells in reader:
-            if strict and reader.line_num > line + 5:
-                raise csv.Error("a quote is opened and not closed")
-            if any(cells := list(map(_trimmed, cells))):
-                rows.append(Row(line, cells))
-            line = reader.line_num + 1
-    except csv.Error as cause:
-        if strict:
-            raise error("E503", f"`{name}`, line {line}: {cause}", "check its quotes") from None
-    return rows
-
-
-def _trimmed(cell: str) -> str:
-    cell = cell.replace("\xa0", " ").strip().strip("\ufeff\u200b\u200e\u200f")
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
-
-
-def _delimiter(lines: list[str]) -> str:
-    """The one that cuts most lines into the same number of cells."""
-    sample = list(itertools.islice((x for x in lines if x.strip() and not x.startswith("#")), _LINES_SAMPLED))
-
-    def agreement(delimiter: str) -> int:
-        widths = collections.Counter(len(row.cells) for row in _rows("", sample, delimiter, strict=False))
-        # A header may be one cell short, and a row may lack empty cells at its end.
-        return 2 * (widths.total() - widths[1]) + max(
-            (n for width, n in widths.items() if width > 1), default=0
-        )
-
-    if agreement(best := max(_DELIMITERS, key=agreement)) > len(sample):
-        return best
-    has_numbers = all(
-        re.search(r"(?:^|\s)[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:\s|$)|\sNA\b", x) for x in sample[1:]
-    )
-    is_spaced = (
-        len(sample) > 1 and has_numbers and agreement(" ") >= 3 * len(sample) - 3 and " " in sample[0].strip()
-    )
-    return " " if is_spaced else best
-
-
-def _from_workbook(path: Path, data: bytes) -> list[Sheet]:
-    openpyxl = required("openpyxl", "data")
-
-    def values(data_only: bool) -> dict[str, list[tuple[Any, ...]]]:
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
-        pages = [page for page in book.worksheets if page.sheet_state == "visible"]
-        for page in pages:
-            page.reset_dimensions()  # some programs store wrong ones
-        return {page.title: list(page.iter_rows(values_only=True)) for page in pages}
-
-    try:
-        with ignoring_warnings():
-            pages, formulas = values(data_only=True), values(data_only=False)
-    except Exception:
-        raise error(
-            "E503", f"`{path}` is not a workbook that can be read", "save it again, as .xlsx or .csv"
-        ) from None
-    # A formula that has never been worked out is shown as it is, and so is no number.
-    filled = {
-        title: [
-            [f if x is None else x for x, f in zip(*pair, strict=False)]
-            for pair in zip(rows, formulas[title], strict=False)
-        ]
-        for title, rows in pages.items()
-    }
-    return [
-        _sheet(str(path) + f" ({title})" * (len(pages) > 1), title, rows) for title, rows in filled.items()
-    ]
+    def text_of(self, row: Row) -> str:
+        return self.lines[row.line - 1] if row.line <= len(self.lines) else self.delimiter.join(row.cells)
 
 
 def from_columns(data: Any) -> Sheet:
@@ -150,29 +54,28 @@ def from_columns(data: Any) -> Sheet:
         )
     try:
         titles, columns = zip(*data.items(), strict=True)
-        return _sheet("<data>", "", [titles, *zip(*columns, strict=True)])
+        return sheet_of("<data>", "", [titles, *zip(*columns, strict=True)])
     except (ValueError, TypeError):
         raise error(
             "E503", "the data's columns are not lists of one length", "give a value for each row"
         ) from None
 
 
-def _sheet(name: str, title: str, values: Iterable[Iterable[Any]]) -> Sheet:
-    rows = [Row(line, list(map(_as_cell, cells))) for line, cells in enumerate(values, 1)]
-    return Sheet(
-        name,
-        title,
-        [row for row in rows if any(row.cells)],
-        [",".join(row.cells) for row in rows],
-        is_text=False,
-    )
+def sheet_of(name: str, title: str, values: Iterable[Iterable[Any]]) -> Sheet:
+    rows = (Row(line, list(map(as_cell, cells))) for line, cells in enumerate(values, 1))
+    return Sheet(name, title, [row for row in rows if any(row.cells)], is_text=False)
 
 
-def _as_cell(value: Any) -> str:
+def as_cell(value: Any) -> str:
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return Exact(repr(float(value)).removesuffix(".0"))
     if isinstance(value, datetime.timedelta):
-        return _as_cell(value / datetime.timedelta(days=1))
+        return as_cell(value / datetime.timedelta(days=1))
     if isinstance(value, datetime.date):
         return value.isoformat().removesuffix("T00:00:00")
-    return "" if value is None else _trimmed(tidy(str(value)))
+    return "" if value is None else trimmed(tidy(str(value)))
+
+
+def trimmed(cell: str) -> str:
+    cell = cell.replace("\xa0", " ").strip().strip("\ufeff\u200b\u200e\u200f")
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell

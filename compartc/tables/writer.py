@@ -62,8 +62,9 @@ class Sink(Protocol):
 
 
 class Delimited:
-    def __init__(self, stream: IO[str], delimiter: str = ",") -> None:
-        self._stream, self._has_header = stream, False
+    def __init__(self, stream: IO[str], delimiter: str = ",", is_data: bool = False) -> None:
+        """In data, a missing value is an empty cell, and a whole number has no point."""
+        self._stream, self._has_header, self._plain = stream, False, _as_data if is_data else _plain
         self._writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
 
     def add(self, columns: Columns) -> None:
@@ -73,7 +74,8 @@ class Delimited:
         for start in range(0, len(next(iter(columns.values()))), _ROWS_AT_ONCE):
             parts = (column[start : start + _ROWS_AT_ONCE] for column in columns.values())
             cells = [
-                map(_as_text, part.tolist()) if part.dtype.kind == "U" else _plain(part) for part in parts
+                map(_as_text, part.tolist()) if part.dtype.kind == "U" else self._plain(part)
+                for part in parts
             ]
             self._writer.writerows(zip(*cells, strict=True))
 
@@ -155,7 +157,7 @@ class _Parquet:
 class TableFile:
     """A sink whose `path` is final once it has finished. Partial results get a name that says so."""
 
-    def __init__(self, path: Path, stack: contextlib.ExitStack) -> None:
+    def __init__(self, path: Path, stack: contextlib.ExitStack, is_data: bool = False) -> None:
         self.path, suffix = path, check_format(path)
         stream = stack.enter_context(writing(path, lambda: self.path))
         self._sink: Sink
@@ -164,7 +166,9 @@ class TableFile:
         else:
             text = stack.enter_context(io.TextIOWrapper(stream, encoding="utf-8", newline=""))
             self._sink = (
-                Json(text) if suffix == ".json" else Delimited(text, "," if suffix == ".csv" else "\t")
+                Json(text)
+                if suffix == ".json"
+                else Delimited(text, "," if suffix == ".csv" else "\t", is_data)
             )
 
     def add(self, columns: Columns) -> None:
@@ -180,11 +184,17 @@ def partial_name(path: Path) -> Path:
     return path.with_suffix(f".partial{path.suffix}")
 
 
-def save(path: Path, columns: Columns, heading: Mapping[str, Any], inputs: Iterable[Path] = ()) -> Path:
+def save(
+    path: Path,
+    columns: Columns,
+    heading: Mapping[str, Any],
+    inputs: Iterable[Path] = (),
+    is_data: bool = False,
+) -> Path:
     """If this fails, nothing is written."""
     check_outputs([path], inputs)
     with contextlib.ExitStack() as stack:
-        file = TableFile(path, stack)
+        file = TableFile(path, stack, is_data)
         file.add(columns)
         file.finish(heading)
     return file.path
@@ -211,3 +221,9 @@ def _as_text(text: str) -> str:
 
 def _plain(column: Any) -> Any:
     return (column.astype(str) if column.dtype.kind == "M" else column).tolist()
+
+
+def _as_data(column: Any) -> Any:
+    if column.dtype.kind != "f":
+        return _plain(column)
+    return ["" if math.isnan(x) else repr(x).removesuffix(".0") for x in column.tolist()]

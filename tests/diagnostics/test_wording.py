@@ -73,7 +73,9 @@ def test_the_flags_and_arguments_exist():
 def test_forms(flag, argument):
     assert Diagnostic("W601", "", f"give `{flag}`").hint == f"give `{argument}`"
     with on_the_command_line():
-        assert Diagnostic("W601", "", f"give `{flag}`").hint == f"give `{flag}`"
+        assert Diagnostic("W601", "", f"give `{flag}`").hint == f"give `{flag}`".replace(
+            "I=in bed", '"I=in bed"'
+        )
 
 
 def test_each_reader_gets_their_own(cli):

@@ -3,9 +3,10 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli.console import counted, report, say
+from compartc.cli.console import report, say
 from compartc.cli.options import AsJson
 from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.spelling import counted
 from compartc.tables.writer import to_json
 
 

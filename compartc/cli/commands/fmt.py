@@ -1,3 +1,4 @@
+import io
 from pathlib import Path
 from typing import Annotated
 
@@ -35,7 +36,7 @@ def _formatted(file: Path) -> bytes | None:
     """In the file's own encoding and line ends; None if it is tidy already."""
     from compartc.language.formatter import format_spec
 
-    encoding = encoding_of(data := read_bytes(file), file)
+    encoding = encoding_of(io.BytesIO(data := read_bytes(file)), file)
     text = tidy(written := data.decode(encoding))
     if (formatted := format_spec(Source(str(file), text))) == text:
         return None

@@ -22,30 +22,38 @@ def sites(
     boundary: Annotated[
         Path | None, typer.Option(metavar="FILE", help="GeoJSON. Default: the hull of the sites.")
     ] = None,
+    population: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Points or polygons with counts. Shorten their mean journey."),
+    ] = None,
     columns: Annotated[
         list[str] | None,
-        typer.Option("--column", metavar="NAME=HEADER", help="For x, y, longitude, latitude or name."),
+        typer.Option(
+            "--column", metavar="NAME=HEADER", help="For x, y, longitude, latitude, name or population."
+        ),
     ] = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
     sheet: o.Sheet = None,
+    where: o.Where = None,
     output: o.TableFile = None,
     plot: o.PlotFile = None,
     as_json: o.AsJson = False,
 ) -> None:
-    """Place new sites, each in turn as far as it can be from all others."""
+    """Place new sites, in the widest gaps, or where they shorten a population's journeys most."""
     from compartc.api import data as api
     from compartc.api.arguments import find_data
 
     out = Output(output, plot, as_json)
-    writer.check_outputs([output, plot], [find_data(data), boundary])
-    reading = o.Reading(None, decimal, encoding, sheet).chosen()
+    writer.check_outputs([output, plot], [find_data(data), boundary, population])
+    reading = o.Reading(None, decimal, encoding, sheet, where).chosen()
     placed = api.sites(
         data,
         add,
         doses=doses,
         capacity=capacity,
         boundary=boundary,
+        population=population,
         columns=o.gather_columns(columns),
         reading=reading,
     )._placed

@@ -1,6 +1,6 @@
 """Plots of a trade-off, and maps of sites."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -76,6 +76,12 @@ def plot_sites(placed: "Placed", figure: Figure) -> Axes:
             [unbroken(ground.from_map(x)) for x in placed.cells.outlines()], colors="0.6", linewidths=0.7
         )
     )
+    if placed.journeys:
+        homes, counts, _ = placed.journeys.people
+        sizes = counts * min(15_000 / counts.sum(), 300 / counts.max())
+        look: dict[str, Any] = {"color": style.COLOURS[3], "alpha": 0.35, "linewidths": 0}
+        ax.scatter(*unbroken(ground.from_map(homes)).T, s=sizes, rasterized=True, **look)
+        ax.scatter([], [], s=60, label=f"{counts.sum():,.0f} people", **look)
     places, size = unbroken(placed.places), float(np.clip(2500 / len(placed.places), 2, 30))
     ax.scatter(*places[:count].T, s=size, color=style.COLOURS[0], label=f"{count:,} existing", zorder=3)
     ax.scatter(
@@ -89,7 +95,8 @@ def plot_sites(placed: "Placed", figure: Figure) -> Axes:
     ax.set_aspect(1 / np.cos(np.radians(places[:, 1].mean())) if ground.unit else 1, adjustable="datalim")
     ax.set(xlabel=ground.titles[0], ylabel=ground.titles[1])
     ax.spines[["top", "right"]].set_visible(False)
-    before, after = (f"{x:,.4g} {ground.unit}".strip() for x in (placed.worst[0], placed.worst[-1]))
-    style.set_title(ax, f"Worst distance to a site: {before} before, {after} after")
+    name, distances = next(iter(placed.distances().items()))
+    before, after = (f"{x:,.4g} {ground.unit}".strip() for x in distances)
+    style.set_title(ax, f"{name} to a site: {before} before, {after} after")
     style.side_legend(ax)
     return ax

@@ -63,15 +63,14 @@ def show_sites(placed: Placed) -> None:
     console.print(
         f"{placed.existing:,} existing sites and {count:,} new make {len(placed.names):,}", style="bold"
     )
-    console.print(
-        f"Worst distance to a site: {figure(placed.worst[0])}{unit} before, "
-        f"{figure(placed.worst[-1])}{unit} after"
-    )
+    for name, (before, after) in placed.distances().items():
+        console.print(f"{name} to a site: {figure(before)}{unit} before, {figure(after)}{unit} after")
     if count:
+        shown = ("name", *placed.ground.titles, "distance", *["served"] * bool(placed.journeys))
         console.print()
         show_rows(
             console,
-            {x: column[placed.existing :] for x, column in placed.columns().items() if x != "new"},
+            {x: column[placed.existing :] for x, column in placed.columns().items() if x in shown},
             count,
             10,
         )

@@ -16,8 +16,10 @@ from compartc.diagnostics import printable
 from compartc.report.terminal.plain import BARS, PLAIN_BARS, as_shown
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Trajectory, Vector
+from compartc.spelling import listed
 
 if TYPE_CHECKING:
+    from compartc.tables.cleaning import Clean
     from compartc.uncertainty.bands import Bands
 
 _SPARK_WIDTH = 20
@@ -137,3 +139,9 @@ def _sparkline(values: Vector) -> str:
     heights = (means - low) / (means.max() - low or 1.0)
     bars = BARS if as_shown(BARS, sys.stdout) == BARS else PLAIN_BARS  # some code pages have two of them
     return "".join(bars[round(height * (len(bars) - 1))] for height in heights)
+
+
+def reading_lines(clean: "Clean") -> list[str]:
+    told = {"Layout": clean.layout, "Time": clean.time, "Period": clean.period}
+    told |= {"Values": listed(clean.values), "Left out": "; ".join(clean.left_out) or "nothing"}
+    return [printable(f"{name + ':':10}{text}") for name, text in told.items()]

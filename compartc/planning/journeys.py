@@ -1,0 +1,137 @@
+"""New sites that shorten people's journeys most: the p-median problem, with some sites fixed."""
+
+import heapq
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from compartc.planning.people import People
+from compartc.planning.surfaces import Plane
+from compartc.simulate.trajectory import Vector
+
+# The search merges people's points down to the first number, and tries the second as places.
+_MOST_POINTS, _CANDIDATES = 12_000, 800
+# Up to so many new sites, each is also taken out and placed afresh.
+_MOST_SWAPPED = 25
+
+
+class Journeys(NamedTuple):
+    people: People
+    # The mean distance to the nearest site, before and after; and to how many each site is the nearest.
+    means: tuple[float, float]
+    served: Any
+
+
+def journeys_to(ground: Plane, people: People, sites: Vector, existing: int) -> Journeys:
+    homes, means = ground.in_space(people.points), []
+    for some in (sites[:existing], sites):
+        straight, nearest = KDTree(ground.in_space(some)).query(homes)
+        means.append(float(np.average(ground.along_ground(straight), weights=people.counts)))
+    return Journeys(people, (means[0], means[1]), np.bincount(nearest, people.counts, len(sites)))
+
+
+class Medians:
+    """All points are on the map. `region` is None where sites may lie anywhere."""
+
+    def __init__(self, ground: Plane, people: People, existing: Vector, region: Any, count: int) -> None:
+        self._ground, self._region, self._count = ground, region, count
+        points, self._counts = _merged(people.points, people.counts)
+        self._homes = ground.in_space(points)
+        self._before = ground.along_ground(KDTree(ground.in_space(existing)).query(self._homes)[0])
+        # Places are tried where most travelling begins.
+        burden, size = np.cumsum(self._counts * self._before), max(_CANDIDATES, 3 * count)
+        chosen = np.searchsorted(burden, burden[-1] * (np.arange(size) + 0.5) / size)
+        self._candidates = [
+            self._allowed(x) for x in (points if len(points) <= size else points[np.unique(chosen)])
+        ]
+
+    def placed(self) -> list[Vector]:
+        """Fewer than were asked for, if no more would shorten any journey."""
+        sites = self._settled(list(self._greedy(self._before, self._count)))
+        for _ in range(3 if 1 < len(sites) <= _MOST_SWAPPED else 0):
+            first = best = self._total(sites)
+            for k in range(len(sites)):
+                others = [*sites[:k], *sites[k + 1 :]]
+                trial = [*sites[:k], *self._greedy(self._nearest(others)[0], 1), *sites[k + 1 :]]
+                if len(trial) == len(sites) and (total := self._total(trial)) < best:
+                    sites, best = trial, total
+            sites = self._settled(sites)
+            if best > first * (1 - 1e-6):
+                break
+        return sites
+
+    def _distances(self, point: Vector, homes: Any = slice(None)) -> Vector:
+        offsets = self._homes[homes] - self._ground.in_space(point[None])
+        return self._ground.along_ground(np.sqrt(np.einsum("ij,ij->i", offsets, offsets)))
+
+    def _nearest(self, sites: list[Vector]) -> tuple[Vector, Any]:
+        """For each home: the distance to any site; and which new one is nearest, or -1."""
+        straight, nearest = KDTree(self._ground.in_space(np.array(sites))).query(self._homes)
+        distances = self._ground.along_ground(straight)
+        return np.minimum(distances, self._before), np.where(distances < self._before, nearest, -1)
+
+    def _total(self, sites: list[Vector]) -> float:
+        return float(self._counts @ self._nearest(sites)[0])
+
+    def _greedy(self, distances: Vector, count: int) -> Iterator[Vector]:
+        """A place's gain only falls as sites are added, so most need no second look."""
+        waiting, least = (
+            [(-np.inf, k) for k in range(len(self._candidates))],
+            1e-12 * (self._counts @ self._before),
+        )
+        while count and waiting:
+            _, k = heapq.heappop(waiting)
+            own = self._distances(site := self._candidates[k])
+            gain = float(self._counts @ np.maximum(distances - own, 0.0))
+            if gain > least and (not waiting or gain >= -waiting[0][0]):
+                site = self._median(site, np.flatnonzero(own < distances))
+                distances, count = np.minimum(distances, self._distances(site)), count - 1
+                yield site
+            if gain > least:
+                heapq.heappush(waiting, (-gain, k))
+
+    def _settled(self, sites: list[Vector]) -> list[Vector]:
+        """Each moves to the median of those it serves, who then choose again (Cooper 1964)."""
+        total = np.inf
+        while sites and (lower := self._total(sites)) < total * (1 - 1e-5):
+            nearest, total = self._nearest(sites)[1], lower
+            sites = [self._median(site, np.flatnonzero(nearest == k)) for k, site in enumerate(sites)]
+        return sites
+
+    def _median(self, site: Vector, served: Any) -> Vector:
+        """By Weiszfeld's iteration, with Vardi and Zhang's (2000) rule for a site that lies on a home."""
+        homes, counts, ground = self._homes[served], self._counts[served], self._ground
+        total = counts @ (distances := self._distances(site, served))
+        for _ in range(100):
+            if not (is_away := distances > 1e-9 * distances.max(initial=0.0)).any():
+                break
+            here, pulls = ground.in_space(site[None])[0], counts[is_away] / distances[is_away]
+            move = pulls @ (homes[is_away] - here) / pulls.sum()
+            force = pulls.sum() * ground.along_ground(np.linalg.norm(move))
+            if force <= (held := counts[~is_away].sum()):
+                break
+            trial = self._allowed(ground.from_space(here + (1 - held / force) * move))
+            if (lower := counts @ (further := self._distances(trial, served))) >= total * (1 - 1e-10):
+                break
+            site, total, distances = trial, lower, further
+        return site
+
+    def _allowed(self, point: Vector) -> Vector:
+        if self._region is None or shapely.intersects_xy(self._region, *point):
+            return point
+        return shapely.get_coordinates(shapely.shortest_line(self._region, shapely.Point(point)))[0]
+
+
+def _merged(points: Vector, counts: Vector) -> tuple[Vector, Vector]:
+    """On ever coarser grids, until they are few enough."""
+    width = np.ptp(points, axis=0).max() / 4096 or 1.0
+    found: tuple[Any, Any] = points, counts
+    while len(found[0]) > _MOST_POINTS:
+        cells = ((points - points.min(axis=0)) // width).astype(np.int64) @ [1, 5000]
+        places = np.unique(cells, return_inverse=True)[1]
+        totals, width = np.bincount(places, counts), 1.4 * width
+        found = np.column_stack([np.bincount(places, counts * x) / totals for x in points.T]), totals
+    return found

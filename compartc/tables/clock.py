@@ -1,0 +1,197 @@
+"""Finds the columns that say when a row is."""
+
+import datetime
+import itertools
+import math
+import re
+from collections.abc import Collection
+from typing import NamedTuple
+
+from compartc.spelling import listed
+from compartc.tables import dates
+from compartc.tables.numbers import is_number, read_number
+from compartc.tables.periods import interval, part_of, period_label
+from compartc.tables.table import Table
+from compartc.tables.titles import loosely, words_of
+
+TIME_TITLES = ("t", "time", "day", "date")
+# The column in which a clean table says where periods of uneven length begin.
+FIRST_DAY = "first_day"
+_TIME_WORDS = re.compile(r"(?:t|time|day|week|month|year|hour|step|hari|tag|jour|d[ií]a)s?\b")
+_UNITS = {
+    "week": (
+        r"(?:epi|iso|mmwr|cdc|year|yr|kalender|melde)?(?:weeks?|"
+        r"wk|woche)|kw|semaine|semana|settimana|minggu"
+    ),
+    "month": r"(?:year|yr)?(?:months?|monat)|yyyymm|mois|mes|mese|maand|bulan",
+    "year": r"(?:epi|iso|mmwr|melde)?(?:years?|yr|jahr)|annee|ano|anno|jaar|tahun",
+    "day": r"day|tag|jour|dia|giorno|dag|tanggal",
+    "hour": r"hours?",
+}
+# Words that leave a title one of time: `MMWR week` is, and `cases this week` is not.
+_QUALIFIERS = frozenset("epi epidemiological iso mmwr cdc calendar number num no of report reporting".split())  # noqa: SIM905
+_DATE_WORDS = frozenset(["date", "datum", "data", "fecha", "tanggal", "period"])
+_SIDES = {
+    "start": (
+        r"(?:week)?(?:start(?:ing|s)?|begin(?:ning|s)?|"
+        r"commencing)(?:date)?|from|beginn|von|debut|inicio"
+    ),
+    "end": r"(?:week)?end(?:ing|ed|s)?(?:date)?|to|until|ende|bis|fin",
+}
+
+
+class Calendar(NamedTuple):
+    """Of a model: the day at which its time is `start`, if it has dates."""
+
+    first_day: datetime.date | None
+    start: float = 0.0
+
+
+class Clock(NamedTuple):
+    """One column; a year with its "week" or "month"; a year, month and "day"; or the two ends of a "span"."""
+
+    kind: str
+    columns: tuple[int, ...]
+
+
+def unit_in(title: str) -> str:
+    """The shortest unit of time that a title names, or ""."""
+    words = set(map(dates.folded, words_of(title)))
+    return next((unit for unit, form in _UNITS.items() if any(re.fullmatch(form, x) for x in words)), "")
+
+
+def side_in(title: str) -> str:
+    """Which end of a period a title names: "start", "end" or ""."""
+    words = set(map(dates.folded, words_of(title))) | ({"start"} if loosely(title) == "week of" else set())
+    sides = [side for side, form in _SIDES.items() if any(re.fullmatch(form, x) for x in words)]
+    return sides[0] if len(sides) == 1 else ""
+
+
+def names_dates(title: str) -> bool:
+    return not _DATE_WORDS.isdisjoint(words_of(title))
+
+
+def names_time(title: str) -> bool:
+    return loosely(title) in TIME_TITLES or bool(_plain_unit(title))
+
+
+def find_clock(table: Table, taken: Collection[int], calendar: Calendar | None, chosen: str | None) -> Clock:
+    """Where the model has dates, those come first: a file's count of days may begin at another."""
+    others = [k for k in range(len(table.header.cells)) if k not in taken and k not in table.views]
+    in_parts = _in_parts(table, others)
+    if chosen := table.conventions.count or chosen:
+        column = table.column(chosen)
+        return in_parts if in_parts and column in in_parts.columns[1:] else Clock("", (column,))
+    is_dated = calendar is None or calendar.first_day is not None
+    counting = table.find_column("t", "time", "day")
+    if (
+        counting is not None
+        and counting == table.find_column("day")
+        and table.find_column("month") is not None
+    ):
+        counting = None
+    if is_dated:
+        found = _of_dates(table, others, in_parts) or _single(counting) or _by_title(table, others)
+    else:
+        found = _single(counting) or in_parts or _by_title(table, others) or _of_dates(table, others, None)
+    if not found and (day := table.find_column("day")) is not None:
+        raise table.fault(table.header, day, "`day` seems to be a day of the month", "add a column `year`")
+    if not found:
+        first = next((k for k in others if loosely(table.header.cells[k]) not in ("", "unnamed: 0")), None)
+        found = (
+            _single(first)
+            if first is not None and all(k > first for k in taken) and _is_even(table, first)
+            else None
+        )
+    if not found or not set(found.columns).isdisjoint(taken):
+        hint = "name one `t` or `date`" + ", or give `--column t=HEADER`" * (
+            table.conventions.origin == "options"
+        )
+        raise table.fault(table.header, 0, "the table has no column of times", hint)
+    return found
+
+
+def date_columns(table: Table) -> list[int]:
+    return [
+        k for k in range(len(table.header.cells)) if any(dates.readings(x.cells[k]) for x in table.rows[:5])
+    ]
+
+
+def _single(column: int | None) -> Clock | None:
+    return None if column is None else Clock("", (column,))
+
+
+def _of_dates(table: Table, others: list[int], in_parts: Clock | None) -> Clock | None:
+    if (named := table.find_column("date")) is not None:
+        first = table.find_column(FIRST_DAY)
+        return _single(named) if first is None else Clock("span", (first, named))
+    found = [k for k in date_columns(table) if k in others]
+    if in_parts and (in_parts.kind == "day" or not (found or table.find_column("t", "time") is not None)):
+        return in_parts
+    starts, ends = ([k for k in found if side_in(table.header.cells[k]) == side] for side in _SIDES)
+    if len(starts) == len(ends) == 1:
+        return Clock("span", (*starts, *ends))
+    if len(found) > 1:
+        title, conventions = table.title(found[0]), table.conventions
+        choose = "name one `date`" if conventions.origin == "spec" else f"give `--column date={title}`"
+        hint = f"if each row is one case, {conventions.remedy('count', (title,))}; or else {choose}"
+        message = f"the table has several columns of dates: {listed(map(table.title, found))}"
+        raise table.fault(table.header, found[1], message, hint)
+    if found or table.find_column("t", "time", "day") is not None:
+        return _single(next(iter(found), None))
+    labelled = [k for k in others if _holds_periods(table, k)]
+    return _single(max(labelled, key=lambda k: len(table.cells(k)), default=None))
+
+
+def _holds_periods(table: Table, column: int) -> bool:
+    """Seasons such as 2019-20 are none; nor are numbers such as 202001, unless the title says so."""
+    title, cells = table.header.cells[column], [row.cells[column] for row in table.rows[:5]]
+    is_titled = unit_in(title) in ("week", "month") or names_dates(title)
+    labels = [x for cell in cells if (is_titled or not is_number(cell)) and (x := period_label(cell))]
+    return any(map(interval, cells)) or any(
+        x.unit or is_titled or x.part != (x.year + 1) % 100 for x in labels
+    )
+
+
+def _by_title(table: Table, others: list[int]) -> Clock | None:
+    titles = {k: table.header.cells[k] for k in others}
+    if table.find_column("day") is not None:
+        return None
+    named = (k for k, x in titles.items() if _TIME_WORDS.match(loosely(x)))
+    return _single(next(itertools.chain(named, (k for k, x in titles.items() if _plain_unit(x))), None))
+
+
+def _plain_unit(title: str) -> str:
+    rest = words_of(title) - _QUALIFIERS
+    return unit_in(title) if len(rest) == 1 else ""
+
+
+def _in_parts(table: Table, others: list[int]) -> Clock | None:
+    parts: dict[str, int] = {}
+    for k in others:
+        if (unit := _plain_unit(table.header.cells[k])) and any(part_of(x.cells[k]) for x in table.rows[:5]):
+            parts.setdefault(unit, k)
+    if "year" not in parts:
+        return None
+    if "day" in parts and "month" in parts:
+        return Clock("day", (parts["year"], parts["month"], parts["day"]))
+    unit = next((unit for unit in ("week", "month") if unit in parts and "day" not in parts), "")
+    return (
+        Clock(unit, (parts["year"], parts[unit]))
+        if unit and not _runs_on(table, parts["year"], parts[unit])
+        else None
+    )
+
+
+def _runs_on(table: Table, year: int, part: int) -> bool:
+    """Whether the second column counts from the start of the table, and not from each New Year."""
+    pairs = {(part_of(row.cells[year]) or 0, part_of(row.cells[part]) or 0) for row in table.rows}
+    ordered = sorted(pair for pair in pairs if all(pair))
+    crossings = [(b[0] - a[0], b[1] - a[1]) for a, b in itertools.pairwise(ordered) if a[0] != b[0]]
+    return len(crossings) + 1 < len(ordered) and set(crossings) == {(1, 1)}
+
+
+def _is_even(table: Table, column: int) -> bool:
+    values = sorted(read_number(row.cells[column], "point") or 0.0 for row in table.rows)
+    steps = [b - a for a, b in itertools.pairwise(values)]
+    return all(step > 0 and math.isclose(step, steps[0]) for step in steps)

@@ -1,0 +1,53 @@
+"""Keeps the rows that have the wanted values."""
+
+from typing import TYPE_CHECKING
+
+from compartc.diagnostics import error
+from compartc.files import tidy
+from compartc.spelling import did_you_mean, listed
+from compartc.tables.sheets import Row, trimmed
+from compartc.tables.titles import label_of, loosely, spellings
+
+if TYPE_CHECKING:
+    from compartc.tables.table import Table
+
+_MOST_REMEMBERED = 20_000
+
+
+class _Filter(dict[str, bool]):
+    """Judges each distinct cell once. It keeps some of them, to say what there is."""
+
+    def __init__(self, values: list[str], is_guessed: bool) -> None:
+        self._is_guessed, self._wanted = is_guessed, {loosely(label_of(x)): x for x in values}
+        self.unseen = dict(self._wanted)
+
+    def __missing__(self, stored: str) -> bool:
+        texts = spellings(label_of(trimmed(tidy(stored)).removeprefix("'")), self._is_guessed)
+        found = self._wanted.keys() & set(map(loosely, texts))
+        for key in found:
+            self.unseen.pop(key, None)
+        if len(self) < _MOST_REMEMBERED:
+            self[stored] = bool(found)
+        return bool(found)
+
+
+def filtered(table: "Table") -> list[Row]:
+    """A row passes if each of the columns has one of its values."""
+    values: dict[int, list[str]] = {}
+    for title, value in table.conventions.where:
+        values.setdefault(table.column(title), []).append(value)
+    filters = {k: _Filter(some, table.is_guessed) for k, some in values.items()}
+    rows = [row for row in table.rows if all(passes[row.cells[k]] for k, passes in filters.items())]
+    if table.sheet.rest:
+        rest = table.sheet.rest(filters, len(table.header.cells))
+        rows += (row for row in rest if any(row.cells) and row.cells != table.header.cells)
+    for place, (k, passes) in enumerate(filters.items()):
+        for value in passes.unseen.values():
+            others = [f"`{table.header.cells[x]}`" for x in list(filters)[:place]]
+            among = f", of those with the wanted {' and '.join(others)}," * bool(others)
+            known = dict.fromkeys(filter(None, map(trimmed, passes)))
+            hint = did_you_mean(value, known, f"it has {listed(known)}" if known else "check the column")
+            raise error(
+                "E503", f"no row of `{table.name}`{among} has `{value}` in `{table.header.cells[k]}`", hint
+            )
+    return rows

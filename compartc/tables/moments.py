@@ -1,0 +1,69 @@
+"""What the cells of a clock say, row by row."""
+
+import datetime
+
+from compartc.tables import dates
+from compartc.tables.clock import Clock, names_dates, unit_in
+from compartc.tables.numbers import is_missing, is_number
+from compartc.tables.periods import Label, Span, interval, part_of, period_label
+from compartc.tables.sheets import Row
+from compartc.tables.table import Table
+from compartc.tables.titles import loosely
+
+Moment = float | datetime.datetime | Label | Span
+
+
+def moment_of(table: Table, row: Row, clock: Clock) -> Moment:
+    if not clock.kind:
+        return _in_cell(table, row, clock.columns[0])
+    if clock.kind == "span":
+        first, last = (_date(table, row, k) for k in clock.columns)
+        if first > last:
+            raise table.fault(row, clock.columns[0], "this period begins after its end", "correct the dates")
+        return first, last
+    year, *parts = (_part(table, row, k) for k in clock.columns)
+    if not 1600 <= year < 2200:
+        raise table.fault(row, clock.columns[0], f"`{year}` is not a year", "write it with four digits")
+    if clock.kind != "day":
+        return Label(year, parts[0], clock.kind)
+    try:
+        return datetime.datetime(year, parts[0], parts[1])
+    except ValueError:
+        message = f"month {parts[0]} of {year} has no day {parts[1]}"
+        raise table.fault(row, clock.columns[2], message, "check which column is which") from None
+
+
+def _part(table: Table, row: Row, column: int) -> int:
+    if (part := part_of(cell := row.cells[column])) is None:
+        message = (
+            "this row has no time" if is_missing(cell) else f"`{cell}` is no {unit_in(table.title(column))}"
+        )
+        raise table.fault(row, column, message, "write a whole number")
+    return part
+
+
+def _date(table: Table, row: Row, column: int) -> datetime.datetime:
+    if not isinstance(found := _in_cell(table, row, column), datetime.datetime):
+        raise table.fault(row, column, f"`{row.cells[column]}` is not a date", "write it as YYYY-MM-DD")
+    return found
+
+
+def _in_cell(table: Table, row: Row, column: int) -> Moment:
+    cell, title = row.cells[column], table.header.cells[column]
+    is_of_dates = names_dates(title) or loosely(title) == loosely(table.conventions.count or "\0")
+    if is_number(cell):
+        number = table.number(row, column) or 0.0
+        if is_of_dates and (day := dates.from_number(number, table.conventions.dates, table.sheet.epoch)):
+            return day
+        may_be_label = is_of_dates or unit_in(title) in ("week", "month") or table.conventions.weeks
+        if may_be_label and (label := period_label(f"{number:.0f}")):
+            return label
+        if number > 10_000 and (loosely(title) == "date" or unit_in(title) == "week"):
+            raise table.fault(row, column, f"`{cell}` is not a date", "write it as YYYY-MM-DD")
+        return number
+    if found := table.date(row, column) or period_label(cell) or interval(cell):
+        return found
+    if unit_in(title) in ("week", "month") and (part := part_of(cell)):
+        return float(part)
+    message = "this row has no time" if is_missing(cell) else f"`{cell}` is not a time or a date"
+    raise table.fault(row, column, message, "write a number, a date as YYYY-MM-DD, or a week as YYYY-Www")

@@ -1,0 +1,112 @@
+"""Several rows for one time: what tells them apart, and which of them are totals of the others."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from compartc.diagnostics import CompartcError
+from compartc.spelling import listed
+from compartc.tables.bands import bands_of
+from compartc.tables.clock import Clock
+from compartc.tables.numbers import is_blank, is_number
+from compartc.tables.sheets import Row
+from compartc.tables.table import Table
+from compartc.tables.timeline import Vector
+from compartc.tables.titles import TOTALS, loosely
+
+_FOR_ALL = (
+    *TOTALS,
+    "all",
+    "all ages",
+    "all age groups",
+    "all sexes",
+    "both",
+    "both sexes",
+    "overall",
+    "gesamt",
+    "insgesamt",
+)
+
+
+def telling_apart(
+    table: Table, rows: Sequence[Row], known: Collection[int], candidates: Sequence[int]
+) -> list[int]:
+    """Few columns that, with the `known` ones, tell these rows apart as far as any do.
+
+    Words come before numbers.
+    """
+
+    def count(columns: list[int]) -> int:
+        return len(set(zip(codes, *(cells[k] for k in columns), strict=True)))
+
+    codes = [tuple([row.cells[k] for k in known]) for row in rows]
+    if len(set(codes)) == len(rows):
+        return []
+    cells = {k: [row.cells[k] for row in rows] for k in candidates}
+    distinct = {k: set(some) for k, some in cells.items()}
+    varied = sorted((k for k in cells if len(distinct[k]) > 1), key=lambda k: len(distinct[k]))
+    words = [k for k in varied if not all(is_number(x) or is_blank(x) for x in distinct[k])]
+    # Codes, such as ages or the numbers of districts, are few and each has many rows.
+    numbers = [
+        k for k in varied if k not in words and 2 * len(distinct[k]) * len(set(codes)) <= 3 * len(rows)
+    ]
+    chosen: list[int] = []
+    for pool in (words, numbers):
+        while pool and count([*chosen, best := max(pool, key=lambda k: count([*chosen, k]))]) > count(chosen):
+            chosen.append(best)
+    return chosen
+
+
+def ways_on(table: Table, columns: list[int], rows: Sequence[Row]) -> str:
+    title, conventions = table.title(columns[0]), table.conventions
+    labels = [x for x in dict.fromkeys(row.cells[columns[0]] for row in rows) if x]
+    choose = conventions.remedy("where", (f"{title}={labels[0]}",))
+    return (
+        f"`{title}` has {listed(labels)}: to keep one, {choose}; "
+        f"to add them up, {conventions.written('sum_over', title)}"
+    )
+
+
+def repeated(
+    table: Table, clock: Clock, rows: Sequence[Row], second: Row, values: Collection[int]
+) -> CompartcError:
+    """For a `second` value at one time, among the `rows` of a series."""
+    time, conventions = " ".join(second.cells[k] for k in clock.columns), table.conventions
+    others = [k for k in range(len(table.header.cells)) if k not in (*clock.columns, *values, *table.views)]
+    columns = telling_apart(table, rows, clock.columns, others)
+    message, hint = f"{time} stands twice, with different values", "keep one row for each time"
+    if columns and len({row.cells[columns[0]] for row in rows}) < len(rows):
+        message = f"{time} stands twice: its rows are told apart by {listed(map(table.title, columns))}"
+        hint = ways_on(table, columns, rows)
+    elif len({tuple(row.cells[k] for k in clock.columns) for row in rows}) < 0.9 * len(rows):
+        adding = conventions.remedy("sum_over", (table.title((columns or others)[0]),)) if others else hint
+        hint = (
+            f"if each row is one case, {conventions.remedy('count', (table.title(clock.columns[-1]),))}; "
+            f"to add up their values, {adding}"
+        )
+    return table.fault(second, clock.columns[-1], message, hint)
+
+
+def totals_among(table: Table, column: int, sums: Mapping[str, Vector]) -> list[str]:
+    """The labels whose rows hold others already. `sums` are each label's values, by time."""
+    found = [x for x in sums if loosely(x) in _FOR_ALL]
+    bands = bands_of(sums)
+    found += [x for x, band in bands.items() if any(band != y and band.holds(y) for y in bands.values())]
+    rest = {x: values for x, values in sums.items() if x not in found}
+    if len(rest) > 2:
+        largest = max(rest, key=lambda x: float(np.nansum(rest[x])))
+        own, others = rest.pop(largest), np.sum(list(rest.values()), axis=0)
+        is_known = ~np.isnan(own + others)
+        miss, size = np.abs(own - others)[is_known].sum(), own[is_known].sum()
+        if np.count_nonzero(own[is_known]) > 2 and miss <= 1e-9 * size:
+            found.append(largest)
+        elif size > 100 and miss < 0.03 * size:
+            message = (
+                f"`{largest}` is close to the sum of all others "
+                f"of `{table.title(column)}`, and is added to them"
+            )
+            hint = "if it is their total, " + table.conventions.remedy(
+                "where", (f"{table.title(column)}={largest}",)
+            )
+            table.warn(message, hint, table.header, column)
+    return found if len(set(found)) < len(sums) else []

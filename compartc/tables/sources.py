@@ -1,0 +1,52 @@
+"""Tells a table's format by its first bytes."""
+
+import contextlib
+import gzip
+import io
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any, cast
+
+from compartc.diagnostics import error
+from compartc.files import File, read_all, reading
+from compartc.tables.conventions import Conventions
+from compartc.tables.delimited import from_text
+from compartc.tables.sheets import Sheet, from_columns
+
+_TOO_LARGE = "keep only what the model needs"
+
+
+@contextlib.contextmanager
+def sheets_of(data: Any, conventions: Conventions) -> Iterator[list[Sheet]]:
+    """`data` is a path, a `File` or columns in memory.
+
+    The `rest` of a sheet can be read within this context.
+    """
+    if not isinstance(data, str | os.PathLike | File):
+        yield [from_columns(data)]
+        return
+    path, held = data if isinstance(data, File) else (Path(data), None)
+    with reading(path, held) as stream:
+        yield _sheets(
+            stream if stream.seekable() else io.BytesIO(read_all(stream, path, _TOO_LARGE)), path, conventions
+        )
+
+
+def _sheets(stream: IO[bytes], path: Path, conventions: Conventions) -> list[Sheet]:
+    start = stream.read(4)
+    stream.seek(0)
+    if start.startswith(b"\x1f\x8b"):
+        return [from_text(cast(IO[bytes], gzip.GzipFile(fileobj=stream)), path, conventions)]
+    if start == b"\xd0\xcf\x11\xe0":
+        raise error("E503", f"`{path}` is an old or locked workbook", "save it as .xlsx or .csv")
+    if start == b"PK\x03\x04":
+        from compartc.tables.workbooks import from_workbook
+
+        return from_workbook(read_all(stream, path, _TOO_LARGE), path)
+    if start == b"PAR1" and not stream.read(8)[4:].decode("latin-1").isprintable():
+        from compartc.tables.parquet import from_parquet
+
+        return [from_parquet(stream, path)]
+    stream.seek(0)
+    return [from_text(stream, path, conventions)]

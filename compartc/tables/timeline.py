@@ -1,0 +1,324 @@
+"""The period that each row covers, in the model's time.
+
+A date stands for the end of its day: the count of 2 March is all from the time of 1 March to that of 2 March.
+"""
+
+import datetime
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.diagnostics import error
+from compartc.spelling import listed
+from compartc.tables.clock import Calendar, Clock, side_in, unit_in
+from compartc.tables.moments import Moment, moment_of
+from compartc.tables.periods import SYSTEMS, Label
+from compartc.tables.sheets import Row
+from compartc.tables.table import Table
+from compartc.tables.titles import loosely
+from compartc.tables.weeks import calendars_of, counted_on, unit_of
+
+Vector = NDArray[np.floating[Any]]
+
+# Without a model, times with dates are NumPy's.
+EPOCH = Calendar(datetime.date(1970, 1, 1))
+_DAY = datetime.timedelta(days=1)
+
+
+class Timeline:
+    """`end` and `began` are of the distinct periods, in order. `began` is NaN where only the spacing tells.
+
+    `stamps` are the times as written, at which a level was read. `places` holds each row's period.
+    """
+
+    def __init__(
+        self,
+        table: Table,
+        clock: Clock,
+        rows: list[Row],
+        groups: Sequence[list[int]],
+        calendar: Calendar | None,
+    ) -> None:
+        """Each of `groups` lists the rows of one series."""
+        self._table, self._clock, self._rows, self._groups = table, clock, rows, groups
+        self._column, self._has_model, self.calendar = (
+            clock.columns[-1],
+            calendar is not None,
+            calendar or EPOCH,
+        )
+        # `period` is in words. It is stated where the table or the user gives it, and not the spacing alone.
+        self.is_dated, self.period, self.is_stated, self.has_wrapped = False, "", False, False
+        # What is open about the ends of the periods, which matters only to counts.
+        self.doubt: tuple[str, str] | None = None
+        keys = [tuple([row.cells[k] for k in clock.columns]) for row in rows]
+        firsts = dict(zip(reversed(keys), reversed(rows), strict=True))
+        codes = {key: k for k, key in enumerate(dict.fromkeys(keys))}
+        self._codes, self._firsts = np.array([codes[x] for x in keys]), [firsts[x] for x in codes]
+        spans = self._spans([moment_of(table, row, clock) for row in self._firsts])
+        if table.conventions.count:
+            spans = np.vstack([spans, self._empty_periods(spans)])
+        spans[np.isnan(spans[:, 1]), 1] = np.inf  # NaN would be unlike itself
+        self._take(spans)
+        self._check_options()
+
+    def _take(self, spans: Vector) -> None:
+        self.end, first, places = np.unique(spans[:, 0], return_index=True, return_inverse=True)
+        self.places = places[: len(self._rows)]
+        for k in np.flatnonzero(spans[first[places], 1] != spans[:, 1])[:1]:
+            hint = self._table.conventions.remedy("where", ("COLUMN=VALUE",)) + ", to keep one kind of period"
+            raise self._fault(self._rows[k], "two periods end on this day, and begin on different ones", hint)
+        self.began, self.stamps = (
+            np.where(np.isinf(spans[first, 1]), np.nan, spans[first, 1]),
+            spans[first, 2],
+        )
+
+    def _fault(self, row: Row, message: str, hint: str) -> Exception:
+        return self._table.fault(row, self._column, message, hint)
+
+    def _warn(self, message: str, hint: str) -> None:
+        self._table.warn(message, hint, self._table.header, self._column)
+
+    def _check_options(self) -> None:
+        conventions = self._table.conventions
+        is_aligning = self.is_dated and conventions.sum_every and not conventions.sum_every % 7
+        if conventions.weeks and not ("week" in self.period and self.is_stated) and not is_aligning:
+            self._warn(
+                f"{conventions.written('weeks')} has no effect: the table names no weeks", "leave it out"
+            )
+
+    def _spans(self, moments: list[Moment]) -> Vector:
+        """For each row: the end, the beginning and the stamp."""
+        if unit_in(self._title) == "year" and self._has_model and self.calendar.first_day:
+            moments = list(map(_as_year, moments))
+        kinds = [type(x) if isinstance(x, tuple) else float for x in moments]
+        for row in (row for row, kind in zip(self._firsts, kinds, strict=True) if kind is not kinds[0]):
+            raise self._fault(row, "the times are not all of one kind", "write them all in one way")
+        found: Any = moments
+        if kinds[0] is float:
+            return self._of_moments(found)
+        if self._table.conventions.dated:
+            message = (
+                f"{self._table.conventions.written('dated')} has no effect: the table gives whole periods"
+            )
+            self._warn(message, "leave it out")
+        self.is_stated, self.period = True, "from one date to the other"
+        ends = (
+            self._of_labels(found)
+            if kinds[0] is Label
+            else self._of_days([(a.date(), b.date()) for a, b in found])
+        )
+        return ends[self._codes][:, [1, 0, 1]]
+
+    @property
+    def _title(self) -> str:
+        return self._table.header.cells[self._column]
+
+    def time_of(self, moment: datetime.date) -> float:
+        if (first_day := self.calendar.first_day) is None:
+            hint = "give the spec a first day, as in `time 0 to 100 from 2020-03-01`"
+            raise self._fault(self._rows[0], "this table has dates, and the model's time has none", hint)
+        self.is_dated = True
+        origin = datetime.datetime.combine(first_day, datetime.time())
+        return (
+            self.calendar.start
+            + (moment - (origin if isinstance(moment, datetime.datetime) else first_day)) / _DAY
+        )
+
+    def days_at(self, times: Vector) -> Any:
+        assert self.calendar.first_day
+        return np.datetime64(self.calendar.first_day) + np.rint(times - self.calendar.start).astype(int)
+
+    def between(self, t: Vector, since: Any, until: Any) -> Any:
+        """Which of these times of the table lie from one to the other, as a user gives them."""
+        ends = []
+        for given, default in ((since, -np.inf), (until, np.inf)):
+            try:
+                day = self.is_dated and given is not None and datetime.date.fromisoformat(str(given)[:10])
+                ends.append(default if given is None else self.time_of(day) if day else float(given))
+            except (TypeError, ValueError):
+                hint = (
+                    "the table has dates: write YYYY-MM-DD"
+                    if self.is_dated
+                    else "the table has no dates: write a number"
+                )
+                raise error("E505", f"`{given}` is not a time of this table", hint) from None
+        return (ends[0] <= t) & (t <= ends[1])
+
+    def _times_at(self, days: Any) -> Vector:
+        return self.calendar.start + (days.astype("M8[D]") - np.datetime64(self.calendar.first_day)).astype(
+            float
+        )
+
+    def _of_days(self, days: Sequence[tuple[datetime.date, datetime.date]]) -> Vector:
+        return np.array([(self.time_of(first) - 1, self.time_of(last)) for first, last in days])
+
+    def _of_labels(self, labels: list[Label]) -> Vector:
+        rows, conventions = dict(zip(labels, self._firsts, strict=True)), self._table.conventions
+        unit = unit_of(self._table, self._clock, rows)
+        calendars = calendars_of(self._table, self._clock, rows, unit)
+        first = min(labels)
+        if self.calendar.first_day:
+            readings = [self._of_days([days[x] for x in labels]) for days in calendars.values()]
+        else:
+            length = 7 if unit == "week" else 365.25 / 12
+            passed = (
+                [(days[x][1] - days[first][1]).days / length for x in labels] for days in calendars.values()
+            )
+            readings = [first.part + np.rint(x)[:, None] + [-1, 0] for x in passed]
+            message = (
+                f"the model has no dates, so its time is taken to count {unit}s of {first.year}: "
+                f"the rows are at t = {first.part} to {readings[0].max():g}"
+            )
+            self._warn(
+                message, "if it counts days, give it a first day, as in `time 0 to 100 from 2020-03-01`"
+            )
+        system, *others = calendars
+        self.period = f"{SYSTEMS[system]} weeks" if unit == "week" else f"{unit}s"
+        if others and (readings[0] != readings[1]).any():
+            ends = (f"on {days[first][1]} in {SYSTEMS[x]}" for x, days in calendars.items())
+            message = (
+                f"the weeks are taken as {self.period}: "
+                f"week {first.part} of {first.year} ends {', and '.join(ends)}"
+            )
+            self._warn(message, conventions.remedy("weeks", (system, *others)))
+        return readings[0]
+
+    def _of_moments(self, moments: list[Any]) -> Vector:
+        numbers = [row for row, x in zip(self._firsts, moments, strict=True) if isinstance(x, float)]
+        t = np.array([x if isinstance(x, float) else self.time_of(x) for x in moments])[self._codes]
+        t = self._of_numbers(t, numbers[0]) if numbers else self._in_whole_days(t)
+        return self._with_periods(t, is_of_days=not numbers and not ((t - self.calendar.start) % 1).any())
+
+    def _of_numbers(self, t: Vector, example: Row) -> Vector:
+        unit, has_dates = unit_in(self._title), self._has_model and self.calendar.first_day
+        if (has_dates or self.is_dated) and (loosely(self._title) == "date" or not self._has_model):
+            raise self._fault(
+                example, f"`{example.cells[self._column]}` is not a date", "write it as YYYY-MM-DD"
+            )
+        if has_dates and unit not in ("", "day") and loosely(self._title) != "date":
+            message = f"this column seems to count {unit}s, and a model with dates counts days"
+            hint = "add a column `year` or `date`, or a column `t` of days"
+            raise self._fault(self._table.header, message, hint)
+        if self._table.conventions.count:
+            return np.ceil(t)
+        return self._past_new_year(t, unit) if unit in ("week", "month") else t
+
+    def _past_new_year(self, t: Vector, unit: str) -> Vector:
+        series = [counted_on(t[rows].tolist(), unit) for rows in self._groups]
+        if not any(series):
+            weeks = np.unique(t)
+            if unit == "week" and weeks[0] == 1 and 52 <= weeks[-1] <= 53 and np.diff(weeks).max() > 20:
+                message = f"week 1 is taken to come before week {weeks[-1]:g}"
+                self._warn(
+                    message, "if it comes after, put the rows in order of time, or add a column `year`"
+                )
+            return t
+        found, self.has_wrapped = t.copy(), True
+        for rows, numbers in zip(self._groups, series, strict=True):
+            if not numbers or np.argmin(numbers) not in (0, len(rows) - 1):
+                continue
+            found[rows] = numbers
+        if len({found[rows].max() for rows in self._groups}) > 1:
+            hint = "add a column `year`"
+            raise self._fault(
+                self._table.header, f"the {unit}s pass New Year, but not alike in all series", hint
+            )
+        message = (
+            f"the {unit}s begin again at New Year, and are counted on: t = {found.min():g} to {found.max():g}"
+        )
+        self._warn(message, "add a column `year`, if the rows are not in order of time")
+        return found
+
+    def _in_whole_days(self, t: Vector) -> Vector:
+        """The hour of a daily or weekly report says only when it was written."""
+        days = self.calendar.start + np.floor(t - self.calendar.start + 1e-9)
+        steps = np.concatenate([np.diff(np.unique(t[rows])) for rows in self._groups])
+        if not self._table.conventions.count:
+            usual = np.rint(np.median(steps)) if len(steps) else 0
+            is_exact = len(steps) and np.ptp(steps) < 1e-6 and abs(steps[0] - usual) > 1e-6
+            is_alike = (
+                len(steps) > 1 and usual and 2 * np.count_nonzero(abs(steps - usual) < 0.3) > len(steps)
+            )
+            if is_exact or not (is_alike or (len(steps) and np.ptp(t - days) < 1e-6)):
+                return t
+        if (abs(days - t) > 1e-9).any():
+            self._table.left_out.append("the times of day")
+        return days
+
+    def _with_periods(self, t: Vector, is_of_days: bool) -> Vector:
+        conventions, distinct = self._table.conventions, np.unique(t)
+        side = conventions.dated or (side_in(self._title) if is_of_days else "")
+        steps, unknown = np.diff(distinct), np.full(len(t), np.nan)
+        if is_of_days and len(steps) and steps.min() in range(28, 32):
+            months = self.days_at(t).astype("M8[M]")
+            began, end = self._times_at(months) - 1, self._times_at(months + 1) - 1
+            if (t == end).all() and side != "start":
+                self.period = "months"
+                return np.column_stack([end, began, t])
+            if (t == began + 1).all() and (side == "start" or not (side or conventions.cumulative)):
+                self.period, self.is_stated = "months", bool(conventions.dated)
+                self._doubt(
+                    side, "each date is taken as the first day of the month that its count covers", "end"
+                )
+                return np.column_stack([end, began, end if conventions.dated else t])
+        if side == "start" and len(steps) and not conventions.count:
+            is_even = np.allclose(steps / steps.min(), np.rint(steps / steps.min()))
+            lengths = np.full(len(distinct), steps.min()) if is_even else np.append(steps, steps[-1])
+            began, self.is_stated = t - is_of_days, bool(conventions.dated)
+            end = began + lengths[np.searchsorted(distinct, t)]
+            return np.column_stack([end, began, end if conventions.dated else t])
+        if is_of_days and len(steps) and steps.min() > 1 and self._table.find_column("t") is None:
+            weekdays = {f"{day:%A}s" for day in self.days_at(distinct).tolist()}
+            if weekdays != {"Saturdays"} and not conventions.cumulative:  # no calendar begins a week then
+                days = f" (all are {listed(weekdays).strip('`')})" * (len(weekdays) == 1)
+                self._doubt(side, f"each date is taken as the last day that its count covers{days}", "start")
+        return np.column_stack([t, unknown, t])
+
+    def _doubt(self, side: str, message: str, other: str) -> None:
+        conventions = self._table.conventions
+        if not side and not conventions.count:
+            same, which = ("end", "first") if other == "start" else ("start", "last")
+            hint = (
+                f"if it is the {which}, {conventions.remedy('dated', (other,))}; "
+                f"or else {conventions.written('dated', same)}"
+            )
+            self.doubt = message, hint
+
+    def _empty_periods(self, spans: Vector) -> Vector:
+        """Of a line list. Its own get their length too."""
+        if self.is_dated and self.period in ("months", "years"):
+            edges = self.days_at(spans[:, 0]).astype("M8[M]" if self.period == "months" else "M8[Y]")
+            ends = self._times_at(np.arange(edges.min(), edges.max() + 2)) - 1
+        else:
+            spans[:, 1] = np.where(np.isnan(spans[:, 1]), spans[:, 0] - 1, spans[:, 1])
+            length, distinct = spans[0, 0] - spans[0, 1], np.unique(spans[:, 0])
+            self._check_spread(distinct, length, spans[:, 0])
+            ends = np.arange(distinct[0] - length, distinct[-1] + length / 2, length)
+        return np.column_stack(
+            [
+                ends[1:],
+                ends[:-1],
+                ends[:-1] + 1 if self.period == "months" and not self.is_stated else ends[1:],
+            ]
+        )
+
+    def _check_spread(self, distinct: Vector, length: float, t: Vector) -> None:
+        steps = np.diff(distinct)
+        if len(steps) and steps.max() > max(np.ptp(distinct) / 2, 300 * length):
+            k = steps.argmax()
+            stray = distinct[k + (np.count_nonzero(t > distinct[k]) < len(t) / 2)]
+            row, message = self._rows[int((t == stray).argmax())], "this case lies far from most others"
+            if steps.max() > 1e5 * length:
+                raise self._fault(row, message, "correct its time")
+            self._table.warn(message, "check its date: all days between are counted as 0", row, self._column)
+        if self.is_dated and length == 1 and len(steps) > 2 and not (steps % 7).any():
+            message = "all cases fall on one day of the week, and the other days are counted as 0"
+            self._warn(message, "for weekly counts, " + self._table.conventions.remedy("sum_every", ("7",)))
+
+
+def _as_year(moment: Moment) -> Moment:
+    return (
+        Label(int(moment), 1, "year") if isinstance(moment, float) and moment in range(1600, 2200) else moment
+    )

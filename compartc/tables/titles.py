@@ -1,0 +1,37 @@
+"""When two titles or labels are the same."""
+
+import contextlib
+import re
+
+from compartc.spelling import canonical
+from compartc.tables.numbers import is_ambiguous, read_number
+
+TOTALS = ("total", "totals", "grand total", "sum")
+_CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 cp850 mac_roman cp932 gbk big5 cp949"
+
+
+def loosely(title: str) -> str:
+    """`In Bed` is `in_bed`."""
+    return re.sub(r"[\s_]+", " ", canonical(title).casefold()).replace(", ", ",")
+
+
+def spellings(cell: str, is_guessed: bool) -> list[str]:
+    """Where the code page is unknown, a name that the spec has is looked for in each."""
+    found = [cell]
+    if is_guessed and not cell.isascii():
+        data = b"".join(c.encode("cp1252", "ignore") or c.encode("latin-1", "replace") for c in cell)
+        for page in _CODE_PAGES.split():
+            with contextlib.suppress(UnicodeError):
+                found.append(data.decode(page))
+    return found
+
+
+def label_of(cell: str) -> str:
+    """Spreadsheets write the label 1 as 1.0 too."""
+    value = None if is_ambiguous(cell) else read_number(cell, "point")
+    return str(int(value)) if value is not None and value.is_integer() and "%" not in cell else cell
+
+
+def words_of(title: str) -> set[str]:
+    """`WeekEnding` and `week_ending` have the same."""
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).casefold()))
