@@ -55,6 +55,6 @@ def _row(path: Path, regions: int) -> list[str]:
 def main() -> None:
     if installed("pandas"):
         titles = ["File", "Rows kept", "Seconds", "Time against pandas", "Most memory in MB: ours / pandas"]
-        cases = [("csv", 1000), ("csv", 50), ("csv.gz", 1000), ("parquet", 1000)]
+        cases = [("csv", 1000), ("csv", 200), ("csv.gz", 1000), ("parquet", 1000)]
         with cores(1), tempfile.TemporaryDirectory() as folder:
             print_table(titles, (_row(Path(folder, f"long.{kind}"), regions) for kind, regions in cases))

@@ -29,6 +29,7 @@ WITH_JSON = [
     "ttest sir.csv --column I --against 3",
     "optimize sir --vary beta=1:2 --minimize R0",
     "sites jakarta_sites.csv --add 1",
+    "table sir.csv",
 ]
 # Under these stand the user's own names.
 BY_NAME = {"parameters", "columns", "equations", "values", "totals", "formulas", "elasticities"}
@@ -65,6 +66,7 @@ def python_interface():
         model.estimate(data, "nu"),
         model.optimize("nu", minimize="R0"),
         compartc.sites("jakarta_sites.csv", 1),
+        compartc.table(data),
         compartc.growth(data, "I1"),
         compartc.ttest(data, "I1", 1),
         compartc.load("sir").verify()[0],

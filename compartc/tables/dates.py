@@ -24,6 +24,7 @@ _MONTH_NAMES = (
 _CLOCK = re.compile(
     r"(?:[t,]|\s)\s*(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(?:z|utc|gmt|[-+]\d\d:?\d\d)?$"
 )
+_ISO = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}")
 _FILLER = re.compile(
     r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s|(?<=\d)(?:st|nd|rd|th|er)\b|\s(?:of|de)(?=\s)"
 )
@@ -32,6 +33,8 @@ _FILLER = re.compile(
 @functools.lru_cache(maxsize=50_000)
 def readings(cell: str) -> dict[str, datetime.datetime]:
     """The moment that the cell means under each order of day, month and year that fits it."""
+    if _ISO.fullmatch(cell):  # most are, and the rest of this takes ten times as long
+        return dict.fromkeys(("dmy", "mdy", "ymd"), day) if (day := _day(cell.split("-"), "ymd")) else {}
     text, offset = folded(cell), datetime.timedelta()
     text = re.sub(r"^x(?=\d)", "", text)  # as R makes a name of a date
     if clock := _CLOCK.search(text):

@@ -12,9 +12,10 @@ from pathlib import Path
 from typing import IO, Any
 
 from compartc.diagnostics import CompartcError, error
-from compartc.files import encoding_of, read_all, tidy
+from compartc.files import BLOCK, encoding_of, read_all, tidy
 from compartc.tables.conventions import Conventions
 from compartc.tables.sheets import HEAD, Filters, Row, Sheet, trimmed
+from compartc.tables.skimming import Skimmer
 
 # In order of preference, where several fit as well.
 _DELIMITERS = "\t;,|"
@@ -29,7 +30,10 @@ def from_text(stream: IO[bytes], path: Path, conventions: Conventions) -> Sheet:
     stream.seek(0)
     text = io.TextIOWrapper(stream, encoding)
     with _in_encoding(path, encoding):
-        lines = tidy(_head(text) if conventions.where else text.read()).removesuffix("\n").split("\n")
+        head = (
+            _to_end_of_row("".join(itertools.islice(text, HEAD)), text) if conventions.where else text.read()
+        )
+    lines = tidy(head).removesuffix("\n").split("\n")
     if re.match(r'\s*\[?\s*\{\s*"', "".join(lines[:_LINES_SAMPLED])):
         raise error(
             "E503", f"`{path}` is JSON, not a table", "give a .csv or .xlsx file with a row of column names"
@@ -50,12 +54,13 @@ def _in_encoding(path: Path, encoding: str) -> Iterator[None]:
         raise error("E503", f"`{path}` is not in {encoding}", "name another encoding") from None
 
 
-def _head(text: IO[str]) -> str:
-    """It does not end within quotes."""
-    head = "".join(itertools.islice(text, HEAD))
+def _to_end_of_row(lines: str, text: IO[str]) -> str:
+    """With further lines, if these end within quotes."""
     for _ in range(_MOST_LINES_IN_A_ROW + 1):
-        head += text.readline() if head.count('"') % 2 else ""
-    return head
+        if '"' not in lines or not lines.count('"') % 2:
+            break
+        lines += text.readline()
+    return lines
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> Any:
@@ -67,41 +72,44 @@ def _unclosed(path: Path | None, line: int, cause: Any = "a quote is opened and 
     return error("E503", f"`{path}`, line {line}: {cause}", "check its quotes")
 
 
-def _rows(path: Path | None, lines: Iterable[str], delimiter: str) -> list[Row]:
+def _numbered(path: Path | None, lines: Iterable[str], delimiter: str, before: int = 0) -> Iterator[Row]:
     """Without a path it is a trial, and stops at a fault."""
-    reader, rows, line = _reader((f"{x}\n" for x in lines), delimiter), [], 1
+    reader, line = _reader(lines, delimiter), 1
     try:
         for cells in reader:
             if path and reader.line_num > line + _MOST_LINES_IN_A_ROW:
-                raise _unclosed(path, line)
-            if any(cells := list(map(trimmed, cells))):
-                rows.append(Row(line, cells))
+                raise _unclosed(path, before + line)
+            yield Row(before + line, cells)
             line = reader.line_num + 1
     except csv.Error as cause:
         if path:
-            raise _unclosed(path, line, cause) from None
-    return rows
+            raise _unclosed(path, before + line, cause) from None
+
+
+def _rows(path: Path | None, lines: Iterable[str], delimiter: str) -> list[Row]:
+    rows = _numbered(path, (f"{x}\n" for x in lines), delimiter)
+    return [Row(line, cells) for line, stored in rows if any(cells := list(map(trimmed, stored)))]
 
 
 def _passing(
     text: io.TextIOWrapper, path: Path, delimiter: str, before: int, filters: Filters, width: int
 ) -> Iterator[Row]:
-    reader, read, ((first, passes), *others) = _reader(text, delimiter), 0, filters.items()
-    try:
-        with _in_encoding(path, text.encoding):
-            for cells in reader:
-                line, read = read + 1, reader.line_num
-                if read > line + _MOST_LINES_IN_A_ROW:
-                    raise _unclosed(path, before + line)
-                if len(cells) != width:
-                    cells += [""] * (width - len(cells))
-                    if any(map(trimmed, cells[width:])):
-                        yield Row(before + line, cells)
-                        continue
-                if passes[cells[first]] and all([test[cells[k]] for k, test in others]):  # noqa: C419 - faster
-                    yield Row(before + line, [trimmed(x if x.isascii() else tidy(x)) for x in cells])
-    except csv.Error as cause:
-        raise _unclosed(path, before + read + 1, cause) from None
+    skimmer = Skimmer(delimiter, width, *next(iter(filters.items())))
+    with _in_encoding(path, text.encoding):
+        while block := _to_end_of_row(text.read(BLOCK) + text.readline(), text):
+            block += "\n" * (not block.endswith("\n"))
+            if (found := skimmer.passing(block)) is None:
+                rows, count = _numbered(path, io.StringIO(block), delimiter, before), block.count("\n")
+            else:
+                places, lines, count = found
+                rows = map(Row, [before + 1 + k for k in places], _reader(lines, delimiter))
+            for line, cells in rows:
+                cells += [""] * (width - len(cells))
+                if any(map(trimmed, cells[width:])):
+                    yield Row(line, cells)
+                elif all(passes[cells[k]] for k, passes in filters.items()):
+                    yield Row(line, [trimmed(x if x.isascii() else tidy(x)) for x in cells])
+            before += count
 
 
 def _delimiter(lines: list[str]) -> str:

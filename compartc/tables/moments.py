@@ -50,8 +50,8 @@ def _date(table: Table, row: Row, column: int) -> datetime.datetime:
 
 def _in_cell(table: Table, row: Row, column: int) -> Moment:
     cell, title = row.cells[column], table.header.cells[column]
-    is_of_dates = names_dates(title) or loosely(title) == loosely(table.conventions.count or "\0")
     if is_number(cell):
+        is_of_dates = names_dates(title) or loosely(title) == loosely(table.conventions.count or "\0")
         number = table.number(row, column) or 0.0
         if is_of_dates and (day := dates.from_number(number, table.conventions.dates, table.sheet.epoch)):
             return day

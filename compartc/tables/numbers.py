@@ -1,5 +1,6 @@
 """Numbers as people write them in tables."""
 
+import functools
 import math
 import re
 import unicodedata
@@ -59,8 +60,9 @@ def read_number(cell: str, decimal: str) -> float | None:
     return None if not math.isfinite(value) else float(f"{value / 100:.15g}") if cell.endswith("%") else value
 
 
+@functools.lru_cache(maxsize=50_000)
 def is_number(cell: str) -> bool:
-    return any(read_number(cell, decimal) is not None for decimal in _FORMS)
+    return read_number(cell, "point") is not None or read_number(cell, "comma") is not None
 
 
 def is_ambiguous(cell: str) -> bool:
