@@ -39,10 +39,10 @@ def table(
     # These come first, as a pipe into `head` ends the command early.
     say("\n".join(reading_lines(clean)) + "\n")
     report(clean.warnings)
-    out.write(clean.columns, clean.heading())
     if plot:
         from compartc.report.plots.data import plot_data
 
         out.draw(functools.partial(plot_data, clean))
+    out.write(clean.columns, clean.heading())
     if out.shows_summary:
         show_rows(new_console(), clean.columns, len(clean.columns[clean.values[0]]), 10)
