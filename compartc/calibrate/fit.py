@@ -115,7 +115,7 @@ class Fitted:
         if len(fits) > 1:
             told = ", ".join(f"{height:.6g} for `{meaning}`" for meaning, height in heights.items())
             message = (
-                "the rows have gaps, so it is open what time a count covers: "
+                "the rows have gaps or are uneven, so it is open what time a count covers: "
                 f"`{self._meaning}` fits best (log-likelihood {told})"
             )
             hint = (

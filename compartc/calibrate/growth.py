@@ -8,7 +8,7 @@ from scipy import stats
 
 from compartc.calibrate.columns import Data, aligned
 from compartc.diagnostics import Diagnostic, error
-from compartc.tables.series import Gathered, Wanted
+from compartc.tables.series import COUNT, Gathered, Wanted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Growth:
 def early_growth(data: Data, column: str, ratios: Sequence[str]) -> Growth:
     table = data.table([column, *ratios])
     wanted = {title: Wanted(table.column(title)) for title in (column, *ratios)}
+    if wanted[column].column in map(table.column, table.conventions.cumulative) and not ratios:
+        wanted[column] = wanted[column]._replace(kind=COUNT)
     gathered = Gathered(table, wanted, None, data.clock(table, [x.column for x in wanted.values()], None))
     t, series = aligned(gathered.series)
     inside = gathered.timeline.between(t, data.since, data.until)
@@ -39,7 +41,15 @@ def early_growth(data: Data, column: str, ratios: Sequence[str]) -> Growth:
             f"`{column}` has {count} positive values in this span",
             "a slope with an interval needs three",
         )
-    line = stats.linregress(t[is_used], np.log(values[is_used]))
+    times, levels, lengths = t[is_used], values[is_used], (t - series[column].began[inside])[is_used]
+    if lengths.max() > 1.12 * lengths.min():  # months differ by less
+        times, levels = times - lengths / 2, levels / lengths
+        message = (
+            f"the periods of `{column}` differ in length, so each value "
+            "is taken as a count, and divided by that"
+        )
+        table.warn(message, "if the values are levels, keep only the date at which each was read")
+    line = stats.linregress(times, np.log(levels))
     rate, reach, warnings = (
         float(line.slope),
         float(line.stderr * stats.t.ppf(0.975, count - 2)),

@@ -54,6 +54,16 @@ class Series:
     never_falls: bool = False
 
 
+class Period(NamedTuple):
+    """The time that a count covers, and that the first does.
+
+    Infinity is all since the row before, or the start.
+    """
+
+    length: float = np.inf
+    first: float = np.inf
+
+
 class Comparison(NamedTuple):
     runner: Runner
     # The ways in which the data can be read, each with its meaning. There are two where the gaps leave it
@@ -184,8 +194,8 @@ class _SeriesMaker:
         """Between its own values, or else between the table's rows, if that is always the same."""
         return _even_step(self._tied.t[~np.isnan(self._tied.series[name].values)]) or _even_step(self._tied.t)
 
-    def periods(self, period: Any, counted: list[str]) -> dict[str, float]:
-        """The time that a count may cover, by its meaning. Infinity is all since the row before."""
+    def periods(self, period: Any, counted: list[str]) -> dict[str, Period]:
+        """What a count may cover, by its meaning."""
         self._is_given = period is not None
         if period is not None:
             if (
@@ -194,15 +204,19 @@ class _SeriesMaker:
                 raise error(
                     "E505", f"`period` is {length:g}", "give the time that each count covers, or `previous`"
                 )
-            return {str(period): length}
+            return {str(period): Period(length)}
         steps, series = np.diff(self._tied.t), self._tied.series
         unknown = [x for x in counted if (np.isnan(series[x].began) & ~np.isnan(series[x].values)).any()]
         if all(map(self._step, unknown)) or len(steps) == 0:
-            return {"": np.inf}
+            return {"": Period()}
         is_gapped = np.allclose(steps / steps.min(), np.rint(steps / steps.min()))
-        return {"previous": np.inf} | ({f"{steps.min():g}": float(steps.min())} if is_gapped else {})
+        found = {"previous": Period()} | ({f"{steps.min():g}": Period(steps.min())} if is_gapped else {})
+        if self._tied.t[0] - self._outline.start > steps.max():
+            usual = float(np.median(steps))
+            found[f"previous, and {usual:g} for the first row"] = Period(np.inf, usual)
+        return found
 
-    def series(self, name: str, target: Target, formulas: list[Any], period: float | None) -> Series:
+    def series(self, name: str, target: Target, formulas: list[Any], period: Period | None) -> Series:
         tied, start = self._tied, self._outline.start
         t, stated, values, began = *tied.series[name][:3], None
         kept = self._inside & ~np.isnan(values)
@@ -212,8 +226,10 @@ class _SeriesMaker:
                 name, kept & (t < start), f"this row lies before the model's start, at t = {start:g}", hint
             )
         if period is not None:
-            period = period if self._is_given else self._step(name) or period
-            began = t - period if period < np.inf else np.maximum(np.concatenate([[start], t[:-1]]), start)
+            length = period.length if self._is_given else self._step(name) or period.length
+            began = (
+                t - length if length < np.inf else np.maximum(np.append(t[0] - period.first, t[:-1]), start)
+            )
             began = began if self._is_given else np.where(np.isnan(stated), began, stated)
             if (early := kept & ((began < start - 1e-9 * (t - began)) | (t == start))).any():
                 message = (

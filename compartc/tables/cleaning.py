@@ -16,6 +16,7 @@ from compartc.tables.reader import read_table
 from compartc.tables.repeats import telling_apart, ways_on
 from compartc.tables.reshaping import Unfolded
 from compartc.tables.series import COUNT, Gathered, Wanted
+from compartc.tables.sheets import Row
 from compartc.tables.table import Table
 from compartc.tables.timeline import Timeline, Vector
 from compartc.tables.writer import free_title
@@ -108,6 +109,7 @@ def _of_values(table: Table, clock: Clock, keys: list[int]) -> dict[str, int]:
     if table.made_column is not None:
         return {table.title(table.made_column): table.made_column}
     conventions, found = table.conventions, dict[str, int]()
+    spoilt: tuple[Row, int] | None = None
     labels = [*conventions.sum_over, *(title for title, _ in conventions.where)]
     taken, running = (
         (*clock.columns, *keys, *map(table.column, labels)),
@@ -123,12 +125,15 @@ def _of_values(table: Table, clock: Clock, keys: list[int]) -> dict[str, int]:
                 found[free_title(title, found)] = k
             elif 2 * len(words) < len(cells) > 2:
                 row = next(row for row in table.rows if row.cells[k] == words[0])
+                spoilt = spoilt or (row, k)
                 table.warn(
                     f"`{words[0]}` is not a number, so `{title}` is left out",
                     "correct or empty the cell",
                     row,
                     k,
                 )
+    if not found and spoilt:
+        table.number(*spoilt)  # it raises, and says what is wrong with that cell
     if not found:
         hint = "if each row is one case, " + conventions.remedy("count", (table.title(clock.columns[-1]),))
         raise table.fault(table.header, 0, "the table has no column of numbers", hint)
@@ -195,12 +200,12 @@ def _remark(
         every, largest = np.concatenate(series), max(series, key=np.sum)
         if len(largest) >= 10 and never_falls(largest) and not conventions.count:
             running.append(table.title(column))
-        if not (every % 1).any() and 0 < np.count_nonzero(every < 0) < 0.2 * len(every):
+        if not (every % 1).any() and 0 < np.count_nonzero(every < 0) <= 0.35 * len(every):
             corrected.append(table.title(column))
     if running:
         message = f"{listed(running)} may be cumulative: the values hardly ever fall"
         table.warn(message, "if so, " + conventions.remedy("cumulative", (running[0],)))
-    if corrected:
+    if corrected and not (conventions.sum_over or conventions.sum_every):
         hint = "a fit of counts leaves them out; in sums they are set against the others"
         table.warn(f"{listed(corrected)} has negative values, which are kept", hint)
 

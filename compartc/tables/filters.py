@@ -38,6 +38,20 @@ def filtered(table: "Table") -> list[Row]:
         values.setdefault(table.column(title), []).append(value)
     filters = {k: _Filter(some, table.is_guessed) for k, some in values.items()}
     rows = [row for row in table.rows if all(passes[row.cells[k]] for k, passes in filters.items())]
+    for k in filters:
+        labels = [row.cells[k] for row in table.rows if row.cells[k]]
+        if (
+            table.rows
+            and table.rows[0].cells[k]
+            and 2 * len(set(labels)) == 2 * len(labels) <= len(table.rows)
+        ):
+            message = f"`{table.title(k)}` has each label once, above empty cells, whose rows match none"
+            table.warn(
+                message,
+                "if these were merged cells, fill each label down, or give the workbook",
+                table.header,
+                k,
+            )
     if table.sheet.rest:
         rest = table.sheet.rest(filters, len(table.header.cells))
         rows += (row for row in rest if any(row.cells) and row.cells != table.header.cells)

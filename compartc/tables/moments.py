@@ -58,6 +58,10 @@ def _in_cell(table: Table, row: Row, column: int) -> Moment:
         may_be_label = is_of_dates or unit_in(title) in ("week", "month") or table.conventions.weeks
         if may_be_label and (label := period_label(f"{number:.0f}")):
             return label
+        if unit_in(title) == "week" and 1900 < number < 2200 and number % 1:
+            raise table.fault(
+                row, column, f"`{cell}` could be a week or a part of a year", "write a week as YYYY-Www"
+            )
         if number > 10_000 and (loosely(title) == "date" or unit_in(title) == "week"):
             raise table.fault(row, column, f"`{cell}` is not a date", "write it as YYYY-MM-DD")
         return number

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-_FOR_MISSING = r"na n/a n.a. #n/a <na> nan nat null none \n - -- — . .. ?"
+_FOR_MISSING = r"na n/a n.a. #n/a <na> nan nat null none \n - -- — . .. ? :"
 _MISSING = frozenset(["", *_FOR_MISSING.split()])
 _MASKED = re.compile(
     r"x+|\*+|(?:[<≤]|<=) ?\d+|\[[cx]\]|\(?[csx]\)|suppressed|masked|withheld|redacted", re.IGNORECASE

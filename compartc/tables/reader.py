@@ -31,7 +31,9 @@ def read_table(
         sheet, layout = _chosen(name, sheets, conventions, set(map(loosely, wanted)), least, over_time)
         table = Table(sheet, layout.header, layout.body, conventions)
         if conventions.where:
-            table = Table(sheet._replace(rest=None), layout.header, filtered(table), conventions)
+            rows, whole = filtered(table), table
+            table = Table(sheet._replace(rest=None), layout.header, rows, conventions)
+            table.notes += whole.notes
             titles = listed(dict.fromkeys(title for title, _ in conventions.where))
             table.left_out.append(f"the rows with other values of {titles}")
     table.left_out += layout.left_out

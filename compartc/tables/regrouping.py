@@ -12,7 +12,7 @@ from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row
 from compartc.tables.strata import Axis, members_of, positions_of
 from compartc.tables.table import Table
-from compartc.tables.titles import words_of
+from compartc.tables.titles import names_rate, words_of
 
 Array = NDArray[np.float64]
 Places = dict[str, tuple[Row, int]]
@@ -20,7 +20,7 @@ Places = dict[str, tuple[Row, int]]
 People = Callable[[Axis], Array]
 
 _OF_PEOPLE = frozenset("population pop people persons count counts cases deaths doses n total size".split())  # noqa: SIM905
-_OF_RATES = frozenset("rate ratio per mean average percent ifr cfr risk probability".split())  # noqa: SIM905
+_OF_UNITS = frozenset(["in", "of", "number", "thousands", "millions", "estimate"])
 
 
 def own_bands(table: Table, values: int | None, axes: Sequence[Axis]) -> list[Places | None]:
@@ -104,10 +104,11 @@ def regrouped(
 def _are_counts(title: str, values: Array) -> bool:
     """Or shares of one whole."""
     words = words_of(title)
-    if words & _OF_RATES:
+    if names_rate(title):
         return False
-    is_whole = not (values % 1).any() and values.max() > 100
-    return bool(words & _OF_PEOPLE) or is_whole or (abs(values.sum() - 1) < 1e-3 and values.min() >= 0)
+    is_whole = not (values % 1).any() and (values.max() > 100 or bool(words & _OF_PEOPLE))
+    is_named = bool(words & _OF_PEOPLE) and words <= _OF_PEOPLE | _OF_UNITS
+    return is_named or is_whole or (abs(values.sum() - 1) < 1e-3 and values.min() >= 0)
 
 
 def _check_orientation(table: Table, contacts: Array, sizes: Array) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from compartc.diagnostics import CompartcError
 from compartc.spelling import listed
-from compartc.tables.bands import bands_of
+from compartc.tables.bands import bands_of, tiles_of
 from compartc.tables.clock import Clock
 from compartc.tables.numbers import is_blank, is_number
 from compartc.tables.sheets import Row
@@ -23,6 +23,9 @@ _FOR_ALL = (
     "both",
     "both sexes",
     "overall",
+    "world",
+    "global",
+    "national",
     "gesamt",
     "insgesamt",
 )
@@ -91,8 +94,15 @@ def totals_among(table: Table, column: int, sums: Mapping[str, Vector]) -> list[
     """The labels whose rows hold others already. `sums` are each label's values, by time."""
     found = [x for x in sums if loosely(x) in _FOR_ALL]
     bands = bands_of(sums)
-    found += [x for x, band in bands.items() if any(band != y and band.holds(y) for y in bands.values())]
+    for label, band in sorted(bands.items(), key=lambda item: (item[1].low, -item[1].high)):
+        inner = {x: y for x, y in bands.items() if y != band and band.holds(y)}
+        if inner and label not in found:  # either it goes, or those within it
+            found += [label] if tiles_of(band, inner) else list(inner)
     rest = {x: values for x, values in sums.items() if x not in found}
+    for total in (x for x in sums if loosely(x) in _FOR_ALL and len(rest) > 1):
+        own, others = sums[total], np.sum(list(rest.values()), axis=0)
+        if np.nansum(others[own > 0]) > 1.2 * np.nansum(own) > 0:
+            raise _overlap(table, column, f"the others add up to more than `{total}`")
     if len(rest) > 2:
         largest = max(rest, key=lambda x: float(np.nansum(rest[x])))
         own, others = rest.pop(largest), np.sum(list(rest.values()), axis=0)
@@ -100,6 +110,14 @@ def totals_among(table: Table, column: int, sums: Mapping[str, Vector]) -> list[
         miss, size = np.abs(own - others)[is_known].sum(), own[is_known].sum()
         if np.count_nonzero(own[is_known]) > 2 and miss <= 1e-9 * size:
             found.append(largest)
+        elif _is_multiple(others[is_known], own[is_known]) and size > max(map(np.nansum, rest.values())):
+            message = f"the others of `{table.title(column)}` add up to a whole multiple of `{largest}`"
+            table.warn(
+                message,
+                "if some hold others, choose the parts with " + table.conventions.written("where"),
+                table.header,
+                column,
+            )
         elif size > 100 and miss < 0.03 * size:
             message = (
                 f"`{largest}` is close to the sum of all others "
@@ -109,4 +127,20 @@ def totals_among(table: Table, column: int, sums: Mapping[str, Vector]) -> list[
                 "where", (f"{table.title(column)}={largest}",)
             )
             table.warn(message, hint, table.header, column)
-    return found if len(set(found)) < len(sums) else []
+    found = list(dict.fromkeys(found))
+    return found if len(found) < len(sums) else []
+
+
+def _is_multiple(values: Vector, unit: Vector) -> bool:
+    times = round(values.sum() / unit.sum()) if np.count_nonzero(unit) > 2 and unit.sum() > 100 else 0
+    return times > 1 and bool(np.ptp(unit)) and np.allclose(values, times * unit, rtol=1e-9)
+
+
+def _overlap(table: Table, column: int, evidence: str) -> CompartcError:
+    title = table.title(column)
+    hint = "to keep the total, or each of the parts in turn, " + table.conventions.remedy(
+        "where", (f"{title}=LABEL",)
+    )
+    return table.fault(
+        table.header, column, f"the labels of `{title}` overlap, or its values are rates: {evidence}", hint
+    )

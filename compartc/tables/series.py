@@ -22,7 +22,7 @@ from compartc.tables.repeats import repeated, telling_apart, totals_among
 from compartc.tables.sheets import Row
 from compartc.tables.table import Table
 from compartc.tables.timeline import Timeline, Vector
-from compartc.tables.titles import TOTALS, loosely
+from compartc.tables.titles import TOTALS, loosely, names_rate
 
 COUNT, LEVEL, EITHER = "count", "level", "either"
 _UNDATED = ("unknown", "unk", "pending", "not known", "missing")
@@ -74,6 +74,10 @@ class Gathered:
     ) -> None:
         self._table, self._clock, conventions = table, clock, table.conventions
         self._values = list(dict.fromkeys(x.column for x in wanted.values()))
+        if not table.rows:
+            raise table.fault(
+                table.header, 0, "the table has no rows", "give a file with rows under its header"
+            )
         self._summed_over = [table.column(title) for title in conventions.sum_over]
         for k in set(self._summed_over) & {*clock.columns, *self._values}:
             message = f"rows cannot be added up over `{table.title(k)}`, which holds their times or values"
@@ -185,6 +189,8 @@ class Gathered:
         if table.conventions.count and column == table.made_column:
             return _Part(np.bincount(places, minlength=size).astype(float), np.maximum(part.rows, rows[0]))
         values = np.array([table.number(self.rows[k], column) for k in rows], dtype=float)
+        if self._summed_over or table.conventions.sum_every:
+            self._tallies["negative", column] += [self.rows[rows[k]] for k in np.flatnonzero(values < 0)]
         known = np.flatnonzero(~np.isnan(values))[::-1]  # so that the first row of a time is written last
         part.values[places[known]], part.rows[places[known]] = values[known], np.take(rows, known)
         for k in known[part.values[places[known]] != values[known]][-1:]:
@@ -241,7 +247,7 @@ class Gathered:
                     f"the rows of {listed(totals)} are left out"
                 )
                 self._table.warn(
-                    f"{message}, as they hold others",
+                    f"{message}, as they overlap with others",
                     "to use those rows instead, "
                     + self._table.conventions.remedy("where", (f"{self._table.title(column)}={totals[0]}",)),
                 )
@@ -284,6 +290,12 @@ class Gathered:
         has_counts = conventions.sum_every or any(x.kind == COUNT for x in wanted.values())
         if self.timeline.doubt and has_counts:
             table.warn(*self.timeline.doubt, table.header, self._clock.columns[-1])
+        for column in self._values if self._summed_over or conventions.sum_every else ():
+            if names_rate(table.title(column)) or any(
+                row.cells[column].endswith("%") for row in self.rows[:9]
+            ):
+                message = f"`{table.title(column)}` looks like a rate or a share, and is added up as a count"
+                table.warn(message, "add up the counts that it comes from instead", table.header, column)
         for (kind, column), found in ((key, found) for key, found in self._tallies.items() if found):
             row = found[0] if isinstance(found[0], Row) else None
             count, (noun, message, hint) = len(found) if row else sum(found), _TROUBLES[kind]
@@ -311,6 +323,11 @@ _TROUBLES = {
         "time",
         "the running total `{title}` falls {count}, which gives a negative new count",
         "that corrects earlier counts; in sums, as with {weekly}, it is set against them",
+    ),
+    "negative": (
+        "negative value",
+        "the sums of `{title}` take in {count}",
+        "a correction belongs there; but if it is a code for a missing value, such as -999, empty the cell",
     ),
     "gaps": (
         "value",

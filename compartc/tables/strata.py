@@ -10,6 +10,9 @@ from compartc.tables.sheets import Row
 from compartc.tables.table import Table
 from compartc.tables.titles import TOTALS, label_of, loosely, spellings, words_of
 
+# Few enough are older that a last band may end here.
+_OLDEST_CLOSED = 85
+
 
 class Axis(NamedTuple):
     name: str
@@ -109,6 +112,9 @@ def _within(
     if table.conventions.count and not crossing:
         return inside
     if not table.conventions.count and (tiles := tiles_of(band, fine)):
+        if fine[tiles[-1]].high < min(band.high, _OLDEST_CLOSED):
+            message = f"the table's bands end with `{tiles[-1]}`, so `{label}` holds nobody older"
+            table.warn(message, "check that the table is whole", *places[tiles[-1]])
         return [x for x in fine if fine[x] in map(fine.__getitem__, tiles)]
     if crossing:
         narrowest = min(crossing, key=lambda x: (fine[x].high - fine[x].low, -fine[x].low))

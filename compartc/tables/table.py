@@ -23,7 +23,7 @@ class Table:
         self._marks: dict[int, str] = {}
         self._orders: dict[int, str] = {}
         self._masked: dict[int, dict[int, Row]] = {}
-        self._warnings: list[Diagnostic] = []
+        self.notes: list[Diagnostic] = []
         # What is not among the rows, in words.
         self.left_out: list[str] = []
         # The column that holds the values of a wide table, or the counts of a line list.
@@ -58,7 +58,7 @@ class Table:
         return self.header.cells[column] or f"column {column + 1}"
 
     def warn(self, message: str, hint: str, row: Row | None = None, column: int = 0) -> None:
-        self._warnings.append(Diagnostic("W601", message, hint, row and self.place(row, column)))
+        self.notes.append(Diagnostic("W601", message, hint, row and self.place(row, column)))
 
     @property
     def warnings(self) -> list[Diagnostic]:
@@ -78,7 +78,7 @@ class Table:
                 "are too high; any sum with one is missing too"
             )
             found.append(Diagnostic("W601", message, hint, self.place(first, column)))
-        return list(dict.fromkeys(found + self._warnings))
+        return list(dict.fromkeys(found + self.notes))
 
     def find_column(self, *titles: str) -> int | None:
         """The column with the first of `titles` that the table has. Letter case only breaks ties."""

@@ -4,6 +4,7 @@ A date stands for the end of its day: the count of 2 March is all from the time 
 """
 
 import datetime
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -159,6 +160,10 @@ class Timeline:
         unit = unit_of(self._table, self._clock, rows)
         calendars = calendars_of(self._table, self._clock, rows, unit)
         first = min(labels)
+        for before, label in itertools.pairwise([] if conventions.count else labels):
+            if unit == "week" and label.year == before.year and before.part >= 52 and label.part == 1:
+                message = f"week 1 of {label.year} follows its week {before.part}, and is put before it"
+                self._warn(message, "if the year is that of a season, write the calendar year of each week")
         if self.calendar.first_day:
             readings = [self._of_days([days[x] for x in labels]) for days in calendars.values()]
         else:
@@ -202,18 +207,14 @@ class Timeline:
             hint = "add a column `year` or `date`, or a column `t` of days"
             raise self._fault(self._table.header, message, hint)
         if self._table.conventions.count:
+            self._warn_of_new_year(np.unique(t), unit)
             return np.ceil(t)
         return self._past_new_year(t, unit) if unit in ("week", "month") else t
 
     def _past_new_year(self, t: Vector, unit: str) -> Vector:
         series = [counted_on(t[rows].tolist(), unit) for rows in self._groups]
         if not any(series):
-            weeks = np.unique(t)
-            if unit == "week" and weeks[0] == 1 and 52 <= weeks[-1] <= 53 and np.diff(weeks).max() > 20:
-                message = f"week 1 is taken to come before week {weeks[-1]:g}"
-                self._warn(
-                    message, "if it comes after, put the rows in order of time, or add a column `year`"
-                )
+            self._warn_of_new_year(np.unique(t), unit)
             return t
         found, self.has_wrapped = t.copy(), True
         for rows, numbers in zip(self._groups, series, strict=True):
@@ -230,6 +231,11 @@ class Timeline:
         )
         self._warn(message, "add a column `year`, if the rows are not in order of time")
         return found
+
+    def _warn_of_new_year(self, weeks: Vector, unit: str) -> None:
+        if unit == "week" and weeks[0] == 1 and 52 <= weeks[-1] <= 53 and np.diff(weeks).max() > 20:
+            message = f"week 1 is taken to come before week {weeks[-1]:g}"
+            self._warn(message, "if it comes after, add a column with the calendar `year` of each week")
 
     def _in_whole_days(self, t: Vector) -> Vector:
         """The hour of a daily or weekly report says only when it was written."""
@@ -269,6 +275,9 @@ class Timeline:
             began, self.is_stated = t - is_of_days, bool(conventions.dated)
             end = began + lengths[np.searchsorted(distinct, t)]
             return np.column_stack([end, began, end if conventions.dated else t])
+        if conventions.dated == "end" and is_of_days and len(steps) and not np.ptp(steps):
+            self.is_stated = True
+            return np.column_stack([t, t - steps[0], t])
         if is_of_days and len(steps) and steps.min() > 1 and self._table.find_column("t") is None:
             weekdays = {f"{day:%A}s" for day in self.days_at(distinct).tolist()}
             if weekdays != {"Saturdays"} and not conventions.cumulative:  # no calendar begins a week then

@@ -7,6 +7,7 @@ from compartc.spelling import canonical
 from compartc.tables.numbers import is_ambiguous, read_number
 
 TOTALS = ("total", "totals", "grand total", "sum")
+_OF_RATES = frozenset("rate ratio per mean average percent pct positivity ifr cfr risk probability".split())  # noqa: SIM905
 _CODE_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp1257 cp850 mac_roman cp932 gbk big5 cp949"
 
 
@@ -35,3 +36,9 @@ def label_of(cell: str) -> str:
 def words_of(title: str) -> set[str]:
     """`WeekEnding` and `week_ending` have the same."""
     return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", title).casefold()))
+
+
+def names_rate(title: str) -> bool:
+    return not _OF_RATES.isdisjoint(words_of(title)) or bool(
+        re.search(r"%|\b10+ ?k\b|_10+k\b|100[ ,.]?000", title)
+    )
