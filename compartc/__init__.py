@@ -12,26 +12,31 @@ if TYPE_CHECKING:
     from compartc.api.fitting import Fit, Optimum
     from compartc.api.loading import import_sbml, load, loads
     from compartc.api.model import Model
+    from compartc.api.posteriors import Forecast, Posterior, VaryingFit
     from compartc.api.run import Run
     from compartc.api.runs import Runs
-    from compartc.api.tables import Estimates, Sensitivity, Sites, Sweep, Table
+    from compartc.api.tables import Comparison, Estimates, Sensitivity, Sites, Sweep, Table
 
 __all__ = [
     "Analysis",
+    "Comparison",
     "CompartcError",
     "CompartcWarning",
     "Diagnostic",
     "Estimates",
     "Fit",
+    "Forecast",
     "Interrupted",
     "Model",
     "Optimum",
+    "Posterior",
     "Run",
     "Runs",
     "Sensitivity",
     "Sites",
     "Sweep",
     "Table",
+    "VaryingFit",
     "growth",
     "import_sbml",
     "load",
@@ -55,6 +60,10 @@ _HOMES = {
     "Estimates": "tables",
     "Sites": "tables",
     "Table": "tables",
+    "Comparison": "tables",
+    "Forecast": "posteriors",
+    "Posterior": "posteriors",
+    "VaryingFit": "posteriors",
     "Fit": "fitting",
     "Optimum": "fitting",
     "growth": "data",

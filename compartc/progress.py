@@ -1,5 +1,6 @@
 """A bar on a terminal's standard error, for work that turns out to be long."""
 
+import contextvars
 import sys
 import time
 from typing import Any
@@ -7,19 +8,31 @@ from typing import Any
 _SECONDS_UNSEEN = 0.7
 
 
+_OUTER: contextvars.ContextVar["Progress | None"] = contextvars.ContextVar("outer", default=None)
+
+
 class Progress:
+    """One within another shows nothing of its own."""
+
     def __init__(self, total: int, noun: str) -> None:
         self._total, self._noun, self._began = total, noun, time.monotonic()
         self._is_wanted = bool(sys.stderr) and sys.stderr.isatty()
         self._bar: Any = None
+        self._outer, self._done = _OUTER.get(), 0
+        _OUTER.set(self._outer or self)
 
     def update(self, done: int) -> None:
+        if self._outer:
+            self._outer.update(self._outer._done)
+            return
+        self._done = done
         if self._bar is None and self._is_wanted and time.monotonic() - self._began > _SECONDS_UNSEEN:
             self._open()
         if self._bar is not None:
             self._bar.update(self._bar.task_ids[0], completed=done)
 
     def close(self) -> None:
+        _OUTER.set(self._outer)
         if self._bar is not None:
             self._bar.stop()
 

@@ -16,16 +16,18 @@ from compartc.model.checking.scope import Scope
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
 from compartc.model.measured import UNSET, has_incidence, needs_rows
-from compartc.model.timeline import changes_until, schedule
+from compartc.model.timeline import changes_until, timed_settings
 from compartc.model.variability import MEASURED
 from compartc.runtime.analysis.many import basic_numbers
 from compartc.runtime.failure import SimulationError
 from compartc.simulate.batches import FAILED, OF_OUTCOMES, Batch, Task
 from compartc.simulate.dispatch import Where
-from compartc.simulate.ensemble import Ensemble, RowsJob, some_members
+from compartc.simulate.ensemble import Ensemble, RowsJob
 from compartc.simulate.options import Options
 from compartc.simulate.results import Results, gather
 from compartc.simulate.runner import Runner
+from compartc.simulate.schedules import frozen_at
+from compartc.simulate.settings import some_members
 from compartc.simulate.times import end_and_step
 from compartc.simulate.trajectory import Vector, part_of
 from compartc.spelling import did_you_mean
@@ -204,11 +206,13 @@ class SummariesJob:
             return np.empty((task.size, 0)), np.empty((task.size, 0))
         module = runner.program.compiled("numpy", analysed=any(x.kind == "R0" for x in self._apart)).module
         p, y0 = runner.start(module, task.values, task.size)
-        timed = schedule(graph)
+        if (values := frozen_at(task.values, self.time)) is not task.values:
+            p = runner.start(module, values, task.size)[0]
+        timed = timed_settings(graph)
         if any(not (ex.is_literal(x.trigger) and evaluate(x.trigger) > self.time) for x in timed):
             for k in range(task.size):
                 given = {
-                    x: v for x, v in some_members(runner, task.values, k).items() if x in graph.parameters
+                    x: v for x, v in some_members(runner.outline, values, k).items() if x in graph.parameters
                 }
                 p[k] = module.parameters(**given | changes_until(graph, given, self.time))
         return p, y0
@@ -236,7 +240,7 @@ class SummariesJob:
         reasons: dict[tuple[ex.Summary | None, int], CompartcError] = {}
         is_open = np.any([np.isnan(found[x]) for x in self._apart], axis=0) & (batch.outcomes != FAILED)
         for k in np.flatnonzero(is_open).tolist():
-            given = some_members(self.runner, task.values, k)
+            given = some_members(self.runner.outline, task.values, k)
             measurer = Measurer(self.runner, given, self.time, self._zoomed, self.options)
             for summary in () if halt[0] else self._apart:
                 try:

@@ -26,6 +26,7 @@ from compartc.model.timeline import changes_until
 from compartc.model.variability import SUMMARIES, Needs
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
+from compartc.simulate.schedules import frozen_at
 from compartc.simulate.settings import Values
 from compartc.simulate.times import end_and_step, output_times
 from compartc.simulate.trajectory import Trajectory, Vector
@@ -77,7 +78,7 @@ class Measurer:
 
     @cached_property
     def examined(self) -> FullAnalysis | R0Analysis:
-        return examine(self.runner, self.given, self.time)
+        return examine(self.runner, frozen_at(self.given, self.time), self.time)
 
     @property
     def study(self) -> FullAnalysis:
@@ -87,7 +88,8 @@ class Measurer:
 
     @cached_property
     def point(self) -> Point:
-        settings = {name: value for name, value in self.given.items() if name in self.graph.parameters}
+        given = frozen_at(self.given, self.time)
+        settings = {name: value for name, value in given.items() if name in self.graph.parameters}
         return Point(self.graph, self.time, settings | changes_until(self.graph, settings, self.time))
 
     def __call__(self, expr: ex.Expr) -> float:

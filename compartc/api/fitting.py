@@ -16,6 +16,7 @@ from compartc.tables import writer
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
     from compartc.calibrate.fit import Fitted
     from compartc.planning.optimum import Optimiser
@@ -81,15 +82,12 @@ class Fit:
 
     def _repr_html_(self) -> str:
         from compartc.report import notebook
-        from compartc.report.plots import calibration
 
         title = (
             f"Fit of {self._fitted.outline.name}: log-likelihood "
             f"{self.log_likelihood:.7g}, AIC {self.aic:.7g}"
         )
-        return notebook.display(
-            title, self._columns(), self.warnings, lambda x: calibration.plot_fit(self._fitted, x)
-        )
+        return notebook.display(title, self._columns(), self.warnings, self._draw)
 
     def save(self, path: PathLike) -> None:
         """Write a table or JSON that works as a parameter file."""
@@ -97,9 +95,14 @@ class Fit:
 
     def plot(self) -> Axes:
         """Draw the fit against the data, with the band and the residuals."""
-        from compartc.report.plots import calibration, style
+        from compartc.report.plots import style
 
-        return calibration.plot_fit(self._fitted, style.new_figure())
+        return self._draw(style.new_figure())
+
+    def _draw(self, figure: Figure) -> Axes:
+        from compartc.report.plots import calibration
+
+        return calibration.plot_fit(self._fitted, figure)
 
 
 class Optimum:
@@ -110,6 +113,7 @@ class Optimum:
         self.values: dict[str, float] = heading["values"]
         self.parameters: dict[str, float] = Parameters(heading, "the optimum's `parameters`")
         self.objective: float = heading["objective"]
+        self.interval: list[float] | None = heading.get("interval")
         self.constraints: list[dict[str, Any]] = heading["constraints"]
         self.warnings = tuple(optimiser.warnings())
 

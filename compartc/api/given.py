@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from compartc.api.arguments import files_among
 from compartc.diagnostics import Diagnostic, error
 from compartc.files import PathLike
+from compartc.model.shadows import SCHEDULE
 from compartc.simulate.precedence import has_files, made_under
 from compartc.simulate.provenance import Parameters
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values, check_scenario
+from compartc.simulate.times import end_and_step
+from compartc.spelling import listed, split_element
 from compartc.tables.parameters import ParameterSet, Setting, read_parameters
+
+if TYPE_CHECKING:
+    from compartc.simulate.draws import Draws
+    from compartc.simulate.options import Options
+    from compartc.uncertainty.sweep import Question
 
 
 class Flags(NamedTuple):
@@ -23,6 +32,14 @@ class Flags(NamedTuple):
 
     file: Path | None
     sets: list[Setting]
+
+
+class Tables(NamedTuple):
+    """They lie on top of the defaults, and beneath the scenario. `until` is the end of the runs."""
+
+    schedule: Any = None
+    draws: Any = None
+    until: Any = None
 
 
 # Values by name, or the path of a parameter file.
@@ -35,7 +52,7 @@ class Given:
     `inputs` are the files that the result must not replace.
     """
 
-    __slots__ = ("_for_members", "_runner", "inputs", "scenario", "settings")
+    __slots__ = ("_for_members", "_notes", "_runner", "draws", "inputs", "scenario", "schedule", "settings")
 
     def __init__(
         self,
@@ -45,14 +62,20 @@ class Given:
         defaults: Params,
         scenario: str | None,
         for_members: bool = False,
+        tables: Tables | None = None,
     ) -> None:
         if scenario is not None:
             check_scenario(runner.outline, scenario)
         self._runner, self._for_members, self.inputs, self.scenario = runner, for_members, inputs, scenario
         self.settings: list[Setting] = []
+        self.draws: Draws | None = None
+        self.schedule = tables and tables.schedule
+        self._notes: list[Diagnostic] = []
         if defaults is not None:
             file, sets = _read(defaults, "defaults")
             self._add(file or ParameterSet([], "`defaults`", {}), sets, is_defaults=True)
+        if tables and (tables.schedule is not None or tables.draws is not None):
+            self._add_tables(tables)
         if params is not None:
             file, sets = _read(params, "params")
             if file:
@@ -68,6 +91,56 @@ class Given:
         self.settings += settings_of(self._runner, file, is_defaults, self.scenario, self._for_members)
         self.inputs += (file.path,) if file.path else ()
 
+    def _add_tables(self, tables: Tables) -> None:
+        runner, drawn = self._runner, list[Setting]()
+        self.inputs += files_among(tables.draws, tables.schedule)
+        if tables.draws is not None:
+            from compartc.simulate.draws import Draws, read_draws
+
+            given, end = tables.draws, end_and_step(runner.outline, tables.until, None)[0]
+            self.draws = given if isinstance(given, Draws) else read_draws(runner, *_table(given, "draws"))
+            drawn, self._notes = self.draws.settings(runner, end), self.draws.warnings(end)
+        self.settings += drawn
+        if tables.schedule is not None:
+            from compartc.simulate.schedule_files import read_schedule
+
+            settings, notes = read_schedule(runner, *_table(tables.schedule, "schedule"))
+            self._notes += notes
+            self.settings += settings
+            knots = self.draws and self.draws.knots
+            if knots and split_element(knots.name)[0] in _names_in(settings):
+                message = f"`{knots.name}` varies in the draws, and the schedule has it too"
+                raise error(
+                    "E505", message, "multiply it by another parameter in the spec, and schedule that"
+                )
+
+    def _overridden(self, varied: Iterable[str]) -> list[Diagnostic]:
+        """The draws' columns that something else takes the place of."""
+        if not self.draws:
+            return []
+        last = max(k for k, x in enumerate(self.settings) if x.origin == self.draws.origin)
+        later = {*_names_in(self.settings[last + 1 :], wholes=False), *varied}
+        names = [
+            x
+            for x, values in self.draws.constants.items()
+            if {x, split_element(x)[0]} & later and np.ptp(values)
+        ]
+        message = (
+            f"{listed(names)} is given other values than in the draws, so the results lack its uncertainty"
+        )
+        hint = "to act on top of each draw, write a scenario such as `beta = 0.7 * beta`"
+        return [Diagnostic("W501", message, hint)] * bool(names)
+
+    def notes(self, varied: Iterable[str] = ()) -> list[Diagnostic]:
+        """The warnings that do not depend on the scenario."""
+        return self._notes + self._overridden(varied)
+
+    def question(self, measures: Sequence[str], options: Options, at: Any) -> Question:
+        from compartc.uncertainty.sweep import Question
+
+        draws = self.draws.size if self.draws else 0
+        return Question(self._runner, self.settings, list(measures), options, at, draws, self.notes)
+
     def under(self) -> tuple[Runner, Values]:
         return self._runner.under(self.scenario, self.settings, self._for_members)
 
@@ -78,9 +151,20 @@ class Given:
             return []
         from compartc.simulate.undoing import scenario_warnings
 
-        return scenario_warnings(
-            self._runner, self.settings, [self.scenario] if scenarios is None else scenarios, varied
-        )
+        scenarios = [self.scenario] if scenarios is None else scenarios
+        return self.notes() + scenario_warnings(self._runner, self.settings, scenarios, varied)
+
+
+def _table(given: Any, argument: str) -> tuple[Any, str]:
+    """And what messages call it."""
+    if isinstance(given, str | os.PathLike):
+        return given, f"`{given}`"
+    return given._as_given(argument) if hasattr(given, "_as_given") else given, f"the {argument}"
+
+
+def _names_in(settings: Iterable[Setting], wholes: bool = True) -> set[str]:
+    names = (name for x in settings for name in (x.value.columns if x.name == SCHEDULE else [x.name]))
+    return {split_element(name)[0] if wholes else name for name in names}
 
 
 def _read(given: Params, argument: str) -> tuple[ParameterSet | None, list[Setting]]:

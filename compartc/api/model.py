@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from compartc.api.arguments import (
-    as_conventions,
     as_list,
     files_among,
     find_data,
@@ -16,82 +15,30 @@ from compartc.api.arguments import (
     warn,
     write_text,
 )
+from compartc.api.calibration import Calibration, Evidence
 from compartc.api.exchange import SBML_FORMATS, exported
-from compartc.api.given import Given, Params
-from compartc.api.options import AllOptions, Solver, Span, SpanAndMethod, takes
+from compartc.api.given import Given, Params, Tables
+from compartc.api.options import AllOptions, Span, SpanAndMethod, takes
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
-from compartc.diagnostics import CompartcError, Diagnostic, once_each
+from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error, once_each
 from compartc.files import PathLike
 from compartc.simulate.options import Options, check_choice, solver_settings
-from compartc.simulate.provenance import Parameters, provenance
-from compartc.simulate.runner import Runner
 from compartc.simulate.settings import to_number
-from compartc.simulate.trajectory import parameters_in
-from compartc.tables.writer import check_outputs
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from compartc.analysis.claims import Verdict
     from compartc.api.analysis import Analysis
-    from compartc.api.fitting import Fit, Optimum
+    from compartc.api.fitting import Optimum
     from compartc.api.runs import Runs
-    from compartc.api.tables import Estimates, Sensitivity, Sweep
+    from compartc.api.tables import Comparison, Sensitivity, Sweep
     from compartc.uncertainty.ranges import Vary
 
 
-class Model:
+class Model(Calibration):
     """A checked spec. `compartc.load` and `compartc.loads` make one."""
-
-    def __init__(self, runner: Runner, *sources: Path) -> None:
-        self._runner, self._outline = runner, runner.outline
-        files = (*sources, *(runner.program.folder / file for file in runner.outline.files))
-        self._inputs = tuple(file.absolute() for file in files)
-
-    def _given(
-        self, params: Params, defaults: Params, scenario: str | None, for_members: bool = False
-    ) -> Given:
-        return Given(self._runner, self._inputs, params, defaults, scenario, for_members)
-
-    def __repr__(self) -> str:
-        return f"<Model {self.name}: {', '.join(self.compartments)}>"
-
-    @property
-    def name(self) -> str:
-        return self._outline.name
-
-    @property
-    def title(self) -> str:
-        return self._outline.title
-
-    @property
-    def compartments(self) -> tuple[str, ...]:
-        return tuple(self._outline.compartments)
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        return tuple(self._outline.outputs)
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        """Each parameter's default: a number, or an array."""
-        values = parameters_in(self._outline, self._runner.program.compiled("numpy").module.parameters())
-        heading = {"parameters": values, "provenance": provenance(self._outline, None, {}, values)}
-        return Parameters(heading, "the model's `parameters`")
-
-    @property
-    def indices(self) -> dict[str, tuple[str, ...]]:
-        """The labels of each index."""
-        return {axis: tuple(labels) for axis, labels in self._outline.axes.items()}
-
-    @property
-    def scenarios(self) -> tuple[str, ...]:
-        return tuple(self._outline.scenarios)
-
-    @property
-    def warnings(self) -> tuple[Diagnostic, ...]:
-        return tuple(self._outline.warnings)
 
     @takes(AllOptions, after="scenario")
     def simulate(
@@ -99,6 +46,7 @@ class Model:
         params: Params = None,
         *,
         defaults: Params = None,
+        schedule: Any = None,
         scenario: str | None = None,
         seed: int | None = None,
         **chosen: Unpack[AllOptions],
@@ -108,7 +56,7 @@ class Model:
         `params` sets parameters and initial values, on top of the `scenario`; `defaults` sets them beneath
         it. The rows are those of the spec's `time`, as changed by `until` and `step`, or else `times`.
         """
-        given = self._given(params, defaults, scenario)
+        given = self._given(params, defaults, scenario, tables=None if schedule is None else Tables(schedule))
         runner, values = given.under()
         options = Options(given.scenario, seed=seed, **chosen)
         if options.jumps:
@@ -129,6 +77,8 @@ class Model:
         params: Params = None,
         *,
         defaults: Params = None,
+        schedule: Any = None,
+        draws: Any = None,
         summaries: str | Sequence[str] | None = None,
         scenario: str | None = None,
         runs: int | None = None,
@@ -139,6 +89,8 @@ class Model:
     ) -> Runs:
         """Run the model for each member: `params` gives each name one value, or one for each.
 
+        Each of `draws` is a member.
+
         A stochastic method makes `runs` runs of each. With `summaries`, such as `["peak(I)", "final(R)"]`,
         only those are kept, and no trajectories. `client` is one of dask.distributed, or an address.
         """
@@ -147,10 +99,13 @@ class Model:
         from compartc.simulate.ensemble import Ensemble
         from compartc.simulate.results import trajectories
 
-        given = self._given(params, defaults, scenario, for_members=True)
+        given = self._given(params, defaults, scenario, True, _tables(schedule, draws, chosen))
         runner, values = given.under()
         options = Options(given.scenario, seed=seed, **chosen)
-        ensemble, where = Ensemble(runner, values, options, runs, client is None), Where(threads, client)
+        ensemble, where = (
+            Ensemble(runner, values, options, runs, client is None, draws is not None),
+            Where(threads, client),
+        )
         if summaries is None:
             results = trajectories(ensemble, where)
         else:
@@ -168,6 +123,8 @@ class Model:
         params: Params = None,
         *,
         defaults: Params = None,
+        schedule: Any = None,
+        draws: Any = None,
         scenarios: str | Sequence[str] | None = None,
         samples: int | None = None,
         design: str | None = None,
@@ -177,22 +134,25 @@ class Model:
         threads: int | None = None,
         client: Any = None,
         **chosen: Unpack[SpanAndMethod],
-    ) -> Sweep:
+    ) -> Sweep | Comparison:
         """A table of `measures`, such as `["R0", "peak(I)"]`, over all combinations of `vary` and
         `scenarios`.
 
         `vary` maps names to values, or to text such as `"0:1:11"`. With `samples`, so many points are drawn
-        from its ranges: pairs, or for a name alone the declared one.
+        from its ranges: pairs, or for a name alone the declared one. With `draws`, each row gains intervals.
         """
-        from compartc.api.tables import Sweep
+        from compartc.api.tables import Comparison, Sweep
         from compartc.simulate.dispatch import Where
-        from compartc.uncertainty.sweep import Question, plan_sweep
+        from compartc.uncertainty.sweep import plan_sweep
 
-        given = self._given(params, defaults, None)
+        given = self._given(params, defaults, None, tables=_tables(schedule, draws, chosen))
         options = Options(seed=seed, **chosen)
-        question = Question(self._runner, given.settings, as_list(measures), options, at)
-        plan = plan_sweep(question, vary, scenarios, samples, design, runs)
-        result = Sweep(plan, plan.gather(Where(threads, client)), given.inputs)
+        plan = plan_sweep(
+            given.question(as_list(measures), options, at), vary, scenarios, samples, design, runs
+        )
+        result = (Sweep if draws is None else Comparison)(
+            plan, plan.gather(Where(threads, client)), given.inputs
+        )
         return finished(result, result.warnings, plan.is_partial)
 
     @takes(Span, after="at")
@@ -203,6 +163,7 @@ class Model:
         params: Params = None,
         *,
         defaults: Params = None,
+        schedule: Any = None,
         method: str = "sobol",
         samples: int | None = None,
         seed: int = 0,
@@ -219,80 +180,11 @@ class Model:
         from compartc.api.tables import Sensitivity
         from compartc.simulate.dispatch import Where
         from compartc.uncertainty.sensitivity import sensitivity
-        from compartc.uncertainty.sweep import Question
 
-        given = self._given(params, defaults, scenario)
-        options = Options(given.scenario, **chosen)
-        question = Question(self._runner, given.settings, as_list(measures), options, at)
+        given = self._given(params, defaults, scenario, tables=Tables(schedule))
+        question = given.question(as_list(measures), Options(given.scenario, **chosen), at)
         indices = sensitivity(question, vary, method, samples, seed, Where(threads, client))
         return finished(Sensitivity(indices, given.inputs), indices.warnings, indices.is_partial)
-
-    @takes(Solver, after="scenario")
-    def fit(
-        self,
-        data: Any,
-        estimate: Vary,
-        params: Params = None,
-        *,
-        defaults: Params = None,
-        columns: Mapping[str, str] | None = None,
-        least_squares: bool = False,
-        period: Any = None,
-        since: Any = None,
-        until: Any = None,
-        starts: int = 8,
-        seed: int = 0,
-        scenario: str | None = None,
-        reading: Mapping[str, Any] | None = None,
-        **chosen: Unpack[Solver],
-    ) -> Fit:
-        """Fit the names in `estimate` to `data`: a path, a DataFrame or a dict of columns.
-
-        It is by maximum likelihood through the spec's `observe`, or else by least squares. `columns` maps
-        names of the model to the data's headers.
-        """
-        from compartc.api.fitting import Fit
-        from compartc.calibrate.columns import Data
-        from compartc.calibrate.fit import Fitted, Search
-        from compartc.simulate.basis import Basis
-
-        given, data = self._given(params, defaults, scenario), find_data(data)
-        runner, values = given.under()
-        table = Data(data, columns or {}, as_conventions(reading), since, until)
-        options = Options(given.scenario, **chosen)
-        fitted = Fitted(runner, values, table, estimate, options, Search(starts, seed, least_squares, period))
-        cautions = given.warnings(varied=fitted.estimates)
-        warn(fitted.first_warnings() + cautions)
-        return Fit(fitted, Basis(runner, given.scenario, values), cautions, given.inputs + files_among(data))
-
-    def estimate(
-        self,
-        data: Any,
-        estimate: Vary,
-        params: Params = None,
-        *,
-        defaults: Params = None,
-        columns: Mapping[str, str] | None = None,
-        window: int | None = None,
-        weighted: bool = False,
-        since: Any = None,
-        until: Any = None,
-        scenario: str | None = None,
-        reading: Mapping[str, Any] | None = None,
-    ) -> Estimates:
-        """Estimate rates from observed compartments: once, or over a rolling `window` of steps."""
-        from compartc.api.tables import Estimates
-        from compartc.calibrate.columns import Data
-        from compartc.calibrate.one_step import OneStep
-        from compartc.simulate.basis import Basis
-
-        given, data = self._given(params, defaults, scenario), find_data(data)
-        runner, values = given.under()
-        table = Data(data, columns or {}, as_conventions(reading), since, until)
-        found = OneStep(runner, values, table, estimate).estimate(window, weighted)
-        found.warnings.extend(given.warnings(varied=found.names))
-        warn(found.warnings)
-        return Estimates(found, Basis(runner, given.scenario, values), given.inputs + files_among(data))
 
     @takes(Span, after="at")
     def optimize(
@@ -301,6 +193,9 @@ class Model:
         params: Params = None,
         *,
         defaults: Params = None,
+        schedule: Any = None,
+        draws: Any = None,
+        certainty: float | None = None,
         minimize: str | None = None,
         maximize: str | None = None,
         subject_to: str | Sequence[str] = (),
@@ -312,12 +207,10 @@ class Model:
         """The best values over the ranges in `vary`. Raises CompartcError if nothing feasible is found."""
         from compartc.api.fitting import Optimum
         from compartc.planning.optimum import Optimiser, objective_of
-        from compartc.uncertainty.sweep import Question
 
-        given = self._given(params, defaults, scenario)
-        options = Options(given.scenario, **chosen)
-        question = Question(self._runner, given.settings, [objective_of(minimize, maximize)], options, at)
-        found = Optimiser(question, vary, minimize is None, as_list(subject_to), seed)
+        given = self._given(params, defaults, scenario, tables=_tables(schedule, draws, chosen))
+        question = given.question([objective_of(minimize, maximize)], Options(given.scenario, **chosen), at)
+        found = Optimiser(question, vary, minimize is None, as_list(subject_to), seed, certainty)
         if not found.is_feasible:
             raise CompartcError(*found.refusal())
         warn(found.warnings())
@@ -419,16 +312,72 @@ class Model:
         defaults: Params = None,
         scenario: str | None = None,
         at: Any = None,
+        schedule: Any = None,
+        draws: Any = None,
+        measures: str | Sequence[str] = (),
+        data: Any = None,
+        estimate: Vary = None,
+        varying: str | None = None,
+        every: Any = None,
+        columns: Mapping[str, str] | None = None,
+        period: Any = None,
+        since: Any = None,
+        until: Any = None,
+        seed: int | None = None,
+        reading: Mapping[str, Any] | None = None,
     ) -> None:
-        """Write the model up as `.html`, or as `.tex` with its figures in a folder beside it."""
-        warn(self._reported(Path(path), self._given(params, defaults, scenario), at))
+        """Write the model up as `.html`, or as `.tex` with its figures in a folder beside it.
 
-    def _reported(self, path: Path, given: Given, at: Any) -> list[Diagnostic]:
-        from compartc.report.paper.document import write_report
+        With `data`, it gains the fit and the posterior, as `sample` has them. With that or `draws`, it gains
+        intervals of `measures` under each scenario.
+        """
+        given = self._given(params, defaults, scenario, tables=Tables(schedule, draws))
+        evidence = Evidence(data, columns, reading, since, until, period, seed=seed or 0)
+        sought = {"estimate": estimate or None, "varying": varying, "every": every}
+        warn(self._reported(Path(path), given, at, as_list(measures), evidence, sought))
 
-        check_outputs([path], given.inputs)
-        time = None if at is None else to_number(at, "`at`", self._outline)
-        return write_report(self._runner, given.settings, given.scenario, time, path)
+    def _reported(
+        self,
+        path: Path,
+        given: Given,
+        at: Any,
+        measures: list[str],
+        evidence: Evidence,
+        sought: dict[str, Any],
+    ) -> list[Diagnostic]:
+        from compartc.report.paper.document import FORMATS, Basis, write_report
+
+        output_path(path, FORMATS, given.inputs + files_among(find_data(evidence.data)))
+        time, posterior = None if at is None else to_number(at, "`at`", self._outline), None
+        if evidence.data is None:
+            named = sought | {
+                x: getattr(evidence, x) or None for x in ("columns", "reading", "period", "seed")
+            }
+            for name, value in (named | {"from": evidence.since, "until": evidence.until}).items():
+                if value is not None:
+                    raise error(
+                        "E505", f"`{name}` is given without data", "add `--data FILE`, or leave it out"
+                    )
+        elif given.draws:
+            raise error(
+                "E505",
+                "`draws` is given together with `data`",
+                "the data give their own draws: leave one out",
+            )
+        else:
+            from compartc.inference.chains import Goal
+            from compartc.inference.posterior import Posterior
+
+            posterior = Posterior(self._problem(given, evidence, **sought, chosen={}), Goal())
+            if posterior.is_partial:
+                raise Interrupted
+            given = self._given(None, None, given.scenario, tables=Tables(given.schedule, posterior.draws()))
+        if measures and not given.draws:
+            raise error(
+                "E505", "`measures` are for draws", "add `--draws FILE` or `--data FILE`, or leave them out"
+            )
+        basis = Basis(given.settings, given.scenario, given.notes(), given.draws, measures, posterior)
+        return write_report(self._runner, basis, time, path)
 
     def diagram(self, *, ax: Axes | None = None) -> Axes:
         """Draw the flow diagram."""
@@ -441,3 +390,8 @@ class Model:
         from compartc.report.paper.document import model_fragment
 
         return model_fragment(self._runner)
+
+
+def _tables(schedule: Any, draws: Any, chosen: Mapping[str, Any]) -> Tables:
+    times = chosen.get("times")
+    return Tables(schedule, draws, chosen.get("until") if draws is None or times is None else list(times)[-1])

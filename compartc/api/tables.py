@@ -58,6 +58,10 @@ class Tabular:
 
         return display(type(self).__name__.replace("Tabular", "Table"), self._columns, self.warnings)
 
+    def _as_given(self, _: str) -> Mapping[str, Any]:
+        """As a schedule or as draws."""
+        return self._columns
+
     def to_pandas(self) -> pandas.DataFrame:
         return required("pandas", "data").DataFrame(self._columns)
 
@@ -78,6 +82,26 @@ class Sweep(Tabular):
         from compartc.report.plots import style, sweeps
 
         return sweeps.plot_sweep(self._plan, self._columns, style.new_figure())
+
+
+class Comparison(Tabular):
+    """A sweep over draws: a row for each measure, scenario and point, with intervals.
+
+    `draws` has a row for each run.
+    """
+
+    def __init__(self, plan: sweep.Sweep, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
+        from compartc.uncertainty import comparison
+
+        self._compared = found = comparison.Comparison(plan, columns)
+        super().__init__(found.columns(), found.heading(), plan.warnings() + found.warnings(), inputs)
+        self.draws, self.seed = Tabular(columns, plan.heading(), self.warnings, inputs), plan.seed
+
+    def plot(self) -> Axes:
+        """Draw each measure's intervals, and what is averted. Returns the first axes."""
+        from compartc.report.plots import comparison, style
+
+        return comparison.plot_comparison(self._compared, style.new_figure())
 
 
 class Sensitivity(Tabular):

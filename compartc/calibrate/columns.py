@@ -1,6 +1,5 @@
 """Ties the columns of a user's table to names of the model."""
 
-import datetime
 import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
 from compartc.simulate.settings import to_number
+from compartc.simulate.times import calendar_of
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import element_names, listed
 from compartc.tables.clock import TIME_TITLES, Calendar, Clock, find_clock
@@ -137,9 +137,7 @@ def _members(table: Table, column: int, axis: Axis) -> list[list[str]]:
 
 
 def tie(table: Table, data: Data, wanted: Mapping[str, Wanted], outline: Outline) -> Tied:
-    calendar = Calendar(
-        datetime.date.fromisoformat(outline.first_day) if outline.first_day else None, outline.start
-    )
+    calendar = calendar_of(outline)
     places = {name: x.column for name, x in wanted.items()}
     clock = data.clock(table, [*places.values(), *(k for x in wanted.values() for k in x.labels)], calendar)
     gathered = Gathered(table, wanted, calendar, clock)

@@ -1,6 +1,6 @@
 """The best fit to data, and what can be said of it. The costly parts are worked out when first read."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +10,10 @@ from compartc.analysis.members import SummariesJob
 from compartc.calibrate.climb import Summit, climb
 from compartc.calibrate.columns import Data
 from compartc.calibrate.likelihood import NUDGE, Likelihood, Shape
-from compartc.calibrate.prediction import Prediction
+from compartc.calibrate.prediction import Prediction, normal_draws
 from compartc.calibrate.profile import Ends, covariance, profile
 from compartc.calibrate.scouting import scout
-from compartc.calibrate.series import compare
+from compartc.calibrate.series import best_reading, compare
 from compartc.calibrate.unknowns import Unknowns
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.simulate.batches import Task
@@ -69,14 +69,7 @@ class Fitted:
             self.unknowns.centre_on(*centre)
             self._fit()
         if not np.isfinite(self.log_likelihood):
-            hint = (
-                "each `sd` and `k` must be positive, and each `p` between 0 and "
-                "1; check the ranges and the first guesses"
-            )
-            raise CompartcError(
-                *filter(None, [self.likelihood.failure]),
-                Diagnostic("E601", "no start has a finite likelihood", hint),
-            )
+            raise self.likelihood.refusal()
 
     @np.errstate(all="ignore")
     def _better_centre(self) -> tuple[Vector, Vector] | None:
@@ -108,24 +101,12 @@ class Fitted:
         for name in ("_ends", "prediction"):
             self.__dict__.pop(name, None)
         fits = {x: (exact, self._search(exact, rough)) for x, (exact, rough) in self._likelihoods.items()}
-        self._warnings = list(self._data_warnings)
         heights = {meaning: float(summit.shape.height.max()) for meaning, (_, summit) in fits.items()}
-        self._meaning = max(heights, key=heights.__getitem__)
-        self.likelihood, summit = fits[self._meaning]
-        if len(fits) > 1:
-            told = ", ".join(f"{height:.6g} for `{meaning}`" for meaning, height in heights.items())
-            message = (
-                "the rows have gaps or are uneven, so it is open what time a count covers: "
-                f"`{self._meaning}` fits best (log-likelihood {told})"
-            )
-            hint = (
-                "give `--period previous` if a count is all since the row before, "
-                "or else its length, such as `--period 1`"
-            )
-            self._warnings.append(Diagnostic("W601", message, hint))
+        self._meaning, doubts = best_reading(heights)
+        self._warnings, (self.likelihood, summit) = self._data_warnings + doubts, fits[self._meaning]
         self._settle(summit)
 
-    def _search(self, likelihood: Likelihood, screen: Likelihood) -> Summit:
+    def _search(self, likelihood: Likelihood[Unknowns], screen: Likelihood[Unknowns]) -> Summit:
         starts = self._starts
         if likelihood.size <= len(self.unknowns.names):
             message = f"{likelihood.size} observations cannot determine {len(self.unknowns.names)} unknowns"
@@ -239,9 +220,10 @@ class Fitted:
 
     @cached_property
     def prediction(self) -> Prediction:
-        return Prediction(
-            self.likelihood, self.outline, self.values, self._best, self._top.curvature[0], self._seed
+        draw = partial(
+            normal_draws, self.likelihood, self.values, self._best, self._top.curvature[0], self._seed
         )
+        return Prediction(self.likelihood, self.outline, self.values, draw, self._seed)
 
     def first_warnings(self) -> list[Diagnostic]:
         """Those that need no intervals."""

@@ -3,19 +3,19 @@
 import copy
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from compartc.calibrate.families import FAMILIES, Family
 from compartc.calibrate.series import SQUARES, Series
-from compartc.calibrate.unknowns import Unknowns
-from compartc.diagnostics import Diagnostic
+from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.runtime.memory import LANES
 from compartc.simulate.batches import FAILED, Task
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
+from compartc.simulate.settings import Values
 from compartc.simulate.trajectory import Vector
 
 # The step of central differences, in coordinates. Members that step together differ smoothly.
@@ -25,6 +25,17 @@ _MOST_HELD = 4_000_000
 
 # For each series, the arguments of its distribution, by member and observation.
 Arguments = list[tuple[Vector, ...]]
+
+
+class Coordinates(Protocol):
+    """Those in which unknowns are searched for. Each takes a row for each member."""
+
+    def values(self, coordinates: Any) -> Vector: ...
+
+    def for_members(self, values: Vector) -> Values: ...
+
+
+U = TypeVar("U", bound=Coordinates)
 
 
 class Shape(NamedTuple):
@@ -47,11 +58,11 @@ def slopes(values: Vector) -> Vector:
     return (values[:, 1 : 1 + count] - values[:, 1 + count :]) / (2 * NUDGE)
 
 
-class Likelihood:
+class Likelihood(Generic[U]):
     """Least squares is a normal likelihood with one standard deviation, at its best value for each point."""
 
     def __init__(
-        self, runner: Runner, options: Options, unknowns: Unknowns, series: Sequence[Series], is_squares: bool
+        self, runner: Runner, options: Options, unknowns: U, series: Sequence[Series], is_squares: bool
     ) -> None:
         self.unknowns, self.series, self.is_squares = unknowns, series, is_squares
         self.size = sum(len(item.t) for item in series)
@@ -68,15 +79,18 @@ class Likelihood:
         self._most_members = max(_MOST_HELD // (self.job.width + len(self._picks)) // LANES, 1) * LANES
         self.failure: Diagnostic | None = None
 
-    def copy(self, unknowns: Unknowns | None = None, job: RowsJob | None = None) -> "Likelihood":
+    def copy(self, unknowns: U | None = None, job: RowsJob | None = None) -> "Likelihood[U]":
         other = copy.copy(self)
         other.unknowns, other.job = unknowns or self.unknowns, job or self.job
         return other
 
-    def at_times(self, times: Sequence[Vector]) -> "Likelihood":
+    def at_times(self, times: Sequence[Vector]) -> "Likelihood[U]":
         """For the model's values at other times than the data's."""
         series = [dataclasses.replace(item, t=t) for item, t in zip(self.series, times, strict=True)]
-        return Likelihood(self.job.runner, self.job.options, self.unknowns, series, self.is_squares)
+        return self.of(series, self.unknowns)
+
+    def of(self, series: Sequence[Series], unknowns: U) -> "Likelihood[U]":
+        return Likelihood(self.job.runner, self.job.options, unknowns, series, self.is_squares)
 
     def family(self, series: Series) -> Family:
         return FAMILIES["normal" if self.is_squares else series.family]
@@ -92,6 +106,15 @@ class Likelihood:
             )
             for item, span in zip(self.series, self._spans, strict=True)
         ]
+
+    def refusal(self) -> CompartcError:
+        """For a search that found no value of it."""
+        hint = (
+            "each `sd` and `k` must be positive, and each `p` between 0 and "
+            "1; check the ranges and the first guesses"
+        )
+        found = Diagnostic("E601", "no start has a finite likelihood", hint)
+        return CompartcError(*filter(None, [self.failure]), found)
 
     def doubts(self, values: Vector) -> list[Diagnostic]:
         """The warnings of the run at these values."""

@@ -14,10 +14,9 @@ from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.model.graph import Graph
 from compartc.model.timeline import changes_until
-from compartc.simulate.ensemble import some_members
 from compartc.simulate.options import check_count
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, flattened
+from compartc.simulate.settings import Values, flattened, some_members
 from compartc.simulate.trajectory import Vector, curves_of, time_columns
 from compartc.spelling import listed, split_element
 from compartc.tables.series import LEVEL
@@ -165,7 +164,7 @@ class OneStep:
         for k, row in enumerate(rows) if self._graph.events else ():
             given = {
                 x: v
-                for x, v in some_members(self._runner, settings, k).items()
+                for x, v in some_members(self._runner.outline, settings, k).items()
                 if x in self._graph.parameters
             }
             p[k] = self._module.parameters(**given | changes_until(self._graph, given, self._tied.t[row]))

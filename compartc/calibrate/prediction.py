@@ -1,7 +1,7 @@
 """What a fit predicts, and how well that covers the data."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -19,32 +19,39 @@ _PARAMETER_DRAWS, _DRAWS = 256, 4000
 _MOST_DRAWN, _MOST_AT_ONCE = 20_000_000, 2_000_000
 
 
+def draw_count(likelihood: Likelihood[Any]) -> int:
+    """How many sets of values a band is made from."""
+    return int(np.clip(_MOST_AT_ONCE // likelihood.size, 32, _PARAMETER_DRAWS))
+
+
+def normal_draws(
+    likelihood: Likelihood[Any], best: Vector, point: Vector, curvature: Vector, seed: int
+) -> Vector:
+    """Values from the normal approximation at the coordinates `point`, without those that the likelihood
+    rules out.
+    """
+    generator, spread = np.random.default_rng(seed), covariance(curvature, 0.3)
+    points = generator.multivariate_normal(point, spread, draw_count(likelihood), check_valid="ignore")
+    heights = likelihood.heights(values := np.vstack([best, likelihood.unknowns.values(points)]))
+    return values[heights >= heights[0] - special.chdtri(len(best), 1e-3) / 2][1:]
+
+
 class Prediction:
     def __init__(
         self,
-        likelihood: Likelihood,
+        likelihood: Likelihood[Any],
         outline: Outline,
         values: Vector,
-        point: Vector,
-        curvature: Vector,
+        draw: Callable[[], Vector],
         seed: int,
     ) -> None:
-        """`values` are the estimates, and `point` their coordinates."""
+        """`values` are the estimates, and `draw` gives others that are likely too."""
         self._likelihood, self._outline, self._seed = likelihood, outline, seed
-        self._values, self._point, self._curvature = values, point, curvature
+        self._values, self._draw = values, draw
 
     @cached_property
     def _draws(self) -> Vector:
-        """Values from the normal approximation, without those that the likelihood rules out.
-
-        The best come first.
-        """
-        likelihood, generator = self._likelihood, np.random.default_rng(self._seed)
-        count = int(np.clip(_MOST_AT_ONCE // likelihood.size, 32, _PARAMETER_DRAWS))
-        spread = covariance(self._curvature, 0.3)
-        points = generator.multivariate_normal(self._point, spread, count, check_valid="ignore")
-        heights = likelihood.heights(values := np.vstack([self._values, likelihood.unknowns.values(points)]))
-        return values[heights >= heights[0] - special.chdtri(len(self._values), 1e-3) / 2]
+        return np.vstack([self._values, self._draw()])
 
     def bands(self, times: list[Vector] | None = None) -> Iterator[tuple[Vector, Vector, Vector]]:
         """For each series: the fitted values, and the range of 95% of new data.
@@ -53,7 +60,7 @@ class Prediction:
         """
         likelihood, generator = self._likelihood, np.random.default_rng(self._seed)
         found = (likelihood if times is None else likelihood.at_times(times)).formulas(self._draws)
-        freedom, best = likelihood.size - len(self._values), likelihood.arguments(self._values[None])
+        freedom, best = max(likelihood.size - len(self._values), 1), likelihood.arguments(self._values[None])
         for item, arguments, at_best in zip(likelihood.series, found, best, strict=True):
             family, size, parts = likelihood.family(item), arguments[0].shape[1], []
             count = int(np.clip(_MOST_DRAWN // size, 200, _DRAWS))

@@ -12,6 +12,7 @@ import numpy as np
 
 from compartc.calibrate.climb import climb
 from compartc.calibrate.likelihood import Likelihood, Shape, slopes, stencil
+from compartc.calibrate.unknowns import Unknowns
 from compartc.simulate.trajectory import Vector
 
 _MOST_MOVES, _STIFFNESS = 60, 100.0
@@ -37,7 +38,11 @@ def covariance(curvature: Vector, widest: float) -> Vector:
 
 
 def profile(
-    likelihood: Likelihood, best: Vector, top: Shape, drop: float, functions: Callable[[Vector], Vector]
+    likelihood: Likelihood[Unknowns],
+    best: Vector,
+    top: Shape,
+    drop: float,
+    functions: Callable[[Vector], Vector],
 ) -> Ends:
     """`functions` gives a column for each, from rows of coordinates. `top` is the shape at `best`."""
     group, spread = 2 * len(best) + 1, covariance(top.curvature[0], 1.0)

@@ -3,10 +3,12 @@
 import numpy as np
 
 from compartc.calibrate.climb import climb
-from compartc.calibrate.likelihood import Likelihood
+from compartc.calibrate.likelihood import Likelihood, U
+from compartc.calibrate.unknowns import Unknowns
 from compartc.simulate.batches import FAILED, Batch, Task
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import solver_settings
+from compartc.simulate.schedules import with_table
 from compartc.simulate.trajectory import Vector
 
 _SIZES = 10.0 ** np.arange(-20, 17)
@@ -25,15 +27,17 @@ class _Brief(RowsJob):
         p, y0 = self.runner.start(module, task.values, task.size)
         rows = np.empty((task.size, len(self.times), self.solver.columns))
         settings = *solver_settings(self.runner.outline, options), self.steps
-        outcomes = self.solver.solve_into(rows, self.times, p, y0, 0, *settings).outcomes
+        outcomes = self.solver.solve_into(
+            rows, self.times, with_table(p, task.values), y0, 0, *settings
+        ).outcomes
         return Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, {}, {})
 
 
 def scout(
-    exact: Likelihood, rough: Likelihood, best: Vector, starts: int, seed: int
+    exact: Likelihood[Unknowns], rough: Likelihood[Unknowns], best: Vector, starts: int, seed: int
 ) -> tuple[Vector, Vector, float]:
     """The highest summit that was found: its values, their usual sizes, and its log-likelihood."""
-    unknowns, screen = exact.unknowns, _brief(rough, best)
+    unknowns, screen = exact.unknowns, brief(rough, best)
     groups = [_walks(screen, x) for x in np.unique([best, unknowns.guess], axis=0)]
     if len(best) > 1:  # one value may have no effect until another is of the right size
         reached = np.concatenate([values for values, _ in groups])
@@ -54,7 +58,7 @@ def scout(
     return values, usual, float(summit.shape.height[k])
 
 
-def _brief(rough: Likelihood, values: Vector) -> Likelihood:
+def brief(rough: Likelihood[U], values: Vector) -> Likelihood[U]:
     """With the least effort that is ample at these values."""
     runner, options = rough.job.runner, rough.job.options
     if runner.outline.discrete:  # every run has the same steps
@@ -69,7 +73,7 @@ def _brief(rough: Likelihood, values: Vector) -> Likelihood:
     return rough.copy(job=job)
 
 
-def _walks(screen: Likelihood, origin: Vector) -> tuple[Vector, Vector]:
+def _walks(screen: Likelihood[Unknowns], origin: Vector) -> tuple[Vector, Vector]:
     """Values that differ from `origin` in one unknown, by powers of ten, and their heights."""
     unknowns, values, heights = screen.unknowns, [origin], [screen.heights(origin[None])[0]]
     for k, start in enumerate(origin):

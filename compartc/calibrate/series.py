@@ -53,6 +53,10 @@ class Series:
     # Whether it is an `incidence` whose values could be running totals.
     never_falls: bool = False
 
+    def rows(self, are_kept: Any) -> "Series":
+        began = None if self.began is None else self.began[are_kept]
+        return dataclasses.replace(self, t=self.t[are_kept], values=self.values[are_kept], began=began)
+
 
 class Period(NamedTuple):
     """The time that a count covers, and that the first does.
@@ -143,6 +147,23 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
         for meaning, choice in maker.periods(period, counted).items()
     }
     return Comparison(runner, readings, is_squares, list(dict.fromkeys(table.warnings + maker.warnings)))
+
+
+def best_reading(heights: dict[str, float]) -> tuple[str, list[Diagnostic]]:
+    """From the highest log-likelihood under each."""
+    best, told = (
+        max(heights, key=heights.__getitem__),
+        ", ".join(f"{x:.6g} for `{k}`" for k, x in heights.items()),
+    )
+    message = (
+        "the rows have gaps or are uneven, so it is open what time a count covers: "
+        f"`{best}` fits best (log-likelihood {told})"
+    )
+    hint = (
+        "give `--period previous` if a count is all since the row "
+        "before, or else its length, such as `--period 1`"
+    )
+    return best, [Diagnostic("W601", message, hint)] * (len(heights) > 1)
 
 
 def _curve(graph: Graph, name: str) -> ex.Expr:

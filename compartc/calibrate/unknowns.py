@@ -55,7 +55,12 @@ class Unknowns:
             bounds.append(
                 ranges.get(name) or outline.ranges.get(whole) or [-np.inf if guess < 0 else 0.0, np.inf]
             )
-        self.low, self.high = np.transpose(bounds)
+        # Whether each has a range of its own, and not just a sign.
+        self.are_declared = [x in ranges or split_element(x)[0] in outline.ranges for x in self.names]
+        self.confine(np.array(guesses), *np.transpose(bounds))
+
+    def confine(self, guesses: Vector, low: Vector, high: Vector) -> None:
+        self.low, self.high = low, high
         self._is_ranged = np.isfinite(self.high - self.low)
         self.guess = np.clip(guesses, self.low, self.high)
         otherwise = np.where(self._is_ranged, (self.high - self.low) / 10, 1.0)

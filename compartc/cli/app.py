@@ -20,6 +20,7 @@ from compartc.cli.commands.explain import explain
 from compartc.cli.commands.export import export
 from compartc.cli.commands.fit import fit
 from compartc.cli.commands.fmt import fmt
+from compartc.cli.commands.forecast import forecast
 from compartc.cli.commands.growth import growth
 from compartc.cli.commands.import_ import import_model
 from compartc.cli.commands.list import list_specs
@@ -27,6 +28,7 @@ from compartc.cli.commands.new import new
 from compartc.cli.commands.optimize import optimize
 from compartc.cli.commands.report import write_report
 from compartc.cli.commands.run import run
+from compartc.cli.commands.sample import sample
 from compartc.cli.commands.sensitivity import sensitivity
 from compartc.cli.commands.sites import sites
 from compartc.cli.commands.sweep import sweep
@@ -64,6 +66,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "sensitivity": sensitivity,
     "table": table,
     "fit": fit,
+    "sample": sample,
+    "forecast": forecast,
     "estimate": estimate,
     "growth": growth,
     "ttest": ttest,

@@ -1,4 +1,4 @@
-"""`run --runs N`: the runs are written as they arrive, and summed up as bands."""
+"""`run --runs N`, or `--draws`: the runs are written as they arrive, and summed up as bands."""
 
 import functools
 
@@ -8,8 +8,9 @@ from compartc.diagnostics import Diagnostic
 from compartc.simulate.batches import Batch
 from compartc.simulate.dispatch import Where, drive
 from compartc.simulate.ensemble import Ensemble, OutputsJob
+from compartc.simulate.settings import medians
 from compartc.simulate.trajectory import heading_of, table_of_runs
-from compartc.uncertainty.bands import BandMaker, checked_levels
+from compartc.uncertainty.bands import FAN, BandMaker, checked_levels
 
 
 def show_runs(
@@ -20,7 +21,7 @@ def show_runs(
     strata: bool,
     out: Output,
 ) -> None:
-    levels = [] if quantiles is None else checked_levels(quantiles.split(","))
+    levels = [*FAN] * ensemble.are_draws if quantiles is None else checked_levels(quantiles.split(","))
     outline, options, outcomes = ensemble.runner.outline, ensemble.options, ensemble.outcomes
     job = OutputsJob(ensemble.runner, options)
     has_json = out.as_json or (out.file and out.file.suffix.lower() in (".json", ".parquet"))
@@ -42,9 +43,10 @@ def show_runs(
         bands, is_partial = maker.bands(levels), outcomes.size < ensemble.size
         if levels:
             out.add(bands.table(levels))
-        p, _ = ensemble.runner.start(job.module, ensemble.values)
+        values = medians(outline, ensemble.values)
+        p, _ = ensemble.runner.start(job.module, values)
         warnings = ensemble.warnings() + cautions
-        heading = heading_of(outline, options.scenario, options.seed, ensemble.values, p, warnings)
+        heading = heading_of(outline, options.scenario, options.seed, values, p, warnings)
         out.finish(heading | {"runs": outcomes.size, "partial": is_partial} | bands.heading())
     if out.plot:
         from compartc.report.plots.runs import plot_panels
@@ -54,7 +56,7 @@ def show_runs(
         from compartc.report.terminal.tables import show_bands
 
         show_bands(bands, strata, levels)
-    else:
+    elif options.jumps:
         say(bands.extinction)
     report(warnings)
     out.end()

@@ -148,10 +148,31 @@ Weeks = Annotated[WeekSystems | None, typer.Option(help="The calendar of weeks, 
 Dated = Annotated[PeriodEnds | None, typer.Option(help="Which end of its period a date names.")]
 SumEvery = Annotated[float | None, typer.Option(metavar="N", help="Add up counts over N days.")]
 Unknowns = Annotated[
-    list[str],
+    list[str] | None,
     typer.Option(
         "--estimate", metavar="NAME,...", help="Each may have a range, as in beta=0:2. May be repeated."
     ),
+]
+Period = Annotated[
+    str | None, typer.Option(metavar="H", help="The time that a count of incidence covers, or `previous`.")
+]
+Varying = Annotated[
+    str | None, typer.Option(metavar="NAME", help="Let this parameter change smoothly over time.")
+]
+Every = Annotated[
+    str | None, typer.Option(metavar="N", help="The time between its knots. With dates: 7 days.")
+]
+Schedule = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="A table of parameters over time. Each row holds until the next."),
+]
+Draws = Annotated[
+    Path | None,
+    typer.Option(metavar="FILE", help="Each row in turn as the defaults, as `sample` writes them."),
+]
+Samples = Annotated[int, typer.Option(metavar="N", help="How many draws to keep.")]
+CurveFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Write the varying parameter and Rt, as a schedule.")
 ]
 Since = Annotated[str | None, typer.Option("--from", metavar="T", help="Begin at this time or date.")]
 Column = Annotated[str, typer.Option("--column", metavar="HEADER", help="The column to use.")]
@@ -166,8 +187,12 @@ class Values(NamedTuple):
     defaults: DefaultsFile = None
     scenario: Scenario = None
 
-    def given(self, model: Model) -> Given:
-        return model._given(gather_params(self.sets, self.params), self.defaults, self.scenario)
+    def given(self, model: Model, *tables: Any) -> Given:
+        """`tables` are a schedule, draws, and the end of the runs."""
+        from compartc.api.given import Tables
+
+        params = gather_params(self.sets, self.params)
+        return model._given(params, self.defaults, self.scenario, tables=Tables(*tables))
 
     def arguments(self) -> dict[str, Any]:
         params = gather_params(self.sets, self.params)
@@ -202,11 +227,35 @@ class Reading(NamedTuple):
         return {name: value for name, value in self._asdict().items() if value is not None}
 
 
+class Fitting(NamedTuple):
+    estimate: Unknowns = None
+    varying: Varying = None
+    every: Every = None
+    columns: Columns = None
+    least_squares: Annotated[
+        bool, typer.Option("--least-squares", help="Even where the spec has `observe`.")
+    ] = False
+    period: Period = None
+    since: Since = None
+    until: Annotated[str | None, typer.Option(metavar="T", help="Use the data up to this time or date.")] = (
+        None
+    )
+    starts: Annotated[int, typer.Option(metavar="N", help="How many points to search from.")] = 8
+    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same results.")] = 0
+    schedule: Schedule = None
+
+    def arguments(self) -> dict[str, Any]:
+        return self._asdict() | {
+            "estimate": gather_unknowns(self.estimate),
+            "columns": gather_columns(self.columns),
+        }
+
+
 def with_groups_spread(command: Callable[..., None]) -> Callable[..., None]:
     """Typer has no groups of options: it gets their fields, and the command gets them put together again."""
     parameters, groups = [], {}
     for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
-        if (group := parameter.annotation) in (Values, Span, Solver, Reading):
+        if (group := parameter.annotation) in (Values, Span, Solver, Reading, Fitting):
             groups[name], hints = group, get_type_hints(group, include_extras=True)
             for field, default in group._field_defaults.items():
                 parameters.append(parameter.replace(name=field, default=default, annotation=hints[field]))
@@ -268,9 +317,9 @@ def gather_varied(
     return varied
 
 
-def gather_unknowns(texts: list[str]) -> dict[str, str | None]:
+def gather_unknowns(texts: list[str] | None) -> dict[str, str | None]:
     return gather_varied(
-        [name for text in texts for name in split_outside_brackets(text)], None, "--estimate"
+        [name for text in texts or () for name in split_outside_brackets(text)], None, "--estimate"
     )
 
 

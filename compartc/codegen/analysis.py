@@ -17,7 +17,7 @@ from compartc.model.infection.population import infection_with, readings
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.infection.roles import Roles, network_of
 from compartc.model.omissions import omissions
-from compartc.model.timeline import schedule
+from compartc.model.timeline import timed_settings
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition
@@ -99,7 +99,7 @@ class AnalysisFunctions:
     def at_start(self, functions: Functions) -> list[tuple[Routine, Routine]]:
         """For each event that may set parameters at the start: for which strata it does, and how."""
         graph, found = self._layout.graph, []
-        for event in schedule(graph):
+        for event in timed_settings(graph):
             if not (ex.is_literal(event.trigger) and evaluate(event.trigger) > graph.clock.start):
                 settings = tuple(x for x in event.assignments if x.target in graph.parameters)
                 action = event.model_copy(update={"assignments": settings, "moves": ()})

@@ -10,6 +10,7 @@ from compartc.codegen.blocks import Context, Style
 from compartc.codegen.names import Names
 from compartc.codegen.routine import Writer
 from compartc.codegen.strata import Slot
+from compartc.model.shadows import NEXT_ROW
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition, Extent
@@ -63,6 +64,10 @@ class Layout:
         self.recorded: dict[Symbol, Extent] = cells.lay_out(recorded, system.size)
         self.recorded_ranges = [(self.parameters[x].offset, self.parameters[x].end) for x in recorded]
         self.peak_slots = [self.parameters[Symbol(peak.height)].offset for peak in graph.peaks]
+
+    @property
+    def schedule_slot(self) -> int:
+        return self.parameters[Symbol(NEXT_ROW)].offset
 
     @property
     def tables(self) -> dict[Symbol, tuple[str, Any]]:

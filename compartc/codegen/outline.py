@@ -51,6 +51,8 @@ class Outline:
     reaches: dict[str, Reach]
     # The parameters whose defaults use others.
     followers: list[str]
+    # The parameters and strata that follow a schedule.
+    scheduled: list[str]
     files: list[str]
     warnings: list[Diagnostic]
 
@@ -91,6 +93,7 @@ class Outline:
                 for name in graph.scenarios
             },
             followers=graph.followers(set(graph.parameters)),
+            scheduled=list(graph.scheduled),
             files=list(graph.files),
             warnings=list(warnings),
         )

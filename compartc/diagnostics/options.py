@@ -30,8 +30,11 @@ def _pair(form: Callable[[str], str]) -> Callable[[str], str]:
 
 
 _SAME = (
-    "add at atol backend boundary capacity defaults design doses level maximize method minimize parameter "
-    "params period population rtol runs samples scenario seed starts step threads until window"
+    "add ahead at atol backend boundary capacity defaults design doses draws "
+    "every level maximize method minimize parameter "
+    "certainty data origins params period population rtol runs samples "
+    "scenario schedule seed starts step threads until "
+    "varying window"
 )
 _OF_READING = (
     "dates",
@@ -46,7 +49,7 @@ _OF_READING = (
     "sum-over",
     "sum-every",
 )
-_SWITCHES = ("least-squares", "strata", "weighted")
+_SWITCHES = ("backtest", "least-squares", "strata", "weighted")
 # For each flag: the argument, and how its value is written there.
 ARGUMENTS: dict[str, tuple[str, Callable[[str], str]]] = {
     **{name: (name, _one) for name in _SAME.split()},

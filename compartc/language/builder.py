@@ -74,6 +74,9 @@ class Builder(lark.Transformer[lark.Token, Any]):
     def observe(self, meta: Meta, items: list[Any]) -> st.Observe:
         return st.Observe(items[0], items[1], tuple(items[2:]), _span(meta))
 
+    def prior(self, meta: Meta, items: list[Any]) -> st.Prior:
+        return st.Prior(items[0], items[1], tuple(items[2:]), _span(meta))
+
     def index(self, _: Meta, items: list[Any]) -> st.Axis:
         is_range = isinstance(items[1], tuple)
         return st.Axis(items[0], items[1] if is_range else tuple(items[1:]), is_range)

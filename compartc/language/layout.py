@@ -22,6 +22,7 @@ STATEMENT_WORDS: dict[str, tuple[str, ...]] = {
     "at": ("every",),
     "when": ("after",),
     "observe": (),
+    "prior": (),
     "claim": ("within", "under", "at"),
     "erratum": ("within", "under", "at"),
 }

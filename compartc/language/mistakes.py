@@ -26,6 +26,7 @@ FORMS = {
     "claim": 'claim peak(I) = 9000 within 2% under psbb at 40 "source"',
     "erratum": 'erratum R0 = 2.1 within 0.05 "source"',
     "observe": "observe cases ~ poisson(incidence(infection))",
+    "prior": "prior beta ~ lognormal(0.3, 0.5)",
     "DERIVATIVE": "dS/dt = -beta * S * I",
     "_VALUE": "0.35 * 2^-3",
 }

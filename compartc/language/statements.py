@@ -141,6 +141,13 @@ class Observe(NamedTuple):
     span: Span
 
 
+class Prior(NamedTuple):
+    target: Name
+    family: Name
+    arguments: tuple[Expr, ...]
+    span: Span
+
+
 Declaration = Axis | Compartment | Param | Let | Input
 Statement = (
     Heading
@@ -154,5 +161,6 @@ Statement = (
     | Event
     | Claim
     | Observe
+    | Prior
     | Shown
 )

@@ -25,6 +25,7 @@ from compartc.model.checking.dynamics import (
 from compartc.model.checking.limits import MOST_STRATA, check_size
 from compartc.model.checking.lints import check_values, lint
 from compartc.model.checking.observations import check_observations
+from compartc.model.checking.priors import check_priors
 from compartc.model.checking.scope import Scope, article, dependency_order
 from compartc.model.data import DataFiles
 from compartc.model.evaluate import evaluate
@@ -118,6 +119,7 @@ class _Builder:
         infected = [name for statement in self.all(st.Infected) for name in statement.names]
         dfe = [value for statement in self.all(st.Dfe) for value in statement.values]
         scenarios = self._scenarios(self.formulas | {name: x.initial for name, x in compartments.items()})
+        parameters = {name: self._parameter(item) for name, item in self._declared(st.Param)}
         return g.Graph(
             source=self.findings.source,
             name=(heading and heading.name) or Path(self.findings.source.name).stem.strip("<>"),
@@ -125,7 +127,7 @@ class _Builder:
             clock=self.clock,
             axes=self.axes,
             compartments=compartments,
-            parameters={name: self._parameter(item) for name, item in self._declared(st.Param)},
+            parameters=parameters,
             lets={name: self._let(item) for name, item in self._declared(st.Let)},
             inputs={name: self._input(item) for name, item in self._declared(st.Input)},
             shown=tuple(filter(None, map(self._shown, self.all(st.Shown)))),
@@ -138,6 +140,7 @@ class _Builder:
             dfe=check_assignments(self.scope, dfe, CONSTANT, "a disease-free value", "compartment"),
             claims=tuple(check_claim(claim, self.scope, scenarios) for claim in self.all(st.Claim)),
             observations=check_observations(self.scope, self.all(st.Observe)),
+            priors=check_priors(self.scope, self.all(st.Prior), parameters, self.axes),
             order=self.order,
             files=tuple(self.data.names),
         )

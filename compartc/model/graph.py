@@ -29,6 +29,7 @@ from compartc.language.expressions import (
     walk,
 )
 from compartc.language.printer import show
+from compartc.model.priors import Distribution
 from compartc.model.variability import Needs
 from compartc.spelling import element_names
 
@@ -222,6 +223,11 @@ class Observation(Node):
     span: Where
 
 
+class Prior(Node):
+    distribution: InstanceOf[Distribution]
+    span: Where
+
+
 class Peak(Node):
     """The solver keeps the largest value of `watched` so far, and its time, in these two parameters."""
 
@@ -250,7 +256,11 @@ class Graph(Node):
     dfe: tuple[Assignment, ...]
     claims: tuple[Claim, ...]
     observations: tuple[Observation, ...]
+    # By the name of a parameter, a compartment or a stratum.
+    priors: dict[str, Prior]
     peaks: tuple[Peak, ...] = ()
+    # The parameters and strata that a schedule has columns for.
+    scheduled: tuple[str, ...] = ()
     # Parameters and lets, each after those that it uses.
     order: tuple[str, ...]
     # The data files that were read, as the spec names them.

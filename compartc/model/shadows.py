@@ -1,7 +1,15 @@
-"""The names of hidden parameters. Each holds a default that a scenario reads, as in `beta = beta / 2`."""
+"""The names of hidden parameters. No name in a spec can hold a backtick.
 
-# No name in a spec can hold a backtick.
+A shadow holds a default that a scenario reads, as in `beta = beta / 2`. The others serve a schedule.
+"""
+
 _MARK = "`default"
+# Among a run's values, the whole table. In a module, the time of its next row.
+SCHEDULE, NEXT_ROW = "`schedule", "`next"
+
+
+def is_hidden(name: str) -> bool:
+    return "`" in name
 
 
 def shadow_of(name: str) -> str:
@@ -14,3 +22,8 @@ def is_shadow(name: str) -> bool:
 
 def shadowed_by(shadow: str) -> str:
     return shadow.removesuffix(_MARK)
+
+
+def row_names(columns: int) -> list[str]:
+    """The parameters that hold the present row of a schedule."""
+    return [NEXT_ROW, *(f"`column{k}" for k in range(columns))]

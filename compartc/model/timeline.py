@@ -16,9 +16,13 @@ from compartc.model.overrides import with_settings
 _MOST_OCCURRENCES = 20_000
 
 
-def schedule(graph: Graph) -> list[Event]:
-    """The events that set parameters at known times."""
-    setting = (e for e in graph.events if any(s.target in graph.parameters for s in e.assignments))
+def timed_settings(graph: Graph) -> list[Event]:
+    """The spec's own events that set parameters at known times."""
+    setting = (
+        e
+        for e in graph.events[bool(graph.scheduled) :]
+        if any(s.target in graph.parameters for s in e.assignments)
+    )
     return [timed for event in setting if (timed := as_timed(graph, event))]
 
 
@@ -45,7 +49,7 @@ def as_timed(graph: Graph, event: Event) -> Event | None:
 
 def changes_until(graph: Graph, given: Mapping[str, Any], time: float) -> dict[str, Any]:
     """The parameters that timed events have set by `time`, inclusive, and their values."""
-    events = schedule(graph)
+    events = timed_settings(graph)
     if any(event.variables for event in events):
         point = Point(graph, graph.clock.start, given)
         events = [copy for event in events for copy in _one_by_one(graph, event, point, time)]

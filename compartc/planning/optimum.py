@@ -1,6 +1,9 @@
 """The best values of some parameters, under constraints. Every answer is a point that was run."""
 
+import contextlib
 import dataclasses
+import functools
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -12,15 +15,17 @@ from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.progress import Progress
 from compartc.simulate.basis import Basis
 from compartc.simulate.batches import Batch, Outcomes, Task
 from compartc.simulate.options import check_count
-from compartc.simulate.settings import to_number
+from compartc.simulate.settings import members_in, some_members, to_number
 from compartc.simulate.trajectory import Vector
 from compartc.uncertainty.ranges import Varied, Vary, only_ranges, read_varied
 from compartc.uncertainty.sweep import Question, sample
 
 _SURVEYED, _ZOOMS, _GENERATIONS, _NUDGE = 256, 11, 150, 1e-6
+_MOST_AT_ONCE, _CERTAINTY, _ENDS = 4_000_000, 0.95, (0.025, 0.975)
 
 
 class Limit(NamedTuple):
@@ -77,7 +82,13 @@ class Trials:
 
 class Optimiser:
     def __init__(
-        self, question: Question, vary: Vary, is_maximised: bool, constraints: Sequence[str], seed: Any
+        self,
+        question: Question,
+        vary: Vary,
+        is_maximised: bool,
+        constraints: Sequence[str],
+        seed: Any,
+        certainty: Any = None,
     ) -> None:
         options, (self.objective,) = question.options, question.measures
         self._runner, self._base = question.runner.under(options.scenario, question.settings)
@@ -88,7 +99,14 @@ class Optimiser:
         if not self.varied:
             raise error("E505", "there is nothing to vary", "name a parameter")
         only_ranges(self.varied, "an optimum")
-        self._basis = Basis(self._runner, self.scenario, self._base)
+        self.draws, self.certainty = (
+            question.draws,
+            _checked_certainty(certainty, question.draws, constraints),
+        )
+        drawn = {*members_in(self.outline, self._base)}
+        self._basis = Basis(
+            self._runner, self.scenario, {x: v for x, v in self._base.items() if x not in drawn}
+        )
         self._cautions = question.warnings([self.scenario], self.varied)
         self.is_maximised, self._seed = is_maximised, check_count("seed", seed, least=0)
         opened = (_opened(graph, read_measure(graph, text)) for text in constraints)
@@ -106,26 +124,51 @@ class Optimiser:
         self._outcomes, self._known = Outcomes(), dict[bytes, int]()
         self.trials = Trials(np.empty((0, len(self.varied))), np.empty(0), np.empty((0, len(self.limits), 2)))
         self._scales = np.ones(1 + len(self.limits))
+        self._most = (
+            max(_MOST_AT_ONCE // (self._job.width * (self.draws or 1)), 1) if self.draws else _MOST_AT_ONCE
+        )
         self._search()
 
     def _solved(self, first: int, shares: Vector) -> Batch:
+        each = self.draws or 1
+        base = some_members(self.outline, self._base, np.arange(len(shares) * each) % each)
+        shares = np.repeat(shares, each, axis=0)
         points = {item.name: item.at(column) for item, column in zip(self.varied, shares.T, strict=True)}
-        return self._job(Task(first, len(shares), self._runner.settable.for_each(points, self._base)), [0])
+        return self._job(Task(first, len(shares), self._runner.settable.for_each(points, base)), [0])
+
+    def _measured(self, first: int, shares: Vector) -> tuple[Vector, Vector]:
+        """By point and draw: the objective, and both sides of each limit."""
+        each = self.draws or 1
+        batch = self._solved(first * each, shares)
+        self._outcomes.add(batch._replace(doubts={}))  # only those of the answer matter
+        sides = np.transpose([batch.columns[show(side)] for side in self._sides])
+        return batch.columns[self.objective].reshape(-1, each), sides.reshape(
+            len(shares), each, len(self.limits), 2
+        )
+
+    def _over_draws(self, first: int, shares: Vector) -> tuple[Vector, Vector]:
+        """The mean objective; and each limit in the draw that `certainty` of them do no worse than."""
+        objective, sides = self._measured(first, shares)
+        with np.errstate(all="ignore"):
+            excess = (sides[..., 0] - sides[..., 1]) * [limit.sign for limit in self.limits]
+        deciding = np.argsort(excess, axis=1)[:, [math.ceil(self.certainty * excess.shape[1] - 1e-9) - 1]]
+        return objective.mean(axis=1), np.take_along_axis(sides, deciding[..., None], axis=1)[:, 0]
 
     def _run(self, shares: Vector) -> Any:
         """The positions of these points among the trials."""
         shares, trials = np.clip(shares, 0, 1), self.trials
         if fresh := {row.tobytes(): row for row in shares if row.tobytes() not in self._known}:
             first, rows = len(trials.shares), np.array(list(fresh.values()))
-            batch = self._solved(first, rows)
-            self._outcomes.add(batch._replace(doubts={}))  # only those of the answer matter
+            parts = []
+            with contextlib.closing(Progress(len(rows), "points of this round")) as progress:
+                for k in range(0, len(rows), self._most):
+                    parts.append(self._over_draws(first + k, rows[k : k + self._most]))
+                    progress.update(k)
+            objective, sides = map(np.concatenate, zip(*parts, strict=True))
             self._known |= {key: first + k for k, key in enumerate(fresh)}
-            sides = np.transpose([batch.columns[show(side)] for side in self._sides]).reshape(
-                len(rows), len(self.limits), 2
-            )
             self.trials = Trials(
                 np.concatenate([trials.shares, rows]),
-                np.concatenate([trials.objective, batch.columns[self.objective]]),
+                np.concatenate([trials.objective, objective]),
                 np.concatenate([trials.sides, sides]),
             )
         return np.array([self._known[row.tobytes()] for row in shares], dtype=int)
@@ -248,10 +291,21 @@ class Optimiser:
             np.ravel((excess > 0).any(axis=0)).tolist(),
             strict=True,
         )
-        return [
+        found = [
             {"constraint": x.text, "value": value, "limit": limit, "binds": binds}
             for x, (value, limit), binds in rows
         ]
+        for k, limit in enumerate(self.limits if self.draws else ()):
+            left, right = self._at_best[1][:, k].T
+            holds = (np.less if limit.is_strict else np.less_equal)(limit.sign * (left - right), 0)
+            found[k] |= {"interval": np.quantile(left, _ENDS).tolist(), "probability": float(holds.mean())}
+        return found
+
+    @functools.cached_property
+    def _at_best(self) -> tuple[Vector, Vector]:
+        """By draw."""
+        objective, sides = self._measured(self.best, self.trials.shares[[self.best]])
+        return objective[0], sides[0]
 
     def refusal(self) -> list[Diagnostic]:
         best = self.best
@@ -272,7 +326,9 @@ class Optimiser:
 
     def warnings(self) -> list[Diagnostic]:
         found = list(self._cautions)
-        found += self._outcomes.warnings(lambda trial: f"the one with {self._point(trial)}", "runs")
+        found += self._outcomes.warnings(
+            lambda k: f"the one with {self._point(k // (self.draws or 1))}", "runs"
+        )
         found += [x.diagnostic for x in self._solved(0, self.trials.shares[[self.best]]).doubts.values()]
         values = self.trials.objective[self.are_feasible]
         if len(values) > 1 and np.ptp(values) <= 1e-9 * np.abs(values).max():
@@ -296,11 +352,34 @@ class Optimiser:
             "feasible": is_feasible,
             "values": self.values(best) if is_feasible else None,
             "objective": float(self.trials.objective[best]) if is_feasible else None,
+            **(
+                {"draws": self.draws, "interval": np.quantile(self._at_best[0], _ENDS).tolist()}
+                if self.draws
+                else {}
+            ),
             "constraints": constraints,
             "parameters": file["parameters"] if is_feasible else None,
             "provenance": file["provenance"],
             "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings())],
         }
+
+
+def _checked_certainty(given: Any, draws: int, constraints: Sequence[str]) -> float:
+    if given is None:
+        return _CERTAINTY
+    if not (draws and constraints):
+        raise error(
+            "E505",
+            "`certainty` is for constraints over draws",
+            "add `--draws` and `--subject-to`, or leave it out",
+        )
+    if not isinstance(given, int | float) or not 0 < given <= 1:
+        raise error(
+            "E505",
+            f"`certainty` is {given!r:.60}",
+            "give the share of draws that must meet a constraint, such as 0.9",
+        )
+    return float(given)
 
 
 def _opened(graph: Any, formula: ex.Expr) -> ex.Expr:

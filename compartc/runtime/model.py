@@ -111,6 +111,8 @@ class Model(NamedTuple):
     frequency: int
     # Of a difference equation: its step; and its k-th time, free of drift: (first + k * stride) / scale.
     grid: tuple[float, float, float, float] | None = None
+    # Where in `env` the present row of a schedule is, and its width. All rows follow a member's `p`.
+    schedule: tuple[int, int] = (0, 0)
     tape: Tape | None = None
     network: JumpNetwork | None = None
     # A stochastic run is extinct when these compartments are empty.

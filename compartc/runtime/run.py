@@ -43,6 +43,8 @@ class Run:
     peaks: int
     peak_slots: Ints
     watched: Kernel
+    schedule_slot: int
+    schedule_width: int
     # Of the job. The first run deals out the members, and knows the first to have had each outcome.
     times: Doubles
     row_count: int
@@ -53,6 +55,7 @@ class Run:
     examples: Ints
     # Of the member
     member: int
+    schedule: Doubles
     rows: Doubles
     row: int
     t: float
@@ -65,6 +68,8 @@ class Run:
     longest_step: float
     phase: int
     fired: int
+    # Whether this stop has brought only the next row of a schedule.
+    is_mild: int
     has_begun: int
     due: Doubles
     last_due: Doubles
@@ -98,6 +103,8 @@ def runs_of(kind: type[AnyRun], model: Model, count: int, own: dict[str, int], *
         "has_early_rows": int(not kinds[:, 0].all() and not (model.network and model.peaks)),
         "peaks": len(model.peaks),
         "peak_slots": np.array(model.peaks, dtype=np.int64),
+        "schedule_slot": model.schedule[0],
+        "schedule_width": model.schedule[1],
         "examples": np.full(LIMITED + 1, NOBODY),
         "member": -1,
     } | common
@@ -123,6 +130,7 @@ def begin_member(run: Run, p: Doubles, y0: Doubles) -> None:
     run.t, run.end = run.start, run.times[run.row_count - 1]
     run.row = run.steps = run.status = run.has_begun = 0
     copy_values(p, run.env, run.p_size)
+    run.schedule = starting_at(p, run.p_size)
     fill_values(run.env, run.p_size, run.env_size, 0.0)
     copy_values(y0, run.y, run.public_size)
     fill_values(run.y, run.public_size, run.size, 0.0)
@@ -163,7 +171,7 @@ def record_stop(run: Run) -> bool:
 
 @fused
 def arrive(run: Run) -> None:
-    run.phase, run.fired = ARRIVING if run.events else AFTER, 0
+    run.phase, run.fired, run.is_mild = ARRIVING if run.events else AFTER, 0, 0
 
 
 @inner
@@ -210,6 +218,10 @@ def _first_due(run: Run) -> int:
 def fire_event(run: Run, event: int) -> None:
     run.pending[event] = 0.0
     run.fired += 1
+    run.is_mild = run.schedule_width > 0 and event == 0 and run.fired == 1
+    if run.schedule_width and event == 0:
+        run.schedule = starting_at(run.schedule, run.schedule_width)
+        copy_values(run.schedule, starting_at(run.env, run.schedule_slot), run.schedule_width)
     was_finite = all_finite(run.env, run.p_size)
     run.fire(event, run.t, run.y, run.env, run.unused)
     if not all_finite(run.y, run.size) or (was_finite and not all_finite(run.env, run.p_size)):

@@ -12,7 +12,7 @@ from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.simulate.batches import FAILED, Batch, Job, Outcomes, Part, Task
 from compartc.simulate.options import Options, check_count, solver_settings
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, uneven_members
+from compartc.simulate.settings import Values, members_in, some_members, uneven_members
 from compartc.simulate.trajectory import Vector, part_of
 
 # Beyond this many members, compiling costs less than NumPy's runs.
@@ -41,18 +41,21 @@ def check_runs(runs: Any, options: Options) -> int:
     return 1 if runs is None else check_count("runs", runs)
 
 
-def some_members(runner: Runner, values: Values, members: Any) -> Values:
-    shape = runner.outline.shape
-    return {x: value[members] if np.ndim(value) > len(shape(x)) else value for x, value in values.items()}
-
-
 class Ensemble:
     """The members that a user lists, each run `runs` times in a row."""
 
-    def __init__(self, runner: Runner, values: Values, options: Options, runs: Any, is_local: bool) -> None:
+    def __init__(
+        self,
+        runner: Runner,
+        values: Values,
+        options: Options,
+        runs: Any,
+        is_local: bool,
+        are_draws: bool = False,
+    ) -> None:
+        self.are_draws = are_draws
         self.runner, self.values, self._runs = runner, values, check_runs(runs, options)
-        shape = runner.outline.shape
-        varied = {x: len(value) for x, value in values.items() if np.ndim(value) > len(shape(x))}
+        varied = members_in(runner.outline, values)
         if len(set(varied.values())) > 1:
             raise uneven_members({f"`{name}`": count for name, count in varied.items()})
         self.size = max(varied.values(), default=int(runs is not None)) * self._runs
@@ -67,14 +70,17 @@ class Ensemble:
 
     def part(self, job: Job) -> Part:
         return Part(
-            job, self.size, lambda members: some_members(self.runner, self.values, members // self._runs)
+            job,
+            self.size,
+            lambda members: some_members(self.runner.outline, self.values, members // self._runs),
         )
 
     def note(self, batch: Batch) -> None:
-        """Of runs that differ by chance alone, none may fail: the rest would be a biased sample."""
-        if self._are_alike and FAILED in batch.faults:
+        """Of draws, or runs that differ by chance alone, none may fail: the rest would be a biased sample."""
+        if (self._are_alike or self.are_draws) and FAILED in batch.faults:
             member, fault = batch.faults[FAILED]
-            where = f" (run {member + 1}, seed {self.options.seed})"
+            seed = f", seed {self.options.seed}" * bool(self.options.jumps)
+            where = f" ({self._name(member)}{seed})"
             raise CompartcError(dataclasses.replace(fault, message=fault.message + where))
         self.outcomes.add(batch)
 
@@ -82,9 +88,12 @@ class Ensemble:
         if self.size == 1:
             own = [fault for _, fault in self.outcomes.faults.values() if fault.severity == "warning"]
             return own + self.outcomes.doubts() if own else self.outcomes.warnings()
-        if self._are_alike:
-            return self.outcomes.warnings(lambda member: f"run {member + 1}", "runs")
+        if self._are_alike or self.are_draws:
+            return self.outcomes.warnings(self._name, "runs")
         return self.outcomes.warnings()
+
+    def _name(self, member: int) -> str:
+        return f"draw {member // self._runs + 1}" if self.are_draws else f"run {member + 1}"
 
 
 class RowsJob:
@@ -116,32 +125,39 @@ class RowsJob:
         times, columns, outcomes = self.times[picks], batch.columns, batch.outcomes
         outline, rows, p, y0 = self.runner.outline, columns["rows"][:, picks], columns["p"], columns["y0"]
         found = {x: np.full((*rows.shape[:2], *outline.shape(x)), np.nan) for x in outline.outputs}
-        if found and not self.model.reproduction_numbers:
-            most = max(_MOST_AT_ONCE // (len(times) * (rows.shape[-1] + p.shape[-1])), 1)
-            for some in (slice(k, k + most) for k in range(0, len(rows), most)):
-                outputs = self._side_by_side(times, rows[some], p[some])
-                for column, output in zip(found.values(), outputs, strict=True):
-                    column[some] = output
-            for column in found.values():
-                column[outcomes == FAILED] = np.nan
-        elif found:
-            for k in np.flatnonzero(outcomes != FAILED):
-                outputs, doubts = self.runner.outputs(self.model, times, rows[k], p[k], y0[k])
-                for doubt in doubts:
-                    batch.doubt(doubt, k)
-                for column, output in zip(found.values(), outputs, strict=True):
-                    column[k] = output
+        most = max(_MOST_AT_ONCE // (len(times) * (rows.shape[-1] + p.shape[-1])), 1)
+        solved = np.flatnonzero(outcomes != FAILED)
+        for first in range(0, len(solved) if found else 0, most):
+            some: Any = (
+                solved[first : first + most] if len(solved) < len(rows) else slice(first, first + most)
+            )
+            numbers: dict[str, Vector] = {}
+            if self.model.reproduction_numbers:
+                numbers, doubts = self.runner.reproduction_numbers(
+                    self.model, times, rows[some], p[some], y0[some]
+                )
+                for doubt, members in doubts:
+                    batch.doubt(doubt, solved[first : first + most][members])
+            for column, output in zip(
+                found.values(), self._side_by_side(times, rows[some], p[some], numbers), strict=True
+            ):
+                column[some] = output
         return found
 
-    def _side_by_side(self, times: Vector, rows: Vector, p: Vector) -> Sequence[Vector]:
+    def _side_by_side(
+        self, times: Vector, rows: Vector, p: Vector, numbers: dict[str, Vector]
+    ) -> Sequence[Vector]:
         outline, (members, count, width) = self.runner.outline, rows.shape
         if not outline.axes:
-            return self.model.outputs(times, rows.transpose(2, 0, 1), p.T[..., None], {})
+            return self.model.outputs(times, rows.transpose(2, 0, 1), p.T[..., None], numbers)
         # Strata leave one axis for members and times. A row of zeros starts each one's `incidence` afresh.
         padded = np.zeros((width, members, count + 1))
         padded[..., 1:] = rows.transpose(2, 0, 1)
         t, p = np.tile([times[0], *times], members), np.repeat(p.T, count + 1, axis=1)
-        outputs = zip(outline.outputs, self.model.outputs(t, padded.reshape(width, -1), p, {}), strict=True)
+        numbers = {kind: np.column_stack([x[:, 0], x]).ravel() for kind, x in numbers.items()}
+        outputs = zip(
+            outline.outputs, self.model.outputs(t, padded.reshape(width, -1), p, numbers), strict=True
+        )
         return [
             np.broadcast_to(x, (outline.size([name]), len(t))).T.reshape(members, -1, *outline.shape(name))[
                 :, 1:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from compartc.codegen.outline import Outline
-from compartc.model.shadows import is_shadow, shadowed_by
+from compartc.model.shadows import is_hidden, is_shadow, shadowed_by
 from compartc.simulate.settings import Values, set_by, without
 
 ROLES = ("set", "default", "scenario", "event", "follows")
@@ -28,6 +28,7 @@ def provenance(
     entries = [
         entry(shadowed_by(name), value, "default") if is_shadow(name) else entry(name, value, "set")
         for name, value in values.items()
+        if is_shadow(name) or not is_hidden(name)
     ]
     changed = changed or {}
     for name in outline.followers:

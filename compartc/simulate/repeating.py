@@ -11,7 +11,7 @@ from compartc.simulate.basis import starting_values
 from compartc.simulate.options import Options
 from compartc.simulate.provenance import ROLES
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, on_top, set_by, without
+from compartc.simulate.settings import Values, members_in, on_top, set_by, without
 from compartc.spelling import split_element
 from compartc.tables.parameters import MADE_UNDER, Origin, ParameterSet, Setting
 
@@ -75,7 +75,7 @@ def _unlisted_effect(
     if not others:
         return {}
     own, values = runner.under(made, settings, for_members=True)
-    members = {len(x) for name, x in values.items() if np.ndim(x) > len(own.outline.shape(name))}
+    members = set(members_in(own.outline, values).values())
     if len(members) > 1:  # the ensemble refuses these
         return {}
     start = starting_values(own, values, others, *members)
@@ -102,7 +102,7 @@ def _recorded(runner: Runner, file: ParameterSet) -> Roles:
 def _inferred(runner: Runner, heading: Mapping[str, Any], made: str | None, values: Values) -> Roles:
     """For a run or an analysis that has no provenance: a value that its formula gives is taken to follow."""
     from compartc.model.evaluate import Point
-    from compartc.model.timeline import changes_until, schedule
+    from compartc.model.timeline import changes_until, timed_settings
 
     (own, numbers), roles = runner.under(made, []), Roles({role: {} for role in ROLES})
     graph, outline = own.program.graph, own.outline
@@ -121,7 +121,7 @@ def _inferred(runner: Runner, heading: Mapping[str, Any], made: str | None, valu
         is not None
     }
     if isinstance(time := heading.get("at"), float):
-        timed = {setting.target for event in schedule(graph) for setting in event.assignments}
+        timed = {setting.target for event in timed_settings(graph) for setting in event.assignments}
         before = dict(numbers) | {name: value for name, value in start.items() if name not in timed}
         with contextlib.suppress(CompartcError):
             for name, value in changes_until(graph, before, time).items():

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from compartc.runtime.analysis.kernels import Kernels
-from compartc.runtime.analysis.many import basic_numbers, effective_numbers
-from compartc.runtime.failure import SimulationError
+from compartc.runtime.analysis.many import Doubted, basic_numbers, effective_numbers
 from compartc.runtime.model import Model
 from compartc.simulate.trajectory import Vector
 
@@ -15,19 +14,29 @@ _MOST_VALUES_AT_ONCE = 2_000_000
 
 def numbers_in_rows(
     kernels: Kernels, model: Model, times: Vector, rows: Vector, p: Vector, y0: Vector
-) -> tuple[dict[str, Vector], list[SimulationError]]:
-    """Those that the model's outputs read. Its rows end with the parameters that events change."""
-    numbers: dict[str, Vector] = {kind: np.empty(len(times)) for kind in model.reproduction_numbers}
-    doubts: dict[Any, SimulationError] = {}
-    most = max(_MOST_VALUES_AT_ONCE // (len(p) + len(y0)), 1)
-    for some in (slice(first, first + most) for first in range(0, len(times), most)):
-        t, p_rows = times[some], np.repeat(p[:, None], len(times[some]), axis=1)
-        p_rows[model.recorded_positions] = rows[some, len(model.labels) :].T
+) -> tuple[dict[str, Vector], list[Doubted]]:
+    """Those that the model's outputs read, by member and time.
+
+    Its rows end with the parameters that events change.
+    """
+    count, (size, width) = len(times), y0.shape
+    numbers: dict[str, Vector] = {kind: np.empty(size * count) for kind in model.reproduction_numbers}
+    doubts: dict[Any, Doubted] = {}
+    flat, most = rows.reshape(size * count, -1), max(_MOST_VALUES_AT_ONCE // (p.shape[1] + width), 1)
+    for first in range(0, len(flat), most):
+        some = slice(first, first + most)
+        members, places = np.divmod(np.arange(len(flat[some])) + first, count)
+        p_rows = p.T[:, members]
+        p_rows[model.recorded_positions] = flat[some, len(model.labels) :].T
         for kind, values in numbers.items():
-            states = rows[some, : len(y0)].T if kind == "Rt" else np.repeat(y0[:, None], len(t), axis=1)
+            states = flat[some, :width].T if kind == "Rt" else y0.T[:, members]
             find = effective_numbers if kind == "Rt" else basic_numbers
-            found = find(kernels, t, p_rows, kernels.from_model(states))
+            found = find(kernels, times[places], p_rows, kernels.from_model(states))
             values[some] = found.values
-            doubts |= {key: x.doubt for key, x in found.doubts.items() if key not in doubts}
+            for key, (doubt, are_doubted) in found.doubts.items():
+                doubts.setdefault(key, Doubted(doubt, np.zeros(size, bool))).members[members[are_doubted]] = (
+                    True
+                )
     # The rows hold what conditional events did to the parameters.
-    return numbers, [doubt for doubt in doubts.values() if doubt._kind != "unapplied"]
+    kept = [x for x in doubts.values() if x.doubt._kind != "unapplied"]
+    return {kind: values.reshape(size, count) for kind, values in numbers.items()}, kept

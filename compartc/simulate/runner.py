@@ -12,7 +12,7 @@ import numpy as np
 
 from compartc.codegen.program import Compiled, Program
 from compartc.diagnostics import CompartcError, Diagnostic, error
-from compartc.model.shadows import shadow_of
+from compartc.model.shadows import SCHEDULE, shadow_of
 from compartc.runtime.failure import SimulationError
 from compartc.runtime.model import Model
 from compartc.runtime.solver import Solver
@@ -20,6 +20,7 @@ from compartc.runtime.solving.state import STEP_ENDS
 from compartc.simulate.batches import Batch, Task
 from compartc.simulate.options import Options, solver_settings
 from compartc.simulate.precedence import has_files, in_order
+from compartc.simulate.schedules import Schedule, as_values, settings_apart, unscheduled, with_table
 from compartc.simulate.settings import Settable, Values, check_scenario, set_by, to_number, without
 from compartc.simulate.times import check_rows, output_times
 from compartc.simulate.trajectory import Trajectory, Vector
@@ -81,6 +82,7 @@ class Runner:
         self.program, self.outline = program, program.outline
         self.settable = Settable(program.outline)
         self._compartments = frozenset(self.outline.compartments)
+        self._apart_from_p = self._compartments | {SCHEDULE}
         self._variants: dict[str, Runner] = {}
         self._derived: dict[str, Runner] = {}
         self._defaults: tuple[Vector, Vector] | None = None
@@ -98,6 +100,13 @@ class Runner:
         if scenario is None and not has_files(settings):
             return self, self.settable.check(settings, {}, for_members) if settings else {}
         below, scenario, above = in_order(scenario, settings)
+        if any(setting.name == SCHEDULE for setting in settings):
+            return self._under_schedules(below, scenario, above, for_members)
+        return self._layered(below, scenario, above, for_members)
+
+    def _layered(
+        self, below: list[Setting], scenario: str | None, above: list[Setting], for_members: bool
+    ) -> tuple["Runner", Values]:
         if scenario is None:
             return self, self.settable.check(below + above, {}, for_members)
         check_scenario(self.outline, scenario)
@@ -108,13 +117,39 @@ class Runner:
             if (left := without(value, set_by(self.outline, scenario, name))) is not None
         }
         reads, numbers = self.outline.reaches[scenario].reads, self.outline.scenarios[scenario]
-        if shadows := {shadow_of(name): defaults[name] for name in reads if name in defaults}:
+        shadows = {shadow_of(name): defaults[name] for name in reads if name in defaults}
+        if shadows or (numbers is None and self.outline.scheduled):
             runner, values = self._over_defaults(scenario), values | shadows
         elif numbers is None:
             runner = self._variant(scenario)
         else:
             runner, values = self, values | numbers
         return runner, self.settable.check(above, values, for_members)
+
+    def _under_schedules(
+        self, below: list[Setting], scenario: str | None, above: list[Setting], for_members: bool
+    ) -> tuple["Runner", Values]:
+        """A schedule takes the place of a default.
+
+        One that was made under the scenario lies on top of that.
+        """
+        lower, upper = ([x.value for x in some if x.name == SCHEDULE] for some in (below, above))
+        columns = [name for schedule in lower + upper for name in schedule.columns]
+        below, above = (settings_apart(self.outline, some, columns) for some in (below, above))
+        runner, values = self._scheduled(columns, lower)._layered(below, scenario, above, for_members)
+        if upper:
+            runner = runner._scheduled(columns, upper)
+            values = unscheduled(self.outline, values, [name for x in upper for name in x.columns])
+        return runner, {**values, **as_values(self.outline, lower + upper)}
+
+    def _scheduled(self, columns: list[str], schedules: list[Schedule]) -> "Runner":
+        from compartc.model.scheduling import with_schedule
+
+        bound = [name for schedule in schedules for name in schedule.columns]
+        if (label := f"schedule of {columns}, binding {bound}") not in self._derived:
+            graph = with_schedule(self.program.graph, columns, bound)
+            self._derived[label] = Runner(self.restated(label, graph))
+        return self._derived[label]
 
     def _variant(self, scenario: str) -> "Runner":
         if scenario not in self._variants:
@@ -150,7 +185,8 @@ class Runner:
         """The start, and where the steps of a run as far as `end` finish. Each stop is among them."""
         (module, solver, _), settings = self.program.compiled("numpy"), solver_settings(self.outline, options)
         with _noting_steps() as ends, contextlib.suppress(SimulationError):
-            solver.solve(np.array([end]), *self.start(module, values), *settings)
+            p, y0 = self.start(module, values)
+            solver.solve(np.array([end]), with_table(p, values), y0, *settings)
         return np.unique([self.outline.start, *ends, end])
 
     def run(self, values: Values, options: Options) -> Trajectory:
@@ -201,7 +237,7 @@ class Runner:
             )
         try:
             outcomes, examples = solver.solve_into(
-                rows, times, p, y0, task.first, *settings, *[stop] * bool(jumps)
+                rows, times, with_table(p, task.values), y0, task.first, *settings, *[stop] * bool(jumps)
             )
         except SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
@@ -233,7 +269,7 @@ class Runner:
         """The parameters and the initial state; with `members`, a row of them for each."""
         if not values and self._defaults and members is None:
             return self._defaults
-        p = module.parameters(**{x: value for x, value in values.items() if x not in self._compartments})
+        p = module.parameters(**{x: value for x, value in values.items() if x not in self._apart_from_p})
         y0 = module.initial_state(p)
         if members is not None and p.ndim == 1:
             p, y0 = np.tile(p, (members, 1)), np.tile(y0, (members, 1))
@@ -253,10 +289,10 @@ class Runner:
         try:
             if backend == "numpy":
                 with _noting_steps() as ends:
-                    rows, doubts = compiled.solver.solve(times, p, y0, *settings, *budget)
+                    rows, doubts = compiled.solver.solve(times, with_table(p, values), y0, *settings, *budget)
                 self._count_work(len(ends), len(y0))
             else:
-                rows, doubts = compiled.solver.solve(times, p, y0, *settings)
+                rows, doubts = compiled.solver.solve(times, with_table(p, values), y0, *settings)
         except SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
         warnings = []
@@ -294,6 +330,18 @@ class Runner:
             self.outline, options.scenario, options.seed, values, times, p, rows, columns, warnings
         )
 
+    def reproduction_numbers(
+        self, model: Model, times: Vector, rows: Vector, p: Vector, y0: Vector
+    ) -> tuple[dict[str, Vector], list[tuple[Diagnostic, Any]]]:
+        """By member and time; and each doubt, with the members that it holds for."""
+        from compartc.simulate.reproduction import numbers_in_rows
+
+        try:
+            numbers, doubts = numbers_in_rows(self.analysed.kernels, model, times, rows, p, y0)
+        except SimulationError as failure:
+            raise CompartcError(self.diagnostic(self.analysed, failure)) from None
+        return numbers, [(self.diagnostic(self.analysed, doubt), members) for doubt, members in doubts]
+
     def outputs(
         self, model: Model, times: Vector, rows: Vector, p: Vector, y0: Vector
     ) -> tuple[list[Vector], list[Diagnostic]]:
@@ -301,13 +349,8 @@ class Runner:
         numbers: dict[str, Vector] = {}
         doubts = []
         if model.reproduction_numbers:
-            from compartc.simulate.reproduction import numbers_in_rows
-
-            try:
-                numbers, faults = numbers_in_rows(self.analysed.kernels, model, times, rows, p, y0)
-            except SimulationError as failure:
-                raise CompartcError(self.diagnostic(self.analysed, failure)) from None
-            doubts = [self.diagnostic(self.analysed, fault) for fault in faults]
+            of_all, doubted = self.reproduction_numbers(model, times, rows[None], p[None], y0[None])
+            numbers, doubts = {kind: x[0] for kind, x in of_all.items()}, [doubt for doubt, _ in doubted]
         found = model.outputs(times, rows.T, p, numbers) if self.outline.outputs else ()
         return [
             np.full((self.outline.size([name]), len(times)), output).T.reshape(-1, *shape)

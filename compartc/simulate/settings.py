@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, Place, Source, error
 from compartc.diagnostics.options import as_option
-from compartc.model.shadows import is_shadow
+from compartc.model.shadows import SCHEDULE, is_hidden
 from compartc.spelling import canonical, did_you_mean, element_names, split_element
 from compartc.tables.parameters import Setting
 
@@ -35,8 +35,9 @@ class Settable:
         self.names = {
             canonical(name): name
             for name in (*outline.parameters, *outline.compartments)
-            if not is_shadow(name)
+            if not is_hidden(name)
         }
+        self._plain = set(self.names.values()) - {split_element(x)[0] for x in outline.scheduled}
 
     def check(self, settings: Iterable[Setting], base: Values, for_members: bool = False) -> Values:
         """The settings on top of `base`, under the spec's spelling of their names. A later one wins."""
@@ -46,7 +47,7 @@ class Settable:
             if origin:
                 values[given] = on_top(value, values.get(given))
                 continue
-            if type(value) is float and given in self.outline.slices and math.isfinite(value):
+            if type(value) is float and given in self._plain and math.isfinite(value):
                 values[given] = value  # the usual case, kept quick for callers in a loop
                 continue
             try:
@@ -79,6 +80,16 @@ class Settable:
         )
 
     def _target(self, text: str, place: Place | None) -> tuple[str, tuple[int, ...] | None]:
+        name, stratum = self._find(text, place)
+        if (
+            name not in self._plain
+            and strata_among(self.outline, name, self.outline.scheduled)[stratum or ()].any()
+        ):
+            hint = "leave it out here, or take its column out of the schedule"
+            raise error("E504", f"`{text}` follows a schedule, and is given a value too", hint, place)
+        return name, stratum
+
+    def _find(self, text: str, place: Place | None) -> tuple[str, tuple[int, ...] | None]:
         if found := self.names.get(canonical(text)):
             return found, None
         name, labels = split_element(text)
@@ -164,10 +175,37 @@ def set_by(outline: Outline, scenario: str | None, name: str) -> NDArray[np.bool
     return strata
 
 
+def strata_among(outline: Outline, name: str, columns: Iterable[str]) -> NDArray[np.bool_]:
+    """Which strata of a name these columns are for."""
+    strata = np.zeros(outline.shape(name), dtype=bool)
+    for whole, labels in map(split_element, columns):
+        if whole == name:
+            strata[outline.position(name, labels) if labels else ()] = True
+    return strata
+
+
+def members_in(outline: Outline, values: Values) -> dict[str, int]:
+    """The names that have a value for each member, and how many."""
+    return {
+        name: len(value)
+        for name, value in values.items()
+        if np.ndim(value) > (2 if name == SCHEDULE else len(outline.shape(name)))
+    }
+
+
+def some_members(outline: Outline, values: Values, members: Any) -> Values:
+    return {**values, **{name: values[name][members] for name in members_in(outline, values)}}
+
+
+def medians(outline: Outline, values: Values) -> Values:
+    """Over the members."""
+    return {**values, **{name: np.median(values[name], axis=0) for name in members_in(outline, values)}}
+
+
 def flattened(outline: Outline, values: Values) -> dict[str, float]:
     """One number for each name or stratum that is set."""
     flat: dict[str, float] = {}
-    for name, value in ((name, value) for name, value in values.items() if not is_shadow(name)):
+    for name, value in ((name, value) for name, value in values.items() if not is_hidden(name)):
         pairs = zip(outline.strata(name) if np.ndim(value) else [name], np.ravel(value).tolist(), strict=True)
         flat |= {stratum: number for stratum, number in pairs if not math.isnan(number)}
     return flat

@@ -1,8 +1,9 @@
 """The output times of a run."""
 
+import datetime
 import functools
 import math
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,9 @@ from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
 from compartc.simulate.settings import to_number
 from compartc.timegrid import as_ratio, is_on_grid
+
+if TYPE_CHECKING:
+    from compartc.tables.clock import Calendar
 
 MOST_VALUES, _MOST_ROWS = 500_000_000, 20_000_000
 
@@ -70,3 +74,11 @@ def dates_of(outline: Outline, times: NDArray[np.floating[Any]]) -> NDArray[np.d
     days = times - outline.start
     unit, counts = ("D", days) if np.allclose(days, np.rint(days), rtol=0, atol=1e-9) else ("s", days * 86400)
     return np.datetime64(outline.first_day, "D") + np.rint(counts).astype(f"timedelta64[{unit}]")
+
+
+def calendar_of(outline: Outline) -> "Calendar":
+    from compartc.tables.clock import Calendar
+
+    return Calendar(
+        datetime.date.fromisoformat(outline.first_day) if outline.first_day else None, outline.start
+    )

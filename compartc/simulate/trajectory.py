@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic
-from compartc.model.shadows import is_shadow
+from compartc.model.shadows import is_hidden
 from compartc.simulate.provenance import provenance
 from compartc.simulate.settings import Values, in_stratum
 from compartc.simulate.times import dates_of
@@ -27,7 +27,7 @@ def part_of(outline: Outline, name: str, rows: Vector) -> Vector:
 
 
 def parameters_in(outline: Outline, p: Vector) -> dict[str, Any]:
-    parts = {name: part_of(outline, name, p) for name in outline.parameters if not is_shadow(name)}
+    parts = {name: part_of(outline, name, p) for name in outline.parameters if not is_hidden(name)}
     return {name: part.copy() if part.ndim else float(part) for name, part in parts.items()}
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import Diagnostic
+from compartc.model.shadows import SCHEDULE
 from compartc.simulate.basis import starting_values
-from compartc.simulate.ensemble import some_members
 from compartc.simulate.precedence import in_order
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, set_by
-from compartc.spelling import listed
+from compartc.simulate.settings import Values, set_by, some_members, strata_among
+from compartc.spelling import listed, split_element
 from compartc.tables.parameters import Origin, Setting
 
 
@@ -33,6 +33,7 @@ def scenario_warnings(
         for warning in (
             _undone(runner, settings, origin, scenarios, on_purpose),
             _brought(runner, settings, origin, scenarios),
+            _unscheduled(runner, settings, origin, scenarios),
         )
     )
     return list(filter(None, found))
@@ -102,7 +103,7 @@ def _culprits(
 
 def _start(runner: Runner, values: Values, names: Iterable[str]) -> dict[str, Any]:
     """Of the first member, if there are several."""
-    return starting_values(runner, some_members(runner, values, 0), names)
+    return starting_values(runner, some_members(runner.outline, values, 0), names)
 
 
 def _brought(
@@ -118,3 +119,27 @@ def _brought(
     )
     hint = "to compare scenarios, make it without one, or copy the values that you want to a plain file"
     return Diagnostic("W502", message, hint)
+
+
+def _unscheduled(
+    runner: Runner, settings: Sequence[Setting], origin: Origin, scenarios: list[str | None]
+) -> Diagnostic | None:
+    outline = runner.outline
+    columns = [
+        name for x in settings if x.origin == origin and x.name == SCHEDULE for name in x.value.columns
+    ]
+    fixed = {
+        scenario: name
+        for scenario in scenarios
+        for name, _ in map(split_element, columns)
+        if scenario not in (None, origin.scenario) and name not in outline.reaches[scenario or ""].reads
+        if (set_by(outline, scenario, name) & strata_among(outline, name, columns)).any()
+    }
+    if not fixed:
+        return None
+    name = next(iter(fixed.values()))
+    message = (
+        f"the scenario{'s' * (len(fixed) > 1)} {listed(map(str, fixed))} set{'s' * (len(fixed) == 1)} "
+        f"{listed(dict.fromkeys(fixed.values()))} anew, in place of the values over time in {origin.label}"
+    )
+    return Diagnostic("W501", message, f"to act on top of those, write, say, `{name} = 0.5 * {name}`")

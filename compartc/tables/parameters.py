@@ -11,6 +11,7 @@ from compartc.tables.conventions import Conventions
 from compartc.tables.numbers import is_number
 from compartc.tables.reader import read_table
 from compartc.tables.sheets import Row
+from compartc.tables.table import Table
 
 _FORMS = 'write JSON such as {"beta": 0.3}, or a table with the columns `name` and `value`'
 # The column in which a table of estimates names the scenario that they were made under.
@@ -97,12 +98,17 @@ def _from_table(path: Path) -> tuple[list[Setting], dict[str, Any]]:
     settings = [
         Setting(row.cells[names].removeprefix("'"), value(row), table.place(row, names)) for row in table.rows
     ]
+    return settings, {"scenario": scenario} if (scenario := scenario_in(table)) else {}
+
+
+def scenario_in(table: Table) -> str | None:
+    """The one that its values were made under."""
     if (column := table.find_column(MADE_UNDER)) is None:
-        return settings, {}
+        return None
     rows = [row for row in table.rows if row.cells[column]]
     for row in rows:
         if row.cells[column] != rows[0].cells[column]:
             raise table.fault(
                 row, column, "the rows were made under different scenarios", "keep those of one"
             )
-    return settings, {"scenario": rows[0].cells[column].removeprefix("'")} if rows else {}
+    return rows[0].cells[column].removeprefix("'") if rows else None

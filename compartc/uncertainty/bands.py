@@ -85,14 +85,20 @@ class Bands:
             {free_title("quantile", self.quantiles): np.repeat(levels, len(self.t))}
             | times
             | {name: self.at(name, levels).ravel() for name in self.quantiles}
-            | {free_title("extinct", self.quantiles): np.tile(self.extinct, len(levels))}
+            | (
+                {free_title("extinct", self.quantiles): np.tile(self.extinct, len(levels))}
+                if self.options.jumps
+                else {}
+            )
         )
 
     def heading(self) -> dict[str, Any]:
         probability = float(self.extinct[-1])
         return {
             "bands": {"t": self.t, "levels": self.levels, "quantiles": self.quantiles, "means": self.means},
-            "extinction": {
+            "extinction": None
+            if not self.options.jumps
+            else {
                 "compartments": self.carriers,
                 "probability": probability,
                 "interval": _wilson(probability, self.runs),

@@ -16,7 +16,7 @@ from compartc.simulate.dispatch import Where, drive
 from compartc.simulate.ensemble import check_runs, for_members
 from compartc.simulate.options import Options, check_choice, check_count
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, to_number
+from compartc.simulate.settings import Values, some_members, to_number
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.undoing import scenario_warnings
 from compartc.tables.parameters import Setting
@@ -35,11 +35,15 @@ class Question(NamedTuple):
     measures: list[str]
     options: Options
     at: Any = None
+    # How many draws the settings hold, if any; and the warnings that came with them.
+    draws: int = 0
+    notes: Callable[[Iterable[str]], list[Diagnostic]] | None = None
 
     def warnings(self, scenarios: Iterable[str | None], varied: Sequence[Varied]) -> list[Diagnostic]:
         """Those that are known before any run."""
         undone = scenario_warnings(self.runner, self.settings, scenarios, (item.name for item in varied))
-        return undone + beyond_declared(self.runner.settable, varied)
+        notes = self.notes(item.name for item in varied) if self.notes else []
+        return notes + undone + beyond_declared(self.runner.settable, varied)
 
 
 def sample(design: str, count: int, dimensions: int, seed: int) -> Vector:
@@ -58,7 +62,8 @@ def sample(design: str, count: int, dimensions: int, seed: int) -> Vector:
 
 
 class Sweep:
-    """The rows run through the scenarios, the grid, the samples and the runs, the last changing fastest.
+    """The rows run through the scenarios, the grid, the samples, the draws and the runs, the last changing
+    fastest.
 
     `shares` has a row for each sample, and says how far along its range each name without values lies.
     """
@@ -75,7 +80,8 @@ class Sweep:
         self.question, self.varied, self.scenarios, self._shares = question, varied, scenarios, shares
         self.outline, self.outcomes = question.runner.outline, Outcomes()
         self.grid = {item.name: item.values for item in varied if item.values is not None}
-        self.runs = check_runs(runs, question.options)
+        self._runs_of_each = check_runs(runs, question.options)
+        self.runs = self._runs_of_each * (question.draws or 1)
         self.shape = (
             len(scenarios),
             *map(len, self.grid.values()),
@@ -92,7 +98,7 @@ class Sweep:
         self._parts: list[Part] = list(map(self._part, scenarios))
         self._cautions = question.warnings(scenarios, varied)
         taken = [*(item.name for item in varied), *question.measures]
-        self._titles = {title: free_title(title, taken) for title in ("scenario", "run", "status")}
+        self._titles = {title: free_title(title, taken) for title in ("scenario", "draw", "run", "status")}
         # The column of each measure. One that is also varied differs from that once an event has set it.
         self.titles, names = dict[str, str](), {item.name for item in varied}
         for measure in self.measures:
@@ -102,11 +108,16 @@ class Sweep:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy is for looking at the results, and runs nothing."""
-        return vars(self) | {"_parts": []}
+        return vars(self) | {"_parts": [], "question": self.question._replace(notes=None)}
 
     @property
     def measures(self) -> list[str]:
         return list(dict.fromkeys(self.question.measures))
+
+    @property
+    def numbering(self) -> tuple[str, str]:
+        """The titles of the columns that count draws and runs."""
+        return self._titles["draw"], self._titles["run"]
 
     @property
     def scenario_names(self) -> list[str]:
@@ -116,7 +127,8 @@ class Sweep:
         runner, base = self.question.runner.under(scenario, self.question.settings)
 
         def values_of(members: Any) -> Values:
-            return runner.settable.for_each(self.points(members), base)
+            drawn = some_members(runner.outline, base, members % self.runs // self._runs_of_each)
+            return runner.settable.for_each(self.points(members), drawn)
 
         job = SummariesJob(runner, self.measures, self.options._replace(scenario=scenario), self.at)
         job.refuse_idle_backend(self.question.options.backend)
@@ -130,18 +142,20 @@ class Sweep:
             found |= {item.name: item.at(x) for item, x in zip(sampled, self._shares[samples].T, strict=True)}
         return {item.name: found[item.name] for item in self.varied}
 
-    def _keys(self, members: Any) -> dict[str, Any]:
+    def keys(self, members: Any) -> dict[str, Any]:
         scenarios = np.array(self.scenario_names)[members // (self.size // len(self.scenarios))]
+        each = self._runs_of_each
         return (
             ({self._titles["scenario"]: scenarios} if any(self.scenarios) else {})
             | self.points(members)
-            | ({self._titles["run"]: members % self.runs + 1} if self.runs > 1 else {})
+            | ({self._titles["draw"]: members % self.runs // each + 1} if self.question.draws else {})
+            | ({self._titles["run"]: members % each + 1} if each > 1 else {})
         )
 
     def run(self, where: Where, consume: Callable[[Columns], None]) -> None:
         def tabulate(batch: Batch) -> None:
             self.outcomes.add(batch)
-            keys = self._keys(np.arange(batch.members.start, batch.members.stop))
+            keys = self.keys(np.arange(batch.members.start, batch.members.stop))
             measures = {self.titles[measure]: column for measure, column in batch.columns.items()}
             consume(keys | measures | {self._titles["status"]: np.array(STATUSES)[batch.outcomes]})
 
@@ -163,7 +177,7 @@ class Sweep:
 
     def warnings(self) -> list[Diagnostic]:
         def row(member: int) -> str:
-            keys = ((name, column[0]) for name, column in self._keys(np.array([member])).items())
+            keys = ((name, column[0]) for name, column in self.keys(np.array([member])).items())
             told = ", ".join(
                 f"{name} = {x}" if isinstance(x, str) else f"{name} = {x:.6g}" for name, x in keys
             )
@@ -185,6 +199,8 @@ class Sweep:
     def r0_surface(self) -> tuple[list[Vector], Vector] | None:
         """For a grid of two names: a grid of its own over them, and R0 by scenario on that."""
         runner = self.question.runner
+        if self.question.draws:
+            return None
         varied = [item.on_grid(9 if self.outline.axes else 41) for item in self.varied]
         try:
             find_infection(runner.program.graph)
@@ -221,10 +237,14 @@ def plan_sweep(
     if samples is not None and not varied:
         varied = read_varied(question.runner.settable, list(outline.ranges), pairs_are_ranges=True)
     if not varied and scenarios is None and samples is None:
-        if not outline.scenarios:
+        if not outline.scenarios and not question.draws:
             raise error("E505", "there is nothing to sweep", "vary a parameter, as in `beta=0.1:0.5:9`")
         scenarios = "all"
     chosen = _scenarios(list(outline.scenarios), scenarios)
+    if question.draws and None in chosen[1:]:  # the first is what the others are compared with
+        chosen = [None, *filter(None, chosen)]
+    elif question.draws and len(chosen) == 1:
+        chosen = list(dict.fromkeys([None, *chosen]))
     if samples is None:
         if design is not None:
             raise error("E505", "`design` is given without `samples`", "say how many to draw")

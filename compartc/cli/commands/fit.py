@@ -1,4 +1,3 @@
-import functools
 from pathlib import Path
 from typing import Annotated
 
@@ -13,20 +12,8 @@ from compartc.tables import writer
 def fit(
     spec: o.Spec,
     data: o.DataFile,
-    estimate: o.Unknowns,
-    columns: o.Columns = None,
-    least_squares: Annotated[
-        bool, typer.Option("--least-squares", help="Even where the spec has `observe`.")
-    ] = False,
-    period: Annotated[
-        str | None,
-        typer.Option(metavar="H", help="The time that a count of incidence covers, or `previous`."),
-    ] = None,
-    since: o.Since = None,
-    until: o.Until = None,
-    starts: Annotated[int, typer.Option(metavar="N", help="How many points to search from.")] = 8,
-    seed: Annotated[int, typer.Option(metavar="N", help="Fixes the starts and the band.")] = 0,
     *,
+    fitting: o.Fitting,
     values: o.Values,
     solver: o.Solver,
     reading: o.Reading,
@@ -39,36 +26,31 @@ def fit(
 ) -> None:
     """Fit parameters and initial values to data, for use as --defaults. --set gives a first guess."""
     from compartc.api.arguments import find_data
+    from compartc.api.fitting import Fit
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
     if residuals:
         writer.check_format(residuals)
-    o.check_outputs([output, residuals, plot], model, values.params, values.defaults, find_data(data))
-    result = model.fit(
-        data,
-        o.gather_unknowns(estimate),
-        **values.arguments(),
-        columns=o.gather_columns(columns),
-        least_squares=least_squares,
-        period=period,
-        since=since,
-        until=until,
-        starts=starts,
-        seed=seed,
-        **solver._asdict(),
-        reading=reading.chosen(),
+    o.check_outputs(
+        [output, residuals, plot], model, values.params, values.defaults, fitting.schedule, find_data(data)
     )
-    fitted = result._fitted
-    out.write(result._columns(), result._heading())
+    result = model.fit(
+        data, **fitting.arguments(), **values.arguments(), **solver._asdict(), reading=reading.chosen()
+    )
+    if isinstance(result, Fit):
+        out.write(result._columns(), result._heading())
+    else:
+        out.write(result._columns, result._heading)
     if residuals:
         result.residuals.save(residuals)
         say(f"Wrote {residuals}")
-    if plot:
-        from compartc.report.plots.calibration import plot_fit
-
-        out.draw(functools.partial(plot_fit, fitted))
-    if out.shows_summary:
+    out.draw(result._draw)
+    if out.shows_summary and isinstance(result, Fit):
         from compartc.report.terminal.fits_and_optima import show_fit
 
-        show_fit(fitted)
+        show_fit(result._fitted)
+    elif out.shows_summary and not isinstance(result, Fit):
+        from compartc.report.terminal.inference import show_smoothed
+
+        show_smoothed(result._found)
     report(result.warnings)

@@ -27,6 +27,12 @@ def optimize(
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes the search over several names.")] = 0,
     *,
     values: o.Values,
+    schedule: o.Schedule = None,
+    draws: o.Draws = None,
+    certainty: Annotated[
+        float | None,
+        typer.Option(metavar="P", help="The share of draws that must meet each constraint. Default: 0.95."),
+    ] = None,
     at: o.At = None,
     span: o.Span,
     solver: o.Solver,
@@ -38,15 +44,14 @@ def optimize(
 
     from compartc.planning.optimum import Optimiser, objective_of
     from compartc.simulate.options import Options
-    from compartc.uncertainty.sweep import Question
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], model, values.params, values.defaults)
-    given = values.given(model)
+    o.check_outputs([output, plot], model, values.params, values.defaults, schedule, draws)
+    given = values.given(model, schedule, draws, span.until)
     options = Options(given.scenario, **span._asdict(), **solver._asdict())
-    question = Question(model._runner, given.settings, [objective_of(minimize, maximize)], options, at)
+    question = given.question([objective_of(minimize, maximize)], options, at)
     varied = o.gather_varied([name for text in vary for name in split_outside_brackets(text)], values.sets)
-    found = Optimiser(question, varied, minimize is None, constraints or (), seed)
+    found = Optimiser(question, varied, minimize is None, constraints or (), seed, certainty)
     heading = found.heading()
     if plot:
         from compartc.report.plots.planning import plot_trade_off

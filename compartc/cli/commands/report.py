@@ -13,8 +13,41 @@ def write_report(
     *,
     values: o.Values,
     at: o.At = None,
+    schedule: o.Schedule = None,
+    draws: o.Draws = None,
+    measures: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--measure", metavar="EXPR", help="Compare the scenarios by it, over the draws. May be repeated."
+        ),
+    ] = None,
+    data: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Add the fit to these, and the posterior.")
+    ] = None,
+    estimate: o.Unknowns = None,
+    varying: o.Varying = None,
+    every: o.Every = None,
+    columns: o.Columns = None,
+    period: o.Period = None,
+    since: o.Since = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="T", help="Use the data up to this time or date.")
+    ] = None,
+    seed: o.Seed = None,
+    reading: o.Reading,
 ) -> None:
     """Write the model up, as the model section of a paper would."""
+    from compartc.api.calibration import Evidence
+
     model = o.load_model(spec)
-    report(model._reported(output, values.given(model), at))
+    evidence = Evidence(
+        data, o.gather_columns(columns), reading.chosen(), since, until, period, seed=seed or 0
+    )
+    sought = {"estimate": o.gather_unknowns(estimate) or None, "varying": varying, "every": every}
+    found = model._reported(
+        output, values.given(model, schedule, draws), at, measures or [], evidence, sought
+    )
+    report(found)
     say(f"Wrote {output}")
+    if any(x.code == "W606" for x in found):
+        raise typer.Exit(1)

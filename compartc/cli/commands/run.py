@@ -22,6 +22,8 @@ def run(
     spec: o.Spec,
     *,
     values: o.Values,
+    schedule: o.Schedule = None,
+    draws: o.Draws = None,
     span: o.Span,
     solver: o.Solver,
     method: o.Method = o.Methods.auto,
@@ -44,15 +46,15 @@ def run(
     from compartc.simulate.options import Options
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], model, values.params, values.defaults)
+    o.check_outputs([output, plot], model, values.params, values.defaults, schedule, draws)
     o.check_strata(strata, model)
-    given = values.given(model)
+    given = values.given(model, schedule, draws, span.until)
     (runner, set_values), cautions = given.under(), given.warnings()
     options = Options(given.scenario, method=method.value, seed=seed, **span._asdict(), **solver._asdict())
     options = options.seeded()
-    if (runs or 1) == 1 and quantiles is not None:
-        raise error("E505", "one run has no quantiles", "add `--method ssa --runs 1000`")
-    if not options.jumps and (runs, threads, scheduler) == (None, None, None):
+    if (runs or 1) == 1 and quantiles is not None and not draws:
+        raise error("E505", "one run has no quantiles", "add `--method ssa --runs 1000`, or `--draws FILE`")
+    if not options.jumps and (runs, threads, scheduler, draws) == (None, None, None, None):
         with _ending_at_once():
             trajectory = runner.run(set_values, options)
         _show_run(trajectory, cautions, strata, out)
@@ -61,13 +63,20 @@ def run(
     from compartc.simulate.dispatch import Where
     from compartc.simulate.ensemble import Ensemble
     from compartc.simulate.results import stochastic_run
+    from compartc.simulate.settings import members_in
 
-    if runs is None and not options.jumps:
+    if runs is None and not options.jumps and not draws:
         raise error(
             "E505", "one deterministic run cannot be shared out", "leave out `--threads` and `--scheduler`"
         )
     where = Where(threads, scheduler)
-    ensemble = Ensemble(runner, set_values, options, 1 if runs is None else runs, scheduler is None)
+    runs = 1 if runs is None and not draws else runs
+    if draws and not members_in(runner.outline, set_values):
+        hint = "leave out `--draws`, or what sets their columns"
+        raise error(
+            "E505", "all values of the draws are given anew, so the runs would not differ by them", hint
+        )
+    ensemble = Ensemble(runner, set_values, options, runs, scheduler is None, bool(draws))
     if options.jumps and seed is None and not out.shows_summary:
         say(f"Seed {options.seed}")
     if ensemble.size == 1:

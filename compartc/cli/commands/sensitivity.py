@@ -33,6 +33,7 @@ def sensitivity(
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes the samples.")] = 0,
     *,
     values: o.Values,
+    schedule: o.Schedule = None,
     at: o.At = None,
     span: o.Span,
     solver: o.Solver,
@@ -44,7 +45,7 @@ def sensitivity(
 ) -> None:
     """Say how much of a measure's variation is owed to each parameter."""
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], model, values.params, values.defaults)
+    o.check_outputs([output, plot], model, values.params, values.defaults, schedule)
     set_names = o.names_set(values.sets)
     varied = o.gather_varied(vary, values.sets) or [x for x in model._outline.ranges if x not in set_names]
     try:
@@ -52,6 +53,7 @@ def sensitivity(
             measures,
             varied,
             **values.arguments(),
+            schedule=schedule,
             method=method.value,
             samples=samples,
             seed=seed,

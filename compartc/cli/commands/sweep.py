@@ -11,7 +11,9 @@ from compartc.cli.console import report, say
 from compartc.cli.output import Output
 
 if TYPE_CHECKING:
+    from compartc.simulate.dispatch import Where
     from compartc.tables.writer import Columns
+    from compartc.uncertainty.sweep import Sweep
 
 
 _MOST_ROWS_SHOWN = 40
@@ -45,6 +47,8 @@ def sweep(
     sets: o.Sets = None,
     params: o.ParamsFile = None,
     defaults: o.DefaultsFile = None,
+    schedule: o.Schedule = None,
+    draws: o.Draws = None,
     at: o.At = None,
     *,
     span: o.Span,
@@ -61,13 +65,13 @@ def sweep(
     """Tabulate measures over a grid, samples or scenarios. With nothing to vary, over all scenarios."""
     from compartc.simulate.dispatch import Where
     from compartc.simulate.options import Options
-    from compartc.uncertainty.sweep import Question, joined, plan_sweep
+    from compartc.uncertainty.sweep import joined, plan_sweep
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
-    o.check_outputs([output, plot], model, params, defaults)
+    o.check_outputs([output, plot], model, params, defaults, schedule, draws)
     options = Options(method=method.value, seed=seed, **span._asdict(), **solver._asdict())
-    given = o.Values(sets, params, defaults).given(model)
-    question = Question(model._runner, given.settings, measures, options, at)
+    given = o.Values(sets, params, defaults).given(model, schedule, draws, span.until)
+    question = given.question(measures, options, at)
     names = [
         x
         for text in scenarios or ()
@@ -76,6 +80,11 @@ def sweep(
     plan = plan_sweep(
         question, o.gather_varied(vary, sets), names or None, samples, design and design.value, runs
     )
+    if options.jumps and seed is None and not out.shows_summary:
+        say(f"Seed {plan.seed}")
+    if draws:
+        _compare(plan, Where(threads, scheduler), out)
+        return
     pieces: list[Columns] = []
 
     def consume(columns: Columns) -> None:
@@ -100,7 +109,25 @@ def sweep(
 
         note = f"{plan.outcomes.size:,} rows" + ("" if plan.seed is None else f", seed {plan.seed}")
         show_table(plan.outline, note, joined(pieces), plan.outcomes.size, _MOST_ROWS_SHOWN)
-    elif options.jumps and seed is None:
-        say(f"Seed {plan.seed}")
     report(plan.warnings())
+    out.end()
+
+
+def _compare(plan: Sweep, where: Where, out: Output) -> None:
+    from compartc.uncertainty.comparison import Comparison
+    from compartc.uncertainty.sweep import joined
+
+    pieces: list[Columns] = []
+    out.attempt(functools.partial(plan.run, where, pieces.append), lambda: plan.outcomes.size, plan.size)
+    found = Comparison(plan, joined(pieces))
+    out.write(found.columns(), found.heading())
+    if out.plot:
+        from compartc.report.plots.comparison import plot_comparison
+
+        out.draw(functools.partial(plot_comparison, found), plan.is_partial)
+    if out.shows_summary:
+        from compartc.report.terminal.inference import show_comparison
+
+        show_comparison(found)
+    report(plan.warnings() + found.warnings())
     out.end()

@@ -14,7 +14,7 @@ from compartc.model.checking.axes import Subscripts
 from compartc.model.data import DataFiles
 from compartc.model.evaluate import FUNCTIONS, evaluate
 from compartc.model.graph import Clock, Flow, Graph
-from compartc.model.shadows import is_shadow
+from compartc.model.shadows import is_hidden
 from compartc.model.variability import SUMMARIES, Needs, Timing
 from compartc.spelling import did_you_mean, listed
 
@@ -41,7 +41,7 @@ class Scope:
         """For an expression that comes from outside the spec."""
         groups: dict[str, Iterable[str]] = {"index": graph.axes, "compartment": graph.compartments}
         groups |= {
-            "parameter": [x for x in graph.parameters if not is_shadow(x)],
+            "parameter": [x for x in graph.parameters if not is_hidden(x)],
             "let": graph.lets,
             "input": graph.inputs,
         }

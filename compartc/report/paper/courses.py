@@ -17,7 +17,7 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show_name
 from compartc.model.measured import has_incidence
 from compartc.model.scenarios import acting_on
-from compartc.model.shadows import is_shadow
+from compartc.model.shadows import SCHEDULE, is_shadow
 from compartc.report.paper.page import Marked, Page
 from compartc.report.plots import style
 from compartc.simulate.batches import Task
@@ -66,9 +66,9 @@ class Courses:
         self._outline = runner.outline
         self._examined = examined
         self._typeset, self._courses, self.notes = page.for_plots, list[_Course](), list[Marked]()
-        self._infected = self._wholes(examined.infection.infected if examined else [])
+        self.infected = self._wholes(examined.infection.infected if examined else [])
         self._susceptible = self._wholes(examined.infection.susceptible if examined else [])
-        self._set = {setting.name for setting in in_order(scenario, settings)[2]}
+        self._set = {setting.name for setting in in_order(scenario, settings)[2]} - {SCHEDULE}
         self._runner, self._settings = runner, settings
         self.warnings = list(examined.doubts) if examined else []
         self.scenarios = [scenario] if scenario else [None, *runner.outline.scenarios][:_MOST_SCENARIOS]
@@ -89,13 +89,17 @@ class Courses:
         wholes = {split_element(name)[0] for name in names}
         return [name for name in self._outline.compartments if name in wholes]
 
+    def total_of(self, names: Iterable[str]) -> str:
+        """As a measure would have it."""
+        return " + ".join(
+            f"sum({show_name(x)})" if x in self._outline.arrays else show_name(x) for x in names
+        )
+
     def _follow(self, scenario: str | None, runner: Runner, values: Values) -> _Course:
         outline, fine = self._outline, runner.run(values, Options(scenario))
         rows, found, warnings = fine, [math.nan] * 3, list(fine.warnings)
         if self._examined:
-            total = " + ".join(
-                f"sum({show_name(x)})" if x in outline.arrays else show_name(x) for x in self._infected
-            )
+            total = self.total_of(self.infected)
             measures = {x: read_measure(runner.program.graph, f"{x}({total})") for x in ("peak", "peak_time")}
             job = SummariesJob(
                 runner, measures | {"R0": ex.Summary((), "R0")}, Options(), self._examined.frozen.time
@@ -156,7 +160,7 @@ class Courses:
             ]
             for x in self._courses
         )
-        if self._infected or len(self._courses) > 1:
+        if self.infected or len(self._courses) > 1:
             titles = [
                 "Scenario",
                 "Sets",
@@ -253,7 +257,7 @@ class Courses:
             return
         self._page.say("The same runs are shown without time.")
         plane = " The first panel sets the infected against the susceptible." * bool(self._susceptible)
-        peaks = [_total(x.fine, *self._infected or self._outline.compartments).max() for x in self._courses]
+        peaks = [_total(x.fine, *self.infected or self._outline.compartments).max() for x in self._courses]
         if (hidden := style.dwarfing(peaks)) is not None:
             plane += f" The scenario {self._courses[hidden].label} would dwarf the others, and is left out."
         self._page.figure(
@@ -271,7 +275,7 @@ class Courses:
                 if k == hidden:
                     continue
                 x, y = (
-                    (_total(run, *susceptible), _total(run, *self._infected))
+                    (_total(run, *susceptible), _total(run, *self.infected))
                     if name is None
                     else self._with_slope(run, name)
                 )
@@ -284,7 +288,7 @@ class Courses:
             )
             ax.set_xlabel(across, math_fontfamily="stix", fontsize=12)
             up = (
-                self._symbol(*self._infected)
+                self._symbol(*self.infected)
                 if name is None
                 else f"$d{across[1:-1]}/dt$"
                 if across.startswith("$")

@@ -7,7 +7,7 @@ import io
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jinja2
 import matplotlib
@@ -20,6 +20,7 @@ from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.files import write_bytes, writing
 from compartc.model.graph import Claim, Graph
 from compartc.model.overrides import with_values
+from compartc.model.shadows import SCHEDULE
 from compartc.report.markup import Html, Tex
 from compartc.report.paper.courses import Courses
 from compartc.report.paper.model import describe_model, list_values, stated_lets
@@ -27,25 +28,70 @@ from compartc.report.paper.page import Marked, Page
 from compartc.report.paper.theory import Theory
 from compartc.report.plots import style
 from compartc.resources import TEMPLATES
+from compartc.simulate.draws import Draws
 from compartc.simulate.folded import folded
 from compartc.simulate.runner import Runner
+from compartc.simulate.schedules import as_numbers
 from compartc.simulate.undoing import scenario_warnings
 from compartc.tables.parameters import Setting
 from compartc.tables.writer import check_format
 from compartc.version import VERSION
 
+if TYPE_CHECKING:
+    from compartc.inference.posterior import Posterior
 
-def write_report(
-    runner: Runner, settings: list[Setting], scenario: str | None, time: float | None, path: Path
-) -> list[Diagnostic]:
+
+FORMATS = (".html", ".htm", ".tex")
+
+
+class Basis(NamedTuple):
+    """The values that a report is made from. With `draws`, the settings hold them all."""
+
+    settings: list[Setting]
+    scenario: str | None
+    notes: list[Diagnostic]
+    draws: Draws | None
+    measures: list[str]
+    posterior: "Posterior | None"
+
+    def at_median(self, runner: Runner) -> list[Setting]:
+        if not self.draws:
+            return self.settings
+        middle = {x.name: x for x in self.draws.at_median(runner)}
+        return [middle[x.name] if x.origin == self.draws.origin else x for x in self.settings]
+
+
+def write_report(runner: Runner, basis: Basis, time: float | None, path: Path) -> list[Diagnostic]:
     """Returns the warnings, which the report has too."""
-    is_tex = check_format(path, (".html", ".htm", ".tex")) == ".tex"
+    is_tex, scenario, over_time = (
+        check_format(path, FORMATS) == ".tex",
+        basis.scenario,
+        basis.at_median(runner),
+    )
+    settings = as_numbers(runner.settable, over_time, runner.outline.start if time is None else time)
     own, values = folded(*runner.under(scenario, settings))
     graph = with_values(own.program.graph, values)
     page, examined, notes = Page(Tex() if is_tex else Html(), graph), None, list[Marked]()
     page.heading("The model")
     describe_model(page, graph)
     list_values(page, graph)
+    if basis.draws:
+        page.say(f"Values that are uncertain are given as the medians of {basis.draws.size:,} draws.")
+    if changing := [name for x in over_time if x.name == SCHEDULE for name in x.value.columns]:
+        when = page.equality("t", runner.outline.start if time is None else time)
+        page.say(
+            "In the runs, ",
+            page.series(changing),
+            " change" + "s" * (len(changing) == 1),
+            " over time. All else takes the values at ",
+            when,
+            ".",
+        )
+    further = list(basis.notes)
+    if basis.posterior:
+        from compartc.report.paper.evidence import describe_posterior
+
+        further = describe_posterior(page, basis.posterior) + further
     page.heading("The basic reproduction number")
     try:
         _ = (found := examine(own, values, time)).r0
@@ -56,19 +102,23 @@ def write_report(
         page.say("It is not derived: ", page.message(f"{fault.message}; {fault.hint}".rstrip("; ")), ".")
     if examined:
         notes += _analysis(page, examined, is_full=True)
-    courses = Courses(page, runner, settings, scenario, examined)
+    courses = Courses(page, runner, over_time, scenario, examined)
     page.heading("Trajectories")
     courses.trajectories()
     page.heading("Phase portraits")
     courses.portraits()
     doubts = courses.warnings
+    if basis.draws:
+        from compartc.report.paper.intervals import compare_scenarios
+
+        further += compare_scenarios(page, runner, basis.settings, basis.draws.size, courses, basis.measures)
     if graph.claims:
         page.heading("Claims and errata")
         _claims(page, graph, verdicts := Verifier(runner, scenario, settings).verdicts())
         doubts = once_each([*doubts, *(doubt for verdict in verdicts for doubt in verdict.warnings)])
         notes += [page.message(f"For a claim, {x.message}.") for x in doubts[len(courses.warnings) :]]
     shown = [*courses.scenarios, *(claim.scenario for claim in graph.claims if claim.scenario)]
-    cautions = scenario_warnings(runner, settings, shown)
+    cautions = once_each(further) + scenario_warnings(runner, over_time, shown)
     notes += [page.message(f"Note that {x.message}.") for x in cautions]
     notes += [*courses.notes, *(page.message(f"In the spec, {x.message}.") for x in runner.outline.warnings)]
     if notes:

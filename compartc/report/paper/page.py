@@ -48,6 +48,13 @@ class Page:
             for x in parts
         )
 
+    def rough(self, value: float) -> Marked:
+        """With the three digits that draws can give; or nothing, for NaN."""
+        return self.math(float(f"{value:.3g}")) if value == value else Marked("")
+
+    def interval(self, low: float, high: float) -> Marked:
+        return self.text(self.rough(low), " to ", self.rough(high)) if low == low else Marked("")
+
     def name(self, name: str) -> Marked:
         return self.math(self.typeset.name(name))
 

@@ -1,12 +1,12 @@
 """Plots of a fit, and of estimates over time."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Patch
 
 from compartc.calibrate.decision import Decision, find_decision
@@ -16,12 +16,15 @@ from compartc.report.plots import style
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
 
-_MOST_SERIES, _POINTS = 8, 200
+if TYPE_CHECKING:
+    from compartc.inference.drawn import Drawn
+
+MOST_SERIES, _POINTS = 8, 200
 
 
-def plot_fit(fit: Fitted, figure: Figure) -> Axes:
+def plot_fit(fit: "Fitted | Drawn", figure: Figure | SubFigure) -> Axes:
     outline, series = fit.outline, fit.likelihood.series
-    shown, dated = series[:_MOST_SERIES], bool(outline.first_day)
+    shown, dated = series[:MOST_SERIES], bool(outline.first_day)
     axes = style.panels(
         figure,
         2 * len(shown),
@@ -71,7 +74,7 @@ def plot_fit(fit: Fitted, figure: Figure) -> Axes:
 def plot_estimates(found: Estimated, figure: Figure) -> Axes:
     """With a decision, the path through its plane comes first."""
     columns, decision, dated = found.columns, find_decision(found), "date" in found.columns
-    names = [*found.names, *(name for name in found.outline.outputs if name in columns)][:_MOST_SERIES]
+    names = [*found.names, *(name for name in found.outline.outputs if name in columns)][:MOST_SERIES]
     figure.set_size_inches(style.WIDTH, 1.6 * -(-len(names) // 2) + (4.9 if decision else 1.2))
     figure.set_layout_engine("constrained")
     heights = [4.0] * bool(decision) + [1.6] * -(-len(names) // 2)

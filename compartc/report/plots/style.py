@@ -11,7 +11,7 @@ import matplotlib.ticker
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from compartc.diagnostics import printable
 from compartc.diagnostics.quiet import ignoring_warnings
@@ -52,10 +52,18 @@ def new_figure() -> Figure:
     return pyplot.figure()
 
 
-def panels(figure: Figure, rows: int, columns: int, height: float, **options: Any) -> Any:
-    """A grid of axes, each row so many inches high."""
-    figure.set_size_inches(WIDTH, rows * height + 0.7)
+def stacked(figure: Figure, heights: list[float]) -> list[SubFigure]:
+    """Parts of a figure, each so many inches high."""
+    figure.set_size_inches(WIDTH, sum(heights))
     figure.set_layout_engine("constrained")
+    return list(figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights).flat)
+
+
+def panels(figure: Figure | SubFigure, rows: int, columns: int, height: float, **options: Any) -> Any:
+    """A grid of axes, each row so many inches high."""
+    if isinstance(figure, Figure):
+        figure.set_size_inches(WIDTH, rows * height + 0.7)
+        figure.set_layout_engine("constrained")
     return figure.subplots(rows, columns, squeeze=False, **options)
 
 

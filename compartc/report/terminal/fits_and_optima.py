@@ -39,19 +39,22 @@ def show_fit(fit: Fitted) -> None:
 
 def show_optimum(found: Optimiser) -> None:
     heading = found.heading()
-    aim = (
-        f"{'Most' if found.is_maximised else 'Least'} {found.objective} in {len(found.trials.shares):,} runs"
-    )
+    count, most = len(found.trials.shares), "Most" if found.is_maximised else "Least"
+    aim = f"{most} {found.objective} in {count:,} runs"
+    if found.draws:
+        aim = f"{most} mean of {found.objective} over {found.draws:,} draws, at {count:,} points"
     console = show_heading(found.outline, aim, found.scenario)
     table = new_table("", "value", "", text_columns=(0, 2))
     for item, share in zip(found.varied, found.trials.shares[found.best], strict=True):
         note = "" if 1e-9 < share < 1 - 1e-9 else "at the end of its range"
         table.add_row(Text(item.name, style="bold"), figure(heading["values"][item.name]), note)
-    table.add_row(Text(printable(found.objective), style="bold"), figure(heading["objective"]), "")
+    spread = "95% from {} to {}".format(*map(figure, heading["interval"])) if found.draws else ""
+    table.add_row(Text(printable(found.objective), style="bold"), figure(heading["objective"]), spread)
     for limit, row in zip(found.limits, heading["constraints"], strict=True):
         note = (
             f"{'at most' if limit.sign > 0 else 'at least'} {figure(row['limit'])}{': binds' * row['binds']}"
         )
+        note += f"; met in {row['probability']:.1%} of draws" if found.draws else ""
         table.add_row(Text(printable(limit.subject)), figure(row["value"]), note)
     console.print(table)
 

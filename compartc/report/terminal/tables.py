@@ -107,7 +107,8 @@ def show_rows(console: Console, columns: Mapping[str, Any], count: int, most: in
 
 def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
     outline, options, levels = bands.outline, bands.options, levels or (0.05, 0.5, 0.95)
-    note = f"{_span(outline, bands.t)}, {bands.runs:,} runs by {options.method}, seed {options.seed}"
+    made = f"runs by {options.method}, seed {options.seed}" if options.jumps else "draws"
+    note = f"{_span(outline, bands.t)}, {bands.runs:,} {made}"
     console, names = show_heading(outline, note, bands.scenario), [*outline.compartments, *outline.outputs]
     titles = ["", "mean at the end", *(f"{100 * level:g}%" for level in levels), "course of the mean"]
     table = new_table(*titles, text_columns=(0, len(titles) - 1))
@@ -115,7 +116,8 @@ def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
         cells = map(figure, (bands.means[name][-1], *bands.at(name, levels)[:, -1]))
         table.add_row(Text(name, style="bold"), *cells, Text(_sparkline(bands.means[name]), style="cyan"))
     console.print(table)
-    console.print("", *map(printable, bands.extinction.splitlines()), sep="\n")
+    if options.jumps:
+        console.print("", *map(printable, bands.extinction.splitlines()), sep="\n")
 
 
 def show_run(run: Trajectory, strata: bool) -> None:

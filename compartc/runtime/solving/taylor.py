@@ -53,7 +53,8 @@ def enter_lane(run: Solving) -> None:
             series[run.loads[2 * k] * SERIES + lane] = run.env[run.loads[2 * k + 1]]
         packs[_STOP + lane], packs[_LONGEST + lane] = run.stop, run.longest_step
         packs[_BASE_ATOL + lane] = run.base_atol
-        run.is_fresh, run.h, neighbour(run, -lane).are_constants_stale = 0, 0.0, 1
+        run.is_fresh, run.h = 0, run.h if run.is_mild else 0.0
+        neighbour(run, -lane).are_constants_stale = 1
     packs[_REACHED + lane], packs[_GROWN + lane], run.is_in_lane = run.t, run.h, 1
 
 

@@ -1,0 +1,71 @@
+"""What a checked spec says of itself."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from compartc.api.given import Given, Params, Tables
+from compartc.diagnostics import Diagnostic
+from compartc.simulate.provenance import Parameters, provenance
+from compartc.simulate.runner import Runner
+from compartc.simulate.trajectory import parameters_in
+
+if TYPE_CHECKING:
+    pass
+
+
+class Spec:
+    def __init__(self, runner: Runner, *sources: Path) -> None:
+        self._runner, self._outline = runner, runner.outline
+        files = (*sources, *(runner.program.folder / file for file in runner.outline.files))
+        self._inputs = tuple(file.absolute() for file in files)
+
+    def _given(
+        self,
+        params: Params,
+        defaults: Params,
+        scenario: str | None,
+        for_members: bool = False,
+        tables: Tables | None = None,
+    ) -> Given:
+        return Given(self._runner, self._inputs, params, defaults, scenario, for_members, tables)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name}: {', '.join(self.compartments)}>"
+
+    @property
+    def name(self) -> str:
+        return self._outline.name
+
+    @property
+    def title(self) -> str:
+        return self._outline.title
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return tuple(self._outline.compartments)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return tuple(self._outline.outputs)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Each parameter's default: a number, or an array."""
+        values = parameters_in(self._outline, self._runner.program.compiled("numpy").module.parameters())
+        heading = {"parameters": values, "provenance": provenance(self._outline, None, {}, values)}
+        return Parameters(heading, "the model's `parameters`")
+
+    @property
+    def indices(self) -> dict[str, tuple[str, ...]]:
+        """The labels of each index."""
+        return {axis: tuple(labels) for axis, labels in self._outline.axes.items()}
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        return tuple(self._outline.scenarios)
+
+    @property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        return tuple(self._outline.warnings)

@@ -1,0 +1,49 @@
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import say
+from compartc.cli.inferring import check_files, deliver
+from compartc.cli.output import Output
+
+if TYPE_CHECKING:
+    from compartc.api.posteriors import Forecast
+
+
+def forecast(
+    spec: o.Spec,
+    data: o.DataFile,
+    ahead: Annotated[str, typer.Option(metavar="N", help="The time to look ahead. With dates, in days.")],
+    backtest: Annotated[
+        bool, typer.Option("--backtest", help="Also forecast from past dates, and score that.")
+    ] = False,
+    origins: Annotated[int | None, typer.Option(metavar="N", help="From how many. Default: 8.")] = None,
+    *,
+    fitting: o.Fitting,
+    samples: o.Samples = 4000,
+    values: o.Values,
+    solver: o.Solver,
+    reading: o.Reading,
+    output: o.TableFile = None,
+    curve: o.CurveFile = None,
+    plot: o.PlotFile = None,
+    as_json: o.AsJson = False,
+) -> None:
+    """Give quantiles of what will be observed, in the hubverse's format."""
+    out, model = Output(output, plot, as_json), o.load_model(spec)
+    check_files(model, out, curve, data, fitting, values)
+    arguments = fitting.arguments() | values.arguments() | solver._asdict()
+    arguments |= {"backtest": backtest, "origins": origins, "samples": samples, "reading": reading.chosen()}
+
+    def show(result: Forecast) -> None:
+        from compartc.report.terminal.inference import backtest_lines, show_forecast
+
+        if out.shows_summary:
+            show_forecast(result._found)
+        elif backtest and not as_json:
+            say("\n".join(backtest_lines(result._found)))
+
+    deliver(lambda: model.forecast(data, ahead=ahead, **arguments), out, curve, show)

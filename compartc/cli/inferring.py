@@ -1,0 +1,60 @@
+"""What `sample` and `forecast` share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.console import report, say
+from compartc.cli.output import Output
+from compartc.diagnostics import Interrupted, error
+from compartc.tables import writer
+
+if TYPE_CHECKING:
+    from compartc.api.model import Model
+    from compartc.api.posteriors import Forecast, Posterior
+
+R = TypeVar("R", "Posterior", "Forecast")
+
+
+def check_files(
+    model: Model, out: Output, curve: Path | None, data: Path, fitting: o.Fitting, values: o.Values
+) -> None:
+    from compartc.api.arguments import find_data
+
+    if curve:
+        writer.check_format(curve)
+        if not fitting.varying:
+            raise error(
+                "E505", "`--curve` is given, but nothing varies", "add `--varying beta`, or leave it out"
+            )
+    o.check_outputs(
+        [out.file, out.plot, curve], model, values.params, values.defaults, fitting.schedule, find_data(data)
+    )
+
+
+def deliver(work: Callable[[], R], out: Output, curve: Path | None, show: Callable[[R], None]) -> None:
+    """After Ctrl-C, what there is so far. Chains that have not converged end the command with 1."""
+    stop = None
+    try:
+        result = work()
+    except Interrupted as cause:
+        if (result := cause.results) is None:
+            raise
+        stop = cause
+        say("Stopped. These results are partial.")
+    out.draw(result._draw, bool(stop))
+    if curve:
+        heading = {"model": result._heading["model"], "partial": bool(stop)}
+        say(f"Wrote {writer.save(curve, result._heading['varying'], heading)}")
+    out.write(result._columns, result._heading)
+    show(result)
+    report(result.warnings)
+    if stop:
+        raise stop
+    if not result.converged:
+        raise typer.Exit(1)

@@ -1,0 +1,1 @@
+"""Posteriors, rates that vary over time, and forecasts."""

@@ -1,0 +1,44 @@
+"""A forecast as it is asked for: the posterior, the future, and perhaps a backtest."""
+
+from typing import Any
+
+from compartc.diagnostics import Diagnostic, error
+from compartc.inference.backtest import ORIGINS, Backtest, origins_of
+from compartc.inference.chains import Goal
+from compartc.inference.forecast import checked_ahead, continued, hub_table, origin_of, predict
+from compartc.inference.posterior import Posterior
+from compartc.inference.problem import Problem
+from compartc.simulate.options import check_count
+
+
+class Outlook:
+    def __init__(self, problem: Problem, goal: Goal, ahead: Any, has_backtest: bool, origins: Any) -> None:
+        self.outline, series = problem.outline, next(iter(problem.readings.values()))
+        self.ahead, self.origin = checked_ahead(ahead, problem.outline, series), origin_of(series)
+        if origins is not None and not has_backtest:
+            raise error("E505", "`origins` is given without a backtest", "add `--backtest`, or leave it out")
+        count = ORIGINS if origins is None else check_count("origins", origins)
+        if has_backtest:  # before any work
+            origins_of(series, self.ahead, count)
+        self.posterior = posterior = Posterior(problem, goal)
+        series = list(posterior.likelihood.series)
+        self.predicted = predict(posterior, continued(problem.outline, series, self.ahead))
+        self.backtest, self.is_partial = None, posterior.is_partial
+        if has_backtest and not self.is_partial:
+            backtest = Backtest(problem, series, self.ahead, count)
+            self.backtest, self.is_partial = backtest if backtest.found else None, backtest.is_partial
+
+    def columns(self) -> dict[str, Any]:
+        return hub_table(self.outline, self.origin, self.predicted)
+
+    def warnings(self) -> list[Diagnostic]:
+        return self.posterior.warnings() + (self.backtest.warnings() if self.backtest else [])
+
+    def heading(self) -> dict[str, Any]:
+        backtest = self.backtest and {"scores": self.backtest.scores(), "columns": self.backtest.table()}
+        return self.posterior.heading() | {
+            "ahead": self.ahead,
+            "backtest": backtest,
+            "partial": self.is_partial,
+            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings())],
+        }

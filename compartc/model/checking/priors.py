@@ -1,0 +1,79 @@
+"""Checks `prior` statements."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+from compartc.language import expressions as ex
+from compartc.language import statements as st
+from compartc.model.checking.scope import Scope
+from compartc.model.evaluate import evaluate
+from compartc.model.graph import Parameter, Prior
+from compartc.model.priors import FAMILIES, LEAST_SHARE, Distribution
+from compartc.spelling import did_you_mean, element_names
+
+
+def check_priors(
+    scope: Scope,
+    items: Iterable[st.Prior],
+    parameters: Mapping[str, Parameter],
+    axes: Mapping[str, tuple[str, ...]],
+) -> dict[str, Prior]:
+    found: dict[str, Prior] = {}
+    for item in items:
+        name, distribution = _subject(scope, item.target, axes), _distribution(scope, item)
+        if name in found:
+            scope.findings.add("E202", item.target.span, f"`{name}` has two priors", "keep one")
+        if not (name and distribution):
+            continue
+        found[name], declared = (
+            Prior(distribution=distribution, span=item.span),
+            parameters.get(item.target.name),
+        )
+        if declared and declared.bounds and distribution.share_within(*declared.bounds) < LEAST_SHARE:
+            message = "this prior lies outside the range of `{}`, [{:g}, {:g}]".format(name, *declared.bounds)
+            hint = (
+                "its arguments are "
+                f"`{distribution.family}({', '.join(FAMILIES[distribution.family].arguments)})`"
+            )
+            scope.findings.add("E208", item.span, message, f"{hint}: change them, or the range")
+    return found
+
+
+def _subject(scope: Scope, target: ex.Name, axes: Mapping[str, tuple[str, ...]]) -> str:
+    """A whole array, or one stratum."""
+    with scope.subscripts.scope():
+        place = scope.place(target, "parameter", "compartment", or_whole=True)
+    indices = ex.indices_of(place)
+    if len(ex.variables_of(indices)) == len(indices):
+        return place.name
+    if ex.variables_of(indices):
+        hint = f"write `prior {place.name} ~ …` for all strata, and a label on each axis for one"
+        scope.findings.add("E214", target.span, "a prior is for a whole array, or for one stratum", hint)
+        return ""
+    return element_names(place.name, [[axes[index.axis][index.offset]] for index in indices])[0]
+
+
+def _distribution(scope: Scope, item: st.Prior) -> Distribution | None:
+    name, findings = item.family.name, scope.findings
+    if name not in FAMILIES:
+        findings.add("E205", item.family.span, f"there is no prior `{name}`", did_you_mean(name, FAMILIES))
+        return None
+    family, formulas = FAMILIES[name], list(map(scope.resolve, item.arguments))
+    form = f"`{name}({', '.join(family.arguments)})`"
+    if len(formulas) != len(family.arguments):
+        findings.add("E205", item.family.span, f"these are not the arguments of `{name}`", f"write {form}")
+        return None
+    values = [evaluate(x) if ex.is_literal(x) else math.nan for x in formulas]
+    for word, value, formula, written in zip(family.arguments, values, formulas, item.arguments, strict=True):
+        if not math.isfinite(value):
+            if "" not in ex.names_in(formula):
+                findings.add("E208", written.span, "a prior takes plain numbers", "write the value itself")
+            return None
+        if word in family.positive and value <= 0:
+            hint = f"write {form}" + ", with the median itself and not its logarithm" * (word == "median")
+            findings.add("E208", written.span, f"`{word}` must be positive, and is {value:g}", hint)
+            return None
+    if name == "uniform" and values[0] >= values[1]:
+        findings.add("E208", item.span, "`low` is not below `high`", f"write {form}")
+        return None
+    return Distribution(name, tuple(values))

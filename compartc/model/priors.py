@@ -1,0 +1,92 @@
+"""The distributions that a `prior` may have."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Family(NamedTuple):
+    """Each function takes the distribution's arguments last."""
+
+    arguments: tuple[str, ...]
+    # Those that must be positive.
+    positive: tuple[str, ...]
+    support: Callable[..., tuple[float, float]]
+    # Within the support, and up to a constant.
+    log_density: Callable[..., Any]
+    # The probability of less. It is given `scipy.special`, which a check of most specs need not import.
+    share_below: Callable[..., Any]
+
+
+FAMILIES = {
+    "normal": Family(
+        ("mean", "sd"),
+        ("sd",),
+        lambda *_: (-math.inf, math.inf),
+        lambda x, mean, sd: -0.5 * ((x - mean) / sd) ** 2,
+        lambda special, x, mean, sd: special.ndtr((x - mean) / sd),
+    ),
+    "lognormal": Family(
+        ("median", "sd"),
+        ("median", "sd"),
+        lambda *_: (0.0, math.inf),
+        lambda x, median, sd: -0.5 * (np.log(x / median) / sd) ** 2 - np.log(x),
+        lambda special, x, median, sd: special.ndtr(np.log(x / median) / sd),
+    ),
+    "uniform": Family(
+        ("low", "high"),
+        (),
+        lambda low, high: (low, high),
+        lambda x, *_: 0.0 * x,
+        lambda _, x, low, high: (x - low) / (high - low),
+    ),
+    "gamma": Family(
+        ("shape", "rate"),
+        ("shape", "rate"),
+        lambda *_: (0.0, math.inf),
+        lambda x, shape, rate: (shape - 1) * np.log(x) - rate * x,
+        lambda special, x, shape, rate: special.gammainc(shape, rate * x),
+    ),
+    "beta": Family(
+        ("a", "b"),
+        ("a", "b"),
+        lambda *_: (0.0, 1.0),
+        lambda x, a, b: (a - 1) * np.log(x) + (b - 1) * np.log1p(-x),
+        lambda special, x, a, b: special.betainc(a, b, x),
+    ),
+    "exponential": Family(
+        ("rate",),
+        ("rate",),
+        lambda *_: (0.0, math.inf),
+        lambda x, rate: -rate * x,
+        lambda _, x, rate: -np.expm1(-rate * x),
+    ),
+}
+# A range that holds less of a prior than this contradicts it.
+LEAST_SHARE = 1e-4
+
+
+class Distribution(NamedTuple):
+    family: str
+    arguments: tuple[float, ...]
+
+    def __str__(self) -> str:
+        return f"{self.family}({', '.join(f'{x:g}' for x in self.arguments)})"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        return FAMILIES[self.family].support(*self.arguments)
+
+    def log_density(self, x: Any) -> Any:
+        return FAMILIES[self.family].log_density(x, *self.arguments)
+
+    @np.errstate(divide="ignore")
+    def share_below(self, x: Any) -> Any:
+        from scipy import special
+
+        return FAMILIES[self.family].share_below(special, np.clip(x, *self.support), *self.arguments)
+
+    def share_within(self, low: float, high: float) -> float:
+        return float(self.share_below(high) - self.share_below(low))

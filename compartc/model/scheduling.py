@@ -1,0 +1,41 @@
+"""A graph whose parameters follow a schedule. It knows the columns, and none of the rows."""
+
+from collections.abc import Collection, Sequence
+
+from compartc.language import expressions as ex
+from compartc.model.graph import Assignment, Event, Graph, Parameter
+from compartc.model.overrides import with_assignments
+from compartc.model.shadows import NEXT_ROW, row_names
+from compartc.spelling import split_element
+
+
+def with_schedule(graph: Graph, columns: Sequence[str], bound: Collection[str]) -> Graph:
+    """The columns that are `bound` take the place of their parameters' defaults."""
+    pairs = zip(columns, row_names(len(columns))[1:], strict=True)
+    settings = [Assignment(place=_place(graph, x), value=ex.Name(name)) for x, name in pairs if x in bound]
+    return with_assignments(graph if graph.scheduled else _with_row(graph, columns), settings)
+
+
+def _with_row(graph: Graph, columns: Sequence[str]) -> Graph:
+    """The runtime loads each row as the first event fires. The event itself only makes defaults follow."""
+    names = row_names(len(columns))
+    row = {x: Parameter(name=x, default=ex.ONE, bounds=None, description="", span=ex.NOWHERE) for x in names}
+    kept = tuple(Assignment(place=ex.Name(x), value=ex.Name(x)) for x in names)
+    event = Event(
+        timed=True, trigger=ex.Name(NEXT_ROW), period=None, assignments=kept, moves=(), span=ex.NOWHERE
+    )
+    changes = {
+        "parameters": graph.parameters | row,
+        "events": (event, *graph.events),
+        "scheduled": tuple(columns),
+    }
+    return graph.model_copy(update=changes)
+
+
+def _place(graph: Graph, column: str) -> ex.Name:
+    name, labels = split_element(column)
+    axes = graph.axes_of(name)
+    if not labels:
+        return ex.reference(name, ex.own_indices(axes))
+    pairs = zip(axes, labels, strict=True)
+    return ex.reference(name, tuple(ex.Index(axis, None, graph.axes[axis].index(x), x) for axis, x in pairs))

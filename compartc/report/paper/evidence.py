@@ -1,0 +1,70 @@
+"""The section on the data: the fit, its residuals and the posterior."""
+
+import functools
+
+import numpy as np
+
+from compartc.diagnostics import Diagnostic
+from compartc.inference.posterior import Posterior
+from compartc.report.paper.page import Page
+from compartc.report.plots.calibration import plot_fit
+from compartc.report.plots.inference import plot_curve, plot_pairs
+
+
+def describe_posterior(page: Page, posterior: Posterior) -> list[Diagnostic]:
+    """Returns its warnings."""
+    likelihood, knots, summary, curve = (
+        posterior.likelihood,
+        posterior.knots,
+        posterior.summary,
+        posterior.varying,
+    )
+    page.heading("The fit to the data")
+    if failure := posterior.failure():
+        page.say("Caution: ", page.message(failure.message), ".")
+    families = (
+        "normal errors of one unknown size" if likelihood.is_squares else "the spec's observation model"
+    )
+    kinds = (
+        []
+        if likelihood.is_squares
+        else [" (", page.series(list(dict.fromkeys(x.family for x in likelihood.series))), ")"]
+    )
+    page.say(
+        f"The model is fitted to {likelihood.size:,} values of ",
+        page.series(list(dict.fromkeys(x.header for x in likelihood.series))),
+        f", with {families}",
+        *kinds,
+        f". The posterior is drawn by {len(posterior.chains)} independent Markov "
+        f"chains, with the seed {posterior.problem.seed}.",
+    )
+    caption = "The data, the best fit, and the range of 95% of new data; beneath each, the residuals."
+    page.figure("fit", functools.partial(plot_fit, posterior), caption)
+    priors = {x.name: str(x) for x in posterior.problem.beliefs}
+    best = dict(zip(posterior.names, posterior.best.tolist(), strict=False))
+    rows = (
+        [
+            page.name(name) if name in (*page.symbols, *posterior.outline.slices, "R0") else name,
+            priors.get(name, ""),
+            *(page.rough(x) for x in (best.get(name, np.nan), own["quantiles"]["0.5"])),
+            page.interval(own["quantiles"]["0.025"], own["quantiles"]["0.975"]),
+            "" if np.isnan(own["ess"]) else f"{own['ess']:,.0f}",
+            "" if np.isnan(own["rhat"]) else f"{own['rhat']:.3f}",
+        ]
+        for name, own in summary.items()
+        if not knots or name not in knots.titles
+    )
+    titles = ["", "Prior", "Best fit", "Median", "95% interval", "ESS", "R-hat"]
+    page.table(
+        "The posterior, with the effective sample size and R-hat of each value.", titles, rows, "lprrrrr"
+    )
+    page.figure(
+        "posterior", functools.partial(plot_pairs, posterior), "The posterior of each value, and of each two."
+    )
+    if knots and curve:
+        caption = (
+            f"The median and 95% interval over time. {knots.name} is a "
+            f"random walk, with a knot every {knots.every:g}."
+        )
+        page.figure("varying", functools.partial(plot_curve, posterior, curve), caption)
+    return posterior.warnings()

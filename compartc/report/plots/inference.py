@@ -1,0 +1,172 @@
+"""Plots of a posterior, of a rate over time, and of a forecast."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.ticker import MaxNLocator
+
+from compartc.codegen.outline import Outline
+from compartc.inference.drawn import Drawn
+from compartc.inference.forecast import Predicted
+from compartc.inference.outlook import Outlook
+from compartc.inference.posterior import Posterior
+from compartc.inference.scores import at_level
+from compartc.inference.smoothed import Smoothed
+from compartc.report.plots import style
+from compartc.report.plots.calibration import MOST_SERIES, plot_fit
+from compartc.simulate.times import dates_of
+from compartc.simulate.trajectory import Vector
+
+_MOST_PAIRED, _MOST_DOTS = 6, 1500
+_BLUE, _ORANGE = style.COLOURS[0], style.COLOURS[2]
+
+
+def _placed(outline: Outline, t: Vector) -> Any:
+    return dates_of(outline, t) if outline.first_day else t
+
+
+def _height_of_fit(drawn: Drawn) -> float:
+    return 0.6 + 3.0 * min(len(drawn.likelihood.series), MOST_SERIES)
+
+
+def plot_smoothed(fit: Smoothed, figure: Figure) -> Axes:
+    above, below = style.stacked(figure, [_height_of_fit(fit), 3.8])
+    first = plot_fit(fit, above)
+    plot_curve(fit, fit.columns, below)
+    return first
+
+
+def plot_posterior(posterior: Posterior, figure: Figure) -> Axes:
+    paired = 1.0 + 1.3 * max(len(_paired(posterior)), 1.5)
+    parts = style.stacked(figure, [_height_of_fit(posterior), *[3.8] * bool(posterior.varying), paired])
+    first = plot_fit(posterior, parts[0])
+    first.set_title(
+        first.get_title("left") + " (not converged)" * (not posterior.has_converged), loc="left", fontsize=11
+    )
+    if posterior.varying:
+        plot_curve(posterior, posterior.varying, parts[1])
+    plot_pairs(posterior, parts[-1])
+    return first
+
+
+def plot_curve(drawn: Drawn, curve: Mapping[str, Any], figure: Figure | SubFigure) -> None:
+    names = [x for x in curve if f"{x}_low" in curve]
+    axes, t = style.panels(figure, len(names), 1, 1.8, sharex=True)[:, 0], _placed(drawn.outline, curve["t"])
+    for ax, name in zip(axes, names, strict=True):
+        ax.fill_between(
+            t, curve[f"{name}_low"], curve[f"{name}_high"], color=_BLUE, alpha=0.2, lw=0, label="95%"
+        )
+        ax.plot(t, curve[name], label="estimate", **style.line_style(0))
+        if name != names[0]:
+            ax.axhline(1, color="0.3", linewidth=0.9, linestyle=":")
+        ax.set_ylabel(style.plain(name))
+        style.dress(ax, bool(drawn.outline.first_day))
+    style.side_legend(axes[0])
+    axes[-1].set_xlabel("date" if drawn.outline.first_day else "time")
+    figure.align_ylabels()
+
+
+def _paired(posterior: Posterior) -> list[int]:
+    """The first constants, and the size of a varying parameter's steps."""
+    steps = [len(posterior.names) - 1] * bool(posterior.knots)
+    return [*range(min(posterior.space.fixed, _MOST_PAIRED - len(steps))), *steps]
+
+
+def plot_pairs(posterior: Posterior, figure: Figure | SubFigure) -> None:
+    """Each value's posterior beside its prior, and beneath those, each two against each other."""
+    shown, space = _paired(posterior), posterior.space
+    axes = style.panels(figure, len(shown), len(shown), 1.3 if len(shown) > 1 else 2.2, sharex="col")
+    for i, j in np.ndindex(axes.shape):
+        ax, x = axes[i, j], posterior.values[:, shown[j]]
+        if j > i:
+            ax.remove()
+            continue
+        if i == j:
+            _, edges, _ = ax.hist(x, 30, density=True, color=_BLUE, alpha=0.6, label="posterior")
+            if shown[j] < space.fixed and (belief := space.beliefs[shown[j]]).is_proper:
+                ax.stairs(
+                    np.diff(belief.share_below(edges)) / np.diff(edges),
+                    edges,
+                    color=_ORANGE,
+                    label="prior",
+                    baseline=None,
+                )
+            ax.set_yticks([])
+        else:
+            ax.plot(
+                x[:_MOST_DOTS],
+                posterior.values[:_MOST_DOTS, shown[i]],
+                ".",
+                color=_BLUE,
+                ms=2,
+                alpha=0.35,
+                rasterized=True,
+            )
+            ax.yaxis.set_major_locator(MaxNLocator(3))
+        ax.xaxis.set_major_locator(MaxNLocator(3))
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(labelsize=8, labelleft=j == 0)
+        ax.set_xlabel(style.folded(posterior.names[shown[j]], 18) * (i == len(shown) - 1), fontsize=9)
+        ax.set_ylabel(style.folded(posterior.names[shown[i]], 18) * (j == 0 < i), fontsize=9)
+    labelled = max((ax.get_legend_handles_labels() for ax in axes.diagonal()), key=lambda x: len(x[1]))
+    more = space.fixed > sum(k < space.fixed for k in shown)
+    figure.legend(*labelled, loc="upper right", frameon=False, title=f"the first {len(shown)}" * more)
+
+
+def plot_forecast(outlook: Outlook, figure: Figure) -> Axes:
+    posterior, outline = outlook.posterior, outlook.outline
+    shown = list(zip(posterior.likelihood.series, posterior.prediction.bands(), strict=True))[:MOST_SERIES]
+    rows = 1 + bool(outlook.backtest)
+    parts = style.stacked(figure, [0.7 + 2.6 * rows * len(shown), *[3.8] * bool(posterior.varying)])
+    axes = style.panels(parts[0], rows * len(shown), 1, 0, sharex=True).reshape(-1, rows)
+    for (item, (fitted, _, _)), own in zip(shown, axes, strict=True):
+        t = _placed(outline, item.t)
+        own[0].plot(t, fitted, color="0.5", linewidth=1.2, label="fit")
+        for found in (x for x in outlook.predicted if x.name == item.name):
+            _draw_fan(own[0], outline, found, _BLUE, "forecast")
+        past = (
+            [x.predicted for x in outlook.backtest.found if x.predicted.name == item.name]
+            if outlook.backtest
+            else []
+        )
+        for k, found in enumerate(past):
+            _draw_fan(own[1], outline, found, _ORANGE, "" if k else "past forecast")
+        for ax, fans in zip(own, ([x for x in outlook.predicted if x.name == item.name], past), strict=False):
+            ax.plot(t, item.values, "o", color="black", markersize=4 if len(t) < 60 else 2, label="data")
+            # One wild fan would flatten the data.
+            top = max([item.values.max(), *(at_level(x.quantiles, 0.5).max() for x in fans if ax is own[0])])
+            if ax.get_ylim()[1] > 2.5 * top > 0:
+                ax.set_ylim(min(item.values.min(), 0) - 0.05 * top, 2.5 * top)
+            ax.set_ylabel(style.folded(item.name))
+            style.dress(ax, bool(outline.first_day))
+    for ax in axes[0]:
+        style.side_legend(ax)
+    axes[-1, -1].set_xlabel("date" if outline.first_day else "time")
+    style.set_title(
+        axes[0, 0], (outline.title or outline.name) + " (not converged)" * (not posterior.has_converged)
+    )
+    if posterior.varying:
+        plot_curve(posterior, posterior.varying, parts[1])
+    return axes[0, 0]
+
+
+def _draw_fan(ax: Axes, outline: Outline, found: Predicted, colour: str, label: str) -> None:
+    t = _placed(outline, found.t)
+    for share, alpha in ((0.9, 0.18), (0.5, 0.35)):
+        low, high = (at_level(found.quantiles, (1 + sign * share) / 2) for sign in (-1, 1))
+        looks: dict[str, Any] = {"color": colour, "alpha": alpha, "label": label and f"{share:.0%}"}
+        if len(t) > 1:
+            ax.fill_between(t, low, high, linewidth=0, **looks)
+        else:
+            ax.vlines(t, low, high, linewidth=8, **looks)
+    ax.plot(
+        t,
+        at_level(found.quantiles, 0.5),
+        color=colour,
+        linewidth=1.6,
+        marker="_" * (len(t) == 1),
+        label=label,
+    )

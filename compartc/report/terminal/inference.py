@@ -1,0 +1,152 @@
+"""Posteriors, forecasts and comparisons over draws, as a person reads them on a terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from rich.console import Console
+from rich.text import Text
+
+from compartc.diagnostics import printable
+from compartc.report.terminal.tables import new_table, show_heading
+from compartc.simulate.times import dates_of
+
+if TYPE_CHECKING:
+    from compartc.codegen.outline import Outline
+    from compartc.inference.drawn import Drawn
+    from compartc.inference.outlook import Outlook
+    from compartc.inference.posterior import Posterior
+    from compartc.inference.smoothed import Smoothed
+    from compartc.uncertainty.comparison import Comparison
+
+_MOST_TIMES, _MOST_ROWS = 10, 40
+
+
+def rough(value: float) -> str:
+    """Four digits, as chance decides the rest."""
+    return "" if np.isnan(value) else f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
+
+
+def _when(outline: Outline, t: float) -> str:
+    return f"t = {t:g}" if (dates := dates_of(outline, np.array([t]))) is None else str(dates[0])
+
+
+def _name(text: str) -> Text:
+    return Text(printable(text), style="bold")
+
+
+def _heading(drawn: Drawn, what: str) -> Console:
+    series = ", ".join(
+        x.name if x.name == x.header else f"{x.header} as {x.name}" for x in drawn.likelihood.series
+    )
+    note = f"{what} from {drawn.likelihood.size:,} values of {series}"
+    return show_heading(drawn.outline, note, drawn.problem.options.scenario)
+
+
+def _some(count: int) -> Any:
+    """Evenly spaced rows, which end with the last."""
+    return np.arange(count - 1, -1, -max(-(-count // _MOST_TIMES), 1))[::-1]
+
+
+def _show_curve(console: Console, outline: Outline, curve: Mapping[str, Any]) -> None:
+    names = [x for x in curve if f"{x}_low" in curve]
+    table = new_table("", *(x for name in names for x in (printable(name), "95% from", "to")))
+    for k in _some(len(curve["t"])):
+        cells = (rough(curve[name + end][k]) for name in names for end in ("", "_low", "_high"))
+        table.add_row(_when(outline, curve["t"][k]), *cells)
+    console.print("", table, sep="")
+
+
+def show_smoothed(fit: Smoothed) -> None:
+    console, table = _heading(fit, "Posterior mode"), new_table("", "estimate", "95% from", "to")
+    for (name, ends), value in zip(
+        fit.intervals.items(), (*fit.estimates.values(), fit.step_sd), strict=True
+    ):
+        table.add_row(_name(name), *map(rough, (value, *ends)))
+    console.print(table)
+    _show_curve(console, fit.outline, fit.columns)
+    console.print("\nIntervals are from the normal approximation. `sample` makes none.", style="dim")
+
+
+def show_posterior(posterior: Posterior) -> None:
+    console, knots = _heading(posterior, "Posterior"), posterior.knots
+    table = new_table(
+        "", "mean", "sd", "2.5%", "median", "97.5%", "ESS", "R-hat", "prior", text_columns=(0, 8)
+    )
+    priors = {x.name: str(x) for x in posterior.problem.beliefs}
+    for name, x in posterior.summary.items():
+        if not knots or name not in knots.titles:
+            cells = map(
+                rough, (x["mean"], x["sd"], *(x["quantiles"][level] for level in ("0.025", "0.5", "0.975")))
+            )
+            rhat = "" if np.isnan(x["rhat"]) else f"{x['rhat']:.3f}"
+            title = name + " at the start" * (name == "R0" and bool(knots) and name not in priors)
+            table.add_row(_name(title), *cells, rough(np.rint(x["ess"])), rhat, priors.get(name, ""))
+    console.print(table)
+    if posterior.varying:
+        _show_curve(console, posterior.outline, posterior.varying)
+    verdict = "have converged" if posterior.has_converged else "have NOT converged"
+    console.print(
+        f"\n{len(posterior.chains)} chains {verdict}. "
+        f"{len(posterior.values):,} draws, seed {posterior.problem.seed}."
+    )
+
+
+def show_forecast(outlook: Outlook) -> None:
+    from compartc.inference.scores import at_level
+
+    outline, levels = outlook.outline, (0.05, 0.25, 0.5, 0.75, 0.95)
+    console = _heading(outlook.posterior, f"Forecast after {_when(outline, outlook.origin)},")
+    table = new_table("", "", "5%", "25%", "median", "75%", "95%", text_columns=(0, 1))
+    for found in outlook.predicted:
+        for i, k in enumerate(_some(len(found.t))[-max(_MOST_ROWS // len(outlook.predicted), 1) :]):
+            cells = (rough(at_level(found.quantiles, level)[k]) for level in levels)
+            table.add_row(_name("" if i else found.name), _when(outline, found.t[k]), *cells)
+    console.print(table)
+    if outlook.backtest:
+        console.print("", *map(printable, backtest_lines(outlook)), sep="\n")
+    else:
+        console.print(
+            "\nIt assumes that the model is right. --backtest shows how it would have done so far.",
+            style="dim",
+        )
+
+
+def backtest_lines(outlook: Outlook) -> list[str]:
+    lines = []
+    for name, x in outlook.backtest.scores().items() if outlook.backtest else ():
+        lines.append(f"Backtest of {name}: {x['forecasts']:,} values from {x['origins']} past dates")
+        lines += [
+            f"  {who:10}WIS {rough(own['wis']):>9}   50% intervals held "
+            f"{own['coverage_50']:4.0%}   90% held {own['coverage_90']:4.0%}"
+            for who, own in (("model", x), ("baseline", x["baseline"]))
+        ]
+    return lines + [
+        "WIS is the weighted interval score: lower is better. The baseline carries the last value forward."
+    ] * bool(lines)
+
+
+def show_comparison(found: Comparison) -> None:
+    sweep, keys = found.sweep, found.keys
+    runs = f", {sweep.runs:,} runs a row, seed {sweep.seed}" * bool(sweep.options.jumps)
+    console = show_heading(sweep.outline, f"{sweep.question.draws:,} draws{runs}")
+    for k, measure in enumerate(found.values):
+        own = found.of(measure)
+        averted = ["averted", "95% from", "to", "P(> 0)"] * found.is_compared
+        texts = tuple(i for i, x in enumerate(keys.values()) if x.dtype.kind == "U")
+        table = new_table(
+            *map(printable, keys), printable(measure), "95% from", "to", *averted, text_columns=texts
+        )
+        for row in range(min(count := len(own["median"]), _MOST_ROWS)):
+            cells = [printable(x[row]) if x.dtype.kind == "U" else f"{x[row]:g}" for x in keys.values()]
+            cells += [rough(x[row]) for title, x in own.items() if title not in ("measure", "mean")]
+            table.add_row(*map(Text, cells))
+        console.print(*[""] * bool(k), table, sep="")
+    note = f"{count - _MOST_ROWS:,} more rows. -o FILE or a pipe takes them all. " * (count > _MOST_ROWS)
+    against = "the first scenario" if len(sweep.scenarios) > 1 else "the first row"
+    console.print(
+        f"\n{note}Values are medians." + f" Averted is against {against}, draw by draw." * found.is_compared,
+        style="dim",
+    )

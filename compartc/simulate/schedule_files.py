@@ -1,0 +1,89 @@
+"""Reads a table over time as a schedule."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.model.shadows import SCHEDULE
+from compartc.simulate.runner import Runner
+from compartc.simulate.schedules import Schedule
+from compartc.simulate.times import calendar_of
+from compartc.spelling import canonical, listed, split_element
+from compartc.tables.clock import FIRST_DAY, TIME_TITLES, find_clock
+from compartc.tables.conventions import Conventions
+from compartc.tables.parameters import MADE_UNDER, Origin, Setting, scenario_in
+from compartc.tables.reader import read_table
+from compartc.tables.results import as_source
+from compartc.tables.series import Gathered, Wanted
+from compartc.tables.table import Table
+
+# What a result has beside its parameters.
+_BESIDE = re.compile(
+    rf".+_(?:low|high)|R0|Rt_?|{MADE_UNDER}|{FIRST_DAY}|{'|'.join(TIME_TITLES)}|(?:Unnamed: 0)?"
+)
+
+
+def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting], list[Diagnostic]]:
+    """A column that never changes is a plain default, and may be an initial value."""
+    outline, names = runner.outline, runner.settable.names
+    table = read_table(
+        as_source(given), Conventions(origin=""), [*names.values(), *TIME_TITLES], over_time=True
+    )
+    titles = [x.removeprefix("'") for x in table.header.cells]
+    own = [
+        k for k, x in enumerate(titles) if canonical(split_element(x)[0]) in names and k not in table.views
+    ]
+    own += list(table.views)
+    clock = find_clock(table, own, calendar_of(outline), "t" if "t" in titles else None)
+    read = {
+        *clock.columns,
+        *(k for k, _ in table.views.values()),
+        *[table.find_column("value")] * bool(table.views),
+    }
+    own += [k for k, x in enumerate(titles) if k not in {*own, *read} and not _BESIDE.fullmatch(x)]
+    places = _places(runner, table, own)
+    series = Gathered(table, {x: Wanted(k) for x, k in places.items()}, calendar_of(outline), clock).series
+    scenario, warnings, constants, schedules = scenario_in(table), table.warnings, [], []
+    origin = Origin(label, True, scenario if scenario in outline.scenarios else None)
+    for name, (t, began, values, rows) in series.items():
+        is_known = ~np.isnan(values)
+        times, values = np.fmin(began + 1, t)[is_known], values[is_known]
+        if times[0] > outline.start + 1e-9 * outline.step + bool(outline.first_day):
+            message = f"`{name}` is first given at t = {times[0]:g}, and has that value from the start too"
+            hint = f"if it had another before, add a row for t = {outline.start:g}"
+            warnings.append(
+                Diagnostic(
+                    "W601", message, hint, (row := rows[is_known.argmax()]) and table.place(row, places[name])
+                )
+            )
+        if not np.ptp(values):
+            constants.append(Setting(name, float(values[0])))
+        elif split_element(name)[0] in outline.compartments:
+            hint = "remove the column; to add or move people, write an `at` event"
+            raise table.fault(
+                table.header, places[name], f"`{name}` is a compartment, and follows its flows", hint
+            )
+        else:
+            schedules.append(Setting(SCHEDULE, Schedule([name], times, values[:, None]), None, origin))
+    settings = [Setting(*item, None, origin) for item in runner.settable.check(constants, {}).items()]
+    return settings + schedules, warnings
+
+
+def _places(runner: Runner, table: Table, columns: list[int]) -> dict[str, int]:
+    places: dict[str, int] = {}
+    for k in columns:
+        try:
+            name = runner.settable.spelling(table.header.cells[k].removeprefix("'"))
+        except CompartcError as failure:
+            found = failure.diagnostics[0]
+            raise table.fault(table.header, k, found.message, found.hint or "remove this column") from None
+        whole = split_element(name)[0]
+        if twins := [x for x in places if x in (name, whole) or split_element(x)[0] == name]:
+            raise table.fault(table.header, k, f"`{name}` is also given by {listed(twins)}", "keep one")
+        places[name] = k
+    if not places:
+        hint = "write a column of times, and one for each parameter that changes"
+        raise table.fault(table.header, 0, "this schedule has no column for a parameter", hint)
+    return places

@@ -1,0 +1,91 @@
+"""Parameters that change over time: each row's values hold until the next row.
+
+Among a run's values a schedule is one array, so that a new one compiles nothing. Each of its rows holds the
+time of the next, and then its values.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc.codegen.outline import Outline
+from compartc.model.shadows import SCHEDULE, row_names
+from compartc.simulate.settings import Settable, Values, strata_among, without
+from compartc.simulate.trajectory import Vector
+from compartc.tables.parameters import Setting
+
+_NEVER = 1e300
+
+
+class Schedule(NamedTuple):
+    """`values` are by time and column, perhaps after an axis of members.
+
+    The first row holds from the start.
+    """
+
+    columns: list[str]
+    times: Vector
+    values: Vector
+
+    def at(self, times: Vector) -> Vector:
+        return self.values[..., np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0), :]
+
+
+def as_values(outline: Outline, schedules: Sequence[Schedule]) -> Values:
+    times = np.maximum(np.concatenate([[outline.start], *(x.times for x in schedules)]), outline.start)
+    times, slack = np.unique(times), 1e-12 * np.abs(times).max()
+    if outline.discrete:  # a row acts from the next step on
+        steps = np.ceil((times - outline.start) / outline.step - 1e-9)
+        times, slack = outline.start + outline.step * np.unique(steps), 1e-9 * outline.step
+    times = times[np.append(True, np.diff(times) > slack)]
+    columns = [column for x in schedules for column in np.moveaxis(x.at(times + slack), -1, 0)]
+    table = np.stack(np.broadcast_arrays(np.append(times[1:], _NEVER), *columns), axis=-1)
+    return {SCHEDULE: table, **frozen_at({SCHEDULE: table}, outline.start)}
+
+
+def frozen_at(values: Values, time: float) -> Values:
+    """With the row that holds at that time, in place of the table."""
+    if (table := values.get(SCHEDULE)) is None:
+        return values
+    ends = table.reshape(-1, *table.shape[-2:])[0, :, 0]
+    row = np.moveaxis(table[..., np.searchsorted(ends, time + 1e-14 * abs(time), side="right"), :], -1, 0)
+    present = {name: x if x.ndim else float(x) for name, x in zip(row_names(len(row) - 1), row, strict=True)}
+    return {name: value for name, value in values.items() if name != SCHEDULE} | present
+
+
+def with_table(p: Vector, values: Values) -> Vector:
+    """`p` as a solver takes it."""
+    if (table := values.get(SCHEDULE)) is None:
+        return p
+    flat = table.reshape(*table.shape[:-2], -1)
+    return np.concatenate([p, np.broadcast_to(flat, (*p.shape[:-1], flat.shape[-1]))], axis=-1)
+
+
+def unscheduled(outline: Outline, values: Values, columns: Sequence[str]) -> Values:
+    """Without those that the columns take the place of."""
+    left = ((name, without(value, strata_among(outline, name, columns))) for name, value in values.items())
+    return {name: value for name, value in left if value is not None}
+
+
+def settings_apart(outline: Outline, settings: Sequence[Setting], columns: Sequence[str]) -> list[Setting]:
+    """Without schedules, and without what files say of their columns."""
+    found = []
+    for setting in (x for x in settings if x.name != SCHEDULE):
+        if not setting.origin:
+            found.append(setting)
+        elif left := unscheduled(outline, {setting.name: setting.value}, columns):
+            found.append(setting._replace(value=left[setting.name]))
+    return found
+
+
+def as_numbers(settable: Settable, settings: Sequence[Setting], time: float) -> list[Setting]:
+    """With the values that schedules have at that time, in their place."""
+    found = []
+    for setting in settings:
+        if setting.name != SCHEDULE:
+            found.append(setting)
+            continue
+        row = map(Setting, setting.value.columns, setting.value.at(np.array([time]))[0].tolist())
+        found += [setting._replace(name=name, value=x) for name, x in settable.check(row, {}).items()]
+    return found

@@ -1,0 +1,27 @@
+"""A result's table, given back in any format that it is written in."""
+
+import json
+import os
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from compartc.diagnostics import error
+from compartc.files import read_text, reading
+
+
+def as_source(given: Any) -> Any:
+    """What `read_table` takes. For JSON and `.npz`, that is their columns."""
+    suffix = Path(given).suffix.lower() if isinstance(given, str | os.PathLike) else ""
+    if suffix not in (".json", ".npz"):
+        return given
+    try:
+        if suffix == ".npz":
+            with reading(Path(given), None) as stream:
+                return dict(np.load(stream))
+        document = json.loads(read_text(Path(given)))
+        return dict(document.get("columns", document))
+    except (ValueError, TypeError, AttributeError, EOFError, RecursionError, zipfile.BadZipFile):
+        raise error("E503", f"`{given}` holds no table", "give a file as `-o` wrote it, or CSV") from None

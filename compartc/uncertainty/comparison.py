@@ -1,0 +1,77 @@
+"""A sweep over draws, summed up: each measure's interval, and what is averted, draw by draw."""
+
+from typing import Any
+
+import numpy as np
+
+from compartc.diagnostics import Diagnostic, Interrupted
+from compartc.diagnostics.quiet import ignoring_warnings
+from compartc.simulate.trajectory import Vector
+from compartc.tables.writer import Columns, free_title
+from compartc.uncertainty.sweep import Sweep
+
+_ENDS = (0.5, 0.025, 0.975)
+
+
+class Comparison:
+    """Each row is set against the first scenario at the same point; or without scenarios, against the first
+    point.
+    """
+
+    def __init__(self, sweep: Sweep, rows: Columns) -> None:
+        self.sweep, runs = sweep, sweep.runs
+        if not (count := len(next(iter(rows.values()))) // runs):
+            raise Interrupted
+        points = sweep.size // runs // len(sweep.scenarios)
+        self._bases = np.arange(count) % (points if len(sweep.scenarios) > 1 else 1)
+        self.values = {
+            x: rows[title][: count * runs].reshape(count, runs) for x, title in sweep.titles.items()
+        }
+        self.keys = {
+            x: column for x, column in sweep.keys(np.arange(count) * runs).items() if x not in sweep.numbering
+        }
+        self.is_compared = count > 1
+
+    def averted(self, measure: str) -> Vector:
+        """By row and draw. NaN for a row that is a baseline itself."""
+        values = self.values[measure]
+        return np.where(
+            (self._bases == np.arange(len(values)))[:, None], np.nan, values[self._bases] - values
+        )
+
+    def columns(self) -> dict[str, Any]:
+        parts = [self.of(measure) for measure in self.values]
+        own = {x: np.concatenate([part[x] for part in parts]) for x in parts[0]}
+        keys = {x: np.tile(column, len(parts)) for x, column in self.keys.items()}
+        return keys | {free_title(x, keys): column for x, column in own.items()}
+
+    def of(self, measure: str) -> dict[str, Any]:
+        """A summary that some draws lack is NaN: the rest would be a biased sample."""
+        values = self.values[measure]
+        with ignoring_warnings():
+            found = {"measure": np.full(len(values), measure), "mean": values.mean(axis=1)}
+            found |= zip(("median", "low", "high"), np.quantile(values, _ENDS, axis=1), strict=True)
+            if self.is_compared:
+                averted = self.averted(measure)
+                found |= zip(
+                    ("averted", "averted_low", "averted_high"),
+                    np.quantile(averted, _ENDS, axis=1),
+                    strict=True,
+                )
+                # A difference within the solver's error is none.
+                is_gain = averted > 1e-7 * np.abs(values) * (not self.sweep.options.jumps)
+                found["probability"] = np.where(np.isnan(averted).any(axis=1), np.nan, is_gain.mean(axis=1))
+        return found
+
+    def warnings(self) -> list[Diagnostic]:
+        message = (
+            "the runs of a draw share its values and not their random "
+            "numbers, so what is averted holds chance twice"
+        )
+        hint = "its interval is that between two separate outbreaks; the difference of the means is unbiased"
+        return [Diagnostic("W601", message, hint)] * bool(self.sweep.options.jumps and self.is_compared)
+
+    def heading(self) -> dict[str, Any]:
+        heading = self.sweep.heading()
+        warnings = [*heading.pop("warnings"), *(found.to_dict() for found in self.warnings())]
+        return heading | {"draws": self.sweep.question.draws, "warnings": warnings}
