@@ -15,6 +15,8 @@ NAMES = (
     "strata",
     "jumps",
     "fit",
+    "posterior",
+    "backtests",
     "tables",
     "memory",
     "size",

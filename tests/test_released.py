@@ -30,10 +30,12 @@ WITH_JSON = [
     "optimize sir --vary beta=1:2 --minimize R0",
     "sites jakarta_sites.csv --add 1",
     "table sir.csv",
+    "sample jakarta_wave jakarta_2020.csv --estimate beta --until 9",
+    "forecast jakarta_wave jakarta_2020.csv --estimate beta --until 9 --ahead 2 --backtest --origins 1",
 ]
 # Under these stand the user's own names.
 BY_NAME = {"parameters", "columns", "equations", "values", "totals", "formulas", "elasticities"}
-BY_NAME |= {"critical_values", "estimates", "intervals", "series", "ratios"}
+BY_NAME |= {"critical_values", "estimates", "intervals", "series", "ratios", "posterior", "priors", "scores"}
 
 
 def members(name, thing):
@@ -55,6 +57,8 @@ def python_interface():
     model = compartc.load("sveir")
     run, analysis = model.simulate(until=9), model.analyze()
     data = {name: run[name] for name in run.columns} | {"t": run.t}
+    steady = compartc.loads("param a = 1\ncompartments X\n-> X : a\nobserve y ~ poisson(X)")
+    counts = {"t": [1, 2, 3], "y": [2, 5, 6]}
     fault = compartc.loads("compartments S = 1\nparam unused = 1").warnings[0]
     things = [
         *(model, run, analysis, analysis.r0, analysis.r0.F, analysis.dfe, analysis.bounds[0]),
@@ -67,6 +71,10 @@ def python_interface():
         model.optimize("nu", minimize="R0"),
         compartc.sites("jakarta_sites.csv", 1),
         compartc.table(data),
+        model.sweep("R0", draws={"nu": [0, 1]}),
+        forecast := steady.forecast(counts, "a", ahead=1, samples=300),
+        forecast.posterior,
+        steady.fit(counts, varying="a", every=2, backend="numpy", starts=1),
         compartc.growth(data, "I1"),
         compartc.ttest(data, "I1", 1),
         compartc.load("sir").verify()[0],

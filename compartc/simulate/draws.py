@@ -52,9 +52,7 @@ class Draws(NamedTuple):
 
     def at_median(self, runner: Runner) -> list[Setting]:
         """One set of values. A varying parameter keeps its last."""
-        middle = self._replace(
-            columns={name: np.median(x, keepdims=True) for name, x in self.columns.items()}
-        )
+        middle = self._replace(columns={name: _median(x) for name, x in self.columns.items()})
         return [
             x._replace(value=x.value._replace(values=x.value.values[0]) if x.name == SCHEDULE else x.value[0])
             for x in middle.settings(runner, runner.outline.start)
@@ -70,9 +68,17 @@ class Draws(NamedTuple):
         return [Diagnostic("W601", message, "the further the run goes, the less the data say of it")]
 
 
+def _median(draws: Vector) -> Vector:
+    """To a hundredth of their spread."""
+    middle, spread = np.median(draws, keepdims=True), np.subtract(*np.quantile(draws, [0.75, 0.25]))
+    return (
+        middle.round(2 - int(np.floor(np.log10(min(spread, abs(middle[0]) or spread))))) if spread else middle
+    )
+
+
 def read_draws(runner: Runner, given: Any, label: str) -> Draws:
     names = runner.settable.names
-    table = read_table(as_source(given), Conventions(origin=""), [*names.values(), "chain", "draw"])
+    table = read_table(as_source(given), Conventions(origin=""), [*names.values(), "chain", "draw", "name"])
     places: dict[str, int] = {}
     for k, title in enumerate(x.removeprefix("'") for x in table.header.cells):
         is_beside = title.strip("._").lower() in _BESIDE or title.endswith("__")

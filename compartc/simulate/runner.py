@@ -118,7 +118,7 @@ class Runner:
         }
         reads, numbers = self.outline.reaches[scenario].reads, self.outline.scenarios[scenario]
         shadows = {shadow_of(name): defaults[name] for name in reads if name in defaults}
-        if shadows or (numbers is None and self.outline.scheduled):
+        if shadows or (self.outline.scheduled and (reads or numbers is None)):
             runner, values = self._over_defaults(scenario), values | shadows
         elif numbers is None:
             runner = self._variant(scenario)

@@ -14,7 +14,7 @@ _ENDS = (0.5, 0.025, 0.975)
 
 
 class Comparison:
-    """Each row is set against the first scenario at the same point; or without scenarios, against the first
+    """Each row is set against the default at the same point; or without scenarios, against the first
     point.
     """
 

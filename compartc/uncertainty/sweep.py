@@ -241,10 +241,8 @@ def plan_sweep(
             raise error("E505", "there is nothing to sweep", "vary a parameter, as in `beta=0.1:0.5:9`")
         scenarios = "all"
     chosen = _scenarios(list(outline.scenarios), scenarios)
-    if question.draws and None in chosen[1:]:  # the first is what the others are compared with
+    if question.draws:  # the others are compared with the default
         chosen = [None, *filter(None, chosen)]
-    elif question.draws and len(chosen) == 1:
-        chosen = list(dict.fromkeys([None, *chosen]))
     if samples is None:
         if design is not None:
             raise error("E505", "`design` is given without `samples`", "say how many to draw")

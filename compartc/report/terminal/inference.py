@@ -145,7 +145,7 @@ def show_comparison(found: Comparison) -> None:
             table.add_row(*map(Text, cells))
         console.print(*[""] * bool(k), table, sep="")
     note = f"{count - _MOST_ROWS:,} more rows. -o FILE or a pipe takes them all. " * (count > _MOST_ROWS)
-    against = "the first scenario" if len(sweep.scenarios) > 1 else "the first row"
+    against = "the default" if len(sweep.scenarios) > 1 else "the first row"
     console.print(
         f"\n{note}Values are medians." + f" Averted is against {against}, draw by draw." * found.is_compared,
         style="dim",

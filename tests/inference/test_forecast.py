@@ -1,0 +1,90 @@
+"""Forecasts, backtests and rates that vary."""
+
+import numpy as np
+import pytest
+from calibration import SPEC, calibration, means
+from numpy.testing import assert_allclose
+from scipy import stats
+from support import failure_of
+
+import compartc
+from compartc.inference.scores import LEVELS, interval_score
+
+STEADY = """
+time 0 to 400 from 2021-01-01
+param a = 1
+compartments X
+-> X : a as arrival
+observe y ~ poisson(incidence(arrival))
+prior a ~ gamma(3, 2)
+"""
+
+
+def weekly(counts):
+    return {"date": np.datetime64("2021-01-09") + 7 * np.arange(len(counts)), "y": counts}
+
+
+def test_against_the_negative_binomial():
+    found = compartc.loads(STEADY).forecast(weekly([20, 31, 25]), ahead=15)
+    exact = stats.nbinom(3 + 76, 23 / 30).ppf(LEVELS)
+    assert_allclose(found["value"].reshape(2, -1), [exact, exact], atol=1)
+    first = {name: str(found[name][23]) for name in found.columns[:-1]}
+    assert first == {
+        "reference_date": "2021-01-23",
+        "target": "y",
+        "horizon": "2",
+        "target_end_date": "2021-02-06",
+        "output_type": "quantile",
+        "output_type_id": "0.01",
+    }
+
+
+def test_months_keep_their_lengths():
+    data = {"month": ["2021-11", "2021-12"], "y": [30_000, 31_000]}
+    found = compartc.loads(STEADY).forecast(data, ahead=62)
+    assert found["target_end_date"][::23].astype(str).tolist() == ["2022-01-31", "2022-02-28"]
+    assert_allclose(found["value"][11::23], np.array([31, 28]) * 61_003 / 63, rtol=1e-3)
+
+
+def test_ahead_is_a_time():
+    assert "28" in failure_of(compartc.loads(STEADY).forecast, weekly([20, 31]), ahead=4).hint
+
+
+def test_the_interval_score_as_it_is_defined():
+    quantiles, observed = stats.norm.ppf(LEVELS)[:, None], np.array([1.3])
+    total = abs(observed - quantiles[11]) / 2
+    for alpha, low, high in zip(2 * LEVELS[:11], quantiles, quantiles[::-1], strict=False):
+        total += (
+            alpha
+            / 2
+            * (high - low + 2 / alpha * (np.maximum(low - observed, 0) + np.maximum(observed - high, 0)))
+        )
+    assert interval_score(quantiles, observed) == pytest.approx(total / 11.5)
+
+
+def test_a_backtest_sees_no_future():
+    found = compartc.loads(STEADY).forecast(weekly([20] * 4 + [200] * 4), ahead=7, backtest=True, origins=2)
+    assert found.backtest["reference_date"].astype(str).tolist() == ["2021-01-30", "2021-02-20"]
+    assert_allclose(found.backtest["median"], [83 / 30 * 7, 683 / 51 * 7], atol=1.5)
+    assert found.scores["y"]["coverage_90"] == 0 and found.scores["y"]["relative_wis"] > 1
+    assert "as badly as the baseline" in found.warnings[-1].message
+
+
+@pytest.mark.parametrize(("count", "varies"), [(8, False), (2, True)])
+def test_calibration(count, varies):
+    p, covered, converged = calibration(count, varies)
+    assert min(p.values()) > 0.002 and covered >= 0.5 and converged == 1
+
+
+def test_a_known_rt_is_recovered():
+    def rate(t):
+        return 0.35 + 0.15 * np.tanh((16 - t) / 4)
+
+    mean, random = means(60, rate), np.random.default_rng(0)
+    data = {"t": np.arange(35) + 1, "cases": random.poisson(random.gamma(100, mean / 100))}
+    model = compartc.loads(SPEC)
+    fit = model.fit(data, varying="beta", every=7)
+    truth = rate(fit["t"] + 0.5) / 0.2 * (1 - np.append(0, mean.cumsum()) / 1e5)
+    assert np.mean((fit["Rt_low"] <= truth) & (truth <= fit["Rt_high"])) >= 0.9
+    assert np.median(fit["Rt_high"] / fit["Rt_low"]) < 1.4
+    assert_allclose(-np.diff(model.simulate(schedule=fit, until=35)["S"]), fit.residuals["fitted"], rtol=1e-5)
