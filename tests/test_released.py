@@ -110,7 +110,10 @@ def command_interface(cli):
 
 def test_the_interface_is_the_pinned_one(cli):
     found = {*python_interface(), *command_interface(cli)}
-    assert sorted(PINNED - found) == [], "this would break programs"
+    # An argument may gain a default.
+    assert sorted(PINNED - found - {re.sub(r"=.*\)$", ")", line) for line in found}) == [], (
+        "this would break programs"
+    )
     assert sorted(found - PINNED) == [], "document these, and pin them in a new interface_*.txt"
 
 
