@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from compartc.api.given import Given, Params, Tables
 from compartc.diagnostics import Diagnostic
 from compartc.simulate.provenance import Parameters, provenance
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import parameters_in
-
-if TYPE_CHECKING:
-    pass
 
 
 class Spec:
