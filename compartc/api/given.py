@@ -52,7 +52,17 @@ class Given:
     `inputs` are the files that the result must not replace.
     """
 
-    __slots__ = ("_for_members", "_notes", "_runner", "draws", "inputs", "scenario", "schedule", "settings")
+    __slots__ = (
+        "_for_members",
+        "_notes",
+        "_runner",
+        "_scheduled",
+        "draws",
+        "inputs",
+        "scenario",
+        "schedule",
+        "settings",
+    )
 
     def __init__(
         self,
@@ -71,6 +81,8 @@ class Given:
         self.draws: Draws | None = None
         self.schedule = tables and tables.schedule
         self._notes: list[Diagnostic] = []
+        # By result: what followed a schedule when it was made.
+        self._scheduled: dict[str, Sequence[str]] = {}
         if defaults is not None:
             file, sets = _read(defaults, "defaults")
             self._add(file or ParameterSet([], "`defaults`", {}), sets, is_defaults=True)
@@ -85,10 +97,11 @@ class Given:
             self.scenario = made_under(self.settings)
 
     def _add(self, file: ParameterSet, more: list[Setting], is_defaults: bool) -> None:
-        from compartc.simulate.repeating import settings_of
+        from compartc.simulate.repeating import scheduled_for, settings_of
 
         file = file._replace(settings=file.settings + more)
         self.settings += settings_of(self._runner, file, is_defaults, self.scenario, self._for_members)
+        self._scheduled[file.label] = scheduled_for(file)
         self.inputs += (file.path,) if file.path else ()
 
     def _add_tables(self, tables: Tables) -> None:
@@ -133,7 +146,22 @@ class Given:
 
     def notes(self, varied: Iterable[str] = ()) -> list[Diagnostic]:
         """The warnings that do not depend on the scenario."""
-        return self._notes + self._overridden(varied)
+        varied = list(varied)
+        return self._notes + self._overridden(varied) + self._unscheduled(varied)
+
+    def _unscheduled(self, varied: list[str]) -> list[Diagnostic]:
+        """Of results that were made under a schedule, and are now used without."""
+        present = _names_in(x for x in self.settings if x.name == SCHEDULE or not x.origin) | set(varied)
+        found = []
+        of_tables = {x.origin.label: x.origin.scheduled for x in self.settings if x.origin}
+        for label, scheduled in (of_tables | self._scheduled).items():
+            if names := [x for x in scheduled if split_element(x)[0] not in present]:
+                message = (
+                    f"{label} was made with {listed(names)} changing over time, but here that is constant"
+                )
+                hint = "give the same `--schedule` again; the result of `--varying` is itself one"
+                found.append(Diagnostic("W501", message, hint))
+        return found
 
     def question(self, measures: Sequence[str], options: Options, at: Any) -> Question:
         from compartc.uncertainty.sweep import Question
@@ -148,7 +176,7 @@ class Given:
         self, scenarios: Iterable[str | None] | None = None, varied: Iterable[str] = ()
     ) -> list[Diagnostic]:
         if not has_files(self.settings):
-            return []
+            return self._unscheduled(list(varied)) if self._scheduled else []
         from compartc.simulate.undoing import scenario_warnings
 
         scenarios = [self.scenario] if scenarios is None else scenarios

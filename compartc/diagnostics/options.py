@@ -53,7 +53,8 @@ _SWITCHES = ("backtest", "least-squares", "strata", "weighted")
 # For each flag: the argument, and how its value is written there.
 ARGUMENTS: dict[str, tuple[str, Callable[[str], str]]] = {
     **{name: (name, _one) for name in _SAME.split()},
-    **{name: (name, _several) for name in ("estimate", "infected")},
+    "infected": ("infected", _several),
+    "estimate": ("estimate", lambda value: _pair(_text)(value) if "=" in value else _several(value)),
     **dict.fromkeys(_OF_READING, ("reading", _text)),
     "where": ("reading", _pair(_text)),
     "sum-every": ("reading", _one),

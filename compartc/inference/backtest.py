@@ -14,6 +14,7 @@ from compartc.inference.problem import Problem
 from compartc.inference.scores import at_level, baseline, interval_score, is_covered
 from compartc.progress import Progress
 from compartc.simulate.trajectory import Vector
+from compartc.spelling import counted
 
 # A score needs fewer digits than a forecast that is acted on.
 _GOAL = Goal(1000, 1.05)
@@ -31,6 +32,7 @@ class Backtest:
     def __init__(self, problem: Problem, series: list[Series], ahead: float, count: int) -> None:
         self.outline, self.found, self.is_partial = problem.outline, list[Past](), False
         self.origins, self._unsure, self._skipped = origins_of(series, ahead, count), 0, list[Diagnostic]()
+        self._wanted = count
         try:
             with contextlib.closing(Progress(len(self.origins), "past forecasts")) as progress:
                 for k, origin in enumerate(self.origins):
@@ -107,6 +109,11 @@ class Backtest:
 
     def warnings(self) -> list[Diagnostic]:
         found = list(self._skipped)
+        if len(self.origins) < self._wanted != ORIGINS:
+            message = f"the data leave room for only {counted(len(self.origins), 'past forecast')}"
+            found.append(
+                Diagnostic("W608", message, "each needs four rows before it, and `--ahead` after it")
+            )
         if self._unsure:
             message = (
                 f"the chains of {self._unsure} of the {len(self.origins)} past forecasts had not converged"

@@ -1,5 +1,6 @@
 """Likely values of the unknowns, however they were drawn, and what follows from them."""
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
@@ -17,7 +18,8 @@ from compartc.simulate.draws import Draws
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import Options
 from compartc.simulate.trajectory import Vector, time_columns
-from compartc.tables.parameters import MADE_UNDER, Origin
+from compartc.spelling import split_element
+from compartc.tables.parameters import Origin, conditions_of
 from compartc.tables.writer import free_title
 
 ENDS = (0.025, 0.975)
@@ -55,9 +57,24 @@ class Drawn:
         columns |= {name: np.full(len(self.values), value) for name, value in self.given.items()}
         return Draws(columns, self.knots, Origin("the posterior", True, self.problem.options.scenario))
 
-    def made_under(self, rows: int) -> dict[str, Any]:
-        scenario = self.problem.options.scenario
-        return {} if scenario is None else {MADE_UNDER: np.full(rows, scenario)}
+    def made_under(self, rows: int, held: Collection[str] = ()) -> dict[str, Any]:
+        """`held` are the given schedules that the table has columns for."""
+        scheduled = [x.columns[0] for x in self.problem.schedules if x.columns[0] not in held]
+        made = conditions_of(self.problem.options.scenario, scheduled)
+        return {title: np.full(rows, cell) for title, cell in made.items()}
+
+    @cached_property
+    def _times(self) -> Vector:
+        """Where the varying parameter changes, as far as the data go; and where a given schedule does."""
+        assert self.knots
+        own = self.knots.schedule(self.outline, self.best[self.space.fixed :]).times
+        given = (np.maximum(x.times, self.outline.start) for x in self.problem.schedules)
+        times = np.concatenate([own[own <= max(x.t[-1] for x in self.likelihood.series)], *given])
+        if self.outline.discrete:  # a row acts from the next step on
+            times = self.outline.start + self.outline.step * np.ceil(
+                (times - self.outline.start) / self.outline.step - 1e-9
+            )
+        return np.unique(times)
 
     @cached_property
     def prediction(self) -> Prediction:
@@ -89,31 +106,39 @@ class Drawn:
         assert self.knots
         fixed, name = self.space.fixed, self.knots.name
         schedule = self.knots.schedule(self.outline, self.unknowns[:, fixed:])
-        count = np.searchsorted(schedule.times, max(x.t[-1] for x in self.likelihood.series), side="right")
-        t, curves = schedule.times[:count], {name: schedule.values[:, :count, 0]}
+        t, count = self._times, len(self._times)
+        inside = t + 1e-9 * self.knots.every
+        curves = {name: schedule.at(inside)[..., 0]}
         middles = {name: np.median(curves[name], axis=0)}
         if centre is not None:
-            middles[name] = self.knots.schedule(self.outline, centre[fixed:]).values[:count, 0]
+            middles[name] = self.knots.schedule(self.outline, centre[fixed:]).at(inside)[:, 0]
         if (numbers := self._rt) is not None:
             title = free_title("Rt", self.outline.parameters)
-            curves[title], middles[title] = numbers[1:, :count], np.median(numbers[1:, :count], axis=0)
-            middles[title] = middles[title] if centre is None else numbers[0, :count]
+            curves[title], middles[title] = numbers[1:], np.median(numbers[1:], axis=0)
+            middles[title] = middles[title] if centre is None else numbers[0]
         columns = time_columns(self.outline, t)
         for title, curve in curves.items():
             low, high = np.quantile(curve, ENDS, axis=0)
             columns |= {title: middles[title], f"{title}_low": low, f"{title}_high": high}
         constants = np.median(self.unknowns, axis=0) if centre is None else centre
         values = self.given | dict(zip(self.names[:fixed], constants.tolist(), strict=False))
-        return (
-            columns | {x: np.full(count, value) for x, value in values.items()} | self.made_under(int(count))
-        )
+        # This table lies on top of its scenario, so it cannot hold what that acts on.
+        scenario = self.problem.options.scenario
+        acted_on = self.outline.reaches[scenario].sets if scenario else ()
+        given = {
+            x.columns[0]: x.at(inside)[:, 0]
+            for x in self.problem.schedules
+            if split_element(x.columns[0])[0] not in acted_on
+        }
+        constant = {x: np.full(count, value) for x, value in values.items()}
+        return columns | constant | given | self.made_under(count, given)
 
     @cached_property
     def _rt(self) -> Vector | None:
         """At the mode, and then for some draws; by time."""
         assert self.knots
         values = np.vstack([self.best, self.unknowns[: _MOST_FOR_RT[bool(self.outline.axes)]]])
-        times, outcomes = self.knots.schedule(self.outline, self.best[self.space.fixed :]).times, Outcomes()
+        times, outcomes = self._times, Outcomes()
         try:
             runner = with_formulas(self.problem.runner, [(ex.Summary((), "Rt"), ())])
             job = RowsJob(runner, self.problem.options._replace(times=times))

@@ -11,9 +11,10 @@ from compartc.calibrate.fit import Search
 from compartc.calibrate.likelihood import Likelihood
 from compartc.calibrate.series import Series, compare
 from compartc.calibrate.unknowns import Unknowns
-from compartc.diagnostics import error
+from compartc.diagnostics import CompartcError, error
 from compartc.inference.beliefs import beliefs_of, idle_priors, with_priors
 from compartc.inference.space import Space
+from compartc.model.scheduling import acts_only_at_start
 from compartc.model.shadows import SCHEDULE
 from compartc.simulate.basis import Basis
 from compartc.simulate.knots import Knots
@@ -106,6 +107,18 @@ class Problem:
             raise error(
                 "E505", f"`{self.varying}` is a compartment, and follows its flows", "let a parameter vary"
             )
+        graph, whole = self.spec.program.graph, split_element(self.varying)[0]
+        if acts_only_at_start(graph, whole):
+            raise error(
+                "E505",
+                f"`{whole}` only sets initial values, so it cannot vary",
+                "estimate it, and let a rate vary",
+            )
+        for event in (x for x in graph.events if any(s.target == whole for s in x.assignments)):
+            hint = f"let the event set another parameter, and multiply `{whole}` by that"
+            raise CompartcError(
+                graph.fault("E505", event.span, f"`{whole}` cannot vary, as this event sets it", hint)
+            )
         if every is None and not outline.first_day:
             raise error(
                 "E505",
@@ -121,6 +134,11 @@ class Problem:
             )
             raise error("E505", f"`every` is {spacing:g}", hint)
         return spacing
+
+    @property
+    def schedules(self) -> list[Schedule]:
+        """Those that were given, each of one column."""
+        return [x.value for x in self._settings if x.name == SCHEDULE and x.value.columns != [self.varying]]
 
     def _constant(self) -> Schedule:
         return Schedule([self.varying or ""], np.array([self.outline.start]), np.ones((1, 1)))

@@ -10,6 +10,7 @@ from compartc.inference.cautions import of_beliefs, of_modes
 from compartc.inference.drawn import ENDS, Drawn
 from compartc.inference.modes import find_modes
 from compartc.inference.problem import Problem
+from compartc.simulate.provenance import entry
 
 _DRAWS, _TRIED = 2000, 256
 # Of the logarithm of the posterior over its approximation, for each unknown: the variance at which that is
@@ -59,7 +60,7 @@ class Smoothed(Drawn):
             "intervals": self.intervals,
             "log_likelihood": self.log_likelihood,
             "parameters": file["parameters"],
-            "provenance": file["provenance"],
+            "provenance": [*file["provenance"], entry(self.knots.name, np.nan, "schedule")],
             "residuals": self.prediction.table,
             "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings())],
         }

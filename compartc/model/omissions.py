@@ -36,7 +36,7 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
         yield Omission(_in_any_stratum(_any_of(felt.values())), cause, _NO_THRESHOLD, ("flow", first))
     read = graph.reads(*rates.values())
     read_by_r0 = read | graph.reads(*(setting.value for setting in graph.dfe))
-    for k, event in enumerate(graph.events):
+    for k, event in list(enumerate(graph.events))[bool(graph.scheduled) :]:
         set_names = {setting.target for setting in event.assignments}
         moved = set_names.union(graph.followers(set_names))
         sizes = [

@@ -16,6 +16,12 @@ def with_schedule(graph: Graph, columns: Sequence[str], bound: Collection[str]) 
     return with_assignments(graph if graph.scheduled else _with_row(graph, columns), settings)
 
 
+def acts_only_at_start(graph: Graph, name: str) -> bool:
+    observed = (argument for item in graph.observations for argument in item.arguments)
+    later = graph.rests_on(*graph.dynamic_formulas(), *(x.value for x in graph.outputs), *observed)
+    return name not in later and name in graph.rests_on(*(x.initial for x in graph.compartments.values()))
+
+
 def _with_row(graph: Graph, columns: Sequence[str]) -> Graph:
     """The runtime loads each row as the first event fires. The event itself only makes defaults follow."""
     names = row_names(len(columns))

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.model.shadows import is_shadow, shadowed_by
-from compartc.simulate.provenance import Parameters, entry
+from compartc.simulate.provenance import Parameters, entry, of_schedule
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values, flattened, set_by, without
 from compartc.simulate.trajectory import part_of
-from compartc.tables.parameters import MADE_UNDER, Setting
+from compartc.tables.parameters import MADE_UNDER, MADE_WITH_SCHEDULE, Setting, conditions_of
 
 
 def starting_values(
@@ -38,12 +38,14 @@ class Basis(NamedTuple):
             "model": outline.name,
             "scenario": self.scenario,
             "parameters": {name: value for name, value in given.items() if name not in found} | dict(found),
-            "provenance": [entry(*item, role) for role, group in groups.items() for item in group.items()],
+            "provenance": [entry(*item, role) for role, group in groups.items() for item in group.items()]
+            + of_schedule(outline),
         }
 
     def estimates(self, found: Mapping[str, float]) -> Parameters:
         """They bring no scenario along as `params`; but as `defaults`, theirs must not act on them again."""
-        return Parameters({"parameters": dict(found), MADE_UNDER: self.scenario}, "`estimates`")
+        made = {MADE_UNDER: self.scenario, MADE_WITH_SCHEDULE: self.runner.outline.scheduled}
+        return Parameters({"parameters": dict(found), **made}, "`estimates`")
 
     def _acted(self, names: list[str], found: Mapping[str, float]) -> Values:
         runner, outline = self.runner, self.runner.outline
@@ -63,4 +65,5 @@ class Basis(NamedTuple):
         if intervals is not None:
             low, high = np.transpose([intervals.get(name, (np.nan, np.nan)) for name in values])
             columns |= {"low": low, "high": high}
-        return columns | ({} if self.scenario is None else {MADE_UNDER: np.full(len(values), self.scenario)})
+        made = conditions_of(self.scenario, self.runner.outline.scheduled)
+        return columns | {title: np.full(len(values), cell) for title, cell in made.items()}

@@ -12,13 +12,20 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import canonical
 from compartc.tables.conventions import Conventions
-from compartc.tables.parameters import MADE_UNDER, Origin, Setting, scenario_in
+from compartc.tables.parameters import (
+    MADE_UNDER,
+    MADE_WITH_SCHEDULE,
+    Origin,
+    Setting,
+    scenario_in,
+    scheduled_in,
+)
 from compartc.tables.reader import read_table
 from compartc.tables.results import as_source
 from compartc.tables.table import Table
 
 # What samplers write beside the draws, here and in R and Stan.
-_BESIDE = ("chain", "draw", "iteration", "r0", "lp", MADE_UNDER, "", "unnamed: 0")
+_BESIDE = ("chain", "draw", "iteration", "r0", "lp", MADE_UNDER, MADE_WITH_SCHEDULE, "", "unnamed: 0")
 
 
 class Draws(NamedTuple):
@@ -88,7 +95,7 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
             raise table.fault(table.header, k, f"two columns are for `{name}`", "keep one")
     if not places or len(table.rows) < 2:
         hint = "give a column for each parameter and a row for each draw; one set of values is `--defaults`"
-        raise table.fault(table.header, 0, f"{label} holds no draws", hint)
+        raise table.fault(table.header, 0, f"there are fewer than two draws of a parameter in {label}", hint)
     columns = {
         name: np.array([table.number(row, k) for row in table.rows], dtype=float)
         for name, k in places.items()
@@ -99,7 +106,9 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
                 table.rows[i], places[name], f"this draw has no `{name}`", "fill it in, or drop the row"
             )
     scenario = scenario_in(table)
-    origin = Origin(label, True, scenario if scenario in runner.outline.scenarios else None)
+    origin = Origin(
+        label, True, scenario if scenario in runner.outline.scenarios else None, scheduled_in(table)
+    )
     return Draws(columns, _knots_among(columns, label), origin)
 
 

@@ -2,7 +2,7 @@
 
 Each entry has a `name`, a `value` with `null` for the strata that it leaves out, and a `role`:
 `set` by the user, a `default` that the scenario read, or else worked out: by the `scenario`, by an `event`,
-or because it `follows` others.
+or because it `follows` others. One with the role `schedule` has no value: it followed one.
 """
 
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from compartc.codegen.outline import Outline
 from compartc.model.shadows import is_hidden, is_shadow, shadowed_by
 from compartc.simulate.settings import Values, set_by, without
 
-ROLES = ("set", "default", "scenario", "event", "follows")
+ROLES = ("set", "default", "scenario", "event", "follows", "schedule")
 
 
 def entry(name: str, value: Any, role: str) -> dict[str, Any]:
@@ -38,7 +38,11 @@ def provenance(
             for role, others in (("scenario", ~is_own), ("follows", is_own)):
                 if (value := without(parameters[name], is_set | others)) is not None:
                     entries.append(entry(name, value, role))
-    return entries + [entry(name, value, "event") for name, value in changed.items()]
+    return entries + [entry(name, value, "event") for name, value in changed.items()] + of_schedule(outline)
+
+
+def of_schedule(outline: Outline) -> list[dict[str, Any]]:
+    return [entry(name, np.nan, "schedule") for name in outline.scheduled]
 
 
 class Parameters(dict[str, Any]):

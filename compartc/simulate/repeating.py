@@ -13,7 +13,7 @@ from compartc.simulate.provenance import ROLES
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values, members_in, on_top, set_by, without
 from compartc.spelling import split_element
-from compartc.tables.parameters import MADE_UNDER, Origin, ParameterSet, Setting
+from compartc.tables.parameters import MADE_UNDER, MADE_WITH_SCHEDULE, Origin, ParameterSet, Setting
 
 # Values by role, and then by name.
 Roles = dict[str, dict[str, Any]]
@@ -26,6 +26,8 @@ def settings_of(
 ) -> list[Setting]:
     """`scenario` is the one that was asked for."""
     outline, heading = runner.outline, file.heading
+    if {"model", "posterior"} <= {x.name for x in file.settings} - set(outline.slices):
+        raise error("E503", f"{file.label} holds a posterior, not one set of values", "give it as `--draws`")
     values = runner.settable.check(file.settings, {}, for_members)
     made = heading.get("scenario", heading.get(MADE_UNDER) if is_defaults else None)
     is_ours = made == scenario or heading.get("model", outline.name) == outline.name
@@ -60,6 +62,12 @@ def settings_of(
     removed = {split_element(name)[0] for name in heading.get("parameters", ())} - values.keys()
     effect = _unlisted_effect(runner, made, settings, {**values, **kept["set"]}, removed)
     return settings + [Setting(name, value, None, origin, "scenario") for name, value in effect.items()]
+
+
+def scheduled_for(file: ParameterSet) -> list[str]:
+    """What followed a schedule when a result was made. `settings_of` has checked its provenance."""
+    recorded = [str(x["name"]) for x in file.heading.get("provenance", ()) if x.get("role") == "schedule"]
+    return recorded or list(map(str, file.heading.get(MADE_WITH_SCHEDULE) or ()))
 
 
 def _unlisted_effect(

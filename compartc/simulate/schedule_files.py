@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.model.scheduling import acts_only_at_start
 from compartc.model.shadows import SCHEDULE
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import Schedule
@@ -13,16 +14,22 @@ from compartc.simulate.times import calendar_of
 from compartc.spelling import canonical, listed, split_element
 from compartc.tables.clock import FIRST_DAY, TIME_TITLES, find_clock
 from compartc.tables.conventions import Conventions
-from compartc.tables.parameters import MADE_UNDER, Origin, Setting, scenario_in
+from compartc.tables.parameters import (
+    MADE_UNDER,
+    MADE_WITH_SCHEDULE,
+    Origin,
+    Setting,
+    scenario_in,
+    scheduled_in,
+)
 from compartc.tables.reader import read_table
 from compartc.tables.results import as_source
 from compartc.tables.series import Gathered, Wanted
 from compartc.tables.table import Table
 
 # What a result has beside its parameters.
-_BESIDE = re.compile(
-    rf".+_(?:low|high)|R0|Rt_?|{MADE_UNDER}|{FIRST_DAY}|{'|'.join(TIME_TITLES)}|(?:Unnamed: 0)?"
-)
+_OF_RESULTS = (MADE_UNDER, MADE_WITH_SCHEDULE, FIRST_DAY, *TIME_TITLES)
+_BESIDE = re.compile(rf".+_(?:low|high)|R0|Rt_?|{'|'.join(_OF_RESULTS)}|(?:Unnamed: 0)?")
 
 
 def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting], list[Diagnostic]]:
@@ -46,7 +53,7 @@ def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting]
     places = _places(runner, table, own)
     series = Gathered(table, {x: Wanted(k) for x, k in places.items()}, calendar_of(outline), clock).series
     scenario, warnings, constants, schedules = scenario_in(table), table.warnings, [], []
-    origin = Origin(label, True, scenario if scenario in outline.scenarios else None)
+    origin = Origin(label, True, scenario if scenario in outline.scenarios else None, scheduled_in(table))
     for name, (t, began, values, rows) in series.items():
         is_known = ~np.isnan(values)
         times, values = np.fmin(began + 1, t)[is_known], values[is_known]
@@ -58,12 +65,27 @@ def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting]
                     "W601", message, hint, (row := rows[is_known.argmax()]) and table.place(row, places[name])
                 )
             )
+        following = np.append(times[1:], outline.end)
+        for k in np.flatnonzero(t[is_known] + 1 < following)[: clock.kind == "span"]:
+            message = (
+                f"`{name}` stays at {values[k]:g} after this period, which ends at t = {t[is_known][k]:g}"
+            )
+            row, hint = (
+                rows[np.flatnonzero(is_known)[k]],
+                "a value holds until the next row: add one for the gap",
+            )
+            warnings.append(Diagnostic("W601", message, hint, row and table.place(row, clock.columns[-1])))
         if not np.ptp(values):
             constants.append(Setting(name, float(values[0])))
         elif split_element(name)[0] in outline.compartments:
             hint = "remove the column; to add or move people, write an `at` event"
             raise table.fault(
                 table.header, places[name], f"`{name}` is a compartment, and follows its flows", hint
+            )
+        elif acts_only_at_start(runner.program.graph, split_element(name)[0]):
+            message = f"`{name}` only sets initial values, so its later rows would do nothing"
+            raise table.fault(
+                table.header, places[name], message, "give it one value; to add people, write an `at` event"
             )
         else:
             schedules.append(Setting(SCHEDULE, Schedule([name], times, values[:, None]), None, origin))

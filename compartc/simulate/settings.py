@@ -85,8 +85,13 @@ class Settable:
             name not in self._plain
             and strata_among(self.outline, name, self.outline.scheduled)[stratum or ()].any()
         ):
-            hint = "leave it out here, or take its column out of the schedule"
-            raise error("E504", f"`{text}` follows a schedule, and is given a value too", hint, place)
+            hint = (
+                "leave it out here; to act on a schedule or a varying rate, write a scenario such as `b = "
+                "b / 2`"
+            )
+            raise error(
+                "E504", f"`{text}` follows a schedule or varies, and is given a value too", hint, place
+            )
         return name, stratum
 
     def _find(self, text: str, place: Place | None) -> tuple[str, tuple[int, ...] | None]:

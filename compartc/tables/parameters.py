@@ -1,7 +1,7 @@
 """Parameter files: names and values, as JSON or as a table."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ from compartc.tables.table import Table
 _FORMS = 'write JSON such as {"beta": 0.3}, or a table with the columns `name` and `value`'
 # The column in which a table of estimates names the scenario that they were made under.
 MADE_UNDER = "made_under"
+# The same for the parameters that followed a schedule, with `;` between them.
+MADE_WITH_SCHEDULE = "made_with_schedule"
 
 
 class Origin(NamedTuple):
@@ -25,6 +27,8 @@ class Origin(NamedTuple):
     is_defaults: bool
     # The scenario that a result was made under.
     scenario: str | None
+    # What followed a schedule then, which the result does not hold.
+    scheduled: tuple[str, ...] = ()
 
 
 class Setting(NamedTuple):
@@ -98,7 +102,20 @@ def _from_table(path: Path) -> tuple[list[Setting], dict[str, Any]]:
     settings = [
         Setting(row.cells[names].removeprefix("'"), value(row), table.place(row, names)) for row in table.rows
     ]
-    return settings, {"scenario": scenario} if (scenario := scenario_in(table)) else {}
+    heading: dict[str, Any] = {"scenario": scenario} if (scenario := scenario_in(table)) else {}
+    return settings, heading | {MADE_WITH_SCHEDULE: scheduled_in(table)}
+
+
+def conditions_of(scenario: str | None, scheduled: Sequence[str]) -> dict[str, str]:
+    """The columns in which a table of estimates says how it was made."""
+    found = {MADE_UNDER: scenario, MADE_WITH_SCHEDULE: ";".join(scheduled)}
+    return {title: cell for title, cell in found.items() if cell}
+
+
+def scheduled_in(table: Table) -> tuple[str, ...]:
+    column = table.find_column(MADE_WITH_SCHEDULE)
+    cells = () if column is None else (row.cells[column].removeprefix("'") for row in table.rows)
+    return tuple(dict.fromkeys(name for cell in cells for name in cell.split(";") if name))
 
 
 def scenario_in(table: Table) -> str | None:

@@ -81,7 +81,9 @@ def repeated(
     if columns and len({row.cells[columns[0]] for row in rows}) < len(rows):
         message = f"{time} stands twice: its rows are told apart by {listed(map(table.title, columns))}"
         hint = ways_on(table, columns, rows)
-    elif len({tuple(row.cells[k] for k in clock.columns) for row in rows}) < 0.9 * len(rows):
+    elif conventions.origin and len({tuple(row.cells[k] for k in clock.columns) for row in rows}) < 0.9 * len(
+        rows
+    ):
         adding = conventions.remedy("sum_over", (table.title((columns or others)[0]),)) if others else hint
         hint = (
             f"if each row is one case, {conventions.remedy('count', (table.title(clock.columns[-1]),))}; "

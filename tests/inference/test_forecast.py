@@ -80,11 +80,12 @@ def test_a_known_rt_is_recovered():
     def rate(t):
         return 0.35 + 0.15 * np.tanh((16 - t) / 4)
 
-    mean, random = means(60, rate), np.random.default_rng(0)
-    data = {"t": np.arange(35) + 1, "cases": random.poisson(random.gamma(100, mean / 100))}
-    model = compartc.loads(SPEC)
-    fit = model.fit(data, varying="beta", every=7)
-    truth = rate(fit["t"] + 0.5) / 0.2 * (1 - np.append(0, mean.cumsum()) / 1e5)
-    assert np.mean((fit["Rt_low"] <= truth) & (truth <= fit["Rt_high"])) >= 0.9
+    mean, model, covered = means(60, rate), compartc.loads(SPEC), []
+    for random in map(np.random.default_rng, range(3)):  # one curve's misses come in runs
+        data = {"t": np.arange(35) + 1, "cases": random.poisson(random.gamma(100, mean / 100))}
+        fit = model.fit(data, varying="beta", every=7)
+        truth = rate(fit["t"] + 0.5) / 0.2 * (1 - np.append(0, mean.cumsum()) / 1e5)
+        covered.append((fit["Rt_low"] <= truth) & (truth <= fit["Rt_high"]))
+    assert np.mean(covered) >= 0.9
     assert np.median(fit["Rt_high"] / fit["Rt_low"]) < 1.4
     assert_allclose(-np.diff(model.simulate(schedule=fit, until=35)["S"]), fit.residuals["fitted"], rtol=1e-5)

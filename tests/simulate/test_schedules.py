@@ -102,6 +102,8 @@ def test_it_overrides_a_file_and_its_result_repeats(cli, tmp_path):
         ({"t": [0, 1]}, None, "no column for a parameter"),
         ({"beta": [1, 3, 2]}, None, "no column of times"),
         (STEPS, {"beta": 0.2}, "follows a schedule"),
+        ({"t": [0, 10], "I0": [5, 50]}, None, "only sets initial values"),
+        ({"t": [0, 5, 5], "beta": [1, 2, 3]}, None, "hint: keep one row"),
     ],
 )
 def test_errors(schedule, params, words):
@@ -112,3 +114,60 @@ def test_warnings():
     model = compartc.loads(SIR)
     assert "anew" in model.simulate(schedule=STEPS, scenario="fixed").warnings[0].message
     assert "from the start too" in model.simulate(schedule={"t": [5, 9], "beta": [1, 2]}).warnings[0].message
+
+
+def test_a_period_that_ends_is_told_of():
+    model = compartc.loads(SIR.replace("to 40", "to 40 from 2024-01-01"))
+    periods = {"start": ["2024-01-01", "2024-01-11"], "end": ["2024-01-10", "2024-01-20"], "beta": [0.6, 0.1]}
+    assert "stays at 0.1 after this period" in model.simulate(schedule=periods).warnings[0].message
+    periods["end"][1] = "2024-02-10"
+    assert not model.simulate(schedule=periods).warnings
+
+
+def test_a_schedule_is_no_pulse():
+    assert not compartc.loads(SIR).sweep("R0", {"gamma": [0.1, 0.2]}, schedule=STEPS).warnings
+
+
+@pytest.fixture(scope="module")
+def locked():
+    text = SIR.replace("force * I", "(1 - cut) * force * I as new_cases") + "param cut = 0\n"
+    model = compartc.loads(
+        text + "observe cases ~ poisson(incidence(new_cases))\noutput n = incidence(new_cases)"
+    )
+    cut = {"t": [0, 10.5], "cut": [0, 0.5]}
+    run = model.simulate(schedule=cut, until=21)
+    return model, cut, {"t": run.t[1:], "cases": run["n"][1:].round()}, run
+
+
+@pytest.mark.parametrize("suffix", [".json", ".csv"])
+def test_a_result_remembers_that_it_had_one(locked, tmp_path, suffix):
+    model, cut, data, run = locked
+    fit = model.fit(data, "beta", schedule=cut, starts=1)
+    fit.save(tmp_path / f"fit{suffix}")
+    model.sample(data, "beta", schedule=cut, starts=1, samples=100).save(tmp_path / f"draws{suffix}")
+    givens = [
+        {"defaults": x} for x in (tmp_path / f"fit{suffix}", fit.parameters, fit.estimates, run.parameters)
+    ]
+    for given in [*givens, {"draws": tmp_path / f"draws{suffix}"}]:
+        without, again = (
+            model.sweep("final(S)", scenarios=["default"], **given, **x) for x in ({}, {"schedule": cut})
+        )
+        assert "`cut` changing over time" in without.warnings[0].message and not again.warnings
+
+
+def test_a_varying_fit_holds_the_schedule_that_it_was_given(locked):
+    model, cut, data, run = locked
+    fit = model.fit(data, varying="beta", every=7, schedule=cut, starts=1)
+    again = model.simulate(schedule=fit, until=21)
+    assert again["S"] == pytest.approx(run["S"], rel=0.01) and not again.warnings
+
+
+def test_a_varying_fit_is_no_set_of_defaults(locked):
+    model, _, data, _ = locked
+    fit = model.fit(data, "gamma", varying="beta", every=7, starts=1)
+    assert "`beta` changing over time" in model.simulate(defaults=fit.parameters).warnings[0].message
+    bare = model.fit(data, varying="beta", every=7, starts=1)
+    assert "`beta` changing over time" in model.simulate(defaults=bare.parameters).warnings[0].message
+    assert "only sets initial" in failure_of(model.fit, data, varying="I0", every=7).message
+    halved = compartc.loads(SIR + "at 9: beta = beta / 2")
+    assert "this event sets it" in failure_of(halved.fit, data, varying="beta", every=7).message

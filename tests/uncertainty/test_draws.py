@@ -91,7 +91,7 @@ def test_a_varying_rate_goes_on_varying():
         ({"r": [1, 2], "rr": [1, 2]}, "no parameter or compartment `rr`"),
         ({"r": [1, None], "cover": [0, 0]}, "this draw has no `r`"),
         ({"name": ["r", "cover"], "value": [1, 0]}, "defaults"),
-        ({"chain": [1, 2]}, "holds no draws"),
+        ({"chain": [1, 2]}, "fewer than two draws"),
         ({"r(t=0)": [1, 2], "r(t=7)": [1, 2]}, "not whole"),
     ],
 )

@@ -240,10 +240,12 @@ class Theory:
         }
         names = sorted((x for x in found if abs(found[x]) > 1e-12), key=lambda x: -abs(round(found[x], 9)))
         if not names:
-            page.say(self._r0, " does not depend on any parameter.")
+            page.say("At these values, all elasticities of ", self._r0, " are 0.")
             return
         idle = [name for name in found if name not in names]
-        without = [" It does not depend on ", page.names(idle), "."] if 0 < len(idle) <= _MOST_LISTED else []
+        without = (
+            [" At these values it is 0 for ", page.names(idle), "."] if 0 < len(idle) <= _MOST_LISTED else []
+        )
         page.say(
             "An elasticity is the percentage by which ",
             self._r0,

@@ -80,7 +80,9 @@ def dress(ax: Axes, dated: bool = False, most_ticks: int = 9) -> None:
     if dated:
         locator = matplotlib.dates.AutoDateLocator(minticks=most_ticks // 2, maxticks=most_ticks)  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_locator(locator)
-        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
+        # Beside ticks of days, the last tick's month would seem to be that of all.
+        offsets = ["", "%Y", "%Y", "%Y-%b-%d", "%Y-%b-%d", "%Y-%b-%d %H:%M"]
+        ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, offset_formats=offsets))  # type: ignore[no-untyped-call]
 
 
 def dwarfing(peaks: list[float]) -> int | None:
