@@ -14,7 +14,7 @@ from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
 from compartc.diagnostics import CompartcError, Diagnostic, required
 from compartc.language.printer import show
-from compartc.model.flows.from_equations import written_equations
+from compartc.model.flows.as_equations import written_equations
 from compartc.simulate.folded import folded
 from compartc.simulate.provenance import provenance
 from compartc.simulate.runner import Runner

@@ -1,5 +1,6 @@
 """Lark's parse tree to statements and expressions: one method for each rule of the grammar."""
 
+import dataclasses
 import datetime
 from fractions import Fraction
 from typing import Any
@@ -129,7 +130,18 @@ class Builder(lark.Transformer[lark.Token, Any]):
         return st.Term(*items)
 
     def equation(self, meta: Meta, items: list[Any]) -> st.Equation:
-        return st.Equation(items[1], items[3], _span(meta))
+        marks: list[ex.Marked] = []
+
+        def unmarked(term: ex.Expr) -> ex.Expr:
+            if isinstance(term, ex.Minus):
+                return ex.map_operands(term, unmarked)
+            if isinstance(term, ex.Marked):
+                marks.append(term)
+                return dataclasses.replace(term.operands[0], span=term.span)
+            return term
+
+        rate = ex.map_operands(items[3], unmarked) if isinstance(items[3], ex.Sum) else unmarked(items[3])
+        return st.Equation(items[1], rate, tuple(marks), _span(meta))
 
     def at(self, meta: Meta, items: list[Any]) -> st.Event:
         return st.Event(True, items[0], items[1], items[2], _span(meta))
@@ -184,6 +196,9 @@ class Builder(lark.Transformer[lark.Token, Any]):
 
     def call(self, meta: Meta, items: list[Any]) -> ex.Expr:
         return ex.Call(tuple(items[1:]), items[0].name, span=_span(meta))
+
+    def marked(self, meta: Meta, items: list[Any]) -> ex.Expr:
+        return ex.Marked((items[-2],), items[0] if len(items) == 3 else None, items[-1], span=_span(meta))
 
     def text(self, meta: Meta, items: list[Any]) -> ex.Expr:
         return ex.Text(str(items[0]), span=_span(meta))

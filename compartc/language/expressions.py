@@ -41,6 +41,15 @@ class Name(Expr):
     name: str
 
 
+@dataclass(frozen=True)
+class Constant(Name):
+    """In a printed formula: a symbol that is no parameter, such as a starting population or a let."""
+
+    value: float = field(compare=False)
+    # What it stands for, in words or as a formula.
+    meaning: str | Expr = field(compare=False)
+
+
 # An axis, and which of the variables on that axis it is.
 Variable = tuple[str, int]
 
@@ -137,6 +146,14 @@ class Total(Operation):
     """The sum of its operand over all values of some variables."""
 
     over: tuple[Index, ...]
+
+
+@dataclass(frozen=True)
+class Marked(Operation):
+    """`(new operand as name)`: a term of an equation, as it was written."""
+
+    role: str | None
+    name: Name | None
 
 
 class Listing(Operation):

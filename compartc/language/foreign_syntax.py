@@ -30,11 +30,6 @@ _HABITS = (
         "write `at 30: beta = 0.1`, or `when I > 100: beta = 0.1`",
     ),
     (
-        r"^d .* dt = .* as \w+$",
-        "an equation cannot be named",
-        "to count a term, write the model with flows: `S -> I : beta * S * I  as infection`",
-    ),
-    (
         rf"\d {_UNIT}",
         "a number takes no unit",
         'leave it out, or put it in the description: `param gamma = 1/7 "a day"`',

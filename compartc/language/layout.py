@@ -89,7 +89,7 @@ def _with_keywords(statement: list[Token]) -> list[Token]:
         mark = Token("DERIVATIVE", "d", Span(first.span.start, first.span.start + 1))
         name = Token("NAME", first.text[1:], Span(first.span.start + 1, first.span.end))
         named = ([] if first.text == "d" else [name]) + statement[1 : end - 1]
-        return [mark, *named, statement[end]._replace(kind="DT"), *statement[end + 1 :]]
+        first, statement = mark, [mark, *named, statement[end]._replace(kind="DT"), *statement[end + 1 :]]
     inner: tuple[str, ...] = ("as",)
     if _begins_with_keyword(statement):
         first, inner = first._replace(kind=first.text), STATEMENT_WORDS[first.text]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from compartc.diagnostics import Span
-from compartc.language.expressions import Date, Expr, Name, Number
+from compartc.language.expressions import Date, Expr, Marked, Name, Number
 
 
 class Heading(NamedTuple):
@@ -99,6 +99,7 @@ class Flow(NamedTuple):
 class Equation(NamedTuple):
     compartment: Name
     rate: Expr
+    marks: tuple[Marked, ...]
     span: Span
 
 

@@ -60,7 +60,11 @@ def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnos
     check_values(graph, findings)
     findings.raise_errors()
     if equations:
-        graph = graph.model_copy(update={"flows": graph.flows + recover_flows(graph, equations, findings)})
+        marks = [mark for item in builder.all(st.Equation) for mark in item.marks]
+        typed = tuple(g.Assignment(place=place, value=rate) for place, rate in equations.items())
+        flows = graph.flows + recover_flows(graph, equations, marks, findings)
+        graph = graph.model_copy(update={"flows": flows, "equations": typed})
+        findings.raise_errors()
     if graph.summaries(*(let.value for let in graph.outputs)):
         _check_infection(graph)
     lint(graph, findings)
@@ -101,6 +105,13 @@ class _Builder:
                 "span": item.span,
             }
             scope.note_flows(g.Flow(sources=sources, targets=targets, **fields) for sources in sides)
+        for equation in self.all(st.Equation):
+            for name in (mark.name.name for mark in equation.marks if mark.name):
+                with scope.subscripts.scope():
+                    share = g.Share(place=scope.place(equation.compartment, "compartment"))
+                scope.note_flows(
+                    [g.Flow(sources=(), targets=(share,), name=name, rate=ex.ZERO, span=equation.span)]
+                )
         self.formulas = {
             name: self._value(declaration.target, declaration[1])
             for name, declaration in self.declared.items()

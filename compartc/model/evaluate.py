@@ -68,6 +68,8 @@ def _evaluate(
     match expr:
         case ex.Number(number):
             return float(number)
+        case ex.Constant(_, known):
+            return known
         case ex.Name(name):
             return value_of(name)
         case ex.Summary():

@@ -250,6 +250,8 @@ class Graph(Node):
     # The parameters and inputs that are columns too, as lets of their own names.
     shown: tuple[Let, ...]
     flows: tuple[Flow, ...]
+    # As they were typed, for printing. The flows say the same.
+    equations: tuple[Assignment, ...] = ()
     events: tuple[Event, ...]
     scenarios: dict[str, tuple[Assignment, ...]]
     infected: tuple[str, ...]

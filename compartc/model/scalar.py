@@ -58,6 +58,7 @@ def _written_out(writer: "_Writer") -> tuple[g.Graph, list[int]]:
         "events": tuple(
             writer.event(event, at) for event in graph.events for at in writer.each(event.variables)
         ),
+        "equations": writer.assignments(graph.equations, {}),
         "dfe": writer.assignments(graph.dfe, {}),
         "infected": tuple(writer.strata(graph.infected)),
         "scenarios": {},

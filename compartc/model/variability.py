@@ -32,6 +32,7 @@ class Form(NamedTuple):
     example: str
     counts: tuple[int, ...]
     subject: str = ""
+    is_subject_optional: bool = False
 
 
 SUMMARIES = {
@@ -47,9 +48,25 @@ SUMMARIES = {
     "endemic": Form(Needs.ANALYSIS, "I, 1", (0, 1), "compartment"),
     "growth_rate": Form(Needs.ANALYSIS, "", (0, 1)),
     "eigenvalue": Form(Needs.ANALYSIS, "1", (1, 2)),
-    "backward": Form(Needs.ANALYSIS, "", (0,)),
+    "backward": Form(Needs.ANALYSIS, "", (0,), "compartment", is_subject_optional=True),
     "total_bound": Form(Needs.ANALYSIS, "", (0,)),
+    "strain_R0": Form(Needs.ANALYSIS, "I1", (0,), "compartment"),
+    "invasion": Form(Needs.ANALYSIS, "I2, 1", (0, 1), "compartment"),
+    "periodic_R0": Form(Needs.ANALYSIS, "", (0, 1)),
+    "periodic_elasticity": Form(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
+    "periodic_critical": Form(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
+    "fold": Form(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
+    "hopf": Form(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
+    "hopf_period": Form(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
+    "globally_stable": Form(Needs.ANALYSIS, "", (0, 1)),
+    "non_negative": Form(Needs.ANALYSIS, "", (0,)),
+    "bounded": Form(Needs.ANALYSIS, "", (0,)),
+    "final_size": Form(Needs.ANALYSIS, "", (0,)),
+    "herd_immunity": Form(Needs.ANALYSIS, "", (0,)),
+    "minor_outbreak": Form(Needs.ANALYSIS, "", (0,), "compartment", is_subject_optional=True),
 }
+# Those that are true or false.
+VERDICTS = frozenset({"backward", "globally_stable", "non_negative", "bounded"})
 _OF_KIND = {"compartment": Needs.STATE, "input": Needs.TIME}
 _OF_PREDEFINED = {"R0": Needs.R0, "Rt": Needs.ROW | Needs.STATE}
 _WHICH_VALUE = "say which value is meant, as in `peak(I)`, `final(R)` or `value(I, 30)`"

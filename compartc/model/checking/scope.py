@@ -15,7 +15,7 @@ from compartc.model.data import DataFiles
 from compartc.model.evaluate import FUNCTIONS, evaluate
 from compartc.model.graph import Clock, Flow, Graph
 from compartc.model.shadows import is_hidden
-from compartc.model.variability import SUMMARIES, Needs, Timing
+from compartc.model.variability import SUMMARIES, VERDICTS, Needs, Timing
 from compartc.spelling import did_you_mean, listed
 
 
@@ -90,6 +90,12 @@ class Scope:
             case ex.Listing() | ex.Binding():
                 hint = "group with round brackets; a list is a whole array, as in `param p[age] = [1, 2]`"
                 return self._fault("E213", expr.span, "square brackets cannot stand here", hint)
+            case ex.Marked():
+                message = "only a whole term of an equation can be named or marked in brackets"
+                hint = (
+                    "write `dI/dt = (new beta * S * I as infection) - …`; a flow takes them without brackets"
+                )
+                return self._fault("E210", expr.span, message, hint)
             case ex.Date(day) if self.clock.first_day:
                 return ex.Number(ex.exact(self.clock.time_of(day)).value, span=expr.span)
             case ex.Date():
@@ -208,9 +214,8 @@ class Scope:
         """A faulty name passes: it has had its error."""
         if isinstance(expr, ex.Name):
             return expr.name in self._conditions or (expr.name not in self.kinds and expr.name != "t")
-        return isinstance(expr, ex.Compare | ex.And | ex.Or | ex.Not | ex.If) or expr == ex.Summary(
-            (), "backward"
-        )
+        is_verdict = isinstance(expr, ex.Summary) and expr.kind in VERDICTS
+        return is_verdict or isinstance(expr, ex.Compare | ex.And | ex.Or | ex.Not | ex.If)
 
     def _fault(self, code: str, span: Span, message: str, hint: str) -> ex.Expr:
         self.findings.add(code, span, message, hint)
@@ -253,17 +258,15 @@ class Scope:
             case (ex.Name(flow),) if flow in self.flows or flow in self.doubtful:
                 return ex.Tally(call.function, flow, span=call.span)
             case (ex.Name(flow) as argument,):
-                hint = did_you_mean(
-                    flow,
-                    self.flows,
-                    f"name a flow, as in `S -> I : …  as {flow}`; the terms of `dX/dt` have no names",
-                )
+                forms = f"name a flow, as in `S -> I : … as {flow}`, or a term, as in `dI/dt = (… as {flow})`"
+                hint = did_you_mean(flow, self.flows, forms)
                 return self._fault("E201", argument.span, f"there is no flow named `{flow}`", hint)
         hint = f"end a flow's line with `as infection`, then write `{call.function}(infection)`"
         return self._fault("E205", call.span, f"`{call.function}` takes the name of one flow", hint)
 
     def _summary(self, call: ex.Call) -> ex.Expr:
         form, arguments, subject = SUMMARIES[call.function], call.operands, None
+        form = form._replace(subject="") if form.is_subject_optional and not arguments else form
         has_subject = not form.subject or (arguments and isinstance(arguments[0], ex.Name))
         if not has_subject or len(arguments) - bool(form.subject) not in form.counts:
             message = f"these are not the arguments of `{call.function}`"

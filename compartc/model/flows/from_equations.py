@@ -5,6 +5,7 @@ without a partner becomes an inflow.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -12,8 +13,11 @@ from compartc.diagnostics import Findings
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
 from compartc.model.flows.gains_and_losses import Entry, entries_of, net
+from compartc.model.flows.marks import Marks, Recovered
+from compartc.model.flows.sources import warn_of_source
+from compartc.model.flows.strata import moves_between_strata
 from compartc.model.flows.terms import Monomial, Polynomial, Splitter
-from compartc.model.graph import Flow, Graph, Share
+from compartc.model.graph import Flow, Graph
 
 
 class _Loss:
@@ -24,6 +28,12 @@ class _Loss:
         self.written = entries
         self.whole = net(entries)
         self.paired: list[Entry] = []
+
+    def terms_of(self, gain: Entry) -> list[Entry]:
+        """Those that a paired gain is taken from."""
+        twins = [entry for entry in self.written if entry.coefficient == gain.coefficient]
+        holding = [x for x in self.written if any(a <= b for a in x.coefficient for b in gain.coefficient)]
+        return twins[:1] or holding or self.written
 
     def left_after(self, *gains: Entry) -> Polynomial:
         return net(self.written, [*self.paired, *gains])
@@ -49,19 +59,23 @@ class _Loss:
         gained = graph.reads(gain.term.size) & graph.parameters.keys()
         return bool(gained) and gained <= graph.rests_on(*lost) - graph.reads(*lost)
 
-    def outflow(self) -> ex.Expr | None:
-        if not self.left_after():
-            return None
-        kept, subtracted = list(self.written), []
-        for gain in self.paired:
-            twin = next((entry for entry in kept if entry.coefficient == gain.coefficient), None)
-            if twin:
-                kept.remove(twin)
-            else:
-                subtracted.append(ex.Minus((gain.term.size,)))
-        return ex.add(
-            [*(entry.term.size for entry in kept), *subtracted], (kept or self.written)[0].term.span
-        )
+    def outflows(self, marks: Marks) -> Iterator[Recovered]:
+        """What is left. That of a marked term is a flow of its own."""
+        groups: dict[ex.Marked | None, list[Entry]] = defaultdict(list)
+        for entry in self.written:
+            groups[marks.on(entry)].append(entry)
+        for written in groups.values():
+            paired = [gain for gain in self.paired if self.terms_of(gain)[0] in written]
+            if not net(written, paired):
+                continue
+            kept, subtracted = list(written), []
+            for gain in paired:
+                if twin := next((entry for entry in kept if entry.coefficient == gain.coefficient), None):
+                    kept.remove(twin)
+                else:
+                    subtracted.append(ex.Minus((gain.term.size,)))
+            rest = ex.add([*(x.term.size for x in kept), *subtracted], (kept or written)[0].term.span)
+            yield Recovered([self.compartment], [], rest, written)
 
 
 def _strata(place: ex.Name) -> set[ex.Index]:
@@ -69,27 +83,36 @@ def _strata(place: ex.Name) -> set[ex.Index]:
     return {index for index in ex.indices_of(place) if index.variable}
 
 
-def recover_flows(graph: Graph, equations: dict[ex.Name, ex.Expr], findings: Findings) -> tuple[Flow, ...]:
-    point = Point(graph, graph.clock.start, dict.fromkeys(graph.compartments, 1.0))
+def recover_flows(
+    graph: Graph, equations: dict[ex.Name, ex.Expr], marked: list[ex.Marked], findings: Findings
+) -> tuple[Flow, ...]:
+    point, marks = (
+        Point(graph, graph.clock.start, dict.fromkeys(graph.compartments, 1.0)),
+        Marks(marked, findings),
+    )
     splitter = Splitter(graph, False, equations.values())
-    flows, unpaired = _pair(splitter, equations, point)
+    found, unpaired = _pair(splitter, equations, point, marks)
     if unpaired:
-        opened = _pair(Splitter(graph, True, equations.values()), equations, point)
+        opened = _pair(Splitter(graph, True, equations.values()), equations, point, marks)
         if len({gain.term.span for gain in opened[1]}) < len({gain.term.span for gain in unpaired}):
-            flows, unpaired = opened
+            found, unpaired = opened
+    flows = marks.applied(found)
+    whole = graph.model_copy(update={"flows": graph.flows + flows})
     for gain in {gain.term.span: gain for gain in reversed(unpaired)}.values():
-        _warn_of_source(gain, splitter, findings)
-    return tuple(flows)
+        if not marks.on(gain):
+            warn_of_source(whole, gain, splitter, findings)
+    return flows
 
 
 def _pair(
-    splitter: Splitter, equations: dict[ex.Name, ex.Expr], point: Point
-) -> tuple[list[Flow], list[Entry]]:
+    splitter: Splitter, equations: dict[ex.Name, ex.Expr], point: Point, marks: Marks
+) -> tuple[list[Recovered], list[Entry]]:
     """The flows, and the gains that depend on the state and found no partner."""
+    flows, others = moves_between_strata(splitter, entries_of(splitter, equations, point))
     groups: dict[Monomial, list[Entry]] = defaultdict(list)
-    for entry in entries_of(splitter, equations, point):
+    for entry in others:
         groups[splitter.state_part(entry.term)].append(entry)
-    flows, unpaired, read = [], [], splitter.graph.reads(*equations.values())
+    unpaired, read = [], splitter.graph.reads(*equations.values())
     for state_part, entries in groups.items():
         lost: dict[ex.Name, list[Entry]] = defaultdict(list)
         for entry in entries:
@@ -105,11 +128,12 @@ def _pair(
                 partner.paired.append(gain)
             if state_part and not partners:
                 unpaired.append(gain)
+            terms = [gain, *(entry for partner in partners for entry in partner.terms_of(gain))]
             flows.append(
-                _flow([partner.compartment for partner in partners], [gain.compartment], gain.term.size)
+                Recovered([x.compartment for x in partners], [gain.compartment], gain.term.size, terms)
             )
-        flows += [_flow([loss.compartment], [], rest) for loss in losses if (rest := loss.outflow())]
-    return sorted(flows, key=lambda flow: flow.span), unpaired
+        flows += [flow for loss in losses for flow in loss.outflows(marks)]
+    return sorted(flows, key=lambda flow: flow.rate.span), unpaired
 
 
 def _partners(gain: Entry, losses: list[_Loss], point: Point) -> list[_Loss]:
@@ -119,42 +143,3 @@ def _partners(gain: Entry, losses: list[_Loss], point: Point) -> list[_Loss]:
     reactants = [loss for loss in twins if loss.compartment in gain.term.numerators]
     own = [loss for loss in covering if loss.compartment in gain.term.numerators]
     return reactants or (own or twins or covering)[:1]
-
-
-def _flow(losers: list[ex.Name], gainers: list[ex.Name], rate: ex.Expr) -> Flow:
-    sources, targets = (tuple(Share(place=place) for place in side) for side in (losers, gainers))
-    return Flow(sources=sources, targets=targets, rate=rate, span=rate.span, from_equation=True)
-
-
-def _warn_of_source(gain: Entry, splitter: Splitter, findings: Findings) -> None:
-    graph, own = splitter.graph, gain.compartment.name
-    read = graph.reads(*gain.term.numerators)
-    others = [name for name in graph.compartments if name in read and name != own]
-    # Births go with a total. In `b * y * (1 - x)`, the gain comes from an eliminated compartment.
-    is_meant = any(splitter.is_total(x) or splitter.is_difference(x) for x in gain.term.numerators)
-    if not others or gain.term.whole or (own in read and is_meant):
-        return
-    message = f"`{own}` gains this term, which depends on `{others[0]}`, but no compartment loses it"
-    hint = (
-        "check that another equation subtracts the same term; if it is production, such as births or "
-        f"shedding, write `{own}` with flows and this term as `-> {own} : …`"
-    )
-    findings.add("W204", gain.term.span, message, hint)
-
-
-def written_equations(graph: Graph, open_lets: bool = False) -> dict[str, ex.Expr]:
-    """Each compartment's gains, then its losses, in a graph without strata."""
-    lets: dict[str, ex.Expr] = {}
-    for name in filter(graph.lets.__contains__, graph.order if open_lets else ()):
-        lets[name] = ex.substitute(graph.lets[name].value, lets)
-    terms: dict[str, list[ex.Expr]] = {name: [] for name in graph.compartments}
-    for flow in graph.flows:
-        rate = ex.substitute(flow.rate, lets)
-        for name, change in flow.changes.items():
-            for part in rate.operands if flow.from_equation and isinstance(rate, ex.Sum) else (rate,):
-                size = part.operands[0] if isinstance(part, ex.Minus) else part
-                scaled = size if abs(change) == 1 else ex.multiply([ex.exact(abs(change)), size])
-                terms[name].append(scaled if (change > 0) == (size is part) else ex.Minus((scaled,)))
-    return {
-        name: ex.add(sorted(parts, key=lambda t: isinstance(t, ex.Minus))) for name, parts in terms.items()
-    }

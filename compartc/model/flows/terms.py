@@ -164,6 +164,12 @@ class Splitter:
             case ex.If((condition, then, otherwise)) if self.reads_state(then) or self.reads_state(otherwise):
                 terms = [_guarded(term, condition) for term in split(then)]
                 terms += [_guarded(term, ex.Not((condition,))) for term in split(otherwise)]
+            case ex.Total((body,), over) if not fully and self.reads_state(body):
+                parts = split(body)
+                if len({part.sign for part in parts}) > 1:  # arrivals less departures
+                    terms = [
+                        x._replace(numerators=(ex.Total((x.size,), over),), denominators=()) for x in parts
+                    ]
             case ex.Product():
                 factors = expr.numerators
                 combinations = itertools.product(*(split_factor(k, factors) for k in range(len(factors))))

@@ -80,6 +80,7 @@ def in_prevalence(graph: g.Graph) -> tuple[g.Graph, list[Difference]]:
         "compartments": compartments,
         "lets": lets,
         "flows": tuple(flows),
+        "equations": (),
         "infected": tuple(map(renamed.__getitem__, graph.infected)),
         "dfe": tuple(x.model_copy(update={"place": moved(x.place, renamed[x.target])}) for x in graph.dfe),
         "order": dependency_order(formulas, Findings(graph.source)),

@@ -108,11 +108,22 @@ def _infer_infected(graph: Graph) -> list[str]:
             by_kind.setdefault("by an inflow", []).append(group)
     # An immune response or a predator also grows by contact, so an inflow settles it only if it is alone.
     groups = by_kind.get("by a flow") or by_kind.get("by an inflow", [])
+    if len(groups) > 1 and len(whole := [x for x in groups if not _converts(graph, x)]) == 1:
+        groups = whole
     is_doubtful = "by a flow" not in by_kind or any(_preys(graph, group, drivers) for group in groups)
     if not groups or (len(groups) > 1 and is_doubtful):
         message = "cannot tell which compartments carry infection"
         raise CompartcError(graph.fault("E301", None, message, "list them, as in `infected E, I`"))
     return [name for group in groups for name in group]
+
+
+def _converts(graph: Graph, group: list[str]) -> bool:
+    """Whether it gains only a share of all that others lose to it, as a predator does."""
+    rests = {
+        x for flow in graph.flows if not flow.targets for x in ex.walk(flow.rate) if isinstance(x, ex.Minus)
+    }
+    entering = [x for x in graph.flows if set(x.ends(1)) & set(group) and set(x.ends(-1)) - set(group)]
+    return bool(entering) and all(ex.Minus((flow.rate,)) in rests for flow in entering)
 
 
 def _preys(graph: Graph, group: list[str], drivers: Drivers) -> bool:
@@ -166,7 +177,9 @@ def _new_flows(graph: Graph, infected: list[str]) -> list[int]:
             continue
         if not (flow.role or sources) and _differs_by_stratum(graph, flow):
             message = f"cannot tell in which strata `{flow.label}` is a new infection"
-            hint = "write a flow for each case, such as `S -> E[first] : …` and `E[k] -> E[k + 1] @ …`"
+            hint = (
+                "write a term or a flow for each case, such as `S -> E[first] : …` and `E[k] -> E[k + 1] @ …`"
+            )
             raise CompartcError(graph.fault("E303", flow.span, message, hint))
         feeders = carriers & (sources or drivers.of(flow) or graph.reads(flow.rate))
         if flow.role == "new" or (not flow.role and sources - carriers):
@@ -247,6 +260,6 @@ def _inflows_that_close_loops(
             message = f"cannot tell whether `{flow.label}` is a new infection or a transfer, such as shedding"
             hint = "begin its line with `new` or `transfer`"
             if flow.from_equation:
-                hint = f"no equation loses it: check that, or write `new {flow.label} : …` or `transfer …`"
+                hint = "no equation loses it: check that, or write the term as `(new …)` or `(transfer …)`"
             raise CompartcError(graph.fault("E303", flow.span, message, hint))
     return new

@@ -9,7 +9,7 @@ from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.evaluate import Point
-from compartc.model.flows.from_equations import written_equations
+from compartc.model.flows.as_equations import written_equations
 from compartc.model.graph import Event, Graph, Let
 from compartc.model.variability import REPORTED
 from compartc.report.diagram.arrows import scheme_of

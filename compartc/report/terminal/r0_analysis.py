@@ -12,7 +12,7 @@ from compartc.analysis.results import Equilibrium, Reproduction
 from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.flows.from_equations import written_equations
+from compartc.model.flows.as_equations import written_equations
 from compartc.report.abbreviations import Abbreviations
 from compartc.report.terminal.tables import Hanging, figure, new_console, new_table
 

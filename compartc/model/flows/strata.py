@@ -1,0 +1,194 @@
+"""Finds the moves between strata in equations: the stages of a chain, ageing, and travel."""
+
+import contextlib
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from compartc.language import expressions as ex
+from compartc.model.broadcast import Broadcaster
+from compartc.model.evaluate import Point
+from compartc.model.flows.gains_and_losses import Entry
+from compartc.model.flows.marks import Recovered
+from compartc.model.flows.terms import Splitter, Term
+from compartc.model.graph import Graph
+
+_MOST_PAIRS = 4_000_000
+
+
+class _Unclear(Exception):
+    """What is left of a loss cannot be written for one stratum."""
+
+
+def moves_between_strata(splitter: Splitter, entries: list[Entry]) -> tuple[list[Recovered], list[Entry]]:
+    """Those flows, and the terms that are left.
+
+    A gain is a move if what it takes from each stratum is a term of that stratum's equation. That is tested
+    with random values for all parameters and states, so that it holds whatever a run sets.
+    """
+    graph = splitter.graph
+    if not graph.axes:
+        return [], entries
+    entries = [found for entry in entries for found in _in_own_strata(splitter, entry)]
+    with contextlib.suppress(_Unclear):
+        return _paired(splitter, entries)
+    return [], entries
+
+
+def _paired(splitter: Splitter, entries: list[Entry]) -> tuple[list[Recovered], list[Entry]]:
+    graph, flows, left = splitter.graph, [], []
+    generic = _random_point(graph, [*graph.compartments, *graph.parameters, *graph.inputs])
+    losses = {
+        k: _by_stratum(graph, generic, x.compartment, x.term.size, x.compartment)
+        for k, x in enumerate(entries)
+        if x.term.sign < 0 and isinstance(x.compartment, ex.Element)
+    }
+    drawn_on: set[int] = set()
+    for gain in (x for x in entries if x.term.sign > 0):
+        if not (move := _as_move(splitter, gain)):
+            left.append(gain)
+            continue
+        source, rate = move
+        taken, matches = _by_stratum(graph, generic, source, rate, gain.compartment), {}
+        for k in (k for k in losses if entries[k].compartment.name == source.name):
+            if (same := (taken != 0) & np.isclose(taken, losses[k], rtol=1e-12, atol=0)).any():
+                matches[k], taken = same, np.where(same, 0.0, taken)
+        if matches and not taken.any():
+            losses |= {k: np.where(same, 0.0, losses[k]) for k, same in matches.items()}
+            drawn_on |= matches.keys()
+            flows.append(Recovered([source], [gain.compartment], rate, [gain]))
+        elif source.name == gain.compartment.name and _balances(graph, gain, entries):
+            flows.append(Recovered([], [gain.compartment], gain.term.size, [gain], "transfer"))
+        else:
+            left.append(gain)
+    for k, loss in enumerate(entries):
+        if loss.term.sign < 0:
+            left += _remainder(splitter, loss, losses[k] != 0) if k in drawn_on else [loss]
+    return flows, sorted(left, key=lambda entry: entry.term.span)
+
+
+def _random_point(graph: Graph, names: list[str]) -> Point:
+    generator = np.random.default_rng(0)
+    values = {name: generator.uniform(0.2, 0.4, graph.shape(graph.axes_of(name)) or None) for name in names}
+    return Point(graph, graph.clock.start, values)
+
+
+def _by_stratum(graph: Graph, point: Point, source: ex.Name, rate: ex.Expr, target: ex.Name) -> Any:
+    """How much a flow takes from each stratum of its source."""
+    over = ex.free_variables(source, target)
+    if np.prod(graph.shape(axis for axis, _ in over)) > _MOST_PAIRS:
+        raise _Unclear
+    places, inside = point.arrays.positions(ex.indices_of(source), over)
+    rates = point.everywhere(rate, over)
+    inside = np.broadcast_to(inside & point.arrays.positions(ex.indices_of(target), over)[1], rates.shape)
+    taken = np.zeros(graph.shape(graph.axes_of(source.name)))
+    np.add.at(taken, tuple(np.broadcast_to(k, rates.shape)[inside] for k in places), rates[inside])
+    return taken
+
+
+def _as_move(splitter: Splitter, gain: Entry) -> tuple[ex.Name, ex.Expr] | None:
+    """The source and the rate of a gain that is in proportion to some other stratum."""
+    factors, term = list(gain.term.numerators), gain.term
+    if term.whole or any(map(splitter.reads_state, term.denominators)):
+        return None
+    while len(of_state := list(filter(splitter.reads_state, factors))) == 1:
+        factor, below = of_state[0], list(term.denominators)
+        if isinstance(factor, ex.Element) and factor.name in splitter.graph.compartments:
+            is_own = ex.free_variables(factor) == ex.free_variables(gain.compartment)
+            is_other = factor.name == gain.compartment.name or not is_own
+            if not is_other or factor == gain.compartment or (not is_own and not ex.free_variables(factor)):
+                return None
+            rate = ex.multiply(factors, below, term.span)
+            is_whole = set(ex.free_variables(rate)) <= set(ex.free_variables(factor, gain.compartment))
+            return (factor, rate) if is_whole else None
+        inner: list[ex.Expr]
+        match factor:
+            case ex.Total((body,)):
+                inner = [body]
+            case ex.Product() if not any(map(splitter.reads_state, factor.denominators)):
+                inner = factor.numerators
+                term = term._replace(denominators=(*below, *factor.denominators))
+            case ex.If((condition, then, ex.ZERO)) if not splitter.reads_state(condition):
+                inner = [ex.If((condition, ex.ONE, ex.ZERO)), then]
+            case _:
+                return None
+        k = factors.index(factor)
+        factors[k : k + 1] = inner
+    return None
+
+
+def _balances(graph: Graph, gain: Entry, entries: list[Entry]) -> bool:
+    """Whether, at the spec's values, a gain adds nobody: as with a symmetric matrix, or a Laplacian."""
+    point = _random_point(graph, list(graph.compartments))
+
+    def amounts(entry: Entry) -> Any:
+        return point.everywhere(entry.term.size, ex.free_variables(entry.compartment))
+
+    gained, losses = (
+        amounts(gain),
+        (x for x in entries if x.term.sign < 0 and x.compartment == gain.compartment),
+    )
+    totals = (0.0, *(amounts(loss).sum() for loss in losses))
+    return any(abs(gained.sum() - total) <= 1e-12 * np.abs(gained).sum() for total in totals)
+
+
+def _remainder(splitter: Splitter, loss: Entry, is_left: Any) -> list[Entry]:
+    """The loss at the end of a chain."""
+    if not is_left.any():
+        return []
+    for k, index in enumerate(ex.indices_of(loss.compartment)):
+        for position in (0, is_left.shape[k] - 1):
+            if (
+                index.variable
+                and is_left.sum() == is_left.take(position, k).sum() == is_left.size // is_left.shape[k]
+            ):
+                return _at_label(splitter, loss, index.variable, position - index.offset)
+    raise _Unclear
+
+
+def _at_label(splitter: Splitter, entry: Entry, variable: ex.Variable, position: int) -> list[Entry]:
+    labels = splitter.graph.axes[variable[0]]
+    at = {variable: ex.Index(variable[0], None, position)}
+
+    def fixed(expr: ex.Expr) -> Any:
+        return _labelled(ex.reindex(expr, at), variable[0], labels)
+
+    size = fixed(entry.term.size)
+    while (
+        isinstance(size, ex.If)
+        and _is_of_labels(size.operands[0])
+        and not ex.free_variables(size.operands[0])
+    ):
+        size = size.operands[1 if _holds(splitter.graph, size.operands[0]) else 2]
+    signed = size if entry.term.sign > 0 else ex.Minus((size,))
+    terms: list[Term] = [x._replace(span=entry.term.span) for x in splitter.terms(signed)]
+    return [Entry(fixed(entry.compartment), x, splitter.coefficient(x)) for x in terms]
+
+
+def _labelled(expr: ex.Expr, axis: str, labels: tuple[str, ...]) -> Any:
+    """With the word that prints each fixed position."""
+    if isinstance(expr, ex.Index) and expr.axis == axis and not expr.variable:
+        word = labels[expr.offset] if 0 <= expr.offset < len(labels) else str(expr.offset + 1)
+        return dataclasses.replace(expr, word=word)
+    if isinstance(expr, ex.Element):
+        return dataclasses.replace(expr, indices=tuple(_labelled(x, axis, labels) for x in expr.indices))
+    return ex.map_operands(expr, lambda x: _labelled(x, axis, labels))
+
+
+def _is_of_labels(condition: ex.Expr) -> bool:
+    return not any(isinstance(x, ex.Name | ex.Tally | ex.Table) for x in ex.walk(condition))
+
+
+def _holds(graph: Graph, condition: ex.Expr, over: tuple[ex.Variable, ...] = ()) -> Any:
+    return Broadcaster(graph.axes, lambda _: np.nan)(condition, over) != 0
+
+
+def _in_own_strata(splitter: Splitter, entry: Entry) -> list[Entry]:
+    """A term that an `if` keeps to one label, as the first stage's infection, is a term of that stratum."""
+    match entry.term.numerators:
+        case (ex.If((condition, _, ex.ZERO)),) if not entry.term.whole and _is_of_labels(condition):
+            over = ex.free_variables(condition)
+            if len(over) == 1 and (holds := _holds(splitter.graph, condition, over)).sum() == 1:
+                return _at_label(splitter, entry, over[0], int(holds.argmax()))
+    return [entry]
