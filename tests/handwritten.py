@@ -71,6 +71,16 @@ def jakarta_seirdv(times, rate=0.01):
     return solve(rhs, [0.99, 0, 0.01, 0, 0, 0], times, [337])
 
 
+def jakarta_rt(times):
+    n = 10_915_000
+
+    def rhs(y, _):
+        s, e, i, _ = y
+        return [-0.5 * s * i / n, 0.5 * s * i / n - e / 3, e / 3 - i / 2.5, i / 2.5]
+
+    return solve(rhs, [n - 20, 10, 10, 0], times)
+
+
 def jakarta_wave(times):
     return jakarta_sir(times)
 
@@ -258,6 +268,7 @@ SCENARIOS = {
         }.items()
     },
     "jakarta_wave": {None: {}},
+    "jakarta_rt": {None: {}},
     "jakarta_quarantine": {None: {}, "none": {"strictness": 0}},
     "sveir": {
         None: {},

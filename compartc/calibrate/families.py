@@ -42,7 +42,7 @@ def _normal(y: Vector, mean: Vector, sd: Vector) -> Vector:
 
 def _negbin(y: Vector, mean: Vector, k: Vector) -> Vector:
     """The first form is several times as fast, and the second keeps its digits when k or y is large."""
-    if k.ndim == 2 and (k == k[:, :1]).all() and k[:, 0].max() + y.max() < 1e4:
+    if np.ndim(k) == 2 and (k == k[:, :1]).all() and k[:, 0].max() + y.max() < 1e4:
         ways = gammaln(y + k) - gammaln(k[:, :1]) - gammaln(y + 1)
     else:
         ways = -betaln(k, y + 1) - np.log(k + y)

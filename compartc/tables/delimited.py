@@ -15,7 +15,6 @@ from compartc.diagnostics import CompartcError, error
 from compartc.files import BLOCK, encoding_of, read_all, tidy
 from compartc.tables.conventions import Conventions
 from compartc.tables.sheets import HEAD, Filters, Row, Sheet, trimmed
-from compartc.tables.skimming import Skimmer
 
 # In order of preference, where several fit as well.
 _DELIMITERS = "\t;,|"
@@ -94,6 +93,8 @@ def _rows(path: Path | None, lines: Iterable[str], delimiter: str) -> list[Row]:
 def _passing(
     text: io.TextIOWrapper, path: Path, delimiter: str, before: int, filters: Filters, width: int
 ) -> Iterator[Row]:
+    from compartc.tables.skimming import Skimmer  # it needs NumPy, which `--help` does without
+
     skimmer = Skimmer(delimiter, width, *next(iter(filters.items())))
     with _in_encoding(path, text.encoding):
         while block := _to_end_of_row(text.read(BLOCK) + text.readline(), text):

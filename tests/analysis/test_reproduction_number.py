@@ -278,8 +278,8 @@ def test_a_predator_is_not_taken_for_a_strain():
         dI/dt = b*S*I - g*I
         dP/dt = p*u*S*P - mu*P
     """
-    assert failure_of(compartc.loads(VALUES + text).analyze).code == "E301"
-    assert compartc.loads(f"{VALUES}{text}infected I").analyze().r0.value == pytest.approx(0.5 * 0.125 / 0.1)
+    for said in ("", "infected I"):
+        assert compartc.loads(VALUES + text + said).analyze().r0.value == pytest.approx(0.5 * 0.125 / 0.1)
 
 
 def test_a_division_by_zero_is_not_an_r0_of_zero():

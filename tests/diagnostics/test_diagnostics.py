@@ -103,7 +103,7 @@ def test_a_mistake_is_placed_and_explained(line, code, marked, hint):
         ("dRdt = I", "`dR/dt = "),
         ("d/dt R = I", "`dR/dt = "),
         ("dR = I", "`dR/dt = "),
-        ("dR/dt = I as cases", "with flows"),
+        ("dR/dt = I as cases", "put brackets around it"),
         ("a <- 1", "`param a = "),
         ("K: 10^6", "`param K = "),
         ("S => I : beta", "`->`"),

@@ -18,6 +18,7 @@ from compartc.diagnostics.options import ARGUMENTS, on_the_command_line
 # What only a command prints.
 OF_COMMANDS = (
     "cli/",
+    "report/terminal/inference.py",
     "report/terminal/tables.py",
     "report/terminal/r0_analysis.py",
     "report/terminal/analysis.py",
@@ -49,7 +50,7 @@ def test_every_flag_in_a_message_has_its_python_form():
 def test_the_flags_and_arguments_exist():
     commands = typer.main.get_command(app).commands.values()
     flags = {flag for command in commands for x in command.params for flag in x.opts}
-    functions = [*vars(compartc.Model).values(), compartc.Run.plot, compartc.sites]
+    functions = [*dict(inspect.getmembers(compartc.Model)).values(), compartc.Run.plot, compartc.sites]
     arguments = {x for f in filter(inspect.isfunction, functions) for x in inspect.signature(f).parameters}
     assert {f"--{flag}" for flag in ARGUMENTS} <= flags
     assert {name for name, _ in ARGUMENTS.values()} <= arguments

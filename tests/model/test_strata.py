@@ -319,7 +319,7 @@ def test_r0_where_infection_moves_mostly_one_way(count):
         assert module.r0(module.parameters(own=own, up=up, down=down)) == pytest.approx(expected, rel=1e-8)
 
 
-def test_an_equation_that_mixes_infection_and_progression_gets_no_r0():
+def test_an_equation_that_mixes_infection_and_progression_gets_its_r0():
     model = compartc.loads("""
         index s = 1..3
         compartments S = 1, I[s]
@@ -327,7 +327,7 @@ def test_an_equation_that_mixes_infection_and_progression_gets_no_r0():
         dS/dt = -0.3 * S * sum(I)
         dI[k]/dt = (if k == first then 0.3 * S * sum(I) else 0.3 * I[k - 1]) - 0.3 * I[k]
     """)
-    assert failure_of(model.analyze).code == "E303"
+    assert model.analyze().r0.value == pytest.approx(3)
 
 
 def test_a_variable_and_a_parameter_of_one_name_are_not_confused():
