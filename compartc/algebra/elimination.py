@@ -1,7 +1,7 @@
 """Solving polynomial equations by elimination: the steps, and the way to one known solution."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import flint
@@ -96,28 +96,34 @@ def follow(field: Field, equations: list[Polynomial], unknowns: list[int], last:
         equations = [eliminate(field, equation, pivot) for equation in chosen]
         unknowns.remove(pivot.unknown)
         steps.append(pivot)
-    return Solution(_substituted(field, steps), None, None, had_choice)
+    return Solution(back_substituted(field, steps), None, None, had_choice)
 
 
 def _can_vanish(factor: Polynomial, unknowns: list[int]) -> bool:
     return reads(factor, unknowns) and (len(factor) == 1 or len({scale > 0 for scale in factor.coeffs()}) > 1)
 
 
-def _substituted(field: Field, steps: list[Pivot]) -> dict[int, Rational]:
-    def value(polynomial: Polynomial, known: list[tuple[int, Rational]]) -> Rational:
-        known = [(unknown, solved) for unknown, solved in known if reads(polynomial, [unknown])]
-        if not known:
+def substituted(value: Rational, known: Mapping[int, Rational]) -> Rational:
+    """With these values in place of some generators."""
+    field = value.field
+
+    def of(polynomial: Polynomial, unknowns: list[int]) -> Rational:
+        unknowns = [unknown for unknown in unknowns if reads(polynomial, [unknown])]
+        if not unknowns:
             return field.of(polynomial)
         result = field.zero
-        for coefficient in reversed(coefficients(polynomial, known[0][0])):
-            result = result * known[0][1] + value(coefficient, known[1:])
+        for coefficient in reversed(coefficients(polynomial, unknowns[0])):
+            result = result * known[unknowns[0]] + of(coefficient, unknowns[1:])
         return result
 
+    return of(value.top, list(known)) / of(value.bottom, list(known))
+
+
+def back_substituted(field: Field, steps: list[Pivot]) -> dict[int, Rational]:
     values: dict[int, Rational] = {}
     for step in reversed(steps):
-        values[step.unknown] = -value(step.rest, list(values.items())) / value(
-            step.scale, list(values.items())
-        )
+        rest, scale = (substituted(field.of(part), values) for part in (step.rest, step.scale))
+        values[step.unknown] = -rest / scale
     return values
 
 
@@ -130,10 +136,10 @@ def conservation_laws(unknowns: list[int], *sides: list[Rational]) -> list[list[
             for unknown in unknowns:
                 values[unknown] = flint.fmpq(generator.randrange(1, 10**6))
             samples.append([rate.at(values) for rate in rates])
-    return list(_null_space(samples)) if samples else []
+    return list(null_space(samples)) if samples else []
 
 
-def _null_space(rows: list[list[Exact]]) -> Iterator[list[Exact]]:
+def null_space(rows: list[list[Exact]]) -> Iterator[list[Exact]]:
     reduced, rank = flint.fmpq_mat(rows).rref()
     rows = reduced.tolist()[:rank]
     leading = [next(j for j, entry in enumerate(row) if entry) for row in rows]

@@ -27,14 +27,14 @@ from compartc.language import expressions as ex
 _MOST_SIDES = 64
 
 
-class _Equations(NamedTuple):
+class Equations(NamedTuple):
     expand: Expander
     rates: list[Rational]
     # The state whose totals the equations keep.
     start: dict[str, Rational]
 
     @classmethod
-    def of(cls, expand: Expander, state: State) -> "_Equations":
+    def of(cls, expand: Expander, state: State) -> "Equations":
         active, start = expand.frozen.infection.active, without_infection(expand)
         for name in active:
             expand.unknown(name, state.get(name, 1.0))
@@ -45,13 +45,13 @@ class _Equations(NamedTuple):
         return [rate.top for rate in self.rates] + totals
 
 
-def _on_each_side(frozen: Frozen, budget: Budget) -> Iterator[_Equations]:
+def _on_each_side(frozen: Frozen, budget: Budget) -> Iterator[Equations]:
     """Of every `min`, `max`, `abs` and condition of the state."""
     pending: list[dict[ex.Expr, int]] = [{}]
     for _ in range(2 * _MOST_SIDES):
         sides = pending.pop()
         try:
-            yield _Equations.of(Expander(frozen, budget, no_state, as_numbers=True, sides=sides), {})
+            yield Equations.of(Expander(frozen, budget, no_state, as_numbers=True, sides=sides), {})
         except Undecided as undecided:
             switch, count = undecided.args
             pending += [sides | {switch: side} for side in range(count)]
@@ -89,7 +89,7 @@ def _is_at_rest(frozen: Frozen, state: list[float]) -> bool:
 
 def endemic_formulas(frozen: Frozen, budget: Budget, state: State) -> Formulas:
     expand, infection = Expander(frozen, budget, lambda: state), frozen.infection
-    here = _Equations.of(expand, state)
+    here = Equations.of(expand, state)
     equations = here.keeping(conservation_laws(expand.unknowns, here.rates))
     # The polynomial is best stated in the compartment that the new infections come from.
     present = [name for name in infection.infected if state[name]]
@@ -100,7 +100,7 @@ def endemic_formulas(frozen: Frozen, budget: Budget, state: State) -> Formulas:
     with contextlib.suppress(NoFormula):
         found.append(_followed(expand.field, equations, infection.active, last))
     with contextlib.suppress(NoFormula):
-        found.append(_followed(*_with_named_coefficients(expand, equations), infection.active, last))
+        found.append(_followed(*with_named_coefficients(expand, equations), infection.active, last))
     if not found:
         raise NoFormula
     return min(
@@ -108,7 +108,7 @@ def endemic_formulas(frozen: Frozen, budget: Budget, state: State) -> Formulas:
     )
 
 
-def _with_named_coefficients(expand: Expander, equations: list[Polynomial]) -> tuple[Field, list[Polynomial]]:
+def with_named_coefficients(expand: Expander, equations: list[Polynomial]) -> tuple[Field, list[Polynomial]]:
     """The equations in a field where the coefficient of each product of compartments stays whole."""
     field, terms = expand.field, [[equation] for equation in equations]
     for unknown in expand.unknowns:

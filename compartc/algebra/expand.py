@@ -70,7 +70,7 @@ class Expander:
         self.field = field = Field(len(frozen.parameters) + len(frozen.initial) + _SPARE_GENERATORS, budget)
         self.as_numbers, self._sides = as_numbers, sides
         self.bound: dict[ex.Expr, Dual] = {}
-        self._of_let = Followed[str, Dual](lambda name: self.dual(self.graph.lets[name].value))
+        self.forget_lets()
         # The generators that are to be solved for. No function of them may become a generator itself.
         self.unknowns: list[int] = []
         for name, value in frozen.parameters.items():
@@ -79,6 +79,9 @@ class Expander:
             self.bind(name, field.zero)
         for name in ("t", *self.graph.inputs):
             self.bind(name, field.number(frozen.point.values[name]))
+
+    def forget_lets(self) -> None:
+        self._of_let = Followed[str, Dual](lambda name: self.dual(self.graph.lets[name].value))
 
     def bind(self, name: str, value: Rational, varies: bool = False) -> None:
         self.bound[ex.Name(name)] = Dual(value, {name: self.field.one} if varies else {})

@@ -19,13 +19,17 @@ _FUNCTIONS: dict[str, Callable[..., sympy.Expr]] = {
 }
 
 
-def to_sympy(expr: ex.Expr) -> sympy.Expr:
+def to_sympy(expr: ex.Expr, as_condition: bool = False) -> sympy.Expr:
     """Names become plain symbols, without assumptions."""
+    if as_condition:
+        return _truth(expr)
     match expr:
         case ex.Number(value):
             return sympy.Rational(value.numerator, value.denominator)
         case ex.Name(name):
             return sympy.Symbol(name)
+        case ex.Summary((), "R0"):
+            return sympy.Symbol("R0")
         case ex.Tally(function, name) | ex.Summary(_, function, name):
             return sympy.Function(function)(sympy.Symbol(name))
         case ex.Sum(terms):

@@ -132,6 +132,13 @@ class Rational:
             raise NoFormula
         return self.top(*values) / bottom
 
+    def slope(self, generator: int) -> Rational:
+        times, top, bottom = self.field.budget.times, self.top, self.bottom
+        if not reads(bottom, [generator]):
+            return Rational(self.field, top.derivative(generator), bottom)
+        above = times(top.derivative(generator), bottom) - times(top, bottom.derivative(generator))
+        return Rational(self.field, above, times(bottom, bottom))
+
     def reads(self, generators: list[int]) -> bool:
         return reads(self.top, generators) or reads(self.bottom, generators)
 

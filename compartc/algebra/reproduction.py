@@ -4,7 +4,7 @@ import contextlib
 import functools
 import itertools
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -44,13 +44,34 @@ def at_disease_free(
     return expand
 
 
+def linearise(expand: Expander, infected: list[str], new_flows: Sequence[int]) -> tuple[Matrix, Matrix]:
+    """F and V, where these compartments are empty."""
+    for name in infected:
+        expand.bind(name, expand.field.zero, varies=True)
+    new: dict[str, list[tuple[Rational, Dual]]] = {name: [] for name in infected}
+    transfers: dict[str, list[tuple[Rational, Dual]]] = {name: [] for name in infected}
+    for k, flow in enumerate(expand.graph.flows):
+        for name, change in flow.changes.items():
+            if name in new and change > 0 and k in new_flows:
+                new[name].append((expand.field.number(change), expand.dual(flow.rate)))
+            elif name in new:
+                transfers[name].append((expand.field.number(-change), expand.dual(flow.rate)))
+    slopes = [
+        expand.combine(terms, expand.field.zero).slopes for terms in (*new.values(), *transfers.values())
+    ]
+    rows = [[row.get(name, expand.field.zero) for name in infected] for row in slopes]
+    return rows[: len(new)], rows[len(new) :]
+
+
 class Reproduction:
-    def __init__(self, expand: Expander) -> None:
-        self._expand, self.infected = expand, expand.frozen.infection.infected
+    def __init__(self, expand: Expander, infected: Sequence[str] = (), new_flows: Sequence[int] = ()) -> None:
+        """By default, of all infected compartments, with the model's own new infections."""
+        infection = expand.frozen.infection
+        self._expand, self.infected = expand, list(infected or infection.infected)
         count = len(self.infected)
         if count > _MOST_INFECTED:
             raise NoFormula
-        new, transfers = self._linearise()
+        new, transfers = linearise(expand, self.infected, new_flows or infection.new_flows)
         _require_assumptions(
             *(np.array([list(map(float, row)) for row in matrix]) for matrix in (new, transfers))
         )
@@ -59,24 +80,6 @@ class Reproduction:
         )
         rows = [entries[i : i + count] for i in range(0, len(entries), count)]
         self._new, self._transfers = rows[:count], rows[count:]
-
-    def _linearise(self) -> tuple[Matrix, Matrix]:
-        expand, frozen = self._expand, self._expand.frozen
-        for name in self.infected:
-            expand.bind(name, expand.field.zero, varies=True)
-        new: dict[str, list[tuple[Rational, Dual]]] = {name: [] for name in self.infected}
-        transfers: dict[str, list[tuple[Rational, Dual]]] = {name: [] for name in self.infected}
-        for k, flow in enumerate(frozen.graph.flows):
-            for name, change in flow.changes.items():
-                if name in new and change > 0 and k in frozen.infection.new_flows:
-                    new[name].append((expand.field.number(change), expand.dual(flow.rate)))
-                elif name in new:
-                    transfers[name].append((expand.field.number(-change), expand.dual(flow.rate)))
-        slopes = [
-            expand.combine(terms, expand.field.zero).slopes for terms in (*new.values(), *transfers.values())
-        ]
-        rows = [[row.get(name, expand.field.zero) for name in self.infected] for row in slopes]
-        return rows[: len(new)], rows[len(new) :]
 
     def matrices(self) -> tuple[FormulaMatrix, FormulaMatrix]:
         """F and V."""
@@ -87,7 +90,7 @@ class Reproduction:
 
     def next_generation(self) -> FormulaMatrix:
         field, count = self._field, len(self.infected)
-        inverse = _solve(
+        inverse = divided(
             self._transfers, [[field.number(float(i == j)) for j in range(count)] for i in range(count)]
         )
         return [
@@ -97,8 +100,8 @@ class Reproduction:
 
     def r0(self) -> tuple[ex.Expr, list[Part]]:
         """The formula, and its routes of transmission or else its competing strains."""
-        sources, entries = _rank_factors(self._field, self._new)
-        times = _solve(self._transfers, entries)
+        sources, entries = rank_factors(self._field, self._new)
+        times = divided(self._transfers, entries)
         routes = [[self._routes(row, times, j) for j in range(len(sources))] for row in sources]
         small = [[total(entry.values()) for entry in row] for row in routes]
         edges = {
@@ -159,7 +162,7 @@ def _require_assumptions(new: np.ndarray, transfers: np.ndarray) -> None:
         raise NoFormula
 
 
-def _rank_factors(field: Field, new: Matrix) -> tuple[Matrix, Matrix]:
+def rank_factors(field: Field, new: Matrix) -> tuple[Matrix, Matrix]:
     """(sources, entries), such that F = entries × sources and no two sources are proportional."""
     sources: Matrix = []
     shares: list[tuple[int, Rational] | None] = []
@@ -183,8 +186,8 @@ def _rank_factors(field: Field, new: Matrix) -> tuple[Matrix, Matrix]:
     return sources, entries
 
 
-def _solve(matrix: Matrix, right: Matrix) -> Matrix:
-    """An M-matrix needs no pivoting."""
+def divided(matrix: Matrix, right: Matrix) -> Matrix:
+    """matrix⁻¹ × right. An M-matrix needs no pivoting."""
     rows, count = [[*row, *extra] for row, extra in zip(matrix, right, strict=True)], len(matrix)
     for k in range(count):
         rows[k] = [entry and entry / rows[k][k] for entry in rows[k]]

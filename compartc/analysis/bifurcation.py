@@ -16,20 +16,23 @@ class NoBranch(Exception):
 class Coefficients(NamedTuple):
     """On the centre manifold, ds/dt = a s² / 2 + b s (parameter - critical value), along `right`.
 
-    The infected entries of `right` add up to 1, and its product with the left eigenvector is 1.
+    `strain` holds the positions, among the infected, of those at their threshold. With those that they
+    lead to, their entries of `right` add up to 1. Its product with the left eigenvector is 1.
     """
 
     a: float
     b: float
     direction: str
     right: Vector
+    strain: list[int]
 
 
 def coefficients(critical: Numerics, parameter: str) -> Coefficients:
     state = critical.dfe
-    right, left = _null_vectors(critical)
+    strain = sorted(min(critical.strains, key=lambda group: abs(critical.own_r0(group) - 1)))
+    right, left = _null_vectors(critical, strain)
     infected = critical.infected
-    size = np.abs(left[infected]) @ np.abs(critical.generation).sum(axis=0) @ right[infected]
+    size = np.abs(left[infected]) @ np.abs(critical.generation).sum(axis=0) @ np.abs(right[infected])
 
     def along_state(s: float) -> float:
         return float(left @ critical.jacobian(state + s * right) @ right)
@@ -45,10 +48,10 @@ def coefficients(critical: Numerics, parameter: str) -> Coefficients:
     if not np.isfinite(a + b):
         raise NoBranch("the model has no finite second derivatives there")
     direction = "degenerate" if abs(a) <= 10 * doubt else "backward" if a > 0 else "forward"
-    return Coefficients(0.0 if direction == "degenerate" else a, b, direction, right)
+    return Coefficients(0.0 if direction == "degenerate" else a, b, direction, right, strain)
 
 
-def _null_vectors(critical: Numerics) -> tuple[Vector, Vector]:
+def _null_vectors(critical: Numerics, strain: list[int]) -> tuple[Vector, Vector]:
     matrix, infected = critical.jacobian(critical.dfe), critical.infected
     healthy = np.setdiff1d(np.arange(len(matrix)), infected)
     block = matrix[np.ix_(infected, infected)]
@@ -57,7 +60,9 @@ def _null_vectors(critical: Numerics) -> tuple[Vector, Vector]:
         raise NoBranch("two strains reach R0 = 1 together")
     columns, _, rows = np.linalg.svd(block)
     right, left = np.zeros(len(matrix)), np.zeros(len(matrix))
-    right[infected], left[infected] = rows[-1] / rows[-1].sum(), columns[:, -1]
+    # Where cases spill over into a host that is above its own threshold, that host's entries are negative.
+    shares = rows[-1] / rows[-1][strain].sum()
+    right[infected], left[infected] = shares / shares[shares > 0].sum(), columns[:, -1]
     right[np.abs(right) < 1e-15] = 0.0
 
     system = np.vstack([matrix[healthy], critical.laws])

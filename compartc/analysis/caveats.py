@@ -97,7 +97,7 @@ def _of_the_start(study: FullAnalysis | R0Analysis) -> Iterator[str]:
 
 
 def _of_thresholds(study: FullAnalysis) -> Iterator[str]:
-    if (threshold := study.threshold) and threshold.strain:
+    if (threshold := study.branching.threshold) and threshold.strain:
         yield (
             f"The bifurcation is that of the infection in {_wholes(study, list(threshold.strain))}, "
             "where its own reproduction number is 1. Another keeps R0 above 1 there."
@@ -109,12 +109,13 @@ def _of_thresholds(study: FullAnalysis) -> Iterator[str]:
 
 def unfinished(study: FullAnalysis | R0Analysis) -> list[Diagnostic]:
     """Among the parts that have been read so far."""
-    found = []
+    found = study.beyond.doubts
     if isinstance(study, FullAnalysis) and study.gave_up:
         message = f"no formula was found within the budget for {'; '.join(study.gave_up)}"
         found.append(Diagnostic("W304", message, "the numbers do not depend on the formulas"))
-    if study.cut_short:
-        message = f"the budget for a model of this size cut short {'; '.join(study.cut_short)}"
+    periodic = study.beyond.__dict__.get("periodic")
+    if cut_short := study.cut_short | (periodic.cut_short if periodic else {}):
+        message = f"the budget for a model of this size cut short {'; '.join(cut_short)}"
         found.append(
             Diagnostic(
                 "W304",

@@ -1,5 +1,6 @@
 """Tests a spec's claims and errata."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterable
@@ -7,8 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.identities import decide
 from compartc.analysis.margins import ACCURACY, ROUNDING, Margins
+from compartc.analysis.splits import described, other_splits
 from compartc.analysis.summaries import Measurer, is_of_run
 from compartc.analysis.trials import Trials, switches_in
 from compartc.diagnostics import CompartcError, Diagnostic
@@ -23,6 +26,7 @@ from compartc.tables.parameters import Setting
 
 _FEWEST_TRIALS = 5
 _AGREEMENT = 1e-7
+_R0 = ex.Summary((), "R0")
 
 
 @dataclass(frozen=True)
@@ -105,16 +109,56 @@ class Verifier:
                 return "undecided", "the tolerance is negative"
             # A value on the very edge, such as 1.05 against 1 within 0.05, is within.
             slack = rounded(claim.left).error + rounded(claim.right).error + 1e-15 * tolerance
-            return "holds" if abs(computed - stated) <= tolerance + slack else "refuted", ""
+            if abs(computed - stated) <= tolerance + slack:
+                return "holds", ""
+            near = [x for x, value in _splits(claim, measure).items() if abs(value - stated) <= tolerance]
+            return (
+                "refuted",
+                f"it is near the R0 of {described(measure.study.numerics, near[0])}" if near else "",
+            )
         if not _agree(measure, claim.left, claim.right):
-            return "refuted", ""
+            return self._judge_split(claim, claim.right, measure)
         return self._judge_identity(claim, claim.right, measure)
 
-    def _judge_identity(self, claim: Claim, right: ex.Expr, measure: Measurer) -> tuple[str, str]:
+    def _judge_split(self, claim: Claim, right: ex.Expr, measure: Measurer) -> tuple[str, str]:
+        """A formula that is not our R0 may be that of another split, which is as right."""
+        formula = right if claim.left == _R0 else claim.left
+
+        def matching(at: Measurer) -> set[tuple[int, ...]]:
+            return {
+                x for x, r0 in _splits(claim, at).items() if math.isclose(r0, at(formula), rel_tol=_AGREEMENT)
+            }
+
+        if not (splits := matching(measure)):
+            return "refuted", ""
+        sides, agreed = (claim.left, right), 0
+        trials = self._trials.setdefault(measure, Trials(measure, self._fixed(claim)))
+        for _, trial in trials.for_claim(sides):
+            with contextlib.suppress(CompartcError):
+                if math.isfinite(sum(map(trial, sides))) and trials.is_comparable(trial, sides):
+                    splits, agreed = splits & matching(trial), agreed + 1
+        if not splits or agreed < _FEWEST_TRIALS:
+            return "refuted", ""
+        study = measure.study
+        where = (
+            f" ({x.parameter} = {x.value:.6g})" if (x := study.branching.threshold) and not x.strain else ""
+        )
+        split = described(study.numerics, min(splits, key=lambda x: (len(x), x)))
+        return (
+            "holds",
+            f"at {agreed} random sets of values it is the R0 of {split}: another number, with the same "
+            f"threshold{where}",
+        )
+
+    def _fixed(self, claim: Claim) -> set[str]:
         """What a scenario sets is a number. The other parameters may take any value."""
-        scenario, sides = claim.scenario or self.scenario, (claim.left, right)
-        settings = self.graph.scenarios[scenario] if scenario else ()
-        fixed = {setting.target for setting in settings if ex.is_literal(setting.value)}
+        scenario = claim.scenario or self.scenario
+        return {
+            x.target for x in (self.graph.scenarios[scenario] if scenario else ()) if ex.is_literal(x.value)
+        }
+
+    def _judge_identity(self, claim: Claim, right: ex.Expr, measure: Measurer) -> tuple[str, str]:
+        fixed, sides = self._fixed(claim), (claim.left, right)
         # Algebra sees one side of each switch, and takes what events have set as free.
         is_identity, is_general = decide(*sides, measure, fixed), _is_general(measure, sides)
         # A rate of 0 can hide a term from the formulas.
@@ -147,6 +191,16 @@ class Verifier:
         if agreed < _FEWEST_TRIALS:
             return "undecided", "it could be neither proved nor tried at other values"
         return "holds", f"not proved, but true at {agreed} random sets of values"
+
+
+def _splits(claim: Claim, measure: Measurer) -> dict[tuple[int, ...], float]:
+    """Where the claim says what R0 is."""
+    is_of_r0 = _R0 in (claim.left, claim.right) and measure.graph.summaries(*claim.formulas()) == [_R0]
+    return (
+        other_splits(measure.study.numerics)
+        if is_of_r0 and isinstance(measure.examined, FullAnalysis)
+        else {}
+    )
 
 
 def _is_general(measure: Measurer, sides: tuple[ex.Expr, ex.Expr]) -> bool:

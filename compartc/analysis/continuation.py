@@ -1,5 +1,6 @@
-"""Follows branches of endemic equilibria as a parameter changes, through their folds."""
+"""Follows branches of endemic equilibria as a parameter changes, and finds where their stability does."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,67 +9,100 @@ import numpy as np
 from compartc.algebra.field import Budget
 from compartc.analysis.newton import per_head
 from compartc.analysis.numerics import Numerics
-from compartc.analysis.stability import spectrum
+from compartc.analysis.stability import Spectrum, spectrum
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
 
 _LONGEST_STEP, _SHORTEST_STEP = 0.3, 1e-7
 _MOST_POINTS = 1_500
-# The parameter's whole range counts for as much as this many e-fold changes in a state.
-_RANGE_LENGTH = 16.0
+# An e-fold change in the parameter counts for as much as this many in a state.
+_WEIGHT = 4.0
 
 
 class BranchPoint(NamedTuple):
     parameter: float
     state: Vector
     is_stable: bool
-    is_fold: bool
+    # "fold", "Hopf" (which stands for Neimark–Sacker too), "flip", "branch point" or "corner"; or nothing.
+    kind: str = ""
+    # At a Hopf point: that of the cycles, and 1 or -1 for the side on which they are driven to grow.
+    period: float = math.nan
+    unstable_side: int = 0
+
+
+class _Place(NamedTuple):
+    position: Vector
+    tangent: Vector
 
 
 class Tracer:
-    """By pseudo-arclength. A position is the logarithms of the positive states, then the parameter."""
+    """By pseudo-arclength. A position is the logarithms of the positive states, then the parameter.
 
-    def __init__(self, numerics: Numerics, parameter: str, span: tuple[float, float], budget: Budget) -> None:
-        self.numerics, self.parameter, self.span, self.budget = numerics, parameter, span, budget
-        self._unit = (span[1] - span[0]) / _RANGE_LENGTH
+    The parameter counts in proportion below `scale`, and by its logarithm above.
+    """
+
+    def __init__(
+        self, numerics: Numerics, parameter: str, span: tuple[float, float], scale: float, budget: Budget
+    ) -> None:
+        self.numerics, self.parameter, self.span, self.budget, self._scale = (
+            numerics,
+            parameter,
+            span,
+            budget,
+            scale,
+        )
 
     def branch(self, value: float, state: Vector) -> list[BranchPoint]:
         """The whole branch through an equilibrium, or through a close guess at one."""
         self._present = state > 0
-        position = np.append(np.log(state[self._present]), value / self._unit)
-        try:
-            tangent = np.linalg.svd(self._system(position)[1])[2][-1]
-        except (CompartcError, np.linalg.LinAlgError):
+        position = np.append(np.log(state[self._present]), _WEIGHT * math.asinh(value / self._scale))
+        if (tangent := self._tangent(position)) is None or not (place := self._corrected(position, tangent)):
             return []
-        if (found := self._corrected(position, tangent)) is None:
-            return []
-        position, tangent = found
-        backwards = list(self._walk(position, -tangent))
-        return [*reversed(backwards), self._point(position), *self._walk(position, tangent)]
+        backwards = list(self._walk(_Place(place.position, -place.tangent)))
+        first = self._point(place.position, self._spectrum(place.position))
+        return [*reversed(backwards), first, *self._walk(place)]
 
-    def _decoded(self, position: Vector) -> tuple[Numerics, Vector]:
+    def _value(self, position: Vector) -> float:
+        return self._scale * math.sinh(position[-1] / _WEIGHT)
+
+    def _state(self, position: Vector) -> Vector:
         state = np.zeros(len(self._present))
         state[self._present] = np.exp(position[:-1])
-        return self.numerics.with_parameter(self.parameter, position[-1] * self._unit), state
+        return state
 
-    def _point(self, position: Vector, is_fold: bool = False) -> BranchPoint:
-        numerics, state = self._decoded(position)
-        numerics.laws = self.numerics.laws
-        return BranchPoint(position[-1] * self._unit, state, spectrum(numerics, state).is_stable, is_fold)
+    def _at(self, position: Vector) -> Numerics:
+        moved = self.numerics.with_parameter(self.parameter, self._value(position))
+        moved.share_structure(self.numerics)
+        return moved
+
+    def _spectrum(self, position: Vector) -> Spectrum:
+        return spectrum(self._at(position), self._state(position))
+
+    def _point(self, position: Vector, found: Spectrum) -> BranchPoint:
+        return BranchPoint(self._value(position), self._state(position), found.is_stable)
 
     def _system(self, position: Vector) -> tuple[Vector, Vector]:
-        laws, (numerics, state) = self.numerics.laws, self._decoded(position)
+        laws, state, h = self.numerics.laws, self._state(position), 1e-7
         self.budget.spend(3 * self.numerics.cost)
-        residual, slopes, sizes = per_head(numerics, state, laws)
-        h = 1e-7 * max(abs(position[-1]), 1e-2)
-        moved = self.numerics.with_parameter(self.parameter, (position[-1] + h) * self._unit)
-        shifted = np.concatenate([moved.rates(state)[self._present], laws @ (state - moved.start)]) / sizes
+        residual, slopes, sizes = per_head(self._at(position), state, laws)
+        moved = self._at(position + h)
+        totals = laws @ (state - moved.start) if len(laws) else np.zeros(0)
+        shifted = np.concatenate([moved.rates(state)[self._present], totals]) / sizes
         return residual, np.column_stack([slopes, (shifted - residual) / h])
 
-    def _corrected(self, position: Vector, tangent: Vector) -> tuple[Vector, Vector] | None:
-        """The point of the branch across from `position`, and the tangent there."""
+    def _tangent(self, position: Vector) -> Vector | None:
+        try:
+            return np.linalg.svd(self._system(position)[1])[2][-1]
+        except (CompartcError, np.linalg.LinAlgError):
+            return None
+
+    def _corrected(self, position: Vector, tangent: Vector, within: float = 1e-4) -> _Place | None:
+        """The point of the branch across from `position`. Its error is about the square of `within`."""
         for _ in range(8):
-            residual, slopes = self._system(position)
+            try:
+                residual, slopes = self._system(position)
+            except CompartcError:
+                return None
             bordered = np.vstack([slopes, tangent])
             if not (np.isfinite(bordered).all() and np.isfinite(residual).all()):
                 return None
@@ -77,42 +111,88 @@ class Tracer:
             if np.abs(step).max() > 1:
                 return None
             position = position + step
-            if np.abs(step).max() < 1e-7:
-                return (
-                    (position, direction / np.linalg.norm(direction))
-                    if np.abs(residual).max() < 1e-6
-                    else None
-                )
+            if np.abs(step).max() < within:
+                is_solved = np.abs(residual).max() < 10 * within
+                return _Place(position, direction / np.linalg.norm(direction)) if is_solved else None
         return None
 
-    def _walk(self, position: Vector, tangent: Vector) -> Iterator[BranchPoint]:
-        first, highest, step = position, position[:-1], _LONGEST_STEP / 4
+    def _walk(self, place: _Place) -> Iterator[BranchPoint]:
+        first, highest, step = place.position, place.position[:-1], _LONGEST_STEP / 4
+        before = self._spectrum(first)
         for count in range(_MOST_POINTS):
-            if step < _SHORTEST_STEP or self.budget.is_spent:
+            if self.budget.is_spent:
                 return
-            found = self._corrected(position + step * tangent, tangent)
-            if found is None or found[1] @ tangent < 0.97:
+            found = self._corrected(
+                place.position + step * place.tangent, place.tangent, min(1e-4, step / 100)
+            )
+            is_smooth = found is not None and found.tangent @ place.tangent >= 0.97
+            if not is_smooth and step > _SHORTEST_STEP:
                 step /= 2
                 continue
-            if tangent[-1] * found[1][-1] < 0 and min(abs(tangent[-1]), abs(found[1][-1])) > 1e-9:
-                yield self._point(self._fold(position, tangent, step), is_fold=True)
-            position, tangent = found
-            yield self._point(position)
-            highest = np.maximum(highest, position[:-1])
+            if not (found := found if is_smooth else self._past_corner(place)):
+                return
+            after = self._spectrum(found.position)
+            turns = place.tangent[-1] * found.tangent[-1] < 0
+            if is_smooth:
+                yield from self._crossings(place, step, (before, after), turns)
+            elif turns or before.is_stable != after.is_stable:
+                yield self._point(place.position, before)._replace(kind="fold" if turns else "corner")
+            place, before, lean = found, after, abs(found.tangent[-1])
+            yield self._point(place.position, after)
+            highest = np.maximum(highest, place.position[:-1])
             # Where the parameter hardly moves, the branch is closing in on a state with empty compartments.
-            step = min(1.5 * step, _LONGEST_STEP if abs(tangent[-1]) > 0.02 else 3 * _LONGEST_STEP)
-            has_ended = abs(tangent[-1]) < 1e-5 and (highest - position[:-1]).max() > 6
-            is_closed = count > 10 and np.linalg.norm(position - first) < step
-            if has_ended or is_closed or not self.span[0] <= position[-1] * self._unit <= self.span[1]:
+            step = min(1.5 * step if is_smooth else 1e-2, _LONGEST_STEP if lean > 0.02 else 3 * _LONGEST_STEP)
+            has_ended = lean < 1e-5 and (highest - place.position[:-1]).max() > 6
+            is_closed = count > 10 and np.linalg.norm(place.position - first) < step
+            if has_ended or is_closed or not self.span[0] <= self._value(place.position) <= self.span[1]:
                 return
 
-    def _fold(self, position: Vector, tangent: Vector, step: float) -> Vector:
-        near, far, best = 0.0, step, position
-        for _ in range(16):
-            if (found := self._corrected(position + (near + far) / 2 * tangent, tangent)) is None:
-                break
-            best = found[0]
-            near, far = (
-                ((near + far) / 2, far) if found[1][-1] * tangent[-1] > 0 else (near, (near + far) / 2)
-            )
-        return best
+    def _past_corner(self, place: _Place) -> _Place | None:
+        """Where a `min`, `max` or condition changes sides, the branch has a corner, and may turn back."""
+        if (tangent := self._tangent(place.position + 100 * _SHORTEST_STEP * place.tangent)) is None:
+            return None
+        for way in (tangent, -tangent) if abs(tangent @ place.tangent) < 0.99 else ():
+            found = self._corrected(place.position + 1e-4 * way, way, 1e-8)
+            if found and found.tangent @ way > 0.999:
+                return found
+        return None
+
+    def _crossings(
+        self, place: _Place, step: float, ends: tuple[Spectrum, Spectrum], turns: bool
+    ) -> list[BranchPoint]:
+        """The points of a step at which an eigenvalue, or a pair, crosses to the other side."""
+        from scipy.optimize import brentq
+
+        def along(distance: float) -> Vector:
+            found = self._corrected(place.position + distance * place.tangent, place.tangent, 1e-7)
+            if not found:
+                raise ValueError
+            return found.position
+
+        fewer, more = sorted(counts := [x.unstable for x in ends])
+        found: dict[float, BranchPoint] = {}
+        for k in range(fewer, more):
+            try:
+                distance = brentq(
+                    lambda x, k=k: self._spectrum(along(x)).growth_rates[k], 0, step, xtol=1e-11
+                )
+                position = along(distance)
+            except ValueError:  # rounding, where the eigenvalue is 0 all along
+                continue
+            there = self._spectrum(position)
+            kind, period = self._kind(there, k, turns)
+            side = int(np.sign((counts[1] - counts[0]) * place.tangent[-1]))
+            if not any(abs(distance - known) < 1e-7 for known in found):
+                found[distance] = BranchPoint(
+                    self._value(position), self._state(position), not k, kind, period, side
+                )
+        return [found[distance] for distance in sorted(found)]
+
+    def _kind(self, found: Spectrum, k: int, turns: bool) -> tuple[str, float]:
+        clock, eigenvalue = self.numerics.graph.clock, found.eigenvalues[k]
+        frequency = abs(np.angle(eigenvalue) / clock.step if clock.discrete else eigenvalue.imag)
+        if abs(found.growth_rates[k]) > 1e-7 * np.abs(found.eigenvalues).max():
+            return "fold" if turns else "corner", math.nan
+        if frequency:
+            return "Hopf" if eigenvalue.imag else "flip", 2 * math.pi / frequency
+        return "fold" if turns else "branch point", math.nan

@@ -29,7 +29,11 @@ def analysis_time(graph: Graph, time: float | None) -> float:
 
 
 def examine(
-    runner: Runner, given: Values, time: float | None, parameter: str | None = None
+    runner: Runner,
+    given: Values,
+    time: float | None,
+    parameter: str | None = None,
+    period: float | None = None,
 ) -> FullAnalysis | R0Analysis:
     graph, outline = runner.program.graph, runner.outline
     time = analysis_time(graph, time)
@@ -37,11 +41,11 @@ def examine(
     frozen = Frozen(graph, NO_INFECTION, given, time, {})
     infection = frozen.infection = find_infection(graph, frozen.point)
     if not graph.axes and outline.state_size <= LARGEST_DENSE and len(graph.parameters) <= _MOST_NAMED:
-        return FullAnalysis(Numerics(runner, frozen), parameter)
+        return FullAnalysis(Numerics(runner, frozen), parameter, period)
     if outline.state_size <= _MOST_STATES and outline.size(outline.parameters) <= _MOST_PARAMETERS:
         frozen = Frozen(*write_out(graph, infection), by_stratum(graph, given), time, {})
-        return FullAnalysis(Numerics(runner, frozen), parameter)
-    overview = R0Analysis(Numerics(runner, frozen))
+        return FullAnalysis(Numerics(runner, frozen), parameter, period)
+    overview = R0Analysis(Numerics(runner, frozen), period)
     if parameter is not None:
         raise overview.refusal("the bifurcation")
     return overview

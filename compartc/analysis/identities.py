@@ -4,7 +4,8 @@ from compartc.algebra.elimination import coefficients
 from compartc.algebra.expand import Dual, Expander, no_state
 from compartc.algebra.field import Budget, NoFormula, Rational
 from compartc.algebra.frozen import Frozen
-from compartc.analysis.full_analysis import WORK
+from compartc.analysis.derivation import WORK
+from compartc.analysis.findings import strain_with
 from compartc.analysis.summaries import Measurer
 from compartc.language import expressions as ex
 from compartc.model.infection.population import NO_INFECTION
@@ -40,6 +41,9 @@ def _formula(summary: ex.Summary, measure: Measurer) -> ex.Expr:
         found = study.r0_formula[0]
     elif summary.kind == "dfe":
         found = study.dfe_formulas.values.get(summary.subject or "")
+    elif summary.kind == "strain_R0":
+        strain = strain_with(study, summary)
+        found = study.strain_formula(strain.infected, strain.r0)
     elif summary.kind == "total_bound":
         found = study.bounds[0].formula
     elif summary.kind == "endemic":

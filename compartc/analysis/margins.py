@@ -12,6 +12,7 @@ from compartc.model.broadcast import RELATIONS
 from compartc.model.chains import Followed
 from compartc.model.evaluate import evaluate
 from compartc.model.infection.population import NO_INFECTION
+from compartc.model.variability import VERDICTS
 
 _EPSILON = 4e-16
 
@@ -67,12 +68,14 @@ class Margins:
 
     def _error_of(self, summary: ex.Summary, value: float) -> float:
         errors, measure = self._errors, self._measure
+        if summary.kind.startswith("periodic") or summary.kind == "final_size":
+            return errors.of_run * abs(value) + 1e-5 * (summary.kind == "periodic_elasticity")
         if summary.kind == "elasticity":
             return errors.of_elasticity * max(abs(value), 1.0)
         if summary.kind in ("growth_rate", "eigenvalue"):
             return errors.of_analysis * max(abs(value), np.abs(measure.study.dfe_spectrum.matrix).max())
         if not is_of_run(summary):
-            return 0.0 if summary.kind == "backward" else errors.of_analysis * abs(value)
+            return 0.0 if summary.kind in VERDICTS else errors.of_analysis * abs(value)
         if summary.kind in ("peak_time", "first_time"):
             return errors.of_run * abs(value)
         graph, watched = measure.graph, summary.operands[0]

@@ -23,7 +23,7 @@ def per_head(numerics: Numerics, state: Vector, laws: Vector) -> tuple[Vector, V
     slopes = np.vstack([matrix * state[present], laws[:, present] * state[present]])
     sizes = np.maximum(np.abs(slopes).sum(axis=1), 1e-300)
     slopes[: len(rates)] -= np.diag(rates)
-    residual = np.concatenate([rates, laws @ (state - numerics.start)])
+    residual = np.concatenate([rates, laws @ (state - numerics.start) if len(laws) else []])
     return residual / sizes, slopes / sizes[:, None], sizes
 
 

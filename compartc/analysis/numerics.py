@@ -17,6 +17,7 @@ from compartc.runtime.analysis.doubts import doubts_of, importing, negative_flow
 from compartc.runtime.analysis.generation import NEGLIGIBLE, TRACE
 from compartc.runtime.analysis.graphs import strong_components
 from compartc.runtime.analysis.kernels import Kernels
+from compartc.runtime.analysis.population import Population
 from compartc.runtime.failure import SimulationError
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
@@ -58,6 +59,10 @@ class Numerics:
     def with_parameter(self, name: str, value: Any) -> Numerics:
         return Numerics(self.runner, self.frozen.holding({name: value}))
 
+    def share_structure(self, other: Numerics) -> None:
+        """Takes from the same model, at values close by, what those do not change."""
+        self.laws, self._seeded = other.laws, other._seeded
+
     @cached_property
     def kernels(self) -> Kernels:
         return self._checked(getattr, self.runner.analysed, "kernels")
@@ -90,7 +95,7 @@ class Numerics:
         y0[: len(initial)] = initial
         return y0
 
-    def _whole(self, state: Vector) -> Vector:
+    def whole(self, state: Vector) -> Vector:
         y = np.zeros(len(self._y0))
         y[self._active] = state
         return y
@@ -102,15 +107,24 @@ class Numerics:
             raise CompartcError(self.runner.diagnostic(self.runner.analysed, failure)) from None
 
     def rates(self, state: Vector) -> Vector:
-        return self.kernels.rhs(self.frozen.time, self._whole(state), self._p)[self._active]
+        return self.kernels.rhs(self.frozen.time, self.whole(state), self._p)[self._active]
 
     def jacobian(self, state: Vector) -> Vector:
-        y = self._whole(state)
+        y = self.whole(state)
         if len(empty := self._active[self.infected][state[self.infected] < TRACE]):
             y[np.intersect1d(empty, self._seeded)] = TRACE
         matrix = self.kernels.jacobian(self.frozen.time, y, self._p, self._active)
         matrix[np.abs(matrix) < NEGLIGIBLE] = 0.0
         return matrix
+
+    @property
+    def population(self) -> Population:
+        return self._disease_free.population
+
+    @property
+    def seeded(self) -> NDArray[np.bool_]:
+        """Which of the infected states lie in groups that are not empty."""
+        return self._part("seeded")
 
     @cached_property
     def _seeded(self) -> NDArray[np.intp]:
@@ -125,14 +139,14 @@ class Numerics:
 
     def totals(self, state: Vector) -> dict[str, float]:
         """By the compartments of the spec."""
-        whole, stretches = self._whole(state), self.kernels.stretches
+        whole, stretches = self.whole(state), self.kernels.stretches
         return {
             x: float(whole[at.states].sum()) + 0.0 for x, at in stretches.items() if at.first in self._active
         }
 
     def slopes(self, state: Vector, among: Any) -> Any:
         """A part of the Jacobian. It is sparse for a large model."""
-        return self.kernels.jacobian(self.frozen.time, self._whole(state), self._p, self._active[among])
+        return self.kernels.jacobian(self.frozen.time, self.whole(state), self._p, self._active[among])
 
     @cached_property
     def _disease_free(self) -> DiseaseFree:

@@ -2,6 +2,7 @@
 
 from functools import cached_property
 
+from compartc.analysis.beyond import Beyond
 from compartc.analysis.numerics import Numerics
 from compartc.analysis.thresholds import Response
 from compartc.diagnostics import CompartcError, Diagnostic
@@ -11,7 +12,8 @@ _WORK, _FEWEST_ELASTICITIES = 200_000, 12
 
 
 class R0Analysis:
-    def __init__(self, numerics: Numerics) -> None:
+    def __init__(self, numerics: Numerics, period: float | None = None) -> None:
+        self.beyond = Beyond(numerics, period)
         self.numerics, self.frozen = numerics, numerics.frozen
         self.graph, self.infection = numerics.graph, numerics.infection
         # What the budget did not stretch to, in words.

@@ -12,9 +12,12 @@ from compartc.algebra.characteristic import Block, coupled
 from compartc.algebra.disease_free import Formulas
 from compartc.algebra.factored import polynomial_in
 from compartc.algebra.reproduction import FormulaMatrix
-from compartc.analysis import stability
+from compartc.analysis import records, stability
+from compartc.analysis.derivation import Derivation
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.records import Record
+from compartc.analysis.verdicts import Verdict
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.trajectory import Vector
@@ -57,8 +60,9 @@ class Matrix:
 
 
 class Reproduction:
-    def __init__(self, examined: FullAnalysis | R0Analysis) -> None:
-        self._examined = examined
+    def __init__(self, examined: FullAnalysis | R0Analysis, is_printed: bool = False) -> None:
+        """`is_printed` asks for the formulas that a reader is shown."""
+        self._examined, self._is_printed = examined, is_printed
 
     def __repr__(self) -> str:
         return f"<R0 = {self.value:.6g}: {as_text(self._formula) or 'no formula'}>"
@@ -69,7 +73,11 @@ class Reproduction:
 
     @property
     def _formula(self) -> ex.Expr | None:
-        return self._examined.r0_formula[0] if isinstance(self._examined, FullAnalysis) else None
+        return self._derived.r0_formula[0] if isinstance(self._examined, FullAnalysis) else None
+
+    @property
+    def _derived(self) -> Derivation:
+        return self._study.printed if self._is_printed else self._study
 
     @property
     def value(self) -> float:
@@ -98,13 +106,14 @@ class Reproduction:
         return self._matrix("K", np.linalg.solve(transfers.T, new.T).T)
 
     def _matrix(self, symbol: str, values: Vector) -> Matrix:
-        return Matrix(self._study.infection.infected, values, self._study.matrix_formulas.get(symbol))
+        return Matrix(self._study.infection.infected, values, self._derived.matrix_formulas.get(symbol))
 
     def _to_dict(self) -> dict[str, Any]:
         study = self._examined
         document = {
             "value": self.value,
             "formula": as_text(self._formula),
+            "printed": as_text(Reproduction(study, is_printed=True)._formula),
             "new_infections": self.new_infections,
         }
         if isinstance(study, R0Analysis):
@@ -134,9 +143,12 @@ class Factor(NamedTuple):
 
 
 class Equilibrium:
-    def __init__(self, examined: FullAnalysis | R0Analysis, state: Vector | None = None) -> None:
-        """Without a state, the disease-free one."""
-        self._examined, self._endemic_state = examined, state
+    def __init__(
+        self, examined: FullAnalysis | R0Analysis, state: Vector | None = None, is_printed: bool = False
+    ) -> None:
+        """Without a state, the disease-free one. `is_printed` asks for the formulas that a reader is
+        shown."""
+        self._examined, self._endemic_state, self._is_printed = examined, state, is_printed
         self._state = examined.numerics.dfe if state is None else state
 
     def __repr__(self) -> str:
@@ -178,7 +190,33 @@ class Equilibrium:
         study, state = self._examined, self._endemic_state
         if isinstance(study, R0Analysis):
             return Formulas({})
-        return study.dfe_formulas if state is None else study.endemic_formulas(state)
+        return self._derived.dfe_formulas if state is None else self._derived.endemic_formulas(state)
+
+    @property
+    def _derived(self) -> Derivation:
+        return self._study.printed if self._is_printed else self._study
+
+    @property
+    def _verdict(self) -> Verdict:
+        verdicts = self._study.verdicts
+        return verdicts.disease_free if self._endemic_state is None else verdicts.endemic(self._endemic_state)
+
+    @property
+    def global_stability(self) -> Record:
+        """Whether it attracts all solutions: `verdict`, `condition`, `lyapunov`, `reason` and `argument`."""
+        return records.for_python(records.proof(self._study, self._verdict))
+
+    @property
+    def invasion(self) -> list[Record]:
+        """For each strain that an endemic equilibrium lacks: `infected`, `value` and `formula`."""
+        state = self._endemic_state
+        return [] if state is None else records.for_python(records.invasion(self._study, state))
+
+    @property
+    def force(self) -> Record | None:
+        """An endemic equilibrium through the force of infection, unless it has formulas outright."""
+        state = self._endemic_state
+        return None if state is None else records.for_python(records.force(self._study, state))
 
     @property
     def formulas(self) -> dict[str, sympy.Expr | None]:
@@ -193,7 +231,7 @@ class Equilibrium:
     @cached_property
     def _linearisation(self) -> tuple[FormulaMatrix | None, list[Block]]:
         numeric = [Block(members, None) for members in coupled((self._spectrum.matrix != 0).tolist())]
-        return self._study.linearisation(self._endemic_state) or (None, numeric)
+        return self._derived.linearisation(self._endemic_state) or (None, numeric)
 
     @property
     def jacobian(self) -> Matrix:
@@ -247,19 +285,27 @@ class Equilibrium:
             "stable": self.stable,
         }
         if isinstance(self._examined, R0Analysis):
-            return document | dict.fromkeys(["eigenvalues", "jacobian", "characteristic_factors"])
-        return document | {
-            "eigenvalues": [[value.real + 0.0, value.imag + 0.0] for value in self.eigenvalues],
-            "jacobian": self.jacobian._to_dict(),
-            "characteristic_factors": [
-                {
-                    "coefficients": factor.coefficients,
-                    "formulas": list(map(show, factor.formulas)) if factor.formulas else None,
-                    "conditions": {text: bool(holds) for text, holds in factor.conditions},
-                }
-                for factor in self._factors
-            ],
-        }
+            return document | dict.fromkeys(["eigenvalues", "jacobian", "characteristic_factors", "global"])
+        study, state = self._examined, self._endemic_state
+        further: dict[str, Any] = {"global": records.proof(study, self._verdict)}
+        if state is not None:
+            further |= {"invasion": records.invasion(study, state), "force": records.force(study, state)}
+        return (
+            document
+            | records.for_json(further)
+            | {
+                "eigenvalues": [[value.real + 0.0, value.imag + 0.0] for value in self.eigenvalues],
+                "jacobian": self.jacobian._to_dict(),
+                "characteristic_factors": [
+                    {
+                        "coefficients": factor.coefficients,
+                        "formulas": list(map(show, factor.formulas)) if factor.formulas else None,
+                        "conditions": {text: bool(holds) for text, holds in factor.conditions},
+                    }
+                    for factor in self._factors
+                ],
+            }
+        )
 
 
 @dataclass(frozen=True)
@@ -269,6 +315,8 @@ class Bifurcation:
     a: float
     b: float
     direction: str
+    a_formula: sympy.Expr | None = None
+    backward_if: sympy.Basic | None = None
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,8 @@ class Spectrum(NamedTuple):
     neutral: int
     growth_rates: Vector
     is_stable: bool
+    # How many eigenvalues grow by more than rounding.
+    unstable: int
 
 
 class Condition(NamedTuple):
@@ -47,7 +49,14 @@ def spectrum(numerics: Numerics, state: Vector, is_disease_free: bool = False) -
             growth = np.log(np.abs(eigenvalues)) / clock.step
     leading = float(growth.max(initial=-np.inf))
     order = np.lexsort((-eigenvalues.imag, -growth))
-    return Spectrum(matrix, eigenvalues[order], neutral, growth[order], bool(leading < -1e-13 * fastest))
+    return Spectrum(
+        matrix,
+        eigenvalues[order],
+        neutral,
+        growth[order],
+        bool(leading < -1e-13 * fastest),
+        int((growth > 1e-13 * fastest).sum()),
+    )
 
 
 def conditions(coefficients: list[float], is_discrete: bool) -> list[Condition]:

@@ -1,6 +1,7 @@
 """The values of expressions that hold summaries, such as `peak(I) / dfe(S)`."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from compartc.analysis.depth import examine
+from compartc.analysis.findings import OF_ANY_SIZE, missing, of_any_size, of_small_models
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.sampled import from_curve, from_rows
@@ -21,6 +23,7 @@ from compartc.model.chains import Followed
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Graph
 from compartc.model.measured import UNSET, has_incidence, needs_rows, with_summaries
+from compartc.model.omissions import is_of_seasons
 from compartc.model.scalar import stratum_name
 from compartc.model.timeline import changes_until
 from compartc.model.variability import SUMMARIES, Needs
@@ -107,13 +110,26 @@ class Measurer:
         return once_each(found)
 
     def _doubts_of(self, summary: ex.Summary) -> Iterator[Diagnostic]:
-        yield from self.examined.numerics.doubts
+        doubts = self.examined.numerics.doubts
+        if summary.kind.startswith("periodic"):
+            yield from (x for x in doubts if not is_of_seasons(x))
+            yield from self.examined.beyond.with_period(self._period(summary)).doubts
+            return
+        yield from doubts
+        if summary.kind == "final_size" and self.examined.beyond.outbreak.is_frozen:
+            message = (
+                f"`final_size()` holds the parameters as they are at t = {self.time:g}, and applies no events"
+            )
+            yield Diagnostic("W305", message, "`final(…)` of a long run allows for them")
         shown, name = show(summary), summary.subject or ""
         if summary.kind == "critical" and self.study.is_out_of_range(name, value := self._summary(summary)):
             low, high = self.graph.parameters[name].bounds or (0, 0)
             message = f"`{shown}` is {value:.6g}, outside the declared range [{low:g}, {high:g}]"
             yield Diagnostic("W309", message, "within that range, this parameter alone cannot bring R0 to 1")
-        if summary.kind != "endemic" and not summary.operands[summary.kind == "eigenvalue" :]:
+        is_at_endemic = summary.kind in ("growth_rate", "eigenvalue", "invasion", "globally_stable")
+        if summary.kind != "endemic" and not (
+            is_at_endemic and summary.operands[summary.kind == "eigenvalue" :]
+        ):
             return
         points = self.study.endemic
         if not summary.operands and len(points) > 1:
@@ -130,10 +146,8 @@ class Measurer:
             return Broadcaster(self.graph.axes, self._name, self._summary)(let.value, own)
         return self(let.value) if let else self.point.values[name]
 
-    def _missing(self, summary: ex.Summary, reason: str, hint: str = "") -> CompartcError:
-        return CompartcError(
-            self.graph.fault("E307", summary.span, f"`{show(summary)}` has no value: {reason}", hint)
-        )
+    def _period(self, summary: ex.Summary) -> float | None:
+        return self.point(summary.operands[0]) if summary.operands else None
 
     def _summary(self, summary: ex.Summary) -> float:
         if summary in self._assumed:
@@ -147,7 +161,7 @@ class Measurer:
         examined, name = self.examined, summary.subject or ""
         _ = examined.r0
         if summary.kind in ("dfe", "endemic") and name not in examined.numerics.totals(examined.numerics.dfe):
-            raise self._missing(summary, f"`{name}` only accumulates, so the analysis leaves it out")
+            raise missing(self.examined, summary, f"`{name}` only accumulates, so the analysis leaves it out")
         match summary.kind:
             case "R0":
                 return examined.r0
@@ -155,28 +169,34 @@ class Measurer:
                 return examined.elasticity(name)
             case "dfe":
                 return self._in_state(summary, examined.numerics.dfe)
+            case kind if kind in OF_ANY_SIZE:
+                return of_any_size(examined, summary, self._period(summary))
         study = self.study
         match summary.kind:
             case "critical" if name not in study.graph.parameters:
-                raise self._missing(
-                    summary, f"`{name}` is an array", "multiply it by one parameter, and vary that"
+                raise missing(
+                    self.examined,
+                    summary,
+                    f"`{name}` is an array",
+                    "multiply it by one parameter, and vary that",
                 )
             case "critical" if (critical := study.critical_value(name)) is not None:
                 return critical
             case "critical":
-                raise self._missing(summary, f"no value of `{name}` gives R0 = 1")
+                raise missing(self.examined, summary, f"no value of `{name}` gives R0 = 1")
             case "endemic":
                 return self._in_state(summary, self.endemic_point(summary, summary.operands or (ex.ONE,)))
-            case "backward" if study.bifurcation and study.bifurcation.direction != "degenerate":
-                return study.bifurcation.direction == "backward"
-            case "backward":
-                raise self._missing(summary, study.no_bifurcation or "the coefficient a is 0")
             case "total_bound" if len(study.bounds) == 1:
                 return study.bounds[0].value
             case "total_bound":
-                raise self._missing(
-                    summary, "adding up the equations gives no bound, or one for each of several pools"
+                raise missing(
+                    self.examined,
+                    summary,
+                    "adding up the equations gives no bound, or one for each of several pools",
                 )
+            case kind if kind not in ("growth_rate", "eigenvalue"):
+                position = summary.operands[0] if summary.operands else ex.ONE
+                return of_small_models(study, summary, functools.partial(self._index, summary, position))
         found = self._spectrum(summary)
         if summary.kind == "growth_rate":
             return float(found.growth_rates.max(initial=-np.inf))
@@ -220,8 +240,8 @@ class Measurer:
 
     def _index(self, summary: ex.Summary, position: ex.Expr, count: int, what: str) -> int:
         if (k := self.point(position)) not in range(1, count + 1):
-            raise self._missing(
-                summary, f"{count} {what} were found", "they are counted from 1" * bool(count)
+            raise missing(
+                self.examined, summary, f"{count} {what} were found", "they are counted from 1" * bool(count)
             )
         return int(k) - 1
 

@@ -29,7 +29,7 @@ class Response:
         formulas = [*graph.dynamic_formulas(), *(item.initial for item in graph.compartments.values())]
         self._used = graph.reads(*formulas, *(setting.value for setting in graph.dfe))
 
-    def _matters(self, name: str) -> bool:
+    def matters(self, name: str) -> bool:
         return not self._used.isdisjoint([name, *self.numerics.graph.followers({name})])
 
     def _by_module(self, name: str, strain: list[int] | None = None) -> Curve:
@@ -52,7 +52,7 @@ class Response:
         It is by differences of fourth order; or if it `is_rough`, of second order, at half the cost.
         """
         value, r0 = self.numerics.frozen.parameters[name], self.numerics.r0
-        if not r0 or not np.any(value) or not self._matters(name):
+        if not r0 or not np.any(value) or not self.matters(name):
             return 0.0
         curve = self._by_formula(name, self._formula) if self._formula else self._by_module(name)
         # The step shrinks near an edge such as 1 - p = 0; on the edge itself one side has to do.
@@ -73,7 +73,7 @@ class Response:
         With a strain, it is that one's own reproduction number that is 1.
         """
         self._work = 0.0
-        found = self._search(name, strain) if self._matters(name) else None
+        found = self._search(name, strain) if self.matters(name) else None
         if not strain:
             self.work_for[name] = self._work
         return found
@@ -86,13 +86,13 @@ class Response:
             return abs(moved.r0_or_nan(strain) - 1) < 1e-7 and moved.negatives <= self.numerics.negatives
 
         if self._formula and not strain:
-            roots = list(_roots(self._by_formula(name, self._formula), self._value(name), _FINE))
+            roots = list(crossings(self._by_formula(name, self._formula), self._value(name), _FINE))
             # The formula holds only on this side of each condition, and of any change of equilibrium.
             if (root := next(filter(is_critical, roots), None)) is not None:
                 return root
             if not (roots or self._has_conditions() or not self._value(name)):
                 return None
-        return next(filter(is_critical, _roots(by_module, self._value(name), _COARSE)), None)
+        return next(filter(is_critical, crossings(by_module, self._value(name), _COARSE)), None)
 
     def _value(self, name: str) -> float:
         return self.numerics.frozen.parameters[name]
@@ -108,7 +108,7 @@ def _without_noise(slope: float, h: float) -> float:
     return round(slope, round(math.log10(h)) + 14) + 0.0
 
 
-def _roots(curve: Curve, value: float, powers: tuple[float, ...]) -> Iterator[float]:
+def crossings(curve: Curve, value: float, powers: tuple[float, ...]) -> Iterator[float]:
     """The crossings of 1, the nearest first, walking outwards on both sides in turn."""
     from scipy.optimize import brentq
 

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartc.analysis import caveats
+from compartc.analysis import caveats, records
 from compartc.analysis.depth import examine, with_infected
 from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.records import Record
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
-from compartc.diagnostics import CompartcError, Diagnostic, required
+from compartc.diagnostics import CompartcError, Diagnostic, error, required
 from compartc.language.printer import show
 from compartc.model.flows.as_equations import written_equations
 from compartc.simulate.folded import folded
@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     import pandas
     import sympy
     from matplotlib.axes import Axes
+
+_OF_SMALL_MODELS = ("strains", "folds", "hopf", "bistable", "non_negative", "bounded")
 
 
 class Analysis:
@@ -39,11 +41,15 @@ class Analysis:
         parameter: str | None,
         infected: list[str],
         cautions: list[Diagnostic],
+        period: float | None = None,
     ) -> None:
-        self._arguments = runner, values, scenario, time, parameter, infected, cautions
+        self._arguments = runner, values, scenario, time, parameter, infected, cautions, period
         self._outline, self._values, self._cautions = runner.outline, values, cautions
-        examined = examine(*folded(with_infected(runner, infected), values), time, parameter)
+        examined = examine(*folded(with_infected(runner, infected), values), time, parameter, period)
         examined.refuse_if_undefined()
+        if period is not None and not (period > 0 and examined.beyond.with_period(period).is_forced):
+            cause = "nothing in this model repeats in time" if period > 0 else f"the period is {period:g}"
+            raise error("E505", cause, "leave out `--period`" if period > 0 else "give one above 0")
         self._examined, self._scenario = examined, scenario
         self._full = examined if isinstance(examined, FullAnalysis) else None
         self.r0 = Reproduction(examined)
@@ -92,11 +98,59 @@ class Analysis:
 
     @property
     def bifurcation(self) -> Bifurcation | None:
-        if not (study := self._full):
-            return None
-        if not (local := study.bifurcation) or not (threshold := study.threshold):
-            return None
-        return Bifurcation(threshold.parameter, threshold.value, local.a, local.b, local.direction)
+        found = self._full and records.bifurcation(self._full, self._full.branching)
+        return Bifurcation(**vars(records.for_python(found))) if found else None
+
+    def _of_small_models(self, name: str) -> Any:
+        """What a larger model has in its place is empty."""
+        study = self._full
+        if not study:
+            return None if name in ("non_negative", "bounded") else []
+        if name == "strains":
+            return records.strains(study)
+        if name == "bistable":
+            return study.followed.bistable if study.followed else []
+        if name in ("hopf", "folds"):
+            return records.special_points(study, "Hopf" if name == "hopf" else "fold")
+        return records.proof(study, getattr(study.verdicts, name))
+
+    @property
+    def strains(self) -> list[Record]:
+        """Each infection that can persist alone: `infected`, `r0` and `bifurcation`."""
+        return records.for_python(self._of_small_models("strains"))
+
+    @property
+    def folds(self) -> list[Record]:
+        """Along the bifurcation's parameter: `parameter`, `value`, `r0` and `state`."""
+        return records.for_python(self._of_small_models("folds"))
+
+    @property
+    def hopf(self) -> list[Record]:
+        """As `folds`, with the `period` of the cycles and their `direction`."""
+        return records.for_python(self._of_small_models("hopf"))
+
+    @property
+    def bistable(self) -> list[tuple[float, float]]:
+        """The ranges of that parameter in which several equilibria are stable."""
+        return list(self._of_small_models("bistable"))
+
+    @property
+    def non_negative(self) -> Record | None:
+        return records.for_python(self._of_small_models("non_negative"))
+
+    @property
+    def bounded(self) -> Record | None:
+        return records.for_python(self._of_small_models("bounded"))
+
+    @property
+    def periodic(self) -> Record | None:
+        """For a model that repeats in time: `period`, `value`, `elasticities` and `critical_values`."""
+        return records.for_python(records.periodic(self._examined))
+
+    @property
+    def outbreak(self) -> Record:
+        """`final_size`, `herd_immunity` and `minor_outbreak`: each None where it has no meaning."""
+        return records.for_python(records.outbreak(self._examined))
 
     @property
     def elasticities(self) -> dict[str, float]:
@@ -146,7 +200,13 @@ class Analysis:
             ],
             "endemic": [point._to_dict() for point in self.endemic],
             "endemic_complete": self.endemic_complete,
-            "bifurcation": self.bifurcation and dataclasses.asdict(self.bifurcation),
+            "bifurcation": records.for_json(
+                self._full and records.bifurcation(self._full, self._full.branching)
+            ),
+            **{name: records.for_json(self._of_small_models(name)) for name in _OF_SMALL_MODELS},
+            "periodic": records.for_json(records.periodic(study)),
+            "outbreak": records.for_json(records.outbreak(study)),
+            "symbols": records.for_json(records.symbols(self._full)) if self._full else {},
             "elasticities": self.elasticities,
         }
 

@@ -225,17 +225,22 @@ class Model(Calibration):
         at: Any = None,
         parameter: str | None = None,
         infected: str | Sequence[str] = (),
+        period: Any = None,
     ) -> Analysis:
         """Equilibria, R0, stability and the bifurcation, with time frozen at the start or `at`.
 
         `parameter` is the one that the bifurcation varies. `infected` takes the place of the spec's list.
+        `period` is that of a model that repeats in time, where its formulas do not show it.
         """
         from compartc.api.analysis import Analysis
 
         given = self._given(params, defaults, scenario)
         time = None if at is None else to_number(at, "`at`", self._outline)
         cautions = given.warnings()
-        analysis = Analysis(*given.under(), given.scenario, time, parameter, as_list(infected), cautions)
+        length = None if period is None else to_number(period, "`period`", self._outline)
+        analysis = Analysis(
+            *given.under(), given.scenario, time, parameter, as_list(infected), cautions, length
+        )
         warn(cautions + analysis._examined.doubts)
         return analysis
 

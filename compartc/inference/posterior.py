@@ -77,7 +77,9 @@ class Posterior(Drawn):
             f"for {listed(np.array(self.names)[is_bad])}, R-hat is up to {rhat.max():.3f}, "
             f"and the effective size down to {min(ess.min(), tail.min()):,.0f}"
         )
-        hint = "fix or give priors to what the data cannot tell apart; the plot of the draws shows such ridges"
+        hint = (
+            "fix or give priors to what the data cannot tell apart; the plot of the draws shows such ridges"
+        )
         return Diagnostic("W606", message, "let it run to the end" if self.is_partial else hint)
 
     def _own_warnings(self) -> Iterator[Diagnostic]:

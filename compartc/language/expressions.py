@@ -41,15 +41,6 @@ class Name(Expr):
     name: str
 
 
-@dataclass(frozen=True)
-class Constant(Name):
-    """In a printed formula: a symbol that is no parameter, such as a starting population or a let."""
-
-    value: float = field(compare=False)
-    # What it stands for, in words or as a formula.
-    meaning: str | Expr = field(compare=False)
-
-
 # An axis, and which of the variables on that axis it is.
 Variable = tuple[str, int]
 

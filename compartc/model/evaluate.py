@@ -68,8 +68,6 @@ def _evaluate(
     match expr:
         case ex.Number(number):
             return float(number)
-        case ex.Constant(_, known):
-            return known
         case ex.Name(name):
             return value_of(name)
         case ex.Summary():

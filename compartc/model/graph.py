@@ -291,6 +291,11 @@ class Graph(Node):
         """Everything that steers a run: rates, triggers and actions."""
         return [flow.rate for flow in self.flows] + [f for event in self.events for f in event.formulas()]
 
+    @property
+    def changes_in_a_run(self) -> bool:
+        """By events, or with the time."""
+        return bool(self.events or self.reads(*self.dynamic_formulas()) & {"t", *self.inputs})
+
     def reads(self, *formulas: Expr) -> set[str]:
         """The names that the formulas read, directly or through lets."""
         found: set[str] = set()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from compartc.diagnostics import Diagnostic
 from compartc.language import expressions as ex
 from compartc.model.graph import Event, Graph, Input
 from compartc.model.timeline import as_timed
@@ -12,7 +13,11 @@ from compartc.model.variability import CONSTANT
 
 _REPEATING = ("sin", "cos", "tan", "mod", "floor", "ceil")
 _LONGEST_CONDITION = 200
-_NO_THRESHOLD = "R0 is that of this moment, and does not say whether infection lasts: run the model to see"
+_NO_THRESHOLD = "R0 is that of this moment, and does not say whether infection lasts: `periodic_R0()` does"
+
+
+def is_of_seasons(doubt: Diagnostic) -> bool:
+    return doubt.hint == _NO_THRESHOLD
 
 
 class Omission(NamedTuple):
@@ -45,7 +50,7 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
             if any(end and end.name in active for end in (move.source, move.target))
         ] + [(ex.ONE, name) for name in sorted(set_names) if name in active]
         name, timed = graph.source.excerpt(event.span), as_timed(graph, event)
-        if _repeats(graph, event, moved) or seasons.felt(event.trigger):
+        if repeats(graph, event, moved) or seasons.felt(event.trigger):
             if condition := ex.ONE if moved & read else _any_of(size for size, _ in sizes):
                 cause = f"the model is pulsed: `{name}` comes again and again"
                 yield Omission(_in_any_stratum(condition), cause, _NO_THRESHOLD, ("event", k))
@@ -74,7 +79,7 @@ def _changes_at_start(graph: Graph, event: Event, read: Collection[str]) -> ex.E
     return ex.And((event.trigger, ex.Or(changes) if len(changes) > 1 else changes[0]))
 
 
-def _repeats(graph: Graph, event: Event, moved: set[str]) -> bool:
+def repeats(graph: Graph, event: Event, moved: set[str]) -> bool:
     """As `every` does, or `at next: next = next + 365`."""
     read = graph.reads(event.trigger)
     return bool(event.period or (moved & read and (event.timed or "t" in read)))
@@ -93,7 +98,7 @@ def _in_any_stratum(condition: ex.Expr | None) -> ex.Expr:
     return ex.Total((condition,), over) if over else condition
 
 
-def _rises_and_falls(series: Input) -> bool:
+def rises_and_falls(series: Input) -> bool:
     signs = np.sign(np.diff(series.values))
     return int(np.count_nonzero(np.diff(signs[signs != 0]))) >= 3
 
@@ -102,7 +107,7 @@ class _Seasons:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self._of_name: dict[str, ex.Expr | None] = {
-            name: ex.ONE for name, series in graph.inputs.items() if _rises_and_falls(series)
+            name: ex.ONE for name, series in graph.inputs.items() if rises_and_falls(series)
         }
         for name in filter(graph.lets.__contains__, graph.order):
             if felt := self.felt(graph.lets[name].value):

@@ -15,6 +15,7 @@ from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.model.variability import VERDICTS
 from compartc.progress import Progress
 from compartc.simulate.basis import Basis
 from compartc.simulate.batches import Batch, Outcomes, Task
@@ -55,7 +56,9 @@ def _limits(text: str, formula: ex.Expr) -> Iterator[Limit]:
         (left, right), sign = formula.operands, 1.0 if "<" in formula.relation else -1.0
         left, right, sign = (right, left, -sign) if ex.is_literal(left) else (left, right, sign)
         yield Limit(text, left, right, sign, "=" not in formula.relation)
-    elif isinstance(formula, ex.Or | ex.Not) or formula == ex.Summary((), "backward"):
+    elif isinstance(formula, ex.Or | ex.Not) or (
+        isinstance(formula, ex.Summary) and formula.kind in VERDICTS
+    ):
         yield Limit(text, formula, ex.ONE, -1.0)
     else:
         raise error(

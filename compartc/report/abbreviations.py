@@ -2,16 +2,16 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 
 from compartc.algebra.factored import length
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
-from compartc.model.variability import CONSTANT
 from compartc.spelling import as_typeset
 
 # In a formula longer than this, even a sum that stands once is easier to read by name.
-_LONG = 16
+_LONG = 24
+_MOST_AT_ONCE, _MOST = 6, 9
 
 
 def _key(total: ex.Sum) -> Hashable:
@@ -19,32 +19,51 @@ def _key(total: ex.Sum) -> Hashable:
 
 
 class Abbreviations:
-    def __init__(self, graph: Graph) -> None:
-        self._taken = set(map(as_typeset, graph.names))
-        self._own = {
-            _key(let.value): name
-            for name, let in graph.lets.items()
-            if isinstance(let.value, ex.Sum) and let.needs == CONSTANT
+    def __init__(self, graph: Graph, symbols: Iterable[str] = ()) -> None:
+        self.taken = set(map(as_typeset, [*graph.names, *symbols]))
+        self._names = {
+            _key(let.value): name for name, let in graph.lets.items() if isinstance(let.value, ex.Sum)
         }
-        self._names: dict[Hashable, str] = {}
+        self._room = _MOST
+
+    def _sums(self, formula: ex.Expr, closed: Iterable[Hashable] = ()) -> Iterator[ex.Sum]:
+        """Those within it that have no name, in the order of reading. The `closed` are not looked into."""
+        for operand in getattr(formula, "operands", ()):
+            key = _key(operand) if isinstance(operand, ex.Sum) else None
+            if key not in self._names:
+                yield from [operand] if key and _is_worth_a_name(operand) else []
+                yield from () if key in closed else self._sums(operand, closed)
 
     def introduce(self, formulas: Iterable[ex.Expr]) -> list[tuple[str, ex.Expr]]:
-        """Name the sums that these formulas repeat. Returns the new names, with what they stand for."""
-        counts: Counter[Hashable] = Counter()
-        sums: dict[Hashable, ex.Sum] = {}
-        for formula in formulas:
-            is_long = length(self(formula)) > _LONG
-            for node in itertools.islice(ex.walk(formula), 1, None):
-                if isinstance(node, ex.Sum) and not _is_share(node):
+        """Name the sums that save most. Give the formulas as they will be read; the new names come back
+        so."""
+        shown, chosen = list(formulas), dict[Hashable, ex.Sum]()
+        while len(chosen) < min(self._room, _MOST_AT_ONCE):
+            counts, sums = Counter[Hashable](), dict[Hashable, ex.Sum]()
+            for formula in (*shown, *chosen.values()):
+                is_long = length(self(formula)) > _LONG
+                for node in self._sums(formula, chosen):
                     sums.setdefault(_key(node), node)
                     counts[_key(node)] += 1 + (is_long and length(node) > 2 and _is_flat(node))
-        fresh = (name for k in itertools.count(1) if (name := f"k{k}") not in self._taken)
-        introduced: list[tuple[str, ex.Expr]] = []
-        for key, node in sorted(sums.items(), key=lambda item: not _is_flat(item[1])):
-            if counts[key] > 1 and key not in self._names:
-                self._names[key] = name = self._own.get(key) or next(fresh)
-                self._taken.add(name)
-                introduced.append((name, node))
+            savings = {
+                key: (_is_flat(sums[key]), (count - 1) * length(sums[key]))
+                for key, count in counts.items()
+                if count > 1 and key not in chosen
+            }
+            if not savings:
+                break
+            best = max(savings, key=savings.__getitem__)
+            chosen[best] = sums[best]
+        self._room -= len(chosen)
+        fresh = (name for k in itertools.count(1) if (name := f"k{k}") not in self.taken)
+        introduced = []
+        for formula in shown:  # it grows by each definition
+            for node in list(self._sums(formula, chosen)):
+                if _key(node) in chosen and _key(node) not in self._names:
+                    self._names[_key(node)] = name = next(fresh)
+                    self.taken.add(name)
+                    introduced.append((name, node))
+                    shown.append(node)
         return [(name, ex.map_operands(node, self)) for name, node in introduced]
 
     def __call__(self, formula: ex.Expr) -> ex.Expr:
@@ -53,9 +72,12 @@ class Abbreviations:
         return ex.map_operands(formula, self)
 
 
-def _is_share(total: ex.Sum) -> bool:
-    """`1 - p` says more than a name would."""
-    return total.operands[0] == ex.ONE and length(total) == 2
+def _is_worth_a_name(total: ex.Sum) -> bool:
+    """`1 - p` and `R0 - 1` say more than a name would."""
+    is_shifted = length(total) == 2 and any(isinstance(node, ex.Number) for node in ex.walk(total))
+    return not is_shifted and not any(
+        isinstance(node, ex.Summary) and node.kind != "dfe" for node in ex.walk(total)
+    )
 
 
 def _is_flat(total: ex.Sum) -> bool:

@@ -196,6 +196,10 @@ class Typesetter:
             return self.name(expr.kind)
         if expr.kind == "dfe":
             return self.name(expr.subject or "", self._indices(expr), above=self.markup.digits("0"))
+        if expr.kind == "endemic" and not expr.operands:
+            return self.name(
+                expr.subject or "", self._indices(expr), above=self.markup.sign("*", is_prefix=True)
+            )
         subject = [self.name(expr.subject, self._indices(expr))] if expr.subject else []
         return self.markup.row(
             self.markup.word(expr.kind),
@@ -211,7 +215,9 @@ class Typesetter:
         if function == "exp" and not any(getattr(x, "denominators", ()) for x in ex.walk(expr)):
             return markup.scripts(markup.letter("e"), above=body), _POWER
         name = (
-            markup.scripts(markup.word("log"), markup.digits("10"))
+            markup.letter(function)
+            if len(function) == 1
+            else markup.scripts(markup.word("log"), markup.digits("10"))
             if function == "log10"
             else markup.word(_FUNCTION_NAMES.get(function, function))
         )

@@ -20,6 +20,9 @@ def analyze(
         str | None, typer.Option(metavar="NAME", help="The one that the bifurcation varies.")
     ] = None,
     infected: o.Infected = None,
+    period: Annotated[
+        str | None, typer.Option(metavar="T", help="That of a model that repeats, if it cannot be found.")
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write .json.")
     ] = None,
@@ -34,7 +37,9 @@ def analyze(
     model = o.load_model(spec)
     o.check_outputs([output, plot], model, values.params, values.defaults)
     o.check_strata(strata, model)
-    analysis = model.analyze(**values.arguments(), at=at, parameter=parameter, infected=o.names_in(infected))
+    analysis = model.analyze(
+        **values.arguments(), at=at, parameter=parameter, infected=o.names_in(infected), period=period
+    )
     analysis._findings()  # the warnings cover all of these, shown or not
     document = writer.to_json(analysis.to_dict()) if output or as_json else ""
     if plot:
@@ -51,6 +56,6 @@ def analyze(
     elif sys.stdout.isatty() or not output:
         from compartc.report.terminal.analysis import show_analysis
 
-        show_analysis(analysis._examined, analysis.dfe, analysis.endemic, values.scenario, strata)
+        show_analysis(analysis._examined, values.scenario, strata)
     sys.stdout.flush()
     report(analysis.warnings)

@@ -21,8 +21,10 @@ from compartc.files import write_bytes, writing
 from compartc.model.graph import Claim, Graph
 from compartc.model.overrides import with_values
 from compartc.model.shadows import SCHEDULE
+from compartc.report import passages
 from compartc.report.markup import Html, Tex
 from compartc.report.paper.courses import Courses
+from compartc.report.paper.fonts import brackets_font
 from compartc.report.paper.model import describe_model, list_values, stated_lets
 from compartc.report.paper.page import Marked, Page
 from compartc.report.paper.theory import Theory
@@ -140,7 +142,11 @@ def _analysis(page: Page, examined: FullAnalysis | R0Analysis, is_full: bool) ->
     theory = Theory(page, examined)
     theory.reproduction()
     sections = {"Equilibria and their stability": theory.equilibria, "Elasticities": theory.elasticities}
-    for title, write in (sections | ({"The bifurcation": theory.bifurcation} if is_full else {})).items():
+    sections |= {"The bifurcation": theory.bifurcation} if is_full else {}
+    sections |= {"Global results": theory.proofs} if is_full and isinstance(examined, FullAnalysis) else {}
+    if outbreak := passages.outbreak(examined):
+        sections["An outbreak"] = lambda: theory.tell(outbreak)
+    for title, write in sections.items():
         page.heading(title)
         try:
             write()
@@ -236,7 +242,9 @@ def _html(page: Page, template: str, heading: dict[str, Marked]) -> str:
     for block in page.blocks:
         if block.kind == "figure":
             block.content["data"] = base64.b64encode(_picture(block.content["figure"], "svg")).decode()
-    return _environment().get_template(template).render(blocks=page.blocks, **heading)
+    return (
+        _environment().get_template(template).render(blocks=page.blocks, brackets=brackets_font(), **heading)
+    )
 
 
 def _write_html(page: Page, heading: dict[str, Marked], path: Path) -> None:

@@ -1,5 +1,6 @@
 """A document as a list of blocks, whose contents are already in the markup of their format."""
 
+import itertools
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 from matplotlib.figure import Figure
 
 from compartc.algebra.factored import length
+from compartc.algebra.statements import Display, Passage
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.report.markup import Html, PlotTex
@@ -87,7 +89,23 @@ class Page:
         if found := [self.text(item) for item in items]:
             self.blocks.append(Block("items", found))
 
-    def equations(self, rows: Iterable[tuple[str, ex.Expr | str | None, float | None]]) -> None:
+    def tell(self, passage: Passage, short: Callable[[ex.Expr], ex.Expr]) -> None:
+        """Sentences that follow each other make a paragraph. `short` abbreviates a formula."""
+        for is_display, group in itertools.groupby(passage, lambda x: isinstance(x, Display)):
+            parts: list[str] = []
+            for x in group:
+                if isinstance(x, Display):
+                    self.equations(
+                        [(self.typeset(short(x.left)), x.right and short(x.right), x.value)], x.relation
+                    )
+                else:
+                    parts += [*(self.message(y) if isinstance(y, str) else self.math(y) for y in x), " "]
+            if not is_display:
+                self.say(*parts[:-1])
+
+    def equations(
+        self, rows: Iterable[tuple[str, ex.Expr | str | None, float | None]], relation: str = "="
+    ) -> None:
         """Each is a left-hand side, with a formula or a value or both."""
         found = []
         for left, formula, value in rows:
@@ -101,7 +119,7 @@ class Page:
                     room -= size
             lines = lines or [[formula] if isinstance(formula, str) else []]
             if lines[0]:
-                lines[0][0] = equals + lines[0][0]
+                lines[0][0] = self.markup.sign(relation.replace("<=", "≤")) + lines[0][0]
             if value is not None and not (lines[0] and isinstance(formula, ex.Number)):
                 lines[-1].append(equals + self.typeset.number(value))
             found.append(Equation(left, lines))

@@ -7,13 +7,16 @@ from collections.abc import Iterable
 import numpy as np
 from matplotlib.figure import Figure
 
+from compartc.algebra.disease_free import Formulas
 from compartc.algebra.factored import length
+from compartc.algebra.statements import Display, Passage, starred
 from compartc.analysis import caveats
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium, Matrix, Reproduction
 from compartc.language import expressions as ex
 from compartc.model.timeline import as_timed
+from compartc.report import passages
 from compartc.report.abbreviations import Abbreviations
 from compartc.report.paper.page import LONGEST_PRINTED, Marked, Page
 from compartc.report.plots import style
@@ -25,7 +28,9 @@ _LARGEST_MATRIX, _MOST_IN_A_MATRIX, _MOST_LISTED = 8, 130, 12
 
 class Theory:
     def __init__(self, page: Page, examined: FullAnalysis | R0Analysis) -> None:
-        self._page, self._examined, self._short = page, examined, Abbreviations(examined.graph)
+        symbols = examined.printed.symbols if isinstance(examined, FullAnalysis) else {}
+        self._page, self._examined, self._short = page, examined, Abbreviations(examined.graph, symbols)
+        self._polynomial: ex.Expr | None = None
         self._outline, self._r0 = examined.numerics.runner.outline, page.name("R0")
         # With strata, formulas for each would fill pages.
         self._study = examined if isinstance(examined, FullAnalysis) else None
@@ -36,13 +41,23 @@ class Theory:
             self._page.say("where")
             self._page.equations((self._page.typeset.name(name), formula, None) for name, formula in names)
 
+    def tell(self, passage: Passage) -> None:
+        names = self._short.introduce(passages.formulas_in(passage, 3 * LONGEST_PRINTED))
+        self._page.tell(passage, self._short)
+        self._where(names)
+
     def _state(self, point: Equilibrium, mark: str) -> None:
         page, values = self._page, point.totals
-        formulas = (
-            {x: f for x, f in point._formulas.values.items() if length(f) <= LONGEST_PRINTED / 3}
-            if self._has_formulas
-            else {}
-        )
+        solved = point._formulas if self._has_formulas else Formulas({})
+        state, study = point._endemic_state, self._study
+        if self._has_formulas and study and state is not None and (force := study.printed.force(state)):
+            self.tell(passages.force(force, list(self._short.taken), force.polynomial == self._polynomial))
+            self._polynomial, solved = force.polynomial, Formulas(force.formulas)
+            values = {name: x for name, x in force.values.items() if name != force.variable} | values
+            page.say("The equilibrium is")
+        elif solved.root and solved.polynomial and length(solved.polynomial) <= LONGEST_PRINTED:
+            self.tell([(starred(solved.root), " is a root of"), Display(ex.ZERO, "=", solved.polynomial)])
+        formulas = {x: f for x, f in solved.values.items() if length(f) <= LONGEST_PRINTED / 3}
         names = self._short.introduce(formulas.values())
         page.typeset.marks = dict.fromkeys(values, mark)
         symbols = {name: page.typeset.name(name) for name in values}
@@ -85,7 +100,7 @@ class Theory:
         self._where(names)
 
     def reproduction(self) -> None:
-        page, study, r0 = self._page, self._study, Reproduction(self._examined)
+        page, study, r0 = self._page, self._study, Reproduction(self._examined, is_printed=True)
         markup, typeset, graph = page.markup, page.typeset, self._examined.graph
         page.say(
             "The derivation follows the next-generation method of van den Driessche and Watmough (2002)."
@@ -100,7 +115,8 @@ class Theory:
             )
         page.heading("The disease-free equilibrium", 2)
         page.say("Without infection, the model rests at")
-        self._state(Equilibrium(self._examined), markup.digits("0"))
+        self._state(dfe := Equilibrium(self._examined, is_printed=True), markup.digits("0"))
+        self.tell(passages.populations(study.printed, list(dfe._formulas.values.values())) if study else [])
         page.heading("New infections and transfers", 2)
         flows = [graph.flows[k] for k in self._examined.infection.new_flows]
         ends = (
@@ -142,7 +158,7 @@ class Theory:
                 page.math(inverse),
                 ":",
             )
-        formula, parts = study.r0_formula if study else (None, [])
+        formula, parts = study.printed.r0_formula if study else (None, [])
         names = (
             self._short.introduce([formula, *(part.formula for part in parts)])
             if formula and length(formula) <= LONGEST_PRINTED
@@ -158,9 +174,42 @@ class Theory:
             page.say("Its parts, by the compartments that infection passes through, are")
             labels = (typeset.name("R", map(typeset.name, part.compartments)) for part in parts)
             page.equations(
-                (x, self._short(part.formula), study.value_of(part.formula))
+                (x, self._short(part.formula), study.printed.value_of(part.formula))
                 for x, part in zip(labels, parts, strict=True)
             )
+        if study and len(study.strains) > 1:
+            page.heading("Each infection by itself", 2)
+            self.tell(passages.strains(study))
+        self._seasons()
+
+    def _seasons(self) -> None:
+        page = self._page
+        if passage := passages.periodic(self._examined):
+            page.heading("The periodic threshold", 2)
+            self.tell(passage)
+        if found := self._examined.beyond.periodic:
+            page.say(
+                "It is that of Bacaër and Guernaoui (2006) and Wang and Zhao (2008), on the periodic "
+                "disease-free orbit."
+            )
+            rows = (
+                (
+                    page.name(x),
+                    page.math(page.typeset.number(elasticity, 4)),
+                    "" if critical is None else page.math(critical),
+                )
+                for x, (elasticity, critical) in found.responses.items()
+                if abs(elasticity) > 0 or critical is not None
+            )
+            caption = page.text(
+                "Elasticities of the periodic ", self._r0, ", and where each parameter alone brings it to 1."
+            )
+            page.table(caption, ["Parameter", "Elasticity", "Critical value"], rows, "lrr")
+
+    def proofs(self) -> None:
+        for title, passage in passages.proofs(self._study, not self._has_formulas) if self._study else ():
+            self._page.heading(title, 2)
+            self.tell(passage)
 
     def _stability(self, point: Equilibrium, subject: str) -> None:
         page, verdict = self._page, "stable" if point.stable else "unstable"
@@ -194,14 +243,14 @@ class Theory:
         )
 
     def equilibria(self) -> None:
-        page, study, dfe = self._page, self._study, Equilibrium(self._examined)
+        page, study, dfe = self._page, self._study, Equilibrium(self._examined, is_printed=True)
         self._stability(dfe, "The disease-free equilibrium")
         if not study:
             return
         if self._has_formulas and len(dfe.values) <= _LARGEST_MATRIX:
             page.say("Over ", page.names(list(dfe.values)), ", that Jacobian is")
             self._matrices({"J": dfe.jacobian})
-        for bound in study.bounds if self._has_formulas else ():
+        for bound in study.printed.bounds if self._has_formulas else ():
             total = page.math(ex.add(list(map(ex.Name, bound.compartments))))
             page.say(
                 "In the long run, ",
@@ -222,12 +271,13 @@ class Theory:
             else f"A numerical search found {count}; there may be others."
         )
         for k, state in enumerate(study.endemic[:_MOST_LISTED], 1):
-            point = Equilibrium(study, state)
+            point = Equilibrium(study, state, is_printed=True)
             page.heading(
                 "The endemic equilibrium" if len(study.endemic) == 1 else f"Endemic equilibrium {k}", 2
             )
             self._state(point, page.markup.sign("*", is_prefix=True))
             self._stability(point, "It")
+            self.tell(passages.invasion(study, state))
 
     def elasticities(self) -> None:
         page = self._page
@@ -289,10 +339,11 @@ class Theory:
         if not study:
             page.say("It is not sought for a model with so many states.")
             return
-        local, name, one = study.bifurcation, study.parameter, page.equality("R0", 1)
-        if not (local and name and study.threshold):
-            opening = "There is no bifurcation at " if study.threshold else "No bifurcation was found at "
-            page.say(opening, one, ": ", page.message(study.no_bifurcation), ".")
+        branching, one = study.branching, page.equality("R0", 1)
+        local, name = branching.local, branching.parameter
+        if not (local and name and branching.threshold):
+            opening = "There is no bifurcation at " if branching.threshold else "No bifurcation was found at "
+            page.say(opening, one, ": ", page.message(branching.reason), ".")
             if not (name and study.endemic):
                 return
         else:
@@ -304,17 +355,19 @@ class Theory:
             coefficients = page.equality("a", local.a), " and ", page.equality("b", local.b)
             page.say(
                 "At ",
-                page.equality(name, study.threshold.value),
+                page.equality(name, branching.threshold.value),
                 ", ",
                 *(
                     ["the infection in ", page.names(strain), " has the reproduction number 1"]
-                    if (strain := list(study.threshold.strain))
+                    if (strain := list(branching.threshold.strain))
                     else [one]
                 ),
                 ". The coefficients of Castillo-Chavez and Song (2004) are ",
                 *coefficients,
                 f", so the bifurcation is {local.direction}.{meaning}",
             )
+            self.tell(passages.direction(study, branching) if self._has_formulas else [])
+        self.tell([*passages.branch(study), *passages.searched(study)])
         page.figure(
             "bifurcation",
             functools.partial(_draw_bifurcation, page.for_plots, study),
@@ -347,4 +400,4 @@ def _draw_bifurcation(typeset: Typesetter, study: FullAnalysis, figure: Figure) 
     ax = plot_diagram(study, style.panels(figure, 1, 1, 3.0)[0, 0])
     ax.set_title("", loc="left")
     ax.set_ylabel("infected at equilibrium")
-    ax.set_xlabel(f"${typeset.name(study.parameter or '')}$", math_fontfamily="stix", fontsize=13)
+    ax.set_xlabel(f"${typeset.name(study.branching.parameter or '')}$", math_fontfamily="stix", fontsize=13)

@@ -9,15 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from compartc.analysis.cycles import Cycle, Cycles
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.report.plots import style
 
 _LOOKS: dict[bool, tuple[str, Any]] = {True: (style.COLOURS[0], "-"), False: (style.COLOURS[2], "--")}
+_MARKERS = {"fold": "o", "Hopf": "D", "flip": "^", "branch point": "P", "corner": "x"}
+_OF_CYCLES = style.COLOURS[3]
 
 
 def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
     ax = ax or _axes(style.new_figure())
-    diagram, name, infected = study.diagram, study.parameter or "", study.numerics.infected
+    diagram, name, infected = study.diagram, study.diagram.parameter, study.numerics.infected
     _draw_curve(ax, [(value, 0.0, is_stable) for value, is_stable in diagram.disease_free])
     heights = []
     for branch in diagram.branches:
@@ -28,10 +31,25 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
         Line2D([], [], color=c, linestyle=s, label="stable" if k else "unstable")
         for k, (c, s) in _LOOKS.items()
     ]
-    if folds := [point for branch in diagram.branches for point in branch if point.is_fold]:
-        places = [point.parameter for point in folds], [point.state[infected].sum() for point in folds]
-        handles += ax.plot(*places, "o", color="black", markersize=5, label="fold")
-    if threshold := study.threshold:
+    for kind, marker in _MARKERS.items():
+        if points := [point for point in diagram.special if point.kind == kind]:
+            places = [point.parameter for point in points], [point.state[infected].sum() for point in points]
+            label = "Neimark–Sacker" if kind == "Hopf" and study.graph.clock.discrete else kind
+            handles += ax.plot(*places, marker, color="black", markersize=5, label=label, zorder=3)
+    cycles = _draw_cycles(ax, study)
+    heights += [cycle.extent[1] for cycle in cycles if diagram.span[0] <= cycle.parameter <= diagram.span[1]]
+    handles += [
+        Line2D(
+            [],
+            [],
+            color=_OF_CYCLES,
+            linestyle=_LOOKS[k][1],
+            label=f"{'stable' if k else 'unstable'} cycles:\nleast and most",
+        )
+        for k in (True, False)
+        if any(cycle.is_stable == k for cycle in cycles)
+    ]
+    if threshold := study.branching.threshold:
         label = style.plain(f"threshold of {', '.join(threshold.strain)}") if threshold.strain else "R0 = 1"
         handles += ax.plot([threshold.value], [0], "s", color="black", markerfacecolor="white", label=label)
     handles.append(
@@ -52,7 +70,9 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
     description = study.graph.parameters[name].description
     ax.set_xlabel(style.plain(f"{name} ({description})" if description else name))
     total = " + ".join(study.infection.infected)
-    ax.set_ylabel(style.plain(f"{total if len(total) < 30 else 'infected'} at equilibrium"))
+    ax.set_ylabel(
+        style.plain(f"{total if len(total) < 30 else 'infected'}{' at equilibrium' * (not cycles)}")
+    )
     style.set_title(ax, study.graph.title or study.graph.name)
     style.dress(ax)
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False)
@@ -67,11 +87,30 @@ def _axes(figure: Figure) -> Axes:
     return style.panels(figure, 1, 1, 3.7)[0, 0]
 
 
-def _draw_curve(ax: Axes, curve: list[tuple[float, float, bool]]) -> None:
+def _draw_cycles(ax: Axes, study: FullAnalysis) -> list[Cycle]:
+    diagram, drawn = study.diagram, list[Cycle]()
+    for hopf in (point for point in diagram.special if point.kind == "Hopf"):
+        # Cycles that began at an earlier Hopf point may have ended at this one.
+        if drawn and np.isclose(drawn[-1].parameter, hopf.parameter, rtol=1e-2, atol=0):
+            continue
+        if cycles := list(Cycles(study.numerics, diagram.parameter, hopf).within(diagram.span)):
+            for end in (0, 1):
+                _draw_curve(ax, [(x.parameter, x.extent[end], x.is_stable) for x in cycles], _OF_CYCLES)
+            drawn += cycles
+    return drawn
+
+
+def _draw_curve(ax: Axes, curve: list[tuple[float, float, bool]], own_colour: str = "") -> None:
     """Each stretch begins where the one before it ends."""
     joint: list[tuple[float, float, bool]] = []
     for is_stable, stretch in itertools.groupby(curve, key=lambda point: point[2]):
         points = [*joint, *stretch]
         colour, dashes = _LOOKS[is_stable]
-        ax.plot([p[0] for p in points], [p[1] for p in points], color=colour, linestyle=dashes, linewidth=1.8)
+        ax.plot(
+            [p[0] for p in points],
+            [p[1] for p in points],
+            color=own_colour or colour,
+            linestyle=dashes,
+            linewidth=1.8,
+        )
         joint = points[-1:]

@@ -1,11 +1,13 @@
 """An analysis on a terminal."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable
 
 from rich.padding import Padding
 from rich.text import Text
 
+from compartc.algebra.disease_free import Formulas
 from compartc.algebra.factored import length, polynomial_in
 from compartc.analysis import caveats
 from compartc.analysis.full_analysis import FullAnalysis
@@ -14,14 +16,13 @@ from compartc.analysis.results import EIGENVALUE, Equilibrium, Factor, Matrix, R
 from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.report import passages
 from compartc.report.terminal.r0_analysis import LONGEST_SHOWN, MOST_ENTRIES, MOST_ROWS, R0View
 from compartc.report.terminal.tables import figure, new_table
 
 
 def show_analysis(
     study: FullAnalysis | R0Analysis,
-    dfe: Equilibrium,
-    endemic: list[Equilibrium],
     scenario: str | None,
     strata: bool,
 ) -> None:
@@ -29,8 +30,9 @@ def show_analysis(
     page = _Details(study, strata) if isinstance(study, FullAnalysis) else R0View(study, strata)
     title = f"{graph.name}: {graph.title}" if graph.title else graph.name
     page.console.print(printable(title + (f" (scenario {scenario})" if scenario else "")), style="bold")
+    page.say(passages.headlines(study))
     page.equations()
-    page.results(dfe, endemic)
+    page.results()
     page.parameters()
     if notes := caveats.assumptions(study):
         page.heading("Assumptions")
@@ -48,13 +50,20 @@ class _Details(R0View):
         self.critical_values = study.chief_critical_values if self.in_totals else study.critical_values
         self.polynomial: ex.Expr | None = None
 
-    def results(self, dfe: Equilibrium, endemic: list[Equilibrium]) -> None:
+    def results(self) -> None:
+        study, dfe = self.study, Equilibrium(self.study, is_printed=True)
         self.disease_free(dfe)
-        self.reproduction(Reproduction(self.study))
+        self.reproduction(Reproduction(study, is_printed=True))
+        self.seasons()
+        self.section("Each infection by itself", passages.strains(study) if len(study.strains) > 1 else [])
         self.heading(f"The disease-free equilibrium is {'stable' if dfe.stable else 'unstable'}")
         self.stability(dfe, with_formulas=True)
-        self.endemic(endemic)
+        self.endemic([Equilibrium(study, state, is_printed=True) for state in study.endemic])
         self.bifurcation()
+        self.say([*passages.branch(study), *passages.searched(study)])
+        for title, passage in passages.proofs(study, is_brief=self.in_totals):
+            self.section(title, passage)
+        self.section("An outbreak", passages.outbreak(study))
 
     def critical_value(self, name: str) -> str:
         if name not in self.critical_values:
@@ -73,8 +82,12 @@ class _Details(R0View):
             self.amounts(point)
             return
         formulas, values = point._formulas, point.values
+        if point._endemic_state is not None and (force := self.study.printed.force(point._endemic_state)):
+            self.say(passages.force(force, list(self.short.taken), force.polynomial == self.polynomial))
+            self.polynomial, formulas = force.polynomial, Formulas(force.formulas)
+            values = {name: x for name, x in force.values.items() if name != force.variable} | values
         shown = [
-            f for f in (*formulas.values.values(), formulas.polynomial) if f and length(f) <= LONGEST_SHOWN
+            f for f in (formulas.polynomial, *formulas.values.values()) if f and length(f) <= LONGEST_SHOWN
         ]
         names = self.short.introduce(shown)
         if formulas.root and formulas.polynomial:
@@ -102,7 +115,8 @@ class _Details(R0View):
     def disease_free(self, dfe: Equilibrium) -> None:
         self.heading("Disease-free equilibrium")
         self.state(dfe)
-        for bound in self.study.bounds:
+        self.say(passages.populations(self.study.printed, list(dfe._formulas.values.values())))
+        for bound in self.study.printed.bounds:
             limit = f"{self.text(bound.formula)} = {figure(bound.value)}"
             self.line("", f"{' + '.join(bound.compartments)} ends up at most {limit}")
 
@@ -125,7 +139,7 @@ class _Details(R0View):
             self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
 
     def reproduction(self, r0: Reproduction) -> None:
-        formula, parts = self.study.r0_formula
+        formula, parts = self.study.printed.r0_formula
         self.heading(f"R0 = {figure(r0.value)}")
         self.doubts()
         if formula:
@@ -136,7 +150,9 @@ class _Details(R0View):
             self.where(names)
             for part in parts[:MOST_ROWS]:
                 self.equals(
-                    f"through {', '.join(part.compartments)}", part.formula, self.study.value_of(part.formula)
+                    f"through {', '.join(part.compartments)}",
+                    part.formula,
+                    self.study.printed.value_of(part.formula),
                 )
         else:
             self.line("", "R0 is the spectral radius of K.")
@@ -171,7 +187,8 @@ class _Details(R0View):
         coefficients = [f for factor in factors for f in factor.formulas or [] if length(f) <= LONGEST_SHOWN]
         names = self.short.introduce([*_entries([point.jacobian]), *coefficients]) if with_formulas else []
         self.matrix("J", point.jacobian, with_formulas)
-        letters = iter("abcdefghijklmnopqrstuvwxyz" * len(factors))
+        taken = {name.rstrip("0123456789") for name in self.short.taken if name[-1].isdigit()}
+        letters = itertools.cycle([x for x in "abcdefgijmnopqrstuvwxyz" if x not in taken] or ["coefficient"])
         named = [(factor, next(letters) if len(factor.coefficients) > 1 else "") for factor in factors]
         counts = Counter(self.factor_text(factor, letter, with_formulas) for factor, letter in named)
         self.line(
@@ -220,12 +237,14 @@ class _Details(R0View):
             self.heading(f"Endemic equilibrium {k} is {'stable' if point.stable else 'unstable'}")
             self.state(point)
             self.stability(point, with_formulas=False)
+            self.say(passages.invasion(self.study, point._state))
 
     def bifurcation(self) -> None:
-        study, local, name = self.study, self.study.bifurcation, self.study.parameter
-        if not (local and name and (threshold := study.threshold)):
-            self.heading("No bifurcation at R0 = 1" + " was found" * (study.threshold is None))
-            self.line("", f"{study.no_bifurcation[0].upper()}{study.no_bifurcation[1:]}.")
+        study, branching = self.study, self.study.branching
+        local, name = branching.local, branching.parameter
+        if not (local and name and (threshold := branching.threshold)):
+            self.heading("No bifurcation at R0 = 1" + " was found" * (branching.threshold is None))
+            self.line("", f"{branching.reason[0].upper()}{branching.reason[1:]}.")
             return
         where = f"the threshold of {', '.join(threshold.strain)}" if threshold.strain else "R0 = 1"
         self.heading(f"The bifurcation at {where} is {local.direction}")
@@ -234,15 +253,11 @@ class _Details(R0View):
         self.line(
             "Coefficients of Castillo-Chavez and Song: ", f"a = {figure(local.a)}, b = {figure(local.b)}"
         )
+        self.say([] if self.in_totals else passages.direction(study, branching))
         if local.direction == "backward":
             self.line(
                 "", "Endemic states exist below the threshold, so reaching it may not end the epidemic."
             )
-            for fold in (point for branch in study.diagram.branches for point in branch if point.is_fold):
-                r0 = study.numerics.with_parameter(name, fold.parameter).r0_or_nan()
-                self.line(
-                    "", f"Their branch folds at {name} = {figure(fold.parameter)}, where R0 = {figure(r0)}."
-                )
 
 
 def _entries(matrices: Iterable[Matrix]) -> list[ex.Expr]:

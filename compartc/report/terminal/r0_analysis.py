@@ -6,6 +6,7 @@ from rich.padding import Padding
 from rich.text import Text
 
 from compartc.algebra.factored import length
+from compartc.algebra.statements import Display, Passage, in_words, with_stars
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium, Reproduction
@@ -13,6 +14,7 @@ from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.flows.as_equations import written_equations
+from compartc.report import passages
 from compartc.report.abbreviations import Abbreviations
 from compartc.report.terminal.tables import Hanging, figure, new_console, new_table
 
@@ -25,7 +27,8 @@ MOST_ENTRIES = 40
 class R0View:
     def __init__(self, study: FullAnalysis | R0Analysis, strata: bool) -> None:
         self.examined, self.graph, self.console = study, study.graph, new_console()
-        self.outline, self.short = study.numerics.runner.outline, Abbreviations(study.graph)
+        symbols = study.printed.symbols if isinstance(study, FullAnalysis) else {}
+        self.outline, self.short = study.numerics.runner.outline, Abbreviations(study.graph, symbols)
         self.in_totals = bool(self.outline.axes) and not strata
 
     def heading(self, text: str) -> None:
@@ -52,6 +55,45 @@ class R0View:
         for i, (name, formula) in enumerate(names):
             self.line(f"{'where' if i == 0 else '     '} {name} = ", show(formula), "dim")
 
+    def say(self, passage: Passage) -> None:
+        names = self.short.introduce(passages.formulas_in(passage, 3 * LONGEST_SHOWN))
+        for said in passage:
+            if not isinstance(said, Display):
+                self.line("", in_words(said))
+                continue
+            sides = [
+                self.text(with_stars(x)) for x in [said.right] if x and not (said.value and self.is_long(x))
+            ]
+            sides += [] if said.value is None else [figure(said.value)]
+            left = self.text(said.left)
+            self.line(
+                *(
+                    (f"  {left} {said.relation} ", " = ".join(sides))
+                    if len(left) < 20
+                    else ("  ", f"{left} {said.relation} {sides[0]}")
+                )
+            )
+        self.where(names)
+
+    def section(self, title: str, passage: Passage) -> None:
+        if passage:
+            self.heading(title)
+            self.say(passage)
+
+    def is_long(self, formula: ex.Expr) -> bool:
+        return length(self.short(formula)) > LONGEST_SHOWN
+
+    def seasons(self) -> None:
+        self.section("The periodic R0", passages.periodic(self.examined))
+        if found := self.examined.beyond.periodic:
+            table = new_table("", "elasticity", "it is 1 at", text_columns=(0,))
+            for name, (elasticity, critical) in sorted(
+                found.responses.items(), key=lambda item: -abs(item[1][0])
+            ):
+                strength = "" if math.isnan(elasticity) else f"{elasticity:+.5f}" if elasticity else "0"
+                table.add_row(Text(name), strength, "none found" if critical is None else f"{critical:.6g}")
+            self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
+
     def equations(self) -> None:
         graph = self.examined.numerics.runner.program.graph if self.in_totals else self.graph
         steps = f", in steps of {graph.clock.step:g}" if graph.clock.discrete else ""
@@ -62,24 +104,29 @@ class R0View:
             head = "Δ{}/Δt = " if graph.clock.discrete else "d{}/dt = "
             lines = [(head.format(name), rate) for name, rate in written_equations(graph).items()]
         for head, rate in lines[:MOST_ENTRIES]:
-            self.line(head, self.text(rate))
+            self.line(head, show(rate) if length(rate) <= LONGEST_SHOWN else "(long: see --json)")
         if len(lines) > MOST_ENTRIES:
             self.line("", f"and {len(lines) - MOST_ENTRIES} more")
         read = graph.reads(*(rate for _, rate in lines))
         self.where(
-            [(show(let.reference), let.value) for name, let in graph.lets.items() if name in read][:MOST_ROWS]
+            [(show(let.reference), let.value) for name, let in graph.lets.items() if name in read][
+                :MOST_ENTRIES
+            ]
         )
 
     def amounts(self, point: Equilibrium) -> None:
         for name, value in (point.totals if self.in_totals else point.values).items():
             self.line(f"total {name} = " if name in self.outline.arrays else f"{name} = ", figure(value))
 
-    def results(self, dfe: Equilibrium, endemic: list[Equilibrium]) -> None:
+    def results(self) -> None:
+        dfe = Equilibrium(self.examined)
         self.heading(f"The disease-free equilibrium is {'stable' if dfe.stable else 'unstable'}")
         self.amounts(dfe)
         self.heading(f"R0 = {figure(self.examined.r0)}")
         self.doubts()
         self.line("New infections: ", ", ".join(Reproduction(self.examined).new_infections))
+        self.seasons()
+        self.section("An outbreak", passages.outbreak(self.examined))
 
     def doubts(self) -> None:
         """They follow in full on standard error, which a reader of this page may not see."""

@@ -1,0 +1,109 @@
+"""The coefficient a of Castillo-Chavez and Song (2004) as a formula, and the condition for its sign."""
+
+from typing import NamedTuple
+
+from compartc.algebra.elimination import coefficients, conservation_laws, factors, substituted
+from compartc.algebra.expand import Dual, Expander
+from compartc.algebra.factored import length
+from compartc.algebra.field import NoFormula, Rational, fraction
+from compartc.algebra.linear import solve_linear
+from compartc.algebra.signs import Signs, share_limits, shares
+from compartc.language import expressions as ex
+
+_LONGEST = 150
+_STEP = ex.Name("`step")
+
+
+class Direction(NamedTuple):
+    """Where the formulas hold the bifurcation's parameter, it has its critical value."""
+
+    a: ex.Expr
+    # The bifurcation is backward exactly if this holds. With None, a has one sign for all positive values
+    # of the parameters that keep to `limits`.
+    condition: ex.Compare | None
+    limits: list[ex.Expr]
+
+
+class _SecondOrder(Expander):
+    """Right to second order in the step from the disease-free state."""
+
+    def _call(self, call: ex.Call) -> Dual:
+        if call.function != "exp":
+            return super()._call(call)
+        field, exponent = self.field, self(call.operands[0])
+        at_rest = substituted(exponent, {field.position(_STEP): field.zero})
+        size = self._opaque(ex.Call((ex.Name("x"),), "exp"), {"x": at_rest})
+        change = exponent - at_rest
+        return Dual(size * (field.one + change + change * change / field.number(2)), {})
+
+
+def direction_formulas(at_dfe: Expander, parameter: str, strain: list[str]) -> Direction:
+    active, infected = at_dfe.frozen.infection.active, at_dfe.frozen.infection.infected
+    expand = _SecondOrder(at_dfe.frozen, at_dfe.field.budget, at_dfe.state)
+    field, rest = expand.field, [expand(at_dfe.field.formula(at_dfe(ex.Name(x)))) for x in active]
+    step, along = field.position(_STEP, 0.0), [field.position(ex.Name(f"`{name}")) for name in active]
+    expand.unknowns += [step, *along]
+    for name, value in zip(active, rest, strict=True):
+        expand.bind(name, value + field.generator(_STEP) * field.generator(ex.Name(f"`{name}")))
+    first, second = zip(*(_orders(rate.value, step) for rate in expand.rates(active)), strict=True)
+    jacobian = [[rate.slope(j) for j in along] for rate in first]
+    laws = [
+        [field.number(fraction(w)) for w in law]
+        for law in conservation_laws(along, list(first), list(second))
+    ]
+
+    # One of the strain's equations follows from the others at the threshold, and says where that is.
+    own = list(map(active.index, strain))
+    varied = field.position(ex.Name(parameter))
+    entry = next((i for i in own if any(x.reads([varied]) for x in jacobian[i])), own[0])
+    exit_ = next((j for j in own if jacobian[entry][j].reads([varied])), own[-1])
+    right = _null_vector([*jacobian[:entry], *jacobian[entry + 1 :], *laws], exit_, len(active), field.one)
+    columns = [[jacobian[i][j] for i in own] for j in own if j != exit_]
+    left = _null_vector(columns, own.index(entry), len(own), field.one)
+
+    curved = sum((v * second[i] for v, i in zip(left, own, strict=True)), field.zero)
+    overlap = sum((v * right[i] for v, i in zip(left, own, strict=True)), field.zero)
+    cases = sum((right[active.index(name)] for name in infected), field.zero)
+    a = field.number(2) * substituted(curved, dict(zip(along, right, strict=True))) / overlap / cases
+    threshold = sum((x * w for x, w in zip(jacobian[entry], right, strict=True)), field.zero)
+    if len(parts := coefficients(threshold.top, varied)) == 2:
+        a = substituted(a, {varied: -field.of(parts[0]) / field.of(parts[1])})
+    if length(formula := field.formula(a)) > _LONGEST:
+        raise NoFormula
+    limits = shares(expand)
+    return Direction(formula, _positive_if(a, Signs(field, limits)), share_limits(field, limits))
+
+
+def _orders(rate: Rational, step: int) -> tuple[Rational, Rational]:
+    """The coefficients of the step, and of its square."""
+    field = rate.field
+    top, bottom = (
+        [*map(field.of, coefficients(x, step)), field.zero, field.zero] for x in (rate.top, rate.bottom)
+    )
+    if top[0]:
+        raise NoFormula
+    first = top[1] / bottom[0]
+    return first, (top[2] - first * bottom[1]) / bottom[0]
+
+
+def _null_vector(rows: list[list[Rational]], unit: int, count: int, one: Rational) -> list[Rational]:
+    zero = one.field.zero
+    scale = [*(one if j == unit else zero for j in range(count)), -one]
+    return solve_linear([scale, *([*row, zero] for row in rows)])
+
+
+def _positive_if(value: Rational, signs: Signs) -> ex.Compare | None:
+    field = value.field
+    if signs(value) is not None:
+        return None
+    open_ended = field.one
+    for factor in map(field.of, [*factors(field, value.top), *factors(field, value.bottom)]):
+        open_ended *= factor if signs(factor) is None else field.one
+    if (sign := signs(value / open_ended) or signs(value * open_ended)) is None:
+        return ex.Compare((field.formula(value), ex.ZERO), ">")
+    terms = list((field.number(sign) * open_ended).top.terms())
+    gains, losses = (
+        field.of(field.ring.from_dict({powers: side * x for powers, x in terms if side * x > 0}))
+        for side in (1, -1)
+    )
+    return ex.Compare((field.formula(gains), field.formula(losses)), ">")

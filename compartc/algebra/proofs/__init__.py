@@ -1,0 +1,1 @@
+"""Proofs about all solutions. Each rests on signs that are checked in exact arithmetic."""

@@ -1,0 +1,151 @@
+"""The summaries that ask for strains, seasons, points of the branch, proofs and the outbreak."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+from compartc.algebra.statements import in_words
+from compartc.analysis.branching import Branching
+from compartc.analysis.full_analysis import FullAnalysis, Strain
+from compartc.analysis.invasion import invaders
+from compartc.analysis.outbreak import NoOutbreak
+from compartc.analysis.r0_analysis import R0Analysis
+from compartc.diagnostics import CompartcError
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.scalar import stratum_name
+from compartc.spelling import split_element
+
+T = TypeVar("T")
+OF_ANY_SIZE = ("periodic_R0", "periodic_elasticity", "periodic_critical", "final_size", "herd_immunity")
+
+
+def missing(
+    study: FullAnalysis | R0Analysis, summary: ex.Summary, reason: str, hint: str = ""
+) -> CompartcError:
+    return CompartcError(
+        study.graph.fault("E307", summary.span, f"`{show(summary)}` has no value: {reason}", hint)
+    )
+
+
+def _holds_subject(study: FullAnalysis, summary: ex.Summary, names: Sequence[str]) -> bool:
+    """An array stands for any of its strata."""
+    if summary.indices:
+        return (
+            stratum_name(study.numerics.runner.program.graph, summary.subject or "", summary.indices, {})
+            in names
+        )
+    return any(summary.subject in (name, split_element(name)[0]) for name in names)
+
+
+def _only(study: FullAnalysis, summary: ex.Summary, found: list[T], lacking: str) -> T:
+    if len(found) != 1:
+        raise missing(
+            study,
+            summary,
+            f"`{summary.subject}` has {len(found)} strata that differ" if found else lacking,
+            "name one" * bool(found),
+        )
+    return found[0]
+
+
+def strain_with(study: FullAnalysis, summary: ex.Summary) -> Strain:
+    found = [strain for strain in study.strains if _holds_subject(study, summary, strain.infected)]
+    return _only(study, summary, found, f"`{summary.subject}` keeps no infection going")
+
+
+def of_any_size(study: FullAnalysis | R0Analysis, summary: ex.Summary, argument: float | None) -> float:
+    name, beyond = summary.subject or "", study.beyond
+    try:
+        if summary.kind == "final_size":
+            return beyond.outbreak.final_size.share
+        if summary.kind == "herd_immunity":
+            return beyond.outbreak.herd_immunity[0]
+    except NoOutbreak as reason:
+        raise missing(study, summary, str(reason)) from None
+    periodic = beyond.with_period(argument)
+    if summary.kind == "periodic_R0":
+        return periodic.value
+    if summary.kind == "periodic_elasticity":
+        return periodic.elasticity(name) if periodic.is_forced else study.elasticity(name)
+    is_plain = not periodic.is_forced and isinstance(study, FullAnalysis) and name in study.graph.parameters
+    critical = (
+        study.critical_value(name)
+        if is_plain and isinstance(study, FullAnalysis)
+        else periodic.critical_value(name)
+    )
+    if critical is None:
+        raise missing(study, summary, f"no value of `{name}` was found to give a periodic R0 of 1")
+    return critical
+
+
+def of_small_models(study: FullAnalysis, summary: ex.Summary, nth: Callable[[int, str], int]) -> float:
+    """`nth` gives the position that the summary's argument asks for, among so many things of some kind."""
+    name = summary.subject or ""
+    match summary.kind:
+        case "strain_R0":
+            return strain_with(study, summary).r0
+        case "backward":
+            branching = strain_with(study, summary).branching if name else study.branching
+            if branching.local and branching.local.direction != "degenerate":
+                return branching.local.direction == "backward"
+            raise missing(study, summary, branching.reason or "the coefficient a is 0")
+        case "invasion":
+            points = (
+                [study.endemic[nth(len(study.endemic), "endemic equilibria")]]
+                if summary.operands
+                else study.endemic
+            )
+            values = [
+                x.value
+                for state in points
+                for x in invaders(study, state)
+                if _holds_subject(study, summary, x.infected)
+            ]
+            if len(values) > 1 and not summary.operands:
+                raise missing(
+                    study,
+                    summary,
+                    f"{len(values)} equilibria lack `{name}`",
+                    f"say which, as in `invasion({name}, 1)`",
+                )
+            return _only(study, summary, values, f"there is no endemic equilibrium for `{name}` to invade")
+        case "fold" | "hopf" | "hopf_period":
+            if name not in study.graph.parameters:
+                raise missing(
+                    study, summary, f"`{name}` is an array", "multiply it by one parameter, and vary that"
+                )
+            diagram, kind = (
+                study.diagram_of(Branching(study, name)),
+                "fold" if summary.kind == "fold" else "Hopf",
+            )
+            special = [point for point in diagram.special if point.kind == kind]
+            within = f"between {diagram.searched[0]:g} and {diagram.searched[1]:g}"
+            point = special[nth(len(special), f"{'folds' if kind == 'fold' else 'Hopf points'} {within}")]
+            return point.period if summary.kind == "hopf_period" else point.parameter
+        case "minor_outbreak":
+            return _minor_outbreak(study, summary)
+        case "globally_stable" if summary.operands:
+            verdict = study.verdicts.endemic(study.endemic[nth(len(study.endemic), "endemic equilibria")])
+        case _:
+            verdict = getattr(
+                study.verdicts, "disease_free" if summary.kind == "globally_stable" else summary.kind
+            )
+    if verdict.verdict == "unknown":
+        raise missing(study, summary, f"it is neither proved nor refuted, since {in_words(verdict.reason)}")
+    return verdict.verdict == "proved"
+
+
+def _minor_outbreak(study: FullAnalysis, summary: ex.Summary) -> float:
+    try:
+        found = study.beyond.outbreak.minor
+    except NoOutbreak as reason:
+        raise missing(study, summary, str(reason)) from None
+    if summary.subject:
+        chances = [
+            chance for name, chance in found.from_one.items() if _holds_subject(study, summary, [name])
+        ]
+        return _only(study, summary, chances, f"`{summary.subject}` is not infected")
+    if found.probability is None:
+        hint = f"ask for that of one case, as in `minor_outbreak({next(iter(found.from_one))})`"
+        raise missing(study, summary, "the infected do not start as whole numbers above 0", hint)
+    return found.probability

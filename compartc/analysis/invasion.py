@@ -1,0 +1,89 @@
+"""Invasion numbers: the reproduction number of a strain at an equilibrium that lacks it."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc.algebra.expand import Expander
+from compartc.algebra.factored import length
+from compartc.algebra.field import Budget
+from compartc.algebra.reproduction import Reproduction, linearise
+from compartc.analysis.derivation import SMALL_SHARE, Derivation
+from compartc.language import expressions as ex
+from compartc.model.evaluate import evaluate
+from compartc.runtime.analysis.generation import TRACE
+from compartc.runtime.analysis.graphs import strong_components
+from compartc.simulate.trajectory import Vector
+
+_LONGEST = 60
+
+
+class Invader(NamedTuple):
+    infected: list[str]
+    value: float
+    new_flows: list[int]
+
+
+def invaders(study: Derivation, state: Vector) -> list[Invader]:
+    named, infected = study.numerics.named(state), study.infection.infected
+    if not (absent := [name for name in infected if not named[name]]):
+        return []
+    # Catching the invader makes a new case of it, whatever else one has. Catching the resident does not.
+    new_flows = [
+        k
+        for k, flow in enumerate(study.graph.flows)
+        if set(absent).isdisjoint(flow.ends(-1))
+        and (k in study.infection.new_flows or not set(infected).isdisjoint(flow.ends(-1)))
+    ]
+
+    def numbers(budget: Budget) -> list[Vector]:
+        expand = _expander(study, budget, named, {x: ex.exact(v) for x, v in named.items()}, as_numbers=True)
+        return [np.array([list(map(float, row)) for row in x]) for x in linearise(expand, absent, new_flows)]
+
+    matrices = study.attempt("an invasion number", numbers)
+    return [Invader(*found, new_flows) for found in _radii(absent, *matrices)] if matrices else []
+
+
+def _radii(names: list[str], new: Vector, transfers: Vector) -> Iterator[tuple[list[str], float]]:
+    linked = (new != 0) | (transfers != 0)
+    edges = {x: [names[j] for j in np.flatnonzero(row)] for x, row in zip(names, linked, strict=True)}
+    for members in sorted(sorted(map(names.index, group)) for group in strong_components(edges)):
+        own, leaving = (matrix[np.ix_(members, members)] for matrix in (new, transfers))
+        if own.any() and own.min() >= 0 and np.linalg.eigvals(leaving).real.min() > 0:
+            radius = np.abs(np.linalg.eigvals(np.linalg.solve(leaving, own))).max()
+            yield [names[k] for k in members], float(radius)
+
+
+def _expander(
+    study: Derivation,
+    budget: Budget,
+    named: dict[str, float],
+    formulas: dict[str, ex.Expr],
+    as_numbers: bool = False,
+) -> Expander:
+    """A compartment without a formula stands as `endemic(X)`."""
+    expand = Expander(study.frozen, budget, lambda: {x: v or TRACE for x, v in named.items()}, as_numbers)
+    for name, value in named.items():
+        symbol = ex.Summary((), "endemic", name)
+        formula = formulas.get(name) if value else ex.ZERO
+        expand.bind(name, expand(formula) if formula else expand.field.generator(symbol, value))
+    return expand
+
+
+def invasion_formula(derived: Derivation, state: Vector, invader: Invader) -> ex.Expr | None:
+    """In the parameters if that is short, or else in the equilibrium's compartments."""
+    named, solved = derived.numerics.named(state), derived.endemic_formulas(state)
+
+    def derive(formulas: dict[str, ex.Expr]) -> ex.Expr | None:
+        def work(budget: Budget) -> ex.Expr:
+            expand = _expander(derived, budget, named, formulas)
+            return Reproduction(expand, invader.infected, invader.new_flows).r0()[0]
+
+        found, values = derived.attempt("", work, SMALL_SHARE), derived.frozen.point.values
+        value = evaluate(found, values.__getitem__, lambda x: named[x.subject or ""]) if found else np.nan
+        return found if math.isclose(value, invader.value, rel_tol=1e-6) else None
+
+    closed = derive(solved.values) if solved.values and not solved.root else None
+    return closed if closed and length(closed) <= _LONGEST else derive({}) or closed

@@ -1,0 +1,58 @@
+"""Other splits of the flows into F and V. Each gives another R0, and all are 1 together."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from compartc.algebra.expand import Expander
+from compartc.algebra.field import Budget, NoFormula
+from compartc.analysis.derivation import WORK
+from compartc.analysis.numerics import Numerics
+from compartc.simulate.trajectory import Vector
+
+_MOST_SPLITS = 2_000
+
+
+def case_slopes(numerics: Numerics) -> Iterator[tuple[int, Vector, Vector]]:
+    """For each flow of the infected: its position, what it adds to each, and its slope by each."""
+    names = numerics.infection.infected
+    expand = Expander(numerics.frozen, Budget(WORK), numerics.near_dfe, as_numbers=True)
+    for name, value in numerics.named(numerics.dfe).items():
+        expand.bind(name, expand.field.number(value), varies=name in names)
+    for k, flow in enumerate(numerics.graph.flows):
+        if (changes := np.array([flow.changes.get(name, 0.0) for name in names])).any():
+            slopes = expand.dual(flow.rate).slopes
+            yield k, changes, np.array([float(slopes.get(name, expand.field.zero)) for name in names])
+
+
+def other_splits(numerics: Numerics) -> dict[tuple[int, ...], float]:
+    """R0 by the flows whose roles are swapped, the fewest first."""
+    try:
+        gains = {k: np.outer(np.maximum(changes, 0), slopes) for k, changes, slopes in case_slopes(numerics)}
+    except NoFormula:
+        return {}
+    new, transfers = numerics.generation
+    shifts = {
+        k: -x if k in numerics.infection.new_flows else x
+        for k, x in gains.items()
+        if x.any() and x.min() >= 0
+    }
+    choices = (some for count in range(1, len(shifts) + 1) for some in itertools.combinations(shifts, count))
+    found = {}
+    for swapped in itertools.islice(choices, _MOST_SPLITS):
+        shift = sum(shifts[k] for k in swapped)
+        if (
+            np.linalg.eigvals(transfers + shift).real.min() > 0
+            and np.abs(new + shift).max() > 1e-12 * new.max()
+        ):
+            found[swapped] = float(
+                np.abs(np.linalg.eigvals(np.linalg.solve(transfers + shift, new + shift))).max()
+            )
+    return found
+
+
+def described(numerics: Numerics, swapped: tuple[int, ...]) -> str:
+    flows, own = numerics.graph.flows, numerics.infection.new_flows
+    roles = (f"`{flows[k].label}` as {'a transfer' if k in own else 'a new infection'}" for k in swapped)
+    return f"another split of F and V, with {' and '.join(dict.fromkeys(roles))}"

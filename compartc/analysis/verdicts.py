@@ -1,0 +1,226 @@
+"""What holds for all solutions: proved by a certificate, false by a counter-example, or else unknown."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc.algebra.field import Budget
+from compartc.algebra.proofs import invariance
+from compartc.algebra.proofs.perron import disease_free_stability
+from compartc.algebra.proofs.system import System
+from compartc.algebra.proofs.theorem import Obstacle, Theorem, in_general_or_here
+from compartc.algebra.proofs.volterra import endemic_stability
+from compartc.algebra.statements import Sentence, series
+from compartc.analysis.derivation import Derivation
+from compartc.analysis.stability import Spectrum, spectrum
+from compartc.language import expressions as ex
+from compartc.model.timeline import as_timed
+from compartc.simulate.trajectory import Vector
+
+_SHARE_OF_WORK = 0.1
+_STEPPED = "the arguments are for differential equations, and this model moves in steps"
+
+
+class Verdict(NamedTuple):
+    """`verdict` is "proved", "false" or "unknown", at the present values."""
+
+    verdict: str
+    reason: Sentence
+    # It may be there though its hypothesis is not met.
+    theorem: Theorem | None = None
+    hypothesis: ex.Expr | None = None
+
+    @property
+    def condition(self) -> Sentence:
+        if not self.theorem:
+            return ()
+        first = (self.hypothesis, ", ") if self.hypothesis else ()
+        if (limits := self.theorem.limits) is None:
+            return (*first, "at these values")
+        return (*first, "for all positive parameters", *((" with ", *series(limits)) if limits else ()))
+
+    @property
+    def is_general(self) -> bool:
+        return self.theorem is not None and self.theorem.limits is not None
+
+
+class Verdicts:
+    def __init__(self, opened: Derivation, endemic: Callable[[], list[Vector]]) -> None:
+        self._study, self._numerics, self._graph, self._endemic = (
+            opened,
+            opened.numerics,
+            opened.graph,
+            endemic,
+        )
+
+    def _proof(self, prove: Callable[[Budget, bool], Theorem], rests_on: list[Verdict]) -> Verdict:
+        if self._graph.clock.discrete:
+            return Verdict("unknown", (_STEPPED,))
+        for needed in rests_on:
+            if needed.verdict != "proved":
+                return Verdict("unknown", needed.reason)
+        try:
+            found = self._study.attempt(
+                "",
+                lambda budget: in_general_or_here(lambda as_numbers: prove(budget, as_numbers)),
+                _SHARE_OF_WORK,
+            )
+        except Obstacle as obstacle:
+            return Verdict("unknown", obstacle.args)
+        if not found:
+            return Verdict("unknown", ("the algebra did not fit its budget",))
+        if not all(needed.is_general for needed in rests_on):
+            found = found._replace(limits=None)
+        return Verdict("proved", found.summary, found)
+
+    @cached_property
+    def non_negative(self) -> Verdict:
+        frozen = self._study.frozen
+        found = self._proof(
+            lambda budget, as_numbers: invariance.non_negative(frozen, budget, as_numbers), []
+        )
+        example = None if found.theorem or self._graph.clock.discrete else next(self._falls(), None)
+        return Verdict("false", example) if example else found
+
+    def _falls(self) -> Iterator[Sentence]:
+        """States of about the population's size, in which an empty compartment falls."""
+        frozen, graph = self._study.frozen, self._graph
+        start = self._numerics.named(self._numerics.dfe)
+        size = sum(start.values()) or 1.0
+        shapes = [start, dict.fromkeys(start, size / len(start)), *({name: size} for name in start)]
+        for name in graph.compartments:
+            for shape in shapes:
+                state = dict.fromkeys(graph.compartments, 0.0) | shape | {name: 0.0}
+                point = frozen.at(state)
+                terms = [x.changes[name] * point(x.rate) for x in graph.flows if name in x.changes]
+                if sum(terms) < -1e-9 * sum(map(abs, terms)):
+                    filled = [ex.Compare((ex.Name(x), _rounded(v)), "==") for x, v in state.items() if v]
+                    where = (*series(filled), ", and all else is 0") if filled else ("all are 0",)
+                    yield (
+                        ex.Name(name),
+                        " falls below 0, at the rate ",
+                        -sum(terms),
+                        ", from where ",
+                        *where,
+                    )
+
+    @cached_property
+    def bounded(self) -> Verdict:
+        frozen = self._study.frozen
+        return self._proof(
+            lambda budget, as_numbers: invariance.bounded(frozen, budget, as_numbers), [self.non_negative]
+        )
+
+    @cached_property
+    def _left_out(self) -> Sentence:
+        """Why the equations with time frozen do not decide the long run."""
+        graph = self._graph
+        if seasons := [x.message for x in self._numerics.doubts if x.code == "W305"]:
+            return (seasons[0],)
+        if triggered := [
+            event for event in self._numerics.runner.program.graph.events if not as_timed(graph, event)
+        ]:
+            return (f"`{graph.source.excerpt(triggered[0].span)}` depends on the state, and is not applied",)
+        return ()
+
+    def _stability(self, prove: Callable[[System], Theorem], rests_on: list[Verdict]) -> Verdict:
+        frozen, dfe = self._study.frozen, self._study.dfe_formulas.values
+        return self._proof(
+            lambda budget, as_numbers: prove(System(frozen, budget, as_numbers, dfe)), rests_on
+        )
+
+    def _frozen(self, found: Verdict) -> Verdict:
+        if not self._numerics.runner.program.graph.changes_in_a_run or found.verdict == "unknown":
+            return found
+        return found._replace(
+            reason=(*found.reason, f", in the model as it stands at t = {self._study.frozen.time:g}")
+        )
+
+    @cached_property
+    def disease_free(self) -> Verdict:
+        if self._left_out:
+            return Verdict("unknown", self._left_out)
+        found = self._stability(disease_free_stability, [self.non_negative, self.bounded])
+        if found.theorem and not found.theorem.applies:
+            found = Verdict("unknown", ("R0 is not below 1",), found.theorem if found.is_general else None)
+        found = found._replace(hypothesis=ex.Compare((ex.Summary((), "R0"), ex.ONE), "<"))
+        example = None if found.verdict == "proved" else next(self._against_disease_free(), None)
+        return self._frozen(found._replace(verdict="false", reason=example) if example else found)
+
+    def _against_disease_free(self) -> Iterator[Sentence]:
+        numerics = self._numerics
+        if numerics.has_imports:
+            yield ("cases arise without infection, so it is no equilibrium",)
+        if not numerics.is_at_rest:
+            return
+        found = spectrum(numerics, numerics.dfe, is_disease_free=True)
+        if _is_unstable(found):
+            yield ("it is unstable",)
+        for k, state in enumerate(self._endemic(), 1):
+            yield self._other(k, state)
+        if found.neutral > len(numerics.laws) and self._has_neighbour():
+            yield ("other states without infection are at rest too, as after an outbreak",)
+
+    def _other(self, k: int, state: Vector) -> Sentence:
+        return (
+            f"endemic equilibrium {k}, with ",
+            float(state[self._numerics.infected].sum()),
+            " infected, stays where it is",
+        )
+
+    def _has_neighbour(self) -> bool:
+        numerics = self._numerics
+        rest, healthy = numerics.dfe, np.setdiff1d(np.arange(len(numerics.names)), numerics.infected)
+        system = np.vstack([numerics.jacobian(rest), numerics.laws])[:, healthy]
+        for sign in (0.1, -0.1):
+            state = np.array(rest)
+            state[healthy] += sign * rest.max() * np.linalg.svd(system)[2][-1]
+            sizes = np.abs(numerics.jacobian(state)) @ np.abs(state)
+            if (
+                state.min() >= -1e-14 * rest.max()
+                and (np.abs(numerics.rates(state)) <= 1e-13 * sizes.max()).all()
+            ):
+                return True
+        return False
+
+    @cached_property
+    def of_any_positive_state(self) -> Verdict:
+        """It does not need the equilibrium's values, nor that there is one."""
+        found = self._stability(endemic_stability, [self.non_negative])
+        above = ex.Compare((ex.Summary((), "R0"), ex.ONE), ">")
+        return found._replace(hypothesis=above) if found.theorem and not self._numerics.has_imports else found
+
+    def endemic(self, state: Vector) -> Verdict:
+        """Whether it attracts every solution that starts with all compartments positive."""
+        if self._left_out:
+            return Verdict("unknown", self._left_out)
+        if example := next(self._against_endemic(state), None):
+            return self._frozen(Verdict("false", example))
+        if empty := [name for name, value in self._numerics.named(state).items() if not value]:
+            return Verdict(
+                "unknown",
+                ("Volterra functions need every compartment positive, and ", ex.Name(empty[0]), " is 0"),
+            )
+        return self._frozen(self.of_any_positive_state)
+
+    def _against_endemic(self, state: Vector) -> Iterator[Sentence]:
+        numerics = self._numerics
+        if _is_unstable(spectrum(numerics, state)):
+            yield ("it is unstable",)
+        for k, other in enumerate(self._endemic(), 1):
+            if not np.array_equal(other, state) and (other.all() or spectrum(numerics, other).is_stable):
+                yield self._other(k, other)
+        if numerics.is_at_rest and not numerics.has_imports and spectrum(numerics, numerics.dfe).is_stable:
+            yield ("the disease-free state is stable too",)
+
+
+def _is_unstable(found: Spectrum) -> bool:
+    return bool(found.growth_rates.max(initial=-np.inf) > 1e-11 * np.abs(found.eigenvalues).max(initial=0.0))
+
+
+def _rounded(value: float) -> ex.Expr:
+    return ex.exact(float(f"{value:.6g}"))

@@ -1,0 +1,145 @@
+"""The part of a model that repeats in time, with all else that changes held as it is at one time."""
+
+from typing import NamedTuple
+
+from compartc.language import expressions as ex
+from compartc.model.evaluate import input_at
+from compartc.model.graph import Event, Graph, Let
+from compartc.model.omissions import repeats, rises_and_falls
+from compartc.model.variability import Needs
+
+_PI = ex.Call((), "pi")
+_FULL_TURN = {"sin": ex.multiply([ex.exact(2), _PI]), "cos": ex.multiply([ex.exact(2), _PI]), "tan": _PI}
+# The orbit starts this long before the clock does, so that no pulse falls on its first moment.
+_HEAD_START = 1.2345678e-4
+
+
+class Rhythm(NamedTuple):
+    """It repeats whenever `phase`, a formula of the time, has grown by `turn`."""
+
+    phase: ex.Expr
+    turn: ex.Expr
+
+
+class Seasons:
+    def __init__(self, graph: Graph, time: float, active: set[str]) -> None:
+        self._graph, self._time = graph, time
+        self.rhythms: list[Rhythm] = []
+        # What may repeat without saying how often, and what cannot be moved onto the orbit.
+        self.unknown: list[ex.Expr] = []
+        self.refused: list[Event] = []
+        flows = [flow for flow in graph.flows if any(place.name in active for place in flow.effects)]
+        read = graph.reads(*(flow.rate for flow in flows))
+        events = [x for x in graph.events[bool(graph.scheduled) :] if self._recurs(x, read | active)]
+        formulas = [*(flow.rate for flow in flows), *(f for event in events for f in event.formulas())]
+        nodes = [node for formula in graph.with_lets(*formulas) for node in ex.walk(formula)]
+        # In `t - 365 * floor(t / 365)`, the time that stands alone is no trend.
+        self._holds_trends = not any(self._calls(x, ("floor", "ceil")) for x in nodes)
+        needed = graph.reads(*formulas)
+        self._lets = {name: let for name, let in graph.lets.items() if name in needed}
+        self._rates = {id(flow): self._repeating(flow.rate) for flow in flows}
+        self._held = {name: self._repeating(let.value) for name, let in self._lets.items()}
+        self._events = list(map(self._on_orbit, events))
+
+    @property
+    def is_forced(self) -> bool:
+        return bool(self.rhythms or self.unknown or self.refused)
+
+    @property
+    def start(self) -> float:
+        clock = self._graph.clock
+        return clock.start - _HEAD_START * (not clock.discrete)
+
+    def _calls(self, node: ex.Expr, functions: tuple[str, ...]) -> bool:
+        return isinstance(node, ex.Call) and node.function in functions and "t" in self._graph.reads(node)
+
+    def _recurs(self, event: Event, felt: set[str]) -> bool:
+        graph, assigned = self._graph, {setting.target for setting in event.assignments}
+        changed = assigned.union(graph.followers(assigned))
+        ends = {end.name for move in event.moves for end in (move.source, move.target) if end}
+        if felt.isdisjoint(changed | ends) or not graph.reads(event.trigger).isdisjoint(graph.compartments):
+            return False
+        if repeats(graph, event, changed) and not event.period:
+            self.refused.append(event)
+            return False
+        nodes = (node for formula in graph.with_lets(event.trigger) for node in ex.walk(formula))
+        return bool(event.period) or any(self._calls(x, (*_FULL_TURN, "mod", "floor", "ceil")) for x in nodes)
+
+    def _opened(self, formula: ex.Expr) -> ex.Expr:
+        """With the lets that read the time written out."""
+        lets = self._graph.lets
+        timed = (x for x in ex.names_in(formula) if x in lets and "t" in self._graph.reads(lets[x].value))
+        return ex.substitute(formula, {name: self._opened(lets[name].value) for name in timed})
+
+    def _repeating(self, formula: ex.Expr) -> ex.Expr:
+        inputs = self._graph.inputs
+        if isinstance(formula, ex.Call) and self._calls(formula, (*_FULL_TURN, "mod")):
+            self.rhythms.append(
+                Rhythm(formula.operands[0], _FULL_TURN.get(formula.function, formula.operands[-1]))
+            )
+            return self._opened(formula)
+        if self._calls(formula, ("floor", "ceil")):
+            self.unknown.append(formula)
+        if isinstance(formula, ex.Name) and formula.name in inputs:
+            if not rises_and_falls(inputs[formula.name]):
+                return ex.exact(input_at(inputs[formula.name], self._time))
+            self.unknown.append(formula)
+        if formula == ex.Name("t") and self._holds_trends:
+            return ex.exact(self._time)
+        return ex.map_operands(formula, self._repeating)
+
+    def _on_orbit(self, event: Event) -> Event:
+        """As if it had always come."""
+        actions = {
+            "assignments": tuple(
+                x.model_copy(update={"value": self._repeating(x.value)}) for x in event.assignments
+            ),
+            "moves": tuple(x.model_copy(update={"amount": self._repeating(x.amount)}) for x in event.moves),
+        }
+        if not event.period:
+            return event.model_copy(
+                update={"trigger": self._repeating(event.trigger), "after_start": True, **actions}
+            )
+        self.rhythms.append(Rhythm(ex.Name("t"), event.period))
+        start = ex.exact(self.start)
+        since = ex.Call((ex.add([start, ex.Minus((event.trigger,))]), event.period), "mod")
+        return event.model_copy(
+            update={"trigger": ex.add([start, event.period, ex.Minus((since,))]), **actions}
+        )
+
+    def graph(self) -> Graph:
+        """It has the spec's compartments, parameters and flows. Its outputs are the parameters that events
+        set."""
+        graph = self._graph
+        assigned = dict.fromkeys(
+            x.target for event in self._events for x in event.assignments if x.target in graph.parameters
+        )
+        flows = tuple(
+            flow.model_copy(update={"rate": self._rates.get(id(flow), flow.rate)}) for flow in graph.flows
+        )
+        lets = {
+            name: let.model_copy(update={"value": self._held.get(name, let.value), "is_output": False})
+            for name, let in graph.lets.items()
+        }
+        shown = tuple(
+            Let(
+                name=name,
+                axes=graph.axes_of(name),
+                value=ex.reference(name, ex.own_indices(graph.axes_of(name))),
+                is_output=True,
+                needs=Needs.TIME,
+                span=ex.NOWHERE,
+            )
+            for name in assigned
+        )
+        changes = {
+            "flows": flows,
+            "lets": lets,
+            "shown": shown,
+            "events": tuple(self._events),
+            "clock": graph.clock.model_copy(update={"start": self.start, "first_day": None}),
+            "scenarios": {},
+        }
+        return graph.model_copy(
+            update=changes | dict.fromkeys(("claims", "observations", "scheduled", "equations"), ())
+        )

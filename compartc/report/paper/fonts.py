@@ -1,0 +1,27 @@
+"""A font for the signs that stretch, which a browser can do only with a font made for mathematics."""
+
+import base64
+import functools
+import io
+from pathlib import Path
+
+import matplotlib as mpl
+from fontTools import subset, ttLib
+
+# With the space, a browser takes it as the first font, whose table of sizes it reads.
+_SIGNS = " ()[]{}|√⌊⌋⌈⌉"
+
+
+@functools.cache
+def brackets_font() -> str:
+    """Those signs of DejaVu Serif, which comes with Matplotlib and may be embedded, as WOFF in base 64."""
+    path = Path(mpl.get_data_path(), "fonts", "ttf", "DejaVuSerif.ttf")
+    with ttLib.TTFont(path, recalcTimestamp=False) as font:
+        subsetter = subset.Subsetter(
+            subset.Options(hinting=False, drop_tables=["FFTM", "GSUB", "GPOS", "GDEF", "kern"])
+        )
+        subsetter.populate(text=_SIGNS)
+        subsetter.subset(font)
+        font.flavor = "woff"
+        font.save(packed := io.BytesIO())
+    return base64.b64encode(packed.getvalue()).decode()

@@ -1,0 +1,349 @@
+"""What the terminal and the report both say of strains, seasons, the branch, proofs and the outbreak."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+
+from compartc.algebra.factored import length, polynomial_in
+from compartc.algebra.force import Force
+from compartc.algebra.statements import Display, Passage, Sentence, series
+from compartc.algebra.symbols import unused
+from compartc.analysis.branching import Branching
+from compartc.analysis.cycles import Cycles
+from compartc.analysis.derivation import Derivation
+from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.invasion import invaders, invasion_formula
+from compartc.analysis.outbreak import NoOutbreak
+from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.verdicts import Verdict
+from compartc.language import expressions as ex
+from compartc.simulate.trajectory import Vector
+from compartc.spelling import as_typeset
+
+R0 = ex.Summary((), "R0")
+_MOST_LISTED = 8
+
+
+def equality(left: str | ex.Expr, value: float) -> Sentence:
+    return (
+        ex.Compare((ex.Name(left) if isinstance(left, str) else left, ex.exact(float(f"{value:.7g}"))), "=="),
+    )
+
+
+def _some(compartments: list[str]) -> Sentence:
+    more = len(compartments) - _MOST_LISTED
+    return series([*map(ex.Name, compartments[:_MOST_LISTED]), *[f"{more} more"] * (more > 0)])
+
+
+def populations(derived: Derivation, formulas: list[ex.Expr]) -> Passage:
+    """What the symbols for starting populations in these formulas are."""
+    used = {name for formula in formulas for name in ex.names_in(formula)}
+    return [
+        (*equality(name, derived.frozen.parameters[name]), f" is {meaning}.")
+        for name, meaning in derived.symbols.items()
+        if isinstance(meaning, str) and name in used
+    ]
+
+
+def force(found: Force, taken: list[str], is_repeat: bool) -> Passage:
+    """`is_repeat` says that the polynomial has been shown."""
+    variable, count = ex.Name(found.variable), len(found.coefficients)
+    if is_repeat:
+        return [
+            (
+                "The force of infection is another root of the same polynomial, ",
+                *equality(found.variable, found.values[found.variable]),
+                ".",
+            )
+        ]
+    used = set(map(as_typeset, taken))
+    letter = next((x for x in "ABCDP" if used.isdisjoint(f"{x}{k}" for k in range(count))), "coefficient")
+    symbols: list[ex.Expr] = [ex.Name(f"{letter}{k}") for k in reversed(range(count))]
+    return [
+        ("The force of infection" if len(found.definitions) == 1 else "Of the forces of infection",),
+        *(
+            Display(ex.Name(name), "=", formula, found.values[name])
+            for name, formula in found.definitions.items()
+        ),
+        (
+            *((variable, " ") if len(found.definitions) > 1 else ()),
+            "is a root of ",
+            polynomial_in(variable, symbols),
+            ", with",
+        ),
+        *(Display(symbol, "=", formula) for symbol, formula in zip(symbols, found.coefficients, strict=True)),
+    ]
+
+
+def invasion(study: FullAnalysis, state: Vector) -> Passage:
+    found: Passage = []
+    for invader in invaders(study, state)[:_MOST_LISTED]:
+        fate = "can invade it" if invader.value > 1 else "cannot invade it"
+        symbol = unused("R_inv", study.graph.names)
+        found += [
+            ("The infection in ", *_some(invader.infected), f" {fate}. Its invasion number there is"),
+            Display(ex.Name(symbol), "=", invasion_formula(study.printed, state, invader), invader.value),
+        ]
+    return found
+
+
+def strains(study: FullAnalysis) -> Passage:
+    found: Passage = []
+    for k, strain in enumerate(study.strains[:_MOST_LISTED], 1):
+        formula, branching = study.printed.strain_formula(strain.infected, strain.r0), strain.branching
+        found += [
+            ("By itself, the infection in ", *_some(strain.infected), " has the reproduction number"),
+            Display(ex.Name(unused(f"R_{k}", study.graph.names)), "=", formula, strain.r0),
+        ]
+        if branching.local and (threshold := branching.threshold):
+            at = equality(threshold.parameter, threshold.value)
+            found.append(("That is 1 at ", *at, f", where its bifurcation is {branching.local.direction}."))
+            found += (
+                [] if threshold[:2] == (study.branching.threshold or ())[:2] else direction(study, branching)
+            )
+        else:
+            found.append((f"It has no bifurcation: {branching.reason}.",))
+    return found
+
+
+def direction(study: FullAnalysis, branching: Branching) -> Passage:
+    if not ((formulas := branching.formulas(study.opened)) and (local := branching.local)):
+        return []
+    found: Passage = [
+        ("At the critical value,",),
+        Display(ex.Name(unused("a", study.graph.names)), "=", formulas.a, local.a),
+    ]
+    within = (" with ", *series(formulas.limits)) if formulas.limits else ()
+    if formulas.condition is None:
+        return [*found, (f"So it is {local.direction} for all positive parameters", *within, ".")]
+    left, right = formulas.condition.operands
+    return [
+        *found,
+        ("For positive parameters", *within, ", it is backward exactly if"),
+        Display(left, ">", right),
+    ]
+
+
+def branch(study: FullAnalysis) -> Passage:
+    """Its special points, and the ranges in which several equilibria are stable."""
+    if not (diagram := study.followed):
+        return []
+    name, is_stepped, found = diagram.parameter, study.graph.clock.discrete, Passage()
+    for point in diagram.special:
+        at = (
+            " at ",
+            *equality(name, point.parameter),
+            ", where ",
+            *equality(R0, study.numerics.with_parameter(name, point.parameter).r0),
+        )
+        match point.kind:
+            case "fold":
+                found.append(("The endemic branch folds", *at, "."))
+            case "Hopf":
+                way = Cycles(study.numerics, name, point).direction
+                kind = (
+                    "A Neimark–Sacker point"
+                    if is_stepped
+                    else f"A {way} Hopf point"
+                    if way
+                    else "A Hopf point"
+                )
+                found.append(
+                    (
+                        f"{kind} lies",
+                        *at,
+                        ". Cycles of period ",
+                        float(f"{point.period:.6g}"),
+                        " begin there.",
+                    )
+                )
+            case "flip":
+                found.append(("A flip lies", *at, ": an oscillation over two steps begins there."))
+            case "branch point":
+                found.append(("Another branch crosses the endemic one", *at, "."))
+            case _:
+                found.append(("The endemic branch changes its stability at a corner,", *at, "."))
+    for low, high in diagram.bistable:
+        ends = (
+            ("below ", high)
+            if low == diagram.searched[0]
+            else ("above ", low)
+            if high == diagram.searched[1]
+            else ("between ", low, " and ", high)
+        )
+        found.append(
+            (
+                "The model is bistable for ",
+                ex.Name(name),
+                " ",
+                *ends,
+                ": where it ends up depends on where it starts.",
+            )
+        )
+    return found
+
+
+def searched(study: FullAnalysis) -> Passage:
+    if not (diagram := study.followed):
+        return []
+    low, high = (float(f"{x:.3g}") for x in diagram.searched)
+    what = "No other fold or Hopf point" if diagram.special else "No fold or Hopf point"
+    return [(f"{what} was found for ", ex.Name(diagram.parameter), " between ", low, " and ", high, ".")]
+
+
+def claim(subject: str, quality: str, found: Verdict) -> Sentence:
+    if found.verdict == "proved":
+        return (f"Proved: {subject} {quality} (", *found.condition, "): ", *found.reason, ".")
+    opening = "False that" if found.verdict == "false" else "Unknown whether"
+    return (f"{opening} {subject} {quality}: ", *found.reason, ".")
+
+
+def proofs(study: FullAnalysis, is_brief: bool) -> Iterator[tuple[str, Passage]]:
+    """Each with a title, and unless it `is_brief` with its argument."""
+
+    def argument(found: Verdict) -> Passage:
+        return found.theorem.argument if found.theorem and not is_brief else []
+
+    verdicts = study.verdicts
+    region: Passage = [
+        claim("solutions", "stay non-negative", verdicts.non_negative),
+        claim("solutions", "stay bounded", verdicts.bounded),
+    ]
+    yield "The region of the solutions", region + argument(verdicts.bounded)
+    subjects = [("the disease-free equilibrium", verdicts.disease_free)]
+    for k, state in enumerate(study.endemic[:_MOST_LISTED], 1):
+        subjects.append(
+            (
+                "the endemic equilibrium" if len(study.endemic) == 1 else f"endemic equilibrium {k}",
+                verdicts.endemic(state),
+            )
+        )
+    for subject, found in subjects:
+        passage: Passage = [claim(subject, "is globally stable", found)]
+        if found.theorem and found.verdict != "proved":
+            passage.append(("It is proved to be so where ", *found.condition, "."))
+        yield f"Global stability of {subject}", passage + argument(found)
+
+
+def periodic(study: FullAnalysis | R0Analysis) -> Passage:
+    if not (found := study.beyond.periodic):
+        return [(f"{x.message[0].upper()}{x.message[1:]}; {x.hint}.",) for x in study.beyond.doubts]
+    fate = "a few cases die out" if found.value < 1 else "a few cases spread"
+    return [
+        (
+            "The model repeats with the period ",
+            found.period,
+            ". Its threshold is the periodic ",
+            R0,
+            ", which is ",
+            found.value,
+            f": {fate}.",
+        ),
+        *((f"Caution: {doubt.message}.",) for doubt in found.doubts),
+    ]
+
+
+def outbreak(study: FullAnalysis | R0Analysis) -> Passage:
+    found, said = study.beyond.outbreak, Passage()
+    with contextlib.suppress(NoOutbreak):
+        size = found.final_size
+        said.append(
+            (
+                "From the initial values, the outbreak infects ",
+                size.cases,
+                " more: the final size is ",
+                size.share,
+                " of ",
+                *_some(size.susceptible),
+                ".",
+            )
+        )
+    with contextlib.suppress(NoOutbreak):
+        share, formula = found.herd_immunity
+        said += [
+            (
+                "The herd-immunity threshold, for immunity given at random, is ",
+                *((formula, " = ") if formula else ()),
+                share,
+                ".",
+            )
+        ] * (share > 0)
+    with contextlib.suppress(NoOutbreak):
+        chances = list(found.minor.from_one.items())
+        each = [(chance, " in ", ex.Name(name)) for name, chance in chances[:_MOST_LISTED]]
+        parts = itertools.chain.from_iterable((*x, "; ") for x in each)
+        if study.r0 > 1:
+            said.append(
+                ("By the branching process, one case dies out with the chance ", *list(parts)[:-1], ".")
+            )
+        if study.r0 > 1 and (chance := found.minor.probability) is not None:
+            said.append(("From the initial cases, the chance of a minor outbreak is ", chance, "."))
+    if said and found.is_frozen:
+        said.append(
+            (f"This holds the parameters as they are at t = {study.frozen.time:g}, and applies no events.",)
+        )
+    return said
+
+
+def headlines(study: FullAnalysis | R0Analysis) -> Passage:
+    """The findings in a few lines."""
+    frozen = f" at t = {study.frozen.time:g}" * study.numerics.runner.program.graph.changes_in_a_run
+    codes = ", ".join(dict.fromkeys(doubt.code for doubt in study.doubts))
+    found: Passage = [
+        (*equality(R0, study.r0), frozen, f"; see the caution below ({codes})" * bool(codes), "."),
+        *periodic(study),
+    ]
+    if isinstance(study, R0Analysis):
+        return found
+    if len(study.strains) > 1:
+        each: Iterator[Sentence] = (
+            ("; " * bool(k), strain.r0, " for ", *_some(strain.infected))
+            for k, strain in enumerate(study.strains[:4])
+        )
+        found.append(
+            ("Each infection by itself: ", *itertools.chain(*each), "; …" * (len(study.strains) > 4), ".")
+        )
+    stable = [study.spectrum_at(state).is_stable for state in study.endemic]
+    if not study.beyond.periodic:
+        is_proved = study.verdicts.disease_free.verdict == "proved"
+        state = (
+            "globally stable (proved)"
+            if is_proved
+            else "locally stable"
+            if study.dfe_spectrum.is_stable
+            else "unstable"
+        )
+        found.append((f"The disease-free equilibrium is {state}.",))
+        is_proved = len(stable) == 1 and study.verdicts.endemic(study.endemic[0]).verdict == "proved"
+        states = (
+            "globally stable (proved)"
+            if is_proved
+            else ", ".join("locally stable" if x else "unstable" for x in stable[:_MOST_LISTED])
+        )
+        count = {0: "no endemic equilibrium", 1: "one endemic equilibrium"}.get(
+            len(stable), f"{len(stable)} endemic equilibria"
+        )
+        opening = (
+            "A search found"
+            if not study.is_endemic_complete
+            else "There are"
+            if len(stable) > 1
+            else "There is"
+        )
+        found.append((f"{opening} {count}{': ' * bool(stable)}{states}.",))
+        if (local := study.branching.local) and (threshold := study.branching.threshold):
+            found.append(
+                (
+                    "The bifurcation at ",
+                    *equality(threshold.parameter, threshold.value),
+                    f" is {local.direction}.",
+                )
+            )
+        found += branch(study)[:4]
+    return found
+
+
+def formulas_in(passage: Passage, longest: int) -> list[ex.Expr]:
+    """Those on lines of their own, which may be abbreviated."""
+    sides = (side for x in passage if isinstance(x, Display) for side in (x.left, x.right))
+    return [side for side in sides if side and length(side) <= longest]
