@@ -1,8 +1,9 @@
 """The coefficient a of Castillo-Chavez and Song (2004) as a formula, and the condition for its sign."""
 
+import math
 from typing import NamedTuple
 
-from compartc.algebra.elimination import coefficients, conservation_laws, factors, substituted
+from compartc.algebra.elimination import coefficients, conservation_laws, substituted
 from compartc.algebra.expand import Dual, Expander
 from compartc.algebra.factored import length
 from compartc.algebra.field import NoFormula, Rational, fraction
@@ -10,7 +11,7 @@ from compartc.algebra.linear import solve_linear
 from compartc.algebra.signs import Signs, share_limits, shares
 from compartc.language import expressions as ex
 
-_LONGEST = 150
+_LONGEST = 90
 _STEP = ex.Name("`step")
 
 
@@ -26,6 +27,8 @@ class Direction(NamedTuple):
 
 class _SecondOrder(Expander):
     """Right to second order in the step from the disease-free state."""
+
+    is_general = True
 
     def _call(self, call: ex.Call) -> Dual:
         if call.function != "exp":
@@ -66,12 +69,15 @@ def direction_formulas(at_dfe: Expander, parameter: str, strain: list[str]) -> D
     cases = sum((right[active.index(name)] for name in infected), field.zero)
     a = field.number(2) * substituted(curved, dict(zip(along, right, strict=True))) / overlap / cases
     threshold = sum((x * w for x, w in zip(jacobian[entry], right, strict=True)), field.zero)
+    forms = [a]
     if len(parts := coefficients(threshold.top, varied)) == 2:
-        a = substituted(a, {varied: -field.of(parts[0]) / field.of(parts[1])})
-    if length(formula := field.formula(a)) > _LONGEST:
+        forms.insert(0, substituted(a, {varied: -field.of(parts[0]) / field.of(parts[1])}))
+    if length(formula := min(map(field.formula, forms), key=length)) > _LONGEST:
         raise NoFormula
     limits = shares(expand)
-    return Direction(formula, _positive_if(a, Signs(field, limits)), share_limits(field, limits))
+    conditions = [_positive_if(form, Signs(field, limits)) for form in forms]
+    condition = min(filter(None, conditions), key=length) if all(conditions) else None
+    return Direction(formula, condition, share_limits(field, limits))
 
 
 def _orders(rate: Rational, step: int) -> tuple[Rational, Rational]:
@@ -96,12 +102,16 @@ def _positive_if(value: Rational, signs: Signs) -> ex.Compare | None:
     field = value.field
     if signs(value) is not None:
         return None
-    open_ended = field.one
-    for factor in map(field.of, [*factors(field, value.top), *factors(field, value.bottom)]):
-        open_ended *= factor if signs(factor) is None else field.one
-    if (sign := signs(value / open_ended) or signs(value * open_ended)) is None:
-        return ex.Compare((field.formula(value), ex.ZERO), ">")
-    terms = list((field.number(sign) * open_ended).top.terms())
+    rest, open_ended = value, []
+    for side, polynomial in ((1, value.top), (-1, value.bottom)):
+        for factor, power in polynomial.factor()[1]:
+            if signs(field.of(factor)) is None:
+                rest /= field.of(factor) ** (side * int(power))
+                open_ended += [field.of(factor)] * (int(power) % 2)
+    deciding = math.prod(open_ended, start=field.number(signs(rest) or 0))
+    if len(open_ended) != 1:
+        return ex.Compare((field.formula(deciding), ex.ZERO), ">") if open_ended else None
+    terms = list(deciding.top.terms())
     gains, losses = (
         field.of(field.ring.from_dict({powers: side * x for powers, x in terms if side * x > 0}))
         for side in (1, -1)

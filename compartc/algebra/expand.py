@@ -58,6 +58,9 @@ class Expander:
     Conditions of the state are settled at `state()`, or else by `sides`.
     """
 
+    # Whether results must hold at other values too, so that no condition on the parameters can be settled.
+    is_general = False
+
     def __init__(
         self,
         frozen: Frozen,
@@ -155,6 +158,12 @@ class Expander:
 
     def _number(self, expr: ex.Expr) -> float:
         if self.graph.summaries(expr):
+            raise NoFormula
+        if (
+            self.is_general
+            and not self._reads_state(expr)
+            and self.graph.reads(expr) & self.frozen.parameters.keys()
+        ):
             raise NoFormula
         if self._sides is not None and self._reads_state(expr):
             return float(self._side(expr, 2))

@@ -14,7 +14,7 @@ from compartc.algebra.elimination import (
 )
 from compartc.algebra.equilibria import Equations, with_named_coefficients
 from compartc.algebra.expand import Expander, State
-from compartc.algebra.factored import length, polynomial_in
+from compartc.algebra.factored import Factored, polynomial_in, product
 from compartc.algebra.field import Budget, Field, NoFormula, Polynomial, Rational, reads
 from compartc.algebra.frozen import Frozen
 from compartc.algebra.symbols import unused
@@ -47,15 +47,15 @@ def in_force_of_infection(frozen: Frozen, budget: Budget, state: State) -> Force
     equations = [*definitions, *(rate.top for rate in rates), *totals]
     expand.unknowns += [field.position(ex.Name(name)) for name in forces]
     found = []
-    # Whole sums keep formulas short, and multiplied-out ones let terms cancel. Either can win.
+    # Whole sums read best, but multiplied out they may cancel, and leave a lower degree.
     with contextlib.suppress(NoFormula):
         found.append(_solved(*with_named_coefficients(expand, equations), list(forces), active))
     with contextlib.suppress(NoFormula):
         found.append(_solved(field, equations, list(forces), active))
     if not found:
         raise NoFormula
-    variable, scales, formulas = min(found, key=lambda x: (len(x[1]), sum(map(length, x[1]))))
-    shown = {name: field.formula(force) for name, force in forces.items()}
+    variable, scales, formulas = min(found, key=lambda x: len(x[1]))
+    shown = {name: _as_written(expand, force) for name, force in forces.items()}
     return Force(variable, shown, {name: float(force) for name, force in forces.items()}, scales, formulas)
 
 
@@ -89,6 +89,17 @@ def _linear_rates(expand: Expander, state: State) -> tuple[list[Rational], dict[
         raise NoFormula
     empty = [expand(ex.Name(name)) for name in infection.active if not state[name]]
     return [*(rate for name, rate in rates.items() if state[name]), *empty], forces
+
+
+def _as_written(expand: Expander, force: Rational) -> ex.Expr:
+    """The routes out of one compartment, with that taken out of each; or else in lowest terms."""
+    flows = [expand.graph.flows[k] for k in expand.frozen.infection.new_flows]
+    for changes, source in ((flow.changes, name) for flow in flows for name in flow.ends(-1)):
+        per_head = Factored.of(ex.Name(source)).raised(-1)
+        routes = (product([Factored.of(x.rate), per_head]).formula() for x in flows if x.changes == changes)
+        if expand(written := ex.add(list(routes))) == force:
+            return written
+    return expand.field.formula(force)
 
 
 def _is_linear(rate: Rational, unknowns: list[int]) -> bool:

@@ -1,5 +1,6 @@
 """Mathematics in words and formulas, which the terminal, JSON and the report each set in their own way."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -27,10 +28,15 @@ def starred(name: str) -> ex.Expr:
     return ex.Summary((), "endemic", name)
 
 
-def with_stars(formula: ex.Expr) -> ex.Expr:
+def as_typed(formula: ex.Expr) -> str:
+    """With `S*` for `endemic(S)`."""
+    return re.sub(r"`([^`]*\*)`", r"\1", show(_with_stars(formula))).replace("==", "=")
+
+
+def _with_stars(formula: ex.Expr) -> ex.Expr:
     if isinstance(formula, ex.Summary) and formula.kind == "endemic" and not formula.operands:
         return ex.Name(f"{formula.subject}*")
-    return ex.map_operands(formula, with_stars)
+    return ex.map_operands(formula, _with_stars)
 
 
 def series(items: Iterable[str | ex.Expr | float]) -> Sentence:
@@ -49,10 +55,5 @@ def in_words(said: Sentence | Display) -> str:
         sides = [x for x in (said.right, said.value) if x is not None]
         return f"{in_words((said.left,))} {said.relation} " + " = ".join(in_words((x,)) for x in sides)
     return "".join(
-        x
-        if isinstance(x, str)
-        else show(with_stars(x)).replace("==", "=")
-        if isinstance(x, ex.Expr)
-        else f"{x:.7g}"
-        for x in said
+        x if isinstance(x, str) else as_typed(x) if isinstance(x, ex.Expr) else f"{x:.7g}" for x in said
     )

@@ -36,7 +36,9 @@ def total_name(graph: Graph, pool: list[str]) -> str:
     )
 
 
-def with_symbols(frozen: Frozen, budget: Budget, keeps_lets: bool) -> tuple[Frozen, dict[str, ex.Expr | str]]:
+def with_symbols(
+    frozen: Frozen, budget: Budget, keeps_lets: bool, names_populations: bool
+) -> tuple[Frozen, dict[str, ex.Expr | str]]:
     """Constant lets, and starting populations that are bare numbers, become parameters.
 
     Those come second, each with its formula or its meaning.
@@ -53,7 +55,7 @@ def with_symbols(frozen: Frozen, budget: Budget, keeps_lets: bool) -> tuple[Froz
     meanings: dict[str, ex.Expr | str] = dict(defaults)
     expand, compartments = Expander(frozen, budget, no_state), dict(graph.compartments)
     start = without_infection(expand)
-    if any(map(_is_bare, start.values())):
+    if names_populations and any(map(_is_bare, start.values())):
         given = {name: value for name, value in given.items() if name not in compartments}
         for name, value in start.items():
             initial = expand.field.formula(value)

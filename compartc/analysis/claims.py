@@ -124,29 +124,34 @@ class Verifier:
         """A formula that is not our R0 may be that of another split, which is as right."""
         formula = right if claim.left == _R0 else claim.left
 
-        def matching(at: Measurer) -> set[tuple[int, ...]]:
+        def matches(at: Measurer) -> dict[tuple[int, ...], bool]:
             return {
-                x for x, r0 in _splits(claim, at).items() if math.isclose(r0, at(formula), rel_tol=_AGREEMENT)
+                x: math.isclose(r0, at(formula), rel_tol=_AGREEMENT) for x, r0 in _splits(claim, at).items()
             }
 
-        if not (splits := matching(measure)):
-            return "refuted", ""
-        sides, agreed = (claim.left, right), 0
-        trials = self._trials.setdefault(measure, Trials(measure, self._fixed(claim)))
-        for _, trial in trials.for_claim(sides):
+        # How often each has agreed. At some values a split has no R0, which does not count against it.
+        agreed, sides = {x: 0 for x, is_equal in matches(measure).items() if is_equal}, (claim.left, right)
+        for _, trial in (
+            self._trials.setdefault(measure, Trials(measure, self._fixed(claim))).for_claim(sides)
+            if agreed
+            else ()
+        ):
             with contextlib.suppress(CompartcError):
-                if math.isfinite(sum(map(trial, sides))) and trials.is_comparable(trial, sides):
-                    splits, agreed = splits & matching(trial), agreed + 1
-        if not splits or agreed < _FEWEST_TRIALS:
+                if math.isfinite(sum(map(trial, sides))) and self._trials[measure].is_comparable(
+                    trial, sides
+                ):
+                    here = matches(trial)
+                    agreed = {x: count + (x in here) for x, count in agreed.items() if here.get(x, True)}
+        if not (swapped := next((x for x, count in agreed.items() if count >= _FEWEST_TRIALS), None)):
             return "refuted", ""
         study = measure.study
         where = (
             f" ({x.parameter} = {x.value:.6g})" if (x := study.branching.threshold) and not x.strain else ""
         )
-        split = described(study.numerics, min(splits, key=lambda x: (len(x), x)))
+        split = described(study.numerics, swapped)
         return (
             "holds",
-            f"at {agreed} random sets of values it is the R0 of {split}: another number, with the same "
+            f"at {agreed[swapped]} random sets of values it is the R0 of {split}: another number, with the same "
             f"threshold{where}",
         )
 

@@ -49,8 +49,13 @@ class FullAnalysis(Responsive):
             raise CompartcError(self.graph.fault("E504", None, f"there is no parameter `{parameter}`", hint))
 
     def _restated(self, keeps_lets: bool) -> Derivation:
-        found = self.attempt("", lambda budget: with_symbols(self.frozen, budget, keeps_lets), 0.1)
-        if not found or not found[1] or self.numerics.runner.outline.axes:
+        _, numerics = self.r0, self.numerics
+        # Where births and deaths set the population, no formula holds the initial values.
+        keeps_totals = bool(self.dfe_spectrum.neutral or len(numerics.laws) or not numerics.is_at_rest)
+        found = self.attempt(
+            "", lambda budget: with_symbols(self.frozen, budget, keeps_lets, keeps_totals), 0.1
+        )
+        if not found or not found[1] or numerics.runner.outline.axes:
             return self
         restated = Derivation(Numerics(self.numerics.runner, found[0]), found[1])
         formula = restated.r0_formula[0]
@@ -138,7 +143,8 @@ class FullAnalysis(Responsive):
         name, local = self.branching.parameter, self.branching.local
         if name is None or not (local or self.endemic):
             return None
-        is_plain = self.verdicts.of_any_positive_state.is_general and len(self.strains) == 1
+        is_positive = local and ((self.numerics.dfe > 0) | (local.right > 0)).all()
+        is_plain = is_positive and len(self.strains) == 1 and self.verdicts.of_any_positive_state.is_general
         return None if is_plain and self.frozen.parameters[name] > 0 else self.diagram
 
     def special_points(self, kind: str) -> list[BranchPoint]:

@@ -17,8 +17,6 @@ from compartc.runtime.analysis.generation import TRACE
 from compartc.runtime.analysis.graphs import strong_components
 from compartc.simulate.trajectory import Vector
 
-_LONGEST = 60
-
 
 class Invader(NamedTuple):
     infected: list[str]
@@ -72,8 +70,10 @@ def _expander(
     return expand
 
 
-def invasion_formula(derived: Derivation, state: Vector, invader: Invader) -> ex.Expr | None:
-    """In the parameters if that is short, or else in the equilibrium's compartments."""
+def invasion_formula(
+    derived: Derivation, state: Vector, invader: Invader, longest: int = 200
+) -> ex.Expr | None:
+    """In the parameters if that is short enough, or else in the equilibrium's compartments."""
     named, solved = derived.numerics.named(state), derived.endemic_formulas(state)
 
     def derive(formulas: dict[str, ex.Expr]) -> ex.Expr | None:
@@ -86,4 +86,4 @@ def invasion_formula(derived: Derivation, state: Vector, invader: Invader) -> ex
         return found if math.isclose(value, invader.value, rel_tol=1e-6) else None
 
     closed = derive(solved.values) if solved.values and not solved.root else None
-    return closed if closed and length(closed) <= _LONGEST else derive({}) or closed
+    return closed if closed and length(closed) <= longest else derive({}) or closed

@@ -71,8 +71,12 @@ def _ends(*places: ex.Name | None) -> list[str]:
 
 
 class Orbit:
-    def __init__(self, numerics: Numerics, seasons: Seasons, period: float, is_tested: bool) -> None:
-        """`is_tested` says whether to make sure that the orbit attracts."""
+    def __init__(
+        self, numerics: Numerics, seasons: Seasons, period: float, shortest: float, is_tested: bool
+    ) -> None:
+        """`shortest` is the period of its fastest rhythm. `is_tested` asks to make sure that the orbit
+        attracts."""
+        self._widest = min(period, shortest) / _FEWEST_CELLS
         self._numerics, self.period, self._start = numerics, period, seasons.start
         reading = numerics.population.reading
         self._forced = numerics.runner.derived(f"seasons at {numerics.frozen.time}", seasons.graph)
@@ -90,6 +94,9 @@ class Orbit:
             numerics.dfe if numerics.dfe[numerics.start > 0].all() else numerics.start
         )
         self._settle_parameters()
+        if self._is_still:
+            self._state = numerics.whole(numerics.dfe)
+            return
         self._settle()
         if is_tested and not self._attracts():
             self._settle()
@@ -98,6 +105,27 @@ class Orbit:
                     f"without infection, no cycle of period {period:g} attracts the population",
                     "try a multiple of that period",
                 )
+
+    @functools.cached_property
+    def _is_still(self) -> bool:
+        """Whether the seasons leave the uninfected alone, so that the orbit is the disease-free
+        equilibrium."""
+        graph = self._graph
+        rates = (x.rate for x in graph.flows if self._infected.isdisjoint(place.name for place in x.effects))
+        is_timed = graph.reads(*rates) & {"t", *graph.inputs}
+        return not (is_timed or self._healthy.program.graph.events) and self._numerics.is_at_rest
+
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether the time stands only in sines and cosines, and in arithmetic on those."""
+        graph = self._graph
+        nodes = (node for formula in graph.with_lets(*graph.dynamic_formulas()) for node in ex.walk(formula))
+        sharp = (
+            x
+            for x in nodes
+            if isinstance(x, ex.Compare | ex.Call) and getattr(x, "function", "") not in ("sin", "cos")
+        )
+        return not (graph.events or graph.inputs or any("t" in graph.reads(x) for x in sharp))
 
     def _values(self, state: Vector) -> dict[str, Any]:
         y, stretches = self._kernels.to_model(state), self._kernels.stretches
@@ -199,14 +227,14 @@ class Orbit:
         """Every jump is among them."""
         if (clock := self._graph.clock).discrete:
             return clock.step * np.arange(round(self.period / clock.step) + 1)
-        ends = self._healthy.step_ends(
-            self._values(self._state), self._options(1e-3), self._start + self.period
-        )
+        ends = self._start + np.array([0.0, self.period])
+        if not self._is_smooth:
+            ends = self._healthy.step_ends(self._values(self._state), self._options(1e-3), ends[-1])
         edges = np.unique(
             np.clip([*(ends - self._start), *(offset for offset, _ in self._pulses)], 0, self.period)
         )
         edges = edges[np.append(True, np.diff(edges) > 1e-10 * self.period)]
-        counts = np.ceil(np.diff(edges) * _FEWEST_CELLS / self.period).astype(int)
+        counts = np.ceil(np.diff(edges) / self._widest - 1e-9).astype(int).clip(1)
         parts = map(functools.partial(np.linspace, endpoint=False), edges[:-1], edges[1:], counts)
         return np.append(np.concatenate(list(parts)), self.period)
 
@@ -228,6 +256,9 @@ class Orbit:
         return Cells(widths, matrices[:, 0], matrices[:, 1], pulses)
 
     def _samples(self, offsets: Vector) -> Iterator[tuple[float, Vector, dict[str, Any]]]:
+        if self._is_still:
+            yield from ((t, self._state, {}) for t in (self._start + offsets).tolist())
+            return
         states, run = self._run(self._state, offsets)
         columns = {name: run.column(name) for name in self._assigned}
         for k, (t, state) in enumerate(zip(run.t.tolist(), states, strict=True)):

@@ -18,6 +18,7 @@ from compartc.analysis.numerics import Numerics
 from compartc.analysis.orbit import Cells, NoOrbit, Orbit
 from compartc.analysis.thresholds import crossings
 from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.evaluate import Point
 from compartc.model.seasons import Seasons
@@ -75,25 +76,30 @@ class Periodic:
             return steps.numerator * graph.clock.step
         return period
 
-    def _found_period(self) -> float:
-        for formula in self._seasons.unknown:
-            raise self._refusal(f"the period of `{show(formula)}` is not known", _ASK)
+    @cached_property
+    def _rhythms(self) -> tuple[list[float], list[ex.Expr]]:
+        """The periods that the formulas show, from the shortest; and what repeats without showing one."""
+        unknown = list(self._seasons.unknown)
         graph, numerics, periods = self._numerics.runner.program.graph, self._numerics, set[float]()
         points = [Point(graph, t, numerics.parameters) for t in (0.0, 1024.0, 2718.28)]
         for phase, turn in self._seasons.rhythms:
             first, second, third = (point.everywhere(phase) for point in points)
             speeds, turns = (second - first) / 1024, [point.everywhere(turn) for point in points]
-            if not (
-                np.allclose((third - first) / 2718.28, speeds, rtol=1e-9, atol=0)
-                and np.array_equal(turns[1], turns[2])
+            if np.allclose((third - first) / 2718.28, speeds, rtol=1e-9, atol=0) and np.array_equal(
+                turns[1], turns[2]
             ):
-                raise self._refusal(
-                    f"`{show(phase)}` does not grow steadily with time, so the period is not known", _ASK
-                )
-            periods |= {
-                float(f"{abs(x / y):.13g}") for x in np.unique(turns[0]) for y in np.unique(speeds) if y
-            }
-        shortest, *others = sorted(periods) or [1.0]
+                periods |= {
+                    float(f"{abs(x / y):.13g}") for x in np.unique(turns[0]) for y in np.unique(speeds) if y
+                }
+            else:
+                unknown.append(phase)
+        return sorted(periods), unknown
+
+    def _found_period(self) -> float:
+        periods, unknown = self._rhythms
+        if unknown:
+            raise self._refusal(f"`{show(unknown[0])}` does not show the period", _ASK)
+        shortest, *others = periods or [1.0]
         common = shortest
         for period in others:
             ratio = Fraction(period / common).limit_denominator(_MOST_TURNS)
@@ -113,7 +119,13 @@ class Periodic:
             raise NoOrbit(
                 f"the model has {count:,} infected states", f"it is worked out for up to {_MOST_INFECTED}"
             )
-        return Orbit(self._numerics, self._seasons, self.period, is_tested=self._like is None)
+        return Orbit(
+            self._numerics,
+            self._seasons,
+            self.period,
+            min(self._rhythms[0], default=math.inf),
+            is_tested=self._like is None,
+        )
 
     def _refine(self, levels: int) -> None:
         try:
@@ -230,6 +242,8 @@ class Periodic:
     def _enough_levels(self) -> int:
         """For six digits."""
         value, most = self._solved
+        if not value:
+            return 3 if not self._is_stepped else 1
         return next((k for k in range(1, most) if abs(self._growth(value, k)) < 1e-7 * self._steepness), most)
 
     @cached_property
@@ -252,7 +266,7 @@ class Periodic:
 
     def critical_value(self, name: str) -> float | None:
         """The nearest value at which the periodic R0 is 1, within a factor of 256 or between there and 0."""
-        size, (_, levels) = self._numerics.frozen.parameters[name], self._solved
+        size, levels = self._numerics.frozen.parameters[name], self._enough_levels
         if np.ndim(size) or not self._matters(name) or (size and self.value and not self.elasticity(name)):
             return None
 

@@ -24,14 +24,15 @@ class Abbreviations:
         self._names = {
             _key(let.value): name for name, let in graph.lets.items() if isinstance(let.value, ex.Sum)
         }
-        self._room = _MOST
+        self._room, self._compartments = _MOST, graph.compartments.keys()
 
     def _sums(self, formula: ex.Expr, closed: Iterable[Hashable] = ()) -> Iterator[ex.Sum]:
         """Those within it that have no name, in the order of reading. The `closed` are not looked into."""
         for operand in getattr(formula, "operands", ()):
             key = _key(operand) if isinstance(operand, ex.Sum) else None
             if key not in self._names:
-                yield from [operand] if key and _is_worth_a_name(operand) else []
+                if key and _is_worth_a_name(operand) and self._compartments.isdisjoint(ex.names_in(operand)):
+                    yield operand
                 yield from () if key in closed else self._sums(operand, closed)
 
     def introduce(self, formulas: Iterable[ex.Expr]) -> list[tuple[str, ex.Expr]]:
@@ -49,6 +50,9 @@ class Abbreviations:
                 key: (_is_flat(sums[key]), (count - 1) * length(sums[key]))
                 for key, count in counts.items()
                 if count > 1 and key not in chosen
+            }
+            savings = {
+                key: x for key, x in savings.items() if x[1] > 3 or len(chosen) + _MOST - self._room < 4
             }
             if not savings:
                 break

@@ -82,7 +82,7 @@ def invasion(study: FullAnalysis, state: Vector) -> Passage:
         symbol = unused("R_inv", study.graph.names)
         found += [
             ("The infection in ", *_some(invader.infected), f" {fate}. Its invasion number there is"),
-            Display(ex.Name(symbol), "=", invasion_formula(study.printed, state, invader), invader.value),
+            Display(ex.Name(symbol), "=", invasion_formula(study.printed, state, invader, 14), invader.value),
         ]
     return found
 
@@ -270,7 +270,7 @@ def outbreak(study: FullAnalysis | R0Analysis) -> Passage:
         ] * (share > 0)
     with contextlib.suppress(NoOutbreak):
         chances = list(found.minor.from_one.items())
-        each = [(chance, " in ", ex.Name(name)) for name, chance in chances[:_MOST_LISTED]]
+        each: list[Sentence] = [(chance, " in ", ex.Name(name)) for name, chance in chances[:_MOST_LISTED]]
         parts = itertools.chain.from_iterable((*x, "; ") for x in each)
         if study.r0 > 1:
             said.append(

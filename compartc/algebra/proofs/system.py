@@ -30,6 +30,7 @@ class System(Expander):
     def __init__(self, frozen: Frozen, budget: Budget, as_numbers: bool, dfe: dict[str, ex.Expr]) -> None:
         super().__init__(frozen, budget, no_state, as_numbers)
         self._dfe, self._met, self.active = dfe, list[Limit](), frozen.infection.active
+        self.is_general = not as_numbers
         read = self.graph.reads(*(flow.rate for flow in self.graph.flows))
         self._kept = {name: value for name, value in frozen.parameters.items() if value <= 0 and name in read}
         for name, value in self._kept.items():
@@ -46,9 +47,6 @@ class System(Expander):
         return None if self.as_numbers else [*share_limits(self.field, self._shares), *kept]
 
     def dual(self, expr: ex.Expr) -> Dual:
-        is_switch = ex.is_switch(expr) and not (self.as_numbers or self.graph.reads(expr) <= {"t"})
-        if is_switch and isinstance(expr, ex.Compare):  # its side at the present values need not last
-            raise NoFormula
         found = super().dual(expr)
         for limit in self._met if isinstance(expr, ex.Sum) else ():
             if found.value == self.total(limit.members):
@@ -133,8 +131,10 @@ class System(Expander):
                     self.field.formula(rates[name]),
                 )
         # In a closed pool, it is enough that everyone can reach its first compartment.
-        closed = (pool for pool in pools(self.graph, members) if not sum((rates[x] for x in pool), zero))
-        firsts = {members.index(pool[0]) for pool in closed if any(pool[0] in x.members for x in self._met)}
+        shared = ([name for name in limit.members if name in rates] for limit in self._met)
+        firsts = {
+            members.index(pool[0]) for pool in shared if pool and not sum((rates[x] for x in pool), zero)
+        }
         others = [k for k in range(len(members)) if k not in firsts]
         is_cooperative = all(
             self.signs.is_nonnegative(-x)

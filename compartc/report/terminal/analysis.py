@@ -117,7 +117,9 @@ class _Details(R0View):
         self.state(dfe)
         self.say(passages.populations(self.study.printed, list(dfe._formulas.values.values())))
         for bound in self.study.printed.bounds:
-            limit = f"{self.text(bound.formula)} = {figure(bound.value)}"
+            limit = f"{self.text(bound.formula)} = " * (not ex.is_literal(bound.formula)) + figure(
+                bound.value
+            )
             self.line("", f"{' + '.join(bound.compartments)} ends up at most {limit}")
 
     def matrix(self, symbol: str, matrix: Matrix, with_formulas: bool = True) -> None:
@@ -226,7 +228,8 @@ class _Details(R0View):
 
     def endemic(self, points: list[Equilibrium]) -> None:
         is_complete = self.study.is_endemic_complete
-        self.heading(f"Endemic equilibria: {len(points) or 'none'}")
+        frozen = f", with time frozen at t = {self.study.frozen.time:g}" * bool(self.study.beyond.periodic)
+        self.heading(f"Endemic equilibria{frozen}: {len(points) or 'none'}")
         proved = (
             "It is proved that there are no other non-negative ones."
             if points

@@ -6,7 +6,7 @@ from rich.padding import Padding
 from rich.text import Text
 
 from compartc.algebra.factored import length
-from compartc.algebra.statements import Display, Passage, in_words, with_stars
+from compartc.algebra.statements import Display, Passage, as_typed, in_words
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium, Reproduction
@@ -42,7 +42,7 @@ class R0View:
 
     def text(self, formula: ex.Expr) -> str:
         short = self.short(formula)
-        return show(short) if length(short) <= LONGEST_SHOWN else "(long: see --json)"
+        return as_typed(short) if length(short) <= LONGEST_SHOWN else "(long: see --json)"
 
     def equals(self, name: str, formula: ex.Expr | None, value: float) -> None:
         is_plain = formula is None or isinstance(formula, ex.Number)
@@ -61,9 +61,7 @@ class R0View:
             if not isinstance(said, Display):
                 self.line("", in_words(said))
                 continue
-            sides = [
-                self.text(with_stars(x)) for x in [said.right] if x and not (said.value and self.is_long(x))
-            ]
+            sides = [self.text(x) for x in [said.right] if x and not (said.value and self.is_long(x))]
             sides += [] if said.value is None else [figure(said.value)]
             left = self.text(said.left)
             self.line(
