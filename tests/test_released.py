@@ -35,7 +35,19 @@ WITH_JSON = [
 ]
 # Under these stand the user's own names.
 BY_NAME = {"parameters", "columns", "equations", "values", "totals", "formulas", "elasticities"}
-BY_NAME |= {"critical_values", "estimates", "intervals", "series", "ratios", "posterior", "priors", "scores"}
+BY_NAME |= {
+    "critical_values",
+    "estimates",
+    "intervals",
+    "series",
+    "ratios",
+    "posterior",
+    "priors",
+    "scores",
+    "from_one",
+    "symbols",
+    "definitions",
+}
 
 
 def members(name, thing):

@@ -30,6 +30,8 @@ def to_sympy(expr: ex.Expr, as_condition: bool = False) -> sympy.Expr:
             return sympy.Symbol(name)
         case ex.Summary((), "R0"):
             return sympy.Symbol("R0")
+        case ex.Summary((), "endemic", name):
+            return sympy.Symbol(f"{name}_star")
         case ex.Tally(function, name) | ex.Summary(_, function, name):
             return sympy.Function(function)(sympy.Symbol(name))
         case ex.Sum(terms):

@@ -125,21 +125,20 @@ class Verifier:
         formula = right if claim.left == _R0 else claim.left
 
         def matches(at: Measurer) -> dict[tuple[int, ...], bool]:
+            value = at(formula)
             return {
-                x: math.isclose(r0, at(formula), rel_tol=_AGREEMENT) for x, r0 in _splits(claim, at).items()
+                split: math.isclose(r0, value, rel_tol=_AGREEMENT, abs_tol=_AGREEMENT)
+                for split, r0 in _splits(claim, at).items()
             }
 
         # How often each has agreed. At some values a split has no R0, which does not count against it.
         agreed, sides = {x: 0 for x, is_equal in matches(measure).items() if is_equal}, (claim.left, right)
-        for _, trial in (
-            self._trials.setdefault(measure, Trials(measure, self._fixed(claim))).for_claim(sides)
-            if agreed
-            else ()
-        ):
+        if not agreed:
+            return "refuted", ""
+        trials = self._trials.setdefault(measure, Trials(measure, self._fixed(claim)))
+        for _, trial in trials.for_claim(sides):
             with contextlib.suppress(CompartcError):
-                if math.isfinite(sum(map(trial, sides))) and self._trials[measure].is_comparable(
-                    trial, sides
-                ):
+                if math.isfinite(sum(map(trial, sides))) and trials.is_comparable(trial, sides):
                     here = matches(trial)
                     agreed = {x: count + (x in here) for x, count in agreed.items() if here.get(x, True)}
         if not (swapped := next((x for x, count in agreed.items() if count >= _FEWEST_TRIALS), None)):
@@ -151,7 +150,8 @@ class Verifier:
         split = described(study.numerics, swapped)
         return (
             "holds",
-            f"at {agreed[swapped]} random sets of values it is the R0 of {split}: another number, with the same "
+            f"at {agreed[swapped]} random sets of values it is the R0 of {split}: another number, with the "
+            "same "
             f"threshold{where}",
         )
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -135,7 +135,7 @@ class FullAnalysis(Responsive):
 
     @cached_property
     def verdicts(self) -> Verdicts:
-        return Verdicts(self.opened, lambda: self.endemic)
+        return Verdicts(self.opened, partial(getattr, self, "endemic"))
 
     @cached_property
     def followed(self) -> Diagram | None:

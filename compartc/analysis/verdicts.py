@@ -87,11 +87,15 @@ class Verdicts:
         return Verdict("false", example) if example else found
 
     def _falls(self) -> Iterator[Sentence]:
-        """States of about the population's size, in which an empty compartment falls."""
+        """States in which an empty compartment falls."""
         frozen, graph = self._study.frozen, self._graph
         start = self._numerics.named(self._numerics.dfe)
         size = sum(start.values()) or 1.0
-        shapes = [start, dict.fromkeys(start, size / len(start)), *({name: size} for name in start)]
+        shapes = [
+            start,
+            dict.fromkeys(start, size / len(start)),
+            *({name: k * size} for k in (1, 1000) for name in start),
+        ]
         for name in graph.compartments:
             for shape in shapes:
                 state = dict.fromkeys(graph.compartments, 0.0) | shape | {name: 0.0}

@@ -141,7 +141,7 @@ def test_the_fold_of_ppkm():
         return loss * (1 + 0.35 * s) / s
 
     (branch,) = compartc.load("ppkm").analyze()._examined.diagram.branches
-    (fold,) = (point for point in branch if point.is_fold)
+    (fold,) = (point for point in branch if point.kind == "fold")
     assert fold.parameter == pytest.approx(needed_beta(np.linspace(1, 10112, 10**6)).min(), rel=1e-8)
     assert_allclose(
         [point.parameter for point in branch], [needed_beta(point.state[1]) for point in branch], rtol=1e-4

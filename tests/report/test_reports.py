@@ -71,7 +71,7 @@ def test_a_page_loads_alone_in_a_browser(page):
 def test_tex_has_the_derivation_and_compiles(tmp_path):
     compartc.loads(SPEC).report(tmp_path / "my report.tex")
     text = (tmp_path / "my report.tex").read_text(encoding="ascii")
-    assert re.search(r"R_\{0\} & = \\frac\{\\beta _\{1\}\}\{\\mu \^\{\\prime \}\} = 3\n", text)
+    assert r"R_{0} & = \frac{\beta _{1}\,S_{0}}{1000\,\mu ^{\prime }} = 3" in text
     assert r"\input" not in text
     if not shutil.which("pdflatex"):
         pytest.skip("pdflatex is not installed")

@@ -35,7 +35,9 @@ def non_negative(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:
         doubtful = [flow for flow, gain in gains if not expand.signs.is_nonnegative(gain)]
         if doubtful and not expand.signs.is_nonnegative(sum((gain for _, gain in gains), expand.field.zero)):
             raise Obstacle("the term ", doubtful[0].rate, " may lower ", ex.Name(name), " while that is 0")
-    for event in graph.events:
+    start = ex.exact(graph.clock.start)
+    later = [x for x in graph.events if not (x.timed and not x.period and x.trigger == start)]
+    for event in later:
         left = {x.target: whole(x.value) for x in event.assignments if x.target in graph.compartments}
         for move in event.moves:
             if move.source:
@@ -44,7 +46,8 @@ def non_negative(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:
         if not all(map(whole.signs.is_nonnegative, amounts)):
             raise Obstacle(f"`{graph.source.excerpt(event.span)}` may ask for more than a compartment holds")
     summary = ("no compartment can fall while it is empty and the others are not negative",)
-    return Theorem(summary, [], whole.limits)
+    seeding: Passage = [("This holds from any non-negative state after the events at the start.",)]
+    return Theorem(summary, seeding if len(later) < len(graph.events) else [], whole.limits)
 
 
 def bounded(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:

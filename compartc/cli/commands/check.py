@@ -16,11 +16,13 @@ def check(
 ) -> None:
     """Report all the errors and warnings of specs."""
     from compartc.api.loading import load
+    from compartc.model.infection.population import unclear_infection
 
     found: list[Diagnostic] = []
     for spec in specs:
         try:
-            diagnostics = load(spec).warnings
+            model = load(spec)
+            diagnostics = (*model.warnings, *unclear_infection(model._runner.program.graph))
         except CompartcError as failure:
             diagnostics = failure.diagnostics
         found += diagnostics

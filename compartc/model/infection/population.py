@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.diagnostics import CompartcError
+from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
 from compartc.model.infection.roles import Roles, find_roles, network_of
@@ -83,6 +83,18 @@ def find_infection(graph: Graph, point: Point | None = None) -> Infection:
         assert refusal
         raise refusal
     return infection_with(graph, roles, idle)
+
+
+def unclear_infection(graph: Graph) -> list[Diagnostic]:
+    """What the analysis would ask of the spec's author."""
+    try:
+        find_infection(graph)
+    except CompartcError as refusal:
+        return [
+            Diagnostic("W310", f"this spec runs, but has no R0 yet: {x.message}", x.hint, x.place)
+            for x in refusal.diagnostics
+        ]
+    return []
 
 
 def infection_with(graph: Graph, roles: Roles, idle: Collection[int]) -> Infection:

@@ -10,6 +10,18 @@ from fontTools import subset, ttLib
 
 # With the space, a browser takes it as the first font, whose table of sizes it reads.
 _SIGNS = " ()[]{}|√⌊⌋⌈⌉"
+# TeX's distances, in ems. The font leaves these at 0, or too large.
+_DISTANCES = {
+    "SubscriptShiftDown": 0.2,
+    "SubscriptTopMax": 0.344,
+    "SuperscriptShiftUp": 0.363,
+    "SuperscriptShiftUpCramped": 0.289,
+    "SuperscriptBottomMin": 0.108,
+    "SuperscriptBaselineDropMax": 0.25,
+    "SuperscriptBottomMaxWithSubscript": 0.344,
+    "FractionNumeratorDisplayStyleShiftUp": 0.677,
+    "FractionDenominatorDisplayStyleShiftDown": 0.686,
+}
 
 
 @functools.cache
@@ -22,6 +34,8 @@ def brackets_font() -> str:
         )
         subsetter.populate(text=_SIGNS)
         subsetter.subset(font)
+        for name, ems in _DISTANCES.items():
+            getattr(font["MATH"].table.MathConstants, name).Value = round(ems * font["head"].unitsPerEm)
         font.flavor = "woff"
         font.save(packed := io.BytesIO())
     return base64.b64encode(packed.getvalue()).decode()

@@ -49,6 +49,14 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
         for k in (True, False)
         if any(cycle.is_stable == k for cycle in cycles)
     ]
+    last = cycles[-1] if cycles else None
+    if (
+        last
+        and diagram.span[0] < last.parameter < diagram.span[1]
+        and np.ptp(last.extent) > 0.1 * max(heights)
+    ):
+        ends = [last.parameter] * 2, last.extent
+        handles += ax.plot(*ends, "x", color=_OF_CYCLES, label="followed no further")
     if threshold := study.branching.threshold:
         label = style.plain(f"threshold of {', '.join(threshold.strain)}") if threshold.strain else "R0 = 1"
         handles += ax.plot([threshold.value], [0], "s", color="black", markerfacecolor="white", label=label)

@@ -1,0 +1,101 @@
+"""The periodic R0, against closed forms and long runs."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support import FAULTS
+
+import compartc
+
+pytestmark = pytest.mark.filterwarnings("ignore::compartc.CompartcWarning")
+SEIR = """
+compartments S = 1, E, I = 1e-6, R
+param b = 0.12, a = 0.8, sigma = 0.02, gamma = 0.1, mu = 0.001
+-> S : mu
+S -> E @ {} * I
+E -> I @ sigma
+I -> R @ gamma
+S, E, I, R -> @ mu
+"""
+SEASONAL = SEIR.format("b * (1 + a * cos(2 * pi * t / 365))")
+SIS = "compartments S = 1, I = 1e-9\nparam b = 0.3, g = 0.1\nI -> S @ g\ndfe S = 1\n"
+
+
+def test_the_seasonal_seir():
+    model = compartc.loads(SEASONAL)
+    periodic = model.analyze().periodic
+    assert (periodic.period, periodic.value) == pytest.approx((365, 1.0775591), rel=1e-7)
+    assert periodic.elasticities["b"] == pytest.approx(1, abs=1e-4)
+    assert periodic.critical_values["b"] == pytest.approx(0.12 / 1.0775591, rel=1e-6)
+    flat = model.analyze({"a": 0})
+    assert flat.periodic.value == pytest.approx(flat.r0.value, rel=1e-8)
+    assert compartc.load("seir").analyze().periodic is None
+
+
+def test_it_is_below_1_exactly_when_a_long_run_dies_out():
+    model, rng = compartc.loads(SEASONAL), np.random.default_rng(5)
+    values = {"b": rng.uniform(0.09, 0.14, 8), "a": rng.uniform(0, 1, 8), "sigma": rng.uniform(0.01, 0.3, 8)}
+    thresholds = model.ensemble(values, summaries=["periodic_R0()"])["periodic_R0()"]
+    for b, a, sigma, threshold in zip(*values.values(), thresholds, strict=True):
+
+        def linear(t, y, b=b, a=a, sigma=sigma):
+            force = b * (1 + a * math.cos(2 * math.pi * t / 365))
+            return [force * y[1] - (sigma + 0.001) * y[0], sigma * y[0] - 0.101 * y[1]]
+
+        run = solve_ivp(linear, (0, 1460), [1, 1], t_eval=[1095, 1460], rtol=1e-8, atol=1e-30)
+        assert (run.y[1, 1] > run.y[1, 0]) == (threshold > 1)
+    assert thresholds.min() < 1 < thresholds.max()
+
+
+def test_pulses_of_vaccination():
+    found = compartc.load(FAULTS / "pulse.comp").sweep("periodic_R0()", {"p": [0, 0.5, 0.9]})
+    assert found["periodic_R0()"] == pytest.approx([17.996401, 1.020799, 0.431701], rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    ("forcing", "expected"),
+    [
+        ("S -> I @ (if mod(t, 7) < 5 then b else b / 3) * I", (5 * 0.3 + 2 * 0.1) / 0.7),
+        ("S -> I @ b * I\nat 0 every 10: b = 0.3\nat 4 every 10: b = 0.05", 4 * 0.3 + 6 * 0.05),
+        ("S -> I @ b * I\nat 3 every 10: I -> S : 0.5 * I", 3 / (1 + math.log(2))),
+        ("S -> I @ b * (1 + sin(pi * t / 3) * cos(pi * t / 5)) * I", 3),
+    ],
+)
+def test_with_one_infected_compartment_it_is_a_ratio_of_means(forcing, expected):
+    assert compartc.loads(SIS + forcing).analyze().periodic.value == pytest.approx(expected, rel=1e-7)
+
+
+def test_in_discrete_time():
+    text = "time 0 to 9 step 1 discrete\n" + SIS + "S -> I @ (if mod(t, 2) < 1 then b else 0) * I"
+    assert compartc.loads(text).analyze().periodic.value == pytest.approx(0.3 / (1 / 0.9 - 0.9), rel=1e-9)
+
+
+def test_with_strata():
+    text = """index a = 1..3
+    compartments S[a] = 1, I[a] = 1e-6
+    param b[a] = [0.1, 0.2, 0.3]
+    S[i] -> I[i] @ b[i] * (1 + 0.5 * sin(t)) * sum(I)
+    I[i] -> S[i] @ 0.4"""
+    assert compartc.loads(text).analyze().periodic.value == pytest.approx(1.5, rel=1e-5)
+
+
+def test_a_period_that_does_not_show_is_asked_for():
+    model = compartc.loads(SIS + "S -> I @ b * (t - 10 * floor(t / 10)) / 5 * I")
+    assert model.analyze().periodic is None
+    assert "period" in model.sweep("periodic_R0()", {"b": [1]}).warnings[0].message
+    assert model.analyze(period=10).periodic.value == pytest.approx(3, rel=1e-7)
+    wrong = model.analyze(period=7)
+    assert wrong.periodic
+    assert any("does not repeat" in x.message for x in wrong.warnings)
+
+
+def test_in_claims_and_optima():
+    claims = "claim periodic_R0() = 1.0775591 within 1e-7\nclaim periodic_elasticity(b) = 1 within 1e-4\n"
+    claims += "claim periodic_critical(b) = 0.12 / 1.0775591 within 1e-7"
+    assert [x.passed for x in compartc.loads(SEASONAL + claims).verify()] == [True] * 3
+    best = compartc.loads(SIS + "S -> I @ b * (1 + sin(t)) * I").optimize(
+        {"b": (0, 1)}, maximize="b", subject_to="periodic_R0() <= 1"
+    )
+    assert best.values["b"] == pytest.approx(0.1, rel=1e-5)
