@@ -8,6 +8,7 @@ from compartc.version import VERSION
 
 if TYPE_CHECKING:
     from compartc.api.analysis import Analysis
+    from compartc.api.control import Control
     from compartc.api.data import growth, sites, table, ttest
     from compartc.api.fitting import Fit, Optimum
     from compartc.api.loading import import_sbml, load, loads
@@ -22,6 +23,7 @@ __all__ = [
     "Comparison",
     "CompartcError",
     "CompartcWarning",
+    "Control",
     "Diagnostic",
     "Estimates",
     "Fit",
@@ -49,6 +51,7 @@ __version__ = VERSION
 
 _HOMES = {
     "Analysis": "analysis",
+    "Control": "control",
     "Model": "model",
     "import_sbml": "loading",
     "load": "loading",

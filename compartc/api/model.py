@@ -16,9 +16,10 @@ from compartc.api.arguments import (
     write_text,
 )
 from compartc.api.calibration import Calibration, Evidence
+from compartc.api.control import Control, Goal
 from compartc.api.exchange import SBML_FORMATS, exported
 from compartc.api.given import Given, Params, Tables
-from compartc.api.options import AllOptions, Span, SpanAndMethod, takes
+from compartc.api.options import AllOptions, Solver, Span, SpanAndMethod, takes
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error, once_each
@@ -206,7 +207,8 @@ class Model(Calibration):
     ) -> Optimum:
         """The best values over the ranges in `vary`. Raises CompartcError if nothing feasible is found."""
         from compartc.api.fitting import Optimum
-        from compartc.planning.optimum import Optimiser, objective_of
+        from compartc.planning.limits import objective_of
+        from compartc.planning.optimum import Optimiser
 
         given = self._given(params, defaults, scenario, tables=_tables(schedule, draws, chosen))
         question = given.question([objective_of(minimize, maximize)], Options(given.scenario, **chosen), at)
@@ -215,6 +217,39 @@ class Model(Calibration):
             raise CompartcError(*found.refusal())
         warn(found.warnings())
         return Optimum(found)
+
+    @takes(Solver, after="until")
+    def control(
+        self,
+        vary: Vary,
+        params: Params = None,
+        *,
+        defaults: Params = None,
+        schedule: Any = None,
+        minimize: str | None = None,
+        maximize: str | None = None,
+        subject_to: str | Sequence[str] = (),
+        every: Any = None,
+        cost: str | None = None,
+        scenario: str | None = None,
+        until: Any = None,
+        **chosen: Unpack[Solver],
+    ) -> Control:
+        """The best schedules within the ranges in `vary`: a local optimum, which works as `schedule`.
+
+        Raises CompartcError if nothing feasible is found.
+        """
+        given, goal = (
+            self._given(params, defaults, scenario, tables=Tables(schedule)),
+            Goal(vary, minimize, maximize, subject_to, cost),
+        )
+        found = goal.solved(
+            given.question([goal.objective], Options(given.scenario, until, **chosen), None), every
+        )
+        if not found.is_feasible:
+            raise CompartcError(*found.refusal())
+        warn(found.warnings())
+        return Control(found, given.inputs)
 
     def analyze(
         self,
@@ -330,16 +365,22 @@ class Model(Calibration):
         until: Any = None,
         seed: int | None = None,
         reading: Mapping[str, Any] | None = None,
+        vary: Vary = None,
+        minimize: str | None = None,
+        maximize: str | None = None,
+        subject_to: str | Sequence[str] = (),
+        cost: str | None = None,
     ) -> None:
         """Write the model up as `.html`, or as `.tex` with its figures in a folder beside it.
 
         With `data`, it gains the fit and the posterior, as `sample` has them. With that or `draws`, it gains
-        intervals of `measures` under each scenario.
+        intervals of `measures` under each scenario. With `vary`, it gains the optimal control.
         """
         given = self._given(params, defaults, scenario, tables=Tables(schedule, draws))
         evidence = Evidence(data, columns, reading, since, until, period, seed=seed or 0)
         sought = {"estimate": estimate or None, "varying": varying, "every": every}
-        warn(self._reported(Path(path), given, at, as_list(measures), evidence, sought))
+        goal = Goal(vary, minimize, maximize, subject_to, cost)
+        warn(self._reported(Path(path), given, at, as_list(measures), evidence, sought, goal))
 
     def _reported(
         self,
@@ -349,11 +390,22 @@ class Model(Calibration):
         measures: list[str],
         evidence: Evidence,
         sought: dict[str, Any],
+        goal: Goal,
     ) -> list[Diagnostic]:
         from compartc.report.paper.document import FORMATS, Basis, write_report
 
         output_path(path, FORMATS, given.inputs + files_among(find_data(evidence.data)))
         time, posterior = None if at is None else to_number(at, "`at`", self._outline), None
+        control = None
+        if any(goal):
+            if given.draws or evidence.data is not None:
+                hint = "write a report for each; a fit's result works as `--defaults`"
+                raise error("E505", "a control is for one set of values, and data or draws give many", hint)
+            control = goal.solved(
+                given.question([goal.objective], Options(given.scenario), None), sought.pop("every")
+            )
+            if not control.is_feasible:
+                raise CompartcError(*control.refusal())
         if evidence.data is None:
             named = sought | {
                 x: getattr(evidence, x) or None for x in ("columns", "reading", "period", "seed")
@@ -381,7 +433,9 @@ class Model(Calibration):
             raise error(
                 "E505", "`measures` are for draws", "add `--draws FILE` or `--data FILE`, or leave them out"
             )
-        basis = Basis(given.settings, given.scenario, given.notes(), given.draws, measures, posterior)
+        basis = Basis(
+            given.settings, given.scenario, given.notes(), given.draws, measures, posterior, control
+        )
         return write_report(self._runner, basis, time, path)
 
     def diagram(self, *, ax: Axes | None = None) -> Axes:

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.api.tables import Tabular
+from compartc.api.tables import Drawn
 from compartc.diagnostics import error, required
 from compartc.simulate.provenance import Parameters
-from compartc.tables import writer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,30 +18,7 @@ if TYPE_CHECKING:
     from compartc.inference.smoothed import Smoothed
 
 
-class _Inferred(Tabular):
-    def _draw(self, figure: Figure) -> Axes:
-        raise NotImplementedError
-
-    def _table(self, columns: Mapping[str, Any]) -> Tabular:
-        return Tabular(columns, {"model": self._heading["model"]}, self.warnings, self._inputs)
-
-    def plot(self) -> Axes:
-        """Draw what `--plot` does. Returns the first axes."""
-        from compartc.report.plots import style
-
-        return self._draw(style.new_figure())
-
-    def to_dict(self) -> dict[str, Any]:
-        """As `--json` prints it."""
-        return json.loads(writer.to_json({**self._heading, "columns": self._columns}))
-
-    def _repr_html_(self) -> str:
-        from compartc.report.notebook import display
-
-        return display(f"{type(self).__name__} of {self._heading['model']}", None, self.warnings, self._draw)
-
-
-class VaryingFit(_Inferred):
+class VaryingFit(Drawn):
     """A schedule: the varying parameter and Rt with their bands, and the other estimates."""
 
     def __init__(self, found: Smoothed, inputs: tuple[Path, ...]) -> None:
@@ -61,7 +35,7 @@ class VaryingFit(_Inferred):
         return plot_smoothed(self._found, figure)
 
 
-class Posterior(_Inferred):
+class Posterior(Drawn):
     """A row for each draw. `summary` has each name's `mean`, `sd`, `quantiles`, `ess` and `rhat`."""
 
     def __init__(self, found: posterior.Posterior, inputs: tuple[Path, ...]) -> None:
@@ -91,7 +65,7 @@ class Posterior(_Inferred):
         return plot_posterior(self._found, figure)
 
 
-class Forecast(_Inferred):
+class Forecast(Drawn):
     """A row for each series, time and quantile. With a backtest, `scores` are by series."""
 
     def __init__(self, found: Outlook, inputs: tuple[Path, ...]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ from compartc.tables import writer
 if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
     from compartc.calibrate.one_step import Estimated
     from compartc.planning.sites import Placed
@@ -68,6 +70,31 @@ class Tabular:
     def save(self, path: PathLike) -> None:
         """Write the table as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
         writer.save(Path(path), self._columns, self._heading, self._inputs)
+
+
+class Drawn(Tabular):
+    """One that a notebook shows as its plot."""
+
+    def _draw(self, figure: Figure) -> Axes:
+        raise NotImplementedError
+
+    def _table(self, columns: Mapping[str, Any]) -> Tabular:
+        return Tabular(columns, {"model": self._heading["model"]}, self.warnings, self._inputs)
+
+    def plot(self) -> Axes:
+        """Draw what `--plot` does. Returns the first axes."""
+        from compartc.report.plots import style
+
+        return self._draw(style.new_figure())
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `--json` prints it."""
+        return json.loads(writer.to_json({**self._heading, "columns": self._columns}))
+
+    def _repr_html_(self) -> str:
+        from compartc.report.notebook import display
+
+        return display(f"{type(self).__name__} of {self._heading['model']}", None, self.warnings, self._draw)
 
 
 class Sweep(Tabular):

@@ -14,6 +14,7 @@ from compartc.cli.commands.analyze import analyze
 from compartc.cli.commands.cache import show_cache
 from compartc.cli.commands.check import check
 from compartc.cli.commands.compile import compile_spec
+from compartc.cli.commands.control import control
 from compartc.cli.commands.diagram import diagram
 from compartc.cli.commands.estimate import estimate
 from compartc.cli.commands.explain import explain
@@ -72,6 +73,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "growth": growth,
     "ttest": ttest,
     "optimize": optimize,
+    "control": control,
     "sites": sites,
     "report": write_report,
     "diagram": diagram,

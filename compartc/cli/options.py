@@ -179,6 +179,24 @@ Column = Annotated[str, typer.Option("--column", metavar="HEADER", help="The col
 Measures = Annotated[
     list[str], typer.Option("--measure", metavar="EXPR", help="Such as R0 or peak(I). May be repeated.")
 ]
+Ranges = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--vary", metavar="NAME[=LOW:HIGH]", help="By default over its declared range. May be repeated."
+    ),
+]
+Minimize = Annotated[str | None, typer.Option(metavar="EXPR", help="Such as final(D).")]
+Maximize = Annotated[str | None, typer.Option(metavar="EXPR", help="In place of --minimize.")]
+Constraints = Annotated[
+    list[str] | None,
+    typer.Option("--subject-to", metavar="EXPR", help="Such as 'peak(I) <= 1000'. May be repeated."),
+]
+Cost = Annotated[
+    str | None,
+    typer.Option(
+        metavar="EXPR", help="What strategies cost. Default: the part of the objective that the controls add."
+    ),
+]
 
 
 class Values(NamedTuple):
@@ -317,10 +335,15 @@ def gather_varied(
     return varied
 
 
+def gather_ranges(
+    texts: list[str] | None, sets: list[str] | None, flag: str = "--vary"
+) -> dict[str, str | None]:
+    """Each text may hold several."""
+    return gather_varied([name for text in texts or () for name in split_outside_brackets(text)], sets, flag)
+
+
 def gather_unknowns(texts: list[str] | None) -> dict[str, str | None]:
-    return gather_varied(
-        [name for text in texts or () for name in split_outside_brackets(text)], None, "--estimate"
-    )
+    return gather_ranges(texts, None, "--estimate")
 
 
 def names_in(text: str | None) -> list[str]:

@@ -147,6 +147,13 @@ class Marked(Operation):
     name: Name | None
 
 
+@dataclass(frozen=True)
+class Derivative(Operation):
+    """Of the first operand by the second, for printing. `sign` is d, ∂ or Δ."""
+
+    sign: str
+
+
 class Listing(Operation):
     """`[a, b, c]`"""
 

@@ -65,6 +65,8 @@ def _show(expr: ex.Expr) -> tuple[str, int]:
             return expr.function, _ATOM
         case ex.Call(arguments, function):
             return f"{function}({', '.join(map(show, arguments))})", _ATOM
+        case ex.Derivative((top, bottom), sign):
+            return f"{sign}{' ' * (len(show(top)) > 2)}{show(top)}/{sign}{show(bottom)}", _PRODUCT
         case ex.Sum((first, *rest)):
             terms = (
                 f" - {_within(term.operands[0], _PRODUCT)}"

@@ -1,4 +1,5 @@
-"""A small stratified model written out stratum by stratum, for the analysis's algebra and for SBML.
+"""A small stratified model written out stratum by stratum, for the analysis's algebra, for control and for
+SBML.
 
 All runs, and the analysis's numbers, come from the arrays.
 """
@@ -41,6 +42,11 @@ def stratum_name(graph: g.Graph, name: str, indices: Sequence[ex.Index], at: Pos
 
 def without_strata(graph: g.Graph) -> g.Graph:
     return _written_out(_Writer(graph))[0]
+
+
+def without_indices(graph: g.Graph, formula: ex.Expr) -> ex.Expr:
+    """In the names of `without_strata(graph)`."""
+    return _Writer(graph).formula(formula, {})
 
 
 def _written_out(writer: "_Writer") -> tuple[g.Graph, list[int]]:

@@ -1,8 +1,8 @@
 """The parameters at some time, once the timed events up to it have changed them."""
 
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,13 +54,33 @@ def changes_until(graph: Graph, given: Mapping[str, Any], time: float) -> dict[s
         point = Point(graph, graph.clock.start, given)
         events = [copy for event in events for copy in _one_by_one(graph, event, point, time)]
     changed: dict[str, Any] = {}
+    for occurrence in occurrences(graph, events, lambda _: given, time):
+        changed = occurrence.after
+    return changed
+
+
+class Occurrence(NamedTuple):
+    """An event by its position, and the parameters that events have set just before and after it."""
+
+    time: float
+    event: int
+    before: dict[str, Any]
+    after: dict[str, Any]
+
+
+def occurrences(
+    graph: Graph, events: Sequence[Event], given_at: Callable[[float], Mapping[str, Any]], time: float
+) -> Iterator[Occurrence]:
+    """Of timed events, in order, up to `time` inclusive."""
+    changed: dict[str, Any] = {}
     now, last_fired = graph.clock.start, [-math.inf] * len(events)
     for _ in range(_MOST_OCCURRENCES if events else 0):
-        point = Point(graph, now, {**given, **changed})
+        point = Point(graph, now, {**given_at(now), **changed})
         due, k = min((_next_time(event, point, now, last_fired[k]), k) for k, event in enumerate(events))
         if not due <= time + 1e-14 * abs(time):
-            break
+            return
         now = last_fired[k] = due
+        given, before, changed = given_at(now), changed, dict(changed)
         point = Point(graph, now, {**given, **changed})
         for setting in events[k].assignments:
             if setting.target not in graph.parameters:
@@ -72,11 +92,10 @@ def changes_until(graph: Graph, given: Mapping[str, Any], time: float) -> dict[s
                 hint = f"analyse an earlier time, and set `{setting.target}` yourself"
                 raise CompartcError(graph.fault("E306", events[k].span, message, hint))
             changed[setting.target] = _assigned(graph, point, setting, {**given, **changed})
-    else:
-        if events:
-            message = f"more than {_MOST_OCCURRENCES:,} events come before t = {time:g}"
-            raise CompartcError(graph.fault("E306", None, message, "analyse an earlier time"))
-    return changed
+        yield Occurrence(now, k, before, changed)
+    if events:
+        message = f"more than {_MOST_OCCURRENCES:,} events come before t = {time:g}"
+        raise CompartcError(graph.fault("E306", None, message, "analyse an earlier time"))
 
 
 def _one_by_one(graph: Graph, event: Event, point: Point, time: float) -> Iterator[Event]:

@@ -4,8 +4,8 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -13,9 +13,8 @@ from scipy import optimize
 from compartc.analysis.members import SummariesJob, read_measure
 from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.quiet import ignoring_warnings
-from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.variability import VERDICTS
+from compartc.planning.limits import by_chance, read_limits
 from compartc.progress import Progress
 from compartc.simulate.basis import Basis
 from compartc.simulate.batches import Batch, Outcomes, Task
@@ -27,51 +26,6 @@ from compartc.uncertainty.sweep import Question, sample
 
 _SURVEYED, _ZOOMS, _GENERATIONS, _NUDGE = 256, 11, 150, 1e-6
 _MOST_AT_ONCE, _CERTAINTY, _ENDS = 4_000_000, 0.95, (0.025, 0.975)
-
-
-class Limit(NamedTuple):
-    """It holds when `left` is at most `right`; with `sign` -1, at least."""
-
-    text: str
-    left: ex.Expr
-    right: ex.Expr
-    sign: float
-    is_strict: bool = False
-
-    @property
-    def subject(self) -> str:
-        return show(self.left)
-
-
-def _limits(text: str, formula: ex.Expr) -> Iterator[Limit]:
-    if isinstance(formula, ex.And):
-        yield from (limit for part in formula.operands for limit in _limits(show(part), part))
-    elif isinstance(formula, ex.Compare) and formula.relation in ("==", "!="):
-        raise error(
-            "E505",
-            f"the constraint `{text}` could hold only by chance",
-            "write `<=` or `>=`, or a narrow band",
-        )
-    elif isinstance(formula, ex.Compare):
-        (left, right), sign = formula.operands, 1.0 if "<" in formula.relation else -1.0
-        left, right, sign = (right, left, -sign) if ex.is_literal(left) else (left, right, sign)
-        yield Limit(text, left, right, sign, "=" not in formula.relation)
-    elif isinstance(formula, ex.Or | ex.Not) or (
-        isinstance(formula, ex.Summary) and formula.kind in VERDICTS
-    ):
-        yield Limit(text, formula, ex.ONE, -1.0)
-    else:
-        raise error(
-            "E505",
-            f"the constraint `{text}` is no condition",
-            "write a comparison, such as `peak(I) <= 1000`",
-        )
-
-
-def objective_of(minimize: str | None, maximize: str | None) -> str:
-    if (minimize is None) == (maximize is None):
-        raise error("E505", "there must be one objective", "give either `minimize` or `maximize`")
-    return minimize or maximize or ""
 
 
 @dataclasses.dataclass
@@ -112,12 +66,9 @@ class Optimiser:
         )
         self._cautions = question.warnings([self.scenario], self.varied)
         self.is_maximised, self._seed = is_maximised, check_count("seed", seed, least=0)
-        opened = (_opened(graph, read_measure(graph, text)) for text in constraints)
-        self.limits = [
-            limit
-            for text, formula in zip(constraints, opened, strict=True)
-            for limit in _limits(text, formula)
-        ]
+        self.limits = read_limits(graph, constraints)
+        for limit in (x for x in self.limits if not x.sign):
+            raise by_chance(limit.text)
         formulas = {self.objective: read_measure(graph, self.objective)}
         self._sides = [side for limit in self.limits for side in (limit.left, limit.right)]
         formulas |= {show(side): side for side in self._sides}
@@ -383,10 +334,3 @@ def _checked_certainty(given: Any, draws: int, constraints: Sequence[str]) -> fl
             "give the share of draws that must meet a constraint, such as 0.9",
         )
     return float(given)
-
-
-def _opened(graph: Any, formula: ex.Expr) -> ex.Expr:
-    """A let may name a condition."""
-    while type(formula) is ex.Name and formula.name in graph.lets:
-        formula = graph.lets[formula.name].value
-    return formula

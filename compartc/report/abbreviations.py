@@ -19,12 +19,12 @@ def _key(total: ex.Sum) -> Hashable:
 
 
 class Abbreviations:
-    def __init__(self, graph: Graph, symbols: Iterable[str] = ()) -> None:
+    def __init__(self, graph: Graph, symbols: Iterable[str] = (), most: int = _MOST) -> None:
         self.taken = set(map(as_typeset, [*graph.names, *symbols]))
         self._names = {
             _key(let.value): name for name, let in graph.lets.items() if isinstance(let.value, ex.Sum)
         }
-        self._room, self._compartments = _MOST, graph.compartments.keys()
+        self._room, self._compartments = most, graph.compartments.keys()
 
     def _sums(self, formula: ex.Expr, closed: Iterable[Hashable] = ()) -> Iterator[ex.Sum]:
         """Those within it that have no name, in the order of reading. The `closed` are not looked into."""

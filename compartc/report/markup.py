@@ -17,7 +17,11 @@ GREEK = {
     )
     for name in f"{_LOWER} {_UPPER}".split()
 }
-_TEX_LETTERS = {letter: f"\\{name} " for name, letter in GREEK.items()} | {"ε": r"\varepsilon ", "µ": r"\mu "}
+_TEX_LETTERS = {letter: f"\\{name} " for name, letter in GREEK.items()} | {
+    "ε": r"\varepsilon ",
+    "µ": r"\mu ",
+    "∂": r"\partial ",
+}
 _TEX_SIGNS = {
     "−": "-", "·": r"\cdot ", "×": r"\times ", "≤": r"\leq ", "≥": r"\geq ", "≠": r"\neq ", "′": "'",
     "→": r"\rightarrow ", "←": r"\leftarrow ", "∼": r"\sim ", "±": r"\pm ", "∑": r"\sum ", "∅": r"\emptyset ",

@@ -150,6 +150,8 @@ class Typesetter:
                     markup.sign("∑", is_prefix=True), self._listed(map(self, over), tight=True)
                 )
                 return markup.row(sign, self._within(body, _PRODUCT)), _PRODUCT
+            case ex.Derivative(sides, sign):
+                return markup.fraction(*(markup.row(markup.letter(sign), self(x)) for x in sides)), _PRODUCT
             case ex.Sum():
                 return markup.row(*self.terms(expr)), _SUM
             case ex.Minus((operand,)):

@@ -8,22 +8,15 @@ from compartc.cli import options as o
 from compartc.cli.console import report
 from compartc.cli.output import Output
 from compartc.diagnostics import CompartcError
-from compartc.spelling import split_outside_brackets
 from compartc.tables import writer
 
 
 def optimize(
     spec: o.Spec,
-    vary: Annotated[
-        list[str],
-        typer.Option(metavar="NAME[=LOW:HIGH]", help="By default over its declared range. May be repeated."),
-    ],
-    minimize: Annotated[str | None, typer.Option(metavar="EXPR", help="Such as final(D).")] = None,
-    maximize: Annotated[str | None, typer.Option(metavar="EXPR", help="In place of --minimize.")] = None,
-    constraints: Annotated[
-        list[str] | None,
-        typer.Option("--subject-to", metavar="EXPR", help="Such as 'peak(I) <= 1000'. May be repeated."),
-    ] = None,
+    vary: o.Ranges,
+    minimize: o.Minimize = None,
+    maximize: o.Maximize = None,
+    constraints: o.Constraints = None,
     seed: Annotated[int, typer.Option(metavar="N", help="Fixes the search over several names.")] = 0,
     *,
     values: o.Values,
@@ -42,7 +35,8 @@ def optimize(
 ) -> None:
     """Find the best values under constraints. The result works as --params."""
 
-    from compartc.planning.optimum import Optimiser, objective_of
+    from compartc.planning.limits import objective_of
+    from compartc.planning.optimum import Optimiser
     from compartc.simulate.options import Options
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
@@ -50,7 +44,7 @@ def optimize(
     given = values.given(model, schedule, draws, span.until)
     options = Options(given.scenario, **span._asdict(), **solver._asdict())
     question = given.question([objective_of(minimize, maximize)], options, at)
-    varied = o.gather_varied([name for text in vary for name in split_outside_brackets(text)], values.sets)
+    varied = o.gather_ranges(vary, values.sets)
     found = Optimiser(question, varied, minimize is None, constraints or (), seed, certainty)
     heading = found.heading()
     if plot:

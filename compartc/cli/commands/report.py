@@ -26,7 +26,9 @@ def write_report(
     ] = None,
     estimate: o.Unknowns = None,
     varying: o.Varying = None,
-    every: o.Every = None,
+    every: Annotated[
+        str | None, typer.Option(metavar="N", help="The time between knots; or for which a control holds.")
+    ] = None,
     columns: o.Columns = None,
     period: o.Period = None,
     since: o.Since = None,
@@ -35,17 +37,24 @@ def write_report(
     ] = None,
     seed: o.Seed = None,
     reading: o.Reading,
+    vary: o.Ranges = None,
+    minimize: o.Minimize = None,
+    maximize: o.Maximize = None,
+    constraints: o.Constraints = None,
+    cost: o.Cost = None,
 ) -> None:
-    """Write the model up, as the model section of a paper would."""
+    """Write the model up, as the model section of a paper would. --vary adds an optimal control."""
     from compartc.api.calibration import Evidence
+    from compartc.api.control import Goal
 
     model = o.load_model(spec)
     evidence = Evidence(
         data, o.gather_columns(columns), reading.chosen(), since, until, period, seed=seed or 0
     )
     sought = {"estimate": o.gather_unknowns(estimate) or None, "varying": varying, "every": every}
+    goal = Goal(o.gather_ranges(vary, values.sets), minimize, maximize, constraints or (), cost)
     found = model._reported(
-        output, values.given(model, schedule, draws), at, measures or [], evidence, sought
+        output, values.given(model, schedule, draws), at, measures or [], evidence, sought, goal
     )
     report(found)
     say(f"Wrote {output}")

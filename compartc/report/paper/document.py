@@ -40,6 +40,7 @@ from compartc.tables.writer import check_format
 from compartc.version import VERSION
 
 if TYPE_CHECKING:
+    from compartc.control.solved import Solved
     from compartc.inference.posterior import Posterior
 
 
@@ -55,6 +56,7 @@ class Basis(NamedTuple):
     draws: Draws | None
     measures: list[str]
     posterior: "Posterior | None"
+    control: "Solved | None"
 
     def at_median(self, runner: Runner) -> list[Setting]:
         if not self.draws:
@@ -114,6 +116,10 @@ def write_report(runner: Runner, basis: Basis, time: float | None, path: Path) -
         from compartc.report.paper.intervals import compare_scenarios
 
         further += compare_scenarios(page, runner, basis.settings, basis.draws.size, courses, basis.measures)
+    if basis.control:
+        from compartc.report.paper.control import describe_control
+
+        further += describe_control(page, basis.control)
     if graph.claims:
         page.heading("Claims and errata")
         _claims(page, graph, verdicts := Verifier(runner, scenario, settings).verdicts())

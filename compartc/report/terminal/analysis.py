@@ -17,7 +17,8 @@ from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.report import passages
-from compartc.report.terminal.r0_analysis import LONGEST_SHOWN, MOST_ENTRIES, MOST_ROWS, R0View
+from compartc.report.terminal.prose import LONGEST_SHOWN
+from compartc.report.terminal.r0_analysis import MOST_ENTRIES, MOST_ROWS, R0View
 from compartc.report.terminal.tables import figure, new_table
 
 

@@ -51,9 +51,7 @@ def show_optimum(found: Optimiser) -> None:
     spread = "95% from {} to {}".format(*map(figure, heading["interval"])) if found.draws else ""
     table.add_row(Text(printable(found.objective), style="bold"), figure(heading["objective"]), spread)
     for limit, row in zip(found.limits, heading["constraints"], strict=True):
-        note = (
-            f"{'at most' if limit.sign > 0 else 'at least'} {figure(row['limit'])}{': binds' * row['binds']}"
-        )
+        note = f"{limit.relation} {figure(row['limit'])}{': binds' * row['binds']}"
         note += f"; met in {row['probability']:.1%} of draws" if found.draws else ""
         table.add_row(Text(printable(limit.subject)), figure(row["value"]), note)
     console.print(table)

@@ -114,7 +114,7 @@ def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
     table = new_table(*titles, text_columns=(0, len(titles) - 1))
     for name in bands.curves(names, strata):
         cells = map(figure, (bands.means[name][-1], *bands.at(name, levels)[:, -1]))
-        table.add_row(Text(name, style="bold"), *cells, Text(_sparkline(bands.means[name]), style="cyan"))
+        table.add_row(Text(name, style="bold"), *cells, Text(sparkline(bands.means[name]), style="cyan"))
     console.print(table)
     if options.jumps:
         console.print("", *map(printable, bands.extinction.splitlines()), sep="\n")
@@ -127,13 +127,13 @@ def show_run(run: Trajectory, strata: bool) -> None:
     for name, values in run.curves(run.names, strata).items():
         top = int(np.argmax(np.nan_to_num(values, nan=-np.inf)))
         cells = [figure(values[0]), figure(values[-1]), figure(values[top]), f"{run.t[top]:g}"]
-        table.add_row(Text(name, style="bold"), *cells, Text(_sparkline(values), style="cyan"))
+        table.add_row(Text(name, style="bold"), *cells, Text(sparkline(values), style="cyan"))
     console.print(table)
     if not strata and outline.arrays.keys() & run.names:
         console.print("\nTotals over strata. --strata shows each.", style="dim")
 
 
-def _sparkline(values: Vector) -> str:
+def sparkline(values: Vector) -> str:
     if not np.isfinite(values).all():
         return ""
     means = np.array([part.mean() for part in np.array_split(values, min(_SPARK_WIDTH, len(values)))])

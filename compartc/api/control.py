@@ -1,0 +1,76 @@
+"""An optimal control, as users hold it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from compartc.api.arguments import as_list
+from compartc.api.tables import Drawn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from compartc.control.solved import Solved
+    from compartc.uncertainty.ranges import Vary
+    from compartc.uncertainty.sweep import Question
+
+
+class Goal(NamedTuple):
+    """What a user says of a control problem."""
+
+    vary: Vary = None
+    minimize: str | None = None
+    maximize: str | None = None
+    subject_to: str | Sequence[str] = ()
+    cost: str | None = None
+
+    @property
+    def objective(self) -> str:
+        from compartc.planning.limits import objective_of
+
+        return objective_of(self.minimize, self.maximize)
+
+    def solved(self, question: Question, every: Any) -> Solved:
+        from compartc.control.problem import Problem
+
+        problem = Problem(
+            question, self.vary, self.minimize is None, as_list(self.subject_to), every, self.cost
+        )
+        from compartc.control.solved import Solved  # a fault in the problem is told before a missing extra
+
+        return Solved(problem)
+
+
+class Control(Drawn):
+    """A schedule: `t`, and a column for each control. `strategies` and `pontryagin` are worked out when first
+    read.
+    """
+
+    def __init__(self, found: Solved, inputs: tuple[Path, ...]) -> None:
+        self._found, self._columns, self._inputs = found, found.columns(), inputs
+        self.objective, self.constraints, self.warnings = (
+            found.outcome.objective,
+            found.constraints(),
+            tuple(found.warnings()),
+        )
+
+    @cached_property
+    def _heading(self) -> Mapping[str, Any]:  # type: ignore[override]
+        return self._found.heading()
+
+    @property
+    def strategies(self) -> list[dict[str, Any]]:
+        return [x._asdict() for x in self._found.strategies.rows] if self._found.strategies else []
+
+    @property
+    def pontryagin(self) -> dict[str, Any]:
+        return self._found.pontryagin()
+
+    def _draw(self, figure: Figure) -> Axes:
+        from compartc.report.plots.control import plot_control
+
+        return plot_control(self._found, figure)

@@ -1,0 +1,1 @@
+"""Optimal control: the best schedule of some parameters, and the conditions that it meets."""

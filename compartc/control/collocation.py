@@ -1,0 +1,236 @@
+"""A control problem on one mesh, as a nonlinear program: direct collocation.
+
+The unknowns are the states at each point, the controls, the summaries, the objective, and the slacks by which
+limits are
+passed. With slacks every problem has an answer, which says how near a limit can be come to.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from compartc.control.mesh import Mesh
+from compartc.control.program import Block, Term
+from compartc.control.translate import Translator, casadi
+from compartc.language import expressions as ex
+from compartc.simulate.trajectory import Vector
+
+# A rate is taken just inside its interval, and so on the right side of a switch.
+_INSIDE = 1e-8
+
+
+class Tableau(NamedTuple):
+    """Over an interval of length h, `slopes @ points` is h times the rates.
+
+    The points are the left end and then those at `reaches`; the rates are taken at the points `taken`.
+    """
+
+    reaches: Vector
+    taken: list[int]
+    slopes: Vector
+    a: Vector
+    b: Vector
+
+
+def _radau() -> Tableau:
+    """IIA with three stages: of order 5, and safe on stiff models."""
+    nodes, powers = np.array([(4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0]), np.arange(1, 4)
+    a = (nodes[:, None] ** powers / powers) @ np.linalg.inv(nodes[:, None] ** (powers - 1))
+    inverse = np.linalg.inv(a)
+    return Tableau(nodes, [1, 2, 3], np.column_stack([-inverse.sum(axis=1), inverse]), a, a[-1])
+
+
+_EULER = Tableau(np.ones(1), [0], np.array([[-1.0, 1.0]]), np.zeros((1, 1)), np.ones(1))
+
+
+class Terms:
+    """The small functions of a problem, which all its meshes share."""
+
+    def __init__(self, translator: Translator) -> None:
+        self.translator, self.dynamics = translator, (dynamics := translator.dynamics)
+        self.tableau = _EULER if dynamics.is_discrete else _radau()
+        z, q, summaries, problem = translator.z, translator.q, dynamics.summaries, dynamics.problem
+        self.integrals = [k for k, x in enumerate(summaries) if x.kind == "integral"]
+        integrands = translator.column([summaries[k].operands[0] for k in self.integrals])
+        self.rates = Term(z, q, casadi.vertcat(translator.rates(), integrands))
+        self.watched = {
+            k: Term(z, q, translator(x.operands[0])) for k, x in enumerate(summaries) if x.kind != "integral"
+        }
+        self.actions = [
+            Term(z, q, translator.column([action.get(x, ex.Name(x)) for x in dynamics.states]))
+            for action in dynamics.actions
+        ]
+        values = casadi.SX.sym("summaries", len(summaries))
+        objective, *sides = casadi.vertsplit(
+            translator.column(dynamics.formulas, dict(zip(summaries, casadi.vertsplit(values), strict=True)))
+        )
+        excess = (
+            (x.sign or 1) * (left - right)
+            for x, left, right in zip(problem.limits, sides[::2], sides[1::2], strict=True)
+        )
+        # What is minimised, and by how much each limit is passed.
+        self.goals = Term(values, q, casadi.vertcat(problem.sign * objective, *excess))
+
+
+class _Numbering:
+    def __init__(self) -> None:
+        self.count = 0
+
+    def __call__(self, *shape: int) -> Any:
+        self.count += (size := math.prod(shape))
+        return np.arange(self.count - size, self.count).reshape(shape)
+
+
+class Collocation:
+    """Attributes that are named for unknowns or rows hold their positions."""
+
+    def __init__(self, terms: Terms, mesh: Mesh) -> None:
+        self.terms, self.mesh, self.dynamics = terms, mesh, (dynamics := terms.dynamics)
+        self._place_points()
+        unknown, self._row, limits = _Numbering(), _Numbering(), len(dynamics.problem.limits)
+        self.states = unknown(len(self.times), len(dynamics.states))
+        self.controls, self.summaries = (
+            unknown(len(mesh.starts), len(dynamics.controls)),
+            unknown(len(dynamics.summaries)),
+        )
+        self.objective, self.slacks = unknown(), unknown(2, limits)
+        # Each point but the first follows from others.
+        self.defects = np.vstack([self.states[:1] * 0, self._row(len(self.times) - 1, len(dynamics.states))])
+        self.summary_rows, self.goal_rows = {k: self._row() for k in terms.integrals}, self._row(1 + limits)
+        self._entries: list[tuple[Any, Any, Any]] = []
+        self._uses: dict[Any, tuple[Term, Any, Vector, list[tuple[Any, Any, Any]]]] = {}
+        self._add_rates()
+        self._add_jumps()
+        for k in terms.watched:
+            self._add_watched(k)
+        self._add_goals()
+        self.size, self.rows = unknown.count, self._row.count
+        self.linear = _assembled(self._entries, (self.rows, self.size))
+        self.blocks = {
+            key: Block(
+                term,
+                reads,
+                data,
+                _assembled(weights, (self.rows, term.function.numel_out(0) * reads.shape[1])),
+            )
+            for key, (term, reads, data, weights) in self._uses.items()
+        }
+
+    def _place_points(self) -> None:
+        """The start, the stages of each interval, and the state after each event."""
+        mesh, reaches = self.mesh, self.terms.tableau.reaches
+        positions = np.array([mesh.position(x.time) for x in self.dynamics.jumps], dtype=int)
+        counts = np.bincount(positions, minlength=len(mesh.times))
+        # The point at each of the mesh's times, after its events.
+        self.at = np.arange(len(mesh.times)) * len(reaches) + counts.cumsum()
+        self.points = self.at[:-1, None] + np.arange(len(reaches) + 1)
+        self.jumped, self.jump_positions = positions * len(reaches) + np.arange(len(positions)) + 1, positions
+        self.lengths, self.pieces = np.diff(mesh.times), np.append(mesh.pieces, len(mesh.starts) - 1)
+        self.times = np.full(self.at[-1] + 1, mesh.times[0])
+        self.times[self.points[:, 1:]] = mesh.times[1:, None] - self.lengths[:, None] * (1 - reaches)
+        self.times[self.jumped] = mesh.times[positions]
+
+    def _reads(self, points: Any, pieces: Any) -> Any:
+        return np.vstack([self.states[points].T, self.controls[pieces].T])
+
+    def _within(self, stages: Sequence[int]) -> tuple[Any, Vector]:
+        """The reads and the data of these points of each interval."""
+        shares = np.append(0, self.terms.tableau.reaches)[list(stages)]
+        shares = shares if self.dynamics.is_discrete else shares.clip(_INSIDE, 1 - _INSIDE)
+        times = (self.mesh.times[:-1, None] + self.lengths[:, None] * shares).ravel()
+        return self._reads(
+            self.points[:, stages].ravel(), self.pieces[:-1].repeat(len(stages))
+        ), self.dynamics.drivers_at(times)
+
+    def _on_mesh(self, positions: Any) -> tuple[Any, Vector]:
+        return self._reads(self.at[positions], self.pieces[positions]), self.dynamics.drivers_at(
+            self.mesh.times[positions]
+        )
+
+    def _add_rates(self) -> None:
+        tableau, integrals, size = self.terms.tableau, self.terms.integrals, self.states.shape[1]
+        defects = self.defects[self.points[:, 1:]]
+        self._entries.append(
+            (defects[:, :, None], self.states[self.points][:, None], tableau.slopes[:, :, None])
+        )
+        values, lengths = _Numbering()(*defects.shape[:2], size + len(integrals)), self.lengths[:, None]
+        weights = [(defects, values[..., :size], -lengths[..., None])]
+        for j, k in enumerate(integrals):
+            weights.append((self.summary_rows[k], values[..., size + j], lengths * tableau.b))
+            self._entries.append((self.summary_rows[k], self.summaries[k], -1.0))
+        self._uses["rates"] = (self.terms.rates, *self._within(tableau.taken), weights)
+
+    def _add_jumps(self) -> None:
+        jumps = self.dynamics.jumps
+        self._entries.append((self.defects[self.jumped], self.states[self.jumped], 1.0))
+        for action in dict.fromkeys(x.action for x in jumps):
+            own = [k for k, x in enumerate(jumps) if x.action == action]
+            reads, rows = (
+                self._reads(self.jumped[own] - 1, self.pieces[self.jump_positions[own]]),
+                self.defects[self.jumped[own]],
+            )
+            data = np.transpose([jumps[k].drivers for k in own])
+            self._uses["action", action] = (
+                self.terms.actions[action],
+                reads,
+                data,
+                [(rows, _Numbering()(*rows.shape), -1.0)],
+            )
+
+    def _add_watched(self, k: int) -> None:
+        """A peak is an unknown that nothing passes."""
+        summary, dynamics, last = self.dynamics.summaries[k], self.dynamics, len(self.mesh.times) - 1
+        if summary.kind != "peak":
+            reads, data = self._on_mesh([self.mesh.position(dynamics.time_of(summary))])
+        else:
+            parts = [
+                self._within(
+                    range(0 if dynamics.is_discrete else 1, self.points.shape[1] - dynamics.is_discrete)
+                )
+            ]
+            ends = np.unique([0, *self.jump_positions])
+            if not dynamics.is_discrete and dynamics.reads(summary.operands[0]) & {
+                *dynamics.controls,
+                *dynamics.drivers,
+            }:
+                parts.append(self._within([0]))
+                ends = ends[ends == last]
+            parts += [self._on_mesh(ends) for ends in [[last] if dynamics.is_discrete else ends] if len(ends)]
+            reads, data = map(np.hstack, zip(*parts, strict=True))
+        self.summary_rows[k] = rows = self._row(reads.shape[1])
+        self._entries.append((rows, self.summaries[k], -1.0))
+        self._uses[k] = (self.terms.watched[k], reads, data, [(rows, np.arange(len(rows)), 1.0)])
+
+    def _add_goals(self) -> None:
+        rows, data = self.goal_rows, self.dynamics.drivers_at(self.mesh.times[:1])
+        self._entries += [(rows[0], self.objective, -1.0), (rows[1:], self.slacks, [[-1.0], [1.0]])]
+        self._uses["goals"] = (
+            self.terms.goals,
+            self.summaries[:, None],
+            data,
+            [(rows, np.arange(len(rows)), 1.0)],
+        )
+
+    def residuals(self, w: Vector) -> Vector:
+        return self.linear @ w + sum(x.weights @ x.values(w).T.ravel() for x in self.blocks.values())
+
+    def unknowns(self, states: Vector, controls: Vector) -> Vector:
+        """With the summaries, the objective and the slacks that go with these."""
+        w = np.zeros(self.size)
+        w[self.states], w[self.controls] = states, controls
+        found = self.residuals(w)
+        w[self.summaries] = [found[self.summary_rows[k]].max() for k in range(len(self.summaries))]
+        w[self.objective], *excess = self.blocks["goals"].values(w)[:, 0]
+        is_equality = [not x.sign for x in self.dynamics.problem.limits]
+        w[self.slacks] = np.maximum([excess, -np.multiply(excess, is_equality)], 0)
+        return w
+
+
+def _assembled(entries: list[tuple[Any, Any, Any]], shape: tuple[int, int]) -> Any:
+    """Each entry holds rows, columns and values that broadcast together."""
+    parts = ([x.ravel() for x in np.broadcast_arrays(*entry)] for entry in entries)
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_matrix((values, (rows, columns)), shape)

@@ -1,0 +1,113 @@
+"""One mesh's program, scaled and bounded, and its solutions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc.control.collocation import Collocation
+from compartc.control.mesh import Mesh
+from compartc.control.program import Answer, Program
+from compartc.simulate.schedules import Schedule
+from compartc.simulate.trajectory import Vector
+
+# What it costs to pass a limit by its own size, in sizes of the objective. The second is for a last try.
+PENALTIES = (1e3, 1e7)
+_ON_A_BOUND = 1e-6
+
+
+class Solution(NamedTuple):
+    """`merit` is the objective with the penalties, in its typical size."""
+
+    level: "Level"
+    answer: Answer
+    merit: float
+
+    @property
+    def goal(self) -> float:
+        return float(self.answer.unknowns[self.level.grid.objective])
+
+    @property
+    def excess(self) -> Vector:
+        """Over each limit, as a share of its size."""
+        return self.answer.unknowns[self.level.grid.slacks].sum(axis=0) / self.level.sizes[1:]
+
+    @property
+    def multipliers(self) -> Vector:
+        """By row, for an objective with the price 1."""
+        return self.answer.multipliers / self.level.price
+
+    def finer_mesh(self) -> Mesh:
+        grid = self.level.grid
+        return grid.mesh.refined(self.answer.unknowns[grid.controls] / self.level.reach)
+
+    def on(self, grid: Collocation) -> Vector:
+        """As a guess for another mesh."""
+        own, w = self.level.grid, self.answer.unknowns
+        # A point before an event comes just before the one after it.
+        times, others = (
+            x.times + 1e-12 * np.ptp(x.times) * np.isin(np.arange(len(x.times)), x.jumped).cumsum()
+            for x in (own, grid)
+        )
+        states = [np.interp(others, times, column) for column in w[own.states].T]
+        controls = Schedule([], own.mesh.starts, w[own.controls]).at(grid.mesh.starts)
+        return grid.unknowns(np.reshape(states, (-1, len(others))).T, controls)
+
+    def schedule(self, bounds: Vector, off: Vector) -> Schedule:
+        """A control is off where it has no effect, and on a bound where only the barrier held it back."""
+        grid, w, (low, high) = self.level.grid, self.answer.unknowns.copy(), bounds
+        for column, value in zip(grid.controls.T, off.clip(low, high), strict=True):
+            tried, is_idle = w.copy(), np.ones(grid.size, dtype=bool)
+            tried[column] = value
+            for block in grid.blocks.values():
+                is_idle[block.reads[:, (block.values(tried) != block.values(w)).any(axis=0)]] = False
+            w[column[is_idle[column]]] = value
+        values, near = w[grid.controls], _ON_A_BOUND * np.minimum(high - low, self.level.reach)
+        values = np.where(values < low + near, low, np.where(values > high - near, high, values))
+        return Schedule(grid.dynamics.controls, grid.mesh.starts, values)
+
+
+class Level:
+    def __init__(self, grid: Collocation, guesses: list[Vector], sizes: Vector) -> None:
+        """`sizes` are those of the objective and the limits. The guesses give the others."""
+        self.grid, self.sizes, problem = grid, sizes, grid.dynamics.problem
+        largest = np.abs(guesses).max(axis=0)
+        states, summaries = largest[grid.states].max(axis=0), largest[grid.summaries]
+        states = np.where(states > 1e-9 * states.max(initial=0), states, states.max(initial=0) or 1.0)
+        width = problem.high - problem.low
+        self.reach = np.clip(largest[grid.controls].max(axis=0), 1e-2 * width, width)
+        summaries = np.where(summaries > 0, summaries, 1.0)
+        of_unknowns, of_rows = np.ones(grid.size), np.ones(grid.rows)
+        of_unknowns[grid.states], of_unknowns[grid.controls], of_unknowns[grid.summaries] = (
+            states,
+            self.reach,
+            summaries,
+        )
+        of_unknowns[grid.objective], of_unknowns[grid.slacks] = sizes[0], sizes[1:]
+        of_rows[grid.defects[1:]], of_rows[grid.goal_rows] = states, sizes
+        for k, rows in grid.summary_rows.items():
+            of_rows[rows] = summaries[k]
+        # So that the slope in each control does not shrink with the mesh.
+        self.price = len(grid.lengths) / sizes[0]
+        self._program = Program(grid.linear, list(grid.blocks.values()), of_unknowns, of_rows)
+
+    def solve(
+        self, guess: Vector, start: Vector, bounds: Vector, margins: Vector, penalty: float
+    ) -> Solution:
+        """From the state `start`, with the controls within `bounds`, and the limits moved in by margins."""
+        grid, limits = self.grid, self.grid.dynamics.problem.limits
+        box, rows, prices = (
+            np.full((2, grid.size), np.inf) * [[-1], [1]],
+            np.zeros((2, grid.rows)),
+            np.zeros(grid.size),
+        )
+        box[:, grid.states[0]], box[:, grid.controls], box[0, grid.slacks] = start, bounds[:, None], 0
+        box[1, grid.slacks[1]] = [0 if x.sign else np.inf for x in limits]
+        rows[:, grid.goal_rows[1:]] = -margins
+        rows[0, grid.goal_rows[1:][[bool(x.sign) for x in limits]]] = -np.inf
+        for k, summary in enumerate(grid.dynamics.summaries):
+            rows[0, grid.summary_rows[k]] = -np.inf if summary.kind == "peak" else 0
+        prices[grid.objective], prices[grid.slacks] = self.price, penalty * len(grid.lengths) / self.sizes[1:]
+        answer = self._program.solve(prices, guess, box, rows)
+        return Solution(
+            self, answer, float(np.nan_to_num(prices @ answer.unknowns / len(grid.lengths), nan=np.inf))
+        )

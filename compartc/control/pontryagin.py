@@ -1,0 +1,201 @@
+"""Pontryagin's necessary conditions, as formulas in the spec's own names. The Hamiltonian is minimised."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import sympy
+
+from compartc.algebra.export import from_sympy, to_sympy
+from compartc.algebra.symbols import unused
+from compartc.control.dynamics import Dynamics, is_stepped
+from compartc.language import expressions as ex
+from compartc.spelling import split_element
+
+# A weight that is held fixed, and the formula that it multiplies.
+Weighted = tuple[sympy.Expr, sympy.Expr]
+
+
+class Rule(NamedTuple):
+    """The Hamiltonian's derivatives in a control. `stationary` solves slope = 0, if that is linear."""
+
+    slope: ex.Expr
+    curvature: ex.Expr
+    stationary: ex.Expr | None
+
+
+class Conditions:
+    """`adjoint_names` are by state, `limit_names` by limit, and `peak_names` by the position of the summary."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self._leaves, self._symbols = (
+            dynamics,
+            dict[sympy.Symbol, ex.Expr](),
+            dict[ex.Expr, sympy.Symbol](),
+        )
+        self._taken, problem = [*dynamics.graph.names, *dynamics.states], dynamics.problem
+        self.name = self._fresh("H")
+        self.adjoint_names = self._adjoint_names()
+        self.limit_names = self._numbered("nu", len(problem.limits))
+        peaks = [k for k, x in enumerate(dynamics.summaries) if x.kind == "peak"]
+        self.peak_names = dict(zip(peaks, self._numbered("eta", len(peaks)), strict=True))
+        self._definitions = {
+            self._symbol(ex.Name(x)): self._smooth(value)
+            for x, value in dynamics.definitions.items()
+            if x in dynamics.varying
+        }
+        self._derivative = functools.cache(self._derivative_of)
+        objective, *sides = map(self._smooth, dynamics.formulas)
+        whole = int(problem.sign) * objective + sum(
+            self._symbol(ex.Name(name)) * int(limit.sign or 1) * (left - right)
+            for name, limit, left, right in zip(
+                self.limit_names, problem.limits, sides[::2], sides[1::2], strict=True
+            )
+        )
+        self._weights = [whole.diff(self._symbol(x)) for x in dynamics.summaries]
+        terms = self._weighted("integral")
+        terms += [
+            (self._symbol(ex.Name(x)), self._smooth(dynamics.summaries[k].operands[0]))
+            for k, x in self.peak_names.items()
+        ]
+        for rate, changes in dynamics.flows:
+            gain = sum(
+                to_sympy(ex.exact(c)) * self._symbol(ex.Name(self.adjoint_names[x]))
+                for x, c in changes.items()
+            )
+            terms.append((gain, self._smooth(rate)))
+        self.hamiltonian = self._written(terms)
+        self.adjoints = {x: self._written(self._slopes(terms, x), -1) for x in dynamics.states}
+        self.ends = {x: self._written(self._slopes(self._weighted("final"), x)) for x in dynamics.states}
+        self.rules = {x: self._rule(self._slopes(terms, x), x) for x in dynamics.controls}
+
+    def _fresh(self, stem: str) -> str:
+        self._taken.append(name := unused(stem, self._taken))
+        return name
+
+    def _numbered(self, stem: str, count: int) -> list[str]:
+        """Under a letter that the spec does not use."""
+        letters = (stem, "kappa", "omega", "zeta", "xi", "chi")
+        stem = next((x for x in letters if unused(x, self._taken) == x), stem)
+        self._taken += [stem] * (count > 1)
+        return [self._fresh(stem if count == 1 else f"{stem}_{k}") for k in range(1, count + 1)]
+
+    def _adjoint_names(self) -> dict[str, str]:
+        wholes = dict.fromkeys(split_element(x)[0] for x in self.dynamics.states)
+        letters = (
+            x
+            for x in ("lambda", "p", "psi")
+            if all(unused(f"{x}_{y}", self._taken) == f"{x}_{y}" for y in wholes)
+        )
+        letter = next(letters, "adjoint")
+        return {x: f"{letter}_{x}" for x in self.dynamics.states}
+
+    def _symbol(self, leaf: ex.Expr) -> sympy.Symbol:
+        """Their names put switches first, then parameters, controls and states, as papers do."""
+        if leaf not in self._symbols:
+            name, dynamics = getattr(leaf, "name", None), self.dynamics
+            kinds = (
+                name is None,
+                name in dynamics.point.values and name not in dynamics.varying,
+                name in dynamics.varying and name not in dynamics.states,
+                name in dynamics.states,
+                True,
+            )
+            place = dynamics.states.index(name) if name in dynamics.states else len(self._symbols)
+            self._symbols[leaf] = symbol = sympy.Symbol(f"x{kinds.index(True)}_{place:06}")
+            self._leaves[symbol] = leaf
+        return self._symbols[leaf]
+
+    def _smooth(self, formula: ex.Expr) -> sympy.Expr:
+        return to_sympy(self._opaque(formula))
+
+    def _opaque(self, formula: ex.Expr) -> ex.Expr:
+        """Conditions become factors of 0 or 1, whose slope is 0 almost everywhere."""
+        is_kinked = isinstance(formula, ex.If) or ex.is_switch(formula)
+        is_fixed = not (
+            self.dynamics.varies(formula) or any(isinstance(x, ex.Summary) for x in ex.walk(formula))
+        )
+        if (
+            isinstance(formula, ex.Name | ex.Summary | ex.And | ex.Or | ex.Not)
+            or is_stepped(formula)
+            or (is_kinked and is_fixed)
+        ):
+            return ex.Name(self._symbol(formula).name)
+        match formula:
+            case ex.Call((x,), "abs"):
+                return self._opaque(ex.If((ex.Compare((x, ex.ZERO), ">="), x, ex.Minus((x,)))))
+            case ex.Call((first, *rest), "min" | "max" as function):
+                other = ex.Call(tuple(rest), function) if rest[1:] else rest[0]
+                return self._opaque(
+                    ex.If((ex.Compare((first, other), "<=" if function == "min" else ">="), first, other))
+                )
+            case ex.If((condition, then, otherwise)):
+                if not isinstance(condition, ex.Compare | ex.And | ex.Or | ex.Not):
+                    condition = ex.Compare((condition, ex.ZERO), "!=")
+                holds = self._opaque(condition)
+                fails = ex.add([ex.ONE, ex.Minus((holds,))])
+                return ex.add(
+                    [ex.multiply([holds, self._opaque(then)]), ex.multiply([fails, self._opaque(otherwise)])]
+                )
+        return ex.map_operands(formula, self._opaque)
+
+    def _weighted(self, kind: str) -> list[Weighted]:
+        pairs = zip(self._weights, self.dynamics.summaries, strict=True)
+        return [(weight, self._smooth(x.operands[0])) for weight, x in pairs if x.kind == kind]
+
+    def _derivative_of(self, formula: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
+        """Through lets, which stay names."""
+        if formula in self._definitions:
+            return self._derivative(self._definitions[formula], variable)
+        if formula.is_Add:
+            return sympy.Add(*(self._derivative(x, variable) for x in formula.args))
+        symbols = formula.free_symbols
+        inner = {x: self._derivative(x, variable) for x in symbols & self._definitions.keys()} | {variable: 1}
+        return sympy.Add(
+            *(formula.diff(x) * slope for x, slope in inner.items() if slope != 0 and x in symbols)
+        )
+
+    def _slopes(self, terms: Sequence[Weighted], name: str) -> list[Weighted]:
+        return [
+            (weight, slope)
+            for weight, x in terms
+            if (slope := self._derivative(x, self._symbol(ex.Name(name)))) != 0
+        ]
+
+    def _written(self, terms: Sequence[Weighted], sign: int = 1) -> ex.Expr:
+        """Those of one weight go together. A difference of adjoints takes the sign of its term."""
+        groups: dict[sympy.Expr, sympy.Expr] = defaultdict(int)
+        for weight, formula in terms:
+            turn = -1 if weight.could_extract_minus_sign() else 1
+            groups[turn * weight] += turn * sign * formula
+        parts: list[ex.Expr] = []
+        for weight, formula in groups.items():
+            formula = formula if weight == 1 else _gathered(formula)
+            turn = -1 if weight.is_Add and formula.could_extract_minus_sign() else 1
+            if weight.is_Add and formula != 0:
+                factors = [from_sympy(x, self._leaves) for x in (turn * formula, turn * weight) if x != 1]
+                parts.append(ex.multiply(factors))
+            elif (product := formula * weight) != 0:
+                parts.append(from_sympy(product, self._leaves))
+        return ex.add([x for part in parts for x in (part.operands if isinstance(part, ex.Sum) else (part,))])
+
+    def _rule(self, slopes: list[Weighted], name: str) -> Rule:
+        control, curvatures = self._symbol(ex.Name(name)), self._slopes(slopes, name)
+        slope, curvature = self._written(slopes), self._written(curvatures)
+        if curvature == ex.ZERO or name in self.dynamics.reads(curvature):
+            return Rule(slope, curvature, None)
+        at_zero = {control: sympy.S.Zero}
+        for symbol, formula in self._definitions.items():
+            at_zero |= {symbol: formula.xreplace(at_zero)} if formula.free_symbols & at_zero.keys() else {}
+        rest = self._written([(weight, x.xreplace(at_zero)) for weight, x in slopes], -1)
+        return Rule(
+            slope, curvature, None if name in self.dynamics.reads(rest) else ex.multiply([rest], [curvature])
+        )
+
+
+def _gathered(formula: sympy.Expr) -> sympy.Expr:
+    """With common factors outside, if that is shorter."""
+    if not (formula.is_Add and len(formula.args) < 7):
+        return formula
+    return min(formula, sympy.factor_terms(formula, clear=False), key=sympy.count_ops)

@@ -1,0 +1,172 @@
+"""A control problem as its user states it, checked."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartc.analysis.members import read_measure
+from compartc.diagnostics import CompartcError, error
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.graph import Graph
+from compartc.model.measured import has_incidence
+from compartc.planning.limits import read_limits
+from compartc.simulate.settings import to_number
+from compartc.simulate.times import end_and_step
+from compartc.spelling import split_element
+from compartc.timegrid import is_on_grid
+from compartc.uncertainty.ranges import Varied, Vary, only_ranges, read_varied
+from compartc.uncertainty.sweep import Question
+
+_SMOOTH_SUMMARIES = ("integral", "final", "value", "peak")
+_MOST_PERIODS = 20_000
+
+
+class Control(NamedTuple):
+    """A parameter or a stratum. `group` is the name that it was varied under."""
+
+    name: str
+    group: str
+    low: float
+    high: float
+
+
+def refusal(graph: Graph, where: Any, what: str, hint: str) -> CompartcError:
+    """`where` is anything with a span."""
+    return CompartcError(graph.fault("E604", where and where.span, f"`control` cannot take {what}", hint))
+
+
+class Problem:
+    """Its formulas have the lets that hold summaries opened."""
+
+    def __init__(
+        self,
+        question: Question,
+        vary: Vary,
+        is_maximised: bool,
+        constraints: Sequence[str],
+        every: Any = None,
+        cost: str | None = None,
+    ) -> None:
+        self.question, (self.aim,), self.sign = question, question.measures, -1.0 if is_maximised else 1.0
+        self.scenario = question.options.scenario
+        self.runner, self.values = question.runner.under(self.scenario, question.settings)
+        self.graph, self.outline = self.runner.program.graph, self.runner.outline
+        self.start, self.end = self.outline.start, end_and_step(self.outline, question.options.until, None)[0]
+        if self.end == self.start:
+            raise error("E505", "the run ends where it starts", "give a later `--until`")
+        varied = read_varied(question.runner.settable, vary, pairs_are_ranges=True)
+        self.controls = self._controls(varied)
+        self.low, self.high = np.transpose([(x.low, x.high) for x in self.controls])
+        self.cautions = question.warnings([self.scenario], varied)
+        self.every = None if every is None else self._period(every)
+        self.objective = self._opened(read_measure(self.graph, self.aim))
+        self.limits = [
+            x._replace(left=self._opened(x.left), right=self._opened(x.right))
+            for x in read_limits(self.graph, constraints)
+        ]
+        self.subjects = [x.subject for x in read_limits(self.graph, constraints)]
+        self.formulas = [self.objective, *(side for x in self.limits for side in (x.left, x.right))]
+        self.summaries = self.graph.summaries(*self.formulas)
+        self.cost = None if cost is None else (cost, self._opened(read_measure(self.graph, cost)))
+        if not self.graph.summaries(self.objective):
+            hint = "say what is meant over time, as in `integral(I + u^2)` or `final(D)`"
+            raise refusal(self.graph, None, f"`{self.aim}` as an objective: it sums up no run", hint)
+
+    @property
+    def groups(self) -> list[str]:
+        return list(dict.fromkeys(x.group for x in self.controls))
+
+    def _controls(self, varied: list[Varied]) -> list[Control]:
+        if not varied:
+            raise error("E505", "there is nothing to vary", "name a parameter")
+        only_ranges(varied, "a control")
+        found: dict[str, Control] = {}
+        scheduled = {x for column in self.outline.scheduled for x in self._strata(column)}
+        for item in varied:
+            if split_element(item.name)[0] in self.graph.compartments:
+                hint = "vary a parameter of a flow into or out of it"
+                raise error("E505", f"`{item.name}` is a compartment, and follows its flows", hint)
+            if item.is_log:
+                raise error(
+                    "E505",
+                    f"the range of `{item.name}` ends in `log`",
+                    "a control has no grid: leave that out",
+                )
+            for name in self._strata(item.name):
+                if name in found or name in scheduled:
+                    twice = "is varied twice" if name in found else "is varied, and follows the schedule too"
+                    raise error("E505", f"`{name}` {twice}", "keep one")
+                found[name] = Control(name, item.name, item.low, item.high)
+        return list(found.values())
+
+    def _strata(self, name: str) -> list[str]:
+        return self.graph.strata(name) if name in self.graph.parameters else [name]
+
+    def _period(self, every: Any) -> float:
+        period, outline = to_number(every, "`every`", self.outline), self.outline
+        if not (self.end - self.start) / _MOST_PERIODS <= period:
+            hint = (
+                "give the time for which each value holds, at least "
+                f"{(self.end - self.start) / _MOST_PERIODS:g}"
+            )
+            raise error("E505", f"`every` is {period:g}", hint)
+        if outline.discrete and not (is_on_grid(period, 0.0, outline.step) and period > outline.step / 2):
+            hint = f"give a multiple of its step, {outline.step:g}"
+            raise error("E505", f"`every` is {period:g}, which falls between the steps of this model", hint)
+        return period
+
+    def _opened(self, formula: ex.Expr) -> ex.Expr:
+        graph = self.graph
+        if isinstance(formula, ex.Summary):
+            return self._checked(formula)
+        if isinstance(formula, ex.Name) and formula.name in graph.lets and graph.summaries(formula):
+            return self._opened(ex.substitute(formula, {formula.name: graph.lets[formula.name].value}))
+        return ex.map_operands(formula, self._opened)
+
+    def _checked(self, summary: ex.Summary) -> ex.Summary:
+        graph = self.graph
+        for node in (summary, *graph.summaries(*summary.operands)):
+            if node.kind not in _SMOOTH_SUMMARIES:
+                hint = (
+                    "use `integral`, `final`, `value` and `peak` of the state; `optimize` takes any summary"
+                )
+                raise refusal(graph, node, f"`{show(node)}`", hint)
+        if not has_incidence(graph, *summary.operands):
+            return summary
+        watched = summary.operands[0]
+        while isinstance(watched, ex.Name) and watched.name in graph.lets:
+            watched = ex.substitute(watched, {watched.name: graph.lets[watched.name].value})
+        if summary.kind == "integral" and isinstance(watched, ex.Tally):
+            return ex.Summary((ex.Tally("cumulative", watched.flow, watched.indices),), "final")
+        hint = "write `final(cumulative(flow))` for a total, or the flow's own formula for its rate"
+        raise refusal(graph, summary, f"`{show(summary)}`: `incidence` exists only in rows", hint)
+
+
+def terms_of(graph: Graph, formula: ex.Expr) -> Iterator[ex.Expr]:
+    """They add up to it. Sums are opened within lets, totals, summaries and constant multiples."""
+    match formula:
+        case ex.Sum(parts):
+            yield from (term for part in parts for term in terms_of(graph, part))
+        case ex.Minus((inner,)) | ex.Total((inner,)) | ex.Summary((inner,), "integral" | "final"):
+            yield from (
+                ex.map_operands(formula, {inner: term}.__getitem__) for term in terms_of(graph, inner)
+            )
+        case ex.Name(name) if (
+            name in graph.lets
+            and len(terms := list(terms_of(graph, ex.substitute(formula, {name: graph.lets[name].value}))))
+            > 1
+        ):
+            yield from terms
+        case ex.Product(factors, divides):
+            split = [
+                [x] if below else list(terms_of(graph, x)) for x, below in zip(factors, divides, strict=True)
+            ]
+            k = max(range(len(split)), key=lambda k: len(split[k]))
+            if any(graph.reads(x) & graph.compartments.keys() for x in factors[:k] + factors[k + 1 :]):
+                yield formula
+            else:
+                yield from (ex.Product((*factors[:k], x, *factors[k + 1 :]), divides) for x in split[k])
+        case _:
+            yield formula

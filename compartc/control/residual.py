@@ -1,0 +1,110 @@
+"""Checks an answer against the derived conditions, by solving their adjoint equations backwards along it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartc.control.level import Solution
+from compartc.control.pontryagin import Conditions
+from compartc.control.translate import casadi
+from compartc.language import expressions as ex
+from compartc.simulate.trajectory import Vector
+
+
+class Check(NamedTuple):
+    """To first order, no other schedule lowers the Hamiltonian's integral by more than `gap`.
+
+    `adjoints` are by time of the mesh and state. `is_convex` says of each control whether the Hamiltonian is
+    so in it.
+    """
+
+    gap: float
+    adjoints: Vector
+    multipliers: Vector
+    is_convex: Any
+
+
+def check(conditions: Conditions, solution: Solution, bounds: Vector) -> Check:
+    grid, w, multipliers = solution.level.grid, solution.answer.unknowns, solution.multipliers
+    translator, tableau, dynamics, size = (
+        grid.terms.translator,
+        grid.terms.tableau,
+        grid.dynamics,
+        grid.states.shape[1],
+    )
+    symbols, of_limits = casadi.SX.sym("adjoints", size), multipliers[grid.goal_rows[1:]]
+    given: dict[ex.Expr, object] = dict(zip(dynamics.summaries, w[grid.summaries], strict=True))
+    given |= zip(map(ex.Name, conditions.limit_names), of_limits, strict=True)
+    given |= zip(map(ex.Name, conditions.adjoint_names.values()), casadi.vertsplit(symbols), strict=True)
+    given |= dict.fromkeys(
+        map(ex.Name, conditions.peak_names.values()), 0.0
+    )  # they act at points, as `kicks`
+    rules, inputs = conditions.rules.values(), [translator.z, translator.q, symbols]
+
+    def evaluated(formulas: object, *arguments: Vector) -> Vector:
+        return casadi.Function("derived", inputs, [casadi.densify(formulas)])(*arguments).full()
+
+    kicks = _kicks(solution)
+    ends = translator.column(list(conditions.ends.values()), given)
+    last, end_data = grid.states[-1], dynamics.drivers_at(grid.mesh.times[-1:])
+    adjoint = evaluated(ends, w[[*last, *grid.controls[-1]]], end_data, np.zeros(size))[:, 0]
+    rates, falls = grid.blocks["rates"], -translator.column(list(conditions.adjoints.values()), given)
+    nodes, stages = (w[rates.reads], rates.data), len(tableau.b)
+    forcing = evaluated(falls, *nodes, np.zeros(size)).T.reshape(len(grid.lengths), stages, size)
+    coupling = casadi.Function("coupling", inputs[:2], [casadi.jacobian(falls, symbols)])
+    mixing = tableau.a.T * tableau.b / tableau.b[:, None]
+    at_nodes, at_times, slopes = (
+        np.empty(forcing.shape),
+        np.empty((len(grid.mesh.times), size)),
+        kicks[grid.controls],
+    )
+    for k in reversed(range(len(grid.mesh.times))):
+        if k < len(grid.lengths):
+            h, own = grid.lengths[k], slice(k * stages, (k + 1) * stages)
+            matrices = coupling(*(x[:, own] for x in nodes)).full().reshape(size, stages, size).swapaxes(0, 1)
+            pushes = h * tableau.b[:, None] * forcing[k] + (
+                0 if dynamics.is_discrete else kicks[grid.states[grid.points[k, 1:]]]
+            )
+            system = np.eye(stages * size) - h * np.einsum("ij,jkl->ikjl", mixing, matrices).reshape(
+                stages * size, stages * size
+            )
+            at_nodes[k] = np.linalg.solve(system, (adjoint + mixing / tableau.b @ pushes).ravel()).reshape(
+                stages, size
+            )
+            adjoint = (
+                adjoint + pushes.sum(axis=0) + h * np.einsum("j,jkl,jl->k", tableau.b, matrices, at_nodes[k])
+            )
+        point, at_times[k] = grid.at[k], adjoint
+        for j in np.flatnonzero(grid.jump_positions == k)[::-1]:
+            jump, piece = dynamics.jumps[j], grid.pieces[k]
+            before = w[[*grid.states[point - 1], *grid.controls[piece]]]
+            pulled = (adjoint + kicks[grid.states[point]]) @ grid.terms.actions[jump.action].jacobian(
+                before, jump.drivers
+            ).full()
+            adjoint, point = pulled[:size], point - 1
+            slopes[piece] += pulled[size:]
+        if dynamics.is_discrete or k == 0:
+            adjoint = adjoint + kicks[grid.states[point]]
+    at_times[0], columns = adjoint, at_nodes.reshape(rates.reads.shape[1], size).T
+    weights = (grid.lengths[:, None] * tableau.b).ravel()
+    np.add.at(
+        slopes,
+        grid.pieces[:-1].repeat(stages),
+        (evaluated(translator.column([x.slope for x in rules], given), *nodes, columns) * weights).T,
+    )
+    gap = (slopes * (w[grid.controls] - np.where(slopes > 0, *bounds))).sum()
+    curvatures = evaluated(translator.column([x.curvature for x in rules], given), *nodes, columns)
+    return Check(float(abs(gap)), at_times, of_limits, (curvatures >= 0).all(axis=1) & curvatures.any(axis=1))
+
+
+def _kicks(solution: Solution) -> Vector:
+    """By unknown: the slopes that peaks and values at a time add, with the optimiser's multipliers."""
+    grid, w = solution.level.grid, solution.answer.unknowns
+    found = np.zeros(grid.size)
+    for k in grid.terms.watched:
+        block, count = grid.blocks[k], grid.blocks[k].reads.shape[1]
+        slopes = block.term.jacobian(w[block.reads], block.data).full().reshape(count, -1)
+        if grid.dynamics.summaries[k].kind == "final":  # the end conditions have the states' part
+            slopes[:, : grid.states.shape[1]] = 0
+        np.add.at(found, block.reads.T, slopes * solution.multipliers[grid.summary_rows[k], None])
+    return found

@@ -1,0 +1,100 @@
+"""Runs of schedules by our own solver. Every number that is reported comes from here."""
+
+import contextlib
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc.analysis.summaries import measuring, unreached
+from compartc.control.dynamics import Dynamics
+from compartc.control.problem import terms_of
+from compartc.diagnostics import CompartcError
+from compartc.language import expressions as ex
+from compartc.model.evaluate import Point, evaluate
+from compartc.model.graph import Graph
+from compartc.model.infection.population import find_infection
+from compartc.model.infection.roles import pools
+from compartc.model.measured import UNSET
+from compartc.model.scalar import without_indices
+from compartc.model.shadows import SCHEDULE
+from compartc.simulate.runner import Runner
+from compartc.simulate.schedules import Schedule
+from compartc.simulate.settings import Values
+from compartc.simulate.trajectory import Trajectory, Vector
+from compartc.tables.parameters import Origin, Setting
+
+
+class Outcome(NamedTuple):
+    """`sides` has the left and the right of each limit."""
+
+    schedule: Schedule
+    run: Trajectory
+    summaries: dict[ex.Summary, float]
+    objective: float
+    sides: Vector
+
+
+def new_infections(graph: Graph) -> ex.Expr | None:
+    """Over the run, in the first pool that has any: hosts, say, and not vectors."""
+    with contextlib.suppress(CompartcError):
+        infection = find_infection(graph)
+        flows = [graph.flows[k] for k in infection.new_flows]
+        for pool in pools(graph, list(graph.compartments)):
+            own = [flow for flow in flows if flow.changes.keys() & {*pool}]
+            own = [flow for flow in own if flow.sources] or own
+            rates = [
+                ex.Total((x.rate,), tuple(ex.Index(*v) for v in x.variables)) if x.variables else x.rate
+                for x in own
+            ]
+            if rates:
+                return ex.Summary((ex.add(rates),), "integral")
+    return None
+
+
+class Runs:
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, self.problem = dynamics, (problem := dynamics.problem)
+        graph = self._under(self.constant(problem.low))[0].program.graph
+        self.infections, self.terms = new_infections(graph), list(terms_of(graph, problem.objective))
+        self._totals = {x: ex.Summary((tally,), "final") for x, tally in dynamics.running_totals().items()}
+        further = filter(None, (self.infections, problem.cost and problem.cost[1]))
+        self._summaries = graph.summaries(*problem.formulas, *self.terms, *further, *self._totals.values())
+        self._point = Point(
+            dynamics.graph,
+            problem.start,
+            dict(zip(dynamics.drivers, dynamics.drivers_at(np.array([problem.start]))[:, 0], strict=True)),
+        )
+
+    def constant(self, values: Vector) -> Schedule:
+        return Schedule(self.dynamics.controls, np.array([self.problem.start]), values[None])
+
+    def _under(self, schedule: Schedule) -> tuple[Runner, Values]:
+        question, scenario = self.problem.question, self.problem.scenario
+        is_new = np.append(True, np.diff(schedule.values, axis=0).any(axis=1))
+        rows = schedule._replace(times=schedule.times[is_new], values=schedule.values[is_new])
+        setting = Setting(SCHEDULE, rows, None, Origin("the control", True, scenario))
+        return question.runner.under(scenario, [setting, *question.settings])
+
+    def __call__(self, schedule: Schedule, times: Vector | None = None) -> Outcome:
+        """`times` are the rows to keep, and end at the end."""
+        (runner, values), problem = self._under(schedule), self.problem
+        rows = np.array([problem.end]) if times is None else times
+        run = measuring(runner, self._summaries).run(
+            values, problem.question.options._replace(until=None, times=rows)
+        )
+        summaries = {x: float(column[-1]) for x, column in zip(self._summaries, run.outputs, strict=True)}
+        for summary in (x for x, value in summaries.items() if value == UNSET):
+            raise unreached(summary)
+        objective, *sides = (self.value(x, summaries) for x in problem.formulas)
+        return Outcome(schedule, run, summaries, objective, np.reshape(sides, (-1, 2)))
+
+    def value(self, formula: ex.Expr, summaries: dict[ex.Summary, float]) -> float:
+        graph = self.problem.graph
+        written = {without_indices(graph, x): summaries[x] for x in graph.summaries(formula)}
+        return evaluate(without_indices(graph, formula), self._point.values.__getitem__, written.__getitem__)
+
+    def states(self, run: Trajectory) -> Vector:
+        """By row, those of `Dynamics`."""
+        columns = run.curves(run.outline.compartments, strata=True)
+        columns |= {name: run.outputs[self._summaries.index(x)] for name, x in self._totals.items()}
+        return np.reshape([columns[name] for name in self.dynamics.states], (-1, len(run.t))).T

@@ -1,0 +1,215 @@
+"""A control problem and its answer. The conditions and the strategies are worked out when first read."""
+
+import contextlib
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from compartc.control.collocation import Terms
+from compartc.control.dynamics import Dynamics
+from compartc.control.pontryagin import Conditions
+from compartc.control.problem import Problem
+from compartc.control.residual import Check, check
+from compartc.control.runs import Outcome, Runs
+from compartc.control.search import SETTLED, Search
+from compartc.control.strategies import Strategies
+from compartc.control.translate import Translator
+from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.simulate.times import dates_of
+from compartc.tables.parameters import conditions_of
+
+_MOST_RESIDUAL, _CURVE_ROWS = 1e-3, 400
+
+
+class Solved:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.dynamics = problem, Dynamics(problem)
+        self.search = Search(Terms(Translator(self.dynamics)), Runs(self.dynamics))
+        self.plan = self.search.best(self.search.bounds)
+        self.outcome, self.schedule = self.plan.outcome, self.plan.outcome.schedule
+        self.is_feasible = bool(self.search.holds(self.outcome).all() and np.isfinite(self.outcome.objective))
+        self.intervals = len(self.plan.solution.level.grid.lengths)
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return Conditions(self.dynamics)
+
+    @cached_property
+    def checked(self) -> Check:
+        return check(self.conditions, self.plan.solution, self.search.bounds)
+
+    @property
+    def residual(self) -> float:
+        return self.checked.gap / self.search.size(self.outcome.objective)
+
+    @cached_property
+    def _curve_times(self) -> Any:
+        problem = self.problem
+        is_discrete = self.dynamics.is_discrete
+        return (
+            self.plan.solution.level.grid.mesh.times
+            if is_discrete
+            else np.linspace(problem.start, problem.end, _CURVE_ROWS + 1)
+        )
+
+    @cached_property
+    def with_control(self) -> Outcome:
+        return self.search.runs(self.schedule, self._curve_times)
+
+    @cached_property
+    def without_control(self) -> Outcome | None:
+        """None if that run fails."""
+        with contextlib.suppress(CompartcError):
+            return self.search.runs(self.search.runs.constant(self.search.off), self._curve_times)
+        return None
+
+    @cached_property
+    def strategies(self) -> Strategies | None:
+        return self.without_control and Strategies(self.search, self.outcome, self.without_control)
+
+    def formula(self, k: int) -> ex.Expr | None:
+        """Of a control, where the Hamiltonian is a convex parabola in it all along the answer."""
+        control = self.problem.controls[k]
+        if not ((stationary := self.conditions.rules[control.name].stationary) and self.checked.is_convex[k]):
+            return None
+        return ex.Call((ex.exact(control.high), ex.Call((ex.exact(control.low), stationary), "max")), "min")
+
+    def constraints(self) -> list[dict[str, Any]]:
+        search = self.search
+        is_near = np.abs(search.excess(self.outcome)) < 1e-4 * search.limit_sizes
+        rows = zip(
+            self.problem.limits,
+            self.outcome.sides.tolist(),
+            is_near.tolist(),
+            search.holds(self.outcome).tolist(),
+            strict=True,
+        )
+        return [
+            {"constraint": x.text, "value": value, "limit": limit, "binds": binds, "holds": holds}
+            for x, (value, limit), binds, holds in rows
+        ]
+
+    def refusal(self) -> list[Diagnostic]:
+        if not np.isfinite(self.outcome.objective):
+            return [
+                Diagnostic(
+                    "E601",
+                    f"`{self.problem.aim}` has no value under the best schedule",
+                    "look for a division by zero",
+                )
+            ]
+        broken = "; ".join(
+            f"`{subject}` is {x['value']:.6g} against {x['limit']:.6g}, which misses by "
+            f"{abs(x['value'] - x['limit']):.3g}"
+            for subject, x in zip(self.problem.subjects, self.constraints(), strict=True)
+            if not x["holds"]
+        )
+        message = f"no schedule was found that meets the constraints. In the nearest, {broken}"
+        return [
+            Diagnostic("E602", message, "loosen a constraint, or widen the ranges"),
+            *self.problem.cautions,
+            *self._doubts(),
+        ]
+
+    def _doubts(self) -> Iterator[Diagnostic]:
+        plan, size = self.plan, self.search.size(self.outcome.objective)
+        expected = self.problem.sign * plan.solution.goal
+        if not plan.solution.answer.has_converged:
+            hint = "`min`, `max` and `abs` at their corner are the usual cause: make them smooth"
+            yield Diagnostic("W609", "the optimiser did not converge, so a better schedule may exist", hint)
+        elif not self.is_feasible:
+            return
+        elif plan.change > SETTLED:
+            message = (
+                f"the objective still moved by {plan.change:.2%} at the last grid, of {self.intervals:,} "
+                "intervals, so a finer one may gain about as much"
+            )
+            yield Diagnostic("W609", message, "`--every` gives a problem with fewer values to find")
+        elif abs(self.outcome.objective - expected) > 10 * SETTLED * size:
+            message = (
+                f"the optimiser expected {expected:.6g} and the true run gives "
+                f"{self.outcome.objective:.6g}, so a better schedule may exist"
+            )
+            yield Diagnostic(
+                "W609", message, "shorten the run, or look for an event that moves more than its source holds"
+            )
+
+    def warnings(self) -> list[Diagnostic]:
+        found = [
+            *self.problem.cautions,
+            *(x for x in self.outcome.run.warnings if x.code != "W402"),
+            *self._doubts(),
+        ]
+        if self.is_feasible and not self.search.has_effect(self.outcome):
+            message = (
+                f"`{self.problem.aim}` is the same for every schedule that was tried, so this one is no "
+                "better than another"
+            )
+            found.append(Diagnostic("W602", message, "vary something that it depends on"))
+        return found
+
+    def all_warnings(self) -> list[Diagnostic]:
+        """With that of the residual, which takes the derivation."""
+        found = self.warnings()
+        if self.is_feasible and not self.residual < _MOST_RESIDUAL and all(x.code != "W609" for x in found):
+            message = (
+                f"the schedule meets Pontryagin's conditions only to {self.residual:.2g}, so a better one "
+                "may exist"
+            )
+            found.append(
+                Diagnostic("W609", message, "`min`, `max` and `abs` at their corner are the usual cause")
+            )
+        return found
+
+    def columns(self) -> dict[str, Any]:
+        """As a schedule file."""
+        times, dates = self.schedule.times, dates_of(self.problem.outline, self.schedule.times)
+        found = {"t": times} | (
+            {"date": dates} if dates is not None and dates.dtype == "datetime64[D]" else {}
+        )
+        made = conditions_of(self.problem.scenario, self.problem.outline.scheduled)
+        found |= zip(self.schedule.columns, self.schedule.values.T, strict=True)
+        return found | {title: np.full(len(times), cell) for title, cell in made.items()}
+
+    def pontryagin(self) -> dict[str, Any]:
+        conditions, checked = self.conditions, self.checked
+        names, controls = conditions.adjoint_names, {}
+        for k, (name, rule) in enumerate(conditions.rules.items()):
+            formula, is_linear = self.formula(k), rule.curvature == ex.ZERO
+            controls[name] = {
+                "slope": show(rule.slope),
+                "formula": formula and show(formula),
+                "switching_function": show(rule.slope) if is_linear else None,
+            }
+        return {
+            "hamiltonian": show(conditions.hamiltonian),
+            "adjoints": {names[x]: show(formula) for x, formula in conditions.adjoints.items()},
+            "end_conditions": {names[x]: show(formula) for x, formula in conditions.ends.items()},
+            "controls": controls,
+            "definitions": {name: show(formula) for name, formula in self.dynamics.definitions.items()},
+            "multipliers": dict(zip(conditions.limit_names, checked.multipliers.tolist(), strict=True)),
+            "initial_adjoints": dict(zip(names.values(), checked.adjoints[0].tolist(), strict=True)),
+            "residual": self.residual,
+        }
+
+    def heading(self) -> dict[str, Any]:
+        problem, strategies = self.problem, self.strategies if self.is_feasible else None
+        return {
+            "model": problem.outline.name,
+            "scenario": problem.scenario,
+            "feasible": self.is_feasible,
+            "objective": self.outcome.objective if self.is_feasible else None,
+            "constraints": self.constraints(),
+            "optimum": "local",
+            "local_optima": self.plan.ends,
+            "intervals": self.intervals,
+            "last_change": self.plan.change,
+            "pontryagin": self.pontryagin() if self.is_feasible else None,
+            "cost": strategies and strategies.cost,
+            "strategies": [x._asdict() for x in strategies.rows] if strategies else [],
+            "warnings": [x.to_dict() for x in (*problem.outline.warnings, *self.all_warnings())],
+        }

@@ -1,0 +1,110 @@
+"""The formulas of `Dynamics` in CasADi, which differentiates them for the optimiser."""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from compartc.control.dynamics import Dynamics, is_stepped
+from compartc.diagnostics import required
+from compartc.language import expressions as ex
+from compartc.model.broadcast import RELATIONS
+from compartc.model.evaluate import FUNCTIONS
+from compartc.simulate.trajectory import Vector
+
+casadi = required("casadi", "control")
+
+
+def _floor(x: Any) -> Any:
+    return casadi.floor(x + 1e-13 * casadi.fabs(x))  # as in a run, rounding does not miss a whole number
+
+
+def _factorial(x: Any) -> Any:
+    if x.is_constant():
+        return FUNCTIONS["factorial"][0](float(x))
+    return functools.reduce(operator.mul, (casadi.if_else(x >= k, k, 1) for k in range(2, 171)))
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "pi": lambda: math.pi,
+    "abs": casadi.fabs,
+    "min": lambda *operands: functools.reduce(casadi.fmin, operands),
+    "max": lambda *operands: functools.reduce(casadi.fmax, operands),
+    "floor": _floor,
+    "ceil": lambda x: -_floor(-x),
+    "mod": lambda a, b: a - b * _floor(a / b),
+    "factorial": _factorial,
+}
+
+
+class Translator:
+    """`z` holds the states and then the controls, and `q` the drivers."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        self.dynamics, names = dynamics, [*dynamics.states, *dynamics.controls]
+        self.z, self.q = casadi.SX.sym("z", len(names)), casadi.SX.sym("q", len(dynamics.drivers))
+        symbols = casadi.vertsplit(casadi.vertcat(self.z, self.q))
+        self._values = dynamics.point.values | dict(zip([*names, *dynamics.drivers], symbols, strict=True))
+        for name, formula in dynamics.definitions.items():
+            self._values[name] = self(formula)
+
+    def column(self, formulas: Sequence[ex.Expr], given: Mapping[ex.Expr, Any] = {}) -> Any:
+        return casadi.vertcat(casadi.SX(0, 1), *(self(x, given) for x in formulas))
+
+    def __call__(self, formula: ex.Expr, given: Mapping[ex.Expr, Any] = {}) -> Any:
+        """`given` has the values of summaries, and of names that the model lacks."""
+        if isinstance(formula, ex.Name | ex.Summary):
+            return casadi.SX(
+                given[formula] if formula in given else self._values[getattr(formula, "name", "")]
+            )
+        parts = [self(x, given) for x in getattr(formula, "operands", ())]
+        match formula:
+            case ex.Number(value):
+                return casadi.SX(float(value))
+            case ex.Sum():
+                return functools.reduce(operator.add, parts)
+            case ex.Minus():
+                return -parts[0]
+            case ex.Product(_, divides):
+                top, bottom = (
+                    math.prod(x for x, y in zip(parts, divides, strict=True) if y == side)
+                    for side in (False, True)
+                )
+                return top / (bottom + (bottom == 0))  # 0/0 is 0
+            case ex.Power():
+                return parts[0] ** parts[1]
+            case ex.Call(_, function):
+                return casadi.SX((_FUNCTIONS.get(function) or getattr(casadi, function))(*parts))
+            case ex.Compare(_, relation):
+                return RELATIONS[relation](*parts)
+            case ex.And() | ex.Or():
+                return functools.reduce(
+                    casadi.logic_and if isinstance(formula, ex.And) else casadi.logic_or, parts
+                )
+            case ex.Not():
+                return casadi.logic_not(parts[0])
+        return casadi.if_else(*parts)
+
+    def rates(self) -> Any:
+        totals = dict.fromkeys(self.dynamics.states, casadi.SX(0))
+        for rate, changes in self.dynamics.flows:
+            amount = self(rate)
+            totals |= {name: totals[name] + change * amount for name, change in changes.items()}
+        return casadi.vertcat(casadi.SX(0, 1), *totals.values())
+
+    def sides(self) -> Callable[[Vector], Vector]:
+        """For each switch on the time, and each of some times: a number that changes as it does."""
+        nodes = dict.fromkeys(filter(is_stepped, self.dynamics.nodes()))
+        formulas = [
+            ex.Call((ex.multiply([x.operands[0]], [x.operands[1]]),), "floor")
+            if isinstance(x, ex.Call) and x.function == "mod"
+            else x
+            for x in nodes
+        ]
+        function = casadi.Function("sides", [self.q], [casadi.densify(self.column([ex.ZERO, *formulas]))])
+        return lambda times: (
+            np.asarray(function(self.dynamics.drivers_at(times))) if nodes else np.zeros((1, len(times)))
+        )

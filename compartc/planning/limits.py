@@ -1,0 +1,73 @@
+"""The objective and the constraints of a search, as users write them."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from compartc.analysis.members import read_measure
+from compartc.diagnostics import CompartcError, error
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.graph import Graph
+from compartc.model.variability import VERDICTS
+
+
+class Limit(NamedTuple):
+    """It holds when `left` is at most `right`; with `sign` -1, at least; with 0, equal to it."""
+
+    text: str
+    left: ex.Expr
+    right: ex.Expr
+    sign: float
+    is_strict: bool = False
+
+    @property
+    def subject(self) -> str:
+        return show(self.left)
+
+    @property
+    def relation(self) -> str:
+        return {1: "at most", -1: "at least", 0: "exactly"}[int(self.sign)]
+
+
+def _limits(text: str, formula: ex.Expr) -> Iterator[Limit]:
+    if isinstance(formula, ex.And):
+        yield from (limit for part in formula.operands for limit in _limits(show(part), part))
+    elif isinstance(formula, ex.Compare) and formula.relation == "!=":
+        raise by_chance(text)
+    elif isinstance(formula, ex.Compare):
+        (left, right), sign = formula.operands, {"<": 1.0, ">": -1.0, "=": 0.0}[formula.relation[0]]
+        left, right, sign = (right, left, -sign) if ex.is_literal(left) else (left, right, sign)
+        yield Limit(text, left, right, sign, "=" not in formula.relation)
+    elif isinstance(formula, ex.Or | ex.Not) or (
+        isinstance(formula, ex.Summary) and formula.kind in VERDICTS
+    ):
+        yield Limit(text, formula, ex.ONE, -1.0)
+    else:
+        raise error(
+            "E505",
+            f"the constraint `{text}` is no condition",
+            "write a comparison, such as `peak(I) <= 1000`",
+        )
+
+
+def objective_of(minimize: str | None, maximize: str | None) -> str:
+    if (minimize is None) == (maximize is None):
+        raise error("E505", "there must be one objective", "give either `minimize` or `maximize`")
+    return minimize or maximize or ""
+
+
+def read_limits(graph: Graph, constraints: Sequence[str]) -> list[Limit]:
+    return [x for text in constraints for x in _limits(text, _opened(graph, read_measure(graph, text)))]
+
+
+def by_chance(text: str) -> CompartcError:
+    return error(
+        "E505", f"the constraint `{text}` could hold only by chance", "write `<=` or `>=`, or a narrow band"
+    )
+
+
+def _opened(graph: Graph, formula: ex.Expr) -> ex.Expr:
+    """A let may name a condition."""
+    while type(formula) is ex.Name and formula.name in graph.lets:
+        formula = graph.lets[formula.name].value
+    return formula
