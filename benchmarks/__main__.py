@@ -17,6 +17,7 @@ NAMES = (
     "fit",
     "posterior",
     "backtests",
+    "control",
     "tables",
     "memory",
     "size",

@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from compartc.api.arguments import as_list
+from compartc.api.arguments import as_list, warn
 from compartc.api.tables import Drawn
 
 if TYPE_CHECKING:
@@ -64,6 +64,7 @@ class Control(Drawn):
 
     @property
     def strategies(self) -> list[dict[str, Any]]:
+        warn(x for x in self._found.all_warnings() if x not in self.warnings)
         return [x._asdict() for x in self._found.strategies.rows] if self._found.strategies else []
 
     @property

@@ -20,6 +20,7 @@ from compartc.simulate.trajectory import Vector
 
 # A rate is taken just inside its interval, and so on the right side of a switch.
 _INSIDE = 1e-8
+_MOST_OF_SMALL = 16
 
 
 class Tableau(NamedTuple):
@@ -51,6 +52,7 @@ class Terms:
 
     def __init__(self, translator: Translator) -> None:
         self.translator, self.dynamics = translator, (dynamics := translator.dynamics)
+        self.is_large = len(dynamics.states) > _MOST_OF_SMALL
         self.tableau = _EULER if dynamics.is_discrete else _radau()
         z, q, summaries, problem = translator.z, translator.q, dynamics.summaries, dynamics.problem
         self.integrals = [k for k, x in enumerate(summaries) if x.kind == "integral"]

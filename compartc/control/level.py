@@ -1,6 +1,6 @@
 """One mesh's program, scaled and bounded, and its solutions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from compartc.simulate.trajectory import Vector
 
 # What it costs to pass a limit by its own size, in sizes of the objective. The second is for a last try.
 PENALTIES = (1e3, 1e7)
-_ON_A_BOUND = 1e-6
+_ON_A_BOUND, _BELOW_ZERO = 1e-6, 1e-2
 
 
 class Solution(NamedTuple):
@@ -73,6 +73,11 @@ class Level:
         largest = np.abs(guesses).max(axis=0)
         states, summaries = largest[grid.states].max(axis=0), largest[grid.summaries]
         states = np.where(states > 1e-9 * states.max(initial=0), states, states.max(initial=0) or 1.0)
+        # A few first cases are as important as the many that they lead to.
+        seeded = np.maximum(np.maximum.accumulate(largest[grid.states]), 1e-8 * states)
+        is_small = largest[grid.states[0]] < 1e-8 * states
+        growth = (seeded / states)[:, ~is_small].min(axis=1, initial=1.0)
+        states = np.where(is_small, np.maximum(seeded, growth[:, None] * states), seeded)
         width = problem.high - problem.low
         self.reach = np.clip(largest[grid.controls].max(axis=0), 1e-2 * width, width)
         summaries = np.where(summaries > 0, summaries, 1.0)
@@ -83,12 +88,15 @@ class Level:
             summaries,
         )
         of_unknowns[grid.objective], of_unknowns[grid.slacks] = sizes[0], sizes[1:]
-        of_rows[grid.defects[1:]], of_rows[grid.goal_rows] = states, sizes
+        of_rows[grid.defects[1:]], of_rows[grid.goal_rows] = states[1:], sizes
         for k, rows in grid.summary_rows.items():
             of_rows[rows] = summaries[k]
+        self._floors = np.where(_stay_positive(grid, guesses), -_BELOW_ZERO * states, -np.inf)
         # So that the slope in each control does not shrink with the mesh.
         self.price = len(grid.lengths) / sizes[0]
-        self._program = Program(grid.linear, list(grid.blocks.values()), of_unknowns, of_rows)
+        self._program = Program(
+            grid.linear, list(grid.blocks.values()), of_unknowns, of_rows, grid.terms.is_large
+        )
 
     def solve(
         self, guess: Vector, start: Vector, bounds: Vector, margins: Vector, penalty: float
@@ -100,6 +108,7 @@ class Level:
             np.zeros((2, grid.rows)),
             np.zeros(grid.size),
         )
+        box[0, grid.states] = self._floors
         box[:, grid.states[0]], box[:, grid.controls], box[0, grid.slacks] = start, bounds[:, None], 0
         box[1, grid.slacks[1]] = [0 if x.sign else np.inf for x in limits]
         rows[:, grid.goal_rows[1:]] = -margins
@@ -111,3 +120,23 @@ class Level:
         return Solution(
             self, answer, float(np.nan_to_num(prices @ answer.unknowns / len(grid.lengths), nan=np.inf))
         )
+
+
+def _stay_positive(grid: Collocation, guesses: list[Vector]) -> Vector:
+    """The states that nothing leaves once they are empty. A bound beneath 0 keeps the optimiser from negative
+    epidemics.
+    """
+    rates, dynamics = grid.blocks["rates"], grid.dynamics
+    z, q = np.hstack([w[rates.reads] for w in guesses]), np.tile(rates.data, len(guesses))
+    z, q = (x[:, :: max(x.shape[1] // 16, 1)] for x in (z, q))
+    found: Any = np.array(
+        [w[grid.states].min(axis=0) >= -1e-6 * np.abs(w[grid.states]).max(axis=0) for w in guesses]
+    ).all(axis=0)
+    for k, name in enumerate(dynamics.states):
+        for controls in (dynamics.problem.low, dynamics.problem.high) if found[k] else ():
+            emptied = z.copy()
+            emptied[k], emptied[len(found) :] = 0, controls[:, None]
+            found[k] &= (rates.term.function(emptied, q).full()[k] >= 0).all() and not any(
+                name in x for x in dynamics.actions
+            )
+    return found

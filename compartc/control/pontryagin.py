@@ -18,7 +18,7 @@ Weighted = tuple[sympy.Expr, sympy.Expr]
 
 
 class Rule(NamedTuple):
-    """The Hamiltonian's derivatives in a control. `stationary` solves slope = 0, if that is linear."""
+    """The Hamiltonian's derivatives in a control. `stationary` solves a linear slope = 0."""
 
     slope: ex.Expr
     curvature: ex.Expr
@@ -26,7 +26,7 @@ class Rule(NamedTuple):
 
 
 class Conditions:
-    """`adjoint_names` are by state, `limit_names` by limit, and `peak_names` by the position of the summary."""
+    """`adjoint_names` are by state, `limit_names` by limit, and `peak_names` by position of summary."""
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self._leaves, self._symbols = (

@@ -26,7 +26,16 @@ _IPOPT = {
     "bound_relax_factor": 0,
     "bound_push": 1e-4,
     "bound_frac": 1e-4,
+    # With strata, the defaults take a hundred times as long: all is scaled already, and METIS finds the
+    # time's chain.
+    "mumps_pivot_order": 5,
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivtol": 1e-12,
+    "min_refinement_steps": 0,
 }
+# Without zeros on the diagonal no pivot has to wait, which matters where the blocks are large.
+_FOR_LARGE = {"perturb_always_cd": "yes"}
 _QUIET = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
 
 
@@ -83,7 +92,9 @@ def _diagonal(function: Any, count: int, *arguments: Any) -> Any:
 class Program:
     """IPOPT sees the unknowns and the rows divided by their typical sizes."""
 
-    def __init__(self, linear: Any, blocks: Sequence[Block], sizes: Vector, row_sizes: Vector) -> None:
+    def __init__(
+        self, linear: Any, blocks: Sequence[Block], sizes: Vector, row_sizes: Vector, is_large: bool
+    ) -> None:
         self._sizes, self._row_sizes = sizes, row_sizes
         w, prices = casadi.MX.sym("w", len(sizes)), casadi.MX.sym("prices", len(sizes))
         multipliers, scaled = casadi.MX.sym("multipliers", len(row_sizes)), sparse.diags(1 / row_sizes)
@@ -112,7 +123,12 @@ class Program:
             ),
         }
         problem = {"x": w, "p": prices, "f": casadi.dot(prices, w), "g": casadi.densify(rows)}
-        self._solver = casadi.nlpsol("control", "ipopt", problem, {"ipopt": _IPOPT, **_QUIET, **derivatives})
+        self._solver = casadi.nlpsol(
+            "control",
+            "ipopt",
+            problem,
+            {"ipopt": _IPOPT | (_FOR_LARGE if is_large else {}), **_QUIET, **derivatives},
+        )
 
     def solve(self, prices: Vector, guess: Vector, bounds: Vector, row_bounds: Vector) -> Answer:
         """The least `prices @ w`. Bounds are a row of lower ones and a row of upper ones."""

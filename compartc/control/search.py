@@ -156,7 +156,7 @@ class Search:
     def _solve(self, level: Level, guess: Vector, bounds: Vector, margins: Vector | None = None) -> Solution:
         margins = self._margins if margins is None else margins
         found = level.solve(guess, self._start, bounds, margins, PENALTIES[0])
-        if (found.excess > 10 * _MARGIN).any():
+        if found.answer.has_converged and (found.excess > 10 * _MARGIN).any():
             again = level.solve(found.answer.unknowns, self._start, bounds, margins, PENALTIES[1])
             if again.answer.has_converged and again.excess.sum() < 0.999 * found.excess.sum():
                 return again._replace(merit=again.goal / level.sizes[0] + PENALTIES[0] * again.excess.sum())
@@ -181,7 +181,7 @@ class Search:
             (grid.unknowns(w[own.states], w[own.controls[:1]]) for w, _ in surveyed),
             key=lambda w: ((w[grid.slacks] / self.limit_sizes).sum(), w[grid.objective]),
         )
-        return self._from_each(grid, guesses[:2], bounds)[0]
+        return self._from_each(grid, guesses[: 1 if self.terms.is_large else 2], bounds)[0]
 
     @cached_property
     def _constants_of_all(self) -> Solution:
@@ -194,9 +194,10 @@ class Search:
     def best(self, bounds: Vector) -> Plan:
         is_whole, grid = (bounds == self.bounds).all(), self._grid
         constants = self._constants_of_all if is_whole else self._coarse_constants(bounds)
-        guesses = [w for w, _ in self._guesses(grid, self._steps(bounds), may_lack=True)]
-        guesses += [self._surveyed[k][0] for k in (0, -1)] if is_whole else []
-        plan = self._finished(self._from_each(grid, [constants.on(grid), *guesses], bounds), bounds)
+        steps = [w for w, _ in self._guesses(grid, self._steps(bounds), may_lack=True)]
+        ends = [self._surveyed[k][0] for k in (0, -1) if is_whole]
+        guesses = [constants.on(grid), *ends[:1], *steps, *ends[1:]][: 3 if self.terms.is_large else None]
+        plan = self._finished(self._from_each(grid, guesses, bounds), bounds)
         is_near = plan.solution.goal > constants.goal - 1e-2 * self.size(constants.goal)
         if is_near or not (plan.solution.answer.has_converged and self.holds(plan.outcome).all()):
             steady = (self.constants if is_whole else self._finished([constants], bounds)).outcome

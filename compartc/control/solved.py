@@ -20,6 +20,7 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.times import dates_of
+from compartc.spelling import listed
 from compartc.tables.parameters import conditions_of
 
 _MOST_RESIDUAL, _CURVE_ROWS = 1e-3, 400
@@ -153,7 +154,7 @@ class Solved:
         return found
 
     def all_warnings(self) -> list[Diagnostic]:
-        """With that of the residual, which takes the derivation."""
+        """With those that take the derivation and the other strategies."""
         found = self.warnings()
         if self.is_feasible and not self.residual < _MOST_RESIDUAL and all(x.code != "W609" for x in found):
             message = (
@@ -163,6 +164,9 @@ class Solved:
             found.append(
                 Diagnostic("W609", message, "`min`, `max` and `abs` at their corner are the usual cause")
             )
+        if self.is_feasible and self.strategies and (unsure := self.strategies.unsure):
+            message = f"the optimiser did not converge for {listed(unsure)}, so the comparison may be unfair"
+            found.append(Diagnostic("W609", message, "run `control` with those controls alone"))
         return found
 
     def columns(self) -> dict[str, Any]:

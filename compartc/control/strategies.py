@@ -29,15 +29,19 @@ class Strategy(NamedTuple):
 
 
 class Strategies:
-    """`rows` begin with no control, and rise in cost. `cost` says what was counted as that."""
+    """`rows` begin with no control, and rise in cost. `cost` says what was counted as that.
+
+    For those in `unsure`, the optimiser did not converge.
+    """
 
     def __init__(self, search: Search, together: Outcome, without: Outcome) -> None:
         self._search, self._without, problem = search, without, search.problem
-        self.constants = search.constants.outcome
-        outcomes = {"no control": without, "best constants": self.constants}
+        self.constants, plans = search.constants.outcome, {"best constants": search.constants}
         for group in problem.groups if len(problem.groups) > 1 else ():
             bounds = np.where([x.group == group for x in problem.controls], search.bounds, search.off)
-            outcomes[f"{group} alone"] = search.best(bounds).outcome
+            plans[f"{group} alone"] = search.best(bounds)
+        self.unsure = [name for name, plan in plans.items() if not plan.solution.answer.has_converged]
+        outcomes = {"no control": without} | {name: plan.outcome for name, plan in plans.items()}
         outcomes["all together" if len(problem.groups) > 1 else "best schedule"] = together
         self.cost, self._cost = self._find_cost(together)
         first, *others = (self._row(*item) for item in outcomes.items())
