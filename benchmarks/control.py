@@ -44,7 +44,8 @@ class Script(NamedTuple):
         if self.budget:
             opti.subject_to(X[self.budget[0], -1] <= self.budget[1])
         opti.minimize(X[-1, -1])
-        opti.set_initial(X, np.tile(np.array(self.start)[:, None], count + 1))
+        opti.set_initial(U, self.most / 2)
+        opti.set_initial(X, casadi.horzcat(self.start, step.mapaccum(count)(self.start, self.most / 2)))
         opti.solver("ipopt", {"expand": True, "print_time": False}, {"print_level": 0, "sb": "yes"})
         return opti.solve().value(X[-1, -1])
 
@@ -77,9 +78,10 @@ def _ages(count: int) -> compartc.Model:
     k = np.arange(count)
     contacts = np.exp(-abs(k[:, None] - k) / 3) * np.outer(1.3 - k / count, 1.3 - k / count)
     contacts *= 12 / max(abs(np.linalg.eigvals(contacts)))
+    risk = 1e-4 * np.exp(6 * (k + 0.5) / count)
     return compartc.loads(f"""time 0 to 200
         index age = 1..{count}
-        param C[age, age] = {contacts.round(4).tolist()}, risk[age] = {(1e-4 * np.exp(6 * (k + 0.5) / count)).round(6).tolist()}
+        param C[age, age] = {contacts.round(4).tolist()}, risk[age] = {risk.round(6).tolist()}
         param N = {1e6 / count}, v[age] = 0 in [0, 0.05]
         compartments S[age] = N - 10, I[age] = 10, D[age]
         S[a] -> I[a] @ 0.02 * sum(C[a, b] * I[b] / N for b in age)

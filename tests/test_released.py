@@ -28,6 +28,7 @@ WITH_JSON = [
     "growth sir.csv --column I --ratio R",
     "ttest sir.csv --column I --against 3",
     "optimize sir --vary beta=1:2 --minimize R0",
+    "control sir --vary beta=0.2:0.4 --minimize integral(I) --subject-to final(S)>=0 --every 50",
     "sites jakarta_sites.csv --add 1",
     "table sir.csv",
     "sample jakarta_wave jakarta_2020.csv --estimate beta --until 9",
@@ -47,6 +48,11 @@ BY_NAME |= {
     "from_one",
     "symbols",
     "definitions",
+    "adjoints",
+    "end_conditions",
+    "controls",
+    "multipliers",
+    "initial_adjoints",
 }
 
 
@@ -81,6 +87,7 @@ def python_interface():
         model.fit(data, "nu", starts=1, backend="numpy"),
         model.estimate(data, "nu"),
         model.optimize("nu", minimize="R0"),
+        model.control("nu", minimize="integral(I1)", until=9, every=9),
         compartc.sites("jakarta_sites.csv", 1),
         compartc.table(data),
         model.sweep("R0", draws={"nu": [0, 1]}),

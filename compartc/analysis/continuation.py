@@ -1,5 +1,6 @@
 """Follows branches of endemic equilibria as a parameter changes, and finds where their stability does."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
 
 _LONGEST_STEP, _SHORTEST_STEP = 0.3, 1e-7
+_BESIDE_A_FOLD = 1e-5
 _MOST_POINTS = 1_500
 # An e-fold change in the parameter counts for as much as this many in a state.
 _WEIGHT = 4.0
@@ -88,7 +90,10 @@ class Tracer:
         moved = self._at(position + h)
         totals = laws @ (state - moved.start) if len(laws) else np.zeros(0)
         shifted = np.concatenate([moved.rates(state)[self._present], totals]) / sizes
-        return residual, np.column_stack([slopes, (shifted - residual) / h])
+        slopes = np.column_stack([slopes, (shifted - residual) / h])
+        # At a fold, an equation may depend on the parameter alone.
+        sizes = np.maximum(np.abs(slopes[:, -1]), 1.0)
+        return residual / sizes, slopes / sizes[:, None]
 
     def _tangent(self, position: Vector) -> Vector | None:
         try:
@@ -134,7 +139,7 @@ class Tracer:
             after = self._spectrum(found.position)
             turns = place.tangent[-1] * found.tangent[-1] < 0
             if is_smooth:
-                yield from self._crossings(place, step, (before, after), turns)
+                yield from self._special_points(place, step, (before, after), turns)
             elif turns or before.is_stable != after.is_stable:
                 yield self._point(place.position, before)._replace(kind="fold" if turns else "corner")
             place, before, lean = found, after, abs(found.tangent[-1])
@@ -157,31 +162,46 @@ class Tracer:
                 return found
         return None
 
-    def _crossings(
+    def _along(self, place: _Place, distance: float) -> _Place:
+        if not (found := self._corrected(place.position + distance * place.tangent, place.tangent, 1e-7)):
+            raise ValueError
+        return found
+
+    def _special_points(
         self, place: _Place, step: float, ends: tuple[Spectrum, Spectrum], turns: bool
+    ) -> list[BranchPoint]:
+        """A fold cuts its step in two: a Hopf point may lie just beside it, and undo its crossing."""
+        from scipy.optimize import brentq
+
+        if not turns:
+            return self._crossings(place, (0, step), ends, turns)
+        try:
+            turn = brentq(lambda x: self._along(place, x).tangent[-1], 0, step, xtol=1e-11)
+            cuts = [max(turn - _BESIDE_A_FOLD, 0), min(turn + _BESIDE_A_FOLD, step)]
+            spectra = [ends[0], *(self._spectrum(self._along(place, x).position) for x in cuts), ends[1]]
+        except ValueError:
+            return self._crossings(place, (0, step), ends, turns)
+        parts = zip(itertools.pairwise([0, *cuts, step]), itertools.pairwise(spectra), strict=True)
+        return [x for k, part in enumerate(parts) for x in self._crossings(place, *part, turns=k == 1)]
+
+    def _crossings(
+        self, place: _Place, between: tuple[float, float], ends: tuple[Spectrum, Spectrum], turns: bool
     ) -> list[BranchPoint]:
         """The points of a step at which an eigenvalue, or a pair, crosses to the other side."""
         from scipy.optimize import brentq
 
-        def along(distance: float) -> Vector:
-            found = self._corrected(place.position + distance * place.tangent, place.tangent, 1e-7)
-            if not found:
-                raise ValueError
-            return found.position
+        def growth(distance: float, k: int) -> float:
+            return self._spectrum(self._along(place, distance).position).growth_rates[k]
 
         fewer, more = sorted(counts := [x.unstable for x in ends])
         found: dict[float, BranchPoint] = {}
         for k in range(fewer, more):
             try:
-                distance = brentq(
-                    lambda x, k=k: self._spectrum(along(x)).growth_rates[k], 0, step, xtol=1e-11
-                )
-                position = along(distance)
+                position, tangent = self._along(place, distance := brentq(growth, *between, (k,), xtol=1e-11))
             except ValueError:  # rounding, where the eigenvalue is 0 all along
                 continue
-            there = self._spectrum(position)
-            kind, period = self._kind(there, k, turns)
-            side = int(np.sign((counts[1] - counts[0]) * place.tangent[-1]))
+            kind, period = self._kind(self._spectrum(position), k, turns)
+            side = int(np.sign((counts[1] - counts[0]) * tangent[-1]))
             if not any(abs(distance - known) < 1e-7 for known in found):
                 found[distance] = BranchPoint(
                     self._value(position), self._state(position), not k, kind, period, side

@@ -26,7 +26,7 @@ from compartc.model.measured import UNSET, has_incidence, needs_rows, with_summa
 from compartc.model.omissions import is_of_seasons
 from compartc.model.scalar import stratum_name
 from compartc.model.timeline import changes_until
-from compartc.model.variability import SUMMARIES, Needs
+from compartc.model.variability import SUMMARIES, VERDICTS, Needs
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import frozen_at
@@ -122,6 +122,11 @@ class Measurer:
             )
             yield Diagnostic("W305", message, "`final(…)` of a long run allows for them")
         shown, name = show(summary), summary.subject or ""
+        if summary.kind in VERDICTS - {"backward"} and self.graph.changes_in_a_run:
+            message = (
+                f"`{shown}` is for the model as it is at t = {self.time:g}, but this one changes in a run"
+            )
+            yield Diagnostic("W305", message, "ask `at` a time after its last change")
         if summary.kind == "critical" and self.study.is_out_of_range(name, value := self._summary(summary)):
             low, high = self.graph.parameters[name].bounds or (0, 0)
             message = f"`{shown}` is {value:.6g}, outside the declared range [{low:g}, {high:g}]"

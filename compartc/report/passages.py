@@ -313,7 +313,12 @@ def headlines(study: FullAnalysis | R0Analysis) -> Passage:
             if study.dfe_spectrum.is_stable
             else "unstable"
         )
-        found.append((f"The disease-free equilibrium is {state}.",))
+        held = ", with time frozen there" * bool(frozen)
+        found.append(
+            ("There is no disease-free equilibrium: cases arise without infection.",)
+            if study.numerics.has_imports
+            else (f"The disease-free equilibrium is {state}{held}.",)
+        )
         is_proved = len(stable) == 1 and study.verdicts.endemic(study.endemic[0]).verdict == "proved"
         states = (
             "globally stable (proved)"
@@ -330,7 +335,7 @@ def headlines(study: FullAnalysis | R0Analysis) -> Passage:
             if len(stable) > 1
             else "There is"
         )
-        found.append((f"{opening} {count}{': ' * bool(stable)}{states}.",))
+        found.append((f"{opening} {count}{': ' * bool(stable)}{states}{held * bool(stable)}.",))
         if (local := study.branching.local) and (threshold := study.branching.threshold):
             found.append(
                 (

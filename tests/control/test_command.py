@@ -33,7 +33,7 @@ def test_the_result_repeats_its_run_under_its_scenario(cli, suffix):
     assert (result["feasible"], result["columns"]["date"][1]) == (True, "2021-01-21")
     code, out, err = cli("run", "m.comp", "--schedule", f"best.{suffix}", "--json")
     assert (code, json.loads(out)["scenario"]) == (0, "mild"), err
-    again = compartc.load("m.comp").ensemble(schedule=f"best.{suffix}", summaries=AIM[3])
+    again = compartc.load("m.comp").sweep(AIM[3], schedule=f"best.{suffix}", scenarios="mild")
     assert again[AIM[3]] == pytest.approx([result["objective"]], rel=1e-8)
 
 

@@ -78,6 +78,7 @@ def _warn_of_unused(graph: Graph, findings: Findings) -> None:
     formulas += [setting.value for settings in (graph.dfe, *graph.scenarios.values()) for setting in settings]
     formulas += [formula for claim in graph.claims for formula in claim.formulas()]
     formulas += [argument for observation in graph.observations for argument in observation.arguments]
+    formulas += [let.value for let in graph.lets.values() if graph.summaries(let.value)]  # for commands
     used = graph.reads(*formulas)
     for kind, items in (("parameter", graph.parameters), ("input", graph.inputs)):
         for name, item in items.items():

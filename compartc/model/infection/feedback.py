@@ -7,7 +7,7 @@ from compartc.language import expressions as ex
 from compartc.model.chains import Followed
 from compartc.model.graph import Flow, Graph
 from compartc.model.infection.vanishing import Vanishing
-from compartc.runtime.analysis.graphs import strong_components
+from compartc.runtime.analysis.graphs import reachable, strong_components
 
 _MOST_TRIED = 50
 
@@ -27,7 +27,17 @@ class Drivers:
         """None if it needs none. Where there is a choice, as in `S * I`, the source is not chosen."""
         sources = frozenset(share.compartment for share in flow.sources)
         targets = frozenset(share.compartment for share in flow.targets)
-        return self._needed(flow.rate, sources - targets, targets)
+        # In `T + V -> I`, the virions come from the infected, and the cells do not.
+        unfed = sources - reachable(self._feeds, targets) if len(sources) > 1 else sources
+        return self._needed(flow.rate, (unfed or sources) - targets, targets)
+
+    @functools.cached_property
+    def _feeds(self) -> dict[str, set[str]]:
+        found: dict[str, set[str]] = {name: set() for name in self.graph.compartments}
+        for flow in self.graph.flows:
+            for name in self._read(flow.rate):
+                found[name].update(flow.ends(1))
+        return found
 
     def _needed(self, expr: ex.Expr, avoid: frozenset[str], prefer: frozenset[str]) -> frozenset[str] | None:
         def any_of(operands: Iterable[ex.Expr]) -> frozenset[str] | None:

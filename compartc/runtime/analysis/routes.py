@@ -39,6 +39,8 @@ class Routes:
         names, running = network.compartments, self._running(contacts, idle)
         self.edges: dict[str, set[str]] = {name: set() for name in names}
         self.healthy_edges: dict[str, set[str]] = {name: set() for name in names}
+        # Without production, such as `I -> 10 V`: what it makes are not the people who left.
+        moves: dict[str, set[str]] = {name: set() for name in names}
         self.born: set[str] = set()
         caused: set[str] = set()
         for k, passage in running.items():
@@ -47,6 +49,11 @@ class Routes:
             caused.update(set(passage.ends(1)) - set(targets) if k in contacts else ())
             for source in sources:
                 self.edges[source].update(targets)
+                moves[source].update(
+                    x
+                    for x in targets
+                    if passage.changes[x] <= -sum(map(passage.changes.__getitem__, sources))
+                )
                 self.healthy_edges[source].update(() if k in contacts else targets)
             if not sources:
                 (caused if k in contacts else self.born).update(targets)
@@ -65,7 +72,7 @@ class Routes:
         # Each compartment that only infection fills, and the susceptible ones that its people came from.
         self.returned: dict[str, list[str]] = {name: [] for name in names if name not in self.healthy}
         for source in filter(self.susceptible.__contains__, names):
-            for name in reachable(self.edges, self.edges[source] - self.healthy, self.healthy):
+            for name in reachable(moves, self.edges[source] - self.healthy, self.healthy):
                 self.returned[name].append(source)
         # Whoever returns from the dead counts in the total again.
         self.restored = [
