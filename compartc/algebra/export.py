@@ -1,7 +1,6 @@
-"""Formulas as ordinary SymPy expressions, and back."""
+"""Formulas as ordinary SymPy expressions, for users."""
 
-from collections.abc import Callable, Iterable, Mapping
-from fractions import Fraction
+from collections.abc import Callable
 
 import sympy
 
@@ -11,6 +10,7 @@ _FUNCTIONS: dict[str, Callable[..., sympy.Expr]] = {
     "pi": lambda: sympy.pi,
     "log10": lambda x: sympy.log(x, 10),
     "abs": sympy.Abs,
+    "delay": sympy.Function("delay"),
     "ceil": sympy.ceiling,
     "mod": sympy.Mod,
     # Left as they are: SymPy would split the root of a product, and is slow to compare.
@@ -57,38 +57,3 @@ def _truth(expr: ex.Expr) -> sympy.Basic:
         case ex.And(operands) | ex.Or(operands) | ex.Not(operands):
             return getattr(sympy, type(expr).__name__)(*map(_truth, operands))
     return sympy.Ne(to_sympy(expr), 0)
-
-
-def from_sympy(expr: sympy.Expr, leaves: Mapping[sympy.Symbol, ex.Expr]) -> ex.Expr:
-    """Of smooth formulas. Gains come before losses, and `leaves` give each symbol's formula."""
-
-    def each(parts: Iterable[sympy.Expr]) -> list[ex.Expr]:
-        return [from_sympy(x, leaves) for x in parts]
-
-    if expr.is_Symbol:
-        return leaves[expr]
-    if expr.is_Add:
-        return ex.add(sorted(each(expr.as_ordered_terms()), key=lambda x: isinstance(x, ex.Minus)))
-    if expr.as_coeff_Mul()[0] < 0:
-        return ex.Minus((from_sympy(-expr, leaves),))
-    if expr.is_Rational:
-        return ex.Number(Fraction(expr.p, expr.q))
-    if expr.is_Mul or (expr.is_Pow and expr.exp.is_negative):
-        number, rest = expr.as_coeff_Mul()
-        factors = sorted(rest.as_ordered_factors(), key=lambda x: x.is_Add)
-        is_decimal = 10**30 % number.q == 0 and number.q != 2
-        top = [
-            number if is_decimal else sympy.Integer(number.p),
-            *(x for x in factors if not (x.is_Pow and x.exp.is_negative)),
-        ]
-        bottom = [sympy.Integer(1 if is_decimal else number.q), *(1 / x for x in factors if x not in top)]
-        return ex.multiply(each(x for x in top if x != 1), each(x for x in bottom if x != 1))
-    if expr.is_Pow:
-        return (
-            ex.Call(tuple(each([expr.base])), "sqrt")
-            if expr.exp == sympy.S.Half
-            else ex.Power(tuple(each(expr.args)))
-        )
-    if expr in (sympy.pi, sympy.E):
-        return ex.Call((), "pi") if expr == sympy.pi else ex.Call((ex.ONE,), "exp")
-    return ex.Call(tuple(each(expr.args)), expr.func.__name__)

@@ -82,6 +82,8 @@ class Branching:
                 raise bifurcation.NoBranch(
                     "cases arise without infection, so R0 = 1 is not a sharp threshold"
                 )
+            if numerics.jumps:
+                raise bifurcation.NoBranch("a rate jumps at the first case, so R0 = 1 is no threshold")
             if not numerics.is_at_rest:
                 raise bifurcation.NoBranch("the population does not come to rest")
             return bifurcation.coefficients(numerics.with_parameter(name, self.threshold.value), name)

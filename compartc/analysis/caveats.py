@@ -10,6 +10,7 @@ from compartc.diagnostics import Diagnostic
 from compartc.language.printer import show
 from compartc.model.infection.bookkeeping import counters
 from compartc.model.infection.prevalence import in_prevalence
+from compartc.model.residence import fixed_stays
 from compartc.model.timeline import as_timed
 from compartc.spelling import split_element
 
@@ -33,6 +34,15 @@ def assumptions(study: FullAnalysis | R0Analysis) -> list[str]:
         + f" takes the place of {x.whole}."
         for x in in_prevalence(numerics.runner.program.graph)[1]
     ]
+    if numerics.has_delays:
+        notes.append(
+            "For equilibria and R0, each delayed value is the present one. Stability allows for the delays."
+        )
+        notes += [
+            f"`{show(stay.place)}` is left a fixed time after it is entered. It counts with the mean stay "
+            f"{show(stay.time)}."
+            for stay in fixed_stays(numerics.runner.program.graph)
+        ]
     if infection.is_inferred:
         notes.append(f"The infected compartments were inferred: {_wholes(study, infection.infected)}.")
     if left_out := [name for name in graph.compartments if name not in infection.active]:

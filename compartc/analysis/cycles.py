@@ -40,7 +40,7 @@ class Cycles:
     @property
     def direction(self) -> str | None:
         """Supercritical if small cycles lie on the side where the equilibrium is driven away."""
-        first = None if self._numerics.graph.clock.discrete else next(self._positions(), None)
+        first = next(self._positions(), None)
         shift = 0.0 if first is None else first[-1] - self._hopf.parameter / self._unit
         return (
             None
@@ -52,7 +52,7 @@ class Cycles:
 
     def within(self, span: tuple[float, float]) -> Iterator[Cycle]:
         """Until they leave the span, shrink to another Hopf point, or grow too sharp to follow."""
-        for position in () if self._numerics.graph.clock.discrete else self._positions():
+        for position in self._positions():
             states = self._states(_resampled(self._nodes(position), 1024))
             cases = states[:, self._numerics.infected].sum(axis=1)
             value = position[-1] * self._unit
@@ -83,6 +83,8 @@ class Cycles:
         return matrices * sizes[:, None, :] / sizes[:, :, None] - growth[:, :, None] * np.eye(self._width)
 
     def _positions(self) -> Iterator[Vector]:
+        if self._numerics.graph.clock.discrete or self._numerics.has_delays:
+            return
         hopf, numerics = self._hopf, self._at(self._hopf.parameter)
         rates, modes = np.linalg.eig(self._slopes(numerics, hopf.state[None], np.zeros((1, self._width)))[0])
         mode = modes[:, np.abs(rates - 2j * np.pi / hopf.period).argmin()]

@@ -35,7 +35,7 @@ def examine(
     parameter: str | None = None,
     period: float | None = None,
 ) -> FullAnalysis | R0Analysis:
-    graph, outline = runner.program.graph, runner.outline
+    graph, outline = runner.at_rest.program.graph, runner.outline
     time = analysis_time(graph, time)
     graph, given = _in_prevalence(graph, given)
     frozen = Frozen(graph, NO_INFECTION, given, time, {})

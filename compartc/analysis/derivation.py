@@ -23,6 +23,7 @@ from compartc.analysis.numerics import Numerics
 from compartc.analysis.plain import is_beyond_doubt
 from compartc.diagnostics import Diagnostic
 from compartc.language import expressions as ex
+from compartc.model.thresholds import thresholds_of
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 
@@ -127,7 +128,10 @@ class Derivation:
     def doubts(self) -> list[Diagnostic]:
         """Whoever wants only formulas is spared the module, where those leave no room for doubt."""
         formulas, numerics = self.dfe_formulas.values, self.numerics
-        is_plain = not numerics.has_numbers and formulas and is_beyond_doubt(self.frozen, formulas)
+        is_smooth = not (numerics.has_delays or thresholds_of(self.graph))
+        is_plain = (
+            not numerics.has_numbers and formulas and is_smooth and is_beyond_doubt(self.frozen, formulas)
+        )
         return [] if is_plain else numerics.doubts
 
     @cached_property

@@ -23,6 +23,7 @@ from compartc.analysis.stability import Spectrum, spectrum
 from compartc.analysis.verdicts import Verdicts
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
+from compartc.model.thresholds import thresholds_of
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import did_you_mean
 
@@ -101,7 +102,7 @@ class FullAnalysis(Responsive):
     def _endemic(self) -> tuple[list[Vector], bool]:
         _ = self.r0
         if solved := self.attempt("", lambda budget: equilibria.endemic_points(self.frozen, budget)):
-            points, is_complete = list(map(np.array, solved[0])), solved[1]
+            points, is_complete = list(map(np.array, solved[0])), solved[1] and not thresholds_of(self.graph)
         else:
             points, is_complete = newton.search(self.numerics, budget := Budget(_WORK_OF_NEWTON)), False
             self.cut_short |= {"the search for endemic equilibria": None} if budget.is_spent else {}

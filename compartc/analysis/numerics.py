@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.algebra.frozen import Frozen
+from compartc.analysis.lagged import misfits, unfolded
 from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.model.graph import Graph
 from compartc.runtime.analysis.disease_free import DiseaseFree
 from compartc.runtime.analysis.doubts import doubts_of, importing, negative_flows
 from compartc.runtime.analysis.generation import NEGLIGIBLE, TRACE
@@ -26,7 +28,8 @@ from compartc.simulate.trajectory import Vector
 class Numerics:
     """A state is a vector over the strata of `infection.active`.
 
-    `frozen` holds the runner's graph, perhaps in prevalence, and perhaps written out stratum by stratum.
+    `frozen` holds the runner's graph, without delays, perhaps in prevalence, and perhaps written out stratum
+    by stratum.
     """
 
     def __init__(self, runner: Runner, frozen: Frozen) -> None:
@@ -71,7 +74,7 @@ class Numerics:
     def cost(self) -> float:
         """About how many units of a `Budget` its Jacobian and a solution with that take."""
         count = len(self.names)
-        return 300 + 15 * len(self.graph.flows) + count**3 / 1000
+        return 300 + 15 * len(self.graph.flows) + count**3 / 1000 + 2000 * self.runner.outline.has_delays
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
@@ -177,7 +180,32 @@ class Numerics:
     def doubts(self) -> list[Diagnostic]:
         """What qualifies all that rests on the disease-free state."""
         found = self._checked(doubts_of, self._disease_free)
-        return [self.runner.diagnostic(self.runner.analysed, doubt) for doubt in found]
+        doubts = [self.runner.diagnostic(self.runner.analysed, doubt) for doubt in found]
+        return doubts + (misfits(self) if self.has_delays and not self.graph.axes else [])
+
+    @property
+    def has_delays(self) -> bool:
+        return self.runner.outline.has_delays and self.runner.program.graph.has_delays
+
+    @property
+    def written(self) -> Graph:
+        """`graph`, with its delays."""
+        if not self.has_delays:
+            return self.graph
+        return self.runner.program.graph if self.graph.axes else unfolded(self.runner).written
+
+    @cached_property
+    def jumps(self) -> dict[int, Vector]:
+        """For each infected state that makes them jump: what its first trace adds to the rates at the
+        disease-free state.
+        """
+        if all(doubt.code != "W311" for doubt in self.doubts):
+            return {}
+        at_rest, traces = self.rates(self.dfe), TRACE * np.eye(len(self.names))[self.infected]
+        found = {
+            int(k): self.rates(self.dfe + x) - at_rest for k, x in zip(self.infected, traces, strict=True)
+        }
+        return {k: x * (np.abs(x) > NEGLIGIBLE) for k, x in found.items() if (np.abs(x) > NEGLIGIBLE).any()}
 
     @property
     def has_imports(self) -> bool:

@@ -50,6 +50,10 @@ class Outbreak:
     def _require_steadiness(self) -> None:
         if any(map(is_of_seasons, self._numerics.doubts)):
             raise NoOutbreak("the model repeats in time")
+        if self._numerics.has_delays or self._numerics.jumps:
+            raise NoOutbreak(
+                "it is not worked out for a model with delays, or whose rates jump at the first case"
+            )
         if self._numerics.has_imports:
             raise NoOutbreak("cases arise without infection")
 

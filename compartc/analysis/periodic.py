@@ -62,6 +62,10 @@ class Periodic:
     @cached_property
     def period(self) -> float:
         graph = self._numerics.runner.program.graph
+        if self._numerics.has_delays:
+            raise self._refusal(
+                "it is not worked out for a model with delays", "write each as a chain of stages"
+            )
         for event in self._seasons.refused:
             raise self._refusal(
                 f"`{graph.source.excerpt(event.span)}` sets its own next time", "write it with `every`"

@@ -2,8 +2,11 @@
 
 from functools import cached_property
 
+import numpy as np
+
 from compartc.analysis.beyond import Beyond
 from compartc.analysis.numerics import Numerics
+from compartc.analysis.stability import held_at_zero
 from compartc.analysis.thresholds import Response
 from compartc.diagnostics import CompartcError, Diagnostic
 
@@ -54,5 +57,10 @@ class R0Analysis:
 
     @property
     def is_dfe_stable(self) -> bool:
-        """To infection: Theorem 2 of van den Driessche and Watmough (2002)."""
-        return self.r0 < 1
+        """To infection: Theorem 2 of van den Driessche and Watmough (2002), unless a rate jumps there."""
+        if not (jumps := self.numerics.jumps):
+            return self.r0 < 1
+        (new, transfers), infected = self.numerics.generation, self.numerics.infected.tolist()
+        own = {infected.index(k): jump[infected] for k, jump in jumps.items()}
+        rates = np.linalg.eigvals(held_at_zero(new - transfers, own))
+        return all(jump[k] <= 0 for k, jump in own.items()) and bool((rates.real < 0).all())

@@ -13,11 +13,13 @@ from compartc.algebra.disease_free import Formulas
 from compartc.algebra.factored import polynomial_in
 from compartc.algebra.reproduction import FormulaMatrix
 from compartc.analysis import records, stability
+from compartc.analysis.critical_delay import critical_delays
 from compartc.analysis.derivation import Derivation
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.records import Record
 from compartc.analysis.verdicts import Verdict
+from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.trajectory import Vector
@@ -212,6 +214,13 @@ class Equilibrium:
         state = self._endemic_state
         return [] if state is None else records.for_python(records.invasion(self._study, state))
 
+    @cached_property
+    def critical_delays(self) -> list[Record]:
+        """For each `delay`: the `value` at which stability changes, the `period` there, `stable_below`, and
+        the range `searched`.
+        """
+        return [Record(**x._asdict()) for x in critical_delays(self._study.numerics, self._endemic_state)]
+
     @property
     def force(self) -> Record | None:
         """An endemic equilibrium through the force of infection, unless it has formulas outright."""
@@ -230,6 +239,14 @@ class Equilibrium:
 
     @cached_property
     def _linearisation(self) -> tuple[FormulaMatrix | None, list[Block]]:
+        if kind := self._spectrum.kind:
+            message = (
+                "no Jacobian decides the stability here, since "
+                f"{'the model has delays' if kind == 'delayed' else 'a rate jumps'}"
+            )
+            raise CompartcError(
+                self._study.graph.fault("E307", None, message, "`eigenvalues` and `stable` allow for that")
+            )
         numeric = [Block(members, None) for members in coupled((self._spectrum.matrix != 0).tolist())]
         return self._derived.linearisation(self._endemic_state) or (None, numeric)
 
@@ -285,9 +302,15 @@ class Equilibrium:
             "stable": self.stable,
         }
         if isinstance(self._examined, R0Analysis):
-            return document | dict.fromkeys(["eigenvalues", "jacobian", "characteristic_factors", "global"])
+            return document | dict.fromkeys(
+                ["eigenvalues", "jacobian", "characteristic_factors", "global", "critical_delays"]
+            )
         study, state = self._examined, self._endemic_state
-        further: dict[str, Any] = {"global": records.proof(study, self._verdict)}
+        further: dict[str, Any] = {
+            "global": records.proof(study, self._verdict),
+            "critical_delays": self.critical_delays,
+        }
+        is_plain = not self._spectrum.kind
         if state is not None:
             further |= {"invasion": records.invasion(study, state), "force": records.force(study, state)}
         return (
@@ -295,14 +318,14 @@ class Equilibrium:
             | records.for_json(further)
             | {
                 "eigenvalues": [[value.real + 0.0, value.imag + 0.0] for value in self.eigenvalues],
-                "jacobian": self.jacobian._to_dict(),
+                "jacobian": self.jacobian._to_dict() if is_plain else None,
                 "characteristic_factors": [
                     {
                         "coefficients": factor.coefficients,
                         "formulas": list(map(show, factor.formulas)) if factor.formulas else None,
                         "conditions": {text: bool(holds) for text, holds in factor.conditions},
                     }
-                    for factor in self._factors
+                    for factor in (self._factors if is_plain else ())
                 ],
             }
         )

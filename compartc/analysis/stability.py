@@ -7,6 +7,7 @@ import flint
 import numpy as np
 from numpy.typing import NDArray
 
+from compartc.analysis.lagged import characteristic_roots, slopes_at
 from compartc.analysis.numerics import Numerics
 from compartc.simulate.trajectory import Vector
 
@@ -24,6 +25,9 @@ class Spectrum(NamedTuple):
     is_stable: bool
     # How many eigenvalues grow by more than rounding.
     unstable: int
+    # "delayed" if these are characteristic roots, and "jump" if a rate jumps here. Then `matrix` does not
+    # decide.
+    kind: str = ""
 
 
 class Condition(NamedTuple):
@@ -40,7 +44,16 @@ def spectrum(numerics: Numerics, state: Vector, is_disease_free: bool = False) -
     if is_disease_free:  # a closed population rests with any number recovered
         healthy = np.delete(np.delete(matrix, numerics.infected, 0), numerics.infected, 1)
         neutral = int((np.abs(np.linalg.eigvals(healthy)) <= 1e-13 * np.abs(rates).max()).sum())
-    fastest = np.abs(rates).max()
+    fastest, kind, is_pushed = np.abs(rates).max(), "", False
+    if numerics.has_delays:
+        slopes, kind = slopes_at(numerics, state), "delayed"
+        # Whoever is put in a compartment with a fixed stay, other than by its inflow, stays there.
+        at_rest, sizes = sum(slopes.values()), sum(map(np.abs, slopes.values()))
+        neutral += int(((np.abs(at_rest) <= 1e-13 * sizes).all(axis=1) & matrix.any(axis=1)).sum())
+        rates = characteristic_roots(numerics, slopes)
+    elif is_disease_free and (jumps := numerics.jumps):
+        rates, kind = np.linalg.eigvals(held_at_zero(matrix, jumps)).astype(complex), "jump"
+        is_pushed = any(jump[k] > 0 for k, jump in jumps.items())
     rates = rates[np.argsort(np.abs(rates))[neutral:]]
     eigenvalues, growth = rates, rates.real
     if clock.discrete:
@@ -54,9 +67,20 @@ def spectrum(numerics: Numerics, state: Vector, is_disease_free: bool = False) -
         eigenvalues[order],
         neutral,
         growth[order],
-        bool(leading < -1e-13 * fastest),
+        bool(leading < -1e-13 * fastest) and not is_pushed,
         int((growth > 1e-13 * fastest).sum()),
+        kind,
     )
+
+
+def held_at_zero(matrix: Vector, jumps: dict[int, Vector]) -> Vector:
+    """The Jacobian of the other states, while those that a jump empties slide along 0 and pass on all that
+    enters them.
+    """
+    held = [k for k, jump in jumps.items() if jump[k] < 0]
+    for k in held:
+        matrix = matrix - np.outer(jumps[k] / jumps[k][k], matrix[k])
+    return np.delete(np.delete(matrix, held, 0), held, 1)
 
 
 def conditions(coefficients: list[float], is_discrete: bool) -> list[Condition]:

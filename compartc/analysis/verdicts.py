@@ -60,6 +60,8 @@ class Verdicts:
     def _proof(self, prove: Callable[[Budget, bool], Theorem], rests_on: list[Verdict]) -> Verdict:
         if self._graph.clock.discrete:
             return Verdict("unknown", (_STEPPED,))
+        if self._numerics.has_delays:
+            return Verdict("unknown", ("the arguments are for equations without delays",))
         for needed in rests_on:
             if needed.verdict != "proved":
                 return Verdict("unknown", needed.reason)
@@ -83,7 +85,8 @@ class Verdicts:
         found = self._proof(
             lambda budget, as_numbers: invariance.non_negative(frozen, budget, as_numbers), []
         )
-        example = None if found.theorem or self._graph.clock.discrete else next(self._falls(), None)
+        is_open = not (found.theorem or self._graph.clock.discrete or self._numerics.has_delays)
+        example = next(self._falls(), None) if is_open else None
         return Verdict("false", example) if example else found
 
     def _falls(self) -> Iterator[Sentence]:

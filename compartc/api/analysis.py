@@ -67,7 +67,7 @@ class Analysis:
     @property
     def equations(self) -> dict[str, sympy.Expr]:
         """The rate of change of each compartment, with lets written out."""
-        graph = in_full(self._examined, "each equation").graph
+        graph = in_full(self._examined, "each equation").numerics.written
         try:
             return {name: as_sympy(rate) for name, rate in written_equations(graph, open_lets=True).items()}
         except RecursionError:
@@ -189,7 +189,9 @@ class Analysis:
             },
             "provenance": self._provenance(),
             "infected": list(self.infected),
-            "equations": {name: show(rate) for name, rate in written_equations(study.graph).items()}
+            "equations": {
+                name: show(rate) for name, rate in written_equations(study.numerics.written).items()
+            }
             if self._full
             else None,
             "r0": self.r0._to_dict(),

@@ -306,7 +306,7 @@ class Model(Calibration):
     ) -> str:
         """The source of a standalone module, also written to `path` if that is given.
 
-        Values become the module's defaults. The `method` `ssa` or `tau` makes it stochastic.
+        Values become the module's defaults. The `method` `ssa`, `tau` or `binomial` makes it stochastic.
         """
         given = self._given(params, defaults, scenario)
         source = self._compiled(path, backend, method, given)

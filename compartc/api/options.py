@@ -23,6 +23,7 @@ class Span(Solver, total=False):
 
 class SpanAndMethod(Span, total=False):
     method: str
+    dt: Any
 
 
 class AllOptions(SpanAndMethod, total=False):

@@ -12,6 +12,7 @@ from compartc.calibrate.columns import Data, in_strata, matching, tie
 from compartc.calibrate.unknowns import Unknowns
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.model.delays import refuse_delays
 from compartc.model.graph import Graph
 from compartc.model.timeline import changes_until
 from compartc.simulate.options import check_count
@@ -60,6 +61,7 @@ class OneStep:
     def __init__(self, runner: Runner, base: Values, data: Data, estimate: Vary) -> None:
         self._runner, self._base, self._data = runner, base, data
         self._graph, outline = runner.program.graph, runner.outline
+        refuse_delays(self._graph, "`estimate`", "use `fit`, which runs the model")
         self._module, self._solver, _ = runner.program.compiled("numpy")
         self._refuse_events()
         self._unknowns, self._warnings = Unknowns(runner, self._module, base, estimate), list[Diagnostic]()

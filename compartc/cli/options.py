@@ -68,6 +68,7 @@ class Methods(enum.StrEnum):
     stiff = "stiff"
     ssa = "ssa"
     tau = "tau"
+    binomial = "binomial"
 
 
 At = Annotated[
@@ -80,7 +81,15 @@ Atol = Annotated[float | None, typer.Option(help="Absolute tolerance. Default: s
 Backend = Annotated[Backends, typer.Option(help="numpy starts at once; numba runs faster.")]
 Method = Annotated[
     Methods,
-    typer.Option(help="auto notices stiffness by itself. ssa and tau are stochastic: exact, and leaping."),
+    typer.Option(
+        help=(
+            "auto notices stiffness by itself. ssa, tau and binomial are stochastic: exact, leaping, and "
+            "in steps of --dt."
+        )
+    ),
+]
+Dt = Annotated[
+    str | None, typer.Option(metavar="H", help="The step of --method binomial. Default: the spec's step.")
 ]
 Runs = Annotated[int | None, typer.Option(metavar="N", help="How many stochastic runs to make.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same results.")]

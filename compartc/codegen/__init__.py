@@ -1,7 +1,7 @@
 """Model to module source, and the cache of modules."""
 
 BACKENDS = ("numpy", "numba")
-STOCHASTIC = ("ssa", "tau")
+STOCHASTIC = ("ssa", "tau", "binomial")
 DEFAULT_RTOL, DEFAULT_LEAP_RTOL = 1e-9, 0.03
 # Beyond this many states, Jacobians and next-generation matrices are sparse.
 LARGEST_DENSE = 400

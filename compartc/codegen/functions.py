@@ -20,8 +20,9 @@ from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition, Extent, Loops, Place
 from compartc.symbolic.chain import Chain
 from compartc.symbolic.network import Node
-from compartc.symbolic.system import contribution
-from compartc.symbolic.translate import TIME, tally_symbol
+from compartc.symbolic.switches import SidedTranslator
+from compartc.symbolic.system import contribution, velocity
+from compartc.symbolic.translate import TIME, Translator, tally_symbol
 
 
 class Functions:
@@ -42,6 +43,15 @@ class Functions:
             {k: cells.shape_of(graph, event.variables) for k, event in enumerate(graph.events)}
         )
 
+    @property
+    def lag_extents(self) -> list[Extent]:
+        shapes = {x.value: self.layout.given[x.value].shape for x in self.system.lags.values()}
+        return list(cells.lay_out(shapes).values())
+
+    @property
+    def threshold_guards(self) -> list[tuple[int, int]]:
+        return [(self.guards[x.guard].offset, self.guards[x.guard].end) for x in self.system.thresholds]
+
     # What Python calls
 
     def parameters(self) -> Routine:
@@ -58,20 +68,23 @@ class Functions:
         return routine._replace(results=routine.results + flags)
 
     def _values(
-        self, formulas: Iterable[tuple[ex.Expr, tuple[ex.Variable, ...]]], extra: dict[Symbol, Slot | str]
+        self,
+        formulas: Iterable[tuple[ex.Expr, tuple[ex.Variable, ...]]],
+        extra: dict[Symbol, Slot | str],
+        translate: Translator,
     ) -> Routine:
         """An array's value is a flat vector."""
         results, arrays = [], {}
         for formula, own in formulas:
-            results += self.literal(formula)
+            results += translate(formula)
             if own:
                 arrays[symbol := fn.Internal(f"result_{len(results)}")] = Definition(results[-1], own)
                 results[-1] = symbol
-        return self.layout.numpy_writer(self.literal.definitions | arrays, True, extra).write(results=results)
+        return self.layout.numpy_writer(translate.definitions | arrays, True, extra).write(results=results)
 
     def initial_state(self) -> Routine:
         return self._values(
-            ((item.initial, _own(item.axes)) for item in self.graph.compartments.values()), {}
+            ((item.initial, _own(item.axes)) for item in self.graph.compartments.values()), {}, self.literal
         )
 
     def outputs(self) -> Routine:
@@ -87,7 +100,13 @@ class Functions:
             extra[tally_symbol("incidence", flow)] = Slot(increase, extent._replace(offset=0))
         lets = (let for let in self.graph.outputs if let not in self.graph.shown)
         outputs = [(ex.reference(let.name, ex.own_indices(let.axes)), _own(let.axes)) for let in lets]
-        return self._values(outputs + [(let.value, _own(let.axes)) for let in self.graph.shown], extra)
+        extra |= {x.slope: "0.0" for x in self.system.lags.values()}
+        layout.register(
+            translate := SidedTranslator(self.system.switching) if layout.shares else self.literal
+        )
+        return self._values(
+            outputs + [(let.value, _own(let.axes)) for let in self.graph.shown], extra, translate
+        )
 
     def inspections(self) -> list[list[str]]:
         """For each group of flows, a function's body that lists their values, effects and what they read."""
@@ -168,9 +187,14 @@ class Functions:
             self.literal(*(flow.rate for flow in self.graph.flows)), self.system.public_size
         )
         style = Style.LOOPS if self.layout.numba else Style.MIXED
-        return Writer(
-            self.layout.context, style, self.literal.definitions | flows, self.layout.loads("p")
-        ).write(blocks)
+        loads, first = self.layout.loads("p"), self.layout.kept_end
+        for lag in self.system.lags.values():
+            extent = self.layout.given[lag.value]
+            loads |= {
+                lag.value: Slot("delayed", extent._replace(offset=extent.offset - first)),
+                lag.slope: "0.0",
+            }
+        return Writer(self.layout.context, style, self.literal.definitions | flows, loads).write(blocks)
 
     def rates(self) -> Routine:
         blocks, flows = self._derivatives(self.system.rates, self.system.size)
@@ -206,6 +230,29 @@ class Functions:
         return self._stepping(
             [_filling(self.graph, extent, guard.own, guard.margin) for guard, extent in guards]
         )
+
+    def _in_turn(self, owns: Sequence[tuple[ex.Variable, ...]], values: Sequence[Expr]) -> list[Block]:
+        extents = cells.lay_out({k: cells.shape_of(self.graph, own) for k, own in enumerate(owns)})
+        return [_filling(self.graph, *parts) for parts in zip(extents.values(), owns, values, strict=True)]
+
+    def delayed(self) -> Routine:
+        return self._stepping(self._in_turn([x.own for x in self.system.lags.values()], self.system.delayed))
+
+    def delays(self) -> Routine:
+        lags = self.system.lags
+        values = self.literal(*(delayed for delayed, _ in lags), *(length for _, length in lags))
+        blocks = self._in_turn([x.own for x in lags.values()] * 2, values)
+        return self._written(self.layout.stepping_writer(self.literal.definitions, {}), blocks)
+
+    def drifts(self) -> Routine:
+        thresholds, (drifts, definitions) = self.system.thresholds, self.system.drifts()
+        first = 2 * sum(self.layout.given[x.hold].size for x in thresholds)
+        velocities = {
+            velocity(x): Slot("out", extent._replace(offset=first + extent.offset))
+            for x, extent in self.system.states.items()
+        }
+        blocks = self._in_turn([x.own for x in thresholds] * 2, [*drifts, *(x.value for x in thresholds)])
+        return self._written(self.layout.stepping_writer(definitions, self.layout.kept | velocities), blocks)
 
     def watched(self) -> Routine:
         return self._stepping(

@@ -33,6 +33,11 @@ def kernels_of(functions: Functions, events: list[str]) -> Iterator[tuple[str, K
         yield "one_way_flows", _storing(["share = out[0]", *functions.one_way_flows().lines])
     if functions.guards:
         yield "margins", _storing(functions.margins().lines)
+    if system.lags:
+        yield "delayed", _storing(functions.delayed().lines)
+        yield "delays", _storing(functions.delays().lines)
+    if system.thresholds:
+        yield "drifts", _storing(functions.drifts().lines)
     if events:
         yield "triggers", _storing(functions.triggers().lines)
         yield "fire", Kernel("_event, t, y, env, out", [*_firing(functions, events), "return 0.0"])
@@ -55,7 +60,8 @@ def kernels_of_jumps(functions: Functions, network: Network, leaps: bool) -> Ite
     if network.is_direct or leaps:
         rates = [*functions.of_nodes(network.flows).lines, *_total(count(network.flows))]
         yield "flow_rates", Kernel("_, t, y, env, out", rates)
-        if network.is_direct and 1 < len(network.flows) <= _MOST_WITHOUT_BRANCHES and network.change_table():
+        is_few = 1 < len(network.flows) <= _MOST_WITHOUT_BRANCHES
+        if network.is_direct and not network.is_stepped and is_few and network.change_table():
             yield "react", Kernel("_, t, y, env, out", [*_jumping(network), *rates])
     if leaps and network.thresholds:
         yield "distances", _storing(functions.of_nodes(network.thresholds).lines)

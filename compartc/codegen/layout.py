@@ -10,6 +10,7 @@ from compartc.codegen.blocks import Context, Style
 from compartc.codegen.names import Names
 from compartc.codegen.routine import Writer
 from compartc.codegen.strata import Slot
+from compartc.language import expressions as ex
 from compartc.model.shadows import NEXT_ROW
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
@@ -24,7 +25,9 @@ def flag_symbol(name: str) -> Symbol:
 
 
 class Layout:
-    """`p` holds the parameters, then their flags. `env` holds a copy, the kept values, then scratch."""
+    """`p` holds the parameters, then their flags. `env` holds a copy, the kept values, the given ones, then
+    scratch.
+    """
 
     def __init__(self, system: System, numba: bool) -> None:
         self.system, self.graph, self.numba = system, system.graph, numba
@@ -49,7 +52,16 @@ class Layout:
         self.kept = {
             symbol: Slot("env", extent) for symbol, extent in cells.lay_out(kept, self.p_size).items()
         }
-        self.scratch = self.env_size = self.p_size + sum(slot.extent.size for slot in self.kept.values())
+        self.kept_end = self.p_size + sum(slot.extent.size for slot in self.kept.values())
+        # What the runtime writes, each kind in one stretch.
+        lags, thresholds = system.lags.values(), system.thresholds
+        own_of = {x.value: x.own for x in lags} | {x.slope: x.own for x in lags}
+        own_of |= {x.hold: x.own for x in thresholds} | {x.share: x.own for x in thresholds}
+        self.given: dict[Symbol, Extent] = cells.lay_out(
+            {x: cells.shape_of(graph, own) for x, own in own_of.items()}, self.kept_end
+        )
+        self.lag_count = sum(self.given[x.value].size for x in lags)
+        self.scratch = self.env_size = cells.end_of(self.given, self.kept_end)
 
         # Each row of results holds the parameters that can change in a run and that outputs read.
         outputs = [let.value for let in graph.outputs]
@@ -61,8 +73,22 @@ class Layout:
             *(x for peak in graph.peaks for x in (peak.height, peak.time)),
         }
         recorded = {x: shape for x, shape in shapes.items() if x.name in reported and x.name in changing}
+        # After those, the delayed values that they read, and how each threshold that they read is mixed.
+        compared = {
+            x.operands
+            for formula in graph.with_lets(*outputs)
+            for x in ex.walk(formula)
+            if isinstance(x, ex.Compare)
+        }
+        self.shares = list(
+            dict.fromkeys(x.share for sides, (x, _) in system.switching.sided.items() if sides in compared)
+        )
+        further = [*(system.lags[x.operands[:2]].value for x in graph.delays(*outputs)), *self.shares]
+        recorded |= {x: self.given[x].shape for x in further}
         self.recorded: dict[Symbol, Extent] = cells.lay_out(recorded, system.size)
-        self.recorded_ranges = [(self.parameters[x].offset, self.parameters[x].end) for x in recorded]
+        self.recorded_ranges = [
+            (x.offset, x.end) for x in map((self.parameters | self.given).__getitem__, recorded)
+        ]
         self.peak_slots = [self.parameters[Symbol(peak.height)].offset for peak in graph.peaks]
 
     @property
@@ -81,7 +107,9 @@ class Layout:
 
     def loads(self, parameters: str, batch: bool = False) -> dict[Symbol, Slot | str]:
         loads: dict[Symbol, Slot | str] = {x: Slot("y", extent) for x, extent in self.system.states.items()}
-        loads |= {symbol: Slot(parameters, extent) for symbol, extent in self.parameters.items()}
+        loads |= {
+            symbol: Slot(parameters, extent) for symbol, extent in (self.parameters | self.given).items()
+        }
         for symbol, (name, values) in self.tables.items():
             loads[symbol] = Slot(name + "[:, None]" * batch, Extent(0, getattr(values, "shape", ())))
         return loads

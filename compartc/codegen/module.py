@@ -15,8 +15,10 @@ from compartc.codegen.linking import DEFINITIONS, IMPORTS, Linker
 from compartc.codegen.routine import comment_text
 from compartc.codegen.tape import tape_of
 from compartc.diagnostics import CompartcError, Span
+from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.accuracy import balances, regrowing_groups
+from compartc.model.delays import refuse_delays
 from compartc.model.graph import Event, Graph
 from compartc.model.infection.population import find_infection
 from compartc.resources import TEMPLATES
@@ -44,14 +46,16 @@ def generate(
     layout = Layout(system, numba)
     analysis, refusal, linker = None, None, Linker(numba, layout.context.helpers)
     try:
-        analysis = AnalysisFunctions(layout) if analysed else None
+        if analysed:
+            refuse_delays(graph, "a module's `r0`", "`analyze` gives R0 and the equilibria")
+            analysis = AnalysisFunctions(layout)
     except CompartcError as failure:
         refusal = failure.diagnostics[0]
     guards = [guard.span for guard in system.switching.guards]
     axes = {name: item.axes for name, item in graph.compartments.items()}
     axes |= {f"cumulative({flow})": flow_axes for flow, flow_axes in system.tallies.items()}
     states = dict(zip(axes, system.states.values(), strict=True))
-    functions, network = Functions(layout), Network(system) if jumps else None
+    functions, network = Functions(layout), Network(system, jumps == "binomial") if jumps else None
     events = [graph.source.excerpt(event.span) or show(event.trigger) for event in graph.events]
     kernels = dict(kernels_of(functions, events))
     kernels |= dict(kernels_of_jumps(functions, network, jumps == "tau")) if network else {}
@@ -72,7 +76,7 @@ def generate(
         "network": network,
         "count": count,
         "carriers": _carriers(graph) if jumps else (),
-        "tape": tape_of(layout) if numba and not (jumps or graph.clock.discrete) else None,
+        "tape": tape_of(layout) if numba and not (jumps or graph.clock.discrete or system.lags) else None,
         "analysed": analysed,
         "analysis": analysis,
         "refusal": refusal,
@@ -82,6 +86,9 @@ def generate(
         "groups": [_ranges(states, group) for group in regrowing_groups(graph)],
         "balances": _ranges(states, balances(graph)),
         "guards": list(map(graph.source.excerpt, guards)),
+        "delayed": [
+            (show(ex.Call(key, "delay")), [axis for axis, _ in x.own]) for key, x in system.lags.items()
+        ],
         "events": events,
         "event_kinds": [(x.timed, x.after_start, _changes_counts(graph, x)) for x in graph.events],
     }
@@ -91,7 +98,10 @@ def generate(
         "event": graph.events,
         "compartment": graph.compartments.values(),
     }
-    spans = {kind: [x.span for x in items] for kind, items in parts.items()} | {"switch": guards}
+    spans = {kind: [x.span for x in items] for kind, items in parts.items()} | {
+        "switch": guards,
+        "delay": [length.span for _, length in system.lags],
+    }
     if standalone:
         return Generated(linker.copied(source), spans)
     return Generated(linker.imported(source, *(compiled_runtime.joined()[:2] if numba else ("", []))), spans)

@@ -29,6 +29,7 @@ _TAKEN = {
     "node",
     "box",
     "moved",
+    "delayed",
     "abs",
     "min",
     "max",

@@ -35,6 +35,7 @@ class Outline:
     end: float
     step: float
     discrete: bool
+    has_delays: bool
     first_day: str | None
     compartments: list[str]
     parameters: list[str]
@@ -59,6 +60,7 @@ class Outline:
     @classmethod
     def of(cls, graph: Graph, warnings: tuple[Diagnostic, ...]) -> Outline:
         from compartc.language.expressions import indices_of, is_literal
+        from compartc.model.delays import all_delays
         from compartc.model.evaluate import evaluate
         from compartc.model.scenarios import defaults_read, names_moved, strata_set
 
@@ -70,6 +72,7 @@ class Outline:
             end=clock.end,
             step=clock.step,
             discrete=clock.discrete,
+            has_delays=bool(all_delays(graph)),
             first_day=clock.first_day.isoformat() if clock.first_day else None,
             compartments=list(graph.compartments),
             parameters=list(graph.parameters),

@@ -66,7 +66,7 @@ class ScalarPrinter:
     def print(self, expr: Expr) -> Printed:
         if expr.is_Symbol:
             return self.names[expr], _ATOM
-        if isinstance(expr, fn.Held):
+        if isinstance(expr, fn.Held | fn.Lagged):
             return self.print(expr.args[0])
         if expr is sympy.pi:
             return "np.pi", _ATOM

@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import sympy
 
-from compartc.algebra.export import from_sympy, to_sympy
+from compartc.algebra.export import to_sympy
 from compartc.algebra.symbols import unused
 from compartc.control.dynamics import Dynamics, is_stepped
 from compartc.language import expressions as ex
+from compartc.language.from_sympy import from_sympy
 from compartc.spelling import split_element
 
 # A weight that is held fixed, and the formula that it multiplies.

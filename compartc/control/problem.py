@@ -9,6 +9,7 @@ from compartc.analysis.members import read_measure
 from compartc.diagnostics import CompartcError, error
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.model.delays import refuse_delays
 from compartc.model.graph import Graph
 from compartc.model.measured import has_incidence
 from compartc.planning.limits import read_limits
@@ -53,6 +54,7 @@ class Problem:
         self.scenario = question.options.scenario
         self.runner, self.values = question.runner.under(self.scenario, question.settings)
         self.graph, self.outline = self.runner.program.graph, self.runner.outline
+        refuse_delays(self.graph, "`control`")
         self.start, self.end = self.outline.start, end_and_step(self.outline, question.options.until, None)[0]
         if self.end == self.start:
             raise error("E505", "the run ends where it starts", "give a later `--until`")
@@ -133,6 +135,8 @@ class Problem:
                     "use `integral`, `final`, `value` and `peak` of the state; `optimize` takes any summary"
                 )
                 raise refusal(graph, node, f"`{show(node)}`", hint)
+        for delay in graph.delays(summary):
+            raise refusal(graph, delay, f"the delay `{show(delay)}`", "write it as a chain of stages")
         if not has_incidence(graph, *summary.operands):
             return summary
         watched = summary.operands[0]

@@ -32,7 +32,7 @@ def _pair(form: Callable[[str], str]) -> Callable[[str], str]:
 _SAME = (
     "add ahead at atol backend boundary capacity defaults design doses draws "
     "every level maximize method minimize parameter "
-    "certainty cost data origins params period population rtol runs samples "
+    "certainty cost data dt origins params period population rtol runs samples "
     "scenario schedule seed starts step threads until "
     "varying window"
 )

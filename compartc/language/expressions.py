@@ -7,7 +7,7 @@ import datetime
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any
+from typing import Any, TypeGuard
 
 from compartc.diagnostics import Span
 
@@ -225,12 +225,19 @@ def names_in(expr: Expr) -> list[str]:
 
 
 def is_literal(expr: Expr) -> bool:
-    return not any(isinstance(node, Name | Tally | Summary | Index | Table | Total) for node in walk(expr))
+    return not any(
+        isinstance(x, Name | Tally | Summary | Index | Table | Total) or is_delay(x) for x in walk(expr)
+    )
 
 
 def is_switch(node: Expr) -> bool:
     """Whether it has sides, on each of which it is another formula."""
     return isinstance(node, Compare) or (isinstance(node, Call) and node.function in ("min", "max", "abs"))
+
+
+def is_delay(node: Expr) -> TypeGuard[Call]:
+    """Its operands are what is delayed, by how long, and perhaps its value before the start."""
+    return isinstance(node, Call) and node.function == "delay"
 
 
 def map_operands(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:

@@ -121,6 +121,8 @@ def operation(expr: ex.Operation, values: list[Any]) -> Any:
             return np.where(top == 0, 0.0, np.divide(top, bottom))
         case ex.Power():
             return np.power(*values)
+        case ex.Call(_, "delay"):
+            return values[0]
         case ex.Call(_, function):
             return (_FUNCTIONS.get(function) or getattr(np, function))(*values)
         case ex.Compare(_, relation):

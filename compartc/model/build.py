@@ -28,11 +28,13 @@ from compartc.model.checking.observations import check_observations
 from compartc.model.checking.priors import check_priors
 from compartc.model.checking.scope import Scope, article, dependency_order
 from compartc.model.data import DataFiles
+from compartc.model.delays import check_delays
 from compartc.model.evaluate import evaluate
 from compartc.model.flows.from_equations import recover_flows
 from compartc.model.infection.population import find_infection
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.overrides import with_settings
+from compartc.model.residence import without_delays
 from compartc.model.variability import CONSTANT, MEASURED, REPORTED
 from compartc.tables.clock import Calendar
 from compartc.tables.series import read_series
@@ -65,6 +67,8 @@ def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnos
         flows = graph.flows + recover_flows(graph, equations, marks, findings)
         graph = graph.model_copy(update={"flows": flows, "equations": typed})
         findings.raise_errors()
+    check_delays(graph, findings)
+    findings.raise_errors()
     if graph.summaries(*(let.value for let in graph.outputs)):
         _check_infection(graph)
     lint(graph, findings)
@@ -74,7 +78,7 @@ def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnos
 def _check_infection(graph: g.Graph) -> None:
     """Outputs of R0 and Rt need it, so its faults are faults of the spec, which no option can mend."""
     try:
-        find_infection(in_prevalence(graph)[0])
+        find_infection(in_prevalence(without_delays(graph))[0])
     except CompartcError as failure:
         if (found := failure.diagnostics[0]).code != "E301":
             raise

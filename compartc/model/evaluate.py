@@ -84,6 +84,8 @@ def _evaluate(
             return math.pow(value(base), value(exponent))
         case ex.Call((), "pi"):
             return math.pi
+        case ex.Call((delayed, *_), "delay"):  # as if things had always been so
+            return value(delayed)
         case ex.Call(arguments, function) if function in FUNCTIONS:
             return FUNCTIONS[function][0](*map(value, arguments))
         case ex.Compare((left, right), relation):

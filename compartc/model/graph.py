@@ -15,6 +15,7 @@ from pydantic import BaseModel, ConfigDict, InstanceOf
 from compartc.diagnostics import Diagnostic, Source, Span
 from compartc.language.expressions import (
     NOWHERE,
+    Call,
     Expr,
     Name,
     Operation,
@@ -23,6 +24,7 @@ from compartc.language.expressions import (
     Variable,
     free_variables,
     indices_of,
+    is_delay,
     names_in,
     own_indices,
     reference,
@@ -290,6 +292,20 @@ class Graph(Node):
     def dynamic_formulas(self) -> list[Expr]:
         """Everything that steers a run: rates, triggers and actions."""
         return [flow.rate for flow in self.flows] + [f for event in self.events for f in event.formulas()]
+
+    @property
+    def has_delays(self) -> bool:
+        """Whether they steer a run."""
+        return bool(self.delays(*self.dynamic_formulas()))
+
+    def delays(self, *formulas: Expr) -> list[Call]:
+        """Those in the formulas and the lets that they read."""
+        return list(
+            dict.fromkeys(x for formula in self.with_lets(*formulas) for x in walk(formula) if is_delay(x))
+        )
+
+    def reported_formulas(self) -> list[Expr]:
+        return [*(let.value for let in self.outputs), *(peak.watched for peak in self.peaks)]
 
     @property
     def changes_in_a_run(self) -> bool:

@@ -1,4 +1,6 @@
-"""What an analysis with time frozen leaves out: seasons, pulses, and conditions that hold at the start."""
+"""What an analysis with time frozen leaves out: seasons, pulses, jumps, and conditions that hold at the
+start.
+"""
 
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
@@ -7,7 +9,9 @@ import numpy as np
 
 from compartc.diagnostics import Diagnostic
 from compartc.language import expressions as ex
+from compartc.language.printer import show
 from compartc.model.graph import Event, Graph, Input
+from compartc.model.thresholds import jumps_at_no_infection
 from compartc.model.timeline import as_timed
 from compartc.model.variability import CONSTANT
 
@@ -27,8 +31,12 @@ class Omission(NamedTuple):
     cause: str
     remedy: str
     origin: tuple[str, int]
-    # Whether it is an event that fires at the start. Its condition then reads the initial state too.
-    is_at_start: bool = False
+    kind: str = "frozen"
+
+    @property
+    def is_at_start(self) -> bool:
+        """Whether it is an event that fires at the start. Its condition then reads the initial state too."""
+        return self.kind == "unapplied"
 
 
 def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) -> Iterator[Omission]:
@@ -39,6 +47,10 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
     if felt := {k: condition for k, rate in rates.items() if (condition := seasons.felt(rate))}:
         cause = f"the model is seasonal: `{graph.flows[first := min(felt)].label}` rises and falls with time"
         yield Omission(_in_any_stratum(_any_of(felt.values())), cause, _NO_THRESHOLD, ("flow", first))
+    for k, threshold, condition in jumps_at_no_infection(graph, infected):
+        cause = f"`{graph.flows[k].label}` jumps at `{show(threshold)}`, just at the disease-free state"
+        remedy = "R0 is only a slope there, and does not say whether a few cases spread: the jump does"
+        yield Omission(_in_any_stratum(condition), cause, remedy, ("flow", k), "jump")
     read = graph.reads(*rates.values())
     read_by_r0 = read | graph.reads(*(setting.value for setting in graph.dfe))
     for k, event in list(enumerate(graph.events))[bool(graph.scheduled) :]:
@@ -64,7 +76,7 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
             remedy = (
                 f"to apply it, write it as `at {graph.clock.start:g}`; `output R0` in a run allows for it"
             )
-            yield Omission(_in_any_stratum(condition), cause, remedy, ("event", k), is_at_start=True)
+            yield Omission(_in_any_stratum(condition), cause, remedy, ("event", k), "unapplied")
 
 
 def _changes_at_start(graph: Graph, event: Event, read: Collection[str]) -> ex.Expr | None:

@@ -99,12 +99,30 @@ class Timing:
             case ex.Summary(_, kind):
                 return _OF_PREDEFINED.get(kind) or SUMMARIES[kind].needs
             case ex.Operation(operands):
-                return functools.reduce(operator.or_, map(self.of, operands), CONSTANT)
+                return functools.reduce(
+                    operator.or_, map(self.of, operands), DYNAMIC if ex.is_delay(expr) else CONSTANT
+                )
         return CONSTANT
 
     def require(self, expr: ex.Expr, allowed: Needs, place: str) -> None:
         """Report each part of `expr` that needs more than `place` offers."""
-        if isinstance(expr, ex.Operation) and not isinstance(expr, ex.Summary):
+        if ex.is_delay(expr) and DYNAMIC in allowed:
+            places = ("what is delayed", "the length of a delay", "the value before the start")
+            for operand, may, what in zip(
+                expr.operands, (DYNAMIC, CONSTANT, Needs.TIME), places, strict=False
+            ):
+                self.require(operand, may, what)
+            for name in (
+                x for before in expr.operands[2:] for x in ex.walk(before) if isinstance(x, ex.Name)
+            ):
+                if name.name != "t" and self.of(name) == Needs.TIME:
+                    self.findings.add(
+                        "E206",
+                        name.span,
+                        f"{places[2]} cannot use `{name.name}`",
+                        "write it in `t` and parameters",
+                    )
+        elif isinstance(expr, ex.Operation) and not isinstance(expr, ex.Summary) and not ex.is_delay(expr):
             for operand in expr.operands:
                 self.require(operand, allowed, place)
         elif lacking := self.of(expr) & ~allowed:

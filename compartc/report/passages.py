@@ -15,8 +15,10 @@ from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.invasion import invaders, invasion_formula
 from compartc.analysis.outbreak import NoOutbreak
 from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.results import Equilibrium
 from compartc.analysis.verdicts import Verdict
 from compartc.language import expressions as ex
+from compartc.model.thresholds import thresholds_of
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import as_typeset
 
@@ -84,6 +86,46 @@ def invasion(study: FullAnalysis, state: Vector) -> Passage:
             ("The infection in ", *_some(invader.infected), f" {fate}. Its invasion number there is"),
             Display(ex.Name(symbol), "=", invasion_formula(study.printed, state, invader, 14), invader.value),
         ]
+    return found
+
+
+def beyond_slopes(point: Equilibrium) -> Passage:
+    """What delays or a jump do to its stability."""
+    if point._spectrum.kind == "jump":
+        names, jumps = point._study.numerics.names, point._study.numerics.jumps
+        emptied, fed = ([names[k] for k, jump in jumps.items() if sign * jump[k] > 0] for sign in (-1, 1))
+        if fed:
+            return [("A rate jumps here, and makes any trace of ", *_some(fed), " grow at once.")]
+        return (
+            [
+                (
+                    "A rate jumps here, and empties ",
+                    *_some(emptied),
+                    " in a finite time. The eigenvalues are those of the rest.",
+                )
+            ]
+            if emptied
+            else []
+        )
+    found: Passage = []
+    for x in point.critical_delays:
+        if x.value is None:
+            found.append(
+                (
+                    f"No change of stability was found with the delay `{x.delay}` between "
+                    f"{x.searched[0]:.3g} and {x.searched[1]:.3g}.",
+                )
+            )
+            continue
+        cycles = (", where cycles of period ", float(f"{x.period:.6g}"), " begin") if x.period else ()
+        found.append(
+            (
+                f"Stability is lost as the delay `{x.delay}` {'rises' if x.stable_below else 'falls'} to ",
+                x.value,
+                *cycles,
+                ".",
+            )
+        )
     return found
 
 
@@ -336,6 +378,14 @@ def headlines(study: FullAnalysis | R0Analysis) -> Passage:
             else "There is"
         )
         found.append((f"{opening} {count}{': ' * bool(stable)}{states}{held * bool(stable)}.",))
+        if thresholds := [x for x in thresholds_of(study.graph) if ex.ZERO not in x.operands]:
+            found.append(
+                (
+                    "The model may also come to rest on the threshold ",
+                    thresholds[0],
+                    ", where no equilibrium is sought.",
+                )
+            )
         if (local := study.branching.local) and (threshold := study.branching.threshold):
             found.append(
                 (

@@ -57,6 +57,15 @@ class JumpNetwork(NamedTuple):
     followed_drift: bool
 
 
+class Thresholds(NamedTuple):
+    """The switches at which a rate jumps. From `holds` on, `env` has their holds and then their shares."""
+
+    guards: Ranges
+    holds: int
+    # Where the values end that `refresh` sets.
+    kept_end: int
+
+
 class Model(NamedTuple):
     """`env` holds a copy of `p`, which events may change, and then what is constant between two stops.
 
@@ -69,6 +78,15 @@ class Model(NamedTuple):
     | fire | The event | (Changes `y` and `env`) | |
     | watched | | What each peak is taken of | |
     | one_way_flows | | Each one's least rate, plus `out[0]` times its smaller compartment | |
+
+    With delays or thresholds:
+
+    | Kernel | Writes to `out` |
+    |---|---|
+    | delayed | The present value of all that is delayed |
+    | delays | The same, as it is before any switch is set; then the length of each delay |
+    | drifts | How fast each threshold's value moves; then those values. After these, it reads the states'
+    rates |
 
     `jumps.state` lists those of stochastic runs.
     """
@@ -83,7 +101,7 @@ class Model(NamedTuple):
     kernels: Mapping[str, Kernel]
     # How freely the rates may be rearranged: a key of `numba_machine`.
     arithmetic: str
-    # The parameters that follow the states in each row.
+    # The parameters, and other values of `env`, that follow the states in each row.
     recorded: Ranges
     # Each gives its flows' numbers, labels and values, what they add to which states, and what they read.
     flow_groups: Sequence[Callable[[Any, Doubles, Doubles], Iterable[Any]]]
@@ -113,6 +131,10 @@ class Model(NamedTuple):
     grid: tuple[float, float, float, float] | None = None
     # Where in `env` the present row of a schedule is, and its width. All rows follow a member's `p`.
     schedule: tuple[int, int] = (0, 0)
+    # In `env`, the delayed values lie from `lag_slot` on, and after them their slopes.
+    delays: Statements = Statements()
+    lag_slot: int = 0
+    thresholds: Thresholds | None = None
     tape: Tape | None = None
     network: JumpNetwork | None = None
     # A stochastic run is extinct when these compartments are empty.

@@ -12,7 +12,7 @@ from compartc.runtime.vectors import all_finite, copy_values, fill_values
 
 # Why a run stopped early.
 STALLED, TOO_SLOW, BAD_START, CHATTER, EVENT_LOOP, BAD_ACTION, BAD_TIMING, BETWEEN_STEPS = range(1, 9)
-BAD_RATE, BELOW_ZERO, OVERFLOW, HALTED = range(9, 13)
+BAD_RATE, BELOW_ZERO, OVERFLOW, HALTED, BAD_DELAY, TANGLED = range(9, 15)
 # What became of a member that was not simply solved.
 NEGATIVE, FAILED, LIMITED = 1, 2, 3
 NOBODY = 2**62
@@ -153,7 +153,7 @@ def copy_row(run: Run) -> None:
 
 @inner
 def note_peaks(run: Run, t: float, y: Doubles, heights: Doubles) -> None:
-    run.watched(0, t, y, run.env, heights)
+    run.watched(run.handle, t, y, run.env, heights)
     for k in range(run.peaks):
         if heights[k] > run.env[run.peak_slots[k]]:
             run.env[run.peak_slots[k]], run.env[run.peak_slots[k] + 1] = heights[k], t

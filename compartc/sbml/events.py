@@ -16,6 +16,7 @@ class _Event(NamedTuple):
     condition: ex.Expr
     # By the name that is set, its value as formulas read it.
     values: dict[str, ex.Expr]
+    delay: ex.Expr | None
 
     @property
     def timing(self) -> tuple[str, float] | None:
@@ -44,14 +45,16 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
     memory, first, last = [], [], []
     for k, event in enumerate(events):
         timing, trigger, values = event.timing, event.element.getTrigger(), event.values
-        rivals = [x for x in events[:k] if not (timing and x.timing and x.timing[1] != timing[1])]
+        rivals = [x for x in events[:k] if x.delay or not (timing and x.timing and x.timing[1] != timing[1])]
         changed = {
             quantities.by_concentration.get(x, quantities.names[x]) for rival in rivals for x in rival.values
         }
         head = f"when {show(event.condition)}" + " after start" * (trigger.getInitialValue() and not timing)
         head = f"at {show(ex.exact(timing[1]))}" if timing and timing[0] != ">" else head
         extra = []
-        if event.element.getUseValuesFromTriggerTime() and changed & reads(*values.values()):
+        if event.delay:
+            head, values, extra = _delayed(quantities, event, k + 1, head, memory, first)
+        elif event.element.getUseValuesFromTriggerTime() and changed & reads(*values.values()):
             due, held = quantities.fresh(f"due_{k + 1}"), {x: quantities.fresh(f"next_{x}") for x in values}
             memory.append(f"param {', '.join(f'{name} = 0' for name in (due, *held.values()))}")
             first.append(
@@ -60,7 +63,7 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
             head = f"when {due} == 1"
             values = {x: ex.Name(name) for x, name in held.items()}
             extra = [f"{due} = 0"]
-        if not trigger.getPersistent() and changed & reads(event.condition):
+        if not (trigger.getPersistent() or event.delay) and changed & reads(event.condition):
             values = {x: ex.If((event.condition, value, quantities.now(x))) for x, value in values.items()}
         note = printable(" ".join((event.element.getName() or event.element.getId()).split()))
         last.append(
@@ -69,14 +72,47 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
     return memory + first + last
 
 
+def _delayed(
+    quantities: Quantities, event: _Event, number: int, head: str, memory: list[str], first: list[str]
+) -> tuple[str, dict[str, ex.Expr], list[str]]:
+    """Its head, its values and its further actions. The trigger only counts, and the event follows that count
+    with a delay.
+
+    So any number of its occurrences can wait at once. `memory` and `first` gain the lines for that.
+    """
+
+    def earlier(name: str) -> ex.Expr:
+        assert event.delay
+        return ex.Call((ex.Name(name), event.delay), "delay")
+
+    count, done = (quantities.fresh(f"{x}_{number}") for x in ("triggered", "done"))
+    values, noted = event.values, {count: f"{count} + 1"}
+    names = [done]
+    if event.element.getUseValuesFromTriggerTime():
+        held = {x: quantities.fresh(f"next_{x}") for x in values}
+        noted, values = (
+            noted | {held[x]: show(value) for x, value in values.items()},
+            {x: earlier(held[x]) for x in values},
+        )
+    if not event.element.getTrigger().getPersistent():
+        lapses, then = (quantities.fresh(f"{x}_{number}") for x in ("lapses", "lapses_then"))
+        first.append(f"when not ({show(event.condition)}) after start: {lapses} = {lapses} + 1")
+        has_lasted = ex.Compare((earlier(then), ex.Name(lapses)), "==")
+        values = {x: ex.If((has_lasted, value, quantities.now(x))) for x, value in values.items()}
+        noted[then], names = lapses, [*names, lapses]
+    memory.append(f"param {', '.join(f'{name} = 0' for name in (*noted, *names))}")
+    first.append(f"{head}: {'; '.join(f'{name} = {value}' for name, value in noted.items())}")
+    return f"when {show(earlier(count))} > {done}", values, [f"{done} = {show(earlier(count))}"]
+
+
 def _read(quantities: Quantities, event: Any) -> _Event:
-    if (delay := event.getDelay()) and delay.isSetMath():
-        if quantities.fixed_value(quantities.formula(delay)) != 0:
-            raise CompartcError(quantities.document.refusal(delay, "an event's delay"))
-        hint = "the results are the same, but no value that you set will delay this event"
-        quantities.document.warn(delay, "this delay is 0, and is left out", hint)
+    delay = quantities.formula(x) if (x := event.getDelay()) and x.isSetMath() else None
+    if delay and not quantities.is_fixed(delay):
+        raise CompartcError(quantities.document.refusal(event.getDelay(), "an event's delay that changes"))
     values = {x.getVariable(): quantities.formula(x) for x in event.event_assignments if x.isSetMath()}
-    return _Event(event, truth(quantities.formula(event.getTrigger())), values)
+    return _Event(
+        event, truth(quantities.formula(event.getTrigger())), values, None if delay == ex.ZERO else delay
+    )
 
 
 def _actions(quantities: Quantities, values: dict[str, ex.Expr]) -> list[str]:

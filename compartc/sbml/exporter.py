@@ -29,6 +29,9 @@ def export_model(graph: Graph, level: int) -> tuple[str, list[Diagnostic]]:
         raise error(
             "E702", "a discrete model cannot be exported", "SBML has continuous time: remove `discrete`"
         )
+    for node in graph.delays(*graph.dynamic_formulas(), *(let.value for let in graph.lets.values())):
+        hint = "SBML has another rule for the time before the start: write the delay as a chain of stages"
+        raise CompartcError(graph.fault("E702", node.span, "a model with a delay cannot be exported", hint))
     arrays = [graph.axes_of(name) for name in (*graph.compartments, *graph.parameters, *graph.lets)]
     count = sum(
         math.prod(graph.shape(axes))

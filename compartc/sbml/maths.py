@@ -39,6 +39,10 @@ class Scope(NamedTuple):
     value: Callable[[str], ex.Expr]
     rate: Callable[[str], ex.Expr]
     time: ex.Expr
+    # Whether this is no later than the start; the scope before it; and whether a formula never changes.
+    is_early: bool
+    earlier: Callable[[], "Scope"]
+    is_fixed: Callable[[ex.Expr], bool]
 
 
 def call(function: str, *arguments: ex.Expr) -> ex.Expr:
@@ -82,6 +86,8 @@ class Converter:
         if is_rate and len(children) == 1:
             return _rate(scope, children[0])
         arguments = [self(child, scope, depth + 1) for child in children]
+        if kind == "delay" and len(children) == 2:
+            return self._delay(*arguments, self(children[0], scope.earlier(), depth + 1), scope)
         if kind != "function":
             return self._operation(kind, arguments, node)
         definition = self._functions.get(node.getName())
@@ -89,11 +95,25 @@ class Converter:
             raise Unsupported(f"the call of `{node.getName()}`, which fits no definition,")
         names = [definition.getArgument(k).getName() for k in range(len(arguments))]
         self._budget -= sum(sum(1 for _ in itertools.islice(ex.walk(x), _MOST_NODES)) for x in arguments)
-        inside = scope._replace(
-            value=lambda name: arguments[_position(names, name)],
-            rate=lambda name: _rate(scope, children[_position(names, name)]),
-        )
-        return self(definition.getBody(), inside, depth + 1)
+
+        def inside(outer: Scope, values: list[ex.Expr]) -> Scope:
+            return outer._replace(
+                value=lambda name: values[_position(names, name)],
+                rate=lambda name: _rate(outer, children[_position(names, name)]),
+                earlier=lambda: inside(
+                    early := outer.earlier(), [self(x, early, depth + 1) for x in children]
+                ),
+            )
+
+        return self(definition.getBody(), inside(scope, arguments), depth + 1)
+
+    def _delay(self, delayed: ex.Expr, length: ex.Expr, history: ex.Expr, scope: Scope) -> ex.Expr:
+        """Before the start, SBML's rules still follow the time, and all else has its first value."""
+        if scope.is_early:
+            return ex.substitute(history, {"t": ex.add([scope.time, ex.Minus((length,))])})
+        if not scope.is_fixed(length):
+            raise Unsupported("a delay whose length changes")
+        return call("delay", delayed, length, *[history] * ("t" in ex.names_in(history)))
 
     def _operation(self, kind: str, xs: list[ex.Expr], node: Any) -> ex.Expr:
         if not node.hasCorrectNumberArguments():
@@ -158,7 +178,7 @@ class Converter:
         constants = {"constant_e": call("exp", ex.ONE), "constant_true": _TRUE, "constant_false": _FALSE}
         if found := (constants | {"name_avogadro": ex.exact(_AVOGADRO)}).get(kind):
             return found
-        raise Unsupported("a delay" if kind == "delay" else f"the function `{node.getName() or kind}`")
+        raise Unsupported(f"the function `{node.getName() or kind}`")
 
     def product(self, above: list[ex.Expr], below: list[ex.Expr]) -> ex.Expr:
         """Flat, and with the sizes of compartments cancelled."""

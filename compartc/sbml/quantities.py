@@ -10,7 +10,6 @@ import libsbml
 
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
-from compartc.model.evaluate import evaluate
 from compartc.sbml.maths import Converter, Scope, Unsupported, number
 from compartc.sbml.reading import Document
 
@@ -56,6 +55,7 @@ class Quantities:
         self.convert = Converter(model, {self.names[x] for x in self.sizes}, document.rate_functions)
         self.read: set[str] = set()
         self._opened: list[str] = []
+        self._early_time: ex.Expr = ex.ZERO
 
     def _invalid(self, element: Any, message: str) -> CompartcError:
         return CompartcError(self.document.fault("E701", element, message, "mend the model"))
@@ -118,13 +118,33 @@ class Quantities:
                 raise self._invalid(element, f"`{name}` is not declared")
             return name
 
-        scope = Scope(
-            lambda x: ex.Name(local[x][0]) if x in local else self._value(declared(x), at_start),
-            lambda x: ex.ZERO if x in local else self._rate_of(declared(x), at_start),
-            ex.ZERO if at_start else TIME,
-        )
+        def scope(is_early: bool, time: ex.Expr) -> Scope:
+            def value(name: str) -> ex.Expr:
+                with self._at(time if is_early else ex.ZERO):
+                    return ex.Name(local[name][0]) if name in local else self._value(declared(name), is_early)
+
+            def rate(name: str) -> ex.Expr:
+                return ex.ZERO if name in local else self._rate_of(declared(name), is_early)
+
+            return Scope(value, rate, time, is_early, lambda: scope(True, TIME), self.is_fixed)
+
         with self.within(element):
-            return self.convert(element.getMath(), scope)
+            return self.convert(element.getMath(), scope(at_start, self._early_time if at_start else TIME))
+
+    @contextlib.contextmanager
+    def _at(self, time: ex.Expr) -> Iterator[None]:
+        """What the time is for rules, in a value at the start or before it."""
+        before, self._early_time = self._early_time, time
+        yield
+        self._early_time = before
+
+    def is_fixed(self, formula: ex.Expr) -> bool:
+        moving = {
+            "t",
+            *(own for name, own in self.names.items() if name in self.varying),
+            *self.by_concentration.values(),
+        }
+        return moving.isdisjoint(ex.names_in(formula))
 
     def _value(self, name: str, at_start: bool) -> ex.Expr:
         self.read.add(name)
@@ -175,15 +195,6 @@ class Quantities:
         if conversion and conversion not in self.items:
             raise self._invalid(species, f"`{conversion}` is not declared")
         return self.convert.product([factor, self._value(conversion, at_start) if conversion else ex.ONE], [])
-
-    def fixed_value(self, formula: ex.Expr) -> float:
-        """NaN if it can change in a run."""
-        ids = {own: name for name, own in self.names.items() if name not in self.varying}
-        values = dict.fromkeys(ex.names_in(formula), math.nan)
-        for own in values.keys() & ids.keys():
-            with self._opening(ids[own], "value"):
-                values[own] = self.fixed_value(self.start_amount(ids[own]))
-        return math.nan if any(map(math.isnan, values.values())) else evaluate(formula, values.__getitem__)
 
     def rate_law(self, reaction: str, at_start: bool = False) -> ex.Expr:
         law = self.reactions[reaction].getKineticLaw()
@@ -242,7 +253,11 @@ class Quantities:
 
     def start_amount(self, name: str) -> ex.Expr:
         item, size = self.items[name], self.size_of(name)
-        with self._opening(name), self.within(item):
+        with (
+            self._opening(name),
+            self.within(item),
+            self._at(self._early_time if name in self.rules else ex.ZERO),
+        ):
             if element := self.starts.get(name) or self.rules.get(name):
                 return self.convert.product(
                     [self.formula(element, at_start=True), *([self.at_start(size)] if size else [])], []

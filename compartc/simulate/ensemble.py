@@ -36,7 +36,7 @@ def check_runs(runs: Any, options: Options) -> int:
         raise error(
             "E505",
             "deterministic runs would all be the same",
-            "leave out `runs`, or use the method `ssa` or `tau`",
+            "leave out `runs`, or use a stochastic method",
         )
     return 1 if runs is None else check_count("runs", runs)
 

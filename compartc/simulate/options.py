@@ -1,5 +1,6 @@
 """How a run is to be made."""
 
+import math
 import numbers
 import secrets
 from typing import Any, NamedTuple
@@ -8,7 +9,9 @@ from compartc.codegen import BACKENDS, DEFAULT_LEAP_RTOL, DEFAULT_RTOL, STOCHAST
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
 from compartc.simulate.settings import to_number
+from compartc.simulate.times import end_and_step
 from compartc.spelling import did_you_mean
+from compartc.timegrid import is_on_grid
 
 METHODS = ("auto", "explicit", "stiff", *STOCHASTIC)
 
@@ -23,6 +26,7 @@ class Options(NamedTuple):
     atol: float | None = None
     backend: str = "auto"
     seed: int | None = None
+    dt: Any = None
 
     @property
     def jumps(self) -> str:
@@ -43,13 +47,21 @@ def solver_settings(outline: Outline, options: Options) -> tuple[Any, ...]:
     check_choice("back end", options.backend, ("auto", *BACKENDS))
     check_choice("method", options.method, METHODS)
     if options.seed is not None and not options.jumps:
+        raise error("E505", "a deterministic run has no `seed`", "leave it out, or use a stochastic method")
+    if options.method == "binomial":
+        return _of_steps(outline, options)
+    if options.dt is not None:
         raise error(
-            "E505", "a deterministic run has no `seed`", "leave it out, or use the method `ssa` or `tau`"
+            "E505", f"the method `{options.method}` has no `dt`", "leave it out, or use the method `binomial`"
         )
     if outline.discrete:
         if (options.method, options.rtol, options.atol) != ("auto", None, None):
             message = "a discrete model is stepped exactly: it has no method or tolerances"
-            raise error("E505", message, "leave out `method`, `rtol` and `atol`")
+            raise error(
+                "E505",
+                message,
+                "leave out `method`, `rtol` and `atol`; its stochastic form is the method `binomial`",
+            )
         return ()
     rtol = None if options.rtol is None else to_number(options.rtol, "`rtol`", outline)
     atol = None if options.atol is None else to_number(options.atol, "`atol`", outline)
@@ -68,7 +80,28 @@ def _of_jumps(options: Options, rtol: float | None, atol: float | None) -> tuple
         raise error("E505", f"the method `{options.method}` has no `{name}`", "leave it out")
     if rtol is not None and not 1e-6 <= rtol <= 0.3:
         raise error("E505", f"`rtol` is {rtol:g}", "for the method `tau`, give a value between 1e-6 and 0.3")
-    return check_count("seed", options.seed, least=0), rtol or DEFAULT_LEAP_RTOL
+    return (
+        check_count("seed", options.seed, least=0),
+        (rtol or DEFAULT_LEAP_RTOL) * (options.method == "tau"),
+        None,
+    )
+
+
+def _of_steps(outline: Outline, options: Options) -> tuple[Any, ...]:
+    for name in (x for x in ("rtol", "atol") if getattr(options, x) is not None):
+        raise error("E505", f"the method `binomial` has no `{name}`", "leave it out; `dt` is its step")
+    dt = outline.step if options.dt is None else to_number(options.dt, "`dt`", outline)
+    if outline.discrete and not math.isclose(dt, outline.step):
+        raise error(
+            "E505", f"`dt` is {dt:g}, but this model moves in steps of {outline.step:g}", "leave out `dt`"
+        )
+    if not dt >= 1e-9:
+        raise error("E505", f"`dt` is {dt:g}", "give the length of a step, such as 0.25")
+    step = end_and_step(outline, options.until, options.step)[1]
+    if options.times is None and (step < dt / 2 or not is_on_grid(step, 0.0, dt)):
+        message = f"the rows are {step:g} apart, and so fall between steps of {dt:g}"
+        raise error("E505", message, "make `step` a multiple of `dt`")
+    return check_count("seed", options.seed, least=0), None, dt
 
 
 def check_choice(subject: str, choice: str, known: tuple[str, ...]) -> None:

@@ -27,7 +27,8 @@ def numbers_in_rows(
         some = slice(first, first + most)
         members, places = np.divmod(np.arange(len(flat[some])) + first, count)
         p_rows = p.T[:, members]
-        p_rows[model.recorded_positions] = flat[some, len(model.labels) :].T
+        changing = [k for k in model.recorded_positions if k < model.p_size]
+        p_rows[changing] = flat[some, len(model.labels) :][:, : len(changing)].T
         for kind, values in numbers.items():
             states = flat[some, :width].T if kind == "Rt" else y0.T[:, members]
             find = effective_numbers if kind == "Rt" else basic_numbers

@@ -46,6 +46,7 @@ _CODES = {
     "unsettled": "W303",
     "frozen": "W305",
     "unapplied": "W305",
+    "jump": "W311",
     "immune": "W306",
     "reversed": "W307",
     "backwards": "W406",
@@ -179,7 +180,16 @@ class Runner:
     @property
     def analysed(self) -> Compiled:
         """The module that the analysis takes its numbers from."""
-        return self.program.compiled("numpy", analysed=True)
+        return self.at_rest.program.compiled("numpy", analysed=True)
+
+    @property
+    def at_rest(self) -> "Runner":
+        """Of the model without delays that has the same equilibria and R0."""
+        if not self.outline.has_delays:
+            return self
+        from compartc.model.residence import without_delays
+
+        return self.derived("without delays", lambda: without_delays(self.program.graph))
 
     def step_ends(self, values: Values, options: Options, end: float) -> Vector:
         """The start, and where the steps of a run as far as `end` finish. Each stop is among them."""

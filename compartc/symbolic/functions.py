@@ -129,6 +129,13 @@ class Larger(sympy.Function):
         return Choose(Less(a, b), b.diff(x), a.diff(x))
 
 
+class Lagged(sympy.Function):
+    """A delayed value: its place in `env`, that of its slope, and the time."""
+
+    def _eval_derivative(self, x: Expr) -> Expr:
+        return self.args[1] if x == self.args[2] else sympy.S.Zero
+
+
 class Stepwise(sympy.Function):
     """Constant between its jumps."""
 

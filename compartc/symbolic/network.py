@@ -51,8 +51,9 @@ def reindexed(expr: Expr, mapping: Mapping[ex.Variable, ex.Index]) -> Expr:
 
 
 class Network:
-    def __init__(self, system: System) -> None:
-        self.system, self.graph = system, system.graph
+    def __init__(self, system: System, is_stepped: bool) -> None:
+        """One that `is_stepped` works everything out afresh at each step."""
+        self.system, self.graph, self.is_stepped = system, system.graph, is_stepped
         self._read_by: dict[Symbol, set[Symbol]] = {}
         pairs = list(zip(self.graph.flows, system.rates, strict=True))
         # A flow without ends is an integral that a summary asks for. These come last.
@@ -79,7 +80,7 @@ class Network:
         self.conditions_drift = any(self.drifts(node.value) for node in self.conditions.values())
         self.are_conditions_exact = all(self._is_exact(x.value, self.exact) for x in self.conditions.values())
         # Working out every rate after every jump is quickest where there are few.
-        self.is_direct = not self.graph.axes and not self.rates_drift
+        self.is_direct = is_stepped or (not self.graph.axes and not self.rates_drift)
         self._refuse_what_cannot_jump()
 
     def _nodes(
@@ -138,7 +139,7 @@ class Network:
                 running.append(symbol)
             elif symbol in for_rates:
                 enclosed.append(symbol)
-        return running, enclosed
+        return ([], []) if self.is_stepped else (running, enclosed)
 
     def _needed(self, nodes: Iterable[Node]) -> set[Symbol]:
         needed = {family for node in nodes for family in cells.families(node.value)}
@@ -158,7 +159,7 @@ class Network:
                 message = f"the flow `{flow.label}` does not move a whole number of individuals"
                 hint = "give it whole coefficients, or use a deterministic method"
                 raise CompartcError(graph.fault("E407", flow.span, message, hint))
-        for k, node in self.conditions.items():
+        for k, node in () if self.is_stepped else self.conditions.items():
             lets = self._needed([node]) & self.system.varying & definitions.keys()
             formulas = [node.value, *(definitions[symbol].value for symbol in lets)]
             if any(self.drifts(test) for x in formulas for test in x.atoms(fn.Equal, fn.Unequal)):

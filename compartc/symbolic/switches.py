@@ -15,6 +15,7 @@ from sympy import Expr, Symbol
 from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
+from compartc.model.thresholds import thresholds_of
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition
@@ -30,6 +31,18 @@ class Guard(NamedTuple):
     span: Span
 
 
+class Threshold(NamedTuple):
+    """A switch at which a rate jumps. `hold` is the family that fixes its side, and `share` that of the mix
+    while it slides.
+    """
+
+    guard: int
+    value: Expr
+    own: tuple[ex.Variable, ...]
+    hold: Symbol
+    share: Symbol
+
+
 class Line(NamedTuple):
     slope: Expr
     offset: Expr
@@ -43,6 +56,11 @@ class SwitchingTranslator(Translator):
         self.spans: dict[Symbol, Span] = {}
         self.next_jumps: list[Expr] = []
         self.guards: list[Guard] = []
+        self.thresholds: dict[Expr, Threshold] = {}
+        # By the two sides of a comparison: its threshold, and 1 or -1 for the sign of their difference in
+        # that.
+        self.sided: dict[tuple[ex.Expr, ...], tuple[Threshold, int]] = {}
+        self._jumping, self._guard_of = set(thresholds_of(graph)), dict[Symbol, int]()
         # The symbol for the value that a switch had before it is set, and that switch.
         self.previous: dict[Symbol, Symbol] = {}
         # Whether time acts in a way that the solver has to look for.
@@ -76,7 +94,26 @@ class SwitchingTranslator(Translator):
         if self.is_fixed(difference := left - right):
             return super().compare(node, left, right)
         kind = "crossing" if node.relation in ("==", "!=") else "sign"
-        return RELATIONS[node.relation](self._switch(kind, difference, node.span), sympy.S.Zero)
+        # `a < b` and `b > a` share one switch.
+        turn = -1 if not self._line(difference) and difference.could_extract_minus_sign() else 1
+        switch = self._switch(kind, value := turn * difference, node.span)
+        if node in self._jumping and switch in self._guard_of and value not in self.thresholds:
+            self._add_threshold(switch, value)
+        if node.operands and value in self.thresholds:
+            self.sided |= {
+                node.operands: (self.thresholds[value], turn),
+                node.operands[::-1]: (self.thresholds[value], -turn),
+            }
+        return RELATIONS[node.relation](*(switch, sympy.S.Zero)[::turn])
+
+    def _add_threshold(self, switch: Symbol, value: Expr) -> None:
+        family, indices = cells.family_of(switch), cells.indices_in(switch)
+        hold, share = (fn.Internal(f"{family.name}_{x}") for x in ("hold", "share"))
+        self.thresholds[value] = Threshold(
+            self._guard_of[switch], value, ex.variables_of(indices), hold, share
+        )
+        held = fn.helper("held_sign", value, cells.cell(hold, indices))
+        self.definitions[family] = self.definitions[family]._replace(value=held)
 
     def floor(self, node: ex.Call, value: Expr) -> Expr:
         return super().floor(node, value) if self.is_fixed(value) else self._switch("floor", value, node.span)
@@ -131,6 +168,7 @@ class SwitchingTranslator(Translator):
             self.previous[before := fn.Internal(f"{family.name}_before")] = family
             crossing = fn.helper("crossing", value, cells.cell(before, indices), PHASE)
             self.definitions[family] = self.definitions[family]._replace(value=crossing)
+        self._guard_of[switch] = len(self.guards)
         self.guards.append(Guard(fn.helper(f"{shape}_margin", value, switch), ex.variables_of(indices), span))
         return switch
 
@@ -152,3 +190,19 @@ class SwitchingTranslator(Translator):
             i = moving[0]
             return Line(*(expr.func(*expr.args[:i], part, *expr.args[i + 1 :]) for part in lines[i]))
         return None
+
+
+class SidedTranslator(Translator):
+    """For outputs: as written, but a comparison takes any side that a row's `share` names."""
+
+    def __init__(self, switching: SwitchingTranslator) -> None:
+        super().__init__(switching.graph, switching.tallies)
+        self._sided = switching.sided
+
+    def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
+        plain = super().compare(node, left, right)
+        if node.operands not in self._sided or node.relation[0] not in "<>":
+            return plain
+        threshold, turn = self._sided[node.operands]
+        share = cells.cell(threshold.share, cells.plain_indices(threshold.own))
+        return fn.Choose(share, RELATIONS[node.relation](turn * (2 * share - 3), sympy.S.Zero), plain)

@@ -7,6 +7,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from compartc.language import expressions as ex
+from compartc.model.delays import refuse_delays, refuse_moving_delays
 from compartc.model.graph import Event, Flow, Graph
 from compartc.model.infection.roles import is_signed
 from compartc.symbolic import cells
@@ -15,10 +16,10 @@ from compartc.symbolic.cells import Definition, Extent, Place
 from compartc.symbolic.chain import Chain, Contribution, chain_rule
 from compartc.symbolic.jumps import JumpTranslator
 from compartc.symbolic.signs import Signs
-from compartc.symbolic.switches import SwitchingTranslator
+from compartc.symbolic.switches import SwitchingTranslator, Threshold
 from compartc.symbolic.translate import TIME, Translator, tally_symbol
 
-_PLAIN = (fn.Ratio, fn.Scaled, fn.Choose, fn.Stepwise, sympy.core.function.AppliedUndef)
+_PLAIN = (fn.Lagged, fn.Ratio, fn.Scaled, fn.Choose, fn.Stepwise, sympy.core.function.AppliedUndef)
 
 
 def contribution(flow: Flow, rows: list[tuple[Place, float]], rate: Expr) -> Contribution:
@@ -26,12 +27,19 @@ def contribution(flow: Flow, rows: list[tuple[Place, float]], rate: Expr) -> Con
     return Contribution(rows, rate, flow.variables, ends)
 
 
+def velocity(symbol: Symbol) -> Symbol:
+    return fn.Internal(f"{symbol.name}_velocity{'_' * isinstance(symbol, fn.Internal)}")
+
+
 class System:
     """`states` are the compartments, then the running totals of named flows."""
 
     def __init__(self, graph: Graph, stochastic: bool = False) -> None:
         self.graph, self.stochastic = graph, stochastic
-        reported = [*(let.value for let in graph.outputs), *(peak.watched for peak in graph.peaks)]
+        refuse_moving_delays(graph)
+        if stochastic:
+            refuse_delays(graph, "a stochastic run")
+        reported = graph.reported_formulas()
         steering = graph.tallied(*graph.dynamic_formulas())
         # A flow's total is kept by stratum only if something reads it so.
         formulas = graph.with_lets(*graph.dynamic_formulas(), *reported)
@@ -65,6 +73,8 @@ class System:
         rates = self._stepping(*(flow.rate for flow in graph.flows))
         self.triggers = [self._trigger(event) for event in graph.events]
         self.watched = self._stepping(*(peak.watched for peak in graph.peaks))
+        self.lags = self.literal.lags
+        self.delayed = self._stepping(*(delayed for delayed, _ in self.lags))
         self.next_jumps = list(map(self.switching.least, self.switching.next_jumps))
         waves = [-self.switching.least(-wave) for wave in dict.fromkeys(self.switching.frequencies)]
         self.kept.update(dict.fromkeys(self.switching.spans))
@@ -141,6 +151,34 @@ class System:
             for f, rate in zip(self.graph.flows, self.rates, strict=True)
         )
         return chain_rule(self.graph, columns, self.size + 1, lets, rates, self.literal.in_order)
+
+    @property
+    def thresholds(self) -> list[Threshold]:
+        return list(self.switching.thresholds.values())
+
+    def drifts(self) -> tuple[list[Expr], dict[Symbol, Definition]]:
+        """How fast each threshold's value moves, given the `velocity` of each state; and what that needs."""
+        definitions, moving = dict(self.definitions), set(self.states)
+
+        def along(value: Expr) -> Expr:
+            read = sorted(
+                (x for x in value.free_symbols if cells.family_of(x) in moving), key=lambda x: x.name
+            )
+            parts = (
+                value.diff(x) * cells.cell(velocity(cells.family_of(x)), cells.indices_in(x)) for x in read
+            )
+            return sympy.Add(value.diff(TIME), *parts)
+
+        needed = set().union(*(cells.families(x.value) for x in self.thresholds))
+        for symbol, definition in reversed(self.definitions.items()):
+            needed |= (
+                cells.families(definition.value) if symbol in needed and symbol in self.varying else set()
+            )
+        for symbol, definition in self.definitions.items():
+            if symbol in needed and symbol in self.varying:
+                definitions[velocity(symbol)] = definition._replace(value=along(definition.value))
+                moving.add(symbol)
+        return [along(x.value) for x in self.thresholds], definitions
 
     def _trigger(self, event: Event) -> list[Expr]:
         """A condition, or else a first time and perhaps a period."""

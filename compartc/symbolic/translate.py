@@ -8,6 +8,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from compartc.language import expressions as ex
+from compartc.model.delays import all_delays
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
 from compartc.symbolic import cells
@@ -49,6 +50,23 @@ def tally_symbol(kind: str, flow: str) -> Symbol:
 
 def table_symbol(name: str) -> Symbol:
     return fn.Internal(f"{name}_table")
+
+
+class Lag(NamedTuple):
+    """The families of a delayed value and of its slope."""
+
+    value: Symbol
+    slope: Symbol
+    own: tuple[ex.Variable, ...]
+
+
+def lags_of(graph: Graph) -> dict[tuple[ex.Expr, ...], Lag]:
+    """By what is delayed, and by how long."""
+    keys = dict.fromkeys(x.operands[:2] for x in all_delays(graph))
+    return {
+        key: Lag(fn.Internal(f"delayed_{k}"), fn.Internal(f"delayed_slope_{k}"), ex.free_variables(*key))
+        for k, key in enumerate(keys, 1)
+    }
 
 
 class _Factor(NamedTuple):
@@ -155,11 +173,30 @@ class Translator:
             case ex.Product():
                 numerator = sympy.Mul(*map(self.convert, expr.numerators))
                 return self.ratio(numerator, sympy.Mul(*map(self.convert, expr.denominators)))
+            case ex.Call(_, "delay"):
+                return self._delayed(expr)
             case ex.Power() if ex.is_literal(expr):
                 return self.convert(ex.exact(evaluate(expr)))  # an exact power can have endless digits
             case ex.Operation(operands):
                 return self._operation(expr, list(map(self.convert, operands)))
         raise AssertionError(expr)
+
+    @functools.cached_property
+    def lags(self) -> dict[tuple[ex.Expr, ...], Lag]:
+        return lags_of(self.graph)
+
+    def _delayed(self, node: ex.Call) -> Expr:
+        (delayed, length, *before), lag = node.operands, self.lags[node.operands[:2]]
+        value = fn.Lagged(*(cells.cell(x, cells.plain_indices(lag.own)) for x in lag[:2]), TIME)
+        if not ex.is_literal(length) or not evaluate(length):
+            value = fn.Choose(self.convert(length), value, self.convert(delayed))
+        if not before:
+            return value
+        is_early = ex.Compare(
+            (ex.Name("t"), ex.add([ex.exact(self.graph.clock.start), length])), "<", span=node.span
+        )
+        then = ex.substitute(before[0], {"t": ex.add([ex.Name("t"), ex.Minus((length,))])})
+        return fn.Choose(self.convert(is_early), self.convert(then), value)
 
     def _operation(self, node: ex.Operation, operands: list[Expr]) -> Expr:
         match node:

@@ -17,6 +17,7 @@ class ModuleBackend(enum.StrEnum):
 class Jumps(enum.StrEnum):
     ssa = "ssa"
     tau = "tau"
+    binomial = "binomial"
 
 
 def compile_spec(

@@ -27,6 +27,7 @@ def run(
     span: o.Span,
     solver: o.Solver,
     method: o.Method = o.Methods.auto,
+    dt: o.Dt = None,
     runs: o.Runs = None,
     seed: o.Seed = None,
     quantiles: Annotated[
@@ -50,7 +51,9 @@ def run(
     o.check_strata(strata, model)
     given = values.given(model, schedule, draws, span.until)
     (runner, set_values), cautions = given.under(), given.warnings()
-    options = Options(given.scenario, method=method.value, seed=seed, **span._asdict(), **solver._asdict())
+    options = Options(
+        given.scenario, method=method.value, seed=seed, dt=dt, **span._asdict(), **solver._asdict()
+    )
     options = options.seeded()
     if (runs or 1) == 1 and quantiles is not None and not draws:
         raise error("E505", "one run has no quantiles", "add `--method ssa --runs 1000`, or `--draws FILE`")

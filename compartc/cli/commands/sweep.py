@@ -53,6 +53,7 @@ def sweep(
     *,
     span: o.Span,
     method: o.Method = o.Methods.auto,
+    dt: o.Dt = None,
     runs: o.Runs = None,
     seed: o.Seed = None,
     solver: o.Solver,
@@ -69,7 +70,7 @@ def sweep(
 
     out, model = Output(output, plot, as_json), o.load_model(spec)
     o.check_outputs([output, plot], model, params, defaults, schedule, draws)
-    options = Options(method=method.value, seed=seed, **span._asdict(), **solver._asdict())
+    options = Options(method=method.value, seed=seed, dt=dt, **span._asdict(), **solver._asdict())
     given = o.Values(sets, params, defaults).given(model, schedule, draws, span.until)
     question = given.question(measures, options, at)
     names = [

@@ -13,6 +13,7 @@ _OTHER_FUNCTION_NAMES = {
     **{f"arc{name}": f"`a{name}(x)`" for name in ("sin", "cos", "tan")},
     "pow": "`x^y`",
     "ceiling": "`ceil(x)`",
+    **dict.fromkeys(("lag", "lagvalue"), "`delay(x, 5)`"),
     "ifelse": "`if a then b else c`",
 }
 _OTHER_NAMES = {
@@ -58,10 +59,12 @@ def for_call(call: ex.Call, kinds: Mapping[str, str]) -> str:
         if call.operands == (ex.Name("t"),):
             return f"write `{name}` without `(t)`"
         if kinds[name] == "compartment" and "t" in ex.names_in(call):
-            return "delays are not supported: model one as a chain of compartments"
+            return f"for its value some time ago, write `delay({name}, 5)`"
         return f"to multiply, write `{name} * (…)`"
     if name == "read":
         return "`read` gives the whole of an `input`, an `index`, or an array such as `param C[age, age]`"
     if name in _OTHER_FUNCTION_NAMES:
         return f"write {_OTHER_FUNCTION_NAMES[name]}"
-    return did_you_mean(name, [*FUNCTIONS, *TALLIES, *SUMMARIES], f"the functions are {', '.join(FUNCTIONS)}")
+    return did_you_mean(
+        name, [*FUNCTIONS, *TALLIES, *SUMMARIES, "delay"], f"the functions are {', '.join(FUNCTIONS)}"
+    )

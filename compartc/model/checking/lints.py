@@ -135,7 +135,7 @@ def _warn_of_empty_circles(graph: Graph, reached: set[str], findings: Findings) 
 def _warn_of_overdrafts(graph: Graph, findings: Findings) -> None:
     for flow in graph.flows:
         for place, change in flow.effects.items():
-            if change < 0 and _goes_on_when_empty(flow, place, graph):
+            if change < 0 and not graph.delays(flow.rate) and _goes_on_when_empty(flow, place, graph):
                 source = show(place)
                 hint = f"multiply the term by `{source}`, or check that it belongs in this equation"
                 if not flow.from_equation:

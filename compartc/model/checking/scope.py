@@ -107,6 +107,8 @@ class Scope:
                 return self._tally(expr)
             case ex.Call(_, function) if function in SUMMARIES:
                 return self._summary(expr)
+            case ex.Call(_, "delay"):
+                return self._delay(expr)
             case ex.Call() if fault := self._faulty_call(expr):
                 for argument in expr.operands:
                     if not isinstance(argument, ex.Text):
@@ -263,6 +265,20 @@ class Scope:
                 return self._fault("E201", argument.span, f"there is no flow named `{flow}`", hint)
         hint = f"end a flow's line with `as infection`, then write `{call.function}(infection)`"
         return self._fault("E205", call.span, f"`{call.function}` takes the name of one flow", hint)
+
+    def _delay(self, call: ex.Call) -> ex.Expr:
+        if len(call.operands) not in (2, 3):
+            hint = "write `delay(x, 5)`, or `delay(x, 5, 0)` with the value before the start"
+            return self._fault(
+                "E205", call.span, f"`delay` takes 2 or 3 arguments, not {len(call.operands)}", hint
+            )
+        resolved = ex.map_operands(call, self.resolve)
+        assert isinstance(resolved, ex.Call)
+        if ex.is_literal(length := resolved.operands[1]) and evaluate(length) < 0:
+            return self._fault(
+                "E208", length.span, "a delay cannot be negative", "it looks back: give 0 or more"
+            )
+        return resolved
 
     def _summary(self, call: ex.Call) -> ex.Expr:
         form, arguments, subject = SUMMARIES[call.function], call.operands, None

@@ -61,7 +61,7 @@ class Drivers:
                 return any_of(expr.numerators)
             case ex.Call(operands, "min"):
                 return any_of(operands)
-            case ex.Minus((base,)) | ex.Total((base,)) | ex.Power((base, _)):
+            case ex.Minus((base,)) | ex.Total((base,)) | ex.Power((base, _)) | ex.Call((base, *_), "delay"):
                 return self._needed(base, avoid, prefer)
             case ex.If((_, *branches)):
                 return all_of(branches)

@@ -11,6 +11,7 @@ from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
 from compartc.model.infection.roles import Roles, find_roles, network_of
 from compartc.model.infection.vanishing import Vanishing
+from compartc.model.residence import without_delays
 from compartc.runtime.analysis.routes import Routes
 
 
@@ -76,7 +77,7 @@ def _improves(fewer: Roles, whole: Roles) -> bool:
 
 def find_infection(graph: Graph, point: Point | None = None) -> Infection:
     """At the defaults, or at `point`. Raises CompartcError where R0 could be miscounted."""
-    found, refusal = readings(graph)
+    found, refusal = readings(graph := without_delays(graph))
     idle = idle_at(graph, point or Point(graph, graph.clock.start, {}))
     roles = next((roles for roles in found if set(roles.idle).issubset(idle)), None)
     if roles is None:

@@ -25,6 +25,8 @@ class Vanishing:
             return self._of_let(expr.name) if expr.name in self._lets else None
         if isinstance(expr, ex.Product) and any(map(self.stops, expr.numerators)):
             return 0.0
+        if ex.is_delay(expr):
+            return self._value(expr.operands[0])
         if isinstance(expr, ex.Total):
             return 0.0 if self.stops(expr.operands[0]) else None
         if not isinstance(expr, ex.Operation):

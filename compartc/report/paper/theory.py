@@ -235,19 +235,24 @@ class Theory:
             f" A further {point._spectrum.neutral} at {int(is_discrete)} only shift a conserved total."
             * bool(point._spectrum.neutral)
         )
-        page.say(
-            f"{subject} is locally {verdict}. {which} of "
-            f"{'one step' if is_discrete else 'the Jacobian'} there {'is' if is_single else 'are'} ",
-            page.series(roots[:_MOST_LISTED]),
-            f".{neutral.replace('1 at 0 only shift', 'one at 0 only shifts')}",
+        which += f" of {'one step' if is_discrete else 'the Jacobian'}"
+        which = (
+            "The leading roots of the characteristic equation" if point._spectrum.kind == "delayed" else which
         )
+        found = (f" {which} there {'is' if is_single else 'are'} ", page.series(roots[:_MOST_LISTED]), ".")
+        page.say(
+            f"{subject} is locally {verdict}.",
+            *found * bool(roots),
+            neutral.replace("1 at 0 only shift", "one at 0 only shifts"),
+        )
+        self.tell(passages.beyond_slopes(point))
 
     def equilibria(self) -> None:
         page, study, dfe = self._page, self._study, Equilibrium(self._examined, is_printed=True)
         self._stability(dfe, "The disease-free equilibrium")
         if not study:
             return
-        if self._has_formulas and len(dfe.values) <= _LARGEST_MATRIX:
+        if self._has_formulas and len(dfe.values) <= _LARGEST_MATRIX and not dfe._spectrum.kind:
             page.say("Over ", page.names(list(dfe.values)), ", that Jacobian is")
             self._matrices({"J": dfe.jacobian})
         for bound in study.printed.bounds if self._has_formulas else ():

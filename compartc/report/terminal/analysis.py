@@ -172,7 +172,7 @@ class _Details(R0View):
         self.where(names)
 
     def stability(self, point: Equilibrium, with_formulas: bool) -> None:
-        is_discrete, factors = self.graph.clock.discrete, point._factors
+        is_discrete, kind = self.graph.clock.discrete, point._spectrum.kind
         shown = [
             f"{figure(z.real)} ± {figure(z.imag)}i" if z.imag else figure(z.real)
             for z in point.eigenvalues
@@ -180,13 +180,21 @@ class _Details(R0View):
         ]
         more = f", and {len(shown) - MOST_ROWS} more" if len(shown) > MOST_ROWS else ""
         self.line(
-            "Eigenvalues of one step: " if is_discrete else "Eigenvalues: ",
-            "; ".join(shown[:MOST_ROWS]) + more,
+            ("Leading characteristic roots" if kind == "delayed" else "Eigenvalues")
+            + " of one step" * is_discrete
+            + ": ",
+            ("; ".join(shown[:MOST_ROWS]) or "none") + more,
         )
         if neutral := point._spectrum.neutral:
-            self.line("", f"Left out: {neutral} at {int(is_discrete)}, from a conserved total.")
-        if self.in_totals:
+            self.line(
+                "",
+                f"Left out: {neutral} at {int(is_discrete)}, from a conserved "
+                f"total{' or a fixed stay' * (kind == 'delayed')}.",
+            )
+        self.say(passages.beyond_slopes(point))
+        if self.in_totals or kind:
             return
+        factors = point._factors
         coefficients = [f for factor in factors for f in factor.formulas or [] if length(f) <= LONGEST_SHOWN]
         names = self.short.introduce([*_entries([point.jacobian]), *coefficients]) if with_formulas else []
         self.matrix("J", point.jacobian, with_formulas)

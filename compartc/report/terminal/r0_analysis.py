@@ -41,7 +41,9 @@ class R0View(Prose):
             self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
 
     def equations(self) -> None:
-        graph = self.examined.numerics.runner.program.graph if self.in_totals else self.graph
+        graph = (
+            self.examined.numerics.runner.program.graph if self.in_totals else self.examined.numerics.written
+        )
         steps = f", in steps of {graph.clock.step:g}" if graph.clock.discrete else ""
         self.heading(("Flows" if graph.axes else "Equations") + steps)
         if graph.axes:

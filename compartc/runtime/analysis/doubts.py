@@ -79,7 +79,9 @@ def _flagged(found: DiseaseFree, kind: str, k: int) -> SimulationError:
         return imported_cases(population, k)
     if kind == "frozen":
         kind, cause, remedy, origin = kernels.omissions[k].args
-        return SimulationError(kind, f"time is frozen at t = {found.t:g}, but {cause}", remedy, origin)
+        return SimulationError(
+            kind, f"time is frozen at t = {found.t:g}, but " * (kind != "jump") + cause, remedy, origin
+        )
     if kind == "reversed":
         cause = f"the flow `{kernels.network.passages[k].label}` is negative at the disease-free state"
         remedy = "R0 assumes that none is: look for a share above 1, as in 1 - p"

@@ -42,9 +42,9 @@ def jump_members(
     settings: Any,
 ) -> int:
     """From the member `first` on. Returns 0 when one is the example of its outcome, and -1 at the end."""
-    run, (most_steps, rtol, key, offset, halt) = as_jumping(handle), settings
+    run, (most_steps, rtol, stride, scale, key, offset, halt) = as_jumping(handle), settings
     run.times, run.row_count, run.halt = pointer_to(times), len(times), pointer_to(halt)
-    run.most_steps, run.rtol = most_steps, rtol
+    run.most_steps, run.rtol, run.dt_stride, run.dt_scale = most_steps, rtol, stride, scale
     for member in range(first, len(outcomes)):
         run.rows, run.next_member = pointer_to(rows[member]), member + 1
         begin_member(run, pointer_to(p[member]), pointer_to(y0[member]))
@@ -77,7 +77,7 @@ def _jump_to_end(run: Jumping) -> None:
         run.is_stale, run.burst = 1, _STRETCH
         if run.stop - run.t <= slack(run.t):
             run.t = run.stop
-        elif run.rtol:
+        elif run.rtol or run.dt_stride:
             run.leap_to_stop(run.handle)
         else:
             while not run.jump(run.handle) and goes_on(run, _STRETCH):

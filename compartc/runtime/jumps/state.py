@@ -88,6 +88,11 @@ class Jumping(Run):
     drift: Doubles
     loss: Doubles
     expected: Doubles
+    # Steps of the length `dt_stride / dt_scale`, if that is not 0. They stand in for the leaps.
+    dt_stride: float
+    dt_scale: float
+    is_discrete: int
+    chances: Doubles
 
 
 as_jumping = opener(Jumping)

@@ -1,5 +1,6 @@
 """The solver of stochastic models, as Python sees it."""
 
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ MOST_JUMPS = 4_000_000_000
 
 class Stochastic(Solver):
     def __init__(self, model: Model, **methods: Any) -> None:
-        """It is given `jump`, and perhaps `leap_to_stop`, so that a standalone module holds only its own."""
+        """It is given `jump` or `leap_to_stop` or both, so that a standalone module holds only its own."""
         super().__init__(model)
         assert model.network
         self.network, self._methods, self._net = model.network, methods, _lists_of(model.network)
@@ -27,15 +28,18 @@ class Stochastic(Solver):
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
     ) -> Solved:
-        """The options are the seed, rtol or None, and perhaps `halt`.
+        """The options are the seed, rtol or None, dt or None, and perhaps `halt`.
 
         Once halt[0] is set, the results mean nothing.
         A member's random numbers depend on the seed and on its number in the whole ensemble.
         """
-        seed, rtol, halt = (*options, np.zeros(1, dtype=np.uint8))[:3]
+        seed, rtol, dt, halt = (*options, np.zeros(1, dtype=np.uint8))[:4]
+        step = Fraction(float(dt or 0)).limit_denominator(10**12)  # so that the third step of 0.1 is 0.3
         settings = (
             MOST_JUMPS,
-            float(rtol) if "leap_to_stop" in self._methods else 0.0,
+            float(rtol or 0),
+            float(step.numerator),
+            float(step.denominator),
             np.random.SeedSequence(seed).generate_state(2, np.uint64),
             first,
             halt,
@@ -59,7 +63,7 @@ class Stochastic(Solver):
             "sum_boxes": boxes,
         }
         own |= {"term_boxes": 2 * network.enclosed, "middle_rates": flows, "gaps": 2 * network.thresholds}
-        own |= dict.fromkeys(("drift", "loss", "expected"), size)
+        own |= dict.fromkeys(("drift", "loss", "expected", "chances"), size)
         kernels = (
             "flow_rates",
             "react",
@@ -77,6 +81,7 @@ class Stochastic(Solver):
             **{name: method_pointer(method) for name, method in self._methods.items()},
             **{name: getattr(network, name) for name in (*told, "followed_drift", "is_direct")},
             "net": self._net,
+            "is_discrete": model.grid is not None,
             "flow_count": flows,
             "integrals": np.array(network.integrals, dtype=np.int64),
             "integral_count": len(network.integrals),
@@ -107,7 +112,9 @@ def _lists_of(network: JumpNetwork) -> Shorts:
     return np.concatenate([starts, pairs.ravel()]).astype(np.int32)
 
 
-def checked_seed(seed: Any, rtol: float | None) -> tuple[Any, float | None]:
+def checked_seed(seed: Any, rtol: float | None = None, dt: float | None = None) -> tuple[Any, ...]:
+    if dt is not None and not 1e-9 <= dt < np.inf:
+        raise ValueError("dt must be positive")
     if rtol is not None and not 1e-6 <= rtol <= 0.3:
         raise ValueError("rtol must lie between 1e-6 and 0.3")
-    return np.random.SeedSequence(seed).entropy, rtol
+    return np.random.SeedSequence(seed).entropy, rtol, dt

@@ -36,7 +36,12 @@ def lack_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationError
         return SimulationError("lack", cause, f"say so in the spec: `min(amount, {label})`", origin)
     flow = network.flows.holding(run.lacking_flow)
     cause = f"{when} the flow `{flow_label(model, run, flow)}` found too few in `{label}`, and was held back"
-    return SimulationError("lack", cause, f"make its rate vanish when `{label}` is empty", ("flow", flow))
+    remedy = (
+        f"keep what leaves in one step below what `{label}` holds"
+        if model.grid
+        else f"make its rate vanish when `{label}` is empty"
+    )
+    return SimulationError("lack", cause, remedy, ("flow", flow))
 
 
 def failure_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationError:
@@ -60,5 +65,6 @@ def failure_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationEr
         cause = f"{event} makes `{model.labels[lowest]}` {run.y[lowest]:.6g} {when}"
         return SimulationError("counts", cause, "a count cannot be negative: use `max(…, 0)`", origin)
     steps, remedy = ("leaps", "look for a very fast cycle") if run.rtol else ("jumps", "use the method `tau`")
+    steps, remedy = ("steps", "give a longer `dt`") if run.dt_stride else (steps, remedy)
     cause = f"the run needs too many {steps}: it only reached t = {run.t:.6g}"
     return event_failure(model, run) or SimulationError("slow", cause, f"{remedy}, or end the run sooner")

@@ -42,6 +42,7 @@ from compartc.runtime.solving.watching import (
     count_flip,
     first_crossing,
     follow_peaks,
+    note_jump_across,
     nudge_across,
     watch_rows,
     watch_signs,
@@ -80,13 +81,14 @@ def solve_members(
                         pointer_to(rows[member]),
                     )
                     run.most_steps, run.rtol, run.given_atol = most_steps, rtol, atol
-                    run.method, run.order = method, order
+                    run.given_method, run.method, run.order = method, method, order
                     _begin(run, pointer_to(p[member]), pointer_to(y0[member]))
                 if run.is_in_lane or _advance(run):
                     waiting = lane + 1
                     break
-                if run.needs:
+                if run.needs and not run.status:
                     return lane
+                run.needs = 0
                 member, run.member = run.member, -1
                 outcomes[member] = outcome_of(run)
                 if is_first_with(leader, outcomes[member], member):
@@ -133,6 +135,8 @@ def _advance(run: Solving) -> bool:
         if run.has_step:
             _follow_step(run)
         elif run.is_at_stop:
+            if run.lags and run.guards and run.steps:
+                note_jump_across(run)
             settle(run)
             if not record_stop(run):
                 break
@@ -153,7 +157,7 @@ def _advance(run: Solving) -> bool:
             run.unwatched_steps = 0 if is_watched else min(next_count, run.most_steps)
             return True
         elif step_alone(run):
-            run.has_step = 1
+            run.has_step = not run.lags or run.remember_step(run.handle) > 0.0
         elif run.needs or _loosen(run):
             run.is_fresh = 1
         elif run.guards and nudge_across(run):
@@ -196,6 +200,14 @@ def _write_rows(run: Solving, reached: float) -> None:
         rows = starting_at(run.rows, first * run.columns)
         states_at(run, starting_at(run.times, first), last - first, rows, run.columns)
         while run.row < last and run.columns > run.size:
+            if run.lags or run.sliding:  # which sets the delayed values and the shares
+                run.rates(
+                    run.handle,
+                    run.times[run.row],
+                    starting_at(run.rows, run.row * run.columns),
+                    run.env,
+                    run.probe,
+                )
             close_row(run)
         run.row = last
 

@@ -1,6 +1,7 @@
 """The solver of differential and difference equations, as Python sees it."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,28 @@ from compartc.runtime.solving.scipy_steps import (
     further_equipment,
     series_order,
 )
-from compartc.runtime.solving.state import METHODS, STIFF, Solving
+from compartc.runtime.solving.state import METHODS, MORE_ROOM, STIFF, Solving
 from compartc.runtime.solving.troubles import troubles_of
 from compartc.runtime.solving.watching import PARTS, PARTS_OF_SERIES
 
 _LONGEST_TAPE_ALONE = 400
 
 
+# What a run needs for delays, or for thresholds: values that all have in common, and the sizes of their own
+# vectors.
+Extension = Callable[[Model], tuple[dict[str, Any], dict[str, int]]]
+
+
 class Deterministic(Solver):
+    def __init__(self, model: Model, *extensions: Extension) -> None:
+        """It is given those, so that a standalone module holds only its own."""
+        super().__init__(model)
+        self._extensions = extensions
+
     def attend(self, team: list[Solving], run: Solving) -> tuple[int, list[SimulationError]]:
+        if run.needs == MORE_ROOM:
+            run.env, run.room, run.needs = np.pad(run.env, (0, len(run.env) - run.env_size)), 2 * run.room, 0
+            return 0, []
         return FAILED if run.status else NEGATIVE, troubles_of(self.model, run)
 
     def team_with(self, **equipment: Any) -> list[Solving]:
@@ -59,6 +73,8 @@ class Deterministic(Solver):
             "group_count": len(model.groups),
             **equipment,
         }
+        for more_common, more_own in (extension(model) for extension in self._extensions):
+            common, own = common | more_common, own | more_own
         runs = runs_of(Solving, model, equipment["lanes"], own, **common)
         for lane, run in enumerate(runs):
             run.lane = lane
@@ -66,15 +82,15 @@ class Deterministic(Solver):
 
 
 class Continuous(Deterministic):
-    def __init__(self, model: Model, lanes: int = LANES) -> None:
-        super().__init__(model)
+    def __init__(self, model: Model, *extensions: Extension, lanes: int = LANES) -> None:
+        super().__init__(model, *extensions)
         self._lanes = lanes
 
     def new_team(self) -> list[Solving]:
         return self.team_with(**first_equipment(self.model, self._lanes))
 
     def attend(self, team: list[Solving], run: Solving) -> tuple[int, list[SimulationError]]:
-        if not run.needs:
+        if run.needs in (0, MORE_ROOM):
             return super().attend(team, run)
         equipment = further_equipment(self.model, run.needs) | {"ready": run.ready | run.needs, "needs": 0}
         for each in team:
@@ -91,7 +107,7 @@ class Continuous(Deterministic):
         """A run alone leaves vector instructions idle, which only a short tape makes up for."""
         tape = self.model.tape
         is_short = tape and sum(map(len, tape.code)) <= _LONGEST_TAPE_ALONE
-        return Continuous(self.model._replace(tape=tape if is_short else None), 1)
+        return Continuous(self.model._replace(tape=tape if is_short else None), *self._extensions, lanes=1)
 
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any

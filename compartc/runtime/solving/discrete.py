@@ -48,6 +48,9 @@ def iterate_members(
             run.status = TOO_SLOW
         while not run.status:
             settle(run)
+            if run.needs:  # it begins again, with more room
+                run.next_member = member
+                return 0
             if not record_stop(run):
                 break
             run.steps += 1

@@ -43,7 +43,7 @@ def explicit_attempt(handle: Any) -> float:
             run.weights[j] = h * _DP_WEIGHTS[k, j]
         state = run.y_new if k == 6 else run.probe
         combine(run, run.y, k, state, padded)
-        run.rates(0, run.t_new if k > 4 else run.t + _DP_TIMES[k] * h, state, run.env, stage(run, k))
+        run.rates(run.handle, run.t_new if k > 4 else run.t + _DP_TIMES[k] * h, state, run.env, stage(run, k))
     if run.method == AUTO and run.end - run.t > 2000.0 * h:
         # The fastest rate in the model, from the two stages at the end of the step.
         move_along(run.y_new, -1.0, run.probe, run.probe, size)

@@ -51,7 +51,9 @@ def first_equipment(model: Model, lanes: int) -> dict[str, Any]:
 def further_equipment(model: Model, method: int) -> dict[str, Any]:
     """For the method that a run needs. Runs take such steps one after another, so they share it."""
     size = len(model.labels)
-    found = {"rates": kernel_pointer(model.kernels["rates"], model.arithmetic), "zeros": aligned_zeros(size)}
+    found: dict[str, Any] = {"zeros": aligned_zeros(size)}
+    if not model.thresholds:  # then it has them, and they may be mixed just now
+        found["rates"] = kernel_pointer(model.kernels["rates"], model.arithmetic)
     sizes = {"stages": MOST_STAGES * (size + 2 * LANES), "weights": MOST_STAGES, "dense": 4 * MOST_STAGES}
     if method == EXPLICIT:
         found["explicit_attempt"] = method_pointer(explicit_attempt)
@@ -86,7 +88,7 @@ def step_alone(run: Solving) -> bool:
         return False
     slope = stage(run, 0)
     if run.is_fresh:
-        run.rates(0, run.t, run.y, run.env, slope)
+        run.rates(run.handle, run.t, run.y, run.env, slope)
         run.h, run.is_fresh = run.h or first_step(run, slope), 0
     elif not run.stiff:
         copy_values(stage(run, 6), slope, run.size)

@@ -39,7 +39,7 @@ class Stepper:
 
     def step(self, run: Solving) -> bool:
         if run.is_fresh:
-            run.rates(0, run.t, run.y, run.env, run.slope)
+            run.rates(run.handle, run.t, run.y, run.env, run.slope)
             if not np.isfinite(run.slope).all():
                 return False
             self._solver, run.is_fresh = self._new_solver(run), 0
@@ -64,7 +64,7 @@ class Stepper:
         from scipy.integrate import RK45, Radau
 
         def slope(t: float, y: Doubles) -> Doubles:
-            run.rates(0, np.float64(t), y, run.env, out := np.empty(run.size))
+            run.rates(run.handle, np.float64(t), y, run.env, out := np.empty(run.size))
             return out
 
         options: dict[str, Any] = {"jac": functools.partial(self._jacobian, run)} if run.stiff else {}

@@ -4,6 +4,7 @@ from contextvars import ContextVar
 
 import numpy as np
 
+from compartc.runtime.history import SINCE, UNTIL
 from compartc.runtime.machine import fused, inner, opener
 from compartc.runtime.memory import Doubles, Ints, Kernel, Method
 from compartc.runtime.run import (
@@ -20,6 +21,8 @@ from compartc.runtime.vectors import all_finite, copy_values, extremes, first_be
 
 METHODS = ("auto", "explicit", "stiff")
 AUTO, EXPLICIT, STIFF = range(3)
+# What a run `needs`, beside one of those methods: a longer history.
+MORE_ROOM = 4
 # Beyond this many states, the stiff methods use the sparsity of the Jacobian.
 LARGEST_FACTORED = 100
 # What can regrow has this share of its relative tolerance as its absolute one, but no less than the second.
@@ -43,6 +46,7 @@ class Solving(Run):
     groups: Ints
     group_count: int
     # Of the job
+    given_method: int
     method: int
     given_atol: float
     lanes: int
@@ -133,6 +137,53 @@ class Solving(Run):
     diagonal: Ints
     basis: Doubles
     hessenberg: Doubles
+    # Whether a switch on the state has brought this stop about, and whether the stop's events have fired.
+    has_switched: int
+    is_settled: int
+    # Delays: see `remembering`
+    lags: int
+    lag_slot: int
+    nesting: int
+    grid_step: float
+    room: int
+    delayed: Kernel
+    delays: Kernel
+    begin_history: Method
+    mark_stop: Method
+    remember_step: Method
+    lag_samples: Doubles
+    shortest_delay: float
+    longest_delay: float
+    kink_depth: float
+    own_stop: float
+    tries: int
+    # Thresholds: see `sliding`
+    thresholds: int
+    threshold_guards: Ints
+    most_sliding: int
+    holds: int
+    kept: int
+    drifts: Kernel
+    slide: Method
+    plain_rates: Kernel
+    plain_margins: Kernel
+    plain_watched: Kernel
+    plain_one_way_flows: Kernel
+    plain_delayed: Kernel
+    mixed_rates: Kernel
+    mixed_margins: Kernel
+    mixed_watched: Kernel
+    mixed_one_way_flows: Kernel
+    mixed_delayed: Kernel
+    sliding: int
+    sliders: Doubles
+    shares: Doubles
+    sides: Doubles
+    side_rates: Doubles
+    side_values: Doubles
+    motion: Doubles
+    equations: Doubles
+    unprojected: Doubles
 
 
 as_solving = opener(Solving)
@@ -152,11 +203,32 @@ def begin_solving(run: Solving, p: Doubles, y0: Doubles) -> None:
     if not all_finite(run.y, run.size):
         run.status = BAD_START
     mark_signed(run.y, run.highest, run.compartments)
+    run.has_switched = 0
+    if run.sliding:
+        stop_sliding(run)
+    if run.lags:
+        run.begin_history(run.handle)
+
+
+@inner
+def stop_sliding(run: Solving) -> None:
+    run.sliding, run.rates, run.margins, run.watched = (
+        0,
+        run.plain_rates,
+        run.plain_margins,
+        run.plain_watched,
+    )
+    run.one_way_flows, run.delayed = run.plain_one_way_flows, run.plain_delayed
 
 
 @inner
 def settle(run: Solving) -> None:
     """Sets the switches at a stop, and fires the events that are due."""
+    if run.lags:
+        run.env[run.env_size + SINCE], run.env[run.env_size + UNTIL] = run.t, np.inf
+    if run.thresholds and (run.sliding or run.has_switched):
+        run.is_settled = 0
+        run.slide(run.handle)
     arrive(run)
     event = next_event(run)
     while event >= 0:
@@ -165,12 +237,20 @@ def settle(run: Solving) -> None:
         if index >= 0:
             note_negative(run, index, run.t, run.y, event)
         event = next_event(run)
+    if run.sliding and not run.status:
+        run.is_settled = 1
+        run.slide(run.handle)
+    if run.lags and not run.status:
+        run.mark_stop(run.handle)
+    run.has_switched = 0
 
 
 @fused
 def newly_negative(run: Solving, y: Doubles) -> int:
     """The first compartment that is further below 0 than the tolerances explain, or -1. It tells once."""
     share = 10.0 * run.rtol if run.rtol > 1e-10 else 1e-9
+    if run.lags:  # what leaves after a delay matches what entered only to within the errors of all steps
+        share = 1000.0 * share
     return (
         -1
         if run.negative
@@ -201,7 +281,7 @@ def may_reverse(run: Solving) -> bool:
 def newly_reversed(run: Solving, t: float, y: Doubles, h: float) -> int:
     """The first flow that, over a step of `h`, runs backwards by more than the tolerances explain, or -1."""
     run.flows[0] = max(100.0 * run.rtol, 1e-9) / np.float64(h)
-    run.one_way_flows(0, t, y, run.env, run.flows)
+    run.one_way_flows(run.handle, t, y, run.env, run.flows)
     for k in range(run.one_way):
         # A model whose states start below 0 does not count people.
         if run.flows[k] * h < -100.0 * run.balance_atol and all_finite(run.highest, run.compartments):

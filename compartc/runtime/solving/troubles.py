@@ -7,7 +7,7 @@ from compartc.runtime.failure import Origin, SimulationError
 from compartc.runtime.machine import IS_COMPILED
 from compartc.runtime.memory import Doubles
 from compartc.runtime.model import Model
-from compartc.runtime.run import BAD_START, CHATTER, STALLED
+from compartc.runtime.run import BAD_DELAY, BAD_START, CHATTER, STALLED, TANGLED
 from compartc.runtime.solving.state import AUTO, Solving
 
 
@@ -49,7 +49,9 @@ def _negative_state(model: Model, run: Solving) -> SimulationError:
         return SimulationError(
             "negative", f"`{label}` goes negative at t = {t:.6g}, through {culprit}", remedy, origin
         )
-    flow, place = _largest_flow(model, t, run.negative_y, run.negative_p, run.negative - 1, -1)
+    flow, place = _largest_flow(
+        model, t, run.negative_y, np.append(run.negative_p, run.env[model.p_size :]), run.negative - 1, -1
+    )
     remedy = f"make that flow vanish when `{label}` is empty, and check the sign of its rate"
     if model.grid:
         t += model.grid[0]
@@ -90,10 +92,33 @@ def _other_failure(model: Model, run: Solving) -> SimulationError:
         guard = model.guards.holding(run.culprit)
         cause = f"`{model.guards.texts[guard]}` switches back and forth without end at t = {run.t:.6g}"
         remedy = (
-            "each side drives the state back to the other: make the rate continuous there, as in "
-            "`min(doses, 100 * S)`, or use `when` events with separate thresholds for on and off"
+            "a run slides along a comparison in a rate, if that is written the same way wherever it stands; "
+            "give `when` events separate thresholds for on and off"
         )
         return SimulationError("chatter", cause, remedy, ("switch", guard))
+    if run.status == TANGLED:
+        guard = model.guards.holding(run.culprit)
+        cause = (
+            f"at t = {run.t:.6g} the run slides along `{model.guards.texts[guard]}` and another threshold, "
+            "which act on one flow"
+        )
+        return SimulationError(
+            "chatter",
+            cause,
+            "Filippov's rule leaves that mix open: make one of them smooth, as with `tanh`",
+            ("switch", guard),
+        )
+    if run.status == BAD_DELAY:
+        delay, remedy = (
+            model.delays.holding(run.culprit),
+            "give 0 or more" + " whole steps" * bool(model.grid),
+        )
+        return SimulationError(
+            "timing",
+            f"the length of `{model.delays.texts[delay]}` is {run.t_new:.6g}",
+            remedy,
+            ("delay", delay),
+        )
     if failure := event_failure(model, run):
         return failure
     if model.grid:

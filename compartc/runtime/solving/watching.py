@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from compartc.runtime.history import SINCE, UNTIL
 from compartc.runtime.machine import fused, inner, starting_at
 from compartc.runtime.memory import LANES, Doubles
 from compartc.runtime.operations import slack
@@ -34,7 +35,7 @@ def _probe(run: Solving, t: float) -> Doubles:
 @inner
 def _moved_guard(run: Solving, t: float) -> int:
     """The first that is negative then, or -1. Their margins are left in `run.samples`."""
-    run.margins(0, t, _probe(run, t), run.env, run.samples)
+    run.margins(run.handle, t, _probe(run, t), run.env, run.samples)
     return _first_negative(run.samples, run.guards)
 
 
@@ -52,10 +53,10 @@ def first_crossing(run: Solving) -> float:
     parts, count = PARTS_OF_SERIES if run.order else PARTS, run.guards
     margins, part = starting_at(run.samples, count), (run.t_new - run.t) / parts
     _sample_evenly(run, run.t_new, parts)
-    run.margins(0, run.t, run.y, run.env, margins)
+    run.margins(run.handle, run.t, run.y, run.env, margins)
     for point in range(1, parts + 1):
         t, here = run.when[point - 1], starting_at(margins, point * count)
-        run.margins(0, t, starting_at(run.states, (point - 1) * run.size), run.env, here)
+        run.margins(run.handle, t, starting_at(run.states, (point - 1) * run.size), run.env, here)
         beyond = t if _first_negative(here, count) >= 0 else np.inf
         for k in range(count if point > 1 else 0):
             if _may_dip(margins[(point - 2) * count + k], margins[(point - 1) * count + k], here[k]):
@@ -107,9 +108,9 @@ def nudge_across(run: Solving) -> bool:
     Where a branch is undefined past it, as in `if S > 0 then sqrt(S) else 0`, steps shrink to nothing there.
     """
     h = 10.0 * slack(run.t)
-    run.rates(0, run.t, run.y, run.env, run.slope)
+    run.rates(run.handle, run.t, run.y, run.env, run.slope)
     move_along(run.y, h, run.slope, run.probe, run.size)
-    run.margins(0, run.t + h, run.probe, run.env, run.samples)
+    run.margins(run.handle, run.t + h, run.probe, run.env, run.samples)
     run.culprit = _first_negative(run.samples, run.guards)
     if run.culprit < 0 or not all_finite(run.probe, run.size):
         return False
@@ -120,9 +121,17 @@ def nudge_across(run: Solving) -> bool:
 
 
 @inner
+def note_jump_across(run: Solving) -> None:
+    """At a kink, a delayed value may jump across a switch."""
+    run.env[run.env_size + SINCE], run.env[run.env_size + UNTIL] = run.t, np.inf
+    run.margins(run.handle, run.t, run.y, run.env, run.samples)
+    run.has_switched |= _first_negative(run.samples, run.guards) >= 0
+
+
+@inner
 def count_flip(run: Solving) -> None:
     """A switch that keeps moving with next to no time in between will never let the run end."""
-    k = run.culprit
+    k, run.has_switched = run.culprit, 1
     is_quick = run.t - run.flipped_at[k] < 1e-5 * (run.end - run.t)
     run.flips[k], run.flipped_at[k] = run.flips[k] + 1.0 if is_quick else 0.0, run.t
     if run.flips[k] > 30.0:
@@ -232,7 +241,7 @@ def _locate(run: Solving, index: int, flow: int, low: float, high: float) -> Non
         y = _probe(run, middle)
         if flow >= 0:
             run.flows[0] = 0.0
-            run.one_way_flows(0, middle, y, run.env, run.flows)
+            run.one_way_flows(run.handle, middle, y, run.env, run.flows)
         low, high = (low, middle) if (run.flows[flow] if flow >= 0 else y[index]) < 0.0 else (middle, high)
     if flow >= 0:
         run.reversed, run.reversed_t = flow + 1, low

@@ -1,0 +1,77 @@
+"""What a model with delays must meet, and what is refused of it."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from compartc.diagnostics import CompartcError, Findings
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.evaluate import Point
+from compartc.model.graph import Graph
+from compartc.timegrid import is_on_grid
+
+
+def all_delays(graph: Graph) -> list[ex.Call]:
+    """Those that a run has to remember."""
+    return graph.delays(*graph.dynamic_formulas(), *graph.reported_formulas())
+
+
+def refuse_delays(graph: Graph, what: str, hint: str = "") -> None:
+    """`what` is the subject of a sentence."""
+    for node in all_delays(graph):
+        hint = hint or "write the delay as a chain of stages, such as `E[k] -> E[k + 1] @ n / tau`"
+        raise CompartcError(
+            graph.fault("E408", node.span, f"{what} cannot take the delay `{show(node)}`", hint)
+        )
+
+
+def check_delays(graph: Graph, findings: Findings) -> None:
+    """At the default values. A run checks its own."""
+    clock, delays = graph.clock, all_delays(graph)
+    for length in dict.fromkeys(x.operands[1] for x in delays):
+        values = Point(graph, clock.start, {}).everywhere(length).ravel().tolist()
+        if not all(x >= 0 for x in values):
+            findings.add(
+                "E208", length.span, f"this delay is {min(values):g}", "it looks back: give 0 or more"
+            )
+        elif clock.discrete and not all(is_on_grid(x, 0.0, clock.step) for x in values):
+            hint = f"this model moves in steps of {clock.step:g}: give a multiple of that"
+            findings.add("E211", length.span, "this delay falls between two steps", hint)
+    refuse_moving_delays(graph)
+
+
+def refuse_moving_delays(graph: Graph) -> None:
+    assigned = {setting.target for event in graph.events for setting in event.assignments}
+    for node in all_delays(graph) if assigned else ():
+        if not assigned.isdisjoint(graph.rests_on(node.operands[1])):
+            message = f"the length of `{show(node)}` would change during the run, by an event or a schedule"
+            raise CompartcError(
+                graph.fault("E408", node.span, message, "a delay is fixed: give it a parameter of its own")
+            )
+
+
+def undelayed(formula: ex.Expr) -> ex.Expr:
+    """As it is when nothing has changed for a long time."""
+    return undelayed(formula.operands[0]) if ex.is_delay(formula) else ex.map_operands(formula, undelayed)
+
+
+def rewritten(graph: Graph, change: Callable[[ex.Expr], ex.Expr]) -> Graph:
+    """With that change to each formula in which a delay may stand. The equations as they were typed are
+    dropped.
+    """
+
+    def each(items: Iterable[Any], field: str) -> tuple[Any, ...]:
+        return tuple(x.model_copy(update={field: change(getattr(x, field))}) for x in items)
+
+    events = (
+        x.model_copy(update={"assignments": each(x.assignments, "value"), "moves": each(x.moves, "amount")})
+        for x in each(graph.events, "trigger")
+    )
+    changes = {
+        "flows": each(graph.flows, "rate"),
+        "lets": {x.name: x for x in each(graph.lets.values(), "value")},
+        "events": tuple(events),
+        "peaks": each(graph.peaks, "watched"),
+        "equations": (),
+    }
+    return graph.model_copy(update=changes)

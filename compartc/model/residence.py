@@ -1,0 +1,136 @@
+"""A model with delays as one without, which has the same equilibria and the same R0.
+
+At rest, a delayed value is the present one. But a compartment that people leave a fixed time after they enter
+would then have
+no equation. So it gets a rate per head, with the same mean stay and the same chance of each way out.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from compartc.language import expressions as ex
+from compartc.model.delays import all_delays, rewritten, undelayed
+from compartc.model.graph import Flow, Graph
+
+
+class Stay(NamedTuple):
+    """Of a compartment: what leaves it by each delayed flow, for each who enters; and the mean time in it."""
+
+    place: ex.Name
+    shares: dict[int, ex.Expr]
+    time: ex.Expr
+
+
+def without_delays(graph: Graph) -> Graph:
+    if not (graph.delays(*(x.value for x in graph.lets.values())) or all_delays(graph)):
+        return graph
+    flows = list((plain := rewritten(graph, undelayed)).flows)
+    for place, shares, time in fixed_stays(graph):
+        for k, share in shares.items():
+            flows[k] = flows[k].model_copy(
+                update={"rate": ex.multiply([*[share] * (share != ex.ONE), place], [time])}
+            )
+    return plain.model_copy(update={"flows": tuple(flows)})
+
+
+def fixed_stays(graph: Graph) -> list[Stay]:
+    delayed = [flow for flow in graph.flows if graph.delays(flow.rate)]
+    places = dict.fromkeys(place for flow in delayed for place, change in flow.effects.items() if change < 0)
+    return [stay for place in places if (stay := _Ratios(graph).stay_in(place))]
+
+
+class _Ratios:
+    """Quotients of rates, by SymPy, in which all that is not arithmetic is a symbol."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self._symbols = graph, dict[ex.Expr, Any]()
+
+    def stay_in(self, place: ex.Name) -> Stay | None:
+        import sympy
+
+        graph, inflow, entered, loss = self._graph, sympy.S.Zero, sympy.S.Zero, sympy.S.Zero
+        exits: dict[int, tuple[Any, Any]] = {}
+        for k, flow in enumerate(graph.flows):
+            for rate, change in self._acting_on(flow, place):
+                size, lags = self._sympy(rate), {sum(map(self._sympy, x)) for x in self._varying(rate)}
+                if change > 0 and len(lags) <= 1:
+                    inflow, entered = inflow + change * size, entered + change * size * next(iter(lags), 0)
+                elif change == -1 and len(lags) == 1 and lags != {0} and place in flow.effects:
+                    exits[k] = size, lags.pop()
+                elif (
+                    change < 0
+                    and lags <= {0}
+                    and self._is_constant(each := sympy.cancel(size / self._sympy(place)))
+                ):
+                    loss -= change * each
+                else:
+                    return None
+        if inflow == 0 or not exits:
+            return None
+        shares = {k: sympy.factor(size / inflow) for k, (size, _) in exits.items()}
+        waited = sympy.factor(sum(shares[k] * lag for k, (_, lag) in exits.items()) - entered / inflow)
+        if not all(map(self._is_constant, (*shares.values(), waited))):
+            return None
+        time, lost = self._written(waited), sympy.factor(1 - sum(shares.values()))
+        if loss != 0:
+            rate = self._written(loss)
+            time = ex.If((ex.Compare((rate, ex.ZERO), ">"), ex.multiply([self._written(lost)], [rate]), time))
+        # Otherwise some stay for ever, or more leave than are there: the equations say what they say.
+        if (loss == 0) != (lost == 0):
+            return None
+        return Stay(place, {k: self._written(x) for k, x in shares.items()}, time)
+
+    def _acting_on(self, flow: Flow, place: ex.Name) -> Iterator[tuple[ex.Expr, Any]]:
+        """Its rate and what that adds, in the indices of `place`."""
+        import sympy
+
+        for other, change in flow.effects.items():
+            pairs = list(zip(ex.indices_of(other), ex.indices_of(place), strict=False))
+            if other.name == place.name and not any(
+                not a.variable and not b.variable and a != b for a, b in pairs
+            ):
+                rate = ex.reindex(flow.rate, {a.variable: b for a, b in pairs if a.variable and not a.offset})
+                yield self._opened(rate), sympy.nsimplify(change)
+
+    def _opened(self, formula: ex.Expr) -> ex.Expr:
+        if isinstance(formula, ex.Name) and formula.name in self._graph.lets and not self._is_fixed(formula):
+            return self._opened(ex.substitute(formula, {formula.name: self._graph.lets[formula.name].value}))
+        return ex.map_operands(formula, self._opened)
+
+    def _is_fixed(self, formula: ex.Expr) -> bool:
+        return self._graph.reads(formula).isdisjoint(self._graph.compartments) and not self._graph.delays(
+            formula
+        )
+
+    def _varying(self, formula: ex.Expr) -> Iterator[tuple[ex.Expr, ...]]:
+        """For each compartment in it, the delays that it stands in."""
+        if ex.is_delay(formula):
+            yield from ((formula.operands[1], *x) for x in self._varying(formula.operands[0]))
+        elif isinstance(formula, ex.Name) and formula.name in self._graph.compartments:
+            yield ()
+        elif isinstance(formula, ex.Operation):
+            yield from (x for operand in formula.operands for x in self._varying(operand))
+
+    def _sympy(self, formula: ex.Expr) -> Any:
+        import sympy
+
+        match formula := undelayed(formula):
+            case ex.Number(value):
+                return sympy.Rational(value.numerator, value.denominator)
+            case ex.Sum(parts):
+                return sympy.Add(*map(self._sympy, parts))
+            case ex.Minus((inner,)):
+                return -self._sympy(inner)
+            case ex.Product():
+                return sympy.Mul(*map(self._sympy, formula.numerators)) / sympy.Mul(
+                    *map(self._sympy, formula.denominators)
+                )
+        return self._symbols.setdefault(formula, sympy.Symbol(f"x{len(self._symbols):04}"))
+
+    def _is_constant(self, value: Any) -> bool:
+        return all(self._is_fixed(x) for x, symbol in self._symbols.items() if symbol in value.free_symbols)
+
+    def _written(self, value: Any) -> ex.Expr:
+        from compartc.language.from_sympy import from_sympy
+
+        return from_sympy(value, {symbol: x for x, symbol in self._symbols.items()})

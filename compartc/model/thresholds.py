@@ -1,0 +1,41 @@
+"""The comparisons of the state at which a rate jumps. A run may slide along them."""
+
+from collections.abc import Collection, Iterator
+
+from compartc.language import expressions as ex
+from compartc.model.graph import Graph
+from compartc.model.infection.vanishing import Vanishing
+
+
+def thresholds_of(graph: Graph) -> list[ex.Compare]:
+    rates = graph.with_lets(*(flow.rate for flow in graph.flows if flow.effects))
+    found = (
+        x for rate in rates for x in ex.walk(rate) if isinstance(x, ex.Compare) and x.relation[0] in "<>"
+    )
+    return [x for x in dict.fromkeys(found) if graph.reads(x) & graph.compartments.keys() or graph.tallied(x)]
+
+
+def jumps_at_no_infection(
+    graph: Graph, infected: Collection[str]
+) -> Iterator[tuple[int, ex.Compare, ex.Expr]]:
+    """Each flow with a threshold that lies just there, as `I > 0` does; and the condition that its sides
+    differ.
+    """
+    uninfected = Vanishing(graph, infected)
+
+    def on_side(formula: ex.Expr, threshold: ex.Compare, side: ex.Expr) -> ex.Expr:
+        if formula == threshold or isinstance(formula, ex.Tally):
+            return side if formula == threshold else ex.ONE
+        if isinstance(formula, ex.Name) and formula.name in graph.compartments:
+            return ex.ZERO if formula.name in infected else ex.ONE
+        if isinstance(formula, ex.Name) and formula.name in graph.lets:
+            return on_side(
+                ex.substitute(formula, {formula.name: graph.lets[formula.name].value}), threshold, side
+            )
+        return ex.map_operands(formula, lambda x: on_side(x, threshold, side))
+
+    for threshold in (x for x in thresholds_of(graph) if all(map(uninfected.stops, x.operands))):
+        for k, flow in enumerate(graph.flows):
+            if any(threshold in ex.walk(x) for x in graph.with_lets(flow.rate)):
+                sides = tuple(on_side(flow.rate, threshold, side) for side in (ex.ZERO, ex.ONE))
+                yield from [(k, threshold, ex.Compare(sides, "!="))] * (not all(map(uninfected.stops, sides)))

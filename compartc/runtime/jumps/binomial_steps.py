@@ -1,0 +1,99 @@
+"""Stochastic steps of fixed length, in which the ways out of a compartment compete."""
+
+from typing import Any
+
+import numpy as np
+
+from compartc.runtime.jumps.random import binomial, poisson
+from compartc.runtime.jumps.state import (
+    LARGEST_COUNT,
+    Jumping,
+    as_jumping,
+    checked_total,
+    goes_on,
+    make_jumps,
+    note_lack,
+)
+from compartc.runtime.jumps.waiting import accumulate, any_condition_moved, note_heights
+from compartc.runtime.machine import inner
+from compartc.runtime.operations import slack
+from compartc.runtime.run import BETWEEN_STEPS, OVERFLOW, copy_row
+from compartc.runtime.vectors import copy_values, fill_values
+
+
+def step_to_stop(handle: Any) -> float:
+    """A stop between two steps cuts that step in two."""
+    run = as_jumping(handle)
+    while run.t < run.stop and goes_on(run, 1 + run.flow_count):
+        count = np.floor((run.t - run.start) * run.dt_scale / run.dt_stride + 1e-9) + 1.0
+        until = (run.start * run.dt_scale + count * run.dt_stride) / run.dt_scale
+        if until > run.stop - 1e-9 * run.dt_stride / run.dt_scale:
+            if run.is_discrete and until > run.stop + slack(until):
+                run.status, run.t = BETWEEN_STEPS, run.stop
+                break
+            until = run.stop
+        while run.times[run.row] < until - slack(until):
+            copy_row(run)
+        run.flow_rates(0, run.t, run.y, run.env, run.rates)
+        checked_total(run)
+        if run.status:
+            break
+        accumulate(run, run.t, until - run.t)
+        _draw_step(run, until - run.t)
+        run.t = until
+        note_heights(run, until)
+        if run.has_conditions and any_condition_moved(run, until):
+            break
+    return 1.0
+
+
+@inner
+def _scarcest(run: Jumping, flow: int, counts: Any) -> int:
+    """Where in `net` the source is that allows the fewest jumps; or -1."""
+    net, found = run.net, -1
+    for k in range(net[flow], net[flow + 1], 2):
+        if net[k + 1] < 0 and (
+            found < 0 or counts[net[k]] * net[found + 1] > counts[net[found]] * net[k + 1]
+        ):
+            found = k
+    return found
+
+
+@inner
+def _draw_step(run: Jumping, h: float) -> None:
+    """A multinomial draw for each compartment, as one binomial after another. Those who arrive cannot leave
+    in this step.
+    """
+    net, began, left, losses = run.net, run.expected, run.drift, run.loss
+    copy_values(run.y, began, run.size)
+    copy_values(run.y, left, run.size)
+    fill_values(losses, 0, run.size, 0.0)
+    for flow in range(run.flow_count):
+        k = _scarcest(run, flow, began)
+        if k >= 0:
+            losses[net[k]] -= h * run.rates[flow] * net[k + 1]
+    # The chance that is left for a compartment's further flows, or for staying.
+    fill_values(run.chances, 0, run.size, 1.0)
+    for flow in range(run.flow_count):
+        if not run.rates[flow]:
+            continue
+        mean, k = h * run.rates[flow], _scarcest(run, flow, began)
+        if k < 0:
+            make_jumps(net, run.y, flow, poisson(run, min(mean, LARGEST_COUNT)))
+            continue
+        source, taken = net[k], -net[k + 1]
+        risk = losses[source] / began[source]
+        if began[source] < taken or (run.is_discrete and risk > 1.0 + 1e-9):
+            note_lack(run, int(source), flow, -1)
+        chance = (min(risk, 1.0) if run.is_discrete else -np.expm1(-risk)) * (mean * taken / losses[source])
+        share = chance / run.chances[source] if chance < (1.0 - 1e-12) * run.chances[source] else 1.0
+        run.chances[source] -= chance
+        count = binomial(run, np.floor(left[source] / taken), share)
+        scarcest = _scarcest(run, flow, left)
+        count = min(count, np.floor(left[net[scarcest]] / -net[scarcest + 1]))
+        make_jumps(net, run.y, flow, count)
+        for j in range(net[flow], net[flow + 1], 2):
+            left[net[j]] += count * min(net[j + 1], 0)
+    for i in range(run.compartments):
+        if not run.y[i] < LARGEST_COUNT:
+            run.status, run.culprit = OVERFLOW, i
