@@ -14,6 +14,7 @@ NAMES = (
     "precision",
     "strata",
     "jumps",
+    "delays",
     "fit",
     "posterior",
     "backtests",

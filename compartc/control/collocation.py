@@ -15,7 +15,6 @@ from scipy import sparse
 from compartc.control.mesh import Mesh
 from compartc.control.program import Block, Term
 from compartc.control.translate import Translator, casadi
-from compartc.language import expressions as ex
 from compartc.simulate.trajectory import Vector
 
 # A rate is taken just inside its interval, and so on the right side of a switch.
@@ -48,21 +47,45 @@ _EULER = Tableau(np.ones(1), [0], np.array([[-1.0, 1.0]]), np.zeros((1, 1)), np.
 
 
 class Terms:
-    """The small functions of a problem, which all its meshes share."""
+    """The small functions of a problem, which all its meshes share.
 
-    def __init__(self, translator: Translator) -> None:
+    For the states that `are_logs`, the unknown is the logarithm. So a few cases are as exact as a million,
+    and stay positive.
+    """
+
+    def __init__(self, translator: Translator, are_logs: Any = False) -> None:
         self.translator, self.dynamics = translator, (dynamics := translator.dynamics)
         self.is_large = len(dynamics.states) > _MOST_OF_SMALL
         self.tableau = _EULER if dynamics.is_discrete else _radau()
         z, q, summaries, problem = translator.z, translator.q, dynamics.summaries, dynamics.problem
+        self.are_logs = np.broadcast_to(are_logs, len(dynamics.states))
+        # The slope of each state in its unknown.
+        self.stretch = casadi.vertcat(
+            casadi.SX(0, 1), *(casadi.exp(z[k]) if x else 1 for k, x in enumerate(self.are_logs))
+        )
+        self._true = casadi.vertcat(
+            *(casadi.exp(z[k]) if x else z[k] for k, x in enumerate(self.are_logs)), z[len(self.are_logs) :]
+        )
         self.integrals = [k for k, x in enumerate(summaries) if x.kind == "integral"]
         integrands = translator.column([summaries[k].operands[0] for k in self.integrals])
-        self.rates = Term(z, q, casadi.vertcat(translator.rates(), integrands))
+        self.speeds = self.in_unknowns(translator.rates()) / self.stretch
+        self.rates = Term(z, q, casadi.vertcat(self.speeds, self.in_unknowns(integrands)))
         self.watched = {
-            k: Term(z, q, translator(x.operands[0])) for k, x in enumerate(summaries) if x.kind != "integral"
+            k: Term(z, q, self.in_unknowns(translator(x.operands[0])))
+            for k, x in enumerate(summaries)
+            if x.kind != "integral"
         }
         self.actions = [
-            Term(z, q, translator.column([action.get(x, ex.Name(x)) for x in dynamics.states]))
+            Term(
+                z,
+                q,
+                casadi.vertcat(
+                    *(
+                        self.in_unknowns(translator(action[x])) if x in action else z[k]
+                        for k, x in enumerate(dynamics.states)
+                    )
+                ),
+            )
             for action in dynamics.actions
         ]
         values = casadi.SX.sym("summaries", len(summaries))
@@ -75,6 +98,17 @@ class Terms:
         )
         # What is minimised, and by how much each limit is passed.
         self.goals = Term(values, q, casadi.vertcat(problem.sign * objective, *excess))
+
+    def in_unknowns(self, formulas: Any) -> Any:
+        return casadi.substitute(formulas, self.translator.z, self._true)
+
+    @np.errstate(all="ignore")
+    def encoded(self, states: Vector) -> Vector:
+        return np.where(self.are_logs, np.log(states), states)
+
+    @np.errstate(all="ignore")
+    def decoded(self, unknowns: Vector) -> Vector:
+        return np.where(self.are_logs, np.exp(unknowns), unknowns)
 
 
 class _Numbering:

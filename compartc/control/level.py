@@ -67,10 +67,14 @@ class Solution(NamedTuple):
 
 
 class Level:
-    def __init__(self, grid: Collocation, guesses: list[Vector], sizes: Vector) -> None:
-        """`sizes` are those of the objective and the limits. The guesses give the others."""
+    def __init__(self, grid: Collocation, guesses: list[Vector], sizes: Vector, are_positive: Any) -> None:
+        """`sizes` are those of the objective and the limits. The guesses give the others.
+
+        A bound beneath 0, on the states that `are_positive`, keeps the optimiser from negative epidemics.
+        """
         self.grid, self.sizes, problem = grid, sizes, grid.dynamics.problem
-        largest = np.abs(guesses).max(axis=0)
+        largest, are_logs = np.abs(guesses).max(axis=0), grid.terms.are_logs
+        largest[grid.states] = np.abs([grid.terms.decoded(w[grid.states]) for w in guesses]).max(axis=0)
         states, summaries = largest[grid.states].max(axis=0), largest[grid.summaries]
         states = np.where(states > 1e-9 * states.max(initial=0), states, states.max(initial=0) or 1.0)
         # A few first cases are as important as the many that they lead to.
@@ -78,9 +82,16 @@ class Level:
         is_small = largest[grid.states[0]] < 1e-8 * states
         growth = (seeded / states)[:, ~is_small].min(axis=1, initial=1.0)
         states = np.where(is_small, np.maximum(seeded, growth[:, None] * states), seeded)
+        states = np.where(are_logs, 1.0, states)
         width = problem.high - problem.low
         self.reach = np.clip(largest[grid.controls].max(axis=0), 1e-2 * width, width)
         summaries = np.where(summaries > 0, summaries, 1.0)
+        # No larger than what would move the objective, or a limit, by a hundred times its size.
+        goals = grid.blocks["goals"]
+        slopes = np.abs(goals.term.jacobian(guesses[0][goals.reads], goals.data).full() / sizes[:, None]).max(
+            axis=0
+        )
+        summaries = summaries / np.maximum(np.nan_to_num(summaries * slopes) / 100, 1)
         of_unknowns, of_rows = np.ones(grid.size), np.ones(grid.rows)
         of_unknowns[grid.states], of_unknowns[grid.controls], of_unknowns[grid.summaries] = (
             states,
@@ -91,7 +102,7 @@ class Level:
         of_rows[grid.defects[1:]], of_rows[grid.goal_rows] = states[1:], sizes
         for k, rows in grid.summary_rows.items():
             of_rows[rows] = summaries[k]
-        self._floors = np.where(_stay_positive(grid, guesses), -_BELOW_ZERO * states, -np.inf)
+        self._floors = np.where(are_positive & ~are_logs, -_BELOW_ZERO * states, -np.inf)
         # So that the slope in each control does not shrink with the mesh.
         self.price = len(grid.lengths) / sizes[0]
         self._program = Program(
@@ -120,23 +131,3 @@ class Level:
         return Solution(
             self, answer, float(np.nan_to_num(prices @ answer.unknowns / len(grid.lengths), nan=np.inf))
         )
-
-
-def _stay_positive(grid: Collocation, guesses: list[Vector]) -> Vector:
-    """The states that nothing leaves once they are empty. A bound beneath 0 keeps the optimiser from negative
-    epidemics.
-    """
-    rates, dynamics = grid.blocks["rates"], grid.dynamics
-    z, q = np.hstack([w[rates.reads] for w in guesses]), np.tile(rates.data, len(guesses))
-    z, q = (x[:, :: max(x.shape[1] // 16, 1)] for x in (z, q))
-    found: Any = np.array(
-        [w[grid.states].min(axis=0) >= -1e-6 * np.abs(w[grid.states]).max(axis=0) for w in guesses]
-    ).all(axis=0)
-    for k, name in enumerate(dynamics.states):
-        for controls in (dynamics.problem.low, dynamics.problem.high) if found[k] else ():
-            emptied = z.copy()
-            emptied[k], emptied[len(found) :] = 0, controls[:, None]
-            found[k] &= (rates.term.function(emptied, q).full()[k] >= 0).all() and not any(
-                name in x for x in dynamics.actions
-            )
-    return found

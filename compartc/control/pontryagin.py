@@ -24,6 +24,7 @@ class Rule(NamedTuple):
     slope: ex.Expr
     curvature: ex.Expr
     stationary: ex.Expr | None
+    is_linear: bool = False
 
 
 class Conditions:
@@ -185,13 +186,19 @@ class Conditions:
         control, curvatures = self._symbol(ex.Name(name)), self._slopes(slopes, name)
         slope, curvature = self._written(slopes), self._written(curvatures)
         if curvature == ex.ZERO or name in self.dynamics.reads(curvature):
-            return Rule(slope, curvature, None)
+            return Rule(
+                slope, curvature, None, curvature == ex.ZERO and name not in self.dynamics.reads(slope)
+            )
         at_zero = {control: sympy.S.Zero}
         for symbol, formula in self._definitions.items():
             at_zero |= {symbol: formula.xreplace(at_zero)} if formula.free_symbols & at_zero.keys() else {}
         rest = self._written([(weight, x.xreplace(at_zero)) for weight, x in slopes], -1)
         return Rule(
-            slope, curvature, None if name in self.dynamics.reads(rest) else ex.multiply([rest], [curvature])
+            slope,
+            curvature,
+            None
+            if name in self.dynamics.reads(rest)
+            else ex.multiply([rest], [curvature] * (curvature != ex.ONE)),
         )
 
 

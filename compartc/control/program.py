@@ -20,7 +20,7 @@ _IPOPT = {
     "print_level": 0,
     "sb": "yes",
     "tol": 1e-8,
-    "max_iter": 400,
+    "max_iter": 250,
     "mu_strategy": "adaptive",
     "nlp_scaling_method": "none",
     "bound_relax_factor": 0,

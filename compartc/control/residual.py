@@ -35,20 +35,31 @@ def check(conditions: Conditions, solution: Solution, bounds: Vector) -> Check:
     symbols, of_limits = casadi.SX.sym("adjoints", size), multipliers[grid.goal_rows[1:]]
     given: dict[ex.Expr, object] = dict(zip(dynamics.summaries, w[grid.summaries], strict=True))
     given |= zip(map(ex.Name, conditions.limit_names), of_limits, strict=True)
-    given |= zip(map(ex.Name, conditions.adjoint_names.values()), casadi.vertsplit(symbols), strict=True)
+    # `symbols` are the adjoints of the unknowns, some of which are logarithms.
+    terms, own = grid.terms, casadi.SX.sym("own", size)
+    given |= zip(map(ex.Name, conditions.adjoint_names.values()), casadi.vertsplit(own), strict=True)
     given |= dict.fromkeys(
         map(ex.Name, conditions.peak_names.values()), 0.0
     )  # they act at points, as `kicks`
     rules, inputs = conditions.rules.values(), [translator.z, translator.q, symbols]
 
+    def derived(formulas: list[ex.Expr]) -> Any:
+        return casadi.substitute(
+            terms.in_unknowns(translator.column(formulas, given)), own, symbols / terms.stretch
+        )
+
     def evaluated(formulas: object, *arguments: Vector) -> Vector:
         return casadi.Function("derived", inputs, [casadi.densify(formulas)])(*arguments).full()
 
     kicks = _kicks(solution)
-    ends = translator.column(list(conditions.ends.values()), given)
+    ends = derived(list(conditions.ends.values())) * terms.stretch
     last, end_data = grid.states[-1], dynamics.drivers_at(grid.mesh.times[-1:])
     adjoint = evaluated(ends, w[[*last, *grid.controls[-1]]], end_data, np.zeros(size))[:, 0]
-    rates, falls = grid.blocks["rates"], -translator.column(list(conditions.adjoints.values()), given)
+    rates, falls = (
+        grid.blocks["rates"],
+        -derived(list(conditions.adjoints.values())) * terms.stretch
+        - symbols * terms.speeds * casadi.DM(1.0 * terms.are_logs),
+    )
     nodes, stages = (w[rates.reads], rates.data), len(tableau.b)
     forcing = evaluated(falls, *nodes, np.zeros(size)).T.reshape(len(grid.lengths), stages, size)
     coupling = casadi.Function("coupling", inputs[:2], [casadi.jacobian(falls, symbols)])
@@ -60,8 +71,10 @@ def check(conditions: Conditions, solution: Solution, bounds: Vector) -> Check:
     )
     for k in reversed(range(len(grid.mesh.times))):
         if k < len(grid.lengths):
-            h, own = grid.lengths[k], slice(k * stages, (k + 1) * stages)
-            matrices = coupling(*(x[:, own] for x in nodes)).full().reshape(size, stages, size).swapaxes(0, 1)
+            h, these = grid.lengths[k], slice(k * stages, (k + 1) * stages)
+            matrices = (
+                coupling(*(x[:, these] for x in nodes)).full().reshape(size, stages, size).swapaxes(0, 1)
+            )
             pushes = h * tableau.b[:, None] * forcing[k] + (
                 0 if dynamics.is_discrete else kicks[grid.states[grid.points[k, 1:]]]
             )
@@ -90,11 +103,16 @@ def check(conditions: Conditions, solution: Solution, bounds: Vector) -> Check:
     np.add.at(
         slopes,
         grid.pieces[:-1].repeat(stages),
-        (evaluated(translator.column([x.slope for x in rules], given), *nodes, columns) * weights).T,
+        (evaluated(derived([x.slope for x in rules]), *nodes, columns) * weights).T,
     )
     gap = (slopes * (w[grid.controls] - np.where(slopes > 0, *bounds))).sum()
-    curvatures = evaluated(translator.column([x.curvature for x in rules], given), *nodes, columns)
-    return Check(float(abs(gap)), at_times, of_limits, (curvatures >= 0).all(axis=1) & curvatures.any(axis=1))
+    curvatures = evaluated(derived([x.curvature for x in rules]), *nodes, columns)
+    return Check(
+        float(abs(gap)),
+        at_times / np.where(terms.are_logs, terms.decoded(w[grid.states[[0, *grid.at[1:]]]]), 1.0),
+        of_limits,
+        (curvatures >= 0).all(axis=1) & curvatures.any(axis=1),
+    )
 
 
 def _kicks(solution: Solution) -> Vector:

@@ -20,18 +20,20 @@ from compartc.simulate.trajectory import Vector
 
 # As shares of the objective, or of a limit.
 SETTLED, _MARGIN, _ROUNDING = 1e-4, 1e-7, 1e-7
-_MOST_DEFECT, _MOST_TIGHTENINGS = 2e-3, 4
+_MOST_DEFECT, _MOST_AT_FIRST, _MOST_TIGHTENINGS, _FAR_OUT = 2e-3, 150, 4, 1e4
 # Intervals times states. Work is counted, so that a busy machine gives the same answer.
 _MOST_WORK = 12_000
 
 
 class Plan(NamedTuple):
-    """`change` is that of the objective at the last refinement. `ends` are the objectives that the guesses
+    """`settled` is the goal on the last mesh, and `change` its move there. `ends` are the objectives that the
+    guesses
     led to.
     """
 
     outcome: Outcome
     solution: Solution
+    settled: float
     change: float
     ends: list[float]
     guesses: int
@@ -44,10 +46,23 @@ class Search:
         dynamics, mesh = terms.dynamics, first_mesh(terms.translator)
         initial = {name: dynamics.point(item.initial) for name, item in dynamics.graph.compartments.items()}
         self._start = np.array([initial.get(name, 0.0) for name in dynamics.states])
+        self._grid = grid = Collocation(terms, mesh)
+        plain = [w for w, _ in self._guesses(grid, self._constants(self.bounds))]
+        self._are_positive = _stay_positive(grid, plain)
+        courses = np.array([w[grid.states] for w in plain])
+        # What only ever falls needs no such care, unless the problem asks where it ends.
+        asked = dynamics.reads(*(x.operands[0] for x in dynamics.summaries if x.kind in ("final", "value")))
+        matters = (courses.max(axis=(0, 1)) > 2 * self._start) | np.isin(dynamics.states, list(asked))
+        are_logs = self._are_positive & matters & (courses.min(axis=(0, 1)) > 0) & (not dynamics.is_discrete)
+        self.terms = terms = Terms(terms.translator, are_logs)
         while True:
             self._grid = Collocation(terms, mesh)
             self._surveyed = self._guesses(self._grid, self._constants(self.bounds))
-            if self._defect() < _MOST_DEFECT or not self._has_room(mesh.halved().halved()):
+            if (
+                self._defect() < _MOST_DEFECT
+                or len(mesh.times) > _MOST_AT_FIRST
+                or not self._has_room(mesh.halved().halved())
+            ):
                 break
             mesh = mesh.halved()
         goals = np.array([w[self._grid.objective] for w, _ in self._surveyed])
@@ -88,7 +103,9 @@ class Search:
                 continue
             states = self.runs.states(outcome.run)[rows]
             states[0] = self._start
-            if np.isfinite(w := grid.unknowns(states, schedule.at(grid.mesh.starts))).all():
+            if np.isfinite(
+                w := grid.unknowns(self.terms.encoded(states), schedule.at(grid.mesh.starts))
+            ).all():
                 found.append((w, outcome))
         if not (found or may_lack):
             hint = "look for a division by zero, or a root or logarithm of a negative number"
@@ -109,7 +126,7 @@ class Search:
             max(
                 (
                     np.abs(grid.residuals(w)[rows]).mean(axis=(0, 1))
-                    / (np.abs(w[grid.states]).max(axis=0) + 1e-300)
+                    / np.where(self.terms.are_logs, 1.0, np.abs(w[grid.states]).max(axis=0) + 1e-300)
                 ).max(initial=0)
                 for w, _ in self._surveyed
             )
@@ -155,17 +172,19 @@ class Search:
 
     def _solve(self, level: Level, guess: Vector, bounds: Vector, margins: Vector | None = None) -> Solution:
         margins = self._margins if margins is None else margins
-        found = level.solve(guess, self._start, bounds, margins, PENALTIES[0])
+        found = level.solve(guess, start := self.terms.encoded(self._start), bounds, margins, PENALTIES[0])
         if found.answer.has_converged and (found.excess > 10 * _MARGIN).any():
-            again = level.solve(found.answer.unknowns, self._start, bounds, margins, PENALTIES[1])
+            again = level.solve(found.answer.unknowns, start, bounds, margins, PENALTIES[1])
             if again.answer.has_converged and again.excess.sum() < 0.999 * found.excess.sum():
                 return again._replace(merit=again.goal / level.sizes[0] + PENALTIES[0] * again.excess.sum())
         return found
 
     def _from_each(self, grid: Collocation, guesses: list[Vector], bounds: Vector) -> list[Solution]:
         """The best comes first."""
+        passed = [(w[grid.slacks] / self.limit_sizes).sum() for w in guesses]
+        guesses = [w for w, excess in zip(guesses, passed, strict=True) if excess <= min(passed) + _FAR_OUT]
         size = self.size(np.median([abs(w[grid.objective]) for w in guesses]))
-        level = Level(grid, guesses, np.append(size, self.limit_sizes))
+        level = Level(grid, guesses, np.append(size, self.limit_sizes), self._are_positive)
         return sorted(
             (self._solve(level, w, bounds) for w in guesses),
             key=lambda x: (not x.answer.has_converged, x.merit),
@@ -189,7 +208,8 @@ class Search:
 
     @cached_property
     def constants(self) -> Plan:
-        return self._finished([self._constants_of_all], self.bounds)
+        plan = self._finished([self._constants_of_all], self.bounds)
+        return plan._replace(outcome=min([plan.outcome, *(x for _, x in self._surveyed)], key=self._rank))
 
     def best(self, bounds: Vector) -> Plan:
         is_whole, grid = (bounds == self.bounds).all(), self._grid
@@ -213,9 +233,10 @@ class Search:
         while change > SETTLED and (self._has_room(mesh := found.finer_mesh()) or change == np.inf):
             grid, size = Collocation(self.terms, mesh), self.size(found.goal)
             guess = found.on(grid)
-            finer = self._solve(Level(grid, [guess], np.append(size, self.limit_sizes)), guess, bounds)
+            finer = self._solve(
+                Level(grid, [guess], np.append(size, self.limit_sizes), self._are_positive), guess, bounds
+            )
             if found.answer.has_converged and not finer.answer.has_converged:
-                change = min(change, 1.0)
                 break
             # Out of reach, it is the distance to the limits that has to settle.
             is_out = (finer.excess > 1e-3).any()
@@ -232,7 +253,7 @@ class Search:
             for x in solutions
             if x.answer.has_converged and (x.excess < 1e-3).all()
         ]
-        return Plan(*self._within_limits(found, bounds), change, ends, len(solutions))
+        return Plan(*self._within_limits(found, bounds), found.goal, change, ends, len(solutions))
 
     def _within_limits(self, found: Solution, bounds: Vector) -> tuple[Outcome, Solution]:
         """A true run may pass a cap between the points. Then the optimiser is given a tighter one."""
@@ -242,7 +263,8 @@ class Search:
             tried.append((outcome := self.runs(found.schedule(bounds, self.off)), found))
             excess = self.excess(outcome)
             is_passed = np.where(is_equality, np.abs(excess) > _ROUNDING * self.limit_sizes, excess > 0)
-            if not is_passed.any() or (found.excess > 1e-3).any() or len(tried) > _MOST_TIGHTENINGS:
+            is_stuck = (found.excess > 1e-3).any() or not found.answer.has_converged
+            if not is_passed.any() or is_stuck or len(tried) > _MOST_TIGHTENINGS:
                 return tried[-1] if not is_passed.any() else min(tried, key=lambda x: self._rank(x[0]))
             margins = margins + is_passed * np.where(is_equality, excess, 1.02 * excess + self._margins)
             found = self._solve(found.level, found.answer.unknowns, bounds, margins)
@@ -265,3 +287,21 @@ class Search:
     def _rank(self, outcome: Outcome) -> tuple[float, float]:
         passed = (self._passed_by(outcome) * ~self.holds(outcome)).sum()
         return passed, np.nan_to_num(self.problem.sign * outcome.objective, nan=np.inf)
+
+
+def _stay_positive(grid: Collocation, guesses: list[Vector]) -> Any:
+    """The states that nothing leaves once they are empty."""
+    rates, dynamics = grid.blocks["rates"], grid.dynamics
+    z, q = np.hstack([w[rates.reads] for w in guesses]), np.tile(rates.data, len(guesses))
+    z, q = (x[:, :: max(x.shape[1] // 16, 1)] for x in (z, q))
+    found: Any = np.array(
+        [w[grid.states].min(axis=0) >= -1e-6 * np.abs(w[grid.states]).max(axis=0) for w in guesses]
+    ).all(axis=0)
+    for k, name in enumerate(dynamics.states):
+        for controls in (dynamics.problem.low, dynamics.problem.high) if found[k] else ():
+            emptied = z.copy()
+            emptied[k], emptied[len(found) :] = 0, controls[:, None]
+            found[k] &= (rates.term.function(emptied, q).full()[k] >= 0).all() and not any(
+                name in x for x in dynamics.actions
+            )
+    return found

@@ -118,9 +118,14 @@ class Solved:
 
     def _doubts(self) -> Iterator[Diagnostic]:
         plan, size = self.plan, self.search.size(self.outcome.objective)
-        expected = self.problem.sign * plan.solution.goal
-        if not plan.solution.answer.has_converged:
-            hint = "`min`, `max` and `abs` at their corner are the usual cause: make them smooth"
+        expected, grid = self.problem.sign * plan.settled, plan.solution.level.grid
+        states = grid.terms.decoded(plan.solution.answer.unknowns[grid.states])
+        has_strayed = (
+            np.abs(self.search.runs.states(self.outcome.run)[-1] - states[-1])
+            > 0.1 * np.abs(states).max(axis=0) + 1e-9
+        ).any()
+        if not plan.solution.answer.has_converged or plan.change == np.inf:
+            hint = "narrow the ranges, shorten the run, and make any `min`, `max` or `abs` smooth"
             yield Diagnostic("W609", "the optimiser did not converge, so a better schedule may exist", hint)
         elif not self.is_feasible:
             return
@@ -130,7 +135,9 @@ class Solved:
                 "intervals, so a finer one may gain about as much"
             )
             yield Diagnostic("W609", message, "`--every` gives a problem with fewer values to find")
-        elif abs(self.outcome.objective - expected) > 10 * SETTLED * size:
+        elif abs(gap := self.outcome.objective - expected) > 10 * SETTLED * size or (
+            has_strayed and gap * self.problem.sign > 1e-2 * abs(expected)
+        ):
             message = (
                 f"the optimiser expected {expected:.6g} and the true run gives "
                 f"{self.outcome.objective:.6g}, so a better schedule may exist"
@@ -183,7 +190,7 @@ class Solved:
         conditions, checked = self.conditions, self.checked
         names, controls = conditions.adjoint_names, {}
         for k, (name, rule) in enumerate(conditions.rules.items()):
-            formula, is_linear = self.formula(k), rule.curvature == ex.ZERO
+            formula, is_linear = self.formula(k), rule.is_linear
             controls[name] = {
                 "slope": show(rule.slope),
                 "formula": formula and show(formula),

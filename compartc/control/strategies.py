@@ -48,10 +48,12 @@ class Strategies:
         self.rows = with_increments([first, *sorted(others, key=lambda x: (x.cost, -x.averted))])
 
     def _value(self, formula: ex.Expr | None, outcome: Outcome) -> float:
-        return math.nan if formula is None else self._search.runs.value(formula, outcome.summaries)
+        return math.nan if formula is None else self._search.runs.value(formula, outcome.summaries) + 0.0
 
     def _find_cost(self, together: Outcome) -> tuple[str | None, ex.Expr | None]:
-        """The user's; or the objective's terms that are 0 without control; or a budget that is."""
+        """The user's; or the objective's terms that are 0 without control, or read no state; or a budget that
+        is.
+        """
         problem = self._search.problem
         if problem.cost:
             return problem.cost
@@ -59,7 +61,7 @@ class Strategies:
             x if problem.sign > 0 else x.operands[0] if isinstance(x, ex.Minus) else ex.Minus((x,))
             for x in self._search.runs.terms
         ]
-        spent = [x for x in terms if self._value(x, self._without) == 0 and self._value(x, together) >= 0]
+        spent = [x for x in terms if self._is_cost(x, together)]
         if spent:
             is_one = len(spent) > 1 and all(isinstance(x, ex.Summary) and x.kind == "integral" for x in spent)
             inside = [y for x in spent for y in getattr(x, "operands", ())]
@@ -69,6 +71,15 @@ class Strategies:
             if limit.sign >= 0 and "peak" not in kinds and self._value(limit.left, self._without) == 0:
                 return subject, limit.left
         return None, None
+
+    def _is_cost(self, term: ex.Expr, together: Outcome) -> bool:
+        graph, without = self._search.problem.graph, self._value(term, self._without)
+        is_of_controls = (
+            graph.reads(term).isdisjoint(graph.compartments)
+            and not graph.tallied(term)
+            and graph.summaries(term)
+        )
+        return self._value(term, together) >= without and bool(without == 0 or is_of_controls)
 
     def _row(self, name: str, outcome: Outcome) -> Strategy:
         infections, cost = (self._value(x, outcome) for x in (self._search.runs.infections, self._cost))

@@ -24,13 +24,18 @@ class Stay(NamedTuple):
 def without_delays(graph: Graph) -> Graph:
     if not (graph.delays(*(x.value for x in graph.lets.values())) or all_delays(graph)):
         return graph
-    flows = list((plain := rewritten(graph, undelayed)).flows)
+    flows, infected = list((plain := rewritten(graph, undelayed)).flows), set(graph.infected)
     for place, shares, time in fixed_stays(graph):
         for k, share in shares.items():
             flows[k] = flows[k].model_copy(
                 update={"rate": ex.multiply([*[share] * (share != ex.ONE), place], [time])}
             )
-    return plain.model_copy(update={"flows": tuple(flows)})
+            # Those who wait there carry infection too.
+            if infected & graph.reads(graph.flows[k].rate) and {*graph.infected} & {*graph.flows[k].ends(1)}:
+                infected.add(place.name)
+    return plain.model_copy(
+        update={"flows": tuple(flows), "infected": tuple(x for x in graph.compartments if x in infected)}
+    )
 
 
 def fixed_stays(graph: Graph) -> list[Stay]:

@@ -27,7 +27,7 @@ def locality(found: Solved) -> Passage:
     guesses: Sentence = (f"This optimum is local: {reached} of {plan.guesses} first guesses led to it",)
     guesses += (", and others to ", *series(others)) if others else ()
     grid = "The numbers are those of a run of the schedule."
-    if not found.dynamics.is_discrete:
+    if not found.dynamics.is_discrete and math.isfinite(plan.change):
         grid += (
             f" The grid has {found.intervals:,} intervals; its last refinement moved the objective by "
             f"{100 * plan.change:.1g}%."
@@ -154,7 +154,7 @@ def _rule(found: Solved, k: int) -> Passage:
     slope = Display(ex.Derivative((ex.Name(derived.name), name), "∂"), "=", rule.slope)
     if formula := found.formula(k):
         return [("The control ", name, " is"), Display(name, "=", formula)]
-    if rule.curvature == ex.ZERO:
+    if rule.is_linear:
         return [
             (
                 name,

@@ -96,3 +96,7 @@ def _flat_batch(values: Any, shape: tuple[int, ...]) -> Doubles:
 
 def _unpacked(text: str) -> Doubles:
     return np.frombuffer(zlib.decompress(base64.b64decode(text)), "<f8").astype(float)
+
+
+def _held_sign_array(value: Any, hold: Any) -> Any:
+    return np.where(hold < 0.0, -3.0 - 2.0 * hold, np.sign(value) * ~(np.abs(value) <= hold))

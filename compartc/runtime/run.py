@@ -66,6 +66,7 @@ class Run:
     culprit: int
     stop: float
     longest_step: float
+    arrived_at: float
     phase: int
     fired: int
     # Whether this stop has brought only the next row of a schedule.
@@ -127,7 +128,7 @@ def equip(run: Run, values: dict[str, Any]) -> None:
 
 @inner
 def begin_member(run: Run, p: Doubles, y0: Doubles) -> None:
-    run.t, run.end = run.start, run.times[run.row_count - 1]
+    run.t, run.arrived_at, run.end = run.start, run.start, run.times[run.row_count - 1]
     run.row = run.steps = run.status = run.has_begun = 0
     copy_values(p, run.env, run.p_size)
     run.schedule = starting_at(p, run.p_size)
@@ -172,6 +173,11 @@ def record_stop(run: Run) -> bool:
 @fused
 def arrive(run: Run) -> None:
     run.phase, run.fired, run.is_mild = ARRIVING if run.events else AFTER, 0, 0
+    # A switch may move within rounding of an event's time, which must not fire it again.
+    if run.events and run.t - run.arrived_at > 2.0 * slack(run.t):
+        run.arrived_at = run.t
+        for k in range(run.events):
+            run.last_due[k] = 0.0 if run.is_timed[k] else run.last_due[k]
 
 
 @inner
@@ -187,8 +193,6 @@ def next_event(run: Run) -> int:
             for k in range(run.events):
                 if run.due[run.events + k] < run.stop:
                     run.stop, run.culprit = run.due[run.events + k], k
-                if run.is_timed[k]:
-                    run.last_due[k] = 0.0
             break
         if run.has_early_rows:
             record_stop(run)  # a row at 5 comes before `when t > 5`

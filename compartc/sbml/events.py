@@ -42,7 +42,7 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
     # The spec is not checked yet, so its graph has these formulas and nothing else.
     reads = Graph.model_construct(lets={x: Let.model_construct(value=y) for x, y in formulas.items()}).reads
     events = [event for x in quantities.events if (event := _read(quantities, x)).values]
-    memory, first, last = [], [], []
+    memory, first, last = list[str](), list[str](), list[str]()
     for k, event in enumerate(events):
         timing, trigger, values = event.timing, event.element.getTrigger(), event.values
         rivals = [x for x in events[:k] if x.delay or not (timing and x.timing and x.timing[1] != timing[1])]
@@ -51,7 +51,7 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
         }
         head = f"when {show(event.condition)}" + " after start" * (trigger.getInitialValue() and not timing)
         head = f"at {show(ex.exact(timing[1]))}" if timing and timing[0] != ">" else head
-        extra = []
+        extra: list[str] = []
         if event.delay:
             head, values, extra = _delayed(quantities, event, k + 1, head, memory, first)
         elif event.element.getUseValuesFromTriggerTime() and changed & reads(*values.values()):

@@ -39,9 +39,9 @@ class Scope(NamedTuple):
     value: Callable[[str], ex.Expr]
     rate: Callable[[str], ex.Expr]
     time: ex.Expr
-    # Whether this is no later than the start; the scope before it; and whether a formula never changes.
+    # Whether this is no later than the start; the scope at such a time; and whether a formula never changes.
     is_early: bool
-    earlier: Callable[[], "Scope"]
+    earlier: Callable[[ex.Expr], "Scope"]
     is_fixed: Callable[[ex.Expr], bool]
 
 
@@ -87,7 +87,8 @@ class Converter:
             return _rate(scope, children[0])
         arguments = [self(child, scope, depth + 1) for child in children]
         if kind == "delay" and len(children) == 2:
-            return self._delay(*arguments, self(children[0], scope.earlier(), depth + 1), scope)
+            earlier = [self(children[0], scope.earlier(x), depth + 1) for x in (ex.ZERO, ex.Name("t"))]
+            return self._delay(arguments[0], arguments[1], earlier, scope)
         if kind != "function":
             return self._operation(kind, arguments, node)
         definition = self._functions.get(node.getName())
@@ -100,20 +101,23 @@ class Converter:
             return outer._replace(
                 value=lambda name: values[_position(names, name)],
                 rate=lambda name: _rate(outer, children[_position(names, name)]),
-                earlier=lambda: inside(
-                    early := outer.earlier(), [self(x, early, depth + 1) for x in children]
+                earlier=lambda time: inside(
+                    early := outer.earlier(time), [self(x, early, depth + 1) for x in children]
                 ),
             )
 
         return self(definition.getBody(), inside(scope, arguments), depth + 1)
 
-    def _delay(self, delayed: ex.Expr, length: ex.Expr, history: ex.Expr, scope: Scope) -> ex.Expr:
-        """Before the start, SBML's rules still follow the time, and all else has its first value."""
+    def _delay(self, delayed: ex.Expr, length: ex.Expr, earlier: list[ex.Expr], scope: Scope) -> ex.Expr:
+        """`earlier` has its value at the start and before. Then assignments still follow the time, and
+        nothing else moves.
+        """
+        first, history = earlier
         if scope.is_early:
             return ex.substitute(history, {"t": ex.add([scope.time, ex.Minus((length,))])})
         if not scope.is_fixed(length):
             raise Unsupported("a delay whose length changes")
-        return call("delay", delayed, length, *[history] * ("t" in ex.names_in(history)))
+        return call("delay", delayed, length, *[history] * (history != first))
 
     def _operation(self, kind: str, xs: list[ex.Expr], node: Any) -> ex.Expr:
         if not node.hasCorrectNumberArguments():

@@ -124,16 +124,20 @@ class Quantities:
                     return ex.Name(local[name][0]) if name in local else self._value(declared(name), is_early)
 
             def rate(name: str) -> ex.Expr:
-                return ex.ZERO if name in local else self._rate_of(declared(name), is_early)
+                return (
+                    ex.ZERO
+                    if name in local or (is_early and time == TIME)
+                    else self._rate_of(declared(name), is_early)
+                )
 
-            return Scope(value, rate, time, is_early, lambda: scope(True, TIME), self.is_fixed)
+            return Scope(value, rate, time, is_early, lambda then: scope(True, then), self.is_fixed)
 
         with self.within(element):
             return self.convert(element.getMath(), scope(at_start, self._early_time if at_start else TIME))
 
     @contextlib.contextmanager
     def _at(self, time: ex.Expr) -> Iterator[None]:
-        """What the time is for rules, in a value at the start or before it."""
+        """What the time is for assignments, in a value at the start or before it."""
         before, self._early_time = self._early_time, time
         yield
         self._early_time = before
@@ -238,7 +242,8 @@ class Quantities:
         if name in self.reactions:
             with self._opening(name):
                 return self.rate_law(name, at_start=True)
-        amount = self.start_amount(name) if name in self.varying else ex.Name(self.names[name])
+        is_earlier = self._early_time == TIME and name in self.starts
+        amount = self.start_amount(name) if name in self.varying or is_earlier else ex.Name(self.names[name])
         size = self.size_of(name)
         return self.convert.product([amount], [self.at_start(size)] if size else [])
 
@@ -253,11 +258,7 @@ class Quantities:
 
     def start_amount(self, name: str) -> ex.Expr:
         item, size = self.items[name], self.size_of(name)
-        with (
-            self._opening(name),
-            self.within(item),
-            self._at(self._early_time if name in self.rules else ex.ZERO),
-        ):
+        with self._opening(name), self.within(item):
             if element := self.starts.get(name) or self.rules.get(name):
                 return self.convert.product(
                     [self.formula(element, at_start=True), *([self.at_start(size)] if size else [])], []
@@ -301,7 +302,7 @@ def _names(formula: Any, functions: dict[str, Any]) -> Iterator[str]:
     pending, unopened = [(formula, False)], dict(functions)
     while pending:
         node, is_body = pending.pop()
-        if node.getType() == libsbml.AST_NAME_TIME:
+        if node.getType() in (libsbml.AST_NAME_TIME, libsbml.AST_FUNCTION_DELAY):
             yield ""
         elif node.getType() == libsbml.AST_NAME and not is_body:
             yield node.getName()

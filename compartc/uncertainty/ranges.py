@@ -51,11 +51,16 @@ class Varied:
 def read_varied(settable: Settable, vary: Vary, pairs_are_ranges: bool) -> list[Varied]:
     names = list(map(str.strip, split_outside_brackets(vary))) if isinstance(vary, str) else vary or ()
     found: dict[str, Varied] = {}
-    for given, values in vary.items() if isinstance(vary, Mapping) else ((name, None) for name in names):
+    for given, values in vary.items() if isinstance(vary, Mapping) else map(_name_and_values, names):
         if (name := settable.spelling(str(given))) in found:
             raise error("E505", f"`{name}` is varied twice", "give all its values at once")
         found[name] = _read(settable, name, values, pairs_are_ranges)
     return list(found.values())
+
+
+def _name_and_values(text: str) -> tuple[str, str | None]:
+    name, equals, values = str(text).partition("=")
+    return name.strip(), values if equals else None
 
 
 def _read(settable: Settable, name: str, given: Any, pairs_are_ranges: bool) -> Varied:

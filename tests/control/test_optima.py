@@ -203,3 +203,20 @@ def test_no_control_may_be_the_present_value():
     found = compartc.loads(spec).control("beta", minimize="integral(I + (0.3 - beta)^2)", every=50)
     assert found.strategies[0]["infections"] == pytest.approx(0.9312, abs=1e-4)
     assert found.strategies[0]["cost"] == 0
+
+
+def test_one_case_in_sixty_million():
+    spec = (
+        "time 0 to 260\ncompartments S = 6e7 - 100, I = 100\nparam u = 0 in [0, 0.8]\nS -> I : 0.3 * (1 - "
+        "u) * S * I / 6e7\nI -> @ 0.1"
+    )
+    found = compartc.loads(spec).control("u", minimize="integral(u^2)", subject_to="final(I) <= 1")
+    # No control for 100 days and then 0.6989 costs 78.15.
+    assert (found.objective < 78.15, found.constraints[0]["binds"], codes(found)) == (True, True, [])
+    assert all(x["feasible"] for x in found.strategies[1:])
+
+
+def test_an_answer_that_its_run_does_not_bear_out_is_doubted():
+    model = compartc.loads("time 0 to 50\ncompartments x = 1\nparam u = 0\ndx/dt = x + u")
+    found = model.control("u=-10:10", minimize="integral(x^2 + u^2)")
+    assert found.objective == pytest.approx(1 + np.sqrt(2), rel=1e-3) or "W609" in codes(found)

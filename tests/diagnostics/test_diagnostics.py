@@ -61,7 +61,7 @@ def test_the_form_of_a_diagnostic():
         ("+ gamma * I", "E106", "+", "line above"),
         ("time 0 to 10 step 0", "E207", "0", "step 1"),
         ("time 0 to 10 step 3 discrete", "E207", "10", "whole number"),
-        ("S -> I : I(t - 1)", "E205", "I", "delays"),
+        ("S -> I : I(t - 1)", "E205", "I", "delay(I, 5)"),
         ("at 1,2: beta = 0", "E102", ",", "one `at` for each"),
         ("if t > 1: beta = 0", "E106", "if", "when"),
         ("every 1: S -> R : 1", "E106", "every", "at 30 every"),

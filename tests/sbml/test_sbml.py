@@ -123,7 +123,6 @@ MATH = '<math xmlns="http://www.w3.org/1998/Math/MathML"><cn>1</cn></math>'
 @pytest.mark.parametrize(
     ("pattern", "replacement", "code", "said"),
     [
-        ("</trigger>", f"</trigger><delay>{MATH}</delay>", "E702", "delay"),
         ("</trigger>", f"</trigger><priority>{MATH}</priority>", "E702", "priority"),
         ("<listOfRules>", f"<listOfRules><algebraicRule>{MATH}</algebraicRule>", "E702", "algebraic"),
         ("<sbml ", '<sbml xmlns:f="http://www.sbml.org/sbml/level3/version1/fbc/version2" ', "E702", "fbc"),
@@ -288,24 +287,22 @@ def test_the_suites_rates_of_change(suite):
 
 
 @pytest.mark.parametrize(
-    ("delay", "is_zero"),
+    ("delay", "fires_at"),
     [
-        ("<cn>0</cn>", True),
-        ("<ci>none</ci>", True),
-        ("<apply><times/><cn>24</cn><ci>none</ci></apply>", True),
-        ("<ci>c</ci>", False),
-        ("<ci>x</ci>", False),  # 0 only until the event sets it
-        (f"<apply><gt/>{TIME}<cn>0</cn></apply>", False),
-        (f"<piecewise><piece><cn>1</cn><apply><gt/>{TIME}<cn>0</cn></apply></piece></piecewise>", False),
+        ("<cn>0</cn>", 1),
+        ("<apply><times/><cn>24</cn><ci>none</ci></apply>", 1),
+        ("<apply><plus/><cn>0.5</cn><ci>none</ci></apply>", 1.5),
+        ("<ci>x</ci>", None),
+        (f"<apply><gt/>{TIME}<cn>0</cn></apply>", None),
     ],
 )
-def test_a_delay_is_read_only_if_it_is_always_zero(delay, is_zero, imported):
-    event = f"""<listOfEvents><event><trigger>{math_of(f"<apply><gt/>{TIME}<cn>1</cn></apply>")}</trigger>
+def test_an_event_may_wait_for_a_fixed_time(delay, fires_at, imported):
+    event = f"""<listOfEvents><event useValuesFromTriggerTime="false">
+    <trigger>{math_of(f"<apply><gt/>{TIME}<cn>1</cn></apply>")}</trigger>
     <delay>{math_of(delay)}</delay><listOfEventAssignments><eventAssignment variable="x">{math_of(TIME)}
     </eventAssignment></listOfEventAssignments></event></listOfEvents></model>"""
     run, said = imported(decay(parameters='<parameter id="none" value="0"/>').replace("</model>", event))
-    assert re.search("W701.*delay is 0" if is_zero else "E702.*delay", said)
-    assert not is_zero or run["x"] == pytest.approx(1)
+    assert run["x"] == pytest.approx(fires_at) if fires_at else re.search("E702.*delay", said)
 
 
 @pytest.mark.parametrize(

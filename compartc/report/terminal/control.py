@@ -55,7 +55,7 @@ def show_control(found: Solved) -> None:
                 if math.isnan(x)
                 else f"{x:,.0f}"
                 if 1e5 <= abs(x) < 1e9
-                else f"{x:.5g}"
+                else f"{x:.{5 if abs(x) >= 0.1 else 3}g}"
                 for x in row
             ]
             for row in control.strategy_rows(found)
