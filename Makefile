@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Bytecode is written on first use, and the tests start many processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench docs
+.PHONY: demo test lint bench docs vsix
 
 demo: .venv/.with-data
 	$(BIN)/compartc run jakarta_seirdv
@@ -22,6 +22,9 @@ bench: .venv/.with-bench
 
 docs: .venv/.with-data
 	$(BIN)/python -X utf8 -c 'from compartc.diagnostics.catalogue import manual; print(end=manual())' > docs/errors.md
+
+vsix:
+	cd editors/vscode && npm install --no-audit --no-fund && npm run package
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

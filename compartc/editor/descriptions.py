@@ -1,0 +1,116 @@
+"""What the editor says of a name, and which words it offers."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from compartc.editor.draft import Draft
+from compartc.editor.names import Mention, Names
+from compartc.language import expressions as ex
+from compartc.language.layout import BRACKETS, STATEMENT_WORDS
+from compartc.language.lexer import RESERVED
+from compartc.language.printer import show, show_name
+from compartc.model.checking.hints import TALLIES
+from compartc.model.evaluate import FUNCTIONS, Point
+from compartc.model.flows.as_equations import written_equations
+from compartc.model.graph import Graph
+from compartc.model.variability import SUMMARIES
+from compartc.spelling import canonical
+
+_MOST_LINES = 12
+
+
+def hover(names: Names, mention: Mention) -> str:
+    """In Markdown. While the spec has errors there are no values, only the declaration."""
+    declared, graph = names.declarations[mention.key], names.draft.graph
+    statement = names.draft.statement_at(declared.token.span.start)
+    as_typed = names.draft.text[statement[0].span.start : statement[-1].span.end]
+    known = {canonical(x): x for x in graph.names} if graph and mention.space == "value" else {}
+    if not (graph and (name := known.get(mention.key[1]))):
+        return f"{declared.declares} `{declared.token.text}`\n\n```comp\n{as_typed}\n```"
+    start = Point(graph, graph.clock.start, {})
+    initial = {x: start.of_name(x, item.initial) for x, item in graph.compartments.items()}
+    value = _value(Point(graph, graph.clock.start, initial).values[name])
+    lines = [f"{declared.declares} `{name}`"]
+    if parameter := graph.parameters.get(name):
+        lines[0] += f" = {value}" + (" in [{:g}, {:g}]".format(*parameter.bounds) if parameter.bounds else "")
+        lines += [parameter.description] * bool(parameter.description)
+    elif value:
+        lines[0] += f" = {value} at the start"
+    equations = list(_equations(graph, name))
+    shown = "\n".join([*equations[:_MOST_LINES], *["…"] * (len(equations) > _MOST_LINES)])
+    return "\n\n".join([*lines, *[f"```comp\n{shown}\n```"] * bool(shown)])
+
+
+def _value(value: Any) -> str:
+    if np.ndim(value):
+        is_known = not np.isnan(value).all()
+        return (
+            np.array2string(value, separator=", ", threshold=12, formatter={"all": "{:.6g}".format}).replace(
+                "\n", ""
+            )
+            * is_known
+        )
+    return "" if math.isnan(value) else f"{value:.6g}"
+
+
+def _equations(graph: Graph, name: str) -> Iterator[str]:
+    if let := graph.lets.get(name):
+        yield f"{show(let.reference)} = {show(let.value)}"
+    elif (parameter := graph.parameters.get(name)) and ex.names_in(parameter.default):
+        yield f"{show_name(name)} = {show(parameter.default)}"
+    elif name in graph.compartments and not graph.axes:
+        yield f"d{show_name(name)}/dt = {show(written_equations(graph)[name])}"
+    elif name in graph.compartments:
+        yield from (
+            f"{x.label} : {show(x.rate)}" for x in graph.flows if any(end.name == name for end in x.effects)
+        )
+
+
+def completions(names: Names, offset: int) -> dict[str, str]:
+    """Each word that could stand there, with its kind."""
+    draft, line = names.draft, names.draft.text[names.draft.text.rfind("\n", 0, offset) + 1 : offset]
+    if "#" in line or line.count('"') % 2:
+        return {}
+    statement = draft.statement_at(offset)
+    before = [x for x in statement if x.span.end < offset or (x.span.end == offset and x.kind != "NAME")]
+
+    def declared(space: str) -> dict[str, str]:
+        return {
+            show_name(x.token.text): x.declares
+            for x in reversed(names.declarations.values())
+            if x.space == space
+        }
+
+    if line.strip().isidentifier() or not line.strip():
+        is_open = sum(BRACKETS.get(x.kind, 0) for x in before) > 0
+        if not is_open:
+            return dict.fromkeys(STATEMENT_WORDS, "keyword") | {
+                x: kind for x, kind in declared("value").items() if kind == "compartment"
+            }
+    last = before[-1].kind if before else ""
+    if last == "under":
+        return declared("scenario")
+    if last == "(" and before[1:] and before[-2].is_word(*TALLIES):
+        return declared("flow")
+    brackets = [k for k, x in enumerate(before) if x.kind in ("[", "]")]
+    if brackets and before[brackets[-1]].kind == "[" and before[brackets[-1] - 1].kind == "NAME":
+        return _labels(draft)
+    keywords = [*sorted(RESERVED), *STATEMENT_WORDS.get(statement[0].kind if statement else "", ("as",))]
+    functions = [*FUNCTIONS, "sum", "delay", "read", *TALLIES, *SUMMARIES]
+    return (
+        dict.fromkeys(keywords, "keyword")
+        | dict.fromkeys(functions, "function")
+        | dict.fromkeys(("t", "R0", "Rt"), "let")
+        | declared("value")
+    )
+
+
+def _labels(draft: Draft) -> dict[str, str]:
+    found = dict.fromkeys(("first", "last"), "label")
+    for statement in (x for x in draft.statements if x[0].kind == "index"):
+        words = [x.text for x in statement if x.kind == "NAME" and not x.is_word("read")]
+        found |= dict.fromkeys(words[1:], "label") | dict.fromkeys(words[:1], "index")
+    return found

@@ -1,0 +1,106 @@
+"""What each name in a draft refers to. It goes by tokens, so it works in text that does not parse."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from compartc.diagnostics import Span
+from compartc.editor.draft import Draft, Edit
+from compartc.language.layout import BRACKETS
+from compartc.language.lexer import Token, tokens
+from compartc.language.printer import show_name
+from compartc.model.checking.hints import TALLIES
+from compartc.spelling import canonical
+
+_DECLARED_BY = {
+    "compartments": "compartment",
+    "param": "parameter",
+    "let": "let",
+    "output": "output",
+    "input": "input",
+    "index": "index",
+}
+
+
+class Mention(NamedTuple):
+    """Values, flows and scenarios each have a `space` of names. `declares` is the kind of thing that it
+    makes, if any.
+    """
+
+    token: Token
+    space: str
+    declares: str = ""
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.space, canonical(self.token.text)
+
+
+class CannotRename(Exception):
+    """Its argument says why."""
+
+
+class Names:
+    def __init__(self, draft: Draft) -> None:
+        self.draft = draft
+        found = [x for statement in draft.statements for x in _mentions(statement)]
+        self.declarations = {x.key: x for x in reversed(found) if x.declares}
+        axes = {name for (_, name), x in self.declarations.items() if x.declares == "index"}
+        # Within square brackets, any other word is a label or a variable.
+        found = [
+            x._replace(space="value") if x.space == "subscript" and x.key[1] in axes else x for x in found
+        ]
+        self.mentions = [x for x in found if x.key in self.declarations]
+
+    def at(self, offset: int) -> Mention | None:
+        return next((x for x in self.mentions if x.token.span.start <= offset <= x.token.span.end), None)
+
+    def like(self, mention: Mention) -> list[Span]:
+        return [x.token.span for x in self.mentions if x.key == mention.key]
+
+    def renaming(self, mention: Mention, new: str) -> list[Edit]:
+        written = show_name(name := new.strip().strip("`"))
+        if [x.kind for x in tokens(written)] != ["NAME"] or name == "t":
+            raise CannotRename(f"`{new}` cannot be a name")
+        if (key := (mention.space, canonical(name))) in self.declarations and key != mention.key:
+            raise CannotRename(f"`{name}` is taken")
+        # `dS/dt` needs a space before a name in backticks.
+        text = self.draft.text
+        edits = [
+            (x, " " * (written[0] == "`" and text[x.start - 1 : x.start] == "d") + written)
+            for x in self.like(mention)
+        ]
+        edited = self.draft.edited(edits)
+        if edited.error_count > self.draft.error_count:
+            raise CannotRename(next(x.message for x in edited.diagnostics if x.severity == "error"))
+        if len(Names(edited).mentions) != len(self.mentions):
+            raise CannotRename(f"`{name}` already has another meaning in this spec")
+        return edits
+
+
+def _mentions(statement: list[Token]) -> Iterator[Mention]:
+    head, kinds = statement[0].kind, ["", "", *(x.kind for x in statement), ""]
+    # For each bracket that is open, whether it holds subscripts.
+    opened: list[bool] = []
+    for k, token in enumerate(statement):
+        before, after = kinds[k + 1], kinds[k + 3]
+        if BRACKETS.get(token.kind):
+            opened = (
+                [*opened, token.kind == "[" and before == "NAME"] if BRACKETS[token.kind] > 0 else opened[:-1]
+            )
+        if (
+            token.kind != "NAME"
+            or after == "("
+            or head in ("model", "time")
+            or (head == "observe" and k == 1)
+        ):
+            continue
+        is_first = not opened and before in (head, ",")
+        if before == "as" or (before == "(" and k > 1 and statement[k - 2].is_word(*TALLIES)):
+            yield Mention(token, "flow", "flow" * (before == "as"))
+        elif before in ("scenario", "under"):
+            yield Mention(token, "scenario", "scenario" * (before == "scenario"))
+        elif any(opened):
+            yield Mention(token, "subscript")
+        elif head != "index" or k == 1:
+            is_declared = is_first and head in _DECLARED_BY and (head != "output" or after in ("=", "["))
+            yield Mention(token, "value", _DECLARED_BY[head] if is_declared else "")

@@ -1,0 +1,242 @@
+"""The Language Server Protocol, by pygls."""
+
+import asyncio
+import bisect
+import contextlib
+import sys
+from pathlib import Path
+from typing import Any
+
+from lsprotocol import types
+from pygls.exceptions import JsonRpcException
+from pygls.lsp.server import LanguageServer
+from pygls.uris import to_fs_path
+
+from compartc.diagnostics import CompartcError, Diagnostic, Span
+from compartc.editor import descriptions
+from compartc.editor.draft import Draft, Edit
+from compartc.editor.fixes import fixes
+from compartc.editor.names import CannotRename, Mention, Names
+from compartc.editor.reproduction import Analyst
+from compartc.language.formatter import format_spec
+from compartc.version import VERSION
+
+_KINDS = {
+    "keyword": types.CompletionItemKind.Keyword,
+    "function": types.CompletionItemKind.Function,
+    "parameter": types.CompletionItemKind.Constant,
+    "label": types.CompletionItemKind.EnumMember,
+    "index": types.CompletionItemKind.Enum,
+}
+_UNITS = {"utf-8": ("utf-8", 1), "utf-16": ("utf-16-le", 2), "utf-32": ("utf-32-le", 4)}
+
+
+class Server(LanguageServer):
+    def __init__(self) -> None:
+        super().__init__("compartc", VERSION, types.TextDocumentSyncKind.Full)
+        self.drafts: dict[str, Draft] = {}
+        self.analyst = Analyst()
+
+    def _width(self, text: str) -> int:
+        """In the units that the editor counts in."""
+        chosen = self.workspace.position_encoding or "utf-16"
+        encoding, size = _UNITS[getattr(chosen, "value", chosen)]
+        return len(text.encode(encoding, "surrogatepass")) // size
+
+    def range_of(self, draft: Draft, span: Span) -> types.Range:
+        def position(offset: int) -> types.Position:
+            line = bisect.bisect(draft.line_starts, offset) - 1
+            return types.Position(line, self._width(draft.text[draft.line_starts[line] : offset]))
+
+        return types.Range(position(span.start), position(span.end))
+
+    def offset_of(self, draft: Draft, position: types.Position) -> int:
+        start = draft.line_starts[min(position.line, len(draft.line_starts) - 1)]
+        line = draft.text[start:].partition("\n")[0]
+        return start + bisect.bisect_left(
+            range(len(line)), position.character, key=lambda k: self._width(line[:k])
+        )
+
+    def mention(self, params: Any) -> tuple[Names, Mention | None]:
+        names = Names(draft := self.drafts[params.text_document.uri])
+        return names, names.at(self.offset_of(draft, params.position))
+
+    def diagnostic(self, draft: Draft, found: Diagnostic) -> types.Diagnostic:
+        place, is_error = found.place, found.severity == "error"
+        elsewhere = (
+            f"{Path(place.file).name}, line {place.line}: "
+            if place and place.file != draft.source.name
+            else ""
+        )
+        return types.Diagnostic(
+            self.range_of(draft, draft.span_of(found)),
+            elsewhere + found.message + f"\nHint: {found.hint}" * bool(found.hint),
+            types.DiagnosticSeverity.Error if is_error else types.DiagnosticSeverity.Warning,
+            found.code,
+            source="compartc",
+        )
+
+    def edit(self, uri: str, draft: Draft, edits: list[Edit]) -> types.WorkspaceEdit:
+        return types.WorkspaceEdit(
+            {uri: [types.TextEdit(self.range_of(draft, span), new) for span, new in edits]}
+        )
+
+
+server = Server()
+# Checks run in a thread, one at a time, so that a long one holds up no other request.
+_CHECKING = asyncio.Lock()
+
+
+async def _checked(draft: Draft) -> tuple[Diagnostic, ...]:
+    try:
+        return await asyncio.to_thread(getattr, draft, "diagnostics")
+    except Exception as cause:  # half-typed text must never end the server
+        return (
+            Diagnostic(
+                "E900", f"a fault in compartc itself: {type(cause).__name__}: {cause}", "please report it"
+            ),
+        )
+
+
+@server.feature(types.TEXT_DOCUMENT_DID_OPEN)
+@server.feature(types.TEXT_DOCUMENT_DID_CHANGE)
+@server.feature(types.TEXT_DOCUMENT_DID_SAVE)
+def _changed(params: Any) -> None:
+    """A data file may have changed too, so saving checks afresh."""
+    document = server.workspace.get_text_document(uri := params.text_document.uri)
+    path = Path((uri.startswith("file:") and to_fs_path(uri)) or "untitled.comp").absolute()
+    server.drafts[uri] = draft = Draft(document.source, path)
+    task = asyncio.ensure_future(_publish(uri, draft, document.version))
+    _TASKS.add(task)
+    task.add_done_callback(_TASKS.discard)
+
+
+_TASKS: set[asyncio.Task[None]] = set()
+
+
+async def _publish(uri: str, draft: Draft, version: int | None) -> None:
+    async with _CHECKING:
+        found = await _checked(draft) if server.drafts.get(uri) is draft else ()
+    if server.drafts.get(uri) is draft:
+        shown = [server.diagnostic(draft, x) for x in found]
+        server.text_document_publish_diagnostics(types.PublishDiagnosticsParams(uri, shown, version))
+
+
+@server.feature(types.TEXT_DOCUMENT_DID_CLOSE)
+def _closed(params: types.DidCloseTextDocumentParams) -> None:
+    server.drafts.pop(params.text_document.uri, None)
+    server.text_document_publish_diagnostics(types.PublishDiagnosticsParams(params.text_document.uri, []))
+
+
+@server.feature(types.TEXT_DOCUMENT_CODE_ACTION, types.CodeActionOptions([types.CodeActionKind.QuickFix]))
+async def _quick_fixes(params: types.CodeActionParams) -> list[types.CodeAction]:
+    draft = server.drafts[uri := params.text_document.uri]
+    start, end = (server.offset_of(draft, x) for x in (params.range.start, params.range.end))
+    near = [
+        x for x in await _checked(draft) if draft.span_of(x).start <= end and start <= draft.span_of(x).end
+    ]
+    return [
+        types.CodeAction(
+            title,
+            types.CodeActionKind.QuickFix,
+            [server.diagnostic(draft, found)],
+            edit=server.edit(uri, draft, [edit]),
+        )
+        for found in near
+        for title, edit in await asyncio.to_thread(list, fixes(draft, found))
+    ]
+
+
+@server.feature(types.TEXT_DOCUMENT_COMPLETION, types.CompletionOptions(["(", "["]))
+def _completion(params: types.CompletionParams) -> list[types.CompletionItem]:
+    draft = server.drafts[params.text_document.uri]
+    words = descriptions.completions(Names(draft), server.offset_of(draft, params.position))
+    return [
+        types.CompletionItem(word, kind=_KINDS.get(kind, types.CompletionItemKind.Variable), detail=kind)
+        for word, kind in words.items()
+    ]
+
+
+@server.feature(types.TEXT_DOCUMENT_HOVER)
+async def _hover(params: types.HoverParams) -> types.Hover | None:
+    names, mention = server.mention(params)
+    if not mention:
+        return None
+    text = await asyncio.to_thread(descriptions.hover, names, mention)
+    return types.Hover(
+        types.MarkupContent(types.MarkupKind.Markdown, text), server.range_of(names.draft, mention.token.span)
+    )
+
+
+@server.feature(types.TEXT_DOCUMENT_DEFINITION)
+def _definition(params: types.DefinitionParams) -> types.Location | None:
+    names, mention = server.mention(params)
+    return (
+        types.Location(
+            params.text_document.uri, server.range_of(names.draft, names.declarations[mention.key].token.span)
+        )
+        if mention
+        else None
+    )
+
+
+@server.feature(types.TEXT_DOCUMENT_REFERENCES)
+def _references(params: types.ReferenceParams) -> list[types.Location]:
+    names, mention = server.mention(params)
+    return [
+        types.Location(params.text_document.uri, server.range_of(names.draft, x))
+        for x in (names.like(mention) if mention else ())
+    ]
+
+
+@server.feature(types.TEXT_DOCUMENT_PREPARE_RENAME)
+def _may_rename(params: types.PrepareRenameParams) -> types.Range | None:
+    names, mention = server.mention(params)
+    return server.range_of(names.draft, mention.token.span) if mention else None
+
+
+@server.feature(types.TEXT_DOCUMENT_RENAME)
+async def _rename(params: types.RenameParams) -> types.WorkspaceEdit | None:
+    names, mention = server.mention(params)
+    try:
+        edits = await asyncio.to_thread(names.renaming, mention, params.new_name) if mention else None
+    except CannotRename as reason:
+        raise JsonRpcException(str(reason), types.LSPErrorCodes.RequestFailed.value) from None
+    return server.edit(params.text_document.uri, names.draft, edits) if edits else None
+
+
+@server.feature(types.TEXT_DOCUMENT_FORMATTING)
+def _formatting(params: types.DocumentFormattingParams) -> list[types.TextEdit]:
+    draft = server.drafts[params.text_document.uri]
+    with contextlib.suppress(CompartcError):  # its syntax errors are on show
+        if (text := format_spec(draft.source)) != draft.text:
+            return [types.TextEdit(server.range_of(draft, Span(0, len(draft.text))), text)]
+    return []
+
+
+@server.feature(types.TEXT_DOCUMENT_CODE_LENS)
+async def _r0(params: types.CodeLensParams) -> list[types.CodeLens]:
+    """There is none while the spec has errors: an earlier R0 would be that of another model."""
+    draft = server.drafts[uri := params.text_document.uri]
+    if any(x.severity == "error" or x.code == "W310" for x in await _checked(draft)):
+        return []
+    # The process goes on with its job if the editor gives the request up.
+    title = await asyncio.shield(
+        server.analyst.headline(draft.text, draft.path.parent, lambda: server.drafts.get(uri) is draft)
+    )
+    if not title or server.drafts.get(uri) is not draft:
+        return []
+    first = next((x for x in draft.statements if x[0].kind == "model"), draft.statements[0])[0]
+    return [types.CodeLens(server.range_of(draft, first.span), types.Command(title, ""))]
+
+
+def serve() -> None:
+    """On standard input and output, until the editor ends it."""
+    # The first check loads the grammar, and so is the only slow one.
+    _ = Draft("compartments S = 9, I = 1\nS -> I : S * I\nI -> @ 1", Path("first.comp")).diagnostics
+    try:
+        # pygls closes the streams that it is given.
+        with open(sys.stdout.fileno(), "wb", closefd=False) as output:
+            server.start_io(stdout=output)
+    finally:
+        server.analyst.close()
