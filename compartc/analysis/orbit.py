@@ -181,7 +181,7 @@ class Orbit:
             is_sound = guess.min() >= -1e-9 * scale and guess.sum() > 1e-6 * image.sum()
             self._state[free] = np.maximum(guess, 0.0) if is_sound else image
         raise NoOrbit(
-            "without infection, the population settles on no periodic orbit",
+            "without infection, the population reaches no periodic orbit",
             "look for births and deaths that do not balance over a period",
         )
 

@@ -118,7 +118,7 @@ class Measurer:
         yield from doubts
         if summary.kind == "final_size" and self.examined.beyond.outbreak.is_frozen:
             message = (
-                f"`final_size()` holds the parameters as they are at t = {self.time:g}, and applies no events"
+                f"`final_size()` keeps the parameters as they are at t = {self.time:g}, and applies no events"
             )
             yield Diagnostic("W305", message, "`final(…)` of a long run allows for them")
         shown, name = show(summary), summary.subject or ""

@@ -144,7 +144,7 @@ class Verdicts:
         if not self._numerics.runner.program.graph.changes_in_a_run or found.verdict == "unknown":
             return found
         return found._replace(
-            reason=(*found.reason, f", in the model as it stands at t = {self._study.frozen.time:g}")
+            reason=(*found.reason, f", in the model as it is at t = {self._study.frozen.time:g}")
         )
 
     @cached_property

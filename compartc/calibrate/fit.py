@@ -230,7 +230,7 @@ class Fitted:
         found, names = self._warnings + self.likelihood.doubts(self.values), np.array(self.unknowns.names)
         found += dict.fromkeys(self.prediction.running_totals())
         if not self._has_settled:
-            message = "the search had not settled when it was stopped"
+            message = "the search had not converged when it was stopped"
             found.append(Diagnostic("W604", message, "fit again from this result"))
         if (at_bound := self._at_bound.any(axis=0)).any():
             message = f"the estimate of {listed(names[at_bound])} lies at the end of its range"

@@ -111,10 +111,15 @@ class OneStep:
                 or event.moves
                 or any(x.target in graph.compartments for x in event.assignments)
             ):
-                message, hint = "one-step equations cannot hold this event", "use `fit`, or a spec without it"
+                message, hint = (
+                    "one-step equations cannot include this event",
+                    "use `fit`, or a spec without it",
+                )
                 raise CompartcError(graph.fault("E306", event.span, message, hint))
         if graph.tallied(*graph.dynamic_formulas()):
-            raise error("E306", "one-step equations cannot hold a rate that reads `cumulative`", "use `fit`")
+            raise error(
+                "E306", "one-step equations cannot include a rate that reads `cumulative`", "use `fit`"
+            )
 
     def _filled_states(self) -> Vector:
         """A single compartment without a column is the rest of the population. Others stay NaN."""

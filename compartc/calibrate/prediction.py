@@ -112,7 +112,7 @@ class Prediction:
                     "as it hardly ever falls; but it is fitted as new counts"
                 )
                 yield Diagnostic(
-                    "W601", message, f"if it holds running totals, give `--cumulative {item.header}`"
+                    "W601", message, f"if it has running totals, give `--cumulative {item.header}`"
                 )
 
     def misfits(self) -> Iterator[Diagnostic]:

@@ -308,7 +308,7 @@ class _SeriesMaker:
             hint = "empty the cell, or observe this column with `normal`"
             raise self._fault(name, impossible, f"`{family}` cannot give {values[impossible][0]:g}", hint)
         if FAMILIES[family].is_counted and (values[kept] % 1).any():
-            message = f"`{name}` is observed as counts, but holds fractions, so its intervals may be far off"
+            message = f"`{name}` is observed as counts, but has fractions, so its intervals may be far off"
             self.warnings.append(
                 Diagnostic("W601", message, "give raw counts, not shares or running means; or use `normal`")
             )

@@ -4,11 +4,10 @@ import logging
 import os
 import sys
 import warnings
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
+from typer.core import TyperCommand, TyperGroup
 
 from compartc.cli.commands.analyze import analyze
 from compartc.cli.commands.cache import show_cache
@@ -25,6 +24,7 @@ from compartc.cli.commands.forecast import forecast
 from compartc.cli.commands.growth import growth
 from compartc.cli.commands.import_ import import_model
 from compartc.cli.commands.list import list_specs
+from compartc.cli.commands.lsp import lsp
 from compartc.cli.commands.new import new
 from compartc.cli.commands.optimize import optimize
 from compartc.cli.commands.report import write_report
@@ -45,7 +45,17 @@ from compartc.version import VERSION
 
 _COMPILING = "Compiling the solvers for this installation. That is done once, and takes some seconds."
 
+
+class _Tasks(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for task, names in _COMMANDS.items():
+            with formatter.section(task):
+                formatter.write_dl([(f"{x:11}", self.commands[x].get_short_help_str(200)) for x in names])
+
+
 app = typer.Typer(
+    cls=_Tasks,
+    epilog="`compartc COMMAND --help` gives a command's options, and an example.",
     help="A compiler for compartmental models. SPEC is a path, or a name from `compartc list`.",
     add_completion=False,
     no_args_is_help=True,
@@ -53,33 +63,45 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_COMMANDS: dict[str, Callable[..., None]] = {
-    "list": list_specs,
-    "new": new,
-    "check": check,
-    "fmt": fmt,
-    "explain": explain,
-    "run": run,
-    "compile": compile_spec,
-    "analyze": analyze,
-    "verify": verify,
-    "sweep": sweep,
-    "sensitivity": sensitivity,
-    "table": table,
-    "fit": fit,
-    "sample": sample,
-    "forecast": forecast,
-    "estimate": estimate,
-    "growth": growth,
-    "ttest": ttest,
-    "optimize": optimize,
-    "control": control,
-    "sites": sites,
-    "report": write_report,
-    "diagram": diagram,
-    "import": import_model,
-    "export": export,
-    "cache": show_cache,
+# By task: each command, with an example.
+_COMMANDS: dict[str, dict[str, tuple[Any, str]]] = {
+    "Write a model": {
+        "new": (new, "outbreak --from seir"),
+        "list": (list_specs, "--json"),
+        "check": (check, "outbreak.comp"),
+        "fmt": (fmt, "outbreak.comp"),
+        "explain": (explain, "E201"),
+        "lsp": (lsp, ""),
+    },
+    "Run and analyse it": {
+        "run": (run, "seir --set beta=0.4 --until 200 --plot seir.png"),
+        "analyze": (analyze, "seir --set beta=0.4"),
+        "verify": (verify, "sv1v2eir"),
+    },
+    "Fit it to data": {
+        "table": (table, "jakarta_2020.csv"),
+        "fit": (fit, "jakarta_wave jakarta_2020.csv --estimate beta,k --until 30 -o wave.json"),
+        "sample": (sample, "jakarta_wave jakarta_2020.csv --estimate beta,k --until 30 -o draws.csv"),
+        "forecast": (forecast, "jakarta_wave jakarta_2020.csv --estimate beta,k --until 30 --ahead 7"),
+        "estimate": (estimate, "ppkm_daily ppkm_simulated.csv --estimate alpha,beta"),
+        "growth": (growth, "jakarta_2020.csv --column infected"),
+        "ttest": (ttest, "jakarta_figure6.csv --column observed --against expected"),
+    },
+    "Compare interventions": {
+        "sweep": (sweep, "sir --vary beta=0.2:0.5:4 --measure R0 --measure 'peak(I)'"),
+        "sensitivity": (sensitivity, "sveir --measure R0 --samples 256"),
+        "optimize": (optimize, "jakarta_seirdv --vary v --minimize 'final(D)' --subject-to 'cost <= budget'"),
+        "control": (control, "jakarta_seirdv --vary v --minimize 'final(D)' --subject-to 'cost <= budget'"),
+        "sites": (sites, "jakarta_sites.csv --add 3"),
+    },
+    "Share it": {
+        "report": (write_report, "sir -o sir.html"),
+        "diagram": (diagram, "sveir -o sveir.svg"),
+        "compile": (compile_spec, "seir -o seir.py"),
+        "export": (export, "seir -o seir.xml"),
+        "import": (import_model, "seir.xml -o again.comp --infected E,I"),
+    },
+    "Upkeep": {"cache": (show_cache, "--json")},
 }
 _OTHER_NAMES = {
     "simulate": "run",
@@ -101,8 +123,11 @@ class _Command(TyperCommand):
             raise
 
 
-for _name, _command in _COMMANDS.items():
-    app.command(_name, cls=_Command)(on_the_command_line()(with_groups_spread(_command)))
+for _group in _COMMANDS.values():
+    for _name, (_command, _example) in _group.items():
+        # The first character keeps the lines from being filled.
+        _epilog = f"\b\nExample:\n  compartc {_name} {_example}".rstrip()
+        app.command(_name, cls=_Command, epilog=_epilog)(on_the_command_line()(with_groups_spread(_command)))
 
 
 def _show_version(asked: bool) -> None:

@@ -173,7 +173,7 @@ Every = Annotated[
 ]
 Schedule = Annotated[
     Path | None,
-    typer.Option(metavar="FILE", help="A table of parameters over time. Each row holds until the next."),
+    typer.Option(metavar="FILE", help="A table of parameters over time. Each row applies until the next."),
 ]
 Draws = Annotated[
     Path | None,

@@ -110,7 +110,7 @@ class Problem:
         period, outline = to_number(every, "`every`", self.outline), self.outline
         if not (self.end - self.start) / _MOST_PERIODS <= period:
             hint = (
-                "give the time for which each value holds, at least "
+                "give the time for which each value is kept, at least "
                 f"{(self.end - self.start) / _MOST_PERIODS:g}"
             )
             raise error("E505", f"`every` is {period:g}", hint)

@@ -143,7 +143,9 @@ class Solved:
                 f"{self.outcome.objective:.6g}, so a better schedule may exist"
             )
             yield Diagnostic(
-                "W609", message, "shorten the run, or look for an event that moves more than its source holds"
+                "W609",
+                message,
+                "shorten the run, or look for an event that moves more than its source contains",
             )
 
     def warnings(self) -> list[Diagnostic]:

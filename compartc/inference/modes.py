@@ -92,7 +92,7 @@ def _search(problem: Problem, series: list[Series]) -> Modes:
     else:
         log_sd = settled
     found = [x for x in found if x.mass - found[0].mass > np.log(_LEAST_SHARE)]
-    message = "the search for the mode had not settled when it was stopped"
+    message = "the search for the mode had not converged when it was stopped"
     unsettled = Diagnostic("W604", message, "give better first guesses, or narrower ranges")
     return Modes(
         density, found, log_sd, chart, [unsettled] * (not summit.has_settled[summit.shape.height.argmax()])

@@ -72,7 +72,7 @@ def _borrowed_form(s: _Stumble) -> Mistake | None:
     first, found = s.tokens[0], s.found
     if found.kind == "%":
         hint = "write a share as a fraction, such as 0.05; the remainder is `mod(a, b)`"
-        return Mistake("E101", found.span, "`%` stands only in the tolerance of a claim", hint)
+        return Mistake("E101", found.span, "`%` is allowed only in the tolerance of a claim", hint)
     if s.word == "DERIVATIVE" and found.kind in ("as", "new", "transfer"):
         hint = "put brackets around it, as in `dI/dt = (new beta * S * I as infection) - gamma * I`"
         return Mistake("E102", found.span, f"`{found.text}` does not say which term it is for", hint)

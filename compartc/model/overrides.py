@@ -87,7 +87,7 @@ def read_value(source: Source, clock: Clock) -> float:
     expr = parse_expression(findings)
     for node in ex.walk(expr):
         if isinstance(node, ex.Name) and node.name not in ("pi", "π"):
-            hint = "give a number, such as `0.3` or `1/7`; a scenario in the spec can hold a formula"
+            hint = "give a number, such as `0.3` or `1/7`; a scenario in the spec can use a formula"
             findings.add("E504", node.span, f"`{node.name}` is not a number", hint)
     findings.raise_errors()
     value = evaluate(Scope(DataFiles(Path(), findings), clock, {}, {}).resolve(expr))

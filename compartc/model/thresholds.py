@@ -9,10 +9,17 @@ from compartc.model.infection.vanishing import Vanishing
 
 def thresholds_of(graph: Graph) -> list[ex.Compare]:
     rates = graph.with_lets(*(flow.rate for flow in graph.flows if flow.effects))
-    found = (
-        x for rate in rates for x in ex.walk(rate) if isinstance(x, ex.Compare) and x.relation[0] in "<>"
-    )
+    found = (x for rate in rates for x in _deciding(rate))
     return [x for x in dict.fromkeys(found) if graph.reads(x) & graph.compartments.keys() or graph.tallied(x)]
+
+
+def _deciding(formula: ex.Expr) -> Iterator[ex.Compare]:
+    """Its inequalities, but for those that only choose between their own sides, as `min` does."""
+    if isinstance(formula, ex.Compare) and formula.relation[0] in "<>":
+        yield formula
+    operands: tuple[ex.Expr, ...] = getattr(formula, "operands", ())
+    is_corner = isinstance(formula, ex.If) and {*operands[1:]} == {*getattr(operands[0], "operands", ())}
+    yield from (x for operand in operands[is_corner:] for x in _deciding(operand))
 
 
 def jumps_at_no_infection(

@@ -67,9 +67,7 @@ def read_places(
     for i, k in np.argwhere(np.isnan(places))[:1]:
         count = np.count_nonzero(~is_placed)
         message = f"{counted(count, noun)} without coordinates {'is' if count == 1 else 'are'} passed over"
-        table.warn(
-            message, "fill them in: until then, nothing counts what stands there", table.rows[i], own[k]
-        )
+        table.warn(message, "fill them in: until then, nothing counts what is there", table.rows[i], own[k])
     table.rows = [row for row, is_kept in zip(table.rows, is_placed, strict=True) if is_kept]
     if not table.rows:
         raise error("E503", f"`{table.name}` lists no {noun}s with coordinates", "give at least one")

@@ -108,7 +108,7 @@ def conditions(found: Solved) -> Passage:
     if problem.every is not None:
         said.append(
             (
-                f"As each value holds for {problem.every:g}, these apply to the integral of ",
+                f"As each value is kept for {problem.every:g}, these apply to the integral of ",
                 hamiltonian,
                 " over each such period.",
             )

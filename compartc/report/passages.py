@@ -322,7 +322,7 @@ def outbreak(study: FullAnalysis | R0Analysis) -> Passage:
             said.append(("From the initial cases, the chance of a minor outbreak is ", chance, "."))
     if said and found.is_frozen:
         said.append(
-            (f"This holds the parameters as they are at t = {study.frozen.time:g}, and applies no events.",)
+            (f"This keeps the parameters as they are at t = {study.frozen.time:g}, and applies no events.",)
         )
     return said
 

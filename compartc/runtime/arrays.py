@@ -13,6 +13,7 @@ from compartc.runtime.operations import (
     _crossing,
     _factorial,
     _floor_margin,
+    _held_sign,
     _next_floor,
     _next_occurrence,
     _next_sign,
@@ -35,6 +36,7 @@ _next_sign_array = _for_arrays(_next_sign)
 _timed_floor_array = _for_arrays(_timed_floor)
 _next_floor_array = _for_arrays(_next_floor)
 _state_sign_array = _for_arrays(_state_sign)
+_held_sign_array = _for_arrays(_held_sign)
 _state_floor_array = _for_arrays(_state_floor)
 _crossing_array = _for_arrays(_crossing)
 _sign_margin_array = _for_arrays(_sign_margin)
@@ -96,7 +98,3 @@ def _flat_batch(values: Any, shape: tuple[int, ...]) -> Doubles:
 
 def _unpacked(text: str) -> Doubles:
     return np.frombuffer(zlib.decompress(base64.b64decode(text)), "<f8").astype(float)
-
-
-def _held_sign_array(value: Any, hold: Any) -> Any:
-    return np.where(hold < 0.0, -3.0 - 2.0 * hold, np.sign(value) * ~(np.abs(value) <= hold))

@@ -27,7 +27,9 @@ def settings_of(
     """`scenario` is the one that was asked for."""
     outline, heading = runner.outline, file.heading
     if {"model", "posterior"} <= {x.name for x in file.settings} - set(outline.slices):
-        raise error("E503", f"{file.label} holds a posterior, not one set of values", "give it as `--draws`")
+        raise error(
+            "E503", f"{file.label} contains a posterior, not one set of values", "give it as `--draws`"
+        )
     values = runner.settable.check(file.settings, {}, for_members)
     made = heading.get("scenario", heading.get(MADE_UNDER) if is_defaults else None)
     is_ours = made == scenario or heading.get("model", outline.name) == outline.name

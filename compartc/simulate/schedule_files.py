@@ -72,7 +72,7 @@ def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting]
             )
             row, hint = (
                 rows[np.flatnonzero(is_known)[k]],
-                "a value holds until the next row: add one for the gap",
+                "a value applies until the next row: add one for the gap",
             )
             warnings.append(Diagnostic("W601", message, hint, row and table.place(row, clock.columns[-1])))
         if not np.ptp(values):

@@ -63,7 +63,7 @@ class _Search:
             return "only follows the time"
         losses = ((x, flow.rate) for x in group for flow in self.apart[x] if flow.sources)
         if any(x not in self._graph.reads(rate) for x, rate in losses):
-            return "follows a course of its own, which does not stop at 0"
+            return "changes by itself, and does not stop at 0"
         if group == {name} and (self._is_share(name) or self._is_argument(name, ("exp",))):
             return "is read as a level and not as a count"
         return ""

@@ -144,7 +144,7 @@ def _order(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
     first = {position: k for k, position in reversed(list(enumerate(positions)))}
     for k, position in enumerate(positions):
         if first[position] != k:
-            raise table.fault(*cells[k], f"`{axis.labels[position]}` stands twice", "keep one")
+            raise table.fault(*cells[k], f"`{axis.labels[position]}` appears twice", "keep one")
     if missing := [label for i, label in enumerate(axis.labels) if i not in first]:
         raise error("E503", f"`{table.name}` lacks {listed(missing)} of `{axis.name}`", "give every label")
     return np.argsort(positions).tolist()
@@ -196,7 +196,7 @@ def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.
                 hint = f"its rows are told apart by `{table.title(apart[0])}`: " + table.conventions.remedy(
                     "where", (choice,), "keep one"
                 )
-            raise table.fault(row, keys[0], "this element stands twice", hint)
+            raise table.fault(row, keys[0], "this element appears twice", hint)
         array[tuple(position)] = value
     for position in np.argwhere(np.isnan(array))[:1]:
         labels = ", ".join(axis.labels[i] for axis, i in zip(axes, position, strict=True))

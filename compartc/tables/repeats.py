@@ -77,9 +77,9 @@ def repeated(
     time, conventions = " ".join(second.cells[k] for k in clock.columns), table.conventions
     others = [k for k in range(len(table.header.cells)) if k not in (*clock.columns, *values, *table.views)]
     columns = telling_apart(table, rows, clock.columns, others)
-    message, hint = f"{time} stands twice, with different values", "keep one row for each time"
+    message, hint = f"{time} appears twice, with different values", "keep one row for each time"
     if columns and len({row.cells[columns[0]] for row in rows}) < len(rows):
-        message = f"{time} stands twice: its rows are told apart by {listed(map(table.title, columns))}"
+        message = f"{time} appears twice: its rows are told apart by {listed(map(table.title, columns))}"
         hint = ways_on(table, columns, rows)
     elif conventions.origin and len({tuple(row.cells[k] for k in clock.columns) for row in rows}) < 0.9 * len(
         rows

@@ -96,7 +96,7 @@ class Gathered:
                 np.isnan(self.series[name].values).all() for name, x in wanted.items() if x.column == column
             ):
                 message = (
-                    "this column holds no values"
+                    "this column has no values"
                     if column not in self.running
                     else "one total gives no new count"
                 )
@@ -155,7 +155,7 @@ class Gathered:
             table.left_out.append(f"{counted(len(timeless), 'row')} without a time")
         if not timed:
             raise table.fault(
-                table.header, self._values[0], "this column holds no values", "fill it, or name another"
+                table.header, self._values[0], "this column has no values", "fill it, or name another"
             )
         return timed
 

@@ -66,7 +66,7 @@ class Comparison:
     def warnings(self) -> list[Diagnostic]:
         message = (
             "the runs of a draw share its values and not their random "
-            "numbers, so what is averted holds chance twice"
+            "numbers, so what is averted includes the noise of both"
         )
         hint = "its interval is that between two separate outbreaks; the difference of the means is unbiased"
         return [Diagnostic("W601", message, hint)] * bool(self.sweep.options.jumps and self.is_compared)

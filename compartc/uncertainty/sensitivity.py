@@ -114,7 +114,7 @@ def _saltelli(samples: int, count: int, seed: int) -> Vector:
         raise error("E505", f"Sobol indices cannot use {samples} samples", hint)
     if samples * count * (count + 2) > 2e8:
         raise error(
-            "E505", f"{samples:,} samples of {count} parameters are too many to hold", "ask for fewer"
+            "E505", f"{samples:,} samples of {count} parameters are too many for memory", "ask for fewer"
         )
     a, b = np.split(sample("sobol", samples, 2 * count, seed)[:, None], 2, axis=2)
     return np.concatenate([a, b, np.where(np.eye(count, dtype=bool), b, a)], axis=1).reshape(-1, count)

@@ -51,7 +51,7 @@ def sample(design: str, count: int, dimensions: int, seed: int) -> Vector:
     from scipy.stats import qmc
 
     if count * dimensions > 10 * _MOST_SAMPLES or count > _MOST_SAMPLES:
-        raise error("E505", f"{count:,} samples are too many to hold", "ask for fewer")
+        raise error("E505", f"{count:,} samples are too many for memory", "ask for fewer")
     with ignoring_warnings():  # about a count that is no power of 2
         engine = (
             qmc.Sobol(dimensions, bits=53, rng=seed)

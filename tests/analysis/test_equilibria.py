@@ -135,16 +135,18 @@ def test_a_difference_equation_is_judged_by_the_unit_circle():
 
 
 def test_the_fold_of_ppkm():
-    def needed_beta(i):
+    def needed_beta(i, s=None):
         loss = 0.0600421496 + 0.1 / (1 + 0.2 * i)
-        s = (607.6997968 - loss * i) / 0.0000421496
+        s = s or (607.6997968 - loss * i) / 0.0000421496
         return loss * (1 + 0.35 * s) / s
 
     (branch,) = compartc.load("ppkm").analyze()._examined.diagram.branches
     (fold,) = (point for point in branch if point.kind == "fold")
     assert fold.parameter == pytest.approx(needed_beta(np.linspace(1, 10112, 10**6)).min(), rel=1e-8)
     assert_allclose(
-        [point.parameter for point in branch], [needed_beta(point.state[1]) for point in branch], rtol=1e-4
+        [point.parameter for point in branch],
+        [needed_beta(*point.state[1::-1]) for point in branch],
+        rtol=1e-6,
     )
 
 

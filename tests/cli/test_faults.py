@@ -146,9 +146,9 @@ def test_checking_several_specs(cli, tmp_path):
     (tmp_path / "bad.comp").write_text("compartments S = x")
     (tmp_path / "idle.comp").write_text("compartments S = 1\nparam unused = 1\nS -> @ 1")
     code, _, err = cli("check", "bad.comp", "idle.comp", "sir")
-    summaries = ["bad.comp: 1 error", "idle.comp: 0 errors, 1 warning", "sir: 0 errors, 0 warnings"]
+    summaries = ["bad.comp: 1 error", "idle.comp: 0 errors, 2 warnings", "sir: 0 errors, 0 warnings"]
     assert (code, [x in err for x in summaries]) == (1, [True] * 3)
     code, out, _ = cli("check", "idle.comp", "absent.comp", "bad.comp", "--json")
     codes = {kind: [x["code"][0] for x in found] for kind, found in json.loads(out).items()}
-    assert (code, codes) == (1, {"errors": ["E", "E"], "warnings": ["W"]})
+    assert (code, codes) == (1, {"errors": ["E", "E"], "warnings": ["W", "W"]})
     assert cli("check", "sir", "idle.comp")[0] == 0

@@ -17,6 +17,8 @@ from compartc.diagnostics.options import ARGUMENTS, on_the_command_line
 
 # What only a command prints.
 OF_COMMANDS = (
+    "report/terminal/control.py",
+    "report/terminal/prose.py",
     "cli/",
     "report/terminal/inference.py",
     "report/terminal/tables.py",

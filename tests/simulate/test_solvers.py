@@ -105,7 +105,7 @@ compartments X = 1, S = 5, V, W = 1
 param square = 0, growth = 0, births = 0, N = 1, drain = 0, root = 0, pole = 0
 -> X : square * X^2 + growth * X
 -> S : births
-S -> V : if S > 0 then 2 else 0
+S -> V : 2 * ceil(S / 100)
 V -> : V / N * S
 W -> : drain + root * sqrt(if root > 0 then W else 1) + pole / (3 - t)^2
 """
@@ -116,7 +116,7 @@ W -> : drain + root * sqrt(if root > 0 then W else 1) + pole / (3 - t)^2
     [
         ({"square": 1}, "E402", 5, "`X` grows without bound at t = 1,"),
         ({"growth": 100}, "E402", 5, "`X` grows without bound at t = 3.5"),
-        ({"births": 1}, "E403", 7, "`S > 0` switches back and forth without end at t = 5"),
+        ({"births": 1}, "E403", 7, "`ceil(S / 100)` switches back and forth without end at t = 5"),
         ({"N": 0, "V": 1}, "E401", 8, "the flow `V ->` is inf at t = 0, where V = 1, N = 0, S = 5"),
         ({"drain": 1, "root": 1e-9}, "E401", 9, "the flow `W ->` is nan at t = 1"),
         ({"pole": 1}, "E402", 9, "`W` grows without bound at t = 3"),

@@ -44,7 +44,9 @@ def non_negative(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:
                 left[move.source.name] = left.get(move.source.name, whole(move.source)) - whole(move.amount)
         amounts = [*left.values(), *(whole(move.amount) for move in event.moves)]
         if not all(map(whole.signs.is_nonnegative, amounts)):
-            raise Obstacle(f"`{graph.source.excerpt(event.span)}` may ask for more than a compartment holds")
+            raise Obstacle(
+                f"`{graph.source.excerpt(event.span)}` may ask for more than a compartment contains"
+            )
     summary = ("no compartment can fall while it is empty and the others are not negative",)
     seeding: Passage = [("This holds from any non-negative state after the events at the start.",)]
     return Theorem(summary, seeding if len(later) < len(graph.events) else [], whole.limits)

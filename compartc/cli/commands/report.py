@@ -27,7 +27,7 @@ def write_report(
     estimate: o.Unknowns = None,
     varying: o.Varying = None,
     every: Annotated[
-        str | None, typer.Option(metavar="N", help="The time between knots; or for which a control holds.")
+        str | None, typer.Option(metavar="N", help="The time between knots; or between changes of a control.")
     ] = None,
     columns: o.Columns = None,
     period: o.Period = None,

@@ -36,7 +36,7 @@ def build_labels(item: st.Axis, kinds: Mapping[str, str], data: DataFiles) -> tu
             findings.add("E213", span, f"`{label or findings.source.excerpt(span)}` cannot be a label", hint)
             return ()
         if label in labels:
-            findings.add("E202", span, f"the label `{label}` stands twice", "keep one")
+            findings.add("E202", span, f"the label `{label}` appears twice", "keep one")
         elif label in kinds:
             findings.add("E202", span, f"`{label}` is both a label and a declared name", "rename one")
         labels[label] = None

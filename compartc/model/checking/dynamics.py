@@ -88,7 +88,7 @@ def _warn_of_slips(scope: Scope, item: st.Flow, rate: ex.Expr, sides: list[tuple
     if "" in ex.names_in(rate):  # it has a fault already
         return
     if item.per_head and len(sides) == len(sides[0]) == 1 and (source := sides[0][0]).place in factors:
-        message = f"`@` multiplies by `{source.compartment}`, which this rate holds already"
+        message = f"`@` multiplies by `{source.compartment}`, which this rate already contains"
         hint = f"write `:` for the whole flow; if the square is meant, with `{source.compartment}^2`"
         scope.findings.add("W209", item.rate.span, message, hint)
     if isinstance(sign := factors[0], ex.Minus) and isinstance(sign.operands[0], ex.Name | ex.Number):

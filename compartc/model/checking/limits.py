@@ -23,7 +23,7 @@ def check_size(graph: Graph, findings: Findings) -> None:
 
     def check(variables: Iterable[ex.Variable], most: int, what: str, span: Span) -> None:
         if (count := math.prod(len(graph.axes.get(axis, ())) for axis, _ in set(variables))) > most:
-            message = f"this stands for {count:,} {what}, and the limit is {most:,}"
+            message = f"this expands to {count:,} {what}, and the limit is {most:,}"
             findings.add("E109", span, message, "use fewer or shorter axes, or name a part with `let`")
 
     for flow in graph.flows:

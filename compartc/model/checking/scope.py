@@ -89,7 +89,7 @@ class Scope:
                 return placed
             case ex.Listing() | ex.Binding():
                 hint = "group with round brackets; a list is a whole array, as in `param p[age] = [1, 2]`"
-                return self._fault("E213", expr.span, "square brackets cannot stand here", hint)
+                return self._fault("E213", expr.span, "square brackets cannot be used here", hint)
             case ex.Marked():
                 message = "only a whole term of an equation can be named or marked in brackets"
                 hint = (

@@ -22,7 +22,7 @@ def describe_control(page: Page, found: Solved) -> list[Diagnostic]:
     page.say(
         "The controls are functions of time, with ",
         page.series(list(ranges.values())),
-        "" if problem.every is None else f", and each value holds for {problem.every:g}",
+        "" if problem.every is None else f", and each value is kept for {problem.every:g}",
         f". From t = {problem.start:g} to {problem.end:g}, the "
         f"{'least' if problem.sign > 0 else 'greatest'} value found is",
     )

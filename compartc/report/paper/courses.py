@@ -143,7 +143,7 @@ class Courses:
             ".",
         )
         caption = (
-            "The course of each compartment"
+            "Each compartment over time"
             + " and output" * bool(outline.outputs)
             + f" (the first {_MOST_PANELS})" * (len(names) > _MOST_PANELS)
             + " under each scenario" * (len(self._courses) > 1)

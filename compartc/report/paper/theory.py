@@ -107,7 +107,7 @@ class Theory:
         )
         if graph.events or graph.inputs or "t" in graph.reads(*graph.dynamic_formulas()):
             page.say(
-                "The model changes with time, and is taken as it stands at ",
+                "The model changes with time, and is taken as it is at ",
                 page.equality("t", self._examined.frozen.time),
                 ", but for events that depend on the state."
                 if any(not as_timed(graph, x) for x in graph.events)

@@ -119,8 +119,8 @@ def backtest_lines(outlook: Outlook) -> list[str]:
     for name, x in outlook.backtest.scores().items() if outlook.backtest else ():
         lines.append(f"Backtest of {name}: {x['forecasts']:,} values from {x['origins']} past dates")
         lines += [
-            f"  {who:10}WIS {rough(own['wis']):>9}   50% intervals held "
-            f"{own['coverage_50']:4.0%}   90% held {own['coverage_90']:4.0%}"
+            f"  {who:10}WIS {rough(own['wis']):>9}   50% intervals covered "
+            f"{own['coverage_50']:4.0%}   90% covered {own['coverage_90']:4.0%}"
             for who, own in (("model", x), ("baseline", x["baseline"]))
         ]
     return lines + [

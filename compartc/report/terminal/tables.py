@@ -110,7 +110,7 @@ def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
     made = f"runs by {options.method}, seed {options.seed}" if options.jumps else "draws"
     note = f"{_span(outline, bands.t)}, {bands.runs:,} {made}"
     console, names = show_heading(outline, note, bands.scenario), [*outline.compartments, *outline.outputs]
-    titles = ["", "mean at the end", *(f"{100 * level:g}%" for level in levels), "course of the mean"]
+    titles = ["", "mean at the end", *(f"{100 * level:g}%" for level in levels), "mean over time"]
     table = new_table(*titles, text_columns=(0, len(titles) - 1))
     for name in bands.curves(names, strata):
         cells = map(figure, (bands.means[name][-1], *bands.at(name, levels)[:, -1]))
@@ -123,7 +123,7 @@ def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
 def show_run(run: Trajectory, strata: bool) -> None:
     outline, seed = run.outline, "" if run.seed is None else f", seed {run.seed}"
     console = show_heading(outline, f"{_span(outline, run.t)}, {len(run.t):,} rows{seed}", run.scenario)
-    table = new_table("", "start", "end", "highest row", "at t", "course", text_columns=(0, 5))
+    table = new_table("", "start", "end", "highest row", "at t", "over time", text_columns=(0, 5))
     for name, values in run.curves(run.names, strata).items():
         top = int(np.argmax(np.nan_to_num(values, nan=-np.inf)))
         cells = [figure(values[0]), figure(values[-1]), figure(values[top]), f"{run.t[top]:g}"]
