@@ -3,10 +3,12 @@ BIN := .venv/bin
 # Bytecode is written on first use, and the tests start many processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench docs vsix
+.PHONY: demo test lint bench docs pictures vsix
 
 demo: .venv/.with-data
-	$(BIN)/compartc run jakarta_seirdv
+	$(BIN)/compartc run jakarta_seirdv --summary
+	$(BIN)/compartc analyze jakarta_seirdv | sed -n '/^$$/,$$!p'
+	$(BIN)/compartc report jakarta_seirdv -o demo.html 2>&1
 
 test: .venv/.with-test
 	$(BIN)/pytest -q -n auto --dist worksteal
@@ -22,6 +24,9 @@ bench: .venv/.with-bench
 
 docs: .venv/.with-data
 	$(BIN)/python -X utf8 -c 'from compartc.diagnostics.catalogue import manual; print(end=manual())' > docs/errors.md
+
+pictures: .venv/.with-test
+	$(BIN)/python docs/pictures.py
 
 vsix:
 	cd editors/vscode && npm install --no-audit --no-fund && npm run package

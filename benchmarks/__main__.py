@@ -24,6 +24,7 @@ NAMES = (
     "size",
     "startup",
     "compiling",
+    "editor",
     "r0",
     "analysis",
 )

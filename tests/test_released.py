@@ -157,3 +157,11 @@ def test_frozen_files(command, cli, monkeypatch):
 
 def test_frozen_claims(cli):
     assert cli("verify", FOLDER / "forms.comp", FOLDER / "sveir.comp")[0] == 0
+
+
+def test_frozen_later_forms(cli):
+    assert cli("verify", FOLDER / "later_forms.comp")[0] == 0
+    assert module_of(compartc.load(FOLDER / "later_forms.comp")).DELAYED == (
+        "delay(x, tau)",
+        "delay(t, 2 * tau, 0)",
+    )

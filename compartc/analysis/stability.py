@@ -40,20 +40,25 @@ class Condition(NamedTuple):
 def spectrum(numerics: Numerics, state: Vector, is_disease_free: bool = False) -> Spectrum:
     matrix, clock = numerics.jacobian(state), numerics.graph.clock
     rates = np.linalg.eigvals(matrix).astype(complex)
-    neutral = len(numerics.laws)
-    if is_disease_free:  # a closed population rests with any number recovered
-        healthy = np.delete(np.delete(matrix, numerics.infected, 0), numerics.infected, 1)
-        neutral = int((np.abs(np.linalg.eigvals(healthy)) <= 1e-13 * np.abs(rates).max()).sum())
     fastest, kind, is_pushed = np.abs(rates).max(), "", False
+    at_rest, is_idle = matrix, np.zeros(len(matrix), bool)
     if numerics.has_delays:
         slopes, kind = slopes_at(numerics, state), "delayed"
         # Whoever is put in a compartment with a fixed stay, other than by its inflow, stays there.
-        at_rest, sizes = sum(slopes.values()), sum(map(np.abs, slopes.values()))
-        neutral += int(((np.abs(at_rest) <= 1e-13 * sizes).all(axis=1) & matrix.any(axis=1)).sum())
+        at_rest, sizes = np.sum(list(slopes.values()), axis=0), sum(map(np.abs, slopes.values()))
+        is_idle = (np.abs(at_rest) <= 1e-13 * sizes).all(axis=1) & matrix.any(axis=1)
         rates = characteristic_roots(numerics, slopes)
     elif is_disease_free and (jumps := numerics.jumps):
         rates, kind = np.linalg.eigvals(held_at_zero(matrix, jumps)).astype(complex), "jump"
         is_pushed = any(jump[k] > 0 for k, jump in jumps.items())
+    if is_disease_free:  # a closed population rests with any number recovered
+        healthy = np.delete(np.delete(at_rest, numerics.infected, 0), numerics.infected, 1)
+        neutral = int(
+            (np.abs(np.linalg.eigvals(healthy)) <= 1e-13 * fastest).sum() + is_idle[numerics.infected].sum()
+        )
+    else:
+        kept = np.vstack([numerics.laws, np.eye(len(matrix))[is_idle]])
+        neutral = int(np.linalg.matrix_rank(kept, 1e-9)) if len(kept) else 0
     rates = rates[np.argsort(np.abs(rates))[neutral:]]
     eigenvalues, growth = rates, rates.real
     if clock.discrete:

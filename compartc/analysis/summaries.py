@@ -126,7 +126,7 @@ class Measurer:
             message = (
                 f"`{shown}` is for the model as it is at t = {self.time:g}, but this one changes in a run"
             )
-            yield Diagnostic("W305", message, "ask `at` a time after its last change")
+            yield Diagnostic("W305", message, "test it `at` a time after its last change too")
         if summary.kind == "critical" and self.study.is_out_of_range(name, value := self._summary(summary)):
             low, high = self.graph.parameters[name].bounds or (0, 0)
             message = f"`{shown}` is {value:.6g}, outside the declared range [{low:g}, {high:g}]"

@@ -76,7 +76,9 @@ At = Annotated[
 ]
 Until = Annotated[str | None, typer.Option(metavar="T", help="End at this time or date.")]
 Step = Annotated[str | None, typer.Option(metavar="H", help="The time between two rows of a run.")]
-Rtol = Annotated[float | None, typer.Option(help="Relative tolerance. Default: 1e-9, or for tau 0.03.")]
+Rtol = Annotated[
+    float | None, typer.Option(help="Relative tolerance. Default: 1e-9 for differential equations.")
+]
 Atol = Annotated[float | None, typer.Option(help="Absolute tolerance. Default: suited to the state.")]
 Backend = Annotated[Backends, typer.Option(help="numpy starts at once; numba runs faster.")]
 Method = Annotated[

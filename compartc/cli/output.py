@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartc.cli.console import say
-from compartc.diagnostics import CompartcError, Interrupted, printable
+from compartc.diagnostics import CompartcError, Interrupted, error, printable
 from compartc.files import write_bytes
 from compartc.report import PICTURE_FORMATS
 from compartc.tables import writer
@@ -21,13 +21,24 @@ if TYPE_CHECKING:
 class Output(contextlib.ExitStack):
     """A file, and standard output as JSON or CSV. On a terminal, the command shows a summary instead."""
 
-    def __init__(self, file: Path | None, plot: Path | None, as_json: bool, is_data: bool = False) -> None:
+    def __init__(
+        self,
+        file: Path | None,
+        plot: Path | None,
+        as_json: bool,
+        is_data: bool = False,
+        summary: bool = False,
+    ) -> None:
         super().__init__()
+        if summary and as_json:
+            raise error(
+                "E505", "`--summary` and `--json` both ask for standard output", "give one, or `-o FILE.json`"
+            )
         for path, formats in ((file, writer.FORMATS), (plot, PICTURE_FORMATS)):
             if path:
                 writer.check_format(path, formats)
         self.file, self.plot, self.as_json, self._is_data = file, plot, as_json, is_data
-        self.shows_summary = sys.stdout.isatty() and not as_json
+        self.shows_summary = (summary or sys.stdout.isatty()) and not as_json
         self._table: writer.TableFile | None = None
         self._printed: writer.Sink | None = None
         self._stop: BaseException | None = None

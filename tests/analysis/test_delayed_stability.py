@@ -120,3 +120,53 @@ def test_a_jump_may_also_repel():
     )
     found = compartc.loads(spec).analyze()
     assert (found.r0.value < 1, found.dfe.stable) == (True, False)
+
+
+@pytest.mark.parametrize("beta", [0.1, 0.3, 0.5, 1])
+@pytest.mark.parametrize("target", ["S", "R"])
+def test_the_leading_root_with_a_fixed_infectious_period(beta, target):
+    """The roots of λ = β (1 - exp(-4 λ)), but for 0."""
+    spec = (
+        f"compartments S = 0.99, I = 0.01, R\nlet f = {beta} * S * I\nS -> I : f\nI -> {target} : delay(f, "
+        "4, 0.0025)"
+    )
+    found = compartc.loads(spec).analyze()
+    root = beta + lambertw(-4 * beta * np.exp(-4 * beta), 0 if beta > 0.25 else -1) / 4
+    assert (found.dfe.stable, found.dfe.eigenvalues[0]) == (beta < 0.25, pytest.approx(root))
+    assert all(
+        np.sum(x.eigenvalues[:2]).imag == pytest.approx(0) or not x.eigenvalues[0].imag for x in found.endemic
+    )
+
+
+def test_several_delays_in_one_flow():
+    mixed = IMMUNITY.replace(
+        "delay(gamma * I, tau, 0)", "gamma * (delay(I, tau, 0) + delay(I, 3 * tau, 0)) / 2"
+    )
+    assert compartc.loads(mixed).analyze().endemic[0].values == pytest.approx(
+        {"S": 0.4, "I": 0.12, "R": 0.48}
+    )
+    spec = (
+        "compartments S = 1, I\nlet f = 0.5 * S * I\nS -> I : f\nI -> : 0.5 * delay(f, 2) + 0.5 * delay(f, 8)"
+    )
+    assert compartc.loads(spec).analyze().r0.value == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize(
+    "dynamics",
+    [
+        "S -> I : 0.5 * S * I\nI -> @ 0.2\n-> S : 0.2 * delay(I, 10, 0)",
+        "dS/dt = -0.5 * S * I + 0.2 * I\ndI/dt = delay(0.5 * S * I, 5, 0) - 0.2 * I",
+    ],
+)
+def test_people_within_a_delay_need_a_compartment(dynamics):
+    model = compartc.loads(f"compartments S = 0.99, I = 0.01\n{dynamics}")
+    assert model.simulate(until=2000, backend="numpy")["S"][-1] == pytest.approx(0.4, rel=1e-4)
+    for ask in (model.analyze, lambda: model.sweep("R0", {"I": [0.01]})):
+        with pytest.raises(compartc.CompartcError, match="E408"):
+            ask()
+
+
+@pytest.mark.parametrize("returning", ["0.2 * I", "0.1 * I", "0.1 * delay(I, 4)"])
+def test_the_susceptible_may_be_fed_by_a_flow_without_a_source(returning):
+    spec = f"compartments S = 0.99, I = 0.01\nS -> I : 0.5 * S * I\nI -> @ 0.2\n-> S : {returning}"
+    assert compartc.loads(spec).analyze().r0.value == pytest.approx(2.5)

@@ -139,3 +139,9 @@ def test_proofs_can_be_claimed():
     assert [x.passed for x in compartc.loads(f"{PROVABLE['SEIR'][0]}\n{claims}").verify()] == [True] * 3
     unknown = compartc.loads(f"{PROVABLE['SIR'][0]}\nR -> S @ 0.1\nerratum globally_stable(1)").verify()
     assert unknown[0].outcome == "undecided"
+
+
+def test_a_passing_loss_keeps_the_bound_and_a_passing_gain_does_not():
+    spec = PROVABLE["SIR"][0] + "\nlet campaign = if t > 5 then 0.4 else 0\n"
+    assert compartc.loads(spec + "S -> @ campaign").analyze().bounded.verdict == "proved"
+    assert compartc.loads(spec + "-> S : campaign * S").analyze().bounded.verdict != "proved"

@@ -106,3 +106,8 @@ def test_a_terminal_gets_a_summary(cli, monkeypatch):
     row = next(line.split() for line in cli("run", "sir")[1].splitlines() if line.startswith("I "))
     infected = handwritten.sir(np.arange(161))[:, 1]
     assert row[:5] == ["I", "1", f"{infected[-1]:.6g}", f"{infected.max():.6g}", str(infected.argmax())]
+
+
+def test_a_pipe_gets_the_summary_on_request(cli):
+    assert cli("run", "sir", "--summary")[1].splitlines()[1] == "t = 0 to 160, 161 rows"
+    assert "E505" in cli("run", "sir", "--summary", "--json")[2]

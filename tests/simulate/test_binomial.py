@@ -104,3 +104,11 @@ def test_the_command_and_a_module_agree(cli, tmp_path):
 def test_faulty_options(clock, options, told):
     with pytest.raises(compartc.CompartcError, match=told):
         compartc.loads(EXITS + clock).simulate(**{"method": "binomial"} | options)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_flow_with_two_sources_competes_in_both(order):
+    flows = "\n".join(["A + B -> C : 0.5 * A", "B -> D @ 0.4"][::order])
+    model = compartc.loads(f"time 0 to 1 discrete\ncompartments A = 1000, B = 1100, C, D\n{flows}")
+    runs = model.ensemble(runs=400, **STEPS | {"backend": "numpy"})
+    assert [runs[x][:, -1].mean() for x in "CD"] == pytest.approx([500, 440], abs=3)

@@ -135,3 +135,11 @@ def test_two_thresholds_on_one_flow_are_refused():
 def test_an_event_that_lands_on_a_switch_fires_once(backend):
     spec = "time 0 to 3\ncompartments x = 1, pulses\ndx/dt = 1 + (x > 0)\nat 2: x = 0; pulses = pulses + 1"
     assert compartc.loads(spec).simulate(backend=backend)["pulses"][-1] == 1
+
+
+@pytest.mark.parametrize("backend", ["numpy", "numba"])
+@pytest.mark.parametrize("full", ["C / beds >= 1", "C >= 10"])
+def test_one_threshold_written_in_two_ways_is_refused(full, backend):
+    spec = "time 0 to 10\nparam beds = 10\ncompartments C, O\n-> C : if C < beds then 5 else 0\nC -> @ 0.2\n"
+    with pytest.raises(compartc.CompartcError, match="E403"):
+        compartc.loads(f"{spec}-> O : if {full} then 5 else 0").simulate(backend=backend)

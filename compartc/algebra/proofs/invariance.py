@@ -103,6 +103,10 @@ def _bound(expand: Enclosing, pool: list[str], open_ended: list[str]) -> Passage
         if expand.signs(linear) == 1 and expand.signs(square) == -1:
             # Logistic growth: a x - b x² is at most a² / b - a x.
             losses[-1], supply, ceiling = linear, supply - linear * linear / square, ceiling + square * x * x
+        if not reads(losses[-1].bottom, expand.varying):
+            # A loss that comes and goes, such as a campaign, only helps.
+            steady = substituted(losses[-1], dict.fromkeys(expand.varying, field.zero))
+            losses[-1] = steady if expand.signs.is_nonnegative(losses[-1] - steady) else losses[-1]
         if losses[-1].reads(expand.varying) or expand.signs(losses[-1]) != 1 or not float(losses[-1]):
             raise Obstacle("the total ", total, " loses no fixed share of ", ex.Name(name))
     unlimited = [*expand.unbounded, *(field.position(ex.Name(name)) for name in open_ended)]

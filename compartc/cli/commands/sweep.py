@@ -9,6 +9,7 @@ import typer
 from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.output import Output
+from compartc.spelling import counted
 
 if TYPE_CHECKING:
     from compartc.simulate.dispatch import Where
@@ -108,7 +109,7 @@ def sweep(
     if out.shows_summary:
         from compartc.report.terminal.tables import show_table
 
-        note = f"{plan.outcomes.size:,} rows" + ("" if plan.seed is None else f", seed {plan.seed}")
+        note = counted(plan.outcomes.size, "row") + ("" if plan.seed is None else f", seed {plan.seed}")
         show_table(plan.outline, note, joined(pieces), plan.outcomes.size, _MOST_ROWS_SHOWN)
     report(plan.warnings())
     out.end()

@@ -150,6 +150,7 @@ def plot_forecast(outlook: Outlook, figure: Figure) -> Axes:
     )
     if posterior.varying:
         plot_curve(posterior, posterior.varying, parts[1])
+        parts[1].axes[0].set_xlim(axes[0, 0].get_xlim())
     return axes[0, 0]
 
 

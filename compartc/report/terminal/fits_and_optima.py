@@ -8,6 +8,7 @@ from rich.text import Text
 
 from compartc.diagnostics import printable
 from compartc.report.terminal.tables import figure, new_console, new_table, show_heading, show_rows
+from compartc.spelling import counted
 
 if TYPE_CHECKING:
     from compartc.calibrate.fit import Fitted
@@ -49,7 +50,8 @@ def show_optimum(found: Optimiser) -> None:
         note = "" if 1e-9 < share < 1 - 1e-9 else "at the end of its range"
         table.add_row(Text(item.name, style="bold"), figure(heading["values"][item.name]), note)
     spread = "95% from {} to {}".format(*map(figure, heading["interval"])) if found.draws else ""
-    table.add_row(Text(printable(found.objective), style="bold"), figure(heading["objective"]), spread)
+    if found.objective not in heading["values"]:
+        table.add_row(Text(printable(found.objective), style="bold"), figure(heading["objective"]), spread)
     for limit, row in zip(found.limits, heading["constraints"], strict=True):
         note = f"{limit.relation} {figure(row['limit'])}{': binds' * row['binds']}"
         note += f"; met in {row['probability']:.1%} of draws" if found.draws else ""
@@ -62,7 +64,8 @@ def show_sites(placed: Placed) -> None:
     count = len(placed.names) - placed.existing
     unit = f" {placed.ground.unit}".rstrip()
     console.print(
-        f"{placed.existing:,} existing sites and {count:,} new make {len(placed.names):,}", style="bold"
+        f"{counted(placed.existing, 'existing site')} and {count:,} new make {len(placed.names):,}",
+        style="bold",
     )
     for name, (before, after) in placed.distances().items():
         console.print(f"{name} to a site: {figure(before)}{unit} before, {figure(after)}{unit} after")

@@ -16,7 +16,7 @@ from compartc.diagnostics import printable
 from compartc.report.terminal.plain import BARS, PLAIN_BARS, as_shown
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Trajectory, Vector
-from compartc.spelling import listed
+from compartc.spelling import counted, listed
 
 if TYPE_CHECKING:
     from compartc.tables.cleaning import Clean
@@ -122,7 +122,9 @@ def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
 
 def show_run(run: Trajectory, strata: bool) -> None:
     outline, seed = run.outline, "" if run.seed is None else f", seed {run.seed}"
-    console = show_heading(outline, f"{_span(outline, run.t)}, {len(run.t):,} rows{seed}", run.scenario)
+    console = show_heading(
+        outline, f"{_span(outline, run.t)}, {counted(len(run.t), 'row')}{seed}", run.scenario
+    )
     table = new_table("", "start", "end", "highest row", "at t", "over time", text_columns=(0, 5))
     for name, values in run.curves(run.names, strata).items():
         top = int(np.argmax(np.nan_to_num(values, nan=-np.inf)))

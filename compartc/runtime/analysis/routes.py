@@ -57,7 +57,9 @@ class Routes:
                 self.healthy_edges[source].update(() if k in contacts else targets)
             if not sources:
                 (caused if k in contacts else self.born).update(targets)
-        roots = self._roots(caused - self.born)
+        # Those who are there from the start and can be infected are susceptible, whatever else adds to them.
+        at_risk = {x for x in network.filled if x not in self.infected and self.edges[x] & self.infected}
+        roots = self._roots(caused - self.born - at_risk)
         self.healthy = reachable(self.healthy_edges, roots | (self.born - self.infected), self.infected)
         self.susceptible = {name for name in self.healthy if self.edges[name] - self.healthy}
         driven = {name for source in self.healthy for name in self.edges[source] - self.healthy_edges[source]}

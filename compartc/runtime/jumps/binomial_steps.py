@@ -69,9 +69,8 @@ def _draw_step(run: Jumping, h: float) -> None:
     copy_values(run.y, left, run.size)
     fill_values(losses, 0, run.size, 0.0)
     for flow in range(run.flow_count):
-        k = _scarcest(run, flow, began)
-        if k >= 0:
-            losses[net[k]] -= h * run.rates[flow] * net[k + 1]
+        for k in range(net[flow], net[flow + 1], 2):
+            losses[net[k]] -= h * run.rates[flow] * min(net[k + 1], 0)
     # The chance that is left for a compartment's further flows, or for staying.
     fill_values(run.chances, 0, run.size, 1.0)
     for flow in range(run.flow_count):
@@ -87,13 +86,14 @@ def _draw_step(run: Jumping, h: float) -> None:
             note_lack(run, int(source), flow, -1)
         chance = (min(risk, 1.0) if run.is_discrete else -np.expm1(-risk)) * (mean * taken / losses[source])
         share = chance / run.chances[source] if chance < (1.0 - 1e-12) * run.chances[source] else 1.0
-        run.chances[source] -= chance
         count = binomial(run, np.floor(left[source] / taken), share)
         scarcest = _scarcest(run, flow, left)
         count = min(count, np.floor(left[net[scarcest]] / -net[scarcest + 1]))
         make_jumps(net, run.y, flow, count)
         for j in range(net[flow], net[flow + 1], 2):
-            left[net[j]] += count * min(net[j + 1], 0)
+            if net[j + 1] < 0 and began[net[j]]:
+                left[net[j]] += count * net[j + 1]
+                run.chances[net[j]] += chance * (began[source] * net[j + 1]) / (taken * began[net[j]])
     for i in range(run.compartments):
         if not run.y[i] < LARGEST_COUNT:
             run.status, run.culprit = OVERFLOW, i

@@ -14,7 +14,7 @@ from compartc.runtime.machine import fused, inner, kernel_pointer, method_pointe
 from compartc.runtime.memory import Doubles, Kernel
 from compartc.runtime.model import Model
 from compartc.runtime.operations import AFTER
-from compartc.runtime.run import TANGLED, kernels_of
+from compartc.runtime.run import CHATTER, TANGLED, kernels_of
 from compartc.runtime.solving.state import EXPLICIT, STIFF, Solving, as_solving, stop_sliding
 from compartc.runtime.vectors import copy_values, fill_values
 
@@ -281,6 +281,27 @@ def _are_independent(run: Solving) -> bool:
 
 
 @inner
+def _refuse_twins(run: Solving) -> None:
+    """A threshold that the mix keeps at 0 without sliding is one that slides, written in another way."""
+    lower, velocity, is_mixed = run.side_values, starting_at(run.motion, 2 * run.thresholds), False
+    for j in range(run.sliding):
+        is_mixed |= 1e-9 < run.shares[j] < 1.0 - 1e-9
+    copy_values(run.side_rates, velocity, run.size)
+    run.drifts(0, run.t, run.y, run.env, run.motion)
+    copy_values(run.motion, lower, run.thresholds)
+    _add_differences(run, velocity)
+    run.drifts(0, run.t, run.y, run.env, run.motion)
+    for k in range(run.thresholds if is_mixed else 0):
+        trace, is_free = 1e-9 * abs(lower[k]), run.env[run.holds + run.thresholds + k] == 0.0
+        if (
+            is_free
+            and abs(run.motion[k]) < trace
+            and abs(run.motion[run.thresholds + k]) < trace * (1.0 + abs(run.t))
+        ):
+            run.status, run.culprit = CHATTER, run.threshold_guards[k]
+
+
+@inner
 def _before_stop(run: Solving) -> None:
     if run.sliding:
         _project(run)
@@ -294,6 +315,8 @@ def _before_stop(run: Solving) -> None:
             ):
                 _try(run, k)
         _release_those_that_leave(run)
+        if run.sliding and run.thresholds > run.sliding:
+            _refuse_twins(run)
     fill_values(run.env, run.holds, run.holds + run.thresholds, 0.0)
     run.drifts(0, run.t, run.y, run.env, run.motion)
     for j in range(run.sliding):

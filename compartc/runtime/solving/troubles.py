@@ -92,8 +92,9 @@ def _other_failure(model: Model, run: Solving) -> SimulationError:
         guard = model.guards.holding(run.culprit)
         cause = f"`{model.guards.texts[guard]}` switches back and forth without end at t = {run.t:.6g}"
         remedy = (
-            "a run slides along a comparison in a rate, if that is written the same way wherever it stands; "
-            "give `when` events separate thresholds for on and off"
+            "a run slides along a comparison in a rate, if that is written the same way everywhere and "
+            "can be crossed (`x > 0`, not `max(x, 0) > 0`); give `when` events separate thresholds for on "
+            "and off"
         )
         return SimulationError("chatter", cause, remedy, ("switch", guard))
     if run.status == TANGLED:
