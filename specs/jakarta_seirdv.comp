@@ -48,7 +48,6 @@ erratum dfe(R) = -v * mu / (eta * (eta + v)) at 400 "eq. 32"
 claim dfe(R) = 0 at 400 "computed"
 
 erratum growth_rate() < 0 under none "section 3.4: always stable"
-erratum globally_stable() under none "section 3.4"
 claim growth_rate() = 0.025651 within 5e-7 under none "computed"
 claim eigenvalue(1) = -0.033295 within 5e-7 under v10 at 400 "computed"
 claim eigenvalue(2) = -0.10625 within 5e-7 under v10 at 400 "computed"

@@ -1,8 +1,7 @@
 """A control problem on one mesh, as a nonlinear program: direct collocation.
 
 The unknowns are the states at each point, the controls, the summaries, the objective, and the slacks by which
-limits are
-passed. With slacks every problem has an answer, which says how near a limit can be come to.
+limits are passed. With slacks every problem has an answer, which says how near a limit can be come to.
 """
 
 import math

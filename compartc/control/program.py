@@ -1,8 +1,7 @@
 """A large sparse nonlinear program, made of a few small functions that are each used many times.
 
 Its rows are `linear @ w` plus, for each block, `weights @ values`. The derivatives are put together from
-those of the
-small functions: CasADi would find the same, at a cost that grows with the grid.
+those of the small functions: CasADi would find the same, at a cost that grows with the grid.
 """
 
 from collections.abc import Sequence

@@ -27,8 +27,7 @@ _MOST_WORK = 12_000
 
 class Plan(NamedTuple):
     """`settled` is the goal on the last mesh, and `change` its move there. `ends` are the objectives that the
-    guesses
-    led to.
+    guesses led to.
     """
 
     outcome: Outcome

@@ -2,8 +2,7 @@
 
 A move is a Crank–Nicolson step within one component (Cotter et al. 2013). It leaves the mixture as it is, so
 it is accepted as far as the posterior is like the mixture, however many unknowns there are. A whole step is
-an independent
-draw.
+an independent draw.
 """
 
 from typing import Any

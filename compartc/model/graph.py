@@ -1,7 +1,7 @@
 """The checked model: an immutable graph of compartments, flows and parameters.
 
-Its expressions hold no dates and no unknown names. A flow is one statement over its
-compartments, whatever their shape, and later stages keep it so.
+Its expressions hold no dates and no unknown names. A flow is one statement over its compartments, whatever
+their shape, and later stages keep it so.
 """
 
 from __future__ import annotations

@@ -1,8 +1,8 @@
 """A model with delays as one without, which has the same equilibria and the same R0.
 
 At rest, a delayed value is the present one. But a compartment that people leave a fixed time after they enter
-would then have
-no equation. So it gets a rate per head, with the same mean stay and the same chance of each way out.
+would then have no equation. So it gets a rate per head, with the same mean stay and the same chance of each
+way out.
 """
 
 import functools
@@ -51,8 +51,7 @@ def _refuse_unseen_waiting(graph: Graph, flows: list[Flow]) -> None:
     """A total may be constant only because delayed values were taken as present ones.
 
     What is constant then includes those who are within the delay, and no compartment counts them. Such a
-    total
-    lowers the rank of the rates at random states.
+    total lowers the rank of the rates at random states.
     """
     import numpy as np
 

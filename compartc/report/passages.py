@@ -18,12 +18,11 @@ from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium
 from compartc.analysis.verdicts import Verdict
 from compartc.language import expressions as ex
-from compartc.model.thresholds import thresholds_of
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import as_typeset
 
 R0 = ex.Summary((), "R0")
-_MOST_LISTED = 8
+MOST_LISTED = 8
 
 
 def equality(left: str | ex.Expr, value: float) -> Sentence:
@@ -32,9 +31,9 @@ def equality(left: str | ex.Expr, value: float) -> Sentence:
     )
 
 
-def _some(compartments: list[str]) -> Sentence:
-    more = len(compartments) - _MOST_LISTED
-    return series([*map(ex.Name, compartments[:_MOST_LISTED]), *[f"{more} more"] * (more > 0)])
+def some_of(compartments: list[str]) -> Sentence:
+    more = len(compartments) - MOST_LISTED
+    return series([*map(ex.Name, compartments[:MOST_LISTED]), *[f"{more} more"] * (more > 0)])
 
 
 def populations(derived: Derivation, formulas: list[ex.Expr]) -> Passage:
@@ -79,11 +78,11 @@ def force(found: Force, taken: list[str], is_repeat: bool) -> Passage:
 
 def invasion(study: FullAnalysis, state: Vector) -> Passage:
     found: Passage = []
-    for invader in invaders(study, state)[:_MOST_LISTED]:
+    for invader in invaders(study, state)[:MOST_LISTED]:
         fate = "can invade it" if invader.value > 1 else "cannot invade it"
         symbol = unused("R_inv", study.graph.names)
         found += [
-            ("The infection in ", *_some(invader.infected), f" {fate}. Its invasion number there is"),
+            ("The infection in ", *some_of(invader.infected), f" {fate}. Its invasion number there is"),
             Display(ex.Name(symbol), "=", invasion_formula(study.printed, state, invader, 14), invader.value),
         ]
     return found
@@ -95,12 +94,12 @@ def beyond_slopes(point: Equilibrium) -> Passage:
         names, jumps = point._study.numerics.names, point._study.numerics.jumps
         emptied, fed = ([names[k] for k, jump in jumps.items() if sign * jump[k] > 0] for sign in (-1, 1))
         if fed:
-            return [("A rate jumps here, and makes any trace of ", *_some(fed), " grow at once.")]
+            return [("A rate jumps here, and makes any trace of ", *some_of(fed), " grow at once.")]
         return (
             [
                 (
                     "A rate jumps here, and empties ",
-                    *_some(emptied),
+                    *some_of(emptied),
                     " in a finite time. The eigenvalues are those of the rest.",
                 )
             ]
@@ -131,10 +130,10 @@ def beyond_slopes(point: Equilibrium) -> Passage:
 
 def strains(study: FullAnalysis) -> Passage:
     found: Passage = []
-    for k, strain in enumerate(study.strains[:_MOST_LISTED], 1):
+    for k, strain in enumerate(study.strains[:MOST_LISTED], 1):
         formula, branching = study.printed.strain_formula(strain.infected, strain.r0), strain.branching
         found += [
-            ("By itself, the infection in ", *_some(strain.infected), " has the reproduction number"),
+            ("By itself, the infection in ", *some_of(strain.infected), " has the reproduction number"),
             Display(ex.Name(unused(f"R_{k}", study.graph.names)), "=", formula, strain.r0),
         ]
         if branching.local and (threshold := branching.threshold):
@@ -253,7 +252,7 @@ def proofs(study: FullAnalysis, is_brief: bool) -> Iterator[tuple[str, Passage]]
     ]
     yield "The region of the solutions", region + argument(verdicts.bounded)
     subjects = [("the disease-free equilibrium", verdicts.disease_free)]
-    for k, state in enumerate(study.endemic[:_MOST_LISTED], 1):
+    for k, state in enumerate(study.endemic[:MOST_LISTED], 1):
         subjects.append(
             (
                 "the endemic equilibrium" if len(study.endemic) == 1 else f"endemic equilibrium {k}",
@@ -296,7 +295,7 @@ def outbreak(study: FullAnalysis | R0Analysis) -> Passage:
                 " more: the final size is ",
                 size.share,
                 " of ",
-                *_some(size.susceptible),
+                *some_of(size.susceptible),
                 ".",
             )
         )
@@ -312,7 +311,7 @@ def outbreak(study: FullAnalysis | R0Analysis) -> Passage:
         ] * (share > 0)
     with contextlib.suppress(NoOutbreak):
         chances = list(found.minor.from_one.items())
-        each: list[Sentence] = [(chance, " in ", ex.Name(name)) for name, chance in chances[:_MOST_LISTED]]
+        each: list[Sentence] = [(chance, " in ", ex.Name(name)) for name, chance in chances[:MOST_LISTED]]
         parts = itertools.chain.from_iterable((*x, "; ") for x in each)
         if study.r0 > 1:
             said.append(
@@ -325,77 +324,6 @@ def outbreak(study: FullAnalysis | R0Analysis) -> Passage:
             (f"This keeps the parameters as they are at t = {study.frozen.time:g}, and applies no events.",)
         )
     return said
-
-
-def headlines(study: FullAnalysis | R0Analysis) -> Passage:
-    """The findings in a few lines."""
-    frozen = f" at t = {study.frozen.time:g}" * study.numerics.runner.program.graph.changes_in_a_run
-    codes = ", ".join(dict.fromkeys(doubt.code for doubt in study.doubts))
-    found: Passage = [
-        (*equality(R0, study.r0), frozen, f"; see the caution below ({codes})" * bool(codes), "."),
-        *periodic(study),
-    ]
-    if isinstance(study, R0Analysis):
-        return found
-    if len(study.strains) > 1:
-        each: Iterator[Sentence] = (
-            ("; " * bool(k), strain.r0, " for ", *_some(strain.infected))
-            for k, strain in enumerate(study.strains[:4])
-        )
-        found.append(
-            ("Each infection by itself: ", *itertools.chain(*each), "; …" * (len(study.strains) > 4), ".")
-        )
-    stable = [study.spectrum_at(state).is_stable for state in study.endemic]
-    if not study.beyond.periodic:
-        is_proved = study.verdicts.disease_free.verdict == "proved"
-        state = (
-            "globally stable (proved)"
-            if is_proved
-            else "locally stable"
-            if study.dfe_spectrum.is_stable
-            else "unstable"
-        )
-        held = ", with time frozen there" * bool(frozen)
-        found.append(
-            ("There is no disease-free equilibrium: cases arise without infection.",)
-            if study.numerics.has_imports
-            else (f"The disease-free equilibrium is {state}{held}.",)
-        )
-        is_proved = len(stable) == 1 and study.verdicts.endemic(study.endemic[0]).verdict == "proved"
-        states = (
-            "globally stable (proved)"
-            if is_proved
-            else ", ".join("locally stable" if x else "unstable" for x in stable[:_MOST_LISTED])
-        )
-        count = {0: "no endemic equilibrium", 1: "one endemic equilibrium"}.get(
-            len(stable), f"{len(stable)} endemic equilibria"
-        )
-        opening = (
-            "A search found"
-            if not study.is_endemic_complete
-            else "There are"
-            if len(stable) > 1
-            else "There is"
-        )
-        found.append((f"{opening} {count}{': ' * bool(stable)}{states}{held * bool(stable)}.",))
-        if thresholds := [x for x in thresholds_of(study.graph) if ex.ZERO not in x.operands]:
-            found.append(
-                (
-                    "The model may also come to rest on the threshold ",
-                    thresholds[0],
-                    ", where no equilibrium is sought.",
-                )
-            )
-        if (local := study.branching.local) and (threshold := study.branching.threshold):
-            found.append(
-                (
-                    "The bifurcation at ",
-                    *equality(threshold.parameter, threshold.value),
-                    f" is {local.direction}.",
-                )
-            )
-        found += branch(study)[:4]
-    return found
 
 
 def formulas_in(passage: Passage, longest: int) -> list[ex.Expr]:

@@ -1,8 +1,8 @@
 """The past of all that is delayed: a polynomial for each step. It lies in `env`, beyond what the model uses.
 
 After a header come the length of each delay, the piece at which each last looked, and then the pieces. A
-piece has its start,
-its length, how smooth the past is at its start, and then the coefficients of each delayed value.
+piece has its start, its length, how smooth the past is at its start, and then the coefficients of each
+delayed value.
 """
 
 from compartc.runtime.machine import shared

@@ -17,6 +17,7 @@ from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.report import passages
+from compartc.report.terminal.headlines import headlines
 from compartc.report.terminal.prose import LONGEST_SHOWN
 from compartc.report.terminal.r0_analysis import MOST_ENTRIES, MOST_ROWS, R0View
 from compartc.report.terminal.tables import figure, new_table
@@ -31,7 +32,7 @@ def show_analysis(
     page = _Details(study, strata) if isinstance(study, FullAnalysis) else R0View(study, strata)
     title = f"{graph.name}: {graph.title}" if graph.title else graph.name
     page.console.print(printable(title + (f" (scenario {scenario})" if scenario else "")), style="bold")
-    page.say(passages.headlines(study))
+    page.say(headlines(study))
     page.equations()
     page.results()
     page.parameters()

@@ -1,9 +1,8 @@
 """Motion along thresholds that both sides push towards, as Filippov defines it.
 
 The rates are a mix of those on the two sides, such that each threshold's value stays at 0. Side 0 is the
-lower one of all that
-slide, and side j + 1 differs from it in the j-th. While any slide, the run's kernels give way to the mixed
-ones here.
+lower one of all that slide, and side j + 1 differs from it in the j-th. While any slide, the run's kernels
+give way to the mixed ones here.
 """
 
 from typing import Any
