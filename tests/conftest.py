@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -7,6 +8,8 @@ import pytest
 
 
 def pytest_configure(config):
+    # SymPy and Numba fill the heap, and a collection walks all of it.
+    gc.set_threshold(200_000, 20, 100)
     # Workers inherit the folder, so each module is compiled once for the whole suite.
     if not hasattr(config, "workerinput"):
         folder = os.environ.get("COMPARTC_TEST_CACHE")

@@ -163,5 +163,5 @@ def test_frozen_later_forms(cli):
     assert cli("verify", FOLDER / "later_forms.comp")[0] == 0
     assert module_of(compartc.load(FOLDER / "later_forms.comp")).DELAYED == (
         "delay(x, tau)",
-        "delay(t, 2 * tau, 0)",
+        "delay(t, 2 * tau)",
     )

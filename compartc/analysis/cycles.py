@@ -54,7 +54,7 @@ class Cycles:
         """Until they leave the span, shrink to another Hopf point, or grow too sharp to follow."""
         for position in self._positions():
             states = self._states(_resampled(self._nodes(position), 1024))
-            cases = states[:, self._numerics.infected].sum(axis=1)
+            cases = states[:, self._numerics.within(self._numerics.cases)].sum(axis=1)
             value = position[-1] * self._unit
             yield Cycle(value, math.exp(position[-2]), (cases.min(), cases.max()), self._is_stable(position))
             if not span[0] <= value <= span[1]:

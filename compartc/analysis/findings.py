@@ -108,7 +108,8 @@ def of_small_models(study: FullAnalysis, summary: ex.Summary, nth: Callable[[int
                     f"{len(values)} equilibria lack `{name}`",
                     f"say which, as in `invasion({name}, 1)`",
                 )
-            return _only(study, summary, values, f"there is no endemic equilibrium for `{name}` to invade")
+            opening = "there is" if study.is_endemic_complete else "a search found"
+            return _only(study, summary, values, f"{opening} no endemic equilibrium for `{name}` to invade")
         case "fold" | "hopf" | "hopf_period":
             if name not in study.graph.parameters:
                 raise missing(

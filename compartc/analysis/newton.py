@@ -1,11 +1,16 @@
 """Finding endemic equilibria by Newton's method, where algebra cannot list them."""
 
+import contextlib
+
 import numpy as np
+from numpy.typing import NDArray
 
 from compartc.algebra.field import Budget
 from compartc.analysis.numerics import Numerics
+from compartc.diagnostics import CompartcError
 from compartc.model.infection.feedback import feedback_groups
 from compartc.runtime.analysis.generation import DenseGeneration
+from compartc.runtime.analysis.graphs import reachable
 from compartc.runtime.analysis.rest import come_to_rest
 from compartc.simulate.trajectory import Vector
 
@@ -54,8 +59,7 @@ def search(numerics: Numerics, budget: Budget) -> list[Vector]:
     """From where the model itself settles, and from seeded random states, with each strain alone too."""
     generator, count = np.random.default_rng(0), len(numerics.names)
     total = numerics.dfe.sum() or 1.0
-    strains = [np.isin(numerics.names, group) for group in feedback_groups(numerics.graph)]
-    strains = [strain for strain in strains if strain[numerics.infected].any()]
+    absences = [np.zeros(count, bool), *_lacking_but_for_one_strain(numerics)]
     found: list[Vector] = []
     for k in range(_STARTS):
         if budget.is_spent:
@@ -64,23 +68,43 @@ def search(numerics: Numerics, budget: Budget) -> list[Vector]:
         state = np.where(
             numerics.dfe > 0, numerics.dfe * generator.uniform(0.05, 1, count), total * 10**-depth
         )
-        if len(strains) > 1 and k % (len(strains) + 1):
-            state[np.any(strains, axis=0) & ~strains[k % (len(strains) + 1) - 1]] = 0.0
-        state = _settled(numerics, state, budget) if k < 2 * (len(strains) + 1) else state
+        state[absent := absences[k % len(absences)]] = 0.0
+        state = _settled(numerics, state, absent, budget) if k < 2 * max(len(absences), 2) else state
         point = refine(numerics, state, budget)
         if point is not None and not any(np.allclose(point, other, rtol=1e-6, atol=0) for other in found):
             found.append(point)
     return found
 
 
-def _settled(numerics: Numerics, state: Vector, budget: Budget) -> Vector:
+def _lacking_but_for_one_strain(numerics: Numerics) -> list[NDArray[np.bool_]]:
+    """For each of several strains, the states that are empty when it is alone."""
+    groups = [np.isin(numerics.names, group) for group in feedback_groups(numerics.graph)]
+    groups = [group for group in groups if group[numerics.infected].any()]
+    found = [np.any(groups, axis=0) & ~group for group in groups if len(groups) > 1]
+    # Co-infection joins the strains into one such group; near the disease-free state they are still apart.
+    with contextlib.suppress(CompartcError):
+        linked = np.any(numerics.generation, axis=0)
+        edges = {str(j): list(map(str, np.flatnonzero(column))) for j, column in enumerate(linked.T)}
+        for strain in numerics.strains if len(numerics.strains) > 1 else ():
+            absent = np.zeros(len(numerics.names), bool)
+            absent[np.delete(numerics.infected, list(map(int, reachable(edges, map(str, strain)))))] = True
+            found += [absent] * (not any((absent == x).all() for x in found))
+    return found
+
+
+def _settled(numerics: Numerics, state: Vector, absent: NDArray[np.bool_], budget: Budget) -> Vector:
+    """Rounding must not seed what is absent: it might invade."""
+    whole, kept = np.array(state), np.flatnonzero(~absent)
+
     def system(x: Vector) -> tuple[Vector, Vector]:
         budget.spend(numerics.cost)
-        return numerics.rates(x), numerics.jacobian(x)
+        whole[kept] = x
+        return numerics.rates(whole)[kept], numerics.jacobian(whole)[np.ix_(kept, kept)]
 
     try:
         with np.errstate(all="ignore"):
-            rest = come_to_rest(system, state, DenseGeneration)
+            rest = come_to_rest(system, state[kept], DenseGeneration)
     except np.linalg.LinAlgError:
         return state
-    return state if rest is None else rest
+    whole[kept] = state[kept] if rest is None else rest
+    return whole

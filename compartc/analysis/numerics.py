@@ -14,6 +14,7 @@ from compartc.algebra.frozen import Frozen
 from compartc.analysis.lagged import misfits, unfolded
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.model.graph import Graph
+from compartc.model.infection.population import hosts
 from compartc.runtime.analysis.disease_free import DiseaseFree
 from compartc.runtime.analysis.doubts import doubts_of, importing, negative_flows
 from compartc.runtime.analysis.generation import NEGLIGIBLE, TRACE
@@ -50,6 +51,11 @@ class Numerics:
     @property
     def infected_names(self) -> tuple[str, ...]:
         return tuple(self.names[k] for k in self.infected)
+
+    @cached_property
+    def cases(self) -> list[str]:
+        """The infected compartments that may be added up: people, say, without vectors or bacteria."""
+        return [x for x in hosts(self.graph, self.infection) if x in self.infection.infected]
 
     def within(self, chosen: Collection[str], among: Collection[str] | None = None) -> NDArray[np.bool_]:
         """Which states belong to the chosen compartments."""

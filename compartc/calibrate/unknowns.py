@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
 from compartc.simulate.runner import Runner
 from compartc.simulate.settings import Values, in_stratum
@@ -20,6 +21,17 @@ _SPREAD, _FURTHEST = 30.0, 1e9
 _LEAST, _GREATEST = 1e-24, 1e24
 
 
+def spelt_out(outline: Outline, estimate: Vary) -> list[tuple[str, Any]]:
+    """Each name with its range, or None. `beta[region]` is every stratum; `beta` is one value for all."""
+    found = []
+    for name in [estimate] if isinstance(estimate, str) else estimate or ():
+        whole, labels = split_element(str(name))
+        is_each = labels and tuple(labels) == tuple(outline.arrays.get(whole, ()))
+        span = estimate[name] if isinstance(estimate, Mapping) else None
+        found += [(x, span) for x in (outline.strata(whole) if is_each else [name])]
+    return found
+
+
 class Unknowns:
     """A coordinate is like the logarithm of its value, but passes through 0 at a thousandth of the usual
     size.
@@ -27,8 +39,8 @@ class Unknowns:
 
     def __init__(self, runner: Runner, module: Any, base: Values, estimate: Vary) -> None:
         outline, self._settable, self._base = runner.outline, runner.settable, base
-        names = [estimate] if isinstance(estimate, str) else list(estimate or ())
-        given = estimate if isinstance(estimate, Mapping) else {}
+        listed = spelt_out(outline, estimate)
+        names, given = [name for name, _ in listed], dict(listed)
         self.names = [runner.settable.spelling(str(name)) for name in names]
         if not names or len(set(self.names)) < len(names):
             raise error("E505", "name each value to estimate once", "as in `--estimate beta,gamma`")
@@ -46,7 +58,7 @@ class Unknowns:
             guesses.append(guess)
             if not labels and np.ptp(values):
                 hint = (
-                    f"name its strata, such as `{outline.strata(name)[0]}`, or multiply "
+                    f"write `{name}[{', '.join(outline.arrays[name])}]` to estimate each, or multiply "
                     "it by one parameter and estimate that"
                 )
                 raise error(

@@ -43,7 +43,9 @@ from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic
 from compartc.diagnostics.options import on_the_command_line
 from compartc.version import VERSION
 
-_COMPILING = "Compiling the solvers for this installation. That is done once, and takes some seconds."
+_COMPILING = (
+    "Compiling a solver. That takes some seconds, and is done once for each solver in an installation."
+)
 
 
 class _Tasks(TyperGroup):

@@ -53,6 +53,7 @@ DefaultsFile = Annotated[
 ]
 Scenario = Annotated[str | None, typer.Option(metavar="NAME", help="Apply one of the spec's scenarios.")]
 Strata = Annotated[bool, typer.Option("--strata", help="Show each stratum, not the totals. Files always do.")]
+Summary = Annotated[bool, typer.Option("--summary", help="Print the summary, also when piped.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
@@ -161,7 +162,9 @@ SumEvery = Annotated[float | None, typer.Option(metavar="N", help="Add up counts
 Unknowns = Annotated[
     list[str] | None,
     typer.Option(
-        "--estimate", metavar="NAME,...", help="Each may have a range, as in beta=0:2. May be repeated."
+        "--estimate",
+        metavar="NAME,...",
+        help="Each may have a range, as in beta=0:2. beta[age] is each stratum. May be repeated.",
     ),
 ]
 Period = Annotated[

@@ -26,8 +26,8 @@ class Output(contextlib.ExitStack):
         file: Path | None,
         plot: Path | None,
         as_json: bool,
+        summary: bool,
         is_data: bool = False,
-        summary: bool = False,
     ) -> None:
         super().__init__()
         if summary and as_json:

@@ -11,9 +11,9 @@ from compartc.control.problem import terms_of
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point, evaluate
-from compartc.model.graph import Graph
-from compartc.model.infection.population import find_infection
-from compartc.model.infection.roles import pools
+from compartc.model.graph import Flow, Graph
+from compartc.model.infection.population import find_infection, hosts
+from compartc.model.infection.vanishing import Vanishing
 from compartc.model.measured import UNSET
 from compartc.model.scalar import without_indices
 from compartc.model.shadows import SCHEDULE
@@ -35,19 +35,26 @@ class Outcome(NamedTuple):
 
 
 def new_infections(graph: Graph) -> ex.Expr | None:
-    """Over the run, in the first pool that has any: hosts, say, and not vectors."""
+    """Over the run, among the hosts. A second infection counts too."""
     with contextlib.suppress(CompartcError):
         infection = find_infection(graph)
-        flows = [graph.flows[k] for k in infection.new_flows]
-        for pool in pools(graph, list(graph.compartments)):
-            own = [flow for flow in flows if flow.changes.keys() & {*pool}]
-            own = [flow for flow in own if flow.sources] or own
-            rates = [
-                ex.Total((x.rate,), tuple(ex.Index(*v) for v in x.variables)) if x.variables else x.rate
-                for x in own
-            ]
-            if rates:
-                return ex.Summary((ex.add(rates),), "integral")
+        infected, pool = set(infection.infected), set(hosts(graph, infection))
+
+        def is_second(flow: Flow) -> bool:
+            others = Vanishing(graph, infected - set(flow.ends(-1)))
+            return all(infected.intersection(flow.ends(x)) for x in (-1, 1)) and others.stops(flow.rate)
+
+        own = [
+            x
+            for k, x in enumerate(graph.flows)
+            if (k in infection.new_flows or is_second(x)) and x.changes.keys() & pool
+        ]
+        rates = [
+            ex.Total((x.rate,), tuple(ex.Index(*v) for v in x.variables)) if x.variables else x.rate
+            for x in [flow for flow in own if flow.sources] or own
+        ]
+        if rates:
+            return ex.Summary((ex.add(rates),), "integral")
     return None
 
 

@@ -1,7 +1,7 @@
 """What is to be inferred from which data: all that is settled before any search."""
 
 import copy
-from collections.abc import Mapping
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from compartc.calibrate.columns import Data
 from compartc.calibrate.fit import Search
 from compartc.calibrate.likelihood import Likelihood
 from compartc.calibrate.series import Series, compare
-from compartc.calibrate.unknowns import Unknowns
+from compartc.calibrate.unknowns import Unknowns, spelt_out
 from compartc.diagnostics import CompartcError, error
 from compartc.inference.beliefs import beliefs_of, idle_priors, with_priors
 from compartc.inference.space import Space
@@ -78,18 +78,14 @@ class Problem:
 
     def _names(self, estimate: Vary) -> dict[str, Any]:
         """With their ranges. The one that varies comes last."""
-        settable, listed = (
-            self.spec.settable,
-            [estimate] if isinstance(estimate, str) else list(estimate or ()),
+        listed = spelt_out(self.spec.outline, estimate)
+        names = [self.spec.settable.spelling(str(x)) for x, _ in listed] or with_priors(
+            self.spec.program.graph
         )
-        names = [settable.spelling(str(x)) for x in listed] or with_priors(self.spec.program.graph)
         if len(set(names)) < len(names) or not (names or self.varying):
             hint = "as in `--estimate beta,gamma`" + "; or give each a `prior` in the spec" * (not names)
             raise error("E505", "name each value to estimate once", hint)
-        ranges = (
-            list(estimate.values()) if estimate and isinstance(estimate, Mapping) else [None] * len(names)
-        )
-        found = dict(zip(names, ranges, strict=True))
+        found = dict(itertools.zip_longest(names, (span for _, span in listed)))
         if self.varying:
             found = {x: span for x, span in found.items() if listed or split_element(x)[0] != self.varying}
             found[self.varying] = found.pop(self.varying, None)

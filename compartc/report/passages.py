@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 from collections.abc import Iterator
 
 from compartc.algebra.factored import length, polynomial_in
@@ -165,6 +166,16 @@ def direction(study: FullAnalysis, branching: Branching) -> Passage:
     ]
 
 
+def _threshold_at(study: FullAnalysis, name: str, value: float) -> Sentence:
+    """Of several strains, R0 may be that of one on which the parameter does not act."""
+    here, there = study.numerics, study.numerics.with_parameter(name, value)
+    moved = [x for x in here.strains if not math.isclose(here.own_r0(x), there.own_r0(x))]
+    if len(here.strains) < 2 or len(moved) != 1:
+        return (", where ", *equality(R0, there.r0))
+    members = some_of([here.infected_names[k] for k in sorted(moved[0])])
+    return (", where the reproduction number of ", *members, " is ", float(f"{there.own_r0(moved[0]):.6g}"))
+
+
 def branch(study: FullAnalysis) -> Passage:
     """Its special points, and the ranges in which several equilibria are stable."""
     if not (diagram := study.followed):
@@ -174,8 +185,7 @@ def branch(study: FullAnalysis) -> Passage:
         at = (
             " at ",
             *equality(name, point.parameter),
-            ", where ",
-            *equality(R0, study.numerics.with_parameter(name, point.parameter).r0),
+            *_threshold_at(study, name, point.parameter),
         )
         match point.kind:
             case "fold":
@@ -235,7 +245,7 @@ def searched(study: FullAnalysis) -> Passage:
 def claim(subject: str, quality: str, found: Verdict) -> Sentence:
     if found.verdict == "proved":
         return (f"Proved: {subject} {quality} (", *found.condition, "): ", *found.reason, ".")
-    opening = "False that" if found.verdict == "false" else "Unknown whether"
+    opening = "It is false that" if found.verdict == "false" else "It is unknown whether"
     return (f"{opening} {subject} {quality}: ", *found.reason, ".")
 
 

@@ -261,3 +261,12 @@ def test_bad_requests(school, data, options, words):
 )
 def test_bad_observations(line, code):
     assert codes(f"index g = a, b\ncompartments X[g] = 1\n{line}") == [code]
+
+
+def test_an_index_stands_for_each_stratum():
+    model = compartc.loads(
+        "index r = a, b\nparam c[r] = 1\ncompartments X[r]\n-> X[i] : c[i]\nobserve y[i] ~ poisson(X[i])"
+    )
+    data, options = {"t": [1, 2], "y[a]": [2, 4], "y[b]": [6, 12]}, {"backend": "numpy", "starts": 1}
+    assert model.fit(data, "c[r]", **options).estimates == pytest.approx({"c[a]": 2, "c[b]": 6}, rel=1e-4)
+    assert model.fit(data, "c", **options).estimates == pytest.approx({"c": 4}, rel=1e-4)

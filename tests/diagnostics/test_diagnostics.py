@@ -117,7 +117,7 @@ def test_a_mistake_is_placed_and_explained(line, code, marked, hint):
         ("param a = 1;\nparam b = 2", "end in `;`"),
         ("∅ -> S : 1", "empty"),
         ("S -> I : βSI", "`beta * S * I`"),
-        ("S -> I @ beta * S * I", "holds already"),
+        ("S -> I @ beta * S * I", "already contains"),
         ("I -> R : -gamma * I", "against its arrow"),
         ("claim max(I) > 1", "`peak(x)`"),
         ("claim r0 > 1", "`R0`"),

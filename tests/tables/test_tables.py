@@ -46,7 +46,7 @@ def test_series(tmp_path, content):
         ("t,beds\n0,950\n1,1.020", 3, "1020 or 1.020"),
         ("t,beds\n1,1,5\n2,2,5", 2, "3 cells"),
         ("date,beds\n2020-03-01,1,5", 2, "3 cells"),
-        ("date,beds\n2020-03-01,1\n2020-03-01,2", 3, "stands twice"),
+        ("date,beds\n2020-03-01,1\n2020-03-01,2", 3, "appears twice"),
         ("beds\n1\n2", 1, "no column of times"),
         ("deaths,beds\n1,10\n2,20\n4,40", 1, "no column of times"),
         ("week,beds\n1,1", 1, "count weeks"),

@@ -26,13 +26,14 @@ def control(
     solver: o.Solver,
     output: o.TableFile = None,
     plot: o.PlotFile = None,
+    summary: o.Summary = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Find the best schedules over time. The result works as --schedule."""
     from compartc.api.control import Goal
     from compartc.simulate.options import Options
 
-    out, model = Output(output, plot, as_json), o.load_model(spec)
+    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
     o.check_outputs([output, plot], model, values.params, values.defaults, schedule)
     given, goal = (
         values.given(model, schedule),

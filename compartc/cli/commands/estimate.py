@@ -27,12 +27,13 @@ def estimate(
     reading: o.Reading,
     output: o.TableFile = None,
     plot: o.PlotFile = None,
+    summary: o.Summary = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Estimate rates from observed compartments, by least squares on the change from each row to the next."""
     from compartc.api.arguments import find_data
 
-    out, model = Output(output, plot, as_json), o.load_model(spec)
+    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
     o.check_outputs([output, plot], model, values.params, values.defaults, find_data(data))
     if plot and window is None:
         raise error("E505", "a single estimate has nothing to draw", "give `--window`")

@@ -22,13 +22,14 @@ def fit(
         Path | None, typer.Option(metavar="FILE", help="Write a row for each observation.")
     ] = None,
     plot: o.PlotFile = None,
+    summary: o.Summary = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Fit parameters and initial values to data, for use as --defaults. --set gives a first guess."""
     from compartc.api.arguments import find_data
     from compartc.api.fitting import Fit
 
-    out, model = Output(output, plot, as_json), o.load_model(spec)
+    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
     if residuals:
         writer.check_format(residuals)
     o.check_outputs(

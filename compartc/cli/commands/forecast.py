@@ -30,10 +30,11 @@ def forecast(
     output: o.TableFile = None,
     curve: o.CurveFile = None,
     plot: o.PlotFile = None,
+    summary: o.Summary = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Give quantiles of what will be observed, in the hubverse's format."""
-    out, model = Output(output, plot, as_json), o.load_model(spec)
+    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
     check_files(model, out, curve, data, fitting, values)
     arguments = fitting.arguments() | values.arguments() | solver._asdict()
     arguments |= {"backtest": backtest, "origins": origins, "samples": samples, "reading": reading.chosen()}

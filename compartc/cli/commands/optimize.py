@@ -31,6 +31,7 @@ def optimize(
     solver: o.Solver,
     output: o.TableFile = None,
     plot: o.PlotFile = None,
+    summary: o.Summary = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Find the best values under constraints. The result works as --params."""
@@ -39,7 +40,7 @@ def optimize(
     from compartc.planning.optimum import Optimiser
     from compartc.simulate.options import Options
 
-    out, model = Output(output, plot, as_json), o.load_model(spec)
+    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
     o.check_outputs([output, plot], model, values.params, values.defaults, schedule, draws)
     given = values.given(model, schedule, draws, span.until)
     options = Options(given.scenario, **span._asdict(), **solver._asdict())

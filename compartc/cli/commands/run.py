@@ -41,13 +41,13 @@ def run(
     output: o.TableFile = None,
     plot: o.PlotFile = None,
     strata: o.Strata = False,
-    summary: Annotated[bool, typer.Option("--summary", help="Print the summary, also when piped.")] = False,
+    summary: o.Summary = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Simulate a spec: a summary on a terminal, CSV when piped."""
     from compartc.simulate.options import Options
 
-    out, model = Output(output, plot, as_json, summary=summary), o.load_model(spec)
+    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
     o.check_outputs([output, plot], model, values.params, values.defaults, schedule, draws)
     o.check_strata(strata, model)
     given = values.given(model, schedule, draws, span.until)

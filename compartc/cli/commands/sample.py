@@ -22,10 +22,11 @@ def sample(
     output: o.TableFile = None,
     curve: o.CurveFile = None,
     plot: o.PlotFile = None,
+    summary: o.Summary = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Draw from the posterior, for use as --draws. Without --estimate, of all that have a prior."""
-    out, model = Output(output, plot, as_json), o.load_model(spec)
+    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
     check_files(model, out, curve, data, fitting, values)
     arguments = fitting.arguments() | values.arguments() | solver._asdict()
 

@@ -41,10 +41,11 @@ def sensitivity(
     scheduler: o.Scheduler = None,
     output: o.TableFile = None,
     plot: o.PlotFile = None,
+    summary: o.Summary = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Say how much of a measure's variation is owed to each parameter."""
-    out, model = Output(output, plot, as_json), o.load_model(spec)
+    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
     o.check_outputs([output, plot], model, values.params, values.defaults, schedule)
     set_names = o.names_set(values.sets)
     varied = o.gather_varied(vary, values.sets) or [x for x in model._outline.ranges if x not in set_names]

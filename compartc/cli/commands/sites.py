@@ -38,13 +38,14 @@ def sites(
     where: o.Where = None,
     output: o.TableFile = None,
     plot: o.PlotFile = None,
+    summary: o.Summary = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Place new sites, in the widest gaps, or where they shorten a population's journeys most."""
     from compartc.api import data as api
     from compartc.api.arguments import find_data
 
-    out = Output(output, plot, as_json)
+    out = Output(output, plot, as_json, summary)
     writer.check_outputs([output, plot], [find_data(data), boundary, population])
     reading = o.Reading(None, decimal, encoding, sheet, where).chosen()
     placed = api.sites(

@@ -62,6 +62,7 @@ def sweep(
     scheduler: o.Scheduler = None,
     output: o.TableFile = None,
     plot: o.PlotFile = None,
+    summary: o.Summary = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Tabulate measures over a grid, samples or scenarios. With nothing to vary, over all scenarios."""
@@ -69,7 +70,7 @@ def sweep(
     from compartc.simulate.options import Options
     from compartc.uncertainty.sweep import joined, plan_sweep
 
-    out, model = Output(output, plot, as_json), o.load_model(spec)
+    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
     o.check_outputs([output, plot], model, params, defaults, schedule, draws)
     options = Options(method=method.value, seed=seed, dt=dt, **span._asdict(), **solver._asdict())
     given = o.Values(sets, params, defaults).given(model, schedule, draws, span.until)

@@ -25,6 +25,7 @@ def table(
     reading: o.Reading,
     output: o.TableFile = None,
     plot: o.PlotFile = None,
+    summary: o.Summary = False,
     as_json: o.AsJson = False,
 ) -> None:
     """Show how a table over time is understood, and print it as clean CSV."""
@@ -32,7 +33,7 @@ def table(
     from compartc.api.arguments import find_data
     from compartc.report.terminal.tables import new_console, reading_lines, show_rows
 
-    out = Output(output, plot, as_json, is_data=True)
+    out = Output(output, plot, as_json, summary, is_data=True)
     writer.check_outputs([output, plot], [find_data(data)])
     named = o.gather_columns([text if "=" in text else f"{text}={text}" for text in columns or ()])
     clean = api.table(data, named, since=since, until=until, reading=reading.chosen())._clean

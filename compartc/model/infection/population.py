@@ -9,7 +9,7 @@ import numpy as np
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
-from compartc.model.infection.roles import Roles, find_roles, network_of
+from compartc.model.infection.roles import Roles, find_roles, network_of, pools
 from compartc.model.infection.vanishing import Vanishing
 from compartc.model.residence import without_delays
 from compartc.runtime.analysis.routes import Routes
@@ -116,3 +116,11 @@ def infection_with(graph: Graph, roles: Roles, idle: Collection[int]) -> Infecti
         draining=list(filter(routes.draining(active).__contains__, active)),
         has_idle_flows=bool(idle),
     )
+
+
+def hosts(graph: Graph, infection: Infection) -> list[str]:
+    """The first pool in which infection moves anyone: people, say, and not vectors or bacteria."""
+    new = [graph.flows[k] for k in infection.new_flows]
+    entered = {name for flow in [x for x in new if x.sources] or new for name in flow.changes}
+    names = list(graph.compartments)
+    return next((pool for pool in pools(graph, names) if entered.intersection(pool)), names)

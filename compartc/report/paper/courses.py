@@ -15,6 +15,7 @@ from compartc.analysis.r0_analysis import R0Analysis
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show_name
+from compartc.model.infection.population import hosts
 from compartc.model.measured import has_incidence
 from compartc.model.scenarios import acting_on
 from compartc.model.shadows import SCHEDULE, is_shadow
@@ -66,8 +67,11 @@ class Courses:
         self._outline = runner.outline
         self._examined = examined
         self._typeset, self._courses, self.notes = page.for_plots, list[_Course](), list[Marked]()
-        self.infected = self._wholes(examined.infection.infected if examined else [])
-        self._susceptible = self._wholes(examined.infection.susceptible if examined else [])
+        pool = hosts(examined.graph, examined.infection) if examined else []
+        self.infected = self._wholes(examined.numerics.cases if examined else [])
+        self._susceptible = self._wholes(
+            [x for x in pool if examined and x in examined.infection.susceptible]
+        )
         self._set = {setting.name for setting in in_order(scenario, settings)[2]} - {SCHEDULE}
         self._runner, self._settings = runner, settings
         self.warnings = list(examined.doubts) if examined else []
@@ -170,7 +174,9 @@ class Courses:
             ]
             page.table(
                 page.text(
-                    "The scenarios, and the highest total of the infected compartments in each.",
+                    "The scenarios, and the highest total of ",
+                    page.names(self.infected) if 0 < len(self.infected) < 9 else "the infected compartments",
+                    " in each.",
                     *(
                         [" All share the given ", page.names(sorted(self._set)), "."]
                         if 0 < len(self._set) < 9

@@ -20,7 +20,8 @@ _OF_CYCLES = style.COLOURS[3]
 
 def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
     ax = ax or _axes(style.new_figure())
-    diagram, name, infected = study.diagram, study.diagram.parameter, study.numerics.infected
+    diagram, name = study.diagram, study.diagram.parameter
+    infected = study.numerics.within(study.numerics.cases)
     _draw_curve(ax, [(value, 0.0, is_stable) for value, is_stable in diagram.disease_free])
     heights = []
     for branch in diagram.branches:
@@ -67,7 +68,7 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
     top = max(heights, default=1.0)
     ax.set_ylim(-0.04 * top, 1.06 * top)
     # A branch that hugs the axis, as the unstable one of a backward bifurcation can, needs a log scale.
-    lowest = min((float(state[infected].sum()) for state in study.endemic), default=top)
+    lowest = min(filter(None, (float(state[infected].sum()) for state in study.endemic)), default=top)
     if lowest < 0.01 * top:
         threshold = 10 ** np.floor(np.log10(lowest) - 0.5)
         ax.set_yscale("asinh", linear_width=threshold)
@@ -77,7 +78,7 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
     ax.set_xlim(*diagram.span)
     description = study.graph.parameters[name].description
     ax.set_xlabel(style.plain(f"{name} ({description})" if description else name))
-    total = " + ".join(study.infection.infected)
+    total = " + ".join(study.numerics.cases)
     ax.set_ylabel(
         style.plain(f"{total if len(total) < 30 else 'infected'}{' at equilibrium' * (not cycles)}")
     )

@@ -33,7 +33,8 @@ def show_fit(fit: Fitted) -> None:
     if fit.r0 is not None and fit.r0_interval and "R0" not in fit.estimates:
         rows.append(("R0", fit.r0, *fit.r0_interval))
     for name, *values in rows:
-        table.add_row(Text(name, style="bold"), *map(figure, values))
+        label = name + " (one value for all strata)" * (name in fit.outline.arrays)
+        table.add_row(Text(label, style="bold"), *map(figure, values))
     console.print(table)
     console.print(f"\nLog-likelihood {fit.log_likelihood:.7g}, AIC {fit.aic:.7g}")
 
