@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Bytecode is written on first use, and the tests start many processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench docs pictures vsix
+.PHONY: demo test test-all lint bench docs pictures vsix
 
 demo: .venv/.with-data
 	$(BIN)/compartc run jakarta_seirdv --summary
@@ -12,6 +12,9 @@ demo: .venv/.with-data
 
 test: .venv/.with-test
 	$(BIN)/pytest -q -n auto --dist worksteal
+
+test-all: .venv/.with-test
+	$(BIN)/pytest -q -n auto --dist worksteal --all
 
 lint: .venv/.with-dev
 	$(BIN)/ruff check .

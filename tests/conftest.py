@@ -1,3 +1,4 @@
+import collections
 import gc
 import os
 import shutil
@@ -19,6 +20,22 @@ def pytest_configure(config):
         os.environ |= {"COMPARTC_CACHE": folder, "MPLBACKEND": "agg", "COMPARTC_DEBUG": "1"}
         # Two workers already fill two cores.
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="also run all that is marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Of a slow test, the usual run has no case, or every so many."""
+    seen, left_out = collections.Counter(), []
+    for item in [] if config.getoption("--all") else items:
+        if mark := item.get_closest_marker("slow"):
+            every = mark.kwargs.get("every")
+            left_out += [item] * bool(not every or seen[item.function] % every)
+            seen[item.function] += 1
+    items[:] = [item for item in items if item not in left_out]
+    config.hook.pytest_deselected(items=left_out)
 
 
 @pytest.fixture(params=["numpy", "numba"])

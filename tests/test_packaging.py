@@ -9,6 +9,7 @@ from support import ROOT, python, read_csv
 
 
 @pytest.mark.parametrize("route", ["wheel", "git"])
+@pytest.mark.slow(every=2)
 def test_an_installed_copy_runs_a_shipped_spec(route, tmp_path):
     checkout, site, elsewhere = tmp_path / "checkout", tmp_path / "site", tmp_path / "elsewhere"
     for name in ("compartc", "templates", "specs"):

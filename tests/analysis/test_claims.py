@@ -10,6 +10,7 @@ from compartc.resources import shipped_specs
 
 
 @pytest.mark.parametrize("name", shipped_specs())
+@pytest.mark.slow(every=4)
 def test_every_shipped_spec_verifies(cli, name):
     code, out, _ = cli("verify", name)
     assert code == 0, out
@@ -153,6 +154,7 @@ def test_rounding_decides_nothing(claim, outcome):
     ],
 )
 @pytest.mark.parametrize("strata", ["", "index a = 1..2\ncompartments X[a] = 1"])
+@pytest.mark.slow(every=3)
 def test_an_identity_is_tried_far_from_the_defaults(declared, rate, omitted, strata):
     """With strata there is no algebra, so the trials decide."""
     spec = f"{SIR}{strata}\nparam {declared}\nS -> I : {rate} * S * I / N"

@@ -32,6 +32,7 @@ def numbers(text, names):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow(every=6)
 def test_a_flow_whose_rate_is_zero_changes_no_number(seed):
     generator, made = random.Random(seed), random_model(seed, discrete=seed % 4 == 3)
     closed = (
@@ -49,6 +50,7 @@ def test_a_flow_whose_rate_is_zero_changes_no_number(seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow(every=6)
 def test_how_the_total_is_written_changes_no_number(seed):
     kind = [{}, {"discrete": True}, {"strata": True}][seed % 3]
     first, *others = (random_model(seed, total=x, **kind) for x in ("let", "param", "state"))

@@ -24,6 +24,7 @@ def load(name):
 
 
 @pytest.mark.parametrize("name", ALL)
+@pytest.mark.slow(every=3)
 def test_numbers_and_formulas_agree_with_each_other(name):
     """Two routes to everything: FLINT's formulas, and the generated module's numbers."""
     model = load(name)
@@ -209,6 +210,7 @@ def test_the_command(cli, tmp_path):
 
 
 @pytest.mark.parametrize("name", shipped_specs())
+@pytest.mark.slow(every=4)
 def test_the_text_of_every_shipped_spec(cli, name):
     code, out, _ = cli("analyze", name)
     assert code == 0

@@ -209,6 +209,7 @@ def test_a_default_follows_in_elasticities():
     assert compartc.loads(text).analyze().elasticities == pytest.approx({"ratio": 1, "beta": 1, "gamma": 0})
 
 
+@pytest.mark.slow
 def test_a_dense_model_gives_numbers_in_a_thread_and_names_what_it_gave_up():
     model, documents = compartc.loads(dense_model(6)), []
     thread = threading.Thread(target=lambda: documents.append(model.analyze().to_dict()))

@@ -158,6 +158,7 @@ def test_the_chance_of_a_minor_outbreak_agrees_with_exact_runs():
 
 
 @pytest.mark.parametrize("name", ["reinfection", "pulse", "reservoir"])
+@pytest.mark.slow(every=3)
 def test_the_report_has_the_findings(name, tmp_path):
     model = compartc.load(FAULTS / f"{name}.comp")
     for suffix in ("html", "tex"):

@@ -63,6 +63,7 @@ def test_equilibria_on_each_side_of_a_switch(treated):
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="no process can be paused here")
+@pytest.mark.slow
 def test_a_paused_process_gives_the_same_bytes(cli):
     """Its clocks also leap by an hour at each reading, as if it had been left paused."""
     script = (

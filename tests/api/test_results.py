@@ -58,6 +58,7 @@ def read_all(result):
 
 
 @pytest.mark.parametrize("kind", MAKERS)
+@pytest.mark.slow(every=3)
 def test_a_copy_works_as_the_result_does(model, kind):
     fresh = pickle.dumps(result := MAKERS[kind](model))
     expected = read_all(result)

@@ -133,6 +133,7 @@ def test_python_and_the_command_agree_from_a_guess_of_the_wrong_size(cli, tmp_pa
 
 @pytest.mark.parametrize("least_squares", [False, True])
 @pytest.mark.parametrize("estimate", [["a", "b"], {"a": (0, 1e16), "b": (0, 1e13)}])
+@pytest.mark.slow(every=2)
 def test_estimates_of_any_size(least_squares, estimate):
     """Both guesses are 1, in units that make the right values tiny or huge."""
     model = compartc.loads(

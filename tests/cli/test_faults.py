@@ -22,6 +22,7 @@ COMMAND = [sys.executable, "-m", "compartc"]
 PIPES = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
 
+@pytest.mark.slow
 def test_several_processes_fill_one_cache(tmp_path):
     environment = os.environ | {"COMPARTC_CACHE": str(tmp_path)}
     command = [*COMMAND, "run", "ppkm_daily", "--backend", "numba"]

@@ -68,6 +68,7 @@ def test_a_cache_that_cannot_be_written(cache, tmp_path):
     assert final_value(tmp_path) == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_machine_code_is_reused_and_counts_towards_the_limit(cache):
     def run(**environment):
         arguments = "-m", "compartc", "run", "ppkm_daily", "--backend", "numba"

@@ -140,6 +140,7 @@ def test_a_title_stays_text(title):
     assert ast.get_docstring(ast.parse(model.compile())).splitlines()[0] == f"m: {title}"
 
 
+@pytest.mark.slow
 def test_modules_pass_ruff(tmp_path):
     (tmp_path / "x.csv").write_text("t,x\n0,1\n")
     with_input = 'compartments X\ninput x = read("x.csv", "x") linear\n-> X : x + floor(X)\noutput y = x / X'

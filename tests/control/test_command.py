@@ -101,6 +101,7 @@ def test_one_stratum_may_be_controlled():
 @pytest.mark.parametrize(
     ("suffix", "typeset"), [("html", "<mi>∂</mi>"), ("tex", r"\frac{\partial H}{\partial v}")]
 )
+@pytest.mark.slow(every=2)
 def test_the_report(tmp_path, suffix, typeset):
     compartc.loads(TWO).report(
         path := tmp_path / f"r.{suffix}", vary="u,v", minimize="integral(I + 1500 * u^2 + 100 * v)", every=20

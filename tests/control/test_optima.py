@@ -139,6 +139,7 @@ FEATURES = {
 
 
 @pytest.mark.parametrize("feature", FEATURES)
+@pytest.mark.slow(every=3)
 def test_no_other_schedule_does_better(feature):
     spec, vary, aim, limit = FEATURES[feature]
     model, (subject, cap) = compartc.loads(spec), limit.split(" <= ")

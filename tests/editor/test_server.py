@@ -106,6 +106,7 @@ def test_rename_keeps_to_one_meaning(editor):
 
 
 @pytest.mark.parametrize("name", ["sveir", "jakarta_seirdv", "regions", "psbb"])
+@pytest.mark.slow(every=4)
 def test_renaming_every_value_changes_no_number(editor, name):
     path = ROOT / f"specs/{name}.comp"
     model = compartc.load(path)

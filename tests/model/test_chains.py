@@ -29,6 +29,7 @@ def test_a_chain_of_any_length_is_followed():
     assert with_frames_left(250, lambda: total(5000)) == 5000 * 5001 // 2
 
 
+@pytest.mark.slow
 def test_every_command_takes_a_long_chain_from_a_deep_caller(tmp_path):
     text = HEAD + chain("x", "b * I / 100", "{} * 1") + chain("y", "R0", "{} + 1")
     text += f"S -> I @ 1 - exp(-x{LENGTH})\nclaim y{LENGTH} = 0.99 * b / g + {LENGTH}"

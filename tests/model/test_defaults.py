@@ -145,6 +145,7 @@ COMMANDS = [
 
 
 @pytest.mark.parametrize("line", COMMANDS)
+@pytest.mark.slow(every=3)
 def test_every_command_takes_defaults_and_warns_once(cli, model, line):
     Path("d.csv").write_text(DATA)
     Path("d2.csv").write_text("t,S,I\n0,999900,100\n1,999880,110\n2,999860,115\n")
@@ -193,6 +194,7 @@ def test_only_what_the_scenario_would_change_counts(tmp_path, argument, values, 
 
 @pytest.mark.parametrize("name", ["f.json", "f.csv"])
 @pytest.mark.parametrize("estimate", ["beta", "gamma"])
+@pytest.mark.slow(every=2)
 def test_a_fit_under_a_scenario_has_it_once(cli, model, name, estimate):
     Path("d.csv").write_text(DATA)
     options = {"columns": {"I": "I"}, "starts": 1, "backend": "numpy", "scenario": "distancing"}

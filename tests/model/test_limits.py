@@ -44,6 +44,7 @@ for text in json.load(sys.stdin):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are Linux's")
+@pytest.mark.slow
 def test_refusals(tmp_path):
     with (tmp_path / "huge.csv").open("wb") as sparse:
         sparse.truncate(5_000_000_000)
@@ -53,6 +54,7 @@ def test_refusals(tmp_path):
         assert all(word in line for word in expected.split()), line
 
 
+@pytest.mark.slow
 def test_a_large_flat_spec_gets_its_r0():
     groups = (
         f"compartments S{k} = 1, I{k}\nS{k} -> I{k} @ b * I{(k + 1) % 201}\nI{k} -> S{k} @ 1\n"

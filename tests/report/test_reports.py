@@ -137,6 +137,7 @@ def test_names_that_would_look_alike_stay_apart():
 
 
 @pytest.mark.parametrize("name", shipped_specs())
+@pytest.mark.slow(every=3)
 def test_nothing_in_a_diagram_covers_a_label(name):
     ax = compartc.load(name).diagram()
     ax.figure.canvas.draw()

@@ -20,6 +20,7 @@ def simulate(model, *values, **options):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.slow(every=4)
 def test_it_is_r0_without_infection_and_one_at_each_endemic_state(seed):
     made = random_model(seed, **KINDS[seed % 4], extra="output Rt, R0")
     model = compartc.loads(made.text)

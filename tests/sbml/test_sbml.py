@@ -40,6 +40,7 @@ def test_a_sample_of_the_suite(suite):
 
 
 @pytest.mark.parametrize("path", sorted(OUTSIDE.glob("biomodels/*.xml")), ids=lambda path: path.stem[-4:])
+@pytest.mark.slow(every=3)
 def test_biomodels(path):
     model, document = compartc.import_sbml(path), libsbml.readSBML(str(path))
     run, source = model.simulate(times=np.linspace(0, 99.5, 41), backend="numpy"), document.getModel()
@@ -65,6 +66,7 @@ def check_export(model, times, tmp_path, level=3):
 
 
 @pytest.mark.parametrize("name", sorted(shipped_specs().keys() - {"ppkm_daily"}))
+@pytest.mark.slow(every=3)
 def test_shipped_specs_export_and_come_back(name, tmp_path):
     times = np.linspace(0, 401.3, 24)
     own, ids = check_export(compartc.load(name), times, tmp_path)

@@ -144,6 +144,7 @@ def test_members_equal_their_single_runs_and_the_delay_can_be_fitted():
     assert total[total.columns[2]] == pytest.approx(0.99 - 0.04277191 - 0.01851972)
 
 
+@pytest.mark.slow
 def test_memory_follows_the_delay():
     module = module_of(compartc.loads("compartments y = 0.5\ndy/dt = 1.8 * y * (1 - delay(y, 1))"), "numba")
     module.simulate([20.0])

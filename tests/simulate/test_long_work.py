@@ -57,6 +57,7 @@ def cluster(tmp_path_factory):
             process.wait()
 
 
+@pytest.mark.slow(every=2)
 def test_a_cluster_gives_the_local_results_even_if_a_worker_dies(cluster, tmp_path, monkeypatch, cli):
     address, workers = cluster
     (tmp_path / "beta.csv").write_text("t,beta\n0,0.5\n9,0.2\n")

@@ -82,6 +82,7 @@ def test_an_edited_result(model, edit):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow(every=4)
 def test_any_run_is_repeated(cli, seed):
     generator, model = np.random.default_rng(seed), compartc.loads(STRATA)
 

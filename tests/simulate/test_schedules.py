@@ -140,6 +140,7 @@ def locked():
 
 
 @pytest.mark.parametrize("suffix", [".json", ".csv"])
+@pytest.mark.slow(every=3)
 def test_a_result_remembers_that_it_had_one(locked, tmp_path, suffix):
     model, cut, data, run = locked
     fit = model.fit(data, "beta", schedule=cut, starts=1)

@@ -82,6 +82,7 @@ def assert_distributed(counts, law):
 
 
 @pytest.mark.parametrize("case", DSMTS)
+@pytest.mark.slow(every=4)
 def test_the_dsmts_cases(case):
     with tarfile.open(outside("sbml-test-suite.tar.gz")) as suite:
         text = suite.extractfile(f"stochastic/{case:05}/{case:05}-results.csv").read().decode()
@@ -174,6 +175,7 @@ def test_bounds_enclose_every_rate():
     assert finite > 6000
 
 
+@pytest.mark.slow
 def test_the_mean_of_a_stratified_model(linear):
     runs, equations = linear.ensemble(method="ssa", runs=4000, seed=4, backend="numba"), linear.simulate()
     for name in ("X", "Y"):
