@@ -102,6 +102,7 @@ def slopes_at(numerics: "Numerics", state: Vector) -> Slopes:
 
 def characteristic_roots(numerics: "Numerics", slopes: Slopes) -> Any:
     """The rightmost. For a discrete model, (multiplier - 1) / step, like the eigenvalues of its rates."""
+    slopes = _within_loops(slopes)
     present, longest, clock = slopes[0.0], max(slopes), numerics.graph.clock
     if not longest:
         return np.linalg.eigvals(present).astype(complex)
@@ -139,12 +140,30 @@ def characteristic_roots(numerics: "Numerics", slopes: Slopes) -> Any:
     return roots[: kept + (len(roots) > kept and roots[kept - 1].imag > 0)]
 
 
+def _within_loops(slopes: Slopes) -> Slopes:
+    """A slope that is on no loop leaves the determinant as it is."""
+    from scipy.sparse.csgraph import connected_components
+
+    groups = connected_components(np.any(list(slopes.values()), axis=0), connection="strong")[1]
+    kept = {lag: x * (groups[:, None] == groups) for lag, x in slopes.items()}
+    return {lag: x for lag, x in kept.items() if x.any() or not lag}
+
+
 def _is_root(slopes: Slopes, root: complex) -> bool:
     if root.real * max(slopes) < -30:
         return False
     terms = [x * np.exp(-root * lag) for lag, x in slopes.items()]
-    rest = np.linalg.svd(root * np.eye(len(terms[0])) - sum(terms), compute_uv=False)[-1]
-    return bool(rest <= 1e-7 * (abs(root) + np.abs(slopes[0.0]).max() + 1 / max(slopes)))
+    unit, scale = np.eye(len(terms[0])), abs(root) + np.abs(slopes[0.0]).max() + 1 / max(slopes)
+    matrix = root * unit - sum(terms)
+    if np.linalg.svd(matrix, compute_uv=False)[-1] > 1e-7 * scale:
+        return False
+    # Far to the left, a huge delayed term makes the matrix nearly singular anywhere. Newton's step on the
+    # determinant is short only at a root.
+    try:
+        slope = np.linalg.solve(matrix, unit + sum(lag * x for lag, x in zip(slopes, terms, strict=True)))
+    except np.linalg.LinAlgError:
+        return True
+    return not abs(np.trace(slope)) * 1e-4 * scale < 1
 
 
 def _chebyshev(count: int, longest: float, lags: list[float]) -> tuple[Vector, Vector]:

@@ -170,3 +170,9 @@ def test_people_within_a_delay_need_a_compartment(dynamics):
 def test_the_susceptible_may_be_fed_by_a_flow_without_a_source(returning):
     spec = f"compartments S = 0.99, I = 0.01\nS -> I : 0.5 * S * I\nI -> @ 0.2\n-> S : {returning}"
     assert compartc.loads(spec).analyze().r0.value == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize("gamma", [0.2, 4])
+def test_a_delay_outside_every_loop_adds_no_root(gamma):
+    found = compartc.loads(IMMUNITY).analyze(params={"gamma": gamma})
+    assert list(found.dfe.eigenvalues) == pytest.approx([0.5 - gamma])
