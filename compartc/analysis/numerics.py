@@ -26,6 +26,11 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 
 
+def edges_of(links: NDArray[np.bool_]) -> dict[str, list[str]]:
+    """From each row to its columns, as the graph functions take them."""
+    return {str(i): list(map(str, np.flatnonzero(row))) for i, row in enumerate(links)}
+
+
 class Numerics:
     """A state is a vector over the strata of `infection.active`.
 
@@ -244,14 +249,15 @@ class Numerics:
     def r0(self) -> float:
         return self._part("r0")
 
+    @property
+    def links(self) -> NDArray[np.bool_]:
+        """Near the disease-free state, whether the infected state of each column acts on that of each row."""
+        return np.asarray(np.any(self.generation, axis=0))
+
     @cached_property
     def strains(self) -> list[list[int]]:
         """The groups of infected states that keep an infection going by themselves, the strongest first."""
-        new, transfers = self.generation
-        edges = {
-            str(i): list(map(str, np.flatnonzero(row))) for i, row in enumerate((new != 0) | (transfers != 0))
-        }
-        groups = (list(map(int, group)) for group in strong_components(edges))
+        groups = (list(map(int, group)) for group in strong_components(edges_of(self.links)))
         return sorted(filter(self.own_r0, groups), key=lambda group: (-self.own_r0(group), group))
 
     def own_r0(self, strain: list[int]) -> float:

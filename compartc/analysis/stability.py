@@ -56,9 +56,10 @@ def spectrum(numerics: Numerics, state: Vector, is_disease_free: bool = False) -
         neutral = int(
             (np.abs(np.linalg.eigvals(healthy)) <= 1e-13 * fastest).sum() + is_idle[numerics.infected].sum()
         )
+    elif is_idle.any():
+        neutral = int(np.linalg.matrix_rank(np.vstack([numerics.laws, np.eye(len(matrix))[is_idle]]), 1e-9))
     else:
-        kept = np.vstack([numerics.laws, np.eye(len(matrix))[is_idle]])
-        neutral = int(np.linalg.matrix_rank(kept, 1e-9)) if len(kept) else 0
+        neutral = len(numerics.laws)
     rates = rates[np.argsort(np.abs(rates))[neutral:]]
     eigenvalues, growth = rates, rates.real
     if clock.discrete:

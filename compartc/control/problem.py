@@ -64,11 +64,9 @@ class Problem:
         self.cautions = question.warnings([self.scenario], varied)
         self.every = None if every is None else self._period(every)
         self.objective = self._opened(read_measure(self.graph, self.aim))
-        self.limits = [
-            x._replace(left=self._opened(x.left), right=self._opened(x.right))
-            for x in read_limits(self.graph, constraints)
-        ]
-        self.subjects = [x.subject for x in read_limits(self.graph, constraints)]
+        written = read_limits(self.graph, constraints)
+        self.limits = [x._replace(left=self._opened(x.left), right=self._opened(x.right)) for x in written]
+        self.subjects = [x.subject for x in written]
         self.formulas = [self.objective, *(side for x in self.limits for side in (x.left, x.right))]
         self.summaries = self.graph.summaries(*self.formulas)
         self.cost = None if cost is None else (cost, self._opened(read_measure(self.graph, cost)))

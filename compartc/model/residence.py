@@ -55,6 +55,8 @@ def _refuse_unseen_waiting(graph: Graph, flows: list[Flow]) -> None:
     """
     import numpy as np
 
+    if not (delays := graph.delays(*(x.rate for x in flows))):
+        return
     ratios, generator = _Ratios(graph), random.Random(0)
     drawn = functools.cache(lambda *_: generator.uniform(1, 2))
 
@@ -90,7 +92,7 @@ def _refuse_unseen_waiting(graph: Graph, flows: list[Flow]) -> None:
             np.linalg.matrix_rank(changes @ values / (sizes.max(axis=1, keepdims=True) + 1e-300), 1e-11)
         )
 
-    if (delays := graph.delays(*(x.rate for x in flows))) and changes.size and rank(None) < rank(()):
+    if changes.size and rank(None) < rank(()):
         message = (
             f"the equilibria depend on how many are within `{show(delays[0])}`, and no compartment counts "
             "just them"
