@@ -6,9 +6,9 @@ from typing import NamedTuple
 from compartc.algebra.elimination import coefficients
 from compartc.algebra.expand import Expander
 from compartc.algebra.field import Field, NoFormula, Rational, reads, with_sums_named
+from compartc.algebra.matrices import coupled
 from compartc.algebra.reproduction import FormulaMatrix, Matrix
 from compartc.language import expressions as ex
-from compartc.runtime.analysis.graphs import strong_components
 
 _LARGEST_BLOCK = 6
 _LARGEST_MATRIX = 24
@@ -42,12 +42,6 @@ def linearisation(expand: Expander) -> tuple[FormulaMatrix, list[Block]]:
         with contextlib.suppress(NoFormula):
             blocks[-1] = Block(members, _factors(field, [[matrix[i][j] for j in members] for i in members]))
     return formulas, blocks
-
-
-def coupled(pattern: list[list[bool]]) -> list[list[int]]:
-    """The diagonal blocks of a matrix with this pattern, once it is ordered to be triangular."""
-    edges = {str(i): [str(j) for j, is_set in enumerate(row) if is_set] for i, row in enumerate(pattern)}
-    return sorted(list(map(int, component)) for component in strong_components(edges))
 
 
 def _factors(field: Field, block: Matrix) -> list[list[tuple[ex.Expr, float]]]:

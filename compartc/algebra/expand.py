@@ -28,7 +28,7 @@ _DERIVATIVES = {
     "sin": _call("cos"),
     "cos": ex.Minus((_call("sin"),)),
     "tan": ex.add([ex.ONE, ex.multiply([_call("tan")] * 2)]),
-    "tanh": ex.add([ex.ONE, ex.Minus((ex.multiply([_call("tanh")] * 2),))]),
+    "tanh": ex.subtract(ex.ONE, ex.multiply([_call("tanh")] * 2)),
     "sinh": _call("cosh"),
     "cosh": _call("sinh"),
     "atan": ex.multiply([], [ex.add([ex.ONE, ex.multiply([_X, _X])])]),

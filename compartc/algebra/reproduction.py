@@ -15,8 +15,8 @@ from compartc.algebra.expand import Dual, Expander, State
 from compartc.algebra.factored import Factored, length, plain_sum, product, total
 from compartc.algebra.field import Budget, Field, NoFormula, Rational, with_sums_named
 from compartc.algebra.frozen import Frozen
+from compartc.algebra.matrices import coupled
 from compartc.language import expressions as ex
-from compartc.runtime.analysis.graphs import strong_components
 
 Matrix = list[list[Rational]]
 FormulaMatrix = list[list[ex.Expr]]
@@ -104,12 +104,8 @@ class Reproduction:
         times = divided(self._transfers, entries)
         routes = [[self._routes(row, times, j) for j in range(len(sources))] for row in sources]
         small = [[total(entry.values()) for entry in row] for row in routes]
-        edges = {
-            str(i): [str(j) for j, entry in enumerate(row) if entry.scale] for i, row in enumerate(small)
-        }
         parts = []
-        for component in sorted(strong_components(edges), key=lambda members: int(members[0])):
-            block = list(map(int, component))
+        for block in coupled([entry.scale for entry in row] for row in small):
             if len(block) > 1 or small[block[0]][block[0]].scale:
                 is_low = functools.partial(self._has_rank_two, sources, times, block)
                 names = [x for x in self.infected if any(x in routes[i][j] for i in block for j in block)]

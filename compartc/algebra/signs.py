@@ -79,15 +79,12 @@ def shares(expand: Expander) -> list[Simplex]:
     """The parameters that the flows treat as shares of a whole, as `p` and `q` in `1 - p - q`."""
     graph, field, values = expand.graph, expand.field, expand.frozen.parameters
     groups = []
-    for formula in graph.with_lets(*graph.dynamic_formulas()):
-        for node in ex.walk(formula):
-            if isinstance(node, ex.Sum) and node.operands[0] == ex.ONE:
-                taken = [x.operands[0] for x in node.operands[1:] if isinstance(x, ex.Minus)]
-                factors = [getattr(x, "numerators", [x]) if len(taken) == 1 else [x] for x in taken]
-                names = [
-                    x.name for some in factors for x in some if isinstance(x, ex.Name) and x.name in values
-                ]
-                groups += [names] if len(taken) > 1 else [[name] for name in names]
+    for node in graph.nodes(*graph.dynamic_formulas()):
+        if isinstance(node, ex.Sum) and node.operands[0] == ex.ONE:
+            taken = [x.operands[0] for x in node.operands[1:] if isinstance(x, ex.Minus)]
+            factors = [ex.factors_of(x) if len(taken) == 1 else [x] for x in taken]
+            names = [x.name for some in factors for x in some if isinstance(x, ex.Name) and x.name in values]
+            groups += [names] if len(taken) > 1 else [[name] for name in names]
     found: list[Simplex] = []
     for names in sorted(groups, key=len, reverse=True):
         symbolic = [name for name in dict.fromkeys(names) if not expand(ex.Name(name)).is_number]

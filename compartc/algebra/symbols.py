@@ -44,9 +44,7 @@ def with_symbols(
     Those come second, each with its formula or its meaning.
     """
     graph, given = frozen.graph, frozen.given
-    read = graph.reads(
-        *(flow.rate for flow in graph.flows), *(x.initial for x in graph.compartments.values())
-    )
+    read = graph.reads(*graph.rates, *(x.initial for x in graph.compartments.values()))
     defaults = {
         name: let.value
         for name, let in graph.lets.items()
@@ -66,10 +64,7 @@ def with_symbols(
                 )
                 defaults[symbol], meanings[symbol], initial = initial, meaning, ex.Name(symbol)
             compartments[name] = compartments[name].model_copy(update={"initial": initial})
-    added = {
-        name: Parameter(name=name, default=default, bounds=None, description="", span=ex.NOWHERE)
-        for name, default in defaults.items()
-    }
+    added = {name: Parameter(name=name, default=default) for name, default in defaults.items()}
     changes = {
         "compartments": compartments,
         "parameters": graph.parameters | added,

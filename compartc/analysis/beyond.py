@@ -25,7 +25,7 @@ class Beyond:
     @cached_property
     def _stated(self) -> float | None:
         graph, point = self._numerics.runner.program.graph, self._numerics.frozen.point
-        summaries = graph.summaries(*(formula for claim in graph.claims for formula in claim.formulas()))
+        summaries = graph.claimed_summaries()
         claimed = (point(x.operands[0]) for x in summaries if x.kind.startswith("periodic") and x.operands)
         is_needed = self._period is None and Periodic(self._numerics).needs_period
         return next(claimed, None) if is_needed else self._period

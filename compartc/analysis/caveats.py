@@ -49,7 +49,7 @@ def assumptions(study: FullAnalysis | R0Analysis) -> list[str]:
         notes.append(
             f"Left out, because they only accumulate and no rate reads them: {_wholes(study, left_out)}."
         )
-    read = graph.reads(*(flow.rate for flow in graph.flows))
+    read = graph.reads(*graph.rates)
     if "t" in read or read & graph.inputs.keys() or any(as_timed(graph, event) for event in graph.events):
         changed = ", ".join(
             f"{name} has changed" if np.ndim(value) else f"{name} = {value:g}"
@@ -97,10 +97,8 @@ def _of_the_start(study: FullAnalysis | R0Analysis) -> Iterator[str]:
         total = numerics.start[numerics.within(kept)].sum()
         yield f"It leaves {total:.6g} in {_wholes(study, kept)}, who start there."
     if returned := [x for x in recovered if x not in kept]:
-        total, homes = (
-            sum(np.sum(initial[x]) for x in returned),
-            [y for x in returned for y in infection.returned[x]],
-        )
+        total = sum(np.sum(initial[x]) for x in returned)
+        homes = [y for x in returned for y in infection.returned[x]]
         fate = f"returned to {_wholes(study, homes)}" if homes else "counted as never infected"
         where = _wholes(study, returned)
         yield f"The {total:.6g} who start in {where}, which only infection fills, are {fate}."

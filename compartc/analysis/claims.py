@@ -26,7 +26,6 @@ from compartc.tables.parameters import Setting
 
 _FEWEST_TRIALS = 5
 _AGREEMENT = 1e-7
-_R0 = ex.Summary((), "R0")
 
 
 @dataclass(frozen=True)
@@ -55,7 +54,7 @@ class Verifier:
         self.runner, self.scenario, self.settings = runner, scenario, list(settings)
         self.graph = graph = runner.program.graph
         runner.under(scenario, self.settings)
-        summaries = graph.summaries(*(formula for claim in graph.claims for formula in claim.formulas()))
+        summaries = graph.claimed_summaries()
         self._of_run = list(filter(is_of_run, summaries))
         self._measurers: dict[tuple[str | None, float | None], Measurer] = {}
         self._trials: dict[Measurer, Trials] = {}
@@ -122,7 +121,7 @@ class Verifier:
 
     def _judge_split(self, claim: Claim, right: ex.Expr, measure: Measurer) -> tuple[str, str]:
         """A formula that is not our R0 may be that of another split, which is as right."""
-        formula = right if claim.left == _R0 else claim.left
+        formula = right if claim.left == ex.R0 else claim.left
 
         def matches(at: Measurer) -> dict[tuple[int, ...], bool]:
             value = at(formula)
@@ -200,7 +199,7 @@ class Verifier:
 
 def _splits(claim: Claim, measure: Measurer) -> dict[tuple[int, ...], float]:
     """Where the claim says what R0 is."""
-    is_of_r0 = _R0 in (claim.left, claim.right) and measure.graph.summaries(*claim.formulas()) == [_R0]
+    is_of_r0 = ex.R0 in (claim.left, claim.right) and measure.graph.summaries(*claim.formulas()) == [ex.R0]
     return (
         other_splits(measure.study.numerics)
         if is_of_r0 and isinstance(measure.examined, FullAnalysis)

@@ -10,7 +10,7 @@ import numpy as np
 from compartc.algebra.field import Budget
 from compartc.analysis.newton import per_head
 from compartc.analysis.numerics import Numerics
-from compartc.analysis.stability import Spectrum, spectrum
+from compartc.analysis.stability import Spectrum, period_of, spectrum
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
 
@@ -46,13 +46,11 @@ class Tracer:
     def __init__(
         self, numerics: Numerics, parameter: str, span: tuple[float, float], scale: float, budget: Budget
     ) -> None:
-        self.numerics, self.parameter, self.span, self.budget, self._scale = (
-            numerics,
-            parameter,
-            span,
-            budget,
-            scale,
-        )
+        self.numerics = numerics
+        self.parameter = parameter
+        self.span = span
+        self.budget = budget
+        self._scale = scale
 
     def branch(self, value: float, state: Vector) -> list[BranchPoint]:
         """The whole branch through an equilibrium, or through a close guess at one."""
@@ -73,9 +71,7 @@ class Tracer:
         return state
 
     def _at(self, position: Vector) -> Numerics:
-        moved = self.numerics.with_parameter(self.parameter, self._value(position))
-        moved.share_structure(self.numerics)
-        return moved
+        return self.numerics.nearby(self.parameter, self._value(position))
 
     def _spectrum(self, position: Vector) -> Spectrum:
         return spectrum(self._at(position), self._state(position))
@@ -209,10 +205,8 @@ class Tracer:
         return [found[distance] for distance in sorted(found)]
 
     def _kind(self, found: Spectrum, k: int, turns: bool) -> tuple[str, float]:
-        clock, eigenvalue = self.numerics.graph.clock, found.eigenvalues[k]
-        frequency = abs(np.angle(eigenvalue) / clock.step if clock.discrete else eigenvalue.imag)
         if abs(found.growth_rates[k]) > 1e-7 * np.abs(found.eigenvalues).max():
             return "fold" if turns else "corner", math.nan
-        if frequency:
-            return "Hopf" if eigenvalue.imag else "flip", 2 * math.pi / frequency
+        if period := period_of(found.eigenvalues[k], self.numerics.graph.clock):
+            return "Hopf" if found.eigenvalues[k].imag else "flip", period
         return "fold" if turns else "branch point", math.nan

@@ -1,18 +1,15 @@
 """The length of a delay at which an equilibrium loses its stability, or gains it."""
 
 import contextlib
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
-
-import numpy as np
 
 from compartc.algebra.field import Budget
 from compartc.algebra.frozen import Frozen
 from compartc.algebra.symbols import unused
 from compartc.analysis import newton
 from compartc.analysis.numerics import Numerics
-from compartc.analysis.stability import Spectrum, spectrum
+from compartc.analysis.stability import Spectrum, period_of, spectrum
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -27,9 +24,7 @@ _MOST_DELAYS, _REACH, _RATIO, _WORK = 4, 10.0, 1.2, 1e7
 
 
 class CriticalDelay(NamedTuple):
-    """The nearest to its present length, if there is one in `searched`. `period` is that of the cycles that
-    begin there.
-    """
+    """The nearest to its present length within `searched`, if any. Cycles of this `period` begin there."""
 
     delay: str
     value: float | None
@@ -43,7 +38,7 @@ def critical_delays(numerics: Numerics, state: Vector | None) -> list[CriticalDe
     if not numerics.has_delays:
         return []
     graph = numerics.runner.program.graph
-    lengths = dict.fromkeys(x.operands[1] for x in graph.delays(*(flow.rate for flow in graph.flows)))
+    lengths = dict.fromkeys(x.operands[1] for x in graph.delays(*graph.rates))
     shared = [x for x in lengths if not any(map(ex.indices_of, ex.walk(x)))][:_MOST_DELAYS]
     return [_Search(*_with_parameter(numerics, x), state).nearest(show(x)) for x in shared]
 
@@ -62,7 +57,7 @@ def _with_parameter(numerics: Numerics, length: ex.Expr) -> tuple[Numerics, str]
         return formula
 
     def varied() -> Graph:
-        added = {name: Parameter(name=name, default=length, bounds=None, description="", span=ex.NOWHERE)}
+        added = {name: Parameter(name=name, default=length)}
         return rewritten(graph, named).model_copy(
             update={"parameters": graph.parameters | added, "order": (*graph.order, name)}
         )
@@ -81,10 +76,8 @@ class _Search:
 
     def _spectrum(self, length: float) -> Spectrum:
         """Raises ValueError where the equilibrium is gone."""
-        moved, near = (
-            self._numerics.with_parameter(self._name, length),
-            self._states[min(self._states, key=lambda x: abs(x - length))],
-        )
+        moved = self._numerics.with_parameter(self._name, length)
+        near = self._states[min(self._states, key=lambda x: abs(x - length))]
         if near is None:
             return spectrum(moved, moved.dfe, is_disease_free=True)
         if (state := newton.refine(moved, near, self._budget)) is None:
@@ -111,18 +104,9 @@ class _Search:
                 for length in self._lengths(way):
                     if self._spectrum(length).is_stable != is_stable:
                         value = self._between(ends[way > 0], length, is_stable)
-                        root = self._spectrum(value).eigenvalues[0]
-                        turning = abs(
-                            np.angle(root) / self._clock.step if self._clock.discrete else root.imag
-                        )
+                        period = period_of(self._spectrum(value).eigenvalues[0], self._clock)
                         ends[way > 0] = value
-                        return CriticalDelay(
-                            label,
-                            value,
-                            2 * math.pi / turning if turning else None,
-                            is_stable == (way > 0),
-                            (ends[0], ends[1]),
-                        )
+                        return CriticalDelay(label, value, period, is_stable == (way > 0), (ends[0], ends[1]))
                     ends[way > 0] = length
         return CriticalDelay(label, None, None, None, (ends[0], ends[1]))
 

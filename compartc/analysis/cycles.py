@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from compartc.algebra.matrices import spectral_radius
 from compartc.analysis.continuation import BranchPoint
 from compartc.analysis.numerics import Numerics
 from compartc.diagnostics import CompartcError
@@ -69,9 +70,7 @@ class Cycles:
         return states
 
     def _at(self, value: float) -> Numerics:
-        moved = self._numerics.with_parameter(self._parameter, value)
-        moved.share_structure(self._numerics)
-        return moved
+        return self._numerics.nearby(self._parameter, value)
 
     def _growth(self, numerics: Numerics, states: Vector) -> Vector:
         return np.array([numerics.rates(x)[self._present] / x[self._present] for x in states])
@@ -128,11 +127,9 @@ class Cycles:
         # The last two equations keep the phase and the length of the step.
         borders = [np.append(derivative @ position[:-2], [0.0, 0.0]), across]
         for _ in range(8):
-            states, period, value = (
-                self._states(self._nodes(position)),
-                math.exp(position[-2]),
-                position[-1] * self._unit,
-            )
+            states = self._states(self._nodes(position))
+            period = math.exp(position[-2])
+            value = position[-1] * self._unit
             try:
                 here, moved = self._at(value), self._at(value + 1e-7 * self._unit)
                 growth, total = self._growth(here, states), states.mean(axis=0).sum()
@@ -177,11 +174,9 @@ class Cycles:
         from scipy.linalg import expm
 
         numerics, states = self._at(position[-1] * self._unit), self._states(self._nodes(position))
-        slopes, period = (
-            self._slopes(numerics, states, self._growth(numerics, states)),
-            math.exp(position[-2]),
-        )
-        cells = int(np.clip(period * np.abs(np.linalg.eigvals(slopes)).max(), 256, 8192))
+        slopes = self._slopes(numerics, states, self._growth(numerics, states))
+        period = math.exp(position[-2])
+        cells = int(np.clip(period * spectral_radius(slopes), 256, 8192))
         fine = _resampled(slopes, 2 * cells) * period / cells
         start, middle, end = fine[::2], fine[1::2], np.roll(fine[::2], -1, axis=0)
         monodromy = np.eye(self._width)

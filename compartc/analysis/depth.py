@@ -11,7 +11,7 @@ from compartc.model.infection.population import NO_INFECTION, find_infection
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.scalar import by_stratum, write_out
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values
+from compartc.simulate.values import Values
 from compartc.spelling import did_you_mean
 
 # The most strata, of compartments and of parameters, for which formulas are sought.

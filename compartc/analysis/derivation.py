@@ -1,5 +1,4 @@
-"""The formulas of a small model. Each is worked out when it is first asked for, and checked by the
-numbers."""
+"""The formulas of a small model. Each is worked out when first asked for, and checked by the numbers."""
 
 from __future__ import annotations
 

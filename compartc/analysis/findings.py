@@ -115,10 +115,8 @@ def of_small_models(study: FullAnalysis, summary: ex.Summary, nth: Callable[[int
                 raise missing(
                     study, summary, f"`{name}` is an array", "multiply it by one parameter, and vary that"
                 )
-            diagram, kind = (
-                study.diagram_of(Branching(study, name)),
-                "fold" if summary.kind == "fold" else "Hopf",
-            )
+            diagram = study.diagram_of(Branching(study, name))
+            kind = "fold" if summary.kind == "fold" else "Hopf"
             special = [point for point in diagram.special if point.kind == kind]
             within = f"between {diagram.searched[0]:g} and {diagram.searched[1]:g}"
             point = special[nth(len(special), f"{'folds' if kind == 'fold' else 'Hopf points'} {within}")]

@@ -9,12 +9,12 @@ import numpy as np
 from compartc.algebra.expand import Expander
 from compartc.algebra.factored import length
 from compartc.algebra.field import Budget
+from compartc.algebra.matrices import coupled, reproduction_number
 from compartc.algebra.reproduction import Reproduction, linearise
 from compartc.analysis.derivation import SMALL_SHARE, Derivation
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.runtime.analysis.generation import TRACE
-from compartc.runtime.analysis.graphs import strong_components
 from compartc.simulate.trajectory import Vector
 
 
@@ -45,13 +45,10 @@ def invaders(study: Derivation, state: Vector) -> list[Invader]:
 
 
 def _radii(names: list[str], new: Vector, transfers: Vector) -> Iterator[tuple[list[str], float]]:
-    linked = (new != 0) | (transfers != 0)
-    edges = {x: [names[j] for j in np.flatnonzero(row)] for x, row in zip(names, linked, strict=True)}
-    for members in sorted(sorted(map(names.index, group)) for group in strong_components(edges)):
+    for members in coupled((new != 0) | (transfers != 0)):
         own, leaving = (matrix[np.ix_(members, members)] for matrix in (new, transfers))
         if own.any() and own.min() >= 0 and np.linalg.eigvals(leaving).real.min() > 0:
-            radius = np.abs(np.linalg.eigvals(np.linalg.solve(leaving, own))).max()
-            yield [names[k] for k in members], float(radius)
+            yield [names[k] for k in members], reproduction_number(own, leaving)
 
 
 def _expander(

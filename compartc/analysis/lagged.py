@@ -1,6 +1,4 @@
-"""The linear equations of a model with delays about an equilibrium, and the roots of their characteristic
-equation.
-"""
+"""A model with delays about an equilibrium: its linear equations, and their characteristic roots."""
 
 import functools
 import math
@@ -10,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from compartc.algebra.matrices import coupled, spectral_radius
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -109,7 +108,7 @@ def characteristic_roots(numerics: "Numerics", slopes: Slopes) -> Any:
     size, read = len(present), np.flatnonzero(np.any([x for lag, x in slopes.items() if lag], axis=(0, 1)))
     # No root to the right of the axis turns faster than this.
     sizes = sum(map(np.abs, slopes.values())) + np.diag(np.minimum(present.diagonal(), 0))
-    turning = longest * np.abs(np.linalg.eigvals(sizes)).max()
+    turning = longest * spectral_radius(sizes)
     count = round(longest / clock.step) if clock.discrete else _FEWEST_NODES + math.ceil(1.25 * turning)
     if size + count * len(read) > _MOST_UNKNOWNS:
         message = (
@@ -142,10 +141,10 @@ def characteristic_roots(numerics: "Numerics", slopes: Slopes) -> Any:
 
 def _within_loops(slopes: Slopes) -> Slopes:
     """A slope that is on no loop leaves the determinant as it is."""
-    from scipy.sparse.csgraph import connected_components
-
-    groups = connected_components(np.any(list(slopes.values()), axis=0), connection="strong")[1]
-    kept = {lag: x * (groups[:, None] == groups) for lag, x in slopes.items()}
+    is_on_loop = np.zeros(slopes[0.0].shape, bool)
+    for group in coupled(np.any(list(slopes.values()), axis=0)):
+        is_on_loop[np.ix_(group, group)] = True
+    kept = {lag: x * is_on_loop for lag, x in slopes.items()}
     return {lag: x for lag, x in kept.items() if x.any() or not lag}
 
 
@@ -167,9 +166,7 @@ def _is_root(slopes: Slopes, root: complex) -> bool:
 
 
 def _chebyshev(count: int, longest: float, lags: list[float]) -> tuple[Vector, Vector]:
-    """Over nodes from now back to the longest delay: the derivative, and the value at each lag (Breda et al.
-    2005).
-    """
+    """The derivative, and the value at each lag, from nodes over the longest delay (Breda et al. 2005)."""
     nodes = np.cos(np.pi * np.arange(count + 1) / count)
     basis = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, count))
     slopes = np.polynomial.chebyshev.chebval(nodes, np.polynomial.chebyshev.chebder(basis)).T
@@ -182,9 +179,7 @@ def _steps(count: int, longest: float, lags: list[float]) -> tuple[Vector, Vecto
 
 
 def misfits(numerics: "Numerics") -> list[Diagnostic]:
-    """Compartments with a fixed stay and no other loss, whose initial value is not what the history puts in
-    them.
-    """
+    """Compartments with a fixed stay and no other loss, which do not start with what their history gives."""
     graph, frozen, found = unfolded(numerics.runner).written, numerics.frozen, []
     start = Point(graph, graph.clock.start, {**frozen.parameters, **frozen.initial})
 
@@ -198,10 +193,8 @@ def misfits(numerics: "Numerics") -> list[Diagnostic]:
         )
 
     for place, shares, time in fixed_stays(graph):
-        held, entered = (
-            frozen.initial[place.name],
-            start(time) * sum(start(early(graph.flows[k].rate)) for k in shares),
-        )
+        held = frozen.initial[place.name]
+        entered = start(time) * sum(start(early(graph.flows[k].rate)) for k in shares)
         if math.isclose(sum(map(start, shares.values())), 1.0) and not math.isclose(
             held, entered, rel_tol=1e-6
         ):

@@ -78,10 +78,8 @@ class Margins:
             return 0.0 if summary.kind in VERDICTS else errors.of_analysis * abs(value)
         if summary.kind in ("peak_time", "first_time"):
             return errors.of_run * abs(value)
-        graph, watched = measure.graph, summary.operands[0]
+        graph, watched = measure.graph, measure.graph.meant(summary.operands[0])
         frozen = Frozen(graph, NO_INFECTION, measure.given, graph.clock.start, {})
-        while isinstance(watched, ex.Name) and watched.name in graph.lets and not ex.indices_of(watched):
-            watched = graph.lets[watched.name].value
         # A difference is only as fine as its terms, and a compartment that runs out may end just below 0.
         is_difference = isinstance(watched, ex.Sum) and any(isinstance(x, ex.Minus) for x in watched.operands)
         terms = map(frozen.at(frozen.initial), getattr(watched, "operands", ()) if is_difference else ())

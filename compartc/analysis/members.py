@@ -20,16 +20,16 @@ from compartc.model.timeline import changes_until, timed_settings
 from compartc.model.variability import MEASURED
 from compartc.runtime.analysis.many import basic_numbers
 from compartc.runtime.failure import SimulationError
-from compartc.simulate.batches import FAILED, OF_OUTCOMES, Batch, Task
+from compartc.simulate.batches import FAILED, NEVER, OF_OUTCOMES, Batch, Task
 from compartc.simulate.dispatch import Where
 from compartc.simulate.ensemble import Ensemble, RowsJob
 from compartc.simulate.options import Options
 from compartc.simulate.results import Results, gather
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import frozen_at
-from compartc.simulate.settings import some_members
 from compartc.simulate.times import end_and_step
 from compartc.simulate.trajectory import Vector, part_of
+from compartc.simulate.values import some_members
 from compartc.spelling import did_you_mean
 
 Found = dict[ex.Summary, Vector]
@@ -151,7 +151,7 @@ class SummariesJob:
                 pending += node.operands
         return found
 
-    def __call__(self, task: Task, halt: Any) -> Batch:
+    def __call__(self, task: Task, halt: Any = NEVER) -> Batch:
         batch = (
             self._rows(task, halt)
             if self._rows

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.algebra.field import Budget
-from compartc.analysis.numerics import Numerics, edges_of
+from compartc.algebra.matrices import reached
+from compartc.analysis.numerics import Numerics
 from compartc.diagnostics import CompartcError
 from compartc.model.infection.feedback import feedback_groups
 from compartc.runtime.analysis.generation import DenseGeneration
-from compartc.runtime.analysis.graphs import reachable
 from compartc.runtime.analysis.rest import come_to_rest
 from compartc.simulate.trajectory import Vector
 
@@ -83,10 +83,9 @@ def _lacking_but_for_one_strain(numerics: Numerics) -> list[NDArray[np.bool_]]:
     found = [np.any(groups, axis=0) & ~group for group in groups if len(groups) > 1]
     # Co-infection joins the strains into one such group; near the disease-free state they are still apart.
     with contextlib.suppress(CompartcError):
-        edges = edges_of(numerics.links.T)
         for strain in numerics.strains if len(numerics.strains) > 1 else ():
             absent = np.zeros(len(numerics.names), bool)
-            absent[np.delete(numerics.infected, list(map(int, reachable(edges, map(str, strain)))))] = True
+            absent[np.delete(numerics.infected, reached(numerics.links.T, strain))] = True
             found += [absent] * (not any((absent == x).all() for x in found))
     return found
 

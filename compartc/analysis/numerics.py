@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.algebra.frozen import Frozen
+from compartc.algebra.matrices import coupled, reproduction_number
 from compartc.analysis.lagged import misfits, unfolded
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.model.graph import Graph
@@ -18,17 +19,11 @@ from compartc.model.infection.population import hosts
 from compartc.runtime.analysis.disease_free import DiseaseFree
 from compartc.runtime.analysis.doubts import doubts_of, importing, negative_flows
 from compartc.runtime.analysis.generation import NEGLIGIBLE, TRACE
-from compartc.runtime.analysis.graphs import strong_components
 from compartc.runtime.analysis.kernels import Kernels
 from compartc.runtime.analysis.population import Population
 from compartc.runtime.failure import SimulationError
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
-
-
-def edges_of(links: NDArray[np.bool_]) -> dict[str, list[str]]:
-    """From each row to its columns, as the graph functions take them."""
-    return {str(i): list(map(str, np.flatnonzero(row))) for i, row in enumerate(links)}
 
 
 class Numerics:
@@ -41,10 +36,8 @@ class Numerics:
     def __init__(self, runner: Runner, frozen: Frozen) -> None:
         self.runner, self.frozen, self.graph, self.infection = runner, frozen, frozen.graph, frozen.infection
         is_active = self.within(self.infection.active, self.graph.compartments)
-        self._active, self.infected = (
-            np.flatnonzero(is_active),
-            np.flatnonzero(self.within(self.infection.infected)),
-        )
+        self._active = np.flatnonzero(is_active)
+        self.infected = np.flatnonzero(self.within(self.infection.infected))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Numerics, (self.runner, self.frozen)
@@ -73,9 +66,11 @@ class Numerics:
     def with_parameter(self, name: str, value: Any) -> Numerics:
         return Numerics(self.runner, self.frozen.holding({name: value}))
 
-    def share_structure(self, other: Numerics) -> None:
-        """Takes from the same model, at values close by, what those do not change."""
-        self.laws, self._seeded = other.laws, other._seeded
+    def nearby(self, name: str, value: float) -> Numerics:
+        """`with_parameter`, for a value so close that the conserved totals and empty groups stay."""
+        moved = self.with_parameter(name, value)
+        moved.laws, moved._seeded = self.laws, self._seeded
+        return moved
 
     @cached_property
     def kernels(self) -> Kernels:
@@ -207,9 +202,7 @@ class Numerics:
 
     @cached_property
     def jumps(self) -> dict[int, Vector]:
-        """For each infected state that makes them jump: what its first trace adds to the rates at the
-        disease-free state.
-        """
+        """By infected state: what its first trace adds to the disease-free rates, if they jump."""
         if all(doubt.code != "W311" for doubt in self.doubts):
             return {}
         at_rest, traces = self.rates(self.dfe), TRACE * np.eye(len(self.names))[self.infected]
@@ -257,12 +250,12 @@ class Numerics:
     @cached_property
     def strains(self) -> list[list[int]]:
         """The groups of infected states that keep an infection going by themselves, the strongest first."""
-        groups = (list(map(int, group)) for group in strong_components(edges_of(self.links)))
-        return sorted(filter(self.own_r0, groups), key=lambda group: (-self.own_r0(group), group))
+        return sorted(
+            filter(self.own_r0, coupled(self.links)), key=lambda group: (-self.own_r0(group), group)
+        )
 
     def own_r0(self, strain: list[int]) -> float:
-        new, transfers = (matrix[np.ix_(strain, strain)] for matrix in self.generation)
-        return float(np.abs(np.linalg.eigvals(np.linalg.solve(transfers, new))).max())
+        return reproduction_number(*(matrix[np.ix_(strain, strain)] for matrix in self.generation))
 
     def r0_or_nan(self, strain: list[int] | None = None) -> float:
         try:

@@ -36,11 +36,8 @@ class Cells(NamedTuple):
 
 
 def _without_infection(graph: Graph, infected: set[str]) -> Graph:
-    """The flows of the infected are switched off, not taken out, so the solver still stops where they
-    jump."""
-    off = Parameter(
-        name=unused("off", graph.names), default=ex.ZERO, bounds=None, description="", span=ex.NOWHERE
-    )
+    """The flows of the infected are switched off and not removed, so the solver still stops at jumps."""
+    off = Parameter(name=unused("off", graph.names), default=ex.ZERO)
     flows = tuple(
         flow.model_copy(update={"rate": ex.multiply([ex.Name(off.name), flow.rate])})
         if any(place.name in infected for place in flow.effects)
@@ -51,7 +48,7 @@ def _without_infection(graph: Graph, infected: set[str]) -> Graph:
         event.model_copy(
             update={
                 "assignments": tuple(x for x in event.assignments if x.target not in infected),
-                "moves": tuple(x for x in event.moves if infected.isdisjoint(_ends(x.source, x.target))),
+                "moves": tuple(x for x in event.moves if infected.isdisjoint(x.ends)),
             }
         )
         for event in graph.events
@@ -66,16 +63,11 @@ def _without_infection(graph: Graph, infected: set[str]) -> Graph:
     )
 
 
-def _ends(*places: ex.Name | None) -> list[str]:
-    return [place.name for place in places if place]
-
-
 class Orbit:
     def __init__(
         self, numerics: Numerics, seasons: Seasons, period: float, shortest: float, is_tested: bool
     ) -> None:
-        """`shortest` is the period of its fastest rhythm. `is_tested` asks to make sure that the orbit
-        attracts."""
+        """`shortest` is the period of its fastest rhythm. One that `is_tested` is made sure to attract."""
         self._widest = min(period, shortest) / _FEWEST_CELLS
         self._numerics, self.period, self._start = numerics, period, seasons.start
         reading = numerics.population.reading
@@ -108,8 +100,7 @@ class Orbit:
 
     @functools.cached_property
     def _is_still(self) -> bool:
-        """Whether the seasons leave the uninfected alone, so that the orbit is the disease-free
-        equilibrium."""
+        """Whether the seasons leave the uninfected alone, so that the orbit is an equilibrium."""
         graph = self._graph
         rates = (x.rate for x in graph.flows if self._infected.isdisjoint(place.name for place in x.effects))
         is_timed = graph.reads(*rates) & {"t", *graph.inputs}
@@ -119,7 +110,7 @@ class Orbit:
     def _is_smooth(self) -> bool:
         """Whether the time stands only in sines and cosines, and in arithmetic on those."""
         graph = self._graph
-        nodes = (node for formula in graph.with_lets(*graph.dynamic_formulas()) for node in ex.walk(formula))
+        nodes = graph.nodes(*graph.dynamic_formulas())
         sharp = (
             x
             for x in nodes
@@ -168,10 +159,8 @@ class Orbit:
         scale = np.abs(self._state[free]).max(initial=0.0) or 1.0
         for _ in range(_MOST_ITERATIONS):
             image = self._run(self._state, [self.period])[0][0, free]
-            images, residuals = (
-                [*images[-_MEMORY:], image],
-                [*residuals[-_MEMORY:], image - self._state[free]],
-            )
+            images = [*images[-_MEMORY:], image]
+            residuals = [*residuals[-_MEMORY:], image - self._state[free]]
             if np.abs(residuals[-1]).max(initial=0.0) <= 1e-11 * max(
                 scale * 1e-3, np.abs(image).max(initial=0.0)
             ):
@@ -206,11 +195,7 @@ class Orbit:
         """The events that change the infected, each with how long after the start it comes."""
         found, point = [], Point(self._graph, self._start, self._parameters)
         for event in self._graph.events:
-            places = [
-                *(x.target for x in event.assignments),
-                *(y for x in event.moves for y in _ends(x.source, x.target)),
-            ]
-            if not self._infected.isdisjoint(places):
+            if not self._infected.isdisjoint(event.changed):
                 if self._graph.axes or self._kernels.differences or not event.period:
                     raise NoOrbit(
                         f"`{self._graph.source.excerpt(event.span)}` moves the infected",

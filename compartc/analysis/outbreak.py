@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.algebra.field import NoFormula
+from compartc.algebra.matrices import spectral_radius
 from compartc.analysis.numerics import Numerics
 from compartc.analysis.splits import case_slopes
 from compartc.language import expressions as ex
@@ -129,23 +130,22 @@ class Outbreak:
                 raise NoOutbreak(f"`{flow.label}` is not in proportion to the susceptible")
         if r0 <= 1:
             return 0.0, None
-        symbol = ex.Summary((), "R0")
         if all(hosts.issuperset(flow.ends(1)) for flow in infecting):
-            return 1 - 1 / r0, ex.add([ex.ONE, ex.Minus((ex.multiply([], [symbol]),))])
+            return 1 - 1 / r0, ex.subtract(ex.ONE, ex.multiply([], [ex.R0]))
         if len(numerics.names) > _MOST_STATES or self._graph.axes:
             raise NoOutbreak("with several hosts, it is worked out for small models only")
         new, transfers = numerics.generation
         generation, is_host = np.linalg.solve(transfers.T, new.T).T, numerics.within(hosts)[numerics.infected]
 
         def excess(share: float) -> float:
-            return np.abs(np.linalg.eigvals((1 - share * is_host)[:, None] * generation)).max() - 1
+            return spectral_radius((1 - share * is_host)[:, None] * generation) - 1
 
         if excess(1.0) > 0:
             raise NoOutbreak("infection lasts in another host, however many are immune")
         alternates = not (
             generation[np.ix_(is_host, is_host)].any() or generation[np.ix_(~is_host, ~is_host)].any()
         )
-        squared = ex.add([ex.ONE, ex.Minus((ex.multiply([], [ex.Power((symbol, ex.exact(2)))]),))])
+        squared = ex.subtract(ex.ONE, ex.multiply([], [ex.Power((ex.R0, ex.exact(2)))]))
         return brentq(excess, 0.0, 1.0, xtol=1e-14), squared if alternates else None
 
     def _is_proportional(self, rate: ex.Expr, source: str) -> bool:

@@ -14,6 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from compartc.algebra.field import Budget
+from compartc.algebra.matrices import coupled, spectral_radius
 from compartc.analysis.numerics import Numerics
 from compartc.analysis.orbit import Cells, NoOrbit, Orbit
 from compartc.analysis.thresholds import crossings
@@ -22,7 +23,6 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.evaluate import Point
 from compartc.model.seasons import Seasons
-from compartc.runtime.analysis.graphs import strong_components
 from compartc.simulate.trajectory import Vector
 
 _MOST_INFECTED, _MOST_LEVELS, _MOST_TURNS = 150, 8, 400
@@ -182,7 +182,7 @@ class Periodic:
         if not new.any():
             return 0.0, 1
         gains, losses = (np.tensordot(widths, x, 1) for x in (new, transfers))
-        value = self._root(np.abs(np.linalg.eigvals(np.linalg.pinv(losses) @ gains)).max() or 1.0, 0.1, 1)
+        value = self._root(spectral_radius(np.linalg.pinv(losses) @ gains) or 1.0, 0.1, 1)
         for levels in range(2, _MOST_LEVELS) if value and not self._is_stepped else ():
             last, value = value, self._root(value, max(self._error, 1e-6) if levels > 2 else 0.01, levels)
             self._error = abs(value - last) / last
@@ -258,8 +258,7 @@ class Periodic:
         ) / 2e-4
 
     def elasticity(self, name: str) -> float:
-        """From the growth over a period, which stays 0 as the parameter and the periodic R0 change
-        together."""
+        """From the growth over a period, which stays 0 as the parameter and the threshold change."""
         size = self._numerics.frozen.parameters[name]
         if not (self.value and np.any(size) and self._matters(name)):
             return 0.0
@@ -308,8 +307,7 @@ def _growth(cells: Cells, divisor: float, is_stepped: bool) -> float:
     """Each strain by itself, lest the weaker be lost in rounding."""
     linked = (cells.new != 0).any(axis=0) | (cells.transfers != 0).any(axis=0)
     linked = np.any([linked, *(pulse != 0 for pulse in cells.pulses.values())], axis=0)
-    edges = {str(i): list(map(str, np.flatnonzero(row))) for i, row in enumerate(linked)}
-    blocks = (np.ix_(*[list(map(int, group))] * 2) for group in strong_components(edges))
+    blocks = (np.ix_(group, group) for group in coupled(linked))
     exponents = cells.widths[:, None, None] * (cells.new / divisor - cells.transfers)
     return max(
         (
@@ -339,4 +337,4 @@ def _log_radius(exponents: Vector, pulses: dict[int, Vector], is_stepped: bool) 
         factors = np.concatenate(
             [factors[1::2] @ factors[: len(factors) // 2 * 2 : 2], factors[len(factors) // 2 * 2 :]]
         )
-    return float(total + np.log(np.abs(np.linalg.eigvals(factors[0])).max()))
+    return float(total + np.log(spectral_radius(factors[0])))

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartc.algebra.characteristic import Block, coupled
+from compartc.algebra.characteristic import Block
 from compartc.algebra.disease_free import Formulas
-from compartc.algebra.factored import polynomial_in
+from compartc.algebra.matrices import coupled
 from compartc.algebra.reproduction import FormulaMatrix
 from compartc.analysis import records, stability
 from compartc.analysis.critical_delay import critical_delays
 from compartc.analysis.derivation import Derivation
+from compartc.analysis.factors import EIGENVALUE, Factor, factors_of
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.records import Record
@@ -26,8 +27,6 @@ from compartc.simulate.trajectory import Vector
 
 if TYPE_CHECKING:
     import sympy
-
-EIGENVALUE = ex.Name("λ")
 
 
 def as_sympy(formula: ex.Expr | None) -> sympy.Expr | None:
@@ -131,25 +130,11 @@ class Reproduction:
         }
 
 
-class Factor(NamedTuple):
-    """λ^n + a1 λ^(n-1) + … + an: a factor of a characteristic polynomial."""
-
-    coefficients: list[float]
-    formulas: list[ex.Expr] | None
-    # Empty for a root that only shifts a conserved total.
-    conditions: list[stability.Condition]
-
-    def polynomial(self, variable: ex.Expr = EIGENVALUE) -> ex.Expr:
-        rounded = [ex.Minus((ex.exact(-a),)) if a < 0 else ex.exact(a) for a in self.coefficients]
-        return polynomial_in(variable, [ex.ONE, *(self.formulas or rounded)])
-
-
 class Equilibrium:
     def __init__(
         self, examined: FullAnalysis | R0Analysis, state: Vector | None = None, is_printed: bool = False
     ) -> None:
-        """Without a state, the disease-free one. `is_printed` asks for the formulas that a reader is
-        shown."""
+        """Without a state, the disease-free one. `is_printed` asks for the formulas as a reader has them."""
         self._examined, self._endemic_state, self._is_printed = examined, state, is_printed
         self._state = examined.numerics.dfe if state is None else state
 
@@ -216,9 +201,7 @@ class Equilibrium:
 
     @cached_property
     def critical_delays(self) -> list[Record]:
-        """For each `delay`: the `value` at which stability changes, the `period` there, `stable_below`, and
-        the range `searched`.
-        """
+        """Where stability changes, for each `delay`: `value`, `period`, `stable_below` and `searched`."""
         return [Record(**x._asdict()) for x in critical_delays(self._study.numerics, self._endemic_state)]
 
     @property
@@ -247,7 +230,7 @@ class Equilibrium:
             raise CompartcError(
                 self._study.graph.fault("E307", None, message, "`eigenvalues` and `stable` allow for that")
             )
-        numeric = [Block(members, None) for members in coupled((self._spectrum.matrix != 0).tolist())]
+        numeric = [Block(members, None) for members in coupled(self._spectrum.matrix)]
         return self._derived.linearisation(self._endemic_state) or (None, numeric)
 
     @property
@@ -256,30 +239,7 @@ class Equilibrium:
 
     @cached_property
     def _factors(self) -> list[Factor]:
-        spectrum, rest = self._spectrum, float(self._study.graph.clock.discrete)
-        found: list[tuple[Any, list[tuple[ex.Expr, float]] | None]] = []
-        for members, derived in self._linearisation[1]:
-            found += [(np.roots([1.0, *(a for _, a in f)]), f) for f in derived or ()]
-            if not derived:
-                found.append((np.linalg.eigvals(spectrum.matrix[np.ix_(members, members)]), None))
-        # The values of the parameters may conserve a total that the formulas do not.
-        reach = 1e-11 * np.abs(spectrum.matrix - rest * np.eye(len(spectrum.matrix))).max()
-        factors, left = [], spectrum.neutral
-        for roots, terms in found:
-            formulas = [formula for formula, _ in terms] if terms else None
-            roots = roots[np.argsort(np.abs(roots - rest))]
-            neutral = min(int((np.abs(roots - rest) <= reach).sum()), left)
-            factors += [Factor([-rest], formulas if len(roots) == 1 else None, [])] * neutral
-            left -= neutral
-            if neutral < len(roots):
-                is_whole = terms and not neutral
-                a = (
-                    [x for _, x in terms]
-                    if terms and is_whole
-                    else np.poly(roots[neutral:]).real[1:].tolist()
-                )
-                factors.append(Factor(a, formulas if is_whole else None, stability.conditions(a, bool(rest))))
-        return factors
+        return factors_of(self._spectrum, self._linearisation[1], self._study.graph.clock.discrete)
 
     @property
     def characteristic_polynomial(self) -> sympy.Expr:

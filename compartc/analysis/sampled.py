@@ -135,10 +135,8 @@ def _peak(curve: Curve, t: Vector, values: Vector) -> tuple[float, float]:
         found = _in_any_order(curve, grid := np.linspace(low, high, _ZOOM_POINTS).T)
         top = found.argmax(axis=1)
         is_higher = found[rows, top] > heights + 1e-15 * np.abs(heights)
-        best, heights = (
-            np.where(is_higher, grid[rows, top], best),
-            np.where(is_higher, found[rows, top], heights),
-        )
+        best = np.where(is_higher, grid[rows, top], best)
+        heights = np.where(is_higher, found[rows, top], heights)
         low, high = grid[rows, np.maximum(top - 1, 0)], grid[rows, np.minimum(top + 1, _ZOOM_POINTS - 1)]
     height = float(heights.max())
     level = height - 1e-13 * abs(height) if math.isfinite(height) else height

@@ -7,6 +7,7 @@ import numpy as np
 
 from compartc.algebra.expand import Expander
 from compartc.algebra.field import Budget, NoFormula
+from compartc.algebra.matrices import reproduction_number
 from compartc.analysis.derivation import WORK
 from compartc.analysis.numerics import Numerics
 from compartc.simulate.trajectory import Vector
@@ -46,9 +47,7 @@ def other_splits(numerics: Numerics) -> dict[tuple[int, ...], float]:
             np.linalg.eigvals(transfers + shift).real.min() > 0
             and np.abs(new + shift).max() > 1e-12 * new.max()
         ):
-            found[swapped] = float(
-                np.abs(np.linalg.eigvals(np.linalg.solve(transfers + shift, new + shift))).max()
-            )
+            found[swapped] = reproduction_number(new + shift, transfers + shift)
     return found
 
 

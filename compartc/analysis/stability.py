@@ -1,5 +1,6 @@
 """Eigenvalues at an equilibrium, and the conditions on its characteristic polynomial."""
 
+import math
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from compartc.analysis.lagged import characteristic_roots, slopes_at
 from compartc.analysis.numerics import Numerics
+from compartc.model.graph import Clock
 from compartc.simulate.trajectory import Vector
 
 _LARGEST_HURWITZ = 12
@@ -25,8 +27,7 @@ class Spectrum(NamedTuple):
     is_stable: bool
     # How many eigenvalues grow by more than rounding.
     unstable: int
-    # "delayed" if these are characteristic roots, and "jump" if a rate jumps here. Then `matrix` does not
-    # decide.
+    # Why `matrix` does not decide: "delayed" for characteristic roots, or "jump" if a rate jumps here.
     kind: str = ""
 
 
@@ -79,10 +80,14 @@ def spectrum(numerics: Numerics, state: Vector, is_disease_free: bool = False) -
     )
 
 
+def period_of(eigenvalue: complex, clock: Clock) -> float | None:
+    """Of the oscillation that it stands for, if any."""
+    frequency = abs(np.angle(eigenvalue) / clock.step if clock.discrete else eigenvalue.imag)
+    return 2 * math.pi / frequency if frequency else None
+
+
 def held_at_zero(matrix: Vector, jumps: dict[int, Vector]) -> Vector:
-    """The Jacobian of the other states, while those that a jump empties slide along 0 and pass on all that
-    enters them.
-    """
+    """The Jacobian of the other states, while those that a jump empties pass on all that enters them."""
     held = [k for k, jump in jumps.items() if jump[k] < 0]
     for k in held:
         matrix = matrix - np.outer(jumps[k] / jumps[k][k], matrix[k])

@@ -30,9 +30,9 @@ from compartc.model.variability import SUMMARIES, VERDICTS, Needs
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import frozen_at
-from compartc.simulate.settings import Values
 from compartc.simulate.times import end_and_step, output_times
 from compartc.simulate.trajectory import Trajectory, Vector
+from compartc.simulate.values import Values
 
 _MOST_RANKINGS = 500
 
@@ -268,9 +268,8 @@ class Measurer:
 
     def _sampled(self, summary: ex.Summary, runner: Runner, k: int, time: float | None, end: float) -> float:
         def curve(times: Vector) -> Vector:
-            return self._rows(runner, np.append(times, end)).outputs[k][
-                :-1
-            ]  # the end keeps the steps the same
+            """With the end among the times, the steps stay the same."""
+            return self._rows(runner, np.append(times, end)).outputs[k][:-1]
 
         if self.graph.clock.discrete:
             steps = output_times(runner.outline, end, None)

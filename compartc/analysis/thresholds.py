@@ -99,9 +99,7 @@ class Response:
 
     def _has_conditions(self) -> bool:
         graph = self.numerics.graph
-        formulas = graph.with_lets(*(flow.rate for flow in graph.flows))
-        nodes = (node for formula in formulas for node in ex.walk(formula))
-        return any(ex.is_switch(node) and "t" not in graph.reads(node) for node in nodes)
+        return any(ex.is_switch(node) and "t" not in graph.reads(node) for node in graph.nodes(*graph.rates))
 
 
 def _without_noise(slope: float, h: float) -> float:

@@ -27,15 +27,15 @@ def switches_in(graph: Graph, formulas: Sequence[ex.Expr]) -> list[ex.Operation]
     own = [item.default for item in graph.parameters.values()] + [
         x.initial for x in graph.compartments.values()
     ]
-    own += [*(flow.rate for flow in graph.flows), *(setting.value for setting in graph.dfe)]
-    nodes = (node for formula in graph.with_lets(*own, *formulas) for node in ex.walk(formula))
+    own += [*graph.rates, *(setting.value for setting in graph.dfe)]
+    nodes = graph.nodes(*own, *formulas)
     found = (node for node in nodes if ex.is_switch(node) and isinstance(node, ex.Operation))
     return [x for x in dict.fromkeys(found) if (read := graph.reads(x)) and "t" not in read]
 
 
 def _timing(graph: Graph) -> set[str]:
     """The parameters that say when things happen. A claim at one time is about one side of those."""
-    nodes = (node for formula in graph.with_lets(*graph.dynamic_formulas()) for node in ex.walk(formula))
+    nodes = graph.nodes(*graph.dynamic_formulas())
     times: list[ex.Expr] = [
         node for node in nodes if isinstance(node, ex.Compare) and "t" in graph.reads(node)
     ]
@@ -141,9 +141,7 @@ class Trials:
     def is_comparable(self, trial: Measurer, formulas: Sequence[ex.Expr]) -> bool:
         """Whether the claim still speaks of the same thing there. Raises CompartcError if it has no value."""
         graph = self._graph
-        products = (
-            x for formula in graph.with_lets(*formulas) for x in ex.walk(formula) if isinstance(x, ex.Product)
-        )
+        products = (x for x in graph.nodes(*formulas) if isinstance(x, ex.Product))
         divisors = (x for product in products for x in product.denominators if not ex.free_variables(x))
         if any(trial(x) == 0 for x in divisors if not graph.reads(x) & graph.compartments.keys()):
             return False

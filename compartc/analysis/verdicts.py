@@ -50,12 +50,10 @@ class Verdict(NamedTuple):
 
 class Verdicts:
     def __init__(self, opened: Derivation, endemic: Callable[[], list[Vector]]) -> None:
-        self._study, self._numerics, self._graph, self._endemic = (
-            opened,
-            opened.numerics,
-            opened.graph,
-            endemic,
-        )
+        self._study = opened
+        self._numerics = opened.numerics
+        self._graph = opened.graph
+        self._endemic = endemic
 
     def _proof(self, prove: Callable[[Budget, bool], Theorem], rests_on: list[Verdict]) -> Verdict:
         if self._graph.clock.discrete:
@@ -154,7 +152,7 @@ class Verdicts:
         found = self._stability(disease_free_stability, [self.non_negative, self.bounded])
         if found.theorem and not found.theorem.applies:
             found = Verdict("unknown", ("R0 is not below 1",), found.theorem if found.is_general else None)
-        found = found._replace(hypothesis=ex.Compare((ex.Summary((), "R0"), ex.ONE), "<"))
+        found = found._replace(hypothesis=ex.Compare((ex.R0, ex.ONE), "<"))
         example = None if found.verdict == "proved" else next(self._against_disease_free(), None)
         return self._frozen(found._replace(verdict="false", reason=example) if example else found)
 
@@ -198,7 +196,7 @@ class Verdicts:
     def of_any_positive_state(self) -> Verdict:
         """It does not need the equilibrium's values, nor that there is one."""
         found = self._stability(endemic_stability, [self.non_negative])
-        above = ex.Compare((ex.Summary((), "R0"), ex.ONE), ">")
+        above = ex.Compare((ex.R0, ex.ONE), ">")
         return found._replace(hypothesis=above) if found.theorem and not self._numerics.has_imports else found
 
     def endemic(self, state: Vector) -> Verdict:

@@ -12,13 +12,13 @@ from compartc.analysis.depth import examine, with_infected
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.records import Record
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
-from compartc.diagnostics import CompartcError, Diagnostic, error, required
+from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, error, required
 from compartc.language.printer import show
 from compartc.model.flows.as_equations import written_equations
 from compartc.simulate.folded import folded
 from compartc.simulate.provenance import provenance
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values
+from compartc.simulate.values import Values
 from compartc.tables.parameters import Setting
 
 if TYPE_CHECKING:
@@ -217,7 +217,7 @@ class Analysis:
         return self._findings() | {
             "critical_values": self.critical_values,
             "assumptions": self.assumptions,
-            "warnings": [found.to_dict() for found in (*self._outline.warnings, *self.warnings)],
+            "warnings": as_dicts(self._outline.warnings, self.warnings),
         }
 
     def plot(self, *, ax: Axes | None = None) -> Axes:

@@ -15,7 +15,8 @@ from compartc.api.arguments import (
 from compartc.api.given import Given, Params, Tables
 from compartc.api.options import Solver, takes
 from compartc.api.spec import Spec
-from compartc.simulate.options import Options, check_count
+from compartc.simulate.arguments import check_count
+from compartc.simulate.options import Options
 
 if TYPE_CHECKING:
     from compartc.api.fitting import Fit
@@ -178,10 +179,12 @@ class Calibration(Spec):
         from compartc.api.posteriors import Posterior
         from compartc.inference import chains, posterior
 
-        goal = chains.Goal(check_count("samples", samples, least=2))
+        precision = chains.Precision(check_count("samples", samples, least=2))
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
         evidence = Evidence(data, columns, reading, since, until, period, least_squares, starts, seed)
-        found = posterior.Posterior(self._problem(given, evidence, estimate, varying, every, chosen), goal)
+        found = posterior.Posterior(
+            self._problem(given, evidence, estimate, varying, every, chosen), precision
+        )
         result = Posterior(found, given.inputs)
         return finished(result, result.warnings, found.is_partial)
 
@@ -211,20 +214,23 @@ class Calibration(Spec):
         reading: Mapping[str, Any] | None = None,
         **chosen: Unpack[Solver],
     ) -> Forecast:
-        """Quantiles of each observed series for the time `ahead` of the data, from the posterior as `sample`
-        has it.
+        """Quantiles of each observed series for the time `ahead`, from the posterior that `sample` gives.
 
         With `backtest`, the same is done from so many `origins` in the past, and scored.
         """
         from compartc.api.posteriors import Forecast
-        from compartc.inference.chains import Goal
+        from compartc.inference.chains import Precision
         from compartc.inference.outlook import Outlook
 
-        goal = Goal(check_count("samples", samples, least=2))
+        precision = Precision(check_count("samples", samples, least=2))
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
         evidence = Evidence(data, columns, reading, since, until, period, least_squares, starts, seed)
         found = Outlook(
-            self._problem(given, evidence, estimate, varying, every, chosen), goal, ahead, backtest, origins
+            self._problem(given, evidence, estimate, varying, every, chosen),
+            precision,
+            ahead,
+            backtest,
+            origins,
         )
         result = Forecast(found, given.inputs)
         return finished(result, result.warnings, found.is_partial)

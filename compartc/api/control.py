@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from compartc.api.arguments import as_list, warn
-from compartc.api.tables import Drawn
+from compartc.api.given import Given
+from compartc.api.tables import ShownAsPlot
+from compartc.simulate.options import Options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,7 +18,6 @@ if TYPE_CHECKING:
 
     from compartc.control.solved import Solved
     from compartc.uncertainty.ranges import Vary
-    from compartc.uncertainty.sweep import Question
 
 
 class Goal(NamedTuple):
@@ -34,9 +35,10 @@ class Goal(NamedTuple):
 
         return objective_of(self.minimize, self.maximize)
 
-    def solved(self, question: Question, every: Any) -> Solved:
+    def solved(self, given: Given, options: Options, every: Any) -> Solved:
         from compartc.control.problem import Problem
 
+        question = given.question([self.objective], options, None)
         problem = Problem(
             question, self.vary, self.minimize is None, as_list(self.subject_to), every, self.cost
         )
@@ -45,18 +47,14 @@ class Goal(NamedTuple):
         return Solved(problem)
 
 
-class Control(Drawn):
-    """A schedule: `t`, and a column for each control. `strategies` and `pontryagin` are worked out when first
-    read.
-    """
+class Control(ShownAsPlot):
+    """A schedule: `t`, and each control. `strategies` and `pontryagin` are worked out when first read."""
 
     def __init__(self, found: Solved, inputs: tuple[Path, ...]) -> None:
         self._found, self._columns, self._inputs = found, found.columns(), inputs
-        self.objective, self.constraints, self.warnings = (
-            found.outcome.objective,
-            found.constraints(),
-            tuple(found.warnings()),
-        )
+        self.objective = found.outcome.objective
+        self.constraints = found.constraints()
+        self.warnings = tuple(found.warnings())
 
     @cached_property
     def _heading(self) -> Mapping[str, Any]:  # type: ignore[override]

@@ -8,7 +8,7 @@ from pathlib import Path
 from compartc.codegen.program import Program
 from compartc.diagnostics import CompartcError, Diagnostic, Source, error, required
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values
+from compartc.simulate.values import Values
 
 SBML_FORMATS = (".xml", ".sbml")
 

@@ -33,10 +33,12 @@ class Fit:
         self.estimates = basis.estimates(fitted.estimates)
         self.log_likelihood, self.aic = fitted.log_likelihood, fitted.aic
 
+    @property
     def _heading(self) -> dict[str, Any]:
         heading = self._fitted.heading() | self._basis.heading(self._fitted.estimates)
         return writer.with_warnings(heading, self._cautions)
 
+    @property
     def _columns(self) -> dict[str, Any]:
         return self._basis.columns(self._fitted.estimates, self._fitted.intervals)
 
@@ -74,11 +76,11 @@ class Fit:
 
     def to_dict(self) -> dict[str, Any]:
         """As `compartc fit --json` prints it."""
-        return json.loads(writer.to_json(self._heading() | {"columns": self._columns()}))
+        return json.loads(writer.to_json(self._heading | {"columns": self._columns}))
 
     def to_pandas(self) -> pandas.DataFrame:
         """A row for each estimate and set value, with the intervals."""
-        return required("pandas", "data").DataFrame(self._columns())
+        return required("pandas", "data").DataFrame(self._columns)
 
     def _repr_html_(self) -> str:
         from compartc.report import notebook
@@ -87,11 +89,11 @@ class Fit:
             f"Fit of {self._fitted.outline.name}: log-likelihood "
             f"{self.log_likelihood:.7g}, AIC {self.aic:.7g}"
         )
-        return notebook.display(title, self._columns(), self.warnings, self._draw)
+        return notebook.display(title, self._columns, self.warnings, self._draw)
 
     def save(self, path: PathLike) -> None:
         """Write a table or JSON that works as a parameter file."""
-        writer.save(Path(path), self._columns(), self._heading(), self._inputs)
+        writer.save(Path(path), self._columns, self._heading, self._inputs)
 
     def plot(self) -> Axes:
         """Draw the fit against the data, with the band and the residuals."""

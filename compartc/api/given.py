@@ -16,8 +16,9 @@ from compartc.model.shadows import SCHEDULE
 from compartc.simulate.precedence import has_files, made_under
 from compartc.simulate.provenance import Parameters
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, check_scenario
+from compartc.simulate.settings import check_scenario
 from compartc.simulate.times import end_and_step
+from compartc.simulate.values import Values
 from compartc.spelling import listed, split_element
 from compartc.tables.parameters import ParameterSet, Setting, read_parameters
 
@@ -180,7 +181,8 @@ class Given:
         from compartc.simulate.undoing import scenario_warnings
 
         scenarios = [self.scenario] if scenarios is None else scenarios
-        return self.notes() + scenario_warnings(self._runner, self.settings, scenarios, varied)
+        varied = list(varied)
+        return self.notes(varied) + scenario_warnings(self._runner, self.settings, scenarios, varied)
 
 
 def _table(given: Any, argument: str) -> tuple[Any, str]:

@@ -8,8 +8,6 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 from compartc.api.arguments import (
     as_list,
-    files_among,
-    find_data,
     finished,
     output_path,
     warn,
@@ -20,12 +18,13 @@ from compartc.api.control import Control, Goal
 from compartc.api.exchange import SBML_FORMATS, exported
 from compartc.api.given import Given, Params, Tables
 from compartc.api.options import AllOptions, Solver, Span, SpanAndMethod, takes
+from compartc.api.reporting import reported
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
-from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error, once_each
+from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.files import PathLike
-from compartc.simulate.options import Options, check_choice, solver_settings
-from compartc.simulate.settings import to_number
+from compartc.simulate.arguments import check_choice, to_number
+from compartc.simulate.options import Options, solver_settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -103,10 +102,8 @@ class Model(Calibration):
         given = self._given(params, defaults, scenario, True, _tables(schedule, draws, chosen))
         runner, values = given.under()
         options = Options(given.scenario, seed=seed, **chosen)
-        ensemble, where = (
-            Ensemble(runner, values, options, runs, client is None, draws is not None),
-            Where(threads, client),
-        )
+        ensemble = Ensemble(runner, values, options, runs, client is None, draws is not None)
+        where = Where(threads, client)
         if summaries is None:
             results = trajectories(ensemble, where)
         else:
@@ -136,8 +133,7 @@ class Model(Calibration):
         client: Any = None,
         **chosen: Unpack[SpanAndMethod],
     ) -> Sweep | Comparison:
-        """A table of `measures`, such as `["R0", "peak(I)"]`, over all combinations of `vary` and
-        `scenarios`.
+        """A table of `measures`, such as `["R0", "peak(I)"]`, over all `vary` and `scenarios` combined.
 
         `vary` maps names to values, or to text such as `"0:1:11"`. With `samples`, so many points are drawn
         from its ranges: pairs, or for a name alone the declared one. With `draws`, each row gains intervals.
@@ -239,13 +235,9 @@ class Model(Calibration):
 
         Raises CompartcError if nothing feasible is found.
         """
-        given, goal = (
-            self._given(params, defaults, scenario, tables=Tables(schedule)),
-            Goal(vary, minimize, maximize, subject_to, cost),
-        )
-        found = goal.solved(
-            given.question([goal.objective], Options(given.scenario, until, **chosen), None), every
-        )
+        given = self._given(params, defaults, scenario, tables=Tables(schedule))
+        goal = Goal(vary, minimize, maximize, subject_to, cost)
+        found = goal.solved(given, Options(given.scenario, until, **chosen), every)
         if not found.is_feasible:
             raise CompartcError(*found.refusal())
         warn(found.warnings())
@@ -380,63 +372,7 @@ class Model(Calibration):
         evidence = Evidence(data, columns, reading, since, until, period, seed=seed or 0)
         sought = {"estimate": estimate or None, "varying": varying, "every": every}
         goal = Goal(vary, minimize, maximize, subject_to, cost)
-        warn(self._reported(Path(path), given, at, as_list(measures), evidence, sought, goal))
-
-    def _reported(
-        self,
-        path: Path,
-        given: Given,
-        at: Any,
-        measures: list[str],
-        evidence: Evidence,
-        sought: dict[str, Any],
-        goal: Goal,
-    ) -> list[Diagnostic]:
-        from compartc.report.paper.document import FORMATS, Basis, write_report
-
-        output_path(path, FORMATS, given.inputs + files_among(find_data(evidence.data)))
-        time, posterior = None if at is None else to_number(at, "`at`", self._outline), None
-        control = None
-        if any(goal):
-            if given.draws or evidence.data is not None:
-                hint = "write a report for each; a fit's result works as `--defaults`"
-                raise error("E505", "a control is for one set of values, and data or draws give many", hint)
-            control = goal.solved(
-                given.question([goal.objective], Options(given.scenario), None), sought.pop("every")
-            )
-            if not control.is_feasible:
-                raise CompartcError(*control.refusal())
-        if evidence.data is None:
-            named = sought | {
-                x: getattr(evidence, x) or None for x in ("columns", "reading", "period", "seed")
-            }
-            for name, value in (named | {"from": evidence.since, "until": evidence.until}).items():
-                if value is not None:
-                    raise error(
-                        "E505", f"`{name}` is given without data", "add `--data FILE`, or leave it out"
-                    )
-        elif given.draws:
-            raise error(
-                "E505",
-                "`draws` is given together with `data`",
-                "the data give their own draws: leave one out",
-            )
-        else:
-            from compartc.inference.chains import Goal
-            from compartc.inference.posterior import Posterior
-
-            posterior = Posterior(self._problem(given, evidence, **sought, chosen={}), Goal())
-            if posterior.is_partial:
-                raise Interrupted
-            given = self._given(None, None, given.scenario, tables=Tables(given.schedule, posterior.draws()))
-        if measures and not given.draws:
-            raise error(
-                "E505", "`measures` are for draws", "add `--draws FILE` or `--data FILE`, or leave them out"
-            )
-        basis = Basis(
-            given.settings, given.scenario, given.notes(), given.draws, measures, posterior, control
-        )
-        return write_report(self._runner, basis, time, path)
+        warn(reported(self, Path(path), given, at, as_list(measures), evidence, sought, goal))
 
     def diagram(self, *, ax: Axes | None = None) -> Axes:
         """Draw the flow diagram."""

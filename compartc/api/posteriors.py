@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.api.tables import Drawn
+from compartc.api.tables import ShownAsPlot
 from compartc.diagnostics import error, required
 from compartc.simulate.provenance import Parameters
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from compartc.inference.smoothed import Smoothed
 
 
-class VaryingFit(Drawn):
+class VaryingFit(ShownAsPlot):
     """A schedule: the varying parameter and Rt with their bands, and the other estimates."""
 
     def __init__(self, found: Smoothed, inputs: tuple[Path, ...]) -> None:
@@ -35,7 +35,7 @@ class VaryingFit(Drawn):
         return plot_smoothed(self._found, figure)
 
 
-class Posterior(Drawn):
+class Posterior(ShownAsPlot):
     """A row for each draw. `summary` has each name's `mean`, `sd`, `quantiles`, `ess` and `rhat`."""
 
     def __init__(self, found: posterior.Posterior, inputs: tuple[Path, ...]) -> None:
@@ -65,7 +65,7 @@ class Posterior(Drawn):
         return plot_posterior(self._found, figure)
 
 
-class Forecast(Drawn):
+class Forecast(ShownAsPlot):
     """A row for each series, time and quantile. With a backtest, `scores` are by series."""
 
     def __init__(self, found: Outlook, inputs: tuple[Path, ...]) -> None:
@@ -73,10 +73,8 @@ class Forecast(Drawn):
         super().__init__(found.columns(), heading, found.warnings(), inputs)
         self._found, self.posterior = found, Posterior(found.posterior, inputs)
         self.converged, backtest = self.posterior.converged, heading["backtest"]
-        self.scores, self.backtest = (
-            backtest and backtest["scores"],
-            backtest and self._table(backtest["columns"]),
-        )
+        self.scores = backtest and backtest["scores"]
+        self.backtest = backtest and self._table(backtest["columns"])
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots.inference import plot_forecast

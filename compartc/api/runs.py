@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.diagnostics import Diagnostic, error, required
+from compartc.diagnostics import Diagnostic, as_dicts, error, required
 from compartc.files import PathLike
 from compartc.simulate.batches import STATUSES
 from compartc.simulate.results import Results
@@ -108,7 +108,7 @@ class Runs:
             "seed": self.seed,
             "runs": len(self),
             "partial": results.is_partial,
-            "warnings": [found.to_dict() for found in (*results.outline.warnings, *self.warnings)],
+            "warnings": as_dicts(results.outline.warnings, self.warnings),
         }
         writer.save(Path(path), self._table(), heading, self._inputs)
 

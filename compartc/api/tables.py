@@ -72,20 +72,22 @@ class Tabular:
         writer.save(Path(path), self._columns, self._heading, self._inputs)
 
 
-class Drawn(Tabular):
-    """One that a notebook shows as its plot."""
-
+class Plotted(Tabular):
     def _draw(self, figure: Figure) -> Axes:
         raise NotImplementedError
-
-    def _table(self, columns: Mapping[str, Any]) -> Tabular:
-        return Tabular(columns, {"model": self._heading["model"]}, self.warnings, self._inputs)
 
     def plot(self) -> Axes:
         """Draw what `--plot` does. Returns the first axes."""
         from compartc.report.plots import style
 
         return self._draw(style.new_figure())
+
+
+class ShownAsPlot(Plotted):
+    """One that a notebook shows as its plot."""
+
+    def _table(self, columns: Mapping[str, Any]) -> Tabular:
+        return Tabular(columns, {"model": self._heading["model"]}, self.warnings, self._inputs)
 
     def to_dict(self) -> dict[str, Any]:
         """As `--json` prints it."""
@@ -97,21 +99,20 @@ class Drawn(Tabular):
         return display(f"{type(self).__name__} of {self._heading['model']}", None, self.warnings, self._draw)
 
 
-class Sweep(Tabular):
+class Sweep(Plotted):
     """`sweep["peak(I)"]` is a column, with one value for each row."""
 
     def __init__(self, plan: sweep.Sweep, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
         super().__init__(columns, plan.heading(), plan.warnings(), inputs)
         self._plan, self.seed = plan, plan.seed
 
-    def plot(self) -> Axes:
-        """Draw lines, heat maps, bars or scatters. Returns the first axes."""
-        from compartc.report.plots import style, sweeps
+    def _draw(self, figure: Figure) -> Axes:
+        from compartc.report.plots import sweeps
 
-        return sweeps.plot_sweep(self._plan, self._columns, style.new_figure())
+        return sweeps.plot_sweep(self._plan, self._columns, figure)
 
 
-class Comparison(Tabular):
+class Comparison(Plotted):
     """A sweep over draws: a row for each measure, scenario and point, with intervals.
 
     `draws` has a row for each run.
@@ -124,28 +125,26 @@ class Comparison(Tabular):
         super().__init__(found.columns(), found.heading(), plan.warnings() + found.warnings(), inputs)
         self.draws, self.seed = Tabular(columns, plan.heading(), self.warnings, inputs), plan.seed
 
-    def plot(self) -> Axes:
-        """Draw each measure's intervals, and what is averted. Returns the first axes."""
-        from compartc.report.plots import comparison, style
+    def _draw(self, figure: Figure) -> Axes:
+        from compartc.report.plots import comparison
 
-        return comparison.plot_comparison(self._compared, style.new_figure())
+        return comparison.plot_comparison(self._compared, figure)
 
 
-class Sensitivity(Tabular):
+class Sensitivity(Plotted):
     """A row for each measure and parameter."""
 
     def __init__(self, indices: sensitivity.Indices, inputs: tuple[Path, ...]) -> None:
         super().__init__(indices.columns(), indices.heading(), indices.warnings, inputs)
         self._indices = indices
 
-    def plot(self) -> Axes:
-        """Draw the indices with their intervals. Returns the first axes."""
-        from compartc.report.plots import sensitivity, style
+    def _draw(self, figure: Figure) -> Axes:
+        from compartc.report.plots import sensitivity
 
-        return sensitivity.plot_indices(self._indices, style.new_figure())
+        return sensitivity.plot_indices(self._indices, figure)
 
 
-class Estimates(Tabular):
+class Estimates(Plotted):
     """A row for each window, at its last time. `estimates` are those of the last."""
 
     def __init__(self, found: Estimated, basis: Basis, inputs: tuple[Path, ...]) -> None:
@@ -153,14 +152,13 @@ class Estimates(Tabular):
         super().__init__(found.columns, heading, found.warnings, inputs)
         self._found, self.estimates = found, basis.estimates(found.estimates)
 
-    def plot(self) -> Axes:
-        """Draw the estimates and outputs over time, under the plane of the spec's decision if it has one."""
-        from compartc.report.plots import calibration, style
+    def _draw(self, figure: Figure) -> Axes:
+        from compartc.report.plots import calibration
 
-        return calibration.plot_estimates(self._found, style.new_figure())
+        return calibration.plot_estimates(self._found, figure)
 
 
-class Table(Tabular):
+class Table(Plotted):
     """A table over time, as it is understood. `layout`, `time`, `period` and `left_out` say how, in words."""
 
     def __init__(self, clean: Clean, inputs: tuple[Path, ...]) -> None:
@@ -172,14 +170,13 @@ class Table(Tabular):
         """Write the table as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
         writer.save(Path(path), self._columns, self._heading, self._inputs, is_data=True)
 
-    def plot(self) -> Axes:
-        """Draw each column over time. Returns the first axes."""
-        from compartc.report.plots import data, style
+    def _draw(self, figure: Figure) -> Axes:
+        from compartc.report.plots import data
 
-        return data.plot_data(self._clean, style.new_figure())
+        return data.plot_data(self._clean, figure)
 
 
-class Sites(Tabular):
+class Sites(Plotted):
     """A row for each site, the new ones last."""
 
     def __init__(self, placed: Placed, inputs: tuple[Path, ...]) -> None:
@@ -188,8 +185,7 @@ class Sites(Tabular):
         self.worst_before, self.worst_after = placed.worst
         self.mean_before, self.mean_after = self._heading["mean_before"], self._heading["mean_after"]
 
-    def plot(self) -> Axes:
-        """Draw the Voronoi map."""
-        from compartc.report.plots import planning, style
+    def _draw(self, figure: Figure) -> Axes:
+        from compartc.report.plots import planning
 
-        return planning.plot_sites(self._placed, style.new_figure())
+        return planning.plot_sites(self._placed, figure)

@@ -8,7 +8,7 @@ import numpy as np
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
-from compartc.simulate.settings import to_number
+from compartc.simulate.arguments import to_number
 from compartc.simulate.times import calendar_of
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import element_names, listed

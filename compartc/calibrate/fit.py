@@ -14,17 +14,18 @@ from compartc.calibrate.prediction import Prediction, normal_draws
 from compartc.calibrate.profile import Ends, covariance, profile
 from compartc.calibrate.scouting import scout
 from compartc.calibrate.series import best_reading, compare
-from compartc.calibrate.unknowns import Unknowns
-from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.calibrate.unknowns import Unknowns, best_starts
+from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, error
+from compartc.simulate.arguments import check_count
 from compartc.simulate.batches import Task
-from compartc.simulate.options import Options, check_count, solver_settings
+from compartc.simulate.options import Options, solver_settings
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values
 from compartc.simulate.trajectory import Vector
+from compartc.simulate.values import Values
 from compartc.spelling import listed
 from compartc.uncertainty.ranges import Vary
 
-_TRIED_FOR_EACH_START, _ROUGH_RTOL = 32, 1e-5
+_ROUGH_RTOL = 1e-5
 # R0 is profiled in coordinates like those of the parameters.
 _R0_SCALE = 1e-3
 # How often a search begins again from a better point, and the gain in log-likelihood that is worth it.
@@ -37,6 +38,9 @@ class Search(NamedTuple):
     least_squares: bool = False
     period: Any = None
 
+    def starts_and_seed(self) -> tuple[int, int]:
+        return check_count("starts", self.starts), check_count("seed", self.seed, least=0)
+
 
 class Fitted:
     def __init__(
@@ -45,8 +49,7 @@ class Fitted:
         options = options.for_many_runs()
         solver_settings(runner.outline, options)
         self._runner, self.outline, self.options = runner, runner.outline, options
-        self._starts = check_count("starts", search.starts)
-        self._seed = check_count("seed", search.seed, least=0)
+        self._starts, self._seed = search.starts_and_seed()
         comparison = compare(runner, data, search.least_squares, search.period)
         self.unknowns = Unknowns(
             comparison.runner, comparison.runner.for_members(options).module, base, estimate
@@ -107,14 +110,11 @@ class Fitted:
         self._settle(summit)
 
     def _search(self, likelihood: Likelihood[Unknowns], screen: Likelihood[Unknowns]) -> Summit:
-        starts = self._starts
         if likelihood.size <= len(self.unknowns.names):
             message = f"{likelihood.size} observations cannot determine {len(self.unknowns.names)} unknowns"
             raise error("E505", message, "estimate fewer, or give more data")
-        points = self.unknowns.spread(_TRIED_FOR_EACH_START * starts if starts > 1 else 1, self._seed)
-        heights = screen.heights(self.unknowns.values(points))
-        order = np.argsort(-heights, kind="stable")
-        chosen = points[[0, *order[order != 0][: starts - 1]]]
+        points = self.unknowns.candidates(self._starts, self._seed)
+        chosen = best_starts(points, screen.heights(self.unknowns.values(points)), self._starts)
         return climb(lambda x, _: likelihood.shape(x), chosen, self.unknowns.box, 1e-11, are_rivals=True)
 
     def _settle(self, summit: Summit) -> None:
@@ -189,7 +189,7 @@ class Fitted:
         return SummariesJob(self._runner, ["R0"], Options())
 
     def _r0_at(self, values: Vector) -> Vector:
-        return self._r0_job(Task(0, len(values), self.unknowns.for_members(values)), [0]).columns["R0"]
+        return self._r0_job(Task(0, len(values), self.unknowns.for_members(values))).columns["R0"]
 
     @cached_property
     def r0(self) -> float | None:
@@ -203,7 +203,7 @@ class Fitted:
     def r0_doubts(self) -> list[Diagnostic]:
         if self.r0 is None:
             return []
-        return self._r0_job(Task(0, 1, self.unknowns.for_members(self.values[None])), [0]).warnings()
+        return self._r0_job(Task(0, 1, self.unknowns.for_members(self.values[None]))).warnings()
 
     @cached_property
     def r0_interval(self) -> tuple[float, float] | None:
@@ -275,7 +275,7 @@ class Fitted:
         if not ends.is_found.all():
             message = "some ends of the intervals could not be found, and are NaN"
             found.append(Diagnostic("W604", message, "narrow the ranges"))
-        found += [] if self.prediction.is_exact else self.prediction.misfits()
+        found += self.prediction.misfits()
         return found + [doubt for doubt in self.r0_doubts if doubt not in found]
 
     def heading(self) -> dict[str, Any]:
@@ -283,8 +283,7 @@ class Fitted:
             "model": self.outline.name,
             "scenario": self.options.scenario,
             "method": "least squares" if self.is_squares else "maximum likelihood",
-            "series": {item.name: item.header for item in self.likelihood.series},
-            "observations": self.likelihood.size,
+            **self.likelihood.heading(),
             "estimates": self.estimates,
             "intervals": self.intervals,
             "log_likelihood": self.log_likelihood,
@@ -292,5 +291,5 @@ class Fitted:
             "r0": None if self.r0 is None else {"value": self.r0, "interval": self.r0_interval},
             "parameters": None,  # keeps the place for those of `Basis`
             "residuals": self.prediction.table,
-            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings)],
+            "warnings": as_dicts(self.outline.warnings, self.warnings),
         }

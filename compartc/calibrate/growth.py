@@ -50,11 +50,9 @@ def early_growth(data: Data, column: str, ratios: Sequence[str]) -> Growth:
         )
         table.warn(message, "if the values are levels, keep only the date at which each was read")
     line = stats.linregress(times, np.log(levels))
-    rate, reach, warnings = (
-        float(line.slope),
-        float(line.stderr * stats.t.ppf(0.975, count - 2)),
-        table.warnings,
-    )
+    rate = float(line.slope)
+    reach = float(line.stderr * stats.t.ppf(0.975, count - 2))
+    warnings = table.warnings
     if left_out := np.count_nonzero(values <= 0):
         message = (
             f"{left_out} values of `{column}` are not positive, so they have no logarithm and are left out"

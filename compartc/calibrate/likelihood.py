@@ -15,12 +15,11 @@ from compartc.simulate.batches import FAILED, Task
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values
 from compartc.simulate.trajectory import Vector
+from compartc.simulate.values import Values
 
 # The step of central differences, in coordinates. Members that step together differ smoothly.
 NUDGE = 1e-5
-_NEVER = np.zeros(1, dtype=np.uint8)
 _MOST_HELD = 4_000_000
 
 # For each series, the arguments of its distribution, by member and observation.
@@ -96,7 +95,7 @@ class Likelihood(Generic[U]):
         return FAMILIES["normal" if self.is_squares else series.family]
 
     def _formulas(self, values: Vector) -> Arguments:
-        batch = self.job(Task(0, len(values), self.unknowns.for_members(values)), _NEVER)
+        batch = self.job(Task(0, len(values), self.unknowns.for_members(values)))
         self.failure = batch.faults[FAILED][1] if FAILED in batch.faults else self.failure
         outputs = list(self.job.outputs(batch, self._picks).values())
         return [
@@ -106,6 +105,9 @@ class Likelihood(Generic[U]):
             )
             for item, span in zip(self.series, self._spans, strict=True)
         ]
+
+    def heading(self) -> dict[str, Any]:
+        return {"series": {item.name: item.header for item in self.series}, "observations": self.size}
 
     def refusal(self) -> CompartcError:
         """For a search that found no value of it."""
@@ -118,7 +120,7 @@ class Likelihood(Generic[U]):
 
     def doubts(self, values: Vector) -> list[Diagnostic]:
         """The warnings of the run at these values."""
-        batch = self.job(Task(0, 1, self.unknowns.for_members(values[None])), _NEVER)
+        batch = self.job(Task(0, 1, self.unknowns.for_members(values[None])))
         self.job.outputs(batch, self._picks)
         return batch.warnings()
 

@@ -8,19 +8,16 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from compartc.calibrate.columns import Data, in_strata, matching, tie
-from compartc.calibrate.unknowns import Unknowns
+from compartc.calibrate.columns import Data
+from compartc.calibrate.steps import Steps
 from compartc.codegen.outline import Outline
-from compartc.diagnostics import CompartcError, Diagnostic, error
-from compartc.model.delays import refuse_delays
+from compartc.diagnostics import Diagnostic, as_dicts, error
 from compartc.model.graph import Graph
-from compartc.model.timeline import changes_until
-from compartc.simulate.options import check_count
+from compartc.simulate.arguments import check_count
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, flattened, some_members
-from compartc.simulate.trajectory import Vector, curves_of, time_columns
-from compartc.spelling import listed, split_element
-from compartc.tables.series import LEVEL
+from compartc.simulate.trajectory import Vector, time_columns
+from compartc.simulate.values import Values, flattened
+from compartc.spelling import listed
 from compartc.uncertainty.ranges import Vary
 
 # From a weight for each compartment, the estimates and the misfit by step and compartment.
@@ -53,156 +50,26 @@ class Estimated:
             "series": self.headers,
             "estimates": self.estimates,
             "parameters": flattened(self.outline, self.base) | self.estimates,
-            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings)],
+            "warnings": as_dicts(self.outline.warnings, self.warnings),
         }
 
 
 class OneStep:
     def __init__(self, runner: Runner, base: Values, data: Data, estimate: Vary) -> None:
-        self._runner, self._base, self._data = runner, base, data
-        self._graph, outline = runner.program.graph, runner.outline
-        refuse_delays(self._graph, "`estimate`", "use `fit`, which runs the model")
-        self._module, self._solver, _ = runner.program.compiled("numpy")
-        self._refuse_events()
-        self._unknowns, self._warnings = Unknowns(runner, self._module, base, estimate), list[Diagnostic]()
-        if starts := [x for x in self._unknowns.names if split_element(x)[0] in outline.compartments]:
-            raise error(
-                "E505",
-                f"`{starts[0]}` is a compartment, and this estimates rates",
-                "use `fit` for initial values",
-            )
-        data = data.of_model(outline)
-        data = data._replace(
-            columns={
-                runner.settable.spelling(x) if x in data.named else x: h for x, h in data.columns.items()
-            }
-        )
-        self._states = list(self._module.STATES[: outline.state_size])
-        known = [*self._states, *(x for name in outline.parameters for x in outline.strata(name))]
-        arrays = [name for name in outline.compartments if name in outline.arrays]
-        table = data.table([*known, *arrays])
-        found = matching(
-            table, data, [name for name in (*known, *arrays) if name not in self._unknowns.names]
-        )
-        places = in_strata(table, data, found, outline, outline.arrays)
-        places = {x: w._replace(kind=LEVEL) for x, w in places.items() if x not in arrays or x in data.named}
-        if unusable := [name for name in places if name not in known or name in self._unknowns.names]:
-            raise error(
-                "E505",
-                f"`{unusable[0]}` cannot be read from a column",
-                "name one stratum, and nothing that is estimated",
-            )
-        if places.keys().isdisjoint(self._states):
-            hint = table.asking_for(self._states[-1])
-            raise error("E503", f"`{table.name}` has no column for any compartment", hint)
-        self._tied = tied = tie(table, data, places, outline)
-        self._observed = [k for k, name in enumerate(self._states) if name in tied.series]
-        self._warnings += table.warnings
-        self._given = {name: values for name, values in tied.values.items() if name not in self._states}
-        self._y = self._filled_states()
-        self._is_whole: Any = ~np.isnan(list(tied.values.values())).any(axis=0)
-        self._pairs = self._usable_pairs()
-
-    def _refuse_events(self) -> None:
-        graph = self._graph
-        for event in graph.events:
-            if (
-                not event.timed
-                or event.moves
-                or any(x.target in graph.compartments for x in event.assignments)
-            ):
-                message, hint = (
-                    "one-step equations cannot include this event",
-                    "use `fit`, or a spec without it",
-                )
-                raise CompartcError(graph.fault("E306", event.span, message, hint))
-        if graph.tallied(*graph.dynamic_formulas()):
-            raise error(
-                "E306", "one-step equations cannot include a rate that reads `cumulative`", "use `fit`"
-            )
-
-    def _filled_states(self) -> Vector:
-        """A single compartment without a column is the rest of the population. Others stay NaN."""
-        y = np.full((len(self._tied.t), len(self._states)), np.nan)
-        y[:, self._observed] = np.transpose(
-            [self._tied.series[self._states[k]].values for k in self._observed]
-        )
-        if len(self._observed) == len(self._states) - 1:
-            (k,) = set(range(len(self._states))) - set(self._observed)
-            total = self._runner.start(self._module, self._base)[1][: len(self._states)].sum()
-            y[:, k] = total - y[:, self._observed].sum(axis=1)
-            message = (
-                f"`{self._states[k]}` has no column, and is taken as "
-                f"{total:,.10g} less the other compartments"
-            )
-            hint = "that is the sum of the initial values: set those if it is wrong, or give the column"
-            if (y[:, k] < -1e-9 * abs(total)).any():
-                raise error("E503", f"{message}, which makes it negative", hint)
-            self._warnings.append(Diagnostic("W601", message, hint))
-        return y
-
-    def _usable_pairs(self) -> Any:
-        """The rows from which a step to the next can be taken."""
-        steps, outline = np.diff(self._tied.t), self._runner.outline
-        is_near = (
-            np.isclose(steps, outline.step)
-            if outline.discrete
-            else steps <= 1.5 * np.median(steps if len(steps) else 0)
-        )
-        is_whole = (
-            ~np.isnan(self._y[1:, self._observed]).any(axis=1) if outline.discrete else self._is_whole[1:]
-        )
-        if not (pairs := np.flatnonzero(is_near & self._is_whole[:-1] & is_whole)).size:
-            hint = (
-                "give complete rows that are "
-                f"{f'{outline.step:g} apart' if outline.discrete else 'next to each other'}"
-            )
-            raise error("E503", f"`{self._tied.table.name}` has no two rows to take a step between", hint)
-        return pairs
-
-    def _parameters(self, rows: Any, values: Vector) -> Vector:
-        """For each of these rows. `values` are those of the unknowns, for all or for each."""
-        points = {name: np.nan_to_num(column[rows]) for name, column in self._given.items()}
-        points |= zip(
-            self._unknowns.names, np.broadcast_to(values, (len(rows), values.shape[-1])).T, strict=True
-        )
-        settings = self._runner.settable.for_each(points, self._base)
-        p = self._runner.start(self._module, settings, len(rows))[0]
-        for k, row in enumerate(rows) if self._graph.events else ():
-            given = {
-                x: v
-                for x, v in some_members(self._runner.outline, settings, k).items()
-                if x in self._graph.parameters
-            }
-            p[k] = self._module.parameters(**given | changes_until(self._graph, given, self._tied.t[row]))
-        return p
-
-    def _misfit(self, pairs: Any, values: Vector) -> Vector:
-        """By step and observed compartment. A differential equation is stepped by the trapezoid rule."""
-        t, y, is_discrete = self._tied.t, self._y, self._runner.outline.discrete
-        rows = pairs if is_discrete else np.union1d(pairs, pairs + 1)
-        rates = np.array(
-            [
-                self._module.rhs(t[k], y[k], p)
-                for k, p in zip(rows, self._parameters(rows, values), strict=True)
-            ]
-        )
-        if not is_discrete:
-            rates = (rates[np.searchsorted(rows, pairs)] + rates[np.searchsorted(rows, pairs + 1)]) / 2
-        return (y[pairs + 1] - y[pairs] - (t[pairs + 1] - t[pairs])[:, None] * rates)[:, self._observed]
+        self._outline, self._data, self._steps = runner.outline, data, Steps(runner, base, data, estimate)
+        self._unknowns, self._warnings = self._steps.unknowns, list(self._steps.warnings)
 
     def _design(self) -> tuple[Any, Vector, Vector, bool]:
-        """Which equations can be worked out, their misfit at the guess, its slopes, and whether those are
-        constant.
-        """
-        unknowns, pairs = self._unknowns, self._pairs
+        """The usable equations, their misfit at the guess, its slopes, and whether those are constant."""
+        unknowns, pairs = self._unknowns, self._steps.pairs
         # Each is moved towards the middle of its range.
         reach = np.where(unknowns.guess, np.abs(unknowns.guess), 1.0) / 2
         reach = np.minimum(reach, (unknowns.high - unknowns.low) / 4)
         reach = np.where(unknowns.guess + 2 * reach > unknowns.high, -reach, reach)
-        at_guess = self._misfit(pairs, unknowns.guess)
+        at_guess = self._steps.misfit(pairs, unknowns.guess)
         slopes = np.stack(
-            [(self._misfit(pairs, unknowns.guess + x) - at_guess) / x.sum() for x in np.diag(reach)], axis=-1
+            [(self._steps.misfit(pairs, unknowns.guess + x) - at_guess) / x.sum() for x in np.diag(reach)],
+            axis=-1,
         )
         is_usable = np.isfinite(slopes).all(axis=(0, 2))
         if idle := [
@@ -210,21 +77,17 @@ class OneStep:
             for x, used in zip(unknowns.names, np.ravel(slopes[:, is_usable].any(axis=(0, 1))), strict=True)
             if not used
         ]:
-            lacking = [
-                name for name, column in zip(self._states, self._y.T, strict=True) if np.isnan(column).all()
-            ]
+            lacking = self._steps.lacking
             hint = (
                 f"give columns for {listed(lacking)}, or use `fit`"
                 if lacking
                 else "leave it out, or use `fit`"
             )
             raise error("E505", f"no equation that these columns give depends on {listed(idle)}", hint)
-        at_guess, slopes, shift = (
-            at_guess[:, is_usable],
-            slopes[:, is_usable],
-            reach * np.linspace(1.3, 1.9, len(reach)),
-        )
-        elsewhere = self._misfit(pairs, unknowns.guess + shift)[:, is_usable]
+        at_guess = at_guess[:, is_usable]
+        slopes = slopes[:, is_usable]
+        shift = reach * np.linspace(1.3, 1.9, len(reach))
+        elsewhere = self._steps.misfit(pairs, unknowns.guess + shift)[:, is_usable]
         scale = np.abs(at_guess).max(axis=0) + np.abs(elsewhere).max(axis=0)
         return (
             is_usable,
@@ -234,11 +97,9 @@ class OneStep:
         )
 
     def estimate(self, window: Any, is_weighted: bool) -> Estimated:
-        unknowns, t, pairs = self._unknowns, self._tied.t, self._pairs
-        inside, (is_usable, at_guess, slopes, is_linear) = (
-            self._data.window(self._runner.outline, t),
-            self._design(),
-        )
+        unknowns, t, pairs = self._unknowns, self._steps.tied.t, self._steps.pairs
+        inside = self._data.window(self._outline, t)
+        is_usable, at_guess, slopes, is_linear = self._design()
         if window is None:
             chosen = np.flatnonzero(inside[pairs] & inside[pairs + 1])
             spans = {int(pairs[chosen[-1]]) + 1: slice(chosen[0], chosen[-1] + 1)} if chosen.size else {}
@@ -255,10 +116,8 @@ class OneStep:
                 f"the {len(pairs)} steps in the table leave no whole window",
                 "shorten `window`, or widen `from` and `until`",
             )
-        values, doubtful = (
-            np.full((len(spans), len(unknowns.names)), np.nan),
-            np.zeros(len(unknowns.names), dtype=bool),
-        )
+        values = np.full((len(spans), len(unknowns.names)), np.nan)
+        doubtful = np.zeros(len(unknowns.names), dtype=bool)
         for k, span in enumerate(spans.values()):
             solve: Solver = functools.partial(self._linear, at_guess[span], slopes[span])
             solve = solve if is_linear else functools.partial(self._nonlinear, pairs[span], is_usable)
@@ -294,7 +153,7 @@ class OneStep:
         if len(pairs) * len(weights) < len(unknowns.names):
             return unknowns.guess * np.nan, weights[None]
         found = optimize.least_squares(
-            lambda point: (self._misfit(pairs, unknowns.values(point))[:, is_usable] * weights).ravel(),
+            lambda point: (self._steps.misfit(pairs, unknowns.values(point))[:, is_usable] * weights).ravel(),
             np.clip(unknowns.coordinates(unknowns.guess), *unknowns.box),
             "3-point",
             unknowns.box,
@@ -308,7 +167,7 @@ class OneStep:
         ) / weights
 
     def _results(self, days: Any, values: Vector, window: int | None) -> Estimated:
-        unknowns, outline, t = self._unknowns, self._runner.outline, self._tied.t[days]
+        unknowns, outline, t = self._unknowns, self._outline, self._steps.tied.t[days]
         if (is_open := np.isnan(values).any(axis=1)).any():
             message = f"the data cannot tell {listed(unknowns.names)} apart"
             fault = Diagnostic(
@@ -331,51 +190,23 @@ class OneStep:
                 )
             )
         columns = time_columns(outline, t) | dict(zip(unknowns.names, values.T, strict=True))
-        columns |= {name: column[days] for name, column in self._given.items()}
+        columns |= {name: column[days] for name, column in self._steps.given.items()}
         columns |= {
             name: column[days]
-            for name, column in zip(self._states, self._y.T, strict=True)
+            for name, column in zip(self._steps.states, self._steps.y.T, strict=True)
             if not np.isnan(column).all()
         }
-        columns |= self._outputs(days, values, ~is_open & self._is_whole[days])
+        outputs, doubts = self._steps.outputs(days, values, ~is_open & self._steps.is_whole[days])
         return Estimated(
             outline,
-            self._graph,
+            self._steps.graph,
             unknowns.names,
             window,
-            self._tied.headers,
-            self._base,
-            columns,
-            self._warnings,
+            self._steps.tied.headers,
+            self._steps.base,
+            columns | outputs,
+            self._warnings + doubts,
         )
-
-    def _outputs(self, days: Any, values: Vector, is_known: Any) -> dict[str, Vector]:
-        """Those that need no more than the day's state and parameters."""
-        graph, outline = self._graph, self._runner.outline
-        lacking = {
-            split_element(x)[0]
-            for x, column in zip(self._states, self._y.T, strict=True)
-            if np.isnan(column).all()
-        }
-        wanted = [
-            x for x in graph.outputs if not graph.tallied(x.value) and not graph.reads(x.value) & lacking
-        ]
-        found = {let.name: np.full((len(days), *outline.shape(let.name)), np.nan) for let in wanted}
-        known = np.flatnonzero(is_known) if wanted else np.arange(0)
-        p_rows: Any = self._parameters(days[known], values[known]) if known.size else []
-        y0, model = self._runner.start(self._module, self._base)[1], self._solver.model
-        for k, p in zip(known, p_rows, strict=True):
-            row = np.zeros((1, model.columns))
-            row[0, : len(self._states)], row[0, len(model.labels) :] = (
-                self._y[days[k]],
-                p[model.recorded_positions],
-            )
-            outputs, doubts = self._runner.outputs(model, self._tied.t[days[k : k + 1]], row, p, y0)
-            self._warnings += [x for x in doubts if x._subject not in (y._subject for y in self._warnings)]
-            for name, output in zip(outline.outputs, outputs, strict=True):
-                if name in found:
-                    found[name][k] = output[0]
-        return curves_of(outline, found, strata=True)
 
 
 def _reweighted(solve: Solver, values: Vector, misfit: Vector) -> Vector:

@@ -27,9 +27,7 @@ def draw_count(likelihood: Likelihood[Any]) -> int:
 def normal_draws(
     likelihood: Likelihood[Any], best: Vector, point: Vector, curvature: Vector, seed: int
 ) -> Vector:
-    """Values from the normal approximation at the coordinates `point`, without those that the likelihood
-    rules out.
-    """
+    """Values from the normal approximation at the coordinates `point`, less those that the data rule out."""
     generator, spread = np.random.default_rng(seed), covariance(curvature, 0.3)
     points = generator.multivariate_normal(point, spread, draw_count(likelihood), check_valid="ignore")
     heights = likelihood.heights(values := np.vstack([best, likelihood.unknowns.values(points)]))
@@ -116,6 +114,8 @@ class Prediction:
                 )
 
     def misfits(self) -> Iterator[Diagnostic]:
+        if self.is_exact:
+            return
         table, size = self.table, self._likelihood.size
         outside = np.count_nonzero((table["observed"] < table["low"]) | (table["observed"] > table["high"]))
         if special.bdtrc(outside - 1, size, 0.05) < 1e-3 and outside > 0.15 * size:

@@ -4,8 +4,8 @@ import numpy as np
 
 from compartc.calibrate.climb import climb
 from compartc.calibrate.likelihood import Likelihood, U
-from compartc.calibrate.unknowns import Unknowns
-from compartc.simulate.batches import FAILED, Batch, Task
+from compartc.calibrate.unknowns import TRIED_FOR_EACH_START, Unknowns
+from compartc.simulate.batches import FAILED, NEVER, Batch, Task
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import solver_settings
 from compartc.simulate.schedules import with_table
@@ -14,7 +14,6 @@ from compartc.simulate.trajectory import Vector
 _SIZES = 10.0 ** np.arange(-20, 17)
 # Methods and counts of steps. A wild value can make a run endless, or call for a solver not yet compiled.
 _EFFORTS = (("explicit", 400), ("auto", 2_000), ("auto", 20_000), ("auto", 200_000))
-_TRIED_FOR_EACH_START = 32
 
 
 class _Brief(RowsJob):
@@ -22,7 +21,7 @@ class _Brief(RowsJob):
 
     steps = 0
 
-    def __call__(self, task: Task, halt: object) -> Batch:
+    def __call__(self, task: Task, halt: object = NEVER) -> Batch:
         module, options = self.module, self.options
         p, y0 = self.runner.start(module, task.values, task.size)
         rows = np.empty((task.size, len(self.times), self.solver.columns))
@@ -41,7 +40,7 @@ def scout(
     groups = [_walks(screen, x) for x in np.unique([best, unknowns.guess], axis=0)]
     if len(best) > 1:  # one value may have no effect until another is of the right size
         reached = np.concatenate([values for values, _ in groups])
-        generator, count = np.random.default_rng(seed), _TRIED_FOR_EACH_START * starts
+        generator, count = np.random.default_rng(seed), TRIED_FOR_EACH_START * starts
         mixed = np.transpose([generator.choice(np.unique(column), count) for column in reached.T])
         groups.append((mixed, screen.heights(mixed)))
     chosen = [best[None]]
@@ -66,7 +65,7 @@ def brief(rough: Likelihood[U], values: Vector) -> Likelihood[U]:
     for method, steps in _EFFORTS:
         job = _Brief(runner, options._replace(method=method))
         job.steps = steps // 4 + len(job.times)
-        is_ample = job(Task(0, 1, rough.unknowns.for_members(values[None])), None).outcomes[0] != FAILED
+        is_ample = job(Task(0, 1, rough.unknowns.for_members(values[None]))).outcomes[0] != FAILED
         job.steps *= 4
         if is_ample:
             break

@@ -15,8 +15,8 @@ from compartc.model.checking.scope import Scope
 from compartc.model.graph import Graph
 from compartc.model.measured import has_incidence, with_outputs
 from compartc.model.variability import REPORTED
+from compartc.simulate.arguments import to_number
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import to_number
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import counted as number_of
 from compartc.spelling import did_you_mean, element_names, listed, split_element
@@ -151,10 +151,8 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
 
 def best_reading(heights: dict[str, float]) -> tuple[str, list[Diagnostic]]:
     """From the highest log-likelihood under each."""
-    best, told = (
-        max(heights, key=heights.__getitem__),
-        ", ".join(f"{x:.6g} for `{k}`" for k, x in heights.items()),
-    )
+    best = max(heights, key=heights.__getitem__)
+    told = ", ".join(f"{x:.6g} for `{k}`" for k, x in heights.items())
     message = (
         "the rows have gaps or are uneven, so it is open what time a count covers: "
         f"`{best}` fits best (log-likelihood {told})"

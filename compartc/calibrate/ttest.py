@@ -14,7 +14,7 @@ from compartc.model.measured import has_incidence
 from compartc.simulate.batches import Task
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values
+from compartc.simulate.values import Values
 from compartc.tables.clock import find_clock
 from compartc.tables.conventions import OF_SERIES
 from compartc.tables.numbers import read_number
@@ -61,7 +61,7 @@ def against_model(
         if failure.diagnostics[0].code not in ("E206", "E214"):
             raise
     else:
-        batch = job(Task(0, 1, base), [0])
+        batch = job(Task(0, 1, base))
         if np.isnan(value := batch.columns[against][0]):
             raise CompartcError(*(fault for _, fault in batch.faults.values()))
         return _test(_values(table, column), float(value)), table.warnings + batch.warnings()

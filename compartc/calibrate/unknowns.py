@@ -10,8 +10,8 @@ import numpy as np
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, in_stratum
 from compartc.simulate.trajectory import Vector, part_of
+from compartc.simulate.values import Values, in_stratum
 from compartc.spelling import split_element
 from compartc.uncertainty.ranges import Vary, only_ranges, read_varied
 
@@ -19,6 +19,7 @@ from compartc.uncertainty.ranges import Vary, only_ranges, read_varied
 _SPREAD, _FURTHEST = 30.0, 1e9
 # The sizes between which a search over all sizes moves.
 _LEAST, _GREATEST = 1e-24, 1e24
+TRIED_FOR_EACH_START = 32
 
 
 def spelt_out(outline: Outline, estimate: Vary) -> list[tuple[str, Any]]:
@@ -33,9 +34,7 @@ def spelt_out(outline: Outline, estimate: Vary) -> list[tuple[str, Any]]:
 
 
 class Unknowns:
-    """A coordinate is like the logarithm of its value, but passes through 0 at a thousandth of the usual
-    size.
-    """
+    """A coordinate is like a value's logarithm, but passes through 0 at a thousandth of the usual size."""
 
     def __init__(self, runner: Runner, module: Any, base: Values, estimate: Vary) -> None:
         outline, self._settable, self._base = runner.outline, runner.settable, base
@@ -105,11 +104,9 @@ class Unknowns:
     def for_members(self, values: Vector) -> Values:
         return self._settable.for_each(dict(zip(self.names, values.T, strict=True)), self._base)
 
-    def spread(self, count: int, seed: int) -> Vector:
-        """Coordinates to start from: the centre, and a Latin hypercube that is half even and half
-        logarithmic.
-        """
-        shares = _hypercube(count, len(self.names), seed)
+    def candidates(self, starts: int, seed: int) -> Vector:
+        """Coordinates to choose starts from: the centre, and a Latin hypercube, half of it in logarithms."""
+        shares = _hypercube(TRIED_FOR_EACH_START * starts if starts > 1 else 1, len(self.names), seed)
         low = np.where(self._is_ranged, self.low, np.where(self.low < 0, -_SPREAD, 1 / _SPREAD) * self.usual)
         high = np.where(self._is_ranged, self.high, _SPREAD * self.usual)
         ends = self.coordinates(np.array([np.where(low == 0, self.usual / _SPREAD, low), high]))
@@ -119,6 +116,12 @@ class Unknowns:
         )
         points[0] = self.coordinates(self._start)
         return points
+
+
+def best_starts(candidates: Vector, heights: Vector, starts: int) -> Vector:
+    """The first guess, and the highest of the others."""
+    order = np.argsort(-heights, kind="stable")
+    return candidates[[0, *order[order != 0][: starts - 1]]]
 
 
 @functools.lru_cache(maxsize=8)

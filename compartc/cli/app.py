@@ -37,9 +37,9 @@ from compartc.cli.commands.table import table
 from compartc.cli.commands.ttest import ttest
 from compartc.cli.commands.verify import verify
 from compartc.cli.console import prepare_streams, report, say
-from compartc.cli.options import with_groups_spread
+from compartc.cli.groups import with_groups_spread
 from compartc.codegen import cache
-from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic
+from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic, of_own_fault
 from compartc.diagnostics.options import on_the_command_line
 from compartc.version import VERSION
 
@@ -170,15 +170,12 @@ def run_app() -> None:
         report(
             [Diagnostic("E502", f"the system refused: {cause}", "check for a full disk or missing rights")]
         )
-    except RecursionError:
-        report([Diagnostic("E108", "too many lets each rest on the one before", "shorten that chain")])
     except MemoryError:
         report([Diagnostic("E505", "there is not enough memory", "ask for fewer rows, or a smaller job")])
     except Exception as cause:
         if os.environ.get("COMPARTC_DEBUG"):
             raise
-        hint = "please report it with your spec; set COMPARTC_DEBUG=1 to see where it happened"
-        report([Diagnostic("E900", f"a fault in compartc itself: {type(cause).__name__}: {cause}", hint)])
+        report([of_own_fault(cause)])
     sys.exit(1)
 
 

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, TypeVar
 
 import typer
 
-from compartc.cli import options as o
 from compartc.cli.console import report, say
+from compartc.cli.groups import Fitting, Values
 from compartc.cli.output import Output
+from compartc.cli.specs import check_outputs
 from compartc.diagnostics import Interrupted, error
 from compartc.tables import writer
 
@@ -22,7 +23,7 @@ R = TypeVar("R", "Posterior", "Forecast")
 
 
 def check_files(
-    model: Model, out: Output, curve: Path | None, data: Path, fitting: o.Fitting, values: o.Values
+    model: Model, out: Output, curve: Path | None, data: Path, fitting: Fitting, values: Values
 ) -> None:
     from compartc.api.arguments import find_data
 
@@ -32,9 +33,7 @@ def check_files(
             raise error(
                 "E505", "`--curve` is given, but nothing varies", "add `--varying beta`, or leave it out"
             )
-    o.check_outputs(
-        [out.file, out.plot, curve], model, values.params, values.defaults, fitting.schedule, find_data(data)
-    )
+    check_outputs([*out.files, curve], model, *values.files, fitting.schedule, find_data(data))
 
 
 def deliver(work: Callable[[], R], out: Output, curve: Path | None, show: Callable[[R], None]) -> None:

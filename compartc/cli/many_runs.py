@@ -8,8 +8,8 @@ from compartc.diagnostics import Diagnostic
 from compartc.simulate.batches import Batch
 from compartc.simulate.dispatch import Where, drive
 from compartc.simulate.ensemble import Ensemble, OutputsJob
-from compartc.simulate.settings import medians
 from compartc.simulate.trajectory import heading_of, table_of_runs
+from compartc.simulate.values import medians
 from compartc.uncertainty.bands import FAN, BandMaker, checked_levels
 
 

@@ -3,23 +3,13 @@
 from __future__ import annotations
 
 import enum
-import inspect
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, get_type_hints
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from compartc.cli.console import report
-from compartc.diagnostics import error
-from compartc.diagnostics.options import note_own_names
-from compartc.spelling import split_element, split_outside_brackets
-from compartc.tables import writer
-from compartc.tables.parameters import Setting
-
 if TYPE_CHECKING:
-    from compartc.api.given import Flags, Given
-    from compartc.api.model import Model
+    pass
 
 
 def _parameter_file(file: Path | None) -> Path | None:
@@ -29,6 +19,7 @@ def _parameter_file(file: Path | None) -> Path | None:
 
 
 Spec = Annotated[str, typer.Argument(metavar="SPEC", help="A .comp file, or the name of a shipped spec.")]
+Specs = Annotated[list[str], typer.Argument(metavar="SPEC...", help="Files, or names of shipped specs.")]
 Sets = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or an initial value. May be repeated."),
@@ -76,6 +67,7 @@ At = Annotated[
     str | None, typer.Option(metavar="T", help="Freeze the analysis at this time or date, not the start.")
 ]
 Until = Annotated[str | None, typer.Option(metavar="T", help="End at this time or date.")]
+DataUntil = Annotated[str | None, typer.Option(metavar="T", help="Use the data up to this time or date.")]
 Step = Annotated[str | None, typer.Option(metavar="H", help="The time between two rows of a run.")]
 Rtol = Annotated[
     float | None, typer.Option(help="Relative tolerance. Default: 1e-9 for differential equations.")
@@ -96,6 +88,7 @@ Dt = Annotated[
 ]
 Runs = Annotated[int | None, typer.Option(metavar="N", help="How many stochastic runs to make.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="The same seed gives the same results.")]
+FixedSeed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same results.")]
 Threads = Annotated[int | None, typer.Option(metavar="N", help="Default: one for each core.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Work on this Dask scheduler's workers.")
@@ -188,7 +181,9 @@ Samples = Annotated[int, typer.Option(metavar="N", help="How many draws to keep.
 CurveFile = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Write the varying parameter and Rt, as a schedule.")
 ]
-Since = Annotated[str | None, typer.Option("--from", metavar="T", help="Begin at this time or date.")]
+Since = Annotated[
+    str | None, typer.Option("--from", metavar="T", help="Use the data from this time or date.")
+]
 Column = Annotated[str, typer.Option("--column", metavar="HEADER", help="The column to use.")]
 Measures = Annotated[
     list[str], typer.Option("--measure", metavar="EXPR", help="Such as R0 or peak(I). May be repeated.")
@@ -211,175 +206,3 @@ Cost = Annotated[
         metavar="EXPR", help="What strategies cost. Default: the part of the objective that the controls add."
     ),
 ]
-
-
-class Values(NamedTuple):
-    sets: Sets = None
-    params: ParamsFile = None
-    defaults: DefaultsFile = None
-    scenario: Scenario = None
-
-    def given(self, model: Model, *tables: Any) -> Given:
-        """`tables` are a schedule, draws, and the end of the runs."""
-        from compartc.api.given import Tables
-
-        params = gather_params(self.sets, self.params)
-        return model._given(params, self.defaults, self.scenario, tables=Tables(*tables))
-
-    def arguments(self) -> dict[str, Any]:
-        params = gather_params(self.sets, self.params)
-        return {"params": params, "defaults": self.defaults, "scenario": self.scenario}
-
-
-class Span(NamedTuple):
-    until: Until = None
-    step: Step = None
-
-
-class Solver(NamedTuple):
-    rtol: Rtol = None
-    atol: Atol = None
-    backend: Backend = Backends.auto
-
-
-class Reading(NamedTuple):
-    dates: Dates = None
-    decimal: Decimal = None
-    encoding: Encoding = None
-    sheet: Sheet = None
-    where: Where = None
-    sum_over: SumOver = None
-    cumulative: Cumulative = None
-    count: Count = None  # type: ignore[assignment]
-    weeks: Weeks = None
-    dated: Dated = None
-    sum_every: SumEvery = None
-
-    def chosen(self) -> dict[str, Any]:
-        return {name: value for name, value in self._asdict().items() if value is not None}
-
-
-class Fitting(NamedTuple):
-    estimate: Unknowns = None
-    varying: Varying = None
-    every: Every = None
-    columns: Columns = None
-    least_squares: Annotated[
-        bool, typer.Option("--least-squares", help="Even where the spec has `observe`.")
-    ] = False
-    period: Period = None
-    since: Since = None
-    until: Annotated[str | None, typer.Option(metavar="T", help="Use the data up to this time or date.")] = (
-        None
-    )
-    starts: Annotated[int, typer.Option(metavar="N", help="How many points to search from.")] = 8
-    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same results.")] = 0
-    schedule: Schedule = None
-
-    def arguments(self) -> dict[str, Any]:
-        return self._asdict() | {
-            "estimate": gather_unknowns(self.estimate),
-            "columns": gather_columns(self.columns),
-        }
-
-
-def with_groups_spread(command: Callable[..., None]) -> Callable[..., None]:
-    """Typer has no groups of options: it gets their fields, and the command gets them put together again."""
-    parameters, groups = [], {}
-    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
-        if (group := parameter.annotation) in (Values, Span, Solver, Reading, Fitting):
-            groups[name], hints = group, get_type_hints(group, include_extras=True)
-            for field, default in group._field_defaults.items():
-                parameters.append(parameter.replace(name=field, default=default, annotation=hints[field]))
-        else:
-            parameters.append(parameter)
-
-    def spread(**given: Any) -> None:
-        for name, group in groups.items():
-            fields = map(given.pop, group._fields)
-            given[name] = group(*(x.value if isinstance(x, enum.Enum) else x for x in fields))
-        command(**given)
-
-    spread.__doc__, spread.__dict__["__signature__"] = command.__doc__, inspect.Signature(parameters)
-    spread.__annotations__ = {x.name: x.annotation for x in parameters}
-    return spread
-
-
-def load_model(spec: str) -> Model:
-    from compartc.api.loading import load
-
-    model = load(spec)
-    report(model.warnings)
-    note_own_names([*model._outline.slices, *model._outline.formulas, *model.scenarios])
-    return model
-
-
-def gather_params(sets: list[str] | None, file: Path | None) -> Flags | None:
-    from compartc.api.given import Flags
-
-    return Flags(file, _settings(sets)) if sets or file else None
-
-
-def _settings(sets: list[str] | None) -> list[Setting]:
-    settings = []
-    for text in sets or []:
-        name, equals, value = text.rpartition("=")
-        if not equals or not name.strip() or "=" in name:
-            raise typer.BadParameter(f"write one NAME=VALUE for each --set, not `{text}`", param_hint="--set")
-        settings.append(Setting(name.strip().strip("`"), value))
-    return settings
-
-
-def names_set(sets: list[str] | None) -> list[str]:
-    """With the arrays that a stratum of is set."""
-    return [x for setting in _settings(sets) for x in (setting.name, split_element(setting.name)[0])]
-
-
-def gather_varied(
-    texts: list[str] | None, sets: list[str] | None, flag: str = "--vary"
-) -> dict[str, str | None]:
-    varied: dict[str, str | None] = {}
-    for text in texts or []:
-        name, equals, values = text.partition("=")
-        if (name := name.strip().strip("`")) in (*varied, *names_set(sets)):
-            raise typer.BadParameter(
-                f"`{name}` is given twice" + ", here or to --set" * bool(sets), param_hint=flag
-            )
-        varied[name] = values if equals else None
-    return varied
-
-
-def gather_ranges(
-    texts: list[str] | None, sets: list[str] | None, flag: str = "--vary"
-) -> dict[str, str | None]:
-    """Each text may hold several."""
-    return gather_varied([name for text in texts or () for name in split_outside_brackets(text)], sets, flag)
-
-
-def gather_unknowns(texts: list[str] | None) -> dict[str, str | None]:
-    return gather_ranges(texts, None, "--estimate")
-
-
-def names_in(text: str | None) -> list[str]:
-    return [] if text is None else [name.strip() for name in text.split(",")]
-
-
-def gather_columns(texts: list[str] | None) -> dict[str, str]:
-    columns: dict[str, str] = {}
-    for text in texts or []:
-        name, equals, header = (part.strip() for part in text.partition("="))
-        if not (name and equals and header) or name in columns:
-            raise typer.BadParameter(
-                f"write NAME=HEADER, once for each name, not `{text}`", param_hint="--column"
-            )
-        columns[name] = header
-    return columns
-
-
-def check_strata(strata: bool, model: Model) -> None:
-    if strata and not model.indices:
-        raise error("E505", f"`{model.name}` has no strata", "leave out `--strata`")
-
-
-def check_outputs(outputs: list[Path | None], model: Model, *inputs: Path | None) -> None:
-    writer.check_outputs(outputs, [*model._inputs, *inputs])

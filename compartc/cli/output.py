@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from compartc.cli import options as o
 from compartc.cli.console import say
 from compartc.diagnostics import CompartcError, Interrupted, error, printable
 from compartc.files import write_bytes
@@ -21,31 +22,36 @@ if TYPE_CHECKING:
 class Output(contextlib.ExitStack):
     """A file, and standard output as JSON or CSV. On a terminal, the command shows a summary instead."""
 
+    _is_data = False
+
     def __init__(
         self,
-        file: Path | None,
-        plot: Path | None,
-        as_json: bool,
-        summary: bool,
-        is_data: bool = False,
+        output: o.TableFile = None,
+        plot: o.PlotFile = None,
+        summary: o.Summary = False,
+        as_json: o.AsJson = False,
     ) -> None:
         super().__init__()
         if summary and as_json:
             raise error(
                 "E505", "`--summary` and `--json` both ask for standard output", "give one, or `-o FILE.json`"
             )
-        for path, formats in ((file, writer.FORMATS), (plot, PICTURE_FORMATS)):
+        for path, formats in ((output, writer.FORMATS), (plot, PICTURE_FORMATS)):
             if path:
                 writer.check_format(path, formats)
-        self.file, self.plot, self.as_json, self._is_data = file, plot, as_json, is_data
+        self.file, self.plot, self.as_json = output, plot, as_json
         self.shows_summary = (summary or sys.stdout.isatty()) and not as_json
         self._table: writer.TableFile | None = None
         self._printed: writer.Sink | None = None
         self._stop: BaseException | None = None
-        if as_json or not (file or self.shows_summary):
+        if as_json or not (output or self.shows_summary):
             self._printed = (
-                writer.Json(sys.stdout) if as_json else writer.Delimited(sys.stdout, is_data=is_data)
+                writer.Json(sys.stdout) if as_json else writer.Delimited(sys.stdout, is_data=self._is_data)
             )
+
+    @property
+    def files(self) -> list[Path | None]:
+        return [self.file, self.plot]
 
     def add(self, columns: writer.Columns) -> None:
         if self.file and not self._table:
@@ -88,13 +94,19 @@ class Output(contextlib.ExitStack):
             raise self._stop
 
 
+class DataOutput(Output):
+    """For a user's own data, in which a missing value is an empty cell."""
+
+    _is_data = True
+
+
 def print_result(document: dict[str, Any], lines: list[str], as_json: bool) -> None:
     sys.stdout.write(
         writer.to_json(document) if as_json else "".join(f"{printable(line)}\n" for line in lines)
     )
 
 
-def deliver(text: str, output: Path | None) -> None:
+def write_or_print(text: str, output: Path | None) -> None:
     if output is None:
         sys.stdout.write(text)
         return

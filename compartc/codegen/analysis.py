@@ -109,7 +109,7 @@ class AnalysisFunctions:
 
 
 def _is_due(event: Event) -> ex.Expr:
-    since = ex.add([ex.Name("t"), ex.Minus((event.trigger,))])
+    since = ex.subtract(ex.Name("t"), event.trigger)
     if not event.period:
         return ex.Compare((ex.Name("t"), event.trigger), "==")
     again = ex.Compare((ex.Call((since, event.period), "mod"), ex.ZERO), "==")

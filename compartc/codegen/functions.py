@@ -183,9 +183,7 @@ class Functions:
         return axes[list(self.system.states.values()).index(extent)]
 
     def rhs(self) -> Routine:
-        blocks, flows = self._derivatives(
-            self.literal(*(flow.rate for flow in self.graph.flows)), self.system.public_size
-        )
+        blocks, flows = self._derivatives(self.literal(*self.graph.rates), self.system.public_size)
         style = Style.LOOPS if self.layout.numba else Style.MIXED
         loads, first = self.layout.loads("p"), self.layout.kept_end
         for lag in self.system.lags.values():

@@ -25,9 +25,7 @@ def flag_symbol(name: str) -> Symbol:
 
 
 class Layout:
-    """`p` holds the parameters, then their flags. `env` holds a copy, the kept values, the given ones, then
-    scratch.
-    """
+    """`p` has the parameters, then their flags. `env` has a copy, the kept and given values, and scratch."""
 
     def __init__(self, system: System, numba: bool) -> None:
         self.system, self.graph, self.numba = system, system.graph, numba
@@ -74,12 +72,7 @@ class Layout:
         }
         recorded = {x: shape for x, shape in shapes.items() if x.name in reported and x.name in changing}
         # After those, the delayed values that they read, and how each threshold that they read is mixed.
-        compared = {
-            x.operands
-            for formula in graph.with_lets(*outputs)
-            for x in ex.walk(formula)
-            if isinstance(x, ex.Compare)
-        }
+        compared = {x.operands for x in graph.nodes(*outputs) if isinstance(x, ex.Compare)}
         self.shares = list(
             dict.fromkeys(x.share for sides, (x, _) in system.switching.sided.items() if sides in compared)
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import functools
 import threading
 import types
@@ -69,6 +70,12 @@ class Program:
     @property
     def graph(self) -> Graph:
         return self._checked[0]
+
+    def restated(self, label: str, graph: Graph) -> Program:
+        """As `derived`, for a graph that still stands for the spec, and so keeps its warnings."""
+        program = self.derived(label, graph)
+        program.outline = dataclasses.replace(program.outline, warnings=self.outline.warnings)
+        return program
 
     def under(self, scenario: str) -> Program:
         """The same spec and data, under a scenario that holds a formula."""

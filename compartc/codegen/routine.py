@@ -142,10 +142,8 @@ class Writer:
     # Strata
 
     def _source(self, symbol: Symbol, loops: Loops) -> str:
-        indices, batch = (
-            cells.indices_in(symbol),
-            "[..., None]" if self.style == Style.BATCH and loops else "",
-        )
+        indices = cells.indices_in(symbol)
+        batch = "[..., None]" if self.style == Style.BATCH and loops else ""
         if cells.family_of(symbol) == cells.POSITION:
             return f"(1.0 * ({strata.position(self.names, indices[0])})){batch}"
         if isinstance(slot := self.loads[cells.family_of(symbol)], str):

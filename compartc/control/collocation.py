@@ -6,108 +6,18 @@ limits are passed. With slacks every problem has an answer, which says how near 
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from compartc.control.mesh import Mesh
 from compartc.control.program import Block, Term
-from compartc.control.translate import Translator, casadi
+from compartc.control.terms import Terms
 from compartc.simulate.trajectory import Vector
 
 # A rate is taken just inside its interval, and so on the right side of a switch.
 _INSIDE = 1e-8
-_MOST_OF_SMALL = 16
-
-
-class Tableau(NamedTuple):
-    """Over an interval of length h, `slopes @ points` is h times the rates.
-
-    The points are the left end and then those at `reaches`; the rates are taken at the points `taken`.
-    """
-
-    reaches: Vector
-    taken: list[int]
-    slopes: Vector
-    a: Vector
-    b: Vector
-
-
-def _radau() -> Tableau:
-    """IIA with three stages: of order 5, and safe on stiff models."""
-    nodes, powers = np.array([(4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1.0]), np.arange(1, 4)
-    a = (nodes[:, None] ** powers / powers) @ np.linalg.inv(nodes[:, None] ** (powers - 1))
-    inverse = np.linalg.inv(a)
-    return Tableau(nodes, [1, 2, 3], np.column_stack([-inverse.sum(axis=1), inverse]), a, a[-1])
-
-
-_EULER = Tableau(np.ones(1), [0], np.array([[-1.0, 1.0]]), np.zeros((1, 1)), np.ones(1))
-
-
-class Terms:
-    """The small functions of a problem, which all its meshes share.
-
-    For the states that `are_logs`, the unknown is the logarithm. So a few cases are as exact as a million,
-    and stay positive.
-    """
-
-    def __init__(self, translator: Translator, are_logs: Any = False) -> None:
-        self.translator, self.dynamics = translator, (dynamics := translator.dynamics)
-        self.is_large = len(dynamics.states) > _MOST_OF_SMALL
-        self.tableau = _EULER if dynamics.is_discrete else _radau()
-        z, q, summaries, problem = translator.z, translator.q, dynamics.summaries, dynamics.problem
-        self.are_logs = np.broadcast_to(are_logs, len(dynamics.states))
-        # The slope of each state in its unknown.
-        self.stretch = casadi.vertcat(
-            casadi.SX(0, 1), *(casadi.exp(z[k]) if x else 1 for k, x in enumerate(self.are_logs))
-        )
-        self._true = casadi.vertcat(
-            *(casadi.exp(z[k]) if x else z[k] for k, x in enumerate(self.are_logs)), z[len(self.are_logs) :]
-        )
-        self.integrals = [k for k, x in enumerate(summaries) if x.kind == "integral"]
-        integrands = translator.column([summaries[k].operands[0] for k in self.integrals])
-        self.speeds = self.in_unknowns(translator.rates()) / self.stretch
-        self.rates = Term(z, q, casadi.vertcat(self.speeds, self.in_unknowns(integrands)))
-        self.watched = {
-            k: Term(z, q, self.in_unknowns(translator(x.operands[0])))
-            for k, x in enumerate(summaries)
-            if x.kind != "integral"
-        }
-        self.actions = [
-            Term(
-                z,
-                q,
-                casadi.vertcat(
-                    *(
-                        self.in_unknowns(translator(action[x])) if x in action else z[k]
-                        for k, x in enumerate(dynamics.states)
-                    )
-                ),
-            )
-            for action in dynamics.actions
-        ]
-        values = casadi.SX.sym("summaries", len(summaries))
-        objective, *sides = casadi.vertsplit(
-            translator.column(dynamics.formulas, dict(zip(summaries, casadi.vertsplit(values), strict=True)))
-        )
-        excess = (
-            (x.sign or 1) * (left - right)
-            for x, left, right in zip(problem.limits, sides[::2], sides[1::2], strict=True)
-        )
-        # What is minimised, and by how much each limit is passed.
-        self.goals = Term(values, q, casadi.vertcat(problem.sign * objective, *excess))
-
-    def in_unknowns(self, formulas: Any) -> Any:
-        return casadi.substitute(formulas, self.translator.z, self._true)
-
-    @np.errstate(all="ignore")
-    def encoded(self, states: Vector) -> Vector:
-        return np.where(self.are_logs, np.log(states), states)
-
-    @np.errstate(all="ignore")
-    def decoded(self, unknowns: Vector) -> Vector:
-        return np.where(self.are_logs, np.exp(unknowns), unknowns)
 
 
 class _Numbering:
@@ -127,10 +37,8 @@ class Collocation:
         self._place_points()
         unknown, self._row, limits = _Numbering(), _Numbering(), len(dynamics.problem.limits)
         self.states = unknown(len(self.times), len(dynamics.states))
-        self.controls, self.summaries = (
-            unknown(len(mesh.starts), len(dynamics.controls)),
-            unknown(len(dynamics.summaries)),
-        )
+        self.controls = unknown(len(mesh.starts), len(dynamics.controls))
+        self.summaries = unknown(len(dynamics.summaries))
         self.objective, self.slacks = unknown(), unknown(2, limits)
         # Each point but the first follows from others.
         self.defects = np.vstack([self.states[:1] * 0, self._row(len(self.times) - 1, len(dynamics.states))])
@@ -203,10 +111,8 @@ class Collocation:
         self._entries.append((self.defects[self.jumped], self.states[self.jumped], 1.0))
         for action in dict.fromkeys(x.action for x in jumps):
             own = [k for k, x in enumerate(jumps) if x.action == action]
-            reads, rows = (
-                self._reads(self.jumped[own] - 1, self.pieces[self.jump_positions[own]]),
-                self.defects[self.jumped[own]],
-            )
+            reads = self._reads(self.jumped[own] - 1, self.pieces[self.jump_positions[own]])
+            rows = self.defects[self.jumped[own]]
             data = np.transpose([jumps[k].drivers for k in own])
             self._uses["action", action] = (
                 self.terms.actions[action],

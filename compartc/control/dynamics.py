@@ -24,7 +24,9 @@ _MOST_STATES = 600
 _STEPPED = ("floor", "ceil", "mod", "factorial")
 
 
-class Flow(NamedTuple):
+class Change(NamedTuple):
+    """A flow, by what one unit of it adds to each state."""
+
     rate: ex.Expr
     changes: dict[str, float]
 
@@ -56,7 +58,7 @@ class Dynamics:
         self._arrays = with_values(problem.graph, frozen_at(problem.values, problem.start))
         self.graph = graph = without_strata(self._arrays)
         self.is_discrete, self.point = graph.clock.discrete, Point(graph, problem.start, {})
-        self._events = graph.events[bool(graph.scheduled) :]
+        self._events = graph.own_events
         moving = {*self._row(problem.start), *(x.target for e in self._events for x in e.assignments)}
         moving = (moving & graph.parameters.keys()) - {*self.controls}
         following = {*graph.followers({*self.controls, *moving})} - moving - {*self.controls}
@@ -103,7 +105,7 @@ class Dynamics:
         graph, rates = self.graph, [self._with_tallies(flow.rate) for flow in self.graph.flows]
         actions = [self._action(event) for event in self._events]
         flows = [
-            Flow(
+            Change(
                 rate,
                 flow.changes
                 | {
@@ -125,7 +127,7 @@ class Dynamics:
             [x for x in (*graph.compartments, *self.tallies.values()) if x in needed],
         )
         self.flows = [
-            Flow(rate, kept)
+            Change(rate, kept)
             for rate, changes in flows
             if (kept := {x: c for x, c in changes.items() if x in needed})
         ]

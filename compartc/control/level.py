@@ -93,11 +93,9 @@ class Level:
         )
         summaries = summaries / np.maximum(np.nan_to_num(summaries * slopes) / 100, 1)
         of_unknowns, of_rows = np.ones(grid.size), np.ones(grid.rows)
-        of_unknowns[grid.states], of_unknowns[grid.controls], of_unknowns[grid.summaries] = (
-            states,
-            self.reach,
-            summaries,
-        )
+        of_unknowns[grid.states] = states
+        of_unknowns[grid.controls] = self.reach
+        of_unknowns[grid.summaries] = summaries
         of_unknowns[grid.objective], of_unknowns[grid.slacks] = sizes[0], sizes[1:]
         of_rows[grid.defects[1:]], of_rows[grid.goal_rows] = states[1:], sizes
         for k, rows in grid.summary_rows.items():
@@ -114,11 +112,9 @@ class Level:
     ) -> Solution:
         """From the state `start`, with the controls within `bounds`, and the limits moved in by margins."""
         grid, limits = self.grid, self.grid.dynamics.problem.limits
-        box, rows, prices = (
-            np.full((2, grid.size), np.inf) * [[-1], [1]],
-            np.zeros((2, grid.rows)),
-            np.zeros(grid.size),
-        )
+        box = np.full((2, grid.size), np.inf) * [[-1], [1]]
+        rows = np.zeros((2, grid.rows))
+        prices = np.zeros(grid.size)
         box[0, grid.states] = self._floors
         box[:, grid.states[0]], box[:, grid.controls], box[0, grid.slacks] = start, bounds[:, None], 0
         box[1, grid.slacks[1]] = [0 if x.sign else np.inf for x in limits]

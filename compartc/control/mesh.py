@@ -32,8 +32,7 @@ class Mesh(NamedTuple):
         return self._replace(times=np.sort(np.append(self.times, (self.times[:-1] + self.times[1:]) / 2)))
 
     def refined(self, shares: Vector) -> "Mesh":
-        """Halved, and finer still where a control jumps: else a switch near a time of both meshes would seem
-        exact.
+        """Halved; and finer where a control jumps, lest a switch near a time of both meshes seem exact.
 
         `shares` say how far along its range each control is, by piece.
         """

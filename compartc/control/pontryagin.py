@@ -31,11 +31,9 @@ class Conditions:
     """`adjoint_names` are by state, `limit_names` by limit, and `peak_names` by position of summary."""
 
     def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self._leaves, self._symbols = (
-            dynamics,
-            dict[sympy.Symbol, ex.Expr](),
-            dict[ex.Expr, sympy.Symbol](),
-        )
+        self.dynamics = dynamics
+        self._leaves = dict[sympy.Symbol, ex.Expr]()
+        self._symbols = dict[ex.Expr, sympy.Symbol]()
         self._taken, problem = [*dynamics.graph.names, *dynamics.states], dynamics.problem
         self.name = self._fresh("H")
         self.adjoint_names = self._adjoint_names()
@@ -136,7 +134,7 @@ class Conditions:
                 if not isinstance(condition, ex.Compare | ex.And | ex.Or | ex.Not):
                     condition = ex.Compare((condition, ex.ZERO), "!=")
                 holds = self._opaque(condition)
-                fails = ex.add([ex.ONE, ex.Minus((holds,))])
+                fails = ex.subtract(ex.ONE, holds)
                 return ex.add(
                     [ex.multiply([holds, self._opaque(then)]), ex.multiply([fails, self._opaque(otherwise)])]
                 )

@@ -1,6 +1,6 @@
 """A control problem as its user states it, checked."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +13,11 @@ from compartc.model.delays import refuse_delays
 from compartc.model.graph import Graph
 from compartc.model.measured import has_incidence
 from compartc.planning.limits import read_limits
-from compartc.simulate.settings import to_number
+from compartc.simulate.arguments import to_number
 from compartc.simulate.times import end_and_step
 from compartc.spelling import split_element
 from compartc.timegrid import is_on_grid
-from compartc.uncertainty.ranges import Varied, Vary, only_ranges, read_varied
+from compartc.uncertainty.ranges import Varied, Vary, ranges_to_search
 from compartc.uncertainty.sweep import Question
 
 _SMOOTH_SUMMARIES = ("integral", "final", "value", "peak")
@@ -58,7 +58,7 @@ class Problem:
         self.start, self.end = self.outline.start, end_and_step(self.outline, question.options.until, None)[0]
         if self.end == self.start:
             raise error("E505", "the run ends where it starts", "give a later `--until`")
-        varied = read_varied(question.runner.settable, vary, pairs_are_ranges=True)
+        varied = ranges_to_search(question.runner.settable, vary, "a control")
         self.controls = self._controls(varied)
         self.low, self.high = np.transpose([(x.low, x.high) for x in self.controls])
         self.cautions = question.warnings([self.scenario], varied)
@@ -79,9 +79,6 @@ class Problem:
         return list(dict.fromkeys(x.group for x in self.controls))
 
     def _controls(self, varied: list[Varied]) -> list[Control]:
-        if not varied:
-            raise error("E505", "there is nothing to vary", "name a parameter")
-        only_ranges(varied, "a control")
         found: dict[str, Control] = {}
         scheduled = {x for column in self.outline.scheduled for x in self._strata(column)}
         for item in varied:
@@ -122,7 +119,7 @@ class Problem:
         if isinstance(formula, ex.Summary):
             return self._checked(formula)
         if isinstance(formula, ex.Name) and formula.name in graph.lets and graph.summaries(formula):
-            return self._opened(ex.substitute(formula, {formula.name: graph.lets[formula.name].value}))
+            return self._opened(graph.opened(formula))
         return ex.map_operands(formula, self._opened)
 
     def _checked(self, summary: ex.Summary) -> ex.Summary:
@@ -137,38 +134,8 @@ class Problem:
             raise refusal(graph, delay, f"the delay `{show(delay)}`", "write it as a chain of stages")
         if not has_incidence(graph, *summary.operands):
             return summary
-        watched = summary.operands[0]
-        while isinstance(watched, ex.Name) and watched.name in graph.lets:
-            watched = ex.substitute(watched, {watched.name: graph.lets[watched.name].value})
+        watched = graph.meant(summary.operands[0])
         if summary.kind == "integral" and isinstance(watched, ex.Tally):
             return ex.Summary((ex.Tally("cumulative", watched.flow, watched.indices),), "final")
         hint = "write `final(cumulative(flow))` for a total, or the flow's own formula for its rate"
         raise refusal(graph, summary, f"`{show(summary)}`: `incidence` exists only in rows", hint)
-
-
-def terms_of(graph: Graph, formula: ex.Expr) -> Iterator[ex.Expr]:
-    """They add up to it. Sums are opened within lets, totals, summaries and constant multiples."""
-    match formula:
-        case ex.Sum(parts):
-            yield from (term for part in parts for term in terms_of(graph, part))
-        case ex.Minus((inner,)) | ex.Total((inner,)) | ex.Summary((inner,), "integral" | "final"):
-            yield from (
-                ex.map_operands(formula, {inner: term}.__getitem__) for term in terms_of(graph, inner)
-            )
-        case ex.Name(name) if (
-            name in graph.lets
-            and len(terms := list(terms_of(graph, ex.substitute(formula, {name: graph.lets[name].value}))))
-            > 1
-        ):
-            yield from terms
-        case ex.Product(factors, divides):
-            split = [
-                [x] if below else list(terms_of(graph, x)) for x, below in zip(factors, divides, strict=True)
-            ]
-            k = max(range(len(split)), key=lambda k: len(split[k]))
-            if any(graph.reads(x) & graph.compartments.keys() for x in factors[:k] + factors[k + 1 :]):
-                yield formula
-            else:
-                yield from (ex.Product((*factors[:k], x, *factors[k + 1 :]), divides) for x in split[k])
-        case _:
-            yield formula

@@ -25,8 +25,8 @@ _IPOPT = {
     "bound_relax_factor": 0,
     "bound_push": 1e-4,
     "bound_frac": 1e-4,
-    # With strata, the defaults take a hundred times as long: all is scaled already, and METIS finds the
-    # time's chain.
+    # With strata, the defaults take a hundred times as long:
+    # all is scaled already, and METIS finds the chain of times.
     "mumps_pivot_order": 5,
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,

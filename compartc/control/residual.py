@@ -26,21 +26,18 @@ class Check(NamedTuple):
 
 def check(conditions: Conditions, solution: Solution, bounds: Vector) -> Check:
     grid, w, multipliers = solution.level.grid, solution.answer.unknowns, solution.multipliers
-    translator, tableau, dynamics, size = (
-        grid.terms.translator,
-        grid.terms.tableau,
-        grid.dynamics,
-        grid.states.shape[1],
-    )
+    translator = grid.terms.translator
+    tableau = grid.terms.tableau
+    dynamics = grid.dynamics
+    size = grid.states.shape[1]
     symbols, of_limits = casadi.SX.sym("adjoints", size), multipliers[grid.goal_rows[1:]]
     given: dict[ex.Expr, object] = dict(zip(dynamics.summaries, w[grid.summaries], strict=True))
     given |= zip(map(ex.Name, conditions.limit_names), of_limits, strict=True)
     # `symbols` are the adjoints of the unknowns, some of which are logarithms.
     terms, own = grid.terms, casadi.SX.sym("own", size)
     given |= zip(map(ex.Name, conditions.adjoint_names.values()), casadi.vertsplit(own), strict=True)
-    given |= dict.fromkeys(
-        map(ex.Name, conditions.peak_names.values()), 0.0
-    )  # they act at points, as `kicks`
+    # Those of peaks act at points, as `kicks`.
+    given |= dict.fromkeys(map(ex.Name, conditions.peak_names.values()), 0.0)
     rules, inputs = conditions.rules.values(), [translator.z, translator.q, symbols]
 
     def derived(formulas: list[ex.Expr]) -> Any:
@@ -55,20 +52,17 @@ def check(conditions: Conditions, solution: Solution, bounds: Vector) -> Check:
     ends = derived(list(conditions.ends.values())) * terms.stretch
     last, end_data = grid.states[-1], dynamics.drivers_at(grid.mesh.times[-1:])
     adjoint = evaluated(ends, w[[*last, *grid.controls[-1]]], end_data, np.zeros(size))[:, 0]
-    rates, falls = (
-        grid.blocks["rates"],
-        -derived(list(conditions.adjoints.values())) * terms.stretch
-        - symbols * terms.speeds * casadi.DM(1.0 * terms.are_logs),
+    rates = grid.blocks["rates"]
+    falls = -derived(list(conditions.adjoints.values())) * terms.stretch - symbols * terms.speeds * casadi.DM(
+        1.0 * terms.are_logs
     )
     nodes, stages = (w[rates.reads], rates.data), len(tableau.b)
     forcing = evaluated(falls, *nodes, np.zeros(size)).T.reshape(len(grid.lengths), stages, size)
     coupling = casadi.Function("coupling", inputs[:2], [casadi.jacobian(falls, symbols)])
     mixing = tableau.a.T * tableau.b / tableau.b[:, None]
-    at_nodes, at_times, slopes = (
-        np.empty(forcing.shape),
-        np.empty((len(grid.mesh.times), size)),
-        kicks[grid.controls],
-    )
+    at_nodes = np.empty(forcing.shape)
+    at_times = np.empty((len(grid.mesh.times), size))
+    slopes = kicks[grid.controls]
     for k in reversed(range(len(grid.mesh.times))):
         if k < len(grid.lengths):
             h, these = grid.lengths[k], slice(k * stages, (k + 1) * stages)

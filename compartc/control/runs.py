@@ -1,26 +1,22 @@
 """Runs of schedules by our own solver. Every number that is reported comes from here."""
 
-import contextlib
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from compartc.analysis.summaries import measuring, unreached
+from compartc.control.accounts import new_infections, terms_of
 from compartc.control.dynamics import Dynamics
-from compartc.control.problem import terms_of
-from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point, evaluate
-from compartc.model.graph import Flow, Graph
-from compartc.model.infection.population import find_infection, hosts
-from compartc.model.infection.vanishing import Vanishing
 from compartc.model.measured import UNSET
 from compartc.model.scalar import without_indices
 from compartc.model.shadows import SCHEDULE
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import Schedule
-from compartc.simulate.settings import Values
 from compartc.simulate.trajectory import Trajectory, Vector
+from compartc.simulate.values import Values
 from compartc.tables.parameters import Origin, Setting
 
 
@@ -34,30 +30,6 @@ class Outcome(NamedTuple):
     sides: Vector
 
 
-def new_infections(graph: Graph) -> ex.Expr | None:
-    """Over the run, among the hosts. A second infection counts too."""
-    with contextlib.suppress(CompartcError):
-        infection = find_infection(graph)
-        infected, pool = set(infection.infected), set(hosts(graph, infection))
-
-        def is_second(flow: Flow) -> bool:
-            others = Vanishing(graph, infected - set(flow.ends(-1)))
-            return all(infected.intersection(flow.ends(x)) for x in (-1, 1)) and others.stops(flow.rate)
-
-        own = [
-            x
-            for k, x in enumerate(graph.flows)
-            if (k in infection.new_flows or is_second(x)) and x.changes.keys() & pool
-        ]
-        rates = [
-            ex.Total((x.rate,), tuple(ex.Index(*v) for v in x.variables)) if x.variables else x.rate
-            for x in [flow for flow in own if flow.sources] or own
-        ]
-        if rates:
-            return ex.Summary((ex.add(rates),), "integral")
-    return None
-
-
 class Runs:
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics, self.problem = dynamics, (problem := dynamics.problem)
@@ -66,6 +38,7 @@ class Runs:
         self._totals = {x: ex.Summary((tally,), "final") for x, tally in dynamics.running_totals().items()}
         further = filter(None, (self.infections, problem.cost and problem.cost[1]))
         self._summaries = graph.summaries(*problem.formulas, *self.terms, *further, *self._totals.values())
+        self._written = functools.cache(functools.partial(without_indices, problem.graph))
         self._point = Point(
             dynamics.graph,
             problem.start,
@@ -96,9 +69,8 @@ class Runs:
         return Outcome(schedule, run, summaries, objective, np.reshape(sides, (-1, 2)))
 
     def value(self, formula: ex.Expr, summaries: dict[ex.Summary, float]) -> float:
-        graph = self.problem.graph
-        written = {without_indices(graph, x): summaries[x] for x in graph.summaries(formula)}
-        return evaluate(without_indices(graph, formula), self._point.values.__getitem__, written.__getitem__)
+        written = {self._written(x): summaries[x] for x in self.problem.graph.summaries(formula)}
+        return evaluate(self._written(formula), self._point.values.__getitem__, written.__getitem__)
 
     def states(self, run: Trajectory) -> Vector:
         """By row, those of `Dynamics`."""

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.control.collocation import Collocation, Terms
+from compartc.control.collocation import Collocation
 from compartc.control.level import PENALTIES, Level, Solution
 from compartc.control.mesh import Mesh, first_mesh
 from compartc.control.problem import refusal
 from compartc.control.runs import Outcome, Runs
+from compartc.control.terms import Terms
 from compartc.diagnostics import CompartcError, error
 from compartc.language.printer import show
 from compartc.simulate.schedules import Schedule
@@ -26,9 +27,7 @@ _MOST_WORK = 12_000
 
 
 class Plan(NamedTuple):
-    """`settled` is the goal on the last mesh, and `change` its move there. `ends` are the objectives that the
-    guesses led to.
-    """
+    """`settled` is the goal on the last mesh, and `change` its last move. The guesses led to the `ends`."""
 
     outcome: Outcome
     solution: Solution

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from compartc.control.collocation import Terms
 from compartc.control.dynamics import Dynamics
 from compartc.control.pontryagin import Conditions
 from compartc.control.problem import Problem
@@ -15,8 +14,9 @@ from compartc.control.residual import Check, check
 from compartc.control.runs import Outcome, Runs
 from compartc.control.search import SETTLED, Search
 from compartc.control.strategies import Strategies
+from compartc.control.terms import Terms
 from compartc.control.translate import Translator
-from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics import CompartcError, Diagnostic, as_dicts
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.times import dates_of
@@ -224,5 +224,5 @@ class Solved:
             "pontryagin": self.pontryagin() if self.is_feasible else None,
             "cost": strategies and strategies.cost,
             "strategies": [x._asdict() for x in strategies.rows] if strategies else [],
-            "warnings": [x.to_dict() for x in (*problem.outline.warnings, *self.all_warnings())],
+            "warnings": as_dicts(problem.outline.warnings, self.all_warnings()),
         }

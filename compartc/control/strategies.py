@@ -13,9 +13,7 @@ from compartc.language.printer import show
 
 
 class Strategy(NamedTuple):
-    """Ratios are costs for each infection averted: on average, and over the next cheaper strategy worth
-    having.
-    """
+    """Ratios are costs per infection averted: on average, and over the next cheaper one not dominated."""
 
     strategy: str
     objective: float
@@ -51,9 +49,7 @@ class Strategies:
         return math.nan if formula is None else self._search.runs.value(formula, outcome.summaries) + 0.0
 
     def _find_cost(self, together: Outcome) -> tuple[str | None, ex.Expr | None]:
-        """The user's; or the objective's terms that are 0 without control, or read no state; or a budget that
-        is.
-        """
+        """The user's; or the objective's terms that are 0 without control or read no state; or a budget."""
         problem = self._search.problem
         if problem.cost:
             return problem.cost
@@ -92,8 +88,7 @@ class Strategies:
 
 
 def with_increments(rows: list[Strategy]) -> list[Strategy]:
-    """A strategy is dominated `strongly` if another averts as much for no more, and `weakly` if a mix of two
-    does.
+    """One is dominated `strongly` if another averts as much for no more, and `weakly` if a mix of two does.
 
     The first row is the one compared with. Others that break a constraint are no options, and are left out.
     """

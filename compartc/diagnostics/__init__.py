@@ -200,3 +200,16 @@ def _width(text: str) -> int:
         0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1
         for c in text.replace("\t", "    ")
     )
+
+
+def as_dicts(*groups: Iterable[Diagnostic]) -> list[dict[str, Any]]:
+    """For JSON."""
+    return [found.to_dict() for group in groups for found in group]
+
+
+def of_own_fault(cause: Exception) -> Diagnostic:
+    """For an exception that no check has foreseen."""
+    if isinstance(cause, RecursionError):
+        return Diagnostic("E108", "too many lets each rest on the one before", "shorten that chain")
+    hint = "please report it with your spec; set COMPARTC_DEBUG=1 to see where it happened"
+    return Diagnostic("E900", f"a fault in compartc itself: {type(cause).__name__}: {cause}", hint)

@@ -3,7 +3,7 @@
 from functools import cached_property
 from pathlib import Path
 
-from compartc.diagnostics import CompartcError, Diagnostic, Source, Span
+from compartc.diagnostics import CompartcError, Diagnostic, Source, Span, of_own_fault
 from compartc.files import Snapshot
 from compartc.language import layout, lexer
 from compartc.language.lexer import Token
@@ -28,10 +28,8 @@ class Draft:
             return graph, (*warnings, *unclear_infection(graph))
         except CompartcError as failure:
             return None, failure.diagnostics
-        except RecursionError:
-            return None, (
-                Diagnostic("E108", "too many lets each rest on the one before", "shorten that chain"),
-            )
+        except RecursionError as cause:
+            return None, (of_own_fault(cause),)
 
     @property
     def graph(self) -> Graph | None:

@@ -22,9 +22,7 @@ _DECLARED_BY = {
 
 
 class Mention(NamedTuple):
-    """Values, flows and scenarios each have a `space` of names. `declares` is the kind of thing that it
-    makes, if any.
-    """
+    """Values, flows and scenarios each have a `space` of names. It `declares` one of that kind, if any."""
 
     token: Token
     space: str

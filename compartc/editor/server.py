@@ -12,7 +12,7 @@ from pygls.exceptions import JsonRpcException
 from pygls.lsp.server import LanguageServer
 from pygls.uris import to_fs_path
 
-from compartc.diagnostics import CompartcError, Diagnostic, Span
+from compartc.diagnostics import CompartcError, Diagnostic, Span, of_own_fault
 from compartc.editor import descriptions
 from compartc.editor.draft import Draft, Edit
 from compartc.editor.fixes import fixes
@@ -91,11 +91,7 @@ async def _checked(draft: Draft) -> tuple[Diagnostic, ...]:
     try:
         return await asyncio.to_thread(getattr, draft, "diagnostics")
     except Exception as cause:  # half-typed text must never end the server
-        return (
-            Diagnostic(
-                "E900", f"a fault in compartc itself: {type(cause).__name__}: {cause}", "please report it"
-            ),
-        )
+        return (of_own_fault(cause),)
 
 
 @server.feature(types.TEXT_DOCUMENT_DID_OPEN)

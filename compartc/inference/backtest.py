@@ -7,7 +7,7 @@ import numpy as np
 
 from compartc.calibrate.series import Series
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
-from compartc.inference.chains import Goal
+from compartc.inference.chains import Precision
 from compartc.inference.forecast import Predicted, origin_of, predict, time_column
 from compartc.inference.posterior import Posterior
 from compartc.inference.problem import Problem
@@ -17,7 +17,7 @@ from compartc.simulate.trajectory import Vector
 from compartc.spelling import counted
 
 # A score needs fewer digits than a forecast that is acted on.
-_GOAL = Goal(1000, 1.05)
+_PRECISION = Precision(1000, 1.05)
 ORIGINS = 8
 
 
@@ -49,7 +49,7 @@ class Backtest:
         known = {item.name: item for item in problem.readings[""]}
         future = [x for item in series if item.name in known and len((x := _within(item, origin, ahead)).t)]
         try:
-            posterior = Posterior(problem, _GOAL)
+            posterior = Posterior(problem, _PRECISION)
             if posterior.is_partial:
                 raise Interrupted
             predicted = predict(posterior, future)
@@ -90,10 +90,8 @@ class Backtest:
         ]
         origins, names, horizons, t = map(np.array, zip(*rows, strict=True))
         observed = np.concatenate([x.observed for x in self.found])
-        quantiles, naive = (
-            np.hstack([x.predicted.quantiles for x in self.found]),
-            np.hstack([x.naive for x in self.found]),
-        )
+        quantiles = np.hstack([x.predicted.quantiles for x in self.found])
+        naive = np.hstack([x.naive for x in self.found])
         return {
             **time_column(self.outline, "reference", origins),
             "target": names,

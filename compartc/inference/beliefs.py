@@ -79,7 +79,8 @@ def idle_priors(graph: Graph, names: list[str]) -> list[Diagnostic]:
     used = {x for name in names for x in (name, split_element(name)[0])}
     idle = [name for name in graph.priors if name not in used]
     message = (
-        f"{listed(idle)} {'has a prior' if len(idle) == 1 else 'have priors'}, and stays fixed all the same"
+        f"{listed(idle)} {'have priors, and stay' if idle[1:] else 'has a prior, and stays'} fixed all the "
+        "same"
     )
     hint = "name it in `--estimate`, or its uncertainty is missing from the result"
     return [graph.fault("W601", graph.priors[name].span, message, hint) for name in idle[:1]]

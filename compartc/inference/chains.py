@@ -26,7 +26,9 @@ _MOST_CHAINS, _LEAST_CHAINS, _MOST_KEPT, _FIRST_ROUND = 128, 16, 500, 20
 _MOST_NUMBERS, _RUNS = 2e9, (2e5, 3e6)
 
 
-class Goal(NamedTuple):
+class Precision(NamedTuple):
+    """What the chains must reach."""
+
     draws: int = 4000
     rhat: float = 1.01
 
@@ -42,11 +44,13 @@ class Diagnosis(NamedTuple):
     tail: Vector
     rhat: Vector
 
-    def shortfall(self, goal: Goal) -> float:
+    def shortfall(self, precision: Precision) -> float:
         """About how many times as long the chains would have to be."""
         least = min(self.ess.min(), self.tail.min() * 2)
         return float(
-            np.nan_to_num(max(goal.effective / least, (self.rhat.max() - 1) / (goal.rhat - 1)), nan=np.inf)
+            np.nan_to_num(
+                max(precision.effective / least, (self.rhat.max() - 1) / (precision.rhat - 1)), nan=np.inf
+            )
         )
 
 
@@ -61,12 +65,13 @@ def diagnosed(values: Vector) -> Diagnosis:
 class Chains:
     """`values` are by chain, step and quantity."""
 
-    def __init__(self, modes: Modes, goal: Goal, seed: int) -> None:
-        self._modes, self._goal = modes, goal
+    def __init__(self, modes: Modes, precision: Precision, seed: int) -> None:
+        self._modes, self._precision = modes, precision
         self._chart: Chart | PowerChart = modes.chart
         self._generator, likelihood = np.random.default_rng([seed, 0]), modes.density.likelihood
         self._budget = (
-            np.clip(_MOST_NUMBERS / (likelihood.job.width + 2 * likelihood.size), *_RUNS) + 8 * goal.draws
+            np.clip(_MOST_NUMBERS / (likelihood.job.width + 2 * likelihood.size), *_RUNS)
+            + 8 * precision.draws
         )
         self._mixture, self._odds = _around(modes), np.full(len(_STEPS), 1 / len(_STEPS))
         self._is_costly = self._chart.size >= 16 or likelihood.job.width > 2000
@@ -98,17 +103,17 @@ class Chains:
         )
 
     def _run(self) -> None:
-        length, goal = _FIRST_ROUND, self._goal
+        length, precision = _FIRST_ROUND, self._precision
         self._advance(length)
         while True:
             self._learn()
-            length = max(int(1.6 * length), 2 * _FIRST_ROUND, -(-goal.draws // self._count))
+            length = max(int(1.6 * length), 2 * _FIRST_ROUND, -(-precision.draws // self._count))
             self._drawn = []
             self._advance(length)
             self._keep()
             # More of the same is cheaper than learning, once the end is in sight.
             hoped = 6.0
-            while 1 < (times := self.diagnosis.shortfall(goal)) < hoped and self.runs < self._budget:
+            while 1 < (times := self.diagnosis.shortfall(precision)) < hoped and self.runs < self._budget:
                 hoped = min(times, 1.7)
                 self._advance(int(len(self._drawn) * (1.15 * times - 1)) + 1)
                 self._keep()
@@ -157,7 +162,7 @@ class Chains:
         self._accepted = taken / tried
 
     def _keep(self) -> None:
-        stride = max(len(self._drawn) // max(_MOST_KEPT, 2 * self._goal.draws // self._count), 1)
+        stride = max(len(self._drawn) // max(_MOST_KEPT, 2 * self._precision.draws // self._count), 1)
         variables = np.stack(self._drawn[stride - 1 :: stride], axis=1)
         self._refuse_runaways(values := self._chart.values(variables.reshape(-1, self._chart.size)))
         self.values: Any = values.reshape(variables.shape)
@@ -193,10 +198,8 @@ class Chains:
 
 def _around(modes: Modes) -> Mixture:
     chart = modes.chart
-    inverse, (log_sd, spread) = (
-        np.linalg.inv(chart.axes),
-        chart.likely_log_sd() if chart.has_walk else (0.0, 1.0),
-    )
+    inverse = np.linalg.inv(chart.axes)
+    log_sd, spread = chart.likely_log_sd() if chart.has_walk else (0.0, 1.0)
     means = np.full((len(modes.found), chart.size), log_sd)
     covariances = np.tile(spread**2 * np.eye(chart.size), (len(means), 1, 1))
     own = slice(len(chart.mode))

@@ -17,6 +17,7 @@ from compartc.simulate.batches import Outcomes, Task
 from compartc.simulate.draws import Draws
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import Options
+from compartc.simulate.schedules import acting_times
 from compartc.simulate.trajectory import Vector, time_columns
 from compartc.spelling import split_element
 from compartc.tables.parameters import Origin, conditions_of
@@ -32,11 +33,9 @@ class Drawn:
 
     def __init__(self, problem: Problem, modes: Modes, values: Vector) -> None:
         self.problem, self.modes, self.values = problem, modes, values
-        self.outline, self.likelihood, self.space = (
-            problem.outline,
-            modes.density.likelihood,
-            modes.density.space,
-        )
+        self.outline = problem.outline
+        self.likelihood = modes.density.likelihood
+        self.space = modes.density.space
         self.knots, self.best = self.space.knots, self.space.values(modes.found[0].point)
         self.names = self.space.names + ([self.knots.step_title] if self.knots else [])
         self._doubts: list[Diagnostic] = []
@@ -70,11 +69,7 @@ class Drawn:
         own = self.knots.schedule(self.outline, self.best[self.space.fixed :]).times
         given = (np.maximum(x.times, self.outline.start) for x in self.problem.schedules)
         times = np.concatenate([own[own <= max(x.t[-1] for x in self.likelihood.series)], *given])
-        if self.outline.discrete:  # a row acts from the next step on
-            times = self.outline.start + self.outline.step * np.ceil(
-                (times - self.outline.start) / self.outline.step - 1e-9
-            )
-        return np.unique(times)
+        return acting_times(self.outline, times)
 
     @cached_property
     def prediction(self) -> Prediction:
@@ -87,13 +82,11 @@ class Drawn:
         values = self.unknowns[: _MOST_FOR_R0[bool(self.outline.axes)]]
         try:
             job = SummariesJob(self.problem.runner, ["R0"], Options())
-            if not np.isfinite(
-                job(Task(0, 1, self.space.for_members(self.best[None])), [0]).columns["R0"][0]
-            ):
+            if not np.isfinite(job(Task(0, 1, self.space.for_members(self.best[None]))).columns["R0"][0]):
                 return None
         except CompartcError:  # the spec's own `R0` is no constant
             return None
-        batch, outcomes = job(Task(0, len(values), self.space.for_members(values)), [0]), Outcomes()
+        batch, outcomes = job(Task(0, len(values), self.space.for_members(values))), Outcomes()
         outcomes.add(batch)
         self._doubts += outcomes.warnings(_draw, "draws")
         return batch.columns["R0"] if np.isfinite(batch.columns["R0"]).all() else None
@@ -142,7 +135,7 @@ class Drawn:
         try:
             runner = with_formulas(self.problem.runner, [(ex.Summary((), "Rt"), ())])
             job = RowsJob(runner, self.problem.options._replace(times=times))
-            batch = job(Task(0, len(values), self.space.for_members(values)), np.zeros(1, np.uint8))
+            batch = job(Task(0, len(values), self.space.for_members(values)))
             (numbers,) = job.outputs(batch).values()
         except CompartcError as failure:
             found = failure.diagnostics[0]
@@ -158,7 +151,7 @@ class Drawn:
         """Of the data and the fit to them; and of R0 and Rt, if those have been read."""
         found = [*self.problem.warnings, *self.modes.warnings, *self.likelihood.doubts(self.best)]
         found += dict.fromkeys(self.prediction.running_totals())
-        found += [] if self.prediction.is_exact else self.prediction.misfits()
+        found += self.prediction.misfits()
         return found + once_each(self._doubts)
 
 

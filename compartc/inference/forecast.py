@@ -10,7 +10,7 @@ from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.inference.drawn import Drawn
 from compartc.inference.scores import LEVELS
-from compartc.simulate.settings import to_number
+from compartc.simulate.arguments import to_number
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
 

@@ -9,7 +9,7 @@ from compartc.calibrate.likelihood import Likelihood
 from compartc.calibrate.profile import covariance
 from compartc.calibrate.scouting import brief, scout
 from compartc.calibrate.series import Series, best_reading
-from compartc.calibrate.unknowns import Unknowns
+from compartc.calibrate.unknowns import Unknowns, best_starts
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.inference.charts import WIDEST, Chart
 from compartc.inference.density import Density
@@ -18,7 +18,7 @@ from compartc.inference.space import Space
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 
-_TRIED_FOR_EACH_START, _FIRST_LOG_SD, _MOST_ROUNDS = 32, np.log(0.1), 8
+_FIRST_LOG_SD, _MOST_ROUNDS = np.log(0.1), 8
 # A mode with less of the probability than this is passed over.
 _LEAST_SHARE = 1e-3
 
@@ -59,12 +59,9 @@ def find_modes(problem: Problem) -> Modes:
 
 def _search(problem: Problem, series: list[Series]) -> Modes:
     unknowns, starts, usual = problem.unknowns, problem.starts, problem.unknowns.usual
-    tried = unknowns.values(
-        unknowns.spread(_TRIED_FOR_EACH_START * starts if starts > 1 else 1, problem.seed)
-    )
-    if not problem.varying and not all(
-        x.is_proper for x in problem.beliefs
-    ):  # a guess may be of the wrong size
+    tried = unknowns.values(unknowns.candidates(starts, problem.seed))
+    if not problem.varying and not all(x.is_proper for x in problem.beliefs):
+        # A guess may be of the wrong size.
         plain = problem.plain_likelihood(series)
         best, sizes, _ = scout(plain, plain, unknowns.guess, starts, problem.seed)
         tried = np.vstack([tried, best])
@@ -74,8 +71,7 @@ def _search(problem: Problem, series: list[Series]) -> Modes:
     points = space.coordinates(
         np.column_stack([tried, *[tried[:, -1]] * (len(space.names) - tried.shape[1])])
     )
-    order = np.argsort(-density.heights(points, log_sd), kind="stable")
-    points = points[[0, *order[order != 0][: starts - 1]]]
+    points = best_starts(points, density.heights(points, log_sd), starts)
     for _ in range(_MOST_ROUNDS):
         summit = _climbed(density, points, log_sd)
         if not np.isfinite(summit.shape.height).any():
@@ -84,11 +80,9 @@ def _search(problem: Problem, series: list[Series]) -> Modes:
         chart = Chart(density, found[0].point, found[0].curvature, log_sd)
         if not space.knots or abs((likelier := chart.likely_log_sd()[0]) - log_sd) < 0.05:
             break
-        points, settled, log_sd = (
-            np.array([x.point for x in found]),
-            log_sd,
-            float(np.clip(likelier, log_sd - 1, log_sd + 1)),
-        )
+        points = np.array([x.point for x in found])
+        settled = log_sd
+        log_sd = float(np.clip(likelier, log_sd - 1, log_sd + 1))
     else:
         log_sd = settled
     found = [x for x in found if x.mass - found[0].mass > np.log(_LEAST_SHARE)]

@@ -2,17 +2,19 @@
 
 from typing import Any
 
-from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics import Diagnostic, as_dicts, error
 from compartc.inference.backtest import ORIGINS, Backtest, origins_of
-from compartc.inference.chains import Goal
+from compartc.inference.chains import Precision
 from compartc.inference.forecast import checked_ahead, continued, hub_table, origin_of, predict
 from compartc.inference.posterior import Posterior
 from compartc.inference.problem import Problem
-from compartc.simulate.options import check_count
+from compartc.simulate.arguments import check_count
 
 
 class Outlook:
-    def __init__(self, problem: Problem, goal: Goal, ahead: Any, has_backtest: bool, origins: Any) -> None:
+    def __init__(
+        self, problem: Problem, precision: Precision, ahead: Any, has_backtest: bool, origins: Any
+    ) -> None:
         self.outline, series = problem.outline, next(iter(problem.readings.values()))
         self.ahead, self.origin = checked_ahead(ahead, problem.outline, series), origin_of(series)
         if origins is not None and not has_backtest:
@@ -20,7 +22,7 @@ class Outlook:
         count = ORIGINS if origins is None else check_count("origins", origins)
         if has_backtest:  # before any work
             origins_of(series, self.ahead, count)
-        self.posterior = posterior = Posterior(problem, goal)
+        self.posterior = posterior = Posterior(problem, precision)
         series = list(posterior.likelihood.series)
         self.predicted = predict(posterior, continued(problem.outline, series, self.ahead))
         self.backtest, self.is_partial = None, posterior.is_partial
@@ -40,5 +42,5 @@ class Outlook:
             "ahead": self.ahead,
             "backtest": backtest,
             "partial": self.is_partial,
-            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings())],
+            "warnings": as_dicts(self.outline.warnings, self.warnings()),
         }

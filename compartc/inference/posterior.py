@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from compartc.diagnostics import Diagnostic
+from compartc.diagnostics import Diagnostic, as_dicts
 from compartc.inference.cautions import of_beliefs, of_modes
-from compartc.inference.chains import Chains, Goal, diagnosed
+from compartc.inference.chains import Chains, Precision, diagnosed
 from compartc.inference.drawn import ENDS, Drawn
 from compartc.inference.modes import find_modes
 from compartc.inference.problem import Problem
@@ -22,17 +22,19 @@ LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 class Posterior(Drawn):
     """Its `values` are spread evenly over the chains, so that any first part of them is a fair sample too."""
 
-    def __init__(self, problem: Problem, goal: Goal) -> None:
+    def __init__(self, problem: Problem, precision: Precision) -> None:
         modes = find_modes(problem)
-        chains = Chains(modes, goal, problem.seed)
+        chains = Chains(modes, precision, problem.seed)
         self.chains = chains.values
         self.diagnosis, self.runs = chains.diagnosis, chains.runs
-        self.is_partial, self.has_converged, self._goal = chains.is_partial, chains.has_converged, goal
+        self.is_partial = chains.is_partial
+        self.has_converged = chains.has_converged
+        self._precision = precision
         count, length, size = np.shape(self.chains)[:3]
-        kept = min(-(-goal.draws // count), length)
+        kept = min(-(-precision.draws // count), length)
         self._steps = np.linspace(length - 1, 0, kept, endpoint=False).round().astype(int)[::-1]
         super().__init__(
-            problem, modes, self.chains[:, self._steps].swapaxes(0, 1).reshape(-1, size)[: goal.draws]
+            problem, modes, self.chains[:, self._steps].swapaxes(0, 1).reshape(-1, size)[: precision.draws]
         )
 
     @property
@@ -71,7 +73,7 @@ class Posterior(Drawn):
         if self.has_converged:
             return None
         ess, tail, rhat = self.diagnosis
-        is_bad = ~((rhat <= self._goal.rhat) & (np.minimum(ess, 2 * tail) >= self._goal.effective))
+        is_bad = ~((rhat <= self._precision.rhat) & (np.minimum(ess, 2 * tail) >= self._precision.effective))
         message = (
             f"the chains have not converged in {self.runs:,} runs, so these draws cannot be trusted: "
             f"for {listed(np.array(self.names)[is_bad])}, R-hat is up to {rhat.max():.3f}, "
@@ -107,8 +109,7 @@ class Posterior(Drawn):
             "model": self.outline.name,
             "scenario": self.problem.options.scenario,
             "seed": self.problem.seed,
-            "series": {item.name: item.header for item in self.likelihood.series},
-            "observations": self.likelihood.size,
+            **self.likelihood.heading(),
             "priors": {x.name: str(x) for x in self.problem.beliefs},
             "posterior": summary,
             "r0": r0,
@@ -116,7 +117,7 @@ class Posterior(Drawn):
             "chains": len(self.chains),
             "converged": self.has_converged,
             "partial": self.is_partial,
-            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings())],
+            "warnings": as_dicts(self.outline.warnings, self.warnings()),
         }
 
 

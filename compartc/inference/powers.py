@@ -30,9 +30,7 @@ class PowerChart:
         self._powers = self._best_powers((values - self._low) / self._usual)
 
     def _best_powers(self, sizes: Vector) -> Vector:
-        """Each climb changes one power at a time, and a ridge may need two to change, so there are several
-        starts.
-        """
+        """A climb changes one power at a time, and a ridge may need two, so there are several starts."""
         bent = np.flatnonzero(self._is_bent)
         logs = np.log(np.where(self._is_bent, np.maximum(sizes, 1e-100), 1.0))
         options = np.where(self._is_bent, special.boxcox(np.exp(logs), _POWERS[:, None, None]), sizes)

@@ -16,13 +16,14 @@ from compartc.inference.beliefs import beliefs_of, idle_priors, with_priors
 from compartc.inference.space import Space
 from compartc.model.scheduling import acts_only_at_start
 from compartc.model.shadows import SCHEDULE
+from compartc.simulate.arguments import to_number
 from compartc.simulate.basis import Basis
 from compartc.simulate.knots import Knots
-from compartc.simulate.options import Options, check_count, solver_settings
+from compartc.simulate.options import Options, solver_settings
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import Schedule
-from compartc.simulate.settings import Values, to_number
 from compartc.simulate.trajectory import Vector
+from compartc.simulate.values import Values
 from compartc.spelling import split_element
 from compartc.tables.parameters import Origin, Setting
 from compartc.timegrid import is_on_grid
@@ -55,10 +56,7 @@ class Problem:
         solver_settings(spec.outline, self.options)
         if options.rtol is None and not spec.outline.discrete:
             self.options = self.options._replace(rtol=_RTOL)
-        self.starts, self.seed = (
-            check_count("starts", search.starts),
-            check_count("seed", search.seed, least=0),
-        )
+        self.starts, self.seed = search.starts_and_seed()
         plain = spec.under(options.scenario, settings)
         self.basis = Basis(plain[0], options.scenario, plain[1])
         self.varying = None if sought.varying is None else plain[0].settable.spelling(str(sought.varying))

@@ -16,10 +16,7 @@ def at_level(quantiles: Vector, level: float) -> Vector:
 
 
 def interval_score(quantiles: Vector, observed: Vector) -> Vector:
-    """The weighted interval score (Bracher et al.
-
-    2021). It is in the units of the data, and lower is better.
-    """
+    """The weighted interval score (Bracher et al. 2021), in the units of the data. Lower is better."""
     misses = observed - quantiles
     return 2 * np.maximum(LEVELS[:, None] * misses, (LEVELS[:, None] - 1) * misses).mean(axis=0)
 

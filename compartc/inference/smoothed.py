@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from compartc.diagnostics import Diagnostic
+from compartc.diagnostics import Diagnostic, as_dicts
 from compartc.inference.cautions import of_beliefs, of_modes
 from compartc.inference.drawn import ENDS, Drawn
 from compartc.inference.modes import find_modes
@@ -13,8 +13,7 @@ from compartc.inference.problem import Problem
 from compartc.simulate.provenance import entry
 
 _DRAWS, _TRIED = 2000, 256
-# Of the logarithm of the posterior over its approximation, for each unknown: the variance at which that is
-# poor.
+# The approximation is poor once its log-ratio to the posterior has this variance for each unknown.
 _MOST_MISFIT = 1.0
 
 
@@ -54,13 +53,12 @@ class Smoothed(Drawn):
             "model": self.outline.name,
             "scenario": self.problem.options.scenario,
             "method": "posterior mode",
-            "series": {item.name: item.header for item in self.likelihood.series},
-            "observations": self.likelihood.size,
+            **self.likelihood.heading(),
             "estimates": self.estimates | {self.knots.step_title: self.step_sd},
             "intervals": self.intervals,
             "log_likelihood": self.log_likelihood,
             "parameters": file["parameters"],
             "provenance": [*file["provenance"], entry(self.knots.name, np.nan, "schedule")],
             "residuals": self.prediction.table,
-            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings())],
+            "warnings": as_dicts(self.outline.warnings, self.warnings()),
         }

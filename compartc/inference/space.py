@@ -9,8 +9,8 @@ from scipy import special
 
 from compartc.inference.beliefs import Belief
 from compartc.simulate.knots import Knots
-from compartc.simulate.settings import Values
 from compartc.simulate.trajectory import Vector
+from compartc.simulate.values import Values
 
 # How many times its usual size a value may reach: without a prior, and with one.
 FURTHEST, _FURTHEST_BELIEVED = 1e9, 1e30

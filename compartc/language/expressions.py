@@ -208,6 +208,7 @@ class If(Operation):
 
 ZERO = Number(Fraction(0))
 ONE = Number(Fraction(1))
+R0 = Summary((), "R0")
 
 
 def walk(expr: Expr) -> Iterator[Expr]:
@@ -316,6 +317,15 @@ def multiply(numerators: list[Expr], denominators: list[Expr] | None = None, spa
 
 def add(terms: list[Expr], span: Span = NOWHERE) -> Expr:
     return Sum(tuple(terms), span=span) if len(terms) > 1 else terms[0] if terms else ZERO
+
+
+def subtract(whole: Expr, *parts: Expr) -> Expr:
+    return add([whole, *(Minus((part,)) for part in parts)])
+
+
+def factors_of(expr: Expr) -> list[Expr]:
+    """Without its divisors."""
+    return expr.numerators if isinstance(expr, Product) else [expr]
 
 
 def exact(value: float) -> Number:

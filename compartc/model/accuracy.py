@@ -35,7 +35,7 @@ def balances(graph: Graph) -> set[str]:
         subtracting |= {name} if subtracts(value) else set()
     found = set()
     for flow in graph.flows:
-        factors = flow.rate.numerators if isinstance(flow.rate, ex.Product) else [flow.rate]
+        factors = ex.factors_of(flow.rate)
         is_signed = subtracts(flow.rate)
         found |= {
             x.name for x, change in flow.effects.items() if (is_signed or change < 0) and x not in factors

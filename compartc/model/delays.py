@@ -56,9 +56,7 @@ def undelayed(formula: ex.Expr) -> ex.Expr:
 
 
 def rewritten(graph: Graph, change: Callable[[ex.Expr], ex.Expr]) -> Graph:
-    """With that change to each formula in which a delay may stand. The equations as they were typed are
-    dropped.
-    """
+    """With that change wherever a delay may stand, and without the equations as they were typed."""
 
     def each(items: Iterable[Any], field: str) -> tuple[Any, ...]:
         return tuple(x.model_copy(update={field: change(getattr(x, field))}) for x in items)

@@ -28,6 +28,7 @@ from compartc.language.expressions import (
     names_in,
     own_indices,
     reference,
+    substitute,
     walk,
 )
 from compartc.language.printer import show
@@ -70,9 +71,9 @@ class Parameter(Node):
     name: str
     axes: tuple[str, ...] = ()
     default: Formula
-    bounds: tuple[float, float] | None
-    description: str
-    span: Where
+    bounds: tuple[float, float] | None = None
+    description: str = ""
+    span: Where = NOWHERE
 
 
 class Let(Node):
@@ -173,6 +174,11 @@ class Move(Node):
     target: Reference | None
     amount: Formula
 
+    @property
+    def ends(self) -> list[str]:
+        """The compartments that it takes from or adds to."""
+        return [end.name for end in (self.source, self.target) if end]
+
 
 class Event(Node):
     """`trigger` is the first time of a timed event, or else the condition."""
@@ -196,6 +202,11 @@ class Event(Node):
         yield from [self.period] if self.period else []
         yield from (assignment.value for assignment in self.assignments)
         yield from (move.amount for move in self.moves)
+
+    @property
+    def changed(self) -> set[str]:
+        """The parameters and compartments that it sets or moves."""
+        return {x.target for x in self.assignments}.union(*(move.ends for move in self.moves))
 
 
 class Claim(Node):
@@ -289,9 +300,22 @@ class Graph(Node):
     def names(self) -> list[str]:
         return [*self.compartments, *self.parameters, *self.lets, *self.inputs]
 
+    @property
+    def rates(self) -> list[Expr]:
+        return [flow.rate for flow in self.flows]
+
+    @property
+    def own_events(self) -> tuple[Event, ...]:
+        """Without the hidden first one, which loads the rows of a schedule."""
+        return self.events[bool(self.scheduled) :]
+
+    def ends(self, sign: int) -> set[str]:
+        """The compartments that gain by some flow; or with -1, those that lose."""
+        return {name for flow in self.flows for name in flow.ends(sign)}
+
     def dynamic_formulas(self) -> list[Expr]:
         """Everything that steers a run: rates, triggers and actions."""
-        return [flow.rate for flow in self.flows] + [f for event in self.events for f in event.formulas()]
+        return self.rates + [f for event in self.events for f in event.formulas()]
 
     @property
     def has_delays(self) -> bool:
@@ -300,9 +324,7 @@ class Graph(Node):
 
     def delays(self, *formulas: Expr) -> list[Call]:
         """Those in the formulas and the lets that they read."""
-        return list(
-            dict.fromkeys(x for formula in self.with_lets(*formulas) for x in walk(formula) if is_delay(x))
-        )
+        return list(dict.fromkeys(filter(is_delay, self.nodes(*formulas))))
 
     def reported_formulas(self) -> list[Expr]:
         return [*(let.value for let in self.outputs), *(peak.watched for peak in self.peaks)]
@@ -337,10 +359,23 @@ class Graph(Node):
             *formulas,
         ]
 
+    def nodes(self, *formulas: Expr) -> Iterator[Expr]:
+        """Every part of the formulas, and of the lets that they read."""
+        return (node for formula in self.with_lets(*formulas) for node in walk(formula))
+
+    def opened(self, let: Name) -> Expr:
+        """Its formula, in the indices that it is read with."""
+        return substitute(let, {let.name: self.lets[let.name].value})
+
+    def meant(self, formula: Expr) -> Expr:
+        """If it only names a let, what that stands for."""
+        while isinstance(formula, Name) and formula.name in self.lets:
+            formula = self.opened(formula)
+        return formula
+
     def tallied(self, *formulas: Expr) -> list[str]:
         """The named flows whose running totals the formulas read."""
-        nodes = (node for formula in self.with_lets(*formulas) for node in walk(formula))
-        return list(dict.fromkeys(node.flow for node in nodes if isinstance(node, Tally)))
+        return list(dict.fromkeys(node.flow for node in self.nodes(*formulas) if isinstance(node, Tally)))
 
     def summaries(self, *formulas: Expr) -> list[Summary]:
         """The outermost summaries in the formulas and the lets that they read."""
@@ -356,6 +391,9 @@ class Graph(Node):
                 opened.add(node.name)
                 pending.append(self.lets[node.name].value)
         return list(found)
+
+    def claimed_summaries(self) -> list[Summary]:
+        return self.summaries(*(formula for claim in self.claims for formula in claim.formulas()))
 
     def fault(self, code: str, span: Span | None, message: str, hint: str = "") -> Diagnostic:
         return Diagnostic(code, message, hint, self.source.place(span) if span and span != NOWHERE else None)

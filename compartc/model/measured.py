@@ -16,7 +16,7 @@ UNSET = -1e308
 
 def needs_rows(graph: g.Graph, summary: ex.Summary) -> bool:
     """Whether the summary's argument exists only in rows of results: `incidence`, `R0` or `Rt`."""
-    nodes = (node for formula in graph.with_lets(summary.operands[0]) for node in ex.walk(formula))
+    nodes = graph.nodes(summary.operands[0])
     return any(isinstance(node, ex.Summary) or getattr(node, "kind", "") == "incidence" for node in nodes)
 
 
@@ -48,9 +48,7 @@ def with_outputs(graph: g.Graph, formulas: Sequence[tuple[ex.Expr, tuple[str, ..
 
 
 def has_incidence(graph: g.Graph, *formulas: ex.Expr) -> bool:
-    return any(
-        getattr(node, "kind", "") == "incidence" for x in graph.with_lets(*formulas) for node in ex.walk(x)
-    )
+    return any(getattr(node, "kind", "") == "incidence" for node in graph.nodes(*formulas))
 
 
 class _Additions:
@@ -94,7 +92,5 @@ class _Additions:
 
     def _memory(self, kind: str, summary: ex.Summary) -> ex.Name:
         name = f"{kind}`{len(self.parameters)}"
-        self.parameters[name] = g.Parameter(
-            name=name, default=ex.exact(UNSET), bounds=None, description="", span=summary.span
-        )
+        self.parameters[name] = g.Parameter(name=name, default=ex.exact(UNSET), span=summary.span)
         return ex.Name(name)

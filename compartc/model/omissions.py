@@ -1,6 +1,4 @@
-"""What an analysis with time frozen leaves out: seasons, pulses, jumps, and conditions that hold at the
-start.
-"""
+"""What an analysis with time frozen leaves out: seasons, pulses, jumps, and events at the start."""
 
 from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
@@ -59,7 +57,7 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
         sizes = [
             (seasons.may_flow(move.amount), move.target and move.target.name)
             for move in event.moves
-            if any(end and end.name in active for end in (move.source, move.target))
+            if any(end in active for end in move.ends)
         ] + [(ex.ONE, name) for name in sorted(set_names) if name in active]
         name, timed = graph.source.excerpt(event.span), as_timed(graph, event)
         if repeats(graph, event, moved) or seasons.felt(event.trigger):
@@ -139,7 +137,7 @@ class _Seasons:
 
     def may_flow(self, expr: ex.Expr) -> ex.Expr:
         """The condition that none of its constant factors is 0."""
-        factors = expr.numerators if isinstance(expr, ex.Product) else [expr]
+        factors = ex.factors_of(expr)
         constant = [factor for factor in factors if self._is_constant(factor)]
         return ex.Compare((ex.multiply(constant), ex.ZERO), "!=") if constant else ex.ONE
 

@@ -10,7 +10,7 @@ import itertools
 import math
 import random
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 from compartc.diagnostics import CompartcError
@@ -18,6 +18,8 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.delays import all_delays, rewritten, undelayed
 from compartc.model.graph import Flow, Graph
+
+_ARITHMETIC = (ex.Number, ex.Sum, ex.Minus, ex.Product)
 
 
 class Stay(NamedTuple):
@@ -64,18 +66,8 @@ def _refuse_unseen_waiting(graph: Graph, flows: list[Flow]) -> None:
         """With `lags` None, the delays are left out."""
         if ex.is_delay(formula):
             return value(formula.operands[0], sample, None if lags is None else (*lags, formula.operands[1]))
-        each = functools.partial(value, sample=sample, lags=lags)
-        match formula:
-            case ex.Number(number):
-                return float(number)
-            case ex.Sum(parts):
-                return sum(map(each, parts))
-            case ex.Minus((inner,)):
-                return -each(inner)
-            case ex.Product():
-                return math.prod(map(each, formula.numerators)) / (
-                    math.prod(map(each, formula.denominators)) or 1.0
-                )
+        if isinstance(formula, _ARITHMETIC):
+            return _worked_out(formula, functools.partial(value, sample=sample, lags=lags))
         if ratios.is_fixed(formula):
             return drawn(formula)
         return drawn(undelayed(formula) if lags is None else formula, sample, lags)
@@ -86,7 +78,7 @@ def _refuse_unseen_waiting(graph: Graph, flows: list[Flow]) -> None:
     )
 
     def rank(lags: tuple[()] | None) -> int:
-        values = np.array([[value(x, k, lags) for k in range(len(changes))] for x in rates])
+        values = np.array([[value(x, k, lags) for k in range(len(changes))] for x in rates], dtype=float)
         sizes = np.abs(changes) @ np.abs(values)
         return int(
             np.linalg.matrix_rank(changes @ values / (sizes.max(axis=1, keepdims=True) + 1e-300), 1e-11)
@@ -99,6 +91,19 @@ def _refuse_unseen_waiting(graph: Graph, flows: list[Flow]) -> None:
         )
         hint = "give them one, as `R` in `I -> R : gamma * I` and `R -> S : delay(gamma * I, tau, 0)`"
         raise CompartcError(graph.fault("E408", delays[0].span, message, hint))
+
+
+def _worked_out(formula: ex.Expr, each: Callable[[ex.Expr], Any]) -> Any:
+    """One step of arithmetic, in numbers or symbols. `each` gives the operands."""
+    match formula:
+        case ex.Number(number):
+            return number
+        case ex.Minus((inner,)):
+            return -each(inner)
+        case ex.Product():
+            top, bottom = (math.prod(map(each, x)) for x in (formula.numerators, formula.denominators))
+            return top / (bottom or 1)
+    return sum(map(each, getattr(formula, "operands", ())))
 
 
 def fixed_stays(graph: Graph) -> list[Stay]:
@@ -179,7 +184,7 @@ class _Ratios:
 
     def opened(self, formula: ex.Expr) -> ex.Expr:
         if isinstance(formula, ex.Name) and formula.name in self._graph.lets and not self.is_fixed(formula):
-            return self.opened(ex.substitute(formula, {formula.name: self._graph.lets[formula.name].value}))
+            return self.opened(self._graph.opened(formula))
         return ex.map_operands(formula, self.opened)
 
     def is_fixed(self, formula: ex.Expr) -> bool:
@@ -199,17 +204,8 @@ class _Ratios:
     def _sympy(self, formula: ex.Expr) -> Any:
         import sympy
 
-        match formula := undelayed(formula):
-            case ex.Number(value):
-                return sympy.Rational(value.numerator, value.denominator)
-            case ex.Sum(parts):
-                return sympy.Add(*map(self._sympy, parts))
-            case ex.Minus((inner,)):
-                return -self._sympy(inner)
-            case ex.Product():
-                return sympy.Mul(*map(self._sympy, formula.numerators)) / sympy.Mul(
-                    *map(self._sympy, formula.denominators)
-                )
+        if isinstance(formula := undelayed(formula), _ARITHMETIC):
+            return sympy.S(_worked_out(formula, self._sympy))
         return self._symbols.setdefault(formula, sympy.Symbol(f"x{len(self._symbols):04}"))
 
     def _is_constant(self, value: Any) -> bool:

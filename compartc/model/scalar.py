@@ -1,5 +1,4 @@
-"""A small stratified model written out stratum by stratum, for the analysis's algebra, for control and for
-SBML.
+"""A small stratified model written out stratum by stratum: for formulas, control and SBML.
 
 All runs, and the analysis's numbers, come from the arrays.
 """

@@ -48,9 +48,7 @@ def over_defaults(graph: Graph, scenario: str) -> Graph:
 def _shadow(graph: Graph, name: str) -> Parameter:
     item = graph.parameters.get(name) or graph.compartments[name]
     default = defaults_of(graph)[name]
-    return Parameter(
-        name=shadow_of(name), axes=item.axes, default=default, bounds=None, description="", span=item.span
-    )
+    return Parameter(name=shadow_of(name), axes=item.axes, default=default, span=item.span)
 
 
 def acting_on(graph: Graph, scenario: str, values: Mapping[str, Any]) -> tuple[Assignment, ...]:

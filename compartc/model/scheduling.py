@@ -25,7 +25,7 @@ def acts_only_at_start(graph: Graph, name: str) -> bool:
 def _with_row(graph: Graph, columns: Sequence[str]) -> Graph:
     """The runtime loads each row as the first event fires. The event itself only makes defaults follow."""
     names = row_names(len(columns))
-    row = {x: Parameter(name=x, default=ex.ONE, bounds=None, description="", span=ex.NOWHERE) for x in names}
+    row = {x: Parameter(name=x, default=ex.ONE) for x in names}
     kept = tuple(Assignment(place=ex.Name(x), value=ex.Name(x)) for x in names)
     event = Event(
         timed=True, trigger=ex.Name(NEXT_ROW), period=None, assignments=kept, moves=(), span=ex.NOWHERE

@@ -30,9 +30,9 @@ class Seasons:
         self.refused: list[Event] = []
         flows = [flow for flow in graph.flows if any(place.name in active for place in flow.effects)]
         read = graph.reads(*(flow.rate for flow in flows))
-        events = [x for x in graph.events[bool(graph.scheduled) :] if self._recurs(x, read | active)]
+        events = [x for x in graph.own_events if self._recurs(x, read | active)]
         formulas = [*(flow.rate for flow in flows), *(f for event in events for f in event.formulas())]
-        nodes = [node for formula in graph.with_lets(*formulas) for node in ex.walk(formula)]
+        nodes = list(graph.nodes(*formulas))
         # In `t - 365 * floor(t / 365)`, the time that stands alone is no trend.
         self._holds_trends = not any(self._calls(x, ("floor", "ceil")) for x in nodes)
         needed = graph.reads(*formulas)
@@ -56,13 +56,14 @@ class Seasons:
     def _recurs(self, event: Event, felt: set[str]) -> bool:
         graph, assigned = self._graph, {setting.target for setting in event.assignments}
         changed = assigned.union(graph.followers(assigned))
-        ends = {end.name for move in event.moves for end in (move.source, move.target) if end}
-        if felt.isdisjoint(changed | ends) or not graph.reads(event.trigger).isdisjoint(graph.compartments):
+        if felt.isdisjoint(changed | event.changed) or not graph.reads(event.trigger).isdisjoint(
+            graph.compartments
+        ):
             return False
         if repeats(graph, event, changed) and not event.period:
             self.refused.append(event)
             return False
-        nodes = (node for formula in graph.with_lets(event.trigger) for node in ex.walk(formula))
+        nodes = graph.nodes(event.trigger)
         return bool(event.period) or any(self._calls(x, (*_FULL_TURN, "mod", "floor", "ceil")) for x in nodes)
 
     def _opened(self, formula: ex.Expr) -> ex.Expr:
@@ -102,14 +103,13 @@ class Seasons:
             )
         self.rhythms.append(Rhythm(ex.Name("t"), event.period))
         start = ex.exact(self.start)
-        since = ex.Call((ex.add([start, ex.Minus((event.trigger,))]), event.period), "mod")
+        since = ex.Call((ex.subtract(start, event.trigger), event.period), "mod")
         return event.model_copy(
             update={"trigger": ex.add([start, event.period, ex.Minus((since,))]), **actions}
         )
 
     def graph(self) -> Graph:
-        """It has the spec's compartments, parameters and flows. Its outputs are the parameters that events
-        set."""
+        """With the spec's compartments, parameters and flows. It shows the parameters that events set."""
         graph = self._graph
         assigned = dict.fromkeys(
             x.target for event in self._events for x in event.assignments if x.target in graph.parameters

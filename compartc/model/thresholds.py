@@ -25,9 +25,7 @@ def _deciding(formula: ex.Expr) -> Iterator[ex.Compare]:
 def jumps_at_no_infection(
     graph: Graph, infected: Collection[str]
 ) -> Iterator[tuple[int, ex.Compare, ex.Expr]]:
-    """Each flow with a threshold that lies just there, as `I > 0` does; and the condition that its sides
-    differ.
-    """
+    """Each flow with a threshold just there, as `I > 0` is; and the condition that its sides differ."""
     uninfected = Vanishing(graph, infected)
 
     def on_side(formula: ex.Expr, threshold: ex.Compare, side: ex.Expr) -> ex.Expr:
@@ -36,13 +34,11 @@ def jumps_at_no_infection(
         if isinstance(formula, ex.Name) and formula.name in graph.compartments:
             return ex.ZERO if formula.name in infected else ex.ONE
         if isinstance(formula, ex.Name) and formula.name in graph.lets:
-            return on_side(
-                ex.substitute(formula, {formula.name: graph.lets[formula.name].value}), threshold, side
-            )
+            return on_side(graph.opened(formula), threshold, side)
         return ex.map_operands(formula, lambda x: on_side(x, threshold, side))
 
     for threshold in (x for x in thresholds_of(graph) if all(map(uninfected.stops, x.operands))):
         for k, flow in enumerate(graph.flows):
-            if any(threshold in ex.walk(x) for x in graph.with_lets(flow.rate)):
+            if threshold in graph.nodes(flow.rate):
                 sides = tuple(on_side(flow.rate, threshold, side) for side in (ex.ZERO, ex.ONE))
                 yield from [(k, threshold, ex.Compare(sides, "!="))] * (not all(map(uninfected.stops, sides)))

@@ -18,11 +18,7 @@ _MOST_OCCURRENCES = 20_000
 
 def timed_settings(graph: Graph) -> list[Event]:
     """The spec's own events that set parameters at known times."""
-    setting = (
-        e
-        for e in graph.events[bool(graph.scheduled) :]
-        if any(s.target in graph.parameters for s in e.assignments)
-    )
+    setting = (e for e in graph.own_events if any(s.target in graph.parameters for s in e.assignments))
     return [timed for event in setting if (timed := as_timed(graph, event))]
 
 

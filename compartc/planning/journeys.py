@@ -78,10 +78,8 @@ class Medians:
 
     def _greedy(self, distances: Vector, count: int) -> Iterator[Vector]:
         """A place's gain only falls as sites are added, so most need no second look."""
-        waiting, least = (
-            [(-np.inf, k) for k in range(len(self._candidates))],
-            1e-12 * (self._counts @ self._before),
-        )
+        waiting = [(-np.inf, k) for k in range(len(self._candidates))]
+        least = 1e-12 * (self._counts @ self._before)
         while count and waiting:
             _, k = heapq.heappop(waiting)
             own = self._distances(site := self._candidates[k])

@@ -57,17 +57,10 @@ def objective_of(minimize: str | None, maximize: str | None) -> str:
 
 
 def read_limits(graph: Graph, constraints: Sequence[str]) -> list[Limit]:
-    return [x for text in constraints for x in _limits(text, _opened(graph, read_measure(graph, text)))]
+    return [x for text in constraints for x in _limits(text, graph.meant(read_measure(graph, text)))]
 
 
 def by_chance(text: str) -> CompartcError:
     return error(
         "E505", f"the constraint `{text}` could hold only by chance", "write `<=` or `>=`, or a narrow band"
     )
-
-
-def _opened(graph: Graph, formula: ex.Expr) -> ex.Expr:
-    """A let may name a condition."""
-    while type(formula) is ex.Name and formula.name in graph.lets:
-        formula = graph.lets[formula.name].value
-    return formula

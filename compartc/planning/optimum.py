@@ -11,17 +11,17 @@ import numpy as np
 from scipy import optimize
 
 from compartc.analysis.members import SummariesJob, read_measure
-from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics import Diagnostic, as_dicts, error
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.language.printer import show
 from compartc.planning.limits import by_chance, read_limits
 from compartc.progress import Progress
+from compartc.simulate.arguments import check_count, to_number
 from compartc.simulate.basis import Basis
 from compartc.simulate.batches import Batch, Outcomes, Task
-from compartc.simulate.options import check_count
-from compartc.simulate.settings import members_in, some_members, to_number
 from compartc.simulate.trajectory import Vector
-from compartc.uncertainty.ranges import Varied, Vary, only_ranges, read_varied
+from compartc.simulate.values import members_in, some_members
+from compartc.uncertainty.ranges import Vary, ranges_to_search
 from compartc.uncertainty.sweep import Question, sample
 
 _SURVEYED, _ZOOMS, _GENERATIONS, _NUDGE = 256, 11, 150, 1e-6
@@ -52,14 +52,9 @@ class Optimiser:
         graph = self._runner.program.graph
         self.outline = self._runner.outline
         self.scenario = options.scenario
-        self.varied: list[Varied] = read_varied(self._runner.settable, vary, pairs_are_ranges=True)
-        if not self.varied:
-            raise error("E505", "there is nothing to vary", "name a parameter")
-        only_ranges(self.varied, "an optimum")
-        self.draws, self.certainty = (
-            question.draws,
-            _checked_certainty(certainty, question.draws, constraints),
-        )
+        self.varied = ranges_to_search(self._runner.settable, vary, "an optimum")
+        self.draws = question.draws
+        self.certainty = _checked_certainty(certainty, question.draws, constraints)
         drawn = {*members_in(self.outline, self._base)}
         self._basis = Basis(
             self._runner, self.scenario, {x: v for x, v in self._base.items() if x not in drawn}
@@ -88,7 +83,7 @@ class Optimiser:
         base = some_members(self.outline, self._base, np.arange(len(shares) * each) % each)
         shares = np.repeat(shares, each, axis=0)
         points = {item.name: item.at(column) for item, column in zip(self.varied, shares.T, strict=True)}
-        return self._job(Task(first, len(shares), self._runner.settable.for_each(points, base)), [0])
+        return self._job(Task(first, len(shares), self._runner.settable.for_each(points, base)))
 
     def _measured(self, first: int, shares: Vector) -> tuple[Vector, Vector]:
         """By point and draw: the objective, and both sides of each limit."""
@@ -314,7 +309,7 @@ class Optimiser:
             "constraints": constraints,
             "parameters": file["parameters"] if is_feasible else None,
             "provenance": file["provenance"],
-            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings())],
+            "warnings": as_dicts(self.outline.warnings, self.warnings()),
         }
 
 

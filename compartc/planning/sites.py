@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import shapely
 
-from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics import Diagnostic, as_dicts, error
 from compartc.planning.journeys import Journeys, Medians, journeys_to
 from compartc.planning.people import People, read_people
 from compartc.planning.places import TITLES, read_places
 from compartc.planning.regions import hull_of, region_of
 from compartc.planning.surfaces import Plane
 from compartc.planning.voronoi import Cells
-from compartc.simulate.options import check_count
+from compartc.simulate.arguments import check_count
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import counted, listed
 from compartc.tables.conventions import OF_SERIES, Conventions
@@ -70,7 +70,7 @@ class Placed:
             "mean_before": before,
             "mean_after": after,
             "unit": self.ground.unit or None,
-            "warnings": [found.to_dict() for found in self.warnings],
+            "warnings": as_dicts(self.warnings),
         }
 
 
@@ -90,10 +90,8 @@ def place_sites(
     if "population" in columns and population is None:
         raise error("E505", "a column is named for the population, but no file", "give `--population`")
     table, kind, coordinates, places = read_places(data, columns, conventions, "site")
-    count, (names, others) = (
-        _count(len(places), add, doses, capacity),
-        _described(table, columns, coordinates),
-    )
+    count = _count(len(places), add, doses, capacity)
+    names, others = _described(table, columns, coordinates)
     ground, warnings = kind(places), table.warnings
     points = ground.to_map(places)
     people = None if population is None else read_people(population, columns, conventions, ground)

@@ -36,8 +36,7 @@ class Abbreviations:
                 yield from () if key in closed else self._sums(operand, closed)
 
     def introduce(self, formulas: Iterable[ex.Expr]) -> list[tuple[str, ex.Expr]]:
-        """Name the sums that save most. Give the formulas as they will be read; the new names come back
-        so."""
+        """Names the sums that save most in these formulas. Returns each new name with its definition."""
         shown, chosen = list(formulas), dict[Hashable, ex.Sum]()
         while len(chosen) < min(self._room, _MOST_AT_ONCE):
             counts, sums = Counter[Hashable](), dict[Hashable, ex.Sum]()

@@ -22,7 +22,6 @@ from compartc.language import expressions as ex
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import as_typeset
 
-R0 = ex.Summary((), "R0")
 MOST_LISTED = 8
 
 
@@ -171,7 +170,7 @@ def _threshold_at(study: FullAnalysis, name: str, value: float) -> Sentence:
     here, there = study.numerics, study.numerics.with_parameter(name, value)
     moved = [x for x in here.strains if not math.isclose(here.own_r0(x), there.own_r0(x))]
     if len(here.strains) < 2 or len(moved) != 1:
-        return (", where ", *equality(R0, there.r0))
+        return (", where ", *equality(ex.R0, there.r0))
     members = some_of([here.infected_names[k] for k in sorted(moved[0])])
     return (", where the reproduction number of ", *members, " is ", float(f"{there.own_r0(moved[0]):.6g}"))
 
@@ -285,7 +284,7 @@ def periodic(study: FullAnalysis | R0Analysis) -> Passage:
             "The model repeats with the period ",
             found.period,
             ". Its threshold is the periodic ",
-            R0,
+            ex.R0,
             ", which is ",
             found.value,
             f": {fate}.",

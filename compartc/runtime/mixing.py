@@ -19,10 +19,8 @@ def mixed(outputs: Callable[..., Sequence[Any]], first: int) -> Callable[..., Se
         lower = totals = [np.array(x) for x in outputs(t, sides, *rest)]
         for k in sliding:
             sides[first + k] *= 2.0
-            weight, pairs = (
-                np.maximum(shares[k] - 1.0, 0.0),
-                zip(totals, lower, outputs(t, sides, *rest), strict=True),
-            )
+            weight = np.maximum(shares[k] - 1.0, 0.0)
+            pairs = zip(totals, lower, outputs(t, sides, *rest), strict=True)
             totals = [total + weight * np.where((weight > 0) & (a != b), b - a, 0.0) for total, a, b in pairs]
             sides[first + k] /= 2.0
         return totals

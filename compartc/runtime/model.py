@@ -85,8 +85,7 @@ class Model(NamedTuple):
     |---|---|
     | delayed | The present value of all that is delayed |
     | delays | The same, as it is before any switch is set; then the length of each delay |
-    | drifts | How fast each threshold's value moves; then those values. After these, it reads the states'
-    rates |
+    | drifts | How fast each threshold's value moves; then those values. It reads the rates after these |
 
     `jumps.state` lists those of stochastic runs.
     """

@@ -126,9 +126,7 @@ def _state_sign(value: float) -> float:
 
 @shared
 def _held_sign(value: float, hold: float) -> float:
-    """A hold above 0 is the width within which the value counts as 0; -1 and -2 name the lower and the upper
-    side.
-    """
+    """Within a hold above 0, the value counts as 0. Holds of -1 and -2 name the lower and the upper side."""
     return -3.0 - 2.0 * hold if hold < 0.0 else 0.0 if abs(value) <= hold else np.sign(value)
 
 

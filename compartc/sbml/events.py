@@ -75,8 +75,7 @@ def event_lines(quantities: Quantities, formulas: dict[str, ex.Expr]) -> list[st
 def _delayed(
     quantities: Quantities, event: _Event, number: int, head: str, memory: list[str], first: list[str]
 ) -> tuple[str, dict[str, ex.Expr], list[str]]:
-    """Its head, its values and its further actions. The trigger only counts, and the event follows that count
-    with a delay.
+    """Its head, values and further actions. The trigger only counts, and the event follows the count.
 
     So any number of its occurrences can wait at once. `memory` and `first` gain the lines for that.
     """
@@ -90,10 +89,8 @@ def _delayed(
     names = [done]
     if event.element.getUseValuesFromTriggerTime():
         held = {x: quantities.fresh(f"next_{x}") for x in values}
-        noted, values = (
-            noted | {held[x]: show(value) for x, value in values.items()},
-            {x: earlier(held[x]) for x in values},
-        )
+        noted = noted | {held[x]: show(value) for x, value in values.items()}
+        values = {x: earlier(held[x]) for x in values}
     if not event.element.getTrigger().getPersistent():
         lapses, then = (quantities.fresh(f"{x}_{number}") for x in ("lapses", "lapses_then"))
         first.append(f"when not ({show(event.condition)}) after start: {lapses} = {lapses} + 1")

@@ -89,7 +89,7 @@ def _rules(
         if is_moving:
             message = "an event whose period or first time is changed by others cannot be exported"
             raise CompartcError(graph.fault("E702", event.span, message, "write it with `when`"))
-        missed = call("ceil", ex.multiply([ex.add([first, ex.Minus((trigger,))])], [event.period]))
+        missed = call("ceil", ex.multiply([ex.subtract(first, trigger)], [event.period]))
         found.memory[counter] = call("max", missed, ex.ZERO)
         due = ex.add([trigger, ex.multiply([ex.Name(counter), event.period])])
         yield Rule(
@@ -112,7 +112,7 @@ def _rules(
 
 def _if_near(a: ex.Expr, b: ex.Expr, values: dict[str, ex.Expr]) -> dict[str, ex.Expr]:
     slack = ex.multiply([ex.exact(1e-6), ex.add([ex.ONE, call("abs", b)])])
-    is_near = ex.Compare((call("abs", ex.add([a, ex.Minus((b,))])), slack), "<")
+    is_near = ex.Compare((call("abs", ex.subtract(a, b)), slack), "<")
     return {name: ex.If((is_near, value, ex.Name(name))) for name, value in values.items()}
 
 

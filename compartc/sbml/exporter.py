@@ -48,7 +48,7 @@ def export_model(graph: Graph, level: int) -> tuple[str, list[Diagnostic]]:
         hint = "SBML has no rows and no R0; the running total of each flow that they read is there"
         subject = f"outputs {listed(lost)} are" if len(lost) > 1 else f"output {listed(lost)} is"
         exporter.warnings.append(Diagnostic("W701", f"the {subject} left out", hint))
-    nodes = (node for formula in graph.with_lets(*graph.dynamic_formulas()) for node in ex.walk(formula))
+    nodes = graph.nodes(*graph.dynamic_formulas())
     if any(isinstance(node, ex.Call) and node.function == "factorial" for node in nodes):
         hint = "for other arguments, a simulator will give other results"
         exporter.warnings.append(Diagnostic("W701", "SBML's `factorial` is for whole numbers only", hint))

@@ -109,12 +109,10 @@ class Converter:
         return self(definition.getBody(), inside(scope, arguments), depth + 1)
 
     def _delay(self, delayed: ex.Expr, length: ex.Expr, earlier: list[ex.Expr], scope: Scope) -> ex.Expr:
-        """`earlier` has its value at the start and before. Then assignments still follow the time, and
-        nothing else moves.
-        """
+        """`earlier` has its value at the start and before, when only assignments follow the time."""
         first, history = earlier
         if scope.is_early:
-            return ex.substitute(history, {"t": ex.add([scope.time, ex.Minus((length,))])})
+            return ex.substitute(history, {"t": ex.subtract(scope.time, length)})
         if not scope.is_fixed(length):
             raise Unsupported("a delay whose length changes")
         return call("delay", delayed, length, *[history] * (history != first))

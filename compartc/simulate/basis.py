@@ -8,8 +8,8 @@ import numpy as np
 from compartc.model.shadows import is_shadow, shadowed_by
 from compartc.simulate.provenance import Parameters, entry, of_schedule
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, flattened, set_by, without
 from compartc.simulate.trajectory import part_of
+from compartc.simulate.values import Values, flattened, set_by, without
 from compartc.tables.parameters import MADE_UNDER, MADE_WITH_SCHEDULE, Setting, conditions_of
 
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from compartc.diagnostics import Diagnostic
 from compartc.simulate.options import Options
-from compartc.simulate.settings import Values
 from compartc.simulate.trajectory import Vector
+from compartc.simulate.values import Values
 
 # In the order of the outcomes that a generated module reports.
 STATUSES = ("ok", "negative", "failed", "limited")
@@ -28,6 +28,10 @@ Faults = dict[int | str, tuple[int, Diagnostic]]
 
 # The warnings that a member's status stands for.
 OF_OUTCOMES = ("W401", "W406")
+
+
+# What a job is given as `halt` where nothing can stop it.
+NEVER = np.zeros(1, dtype=np.uint8)
 
 
 class Doubt(NamedTuple):
@@ -84,7 +88,7 @@ class Job(Protocol):
     # Whether it runs outside Python's lock.
     is_parallel: bool
 
-    def __call__(self, task: Task, halt: Any) -> Batch: ...
+    def __call__(self, task: Task, halt: Any = NEVER) -> Batch: ...
 
 
 class Part(NamedTuple):

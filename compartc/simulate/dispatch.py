@@ -18,8 +18,8 @@ import numpy as np
 from compartc.diagnostics import Interrupted, error
 from compartc.progress import Progress
 from compartc.runtime.memory import LANES
+from compartc.simulate.arguments import check_count
 from compartc.simulate.batches import Batch, Job, Part, Task
-from compartc.simulate.options import check_count
 
 # A batch should take about this long, and hold no more numbers than this.
 _SECONDS, _MOST_HELD = 0.25, 1_000_000

@@ -10,7 +10,7 @@ from compartc.model.shadows import SCHEDULE
 from compartc.simulate.knots import Knots, is_step_title, knot_in
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
-from compartc.spelling import canonical
+from compartc.spelling import canonical, split_element
 from compartc.tables.conventions import Conventions
 from compartc.tables.parameters import (
     MADE_UNDER,
@@ -23,6 +23,7 @@ from compartc.tables.parameters import (
 from compartc.tables.reader import read_table
 from compartc.tables.results import as_source
 from compartc.tables.table import Table
+from compartc.tables.titles import unguarded
 
 # What samplers write beside the draws, here and in R and Stan.
 _BESIDE = ("chain", "draw", "iteration", "r0", "lp", MADE_UNDER, MADE_WITH_SCHEDULE, "", "unnamed: 0")
@@ -45,15 +46,15 @@ class Draws(NamedTuple):
         others = {*self.knots.titles, self.knots.step_title} if self.knots else set()
         return {name: column for name, column in self.columns.items() if name not in others}
 
-    def settings(self, runner: Runner, end: float, seed: int = 0) -> list[Setting]:
+    def settings(self, runner: Runner, end: float) -> list[Setting]:
         """A varying parameter goes on varying, as far as `end`."""
         values = dict(runner.settable.for_each(self.constants, {}))
         if knots := self.knots:
             known, longer = np.transpose([self.columns[x] for x in knots.titles]), knots.reaching(end)
             if longer.size * self.size > 20_000_000:
                 raise error("E505", f"`{knots.name}` would have to vary for too long", "end the run sooner")
-            bounds = runner.outline.ranges.get(knots.name.partition("[")[0])
-            walked = knots.walked_on(known, self.columns[knots.step_title], longer.size, bounds, seed)
+            bounds = runner.outline.ranges.get(split_element(knots.name)[0])
+            walked = knots.walked_on(known, self.columns[knots.step_title], longer.size, bounds, seed=0)
             values[SCHEDULE] = longer.schedule(runner.outline, walked)
         return [Setting(name, value, None, self.origin) for name, value in values.items()]
 
@@ -87,7 +88,7 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
     names = runner.settable.names
     table = read_table(as_source(given), Conventions(origin=""), [*names.values(), "chain", "draw", "name"])
     places: dict[str, int] = {}
-    for k, title in enumerate(x.removeprefix("'") for x in table.header.cells):
+    for k, title in enumerate(map(unguarded, table.header.cells)):
         is_beside = title.strip("._").lower() in _BESIDE or title.endswith("__")
         if is_beside and canonical(title) not in names:
             continue

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
-from compartc.simulate.batches import FAILED, Batch, Job, Outcomes, Part, Task
-from compartc.simulate.options import Options, check_count, solver_settings
+from compartc.simulate.arguments import check_count
+from compartc.simulate.batches import FAILED, NEVER, Batch, Job, Outcomes, Part, Task
+from compartc.simulate.options import Options, solver_settings
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, members_in, some_members, uneven_members
 from compartc.simulate.trajectory import Vector, part_of
+from compartc.simulate.values import Values, members_in, some_members, uneven_members
 
 # Beyond this many members, compiling costs less than NumPy's runs.
 _MOST_FOR_NUMPY, _MOST_TRIED_IN_PYTHON = 100, 2000
@@ -111,9 +112,9 @@ class RowsJob:
         self.home: Vector | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RowsJob, (self.runner, self.options)
+        return type(self), (self.runner, self.options)
 
-    def __call__(self, task: Task, halt: Any) -> Batch:
+    def __call__(self, task: Task, halt: Any = NEVER) -> Batch:
         rows = None if self.home is None else self.home[task.first : task.first + task.size]
         return self.runner.solve_members(self.times, task, self.options, halt, rows)
 
@@ -169,10 +170,7 @@ class RowsJob:
 class OutputsJob(RowsJob):
     """Its columns are the compartments and outputs, by member, time and stratum."""
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return OutputsJob, (self.runner, self.options)
-
-    def __call__(self, task: Task, halt: Any) -> Batch:
+    def __call__(self, task: Task, halt: Any = NEVER) -> Batch:
         batch, outline = super().__call__(task, halt), self.runner.outline
         states = {name: part_of(outline, name, batch.columns["rows"]) for name in outline.compartments}
         return batch._replace(columns=states | self.outputs(batch))

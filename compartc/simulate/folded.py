@@ -9,8 +9,8 @@ import numpy as np
 from compartc.model.overrides import with_values
 from compartc.model.shadows import is_shadow
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values
 from compartc.simulate.trajectory import Vector
+from compartc.simulate.values import Values
 
 if TYPE_CHECKING:
     from compartc.model.graph import Graph
@@ -28,7 +28,7 @@ class _Folded(Runner):
     def __init__(self, lender: Runner, shadows: Values) -> None:
         label = repr({name: np.asarray(value).tolist() for name, value in shadows.items()})
         self._lender, self._shadows = lender, shadows
-        self._own = Runner(lender.restated(label, with_values(lender.program.graph, shadows)))
+        self._own = Runner(lender.program.restated(label, with_values(lender.program.graph, shadows)))
         super().__init__(copy.copy(self._own.program))
         vars(self.program)["compiled"] = lender.program.compiled
 

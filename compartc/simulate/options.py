@@ -1,16 +1,14 @@
 """How a run is to be made."""
 
 import math
-import numbers
 import secrets
 from typing import Any, NamedTuple
 
 from compartc.codegen import BACKENDS, DEFAULT_LEAP_RTOL, DEFAULT_RTOL, STOCHASTIC
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
-from compartc.simulate.settings import to_number
+from compartc.simulate.arguments import check_choice, check_count, to_number
 from compartc.simulate.times import end_and_step
-from compartc.spelling import did_you_mean
 from compartc.timegrid import is_on_grid
 
 METHODS = ("auto", "explicit", "stiff", *STOCHASTIC)
@@ -102,14 +100,3 @@ def _of_steps(outline: Outline, options: Options) -> tuple[Any, ...]:
         message = f"the rows are {step:g} apart, and so fall between steps of {dt:g}"
         raise error("E505", message, "make `step` a multiple of `dt`")
     return check_count("seed", options.seed, least=0), None, dt
-
-
-def check_choice(subject: str, choice: str, known: tuple[str, ...]) -> None:
-    if choice not in known:
-        raise error("E505", f"there is no {subject} `{choice}`", did_you_mean(str(choice), known))
-
-
-def check_count(name: str, value: Any, least: int = 1) -> int:
-    if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise error("E505", f"`{name}` is {value!r:.60}", f"give a whole number from {least}")
-    return int(value)

@@ -12,7 +12,7 @@ import numpy as np
 
 from compartc.codegen.outline import Outline
 from compartc.model.shadows import is_hidden, is_shadow, shadowed_by
-from compartc.simulate.settings import Values, set_by, without
+from compartc.simulate.values import Values, set_by, without
 
 ROLES = ("set", "default", "scenario", "event", "follows", "schedule")
 

@@ -11,7 +11,7 @@ from compartc.simulate.basis import starting_values
 from compartc.simulate.options import Options
 from compartc.simulate.provenance import ROLES
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, members_in, on_top, set_by, without
+from compartc.simulate.values import Values, members_in, on_top, set_by, without
 from compartc.spelling import split_element
 from compartc.tables.parameters import MADE_UNDER, MADE_WITH_SCHEDULE, Origin, ParameterSet, Setting
 

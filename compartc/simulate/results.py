@@ -13,9 +13,9 @@ from compartc.simulate.batches import Batch, Job
 from compartc.simulate.dispatch import Where, drive
 from compartc.simulate.ensemble import Ensemble, Gathered, RowsJob
 from compartc.simulate.options import Options
-from compartc.simulate.settings import in_stratum
 from compartc.simulate.times import MOST_VALUES
 from compartc.simulate.trajectory import Trajectory, Vector, find_column, part_of
+from compartc.simulate.values import in_stratum
 from compartc.spelling import did_you_mean
 
 

@@ -1,10 +1,6 @@
-"""Runs a program's generated modules: picks a back end, and turns failures into diagnostics."""
+"""Runs a program's generated modules: reads their outputs, and turns failures into diagnostics."""
 
-import collections
 import contextlib
-import dataclasses
-import sys
-import time
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -12,18 +8,22 @@ import numpy as np
 
 from compartc.codegen.program import Compiled, Program
 from compartc.diagnostics import CompartcError, Diagnostic, error
-from compartc.model.shadows import SCHEDULE, shadow_of
+from compartc.model.shadows import SCHEDULE
 from compartc.runtime.failure import SimulationError
 from compartc.runtime.model import Model
 from compartc.runtime.solver import Solver
 from compartc.runtime.solving.state import STEP_ENDS
+from compartc.simulate.arguments import to_number
+from compartc.simulate.backend_choice import BackendChoice
 from compartc.simulate.batches import Batch, Task
+from compartc.simulate.layers import layered
 from compartc.simulate.options import Options, solver_settings
-from compartc.simulate.precedence import has_files, in_order
-from compartc.simulate.schedules import Schedule, as_values, settings_apart, unscheduled, with_table
-from compartc.simulate.settings import Settable, Values, check_scenario, set_by, to_number, without
+from compartc.simulate.precedence import has_files
+from compartc.simulate.schedules import with_table
+from compartc.simulate.settings import Settable
 from compartc.simulate.times import check_rows, output_times
 from compartc.simulate.trajectory import Trajectory, Vector
+from compartc.simulate.values import Values
 from compartc.tables.parameters import Setting
 
 if TYPE_CHECKING:
@@ -51,21 +51,7 @@ _CODES = {
     "reversed": "W307",
     "backwards": "W406",
 }
-# `auto` stays with NumPy until that has cost about as much as Numba would to get ready.
-_SECONDS_TO_COMPILE, _SECONDS_TO_LOAD = 2.0, 0.3
-# What a run, a step and a state in a step count as. The clock would let a busy machine change the digits.
-_SECONDS_OF_RUN, _SECONDS_OF_STEP, _SECONDS_OF_STATE = 1e-3, {False: 2e-4, True: 3e-5}, 1e-7
 _STEPS_BEFORE_COMPILING = {"continuous": 20_000, "discrete": 100_000}
-
-
-class _Deadline:
-    """Reads as a stochastic kernel's `halt`, and is also set once the time is up."""
-
-    def __init__(self, halt: Any, seconds: float) -> None:
-        self._halt, self._end = halt, time.perf_counter() + seconds
-
-    def __getitem__(self, _: int) -> bool:
-        return bool(self._halt[0]) or time.perf_counter() > self._end
 
 
 @contextlib.contextmanager
@@ -85,11 +71,8 @@ class Runner:
         self._compartments = frozenset(self.outline.compartments)
         self._apart_from_p = self._compartments | {SCHEDULE}
         self._variants: dict[str, Runner] = {}
-        self._derived: dict[str, Runner] = {}
         self._defaults: tuple[Vector, Vector] | None = None
-        # Both by the stochastic method, or "" for none.
-        self._seconds_in_numpy: dict[str, float] = collections.defaultdict(float)
-        self._prefers_numba: set[str] = set()
+        self._choice = BackendChoice(program)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Runner, (self.program,)
@@ -100,82 +83,16 @@ class Runner:
         """The runner for a scenario, and the values to give it. Defaults among `settings` lie beneath it."""
         if scenario is None and not has_files(settings):
             return self, self.settable.check(settings, {}, for_members) if settings else {}
-        below, scenario, above = in_order(scenario, settings)
-        if any(setting.name == SCHEDULE for setting in settings):
-            return self._under_schedules(below, scenario, above, for_members)
-        return self._layered(below, scenario, above, for_members)
+        return layered(self, scenario, settings, for_members)
 
-    def _layered(
-        self, below: list[Setting], scenario: str | None, above: list[Setting], for_members: bool
-    ) -> tuple["Runner", Values]:
-        if scenario is None:
-            return self, self.settable.check(below + above, {}, for_members)
-        check_scenario(self.outline, scenario)
-        defaults = self.settable.check(below, {}) if below else {}
-        values = {
-            name: left
-            for name, value in defaults.items()
-            if (left := without(value, set_by(self.outline, scenario, name))) is not None
-        }
-        reads, numbers = self.outline.reaches[scenario].reads, self.outline.scenarios[scenario]
-        shadows = {shadow_of(name): defaults[name] for name in reads if name in defaults}
-        if shadows or (self.outline.scheduled and (reads or numbers is None)):
-            runner, values = self._over_defaults(scenario), values | shadows
-        elif numbers is None:
-            runner = self._variant(scenario)
-        else:
-            runner, values = self, values | numbers
-        return runner, self.settable.check(above, values, for_members)
-
-    def _under_schedules(
-        self, below: list[Setting], scenario: str | None, above: list[Setting], for_members: bool
-    ) -> tuple["Runner", Values]:
-        """A schedule takes the place of a default.
-
-        One that was made under the scenario lies on top of that.
-        """
-        lower, upper = ([x.value for x in some if x.name == SCHEDULE] for some in (below, above))
-        columns = [name for schedule in lower + upper for name in schedule.columns]
-        below, above = (settings_apart(self.outline, some, columns) for some in (below, above))
-        runner, values = self._scheduled(columns, lower)._layered(below, scenario, above, for_members)
-        if upper:
-            runner = runner._scheduled(columns, upper)
-            values = unscheduled(self.outline, values, [name for x in upper for name in x.columns])
-        return runner, {**values, **as_values(self.outline, lower + upper)}
-
-    def _scheduled(self, columns: list[str], schedules: list[Schedule]) -> "Runner":
-        from compartc.model.scheduling import with_schedule
-
-        bound = [name for schedule in schedules for name in schedule.columns]
-        if (label := f"schedule of {columns}, binding {bound}") not in self._derived:
-            graph = with_schedule(self.program.graph, columns, bound)
-            self._derived[label] = Runner(self.restated(label, graph))
-        return self._derived[label]
-
-    def _variant(self, scenario: str) -> "Runner":
-        if scenario not in self._variants:
-            self._variants[scenario] = Runner(self.program.under(scenario))
-        return self._variants[scenario]
-
-    def _over_defaults(self, scenario: str) -> "Runner":
-        """Its module takes the defaults that the scenario reads, so new ones need no other."""
-        from compartc.model.scenarios import over_defaults
-
-        if (label := f"scenario {scenario} over defaults") not in self._derived:
-            self._derived[label] = Runner(self.restated(label, over_defaults(self.program.graph, scenario)))
-        return self._derived[label]
-
-    def restated(self, label: str, graph: "Graph") -> Program:
-        """The program of a graph that still stands for the spec, and so keeps its warnings."""
-        program = self.program.derived(label, graph)
-        program.outline = dataclasses.replace(program.outline, warnings=self.outline.warnings)
-        return program
+    def variant(self, label: str, make_program: Callable[[], Program]) -> "Runner":
+        """The runner of a program that is made from this one's, once for each label."""
+        if label not in self._variants:
+            self._variants[label] = Runner(make_program())
+        return self._variants[label]
 
     def derived(self, label: str, make_graph: Callable[[], "Graph"]) -> "Runner":
-        """The runner of a graph that is made from this one's, once for each label."""
-        if label not in self._derived:
-            self._derived[label] = Runner(self.program.derived(label, make_graph()))
-        return self._derived[label]
+        return self.variant(label, lambda: self.program.derived(label, make_graph()))
 
     @property
     def analysed(self) -> Compiled:
@@ -203,7 +120,7 @@ class Runner:
         """One deterministic run."""
         if options.backend != "auto":
             return self._solve(options.backend, values, options)
-        if self._numba_pays(""):
+        if self._choice.numba_pays(""):
             return self._solve("numba", values, options)
         budget = _STEPS_BEFORE_COMPILING["discrete" if self.outline.discrete else "continuous"]
         try:
@@ -211,21 +128,13 @@ class Runner:
         except CompartcError as failure:
             if failure.diagnostics[0].code != _CODES["slow"]:
                 raise
-        self._prefers_numba.add("")
+        self._choice.prefer_numba("")
         return self._solve("numba", values, options)
-
-    def _numba_pays(self, jumps: str) -> bool:
-        if jumps not in self._prefers_numba:
-            spent = self._seconds_in_numpy[jumps]
-            is_near = spent > _SECONDS_TO_LOAD or "numba" in sys.modules
-            if spent > _SECONDS_TO_COMPILE or (is_near and self.program.has_machine_code(jumps)):
-                self._prefers_numba.add(jumps)
-        return jumps in self._prefers_numba
 
     def for_members(self, options: Options) -> Compiled:
         backend = options.backend
         if backend == "auto":
-            backend = "numba" if self._numba_pays(options.jumps) else "numpy"
+            backend = "numba" if self._choice.numba_pays(options.jumps) else "numpy"
         return self.program.compiled(backend, jumps=options.jumps)
 
     def solve_members(
@@ -236,26 +145,16 @@ class Runner:
         solver, settings = compiled.solver, solver_settings(self.outline, options)
         p, y0 = self.start(compiled.module, task.values, task.size)
         rows = np.empty((task.size, len(times), solver.columns)) if rows is None else rows
-        is_trial, began, stop = (
-            options.backend == "auto" and not solver.is_compiled,
-            time.perf_counter(),
-            halt,
-        )
-        if is_trial:
-            stop = _Deadline(
-                halt, _SECONDS_TO_LOAD if self.program.has_machine_code(jumps) else _SECONDS_TO_COMPILE
-            )
+        is_trial = options.backend == "auto" and not solver.is_compiled
+        stop = self._choice.trial(jumps, halt) if is_trial else halt
         try:
             outcomes, examples = solver.solve_into(
                 rows, times, with_table(p, task.values), y0, task.first, *settings, *[stop] * bool(jumps)
             )
         except SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
-        if is_trial:
-            self._seconds_in_numpy[jumps] += time.perf_counter() - began
-            if stop[0] and not halt[0]:
-                self._prefers_numba.add(jumps)
-                return self.solve_members(times, task, options, halt, rows)
+        if is_trial and self._choice.has_run_out(jumps, stop):
+            return self.solve_members(times, task, options, halt, rows)
         faults: dict[Any, Any] = {
             outcome: (k, self.diagnostic(compiled, found[0])) for outcome, (k, found) in examples.items()
         }
@@ -300,7 +199,7 @@ class Runner:
             if backend == "numpy":
                 with _noting_steps() as ends:
                     rows, doubts = compiled.solver.solve(times, with_table(p, values), y0, *settings, *budget)
-                self._count_work(len(ends), len(y0))
+                self._choice.count_work(len(ends), len(y0))
             else:
                 rows, doubts = compiled.solver.solve(times, with_table(p, values), y0, *settings)
         except SimulationError as failure:
@@ -311,10 +210,6 @@ class Runner:
             warnings.append(Diagnostic("W401", message, "check the values that it is made from"))
         warnings += [self.diagnostic(compiled, doubt) for doubt in doubts]
         return self.trajectory(compiled.solver.model, values, options, times, p, y0, rows, warnings)
-
-    def _count_work(self, steps: int, states: int) -> None:
-        each = _SECONDS_OF_STEP[self.outline.discrete] + _SECONDS_OF_STATE * states
-        self._seconds_in_numpy[""] += _SECONDS_OF_RUN + steps * each
 
     def trajectory(
         self,

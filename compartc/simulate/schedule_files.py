@@ -26,6 +26,7 @@ from compartc.tables.reader import read_table
 from compartc.tables.results import as_source
 from compartc.tables.series import Gathered, Wanted
 from compartc.tables.table import Table
+from compartc.tables.titles import unguarded
 
 # What a result has beside its parameters.
 _OF_RESULTS = (MADE_UNDER, MADE_WITH_SCHEDULE, FIRST_DAY, *TIME_TITLES)
@@ -38,7 +39,7 @@ def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting]
     table = read_table(
         as_source(given), Conventions(origin=""), [*names.values(), *TIME_TITLES], over_time=True
     )
-    titles = [x.removeprefix("'") for x in table.header.cells]
+    titles = [unguarded(x) for x in table.header.cells]
     own = [
         k for k, x in enumerate(titles) if canonical(split_element(x)[0]) in names and k not in table.views
     ]
@@ -70,10 +71,8 @@ def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting]
             message = (
                 f"`{name}` stays at {values[k]:g} after this period, which ends at t = {t[is_known][k]:g}"
             )
-            row, hint = (
-                rows[np.flatnonzero(is_known)[k]],
-                "a value applies until the next row: add one for the gap",
-            )
+            row = rows[np.flatnonzero(is_known)[k]]
+            hint = "a value applies until the next row: add one for the gap"
             warnings.append(Diagnostic("W601", message, hint, row and table.place(row, clock.columns[-1])))
         if not np.ptp(values):
             constants.append(Setting(name, float(values[0])))
@@ -97,7 +96,7 @@ def _places(runner: Runner, table: Table, columns: list[int]) -> dict[str, int]:
     places: dict[str, int] = {}
     for k in columns:
         try:
-            name = runner.settable.spelling(table.header.cells[k].removeprefix("'"))
+            name = runner.settable.spelling(unguarded(table.header.cells[k]))
         except CompartcError as failure:
             found = failure.diagnostics[0]
             raise table.fault(table.header, k, found.message, found.hint or "remove this column") from None

@@ -11,8 +11,9 @@ import numpy as np
 
 from compartc.codegen.outline import Outline
 from compartc.model.shadows import SCHEDULE, row_names
-from compartc.simulate.settings import Settable, Values, strata_among, without
+from compartc.simulate.settings import Settable
 from compartc.simulate.trajectory import Vector
+from compartc.simulate.values import Values, strata_among, without
 from compartc.tables.parameters import Setting
 
 _NEVER = 1e300
@@ -32,12 +33,18 @@ class Schedule(NamedTuple):
         return self.values[..., np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0), :]
 
 
+def acting_times(outline: Outline, times: Vector) -> Vector:
+    """The distinct ones, in order. In a discrete model, a row acts from the next step on."""
+    if not outline.discrete:
+        return np.unique(times)
+    return outline.start + outline.step * np.unique(np.ceil((times - outline.start) / outline.step - 1e-9))
+
+
 def as_values(outline: Outline, schedules: Sequence[Schedule]) -> Values:
     times = np.maximum(np.concatenate([[outline.start], *(x.times for x in schedules)]), outline.start)
     times, slack = np.unique(times), 1e-12 * np.abs(times).max()
-    if outline.discrete:  # a row acts from the next step on
-        steps = np.ceil((times - outline.start) / outline.step - 1e-9)
-        times, slack = outline.start + outline.step * np.unique(steps), 1e-9 * outline.step
+    if outline.discrete:
+        times, slack = acting_times(outline, times), 1e-9 * outline.step
     times = times[np.append(True, np.diff(times) > slack)]
     columns = [column for x in schedules for column in np.moveaxis(x.at(times + slack), -1, 0)]
     table = np.stack(np.broadcast_arrays(np.append(times[1:], _NEVER), *columns), axis=-1)

@@ -1,7 +1,6 @@
 """Checks the values that a user gives for parameters and initial values."""
 
 import contextlib
-import datetime
 import json
 import math
 from collections.abc import Iterable, Mapping
@@ -11,14 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
-from compartc.diagnostics import CompartcError, Diagnostic, Place, Source, error
-from compartc.diagnostics.options import as_option
-from compartc.model.shadows import SCHEDULE, is_hidden
+from compartc.diagnostics import CompartcError, Diagnostic, Place, error
+from compartc.model.shadows import is_hidden
+from compartc.simulate.arguments import to_number
+from compartc.simulate.values import Values, in_stratum, on_top, strata_among, uneven_members
 from compartc.spelling import canonical, did_you_mean, element_names, split_element
 from compartc.tables.parameters import Setting
-
-# Numbers or arrays. NaN leaves a stratum at its default. In an ensemble, a first axis counts the members.
-Values = Mapping[str, Any]
 
 
 def check_scenario(outline: Outline, name: str) -> None:
@@ -85,10 +82,7 @@ class Settable:
             name not in self._plain
             and strata_among(self.outline, name, self.outline.scheduled)[stratum or ()].any()
         ):
-            hint = (
-                "leave it out here; to act on a schedule or a varying rate, write a scenario such as `b = "
-                "b / 2`"
-            )
+            hint = "leave it out here; to act on values over time, write a scenario such as `b = b / 2`"
             raise error(
                 "E504", f"`{text}` follows a schedule or varies, and is given a value too", hint, place
             )
@@ -154,116 +148,3 @@ class Settable:
         array = np.array(np.broadcast_to(earlier, (*members, *shape)))
         in_stratum(array, stratum)[...] = value
         return array
-
-
-def on_top(value: Any, earlier: Any) -> Any:
-    """The strata that `value` leaves open are those of `earlier`."""
-    if earlier is None or not np.isnan(value).any():
-        return value
-    if np.ndim(value) == np.ndim(earlier) and len(value) != len(earlier):
-        raise uneven_members({"an array": len(earlier), "a stratum of it": len(value)})
-    return np.where(np.isnan(value), earlier, value)
-
-
-def without(value: Any, strata: Any) -> Any:
-    """`value` with these strata left open; or None if nothing is left."""
-    is_open = np.isnan(value) | strata
-    return None if is_open.all() else np.where(is_open, np.nan, value) if is_open.any() else value
-
-
-def set_by(outline: Outline, scenario: str | None, name: str) -> NDArray[np.bool_]:
-    """Which strata of a name the scenario sets."""
-    strata = np.zeros(outline.shape(name), dtype=bool)
-    if scenario is not None:
-        positions = outline.reaches[scenario].sets.get(name, [])
-        strata.flat[slice(None) if positions is None else positions] = True
-    return strata
-
-
-def strata_among(outline: Outline, name: str, columns: Iterable[str]) -> NDArray[np.bool_]:
-    """Which strata of a name these columns are for."""
-    strata = np.zeros(outline.shape(name), dtype=bool)
-    for whole, labels in map(split_element, columns):
-        if whole == name:
-            strata[outline.position(name, labels) if labels else ()] = True
-    return strata
-
-
-def members_in(outline: Outline, values: Values) -> dict[str, int]:
-    """The names that have a value for each member, and how many."""
-    return {
-        name: len(value)
-        for name, value in values.items()
-        if np.ndim(value) > (2 if name == SCHEDULE else len(outline.shape(name)))
-    }
-
-
-def some_members(outline: Outline, values: Values, members: Any) -> Values:
-    return {**values, **{name: values[name][members] for name in members_in(outline, values)}}
-
-
-def medians(outline: Outline, values: Values) -> Values:
-    """Over the members."""
-    return {**values, **{name: np.median(values[name], axis=0) for name in members_in(outline, values)}}
-
-
-def flattened(outline: Outline, values: Values) -> dict[str, float]:
-    """One number for each name or stratum that is set."""
-    flat: dict[str, float] = {}
-    for name, value in ((name, value) for name, value in values.items() if not is_hidden(name)):
-        pairs = zip(outline.strata(name) if np.ndim(value) else [name], np.ravel(value).tolist(), strict=True)
-        flat |= {stratum: number for stratum, number in pairs if not math.isnan(number)}
-    return flat
-
-
-def in_stratum(array: Any, stratum: tuple[int, ...]) -> Any:
-    """A view of an array whose last axes are strata."""
-    return array[(..., *stratum)]
-
-
-def uneven_members(counts: Mapping[str, int]) -> CompartcError:
-    told = ", ".join(f"{count} for {name}" for name, count in counts.items())
-    return error(
-        "E504", f"the numbers of members differ: {told}", "give each one value, or one for each member"
-    )
-
-
-def to_number(value: Any, subject: str, outline: Outline, place: Place | None = None) -> float:
-    """A finite number from a number, a date, or text that holds either or arithmetic."""
-    number = math.nan
-    if isinstance(value, float):
-        number = float(value)
-    elif isinstance(value, datetime.date) or getattr(getattr(value, "dtype", None), "kind", "") == "M":
-        return _from_text(str(value)[:10], subject, outline, place) + _day_fraction(value)
-    elif not isinstance(value, str) or value.isascii():
-        with contextlib.suppress(TypeError, ValueError, OverflowError):
-            number = float(value) if getattr(value, "ndim", 0) == 0 else math.nan
-    if math.isfinite(number):
-        return number
-    if isinstance(value, str):
-        return _from_text(value, subject, outline, place)
-    raise error(
-        "E504",
-        f"{as_option(subject)} must be one finite number, not {value!r:.60}",
-        "give a number such as 0.3",
-        place,
-    )
-
-
-def _day_fraction(moment: Any) -> float:
-    instant = np.datetime64(moment.replace(tzinfo=None) if isinstance(moment, datetime.datetime) else moment)
-    return float((instant - instant.astype("datetime64[D]")) / np.timedelta64(1, "D"))
-
-
-def _from_text(text: str, subject: str, outline: Outline, place: Place | None) -> float:
-    from compartc.model.graph import Clock
-    from compartc.model.overrides import read_value
-
-    first_day = datetime.date.fromisoformat(outline.first_day) if outline.first_day else None
-    try:
-        return read_value(Source(subject, text), Clock(start=outline.start, first_day=first_day))
-    except CompartcError as failure:
-        found = failure.diagnostics[0]
-        raise error(
-            "E504", f"cannot read `{text}` for {as_option(subject)}: {found.message}", found.hint, place
-        ) from None

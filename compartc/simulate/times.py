@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
-from compartc.simulate.settings import to_number
+from compartc.simulate.arguments import to_number
 from compartc.timegrid import as_ratio, is_on_grid
 
 if TYPE_CHECKING:
@@ -82,3 +82,8 @@ def calendar_of(outline: Outline) -> "Calendar":
     return Calendar(
         datetime.date.fromisoformat(outline.first_day) if outline.first_day else None, outline.start
     )
+
+
+def dates_or_times(outline: Outline, times: NDArray[np.floating[Any]]) -> Any:
+    """For an axis."""
+    return dates_of(outline, times) if outline.first_day else times

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
-from compartc.diagnostics import Diagnostic
+from compartc.diagnostics import Diagnostic, as_dicts
 from compartc.model.shadows import is_hidden
 from compartc.simulate.provenance import provenance
-from compartc.simulate.settings import Values, in_stratum
 from compartc.simulate.times import dates_of
+from compartc.simulate.values import Values, in_stratum
 from compartc.spelling import canonical, did_you_mean, split_element
 from compartc.tables.writer import free_title
 
@@ -110,7 +110,7 @@ def heading_of(
         "seed": seed,
         "parameters": parameters,
         "provenance": provenance(outline, scenario, values, parameters),
-        "warnings": [found.to_dict() for found in (*outline.warnings, *warnings)],
+        "warnings": as_dicts(outline.warnings, warnings),
     }
 
 

@@ -10,7 +10,7 @@ from compartc.model.shadows import SCHEDULE
 from compartc.simulate.basis import starting_values
 from compartc.simulate.precedence import in_order
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, set_by, some_members, strata_among
+from compartc.simulate.values import Values, set_by, some_members, strata_among
 from compartc.spelling import listed, split_element
 from compartc.tables.parameters import Origin, Setting
 

@@ -80,7 +80,7 @@ class _Search:
 
     def _is_argument(self, name: str, functions: tuple[str, ...]) -> bool:
         graph, others = self._graph, (x for x, changed in self._readers[name] if changed - {name})
-        nodes = (node for formula in graph.with_lets(*others) for node in ex.walk(formula))
+        nodes = graph.nodes(*others)
         return any(
             isinstance(x, ex.Call) and x.function in functions and name in graph.reads(x) for x in nodes
         )
@@ -108,6 +108,4 @@ def _ends(flow: Flow) -> set[str]:
 def _steering(graph: Graph) -> Iterator[tuple[ex.Expr, set[str]]]:
     yield from ((flow.rate, _ends(flow)) for flow in graph.flows)
     for event in graph.events:
-        changed = {x.target for x in event.assignments}
-        changed |= {end.name for move in event.moves for end in (move.source, move.target) if end}
-        yield from ((formula, changed) for formula in event.formulas())
+        yield from ((formula, event.changed) for formula in event.formulas())

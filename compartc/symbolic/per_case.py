@@ -24,7 +24,7 @@ class PerCase:
         self.graph, self._infected, self._counts = graph, infected, counts
         self._uninfected = Vanishing(graph, infected)
         self._dependent, self._vanishing = set(infected), set(infected)
-        lets, read = {}, graph.reads(*(flow.rate for flow in graph.flows))
+        lets, read = {}, graph.reads(*graph.rates)
         for name in (name for name in graph.order if name in graph.lets and name in read):
             let = graph.lets[name]
             if self._depends(let.value):
@@ -100,7 +100,7 @@ class PerCase:
             if not isinstance(node, ex.Compare) and (self._vanishes(node) or isinstance(node, ex.Total)):
                 return causes.setdefault(node, _placeholder(len(causes)))
             if isinstance(node, ex.Name):
-                return shape(ex.substitute(node, {node.name: self.graph.lets[node.name].value}))
+                return shape(self.graph.opened(node))
             return ex.map_operands(node, shape)
 
         function = ex.map_operands(expr, shape)

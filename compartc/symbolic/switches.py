@@ -32,9 +32,7 @@ class Guard(NamedTuple):
 
 
 class Threshold(NamedTuple):
-    """A switch at which a rate jumps. `hold` is the family that fixes its side, and `share` that of the mix
-    while it slides.
-    """
+    """A switch at which a rate jumps. The family `hold` fixes its side, and `share` is its sliding mix."""
 
     guard: int
     value: Expr
@@ -57,8 +55,7 @@ class SwitchingTranslator(Translator):
         self.next_jumps: list[Expr] = []
         self.guards: list[Guard] = []
         self.thresholds: dict[Expr, Threshold] = {}
-        # By the two sides of a comparison: its threshold, and 1 or -1 for the sign of their difference in
-        # that.
+        # By the two sides of a comparison: its threshold, and the sign that their difference has in that.
         self.sided: dict[tuple[ex.Expr, ...], tuple[Threshold, int]] = {}
         self._jumping, self._guard_of = set(thresholds_of(graph)), dict[Symbol, int]()
         # The symbol for the value that a switch had before it is set, and that switch.

@@ -42,8 +42,7 @@ class System:
         reported = graph.reported_formulas()
         steering = graph.tallied(*graph.dynamic_formulas())
         # A flow's total is kept by stratum only if something reads it so.
-        formulas = graph.with_lets(*graph.dynamic_formulas(), *reported)
-        read = (node for formula in formulas for node in ex.walk(formula) if isinstance(node, ex.Tally))
+        read = (x for x in graph.nodes(*graph.dynamic_formulas(), *reported) if isinstance(x, ex.Tally))
         self.tallies: dict[str, tuple[str, ...]] = dict.fromkeys(steering + graph.tallied(*reported), ())
         self.tallies |= {
             node.flow: tuple(index.axis for index in node.indices) for node in read if node.indices
@@ -70,7 +69,7 @@ class System:
         # What is computed once at each stop and kept until the next.
         self.kept: dict[Symbol, None] = {}
 
-        rates = self._stepping(*(flow.rate for flow in graph.flows))
+        rates = self._stepping(*graph.rates)
         self.triggers = [self._trigger(event) for event in graph.events]
         self.watched = self._stepping(*(peak.watched for peak in graph.peaks))
         self.lags = self.literal.lags
@@ -121,10 +120,8 @@ class System:
         least = [self.least(x, f"least_factor_{k}", self.definitions) for k, x in enumerate(factors, 1)]
         while len(least) > 1:  # in pairs, since Python limits the depth of brackets
             least = [*map(fn.Smaller, least[::2], least[1::2]), *least[len(least) // 2 * 2 :]]
-        self.definitions[symbol := fn.Internal("least_factor")], self.kept[symbol] = (
-            Definition(least[0]),
-            None,
-        )
+        self.definitions[symbol := fn.Internal("least_factor")] = Definition(least[0])
+        self.kept[symbol] = None
         return symbol
 
     def least(self, value: Expr, name: str, definitions: dict[Symbol, Definition]) -> Expr:
@@ -194,10 +191,8 @@ class System:
         if not expr.is_Symbol:
             symbol = self._lifted.setdefault(expr, fn.Internal(f"k{len(self._lifted) + 1}"))
             own = self.literal.in_order(cells.variables(expr))
-            self.definitions[symbol], expr = (
-                Definition(expr, own),
-                cells.cell(symbol, cells.plain_indices(own)),
-            )
+            self.definitions[symbol] = Definition(expr, own)
+            expr = cells.cell(symbol, cells.plain_indices(own))
         if (family := cells.family_of(expr)) in self._stepping.definitions or family in self.definitions:
             self.kept[family] = None
         return expr

@@ -195,7 +195,7 @@ class Translator:
         is_early = ex.Compare(
             (ex.Name("t"), ex.add([ex.exact(self.graph.clock.start), length])), "<", span=node.span
         )
-        then = ex.substitute(before[0], {"t": ex.add([ex.Name("t"), ex.Minus((length,))])})
+        then = ex.substitute(before[0], {"t": ex.subtract(ex.Name("t"), length)})
         return fn.Choose(self.convert(is_early), self.convert(then), value)
 
     def _operation(self, node: ex.Operation, operands: list[Expr]) -> Expr:

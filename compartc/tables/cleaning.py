@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from compartc.diagnostics import Diagnostic
+from compartc.diagnostics import Diagnostic, as_dicts
 from compartc.spelling import counted, listed
 from compartc.tables.clock import FIRST_DAY, TIME_TITLES, Clock, find_clock, names_time
 from compartc.tables.conventions import Conventions
@@ -39,7 +39,7 @@ class Clean:
 
     def heading(self) -> dict[str, Any]:
         told = {name: getattr(self, name) for name in ("layout", "time", "period", "left_out")}
-        return told | {"warnings": [found.to_dict() for found in self.warnings]}
+        return told | {"warnings": as_dicts(self.warnings)}
 
 
 def cleaned(data: Any, conventions: Conventions, columns: Mapping[str, str], since: Any, until: Any) -> Clean:
@@ -111,10 +111,8 @@ def _of_values(table: Table, clock: Clock, keys: list[int]) -> dict[str, int]:
     conventions, found = table.conventions, dict[str, int]()
     spoilt: tuple[Row, int] | None = None
     labels = [*conventions.sum_over, *(title for title, _ in conventions.where)]
-    taken, running = (
-        (*clock.columns, *keys, *map(table.column, labels)),
-        list(map(table.column, conventions.cumulative)),
-    )
+    taken = (*clock.columns, *keys, *map(table.column, labels))
+    running = list(map(table.column, conventions.cumulative))
     for k, title in enumerate(table.header.cells):
         if k in running or not (
             k in taken or k in table.views or names_time(title) or title in ("", "Unnamed: 0")

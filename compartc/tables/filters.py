@@ -6,7 +6,7 @@ from compartc.diagnostics import error
 from compartc.files import tidy
 from compartc.spelling import did_you_mean, listed
 from compartc.tables.sheets import Row, trimmed
-from compartc.tables.titles import label_of, loosely, spellings
+from compartc.tables.titles import label_of, loosely, spellings, unguarded
 
 if TYPE_CHECKING:
     from compartc.tables.table import Table
@@ -22,7 +22,7 @@ class _Filter(dict[str, bool]):
         self.unseen = dict(self._wanted)
 
     def __missing__(self, stored: str) -> bool:
-        texts = spellings(label_of(trimmed(tidy(stored)).removeprefix("'")), self._is_guessed)
+        texts = spellings(label_of(unguarded(trimmed(tidy(stored)))), self._is_guessed)
         found = self._wanted.keys() & set(map(loosely, texts))
         for key in found:
             self.unseen.pop(key, None)

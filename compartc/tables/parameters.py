@@ -12,6 +12,7 @@ from compartc.tables.numbers import is_number
 from compartc.tables.reader import read_table
 from compartc.tables.sheets import Row
 from compartc.tables.table import Table
+from compartc.tables.titles import unguarded
 
 _FORMS = 'write JSON such as {"beta": 0.3}, or a table with the columns `name` and `value`'
 # The column in which a table of estimates names the scenario that they were made under.
@@ -100,7 +101,7 @@ def _from_table(path: Path) -> tuple[list[Setting], dict[str, Any]]:
         return table.date(row, values) or cell
 
     settings = [
-        Setting(row.cells[names].removeprefix("'"), value(row), table.place(row, names)) for row in table.rows
+        Setting(unguarded(row.cells[names]), value(row), table.place(row, names)) for row in table.rows
     ]
     heading: dict[str, Any] = {"scenario": scenario} if (scenario := scenario_in(table)) else {}
     return settings, heading | {MADE_WITH_SCHEDULE: scheduled_in(table)}
@@ -114,7 +115,7 @@ def conditions_of(scenario: str | None, scheduled: Sequence[str]) -> dict[str, s
 
 def scheduled_in(table: Table) -> tuple[str, ...]:
     column = table.find_column(MADE_WITH_SCHEDULE)
-    cells = () if column is None else (row.cells[column].removeprefix("'") for row in table.rows)
+    cells = () if column is None else (unguarded(row.cells[column]) for row in table.rows)
     return tuple(dict.fromkeys(name for cell in cells for name in cell.split(";") if name))
 
 
@@ -128,4 +129,4 @@ def scenario_in(table: Table) -> str | None:
             raise table.fault(
                 row, column, "the rows were made under different scenarios", "keep those of one"
             )
-    return rows[0].cells[column].removeprefix("'") if rows else None
+    return unguarded(rows[0].cells[column]) if rows else None

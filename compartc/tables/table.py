@@ -11,7 +11,7 @@ from compartc.spelling import canonical, counted, did_you_mean, listed
 from compartc.tables import dates, numbers
 from compartc.tables.conventions import Conventions
 from compartc.tables.sheets import Row, Sheet
-from compartc.tables.titles import loosely, spellings
+from compartc.tables.titles import loosely, spellings, unguarded
 
 
 class Table:
@@ -65,10 +65,8 @@ class Table:
         """About all that has been read of it so far."""
         found = []
         for column, masked in self._masked.items():
-            first, kinds = (
-                next(iter(masked.values())),
-                dict.fromkeys(x.cells[column] for x in masked.values()),
-            )
+            first = next(iter(masked.values()))
+            kinds = dict.fromkeys(x.cells[column] for x in masked.values())
             message = (
                 f"`{self.title(column)}` has {counted(len(masked), 'masked cell')} ({listed(kinds)}), "
                 "taken as missing"
@@ -95,7 +93,7 @@ class Table:
         indexes: dict[Any, dict[str, list[int]]] = {canonical: {}, loosely: {}}
         for k, cell in enumerate(self.header.cells):
             for fold, index in indexes.items():
-                for title in set(map(fold, spellings(cell.removeprefix("'"), self.is_guessed))):
+                for title in set(map(fold, spellings(unguarded(cell), self.is_guessed))):
                     index.setdefault(title, []).append(k)
         return indexes
 

@@ -44,11 +44,9 @@ class Timeline:
     ) -> None:
         """Each of `groups` lists the rows of one series."""
         self._table, self._clock, self._rows, self._groups = table, clock, rows, groups
-        self._column, self._has_model, self.calendar = (
-            clock.columns[-1],
-            calendar is not None,
-            calendar or EPOCH,
-        )
+        self._column = clock.columns[-1]
+        self._has_model = calendar is not None
+        self.calendar = calendar or EPOCH
         # `period` is in words. It is stated where the table or the user gives it, and not the spacing alone.
         self.is_dated, self.period, self.is_stated, self.has_wrapped = False, "", False, False
         # What is open about the ends of the periods, which matters only to counts.
@@ -70,10 +68,8 @@ class Timeline:
         for k in np.flatnonzero(spans[first[places], 1] != spans[:, 1])[:1]:
             hint = self._table.conventions.remedy("where", ("COLUMN=VALUE",)) + ", to keep one kind of period"
             raise self._fault(self._rows[k], "two periods end on this day, and begin on different ones", hint)
-        self.began, self.stamps = (
-            np.where(np.isinf(spans[first, 1]), np.nan, spans[first, 1]),
-            spans[first, 2],
-        )
+        self.began = np.where(np.isinf(spans[first, 1]), np.nan, spans[first, 1])
+        self.stamps = spans[first, 2]
 
     def _fault(self, row: Row, message: str, hint: str) -> Exception:
         return self._table.fault(row, self._column, message, hint)

@@ -42,3 +42,8 @@ def names_rate(title: str) -> bool:
     return not _OF_RATES.isdisjoint(words_of(title)) or bool(
         re.search(r"%|\b10+ ?k\b|_10+k\b|100[ ,.]?000", title)
     )
+
+
+def unguarded(cell: str) -> str:
+    """Without the apostrophe that keeps a spreadsheet from reading text as a formula."""
+    return cell.removeprefix("'")

@@ -14,9 +14,7 @@ _ENDS = (0.5, 0.025, 0.975)
 
 
 class Comparison:
-    """Each row is set against the default at the same point; or without scenarios, against the first
-    point.
-    """
+    """Each row is set against the default at its point; or without scenarios, against the first point."""
 
     def __init__(self, sweep: Sweep, rows: Columns) -> None:
         self.sweep, runs = sweep, sweep.runs

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
-from compartc.simulate.settings import Settable, to_number
+from compartc.simulate.arguments import to_number
+from compartc.simulate.settings import Settable
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import split_element, split_outside_brackets
 
@@ -126,3 +127,11 @@ def beyond_declared(settable: Settable, varied: Iterable[Varied]) -> list[Diagno
             message = f"`{item.name}` is taken to {outside[0]:g}, outside its range [{low:g}, {high:g}]"
             found.append(Diagnostic("W205", message, "check the values, or widen the range in the spec"))
     return found
+
+
+def ranges_to_search(settable: Settable, vary: Vary, result: str) -> list[Varied]:
+    """`result` is what the search gives, as in "an optimum"."""
+    if not (varied := read_varied(settable, vary, pairs_are_ranges=True)):
+        raise error("E505", "there is nothing to vary", "name a parameter")
+    only_ranges(varied, result)
+    return varied

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import stats
 
 from compartc.codegen.outline import Outline
-from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
+from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, as_dicts, error
+from compartc.simulate.arguments import check_choice, check_count
 from compartc.simulate.dispatch import Where
-from compartc.simulate.options import check_choice, check_count
 from compartc.simulate.trajectory import Vector
 from compartc.uncertainty.ranges import Varied, Vary, only_ranges, read_varied
 from compartc.uncertainty.sweep import Question, Sweep, sample
@@ -50,7 +50,7 @@ class Indices:
             "samples": self.samples,
             "seed": self.seed,
             "partial": self.is_partial,
-            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings)],
+            "warnings": as_dicts(self.outline.warnings, self.warnings),
         }
 
 

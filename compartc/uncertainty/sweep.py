@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.analysis.members import SummariesJob
-from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
+from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, as_dicts, error
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.model.infection.population import find_infection
+from compartc.simulate.arguments import check_choice, check_count, to_number
 from compartc.simulate.batches import STATUSES, Batch, Outcomes, Part
 from compartc.simulate.dispatch import Where, drive
 from compartc.simulate.ensemble import check_runs, for_members
-from compartc.simulate.options import Options, check_choice, check_count
+from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values, some_members, to_number
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.undoing import scenario_warnings
+from compartc.simulate.values import Values, some_members
 from compartc.tables.parameters import Setting
 from compartc.tables.writer import Columns, free_title
 from compartc.uncertainty.ranges import Varied, Vary, beyond_declared, read_varied
@@ -62,8 +63,7 @@ def sample(design: str, count: int, dimensions: int, seed: int) -> Vector:
 
 
 class Sweep:
-    """The rows run through the scenarios, the grid, the samples, the draws and the runs, the last changing
-    fastest.
+    """The rows run through scenarios, grid, samples, draws and runs, the last changing fastest.
 
     `shares` has a row for each sample, and says how far along its range each name without values lies.
     """
@@ -192,7 +192,7 @@ class Sweep:
             "measures": list(self.titles.values()),
             "seed": self.seed,
             "partial": self.is_partial,
-            "warnings": [found.to_dict() for found in (*self.outline.warnings, *self.warnings())],
+            "warnings": as_dicts(self.outline.warnings, self.warnings()),
         }
 
     @functools.cached_property

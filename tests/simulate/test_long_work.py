@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 from support import failure_of, read_csv
 
 import compartc
-from compartc.simulate import dispatch, runner
+from compartc.simulate import backend_choice, dispatch
 
 SPEC = """
 time 0 to 40
@@ -144,8 +144,10 @@ def test_ctrl_c_in_python_hands_over_the_finished_rows(monkeypatch):
 
 
 def test_a_slow_start_in_python_changes_over_to_machine_code(monkeypatch):
-    monkeypatch.setattr(runner, "_SECONDS_TO_COMPILE", 0.01)
-    monkeypatch.setattr(runner.Runner, "_numba_pays", lambda self, jumps: jumps in self._prefers_numba)
+    monkeypatch.setattr(backend_choice, "_SECONDS_TO_COMPILE", 0.01)
+    monkeypatch.setattr(
+        backend_choice.BackendChoice, "numba_pays", lambda self, jumps: jumps in self._prefers_numba
+    )
     options = {"params": {"N": 1e7, "I0": 100}, "method": "ssa", "seed": 1}
     run = compartc.load("sir").simulate(**options)
     assert_array_equal(run["I"], compartc.load("sir").simulate(**options, backend="numba")["I"])

@@ -92,10 +92,8 @@ def _bound(expand: Enclosing, pool: list[str], open_ended: list[str]) -> Passage
     supply = ceiling = substituted(plain, dict.fromkeys(own, field.zero))
     losses = []
     for name, i in zip(pool, own, strict=True):
-        alone, x = (
-            substituted(plain, {j: field.zero for j in expand.unknowns if j != i}),
-            expand(ex.Name(name)),
-        )
+        alone = substituted(plain, {j: field.zero for j in expand.unknowns if j != i})
+        x = expand(ex.Name(name))
         terms = [field.of(part) / field.of(alone.bottom) for part in coefficients(alone.top, i)]
         linear, square = [*terms, field.zero, field.zero][1:3]
         losses.append(-linear)
@@ -130,7 +128,5 @@ def _bound(expand: Enclosing, pool: list[str], open_ended: list[str]) -> Passage
     gain = ex.add(fed) if supply.reads(expand.varying[len(expand.unknowns) :]) else field.formula(supply)
     return [
         *([("With ", ex.Compare((ex.Name(symbol), total), "=="), ",")] if len(pool) > 1 else []),
-        Display(
-            ex.Name(f"{symbol}'"), "<=", ex.add([gain, ex.Minus((ex.multiply([rate, ex.Name(symbol)]),))])
-        ),
+        Display(ex.Name(f"{symbol}'"), "<=", ex.subtract(gain, ex.multiply([rate, ex.Name(symbol)]))),
     ]

@@ -12,6 +12,7 @@ import numpy as np
 
 from compartc.algebra.elimination import substituted
 from compartc.algebra.field import Field, Rational, fraction, with_sums_named
+from compartc.algebra.matrices import spectral_radius
 from compartc.algebra.proofs.system import Limit, System, is_m_matrix
 from compartc.algebra.proofs.theorem import Obstacle, Theorem
 from compartc.algebra.reproduction import Matrix, divided, rank_factors
@@ -20,7 +21,6 @@ from compartc.algebra.symbols import unused
 from compartc.language import expressions as ex
 from compartc.model.infection.roles import pools
 
-_R0 = ex.Summary((), "R0")
 _MOST_REGIONS = 27
 
 
@@ -125,18 +125,18 @@ def _function(
         )
         return ex.add([x if scale == ex.ONE else ex.multiply([scale, x]) for scale, x in terms])
 
-    return form(to_come), ex.multiply([ex.add([growth, ex.Minus((ex.ONE,))]), form(_transposed(sources))])
+    return form(to_come), ex.multiply([ex.subtract(growth, ex.ONE), form(_transposed(sources))])
 
 
 def _perron_vector(field: Field, matrix: Matrix) -> tuple[list[Rational], ex.Expr] | None:
     """A positive u and a number r, such that u × matrix is at most r u. Where it can be, r is R0."""
     count = len(matrix)
     if not any(matrix[i][j] for i in range(count) for j in range(count) if i != j):
-        return [field.one] * count, _R0
+        return [field.one] * count, ex.R0
     numbers = np.array([list(map(float, row)) for row in matrix])
-    radius = float(np.abs(np.linalg.eigvals(numbers)).max())
+    radius = spectral_radius(numbers)
     if count == 2 and matrix[0][1] and matrix[1][0]:
-        return [matrix[1][0], field.generator(_R0, radius) - matrix[0][0]], _R0
+        return [matrix[1][0], field.generator(ex.R0, radius) - matrix[0][0]], ex.R0
     if radius >= 1:
         return None
     # Just above the radius, this is the Perron vector, and it is positive even if the matrix is reducible.
@@ -158,7 +158,7 @@ def _dot(left: list[Rational], right: list[Rational]) -> Rational:
 
 
 def _argument(system: System, region: list[Limit], function: tuple[ex.Expr, ex.Expr] | None) -> Passage:
-    below = ex.Compare((_R0, ex.ONE), "<")
+    below = ex.Compare((ex.R0, ex.ONE), "<")
     argument: Passage = [
         (
             "The non-negative states with ",
@@ -177,7 +177,7 @@ def _argument(system: System, region: list[Limit], function: tuple[ex.Expr, ex.E
         argument += [
             (
                 "The left Perron vector of the next-generation matrix"
-                + ", at these values," * (_R0 not in ex.walk(function[1]))
+                + ", at these values," * (ex.R0 not in ex.walk(function[1]))
                 + " gives",
             ),
             Display(ex.Name(symbol), "=", function[0]),

@@ -24,14 +24,13 @@ class Limit(NamedTuple):
 
 
 class System(Expander):
-    """A parameter that is not positive keeps its value. Every other is positive, or with `as_numbers` a
-    number."""
+    """A parameter that is not positive keeps its value. The others are symbols, unless `as_numbers`."""
 
     def __init__(self, frozen: Frozen, budget: Budget, as_numbers: bool, dfe: dict[str, ex.Expr]) -> None:
         super().__init__(frozen, budget, no_state, as_numbers)
         self._dfe, self._met, self.active = dfe, list[Limit](), frozen.infection.active
         self.is_general = not as_numbers
-        read = self.graph.reads(*(flow.rate for flow in self.graph.flows))
+        read = self.graph.reads(*self.graph.rates)
         self._kept = {name: value for name, value in frozen.parameters.items() if value <= 0 and name in read}
         for name, value in self._kept.items():
             self.bind(name, self.field.number(value))
@@ -92,10 +91,8 @@ class System(Expander):
         """Where N' is 0, or at most m * (N0 - N)."""
         found, zero = [], self.field.zero
         for pool in pools(self.graph, self.active):
-            size, change = (
-                sum((self.rest[self.places[x]] for x in pool), zero),
-                sum((self.equations[x] for x in pool), zero),
-            )
+            size = sum((self.rest[self.places[x]] for x in pool), zero)
+            change = sum((self.equations[x] for x in pool), zero)
             for loss in (-change.slope(self.places[name]) for name in pool if size):
                 if not change or (not loss.reads(self.unknowns) and self.signs(loss) == 1):
                     slack = loss * (size - self.total(pool)) - change
@@ -136,22 +133,20 @@ class System(Expander):
             members.index(pool[0]) for pool in shared if pool and not sum((rates[x] for x in pool), zero)
         }
         others = [k for k in range(len(members)) if k not in firsts]
-        is_cooperative = all(
-            self.signs.is_nonnegative(-x)
-            for i, row in enumerate(outflow)
-            for j, x in enumerate(row)
-            if i != j
-        )
-        if not (
-            is_cooperative and is_m_matrix([[outflow[i][j] for j in others] for i in others], self.signs)
-        ):
+        among_others = [[outflow[i][j] for j in others] for i in others]
+        if not (_is_z_matrix(outflow, self.signs) and is_m_matrix(among_others, self.signs)):
             raise Obstacle("the linear equations of ", *names(members), " are not shown to come to rest")
 
 
+def _is_z_matrix(rows: Matrix, signs: Signs) -> bool:
+    """No entry off the diagonal is positive."""
+    return all(signs.is_nonnegative(-x) for i, row in enumerate(rows) for j, x in enumerate(row) if i != j)
+
+
 def is_m_matrix(matrix: Matrix, signs: Signs) -> bool:
-    """No entry off the diagonal is positive, and every pivot is: so -matrix is stable."""
+    """A Z-matrix whose pivots are all positive: so -matrix is stable."""
     rows = [list(row) for row in matrix]
-    if not all(signs.is_nonnegative(-x) for i, row in enumerate(rows) for j, x in enumerate(row) if i != j):
+    if not _is_z_matrix(rows, signs):
         return False
     for k, pivot in enumerate(rows):
         if signs(pivot[k]) != 1:

@@ -6,7 +6,12 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.files import write_bytes
+from compartc.cli.groups import Values
+from compartc.cli.output import write_or_print
+from compartc.cli.parsing import (
+    names_in,
+)
+from compartc.cli.specs import check_outputs, check_strata, load_model
 from compartc.report import PICTURE_FORMATS
 from compartc.tables import writer
 
@@ -14,7 +19,7 @@ from compartc.tables import writer
 def analyze(
     spec: o.Spec,
     *,
-    values: o.Values,
+    values: Values,
     at: o.At = None,
     parameter: Annotated[
         str | None, typer.Option(metavar="NAME", help="The one that the bifurcation varies.")
@@ -34,11 +39,11 @@ def analyze(
     for path, formats in ((output, (".json",)), (plot, PICTURE_FORMATS)):
         if path:
             writer.check_format(path, formats)
-    model = o.load_model(spec)
-    o.check_outputs([output, plot], model, values.params, values.defaults)
-    o.check_strata(strata, model)
+    model = load_model(spec)
+    check_outputs([output, plot], model, *values.files)
+    check_strata(strata, model)
     analysis = model.analyze(
-        **values.arguments(), at=at, parameter=parameter, infected=o.names_in(infected), period=period
+        **values.arguments(), at=at, parameter=parameter, infected=names_in(infected), period=period
     )
     analysis._findings()  # the warnings cover all of these, shown or not
     document = writer.to_json(analysis.to_dict()) if output or as_json else ""
@@ -49,8 +54,7 @@ def analyze(
         save_diagram(in_full(analysis._examined, "the bifurcation diagram"), plot)
         say(f"Wrote {plot}")
     if output:
-        write_bytes(output, document.encode())
-        say(f"Wrote {output}")
+        write_or_print(document, output)
     if as_json:
         sys.stdout.write(document)
     elif sys.stdout.isatty() or not output:

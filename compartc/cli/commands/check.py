@@ -1,18 +1,17 @@
 import sys
-from typing import Annotated
 
 import typer
 
+from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.options import AsJson
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.spelling import counted
 from compartc.tables.writer import to_json
 
 
 def check(
-    specs: Annotated[list[str], typer.Argument(metavar="SPEC...", help="Files, or names of shipped specs.")],
-    as_json: AsJson = False,
+    specs: o.Specs,
+    as_json: o.AsJson = False,
 ) -> None:
     """Report all the errors and warnings of specs."""
     from compartc.api.loading import load

@@ -7,6 +7,8 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
+from compartc.cli.groups import Values
+from compartc.cli.specs import load_model
 
 
 class ModuleBackend(enum.StrEnum):
@@ -30,10 +32,10 @@ def compile_spec(
     ] = ModuleBackend.numba,
     method: Annotated[Jumps | None, typer.Option(help="Make its `simulate` stochastic.")] = None,
     *,
-    values: o.Values,
+    values: Values,
 ) -> None:
     """Write a spec as a standalone Python module. Values that are set become its defaults."""
-    model = o.load_model(spec)
+    model = load_model(spec)
     given = values.given(model)
     source = model._compiled(output, backend.value, method and method.value, given)
     report(given.warnings())

@@ -6,7 +6,12 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
+from compartc.cli.groups import Solver, Values
 from compartc.cli.output import Output
+from compartc.cli.parsing import (
+    gather_ranges,
+)
+from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import CompartcError
 from compartc.tables import writer
 
@@ -20,34 +25,27 @@ def control(
     every: Annotated[str | None, typer.Option(metavar="N", help="Hold each value for this long.")] = None,
     cost: o.Cost = None,
     *,
-    values: o.Values,
+    values: Values,
     schedule: o.Schedule = None,
     until: o.Until = None,
-    solver: o.Solver,
-    output: o.TableFile = None,
-    plot: o.PlotFile = None,
-    summary: o.Summary = False,
-    as_json: o.AsJson = False,
+    solver: Solver,
+    out: Output,
 ) -> None:
     """Find the best schedules over time. The result works as --schedule."""
     from compartc.api.control import Goal
     from compartc.simulate.options import Options
 
-    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
-    o.check_outputs([output, plot], model, values.params, values.defaults, schedule)
-    given, goal = (
-        values.given(model, schedule),
-        Goal(o.gather_ranges(vary, values.sets), minimize, maximize, constraints or (), cost),
-    )
-    found = goal.solved(
-        given.question([goal.objective], Options(given.scenario, until, **solver._asdict()), None), every
-    )
-    if plot:
+    model = load_model(spec)
+    check_outputs(out.files, model, *values.files, schedule)
+    given = values.given(model, schedule)
+    goal = Goal(gather_ranges(vary, values.sets), minimize, maximize, constraints or (), cost)
+    found = goal.solved(given, Options(given.scenario, until, **solver._asdict()), every)
+    if out.plot:
         from compartc.report.plots.control import plot_control
 
         out.draw(functools.partial(plot_control, found))
     if not found.is_feasible:
-        sys.stdout.write(writer.to_json(found.heading()) if as_json else "")
+        sys.stdout.write(writer.to_json(found.heading()) if out.as_json else "")
         raise CompartcError(*found.refusal())
     out.write(found.columns(), found.heading())
     if out.shows_summary:

@@ -5,6 +5,7 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import say
+from compartc.cli.specs import check_outputs, load_model
 
 
 def diagram(
@@ -16,7 +17,7 @@ def diagram(
     """Draw the flow diagram."""
     from compartc.report.diagram.drawing import save_flow_diagram
 
-    model = o.load_model(spec)
-    o.check_outputs([output], model)
+    model = load_model(spec)
+    check_outputs([output], model)
     save_flow_diagram(model._runner.program.graph, output)
     say(f"Wrote {output}")

@@ -1,11 +1,13 @@
-import functools
 from typing import Annotated
 
 import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
+from compartc.cli.groups import Reading, Values
 from compartc.cli.output import Output
+from compartc.cli.parsing import gather_columns, gather_unknowns
+from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import error
 
 
@@ -21,27 +23,24 @@ def estimate(
         bool, typer.Option("--weighted", help="Weigh each compartment's equations by their scatter.")
     ] = False,
     since: o.Since = None,
-    until: o.Until = None,
+    until: o.DataUntil = None,
     *,
-    values: o.Values,
-    reading: o.Reading,
-    output: o.TableFile = None,
-    plot: o.PlotFile = None,
-    summary: o.Summary = False,
-    as_json: o.AsJson = False,
+    values: Values,
+    reading: Reading,
+    out: Output,
 ) -> None:
     """Estimate rates from observed compartments, by least squares on the change from each row to the next."""
     from compartc.api.arguments import find_data
 
-    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
-    o.check_outputs([output, plot], model, values.params, values.defaults, find_data(data))
-    if plot and window is None:
+    model = load_model(spec)
+    check_outputs(out.files, model, *values.files, find_data(data))
+    if out.plot and window is None:
         raise error("E505", "a single estimate has nothing to draw", "give `--window`")
     found = model.estimate(
         data,
-        o.gather_unknowns(names),
+        gather_unknowns(names),
         **values.arguments(),
-        columns=o.gather_columns(columns),
+        columns=gather_columns(columns),
         window=window,
         weighted=weighted,
         since=since,
@@ -49,10 +48,7 @@ def estimate(
         reading=reading.chosen(),
     )
     out.write(found._columns, found._heading)
-    if plot:
-        from compartc.report.plots.calibration import plot_estimates
-
-        out.draw(functools.partial(plot_estimates, found._found))
+    out.draw(found._draw)
     if out.shows_summary:
         from compartc.report.terminal.tables import show_table
 

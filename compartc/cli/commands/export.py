@@ -5,7 +5,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.cli.output import deliver
+from compartc.cli.groups import Values
+from compartc.cli.output import write_or_print
+from compartc.cli.specs import load_model
 
 
 def export(
@@ -15,14 +17,14 @@ def export(
     ] = None,
     level: Annotated[int, typer.Option(metavar="2|3", help="Level 2 version 4, or level 3 version 2.")] = 3,
     *,
-    values: o.Values,
+    values: Values,
 ) -> None:
     """Write a spec as SBML. Values that are set become its own."""
     from compartc.api.arguments import output_path
     from compartc.api.exchange import SBML_FORMATS, exported
 
-    given = values.given(o.load_model(spec))
+    given = values.given(load_model(spec))
     output_path(output, SBML_FORMATS, given.inputs)
     text, warnings = exported(*given.under(), level)
     report(warnings + given.warnings())
-    deliver(text, output)
+    write_or_print(text, output)

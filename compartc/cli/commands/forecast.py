@@ -6,8 +6,10 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import say
+from compartc.cli.groups import Fitting, Reading, Solver, Values
 from compartc.cli.inferring import check_files, deliver
 from compartc.cli.output import Output
+from compartc.cli.specs import load_model
 
 if TYPE_CHECKING:
     from compartc.api.posteriors import Forecast
@@ -22,19 +24,16 @@ def forecast(
     ] = False,
     origins: Annotated[int | None, typer.Option(metavar="N", help="From how many. Default: 8.")] = None,
     *,
-    fitting: o.Fitting,
+    fitting: Fitting,
     samples: o.Samples = 4000,
-    values: o.Values,
-    solver: o.Solver,
-    reading: o.Reading,
-    output: o.TableFile = None,
+    values: Values,
+    solver: Solver,
+    reading: Reading,
+    out: Output,
     curve: o.CurveFile = None,
-    plot: o.PlotFile = None,
-    summary: o.Summary = False,
-    as_json: o.AsJson = False,
 ) -> None:
     """Give quantiles of what will be observed, in the hubverse's format."""
-    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
+    model = load_model(spec)
     check_files(model, out, curve, data, fitting, values)
     arguments = fitting.arguments() | values.arguments() | solver._asdict()
     arguments |= {"backtest": backtest, "origins": origins, "samples": samples, "reading": reading.chosen()}
@@ -44,7 +43,7 @@ def forecast(
 
         if out.shows_summary:
             show_forecast(result._found)
-        elif backtest and not as_json:
+        elif backtest and not out.as_json:
             say("\n".join(backtest_lines(result._found)))
 
     deliver(lambda: model.forecast(data, ahead=ahead, **arguments), out, curve, show)

@@ -5,7 +5,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
+from compartc.cli.groups import Reading
 from compartc.cli.output import print_result
+from compartc.diagnostics import as_dicts
 
 
 def growth(
@@ -20,9 +22,9 @@ def growth(
         ),
     ] = None,
     since: o.Since = None,
-    until: o.Until = None,
+    until: o.DataUntil = None,
     *,
-    reading: o.Reading,
+    reading: Reading,
     as_json: o.AsJson = False,
 ) -> None:
     """Estimate the growth rate and the doubling time of a column, without a model."""
@@ -31,7 +33,7 @@ def growth(
 
     found = api.growth(data, column, ratios or (), since=since, until=until, reading=reading.chosen())
     print_result(
-        dataclasses.asdict(found) | {"warnings": [x.to_dict() for x in found.warnings]},
+        dataclasses.asdict(found) | {"warnings": as_dicts(found.warnings)},
         growth_lines(found),
         as_json,
     )

@@ -5,7 +5,10 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.cli.output import deliver
+from compartc.cli.output import write_or_print
+from compartc.cli.parsing import (
+    names_in,
+)
 
 
 def import_model(
@@ -26,6 +29,6 @@ def import_model(
     from compartc.api.exchange import imported
 
     output_path(output, (".comp",), [file])
-    text, _, warnings = imported(file, o.names_in(infected), until, step)
+    text, _, warnings = imported(file, names_in(infected), until, step)
     report(warnings)
-    deliver(text, output)
+    write_or_print(text, output)

@@ -6,7 +6,12 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
+from compartc.cli.groups import Solver, Span, Values
 from compartc.cli.output import Output
+from compartc.cli.parsing import (
+    gather_ranges,
+)
+from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import CompartcError
 from compartc.tables import writer
 
@@ -17,9 +22,9 @@ def optimize(
     minimize: o.Minimize = None,
     maximize: o.Maximize = None,
     constraints: o.Constraints = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="Fixes the search over several names.")] = 0,
+    seed: o.FixedSeed = 0,
     *,
-    values: o.Values,
+    values: Values,
     schedule: o.Schedule = None,
     draws: o.Draws = None,
     certainty: Annotated[
@@ -27,12 +32,9 @@ def optimize(
         typer.Option(metavar="P", help="The share of draws that must meet each constraint. Default: 0.95."),
     ] = None,
     at: o.At = None,
-    span: o.Span,
-    solver: o.Solver,
-    output: o.TableFile = None,
-    plot: o.PlotFile = None,
-    summary: o.Summary = False,
-    as_json: o.AsJson = False,
+    span: Span,
+    solver: Solver,
+    out: Output,
 ) -> None:
     """Find the best values under constraints. The result works as --params."""
 
@@ -40,20 +42,20 @@ def optimize(
     from compartc.planning.optimum import Optimiser
     from compartc.simulate.options import Options
 
-    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
-    o.check_outputs([output, plot], model, values.params, values.defaults, schedule, draws)
+    model = load_model(spec)
+    check_outputs(out.files, model, *values.files, schedule, draws)
     given = values.given(model, schedule, draws, span.until)
     options = Options(given.scenario, **span._asdict(), **solver._asdict())
     question = given.question([objective_of(minimize, maximize)], options, at)
-    varied = o.gather_ranges(vary, values.sets)
+    varied = gather_ranges(vary, values.sets)
     found = Optimiser(question, varied, minimize is None, constraints or (), seed, certainty)
     heading = found.heading()
-    if plot:
+    if out.plot:
         from compartc.report.plots.planning import plot_trade_off
 
         out.draw(functools.partial(plot_trade_off, found))
     if not found.is_feasible:
-        sys.stdout.write(writer.to_json(heading) if as_json else "")
+        sys.stdout.write(writer.to_json(heading) if out.as_json else "")
         raise CompartcError(*found.refusal())
     out.write(found.columns(), heading)
     if out.shows_summary:

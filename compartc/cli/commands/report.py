@@ -5,13 +5,20 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
+from compartc.cli.groups import Reading, Values
+from compartc.cli.parsing import (
+    gather_columns,
+    gather_ranges,
+    gather_unknowns,
+)
+from compartc.cli.specs import load_model
 
 
 def write_report(
     spec: o.Spec,
     output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="Write .html or .tex.")],
     *,
-    values: o.Values,
+    values: Values,
     at: o.At = None,
     schedule: o.Schedule = None,
     draws: o.Draws = None,
@@ -32,11 +39,9 @@ def write_report(
     columns: o.Columns = None,
     period: o.Period = None,
     since: o.Since = None,
-    until: Annotated[
-        str | None, typer.Option(metavar="T", help="Use the data up to this time or date.")
-    ] = None,
+    until: o.DataUntil = None,
     seed: o.Seed = None,
-    reading: o.Reading,
+    reading: Reading,
     vary: o.Ranges = None,
     minimize: o.Minimize = None,
     maximize: o.Maximize = None,
@@ -46,15 +51,14 @@ def write_report(
     """Write the model up, as the model section of a paper would. --vary adds an optimal control."""
     from compartc.api.calibration import Evidence
     from compartc.api.control import Goal
+    from compartc.api.reporting import reported
 
-    model = o.load_model(spec)
-    evidence = Evidence(
-        data, o.gather_columns(columns), reading.chosen(), since, until, period, seed=seed or 0
-    )
-    sought = {"estimate": o.gather_unknowns(estimate) or None, "varying": varying, "every": every}
-    goal = Goal(o.gather_ranges(vary, values.sets), minimize, maximize, constraints or (), cost)
-    found = model._reported(
-        output, values.given(model, schedule, draws), at, measures or [], evidence, sought, goal
+    model = load_model(spec)
+    evidence = Evidence(data, gather_columns(columns), reading.chosen(), since, until, period, seed=seed or 0)
+    sought = {"estimate": gather_unknowns(estimate) or None, "varying": varying, "every": every}
+    goal = Goal(gather_ranges(vary, values.sets), minimize, maximize, constraints or (), cost)
+    found = reported(
+        model, output, values.given(model, schedule, draws), at, measures or [], evidence, sought, goal
     )
     report(found)
     say(f"Wrote {output}")

@@ -11,7 +11,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
+from compartc.cli.groups import Solver, Span, Values
 from compartc.cli.output import Output
+from compartc.cli.specs import check_outputs, check_strata, load_model
 from compartc.diagnostics import Diagnostic, error
 
 if TYPE_CHECKING:
@@ -21,11 +23,11 @@ if TYPE_CHECKING:
 def run(
     spec: o.Spec,
     *,
-    values: o.Values,
+    values: Values,
     schedule: o.Schedule = None,
     draws: o.Draws = None,
-    span: o.Span,
-    solver: o.Solver,
+    span: Span,
+    solver: Solver,
     method: o.Method = o.Methods.auto,
     dt: o.Dt = None,
     runs: o.Runs = None,
@@ -38,18 +40,15 @@ def run(
     ] = None,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
-    output: o.TableFile = None,
-    plot: o.PlotFile = None,
+    out: Output,
     strata: o.Strata = False,
-    summary: o.Summary = False,
-    as_json: o.AsJson = False,
 ) -> None:
     """Simulate a spec: a summary on a terminal, CSV when piped."""
     from compartc.simulate.options import Options
 
-    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
-    o.check_outputs([output, plot], model, values.params, values.defaults, schedule, draws)
-    o.check_strata(strata, model)
+    model = load_model(spec)
+    check_outputs(out.files, model, *values.files, schedule, draws)
+    check_strata(strata, model)
     given = values.given(model, schedule, draws, span.until)
     (runner, set_values), cautions = given.under(), given.warnings()
     options = Options(
@@ -67,7 +66,7 @@ def run(
     from compartc.simulate.dispatch import Where
     from compartc.simulate.ensemble import Ensemble
     from compartc.simulate.results import stochastic_run
-    from compartc.simulate.settings import members_in
+    from compartc.simulate.values import members_in
 
     if runs is None and not options.jumps and not draws:
         raise error(

@@ -3,8 +3,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from compartc.cli import options as o
+from compartc.cli.groups import Fitting, Reading, Solver, Values
 from compartc.cli.inferring import check_files, deliver
 from compartc.cli.output import Output
+from compartc.cli.specs import load_model
 
 if TYPE_CHECKING:
     from compartc.api.posteriors import Posterior
@@ -14,19 +16,16 @@ def sample(
     spec: o.Spec,
     data: o.DataFile,
     *,
-    fitting: o.Fitting,
+    fitting: Fitting,
     samples: o.Samples = 4000,
-    values: o.Values,
-    solver: o.Solver,
-    reading: o.Reading,
-    output: o.TableFile = None,
+    values: Values,
+    solver: Solver,
+    reading: Reading,
+    out: Output,
     curve: o.CurveFile = None,
-    plot: o.PlotFile = None,
-    summary: o.Summary = False,
-    as_json: o.AsJson = False,
 ) -> None:
     """Draw from the posterior, for use as --draws. Without --estimate, of all that have a prior."""
-    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
+    model = load_model(spec)
     check_files(model, out, curve, data, fitting, values)
     arguments = fitting.arguments() | values.arguments() | solver._asdict()
 

@@ -1,12 +1,17 @@
 import enum
-import functools
 from typing import Annotated
 
 import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
+from compartc.cli.groups import Solver, Span, Values
 from compartc.cli.output import Output
+from compartc.cli.parsing import (
+    gather_varied,
+    names_set,
+)
+from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import Interrupted
 
 
@@ -30,25 +35,22 @@ def sensitivity(
     samples: Annotated[
         int | None, typer.Option(metavar="N", help="Default: 1024. For sobol, a power of 2.")
     ] = None,
-    seed: Annotated[int, typer.Option(metavar="N", help="Fixes the samples.")] = 0,
+    seed: o.FixedSeed = 0,
     *,
-    values: o.Values,
+    values: Values,
     schedule: o.Schedule = None,
     at: o.At = None,
-    span: o.Span,
-    solver: o.Solver,
+    span: Span,
+    solver: Solver,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
-    output: o.TableFile = None,
-    plot: o.PlotFile = None,
-    summary: o.Summary = False,
-    as_json: o.AsJson = False,
+    out: Output,
 ) -> None:
     """Say how much of a measure's variation is owed to each parameter."""
-    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
-    o.check_outputs([output, plot], model, values.params, values.defaults, schedule)
-    set_names = o.names_set(values.sets)
-    varied = o.gather_varied(vary, values.sets) or [x for x in model._outline.ranges if x not in set_names]
+    model = load_model(spec)
+    check_outputs(out.files, model, *values.files, schedule)
+    set_names = names_set(values.sets)
+    varied = gather_varied(vary, values.sets) or [x for x in model._outline.ranges if x not in set_names]
     try:
         result = model.sensitivity(
             measures,
@@ -70,10 +72,7 @@ def sensitivity(
         say(f"Stopped after {result._indices.samples:,} samples. These results are partial.")
     indices = result._indices
     out.write(indices.columns(), indices.heading())
-    if plot:
-        from compartc.report.plots.sensitivity import plot_indices
-
-        out.draw(functools.partial(plot_indices, indices), indices.is_partial)
+    out.draw(result._draw, indices.is_partial)
     if out.shows_summary:
         from compartc.report.terminal.sensitivity import show_indices
 

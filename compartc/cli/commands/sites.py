@@ -1,4 +1,3 @@
-import functools
 from pathlib import Path
 from typing import Annotated
 
@@ -6,7 +5,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
+from compartc.cli.groups import Reading
 from compartc.cli.output import Output
+from compartc.cli.parsing import gather_columns
 from compartc.tables import writer
 
 
@@ -36,33 +37,28 @@ def sites(
     encoding: o.Encoding = None,
     sheet: o.Sheet = None,
     where: o.Where = None,
-    output: o.TableFile = None,
-    plot: o.PlotFile = None,
-    summary: o.Summary = False,
-    as_json: o.AsJson = False,
+    *,
+    out: Output,
 ) -> None:
     """Place new sites, in the widest gaps, or where they shorten a population's journeys most."""
     from compartc.api import data as api
     from compartc.api.arguments import find_data
 
-    out = Output(output, plot, as_json, summary)
-    writer.check_outputs([output, plot], [find_data(data), boundary, population])
-    reading = o.Reading(None, decimal, encoding, sheet, where).chosen()
-    placed = api.sites(
+    writer.check_outputs(out.files, [find_data(data), boundary, population])
+    reading = Reading(None, decimal, encoding, sheet, where).chosen()
+    found = api.sites(
         data,
         add,
         doses=doses,
         capacity=capacity,
         boundary=boundary,
         population=population,
-        columns=o.gather_columns(columns),
+        columns=gather_columns(columns),
         reading=reading,
-    )._placed
+    )
+    placed = found._placed
     out.write(placed.columns(), placed.heading())
-    if plot:
-        from compartc.report.plots.planning import plot_sites
-
-        out.draw(functools.partial(plot_sites, placed))
+    out.draw(found._draw)
     if out.shows_summary:
         from compartc.report.terminal.fits_and_optima import show_sites
 

@@ -8,7 +8,12 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
+from compartc.cli.groups import Solver, Span, Values
 from compartc.cli.output import Output
+from compartc.cli.parsing import (
+    gather_varied,
+)
+from compartc.cli.specs import check_outputs, load_model
 from compartc.spelling import counted
 
 if TYPE_CHECKING:
@@ -52,28 +57,25 @@ def sweep(
     draws: o.Draws = None,
     at: o.At = None,
     *,
-    span: o.Span,
+    span: Span,
     method: o.Method = o.Methods.auto,
     dt: o.Dt = None,
     runs: o.Runs = None,
     seed: o.Seed = None,
-    solver: o.Solver,
+    solver: Solver,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
-    output: o.TableFile = None,
-    plot: o.PlotFile = None,
-    summary: o.Summary = False,
-    as_json: o.AsJson = False,
+    out: Output,
 ) -> None:
     """Tabulate measures over a grid, samples or scenarios. With nothing to vary, over all scenarios."""
     from compartc.simulate.dispatch import Where
     from compartc.simulate.options import Options
     from compartc.uncertainty.sweep import joined, plan_sweep
 
-    out, model = Output(output, plot, as_json, summary), o.load_model(spec)
-    o.check_outputs([output, plot], model, params, defaults, schedule, draws)
+    model = load_model(spec)
+    check_outputs(out.files, model, params, defaults, schedule, draws)
     options = Options(method=method.value, seed=seed, dt=dt, **span._asdict(), **solver._asdict())
-    given = o.Values(sets, params, defaults).given(model, schedule, draws, span.until)
+    given = Values(sets, params, defaults).given(model, schedule, draws, span.until)
     question = given.question(measures, options, at)
     names = [
         x
@@ -81,7 +83,7 @@ def sweep(
         for x in ([text] if text in model.scenarios else map(str.strip, text.split(",")))
     ]
     plan = plan_sweep(
-        question, o.gather_varied(vary, sets), names or None, samples, design and design.value, runs
+        question, gather_varied(vary, sets), names or None, samples, design and design.value, runs
     )
     if options.jumps and seed is None and not out.shows_summary:
         say(f"Seed {plan.seed}")
@@ -92,7 +94,7 @@ def sweep(
 
     def consume(columns: Columns) -> None:
         out.add(columns)
-        if plot or (
+        if out.plot or (
             out.shows_summary
             and len(pieces) < _MOST_ROWS_SHOWN
             and sum(len(x[measures[0]]) for x in pieces) < _MOST_ROWS_SHOWN
@@ -103,7 +105,7 @@ def sweep(
         work = functools.partial(plan.run, Where(threads, scheduler), consume)
         out.attempt(work, lambda: plan.outcomes.size, plan.size)
         out.finish(plan.heading())
-    if plot:
+    if out.plot:
         from compartc.report.plots.sweeps import plot_sweep
 
         out.draw(functools.partial(plot_sweep, plan, joined(pieces)), plan.is_partial)

@@ -1,11 +1,12 @@
-import functools
 from typing import Annotated
 
 import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.output import Output
+from compartc.cli.groups import Reading
+from compartc.cli.output import DataOutput
+from compartc.cli.parsing import gather_columns
 from compartc.tables import writer
 
 
@@ -20,30 +21,24 @@ def table(
         ),
     ] = None,
     since: o.Since = None,
-    until: o.Until = None,
+    until: o.DataUntil = None,
     *,
-    reading: o.Reading,
-    output: o.TableFile = None,
-    plot: o.PlotFile = None,
-    summary: o.Summary = False,
-    as_json: o.AsJson = False,
+    reading: Reading,
+    out: DataOutput,
 ) -> None:
     """Show how a table over time is understood, and print it as clean CSV."""
     from compartc.api import data as api
     from compartc.api.arguments import find_data
     from compartc.report.terminal.tables import new_console, reading_lines, show_rows
 
-    out = Output(output, plot, as_json, summary, is_data=True)
-    writer.check_outputs([output, plot], [find_data(data)])
-    named = o.gather_columns([text if "=" in text else f"{text}={text}" for text in columns or ()])
-    clean = api.table(data, named, since=since, until=until, reading=reading.chosen())._clean
+    writer.check_outputs(out.files, [find_data(data)])
+    named = gather_columns([text if "=" in text else f"{text}={text}" for text in columns or ()])
+    found = api.table(data, named, since=since, until=until, reading=reading.chosen())
+    clean = found._clean
     # These come first, as a pipe into `head` ends the command early.
     say("\n".join(reading_lines(clean)) + "\n")
     report(clean.warnings)
-    if plot:
-        from compartc.report.plots.data import plot_data
-
-        out.draw(functools.partial(plot_data, clean))
+    out.draw(found._draw)
     out.write(clean.columns, clean.heading())
     if out.shows_summary:
         show_rows(new_console(), clean.columns, len(clean.columns[clean.values[0]]), 10)

@@ -5,7 +5,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
+from compartc.cli.groups import Reading, Values
 from compartc.cli.output import print_result
+from compartc.cli.specs import load_model
 from compartc.tables import writer
 
 
@@ -23,8 +25,8 @@ def ttest(
         str | None, typer.Option("--spec", metavar="SPEC", help="The model to test against.")
     ] = None,
     *,
-    values: o.Values,
-    reading: o.Reading,
+    values: Values,
+    reading: Reading,
     as_json: o.AsJson = False,
 ) -> None:
     """Test the mean of a column, as some papers do. It shows little."""
@@ -35,7 +37,7 @@ def ttest(
         data,
         column,
         against,
-        None if spec is None else o.load_model(spec),
+        None if spec is None else load_model(spec),
         **values.arguments(),
         reading=reading.chosen(),
     )

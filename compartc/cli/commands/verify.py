@@ -1,27 +1,31 @@
 import sys
-from typing import Annotated
 
 import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.diagnostics import CompartcError
+from compartc.cli.groups import Values
+from compartc.cli.parsing import (
+    gather_params,
+)
+from compartc.cli.specs import load_model
+from compartc.diagnostics import CompartcError, as_dicts
 from compartc.tables import writer
 
 
 def verify(
-    specs: Annotated[list[str], typer.Argument(metavar="SPEC...", help="Files, or names of shipped specs.")],
+    specs: o.Specs,
     *,
-    values: o.Values,
+    values: Values,
     as_json: o.AsJson = False,
 ) -> None:
     """Test that every claim holds and every erratum is refuted."""
     from compartc.report.terminal.verdicts import show_verdicts
 
-    params, documents, warnings, has_passed = o.gather_params(values.sets, values.params), [], [], True
+    params, documents, warnings, has_passed = gather_params(values.sets, values.params), [], [], True
     for spec in specs:
         try:
-            model = o.load_model(spec)
+            model = load_model(spec)
             verdicts, cautions = model._verified(model._given(params, values.defaults, values.scenario))
         except CompartcError as failure:
             report(failure.diagnostics)
@@ -29,8 +33,7 @@ def verify(
             continue
         has_passed &= all(verdict.passed for verdict in verdicts)
         documents += [
-            {"spec": spec, **vars(v), "warnings": [x.to_dict() for x in v.warnings], "passed": v.passed}
-            for v in verdicts
+            {"spec": spec, **vars(v), "warnings": as_dicts(v.warnings), "passed": v.passed} for v in verdicts
         ]
         if not as_json:
             show_verdicts(spec, verdicts)

@@ -84,7 +84,7 @@ def check_flow(scope: Scope, item: st.Flow) -> list[g.Flow]:
 
 
 def _warn_of_slips(scope: Scope, item: st.Flow, rate: ex.Expr, sides: list[tuple[g.Share, ...]]) -> None:
-    factors = rate.numerators if isinstance(rate, ex.Product) else [rate]
+    factors = ex.factors_of(rate)
     if "" in ex.names_in(rate):  # it has a fault already
         return
     if item.per_head and len(sides) == len(sides[0]) == 1 and (source := sides[0][0]).place in factors:

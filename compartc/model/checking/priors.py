@@ -25,10 +25,8 @@ def check_priors(
             scope.findings.add("E202", item.target.span, f"`{name}` has two priors", "keep one")
         if not (name and distribution):
             continue
-        found[name], declared = (
-            Prior(distribution=distribution, span=item.span),
-            parameters.get(item.target.name),
-        )
+        found[name] = Prior(distribution=distribution, span=item.span)
+        declared = parameters.get(item.target.name)
         if declared and declared.bounds and distribution.share_within(*declared.bounds) < LEAST_SHARE:
             message = "this prior lies outside the range of `{}`, [{:g}, {:g}]".format(name, *declared.bounds)
             hint = (

@@ -86,10 +86,8 @@ def _strata(place: ex.Name) -> set[ex.Index]:
 def recover_flows(
     graph: Graph, equations: dict[ex.Name, ex.Expr], marked: list[ex.Marked], findings: Findings
 ) -> tuple[Flow, ...]:
-    point, marks = (
-        Point(graph, graph.clock.start, dict.fromkeys(graph.compartments, 1.0)),
-        Marks(marked, findings),
-    )
+    point = Point(graph, graph.clock.start, dict.fromkeys(graph.compartments, 1.0))
+    marks = Marks(marked, findings)
     splitter = Splitter(graph, False, equations.values())
     found, unpaired = _pair(splitter, equations, point, marks)
     if unpaired:

@@ -38,6 +38,6 @@ def _is_other_kind(graph: Graph, name: str, producers: list[str]) -> bool:
         deaths = (flow.rate for flow in graph.flows if not flow.targets and pool & flow.changes.keys())
         return graph.reads(*deaths) & graph.parameters.keys()
 
-    drained = {x for flow in graph.flows for x in flow.ends(-1)}
+    drained = graph.ends(-1)
     acts_back = own & graph.reads(*(flow.rate for flow in graph.flows if own.isdisjoint(flow.changes)))
     return bool(acts_back) and not (own & theirs or own - drained or death_rates(own) & death_rates(theirs))

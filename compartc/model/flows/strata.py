@@ -125,10 +125,8 @@ def _balances(graph: Graph, gain: Entry, entries: list[Entry]) -> bool:
     def amounts(entry: Entry) -> Any:
         return point.everywhere(entry.term.size, ex.free_variables(entry.compartment))
 
-    gained, losses = (
-        amounts(gain),
-        (x for x in entries if x.term.sign < 0 and x.compartment == gain.compartment),
-    )
+    gained = amounts(gain)
+    losses = (x for x in entries if x.term.sign < 0 and x.compartment == gain.compartment)
     totals = (0.0, *(amounts(loss).sum() for loss in losses))
     return any(abs(gained.sum() - total) <= 1e-12 * np.abs(gained).sum() for total in totals)
 

@@ -52,9 +52,7 @@ class Splitter:
             if name in graph.lets and self.reads_state(graph.lets[name].value):
                 self.of_state.add(name)
         # A difference of running totals, such as cases less removals, stands for a compartment.
-        products = (
-            x for rate in graph.with_lets(*equations) for x in ex.walk(rate) if isinstance(x, ex.Product)
-        )
+        products = (x for x in graph.nodes(*equations) if isinstance(x, ex.Product))
         factors = (x for p in products if sum(map(self.reads_state, p.numerators)) > 1 for x in p.numerators)
         named = (let.value for let in graph.lets.values())
         self._stocks = {as_difference(graph, x) for x in (*factors, *named)} - {None}
@@ -81,7 +79,7 @@ class Splitter:
 
     def is_complement(self, factor: ex.Expr) -> bool:
         """Whether it is `1 - exp(-x)`, or an eliminated compartment such as `N - I - R`."""
-        factor = self._meant(factor)
+        factor = self.graph.meant(factor)
         taken = (
             [t.operands[0] for t in factor.operands if isinstance(t, ex.Minus)]
             if isinstance(factor, ex.Sum)
@@ -91,17 +89,12 @@ class Splitter:
             isinstance(t, ex.Name | ex.Call | ex.Sum) and self.reads_state(t) for t in taken
         )
 
-    def _meant(self, factor: ex.Expr) -> ex.Expr:
-        while isinstance(factor, ex.Name) and factor.name in self.graph.lets:
-            factor = self.graph.lets[factor.name].value
-        return factor
-
     def is_difference(self, factor: ex.Expr) -> bool:
         return self.reads_state(factor) and self._is_one_factor(factor)
 
     def _is_one_factor(self, factor: ex.Expr) -> bool:
         """Not so `beta * S - gamma`, which sets a gain against a loss."""
-        factor = self._meant(factor)
+        factor = self.graph.meant(factor)
         terms = factor.operands if isinstance(factor, ex.Sum) else ()
         taken = [term for term in terms if isinstance(term, ex.Minus)]
         is_net_rate = self.reads_state(factor) and not all(map(self.reads_state, taken))
@@ -133,7 +126,7 @@ class Splitter:
 
     def _split(self, expr: ex.Expr, how: _Depth, depth: int = 0) -> list[Term]:
         whole, fully = [Term(1, (expr,), (), expr.span)], how == _Depth.FULL
-        if depth > _DEEPEST or as_difference(self.graph, self._meant(expr)) in self._stocks:
+        if depth > _DEEPEST or as_difference(self.graph, self.graph.meant(expr)) in self._stocks:
             return whole
 
         def split(operand: ex.Expr) -> list[Term]:

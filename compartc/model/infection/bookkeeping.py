@@ -7,8 +7,8 @@ from compartc.model.infection.vanishing import Vanishing
 
 def counters(graph: Graph) -> list[str]:
     """Those that gain only people who go elsewhere too, as `C` does in `S -> I + C`."""
-    drained = {name for flow in graph.flows for name in flow.ends(-1)}
-    read = graph.reads(*(flow.rate for flow in graph.flows))
+    drained = graph.ends(-1)
+    read = graph.reads(*graph.rates)
     moved = {spelling_of(flow.rate) for flow in graph.flows if flow.sources and flow.targets}
 
     def receivers(flow: Flow) -> list[str]:
@@ -20,14 +20,14 @@ def counters(graph: Graph) -> list[str]:
             room -= flow.changes[name]
         return found
 
-    gaining = {name for flow in graph.flows for name in flow.ends(1)} - drained
+    gaining = graph.ends(1) - drained
     gaining -= {name for flow in graph.flows for name in receivers(flow)}
     return list(filter(gaining.__contains__, graph.compartments))
 
 
 def totals(graph: Graph) -> dict[str, list[str]]:
     """Those that only lose what others lose too, as `N` may; each with where those people end."""
-    filled = {name for flow in graph.flows for name in flow.ends(1)}
+    filled = graph.ends(1)
     drained: dict[str, list[Flow]] = {}
     for flow in graph.flows:
         for name in flow.ends(-1):

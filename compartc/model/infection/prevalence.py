@@ -24,7 +24,7 @@ class Difference(NamedTuple):
 
     @property
     def formula(self) -> ex.Expr:
-        return ex.add([ex.Name(self.whole), *(ex.Minus((ex.Name(part),)) for part in self.parts)])
+        return ex.subtract(ex.Name(self.whole), *map(ex.Name, self.parts))
 
 
 def in_prevalence(graph: g.Graph) -> tuple[g.Graph, list[Difference]]:
@@ -53,8 +53,10 @@ def in_prevalence(graph: g.Graph) -> tuple[g.Graph, list[Difference]]:
     compartments = {renamed[name]: item for name, item in graph.compartments.items()}
     for name, whole, parts in differences:
         item = graph.compartments[whole]
-        taken = (ex.Minus((graph.compartments[part].initial,)) for part in parts)
-        compartments[name] = item.model_copy(update={"name": name, "initial": ex.add([item.initial, *taken])})
+        taken = (graph.compartments[part].initial for part in parts)
+        compartments[name] = item.model_copy(
+            update={"name": name, "initial": ex.subtract(item.initial, *taken)}
+        )
         total = ex.add([ex.reference(x, ex.own_indices(item.axes)) for x in (name, *parts)])
         lets[whole] = g.Let(
             name=whole, axes=item.axes, value=total, is_output=False, needs=Needs.STATE, span=item.span
@@ -98,11 +100,10 @@ def _differences(graph: g.Graph) -> list[Difference]:
         return []
     names = {as_difference(graph, let.value): name for name, let in graph.lets.items()}
     found: dict[str, Difference] = {}
-    for formula in graph.with_lets(*(flow.rate for flow in graph.flows)):
-        for node in ex.walk(formula):
-            if (pair := as_difference(graph, node)) and totals.issuperset([pair[0], *pair[1]]):
-                unnamed = Difference("", *pair)
-                found.setdefault(pair[0], unnamed._replace(name=names.get(pair) or show(unnamed.formula)))
+    for node in graph.nodes(*graph.rates):
+        if (pair := as_difference(graph, node)) and totals.issuperset([pair[0], *pair[1]]):
+            unnamed = Difference("", *pair)
+            found.setdefault(pair[0], unnamed._replace(name=names.get(pair) or show(unnamed.formula)))
     ordered: dict[str, Difference] = {}
     while ready := {x: d for x, d in found.items() if found.keys().isdisjoint(d.parts)}:
         ordered, found = ordered | ready, {x: d for x, d in found.items() if x not in ready}

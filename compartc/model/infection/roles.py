@@ -40,7 +40,7 @@ def is_signed(flow: Flow) -> bool:
     if not (flow.sources and flow.targets):
         return flow.from_equation or not flow.effects
     sources, targets = ({share.place for share in side} for side in (flow.sources, flow.targets))
-    factors = flow.rate.numerators if isinstance(flow.rate, ex.Product) else [flow.rate]
+    factors = ex.factors_of(flow.rate)
     return any(
         any(isinstance(term, ex.Minus) and not targets.isdisjoint(ex.walk(term)) for term in x.operands)
         and any(
@@ -72,8 +72,8 @@ def find_roles(graph: Graph, idle: Collection[int]) -> Roles:
 
 
 def _active(graph: Graph) -> list[str]:
-    read = graph.reads(*(flow.rate for flow in graph.flows))
-    drained = {name for flow in graph.flows for name in flow.ends(-1)}
+    read = graph.reads(*graph.rates)
+    drained = graph.ends(-1)
     return [name for name in graph.compartments if name in read or name in drained]
 
 
@@ -135,7 +135,7 @@ def _preys(graph: Graph, group: list[str], drivers: Drivers) -> bool:
 def _is_saturating(graph: Graph, flow: Flow, drivers: Drivers) -> bool:
     """Whether an inflow is `b * y * (1 - x)`: contact with a compartment that has been eliminated."""
     (target, *_), needed = flow.ends(1), drivers.of(flow) or frozenset()
-    nodes = (node for formula in graph.with_lets(flow.rate) for node in ex.walk(formula))
+    nodes = graph.nodes(flow.rate)
     subtracted = (node for node in nodes if isinstance(node, ex.Minus))
     return bool(needed) and any(target in graph.reads(node) for node in subtracted)
 
@@ -200,7 +200,7 @@ def _new_flows(graph: Graph, infected: list[str]) -> list[int]:
 def _refuse_hidden_cases(graph: Graph, carriers: set[str], new: list[Flow]) -> None:
     """In `b * S * (N - S)` the cases are a difference, so no slope by the infected finds them."""
     for flow in new if graph.reads(*(flow.rate for flow in new)).isdisjoint(carriers) else ():
-        nodes = (node for formula in graph.with_lets(flow.rate) for node in ex.walk(formula))
+        nodes = graph.nodes(flow.rate)
         if any(isinstance(x, ex.Minus) and graph.reads(x) & graph.compartments.keys() for x in nodes):
             message = f"`{flow.label}` is a new infection, but its rate reads no infected compartment"
             hint = "write the cases by their name, as `I` in place of `N - S`"
@@ -211,15 +211,14 @@ def _differs_by_stratum(graph: Graph, flow: Flow) -> bool:
     """Whether an `if` on the indices chooses between terms of the state."""
     return any(
         ex.free_variables(node.operands[0]) and graph.reads(*node.operands[1:]) & graph.compartments.keys()
-        for formula in graph.with_lets(flow.rate)
-        for node in ex.walk(formula)
+        for node in graph.nodes(flow.rate)
         if isinstance(node, ex.If)
     )
 
 
 def _is_next_stage(graph: Graph, flow: Flow) -> bool:
     """A term such as `sigma * E[k - 1]` in the equation of `E[k]`."""
-    factors = flow.rate.numerators if isinstance(flow.rate, ex.Product) else [flow.rate]
+    factors = ex.factors_of(flow.rate)
     own = [
         x for x in factors if isinstance(x, ex.Element) and x.name in flow.changes and x not in flow.effects
     ]
@@ -229,7 +228,7 @@ def _is_next_stage(graph: Graph, flow: Flow) -> bool:
 
 def _is_between_strata(graph: Graph, flow: Flow) -> bool:
     """A term of an equation that adds up its own compartment: movement, or births to the infected."""
-    totals = (node for x in graph.with_lets(flow.rate) for node in ex.walk(x) if isinstance(node, ex.Total))
+    totals = (node for node in graph.nodes(flow.rate) if isinstance(node, ex.Total))
     return flow.from_equation and any(flow.changes.keys() & graph.reads(total) for total in totals)
 
 

@@ -25,9 +25,9 @@ from compartc.simulate.batches import Task
 from compartc.simulate.options import Options
 from compartc.simulate.precedence import in_order
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import Values
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Trajectory, Vector
+from compartc.simulate.values import Values
 from compartc.spelling import split_element
 from compartc.tables.parameters import Setting
 
@@ -105,10 +105,8 @@ class Courses:
         if self._examined:
             total = self.total_of(self.infected)
             measures = {x: read_measure(runner.program.graph, f"{x}({total})") for x in ("peak", "peak_time")}
-            job = SummariesJob(
-                runner, measures | {"R0": ex.Summary((), "R0")}, Options(), self._examined.frozen.time
-            )
-            batch = job(Task(0, 1, values), [0])
+            job = SummariesJob(runner, measures | {"R0": ex.R0}, Options(), self._examined.frozen.time)
+            batch = job(Task(0, 1, values))
             found = [float(column[0]) for column in batch.columns.values()]
             warnings += [doubt.diagnostic for doubt in batch.doubts.values()]
         if not outline.discrete and outline.state_size < 10_000:

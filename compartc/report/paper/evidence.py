@@ -13,12 +13,10 @@ from compartc.report.plots.inference import plot_curve, plot_pairs
 
 def describe_posterior(page: Page, posterior: Posterior) -> list[Diagnostic]:
     """Returns its warnings."""
-    likelihood, knots, summary, curve = (
-        posterior.likelihood,
-        posterior.knots,
-        posterior.summary,
-        posterior.varying,
-    )
+    likelihood = posterior.likelihood
+    knots = posterior.knots
+    summary = posterior.summary
+    curve = posterior.varying
     page.heading("The fit to the data")
     if failure := posterior.failure():
         page.say("Caution: ", page.message(failure.message), ".")

@@ -14,7 +14,7 @@ from compartc.simulate.dispatch import Where, drive
 from compartc.simulate.ensemble import Ensemble, OutputsJob
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
-from compartc.simulate.settings import members_in
+from compartc.simulate.values import members_in
 from compartc.tables.parameters import Setting
 from compartc.uncertainty.bands import BandMaker, Bands
 from compartc.uncertainty.comparison import Comparison
@@ -87,7 +87,7 @@ def _bands(runner: Runner, settings: list[Setting], scenario: str | None) -> Ban
 def _usual_measures(runner: Runner, courses: Courses) -> list[str]:
     """The peak, and where the compartments end that nothing leaves."""
     graph = runner.program.graph
-    left = {name for flow in graph.flows for name in flow.ends(-1)}
+    left = graph.ends(-1)
     ends = [x for x in graph.compartments if x not in left] or list(graph.compartments)[:1]
     peak = [f"peak({courses.total_of(courses.infected)})"] * bool(courses.infected)
     return [*peak, *(f"final({courses.total_of([x])})" for x in ends)][:_MOST_MEASURES]

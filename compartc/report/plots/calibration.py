@@ -13,8 +13,7 @@ from compartc.calibrate.decision import Decision, find_decision
 from compartc.calibrate.fit import Fitted
 from compartc.calibrate.one_step import Estimated
 from compartc.report.plots import style
-from compartc.simulate.times import dates_of
-from compartc.simulate.trajectory import Vector
+from compartc.simulate.times import dates_or_times
 
 if TYPE_CHECKING:
     from compartc.inference.drawn import Drawn
@@ -39,21 +38,24 @@ def plot_fit(fit: "Fitted | Drawn", figure: Figure | SubFigure) -> Axes:
         for x, is_curve in zip(series, are_curves, strict=True)
     ]
 
-    def placed(t: Vector) -> object:
-        return dates_of(outline, t) if dated else t
-
     for item, t, (fitted, low, high), (above, below) in zip(
         shown, times, fit.prediction.bands(times), axes.reshape(-1, 2), strict=False
     ):
         above.fill_between(
-            placed(t), low, high, color=style.COLOURS[0], alpha=0.2, linewidth=0, label="95% of new data"
+            dates_or_times(outline, t),
+            low,
+            high,
+            color=style.COLOURS[0],
+            alpha=0.2,
+            linewidth=0,
+            label="95% of new data",
         )
-        above.plot(placed(t), fitted, label="fit", **style.line_style(0))
+        above.plot(dates_or_times(outline, t), fitted, label="fit", **style.line_style(0))
         dots = {"color": "black", "markersize": 4 if len(item.t) < 60 else 2.5}
-        above.plot(placed(item.t), item.values, "o", label="data", **dots)
+        above.plot(dates_or_times(outline, item.t), item.values, "o", label="data", **dots)
         below.axhline(0, color=style.COLOURS[0], linewidth=1)
         below.plot(
-            placed(item.t),
+            dates_or_times(outline, item.t),
             fit.prediction.table["residual"][fit.prediction.table["series"] == item.name],
             "o",
             **dots,
@@ -104,10 +106,8 @@ def plot_estimates(found: Estimated, figure: Figure) -> Axes:
 def _draw_plane(ax: Axes, found: Estimated, decision: Decision) -> None:
     levels, ranks = np.unique(decision.levels, return_inverse=True)
     colours = colormaps["YlOrBr"](np.linspace(0.08, 0.55, len(levels)))
-    norm, (x, y) = (
-        BoundaryNorm(np.arange(len(levels) + 1) - 0.5, len(levels)),
-        (found.columns[x] for x in decision.axes),
-    )
+    norm = BoundaryNorm(np.arange(len(levels) + 1) - 0.5, len(levels))
+    x, y = (found.columns[x] for x in decision.axes)
     ax.pcolormesh(
         *decision.grid,
         ranks.reshape(decision.levels.shape).T,

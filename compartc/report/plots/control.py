@@ -1,6 +1,6 @@
 """The controls, above the curves with and without them."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from compartc.language import expressions as ex
 from compartc.report.plots import style
-from compartc.simulate.times import dates_of
+from compartc.simulate.times import dates_or_times
 from compartc.spelling import split_element
 
 if TYPE_CHECKING:
@@ -29,10 +29,8 @@ def plot_control(found: "Solved", figure: Figure) -> Axes:
         group: [k for k, x in enumerate(problem.controls) if split_element(x.name)[0] == group]
         for group in dict.fromkeys(split_element(x)[0] for x in problem.groups)
     }
-    heights, rows = (
-        [2.8 if len(own) > _MOST_LINES else 1.5 for own in groups.values()],
-        -(-len(names) // across),
-    )
+    heights = [2.8 if len(own) > _MOST_LINES else 1.5 for own in groups.values()]
+    rows = -(-len(names) // across)
     top, bottom = style.stacked(figure, [sum(heights) + 0.7, 1.8 * rows + 0.5])
     axes = style.panels(top, len(groups), 1, 0, sharex=True, height_ratios=heights)[:, 0]
     for ax, (group, own) in zip(axes, groups.items(), strict=True):
@@ -56,17 +54,10 @@ def plot_control(found: "Solved", figure: Figure) -> Axes:
     return axes[0]
 
 
-def _clock(found: "Solved", times: Any) -> Any:
-    dates = dates_of(found.problem.outline, times)
-    return times if dates is None else dates
-
-
 def _draw_controls(ax: Axes, found: "Solved", group: str, own: list[int]) -> None:
     problem, values = found.problem, found.schedule.values[:, own]
-    edges, names = (
-        _clock(found, np.append(found.schedule.times, problem.end)),
-        [problem.controls[k].name for k in own],
-    )
+    edges = dates_or_times(found.problem.outline, np.append(found.schedule.times, problem.end))
+    names = [problem.controls[k].name for k in own]
     if len(own) > _MOST_LINES:
         mesh = ax.pcolormesh(edges, np.arange(len(own) + 1) - 0.5, values.T, cmap="Blues", rasterized=True)
         stride = -(-len(own) // _MOST_LABELS)
@@ -102,7 +93,7 @@ def _draw_curves(ax: Axes, found: "Solved", name: str) -> None:
     for label, outcome, colour, dashes in looks:
         for title, curve in outcome.run.curves([name], strata=False).items() if outcome else ():
             ax.plot(
-                _clock(found, found.with_control.run.t),
+                dates_or_times(found.problem.outline, found.with_control.run.t),
                 curve,
                 dashes,
                 color=colour,

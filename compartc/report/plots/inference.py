@@ -17,15 +17,10 @@ from compartc.inference.scores import at_level
 from compartc.inference.smoothed import Smoothed
 from compartc.report.plots import style
 from compartc.report.plots.calibration import MOST_SERIES, plot_fit
-from compartc.simulate.times import dates_of
-from compartc.simulate.trajectory import Vector
+from compartc.simulate.times import dates_or_times
 
 _MOST_PAIRED, _MOST_DOTS = 6, 1500
 _BLUE, _ORANGE = style.COLOURS[0], style.COLOURS[2]
-
-
-def _placed(outline: Outline, t: Vector) -> Any:
-    return dates_of(outline, t) if outline.first_day else t
 
 
 def _height_of_fit(drawn: Drawn) -> float:
@@ -54,7 +49,8 @@ def plot_posterior(posterior: Posterior, figure: Figure) -> Axes:
 
 def plot_curve(drawn: Drawn, curve: Mapping[str, Any], figure: Figure | SubFigure) -> None:
     names = [x for x in curve if f"{x}_low" in curve]
-    axes, t = style.panels(figure, len(names), 1, 1.8, sharex=True)[:, 0], _placed(drawn.outline, curve["t"])
+    axes = style.panels(figure, len(names), 1, 1.8, sharex=True)[:, 0]
+    t = dates_or_times(drawn.outline, curve["t"])
     for ax, name in zip(axes, names, strict=True):
         ax.fill_between(
             t, curve[f"{name}_low"], curve[f"{name}_high"], color=_BLUE, alpha=0.2, lw=0, label="95%"
@@ -123,7 +119,7 @@ def plot_forecast(outlook: Outlook, figure: Figure) -> Axes:
     parts = style.stacked(figure, [0.7 + 2.6 * rows * len(shown), *[3.8] * bool(posterior.varying)])
     axes = style.panels(parts[0], rows * len(shown), 1, 0, sharex=True).reshape(-1, rows)
     for (item, (fitted, _, _)), own in zip(shown, axes, strict=True):
-        t = _placed(outline, item.t)
+        t = dates_or_times(outline, item.t)
         own[0].plot(t, fitted, color="0.5", linewidth=1.2, label="fit")
         for found in (x for x in outlook.predicted if x.name == item.name):
             _draw_fan(own[0], outline, found, _BLUE, "forecast")
@@ -155,7 +151,7 @@ def plot_forecast(outlook: Outlook, figure: Figure) -> Axes:
 
 
 def _draw_fan(ax: Axes, outline: Outline, found: Predicted, colour: str, label: str) -> None:
-    t = _placed(outline, found.t)
+    t = dates_or_times(outline, found.t)
     for share, alpha in ((0.9, 0.18), (0.5, 0.35)):
         low, high = (at_level(found.quantiles, (1 + sign * share) / 2) for sign in (-1, 1))
         looks: dict[str, Any] = {"color": colour, "alpha": alpha, "label": label and f"{share:.0%}"}

@@ -10,9 +10,10 @@ from rich.text import Text
 from compartc.algebra.disease_free import Formulas
 from compartc.algebra.factored import length, polynomial_in
 from compartc.analysis import caveats
+from compartc.analysis.factors import EIGENVALUE, Factor
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
-from compartc.analysis.results import EIGENVALUE, Equilibrium, Factor, Matrix, Reproduction
+from compartc.analysis.results import Equilibrium, Matrix, Reproduction
 from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show

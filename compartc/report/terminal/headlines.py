@@ -8,14 +8,14 @@ from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.language import expressions as ex
 from compartc.model.thresholds import thresholds_of
-from compartc.report.passages import MOST_LISTED, R0, branch, equality, periodic, some_of
+from compartc.report.passages import MOST_LISTED, branch, equality, periodic, some_of
 
 
 def headlines(study: FullAnalysis | R0Analysis) -> Passage:
     frozen = f" at t = {study.frozen.time:g}" * study.numerics.runner.program.graph.changes_in_a_run
     codes = ", ".join(dict.fromkeys(doubt.code for doubt in study.doubts))
     found: Passage = [
-        (*equality(R0, study.r0), frozen, f"; see the caution below ({codes})" * bool(codes), "."),
+        (*equality(ex.R0, study.r0), frozen, f"; see the caution below ({codes})" * bool(codes), "."),
         *periodic(study),
     ]
     if isinstance(study, R0Analysis):

@@ -44,10 +44,8 @@ class Population:
             kernels.network, self.reading.infected, set(self.reading.contacts), set(idle)
         )
         active, draining = self.reading.active, routes.draining(self.reading.active)
-        self.infected, self.free = (
-            kernels.indices(self.reading.infected),
-            kernels.indices(routes.free(active)),
-        )
+        self.infected = kernels.indices(self.reading.infected)
+        self.free = kernels.indices(routes.free(active))
         self.healthy = kernels.indices(name for name in active if name not in routes.infected)
         self.susceptible = kernels.indices(name for name in active if name in routes.susceptible)
         self.may_scale = ~np.isin(self.free, kernels.indices(draining))

@@ -13,11 +13,12 @@ from compartc.runtime.jumps.state import (
     goes_on,
     make_jumps,
     note_lack,
+    refuse_overflow,
 )
 from compartc.runtime.jumps.waiting import accumulate, any_condition_moved, note_heights
 from compartc.runtime.machine import inner
 from compartc.runtime.operations import slack
-from compartc.runtime.run import BETWEEN_STEPS, OVERFLOW, copy_row
+from compartc.runtime.run import BETWEEN_STEPS, copy_row
 from compartc.runtime.vectors import copy_values, fill_values
 
 
@@ -61,9 +62,7 @@ def _scarcest(run: Jumping, flow: int, counts: Any) -> int:
 
 @inner
 def _draw_step(run: Jumping, h: float) -> None:
-    """A multinomial draw for each compartment, as one binomial after another. Those who arrive cannot leave
-    in this step.
-    """
+    """A multinomial draw for each compartment, as binomials in turn. Arrivals cannot leave in this step."""
     net, began, left, losses = run.net, run.expected, run.drift, run.loss
     copy_values(run.y, began, run.size)
     copy_values(run.y, left, run.size)
@@ -94,6 +93,4 @@ def _draw_step(run: Jumping, h: float) -> None:
             if net[j + 1] < 0 and began[net[j]]:
                 left[net[j]] += count * net[j + 1]
                 run.chances[net[j]] += chance * (began[source] * net[j + 1]) / (taken * began[net[j]])
-    for i in range(run.compartments):
-        if not run.y[i] < LARGEST_COUNT:
-            run.status, run.culprit = OVERFLOW, i
+    refuse_overflow(run)

@@ -7,18 +7,18 @@ import numpy as np
 from compartc.runtime.jumps.boxes import sum_up
 from compartc.runtime.jumps.random import binomial, poisson
 from compartc.runtime.jumps.state import (
-    LARGEST_COUNT,
     Jumping,
     as_jumping,
     checked_total,
     goes_on,
     lacks,
     make_jumps,
+    refuse_overflow,
 )
 from compartc.runtime.jumps.waiting import accumulate, any_condition_moved, note_heights, wait_until
 from compartc.runtime.machine import inner, starting_at
 from compartc.runtime.operations import slack
-from compartc.runtime.run import OVERFLOW, record_stop
+from compartc.runtime.run import record_stop
 from compartc.runtime.vectors import copy_values
 
 
@@ -116,6 +116,4 @@ def _draw_jumps(run: Jumping, leap: float) -> None:
             count = poisson(run, mean) if most == np.inf else binomial(run, most, mean / usual)
             make_jumps(net, run.y, flow, count)
             make_jumps(net, run.expected, flow, mean)
-    for i in range(run.compartments):
-        if not run.y[i] < LARGEST_COUNT:
-            run.status, run.culprit = OVERFLOW, i
+    refuse_overflow(run)

@@ -13,7 +13,7 @@ import numpy as np
 
 from compartc.runtime.machine import fused, inner, opener
 from compartc.runtime.memory import Bytes, Doubles, Ints, Kernel, Method, Shorts, Words
-from compartc.runtime.run import BAD_RATE, HALTED, TOO_SLOW, Run
+from compartc.runtime.run import BAD_RATE, HALTED, OVERFLOW, TOO_SLOW, Run
 
 LARGEST_COUNT = 2.0**53
 # The lists that each variable has: what reads it, by kind; and for a sum, (its first term, their number).
@@ -123,6 +123,13 @@ def is_rate(run: Jumping, value: float) -> bool:
 def refuse_rate(run: Jumping, flow: int, value: float) -> None:
     if not run.status:
         run.status, run.culprit, run.fault = BAD_RATE, flow, value
+
+
+@inner
+def refuse_overflow(run: Jumping) -> None:
+    for i in range(run.compartments):
+        if not run.y[i] < LARGEST_COUNT:
+            run.status, run.culprit = OVERFLOW, i
 
 
 @inner

@@ -75,11 +75,9 @@ def solve_members(
                 if run.member < 0:
                     member = run.member = leader.next_member
                     leader.next_member += 1
-                    run.times, run.row_count, run.rows = (
-                        pointer_to(times),
-                        len(times),
-                        pointer_to(rows[member]),
-                    )
+                    run.times = pointer_to(times)
+                    run.row_count = len(times)
+                    run.rows = pointer_to(rows[member])
                     run.most_steps, run.rtol, run.given_atol = most_steps, rtol, atol
                     run.given_method, run.method, run.order = method, method, order
                     _begin(run, pointer_to(p[member]), pointer_to(y0[member]))

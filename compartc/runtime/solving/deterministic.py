@@ -28,8 +28,7 @@ from compartc.runtime.solving.watching import PARTS, PARTS_OF_SERIES
 _LONGEST_TAPE_ALONE = 400
 
 
-# What a run needs for delays, or for thresholds: values that all have in common, and the sizes of their own
-# vectors.
+# What runs need for delays, or for thresholds: their common values, and the sizes of their own vectors.
 Extension = Callable[[Model], tuple[dict[str, Any], dict[str, int]]]
 
 

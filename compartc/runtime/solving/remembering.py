@@ -79,13 +79,11 @@ def begin_history(handle: Any) -> float:
             kinds += k == 0 or length != lengths[k - 1]
     # Each delay takes a kink one derivative further. With many delays, there would be too many to stop at.
     run.kink_depth = 5.0 if kinds <= 4 else 3.0 if kinds <= 8 else 2.0 if kinds <= 20 else 1.0
-    header[SINCE], header[UNTIL], header[PIECES], header[LAGS], header[LAG_SLOT] = (
-        run.t,
-        np.inf,
-        0.0,
-        count,
-        run.lag_slot,
-    )
+    header[SINCE] = run.t
+    header[UNTIL] = np.inf
+    header[PIECES] = 0.0
+    header[LAGS] = count
+    header[LAG_SLOT] = run.lag_slot
     fill_values(lengths, count, 2 * count, 0.0)
     _hold(run, run.t - 1.0 - 2.0 * run.longest_delay, _SMOOTH)
     run.own_stop, run.tries = run.t, 0
@@ -133,9 +131,7 @@ def _make_room(run: Solving) -> None:
 
 
 def mark_stop(handle: Any) -> float:
-    """Once a stop is settled. It notes how smooth things are here, and brings the next stop forward to a
-    kink.
-    """
+    """After a stop is settled: notes how smooth things are, and brings the next stop forward to a kink."""
     run = as_solving(handle)
     lengths, count = starting_at(run.env, run.env_size + HEADER), _piece_count(run)
     is_kink = run.t < run.own_stop and not run.fired and not run.has_switched

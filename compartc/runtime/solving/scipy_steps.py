@@ -82,9 +82,8 @@ class Stepper:
     def _jacobian(self, run: Solving, t: float, y: Doubles) -> Any:
         model, size, partials = self._model, run.size, np.empty(self._model.partials)
         model.kernels["partials"](0, np.float64(t), y, run.env, partials)
-        if (
-            size > LARGEST_FACTORED
-        ):  # Radau's iterations converge without the weak, dense terms of a grand total
+        if size > LARGEST_FACTORED:
+            # Radau's iterations converge without the weak, dense terms of a grand total.
             nodes = linked_nodes(model.links(), partials, model.nodes)
             return through_lets(nodes, slice(size), size + 1, most=20 * nodes.nnz)[:, :size].tocsc()
         assemble(model.links(), partials, gradients := np.empty((model.nodes, size + 1)))

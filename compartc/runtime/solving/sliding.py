@@ -25,11 +25,9 @@ def sliding(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
     """What each run has in common, and the sizes of its own vectors."""
     assert model.thresholds
     guards = np.concatenate([np.arange(*span) for span in model.thresholds.guards])
-    most, size, kept = (
-        min(len(guards), _MOST_AT_ONCE),
-        len(model.labels),
-        model.thresholds.kept_end - model.p_size,
-    )
+    most = min(len(guards), _MOST_AT_ONCE)
+    size = len(model.labels)
+    kept = model.thresholds.kept_end - model.p_size
     plain = kernels_of(model, "margins", "watched", "one_way_flows", "delayed")
     plain["rates"] = kernel_pointer(model.kernels["rates"], model.arithmetic)
     mixed = {
@@ -100,8 +98,7 @@ def _find_sides(run: Solving) -> None:
 
 @inner
 def _weigh(run: Solving, t: float, y: Doubles, of_values: int) -> bool:
-    """Sets the rates on each side, and the shares of their differences that cancel each threshold's drift, or
-    else its value.
+    """Sets the rates on each side, and the shares that cancel each threshold's drift, or else its value.
 
     Returns False if no shares do.
     """

@@ -49,13 +49,11 @@ def linearise_sparse(run: Solving) -> float:
 
 @fast
 def _derivative_along(run: Solving, direction: Doubles, time: float, out: Doubles) -> None:
-    rows, columns, values, nodes, size = (
-        run.link_rows,
-        run.link_columns,
-        run.link_values,
-        run.gradients,
-        run.size,
-    )
+    rows = run.link_rows
+    columns = run.link_columns
+    values = run.link_values
+    nodes = run.gradients
+    size = run.size
     for i in range(run.nodes):
         nodes[i] = direction[i] if i < size else time if i == size else 0.0
     fill_values(out, 0, size, 0.0)
@@ -131,10 +129,8 @@ def substitute_sparse(run: Solving, shift: float, x: Doubles) -> None:
         length = np.sqrt(_weighted_dot(run, x, x))
         for j in range(count):
             upper, lower = column[j], column[j + 1]
-            column[j], column[j + 1] = (
-                cosines[j] * upper + sines[j] * lower,
-                cosines[j] * lower - sines[j] * upper,
-            )
+            column[j] = cosines[j] * upper + sines[j] * lower
+            column[j + 1] = cosines[j] * lower - sines[j] * upper
         radius = np.sqrt(column[count] * column[count] + length * length)
         cosines[count], sines[count], column[count] = column[count] / radius, length / radius, radius
         residuals[count + 1] = -sines[count] * residuals[count]

@@ -212,12 +212,10 @@ def begin_solving(run: Solving, p: Doubles, y0: Doubles) -> None:
 
 @inner
 def stop_sliding(run: Solving) -> None:
-    run.sliding, run.rates, run.margins, run.watched = (
-        0,
-        run.plain_rates,
-        run.plain_margins,
-        run.plain_watched,
-    )
+    run.sliding = 0
+    run.rates = run.plain_rates
+    run.margins = run.plain_margins
+    run.watched = run.plain_watched
     run.one_way_flows, run.delayed = run.plain_one_way_flows, run.plain_delayed
 
 

@@ -196,10 +196,8 @@ def _judge_steps(packs: Doubles, lanes: int, order: int, end: float) -> None:
         is_slow = (end - own[_TIME] > 500.0 * h) & goes_on & (h < 0.9 * own[_LONGEST])
         is_stiff = is_slow & (h < _rough_root(1e-3 * own[_MIDDLE], middle)) & (h < own[_GROWN] * 0.99)
         verdict = _PLAIN if goes_on & (own[_LOWEST] >= 0.0) else _NOTABLE
-        own[_VERDICT], own[_GROWN] = (
-            (_SEEMS_STIFF if is_stiff else verdict) if is_sound else _UNSOUND,
-            4.0 * h,
-        )
+        own[_VERDICT] = (_SEEMS_STIFF if is_stiff else verdict) if is_sound else _UNSOUND
+        own[_GROWN] = 4.0 * h
 
 
 @fused

@@ -110,10 +110,8 @@ def _other_failure(model: Model, run: Solving) -> SimulationError:
             ("switch", guard),
         )
     if run.status == BAD_DELAY:
-        delay, remedy = (
-            model.delays.holding(run.culprit),
-            "give 0 or more" + " whole steps" * bool(model.grid),
-        )
+        delay = model.delays.holding(run.culprit)
+        remedy = "give 0 or more" + " whole steps" * bool(model.grid)
         return SimulationError(
             "timing",
             f"the length of `{model.delays.texts[delay]}` is {run.t_new:.6g}",

@@ -1,0 +1,53 @@
+"""The factors of a characteristic polynomial, each with the conditions for its roots to be stable."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from compartc.algebra.characteristic import Block
+from compartc.algebra.factored import polynomial_in
+from compartc.analysis import stability
+from compartc.language import expressions as ex
+
+if TYPE_CHECKING:
+    pass
+
+EIGENVALUE = ex.Name("λ")
+
+
+class Factor(NamedTuple):
+    """λ^n + a1 λ^(n-1) + … + an: a factor of a characteristic polynomial."""
+
+    coefficients: list[float]
+    formulas: list[ex.Expr] | None
+    # Empty for a root that only shifts a conserved total.
+    conditions: list[stability.Condition]
+
+    def polynomial(self, variable: ex.Expr = EIGENVALUE) -> ex.Expr:
+        rounded = [ex.Minus((ex.exact(-a),)) if a < 0 else ex.exact(a) for a in self.coefficients]
+        return polynomial_in(variable, [ex.ONE, *(self.formulas or rounded)])
+
+
+def factors_of(spectrum: stability.Spectrum, blocks: list[Block], is_discrete: bool) -> list[Factor]:
+    rest = float(is_discrete)
+    found: list[tuple[Any, list[tuple[ex.Expr, float]] | None]] = []
+    for members, derived in blocks:
+        found += [(np.roots([1.0, *(a for _, a in f)]), f) for f in derived or ()]
+        if not derived:
+            found.append((np.linalg.eigvals(spectrum.matrix[np.ix_(members, members)]), None))
+    # The values of the parameters may conserve a total that the formulas do not.
+    reach = 1e-11 * np.abs(spectrum.matrix - rest * np.eye(len(spectrum.matrix))).max()
+    factors, left = [], spectrum.neutral
+    for roots, terms in found:
+        formulas = [formula for formula, _ in terms] if terms else None
+        roots = roots[np.argsort(np.abs(roots - rest))]
+        neutral = min(int((np.abs(roots - rest) <= reach).sum()), left)
+        factors += [Factor([-rest], formulas if len(roots) == 1 else None, [])] * neutral
+        left -= neutral
+        if neutral < len(roots):
+            is_whole = terms and not neutral
+            a = [x for _, x in terms] if terms and is_whole else np.poly(roots[neutral:]).real[1:].tolist()
+            factors.append(Factor(a, formulas if is_whole else None, stability.conditions(a, is_discrete)))
+    return factors

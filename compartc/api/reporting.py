@@ -1,0 +1,73 @@
+"""Works out what a report is to have beside the model: a posterior, or an optimal control."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from compartc.api.arguments import (
+    files_among,
+    find_data,
+    output_path,
+)
+from compartc.api.calibration import Calibration, Evidence
+from compartc.api.control import Goal
+from compartc.api.given import Given, Tables
+from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
+from compartc.simulate.arguments import to_number
+from compartc.simulate.options import Options
+
+if TYPE_CHECKING:
+    pass
+
+
+def reported(
+    model: Calibration,
+    path: Path,
+    given: Given,
+    at: Any,
+    measures: list[str],
+    evidence: Evidence,
+    sought: dict[str, Any],
+    goal: Goal,
+) -> list[Diagnostic]:
+    """Writes it, and returns its warnings. `sought` has `estimate`, `varying` and `every`."""
+    from compartc.report.paper.document import FORMATS, Sources, write_report
+
+    output_path(path, FORMATS, given.inputs + files_among(find_data(evidence.data)))
+    time, posterior = None if at is None else to_number(at, "`at`", model._outline), None
+    control = None
+    if any(goal):
+        if given.draws or evidence.data is not None:
+            hint = "write a report for each; a fit's result works as `--defaults`"
+            raise error("E505", "a control is for one set of values, and data or draws give many", hint)
+        control = goal.solved(given, Options(given.scenario), sought.pop("every"))
+        if not control.is_feasible:
+            raise CompartcError(*control.refusal())
+    if evidence.data is None:
+        named = sought | {x: getattr(evidence, x) or None for x in ("columns", "reading", "period", "seed")}
+        for name, value in (named | {"from": evidence.since, "until": evidence.until}).items():
+            if value is not None:
+                raise error("E505", f"`{name}` is given without data", "add `--data FILE`, or leave it out")
+    elif given.draws:
+        raise error(
+            "E505",
+            "`draws` is given together with `data`",
+            "the data give their own draws: leave one out",
+        )
+    else:
+        from compartc.inference.chains import Precision
+        from compartc.inference.posterior import Posterior
+
+        posterior = Posterior(model._problem(given, evidence, **sought, chosen={}), Precision())
+        if posterior.is_partial:
+            raise Interrupted
+        given = model._given(None, None, given.scenario, tables=Tables(given.schedule, posterior.draws()))
+    if measures and not given.draws:
+        raise error(
+            "E505", "`measures` are for draws", "add `--draws FILE` or `--data FILE`, or leave them out"
+        )
+    sources = Sources(
+        given.settings, given.scenario, given.notes(), given.draws, measures, posterior, control
+    )
+    return write_report(model._runner, sources, time, path)

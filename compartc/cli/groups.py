@@ -1,0 +1,117 @@
+"""Options that go together. A command takes each group as one argument."""
+
+from __future__ import annotations
+
+import enum
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, get_type_hints
+
+import typer
+
+from compartc.cli import options as o
+from compartc.cli.output import DataOutput, Output
+from compartc.cli.parsing import gather_columns, gather_params, gather_unknowns
+
+if TYPE_CHECKING:
+    from compartc.api.given import Given
+    from compartc.api.model import Model
+
+
+class Values(NamedTuple):
+    sets: o.Sets = None
+    params: o.ParamsFile = None
+    defaults: o.DefaultsFile = None
+    scenario: o.Scenario = None
+
+    def given(self, model: Model, *tables: Any) -> Given:
+        """`tables` are a schedule, draws, and the end of the runs."""
+        from compartc.api.given import Tables
+
+        params = gather_params(self.sets, self.params)
+        return model._given(params, self.defaults, self.scenario, tables=Tables(*tables))
+
+    @property
+    def files(self) -> list[Path | None]:
+        return [self.params, self.defaults]
+
+    def arguments(self) -> dict[str, Any]:
+        params = gather_params(self.sets, self.params)
+        return {"params": params, "defaults": self.defaults, "scenario": self.scenario}
+
+
+class Span(NamedTuple):
+    until: o.Until = None
+    step: o.Step = None
+
+
+class Solver(NamedTuple):
+    rtol: o.Rtol = None
+    atol: o.Atol = None
+    backend: o.Backend = o.Backends.auto
+
+
+class Reading(NamedTuple):
+    dates: o.Dates = None
+    decimal: o.Decimal = None
+    encoding: o.Encoding = None
+    sheet: o.Sheet = None
+    where: o.Where = None
+    sum_over: o.SumOver = None
+    cumulative: o.Cumulative = None
+    count: o.Count = None  # type: ignore[assignment]
+    weeks: o.Weeks = None
+    dated: o.Dated = None
+    sum_every: o.SumEvery = None
+
+    def chosen(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
+
+
+class Fitting(NamedTuple):
+    estimate: o.Unknowns = None
+    varying: o.Varying = None
+    every: o.Every = None
+    columns: o.Columns = None
+    least_squares: Annotated[
+        bool, typer.Option("--least-squares", help="Even where the spec has `observe`.")
+    ] = False
+    period: o.Period = None
+    since: o.Since = None
+    until: o.DataUntil = None
+    starts: Annotated[int, typer.Option(metavar="N", help="How many points to search from.")] = 8
+    seed: o.FixedSeed = 0
+    schedule: o.Schedule = None
+
+    def arguments(self) -> dict[str, Any]:
+        return self._asdict() | {
+            "estimate": gather_unknowns(self.estimate),
+            "columns": gather_columns(self.columns),
+        }
+
+
+_GROUPS = (Values, Span, Solver, Reading, Fitting, Output, DataOutput)
+
+
+def with_groups_spread(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer has no groups of options: it gets their fields, and the command gets them put together again."""
+    parameters, groups = [], {}
+    for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
+        if (group := parameter.annotation) not in _GROUPS:
+            parameters.append(parameter)
+            continue
+        fields = inspect.signature(group).parameters
+        hints = get_type_hints(group if issubclass(group, tuple) else group.__init__, include_extras=True)
+        groups[name] = group, list(fields)
+        for field in fields.values():
+            parameters.append(field.replace(kind=parameter.kind, annotation=hints[field.name]))
+
+    def spread(**given: Any) -> None:
+        for name, (group, fields) in groups.items():
+            given[name] = group(*(x.value if isinstance(x, enum.Enum) else x for x in map(given.pop, fields)))
+        command(**given)
+
+    spread.__doc__, spread.__dict__["__signature__"] = command.__doc__, inspect.Signature(parameters)
+    spread.__annotations__ = {x.name: x.annotation for x in parameters}
+    return spread

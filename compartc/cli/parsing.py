@@ -1,0 +1,76 @@
+"""Turns the texts of flags into the arguments that the API takes."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import typer
+
+from compartc.spelling import split_element, split_outside_brackets
+from compartc.tables.parameters import Setting
+
+if TYPE_CHECKING:
+    from compartc.api.given import Flags
+
+
+def gather_params(sets: list[str] | None, file: Path | None) -> Flags | None:
+    from compartc.api.given import Flags
+
+    return Flags(file, _settings(sets)) if sets or file else None
+
+
+def _settings(sets: list[str] | None) -> list[Setting]:
+    settings = []
+    for text in sets or []:
+        name, equals, value = text.rpartition("=")
+        if not equals or not name.strip() or "=" in name:
+            raise typer.BadParameter(f"write one NAME=VALUE for each --set, not `{text}`", param_hint="--set")
+        settings.append(Setting(name.strip().strip("`"), value))
+    return settings
+
+
+def names_set(sets: list[str] | None) -> list[str]:
+    """With the arrays that a stratum of is set."""
+    return [x for setting in _settings(sets) for x in (setting.name, split_element(setting.name)[0])]
+
+
+def gather_varied(
+    texts: list[str] | None, sets: list[str] | None, flag: str = "--vary"
+) -> dict[str, str | None]:
+    varied: dict[str, str | None] = {}
+    for text in texts or []:
+        name, equals, values = text.partition("=")
+        if (name := name.strip().strip("`")) in (*varied, *names_set(sets)):
+            raise typer.BadParameter(
+                f"`{name}` is given twice" + ", here or to --set" * bool(sets), param_hint=flag
+            )
+        varied[name] = values if equals else None
+    return varied
+
+
+def gather_ranges(
+    texts: list[str] | None, sets: list[str] | None, flag: str = "--vary"
+) -> dict[str, str | None]:
+    """Each text may hold several."""
+    return gather_varied([name for text in texts or () for name in split_outside_brackets(text)], sets, flag)
+
+
+def gather_unknowns(texts: list[str] | None) -> dict[str, str | None]:
+    return gather_ranges(texts, None, "--estimate")
+
+
+def names_in(text: str | None) -> list[str]:
+    return [] if text is None else [name.strip() for name in text.split(",")]
+
+
+def gather_columns(texts: list[str] | None) -> dict[str, str]:
+    columns: dict[str, str] = {}
+    for text in texts or []:
+        name, equals, header = (part.strip() for part in text.partition("="))
+        if not (name and equals and header) or name in columns:
+            raise typer.BadParameter(
+                f"write NAME=HEADER, once for each name, not `{text}`", param_hint="--column"
+            )
+        columns[name] = header
+    return columns

@@ -1,0 +1,32 @@
+"""Loads a command's spec, and checks the flags that depend on it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from compartc.cli.console import report
+from compartc.diagnostics import error
+from compartc.diagnostics.options import note_own_names
+from compartc.tables import writer
+
+if TYPE_CHECKING:
+    from compartc.api.model import Model
+
+
+def load_model(spec: str) -> Model:
+    from compartc.api.loading import load
+
+    model = load(spec)
+    report(model.warnings)
+    note_own_names([*model._outline.slices, *model._outline.formulas, *model.scenarios])
+    return model
+
+
+def check_strata(strata: bool, model: Model) -> None:
+    if strata and not model.indices:
+        raise error("E505", f"`{model.name}` has no strata", "leave out `--strata`")
+
+
+def check_outputs(outputs: list[Path | None], model: Model, *inputs: Path | None) -> None:
+    writer.check_outputs(outputs, [*model._inputs, *inputs])

@@ -1,0 +1,99 @@
+"""Writes the blocks of a page as HTML or TeX, with their figures."""
+
+import base64
+import contextlib
+import functools
+import io
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import matplotlib
+
+from compartc.diagnostics import error
+from compartc.files import write_bytes, writing
+from compartc.report.paper.fonts import brackets_font
+from compartc.report.paper.page import Marked, Page
+from compartc.report.plots import style
+from compartc.resources import TEMPLATES
+
+if TYPE_CHECKING:
+    pass
+
+
+@functools.cache
+def _environment() -> jinja2.Environment:
+    """Blocks are marked up already, so nothing is escaped here."""
+    marks = {
+        "block_start_string": "((*",
+        "block_end_string": "*))",
+        "variable_start_string": "(((",
+        "variable_end_string": ")))",
+    }
+    options: dict[str, Any] = marks | {
+        "comment_start_string": "((=",
+        "comment_end_string": "=))",
+        "trim_blocks": True,
+        "lstrip_blocks": True,
+    }
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(TEMPLATES / "report"),
+        undefined=jinja2.StrictUndefined,
+        keep_trailing_newline=True,
+        **options,
+    )
+    # In a column of prose, a formula with a fraction cannot break.
+    environment.filters["fitted"] = lambda cell: re.sub(
+        r"(?<!\\)\$(.*?)(?<!\\)\$", lambda x: f"\\fit{{{x[0]}}}" if "\\frac" in x[0] else x[0], cell
+    )
+    return environment
+
+
+def _picture(figure: Any, kind: str) -> bytes:
+    """The same bytes each time."""
+    stream = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "compartc"}), style.any_letters():
+        figure.savefig(
+            stream,
+            format=kind,
+            metadata={"Date": None, "Creator": None, "Type": None, "Format": None}
+            if kind == "svg"
+            else {"CreationDate": None},
+        )
+    return stream.getvalue()
+
+
+def as_html(page: Page, template: str, heading: dict[str, Marked]) -> str:
+    for block in page.blocks:
+        if block.kind == "figure":
+            block.content["data"] = base64.b64encode(_picture(block.content["figure"], "svg")).decode()
+    return (
+        _environment().get_template(template).render(blocks=page.blocks, brackets=brackets_font(), **heading)
+    )
+
+
+def write_html(page: Page, heading: dict[str, Marked], path: Path) -> None:
+    text = as_html(page, "report.html.j2", heading)
+    write_bytes(path, text.encode())
+
+
+def write_tex(page: Page, heading: dict[str, Marked], path: Path) -> None:
+    folder = path.with_name(re.sub(r"[^A-Za-z0-9_-]", "-", path.stem) + "-figures")
+    pictures = {
+        folder / f"{x.content['name']}.pdf": _picture(x.content["figure"], "pdf")
+        for x in page.blocks
+        if x.kind == "figure"
+    }
+    text = (
+        _environment().get_template("report.tex.j2").render(blocks=page.blocks, folder=folder.name, **heading)
+    )
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as cause:
+        raise error(
+            "E502", f"cannot make the folder `{folder}`: {cause.strerror}", "choose another place"
+        ) from None
+    with contextlib.ExitStack() as stack:
+        for file, content in ({path: text.encode()} | pictures).items():
+            stack.enter_context(writing(file)).write(content)

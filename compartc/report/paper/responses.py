@@ -1,0 +1,131 @@
+"""The sections on what the parameters do: elasticities, and the bifurcation."""
+
+import functools
+import math
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from compartc.analysis.full_analysis import FullAnalysis
+from compartc.report import passages
+from compartc.report.paper.theory import MOST_LISTED, Theory
+from compartc.report.plots import style
+from compartc.report.plots.bifurcation import plot_diagram
+from compartc.report.typeset import Typesetter
+
+
+def elasticities(theory: Theory) -> None:
+    page, study = theory.page, theory.study
+    declared = theory.examined.numerics.runner.program.graph.parameters
+    found = {
+        x: value
+        for x, value in theory.examined.elasticities.items()
+        if x in declared and not math.isnan(value)
+    }
+    names = sorted((x for x in found if abs(found[x]) > 1e-12), key=lambda x: -abs(round(found[x], 9)))
+    if not names:
+        page.say("At these values, all elasticities of ", theory.r0, " are 0.")
+        return
+    idle = [name for name in found if name not in names]
+    without = [" At these values it is 0 for ", page.names(idle), "."] if 0 < len(idle) <= MOST_LISTED else []
+    page.say(
+        "An elasticity is the percentage by which ",
+        theory.r0,
+        " changes when a parameter rises by 1%.",
+        *without,
+    )
+    critical = study.critical_values if study else {}
+    rows = (
+        (
+            page.name(x),
+            declared[x].description,
+            page.math(page.typeset.number(found[x], 4)),
+            ""
+            if (value := critical.get(x)) is None
+            else page.text(
+                page.math(value), " (out of range)" * bool(study and study.is_out_of_range(x, value))
+            ),
+        )
+        for x in names
+    )
+    titles = ["Parameter", "Meaning", "Elasticity", page.text("Value at ", page.equality("R0", 1))]
+    page.table(
+        page.text(
+            "Elasticities of ", theory.r0, ", and the value at which each parameter alone brings it to 1."
+        ),
+        titles,
+        rows,
+        "lprr",
+    )
+    if len(names) > 2:
+        page.figure(
+            "elasticities",
+            functools.partial(_draw_bars, page.for_plots, {x: found[x] for x in names[:20]}),
+            "The elasticities of ",
+            theory.r0,
+            ".",
+        )
+
+
+def bifurcation(theory: Theory) -> None:
+    page, study = theory.page, theory.study
+    if not study:
+        page.say("It is not sought for a model with so many states.")
+        return
+    branching, one = study.branching, page.equality("R0", 1)
+    local, name = branching.local, branching.parameter
+    if not (local and name and branching.threshold):
+        opening = "There is no bifurcation at " if branching.threshold else "No bifurcation was found at "
+        page.say(opening, one, ": ", page.message(branching.reason), ".")
+        if not (name and study.endemic):
+            return
+    else:
+        meaning = {
+            "forward": " Near it, an endemic state exists only above the threshold.",
+            "backward": " Endemic states exist below the threshold, so reaching it may not end an epidemic.",
+        }.get(local.direction, "")
+        coefficients = page.equality("a", local.a), " and ", page.equality("b", local.b)
+        page.say(
+            "At ",
+            page.equality(name, branching.threshold.value),
+            ", ",
+            *(
+                ["the infection in ", page.names(strain), " has the reproduction number 1"]
+                if (strain := list(branching.threshold.strain))
+                else [one]
+            ),
+            ". The coefficients of Castillo-Chavez and Song (2004) are ",
+            *coefficients,
+            f", so the bifurcation is {local.direction}.{meaning}",
+        )
+        theory.tell(passages.direction(study, branching) if theory.has_formulas else [])
+    theory.tell([*passages.branch(study), *passages.searched(study)])
+    page.figure(
+        "bifurcation",
+        functools.partial(_draw_bifurcation, page.for_plots, study),
+        "Equilibria as ",
+        page.name(name or ""),
+        " varies.",
+    )
+
+
+def _draw_bars(typeset: Typesetter, values: dict[str, float], figure: Figure) -> None:
+    ax = style.panels(figure, 1, 1, 0.24 * len(values))[0, 0]
+    colours = [style.COLOURS[2 if value > 0 else 0] for value in values.values()]
+    ax.barh(np.arange(len(values)), list(values.values()), color=colours, height=0.7)
+    ax.set_yticks(
+        np.arange(len(values)),
+        [f"${typeset.name(name)}$" for name in values],
+        math_fontfamily="stix",
+        fontsize=12,
+    )
+    ax.set(xlabel="elasticity", ylim=(len(values) - 0.4, -0.6))
+    ax.axvline(0, color="0.3", linewidth=0.8)
+    style.dress(ax)
+
+
+def _draw_bifurcation(typeset: Typesetter, study: FullAnalysis, figure: Figure) -> None:
+    ax = plot_diagram(study, style.panels(figure, 1, 1, 3.0)[0, 0])
+    ax.set_title("", loc="left")
+    ax.set_ylabel("infected at equilibrium")
+    ax.set_xlabel(f"${typeset.name(study.branching.parameter or '')}$", math_fontfamily="stix", fontsize=13)

@@ -1,0 +1,66 @@
+"""Checks single arguments: numbers, dates, counts and choices."""
+
+import contextlib
+import datetime
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from compartc.codegen.outline import Outline
+from compartc.diagnostics import CompartcError, Place, Source, error
+from compartc.diagnostics.options import as_option
+from compartc.spelling import did_you_mean
+
+
+def to_number(value: Any, subject: str, outline: Outline, place: Place | None = None) -> float:
+    """A finite number from a number, a date, or text that holds either or arithmetic."""
+    number = math.nan
+    if isinstance(value, float):
+        number = float(value)
+    elif isinstance(value, datetime.date) or getattr(getattr(value, "dtype", None), "kind", "") == "M":
+        return _from_text(str(value)[:10], subject, outline, place) + _day_fraction(value)
+    elif not isinstance(value, str) or value.isascii():
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            number = float(value) if getattr(value, "ndim", 0) == 0 else math.nan
+    if math.isfinite(number):
+        return number
+    if isinstance(value, str):
+        return _from_text(value, subject, outline, place)
+    raise error(
+        "E504",
+        f"{as_option(subject)} must be one finite number, not {value!r:.60}",
+        "give a number such as 0.3",
+        place,
+    )
+
+
+def _day_fraction(moment: Any) -> float:
+    instant = np.datetime64(moment.replace(tzinfo=None) if isinstance(moment, datetime.datetime) else moment)
+    return float((instant - instant.astype("datetime64[D]")) / np.timedelta64(1, "D"))
+
+
+def _from_text(text: str, subject: str, outline: Outline, place: Place | None) -> float:
+    from compartc.model.graph import Clock
+    from compartc.model.overrides import read_value
+
+    first_day = datetime.date.fromisoformat(outline.first_day) if outline.first_day else None
+    try:
+        return read_value(Source(subject, text), Clock(start=outline.start, first_day=first_day))
+    except CompartcError as failure:
+        found = failure.diagnostics[0]
+        raise error(
+            "E504", f"cannot read `{text}` for {as_option(subject)}: {found.message}", found.hint, place
+        ) from None
+
+
+def check_choice(subject: str, choice: str, known: tuple[str, ...]) -> None:
+    if choice not in known:
+        raise error("E505", f"there is no {subject} `{choice}`", did_you_mean(str(choice), known))
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or int(value) < least:
+        raise error("E505", f"`{name}` is {value!r:.60}", f"give a whole number from {least}")
+    return int(value)
