@@ -169,8 +169,6 @@ class Verifier:
         has_switches, has_idle = switches_in(measure.graph, sides), idle_at(measure.graph, measure.point)
         if is_identity and not (has_switches or has_idle):
             return "holds", "proved"
-        if is_identity is False and is_general:
-            return "refuted", _coincidence("")
         trials, agreed = self._trials.setdefault(measure, Trials(measure, fixed)), 0
         for moved, trial in trials.for_claim(sides):
             try:
@@ -186,6 +184,8 @@ class Verifier:
             except CompartcError:
                 continue
             agreed += 1
+        if is_identity is False and is_general:
+            return "refuted", _coincidence("")
         if is_identity:
             is_analysed = has_idle and measure.graph.summaries(*sides)
             limits = ["on this side of each switch"] * bool(has_switches)

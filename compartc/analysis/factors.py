@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,9 +10,6 @@ from compartc.algebra.characteristic import Block
 from compartc.algebra.factored import polynomial_in
 from compartc.analysis import stability
 from compartc.language import expressions as ex
-
-if TYPE_CHECKING:
-    pass
 
 EIGENVALUE = ex.Name("λ")
 

@@ -211,7 +211,23 @@ class Periodic:
                 f"{self.period:g} repeated"
             )
             found.append(Diagnostic("W305", message, "if that is not meant, give its period"))
+        if change := self._later_change():
+            message = (
+                f"the periodic R0 is for the model as it is at t = {self._numerics.frozen.time:g}, but "
+                f"{change}"
+            )
+            found.append(Diagnostic("W305", message, "work it out `at` a time after the last change too"))
         return found
+
+    def _later_change(self) -> str:
+        graph, frozen = self._numerics.runner.program.graph, self._numerics.frozen
+        for event in self._seasons.single_changes:
+            if np.max(frozen.point.everywhere(event.trigger)) > frozen.time:
+                return f"`{graph.source.excerpt(event.span)}` comes later"
+        for name in map(show, self._seasons.trends):
+            if name == "t" or graph.inputs[name].times[-1] > frozen.time:
+                return f"a rate follows `{name}` without repeating"
+        return ""
 
     def _repeats(self) -> bool:
         try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from compartc.api.arguments import (
     files_among,
@@ -16,9 +16,6 @@ from compartc.api.given import Given, Tables
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
 from compartc.simulate.arguments import to_number
 from compartc.simulate.options import Options
-
-if TYPE_CHECKING:
-    pass
 
 
 def reported(

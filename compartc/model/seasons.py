@@ -6,6 +6,7 @@ from compartc.language import expressions as ex
 from compartc.model.evaluate import input_at
 from compartc.model.graph import Event, Graph, Let
 from compartc.model.omissions import repeats, rises_and_falls
+from compartc.model.timeline import as_timed
 from compartc.model.variability import Needs
 
 _PI = ex.Call((), "pi")
@@ -28,6 +29,7 @@ class Seasons:
         # What may repeat without saying how often, and what cannot be moved onto the orbit.
         self.unknown: list[ex.Expr] = []
         self.refused: list[Event] = []
+        self.trends: list[ex.Expr] = []
         flows = [flow for flow in graph.flows if any(place.name in active for place in flow.effects)]
         read = graph.reads(*(flow.rate for flow in flows))
         events = [x for x in graph.own_events if self._recurs(x, read | active)]
@@ -36,6 +38,12 @@ class Seasons:
         # In `t - 365 * floor(t / 365)`, the time that stands alone is no trend.
         self._holds_trends = not any(self._calls(x, ("floor", "ceil")) for x in nodes)
         needed = graph.reads(*formulas)
+        self.single_changes = [
+            timed
+            for x in graph.own_events
+            if x not in (*events, *self.refused) and (timed := as_timed(graph, x))
+            if not needed.isdisjoint(self._parameters_set_by(x))
+        ]
         self._lets = {name: let for name, let in graph.lets.items() if name in needed}
         self._rates = {id(flow): self._repeating(flow.rate) for flow in flows}
         self._held = {name: self._repeating(let.value) for name, let in self._lets.items()}
@@ -53,9 +61,12 @@ class Seasons:
     def _calls(self, node: ex.Expr, functions: tuple[str, ...]) -> bool:
         return isinstance(node, ex.Call) and node.function in functions and "t" in self._graph.reads(node)
 
+    def _parameters_set_by(self, event: Event) -> set[str]:
+        assigned = {setting.target for setting in event.assignments} & self._graph.parameters.keys()
+        return assigned.union(self._graph.followers(assigned))
+
     def _recurs(self, event: Event, felt: set[str]) -> bool:
-        graph, assigned = self._graph, {setting.target for setting in event.assignments}
-        changed = assigned.union(graph.followers(assigned))
+        graph, changed = self._graph, self._parameters_set_by(event)
         if felt.isdisjoint(changed | event.changed) or not graph.reads(event.trigger).isdisjoint(
             graph.compartments
         ):
@@ -83,9 +94,11 @@ class Seasons:
             self.unknown.append(formula)
         if isinstance(formula, ex.Name) and formula.name in inputs:
             if not rises_and_falls(inputs[formula.name]):
+                self.trends.append(formula)
                 return ex.exact(input_at(inputs[formula.name], self._time))
             self.unknown.append(formula)
         if formula == ex.Name("t") and self._holds_trends:
+            self.trends.append(formula)
             return ex.exact(self._time)
         return ex.map_operands(formula, self._repeating)
 

@@ -1,7 +1,6 @@
 """Results as a notebook shows them."""
 
 import base64
-import io
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -25,9 +24,7 @@ def display(
     parts = [f"<p><b>{text(title)}</b></p>"]
     if draw:
         draw(figure := Figure())
-        with style.any_letters():
-            figure.savefig(stream := io.BytesIO(), format="png", dpi=90)
-        data = base64.b64encode(stream.getvalue()).decode()
+        data = base64.b64encode(style.picture(figure, "png", dpi=90)).decode()
         parts.append(f'<img alt="{text(title)}" src="data:image/png;base64,{data}">')
     if columns:
         count, shown = len(next(iter(columns.values()))), dict(list(columns.items())[:_MOST_COLUMNS])

@@ -213,6 +213,10 @@ class Gathered:
             values[rows < 0] = np.nan
         if lacking := sum(np.count_nonzero((part.rows < 0) & (rows >= 0)) for part in parts):
             self._tallies["lacking", wanted.column].append(lacking)
+        if self._summed_over:
+            known = np.any([~np.isnan(part.values) for part in parts], axis=0)
+            blanks = (part.rows[np.isnan(part.values) & (part.rows >= 0) & known] for part in parts)
+            self._tallies["blank", wanted.column] += [self.rows[k] for found in blanks for k in found]
         is_count = wanted.kind == COUNT or (wanted.kind == EITHER and bool(self._table.conventions.sum_every))
         began = line.began if is_count or line.is_stated else np.full(len(rows), np.nan)
         found = Series(
@@ -313,6 +317,11 @@ _TROUBLES = {
         "row",
         "the sums of `{title}` lack {count}: a label without one at some time is taken to add nothing new",
         "if those rows are missing and not empty, the sums are too low",
+    ),
+    "blank": (
+        "cell",
+        "`{title}` has no value in {count}, which leaves the sum of that time without one too",
+        "if nothing was counted there, write 0",
     ),
     "twice": (
         "row",

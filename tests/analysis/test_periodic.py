@@ -99,3 +99,26 @@ def test_in_claims_and_optima():
         {"b": (0, 1)}, maximize="b", subject_to="periodic_R0() <= 1"
     )
     assert best.values["b"] == pytest.approx(0.1, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause", "later"),
+    [
+        ("at 100: b = 0.06", "`at 100` comes later", 0.5),
+        ("when t > 100: b = 0.06", "comes later", 0.5),
+        ("at 100: I = I + 1e-6", None, 1),
+    ],
+)
+def test_a_change_that_comes_later_is_named_beside_it(cli, tmp_path, change, cause, later):
+    (tmp_path / "m.comp").write_text(f"{SEASONAL}{change}\n")
+    said = cli("sweep", "m.comp", "--measure", "periodic_R0()", "--vary", "a=0.8")[2]
+    assert ("W305" in said, cause is None or cause in said) == (cause is not None, True)
+    after = compartc.load(tmp_path / "m.comp").analyze(at=200)
+    assert after.periodic.value == pytest.approx(1.0775591 * later, rel=1e-6)
+    assert not any("periodic R0 is for" in x.message for x in after.warnings)
+
+
+def test_a_trend_is_named_beside_it():
+    found = compartc.loads(SEIR.format("b * exp(-t / 900) * (1 + a * cos(2 * pi * t / 365))")).analyze()
+    assert found.periodic.value == pytest.approx(1.0775591, rel=1e-6)
+    assert any("follows `t` without repeating" in x.message for x in found.warnings)

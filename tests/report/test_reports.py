@@ -158,6 +158,13 @@ def test_diagram_formats(cli, tmp_path):
     assert "E50" in cli("diagram", "sir", "-o", "d.docx")[2]
 
 
+@pytest.mark.parametrize("suffix", ["svg", "pdf"])
+def test_a_picture_is_the_same_file_each_time(cli, tmp_path, suffix):
+    for k in range(3):
+        cli("diagram", "sveir", "-o", f"{k}.{suffix}")
+    assert len({(tmp_path / f"{k}.{suffix}").read_bytes() for k in range(3)}) == 1
+
+
 def test_results_display_themselves_and_convert():
     model = compartc.load("sir")
     run = model.simulate(until=20)

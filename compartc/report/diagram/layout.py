@@ -34,7 +34,8 @@ def place(
     for edge in edges.values():
         edge.view = _View(0, 0)
     centres: dict[Hashable, Point] = {}
-    routes: dict[Link, list[Point]] = {}
+    # In the order given: grandalf's own differs from run to run.
+    routes: dict[Link, list[Point]] = {link: [] for link in links}
     top, order = 0.0, {key: k for k, key in enumerate(sizes)}
     for part in sorted(
         graphs.Graph(list(vertices.values()), list(edges.values())).C,

@@ -1,14 +1,9 @@
 """The section on claims and errata."""
 
-from typing import TYPE_CHECKING
-
 from compartc.analysis.claims import Verdict
 from compartc.model.graph import Claim, Graph
 from compartc.report.paper.model import stated_lets
 from compartc.report.paper.page import Marked, Page
-
-if TYPE_CHECKING:
-    pass
 
 
 def describe_claims(page: Page, graph: Graph, verdicts: list[Verdict]) -> None:

@@ -3,13 +3,11 @@
 import base64
 import contextlib
 import functools
-import io
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jinja2
-import matplotlib
 
 from compartc.diagnostics import error
 from compartc.files import write_bytes, writing
@@ -17,9 +15,6 @@ from compartc.report.paper.fonts import brackets_font
 from compartc.report.paper.page import Marked, Page
 from compartc.report.plots import style
 from compartc.resources import TEMPLATES
-
-if TYPE_CHECKING:
-    pass
 
 
 @functools.cache
@@ -50,24 +45,10 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def _picture(figure: Any, kind: str) -> bytes:
-    """The same bytes each time."""
-    stream = io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": "compartc"}), style.any_letters():
-        figure.savefig(
-            stream,
-            format=kind,
-            metadata={"Date": None, "Creator": None, "Type": None, "Format": None}
-            if kind == "svg"
-            else {"CreationDate": None},
-        )
-    return stream.getvalue()
-
-
 def as_html(page: Page, template: str, heading: dict[str, Marked]) -> str:
     for block in page.blocks:
         if block.kind == "figure":
-            block.content["data"] = base64.b64encode(_picture(block.content["figure"], "svg")).decode()
+            block.content["data"] = base64.b64encode(style.picture(block.content["figure"], "svg")).decode()
     return (
         _environment().get_template(template).render(blocks=page.blocks, brackets=brackets_font(), **heading)
     )
@@ -81,7 +62,7 @@ def write_html(page: Page, heading: dict[str, Marked], path: Path) -> None:
 def write_tex(page: Page, heading: dict[str, Marked], path: Path) -> None:
     folder = path.with_name(re.sub(r"[^A-Za-z0-9_-]", "-", path.stem) + "-figures")
     pictures = {
-        folder / f"{x.content['name']}.pdf": _picture(x.content["figure"], "pdf")
+        folder / f"{x.content['name']}.pdf": style.picture(x.content["figure"], "pdf")
         for x in page.blocks
         if x.kind == "figure"
     }

@@ -49,14 +49,9 @@ def elasticities(theory: Theory) -> None:
         for x in names
     )
     titles = ["Parameter", "Meaning", "Elasticity", page.text("Value at ", page.equality("R0", 1))]
-    page.table(
-        page.text(
-            "Elasticities of ", theory.r0, ", and the value at which each parameter alone brings it to 1."
-        ),
-        titles,
-        rows,
-        "lprr",
-    )
+    has_critical = any(critical.get(x) is not None for x in names)
+    ending = ", and the value at which each parameter alone brings it to 1." if has_critical else "."
+    page.table(page.text("Elasticities of ", theory.r0, ending), titles, rows, "lprr")
     if len(names) > 2:
         page.figure(
             "elasticities",

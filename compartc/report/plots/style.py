@@ -1,6 +1,7 @@
 """What all plots share."""
 
 import contextlib
+import io
 import textwrap
 from collections.abc import Callable
 from pathlib import Path
@@ -15,7 +16,7 @@ from matplotlib.figure import Figure, SubFigure
 
 from compartc.diagnostics import printable
 from compartc.diagnostics.quiet import ignoring_warnings
-from compartc.files import writing
+from compartc.files import write_bytes
 
 # Okabe and Ito's palette, which stays distinct with any common colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
@@ -114,7 +115,15 @@ def side_legend(ax: Axes) -> None:
     ax.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False, ncols=1 + (count - 1) // 12)
 
 
+def picture(figure: Figure, kind: str, dpi: int = 150) -> bytes:
+    """The same bytes each time."""
+    stamps = {"svg": ["Date", "Creator", "Type", "Format"], "pdf": ["CreationDate"]}.get(kind, [])
+    stream = io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "compartc"}), any_letters():
+        figure.savefig(stream, format=kind, dpi=dpi, metadata=dict.fromkeys(stamps) or None)
+    return stream.getvalue()
+
+
 def save_figure(draw: Callable[[Figure], object], path: Path) -> None:
     draw(figure := Figure())
-    with writing(path) as stream, any_letters():
-        figure.savefig(stream, format=path.suffix[1:].lower(), dpi=150)
+    write_bytes(path, picture(figure, path.suffix[1:].lower()))
