@@ -37,7 +37,8 @@ vsix:
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+# Some peers publish a source release before its wheels, and it needs C++ libraries to build.
 .PRECIOUS: .venv/.with-%
 .venv/.with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --prefer-binary --editable ".[$*]"
 	touch $@
