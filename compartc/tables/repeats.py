@@ -75,20 +75,22 @@ def repeated(
 ) -> CompartcError:
     """For a `second` value at one time, among the `rows` of a series."""
     time, conventions = " ".join(second.cells[k] for k in clock.columns), table.conventions
-    others = [k for k in range(len(table.header.cells)) if k not in (*clock.columns, *values, *table.views)]
+    used = (*clock.columns, *values, *table.views, *map(table.column, conventions.sum_over))
+    others = [k for k in range(len(table.header.cells)) if k not in used]
     columns = telling_apart(table, rows, clock.columns, others)
-    message, hint = f"{time} appears twice, with different values", "keep one row for each time"
+    message = f"{time} appears twice, with different values"
+    hint = "keep one row for each " + " and ".join(["time", *(f"`{x}`" for x in conventions.sum_over)])
     if columns and len({row.cells[columns[0]] for row in rows}) < len(rows):
         message = f"{time} appears twice: its rows are told apart by {listed(map(table.title, columns))}"
         hint = ways_on(table, columns, rows)
     elif conventions.origin and len({tuple(row.cells[k] for k in clock.columns) for row in rows}) < 0.9 * len(
         rows
     ):
-        adding = conventions.remedy("sum_over", (table.title((columns or others)[0]),)) if others else hint
-        hint = (
-            f"if each row is one case, {conventions.remedy('count', (table.title(clock.columns[-1]),))}; "
-            f"to add up their values, {adding}"
-        )
+        counting = conventions.remedy("count", (table.title(clock.columns[-1]),))
+        if others:
+            adding = conventions.remedy("sum_over", (table.title((columns or others)[0]),))
+            hint = f"to add up their values, {adding}"
+        hint = f"if each row is one case, {counting}; {'' if others else 'or else '}{hint}"
     return table.fault(second, clock.columns[-1], message, hint)
 
 

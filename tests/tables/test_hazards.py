@@ -93,3 +93,10 @@ def test_rates_are_not_regrouped_as_counts(write, title):
         f'index age = "0-14", "15+"\nparam x[age] = read("x.csv", "{title}")\ncompartments S[a in age] = x[a]'
     )
     assert "may not simply add up" in failure_of(compartc.loads, spec, folder=data.parent).message
+
+
+def test_a_repeated_row_is_not_answered_with_the_sum_that_was_asked_for(write):
+    data = write("t,s,y 1,a,1 1,a,20 1,b,3 2,a,14 2,a,2 2,b,5")
+    hint = failure_of(compartc.table, data, reading={"sum_over": "s"}).hint
+    assert "one row for each time and `s`" in hint
+    assert "add up" not in hint
