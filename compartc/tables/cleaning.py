@@ -59,16 +59,18 @@ def cleaned(data: Any, conventions: Conventions, columns: Mapping[str, str], sin
         for name, column in places.items()
     }
     gathered = Gathered(table, wanted, None, clock)
-    line, parts = gathered.timeline, []
+    line, parts, trimmed = gathered.timeline, [], 0
     for group in groups:
-        t, began, values = _rows_of(
-            table, [gathered.series[name, group] for name in places], list(places.values())
-        )
+        series = [gathered.series[name, group] for name in places]
+        t, began, values = _rows_of(table, series, list(places.values()))
+        is_listed = np.any([[row is not None for row in x.rows] for x in series], axis=0)
+        trimmed += int(np.sum(is_listed & (series[0].t > t.max(initial=-np.inf))))
         inside = line.between(t, since, until)
         parts.append((t[inside], began[inside], values[:, inside], [group] * int(inside.sum())))
     t, began, values = (np.concatenate([part[k] for part in parts], axis=-1) for k in range(3))
     if not len(t):
         raise table.fault(table.header, clock.columns[-1], "no row is left", "widen `--from` and `--until`")
+    table.left_out += [f"{counted(trimmed, 'row')} without a value at the end"] * bool(trimmed)
     order, labels = np.argsort(t, kind="stable"), np.array([x for part in parts for x in part[3]])
     found = _time_columns(line, t[order], began[order])
     for k, column in enumerate(keys):

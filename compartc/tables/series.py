@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.files import File
 from compartc.spelling import counted, listed
 from compartc.tables.clock import TIME_TITLES, Calendar, Clock, find_clock
@@ -95,17 +95,29 @@ class Gathered:
             if all(
                 np.isnan(self.series[name].values).all() for name, x in wanted.items() if x.column == column
             ):
-                message = (
-                    "this column has no values"
-                    if column not in self.running
-                    else "one total gives no new count"
-                )
-                raise table.fault(table.header, column, message, "fill it, or name another")
+                raise self._without_values(column)
         if conventions.sum_every:
             self._sum_periods(
                 {name: x for name, x in wanted.items() if x.kind != LEVEL}, conventions.sum_every
             )
         self._report(wanted)
+
+    def _without_values(self, column: int) -> CompartcError:
+        table = self._table
+        if not (blanks := self._tallies["blank", column]):
+            message = (
+                "one total gives no new count" if column in self.running else "this column has no values"
+            )
+            return table.fault(table.header, column, message, "fill it, or name another")
+        over = self._summed_over[0]
+        label = collections.Counter(row.cells[over] for row in blanks).most_common(1)[0][0]
+        choose = table.conventions.remedy("where", (f"{table.title(over)}=LABEL",))
+        return table.fault(
+            next(row for row in blanks if row.cells[over] == label),
+            column,
+            f"empty cells, such as those of `{label}`, leave no time with a sum",
+            f"if nothing was counted there, write 0; to add up only some labels, {choose} for each",
+        )
 
     def _of_running_totals(self) -> set[int]:
         table, found = self._table, set()
@@ -211,7 +223,14 @@ class Gathered:
             rows = np.where(rows < 0, part.rows, rows)
         if parts or not self._table.conventions.count:
             values[rows < 0] = np.nan
-        if lacking := sum(np.count_nonzero((part.rows < 0) & (rows >= 0)) for part in parts):
+        lacking = 0
+        for part in parts:
+            is_absent, first = (part.rows < 0) & (rows >= 0), int((part.rows >= 0).argmax())
+            if is_running and is_absent[:first].any() and part.values[first] > 0:
+                self._tallies["joins", wanted.column].append(self.rows[part.rows[first]])
+                is_absent[:first] = False
+            lacking += int(is_absent.sum())
+        if lacking:
             self._tallies["lacking", wanted.column].append(lacking)
         if self._summed_over:
             known = np.any([~np.isnan(part.values) for part in parts], axis=0)
@@ -246,10 +265,9 @@ class Gathered:
             for key, part in parts.items():
                 sums[key[-back]] += np.where(part.rows >= 0, part.values, 0.0)
             if totals := totals_among(self._table, column, sums):
-                message = (
-                    f"in adding up over `{self._table.title(column)}`, "
-                    f"the rows of {listed(totals)} are left out"
-                )
+                if (rows := f"the rows of {listed(totals)}") not in self._table.left_out:
+                    self._table.left_out.append(rows)
+                message = f"in adding up over `{self._table.title(column)}`, {rows} are left out"
                 self._table.warn(
                     f"{message}, as they overlap with others",
                     "to use those rows instead, "
@@ -317,6 +335,11 @@ _TROUBLES = {
         "row",
         "the sums of `{title}` lack {count}: a label without one at some time is taken to add nothing new",
         "if those rows are missing and not empty, the sums are too low",
+    ),
+    "joins": (
+        "running total",
+        "the sums of `{title}` take the first value of {count} as new, where a label starts after the others",
+        "if that value includes earlier counts, its sum is too high: add the earlier rows, with empty cells",
     ),
     "blank": (
         "cell",

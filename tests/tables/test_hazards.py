@@ -100,3 +100,15 @@ def test_a_repeated_row_is_not_answered_with_the_sum_that_was_asked_for(write):
     hint = failure_of(compartc.table, data, reading={"sum_over": "s"}).hint
     assert "one row for each time and `s`" in hint
     assert "add up" not in hint
+
+
+def test_a_label_that_is_empty_throughout_is_named(write):
+    data = write("t,s,y 1,a,1 1,b, 1,other, 2,a,14 2,b,5 2,other,")
+    assert "`other`" in failure_of(compartc.table, data, reading={"sum_over": "s"}).message
+
+
+def test_totals_and_empty_rows_at_the_end_are_listed_as_left_out(write):
+    data = write("t,s,y 1,a,1 1,b,2 1,Total,3 2,a,14 2,b,5 2,Total,19 3,a,7 3,b, 3,Total,")
+    found = compartc.table(data, reading={"sum_over": "s"})
+    assert found["y"].tolist() == [3, 19]
+    assert found.left_out == ("the rows of `Total`", "1 row without a value at the end")

@@ -175,7 +175,8 @@ def read(text, *columns, **reading):
         ),
         ("t,y 1,1 2,<5 3,X 4,9", {}, "1,1 2, 3, 4,9", "2 masked cells"),
         ("t,y 1,1 2,5 3,4 4,9", {"cumulative": "y"}, "2,4 3,-1 4,5", "falls 1 time"),
-        ("t,s,y 1,a,1 2,a,5 2,b,2 3,b,4", {"cumulative": "y", "sum_over": "s"}, "2,6 3,2", "lack 2 rows"),
+        ("t,s,y 1,a,1 2,a,5 2,b,2 3,b,4", {"cumulative": "y", "sum_over": "s"}, "2,6 3,2", "lack 1 row"),
+        ("t,s,y 1,a,1 2,a,5 2,b,90", {"cumulative": "y", "sum_over": "s"}, "2,94", "starts after the others"),
         ("t,s,y 1,a,1 1,b,2 2,a,5 2,b, 3,a,1 3,b,1", {"sum_over": "s"}, "1,3 2, 3,2", "no value in 1 cell"),
         ("t,s,y 1,a,1 1,b,<5 2,a,5 2,b,6 3,a,1 3,b,1", {"sum_over": "s"}, "2,11 3,2", "masked"),
         (
