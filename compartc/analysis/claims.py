@@ -1,7 +1,6 @@
 """Tests a spec's claims and errata."""
 
 import contextlib
-import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -22,6 +21,7 @@ from compartc.model.infection.population import idle_at
 from compartc.model.shadows import shadowed_by
 from compartc.model.timeline import changes_until
 from compartc.simulate.runner import Runner
+from compartc.spelling import counted
 from compartc.tables.parameters import Setting
 
 _FEWEST_TRIALS = 5
@@ -169,13 +169,17 @@ class Verifier:
         has_switches, has_idle = switches_in(measure.graph, sides), idle_at(measure.graph, measure.point)
         if is_identity and not (has_switches or has_idle):
             return "holds", "proved"
-        trials, agreed = self._trials.setdefault(measure, Trials(measure, fixed)), 0
+        trials, agreed, overtaken = self._trials.setdefault(measure, Trials(measure, fixed)), 0, 0
         for moved, trial in trials.for_claim(sides):
             try:
                 if not (math.isfinite(sum(map(trial, sides))) and trials.is_comparable(trial, sides)):
                     continue
+                if _agree(trial, *sides):
+                    agreed += 1
                 # Eigenvalues overtake each other, which leaves their formulas right.
-                if not any(_agree(x, *sides) for x in itertools.chain([trial], trial.in_other_ranks(*sides))):
+                elif any(_agree(x, *sides) for x in trial.in_other_ranks(*sides)):
+                    overtaken += 1
+                else:
                     told = (
                         f"{shadowed_by(x)} = {np.ravel(value)[0]:.6g}" + ", …" * bool(np.ndim(value))
                         for x, value in moved.items()
@@ -183,18 +187,20 @@ class Verifier:
                     return "refuted", _coincidence(f", as {', '.join(told)} shows")
             except CompartcError:
                 continue
-            agreed += 1
         if is_identity is False and is_general:
             return "refuted", _coincidence("")
+        ranks = f"; at {counted(overtaken, 'other')}, only with the eigenvalues in another order" * bool(
+            overtaken
+        )
         if is_identity:
             is_analysed = has_idle and measure.graph.summaries(*sides)
             limits = ["on this side of each switch"] * bool(has_switches)
             limits += [measure.study.proviso] if is_analysed and measure.study.proviso else []
             tried = f" {' and '.join(limits)}, and true at {agreed} random sets of values"
-            return "holds", "proved" + tried * bool(limits)
-        if agreed < _FEWEST_TRIALS:
+            return "holds", "proved" + tried * bool(limits) + ranks
+        if agreed + overtaken < _FEWEST_TRIALS:
             return "undecided", "it could be neither proved nor tried at other values"
-        return "holds", f"not proved, but true at {agreed} random sets of values"
+        return "holds", f"not proved, but true at {agreed} random sets of values{ranks}"
 
 
 def _splits(claim: Claim, measure: Measurer) -> dict[tuple[int, ...], float]:

@@ -1,11 +1,13 @@
 """Chooses how deep the analysis of a model goes."""
 
+from collections.abc import Sequence
+
 from compartc.algebra.frozen import Frozen
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.numerics import Numerics
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.codegen import LARGEST_DENSE
-from compartc.diagnostics import error
+from compartc.diagnostics import Diagnostic, error
 from compartc.model.graph import Graph
 from compartc.model.infection.population import NO_INFECTION, find_infection
 from compartc.model.infection.prevalence import in_prevalence
@@ -34,6 +36,7 @@ def examine(
     time: float | None,
     parameter: str | None = None,
     period: float | None = None,
+    unseen: Sequence[Diagnostic] = (),
 ) -> FullAnalysis | R0Analysis:
     graph, outline = runner.at_rest.program.graph, runner.outline
     time = analysis_time(graph, time)
@@ -41,11 +44,11 @@ def examine(
     frozen = Frozen(graph, NO_INFECTION, given, time, {})
     infection = frozen.infection = find_infection(graph, frozen.point)
     if not graph.axes and outline.state_size <= LARGEST_DENSE and len(graph.parameters) <= _MOST_NAMED:
-        return FullAnalysis(Numerics(runner, frozen), parameter, period)
+        return FullAnalysis(Numerics(runner, frozen, unseen), parameter, period)
     if outline.state_size <= _MOST_STATES and outline.size(outline.parameters) <= _MOST_PARAMETERS:
         frozen = Frozen(*write_out(graph, infection), by_stratum(graph, given), time, {})
-        return FullAnalysis(Numerics(runner, frozen), parameter, period)
-    overview = R0Analysis(Numerics(runner, frozen), period)
+        return FullAnalysis(Numerics(runner, frozen, unseen), parameter, period)
+    overview = R0Analysis(Numerics(runner, frozen, unseen), period)
     if parameter is not None:
         raise overview.refusal("the bifurcation")
     return overview

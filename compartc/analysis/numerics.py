@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -30,17 +30,18 @@ class Numerics:
     """A state is a vector over the strata of `infection.active`.
 
     `frozen` holds the runner's graph, without delays, perhaps in prevalence, and perhaps written out stratum
-    by stratum.
+    by stratum. `unseen` are the warnings of changes that its parameters do not show, as in a schedule.
     """
 
-    def __init__(self, runner: Runner, frozen: Frozen) -> None:
+    def __init__(self, runner: Runner, frozen: Frozen, unseen: Sequence[Diagnostic] = ()) -> None:
+        self.unseen = list(unseen)
         self.runner, self.frozen, self.graph, self.infection = runner, frozen, frozen.graph, frozen.infection
         is_active = self.within(self.infection.active, self.graph.compartments)
         self._active = np.flatnonzero(is_active)
         self.infected = np.flatnonzero(self.within(self.infection.infected))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Numerics, (self.runner, self.frozen)
+        return Numerics, (self.runner, self.frozen, self.unseen)
 
     @cached_property
     def names(self) -> list[str]:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from functools import cached_property
 
@@ -217,13 +217,34 @@ class Periodic:
                 f"{change}"
             )
             found.append(Diagnostic("W305", message, "work it out `at` a time after the last change too"))
-        return found
+        return found + list(self._late_pulses()) + self._numerics.unseen
+
+    def _latest(self, time: ex.Expr) -> float:
+        """In any stratum."""
+        numerics = self._numerics
+        point = Point(numerics.runner.program.graph, numerics.frozen.time, numerics.parameters)
+        return float(np.max(point.everywhere(time)))
+
+    def _late_pulses(self) -> Iterator[Diagnostic]:
+        """Those that miss at least one turn."""
+        source = self._numerics.runner.program.graph.source
+        for event in self._seasons.pulses:
+            first = self._latest(event.trigger)
+            if event.period and first - self._latest(event.period) > self._numerics.frozen.time:
+                message = (
+                    f"the periodic R0 takes `{source.excerpt(event.span)}` to be under way, "
+                    f"but it begins only at t = {first:g}"
+                )
+                yield Diagnostic("W305", message, "an outbreak may come before that: a run shows it")
 
     def _later_change(self) -> str:
         graph, frozen = self._numerics.runner.program.graph, self._numerics.frozen
         for event in self._seasons.single_changes:
-            if np.max(frozen.point.everywhere(event.trigger)) > frozen.time:
+            if self._latest(event.trigger) > frozen.time:
                 return f"`{graph.source.excerpt(event.span)}` comes later"
+        for comparison, moment in self._seasons.steps.items():
+            if self._latest(moment) >= frozen.time:
+                return f"`{show(comparison)}` switches later"
         for name in map(show, self._seasons.trends):
             if name == "t" or graph.inputs[name].times[-1] > frozen.time:
                 return f"a rate follows `{name}` without repeating"

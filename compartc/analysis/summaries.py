@@ -14,6 +14,7 @@ from compartc.analysis.findings import OF_ANY_SIZE, missing, of_any_size, of_sma
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.sampled import from_curve, from_rows
+from compartc.analysis.scheduled import refusal_of_periodic_r0, schedule_doubts
 from compartc.analysis.stability import Spectrum, spectrum
 from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.language import expressions as ex
@@ -81,7 +82,8 @@ class Measurer:
 
     @cached_property
     def examined(self) -> FullAnalysis | R0Analysis:
-        return examine(self.runner, frozen_at(self.given, self.time), self.time)
+        unseen = schedule_doubts(self.graph, self.given, self.time)
+        return examine(self.runner, frozen_at(self.given, self.time), self.time, unseen=unseen)
 
     @property
     def study(self) -> FullAnalysis:
@@ -90,10 +92,17 @@ class Measurer:
         return self.examined
 
     @cached_property
-    def point(self) -> Point:
+    def _settings(self) -> dict[str, Any]:
         given = frozen_at(self.given, self.time)
-        settings = {name: value for name, value in given.items() if name in self.graph.parameters}
-        return Point(self.graph, self.time, settings | changes_until(self.graph, settings, self.time))
+        return {name: value for name, value in given.items() if name in self.graph.parameters}
+
+    @cached_property
+    def _set_by_events(self) -> dict[str, Any]:
+        return changes_until(self.graph, self._settings, self.time)
+
+    @cached_property
+    def point(self) -> Point:
+        return Point(self.graph, self.time, self._settings | self._set_by_events)
 
     def __call__(self, expr: ex.Expr) -> float:
         """Raises CompartcError, with the reason, if a summary has no value."""
@@ -110,7 +119,11 @@ class Measurer:
         return once_each(found)
 
     def _doubts_of(self, summary: ex.Summary) -> Iterator[Diagnostic]:
-        doubts = self.examined.numerics.doubts
+        doubts, name = self.examined.numerics.doubts + self.examined.numerics.unseen, summary.subject or ""
+        shown = show(summary)
+        if summary.kind.endswith("critical") and name in self._set_by_events:
+            message = f"`{shown}` is a value for t = {self.time:g}, after an event has set `{name}`"
+            yield Diagnostic("W305", message, "it is not the value to start with")
         if summary.kind.startswith("periodic"):
             yield from (x for x in doubts if not is_of_seasons(x))
             yield from self.examined.beyond.with_period(self._period(summary)).doubts
@@ -121,7 +134,6 @@ class Measurer:
                 f"`final_size()` keeps the parameters as they are at t = {self.time:g}, and applies no events"
             )
             yield Diagnostic("W305", message, "`final(…)` of a long run allows for them")
-        shown, name = show(summary), summary.subject or ""
         if summary.kind in VERDICTS - {"backward"} and self.graph.changes_in_a_run:
             message = (
                 f"`{shown}` is for the model as it is at t = {self.time:g}, but this one changes in a run"
@@ -165,6 +177,10 @@ class Measurer:
             return value
         examined, name = self.examined, summary.subject or ""
         _ = examined.r0
+        if summary.kind.startswith("periodic") and (
+            refusal := refusal_of_periodic_r0(self.graph, self.given, self.time)
+        ):
+            raise refusal
         if summary.kind in ("dfe", "endemic") and name not in examined.numerics.totals(examined.numerics.dfe):
             raise missing(self.examined, summary, f"`{name}` only accumulates, so the analysis leaves it out")
         match summary.kind:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from compartc.analysis.members import SummariesJob
+from compartc.analysis.scheduled import is_of_schedule
 from compartc.calibrate.prediction import Prediction, draw_count
 from compartc.calibrate.series import with_formulas
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
@@ -88,7 +89,10 @@ class Drawn:
             return None
         batch, outcomes = job(Task(0, len(values), self.space.for_members(values))), Outcomes()
         outcomes.add(batch)
-        self._doubts += outcomes.warnings(_draw, "draws")
+        # Knots are a schedule too, but there R0 is shown as that of the start, beside the curve of Rt.
+        self._doubts += [
+            x for x in outcomes.warnings(_draw, "draws") if not (self.knots and is_of_schedule(x))
+        ]
         return batch.columns["R0"] if np.isfinite(batch.columns["R0"]).all() else None
 
     def curve(self, centre: Vector | None = None) -> dict[str, Any]:

@@ -4,11 +4,12 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from compartc.diagnostics import Diagnostic
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.graph import Event, Graph, Input
+from compartc.model.graph import Event, Graph
 from compartc.model.thresholds import jumps_at_no_infection
 from compartc.model.timeline import as_timed
 from compartc.model.variability import CONSTANT
@@ -108,8 +109,8 @@ def _in_any_stratum(condition: ex.Expr | None) -> ex.Expr:
     return ex.Total((condition,), over) if over else condition
 
 
-def rises_and_falls(series: Input) -> bool:
-    signs = np.sign(np.diff(series.values))
+def rises_and_falls(values: ArrayLike) -> bool:
+    signs = np.sign(np.diff(values))
     return int(np.count_nonzero(np.diff(signs[signs != 0]))) >= 3
 
 
@@ -117,7 +118,7 @@ class _Seasons:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self._of_name: dict[str, ex.Expr | None] = {
-            name: ex.ONE for name, series in graph.inputs.items() if rises_and_falls(series)
+            name: ex.ONE for name, series in graph.inputs.items() if rises_and_falls(series.values)
         }
         for name in filter(graph.lets.__contains__, graph.order):
             if felt := self.felt(graph.lets[name].value):

@@ -30,9 +30,12 @@ class Seasons:
         self.unknown: list[ex.Expr] = []
         self.refused: list[Event] = []
         self.trends: list[ex.Expr] = []
+        # Comparisons such as `t > 500`, each with its time.
+        self.steps: dict[ex.Expr, ex.Expr] = {}
         flows = [flow for flow in graph.flows if any(place.name in active for place in flow.effects)]
         read = graph.reads(*(flow.rate for flow in flows))
         events = [x for x in graph.own_events if self._recurs(x, read | active)]
+        self._has_events, self.pulses = bool(events), [x for x in events if x.period]
         formulas = [*(flow.rate for flow in flows), *(f for event in events for f in event.formulas())]
         nodes = list(graph.nodes(*formulas))
         # In `t - 365 * floor(t / 365)`, the time that stands alone is no trend.
@@ -56,7 +59,7 @@ class Seasons:
     @property
     def start(self) -> float:
         clock = self._graph.clock
-        return clock.start - _HEAD_START * (not clock.discrete)
+        return clock.start - _HEAD_START * (self._has_events and not clock.discrete)
 
     def _calls(self, node: ex.Expr, functions: tuple[str, ...]) -> bool:
         return isinstance(node, ex.Call) and node.function in functions and "t" in self._graph.reads(node)
@@ -93,10 +96,15 @@ class Seasons:
         if self._calls(formula, ("floor", "ceil")):
             self.unknown.append(formula)
         if isinstance(formula, ex.Name) and formula.name in inputs:
-            if not rises_and_falls(inputs[formula.name]):
+            if not rises_and_falls(inputs[formula.name].values):
                 self.trends.append(formula)
                 return ex.exact(input_at(inputs[formula.name], self._time))
             self.unknown.append(formula)
+        if isinstance(formula, ex.Compare) and self._holds_trends and ex.Name("t") in formula.operands:
+            moment = formula.operands[formula.operands[0] == ex.Name("t")]
+            if self._graph.reads(moment) <= self._graph.parameters.keys():
+                self.steps[formula] = moment
+                return ex.substitute(formula, {"t": ex.exact(self._time)})
         if formula == ex.Name("t") and self._holds_trends:
             self.trends.append(formula)
             return ex.exact(self._time)

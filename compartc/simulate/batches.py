@@ -112,6 +112,11 @@ class Outcomes:
     def size(self) -> int:
         return int(self.counts.sum())
 
+    @property
+    def plain_doubts(self) -> list[Diagnostic]:
+        """Without the members that they hold for."""
+        return sorted((x.diagnostic for x in self._doubts.values()), key=lambda x: (x.code, x.message))
+
     def add(self, batch: Batch) -> None:
         self.counts += np.bincount(batch.outcomes, minlength=len(STATUSES))
         self.faults = batch.faults | self.faults

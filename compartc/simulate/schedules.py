@@ -51,12 +51,17 @@ def as_values(outline: Outline, schedules: Sequence[Schedule]) -> Values:
     return {SCHEDULE: table, **frozen_at({SCHEDULE: table}, outline.start)}
 
 
+def rows_from(table: Vector, time: float) -> Vector:
+    """The row that holds at that time, and those after it."""
+    ends = table.reshape(-1, *table.shape[-2:])[0, :, 0]
+    return table[..., np.searchsorted(ends, time + 1e-14 * abs(time), side="right") :, :]
+
+
 def frozen_at(values: Values, time: float) -> Values:
     """With the row that holds at that time, in place of the table."""
     if (table := values.get(SCHEDULE)) is None:
         return values
-    ends = table.reshape(-1, *table.shape[-2:])[0, :, 0]
-    row = np.moveaxis(table[..., np.searchsorted(ends, time + 1e-14 * abs(time), side="right"), :], -1, 0)
+    row = np.moveaxis(rows_from(table, time)[..., 0, :], -1, 0)
     present = {name: x if x.ndim else float(x) for name, x in zip(row_names(len(row) - 1), row, strict=True)}
     return {name: value for name, value in values.items() if name != SCHEDULE} | present
 

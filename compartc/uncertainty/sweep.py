@@ -1,6 +1,5 @@
 """Measures over scenarios, grids and samples: a table with a row for each run."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -8,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.analysis.members import SummariesJob
-from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, as_dicts, error
+from compartc.diagnostics import Diagnostic, Interrupted, as_dicts, error
 from compartc.diagnostics.quiet import ignoring_warnings
-from compartc.model.infection.population import find_infection
 from compartc.simulate.arguments import check_choice, check_count, to_number
 from compartc.simulate.batches import STATUSES, Batch, Outcomes, Part
 from compartc.simulate.dispatch import Where, drive
@@ -194,30 +192,6 @@ class Sweep:
             "partial": self.is_partial,
             "warnings": as_dicts(self.outline.warnings, self.warnings()),
         }
-
-    @functools.cached_property
-    def r0_surface(self) -> tuple[list[Vector], Vector] | None:
-        """For a grid of two names: a grid of its own over them, and R0 by scenario on that."""
-        runner = self.question.runner
-        if self.question.draws:
-            return None
-        varied = [item.on_grid(9 if self.outline.axes else 41) for item in self.varied]
-        try:
-            find_infection(runner.program.graph)
-            name = "R0" if "R0" not in (*self.outline.parameters, *self.outline.formulas) else None
-            sweep = name and Sweep(
-                Question(runner, self.question.settings, [name], Options(), self.at), varied, self.scenarios
-            )
-            return (
-                (
-                    list(sweep.grid.values()),
-                    sweep.gather(Where())[sweep.titles["R0"]].reshape(sweep.shape[:3]),
-                )
-                if sweep
-                else None
-            )
-        except CompartcError:
-            return None
 
 
 def joined(pieces: Sequence[Columns]) -> dict[str, Any]:

@@ -170,3 +170,18 @@ def test_a_zero_that_leaves_the_state_open_refutes_nothing():
     )
     claims = "critical(beta) = (gamma + mu) / (1 - p)", "elasticity(beta) = 1"
     assert [x.outcome for x in verdicts(*(f"claim {x}" for x in claims), spec=spec)] == ["holds"] * 2
+
+
+def test_trials_that_need_another_order_of_eigenvalues_are_counted_apart():
+    spec = """
+    compartments S = 0.99, I = 0.01
+    param beta = 0.5, gamma = 0.2, mu = 0.001
+    -> S : mu
+    S -> I @ beta * I
+    I -> @ gamma + mu
+    S -> @ mu
+    claim growth_rate() = beta - gamma - mu
+    """
+    (verdict,) = compartc.loads(spec).verify()
+    assert verdict.outcome == "holds"
+    assert "only with the eigenvalues in another order" in verdict.reason

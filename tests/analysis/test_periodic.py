@@ -122,3 +122,52 @@ def test_a_trend_is_named_beside_it():
     found = compartc.loads(SEIR.format("b * exp(-t / 900) * (1 + a * cos(2 * pi * t / 365))")).analyze()
     assert found.periodic.value == pytest.approx(1.0775591, rel=1e-6)
     assert any("follows `t` without repeating" in x.message for x in found.warnings)
+
+
+@pytest.mark.parametrize(("first", "time", "is_late"), [(365, 0, False), (1125, 0, True), (1125, 800, False)])
+def test_a_pulse_that_begins_late_is_named_beside_it(first, time, is_late):
+    model = compartc.loads(f"{SIS}S -> I @ b * I\nat {first} every 365: I -> S : I / 2")
+    found = model.ensemble({"b": [0.3]}, summaries=["periodic_R0()"]) if not time else model.analyze(at=time)
+    value = found.periodic.value if time else found["periodic_R0()"][0]
+    assert value == pytest.approx(0.3 / (0.1 + math.log(2) / 365), rel=1e-6)
+    assert any(f"begins only at t = {first}" in x.message for x in found.warnings) == is_late
+
+
+@pytest.mark.parametrize("step", ["if t > 500 then 0.06 else b", "if 500 >= t then b else 0.06"])
+def test_a_step_is_named_only_until_it_has_passed(step):
+    model = compartc.loads(f"{SIS}S -> I @ ({step}) * (1 + cos(t)) * I")
+    for time, value in ((0, 3), (500, 3), (600, 0.6)):
+        found = model.sweep("periodic_R0()", {"g": [0.1]}, at=time)
+        assert found["periodic_R0()"] == pytest.approx([value], rel=1e-7)
+        assert [x.code for x in found.warnings] == ["W305"] * (time <= 500)
+
+
+def test_a_table_that_repeats_is_followed_as_an_input_and_refused_as_a_schedule(tmp_path):
+    (tmp_path / "b.csv").write_text("t,b\n0,0.2\n100,0.02\n365,0.2\n465,0.02\n730,0.2\n830,0.02\n")
+    spec = "compartments S = 1, I = 1e-9\nparam g = 0.1\nS -> I @ b * I\nI -> S @ g\ndfe S = 1\n"
+    (tmp_path / "m.comp").write_text(spec + 'input b = read("b.csv", "b")')
+    followed = compartc.load(tmp_path / "m.comp").sweep("periodic_R0(365)", {"g": [0.1]})
+    assert followed["periodic_R0(365)"] == pytest.approx([(20 + 5.3) / 36.5], rel=1e-8)
+    assert not followed.warnings
+    model = compartc.loads(spec + "param b = 0.3")
+    refused = model.sweep("periodic_R0(365)", {"g": [0.1]}, schedule=tmp_path / "b.csv")
+    assert np.isnan(refused["periodic_R0(365)"][0])
+    assert "`input`" in refused.warnings[0].hint
+
+
+def test_its_contour_is_the_one_on_a_heat_map(monkeypatch):
+    monkeypatch.setattr("compartc.uncertainty.threshold._COARSE", 3)
+    model = compartc.loads(f"{SIS}param a = 0\nS -> I @ b * (1 + a * cos(t)) * I\nat 900: b = 0")
+    ax = model.sweep("b", {"b": "0.04:0.2:5", "a": "0:0.9:5"}).plot()
+    # In an SIS model it is the mean of the rate over g, whatever the amplitude.
+    assert ax.collections[-1].get_paths()[0].vertices[:, 0] == pytest.approx(0.1, rel=1e-4)
+    assert [x.get_text() for x in ax.texts] == ["periodic R0 = 1"]
+    assert "`at 900` comes later" in ax.figure.get_supxlabel().replace("\n", " ")
+
+
+def test_a_critical_value_after_an_event_says_so():
+    model = compartc.loads(f"{SIS}S -> I @ b * I\nat 50: b = b / 2")
+    for time in (0, 60):
+        found = model.sweep("critical(b)", {"g": [0.1]}, at=time)
+        assert found["critical(b)"] == pytest.approx([0.1])
+        assert any("after an event has set `b`" in x.message for x in found.warnings) == bool(time)

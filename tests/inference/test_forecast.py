@@ -89,3 +89,10 @@ def test_a_known_rt_is_recovered():
     assert np.mean(covered) >= 0.9
     assert np.median(fit["Rt_high"] / fit["Rt_low"]) < 1.4
     assert_allclose(-np.diff(model.simulate(schedule=fit, until=35)["S"]), fit.residuals["fitted"], rtol=1e-5)
+
+
+def test_a_varying_rate_is_not_reported_as_a_schedule():
+    data = {"t": np.arange(35) + 1, "cases": np.rint(means(60, lambda t: 0.35 + 0 * t))}
+    posterior = compartc.loads(SPEC).sample(data, varying="beta", every=14, samples=200)
+    assert np.median(posterior["R0"]) == pytest.approx(0.35 / 0.2, rel=0.15)
+    assert "W305" not in [x.code for x in posterior.warnings]

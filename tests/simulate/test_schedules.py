@@ -125,7 +125,8 @@ def test_a_period_that_ends_is_told_of():
 
 
 def test_a_schedule_is_no_pulse():
-    assert not compartc.loads(SIR).sweep("R0", {"gamma": [0.1, 0.2]}, schedule=STEPS).warnings
+    (warning,) = compartc.loads(SIR).sweep("R0", {"gamma": [0.1, 0.2]}, schedule=STEPS).warnings
+    assert "the schedule changes `beta` later" in warning.message
 
 
 @pytest.fixture(scope="module")
@@ -172,3 +173,26 @@ def test_a_varying_fit_is_no_set_of_defaults(locked):
     assert "only sets initial" in failure_of(model.fit, data, varying="I0", every=7).message
     halved = compartc.loads(SIR + "at 9: beta = beta / 2")
     assert "this event sets it" in failure_of(halved.fit, data, varying="beta", every=7).message
+
+
+@pytest.mark.filterwarnings("ignore::compartc.CompartcWarning")
+@pytest.mark.parametrize("measure", ["R0", "periodic_R0()", "elasticity(gamma)"])
+def test_an_analysis_names_a_column_that_changes_later(measure):
+    model = compartc.loads(SIR + "param shown = 1\noutput seen = shown * I")
+    schedule = STEPS | {"gamma": [0.2] * 3, "shown": [1, 2, 3]}
+    for time, beta in ((0, 0.6), (15, 0.1), (20.5, 0.4)):
+        found = model.sweep(measure, {"I0": [10]}, schedule=schedule, at=time)
+        assert found[measure] == pytest.approx([beta / 0.2 if "R0" in measure else -1], rel=1e-5)
+        told = [x.message for x in found.warnings]
+        assert told == [f"time is frozen at t = {time}, but the schedule changes `beta` later"] * (time < 20)
+
+
+@pytest.mark.slow
+def test_a_report_names_it_too(cli, tmp_path):
+    (tmp_path / "m.comp").write_text(SIR)
+    (tmp_path / "s.csv").write_text("t,beta\n0,0.1\n10,0.6\n")
+    assert (
+        "the schedule changes `beta` later"
+        in cli("report", "m.comp", "--schedule", "s.csv", "-o", "m.html")[2]
+    )
+    assert "Caution: time is frozen" in (tmp_path / "m.html").read_text()

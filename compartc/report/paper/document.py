@@ -8,6 +8,7 @@ from compartc.analysis.claims import Verifier
 from compartc.analysis.depth import examine
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.scheduled import schedule_doubts
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.model.overrides import with_values
 from compartc.model.shadows import SCHEDULE
@@ -62,7 +63,8 @@ def write_report(runner: Runner, sources: Sources, time: float | None, path: Pat
     is_tex = check_format(path, FORMATS) == ".tex"
     scenario = sources.scenario
     over_time = sources.at_median(runner)
-    settings = as_numbers(runner.settable, over_time, runner.outline.start if time is None else time)
+    moment = runner.outline.start if time is None else time
+    settings = as_numbers(runner.settable, over_time, moment)
     own, values = folded(*runner.under(scenario, settings))
     graph = with_values(own.program.graph, values)
     page, examined, notes = Page(Tex() if is_tex else Html(), graph), None, list[Marked]()
@@ -72,7 +74,7 @@ def write_report(runner: Runner, sources: Sources, time: float | None, path: Pat
     if sources.draws:
         page.say(f"Values that are uncertain are given as the medians of {sources.draws.size:,} draws.")
     if changing := [name for x in over_time if x.name == SCHEDULE for name in x.value.columns]:
-        when = page.equality("t", runner.outline.start if time is None else time)
+        when = page.equality("t", moment)
         page.say(
             "In the runs, ",
             page.series(changing),
@@ -87,8 +89,10 @@ def write_report(runner: Runner, sources: Sources, time: float | None, path: Pat
 
         further = describe_posterior(page, sources.posterior) + further
     page.heading("The basic reproduction number")
+    in_runs, with_schedule = runner.under(scenario, over_time)
+    unseen = schedule_doubts(in_runs.program.graph, with_schedule, moment)
     try:
-        _ = (found := examine(own, values, time)).r0
+        _ = (found := examine(own, values, time, unseen=unseen)).r0
         examined = found
     except CompartcError as failure:
         if (fault := failure.diagnostics[0]).code == "E505":

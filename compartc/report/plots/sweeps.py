@@ -14,6 +14,7 @@ from compartc.simulate.trajectory import Vector
 from compartc.tables.writer import Columns
 from compartc.uncertainty.ranges import Varied
 from compartc.uncertainty.sweep import Sweep
+from compartc.uncertainty.threshold import Threshold, threshold_over
 
 # A name with no more values than this gets a line for each, not an axis of a heat map.
 _MOST_AS_LINES, _MOST_MARKED, _MOST_SCATTERED = 4, 15, 5000
@@ -90,6 +91,7 @@ def _heat_maps(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
     axes = style.panels(figure, -(-len(cells) // columns), columns, 4.6 if len(cells) == 1 else 3.2)
     figure.set_figwidth(max(style.WIDTH, 4.3 * columns))
     (first, second), (x, y) = sweep.varied, sweep.grid.values()
+    threshold = threshold_over(sweep)
     for ax, (m, s) in zip(axes.flat, cells, strict=False):
         means = measures[m].mean(axis=(3, 4))
         ax.set(xscale="log" if first.is_log else "linear", yscale="log" if second.is_log else "linear")
@@ -102,14 +104,19 @@ def _heat_maps(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
         ax.set(xlabel=_label(sweep, first), ylabel=_label(sweep, second), facecolor="0.85")
         if any(sweep.scenarios):
             ax.set_title(style.plain(sweep.scenario_names[s]), fontsize=10)
-        if (surface := sweep.r0_surface) and np.nanmin(surface[1][s]) < 1 < np.nanmax(surface[1][s]):
-            contour = ax.contour(*surface[0], surface[1][s].T, [1.0], colors="white", linewidths=2)
-            outline = [patheffects.withStroke(linewidth=3.2, foreground="black")]
-            for artist in (*ax.clabel(contour, fmt={1.0: "R0 = 1"}, fontsize=10), contour):
-                artist.set_path_effects(outline)
+        if threshold and np.nanmin(threshold.values[s]) < 1 < np.nanmax(threshold.values[s]):
+            _draw_contour(figure, ax, threshold, s)
     for ax in axes.flat[len(cells) :]:
         ax.remove()
     return axes
+
+
+def _draw_contour(figure: Figure, ax: Axes, threshold: Threshold, scenario: int) -> None:
+    contour = ax.contour(*threshold.grid, threshold.values[scenario].T, [1.0], colors="white", linewidths=2)
+    for artist in (*ax.clabel(contour, fmt={1.0: threshold.label}, fontsize=10), contour):
+        artist.set_path_effects([patheffects.withStroke(linewidth=3.2, foreground="black")])
+    if cautions := [style.folded(f"The contour, {x.code}: {x.message}", 110, 2) for x in threshold.doubts]:
+        figure.supxlabel("\n".join(cautions), x=0.02, horizontalalignment="left", fontsize=8)
 
 
 def _edges(item: Varied, values: Vector) -> Vector:

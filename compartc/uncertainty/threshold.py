@@ -1,0 +1,49 @@
+"""The threshold over a sweep's two names, for the contour on its heat maps."""
+
+from typing import NamedTuple
+
+from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.model.infection.population import find_infection
+from compartc.model.omissions import is_of_seasons
+from compartc.simulate.dispatch import Where
+from compartc.simulate.options import Options
+from compartc.simulate.trajectory import Vector
+from compartc.uncertainty.sweep import Question, Sweep
+
+# Points along each name: many where R0 is found for all of them at once.
+_FINE, _COARSE = 41, 9
+
+
+class Threshold(NamedTuple):
+    """`values` are by scenario, on a `grid` of its own. `label` says what the contour at 1 is."""
+
+    label: str
+    grid: list[Vector]
+    values: Vector
+    doubts: list[Diagnostic]
+
+
+def threshold_over(sweep: Sweep) -> Threshold | None:
+    """R0, or the periodic R0 in a seasonal model. None where there is neither."""
+    outline = sweep.outline
+    if sweep.question.draws or "R0" in (*outline.parameters, *outline.formulas):
+        return None
+    try:
+        find_infection(sweep.question.runner.program.graph)
+        found = _measured(sweep, "R0", "R0", _COARSE if outline.axes else _FINE)
+        if any(map(is_of_seasons, found.doubts)):
+            return _measured(sweep, "periodic_R0()", "periodic R0", _COARSE)
+        return found
+    except CompartcError:
+        return None
+
+
+def _measured(sweep: Sweep, measure: str, name: str, points: int) -> Threshold:
+    runner, settings = sweep.question.runner, sweep.question.settings
+    question = Question(runner, settings, [measure], Options(), sweep.at)
+    own = Sweep(question, [item.on_grid(points) for item in sweep.varied], sweep.scenarios)
+    values = own.gather(Where())[own.titles[measure]].reshape(own.shape[:3])
+    changes = any(runner.under(x, settings)[0].program.graph.changes_in_a_run for x in sweep.scenarios)
+    time = sweep.outline.start if sweep.at is None else sweep.at
+    when = f" at t = {time:g}" * (changes if measure == "R0" else sweep.at is not None)
+    return Threshold(f"{name} = 1{when}", list(own.grid.values()), values, own.outcomes.plain_doubts)
