@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -92,18 +92,17 @@ class Verdicts:
         frozen, graph = self._study.frozen, self._graph
         start = self._numerics.named(self._numerics.dfe)
         size = sum(start.values()) or 1.0
-        shapes = [
-            start,
-            dict.fromkeys(start, size / len(start)),
-            *({name: k * size} for k in (1, 1000) for name in start),
-        ]
+        empty, changes = dict.fromkeys(graph.compartments, 0.0), [(x.changes, x.rate) for x in graph.flows]
+        point_of = cache(lambda state: frozen.at(empty | dict(state)))
         for name in graph.compartments:
-            for shape in shapes:
-                state = dict.fromkeys(graph.compartments, 0.0) | shape | {name: 0.0}
-                point = frozen.at(state)
-                terms = [x.changes[name] * point(x.rate) for x in graph.flows if name in x.changes]
+            own = [(change[name], rate) for change, rate in changes if name in change]
+            read = graph.reads(*(rate for _, rate in own))
+            alone = ({x: k * size} for k in (1, 1000) for x in start if x in read)
+            for shape in (start, dict.fromkeys(start, size / len(start)), *alone, {}):
+                state = tuple((x, v) for x, v in shape.items() if v and x != name)
+                terms = [change * point_of(state)(rate) for change, rate in own]
                 if sum(terms) < -1e-9 * sum(map(abs, terms)):
-                    filled = [ex.Compare((ex.Name(x), _rounded(v)), "==") for x, v in state.items() if v]
+                    filled = [ex.Compare((ex.Name(x), _rounded(v)), "==") for x, v in state]
                     where = (*series(filled), ", and all else is 0") if filled else ("all are 0",)
                     yield (
                         ex.Name(name),
