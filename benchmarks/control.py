@@ -93,7 +93,7 @@ def _ages(count: int) -> compartc.Model:
 
 def main() -> None:
     jakarta = compartc.load("jakarta_seirdv")
-    before = jakarta.simulate(until=337)
+    before = jakarta.simulate(until=337, backend="numba")  # so that no timed round compiles the solvers
     campaign = Script(
         _jakarta, [before[x][-1] for x in "SEIRVD"], 363, 0.1, budget=(4, 3e12 / 300_000 / 10_915_000)
     )

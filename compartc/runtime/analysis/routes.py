@@ -101,9 +101,11 @@ class Routes:
     def _roots(self, caused: set[str]) -> set[str]:
         """The compartments that hold people before any infection."""
         roots: set[str] = set()
-        for component in strong_components(self.edges):
+        components = list(strong_components(self.edges))
+        entered = {x for own in map(set, components) for name in own for x in self.edges[name] - own}
+        for component in components:
             inside = set(component)
-            if any(self.edges[name] & inside for name in self.edges.keys() - inside) or inside <= caused:
+            if inside & entered or inside <= caused:
                 continue
             members = [name for name in component if name not in self.infected]
             if inside & self.infected:  # as in SIS and SIRS
