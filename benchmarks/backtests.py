@@ -36,4 +36,4 @@ def _rows() -> Iterator[list[object]]:
 
 def main() -> None:
     titles = ["Cases in", "Rt on day 7", "Rt on the last day", "First below 1", "WIS: model / baseline"]
-    print_table([*titles, "50% intervals held", "90% held"], _rows())
+    print_table([*titles, "50% intervals covered", "90% covered"], _rows())
