@@ -145,8 +145,9 @@ class Courses:
             ".",
         )
         caption = (
-            "Each compartment over time"
+            "Each compartment"
             + " and output" * bool(outline.outputs)
+            + " over time"
             + f" (the first {_MOST_PANELS})" * (len(names) > _MOST_PANELS)
             + " under each scenario" * (len(self._courses) > 1)
             + ", summed over strata" * bool(outline.axes)
