@@ -1,13 +1,12 @@
 """Chooses how deep the analysis of a model goes."""
 
-from collections.abc import Sequence
-
 from compartc.algebra.frozen import Frozen
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.numerics import Numerics
 from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.scheduled import NO_SCHEDULE, Unseen
 from compartc.codegen import LARGEST_DENSE
-from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics import error
 from compartc.model.graph import Graph
 from compartc.model.infection.population import NO_INFECTION, find_infection
 from compartc.model.infection.prevalence import in_prevalence
@@ -36,7 +35,7 @@ def examine(
     time: float | None,
     parameter: str | None = None,
     period: float | None = None,
-    unseen: Sequence[Diagnostic] = (),
+    unseen: Unseen = NO_SCHEDULE,
 ) -> FullAnalysis | R0Analysis:
     graph, outline = runner.at_rest.program.graph, runner.outline
     time = analysis_time(graph, time)

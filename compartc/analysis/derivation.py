@@ -131,7 +131,7 @@ class Derivation:
         is_plain = (
             not numerics.has_numbers and formulas and is_smooth and is_beyond_doubt(self.frozen, formulas)
         )
-        return ([] if is_plain else numerics.doubts) + numerics.unseen
+        return ([] if is_plain else numerics.doubts) + numerics.unseen.doubts
 
     @cached_property
     def r0(self) -> float:

@@ -136,7 +136,7 @@ class FullAnalysis(Responsive):
 
     @cached_property
     def verdicts(self) -> Verdicts:
-        return Verdicts(self.opened, partial(getattr, self, "endemic"))
+        return Verdicts(self.opened, partial(getattr, self, "endemic"), self.frozen.initial)
 
     @cached_property
     def followed(self) -> Diagram | None:

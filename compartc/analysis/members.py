@@ -8,7 +8,7 @@ import numpy as np
 from compartc.analysis.depth import analysis_time
 from compartc.analysis.ensemble_values import EnsembleValues
 from compartc.analysis.sampled import from_rows
-from compartc.analysis.scheduled import schedule_doubts
+from compartc.analysis.scheduled import unseen_in
 from compartc.analysis.summaries import Measurer, is_of_run, is_sampled, measuring, unreached
 from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.language import expressions as ex
@@ -172,7 +172,7 @@ class SummariesJob:
             found[summary] = np.full(task.size, np.nan)
             if summary.kind == "R0":
                 found[summary] = self._r0(batch, p, y0)
-                for doubt in schedule_doubts(self.graph, task.values, self.time):
+                for doubt in unseen_in(self.graph, task.values, self.time).doubts:
                     batch.doubt(doubt, slice(None))
         reasons = self._one_by_one(task, batch, found, halt)
         columns = {text: np.where(has_failed, np.nan, across.values(x)) for text, x in self.formulas.items()}

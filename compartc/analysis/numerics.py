@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from compartc.algebra.frozen import Frozen
 from compartc.algebra.matrices import coupled, reproduction_number
 from compartc.analysis.lagged import misfits, unfolded
+from compartc.analysis.scheduled import NO_SCHEDULE, Unseen
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.model.graph import Graph
 from compartc.model.infection.population import hosts
@@ -30,11 +31,11 @@ class Numerics:
     """A state is a vector over the strata of `infection.active`.
 
     `frozen` holds the runner's graph, without delays, perhaps in prevalence, and perhaps written out stratum
-    by stratum. `unseen` are the warnings of changes that its parameters do not show, as in a schedule.
+    by stratum. `unseen` is what a schedule does after that time.
     """
 
-    def __init__(self, runner: Runner, frozen: Frozen, unseen: Sequence[Diagnostic] = ()) -> None:
-        self.unseen = list(unseen)
+    def __init__(self, runner: Runner, frozen: Frozen, unseen: Unseen = NO_SCHEDULE) -> None:
+        self.unseen = unseen
         self.runner, self.frozen, self.graph, self.infection = runner, frozen, frozen.graph, frozen.infection
         is_active = self.within(self.infection.active, self.graph.compartments)
         self._active = np.flatnonzero(is_active)

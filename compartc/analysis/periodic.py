@@ -22,7 +22,7 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.evaluate import Point
-from compartc.model.seasons import Seasons
+from compartc.model.seasons import Seasons, repeats_after
 from compartc.simulate.trajectory import Vector
 
 _MOST_INFECTED, _MOST_LEVELS, _MOST_TURNS = 150, 8, 400
@@ -45,7 +45,7 @@ class Periodic:
 
     @property
     def is_forced(self) -> bool:
-        return self._seasons.is_forced
+        return self._seasons.is_forced or bool(self._numerics.unseen.swinging)
 
     @property
     def needs_period(self) -> bool:
@@ -65,6 +65,11 @@ class Periodic:
         if self._numerics.has_delays:
             raise self._refusal(
                 "it is not worked out for a model with delays", "write each as a chain of stages"
+            )
+        for name in self._numerics.unseen.swinging:
+            raise self._refusal(
+                f"the schedule of `{name}` rises and falls, and is not followed",
+                "if it repeats, read the file as an `input` of the spec, and give the period",
             )
         for event in self._seasons.refused:
             raise self._refusal(
@@ -208,7 +213,7 @@ class Periodic:
         if self.is_forced and self._given is not None and not self._repeats():
             message = (
                 f"the model does not repeat after {self.period:g}, and its periodic R0 is that of the first "
-                f"{self.period:g} repeated"
+                f"{self.period:g} from t = {self._numerics.frozen.time:g} repeated"
             )
             found.append(Diagnostic("W305", message, "if that is not meant, give its period"))
         if change := self._later_change():
@@ -217,7 +222,7 @@ class Periodic:
                 f"{change}"
             )
             found.append(Diagnostic("W305", message, "work it out `at` a time after the last change too"))
-        return found + list(self._late_pulses()) + self._numerics.unseen
+        return found + list(self._late_pulses()) + self._numerics.unseen.doubts
 
     def _latest(self, time: ex.Expr) -> float:
         """In any stratum."""
@@ -233,7 +238,7 @@ class Periodic:
             if event.period and first - self._latest(event.period) > self._numerics.frozen.time:
                 message = (
                     f"the periodic R0 takes `{source.excerpt(event.span)}` to be under way, "
-                    f"but it begins only at t = {first:g}"
+                    "but it begins more than a period later"
                 )
                 yield Diagnostic("W305", message, "an outbreak may come before that: a run shows it")
 
@@ -251,6 +256,9 @@ class Periodic:
         return ""
 
     def _repeats(self) -> bool:
+        first_time, last_time = self._numerics.frozen.time, self._numerics.graph.clock.end - self.period
+        if not all(repeats_after(x, self.period, first_time, last_time) for x in self._seasons.tables):
+            return False
         try:
             first, second = self._cells[0], self._orbit.cells(0, self.period)
         except (NoOrbit, CompartcError):

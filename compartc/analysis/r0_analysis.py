@@ -28,7 +28,7 @@ class R0Analysis:
 
     @property
     def doubts(self) -> list[Diagnostic]:
-        return self.numerics.doubts + self.numerics.unseen
+        return self.numerics.doubts + self.numerics.unseen.doubts
 
     def refuse_if_undefined(self) -> None:
         _ = self.r0

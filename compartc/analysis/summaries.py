@@ -14,7 +14,7 @@ from compartc.analysis.findings import OF_ANY_SIZE, missing, of_any_size, of_sma
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.sampled import from_curve, from_rows
-from compartc.analysis.scheduled import refusal_of_periodic_r0, schedule_doubts
+from compartc.analysis.scheduled import unseen_in
 from compartc.analysis.stability import Spectrum, spectrum
 from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.language import expressions as ex
@@ -82,7 +82,7 @@ class Measurer:
 
     @cached_property
     def examined(self) -> FullAnalysis | R0Analysis:
-        unseen = schedule_doubts(self.graph, self.given, self.time)
+        unseen = unseen_in(self.graph, self.given, self.time)
         return examine(self.runner, frozen_at(self.given, self.time), self.time, unseen=unseen)
 
     @property
@@ -119,8 +119,8 @@ class Measurer:
         return once_each(found)
 
     def _doubts_of(self, summary: ex.Summary) -> Iterator[Diagnostic]:
-        doubts, name = self.examined.numerics.doubts + self.examined.numerics.unseen, summary.subject or ""
-        shown = show(summary)
+        numerics, name, shown = self.examined.numerics, summary.subject or "", show(summary)
+        doubts = numerics.doubts + numerics.unseen.doubts
         if summary.kind.endswith("critical") and name in self._set_by_events:
             message = f"`{shown}` is a value for t = {self.time:g}, after an event has set `{name}`"
             yield Diagnostic("W305", message, "it is not the value to start with")
@@ -177,10 +177,6 @@ class Measurer:
             return value
         examined, name = self.examined, summary.subject or ""
         _ = examined.r0
-        if summary.kind.startswith("periodic") and (
-            refusal := refusal_of_periodic_r0(self.graph, self.given, self.time)
-        ):
-            raise refusal
         if summary.kind in ("dfe", "endemic") and name not in examined.numerics.totals(examined.numerics.dfe):
             raise missing(self.examined, summary, f"`{name}` only accumulates, so the analysis leaves it out")
         match summary.kind:

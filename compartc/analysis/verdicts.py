@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from compartc.algebra.statements import Sentence, series
 from compartc.analysis.derivation import Derivation
 from compartc.analysis.stability import Spectrum, spectrum
 from compartc.language import expressions as ex
+from compartc.model.evaluate import Point
+from compartc.model.graph import Event
 from compartc.model.timeline import as_timed
 from compartc.simulate.trajectory import Vector
 
@@ -33,15 +35,25 @@ class Verdict(NamedTuple):
     # It may be there though its hypothesis is not met.
     theorem: Theorem | None = None
     hypothesis: ex.Expr | None = None
+    # The parameters that events change, to values that the theorem may not cover.
+    changed: tuple[str, ...] = ()
 
     @property
     def condition(self) -> Sentence:
         if not self.theorem:
             return ()
         first = (self.hypothesis, ", ") if self.hypothesis else ()
+        names = series([ex.Name(x) for x in self.changed]) if self.changed else ()
         if (limits := self.theorem.limits) is None:
-            return (*first, "at these values")
-        return (*first, "for all positive parameters", *((" with ", *series(limits)) if limits else ()))
+            until = (", and so only until an event changes ", *names) if names else ()
+            return (*first, "at these values", *until)
+        kept = (", and so only while the events that change ", *names, " keep to that") if names else ()
+        return (
+            *first,
+            "for all positive parameters",
+            *((" with ", *series(limits)) if limits else ()),
+            *kept,
+        )
 
     @property
     def is_general(self) -> bool:
@@ -49,7 +61,10 @@ class Verdict(NamedTuple):
 
 
 class Verdicts:
-    def __init__(self, opened: Derivation, endemic: Callable[[], list[Vector]]) -> None:
+    def __init__(
+        self, opened: Derivation, endemic: Callable[[], list[Vector]], initial: Mapping[str, Any]
+    ) -> None:
+        self._initial = initial
         self._study = opened
         self._numerics = opened.numerics
         self._graph = opened.graph
@@ -80,9 +95,12 @@ class Verdicts:
     @cached_property
     def non_negative(self) -> Verdict:
         frozen = self._study.frozen
+        rounding = 1e-12 * sum(np.abs(value).sum() for value in self._initial.values())
+        for name in (name for name, value in self._initial.items() if np.min(value) < -rounding):
+            return Verdict("false", (ex.Name(name), " starts below 0"))
         found = self._proof(
             lambda budget, as_numbers: invariance.non_negative(frozen, budget, as_numbers), []
-        )
+        )._replace(changed=self._changed_later)
         is_open = not (found.theorem or self._graph.clock.discrete or self._numerics.has_delays)
         example = next(self._falls(), None) if is_open else None
         return Verdict("false", example) if example else found
@@ -100,14 +118,15 @@ class Verdicts:
             alone = ({x: k * size} for k in (1, 1000) for x in start if x in read)
             for shape in (start, dict.fromkeys(start, size / len(start)), *alone, {}):
                 state = tuple((x, v) for x, v in shape.items() if v and x != name)
-                terms = [change * point_of(state)(rate) for change, rate in own]
-                if sum(terms) < -1e-9 * sum(map(abs, terms)):
+                # Close by too, or the fall may be rounding within one rate.
+                nearby = (tuple((x, k * v) for x, v in state) for k in (1, 1 - 1e-6, 1 + 1e-6))
+                if all(_fall(point_of(x), own) for x in nearby):
                     filled = [ex.Compare((ex.Name(x), _rounded(v)), "==") for x, v in state]
                     where = (*series(filled), ", and all else is 0") if filled else ("all are 0",)
                     yield (
                         ex.Name(name),
                         " falls below 0, at the rate ",
-                        -sum(terms),
+                        _fall(point_of(state), own),
                         ", from where ",
                         *where,
                     )
@@ -117,7 +136,20 @@ class Verdicts:
         frozen = self._study.frozen
         return self._proof(
             lambda budget, as_numbers: invariance.bounded(frozen, budget, as_numbers), [self.non_negative]
-        )
+        )._replace(changed=self._changed_later)
+
+    @cached_property
+    def _changed_later(self) -> tuple[str, ...]:
+        """The parameters of the flows that an event may yet set."""
+        graph, numerics = self._numerics.runner.program.graph, self._numerics
+        now, read = Point(graph, numerics.frozen.time, numerics.parameters), graph.rests_on(*graph.rates)
+
+        def is_past(event: Event) -> bool:
+            timed = None if event.period else as_timed(graph, event)
+            return bool(timed and np.max(now.everywhere(timed.trigger)) <= numerics.frozen.time)
+
+        assigned = (x.target for event in graph.own_events if not is_past(event) for x in event.assignments)
+        return tuple(x for x in dict.fromkeys(assigned) if x in graph.parameters and x in read)
 
     @cached_property
     def _left_out(self) -> Sentence:
@@ -224,6 +256,12 @@ class Verdicts:
 
 def _is_unstable(found: Spectrum) -> bool:
     return bool(found.growth_rates.max(initial=-np.inf) > 1e-11 * np.abs(found.eigenvalues).max(initial=0.0))
+
+
+def _fall(point: Point, flows: list[tuple[float, ex.Expr]]) -> float:
+    """How fast these multiples of rates lower a compartment; 0 if they do not."""
+    terms = [change * point(rate) for change, rate in flows]
+    return -sum(terms) if sum(terms) < -1e-9 * sum(map(abs, terms)) else 0.0
 
 
 def _rounded(value: float) -> ex.Expr:

@@ -7,7 +7,7 @@ their shape, and later stages keep it so.
 from __future__ import annotations
 
 import datetime
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Literal, TypeVar
 
 from pydantic import BaseModel, ConfigDict, InstanceOf
@@ -344,11 +344,12 @@ class Graph(Node):
                 pending += names_in(self.lets[name].value) if name in self.lets else []
         return found
 
-    def rests_on(self, *formulas: Expr) -> set[str]:
-        """What they read, and what the defaults of those parameters do."""
+    def rests_on(self, *formulas: Expr, held: Collection[str] = ()) -> set[str]:
+        """What they read, and what the defaults of those parameters do, unless they are `held` at values."""
         read = self.reads(*formulas)
         for name in filter(self.parameters.__contains__, reversed(self.order)):
-            read |= self.reads(self.parameters[name].default) if name in read else set()
+            if name in read and name not in held:
+                read |= self.reads(self.parameters[name].default)
         return read
 
     def with_lets(self, *formulas: Expr) -> list[Expr]:

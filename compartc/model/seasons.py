@@ -1,10 +1,13 @@
 """The part of a model that repeats in time, with all else that changes held as it is at one time."""
 
+import math
 from typing import NamedTuple
+
+import numpy as np
 
 from compartc.language import expressions as ex
 from compartc.model.evaluate import input_at
-from compartc.model.graph import Event, Graph, Let
+from compartc.model.graph import Event, Graph, Input, Let
 from compartc.model.omissions import repeats, rises_and_falls
 from compartc.model.timeline import as_timed
 from compartc.model.variability import Needs
@@ -20,6 +23,16 @@ class Rhythm(NamedTuple):
 
     phase: ex.Expr
     turn: ex.Expr
+
+
+def repeats_after(series: Input, period: float, first: float, last: float) -> bool:
+    """Whether, at each time from `first` to `last`, an input has the value that it has a period later."""
+    knots = np.array(series.times)
+    edges = np.unique(np.clip([first, last, *knots, *(knots - period)], first, max(first, last)))
+    # Two straight pieces are the same if they meet twice.
+    thirds = (edges[:-1] + np.outer([1 / 3, 2 / 3], np.diff(edges)))[:, np.diff(edges) > 1e-9 * period]
+    slack = 1e-6 * max(map(abs, series.values))
+    return all(abs(input_at(series, t) - input_at(series, t + period)) <= slack for t in thirds.flat)
 
 
 class Seasons:
@@ -41,6 +54,7 @@ class Seasons:
         # In `t - 365 * floor(t / 365)`, the time that stands alone is no trend.
         self._holds_trends = not any(self._calls(x, ("floor", "ceil")) for x in nodes)
         needed = graph.reads(*formulas)
+        self.tables = [x for name, x in graph.inputs.items() if name in needed and rises_and_falls(x.values)]
         self.single_changes = [
             timed
             for x in graph.own_events
@@ -58,8 +72,12 @@ class Seasons:
 
     @property
     def start(self) -> float:
+        """Formulas repeat from the clock's start; what may not is read from the time of the analysis."""
         clock = self._graph.clock
-        return clock.start - _HEAD_START * (self._has_events and not clock.discrete)
+        since = (self._time - clock.start) * bool(self.tables or not self._holds_trends)
+        if clock.discrete:
+            return clock.start + clock.step * math.floor(since / clock.step + 1e-9)
+        return clock.start + since - _HEAD_START * self._has_events
 
     def _calls(self, node: ex.Expr, functions: tuple[str, ...]) -> bool:
         return isinstance(node, ex.Call) and node.function in functions and "t" in self._graph.reads(node)

@@ -1,5 +1,6 @@
 """The threshold over a sweep's two names, for the contour on its heat maps."""
 
+import re
 from typing import NamedTuple
 
 from compartc.diagnostics import CompartcError, Diagnostic
@@ -32,7 +33,8 @@ def threshold_over(sweep: Sweep) -> Threshold | None:
         find_infection(sweep.question.runner.program.graph)
         found = _measured(sweep, "R0", "R0", _COARSE if outline.axes else _FINE)
         if any(map(is_of_seasons, found.doubts)):
-            return _measured(sweep, "periodic_R0()", "periodic R0", _COARSE)
+            asked = (x for x in sweep.measures if re.fullmatch(r"periodic_R0\([^()]*\)", x.strip()))
+            return _measured(sweep, next(asked, "periodic_R0()"), "periodic R0", _COARSE)
         return found
     except CompartcError:
         return None

@@ -130,7 +130,7 @@ def test_a_pulse_that_begins_late_is_named_beside_it(first, time, is_late):
     found = model.ensemble({"b": [0.3]}, summaries=["periodic_R0()"]) if not time else model.analyze(at=time)
     value = found.periodic.value if time else found["periodic_R0()"][0]
     assert value == pytest.approx(0.3 / (0.1 + math.log(2) / 365), rel=1e-6)
-    assert any(f"begins only at t = {first}" in x.message for x in found.warnings) == is_late
+    assert any("begins more than a period later" in x.message for x in found.warnings) == is_late
 
 
 @pytest.mark.parametrize("step", ["if t > 500 then 0.06 else b", "if 500 >= t then b else 0.06"])
@@ -153,6 +153,10 @@ def test_a_table_that_repeats_is_followed_as_an_input_and_refused_as_a_schedule(
     refused = model.sweep("periodic_R0(365)", {"g": [0.1]}, schedule=tmp_path / "b.csv")
     assert np.isnan(refused["periodic_R0(365)"][0])
     assert "`input`" in refused.warnings[0].hint
+    replaced = compartc.loads(spec + "param b = 0.3\nscenario fixed: b = 0.2")
+    fixed = replaced.sweep("periodic_R0(365)", scenarios="fixed", schedule=tmp_path / "b.csv")
+    assert fixed["periodic_R0(365)"] == pytest.approx([2])
+    assert "W305" not in [x.code for x in fixed.warnings]
 
 
 def test_its_contour_is_the_one_on_a_heat_map(monkeypatch):
@@ -171,3 +175,26 @@ def test_a_critical_value_after_an_event_says_so():
         found = model.sweep("critical(b)", {"g": [0.1]}, at=time)
         assert found["critical(b)"] == pytest.approx([0.1])
         assert any("after an event has set `b`" in x.message for x in found.warnings) == bool(time)
+
+
+@pytest.mark.parametrize("clock", ["time 0 to 1000", "time 0 to 1000 step 1 discrete"])
+def test_an_input_is_read_from_the_time_of_the_analysis(tmp_path, clock):
+    levels = [1, 0.2] * 3 + [0.3, 0.1] * 3
+    (tmp_path / "x.csv").write_text("t,x\n" + "".join(f"{100 * k},{x}\n" for k, x in enumerate(levels)))
+    (tmp_path / "m.comp").write_text(f'{clock}\n{SIS}input x = read("x.csv", "x")\nS -> I @ b * x * I')
+    model = compartc.load(tmp_path / "m.comp")
+    for time, rates in ((0, (1, 0.2)), (650, (0.3, 0.1)), (2000, (0.1, 0.1))):
+        found = model.sweep("periodic_R0(200)", {"g": [0.1]}, at=time)
+        scaled = 0.3 * np.array(rates) / found["periodic_R0(200)"][0] - 0.1
+        assert (np.log1p(scaled) if "discrete" in clock else scaled).sum() == pytest.approx(0, abs=1e-8)
+        assert ["does not repeat" in x.message for x in found.warnings] == [True] * (time == 0)
+
+
+@pytest.mark.parametrize(("ending", "repeats"), [([0, 1, 0, 1, 0], True), ([1, 0, 1, 0, 1], False)])
+def test_a_linear_input_that_changes_phase_late_does_not_repeat(tmp_path, ending, repeats):
+    levels = [0, 1] * 4 + ending
+    (tmp_path / "x.csv").write_text("t,x\n" + "".join(f"{100 * k},{x}\n" for k, x in enumerate(levels)))
+    spec = f'time 0 to 1200\n{SIS}input x = read("x.csv", "x") linear\nS -> I @ b * x * I'
+    found = compartc.loads(spec, folder=tmp_path).sweep("periodic_R0(200)", {"g": [0.1]})
+    assert found["periodic_R0(200)"] == pytest.approx([0.3 * 0.5 / 0.1])
+    assert any("does not repeat" in x.message for x in found.warnings) != repeats

@@ -145,3 +145,31 @@ def test_a_passing_loss_keeps_the_bound_and_a_passing_gain_does_not():
     spec = PROVABLE["SIR"][0] + "\nlet campaign = if t > 5 then 0.4 else 0\n"
     assert compartc.loads(spec + "S -> @ campaign").analyze().bounded.verdict == "proved"
     assert compartc.loads(spec + "-> S : campaign * S").analyze().bounded.verdict != "proved"
+
+
+SPLIT = """
+compartments S = 10, I = 1, A, R
+param p = 0.2, start = 0
+S -> I : p * 0.01 * S * I
+S -> A : (1 - p) * 0.01 * S * I
+I, A -> R @ 0.1
+"""
+
+
+@pytest.mark.filterwarnings("ignore::compartc.CompartcWarning")
+def test_a_proof_of_non_negativity_names_the_events_that_may_undo_it():
+    model = compartc.loads(SPLIT + "at 1: p = 2")
+    assert model.simulate()["A"].min() < -1
+    assert model.analyze().non_negative.condition.endswith("only while the events that change p keep to that")
+    assert model.analyze(at=2).non_negative.verdict == "false"
+    assert "event" not in compartc.loads(SPLIT).analyze().non_negative.condition
+
+
+@pytest.mark.filterwarnings("ignore::compartc.CompartcWarning")
+def test_a_counterexample_is_no_rounding_and_may_be_the_start():
+    logistic = "compartments S = 10, I = 1, R\nlet N = S + I + R\n-> S : 0.1 * N * (1 - N / 100)\n"
+    found = compartc.loads(logistic + "S -> I : 0.01 * S * I\nI -> R @ 0.1").analyze().non_negative
+    assert found.verdict == "false"
+    assert float(found.reason.split("at the rate ")[1].split(", from")[0].replace(",", "")) > 1
+    below = compartc.loads(SPLIT.replace("A, R\n", "A, R = start\n", 1)).analyze({"start": -1})
+    assert (below.non_negative.verdict, below.non_negative.reason) == ("false", "R starts below 0")

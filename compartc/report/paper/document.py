@@ -8,7 +8,7 @@ from compartc.analysis.claims import Verifier
 from compartc.analysis.depth import examine
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
-from compartc.analysis.scheduled import schedule_doubts
+from compartc.analysis.scheduled import unseen_in
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.model.overrides import with_values
 from compartc.model.shadows import SCHEDULE
@@ -90,7 +90,7 @@ def write_report(runner: Runner, sources: Sources, time: float | None, path: Pat
         further = describe_posterior(page, sources.posterior) + further
     page.heading("The basic reproduction number")
     in_runs, with_schedule = runner.under(scenario, over_time)
-    unseen = schedule_doubts(in_runs.program.graph, with_schedule, moment)
+    unseen = unseen_in(in_runs.program.graph, with_schedule, moment)
     try:
         _ = (found := examine(own, values, time, unseen=unseen)).r0
         examined = found
