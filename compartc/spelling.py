@@ -67,8 +67,15 @@ def split_element(text: str) -> tuple[str, list[str]]:
     return name.strip(), [label.strip() for label in rest[:-1].split(",")]
 
 
-def split_outside_brackets(text: str) -> list[str]:
-    return re.split(r",(?![^\[]*\])", text)
+def split_varied(text: str) -> list[str]:
+    """`a,b=0:1,c=1,2` is three names. A comma within a list, brackets or backticks parts none."""
+    found: list[str] = []
+    for part in re.findall(r"(?:^|,)((?:`[^`]*`|\[[^]]*\]|\([^)]*\)|[^,])*)", text):
+        if found and "=" not in part and re.search(r"=[^:]*$", found[-1]):
+            found[-1] += f",{part}"
+        else:
+            found.append(part)
+    return found
 
 
 def as_typeset(name: str) -> str:

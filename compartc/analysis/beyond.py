@@ -5,7 +5,7 @@ from functools import cached_property
 from compartc.analysis.numerics import Numerics
 from compartc.analysis.outbreak import Outbreak
 from compartc.analysis.periodic import Periodic
-from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics import CompartcError, Diagnostic, error
 
 
 class Beyond:
@@ -14,6 +14,13 @@ class Beyond:
         self._by_period: dict[float | None, Periodic] = {}
         # Why a model that repeats has no periodic R0, once that has been sought.
         self.refusal: Diagnostic | None = None
+
+    def check_period(self) -> None:
+        """One that was given must be of use."""
+        if self._period is not None and self._period <= 0:
+            raise error("E505", f"the period is {self._period:g}", "give one above 0")
+        if self._period is not None and not self.with_period(self._period).is_forced:
+            raise error("E505", "nothing in this model repeats in time", "leave out `--period`")
 
     def with_period(self, period: float | None) -> Periodic:
         """With None: the one that was given, or that a claim gives, or else the one that can be found."""

@@ -12,7 +12,7 @@ from compartc.analysis.depth import examine, with_infected
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.records import Record
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
-from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, error, required
+from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, required
 from compartc.language.printer import show
 from compartc.model.flows.as_equations import written_equations
 from compartc.simulate.folded import folded
@@ -47,9 +47,7 @@ class Analysis:
         self._outline, self._values, self._cautions = runner.outline, values, cautions
         examined = examine(*folded(with_infected(runner, infected), values), time, parameter, period)
         examined.refuse_if_undefined()
-        if period is not None and not (period > 0 and examined.beyond.with_period(period).is_forced):
-            cause = "nothing in this model repeats in time" if period > 0 else f"the period is {period:g}"
-            raise error("E505", cause, "leave out `--period`" if period > 0 else "give one above 0")
+        examined.beyond.check_period()
         self._examined, self._scenario = examined, scenario
         self._full = examined if isinstance(examined, FullAnalysis) else None
         self.r0 = Reproduction(examined)

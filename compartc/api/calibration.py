@@ -5,13 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
-from compartc.api.arguments import (
-    as_conventions,
-    files_among,
-    find_data,
-    finished,
-    warn,
-)
+from compartc.api.arguments import as_conventions, files_among, find_data, finished, warn
 from compartc.api.given import Given, Params, Tables
 from compartc.api.options import Solver, takes
 from compartc.api.spec import Spec

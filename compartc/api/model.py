@@ -6,13 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from compartc.api.arguments import (
-    as_list,
-    finished,
-    output_path,
-    warn,
-    write_text,
-)
+from compartc.api.arguments import as_list, finished, output_path, warn, write_text
 from compartc.api.calibration import Calibration, Evidence
 from compartc.api.control import Control, Goal
 from compartc.api.exchange import SBML_FORMATS, exported

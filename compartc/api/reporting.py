@@ -5,11 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from compartc.api.arguments import (
-    files_among,
-    find_data,
-    output_path,
-)
+from compartc.api.arguments import files_among, find_data, output_path
 from compartc.api.calibration import Calibration, Evidence
 from compartc.api.control import Goal
 from compartc.api.given import Given, Tables
@@ -33,7 +29,7 @@ def reported(
 
     output_path(path, FORMATS, given.inputs + files_among(find_data(evidence.data)))
     time, posterior = None if at is None else to_number(at, "`at`", model._outline), None
-    control = None
+    control, period = None, None
     if any(goal):
         if given.draws or evidence.data is not None:
             hint = "write a report for each; a fit's result works as `--defaults`"
@@ -42,7 +38,9 @@ def reported(
         if not control.is_feasible:
             raise CompartcError(*control.refusal())
     if evidence.data is None:
-        named = sought | {x: getattr(evidence, x) or None for x in ("columns", "reading", "period", "seed")}
+        if evidence.period is not None:  # with no counts to cover, it is that of the seasons
+            period = to_number(evidence.period, "`period`", model._outline)
+        named = sought | {x: getattr(evidence, x) or None for x in ("columns", "reading", "seed")}
         for name, value in (named | {"from": evidence.since, "until": evidence.until}).items():
             if value is not None:
                 raise error("E505", f"`{name}` is given without data", "add `--data FILE`, or leave it out")
@@ -67,4 +65,4 @@ def reported(
     sources = Sources(
         given.settings, given.scenario, given.notes(), given.draws, measures, posterior, control
     )
-    return write_report(model._runner, sources, time, path)
+    return write_report(model._runner, sources, time, period, path)

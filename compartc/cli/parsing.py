@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from compartc.spelling import split_element, split_outside_brackets
+from compartc.spelling import split_element, split_varied
 from compartc.tables.parameters import Setting
 
 if TYPE_CHECKING:
@@ -39,8 +39,8 @@ def gather_varied(
     texts: list[str] | None, sets: list[str] | None, flag: str = "--vary"
 ) -> dict[str, str | None]:
     varied: dict[str, str | None] = {}
-    for text in texts or []:
-        name, equals, values = text.partition("=")
+    for part in (x for text in texts or () for x in split_varied(text)):
+        name, equals, values = part.partition("=")
         if (name := name.strip().strip("`")) in (*varied, *names_set(sets)):
             raise typer.BadParameter(
                 f"`{name}` is given twice" + ", here or to --set" * bool(sets), param_hint=flag
@@ -49,15 +49,8 @@ def gather_varied(
     return varied
 
 
-def gather_ranges(
-    texts: list[str] | None, sets: list[str] | None, flag: str = "--vary"
-) -> dict[str, str | None]:
-    """Each text may hold several."""
-    return gather_varied([name for text in texts or () for name in split_outside_brackets(text)], sets, flag)
-
-
 def gather_unknowns(texts: list[str] | None) -> dict[str, str | None]:
-    return gather_ranges(texts, None, "--estimate")
+    return gather_varied(texts, None, "--estimate")
 
 
 def names_in(text: str | None) -> list[str]:

@@ -12,7 +12,7 @@ from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.simulate.arguments import to_number
 from compartc.simulate.settings import Settable
 from compartc.simulate.trajectory import Vector
-from compartc.spelling import split_element, split_outside_brackets
+from compartc.spelling import split_element, split_varied
 
 # Names, perhaps with their values or ranges.
 Vary = Mapping[str, Any] | Iterable[str] | str | None
@@ -50,7 +50,7 @@ class Varied:
 
 
 def read_varied(settable: Settable, vary: Vary, pairs_are_ranges: bool) -> list[Varied]:
-    names = list(map(str.strip, split_outside_brackets(vary))) if isinstance(vary, str) else vary or ()
+    names = list(map(str.strip, split_varied(vary))) if isinstance(vary, str) else vary or ()
     found: dict[str, Varied] = {}
     for given, values in vary.items() if isinstance(vary, Mapping) else map(_name_and_values, names):
         if (name := settable.spelling(str(given))) in found:

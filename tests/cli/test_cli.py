@@ -111,3 +111,46 @@ def test_a_terminal_gets_a_summary(cli, monkeypatch):
 def test_a_pipe_gets_the_summary_on_request(cli):
     assert cli("run", "sir", "--summary")[1].splitlines()[1] == "t = 0 to 160, 161 rows"
     assert "E505" in cli("run", "sir", "--summary", "--json")[2]
+
+
+RANGED = """
+compartments S = 0.99, I = 0.01
+param b = 0.3 in [0.2, 0.4], g = 0.1 in [0.1, 0.2], `p,q` = 1
+S -> I @ b * `p,q` * I
+I -> S @ g
+scenario half: b = b / 2
+"""
+
+
+@pytest.mark.parametrize(
+    ("command", "parts", "more"),
+    [
+        ("sweep", ["b=0.2,pi / 10", "g=0.1:max(0.1, 0.2):3", "`p,q`=1,2"], []),
+        ("sweep", ["b", "g=0.1:0.3", "I=0.01,0.02"], []),
+        ("sensitivity", ["b=0.1:1:log", "g"], ["--samples", "64"]),
+    ],
+)
+def test_one_vary_takes_several_names(cli, tmp_path, command, parts, more):
+    (tmp_path / "m.comp").write_text(RANGED)
+    common = (command, "m.comp", "--measure", "R0", *more)
+    apart = cli(*common, *(x for part in parts for x in ("--vary", part)))
+    assert apart[0] == 0
+    assert cli(*common, "--vary", ",".join(parts)) == apart
+
+
+def test_an_analysis_names_the_scenario_that_a_result_brings(cli, tmp_path):
+    (tmp_path / "m.comp").write_text(RANGED)
+    cli("run", "m.comp", "--scenario", "half", "-o", "r.json")
+    assert cli("analyze", "m.comp", "--params", "r.json")[1].startswith("m (scenario half)\n  R0 = 1.5.")
+
+
+def test_a_report_takes_the_period_that_it_asks_for(cli, tmp_path):
+    (tmp_path / "x.csv").write_text(
+        "t,x\n" + "".join(f"{10 * k},{x}\n" for k, x in enumerate([1, 0.234] * 5))
+    )
+    seasonal = RANGED.replace("b * `p,q`", "b * x * `p,q`") + 'input x = read("x.csv", "x")'
+    (tmp_path / "m.comp").write_text(seasonal)
+    assert cli("report", "m.comp", "--period", 20, "-o", "m.tex")[0] == 0
+    assert f"which is ${3 * (1 + 0.234) / 2:g}$" in (tmp_path / "m.tex").read_text()
+    code, _, err = cli("report", "sir", "--period", 20, "-o", "sir.tex")
+    assert (code, "nothing in this model repeats" in err) == (1, True)

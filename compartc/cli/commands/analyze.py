@@ -8,9 +8,7 @@ from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.groups import Values
 from compartc.cli.output import write_or_print
-from compartc.cli.parsing import (
-    names_in,
-)
+from compartc.cli.parsing import names_in
 from compartc.cli.specs import check_outputs, check_strata, load_model
 from compartc.report import PICTURE_FORMATS
 from compartc.tables import writer
@@ -60,6 +58,6 @@ def analyze(
     elif sys.stdout.isatty() or not output:
         from compartc.report.terminal.analysis import show_analysis
 
-        show_analysis(analysis._examined, values.scenario, strata)
+        show_analysis(analysis._examined, analysis._scenario, strata)
     sys.stdout.flush()
     report(analysis.warnings)

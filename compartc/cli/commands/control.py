@@ -8,9 +8,7 @@ from compartc.cli import options as o
 from compartc.cli.console import report
 from compartc.cli.groups import Solver, Values
 from compartc.cli.output import Output
-from compartc.cli.parsing import (
-    gather_ranges,
-)
+from compartc.cli.parsing import gather_varied
 from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import CompartcError
 from compartc.tables import writer
@@ -22,7 +20,7 @@ def control(
     minimize: o.Minimize = None,
     maximize: o.Maximize = None,
     constraints: o.Constraints = None,
-    every: Annotated[str | None, typer.Option(metavar="N", help="Hold each value for this long.")] = None,
+    every: Annotated[str | None, typer.Option(metavar="N", help="Keep each value for this long.")] = None,
     cost: o.Cost = None,
     *,
     values: Values,
@@ -38,7 +36,7 @@ def control(
     model = load_model(spec)
     check_outputs(out.files, model, *values.files, schedule)
     given = values.given(model, schedule)
-    goal = Goal(gather_ranges(vary, values.sets), minimize, maximize, constraints or (), cost)
+    goal = Goal(gather_varied(vary, values.sets), minimize, maximize, constraints or (), cost)
     found = goal.solved(given, Options(given.scenario, until, **solver._asdict()), every)
     if out.plot:
         from compartc.report.plots.control import plot_control

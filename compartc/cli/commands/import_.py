@@ -6,9 +6,7 @@ import typer
 from compartc.cli import options as o
 from compartc.cli.console import report
 from compartc.cli.output import write_or_print
-from compartc.cli.parsing import (
-    names_in,
-)
+from compartc.cli.parsing import names_in
 
 
 def import_model(

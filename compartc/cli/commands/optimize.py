@@ -8,9 +8,7 @@ from compartc.cli import options as o
 from compartc.cli.console import report
 from compartc.cli.groups import Solver, Span, Values
 from compartc.cli.output import Output
-from compartc.cli.parsing import (
-    gather_ranges,
-)
+from compartc.cli.parsing import gather_varied
 from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import CompartcError
 from compartc.tables import writer
@@ -47,7 +45,7 @@ def optimize(
     given = values.given(model, schedule, draws, span.until)
     options = Options(given.scenario, **span._asdict(), **solver._asdict())
     question = given.question([objective_of(minimize, maximize)], options, at)
-    varied = gather_ranges(vary, values.sets)
+    varied = gather_varied(vary, values.sets)
     found = Optimiser(question, varied, minimize is None, constraints or (), seed, certainty)
     heading = found.heading()
     if out.plot:

@@ -6,11 +6,7 @@ import typer
 from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.groups import Reading, Values
-from compartc.cli.parsing import (
-    gather_columns,
-    gather_ranges,
-    gather_unknowns,
-)
+from compartc.cli.parsing import gather_columns, gather_unknowns, gather_varied
 from compartc.cli.specs import load_model
 
 
@@ -37,7 +33,12 @@ def write_report(
         str | None, typer.Option(metavar="N", help="The time between knots; or between changes of a control.")
     ] = None,
     columns: o.Columns = None,
-    period: o.Period = None,
+    period: Annotated[
+        str | None,
+        typer.Option(
+            metavar="T", help="That of a model that repeats; with --data, the time that a count covers."
+        ),
+    ] = None,
     since: o.Since = None,
     until: o.DataUntil = None,
     seed: o.Seed = None,
@@ -56,7 +57,7 @@ def write_report(
     model = load_model(spec)
     evidence = Evidence(data, gather_columns(columns), reading.chosen(), since, until, period, seed=seed or 0)
     sought = {"estimate": gather_unknowns(estimate) or None, "varying": varying, "every": every}
-    goal = Goal(gather_ranges(vary, values.sets), minimize, maximize, constraints or (), cost)
+    goal = Goal(gather_varied(vary, values.sets), minimize, maximize, constraints or (), cost)
     found = reported(
         model, output, values.given(model, schedule, draws), at, measures or [], evidence, sought, goal
     )

@@ -7,10 +7,7 @@ from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.groups import Solver, Span, Values
 from compartc.cli.output import Output
-from compartc.cli.parsing import (
-    gather_varied,
-    names_set,
-)
+from compartc.cli.parsing import gather_varied, names_set
 from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import Interrupted
 

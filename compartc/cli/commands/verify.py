@@ -5,9 +5,7 @@ import typer
 from compartc.cli import options as o
 from compartc.cli.console import report
 from compartc.cli.groups import Values
-from compartc.cli.parsing import (
-    gather_params,
-)
+from compartc.cli.parsing import gather_params
 from compartc.cli.specs import load_model
 from compartc.diagnostics import CompartcError, as_dicts
 from compartc.tables import writer

@@ -58,7 +58,9 @@ class Sources(NamedTuple):
         return [middle[x.name] if x.origin == self.draws.origin else x for x in self.settings]
 
 
-def write_report(runner: Runner, sources: Sources, time: float | None, path: Path) -> list[Diagnostic]:
+def write_report(
+    runner: Runner, sources: Sources, time: float | None, period: float | None, path: Path
+) -> list[Diagnostic]:
     """Returns the warnings, which the report has too."""
     is_tex = check_format(path, FORMATS) == ".tex"
     scenario = sources.scenario
@@ -92,7 +94,8 @@ def write_report(runner: Runner, sources: Sources, time: float | None, path: Pat
     in_runs, with_schedule = runner.under(scenario, over_time)
     unseen = unseen_in(in_runs.program.graph, with_schedule, moment)
     try:
-        _ = (found := examine(own, values, time, unseen=unseen)).r0
+        _ = (found := examine(own, values, time, None, period, unseen)).r0
+        found.beyond.check_period()
         examined = found
     except CompartcError as failure:
         if (fault := failure.diagnostics[0]).code == "E505":

@@ -17,7 +17,7 @@ _MOST_CONTROLS, _SAMPLES = 24, 800
 
 def show_control(found: Solved) -> None:
     problem = found.problem
-    held = "" if problem.every is None else f", each value held for {problem.every:g}"
+    held = "" if problem.every is None else f", each value kept for {problem.every:g}"
     aim = (
         f"{'Least' if problem.sign > 0 else 'Most'} {problem.aim} from t = {problem.start:g} to "
         f"{problem.end:g}{held}"

@@ -67,7 +67,10 @@ def show_smoothed(fit: Smoothed) -> None:
         table.add_row(_name(name), *map(rough, (value, *ends)))
     console.print(table)
     _show_curve(console, fit.outline, fit.columns)
-    console.print("\nIntervals are from the normal approximation. `sample` makes none.", style="dim")
+    console.print(
+        "\nIntervals are from the normal approximation. `sample` gives those of the full posterior.",
+        style="dim",
+    )
 
 
 def show_posterior(posterior: Posterior) -> None:
