@@ -15,7 +15,7 @@ from compartc.simulate.values import Values
 
 # In the order of the outcomes that a generated module reports.
 STATUSES = ("ok", "negative", "failed", "limited")
-FAILED = STATUSES.index("failed")
+NEGATIVE, FAILED = STATUSES.index("negative"), STATUSES.index("failed")
 _WARNINGS = {
     "negative": ("W401", "went negative"),
     "failed": ("W403", "failed"),

@@ -15,7 +15,7 @@ from compartc.runtime.solver import Solver
 from compartc.runtime.solving.state import STEP_ENDS
 from compartc.simulate.arguments import to_number
 from compartc.simulate.backend_choice import BackendChoice
-from compartc.simulate.batches import Batch, Task
+from compartc.simulate.batches import FAILED, NEGATIVE, Batch, Task
 from compartc.simulate.layers import layered
 from compartc.simulate.options import Options, solver_settings
 from compartc.simulate.precedence import has_files
@@ -62,6 +62,11 @@ def _noting_steps() -> Iterator[list[float]]:
         yield ends
     finally:
         STEP_ENDS.reset(token)
+
+
+def _negative_start(model: Model, y0: Vector) -> Diagnostic:
+    message = f"`{model.labels[y0.argmin()]}` starts negative, at {y0.min():g}"
+    return Diagnostic("W401", message, "check the values that it is made from")
 
 
 class Runner:
@@ -158,6 +163,11 @@ class Runner:
         faults: dict[Any, Any] = {
             outcome: (k, self.diagnostic(compiled, found[0])) for outcome, (k, found) in examples.items()
         }
+        # The solver takes a state that starts below 0 to be signed, and says nothing of it.
+        if (y0 < 0).any() and len(below := np.flatnonzero((y0 < 0).any(axis=1) & (outcomes != FAILED))):
+            outcomes[below], first = NEGATIVE, task.first + int(below[0])
+            if NEGATIVE not in faults or first <= faults[NEGATIVE][0]:
+                faults[NEGATIVE] = first, _negative_start(solver.model, y0[below[0]])
         return Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, faults, {})
 
     def times(self, solver: Solver, options: Options) -> Vector:
@@ -204,10 +214,7 @@ class Runner:
                 rows, doubts = compiled.solver.solve(times, with_table(p, values), y0, *settings)
         except SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
-        warnings = []
-        if y0[lowest := y0.argmin()] < 0 and lowest < self.outline.state_size:
-            message = f"`{module.STATES[lowest]}` starts negative, at {y0[lowest]:g}"
-            warnings.append(Diagnostic("W401", message, "check the values that it is made from"))
+        warnings = [_negative_start(compiled.solver.model, y0)] if y0[y0.argmin()] < 0 else []
         warnings += [self.diagnostic(compiled, doubt) for doubt in doubts]
         return self.trajectory(compiled.solver.model, values, options, times, p, y0, rows, warnings)
 

@@ -69,6 +69,20 @@ def test_a_member_in_trouble_spoils_no_other(model):
     assert_as_alone(model, values, runs, set(range(20)) - {7}, "numba")
 
 
+@pytest.mark.parametrize(
+    ("drain", "first"), [([0, 0, 0, 20], "1, `S` starts"), ([20, 0, 0, 0], "0, `X` goes")]
+)
+def test_a_member_that_starts_negative_is_not_ok(drain, first):
+    model = compartc.loads(
+        "time 0 to 1\nparam I0 = 1, drain = 0\ncompartments S = 100 - I0, X = 10\nS -> @ 1\nX -> : drain"
+    )
+    values = {"I0": np.array([10, 120, 100, 10]), "drain": np.array(drain)}
+    with pytest.warns(compartc.CompartcWarning, match=f"2 of 4 members went negative; in member {first}"):
+        runs = model.ensemble(values, backend="numpy")
+    assert_array_equal(runs.status == "negative", (values["I0"] > 100) | (values["drain"] > 10))
+    assert_allclose(runs["S"][:, -1], (100 - values["I0"]) / np.e)
+
+
 def test_results_do_not_depend_on_the_threads(model):
     one, three = (model.ensemble(draws(1700), backend="numba", threads=count) for count in (1, 3))
     assert_array_equal(one["I"], three["I"])
