@@ -129,7 +129,7 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
     wanted = {name: x._replace(kind=COUNT if name in counted else LEVEL) for name, x in wanted.items()}
     tied = tie(table, data, wanted, outline)
     targets, counted = {x: targets[x] for x in tied.series}, [x for x in counted if x in tied.series]
-    maker = _SeriesMaker(runner, tied, data, is_squares)
+    maker = SeriesMaker(runner, tied, data, is_squares)
     unused = [x for k, x in enumerate(table.header.cells) if x and k not in (*places.values(), *tied.keys)]
     unseen = [x for x in known if x in observed and x not in wanted and split_element(x)[0] not in places]
     if unused and unseen:
@@ -202,7 +202,7 @@ def _even_step(t: Vector) -> float | None:
     return float(steps.mean()) if len(steps) and np.ptp(steps) <= 1e-6 * steps.max() else None
 
 
-class _SeriesMaker:
+class SeriesMaker:
     def __init__(self, runner: Runner, tied: Tied, data: Data, is_squares: bool) -> None:
         self._outline, self._tied, self._is_squares = runner.outline, tied, is_squares
         self._inside = data.window(runner.outline, tied.t)
@@ -240,7 +240,9 @@ class _SeriesMaker:
         t, stated, values, began = *tied.series[name][:3], None
         kept = self._inside & ~np.isnan(values)
         if (kept & (t < start)).any():
-            hint = f"start the spec's `time` earlier, or leave such rows out with `--from {start:g}`"
+            hint = (
+                f"start the spec's `time` earlier, or leave such rows out: in a fit, with `--from {start:g}`"
+            )
             raise self._fault(
                 name, kept & (t < start), f"this row lies before the model's start, at t = {start:g}", hint
             )
@@ -253,7 +255,7 @@ class _SeriesMaker:
             if (early := kept & ((began < start - 1e-9 * (t - began)) | (t == start))).any():
                 message = (
                     f"{early.sum()} of the counts of `{name}` began before "
-                    "the model's start, and are left out"
+                    f"the model's start, and {'is' if early.sum() == 1 else 'are'} left out"
                 )
                 self.warnings.append(
                     Diagnostic("W601", message, "to use them, start the spec's `time` earlier")

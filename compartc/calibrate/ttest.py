@@ -8,7 +8,7 @@ from scipy import stats
 
 from compartc.analysis.members import SummariesJob
 from compartc.calibrate.columns import Data, tie
-from compartc.calibrate.series import read_curve, with_formulas
+from compartc.calibrate.series import SQUARES, Period, SeriesMaker, Target, read_curve, with_formulas
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.model.measured import has_incidence
 from compartc.simulate.batches import Task
@@ -53,7 +53,7 @@ def against_table(data: Data, column: str, against: Any) -> tuple[TTest, list[Di
 def against_model(
     data: Data, column: str, against: str, runner: Runner, base: Values
 ) -> tuple[TTest, list[Diagnostic]]:
-    """`against` is a summary such as R0; or else a curve such as I, taken at the column's times."""
+    """`against` is a summary such as R0; or else a curve such as I, at the column's times or periods."""
     table, graph = data.table([column]), runner.program.graph
     try:
         job = SummariesJob(runner, [against], Options(backend="numpy"))
@@ -66,11 +66,20 @@ def against_model(
             raise CompartcError(*(fault for _, fault in batch.faults.values()))
         return _test(_values(table, column), float(value)), table.warnings + batch.warnings()
     curve = read_curve(graph, against)
-    kind = COUNT if has_incidence(graph, curve) else LEVEL
-    tied = tie(table, data, {column: Wanted(table.column(column), kind)}, runner.outline)
-    run = with_formulas(runner, [(curve, ())]).run(base, Options(times=tied.t))
-    is_given = ~np.isnan(tied.values[column])
-    return _test(tied.values[column][is_given], run.outputs[0][is_given]), table.warnings + run.warnings
+    is_count, formulas = has_incidence(graph, curve), [(curve, ())]
+    wanted = Wanted(table.column(column), COUNT if is_count else LEVEL)
+    tied = tie(table, data, {column: wanted}, runner.outline)
+    maker, period = SeriesMaker(runner, tied, data, is_squares=True), Period() if is_count else None
+    if is_count and len(maker.periods(None, [column])) > 1:
+        period = Period(first=float(np.median(np.diff(tied.t))))
+        message = "the rows have gaps or are uneven, and each count is taken as all since the row before"
+        table.warn(message, "if it covers less, give each row a `start` and an `end`")
+    series = maker.series(column, Target(SQUARES, (curve,)), formulas, period)
+    # An incidence is all since the run's row before, so each period's beginning is a row too.
+    times = series.t if series.began is None else np.union1d(series.began, series.t)
+    run = with_formulas(runner, formulas).run(base, Options(times=times))
+    expected = run.outputs[0][np.searchsorted(times, series.t)]
+    return _test(series.values, expected), table.warnings + maker.warnings + run.warnings
 
 
 def _values(table: Table, title: str) -> Any:

@@ -93,3 +93,19 @@ def test_tests_against_a_model():
     )
     expected = stats.ttest_ind(data["x"], handwritten.sir(np.array(data["t"], float))[:, 1], equal_var=False)
     assert compartc.ttest(data, "x", "I", model=sir).p_value == pytest.approx(expected.pvalue)
+
+
+@pytest.mark.parametrize(
+    ("times", "mean", "words"),
+    [
+        ({"t": [66, 73, 80]}, 35, None),
+        ({"week": ["2020-W10", "2020-W11", "2020-W14"]}, 35, None),
+        ({"t": [66, 73, 82]}, 5 * (8 + 7 + 9) / 3, "since the row before"),
+    ],
+)
+def test_a_count_is_tested_against_its_own_period(times, mean, words, recwarn):
+    model = compartc.loads("time 0 to 400 from 2020-01-01\ncompartments C\n-> C : 5 as arrival")
+    found = compartc.ttest(times | {"y": [34, 36, 35]}, "y", "incidence(arrival)", model=model)
+    assert found.means == pytest.approx((35, mean))
+    told = " ".join(str(x.message) for x in recwarn)
+    assert words in told if words else not told
