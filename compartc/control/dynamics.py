@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.algebra.symbols import unused
-from compartc.control.problem import Problem, refusal
+from compartc.control.problem import Problem, outside_summary, refusal
 from compartc.diagnostics import error
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -188,12 +188,7 @@ class Dynamics:
 
     def _check_outside(self, formula: ex.Expr) -> None:
         if isinstance(formula, ex.Name) and self.varies(formula):
-            raise refusal(
-                self.graph,
-                None,
-                f"`{formula.name}` outside a summary: it changes over time",
-                f"write `integral({formula.name})` or `peak({formula.name})`",
-            )
+            raise outside_summary(self.graph, formula.name)
         if (is_stepped(formula) or isinstance(formula, ex.And | ex.Or | ex.Not)) and self.varies(formula):
             raise refusal(
                 self.graph,

@@ -38,6 +38,11 @@ def refusal(graph: Graph, where: Any, what: str, hint: str) -> CompartcError:
     return CompartcError(graph.fault("E604", where and where.span, f"`control` cannot take {what}", hint))
 
 
+def outside_summary(graph: Graph, name: str) -> CompartcError:
+    hint = f"write `integral({name})` or `peak({name})`"
+    return refusal(graph, None, f"`{name}` outside a summary: it changes over time", hint)
+
+
 class Problem:
     """Its formulas have the lets that hold summaries opened."""
 
@@ -70,6 +75,8 @@ class Problem:
         self.formulas = [self.objective, *(side for x in self.limits for side in (x.left, x.right))]
         self.summaries = self.graph.summaries(*self.formulas)
         self.cost = None if cost is None else (cost, self._opened(read_measure(self.graph, cost)))
+        if self.cost:
+            self._check_cost(self.cost[1])
         if not self.graph.summaries(self.objective):
             hint = "say what is meant over time, as in `integral(I + u^2)` or `final(D)`"
             raise refusal(self.graph, None, f"`{self.aim}` as an objective: it sums up no run", hint)
@@ -114,6 +121,16 @@ class Problem:
             raise error("E505", f"`every` is {period:g}, which falls between the steps of this model", hint)
         return period
 
+    def _check_cost(self, formula: ex.Expr) -> None:
+        """`Dynamics` checks the other formulas, but knows nothing of this one."""
+        if isinstance(formula, ex.Name) and self._rests_on_control(formula):
+            raise outside_summary(self.graph, formula.name)
+        for operand in () if isinstance(formula, ex.Summary) else getattr(formula, "operands", ()):
+            self._check_cost(operand)
+
+    def _rests_on_control(self, formula: ex.Expr) -> bool:
+        return any(split_element(x.name)[0] in self.graph.rests_on(formula) for x in self.controls)
+
     def _opened(self, formula: ex.Expr) -> ex.Expr:
         graph = self.graph
         if isinstance(formula, ex.Summary):
@@ -130,6 +147,10 @@ class Problem:
                     "use `integral`, `final`, `value` and `peak` of the state; `optimize` takes any summary"
                 )
                 raise refusal(graph, node, f"`{show(node)}`", hint)
+        if summary.kind == "value" and self._rests_on_control(summary.operands[1]):
+            raise refusal(
+                graph, summary, f"`{show(summary)}`: its time rests on a control", "give a fixed time"
+            )
         for delay in graph.delays(summary):
             raise refusal(graph, delay, f"the delay `{show(delay)}`", "write it as a chain of stages")
         if not has_incidence(graph, *summary.operands):
