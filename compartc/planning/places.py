@@ -10,7 +10,9 @@ from compartc.planning.surfaces import Globe, Plane
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import counted
 from compartc.tables.conventions import Conventions
+from compartc.tables.numbers import is_number
 from compartc.tables.reader import read_table
+from compartc.tables.sheets import Row
 from compartc.tables.table import Table
 from compartc.tables.titles import TOTALS, loosely
 
@@ -43,7 +45,6 @@ def read_places(
 ) -> Places:
     """With a `kind`, this is a second table, which need not have the `columns` of the first."""
     table = read_table(data, conventions, [*columns.values(), *(x for some in TITLES.values() for x in some)])
-    table.rows = [row for row in table.rows if set(TOTALS).isdisjoint(map(loosely, row.cells))]
     found = {
         x: table.column(columns[x])
         if x in columns and not kind
@@ -56,6 +57,7 @@ def read_places(
         lacks = lacks if kinds[1:] else "not `{}` and `{}`, as the sites have".format(*kinds[0].titles)
         raise error("E503", f"`{table.name}` has {lacks}", table.asking_for(kinds[-1].titles[0]))
     own = [found[title] or 0 for title in kind.titles]
+    table.rows = [row for row in table.rows if not _is_total(table, row, own)]
     places = np.array(
         [[table.number(row, k, is_small=kind is Globe) for k in own] for row in table.rows], dtype=float
     ).reshape(-1, 2)
@@ -72,3 +74,10 @@ def read_places(
     if not table.rows:
         raise error("E503", f"`{table.name}` lists no {noun}s with coordinates", "give at least one")
     return Places(table, kind, own, places[is_placed])
+
+
+def _is_total(table: Table, row: Row, coordinates: list[int]) -> bool:
+    """With coordinates, only the last row can be one, by its first cell: elsewhere the word is a value."""
+    is_placed = all(is_number(row.cells[k]) for k in coordinates)
+    labels = row.cells[: row is table.rows[-1]] if is_placed else row.cells
+    return not set(TOTALS).isdisjoint(map(loosely, labels))

@@ -89,3 +89,11 @@ def test_on_the_globe():
 )
 def test_a_bad_population(people, words):
     assert words in failure_of(compartc.sites, CORNERS, 1, population=people).message
+
+
+@pytest.mark.parametrize("last", ["Total,,,,60", "Total,7,7,,60"])
+def test_only_a_row_of_totals_is_passed_over(tmp_path, last):
+    rows = ["name,x,y,lockdown,pop", "Sum,3,0,part,10", "b,0,4,total,20", "c,4,3,part,30", last]
+    (path := tmp_path / "p.csv").write_text("\n".join(rows))
+    sites = compartc.sites({"x": [0], "y": [0]}, 0, population=path)
+    assert sites.mean_before == pytest.approx((3 * 10 + 4 * 20 + 5 * 30) / 60)
