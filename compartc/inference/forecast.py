@@ -62,8 +62,10 @@ def continued(outline: Outline, series: list[Series], ahead: float) -> list[Seri
         if (count := int((origin + ahead - item.t[-1]) / step) + 2) > _MOST_TIMES:
             raise error("E505", f"`ahead` would give {count:,} rows of `{item.name}`", "look less far ahead")
         edges = item.t[-1] + step * np.arange(count + 1)
-        if days is not None and 28 <= step <= 31 and len(item.t) > 1:  # months differ in length
-            edges = _months(days.astype("M8[D]"), item.t[-1], count, edges)
+        if days is not None and step >= 28 and len(item.t) > 1:  # months and years differ in length
+            edges = _months(
+                days.astype("M8[D]"), item.t[-1], round(step / 30.44) * np.arange(count + 1), edges
+            )
         is_kept = (edges[1:] > origin) & (edges[1:] <= origin + ahead + 1e-9 * step)
         t, began = edges[1:][is_kept], None
         if item.began is not None:
@@ -73,14 +75,12 @@ def continued(outline: Outline, series: list[Series], ahead: float) -> list[Seri
     return found
 
 
-def _months(days: Any, last: float, count: int, otherwise: Vector) -> Vector:
-    """The further times, if these days are all the last of their months, or all as far into them."""
+def _months(days: Any, last: float, passed: Any, otherwise: Vector) -> Vector:
+    """The times so many months on, if these days are all the last of their months, or as far into them."""
     for shifted in (days + 1, days):
         months = shifted.astype("M8[M]")
         if len(into := np.unique(shifted - months.astype("M8[D]"))) == 1:
-            return last + (
-                (months[-1] + np.arange(count + 1)).astype("M8[D]") + into[0] - shifted[-1]
-            ).astype(float)
+            return last + ((months[-1] + passed).astype("M8[D]") + into[0] - shifted[-1]).astype(float)
     return otherwise
 
 

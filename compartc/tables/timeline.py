@@ -266,8 +266,7 @@ class Timeline:
                 )
                 return np.column_stack([end, began, end if conventions.dated else t])
         if side == "start" and len(steps) and not conventions.count:
-            is_even = np.allclose(steps / steps.min(), np.rint(steps / steps.min()))
-            lengths = np.full(len(distinct), steps.min()) if is_even else np.append(steps, steps[-1])
+            lengths = self._lengths_from(distinct, is_of_days)
             began, self.is_stated = t - is_of_days, bool(conventions.dated)
             end = began + lengths[np.searchsorted(distinct, t)]
             return np.column_stack([end, began, end if conventions.dated else t])
@@ -280,6 +279,17 @@ class Timeline:
                 days = f" (all are {listed(weekdays).strip('`')})" * (len(weekdays) == 1)
                 self._doubt(side, f"each date is taken as the last day that its count covers{days}", "start")
         return np.column_stack([t, unknown, t])
+
+    def _lengths_from(self, starts: Vector, is_of_days: bool) -> Vector:
+        """Where they are evenly spaced but for gaps, in months or in time, no period takes in a gap."""
+        steps = np.diff(starts)
+        if is_of_days:
+            months = (days := self.days_at(starts)).astype("M8[M]")
+            strides = np.diff(months).astype(int)
+            if not np.ptp(days - months) and not (strides % strides.min()).any():
+                return self._times_at(months + strides.min()) - self._times_at(months)
+        is_even = np.allclose(steps / steps.min(), np.rint(steps / steps.min()))
+        return np.full(len(starts), steps.min()) if is_even else np.append(steps, steps[-1])
 
     def _doubt(self, side: str, message: str, other: str) -> None:
         conventions = self._table.conventions

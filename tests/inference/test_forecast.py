@@ -46,6 +46,12 @@ def test_months_keep_their_lengths():
     assert_allclose(found["value"][11::23], np.array([31, 28]) * 61_003 / 63, rtol=1e-3)
 
 
+def test_quarters_keep_their_ends():
+    data = {"date": ["2021-06-30", "2021-09-30", "2021-12-31"], "y": [91, 92, 92]}
+    found = compartc.loads(STEADY).forecast(data, ahead=200, samples=200)
+    assert found["target_end_date"][::23].astype(str).tolist() == ["2022-03-31", "2022-06-30"]
+
+
 def test_ahead_is_a_time():
     assert "28" in failure_of(compartc.loads(STEADY).forecast, weekly([20, 31]), ahead=4).hint
 

@@ -285,3 +285,10 @@ def test_the_command(cli):
     assert "Layout:   wide" in err
     assert Path("a.png").stat().st_size > 5000
     assert '`--count "Date of symptom onset"`' in cli("table", TABLES / "linelist.csv")[2]
+
+
+@pytest.mark.parametrize("frequency", ["Q", "Y"])
+def test_quarters_and_years_end_where_the_calendar_does(frequency):
+    periods = pd.period_range("2016-01-01", periods=5, freq=frequency).delete(2)
+    table = compartc.table({"date": periods.start_time, "y": [1, 2, 3, 4]}, reading={"dated": "start"})
+    assert table["date"].tolist() == periods.end_time.date.tolist()
