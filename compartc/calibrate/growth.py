@@ -8,6 +8,7 @@ from scipy import stats
 
 from compartc.calibrate.columns import Data, aligned
 from compartc.diagnostics import Diagnostic, error
+from compartc.spelling import counted
 from compartc.tables.series import COUNT, Gathered, Wanted
 
 
@@ -38,7 +39,7 @@ def early_growth(data: Data, column: str, ratios: Sequence[str]) -> Growth:
     if (count := int(np.count_nonzero(is_used := values > 0))) < 3:
         raise error(
             "E505",
-            f"`{column}` has {count} positive values in this span",
+            f"`{column}` has {counted(count, 'positive value')} in this span",
             "a slope with an interval needs three",
         )
     times, levels, lengths = t[is_used], values[is_used], (t - series[column].began[inside])[is_used]
@@ -54,12 +55,8 @@ def early_growth(data: Data, column: str, ratios: Sequence[str]) -> Growth:
     reach = float(line.stderr * stats.t.ppf(0.975, count - 2))
     warnings = table.warnings
     if left_out := np.count_nonzero(values <= 0):
-        message = (
-            f"{left_out} values of `{column}` are not positive, so they have no logarithm and are left out"
-        )
-        warnings.append(
-            Diagnostic("W601", message, "that flattens the slope: begin after them, or use `fit`")
-        )
+        message = f"`{column}` has {counted(left_out, 'value')} of 0 or less, which the slope leaves out"
+        warnings.append(Diagnostic("W601", message, "that flattens it: begin later, or use `fit`"))
     means = {}
     for title, other in zip(ratios, others, strict=True):
         each = np.diff(other) / np.diff(t) / np.where(is_used, values, np.nan)[:-1]

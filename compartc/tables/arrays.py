@@ -42,6 +42,7 @@ def read_labels(file: File, title: str, conventions: Conventions, notes: list[Di
                 + ", with the file's code page; or save it as UTF-8"
             )
             raise table.fault(row, column, "this label's letters depend on the encoding", hint)
+    notes += table.warnings
     return list(dict.fromkeys(label_of(row.cells[column]) for row in table.rows))
 
 
@@ -189,7 +190,7 @@ def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.
     array = np.full(shape, math.nan)
     for row, value, *position in zip(table.rows, values, *places, strict=True):
         if not math.isnan(array[tuple(position)]):
-            apart = telling_apart(table, table.rows, keys, [k for k in others if k not in keys])
+            apart = telling_apart(table.rows, keys, [k for k in others if k not in keys])
             hint = "keep one row for each"
             if apart:
                 choice = f"{table.title(apart[0])}={table.rows[0].cells[apart[0]]}"

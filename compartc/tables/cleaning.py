@@ -101,9 +101,7 @@ def _keys(table: Table, clock: Clock, values: list[int]) -> list[int]:
         return []
     known = [*clock.columns, *map(table.column, table.conventions.sum_over)]
     taken = (*known, *values, *table.views, table.made_column)
-    keys = telling_apart(
-        table, table.rows, known, [k for k in range(len(table.header.cells)) if k not in taken]
-    )
+    keys = telling_apart(table.rows, known, [k for k in range(len(table.header.cells)) if k not in taken])
     return sorted(keys) if all(len(table.cells(k)) < len(table.rows) for k in keys) else []
 
 
@@ -207,7 +205,7 @@ def _remark(
         table.warn(message, "if so, " + conventions.remedy("cumulative", (running[0],)))
     if corrected and not (conventions.sum_over or conventions.sum_every):
         hint = "a fit of counts leaves them out; in sums they are set against the others"
-        table.warn(f"{listed(corrected)} has negative values, which are kept", hint)
+        table.warn(f"the negative values of {listed(corrected)} are kept", hint)
 
 
 def _layout(table: Table, keys: list[int], groups: int) -> str:

@@ -31,9 +31,7 @@ _FOR_ALL = (
 )
 
 
-def telling_apart(
-    table: Table, rows: Sequence[Row], known: Collection[int], candidates: Sequence[int]
-) -> list[int]:
+def telling_apart(rows: Sequence[Row], known: Collection[int], candidates: Sequence[int]) -> list[int]:
     """Few columns that, with the `known` ones, tell these rows apart as far as any do.
 
     Words come before numbers.
@@ -77,7 +75,7 @@ def repeated(
     time, conventions = " ".join(second.cells[k] for k in clock.columns), table.conventions
     used = (*clock.columns, *values, *table.views, *map(table.column, conventions.sum_over))
     others = [k for k in range(len(table.header.cells)) if k not in used]
-    columns = telling_apart(table, rows, clock.columns, others)
+    columns = telling_apart(rows, clock.columns, others)
     message = f"{time} appears twice, with different values"
     hint = "keep one row for each " + " and ".join(["time", *(f"`{x}`" for x in conventions.sum_over)])
     if columns and len({row.cells[columns[0]] for row in rows}) < len(rows):

@@ -33,7 +33,7 @@ class Unfolded(Table):
         own = [titles[k] + "_" * (loosely(titles[k]) in ("date", loosely(name))) for k in self._labels]
         super().__init__(wide.sheet, Row(wide.header.line, [*own, "date", name]), rows, conventions)
         self.made_column = self.aliases[VALUE] = len(own) + 1
-        self.left_out = wide.left_out
+        self.left_out, self.notes = wide.left_out, wide.notes
 
     def place(self, row: Row, column: int) -> Place:
         origin, k = self._origins.get(id(row), (self._wide.header, 0))

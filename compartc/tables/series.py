@@ -182,7 +182,7 @@ class Gathered:
         table, known = self._table, [*self._clock.columns, *self.keys]
         if self.timeline.has_wrapped:
             others = [k for k in range(len(table.header.cells)) if k not in (*known, *self._values)]
-            if telling_apart(table, self.rows, known, others):
+            if telling_apart(self.rows, known, others):
                 raise repeated(table, self._clock, self.rows, self.rows[-1], self._values)
 
     def _parts(self, wanted: Wanted) -> dict[tuple[str, ...], _Part]:
@@ -260,6 +260,8 @@ class Gathered:
         )
 
     def _without_totals(self, parts: dict[tuple[str, ...], _Part]) -> list[_Part]:
+        if self._table.conventions.count:  # each row is one case, whatever its label
+            return list(parts.values())
         for back, column in enumerate(reversed(self._summed_over), 1):
             sums: dict[str, Any] = collections.defaultdict(float)
             for key, part in parts.items():

@@ -11,6 +11,7 @@ from compartc.tables.numbers import Exact
 
 # With a filter, so many rows are read whole: they show the layout.
 HEAD = 1000
+_OF_DATES = ("datetime64", "datetime", "date", "period")
 
 
 class Row(NamedTuple):
@@ -46,19 +47,24 @@ def from_columns(data: Any) -> Sheet:
     """From a DataFrame, or names with their values."""
     if not hasattr(data, "items"):
         raise error("E503", f"the data are {data!r:.60}", "give a path, a DataFrame, or a dict of columns")
-    if hasattr(data, "reset_index") and (any(data.index.names) or data.index.dtype.kind == "M"):
-        data = (
-            data.rename_axis(data.index.name or "date").reset_index()
-            if data.index.nlevels == 1
-            else data.reset_index()
-        )
     try:
-        titles, columns = zip(*data.items(), strict=True)
+        titles, columns = zip(
+            *(_with_index(data) if hasattr(data, "reset_index") else data).items(), strict=True
+        )
         return sheet_of("<data>", "", [titles, *zip(*columns, strict=True)])
     except (ValueError, TypeError):
         raise error(
             "E503", "the data's columns are not lists of one length", "give a value for each row"
         ) from None
+
+
+def _with_index(frame: Any) -> Any:
+    """An index with a name, or of dates, is a column too, unless there is one of that name."""
+    if frame.index.names == [None] and frame.index.inferred_type in _OF_DATES:
+        frame = frame.rename_axis("date")
+    taken = getattr(frame, "columns", ())
+    levels = [k for k, name in enumerate(frame.index.names) if name and name not in taken]
+    return frame.reset_index(levels) if levels else frame
 
 
 def sheet_of(name: str, title: str, values: Iterable[Iterable[Any]]) -> Sheet:
@@ -67,6 +73,8 @@ def sheet_of(name: str, title: str, values: Iterable[Iterable[Any]]) -> Sheet:
 
 
 def as_cell(value: Any) -> str:
+    if type(value).__name__ == "timedelta64":  # NumPy's passes for an integer, in its own unit
+        value = value.astype("m8[us]").item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return Exact(repr(float(value)).removesuffix(".0"))
     if isinstance(value, datetime.timedelta):

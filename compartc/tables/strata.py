@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from compartc.spelling import canonical, counted, did_you_mean, listed
+from compartc.spelling import canonical, did_you_mean, listed
 from compartc.tables.bands import Band, bands_of, index_bands, tiles_of
 from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row
@@ -83,12 +83,8 @@ def members_of(
         row, column = places[lost[0]]
         rows = sum(other.cells[column] in set(lost) for other in table.rows)
         names = listed(x or "(empty)" for x in lost)
-        message = (
-            f"`{axis.name}` has no label for {names}, "
-            f"so the table's {counted(rows, 'row')} of that are left out"
-            if rows > 1
-            else f"`{axis.name}` has no label for {names}, which is left out"
-        )
+        outcome = f"{rows:,} rows of the table are" if rows > 1 else "that part of the table is"
+        message = f"`{axis.name}` has no label for {names}, so {outcome} left out"
         table.warn(
             message,
             did_you_mean(lost[0], axis.labels, "if the model is to hold them, add the label"),

@@ -1,6 +1,7 @@
 """Tables that could pass for something else."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from support import failure_of
 
@@ -66,6 +67,7 @@ def test_a_band_within_another_is_left_out(write):
         ("t,n 1,600 2,-999 3,700 4,650", {}, "negative values"),
         ("t,s,n 1,a,10% 1,b,20%", {"sum_over": "s"}, "looks like a rate"),
         ("s,t,n a,1,1 ,2,2 ,3,3 b,1,4 ,2,5 ,3,6", {"where": "s=a"}, "each label once"),
+        ("c,s,2020-03-01,2020-03-02 a,f,1,2 ,m,3,4 b,f,5,6 ,m,7,8", {"where": "c=a"}, "each label once"),
         ("id,week 1,51 2,52 3,1 4,52 5,2", {"count": "week"}, "before week 52"),
         ("year,week,n 2019,51,1 2019,52,2 2019,1,3 2019,2,4", {"weeks": "iso"}, "put before it"),
     ],
@@ -112,3 +114,22 @@ def test_totals_and_empty_rows_at_the_end_are_listed_as_left_out(write):
     found = compartc.table(data, reading={"sum_over": "s"})
     assert found["y"].tolist() == [3, 19]
     assert found.left_out == ("the rows of `Total`", "1 row without a value at the end")
+
+
+def test_no_case_of_a_line_list_is_a_total(write):
+    data = write("day,test 1,pcr 1,both 2,antigen 2,both 2,pcr")
+    assert compartc.table(data, reading={"count": "day", "sum_over": "test"})["count"].tolist() == [2, 3]
+
+
+def test_the_index_of_a_frame():
+    days = pd.date_range("2020-01-01", periods=3)
+    frame = pd.DataFrame({"date": days, "y": [1, 2, 3]})
+    others = frame.set_index("date", drop=False), frame.set_axis(days), frame[["y"]].set_axis(days.date)
+    for data in (*others, frame[["y"]].set_axis(days.to_period()), frame.set_index("date")["y"]):
+        assert compartc.table(data)["date"].tolist() == days.date.tolist()
+
+
+@pytest.mark.parametrize("unit", ["D", "h", "ns"])
+def test_durations_are_days(unit):
+    t = np.array([0, 7, 14], "m8[D]").astype(f"m8[{unit}]")
+    assert compartc.table({"t": t, "y": [1, 2, 3]})["t"].tolist() == [0, 7, 14]
