@@ -12,7 +12,7 @@ from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.simulate.arguments import check_count
 from compartc.simulate.batches import FAILED, NEVER, Batch, Job, Outcomes, Part, Task
 from compartc.simulate.options import Options, solver_settings
-from compartc.simulate.runner import Runner
+from compartc.simulate.runner import Runner, not_finite
 from compartc.simulate.trajectory import Vector, part_of
 from compartc.simulate.values import Values, members_in, some_members, uneven_members
 
@@ -173,7 +173,14 @@ class OutputsJob(RowsJob):
     def __call__(self, task: Task, halt: Any = NEVER) -> Batch:
         batch, outline = super().__call__(task, halt), self.runner.outline
         states = {name: part_of(outline, name, batch.columns["rows"]) for name in outline.compartments}
-        return batch._replace(columns=states | self.outputs(batch))
+        outputs = self.outputs(batch)
+        for name, column in outputs.items():
+            is_lost = ~np.isfinite(column)
+            is_lost[batch.outcomes == FAILED] = False
+            if is_lost.any():
+                members, rows, *_ = np.nonzero(is_lost)
+                batch.doubt(not_finite(name, column[is_lost][0], self.times[rows[0]]), members)
+        return batch._replace(columns=states | outputs)
 
 
 class Gathered:

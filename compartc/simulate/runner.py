@@ -65,8 +65,13 @@ def _noting_steps() -> Iterator[list[float]]:
 
 
 def _negative_start(model: Model, y0: Vector) -> Diagnostic:
-    message = f"`{model.labels[y0.argmin()]}` starts negative, at {y0.min():g}"
+    message = f"`{model.labels[int(y0.argmin())]}` starts negative, at {y0.min():g}"
     return Diagnostic("W401", message, "check the values that it is made from")
+
+
+def not_finite(output: str, value: float, time: float) -> Diagnostic:
+    hint = "look for a division by zero, or a root or logarithm of a number that is not positive"
+    return Diagnostic("W402", f"the output `{output}` is {value} at t = {time:.6g}", hint)
 
 
 class Runner:
@@ -234,10 +239,7 @@ class Runner:
         for name, column in zip(self.outline.outputs, columns, strict=True):
             if np.count_nonzero(finite := np.isfinite(column)) < column.size:  # quicker than `all`
                 row, k = divmod(finite.argmin(), column[0].size)
-                value = column[row].flat[k]
-                message = f"the output `{self.outline.strata(name)[k]}` is {value} at t = {times[row]:.6g}"
-                hint = "look for a division by zero, or a root or logarithm of a number that is not positive"
-                warnings.append(Diagnostic("W402", message, hint))
+                warnings.append(not_finite(self.outline.strata(name)[k], column[row].flat[k], times[row]))
         return Trajectory(
             self.outline, options.scenario, options.seed, values, times, p, rows, columns, warnings
         )

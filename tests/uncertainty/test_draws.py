@@ -39,6 +39,14 @@ def test_a_run_gives_quantiles(cli, files):
     assert document["runs"] == 80 and document["parameters"]["r"] == np.median(RATES)
 
 
+def test_bands_say_why_an_output_has_none(cli, files, tmp_path):
+    (tmp_path / "m.comp").write_text(SPEC + "output root = sqrt(X - 20)")
+    (warning,) = json.loads(cli("run", *files, "--json")[1])["warnings"]
+    below = np.flatnonzero(100 - deaths(RATES) < 20)
+    assert warning["code"] == "W402"
+    assert f"(in {len(below)} of 80 runs, such as draw {below[0] + 1})" in warning["message"]
+
+
 def test_scenarios_are_compared_draw_by_draw():
     found = compartc.loads(SPEC).sweep("final(D)", scenarios=["half", "fixed"], draws=DRAWS)
     assert found["scenario"].tolist() == ["default", "half", "fixed"]
