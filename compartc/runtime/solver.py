@@ -130,7 +130,6 @@ def ensemble_of(
         k: x for part in reversed(found) for k, x in part.examples.items()
     }.items():
         count = sum(np.count_nonzero(part.outcomes == outcome) for part in found)
-        warnings.warn(
-            f"in {count} members, such as member {member}: {troubles[0]}", RuntimeWarning, stacklevel=3
-        )
+        who = f"{count} members, such as member {member}" if count > 1 else f"member {member}"
+        warnings.warn(f"in {who}: {troubles[0]}", RuntimeWarning, stacklevel=3)
     return rows[:, :, : model.public_size]
