@@ -27,6 +27,13 @@ def missing(
     )
 
 
+def single_parameter(study: FullAnalysis | R0Analysis, summary: ex.Summary) -> str:
+    """The summary's subject, which has to be one number."""
+    if study.numerics.runner.program.graph.axes_of(name := summary.subject or ""):
+        raise missing(study, summary, f"`{name}` is an array", "multiply it by one parameter, and vary that")
+    return name
+
+
 def _holds_subject(study: FullAnalysis, summary: ex.Summary, names: Sequence[str]) -> bool:
     """An array stands for any of its strata."""
     if summary.indices:
@@ -67,13 +74,8 @@ def of_any_size(study: FullAnalysis | R0Analysis, summary: ex.Summary, argument:
         return periodic.value
     if summary.kind == "periodic_elasticity":
         return periodic.elasticity(name) if periodic.is_forced else study.elasticity(name)
-    is_plain = not periodic.is_forced and isinstance(study, FullAnalysis) and name in study.graph.parameters
-    critical = (
-        study.critical_value(name)
-        if is_plain and isinstance(study, FullAnalysis)
-        else periodic.critical_value(name)
-    )
-    if critical is None:
+    search = study if isinstance(study, FullAnalysis) and not periodic.is_forced else periodic
+    if (critical := search.critical_value(single_parameter(study, summary))) is None:
         raise missing(study, summary, f"no value of `{name}` was found to give a periodic R0 of 1")
     return critical
 
@@ -111,11 +113,7 @@ def of_small_models(study: FullAnalysis, summary: ex.Summary, nth: Callable[[int
             opening = "there is" if study.is_endemic_complete else "a search found"
             return _only(study, summary, values, f"{opening} no endemic equilibrium for `{name}` to invade")
         case "fold" | "hopf" | "hopf_period":
-            if name not in study.graph.parameters:
-                raise missing(
-                    study, summary, f"`{name}` is an array", "multiply it by one parameter, and vary that"
-                )
-            diagram = study.diagram_of(Branching(study, name))
+            diagram = study.diagram_of(Branching(study, single_parameter(study, summary)))
             kind = "fold" if summary.kind == "fold" else "Hopf"
             special = [point for point in diagram.special if point.kind == kind]
             within = f"between {diagram.searched[0]:g} and {diagram.searched[1]:g}"

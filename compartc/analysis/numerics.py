@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -66,7 +66,23 @@ class Numerics:
         return math.prod(self.graph.shape(self.graph.axes_of(name)))
 
     def with_parameter(self, name: str, value: Any) -> Numerics:
-        return Numerics(self.runner, self.frozen.holding({name: value}))
+        strata = self.held_as(name)
+        held = {name: value} if strata == [name] else dict(zip(strata, np.ravel(value).tolist(), strict=True))
+        return Numerics(self.runner, self.frozen.holding(held))
+
+    def held_as(self, parameter: str) -> list[str]:
+        """Its own name; or if `graph` has it written out, those of its strata."""
+        return [parameter] if parameter in self.graph.parameters else self.runner.outline.strata(parameter)
+
+    def rests_on(self, parameter: str) -> bool:
+        """Whether it has any say in the rates, the events or the disease-free state."""
+        return not self._steering.isdisjoint(self.held_as(parameter))
+
+    @cached_property
+    def _steering(self) -> set[str]:
+        graph = self.graph
+        initial = (item.initial for item in graph.compartments.values())
+        return graph.rests_on(*graph.dynamic_formulas(), *initial, *(x.value for x in graph.dfe))
 
     def nearby(self, name: str, value: float) -> Numerics:
         """`with_parameter`, for a value so close that the conserved totals and empty groups stay."""
@@ -86,13 +102,17 @@ class Numerics:
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
-        """By the parameters of the spec."""
-        values, outline = self.frozen.parameters, self.runner.outline
+        return self.as_declared(self.frozen.parameters)
+
+    def as_declared(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Values for the parameters of `graph`, by those of the spec. A stratum without one is NaN."""
+        outline = self.runner.outline
         return {
             name: values[name]
             if name in values
-            else np.reshape([values[x] for x in outline.strata(name)], outline.shape(name))
+            else np.reshape([values.get(x, np.nan) for x in outline.strata(name)], outline.shape(name))
             for name in outline.parameters
+            if any(x in values for x in self.held_as(name))
         }
 
     @cached_property

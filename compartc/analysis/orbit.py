@@ -78,9 +78,9 @@ class Orbit:
         )
         self._kernels, self._free = self._forced.analysed.kernels, numerics.population.healthy
         self._assigned = [let.name for let in self._graph.shown]
-        settings, followers = numerics.frozen.settings, self._graph.followers(set(self._assigned))
-        self._parameters = {
-            x: v for x, v in numerics.parameters.items() if x not in followers or x in settings
+        followers = self._graph.followers(set(self._assigned))
+        self._parameters = {x: v for x, v in numerics.parameters.items() if x not in followers} | {
+            x: v for x, v in numerics.as_declared(numerics.frozen.settings).items() if x in followers
         }
         self._state = numerics.whole(
             numerics.dfe if numerics.dfe[numerics.start > 0].all() else numerics.start

@@ -268,7 +268,7 @@ class Periodic:
             for a, b in zip(first[1:3], second[1:3], strict=True)
         )
 
-    def _growth_with(self, name: str, value: float, divisor: float, levels: int) -> float:
+    def _growth_with(self, name: str, value: float | Vector, divisor: float, levels: int) -> float:
         self._budget.spend(
             sum(x.new.size * (20 + x.new.shape[1]) + 200 * len(x.new) for x in self._cells[:levels]) + 2e4
         )
@@ -277,15 +277,6 @@ class Periodic:
             return Periodic(moved, self._given, self)._growth(divisor, levels)
         except CompartcError:
             return math.nan
-
-    def _matters(self, name: str) -> bool:
-        graph = self._numerics.graph
-        formulas = [
-            *graph.dynamic_formulas(),
-            *(x.initial for x in graph.compartments.values()),
-            *(x.value for x in graph.dfe),
-        ]
-        return name in graph.rests_on(*formulas)
 
     @cached_property
     def _enough_levels(self) -> int:
@@ -304,8 +295,8 @@ class Periodic:
 
     def elasticity(self, name: str) -> float:
         """From the growth over a period, which stays 0 as the parameter and the threshold change."""
-        size = self._numerics.frozen.parameters[name]
-        if not (self.value and np.any(size) and self._matters(name)):
+        size = self._numerics.parameters[name]
+        if not (self.value and np.any(size) and self._numerics.rests_on(name)):
             return 0.0
         h, levels = 5e-4, self._enough_levels
         up, down = (self._growth_with(name, size * math.exp(k * h), self.value, levels) for k in (1, -1))
@@ -314,8 +305,10 @@ class Periodic:
 
     def critical_value(self, name: str) -> float | None:
         """The nearest value at which the periodic R0 is 1, within a factor of 256 or between there and 0."""
-        size, levels = self._numerics.frozen.parameters[name], self._enough_levels
-        if np.ndim(size) or not self._matters(name) or (size and self.value and not self.elasticity(name)):
+        size, levels = self._numerics.parameters[name], self._enough_levels
+        if np.ndim(size) or not self._numerics.rests_on(name):
+            return None
+        if size and self.value and not self.elasticity(name):
             return None
 
         def curve(count: int) -> Callable[[float], float]:
@@ -335,8 +328,7 @@ class Periodic:
     @cached_property
     def responses(self) -> dict[str, tuple[float, float | None]]:
         """The elasticity and the critical value of each parameter, as far as the budget goes."""
-        numerics, found = self._numerics, dict[str, tuple[float, float | None]]()
-        names = [name for name in numerics.graph.parameters if name in numerics.runner.outline.parameters]
+        names, found = list(self._numerics.parameters), dict[str, tuple[float, float | None]]()
         for name in names:
             if self._budget.is_spent:
                 self.cut_short[

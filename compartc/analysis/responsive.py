@@ -29,8 +29,7 @@ class Responsive(Derivation):
 
     def elasticity(self, name: str) -> float:
         """For an array, to all of its strata rising by the same share."""
-        strata = [name] if name in self.graph.parameters else self.numerics.runner.outline.strata(name)
-        return sum(map(self.response.elasticity, strata))
+        return sum(map(self.response.elasticity, self.numerics.held_as(name)))
 
     @cached_property
     def elasticities(self) -> dict[str, float]:

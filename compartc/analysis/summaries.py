@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from compartc.analysis.depth import examine
-from compartc.analysis.findings import OF_ANY_SIZE, missing, of_any_size, of_small_models
+from compartc.analysis.findings import OF_ANY_SIZE, missing, of_any_size, of_small_models, single_parameter
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.sampled import from_curve, from_rows
@@ -190,17 +190,10 @@ class Measurer:
                 return of_any_size(examined, summary, self._period(summary))
         study = self.study
         match summary.kind:
-            case "critical" if name not in study.graph.parameters:
-                raise missing(
-                    self.examined,
-                    summary,
-                    f"`{name}` is an array",
-                    "multiply it by one parameter, and vary that",
-                )
-            case "critical" if (critical := study.critical_value(name)) is not None:
-                return critical
             case "critical":
-                raise missing(self.examined, summary, f"no value of `{name}` gives R0 = 1")
+                if (critical := study.critical_value(single_parameter(study, summary))) is None:
+                    raise missing(study, summary, f"no value of `{name}` gives R0 = 1")
+                return critical
             case "endemic":
                 return self._in_state(summary, self.endemic_point(summary, summary.operands or (ex.ONE,)))
             case "total_bound" if len(study.bounds) == 1:
@@ -257,9 +250,8 @@ class Measurer:
 
     def _index(self, summary: ex.Summary, position: ex.Expr, count: int, what: str) -> int:
         if (k := self.point(position)) not in range(1, count + 1):
-            raise missing(
-                self.examined, summary, f"{count} {what} were found", "they are counted from 1" * bool(count)
-            )
+            found = f"of the {what}, 1 was found" if count == 1 else f"{count} {what} were found"
+            raise missing(self.examined, summary, found, "they are counted from 1" * bool(count))
         return int(k) - 1
 
     @cached_property

@@ -26,11 +26,6 @@ class Response:
         self.numerics, graph = numerics, numerics.graph
         is_closed = formula is not None and not graph.summaries(formula)
         self._formula = formula if is_closed else None
-        formulas = [*graph.dynamic_formulas(), *(item.initial for item in graph.compartments.values())]
-        self._used = graph.reads(*formulas, *(setting.value for setting in graph.dfe))
-
-    def matters(self, name: str) -> bool:
-        return not self._used.isdisjoint([name, *self.numerics.graph.followers({name})])
 
     def _by_module(self, name: str, strain: list[int] | None = None) -> Curve:
         def curve(value: float) -> float:
@@ -52,7 +47,7 @@ class Response:
         It is by differences of fourth order; or if it `is_rough`, of second order, at half the cost.
         """
         value, r0 = self.numerics.frozen.parameters[name], self.numerics.r0
-        if not r0 or not np.any(value) or not self.matters(name):
+        if not r0 or not np.any(value) or not self.numerics.rests_on(name):
             return 0.0
         curve = self._by_formula(name, self._formula) if self._formula else self._by_module(name)
         # The step shrinks near an edge such as 1 - p = 0; on the edge itself one side has to do.
@@ -73,7 +68,7 @@ class Response:
         With a strain, it is that one's own reproduction number that is 1.
         """
         self._work = 0.0
-        found = self._search(name, strain) if self.matters(name) else None
+        found = self._search(name, strain) if self.numerics.rests_on(name) else None
         if not strain:
             self.work_for[name] = self._work
         return found

@@ -198,3 +198,28 @@ def test_a_linear_input_that_changes_phase_late_does_not_repeat(tmp_path, ending
     found = compartc.loads(spec, folder=tmp_path).sweep("periodic_R0(200)", {"g": [0.1]})
     assert found["periodic_R0(200)"] == pytest.approx([0.3 * 0.5 / 0.1])
     assert any("does not repeat" in x.message for x in found.warnings) != repeats
+
+
+TWO_GROUPS = """
+index age = young, old
+compartments S[age] = 0.5, I[age] = 1e-9
+param g = 0.1, w = 1, b[age] = 0.3 * w
+S[age] -> I[age] @ b[age] * {} * sum(I)
+I[age] -> S[age] @ g
+"""
+
+
+def test_the_response_to_an_array():
+    text = TWO_GROUPS.format("(1 + cos(t) / 2)") + "claim periodic_elasticity(b) = 1 within 1e-4\n"
+    model = compartc.loads(text + "claim periodic_critical(b) > 0")
+    elasticity, critical = model.verify()
+    assert (elasticity.outcome, "`b` is an array" in critical.reason) == ("holds", True)
+    assert model.analyze().periodic.elasticities == pytest.approx({"g": -1, "w": 1, "b": 1}, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("given", "mean"), [({}, 0.21), ({"b": [0.5, 0.7]}, 0.6), ({"b[old]": 0.7}, (0.21 + 0.7) / 2)]
+)
+def test_strata_that_are_set_do_not_follow_the_seasons_of_their_default(given, mean):
+    model = compartc.loads(TWO_GROUPS.format(1) + "at 0 every 10: w = 1\nat 4 every 10: w = 0.5")
+    assert model.analyze(given).periodic.value == pytest.approx(mean / 0.1, rel=1e-6)
