@@ -1,5 +1,6 @@
 """One outbreak: its final size, the immunity that prevents it, and the chance that it stays minor."""
 
+import contextlib
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -130,23 +131,45 @@ class Outbreak:
                 raise NoOutbreak(f"`{flow.label}` is not in proportion to the susceptible")
         if r0 <= 1:
             return 0.0, None
-        if all(hosts.issuperset(flow.ends(1)) for flow in infecting):
+        unhindered = self._unhindered(hosts)
+        if not np.any(unhindered) and all(hosts.issuperset(flow.ends(1)) for flow in infecting):
             return 1 - 1 / r0, ex.subtract(ex.ONE, ex.multiply([], [ex.R0]))
         if len(numerics.names) > _MOST_STATES or self._graph.axes:
             raise NoOutbreak("with several hosts, it is worked out for small models only")
         new, transfers = numerics.generation
-        generation, is_host = np.linalg.solve(transfers.T, new.T).T, numerics.within(hosts)[numerics.infected]
+        is_host = numerics.within(hosts)[numerics.infected]
+        generation, hindered = (
+            np.linalg.solve(transfers.T, x.T).T for x in (new, is_host[:, None] * new - unhindered)
+        )
 
         def excess(share: float) -> float:
-            return spectral_radius((1 - share * is_host)[:, None] * generation) - 1
+            return spectral_radius(generation - share * hindered) - 1
 
         if excess(1.0) > 0:
-            raise NoOutbreak("infection lasts in another host, however many are immune")
+            raise NoOutbreak("infection lasts, however many of the susceptible are immune")
         alternates = not (
-            generation[np.ix_(is_host, is_host)].any() or generation[np.ix_(~is_host, ~is_host)].any()
+            np.any(unhindered) or any(generation[np.ix_(x, x)].any() for x in (is_host, ~is_host))
         )
         squared = ex.subtract(ex.ONE, ex.multiply([], [ex.Power((ex.R0, ex.exact(2)))]))
         return brentq(excess, 0.0, 1.0, xtol=1e-14), squared if alternates else None
+
+    def _unhindered(self, hosts: set[str]) -> Vector | float:
+        """The part of F that makes cases in these hosts without a susceptible, like a `new` relapse."""
+        numerics, flows, infected = self._numerics, self._graph.flows, set(self._infection.infected)
+        own = {
+            k
+            for k in self._infection.new_flows
+            if hosts.intersection(flows[k].ends(1)) and infected.issuperset(flows[k].ends(-1))
+        }
+        if not own:
+            return 0.0
+        with contextlib.suppress(NoFormula):
+            if not self._graph.axes and len(numerics.names) <= _MOST_STATES:
+                parts = (
+                    np.outer(np.maximum(x, 0), slopes) for k, x, slopes in case_slopes(numerics) if k in own
+                )
+                return sum(parts, 0.0)
+        raise NoOutbreak(f"`{flows[min(own)].label}` is a new infection that needs no susceptible")
 
     def _is_proportional(self, rate: ex.Expr, source: str) -> bool:
         """The source is a factor, and else stands only in totals that hold the immune too."""

@@ -167,3 +167,11 @@ def test_the_report_has_the_findings(name, tmp_path):
         assert {"pulse": "1.0208", "reservoir": "forward"}.get(name, "fold") in page
     assert "@font-face" in (tmp_path / "report.html").read_text()
     assert str(ROOT) not in page
+
+
+@pytest.mark.parametrize("mark", ["", "new "])
+def test_herd_immunity_does_not_depend_on_the_split(mark):
+    """A quarter relapse, so a case is infectious 4 / 3 times, and infects 4 each time."""
+    text = "compartments S = 999, I = 1, L, R\ninfected I, L\nS -> I @ 0.4 * I / 1000\nI -> L @ 0.1\n"
+    found = compartc.loads(text + f"{mark}L -> I @ 0.01\nL -> R @ 0.03").analyze().outbreak.herd_immunity
+    assert (found.value, found.formula is None) == (pytest.approx(1 - 3 / 16), bool(mark))
