@@ -98,17 +98,24 @@ class _Search:
                 yield round(length / step) * step if self._clock.discrete else length
 
     def nearest(self, label: str) -> CriticalDelay:
-        is_stable, ends = self._spectrum(self._present).is_stable, [self._present] * 2
+        """Stability may change on both sides. The likelier comes first, and limits the other's search."""
+        present, is_stable = self._present, self._spectrum(self._present).is_stable
+        ends, changes = [present] * 2, list[tuple[float, int]]()
         for way in (1, -1) if is_stable else (-1, 1):
             with contextlib.suppress(ValueError, CompartcError):
                 for length in self._lengths(way):
+                    if changes and abs(ends[way > 0] - present) >= abs(changes[0][0] - present):
+                        break
                     if self._spectrum(length).is_stable != is_stable:
-                        value = self._between(ends[way > 0], length, is_stable)
-                        period = period_of(self._spectrum(value).eigenvalues[0], self._clock)
-                        ends[way > 0] = value
-                        return CriticalDelay(label, value, period, is_stable == (way > 0), (ends[0], ends[1]))
+                        ends[way > 0] = self._between(ends[way > 0], length, is_stable)
+                        changes.append((ends[way > 0], way))
+                        break
                     ends[way > 0] = length
-        return CriticalDelay(label, None, None, None, (ends[0], ends[1]))
+        if not changes:
+            return CriticalDelay(label, None, None, None, (ends[0], ends[1]))
+        value, way = min(changes, key=lambda change: abs(change[0] - present))
+        period = period_of(self._spectrum(value).eigenvalues[0], self._clock)
+        return CriticalDelay(label, value, period, is_stable == (way > 0), (ends[0], ends[1]))
 
     def _between(self, same: float, other: float, is_stable: bool) -> float:
         """In discrete time, the unstable one of two neighbours."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import fsolve
+from scipy.optimize import brentq, fsolve
 from scipy.special import lambertw
 from support import ROOT
 
@@ -176,3 +176,17 @@ def test_the_susceptible_may_be_fed_by_a_flow_without_a_source(returning):
 def test_a_delay_outside_every_loop_adds_no_root(gamma):
     found = compartc.loads(IMMUNITY).analyze(params={"gamma": gamma})
     assert list(found.dfe.eigenvalues) == pytest.approx([0.5 - gamma])
+
+
+@pytest.mark.parametrize(("tau", "bracket", "stable_below"), [(2, (0.5, 5), True), (12, (5, 13.99), False)])
+def test_the_nearer_of_two_critical_delays(tau, bracket, stable_below):
+    """Nicholson's blowflies, with deaths during the delay: y' = -y - b y(t - tau) about the equilibrium."""
+    text = "compartments y = 0.5\ninfected y\nparam tau = 10\ny -> @ 1\n"
+    text += "new -> y : 30 * exp(-0.1 * tau) * delay(y * exp(-y), tau)"
+
+    def excess(length):
+        b = np.log(30) - 0.1 * length - 1
+        return length - np.arccos(-1 / b) / np.sqrt(b**2 - 1)
+
+    (found,) = compartc.loads(text).analyze({"tau": tau}).endemic[0].critical_delays
+    assert (found.value, found.stable_below) == (pytest.approx(brentq(excess, *bracket)), stable_below)
