@@ -142,11 +142,7 @@ class Network:
         return ([], []) if self.is_stepped else (running, enclosed)
 
     def _needed(self, nodes: Iterable[Node]) -> set[Symbol]:
-        needed = {family for node in nodes for family in cells.families(node.value)}
-        for symbol, definition in reversed(self.system.definitions.items()):
-            if symbol in needed and symbol in self.system.varying:
-                needed |= cells.families(definition.value)
-        return needed
+        return self.system.needed_by(node.value for node in nodes)
 
     def _count(self, variables: Iterable[ex.Variable]) -> int:
         return math.prod(cells.shape_of(self.graph, variables))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 
 import sympy
 from sympy import Expr, Symbol
@@ -99,15 +100,20 @@ class System:
         Error control knows nothing of it, so long steps could pass over its bumps.
         """
         formulas = [*(guard.margin for guard in self.switching.guards), *self.watched]
-        read = set().union(*map(cells.families, formulas))
-        for symbol, definition in reversed(self.definitions.items()):
-            if symbol in read and symbol in self.varying:
-                formulas.append(definition.value)
-                read |= cells.families(definition.value)
+        read = self.needed_by(formulas) & self.varying
+        formulas += [definition.value for symbol, definition in self.definitions.items() if symbol in read]
         calls = (
             x for formula in formulas for x in formula.atoms(sympy.Function) if not isinstance(x, _PLAIN)
         )
         return any(cells.families(call) & self.switching.of_state for call in calls)
+
+    def needed_by(self, formulas: Iterable[Expr]) -> set[Symbol]:
+        """The families that they read, directly or through the definitions that vary."""
+        needed = {family for formula in formulas for family in cells.families(formula)}
+        for symbol, definition in reversed(self.definitions.items()):
+            if symbol in needed and symbol in self.varying:
+                needed |= cells.families(definition.value)
+        return needed
 
     def _watch_signs(self) -> Expr | None:
         lets = {symbol: value for symbol, value in self.definitions.items() if symbol in self.varying}
@@ -166,11 +172,7 @@ class System:
             )
             return sympy.Add(value.diff(TIME), *parts)
 
-        needed = set().union(*(cells.families(x.value) for x in self.thresholds))
-        for symbol, definition in reversed(self.definitions.items()):
-            needed |= (
-                cells.families(definition.value) if symbol in needed and symbol in self.varying else set()
-            )
+        needed = self.needed_by(x.value for x in self.thresholds)
         for symbol, definition in self.definitions.items():
             if symbol in needed and symbol in self.varying:
                 definitions[velocity(symbol)] = definition._replace(value=along(definition.value))
