@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -20,8 +21,9 @@ def imported(
     required("libsbml", "sbml")
     from compartc.sbml.importer import import_model
 
-    if not (0 < until < math.inf and (step is None or 0 < step < math.inf)):
-        raise error("E505", f"`until` is {until} and `step` is {step}", "give positive numbers")
+    for name, value in {"until": until, "step": 1 if step is None else step}.items():
+        if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
+            raise error("E505", f"`{name}` is {value!r:.60}", "give a positive number")
     text, warnings = import_model(path, infected, until, step or float(f"{until / 100:.12g}"))
     try:
         return text, Program(Source(f"{path.stem}.comp", text), path.parent), warnings

@@ -14,7 +14,7 @@ from compartc.calibrate.unknowns import Unknowns, spelt_out
 from compartc.diagnostics import CompartcError, error
 from compartc.inference.beliefs import beliefs_of, idle_priors, with_priors
 from compartc.inference.space import Space
-from compartc.model.scheduling import acts_only_at_start
+from compartc.model.scheduling import why_constant
 from compartc.model.shadows import SCHEDULE
 from compartc.simulate.arguments import to_number
 from compartc.simulate.basis import Basis
@@ -97,17 +97,9 @@ class Problem:
                     "E505", "`every` is given, but nothing varies", "add `--varying beta`, or leave it out"
                 )
             return 0.0
-        if split_element(self.varying)[0] in outline.compartments:
-            raise error(
-                "E505", f"`{self.varying}` is a compartment, and follows its flows", "let a parameter vary"
-            )
         graph, whole = self.spec.program.graph, split_element(self.varying)[0]
-        if acts_only_at_start(graph, whole):
-            raise error(
-                "E505",
-                f"`{whole}` only sets initial values, so it cannot vary",
-                "estimate it, and let a rate vary",
-            )
+        if reason := why_constant(graph, self.varying):
+            raise error("E505", reason, "estimate it, and let a rate vary")
         for event in (x for x in graph.events if any(s.target == whole for s in x.assignments)):
             hint = f"let the event set another parameter, and multiply `{whole}` by that"
             raise CompartcError(

@@ -16,10 +16,15 @@ def with_schedule(graph: Graph, columns: Sequence[str], bound: Collection[str]) 
     return with_assignments(graph if graph.scheduled else _with_row(graph, columns), settings)
 
 
-def acts_only_at_start(graph: Graph, name: str) -> bool:
+def why_constant(graph: Graph, column: str) -> str:
+    """Why it cannot be given values over time; empty if it can."""
+    if (name := split_element(column)[0]) in graph.compartments:
+        return f"`{column}` is a compartment, and follows its flows"
     observed = (argument for item in graph.observations for argument in item.arguments)
     later = graph.rests_on(*graph.dynamic_formulas(), *(x.value for x in graph.outputs), *observed)
-    return name not in later and name in graph.rests_on(*(x.initial for x in graph.compartments.values()))
+    if name not in later and name in graph.rests_on(*(x.initial for x in graph.compartments.values())):
+        return f"`{column}` only sets initial values, so its later values would do nothing"
+    return ""
 
 
 def _with_row(graph: Graph, columns: Sequence[str]) -> Graph:

@@ -110,7 +110,12 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
     origin = Origin(
         label, True, scenario if scenario in runner.outline.scenarios else None, scheduled_in(table)
     )
-    return Draws(columns, _knots_among(columns, label), origin)
+    if knots := _knots_among(columns, label):
+        from compartc.model.scheduling import why_constant
+
+        if reason := why_constant(runner.program.graph, runner.settable.spelling(knots.name)):
+            raise table.fault(table.header, places[knots.titles[0]], reason, "give it one column")
+    return Draws(columns, knots, origin)
 
 
 def _spelling(runner: Runner, table: Table, column: int, title: str) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic
-from compartc.model.scheduling import acts_only_at_start
+from compartc.model.scheduling import why_constant
 from compartc.model.shadows import SCHEDULE
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import Schedule
@@ -76,16 +76,9 @@ def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting]
             warnings.append(Diagnostic("W601", message, hint, row and table.place(row, clock.columns[-1])))
         if not np.ptp(values):
             constants.append(Setting(name, float(values[0])))
-        elif split_element(name)[0] in outline.compartments:
-            hint = "remove the column; to add or move people, write an `at` event"
-            raise table.fault(
-                table.header, places[name], f"`{name}` is a compartment, and follows its flows", hint
-            )
-        elif acts_only_at_start(runner.program.graph, split_element(name)[0]):
-            message = f"`{name}` only sets initial values, so its later rows would do nothing"
-            raise table.fault(
-                table.header, places[name], message, "give it one value; to add people, write an `at` event"
-            )
+        elif reason := why_constant(runner.program.graph, name):
+            hint = "give it one value; to add or move people, write an `at` event"
+            raise table.fault(table.header, places[name], reason, hint)
         else:
             schedules.append(Setting(SCHEDULE, Schedule([name], times, values[:, None]), None, origin))
     settings = [Setting(*item, None, origin) for item in runner.settable.check(constants, {}).items()]

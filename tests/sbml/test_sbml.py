@@ -332,3 +332,10 @@ def test_control_characters_are_replaced_with_a_warning():
     with pytest.warns(compartc.CompartcWarning, match="control characters"):
         text = compartc.loads('model m "a\x01b\x1b\uffff"' + HEAD).export_sbml()
     assert ElementTree.fromstring(text).find("{*}model").get("name") == "a\ufffdb\ufffd\ufffd"
+
+
+@pytest.mark.parametrize("given", [{"until": "ten"}, {"until": -5}, {"step": 0}])
+def test_a_bad_time_is_named(given, tmp_path):
+    compartc.load("sir").export_sbml(path := tmp_path / "sir.xml")
+    ((name, value),) = given.items()
+    assert failure_of(compartc.import_sbml, path, **given).message == f"`{name}` is {value!r}"

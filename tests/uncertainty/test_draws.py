@@ -110,3 +110,10 @@ def test_bad_draws(draws, words):
 def test_a_draw_that_is_overridden_is_named():
     found = compartc.loads(SPEC).sweep("final(D)", {"r": [1, 2]}, draws=DRAWS)
     assert "lack its uncertainty" in found.warnings[0].message
+
+
+@pytest.mark.parametrize(("name", "said"), [("X", "is a compartment"), ("X0", "only sets initial values")])
+def test_knots_that_would_do_nothing_are_refused(name, said):
+    model = compartc.loads("param X0 = 1\ncompartments X = X0\nX -> @ 0.1")
+    draws = {f"{name}(t=0)": [1, 2], f"{name}(t=7)": [3, 4], f"log_step_sd({name})": [0.1, 0.1]}
+    assert said in failure_of(model.ensemble, draws=draws).message

@@ -37,7 +37,8 @@ class R0View(Prose):
                 found.responses.items(), key=lambda item: -abs(item[1][0])
             ):
                 strength = "" if math.isnan(elasticity) else f"{elasticity:+.5f}" if elasticity else "0"
-                table.add_row(Text(name), strength, "none found" if critical is None else f"{critical:.6g}")
+                lacking = "" if name in self.outline.arrays else "none found"
+                table.add_row(Text(name), strength, lacking if critical is None else f"{critical:.6g}")
             self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
 
     def equations(self) -> None:
