@@ -9,6 +9,7 @@ from compartc.editor.draft import Draft, Edit
 from compartc.language.layout import STATEMENT_WORDS
 
 _MOST_TRIED = 6
+_MULTIPLY = "Insert `*`"
 
 
 def fixes(draft: Draft, found: Diagnostic) -> Iterator[tuple[str, Edit]]:
@@ -18,9 +19,10 @@ def fixes(draft: Draft, found: Diagnostic) -> Iterator[tuple[str, Edit]]:
         return sum((x.code, x.message) == (found.code, found.message) for x in some.diagnostics)
 
     for title, edit in itertools.islice(_candidates(draft, found), _MOST_TRIED):
-        if count(edited := draft.edited([edit])) < count(
-            draft
-        ) and edited.error_count <= draft.error_count - (found.severity == "error"):
+        edited = draft.edited([edit])
+        has_fewer = edited.error_count <= draft.error_count - (found.severity == "error")
+        # A line shows only its first missing `*`, so putting that in may bring the next to light.
+        if count(edited) < count(draft) and (has_fewer or title == _MULTIPLY):
             yield title, edit
 
 
@@ -30,6 +32,9 @@ def _candidates(draft: Draft, found: Diagnostic) -> Iterator[tuple[str, Edit]]:
     if not (statement and found.place and found.place.file == draft.source.name):
         return
     line = draft.text.rfind("\n", 0, statement[0].span.start) + 1
+    if re.fullmatch(r"(multiplication is written out:|to multiply, write) `.*`", hint):
+        left, right, *_ = (x.span for x in statement if x.span.start >= span.start)
+        yield _MULTIPLY, (Span(left.end, right.start), " * ")
     for snippet in re.findall(r"`([^`]+)`", hint):
         words = snippet.split()
         if words[1:2] == [written] and words[0] in STATEMENT_WORDS:

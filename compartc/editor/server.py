@@ -3,6 +3,7 @@
 import asyncio
 import bisect
 import contextlib
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -146,7 +147,10 @@ async def _quick_fixes(params: types.CodeActionParams) -> list[types.CodeAction]
 @server.feature(types.TEXT_DOCUMENT_COMPLETION, types.CompletionOptions(["(", "["]))
 def _completion(params: types.CompletionParams) -> list[types.CompletionItem]:
     draft = server.drafts[params.text_document.uri]
-    words = descriptions.completions(Names(draft), server.offset_of(draft, params.position))
+    words = descriptions.completions(Names(draft), offset := server.offset_of(draft, params.position))
+    # Neovim filters nothing by a word without an ASCII letter.
+    if (typed := re.search(r"\w+\Z", draft.text[max(offset - 99, 0) : offset])) and not typed[0][0].isascii():
+        words = {word: kind for word, kind in words.items() if word[0] == typed[0][0]}
     return [
         types.CompletionItem(word, kind=_KINDS.get(kind, types.CompletionItemKind.Variable), detail=kind)
         for word, kind in words.items()

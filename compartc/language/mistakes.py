@@ -33,6 +33,7 @@ FORMS = {
 _FLOW_FORM = "S -> I : beta * S * I as infection"
 _OTHER_WORDS = {"state": "compartments", "states": "compartments", "var": "compartments", "const": "param"}
 _OPERAND_STARTS = frozenset({"NAME", "NUMBER", "("})
+ENCLOSE = "; put brackets around all that is in the divisor or exponent"
 
 
 class Mistake(NamedTuple):
@@ -180,6 +181,18 @@ def _open_bracket(s: _Stumble) -> Mistake | None:
     return None
 
 
+def _is_bound(tokens: list[Token]) -> bool:
+    """Whether the operand that ends them follows `/` or `^`, so that a factor after it is ambiguous."""
+    depth = 0
+    for token in reversed(tokens):
+        depth += BRACKETS.get(token.kind, 0)
+        if token.kind in ("/", "^") and not depth:
+            return True
+        if depth > 0 or not (depth or token.kind in OPERAND_ENDS or token.kind in BRACKETS):
+            break
+    return False
+
+
 def _missing_operator(s: _Stumble) -> Mistake | None:
     if s.before.kind not in OPERAND_ENDS or s.found.kind not in _OPERAND_STARTS:
         return None
@@ -197,6 +210,8 @@ def _missing_operator(s: _Stumble) -> Mistake | None:
     hint = f"multiplication is written out: `{s.before.text} * {s.found.text}`"
     if s.before.kind == s.found.kind == "NUMBER":
         hint = "write a number without spaces, and multiplication as `*`"
+    elif _is_bound(s.tokens[: s.position]):
+        hint += ENCLOSE
     message = f"an operator is missing between `{s.before.text}` and `{s.found.text}`"
     return Mistake("E104", Span(s.before.span.start, s.found.span.end), message, hint)
 

@@ -59,6 +59,12 @@ def test_a_fault_in_a_data_file_is_shown_where_it_is_read(editor, tmp_path):
     [
         ("@ 𝛾", "@ 𝛾 * N / n", "Write `N`", "@ 𝛾 * N / N"),
         ("β * S * I", "βSI", "Write `β * S * I`", "β * S * I"),
+        ("/ N", "/ N𝛾", "Write `(N * 𝛾)`", "/ (N * 𝛾)"),
+        ("/ N", "/  # all\n  N𝛾", "Write `(N * 𝛾)`", "/  # all\n  (N * 𝛾)"),
+        ("S * I", "SI^2", "Write `S * I`", "S * I^2"),
+        ("β * S * I", "β S I", "Insert `*`", "β * S I"),
+        ("@ 𝛾", "@ 1 / (2𝛾)", "Insert `*`", "@ 1 / (2 * 𝛾)"),
+        ("@ 𝛾", "@ 𝛾(1 − β)", "Insert `*`", "@ 𝛾 * (1 − β)"),
         ("@ 𝛾", "@ 𝛾 * ln(2)", "Write `log`", "@ 𝛾 * log(2)"),
         ("@ 𝛾", "@ 𝛾 * I(t)", "Write `I`", "@ 𝛾 * I"),
         ("@ 𝛾", "@ 𝛾 * (t > 1 & t < 2)", "Write `and`", "@ 𝛾 * (t > 1 and t < 2)"),
@@ -75,6 +81,13 @@ def test_quick_fixes(editor, old, new, title, mended):
         for x in editor.about("codeAction", range=found["range"], context={"diagnostics": []})
     }
     assert editor.edited(actions[title]) == SIR.replace(old, mended)
+
+
+@pytest.mark.parametrize("rate", ["1 / 2𝛾", "1 / 𝛾(1 + β)", "1 / exp(1 + β) 𝛾", "1 / β𝛾^2", "2^2 𝛾"])
+def test_no_product_is_guessed_in_a_divisor_or_exponent(editor, rate):
+    (found,) = editor.type(SIR.replace("@ 𝛾", f"@ {rate}"))
+    assert "put brackets around" in found["message"]
+    assert editor.about("codeAction", range=found["range"], context={"diagnostics": []}) == []
 
 
 def test_hover_and_definition(editor):
@@ -133,6 +146,7 @@ def test_completion(editor):
         return {x["label"] for x in editor.about("completion", r"(?s).*")}
 
     assert words("output y = incidence(") == words("claim R0 > 1 under ") == {"β"}
+    assert words("output y = 2 * 𝛾") == {"𝛾"}
     assert words("output y = X[") == {"age", "young", "old", "first", "last"}
     assert words("output y = 2 * (") > {"𝛾", "N", "exp", "peak", "delay", "cases"}
     assert (words("par") > {"param", "S"}, "exp" in words("par"), words("# a ")) == (True, False, set())

@@ -1,8 +1,12 @@
 """What a name or a call that is not known was probably meant to be."""
 
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
+from compartc.diagnostics import Span
 from compartc.language import expressions as ex
+from compartc.language.lexer import tokens
+from compartc.language.mistakes import ENCLOSE
 from compartc.model.evaluate import FUNCTIONS
 from compartc.model.variability import SUMMARIES
 from compartc.spelling import closest, did_you_mean
@@ -24,7 +28,22 @@ _OTHER_NAMES = {
 }
 
 
-def for_name(name: str, kinds: Mapping[str, str], flows: Collection[str]) -> str:
+class Neighbours(NamedTuple):
+    """Whether a name comes after `/` or `^`, and before `^`."""
+
+    is_bound: bool
+    is_raised: bool
+
+
+def neighbours(text: str, span: Span) -> Neighbours:
+    line = text.rfind("\n", 0, span.start)
+    start = text.rfind("\n", 0, max(line, 0)) + 1  # the line before may end in an operator
+    before = [x.kind for x in tokens(text[start : span.start]) if x.kind not in ("NEWLINE", "COMMENT")]
+    after = [x.kind for x in tokens(text[span.end : span.end + 9])]
+    return Neighbours(before[-1:] in (["/"], ["^"]), after[:1] == ["^"])
+
+
+def for_name(name: str, kinds: Mapping[str, str], flows: Collection[str], beside: Neighbours) -> str:
     if name in flows:
         return f"`{name}` is a flow: write `incidence({name})` or `cumulative({name})`"
     if name in FUNCTIONS or name in SUMMARIES:
@@ -32,7 +51,10 @@ def for_name(name: str, kinds: Mapping[str, str], flows: Collection[str]) -> str
     if name in _OTHER_NAMES:
         return _OTHER_NAMES[name]
     if len(factors := _factors(name, kinds)) > 1:
-        return f"did you mean `{' * '.join(factors)}`?"
+        product = " * ".join(factors)
+        if beside.is_bound and beside.is_raised:
+            return f"it may stand for `{product}`{ENCLOSE}"
+        return f"did you mean `{f'({product})' if beside.is_bound else product}`?"
     return did_you_mean(name, [*kinds, "t"], f"declare it, as in `param {name} = …` or `let {name} = …`")
 
 
@@ -49,7 +71,7 @@ def _factors(name: str, known: Collection[str]) -> list[str]:
     return [] if name else factors
 
 
-def for_call(call: ex.Call, kinds: Mapping[str, str]) -> str:
+def for_call(call: ex.Call, kinds: Mapping[str, str], is_bound: bool = False) -> str:
     name = call.function
     if name in ("max", "min") and len(call.operands) == 1 and kinds.keys() & set(ex.names_in(call)):
         return f"write `{name}(x, y)`; the largest value in a run is `peak(x)`"
@@ -60,7 +82,7 @@ def for_call(call: ex.Call, kinds: Mapping[str, str]) -> str:
             return f"write `{name}` without `(t)`"
         if kinds[name] == "compartment" and "t" in ex.names_in(call):
             return f"for its value some time ago, write `delay({name}, 5)`"
-        return f"to multiply, write `{name} * (…)`"
+        return f"to multiply, write `{name} * (…)`" + ENCLOSE * is_bound
     if name == "read":
         return "`read` gives the whole of an `input`, an `index`, or an array such as `param C[age, age]`"
     if name in _OTHER_FUNCTION_NAMES:

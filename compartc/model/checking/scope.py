@@ -249,7 +249,9 @@ class Scope:
             return ex.Summary((), name, span=node.span)
         if name in ("pi", "π"):
             return ex.Call((), "pi", span=node.span)
-        hint = hints.for_name(name, self.kinds, self.flows)
+        hint = hints.for_name(
+            name, self.kinds, self.flows, hints.neighbours(self.findings.source.text, node.span)
+        )
         return self._fault("E201", node.span, f"`{name}` is not declared", hint)
 
     def _tally(self, call: ex.Call) -> ex.Expr:
@@ -315,7 +317,8 @@ class Scope:
                 "E205", call.span, f"`{name}` takes {wanted}, not {count}", hints.for_call(call, self.kinds)
             )
         span = Span(call.span.start, call.span.start + len(name))
-        return self._fault("E205", span, f"`{name}` is not a function here", hints.for_call(call, self.kinds))
+        hint = hints.for_call(call, self.kinds, hints.neighbours(self.findings.source.text, span).is_bound)
+        return self._fault("E205", span, f"`{name}` is not a function here", hint)
 
     def _finite(self, expr: ex.Expr) -> ex.Expr:
         if ex.is_literal(expr) and not math.isfinite(evaluate(expr)):
