@@ -11,7 +11,7 @@ from compartc.inference.chains import Precision
 from compartc.inference.forecast import Predicted, origin_of, predict, time_column
 from compartc.inference.posterior import Posterior
 from compartc.inference.problem import Problem
-from compartc.inference.scores import at_level, baseline, interval_score, is_covered
+from compartc.inference.scores import at_level, baseline, interval_score, is_covered, rows_in
 from compartc.progress import Progress
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import counted
@@ -26,6 +26,7 @@ class Past(NamedTuple):
     predicted: Predicted
     naive: Vector
     observed: Vector
+    horizons: Vector
 
 
 class Backtest:
@@ -61,7 +62,8 @@ class Backtest:
         self._unsure += not posterior.has_converged
         for item, own in zip(future, predicted, strict=True):
             before = known[item.name]
-            self.found.append(Past(origin, own, baseline(before.t, before.values, item.t), item.values))
+            naive, horizons = baseline(before.t, before.values, item.t), rows_in(item.t - origin, before.t)
+            self.found.append(Past(origin, own, naive, item.values, horizons))
 
     def scores(self) -> dict[str, dict[str, Any]]:
         """By series: means over all origins and horizons."""
@@ -86,7 +88,9 @@ class Backtest:
     def table(self) -> dict[str, Any]:
         """A row for each past forecast of a value."""
         rows = [
-            (x.origin, x.predicted.name, k + 1, t) for x in self.found for k, t in enumerate(x.predicted.t)
+            (x.origin, x.predicted.name, *row)
+            for x in self.found
+            for row in zip(x.horizons, x.predicted.t, strict=True)
         ]
         origins, names, horizons, t = map(np.array, zip(*rows, strict=True))
         observed = np.concatenate([x.observed for x in self.found])

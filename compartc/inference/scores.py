@@ -8,6 +8,8 @@ from compartc.simulate.trajectory import Vector
 
 # Those of the forecast hubs: a median, and the ends of 11 intervals.
 LEVELS = np.array([0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99])
+# Of a row: months differ in length.
+_SLACK = 0.3
 
 
 def at_level(quantiles: Vector, level: float) -> Vector:
@@ -27,11 +29,22 @@ def is_covered(quantiles: Vector, observed: Vector, share: float) -> Any:
     )
 
 
+def rows_in(lengths: Vector, t: Vector) -> Any:
+    """How many rows of the series at `t` each length of time reaches into, were none missing."""
+    steps = np.sort(np.diff(t))
+    step = steps[(len(steps) - 1) // 2] if len(steps) else 1.0
+    return np.maximum(np.ceil(lengths / step - _SLACK), 1).astype(int)
+
+
 def baseline(t: Vector, values: Vector, times: Vector) -> Vector:
     """The last value, give or take what the series has moved by in as long a time, in either direction."""
-    step, found = np.median(np.diff(t)) if len(t) > 1 else 1.0, []
-    for lag in np.maximum(np.rint((times - t[-1]) / step), 1).astype(int):
-        known = max(min(lag, len(values) // 2), 1)  # a longer one grows as a random walk's would
-        changes = (values[known:] - values[:-known]) * np.sqrt(lag / known)
+    places, found = np.append(0, np.cumsum(rows_in(np.diff(t), t))), []
+    for lag in rows_in(times - t[-1], t):
+        # Beyond the longest lag that the data show, the changes grow as a random walk's would.
+        for known in range(max(min(lag, len(values) // 2), 1), 0, -1):
+            _, earlier, later = np.intersect1d(places + known, places, return_indices=True)
+            if len(earlier):
+                break
+        changes = (values[later] - values[earlier]) * np.sqrt(lag / known)
         found.append(values[-1] + np.quantile(np.concatenate([changes, -changes, [0.0]]), LEVELS))
     return np.maximum(np.transpose(found), 0.0 if values.min() >= 0 else -np.inf)

@@ -102,3 +102,17 @@ def test_a_varying_rate_is_not_reported_as_a_schedule():
     posterior = compartc.loads(SPEC).sample(data, varying="beta", every=14, samples=200)
     assert np.median(posterior["R0"]) == pytest.approx(0.35 / 0.2, rel=0.15)
     assert "W305" not in [x.code for x in posterior.warnings]
+
+
+def test_a_missing_row_is_not_closed_up():
+    from compartc.inference.scores import LEVELS, baseline
+
+    t = 7.0 * np.array([0, 1, 2, 4, 5, 6, 7])
+    # On a straight line, every change over h rows is 70 h.
+    for lag, pairs in ((1, 5), (2, 4)):
+        spread = np.quantile([-70 * lag] * pairs + [0] + [70 * lag] * pairs, LEVELS)
+        assert_allclose(baseline(t, 10 * t, t[-1:] + 7 * lag)[:, 0], 490 + spread)
+    steady = compartc.loads("param a = 1\ncompartments X\n-> X : a\nobserve y ~ poisson(X)")
+    data = {"t": [1, 2, 3, 4, 5, 6, 7], "y": [2, 5, 6, 8, 9, np.nan, 15]}
+    past = steady.forecast(data, "a", ahead=2, backtest=True, origins=2, samples=300).backtest
+    assert past["horizon"].tolist() == (past["target_end_t"] - past["reference_t"]).tolist() == [1, 2]
