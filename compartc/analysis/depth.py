@@ -4,7 +4,7 @@ from compartc.algebra.frozen import Frozen
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.numerics import Numerics
 from compartc.analysis.r0_analysis import R0Analysis
-from compartc.analysis.scheduled import NO_SCHEDULE, Unseen
+from compartc.analysis.scheduled import NOTHING_UNSEEN, Unseen
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import error
 from compartc.model.graph import Graph
@@ -35,7 +35,7 @@ def examine(
     time: float | None,
     parameter: str | None = None,
     period: float | None = None,
-    unseen: Unseen = NO_SCHEDULE,
+    unseen: Unseen = NOTHING_UNSEEN,
 ) -> FullAnalysis | R0Analysis:
     graph, outline = runner.at_rest.program.graph, runner.outline
     time = analysis_time(graph, time)

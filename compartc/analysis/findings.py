@@ -13,7 +13,7 @@ from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.scalar import stratum_name
-from compartc.spelling import split_element
+from compartc.spelling import listed, split_element
 
 T = TypeVar("T")
 OF_ANY_SIZE = ("periodic_R0", "periodic_elasticity", "periodic_critical", "final_size", "herd_immunity")
@@ -129,6 +129,14 @@ def of_small_models(study: FullAnalysis, summary: ex.Summary, nth: Callable[[int
             )
     if verdict.verdict == "unknown":
         raise missing(study, summary, f"it is neither proved nor refuted, since {in_words(verdict.reason)}")
+    is_of_region = summary.kind in ("non_negative", "bounded")
+    if (
+        verdict.verdict == "proved"
+        and is_of_region
+        and (changed := verdict.changed + study.numerics.unseen.changing)
+    ):
+        reason = f"the proof does not cover the later values of {listed(changed)}"
+        raise missing(study, summary, reason, "test it `at` a time after each change, or test the run itself")
     return verdict.verdict == "proved"
 
 

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from compartc.algebra.frozen import Frozen
 from compartc.algebra.matrices import coupled, reproduction_number
 from compartc.analysis.lagged import misfits, unfolded
-from compartc.analysis.scheduled import NO_SCHEDULE, Unseen
+from compartc.analysis.scheduled import NOTHING_UNSEEN, Unseen
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.model.graph import Graph
 from compartc.model.infection.population import hosts
@@ -31,10 +31,10 @@ class Numerics:
     """A state is a vector over the strata of `infection.active`.
 
     `frozen` holds the runner's graph, without delays, perhaps in prevalence, and perhaps written out stratum
-    by stratum. `unseen` is what a schedule does after that time.
+    by stratum. `unseen` is what schedules and inputs do after that time.
     """
 
-    def __init__(self, runner: Runner, frozen: Frozen, unseen: Unseen = NO_SCHEDULE) -> None:
+    def __init__(self, runner: Runner, frozen: Frozen, unseen: Unseen = NOTHING_UNSEEN) -> None:
         self.unseen = unseen
         self.runner, self.frozen, self.graph, self.infection = runner, frozen, frozen.graph, frozen.infection
         is_active = self.within(self.infection.active, self.graph.compartments)

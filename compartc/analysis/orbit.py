@@ -71,7 +71,8 @@ class Orbit:
         self._widest = min(period, shortest) / _FEWEST_CELLS
         self._numerics, self.period, self._start = numerics, period, seasons.start
         reading = numerics.population.reading
-        self._forced = numerics.runner.derived(f"seasons at {numerics.frozen.time}", seasons.graph)
+        label = f"seasons at {numerics.frozen.time}, following {list(seasons.followed)}"
+        self._forced = numerics.runner.derived(label, seasons.graph)
         self._graph, self._infected = self._forced.program.graph, set(reading.infected)
         self._healthy = self._forced.derived(
             f"without {reading.infected}", lambda: _without_infection(self._graph, self._infected)

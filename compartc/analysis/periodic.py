@@ -38,14 +38,22 @@ class Periodic:
         """`like` is the same model at other values."""
         self._numerics, self._given, self._like = numerics, period, like
         graph, active = numerics.runner.program.graph, set(numerics.population.reading.active)
-        self._seasons: Seasons = like._seasons if like else Seasons(graph, numerics.frozen.time, active)
+        self._seasons: Seasons = (
+            like._seasons if like else Seasons(graph, numerics.frozen.time, active, period)
+        )
         self._cells: list[Cells] = []
         self._error, self._budget = 0.0, Budget(_WORK)
         self.cut_short: dict[str, None] = {}
 
     @property
     def is_forced(self) -> bool:
-        return self._seasons.is_forced or bool(self._numerics.unseen.swinging)
+        return self._seasons.is_forced or bool(self._scheduled)
+
+    @property
+    def _scheduled(self) -> tuple[str, ...]:
+        """The columns of a schedule that look seasonal, or that alone could have the period given."""
+        unseen = self._numerics.unseen
+        return unseen.changing if self._given and not self._seasons.is_forced else unseen.swinging
 
     @property
     def needs_period(self) -> bool:
@@ -66,9 +74,9 @@ class Periodic:
             raise self._refusal(
                 "it is not worked out for a model with delays", "write each as a chain of stages"
             )
-        for name in self._numerics.unseen.swinging:
+        for name in self._scheduled:
             raise self._refusal(
-                f"the schedule of `{name}` rises and falls, and is not followed",
+                f"the schedule of `{name}` is not followed",
                 "if it repeats, read the file as an `input` of the spec, and give the period",
             )
         for event in self._seasons.refused:
@@ -210,19 +218,19 @@ class Periodic:
                     "long runs show whether infection lasts",
                 )
             )
-        if self.is_forced and self._given is not None and not self._repeats():
+        if self.is_forced and self._given is not None and (lapse := self._lapse()):
             message = (
-                f"the model does not repeat after {self.period:g}, and its periodic R0 is that of the first "
-                f"{self.period:g} from t = {self._numerics.frozen.time:g} repeated"
+                f"the periodic R0 is that of the {self.period:g} from t = {self._numerics.frozen.time:g} "
+                f"repeated, but {lapse}"
             )
-            found.append(Diagnostic("W305", message, "if that is not meant, give its period"))
+            found.append(Diagnostic("W305", message, "check the period, and that any data cover the run"))
         if change := self._later_change():
             message = (
                 f"the periodic R0 is for the model as it is at t = {self._numerics.frozen.time:g}, but "
                 f"{change}"
             )
             found.append(Diagnostic("W305", message, "work it out `at` a time after the last change too"))
-        return found + list(self._late_pulses()) + self._numerics.unseen.doubts
+        return found + list(self._late_pulses()) + self._numerics.unseen.doubts_of_schedule
 
     def _latest(self, time: ex.Expr) -> float:
         """In any stratum."""
@@ -255,10 +263,20 @@ class Periodic:
                 return f"a rate follows `{name}` without repeating"
         return ""
 
+    def _lapse(self) -> str:
+        """How a run fails to repeat with the period, if it does."""
+        time, end = self._numerics.frozen.time, self._numerics.graph.clock.end
+        for name, series in self._seasons.followed.items():
+            ended = f"the data of `{name}` end at t = {series.times[-1]:g}, and it keeps its last value"
+            if series.times[-1] <= time:
+                return ended
+            if not repeats_after(series, self.period, time, min(end, series.times[-1]) - self.period):
+                return f"`{name}` does not repeat so"
+            if not repeats_after(series, self.period, time, max(end - self.period, time + self.period)):
+                return ended
+        return "" if self._repeats() else "the model does not repeat so"
+
     def _repeats(self) -> bool:
-        first_time, last_time = self._numerics.frozen.time, self._numerics.graph.clock.end - self.period
-        if not all(repeats_after(x, self.period, first_time, last_time) for x in self._seasons.tables):
-            return False
         try:
             first, second = self._cells[0], self._orbit.cells(0, self.period)
         except (NoOrbit, CompartcError):

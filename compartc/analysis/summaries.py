@@ -120,21 +120,20 @@ class Measurer:
 
     def _doubts_of(self, summary: ex.Summary) -> Iterator[Diagnostic]:
         numerics, name, shown = self.examined.numerics, summary.subject or "", show(summary)
-        doubts = numerics.doubts + numerics.unseen.doubts
         if summary.kind.endswith("critical") and name in self._set_by_events:
             message = f"`{shown}` is a value for t = {self.time:g}, after an event has set `{name}`"
             yield Diagnostic("W305", message, "it is not the value to start with")
         if summary.kind.startswith("periodic"):
-            yield from (x for x in doubts if not is_of_seasons(x))
+            yield from (x for x in numerics.doubts if not is_of_seasons(x))
             yield from self.examined.beyond.with_period(self._period(summary)).doubts
             return
-        yield from doubts
+        yield from numerics.doubts + numerics.unseen.doubts
         if summary.kind == "final_size" and self.examined.beyond.outbreak.is_frozen:
             message = (
                 f"`final_size()` keeps the parameters as they are at t = {self.time:g}, and applies no events"
             )
             yield Diagnostic("W305", message, "`final(…)` of a long run allows for them")
-        if summary.kind in VERDICTS - {"backward"} and self.graph.changes_in_a_run:
+        if summary.kind in VERDICTS - {"backward"} | {"total_bound"} and self.graph.changes_in_a_run:
             message = (
                 f"`{shown}` is for the model as it is at t = {self.time:g}, but this one changes in a run"
             )

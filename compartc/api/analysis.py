@@ -12,6 +12,7 @@ from compartc.analysis.depth import examine, with_infected
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.records import Record
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
+from compartc.analysis.scheduled import unseen_in
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, required
 from compartc.language.printer import show
 from compartc.model.flows.as_equations import written_equations
@@ -45,7 +46,9 @@ class Analysis:
     ) -> None:
         self._arguments = runner, values, scenario, time, parameter, infected, cautions, period
         self._outline, self._values, self._cautions = runner.outline, values, cautions
-        examined = examine(*folded(with_infected(runner, infected), values), time, parameter, period)
+        own, given = folded(with_infected(runner, infected), values)
+        unseen = unseen_in(own.program.graph, given, runner.outline.start if time is None else time)
+        examined = examine(own, given, time, parameter, period, unseen)
         examined.refuse_if_undefined()
         examined.beyond.check_period()
         self._examined, self._scenario = examined, scenario

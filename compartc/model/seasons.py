@@ -25,6 +25,14 @@ class Rhythm(NamedTuple):
     turn: ex.Expr
 
 
+def changes_within(series: Input, first: float, last: float) -> bool:
+    """After `first`, and before `last`."""
+    times, values = np.array(series.times), np.array(series.values)
+    inside = values[(first < times) & (times < last)]
+    ends = [input_at(series, min(last, series.times[-1]))] * series.linear
+    return bool(np.ptp([input_at(series, first), *inside, *ends]))
+
+
 def repeats_after(series: Input, period: float, first: float, last: float) -> bool:
     """Whether, at each time from `first` to `last`, an input has the value that it has a period later."""
     knots = np.array(series.times)
@@ -36,7 +44,8 @@ def repeats_after(series: Input, period: float, first: float, last: float) -> bo
 
 
 class Seasons:
-    def __init__(self, graph: Graph, time: float, active: set[str]) -> None:
+    def __init__(self, graph: Graph, time: float, active: set[str], period: float | None) -> None:
+        """With a `period` from the user, any input that changes within it is taken to be seasonal."""
         self._graph, self._time = graph, time
         self.rhythms: list[Rhythm] = []
         # What may repeat without saying how often, and what cannot be moved onto the orbit.
@@ -54,7 +63,12 @@ class Seasons:
         # In `t - 365 * floor(t / 365)`, the time that stands alone is no trend.
         self._holds_trends = not any(self._calls(x, ("floor", "ceil")) for x in nodes)
         needed = graph.reads(*formulas)
-        self.tables = [x for name, x in graph.inputs.items() if name in needed and rises_and_falls(x.values)]
+        self.followed = {
+            name: x
+            for name, x in graph.inputs.items()
+            if name in needed
+            and (rises_and_falls(x.values) or (period and changes_within(x, time, time + period)))
+        }
         self.single_changes = [
             timed
             for x in graph.own_events
@@ -74,7 +88,7 @@ class Seasons:
     def start(self) -> float:
         """Formulas repeat from the clock's start; what may not is read from the time of the analysis."""
         clock = self._graph.clock
-        since = (self._time - clock.start) * bool(self.tables or not self._holds_trends)
+        since = (self._time - clock.start) * bool(self.followed or not self._holds_trends)
         if clock.discrete:
             return clock.start + clock.step * math.floor(since / clock.step + 1e-9)
         return clock.start + since - _HEAD_START * self._has_events
@@ -114,7 +128,7 @@ class Seasons:
         if self._calls(formula, ("floor", "ceil")):
             self.unknown.append(formula)
         if isinstance(formula, ex.Name) and formula.name in inputs:
-            if not rises_and_falls(inputs[formula.name].values):
+            if formula.name not in self.followed:
                 self.trends.append(formula)
                 return ex.exact(input_at(inputs[formula.name], self._time))
             self.unknown.append(formula)

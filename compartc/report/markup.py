@@ -19,6 +19,7 @@ GREEK = {
 }
 _TEX_LETTERS = {letter: f"\\{name} " for name, letter in GREEK.items()} | {
     "ε": r"\varepsilon ",
+    "φ": r"\varphi ",
     "µ": r"\mu ",
     "∂": r"\partial ",
 }

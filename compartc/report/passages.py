@@ -36,6 +36,12 @@ def some_of(compartments: list[str]) -> Sentence:
     return series([*map(ex.Name, compartments[:MOST_LISTED]), *[f"{more} more"] * (more > 0)])
 
 
+def with_time_frozen(study: FullAnalysis) -> str:
+    """For a statement about the long run of a model that changes before then."""
+    changes = study.numerics.runner.program.graph.changes_in_a_run
+    return f", with time frozen at t = {study.frozen.time:g}" * changes
+
+
 def populations(derived: Derivation, formulas: list[ex.Expr]) -> Passage:
     """What the symbols for starting populations in these formulas are."""
     used = {name for formula in formulas for name in ex.names_in(formula)}
@@ -134,7 +140,7 @@ def strains(study: FullAnalysis) -> Passage:
         formula, branching = study.printed.strain_formula(strain.infected, strain.r0), strain.branching
         found += [
             ("By itself, the infection in ", *some_of(strain.infected), " has the reproduction number"),
-            Display(ex.Name(unused(f"R_{k}", study.graph.names)), "=", formula, strain.r0),
+            Display(ex.Name(unused(f"R0_{k}", study.graph.names)), "=", formula, strain.r0),
         ]
         if branching.local and (threshold := branching.threshold):
             at = equality(threshold.parameter, threshold.value)
@@ -281,7 +287,7 @@ def periodic(study: FullAnalysis | R0Analysis) -> Passage:
     fate = "a few cases die out" if found.value < 1 else "a few cases spread"
     return [
         (
-            "The model repeats with the period ",
+            f"The model {'is taken to repeat' if found.doubts else 'repeats'} with the period ",
             found.period,
             ". Its threshold is the periodic ",
             ex.R0,

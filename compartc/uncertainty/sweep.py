@@ -211,8 +211,6 @@ def plan_sweep(
     if samples is not None and not varied:
         varied = read_varied(question.runner.settable, list(outline.ranges), pairs_are_ranges=True)
     if not varied and scenarios is None and samples is None:
-        if not (outline.scenarios or question.settings):
-            raise error("E505", "there is nothing to sweep", "vary a parameter, as in `beta=0.1:0.5:9`")
         scenarios = "all"
     chosen = _scenarios(list(outline.scenarios), scenarios)
     if question.draws:  # the others are compared with the default

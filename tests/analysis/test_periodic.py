@@ -187,7 +187,8 @@ def test_an_input_is_read_from_the_time_of_the_analysis(tmp_path, clock):
         found = model.sweep("periodic_R0(200)", {"g": [0.1]}, at=time)
         scaled = 0.3 * np.array(rates) / found["periodic_R0(200)"][0] - 0.1
         assert (np.log1p(scaled) if "discrete" in clock else scaled).sum() == pytest.approx(0, abs=1e-8)
-        assert ["does not repeat" in x.message for x in found.warnings] == [True] * (time == 0)
+        told = {0: ["`x` does not repeat so"], 650: [], 2000: ["the data of `x` end at t = 1100"]}[time]
+        assert all(x in y.message for x, y in zip(told, found.warnings, strict=True))
 
 
 @pytest.mark.parametrize(("ending", "repeats"), [([0, 1, 0, 1, 0], True), ([1, 0, 1, 0, 1], False)])
@@ -223,3 +224,17 @@ def test_the_response_to_an_array():
 def test_strata_that_are_set_do_not_follow_the_seasons_of_their_default(given, mean):
     model = compartc.loads(TWO_GROUPS.format(1) + "at 0 every 10: w = 1\nat 4 every 10: w = 0.5")
     assert model.analyze(given).periodic.value == pytest.approx(mean / 0.1, rel=1e-6)
+
+
+def test_one_year_of_data_is_followed_once_its_period_is_given(tmp_path):
+    (tmp_path / "x.csv").write_text("t,x\n0,0.5\n100,0.1\n")
+    model = compartc.loads(f'{SIS}input x = read("x.csv", "x")\nS -> I @ b * x * I', folder=tmp_path)
+    assert model.analyze(period=365).periodic.value == pytest.approx(3 * (50 + 26.5) / 365)
+    frozen = model.sweep("R0")
+    assert (frozen["R0"].tolist(), [x.code for x in frozen.warnings]) == ([pytest.approx(1.5)], ["W305"])
+    assert [x.code for x in model.analyze().warnings] == ["W305"]
+    assert not model.sweep("R0", at=100).warnings
+    scheduled = compartc.loads(f"{SIS}S -> I @ b * I").sweep(
+        "periodic_R0(365)", schedule={"t": [0, 100], "b": [0.5, 0.1]}
+    )
+    assert np.isnan(scheduled["periodic_R0(365)"][0])

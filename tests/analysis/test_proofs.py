@@ -173,3 +173,13 @@ def test_a_counterexample_is_no_rounding_and_may_be_the_start():
     assert float(found.reason.split("at the rate ")[1].split(", from")[0].replace(",", "")) > 1
     below = compartc.loads(SPLIT.replace("A, R\n", "A, R = start\n", 1)).analyze({"start": -1})
     assert (below.non_negative.verdict, below.non_negative.reason) == ("false", "R starts below 0")
+
+
+@pytest.mark.filterwarnings("ignore::compartc.CompartcWarning")
+def test_no_summary_passes_off_the_first_values_as_those_of_the_whole_run():
+    spec = "compartments S = 9, I = 1\nparam b = 1\n-> S : b\nS -> I @ 0.1 * I\nS, I -> @ 0.1\n"
+    spec += "claim non_negative()\nclaim bounded()\nclaim total_bound() = 10 within 1e-9\n"
+    assert [(x.outcome, x.warnings) for x in compartc.loads(spec).verify()] == [("holds", ())] * 3
+    *region, bound = compartc.loads(spec + "at 5: b = -20").verify()
+    assert [x.outcome for x in region] == ["undecided"] * 2
+    assert [x.code for x in bound.warnings] == ["W305"]

@@ -50,11 +50,9 @@ def estimate(
     out.write(found._columns, found._heading)
     out.draw(found._draw)
     if out.shows_summary:
-        from compartc.report.terminal.tables import show_table
+        from compartc.report.terminal.tables import series_named, show_table
 
-        series = ", ".join(
-            x if x == header else f"{header} as {x}" for x, header in found._found.headers.items()
-        )
+        series = series_named(found._found.headers)
         shown = {x: found[x] for x in found.columns if x not in model._outline.compartments}
         shown = (
             shown

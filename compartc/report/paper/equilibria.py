@@ -64,6 +64,7 @@ def equilibria(theory: Theory) -> None:
             page.math(bound.value)
             if ex.is_literal(bound.formula)
             else page.math(bound.formula, page.markup.sign("="), bound.value),
+            passages.with_time_frozen(study),
             ".",
         )
     count = {0: "no non-negative endemic equilibrium", 1: "one non-negative endemic equilibrium"}.get(

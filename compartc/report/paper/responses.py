@@ -35,6 +35,8 @@ def elasticities(theory: Theory) -> None:
         *without,
     )
     critical = study.critical_values if study else {}
+    # One that is 0 has no elasticity, and may still bring R0 to 1.
+    listed = names + [x for x in idle if critical.get(x) is not None]
     rows = (
         (
             page.name(x),
@@ -46,10 +48,10 @@ def elasticities(theory: Theory) -> None:
                 page.math(value), " (out of range)" * bool(study and study.is_out_of_range(x, value))
             ),
         )
-        for x in names
+        for x in listed
     )
     titles = ["Parameter", "Meaning", "Elasticity", page.text("Value at ", page.equality("R0", 1))]
-    has_critical = any(critical.get(x) is not None for x in names)
+    has_critical = any(critical.get(x) is not None for x in listed)
     ending = ", and the value at which each parameter alone brings it to 1." if has_critical else "."
     page.table(page.text("Elasticities of ", theory.r0, ending), titles, rows, "lprr")
     if len(names) > 2:
@@ -75,8 +77,9 @@ def bifurcation(theory: Theory) -> None:
         if not (name and study.endemic):
             return
     else:
+        subject = "that infection is" if branching.threshold.strain else "infection is"
         meaning = {
-            "forward": " Near it, an endemic state exists only above the threshold.",
+            "forward": f" Near it, {subject} endemic only above the threshold.",
             "backward": " Endemic states exist below the threshold, so reaching it may not end an epidemic.",
         }.get(local.direction, "")
         coefficients = page.equality("a", local.a), " and ", page.equality("b", local.b)

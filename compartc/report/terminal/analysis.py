@@ -123,7 +123,8 @@ class _Details(R0View):
             limit = f"{self.text(bound.formula)} = " * (not ex.is_literal(bound.formula)) + figure(
                 bound.value
             )
-            self.line("", f"{' + '.join(bound.compartments)} ends up at most {limit}")
+            frozen = passages.with_time_frozen(self.study)
+            self.line("", f"{' + '.join(bound.compartments)} ends up at most {limit}{frozen}")
 
     def matrix(self, symbol: str, matrix: Matrix, with_formulas: bool = True) -> None:
         """The entries that are not zero, one a line, since formulas would not fit a grid."""

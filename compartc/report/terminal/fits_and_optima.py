@@ -7,7 +7,14 @@ from typing import TYPE_CHECKING
 from rich.text import Text
 
 from compartc.diagnostics import printable
-from compartc.report.terminal.tables import figure, new_console, new_table, show_heading, show_rows
+from compartc.report.terminal.tables import (
+    figure,
+    new_console,
+    new_table,
+    series_named,
+    show_heading,
+    show_rows,
+)
 from compartc.spelling import counted
 
 if TYPE_CHECKING:
@@ -20,9 +27,7 @@ if TYPE_CHECKING:
 
 def show_fit(fit: Fitted) -> None:
     heading = fit.heading()
-    series = ", ".join(
-        name if name == header else f"{header} as {name}" for name, header in heading["series"].items()
-    )
+    series = series_named(heading["series"])
     console = show_heading(
         fit.outline,
         f"{heading['method'].capitalize()}: {fit.likelihood.size:,} values of {series}",

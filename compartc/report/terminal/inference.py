@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.text import Text
 
 from compartc.diagnostics import printable
-from compartc.report.terminal.tables import new_table, show_heading
+from compartc.report.terminal.tables import new_table, series_named, show_heading
 from compartc.simulate.times import dates_of
 
 if TYPE_CHECKING:
@@ -38,9 +38,7 @@ def _name(text: str) -> Text:
 
 
 def _heading(drawn: Drawn, what: str) -> Console:
-    series = ", ".join(
-        x.name if x.name == x.header else f"{x.header} as {x.name}" for x in drawn.likelihood.series
-    )
+    series = series_named(drawn.likelihood.heading()["series"])
     note = f"{what} from {drawn.likelihood.size:,} values of {series}"
     return show_heading(drawn.outline, note, drawn.problem.options.scenario)
 

@@ -16,7 +16,7 @@ from compartc.diagnostics import printable
 from compartc.report.terminal.plain import BARS, PLAIN_BARS, as_shown
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Trajectory, Vector
-from compartc.spelling import counted, listed
+from compartc.spelling import counted, listed, split_element
 
 if TYPE_CHECKING:
     from compartc.tables.cleaning import Clean
@@ -143,6 +143,12 @@ def sparkline(values: Vector) -> str:
     heights = (means - low) / (means.max() - low or 1.0)
     bars = BARS if as_shown(BARS, sys.stdout) == BARS else PLAIN_BARS  # some code pages have two of them
     return "".join(bars[round(height * (len(bars) - 1))] for height in heights)
+
+
+def series_named(headers: Mapping[str, str]) -> str:
+    """By the name that each has in the model, the column that it is read from."""
+    shown = (x if x in (name, split_element(name)[0]) else f"{x} as {name}" for name, x in headers.items())
+    return ", ".join(dict.fromkeys(shown))
 
 
 def reading_lines(clean: "Clean") -> list[str]:

@@ -18,8 +18,8 @@ def show_verdicts(spec: str, verdicts: list[Verdict]) -> None:
             f"{word} {value + 0.0:.7g}" for word, value in numbers.items() if value is not None
         )
         outcome = verdict.outcome + (f" ({verdict.reason})" if verdict.reason else "")
-        outcome += "".join(f", with warning {x.code}" for x in verdict.warnings[:1])
-        outcome += "".join(f", {x.code}" for x in verdict.warnings[1:])
+        codes = ", ".join(dict.fromkeys(x.code for x in verdict.warnings))
+        outcome += f", with warning {codes}" * bool(codes)
         line = (f"{details}: " if details else "") + outcome + (f". {verdict.note}" if verdict.note else "")
         console.print(Hanging(Text(" " * 8), Text(printable(line), style="dim" if verdict.passed else "")))
     failed = sum(not verdict.passed for verdict in verdicts)
