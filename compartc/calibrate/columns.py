@@ -15,6 +15,7 @@ from compartc.spelling import element_names, listed
 from compartc.tables.clock import TIME_TITLES, Calendar, Clock, find_clock
 from compartc.tables.conventions import Conventions
 from compartc.tables.counts import Series
+from compartc.tables.dates import up_to
 from compartc.tables.reader import read_table
 from compartc.tables.series import Gathered, Wanted
 from compartc.tables.sheets import Row
@@ -54,7 +55,7 @@ class Data(NamedTuple):
         """Which of these times lie from `since` to `until`."""
         low = -np.inf if self.since is None else to_number(self.since, "`from`", outline)
         high = np.inf if self.until is None else to_number(self.until, "`until`", outline)
-        if not (inside := (low <= t) & (t <= high)).any():
+        if not (inside := (low <= t) & up_to(t, high, self.until)).any():
             raise error(
                 "E505",
                 "no row is left",

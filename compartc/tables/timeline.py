@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from compartc.diagnostics import error
 from compartc.spelling import listed
 from compartc.tables.clock import Calendar, Clock, side_in, unit_in
+from compartc.tables.dates import up_to
 from compartc.tables.moments import Moment, moment_of
 from compartc.tables.periods import SYSTEMS, Label
 from compartc.tables.sheets import Row
@@ -129,19 +130,19 @@ class Timeline:
 
     def between(self, t: Vector, since: Any, until: Any) -> Any:
         """Which of these times of the table lie from one to the other, as a user gives them."""
-        ends = []
-        for given, default in ((since, -np.inf), (until, np.inf)):
-            try:
-                day = self.is_dated and given is not None and datetime.date.fromisoformat(str(given)[:10])
-                ends.append(default if given is None else self.time_of(day) if day else float(given))
-            except (TypeError, ValueError):
-                hint = (
-                    "the table has dates: write YYYY-MM-DD"
-                    if self.is_dated
-                    else "the table has no dates: write a number"
-                )
-                raise error("E505", f"`{given}` is not a time of this table", hint) from None
-        return (ends[0] <= t) & (t <= ends[1])
+        first = -np.inf if since is None else self._time_given(since)
+        return (first <= t) & up_to(t, np.inf if until is None else self._time_given(until), until)
+
+    def _time_given(self, given: Any) -> float:
+        try:
+            if not self.is_dated:
+                return float(given)
+            moment = datetime.datetime.fromisoformat(str(given).strip()).replace(tzinfo=None)
+        except (TypeError, ValueError):
+            hint = "has dates: write YYYY-MM-DD" if self.is_dated else "has no dates: write a number"
+            raise error("E505", f"`{given}` is not a time of this table", f"the table {hint}") from None
+        has_hours = ((self.end - self.calendar.start) % 1).any()
+        return self.time_of(moment if has_hours else moment.date())
 
     def _times_at(self, days: Any) -> Vector:
         return self.calendar.start + (days.astype("M8[D]") - np.datetime64(self.calendar.first_day)).astype(

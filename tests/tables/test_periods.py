@@ -292,3 +292,24 @@ def test_quarters_and_years_end_where_the_calendar_does(frequency):
     periods = pd.period_range("2016-01-01", periods=5, freq=frequency).delete(2)
     table = compartc.table({"date": periods.start_time, "y": [1, 2, 3, 4]}, reading={"dated": "start"})
     assert table["date"].tolist() == periods.end_time.date.tolist()
+
+
+@pytest.mark.parametrize(
+    ("until", "rows"),
+    [
+        ("2019-01-03", 12),
+        (datetime.date(2019, 1, 3), 12),
+        (np.datetime64("2019-01-03"), 12),
+        (datetime.datetime(2019, 1, 3, 12), 11),
+        (pd.Timestamp("2019-01-03 00:00"), 9),
+    ],
+)
+def test_a_last_date_takes_in_its_whole_day(until, rows):
+    frame = pd.DataFrame({"date": pd.date_range("2019-01-01", periods=20, freq="6h"), "y": range(1, 21)})
+    model = compartc.loads(GROWING.replace("incidence(arrival)", "X"))
+    assert len(compartc.table(frame, until=until)["y"]) == rows
+    assert compartc.growth(frame, "y", until=until).observations == rows
+    # X = a t^2 / 2, so least squares has a closed form.
+    x, y = (np.arange(rows) / 4) ** 2 / 2, np.arange(1, rows + 1)
+    fit = model.fit(frame, estimate=["a"], until=until, starts=1)
+    assert fit.estimates["a"] == pytest.approx(x @ y / (x @ x), rel=1e-5)
