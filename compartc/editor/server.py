@@ -3,6 +3,7 @@
 import asyncio
 import bisect
 import contextlib
+import logging
 import re
 import sys
 from pathlib import Path
@@ -232,6 +233,10 @@ async def _r0(params: types.CodeLensParams) -> list[types.CodeLens]:
 
 def serve() -> None:
     """On standard input and output, until the editor ends it."""
+    # A refusal is an answer, and no fault for the editor's log.
+    logging.getLogger("pygls.protocol.json_rpc").addFilter(
+        lambda record: not (record.exc_info and isinstance(record.exc_info[1], JsonRpcException))
+    )
     # The first check loads the grammar, and so is the only slow one.
     _ = Draft("compartments S = 9, I = 1\nS -> I : S * I\nI -> @ 1", Path("first.comp")).diagnostics
     try:

@@ -118,6 +118,13 @@ def test_rename_keeps_to_one_meaning(editor):
             editor.about("rename", "dR", newName=taken)
 
 
+def test_a_refusal_leaves_the_log_empty(capfd):
+    (editor := Client()).type(SPEC)
+    with pytest.raises(RuntimeError):
+        editor.about("rename", "dR", newName="N")
+    assert (editor.close(), capfd.readouterr().err) == (0, "")
+
+
 @pytest.mark.parametrize("name", ["sveir", "jakarta_seirdv", "regions", "psbb"])
 @pytest.mark.slow(every=4)
 def test_renaming_every_value_changes_no_number(editor, name):
