@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from compartc.algebra.field import Budget
 from compartc.algebra.frozen import Frozen
 from compartc.algebra.symbols import unused
 from compartc.analysis import newton
@@ -20,7 +19,7 @@ from compartc.model.residence import without_delays
 from compartc.model.scalar import without_strata
 from compartc.simulate.trajectory import Vector
 
-_MOST_DELAYS, _REACH, _RATIO, _WORK = 4, 10.0, 1.2, 1e7
+_MOST_DELAYS, _REACH, _RATIO = 4, 10.0, 1.2
 
 
 class CriticalDelay(NamedTuple):
@@ -70,7 +69,7 @@ def _with_parameter(numerics: Numerics, length: ex.Expr) -> tuple[Numerics, str]
 
 class _Search:
     def __init__(self, numerics: Numerics, name: str, state: Vector | None) -> None:
-        self._numerics, self._name, self._budget = numerics, name, Budget(_WORK)
+        self._numerics, self._name = numerics, name
         self._present, self._clock = float(numerics.frozen.parameters[name]), numerics.graph.clock
         self._states = {self._present: state}
 
@@ -80,7 +79,7 @@ class _Search:
         near = self._states[min(self._states, key=lambda x: abs(x - length))]
         if near is None:
             return spectrum(moved, moved.dfe, is_disease_free=True)
-        if (state := newton.refine(moved, near, self._budget)) is None:
+        if (state := newton.refine(moved, near)) is None:
             raise ValueError
         self._states[length] = state
         return spectrum(moved, state)

@@ -4,8 +4,8 @@ from compartc.algebra.elimination import coefficients
 from compartc.algebra.expand import Dual, Expander, no_state
 from compartc.algebra.field import Budget, NoFormula, Rational
 from compartc.algebra.frozen import Frozen
+from compartc.analysis.analytic_summaries import strain_with
 from compartc.analysis.derivation import WORK
-from compartc.analysis.findings import strain_with
 from compartc.analysis.summaries import Measurer
 from compartc.language import expressions as ex
 from compartc.model.infection.population import NO_INFECTION

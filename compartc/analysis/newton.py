@@ -32,13 +32,14 @@ def per_head(numerics: Numerics, state: Vector, laws: Vector) -> tuple[Vector, V
     return residual / sizes, slopes / sizes[:, None], sizes
 
 
-def refine(numerics: Numerics, state: Vector, budget: Budget) -> Vector | None:
+def refine(numerics: Numerics, state: Vector, budget: Budget | None = None) -> Vector | None:
     """The equilibrium that Newton's method reaches from `state`, if it is an endemic one."""
     state, first = np.array(state), np.array(state)
     for _ in range(120):
         if not state[numerics.infected].any():
             return None
-        budget.spend(numerics.cost)
+        if budget:
+            budget.spend(numerics.cost)
         residual, slopes, _ = per_head(numerics, state, numerics.laws)
         if (
             not (np.isfinite(residual).all() and np.isfinite(slopes).all())

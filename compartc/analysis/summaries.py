@@ -9,8 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from compartc.analysis.analytic_summaries import (
+    OF_ANY_SIZE,
+    missing,
+    of_any_size,
+    of_small_models,
+    single_parameter,
+)
 from compartc.analysis.depth import examine
-from compartc.analysis.findings import OF_ANY_SIZE, missing, of_any_size, of_small_models, single_parameter
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.sampled import from_curve, from_rows
