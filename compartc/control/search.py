@@ -27,9 +27,13 @@ _MOST_WORK = 12_000
 
 
 class Plan(NamedTuple):
-    """`settled` is the goal on the last mesh, and `change` its last move. The guesses led to the `ends`."""
+    """`settled` is the goal on the last mesh, and `change` its last move. The guesses led to the `ends`.
+
+    `outcome` is `rerun`, the true run of the solution, unless constant controls do better.
+    """
 
     outcome: Outcome
+    rerun: Outcome
     solution: Solution
     settled: float
     change: float
@@ -216,6 +220,10 @@ class Search:
         ends = [self._surveyed[k][0] for k in (0, -1) if is_whole]
         guesses = [constants.on(grid), *ends[:1], *steps, *ends[1:]][: 3 if self.terms.is_large else None]
         plan = self._finished(self._from_each(grid, guesses, bounds), bounds)
+        if is_whole and self._is_far_below_guesses(plan):
+            self._least = 1e-3 * abs(plan.settled)
+            again = self._from_each(plan.solution.level.grid, [plan.solution.answer.unknowns], bounds)
+            plan = self._finished(again, bounds)._replace(ends=plan.ends, guesses=plan.guesses)
         is_near = plan.solution.goal > constants.goal - 1e-2 * self.size(constants.goal)
         if is_near or not (plan.solution.answer.has_converged and self.holds(plan.outcome).all()):
             steady = (self.constants if is_whole else self._finished([constants], bounds)).outcome
@@ -225,6 +233,11 @@ class Search:
                     outcome=steady._replace(schedule=rows._replace(values=steady.schedule.at(rows.times)))
                 )
         return plan
+
+    def _is_far_below_guesses(self, plan: Plan) -> bool:
+        """Then `size` was too large. An objective of 0 is none such: its run does not repeat the noise."""
+        gap = abs(self.problem.sign * plan.rerun.objective - plan.settled)
+        return 10 * gap < abs(plan.settled) < self._least
 
     def _finished(self, solutions: list[Solution], bounds: Vector) -> Plan:
         found, change = solutions[0], 0.0 if self.terms.dynamics.is_discrete else np.inf
@@ -251,7 +264,8 @@ class Search:
             for x in solutions
             if x.answer.has_converged and (x.excess < 1e-3).all()
         ]
-        return Plan(*self._within_limits(found, bounds), found.goal, change, ends, len(solutions))
+        rerun, tightened = self._within_limits(found, bounds)
+        return Plan(rerun, rerun, tightened, found.goal, change, ends, len(solutions))
 
     def _within_limits(self, found: Solution, bounds: Vector) -> tuple[Outcome, Solution]:
         """A true run may pass a cap between the points. Then the optimiser is given a tighter one."""

@@ -116,14 +116,21 @@ class Solved:
             *self._doubts(),
         ]
 
-    def _doubts(self) -> Iterator[Diagnostic]:
-        plan, size = self.plan, self.search.size(self.outcome.objective)
-        expected, grid = self.problem.sign * plan.settled, plan.solution.level.grid
-        states = grid.terms.decoded(plan.solution.answer.unknowns[grid.states])
+    def _belies(self, outcome: Outcome) -> bool:
+        """Whether this true run is far from what the optimiser expected."""
+        expected, solution = self.problem.sign * self.plan.settled, self.plan.solution
+        grid, gap = solution.level.grid, outcome.objective - expected
+        states = grid.terms.decoded(solution.answer.unknowns[grid.states])
         has_strayed = (
-            np.abs(self.search.runs.states(self.outcome.run)[-1] - states[-1])
+            np.abs(self.search.runs.states(outcome.run)[-1] - states[-1])
             > 0.1 * np.abs(states).max(axis=0) + 1e-9
         ).any()
+        return abs(gap) > 10 * SETTLED * self.search.size(self.outcome.objective) or bool(
+            has_strayed and gap * self.problem.sign > 1e-2 * abs(expected)
+        )
+
+    def _doubts(self) -> Iterator[Diagnostic]:
+        plan = self.plan
         if not plan.solution.answer.has_converged or plan.change == np.inf:
             hint = "narrow the ranges, shorten the run, and make any `min`, `max` or `abs` smooth"
             yield Diagnostic("W609", "the optimiser did not converge, so a better schedule may exist", hint)
@@ -135,12 +142,10 @@ class Solved:
                 "intervals, so a finer one may gain about as much"
             )
             yield Diagnostic("W609", message, "`--every` gives a problem with fewer values to find")
-        elif abs(gap := self.outcome.objective - expected) > 10 * SETTLED * size or (
-            has_strayed and gap * self.problem.sign > 1e-2 * abs(expected)
-        ):
+        elif belied := next(filter(self._belies, (self.outcome, plan.rerun)), None):
             message = (
-                f"the optimiser expected {expected:.6g} and the true run gives "
-                f"{self.outcome.objective:.6g}, so a better schedule may exist"
+                f"the optimiser expected {self.problem.sign * plan.settled:.6g} and the true run gives "
+                f"{belied.objective:.6g}, so a better schedule may exist"
             )
             yield Diagnostic(
                 "W609",

@@ -217,7 +217,25 @@ def test_one_case_in_sixty_million():
     assert all(x["feasible"] for x in found.strategies[1:])
 
 
-def test_an_answer_that_its_run_does_not_bear_out_is_doubted():
-    model = compartc.loads("time 0 to 50\ncompartments x = 1\nparam u = 0\ndx/dt = x + u")
+def steered(end):
+    """Every constant guess grows as exp(t). By Riccati's equation, a long run costs 1 + sqrt(2)."""
+    model = compartc.loads(f"time 0 to {end}\ncompartments x = 1\nparam u = 0\ndx/dt = x + u")
+    return model.control("u=-10:10", minimize="integral(x^2 + u^2)")
+
+
+@pytest.mark.parametrize("end", [6, 10])
+def test_an_objective_far_below_every_guess_is_as_accurate(end):
+    found = steered(end)
+    assert (found.objective, codes(found)) == (pytest.approx(1 + np.sqrt(2), rel=1e-4), [])
+
+
+def test_a_discrete_objective_far_below_every_guess_is_as_accurate():
+    model = compartc.loads("time 0 to 15 discrete\ncompartments x = 1\nparam u = 0\n-> x : x + u")
     found = model.control("u=-10:10", minimize="integral(x^2 + u^2)")
+    assert found.objective == pytest.approx(2 + np.sqrt(5), rel=1e-4)  # P = 1 + 4 P / (1 + P)
+
+
+@pytest.mark.parametrize("end", [30, 50])
+def test_an_answer_that_its_run_does_not_bear_out_is_doubted(end):
+    found = steered(end)
     assert found.objective == pytest.approx(1 + np.sqrt(2), rel=1e-3) or "W609" in codes(found)
