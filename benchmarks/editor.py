@@ -15,7 +15,7 @@ def _times(editor: Client, path: Path) -> dict[str, float]:
         "edit": lambda: editor.type(f"{text}\noutput added = {next(edits)}", path.as_uri()),
         "check": lambda: python("-m", "compartc", "check", str(path)),
     }
-    return seconds(jobs, rounds=3)
+    return seconds(jobs)
 
 
 def main() -> None:

@@ -6,6 +6,7 @@ import itertools
 from collections import Counter
 from collections.abc import Container, Iterable
 from fractions import Fraction
+from functools import cache
 from typing import NamedTuple
 
 from compartc.diagnostics import Span
@@ -48,6 +49,8 @@ class Splitter:
     def __init__(self, graph: Graph, open_lets: bool, equations: Iterable[ex.Expr]) -> None:
         self.graph, self.open_lets = graph, open_lets
         self.of_state = set(graph.compartments)
+        # Pairing asks for these of each term several times, at each edit in an editor.
+        self.state_part, self.coefficient = cache(self._state_part), cache(self._coefficient)
         for name in graph.order:
             if name in graph.lets and self.reads_state(graph.lets[name].value):
                 self.of_state.add(name)
@@ -100,10 +103,10 @@ class Splitter:
         is_net_rate = self.reads_state(factor) and not all(map(self.reads_state, taken))
         return bool(taken) and not is_net_rate
 
-    def state_part(self, term: Term) -> Monomial:
+    def _state_part(self, term: Term) -> Monomial:
         return self._monomial(term, of_state=True)
 
-    def coefficient(self, term: Term) -> Polynomial:
+    def _coefficient(self, term: Term) -> Polynomial:
         """The factors of `term` that do not depend on the state, multiplied out."""
         numerators = [factor for factor in term.numerators if not self.reads_state(factor)]
         denominators = [factor for factor in term.denominators if not self.reads_state(factor)]
