@@ -21,7 +21,7 @@ from compartc.simulate.trajectory import Vector
 
 # As shares of the objective, or of a limit.
 SETTLED, _MARGIN, _ROUNDING = 1e-4, 1e-7, 1e-7
-_MOST_DEFECT, _MOST_AT_FIRST, _MOST_TIGHTENINGS, _FAR_OUT = 2e-3, 150, 4, 1e4
+_MOST_DEFECT, _MOST_AT_FIRST, _MOST_TIGHTENINGS, _MOST_RESCALINGS, _FAR_OUT = 2e-3, 150, 4, 4, 1e4
 # Intervals times states. Work is counted, so that a busy machine gives the same answer.
 _MOST_WORK = 12_000
 
@@ -220,12 +220,9 @@ class Search:
         ends = [self._surveyed[k][0] for k in (0, -1) if is_whole]
         guesses = [constants.on(grid), *ends[:1], *steps, *ends[1:]][: 3 if self.terms.is_large else None]
         plan = self._finished(self._from_each(grid, guesses, bounds), bounds)
-        if is_whole and self._is_far_below_guesses(plan):
-            self._least = 1e-3 * abs(plan.settled)
-            again = self._from_each(plan.solution.level.grid, [plan.solution.answer.unknowns], bounds)
-            plan = self._finished(again, bounds)._replace(ends=plan.ends, guesses=plan.guesses)
+        plan = self._on_own_scale(plan) if is_whole else plan
         is_near = plan.solution.goal > constants.goal - 1e-2 * self.size(constants.goal)
-        if is_near or not (plan.solution.answer.has_converged and self.holds(plan.outcome).all()):
+        if is_whole or is_near or not (plan.solution.answer.has_converged and self.holds(plan.outcome).all()):
             steady = (self.constants if is_whole else self._finished([constants], bounds)).outcome
             if self._rank(steady) <= self._rank(plan.outcome):
                 rows = plan.outcome.schedule
@@ -234,10 +231,20 @@ class Search:
                 )
         return plan
 
-    def _is_far_below_guesses(self, plan: Plan) -> bool:
-        """Then `size` was too large. An objective of 0 is none such: its run does not repeat the noise."""
-        gap = abs(self.problem.sign * plan.rerun.objective - plan.settled)
-        return 10 * gap < abs(plan.settled) < self._least
+    def _on_own_scale(self, plan: Plan) -> Plan:
+        """Solves again while the objective is far below what its changes were measured against."""
+        best = min([plan.rerun, *(x for _, x in self._surveyed)], key=self._rank)
+        for _ in range(_MOST_RESCALINGS if best.objective else 0):
+            size, level = abs(plan.rerun.objective), plan.solution.level
+            if not 0 < size < max(self._least, SETTLED * level.sizes[0]):
+                break
+            self._least = min(self._least, 1e-3 * size)
+            again = self._from_each(level.grid, [plan.solution.answer.unknowns], self.bounds)
+            found = self._finished(again, self.bounds)
+            if self._rank(found.rerun) > self._rank(plan.rerun):
+                break
+            plan = found._replace(ends=plan.ends, guesses=plan.guesses)
+        return plan
 
     def _finished(self, solutions: list[Solution], bounds: Vector) -> Plan:
         found, change = solutions[0], 0.0 if self.terms.dynamics.is_discrete else np.inf

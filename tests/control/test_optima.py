@@ -235,6 +235,20 @@ def test_a_discrete_objective_far_below_every_guess_is_as_accurate():
     assert found.objective == pytest.approx(2 + np.sqrt(5), rel=1e-4)  # P = 1 + 4 P / (1 + P)
 
 
+@pytest.mark.parametrize("weight", [1e-8, 1e-12])
+def test_cheap_tracking_costs_what_it_should(weight):
+    model = compartc.loads("time 0 to 40 discrete\ncompartments x = 0\nparam u = 0\ndx/dt = u - x")
+    found = model.control("u=0:1e4", minimize=f"integral((x - t^2)^2 + {weight} * u^2)")
+    least = sum(t**4 for t in range(40)) * weight / (1 + weight)
+    assert (found.objective, codes(found)) == (pytest.approx(least, rel=1e-4), [])
+
+
+@pytest.mark.parametrize(("clock", "least"), [("", 1e9 * np.exp(-30)), ("discrete", 1e9 * 0.5**60)])
+def test_no_constant_beats_the_best_schedule(clock, least):
+    model = compartc.loads(f"time 0 to 60 {clock}\ncompartments I = 1e9\nparam u = 0\ndI/dt = (0.5 - u) * I")
+    assert model.control("u=0:1", minimize="final(I)").objective == pytest.approx(least, rel=1e-6, abs=0)
+
+
 @pytest.mark.parametrize("end", [30, 50])
 def test_an_answer_that_its_run_does_not_bear_out_is_doubted(end):
     found = steered(end)
