@@ -136,14 +136,13 @@ def beyond_slopes(point: Equilibrium) -> Passage:
 
 def strains(study: FullAnalysis) -> Passage:
     found: Passage = []
-    # The strongest comes first, but each has the number of its place in the spec.
-    in_order = sorted((x.infected[0] for x in study.strains), key=study.numerics.names.index)
+    # It has no index, which might contradict the numbers in the spec's own names.
+    symbol = ex.Name(unused("R_alone", study.graph.names))
     for strain in study.strains[:MOST_LISTED]:
-        k = in_order.index(strain.infected[0]) + 1
         formula, branching = study.printed.strain_formula(strain.infected, strain.r0), strain.branching
         found += [
             ("By itself, the infection in ", *some_of(strain.infected), " has the reproduction number"),
-            Display(ex.Name(unused(f"R_0{k}", study.graph.names)), "=", formula, strain.r0),
+            Display(symbol, "=", formula, strain.r0),
         ]
         if branching.local and (threshold := branching.threshold):
             at = equality(threshold.parameter, threshold.value)

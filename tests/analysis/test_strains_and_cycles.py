@@ -42,11 +42,11 @@ def test_an_invasion_number_is_above_1_exactly_where_the_strain_grows():
 
 
 @pytest.mark.parametrize("beta1", [0.3, 0.9])
-def test_a_strain_keeps_its_number_whichever_is_stronger(cli, tmp_path, beta1):
+def test_a_strain_is_named_beside_its_number_whichever_is_stronger(cli, tmp_path, beta1):
     (tmp_path / "two.comp").write_text(CLASSICS["two strains"].spec)
     _, out, _ = cli("analyze", "two.comp", "--set", f"beta1={beta1}", "--set", "beta2=0.5")
-    assert "R_01 = beta1 /" in out
-    assert "R_02 = beta2 /" in out
+    for k in (1, 2):
+        assert f"in I{k} has the reproduction number R_alone = beta{k} /" in " ".join(out.split())
 
 
 def test_strains_can_be_claimed():
