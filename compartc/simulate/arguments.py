@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import math
 import numbers
+import re
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Place, Source, error
 from compartc.diagnostics.options import as_option
 from compartc.spelling import did_you_mean
+
+_DAY_AND_HOUR = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
 
 
 def to_number(value: Any, subject: str, outline: Outline, place: Place | None = None) -> float:
@@ -45,6 +48,12 @@ def _from_text(text: str, subject: str, outline: Outline, place: Place | None) -
     from compartc.model.graph import Clock
     from compartc.model.overrides import read_value
 
+    if _DAY_AND_HOUR.match(text.strip()):
+        try:
+            return to_number(datetime.datetime.fromisoformat(text.strip()), subject, outline, place)
+        except ValueError as cause:
+            message = f"cannot read `{text}` for {as_option(subject)}: {cause}"
+            raise error("E504", message, "write YYYY-MM-DD, or YYYY-MM-DDTHH:MM", place) from None
     first_day = datetime.date.fromisoformat(outline.first_day) if outline.first_day else None
     try:
         return read_value(Source(subject, text), Clock(start=outline.start, first_day=first_day))

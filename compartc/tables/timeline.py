@@ -3,6 +3,7 @@
 A date stands for the end of its day: the count of 2 March is all from the time of 1 March to that of 2 March.
 """
 
+import contextlib
 import datetime
 import itertools
 from collections.abc import Sequence
@@ -130,19 +131,21 @@ class Timeline:
 
     def between(self, t: Vector, since: Any, until: Any) -> Any:
         """Which of these times of the table lie from one to the other, as a user gives them."""
-        first = -np.inf if since is None else self._time_given(since)
-        return (first <= t) & up_to(t, np.inf if until is None else self._time_given(until), until)
+        first = -np.inf if since is None else self._given(since)[0]
+        return (first <= t) & (until is None or up_to(t, *self._given(until)))
 
-    def _time_given(self, given: Any) -> float:
-        try:
-            if not self.is_dated:
-                return float(given)
-            moment = datetime.datetime.fromisoformat(str(given).strip()).replace(tzinfo=None)
-        except (TypeError, ValueError):
-            hint = "has dates: write YYYY-MM-DD" if self.is_dated else "has no dates: write a number"
-            raise error("E505", f"`{given}` is not a time of this table", f"the table {hint}") from None
-        has_hours = ((self.end - self.calendar.start) % 1).any()
-        return self.time_of(moment if has_hours else moment.date())
+    def _given(self, given: Any) -> tuple[float, object]:
+        """Its time, and what it reads as."""
+        # Python would read a week as its Monday.
+        if "W" not in (text := str(given).strip()):
+            with contextlib.suppress(TypeError, ValueError):
+                if not self.is_dated:
+                    return float(given), given
+                moment = datetime.datetime.fromisoformat(text).replace(tzinfo=None)
+                has_hours = len(text) > 10 and ((self.end - self.calendar.start) % 1).any()
+                return self.time_of(read := moment if has_hours else moment.date()), read
+        hint = "has dates: write YYYY-MM-DD" if self.is_dated else "has no dates: write a number"
+        raise error("E505", f"`{given}` is not a time of this table", f"the table {hint}")
 
     def _times_at(self, days: Any) -> Vector:
         return self.calendar.start + (days.astype("M8[D]") - np.datetime64(self.calendar.first_day)).astype(

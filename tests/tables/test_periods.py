@@ -302,6 +302,8 @@ def test_quarters_and_years_end_where_the_calendar_does(frequency):
         (np.datetime64("2019-01-03"), 12),
         (datetime.datetime(2019, 1, 3, 12), 11),
         (pd.Timestamp("2019-01-03 00:00"), 9),
+        ("2019-01-03T12:00:00", 11),
+        ("2019-01-03 06:00", 10),
     ],
 )
 def test_a_last_date_takes_in_its_whole_day(until, rows):
@@ -313,3 +315,10 @@ def test_a_last_date_takes_in_its_whole_day(until, rows):
     x, y = (np.arange(rows) / 4) ** 2 / 2, np.arange(1, rows + 1)
     fit = model.fit(frame, estimate=["a"], until=until, starts=1)
     assert fit.estimates["a"] == pytest.approx(x @ y / (x @ x), rel=1e-5)
+
+
+def test_a_last_date_may_lack_its_dashes_but_is_no_week():
+    frame = pd.DataFrame({"date": pd.date_range("2019-01-01", periods=40, freq="6h"), "y": range(40)})
+    assert len(compartc.table(frame, until="20190103")["y"]) == 12
+    with pytest.raises(compartc.CompartcError, match="not a time of this table"):
+        compartc.table(frame, until="2019-W02")
