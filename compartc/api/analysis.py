@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartc.analysis import caveats, records
-from compartc.analysis.depth import examine, with_infected
+from compartc.analysis.depth import analysis_time, examine, with_infected
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.records import Record
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
@@ -47,7 +47,7 @@ class Analysis:
         self._arguments = runner, values, scenario, time, parameter, infected, cautions, period
         self._outline, self._values, self._cautions = runner.outline, values, cautions
         own, given = folded(with_infected(runner, infected), values)
-        unseen = unseen_in(own.program.graph, given, runner.outline.start if time is None else time)
+        unseen = unseen_in(own.program.graph, given, analysis_time(own.program.graph, time))
         examined = examine(own, given, time, parameter, period, unseen)
         examined.refuse_if_undefined()
         examined.beyond.check_period()

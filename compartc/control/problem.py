@@ -129,7 +129,7 @@ class Problem:
             self._check_cost(operand)
 
     def _rests_on_control(self, formula: ex.Expr) -> bool:
-        return any(split_element(x.name)[0] in self.graph.rests_on(formula) for x in self.controls)
+        return not self.graph.rests_on(formula).isdisjoint(split_element(x.name)[0] for x in self.controls)
 
     def _opened(self, formula: ex.Expr) -> ex.Expr:
         graph = self.graph

@@ -211,7 +211,11 @@ class Search:
     @cached_property
     def constants(self) -> Plan:
         plan = self._finished([self._constants_of_all], self.bounds)
-        return plan._replace(outcome=min([plan.outcome, *(x for _, x in self._surveyed)], key=self._rank))
+        return plan._replace(outcome=self._or_surveyed(plan.outcome))
+
+    def _or_surveyed(self, outcome: Outcome) -> Outcome:
+        """The best of this and the runs of the constant guesses."""
+        return min([outcome, *(x for _, x in self._surveyed)], key=self._rank)
 
     def best(self, bounds: Vector) -> Plan:
         is_whole, grid = (bounds == self.bounds).all(), self._grid
@@ -220,21 +224,27 @@ class Search:
         ends = [self._surveyed[k][0] for k in (0, -1) if is_whole]
         guesses = [constants.on(grid), *ends[:1], *steps, *ends[1:]][: 3 if self.terms.is_large else None]
         plan = self._finished(self._from_each(grid, guesses, bounds), bounds)
-        plan = self._on_own_scale(plan) if is_whole else plan
+        if is_whole:
+            plan = self._on_own_scale(plan)
+            return self._or_steady(plan, self.constants.outcome)
         is_near = plan.solution.goal > constants.goal - 1e-2 * self.size(constants.goal)
-        if is_whole or is_near or not (plan.solution.answer.has_converged and self.holds(plan.outcome).all()):
-            steady = (self.constants if is_whole else self._finished([constants], bounds)).outcome
-            if self._rank(steady) <= self._rank(plan.outcome):
-                rows = plan.outcome.schedule
-                return plan._replace(
-                    outcome=steady._replace(schedule=rows._replace(values=steady.schedule.at(rows.times)))
-                )
+        if is_near or not (plan.solution.answer.has_converged and self.holds(plan.outcome).all()):
+            return self._or_steady(plan, self._finished([constants], bounds).outcome)
         return plan
+
+    def _or_steady(self, plan: Plan, steady: Outcome) -> Plan:
+        """With these constant controls, in the plan's rows, unless they do worse."""
+        if self._rank(steady) > self._rank(plan.outcome):
+            return plan
+        rows = plan.outcome.schedule
+        schedule = rows._replace(values=steady.schedule.at(rows.times))
+        return plan._replace(outcome=steady._replace(schedule=schedule))
 
     def _on_own_scale(self, plan: Plan) -> Plan:
         """Solves again while the objective is far below what its changes were measured against."""
-        best = min([plan.rerun, *(x for _, x in self._surveyed)], key=self._rank)
-        for _ in range(_MOST_RESCALINGS if best.objective else 0):
+        if not self._or_surveyed(plan.rerun).objective:
+            return plan
+        for _ in range(_MOST_RESCALINGS):
             size, level = abs(plan.rerun.objective), plan.solution.level
             if not 0 < size < max(self._least, SETTLED * level.sizes[0]):
                 break
