@@ -1,5 +1,6 @@
 """What the fields of a run can hold. Compiled, an array is a bare pointer: it has no length or slices."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -29,8 +30,8 @@ def aligned_zeros(size: int, kind: Any = np.float64) -> NDArray[Any]:
 
 
 def fields_of(kind: type) -> dict[str, Any]:
-    return {
-        name: x
-        for base in reversed(kind.__mro__)
-        for name, x in vars(base).get("__annotations__", {}).items()
-    }
+    """Return the annotated fields of a class, with those of its bases first."""
+    fields: dict[str, Any] = {}
+    for base in reversed(kind.__mro__):
+        fields.update(inspect.get_annotations(base))
+    return fields
