@@ -13,6 +13,7 @@ import typer
 from compartc.cli import options as o
 from compartc.cli.output import DataOutput, Output
 from compartc.cli.parsing import gather_columns, gather_params, gather_unknowns
+from compartc.cli.reading import Reading
 
 if TYPE_CHECKING:
     from compartc.api.given import Given
@@ -50,23 +51,6 @@ class Solver(NamedTuple):
     rtol: o.Rtol = None
     atol: o.Atol = None
     backend: o.Backend = o.Backends.auto
-
-
-class Reading(NamedTuple):
-    dates: o.Dates = None
-    decimal: o.Decimal = None
-    encoding: o.Encoding = None
-    sheet: o.Sheet = None
-    where: o.Where = None
-    sum_over: o.SumOver = None
-    cumulative: o.Cumulative = None
-    count: o.Count = None  # type: ignore[assignment]
-    weeks: o.Weeks = None
-    dated: o.Dated = None
-    sum_every: o.SumEvery = None
-
-    def chosen(self) -> dict[str, Any]:
-        return {name: value for name, value in self._asdict().items() if value is not None}
 
 
 class Fitting(NamedTuple):

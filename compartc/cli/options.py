@@ -95,29 +95,6 @@ TableFile = Annotated[
     typer.Option("-o", "--output", metavar="FILE", help="Write .csv, .tsv, .json, .parquet or .npz."),
 ]
 PlotFile = Annotated[Path | None, typer.Option("--plot", metavar="FILE", help="Draw .png, .svg or .pdf.")]
-
-
-class DateOrders(enum.StrEnum):
-    dmy = "dmy"
-    mdy = "mdy"
-    ymd = "ymd"
-
-
-class DecimalMarks(enum.StrEnum):
-    point = "point"
-    comma = "comma"
-
-
-class WeekSystems(enum.StrEnum):
-    iso = "iso"
-    mmwr = "mmwr"
-
-
-class PeriodEnds(enum.StrEnum):
-    start = "start"
-    end = "end"
-
-
 Infected = Annotated[
     str | None, typer.Option(metavar="NAME,...", help="The compartments that carry infection.")
 ]
@@ -128,27 +105,6 @@ Columns = Annotated[
     list[str] | None,
     typer.Option("--column", metavar="NAME=HEADER", help="Tie a column to a name. May be repeated."),
 ]
-Dates = Annotated[DateOrders | None, typer.Option(help="How to read a date such as 03/04/2020.")]
-Decimal = Annotated[DecimalMarks | None, typer.Option(help="The decimal mark, for a number such as 1,234.")]
-Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The table's code page, such as cp1251.")]
-Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")]
-Where = Annotated[
-    list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Keep only those rows. May be repeated.")
-]
-SumOver = Annotated[
-    list[str] | None,
-    typer.Option(metavar="COLUMN", help="Add up the rows of one time that differ in it. May be repeated."),
-]
-Cumulative = Annotated[
-    list[str] | None,
-    typer.Option(metavar="COLUMN", help="Make new counts of running totals. May be repeated."),
-]
-Count = Annotated[
-    str | None, typer.Option(metavar="COLUMN", help="Count the rows of a line list by this date, as `count`.")
-]
-Weeks = Annotated[WeekSystems | None, typer.Option(help="The calendar of weeks, such as 202053.")]
-Dated = Annotated[PeriodEnds | None, typer.Option(help="Which end of its period a date names.")]
-SumEvery = Annotated[float | None, typer.Option(metavar="N", help="Add up counts over N days.")]
 Unknowns = Annotated[
     list[str] | None,
     typer.Option(

@@ -4,9 +4,10 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.cli.groups import Reading, Values
+from compartc.cli.groups import Values
 from compartc.cli.output import Output
 from compartc.cli.parsing import gather_columns, gather_unknowns
+from compartc.cli.reading import Reading
 from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import error
 

@@ -5,8 +5,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.groups import Fitting, Reading, Solver, Values
+from compartc.cli.groups import Fitting, Solver, Values
 from compartc.cli.output import Output
+from compartc.cli.reading import Reading
 from compartc.cli.specs import check_outputs, load_model
 from compartc.tables import writer
 

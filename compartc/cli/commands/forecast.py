@@ -6,9 +6,10 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import say
-from compartc.cli.groups import Fitting, Reading, Solver, Values
+from compartc.cli.groups import Fitting, Solver, Values
 from compartc.cli.inferring import check_files, deliver
 from compartc.cli.output import Output
+from compartc.cli.reading import Reading
 from compartc.cli.specs import load_model
 
 if TYPE_CHECKING:

@@ -5,8 +5,8 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.cli.groups import Reading
 from compartc.cli.output import print_result
+from compartc.cli.reading import Reading
 from compartc.diagnostics import as_dicts
 
 

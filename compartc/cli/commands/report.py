@@ -5,8 +5,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.groups import Reading, Values
+from compartc.cli.groups import Values
 from compartc.cli.parsing import gather_columns, gather_unknowns, gather_varied
+from compartc.cli.reading import Reading
 from compartc.cli.specs import load_model
 
 

@@ -3,9 +3,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from compartc.cli import options as o
-from compartc.cli.groups import Fitting, Reading, Solver, Values
+from compartc.cli.groups import Fitting, Solver, Values
 from compartc.cli.inferring import check_files, deliver
 from compartc.cli.output import Output
+from compartc.cli.reading import Reading
 from compartc.cli.specs import load_model
 
 if TYPE_CHECKING:

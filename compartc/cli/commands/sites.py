@@ -3,11 +3,10 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.cli.groups import Reading
 from compartc.cli.output import Output
 from compartc.cli.parsing import gather_columns
+from compartc.cli.reading import Decimal, Encoding, Reading, Sheet, Where
 from compartc.tables import writer
 
 
@@ -33,10 +32,10 @@ def sites(
             "--column", metavar="NAME=HEADER", help="For x, y, longitude, latitude, name or population."
         ),
     ] = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
-    where: o.Where = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    where: Where = None,
     *,
     out: Output,
 ) -> None:

@@ -4,9 +4,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.groups import Reading
 from compartc.cli.output import DataOutput
 from compartc.cli.parsing import gather_columns
+from compartc.cli.reading import Reading
 from compartc.tables import writer
 
 

@@ -5,8 +5,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.cli.groups import Reading, Values
+from compartc.cli.groups import Values
 from compartc.cli.output import print_result
+from compartc.cli.reading import Reading
 from compartc.cli.specs import load_model
 from compartc.tables import writer
 

@@ -1,0 +1,69 @@
+"""The options that say how a table is to be read."""
+
+from __future__ import annotations
+
+import enum
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+
+class DateOrders(enum.StrEnum):
+    dmy = "dmy"
+    mdy = "mdy"
+    ymd = "ymd"
+
+
+class DecimalMarks(enum.StrEnum):
+    point = "point"
+    comma = "comma"
+
+
+class WeekSystems(enum.StrEnum):
+    iso = "iso"
+    mmwr = "mmwr"
+
+
+class PeriodEnds(enum.StrEnum):
+    start = "start"
+    end = "end"
+
+
+Dates = Annotated[DateOrders | None, typer.Option(help="How to read a date such as 03/04/2020.")]
+Decimal = Annotated[DecimalMarks | None, typer.Option(help="The decimal mark, for a number such as 1,234.")]
+Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The table's code page, such as cp1251.")]
+Sheet = Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")]
+Where = Annotated[
+    list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Keep only those rows. May be repeated.")
+]
+SumOver = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COLUMN", help="Add up the rows of one time that differ in it. May be repeated."),
+]
+Cumulative = Annotated[
+    list[str] | None,
+    typer.Option(metavar="COLUMN", help="Make new counts of running totals. May be repeated."),
+]
+Count = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="Count the rows of a line list by this date, as `count`.")
+]
+Weeks = Annotated[WeekSystems | None, typer.Option(help="The calendar of weeks, such as 202053.")]
+Dated = Annotated[PeriodEnds | None, typer.Option(help="Which end of its period a date names.")]
+SumEvery = Annotated[float | None, typer.Option(metavar="N", help="Add up counts over N days.")]
+
+
+class Reading(NamedTuple):
+    dates: Dates = None
+    decimal: Decimal = None
+    encoding: Encoding = None
+    sheet: Sheet = None
+    where: Where = None
+    sum_over: SumOver = None
+    cumulative: Cumulative = None
+    count: Count = None  # type: ignore[assignment]
+    weeks: Weeks = None
+    dated: Dated = None
+    sum_every: SumEvery = None
+
+    def chosen(self) -> dict[str, Any]:
+        return {name: value for name, value in self._asdict().items() if value is not None}
