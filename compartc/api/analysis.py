@@ -12,12 +12,12 @@ from compartc.analysis.depth import analysis_time, examine, with_infected
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.records import Record
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
-from compartc.analysis.scheduled import unseen_in
+from compartc.analysis.scheduled import Unseen, unseen_in
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, required
 from compartc.language.printer import show
 from compartc.model.flows.as_equations import written_equations
 from compartc.simulate.folded import folded
-from compartc.simulate.provenance import provenance
+from compartc.simulate.provenance import entry, provenance
 from compartc.simulate.runner import Runner
 from compartc.simulate.values import Values
 from compartc.tables.parameters import Setting
@@ -43,11 +43,27 @@ class Analysis:
         infected: list[str],
         cautions: list[Diagnostic],
         period: float | None = None,
+        unseen: Unseen | None = None,
+        scheduled: tuple[str, ...] = (),
     ) -> None:
-        self._arguments = runner, values, scenario, time, parameter, infected, cautions, period
+        self._arguments = (
+            runner,
+            values,
+            scenario,
+            time,
+            parameter,
+            infected,
+            cautions,
+            period,
+            unseen,
+            scheduled,
+        )
+        # The columns of a schedule, whose values at this time are among `values`.
+        self._scheduled = scheduled
         self._outline, self._values, self._cautions = runner.outline, values, cautions
         own, given = folded(with_infected(runner, infected), values)
-        unseen = unseen_in(own.program.graph, given, analysis_time(own.program.graph, time))
+        if unseen is None:
+            unseen = unseen_in(own.program.graph, given, analysis_time(own.program.graph, time))
         examined = examine(own, given, time, parameter, period, unseen)
         examined.refuse_if_undefined()
         examined.beyond.check_period()
@@ -177,7 +193,8 @@ class Analysis:
         whole = {name: value for name, value in changed.items() if name in outline.slices}
         strata = (Setting(name, value) for name, value in changed.items() if name not in whole)
         arrays = numerics.runner.settable.check(strata, whole)
-        return provenance(outline, self._scenario, self._values, numerics.parameters, arrays)
+        entries = provenance(outline, self._scenario, self._values, numerics.parameters, arrays)
+        return entries + [entry(name, np.nan, "schedule") for name in self._scheduled]
 
     def _findings(self) -> dict[str, Any]:
         study = self._examined
