@@ -1,5 +1,6 @@
 """A spec as it is being typed: its statements, its faults, and its graph if it has one."""
 
+import re
 from functools import cached_property
 from pathlib import Path
 
@@ -20,6 +21,8 @@ class Draft:
         """Unlike a file's, its letters are not normalised, so that columns stay those of the editor."""
         self.text, self.path = text.replace("\r\n", "\n").replace("\r", "\n"), path
         self.source = Source(str(path), self.text)
+        first_break = re.search(r"\r\n?|\n", text)
+        self.line_end = first_break[0] if first_break else "\n"
 
     @cached_property
     def _checked(self) -> tuple[Graph | None, tuple[Diagnostic, ...]]:

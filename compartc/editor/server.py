@@ -3,6 +3,7 @@
 import asyncio
 import bisect
 import contextlib
+import io
 import logging
 import re
 import sys
@@ -20,6 +21,7 @@ from compartc.editor.draft import Draft, Edit
 from compartc.editor.fixes import fixes
 from compartc.editor.names import CannotRename, Mention, Names
 from compartc.editor.reproduction import Analyst
+from compartc.files import encoding_of, read_bytes
 from compartc.language.formatter import format_spec
 from compartc.version import VERSION
 
@@ -59,8 +61,19 @@ class Server(LanguageServer):
             range(len(line)), position.character, key=lambda k: self._width(line[:k])
         )
 
+    def draft(self, uri: str) -> Draft:
+        """Return an open document's draft. One that is not open is read from its file, or else is empty."""
+        if uri in self.drafts:
+            return self.drafts[uri]
+        path = _path_of(uri)
+        try:
+            data = read_bytes(path) if uri.startswith("file:") else b""
+            return Draft(data.decode(encoding_of(io.BytesIO(data), path)).removeprefix("\ufeff"), path)
+        except CompartcError:
+            return Draft("", path)
+
     def mention(self, params: Any) -> tuple[Names, Mention | None]:
-        names = Names(draft := self.drafts[params.text_document.uri])
+        names = Names(draft := self.draft(params.text_document.uri))
         return names, names.at(self.offset_of(draft, params.position))
 
     def diagnostic(self, draft: Draft, found: Diagnostic) -> types.Diagnostic:
@@ -79,9 +92,15 @@ class Server(LanguageServer):
         )
 
     def edit(self, uri: str, draft: Draft, edits: list[Edit]) -> types.WorkspaceEdit:
-        return types.WorkspaceEdit(
-            {uri: [types.TextEdit(self.range_of(draft, span), new) for span, new in edits]}
-        )
+        return types.WorkspaceEdit({uri: [self.text_edit(draft, span, new) for span, new in edits]})
+
+    def text_edit(self, draft: Draft, span: Span, new: str) -> types.TextEdit:
+        """Return the edit with the line ends that the document has."""
+        return types.TextEdit(self.range_of(draft, span), new.replace("\n", draft.line_end))
+
+
+def _path_of(uri: str) -> Path:
+    return Path((uri.startswith("file:") and to_fs_path(uri)) or "untitled.comp").absolute()
 
 
 server = Server()
@@ -102,8 +121,7 @@ async def _checked(draft: Draft) -> tuple[Diagnostic, ...]:
 def _changed(params: Any) -> None:
     """A data file may have changed too, so saving checks afresh."""
     document = server.workspace.get_text_document(uri := params.text_document.uri)
-    path = Path((uri.startswith("file:") and to_fs_path(uri)) or "untitled.comp").absolute()
-    server.drafts[uri] = draft = Draft(document.source, path)
+    server.drafts[uri] = draft = Draft(document.source, _path_of(uri))
     task = asyncio.ensure_future(_publish(uri, draft, document.version))
     _TASKS.add(task)
     task.add_done_callback(_TASKS.discard)
@@ -128,7 +146,9 @@ def _closed(params: types.DidCloseTextDocumentParams) -> None:
 
 @server.feature(types.TEXT_DOCUMENT_CODE_ACTION, types.CodeActionOptions([types.CodeActionKind.QuickFix]))
 async def _quick_fixes(params: types.CodeActionParams) -> list[types.CodeAction]:
-    draft = server.drafts[uri := params.text_document.uri]
+    if params.context.only is not None and not {"", types.CodeActionKind.QuickFix} & set(params.context.only):
+        return []
+    draft = server.draft(uri := params.text_document.uri)
     start, end = (server.offset_of(draft, x) for x in (params.range.start, params.range.end))
     near = [
         x for x in await _checked(draft) if draft.span_of(x).start <= end and start <= draft.span_of(x).end
@@ -147,7 +167,7 @@ async def _quick_fixes(params: types.CodeActionParams) -> list[types.CodeAction]
 
 @server.feature(types.TEXT_DOCUMENT_COMPLETION, types.CompletionOptions(["(", "["]))
 def _completion(params: types.CompletionParams) -> list[types.CompletionItem]:
-    draft = server.drafts[params.text_document.uri]
+    draft = server.draft(params.text_document.uri)
     words = descriptions.completions(Names(draft), offset := server.offset_of(draft, params.position))
     # Neovim filters nothing by a word without an ASCII letter.
     if (typed := re.search(r"\w+\Z", draft.text[max(offset - 99, 0) : offset])) and not typed[0][0].isascii():
@@ -184,10 +204,12 @@ def _definition(params: types.DefinitionParams) -> types.Location | None:
 @server.feature(types.TEXT_DOCUMENT_REFERENCES)
 def _references(params: types.ReferenceParams) -> list[types.Location]:
     names, mention = server.mention(params)
-    return [
-        types.Location(params.text_document.uri, server.range_of(names.draft, x))
-        for x in (names.like(mention) if mention else ())
-    ]
+    if not mention:
+        return []
+    spans = names.like(mention)
+    if not params.context.include_declaration:
+        spans.remove(names.declarations[mention.key].token.span)
+    return [types.Location(params.text_document.uri, server.range_of(names.draft, x)) for x in spans]
 
 
 @server.feature(types.TEXT_DOCUMENT_PREPARE_RENAME)
@@ -208,24 +230,27 @@ async def _rename(params: types.RenameParams) -> types.WorkspaceEdit | None:
 
 @server.feature(types.TEXT_DOCUMENT_FORMATTING)
 def _formatting(params: types.DocumentFormattingParams) -> list[types.TextEdit]:
-    draft = server.drafts[params.text_document.uri]
+    draft = server.draft(params.text_document.uri)
     with contextlib.suppress(CompartcError):  # its syntax errors are on show
         if (text := format_spec(draft.source)) != draft.text:
-            return [types.TextEdit(server.range_of(draft, Span(0, len(draft.text))), text)]
+            return [server.text_edit(draft, Span(0, len(draft.text)), text)]
     return []
 
 
 @server.feature(types.TEXT_DOCUMENT_CODE_LENS)
 async def _r0(params: types.CodeLensParams) -> list[types.CodeLens]:
     """There is none while the spec has errors: an earlier R0 would be that of another model."""
-    draft = server.drafts[uri := params.text_document.uri]
-    if any(x.severity == "error" or x.code == "W310" for x in await _checked(draft)):
+    draft = server.draft(uri := params.text_document.uri)
+    was_open = uri in server.drafts
+
+    def is_current() -> bool:
+        return not was_open or server.drafts.get(uri) is draft
+
+    if not draft.statements or any(x.severity == "error" or x.code == "W310" for x in await _checked(draft)):
         return []
     # The process goes on with its job if the editor gives the request up.
-    title = await asyncio.shield(
-        server.analyst.headline(draft.text, draft.path.parent, lambda: server.drafts.get(uri) is draft)
-    )
-    if not title or server.drafts.get(uri) is not draft:
+    title = await asyncio.shield(server.analyst.headline(draft.text, draft.path.parent, is_current))
+    if not title or not is_current():
         return []
     first = next((x for x in draft.statements if x[0].kind == "model"), draft.statements[0])[0]
     return [types.CodeLens(server.range_of(draft, first.span), types.Command(title, ""))]
