@@ -31,20 +31,23 @@ if TYPE_CHECKING:
 class Flags(NamedTuple):
     """A command's `--params` and `--set`."""
 
-    file: Path | None
+    files: list[Path]
     sets: list[Setting]
 
 
 class Tables(NamedTuple):
-    """They lie on top of the defaults, and beneath the scenario. `until` is the end of the runs."""
+    """Schedules and draws, which lie on top of the defaults and beneath the scenario.
+
+    `schedule` is one table or a list of them. `until` is the end of the runs.
+    """
 
     schedule: Any = None
     draws: Any = None
     until: Any = None
 
 
-# Values by name, or the path of a parameter file.
-Params = Mapping[str, Any] | PathLike | Flags | None
+# Values by name, or the path of a parameter file; or a list of those, of which the later ones win.
+Params = Mapping[str, Any] | PathLike | Sequence[Mapping[str, Any] | PathLike] | Flags | None
 
 
 class Given:
@@ -85,41 +88,56 @@ class Given:
         # By result: what followed a schedule when it was made.
         self._scheduled: dict[str, Sequence[str]] = {}
         if defaults is not None:
-            file, sets = _read(defaults, "defaults")
-            self._add(file or ParameterSet([], "`defaults`", {}), sets, is_defaults=True)
+            files, sets = _read(defaults, "defaults")
+            self._add_files(_with_sets(files, sets, "defaults"), is_defaults=True)
         if tables and (tables.schedule is not None or tables.draws is not None):
             self._add_tables(tables)
         if params is not None:
-            file, sets = _read(params, "params")
-            if file:
-                self._add(file, [], is_defaults=False)
+            files, sets = _read(params, "params")
+            if files:
+                self._add_files(files, is_defaults=False)
             self.settings += sets
         if scenario is None and has_files(self.settings):
             self.scenario = made_under(self.settings)
 
-    def _add(self, file: ParameterSet, more: list[Setting], is_defaults: bool) -> None:
+    def _add_files(self, files: list[ParameterSet], is_defaults: bool) -> None:
+        """Add the settings of these parameter files. Where two give a value, the later one wins."""
+        from compartc.simulate.merging import without_values
         from compartc.simulate.repeating import scheduled_for, settings_of
 
-        file = file._replace(settings=file.settings + more)
-        self.settings += settings_of(self._runner, file, is_defaults, self.scenario, self._for_members)
-        self._scheduled[file.label] = scheduled_for(file)
-        self.inputs += (file.path,) if file.path else ()
+        merged: list[Setting] = []
+        for file in files:
+            settings = settings_of(self._runner, file, is_defaults, self.scenario, self._for_members)
+            if merged:
+                values = self._runner.settable.check(file.settings, {}, self._for_members)
+                merged = without_values(merged, values)
+            merged += settings
+            self._scheduled[file.label] = scheduled_for(file)
+            if file.path:
+                self.inputs += (file.path,)
+        self.settings += merged
 
     def _add_tables(self, tables: Tables) -> None:
         runner, drawn = self._runner, list[Setting]()
-        self.inputs += files_among(tables.draws, tables.schedule)
+        schedules = _as_tables(tables.schedule)
+        self.inputs += files_among(tables.draws, *schedules)
         if tables.draws is not None:
             from compartc.simulate.draws import Draws, read_draws
 
             given, end = tables.draws, end_and_step(runner.outline, tables.until, None)[0]
             self.draws = given if isinstance(given, Draws) else read_draws(runner, *_table(given, "draws"))
-            drawn, self._notes = self.draws.settings(runner, end), self.draws.warnings(end)
+            drawn = self.draws.settings(runner, end)
+            self._notes += self.draws.warnings(end)
         self.settings += drawn
-        if tables.schedule is not None:
+        if schedules:
+            from compartc.simulate.merging import merge_schedules
             from compartc.simulate.schedule_files import read_schedule
 
-            settings, notes = read_schedule(runner, *_table(tables.schedule, "schedule"))
-            self._notes += notes
+            settings: list[Setting] = []
+            for schedule in schedules:
+                later, notes = read_schedule(runner, *_table(schedule, "schedule"))
+                settings, replaced = merge_schedules(runner.outline, settings, later)
+                self._notes += notes + replaced
             self.settings += settings
             knots = self.draws and self.draws.knots
             if knots and split_element(knots.name)[0] in _names_in(settings):
@@ -185,8 +203,15 @@ class Given:
         return self.notes(varied) + scenario_warnings(self._runner, self.settings, scenarios, varied)
 
 
+def _as_tables(given: Any) -> list[Any]:
+    """Return one table, a list of them, or None as a list."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
 def _table(given: Any, argument: str) -> tuple[Any, str]:
-    """And what messages call it."""
+    """Return what the reader of tables takes for an argument, and what messages call it."""
     if isinstance(given, str | os.PathLike):
         return given, f"`{given}`"
     return given._as_given(argument) if hasattr(given, "_as_given") else given, f"the {argument}"
@@ -197,18 +222,32 @@ def _names_in(settings: Iterable[Setting], wholes: bool = True) -> set[str]:
     return {split_element(name)[0] if wholes else name for name in names}
 
 
-def _read(given: Params, argument: str) -> tuple[ParameterSet | None, list[Setting]]:
-    """What comes from a file or a result, and what is set by name."""
+def _with_sets(files: list[ParameterSet], sets: list[Setting], argument: str) -> list[ParameterSet]:
+    """Return the files with the values that were set by name, as if the last of them held those too."""
+    last = files[-1] if files else ParameterSet([], f"`{argument}`", {})
+    return [*files[:-1], last._replace(settings=last.settings + sets)]
+
+
+def _read(given: Params, argument: str) -> tuple[list[ParameterSet], list[Setting]]:
+    """Return what comes from files and results, in order, and what is set by name on top of them."""
     if isinstance(given, Parameters):
         old = given._heading["parameters"]
         settings = [Setting(name, value) for name, value in given.items()]
         kept = {x.name for x in settings if x.name in old and np.array_equal(x.value, old[x.name])}
         file = ParameterSet([x for x in settings if x.name in kept], given._label, given._heading)
-        return file, [x for x in settings if x.name not in kept]
+        return [file], [x for x in settings if x.name not in kept]
     if isinstance(given, Flags):
-        return read_parameters(given.file) if given.file else None, given.sets
+        return [read_parameters(file) for file in given.files], given.sets
     if given is not None and hasattr(given, "items"):
-        return None, [Setting(name, value) for name, value in given.items()]
+        return [], [Setting(name, value) for name, value in given.items()]
     if isinstance(given, str | os.PathLike):
-        return read_parameters(Path(given)), []
+        return [read_parameters(Path(given))], []
+    if isinstance(given, list | tuple) and given:
+        files: list[ParameterSet] = []
+        for item in given[:-1]:
+            files += _with_sets(*_read(item, argument), argument)
+        last, sets = _read(given[-1], argument)
+        if argument == "defaults":
+            return files + _with_sets(last, sets, argument), []
+        return files + last, sets
     raise error("E504", f"`{argument}` must map names to values", f'write, say, `{argument}={{"beta": 0.3}}`')

@@ -242,6 +242,7 @@ class Model(Calibration):
         params: Params = None,
         *,
         defaults: Params = None,
+        schedule: Any = None,
         scenario: str | None = None,
         at: Any = None,
         parameter: str | None = None,
@@ -252,16 +253,23 @@ class Model(Calibration):
 
         `parameter` is the one that the bifurcation varies. `infected` takes the place of the spec's list.
         `period` is that of a model that repeats in time, where its formulas do not show it.
+        Of a `schedule`, the analysis takes the row that holds at that time.
         """
+        from compartc.analysis.freezing import frozen_settings
         from compartc.api.analysis import Analysis
 
-        given = self._given(params, defaults, scenario)
+        given = self._given(params, defaults, scenario, tables=Tables(schedule))
         time = None if at is None else to_number(at, "`at`", self._outline)
         cautions = given.warnings()
         length = None if period is None else to_number(period, "`period`", self._outline)
-        analysis = Analysis(
-            *given.under(), given.scenario, time, parameter, as_list(infected), cautions, length
-        )
+        asked = given.scenario, time, parameter, as_list(infected), cautions, length
+        if schedule is None:
+            analysis = Analysis(*given.under(), *asked)
+        else:
+            moment = self._outline.start if time is None else time
+            frozen = frozen_settings(self._runner, given.scenario, given.settings, moment)
+            runner, values = self._runner.under(given.scenario, frozen.settings)
+            analysis = Analysis(runner, values, *asked, frozen.unseen, frozen.columns)
         warn(cautions + analysis._examined.doubts)
         return analysis
 

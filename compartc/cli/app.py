@@ -36,8 +36,9 @@ from compartc.cli.commands.sweep import sweep
 from compartc.cli.commands.table import table
 from compartc.cli.commands.ttest import ttest
 from compartc.cli.commands.verify import verify
-from compartc.cli.console import prepare_streams, report, say
+from compartc.cli.console import prepare_streams, report, say, warn_of_usage
 from compartc.cli.groups import with_groups_spread
+from compartc.cli.repeats import values_passed_over
 from compartc.codegen import cache
 from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic, of_own_fault
 from compartc.diagnostics.options import on_the_command_line
@@ -118,11 +119,13 @@ _OTHER_NAMES = {
 class _Command(TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         try:
-            return super().parse_args(ctx, args)
+            rest = super().parse_args(ctx, list(args))
         except typer.BadParameter as failure:
             # Typer checks values with pydantic, and passes on its label for the kind of error.
             failure.message = failure.message.removeprefix("Value error, ")
             raise
+        warn_of_usage(values_passed_over(self, ctx, args))
+        return rest
 
 
 for _group in _COMMANDS.values():

@@ -5,12 +5,15 @@ import io
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 from compartc.diagnostics import Diagnostic
 from compartc.report.terminal.plain import PLAIN, as_shown
+from compartc.tables.writer import with_warnings
 
 _COLOURS = {"error": "31", "warning": "33"}
+_usage_warnings: list[Diagnostic] = []
 
 
 def prepare_streams() -> None:
@@ -29,6 +32,17 @@ def report(diagnostics: Iterable[Diagnostic]) -> None:
     for diagnostic in diagnostics:
         text = _as_shown(diagnostic)
         say((_coloured(text, _COLOURS[diagnostic.severity]) if in_colour else text) + "\n")
+
+
+def warn_of_usage(warnings: list[Diagnostic]) -> None:
+    """Report the warnings about this command line, and keep them for the JSON of its result."""
+    _usage_warnings[:] = warnings
+    report(warnings)
+
+
+def with_usage_warnings(document: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a result's JSON document, with the warnings about the command line among its own."""
+    return with_warnings(document, _usage_warnings) if _usage_warnings else dict(document)
 
 
 def _as_shown(diagnostic: Diagnostic) -> str:

@@ -22,8 +22,8 @@ if TYPE_CHECKING:
 
 class Values(NamedTuple):
     sets: o.Sets = None
-    params: o.ParamsFile = None
-    defaults: o.DefaultsFile = None
+    params: o.ParamsFiles = None
+    defaults: o.DefaultsFiles = None
     scenario: o.Scenario = None
 
     def given(self, model: Model, *tables: Any) -> Given:
@@ -34,8 +34,8 @@ class Values(NamedTuple):
         return model._given(params, self.defaults, self.scenario, tables=Tables(*tables))
 
     @property
-    def files(self) -> list[Path | None]:
-        return [self.params, self.defaults]
+    def files(self) -> list[Path]:
+        return [*(self.params or ()), *(self.defaults or ())]
 
     def arguments(self) -> dict[str, Any]:
         params = gather_params(self.sets, self.params)

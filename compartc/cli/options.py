@@ -9,10 +9,11 @@ from typing import Annotated
 import typer
 
 
-def _parameter_file(file: Path | None) -> Path | None:
-    if file and "=" in file.name and not file.exists():
-        raise typer.BadParameter(f"this takes a file; for one value, write --set {file}")
-    return file
+def _parameter_files(files: list[Path] | None) -> list[Path] | None:
+    for file in files or ():
+        if "=" in file.name and not file.exists():
+            raise typer.BadParameter(f"this takes a file; for one value, write --set {file}")
+    return files
 
 
 Spec = Annotated[str, typer.Argument(metavar="SPEC", help="A .comp file, or the name of a shipped spec.")]
@@ -21,22 +22,22 @@ Sets = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="NAME=VALUE", help="Set a parameter or an initial value. May be repeated."),
 ]
-ParamsFile = Annotated[
-    Path | None,
+ParamsFiles = Annotated[
+    list[Path] | None,
     typer.Option(
         "--params",
         metavar="FILE",
-        callback=_parameter_file,
-        help="Read values from JSON or CSV. They override a scenario.",
+        callback=_parameter_files,
+        help="Read values from JSON or CSV. They override a scenario. May be repeated.",
     ),
 ]
-DefaultsFile = Annotated[
-    Path | None,
+DefaultsFiles = Annotated[
+    list[Path] | None,
     typer.Option(
         "--defaults",
         metavar="FILE",
-        callback=_parameter_file,
-        help="The same, but a scenario acts on top of them.",
+        callback=_parameter_files,
+        help="The same, but a scenario acts on top of them. May be repeated.",
     ),
 ]
 Scenario = Annotated[str | None, typer.Option(metavar="NAME", help="Apply one of the spec's scenarios.")]
@@ -123,8 +124,11 @@ Every = Annotated[
     str | None, typer.Option(metavar="N", help="The time between its knots. With dates: 7 days.")
 ]
 Schedule = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", help="A table of parameters over time. Each row applies until the next."),
+    list[Path] | None,
+    typer.Option(
+        metavar="FILE",
+        help="A table of parameters over time. Each row applies until the next. May be repeated.",
+    ),
 ]
 Draws = Annotated[
     Path | None,

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartc.cli import options as o
-from compartc.cli.console import say
+from compartc.cli.console import say, with_usage_warnings
 from compartc.diagnostics import CompartcError, Interrupted, error, printable
 from compartc.files import write_bytes
 from compartc.report import PICTURE_FORMATS
@@ -60,6 +60,7 @@ class Output(contextlib.ExitStack):
             sink.add(columns)
 
     def finish(self, heading: Mapping[str, Any]) -> None:
+        heading = with_usage_warnings(heading)
         if self._table:
             self._table.finish(heading)
             self.close()
@@ -101,9 +102,10 @@ class DataOutput(Output):
 
 
 def print_result(document: dict[str, Any], lines: list[str], as_json: bool) -> None:
-    sys.stdout.write(
-        writer.to_json(document) if as_json else "".join(f"{printable(line)}\n" for line in lines)
-    )
+    if as_json:
+        sys.stdout.write(writer.to_json(with_usage_warnings(document)))
+    else:
+        sys.stdout.write("".join(f"{printable(line)}\n" for line in lines))
 
 
 def write_or_print(text: str, output: Path | None) -> None:

@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from compartc.api.given import Flags
 
 
-def gather_params(sets: list[str] | None, file: Path | None) -> Flags | None:
+def gather_params(sets: list[str] | None, files: list[Path] | None) -> Flags | None:
     from compartc.api.given import Flags
 
-    return Flags(file, _settings(sets)) if sets or file else None
+    return Flags(files or [], _settings(sets)) if sets or files else None
 
 
 def _settings(sets: list[str] | None) -> list[Setting]:

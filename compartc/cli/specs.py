@@ -28,5 +28,9 @@ def check_strata(strata: bool, model: Model) -> None:
         raise error("E505", f"`{model.name}` has no strata", "leave out `--strata`")
 
 
-def check_outputs(outputs: list[Path | None], model: Model, *inputs: Path | None) -> None:
-    writer.check_outputs(outputs, [*model._inputs, *inputs])
+def check_outputs(outputs: list[Path | None], model: Model, *inputs: Path | list[Path] | None) -> None:
+    """Refuse outputs that cannot be written, or that would replace the spec's files or one of `inputs`."""
+    files: list[Path | None] = [*model._inputs]
+    for given in inputs:
+        files += given if isinstance(given, list) else [given]
+    writer.check_outputs(outputs, files)

@@ -13,6 +13,7 @@ from compartc.diagnostics import Diagnostic, Place
 from compartc.spelling import did_you_mean, element_names
 
 if TYPE_CHECKING:
+    from compartc.language.expressions import Expr
     from compartc.model.graph import Graph
 
 
@@ -25,6 +26,15 @@ class Reach(NamedTuple):
     reads: list[str]
     # The parameters and initial values that follow what it sets.
     moves: list[str]
+
+
+def _is_partial(node: Expr) -> bool:
+    """Return whether an operation may have no finite value for finite operands."""
+    from compartc.language import expressions as ex
+
+    if isinstance(node, ex.Product):
+        return any(node.divides)
+    return isinstance(node, ex.Call | ex.Power)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +50,8 @@ class Outline:
     compartments: list[str]
     parameters: list[str]
     outputs: list[str]
+    # Whether an output can be infinite or NaN at a finite state.
+    has_partial_outputs: bool
     axes: dict[str, list[str]]
     # The axes of each array.
     arrays: dict[str, list[str]]
@@ -77,6 +89,7 @@ class Outline:
             compartments=list(graph.compartments),
             parameters=list(graph.parameters),
             outputs=[let.name for let in graph.outputs],
+            has_partial_outputs=any(map(_is_partial, graph.nodes(*(let.value for let in graph.outputs)))),
             axes={axis: list(labels) for axis, labels in graph.axes.items()},
             arrays={
                 x: list(axes)

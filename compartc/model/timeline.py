@@ -43,14 +43,22 @@ def as_timed(graph: Graph, event: Event) -> Event | None:
     return event.model_copy(update={"timed": True, "trigger": time})
 
 
-def changes_until(graph: Graph, given: Mapping[str, Any], time: float) -> dict[str, Any]:
-    """The parameters that timed events have set by `time`, inclusive, and their values."""
+def changes_until(
+    graph: Graph,
+    given: Mapping[str, Any],
+    time: float,
+    given_at: Callable[[float], Mapping[str, Any]] | None = None,
+) -> dict[str, Any]:
+    """Return the parameters that timed events have set by `time`, inclusive, with their values.
+
+    Where a schedule changes what is `given`, `given_at` returns that for any time.
+    """
     events = timed_settings(graph)
     if any(event.variables for event in events):
         point = Point(graph, graph.clock.start, given)
         events = [copy for event in events for copy in _one_by_one(graph, event, point, time)]
     changed: dict[str, Any] = {}
-    for occurrence in occurrences(graph, events, lambda _: given, time):
+    for occurrence in occurrences(graph, events, given_at or (lambda _: given), time):
         changed = occurrence.after
     return changed
 

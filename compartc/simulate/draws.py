@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics import Diagnostic, error
 from compartc.model.shadows import SCHEDULE
+from compartc.simulate.headers import parameter_for
 from compartc.simulate.knots import Knots, is_step_title, knot_in
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
@@ -35,6 +36,8 @@ class Draws(NamedTuple):
     columns: Mapping[str, Vector]
     knots: Knots | None
     origin: Origin
+    # What was noted in reading their table.
+    notes: tuple[Diagnostic, ...] = ()
 
     @property
     def size(self) -> int:
@@ -68,12 +71,15 @@ class Draws(NamedTuple):
 
     def warnings(self, end: float) -> list[Diagnostic]:
         if not self.knots or self.knots.reaching(end) == self.knots:
-            return []
+            return list(self.notes)
         message = (
             f"`{self.knots.name}` is estimated up to t = {self.knots.times[-1]:g}; "
             "after that, it goes on at random in each draw"
         )
-        return [Diagnostic("W601", message, "the further the run goes, the less the data say of it")]
+        return [
+            *self.notes,
+            Diagnostic("W601", message, "the further the run goes, the less the data say of it"),
+        ]
 
 
 def _median(draws: Vector) -> Vector:
@@ -92,7 +98,8 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
         is_beside = title.strip("._").lower() in _BESIDE or title.endswith("__")
         if is_beside and canonical(title) not in names:
             continue
-        if places.setdefault(name := _spelling(runner, table, k, title), k) != k:
+        name = _spelling(runner, table, k, title)
+        if name is not None and places.setdefault(name, k) != k:
             raise table.fault(table.header, k, f"two columns are for `{name}`", "keep one")
     if not places or len(table.rows) < 2:
         hint = "give a column for each parameter and a row for each draw; one set of values is `--defaults`"
@@ -115,23 +122,19 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
 
         if reason := why_constant(runner.program.graph, runner.settable.spelling(knots.name)):
             raise table.fault(table.header, places[knots.titles[0]], reason, "give it one column")
-    return Draws(columns, knots, origin)
+    return Draws(columns, knots, origin, tuple(table.warnings))
 
 
-def _spelling(runner: Runner, table: Table, column: int, title: str) -> str:
+def _spelling(runner: Runner, table: Table, column: int, title: str) -> str | None:
+    """Return the name under which a column is kept, or None if it is passed over."""
     if is_step_title(title):
         return title
-    try:
-        name = runner.settable.spelling(knot[0] if (knot := knot_in(title)) else title)
-    except CompartcError as failure:
-        found = failure.diagnostics[0]
-        hint = (
-            "give a column for each parameter; one set of values is `--defaults`" if title == "name" else ""
-        )
-        raise table.fault(
-            table.header, column, found.message, hint or found.hint or "remove this column"
-        ) from None
-    return title if knot else name
+    if title == "name" and table.find_column("value") is not None and title not in runner.settable.names:
+        hint = "give a column for each parameter; one set of values is `--defaults`"
+        raise table.fault(table.header, column, "this is a parameter file, and holds no draws", hint)
+    knot = knot_in(title)
+    name = parameter_for(runner.settable, table, column, knot[0] if knot else title)
+    return title if knot and name else name
 
 
 def _knots_among(columns: dict[str, Vector], label: str) -> Knots | None:

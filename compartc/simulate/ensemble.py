@@ -145,6 +145,15 @@ class RowsJob:
                 column[some] = output
         return found
 
+    def check_finite(self, batch: Batch, outputs: dict[str, Vector]) -> None:
+        """Give the batch a warning for each output that is not finite in a member that did not fail."""
+        for name, column in outputs.items():
+            is_lost = ~np.isfinite(column)
+            is_lost[batch.outcomes == FAILED] = False
+            if is_lost.any():
+                members, rows, *_ = np.nonzero(is_lost)
+                batch.doubt(not_finite(name, column[is_lost][0], self.times[rows[0]]), members)
+
     def _side_by_side(
         self, times: Vector, rows: Vector, p: Vector, numbers: dict[str, Vector]
     ) -> Sequence[Vector]:
@@ -174,12 +183,7 @@ class OutputsJob(RowsJob):
         batch, outline = super().__call__(task, halt), self.runner.outline
         states = {name: part_of(outline, name, batch.columns["rows"]) for name in outline.compartments}
         outputs = self.outputs(batch)
-        for name, column in outputs.items():
-            is_lost = ~np.isfinite(column)
-            is_lost[batch.outcomes == FAILED] = False
-            if is_lost.any():
-                members, rows, *_ = np.nonzero(is_lost)
-                batch.doubt(not_finite(name, column[is_lost][0], self.times[rows[0]]), members)
+        self.check_finite(batch, outputs)
         return batch._replace(columns=states | outputs)
 
 

@@ -74,8 +74,9 @@ def trajectories(ensemble: Ensemble, where: Where) -> Results:
     gathered = gather(ensemble, job, where, {"rows": job.home})
     whole = Batch(0, gathered.columns, gathered.outcomes, {}, {})
     outputs = functools.cache(lambda: job.outputs(whole))
-    if job.model.reproduction_numbers:  # their doubts are among the warnings
-        outputs()
+    # Outputs that can give no warning wait until they are read.
+    if job.model.reproduction_numbers or outline.has_partial_outputs:
+        job.check_finite(whole, outputs())
         ensemble.outcomes.add_doubts(whole)
 
     def column(name: str) -> Vector:

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics import Diagnostic
 from compartc.model.scheduling import why_constant
 from compartc.model.shadows import SCHEDULE
+from compartc.simulate.headers import matches_ignoring_case, parameter_for
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import Schedule
 from compartc.simulate.times import calendar_of
@@ -40,9 +41,7 @@ def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting]
         as_source(given), Conventions(origin=""), [*names.values(), *TIME_TITLES], over_time=True
     )
     titles = [unguarded(x) for x in table.header.cells]
-    own = [
-        k for k, x in enumerate(titles) if canonical(split_element(x)[0]) in names and k not in table.views
-    ]
+    own = [k for k, x in enumerate(titles) if _names_parameter(runner, x) and k not in table.views]
     own += list(table.views)
     clock = find_clock(table, own, calendar_of(outline), "t" if "t" in titles else None)
     read = {
@@ -85,14 +84,21 @@ def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting]
     return settings + schedules, warnings
 
 
+def _names_parameter(runner: Runner, title: str) -> bool:
+    """Return whether a title names a parameter. Case counts only for titles that results have too."""
+    if canonical(split_element(title)[0]) in runner.settable.names:
+        return True
+    is_ours = _BESIDE.fullmatch(title) or title.casefold() in _OF_RESULTS
+    return not is_ours and bool(matches_ignoring_case(runner.settable, title))
+
+
 def _places(runner: Runner, table: Table, columns: list[int]) -> dict[str, int]:
+    """Return the column of each parameter or stratum that these columns give."""
     places: dict[str, int] = {}
     for k in columns:
-        try:
-            name = runner.settable.spelling(unguarded(table.header.cells[k]))
-        except CompartcError as failure:
-            found = failure.diagnostics[0]
-            raise table.fault(table.header, k, found.message, found.hint or "remove this column") from None
+        name = parameter_for(runner.settable, table, k, unguarded(table.header.cells[k]))
+        if name is None:
+            continue
         whole = split_element(name)[0]
         if twins := [x for x in places if x in (name, whole) or split_element(x)[0] == name]:
             raise table.fault(table.header, k, f"`{name}` is also given by {listed(twins)}", "keep one")

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from compartc.cli import options as o
-from compartc.cli.console import report, say
+from compartc.cli.console import report, say, with_usage_warnings
 from compartc.cli.groups import Values
 from compartc.cli.output import write_or_print
 from compartc.cli.parsing import names_in
@@ -18,6 +18,7 @@ def analyze(
     spec: o.Spec,
     *,
     values: Values,
+    schedule: o.Schedule = None,
     at: o.At = None,
     parameter: Annotated[
         str | None, typer.Option(metavar="NAME", help="The one that the bifurcation varies.")
@@ -38,13 +39,18 @@ def analyze(
         if path:
             writer.check_format(path, formats)
     model = load_model(spec)
-    check_outputs([output, plot], model, *values.files)
+    check_outputs([output, plot], model, *values.files, schedule)
     check_strata(strata, model)
     analysis = model.analyze(
-        **values.arguments(), at=at, parameter=parameter, infected=names_in(infected), period=period
+        **values.arguments(),
+        schedule=schedule,
+        at=at,
+        parameter=parameter,
+        infected=names_in(infected),
+        period=period,
     )
     analysis._findings()  # the warnings cover all of these, shown or not
-    document = writer.to_json(analysis.to_dict()) if output or as_json else ""
+    document = writer.to_json(with_usage_warnings(analysis.to_dict())) if output or as_json else ""
     if plot:
         from compartc.analysis.results import in_full
         from compartc.report.plots.bifurcation import save_diagram

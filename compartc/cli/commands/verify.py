@@ -3,7 +3,7 @@ import sys
 import typer
 
 from compartc.cli import options as o
-from compartc.cli.console import report
+from compartc.cli.console import report, with_usage_warnings
 from compartc.cli.groups import Values
 from compartc.cli.parsing import gather_params
 from compartc.cli.specs import load_model
@@ -38,7 +38,6 @@ def verify(
         report(cautions)
         warnings += cautions
     if as_json:
-        sys.stdout.write(
-            writer.to_json(writer.with_warnings({"passed": has_passed, "claims": documents}, warnings))
-        )
+        document = writer.with_warnings({"passed": has_passed, "claims": documents}, warnings)
+        sys.stdout.write(writer.to_json(with_usage_warnings(document)))
     raise typer.Exit(0 if has_passed else 1)

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from compartc.analysis.claims import Verifier
 from compartc.analysis.depth import examine
+from compartc.analysis.freezing import frozen_settings
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
-from compartc.analysis.scheduled import unseen_in
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.model.overrides import with_values
 from compartc.model.shadows import SCHEDULE
@@ -26,7 +26,6 @@ from compartc.report.paper.theory import Theory
 from compartc.simulate.draws import Draws
 from compartc.simulate.folded import folded
 from compartc.simulate.runner import Runner
-from compartc.simulate.schedules import as_numbers
 from compartc.simulate.undoing import scenario_warnings
 from compartc.tables.parameters import Setting
 from compartc.tables.writer import check_format
@@ -66,7 +65,7 @@ def write_report(
     scenario = sources.scenario
     over_time = sources.at_median(runner)
     moment = runner.outline.start if time is None else time
-    settings = as_numbers(runner.settable, over_time, moment)
+    settings, unseen, _ = frozen_settings(runner, scenario, over_time, moment)
     own, values = folded(*runner.under(scenario, settings))
     graph = with_values(own.program.graph, values)
     page, examined, notes = Page(Tex() if is_tex else Html(), graph), None, list[Marked]()
@@ -91,8 +90,6 @@ def write_report(
 
         further = describe_posterior(page, sources.posterior) + further
     page.heading("The basic reproduction number")
-    in_runs, with_schedule = runner.under(scenario, over_time)
-    unseen = unseen_in(in_runs.program.graph, with_schedule, moment)
     try:
         _ = (found := examine(own, values, time, None, period, unseen)).r0
         found.beyond.check_period()

@@ -1,0 +1,45 @@
+"""Matches the columns of a schedule, or of a table of draws, with the parameters of a spec."""
+
+from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.simulate.settings import Settable
+from compartc.spelling import canonical, split_element
+from compartc.tables.numbers import is_number
+from compartc.tables.table import Table
+
+
+def parameter_for(settable: Settable, table: Table, column: int, title: str) -> str | None:
+    """Return the parameter or stratum that `title` names, as the spec spells it; or None for text.
+
+    The table gains a note if the column is passed over, or if it matches only when case is ignored.
+    A column of numbers that matches nothing is an error, since it is most likely misspelt.
+    """
+    try:
+        return settable.spelling(title)
+    except CompartcError as failure:
+        fault = failure.diagnostics[0]
+    place = table.place(table.header, column)
+    matches = matches_ignoring_case(settable, title)
+    if len(matches) == 1:
+        message = f"the column `{title}` is taken for `{matches[0]}`"
+        table.notes.append(Diagnostic("W508", message, "write it as the spec does", place))
+        return matches[0]
+    if not any(is_number(cell) for cell in table.cells(column)):
+        message = f"the column `{table.title(column)}` holds no numbers, and is passed over"
+        table.notes.append(Diagnostic("W508", message, "only columns for parameters are read", place))
+        return None
+    raise table.fault(table.header, column, fault.message, fault.hint or "remove this column")
+
+
+def matches_ignoring_case(settable: Settable, title: str) -> list[str]:
+    """Return the parameters, compartments and strata that differ from `title` in letter case at most."""
+    whole, labels = split_element(title)
+    names = [name for key, name in settable.names.items() if _folded(key) == _folded(whole)]
+    if not labels:
+        return names
+    strata = [stratum for name in names for stratum in settable.outline.strata(name)]
+    wanted = _folded(f"{whole}[{','.join(labels)}]")
+    return [stratum for stratum in strata if _folded(stratum) == wanted]
+
+
+def _folded(text: str) -> str:
+    return canonical(text).casefold()
