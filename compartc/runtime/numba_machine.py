@@ -5,9 +5,12 @@ A run is a C struct of numbers and pointers, so the code that steps it is the sa
 
 import contextlib
 import functools
+import hashlib
 import operator
+import secrets
 import sys
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -47,6 +50,49 @@ _BARE: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _INNER = {**_BARE, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 # In bytes of Python's code.
 _SHORT_KERNEL = 4_000
+
+
+def _source_digest(module: dict[str, Any]) -> str:
+    """Return a hash of the file that a module is being imported from; without a file, a random one."""
+    try:
+        source = module["__loader__"].get_data(module["__file__"])
+    except (KeyError, AttributeError, OSError):
+        return secrets.token_hex(8)
+    return hashlib.sha256(source).hexdigest()[:16]
+
+
+# It is taken now, since the file may be replaced before the first run compiles anything.
+_SOURCE_DIGEST = _source_digest(globals())
+
+
+def _jitted(function: Any, **options: Any) -> Any:
+    """Return `numba.njit` of a function, whose machine code has a name that no other module's has.
+
+    Numba finds machine code by the names of the module and the function, and by a count that starts
+    afresh in each process. So two modules of one name, loaded from their caches, would run each other's code.
+    """
+    renamed = FunctionType(function.__code__, function.__globals__, argdefs=function.__defaults__)
+    dispatcher = numba.njit(**options)(renamed)
+    # By now the cache has named its files. So a new version replaces them, and they do not pile up.
+    renamed.__qualname__ += f"_{_SOURCE_DIGEST}"
+    return dispatcher
+
+
+def accept_any_numbers(dispatcher: Any) -> None:
+    """Let Python call a compiled function of a time and some vectors with anything that NumPy can convert.
+
+    Numba alone refuses a list such as [990, 9.5, 0], or a pandas Series.
+    """
+    compile_for = dispatcher._compile_for_args
+
+    def convert_and_call(t: Any, *vectors: Any) -> Any:
+        return dispatcher(float(t), *(np.array(x, dtype=float) for x in vectors))
+
+    def choose(t: Any, *vectors: Any) -> Any:
+        are_doubles = all(type(x) is np.ndarray and x.dtype == np.float64 for x in vectors)
+        return compile_for(t, *vectors) if isinstance(t, int | float) and are_doubles else convert_and_call
+
+    dispatcher._compile_for_args = choose  # Numba calls it for types that it has not met
 
 
 def _for_any_number(dispatcher: Any) -> Any:
@@ -114,7 +160,7 @@ def _inner_with(arithmetic: str, pipeline: type, forceinline: bool = False) -> C
         "pipeline_class": pipeline,
         **_INNER,
     }
-    return lambda function: _for_any_number(numba.njit(**options)(function))
+    return lambda function: _for_any_number(_jitted(function, **options))
 
 
 inner, fused = _inner_with("exact", _ForCallers), _inner_with("exact", _ForCallers, forceinline=True)
@@ -128,8 +174,8 @@ def _kept(function: Any, is_costly: bool = False, **options: Any) -> Any:
         # There may be no folder to write to, or this Numba's cache may not take a seal.
         with contextlib.suppress(RuntimeError, OSError, AttributeError):
             on_miss = home.get("_on_miss") if is_costly else None
-            return sealed(numba.njit(cache=True, **options)(function), home.get("_on_save"), on_miss)
-    return numba.njit(**options)(function)
+            return sealed(_jitted(function, cache=True, **options), home.get("_on_save"), on_miss)
+    return _jitted(function, **options)
 
 
 def shared(function: Any) -> Any:
@@ -227,7 +273,7 @@ class _Struct(types.Record):
         members = [(name, {"type": _FIELD_TYPES[x], "offset": 8 * k}) for k, (name, x) in fields]
         super().__init__(members, 8 * len(members), aligned=True)
         # Its own name lists every field, and would be part of every symbol.
-        self.name = f"{kind.__module__}.{kind.__name__}"
+        self.name = f"{kind.__name__}_{_SOURCE_DIGEST}"
 
 
 class Mirror:
@@ -291,7 +337,7 @@ def _pack_type() -> Any:
     class PackType(types.Type):
         pass
 
-    pack = PackType(f"pack of {__name__}")
+    pack = PackType(f"pack_{_SOURCE_DIGEST}")
     extending.register_model(PackType)(lambda x, kind: extending.models.PrimitiveModel(x, kind, _VECTOR))
     for operation, name in zip(
         ["add", "sub", "mul", "truediv"], ["fadd", "fsub", "fmul", "fdiv"], strict=True

@@ -20,7 +20,8 @@ def sealed(
     """
     store, module = dispatcher._cache._cache_file, dispatcher.py_func.__module__
     stem, write, dump = store._index_path.removesuffix(".nbi"), store._open_for_write, store._dump
-    origin = pathlib.Path(stem).name, module, store._version, store._source_stamp
+    symbol = dispatcher.py_func.__qualname__
+    origin = pathlib.Path(stem).name, module, symbol, store._version, store._source_stamp
 
     def digest(*parts: Any, content: bytes = b"") -> bytes:
         return hashlib.sha256(repr(parts).encode() + content).hexdigest().encode()
