@@ -36,7 +36,7 @@ from compartc.cli.commands.sweep import sweep
 from compartc.cli.commands.table import table
 from compartc.cli.commands.ttest import ttest
 from compartc.cli.commands.verify import verify
-from compartc.cli.console import prepare_streams, report, say, warn_of_usage
+from compartc.cli.console import begin_command, prepare_streams, report, say
 from compartc.cli.groups import with_groups_spread
 from compartc.cli.repeats import values_passed_over
 from compartc.codegen import cache
@@ -124,7 +124,7 @@ class _Command(TyperCommand):
             # Typer checks values with pydantic, and passes on its label for the kind of error.
             failure.message = failure.message.removeprefix("Value error, ")
             raise
-        warn_of_usage(values_passed_over(self, ctx, args))
+        begin_command(values_passed_over(self, ctx, args))
         return rest
 
 

@@ -14,6 +14,8 @@ from compartc.tables.writer import with_warnings
 
 _COLOURS = {"error": "31", "warning": "33"}
 _usage_warnings: list[Diagnostic] = []
+# The warnings about a place that this command has printed. A spec and its run may both give one.
+_reported: set[Diagnostic] = set()
 
 
 def prepare_streams() -> None:
@@ -30,14 +32,19 @@ def say(message: str) -> None:
 def report(diagnostics: Iterable[Diagnostic]) -> None:
     in_colour = sys.stderr.isatty() and not os.environ.get("NO_COLOR") and os.name != "nt"
     for diagnostic in diagnostics:
+        if diagnostic in _reported:
+            continue
+        if diagnostic.place and diagnostic.severity == "warning":
+            _reported.add(diagnostic)
         text = _as_shown(diagnostic)
         say((_coloured(text, _COLOURS[diagnostic.severity]) if in_colour else text) + "\n")
 
 
-def warn_of_usage(warnings: list[Diagnostic]) -> None:
-    """Report the warnings about this command line, and keep them for the JSON of its result."""
-    _usage_warnings[:] = warnings
-    report(warnings)
+def begin_command(usage_warnings: list[Diagnostic]) -> None:
+    """Report the warnings about a new command line, and keep them for the JSON of its result."""
+    _reported.clear()
+    _usage_warnings[:] = usage_warnings
+    report(usage_warnings)
 
 
 def with_usage_warnings(document: Mapping[str, Any]) -> dict[str, Any]:

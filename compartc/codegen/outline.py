@@ -46,6 +46,8 @@ class Outline:
     step: float
     discrete: bool
     has_delays: bool
+    # Whether a delayed flow empties some compartment. Runs then check its start and its survival factor.
+    has_delayed_exits: bool
     first_day: str | None
     compartments: list[str]
     parameters: list[str]
@@ -85,6 +87,7 @@ class Outline:
             step=clock.step,
             discrete=clock.discrete,
             has_delays=bool(all_delays(graph)),
+            has_delayed_exits=any(flow.sources and graph.delays(flow.rate) for flow in graph.flows),
             first_day=clock.first_day.isoformat() if clock.first_day else None,
             compartments=list(graph.compartments),
             parameters=list(graph.parameters),

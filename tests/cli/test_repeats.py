@@ -1,6 +1,7 @@
 """Nothing that a user gives is dropped: a repeated option is merged, or else warned of."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -31,9 +32,11 @@ scenario half: beta = beta / 2
 """
 
 
-def two_values(option):
-    choices = getattr(option.type, "choices", None)
-    return [str(getattr(x, "value", x)) for x in choices][:2] if choices else ["2", "3"]
+def two_values(name, option):
+    """Return two values that the option takes: the first of its choices in the help, or else numbers."""
+    usage, _ = option.get_help_record(typer.Context(COMMANDS[name]))
+    choices = re.search(r"(\w+)\|(\w+)", usage)
+    return choices.groups() if choices else ("2", "3")
 
 
 def parsed(name, option, values):
@@ -50,7 +53,7 @@ def parsed(name, option, values):
 def test_every_option_of_every_command_keeps_its_values_or_warns(capsys):
     assert len(OPTIONS) > 300
     for name, option in OPTIONS:
-        first, last = two_values(option)
+        first, last = two_values(name, option)
         flag = max(option.opts, key=len)
         if flag == "--set":
             first, last = "a=2", "b=3"
