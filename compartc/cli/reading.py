@@ -29,6 +29,11 @@ class PeriodEnds(enum.StrEnum):
     end = "end"
 
 
+class MissingCounts(enum.StrEnum):
+    zero = "zero"
+    unknown = "unknown"
+
+
 Dates = Annotated[DateOrders | None, typer.Option(help="How to read a date such as 03/04/2020.")]
 Decimal = Annotated[DecimalMarks | None, typer.Option(help="The decimal mark, for a number such as 1,234.")]
 Encoding = Annotated[str | None, typer.Option(metavar="NAME", help="The table's code page, such as cp1251.")]
@@ -50,6 +55,7 @@ Count = Annotated[
 Weeks = Annotated[WeekSystems | None, typer.Option(help="The calendar of weeks, such as 202053.")]
 Dated = Annotated[PeriodEnds | None, typer.Option(help="Which end of its period a date names.")]
 SumEvery = Annotated[float | None, typer.Option(metavar="N", help="Add up counts over N days.")]
+Missing = Annotated[MissingCounts | None, typer.Option(help="What a period without a row or a value means.")]
 
 
 class Reading(NamedTuple):
@@ -64,6 +70,7 @@ class Reading(NamedTuple):
     weeks: Weeks = None
     dated: Dated = None
     sum_every: SumEvery = None
+    missing: Missing = None
 
     def chosen(self) -> dict[str, Any]:
         return {name: value for name, value in self._asdict().items() if value is not None}

@@ -48,6 +48,7 @@ _OF_READING = (
     "count",
     "sum-over",
     "sum-every",
+    "missing",
 )
 _SWITCHES = ("backtest", "least-squares", "strata", "weighted")
 # For each flag: the argument, and how its value is written there.

@@ -79,6 +79,7 @@ def cleaned(data: Any, conventions: Conventions, columns: Mapping[str, str], sin
         is_whole = not (column_values % 1).any() and np.abs(column_values).max() < 2**53
         found[free_title(name, found)] = column_values.astype(np.int64) if is_whole else column_values
     _remark(table, gathered, places, keys, clock)
+    _note_absent_zeros(table, gathered, places)
     titles = list(found)[-len(keys) - len(places) :]
     return Clean(
         table.name,
@@ -208,6 +209,36 @@ def _remark(
         table.warn(f"the negative values of {listed(corrected)} are kept", hint)
 
 
+def _note_absent_zeros(table: Table, gathered: Gathered, places: Mapping[str, int]) -> None:
+    """Warn where counts have gaps and are never 0, as when a database lists only the days with cases."""
+    conventions, line = table.conventions, gathered.timeline
+    if conventions.missing or conventions.count or conventions.sum_every:
+        return
+    began = line.beginnings()
+    if began is None:
+        return
+    for name, column in places.items():
+        series = [x for (own, _), x in gathered.series.items() if own == name]
+        values = np.concatenate([x.values[~np.isnan(x.values)] for x in series])
+        if column in gathered.running or (values % 1).any() or (values == 0).any():
+            continue
+        for found in series:
+            listed_at = np.flatnonzero([row is not None for row in found.rows])
+            ends, beginnings = line.end[listed_at], began[listed_at]
+            gaps = np.flatnonzero(beginnings[1:] - ends[:-1] > 1e-6 * (ends - beginnings)[1:])
+            if len(gaps):
+                message = (
+                    f"`{table.title(column)}` has gaps and is never 0, so its zeros may have been left out"
+                )
+                hint = (
+                    f"if a period without a row had no cases, {conventions.remedy('missing', ('zero',))}; "
+                    f"if its count is not known, {conventions.written('missing', 'unknown')}"
+                )
+                row = found.rows[listed_at[gaps[0] + 1]]
+                table.notes.append(Diagnostic("W504", message, hint, row and table.place(row, column)))
+                return
+
+
 def _layout(table: Table, keys: list[int], groups: int) -> str:
     if table.conventions.count:
         return f"a line list of {counted(len(table.rows), 'case')}"
@@ -228,10 +259,14 @@ def _period(table: Table, line: Timeline, t: Vector) -> str:
     steps = np.diff(line.end) if len(line.end) > 1 else np.ones(1)
     usual = f"{np.median(steps):g}"
     spacing = (
-        {"1": "days", "7": "weeks"}.get(usual, f"{usual} days") if line.is_dated else f"steps of {usual}"
+        {"1": "days", "7": "weeks", "14": "fortnights"}.get(usual, f"{usual} days")
+        if line.is_dated
+        else f"steps of {usual}"
     )
     told = line.period or spacing + (", with gaps or uneven" if np.ptp(steps) > 1e-6 * steps.max() else "")
     told += f", summed every {table.conventions.sum_every:g}" if table.conventions.sum_every else ""
+    if line.added and not table.conventions.count:
+        told += f", with {counted(line.added, 'period')} filled in"
     first, last = (
         f"on {line.days_at(np.floor(x))}" if line.is_dated else f"at t = {x:g}" for x in (t.min(), t.max())
     )

@@ -31,6 +31,7 @@ _UNITS = {
 # Words that leave a title one of time: `MMWR week` is, and `cases this week` is not.
 _QUALIFIERS = frozenset("epi epidemiological iso mmwr cdc calendar number num no of report reporting".split())  # noqa: SIM905
 _DATE_WORDS = frozenset(["date", "datum", "data", "fecha", "tanggal", "period"])
+_SPAN_WORDS = frozenset(["date", "datum", "fecha", "period", "season", "saison", "wave", "phase", "semester"])
 _SIDES = {
     "start": (
         r"(?:week)?(?:start(?:ing|s)?|begin(?:ning|s)?|"
@@ -73,6 +74,11 @@ def names_dates(title: str) -> bool:
 
 def names_time(title: str) -> bool:
     return loosely(title) in TIME_TITLES or bool(_plain_unit(title))
+
+
+def selects_times(title: str) -> bool:
+    """Return whether a filter on a column of this title chooses a span of time, as `season` does."""
+    return names_time(title) or not words_of(title).isdisjoint(_SPAN_WORDS)
 
 
 def find_clock(table: Table, taken: Collection[int], calendar: Calendar | None, chosen: str | None) -> Clock:

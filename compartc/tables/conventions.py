@@ -13,10 +13,11 @@ _CHOICES = {
     "decimal": ("point", "comma"),
     "weeks": ("iso", "mmwr"),
     "dated": ("start", "end"),
+    "missing": ("zero", "unknown"),
     "regroup": ("sum",),
 }
 _REPEATABLE = ("where", "cumulative", "sum_over")
-OF_SERIES = ("weeks", "dated", "cumulative", "count", "sum_over", "sum_every")
+OF_SERIES = ("weeks", "dated", "cumulative", "count", "sum_over", "sum_every", "missing")
 OF_ARRAYS = ("population", "regroup")
 OPTIONS = ("dates", "decimal", "encoding", "sheet", "where", *OF_SERIES)
 
@@ -34,6 +35,7 @@ class Conventions(NamedTuple):
     count: str | None = None  # type: ignore[assignment]
     sum_over: tuple[str, ...] = ()
     sum_every: float | None = None
+    missing: str | None = None
     population: str | None = None
     regroup: str | None = None
     # Where the user would give them: "options", "spec", or "" if nowhere.
@@ -44,6 +46,11 @@ class Conventions(NamedTuple):
         """Of the columns that they name."""
         named = [*(title for title, _ in self.where), *self.cumulative, *self.sum_over, self.count]
         return [title for title in named if title]
+
+    @property
+    def has_implicit_zeros(self) -> bool:
+        """Whether a period without a row had a count of 0."""
+        return bool(self.count) or self.missing == "zero"
 
     def written(self, name: str, value: str = "") -> str:
         """An option as this user would give it."""

@@ -95,11 +95,11 @@ def _passing(
 ) -> Iterator[Row]:
     from compartc.tables.skimming import Skimmer  # it needs NumPy, which `--help` does without
 
-    skimmer = Skimmer(delimiter, width, *next(iter(filters.items())))
+    skimmer = Skimmer(delimiter, width, *next(iter(filters.items()))) if filters else None
     with _in_encoding(path, text.encoding):
         while block := _to_end_of_row(text.read(BLOCK) + text.readline(), text):
             block += "\n" * (not block.endswith("\n"))
-            if (found := skimmer.passing(block)) is None:
+            if skimmer is None or (found := skimmer.passing(block)) is None:
                 rows, count = _numbered(path, io.StringIO(block), delimiter, before), block.count("\n")
             else:
                 places, lines, count = found

@@ -31,12 +31,17 @@ class _Filter(dict[str, bool]):
         return bool(found)
 
 
-def filtered(table: "Table") -> list[Row]:
-    """A row passes if each of the columns has one of its values."""
+def filters_of(table: "Table") -> dict[int, _Filter]:
+    """Return the filter of each column that `where` names."""
     values: dict[int, list[str]] = {}
     for title, value in table.conventions.where:
         values.setdefault(table.column(title), []).append(value)
-    filters = {k: _Filter(some, table.is_guessed) for k, some in values.items()}
+    return {k: _Filter(some, table.is_guessed) for k, some in values.items()}
+
+
+def filtered(table: "Table") -> list[Row]:
+    """Return the rows in which each filtered column has one of its values."""
+    filters = filters_of(table)
     rows = [row for row in table.rows if all(passes[row.cells[k]] for k, passes in filters.items())]
     for k in filters:
         labels = [row.cells[k] for row in table.rows if row.cells[k]]

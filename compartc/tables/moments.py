@@ -1,10 +1,13 @@
 """What the cells of a clock say, row by row."""
 
+import contextlib
 import datetime
+from typing import Any
 
+from compartc.diagnostics import CompartcError
 from compartc.tables import dates
 from compartc.tables.clock import Clock, names_dates, unit_in
-from compartc.tables.numbers import is_missing, is_number
+from compartc.tables.numbers import is_blank, is_missing, is_number
 from compartc.tables.periods import Label, Span, interval, part_of, period_label
 from compartc.tables.sheets import Row
 from compartc.tables.table import Table
@@ -31,6 +34,36 @@ def moment_of(table: Table, row: Row, clock: Clock) -> Moment:
     except ValueError:
         message = f"month {parts[0]} of {year} has no day {parts[1]}"
         raise table.fault(row, clock.columns[2], message, "check which column is which") from None
+
+
+def unfiltered_moments(table: Table, clock: Clock, example: Moment) -> list[tuple[Row, Moment]]:
+    """Return the times that the file has before filtering, each with a row that holds it.
+
+    Those that cannot be read, or are unlike the `example`, are skipped: nobody asked for their rows.
+    """
+    if table.unfiltered_times is None:
+        return []
+    rows = table.unfiltered_times(clock.columns)
+    whole, found = table.with_rows(rows), []
+    for row in rows:
+        with contextlib.suppress(CompartcError):
+            if not is_blank(row.cells[clock.columns[0]]):
+                moment = moment_of(whole, row, clock)
+                if _are_alike(moment, example):
+                    found.append((row, moment))
+    return found
+
+
+def _are_alike(moment: Moment, example: Moment) -> bool:
+    if isinstance(moment, Label) and isinstance(example, Label):
+        return moment.unit == example.unit
+    if isinstance(moment, datetime.datetime) and isinstance(example, datetime.datetime):
+        return abs(moment.year - example.year) < 100  # databases write 1900-01-01 or 9999-12-31 for no date
+    if type(moment) is type(example) is tuple:
+        spans: Any = moment, example
+        first, second = ((end - start).days + 1 for start, end in spans)
+        return abs(first - second) <= 0.11 * second  # months differ by less
+    return type(moment) is type(example)
 
 
 def _part(table: Table, row: Row, column: int) -> int:

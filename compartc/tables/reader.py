@@ -1,5 +1,6 @@
 """The one reader of users' tables."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -10,10 +11,11 @@ from compartc.tables.conventions import Conventions
 from compartc.tables.filters import filtered
 from compartc.tables.layout import Layout, layout_of
 from compartc.tables.reshaping import reshaped
-from compartc.tables.sheets import Sheet
-from compartc.tables.sources import sheets_of
+from compartc.tables.sheets import Row, Sheet
+from compartc.tables.sources import rereadable, sheets_of
 from compartc.tables.table import Table
 from compartc.tables.titles import loosely, spellings
+from compartc.tables.unfiltered import distinct_times
 
 
 def read_table(
@@ -24,6 +26,9 @@ def read_table(
     A table `over_time` comes with a row for each time and label, whatever its layout.
     """
     wanted = [*wanted, *conventions.titles]
+    spans_file = bool(conventions.where) and conventions.has_implicit_zeros
+    if spans_file:
+        data = rereadable(data)
     with sheets_of(data, conventions) as sheets:
         name = sheets[0].name if len(sheets) == 1 else str(data)
         if not conventions.where:
@@ -32,7 +37,10 @@ def read_table(
         table = Table(sheet, layout.header, layout.body, conventions)
         if conventions.where:
             rows, whole = filtered(table), table
-            table = Table(sheet._replace(rest=None), layout.header, rows, conventions)
+            header = Row(layout.header.line, list(layout.header.cells))
+            table = Table(sheet._replace(rest=None), header, rows, conventions)
+            if spans_file:
+                table.unfiltered_times = functools.partial(distinct_times, data, whole)
             table.notes += whole.notes
             titles = listed(dict.fromkeys(title for title, _ in conventions.where))
             table.left_out.append(f"the rows with other values of {titles}")

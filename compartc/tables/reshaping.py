@@ -2,7 +2,7 @@
 
 import itertools
 
-from compartc.diagnostics import Place
+from compartc.diagnostics import Place, error
 from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row
 from compartc.tables.table import Table
@@ -55,6 +55,11 @@ def reshaped(table: Table, across: list[int], wanted: list[str]) -> Table:
 
 def _add_counts(table: Table) -> None:
     table.conventions.refuse(["cumulative", "dated"], "a line list")
+    if table.conventions.missing == "unknown":
+        hint = "leave it out: a day without a row in a line list had no case"
+        raise error(
+            "E505", f"{table.conventions.written('missing', 'unknown')} does not apply to a line list", hint
+        )
     table.column(table.conventions.count or "")
     if (own := table.find_column(COUNT)) is not None:
         message = f"each row is counted once, whatever its `{table.title(own)}`"

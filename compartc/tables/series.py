@@ -15,7 +15,7 @@ from compartc.tables.clock import TIME_TITLES, Calendar, Clock, find_clock
 from compartc.tables.conventions import OF_ARRAYS, Conventions
 from compartc.tables.counts import Series, new_counts, summed
 from compartc.tables.layout import is_time
-from compartc.tables.numbers import is_blank, is_number
+from compartc.tables.numbers import is_blank, is_missing, is_number
 from compartc.tables.periods import start_of_week
 from compartc.tables.reader import read_table
 from compartc.tables.repeats import repeated, telling_apart, totals_among
@@ -90,6 +90,8 @@ class Gathered:
         self.timeline = Timeline(table, clock, self.rows, list(self._grouped(self.keys).values()), calendar)
         self._refuse_series_in_a_row()
         self._tallies: dict[tuple[str, int], list[Any]] = collections.defaultdict(list)
+        self._filled: dict[int, Any] = {}
+        self._has_counts = any(x.kind != LEVEL for x in wanted.values())
         self.series = {name: self._series(x) for name, x in wanted.items()}
         for column in self._values:
             if all(
@@ -104,7 +106,7 @@ class Gathered:
 
     def _without_values(self, column: int) -> CompartcError:
         table = self._table
-        if not (blanks := self._tallies["blank", column]):
+        if not (blanks := self._tallies["blank", column]) or not self._summed_over:
             message = (
                 "one total gives no new count" if column in self.running else "this column has no values"
             )
@@ -112,11 +114,12 @@ class Gathered:
         over = self._summed_over[0]
         label = collections.Counter(row.cells[over] for row in blanks).most_common(1)[0][0]
         choose = table.conventions.remedy("where", (f"{table.title(over)}=LABEL",))
+        zero = table.conventions.remedy("missing", ("zero",))
         return table.fault(
             next(row for row in blanks if row.cells[over] == label),
             column,
             f"empty cells, such as those of `{label}`, leave no time with a sum",
-            f"if nothing was counted there, write 0; to add up only some labels, {choose} for each",
+            f"if nothing was counted there, write 0 or {zero}; to add up only some labels, {choose} for each",
         )
 
     def _of_running_totals(self) -> set[int]:
@@ -211,31 +214,76 @@ class Gathered:
             self._tallies["twice", column].append(len(known) - len(set(places[known].tolist())))
         return part
 
+    def _total(self, parts: list[_Part], wanted: Wanted) -> _Part:
+        """Return the sum of the parts at each time. A part without a row adds nothing, by default."""
+        conventions, column, size = self._table.conventions, wanted.column, len(self.timeline.end)
+        is_running = column in self.running
+        is_zero = conventions.missing == "zero" and (wanted.kind != LEVEL or not self._has_counts)
+        values, rows = np.zeros(size), np.full(size, -1)
+        for part in parts:
+            is_given = part.rows >= 0
+            if is_zero:
+                is_given[self._empty_places(part, column)] = False
+            if conventions.missing == "unknown":
+                absent: Any = np.nan
+            elif is_running:
+                last = np.maximum.accumulate(np.where(is_given, np.arange(size), -1))
+                absent = np.where(last >= 0, part.values[last], 0.0)
+            else:
+                absent = 0.0
+            values += np.where(is_given, part.values, absent)
+            rows = np.where(rows < 0, part.rows, rows)
+        if not (is_zero or conventions.count):
+            values[rows < 0] = np.nan
+        if conventions.missing == "zero" and not is_zero and (missing := int(np.isnan(values).sum())):
+            self._tallies["level", column].append(missing)
+        for part in parts:
+            is_absent, first = (part.rows < 0) & ((rows >= 0) | is_zero), int((part.rows >= 0).argmax())
+            if (
+                is_running
+                and conventions.missing != "unknown"
+                and is_absent[:first].any()
+                and part.values[first] > 0
+            ):
+                self._tallies["joins", column].append(self.rows[part.rows[first]])
+                is_absent[:first] = False
+            if is_absent.any() and not is_zero:
+                kind = "unknown" if conventions.missing == "unknown" else "lacking"
+                self._tallies[kind, column].append(int(is_absent.sum()))
+        if len(parts) > 1 or (wanted.labels and column not in self._table.views):
+            self._tally_blanks(parts, column, is_zero)
+        return _Part(values, rows)
+
+    def _empty_places(self, part: _Part, column: int) -> list[int]:
+        """Return the times at which the part's cell is empty. A masked cell hides a count, so it is not."""
+        blanks = np.flatnonzero(np.isnan(part.values) & (part.rows >= 0))
+        places = [int(k) for k in blanks if is_missing(self.rows[part.rows[k]].cells[column])]
+        self._tallies["zeroed", column] += [self.rows[part.rows[k]] for k in places]
+        return places
+
+    def _tally_blanks(self, parts: list[_Part], column: int, is_zero: bool) -> None:
+        """Note the blank cells that leave a sum or a stratum without a value."""
+        has_value = self._times_with_values(column)
+        kind = "blank" if len(parts) > 1 else "stratum"
+        for part in parts:
+            for k in part.rows[np.isnan(part.values) & (part.rows >= 0) & has_value]:
+                is_empty = is_missing(self.rows[k].cells[column])
+                if (is_empty and not is_zero) or (not is_empty and kind == "blank"):
+                    self._tallies[kind, column].append(self.rows[k])
+
+    def _times_with_values(self, column: int) -> Any:
+        """Return which times lie from the first value of the column to its last, under any label."""
+        if column not in self._filled:
+            places = self.timeline.places[[not is_blank(row.cells[column]) for row in self.rows]]
+            self._filled[column] = np.zeros(len(self.timeline.end), dtype=bool)
+            if len(places):
+                self._filled[column][places.min() : places.max() + 1] = True
+        return self._filled[column]
+
     def _series(self, wanted: Wanted) -> Series:
         line, is_running = self.timeline, wanted.column in self.running
         parts = self._without_totals(self._parts(wanted))
-        values, rows = np.zeros(len(line.end)), np.full(len(line.end), -1)
-        for part in parts:
-            # A label that has no row for a time had nothing new.
-            last = np.maximum.accumulate(np.where(part.rows >= 0, np.arange(len(rows)), -1))
-            carried = np.where(last >= 0, part.values[last], 0.0) if is_running else 0.0
-            values += np.where(part.rows >= 0, part.values, carried)
-            rows = np.where(rows < 0, part.rows, rows)
-        if parts or not self._table.conventions.count:
-            values[rows < 0] = np.nan
-        lacking = 0
-        for part in parts:
-            is_absent, first = (part.rows < 0) & (rows >= 0), int((part.rows >= 0).argmax())
-            if is_running and is_absent[:first].any() and part.values[first] > 0:
-                self._tallies["joins", wanted.column].append(self.rows[part.rows[first]])
-                is_absent[:first] = False
-            lacking += int(is_absent.sum())
-        if lacking:
-            self._tallies["lacking", wanted.column].append(lacking)
-        if self._summed_over:
-            known = np.any([~np.isnan(part.values) for part in parts], axis=0)
-            blanks = (part.rows[np.isnan(part.values) & (part.rows >= 0) & known] for part in parts)
-            self._tallies["blank", wanted.column] += [self.rows[k] for found in blanks for k in found]
+        values, rows = self._total(parts, wanted)
         is_count = wanted.kind == COUNT or (wanted.kind == EITHER and bool(self._table.conventions.sum_every))
         began = line.began if is_count or line.is_stated else np.full(len(rows), np.nan)
         found = Series(
@@ -326,7 +374,11 @@ class Gathered:
             names = {"count": counted(count, noun), "title": table.title(column)}
             table.warn(
                 message.format(**names),
-                hint.format(weekly=conventions.written("sum_every", "7")),
+                hint.format(
+                    weekly=conventions.written("sum_every", "7"),
+                    zero=conventions.remedy("missing", ("zero",), "write 0"),
+                    unknown=conventions.remedy("missing", ("unknown",), "add them, with empty cells"),
+                ),
                 row,
                 column,
             )
@@ -336,7 +388,27 @@ _TROUBLES = {
     "lacking": (
         "row",
         "the sums of `{title}` lack {count}: a label without one at some time is taken to add nothing new",
-        "if those rows are missing and not empty, the sums are too low",
+        "if so, {zero}; if their counts are not known, the sums are too low: {unknown}",
+    ),
+    "unknown": (
+        "row",
+        "the sums of `{title}` lack {count}, which leaves the sum of that time without a value",
+        "if nothing was counted there, {zero}",
+    ),
+    "zeroed": (
+        "empty cell",
+        "`{title}` has {count}, taken to add nothing",
+        "if a count was not yet reported or is not known, write `x` in its cell",
+    ),
+    "level": (
+        "time",
+        "`{title}` is a level and no count, so it stays missing at {count}",
+        "if it was 0 then, write that in the table",
+    ),
+    "stratum": (
+        "cell",
+        "`{title}` has no value in {count}, so that label has none at that time",
+        "if nothing was counted there, {zero}",
     ),
     "joins": (
         "running total",
@@ -346,7 +418,7 @@ _TROUBLES = {
     "blank": (
         "cell",
         "`{title}` has no value in {count}, which leaves the sum of that time without one too",
-        "if nothing was counted there, write 0",
+        "if nothing was counted there, {zero}",
     ),
     "twice": (
         "row",
@@ -371,6 +443,6 @@ _TROUBLES = {
     "partial": (
         "sum",
         "`{title}` does not cover every period wholly, so the table lacks {count}",
-        "a part of a period would pass for a low count",
+        "a part of a period would pass for a low count; if days without a row had none, {zero}",
     ),
 }

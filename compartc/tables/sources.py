@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import IO, Any, cast
 
 from compartc.diagnostics import error
-from compartc.files import File, read_all, reading
+from compartc.files import File, read_all, read_bytes, reading
 from compartc.tables.conventions import Conventions
 from compartc.tables.delimited import from_text
 from compartc.tables.sheets import Sheet, from_columns
@@ -31,6 +31,13 @@ def sheets_of(data: Any, conventions: Conventions) -> Iterator[list[Sheet]]:
         yield _sheets(
             stream if stream.seekable() else io.BytesIO(read_all(stream, path, _TOO_LARGE)), path, conventions
         )
+
+
+def rereadable(data: Any) -> Any:
+    """Return the data in a form that can be read twice, as a pipe cannot."""
+    if isinstance(data, str | os.PathLike) and not Path(data).is_file():
+        return File(Path(data), read_bytes(Path(data)))
+    return data
 
 
 def _sheets(stream: IO[bytes], path: Path, conventions: Conventions) -> list[Sheet]:

@@ -3,7 +3,7 @@
 import datetime
 import functools
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from compartc.diagnostics import CompartcError, Diagnostic, Place, error
@@ -31,6 +31,8 @@ class Table:
         # Columns that stand for the rows with one label: where that label is, and what.
         self.views: dict[int, tuple[int, str]] = {}
         self.aliases: dict[str, int] = {}
+        # If rows were filtered out and their times matter: a row for each time that these columns had before.
+        self.unfiltered_times: Callable[[Sequence[int]], list[Row]] | None = None
         width = len(header.cells)
         if not sheet.is_text:  # a workbook's rows end at their last filled cell
             header.cells.extend([""] * (max((len(row.cells) for row in rows), default=0) - width))
@@ -42,6 +44,15 @@ class Table:
                     row, width, message, "name every column, and put a cell with a comma in quotes"
                 )
             row.cells[width:] = [""] * (width - len(row.cells))
+
+    def with_rows(self, rows: list[Row]) -> "Table":
+        """Return a table with further rows, whose dates are read in the order that was found for these."""
+        width = len(self.header.cells)
+        for row in rows:
+            row.cells.extend([""] * (width - len(row.cells)))
+        table = Table(self.sheet, self.header, [*self.rows, *rows], self.conventions)
+        table._orders = dict(self._orders)
+        return table
 
     def add_column(self, title: str, cells: Iterable[str]) -> int:
         for row, cell in zip(self.rows, cells, strict=False):

@@ -15,19 +15,21 @@ from numpy.typing import NDArray
 from compartc.diagnostics import error
 from compartc.spelling import listed
 from compartc.tables.clock import Calendar, Clock, side_in, unit_in
-from compartc.tables.dates import up_to
-from compartc.tables.moments import Moment, moment_of
+from compartc.tables.gaps import absent_periods, regular_beginnings
+from compartc.tables.moments import Moment, moment_of, unfiltered_moments
 from compartc.tables.periods import SYSTEMS, Label
 from compartc.tables.sheets import Row
 from compartc.tables.table import Table
 from compartc.tables.titles import loosely
 from compartc.tables.weeks import calendars_of, counted_on, unit_of
+from compartc.tables.window import within
 
 Vector = NDArray[np.floating[Any]]
 
 # Without a model, times with dates are NumPy's.
 EPOCH = Calendar(datetime.date(1970, 1, 1))
 _DAY = datetime.timedelta(days=1)
+_MOST_PERIODS = 2_000_000
 
 
 class Timeline:
@@ -53,13 +55,23 @@ class Timeline:
         self.is_dated, self.period, self.is_stated, self.has_wrapped = False, "", False, False
         # What is open about the ends of the periods, which matters only to counts.
         self.doubt: tuple[str, str] | None = None
+        # How many periods without a row were added, as zeros.
+        self.added = 0
         keys = [tuple([row.cells[k] for k in clock.columns]) for row in rows]
         firsts = dict(zip(reversed(keys), reversed(rows), strict=True))
         codes = {key: k for k, key in enumerate(dict.fromkeys(keys))}
-        self._codes, self._firsts = np.array([codes[x] for x in keys]), [firsts[x] for x in codes]
-        spans = self._spans([moment_of(table, row, clock) for row in self._firsts])
-        if table.conventions.count:
-            spans = np.vstack([spans, self._empty_periods(spans)])
+        self._firsts = [firsts[x] for x in codes]
+        moments = [moment_of(table, row, clock) for row in self._firsts]
+        self._own_times = len(moments)
+        # The times of the rows that were filtered out follow those of `rows`, and belong to no series.
+        others = unfiltered_moments(table, clock, moments[0])
+        self._codes = np.array([*(codes[x] for x in keys), *range(len(codes), len(codes) + len(others))])
+        self._firsts += [row for row, _ in others]
+        spans = self._spans(moments + [moment for _, moment in others])
+        if table.conventions.count or table.conventions.missing:
+            self._set_beginnings(spans)
+        if table.conventions.has_implicit_zeros:
+            spans = self._with_absent_periods(spans)
         spans[np.isnan(spans[:, 1]), 1] = np.inf  # NaN would be unlike itself
         self._take(spans)
         self._check_options()
@@ -116,7 +128,11 @@ class Timeline:
 
     def time_of(self, moment: datetime.date) -> float:
         if (first_day := self.calendar.first_day) is None:
-            hint = "give the spec a first day, as in `time 0 to 100 from 2020-03-01`"
+            hint = (
+                "`from DATE`, as in `time 0 to 100 from 2020-03-01`, makes the spec's unit of time a day. "
+                "If its rates are per day, add that. If they are per week, also divide each rate by 7 and "
+                "multiply each time by 7; or keep the spec, and number the rows 1, 2, 3… in a column `t`"
+            )
             raise self._fault(self._rows[0], "this table has dates, and the model's time has none", hint)
         self.is_dated = True
         origin = datetime.datetime.combine(first_day, datetime.time())
@@ -130,20 +146,13 @@ class Timeline:
         return np.datetime64(self.calendar.first_day) + np.rint(times - self.calendar.start).astype(int)
 
     def between(self, t: Vector, since: Any, until: Any) -> Any:
-        """Which of these times of the table lie from one to the other, as a user gives them."""
-        first = -np.inf if since is None else self._given(since)[0]
-        return (first <= t) & (until is None or up_to(t, *self._given(until)))
+        """Return which of these times of the table lie from one bound to the other, as a user gives them."""
+        return within(t, since, until, self.calendar if self.is_dated else Calendar(None), self._number)
 
-    def _given(self, given: Any) -> tuple[float, object]:
-        """Its time, and what it reads as."""
-        # Python would read a week as its Monday.
-        if "W" not in (text := str(given).strip()):
+    def _number(self, given: Any, _: str) -> float:
+        if not self.is_dated:
             with contextlib.suppress(TypeError, ValueError):
-                if not self.is_dated:
-                    return float(given), given
-                moment = datetime.datetime.fromisoformat(text).replace(tzinfo=None)
-                has_hours = len(text) > 10 and ((self.end - self.calendar.start) % 1).any()
-                return self.time_of(read := moment if has_hours else moment.date()), read
+                return float(given)
         hint = "has dates: write YYYY-MM-DD" if self.is_dated else "has no dates: write a number"
         raise error("E505", f"`{given}` is not a time of this table", f"the table {hint}")
 
@@ -160,7 +169,7 @@ class Timeline:
         unit = unit_of(self._table, self._clock, rows)
         calendars = calendars_of(self._table, self._clock, rows, unit)
         first = min(labels)
-        for before, label in itertools.pairwise([] if conventions.count else labels):
+        for before, label in itertools.pairwise([] if conventions.count else labels[: self._own_times]):
             if unit == "week" and label.year == before.year and before.part >= 52 and label.part == 1:
                 message = f"week 1 of {label.year} follows its week {before.part}, and is put before it"
                 self._warn(message, "if the year is that of a season, write the calendar year of each week")
@@ -221,6 +230,7 @@ class Timeline:
             if not numbers or np.argmin(numbers) not in (0, len(rows) - 1):
                 continue
             found[rows] = numbers
+        found[len(self._rows) :] = found[0]  # rows that were filtered out have lost their order
         if len({found[rows].max() for rows in self._groups}) > 1:
             hint = "add a column `year`"
             raise self._fault(
@@ -287,6 +297,10 @@ class Timeline:
     def _lengths_from(self, starts: Vector, is_of_days: bool) -> Vector:
         """Where they are evenly spaced but for gaps, in months or in time, no period takes in a gap."""
         steps = np.diff(starts)
+        if self._table.conventions.missing and steps.min() < 28:
+            began = regular_beginnings(starts, None)
+            if began is not None:
+                return starts - began
         if is_of_days:
             months = (days := self.days_at(starts)).astype("M8[M]")
             strides = np.diff(months).astype(int)
@@ -305,36 +319,76 @@ class Timeline:
             )
             self.doubt = message, hint
 
-    def _empty_periods(self, spans: Vector) -> Vector:
-        """Of a line list. Its own get their length too."""
-        if self.is_dated and self.period in ("months", "years"):
-            edges = self.days_at(spans[:, 0]).astype("M8[M]" if self.period == "months" else "M8[Y]")
-            ends = self._times_at(np.arange(edges.min(), edges.max() + 2)) - 1
-        else:
-            spans[:, 1] = np.where(np.isnan(spans[:, 1]), spans[:, 0] - 1, spans[:, 1])
-            length, distinct = spans[0, 0] - spans[0, 1], np.unique(spans[:, 0])
-            self._check_spread(distinct, length, spans[:, 0])
-            ends = np.arange(distinct[0] - length, distinct[-1] + length / 2, length)
-        return np.column_stack(
-            [
-                ends[1:],
-                ends[:-1],
-                ends[:-1] + 1 if self.period == "months" and not self.is_stated else ends[1:],
-            ]
+    @property
+    def _day_zero(self) -> np.datetime64 | None:
+        if not self.is_dated or self.calendar.start % 1:
+            return None
+        return np.datetime64(self.calendar.first_day) - int(self.calendar.start)
+
+    def beginnings(self) -> Vector | None:
+        """Return where each period begins if no row covers a gap, or None if the spacing does not tell."""
+        return regular_beginnings(self.end, self._day_zero) if np.isnan(self.began).any() else self.began
+
+    def _set_beginnings(self, spans: Vector) -> None:
+        """Give each row its own period where only the spacing tells, so that no row covers a gap."""
+        conventions = self._table.conventions
+        if not np.isnan(spans[:, 1]).any():
+            return
+        ends, places = np.unique(spans[:, 0], return_inverse=True)
+        began = ends - 1 if conventions.count else regular_beginnings(ends, self._day_zero)
+        if began is not None:
+            spans[:, 1] = began[places]
+        elif conventions.missing == "zero" and len(ends) > 1:
+            steps = np.diff(ends)
+            message = (
+                f"{conventions.written('missing', 'zero')} needs periods of one length, "
+                f"and the rows are {steps.min():g} to {steps.max():g} apart"
+            )
+            hint = "if they are daily, add a 0 for a day next to one; or else give columns `start` and `end`"
+            raise error("E508", message, hint, self._table.place(self._table.header, self._column))
+
+    def _with_absent_periods(self, spans: Vector) -> Vector:
+        """Return the spans of the rows, and then those of all other periods that the file spans."""
+        own = spans[: len(self._rows)]
+        if np.isnan(spans[:, 1]).any():  # there is only one time
+            return own
+        end, began, stamps = spans[np.unique(spans[:, 0], return_index=True)[1]].T
+        self._check_spread(end, (end - began).min(), spans[:, 0])
+        firsts, lasts = absent_periods(began, end, self._day_zero)
+        absent = np.column_stack(
+            [lasts, firsts, lasts if stamps[0] == end[0] else firsts + stamps[0] - began[0]]
         )
+        added = np.vstack([np.column_stack([end, began, stamps])[~np.isin(end, own[:, 0])], absent])
+        if self._has_model:  # the model of one district may start after the first case of another
+            added = added[added[:, 0] >= min(self.calendar.start, own[:, 0].min())]
+        self.added = len(added)
+        return np.vstack([own, added])
 
     def _check_spread(self, distinct: Vector, length: float, t: Vector) -> None:
-        steps = np.diff(distinct)
+        """Warn where very many periods would count as 0. `t` holds the ends of all rows."""
+        steps, conventions = np.diff(distinct), self._table.conventions
+        noun = "case" if conventions.count else "row"
         if len(steps) and steps.max() > max(np.ptp(distinct) / 2, 300 * length):
             k = steps.argmax()
             stray = distinct[k + (np.count_nonzero(t > distinct[k]) < len(t) / 2)]
-            row, message = self._rows[int((t == stray).argmax())], "this case lies far from most others"
+            place = int((t == stray).argmax())
+            if place < len(self._rows):
+                row, message = self._rows[place], f"this {noun} lies far from most others"
+            else:
+                row, cell = self._table.header, self._firsts[self._codes[place]].cells[self._column]
+                message = f"the file has a {noun} at `{cell}`, far from most others"
             if steps.max() > 1e5 * length:
                 raise self._fault(row, message, "correct its time")
             self._table.warn(message, "check its date: all days between are counted as 0", row, self._column)
-        if self.is_dated and length == 1 and len(steps) > 2 and not (steps % 7).any():
-            message = "all cases fall on one day of the week, and the other days are counted as 0"
-            self._warn(message, "for weekly counts, " + self._table.conventions.remedy("sum_every", ("7",)))
+        if np.ptp(distinct) > _MOST_PERIODS * length:
+            message = (
+                f"the rows span more than {_MOST_PERIODS:,} periods of {length:g}, too many to fill with 0"
+            )
+            raise error("E508", message, "check the times, or round them to the period that was counted")
+        own_steps = np.diff(np.unique(t[: len(self._rows)]))
+        if self.is_dated and length == 1 and len(own_steps) > 2 and not (own_steps % 7).any():
+            message = f"all {noun}s fall on one day of the week, and the other days are counted as 0"
+            self._warn(message, "for weekly counts, " + conventions.remedy("sum_every", ("7",)))
 
 
 def _as_year(moment: Moment) -> Moment:

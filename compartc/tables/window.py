@@ -1,0 +1,57 @@
+"""Which rows of a table lie from `--from` to `--until`. Every command that reads a table selects them here."""
+
+import datetime
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.tables.clock import Calendar
+
+_DAY = datetime.timedelta(days=1)
+_TOLERANCE = 1e-9
+
+
+def within(
+    t: NDArray[np.floating[Any]],
+    since: Any,
+    until: Any,
+    calendar: Calendar,
+    to_number: Callable[[Any, str], float],
+) -> NDArray[np.bool_]:
+    """Return which of the times `t` lie from `since` to `until`, both included.
+
+    A date alone takes in its whole day. So does a date with an hour, if the rows have no hours.
+    `to_number(value, name)` reads a bound that is no date of the calendar, or refuses it.
+    """
+    days = t - calendar.start
+    has_hours = bool((np.abs(days - np.rint(days)) > _TOLERANCE).any())
+    inside = np.ones(len(t), dtype=bool)
+    if since is not None:
+        if (bound := _date(since, calendar, has_hours)) is None:
+            inside &= t >= to_number(since, "`from`")
+        else:
+            inside &= days >= bound[0] - _TOLERANCE
+    if until is not None:
+        if (bound := _date(until, calendar, has_hours)) is None:
+            inside &= t <= to_number(until, "`until`")
+        else:
+            inside &= days <= bound[1] + _TOLERANCE
+    return inside
+
+
+def _date(given: Any, calendar: Calendar, has_hours: bool) -> tuple[float, float] | None:
+    """Return the first and last moment that a date stands for, in days from the first day, or else None."""
+    text = str(given).strip()
+    if calendar.first_day is None or "W" in text:  # Python would read a week as its Monday
+        return None
+    try:
+        moment = datetime.datetime.fromisoformat(text).replace(tzinfo=None)
+    except ValueError:
+        return None
+    if has_hours and len(text) > len("YYYY-MM-DD"):
+        time = (moment - datetime.datetime.combine(calendar.first_day, datetime.time())) / _DAY
+        return time, time
+    day = (moment.date() - calendar.first_day).days
+    return day, day + 1 - 2 * _TOLERANCE
