@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Bytecode is written on first use, and the tests start many processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint bench docs pictures vsix
+.PHONY: demo test test-all test-newest lint bench docs pictures vsix
 
 demo: .venv/.with-data
 	$(BIN)/compartc run jakarta_seirdv --summary
@@ -15,6 +15,9 @@ test: .venv/.with-test
 
 test-all: .venv/.with-test
 	$(BIN)/pytest -q -n auto --dist worksteal --all
+
+test-newest:
+	bash .ci/newest-python
 
 lint: .venv/.with-dev
 	$(BIN)/ruff check .
