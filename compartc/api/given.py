@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from compartc.api.arguments import files_among
-from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics import Diagnostic, error, once_each
 from compartc.files import PathLike
 from compartc.model.shadows import SCHEDULE
 from compartc.simulate.precedence import has_files, made_under
@@ -57,8 +57,10 @@ class Given:
     """
 
     __slots__ = (
+        "_asked_scenario",
         "_for_members",
         "_notes",
+        "_old_results",
         "_runner",
         "_scheduled",
         "draws",
@@ -87,6 +89,9 @@ class Given:
         self._notes: list[Diagnostic] = []
         # By result: what followed a schedule when it was made.
         self._scheduled: dict[str, Sequence[str]] = {}
+        # The results without provenance among `params`.
+        self._old_results: list[ParameterSet] = []
+        self._asked_scenario = scenario
         if defaults is not None:
             files, sets = _read(defaults, "defaults")
             self._add_files(_with_sets(files, sets, "defaults"), is_defaults=True)
@@ -103,6 +108,7 @@ class Given:
     def _add_files(self, files: list[ParameterSet], is_defaults: bool) -> None:
         """Add the settings of these parameter files. Where two give a value, the later one wins."""
         from compartc.simulate.merging import without_values
+        from compartc.simulate.old_results import is_old_result
         from compartc.simulate.repeating import scheduled_for, settings_of
 
         merged: list[Setting] = []
@@ -113,6 +119,8 @@ class Given:
                 merged = without_values(merged, values)
             merged += settings
             self._scheduled[file.label] = scheduled_for(file)
+            if is_old_result(file) and not is_defaults:
+                self._old_results.append(file)
             if file.path:
                 self.inputs += (file.path,)
         self.settings += merged
@@ -163,10 +171,25 @@ class Given:
         hint = "to act on top of each draw, write a scenario such as `beta = 0.7 * beta`"
         return [Diagnostic("W501", message, hint)] * bool(names)
 
-    def notes(self, varied: Iterable[str] = ()) -> list[Diagnostic]:
-        """The warnings that do not depend on the scenario."""
+    def notes(self, varied: Iterable[str] = (), scenarios: Iterable[str | None] = ()) -> list[Diagnostic]:
+        """Return the warnings about the files, for runs that vary these names under these scenarios."""
         varied = list(varied)
-        return self._notes + self._overridden(varied) + self._unscheduled(varied)
+        found = self._notes + self._overridden(varied) + self._unscheduled(varied)
+        return found + self._read_anew(varied, list(scenarios) or [self.scenario])
+
+    def _read_anew(self, varied: list[str], scenarios: list[str | None]) -> list[Diagnostic]:
+        """Return a warning for each old result that gives another run than it did in its own release."""
+        if not self._old_results:
+            return []
+        from compartc.simulate.old_results import reading_changes
+
+        found = []
+        for file in self._old_results:
+            for scenario in scenarios:
+                # A scenario that a result has brought along was not asked for.
+                asked = self._asked_scenario if scenario == self.scenario else scenario
+                found += reading_changes(self._runner, file, self.settings, asked, varied)
+        return once_each(found)
 
     def _unscheduled(self, varied: list[str]) -> list[Diagnostic]:
         """Of results that were made under a schedule, and are now used without."""
@@ -194,13 +217,14 @@ class Given:
     def warnings(
         self, scenarios: Iterable[str | None] | None = None, varied: Iterable[str] = ()
     ) -> list[Diagnostic]:
-        if not has_files(self.settings):
-            return self._unscheduled(list(varied)) if self._scheduled else []
+        if not (has_files(self.settings) or self._scheduled):
+            return []
         from compartc.simulate.undoing import scenario_warnings
 
-        scenarios = [self.scenario] if scenarios is None else scenarios
+        scenarios = [self.scenario] if scenarios is None else list(scenarios)
         varied = list(varied)
-        return self.notes(varied) + scenario_warnings(self._runner, self.settings, scenarios, varied)
+        undone = scenario_warnings(self._runner, self.settings, scenarios, varied)
+        return self.notes(varied, scenarios) + undone
 
 
 def _as_tables(given: Any) -> list[Any]:

@@ -36,12 +36,13 @@ class Question(NamedTuple):
     at: Any = None
     # How many draws the settings hold, if any; and the warnings that came with them.
     draws: int = 0
-    notes: Callable[[Iterable[str]], list[Diagnostic]] | None = None
+    notes: Callable[[Iterable[str], Iterable[str | None]], list[Diagnostic]] | None = None
 
     def warnings(self, scenarios: Iterable[str | None], varied: Sequence[Varied]) -> list[Diagnostic]:
         """Those that are known before any run."""
-        undone = scenario_warnings(self.runner, self.settings, scenarios, (item.name for item in varied))
-        notes = self.notes(item.name for item in varied) if self.notes else []
+        scenarios, names = list(scenarios), [item.name for item in varied]
+        undone = scenario_warnings(self.runner, self.settings, scenarios, names)
+        notes = self.notes(names, scenarios) if self.notes else []
         return notes + undone + beyond_declared(self.runner.settable, varied)
 
 
