@@ -1,12 +1,12 @@
 """Whatever is read gives a result or a diagnostic. `FUZZ=20000 pytest tests/test_fuzzing.py` tries more."""
 
 import contextlib
+import functools
 import os
 import re
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -162,14 +162,14 @@ READERS = [
 
 
 @given(TABLES | st.binary(max_size=40) | st.binary(max_size=20).map(b"PK\x03\x04".__add__))
-@fuzzed
-def test_any_table(content):
+@settings(fuzzed, max_examples=MORE or 40)
+def test_any_bytes_as_a_table(content):
+    """Hardly any of these can be read. tables/test_random_tables.py damages tables that can."""
     with tempfile.TemporaryDirectory() as folder:
         (file := Path(folder, "x.csv")).write_bytes(content)
-        for reader in READERS:
-            with contextlib.suppress(compartc.CompartcError):
-                model = compartc.loads(f"compartments X\n{reader}", folder=folder)
-                assert all(np.isfinite(value).all() for value in model.parameters.values())
-        for read in (read_parameters, lambda path: compartc.growth(path, "x")):
-            with contextlib.suppress(compartc.CompartcError):
-                read(file)
+        readers = [functools.partial(compartc.loads, f"compartments X\n{x}", folder=folder) for x in READERS]
+        for read in (*readers, lambda: read_parameters(file), lambda: compartc.growth(file, "x")):
+            try:
+                read()
+            except compartc.CompartcError as failure:
+                assert all(x.message and x.code != "E900" for x in failure.diagnostics)

@@ -9,11 +9,11 @@ from compartc.diagnostics import CompartcError, Diagnostic, Findings, Span
 from compartc.files import File, Snapshot
 from compartc.language import expressions as ex
 from compartc.spelling import did_you_mean
-from compartc.tables.conventions import OF_ARRAYS, OPTIONS, conventions_of
+from compartc.tables.conventions import SPEC_OPTIONS, conventions_of
 
 T = TypeVar("T")
 
-_NAMES = [name.replace("_", "-") for name in (*OPTIONS, *OF_ARRAYS)]
+_NAMES = [name.replace("_", "-") for name in SPEC_OPTIONS]
 _OPTION = re.compile(rf"\s*({'|'.join(_NAMES)})\s*=.*", re.DOTALL)
 
 

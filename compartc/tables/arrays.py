@@ -9,11 +9,13 @@ from numpy.typing import NDArray
 from compartc.diagnostics import Diagnostic, error
 from compartc.files import File
 from compartc.spelling import did_you_mean, listed
-from compartc.tables.bands import index_bands
+from compartc.tables.across import bands_across, keep_row_of_values
+from compartc.tables.bands import bands_of, index_bands
+from compartc.tables.contacts import stated_kind
 from compartc.tables.conventions import OF_ARRAYS, OF_SERIES, Conventions
 from compartc.tables.numbers import is_number
 from compartc.tables.reader import read_table
-from compartc.tables.regrouping import own_bands, regrouped
+from compartc.tables.regrouping import Grouping, grouping_of, own_bands, regrouped
 from compartc.tables.repeats import telling_apart
 from compartc.tables.sheets import Row
 from compartc.tables.strata import Axis, positions_of
@@ -25,7 +27,7 @@ _POPULATION = ("population", "pop", "people", "count", "total", "value")
 
 def read_labels(file: File, title: str, conventions: Conventions, notes: list[Diagnostic]) -> list[str]:
     """The distinct values of a column, in the order in which they first stand."""
-    conventions.refuse((*OF_SERIES, *OF_ARRAYS), "labels")
+    conventions.refuse((*OF_SERIES, "time", *OF_ARRAYS), "labels")
     table = read_table(file, conventions, [title])
     column = table.column(title)
     if not table.rows:
@@ -54,45 +56,102 @@ def read_array(
     axes: Sequence[Axis],
     opener: Callable[[str], File],
 ) -> NDArray[np.float64]:
-    conventions.refuse(OF_SERIES, "an array")
+    conventions.refuse((*OF_SERIES, "time"), "an array")
     # A grid's header holds the labels of its columns, but so does each row's first cell if the axes are
     # alike.
     wanted = [title] if title else [x for x in axes[-1].labels if len(axes) == 2 and not is_number(x)]
     is_telling = title or (len(wanted) > 1 and not index_bands(axes[-1].labels))
     table = read_table(file, conventions, wanted if is_telling else [], least=1 if title else 2)
 
-    def people(axis: Axis) -> NDArray[np.float64]:
-        return _population(opener(conventions.population or ""), conventions, notes, axis)
-
-    values = _array_of(table, title, axes, people if conventions.population else None)
+    aged = [axis for axis in axes if index_bands(axis.labels)]
+    if not aged:
+        conventions.refuse(OF_ARRAYS, "an index that has no age bands")
+    if len(aged) != 2:
+        conventions.refuse(("contacts", "participants"), "an array that is no matrix of age bands")
+    stated_kind(conventions)  # options that contradict each other are refused, even if nothing is regrouped
+    population = _Population(opener(conventions.population), conventions) if conventions.population else None
+    values = _array_of(table, title, axes, population)
     notes += table.warnings
+    if population:
+        notes += population.warnings
     return values
 
 
-def _population(
-    file: File, conventions: Conventions, notes: list[Diagnostic], axis: Axis
-) -> NDArray[np.float64]:
-    table = read_table(file, Conventions(decimal=conventions.decimal, regroup="sum", origin=""), _POPULATION)
-    column = table.find_column(*_POPULATION)
-    values = _array_of(table, None if column is None else table.header.cells[column], [axis], None)
-    notes += table.warnings
-    return values
+class _Population:
+    """The table that `population` names. It is read only if it is needed."""
+
+    def __init__(self, file: File, conventions: Conventions) -> None:
+        self._file, self._conventions = file, conventions
+        self.warnings: list[Diagnostic] = []
+
+    def _read(self) -> tuple[Table, str | None]:
+        """Return the table and the title of its values. `where` applies to its columns that vary."""
+        own = Conventions(decimal=self._conventions.decimal, regroup="sum", origin="")
+        table = read_table(self._file, own, _POPULATION)
+        where = tuple(
+            (title, value)
+            for title, value in self._conventions.where
+            if (k := table.find_column(title)) is not None and len(table.cells(k)) > 1
+        )
+        if where:
+            table = read_table(self._file, own._replace(where=where), _POPULATION)
+        column = table.find_column(*_POPULATION)
+        is_across = len(bands_across(table)) > 1
+        return table, None if column is None or is_across else table.header.cells[column]
+
+    def sizes(self, axis: Axis) -> NDArray[np.float64]:
+        table, title = self._read()
+        values = _array_of(table, title, [axis], None)
+        self.warnings += [x for x in table.warnings if x not in self.warnings]
+        return values
+
+    def grouping(self, axis: Axis) -> Grouping | None:
+        """Return how its bands, in order of age, make up those of the index; or None if it has no others."""
+        table, title = self._read()
+        if title is None:
+            keep_row_of_values(table, axis)
+        (places,) = own_bands(table, None if title is None else table.column(title), [axis])
+        if not places:
+            return None
+        bands = bands_of(places)
+        return grouping_of(table, {x: places[x] for x in sorted(bands, key=bands.__getitem__)}, axis)
 
 
 def _array_of(
-    table: Table,
-    title: str | None,
-    axes: Sequence[Axis],
-    people: Callable[[Axis], NDArray[np.float64]] | None,
+    table: Table, title: str | None, axes: Sequence[Axis], population: _Population | None
 ) -> NDArray[np.float64]:
-    if not any(index_bands(axis.labels) for axis in axes):
-        table.conventions.refuse(OF_ARRAYS, "an index that has no age bands")
-    bands = own_bands(table, None if title is None else table.column(title), axes)
-    if not any(bands):
+    if title is None and len(axes) == 1:
+        keep_row_of_values(table, axes[0])
+    groupings = _of_bare_grid(table, axes, population) if population and title is None else {}
+    if not groupings:
+        bands = own_bands(table, None if title is None else table.column(title), axes)
+        groupings = {k: grouping_of(table, places, axes[k]) for k, places in enumerate(bands) if places}
+    if not groupings:
         return _as_written(table, title, axes)
-    own = [(Axis(axis.name, list(x)) if x else axis, x) for axis, x in zip(axes, bands, strict=True)]
-    values = _as_written(table, title, [axis for axis, _ in own])
-    return regrouped(table, title or table.header.cells[-1], values, own, axes, people)
+    own = [Axis(axis.name, groupings[k].labels) if k in groupings else axis for k, axis in enumerate(axes)]
+    values = _as_written(table, title, own)
+    people = population.sizes if population else None
+    return regrouped(table, title or table.header.cells[-1], values, groupings, axes, people)
+
+
+def _of_bare_grid(table: Table, axes: Sequence[Axis], population: _Population) -> dict[int, Grouping]:
+    """Return the population's bands for a grid that has no labels, and is too large for the index."""
+    rows = [row.cells for row in (table.header, *table.rows)]
+    if _is_counter([x.lstrip("VX") for x in rows[0] if x]):
+        rows = rows[1:]
+    if len(rows) > 1 and len(rows[0]) > 1 and _is_counter([cells[0] for cells in rows]):
+        rows = [cells[1:] for cells in rows]
+    if not rows or not all(is_number(x) for cells in rows for x in cells):
+        return {}
+    shape = [len(rows), len(rows[0])] if len(axes) == 2 else [len(rows) * len(rows[0])]
+    groupings = {}
+    for k, (axis, size) in enumerate(zip(axes, shape, strict=False)):
+        if index_bands(axis.labels) and size > len(axis.labels):
+            grouping = population.grouping(axis)
+            if grouping is None or len(grouping.labels) != size:
+                return {}
+            groupings[k] = grouping
+    return groupings
 
 
 def _as_written(table: Table, title: str | None, axes: Sequence[Axis]) -> NDArray[np.float64]:
@@ -210,7 +269,8 @@ def _from_grid(table: Table, axes: Sequence[Axis]) -> NDArray[np.float64]:
     rows, width = [table.header, *table.rows], len(table.header.cells)
     while width > 1 and not any(row.cells[width - 1] for row in rows):
         width -= 1
-    if len(axes) == 1 and len(rows) <= 2 < width:  # a vector, written across
+    is_labelled = len(rows) == 2 == len(positions_of(rows[0].cells[:width], axes[0], table.is_guessed))
+    if len(axes) == 1 and (len(rows) <= 2 < width or is_labelled):  # a vector, written across
         values = np.array([_value(table, rows[-1], i) for i in range(width)])
         _require_shape(table, [width], axes)
         return values[_order(table, [(rows[0], i) for i in range(width)], axes[0])] if rows[1:] else values
@@ -247,6 +307,9 @@ def _require_shape(table: Table, found: list[int], axes: Sequence[Axis]) -> None
     if found != [len(axis.labels) for axis in axes]:
         wanted = " × ".join(f"{len(axis.labels)} ({axis.name})" for axis in axes)
         message = f"`{table.name}` holds {' × '.join(map(str, found))} values, and the array needs {wanted}"
-        raise error(
-            "E213", message, 'check the axes; to read one column, name it: `read("file.csv", "column")`'
-        )
+        hint = 'check the axes; to read one column, name it: `read("file.csv", "column")`'
+        if all(index_bands(axis.labels) for axis in axes) and table.conventions.origin:
+            hint += (
+                '. For finer age bands without labels, "population=FILE" must have as many bands as the grid'
+            )
+        raise error("E213", message, hint)

@@ -264,6 +264,9 @@ def _period(table: Table, line: Timeline, t: Vector) -> str:
         else f"steps of {usual}"
     )
     told = line.period or spacing + (", with gaps or uneven" if np.ptp(steps) > 1e-6 * steps.max() else "")
+    lengths = set((line.end - line.began).tolist())
+    if told == "from one date to the other" and lengths == {np.median(steps)}:
+        told = f"{spacing}, {told}"
     told += f", summed every {table.conventions.sum_every:g}" if table.conventions.sum_every else ""
     if line.added and not table.conventions.count:
         told += f", with {counted(line.added, 'period')} filled in"

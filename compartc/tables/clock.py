@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 from compartc.spelling import listed
 from compartc.tables import dates
-from compartc.tables.numbers import is_number, read_number
+from compartc.tables.codes import decoded
+from compartc.tables.numbers import is_missing, is_number, read_number
 from compartc.tables.periods import interval, part_of, period_label
 from compartc.tables.table import Table
 from compartc.tables.titles import loosely, words_of
@@ -24,6 +25,8 @@ _UNITS = {
         r"wk|woche)|kw|semaine|semana|settimana|minggu"
     ),
     "month": r"(?:year|yr)?(?:months?|monat)|yyyymm|mois|mes|mese|maand|bulan",
+    "fortnight": r"biweeks?|fortnights?|quincena",
+    "quarter": r"(?:year|yr)?(?:quarters?|qtr|quartal)|trimestre",
     "year": r"(?:epi|iso|mmwr|melde)?(?:years?|yr|jahr)|annee|ano|anno|jaar|tahun",
     "day": r"day|tag|jour|dia|giorno|dag|tanggal",
     "hour": r"hours?",
@@ -49,7 +52,7 @@ class Calendar(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """One column; a year with its "week" or "month"; a year, month and "day"; or the two ends of a "span"."""
+    """One column; a year and its "week", "month" or "quarter"; a year, month and "day"; or a "span"."""
 
     kind: str
     columns: tuple[int, ...]
@@ -85,7 +88,7 @@ def find_clock(table: Table, taken: Collection[int], calendar: Calendar | None, 
     """Where the model has dates, those come first: a file's count of days may begin at another."""
     others = [k for k in range(len(table.header.cells)) if k not in taken and k not in table.views]
     in_parts = _in_parts(table, others)
-    if chosen := table.conventions.count or chosen:
+    if chosen := table.conventions.count or table.conventions.time or chosen:
         column = table.column(chosen)
         return in_parts if in_parts and column in in_parts.columns[1:] else Clock("", (column,))
     is_dated = calendar is None or calendar.first_day is not None
@@ -102,19 +105,38 @@ def find_clock(table: Table, taken: Collection[int], calendar: Calendar | None, 
         found = _single(counting) or in_parts or _by_title(table, others) or _of_dates(table, others, None)
     if not found and (day := table.find_column("day")) is not None:
         raise table.fault(table.header, day, "`day` seems to be a day of the month", "add a column `year`")
-    if not found:
-        first = next((k for k in others if loosely(table.header.cells[k]) not in ("", "unnamed: 0")), None)
-        found = (
-            _single(first)
-            if first is not None and all(k > first for k in taken) and _is_even(table, first)
-            else None
-        )
+    found = found or _by_values(table, others, taken)
     if not found or not set(found.columns).isdisjoint(taken):
-        hint = "name one `t` or `date`" + ", or give `--column t=HEADER`" * (
-            table.conventions.origin == "options"
-        )
+        numeric = [k for k in others if table.header.cells[k] and _numbers(table, k)]
+        rising = [k for k in numeric if _numbers(table, k) == sorted(_numbers(table, k))]
+        choose = _choosing(table, "t", table.title(rising[0]) if rising else "HEADER")
+        hint = f"name one `t` or `date`, or {choose}" if choose else "name one `t` or `date`"
         raise table.fault(table.header, 0, "the table has no column of times", hint)
     return found
+
+
+def _choosing(table: Table, name: str, title: str) -> str:
+    """Return how this user names the column of times, or "" if there is no way."""
+    if table.conventions.origin == "spec":
+        return table.conventions.remedy("time", (title,))
+    return f"give `--column {name}={title}`" if table.conventions.origin else ""
+
+
+def _by_values(table: Table, others: list[int], taken: Collection[int]) -> Clock | None:
+    """Return the first column if it counts in even steps, or else one that holds codes such as 202401."""
+    conventions = table.conventions
+    labels = {table.column(x) for x in (*conventions.sum_over, *(title for title, _ in conventions.where))}
+    free = [k for k in others if k not in labels and loosely(table.header.cells[k]) not in ("", "unnamed: 0")]
+    if free and all(k > free[0] for k in taken) and _is_even(table, free[0], labels):
+        return _single(free[0])
+    coded = [k for k in free if len(numbers := _numbers(table, k)) > 1 and decoded(numbers)]
+    return _single(coded[0]) if len(coded) == 1 else None
+
+
+def _numbers(table: Table, column: int) -> list[float]:
+    """Return the distinct numbers of a column in their order, or none if it holds anything else."""
+    found = [read_number(cell, "point") for cell in table.cells(column) if not is_missing(cell)]
+    return [] if None in found else [x for x in found if x is not None]
 
 
 def date_columns(table: Table) -> list[int]:
@@ -139,7 +161,7 @@ def _of_dates(table: Table, others: list[int], in_parts: Clock | None) -> Clock 
         return Clock("span", (*starts, *ends))
     if len(found) > 1:
         title, conventions = table.title(found[0]), table.conventions
-        choose = "name one `date`" if conventions.origin == "spec" else f"give `--column date={title}`"
+        choose = _choosing(table, "date", title) or "name one `date`"
         hint = f"if each row is one case, {conventions.remedy('count', (title,))}; or else {choose}"
         message = f"the table has several columns of dates: {listed(map(table.title, found))}"
         raise table.fault(table.header, found[1], message, hint)
@@ -152,7 +174,7 @@ def _of_dates(table: Table, others: list[int], in_parts: Clock | None) -> Clock 
 def _holds_periods(table: Table, column: int) -> bool:
     """Seasons such as 2019-20 are none; nor are numbers such as 202001, unless the title says so."""
     title, cells = table.header.cells[column], [row.cells[column] for row in table.rows[:5]]
-    is_titled = unit_in(title) in ("week", "month") or names_dates(title)
+    is_titled = unit_in(title) in ("week", "month", "quarter") or names_dates(title)
     labels = [x for cell in cells if (is_titled or not is_number(cell)) and (x := period_label(cell))]
     return any(map(interval, cells)) or any(
         x.unit or is_titled or x.part != (x.year + 1) % 100 for x in labels
@@ -163,8 +185,11 @@ def _by_title(table: Table, others: list[int]) -> Clock | None:
     titles = {k: table.header.cells[k] for k in others}
     if table.find_column("day") is not None:
         return None
-    named = (k for k, x in titles.items() if _TIME_WORDS.match(loosely(x)))
-    return _single(next(itertools.chain(named, (k for k, x in titles.items() if _plain_unit(x))), None))
+    named = [k for k, x in titles.items() if _TIME_WORDS.match(loosely(x))]
+    units = [k for k, x in titles.items() if _plain_unit(x)]
+    # A quarter may be one of a town.
+    units = [k for k in units if unit_in(titles[k]) != "quarter" or any(map(part_of, table.cells(k)))]
+    return _single(next(iter(named + units), None))
 
 
 def _plain_unit(title: str) -> str:
@@ -181,7 +206,7 @@ def _in_parts(table: Table, others: list[int]) -> Clock | None:
         return None
     if "day" in parts and "month" in parts:
         return Clock("day", (parts["year"], parts["month"], parts["day"]))
-    unit = next((unit for unit in ("week", "month") if unit in parts and "day" not in parts), "")
+    unit = next((unit for unit in ("week", "month", "quarter") if unit in parts and "day" not in parts), "")
     return (
         Clock(unit, (parts["year"], parts[unit]))
         if unit and not _runs_on(table, parts["year"], parts[unit])
@@ -197,7 +222,11 @@ def _runs_on(table: Table, year: int, part: int) -> bool:
     return len(crossings) + 1 < len(ordered) and set(crossings) == {(1, 1)}
 
 
-def _is_even(table: Table, column: int) -> bool:
-    values = sorted(read_number(row.cells[column], "point") or 0.0 for row in table.rows)
+def _is_even(table: Table, column: int, labels: Collection[int]) -> bool:
+    """Return whether the column counts in even steps, with no value twice under the same labels."""
+    keys = {tuple(row.cells[k] for k in (column, *labels)) for row in table.rows}
+    values = sorted(read_number(cell, "point") or 0.0 for cell in table.cells(column))
     steps = [b - a for a, b in itertools.pairwise(values)]
+    if len(keys) < len(table.rows) or (len(table.rows) > 1 and not steps):
+        return False
     return all(step > 0 and math.isclose(step, steps[0]) for step in steps)

@@ -15,11 +15,15 @@ _CHOICES = {
     "dated": ("start", "end"),
     "missing": ("zero", "unknown"),
     "regroup": ("sum",),
+    "contacts": ("per-person", "per-pair", "total"),
+    "participants": ("rows", "columns"),
 }
 _REPEATABLE = ("where", "cumulative", "sum_over")
 OF_SERIES = ("weeks", "dated", "cumulative", "count", "sum_over", "sum_every", "missing")
-OF_ARRAYS = ("population", "regroup")
+OF_ARRAYS = ("population", "regroup", "contacts", "participants")
 OPTIONS = ("dates", "decimal", "encoding", "sheet", "where", *OF_SERIES)
+# Those of `read` in a spec.
+SPEC_OPTIONS = (*OPTIONS, "time", *OF_ARRAYS)
 
 
 class Conventions(NamedTuple):
@@ -36,15 +40,18 @@ class Conventions(NamedTuple):
     sum_over: tuple[str, ...] = ()
     sum_every: float | None = None
     missing: str | None = None
+    time: str | None = None
     population: str | None = None
     regroup: str | None = None
+    contacts: str | None = None
+    participants: str | None = None
     # Where the user would give them: "options", "spec", or "" if nowhere.
     origin: str = "options"
 
     @property
     def titles(self) -> list[str]:
         """Of the columns that they name."""
-        named = [*(title for title, _ in self.where), *self.cumulative, *self.sum_over, self.count]
+        named = [*(title for title, _ in self.where), *self.cumulative, *self.sum_over, self.count, self.time]
         return [title for title in named if title]
 
     @property
@@ -72,7 +79,7 @@ class Conventions(NamedTuple):
 
 
 def conventions_of(given: Iterable[tuple[str, Any]], origin: str = "options") -> Conventions:
-    known, found = (*OPTIONS, *OF_ARRAYS * (origin == "spec")), dict[str, Any]()
+    known, found = SPEC_OPTIONS if origin == "spec" else OPTIONS, dict[str, Any]()
     for key, value in given:
         if (name := str(key).replace("-", "_")) not in known:
             raise error("E505", f"`reading` has no key `{key}`", did_you_mean(name, known))
@@ -82,6 +89,10 @@ def conventions_of(given: Iterable[tuple[str, Any]], origin: str = "options") ->
             found[name] = (*found.get(name, ()), *(_tests(value) if name == "where" else _texts(value)))
         elif found.setdefault(name, value := _checked(name, value)) != value:
             raise error("E505", f"`{key}` is given twice", "keep one")
+    if "time" in found and "count" in found:
+        raise error(
+            "E505", "`time` and `count` both name the column of times", "keep `count` for a line list"
+        )
     return Conventions(**found, origin=origin)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import re
 from typing import Any
 
 from compartc.diagnostics import CompartcError
@@ -91,6 +92,8 @@ def _in_cell(table: Table, row: Row, column: int) -> Moment:
         may_be_label = is_of_dates or unit_in(title) in ("week", "month") or table.conventions.weeks
         if may_be_label and (label := period_label(f"{number:.0f}")):
             return label
+        if unit_in(title) == "quarter" and (label := period_label(re.sub(r"^(\d{4})[.0]?", r"\1q", cell))):
+            return label
         if unit_in(title) == "week" and 1900 < number < 2200 and number % 1:
             raise table.fault(
                 row, column, f"`{cell}` could be a week or a part of a year", "write a week as YYYY-Www"
@@ -98,9 +101,11 @@ def _in_cell(table: Table, row: Row, column: int) -> Moment:
         if number > 10_000 and (loosely(title) == "date" or unit_in(title) == "week"):
             raise table.fault(row, column, f"`{cell}` is not a date", "write it as YYYY-MM-DD")
         return number
-    if found := table.date(row, column) or period_label(cell) or interval(cell):
+    if found := table.date(row, column) or period_label(cell):
         return found
-    if unit_in(title) in ("week", "month") and (part := part_of(cell)):
+    if interval(cell):
+        return table.in_order(row, column, interval)
+    if unit_in(title) in ("week", "month", "quarter") and (part := part_of(cell)):
         return float(part)
     message = "this row has no time" if is_missing(cell) else f"`{cell}` is not a time or a date"
     raise table.fault(row, column, message, "write a number, a date as YYYY-MM-DD, or a week as YYYY-Www")

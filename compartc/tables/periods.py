@@ -1,4 +1,4 @@
-"""Weeks, months and years as people write them, and the days that they cover."""
+"""Weeks, months, quarters and years as people write them, and the days that they cover."""
 
 import calendar
 import datetime
@@ -14,12 +14,20 @@ Span = tuple[datetime.datetime, datetime.datetime]
 
 SYSTEMS = {"iso": "ISO", "mmwr": "MMWR"}
 _YEAR, _PART, _WEEK = r"(?P<year>(?:1[6-9]|2[01])\d\d)", r"(?P<part>\d\d?)", r"(?:w|wk|week|kw|cw|ew|se|s)"
+_QUARTER = r"(?:q|qtr|quarter|quartal)"
+_MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
+_BETWEEN_DATES = re.compile(
+    r"\s+(?:to|until|through|bis|au|al?|-)\s+|\s*(?:[–—~]|\.\.|--)\s*|(?<=-\d\d)[/_](?=\d{4}-)"
+)
 _FORMS = [
     (re.compile(form), unit)
     for form, unit in (
         (rf"{_YEAR}[-_ /.,]*{_WEEK}[-_ .]*{_PART}", "week"),
         (rf"{_WEEK}[-_ .]*{_PART}[-_ /.,]+{_YEAR}", "week"),
         (rf"{_YEAR}[-_ ]?m{_PART}", "month"),
+        (rf"{_YEAR}[-_ /.,]*{_QUARTER}[-_ .]*0?(?P<part>[1-4])", "quarter"),
+        (rf"{_QUARTER}[-_ .]*0?(?P<part>[1-4])[-_ /.,]*{_YEAR}", "quarter"),
+        (rf"(?P<part>[1-4])q[-_ /.,]*{_YEAR}", "quarter"),
         (rf"{_YEAR}[-_ /.,]*(?P<part>[a-z]{{3,}})\.?", "month"),
         (rf"(?P<part>[a-z]{{3,}})(?: de |[-_ /.,]*){_YEAR}", "month"),
         (rf"{_YEAR}(?:[-_/ ]|(?=\d\d)){_PART}", ""),
@@ -32,7 +40,7 @@ class Label(NamedTuple):
     year: int
     # Its number within the year.
     part: int
-    # "week", "month" or "year"; or "" where the label does not say, as 2021-02 does not.
+    # "week", "month", "quarter" or "year"; or "" where the label does not say, as 2021-02 does not.
     unit: str
 
 
@@ -45,16 +53,34 @@ def period_label(cell: str) -> Label | None:
     return None
 
 
-def interval(cell: str) -> Span | None:
-    """As pandas writes a week."""
-    ends = re.fullmatch(r"(\d{4}-\d\d-\d\d)/(\d{4}-\d\d-\d\d)", cell)
-    first, last = (dates.readings(x).get("ymd") for x in ends.groups()) if ends else (None, None)
-    return (first, last) if first and last and first <= last else None
+@functools.lru_cache(maxsize=50_000)
+def interval(cell: str) -> dict[str, Span]:
+    """Return the first and last day of a cell such as `2024-01-01 to 2024-01-14`, in each order that fits.
+
+    In brackets, as pandas writes an interval, a round one leaves that day out.
+    """
+    if brackets := re.fullmatch(r"([(\[])([^,]+), ?([^,]+)([)\]])", cell):
+        ends, is_open = [brackets[2], brackets[3]], (brackets[1] == "(", brackets[4] == ")")
+    else:
+        ends, is_open = _BETWEEN_DATES.split(cell), (False, False)
+    if len(ends) != 2:
+        return {}
+    firsts, lasts = map(dates.readings, ends)
+    before, after = (datetime.timedelta(days=x) for x in is_open)
+    return {
+        order: (firsts[order] + before, lasts[order] - after)
+        for order in firsts
+        if order in lasts
+        and lasts[order] - firsts[order] >= before + after
+        and not (firsts[order].hour or lasts[order].hour)
+    }
 
 
 def part_of(cell: str) -> int | None:
     """The number of a week, a month or a day, from a cell such as 5, W05 or May."""
-    if match := re.fullmatch(rf"(?:{_WEEK}|m)?[-_ .]*(\d{{1,4}})(?:\.0+)?", text := dates.folded(cell)):
+    if match := re.fullmatch(
+        rf"(?:{_WEEK}|{_QUARTER}|m)?[-_ .]*(\d{{1,4}})(?:\.0+)?", text := dates.folded(cell)
+    ):
         return int(match[1])
     return int(dates.month_of(text.rstrip(".")) or 0) or None
 
@@ -66,10 +92,16 @@ def days_of(label: Label, system: str) -> tuple[datetime.date, datetime.date] | 
         if unit == "week":
             week = epiweeks.Week(year, part, _named(system))
             return week.startdate(), week.enddate()
-        first, last = (1, 12) if unit == "year" else (part, part)
+        last = part * _MONTHS_IN[unit]
+        first = last - _MONTHS_IN[unit] + 1
         return datetime.date(year, first, 1), datetime.date(year, last, calendar.monthrange(year, last)[1])
     except ValueError:
         return None
+
+
+def mean_days(unit: str) -> float:
+    """Return the mean length of a week, a month, a quarter or a year."""
+    return 7 if unit == "week" else _MONTHS_IN[unit] * 365.25 / 12
 
 
 def start_of_week(day: datetime.date, system: str) -> datetime.date:

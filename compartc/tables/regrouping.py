@@ -1,13 +1,14 @@
 """Arrays over finer age bands than an index has."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import error
 from compartc.tables.bands import bands_of, index_bands
+from compartc.tables.contacts import MatrixKind, kind_needed, kind_of, stated_kind
 from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row
 from compartc.tables.strata import Axis, members_of, positions_of
@@ -55,50 +56,85 @@ def _are_bands(labels: Any, is_lone: bool) -> bool:
     return 2 * len(bands) > len(labels) and (is_lone or len(bands) > 1)
 
 
+class Grouping(NamedTuple):
+    """The bands that a table has for one axis, and which of them make up each band of the index."""
+
+    labels: list[str]
+    # A row for each band of the index, with 1 for its members and 0 for the other labels.
+    members: Array
+
+
+def grouping_of(table: Table, places: Places, axis: Axis) -> Grouping:
+    labels = list(places)
+    return Grouping(
+        labels, np.array([np.isin(labels, x) for x in members_of(table, places, axis, True)], float)
+    )
+
+
 def regrouped(
     table: Table,
     title: str,
     values: Array,
-    own: Sequence[tuple[Axis, Places | None]],
+    groupings: Mapping[int, Grouping],
     axes: Sequence[Axis],
     people: People | None,
 ) -> Array:
-    """Counts are added up.
+    """Return the values in the bands of the index. `groupings` has the table's bands for each axis of ages.
 
-    With `people`, the first axis of ages is averaged: it is what the values are for each of.
+    Counts are added up. Values for each person are averaged, weighted by the `people` in each band.
     """
-    groups = {
-        k: np.array(
-            [np.isin(fine.labels, some) for some in members_of(table, places, axes[k], True)], dtype=float
-        )
-        for k, (fine, places) in enumerate(own)
-        if places
-    }
-    first, conventions = next(iter(groups)), table.conventions
-    if people:
-        is_used: Any = groups[first].any(axis=0)
-        sizes = np.zeros(len(is_used))
-        sizes[is_used] = people(Axis(table.name, np.array(own[first][0].labels)[is_used].tolist()))
-        if values.ndim == len(groups) == 2 and own[0][0].labels == own[1][0].labels:
-            _check_orientation(table, values[np.ix_(is_used, is_used)], sizes[is_used])
-        totals = groups[first] @ sizes
-        for k in np.flatnonzero(~(totals > 0) | (sizes < 0).any())[:1]:
-            raise error(
-                "E503", f"the population of `{axes[first].labels[k]}` is not positive", "check its file"
-            )
-        groups[first] = groups[first] * sizes / totals[:, None]
-    is_adding = (
-        not people and not conventions.regroup and any(x.sum(axis=1).max() > 1 for x in groups.values())
-    )
-    if is_adding and (len(groups) > 1 or not _are_counts(title, values)):
-        weigh, add = conventions.remedy("population", ("FILE",)), conventions.written("regroup", "sum")
-        message = (
-            f"`{table.name}` has finer bands than `{axes[first].name}`, and its values may not simply add up"
-        )
-        raise error("E503", message, f"for contacts or rates of one person, {weigh}; for totals, {add}")
-    for k, weights in groups.items():
+    conventions, aged = table.conventions, list(groupings)
+    is_joining = any(x.members.sum(axis=1).max() > 1 for x in groupings.values())
+    kind = stated_kind(conventions)
+    sizes: dict[int, Array] = {}
+    if not is_joining or (kind and not kind.averaged):
+        averaged: list[int] = []
+    elif people is None:
+        if len(aged) > 1:
+            raise kind_needed(table, axes[aged[0]].name)
+        if not _are_counts(title, values):
+            weigh, add = conventions.remedy("population", ("FILE",)), conventions.written("regroup", "sum")
+            name = axes[aged[0]].name
+            message = f"`{table.name}` has finer bands than `{name}`, and its values may not simply add up"
+            raise error("E503", message, f"for rates of one person, {weigh}; for totals, {add}")
+        averaged = []
+    else:
+        sizes[aged[0]] = _sizes(table, groupings[aged[0]], axes[aged[0]], people)
+        averaged = aged[:1]
+        if len(aged) == 2:
+            averaged = [aged[k] for k in _matrix_kind(table, values, groupings, sizes[aged[0]]).averaged]
+        if aged[-1] in averaged and aged[-1] not in sizes:
+            sizes[aged[-1]] = _sizes(table, groupings[aged[-1]], axes[aged[-1]], people)
+    for k, grouping in groupings.items():
+        weights = grouping.members
+        if k in averaged:
+            weights = weights * sizes[k] / (weights @ sizes[k])[:, None]
         values = np.moveaxis(np.tensordot(weights, values, (1, k)), 0, k)
     return values
+
+
+def _sizes(table: Table, grouping: Grouping, axis: Axis, people: People) -> Array:
+    """Return the people in each of the table's bands, with 0 for those that the index leaves out."""
+    is_used = grouping.members.any(axis=0)
+    sizes = np.zeros(len(grouping.labels))
+    sizes[is_used] = people(Axis(table.name, np.array(grouping.labels)[is_used].tolist()))
+    is_wrong = (grouping.members @ sizes <= 0) | (grouping.members @ (sizes < 0) > 0)
+    if is_wrong.any():
+        label = axis.labels[int(is_wrong.argmax())]
+        raise error("E503", f"the population of `{label}` is not positive", "check its file")
+    return sizes
+
+
+def _matrix_kind(table: Table, values: Array, groupings: Mapping[int, Grouping], sizes: Array) -> MatrixKind:
+    """Judge by the bands in use, in order of age, and summed over any other axis, such as settings."""
+    matrix = values.sum(axis=tuple(k for k in range(values.ndim) if k not in groupings))
+    orders, bands = [], []
+    for labels, members in groupings.values():
+        known = bands_of(labels)
+        used = sorted((known[labels[k]], k) for k in np.flatnonzero(members.any(axis=0)))
+        bands.append([band for band, _ in used])
+        orders.append([k for _, k in used])
+    return kind_of(table, matrix[np.ix_(*orders)], sizes[orders[0]], is_square=bands[0] == bands[1])
 
 
 def _are_counts(title: str, values: Array) -> bool:
@@ -109,15 +145,3 @@ def _are_counts(title: str, values: Array) -> bool:
     is_whole = not (values % 1).any() and (values.max() > 100 or bool(words & _OF_PEOPLE))
     is_named = bool(words & _OF_PEOPLE) and words <= _OF_PEOPLE | _OF_UNITS
     return is_named or is_whole or (abs(values.sum() - 1) < 1e-3 and values.min() >= 0)
-
-
-def _check_orientation(table: Table, contacts: Array, sizes: Array) -> None:
-    """All contacts of a with b are those of b with a."""
-    by_row, by_column = (
-        np.abs(x - x.T).sum() / np.abs(x).sum() for x in (sizes[:, None] * contacts, contacts * sizes)
-    )
-    if by_row > 0.02 and by_column < by_row / 3:
-        message = (
-            f"`{table.name}` seems to have a column for the contacts of each person, and is regrouped by rows"
-        )
-        table.warn(message, "transpose it, so that a row holds the contacts that one person has")

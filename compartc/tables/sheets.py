@@ -2,6 +2,7 @@
 
 import datetime
 import numbers
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +12,9 @@ from compartc.tables.numbers import Exact
 
 # With a filter, so many rows are read whole: they show the layout.
 HEAD = 1000
+# A spreadsheet takes text that begins with one of these for a formula, unless an apostrophe comes first.
+FORMULA_MARKS = ("=", "+", "-", "@")
+_GUARDED = tuple(f"'{mark}" for mark in FORMULA_MARKS)
 _OF_DATES = ("datetime64", "datetime", "date", "period")
 
 
@@ -81,9 +85,15 @@ def as_cell(value: Any) -> str:
         return as_cell(value / datetime.timedelta(days=1))
     if isinstance(value, datetime.date):
         return value.isoformat().removesuffix("T00:00:00")
+    if type(value).__name__ == "Period" and re.fullmatch(r"[QYA]-(?!DEC)\w+", value.freqstr):
+        # pandas names the quarters of a fiscal year as if they were those of the calendar.
+        return f"{value.start_time:%Y-%m-%d}/{value.end_time:%Y-%m-%d}"
     return "" if value is None else trimmed(tidy(str(value)))
 
 
 def trimmed(cell: str) -> str:
+    """Return the cell without spaces around it, and without what keeps a spreadsheet from changing it."""
     cell = cell.replace("\xa0", " ").strip().strip("\ufeff\u200b\u200e\u200f")
+    if cell.startswith(_GUARDED):
+        return cell[1:]
     return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell

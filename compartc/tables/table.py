@@ -3,8 +3,8 @@
 import datetime
 import functools
 import re
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
 
 from compartc.diagnostics import CompartcError, Diagnostic, Place, error
 from compartc.spelling import canonical, counted, did_you_mean, listed
@@ -12,6 +12,8 @@ from compartc.tables import dates, numbers
 from compartc.tables.conventions import Conventions
 from compartc.tables.sheets import Row, Sheet
 from compartc.tables.titles import loosely, spellings, unguarded
+
+T = TypeVar("T")
 
 
 class Table:
@@ -188,31 +190,34 @@ class Table:
         return numbers.shown_marks(cell for row in (self.header, *self.rows) for cell in row.cells)
 
     def date(self, row: Row, column: int) -> datetime.datetime | None:
-        """None if the cell is no date."""
+        """Return the cell as a date, or None if it is none."""
+        return self.in_order(row, column, dates.readings) if dates.readings(row.cells[column]) else None
+
+    def in_order(self, row: Row, column: int, readings: Callable[[str], Mapping[str, T]]) -> T:
+        """Return that one of the cell's `readings` which has the column's order of day, month and year."""
         cell = row.cells[column]
-        if not (found := dates.readings(cell)):
-            return None
+        found = readings(cell)
         if len(found) == 3 and len(set(found.values())) == 1:
             return found["ymd"]
         if column not in self._orders:
-            self._orders[column] = self.conventions.dates or self._order(row, column)
+            self._orders[column] = self.conventions.dates or self._order(row, column, readings)
         if self._orders[column] not in found:
             hint = "write all dates in one way; YYYY-MM-DD is never in doubt"
             raise self.fault(row, column, f"`{cell}` is no date in the order {self._orders[column]}", hint)
         return found[self._orders[column]]
 
-    def _order(self, first: Row, column: int) -> str:
+    def _order(self, first: Row, column: int, readings: Callable[[str], Mapping[str, Any]]) -> str:
         distinct = {row.cells[column]: row for row in reversed(self.rows)}
-        readings = [(distinct[x], found) for x in self.cells(column) if (found := dates.readings(x))]
-        fitting = [x for x in ("dmy", "mdy", "ymd") if all(x in found for _, found in readings)]
+        read = [(distinct[x], found) for x in self.cells(column) if (found := readings(x))]
+        fitting = [x for x in ("dmy", "mdy", "ymd") if all(x in found for _, found in read)]
         orders = [x for x in fitting if x in dates.usual_orders(first.cells[column])] or fitting
-        for row, found in readings:
-            if len(meant := {found[order].date() for order in orders}) > 1:
-                message = f"`{row.cells[column]}` could mean {' or '.join(map(str, sorted(meant)))}"
+        for row, found in read:
+            if len(meant := {_days_in_words(found[order]) for order in orders}) > 1:
+                message = f"`{row.cells[column]}` could mean {' or '.join(sorted(meant))}"
                 raise self.fault(
                     row, column, message, self.conventions.remedy("dates", tuple(orders), "write YYYY-MM-DD")
                 )
-        return orders[0] if orders else next(iter(dates.readings(first.cells[column])))
+        return orders[0] if orders else next(iter(readings(first.cells[column])))
 
     def place(self, row: Row, column: int) -> Place:
         text, start = self.sheet.text_of(row), 0
@@ -224,3 +229,7 @@ class Table:
 
     def fault(self, row: Row, column: int, message: str, hint: str) -> CompartcError:
         return error("E503", message, hint, self.place(row, column))
+
+
+def _days_in_words(moment: datetime.datetime | tuple[datetime.datetime, ...]) -> str:
+    return " to ".join(str(x.date()) for x in (moment if isinstance(moment, tuple) else [moment]))

@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from compartc.diagnostics import error
 from compartc.spelling import listed
 from compartc.tables.clock import Calendar, Clock, side_in, unit_in
+from compartc.tables.codes import are_short_dates, decoded
 from compartc.tables.gaps import absent_periods, regular_beginnings
 from compartc.tables.moments import Moment, moment_of, unfiltered_moments
-from compartc.tables.periods import SYSTEMS, Label
+from compartc.tables.periods import SYSTEMS, Label, mean_days
 from compartc.tables.sheets import Row
 from compartc.tables.table import Table
 from compartc.tables.titles import loosely
@@ -29,6 +30,8 @@ Vector = NDArray[np.floating[Any]]
 # Without a model, times with dates are NumPy's.
 EPOCH = Calendar(datetime.date(1970, 1, 1))
 _DAY = datetime.timedelta(days=1)
+# A count of days that begins later than this is more likely a year, or a code such as 2401 for a week.
+_LATE_START = 1500
 _MOST_PERIODS = 2_000_000
 
 
@@ -107,6 +110,8 @@ class Timeline:
         for row in (row for row, kind in zip(self._firsts, kinds, strict=True) if kind is not kinds[0]):
             raise self._fault(row, "the times are not all of one kind", "write them all in one way")
         found: Any = moments
+        if all(isinstance(x, float) for x in moments) and (coded := self._decoded(found)):
+            return self._spans(list(coded))
         if kinds[0] is float:
             return self._of_moments(found)
         if self._table.conventions.dated:
@@ -120,7 +125,27 @@ class Timeline:
             if kinds[0] is Label
             else self._of_days([(a.date(), b.date()) for a, b in found])
         )
+        if kinds[0] is not Label:
+            self._check_shared_days(ends)
         return ends[self._codes][:, [1, 0, 1]]
+
+    def _decoded(self, numbers: list[float]) -> Sequence[Moment] | None:
+        """Return the periods or days that numbers such as 202401 stand for, or None if they are times."""
+        is_own_time = loosely(self._title) in ("t", "time")
+        has_no_dates = self._has_model and not self.calendar.first_day
+        if is_own_time and has_no_dates and (len(numbers) < 2 or self.calendar.start > min(numbers) / 2):
+            return None
+        found = decoded(numbers)
+        if not found and not is_own_time and len(numbers) > 1 and are_short_dates(numbers):
+            message = f"`{self._rows[0].cells[self._column]}` could be a date or a count of days"
+            raise self._fault(self._rows[0], message, "write dates as YYYY-MM-DD, or name the column `t`")
+        return found
+
+    def _check_shared_days(self, periods: Vector) -> None:
+        began, end = np.unique(periods, axis=0).T
+        if len(end) > 1 and (end[:-1] - began[1:] == 1).all():
+            message = "each period begins on the day on which the one before ends, so that day is in both"
+            self._warn(message, "both dates count as included: if the last is not, write the day before it")
 
     @property
     def _title(self) -> str:
@@ -176,7 +201,7 @@ class Timeline:
         if self.calendar.first_day:
             readings = [self._of_days([days[x] for x in labels]) for days in calendars.values()]
         else:
-            length = 7 if unit == "week" else 365.25 / 12
+            length = mean_days(unit)
             passed = (
                 [(days[x][1] - days[first][1]).days / length for x in labels] for days in calendars.values()
             )
@@ -215,6 +240,9 @@ class Timeline:
             message = f"this column seems to count {unit}s, and a model with dates counts days"
             hint = "add a column `year` or `date`, or a column `t` of days"
             raise self._fault(self._table.header, message, hint)
+        if has_dates and loosely(self._title) != "t" and t.min() - self.calendar.start > _LATE_START:
+            message = f"`{self._title}` is taken to count days, which puts the first row at t = {t.min():g}"
+            self._warn(message, "if it holds years, weeks or dates, write them as YYYY-Www or YYYY-MM-DD")
         if self._table.conventions.count:
             self._warn_of_new_year(np.unique(t), unit)
             return np.ceil(t)

@@ -1,4 +1,4 @@
-"""Which rows of a table lie from `--from` to `--until`. Every command that reads a table selects them here."""
+"""Which rows of a table lie from `--from` to `--until`. Every command selects them here."""
 
 import datetime
 from collections.abc import Callable

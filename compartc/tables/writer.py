@@ -13,13 +13,12 @@ from typing import IO, Any, Protocol
 
 from compartc.diagnostics import Diagnostic, error, required
 from compartc.files import writing
+from compartc.tables.sheets import FORMULA_MARKS
 
 Columns = Mapping[str, Any]
 
 FORMATS = (".csv", ".tsv", ".json", ".parquet", ".npz")
 _ROWS_AT_ONCE = 4096
-# A spreadsheet would run text that begins like a formula.
-_FORMULA_MARKS = ("=", "+", "-", "@")
 
 
 def check_format(path: Path, formats: tuple[str, ...] = FORMATS) -> str:
@@ -216,7 +215,7 @@ def to_json(document: Any) -> str:
 
 
 def _as_text(text: str) -> str:
-    return f"'{text}" if text.startswith(_FORMULA_MARKS) else text
+    return f"'{text}" if text.startswith(FORMULA_MARKS) else text
 
 
 def _plain(column: Any) -> Any:
