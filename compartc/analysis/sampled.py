@@ -53,6 +53,8 @@ def _widths(graph: Graph, summary: ex.Summary, gaps: Vector) -> Any:
                 return {1}
             case ex.Name(name):
                 return degrees.get(name, {0})
+            case ex.Call((delayed, _, *before), "delay"):
+                return degree(ex.Sum((delayed, *before)))
             case ex.Sum(terms) | ex.Minus(terms) | ex.Total(terms) | ex.If((_, *terms)):
                 return set().union(*(degree(term) for term in terms if term != ex.ZERO)) or {0}
             case ex.Product(factors, divides):

@@ -22,7 +22,7 @@ from compartc.symbolic.chain import Chain
 from compartc.symbolic.network import Node
 from compartc.symbolic.switches import SidedTranslator
 from compartc.symbolic.system import contribution, velocity
-from compartc.symbolic.translate import TIME, Translator, tally_symbol
+from compartc.symbolic.translate import TIME, Translator, increase_symbol, tally_symbol
 
 
 class Functions:
@@ -95,9 +95,12 @@ class Functions:
         }
         extra |= {fn.Internal(x): f"numbers[{x!r}]" for x in layout.reproduction_numbers}
         for flow in self.system.tallies:
-            extent = self.system.states[tally_symbol("cumulative", flow)]
-            increase = f"np.diff(y[{extent.offset}:{extent.end}], prepend=0.0)"
-            extra[tally_symbol("incidence", flow)] = Slot(increase, extent._replace(offset=0))
+            extra[tally_symbol("incidence", flow)] = _increase(
+                self.system.states[tally_symbol("cumulative", flow)]
+            )
+        for lag in self.system.lags.values():
+            if lag.value in layout.recorded:
+                extra[increase_symbol(lag)] = _increase(layout.recorded[lag.value])
         lets = (let for let in self.graph.outputs if let not in self.graph.shown)
         outputs = [(ex.reference(let.name, ex.own_indices(let.axes)), _own(let.axes)) for let in lets]
         extra |= {x.slope: "0.0" for x in self.system.lags.values()}
@@ -339,6 +342,11 @@ def partial_blocks(graph: Graph, chain: Chain) -> list[Block]:
         _filling(graph, x.extent, ex.variables_of(x.indices), partial)
         for partial, x in chain.partials.items()
     ]
+
+
+def _increase(total: Extent) -> Slot:
+    """Return how much these columns have grown since the previous row, or since the start."""
+    return Slot(f"np.diff(y[{total.offset}:{total.end}], prepend=0.0)", total._replace(offset=0))
 
 
 def _whole_move(stores: list[Store]) -> list[Store]:

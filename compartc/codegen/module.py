@@ -20,6 +20,7 @@ from compartc.language.printer import show
 from compartc.model.accuracy import balances, regrowing_groups
 from compartc.model.delays import refuse_delays
 from compartc.model.graph import Event, Graph
+from compartc.model.held_delays import as_remembered
 from compartc.model.infection.population import find_infection
 from compartc.resources import TEMPLATES
 from compartc.symbolic.cells import Extent
@@ -42,6 +43,8 @@ def generate(
 
     `jumps` names the method of a stochastic module.
     """
+    if not jumps:  # stochastic methods refuse a delay, in the spec's own words
+        graph = as_remembered(graph)
     system, numba = System(graph, bool(jumps)), backend == "numba"
     layout = Layout(system, numba)
     analysis, refusal, linker = None, None, Linker(numba, layout.context.helpers)

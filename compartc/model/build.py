@@ -35,6 +35,7 @@ from compartc.model.infection.population import find_infection
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.overrides import with_settings
 from compartc.model.residence import without_delays
+from compartc.model.stay_checks import faults_at_defaults
 from compartc.model.variability import CONSTANT, MEASURED, REPORTED
 from compartc.tables.clock import Calendar
 from compartc.tables.series import read_series
@@ -72,7 +73,7 @@ def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnos
     if graph.summaries(*(let.value for let in graph.outputs)):
         _check_infection(graph)
     lint(graph, findings)
-    return graph, findings.in_order()
+    return graph, (*findings.in_order(), *faults_at_defaults(graph))
 
 
 def _check_infection(graph: g.Graph) -> None:

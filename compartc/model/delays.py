@@ -18,11 +18,16 @@ def all_delays(graph: Graph) -> list[ex.Call]:
 
 def refuse_delays(graph: Graph, what: str, hint: str = "") -> None:
     """`what` is the subject of a sentence."""
-    for node in all_delays(graph):
-        hint = hint or "write the delay as a chain of stages, such as `E[k] -> E[k + 1] @ n / tau`"
-        raise CompartcError(
-            graph.fault("E408", node.span, f"{what} cannot take the delay `{show(node)}`", hint)
-        )
+    steering = graph.delays(*graph.dynamic_formulas())
+    delays = steering or all_delays(graph)
+    if not delays:
+        return
+    if not hint and steering:
+        hint = "write the delay as a chain of stages, such as `E[k] -> E[k + 1] @ n / tau`"
+    elif not hint:
+        hint = "only what is reported reads this delay: report the value without it, and shift the times"
+    message = f"{what} cannot take the delay `{show(delays[0])}`"
+    raise CompartcError(graph.fault("E408", delays[0].span, message, hint))
 
 
 def check_delays(graph: Graph, findings: Findings) -> None:
@@ -55,6 +60,22 @@ def undelayed(formula: ex.Expr) -> ex.Expr:
     return undelayed(formula.operands[0]) if ex.is_delay(formula) else ex.map_operands(formula, undelayed)
 
 
+def written_out(graph: Graph, formula: ex.Expr) -> ex.Expr:
+    """Return the formula with each let that holds a delay replaced by what it stands for."""
+    if isinstance(formula, ex.Name) and graph.delays(formula):
+        return written_out(graph, graph.opened(formula))
+    return ex.map_operands(formula, lambda operand: written_out(graph, operand))
+
+
+def with_history(graph: Graph, delay: ex.Call, time: ex.Expr, later: ex.Expr) -> ex.Expr:
+    """Return the value of `delay` at `time`: its third argument while that applies, and then `later`."""
+    _, length, *before = delay.operands
+    if not before:
+        return later
+    is_early = ex.Compare((time, ex.add([ex.exact(graph.clock.start), length])), "<", span=delay.span)
+    return ex.If((is_early, ex.substitute(before[0], {"t": ex.subtract(time, length)}), later))
+
+
 def rewritten(graph: Graph, change: Callable[[ex.Expr], ex.Expr]) -> Graph:
     """With that change wherever a delay may stand, and without the equations as they were typed."""
 
@@ -71,5 +92,6 @@ def rewritten(graph: Graph, change: Callable[[ex.Expr], ex.Expr]) -> Graph:
         "events": tuple(events),
         "peaks": each(graph.peaks, "watched"),
         "equations": (),
+        "remembered": (),
     }
     return graph.model_copy(update=changes)

@@ -274,6 +274,8 @@ class Graph(Node):
     # By the name of a parameter, a compartment or a stratum.
     priors: dict[str, Prior]
     peaks: tuple[Peak, ...] = ()
+    # Further delays, whose values R0 needs in each row.
+    remembered: tuple[Formula, ...] = ()
     # The parameters and strata that a schedule has columns for.
     scheduled: tuple[str, ...] = ()
     # Parameters and lets, each after those that it uses.
@@ -327,7 +329,11 @@ class Graph(Node):
         return list(dict.fromkeys(filter(is_delay, self.nodes(*formulas))))
 
     def reported_formulas(self) -> list[Expr]:
-        return [*(let.value for let in self.outputs), *(peak.watched for peak in self.peaks)]
+        return [
+            *(let.value for let in self.outputs),
+            *(peak.watched for peak in self.peaks),
+            *self.remembered,
+        ]
 
     @property
     def changes_in_a_run(self) -> bool:

@@ -17,7 +17,9 @@ from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.delays import all_delays, rewritten, undelayed
+from compartc.model.evaluate import Point
 from compartc.model.graph import Flow, Graph
+from compartc.model.past import Past
 
 _ARITHMETIC = (ex.Number, ex.Sum, ex.Minus, ex.Product)
 
@@ -30,9 +32,47 @@ class Stay(NamedTuple):
     time: ex.Expr
 
 
+class Term(NamedTuple):
+    """A term of a flow's rate, what one unit of it adds to a compartment, and how far it looks back."""
+
+    rate: ex.Expr
+    change: float
+    lag: ex.Expr
+
+
+class Balance(NamedTuple):
+    """The flows of a compartment whose delayed exits are fixed shares of what entered it."""
+
+    place: ex.Name
+    terms: list[Term]
+    # By the position of each delayed exit: its share of those who entered, and how long they waited.
+    shares: dict[int, ex.Expr]
+    waits: dict[int, ex.Expr]
+    # The rate per head at which people leave by other flows.
+    loss: ex.Expr
+    # None if some stay for ever, or more leave than are there.
+    stay: Stay | None
+
+
 def without_delays(graph: Graph) -> Graph:
+    """Return the model at rest. Its rates are those that hold at the time `t`, delays included."""
     if not (graph.delays(*(x.value for x in graph.lets.values())) or all_delays(graph)):
         return graph
+    return with_mean_stays(with_past_rates(graph))
+
+
+def with_past_rates(graph: Graph) -> Graph:
+    """Return the graph in which what is delayed reads its earlier time, inputs and events."""
+    return Past(graph, exits_of(graph)).frozen()
+
+
+def exits_of(graph: Graph) -> set[int]:
+    """Return the positions of the delayed flows that end fixed stays."""
+    return {k for stay in fixed_stays(graph) for k in stay.shares}
+
+
+def with_mean_stays(graph: Graph) -> Graph:
+    """Return the graph in which each delayed value is the present one, and each fixed stay a rate."""
     flows, infected = list((plain := rewritten(graph, undelayed)).flows), set(graph.infected)
     for place, shares, time in (stays := fixed_stays(graph)):
         for k, share in shares.items():
@@ -107,9 +147,13 @@ def _worked_out(formula: ex.Expr, each: Callable[[ex.Expr], Any]) -> Any:
 
 
 def fixed_stays(graph: Graph) -> list[Stay]:
+    return [balance.stay for balance in balances(graph) if balance.stay]
+
+
+def balances(graph: Graph) -> list[Balance]:
     delayed = [flow for flow in graph.flows if graph.delays(flow.rate)]
     places = dict.fromkeys(place for flow in delayed for place, change in flow.effects.items() if change < 0)
-    return [stay for place in places if (stay := _Ratios(graph).stay_in(place))]
+    return [balance for place in places if (balance := _Ratios(graph).balance_of(place))]
 
 
 class _Ratios:
@@ -118,56 +162,91 @@ class _Ratios:
     def __init__(self, graph: Graph) -> None:
         self._graph, self._symbols = graph, dict[ex.Expr, Any]()
 
-    def stay_in(self, place: ex.Name) -> Stay | None:
+    def balance_of(self, place: ex.Name) -> Balance | None:
+        """Return its balance, or None unless its delayed exits are fixed shares of its inflow."""
+        acting = [
+            (k, rate, change)
+            for k, flow in enumerate(self._graph.flows)
+            for rate, change in self._acting_on(flow, place)
+        ]
+        exits = {k for k, rate, change in acting if change < 0 and self._common_delays(rate)}
+        if not exits:
+            return None
         import sympy
 
-        graph, inflow, entered, loss = self._graph, sympy.S.Zero, sympy.S.Zero, sympy.S.Zero
-        exits, waits, losing = defaultdict[int, Any](int), sympy.S.Zero, set()
-        for k, flow in enumerate(graph.flows):
-            for rate, change in self._acting_on(flow, place):
-                size, lags = self._sympy(rate), self._lags(rate)
-                if change > 0 and len(lags) <= 1:
-                    inflow, entered = inflow + change * size, entered + change * size * next(iter(lags), 0)
-                elif change == -1 and len(lags) == 1 and lags != {0} and place in flow.effects:
-                    exits[k], waits = exits[k] + size, waits + size * lags.pop()
-                elif (
-                    change < 0
-                    and lags <= {0}
-                    and self._is_constant(each := sympy.cancel(size / self._sympy(place)))
-                ):
-                    loss -= change * each
-                    losing.add(k)
-                else:
+        inflow = entered = loss = sympy.S.Zero
+        sizes, waits, terms = defaultdict[int, Any](int), defaultdict[int, Any](int), []
+        for k, rate, change in acting:
+            size, lag = self._sympy(rate), ex.add(list(self._common_delays(rate)))
+            if change > 0:
+                inflow += sympy.nsimplify(change) * size
+                entered += sympy.nsimplify(change) * size * self._sympy(lag)
+            elif k in exits:
+                if change != -1 or self._sympy(lag) == 0 or place not in self._graph.flows[k].effects:
                     return None
-        if inflow == 0 or not exits or losing & exits.keys():
+                sizes[k] += size
+                waits[k] += size * self._sympy(lag)
+            else:
+                per_head = sympy.cancel(size / self._sympy(place))
+                if any(self._varying(rate)) or not self._is_constant(per_head):
+                    return None
+                loss -= sympy.nsimplify(change) * per_head
+            terms.append(Term(rate, change, lag))
+        if inflow == 0 or 0 in sizes.values():
             return None
-        shares = {k: sympy.factor(size / inflow) for k, size in exits.items()}
-        waited = sympy.factor((waits - entered) / inflow)
+        shares = {k: sympy.factor(size / inflow) for k, size in sizes.items()}
+        waited = sympy.factor((sum(waits.values()) - entered) / inflow)
         if not all(map(self._is_constant, (*shares.values(), waited))):
             return None
-        time, lost = self._written(waited), sympy.factor(1 - sum(shares.values()))
-        if loss != 0:
-            rate = self._written(loss)
-            time = ex.If((ex.Compare((rate, ex.ZERO), ">"), ex.multiply([self._written(lost)], [rate]), time))
-        # Otherwise some stay for ever, or more leave than are there: the equations say what they say.
-        if (loss == 0) != (lost == 0):
-            return None
-        return Stay(place, {k: self._written(x) for k, x in shares.items()}, time)
+        own_waits = {k: sympy.factor(waits[k] / size - entered / inflow) for k, size in sizes.items()}
+        written = {k: self._written(x) for k, x in shares.items()}
+        time = self._mean_stay(waited, loss, sympy.factor(1 - sum(shares.values())))
+        return Balance(
+            place,
+            terms,
+            written,
+            {k: self._written(x if self._is_constant(x) else waited) for k, x in own_waits.items()},
+            self._written(loss),
+            time and Stay(place, written, time),
+        )
+
+    def _mean_stay(self, waited: Any, loss: Any, lost: Any) -> ex.Expr | None:
+        """Return the mean stay, where the share `lost` leaves at the rate `loss` and the rest has `waited`.
+
+        If only one of `loss` and `lost` is 0, some stay for ever or more leave than are there. That is
+        decided at the default values, since shares such as p and q may add up to 1 only there.
+        """
+        time, rate, share = map(self._written, (waited, loss, lost))
+        if loss != 0 and lost != 0:
+            return ex.If((ex.Compare((rate, ex.ZERO), ">"), ex.multiply([share], [rate]), time))
+        defaults = Point(self._graph, self._graph.clock.start, {})
+        is_closed = all(abs(defaults.everywhere(x)).max() < 1e-12 for x in (rate, share))
+        return time if is_closed else None
 
     def _acting_on(self, flow: Flow, place: ex.Name) -> Iterator[tuple[ex.Expr, Any]]:
         """Each term of its rate and what that adds, in the indices of `place`."""
-        import sympy
-
         for other, change in flow.effects.items():
             pairs = list(zip(ex.indices_of(other), ex.indices_of(place), strict=False))
             if other.name == place.name and not any(
                 not a.variable and not b.variable and a != b for a, b in pairs
             ):
                 rate = ex.reindex(flow.rate, {a.variable: b for a, b in pairs if a.variable and not a.offset})
-                yield from ((x, sympy.nsimplify(change)) for x in self._terms(self.opened(rate)))
+                yield from ((x, change) for x in self._terms(self.opened(rate)))
+
+    def _common_delays(self, formula: ex.Expr) -> tuple[ex.Expr, ...]:
+        """Return the lengths of the outer delays that all its compartments stand in.
+
+        Further delays within those, as in a contact rate that lags, move nobody.
+        """
+        chains = list(self._varying(formula))
+        if len(self._lags(formula)) == 1:
+            return chains[0]
+        levels = itertools.takewhile(lambda level: len(set(level)) == 1, zip(*chains, strict=False))
+        return tuple(level[0] for level in levels)
 
     def _lags(self, formula: ex.Expr) -> set[Any]:
-        return {sum(map(self._sympy, x)) for x in self._varying(formula)}
+        chains = set(self._varying(formula))
+        return chains if len(chains) <= 1 else {sum(map(self._sympy, x)) for x in chains}
 
     def _terms(self, formula: ex.Expr) -> list[ex.Expr]:
         """Multiplied out just so far that each has one delay, where that can be done."""

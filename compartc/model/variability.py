@@ -14,6 +14,7 @@ class Needs(enum.Flag):
     TIME = enum.auto()
     STATE = enum.auto()
     ROW = enum.auto()  # `incidence` and `Rt`
+    RT = enum.auto()
     R0 = enum.auto()
     ANALYSIS = enum.auto()
     RUN = enum.auto()
@@ -21,7 +22,7 @@ class Needs(enum.Flag):
 
 CONSTANT = Needs(0)
 DYNAMIC = Needs.TIME | Needs.STATE
-REPORTED = DYNAMIC | Needs.ROW | Needs.R0
+REPORTED = DYNAMIC | Needs.ROW | Needs.RT | Needs.R0
 MEASURED = Needs.TIME | Needs.R0 | Needs.ANALYSIS | Needs.RUN
 
 
@@ -68,7 +69,7 @@ SUMMARIES = {
 # Those that are true or false.
 VERDICTS = frozenset({"backward", "globally_stable", "non_negative", "bounded"})
 _OF_KIND = {"compartment": Needs.STATE, "input": Needs.TIME}
-_OF_PREDEFINED = {"R0": Needs.R0, "Rt": Needs.ROW | Needs.STATE}
+_OF_PREDEFINED = {"R0": Needs.R0, "Rt": Needs.RT | Needs.ROW | Needs.STATE}
 _WHICH_VALUE = "say which value is meant, as in `peak(I)`, `final(R)` or `value(I, 30)`"
 _FIXED_PLACE_HINTS = {
     "an initial value": "use parameters, as in `param I0 = 1` and `compartments S = N - I0, I = I0`",
@@ -108,8 +109,16 @@ class Timing:
         """Report each part of `expr` that needs more than `place` offers."""
         if ex.is_delay(expr) and DYNAMIC in allowed:
             places = ("what is delayed", "the length of a delay", "the value before the start")
+            if self.of(expr.operands[0]) & (Needs.R0 | Needs.RT):
+                message = f"{places[0]} cannot use `R0` or `Rt`, which are worked out after the run"
+                hint = "output the number itself and read an earlier row, or delay its formula"
+                self.findings.add("E206", expr.operands[0].span, message, hint)
+            else:
+                self.require(
+                    expr.operands[0], allowed & REPORTED, place if Needs.ROW not in allowed else places[0]
+                )
             for operand, may, what in zip(
-                expr.operands, (DYNAMIC, CONSTANT, Needs.TIME), places, strict=False
+                expr.operands[1:], (CONSTANT, Needs.TIME), places[1:], strict=False
             ):
                 self.require(operand, may, what)
             for name in (

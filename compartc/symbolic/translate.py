@@ -8,6 +8,7 @@ import sympy
 from sympy import Expr, Symbol
 
 from compartc.language import expressions as ex
+from compartc.model.delayed_counts import INCREASE
 from compartc.model.delays import all_delays
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
@@ -58,6 +59,11 @@ class Lag(NamedTuple):
     value: Symbol
     slope: Symbol
     own: tuple[ex.Variable, ...]
+
+
+def increase_symbol(lag: Lag) -> Symbol:
+    """Return the family of a delayed running total's increase since the previous row."""
+    return fn.Internal(f"{lag.value.name}_increase")
 
 
 def lags_of(graph: Graph) -> dict[tuple[ex.Expr, ...], Lag]:
@@ -175,6 +181,9 @@ class Translator:
                 return self.ratio(numerator, sympy.Mul(*map(self.convert, expr.denominators)))
             case ex.Call(_, "delay"):
                 return self._delayed(expr)
+            case ex.Call((ex.Call((total, length)),), function) if function == INCREASE:
+                lag = self.lags[total, length]
+                return cells.cell(increase_symbol(lag), cells.plain_indices(lag.own))
             case ex.Power() if ex.is_literal(expr):
                 return self.convert(ex.exact(evaluate(expr)))  # an exact power can have endless digits
             case ex.Operation(operands):

@@ -160,6 +160,7 @@ class Solving(Run):
     # Thresholds: see `sliding`
     thresholds: int
     threshold_guards: Ints
+    is_doubtful: Ints
     most_sliding: int
     holds: int
     kept: int
@@ -280,8 +281,11 @@ def newly_reversed(run: Solving, t: float, y: Doubles, h: float) -> int:
     """The first flow that, over a step of `h`, runs backwards by more than the tolerances explain, or -1."""
     run.flows[0] = max(100.0 * run.rtol, 1e-9) / np.float64(h)
     run.one_way_flows(run.handle, t, y, run.env, run.flows)
+    allowed = 100.0 * run.balance_atol
+    if run.lags:  # a compartment that a delay empties may miss 0, and so may the flows that read it
+        allowed = max(allowed, 10.0 * run.rtol * extremes(run.highest, run.compartments)[1])
     for k in range(run.one_way):
         # A model whose states start below 0 does not count people.
-        if run.flows[k] * h < -100.0 * run.balance_atol and all_finite(run.highest, run.compartments):
+        if run.flows[k] * h < -allowed and all_finite(run.highest, run.compartments):
             return k
     return -1

@@ -1,0 +1,45 @@
+"""Counts that are reported late, as in `delay(incidence(onset), 3)`.
+
+A run remembers the flow's running total. The delayed count is the increase of the delayed total from row to
+row, so the delay need not be a whole number of rows.
+"""
+
+from compartc.language import expressions as ex
+from compartc.model.delays import all_delays, with_history
+from compartc.model.graph import Graph
+from compartc.model.measured import has_incidence
+
+# A function that only these formulas have. No name in a spec holds a backtick.
+INCREASE = "`increase"
+
+
+def with_delayed_counts(graph: Graph) -> Graph:
+    """Return the graph in which each delay of an `incidence` is the increase of a delayed total."""
+    if not has_incidence(graph, *all_delays(graph)):
+        return graph
+
+    def rewritten(formula: ex.Expr) -> ex.Expr:
+        if ex.is_delay(formula) and has_incidence(graph, formula):
+            return _earlier(graph, formula, ())
+        return ex.map_operands(formula, rewritten)
+
+    lets = {name: let.model_copy(update={"value": rewritten(let.value)}) for name, let in graph.lets.items()}
+    return graph.model_copy(update={"lets": lets})
+
+
+def _earlier(graph: Graph, formula: ex.Expr, lengths: tuple[ex.Expr, ...]) -> ex.Expr:
+    """Return the formula as it was the sum of `lengths` ago, with the delay moved onto its parts."""
+    lag = ex.add(list(lengths))
+    if not has_incidence(graph, formula):
+        if ex.is_literal(formula):
+            return formula
+        return ex.Call((formula, lag), "delay", span=formula.span)
+    if isinstance(formula, ex.Tally):
+        total = ex.Call((ex.Tally("cumulative", formula.flow, formula.indices), lag), "delay")
+        return ex.If((ex.Compare((lag, ex.ZERO), ">"), ex.Call((total,), INCREASE), formula))
+    if isinstance(formula, ex.Name):
+        return _earlier(graph, graph.opened(formula), lengths)
+    if ex.is_delay(formula):
+        value = _earlier(graph, formula.operands[0], (*lengths, formula.operands[1]))
+        return with_history(graph, formula, ex.subtract(ex.Name("t"), *lengths), value)
+    return ex.map_operands(formula, lambda operand: _earlier(graph, operand, lengths))

@@ -1,0 +1,172 @@
+"""The models that give R0 and Rt in a row of a run with delays.
+
+They have no delays. What the run remembered is in further parameters, one for each of its delayed values.
+Rt is the number of infections that one case would cause if the rates of that row lasted. So a delay that sets
+a rate, such as a contact rate that answers to last week's cases, is held at its value. A delay that carries
+the cases themselves only says when they act, and is left out.
+"""
+
+from collections.abc import Collection
+
+from compartc.language import expressions as ex
+from compartc.model.delayed_counts import with_delayed_counts
+from compartc.model.delays import all_delays, rewritten, undelayed, with_history, written_out
+from compartc.model.graph import Flow, Graph, Let, Parameter
+from compartc.model.infection.population import find_infection
+from compartc.model.infection.prevalence import in_prevalence
+from compartc.model.infection.vanishing import Vanishing
+from compartc.model.past import Past
+from compartc.model.residence import exits_of, with_mean_stays
+from compartc.model.variability import REPORTED
+
+# Below this, a flow is that of the trace with which the analysis seeds empty compartments.
+_NEGLIGIBLE = ex.exact(1e-160)
+
+
+def as_remembered(graph: Graph) -> Graph:
+    """Return the graph whose delays are all that a run of this one has to remember."""
+    graph = with_delayed_counts(graph)
+    if not graph.has_delays or ex.R0 not in graph.summaries(*graph.reported_formulas()):
+        return graph
+    remembered: dict[ex.Expr, None] = {}
+
+    def remember(name: ex.Name, lag: ex.Expr) -> ex.Expr:
+        remembered[ex.Call((name, lag), "delay")] = None
+        return name
+
+    Past(graph, exits_of(graph)).rates_with(remember)
+    return graph.model_copy(update={"remembered": tuple(remembered)})
+
+
+def for_r0_in_rows(graph: Graph) -> Graph:
+    """Return the model at rest, in which past inputs and parameters are those that the run remembered."""
+    held = _Held(as_remembered(graph))
+    past = Past(held.graph, exits_of(held.graph))
+    at_rest = with_mean_stays(past.rates_with(lambda name, lag: held.value(ex.Call((name, lag), "delay"))))
+    return held.added_to(at_rest, "R0")
+
+
+def for_rt_in_rows(graph: Graph) -> Graph:
+    """Return the model whose rates per case are those of a row. It counts prevalence, not running totals."""
+    held = _Held(as_remembered(graph))
+    paired = in_prevalence(held.added_to(rewritten(held.graph, held.paired), "Rt"))[0]
+    at_rest = with_mean_stays(paired)
+    infection, exits = find_infection(at_rest), exits_of(paired)
+    flows = list(at_rest.flows)
+    for k, flow in enumerate(paired.flows):
+        if k not in exits and any(place.name in infection.infected for place in flow.effects):
+            rate = _in_row(paired, flow, infection.infected, k in infection.new_flows)
+            flows[k] = flow.model_copy(update={"rate": rate})
+    return at_rest.model_copy(update={"flows": tuple(flows), "events": (), "scheduled": (), "peaks": ()})
+
+
+class _Held:
+    """The parameters that stand for a run's delayed values, in the order in which it keeps them."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.graph = graph
+        keys = dict.fromkeys(delay.operands[:2] for delay in all_delays(graph))
+        self._places = {
+            key: ex.reference(f"delayed`{k}", tuple(ex.Index(*x) for x in ex.free_variables(*key)))
+            for k, key in enumerate(keys)
+        }
+
+    def value(self, delay: ex.Call) -> ex.Expr:
+        """Return the formula of what the delay gives in a row."""
+        delayed, length = delay.operands[:2]
+        value: ex.Expr = self._places[delayed, length]
+        if length == ex.ZERO or not isinstance(length, ex.Number):  # a run need not remember the present
+            value = ex.If((ex.Compare((length, ex.ZERO), ">"), value, _held(self.paired(delayed))))
+        return with_history(self.graph, delay, ex.Name("t"), value)
+
+    def paired(self, formula: ex.Expr) -> ex.Expr:
+        """Return the formula in which each delay has its value in a row as its third argument."""
+        if not ex.is_delay(formula):
+            return ex.map_operands(formula, self.paired)
+        delayed, length = formula.operands[:2]
+        if (delayed, length) not in self._places:  # no run reads it
+            return undelayed(formula)
+        return ex.Call((self.paired(delayed), length, self.value(formula)), "delay", span=formula.span)
+
+    def added_to(self, graph: Graph, kind: str) -> Graph:
+        """Return the graph with these parameters last, and with R0 or Rt as its only output."""
+        added = {
+            x.name: Parameter(name=x.name, axes=tuple(i.axis for i in ex.indices_of(x)), default=ex.ONE)
+            for x in self._places.values()
+        }
+        shown = Let(name=kind, value=ex.Summary((), kind), is_output=True, needs=REPORTED, span=ex.NOWHERE)
+        changes = {
+            "parameters": graph.parameters | added,
+            "order": (*added, *graph.order),
+            "lets": {name: let.model_copy(update={"is_output": False}) for name, let in graph.lets.items()},
+            "shown": (shown,),
+        }
+        return graph.model_copy(update=changes)
+
+
+def _held(formula: ex.Expr, present: Collection[ex.Expr] = ()) -> ex.Expr:
+    """Return the formula with each paired delay at its value in the row, but for those in `present`."""
+    if not ex.is_delay(formula):
+        return ex.map_operands(formula, lambda operand: _held(operand, present))
+    return _held(formula.operands[0], present) if formula in present else formula.operands[2]
+
+
+def _in_row(graph: Graph, flow: Flow, infected: Collection[str], is_new: bool) -> ex.Expr:
+    """Return the flow's rate in the present cases, with all else as it is in the row."""
+    rate, sources = written_out(graph, flow.rate), {share.compartment for share in flow.sources}
+    causes = [name for name in infected if not (is_new and name in sources)] or infected
+    now, actual = _Cases(graph, causes).present(rate), _held(rate)
+    is_removal = all(change < 0 for place, change in flow.effects.items() if place.name in infected)
+    if not is_removal or now == actual:
+        return now
+    # Whatever ends infections counts with its rate per head in this row.
+    ratio = ex.If((ex.Compare((now, _NEGLIGIBLE), ">"), ex.multiply([actual], [now]), ex.ONE))
+    return ex.multiply([now, ratio])
+
+
+class _Cases:
+    """Tells the delays that carry the cases behind a flow from those that set their rate."""
+
+    def __init__(self, graph: Graph, infected: Collection[str]) -> None:
+        self._graph, self._infected, self._uninfected = graph, infected, Vanishing(graph, infected)
+
+    def present(self, formula: ex.Expr) -> ex.Expr:
+        """Return the formula with the first kind left out, and the second kind held."""
+        if not self._reads_cases(formula) or self._uninfected.stops(_held(formula)):
+            return _held(formula)
+        match formula:
+            case ex.Call((delayed, *_), "delay"):
+                return self.present(delayed)
+            case ex.If((condition, then, otherwise)):
+                return ex.If((_held(condition), self.present(then), self.present(otherwise)))
+            case ex.Product():
+                return self._in_product(formula)
+        return ex.map_operands(formula, self.present)
+
+    def _in_product(self, product: ex.Product) -> ex.Expr:
+        """One factor stands for the cases. What is delayed as long as they are belongs to their time."""
+        cause = min(product.numerators, key=self._rank)
+        lengths = set()
+        if self.present(cause) != _held(cause):
+            lengths = {node.operands[1] for node in ex.walk(cause) if ex.is_delay(node)}
+        along = [
+            node
+            for node in ex.walk(product)
+            if ex.is_delay(node) and node.operands[1] in lengths and self._reads_state(node.operands[0])
+        ]
+        return ex.map_operands(product, lambda x: self.present(x) if x is cause else _held(x, along))
+
+    def _rank(self, factor: ex.Expr) -> tuple[bool, ...]:
+        """Return a key that is least for the factor that stands for the cases."""
+        return (
+            not self._reads_cases(factor),
+            not self._uninfected.stops(factor),
+            isinstance(factor, ex.If | ex.Compare),
+            not self._reads_cases(_held(factor)),
+        )
+
+    def _reads_cases(self, formula: ex.Expr) -> bool:
+        return not self._graph.reads(formula).isdisjoint(self._infected)
+
+    def _reads_state(self, formula: ex.Expr) -> bool:
+        return not self._graph.reads(formula).isdisjoint(self._graph.compartments)

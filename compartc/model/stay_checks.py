@@ -1,0 +1,280 @@
+"""Checks that those who leave a compartment after a fixed time are just those who are in it.
+
+Two slips are common. The delayed flow lacks the factor for those who died first, so more leave than are
+there. Or the compartment starts with people whom no history has entering, and nothing takes them out.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.diagnostics import Diagnostic
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.delays import with_history
+from compartc.model.ensemble_values import EnsembleValues
+from compartc.model.evaluate import Point
+from compartc.model.graph import Event, Graph, Move
+from compartc.model.omissions import repeats
+from compartc.model.residence import Balance, Term, balances
+from compartc.model.timeline import as_timed
+from compartc.spelling import element_names
+
+Array = NDArray[np.float64]
+# A share of those who enter or start, below which a mismatch is put down to numbers that were typed rounded.
+_TOLERANCE = 1e-4
+# The axis of the midpoint rule, for a history that changes with time.
+_NODE, _NODES = ex.Index("`node", 0), 200
+
+
+class Fault(NamedTuple):
+    """A warning as it reads for the first member that has it, and all the members that do."""
+
+    warning: Diagnostic
+    members: NDArray[np.bool_]
+
+
+def faults_at_defaults(graph: Graph) -> list[Diagnostic]:
+    """Return the warnings that hold for the spec's own values, and for any length of run."""
+    checks = StayChecks(graph)
+    if not checks.balances:
+        return []
+    start = Point(graph, graph.clock.start, {})
+
+    def value_of(name: str) -> Array:
+        item = graph.compartments.get(name)
+        return np.array([start.of_name(name, item.initial) if item else start.values[name]])
+
+    return [fault.warning for fault in checks.faults(1, value_of, lasting_only=True)]
+
+
+class StayChecks:
+    def __init__(self, graph: Graph) -> None:
+        self.graph, self.balances = graph, balances(graph)
+
+    def faults(self, size: int, value_of: Callable[[str], Array], lasting_only: bool) -> Iterator[Fault]:
+        """Yield the faults of `size` members.
+
+        `value_of` gives a parameter or an initial value, with the members as its first axis. With
+        `lasting_only`, a wrong start is passed over where deaths remove it in the end.
+        """
+        axes = {**self.graph.axes, _NODE.axis: ("",) * _NODES}
+        graph = self.graph.model_copy(update={"axes": axes})
+        values = EnsembleValues(graph, size, graph.clock.start, value_of, {})
+        for balance in self.balances:
+            with np.errstate(all="ignore"):
+                found = _Check(self.graph, balance, values).faults(lasting_only)
+            yield from found
+
+
+class _Check:
+    """Its arrays have an axis for the members, and one for the strata of the compartment."""
+
+    def __init__(self, graph: Graph, balance: Balance, values: EnsembleValues) -> None:
+        self.graph, self.balance, self._values = graph, balance, values
+        self.variables = ex.free_variables(balance.place)
+        self.loss = self.value(balance.loss)
+
+    def value(self, formula: ex.Expr) -> Array:
+        """Return its value at the start. A flow from all strata of another axis is added up over them."""
+        further = tuple(ex.Index(*x) for x in ex.free_variables(formula) if x not in self.variables)
+        values = self._values.values(ex.Total((formula,), further) if further else formula, self.variables)
+        return values.reshape(len(values), -1)
+
+    def survival(self, time: ex.Expr) -> ex.Expr:
+        """Return the share that the other flows leave in the compartment for so long."""
+        loss, step = self.balance.loss, ex.exact(self.graph.clock.step)
+        if not self.graph.clock.discrete:
+            return ex.Call((ex.multiply([ex.Minus((loss,)), time]),), "exp")
+        if step == ex.ONE:
+            return ex.Power((ex.subtract(ex.ONE, loss), time))
+        return ex.Power((ex.subtract(ex.ONE, ex.multiply([loss, step])), ex.multiply([time], [step])))
+
+    def faults(self, lasting_only: bool) -> list[Fault]:
+        balance = self.balance
+        # What the delayed flows take, as a share of those who are still there.
+        taken = sum(
+            self.value(share) / self.value(self.survival(balance.waits[k]))
+            for k, share in balance.shares.items()
+        )
+        is_whole = np.abs(taken - 1.0) <= _TOLERANCE
+        is_wrong = taken > 1.0 + _TOLERANCE
+        if balance.stay and balance.loss == ex.ZERO:  # the analysis takes it that all leave
+            is_wrong = ~is_whole & np.isfinite(taken)
+        found = [self._wrong_share(taken, is_wrong)] if is_wrong.any() else []
+        is_checked = is_whole & (self.loss == 0.0) if lasting_only else is_whole
+        if is_checked.any() and (fault := self._wrong_start(is_checked)):
+            found.append(fault)
+        return found
+
+    def _first(self, holds: Any) -> tuple[tuple[int, int], str]:
+        """Return the first member and stratum for which it holds, and that stratum's name."""
+        member, stratum = map(int, np.argwhere(holds)[0])
+        place, axes = self.balance.place, self.graph.axes
+        shape = [len(axes[axis]) for axis, _ in self.variables]
+        at = dict(zip(self.variables, np.unravel_index(stratum, shape or [1]), strict=False))
+        positions = [(x.axis, at[x.variable] if x.variable else x.offset) for x in ex.indices_of(place)]
+        return (member, stratum), element_names(place.name, [[axes[x][k]] for x, k in positions])[0]
+
+    def _wrong_share(self, taken: Any, is_wrong: Any) -> Fault:
+        balance, (at, name) = self.balance, self._first(is_wrong)
+        k, wait = next(iter(balance.waits.items()))
+        share = sum(self.value(x)[at] for x in balance.shares.values())
+        if self.loss[at] > 0.0:
+            factor = show(self.survival(wait))
+            message = (
+                f"the survival factor is missing or too large: {100 * share:.4g}% of those who entered "
+                f"`{name}` leave after the delay, but only {100 * share / taken[at]:.4g}% are still there"
+            )
+            hint = (
+                f"others have left at the rate `{show(balance.loss)}`, so the delayed flow needs the factor "
+                f"`{factor}`; without it, R0 and the runs count them twice"
+            )
+        else:
+            message = f"{100 * share:.4g}% of those who entered `{name}` leave after the delay, not 100%"
+            hint = "make the shares of its delayed flows add up to 1: R0 and the equilibria assume that"
+        return Fault(self.graph.fault("W313", self.graph.flows[k].span, message, hint), is_wrong.any(axis=1))
+
+    def _wrong_start(self, is_checked: Any) -> Fault | None:
+        """Compare the initial value, and what events move, with what the history takes out."""
+        place = self.balance.place
+        events = [event for event in self.graph.own_events if place.name in event.changed]
+        uncounted = [event for event in events if not self._is_counted(event)]
+        if uncounted:
+            return self._stranding(uncounted[0], events, is_checked)
+        held = self.value(place)
+        moved = sum((self._moved(event, move) for event in events for move in event.moves), 0.0 * held)
+        entered, error = 0.0 * held, 0.0 * held
+        for term in self.balance.terms:
+            if term.lag != ex.ZERO:
+                amount, bound = self._from_history(term)
+                entered, error = entered - term.change * amount, error + abs(term.change) * bound
+        excess = held + moved - entered
+        tolerance = error + _TOLERANCE * np.maximum(np.abs(held), np.abs(entered)) + 1e-9 * np.abs(moved)
+        is_wrong = is_checked & (np.abs(excess) > tolerance)
+        if not is_wrong.any():
+            return None
+        at, name = self._first(is_wrong)
+        message = f"`{name}` starts with {held[at]:.6g}"
+        if moved[at]:
+            message += f", and events {'add' if moved[at] > 0 else 'take'} {abs(moved[at]):.6g}"
+        message += f", but its history has {entered[at] + 0.0:.6g} in it: "
+        hint = "change its initial value, or the value before the start in `delay`"
+        if excess[at] < 0.0:
+            message += f"the delayed flow takes {-excess[at]:.6g} more than are there"
+        else:
+            message += f"the delayed flow never takes the other {excess[at]:.6g}"
+            hint = f"move them with an event, as in `{self._mending(excess[at], at)}`; or {hint}"
+        span = self.graph.compartments[place.name].span
+        return Fault(self.graph.fault("W312", span, message, hint), is_wrong.any(axis=1))
+
+    def _mending(self, excess: float, at: tuple[int, int]) -> str:
+        """Return an event that lets those who are there at the start leave."""
+        k, wait = next(iter(self.balance.waits.items()))
+        labels = [
+            int(x) for x in np.unravel_index(at[1], self.graph.shape(x for x, _ in self.variables) or [1])
+        ]
+        fixed = {
+            (axis, number): ex.Index(axis, None, position, _as_typed(self.graph.axes[axis][position]))
+            for (axis, number), position in zip(self.variables, labels, strict=False)
+        }
+        start = self.graph.clock.start
+        time = ex.add([ex.exact(start), wait]) if start else wait
+        amount = f"{excess:.6g}" + (f" * {show(self.survival(wait))}" if self.loss[at] else "")
+        targets = [show(ex.reindex(x.place, fixed)) + " " for x in self.graph.flows[k].targets[:1]]
+        source = show(ex.reindex(self.balance.place, fixed))
+        return f"at {show(ex.reindex(time, fixed))}: {source} -> {''.join(targets)}: {amount}"
+
+    def _is_counted(self, event: Event) -> bool:
+        """Return whether it happens once, and moves amounts that are known before the run."""
+        graph, timed = self.graph, as_timed(self.graph, event)
+        assigned = {x.target for other in graph.events for x in other.assignments}
+        if (
+            not timed
+            or repeats(graph, timed, assigned)
+            or any(x.target == self.balance.place.name for x in event.assignments)
+        ):
+            return False
+        amounts = [move.amount for move in event.moves if self.balance.place.name in move.ends]
+        changing = {"t", *graph.compartments, *graph.inputs, *assigned}
+        return changing.isdisjoint(graph.rests_on(timed.trigger, *amounts)) and not graph.tallied(*amounts)
+
+    def _stranding(self, event: Event, events: list[Event], is_checked: Any) -> Fault | None:
+        """Amounts that only a run knows cannot be compared. But if no event takes any out, they stay."""
+        name = self.balance.place.name
+        is_emptied = any(move.source and move.source.name == name for x in events for move in x.moves)
+        if is_emptied or any(setting.target == name for x in events for setting in x.assignments):
+            return None
+        message = f"the delayed flow never takes those whom this event moves into `{name}`"
+        hint = "move them out with another event, or give them a compartment of their own"
+        return Fault(self.graph.fault("W312", event.span, message, hint), is_checked.any(axis=1))
+
+    def _moved(self, event: Event, move: Move) -> Any:
+        """Return what the move adds, as the number that would have had to be there at the start."""
+        place, timed, total = self.balance.place, as_timed(self.graph, event), 0.0
+        assert timed
+        since = ex.subtract(timed.trigger, ex.exact(self.graph.clock.start))
+        amount = ex.multiply([ex.Compare((since, ex.ZERO), ">="), move.amount], [self.survival(since)])
+        for end, sign in ((move.target, 1.0), (move.source, -1.0)):
+            if end and end.name == place.name:
+                ends = tuple(filter(None, (move.source, move.target)))
+                # The move's own variables step aside for those of the compartment.
+                own = {x: ex.Index(x[0], x[1] + 100) for x in ex.free_variables(amount, *ends)}
+                pairs = list(zip(ex.indices_of(ex.reindex(end, own)), ex.indices_of(place), strict=True))
+                is_here = [ex.Compare(pair, "==") for pair in pairs]
+                body = ex.multiply([*is_here, ex.reindex(amount, own)])
+                total = total + sign * self.value(ex.Total((body,), tuple(own.values())) if own else body)
+        return total
+
+    def _from_history(self, term: Term) -> tuple[Array, Any]:
+        """Return how many the term moves before its delay has passed, and a bound on the error of that.
+
+        Each counts as the number that would have had to be there at the start.
+        """
+        clock, lag = self.graph.clock, self.value(term.lag)
+        if ex.Name("t") not in ex.walk(rate := self._early(term.rate, ex.Name("t"), term.lag)):
+            growth = 1.0 / self.value(self.survival(term.lag)) - 1.0
+            return self.value(rate) * np.where(self.loss == 0.0, lag, growth / self.loss), 0.0
+
+        def sample(position: ex.Expr) -> ex.Expr:
+            since = ex.multiply([position, term.lag], [ex.exact(_NODES)])
+            until = since
+            if clock.discrete:
+                step = ex.exact(clock.step)
+                since = ex.multiply([step, ex.Call((ex.multiply([since], [step]),), "floor")])
+                until = ex.add([since, step])
+            time = ex.add([ex.exact(clock.start), since])
+            return ex.multiply([ex.substitute(rate, {"t": time})], [self.survival(until)])
+
+        low, middle, high = (sample(ex.add([_NODE, ex.exact(x)])) for x in (1e-6, 0.5, 1 - 1e-6))
+        variation = ex.add([ex.Call((ex.subtract(x, middle),), "abs") for x in (low, high)])
+        amount, error = (self.value(ex.Total((x,), (_NODE,))) * lag / _NODES for x in (middle, variation))
+        return amount, error
+
+    def _early(self, formula: ex.Expr, time: ex.Expr, within: ex.Expr | None = None) -> ex.Expr:
+        """Return the formula at a time at which all its compartments are read at the start, or before it.
+
+        A delay of the length `within` is known not to have passed yet.
+        """
+        start = ex.exact(self.graph.clock.start)
+        if isinstance(formula, ex.Tally):
+            return ex.ZERO
+        if formula == ex.Name("t"):
+            return time
+        if isinstance(formula, ex.Name) and formula.name in self.graph.lets:
+            return self._early(self.graph.opened(formula), time, within)
+        if not ex.is_delay(formula):
+            return ex.map_operands(formula, lambda operand: self._early(operand, time, within))
+        delayed, length, *before = formula.operands
+        if length == within or time == start:
+            if before:
+                return ex.substitute(before[0], {"t": ex.subtract(time, length)})
+            return self._early(delayed, start)
+        then = ex.Call((ex.subtract(time, length), start), "max")
+        return with_history(self.graph, formula, time, self._early(delayed, then))
+
+
+def _as_typed(label: str) -> str:
+    return label if label.isidentifier() or label.isdigit() else f'"{label}"'
