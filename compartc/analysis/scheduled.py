@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from compartc.analysis.late_changes import LateChanges, late_changes
 from compartc.diagnostics import Diagnostic
 from compartc.model.graph import Graph
 from compartc.model.omissions import rises_and_falls
@@ -29,9 +30,14 @@ class Unseen(NamedTuple):
     changing: tuple[str, ...] = ()
     swinging: tuple[str, ...] = ()
     inputs: tuple[str, ...] = ()
+    late: LateChanges = LateChanges()
 
     @property
     def doubts(self) -> list[Diagnostic]:
+        return [*self.late.doubts, *self._doubts_of_later_rows]
+
+    @property
+    def _doubts_of_later_rows(self) -> list[Diagnostic]:
         message = (
             f"time is frozen at t = {self.time:g}, but later rows of the data change {listed(self.inputs)}"
         )
@@ -49,6 +55,10 @@ NOTHING_UNSEEN = Unseen()
 
 
 def unseen_in(graph: Graph, values: Values, time: float) -> Unseen:
+    return _later_rows(graph, values, time)._replace(late=late_changes(graph, values, time))
+
+
+def _later_rows(graph: Graph, values: Values, time: float) -> Unseen:
     if not (SCHEDULE in values or graph.inputs):
         return NOTHING_UNSEEN
     held = [name for name, value in values.items() if not np.isnan(value).any()]
