@@ -52,7 +52,7 @@ def try_commands():
         result("fit m.comp cases.csv --estimate beta")["estimates"]["beta"], 0.4, rel_tol=0.01
     )
     posterior = result("sample m.comp cases.csv --samples 400")["posterior"]
-    assert math.isclose(posterior["beta"]["median"], 0.4, rel_tol=0.02)
+    assert math.isclose(posterior["beta"]["mean"], 0.4, rel_tol=0.02)
 
     compartc("report m.comp -o m.html")
     assert "<svg" in Path("m.html").read_text(encoding="utf-8")
