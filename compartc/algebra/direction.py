@@ -1,7 +1,8 @@
 """The coefficient a of Castillo-Chavez and Song (2004) as a formula, and the condition for its sign."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, TypeVar, cast
 
 from compartc.algebra.elimination import coefficients, conservation_laws, substituted
 from compartc.algebra.expand import Dual, Expander
@@ -11,12 +12,14 @@ from compartc.algebra.linear import solve_linear
 from compartc.algebra.signs import Signs, share_limits, shares
 from compartc.language import expressions as ex
 
+Formula = TypeVar("Formula", bound=ex.Expr)
+
 _LONGEST = 90
 _STEP = ex.Name("`step")
 
 
 class Direction(NamedTuple):
-    """Where the formulas hold the bifurcation's parameter, it has its critical value."""
+    """The critical value of the bifurcation's parameter p is put in: as a formula, or as `critical(p)`."""
 
     a: ex.Expr
     # The bifurcation is backward exactly if this holds. With None, a has one sign for all positive values
@@ -43,6 +46,7 @@ class _SecondOrder(Expander):
 def direction_formulas(at_dfe: Expander, parameter: str, strain: list[str]) -> Direction:
     active, infected = at_dfe.frozen.infection.active, at_dfe.frozen.infection.infected
     expand = _SecondOrder(at_dfe.frozen, at_dfe.field.budget, at_dfe.state)
+    _follow(expand, parameter)
     field, rest = expand.field, [expand(at_dfe.field.formula(at_dfe(ex.Name(x)))) for x in active]
     step, along = field.position(_STEP, 0.0), [field.position(ex.Name(f"`{name}")) for name in active]
     expand.unknowns += [step, *along]
@@ -70,14 +74,37 @@ def direction_formulas(at_dfe: Expander, parameter: str, strain: list[str]) -> D
     a = field.number(2) * substituted(curved, dict(zip(along, right, strict=True))) / overlap / cases
     threshold = sum((x * w for x, w in zip(jacobian[entry], right, strict=True)), field.zero)
     forms = [a]
-    if len(parts := coefficients(threshold.top, varied)) == 2:
-        forms.insert(0, substituted(a, {varied: -field.of(parts[0]) / field.of(parts[1])}))
-    if length(formula := min(map(field.formula, forms), key=length)) > _LONGEST:
+    critical: ex.Expr = ex.Summary((), "critical", parameter)
+    parts = [field.of(part) for part in coefficients(threshold.top, varied)]
+    # The parameter may also stand within a function, as in exp(-p * tau), where no polynomial shows it.
+    is_hidden = any(parameter in ex.names_in(field.formula(part)) for part in parts)
+    if len(parts) == 2 and not is_hidden:
+        forms.insert(0, substituted(a, {varied: -parts[0] / parts[1]}))
+        critical = field.formula(-parts[0] / parts[1])
+    elif len(parts) == 3 and not parts[1] and not is_hidden and expand.frozen.parameters[parameter] > 0:
+        critical = ex.Call((field.formula(-parts[0] / parts[2]),), "sqrt")
+    formulas = [field.formula(form) for form in forms]
+    if min(map(length, formulas)) > _LONGEST:
         raise NoFormula
+
+    def shortest_at_threshold(candidates: Iterable[Formula]) -> Formula:
+        return min((cast(Formula, ex.substitute(x, {parameter: critical})) for x in candidates), key=length)
+
     limits = shares(expand)
     conditions = [_positive_if(form, Signs(field, limits)) for form in forms]
-    condition = min(filter(None, conditions), key=length) if all(conditions) else None
-    return Direction(formula, condition, share_limits(field, limits))
+    condition = shortest_at_threshold(filter(None, conditions)) if all(conditions) else None
+    return Direction(shortest_at_threshold(formulas), condition, share_limits(field, limits))
+
+
+def _follow(expand: Expander, parameter: str) -> None:
+    """Write out each parameter whose default follows the varied one, so that it takes its critical value."""
+    graph, moving = expand.graph, {parameter}
+    for name in graph.order:
+        if name in graph.parameters and name != parameter and name not in expand.frozen.settings:
+            default = graph.parameters[name].default
+            if not moving.isdisjoint(graph.reads(default)):
+                expand.bind(name, expand(default))
+                moving.add(name)
 
 
 def _orders(rate: Rational, step: int) -> tuple[Rational, Rational]:

@@ -117,6 +117,10 @@ def of_small_models(study: FullAnalysis, summary: ex.Summary, nth: Callable[[int
             kind = "fold" if summary.kind == "fold" else "Hopf"
             special = [point for point in diagram.special if point.kind == kind]
             within = f"between {diagram.searched[0]:g} and {diagram.searched[1]:g}"
+            if not diagram.is_whole:
+                raise missing(
+                    study, summary, "a branch of the diagram is withheld, so they cannot be counted"
+                )
             point = special[nth(len(special), f"{'folds' if kind == 'fold' else 'Hopf points'} {within}")]
             return point.period if summary.kind == "hopf_period" else point.parameter
         case "minor_outbreak":

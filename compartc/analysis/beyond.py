@@ -51,4 +51,6 @@ class Beyond:
         """Of the periodic R0, if that has been read."""
         if periodic := self.__dict__.get("periodic"):
             return list(periodic.doubts)
-        return [Diagnostic("W305", self.refusal.message, self.refusal.hint)] if self.refusal else []
+        if self.refusal is None or self.refusal.code == "E309":  # what is withheld has its own warning
+            return []
+        return [Diagnostic("W305", self.refusal.message, self.refusal.hint)]

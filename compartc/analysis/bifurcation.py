@@ -25,6 +25,9 @@ class Coefficients(NamedTuple):
     direction: str
     right: Vector
     strain: list[int]
+    # The infected states that are negative along the branch, which then holds no endemic equilibrium.
+    # That is so where cases spill over into a strain or a host that is above its own threshold.
+    negative: list[str]
 
 
 def coefficients(critical: Numerics, parameter: str) -> Coefficients:
@@ -48,7 +51,8 @@ def coefficients(critical: Numerics, parameter: str) -> Coefficients:
     if not np.isfinite(a + b):
         raise NoBranch("the model has no finite second derivatives there")
     direction = "degenerate" if abs(a) <= 10 * doubt else "backward" if a > 0 else "forward"
-    return Coefficients(0.0 if direction == "degenerate" else a, b, direction, right, strain)
+    negative = [critical.names[k] for k in infected if right[k] < -1e-10]
+    return Coefficients(0.0 if direction == "degenerate" else a, b, direction, right, strain, negative)
 
 
 def _null_vectors(critical: Numerics, strain: list[int]) -> tuple[Vector, Vector]:

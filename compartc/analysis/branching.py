@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,10 +9,15 @@ import numpy as np
 
 from compartc.algebra.direction import Direction, direction_formulas
 from compartc.analysis import bifurcation
+from compartc.analysis.agreement import confirm_formula
 from compartc.analysis.derivation import SMALL_SHARE, Derivation
-from compartc.analysis.responsive import Responsive
+from compartc.analysis.diagram import first_points
+from compartc.analysis.responsive import Responsive, critical_value_of
 from compartc.analysis.transmission import transmission_parameters
 from compartc.diagnostics import CompartcError
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.evaluate import evaluate
 
 
 class Threshold(NamedTuple):
@@ -29,6 +33,7 @@ class Branching:
         self._study, self._numerics, self._chosen, self._strain = study, study.numerics, parameter, strain
         # Why there is no bifurcation, once that has been sought.
         self.reason = ""
+        self.is_withheld = False
         self._formulas: dict[Derivation, Direction | None] = {}
 
     @cached_property
@@ -41,7 +46,7 @@ class Branching:
         leading = [names[k] for k in self._strain or strains[0]] if strains else names
 
         def rank(name: str) -> tuple[float, bool]:
-            strength = round(np.nan_to_num(study.elasticities[name]), 6)
+            strength = round(np.nan_to_num(study.elasticities.get(name, 0.0)), 6)
             return -strength, not name.lower().startswith(("beta", "β"))
 
         groups = transmission_parameters(study.graph, study.infection, leading)
@@ -50,7 +55,9 @@ class Branching:
     @cached_property
     def threshold(self) -> Threshold | None:
         """Where another strain keeps R0 above 1, it is the threshold of the strain in question."""
-        _, strains = self._study.r0, self._numerics.strains
+        if not self._study.has_r0:
+            return None
+        strains = self._numerics.strains
         alone = (
             [self._strain] if self._strain else strains[: None if self._chosen else 1] * (len(strains) > 1)
         )
@@ -58,7 +65,7 @@ class Branching:
             if not self._strain and (value := self._study.critical_value(name)) is not None:
                 return Threshold(name, value)
             for strain in alone:
-                if (value := self._study.response.critical_value(name, strain)) is not None:
+                if (value := self._study.checked_critical_value(name, strain)) is not None:
                     return Threshold(name, value, tuple(self._numerics.infected_names[k] for k in strain))
         return None
 
@@ -71,8 +78,14 @@ class Branching:
     def local(self) -> bifurcation.Coefficients | None:
         name, numerics = self.parameter, self._numerics
         try:
+            if not self._study.has_r0:
+                self.is_withheld = True
+                raise bifurcation.NoBranch("R0 is withheld")
             if name is None:
                 raise bifurcation.NoBranch("no parameter belongs to transmission alone")
+            if self.threshold is None and numerics.checks.is_withheld(critical_value_of(name)):
+                self.is_withheld = True
+                raise bifurcation.NoBranch(f"{critical_value_of(name)} is withheld")
             if self.threshold is None:
                 others = " alone" * (len(self._candidates) > 1)
                 raise bifurcation.NoBranch(
@@ -86,28 +99,66 @@ class Branching:
                 raise bifurcation.NoBranch("a rate jumps at the first case, so R0 = 1 is no threshold")
             if not numerics.is_at_rest:
                 raise bifurcation.NoBranch("the population does not come to rest")
-            return bifurcation.coefficients(numerics.with_parameter(name, self.threshold.value), name)
+            found = bifurcation.coefficients(numerics.with_parameter(name, self.threshold.value), name)
+            if not self._is_direction_right(found, self.threshold):
+                self.is_withheld = True
+                raise bifurcation.NoBranch("its direction is withheld")
+            return found
         except bifurcation.NoBranch as reason:
             self.reason = str(reason)
         except CompartcError:
             self.reason = f"the disease-free state does not persist as `{name}` changes"
         return None
 
+    def _is_direction_right(self, local: bifurcation.Coefficients, threshold: Threshold) -> bool:
+        """Return whether the endemic equilibria next to the threshold lie on the side that `local` says."""
+        name, evidence = threshold.parameter, ""
+        for value, _ in first_points(self._numerics, name, threshold.value, local):
+            r0 = self._numerics.with_parameter(name, value).r0_or_nan(local.strain)
+            if not abs(r0 - 1) > 1e-11:
+                continue
+            if (r0 < 1) == (local.direction == "backward"):
+                return True
+            # A fold may lie closer still, so a nearer point can overrule this one.
+            evidence = f"the endemic equilibria next to it have R0 {'below' if r0 < 1 else 'above'} 1"
+        result = f"the bifurcation at {name} = {threshold.value:.7g}"
+        return self._study.checks.confirm(not evidence, result, f"it comes out {local.direction}", evidence)
+
     def formulas(self, derived: Derivation) -> Direction | None:
-        """The coefficient a and the condition for its sign, if they are short and agree with the number."""
-        if not ((local := self.local) and (threshold := self.threshold)) or derived.proviso:
+        """The coefficient a and the condition for its sign, if they are short and agree with the numbers."""
+        if not ((local := self.local) and (threshold := self.threshold)):
             return None
-        if derived in self._formulas:
-            return self._formulas[derived]
-        strain = [self._numerics.infected_names[k] for k in local.strain]
-        found = derived.attempt(
-            "",
-            lambda budget: direction_formulas(derived.expander_at_dfe(budget), threshold.parameter, strain),
-            SMALL_SHARE,
-        )
-        value = (
-            derived.frozen.holding({threshold.parameter: threshold.value}).point(found.a) if found else np.nan
-        )
-        return self._formulas.setdefault(
-            derived, found if math.isclose(value, local.a, rel_tol=1e-4) else None
-        )
+        if derived.proviso or local.negative or local.direction == "degenerate":
+            return None
+        if derived not in self._formulas:
+            name, strain = threshold.parameter, [self._numerics.infected_names[k] for k in local.strain]
+            found = derived.attempt(
+                "",
+                lambda budget: direction_formulas(derived.expander_at_dfe(budget), name, strain),
+                SMALL_SHARE,
+            )
+            is_right = found and _confirm_formulas(derived, found, local, threshold)
+            self._formulas[derived] = found if is_right else None
+        return self._formulas[derived]
+
+
+def _confirm_formulas(
+    derived: Derivation, found: Direction, local: bifurcation.Coefficients, threshold: Threshold
+) -> bool:
+    """They are evaluated as a reader would: at the spec's values, not at the critical one."""
+
+    def value_of(formula: ex.Expr) -> float:
+        return evaluate(formula, derived.frozen.point.values.__getitem__, lambda _: threshold.value)
+
+    where = f"at {threshold.parameter} = {threshold.value:.7g}"
+    if not confirm_formula(derived.checks, f"the coefficient a {where}", value_of(found.a), local.a, 1e-3):
+        return False
+    if found.condition is None:
+        return True
+    left, right = map(value_of, found.condition.operands)
+    return derived.checks.confirm(
+        (left > right) == (local.direction == "backward"),
+        f"the condition for a backward bifurcation {where}",
+        f"`{show(found.condition)}` reads {left:.6g} > {right:.6g}",
+        f"the bifurcation is {local.direction}",
+    )

@@ -110,14 +110,24 @@ def _of_thresholds(study: FullAnalysis) -> Iterator[str]:
             f"The bifurcation is that of the infection in {_wholes(study, list(threshold.strain))}, "
             "where its own reproduction number is 1. Another keeps R0 above 1 there."
         )
+    if (local := study.branching.local) and local.negative:
+        yield (
+            f"The branch that starts at the bifurcation is negative in {_wholes(study, local.negative)}, "
+            "so it holds no endemic equilibrium."
+        )
     values = [*study.chief_critical_values.items(), *([threshold[:2]] if threshold else [])]
     if outside := [name for name, value in values if study.is_out_of_range(name, value)]:
         yield f"These critical values lie outside the declared ranges: {_wholes(study, outside)}."
 
 
+def withheld(study: FullAnalysis | R0Analysis) -> list[Diagnostic]:
+    """Return a warning for each result that has failed its check so far. That of R0 is among its doubts."""
+    return [found for found in study.numerics.checks.warnings if found not in study.doubts]
+
+
 def unfinished(study: FullAnalysis | R0Analysis) -> list[Diagnostic]:
-    """Among the parts that have been read so far."""
-    found = study.beyond.doubts
+    """What was withheld or given up, among the parts that have been read so far."""
+    found = study.beyond.doubts + withheld(study)
     if isinstance(study, FullAnalysis) and study.gave_up:
         message = f"no formula was found within the budget for {'; '.join(study.gave_up)}"
         found.append(Diagnostic("W304", message, "the numbers do not depend on the formulas"))

@@ -52,11 +52,20 @@ class Tracer:
         self.budget = budget
         self._scale = scale
 
-    def branch(self, value: float, state: Vector) -> list[BranchPoint]:
-        """The whole branch through an equilibrium, or through a close guess at one."""
+    def nearest(self, value: float, state: Vector) -> tuple[float, Vector] | None:
+        """Return the parameter and the state of the equilibrium that is nearest to a close guess."""
+        place = self._start(value, state, 1e-7)
+        return (self._value(place.position), self._state(place.position)) if place else None
+
+    def _start(self, value: float, state: Vector, within: float) -> _Place | None:
         self._present = state > 0
         position = np.append(np.log(state[self._present]), _WEIGHT * math.asinh(value / self._scale))
-        if (tangent := self._tangent(position)) is None or not (place := self._corrected(position, tangent)):
+        tangent = self._tangent(position)
+        return None if tangent is None else self._corrected(position, tangent, within)
+
+    def branch(self, value: float, state: Vector) -> list[BranchPoint]:
+        """The whole branch through an equilibrium. The compartments that are empty in it stay so."""
+        if not (place := self._start(value, state, 1e-4)):
             return []
         backwards = list(self._walk(_Place(place.position, -place.tangent)))
         first = self._point(place.position, self._spectrum(place.position))

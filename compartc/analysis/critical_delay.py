@@ -1,6 +1,7 @@
 """The length of a delay at which an equilibrium loses its stability, or gains it."""
 
 import contextlib
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -88,11 +89,12 @@ class _Search:
         """Never 0, where a fixed stay has no length."""
         step, length = self._clock.step, self._present
         unit = length or (step if self._clock.discrete else 1.0)
-        while (
-            unit / _REACH**2
-            < (length := max(length, unit / _REACH) * _RATIO if way > 0 else length / _RATIO)
-            < unit * _REACH
-        ):
+        bounds = self._numerics.graph.parameters[self._name].bounds
+        longest = max(unit * _REACH, bounds[1] if bounds and math.isfinite(bounds[1]) else 0.0)
+        while length < longest:
+            length = min(max(length, unit / _REACH) * _RATIO, longest) if way > 0 else length / _RATIO
+            if length <= unit / _REACH**2:
+                return
             if not self._clock.discrete or length >= step:
                 yield round(length / step) * step if self._clock.discrete else length
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
@@ -17,10 +16,12 @@ from compartc.algebra.field import Budget, NoFormula
 from compartc.algebra.force import Force, in_force_of_infection
 from compartc.algebra.frozen import Frozen
 from compartc.algebra.totals import Bound, total_bounds
+from compartc.analysis.agreement import confirm_formula, confirm_matrix
 from compartc.analysis.idle import Basis, basis_of
 from compartc.analysis.numerics import Numerics
 from compartc.analysis.plain import is_beyond_doubt
 from compartc.diagnostics import Diagnostic
+from compartc.diagnostics.checks import Checks
 from compartc.language import expressions as ex
 from compartc.model.thresholds import thresholds_of
 from compartc.simulate.trajectory import Vector
@@ -46,6 +47,10 @@ class Derivation:
         self._at_endemic: dict[bytes, Formulas] = {}
         self._forces: dict[bytes, Force | None] = {}
 
+    @property
+    def checks(self) -> Checks:
+        return self.numerics.checks
+
     def attempt(self, what: str, derive: Callable[[Budget], T], share: float = 1.0) -> T | None:
         """With a share of the budget. Without `what`, no warning says that it was given up."""
         try:
@@ -68,9 +73,24 @@ class Derivation:
             self.gave_up.pop(what, None)
         return basis
 
-    @cached_property
+    @property
     def dfe_formulas(self) -> Formulas:
-        return self._basis.dfe
+        """They are checked once there are numbers: whoever wants only formulas is spared the module."""
+        found = self._basis.dfe
+        if self.numerics.has_numbers and not self._is_dfe_formula_right:
+            return Formulas({})
+        return found
+
+    @cached_property
+    def _is_dfe_formula_right(self) -> bool:
+        state = self.numerics.dfe
+        values, slack = self.numerics.named(state), 1e-12 * np.abs(state).max()
+        return all(
+            confirm_formula(
+                self.checks, f"the disease-free `{x}`", self.frozen.point(f), values[x], atol=slack
+            )
+            for x, f in self._basis.dfe.values.items()
+        )
 
     @property
     def proviso(self) -> str:
@@ -83,15 +103,51 @@ class Derivation:
             self._basis.frozen, budget, self.dfe_formulas.values, self.numerics.near_dfe
         )
 
-    @cached_property
+    @property
     def r0_formula(self) -> tuple[ex.Expr | None, list[reproduction.Part]]:
+        """With its parts. Like `dfe_formulas`, it is checked once there are numbers."""
+        found = self._unchecked_r0_formula
+        if self.numerics.has_numbers and not self._is_r0_formula_right:
+            return None, []
+        return found
+
+    @cached_property
+    def _is_r0_formula_right(self) -> bool:
+        formula = self._unchecked_r0_formula[0]
+        if formula is None or not (self.has_r0 and self._is_dfe_formula_right):
+            return False
+        value = self.value_of(formula)
+        if not np.isfinite(value):
+            self.gave_up["R0"] = None
+        return confirm_formula(self.checks, "R0", value, self.r0, atol=1e-30)
+
+    @cached_property
+    def _unchecked_r0_formula(self) -> tuple[ex.Expr | None, list[reproduction.Part]]:
         return self.attempt(
             "R0", lambda budget: reproduction.Reproduction(self.expander_at_dfe(budget)).r0()
         ) or (None, [])
 
     @cached_property
     def matrix_formulas(self) -> dict[str, reproduction.FormulaMatrix]:
-        """F, V and K = F V⁻¹, as far as they can be had."""
+        """F, V and K = F V⁻¹, as far as they can be had and agree with the numbers."""
+        if not self.has_r0:
+            return {}
+        new, transfers = self.numerics.generation
+        numbers = {"F": new, "V": transfers, "K": np.linalg.solve(transfers.T, new.T).T}
+        return {
+            symbol: formulas
+            for symbol, formulas in self._unchecked_matrices().items()
+            if confirm_matrix(
+                self.checks,
+                symbol,
+                formulas,
+                self.value_of,
+                numbers[symbol],
+                1e-12 * np.abs(numbers[symbol]).max(),
+            )
+        }
+
+    def _unchecked_matrices(self) -> dict[str, reproduction.FormulaMatrix]:
         derived = self.attempt(
             "F and V", lambda budget: reproduction.Reproduction(self.expander_at_dfe(budget))
         )
@@ -120,44 +176,51 @@ class Derivation:
     def refuse_if_undefined(self) -> None:
         """A formula already meets the assumptions, and is quick. Without one, the numbers decide."""
         formula = self.r0_formula[0]
-        if formula is None or not self.value_of(formula) > 0:
+        if formula is None or not self.value_of(formula) > 0 or self._may_lack_threshold:
             _ = self.r0
+
+    @property
+    def _may_lack_threshold(self) -> bool:
+        """Only delays and steps can part R0 from the growth rate where F and V have the right signs."""
+        return self.numerics.has_delays or self.graph.clock.discrete
 
     @property
     def doubts(self) -> list[Diagnostic]:
         """Whoever wants only formulas is spared the module, where those leave no room for doubt."""
         formulas, numerics = self.dfe_formulas.values, self.numerics
-        is_smooth = not (numerics.has_delays or thresholds_of(self.graph))
+        is_smooth = not (self._may_lack_threshold or thresholds_of(self.graph))
         is_plain = (
             not numerics.has_numbers and formulas and is_smooth and is_beyond_doubt(self.frozen, formulas)
         )
-        return ([] if is_plain else numerics.doubts) + numerics.unseen.doubts
+        return ([] if is_plain else numerics.checked_doubts) + numerics.unseen.doubts
 
-    @cached_property
+    @property
+    def has_r0(self) -> bool:
+        """False if R0 is withheld."""
+        return self.numerics.is_r0_confirmed
+
+    @property
     def r0(self) -> float:
-        """The number, from the generated module. A formula that disagrees with it is withdrawn."""
-        numerics = self.numerics
-        formula = self.__dict__.get("r0_formula", (None,))[0]
-        if (
-            formula and not math.isclose(self.value_of(formula), numerics.r0, rel_tol=1e-7, abs_tol=1e-30)
-        ) or not self._is_dfe_right():
-            self.r0_formula, self.dfe_formulas, self.matrix_formulas = (None, []), Formulas({}), {}
-            self.gave_up |= dict.fromkeys(["the disease-free state", "R0"])
-        return numerics.r0
-
-    def _is_dfe_right(self) -> bool:
-        formulas, state = self.__dict__.get("dfe_formulas", Formulas({})).values, self.numerics.dfe
-        values = self.numerics.named(state)
-        slack = 1e-12 * np.abs(state).max()
-        return all(
-            math.isclose(self.frozen.point(f), values[x], rel_tol=1e-7, abs_tol=slack)
-            for x, f in formulas.items()
-        )
+        """The number, from the generated module; or NaN if it is withheld."""
+        return self.numerics.r0 if self.has_r0 else np.nan
 
     @cached_property
     def bounds(self) -> list[Bound]:
-        return (
-            self.attempt("a bound on the population", lambda budget: total_bounds(self.frozen, budget)) or []
+        found = self.attempt("a bound on the population", lambda budget: total_bounds(self.frozen, budget))
+        return [bound for bound in found or [] if self._is_bound_right(bound)]
+
+    def _is_bound_right(self, bound: Bound) -> bool:
+        numerics, subject = self.numerics, f"the bound on `{' + '.join(bound.compartments)}`"
+        if not confirm_formula(self.checks, subject, self.frozen.point(bound.formula), bound.value):
+            return False
+        if not numerics.is_dfe_at_rest:
+            return True
+        total = numerics.dfe[numerics.within(bound.compartments)].sum()
+        return self.checks.confirm(
+            total <= bound.value * (1 + 1e-7),
+            subject,
+            f"it comes out as {bound.value:.7g}",
+            f"the disease-free equilibrium has {total:.7g}",
         )
 
     def strain_formula(self, infected: list[str], value: float) -> ex.Expr | None:
@@ -167,13 +230,16 @@ class Derivation:
         found = self.attempt(
             "", lambda budget: reproduction.Reproduction(self.expander_at_dfe(budget), infected).r0()[0], 0.3
         )
-        return found if found and math.isclose(self.value_of(found), value, rel_tol=1e-7) else None
+        subject = f"the reproduction number of `{infected[0]}`"
+        return found if found and confirm_formula(self.checks, subject, self.value_of(found), value) else None
 
     def endemic_formulas(self, state: Vector) -> Formulas:
         if (key := state.tobytes()) not in self._at_endemic:
             named = self.numerics.named(state)
             found = self.attempt("", lambda budget: equilibria.endemic_formulas(self.frozen, budget, named))
-            self._at_endemic[key] = found if found and self._gives(found.values, named) else Formulas({})
+            self._at_endemic[key] = (
+                found if found and self._gives(found.values, found.polynomial, named) else Formulas({})
+            )
             if not (self._at_endemic[key].values or self.force(state)):
                 self.gave_up["an endemic state"] = None
         return self._at_endemic[key]
@@ -185,13 +251,24 @@ class Derivation:
             return None
         if (key := state.tobytes()) not in self._forces:
             found = self.attempt("", lambda budget: in_force_of_infection(self.frozen, budget, named), 0.3)
-            is_right = found and self._gives(found.formulas, named | found.values)
+            is_right = found and self._gives(found.formulas, found.polynomial, named | found.values)
             self._forces[key] = found if is_right else None
         return self._forces[key]
 
-    def _gives(self, formulas: dict[str, ex.Expr], values: dict[str, float]) -> bool:
+    def _gives(
+        self, formulas: dict[str, ex.Expr], polynomial: ex.Expr | None, values: dict[str, float]
+    ) -> bool:
+        """Return whether the formulas of an endemic state give its values, and its polynomial is 0 there."""
         point = self.frozen.at(values)
-        return all(math.isclose(point(f), values[x], rel_tol=1e-5) for x, f in formulas.items())
+        if polynomial is not None:
+            terms = polynomial.operands if isinstance(polynomial, ex.Sum) else ()
+            slack = 1e-5 * sum(abs(point(term)) for term in terms) or np.inf
+            if not confirm_formula(self.checks, "an endemic polynomial", point(polynomial), 0.0, atol=slack):
+                return False
+        return all(
+            confirm_formula(self.checks, f"the endemic `{x}`", point(f), values[x], 1e-5)
+            for x, f in formulas.items()
+        )
 
     def linearisation(self, state: Vector | None) -> tuple[reproduction.FormulaMatrix, list[Block]] | None:
         """At an endemic state, in terms of its compartments; or with None, at the disease-free one."""
@@ -207,4 +284,15 @@ class Derivation:
                 )
             return linearisation(expand)
 
-        return self.attempt("a Jacobian", derive)
+        found = self.attempt("a Jacobian", derive)
+        if found is None:
+            return None
+        numerics, clock = self.numerics, self.graph.clock
+        numbers = numerics.jacobian(numerics.dfe if state is None else state)
+        if clock.discrete:
+            numbers = np.eye(len(numbers)) + clock.step * numbers
+        value_of = self.value_of if state is None else self.frozen.at(numerics.named(state))
+        slack = 1e-9 * np.abs(numbers).max()
+        return (
+            found if confirm_matrix(self.checks, "a Jacobian", found[0], value_of, numbers, slack) else None
+        )

@@ -9,6 +9,7 @@ import numpy as np
 from compartc.algebra.characteristic import Block
 from compartc.algebra.factored import polynomial_in
 from compartc.analysis import stability
+from compartc.diagnostics.checks import Checks
 from compartc.language import expressions as ex
 
 EIGENVALUE = ex.Name("λ")
@@ -46,5 +47,22 @@ def factors_of(spectrum: stability.Spectrum, blocks: list[Block], is_discrete: b
         if neutral < len(roots):
             is_whole = terms and not neutral
             a = [x for _, x in terms] if terms and is_whole else np.poly(roots[neutral:]).real[1:].tolist()
-            factors.append(Factor(a, formulas if is_whole else None, stability.conditions(a, is_discrete)))
+            conditions = stability.conditions(a, roots[neutral:], is_discrete)
+            factors.append(Factor(a, formulas if is_whole else None, conditions))
     return factors
+
+
+def confirm_factors(checks: Checks, result: str, factors: list[Factor], spectrum: stability.Spectrum) -> bool:
+    """Return whether the conditions of Routh and Hurwitz, or of Jury, give the eigenvalues' verdict."""
+    rates = spectrum.growth_rates
+    finite = np.abs(rates[np.isfinite(rates)])
+    if not len(finite) or abs(rates.max()) <= 1e-9 * finite.max():  # rounding decides both
+        return True
+    failed = [text for factor in factors for text, holds in factor.conditions if not holds]
+    evidence = f"the leading growth rate is {rates.max():.6g}"
+    if rates.max() < 0:
+        return checks.confirm(not failed, result, f"its condition `{next(iter(failed), '')}` fails", evidence)
+    has_all = all(factor.conditions or len(factor.coefficients) == 1 for factor in factors)
+    return checks.confirm(
+        bool(failed) or not has_all, result, "all its conditions for stability hold", evidence
+    )

@@ -18,6 +18,7 @@ from compartc.analysis.continuation import BranchPoint
 from compartc.analysis.derivation import Derivation
 from compartc.analysis.diagram import Diagram
 from compartc.analysis.numerics import Numerics
+from compartc.analysis.residuals import confirm_equilibrium, imbalance
 from compartc.analysis.responsive import Responsive
 from compartc.analysis.stability import Spectrum, spectrum
 from compartc.analysis.verdicts import Verdicts
@@ -29,6 +30,7 @@ from compartc.spelling import did_you_mean
 
 # The budgets of the numeric searches.
 _WORK_OF_NEWTON, _WORK_OF_DIAGRAM = 8e6, 3e7
+DFE_STABILITY = "the stability of the disease-free state"
 
 
 class Strain(NamedTuple):
@@ -56,14 +58,13 @@ class FullAnalysis(Responsive):
         found = self.attempt(
             "", lambda budget: with_symbols(self.frozen, budget, keeps_lets, keeps_totals), 0.1
         )
-        if not found or not found[1] or numerics.runner.outline.axes:
+        if not found or not found[1] or numerics.runner.outline.axes or not self.has_r0:
             return self
         restated = Derivation(Numerics(self.numerics.runner, found[0]), found[1])
-        formula = restated.r0_formula[0]
-        if math.isclose(restated.r0, self.r0, rel_tol=1e-9) and (
-            restated.r0_formula[0] or not (formula or self.r0_formula[0])
-        ):
-            restated.gave_up = self.gave_up
+        restated.numerics.is_r0_confirmed = True  # it is taken only if it has the same R0
+        is_same = math.isclose(restated.r0, self.r0, rel_tol=1e-9)
+        if is_same and (restated.r0_formula[0] or not self.r0_formula[0]) and not restated.checks.warnings:
+            restated.gave_up, restated.numerics.checks = self.gave_up, self.checks
             return restated
         return self
 
@@ -82,13 +83,28 @@ class FullAnalysis(Responsive):
     def dfe_spectrum(self) -> Spectrum:
         return spectrum(self.numerics, self.numerics.dfe, is_disease_free=True)
 
+    @cached_property
+    def is_dfe_stable(self) -> bool | None:
+        """None where infection arises or is taken away with nobody infected: no such equilibrium exists."""
+        numerics = self.numerics
+        if numerics.has_imports:
+            return None
+        # Where the uninfected are not at rest, W303 says that the stability is that of the linear terms.
+        if numerics.is_dfe_at_rest and (fault := imbalance(numerics, numerics.dfe)):
+            hint = "look for a flow that does not stop when its compartment is empty"
+            self.checks.confirm(False, DFE_STABILITY, "it should be an equilibrium", str(fault), hint)
+            return None
+        return self.dfe_spectrum.is_stable
+
     def spectrum_at(self, state: Vector) -> Spectrum:
         return spectrum(self.numerics, state)
 
     @cached_property
     def strains(self) -> list[Strain]:
         """The strongest first."""
-        _, numerics = self.r0, self.numerics
+        numerics = self.numerics
+        if not self.has_r0:
+            return []
         return [
             Strain(
                 [numerics.infected_names[k] for k in sorted(strain)],
@@ -106,7 +122,15 @@ class FullAnalysis(Responsive):
         else:
             points, is_complete = newton.search(self.numerics, budget := Budget(_WORK_OF_NEWTON)), False
             self.cut_short |= {"the search for endemic equilibria": None} if budget.is_spent else {}
-        return sorted(points, key=lambda point: point[self.numerics.infected].sum()), is_complete
+        infected = self.numerics.infected
+        kept = [
+            point
+            for point in sorted(points, key=lambda point: point[infected].sum())
+            if confirm_equilibrium(
+                self.numerics, point, f"the endemic state with {point[infected].sum():.6g} infected"
+            )
+        ]
+        return kept, is_complete and len(kept) == len(points)
 
     @property
     def endemic(self) -> list[Vector]:
@@ -128,7 +152,9 @@ class FullAnalysis(Responsive):
             raise CompartcError(self.graph.fault("E307", None, message, hint))
         critical, budget = branching.threshold and branching.threshold.value, Budget(_WORK_OF_DIAGRAM)
         if (key := (branching.parameter, critical)) not in self._diagrams:
-            self._diagrams[key] = Diagram(self.numerics, *key, branching.local, self.endemic, budget)
+            self._diagrams[key] = Diagram(
+                self.numerics, *key, branching.local, self.endemic, self.is_endemic_complete, budget
+            )
             self.cut_short |= (
                 {"the ends of the bifurcation diagram's branches": None} if budget.is_spent else {}
             )

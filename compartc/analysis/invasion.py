@@ -1,6 +1,5 @@
 """Invasion numbers: the reproduction number of a strain at an equilibrium that lacks it."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,6 +10,8 @@ from compartc.algebra.factored import length
 from compartc.algebra.field import Budget
 from compartc.algebra.matrices import coupled, reproduction_number
 from compartc.algebra.reproduction import Reproduction, linearise
+from compartc.analysis import growth
+from compartc.analysis.agreement import confirm_formula
 from compartc.analysis.derivation import SMALL_SHARE, Derivation
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
@@ -26,7 +27,7 @@ class Invader(NamedTuple):
 
 def invaders(study: Derivation, state: Vector) -> list[Invader]:
     named, infected = study.numerics.named(state), study.infection.infected
-    if not (absent := [name for name in infected if not named[name]]):
+    if not (absent := [name for name in infected if not named[name]]) or not study.has_r0:
         return []
     # Catching the invader makes a new case of it, whatever else one has. Catching the resident does not.
     new_flows = [
@@ -41,7 +42,19 @@ def invaders(study: Derivation, state: Vector) -> list[Invader]:
         return [np.array([list(map(float, row)) for row in x]) for x in linearise(expand, absent, new_flows)]
 
     matrices = study.attempt("an invasion number", numbers)
-    return [Invader(*found, new_flows) for found in _radii(absent, *matrices)] if matrices else []
+    found = [Invader(*x, new_flows) for x in _radii(absent, *matrices)] if matrices else []
+    return [invader for invader in found if _confirm(study, state, invader)]
+
+
+def _confirm(study: Derivation, state: Vector, invader: Invader) -> bool:
+    """Return whether a few cases of the invader grow exactly if its number is above 1."""
+    numerics = study.numerics
+    rate = growth.growth_rate(numerics, state, map(numerics.names.index, invader.infected))
+    side, fate = growth.contrast(invader.value, rate)
+    result = f"the invasion number of `{invader.infected[0]}`"
+    return study.checks.confirm(
+        growth.on_same_side(invader.value, rate), result, f"it comes out as {side}", fate
+    )
 
 
 def _radii(names: list[str], new: Vector, transfers: Vector) -> Iterator[tuple[list[str], float]]:
@@ -80,7 +93,8 @@ def invasion_formula(
 
         found, values = derived.attempt("", work, SMALL_SHARE), derived.frozen.point.values
         value = evaluate(found, values.__getitem__, lambda x: named[x.subject or ""]) if found else np.nan
-        return found if math.isclose(value, invader.value, rel_tol=1e-6) else None
+        subject = f"the invasion number of `{invader.infected[0]}`"
+        return found if confirm_formula(derived.checks, subject, value, invader.value, 1e-6) else None
 
     closed = derive(solved.values) if solved.values and not solved.root else None
     return closed if closed and length(closed) <= longest else derive({}) or closed

@@ -7,8 +7,10 @@ import numpy as np
 
 from compartc.analysis.depth import analysis_time
 from compartc.analysis.ensemble_values import EnsembleValues
+from compartc.analysis.freezing import check_earlier_events
 from compartc.analysis.sampled import from_rows
 from compartc.analysis.scheduled import unseen_in
+from compartc.analysis.screening import may_lack_threshold
 from compartc.analysis.summaries import Measurer, is_of_run, is_sampled, measuring, unreached
 from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.language import expressions as ex
@@ -60,6 +62,11 @@ def summarise(ensemble: Ensemble, texts: Sequence[str], where: Where) -> Results
         ensemble.warnings(),
         is_partial,
     )
+
+
+def _is_qualified(failure: CompartcError | None) -> bool:
+    """Return whether a summary's doubts are of use: it has a value, or they say why that is withheld."""
+    return failure is None or failure.diagnostics[0].code == "E309"
 
 
 def read_measure(graph: Graph, text: str) -> ex.Expr:
@@ -187,13 +194,15 @@ class SummariesJob:
         return batch._replace(columns=columns)
 
     def _r0(self, batch: Batch, p: Vector, y0: Vector) -> Vector:
-        """NaN where the analysis will say why there is none."""
+        """NaN where the analysis will say why there is none, or has to check it against the growth rate."""
         compiled = self.runner.analysed
         try:
             kernels = compiled.kernels
         except SimulationError:
             return np.full(len(p), np.nan)
-        found = basic_numbers(kernels, np.full(len(p), self.time), p.T, kernels.from_model(y0.T))
+        members_last = np.full(len(p), self.time), p.T, kernels.from_model(y0.T)
+        found = basic_numbers(kernels, *members_last)
+        found.values[may_lack_threshold(self.graph, kernels, *members_last)] = np.nan
         for doubt, members in found.doubts.values():
             batch.doubt(self.runner.diagnostic(compiled, doubt), members)
         return found.values
@@ -214,6 +223,7 @@ class SummariesJob:
         timed = timed_settings(graph)
         if any(not (ex.is_literal(x.trigger) and evaluate(x.trigger) > self.time) for x in timed):
             for k in range(task.size):
+                check_earlier_events(graph, some_members(runner.outline, task.values, k), self.time)
                 given = {
                     x: v for x, v in some_members(runner.outline, values, k).items() if x in graph.parameters
                 }
@@ -250,7 +260,7 @@ class SummariesJob:
                     found[summary][k] = measurer(summary)
                 except CompartcError as failure:
                     reasons[summary, k] = failure
-            for doubt in measurer.doubts(*(x for x in self._apart if (x, k) not in reasons)):
+            for doubt in measurer.doubts(*(x for x in self._apart if _is_qualified(reasons.get((x, k))))):
                 if doubt.code not in OF_OUTCOMES:
                     batch.doubt(doubt, k)
         return reasons

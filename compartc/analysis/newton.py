@@ -32,6 +32,22 @@ def per_head(numerics: Numerics, state: Vector, laws: Vector) -> tuple[Vector, V
     return residual / sizes, slopes / sizes[:, None], sizes
 
 
+def filled(numerics: Numerics, state: Vector) -> Vector:
+    """Return the state with a balance of inflow and outflow in each empty compartment that others feed.
+
+    The searches work in logarithms, and leave out the equation of a compartment that is empty.
+    """
+    state = np.array(state)
+    for _ in range(len(state)):
+        rates = numerics.rates(state)
+        is_fed = (state == 0) & (rates > 0)
+        if not is_fed.any():
+            break
+        losses = np.abs(numerics.jacobian(state).diagonal())
+        state[is_fed] = (rates / np.maximum(losses, 1e-9 * losses.max() or 1.0))[is_fed]
+    return state
+
+
 def refine(numerics: Numerics, state: Vector, budget: Budget | None = None) -> Vector | None:
     """The equilibrium that Newton's method reaches from `state`, if it is an endemic one."""
     state, first = np.array(state), np.array(state)
@@ -71,7 +87,7 @@ def search(numerics: Numerics, budget: Budget) -> list[Vector]:
         )
         state[absent := absences[k % len(absences)]] = 0.0
         state = _settled(numerics, state, absent, budget) if k < 2 * max(len(absences), 2) else state
-        point = refine(numerics, state, budget)
+        point = refine(numerics, filled(numerics, state), budget)
         if point is not None and not any(np.allclose(point, other, rtol=1e-6, atol=0) for other in found):
             found.append(point)
     return found

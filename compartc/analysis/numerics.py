@@ -12,9 +12,12 @@ from numpy.typing import NDArray
 
 from compartc.algebra.frozen import Frozen
 from compartc.algebra.matrices import coupled, reproduction_number
+from compartc.analysis import growth
 from compartc.analysis.lagged import misfits, unfolded
 from compartc.analysis.scheduled import NOTHING_UNSEEN, Unseen
+from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics.checks import Checks
 from compartc.model.graph import Graph
 from compartc.model.infection.population import hosts
 from compartc.runtime.analysis.disease_free import DiseaseFree
@@ -27,6 +30,10 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 
 
+def _is_of_motion(doubt: Diagnostic) -> bool:
+    return doubt.code == "W303" and "not an equilibrium" in doubt.message
+
+
 class Numerics:
     """A state is a vector over the strata of `infection.active`.
 
@@ -36,6 +43,8 @@ class Numerics:
 
     def __init__(self, runner: Runner, frozen: Frozen, unseen: Unseen = NOTHING_UNSEEN) -> None:
         self.unseen = unseen
+        # The results at these values, or reached from them, that have been withheld.
+        self.checks = Checks()
         self.runner, self.frozen, self.graph, self.infection = runner, frozen, frozen.graph, frozen.infection
         is_active = self.within(self.infection.active, self.graph.compartments)
         self._active = np.flatnonzero(is_active)
@@ -68,7 +77,9 @@ class Numerics:
     def with_parameter(self, name: str, value: Any) -> Numerics:
         strata = self.held_as(name)
         held = {name: value} if strata == [name] else dict(zip(strata, np.ravel(value).tolist(), strict=True))
-        return Numerics(self.runner, self.frozen.holding(held))
+        moved = Numerics(self.runner, self.frozen.holding(held))
+        moved.checks = self.checks
+        return moved
 
     def held_as(self, parameter: str) -> list[str]:
         """Its own name; or if `graph` has it written out, those of its strata."""
@@ -204,6 +215,11 @@ class Numerics:
         """Not so where a population grows or shrinks without infection."""
         return not self._part("growth").any()
 
+    @property
+    def is_dfe_at_rest(self) -> bool:
+        """Whether no doubt says that the disease-free state changes. It is then given as an equilibrium."""
+        return self.is_at_rest and not self.has_imports and not any(map(_is_of_motion, self.doubts))
+
     @cached_property
     def doubts(self) -> list[Diagnostic]:
         """What qualifies all that rests on the disease-free state."""
@@ -263,6 +279,26 @@ class Numerics:
     @cached_property
     def r0(self) -> float:
         return self._part("r0")
+
+    @cached_property
+    def is_r0_confirmed(self) -> bool:
+        """Whether the growth rate bears R0 out. If not, R0 is withheld with all that rests on it."""
+        return growth.confirm_r0(self)
+
+    @cached_property
+    def checked_doubts(self) -> list[Diagnostic]:
+        """`doubts`, and what the check of R0 against the growth rate adds to them."""
+        found = list(self.doubts)
+        if all(doubt.code != "W303" for doubt in found):
+            found += growth.unstable_without_infection(self)
+        if not self.is_r0_confirmed:
+            found.append(self.checks.warning(growth.R0))
+        return found
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its strata stay arrays, or its matrices are sparse."""
+        return bool(self.graph.axes) or len(self.names) > LARGEST_DENSE
 
     @property
     def links(self) -> NDArray[np.bool_]:

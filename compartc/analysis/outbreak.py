@@ -9,9 +9,12 @@ import numpy as np
 
 from compartc.algebra.field import NoFormula
 from compartc.algebra.matrices import spectral_radius
+from compartc.analysis.agreement import confirm_formula
+from compartc.analysis.growth import growth_rate
 from compartc.analysis.numerics import Numerics
 from compartc.analysis.splits import case_slopes
 from compartc.language import expressions as ex
+from compartc.model.evaluate import evaluate
 from compartc.model.infection.population import idle_at
 from compartc.model.infection.roles import pools
 from compartc.model.omissions import is_of_seasons
@@ -58,6 +61,12 @@ class Outbreak:
             )
         if self._numerics.has_imports:
             raise NoOutbreak("cases arise without infection")
+        if not self._numerics.is_r0_confirmed:
+            raise NoOutbreak("R0 is withheld")
+
+    def _confirm(self, agree: bool, result: str, claim: str, evidence: str) -> None:
+        if not self._numerics.checks.confirm(agree, result, claim, evidence):
+            raise NoOutbreak(f"it is withheld: {claim}, but {evidence}")
 
     @cached_property
     def _closed(self) -> list[str]:
@@ -87,11 +96,19 @@ class Outbreak:
         start = np.concatenate([np.ravel(numerics.frozen.initial[name]) for name in self._infection.active])
         if not (start[numerics.infected].any() and start[closed].any()):
             raise NoOutbreak("nobody is infected at the start, or nobody is susceptible")
-        cases = self._cases(start, closed)
+        cases, end = self._cases(start, closed)
+        lost, claim = float((start - end)[closed].sum()), f"it comes out as {cases:.7g} cases"
+        is_balanced = math.isclose(cases, lost, rel_tol=1e-5, abs_tol=1e-8 * start[closed].sum())
+        self._confirm(is_balanced, "the final size", claim, f"the susceptible fall by {lost:.7g}")
+        # A strain that is absent could still spread, but has no part in this outbreak.
+        rate = growth_rate(numerics, end, numerics.infected[end[numerics.infected] != 0])
+        self._confirm(
+            not rate > 0, "the final size", claim, f"the last cases still grow, at the rate {rate:.6g}"
+        )
         return FinalSize(self._closed, cases, cases / float(start[closed].sum()))
 
-    def _cases(self, start: Vector, closed: np.ndarray) -> float:
-        """They are counted as a state of their own, since few would be lost in the rounding of many."""
+    def _cases(self, start: Vector, closed: np.ndarray) -> tuple[float, Vector]:
+        """Return the cases and the last state. Cases have a state of their own, lest rounding lose them."""
         from scipy.integrate import LSODA
 
         numerics, clock, seed = self._numerics, self._graph.clock, start[self._numerics.infected].sum()
@@ -110,12 +127,22 @@ class Outbreak:
                 np.abs(y[numerics.infected]).sum() < 1e-10 * seed
                 or np.abs(y[:-1][closed]).sum() < 1e-12 * y[-1]
             ):
-                return float(y[-1])
+                return float(y[-1]), y[:-1]
         raise NoOutbreak("the outbreak does not come to an end")
 
     @cached_property
     def herd_immunity(self) -> tuple[float, ex.Expr | None]:
-        """The share of the susceptible who, made immune at random, bring R0 to 1."""
+        """The share of the susceptible who, made immune at random, bring R0 to 1; and its formula."""
+        share, formula = self._herd_immunity()
+        if formula is None:
+            return share, None
+        value = evaluate(formula, self._numerics.frozen.point.values.__getitem__, lambda _: self._numerics.r0)
+        is_right = confirm_formula(
+            self._numerics.checks, "the herd-immunity threshold", value, share, atol=1e-9
+        )
+        return share, formula if is_right else None
+
+    def _herd_immunity(self) -> tuple[float, ex.Expr | None]:
         from scipy.optimize import brentq
 
         numerics, flows, r0 = self._numerics, self._graph.flows, self._numerics.r0
@@ -213,6 +240,12 @@ class Outbreak:
             if np.abs(step).max() < 1e-14:
                 break
         chances = chances if self._numerics.r0 > 1 else np.ones(len(names))
+        self._confirm(
+            self._numerics.r0 < 1 + 1e-4 or chances.min() < 1 - 1e-12,
+            "the chance of a minor outbreak",
+            "it comes out as 1",
+            f"R0 is {self._numerics.r0:.7g}",
+        )
         counts = np.array([initial[name] for name in names])
         is_counted = counts.any() and np.allclose(counts, counts.round(), rtol=0, atol=1e-9)
         from_one = dict(zip(names, chances.tolist(), strict=True))

@@ -15,6 +15,7 @@ import numpy as np
 
 from compartc.algebra.field import Budget
 from compartc.algebra.matrices import coupled, spectral_radius
+from compartc.analysis import growth as growth_rates
 from compartc.analysis.numerics import Numerics
 from compartc.analysis.orbit import Cells, NoOrbit, Orbit
 from compartc.analysis.thresholds import crossings
@@ -28,6 +29,7 @@ from compartc.simulate.trajectory import Vector
 _MOST_INFECTED, _MOST_LEVELS, _MOST_TURNS = 150, 8, 400
 _ACCURACY, _POOR_ACCURACY = 1e-8, 1e-5
 _WORK = 8e6
+_PERIODIC_R0 = "the periodic R0"
 _ASK = "give it with `--period 365`, or as `periodic_R0(365)`"
 
 
@@ -205,7 +207,22 @@ class Periodic:
 
     @property
     def value(self) -> float:
-        return self._solved[0] if self.is_forced else self._numerics.r0
+        if not self.is_forced:
+            if not self._numerics.is_r0_confirmed:
+                raise self._numerics.checks.refusal(growth_rates.R0)
+            return self._numerics.r0
+        if not self._is_confirmed:
+            raise self._numerics.checks.refusal(_PERIODIC_R0)
+        return self._solved[0]
+
+    @cached_property
+    def _is_confirmed(self) -> bool:
+        """Whether it is above 1 exactly if a few cases grow over a period, with transmission as it is."""
+        value, levels = self._solved
+        rate = self._growth(1.0, levels) / self.period
+        agree = abs(value - 1) <= 10 * self._error or growth_rates.on_same_side(value, rate)
+        side, fate = growth_rates.contrast(value, rate)
+        return self._numerics.checks.confirm(agree, _PERIODIC_R0, f"it comes out as {side}", fate)
 
     @cached_property
     def doubts(self) -> list[Diagnostic]:
@@ -322,7 +339,7 @@ class Periodic:
         return round(slope / self._steepness, 5) + 0.0
 
     def critical_value(self, name: str) -> float | None:
-        """The nearest value at which the periodic R0 is 1, within a factor of 256 or between there and 0."""
+        """The nearest value at which the periodic R0 is 1, within a factor of 256 or the declared range."""
         size, levels = self._numerics.parameters[name], self._enough_levels
         if np.ndim(size) or not self._numerics.rests_on(name):
             return None
@@ -332,7 +349,12 @@ class Periodic:
         def curve(count: int) -> Callable[[float], float]:
             return lambda x: 1 + math.asinh(max(self._growth_with(name, x, 1.0, count), -1e6))
 
-        for root in crossings(curve(1), size, (1, 3, 8)):
+        item = self._numerics.runner.program.graph.parameters[name]
+        reach = max((abs(x) for x in item.bounds or () if math.isfinite(x)), default=0.0)
+        powers: tuple[float, ...] = (1, 3, 8)
+        if size and reach > 256 * abs(size):
+            powers = (*powers, math.log2(reach / abs(size)))
+        for root in crossings(curve(1), size, powers):
             for _ in range(6):  # the secant method, on the finest cells
                 here, beside = (curve(levels)(root * k) - 1 for k in (1, 1 - 1e-6))
                 step = 1e-6 * here / (here - beside) if here != beside else 0.0

@@ -22,13 +22,19 @@ class R0Analysis:
         # What the budget did not stretch to, in words.
         self.cut_short: dict[str, None] = {}
 
-    @cached_property
+    @property
+    def has_r0(self) -> bool:
+        """False if R0 is withheld."""
+        return self.numerics.is_r0_confirmed
+
+    @property
     def r0(self) -> float:
-        return self.numerics.r0
+        """NaN if it is withheld."""
+        return self.numerics.r0 if self.has_r0 else np.nan
 
     @property
     def doubts(self) -> list[Diagnostic]:
-        return self.numerics.doubts + self.numerics.unseen.doubts
+        return self.numerics.checked_doubts + self.numerics.unseen.doubts
 
     def refuse_if_undefined(self) -> None:
         _ = self.r0
@@ -47,6 +53,8 @@ class R0Analysis:
 
     @cached_property
     def elasticities(self) -> dict[str, float]:
+        if not self.has_r0:
+            return {}
         names = list(self.graph.parameters)
         most = max(_WORK // (len(self.numerics.names) + len(names)), _FEWEST_ELASTICITIES)
         if names[most:]:
@@ -56,8 +64,13 @@ class R0Analysis:
         return {name: self.elasticity(name) for name in names[:most]}
 
     @property
-    def is_dfe_stable(self) -> bool:
-        """To infection: Theorem 2 of van den Driessche and Watmough (2002), unless a rate jumps there."""
+    def is_dfe_stable(self) -> bool | None:
+        """To infection: Theorem 2 of van den Driessche and Watmough (2002), unless a rate jumps there.
+
+        None where R0 is withheld, or cases arise without infection.
+        """
+        if self.numerics.has_imports or not self.has_r0:
+            return None
         if not (jumps := self.numerics.jumps):
             return self.r0 < 1
         (new, transfers), infected = self.numerics.generation, self.numerics.infected.tolist()

@@ -1,6 +1,7 @@
 """The findings beyond R0 as records, which Python gives with SymPy formulas and JSON with text."""
 
 import contextlib
+import math
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
@@ -115,7 +116,7 @@ def special_points(study: FullAnalysis, kind: str) -> list[Record]:
         found = Record(
             parameter=name,
             value=point.parameter,
-            r0=numerics.with_parameter(name, point.parameter).r0,
+            r0=numerics.with_parameter(name, point.parameter).r0 if study.has_r0 else math.nan,
             state=numerics.named(point.state),
         )
         if kind == "Hopf":

@@ -13,6 +13,12 @@ from compartc.analysis.numerics import Numerics
 from compartc.analysis.thresholds import Response
 
 _WORK_OF_THRESHOLDS = 8e6
+_NUDGE = 1e-6
+
+
+def critical_value_of(name: str) -> str:
+    """Return what a warning calls that result."""
+    return f"the critical value of `{name}`"
 
 
 class Responsive(Derivation):
@@ -29,10 +35,36 @@ class Responsive(Derivation):
 
     def elasticity(self, name: str) -> float:
         """For an array, to all of its strata rising by the same share."""
-        return sum(map(self.response.elasticity, self.numerics.held_as(name)))
+        return sum(map(self._checked_elasticity, self.numerics.held_as(name)))
+
+    def _checked_elasticity(self, name: str) -> float:
+        """Return NaN unless a small change of the parameter does that to the module's R0."""
+        elasticity, numerics = self.response.elasticity(name), self.numerics
+        value = numerics.frozen.parameters[name]
+        if not (self.r0 and value and numerics.rests_on(name) and math.isfinite(elasticity)):
+            return elasticity
+        slopes: list[float] = []
+        for change in (_NUDGE, -_NUDGE):
+            moved = numerics.with_parameter(name, value * (1 + change)).r0_or_nan()
+            if math.isfinite(moved):
+                slopes.append((moved / self.r0 - 1) / change)
+            # At a corner, as where two strains are level, it lies between the slopes on the two sides.
+            slack = 1e-3 * (1 + abs(elasticity))
+            if slopes and min(slopes) - slack <= elasticity <= max(slopes) + slack:
+                return elasticity
+        if not slopes:
+            return elasticity
+        claim, evidence = (
+            f"it comes out as {elasticity:.6g}",
+            f"a small change of `{name}` gives {slopes[0]:.4g}",
+        )
+        self.checks.confirm(False, f"the elasticity to `{name}`", claim, evidence)
+        return math.nan
 
     @cached_property
     def elasticities(self) -> dict[str, float]:
+        if not self.has_r0:
+            return {}
         found = {name: self.elasticity(name) for name in self.graph.parameters}
         outline = self.numerics.runner.outline
         arrays = [name for name in outline.parameters if name not in found]
@@ -42,8 +74,20 @@ class Responsive(Derivation):
 
     def critical_value(self, name: str) -> float | None:
         if name not in self._critical_values:
-            self._critical_values[name] = self.response.critical_value(name)
+            self._critical_values[name] = self.checked_critical_value(name)
         return self._critical_values[name]
+
+    def checked_critical_value(self, name: str, strain: list[int] | None = None) -> float | None:
+        """Return where R0, or that of a strain, is 1, if the infected neither grow nor decline there."""
+        value = self.response.critical_value(name, strain)
+        if value is None:
+            return None
+        moved = self.numerics.with_parameter(name, value)
+        members = moved.infected[strain or moved.seeded]
+        rate = np.linalg.eigvals(moved.jacobian(moved.dfe)[np.ix_(members, members)]).real.max()
+        is_level = abs(rate) <= 1e-6 * np.abs(moved.generation[1].diagonal()).max()
+        claim, evidence = f"R0 should be 1 at {value:.7g}", f"the growth rate there is {rate:.6g}"
+        return value if self.checks.confirm(is_level, critical_value_of(name), claim, evidence) else None
 
     @cached_property
     def critical_values(self) -> dict[str, float | None]:
@@ -59,6 +103,8 @@ class Responsive(Derivation):
 
     def _critical_values_through(self, wanted: set[str]) -> dict[str, float | None]:
         """As many as the budget allows, up to the last wanted. Strata go last, else the strongest first."""
+        if not self.has_r0:
+            return {}
         declared, response = self.numerics.runner.outline.parameters, self.response
         found: dict[str, float | None] = {}
         strongest = sorted(

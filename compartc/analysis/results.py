@@ -12,10 +12,10 @@ from compartc.algebra.characteristic import Block
 from compartc.algebra.disease_free import Formulas
 from compartc.algebra.matrices import coupled
 from compartc.algebra.reproduction import FormulaMatrix
-from compartc.analysis import records, stability
+from compartc.analysis import growth, records, stability
 from compartc.analysis.critical_delay import critical_delays
 from compartc.analysis.derivation import Derivation
-from compartc.analysis.factors import EIGENVALUE, Factor, factors_of
+from compartc.analysis.factors import EIGENVALUE, Factor, confirm_factors, factors_of
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.records import Record
@@ -82,6 +82,7 @@ class Reproduction:
 
     @property
     def value(self) -> float:
+        """NaN if it is withheld, because the growth rate contradicts it."""
         return self._examined.r0
 
     @property
@@ -107,6 +108,8 @@ class Reproduction:
         return self._matrix("K", np.linalg.solve(transfers.T, new.T).T)
 
     def _matrix(self, symbol: str, values: Vector) -> Matrix:
+        if not self._study.has_r0:
+            raise self._study.checks.refusal(growth.R0)
         return Matrix(self._study.infection.infected, values, self._derived.matrix_formulas.get(symbol))
 
     def _to_dict(self) -> dict[str, Any]:
@@ -117,7 +120,7 @@ class Reproduction:
             "printed": as_text(Reproduction(study, is_printed=True)._formula),
             "new_infections": self.new_infections,
         }
-        if isinstance(study, R0Analysis):
+        if isinstance(study, R0Analysis) or not study.has_r0:
             return document | {"parts": [], "F": None, "V": None, "next_generation": None}
         return document | {
             "parts": [
@@ -140,6 +143,8 @@ class Equilibrium:
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name} = {value:.6g}" for name, value in self.totals.items())
+        if self.stable is None:
+            return f"<State without infection: {values}>"
         return f"<{'Stable' if self.stable else 'Unstable'} equilibrium: {values}>"
 
     @property
@@ -161,12 +166,9 @@ class Equilibrium:
         return self._examined.numerics.totals(self._state)
 
     @property
-    def stable(self) -> bool:
-        return (
-            self._examined.is_dfe_stable
-            if isinstance(self._examined, R0Analysis)
-            else self._spectrum.is_stable
-        )
+    def stable(self) -> bool | None:
+        """None where the disease-free state is no equilibrium, or the verdict is withheld."""
+        return self._examined.is_dfe_stable if self._endemic_state is None else self._spectrum.is_stable
 
     @property
     def eigenvalues(self) -> list[complex]:
@@ -202,6 +204,8 @@ class Equilibrium:
     @cached_property
     def critical_delays(self) -> list[Record]:
         """Where stability changes, for each `delay`: `value`, `period`, `stable_below` and `searched`."""
+        if self.stable is None:
+            return []
         return [Record(**x._asdict()) for x in critical_delays(self._study.numerics, self._endemic_state)]
 
     @property
@@ -239,13 +243,26 @@ class Equilibrium:
 
     @cached_property
     def _factors(self) -> list[Factor]:
-        return factors_of(self._spectrum, self._linearisation[1], self._study.graph.clock.discrete)
+        """Empty if they are withheld."""
+        found = factors_of(self._spectrum, self._linearisation[1], self._study.graph.clock.discrete)
+        return (
+            found if confirm_factors(self._study.checks, self._polynomial_name, found, self._spectrum) else []
+        )
+
+    @property
+    def _polynomial_name(self) -> str:
+        if self._endemic_state is None:
+            return "the characteristic polynomial of the disease-free state"
+        cases = self._state[self._study.numerics.infected].sum()
+        return f"the characteristic polynomial of the endemic state with {cases:.6g} infected"
 
     @property
     def characteristic_polynomial(self) -> sympy.Expr:
         """Factored, in the symbol λ; with a prime added if the spec has a λ of its own."""
         import sympy
 
+        if not self._factors:
+            raise self._study.checks.refusal(self._polynomial_name)
         graph, name = self._study.graph, EIGENVALUE.name
         while name in graph.parameters or name in graph.compartments:
             name += "'"

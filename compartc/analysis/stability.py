@@ -94,12 +94,14 @@ def held_at_zero(matrix: Vector, jumps: dict[int, Vector]) -> Vector:
     return np.delete(np.delete(matrix, held, 0), held, 1)
 
 
-def conditions(coefficients: list[float], is_discrete: bool) -> list[Condition]:
+def conditions(
+    coefficients: list[float], roots: NDArray[np.complex128], is_discrete: bool
+) -> list[Condition]:
     """Together they say that all roots are stable: those of Routh and Hurwitz, or of Jury."""
     a, degree = [1.0, *coefficients], len(coefficients)
     if is_discrete:
-        if degree > 2:
-            return [Condition("all roots lie inside the unit circle", bool(np.abs(np.roots(a)).max() < 1))]
+        if degree > 2:  # those of a short step crowd near 1, where the coefficients would lose them
+            return [Condition("all roots lie inside the unit circle", bool(np.abs(roots).max() < 1))]
         found = [Condition(f"|a{degree}| < 1", abs(a[-1]) < 1)]
         return found + ([Condition("|a1| < 1 + a2", abs(a[1]) < 1 + a[2])] if degree == 2 else [])
     if degree > _LARGEST_HURWITZ:

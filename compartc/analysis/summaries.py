@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from compartc.analysis import growth
 from compartc.analysis.analytic_summaries import (
     OF_ANY_SIZE,
     missing,
@@ -17,8 +18,10 @@ from compartc.analysis.analytic_summaries import (
     single_parameter,
 )
 from compartc.analysis.depth import examine
+from compartc.analysis.freezing import frozen_values
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.responsive import critical_value_of
 from compartc.analysis.sampled import from_curve, from_rows
 from compartc.analysis.scheduled import unseen_in
 from compartc.analysis.stability import Spectrum, spectrum
@@ -36,12 +39,12 @@ from compartc.model.timeline import changes_until
 from compartc.model.variability import SUMMARIES, VERDICTS, Needs
 from compartc.simulate.options import Options
 from compartc.simulate.runner import Runner
-from compartc.simulate.schedules import frozen_at
 from compartc.simulate.times import end_and_step, output_times
 from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.simulate.values import Values
 
 _MOST_RANKINGS = 500
+_RESTING_ON_R0 = ("R0", "elasticity", "critical", "strain_R0", "backward", "invasion")
 
 
 def is_of_run(summary: ex.Summary) -> bool:
@@ -89,7 +92,9 @@ class Measurer:
     @cached_property
     def examined(self) -> FullAnalysis | R0Analysis:
         unseen = unseen_in(self.graph, self.given, self.time)
-        return examine(self.runner, frozen_at(self.given, self.time), self.time, unseen=unseen)
+        return examine(
+            self.runner, frozen_values(self.graph, self.given, self.time), self.time, unseen=unseen
+        )
 
     @property
     def study(self) -> FullAnalysis:
@@ -99,7 +104,7 @@ class Measurer:
 
     @cached_property
     def _settings(self) -> dict[str, Any]:
-        given = frozen_at(self.given, self.time)
+        given = frozen_values(self.graph, self.given, self.time)
         return {name: value for name, value in given.items() if name in self.graph.parameters}
 
     @cached_property
@@ -129,11 +134,12 @@ class Measurer:
         if summary.kind.endswith("critical") and name in self._set_by_events:
             message = f"`{shown}` is a value for t = {self.time:g}, after an event has set `{name}`"
             yield Diagnostic("W305", message, "it is not the value to start with")
+        yield from numerics.checks.warnings
         if summary.kind.startswith("periodic"):
             yield from (x for x in numerics.doubts if not is_of_seasons(x))
             yield from self.examined.beyond.with_period(self._period(summary)).doubts
             return
-        yield from numerics.doubts + numerics.unseen.doubts
+        yield from numerics.checked_doubts + numerics.unseen.doubts
         if summary.kind == "final_size" and self.examined.beyond.outbreak.is_frozen:
             message = (
                 f"`final_size()` keeps the parameters as they are at t = {self.time:g}, and applies no events"
@@ -181,7 +187,8 @@ class Measurer:
                 )
             return value
         examined, name = self.examined, summary.subject or ""
-        _ = examined.r0
+        if not examined.has_r0 and summary.kind in _RESTING_ON_R0:
+            raise examined.numerics.checks.refusal(growth.R0)
         if summary.kind in ("dfe", "endemic") and name not in examined.numerics.totals(examined.numerics.dfe):
             raise missing(self.examined, summary, f"`{name}` only accumulates, so the analysis leaves it out")
         match summary.kind:
@@ -197,6 +204,8 @@ class Measurer:
         match summary.kind:
             case "critical":
                 if (critical := study.critical_value(single_parameter(study, summary))) is None:
+                    if study.checks.is_withheld(critical_value_of(name)):
+                        raise study.checks.refusal(critical_value_of(name))
                     raise missing(study, summary, f"no value of `{name}` gives R0 = 1")
                 return critical
             case "endemic":

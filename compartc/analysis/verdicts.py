@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -14,11 +15,11 @@ from compartc.algebra.proofs.perron import disease_free_stability
 from compartc.algebra.proofs.system import System
 from compartc.algebra.proofs.theorem import Obstacle, Theorem, in_general_or_here
 from compartc.algebra.proofs.volterra import endemic_stability
-from compartc.algebra.statements import Sentence, series
+from compartc.algebra.statements import Sentence, in_words, series
 from compartc.analysis.derivation import Derivation
 from compartc.analysis.stability import Spectrum, spectrum
 from compartc.language import expressions as ex
-from compartc.model.evaluate import Point
+from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Event
 from compartc.model.timeline import as_timed
 from compartc.simulate.trajectory import Vector
@@ -90,7 +91,37 @@ class Verdicts:
             return Verdict("unknown", ("the algebra did not fit its budget",))
         if not all(needed.is_general for needed in rests_on):
             found = found._replace(limits=None)
+        for limit in found.limits or ():
+            if not self._holds(limit):
+                return self._withheld(f"its condition `{in_words((limit,))}` is false at these values", found)
         return Verdict("proved", found.summary, found)
+
+    def _holds(self, condition: ex.Expr) -> bool:
+        """Return whether a condition on the parameters and R0 is true here, but for rounding."""
+        assert isinstance(condition, ex.Compare)
+        values = self._study.frozen.point.values
+
+        def value_of(formula: ex.Expr) -> float:
+            return evaluate(formula, values.__getitem__, lambda _: self._numerics.r0)
+
+        return bool(value_of(condition)) or math.isclose(*map(value_of, condition.operands), rel_tol=1e-9)
+
+    def _withheld(self, evidence: str, theorem: Theorem) -> Verdict:
+        result = f"the proof that {in_words(theorem.summary)}"
+        self._study.checks.confirm(False, result, "it should hold here", evidence)
+        return Verdict("unknown", (f"a proof is withheld, as {evidence}",))
+
+    def _confirmed(self, found: Verdict, counterexamples: Iterator[Sentence]) -> Verdict:
+        """Return a proof of global stability unless its hypothesis is false, or the numbers refute it."""
+        if found.verdict != "proved" or not found.theorem:
+            return found
+        if found.hypothesis and not self._holds(found.hypothesis):
+            return self._withheld(
+                f"it needs {in_words((found.hypothesis,))}, and R0 is {self._numerics.r0:.7g}", found.theorem
+            )
+        if example := next(counterexamples, None):
+            return self._withheld(in_words(example), found.theorem)
+        return found
 
     @cached_property
     def non_negative(self) -> Verdict:
@@ -164,6 +195,8 @@ class Verdicts:
         return ()
 
     def _stability(self, prove: Callable[[System], Theorem], rests_on: list[Verdict]) -> Verdict:
+        if not self._study.has_r0 and not (self._graph.clock.discrete or self._numerics.has_delays):
+            return Verdict("unknown", ("R0 is withheld",))
         frozen, dfe = self._study.frozen, self._study.dfe_formulas.values
         return self._proof(
             lambda budget, as_numbers: prove(System(frozen, budget, as_numbers, dfe)), rests_on
@@ -184,6 +217,7 @@ class Verdicts:
         if found.theorem and not found.theorem.applies:
             found = Verdict("unknown", ("R0 is not below 1",), found.theorem if found.is_general else None)
         found = found._replace(hypothesis=ex.Compare((ex.R0, ex.ONE), "<"))
+        found = self._confirmed(found, self._against_disease_free())
         example = None if found.verdict == "proved" else next(self._against_disease_free(), None)
         return self._frozen(found._replace(verdict="false", reason=example) if example else found)
 
@@ -241,7 +275,7 @@ class Verdicts:
                 "unknown",
                 ("Volterra functions need every compartment positive, and ", ex.Name(empty[0]), " is 0"),
             )
-        return self._frozen(self.of_any_positive_state)
+        return self._frozen(self._confirmed(self.of_any_positive_state, iter(())))
 
     def _against_endemic(self, state: Vector) -> Iterator[Sentence]:
         numerics = self._numerics
@@ -250,7 +284,7 @@ class Verdicts:
         for k, other in enumerate(self._endemic(), 1):
             if not np.array_equal(other, state) and (other.all() or spectrum(numerics, other).is_stable):
                 yield self._other(k, other)
-        if numerics.is_at_rest and not numerics.has_imports and spectrum(numerics, numerics.dfe).is_stable:
+        if numerics.is_dfe_at_rest and spectrum(numerics, numerics.dfe).is_stable:
             yield ("the disease-free state is stable too",)
 
 

@@ -13,6 +13,7 @@ from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.records import Record
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
 from compartc.analysis.scheduled import Unseen, unseen_in
+from compartc.api.arguments import warn
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, required
 from compartc.language.printer import show
 from compartc.model.flows.as_equations import written_equations
@@ -70,6 +71,10 @@ class Analysis:
         self._examined, self._scenario = examined, scenario
         self._full = examined if isinstance(examined, FullAnalysis) else None
         self.r0 = Reproduction(examined)
+        # `Model.analyze` warns of the doubts. A part that fails its check later warns as it is read.
+        _ = examined.doubts
+        warn(caveats.withheld(examined))
+        examined.numerics.checks.listener = lambda found: warn([found])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Analysis, self._arguments

@@ -147,19 +147,43 @@ def strains(study: FullAnalysis) -> Passage:
         if branching.local and (threshold := branching.threshold):
             at = equality(threshold.parameter, threshold.value)
             found.append(("That is 1 at ", *at, f", where its bifurcation is {branching.local.direction}."))
+            found += negative_branch(branching)
             found += (
                 [] if threshold[:2] == (study.branching.threshold or ())[:2] else direction(study, branching)
             )
         else:
-            found.append((f"It has no bifurcation: {branching.reason}.",))
+            opening = "Its bifurcation is not given" if branching.is_withheld else "It has no bifurcation"
+            found.append((f"{opening}: {branching.reason}.",))
     return found
+
+
+def negative_branch(branching: Branching) -> Passage:
+    """Return the caution for a bifurcation from which no equilibrium that makes sense sets out."""
+    if not (branching.local and branching.local.negative):
+        return []
+    names = some_of(branching.local.negative)
+    return [
+        ("But the branch that starts there is negative in ", *names, ": it holds no endemic equilibrium.")
+    ]
+
+
+def no_verdict(study: FullAnalysis | R0Analysis) -> str:
+    """Return why the disease-free state is called neither stable nor unstable."""
+    if study.numerics.has_imports:
+        return "There is no disease-free equilibrium: cases arise without infection."
+    return "The stability of the disease-free state is withheld."
+
+
+def disease_free_name(study: FullAnalysis | R0Analysis) -> str:
+    """Return what a sentence calls the disease-free state. Only one that is at rest is an equilibrium."""
+    return "disease-free equilibrium" if study.numerics.is_dfe_at_rest else "disease-free state"
 
 
 def direction(study: FullAnalysis, branching: Branching) -> Passage:
     if not ((formulas := branching.formulas(study.opened)) and (local := branching.local)):
         return []
     found: Passage = [
-        ("At the critical value,",),
+        ("With the critical value put in for ", ex.Name(branching.parameter or ""), ","),
         Display(ex.Name(unused("a", study.graph.names)), "=", formulas.a, local.a),
     ]
     within = (" with ", *series(formulas.limits)) if formulas.limits else ()
@@ -175,6 +199,8 @@ def direction(study: FullAnalysis, branching: Branching) -> Passage:
 
 def _threshold_at(study: FullAnalysis, name: str, value: float) -> Sentence:
     """Of several strains, R0 may be that of one on which the parameter does not act."""
+    if not study.has_r0:
+        return ()
     here, there = study.numerics, study.numerics.with_parameter(name, value)
     moved = [x for x in here.strains if not math.isclose(here.own_r0(x), there.own_r0(x))]
     if len(here.strains) < 2 or len(moved) != 1:
@@ -242,7 +268,7 @@ def branch(study: FullAnalysis) -> Passage:
 
 
 def searched(study: FullAnalysis) -> Passage:
-    if not (diagram := study.followed):
+    if not (diagram := study.followed) or not diagram.is_whole:
         return []
     low, high = (float(f"{x:.3g}") for x in diagram.searched)
     what = "No other fold or Hopf point" if diagram.special else "No fold or Hopf point"
@@ -268,7 +294,7 @@ def proofs(study: FullAnalysis, is_brief: bool) -> Iterator[tuple[str, Passage]]
         claim("solutions", "stay bounded", verdicts.bounded),
     ]
     yield "The region of the solutions", region + argument(verdicts.bounded)
-    subjects = [("the disease-free equilibrium", verdicts.disease_free)]
+    subjects = [(f"the {disease_free_name(study)}", verdicts.disease_free)]
     for k, state in enumerate(study.endemic[:MOST_LISTED], 1):
         subjects.append(
             (

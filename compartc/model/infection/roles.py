@@ -140,6 +140,24 @@ def _is_saturating(graph: Graph, flow: Flow, drivers: Drivers) -> bool:
     return bool(needed) and any(target in graph.reads(node) for node in subtracted)
 
 
+def _has_eliminated_susceptible(graph: Graph, flow: Flow) -> bool:
+    """Whether an inflow reads `1 - e - v`: a total less the compartments that its susceptible move to.
+
+    `1 - B / K` may be a carrying capacity, so one compartment counts only if it stands bare.
+    """
+    targets = set(flow.ends(1))
+    for node in graph.nodes(flow.rate):
+        taken = (
+            [x.operands[0] for x in node.operands if isinstance(x, ex.Minus)]
+            if isinstance(node, ex.Sum)
+            else []
+        )
+        read = graph.reads(*taken) & graph.compartments.keys()
+        if read & targets and (len(read) > 1 or all(isinstance(x, ex.Name) for x in taken)):
+            return True
+    return False
+
+
 def _refuse_relapse(graph: Graph, routes: Routes, uninfected: Vanishing) -> None:
     infected, downstream = routes.infected, routes.downstream
     cleared = Vanishing(graph, infected | downstream)
@@ -251,7 +269,17 @@ def _inflows_that_close_loops(
         if no_hosts.stops(graph.flows[k].rate) or _is_saturating(graph, graph.flows[k], drivers)
     }
     doubtful = {k for k in inflows.keys() - by_contact if _is_between_strata(graph, graph.flows[k])}
-    new = [k for k in inflows if k not in doubtful and on_loop(k, inflows if k in by_contact else [])]
+    # No equation loses such a term, because the equation of its source has been left out.
+    reduced = {
+        k
+        for k in by_contact
+        if graph.flows[k].from_equation and _has_eliminated_susceptible(graph, graph.flows[k])
+    }
+    new = [
+        k
+        for k in inflows
+        if k in reduced or (k not in doubtful and on_loop(k, inflows if k in by_contact else []))
+    ]
     rest = [k for k in inflows if k not in new]
     for k in rest:
         flow = graph.flows[k]

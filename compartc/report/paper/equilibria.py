@@ -14,6 +14,9 @@ def proofs(theory: Theory) -> None:
 
 def _stability(theory: Theory, point: Equilibrium, subject: str) -> None:
     page, verdict = theory.page, "stable" if point.stable else "unstable"
+    if point.stable is None:
+        page.say(passages.no_verdict(theory.examined))
+        return
     if not theory.study:
         page.say(
             f"{subject} is {verdict} to infection, since ",
@@ -49,10 +52,11 @@ def _stability(theory: Theory, point: Equilibrium, subject: str) -> None:
 
 def equilibria(theory: Theory) -> None:
     page, study, dfe = theory.page, theory.study, Equilibrium(theory.examined, is_printed=True)
-    _stability(theory, dfe, "The disease-free equilibrium")
+    _stability(theory, dfe, f"The {passages.disease_free_name(theory.examined)}")
     if not study:
         return
-    if theory.has_formulas and len(dfe.values) <= LARGEST_MATRIX and not dfe._spectrum.kind:
+    has_jacobian = dfe.stable is not None and not dfe._spectrum.kind
+    if theory.has_formulas and len(dfe.values) <= LARGEST_MATRIX and has_jacobian:
         page.say("Over ", page.names(list(dfe.values)), ", that Jacobian is")
         theory.matrices({"J": dfe.jacobian})
     for bound in study.printed.bounds if theory.has_formulas else ():

@@ -20,10 +20,14 @@ def reproduction(theory: Theory) -> None:
             if any(not as_timed(graph, x) for x in graph.events)
             else ".",
         )
-    page.heading("The disease-free equilibrium", 2)
-    page.say("Without infection, the model rests at")
+    page.heading(f"The {passages.disease_free_name(theory.examined)}", 2)
+    is_at_rest = theory.examined.numerics.is_dfe_at_rest
+    page.say("Without infection, the model rests at" if is_at_rest else "The derivation starts from")
     theory.state(dfe := Equilibrium(theory.examined, is_printed=True), markup.digits("0"))
     theory.tell(passages.populations(study.printed, list(dfe._formulas.values.values())) if study else [])
+    if not theory.examined.has_r0:
+        _cautions(theory)
+        return
     page.heading("New infections and transfers", 2)
     flows = [graph.flows[k] for k in theory.examined.infection.new_flows]
     ends = (
@@ -75,8 +79,7 @@ def reproduction(theory: Theory) -> None:
     theory.where(names)
     if study and formula and study.proviso:
         page.say("This formula holds only ", page.message(study.proviso), ".")
-    for found in theory.examined.doubts:
-        page.say("Caution: ", page.message(f"{found.message}; {found.hint}."))
+    _cautions(theory)
     if study and parts and len(parts) <= MOST_LISTED and theory.has_formulas:
         page.say("Its parts, by the compartments that infection passes through, are")
         labels = (typeset.name("R", map(typeset.name, part.compartments)) for part in parts)
@@ -88,6 +91,11 @@ def reproduction(theory: Theory) -> None:
         page.heading("Each infection by itself", 2)
         theory.tell(passages.strains(study))
     _seasons(theory)
+
+
+def _cautions(theory: Theory) -> None:
+    for found in theory.examined.doubts:
+        theory.page.say("Caution: ", theory.page.message(f"{found.message}; {found.hint}."))
 
 
 def _seasons(theory: Theory) -> None:

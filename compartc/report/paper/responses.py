@@ -16,6 +16,9 @@ from compartc.report.typeset import Typesetter
 
 def elasticities(theory: Theory) -> None:
     page, study = theory.page, theory.study
+    if not theory.examined.has_r0:
+        page.say("They are not given, since ", theory.r0, " is withheld.")
+        return
     declared = theory.examined.numerics.runner.program.graph.parameters
     found = {
         x: value
@@ -73,6 +76,8 @@ def bifurcation(theory: Theory) -> None:
     local, name = branching.local, branching.parameter
     if not (local and name and branching.threshold):
         opening = "There is no bifurcation at " if branching.threshold else "No bifurcation was found at "
+        if branching.is_withheld:
+            opening = "Nothing is said of the bifurcation at "
         page.say(opening, one, ": ", page.message(branching.reason), ".")
         if not (name and study.endemic):
             return
@@ -81,7 +86,7 @@ def bifurcation(theory: Theory) -> None:
         meaning = {
             "forward": f" Near it, {subject} endemic only above the threshold.",
             "backward": " Endemic states exist below the threshold, so reaching it may not end an epidemic.",
-        }.get(local.direction, "")
+        }.get("" if local.negative else local.direction, "")
         coefficients = page.equality("a", local.a), " and ", page.equality("b", local.b)
         page.say(
             "At ",
@@ -96,6 +101,7 @@ def bifurcation(theory: Theory) -> None:
             *coefficients,
             f", so the bifurcation is {local.direction}.{meaning}",
         )
+        theory.tell(passages.negative_branch(branching))
         theory.tell(passages.direction(study, branching) if theory.has_formulas else [])
     theory.tell([*passages.branch(study), *passages.searched(study)])
     page.figure(

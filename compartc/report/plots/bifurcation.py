@@ -22,7 +22,8 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
     ax = ax or _axes(style.new_figure())
     diagram, name = study.diagram, study.diagram.parameter
     infected = study.numerics.within(study.numerics.cases)
-    _draw_curve(ax, [(value, 0.0, is_stable) for value, is_stable in diagram.disease_free])
+    if study.is_dfe_stable is not None:
+        _draw_curve(ax, [(value, 0.0, is_stable) for value, is_stable in diagram.disease_free])
     heights = []
     for branch in diagram.branches:
         curve = [(point.parameter, float(point.state[infected].sum()), point.is_stable) for point in branch]

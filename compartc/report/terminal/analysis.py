@@ -13,6 +13,7 @@ from compartc.analysis import caveats
 from compartc.analysis.factors import EIGENVALUE, Factor
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.responsive import critical_value_of
 from compartc.analysis.results import Equilibrium, Matrix, Reproduction
 from compartc.diagnostics import printable
 from compartc.language import expressions as ex
@@ -37,6 +38,9 @@ def show_analysis(
     page.equations()
     page.results()
     page.parameters()
+    if withheld := caveats.withheld(study):
+        page.heading("Withheld")
+        page.cautions(withheld)
     if notes := caveats.assumptions(study):
         page.heading("Assumptions")
         for note in notes:
@@ -59,8 +63,9 @@ class _Details(R0View):
         self.reproduction(Reproduction(study, is_printed=True))
         self.seasons()
         self.section("Each infection by itself", passages.strains(study) if len(study.strains) > 1 else [])
-        self.heading(f"The disease-free equilibrium is {'stable' if dfe.stable else 'unstable'}")
-        self.stability(dfe, with_formulas=True)
+        self.disease_free_verdict(dfe)
+        if dfe.stable is not None:
+            self.stability(dfe, with_formulas=True)
         self.endemic([Equilibrium(study, state, is_printed=True) for state in study.endemic])
         self.bifurcation()
         self.say([*passages.branch(study), *passages.searched(study)])
@@ -72,7 +77,7 @@ class _Details(R0View):
         if name not in self.critical_values:
             return "not sought"
         if (critical := self.critical_values[name]) is None:
-            return "none"
+            return "withheld" if self.study.checks.is_withheld(critical_value_of(name)) else "none"
         return figure(critical) + "*" * self.study.is_out_of_range(name, critical)
 
     def parameters(self) -> None:
@@ -116,7 +121,7 @@ class _Details(R0View):
         self.where(names)
 
     def disease_free(self, dfe: Equilibrium) -> None:
-        self.heading("Disease-free equilibrium")
+        self.heading(passages.disease_free_name(self.study).capitalize())
         self.state(dfe)
         self.say(passages.populations(self.study.printed, list(dfe._formulas.values.values())))
         for bound in self.study.printed.bounds:
@@ -146,8 +151,9 @@ class _Details(R0View):
 
     def reproduction(self, r0: Reproduction) -> None:
         formula, parts = self.study.printed.r0_formula
-        self.heading(f"R0 = {figure(r0.value)}")
-        self.doubts()
+        self.r0_heading()
+        if not self.study.has_r0:
+            return
         if formula:
             names = self.short.introduce([formula, *(part.formula for part in parts)])
             self.line("R0 = ", self.text(formula), "bold")
@@ -207,7 +213,7 @@ class _Details(R0View):
         counts = Counter(self.factor_text(factor, letter, with_formulas) for factor, letter in named)
         self.line(
             "Characteristic polynomial: ",
-            " * ".join(f + (f"^{n}" if n > 1 else "") for f, n in counts.items()),
+            " * ".join(f + (f"^{n}" if n > 1 else "") for f, n in counts.items()) or "withheld",
         )
         for factor, letter in named:
             if letter and len(factor.coefficients) <= MOST_ROWS:
@@ -258,7 +264,12 @@ class _Details(R0View):
         study, branching = self.study, self.study.branching
         local, name = branching.local, branching.parameter
         if not (local and name and (threshold := branching.threshold)):
-            self.heading("No bifurcation at R0 = 1" + " was found" * (branching.threshold is None))
+            if branching.is_withheld:
+                self.heading("The bifurcation is not given")
+            else:
+                self.heading(
+                    "No bifurcation at R0 = 1" + (" was found" if branching.threshold is None else "")
+                )
             self.line("", f"{branching.reason[0].upper()}{branching.reason[1:]}.")
             return
         where = f"the threshold of {', '.join(threshold.strain)}" if threshold.strain else "R0 = 1"
@@ -269,7 +280,8 @@ class _Details(R0View):
             "Coefficients of Castillo-Chavez and Song: ", f"a = {figure(local.a)}, b = {figure(local.b)}"
         )
         self.say([] if self.in_totals else passages.direction(study, branching))
-        if local.direction == "backward":
+        self.say(passages.negative_branch(branching))
+        if local.direction == "backward" and not local.negative:
             self.line(
                 "", "Endemic states exist below the threshold, so reaching it may not end the epidemic."
             )

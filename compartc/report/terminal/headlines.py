@@ -8,14 +8,24 @@ from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.language import expressions as ex
 from compartc.model.thresholds import thresholds_of
-from compartc.report.passages import MOST_LISTED, branch, equality, periodic, some_of
+from compartc.report.passages import (
+    MOST_LISTED,
+    branch,
+    disease_free_name,
+    equality,
+    negative_branch,
+    no_verdict,
+    periodic,
+    some_of,
+)
 
 
 def headlines(study: FullAnalysis | R0Analysis) -> Passage:
     frozen = f" at t = {study.frozen.time:g}" * study.numerics.runner.program.graph.changes_in_a_run
     codes = ", ".join(dict.fromkeys(doubt.code for doubt in study.doubts))
+    r0: Sentence = equality(ex.R0, study.r0) if study.has_r0 else (ex.R0, " is withheld")
     found: Passage = [
-        (*equality(ex.R0, study.r0), frozen, f"; see the caution below ({codes})" * bool(codes), "."),
+        (*r0, frozen, f"; see the caution below ({codes})" * bool(codes), "."),
         *periodic(study),
     ]
     if isinstance(study, R0Analysis):
@@ -48,7 +58,7 @@ def headlines(study: FullAnalysis | R0Analysis) -> Passage:
                 f" is {local.direction}.",
             )
         )
-    return found + branch(study)[:4]
+    return found + negative_branch(study.branching) + branch(study)[:4]
 
 
 def _stability(is_stable: bool, is_proved: bool) -> str:
@@ -57,9 +67,9 @@ def _stability(is_stable: bool, is_proved: bool) -> str:
 
 def _disease_free(study: FullAnalysis, proviso: str) -> str:
     is_proved = study.verdicts.disease_free.verdict == "proved"
-    if study.numerics.has_imports:
-        return "There is no disease-free equilibrium: cases arise without infection."
-    return f"The disease-free equilibrium is {_stability(study.dfe_spectrum.is_stable, is_proved)}{proviso}."
+    if study.is_dfe_stable is None:
+        return no_verdict(study)
+    return f"The {disease_free_name(study)} is {_stability(study.is_dfe_stable, is_proved)}{proviso}."
 
 
 def _endemic(study: FullAnalysis, proviso: str) -> str:

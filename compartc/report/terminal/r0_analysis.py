@@ -9,7 +9,7 @@ from compartc.algebra.factored import length
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium, Reproduction
-from compartc.diagnostics import printable
+from compartc.diagnostics import Diagnostic, printable
 from compartc.language.printer import show
 from compartc.model.flows.as_equations import written_equations
 from compartc.report import passages
@@ -69,17 +69,27 @@ class R0View(Prose):
 
     def results(self) -> None:
         dfe = Equilibrium(self.examined)
-        self.heading(f"The disease-free equilibrium is {'stable' if dfe.stable else 'unstable'}")
+        self.disease_free_verdict(dfe)
         self.amounts(dfe)
-        self.heading(f"R0 = {figure(self.examined.r0)}")
-        self.doubts()
+        self.r0_heading()
         self.line("New infections: ", ", ".join(Reproduction(self.examined).new_infections))
         self.seasons()
         self.section("An outbreak", passages.outbreak(self.examined))
 
-    def doubts(self) -> None:
+    def disease_free_verdict(self, dfe: Equilibrium) -> None:
+        if dfe.stable is None:
+            self.heading(passages.no_verdict(self.examined).removesuffix("."))
+        else:
+            name = passages.disease_free_name(self.examined)
+            self.heading(f"The {name} is {'stable' if dfe.stable else 'unstable'}")
+
+    def r0_heading(self) -> None:
+        self.heading(f"R0 = {figure(self.examined.r0)}" if self.examined.has_r0 else "R0 is withheld")
+        self.cautions(self.examined.doubts)
+
+    def cautions(self, warnings: list[Diagnostic]) -> None:
         """They follow in full on standard error, which a reader of this page may not see."""
-        for found in self.examined.doubts:
+        for found in warnings:
             self.line("Caution: ", f"{found.message} ({found.code})", "yellow")
 
     def critical_value(self, name: str) -> str:
@@ -87,7 +97,7 @@ class R0View(Prose):
 
     def parameters(self) -> None:
         study = self.examined
-        if not study.graph.parameters:
+        if not study.graph.parameters or not study.has_r0:
             return
         self.heading("Parameters")
         titles = ("", "value", "elasticity of R0", "R0 = 1 at" * isinstance(study, FullAnalysis), "")
