@@ -39,7 +39,7 @@ def examine(
 ) -> FullAnalysis | R0Analysis:
     graph, outline = runner.at_rest.program.graph, runner.outline
     time = analysis_time(graph, time)
-    graph, given = _in_prevalence(graph, given)
+    graph, given = _in_prevalence(graph, {**given, **dict(unseen.late.values)})
     frozen = Frozen(graph, NO_INFECTION, given, time, {})
     infection = frozen.infection = find_infection(graph, frozen.point)
     if not graph.axes and outline.state_size <= LARGEST_DENSE and len(graph.parameters) <= _MOST_NAMED:

@@ -20,6 +20,7 @@ from compartc.language import expressions as ex
 from compartc.model.delays import rewritten
 from compartc.model.graph import Graph, Parameter
 from compartc.model.infection.vanishing import Vanishing
+from compartc.model.residence import with_past_rates
 from compartc.runtime.analysis.generation import TRACE
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
@@ -118,10 +119,14 @@ def unstable_without_infection(numerics: Numerics) -> list[Diagnostic]:
     return [Diagnostic("W303", message, "R0 below 1 does not make it stable")]
 
 
-def has_delayed_exits(graph: Graph, infected: Iterable[str]) -> bool:
-    """Return whether a delayed flow leaves an infected compartment. Other delays cannot move a threshold."""
+def delayed_exits(graph: Graph, infected: Iterable[str]) -> set[int]:
+    """Return the delayed flows that leave an infected compartment. Other delays cannot move a threshold."""
     names = set(infected)
-    return any(names.intersection(flow.ends(-1)) and graph.delays(flow.rate) for flow in graph.flows)
+    return {
+        k
+        for k, flow in enumerate(graph.flows)
+        if names.intersection(flow.ends(-1)) and graph.delays(flow.rate)
+    }
 
 
 def _sign_of_growth(numerics: Numerics) -> float:
@@ -168,11 +173,11 @@ def _collatz_wielandt(apply: Callable[[Vector], Vector], seeded: Any, fastest: f
 def _grows_with_delays(numerics: Numerics, state: Vector, fastest: float) -> bool:
     """Return whether, for some rate r > 0, cases that have grown at r so far now grow faster still."""
     graph, clock = numerics.runner.program.graph, numerics.graph.clock
-    if numerics.kernels.differences or not has_delayed_exits(graph, numerics.infection.infected):
+    if numerics.kernels.differences or not delayed_exits(graph, numerics.infection.infected):
         return False
     name = unused("growth", graph.names)
     runner = numerics.runner.derived(
-        "discounted", lambda: _discounted(graph, numerics.infection.infected, name)
+        "discounted", lambda: _discounted(with_past_rates(graph), numerics.infection.infected, name)
     )
     module = runner.program.compiled("numpy").module
     y = np.zeros(len(module.STATES))

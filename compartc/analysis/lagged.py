@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartc.algebra.matrices import coupled, spectral_radius
-from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model import graph as g
 from compartc.model.delays import undelayed
-from compartc.model.evaluate import Point
 from compartc.model.infection.prevalence import in_prevalence
-from compartc.model.residence import fixed_stays
+from compartc.model.residence import with_past_rates
 from compartc.model.scalar import without_strata
 from compartc.runtime.analysis.generation import NEGLIGIBLE, TRACE
 from compartc.simulate.runner import Runner
@@ -35,7 +34,7 @@ class Unfolded:
     """The model with a further compartment for each delayed one, so that one Jacobian has all slopes."""
 
     def __init__(self, runner: Runner) -> None:
-        whole = in_prevalence(runner.program.graph)[0]
+        whole = in_prevalence(with_past_rates(runner.program.graph))[0]
         self.written = graph = without_strata(whole) if whole.axes else whole
         self.copies, self._lets = dict[tuple[str, Lengths], str](), dict[str, g.Let]()
         flows = tuple(x.model_copy(update={"rate": self._shifted(x.rate, ())}) for x in graph.flows)
@@ -176,38 +175,3 @@ def _chebyshev(count: int, longest: float, lags: list[float]) -> tuple[Vector, V
 def _steps(count: int, longest: float, lags: list[float]) -> tuple[Vector, Vector]:
     step, unit = longest / count, np.eye(count + 1)
     return (np.eye(count + 1, k=-1) - unit) / step, unit[np.rint(np.array(lags) / step).astype(int)]
-
-
-def misfits(numerics: "Numerics") -> list[Diagnostic]:
-    """Compartments with a fixed stay and no other loss, which do not start with what their history gives."""
-    graph, frozen, found = unfolded(numerics.runner).written, numerics.frozen, []
-    start = Point(graph, graph.clock.start, {**frozen.parameters, **frozen.initial})
-
-    def early(formula: ex.Expr) -> ex.Expr:
-        if isinstance(formula, ex.Name) and formula.name in graph.lets:
-            return early(graph.lets[formula.name].value)
-        return (
-            early(formula.operands[-1 if formula.operands[2:] else 0])
-            if ex.is_delay(formula)
-            else ex.map_operands(formula, early)
-        )
-
-    for place, shares, time in fixed_stays(graph):
-        held = frozen.initial[place.name]
-        entered = start(time) * sum(start(early(graph.flows[k].rate)) for k in shares)
-        if math.isclose(sum(map(start, shares.values())), 1.0) and not math.isclose(
-            held, entered, rel_tol=1e-6
-        ):
-            message = (
-                f"`{place.name}` starts with {held:.6g}, but its history has {entered:.6g} in it; the "
-                "difference lasts for ever, and the equilibria leave it out"
-            )
-            found.append(
-                graph.fault(
-                    "W312",
-                    graph.compartments[place.name].span,
-                    message,
-                    "change its initial value, or the value before the start in `delay`",
-                )
-            )
-    return found

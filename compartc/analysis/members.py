@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from compartc.analysis.depth import analysis_time
-from compartc.analysis.ensemble_values import EnsembleValues
 from compartc.analysis.freezing import check_earlier_events
+from compartc.analysis.late_changes import has_late_changes
 from compartc.analysis.sampled import from_rows
 from compartc.analysis.scheduled import unseen_in
 from compartc.analysis.screening import may_lack_threshold
@@ -16,6 +16,7 @@ from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
 from compartc.model.checking.scope import Scope
+from compartc.model.ensemble_values import EnsembleValues
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
 from compartc.model.measured import UNSET, has_incidence, needs_rows
@@ -30,6 +31,7 @@ from compartc.simulate.options import Options
 from compartc.simulate.results import Results, gather
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import frozen_at
+from compartc.simulate.stays import stay_faults
 from compartc.simulate.times import end_and_step
 from compartc.simulate.trajectory import Vector, part_of
 from compartc.simulate.values import some_members
@@ -177,7 +179,7 @@ class SummariesJob:
         has_failed = batch.outcomes == FAILED
         for summary in self._apart:
             found[summary] = np.full(task.size, np.nan)
-            if summary.kind == "R0":
+            if summary.kind == "R0" and not has_late_changes(self.graph):
                 found[summary] = self._r0(batch, p, y0)
                 for doubt in unseen_in(self.graph, task.values, self.time).doubts:
                     batch.doubt(doubt, slice(None))
@@ -202,9 +204,12 @@ class SummariesJob:
             return np.full(len(p), np.nan)
         members_last = np.full(len(p), self.time), p.T, kernels.from_model(y0.T)
         found = basic_numbers(kernels, *members_last)
-        found.values[may_lack_threshold(self.graph, kernels, *members_last)] = np.nan
+        found.values[may_lack_threshold(self.runner.program, kernels, *members_last)] = np.nan
         for doubt, members in found.doubts.values():
             batch.doubt(self.runner.diagnostic(compiled, doubt), members)
+        for warning, members in stay_faults(self.runner.program, p, y0, lasting_only=True):
+            batch.doubt(warning, members)
+            found.values[members] = np.nan
         return found.values
 
     def _parameters(self, task: Task) -> tuple[Vector, Vector]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from compartc.algebra.frozen import Frozen
 from compartc.algebra.matrices import coupled, reproduction_number
 from compartc.analysis import growth
-from compartc.analysis.lagged import misfits, unfolded
+from compartc.analysis.lagged import unfolded
 from compartc.analysis.scheduled import NOTHING_UNSEEN, Unseen
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import CompartcError, Diagnostic
@@ -27,6 +27,7 @@ from compartc.runtime.analysis.kernels import Kernels
 from compartc.runtime.analysis.population import Population
 from compartc.runtime.failure import SimulationError
 from compartc.simulate.runner import Runner
+from compartc.simulate.stays import stay_faults
 from compartc.simulate.trajectory import Vector
 
 
@@ -225,7 +226,9 @@ class Numerics:
         """What qualifies all that rests on the disease-free state."""
         found = self._checked(doubts_of, self._disease_free)
         doubts = [self.runner.diagnostic(self.runner.analysed, doubt) for doubt in found]
-        return doubts + (misfits(self) if self.has_delays and not self.graph.axes else [])
+        y0 = self.kernels.to_model(self._y0)
+        faults = stay_faults(self.runner.program, self._p[None], y0[None], lasting_only=True)
+        return doubts + [fault.warning for fault in faults]
 
     @property
     def has_delays(self) -> bool:

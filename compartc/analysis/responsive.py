@@ -45,9 +45,11 @@ class Responsive(Derivation):
             return elasticity
         slopes: list[float] = []
         for change in (_NUDGE, -_NUDGE):
-            moved = numerics.with_parameter(name, value * (1 + change)).r0_or_nan()
-            if math.isfinite(moved):
-                slopes.append((moved / self.r0 - 1) / change)
+            moved = numerics.with_parameter(name, value * (1 + change))
+            r0 = moved.r0_or_nan()
+            # Where births balance deaths exactly, the least change leads to another disease-free state.
+            if math.isfinite(r0) and np.abs(moved.dfe - numerics.dfe).max() <= 1e-3 * numerics.dfe.max():
+                slopes.append((r0 / self.r0 - 1) / change)
             # At a corner, as where two strains are level, it lies between the slopes on the two sides.
             slack = 1e-3 * (1 + abs(elasticity))
             if slopes and min(slopes) - slack <= elasticity <= max(slopes) + slack:
