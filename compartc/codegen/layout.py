@@ -36,7 +36,7 @@ class Layout:
         }
         names = Names(own, [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs, *graph.axes])
         self.context = Context(graph, names, set(), {})
-        self.translators = [system.literal, system.switching]
+        self.translators = [system.literal, system.switching, system.acting]
 
         assigned = {setting.target for event in graph.events for setting in event.assignments}
         # A flag is 1 while its parameter still follows a default that events can change.
@@ -72,11 +72,12 @@ class Layout:
         }
         recorded = {x: shape for x, shape in shapes.items() if x.name in reported and x.name in changing}
         # After those, the delayed values that they read, and how each threshold that they read is mixed.
-        compared = {x.operands for x in graph.nodes(*outputs) if isinstance(x, ex.Compare)}
-        self.shares = list(
-            dict.fromkeys(x.share for sides, (x, _) in system.switching.sided.items() if sides in compared)
-        )
-        further = [*(system.lags[x.operands[:2]].value for x in graph.delays(*outputs)), *self.shares]
+        sides = [system.switching.side_of(x) for x in graph.nodes(*outputs) if isinstance(x, ex.Compare)]
+        self.shares = list(dict.fromkeys(side.threshold.share for side in sides if side))
+        delayed = [system.lags[x.operands[:2]] for x in graph.delays(*outputs)]
+        if self.reproduction_numbers:  # R0 and Rt read all of them
+            delayed = list(lags)
+        further = [*(x.value for x in delayed), *self.shares]
         recorded |= {x: self.given[x].shape for x in further}
         self.recorded: dict[Symbol, Extent] = cells.lay_out(recorded, system.size)
         self.recorded_ranges = [

@@ -64,6 +64,8 @@ class Thresholds(NamedTuple):
     holds: int
     # Where the values end that `refresh` sets.
     kept_end: int
+    # By guard statement: how a formula that could mean two things is read while it slides, and a remedy.
+    doubts: Mapping[int, tuple[str, str]]
 
 
 class Model(NamedTuple):

@@ -12,9 +12,11 @@ from compartc.runtime.vectors import all_finite, copy_values, fill_values
 
 # Why a run stopped early.
 STALLED, TOO_SLOW, BAD_START, CHATTER, EVENT_LOOP, BAD_ACTION, BAD_TIMING, BETWEEN_STEPS = range(1, 9)
-BAD_RATE, BELOW_ZERO, OVERFLOW, HALTED, BAD_DELAY, TANGLED = range(9, 15)
+BAD_RATE, BELOW_ZERO, OVERFLOW, HALTED, BAD_DELAY, TANGLED, TOO_FREQUENT = range(9, 16)
 # What became of a member that was not simply solved.
 NEGATIVE, FAILED, LIMITED = 1, 2, 3
+# A flag beside the outcome: the member was solved, but its numbers come with a warning.
+CAUTIONED = 4
 NOBODY = 2**62
 
 
@@ -64,6 +66,9 @@ class Run:
     steps: int
     status: int
     culprit: int
+    # The flow or the threshold to warn of, counted from 1.
+    caution: int
+    caution_t: float
     stop: float
     longest_step: float
     arrived_at: float
@@ -106,7 +111,7 @@ def runs_of(kind: type[AnyRun], model: Model, count: int, own: dict[str, int], *
         "peak_slots": np.array(model.peaks, dtype=np.int64),
         "schedule_slot": model.schedule[0],
         "schedule_width": model.schedule[1],
-        "examples": np.full(LIMITED + 1, NOBODY),
+        "examples": np.full(CAUTIONED + 1, NOBODY),
         "member": -1,
     } | common
     sizes = {"y": len(model.labels), "env": model.env_size, "due": 2 * events, "last_due": events}
@@ -129,7 +134,7 @@ def equip(run: Run, values: dict[str, Any]) -> None:
 @inner
 def begin_member(run: Run, p: Doubles, y0: Doubles) -> None:
     run.t, run.arrived_at, run.end = run.start, run.start, run.times[run.row_count - 1]
-    run.row = run.steps = run.status = run.has_begun = 0
+    run.row = run.steps = run.status = run.caution = run.has_begun = 0
     copy_values(p, run.env, run.p_size)
     run.schedule = starting_at(p, run.p_size)
     fill_values(run.env, run.p_size, run.env_size, 0.0)
@@ -248,9 +253,20 @@ def longest_unwatched(run: Run, is_curved: int, has_series: bool) -> float:
 
 
 @fused
+def with_caution(run: Run, outcome: int) -> int:
+    return outcome + CAUTIONED if run.caution and outcome != FAILED else outcome
+
+
+@fused
 def is_first_with(first: Run, outcome: int, member: int) -> bool:
-    """Whether this member is the example of its outcome so far. Python then puts its trouble in words."""
-    if outcome and member < first.examples[outcome]:
-        first.examples[outcome] = member
-        return True
-    return False
+    """Return whether this member is so far the example of its outcome, or of a caution.
+
+    Python then puts its trouble in words.
+    """
+    if not outcome:
+        return False
+    is_first = False
+    for kind in (outcome & ~CAUTIONED, outcome & CAUTIONED):
+        if kind and member < first.examples[kind]:
+            first.examples[kind], is_first = member, True
+    return is_first

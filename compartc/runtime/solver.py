@@ -12,13 +12,21 @@ from compartc.runtime.failure import SimulationError
 from compartc.runtime.machine import DEFAULT_THREADS, IS_COMPILED
 from compartc.runtime.memory import Doubles
 from compartc.runtime.model import Model
-from compartc.runtime.run import FAILED, NOBODY
+from compartc.runtime.run import CAUTIONED, FAILED, NOBODY
 
 
 class Solved(NamedTuple):
     outcomes: NDArray[np.int8]
-    # For each bad outcome: its first member, and the reasons.
+    # For each bad outcome, and for CAUTIONED: its first member, and the reasons.
     examples: dict[int, tuple[int, list[SimulationError]]]
+    # Which members are cautioned, if any is.
+    cautioned: NDArray[np.bool_] | None = None
+
+    def members_with(self, kind: int) -> int:
+        """Return how many members have this outcome, or are CAUTIONED."""
+        if kind != CAUTIONED:
+            return int(np.count_nonzero(self.outcomes == kind))
+        return 0 if self.cautioned is None else int(self.cautioned.sum())
 
 
 class Solver(abc.ABC):
@@ -40,7 +48,11 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def attend(self, team: list[Any], run: Any) -> tuple[int, list[SimulationError]]:
-        """To a run that calls for Python. Returns its outcome and the reasons; or 0, if it is to go on."""
+        """To a run that calls for Python. Returns its outcome and the reasons; or 0, if it has none."""
+
+    @abc.abstractmethod
+    def caution_of(self, run: Any) -> SimulationError:
+        """Return the warning of a run that has a `caution`."""
 
     def drive(
         self, members: Any, first: int, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, settings: Any
@@ -50,28 +62,38 @@ class Solver(abc.ABC):
             team = self._teams.pop()
         except IndexError:
             team = self.new_team()
-        outcomes, examples, leader, begun = np.zeros(len(rows), np.int8), {}, team[0], 0
+        outcomes, leader, begun, cautioned = np.zeros(len(rows), np.int8), team[0], 0, None
+        examples: dict[int, tuple[int, list[SimulationError]]] = {}
+
+        def has_new_example(kind: int) -> bool:
+            known = examples[kind][0] - first if kind in examples else NOBODY
+            return bool(leader.examples[kind] < known)
+
         while (lane := members(leader.handle, begun, times, p, y0, rows, outcomes, settings)) >= 0:
             (outcome, troubles), begun = self.attend(team, team[lane]), int(leader.next_member)
-            if outcome:
+            if has_new_example(outcome):
                 examples[outcome] = first + int(leader.examples[outcome]), troubles
+            if has_new_example(CAUTIONED):
+                examples[CAUTIONED] = first + int(leader.examples[CAUTIONED]), [self.caution_of(team[lane])]
+        if CAUTIONED in examples:
+            cautioned = outcomes >= CAUTIONED
+            outcomes[cautioned] -= CAUTIONED
         if examples:
             rows[outcomes == FAILED], leader.examples[:] = np.nan, NOBODY
         self._teams.append(team)
-        return Solved(outcomes, examples)
+        return Solved(outcomes, examples, cautioned)
 
     def solve(
         self, times: Doubles, p: Doubles, y0: Doubles, *options: Any
     ) -> tuple[Doubles, list[SimulationError]]:
         """The rows, and what to warn of."""
         rows = np.empty((1, len(times), self.columns))
-        for outcome, (_, troubles) in self.solve_into(
-            rows, times, p[None], y0[None], 0, *options
-        ).examples.items():
-            if outcome == FAILED:
-                raise troubles[0]
-            return rows[0], troubles
-        return rows[0], []
+        examples = self.solve_into(rows, times, p[None], y0[None], 0, *options).examples
+        if not examples:
+            return rows[0], []
+        if FAILED in examples:
+            raise examples[FAILED][1][0]
+        return rows[0], [trouble for _, troubles in examples.values() for trouble in troubles]
 
     def checked_times(self, given: Any) -> Doubles:
         times, start = np.array(given, dtype=float), self.model.start
@@ -129,7 +151,7 @@ def ensemble_of(
     for outcome, (member, troubles) in {
         k: x for part in reversed(found) for k, x in part.examples.items()
     }.items():
-        count = sum(np.count_nonzero(part.outcomes == outcome) for part in found)
+        count = sum(part.members_with(outcome) for part in found)
         who = f"{count} members, such as member {member}" if count > 1 else f"member {member}"
         warnings.warn(f"in {who}: {troubles[0]}", RuntimeWarning, stacklevel=3)
     return rows[:, :, : model.public_size]

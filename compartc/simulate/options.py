@@ -35,6 +35,12 @@ class Options(NamedTuple):
         """With a fresh seed, if it needs one."""
         return self._replace(seed=secrets.randbits(32)) if self.jumps and self.seed is None else self
 
+    def step_note(self, outline: Outline) -> str:
+        """Return the binomial method's step as words for a heading, such as `, steps of 7`."""
+        if self.method != "binomial":
+            return ""
+        return f", steps of {_binomial_step(outline, self):g}"
+
     def for_many_runs(self) -> "Options":
         """A search makes so many that compiling always pays."""
         return self._replace(backend="numba") if self.backend == "auto" else self
@@ -85,10 +91,14 @@ def _of_jumps(options: Options, rtol: float | None, atol: float | None) -> tuple
     )
 
 
+def _binomial_step(outline: Outline, options: Options) -> float:
+    return outline.step if options.dt is None else to_number(options.dt, "`dt`", outline)
+
+
 def _of_steps(outline: Outline, options: Options) -> tuple[Any, ...]:
     for name in (x for x in ("rtol", "atol") if getattr(options, x) is not None):
         raise error("E505", f"the method `binomial` has no `{name}`", "leave it out; `dt` is its step")
-    dt = outline.step if options.dt is None else to_number(options.dt, "`dt`", outline)
+    dt = _binomial_step(outline, options)
     if outline.discrete and not math.isclose(dt, outline.step):
         raise error(
             "E505", f"`dt` is {dt:g}, but this model moves in steps of {outline.step:g}", "leave out `dt`"

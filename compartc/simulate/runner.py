@@ -11,6 +11,7 @@ from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.model.shadows import SCHEDULE
 from compartc.runtime.failure import SimulationError
 from compartc.runtime.model import Model
+from compartc.runtime.run import CAUTIONED
 from compartc.runtime.solver import Solver
 from compartc.runtime.solving.state import STEP_ENDS
 from compartc.simulate.arguments import to_number
@@ -50,6 +51,8 @@ _CODES = {
     "immune": "W306",
     "reversed": "W307",
     "backwards": "W406",
+    "long-step": "W407",
+    "sliding": "W408",
 }
 _STEPS_BEFORE_COMPILING = {"continuous": 20_000, "discrete": 100_000}
 
@@ -158,7 +161,7 @@ class Runner:
         is_trial = options.backend == "auto" and not solver.is_compiled
         stop = self._choice.trial(jumps, halt) if is_trial else halt
         try:
-            outcomes, examples = solver.solve_into(
+            outcomes, examples, cautioned = solver.solve_into(
                 rows, times, with_table(p, task.values), y0, task.first, *settings, *[stop] * bool(jumps)
             )
         except SimulationError as failure:
@@ -168,12 +171,16 @@ class Runner:
         faults: dict[Any, Any] = {
             outcome: (k, self.diagnostic(compiled, found[0])) for outcome, (k, found) in examples.items()
         }
+        caution = faults.pop(CAUTIONED, None)
         # The solver takes a state that starts below 0 to be signed, and says nothing of it.
         if (y0 < 0).any() and len(below := np.flatnonzero((y0 < 0).any(axis=1) & (outcomes != FAILED))):
             outcomes[below], first = NEGATIVE, task.first + int(below[0])
             if NEGATIVE not in faults or first <= faults[NEGATIVE][0]:
                 faults[NEGATIVE] = first, _negative_start(solver.model, y0[below[0]])
-        return Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, faults, {})
+        batch = Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, faults, {})
+        if caution:
+            batch.doubt(caution[1], cautioned)
+        return batch
 
     def times(self, solver: Solver, options: Options) -> Vector:
         if options.times is None:

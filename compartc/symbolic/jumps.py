@@ -18,6 +18,9 @@ class JumpTranslator(SwitchingTranslator):
         # Counts land exactly on thresholds such as I / N >= 0.07, so rounding must not decide.
         return RELATIONS[node.relation](fn.Gap(left, right), sympy.S.Zero)
 
+    def root(self, node: ex.Operation, radicand: ex.Expr) -> Expr:
+        return Translator.convert(self, node)
+
     def floor(self, node: ex.Call, value: Expr) -> Expr:
         return super().floor(node, value) if self._line(value) else fn.Floor(value)
 

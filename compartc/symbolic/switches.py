@@ -14,11 +14,15 @@ from sympy import Expr, Symbol
 
 from compartc.diagnostics import Span
 from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.accuracy import balances
 from compartc.model.graph import Graph
+from compartc.model.state_tests import Doubt, StateTest, mixed_indicators
 from compartc.model.thresholds import thresholds_of
-from compartc.symbolic import cells
+from compartc.symbolic import cells, roots
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition
+from compartc.symbolic.surfaces import Side, Surfaces, Threshold
 from compartc.symbolic.translate import RELATIONS, TIME, Translator, table_symbol
 
 # Where in the instant of a stop the switches are being set.
@@ -29,16 +33,6 @@ class Guard(NamedTuple):
     margin: Expr
     own: tuple[ex.Variable, ...]
     span: Span
-
-
-class Threshold(NamedTuple):
-    """A switch at which a rate jumps. The family `hold` fixes its side, and `share` is its sliding mix."""
-
-    guard: int
-    value: Expr
-    own: tuple[ex.Variable, ...]
-    hold: Symbol
-    share: Symbol
 
 
 class Line(NamedTuple):
@@ -55,12 +49,13 @@ class SwitchingTranslator(Translator):
         self.next_jumps: list[Expr] = []
         self.guards: list[Guard] = []
         self.thresholds: dict[Expr, Threshold] = {}
-        # By the two sides of a comparison: its threshold, and the sign that their difference has in that.
-        self.sided: dict[tuple[ex.Expr, ...], tuple[Threshold, int]] = {}
+        self._surfaces = Surfaces(Translator(graph, tallies), states)
+        # By a threshold's guard: how a formula that could mean two things is read there, and a remedy.
+        self.doubts: dict[int, tuple[str, str]] = {}
         self._jumping, self._guard_of = set(thresholds_of(graph)), dict[Symbol, int]()
         # The symbol for the value that a switch had before it is set, and that switch.
         self.previous: dict[Symbol, Symbol] = {}
-        # Whether time acts in a way that the solver has to look for.
+        # Whether time, or a root, acts in a way that the solver has to look for.
         self.curved_in_time = False
         # How fast each wave in time turns, in radians for each unit of time.
         self.frequencies: list[Expr] = []
@@ -79,6 +74,23 @@ class SwitchingTranslator(Translator):
             if not cells.families(definition.value).isdisjoint(dependents) and not definition.is_least:
                 dependents.add(symbol)
 
+    def convert(self, expr: ex.Expr) -> Expr:
+        if isinstance(expr, ex.Operation) and (radicand := roots.radicand_of(expr)):
+            return self.root(expr, radicand)
+        return super().convert(expr)
+
+    def root(self, node: ex.Operation, radicand: ex.Expr) -> Expr:
+        """Translate a root, so that no step passes over a corner in it."""
+        if roots.reads_state(self.graph, radicand):
+            if power := roots.as_power_of_abs(self.graph, node):
+                return self.convert(power)
+            self.curved_in_time |= roots.may_touch_zero(self.graph, radicand, self._signed)
+        return super().convert(node)
+
+    @functools.cached_property
+    def _signed(self) -> set[str]:
+        return balances(self.graph)
+
     def ratio(self, numerator: Expr, denominator: Expr) -> Expr:
         self._note_curve(denominator)
         return super().ratio(numerator, denominator)
@@ -93,17 +105,57 @@ class SwitchingTranslator(Translator):
         kind = "crossing" if node.relation in ("==", "!=") else "sign"
         # `a < b` and `b > a` share one switch.
         turn = -1 if not self._line(difference) and difference.could_extract_minus_sign() else 1
-        switch = self._switch(kind, value := turn * difference, node.span)
-        if node in self._jumping and switch in self._guard_of and value not in self.thresholds:
-            self._add_threshold(switch, value)
-        if node.operands and value in self.thresholds:
-            self.sided |= {
-                node.operands: (self.thresholds[value], turn),
-                node.operands[::-1]: (self.thresholds[value], -turn),
-            }
+        value, side = turn * difference, self.side_of(node)
+        if side and isinstance(node, StateTest):
+            switch = self._level(kind, value, side._replace(turn=turn * side.turn), node.span)
+        elif side:
+            switch, turn = self._sign_of(side), side.turn
+        else:
+            switch = self._switch(kind, value, node.span)
+            if node in self._jumping and switch in self._guard_of and value not in self.thresholds:
+                self._surfaces.add(self._add_threshold(switch, value), node, turn)
         return RELATIONS[node.relation](*(switch, sympy.S.Zero)[::turn])
 
-    def _add_threshold(self, switch: Symbol, value: Expr) -> None:
+    def side_of(self, node: ex.Compare) -> Side | None:
+        """Return the threshold that a comparison heeds, if there is one. Any doubt about that is noted."""
+        if not self.thresholds or not node.operands:
+            return None
+        if not isinstance(node, StateTest):
+            return self._surfaces.written_alike(node) if node.relation[0] in "<>" else None
+        side = self._surfaces.written_alike(node) or self._surfaces.vanishing_with(node)
+        if side and node.doubt != Doubt.NONE and node.relation[0] in "<>":
+            reading = f"`{show(node)}` is {'true' if _at_equality(node) else 'false'} outside the rates"
+            remedy = "for the rates' mix of both sides, name their comparison with `let`, and use that name"
+            self.doubts.setdefault(side.threshold.guard, (reading, remedy))
+        return side
+
+    def note_mixed_indicators(self) -> None:
+        for name, node in mixed_indicators(self.graph) if self.thresholds else ():
+            if side := self.side_of(node):
+                reading = f"`{name}` is not 1, but the share of the time in which the rates take it to hold"
+                remedy = f"to test the state, write `{show(node)}` itself"
+                self.doubts.setdefault(side.threshold.guard, (reading, remedy))
+
+    def _sign_of(self, side: Side) -> Symbol:
+        return cells.cell(cells.family_of(self.switches["sign", side.threshold.value]), side.indices)
+
+    def _level(self, kind: str, value: Expr, side: Side, span: Span) -> Symbol:
+        """Return a switch for the sign of `value` that is 0 during a slide, also on each side of the mix."""
+        if (key := (f"level of {kind}", value)) in self.switches:
+            return self.switches[key]
+        hold, own_sign = cells.cell(side.threshold.hold, side.indices), self._sign_of(side)
+        is_held = fn.Either(fn.Less(hold, 0), fn.Both(hold, fn.Equal(own_sign, 0)))
+        slides = self._new_switch((f"slide of {kind}", value), is_held, span)
+        if side.turn and kind == "sign":
+            sign = side.turn * own_sign
+        else:
+            count, sign = len(self.guards), self._switch(kind, value, span)
+            if len(self.guards) > count:  # rounding must not move it during the slide
+                guard = self.guards.pop()
+                self.guards.append(guard._replace(margin=fn.Choose(slides, 1, guard.margin)))
+        return self._new_switch(key, fn.Choose(slides, 0, sign), span)
+
+    def _add_threshold(self, switch: Symbol, value: Expr) -> Threshold:
         family, indices = cells.family_of(switch), cells.indices_in(switch)
         hold, share = (fn.Internal(f"{family.name}_{x}") for x in ("hold", "share"))
         self.thresholds[value] = Threshold(
@@ -111,6 +163,7 @@ class SwitchingTranslator(Translator):
         )
         held = fn.helper("held_sign", value, cells.cell(hold, indices))
         self.definitions[family] = self.definitions[family]._replace(value=held)
+        return self.thresholds[value]
 
     def floor(self, node: ex.Call, value: Expr) -> Expr:
         return super().floor(node, value) if self.is_fixed(value) else self._switch("floor", value, node.span)
@@ -190,16 +243,41 @@ class SwitchingTranslator(Translator):
 
 
 class SidedTranslator(Translator):
-    """For outputs: as written, but a comparison takes any side that a row's `share` names."""
+    """For outputs: as written, but for the comparisons on whose thresholds a row slides.
+
+    A `StateTest` then finds its two sides equal. Any other takes the side that the row's `share` names.
+    """
 
     def __init__(self, switching: SwitchingTranslator) -> None:
         super().__init__(switching.graph, switching.tallies)
-        self._sided = switching.sided
+        self._switching = switching
 
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
-        plain = super().compare(node, left, right)
-        if node.operands not in self._sided or node.relation[0] not in "<>":
+        plain, relation = super().compare(node, left, right), RELATIONS[node.relation]
+        if not (side := self._switching.side_of(node)):
             return plain
-        threshold, turn = self._sided[node.operands]
-        share = cells.cell(threshold.share, cells.plain_indices(threshold.own))
-        return fn.Choose(share, RELATIONS[node.relation](turn * (2 * share - 3), sympy.S.Zero), plain)
+        share = cells.cell(side.threshold.share, side.indices)
+        if isinstance(node, StateTest):
+            return fn.Choose(self._is_on_threshold(share, left, right), _at_equality(node), plain)
+        return fn.Choose(share, relation(side.turn * (2 * share - 3), sympy.S.Zero), plain)
+
+    def _is_on_threshold(self, share: Expr, left: Expr, right: Expr) -> Expr:
+        return share
+
+
+class ActingTranslator(SidedTranslator):
+    """For the actions of events, in which only a `StateTest` heeds the thresholds."""
+
+    def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
+        if isinstance(node, StateTest):
+            return super().compare(node, left, right)
+        return Translator.compare(self, node, left, right)
+
+    def _is_on_threshold(self, share: Expr, left: Expr, right: Expr) -> Expr:
+        """An earlier event of the same instant may have moved the state away."""
+        rounding = (fn.Magnitude(left) + fn.Magnitude(right)) / 10**9
+        return fn.Both(share, fn.AtMost(fn.Magnitude(left - right), rounding))
+
+
+def _at_equality(node: ex.Compare) -> Expr:
+    return sympy.S.One if node.relation in ("<=", ">=", "==") else sympy.S.Zero

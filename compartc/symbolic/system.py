@@ -11,13 +11,15 @@ from compartc.language import expressions as ex
 from compartc.model.delays import refuse_delays, refuse_moving_delays
 from compartc.model.graph import Event, Flow, Graph
 from compartc.model.infection.roles import is_signed
+from compartc.model.state_tests import with_state_tests
 from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition, Extent, Place
 from compartc.symbolic.chain import Chain, Contribution, chain_rule
 from compartc.symbolic.jumps import JumpTranslator
 from compartc.symbolic.signs import Signs
-from compartc.symbolic.switches import SwitchingTranslator, Threshold
+from compartc.symbolic.surfaces import Threshold
+from compartc.symbolic.switches import ActingTranslator, SwitchingTranslator
 from compartc.symbolic.translate import TIME, Translator, tally_symbol
 
 _PLAIN = (fn.Lagged, fn.Ratio, fn.Scaled, fn.Choose, fn.Stepwise, sympy.core.function.AppliedUndef)
@@ -36,6 +38,7 @@ class System:
     """`states` are the compartments, then the running totals of named flows."""
 
     def __init__(self, graph: Graph, stochastic: bool = False) -> None:
+        graph = graph if stochastic else with_state_tests(graph)
         self.graph, self.stochastic = graph, stochastic
         refuse_moving_delays(graph)
         if stochastic:
@@ -70,7 +73,12 @@ class System:
         # What is computed once at each stop and kept until the next.
         self.kept: dict[Symbol, None] = {}
 
-        rates = self._stepping(*graph.rates)
+        # The flows that move something come first, since they make the thresholds that others heed.
+        moving = iter(self._stepping(*(flow.rate for flow in graph.flows if flow.effects)))
+        counting = iter(self._stepping(*(flow.rate for flow in graph.flows if not flow.effects)))
+        rates = [next(moving if flow.effects else counting) for flow in graph.flows]
+        self.switching.note_mixed_indicators()
+        self.acting = ActingTranslator(self.switching) if self.thresholds else self.literal
         self.triggers = [self._trigger(event) for event in graph.events]
         self.watched = self._stepping(*(peak.watched for peak in graph.peaks))
         self.lags = self.literal.lags

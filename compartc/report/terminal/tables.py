@@ -108,7 +108,7 @@ def show_rows(console: Console, columns: Mapping[str, Any], count: int, most: in
 def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
     outline, options, levels = bands.outline, bands.options, levels or (0.05, 0.5, 0.95)
     made = f"runs by {options.method}, seed {options.seed}" if options.jumps else "draws"
-    note = f"{_span(outline, bands.t)}, {bands.runs:,} {made}"
+    note = f"{_span(outline, bands.t)}, {bands.runs:,} {made}{options.step_note(outline)}"
     console, names = show_heading(outline, note, bands.scenario), [*outline.compartments, *outline.outputs]
     titles = ["", "mean at the end", *(f"{100 * level:g}%" for level in levels), "mean over time"]
     table = new_table(*titles, text_columns=(0, len(titles) - 1))
@@ -120,10 +120,10 @@ def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
         console.print("", *map(printable, bands.extinction.splitlines()), sep="\n")
 
 
-def show_run(run: Trajectory, strata: bool) -> None:
+def show_run(run: Trajectory, strata: bool, step_note: str = "") -> None:
     outline, seed = run.outline, "" if run.seed is None else f", seed {run.seed}"
     console = show_heading(
-        outline, f"{_span(outline, run.t)}, {counted(len(run.t), 'row')}{seed}", run.scenario
+        outline, f"{_span(outline, run.t)}, {counted(len(run.t), 'row')}{seed}{step_note}", run.scenario
     )
     table = new_table("", "start", "end", "highest row", "at t", "over time", text_columns=(0, 5))
     for name, values in run.curves(run.names, strata).items():

@@ -21,10 +21,17 @@ from compartc.runtime.operations import slack
 from compartc.runtime.run import BETWEEN_STEPS, copy_row
 from compartc.runtime.vectors import copy_values, fill_values
 
+# A step is long if the rate of leaving a compartment, times the step, is above this: each stay is then an
+# eighth too long. It is long too if a rate rises by this share in a step.
+LONGEST_STEP = 0.25
+# With fewer expected jumps, a flow does not matter; and its rises are those of chance.
+_FEW_FOR_RISK, _FEW_FOR_RISE = 0.1, 100.0
+
 
 def step_to_stop(handle: Any) -> float:
     """A stop between two steps cuts that step in two."""
     run = as_jumping(handle)
+    fill_values(run.last_rates, 0, run.flow_count, np.inf)  # what changes at a stop is no error of a step
     while run.t < run.stop and goes_on(run, 1 + run.flow_count):
         count = np.floor((run.t - run.start) * run.dt_scale / run.dt_stride + 1e-9) + 1.0
         until = (run.start * run.dt_scale + count * run.dt_stride) / run.dt_scale
@@ -76,7 +83,10 @@ def _draw_step(run: Jumping, h: float) -> None:
         if not run.rates[flow]:
             continue
         mean, k = h * run.rates[flow], _scarcest(run, flow, began)
+        run.step_rises[flow] += h * max(run.rates[flow] - run.last_rates[flow], 0.0)
+        run.last_rates[flow] = run.rates[flow]
         if k < 0:
+            run.step_jumps[flow] += mean
             make_jumps(net, run.y, flow, poisson(run, min(mean, LARGEST_COUNT)))
             continue
         source, taken = net[k], -net[k + 1]
@@ -84,6 +94,9 @@ def _draw_step(run: Jumping, h: float) -> None:
         if began[source] < taken or (run.is_discrete and risk > 1.0 + 1e-9):
             note_lack(run, int(source), flow, -1)
         chance = (min(risk, 1.0) if run.is_discrete else -np.expm1(-risk)) * (mean * taken / losses[source])
+        if began[source]:
+            run.step_jumps[flow] += chance * began[source] / taken
+            run.step_risks[flow] += chance * began[source] / taken * risk
         share = chance / run.chances[source] if chance < (1.0 - 1e-12) * run.chances[source] else 1.0
         count = binomial(run, np.floor(left[source] / taken), share)
         scarcest = _scarcest(run, flow, left)
@@ -94,3 +107,25 @@ def _draw_step(run: Jumping, h: float) -> None:
                 left[net[j]] += count * net[j + 1]
                 run.chances[net[j]] += chance * (began[source] * net[j + 1]) / (taken * began[net[j]])
     refuse_overflow(run)
+
+
+@inner
+def forget_steps(run: Jumping) -> None:
+    fill_values(run.step_jumps, 0, run.flow_count, 0.0)
+    fill_values(run.step_risks, 0, run.flow_count, 0.0)
+    fill_values(run.step_rises, 0, run.flow_count, 0.0)
+
+
+@inner
+def judge_steps(run: Jumping) -> None:
+    """Set `run.caution` to the flow for which the steps were longest, if they were long.
+
+    Both measures are means over the flow's jumps, so a few steps of a nearly empty compartment do not count.
+    """
+    worst = LONGEST_STEP * (1.0 + 1e-9)
+    for flow in range(run.flow_count):
+        jumps = run.step_jumps[flow]
+        risk = run.step_risks[flow] / jumps if jumps > _FEW_FOR_RISK else 0.0
+        rise = run.step_rises[flow] / jumps if jumps > _FEW_FOR_RISE else 0.0
+        if max(risk, rise) > worst:
+            worst, run.caution = max(risk, rise), flow + 1

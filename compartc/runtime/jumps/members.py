@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from compartc.runtime.jumps.binomial_steps import forget_steps, judge_steps
 from compartc.runtime.jumps.boxes import WIDEST, sum_up
 from compartc.runtime.jumps.counting import CARRY, LACKING, rounded_by_chance
 from compartc.runtime.jumps.random import exponential, seed_member, uniform
@@ -17,6 +18,7 @@ from compartc.runtime.run import (
     FAILED,
     HALTED,
     LIMITED,
+    TOO_FREQUENT,
     arrive,
     begin_member,
     fire_event,
@@ -24,10 +26,13 @@ from compartc.runtime.run import (
     longest_unwatched,
     next_event,
     record_stop,
+    with_caution,
 )
 
 # How many jumps are made between two looks at `halt`.
 _STRETCH = 4096 if IS_COMPILED else 64
+# Over so many stops at set times, the pace of a run is measured.
+_STOPS = 2000
 
 
 @entry
@@ -49,10 +54,14 @@ def jump_members(
         run.rows, run.next_member = pointer_to(rows[member]), member + 1
         begin_member(run, pointer_to(p[member]), pointer_to(y0[member]))
         seed_member(run, pointer_to(key), offset + member)
+        if stride:
+            forget_steps(run)
         _jump_to_end(run)
         if run.status == HALTED:
             break
-        outcomes[member] = FAILED if run.status else LIMITED if run.lacking else 0
+        if stride and not run.is_discrete:
+            judge_steps(run)
+        outcomes[member] = with_caution(run, FAILED if run.status else LIMITED if run.lacking else 0)
         if is_first_with(run, outcomes[member], member):
             return 0
     return -1
@@ -64,6 +73,7 @@ def _jump_to_end(run: Jumping) -> None:
     run.lacking = run.hits = run.misses = run.doubt = 0
     if run.is_direct:
         run.wait = exponential(run)
+    stops, mark, pace = 0, run.t, 0.0
     while goes_on(run, 1):
         arrive(run)
         event = next_event(run)
@@ -82,6 +92,12 @@ def _jump_to_end(run: Jumping) -> None:
         else:
             while not run.jump(run.handle) and goes_on(run, _STRETCH):
                 pass
+        stops += run.t >= run.stop
+        if stops == _STOPS:
+            last_pace, pace = pace, (run.t - mark) / _STOPS
+            stops, mark = 0, run.t
+            if pace <= 2.0 * last_pace and run.end - run.t > 3.0 * pace * run.most_steps:
+                run.status = TOO_FREQUENT
 
 
 @inner

@@ -93,6 +93,12 @@ class Jumping(Run):
     dt_scale: float
     is_discrete: int
     chances: Doubles
+    # For each flow, over all steps: its expected jumps; those times the risk of leaving the source in the
+    # step; and by how many jumps a step its rate has risen.
+    step_jumps: Doubles
+    step_risks: Doubles
+    step_rises: Doubles
+    last_rates: Doubles
 
 
 as_jumping = opener(Jumping)

@@ -8,7 +8,7 @@ import numpy as np
 from compartc.runtime.failure import SimulationError
 from compartc.runtime.jumps.members import jump_members
 from compartc.runtime.jumps.state import PARTS_OF_SUM, Jumping
-from compartc.runtime.jumps.troubles import as_counts, failure_of, lack_of
+from compartc.runtime.jumps.troubles import as_counts, failure_of, lack_of, long_step_of, too_many_steps
 from compartc.runtime.machine import method_pointer
 from compartc.runtime.memory import Doubles, Shorts
 from compartc.runtime.model import JumpNetwork, Model
@@ -34,6 +34,10 @@ class Stochastic(Solver):
         A member's random numbers depend on the seed and on its number in the whole ensemble.
         """
         seed, rtol, dt, halt = (*options, np.zeros(1, dtype=np.uint8))[:4]
+        if dt:
+            steps, most = (times[-1] - self.model.start) / dt, MOST_JUMPS // (1 + self.network.flows.total)
+            if steps > most:
+                raise too_many_steps(self.model, dt, steps, most)
         step = Fraction(float(dt or 0)).limit_denominator(10**12)  # so that the third step of 0.1 is 0.3
         settings = (
             MOST_JUMPS,
@@ -48,8 +52,15 @@ class Stochastic(Solver):
 
     @np.errstate(all="ignore")
     def attend(self, team: list[Jumping], run: Jumping) -> tuple[int, list[SimulationError]]:
-        outcome, explain = (FAILED, failure_of) if run.status else (LIMITED, lack_of)
-        return outcome, [explain(self.model, self.network, run)]
+        if run.status:
+            return FAILED, [failure_of(self.model, self.network, run)]
+        if run.lacking:
+            return LIMITED, [lack_of(self.model, self.network, run)]
+        return 0, []
+
+    @np.errstate(all="ignore")
+    def caution_of(self, run: Jumping) -> SimulationError:
+        return long_step_of(self.model, self.network, run)
 
     def new_team(self) -> list[Jumping]:
         model, network, flows = self.model, self.network, self.network.flows.total
@@ -64,6 +75,7 @@ class Stochastic(Solver):
         }
         own |= {"term_boxes": 2 * network.enclosed, "middle_rates": flows, "gaps": 2 * network.thresholds}
         own |= dict.fromkeys(("drift", "loss", "expected", "chances"), size)
+        own |= dict.fromkeys(("step_jumps", "step_risks", "step_rises", "last_rates"), flows)
         kernels = (
             "flow_rates",
             "react",

@@ -7,7 +7,7 @@ from compartc.runtime.failure import SimulationError
 from compartc.runtime.jumps.state import LARGEST_COUNT, Jumping
 from compartc.runtime.memory import Doubles
 from compartc.runtime.model import JumpNetwork, Model
-from compartc.runtime.run import BAD_RATE, BELOW_ZERO, OVERFLOW
+from compartc.runtime.run import BAD_RATE, BELOW_ZERO, OVERFLOW, TOO_FREQUENT
 
 
 @np.errstate(all="ignore")
@@ -44,6 +44,36 @@ def lack_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationError
     return SimulationError("lack", cause, remedy, ("flow", flow))
 
 
+def too_many_steps(model: Model, dt: float, steps: float, most: int) -> SimulationError:
+    cause = f"the run would need {steps:.3g} steps of {dt:g}, and this model can take {most:.3g}"
+    remedy = "end the run sooner" if model.grid else "give a longer `dt`, or use the exact method `ssa`"
+    return SimulationError("slow", cause, remedy)
+
+
+def long_step_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationError:
+    """Return the warning that the binomial steps were long for the flow in `run.caution`."""
+    k, step = run.caution - 1, run.dt_stride / run.dt_scale
+    flow = network.flows.holding(k)
+    risk, rise = run.step_risks[k] / run.step_jumps[k], run.step_rises[k] / run.step_jumps[k]
+    cause = f"the step of {step:g} is long for these rates: "
+    if risk >= rise:
+        stay = step / -np.expm1(-risk)
+        cause += (
+            f"the wait for `{flow_label(model, run, flow)}` is {stay:.3g} on average, not {step / risk:.3g}"
+        )
+    else:
+        cause += (
+            f"the rate of `{flow_label(model, run, flow)}` rises by {rise:.0%} in a step, but is held fixed"
+        )
+    # A step that divides this one keeps the rows on its grid.
+    parts = (x * 10.0**power for power in range(300) for x in (1, 2, 5))
+    shorter = step / next((x for x in parts if max(risk, rise) / x <= 0.05), np.inf)
+    remedy = (
+        f"give a `dt` of {shorter:g}, or use the method `tau`; if whole steps are meant, make time discrete"
+    )
+    return SimulationError("long-step", cause, remedy)
+
+
 def failure_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationError:
     when = f"at t = {run.t:.6g}"
     if run.status == BAD_RATE:
@@ -64,6 +94,9 @@ def failure_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationEr
         (event, origin), lowest = event_named(model, run.culprit), int(run.y[: model.compartments].argmin())
         cause = f"{event} makes `{model.labels[lowest]}` {run.y[lowest]:.6g} {when}"
         return SimulationError("counts", cause, "a count cannot be negative: use `max(…, 0)`", origin)
+    if run.status == TOO_FREQUENT:
+        cause = f"the run would stop more than {run.most_steps:,} times: it only reached t = {run.t:.6g}"
+        return SimulationError("slow", cause, "look for an event or a switch with a very short period")
     steps, remedy = ("leaps", "look for a very fast cycle") if run.rtol else ("jumps", "use the method `tau`")
     steps, remedy = ("steps", "give a longer `dt`") if run.dt_stride else (steps, remedy)
     cause = f"the run needs too many {steps}: it only reached t = {run.t:.6g}"

@@ -17,6 +17,7 @@ from compartc.runtime.run import (
     is_first_with,
     longest_unwatched,
     record_stop,
+    with_caution,
 )
 from compartc.runtime.solving.scipy_steps import (
     STEP_WINDOW,
@@ -88,7 +89,7 @@ def solve_members(
                     return lane
                 run.needs = 0
                 member, run.member = run.member, -1
-                outcomes[member] = outcome_of(run)
+                outcomes[member] = with_caution(run, outcome_of(run))
                 if is_first_with(leader, outcomes[member], member):
                     return lane
         if not waiting:

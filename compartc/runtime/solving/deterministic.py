@@ -42,7 +42,18 @@ class Deterministic(Solver):
         if run.needs == MORE_ROOM:
             run.env, run.room, run.needs = np.pad(run.env, (0, len(run.env) - run.env_size)), 2 * run.room, 0
             return 0, []
-        return FAILED if run.status else NEGATIVE, troubles_of(self.model, run)
+        troubles = troubles_of(self.model, run)
+        return FAILED if run.status else NEGATIVE if troubles else 0, troubles
+
+    def caution_of(self, run: Solving) -> SimulationError:
+        assert self.model.thresholds
+        guard = self.model.guards.holding(int(run.threshold_guards[run.caution - 1]))
+        reading, remedy = self.model.thresholds.doubts[guard]
+        threshold = self.model.guards.texts[guard]
+        cause = (
+            f"the run is on the threshold of `{threshold}` from t = {run.caution_t:.6g}, and there {reading}"
+        )
+        return SimulationError("sliding", cause, remedy)
 
     def team_with(self, **equipment: Any) -> list[Solving]:
         model, size = self.model, len(self.model.labels)

@@ -45,6 +45,9 @@ def sliding(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
         "rates": plain["rates"],
         "thresholds": len(guards),
         "threshold_guards": guards,
+        "is_doubtful": np.array(
+            [model.guards.holding(k) in model.thresholds.doubts for k in guards], np.int64
+        ),
         "most_sliding": most,
         "holds": model.thresholds.holds,
         "kept": kept,
@@ -329,6 +332,9 @@ def _after_stop(run: Solving) -> None:
         if not abs(run.motion[run.thresholds + _slider(run, j)]) <= run.env[run.holds + _slider(run, j)]:
             _release(run, j)
     _release_those_that_leave(run)
+    for j in range(run.sliding):
+        if run.is_doubtful[_slider(run, j)] and not run.caution:
+            run.caution, run.caution_t = _slider(run, j) + 1, run.t
 
 
 def review_thresholds(handle: Any) -> float:

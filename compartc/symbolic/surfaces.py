@@ -1,0 +1,116 @@
+"""The thresholds of a model's rates, and which other comparisons change on the same surfaces."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import sympy
+from sympy import Expr, Symbol
+
+from compartc.language import expressions as ex
+from compartc.symbolic import cells
+from compartc.symbolic import functions as fn
+from compartc.symbolic.translate import Translator
+
+# Larger formulas are only compared as they are written.
+_MOST_OPERATIONS = 40
+
+
+class Threshold(NamedTuple):
+    """A switch at which a rate jumps. The family `hold` fixes its side, and `share` is its sliding mix."""
+
+    guard: int
+    value: Expr
+    own: tuple[ex.Variable, ...]
+    hold: Symbol
+    share: Symbol
+
+
+class Side(NamedTuple):
+    """The stratum of a threshold on which a comparison changes.
+
+    `turn` is the sign of its left less its right where the threshold's value is positive, or 0 if unknown.
+    """
+
+    threshold: Threshold
+    indices: tuple[ex.Index, ...]
+    turn: int
+
+
+class Surfaces:
+    def __init__(self, translator: Translator, states: Iterable[Symbol]) -> None:
+        """The translator makes no switches, so asking about a comparison adds nothing to the model."""
+        self._translator, self._states = translator, set(states)
+        self._values: list[tuple[Threshold, Expr]] = []
+
+    def add(self, threshold: Threshold, node: ex.Compare, turn: int) -> None:
+        self._values.append((threshold, turn * self._difference(node)))
+
+    def written_alike(self, node: ex.Compare) -> Side | None:
+        """Return the threshold that compares the same two things, in any stratum."""
+        difference = self._difference(node)
+        opposite = -difference
+        for value, threshold, indices in self._candidates(difference):
+            if value in (difference, opposite):
+                return Side(threshold, indices, 1 if value == difference else -1)
+        return None
+
+    def vanishing_with(self, node: ex.Compare) -> Side | None:
+        """Return a threshold that is written in another way, as `H < beds` is for `H / beds >= 1`."""
+        difference = self._difference(node)
+        if (own := self._numerator(difference)) is None or not (states := self._states_in(own)):
+            return None
+        for value, threshold, indices in self._candidates(difference):
+            if self._states_in(value) != states or not (other := self._numerator(value)):
+                continue
+            if not self._states_in(sympy.cancel(own / other)):
+                return Side(threshold, indices, 0)
+        return None
+
+    def _difference(self, node: ex.Compare) -> Expr:
+        left, right = self._translator(*node.operands)
+        return left - right
+
+    def _candidates(self, difference: Expr) -> Iterator[tuple[Expr, Threshold, tuple[ex.Index, ...]]]:
+        """Yield each threshold's value, in each of the strata that `difference` speaks of."""
+        written = (x for symbol in sorted(difference.free_symbols, key=str) for x in cells.indices_in(symbol))
+        indices = dict.fromkeys(dataclasses.replace(x, offset=0) if x.variable else x for x in written)
+        for threshold, value in self._values:
+            choices = [[x for x in indices if x.axis == axis] for axis, _ in threshold.own]
+            for chosen in itertools.product(*choices):
+                yield _moved(value, dict(zip(threshold.own, chosen, strict=True))), threshold, chosen
+
+    def _states_in(self, expr: Expr) -> set[Symbol]:
+        """Return the families of states that it reads, directly or through lets and sums."""
+        found = cells.families(expr)
+        for symbol, definition in reversed(self._translator.definitions.items()):
+            if symbol in found:
+                found |= cells.families(definition.value)
+        return found & self._states
+
+    def _numerator(self, expr: Expr) -> Expr | None:
+        """Return it with its lets written out and its denominators cleared; or None if that is large."""
+        while sympy.count_ops(expr) <= _MOST_OPERATIONS:
+            lets = {}
+            for symbol in expr.free_symbols:
+                let = self._translator.definitions.get(cells.family_of(symbol))
+                if let and not let.summed:
+                    lets[symbol] = _moved(
+                        let.value, dict(zip(let.own, cells.indices_in(symbol), strict=True))
+                    )
+            if not lets:
+                return sympy.numer(sympy.together(expr.replace(fn.Ratio, lambda top, bottom: top / bottom)))
+            expr = expr.xreplace(lets)
+        return None
+
+
+def _moved(expr: Expr, mapping: Mapping[ex.Variable, ex.Index]) -> Expr:
+    """Return `expr` with other indices in place of its variables."""
+    if not mapping:
+        return expr
+    replaced = {
+        x: cells.cell(cells.family_of(x), (index.moved(mapping) for index in cells.indices_in(x)))
+        for x in expr.free_symbols
+    }
+    return expr.xreplace(replaced)
