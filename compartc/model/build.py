@@ -25,6 +25,7 @@ from compartc.model.checking.dynamics import (
 from compartc.model.checking.limits import MOST_STRATA, check_size
 from compartc.model.checking.lints import check_values, lint
 from compartc.model.checking.observations import check_observations
+from compartc.model.checking.positions import misread_indices
 from compartc.model.checking.priors import check_priors
 from compartc.model.checking.scope import Scope, article, dependency_order
 from compartc.model.data import DataFiles
@@ -73,7 +74,7 @@ def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnos
     if graph.summaries(*(let.value for let in graph.outputs)):
         _check_infection(graph)
     lint(graph, findings)
-    return graph, (*findings.in_order(), *faults_at_defaults(graph))
+    return graph, (*findings.in_order(), *misread_indices(graph), *faults_at_defaults(graph))
 
 
 def _check_infection(graph: g.Graph) -> None:
