@@ -294,14 +294,15 @@ class Functions:
         changes += [
             (m.amount, [(x, op) for x, op in ((m.source, "-="), (m.target, "+=")) if x]) for m in event.moves
         ]
-        values, lines, own = self.literal(*(formula for formula, _ in changes)), [], {}
+        translate = self.literal if in_python else self.system.acting
+        values, lines, own = translate(*(formula for formula, _ in changes)), [], {}
         extent = Extent(0, cells.shape_of(self.graph, event.variables))
         for k, variable in enumerate(event.variables):  # the stratum whose event this is
             own[variable] = self.names[fn.Internal(f"this_{strata.variable_name(self.names, variable)}")]
             lines.append(
                 f"{own[variable]} = {stratum} // {Extent(0, extent.shape[k + 1 :]).size} % {extent.shape[k]}"
             )
-        definitions, blocks, loads = dict(self.literal.definitions), [], self.layout.loads("env")
+        definitions, blocks, loads = dict(translate.definitions), [], self.layout.loads("env")
         for k, (value, (_, targets)) in enumerate(zip(values, changes, strict=True)):
             indices = [index for place, _ in targets for index in ex.indices_of(place)]
             over = self.literal.in_order({*ex.variables_of(indices), *cells.variables(value)})
