@@ -1,43 +1,94 @@
 """R0 and Rt in each row of a run, with the warnings that qualify them."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from compartc.runtime.analysis.kernels import Kernels
-from compartc.runtime.analysis.many import Doubted, basic_numbers, effective_numbers
+from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.runtime.analysis.many import Numbers, basic_numbers, effective_numbers
+from compartc.runtime.failure import SimulationError
 from compartc.runtime.model import Model
 from compartc.simulate.trajectory import Vector
+
+if TYPE_CHECKING:
+    from compartc.simulate.runner import Runner
 
 _MOST_VALUES_AT_ONCE = 2_000_000
 
 
 def numbers_in_rows(
-    kernels: Kernels, model: Model, times: Vector, rows: Vector, p: Vector, y0: Vector
-) -> tuple[dict[str, Vector], list[Doubted]]:
-    """Those that the model's outputs read, by member and time.
+    runner: "Runner", model: Model, times: Vector, rows: Vector, p: Vector, y0: Vector
+) -> tuple[dict[str, Vector], list[tuple[Diagnostic, NDArray[np.bool_]]]]:
+    """Return those that the outputs read, by member and time; and each doubt, with the members that have it.
 
-    Its rows end with the parameters that events change.
+    The rows end with the parameters that events change, and with the delayed values.
     """
     count, (size, width) = len(times), y0.shape
     numbers: dict[str, Vector] = {kind: np.empty(size * count) for kind in model.reproduction_numbers}
-    doubts: dict[Any, Doubted] = {}
+    doubts: dict[Any, tuple[Diagnostic, NDArray[np.bool_]]] = {}
     flat, most = rows.reshape(size * count, -1), max(_MOST_VALUES_AT_ONCE // (p.shape[1] + width), 1)
-    for first in range(0, len(flat), most):
-        some = slice(first, first + most)
-        members, places = np.divmod(np.arange(len(flat[some])) + first, count)
-        p_rows = p.T[:, members]
-        changing = [k for k in model.recorded_positions if k < model.p_size]
-        p_rows[changing] = flat[some, len(model.labels) :][:, : len(changing)].T
-        for kind, values in numbers.items():
-            states = flat[some, :width].T if kind == "Rt" else y0.T[:, members]
-            find = effective_numbers if kind == "Rt" else basic_numbers
-            found = find(kernels, times[places], p_rows, kernels.from_model(states))
+    for kind, values in numbers.items():
+        reader = _RowReader(runner, model, kind)
+        for first in range(0, len(flat), most):
+            some = slice(first, first + most)
+            members, places = np.divmod(np.arange(len(flat[some])) + first, count)
+            found = reader.numbers(times[places], flat[some].T, p.T[:, members], y0.T[:, members])
             values[some] = found.values
-            for key, (doubt, are_doubted) in found.doubts.items():
-                doubts.setdefault(key, Doubted(doubt, np.zeros(size, bool))).members[members[are_doubted]] = (
-                    True
-                )
-    # The rows hold what conditional events did to the parameters.
-    kept = [x for x in doubts.values() if x.doubt._kind != "unapplied"]
-    return {kind: values.reshape(size, count) for kind, values in numbers.items()}, kept
+            for (cause, origin), (doubt, are_doubted) in found.doubts.items():
+                if cause != "unapplied":  # the rows hold what conditional events did to the parameters
+                    warning = runner.diagnostic(reader.compiled, doubt)
+                    _, holds = doubts.setdefault((cause, origin), (warning, np.zeros(size, bool)))
+                    holds[members[are_doubted]] = True
+    return {kind: values.reshape(size, count) for kind, values in numbers.items()}, list(doubts.values())
+
+
+class _RowReader:
+    """Works out R0 or Rt from rows of a run. Its arrays have the rows as their last axis."""
+
+    def __init__(self, runner: "Runner", model: Model, kind: str) -> None:
+        self._runner, self._model, self._kind = runner, model, kind
+        self._holds_delays = runner.outline.has_delays and runner.program.graph.has_delays
+        self.compiled = runner.analysed
+        if self._holds_delays:
+            from compartc.model.held_delays import for_r0_in_rows, for_rt_in_rows
+
+            derive = for_rt_in_rows if kind == "Rt" else for_r0_in_rows
+            held = runner.derived(f"{kind} in rows", lambda: derive(runner.program.graph))
+            self.compiled = held.program.compiled("numpy", analysed=True)
+
+    def numbers(self, t: Vector, rows: Vector, p: Vector, y0: Vector) -> Numbers:
+        try:
+            kernels = self.compiled.kernels
+            states = self._runner.analysed.kernels.from_model(
+                self._states(rows if self._kind == "Rt" else y0)
+            )
+            find = effective_numbers if self._kind == "Rt" else basic_numbers
+            return find(kernels, t, self._parameters(rows, p), states)
+        except SimulationError as failure:
+            raise CompartcError(self._runner.diagnostic(self.compiled, failure)) from None
+
+    def _parameters(self, rows: Vector, p: Vector) -> Vector:
+        """Return the parameters as they are in each row, and after them the delayed values that are held."""
+        model = self._model
+        positions, recorded = np.array(model.recorded_positions, dtype=int), rows[len(model.labels) :]
+        is_parameter = positions < model.p_size
+        p[positions[is_parameter]] = recorded[is_parameter]
+        if not self._holds_delays:
+            return p
+        outline, lags = self._runner.outline, model.delays.total
+        count = outline.size(outline.parameters)
+        is_delayed = (positions >= model.lag_slot) & (positions < model.lag_slot + lags)
+        held = np.zeros((self.compiled.solver.model.p_size, p.shape[1]))
+        held[:count] = p[:count]
+        held[count + positions[is_delayed] - model.lag_slot] = recorded[is_delayed]
+        return held
+
+    def _states(self, states: Vector) -> Vector:
+        """Return the analysed module's states. It may lack running totals that only delays read."""
+        model, own = self._model, self.compiled.solver.model
+        totals = []
+        for label in own.labels[own.compartments : own.public_size]:
+            parts = [k for k, x in enumerate(model.labels) if x == label or x.startswith(f"{label}[")]
+            totals.append(states[parts].sum(axis=0))
+        return np.vstack([states[: model.compartments], *totals])

@@ -22,6 +22,7 @@ from compartc.simulate.options import Options, solver_settings
 from compartc.simulate.precedence import has_files
 from compartc.simulate.schedules import with_table
 from compartc.simulate.settings import Settable
+from compartc.simulate.stays import stay_faults
 from compartc.simulate.times import check_rows, output_times
 from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.simulate.values import Values
@@ -36,6 +37,7 @@ _CODES = {
     "chatter": "E403",
     "slow": "E404",
     "timing": "E405",
+    "short delay": "E308",
     "rate": "E406",
     "counts": "E407",
     "negative": "W401",
@@ -180,6 +182,8 @@ class Runner:
         batch = Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, faults, {})
         if caution:
             batch.doubt(caution[1], cautioned)
+        for warning, members in stay_faults(self.program, p, y0):
+            batch.doubt(warning, members)
         return batch
 
     def times(self, solver: Solver, options: Options) -> Vector:
@@ -228,6 +232,7 @@ class Runner:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
         warnings = [_negative_start(compiled.solver.model, y0)] if y0[y0.argmin()] < 0 else []
         warnings += [self.diagnostic(compiled, doubt) for doubt in doubts]
+        warnings += [fault.warning for fault in stay_faults(self.program, p[None], y0[None])]
         return self.trajectory(compiled.solver.model, values, options, times, p, y0, rows, warnings)
 
     def trajectory(
@@ -257,11 +262,7 @@ class Runner:
         """By member and time; and each doubt, with the members that it holds for."""
         from compartc.simulate.reproduction import numbers_in_rows
 
-        try:
-            numbers, doubts = numbers_in_rows(self.analysed.kernels, model, times, rows, p, y0)
-        except SimulationError as failure:
-            raise CompartcError(self.diagnostic(self.analysed, failure)) from None
-        return numbers, [(self.diagnostic(self.analysed, doubt), members) for doubt, members in doubts]
+        return numbers_in_rows(self, model, times, rows, p, y0)
 
     def outputs(
         self, model: Model, times: Vector, rows: Vector, p: Vector, y0: Vector
