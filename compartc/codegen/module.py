@@ -18,6 +18,7 @@ from compartc.diagnostics import CompartcError, Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.accuracy import balances, regrowing_groups
+from compartc.model.delayed_counts import with_delayed_counts
 from compartc.model.delays import refuse_delays
 from compartc.model.graph import Event, Graph
 from compartc.model.held_delays import as_remembered
@@ -44,7 +45,8 @@ def generate(
     `jumps` names the method of a stochastic module.
     """
     if not jumps:  # stochastic methods refuse a delay, in the spec's own words
-        graph = as_remembered(graph)
+        # A standalone module gives no R0 in its rows, so its DELAYED are just the spec's.
+        graph = with_delayed_counts(graph) if standalone else as_remembered(graph)
     system, numba = System(graph, bool(jumps)), backend == "numba"
     layout = Layout(system, numba)
     analysis, refusal, linker = None, None, Linker(numba, layout.context.helpers)

@@ -36,8 +36,8 @@ class Fault(NamedTuple):
     members: NDArray[np.bool_]
 
 
-def faults_at_defaults(graph: Graph) -> list[Diagnostic]:
-    """Return the warnings that hold for the spec's own values, and for any length of run."""
+def faults_at_defaults(graph: Graph, lasting_only: bool = True) -> list[Diagnostic]:
+    """Return the warnings for the spec's own values. Those that last bear on every command."""
     checks = StayChecks(graph)
     if not checks.balances:
         return []
@@ -47,7 +47,7 @@ def faults_at_defaults(graph: Graph) -> list[Diagnostic]:
         item = graph.compartments.get(name)
         return np.array([start.of_name(name, item.initial) if item else start.values[name]])
 
-    return [fault.warning for fault in checks.faults(1, value_of, lasting_only=True)]
+    return [fault.warning for fault in checks.faults(1, value_of, lasting_only)]
 
 
 class StayChecks:

@@ -175,7 +175,7 @@ def test_a_module_does_not_pretend_to_be_an_ode():
         ("output z = delay(I, tau - 6)", "this delay is -1"),
         ("output z = delay(I, I)", "the length of a delay cannot use `I`"),
         ("output z = delay(I, 1, S)", "before the start cannot use `S`"),
-        ("output z = delay(incidence(onset), 1)", "only in a row"),
+        ("I -> : delay(incidence(onset), 1)", "only in a row"),
         ("output z = delay(I)", "2 or 3 arguments"),
         ("param z = delay(beta, 1)", "a parameter cannot use"),
         ("at 3: tau = 2", "would change during the run"),

@@ -29,7 +29,7 @@ def misread_indices(graph: Graph, formulas: Iterable[ex.Expr] | None = None) -> 
         for formula in (_formulas(graph) if formulas is None else formulas)
         for x in uses.faults(formula, ())
     )
-    return list({warning.place: warning for warning in found}.values())
+    return list({warning.place or warning.message: warning for warning in found}.values())
 
 
 def _formulas(graph: Graph) -> Iterator[ex.Expr]:
@@ -92,7 +92,7 @@ class _Uses:
         """Return the index variable, if the node is what the checker made of one in a formula."""
         first = node.operands[0] if isinstance(node, ex.Sum) else node
         index = first.indices[0] if isinstance(first, ex.Table) and len(first.indices) == 1 else first
-        if not isinstance(index, ex.Index) or not index.variable or index.span == ex.NOWHERE:
+        if not isinstance(index, ex.Index) or not index.variable:
             return None
         return index if node == value_of_index(index, self._graph.axes[index.axis]) else None
 
