@@ -83,12 +83,14 @@ def run(
     if options.jumps and seed is None and not out.shows_summary:
         say(f"Seed {options.seed}")
     if ensemble.size == 1:
-        _show_run(stochastic_run(ensemble, where), cautions, strata, out)
+        _show_run(stochastic_run(ensemble, where), cautions, strata, out, options.step_note(runner.outline))
     else:
         show_runs(ensemble, where, quantiles, cautions, strata, out)
 
 
-def _show_run(trajectory: Trajectory, cautions: list[Diagnostic], strata: bool, out: Output) -> None:
+def _show_run(
+    trajectory: Trajectory, cautions: list[Diagnostic], strata: bool, out: Output, step_note: str = ""
+) -> None:
     trajectory.warnings += cautions
     report(trajectory.warnings)
     out.write(trajectory.columns(), trajectory.heading())
@@ -99,7 +101,7 @@ def _show_run(trajectory: Trajectory, cautions: list[Diagnostic], strata: bool, 
     if out.shows_summary:
         from compartc.report.terminal.tables import show_run
 
-        show_run(trajectory, strata)
+        show_run(trajectory, strata, step_note)
 
 
 @contextlib.contextmanager

@@ -111,6 +111,7 @@ def sweep(
         from compartc.report.terminal.tables import show_table
 
         note = counted(plan.outcomes.size, "row") + ("" if plan.seed is None else f", seed {plan.seed}")
+        note += options.step_note(plan.outline)
         show_table(plan.outline, note, joined(pieces), plan.outcomes.size, _MOST_ROWS_SHOWN)
     report(plan.warnings())
     out.end()
