@@ -9,7 +9,6 @@ from compartc.api.arguments import as_conventions, files_among, find_data, finis
 from compartc.api.given import Given, Params, Tables
 from compartc.api.options import Solver, takes
 from compartc.api.spec import Spec
-from compartc.simulate.arguments import check_count
 from compartc.simulate.options import Options
 
 if TYPE_CHECKING:
@@ -173,7 +172,7 @@ class Calibration(Spec):
         from compartc.api.posteriors import Posterior
         from compartc.inference import chains, posterior
 
-        precision = chains.Precision(check_count("samples", samples, least=2))
+        precision = chains.Precision.of_samples(samples)
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
         evidence = Evidence(data, columns, reading, since, until, period, least_squares, starts, seed)
         found = posterior.Posterior(
@@ -216,7 +215,7 @@ class Calibration(Spec):
         from compartc.inference.chains import Precision
         from compartc.inference.outlook import Outlook
 
-        precision = Precision(check_count("samples", samples, least=2))
+        precision = Precision.of_samples(samples)
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
         evidence = Evidence(data, columns, reading, since, until, period, least_squares, starts, seed)
         found = Outlook(

@@ -39,16 +39,20 @@ def growth(
     column: str,
     ratios: str | Sequence[str] = (),
     *,
+    period: Any = None,
     since: Any = None,
     until: Any = None,
     reading: Mapping[str, Any] | None = None,
 ) -> Growth:
-    """The slope of a column's logarithm; and for each of `ratios`, its mean change divided by that column."""
+    """Return a column's growth rate; and for each of `ratios`, its mean change divided by that column.
+
+    `period` is the time that each count covers, or "previous" for all since the row before.
+    """
     from compartc.calibrate.columns import Data
     from compartc.calibrate.growth import early_growth
 
     found = early_growth(
-        Data(find_data(data), {}, as_conventions(reading), since, until), column, as_list(ratios)
+        Data(find_data(data), {}, as_conventions(reading), since, until), column, as_list(ratios), period
     )
     warn(found.warnings)
     return found

@@ -1,5 +1,6 @@
 """Ties the columns of a user's table to names of the model."""
 
+import functools
 import itertools
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -15,12 +16,12 @@ from compartc.spelling import element_names, listed
 from compartc.tables.clock import TIME_TITLES, Calendar, Clock, find_clock
 from compartc.tables.conventions import Conventions
 from compartc.tables.counts import Series
-from compartc.tables.dates import up_to
 from compartc.tables.reader import read_table
 from compartc.tables.series import Gathered, Wanted
 from compartc.tables.sheets import Row
 from compartc.tables.strata import Axis, column_for, members_of
 from compartc.tables.table import Table
+from compartc.tables.window import within
 
 
 class Data(NamedTuple):
@@ -53,9 +54,9 @@ class Data(NamedTuple):
 
     def window(self, outline: Outline, t: Vector) -> Any:
         """Which of these times lie from `since` to `until`."""
-        low = -np.inf if self.since is None else to_number(self.since, "`from`", outline)
-        high = np.inf if self.until is None else to_number(self.until, "`until`", outline)
-        if not (inside := (low <= t) & up_to(t, high, self.until)).any():
+        to_time = functools.partial(to_number, outline=outline)
+        inside = within(t, self.since, self.until, calendar_of(outline), to_time)
+        if not inside.any():
             raise error(
                 "E505",
                 "no row is left",
@@ -69,12 +70,16 @@ class Tied(NamedTuple):
 
     table: Table
     places: dict[str, int]
-    # The columns that hold times and labels.
+    # The columns that hold times, labels and covariates.
     keys: list[int]
     # Those whose counts were made here, from running totals or a line list.
     made: set[int]
     t: Vector
     series: dict[str, Series]
+    # The usual time between two rows of the file, before any are summed.
+    row_spacing: float
+    # The other columns that a series needs, by its name and theirs.
+    covariates: dict[tuple[str, str], Vector]
 
     @property
     def values(self) -> dict[str, Vector]:
@@ -137,19 +142,36 @@ def _members(table: Table, column: int, axis: Axis) -> list[list[str]]:
     return members
 
 
-def tie(table: Table, data: Data, wanted: Mapping[str, Wanted], outline: Outline) -> Tied:
-    calendar = calendar_of(outline)
+def tie(
+    table: Table,
+    data: Data,
+    wanted: Mapping[str, Wanted],
+    outline: Outline,
+    covariates: Mapping[tuple[str, str], Wanted] | None = None,
+) -> Tied:
+    calendar, covariates = calendar_of(outline), covariates or {}
     places = {name: x.column for name, x in wanted.items()}
     clock = data.clock(table, [*places.values(), *(k for x in wanted.values() for k in x.labels)], calendar)
-    gathered = Gathered(table, wanted, calendar, clock)
-    t, series = aligned({name: x for name, x in gathered.series.items() if not np.isnan(x.values).all()})
-    made = set(places.values()) if table.conventions.count else gathered.running
+    gathered = Gathered(table, {**wanted, **covariates}, calendar, clock)
+    filled = {
+        x: own for x, own in gathered.series.items() if x in covariates or not np.isnan(own.values).all()
+    }
+    t, found = aligned(filled)
+    series = {name: found[name] for name in wanted if name in found}
+    steps = np.diff(gathered.timeline.end)
     return Tied(
-        table, {name: places[name] for name in series}, [*clock.columns, *gathered.keys], made, t, series
+        table,
+        places={name: places[name] for name in series},
+        keys=[*clock.columns, *gathered.keys, *(x.column for x in covariates.values())],
+        made=set(places.values()) if table.conventions.count else gathered.running,
+        t=t,
+        series=series,
+        row_spacing=float(np.median(steps)) if len(steps) else 1.0,
+        covariates={key: found[key].values for key in covariates},
     )
 
 
-def aligned(series: Mapping[str, Series]) -> tuple[Vector, dict[str, Series]]:
+def aligned(series: Mapping[Any, Series]) -> tuple[Vector, dict[Any, Series]]:
     """Each at the times of all."""
     t, found = np.unique(np.concatenate([x.t for x in series.values()])), {}
     for name, own in series.items():

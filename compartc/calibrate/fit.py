@@ -9,12 +9,12 @@ from scipy import special
 from compartc.analysis.members import SummariesJob
 from compartc.calibrate.climb import Summit, climb
 from compartc.calibrate.columns import Data
+from compartc.calibrate.comparison import best_reading, compare
 from compartc.calibrate.likelihood import NUDGE, Likelihood, Shape
 from compartc.calibrate.prediction import Prediction, normal_draws
 from compartc.calibrate.profile import Ends, covariance, profile
 from compartc.calibrate.scouting import scout
-from compartc.calibrate.series import best_reading, compare
-from compartc.calibrate.unknowns import Unknowns, best_starts
+from compartc.calibrate.unknowns import Unknowns, best_starts, shared_despite_prior
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, error
 from compartc.simulate.arguments import check_count
 from compartc.simulate.batches import Task
@@ -26,6 +26,7 @@ from compartc.spelling import listed
 from compartc.uncertainty.ranges import Vary
 
 _ROUGH_RTOL = 1e-5
+_MOST_STARTS = 10_000
 # R0 is profiled in coordinates like those of the parameters.
 _R0_SCALE = 1e-3
 # How often a search begins again from a better point, and the gain in log-likelihood that is worth it.
@@ -39,7 +40,7 @@ class Search(NamedTuple):
     period: Any = None
 
     def starts_and_seed(self) -> tuple[int, int]:
-        return check_count("starts", self.starts), check_count("seed", self.seed, least=0)
+        return check_count("starts", self.starts, most=_MOST_STARTS), check_count("seed", self.seed, least=0)
 
 
 class Fitted:
@@ -54,7 +55,10 @@ class Fitted:
         self.unknowns = Unknowns(
             comparison.runner, comparison.runner.for_members(options).module, base, estimate
         )
-        self._data_warnings, self.is_squares = comparison.warnings, comparison.is_squares
+        self._data_warnings = comparison.warnings + shared_despite_prior(
+            runner.program.graph, self.unknowns.names
+        )
+        self.is_squares = comparison.is_squares
         rough = (
             options if self.outline.discrete else options._replace(rtol=max(_ROUGH_RTOL, options.rtol or 0))
         )

@@ -8,6 +8,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from compartc.calibrate.families import FAMILIES, Family
+from compartc.calibrate.row_plan import Arguments, RowPlan
 from compartc.calibrate.series import SQUARES, Series
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.runtime.memory import LANES
@@ -21,9 +22,6 @@ from compartc.simulate.values import Values
 # The step of central differences, in coordinates. Members that step together differ smoothly.
 NUDGE = 1e-5
 _MOST_HELD = 4_000_000
-
-# For each series, the arguments of its distribution, by member and observation.
-Arguments = list[tuple[Vector, ...]]
 
 
 class Coordinates(Protocol):
@@ -65,17 +63,9 @@ class Likelihood(Generic[U]):
     ) -> None:
         self.unknowns, self.series, self.is_squares = unknowns, series, is_squares
         self.size = sum(len(item.t) for item in series)
-        # An incidence is the difference between two neighbouring rows, so each count gets a pair of its own.
-        wanted = [
-            item.t if item.began is None else np.column_stack([item.began, item.t]).ravel() for item in series
-        ]
-        times, self._picks = np.unique(np.concatenate(wanted), return_inverse=True)
-        self._spans = [
-            slice(end - len(some) + (item.began is not None), end, 1 + (item.began is not None))
-            for item, some, end in zip(series, wanted, np.cumsum(list(map(len, wanted))), strict=True)
-        ]
-        self.job = RowsJob(runner, options._replace(times=times))
-        self._most_members = max(_MOST_HELD // (self.job.width + len(self._picks)) // LANES, 1) * LANES
+        self._plan = RowPlan(series)
+        self.job = RowsJob(runner, options._replace(times=self._plan.times))
+        self._most_members = max(_MOST_HELD // (self.job.width + len(self._plan.picks)) // LANES, 1) * LANES
         self.failure: Diagnostic | None = None
 
     def copy(self, unknowns: U | None = None, job: RowsJob | None = None) -> "Likelihood[U]":
@@ -97,14 +87,7 @@ class Likelihood(Generic[U]):
     def _formulas(self, values: Vector) -> Arguments:
         batch = self.job(Task(0, len(values), self.unknowns.for_members(values)))
         self.failure = batch.faults[FAILED][1] if FAILED in batch.faults else self.failure
-        outputs = list(self.job.outputs(batch, self._picks).values())
-        return [
-            tuple(
-                outputs[k].reshape(len(values), len(self._picks), -1)[:, span, item.stratum]
-                for k in item.outputs
-            )
-            for item, span in zip(self.series, self._spans, strict=True)
-        ]
+        return self._plan.arguments(self.job, batch)
 
     def heading(self) -> dict[str, Any]:
         return {"series": {item.name: item.header for item in self.series}, "observations": self.size}
@@ -121,7 +104,7 @@ class Likelihood(Generic[U]):
     def doubts(self, values: Vector) -> list[Diagnostic]:
         """The warnings of the run at these values."""
         batch = self.job(Task(0, 1, self.unknowns.for_members(values[None])))
-        self.job.outputs(batch, self._picks)
+        self.job.outputs(batch, self._plan.picks)
         return batch.warnings()
 
     def formulas(self, values: Vector) -> Arguments:

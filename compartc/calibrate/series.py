@@ -1,32 +1,28 @@
-"""What a fit compares: each series of data, with the formulas of its distribution."""
+"""Each series of data, with the periods that its counts cover and the formulas of its distribution."""
 
 import dataclasses
-import functools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.calibrate.columns import Data, Tied, in_strata, matching, tie
+from compartc.calibrate.columns import Data, Tied
 from compartc.calibrate.families import FAMILIES
-from compartc.diagnostics import Diagnostic, Findings, Source, error
+from compartc.calibrate.intervals import interval_counts, interval_length
+from compartc.calibrate.period_formulas import Splitter, Summed
+from compartc.calibrate.zeros import left_out_zeros
+from compartc.diagnostics import Diagnostic, error
 from compartc.language import expressions as ex
-from compartc.language.parser import parse_expression
-from compartc.model.checking.scope import Scope
-from compartc.model.graph import Graph
-from compartc.model.measured import has_incidence, with_outputs
-from compartc.model.variability import REPORTED
+from compartc.language.printer import show
 from compartc.simulate.arguments import to_number
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import counted as number_of
-from compartc.spelling import did_you_mean, element_names, listed, split_element
-from compartc.tables.clock import date_columns
+from compartc.spelling import split_element
 from compartc.tables.counts import never_falls
-from compartc.tables.numbers import is_number
-from compartc.tables.series import COUNT, LEVEL
-from compartc.tables.table import Table
 
 SQUARES = "least squares"
+OVER_EMPTY_CELLS = "all since the value before"
 
 
 class Target(NamedTuple):
@@ -43,8 +39,8 @@ class Series:
     name: str
     header: str
     family: str
-    # Where its arguments are among the outputs, and which stratum of them.
-    outputs: tuple[int, ...]
+    # As `Splitter` gives them, and which stratum of their outputs is meant.
+    arguments: tuple[ex.Expr, ...]
     stratum: int
     t: Vector
     values: Vector
@@ -52,10 +48,17 @@ class Series:
     began: Vector | None
     # Whether it is an `incidence` whose values could be running totals.
     never_falls: bool = False
+    # The length of the intervals into which a period is divided, if its arguments need that.
+    interval: float | None = None
+    # The other columns of the data that its arguments read.
+    columns: Mapping[str, Vector] = dataclasses.field(default_factory=dict)
 
     def rows(self, are_kept: Any) -> "Series":
         began = None if self.began is None else self.began[are_kept]
-        return dataclasses.replace(self, t=self.t[are_kept], values=self.values[are_kept], began=began)
+        columns = {name: column[are_kept] for name, column in self.columns.items()}
+        return dataclasses.replace(
+            self, t=self.t[are_kept], values=self.values[are_kept], began=began, columns=columns
+        )
 
 
 class Period(NamedTuple):
@@ -66,135 +69,16 @@ class Period(NamedTuple):
 
     length: float = np.inf
     first: float = np.inf
+    # Whether "the row before" is the last one that has a value.
+    skips_empty_cells: bool = False
 
 
-class Comparison(NamedTuple):
-    runner: Runner
-    # The ways in which the data can be read, each with its meaning. There are two where the gaps leave it
-    # open.
-    readings: dict[str, list[Series]]
-    is_squares: bool
-    warnings: list[Diagnostic]
-
-
-def read_curve(graph: Graph, text: str) -> ex.Expr:
-    """An array's name is its total."""
-    findings = Findings(Source("<column>", f"sum({text})" if graph.axes_of(text) else text))
-    formula = Scope.of(graph, findings).checked(parse_expression(findings), REPORTED, "a column")
-    findings.raise_errors()
-    return formula
-
-
-def with_formulas(runner: Runner, formulas: list[Any]) -> Runner:
-    """Its outputs are these formulas, each with its axes."""
-    return runner.derived(repr(formulas), functools.partial(with_outputs, runner.program.graph, formulas))
-
-
-def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Comparison:
-    graph, outline = runner.program.graph, runner.outline
-    observed = {
-        name: Target(item.family, item.arguments, item.axes, k)
-        for item in graph.observations
-        for k, name in enumerate(element_names(item.name, [graph.axes[axis] for axis in item.axes]))
-    }
-    data = data.of_model(outline)
-    data = data._replace(columns={_spelt(name): header for name, header in data.columns.items()})
-    arrays = {item.name: item.axes for item in graph.observations if item.axes}
-    curves = [name for name in data.named if name not in observed and name not in arrays]
-    if curves and len(curves) < len(data.named) and not least_squares:
-        message = f"`{curves[0]}` has no `observe` statement, and the other columns have"
-        raise error(
-            "E504", message, did_you_mean(curves[0], observed, "give it one, or fit all by least squares")
-        )
-    names = [*outline.compartments, *outline.outputs]
-    strata = (x for name in names for x in outline.strata(name) if x != name)
-    known = [] if curves else [*arrays, *observed] or [*names, *strata]
-    table = data.table(known)
-    places = matching(table, data, known if observed or not data.named else [])
-    if not places and table.made_column is not None and len(graph.observations) == 1:
-        places = {known[0]: table.made_column}
-    wanted = in_strata(table, data, places, outline, {**outline.arrays, **arrays})
-    for name in (name for name in arrays if name in wanted):
-        if len(wanted) == 1 or name in data.named:
-            message = f"`{name}` is observed by {listed(arrays[name])}, and the table has no such labels"
-            raise error("E503", message, table.asking_for(arrays[name][0]))
-        del wanted[name]
-    if not wanted:
-        raise _no_column(table, known)
-    targets = {name: observed.get(name) or Target(SQUARES, (_curve(graph, name),)) for name in wanted}
-    formulas = list(dict.fromkeys((x, target.axes) for target in targets.values() for x in target.arguments))
-    runner = with_formulas(runner, formulas)
-    is_squares = least_squares or bool(curves) or not observed
-    counted = [name for name, target in targets.items() if has_incidence(graph, *target.arguments)]
-    wanted = {name: x._replace(kind=COUNT if name in counted else LEVEL) for name, x in wanted.items()}
-    tied = tie(table, data, wanted, outline)
-    targets, counted = {x: targets[x] for x in tied.series}, [x for x in counted if x in tied.series]
-    maker = SeriesMaker(runner, tied, data, is_squares)
-    unused = [x for k, x in enumerate(table.header.cells) if x and k not in (*places.values(), *tied.keys)]
-    unseen = [x for x in known if x in observed and x not in wanted and split_element(x)[0] not in places]
-    if unused and unseen:
-        message = f"no column was found for {listed(unseen)}, and {listed(unused)} is not used"
-        maker.warnings.append(
-            Diagnostic("W601", message, f"if they belong together, give `--column {unseen[0]}={unused[0]}`")
-        )
-    if period is not None and not counted:
-        raise error("E505", "`period` is given, but no series is an `incidence`", "leave it out")
-    readings = {
-        meaning: [
-            maker.series(name, target, formulas, choice if name in counted else None)
-            for name, target in targets.items()
-        ]
-        for meaning, choice in maker.periods(period, counted).items()
-    }
-    return Comparison(runner, readings, is_squares, list(dict.fromkeys(table.warnings + maker.warnings)))
-
-
-def best_reading(heights: dict[str, float]) -> tuple[str, list[Diagnostic]]:
-    """From the highest log-likelihood under each."""
-    best = max(heights, key=heights.__getitem__)
-    told = ", ".join(f"{x:.6g} for `{k}`" for k, x in heights.items())
-    message = (
-        "the rows have gaps or are uneven, so it is open what time a count covers: "
-        f"`{best}` fits best (log-likelihood {told})"
-    )
-    hint = (
-        "give `--period previous` if a count is all since the row "
-        "before, or else its length, such as `--period 1`"
-    )
-    return best, [Diagnostic("W601", message, hint)] * (len(heights) > 1)
-
-
-def _curve(graph: Graph, name: str) -> ex.Expr:
-    """Also of a stratum whose label is no name, as `I[0-4]` is."""
-    whole, labels = split_element(name)
-    axes = [graph.axes[axis] for axis in graph.axes_of(whole)]
-    if len(axes) == len(labels) > 0 and all(x in axis for x, axis in zip(labels, axes, strict=True)):
-        written = (x if x.isidentifier() or x.isdecimal() else f'"{x}"' for x in labels)
-        name = f"{whole}[{', '.join(written)}]"
-    return read_curve(graph, name)
-
-
-def _no_column(table: Table, known: list[str]) -> Exception:
-    titles = table.header.cells
-    filled = [x for k, x in enumerate(titles) if x and any(is_number(row.cells[k]) for row in table.rows)]
-    example = next(
-        (x for x in (*(x for x in filled if known[0].lower() in x.lower()), *filled[-1:])), "HEADER"
-    )
-    hint = table.asking_for(known[0], example)
-    for k in [k for k in date_columns(table) if len(table.cells(k)) < len(table.rows)][
-        : table.made_column is None
-    ]:
-        hint += f"; or if each row is one case, give `--count {titles[k]}`"
-    return error("E503", f"`{table.name}` has no column named {listed(known)}", hint)
-
-
-def _spelt(text: str) -> str:
-    name, labels = split_element(text)
-    return (
-        f"{name}[{','.join(labels)}]"
-        if labels and name.isidentifier() and "]" not in "".join(labels)
-        else text.strip()
-    )
+def period_length(period: Any, to_time: Callable[[Any], float]) -> float:
+    """Return the length that the option `period` gives. For `previous` it is infinity."""
+    length = np.inf if period == "previous" else to_time(period)
+    if not length > 0:
+        raise error("E505", f"`period` is {length:g}", "give the time that each count covers, or `previous`")
+    return length
 
 
 def _even_step(t: Vector) -> float | None:
@@ -203,30 +87,47 @@ def _even_step(t: Vector) -> float | None:
 
 
 class SeriesMaker:
+    """Makes series of tied columns. `outputs` are the formulas that the model must give for them."""
+
     def __init__(self, runner: Runner, tied: Tied, data: Data, is_squares: bool) -> None:
         self._outline, self._tied, self._is_squares = runner.outline, tied, is_squares
         self._inside = data.window(runner.outline, tied.t)
         self.warnings: list[Diagnostic] = []
         self._is_given = False
+        self._graph = runner.program.graph
+        self._splitter = Splitter(self._graph)
+        self.outputs = self._splitter.outputs
+        self._interval = interval_length(self._outline, tied.row_spacing, tied.t[-1] - self._outline.start)
 
     def _step(self, name: str) -> float | None:
         """Between its own values, or else between the table's rows, if that is always the same."""
         return _even_step(self._tied.t[~np.isnan(self._tied.series[name].values)]) or _even_step(self._tied.t)
 
+    def _empty_runs(self, name: str) -> Vector:
+        """Return the time of each value that follows empty cells, but for the first value."""
+        rows = np.flatnonzero(~np.isnan(self._tied.series[name].values))
+        return self._tied.t[rows[1:][np.diff(rows) > 1]]
+
+    def _has_days_off(self, name: str) -> bool:
+        """Return whether its values are uneven because cells are empty at regular times, as at weekends."""
+        if _even_step(self._tied.t[~np.isnan(self._tied.series[name].values)]):
+            return False
+        return np.count_nonzero(np.isclose(np.diff(self._empty_runs(name)), 7)) >= 2
+
     def periods(self, period: Any, counted: list[str]) -> dict[str, Period]:
         """What a count may cover, by its meaning."""
         self._is_given = period is not None
         if period is not None:
-            if (
-                length := np.inf if period == "previous" else to_number(period, "`period`", self._outline)
-            ) <= 0:
-                raise error(
-                    "E505", f"`period` is {length:g}", "give the time that each count covers, or `previous`"
-                )
-            return {str(period): Period(length)}
+            length = period_length(period, lambda x: to_number(x, "`period`", self._outline))
+            given = {str(period): Period(length)}
+            if length == np.inf and any(len(self._empty_runs(x)) for x in counted):
+                given[OVER_EMPTY_CELLS] = Period(skips_empty_cells=True)
+            return given
         steps, series = np.diff(self._tied.t), self._tied.series
         unknown = [x for x in counted if (np.isnan(series[x].began) & ~np.isnan(series[x].values)).any()]
         if all(map(self._step, unknown)) or len(steps) == 0:
+            if not self._tied.table.conventions.missing and any(map(self._has_days_off, unknown)):
+                return {"one row": Period(), OVER_EMPTY_CELLS: Period(skips_empty_cells=True)}
             return {"": Period()}
         is_gapped = np.allclose(steps / steps.min(), np.rint(steps / steps.min()))
         found = {"previous": Period()} | ({f"{steps.min():g}": Period(steps.min())} if is_gapped else {})
@@ -235,10 +136,12 @@ class SeriesMaker:
             found[f"previous, and {usual:g} for the first row"] = Period(np.inf, usual)
         return found
 
-    def series(self, name: str, target: Target, formulas: list[Any], period: Period | None) -> Series:
+    def series(self, name: str, target: Target, period: Period | None) -> Series:
         tied, start = self._tied, self._outline.start
-        t, stated, values, began = *tied.series[name][:3], None
+        t, values, began = tied.t, tied.series[name].values, None
         kept = self._inside & ~np.isnan(values)
+        columns = {x: column for (series, x), column in tied.covariates.items() if series == name}
+        kept &= self._has_covariates(name, columns, kept)
         if (kept & (t < start)).any():
             hint = (
                 f"start the spec's `time` earlier, or leave such rows out: in a fit, with `--from {start:g}`"
@@ -247,11 +150,7 @@ class SeriesMaker:
                 name, kept & (t < start), f"this row lies before the model's start, at t = {start:g}", hint
             )
         if period is not None:
-            length = period.length if self._is_given else self._step(name) or period.length
-            began = (
-                t - length if length < np.inf else np.maximum(np.append(t[0] - period.first, t[:-1]), start)
-            )
-            began = began if self._is_given else np.where(np.isnan(stated), began, stated)
+            began = self._beginnings(name, period)
             if (early := kept & ((began < start - 1e-9 * (t - began)) | (t == start))).any():
                 message = (
                     f"{early.sum()} of the counts of `{name}` began before "
@@ -272,19 +171,106 @@ class SeriesMaker:
             )
         if not self._is_squares:
             self._check_support(name, target.family, kept)
-        is_suspect = began is not None and tied.places[name] not in tied.made and never_falls(values[kept])
-        outputs = tuple(formulas.index((argument, target.axes)) for argument in target.arguments)
+            self._check_trials(name, target, columns, kept)
+        header = tied.table.header.cells[tied.places[name]]
+        is_as_reported = began is not None and tied.places[name] not in tied.made
+        if is_as_reported and not (self._is_given and period and period.length == np.inf):
+            self.warnings += left_out_zeros(header, t[kept], values[kept], tied.table.conventions)
+        arguments, interval = self._arguments(name, target, None if began is None else t[kept] - began)
         return Series(
             name,
-            tied.table.header.cells[tied.places[name]],
+            header,
             target.family,
-            outputs,
+            arguments,
             target.stratum,
             t[kept],
             values[kept],
             began,
-            is_suspect,
+            never_falls=is_as_reported and never_falls(values[kept]),
+            interval=interval,
+            columns={x: column[kept] for x, column in columns.items()},
         )
+
+    def _beginnings(self, name: str, period: Period) -> Vector:
+        """Return when the count of each row began."""
+        t, stated, values, _ = self._tied.series[name]
+        length = period.length
+        if not (self._is_given or period.skips_empty_cells):
+            length = self._step(name) or length
+        began = t - length
+        if length == np.inf:
+            first = period.first if self._is_given else self._step(name) or period.first
+            began = np.maximum(np.append(t[0] - first, t[:-1]), self._outline.start)
+        if period.skips_empty_cells:
+            rows = np.flatnonzero(~np.isnan(values))
+            began[rows[1:]] = np.maximum(t[rows[:-1]], self._outline.start)
+            began[rows[0]] = max(began[0], began[rows[0]] - self._empty_before(rows), self._outline.start)
+        return began if self._is_given else np.where(np.isnan(stated), began, stated)
+
+    def _empty_before(self, rows: Any) -> float:
+        """Return the longest stretch of empty cells between these rows."""
+        return float((self._tied.t[rows[1:] - 1] - self._tied.t[rows[:-1]]).max(initial=0.0))
+
+    def _arguments(
+        self, name: str, target: Target, lengths: Vector | None
+    ) -> tuple[tuple[ex.Expr, ...], float | None]:
+        """Return the split arguments for periods of these lengths, and their interval if they need one."""
+        is_summed = lengths is not None and bool(self._tied.table.conventions.sum_every)
+        adds_rows = is_summed and self._tied.row_spacing < 1.5 * self._interval
+        arguments = self._splitter.arguments(target.family, target.arguments, target.axes, adds_rows)
+        if lengths is None:
+            return arguments, None
+        mean = target.arguments[0]
+        if interval_counts(lengths, self._interval).max() > 1 and not adds_rows:
+            self._warn_of_whole_periods(name, mean, is_summed)
+        if not any(isinstance(node, Summed) for x in arguments for node in ex.walk(x)):
+            return arguments, None
+        if not self._outline.first_day and self._outline.step < 0.7 * self._interval and not adds_rows:
+            message = (
+                f"the factors of the counts of `{split_element(name)[0]}` are read once in each "
+                f"{self._interval:g} of time, and not at the spec's step of {self._outline.step:g}"
+            )
+            hint = (
+                "that suits days; a factor that changes sooner belongs in a flow, whose `incidence` is exact"
+            )
+            self.warnings.append(Diagnostic("W610", message, hint))
+        return arguments, self._interval
+
+    def _warn_of_whole_periods(self, name: str, mean: ex.Expr, is_summed: bool) -> None:
+        """Warn of the parts of a mean that cannot be spread over the intervals of a period."""
+        whole = split_element(name)[0]
+        if levels := self._splitter.read_at_end(mean):
+            message = f"`{show(levels[0])}` is read only at the end of each period of `{whole}`"
+            hint = (
+                "a factor of `incidence` acts over the whole period: write it as one, or as a flow of its own"
+            )
+            self.warnings.append(self._graph.fault("W610", levels[0].span, message, hint))
+        elif is_summed and not self._splitter.is_proportional(mean):
+            message = (
+                f"the mean of `{whole}` is not proportional to `incidence`, and is applied once to each sum"
+            )
+            hint = "if it describes one row of the file, fit the rows as they are"
+            self.warnings.append(Diagnostic("W610", message, hint))
+
+    def _has_covariates(self, name: str, columns: Mapping[str, Vector], kept: Any) -> Any:
+        """Return which rows have a value in all these columns, and warn of the kept rows that do not."""
+        is_complete = np.ones(len(kept), dtype=bool)
+        for title, column in columns.items():
+            is_complete &= ~np.isnan(column)
+            if (lacking := kept & np.isnan(column)).any():
+                message = f"`{title}` is empty beside {number_of(lacking.sum(), 'value')} of `{name}`"
+                row = self._tied.series[name].rows[lacking.argmax()]
+                self._tied.table.warn(message, "the fit leaves those rows out", row, self._tied.places[name])
+        return is_complete
+
+    def _check_trials(self, name: str, target: Target, columns: Mapping[str, Vector], kept: Any) -> None:
+        trials, values = target.arguments[0], self._tied.series[name].values
+        if target.family != "binomial" or not isinstance(trials, ex.Name) or trials.name not in columns:
+            return
+        if (impossible := kept & (values > columns[trials.name])).any():
+            k = impossible.argmax()
+            message = f"`binomial` cannot give {values[k]:g} out of {columns[trials.name][k]:g}"
+            raise self._fault(name, impossible, message, f"correct this value, or its `{trials.name}`")
 
     def _corrections(self, name: str, are_negative: Any) -> Any:
         if are_negative.any():

@@ -8,12 +8,15 @@ from scipy import stats
 
 from compartc.analysis.members import SummariesJob
 from compartc.calibrate.columns import Data, tie
-from compartc.calibrate.series import SQUARES, Period, SeriesMaker, Target, read_curve, with_formulas
+from compartc.calibrate.comparison import read_curve, with_formulas
+from compartc.calibrate.row_plan import RowPlan
+from compartc.calibrate.series import OVER_EMPTY_CELLS, SQUARES, Period, SeriesMaker, Target
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.model.measured import has_incidence
-from compartc.simulate.batches import Task
+from compartc.simulate.batches import FAILED, Task
+from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import Options
-from compartc.simulate.runner import Runner
+from compartc.simulate.runner import Runner, not_finite
 from compartc.simulate.values import Values
 from compartc.tables.clock import find_clock
 from compartc.tables.conventions import OF_SERIES
@@ -66,20 +69,29 @@ def against_model(
             raise CompartcError(*(fault for _, fault in batch.faults.values()))
         return _test(_values(table, column), float(value)), table.warnings + batch.warnings()
     curve = read_curve(graph, against)
-    is_count, formulas = has_incidence(graph, curve), [(curve, ())]
+    is_count = has_incidence(graph, curve)
     wanted = Wanted(table.column(column), COUNT if is_count else LEVEL)
     tied = tie(table, data, {column: wanted}, runner.outline)
     maker, period = SeriesMaker(runner, tied, data, is_squares=True), Period() if is_count else None
-    if is_count and len(maker.periods(None, [column])) > 1:
+    readings = maker.periods(None, [column]) if is_count else {}
+    if OVER_EMPTY_CELLS in readings:
+        message = "cells are empty at regular times, and each count is taken as that of its own row"
+        table.warn(message, "if it takes in the empty cells before it, remove their rows")
+    elif len(readings) > 1:
         period = Period(first=float(np.median(np.diff(tied.t))))
         message = "the rows have gaps or are uneven, and each count is taken as all since the row before"
         table.warn(message, "if it covers less, give each row a `start` and an `end`")
-    series = maker.series(column, Target(SQUARES, (curve,)), formulas, period)
-    # An incidence is all since the run's row before, so each period's beginning is a row too.
-    times = series.t if series.began is None else np.union1d(series.began, series.t)
-    run = with_formulas(runner, formulas).run(base, Options(times=times))
-    expected = run.outputs[0][np.searchsorted(times, series.t)]
-    return _test(series.values, expected), table.warnings + maker.warnings + run.warnings
+    series = maker.series(column, Target(SQUARES, (curve,)), period)
+    plan = RowPlan([series])
+    rows = RowsJob(with_formulas(runner, maker.outputs), Options(times=plan.times))
+    batch = rows(Task(0, 1, base))
+    if FAILED in batch.faults:
+        raise CompartcError(batch.faults[FAILED][1])
+    expected = plan.arguments(rows, batch)[0][0][0]
+    warnings = table.warnings + maker.warnings + batch.warnings()
+    if (is_lost := ~np.isfinite(expected)).any():
+        warnings.append(not_finite(against, expected[is_lost][0], series.t[is_lost][0]))
+    return _test(series.values, expected), warnings
 
 
 def _values(table: Table, title: str) -> Any:

@@ -2,13 +2,14 @@
 
 import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from compartc.codegen.outline import Outline
-from compartc.diagnostics import error
+from compartc.diagnostics import Diagnostic, error
+from compartc.model.graph import Graph
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector, part_of
 from compartc.simulate.values import Values, in_stratum
@@ -30,6 +31,19 @@ def spelt_out(outline: Outline, estimate: Vary) -> list[tuple[str, Any]]:
         is_each = labels and tuple(labels) == tuple(outline.arrays.get(whole, ()))
         span = estimate[name] if isinstance(estimate, Mapping) else None
         found += [(x, span) for x in (outline.strata(whole) if is_each else [name])]
+    return found
+
+
+def shared_despite_prior(graph: Graph, names: Iterable[str]) -> list[Diagnostic]:
+    """Warn of each array that gets one estimate, though the spec's prior speaks of each of its strata."""
+    found = []
+    for name in names:
+        if name in graph.priors and (axes := graph.axes_of(name)):
+            message = (
+                f"`{name}` is estimated as one value for all strata, though its prior is for each of them"
+            )
+            hint = f"for a value in each stratum, give `--estimate {name}[{','.join(axes)}]`"
+            found.append(graph.fault("W613", graph.priors[name].span, message, hint))
     return found
 
 

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from compartc.calibrate.intervals import ALIKE
 from compartc.calibrate.series import Series
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
 from compartc.inference.chains import Precision
-from compartc.inference.forecast import Predicted, origin_of, predict, time_column
+from compartc.inference.forecast import Predicted, predict, time_column
+from compartc.inference.future_rows import origin_of, pattern_of
 from compartc.inference.posterior import Posterior
 from compartc.inference.problem import Problem
 from compartc.inference.scores import at_level, baseline, interval_score, is_covered, rows_in
@@ -34,6 +36,8 @@ class Backtest:
         self.outline, self.found, self.is_partial = problem.outline, list[Past](), False
         self.origins, self._unsure, self._skipped = origins_of(series, ahead, count), 0, list[Diagnostic]()
         self._wanted = count
+        # In these series, days without a row are no missing rows.
+        self._patterned = {x.name for x in series if len(pattern_of(self.outline, x).steps) > 1}
         try:
             with contextlib.closing(Progress(len(self.origins), "past forecasts")) as progress:
                 for k, origin in enumerate(self.origins):
@@ -62,7 +66,10 @@ class Backtest:
         self._unsure += not posterior.has_converged
         for item, own in zip(future, predicted, strict=True):
             before = known[item.name]
-            naive, horizons = baseline(before.t, before.values, item.t), rows_in(item.t - origin, before.t)
+            naive = _baseline(before, item)
+            horizons = rows_in(item.t - origin, before.t)
+            if item.name in self._patterned:
+                horizons = np.arange(1, len(item.t) + 1)
             self.found.append(Past(origin, own, naive, item.values, horizons))
 
     def scores(self) -> dict[str, dict[str, Any]]:
@@ -147,6 +154,16 @@ def origins_of(series: list[Series], ahead: float, count: int) -> list[float]:
     return usable[
         np.unique(np.linspace(len(usable) - 1, 0, min(count, len(usable))).round().astype(int))
     ].tolist()
+
+
+def _baseline(before: Series, future: Series) -> Vector:
+    """Return the naive forecast. Counts over unequal periods are carried forward as rates."""
+    if before.began is not None and future.began is not None:
+        known, coming = before.t - before.began, future.t - future.began
+        lengths = np.concatenate([known, coming])
+        if lengths.max() > ALIKE * lengths.min():
+            return baseline(before.t, before.values / known, future.t) * coming
+    return baseline(before.t, before.values, future.t)
 
 
 def _within(item: Series, origin: float, ahead: float) -> Series:

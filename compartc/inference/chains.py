@@ -18,12 +18,15 @@ from compartc.inference.mixture import Mixture, fitted
 from compartc.inference.modes import Modes, improper
 from compartc.inference.powers import PowerChart
 from compartc.progress import Progress
+from compartc.simulate.arguments import check_count
 from compartc.simulate.trajectory import Vector
 
 _STEPS = np.array([1.0, 0.7, 0.45, 0.25, 0.12, 0.05, 0.01])
 _MOST_CHAINS, _LEAST_CHAINS, _MOST_KEPT, _FIRST_ROUND = 128, 16, 500, 20
 # The budget counts the numbers that runs give, so that it does not depend on the clock.
 _MOST_NUMBERS, _RUNS = 2e9, (2e5, 3e6)
+# The chains are held in memory, several times over: this many draws, and this many numbers in them.
+_MOST_DRAWS, _MOST_DRAWN = 5_000_000, 50_000_000
 
 
 class Precision(NamedTuple):
@@ -31,6 +34,11 @@ class Precision(NamedTuple):
 
     draws: int = 4000
     rhat: float = 1.01
+
+    @classmethod
+    def of_samples(cls, samples: Any) -> "Precision":
+        """Return the precision for the option `samples`."""
+        return cls(check_count("samples", samples, least=2, most=_MOST_DRAWS))
 
     @property
     def effective(self) -> float:
@@ -66,6 +74,9 @@ class Chains:
     """`values` are by chain, step and quantity."""
 
     def __init__(self, modes: Modes, precision: Precision, seed: int) -> None:
+        if precision.draws * modes.chart.size > _MOST_DRAWN:
+            message = f"{precision.draws:,} draws of {modes.chart.size:,} values would not fit in memory"
+            raise error("E505", message, f"give `--samples {_MOST_DRAWN // modes.chart.size}` at most")
         self._modes, self._precision = modes, precision
         self._chart: Chart | PowerChart = modes.chart
         self._generator, likelihood = np.random.default_rng([seed, 0]), modes.density.likelihood

@@ -8,8 +8,8 @@ import numpy as np
 
 from compartc.analysis.members import SummariesJob
 from compartc.analysis.scheduled import is_of_schedule
+from compartc.calibrate.comparison import with_formulas
 from compartc.calibrate.prediction import Prediction, draw_count
-from compartc.calibrate.series import with_formulas
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.inference.modes import Modes
 from compartc.inference.problem import Problem

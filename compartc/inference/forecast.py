@@ -1,6 +1,5 @@
 """What the observed series will be, with the noise of observation."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +8,13 @@ from compartc.calibrate.series import Series
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.inference.drawn import Drawn
+from compartc.inference.future_rows import continued, origin_of, pattern_of
 from compartc.inference.scores import LEVELS
 from compartc.simulate.arguments import to_number
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
 
-_NOISY_DRAWS, _MOST_TIMES, _MOST_AT_ONCE = 20_000, 5000, 200
+_NOISY_DRAWS, _MOST_AT_ONCE = 20_000, 200
 
 
 class Predicted(NamedTuple):
@@ -25,63 +25,33 @@ class Predicted(NamedTuple):
     quantiles: Vector
 
 
-def origin_of(series: list[Series]) -> float:
-    return float(max(item.t[-1] for item in series))
-
-
 def checked_ahead(ahead: Any, outline: Outline, series: list[Series]) -> float:
     length = to_number(ahead, "`ahead`", outline)
     if length <= 0:
         raise error("E505", f"`ahead` is {length:g}", "give the time to look ahead, such as 28 days")
     if not continued(outline, series, length):
-        step = min(_spacing(outline, item) for item in series)
-        message = f"`ahead` is {length:g}, and the rows of the data are {step:g} apart"
-        raise error(
-            "E505",
-            message,
-            f"it is a time, and no count of rows: for {length:g} rows, give `--ahead {length * step:g}`",
-        )
+        step = min(pattern_of(outline, item).steps[0] for item in series)
+        message = f"`ahead` is {length:g}, and the next row of the data would come after {step:g}"
+        usual = min(pattern_of(outline, item).steps.mean() for item in series)
+        enough = max(step, length * usual)
+        hint = f"it is a time, and no count of rows: for about {length:g} rows, give `--ahead {enough:g}`"
+        raise error("E505", message, hint)
     return length
 
 
-def _spacing(outline: Outline, item: Series) -> float:
-    """The commonest of the latest."""
-    steps = (
-        np.diff(item.t[-12:])
-        if len(item.t) > 1
-        else item.t - (item.t - outline.step if item.began is None else item.began)
-    )
-    return float(np.sort(steps)[(len(steps) - 1) // 2])
-
-
-def continued(outline: Outline, series: list[Series], ahead: float) -> list[Series]:
-    """Each at its own spacing, after the last of all data. Their values mean nothing."""
-    origin, found = origin_of(series), []
+def refuse_covariates(series: list[Series]) -> None:
+    """Refuse a forecast of a series whose distribution reads another column of the data."""
     for item in series:
-        step, days = _spacing(outline, item), dates_of(outline, item.t[-12:])
-        if (count := int((origin + ahead - item.t[-1]) / step) + 2) > _MOST_TIMES:
-            raise error("E505", f"`ahead` would give {count:,} rows of `{item.name}`", "look less far ahead")
-        edges = item.t[-1] + step * np.arange(count + 1)
-        if days is not None and step >= 28 and len(item.t) > 1:  # months and years differ in length
-            edges = _months(
-                days.astype("M8[D]"), item.t[-1], round(step / 30.44) * np.arange(count + 1), edges
+        if item.columns:
+            name = next(iter(item.columns))
+            message = (
+                f"`{item.name}` cannot be forecast: it depends on the column `{name}`, which has no future"
             )
-        is_kept = (edges[1:] > origin) & (edges[1:] <= origin + ahead + 1e-9 * step)
-        t, began = edges[1:][is_kept], None
-        if item.began is not None:
-            length = float(np.median((item.t - item.began)[-12:]))
-            began = edges[:-1][is_kept] if length > 0.9 * step else t - length
-        found += [dataclasses.replace(item, t=t, values=np.zeros(len(t)), began=began)] * bool(len(t))
-    return found
-
-
-def _months(days: Any, last: float, passed: Any, otherwise: Vector) -> Vector:
-    """The times so many months on, if these days are all the last of their months, or as far into them."""
-    for shifted in (days + 1, days):
-        months = shifted.astype("M8[M]")
-        if len(into := np.unique(shifted - months.astype("M8[D]"))) == 1:
-            return last + ((months[-1] + passed).astype("M8[D]") + into[0] - shifted[-1]).astype(float)
-    return otherwise
+            hint = (
+                f'write `input {name} = read("FILE", "{name}")` in the spec, with rows for the times ahead; '
+                "after its last row, an input keeps its value"
+            )
+            raise error("E605", message, hint)
 
 
 def predict(drawn: Drawn, future: list[Series]) -> list[Predicted]:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.calibrate.climb import Summit, climb
+from compartc.calibrate.comparison import best_reading
 from compartc.calibrate.likelihood import Likelihood
 from compartc.calibrate.profile import covariance
 from compartc.calibrate.scouting import brief, scout
-from compartc.calibrate.series import Series, best_reading
+from compartc.calibrate.series import Series
 from compartc.calibrate.unknowns import Unknowns, best_starts
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.inference.charts import WIDEST, Chart

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.calibrate.columns import Data
+from compartc.calibrate.comparison import compare
 from compartc.calibrate.fit import Search
 from compartc.calibrate.likelihood import Likelihood
-from compartc.calibrate.series import Series, compare
-from compartc.calibrate.unknowns import Unknowns, spelt_out
+from compartc.calibrate.series import Series
+from compartc.calibrate.unknowns import Unknowns, shared_despite_prior, spelt_out
 from compartc.diagnostics import CompartcError, error
 from compartc.inference.beliefs import beliefs_of, idle_priors, with_priors
 from compartc.inference.space import Space
@@ -73,6 +74,8 @@ class Problem:
         self.unknowns = Unknowns(plain[0], module.module, plain[1], self._names(sought.estimate))
         self.beliefs = beliefs_of(spec.program.graph, self.unknowns)
         self.warnings = comparison.warnings + idle_priors(spec.program.graph, self.unknowns.names)
+        constants = [x for x in self.unknowns.names if x != self.varying]
+        self.warnings += shared_despite_prior(spec.program.graph, constants)
 
     def _names(self, estimate: Vary) -> dict[str, Any]:
         """With their ranges. The one that varies comes last."""
@@ -143,16 +146,24 @@ class Problem:
             dict(zip(space.names[: space.fixed], values.T, strict=False)), base
         )
 
+    def check_knots(self, end: float, most: int) -> None:
+        """Refuse a varying parameter that would have more knots than this by the time `end`."""
+        if not self.varying:
+            return
+        count = np.ceil((end - self.outline.start) / self._every - 1e-9) + 1
+        if count > most:
+            message = (
+                f"`{self.varying}` would have {count:,.6g} knots by t = {end:g}, and {most:,} is the most"
+            )
+            hint = "give a longer `every`, or shorten the time from the spec's start to the last row"
+            raise error("E505", message, hint)
+
     def likelihood(self, series: list[Series], usual: Vector) -> Likelihood[Space]:
         knots = None
         if self.varying:
             knots = Knots(self.varying, self.outline.start, self._every, 2, self.beliefs[-1].low < 0)
-            knots = knots.reaching(max(item.t[-1] for item in series))
-            if knots.size > _MOST_KNOTS:
-                message = f"`{self.varying}` would have {knots.size:,} knots, and {_MOST_KNOTS} is the most"
-                raise error(
-                    "E505", message, "give a longer `every`, or start the spec's `time` nearer the data"
-                )
+            self.check_knots(end := max(item.t[-1] for item in series), _MOST_KNOTS)
+            knots = knots.reaching(end)
         space = Space(self.beliefs, usual, knots, self._values_of)
         return Likelihood(self._observing, self.options, space, series, self.is_squares)
 

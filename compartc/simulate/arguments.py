@@ -69,7 +69,9 @@ def check_choice(subject: str, choice: str, known: tuple[str, ...]) -> None:
         raise error("E505", f"there is no {subject} `{choice}`", did_you_mean(str(choice), known))
 
 
-def check_count(name: str, value: Any, least: int = 1) -> int:
+def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise error("E505", f"`{name}` is {value!r:.60}", f"give a whole number from {least}")
+    if int(value) > most:
+        raise error("E505", f"`{name}` is {value!r:.60}, and {most:,} is the most", "give a smaller number")
     return int(value)

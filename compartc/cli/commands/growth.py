@@ -23,6 +23,9 @@ def growth(
     ] = None,
     since: o.Since = None,
     until: o.DataUntil = None,
+    period: Annotated[
+        str | None, typer.Option(metavar="H", help="The time that each count covers, or `previous`.")
+    ] = None,
     *,
     reading: Reading,
     as_json: o.AsJson = False,
@@ -31,7 +34,9 @@ def growth(
     from compartc.api import data as api
     from compartc.report.terminal.fits_and_optima import growth_lines
 
-    found = api.growth(data, column, ratios or (), since=since, until=until, reading=reading.chosen())
+    found = api.growth(
+        data, column, ratios or (), period=period, since=since, until=until, reading=reading.chosen()
+    )
     print_result(
         dataclasses.asdict(found) | {"warnings": as_dicts(found.warnings)},
         growth_lines(found),

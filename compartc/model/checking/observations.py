@@ -1,12 +1,15 @@
 """Checks `observe` statements."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from compartc.language import expressions as ex
 from compartc.language import statements as st
+from compartc.model.checking import hints
+from compartc.model.checking.parametrisations import warn_of_foreign_form
 from compartc.model.checking.scope import Scope
+from compartc.model.evaluate import FUNCTIONS
 from compartc.model.graph import Observation
-from compartc.model.variability import REPORTED
+from compartc.model.variability import REPORTED, Needs
 from compartc.spelling import did_you_mean
 
 # The arguments of each distribution.
@@ -33,10 +36,93 @@ def check_observations(scope: Scope, items: Iterable[st.Observe]) -> tuple[Obser
         elif len(item.arguments) != len(FAMILIES[family]):
             hint = f"write `{family}({', '.join(FAMILIES[family])})`"
             findings.add("E205", item.family.span, f"these are not the arguments of `{family}`", hint)
-        if (observation := _checked(scope, item)).name in found:
+        else:
+            warn_of_foreign_form(findings, family, item.arguments)
+        observation = _checked(scope, item)
+        _warn_of_swapped_arguments(scope, observation)
+        if observation.name in found:
             findings.add("E202", item.target.span, f"`{observation.name}` is observed twice", "keep one")
         found[observation.name] = observation
     return tuple(found.values())
+
+
+def _warn_of_swapped_arguments(scope: Scope, item: Observation) -> None:
+    if item.family != "negbin" or len(item.arguments) != 2:
+        return
+    mean, k = (Needs.STATE in scope.timing.of(x) for x in item.arguments)
+    if k and not mean:
+        message = "here `negbin` takes the mean and then `k`; R and NumPy take a size and then a probability"
+        scope.findings.add(
+            "W210", item.span, message, "write `negbin(mean, k)`, as in Stan's `neg_binomial_2`"
+        )
+
+
+def _arguments(scope: Scope, item: st.Observe) -> list[ex.Expr]:
+    """Return the checked arguments, in which an undeclared name is a column of the data."""
+    columns = _data_columns(scope, item)
+    own = getattr(item.target, "subscripts", ())
+    own = tuple(x.variable if isinstance(x, ex.Binding) else x for x in own)
+
+    def unsubscripted(expr: ex.Expr) -> ex.Expr:
+        if isinstance(expr, ex.Subscripted) and expr.name in columns:
+            if expr.subscripts != own:
+                message = f"`{expr.name}` is not declared, and as a column it needs the observed indices"
+                scope.findings.add("E214", expr.span, message, "declare it, or give both the same indices")
+            return ex.Name(expr.name, span=expr.span)
+        return ex.map_operands(expr, unsubscripted)
+
+    declared = scope.kinds
+    scope.kinds = {**declared, **dict.fromkeys(columns, "column")}
+    try:
+        return [scope.checked(unsubscripted(x), REPORTED, "an observation") for x in item.arguments]
+    finally:
+        scope.kinds = declared
+
+
+def _data_columns(scope: Scope, item: st.Observe) -> set[str]:
+    """Return the undeclared names that are taken for columns, and report those that look like slips."""
+    reserved = {"t", "R0", "Rt", "pi", "π", *scope.kinds, *scope.doubtful}
+    reserved.update(label for labels in scope.subscripts.axes.values() for label in labels)
+    reserved.update(_index_variables(item))
+    found = set()
+    for position, argument in enumerate(item.arguments):
+        for node in _values_in(argument):
+            if node.name in reserved:
+                continue
+            found.add(node.name)
+            is_dispersion = item.family.name == "negbin" and position == 1
+            if hint := _slip(scope, item, node, is_dispersion):
+                scope.findings.add("E201", node.span, f"`{node.name}` is not declared", hint)
+    return found
+
+
+def _index_variables(item: st.Observe) -> Iterator[str]:
+    """Yield the words that stand in subscripts, or that a sum binds."""
+    for node in (node for formula in (item.target, *item.arguments) for node in ex.walk(formula)):
+        for subscript in (*getattr(node, "subscripts", ()), *getattr(node, "bindings", ())):
+            yield from ex.names_in(subscript.variable if isinstance(subscript, ex.Binding) else subscript)
+
+
+def _values_in(expr: ex.Expr) -> Iterator[ex.Name]:
+    """Yield the names that could be columns: not those of flows, nor any within a delay or a summary."""
+    if isinstance(expr, ex.Name):
+        yield expr
+    elif isinstance(expr, ex.Operation) and (not isinstance(expr, ex.Call) or expr.function in FUNCTIONS):
+        for operand in expr.operands:
+            yield from _values_in(operand)
+
+
+def _slip(scope: Scope, item: st.Observe, node: ex.Name, is_dispersion: bool) -> str:
+    """Return a hint if this name was probably meant to be something of the spec, and else nothing."""
+    source, name = scope.findings.source, node.name
+    if name == item.target.name:
+        return f"the data cannot be their own prediction: define it, as in `output {name} = …`"
+    if source.excerpt(node.span).startswith("`"):
+        return ""
+    hint = hints.for_name(name, scope.kinds, scope.flows, hints.neighbours(source.text, node.span))
+    if hint.startswith("declare it") and not is_dispersion:
+        return ""
+    return f"{hint}{' If' if hint.endswith('?') else '; if'} it is a column of the data, put it in backticks"
 
 
 def _checked(scope: Scope, item: st.Observe) -> Observation:
@@ -45,7 +131,7 @@ def _checked(scope: Scope, item: st.Observe) -> Observation:
         for binding in (x for x in subscripts if isinstance(x, ex.Binding)):
             scope.subscripts.bind(binding)
         scope.subscripts.may_bind = True
-        arguments = [scope.checked(argument, REPORTED, "an observation") for argument in item.arguments]
+        arguments = _arguments(scope, item)
         words = [scope.findings.source.excerpt(getattr(x, "variable", x).span).strip('"') for x in subscripts]
         indices = [scope.subscripts.bound[word] for word in words if word in scope.subscripts.bound]
     if words and not indices:  # labels, which are just part of the column's name

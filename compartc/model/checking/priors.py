@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 
 from compartc.language import expressions as ex
 from compartc.language import statements as st
+from compartc.model.checking.parametrisations import foreign_reading, warn_of_foreign_form
 from compartc.model.checking.scope import Scope
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Parameter, Prior
@@ -34,7 +35,18 @@ def check_priors(
                 f"`{distribution.family}({', '.join(FAMILIES[distribution.family].arguments)})`"
             )
             scope.findings.add("E208", item.span, message, f"{hint}: change them, or the range")
+        elif not warn_of_foreign_form(scope.findings, distribution.family, item.arguments):
+            _compare_with_default(scope, item, distribution, declared)
     return found
+
+
+def _compare_with_default(
+    scope: Scope, item: st.Prior, prior: Distribution, declared: Parameter | None
+) -> None:
+    if declared is None or not ex.is_literal(declared.default):
+        return
+    if doubt := foreign_reading(prior, evaluate(declared.default)):
+        scope.findings.add("W210", item.span, *doubt)
 
 
 def _subject(scope: Scope, target: ex.Name, axes: Mapping[str, tuple[str, ...]]) -> str:

@@ -32,7 +32,9 @@ def plot_fit(fit: "Fitted | Drawn", figure: Figure | SubFigure) -> Axes:
         sharex=True,
         height_ratios=[3, 1] * len(shown),
     )
-    are_curves = [item.began is None and not outline.discrete and len(item.t) < _POINTS for item in series]
+    are_curves = [
+        x.began is None and not (x.columns or outline.discrete) and len(x.t) < _POINTS for x in series
+    ]
     times = [
         np.linspace(x.t[0], x.t[-1], _POINTS) if is_curve else x.t
         for x, is_curve in zip(series, are_curves, strict=True)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from rich.text import Text
 
 from compartc.diagnostics import printable
+from compartc.report.terminal.arrays import estimate_label, note_arrays
 from compartc.report.terminal.tables import (
     figure,
     new_console,
@@ -38,10 +39,10 @@ def show_fit(fit: Fitted) -> None:
     if fit.r0 is not None and fit.r0_interval and "R0" not in fit.estimates:
         rows.append(("R0", fit.r0, *fit.r0_interval))
     for name, *values in rows:
-        label = name + " (one value for all strata)" * (name in fit.outline.arrays)
-        table.add_row(Text(label, style="bold"), *map(figure, values))
+        table.add_row(Text(estimate_label(fit.outline, name), style="bold"), *map(figure, values))
     console.print(table)
     console.print(f"\nLog-likelihood {fit.log_likelihood:.7g}, AIC {fit.aic:.7g}")
+    note_arrays(console, fit.outline, fit.estimates)
 
 
 def show_optimum(found: Optimiser) -> None:

@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.text import Text
 
 from compartc.diagnostics import printable
+from compartc.report.terminal.arrays import estimate_label, note_arrays
 from compartc.report.terminal.tables import new_table, series_named, show_heading
 from compartc.simulate.times import dates_of
 
@@ -62,8 +63,9 @@ def show_smoothed(fit: Smoothed) -> None:
     for (name, ends), value in zip(
         fit.intervals.items(), (*fit.estimates.values(), fit.step_sd), strict=True
     ):
-        table.add_row(_name(name), *map(rough, (value, *ends)))
+        table.add_row(_name(estimate_label(fit.outline, name)), *map(rough, (value, *ends)))
     console.print(table)
+    note_arrays(console, fit.outline, fit.problem.unknowns.names)
     _show_curve(console, fit.outline, fit.columns)
     console.print(
         "\nIntervals are from the normal approximation. `sample` gives those of the full posterior.",
@@ -83,9 +85,12 @@ def show_posterior(posterior: Posterior) -> None:
                 rough, (x["mean"], x["sd"], *(x["quantiles"][level] for level in ("0.025", "0.5", "0.975")))
             )
             rhat = "" if np.isnan(x["rhat"]) else f"{x['rhat']:.3f}"
-            title = name + " at the start" * (name == "R0" and bool(knots) and name not in priors)
+            title = estimate_label(posterior.outline, name) + " at the start" * (
+                name == "R0" and bool(knots) and name not in priors
+            )
             table.add_row(_name(title), *cells, rough(np.rint(x["ess"])), rhat, priors.get(name, ""))
     console.print(table)
+    note_arrays(console, posterior.outline, priors)
     if posterior.varying:
         _show_curve(console, posterior.outline, posterior.varying)
     verdict = "have converged" if posterior.has_converged else "have NOT converged"

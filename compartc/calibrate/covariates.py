@@ -1,0 +1,79 @@
+"""Columns of the data that an `observe` reads, such as `tested` in `binomial(tested, p)`."""
+
+from collections.abc import Iterable, Mapping
+
+from compartc.calibrate.columns import Data
+from compartc.calibrate.period_formulas import data_columns
+from compartc.diagnostics import CompartcError
+from compartc.language import expressions as ex
+from compartc.model.graph import Graph, Observation
+from compartc.spelling import closest, element_names, listed, split_element
+from compartc.tables.series import Wanted
+from compartc.tables.table import Table
+
+
+def covariate_names(graph: Graph) -> list[str]:
+    """Return the names by which such columns may be known, those for single strata too."""
+    found = []
+    for item in graph.observations:
+        for name in data_columns(graph, *item.arguments):
+            found += [name, *element_names(name, [graph.axes[axis] for axis in item.axes])]
+    return list(dict.fromkeys(found))
+
+
+def find_covariates(
+    graph: Graph, table: Table, data: Data, wanted: Mapping[str, Wanted]
+) -> dict[tuple[str, str], Wanted]:
+    """Return what to read, by the observed series and the name in its formulas.
+
+    Each is read from the same rows as the series. For a stratum, `tested[child]` comes before `tested`.
+    """
+    found = {}
+    for item in graph.observations:
+        strata = element_names(item.name, [graph.axes[axis] for axis in item.axes])
+        for series in filter(wanted.__contains__, strata):
+            for name in data_columns(graph, *item.arguments):
+                titles = [f"{name}[{','.join(split_element(series)[1])}]", name] if item.axes else [name]
+                column = _column(table, data, titles)
+                if column is None:
+                    raise _not_found(graph, item, name, table)
+                _check_reading(graph, item, name, table)
+                found[series, name] = wanted[series]._replace(column=column)
+    return found
+
+
+def _column(table: Table, data: Data, titles: Iterable[str]) -> int | None:
+    for title in titles:
+        if title in data.columns:
+            return table.column(data.columns[title])
+        if (column := table.find_column(title)) is not None:
+            return column
+    return None
+
+
+def _fault(graph: Graph, code: str, item: Observation, name: str, message: str, hint: str) -> CompartcError:
+    spans = (x.span for x in graph.nodes(*item.arguments) if isinstance(x, ex.Name) and x.name == name)
+    return CompartcError(graph.fault(code, next(spans), message, hint))
+
+
+def _not_found(graph: Graph, item: Observation, name: str, table: Table) -> CompartcError:
+    headers = list(filter(None, table.header.cells))
+    hint = f"declare it, as in `param {name} = …`; or give `--column {name}=HEADER`"
+    hint += f" with one of {listed(headers)}"
+    if match := closest(name, headers):
+        hint = f"did you mean the column `{match}`? Write that, or give `--column {name}={match}`"
+    message = f"`{name}` is not declared, and is no column of `{table.name}`"
+    return _fault(graph, "E201", item, name, message, hint)
+
+
+def _check_reading(graph: Graph, item: Observation, name: str, table: Table) -> None:
+    """Refuse the options that join rows, where it is open what becomes of this column."""
+    conventions = table.conventions
+    joining = ["count", "sum_every"]
+    if name in data_columns(graph, *item.arguments[1:]):  # a size adds up, but no spread or probability does
+        joining.append("sum_over")
+    for option in joining:
+        if getattr(conventions, option):
+            message = f"{conventions.written(option)} joins rows, and `observe` reads `{name}` from each row"
+            hint = f"fit the rows as they are, or give a table with one `{name}` for each joined row"
+            raise _fault(graph, "E605", item, name, message, hint)

@@ -1,0 +1,181 @@
+"""Splits the formulas of an `observe` into outputs of the model, and arithmetic on those and on the data.
+
+`incidence` is a total over a period, and anything else in a formula has a value at a moment. So in
+`share * incidence(onset)`, a `share` that changes within the period cannot be read just once. That product is
+worked out for each interval of the period, as a rule each day, and added up.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+
+from compartc.language import expressions as ex
+from compartc.model.graph import Graph
+from compartc.model.measured import has_incidence
+
+
+@dataclasses.dataclass(frozen=True)
+class Output(ex.Expr):
+    """An output of the model, by its position."""
+
+    position: int
+
+
+class Summed(ex.Operation):
+    """The sum of its operand over the intervals of a period."""
+
+
+def data_columns(graph: Graph, *formulas: ex.Expr) -> list[str]:
+    """Return the names in the formulas that the spec does not declare, which are columns of the data."""
+    declared = {"t", *graph.names}
+    return list(dict.fromkeys(name for x in formulas for name in ex.names_in(x) if name not in declared))
+
+
+class Splitter:
+    """Splits formulas, and collects in `outputs` what the model must give for them, each with its axes."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph = graph
+        self.outputs: list[tuple[ex.Expr, tuple[str, ...]]] = []
+        self._changing = {"t", *graph.compartments, *graph.inputs}.union(*(x.changed for x in graph.events))
+        self._axes: tuple[str, ...] = ()
+
+    def arguments(
+        self, family: str, arguments: Sequence[ex.Expr], axes: tuple[str, ...], adds_rows: bool
+    ) -> tuple[ex.Expr, ...]:
+        """Return the split arguments of a distribution.
+
+        With `adds_rows`, each observation is a sum of rows of the file that are one interval long. Its mean
+        is then the sum of theirs, whatever the formula.
+        """
+        self._axes = axes
+        first, *others = arguments
+        if adds_rows and self._is_count(first) and not self.is_proportional(first):
+            found = [self._sum_of(first)]
+        else:
+            found = [self._split(first)]
+        for argument in others:
+            if family == "binomial" and self._is_count(first) and not self._is_count(argument):
+                found.append(self._mean_of(argument, weight=first))
+            else:
+                found.append(self._split(argument))
+        return tuple(found)
+
+    def is_proportional(self, formula: ex.Expr) -> bool:
+        """Return whether the formula is a sum of incidences, each with factors that hold none."""
+        formula = self._graph.meant(formula)
+        match formula:
+            case ex.Tally(kind="incidence"):
+                return True
+            case ex.Sum() | ex.Minus() | ex.Total():
+                return all(map(self._is_proportional_or_zero, formula.operands))
+            case ex.Product():
+                counts = [x for x in formula.operands if self._is_count(x)]
+                return (
+                    len(counts) == 1 and counts[0] in formula.numerators and self.is_proportional(counts[0])
+                )
+            case ex.If((condition, *branches)):
+                return not self._is_count(condition) and all(map(self._is_proportional_or_zero, branches))
+            case ex.Call((delayed, *_), "delay"):
+                return self.is_proportional(delayed)
+        return False
+
+    def read_at_end(self, formula: ex.Expr) -> list[ex.Expr]:
+        """Return the parts that change in time and meet a count other than as its factor."""
+        found = []
+        for node in self._graph.nodes(formula):
+            if isinstance(node, ex.Operation) and self._is_count(node) and not self._factors(node):
+                found += [x for x in node.operands if self._is_changing_level(x)]
+        return found
+
+    def _is_proportional_or_zero(self, formula: ex.Expr) -> bool:
+        return formula == ex.ZERO or self.is_proportional(formula)
+
+    def _is_count(self, formula: ex.Expr) -> bool:
+        return has_incidence(self._graph, formula)
+
+    def _has_data(self, formula: ex.Expr) -> bool:
+        return bool(data_columns(self._graph, formula))
+
+    def _is_changing_level(self, formula: ex.Expr) -> bool:
+        """Return whether the formula holds no incidence, and may change during a run."""
+        if self._is_count(formula):
+            return False
+        if self._graph.rests_on(formula) & self._changing:
+            return True
+        nodes = self._graph.nodes(formula)
+        return any(isinstance(x, ex.Tally | ex.Summary) or ex.is_delay(x) for x in nodes)
+
+    def _factors(self, node: ex.Expr) -> list[ex.Expr]:
+        """Return the operands that change in time, and by which this node multiplies or chooses a count."""
+        if isinstance(node, ex.Product) and any(map(self._is_count, node.numerators)):
+            return [x for x in node.operands if self._is_changing_level(x)]
+        if isinstance(node, ex.If) and self._is_count(node) and self._is_changing_level(node.operands[0]):
+            return [node.operands[0]]
+        return []
+
+    def _output(self, formula: ex.Expr) -> Output:
+        if (formula, self._axes) not in self.outputs:
+            self.outputs.append((formula, self._axes))
+        return Output(self.outputs.index((formula, self._axes)))
+
+    def _split(self, formula: ex.Expr) -> ex.Expr:
+        if not self._has_data(formula):
+            if not any(map(self._factors, self._graph.nodes(formula))):
+                return self._output(formula)
+            if self.is_proportional(formula):
+                return self._sum_of(formula)
+        formula = self._graph.meant(formula)
+        if isinstance(formula, ex.Total):
+            return ex.add([self._split(term) for term in self._terms(formula)])
+        if isinstance(formula, ex.Product) and self._factors(formula):
+            return self._split_product(formula)
+        if isinstance(formula, ex.If) and self._factors(formula):
+            condition, then, otherwise = formula.operands
+            chosen = ((condition, then), (ex.Not((condition,)), otherwise))
+            shares = [(ex.If((test, ex.ONE, ex.ZERO)), branch) for test, branch in chosen]
+            return ex.add(
+                [ex.multiply([self._mean_of(x, branch), self._split(branch)]) for x, branch in shares]
+            )
+        return ex.map_operands(formula, self._split)
+
+    def _terms(self, total: ex.Total) -> list[ex.Expr]:
+        strata = [
+            [ex.Index(x.axis, None, k) for k in range(len(self._graph.axes[x.axis]))] for x in total.over
+        ]
+        variables = ex.variables_of(total.over)
+        return [
+            ex.reindex(total.operands[0], dict(zip(variables, indices, strict=True)))
+            for indices in itertools.product(*strata)
+        ]
+
+    def _split_product(self, product: ex.Product) -> ex.Expr:
+        """Return the product with the mean of its changing factors, weighted by its first count."""
+        factors = self._factors(product)
+        factor = ex.multiply(
+            [x for x in product.numerators if x in factors], [x for x in product.denominators if x in factors]
+        )
+        mean = self._mean_of(factor, weight=next(filter(self._is_count, product.numerators)))
+        return ex.multiply(
+            [mean, *(self._split(x) for x in product.numerators if x not in factors)],
+            [self._split(x) for x in product.denominators if x not in factors],
+        )
+
+    def _mean_of(self, factor: ex.Expr, weight: ex.Expr) -> ex.Expr:
+        """Return the weighted mean of a factor over the intervals; without any weight, its last value."""
+        if not self._is_changing_level(factor):
+            return self._split(factor)
+        total = self._sum_of(weight)
+        mean = ex.multiply([self._sum_of(ex.multiply([factor, weight]))], [total])
+        return ex.If((total, mean, self._split(factor)))
+
+    def _sum_of(self, formula: ex.Expr) -> ex.Expr:
+        """Return the sum of a formula over the intervals."""
+        return Summed((self._by_interval(formula),))
+
+    def _by_interval(self, formula: ex.Expr) -> ex.Expr:
+        if not self._has_data(formula):
+            return self._output(formula)
+        if isinstance(formula, ex.Total):
+            return ex.add([self._by_interval(term) for term in self._terms(formula)])
+        return ex.map_operands(formula, self._by_interval)
