@@ -33,7 +33,8 @@ def test_a_serosurvey_against_scipy(sera):
 @pytest.mark.slow
 def test_a_posterior_and_its_plot():
     model = compartc.loads(
-        "time 0 to 15 discrete\nparam p = 0.5 in [0, 1]\ncompartments X = 1\nobserve negative ~ binomial(tested, p)"
+        "time 0 to 15 discrete\nparam p = 0.5 in [0, 1]\ncompartments X = 1\n"
+        "observe negative ~ binomial(tested, p)"
     )
     posterior = model.sample(SURVEY, "p", samples=1000)
     assert posterior.summary["p"]["sd"] == pytest.approx(stats.beta(93, 109).std(), rel=0.1)

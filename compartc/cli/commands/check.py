@@ -5,7 +5,7 @@ import typer
 from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.diagnostics import CompartcError, Diagnostic
-from compartc.spelling import counted
+from compartc.spelling import counted, listed
 from compartc.tables.writer import to_json
 
 
@@ -15,18 +15,26 @@ def check(
 ) -> None:
     """Report all the errors and warnings of specs."""
     from compartc.api.loading import load
+    from compartc.calibrate.period_formulas import data_columns
     from compartc.model.infection.population import unclear_infection
+    from compartc.model.stay_checks import faults_at_defaults
 
     found: list[Diagnostic] = []
     for spec in specs:
+        columns: list[str] = []
         try:
             model = load(spec)
-            diagnostics = (*model.warnings, *unclear_infection(model._runner.program.graph))
+            graph = model._runner.program.graph
+            of_runs = [x for x in faults_at_defaults(graph, lasting_only=False) if x not in model.warnings]
+            diagnostics = (*model.warnings, *of_runs, *unclear_infection(graph))
+            columns = data_columns(graph, *(x for item in graph.observations for x in item.arguments))
         except CompartcError as failure:
             diagnostics = failure.diagnostics
         found += diagnostics
         if not as_json:
             report(diagnostics)
+            if columns:
+                say(f"{spec}: not declared, so `observe` will look in the data for {listed(columns)}")
             errors = sum(x.severity == "error" for x in diagnostics)
             say(f"{spec}: {counted(errors, 'error')}, {counted(len(diagnostics) - errors, 'warning')}")
     kinds = {f"{kind}s": [x.to_dict() for x in found if x.severity == kind] for kind in ("error", "warning")}
