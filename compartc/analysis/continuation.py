@@ -121,7 +121,8 @@ class Tracer:
             if np.abs(step).max() > 1:
                 return None
             position = position + step
-            if np.abs(step).max() < within:
+            # Near 0, a small step in the parameter is still a large share of the flows that it multiplies.
+            if np.abs(step).max() < within and abs(step[-1]) < within * abs(position[-1]) + 1e-12:
                 is_solved = np.abs(residual).max() < 10 * within
                 return _Place(position, direction / np.linalg.norm(direction)) if is_solved else None
         return None

@@ -121,9 +121,10 @@ class Diagram:
         edges = {*self.searched, *self._marks[1:]}
         ends = [point for branch in self.branches for point in (branch[0], branch[-1])]
         edges.update(point.parameter for point in self.special)
+        slack = 1e-4 * _scale(self._marks)
         for value in (point.parameter for point in ends):
             # A branch stops just short of the point where it meets another.
-            is_known = any(math.isclose(value, edge, rel_tol=1e-3) for edge in edges)
+            is_known = any(math.isclose(value, edge, rel_tol=1e-3, abs_tol=slack) for edge in edges)
             if not is_known and self.searched[0] < value < self.searched[1]:
                 edges.add(value)
         return sorted(edges)

@@ -209,7 +209,8 @@ class SummariesJob:
             batch.doubt(self.runner.diagnostic(compiled, doubt), members)
         for warning, members in stay_faults(self.runner.program, p, y0, lasting_only=True):
             batch.doubt(warning, members)
-            found.values[members] = np.nan
+            if warning.code == "W313":  # more leave after a fixed stay than are there
+                found.values[members] = np.nan
         return found.values
 
     def _parameters(self, task: Task) -> tuple[Vector, Vector]:

@@ -101,7 +101,9 @@ class Outbreak:
         is_balanced = math.isclose(cases, lost, rel_tol=1e-5, abs_tol=1e-8 * start[closed].sum())
         self._confirm(is_balanced, "the final size", claim, f"the susceptible fall by {lost:.7g}")
         # A strain that is absent could still spread, but has no part in this outbreak.
-        rate = growth_rate(numerics, end, numerics.infected[end[numerics.infected] != 0])
+        present = numerics.infected[end[numerics.infected] != 0]
+        end[numerics.infected] = 0.0
+        rate = growth_rate(numerics, end, present)
         self._confirm(
             not rate > 0, "the final size", claim, f"the last cases still grow, at the rate {rate:.6g}"
         )

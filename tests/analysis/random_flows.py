@@ -52,7 +52,9 @@ class FlowGraph(NamedTuple):
 
     def growth_rate(self, state, value):
         """Return the leading eigenvalue's real part, by complex steps. It ignores delays."""
-        columns = [self.terms(state + 1e-30j * unit, value).sum(axis=1).imag / 1e-30 for unit in np.eye(len(state))]
+        columns = [
+            self.terms(state + 1e-30j * unit, value).sum(axis=1).imag / 1e-30 for unit in np.eye(len(state))
+        ]
         return np.linalg.eigvals(np.transpose(columns)).real.max()
 
 
