@@ -121,6 +121,8 @@ def of_small_models(study: FullAnalysis, summary: ex.Summary, nth: Callable[[int
                 raise missing(
                     study, summary, "a branch of the diagram is withheld, so they cannot be counted"
                 )
+            if study.graph.parameters[diagram.parameter].bounds is None:
+                within += f" (declare a range for `{name}` to search all of it)"
             point = special[nth(len(special), f"{'folds' if kind == 'fold' else 'Hopf points'} {within}")]
             return point.period if summary.kind == "hopf_period" else point.parameter
         case "minor_outbreak":

@@ -36,7 +36,8 @@ def assumptions(study: FullAnalysis | R0Analysis) -> list[str]:
     ]
     if numerics.has_delays:
         notes.append(
-            "For equilibria and R0, each delayed value is the present one. Stability allows for the delays."
+            "For equilibria and R0, each delayed state is the present one, and a delayed rate is that of its "
+            "earlier time. Stability allows for the delays."
         )
         notes += [
             f"`{show(stay.place)}` is left a fixed time after it is entered. It counts with the mean stay "

@@ -138,7 +138,7 @@ class Diagram:
         )
         if not count or not self._makes_sense(value):
             return False
-        return count > 1 or bool(_is_stable(self.numerics, self.parameter, value))
+        return count > 1 or bool(self._is_dfe_stable(self.numerics.with_parameter(self.parameter, value)))
 
     def _confirm_bistable(self, low: float, high: float) -> bool:
         """Return whether two distinct stable equilibria are found afresh at three values in a range."""
@@ -149,7 +149,7 @@ class Diagram:
             moved = self.numerics.nearby(name, value)
             states = self._states_at(value, self.branches)
             count = sum(spectrum(moved, x).is_stable and not imbalance(moved, x) for x in states)
-            count += bool(_is_stable(self.numerics, name, value))
+            count += bool(self._is_dfe_stable(self.numerics.with_parameter(name, value)))
             if count < 2:
                 return self.numerics.checks.confirm(
                     False,
@@ -160,22 +160,26 @@ class Diagram:
         return True
 
     @cached_property
-    def disease_free(self) -> list[tuple[float, bool]]:
+    def disease_free(self) -> list[tuple[float, bool | None]]:
         """Across what is worth drawing: values of the parameter, and whether that state is stable at each."""
         marks = [*self._marks, *(point.parameter for point in self.special)]
         low, high = _span(self.numerics, self.parameter, marks, 1.6)
         low, high = max(low, self.searched[0]), min(high, self.searched[1])
         beside = [mark * (1 + side * 1e-6) for mark in marks for side in (-1, 1)]
         values = np.unique(np.clip([*np.linspace(low, high, 61), *beside], low, high)).tolist()
-        line = [
-            (x, stable)
-            for x in values
-            if (stable := _is_stable(self.numerics, self.parameter, x)) is not None
-        ]
+        moved = ((x, self.numerics.with_parameter(self.parameter, x)) for x in values)
+        line = [(x, self._is_dfe_stable(there)) for x, there in moved if np.isfinite(there.r0_or_nan())]
         if len(line) < 2:
             message = f"R0 is not defined as `{self.parameter}` changes"
             raise CompartcError(self.numerics.graph.fault("E307", None, message, "choose another parameter"))
         return line
+
+    def _is_dfe_stable(self, moved: Numerics) -> bool | None:
+        """Return None where cases arise without infection, so that it is no equilibrium."""
+        if moved.has_imports:
+            return None
+        moved.laws = self.numerics.laws
+        return spectrum(moved, moved.dfe, is_disease_free=True).is_stable
 
     @property
     def span(self) -> tuple[float, float]:
@@ -223,15 +227,6 @@ def _span(numerics: Numerics, parameter: str, marks: list[float], reach: float) 
     if bounds and bounds[0] <= min(marks) and max(marks) <= bounds[1]:
         return max(low, bounds[0]), min(high, bounds[1])
     return low, high
-
-
-def _is_stable(numerics: Numerics, parameter: str, value: float) -> bool | None:
-    """Of the disease-free state. None where R0 is not defined."""
-    moved = numerics.with_parameter(parameter, value)
-    if not np.isfinite(moved.r0_or_nan()):
-        return None
-    moved.laws = numerics.laws
-    return spectrum(moved, moved.dfe, is_disease_free=True).is_stable and not moved.has_imports
 
 
 def _stable_up_to_special_points(branch: list[BranchPoint]) -> list[BranchPoint]:

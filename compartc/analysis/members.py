@@ -15,6 +15,7 @@ from compartc.analysis.summaries import Measurer, is_of_run, is_sampled, measuri
 from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
+from compartc.model.checking.positions import misread_indices
 from compartc.model.checking.scope import Scope
 from compartc.model.ensemble_values import EnsembleValues
 from compartc.model.evaluate import evaluate
@@ -94,6 +95,7 @@ class SummariesJob:
         self.formulas = (
             texts if isinstance(texts, dict) else {text: read_measure(graph, text) for text in texts}
         )
+        self._misread = misread_indices(graph, self.formulas.values())
         summaries = graph.summaries(*self.formulas.values())
         of_run = list(filter(is_of_run, summaries))
         self._zoomed = [x for x in of_run if is_sampled(graph, x) and not options.jumps]
@@ -169,6 +171,8 @@ class SummariesJob:
         )
         if halt[0]:
             return batch
+        for warning in self._misread:
+            batch.doubt(warning, slice(None))
         found: Found = {}
         p, y0 = self._parameters(task)
         across = EnsembleValues(

@@ -1,6 +1,6 @@
 """Random flow graphs with strains that feed one another, reinfection and delays.
 
-Each rate is a text that both compartc and Python read, so the tests have equations that owe nothing to compartc.
+Both compartc and Python read the text of each rate, so the tests have equations that owe nothing to compartc.
 """
 
 import math

@@ -272,7 +272,7 @@ def with_false_limit(found):
     return found._replace(limits=[ex.Compare((ex.Name("g"), ex.Name("mu")), "<=")])
 
 
-# The spec; the function to spoil, and how; the path to the result in JSON, what is left there, and the warning.
+# The spec; the function to spoil, and how; the result's path in JSON, what is left there, and the warning.
 PLANTED = {
     "dfe": (SIRS, derivation, "disease_free", each_doubled, "dfe.formulas.S", None, "disease-free `S`"),
     "endemic": (

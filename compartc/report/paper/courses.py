@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from compartc.analysis import caveats
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.members import SummariesJob, read_measure
 from compartc.analysis.r0_analysis import R0Analysis
@@ -74,7 +75,7 @@ class Courses:
         )
         self._set = {setting.name for setting in in_order(scenario, settings)[2]} - {SCHEDULE}
         self._runner, self._settings = runner, settings
-        self.warnings = list(examined.doubts) if examined else []
+        self.warnings = examined.doubts + caveats.withheld(examined) if examined else []
         self.scenarios = [scenario] if scenario else [None, *runner.outline.scenarios][:_MOST_SCENARIOS]
         for name in self.scenarios:
             lead = f"Under the scenario {name}, " if name else "In the run, "

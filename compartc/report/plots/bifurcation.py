@@ -23,7 +23,9 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
     diagram, name = study.diagram, study.diagram.parameter
     infected = study.numerics.within(study.numerics.cases)
     if study.is_dfe_stable is not None:
-        _draw_curve(ax, [(value, 0.0, is_stable) for value, is_stable in diagram.disease_free])
+        _draw_curve(
+            ax, [(x, 0.0, is_stable) for x, is_stable in diagram.disease_free if is_stable is not None]
+        )
     heights = []
     for branch in diagram.branches:
         curve = [(point.parameter, float(point.state[infected].sum()), point.is_stable) for point in branch]
