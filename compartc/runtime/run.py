@@ -12,7 +12,7 @@ from compartc.runtime.vectors import all_finite, copy_values, fill_values
 
 # Why a run stopped early.
 STALLED, TOO_SLOW, BAD_START, CHATTER, EVENT_LOOP, BAD_ACTION, BAD_TIMING, BETWEEN_STEPS = range(1, 9)
-BAD_RATE, BELOW_ZERO, OVERFLOW, HALTED, BAD_DELAY, TANGLED, TOO_FREQUENT = range(9, 16)
+BAD_RATE, BELOW_ZERO, OVERFLOW, HALTED, BAD_DELAY, TANGLED, TOO_FREQUENT, SHORT_DELAY = range(9, 17)
 # What became of a member that was not simply solved.
 NEGATIVE, FAILED, LIMITED = 1, 2, 3
 # A flag beside the outcome: the member was solved, but its numbers come with a warning.

@@ -19,18 +19,26 @@ from compartc.runtime.history import (
     _recall,
     blur,
 )
-from compartc.runtime.machine import fused, inner, method_pointer, starting_at
+from compartc.runtime.machine import IS_COMPILED, fused, inner, method_pointer, starting_at
 from compartc.runtime.memory import Doubles
 from compartc.runtime.model import Model
-from compartc.runtime.run import BAD_DELAY, kernels_of
+from compartc.runtime.run import BAD_DELAY, SHORT_DELAY, kernels_of
 from compartc.runtime.solving.scipy_steps import states_at
-from compartc.runtime.solving.state import MORE_ROOM, Solving, as_solving
+from compartc.runtime.solving.state import (
+    MORE_ROOM,
+    MOST_ATTEMPTS,
+    MOST_ATTEMPTS_IN_PYTHON,
+    Solving,
+    as_solving,
+)
 from compartc.runtime.vectors import copy_values, fill_values
 
 _NODES = (1.0 - np.cos(np.pi * np.arange(POWERS) / (POWERS - 1))) / 2.0
 # From the changes since the first node to the coefficients, so that a constant stays exact.
 _FITTING = np.linalg.inv(_NODES[1:, None] ** np.arange(1, POWERS)).ravel()
 _SMOOTH, _FIRST_ROOM = 99.0, 32
+# A run is held back by a short delay if, in a window of attempts, so many steps were cut for not converging.
+_WINDOW, _MANY_CUTS = 500, 10
 
 
 def remembering(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
@@ -87,6 +95,7 @@ def begin_history(handle: Any) -> float:
     fill_values(lengths, count, 2 * count, 0.0)
     _hold(run, run.t - 1.0 - 2.0 * run.longest_delay, _SMOOTH)
     run.own_stop, run.tries = run.t, 0
+    run.attempts, run.cuts, run.window_start, run.window_advance = 0, 0, run.t, 0.0
     return 0.0
 
 
@@ -182,10 +191,32 @@ def remember_step(handle: Any) -> float:
         _recall(run.t_new, run.env, run.env_size)
         for k in range(count):
             size = abs(found[k]) + abs(found[(POWERS - 1) * count + k]) + abs(lagged[k])
-            is_sound &= (
-                not abs(lagged[k] - guessed[k]) > run.rtol * size or not run.env[run.env_size + HEADER + k]
-            )
+            if abs(lagged[k] - guessed[k]) > run.rtol * size and run.env[run.env_size + HEADER + k]:
+                is_sound, run.short_delay = False, k
+        _count_attempt(run)
     run.tries = 0 if is_sound else run.tries + 1
     if not is_sound:
-        run.h, run.is_fresh = h if run.tries % 5 else 0.4 * h, 1
-    return 1.0 * is_sound
+        run.h, run.is_fresh = h, 1
+        if run.tries % 5 == 0:
+            run.h, run.cuts = 0.4 * h, run.cuts + 1
+    return 1.0 if is_sound and not run.status else 0.0
+
+
+@inner
+def _count_attempt(run: Solving) -> None:
+    """Give up early where a short delay in a stiff model keeps the steps too short to reach the end.
+
+    Plain Python waits for six windows before it leaves a run to compiled code, which may do no better.
+    """
+    run.attempts += 1
+    if run.attempts % _WINDOW:
+        return
+    advance = run.t - run.window_start
+    if run.cuts >= _MANY_CUTS and 0.0 < advance <= 2.0 * run.window_advance:
+        needed = _WINDOW * (run.end - run.t) / advance
+        is_long_in_python = (
+            not IS_COMPILED and run.attempts >= 6 * _WINDOW and needed > MOST_ATTEMPTS_IN_PYTHON
+        )
+        if needed > MOST_ATTEMPTS or is_long_in_python:
+            run.status, run.attempts_needed = SHORT_DELAY, needed
+    run.cuts, run.window_start, run.window_advance = 0, run.t, advance

@@ -29,6 +29,8 @@ LARGEST_FACTORED = 100
 TIGHTENING, LEAST_ATOL = 1e-3, 1e-150
 # Whoever wants to know where the steps of runs in plain Python end puts a list here.
 STEP_ENDS: ContextVar[list[float] | None] = ContextVar("STEP_ENDS", default=None)
+# How many attempts at steps longer than a delay take a minute or so: in compiled code, and in plain Python.
+MOST_ATTEMPTS, MOST_ATTEMPTS_IN_PYTHON = 10_000_000, 100_000
 
 
 class Solving(Run):
@@ -157,6 +159,14 @@ class Solving(Run):
     kink_depth: float
     own_stop: float
     tries: int
+    # Attempts at steps longer than a delay; and of the last window of them, the cuts, start and advance.
+    attempts: int
+    cuts: int
+    window_start: float
+    window_advance: float
+    # The delay that last kept a step from converging, and the attempts that the run would still need.
+    short_delay: int
+    attempts_needed: float
     # Thresholds: see `sliding`
     thresholds: int
     threshold_guards: Ints

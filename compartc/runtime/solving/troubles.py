@@ -4,11 +4,12 @@ import numpy as np
 
 from compartc.runtime.explaining import event_failure, event_named, flow_label, inspect_flows, undefined_flow
 from compartc.runtime.failure import Origin, SimulationError
+from compartc.runtime.history import HEADER
 from compartc.runtime.machine import IS_COMPILED
 from compartc.runtime.memory import Doubles
 from compartc.runtime.model import Model
-from compartc.runtime.run import BAD_DELAY, BAD_START, CHATTER, STALLED, TANGLED
-from compartc.runtime.solving.state import AUTO, Solving
+from compartc.runtime.run import BAD_DELAY, BAD_START, CHATTER, SHORT_DELAY, STALLED, TANGLED
+from compartc.runtime.solving.state import AUTO, MOST_ATTEMPTS, Solving
 
 
 @np.errstate(all="ignore")
@@ -84,6 +85,19 @@ def _stall(model: Model, run: Solving) -> SimulationError:
     return SimulationError("blow-up", cause, remedy, origin)
 
 
+def _short_delay(model: Model, run: Solving) -> SimulationError:
+    delay, length = model.delays.holding(run.short_delay), run.env[run.env_size + HEADER + run.short_delay]
+    needed = round(run.attempts_needed, -4)
+    cause = (
+        f"`{model.delays.texts[delay]}` looks back only {length:.6g} into a stiff model, which keeps the "
+        f"steps short: from t = {run.t:.6g}, the run would need some {needed:,.0f} more"
+    )
+    remedy = "if so short a delay does not matter, make its length 0; otherwise end the run sooner"
+    if run.attempts_needed > MOST_ATTEMPTS:
+        return SimulationError("short delay", cause, remedy, ("delay", delay))
+    return SimulationError("slow", cause, f"{remedy}, or use the `numba` back end", ("delay", delay))
+
+
 def _other_failure(model: Model, run: Solving) -> SimulationError:
     if run.status == BAD_START:
         cause = f"the initial value of `{model.labels[int(np.isfinite(run.y).argmin())]}` is not finite"
@@ -118,6 +132,8 @@ def _other_failure(model: Model, run: Solving) -> SimulationError:
             remedy,
             ("delay", delay),
         )
+    if run.status == SHORT_DELAY:
+        return _short_delay(model, run)
     if failure := event_failure(model, run):
         return failure
     if model.grid:
