@@ -32,6 +32,7 @@ from compartc.model.data import DataFiles
 from compartc.model.delays import check_delays
 from compartc.model.evaluate import evaluate
 from compartc.model.flows.from_equations import recover_flows
+from compartc.model.held_delays import for_rt_in_rows
 from compartc.model.infection.population import find_infection
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.overrides import with_settings
@@ -80,7 +81,10 @@ def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnos
 def _check_infection(graph: g.Graph) -> None:
     """Outputs of R0 and Rt need it, so its faults are faults of the spec, which no option can mend."""
     try:
-        find_infection(in_prevalence(without_delays(graph))[0])
+        if graph.has_delays and ex.R0 not in graph.summaries(*graph.reported_formulas()):
+            find_infection(for_rt_in_rows(graph))  # Rt needs no equilibria
+        else:
+            find_infection(in_prevalence(without_delays(graph))[0])
     except CompartcError as failure:
         if (found := failure.diagnostics[0]).code != "E301":
             raise

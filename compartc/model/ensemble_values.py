@@ -13,7 +13,7 @@ from compartc.model.chains import Followed
 from compartc.model.evaluate import input_at
 from compartc.model.graph import Graph
 
-Vector = NDArray[np.float64]
+Vector = NDArray[np.floating[Any]]
 
 # No axis of a spec can have this name.
 _MEMBER = ex.Index("`member", 0)

@@ -16,7 +16,7 @@ from compartc.model.infection.population import find_infection
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.infection.vanishing import Vanishing
 from compartc.model.past import Past
-from compartc.model.residence import exits_of, with_mean_stays
+from compartc.model.residence import exits_of, fixed_stays, with_mean_stays
 from compartc.model.variability import REPORTED
 
 # Below this, a flow is that of the trace with which the analysis seeds empty compartments.
@@ -42,16 +42,17 @@ def for_r0_in_rows(graph: Graph) -> Graph:
     """Return the model at rest, in which past inputs and parameters are those that the run remembered."""
     held = _Held(as_remembered(graph))
     past = Past(held.graph, exits_of(held.graph))
-    at_rest = with_mean_stays(past.rates_with(lambda name, lag: held.value(ex.Call((name, lag), "delay"))))
-    return held.added_to(at_rest, "R0")
+    in_row = past.rates_with(lambda name, lag: held.value(ex.Call((name, lag), "delay")))
+    return held.added_to(with_mean_stays(in_row, fixed_stays(in_row)), "R0")
 
 
 def for_rt_in_rows(graph: Graph) -> Graph:
     """Return the model whose rates per case are those of a row. It counts prevalence, not running totals."""
     held = _Held(as_remembered(graph))
     paired = in_prevalence(held.added_to(rewritten(held.graph, held.paired), "Rt"))[0]
-    at_rest = with_mean_stays(paired)
-    infection, exits = find_infection(at_rest), exits_of(paired)
+    stays = fixed_stays(paired)
+    at_rest, exits = with_mean_stays(paired, stays), {k for stay in stays for k in stay.shares}
+    infection = find_infection(at_rest)
     flows = list(at_rest.flows)
     for k, flow in enumerate(paired.flows):
         if k not in exits and any(place.name in infection.infected for place in flow.effects):

@@ -58,7 +58,11 @@ def without_delays(graph: Graph) -> Graph:
     """Return the model at rest. Its rates are those that hold at the time `t`, delays included."""
     if not (graph.delays(*(x.value for x in graph.lets.values())) or all_delays(graph)):
         return graph
-    return with_mean_stays(with_past_rates(graph))
+    graph = with_past_rates(graph)
+    stays = fixed_stays(graph)
+    at_rest, exits = with_mean_stays(graph, stays), {k for stay in stays for k in stay.shares}
+    _refuse_unseen_waiting(graph, [at_rest.flows[k] if k in exits else x for k, x in enumerate(graph.flows)])
+    return at_rest
 
 
 def with_past_rates(graph: Graph) -> Graph:
@@ -71,10 +75,10 @@ def exits_of(graph: Graph) -> set[int]:
     return {k for stay in fixed_stays(graph) for k in stay.shares}
 
 
-def with_mean_stays(graph: Graph) -> Graph:
+def with_mean_stays(graph: Graph, stays: list[Stay]) -> Graph:
     """Return the graph in which each delayed value is the present one, and each fixed stay a rate."""
     flows, infected = list((plain := rewritten(graph, undelayed)).flows), set(graph.infected)
-    for place, shares, time in (stays := fixed_stays(graph)):
+    for place, shares, time in stays:
         for k, share in shares.items():
             flows[k] = flows[k].model_copy(
                 update={"rate": ex.multiply([*[share] * (share != ex.ONE), place], [time])}
@@ -82,8 +86,6 @@ def with_mean_stays(graph: Graph) -> Graph:
             # Those who wait there carry infection too.
             if infected & graph.reads(graph.flows[k].rate) and {*graph.infected} & {*graph.flows[k].ends(1)}:
                 infected.add(place.name)
-    replaced = {k for stay in stays for k in stay.shares}
-    _refuse_unseen_waiting(graph, [flows[k] if k in replaced else x for k, x in enumerate(graph.flows)])
     return plain.model_copy(
         update={"flows": tuple(flows), "infected": tuple(x for x in graph.compartments if x in infected)}
     )
@@ -207,7 +209,7 @@ class _Ratios:
             written,
             {k: self._written(x if self._is_constant(x) else waited) for k, x in own_waits.items()},
             self._written(loss),
-            time and Stay(place, written, time),
+            Stay(place, written, time) if time else None,
         )
 
     def _mean_stay(self, waited: Any, loss: Any, lost: Any) -> ex.Expr | None:

@@ -22,7 +22,7 @@ from compartc.model.residence import Balance, Term, balances
 from compartc.model.timeline import as_timed
 from compartc.spelling import element_names
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 # A share of those who enter or start, below which a mismatch is put down to numbers that were typed rounded.
 _TOLERANCE = 1e-4
 # The axis of the midpoint rule, for a history that changes with time.
@@ -95,7 +95,7 @@ class _Check:
     def faults(self, lasting_only: bool) -> list[Fault]:
         balance = self.balance
         # What the delayed flows take, as a share of those who are still there.
-        taken = sum(
+        taken: Any = sum(
             self.value(share) / self.value(self.survival(balance.waits[k]))
             for k, share in balance.shares.items()
         )
@@ -213,7 +213,8 @@ class _Check:
 
     def _moved(self, event: Event, move: Move) -> Any:
         """Return what the move adds, as the number that would have had to be there at the start."""
-        place, timed, total = self.balance.place, as_timed(self.graph, event), 0.0
+        place, timed = self.balance.place, as_timed(self.graph, event)
+        total: Any = 0.0
         assert timed
         since = ex.subtract(timed.trigger, ex.exact(self.graph.clock.start))
         amount = ex.multiply([ex.Compare((since, ex.ZERO), ">="), move.amount], [self.survival(since)])

@@ -49,22 +49,25 @@ class _RowReader:
     def __init__(self, runner: "Runner", model: Model, kind: str) -> None:
         self._runner, self._model, self._kind = runner, model, kind
         self._holds_delays = runner.outline.has_delays and runner.program.graph.has_delays
-        self.compiled = runner.analysed
-        if self._holds_delays:
-            from compartc.model.held_delays import for_r0_in_rows, for_rt_in_rows
+        # Running totals, each with one that is taken off it, where the module expects their difference.
+        self._differences: list[tuple[str, str]] = []
+        if not self._holds_delays:
+            self.compiled = runner.analysed
+            return
+        from compartc.model.held_delays import for_r0_in_rows, for_rt_in_rows
+        from compartc.model.infection.prevalence import in_prevalence
 
-            derive = for_rt_in_rows if kind == "Rt" else for_r0_in_rows
-            held = runner.derived(f"{kind} in rows", lambda: derive(runner.program.graph))
-            self.compiled = held.program.compiled("numpy", analysed=True)
+        graph, derive = runner.program.graph, for_rt_in_rows if kind == "Rt" else for_r0_in_rows
+        held = runner.derived(f"{kind} in rows", lambda: derive(graph))
+        self.compiled = held.program.compiled("numpy", analysed=True)
+        if kind == "Rt":
+            self._differences = [(x.whole, part) for x in in_prevalence(graph)[1] for part in x.parts]
 
     def numbers(self, t: Vector, rows: Vector, p: Vector, y0: Vector) -> Numbers:
+        find, states = (effective_numbers, rows) if self._kind == "Rt" else (basic_numbers, y0)
         try:
             kernels = self.compiled.kernels
-            states = self._runner.analysed.kernels.from_model(
-                self._states(rows if self._kind == "Rt" else y0)
-            )
-            find = effective_numbers if self._kind == "Rt" else basic_numbers
-            return find(kernels, t, self._parameters(rows, p), states)
+            return find(kernels, t, self._parameters(rows, p), kernels.from_model(self._states(states)))
         except SimulationError as failure:
             raise CompartcError(self._runner.diagnostic(self.compiled, failure)) from None
 
@@ -91,4 +94,7 @@ class _RowReader:
         for label in own.labels[own.compartments : own.public_size]:
             parts = [k for k, x in enumerate(model.labels) if x == label or x.startswith(f"{label}[")]
             totals.append(states[parts].sum(axis=0))
-        return np.vstack([states[: model.compartments], *totals])
+        found, slices = np.vstack([states[: model.compartments], *totals]), self._runner.outline.slices
+        for whole, part in self._differences:
+            found[slices[whole]] -= states[slices[part]]
+        return found

@@ -102,6 +102,15 @@ def test_a_delay_that_carries_the_cases_only_says_when_they_act(flows, right):
     assert run["Rt"] == pytest.approx(run["right"], rel=1e-10)
 
 
+def test_rt_needs_no_compartment_for_those_within_a_delay():
+    spec = """compartments S = 0.99, I = 0.01
+        dS/dt = -0.4 * S * I + 0.2 * I
+        dI/dt = 0.4 * delay(S * I, 3) - 0.2 * I
+        output Rt"""
+    run = compartc.loads(spec).simulate(until=9)
+    assert run["Rt"] == pytest.approx(2 * run["S"])
+
+
 def test_a_model_in_running_totals():
     spec = """time 0 to 40 step 5
         compartments C = 10, R
