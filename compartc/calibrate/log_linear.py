@@ -57,12 +57,12 @@ def poisson_slope(t: Vector, values: Vector, lengths: Vector | None) -> Slope:
     def score(rate: float) -> float:
         return float((values - means(rate)) @ x)
 
-    bound = 1 / np.ptp(x)
+    bound = 1 / float(np.ptp(x))
     while score(-bound) * score(bound) > 0:
         bound *= 2
     rate = float(optimize.brentq(score, -bound, bound, xtol=1e-14 * bound))
     fitted = np.maximum(means(rate), 1e-300)
-    dispersion = np.sum((values - fitted) ** 2 / fitted) / (len(x) - 2)
+    dispersion = float(np.sum((values - fitted) ** 2 / fitted)) / (len(x) - 2)
     if not (values % 1).any():
         dispersion = max(dispersion, 1.0)
     information = fitted @ (x - np.average(x, weights=fitted)) ** 2

@@ -126,6 +126,8 @@ class Splitter:
             if self.is_proportional(formula):
                 return self._sum_of(formula)
         formula = self._graph.meant(formula)
+        if ex.is_delay(formula):  # only the model knows the past
+            return self._sum_of(formula)
         if isinstance(formula, ex.Total):
             return ex.add([self._split(term) for term in self._terms(formula)])
         if isinstance(formula, ex.Product) and self._factors(formula):

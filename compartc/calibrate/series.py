@@ -112,7 +112,7 @@ class SeriesMaker:
         """Return whether its values are uneven because cells are empty at regular times, as at weekends."""
         if _even_step(self._tied.t[~np.isnan(self._tied.series[name].values)]):
             return False
-        return np.count_nonzero(np.isclose(np.diff(self._empty_runs(name)), 7)) >= 2
+        return bool(np.isclose(np.diff(self._empty_runs(name)), 7).sum() >= 2)
 
     def periods(self, period: Any, counted: list[str]) -> dict[str, Period]:
         """What a count may cover, by its meaning."""

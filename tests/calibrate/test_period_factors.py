@@ -107,6 +107,20 @@ def test_a_week_expects_as_much_as_its_days(load, seed):
     assert_allclose(means(model, [3, 4, 12, 14], period="previous"), uneven, rtol=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("mean", "factor"),
+    [
+        ("weekday * delay(onsets, 3)", WEEKDAY),
+        ("delay(t * onsets, 3)", DAYS - 3),
+        ("delay(t * max(onsets, 0), 3)", DAYS - 3),
+    ],
+)
+def test_a_factor_and_a_delay(load, mean, factor):
+    model = load(f"poisson(scale * {mean})")
+    daily = np.append(np.zeros(3), -1300 * np.diff(left(False))[:-3]) * factor
+    assert_allclose(means(model, [7, 14]), daily.reshape(2, 7).sum(axis=1), rtol=1e-5)
+
+
 def test_sundays_at_half_strength():
     model = compartc.load(COUNTS / "weekday_sum.comp")
     fit = model.fit(COUNTS / "weekday_sum.csv", "rate", reading={"sum_every": 7})

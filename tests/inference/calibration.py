@@ -5,6 +5,7 @@ Truths come from the priors, and data from SciPy. Then each truth's rank among t
 """
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -36,18 +37,23 @@ def means(I0, rate):
     )
 
 
+class Case(NamedTuple):
+    """`draws` has a column for each name of `truth`. `is_covered` is of the count a week later."""
+
+    truth: dict
+    draws: np.ndarray
+    is_covered: bool
+    has_converged: bool
+
+
 def case(seed, varies):
-    """The rank of each truth, as a share; and whether the 90% interval holds the count a week later."""
     random = np.random.default_rng([seed, varies])
     truth = {"I0": random.gamma(4, 10), "k": random.lognormal(np.log(15), 0.5)}
     levels, step_sd = np.full(6, random.normal(np.log(0.35), 0.2)), abs(random.normal(0, 0.5))
     if varies:
         levels[1:] += random.normal(0, step_sd, 5).cumsum()
-        truth |= {
-            "beta(t=14)": np.exp(levels[2]),
-            "beta(t=28)": np.exp(levels[4]),
-            "log_step_sd(beta)": step_sd,
-        }
+        truth |= {f"beta(t={EVERY * k})": np.exp(levels[k]) for k in range(5)}
+        truth["log_step_sd(beta)"] = step_sd
     else:
         truth["beta"] = np.exp(levels[0])
     mean = np.maximum(means(truth["I0"], lambda t: np.exp(np.interp(t, EVERY * np.arange(6), levels))), 1e-10)
@@ -57,24 +63,40 @@ def case(seed, varies):
         data, ahead=AHEAD, samples=1000, seed=seed, **varying if varies else {}
     )
     low, high = found["value"][-23:][[2, -3]]
-    ranks = {name: np.mean(found.posterior[name] < value) for name, value in truth.items()}
-    return ranks, low <= counts[-1] <= high, found.converged
+    draws = np.column_stack([found.posterior[name] for name in truth])
+    return Case(truth, draws, low <= counts[-1] <= high, found.converged)
 
 
-def calibration(count, varies):
-    """The p-value of each name's ranks against the uniform; the shares that are covered and converged."""
-    ranks, covered, converged = zip(*(case(seed, varies) for seed in range(count)), strict=True)
-    p = {name: stats.kstest([x[name] for x in ranks], "uniform").pvalue for name in ranks[0]}
-    return p, np.mean(covered), np.mean(converged)
+def p_of_ranks(cases):
+    """For each name, the p-value of the truths' ranks against the uniform. It needs dozens of cases."""
+    ranks = np.array([(x.draws < list(x.truth.values())).mean(axis=0) for x in cases])
+    return {
+        name: stats.kstest(own, "uniform").pvalue for name, own in zip(cases[0].truth, ranks.T, strict=True)
+    }
+
+
+def p_of_distances(cases):
+    """The two-sided p-value of the truths' squared Mahalanobis distances from their draws, in logarithms.
+
+    Their sum is about chi-squared, with a degree of freedom for each name in each case. So a few cases show a
+    posterior that is too narrow, too wide or displaced, in any direction.
+    """
+    total = 0.0
+    for truth, draws, *_ in cases:
+        logs = np.log(draws)
+        miss = np.log(list(truth.values())) - logs.mean(axis=0)
+        total += miss @ np.linalg.solve(np.cov(logs.T), miss)
+    law = stats.chi2(sum(len(x.truth) for x in cases))
+    return 2 * min(law.cdf(total), law.sf(total))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     for title, count, varies in (("constant", 200, False), ("varying", 100, True)):
-        p, covered, converged = calibration(count, varies)
-        told = ", ".join(f"{name} {value:.2f}" for name, value in p.items())
+        cases = [case(seed, varies) for seed in range(count)]
+        told = ", ".join(f"{name} {value:.2f}" for name, value in p_of_ranks(cases).items())
         print(
-            f"{title}, {count} cases: {converged:.0%} converged, "
-            f"{covered:.0%} covered; p of uniform ranks: {told}",
+            f"{title}, {count} cases: {np.mean([x.has_converged for x in cases]):.0%} converged, "
+            f"{np.mean([x.is_covered for x in cases]):.0%} covered; p of uniform ranks: {told}",
             flush=True,
         )

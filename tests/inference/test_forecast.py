@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from calibration import SPEC, calibration, means
+from calibration import SPEC, case, means, p_of_distances
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import failure_of
 
 import compartc
+from compartc.calibrate.likelihood import Likelihood
 from compartc.inference.scores import LEVELS, interval_score
 
 STEADY = """
@@ -76,10 +77,33 @@ def test_a_backtest_sees_no_future():
     assert "as badly as the baseline" in found.warnings[-1].message
 
 
-@pytest.mark.parametrize(("count", "varies"), [(8, False), (2, True)])
-def test_calibration(count, varies):
-    p, covered, converged = calibration(count, varies)
-    assert min(p.values()) > 0.002 and covered >= 0.5 and converged == 1
+@pytest.fixture(scope="module", params=[(8, False), (3, True)], ids=["constant", "varying"])
+def cases(request):
+    count, varies = request.param
+    return [case(seed, varies) for seed in range(count)]
+
+
+def test_calibration(cases):
+    assert p_of_distances(cases) > 0.005
+    assert all(x.has_converged for x in cases) and np.mean([x.is_covered for x in cases]) >= 0.5
+
+
+@pytest.mark.parametrize(
+    ("width", "shift"), [(0.5, 1), (2.5, 1), (1, 1.3)], ids=["narrow", "wide", "displaced"]
+)
+def test_calibration_fails_on_wrong_draws(cases, width, shift):
+    def spoilt(draws):
+        centre = np.exp(np.log(draws).mean(axis=0))
+        return shift * centre * (draws / centre) ** width
+
+    assert p_of_distances([x._replace(draws=spoilt(x.draws)) for x in cases]) < 0.005
+
+
+@pytest.mark.slow
+def test_calibration_fails_if_the_data_are_counted_four_times(monkeypatch):
+    heights = Likelihood.heights
+    monkeypatch.setattr(Likelihood, "heights", lambda self, values: 4 * heights(self, values))
+    assert p_of_distances([case(seed, False) for seed in range(8)]) < 0.005
 
 
 def test_a_known_rt_is_recovered():

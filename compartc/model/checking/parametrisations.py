@@ -45,6 +45,7 @@ def _squared_in(expr: ex.Expr) -> ex.Expr | None:
 def foreign_reading(prior: Distribution, value: float) -> tuple[str, str] | None:
     """Return a message and a hint if the prior rules out this value, and another convention centres on it."""
     first, last = prior.arguments[0], prior.arguments[-1]
+    others: list[tuple[float, ...]]
     if prior.family == "lognormal" and first < 700:
         message, others = _MEDIAN, [(math.exp(first), last)]
     elif prior.family == "gamma":
