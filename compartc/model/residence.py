@@ -52,6 +52,8 @@ class Balance(NamedTuple):
     loss: ex.Expr
     # None if some stay for ever, or more leave than are there.
     stay: Stay | None
+    # The flows with a term that reads no compartment and that no delayed flow matches, and what they add.
+    fixed_flows: tuple[tuple[int, float], ...] = ()
 
 
 def without_delays(graph: Graph) -> Graph:
@@ -158,6 +160,12 @@ def balances(graph: Graph) -> list[Balance]:
     return [balance for place in places if (balance := _Ratios(graph).balance_of(place))]
 
 
+def _summands(formula: ex.Expr) -> list[ex.Expr]:
+    if isinstance(formula, ex.Sum):
+        return [x for operand in formula.operands for x in _summands(operand)]
+    return [formula]
+
+
 class _Ratios:
     """Quotients of rates, by SymPy, in which all that is not arithmetic is a symbol."""
 
@@ -171,6 +179,18 @@ class _Ratios:
             for k, flow in enumerate(self._graph.flows)
             for rate, change in self._acting_on(flow, place)
         ]
+        if balance := self._balance(place, acting):
+            return balance
+        # Imported cases, or a flow that takes out the initial ones, change nobody else's stay.
+        parts = [(k, part, change) for k, rate, change in acting for part in _summands(rate)]
+        fixed = [(k, change) for k, part, change in parts if not list(self._varying(part))]
+        if not fixed:
+            return None
+        balance = self._balance(place, [x for x in parts if list(self._varying(x[1]))])
+        return balance and balance._replace(fixed_flows=tuple(fixed))
+
+    def _balance(self, place: ex.Name, acting: list[tuple[int, ex.Expr, float]]) -> Balance | None:
+        """`acting` has the position of a flow, a term of its rate, and what one unit of that adds."""
         exits = {k for k, rate, change in acting if change < 0 and self._common_delays(rate)}
         if not exits:
             return None

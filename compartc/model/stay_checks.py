@@ -144,6 +144,8 @@ class _Check:
         uncounted = [event for event in events if not self._is_counted(event)]
         if uncounted:
             return self._stranding(uncounted[0], events, is_checked)
+        if self.balance.fixed_flows:
+            return self._stranding_flow(events, is_checked)
         held = self.value(place)
         moved = sum((self._moved(event, move) for event in events for move in event.moves), 0.0 * held)
         entered, error = 0.0 * held, 0.0 * held
@@ -204,12 +206,32 @@ class _Check:
     def _stranding(self, event: Event, events: list[Event], is_checked: Any) -> Fault | None:
         """Amounts that only a run knows cannot be compared. But if no event takes any out, they stay."""
         name = self.balance.place.name
-        is_emptied = any(move.source and move.source.name == name for x in events for move in x.moves)
-        if is_emptied or any(setting.target == name for x in events for setting in x.assignments):
+        if self._may_be_emptied(events):
             return None
         message = f"the delayed flow never takes those whom this event moves into `{name}`"
         hint = "move them out with another event, or give them a compartment of their own"
         return Fault(self.graph.fault("W312", event.span, message, hint), is_checked.any(axis=1))
+
+    def _stranding_flow(self, events: list[Event], is_checked: Any) -> Fault | None:
+        """Return the fault of an inflow that the delayed flow does not match, such as imported cases."""
+        name, flow = self.balance.place.name, self.graph.flows[self.balance.fixed_flows[0][0]]
+        # A rate that is one constant may be 0 at these values.
+        if self.graph.reads(flow.rate) <= self.graph.parameters.keys() and not ex.free_variables(flow.rate):
+            is_checked = is_checked & (self.value(flow.rate) != 0.0)
+        if self._may_be_emptied(events) or not is_checked.any():
+            return None
+        message = f"the delayed flow never takes those whom this flow brings into `{name}`"
+        hint = "add them to what is delayed, as in `delay(infection + imports, tau, 0)`"
+        return Fault(self.graph.fault("W312", flow.span, message, hint), is_checked.any(axis=1))
+
+    def _may_be_emptied(self, events: list[Event]) -> bool:
+        """Return whether an event or a fixed flow may take out those whom the delayed flows leave."""
+        name = self.balance.place.name
+        return (
+            any(move.source and move.source.name == name for x in events for move in x.moves)
+            or any(setting.target == name for x in events for setting in x.assignments)
+            or any(change < 0 for _, change in self.balance.fixed_flows)
+        )
 
     def _moved(self, event: Event, move: Move) -> Any:
         """Return what the move adds, as the number that would have had to be there at the start."""

@@ -29,6 +29,11 @@ def test_the_mended_model_gets_no_warning():
     assert not (model.warnings or run.warnings or model.sweep("R0").warnings or model.analyze().warnings)
 
 
+def test_a_flow_may_take_the_first_cases_out():
+    model = compartc.loads(STUCK.replace("tau, 0)", "tau, 0) + (if t < tau then 20 / tau else 0)"))
+    assert model.sweep("R0")["R0"] == pytest.approx([1.5])
+
+
 def test_each_member_is_checked_at_its_own_values():
     model = compartc.load(FAULTS / "stuck_cases_mended.comp")
     (found,) = model.ensemble({"I": [20, 30, 25]}, until=9).warnings
@@ -52,6 +57,9 @@ def test_a_flow_that_is_really_negative_is_still_warned_of():
         (0, "delay(x, 5, 0)", "at 3: S -> I : 7"),
         (0, "delay(x, 5, 0)", "at 3: S -> I : 7\nat 8: I -> R : 7"),
         (0, "delay(x, 5, 0)", "at 3: S -> I : 0.01 * S"),
+        (0, "delay(x, 5, 0)", "-> I : 0.1"),
+        (0, "delay(x, 5, 0)", "param imports = 0\n-> I : imports"),
+        (10, "delay(x, 5, 0) + (if t < 5 then 2 else 0)", ""),
         (10, "0.5 * delay(x, 2, 1) + 0.5 * delay(x, 6, 3)", ""),
         (10, "delay(delay(x, 2, 2), 3, 2)", ""),
     ],
