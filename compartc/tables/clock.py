@@ -150,7 +150,7 @@ def _single(column: int | None) -> Clock | None:
 
 
 def _of_dates(table: Table, others: list[int], in_parts: Clock | None) -> Clock | None:
-    if (named := table.find_column("date")) is not None:
+    if (named := table.find_column("date")) is not None and not (in_parts and named in in_parts.columns):
         first = table.find_column(FIRST_DAY)
         return _single(named) if first is None else Clock("span", (first, named))
     found = [k for k in date_columns(table) if k in others]
@@ -204,6 +204,10 @@ def _in_parts(table: Table, others: list[int]) -> Clock | None:
             parts.setdefault(unit, k)
     if "year" not in parts:
         return None
+    if "month" in parts and (date := table.find_column("date")) is not None and date in others:
+        numbers = _numbers(table, date)
+        if numbers and all(x in range(1, 32) for x in numbers):  # the date within the month
+            parts.setdefault("day", date)
     if "day" in parts and "month" in parts:
         return Clock("day", (parts["year"], parts["month"], parts["day"]))
     unit = next((unit for unit in ("week", "month", "quarter") if unit in parts and "day" not in parts), "")

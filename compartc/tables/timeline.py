@@ -240,6 +240,9 @@ class Timeline:
             message = f"this column seems to count {unit}s, and a model with dates counts days"
             hint = "add a column `year` or `date`, or a column `t` of days"
             raise self._fault(self._table.header, message, hint)
+        if unit == "day" and 1 <= t.min() <= t.max() <= 31 and self._table.find_column("year") is not None:
+            message = f"`{self._title}` is taken to count days from the start, though the table has years too"
+            self._warn(message, "if it is the day of the month, name the column of months `month`")
         if has_dates and loosely(self._title) != "t" and t.min() - self.calendar.start > _LATE_START:
             message = f"`{self._title}` is taken to count days, which puts the first row at t = {t.min():g}"
             self._warn(message, "if it holds years, weeks or dates, write them as YYYY-Www or YYYY-MM-DD")
@@ -396,7 +399,8 @@ class Timeline:
         """Warn where very many periods would count as 0. `t` holds the ends of all rows."""
         steps, conventions = np.diff(distinct), self._table.conventions
         noun = "case" if conventions.count else "row"
-        if len(steps) and steps.max() > max(np.ptp(distinct) / 2, 300 * length):
+        far = max(300, 20 * length) if self.is_dated else 300 * length
+        if len(steps) and steps.max() > max(np.ptp(distinct) / 2, far):
             k = steps.argmax()
             stray = distinct[k + (np.count_nonzero(t > distinct[k]) < len(t) / 2)]
             place = int((t == stray).argmax())

@@ -45,7 +45,9 @@ def periods(rng, count):
         forms = {"%Y-%m-%d": {}, "%d %b %Y": {}, "%Y%m%d": {}, "%m/%d/%Y": {"dates": "mdy"}, "%Y|%m|%d": {}}
         form, options = rng.choice(list(forms.items()))
         days = [first + k * DAY for k in range(count)]
-        title = "year|month|day" if "|" in form else rng.choice(["date", "Report date", "dt"])
+        title = rng.choice(
+            ["year|month|day", "year|month|date"] if "|" in form else ["date", "Report date", "dt"]
+        )
         return title.split("|"), [(f"{day:{form}}".split("|"), day) for day in days], options
     if kind == "span":
         length, form = rng.choice([2, 7, 14]), rng.choice(["{} to {}", "{}/{}", "{}|{}"])
@@ -92,7 +94,7 @@ def series_case(rng):
 
     def read(path):
         table = compartc.table(path, reading=options)
-        days, *_, values = table.columns.values()
+        days, values = table[table.columns[0]], table[table.columns[-1]]
         return dict(zip(days.tolist(), values.tolist(), strict=True)), table.warnings
 
     return Case(rows, keys, {last: x for (_, last), x in zip(times, totals, strict=True)}, read)
