@@ -188,7 +188,11 @@ def _by_title(table: Table, others: list[int]) -> Clock | None:
     named = [k for k, x in titles.items() if _TIME_WORDS.match(loosely(x))]
     units = [k for k, x in titles.items() if _plain_unit(x)]
     # A quarter may be one of a town.
-    units = [k for k in units if unit_in(titles[k]) != "quarter" or any(map(part_of, table.cells(k)))]
+    units = [
+        k
+        for k in units
+        if unit_in(titles[k]) != "quarter" or _numbers(table, k) or any(map(part_of, table.cells(k)))
+    ]
     return _single(next(iter(named + units), None))
 
 

@@ -27,13 +27,8 @@ _OF_UNITS = frozenset(["in", "of", "number", "thousands", "millions", "estimate"
 def own_bands(table: Table, values: int | None, axes: Sequence[Axis]) -> list[Places | None]:
     """For each axis of age bands: the table's labels, if they are other bands."""
     rows, width = table.rows, len(table.header.cells)
-    if (
-        values is None
-        and _are_bands(table.header.cells[:1], True)
-        and is_number(table.header.cells[-1])
-        and not is_number(table.header.cells[0])
-    ):
-        rows = [table.header, *rows]  # it has no header
+    if values is None and _lacks_header(table):
+        rows = [table.header, *rows]
     columns = [k for k in range(width) if k != values][: None if values is not None else 1]
     found = [{row.cells[k]: (row, k) for row in reversed(rows)} for k in columns]
     found = [
@@ -49,6 +44,16 @@ def own_bands(table: Table, values: int | None, axes: Sequence[Axis]) -> list[Pl
     chosen = dict(zip(aged, found if len(found) >= len(aged) else found * 2, strict=False))
     is_other = any(len(positions_of(x, axes[k], table.is_guessed)) < len(x) for k, x in chosen.items())
     return [chosen.get(k) if is_other else None for k in range(len(axes))]
+
+
+def _lacks_header(table: Table) -> bool:
+    """Return whether the first row is already a band with its values, as `0-4,50` or `0,50` is."""
+    cells = table.header.cells
+    if not is_number(cells[-1]):
+        return False
+    if is_number(cells[0]):
+        return len(cells) == 2 and cells[0] == "0" and len(table.rows) > 1 and "0" not in table.cells(0)
+    return _are_bands(cells[:1], True)
 
 
 def _are_bands(labels: Any, is_lone: bool) -> bool:

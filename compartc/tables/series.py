@@ -372,6 +372,8 @@ class Gathered:
             row = found[0] if isinstance(found[0], Row) else None
             count, (noun, message, hint) = len(found) if row else sum(found), _TROUBLES[kind]
             names = {"count": counted(count, noun), "title": table.title(column)}
+            if kind == "partial" and not (conventions.missing or conventions.count):
+                hint += "; if periods without a row had no cases, {zero}"
             table.warn(
                 message.format(**names),
                 hint.format(
@@ -443,6 +445,6 @@ _TROUBLES = {
     "partial": (
         "sum",
         "`{title}` does not cover every period wholly, so the table lacks {count}",
-        "a part of a period would pass for a low count; if days without a row had none, {zero}",
+        "a part of a period would pass for a low count",
     ),
 }

@@ -34,7 +34,7 @@ def folder(tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize(("kind", "seed"), itertools.product(KINDS, range(3)))
+@pytest.mark.parametrize(("kind", "seed"), list(itertools.product(KINDS, range(3))))
 def test_each_kind_keeps_the_total_contacts(tmp_path, kind, seed):
     random = np.random.default_rng(seed)
     people, rates = random.permutation([1, 3, 5, 9]) * 10 ** (3 + seed), random.uniform(1, 3, (4, 4))

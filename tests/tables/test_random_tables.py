@@ -18,8 +18,8 @@ import compartc
 TRIES = int(os.environ.get("FUZZ", 0)) or 120
 DAY = datetime.timedelta(days=1)
 JUNK = [
-    *"t date x total # sep=; é ٣ ² =1 [1 { 12:30 NA nan - <5 0 1 -3 1,5 1.000 5% 1e999 1e300 99999999".split(),  # noqa: SIM905
-    *"2020-01-02 3/1/20 0001-01-01 9999-12-31 2024-W54 2024-Q5 202401 0-4 200+ age5".split(),  # noqa: SIM905
+    *"t date x total # sep=; é ٣ ² =1 [1 { 12:30 NA nan - <5 0 1 -3 1,5 1.000 5% 1e999 1e300".split(),  # noqa: SIM905
+    *"99999999 2020-01-02 3/1/20 0001-01-01 9999-12-31 2024-W54 2024-Q5 202401 0-4 200+ age5".split(),  # noqa: SIM905
     *("", " ", '"', "\x00", "1 000", "31 Feb 2020", "9999-12-31 23:59:60", "0001-01-01 to 9999-12-31"),
 ]
 
@@ -107,7 +107,7 @@ def array_case(rng):
     values = {key: rng.randrange(11, 9000) / 4 for key in np.ndindex(*shape)}
     order, column = rng.sample(range(len(labels)), len(labels)), ""
     if rng.random() < 0.4:
-        rows, column = [["k", "other"][: len(shape)] + ["x"]], ', "x"'
+        rows, column = [["k", "other", "x"] if shape[1:] else ["k", "x"]], ', "x"'
         rows += [[*(labels[k] for k in key), str(x)] for key, x in values.items()]
         keys = {(k, len(shape)): key for k, key in enumerate(values, 1)}
     elif len(shape) == 1:

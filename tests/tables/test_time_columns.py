@@ -44,11 +44,19 @@ def test_a_year_and_week_is_no_count_of_days(title):
         ("quarter", [20233, 20234, 20241], "2024-03-31"),
         ("quarter", [2023.3, 2023.4, 2024.1], "2024-03-31"),
         ("when", ["Q3 2023", "Q4 2023", "Q1 2024"], "2024-03-31"),
-        ("when", ["01/01/2024 - 14/01/2024", "15/01/2024 - 28/01/2024", "29/01/2024 - 11/02/2024"], "2024-02-11"),
-        ("when", pd.interval_range(pd.Timestamp("2024-01-01"), periods=3, freq="7D", closed="left"), "2024-01-21"),
+        (
+            "when",
+            ["01/01/2024 - 14/01/2024", "15/01/2024 - 28/01/2024", "29/01/2024 - 11/02/2024"],
+            "2024-02-11",
+        ),
+        (
+            "when",
+            pd.interval_range(pd.Timestamp("2024-01-01"), periods=3, freq="7D", closed="left"),
+            "2024-01-21",
+        ),
         ("when", pd.period_range("2024-04", periods=3, freq="Q-MAR"), "2024-12-31"),
     ],
-)  # fmt: skip
+)
 def test_the_last_day(title, times, last_day):
     assert str(compartc.table({title: times, "n": [3, 5, 9]})["date"][-1]) == last_day
 
@@ -114,6 +122,7 @@ def test_parquet_reads_as_its_data_frame(tmp_path, name):
         assert columns_of(stored) == columns_of(own)
 
 
+@pytest.mark.slow
 def test_periods_in_parquet_before_pandas_is_imported(tmp_path):
     FRAMES["weeks"].to_parquet(tmp_path / "x.parquet")
     command = [sys.executable, "-m", "compartc", "table", tmp_path / "x.parquet"]
