@@ -211,6 +211,11 @@ class Table:
         read = [(distinct[x], found) for x in self.cells(column) if (found := readings(x))]
         fitting = [x for x in ("dmy", "mdy", "ymd") if all(x in found for _, found in read)]
         orders = [x for x in fitting if x in dates.usual_orders(first.cells[column])] or fitting
+        if len(orders) > 1 and self.unfiltered_times:  # the rows of other districts may settle it
+            others = [
+                found for row in self.unfiltered_times([column]) if (found := readings(row.cells[column]))
+            ]
+            orders = [x for x in orders if all(x in found for found in others)] or orders
         for row, found in read:
             if len(meant := {_days_in_words(found[order]) for order in orders}) > 1:
                 message = f"`{row.cells[column]}` could mean {' or '.join(sorted(meant))}"

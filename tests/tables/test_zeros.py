@@ -76,6 +76,12 @@ def test_other_districts_need_no_readable_dates(tmp_path):
     assert (len(table["count"]), table.warnings) == (20, ())
 
 
+@pytest.mark.parametrize("form", ["%d/%m/%Y", "%m/%d/%Y"])
+def test_other_districts_settle_the_order_of_dates(form):
+    table = compartc.table(CASES.assign(onset=pd.to_datetime(CASES.onset).dt.strftime(form)), reading=NORTH)
+    assert table["count"].tolist() == [0] * 4 + [2, 3, 3, 2] + [0] * 12
+
+
 def test_a_stray_date_of_another_district_is_named():
     data = pd.concat([CASES, pd.DataFrame({"onset": ["2042-03-01"], "district": "East"})])
     assert "a case at `2042-03-01`, far from" in told(compartc.table(data, reading=NORTH))
