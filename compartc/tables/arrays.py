@@ -122,6 +122,8 @@ def _array_of(
 ) -> NDArray[np.float64]:
     if title is None and len(axes) == 1:
         keep_row_of_values(table, axes[0])
+    if title is None and len(axes) == 2:
+        _keep_labelled_columns(table, axes)
     groupings = _of_bare_grid(table, axes, population) if population and title is None else {}
     if not groupings:
         bands = own_bands(table, None if title is None else table.column(title), axes)
@@ -160,26 +162,30 @@ def _as_written(table: Table, title: str | None, axes: Sequence[Axis]) -> NDArra
     if len(axes) > 2:
         hint = 'give one row for each element, and name the column of values: `read("file.csv", "value")`'
         raise error("E503", f"a grid cannot hold an array with {len(axes)} axes", hint)
-    _keep_labelled_columns(table, axes)
     return _from_grid(table, axes)
 
 
 def _keep_labelled_columns(table: Table, axes: Sequence[Axis]) -> None:
     """Where words label both sides of a grid, they may stand anywhere, and among columns of remarks."""
-    if len(axes) < 2 or any(map(is_number, (*axes[0].labels, *axes[1].labels))):
+    if any(map(is_number, (*axes[0].labels, *axes[1].labels))):
         return
     columns = list(zip(*(row.cells[: len(table.header.cells)] for row in table.rows), strict=True))
+    labels, is_of_ages = set(map(loosely, axes[0].labels)), bool(index_bands(axes[0].labels))
     sides = [
-        k for k, cells in enumerate(columns) if set(map(loosely, cells)) == set(map(loosely, axes[0].labels))
+        k
+        for k, cells in enumerate(columns)
+        if set(map(loosely, cells)) == labels
+        or (is_of_ages and index_bands(cells) and not any(map(is_number, cells)))
     ]
-    titles = set(map(loosely, axes[1].labels))
+    titles = set(map(loosely, [*axes[1].labels, *bands_of(table.header.cells)]))
     kept = [
         k
         for k, cells in enumerate(columns)
         if any(map(is_number, cells)) or loosely(table.header.cells[k]) in titles
     ]
-    for row in (table.header, *table.rows) if len(sides) == 1 and sides[0] not in kept else ():
-        row.cells[:] = [row.cells[k] for k in (*sides, *kept)]
+    if len(sides) == 1 and sides[0] not in kept:
+        for row in (table.header, *table.rows):
+            row.cells[:] = [row.cells[k] for k in (*sides, *kept)]
 
 
 def _value(table: Table, row: Row, column: int) -> float:

@@ -75,6 +75,12 @@ def test_totals_need_no_population_and_other_kinds_ask_for_it(folder):
     assert failure_of(read, folder, '"p.csv", "contacts=total"', "age").code == "E505"
 
 
+def test_finer_bands_among_other_columns(folder):
+    frame = pd.DataFrame(TOTALS, columns=BANDS).assign(age=BANDS, note="checked", **{"": ""})
+    frame.to_csv(folder / "c.csv", index=False)
+    assert read(folder, '"c.csv", "contacts=total"')[0].tolist() == [[1450, 1340], [1340, 7000]]
+
+
 def test_a_stated_kind_that_the_numbers_contradict(folder):
     pd.DataFrame(TOTALS / PEOPLE[:, None], BANDS, BANDS).to_csv(folder / "c.csv")
     for option in ('"contacts=per-pair"', '"participants=columns"'):
