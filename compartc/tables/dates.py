@@ -5,7 +5,6 @@ import datetime
 import functools
 import re
 import unicodedata
-from typing import Any
 
 # In English, Indonesian, German, French, Spanish, Portuguese, Italian and Dutch, without accents.
 _MONTH_NAMES = (
@@ -68,11 +67,6 @@ def folded(cell: str) -> str:
 def usual_orders(cell: str) -> tuple[str, ...]:
     """Points go with the day first, and only dashes with a short year first."""
     return ("dmy",) if re.match(r"\d+\.", cell) else ("dmy", "mdy") + ("ymd",) * ("-" in cell[:3])
-
-
-def up_to(t: Any, last: float, given: object) -> Any:
-    """Which times are no later than `last`. If that was `given` as a date alone, all its hours count."""
-    return t < last + 1 - 1e-9 if _ISO.fullmatch(str(given).strip()) else t <= last
 
 
 def from_number(value: float, order: str | None, epoch: datetime.datetime) -> datetime.datetime | None:
