@@ -58,7 +58,7 @@ def cleaned(data: Any, conventions: Conventions, columns: Mapping[str, str], sin
         for group in groups
         for name, column in places.items()
     }
-    gathered = Gathered(table, wanted, None, clock)
+    gathered = Gathered(table, wanted, None, clock, (since, until))
     line, parts, trimmed = gathered.timeline, [], 0
     for group in groups:
         series = [gathered.series[name, group] for name in places]

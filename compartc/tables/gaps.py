@@ -61,6 +61,26 @@ def absent_periods(began: Vector, end: Vector, day_zero: np.datetime64 | None) -
     return np.concatenate(firsts), np.concatenate(lasts)
 
 
+def outer_periods(
+    began: Vector, end: Vector, low: float, high: float, day_zero: np.datetime64 | None
+) -> tuple[Vector, Vector]:
+    """Return the beginnings and ends of further periods like these, that end from `low` to `high`."""
+    firsts, lasts = [np.empty(0)], [np.empty(0)]
+    for k, direction, distance in ((0, -1, end[0] - low), (-1, 1, high - end[-1])):
+        if not distance > 0:
+            continue
+        edges, length = np.array([[began[k]], [end[k]]]), end[k] - began[k]
+        steps = direction * np.arange(1, 1.2 * distance / length + 2).astype(int)  # months differ by less
+        if _as_months(np.concatenate([began, end]), day_zero) is None:
+            first, last = edges + steps * length
+        else:
+            first, last = _shifted(edges, steps * round(length / 30.4), day_zero)
+        is_near = np.abs(last - end[k]) <= distance + _TOLERANCE * length
+        firsts.append(first[is_near])
+        lasts.append(last[is_near])
+    return np.concatenate(firsts), np.concatenate(lasts)
+
+
 def _are_whole(x: Any) -> bool:
     return bool(np.all(np.abs(x - np.rint(x)) < _TOLERANCE) and np.all(np.abs(x) < 2**53))
 

@@ -71,7 +71,12 @@ class Gathered:
     """`series` holds what is wanted, by name. The table gains the warnings."""
 
     def __init__(
-        self, table: Table, wanted: Mapping[Any, Wanted], calendar: Calendar | None, clock: Clock
+        self,
+        table: Table,
+        wanted: Mapping[Any, Wanted],
+        calendar: Calendar | None,
+        clock: Clock,
+        bounds: tuple[Any, Any] = (None, None),
     ) -> None:
         self._table, self._clock, conventions = table, clock, table.conventions
         self._values = list(dict.fromkeys(x.column for x in wanted.values()))
@@ -88,7 +93,9 @@ class Gathered:
         self.keys = list(dict.fromkeys([*(k for x in wanted.values() for k in x.labels), *self._summed_over]))
         self.rows = self._timed_rows()
         self._groupings: dict[tuple[int, ...], dict[Any, dict[Any, list[int]]]] = {}
-        self.timeline = Timeline(table, clock, self.rows, list(self._grouped(self.keys).values()), calendar)
+        self.timeline = Timeline(
+            table, clock, self.rows, list(self._grouped(self.keys).values()), calendar, bounds
+        )
         self._refuse_series_in_a_row()
         self._tallies: dict[tuple[str, int], list[Any]] = collections.defaultdict(list)
         self._filled: dict[int, Any] = {}

@@ -16,14 +16,14 @@ from compartc.diagnostics import error
 from compartc.spelling import listed
 from compartc.tables.clock import Calendar, Clock, side_in, unit_in
 from compartc.tables.codes import are_short_dates, decoded
-from compartc.tables.gaps import absent_periods, regular_beginnings
+from compartc.tables.gaps import absent_periods, outer_periods, regular_beginnings
 from compartc.tables.moments import Moment, moment_of, unfiltered_moments
 from compartc.tables.periods import SYSTEMS, Label, mean_days
 from compartc.tables.sheets import Row
 from compartc.tables.table import Table
 from compartc.tables.titles import loosely
 from compartc.tables.weeks import calendars_of, counted_on, unit_of
-from compartc.tables.window import within
+from compartc.tables.window import limits, within
 
 Vector = NDArray[np.floating[Any]]
 
@@ -48,8 +48,10 @@ class Timeline:
         rows: list[Row],
         groups: Sequence[list[int]],
         calendar: Calendar | None,
+        bounds: tuple[Any, Any],
     ) -> None:
-        """Each of `groups` lists the rows of one series."""
+        """Each of `groups` lists the rows of one series. `bounds` are the user's `from` and `until`."""
+        self._bounds = bounds
         self._table, self._clock, self._rows, self._groups = table, clock, rows, groups
         self._column = clock.columns[-1]
         self._has_model = calendar is not None
@@ -386,6 +388,8 @@ class Timeline:
         end, began, stamps = spans[np.unique(spans[:, 0], return_index=True)[1]].T
         self._check_spread(end, (end - began).min(), spans[:, 0])
         firsts, lasts = absent_periods(began, end, self._day_zero)
+        if self._table.conventions.missing == "zero" and not self._table.conventions.count:
+            firsts, lasts = np.hstack([(firsts, lasts), self._periods_to_bounds(began, end)])
         absent = np.column_stack(
             [lasts, firsts, lasts if stamps[0] == end[0] else firsts + stamps[0] - began[0]]
         )
@@ -394,6 +398,30 @@ class Timeline:
             added = added[added[:, 0] >= min(self.calendar.start, own[:, 0].min())]
         self.added = len(added)
         return np.vstack([own, added])
+
+    def _periods_to_bounds(self, began: Vector, end: Vector) -> tuple[Vector, Vector]:
+        """Return the periods beyond the file. One without zeros cannot show when counting began or ended."""
+        conventions, length = self._table.conventions, (end - began).min()
+        if self._has_model or not self.is_dated:
+            low, high = limits(*self._bounds, self.calendar if self._has_model else Calendar(None))
+        else:  # a number is no time of this table
+            low, high = limits(*(x if "-" in str(x)[1:] else None for x in self._bounds), self.calendar)
+        if np.fmax(end[0] - low, high - end[-1]) > _MOST_PERIODS * length:
+            message = f"`from` and `until` span more than {_MOST_PERIODS:,} periods, too many to fill with 0"
+            raise error("E508", message, "give the times at which counting began and ended")
+        starts_earlier = self._has_model and began[0] - self.calendar.start >= length
+        if (
+            starts_earlier
+            and self._bounds[0] is None
+            and conventions.origin == "options"
+            and not conventions.cumulative
+        ):
+            times = np.array([end[0], self.calendar.start + length])
+            first, start = self.days_at(times) if self.is_dated else (f"{x:g}" for x in times)
+            message = f"no zeros are put before the first row, at {first}, though the model starts earlier"
+            hint = f"if cases were counted from its start, give `--from {start}`; or else `--from {first}`"
+            self._warn(message, hint)
+        return outer_periods(began, end, low, high, self._day_zero)
 
     def _check_spread(self, distinct: Vector, length: float, t: Vector) -> None:
         """Warn where very many periods would count as 0. `t` holds the ends of all rows."""

@@ -1,6 +1,7 @@
 """Which rows of a table lie from `--from` to `--until`. Every command selects them here."""
 
 import datetime
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -39,6 +40,20 @@ def within(
         else:
             inside &= days <= bound[1] + _TOLERANCE
     return inside
+
+
+def limits(since: Any, until: Any, calendar: Calendar) -> tuple[float, float]:
+    """Return the bounds as times, with NaN for one that is neither a date nor a finite number."""
+    found = []
+    for given in (since, until):
+        if day := _date(given, calendar, has_hours=False):
+            found.append(calendar.start + day[0])
+            continue
+        try:
+            found.append(float(given) if math.isfinite(float(given)) else math.nan)
+        except (TypeError, ValueError):
+            found.append(math.nan)
+    return found[0], found[1]
 
 
 def _date(given: Any, calendar: Calendar, has_hours: bool) -> tuple[float, float] | None:

@@ -133,6 +133,20 @@ def test_leaving_out_zeros_changes_no_fit():
     assert not compartc.table(sparse, reading={"missing": "unknown"}).warnings
 
 
+def test_from_and_until_say_when_counting_began_and_ended():
+    data = {"date": ["2024-03-04", "2024-03-05", "2024-03-08"], "count": [1, 2, 3]}
+    assert '`since="2024-03-01"`' in fitted(data, ZERO).warnings[0].hint
+    assert rate(data, ZERO) == 6 / 5
+    assert rate(data, ZERO, since="2024-03-01", until=12) == 6 / 12
+    table = compartc.table(data, reading=ZERO, since="2024-03-03", until="2024-03-09")
+    assert table["count"].tolist() == [0, 1, 2, 0, 0, 3, 0]
+    months = compartc.table(
+        {"month": ["2024-03", "2024-05"], "n": [1, 2]}, reading=ZERO, since="2024-01-01", until="2024-07-30"
+    )
+    assert (str(months["date"][1]), months["n"].tolist()) == ("2024-02-29", [0, 0, 1, 0, 2, 0])
+    assert len(compartc.table(CASES, reading=NORTH, until="2030-01-01")["count"]) == 20
+
+
 def test_a_level_beside_counts_gets_no_zeros():
     data = {"t": [1, 2, 4], "count": [2, 2, 4], "level": [2, None, 8]}
     fit = fitted(data, ZERO, STEADY + "observe level ~ poisson(X)")
