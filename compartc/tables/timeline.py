@@ -402,17 +402,17 @@ class Timeline:
     def _periods_to_bounds(self, began: Vector, end: Vector) -> tuple[Vector, Vector]:
         """Return the periods beyond the file. One without zeros cannot show when counting began or ended."""
         conventions, length = self._table.conventions, (end - began).min()
-        if self._has_model or not self.is_dated:
-            low, high = limits(*self._bounds, self.calendar if self._has_model else Calendar(None))
-        else:  # a number is no time of this table
-            low, high = limits(*(x if "-" in str(x)[1:] else None for x in self._bounds), self.calendar)
+        since, until = self._bounds
+        if not self._has_model:
+            self.between(end, since, until)  # it refuses a bound that is no time of this table
+        low, high = limits(since, until, self.calendar)
         if np.fmax(end[0] - low, high - end[-1]) > _MOST_PERIODS * length:
             message = f"`from` and `until` span more than {_MOST_PERIODS:,} periods, too many to fill with 0"
             raise error("E508", message, "give the times at which counting began and ended")
         starts_earlier = self._has_model and began[0] - self.calendar.start >= length
         if (
             starts_earlier
-            and self._bounds[0] is None
+            and since is None
             and conventions.origin == "options"
             and not conventions.cumulative
         ):
