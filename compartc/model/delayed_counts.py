@@ -31,8 +31,9 @@ def _earlier(graph: Graph, formula: ex.Expr, lengths: tuple[ex.Expr, ...]) -> ex
     """Return the formula as it was the sum of `lengths` ago, with the delay moved onto its parts."""
     lag = ex.add(list(lengths))
     if not has_incidence(graph, formula):
-        if ex.is_literal(formula):
-            return formula
+        if _is_of_time(graph, formula):  # a history could not hold a value that lasts one instant
+            then = ex.Call((ex.subtract(ex.Name("t"), lag), ex.exact(graph.clock.start)), "max")
+            return _at_time(graph, formula, then)
         return ex.Call((formula, lag), "delay", span=formula.span)
     if isinstance(formula, ex.Tally):
         total = ex.Call((ex.Tally("cumulative", formula.flow, formula.indices), lag), "delay")
@@ -43,3 +44,20 @@ def _earlier(graph: Graph, formula: ex.Expr, lengths: tuple[ex.Expr, ...]) -> ex
         value = _earlier(graph, formula.operands[0], (*lengths, formula.operands[1]))
         return with_history(graph, formula, ex.subtract(ex.Name("t"), *lengths), value)
     return ex.map_operands(formula, lambda operand: _earlier(graph, operand, lengths))
+
+
+def _is_of_time(graph: Graph, formula: ex.Expr) -> bool:
+    """Return whether it reads only the time, and parameters that keep their values throughout a run."""
+    assigned = {setting.target for event in graph.events for setting in event.assignments}
+    changing = {*graph.compartments, *graph.inputs, *assigned}
+    return changing.isdisjoint(graph.rests_on(formula)) and not (
+        graph.tallied(formula) or graph.delays(formula)
+    )
+
+
+def _at_time(graph: Graph, formula: ex.Expr, time: ex.Expr) -> ex.Expr:
+    if formula == ex.Name("t"):
+        return time
+    if isinstance(formula, ex.Name) and formula.name in graph.lets:
+        return _at_time(graph, graph.opened(formula), time)
+    return ex.map_operands(formula, lambda operand: _at_time(graph, operand, time))

@@ -40,6 +40,14 @@ def test_lets_factors_histories_and_delays_within_delays(clock):
         assert runs["known"][k] == pytest.approx([7, 7, *cases[:-2]], abs=1e-6)
 
 
+def test_a_factor_for_one_day_of_the_week_is_delayed_with_its_count():
+    lines = """let weekday = if mod(t, 7) == 0 then 0.25 else 1
+        output today = weekday * cases
+        output seen = delay(weekday * cases, lag)"""
+    run = compartc.loads(SIR.format("") + lines).simulate()
+    assert run["seen"] == pytest.approx(later(run["today"], 3), abs=1e-6)
+
+
 def test_a_delay_need_not_be_a_whole_number_of_rows():
     model = compartc.loads(SIR.format("") + "output seen = delay(cases, lag)")
     fine = model.simulate(step=0.5)["S"]
