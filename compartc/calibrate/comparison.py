@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 from compartc.calibrate.columns import Data, Tied, in_strata, matching, tie
 from compartc.calibrate.covariates import covariate_names, find_covariates
-from compartc.calibrate.series import OVER_EMPTY_CELLS, SQUARES, Series, SeriesMaker, Target
+from compartc.calibrate.formulas import Target
+from compartc.calibrate.series import OVER_EMPTY_CELLS, SQUARES, Series, SeriesMaker
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, Findings, Source, error
 from compartc.language import expressions as ex

@@ -97,7 +97,7 @@ def _lengths(table: Table, column: str, series: Series, is_used: Any, period: An
     if period is not None and period_length(period, _as_number) < np.inf:
         return None
     stated = series.t - series.began
-    if period is None and not np.isnan(stated[is_used]).all():
+    if (period is None or table.conventions.sum_every) and not np.isnan(stated[is_used]).all():
         if not _differ(stated[is_used]):
             return None
         message = (

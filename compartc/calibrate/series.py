@@ -8,30 +8,18 @@ import numpy as np
 
 from compartc.calibrate.columns import Data, Tied
 from compartc.calibrate.families import FAMILIES
-from compartc.calibrate.intervals import interval_counts, interval_length
-from compartc.calibrate.period_formulas import Splitter, Summed
+from compartc.calibrate.formulas import Formulas, Target
 from compartc.calibrate.zeros import left_out_zeros
 from compartc.diagnostics import Diagnostic, error
 from compartc.language import expressions as ex
-from compartc.language.printer import show
 from compartc.simulate.arguments import to_number
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import counted as number_of
-from compartc.spelling import split_element
 from compartc.tables.counts import never_falls
 
 SQUARES = "least squares"
 OVER_EMPTY_CELLS = "all since the value before"
-
-
-class Target(NamedTuple):
-    """The arguments are formulas on these axes, of which one stratum is meant."""
-
-    family: str
-    arguments: tuple[ex.Expr, ...]
-    axes: tuple[str, ...] = ()
-    stratum: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,10 +82,8 @@ class SeriesMaker:
         self._inside = data.window(runner.outline, tied.t)
         self.warnings: list[Diagnostic] = []
         self._is_given = False
-        self._graph = runner.program.graph
-        self._splitter = Splitter(self._graph)
-        self.outputs = self._splitter.outputs
-        self._interval = interval_length(self._outline, tied.row_spacing, tied.t[-1] - self._outline.start)
+        self._formulas = Formulas(runner, tied, self.warnings)
+        self.outputs = self._formulas.outputs
 
     def _step(self, name: str) -> float | None:
         """Between its own values, or else between the table's rows, if that is always the same."""
@@ -114,11 +100,23 @@ class SeriesMaker:
             return False
         return bool(np.isclose(np.diff(self._empty_runs(name)), 7).sum() >= 2)
 
+    def _check_summed_period(self, length: float, sum_every: float) -> None:
+        """Refuse a period that is neither that of the file's rows nor that of their sums."""
+        spacing = self._tied.row_spacing
+        if length < np.inf and not np.isclose(length, [spacing, sum_every]).any():
+            message = f"`period` is {length:g}, but the rows that are added up are {spacing:g} apart"
+            raise error(
+                "E505", message, "only rows that adjoin can be added up: leave out one of the options"
+            )
+
     def periods(self, period: Any, counted: list[str]) -> dict[str, Period]:
         """What a count may cover, by its meaning."""
         self._is_given = period is not None
         if period is not None:
             length = period_length(period, lambda x: to_number(x, "`period`", self._outline))
+            if sum_every := self._tied.table.conventions.sum_every:
+                self._check_summed_period(length, sum_every)
+                return {str(period): Period(sum_every)}
             given = {str(period): Period(length)}
             if length == np.inf and any(len(self._empty_runs(x)) for x in counted):
                 given[OVER_EMPTY_CELLS] = Period(skips_empty_cells=True)
@@ -176,7 +174,9 @@ class SeriesMaker:
         is_as_reported = began is not None and tied.places[name] not in tied.made
         if is_as_reported and not (self._is_given and period and period.length == np.inf):
             self.warnings += left_out_zeros(header, t[kept], values[kept], tied.table.conventions)
-        arguments, interval = self._arguments(name, target, None if began is None else t[kept] - began)
+        arguments, interval = self._formulas.arguments(
+            name, target, None if began is None else t[kept] - began
+        )
         return Series(
             name,
             header,
@@ -210,47 +210,6 @@ class SeriesMaker:
     def _empty_before(self, rows: Any) -> float:
         """Return the longest stretch of empty cells between these rows."""
         return float((self._tied.t[rows[1:] - 1] - self._tied.t[rows[:-1]]).max(initial=0.0))
-
-    def _arguments(
-        self, name: str, target: Target, lengths: Vector | None
-    ) -> tuple[tuple[ex.Expr, ...], float | None]:
-        """Return the split arguments for periods of these lengths, and their interval if they need one."""
-        is_summed = lengths is not None and bool(self._tied.table.conventions.sum_every)
-        adds_rows = is_summed and self._tied.row_spacing < 1.5 * self._interval
-        arguments = self._splitter.arguments(target.family, target.arguments, target.axes, adds_rows)
-        if lengths is None:
-            return arguments, None
-        mean = target.arguments[0]
-        if interval_counts(lengths, self._interval).max() > 1 and not adds_rows:
-            self._warn_of_whole_periods(name, mean, is_summed)
-        if not any(isinstance(node, Summed) for x in arguments for node in ex.walk(x)):
-            return arguments, None
-        if not self._outline.first_day and self._outline.step < 0.7 * self._interval and not adds_rows:
-            message = (
-                f"the factors of the counts of `{split_element(name)[0]}` are read once in each "
-                f"{self._interval:g} of time, and not at the spec's step of {self._outline.step:g}"
-            )
-            hint = (
-                "that suits days; a factor that changes sooner belongs in a flow, whose `incidence` is exact"
-            )
-            self.warnings.append(Diagnostic("W610", message, hint))
-        return arguments, self._interval
-
-    def _warn_of_whole_periods(self, name: str, mean: ex.Expr, is_summed: bool) -> None:
-        """Warn of the parts of a mean that cannot be spread over the intervals of a period."""
-        whole = split_element(name)[0]
-        if levels := self._splitter.read_at_end(mean):
-            message = f"`{show(levels[0])}` is read only at the end of each period of `{whole}`"
-            hint = (
-                "a factor of `incidence` acts over the whole period: write it as one, or as a flow of its own"
-            )
-            self.warnings.append(self._graph.fault("W610", levels[0].span, message, hint))
-        elif is_summed and not self._splitter.is_proportional(mean):
-            message = (
-                f"the mean of `{whole}` is not proportional to `incidence`, and is applied once to each sum"
-            )
-            hint = "if it describes one row of the file, fit the rows as they are"
-            self.warnings.append(Diagnostic("W610", message, hint))
 
     def _has_covariates(self, name: str, columns: Mapping[str, Vector], kept: Any) -> Any:
         """Return which rows have a value in all these columns, and warn of the kept rows that do not."""

@@ -9,8 +9,9 @@ from scipy import stats
 from compartc.analysis.members import SummariesJob
 from compartc.calibrate.columns import Data, tie
 from compartc.calibrate.comparison import read_curve, with_formulas
+from compartc.calibrate.formulas import Target
 from compartc.calibrate.row_plan import RowPlan
-from compartc.calibrate.series import OVER_EMPTY_CELLS, SQUARES, Period, SeriesMaker, Target
+from compartc.calibrate.series import OVER_EMPTY_CELLS, SQUARES, Period, SeriesMaker
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.model.measured import has_incidence
 from compartc.simulate.batches import FAILED, Task

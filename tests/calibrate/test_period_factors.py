@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import FAULTS
+from support import FAULTS, failure_of
 
 import compartc
 from compartc.api.arguments import as_conventions
@@ -126,6 +126,14 @@ def test_sundays_at_half_strength():
     fit = model.fit(COUNTS / "weekday_sum.csv", "rate", reading={"sum_every": 7})
     assert fit.estimates["rate"] == pytest.approx(100)
     assert not fit.warnings
+
+
+def test_a_period_describes_the_rows_that_are_summed(load):
+    model, weekly = load("poisson(scale * reported)", "discrete"), {"sum_every": 7}
+    expected = (-1300 * np.diff(left(True)) * WEEKDAY).reshape(2, 7).sum(axis=1)
+    for period in (1, 7, "previous"):
+        assert_allclose(means(model, DAYS, period, weekly), expected)
+    assert failure_of(means, model, DAYS, 3, weekly).code == "E505"
 
 
 def test_a_constant_is_for_each_row_of_the_file(load):
