@@ -152,7 +152,7 @@ def tie(
     calendar, covariates = calendar_of(outline), covariates or {}
     places = {name: x.column for name, x in wanted.items()}
     clock = data.clock(table, [*places.values(), *(k for x in wanted.values() for k in x.labels)], calendar)
-    gathered = Gathered(table, {**wanted, **covariates}, calendar, clock)
+    gathered = Gathered(table, {**wanted, **covariates}, calendar, clock, (data.since, data.until))
     filled = {
         x: own for x, own in gathered.series.items() if x in covariates or not np.isnan(own.values).all()
     }

@@ -64,8 +64,10 @@ def test_zeros_that_are_left_out():
     )
     for result in (compartc.growth(data, "cases"), model.fit(data, ["beta", "I0"], starts=2)):
         assert "zeros seem to be left out" in told(result) and '"missing": "zero"' in told(result)
-    growth, fit = compartc.growth(data, "cases", reading=zero), model.fit(data, ["beta", "I0"], reading=zero)
-    assert growth.growth_rate == pytest.approx(0.03, abs=1e-3) and fit.r0 == pytest.approx(1.149, abs=3e-3)
+    growth = compartc.growth(data, "cases", reading=zero, since="2024-01-07")
+    fit = model.fit(data, ["beta", "I0"], reading=zero, since="2024-01-07")
+    assert growth == compartc.growth(COUNTS / "zeros_kept.csv", "cases")
+    assert growth.growth_rate == pytest.approx(0.03, abs=1e-3) and fit.r0 == pytest.approx(1.149, abs=1e-3)
     assert not growth.warnings and not fit.warnings
     assert "zeros" not in told(compartc.growth(COUNTS / "weekdays.csv", "cases"))
 

@@ -54,7 +54,7 @@ def test_one_value_for_an_array_or_one_for_each_stratum(cli, tmp_path):
     common = ("m.comp", "d.csv", "--summary", "--starts", 1)
     for command in (["fit"], ["sample", "--samples", 100]):
         _, out, err = cli(*command, *common, "--estimate", "c")
-        assert "one value for all" in " ".join(out.split()) and "--estimate 'c[r]'" in out
+        assert "one value for all" in " ".join(out.split()) and "--estimate c[r]" in out
         assert "W613" in err and "--estimate c[r]" in err
     _, out, err = cli("sample", *common, "--samples", 100)
-    assert "c[b]" in out and "give --estimate c." in out and "W613" not in err
+    assert "c[b]" in out and "`--estimate c`" in out and "W613" not in err

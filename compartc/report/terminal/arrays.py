@@ -18,9 +18,9 @@ def note_arrays(console: Console, outline: Outline, estimated: Collection[str]) 
     """Print a line for each array that is estimated as a whole."""
     for name, axes in outline.arrays.items():
         if name in estimated:
-            note = f"For a value of {name} in each stratum, give --estimate '{name}[{','.join(axes)}]'."
+            note = f"For a value of {name} in each stratum, give `--estimate {name}[{','.join(axes)}]`."
         elif all(x in estimated for x in outline.strata(name)):
-            note = f"For one value of {name} in all strata, give --estimate {name}."
+            note = f"For one value of {name} in all strata, give `--estimate {name}`."
         else:
             continue
         console.print(Text(printable(note), style="dim"))
