@@ -13,6 +13,7 @@ from compartc.control.level import PENALTIES, Level, Solution
 from compartc.control.mesh import Mesh, first_mesh
 from compartc.control.problem import refusal
 from compartc.control.runs import Outcome, Runs
+from compartc.control.shooting import Shooting
 from compartc.control.terms import Terms
 from compartc.diagnostics import CompartcError, error
 from compartc.language.printer import show
@@ -29,7 +30,7 @@ _MOST_WORK = 12_000
 class Plan(NamedTuple):
     """`settled` is the goal on the last mesh, and `change` its last move. The guesses led to the `ends`.
 
-    `outcome` is `rerun`, the true run of the solution, unless constant controls do better.
+    `outcome` is `rerun`, the true run of the solution, unless another schedule did better.
     """
 
     outcome: Outcome
@@ -39,6 +40,11 @@ class Plan(NamedTuple):
     change: float
     ends: list[float]
     guesses: int
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether the optimiser did, on a mesh that was refined at least once."""
+        return self.solution.answer.has_converged and self.change < np.inf
 
 
 class Search:
@@ -220,17 +226,43 @@ class Search:
     def best(self, bounds: Vector) -> Plan:
         is_whole, grid = (bounds == self.bounds).all(), self._grid
         constants = self._constants_of_all if is_whole else self._coarse_constants(bounds)
-        steps = [w for w, _ in self._guesses(grid, self._steps(bounds), may_lack=True)]
+        stepped = self._guesses(grid, self._steps(bounds), may_lack=True)
+        steps = [w for w, _ in stepped]
         ends = [self._surveyed[k][0] for k in (0, -1) if is_whole]
         guesses = [constants.on(grid), *ends[:1], *steps, *ends[1:]][: 3 if self.terms.is_large else None]
         plan = self._finished(self._from_each(grid, guesses, bounds), bounds)
         if is_whole:
             plan = self._on_own_scale(plan)
-            return self._or_steady(plan, self.constants.outcome)
+            plan = self._or_steady(plan, self.constants.outcome)
+            return self._or_by_shooting(plan, [outcome for _, outcome in stepped])
         is_near = plan.solution.goal > constants.goal - 1e-2 * self.size(constants.goal)
         if is_near or not (plan.solution.answer.has_converged and self.holds(plan.outcome).all()):
             return self._or_steady(plan, self._finished([constants], bounds).outcome)
         return plan
+
+    def _or_by_shooting(self, plan: Plan, guessed: list[Outcome]) -> Plan:
+        """Where collocation has failed, or has lost to a mere guess, go on from the best run by shooting."""
+        best = min([plan.outcome, *guessed], key=self._rank)
+        if plan.has_converged and not self.beats(best, plan.rerun):
+            return plan
+        if not np.isfinite(best.objective):
+            return plan
+        size = self.size(best.objective)
+        is_equality = np.array([not x.sign for x in self.problem.limits], dtype=bool)
+
+        def scaled(outcome: Outcome) -> Vector:
+            excess = (self.excess(outcome) + 10 * self._margins) / self.limit_sizes
+            return np.hstack([self.problem.sign * outcome.objective / size, excess, -excess[is_equality]])
+
+        found = Shooting(self.runs, best, scaled, self._rank).improve(self._grid.mesh.starts)
+        return plan._replace(outcome=found)
+
+    def beats(self, outcome: Outcome, other: Outcome) -> bool:
+        """Return whether it meets the limits, and is better by more than a finer grid might gain."""
+        if not self.holds(outcome).all():
+            return False
+        gain = self.problem.sign * (other.objective - outcome.objective)
+        return not self.holds(other).all() or bool(gain > 10 * SETTLED * self.size(outcome.objective))
 
     def _or_steady(self, plan: Plan, steady: Outcome) -> Plan:
         """With these constant controls, in the plan's rows, unless they do worse."""

@@ -1,7 +1,6 @@
 """A control problem and its answer. The conditions and the strategies are worked out when first read."""
 
 import contextlib
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +16,7 @@ from compartc.control.strategies import Strategies
 from compartc.control.terms import Terms
 from compartc.control.translate import Translator
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts
+from compartc.diagnostics.checks import Checks
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.times import dates_of
@@ -24,6 +24,7 @@ from compartc.spelling import listed
 from compartc.tables.parameters import conditions_of
 
 _MOST_RESIDUAL, _CURVE_ROWS = 1e-3, 400
+_ON_CONVERGENCE = "narrow the ranges, shorten the run, and make any `min`, `max` or `abs` smooth"
 
 
 class Solved:
@@ -34,6 +35,13 @@ class Solved:
         self.outcome, self.schedule = self.plan.outcome, self.plan.outcome.schedule
         self.is_feasible = bool(self.search.holds(self.outcome).all() and np.isfinite(self.outcome.objective))
         self.intervals = len(self.plan.solution.level.grid.lengths)
+        self._checks = Checks()
+        # Whether the optimiser's adjoints and multipliers are those of the schedule.
+        self.has_adjoints = self.is_feasible and self._confirm_search()
+        self._failed_in_search = self._checks.warnings
+        if not (self.is_feasible or self.plan.has_converged):
+            message = "the optimiser did not converge, so a better schedule may exist"
+            self._failed_in_search = [Diagnostic("W609", message, _ON_CONVERGENCE)]
 
     @cached_property
     def conditions(self) -> Conditions:
@@ -113,7 +121,7 @@ class Solved:
         return [
             Diagnostic("E602", message, "loosen a constraint, or widen the ranges"),
             *self.problem.cautions,
-            *self._doubts(),
+            *self._failed_in_search,
         ]
 
     def _belies(self, outcome: Outcome) -> bool:
@@ -129,36 +137,67 @@ class Solved:
             has_strayed and gap * self.problem.sign > 1e-2 * abs(expected)
         )
 
-    def _doubts(self) -> Iterator[Diagnostic]:
-        plan = self.plan
-        if not plan.solution.answer.has_converged or plan.change == np.inf:
-            hint = "narrow the ranges, shorten the run, and make any `min`, `max` or `abs` smooth"
-            yield Diagnostic("W609", "the optimiser did not converge, so a better schedule may exist", hint)
-        elif not self.is_feasible:
-            return
-        elif plan.change > SETTLED:
-            message = (
-                f"the objective still moved by {plan.change:.2%} at the last grid, of {self.intervals:,} "
-                "intervals, so a finer one may gain about as much"
+    def _confirm(self, agree: bool, claim: str, evidence: str, hint: str) -> bool:
+        return self._checks.confirm(agree, "the claim of an optimum", claim, evidence, hint, "W609")
+
+    def _confirm_search(self) -> bool:
+        """Return whether the optimiser converged, on the schedule that is shown, to what a run confirms."""
+        plan, objective = self.plan, self.outcome.objective
+        belied = next(filter(self._belies, (self.outcome, plan.rerun)), self.outcome)
+        return (
+            self._confirm(
+                plan.has_converged,
+                f"the best schedule that was tried gives {objective:.6g}",
+                "the optimiser did not converge, so a better schedule may exist",
+                _ON_CONVERGENCE,
             )
-            yield Diagnostic("W609", message, "`--every` gives a problem with fewer values to find")
-        elif belied := next(filter(self._belies, (self.outcome, plan.rerun)), None):
-            message = (
-                f"the optimiser expected {self.problem.sign * plan.settled:.6g} and the true run gives "
-                f"{belied.objective:.6g}, so a better schedule may exist"
+            and self._confirm(
+                not self.search.beats(self.outcome, plan.rerun),
+                f"the optimiser ended at {plan.rerun.objective:.6g}",
+                f"the schedule that is shown gives {objective:.6g}, and a better schedule may exist",
+                _ON_CONVERGENCE,
             )
-            yield Diagnostic(
-                "W609",
-                message,
+            and self._confirm(
+                not self._belies(belied),
+                f"the optimiser expected {self.problem.sign * plan.settled:.6g}",
+                f"the true run gives {belied.objective:.6g}, so a better schedule may exist",
                 "shorten the run, or look for an event that moves more than its source contains",
             )
+        )
+
+    @cached_property
+    def is_optimum(self) -> bool:
+        """Whether every check of a local optimum passed. No view may claim one otherwise."""
+        if not self.has_adjoints:
+            return False
+        self._confirm(
+            self.residual < _MOST_RESIDUAL,
+            "the optimiser converged",
+            f"the schedule meets Pontryagin's conditions only to {self.residual:.2g}, so a better one "
+            "may exist",
+            "`min`, `max` and `abs` at their corner are the usual cause",
+        )
+        for name, rival in self.strategies.rivals.items() if self.strategies else ():
+            self._confirm(
+                not self.search.beats(rival, self.outcome),
+                f"the schedule gives {self.outcome.objective:.6g}",
+                f"the strategy `{name}` is within the same ranges and gives {rival.objective:.6g}",
+                "run `control` with that strategy's controls alone",
+            )
+        return not self._checks.warnings
 
     def warnings(self) -> list[Diagnostic]:
         found = [
             *self.problem.cautions,
             *(x for x in self.outcome.run.warnings if x.code != "W402"),
-            *self._doubts(),
+            *self._failed_in_search,
         ]
+        if self.has_adjoints and self.plan.change > SETTLED:
+            message = (
+                f"the objective still moved by {self.plan.change:.2%} at the last grid, of "
+                f"{self.intervals:,} intervals, so a finer one may gain about as much"
+            )
+            found.append(Diagnostic("W609", message, "`--every` gives a problem with fewer values to find"))
         if self.is_feasible and not self.search.has_effect(self.outcome):
             message = (
                 f"`{self.problem.aim}` is the same for every schedule that was tried, so this one is no "
@@ -170,14 +209,8 @@ class Solved:
     def all_warnings(self) -> list[Diagnostic]:
         """With those that take the derivation and the other strategies."""
         found = self.warnings()
-        if self.is_feasible and not self.residual < _MOST_RESIDUAL and all(x.code != "W609" for x in found):
-            message = (
-                f"the schedule meets Pontryagin's conditions only to {self.residual:.2g}, so a better one "
-                "may exist"
-            )
-            found.append(
-                Diagnostic("W609", message, "`min`, `max` and `abs` at their corner are the usual cause")
-            )
+        if self.has_adjoints and not self.is_optimum:
+            found += self._checks.warnings
         if self.is_feasible and self.strategies and (unsure := self.strategies.unsure):
             message = f"the optimiser did not converge for {listed(unsure)}, so the comparison may be unfair"
             found.append(Diagnostic("W609", message, "run `control` with those controls alone"))
@@ -196,6 +229,10 @@ class Solved:
     def pontryagin(self) -> dict[str, Any]:
         conditions, checked = self.conditions, self.checked
         names, controls = conditions.adjoint_names, {}
+        multipliers = dict(zip(conditions.limit_names, checked.multipliers.tolist(), strict=True))
+        adjoints = dict(zip(names.values(), checked.adjoints[0].tolist(), strict=True))
+        if not self.has_adjoints:
+            multipliers, adjoints = dict.fromkeys(multipliers, np.nan), dict.fromkeys(adjoints, np.nan)
         for k, (name, rule) in enumerate(conditions.rules.items()):
             formula, is_linear = self.formula(k), rule.is_linear
             controls[name] = {
@@ -209,9 +246,9 @@ class Solved:
             "end_conditions": {names[x]: show(formula) for x, formula in conditions.ends.items()},
             "controls": controls,
             "definitions": {name: show(formula) for name, formula in self.dynamics.definitions.items()},
-            "multipliers": dict(zip(conditions.limit_names, checked.multipliers.tolist(), strict=True)),
-            "initial_adjoints": dict(zip(names.values(), checked.adjoints[0].tolist(), strict=True)),
-            "residual": self.residual,
+            "multipliers": multipliers,
+            "initial_adjoints": adjoints,
+            "residual": self.residual if self.has_adjoints else np.nan,
         }
 
     def heading(self) -> dict[str, Any]:
@@ -222,7 +259,7 @@ class Solved:
             "feasible": self.is_feasible,
             "objective": self.outcome.objective if self.is_feasible else None,
             "constraints": self.constraints(),
-            "optimum": "local",
+            "optimum": "local" if self.is_optimum else None,
             "local_optima": self.plan.ends,
             "intervals": self.intervals,
             "last_change": self.plan.change,

@@ -29,7 +29,8 @@ class Strategy(NamedTuple):
 class Strategies:
     """`rows` begin with no control, and rise in cost. `cost` says what was counted as that.
 
-    For those in `unsure`, the optimiser did not converge.
+    For those in `unsure`, the optimiser did not converge. The `rivals` are the schedules of the
+    others that lie within the controls' ranges, so that none should beat all controls together.
     """
 
     def __init__(self, search: Search, together: Outcome, without: Outcome) -> None:
@@ -40,6 +41,11 @@ class Strategies:
             plans[f"{group} alone"] = search.best(bounds)
         self.unsure = [name for name, plan in plans.items() if not plan.solution.answer.has_converged]
         outcomes = {"no control": without} | {name: plan.outcome for name, plan in plans.items()}
+        self.rivals = {
+            name: outcome
+            for name, outcome in outcomes.items()
+            if ((problem.low <= outcome.schedule.values) & (outcome.schedule.values <= problem.high)).all()
+        }
         outcomes["all together" if len(problem.groups) > 1 else "best schedule"] = together
         self.cost, self._cost = self._find_cost(together)
         first, *others = (self._row(*item) for item in outcomes.items())

@@ -117,7 +117,8 @@ def place_sites(
         added = Medians(ground, people, points, None if boundary is None else region, count).placed()
     if people and len(added) < count:
         message = (
-            f"{counted(count - len(added), 'new site')} would shorten no journey, and fill the widest gaps"
+            f"{counted(count - len(added), 'new site')} would shorten no journey at any place that was "
+            "tried, and fill the widest gaps"
         )
         warnings.append(Diagnostic("W601", message, "give the population at more points, or as polygons"))
     gaps = []

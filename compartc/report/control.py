@@ -21,6 +21,11 @@ def plainly(found: Solved) -> Abbreviations:
 
 
 def locality(found: Solved) -> Passage:
+    if not found.is_optimum:
+        return [
+            ("This is the best schedule that the search found. It is not shown to be an optimum.",),
+            ("The numbers are those of a run of the schedule.",),
+        ]
     plan, size = found.plan, found.search.size(found.outcome.objective)
     others = sorted({float(f"{x:.4g}") for x in plan.ends if abs(x - plan.ends[0]) > 1e-3 * size})
     reached = sum(abs(x - plan.ends[0]) <= 1e-3 * size for x in plan.ends)
@@ -116,14 +121,16 @@ def conditions(found: Solved) -> Passage:
     if len(shown) < len(dynamics.states) or len(_few(dynamics.controls)) < len(dynamics.controls):
         said.append(("The other strata are alike; the JSON has them all.",))
     said += _definitions(found, said)
+    if not found.is_optimum:
+        return [*said, ("An optimum meets these conditions. The schedule above is not shown to be one.",)]
     residual = float(f"{found.residual:.1g}")
     return [
         *said,
         (
             "The residual is ",
             residual,
-            ": with the adjoints solved from these equations, no other schedule gains more than that share "
-            "of the objective, to first order.",
+            ": with the adjoints solved from these equations, no schedule near this one gains more than that "
+            "share of the objective, to first order. One far from it may.",
         ),
     ]
 
@@ -135,7 +142,7 @@ def _multipliers(found: Solved) -> Iterator[Sentence]:
     ):
         worth = float(f"{value:.5g}") if row["binds"] else 0.0
         yield (
-            ex.Compare((ex.Name(name), ex.exact(worth)), "=="),
+            ex.Compare((ex.Name(name), ex.exact(worth)), "==") if found.has_adjoints else ex.Name(name),
             f" is the multiplier of `{limit.text}`: what the objective gains for each unit by which that is "
             + ("loosened." if limit.sign else "raised."),
         )
@@ -230,7 +237,7 @@ def strategy_notes(found: Solved) -> Passage:
         (
             "No control is ",
             *settings(found.search.off.tolist()),
-            ". The best constants are ",
+            ". The best constants that were found are ",
             *settings(strategies.constants.schedule.values[0].tolist()),
             ".",
         )

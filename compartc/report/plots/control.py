@@ -35,9 +35,9 @@ def plot_control(found: "Solved", figure: Figure) -> Axes:
     axes = style.panels(top, len(groups), 1, 0, sharex=True, height_ratios=heights)[:, 0]
     for ax, (group, own) in zip(axes, groups.items(), strict=True):
         _draw_controls(ax, found, group, own)
+    standing = "a local optimum" if found.is_optimum else "the best that was found"
     title = (
-        f"{'Least' if problem.sign > 0 else 'Most'} {problem.aim}: {found.outcome.objective:.6g}, a local "
-        "optimum"
+        f"{'Least' if problem.sign > 0 else 'Most'} {problem.aim}: {found.outcome.objective:.6g}, {standing}"
     )
     style.set_title(
         axes[0], title if found.is_feasible else "The nearest schedule, which breaks a constraint"
