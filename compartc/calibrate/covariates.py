@@ -17,7 +17,7 @@ def covariate_names(graph: Graph) -> list[str]:
     found = []
     for item in graph.observations:
         for name in data_columns(graph, *item.arguments):
-            found += [name, *element_names(name, [graph.axes[axis] for axis in item.axes])]
+            found += [title for series in _series_of(graph, item) for title in _titles(name, series)]
     return list(dict.fromkeys(found))
 
 
@@ -30,16 +30,23 @@ def find_covariates(
     """
     found = {}
     for item in graph.observations:
-        strata = element_names(item.name, [graph.axes[axis] for axis in item.axes])
-        for series in filter(wanted.__contains__, strata):
+        for series in filter(wanted.__contains__, _series_of(graph, item)):
             for name in data_columns(graph, *item.arguments):
-                titles = [f"{name}[{','.join(split_element(series)[1])}]", name] if item.axes else [name]
-                column = _column(table, data, titles)
+                column = _column(table, data, _titles(name, series))
                 if column is None:
                     raise _not_found(graph, item, name, table)
                 _check_reading(graph, item, name, table)
                 found[series, name] = wanted[series]._replace(column=column)
     return found
+
+
+def _series_of(graph: Graph, item: Observation) -> list[str]:
+    return element_names(item.name, [graph.axes[axis] for axis in item.axes])
+
+
+def _titles(name: str, series: str) -> list[str]:
+    labels = split_element(series)[1]
+    return [f"{name}[{','.join(labels)}]", name] if labels else [name]
 
 
 def _column(table: Table, data: Data, titles: Iterable[str]) -> int | None:

@@ -95,5 +95,10 @@ def test_a_slip_is_no_column(distribution, words):
     assert found.code == "E201" and words in found.hint
 
 
+def test_a_column_has_no_past():
+    (found,) = diagnostics(f"{SERA}observe y ~ poisson(tested * delay(tested, 1))")
+    assert found.code == "E206"
+
+
 def test_backticks_make_any_name_a_column():
     assert not diagnostics(f"{SERA}observe y ~ binomial(`s`, S)")

@@ -69,6 +69,9 @@ def _arguments(scope: Scope, item: st.Observe) -> list[ex.Expr]:
                 message = f"`{expr.name}` is not declared, and as a column it needs the observed indices"
                 scope.findings.add("E214", expr.span, message, "declare it, or give both the same indices")
             return ex.Name(expr.name, span=expr.span)
+        if ex.is_delay(expr) and (inside := columns.intersection(ex.names_in(expr))):
+            message = f"`{min(inside)}` is a column of the data, which cannot be delayed"
+            scope.findings.add("E206", expr.span, message, "declare it as an `input`")
         return ex.map_operands(expr, unsubscripted)
 
     declared = scope.kinds
