@@ -86,7 +86,7 @@ def _are_whole(x: Any) -> bool:
 
 
 def _days_after(edges: Vector, day_zero: Any) -> Any:
-    return day_zero + np.rint(edges).astype(np.int64) + 1
+    return day_zero + (np.rint(edges) + 1).astype("m8[D]")
 
 
 def _as_months(edges: Vector, day_zero: np.datetime64 | None) -> NDArray[np.int64] | None:
@@ -101,4 +101,6 @@ def _as_months(edges: Vector, day_zero: np.datetime64 | None) -> NDArray[np.int6
 
 def _shifted(edges: Vector, months: Any, day_zero: Any) -> Vector:
     own = _days_after(edges, day_zero).astype("M8[M]")
-    return edges + ((own + months).astype("M8[D]") - own.astype("M8[D]")).astype(float)
+    return edges + ((own + np.asarray(months).astype("m8[M]")).astype("M8[D]") - own.astype("M8[D]")).astype(
+        float
+    )

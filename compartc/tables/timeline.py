@@ -170,7 +170,7 @@ class Timeline:
 
     def days_at(self, times: Vector) -> Any:
         assert self.calendar.first_day
-        return np.datetime64(self.calendar.first_day) + np.rint(times - self.calendar.start).astype(int)
+        return np.datetime64(self.calendar.first_day) + np.rint(times - self.calendar.start).astype("m8[D]")
 
     def between(self, t: Vector, since: Any, until: Any) -> Any:
         """Return which of these times of the table lie from one bound to the other, as a user gives them."""
@@ -302,7 +302,7 @@ class Timeline:
         steps, unknown = np.diff(distinct), np.full(len(t), np.nan)
         if is_of_days and len(steps) and steps.min() in range(28, 32):
             months = self.days_at(t).astype("M8[M]")
-            began, end = self._times_at(months) - 1, self._times_at(months + 1) - 1
+            began, end = self._times_at(months) - 1, self._times_at(months + np.timedelta64(1, "M")) - 1
             if (t == end).all() and side != "start":
                 self.period = "months"
                 return np.column_stack([end, began, t])
@@ -338,7 +338,7 @@ class Timeline:
             months = (days := self.days_at(starts)).astype("M8[M]")
             strides = np.diff(months).astype(int)
             if not np.ptp(days - months) and not (strides % strides.min()).any():
-                return self._times_at(months + strides.min()) - self._times_at(months)
+                return self._times_at(months + np.timedelta64(strides.min(), "M")) - self._times_at(months)
         is_even = np.allclose(steps / steps.min(), np.rint(steps / steps.min()))
         return np.full(len(starts), steps.min()) if is_even else np.append(steps, steps[-1])
 
@@ -356,7 +356,7 @@ class Timeline:
     def _day_zero(self) -> np.datetime64 | None:
         if not self.is_dated or self.calendar.start % 1:
             return None
-        return np.datetime64(self.calendar.first_day) - int(self.calendar.start)
+        return np.datetime64(self.calendar.first_day) - np.timedelta64(int(self.calendar.start), "D")
 
     def beginnings(self) -> Vector | None:
         """Return where each period begins if no row covers a gap, or None if the spacing does not tell."""
