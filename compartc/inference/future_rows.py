@@ -82,10 +82,11 @@ def _row_times(outline: Outline, item: Series, end: float) -> Vector:
 
 def _months(days: Any, last: float, passed: Any, otherwise: Vector) -> Vector:
     """Return the times so many months on, if these days all end their months, or are as far into them."""
-    for shifted in (days + 1, days):
+    for shifted in (days + np.timedelta64(1, "D"), days):
         months = shifted.astype("M8[M]")
         if len(into := np.unique(shifted - months.astype("M8[D]"))) == 1:
-            return last + ((months[-1] + passed).astype("M8[D]") + into[0] - shifted[-1]).astype(float)
+            later = (months[-1] + passed.astype("m8[M]")).astype("M8[D]") + into[0]
+            return last + (later - shifted[-1]).astype(float)
     return otherwise
 
 
