@@ -106,6 +106,8 @@ def find_clock(table: Table, taken: Collection[int], calendar: Calendar | None, 
     if not found and (day := table.find_column("day")) is not None:
         raise table.fault(table.header, day, "`day` seems to be a day of the month", "add a column `year`")
     found = found or _by_values(table, others, taken)
+    if not found and table.conventions.origin == "spec" and 0 in others:
+        found = _first_if_rising(table)
     if not found or not set(found.columns).isdisjoint(taken):
         numeric = [k for k in others if table.header.cells[k] and _numbers(table, k)]
         rising = [k for k in numeric if _numbers(table, k) == sorted(_numbers(table, k))]
@@ -131,6 +133,16 @@ def _by_values(table: Table, others: list[int], taken: Collection[int]) -> Clock
         return _single(free[0])
     coded = [k for k in free if len(numbers := _numbers(table, k)) > 1 and decoded(numbers)]
     return _single(coded[0]) if len(coded) == 1 else None
+
+
+def _first_if_rising(table: Table) -> Clock | None:
+    """Return the first column, with a warning, if it rises from each row to the next."""
+    numbers, title = _numbers(table, 0), table.header.cells[0]
+    if not title or len(numbers) < max(len(table.rows), 3) or numbers != sorted(numbers):
+        return None
+    message = f"no column is named as a time, so `{title}` is taken for it"
+    table.warn(message, f"if that is right, {_choosing(table, 't', title)}", table.header, 0)
+    return _single(0)
 
 
 def _numbers(table: Table, column: int) -> list[float]:

@@ -96,10 +96,14 @@ def test_an_input_names_its_column_of_times(tmp_path):
     input tested = read("x.csv", "tested")
     observe negative ~ binomial(tested, S)
     """.replace("\n    ", "\n")
+    unnamed = compartc.loads(spec, folder=tmp_path)
+    named = compartc.loads(spec.replace('"tested")', '"tested", "time=age")'), folder=tmp_path)
+    assert '"time=age"' in unnamed.warnings[0].hint and not named.warnings
+    for model in (unnamed, named):
+        found = model.fit(tmp_path / "x.csv", "rate", columns={"t": "age"}, backend="numpy", starts=1)
+        assert found.estimates["rate"] == pytest.approx(0.22314355 / 3, rel=1e-5)  # -log(0.8) in three years
+    (tmp_path / "x.csv").write_text("negative,age,tested\n80,3,100\n32,6,50\n4096,12,10000")
     assert '"time=age"' in failure_of(compartc.loads, spec, folder=tmp_path).hint
-    model = compartc.loads(spec.replace('"tested")', '"tested", "time=age")'), folder=tmp_path)
-    found = model.fit(tmp_path / "x.csv", "rate", columns={"t": "age"}, backend="numpy", starts=1)
-    assert found.estimates["rate"] == pytest.approx(0.22314355 / 3, rel=1e-5)  # -log(0.8) in three years
 
 
 COUNTS = pd.DataFrame({"cases": [5, 9, 20, 14], "region": list("aaba")})
