@@ -197,7 +197,9 @@ class Tracer:
         from scipy.optimize import brentq
 
         def growth(distance: float, k: int) -> float:
-            return self._spectrum(self._along(place, distance).position).growth_rates[k]
+            # With delays, only the growing roots and a few more are kept. The last of those declines.
+            rates = self._spectrum(self._along(place, distance).position).growth_rates
+            return rates[min(k, len(rates) - 1)]
 
         fewer, more = sorted(counts := [x.unstable for x in ends])
         found: dict[float, BranchPoint] = {}

@@ -260,13 +260,15 @@ class Derivation:
     ) -> bool:
         """Return whether the formulas of an endemic state give its values, and its polynomial is 0 there."""
         point = self.frozen.at(values)
+        # The formula of an empty compartment may be a difference of equal terms.
+        rounding = 1e-13 * max(values.values())
         if polynomial is not None:
             terms = polynomial.operands if isinstance(polynomial, ex.Sum) else ()
             slack = 1e-5 * sum(abs(point(term)) for term in terms) or np.inf
             if not confirm_formula(self.checks, "an endemic polynomial", point(polynomial), 0.0, atol=slack):
                 return False
         return all(
-            confirm_formula(self.checks, f"the endemic `{x}`", point(f), values[x], 1e-5)
+            confirm_formula(self.checks, f"the endemic `{x}`", point(f), values[x], 1e-5, rounding)
             for x, f in formulas.items()
         )
 

@@ -20,6 +20,8 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.diagnostics.checks import Checks
 from compartc.model.graph import Graph
 from compartc.model.infection.population import hosts
+from compartc.model.infection.prevalence import in_prevalence
+from compartc.model.scalar import without_strata
 from compartc.runtime.analysis.disease_free import DiseaseFree
 from compartc.runtime.analysis.doubts import doubts_of, importing, negative_flows
 from compartc.runtime.analysis.generation import NEGLIGIBLE, TRACE
@@ -236,10 +238,21 @@ class Numerics:
 
     @property
     def written(self) -> Graph:
-        """`graph`, with its delays."""
+        """`graph`, with its delayed states. Delayed rates read their earlier time."""
         if not self.has_delays:
             return self.graph
         return self.runner.program.graph if self.graph.axes else unfolded(self.runner).written
+
+    @cached_property
+    def as_typed(self) -> Graph:
+        """`graph`, with its delays as the spec has them, for printing."""
+        if not self.has_delays:
+            return self.graph
+        graph = self.runner.program.graph
+        if self.graph.axes:
+            return graph
+        graph = in_prevalence(graph)[0]
+        return without_strata(graph) if graph.axes else graph
 
     @cached_property
     def jumps(self) -> dict[int, Vector]:

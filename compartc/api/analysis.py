@@ -89,7 +89,7 @@ class Analysis:
     @property
     def equations(self) -> dict[str, sympy.Expr]:
         """The rate of change of each compartment, with lets written out."""
-        graph = in_full(self._examined, "each equation").numerics.written
+        graph = in_full(self._examined, "each equation").numerics.as_typed
         try:
             return {name: as_sympy(rate) for name, rate in written_equations(graph, open_lets=True).items()}
         except RecursionError:
@@ -213,7 +213,7 @@ class Analysis:
             "provenance": self._provenance(),
             "infected": list(self.infected),
             "equations": {
-                name: show(rate) for name, rate in written_equations(study.numerics.written).items()
+                name: show(rate) for name, rate in written_equations(study.numerics.as_typed).items()
             }
             if self._full
             else None,

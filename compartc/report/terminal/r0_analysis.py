@@ -43,7 +43,7 @@ class R0View(Prose):
 
     def equations(self) -> None:
         graph = (
-            self.examined.numerics.runner.program.graph if self.in_totals else self.examined.numerics.written
+            self.examined.numerics.runner.program.graph if self.in_totals else self.examined.numerics.as_typed
         )
         steps = f", in steps of {graph.clock.step:g}" if graph.clock.discrete else ""
         self.heading(("Flows" if graph.axes else "Equations") + steps)
