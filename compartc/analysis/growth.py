@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -135,7 +135,8 @@ def _sign_of_growth(numerics: Numerics) -> float:
     clock, count = numerics.graph.clock, len(numerics.infected)
     fastest = float(transfers.diagonal().max())
     if count > _LARGEST_JACOBIAN:
-        return _collatz_wielandt(lambda x: new(x) - transfers @ x, numerics.seeded, fastest)
+        arrivals = cast(Callable[[Vector], Vector], new)  # F of a sparse model is a function
+        return _collatz_wielandt(lambda x: arrivals(x) - transfers @ x, numerics.seeded, fastest)
     state = np.array(numerics.dfe)
     state[numerics.infected[numerics.seeded]] = TRACE
     matrix = numerics.slopes(state, numerics.infected)
