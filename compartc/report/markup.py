@@ -107,6 +107,13 @@ class Html:
             )
         )
 
+    def bracket(self, bracket: str) -> str:
+        """One that keeps its size, and needs no partner on its line."""
+        return f'<mo stretchy="false" lspace="0" rspace="0">{bracket}</mo>'
+
+    def shrunk(self, formula: str, share: float) -> str:
+        return f'<mrow style="font-size: {int(100 * share)}%">{formula}</mrow>'
+
     def _table(self, rows: Sequence[Sequence[str]], kind: str) -> str:
         cells = ("".join(f"<mtd>{cell}</mtd>" for cell in row) for row in rows)
         return f'<mtable class="{kind}">{"".join(f"<mtr>{row}</mtr>" for row in cells)}</mtable>'
@@ -190,6 +197,9 @@ class Tex(Html):
             if "\\frac" in body or "\\begin" in body or "\\sum" in body
             else left + body + right
         )
+
+    def bracket(self, bracket: str) -> str:
+        return bracket
 
     def cases(self, rows: Sequence[tuple[str, str]]) -> str:
         return "\\begin{cases}" + " \\\\ ".join(" & ".join(row) for row in rows) + "\\end{cases}"

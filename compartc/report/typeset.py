@@ -176,22 +176,23 @@ class Typesetter:
         return self.number(float(value), 10), _SUM if value < 0 else _PRODUCT if is_scientific else _ATOM
 
     def _factors(self, factors: list[ex.Expr], alone: bool) -> str:
-        """Side by side, with a dot only before a number, and brackets where a sum would reach too far."""
         if alone and len(factors) == 1:
             return self(factors[0])
+        return self.markup.row(*(joint + text for joint, text in self.factors(factors)))
+
+    def factors(self, factors: list[ex.Expr]) -> list[tuple[str, str]]:
+        """Return each factor after what joins it to the last: a dot before a number, and else a gap."""
         parts = []
         for k, factor in enumerate(factors):
             lead = next(x for x in ex.walk(factor) if not isinstance(x, ex.Power | ex.Product))
             needs_dot = isinstance(lead, ex.Number) or (
                 isinstance(lead, ex.Name) and not lead.name[0].isalpha()
             )
-            parts.append("" if not k else self.markup.sign("·") if needs_dot else self.markup.gap())
-            parts.append(
-                self._within(
-                    factor, _ATOM if isinstance(factor, ex.Total) and k < len(factors) - 1 else _PRODUCT
-                )
-            )
-        return self.markup.row(*parts)
+            joint = "" if not k else self.markup.sign("·") if needs_dot else self.markup.gap()
+            # Without brackets, a sum over strata would reach over the factors after it.
+            level = _ATOM if isinstance(factor, ex.Total) and k < len(factors) - 1 else _PRODUCT
+            parts.append((joint, self._within(factor, level)))
+        return parts
 
     def _summary(self, expr: ex.Summary) -> str:
         if expr.kind in ("R0", "Rt"):
@@ -225,15 +226,14 @@ class Typesetter:
         )
         return markup.row(name, markup.fenced(body)), _ATOM
 
+    def relation(self, comparison: ex.Compare) -> str:
+        return self.markup.sign(_RELATIONS.get(comparison.relation, comparison.relation))
+
     def _condition(self, expr: ex.Expr) -> Typeset:
         markup = self.markup
         match expr:
-            case ex.Compare((left, right), relation):
-                sides = (
-                    self._within(left, _SUM),
-                    markup.sign(_RELATIONS.get(relation, relation)),
-                    self._within(right, _SUM),
-                )
+            case ex.Compare((left, right)):
+                sides = self._within(left, _SUM), self.relation(expr), self._within(right, _SUM)
                 return markup.row(*sides), _CONDITION
             case ex.Not((operand,)):
                 return markup.row(markup.word("not "), self._within(operand, _SUM)), _CONDITION

@@ -37,9 +37,10 @@ def describe_claims(page: Page, graph: Graph, verdicts: list[Verdict]) -> None:
 
 
 def _statement(page: Page, claim: Claim) -> Marked:
-    terms = page.typeset.terms(claim.left) if claim.right else [page.typeset(claim.left)]
+    breaker = page.breaker()
+    terms = [x.text for x in (breaker.terms if claim.right else breaker.pieces)(claim.left)]
     if claim.right:
-        first, *rest = page.typeset.terms(claim.right)
+        first, *rest = (x.text for x in breaker.terms(claim.right))
         terms += [page.markup.sign("=") + first, *rest]
     parts: list[str] = [Marked(page.markup.breakable(terms))]
     parts += [" within ", page.math(claim.tolerance), "%" * claim.in_percent] if claim.tolerance else []

@@ -11,11 +11,15 @@ from compartc.algebra.factored import length
 from compartc.algebra.statements import Display, Passage
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
-from compartc.report.markup import Html, PlotTex
+from compartc.report.markup import Html, PlotTex, Tex
+from compartc.report.paper.breaking import Breaker
+from compartc.report.paper.widths import width_of
 from compartc.report.typeset import Typesetter, short_symbols
 
 # In names and numbers: what fits a line, and what is worth printing at all.
 _LINE, LONGEST_PRINTED = 15, 120
+# In ems: the text of a web page, and the widest part of a formula that stays whole in a display or in prose.
+_PAGE, _IN_A_DISPLAY, _IN_PROSE = 46.0, 38.0, 24.0
 
 
 class Marked(str):
@@ -39,10 +43,26 @@ class Page:
     def __init__(self, markup: Html, graph: Graph) -> None:
         self.markup, self.blocks, self.symbols = markup, list[Block](), short_symbols(graph)
         self.typeset, self.for_plots = (Typesetter(x, graph.names, self.symbols) for x in (markup, PlotTex()))
+        self._for_widths = Typesetter(Html(), graph.names, self.symbols)
+
+    def breaker(self, widest: float = _IN_PROSE) -> Breaker:
+        return Breaker(self.typeset, lambda x: self._width(x) > widest)
+
+    def _width(self, formula: ex.Expr) -> float:
+        return width_of(self._for_widths(formula))
 
     def math(self, *parts: str | ex.Expr | float) -> Marked:
         """In a line of text. A string is typeset already."""
-        return Marked(self.markup.inline(self.formula(*parts)))
+        if not any(isinstance(x, ex.Operation) and self._width(x) > _IN_PROSE for x in parts):
+            return Marked(self.markup.inline(self.formula(*parts)))
+        texts: list[str] = []
+        for x in parts:
+            texts += (
+                [piece.text for piece in self.breaker().pieces(x)]
+                if isinstance(x, ex.Expr)
+                else [self.formula(x)]
+            )
+        return Marked(self.markup.breakable(texts))
 
     def formula(self, *parts: str | ex.Expr | float) -> str:
         return "".join(
@@ -111,9 +131,9 @@ class Page:
         for left, formula, value in rows:
             equals, lines = self.markup.sign("="), list[list[str]]()
             if isinstance(formula, ex.Expr) and (length(formula) <= LONGEST_PRINTED or value is None):
-                sizes, room = map(length, formula.operands if isinstance(formula, ex.Sum) else [formula]), 0
-                for size, term in zip(sizes, self.typeset.terms(formula), strict=True):
-                    if size > room:
+                room = 0
+                for term, size in self.breaker(_IN_A_DISPLAY).terms(formula):
+                    if size > room or not lines:
                         lines, room = [*lines, []], _LINE
                     lines[-1].append(term)
                     room -= size
@@ -124,7 +144,24 @@ class Page:
                 lines[-1].append(equals + self.typeset.number(value))
             found.append(Equation(left, lines))
         if found:
-            self.blocks.append(Block("equations", found))
+            self.blocks.append(Block("equations", self._fitted(found)))
+
+    def _fitted(self, equations: list[Equation]) -> list[Equation]:
+        """Shrink what cannot break, such as a matrix, to the page. TeX measures and shrinks by itself."""
+        if isinstance(self.markup, Tex):
+            return equations
+
+        def fitted(text: str, room: float) -> str:
+            width = width_of(text)
+            return self.markup.shrunk(text, room / width) if width > room else text
+
+        left_width = min(max(width_of(x.left) for x in equations), _PAGE / 2)
+        return [
+            Equation(
+                fitted(left, left_width), [[fitted(x, _PAGE - left_width) for x in line] for line in lines]
+            )
+            for left, lines in equations
+        ]
 
     def table(
         self, caption: str, titles: Sequence[str], rows: Iterable[Sequence[str]], alignment: str

@@ -70,17 +70,18 @@ def reproduction(theory: Theory) -> None:
             ":",
         )
     formula, parts = study.printed.r0_formula if study else (None, [])
-    names = (
-        theory.short.introduce([formula, *(part.formula for part in parts)])
-        if formula and length(formula) <= LONGEST_PRINTED
-        else []
+    parts = parts if len(parts) <= MOST_LISTED and theory.has_formulas else []
+    formulas = [x for x in (formula, *(part.formula for part in parts)) if x]
+    names = theory.short.introduce(
+        formulas if formula and length(formula) <= LONGEST_PRINTED else [],
+        lambda short: (x for x in formulas if length(short(x)) <= LONGEST_PRINTED),
     )
     page.equations([(typeset.name("R0"), formula and theory.short(formula), r0.value)])
     theory.where(names)
     if study and formula and study.proviso:
         page.say("This formula holds only ", page.message(study.proviso), ".")
     _cautions(theory)
-    if study and parts and len(parts) <= MOST_LISTED and theory.has_formulas:
+    if study and parts:
         page.say("Its parts, by the compartments that infection passes through, are")
         labels = (typeset.name("R", map(typeset.name, part.compartments)) for part in parts)
         page.equations(

@@ -1,6 +1,7 @@
 """What the sections of the analysis share: their abbreviations, and how states and matrices are set."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Iterator
 
 from compartc.algebra.disease_free import Formulas
 from compartc.algebra.factored import length
@@ -11,7 +12,7 @@ from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium, Matrix
 from compartc.language import expressions as ex
 from compartc.report import passages
-from compartc.report.abbreviations import Abbreviations
+from compartc.report.abbreviations import Abbreviations, Shortener
 from compartc.report.paper.page import LONGEST_PRINTED, Marked, Page
 
 LARGEST_MATRIX, _MOST_IN_A_MATRIX, MOST_LISTED = 8, 130, 12
@@ -33,7 +34,14 @@ class Theory:
             self.page.equations((self.page.typeset.name(name), formula, None) for name, formula in names)
 
     def tell(self, passage: Passage) -> None:
-        names = self.short.introduce(passages.formulas_in(passage, 3 * LONGEST_PRINTED))
+        def printed(short: Shortener) -> Iterator[ex.Expr]:
+            for x in passage:
+                if isinstance(x, Display):
+                    yield x.left
+                    if x.right and (x.value is None or length(short(x.right)) <= LONGEST_PRINTED):
+                        yield x.right
+
+        names = self.short.introduce(passages.formulas_in(passage, 3 * LONGEST_PRINTED), printed)
         self.page.tell(passage, self.short)
         self.where(names)
 
@@ -49,7 +57,7 @@ class Theory:
         elif solved.root and solved.polynomial and length(solved.polynomial) <= LONGEST_PRINTED:
             self.tell([(starred(solved.root), " is a root of"), Display(ex.ZERO, "=", solved.polynomial)])
         formulas = {x: f for x, f in solved.values.items() if length(f) <= LONGEST_PRINTED / 3}
-        names = self.short.introduce(formulas.values())
+        names = self.short.introduce(formulas[x] for x, value in values.items() if value and x in formulas)
         page.typeset.marks = dict.fromkeys(values, mark)
         symbols = {name: page.typeset.name(name) for name in values}
         symbols |= {x: page.markup.sign("∑", True) + symbols[x] for x in values if x in self._outline.arrays}
@@ -75,13 +83,20 @@ class Theory:
         formulas = {
             x: matrix._formulas for x, matrix in matrices.items() if self.has_formulas and matrix._formulas
         }
+        # Within a minus, even a whole entry may get a name.
+        entries = {x: [ex.Minus((entry,)) for row in rows for entry in row] for x, rows in formulas.items()}
+
+        def fits(symbol: str, short: Shortener) -> bool:
+            return symbol in entries and sum(length(short(x)) for x in entries[symbol]) <= _MOST_IN_A_MATRIX
+
         names = self.short.introduce(
-            ex.Minus((entry,)) for matrix in formulas.values() for row in matrix for entry in row
+            itertools.chain(*entries.values()),
+            lambda short: (x for symbol in entries if fits(symbol, short) for x in entries[symbol]),
         )
         for symbol, matrix in matrices.items():
-            entries = [list(map(self.short, row)) for row in formulas.get(symbol, [])]
-            cells = [list(map(page.typeset, row)) for row in entries]
-            if not entries or sum(length(entry) for row in entries for entry in row) > _MOST_IN_A_MATRIX:
+            if fits(symbol, self.short):
+                cells = [[page.typeset(self.short(x)) for x in row] for row in formulas[symbol]]
+            else:
                 cells = [[page.typeset.number(value, 4) for value in row] for row in matrix.values.tolist()]
             rows.append(
                 (page.markup.bold(symbol), page.markup.matrix(cells) if len(cells) > 1 else cells[0][0], None)

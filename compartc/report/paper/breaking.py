@@ -1,0 +1,100 @@
+"""Cuts a formula into pieces between which a line may break."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from compartc.algebra.factored import length
+from compartc.language import expressions as ex
+from compartc.report.typeset import Typesetter
+
+
+class Piece(NamedTuple):
+    """`size` counts its names and numbers."""
+
+    text: str
+    size: int
+
+
+class Breaker:
+    """A sum breaks between its terms. Anything else is opened only if it `is_wide`.
+
+    An opened formula has plain brackets, since a pair that stretches cannot stand on two lines.
+    """
+
+    def __init__(self, typeset: Typesetter, is_wide: Callable[[ex.Expr], bool]) -> None:
+        self._typeset, self._markup, self._is_wide = typeset, typeset.markup, is_wide
+
+    def pieces(self, formula: ex.Expr) -> list[Piece]:
+        if isinstance(formula, ex.Compare) and self._is_wide(formula):
+            left, right = map(self.terms, formula.operands)
+            return left + _around(self._typeset.relation(formula), right)
+        if isinstance(formula, ex.And | ex.Or) and self._is_wide(formula):
+            word = self._markup.word(" and " if isinstance(formula, ex.And) else " or ")
+            first, *others = (
+                self.pieces(x) if isinstance(x, ex.Compare) else self.terms(x) for x in formula.operands
+            )
+            return first + [piece for some in others for piece in _around(word, some)]
+        if isinstance(formula, ex.Compare | ex.And | ex.Or | ex.Not):
+            return [Piece(self._typeset(formula), length(formula))]
+        return self.terms(formula)
+
+    def terms(self, formula: ex.Expr) -> list[Piece]:
+        """As `pieces`, for one side of an equation. There a condition has brackets."""
+        terms = formula.operands if isinstance(formula, ex.Sum) else (formula,)
+        found = []
+        for k, (term, text) in enumerate(zip(terms, self._typeset.terms(formula), strict=True)):
+            is_negative = isinstance(term, ex.Minus)
+            body = term.operands[0] if isinstance(term, ex.Minus) else term
+            if not (self._is_wide(term) and (opened := self._opened(body))):
+                found.append(Piece(text, length(term)))
+            elif k or is_negative:
+                found += _around(self._markup.sign("−" if is_negative else "+", is_prefix=not k), opened)
+            else:
+                found += opened
+        return found
+
+    def _opened(self, node: ex.Expr) -> list[Piece]:
+        """Return its pieces, fit to stand as a factor; or none, if it has no place to break."""
+        match node:
+            case ex.Sum() | ex.Minus():
+                return self._bracketed(self.pieces(node))
+            case ex.Product():
+                return self._product(node.numerators, node.denominators)
+            case ex.Power((base, exponent)) if self._is_wide(base):
+                return self._bracketed(self.pieces(base), self._typeset(exponent))
+            case ex.Call((radicand,), "sqrt"):
+                half = self._markup.digits("1") + self._markup.bracket("/") + self._markup.digits("2")
+                return self._bracketed(self.pieces(radicand), half)
+            case ex.Call((first, *others), "min" | "max" | "exp" as function):
+                listed = self.pieces(first)
+                for operand in others:
+                    listed = _around("", listed, self._markup.sign(",")) + self.pieces(operand)
+                return _around(self._markup.word(function), self._bracketed(listed))
+        return []
+
+    def _product(self, numerators: list[ex.Expr], denominators: list[ex.Expr]) -> list[Piece]:
+        if not denominators:
+            return self._factors(numerators)
+        below = ex.multiply(denominators)
+        if not self._is_wide(below):
+            return self._factors([ex.multiply([], denominators), *numerators])
+        slash = self._markup.bracket("/")
+        return self._factors(numerators) + _around(slash, self._bracketed(self.pieces(below)))
+
+    def _factors(self, factors: list[ex.Expr]) -> list[Piece]:
+        found: list[Piece] = []
+        for factor, (joint, text) in zip(factors, self._typeset.factors(factors), strict=True):
+            opened = self._opened(factor) if self._is_wide(factor) else []
+            found += _around(joint, opened or [Piece(text, length(factor))])
+        return found
+
+    def _bracketed(self, pieces: list[Piece], exponent: str = "") -> list[Piece]:
+        closing = self._markup.scripts(self._markup.bracket(")"), above=exponent)
+        return _around(self._markup.bracket("("), pieces, closing)
+
+
+def _around(before: str, pieces: list[Piece], after: str = "") -> list[Piece]:
+    found = list(pieces)
+    found[0] = found[0]._replace(text=before + found[0].text)
+    found[-1] = found[-1]._replace(text=found[-1].text + after)
+    return found
