@@ -68,7 +68,7 @@ class Plain(Tex):
         return "*"
 
     def sign(self, sign, is_prefix=False):
-        return {"−": "-", "·": "*"}.get(sign, sign)
+        return {"−": "-", "·": "*", "×": "*"}.get(sign, sign)
 
     def fraction(self, top, bottom):
         return f"(({top})/({bottom}))"

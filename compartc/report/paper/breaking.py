@@ -83,7 +83,12 @@ class Breaker:
 
     def _factors(self, factors: list[ex.Expr]) -> list[Piece]:
         found: list[Piece] = []
-        for factor, (joint, text) in zip(factors, self._typeset.factors(factors), strict=True):
+        for k, (joint, text) in enumerate(self._typeset.factors(factors)):
+            factor = factors[k]
+            if k and isinstance(
+                factor, ex.Sum
+            ):  # a line that began with a bare bracket would seem a new formula
+                joint = self._markup.sign("×")
             opened = self._opened(factor) if self._is_wide(factor) else []
             found += _around(joint, opened or [Piece(text, length(factor))])
         return found

@@ -37,7 +37,7 @@ class Stochastic(Solver):
         if dt:
             steps, most = (times[-1] - self.model.start) / dt, MOST_JUMPS // (1 + self.network.flows.total)
             if steps > most:
-                raise too_many_steps(self.model, dt, steps, most)
+                raise too_many_steps(self.model, float(dt), steps, most)
         step = Fraction(float(dt or 0)).limit_denominator(10**12)  # so that the third step of 0.1 is 0.3
         settings = (
             MOST_JUMPS,
