@@ -120,13 +120,13 @@ class _Marker:
         return ex.map_operands(node, lambda operand: self.mark(operand, weighs))
 
     def mark_event(self, event: Event) -> Event:
-        """An event happens at an instant, so it has no mix, and nothing is in doubt."""
+        """A trigger always tests the state, so nothing in it is in doubt."""
         changes = {
             "trigger": _all_tests(event.trigger),
             "assignments": tuple(
-                x.model_copy(update={"value": _all_tests(x.value)}) for x in event.assignments
+                x.model_copy(update={"value": self.mark(x.value)}) for x in event.assignments
             ),
-            "moves": tuple(x.model_copy(update={"amount": _all_tests(x.amount)}) for x in event.moves),
+            "moves": tuple(x.model_copy(update={"amount": self.mark(x.amount)}) for x in event.moves),
         }
         return event.model_copy(update=changes)
 

@@ -253,30 +253,36 @@ class SidedTranslator(Translator):
         self._switching = switching
 
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
-        plain, relation = super().compare(node, left, right), RELATIONS[node.relation]
+        plain = super().compare(node, left, right)
         if not (side := self._switching.side_of(node)):
             return plain
         share = cells.cell(side.threshold.share, side.indices)
         if isinstance(node, StateTest):
-            return fn.Choose(self._is_on_threshold(share, left, right), _at_equality(node), plain)
-        return fn.Choose(share, relation(side.turn * (2 * share - 3), sympy.S.Zero), plain)
-
-    def _is_on_threshold(self, share: Expr, left: Expr, right: Expr) -> Expr:
-        return share
+            return fn.Choose(share, _at_equality(node), plain)
+        return fn.Choose(share, RELATIONS[node.relation](side.turn * (2 * share - 3), sympy.S.Zero), plain)
 
 
-class ActingTranslator(SidedTranslator):
-    """For the actions of events, in which only a `StateTest` heeds the thresholds."""
+class ActingTranslator(Translator):
+    """For the actions of events. They take no mix: during a slide, each comparison finds its sides equal."""
+
+    def __init__(self, switching: SwitchingTranslator) -> None:
+        super().__init__(switching.graph, switching.tallies)
+        self._switching = switching
 
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
-        if isinstance(node, StateTest):
-            return super().compare(node, left, right)
-        return Translator.compare(self, node, left, right)
-
-    def _is_on_threshold(self, share: Expr, left: Expr, right: Expr) -> Expr:
-        """An earlier event of the same instant may have moved the state away."""
+        plain = super().compare(node, left, right)
+        if not (side := self._switching.side_of(node)):
+            return plain
+        if not isinstance(node, StateTest):
+            truth = "true" if _at_equality(node) else "false"
+            reading = f"events and `value(…)` take `{show(node)}` to be {truth}, where the rates take a mix"
+            remedy = "for the mix at one time, read an output's row, or `final(…)` of a run that ends then"
+            self._switching.doubts.setdefault(side.threshold.guard, (reading, remedy))
+        # An earlier event of the same instant may have moved the state away.
         rounding = (fn.Magnitude(left) + fn.Magnitude(right)) / 10**9
-        return fn.Both(share, fn.AtMost(fn.Magnitude(left - right), rounding))
+        is_near = fn.AtMost(fn.Magnitude(left - right), rounding)
+        share = cells.cell(side.threshold.share, side.indices)
+        return fn.Choose(fn.Both(share, is_near), _at_equality(node), plain)
 
 
 def _at_equality(node: ex.Compare) -> Expr:

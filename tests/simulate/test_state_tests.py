@@ -54,6 +54,7 @@ def test_outputs_test_the_state_and_a_repeated_rate_is_the_mix():
     [
         ("integral(H < 10)", ARRIVAL, "`H < 10` is false"),
         ("integral(if H >= 10 then 5 else 0)", 5 * FULL, "`H >= 10` is true"),
+        ("value(if H < 10 then need else 0, 20)", 0, "take `H < 10` to be false"),
         ("final(3 * (H >= 10))", 3, "`H >= 10` is true"),
     ],
 )

@@ -95,8 +95,9 @@ def _draw_step(run: Jumping, h: float) -> None:
             note_lack(run, int(source), flow, -1)
         chance = (min(risk, 1.0) if run.is_discrete else -np.expm1(-risk)) * (mean * taken / losses[source])
         if began[source]:
-            run.step_jumps[flow] += chance * began[source] / taken
-            run.step_risks[flow] += chance * began[source] / taken * risk
+            expected = chance * began[source] / taken
+            run.step_jumps[flow] += expected
+            run.step_risks[flow] += expected * risk
         share = chance / run.chances[source] if chance < (1.0 - 1e-12) * run.chances[source] else 1.0
         count = binomial(run, np.floor(left[source] / taken), share)
         scarcest = _scarcest(run, flow, left)
