@@ -59,9 +59,35 @@ class Tracer:
 
     def _start(self, value: float, state: Vector, within: float) -> _Place | None:
         self._present = state > 0
-        position = np.append(np.log(state[self._present]), _WEIGHT * math.asinh(value / self._scale))
+        position = self._position(value, state)
         tangent = self._tangent(position)
         return None if tangent is None else self._corrected(position, tangent, within)
+
+    def between(self, before: BranchPoint, after: BranchPoint, value: float) -> Vector | None:
+        """Return the equilibrium at a value that lies between those of two neighbouring points.
+
+        It is bracketed along their chord. Beside a fold, Newton's method could cross to the other side.
+        """
+        from scipy.optimize import brentq
+
+        self._present = before.state > 0
+        first, last = (self._position(point.parameter, point.state) for point in (before, after))
+        length = float(np.linalg.norm(last - first))
+        chord = _Place(first, (last - first) / length)
+        gaps = {0.0: before.parameter - value, length: after.parameter - value}
+
+        def gap(distance: float) -> float:
+            if distance in gaps:
+                return gaps[distance]
+            return self._value(self._along(chord, distance).position) - value
+
+        try:
+            return self._state(self._along(chord, brentq(gap, 0.0, length, xtol=1e-9)).position)
+        except ValueError:
+            return None
+
+    def _position(self, value: float, state: Vector) -> Vector:
+        return np.append(np.log(state[self._present]), _WEIGHT * math.asinh(value / self._scale))
 
     def branch(self, value: float, state: Vector) -> list[BranchPoint]:
         """The whole branch through an equilibrium. The compartments that are empty in it stay so."""

@@ -64,7 +64,11 @@ class Derivation:
     @cached_property
     def _basis(self) -> Basis:
         def derive(frozen: Frozen, numbers: Numerics) -> Formulas:
-            found = self.attempt(what, lambda budget: disease_free(frozen, budget, numbers.near_dfe))
+            def state() -> dict[str, float]:
+                # A rate that jumps at the first case has not jumped yet.
+                return numbers.named(numbers.dfe) if numbers.jumps else numbers.near_dfe()
+
+            found = self.attempt(what, lambda budget: disease_free(frozen, budget, state))
             return found or Formulas({})
 
         what = "the disease-free state"

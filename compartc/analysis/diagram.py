@@ -47,7 +47,7 @@ class Diagram:
         for state in known:
             if not any(np.allclose(x, state, 1e-5, 0) for x in self._states_at(value, branches)):
                 branches.append(tracer.branch(value, state))
-        branches = [_stable_up_to_special_points(branch) for branch in branches if branch]
+        branches = [_stable_up_to_special_points(tracer, branch) for branch in branches if branch]
         self.branches = [x for x in branches if self._confirm_branch(x, known if is_complete else None)]
         # If not, a branch is withheld, and the special points that are left may not be all.
         self.is_whole = len(self.branches) == len(branches)
@@ -74,18 +74,12 @@ class Diagram:
     def _states_at(self, value: float, branches: list[list[BranchPoint]]) -> list[Vector]:
         """Return the distinct equilibria of the branches at one value of the parameter."""
         found: list[Vector] = []
-        moved = self.numerics.nearby(self.parameter, value)
+        tracer = Tracer(self.numerics, self.parameter, self.searched, _scale(self._marks), Budget(math.inf))
         for before, after in itertools.chain.from_iterable(map(itertools.pairwise, branches)):
-            gap = after.parameter - before.parameter
-            if not gap or not 0 <= (share := (value - before.parameter) / gap) <= 1:
+            low, high = sorted((before.parameter, after.parameter))
+            if low == high or not low <= value <= high:
                 continue
-            guess = before.state ** (1 - share) * after.state**share
-            try:
-                state = newton.refine(moved, guess)
-            except CompartcError:
-                continue
-            if state is None or not np.allclose(state, guess, 0.5, 0):  # at a fold, Newton's method may fail
-                state = guess if min(share, 1 - share) < 1e-6 else None
+            state = tracer.between(before, after, value)
             if state is not None and not any(np.allclose(state, other, 1e-6, 0) for other in found):
                 found.append(state)
         return found
@@ -229,8 +223,16 @@ def _span(numerics: Numerics, parameter: str, marks: list[float], reach: float) 
     return low, high
 
 
-def _stable_up_to_special_points(branch: list[BranchPoint]) -> list[BranchPoint]:
-    """Each such point takes the stability of the stretch that it ends."""
-    return [
-        x._replace(is_stable=branch[k - 1].is_stable) if x.kind and k else x for k, x in enumerate(branch)
-    ]
+def _stable_up_to_special_points(tracer: Tracer, branch: list[BranchPoint]) -> list[BranchPoint]:
+    """Give each such point the stability of the stretch that it ends."""
+    found = branch[:1]
+    for before, point in itertools.pairwise(branch):
+        is_stable = before.is_stable if point.kind else point.is_stable
+        # Two of them, such as a fold and a Hopf point, may have no ordinary point between them.
+        if point.kind and before.kind and point.parameter != before.parameter:
+            value = (before.parameter + point.parameter) / 2
+            state = tracer.between(before, point, value)
+            moved = tracer.numerics.nearby(tracer.parameter, value)
+            is_stable = state is not None and spectrum(moved, state).is_stable
+        found.append(point._replace(is_stable=is_stable))
+    return found

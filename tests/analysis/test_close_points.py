@@ -23,6 +23,9 @@ def test_a_hopf_point_beside_a_fold(k):
 
     fold = minimize_scalar(needed, bounds=(0.1, 5), options={"xatol": 1e-9}).fun
     assert [x["value"] for x in found["folds"]] == pytest.approx([fold], rel=1e-8)
+    # Between the two, the upper equilibrium is still unstable.
+    assert found["bistable"][0][0] == pytest.approx(0.005752058)
+    assert not [x for x in found["warnings"] if x["code"] == "W315"]
     # Its first Lyapunov coefficient is positive.
     assert (found["hopf"][0]["value"], found["hopf"][0]["direction"]) == (
         pytest.approx(0.005752058),

@@ -39,8 +39,9 @@ def assert_sound_diagram(seed):
 
 
 # The usual run has 7 (a fold), 13 (a strain that feeds another) and 3 (that, with a delay).
-# Seed 171 has dozens of unstable roots, and 191 a formula for an empty compartment.
-@pytest.mark.parametrize("seed", [7, *range(20, 29), 13, *range(29, 38), 3, 0, 5, 9, 11, 17, 171, 191])
+# Seed 171 has dozens of unstable roots, 191 a formula for an empty compartment,
+# and 295 a Hopf point just beside a fold.
+@pytest.mark.parametrize("seed", [7, *range(20, 29), 13, *range(29, 38), 3, 0, 5, 9, 11, 17, 171, 191, 295])
 @pytest.mark.slow(every=10)
 def test_each_point_of_a_diagram_is_an_equilibrium_that_analyze_finds(seed):
     assert_sound_diagram(seed)

@@ -120,3 +120,10 @@ def test_vectors_whose_susceptible_are_eliminated(susceptible):
 def test_shedding_up_to_a_capacity_is_still_asked_about():
     text = (FAULTS / "reduced_vector.comp").read_text().replace("(1 - e - v)", "(1 - e / 100)")
     assert failure_of(compartc.loads(text).analyze).code == "E303"
+
+
+def test_the_disease_free_formula_is_from_before_a_rate_jumps():
+    text = "compartments S = 1, I\ninfected I\n-> S : 0.1\nS -> I : 0.05 * S * I\nS, I -> @ 0.1\n"
+    found = compartc.loads(text + "S -> I : if I > 0 then 0.01 * S else 0").analyze()
+    assert (found.dfe.values["S"], found.dfe.formulas["S"]) == (pytest.approx(1), 1)
+    assert no_check_failed(found)
