@@ -262,14 +262,15 @@ class Model(Calibration):
         time = None if at is None else to_number(at, "`at`", self._outline)
         cautions = given.warnings()
         length = None if period is None else to_number(period, "`period`", self._outline)
-        asked = given.scenario, time, parameter, as_list(infected), cautions, length
-        if schedule is None:
-            analysis = Analysis(*given.under(), *asked)
-        else:
+        settings, unseen, scheduled = given.settings, None, tuple[str, ...]()
+        if schedule is not None:
             moment = self._outline.start if time is None else time
-            frozen = frozen_settings(self._runner, given.scenario, given.settings, moment)
-            runner, values = self._runner.under(given.scenario, frozen.settings)
-            analysis = Analysis(runner, values, *asked, frozen.unseen, frozen.columns)
+            settings, unseen, scheduled = frozen_settings(self._runner, given.scenario, settings, moment)
+        runner, values = self._runner.under(given.scenario, settings)
+        names = as_list(infected)
+        analysis = Analysis(
+            runner, values, given.scenario, time, parameter, names, cautions, length, unseen, scheduled
+        )
         warn(cautions + analysis._examined.doubts)
         return analysis
 

@@ -37,7 +37,7 @@ _CODES = {
     "chatter": "E403",
     "slow": "E404",
     "timing": "E405",
-    "short delay": "E308",
+    "short delay": "E409",
     "rate": "E406",
     "counts": "E407",
     "negative": "W401",

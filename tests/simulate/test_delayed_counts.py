@@ -107,6 +107,6 @@ def test_what_cannot_be_delayed(line, told):
 
 def test_a_tiny_delay_in_a_stiff_model_is_refused_early():
     model = compartc.load(FAULTS / "tiny_delay.comp")
-    with pytest.raises(compartc.CompartcError, match=r"(?s)E308.*`delay\(B, tau\)`.*make its length 0"):
+    with pytest.raises(compartc.CompartcError, match=r"(?s)E409.*`delay\(B, tau\)`.*make its length 0"):
         model.simulate(until=1e5, backend="numpy")
     assert model.simulate({"tau": 0}, backend="numpy")["A"][-1] == pytest.approx(0.1073, abs=1e-4)

@@ -137,6 +137,7 @@ def backtest_lines(outlook: Outlook) -> list[str]:
 def show_comparison(found: Comparison) -> None:
     sweep, keys = found.sweep, found.keys
     runs = f", {sweep.runs:,} runs a row, seed {sweep.seed}" * bool(sweep.options.jumps)
+    runs += sweep.options.step_note(sweep.outline)
     console = show_heading(sweep.outline, f"{sweep.question.draws:,} draws{runs}")
     for k, measure in enumerate(found.values):
         own = found.of(measure)
