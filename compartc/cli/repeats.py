@@ -5,7 +5,7 @@ from typing import Any
 
 from compartc.diagnostics import Diagnostic
 from compartc.diagnostics.options import on_the_command_line
-from compartc.spelling import canonical, listed
+from compartc.spelling import canonical, listed, split_element
 
 
 @on_the_command_line()
@@ -44,13 +44,16 @@ def _all_values(command: Any, context: Any, arguments: list[str]) -> dict[str, A
 
 
 def _names_set_again(settings: list[str]) -> list[Diagnostic]:
-    """Return a warning for each name that `--set` gives different values."""
-    by_name: dict[str, list[str]] = {}
+    """Return a warning for each `--set` that replaces earlier ones: of its name, or of a stratum of it."""
+    by_target: dict[tuple[str, ...], list[str]] = {}
     for setting in settings:
-        name = setting.rpartition("=")[0].strip().strip("`")
-        by_name.setdefault(canonical(name).replace(" ", ""), []).append(setting)
+        name, labels = split_element(canonical(setting.rpartition("=")[0].strip().strip("`")))
+        target = (name, *labels)
+        covered = [x for x in by_target if x == target or (x[0] == name and not labels)]
+        earlier = [text for x in covered for text in by_target.pop(x)]
+        by_target[target] = [*earlier, setting]
     warnings = []
-    for texts in by_name.values():
+    for texts in by_target.values():
         warnings += _replaced("--set", texts[:-1], texts[-1])
     return warnings
 

@@ -1,5 +1,6 @@
 """Matches the columns of a schedule, or of a table of draws, with the parameters of a spec."""
 
+from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.simulate.settings import Settable
 from compartc.spelling import canonical, split_element
@@ -11,7 +12,7 @@ def parameter_for(settable: Settable, table: Table, column: int, title: str) -> 
     """Return the parameter or stratum that `title` names, as the spec spells it; or None for text.
 
     The table gains a note if the column is passed over, or if it matches only when case is ignored.
-    A column of numbers that matches nothing is an error, since it is most likely misspelt.
+    A column of numbers that matches nothing is an error, as it is likely misspelt. So is one of labels.
     """
     try:
         return settable.spelling(title)
@@ -23,11 +24,27 @@ def parameter_for(settable: Settable, table: Table, column: int, title: str) -> 
         message = f"the column `{title}` is taken for `{matches[0]}`"
         table.notes.append(Diagnostic("W508", message, "write it as the spec does", place))
         return matches[0]
+    _refuse_labels(settable.outline, table, column, title)
     if not any(is_number(cell) for cell in table.cells(column)):
         message = f"the column `{table.title(column)}` holds no numbers, and is passed over"
         table.notes.append(Diagnostic("W508", message, "only columns for parameters are read", place))
         return None
     raise table.fault(table.header, column, fault.message, fault.hint or "remove this column")
+
+
+def _refuse_labels(outline: Outline, table: Table, column: int, title: str) -> None:
+    """Refuse a column that says which stratum or scenario a row is for: without it, each is for all."""
+    cells = {_folded(cell) for cell in table.cells(column) if cell}
+    for axis, labels in outline.axes.items():
+        if _folded(title) == _folded(axis) or not cells.isdisjoint(map(_folded, labels)):
+            arrays = [x for x in outline.parameters if axis in outline.arrays.get(x, ())]
+            example = f", such as `{outline.strata(arrays[0])[0]}`" if arrays else ""
+            message = f"`{title}` holds labels of `{axis}`, but here a row is for all strata"
+            hint = f"give each stratum a column{example}; if these are only remarks, remove them"
+            raise table.fault(table.header, column, message, hint)
+    if _folded(title) == "scenario" and len(cells) > 1:
+        message = "the rows are for different scenarios"
+        raise table.fault(table.header, column, message, "give each scenario a file of its own")
 
 
 def matches_ignoring_case(settable: Settable, title: str) -> list[str]:

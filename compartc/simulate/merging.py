@@ -7,7 +7,6 @@ import numpy as np
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic
 from compartc.model.shadows import SCHEDULE
-from compartc.simulate.schedules import Schedule
 from compartc.simulate.values import Values, flattened, strata_among, without
 from compartc.spelling import listed, split_element
 from compartc.tables.parameters import Setting
@@ -16,8 +15,9 @@ from compartc.tables.parameters import Setting
 def without_values(settings: Sequence[Setting], later: Values) -> list[Setting]:
     """Return the settings of earlier files, less the names and strata that a later file gives.
 
-    Their order alone would not do: a result is put together around its scenario, which can move an earlier
-    file's value above a later one's. A default that the scenario read stays, as it lies beneath all others.
+    In `later`, NaN marks a stratum that is not given. Appending the later settings would not be enough:
+    `precedence.in_order` applies a result's values after its scenario, and so after those of a later file of
+    defaults. A value with the role `default` is kept, since it is applied first in any case.
     """
     kept = []
     for setting in settings:
@@ -54,7 +54,7 @@ def merge_schedules(
         lost.setdefault(setting.origin.label, []).extend(names)
         if setting.name == SCHEDULE:
             for stratum in strata[own & ~replaced].tolist():
-                kept.append(setting._replace(value=Schedule([stratum], *setting.value[1:])))
+                kept.append(setting._replace(value=setting.value._replace(columns=[stratum])))
         elif (value := without(setting.value, replaced)) is not None:
             kept.append(setting._replace(value=value))
     warnings = []

@@ -193,6 +193,21 @@ def test_columns_of_text_and_titles_in_capitals(cli):
     assert failure_of(twins.simulate, schedule={"t": [0, 1], "AB": [1, 2]}).code == "E503"
 
 
+@pytest.mark.parametrize(
+    "labels", [{"age": ["young", "old"]}, {"group": ["Old", "old"]}, {"scenario": ["half", "other"]}]
+)
+def test_a_column_that_says_whom_a_row_is_for_is_not_passed_over(labels):
+    model = compartc.loads(TOWN)
+    assert failure_of(model.simulate, schedule={"t": [0, 3], "b": [2, 0]} | labels).code == "E503"
+    assert failure_of(model.ensemble, draws={"b": [2, 0]} | labels).code == "E503"
+
+
+def test_an_array_that_is_set_after_its_stratum(cli):
+    Path("m.comp").write_text(TOWN)
+    assert "`--set b[old]=3` is passed over" in cli("run", "m.comp", "--set", "b[old]=3", "--set", "b=2")[2]
+    assert not cli("run", "m.comp", "--set", "b=2", "--set", "b[old]=3", "--set", "b[young]=1")[2]
+
+
 VACCINE = """
 time 0 to 20 step 20
 compartments S = 1000 * (1 - c), V = 1000 * c, I = 1e-9, R
