@@ -10,6 +10,7 @@ from typing import NamedTuple
 from compartc.spelling import listed
 from compartc.tables import dates
 from compartc.tables.codes import decoded
+from compartc.tables.new_year import are_within_a_year
 from compartc.tables.numbers import is_missing, is_number, read_number
 from compartc.tables.periods import interval, part_of, period_label
 from compartc.tables.table import Table
@@ -52,7 +53,10 @@ class Calendar(NamedTuple):
 
 
 class Clock(NamedTuple):
-    """One column; a year and its "week", "month" or "quarter"; a year, month and "day"; or a "span"."""
+    """One column; a year and its "week", "month" or "quarter"; a year, month and "day"; or a "span".
+
+    The kind "numbered" is a year and a part of it whose days are not known: a fortnight or a fiscal quarter.
+    """
 
     kind: str
     columns: tuple[int, ...]
@@ -87,7 +91,7 @@ def selects_times(title: str) -> bool:
 def find_clock(table: Table, taken: Collection[int], calendar: Calendar | None, chosen: str | None) -> Clock:
     """Where the model has dates, those come first: a file's count of days may begin at another."""
     others = [k for k in range(len(table.header.cells)) if k not in taken and k not in table.views]
-    in_parts = _in_parts(table, others)
+    in_parts = _in_parts(table, others) or _numbered_in_years(table, others)
     if chosen := table.conventions.count or table.conventions.time or chosen:
         column = table.column(chosen)
         return in_parts if in_parts and column in in_parts.columns[1:] else Clock("", (column,))
@@ -232,6 +236,24 @@ def _in_parts(table: Table, others: list[int]) -> Clock | None:
         if unit and not _runs_on(table, parts["year"], parts[unit])
         else None
     )
+
+
+def _numbered_in_years(table: Table, others: list[int]) -> Clock | None:
+    """Return the columns of a year, which may be a fiscal one, and of its fortnights or quarters."""
+    conventions = table.conventions
+    labels = {table.column(x) for x in (*conventions.sum_over, *(title for title, _ in conventions.where))}
+    titles = {k: table.header.cells[k] for k in others}
+    years = [k for k, x in titles.items() if unit_in(x) == "year" or "fy" in words_of(x)]
+    years = [k for k in years if all(1600 <= (part_of(row.cells[k]) or 0) < 2200 for row in table.rows[:5])]
+    parts = [k for k, x in titles.items() if _plain_unit(x) in ("fortnight", "quarter") and k not in labels]
+    if not years or not parts or any(_plain_unit(x) in ("day", "week", "month") for x in titles.values()):
+        return None
+    numbers = [number for cell in table.cells(parts[0]) if (number := part_of(cell))]
+    if not numbers:
+        return None
+    if _runs_on(table, years[0], parts[0]) or not are_within_a_year(numbers, unit_in(titles[parts[0]])):
+        return _single(parts[0])
+    return Clock("numbered", (years[0], parts[0]))
 
 
 def _runs_on(table: Table, year: int, part: int) -> bool:

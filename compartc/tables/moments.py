@@ -8,6 +8,7 @@ from typing import Any
 from compartc.diagnostics import CompartcError
 from compartc.tables import dates
 from compartc.tables.clock import Clock, names_dates, unit_in
+from compartc.tables.new_year import PERIODS_IN_YEAR
 from compartc.tables.numbers import is_blank, is_missing, is_number
 from compartc.tables.periods import Label, Span, interval, part_of, period_label
 from compartc.tables.sheets import Row
@@ -105,7 +106,7 @@ def _in_cell(table: Table, row: Row, column: int) -> Moment:
         return found
     if interval(cell):
         return table.in_order(row, column, interval)
-    if unit_in(title) in ("week", "month", "quarter") and (part := part_of(cell)):
+    if unit_in(title) in PERIODS_IN_YEAR and (part := part_of(cell)):
         return float(part)
     message = "this row has no time" if is_missing(cell) else f"`{cell}` is not a time or a date"
     raise table.fault(row, column, message, "write a number, a date as YYYY-MM-DD, or a week as YYYY-Www")

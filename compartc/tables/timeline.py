@@ -16,13 +16,27 @@ from compartc.diagnostics import error
 from compartc.spelling import listed
 from compartc.tables.clock import Calendar, Clock, side_in, unit_in
 from compartc.tables.codes import are_short_dates, decoded
-from compartc.tables.gaps import absent_periods, outer_periods, regular_beginnings
+from compartc.tables.gaps import (
+    absent_periods,
+    named_beginnings,
+    outer_periods,
+    period_lengths_after,
+    regular_beginnings,
+    shorter_period,
+)
 from compartc.tables.moments import Moment, moment_of, unfiltered_moments
+from compartc.tables.new_year import (
+    PERIODS_IN_YEAR,
+    as_one_season,
+    counted_on,
+    counted_over_years,
+    may_pass_new_year,
+)
 from compartc.tables.periods import SYSTEMS, Label, mean_days
 from compartc.tables.sheets import Row
 from compartc.tables.table import Table
 from compartc.tables.titles import loosely
-from compartc.tables.weeks import calendars_of, counted_on, unit_of
+from compartc.tables.weeks import calendars_of, unit_of
 from compartc.tables.window import limits, within
 
 Vector = NDArray[np.floating[Any]]
@@ -33,6 +47,8 @@ _DAY = datetime.timedelta(days=1)
 # A count of days that begins later than this is more likely a year, or a code such as 2401 for a week.
 _LATE_START = 1500
 _MOST_PERIODS = 2_000_000
+# So many evenly spaced rows show their period. Fewer may be so spaced by chance.
+_ENOUGH_EVEN_ROWS = 6
 
 
 class Timeline:
@@ -99,7 +115,8 @@ class Timeline:
     def _check_options(self) -> None:
         conventions = self._table.conventions
         is_aligning = self.is_dated and conventions.sum_every and not conventions.sum_every % 7
-        if conventions.weeks and not ("week" in self.period and self.is_stated) and not is_aligning:
+        has_weeks = "week" in self.period and (self.is_stated or conventions.missing)
+        if conventions.weeks and not has_weeks and not is_aligning:
             self._warn(
                 f"{conventions.written('weeks')} has no effect: the table names no weeks", "leave it out"
             )
@@ -112,6 +129,9 @@ class Timeline:
         for row in (row for row, kind in zip(self._firsts, kinds, strict=True) if kind is not kinds[0]):
             raise self._fault(row, "the times are not all of one kind", "write them all in one way")
         found: Any = moments
+        if self._clock.kind == "numbered":
+            self._warn_of_seasons(found, unit_in(self._title))
+            return self._of_moments(counted_over_years(found, unit_in(self._title)))
         if all(isinstance(x, float) for x in moments) and (coded := self._decoded(found)):
             return self._spans(list(coded))
         if kinds[0] is float:
@@ -196,10 +216,8 @@ class Timeline:
         unit = unit_of(self._table, self._clock, rows)
         calendars = calendars_of(self._table, self._clock, rows, unit)
         first = min(labels)
-        for before, label in itertools.pairwise([] if conventions.count else labels[: self._own_times]):
-            if unit == "week" and label.year == before.year and before.part >= 52 and label.part == 1:
-                message = f"week 1 of {label.year} follows its week {before.part}, and is put before it"
-                self._warn(message, "if the year is that of a season, write the calendar year of each week")
+        if unit == "week":
+            self._warn_of_seasons(labels, unit)
         if self.calendar.first_day:
             readings = [self._of_days([days[x] for x in labels]) for days in calendars.values()]
         else:
@@ -240,7 +258,8 @@ class Timeline:
             )
         if has_dates and unit not in ("", "day") and loosely(self._title) != "date":
             message = f"this column seems to count {unit}s, and a model with dates counts days"
-            hint = "add a column `year` or `date`, or a column `t` of days"
+            lacks_year = unit != "fortnight" and self._clock.kind != "numbered"
+            hint = f"add a column {'`year` or ' if lacks_year else ''}`date`, or a column `t` of days"
             raise self._fault(self._table.header, message, hint)
         if unit == "day" and 1 <= t.min() <= t.max() <= 31 and self._table.find_column("year") is not None:
             message = f"`{self._title}` is taken to count days from the start, though the table has years too"
@@ -248,37 +267,64 @@ class Timeline:
         if has_dates and loosely(self._title) != "t" and t.min() - self.calendar.start > _LATE_START:
             message = f"`{self._title}` is taken to count days, which puts the first row at t = {t.min():g}"
             self._warn(message, "if it holds years, weeks or dates, write them as YYYY-Www or YYYY-MM-DD")
+        if self._clock.kind == "numbered":
+            return t
         if self._table.conventions.count:
-            self._warn_of_new_year(np.unique(t), unit)
+            self._warn_of_new_year([sorted(t.tolist())], unit)
             return np.ceil(t)
-        return self._past_new_year(t, unit) if unit in ("week", "month") else t
+        return self._past_new_year(t, unit)
 
     def _past_new_year(self, t: Vector, unit: str) -> Vector:
-        series = [counted_on(t[rows].tolist(), unit) for rows in self._groups]
+        """Return the times, counted on if they are numbers of periods that begin again at New Year."""
+        written = [t[rows].tolist() for rows in self._groups]
+        series = [counted_on(numbers, unit) for numbers in written]
         if not any(series):
-            self._warn_of_new_year(np.unique(t), unit)
+            self._warn_of_new_year([*written, sorted(t.tolist())], unit)
             return t
-        found, self.has_wrapped = t.copy(), True
-        for rows, numbers in zip(self._groups, series, strict=True):
-            if not numbers or np.argmin(numbers) not in (0, len(rows) - 1):
-                continue
-            found[rows] = numbers
-        found[len(self._rows) :] = found[0]  # rows that were filtered out have lost their order
-        if len({found[rows].max() for rows in self._groups}) > 1:
-            hint = "add a column `year`"
-            raise self._fault(
-                self._table.header, f"the {unit}s pass New Year, but not alike in all series", hint
-            )
+        self.has_wrapped = True
+        if season := as_one_season([x for x in series if x], t.tolist(), unit):
+            found = np.array(season)
+            steps = [np.diff(found[rows]) for rows in self._groups]
+            are_alike = all((x >= 0).all() or (x <= 0).all() for x in steps)
+        else:
+            found = t.copy()
+            for rows, numbers in zip(self._groups, series, strict=True):
+                found[rows] = numbers or t[rows]
+            found[len(self._rows) :] = found[0]  # rows that were filtered out have lost their order
+            are_alike = len({found[rows].max() for rows in self._groups}) == 1
+        if not are_alike:
+            message = f"the {unit}s pass New Year, but not alike in all series"
+            raise self._fault(self._table.header, message, "add a column `year`")
         message = (
             f"the {unit}s begin again at New Year, and are counted on: t = {found.min():g} to {found.max():g}"
         )
         self._warn(message, "add a column `year`, if the rows are not in order of time")
         return found
 
-    def _warn_of_new_year(self, weeks: Vector, unit: str) -> None:
-        if unit == "week" and weeks[0] == 1 and 52 <= weeks[-1] <= 53 and np.diff(weeks).max() > 20:
-            message = f"week 1 is taken to come before week {weeks[-1]:g}"
-            self._warn(message, "if it comes after, add a column with the calendar `year` of each week")
+    def _warn_of_new_year(self, series: list[list[float]], unit: str) -> None:
+        if may_pass_new_year(series, unit):
+            first, last = min(map(min, series)), max(map(max, series))
+            message = f"{unit} {first:g} is taken to come before {unit} {last:g}"
+            self._warn(message, f"if it comes after, add a column with the calendar `year` of each {unit}")
+
+    def _warn_of_seasons(self, labels: list[Label], unit: str) -> None:
+        """Warn where the periods begin again within one year, which may then be that of a season."""
+        if self._table.conventions.count:
+            return
+        falls = [(a, b) for a, b in itertools.pairwise(labels[: self._own_times]) if b < a]
+        last = PERIODS_IN_YEAR[unit]
+        # Among rows in no order, only a fall from the last period to the first is a sign.
+        is_ordered = len(falls) <= len({label.year for label in labels})
+        for before, label in falls:
+            is_far = is_ordered and before.part - label.part > 0.7 * last
+            if label.year == before.year and (is_far or (before.part >= last and label.part == 1)):
+                message = (
+                    f"{unit} {label.part} of {label.year} follows its {unit} {before.part}, "
+                    "and is put before it"
+                )
+                self._warn(
+                    message, f"if the year is that of a season, write the calendar year of each {unit}"
+                )
 
     def _in_whole_days(self, t: Vector) -> Vector:
         """The hour of a daily or weekly report says only when it was written."""
@@ -300,7 +346,7 @@ class Timeline:
         conventions, distinct = self._table.conventions, np.unique(t)
         side = conventions.dated or (side_in(self._title) if is_of_days else "")
         steps, unknown = np.diff(distinct), np.full(len(t), np.nan)
-        if is_of_days and len(steps) and steps.min() in range(28, 32):
+        if is_of_days and (self._named_unit == "month" or (len(steps) and steps.min() in range(28, 32))):
             months = self.days_at(t).astype("M8[M]")
             began, end = self._times_at(months) - 1, self._times_at(months + np.timedelta64(1, "M")) - 1
             if (t == end).all() and side != "start":
@@ -319,7 +365,7 @@ class Timeline:
             return np.column_stack([end, began, end if conventions.dated else t])
         if conventions.dated == "end" and is_of_days and len(steps) and not np.ptp(steps):
             self.is_stated = True
-            return np.column_stack([t, t - steps[0], t])
+            return np.column_stack([t, unknown if conventions.missing else t - steps[0], t])
         if is_of_days and len(steps) and steps.min() > 1 and self._table.find_column("t") is None:
             weekdays = {f"{day:%A}s" for day in self.days_at(distinct).tolist()}
             if weekdays != {"Saturdays"} and not conventions.cumulative:  # no calendar begins a week then
@@ -330,10 +376,10 @@ class Timeline:
     def _lengths_from(self, starts: Vector, is_of_days: bool) -> Vector:
         """Where they are evenly spaced but for gaps, in months or in time, no period takes in a gap."""
         steps = np.diff(starts)
-        if self._table.conventions.missing and steps.min() < 28:
-            began = regular_beginnings(starts, None)
-            if began is not None:
-                return starts - began
+        if self._table.conventions.missing:
+            edges = starts - is_of_days
+            if (began := self._single_periods(edges)) is not None:
+                return period_lengths_after(began, edges, self._day_zero)
         if is_of_days:
             months = (days := self.days_at(starts)).astype("M8[M]")
             strides = np.diff(months).astype(int)
@@ -362,13 +408,48 @@ class Timeline:
         """Return where each period begins if no row covers a gap, or None if the spacing does not tell."""
         return regular_beginnings(self.end, self._day_zero) if np.isnan(self.began).any() else self.began
 
+    @property
+    def _named_unit(self) -> str:
+        """The period of each row under `missing`, if the user or the header names one, or else ""."""
+        conventions = self._table.conventions
+        if not conventions.missing or conventions.count:
+            return ""
+        if self.is_dated and self._day_zero is None:
+            return ""
+        return "week" if conventions.weeks and self.is_dated else unit_in(self._title)
+
+    def _single_periods(self, ends: Vector) -> Vector | None:
+        """Return where the period before each end begins, as it is named or else as the spacing shows."""
+        unit, steps = self._named_unit, np.diff(ends)
+        if (began := named_beginnings(ends, unit, self._day_zero)) is not None:
+            if self.is_dated:
+                self.period = f"{unit}s"
+            elif unit == "day" and len(steps) and not (steps % 7).any():
+                message = f"the rows are whole weeks apart, but `{self._title}` makes each cover one day"
+                self._warn(message, "if each covers a week, name the column `t`")
+            return began
+        if (began := regular_beginnings(ends, self._day_zero)) is None:
+            return None
+        is_sparse = len(ends) < _ENOUGH_EVEN_ROWS or not np.allclose(began[1:], ends[:-1])
+        if is_sparse and (shorter := shorter_period(began, ends, self._day_zero)):
+            length = f"{ends[0] - began[0]:g} days" if self.is_dated else f"a step of {ends[0] - began[0]:g}"
+            message = f"from their spacing, the rows are taken to cover {length} each, but {shorter} fit too"
+            if shorter == "weeks":
+                remedy = self._table.conventions.remedy("weeks", tuple(SYSTEMS))
+            elif self.is_dated:
+                remedy = f"name the column `{shorter.removesuffix('s')}`"
+            else:
+                remedy = "name the column after its unit, such as `day` or `week`"
+            self._warn(message, f"for {shorter}, {remedy}")
+        return began
+
     def _set_beginnings(self, spans: Vector) -> None:
         """Give each row its own period where only the spacing tells, so that no row covers a gap."""
         conventions = self._table.conventions
         if not np.isnan(spans[:, 1]).any():
             return
         ends, places = np.unique(spans[:, 0], return_inverse=True)
-        began = ends - 1 if conventions.count else regular_beginnings(ends, self._day_zero)
+        began = ends - 1 if conventions.count else self._single_periods(ends)
         if began is not None:
             spans[:, 1] = began[places]
         elif conventions.missing == "zero" and len(ends) > 1:
@@ -388,7 +469,7 @@ class Timeline:
         end, began, stamps = spans[np.unique(spans[:, 0], return_index=True)[1]].T
         self._check_spread(end, (end - began).min(), spans[:, 0])
         firsts, lasts = absent_periods(began, end, self._day_zero)
-        if self._table.conventions.missing == "zero" and not self._table.conventions.count:
+        if self._table.conventions.missing == "zero":
             firsts, lasts = np.hstack([(firsts, lasts), self._periods_to_bounds(began, end)])
         absent = np.column_stack(
             [lasts, firsts, lasts if stamps[0] == end[0] else firsts + stamps[0] - began[0]]

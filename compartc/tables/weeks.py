@@ -1,9 +1,9 @@
-"""Which calendar a table's labels are of, and numbers of weeks that begin again at New Year."""
+"""Which calendar a table's labels are of."""
 
 import datetime
 import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from compartc.tables.clock import Clock, unit_in
 from compartc.tables.numbers import is_number
@@ -63,19 +63,3 @@ def calendars_of(table: Table, clock: Clock, labels: Mapping[Label, Row], unit: 
 
 def _is_unbroken(days: Days) -> bool:
     return all((b[0] - a[1]).days == 1 for a, b in itertools.pairwise(sorted(days.values())))
-
-
-def counted_on(numbers: Sequence[float], unit: str) -> list[float] | None:
-    """For weeks or months that pass New Year, in this order or its reverse: numbers that go on rising."""
-    cycle = 52 if unit == "week" else 12
-    if not all(x.is_integer() and 1 <= x <= cycle + (unit == "week") for x in numbers):
-        return None
-    for order in (1, -1):
-        found, passed = [], 0.0
-        for before, number in itertools.pairwise([*numbers[::order][:1], *numbers[::order]]):
-            passed += max(before, cycle) if number < before else 0.0
-            found.append(number + passed)
-        steps = [b - a for a, b in itertools.pairwise(found) if b > a]
-        if passed and max(steps) <= cycle / 2 and 2 * steps.count(min(steps)) > len(steps):
-            return found[::order]
-    return None
