@@ -433,6 +433,8 @@ class Timeline:
         is_sparse = len(ends) < _ENOUGH_EVEN_ROWS or not np.allclose(began[1:], ends[:-1])
         if is_sparse and (shorter := shorter_period(began, ends, self._day_zero)):
             length = f"{ends[0] - began[0]:g} days" if self.is_dated else f"a step of {ends[0] - began[0]:g}"
+            if shorter == "months":
+                length = f"{round((ends[0] - began[0]) / mean_days('month'))} months"
             message = f"from their spacing, the rows are taken to cover {length} each, but {shorter} fit too"
             if shorter == "weeks":
                 remedy = self._table.conventions.remedy("weeks", tuple(SYSTEMS))
