@@ -48,7 +48,7 @@ def test_series(tmp_path, content):
         ("date,beds\n2020-03-01,1,5", 2, "3 cells"),
         ("date,beds\n2020-03-01,1\n2020-03-01,2", 3, "appears twice"),
         ("beds\n1\n2", 1, "no column of times"),
-        ("deaths,beds\n1,10\n2,20\n4,40", 1, "no column of times"),
+        ("deaths,beds\n1,10\n4,20\n2,40", 1, "no column of times"),
         ("week,beds\n1,1", 1, "count weeks"),
         ("date,beds\n9999-12-31 23:59:60,1", 2, "not a time"),
         ("t\tbeds\n0\t8.000", 2, "8000 or 8.000"),
