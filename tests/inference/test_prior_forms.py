@@ -16,6 +16,8 @@ def test_the_mean_of_the_logarithm():
     [
         "prior x ~ lognormal(log(2) - 0.5^2 / 2, 0.5)",
         "prior x ~ lognormal(0.693, 0.1)",
+        "prior k ~ lognormal(1.6, 0.5)",
+        "prior k ~ lognormal(1.6, 2)",
         "prior x ~ normal(2, 0.5^2)",
         "prior x ~ normal(2, 1 / 0.5^2)",
         "prior x ~ normal(0, 0.01)",
@@ -35,6 +37,7 @@ def test_another_convention(line):
     [
         "prior x ~ lognormal(log(2) / 5, 1)",
         "prior x ~ lognormal(30, 0.1)",
+        "prior k ~ lognormal(2, 1)",
         "prior x ~ normal(0, 10^2)",
         "prior x ~ gamma(20, 10)",
         "prior x ~ exponential(2)",

@@ -42,9 +42,17 @@ def _squared_in(expr: ex.Expr) -> ex.Expr | None:
     return None
 
 
+def _is_rounded_logarithm(number: float, value: float) -> bool:
+    """Return whether a positive number is the logarithm of the value, to one decimal and within a tenth."""
+    return value > 1 and abs(number - math.log(value)) <= min(0.05, 0.1 * number)
+
+
 def foreign_reading(prior: Distribution, value: float) -> tuple[str, str] | None:
-    """Return a message and a hint if the prior rules out this value, and another convention centres on it."""
+    """Return a message and a hint if another convention centres the prior on this value, unlike ours."""
     first, last = prior.arguments[0], prior.arguments[-1]
+    if prior.family == "lognormal" and _is_rounded_logarithm(first, value):
+        meant = Distribution(prior.family, (value, last))
+        return _MEDIAN, f"{first:g} is the logarithm of the spec's value, {value:g}: did you mean `{meant}`?"
     others: list[tuple[float, ...]]
     if prior.family == "lognormal" and first < 700:
         message, others = _MEDIAN, [(math.exp(first), last)]
