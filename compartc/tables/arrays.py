@@ -61,7 +61,12 @@ def read_array(
     # alike.
     wanted = [title] if title else [x for x in axes[-1].labels if len(axes) == 2 and not is_number(x)]
     is_telling = title or (len(wanted) > 1 and not index_bands(axes[-1].labels))
-    table = read_table(file, conventions, wanted if is_telling else [], least=1 if title else 2)
+    wanted, least = wanted if is_telling else [], 1 if title else 2
+    population = _Population(opener(conventions.population), conventions) if conventions.population else None
+    if population and conventions.where:
+        whole = read_table(file, conventions._replace(where=()), [*wanted, *conventions.titles], least)
+        conventions = conventions._replace(where=population.take_filters(whole))
+    table = read_table(file, conventions, wanted, least)
 
     aged = [axis for axis in axes if index_bands(axis.labels)]
     if not aged:
@@ -69,7 +74,6 @@ def read_array(
     if len(aged) != 2:
         conventions.refuse(("contacts", "participants"), "an array that is no matrix of age bands")
     stated_kind(conventions)  # options that contradict each other are refused, even if nothing is regrouped
-    population = _Population(opener(conventions.population), conventions) if conventions.population else None
     values = _array_of(table, title, axes, population)
     notes += table.warnings
     if population:
@@ -82,19 +86,31 @@ class _Population:
 
     def __init__(self, file: File, conventions: Conventions) -> None:
         self._file, self._conventions = file, conventions
+        self._own = Conventions(decimal=conventions.decimal, regroup="sum", origin="")
+        # The columns that `where` names, and that only this file has.
+        self._taken: set[str] = set()
         self.warnings: list[Diagnostic] = []
 
+    def take_filters(self, other: Table) -> tuple[tuple[str, str], ...]:
+        """Take over the filters on columns that this file has and the other table lacks. Return the rest."""
+        where = self._conventions.where
+        if lacking := [title for title, _ in where if other.find_column(title) is None]:
+            table = read_table(self._file, self._own, _POPULATION)
+            self._taken = {title for title in lacking if table.find_column(title) is not None}
+            self._read()  # a label that no row has is refused, even if nothing is regrouped
+        return tuple((title, value) for title, value in where if title not in self._taken)
+
     def _read(self) -> tuple[Table, str | None]:
-        """Return the table and the title of its values. `where` applies to its columns that vary."""
-        own = Conventions(decimal=self._conventions.decimal, regroup="sum", origin="")
-        table = read_table(self._file, own, _POPULATION)
+        """Return the table and the title of its values. A shared filter applies if its column varies."""
+        table = read_table(self._file, self._own, _POPULATION)
         where = tuple(
             (title, value)
             for title, value in self._conventions.where
-            if (k := table.find_column(title)) is not None and len(table.cells(k)) > 1
+            if (k := table.find_column(title)) is not None
+            and (title in self._taken or len(table.cells(k)) > 1)
         )
         if where:
-            table = read_table(self._file, own._replace(where=where), _POPULATION)
+            table = read_table(self._file, self._own._replace(where=where), _POPULATION)
         column = table.find_column(*_POPULATION)
         is_across = len(bands_across(table)) > 1
         return table, None if column is None or is_across else table.header.cells[column]
@@ -314,7 +330,9 @@ def _require_shape(table: Table, found: list[int], axes: Sequence[Axis]) -> None
         wanted = " × ".join(f"{len(axis.labels)} ({axis.name})" for axis in axes)
         message = f"`{table.name}` holds {' × '.join(map(str, found))} values, and the array needs {wanted}"
         hint = 'check the axes; to read one column, name it: `read("file.csv", "column")`'
-        if all(index_bands(axis.labels) for axis in axes) and table.conventions.origin:
+        if not table.conventions.origin:  # the file of `population`, for which no column can be named
+            hint = "give one number for each band, in a column with the header `population`"
+        elif all(index_bands(axis.labels) for axis in axes):
             hint += (
                 '. For finer age bands without labels, "population=FILE" must have as many bands as the grid'
             )

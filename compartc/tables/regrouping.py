@@ -106,6 +106,8 @@ def regrouped(
     else:
         sizes[aged[0]] = _sizes(table, groupings[aged[0]], axes[aged[0]], people)
         averaged = aged[:1]
+        if len(aged) == 1:
+            _warn_of_averaged_counts(table, title, np.moveaxis(values, aged[0], 0), sizes[aged[0]])
         if len(aged) == 2:
             averaged = [aged[k] for k in _matrix_kind(table, values, groupings, sizes[aged[0]]).averaged]
         if aged[-1] in averaged and aged[-1] not in sizes:
@@ -116,6 +118,30 @@ def regrouped(
             weights = weights * sizes[k] / (weights @ sizes[k])[:, None]
         values = np.moveaxis(np.tensordot(weights, values, (1, k)), 0, k)
     return values
+
+
+def _warn_of_averaged_counts(table: Table, title: str, values: Array, sizes: Array) -> None:
+    """Warn if the header or the numbers show counts. The first axis of `values` is that of the bands."""
+    if _are_counts(title, values) or (not names_rate(title) and _follows_population(values, sizes)):
+        conventions = table.conventions
+        message = (
+            f"the values of `{table.name}` look like counts, "
+            f"but {conventions.written('population', conventions.population or '')} averages them as rates"
+        )
+        hint = (
+            f"to add them up, write {conventions.written('regroup', 'sum')} in its place; "
+            "if they are rates, put the word `rate` in their header"
+        )
+        table.warn(message, hint)
+
+
+def _follows_population(values: Array, sizes: Array) -> bool:
+    """Return whether the values are nearly proportional to the people in bands of very different sizes."""
+    totals = values.reshape(len(sizes), -1).sum(axis=1)[sizes > 0]
+    if len(totals) < 3 or totals.min() <= 0:
+        return False
+    logs = np.log(sizes[sizes > 0])
+    return bool(np.ptp(logs) > np.log(2) and np.ptp(np.log(totals) - logs) < np.ptp(logs) / 4)
 
 
 def _sizes(table: Table, grouping: Grouping, axis: Axis, people: People) -> Array:
