@@ -61,6 +61,8 @@ def telling_apart(rows: Sequence[Row], known: Collection[int], candidates: Seque
 def ways_on(table: Table, columns: list[int], rows: Sequence[Row]) -> str:
     title, conventions = table.title(columns[0]), table.conventions
     labels = [x for x in dict.fromkeys(row.cells[columns[0]] for row in rows) if x]
+    if not conventions.origin:
+        return f"`{title}` has {listed(labels)}: keep one row for each time, with a column for each series"
     choose = conventions.remedy("where", (f"{title}={labels[0]}",))
     return (
         f"`{title}` has {listed(labels)}: to keep one, {choose}; "
