@@ -37,16 +37,16 @@ class Formulas:
     ) -> tuple[tuple[ex.Expr, ...], float | None]:
         """Return the split arguments for periods of these lengths, and their interval if they need one."""
         is_summed = lengths is not None and bool(self._tied.table.conventions.sum_every)
-        adds_rows = is_summed and self._tied.row_spacing < 1.5 * self._interval
-        arguments = self._splitter.arguments(target.family, target.arguments, target.axes, adds_rows)
+        is_sum_of_rows = is_summed and self._tied.row_spacing < 1.5 * self._interval
+        arguments = self._splitter.arguments(target.family, target.arguments, target.axes, is_sum_of_rows)
         if lengths is None:
             return arguments, None
         mean = target.arguments[0]
-        if interval_counts(lengths, self._interval).max() > 1 and not adds_rows:
+        if interval_counts(lengths, self._interval).max() > 1 and not is_sum_of_rows:
             self._warn_of_whole_periods(name, mean, is_summed)
         if not any(isinstance(node, Summed) for x in arguments for node in ex.walk(x)):
             return arguments, None
-        if not self._outline.first_day and self._outline.step < 0.7 * self._interval and not adds_rows:
+        if not self._outline.first_day and self._outline.step < 0.7 * self._interval and not is_sum_of_rows:
             message = (
                 f"the factors of the counts of `{split_element(name)[0]}` are read once in each "
                 f"{self._interval:g} of time, and not at the spec's step of {self._outline.step:g}"
@@ -60,7 +60,7 @@ class Formulas:
     def _warn_of_whole_periods(self, name: str, mean: ex.Expr, is_summed: bool) -> None:
         """Warn of the parts of a mean that cannot be spread over the intervals of a period."""
         whole = split_element(name)[0]
-        if levels := self._splitter.read_at_end(mean):
+        if levels := self._splitter.levels_read_at_end(mean):
             message = f"`{show(levels[0])}` is read only at the end of each period of `{whole}`"
             hint = (
                 "a factor of `incidence` acts over the whole period: write it as one, or as a flow of its own"

@@ -3,6 +3,8 @@
 `incidence` is a total over a period, and anything else in a formula has a value at a moment. So in
 `share * incidence(onset)`, a `share` that changes within the period cannot be read just once. That product is
 worked out for each interval of the period, as a rule each day, and added up.
+
+Here a "count" is a formula that holds an `incidence`, and a "level" is one that holds none.
 """
 
 import dataclasses
@@ -37,20 +39,24 @@ class Splitter:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self.outputs: list[tuple[ex.Expr, tuple[str, ...]]] = []
+        # The names whose values may change during a run. A scheduled parameter is not listed itself: its
+        # default is a hidden parameter that a hidden event sets at each row (see `model/scheduling.py`).
+        # That one is listed here, and `Graph.rests_on` reaches it through the default.
         self._changing = {"t", *graph.compartments, *graph.inputs}.union(*(x.changed for x in graph.events))
         self._axes: tuple[str, ...] = ()
 
     def arguments(
-        self, family: str, arguments: Sequence[ex.Expr], axes: tuple[str, ...], adds_rows: bool
+        self, family: str, arguments: Sequence[ex.Expr], axes: tuple[str, ...], is_sum_of_rows: bool
     ) -> tuple[ex.Expr, ...]:
         """Return the split arguments of a distribution.
 
-        With `adds_rows`, each observation is a sum of rows of the file that are one interval long. Its mean
-        is then the sum of theirs, whatever the formula.
+        `is_sum_of_rows` says that each observation was made by adding up rows of the file that are one
+        interval long, as `--sum-every 7` does with daily rows. The formula describes one such row, so the
+        mean is the sum of the rows' means: `incidence(onset) + 5` gains 35 in a week, and not 5.
         """
         self._axes = axes
         first, *others = arguments
-        if adds_rows and self._is_count(first) and not self.is_proportional(first):
+        if is_sum_of_rows and self._is_count(first) and not self.is_proportional(first):
             found = [self._sum_of(first)]
         else:
             found = [self._split(first)]
@@ -80,8 +86,11 @@ class Splitter:
                 return self.is_proportional(delayed)
         return False
 
-    def read_at_end(self, formula: ex.Expr) -> list[ex.Expr]:
-        """Return the parts that change in time and meet a count other than as its factor."""
+    def levels_read_at_end(self, formula: ex.Expr) -> list[ex.Expr]:
+        """Return the changing levels of which only the value at the end of a period is used.
+
+        They meet a count other than as its factor, as `beds` does in `min(incidence(onset), beds)`.
+        """
         found = []
         for node in self._graph.nodes(formula):
             if isinstance(node, ex.Operation) and self._is_count(node) and not self._factors(node):
@@ -120,6 +129,11 @@ class Splitter:
         return Output(self.outputs.index((formula, self._axes)))
 
     def _split(self, formula: ex.Expr) -> ex.Expr:
+        """Return the formula for a whole period, in terms of `Output`, `Summed` and columns of the data.
+
+        A part with no column and no changing factor becomes one output, and a part that is proportional to
+        its counts is summed over the intervals. Any other part is taken apart, and its operands are split.
+        """
         if not self._has_data(formula):
             if not any(map(self._factors, self._graph.nodes(formula))):
                 return self._output(formula)
@@ -133,15 +147,24 @@ class Splitter:
         if isinstance(formula, ex.Product) and self._factors(formula):
             return self._split_product(formula)
         if isinstance(formula, ex.If) and self._factors(formula):
-            condition, then, otherwise = formula.operands
-            chosen = ((condition, then), (ex.Not((condition,)), otherwise))
-            shares = [(ex.If((test, ex.ONE, ex.ZERO)), branch) for test, branch in chosen]
-            return ex.add(
-                [ex.multiply([self._mean_of(x, branch), self._split(branch)]) for x, branch in shares]
-            )
+            return self._split_choice(formula)
         return ex.map_operands(formula, self._split)
 
+    def _split_choice(self, choice: ex.If) -> ex.Expr:
+        """Return `if c then a else b` for a condition that may change within the period.
+
+        Each branch contributes its value for the whole period, times the share of it that falls in the
+        intervals in which that branch is chosen.
+        """
+        condition, then, otherwise = choice.operands
+        terms = []
+        for test, branch in ((condition, then), (ex.Not((condition,)), otherwise)):
+            share = self._mean_of(ex.If((test, ex.ONE, ex.ZERO)), weight=branch)
+            terms.append(ex.multiply([share, self._split(branch)]))
+        return ex.add(terms)
+
     def _terms(self, total: ex.Total) -> list[ex.Expr]:
+        """Return the terms of a sum over strata, one for each stratum."""
         strata = [
             [ex.Index(x.axis, None, k) for k in range(len(self._graph.axes[x.axis]))] for x in total.over
         ]
@@ -164,7 +187,11 @@ class Splitter:
         )
 
     def _mean_of(self, factor: ex.Expr, weight: ex.Expr) -> ex.Expr:
-        """Return the weighted mean of a factor over the intervals; without any weight, its last value."""
+        """Return sum(factor * weight) / sum(weight), with both sums over the intervals of a period.
+
+        In a period whose weights add up to 0, as when it has no cases, that would be 0 / 0. The factor's
+        value at the end of the period is used there.
+        """
         if not self._is_changing_level(factor):
             return self._split(factor)
         total = self._sum_of(weight)
@@ -176,6 +203,7 @@ class Splitter:
         return Summed((self._by_interval(formula),))
 
     def _by_interval(self, formula: ex.Expr) -> ex.Expr:
+        """Return the formula for one interval, in which each part without a column is an output."""
         if not self._has_data(formula):
             return self._output(formula)
         if isinstance(formula, ex.Total):
