@@ -119,7 +119,8 @@ def in_strata(
         members = [_members(table, k, Axis(axis, outline.axes[axis])) for k, axis in own.items()]
         names = element_names(name, [outline.axes[axis] for axis in own.values()])
         for element, labels in zip(names, itertools.product(*members), strict=True):
-            if element not in places and (all(labels) or table.conventions.count):
+            is_compared = all(some or _absent_is_zero(table, k) for k, some in zip(own, labels, strict=True))
+            if element not in places and is_compared:
                 wanted[element] = Wanted(place, labels=dict(zip(own, labels, strict=True)))
     for axis in data.indices.keys() - {x for name in places for x in axes.get(name, ())}:
         raise error(
@@ -128,17 +129,28 @@ def in_strata(
     return wanted
 
 
+def _is_filtered(table: Table, column: int) -> bool:
+    return any(table.column(title) == column for title, _ in table.conventions.where)
+
+
+def _absent_is_zero(table: Table, column: int) -> bool:
+    """Return whether a label that this column lacks had no cases: in a line list, unless `where` chose."""
+    return bool(table.conventions.count) and not _is_filtered(table, column)
+
+
 def _members(table: Table, column: int, axis: Axis) -> list[list[str]]:
     places: dict[str, tuple[Row, int]] = {}
     for row in table.rows:
         places.setdefault(row.cells[column], (row, column))
     members = members_of(table, places, axis, is_whole=False)
     if absent := [label for label, some in zip(axis.labels, members, strict=True) if not some]:
-        outcome = "counted as 0" if table.conventions.count else "not compared"
-        message = (
-            f"`{table.title(column)}` has no rows for {listed(absent)} of `{axis.name}`: those are {outcome}"
-        )
-        table.warn(message, "check that the table spells them as the spec does", table.header, column)
+        if _is_filtered(table, column):
+            cause, hint = f"{table.conventions.written('where')} keeps", "to compare them, give it for each"
+        else:
+            cause, hint = f"`{table.title(column)}` has", "check that the table spells them as the spec does"
+        outcome = "counted as 0" if _absent_is_zero(table, column) else "not compared"
+        message = f"{cause} no rows for {listed(absent)} of `{axis.name}`: those are {outcome}"
+        table.warn(message, hint, table.header, column)
     return members
 
 
@@ -148,11 +160,13 @@ def tie(
     wanted: Mapping[str, Wanted],
     outline: Outline,
     covariates: Mapping[tuple[str, str], Wanted] | None = None,
+    since_previous: bool | None = None,
 ) -> Tied:
     calendar, covariates = calendar_of(outline), covariates or {}
     places = {name: x.column for name, x in wanted.items()}
     clock = data.clock(table, [*places.values(), *(k for x in wanted.values() for k in x.labels)], calendar)
-    gathered = Gathered(table, {**wanted, **covariates}, calendar, clock, (data.since, data.until))
+    bounds = (data.since, data.until)
+    gathered = Gathered(table, {**wanted, **covariates}, calendar, clock, bounds, since_previous)
     filled = {
         x: own for x, own in gathered.series.items() if x in covariates or not np.isnan(own.values).all()
     }

@@ -82,7 +82,8 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
     is_squares = least_squares or bool(curves) or not observed
     counted = [name for name, target in targets.items() if has_incidence(graph, *target.arguments)]
     wanted = {name: x._replace(kind=COUNT if name in counted else LEVEL) for name, x in wanted.items()}
-    tied = tie(table, data, wanted, outline, find_covariates(graph, table, all_data, wanted))
+    beside = find_covariates(graph, table, all_data, wanted)
+    tied = tie(table, data, wanted, outline, beside, since_previous=period == "previous")
     targets, counted = {x: targets[x] for x in tied.series}, [x for x in counted if x in tied.series]
     maker = SeriesMaker(runner, tied, data, is_squares)
     unused = [x for k, x in enumerate(table.header.cells) if x and k not in (*places.values(), *tied.keys)]

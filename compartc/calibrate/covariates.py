@@ -7,6 +7,7 @@ from compartc.calibrate.period_formulas import data_columns
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph, Observation
+from compartc.model.measured import has_incidence
 from compartc.spelling import closest, element_names, listed, split_element
 from compartc.tables.series import Wanted
 from compartc.tables.table import Table
@@ -35,8 +36,12 @@ def find_covariates(
                 column = _column(table, data, _titles(name, series))
                 if column is None:
                     raise _not_found(graph, item, name, table)
-                _check_reading(graph, item, name, table)
-                found[series, name] = wanted[series]._replace(column=column)
+                _refuse_periods(graph, item, name, table)
+                is_running = column in map(table.column, table.conventions.cumulative)
+                adds_up = is_running or _is_trials(graph, item, name)
+                if not adds_up and _joins_rows(table, wanted[series]):
+                    _check_joining(graph, item, name)
+                found[series, name] = wanted[series]._replace(column=column, adds_up=adds_up)
     return found
 
 
@@ -73,13 +78,35 @@ def _not_found(graph: Graph, item: Observation, name: str, table: Table) -> Comp
     return _fault(graph, "E201", item, name, message, hint)
 
 
-def _check_reading(graph: Graph, item: Observation, name: str, table: Table) -> None:
-    """Refuse the options that join rows, where it is open what becomes of this column."""
+def _is_trials(graph: Graph, item: Observation, name: str) -> bool:
+    """Return whether the column is the number of trials of a binomial, and nothing else. That adds up."""
+    first, *others = item.arguments
+    is_first = isinstance(first, ex.Name) and first.name == name
+    return item.family == "binomial" and is_first and name not in data_columns(graph, *others)
+
+
+def _joins_rows(table: Table, series: Wanted) -> bool:
+    """Return whether rows of one time are added up: by `sum_over`, or as the finer age bands of a stratum."""
+    return bool(table.conventions.sum_over) or any(len(labels) > 1 for labels in series.labels.values())
+
+
+def _check_joining(graph: Graph, item: Observation, name: str) -> None:
+    """Refuse a column whose value for a sum of rows is open, even if it is equal in all of them."""
+    first, *others = item.arguments
+    if item.family == "binomial":
+        is_open = name in data_columns(graph, first) and not has_incidence(graph, first)
+    else:  # the spread of a sum is not that of its terms
+        is_open = name in data_columns(graph, *others)
+    if is_open:
+        message = f"rows are added up, and `observe` reads `{name}` from each row"
+        hint = f"fit the rows apart, or give a table with one `{name}` for each sum"
+        raise _fault(graph, "E605", item, name, message, hint)
+
+
+def _refuse_periods(graph: Graph, item: Observation, name: str, table: Table) -> None:
+    """Refuse the options that make periods of rows, as it is open what becomes of this column."""
     conventions = table.conventions
-    joining = ["count", "sum_every"]
-    if name in data_columns(graph, *item.arguments[1:]):  # a size adds up, but no spread or probability does
-        joining.append("sum_over")
-    for option in joining:
+    for option in ("count", "sum_every"):
         if getattr(conventions, option):
             message = f"{conventions.written(option)} joins rows, and `observe` reads `{name}` from each row"
             hint = f"fit the rows as they are, or give a table with one `{name}` for each joined row"

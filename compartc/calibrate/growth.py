@@ -47,7 +47,7 @@ def early_growth(data: Data, column: str, ratios: Sequence[str], period: Any = N
     if wanted[column].column in map(table.column, table.conventions.cumulative) and not ratios:
         wanted[column] = wanted[column]._replace(kind=COUNT)
     clock = data.clock(table, [x.column for x in wanted.values()], None)
-    gathered = Gathered(table, wanted, None, clock, (data.since, data.until))
+    gathered = Gathered(table, wanted, None, clock, (data.since, data.until), period == "previous")
     t, series = aligned(gathered.series)
     inside = gathered.timeline.between(t, data.since, data.until)
     values = np.where(inside, series[column].values, np.nan)

@@ -26,6 +26,20 @@ def new_counts(totals: Series) -> Series:
     return totals._replace(began=began, values=values)
 
 
+def with_beginnings(series: Series, since_previous: bool) -> Series:
+    """Return the series with a beginning for each value that has none.
+
+    A value covers the shortest step, or else all the time since the row before. The first row has none
+    before it, so it is then taken to cover as much as the row a week later, if there is one.
+    """
+    t, steps = series.t, np.diff(series.t)
+    lengths = np.full(len(t), steps.min() if len(steps) else 1.0)
+    if since_previous:
+        lengths[1:] = steps
+        lengths[0] = lengths[np.isclose(t - t[0], 7).argmax()]
+    return series._replace(began=np.where(np.isnan(series.began), t - lengths, series.began))
+
+
 def summed(series: Series, origin: float, length: float) -> Series:
     """Over periods of this length, of which one begins at `origin`. One that is not wholly covered is NaN."""
     first, last = ((x - origin) / length for x in (series.began, series.t))

@@ -13,7 +13,7 @@ from compartc.files import File
 from compartc.spelling import counted, listed
 from compartc.tables.clock import TIME_TITLES, Calendar, Clock, find_clock
 from compartc.tables.conventions import OF_ARRAYS, Conventions
-from compartc.tables.counts import Series, new_counts, summed
+from compartc.tables.counts import Series, new_counts, summed, with_beginnings
 from compartc.tables.layout import is_time
 from compartc.tables.numbers import is_blank, is_missing, is_number
 from compartc.tables.periods import start_of_week
@@ -32,12 +32,14 @@ _UNDATED = ("unknown", "unk", "pending", "not known", "missing")
 class Wanted(NamedTuple):
     """The sum of a column over the rows that have some `labels` in each of these other columns.
 
-    A count belongs to a period, and a level to a moment.
+    A count belongs to a period, and a level to a moment. A column that does not add up, such as the share
+    of cases that is reported, gives the value that those rows have in common, and is never filled with 0.
     """
 
     column: int
     kind: str = EITHER
     labels: Mapping[int, Collection[str]] = {}
+    adds_up: bool = True
 
 
 class _Part(NamedTuple):
@@ -77,7 +79,10 @@ class Gathered:
         calendar: Calendar | None,
         clock: Clock,
         bounds: tuple[Any, Any] = (None, None),
+        since_previous: bool | None = None,
     ) -> None:
+        """`since_previous` says whether a count is all since the row before; None if no option can say so."""
+        self._since_previous = since_previous
         self._table, self._clock, conventions = table, clock, table.conventions
         self._values = list(dict.fromkeys(x.column for x in wanted.values()))
         if not table.rows:
@@ -100,7 +105,10 @@ class Gathered:
         self._tallies: dict[tuple[str, int], list[Any]] = collections.defaultdict(list)
         self._filled: dict[int, Any] = {}
         self._has_counts = any(x.kind != LEVEL for x in wanted.values())
-        self.series = {name: self._series(x) for name, x in wanted.items()}
+        # The labels whose rows hold those of others, each with its place from the end of a part's key.
+        self._overlapping: set[tuple[int, str]] = set()
+        self.series = {name: self._series(x) for name, x in wanted.items() if x.adds_up}
+        self.series |= {name: self._series(x) for name, x in wanted.items() if not x.adds_up}
         for column in self._values:
             if all(
                 np.isnan(self.series[name].values).all() for name, x in wanted.items() if x.column == column
@@ -262,6 +270,30 @@ class Gathered:
             self._tally_blanks(parts, column, is_zero)
         return _Part(values, rows)
 
+    def _common_value(self, wanted: Wanted) -> _Part:
+        """Return the value that the joined rows share at each time, or NaN where one of them has none."""
+        table, column, size = self._table, wanted.column, len(self.timeline.end)
+        values, rows = np.full(size, np.nan), np.full(size, -1)
+        for key, part in self._parts(wanted).items():
+            if any(key[-back] == label for back, label in self._overlapping):
+                continue
+            is_joined = (rows >= 0) & (part.rows >= 0)
+            differs = is_joined & (abs(values - part.values) > 1e-9 * abs(values))
+            if differs.any():
+                k, title = differs.argmax(), table.title(column)
+                message = (
+                    f"rows are added up in which `{title}` is {values[k]:g} and {part.values[k]:g}, "
+                    "and `observe` needs one value of it"
+                )
+                hint = f"fit the rows apart, or give a table with one `{title}` for each sum"
+                raise error("E605", message, hint, table.place(self.rows[part.rows[k]], column))
+            if is_joined.any() and not self._tallies["common", column]:
+                self._tallies["common", column].append(self.rows[part.rows[is_joined.argmax()]])
+            values = np.where(rows < 0, part.values, values)
+            values[is_joined & np.isnan(part.values)] = np.nan
+            rows = np.where(rows < 0, part.rows, rows)
+        return _Part(values, rows)
+
     def _empty_places(self, part: _Part, column: int) -> list[int]:
         """Return the times at which the part's cell is empty. A masked cell hides a count, so it is not."""
         blanks = np.flatnonzero(np.isnan(part.values) & (part.rows >= 0))
@@ -290,8 +322,10 @@ class Gathered:
 
     def _series(self, wanted: Wanted) -> Series:
         line, is_running = self.timeline, wanted.column in self.running
-        parts = self._without_totals(self._parts(wanted))
-        values, rows = self._total(parts, wanted)
+        if wanted.adds_up:
+            values, rows = self._total(self._without_totals(self._parts(wanted)), wanted)
+        else:
+            values, rows = self._common_value(wanted)
         is_count = wanted.kind == COUNT or (wanted.kind == EITHER and bool(self._table.conventions.sum_every))
         began = line.began if is_count or line.is_stated else np.full(len(rows), np.nan)
         found = Series(
@@ -331,19 +365,16 @@ class Gathered:
                     "to use those rows instead, "
                     + self._table.conventions.remedy("where", (f"{self._table.title(column)}={totals[0]}",)),
                 )
+            self._overlapping |= {(back, label) for label in totals}
             parts = {key: part for key, part in parts.items() if key[-back] not in totals}
         return list(parts.values())
 
     def _sum_periods(self, wanted: Mapping[Any, Wanted], length: float) -> None:
-        table, line, conventions = self._table, self.timeline, self._table.conventions
+        line, conventions = self.timeline, self._table.conventions
         option = conventions.written("sum_every", f"{length:g}")
         if not wanted:
             raise error("E505", f"{option} adds up counts, and no series is an `incidence`", "leave it out")
-        step = np.diff(line.end).min() if len(line.end) > 1 else 1.0
-        series = {name: self.series[name] for name in wanted}
-        series = {
-            k: x._replace(began=np.where(np.isnan(x.began), x.t - step, x.began)) for k, x in series.items()
-        }
+        series = {name: with_beginnings(self.series[name], bool(self._since_previous)) for name in wanted}
         origin = min(x.began[~np.isnan(x.values)].min(initial=np.inf) for x in series.values())
         if conventions.weeks and line.is_dated and not length % 7:
             monday = start_of_week(line.days_at(np.array(origin + 1)).item(), conventions.weeks)
@@ -361,16 +392,37 @@ class Gathered:
                 np.isnan(totals.values[np.unique(places)]).sum()
             )
         if all(np.isnan(self.series[name].values).all() for name in wanted):
-            raise error(
-                "E505", f"the rows of `{table.name}` cover no whole period of {length:g}", f"shorten {option}"
-            )
+            raise self._without_sums(length, series.values())
+
+    def _without_sums(self, length: float, series: Collection[Series]) -> CompartcError:
+        """Return the error for series whose rows fill no period of this length."""
+        table, conventions = self._table, self._table.conventions
+        option = conventions.written("sum_every", f"{length:g}")
+        if max(x.t.max() - x.began.min() for x in series) < 2 * length:
+            message = f"the rows of `{table.name}` cover no whole period of {length:g}"
+            return error("E505", message, f"shorten {option}")
+        message = (
+            f"every period of {length:g} in `{table.name}` lacks a row or a value, "
+            "or shares a row with another period"
+        )
+        hints = []
+        if self._since_previous is False and np.isnan(self.timeline.began).any():
+            hints.append("if a count is all since the row before, give `--period previous`")
+        has_gaps = not self._since_previous or any(np.isnan(x.values).any() for x in series)
+        if has_gaps and not conventions.has_implicit_zeros:
+            hints.append(f"if nothing was counted in the gaps, {conventions.remedy('missing', ('zero',))}")
+        if conventions.weeks:
+            hints.append(f"without {conventions.written('weeks')}, the periods begin with the first row")
+        hints.append(f"to use the rows as they are, leave out {option}")
+        return error("E505", message, "; ".join(hints))
 
     def _report(self, wanted: Mapping[Any, Wanted]) -> None:
         table, conventions = self._table, self._table.conventions
         has_counts = conventions.sum_every or any(x.kind == COUNT for x in wanted.values())
         if self.timeline.doubt and has_counts:
             table.warn(*self.timeline.doubt, table.header, self._clock.columns[-1])
-        for column in self._values if self._summed_over or conventions.sum_every else ():
+        added = dict.fromkeys(x.column for x in wanted.values() if x.adds_up)
+        for column in added if self._summed_over or conventions.sum_every else ():
             if names_rate(table.title(column)) or any(
                 row.cells[column].endswith("%") for row in self.rows[:9]
             ):

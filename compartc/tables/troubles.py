@@ -36,6 +36,11 @@ TROUBLES = {
         "`{title}` has no value in {count}, which leaves the sum of that time without one too",
         "if nothing was counted there, {zero}",
     ),
+    "common": (
+        "row",
+        "`{title}` is equal in the rows that are added up, and is used once for each sum, as a factor",
+        "if it is a count that adds up too, such as the number tested, give a table with its sums",
+    ),
     "twice": (
         "row",
         "the sums of `{title}` leave out {count} with the same time, labels and value as another",
