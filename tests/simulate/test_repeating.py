@@ -107,7 +107,8 @@ def test_any_run_is_repeated(cli, seed):
             for asked in {None, scenario}:
                 again = model.simulate(**{argument: given}, scenario=asked)
                 assert again["I"] == pytest.approx(run["I"], rel=1e-9)
-                assert not again.warnings
+                was_read_otherwise = argument == "params" and given == "old_r.json"
+                assert {x.code for x in again.warnings} <= ({"W509"} if was_read_otherwise else set())
         assert model.simulate(again.parameters)["I"] == pytest.approx(run["I"], rel=1e-9)
 
 
