@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.diagnostics import Diagnostic
+from compartc.diagnostics import Diagnostic, Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.delays import with_history
@@ -19,12 +19,16 @@ from compartc.model.evaluate import Point
 from compartc.model.graph import Event, Graph, Move
 from compartc.model.omissions import repeats
 from compartc.model.residence import Balance, Term, balances
+from compartc.model.stay_cohorts import Transfers, left_behind, premature
 from compartc.model.timeline import as_timed
 from compartc.spelling import element_names
 
 Array = NDArray[np.floating[Any]]
 # A share of those who enter or start, below which a mismatch is put down to numbers that were typed rounded.
 _TOLERANCE = 1e-4
+# The same for what events move. It allows for the six digits of a hint.
+_EVENT_TOLERANCE = 1e-5
+_MOST_EVENTS_IN_HINT = 4
 # The axis of the midpoint rule, for a history that changes with time.
 _NODE, _NODES = ex.Index("`node", 0), 200
 
@@ -48,6 +52,13 @@ def faults_at_defaults(graph: Graph, lasting_only: bool = True) -> list[Diagnost
         return np.array([start.of_name(name, item.initial) if item else start.values[name]])
 
     return [fault.warning for fault in checks.faults(1, value_of, lasting_only)]
+
+
+class _Origin(NamedTuple):
+    """Where a transfer is written, and its time as a formula, if it has one that can be shown."""
+
+    span: Span
+    time: ex.Expr | None
 
 
 class StayChecks:
@@ -147,47 +158,95 @@ class _Check:
         if self.balance.fixed_flows:
             return self._stranding_flow(events, is_checked)
         held = self.value(place)
-        moved = sum((self._moved(event, move) for event in events for move in event.moves), 0.0 * held)
         entered, error = 0.0 * held, 0.0 * held
         for term in self.balance.terms:
             if term.lag != ex.ZERO:
                 amount, bound = self._from_history(term)
                 entered, error = entered - term.change * amount, error + abs(term.change) * bound
-        excess = held + moved - entered
-        tolerance = error + _TOLERANCE * np.maximum(np.abs(held), np.abs(entered)) + 1e-9 * np.abs(moved)
+        transfers, origins = self._transfers(held - entered, events)
+        amounts = transfers.discounted
+        tolerance = error + _TOLERANCE * np.maximum(np.abs(held), np.abs(entered))
+        tolerance = tolerance + _EVENT_TOLERANCE * np.abs(amounts[..., 1:]).max(axis=-1, initial=0.0)
+
+        is_early = premature(transfers, tolerance) & is_checked[..., None]
+        is_early[..., 0] = False  # the start is no event
+        excess = amounts.sum(axis=-1)
         is_wrong = is_checked & (np.abs(excess) > tolerance)
+        members = is_wrong.any(axis=1) | is_early.any(axis=(1, 2))
+        if is_early.any():
+            return Fault(self._early_event(transfers, origins, is_early), members)
         if not is_wrong.any():
             return None
+
         at, name = self._first(is_wrong)
+        moved = transfers.amounts[at][1:]
         message = f"`{name}` starts with {held[at]:.6g}"
-        if moved[at]:
-            message += f", and events {'add' if moved[at] > 0 else 'take'} {abs(moved[at]):.6g}"
+        if (moved > 0.0).any():
+            message += f", and events add {moved[moved > 0.0].sum():.6g}"
+        if (moved < 0.0).any():
+            message += f", and events take {-moved[moved < 0.0].sum():.6g}"
         message += f", but its history has {entered[at] + 0.0:.6g} in it: "
         hint = "change its initial value, or the value before the start in `delay`"
         if excess[at] < 0.0:
             message += f"the delayed flow takes {-excess[at]:.6g} more than are there"
         else:
-            message += f"the delayed flow never takes the other {excess[at]:.6g}"
-            hint = f"move them with an event, as in `{self._mending(excess[at], at)}`; or {hint}"
+            left = self._left_behind(transfers.at(at), at)
+            message += f"the delayed flow never takes the other {left.sum():.6g}"
+            strata = np.flatnonzero((is_wrong & (excess > 0.0))[at[0]])
+            places = [(at[0], int(stratum)) for stratum in strata]
+            mending = [x for place in places for x in self._mending(transfers.at(place), origins, place)]
+            advice = f"move them out when their stay ends, with {_listed(mending)}"
+            # No history makes up for those who come later.
+            hint = advice if left[1:].any() else f"{advice}; or {hint}"
         span = self.graph.compartments[place.name].span
-        return Fault(self.graph.fault("W312", span, message, hint), is_wrong.any(axis=1))
+        return Fault(self.graph.fault("W312", span, message, hint), members)
 
-    def _mending(self, excess: float, at: tuple[int, int]) -> str:
-        """Return an event that lets those who are there at the start leave."""
+    def _early_event(self, transfers: Transfers, origins: list[_Origin], is_early: Any) -> Diagnostic:
+        """Return the warning for the first event that takes people out before they have come."""
+        at, name = self._first(is_early.any(axis=-1))
+        own = transfers.at(at)
+        k = int(np.argmin(np.where(is_early[at], own.times, np.inf)))
+        arrival = own.times[(own.amounts > 0.0) & (own.times > own.times[k])].min()
+        message = (
+            f"this event takes {-own.amounts[k]:.6g} out of `{name}` at t = {own.times[k]:g}, before those "
+            f"whom an event adds at t = {arrival:g} have come: `{name}` can go negative"
+        )
+        own.amounts[k] = 0.0
+        mending = self._mending(own, origins, at)
+        hint = f"replace it with {_listed(mending)}" if mending else "remove it: other events take them out"
+        return self.graph.fault("W312", origins[k].span, message, hint)
+
+    def _left_behind(self, transfers: Transfers, at: tuple[int, int]) -> Array:
+        """Return how many of each arrival stay for ever, in one member and stratum."""
+        wait = next(iter(self.balance.waits.values()))
+        left = left_behind(transfers, self.value(wait)[at])
+        return np.where(left > _EVENT_TOLERANCE * transfers.amounts, left, 0.0)
+
+    def _mending(self, transfers: Transfers, origins: list[_Origin], at: tuple[int, int]) -> list[str]:
+        """Return the events that let those who are left behind in one stratum leave after their stay."""
         k, wait = next(iter(self.balance.waits.items()))
-        labels = [
-            int(x) for x in np.unravel_index(at[1], self.graph.shape(x for x, _ in self.variables) or [1])
-        ]
-        fixed = {
-            (axis, number): ex.Index(axis, None, position, _as_typed(self.graph.axes[axis][position]))
-            for (axis, number), position in zip(self.variables, labels, strict=False)
+        flow = self.graph.flows[k]
+        # Where the flow spreads over a further axis, its first stratum stands for all.
+        stratum = self._labels(flow.variables, 0) | self._labels(self.variables, at[1])
+        source = show(ex.reindex(self.balance.place, stratum))
+        target = show(ex.reindex(flow.targets[0].place, stratum)) + " " if flow.targets else ""
+        factor = f" * {show(ex.reindex(self.survival(wait), stratum))}" if self.loss[at] else ""
+        left, events = self._left_behind(transfers, at), []
+        for arrival in np.flatnonzero(left):
+            came = origins[arrival].time or ex.exact(float(f"{transfers.times[arrival]:.10g}"))
+            time = wait if came == ex.ZERO else ex.add([came, wait])
+            when = show(ex.reindex(time, stratum))
+            events.append(f"at {when}: {source} -> {target}: {left[arrival]:.6g}{factor}")
+        return events
+
+    def _labels(self, variables: tuple[ex.Variable, ...], position: int) -> dict[ex.Variable, ex.Index]:
+        """Return the label that each variable has at this position of a flattened array over them."""
+        shape = self.graph.shape(axis for axis, _ in variables)
+        positions = map(int, np.unravel_index(position, shape or [1]))
+        return {
+            (axis, number): ex.Index(axis, None, k, _as_typed(self.graph.axes[axis][k]))
+            for (axis, number), k in zip(variables, positions, strict=False)
         }
-        start = self.graph.clock.start
-        time = ex.add([ex.exact(start), wait]) if start else wait
-        amount = f"{excess:.6g}" + (f" * {show(self.survival(wait))}" if self.loss[at] else "")
-        targets = [show(ex.reindex(x.place, fixed)) + " " for x in self.graph.flows[k].targets[:1]]
-        source = show(ex.reindex(self.balance.place, fixed))
-        return f"at {show(ex.reindex(time, fixed))}: {source} -> {''.join(targets)}: {amount}"
 
     def _is_counted(self, event: Event) -> bool:
         """Return whether it happens once, and moves amounts that are known before the run."""
@@ -233,23 +292,43 @@ class _Check:
             or any(change < 0 for _, change in self.balance.fixed_flows)
         )
 
-    def _moved(self, event: Event, move: Move) -> Any:
-        """Return what the move adds, as the number that would have had to be there at the start."""
-        place, timed = self.balance.place, as_timed(self.graph, event)
-        total: Any = 0.0
-        assert timed
-        since = ex.subtract(timed.trigger, ex.exact(self.graph.clock.start))
-        amount = ex.multiply([ex.Compare((since, ex.ZERO), ">="), move.amount], [self.survival(since)])
-        for end, sign in ((move.target, 1.0), (move.source, -1.0)):
-            if end and end.name == place.name:
-                ends = tuple(filter(None, (move.source, move.target)))
-                # The move's own variables step aside for those of the compartment.
-                own = {x: ex.Index(x[0], x[1] + 100) for x in ex.free_variables(amount, *ends)}
-                pairs = list(zip(ex.indices_of(ex.reindex(end, own)), ex.indices_of(place), strict=True))
-                is_here = [ex.Compare(pair, "==") for pair in pairs]
-                body = ex.multiply([*is_here, ex.reindex(amount, own)])
-                total = total + sign * self.value(ex.Total((body,), tuple(own.values())) if own else body)
-        return total
+    def _transfers(self, surplus: Array, events: list[Event]) -> tuple[Transfers, list[_Origin]]:
+        """Return the surplus over the history at the start, followed by what each event moves."""
+        place, start = self.balance.place, self.graph.clock.start
+        first = surplus[..., None]
+        parts = [Transfers(np.full(first.shape, start), first, np.ones(first.shape))]
+        origins = [_Origin(self.graph.compartments[place.name].span, None)]
+        for event in events:
+            timed = as_timed(self.graph, event)
+            assert timed
+            for move in event.moves:
+                for end, sign in ((move.target, 1.0), (move.source, -1.0)):
+                    if not end or end.name != place.name:
+                        continue
+                    parts.append(self._moved(timed, move, end, sign))
+                    for copy in range(parts[-1].times.shape[-1]):
+                        time = ex.reindex(timed.trigger, self._labels(timed.variables, copy))
+                        origins.append(_Origin(event.span, time if event.timed else None))
+        return Transfers(*(np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))), origins
+
+    def _moved(self, event: Event, move: Move, end: ex.Name, sign: float) -> Transfers:
+        """Return what one end of a move adds, with a transfer for each value of the event's variables."""
+        ends = filter(None, (move.source, move.target))
+        # The move's own variables step aside for those of the compartment.
+        own = {x: ex.Index(x[0], x[1] + 100) for x in ex.free_variables(event.trigger, move.amount, *ends)}
+        time = ex.reindex(event.trigger, own)
+        since = ex.subtract(time, ex.exact(self.graph.clock.start))
+        pairs = zip(ex.indices_of(ex.reindex(end, own)), ex.indices_of(self.balance.place), strict=True)
+        is_here = [ex.Compare(pair, "==") for pair in pairs]
+        amount = ex.multiply([ex.Compare((since, ex.ZERO), ">="), *is_here, ex.reindex(move.amount, own)])
+        if summed := tuple(index for x, index in own.items() if x not in event.variables):
+            amount = ex.Total((amount,), summed)
+        over = self.variables + ex.variables_of(own[x] for x in event.variables)
+        times, amounts, survival = (
+            self._values.values(x, over).reshape(*self.loss.shape, -1)
+            for x in (time, amount, self.survival(since))
+        )
+        return Transfers(times, sign * amounts, survival)
 
     def _from_history(self, term: Term) -> tuple[Array, Any]:
         """Return how many the term moves before its delay has passed, and a bound on the error of that.
@@ -297,6 +376,13 @@ class _Check:
             return self._early(delayed, start)
         then = ex.Call((ex.subtract(time, length), start), "max")
         return with_history(self.graph, formula, time, self._early(delayed, then))
+
+
+def _listed(events: list[str]) -> str:
+    text = " and ".join(f"`{event}`" for event in events[:_MOST_EVENTS_IN_HINT])
+    if len(events) > _MOST_EVENTS_IN_HINT:
+        text += f", and {len(events) - _MOST_EVENTS_IN_HINT} more like them"
+    return text
 
 
 def _as_typed(label: str) -> str:
