@@ -93,5 +93,6 @@ def rewritten(graph: Graph, change: Callable[[ex.Expr], ex.Expr]) -> Graph:
         "peaks": each(graph.peaks, "watched"),
         "equations": (),
         "remembered": (),
+        "had_delays": graph.had_delays or graph.has_delays,
     }
     return graph.model_copy(update=changes)

@@ -276,6 +276,8 @@ class Graph(Node):
     peaks: tuple[Peak, ...] = ()
     # Further delays, whose values R0 needs in each row.
     remembered: tuple[Formula, ...] = ()
+    # Whether it stands in for a model whose run is steered by delays.
+    had_delays: bool = False
     # The parameters and strata that a schedule has columns for.
     scheduled: tuple[str, ...] = ()
     # Parameters and lets, each after those that it uses.

@@ -17,10 +17,14 @@ from compartc.model.variability import CONSTANT
 _REPEATING = ("sin", "cos", "tan", "mod", "floor", "ceil")
 _LONGEST_CONDITION = 200
 _NO_THRESHOLD = "R0 is that of this moment, and does not say whether infection lasts: `periodic_R0()` does"
+_NO_THRESHOLD_WITH_DELAYS = (
+    "R0 is that of this moment, and does not say whether infection lasts: with delays, run the model from "
+    "a few cases for several periods"
+)
 
 
 def is_of_seasons(doubt: Diagnostic) -> bool:
-    return doubt.hint == _NO_THRESHOLD
+    return doubt.hint in (_NO_THRESHOLD, _NO_THRESHOLD_WITH_DELAYS)
 
 
 class Omission(NamedTuple):
@@ -40,12 +44,13 @@ class Omission(NamedTuple):
 
 def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) -> Iterator[Omission]:
     seasons = _Seasons(graph)
+    no_threshold = _NO_THRESHOLD_WITH_DELAYS if graph.had_delays else _NO_THRESHOLD
     rates = {
         k: flow.rate for k, flow in enumerate(graph.flows) if any(x.name in active for x in flow.effects)
     }
     if felt := {k: condition for k, rate in rates.items() if (condition := seasons.felt(rate))}:
         cause = f"the model is seasonal: `{graph.flows[first := min(felt)].label}` rises and falls with time"
-        yield Omission(_in_any_stratum(_any_of(felt.values())), cause, _NO_THRESHOLD, ("flow", first))
+        yield Omission(_in_any_stratum(_any_of(felt.values())), cause, no_threshold, ("flow", first))
     for k, threshold, condition in jumps_at_no_infection(graph, infected):
         cause = f"`{graph.flows[k].label}` jumps at `{show(threshold)}`, just at the disease-free state"
         remedy = "R0 is only a slope there, and does not say whether a few cases spread: the jump does"
@@ -64,7 +69,7 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
         if repeats(graph, event, moved) or seasons.felt(event.trigger):
             if condition := ex.ONE if moved & read else _any_of(size for size, _ in sizes):
                 cause = f"the model is pulsed: `{name}` comes again and again"
-                yield Omission(_in_any_stratum(condition), cause, _NO_THRESHOLD, ("event", k))
+                yield Omission(_in_any_stratum(condition), cause, no_threshold, ("event", k))
         elif timed and (condition := _any_of(size for size, target in sizes if target not in infected)):
             has_come = ex.Compare((timed.trigger, ex.Name("t")), "<=")
             cause = f"those whom `{name}` has moved by then are taken to be where they were"
