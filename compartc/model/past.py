@@ -2,7 +2,8 @@
 
 A delay either carries people, as `delay(beta * S * I, tau)` does, or only sets a rate, as
 `delay(beta, 14)` does. With time frozen, the first kind moves them at today's rates. The second kind reads
-the time, the inputs and the parameters of that much earlier.
+the time, the inputs and the parameters of that much earlier. A factor that is delayed as long as the people
+whom it multiplies goes with them: `delay(beta, tau) * delay(I, tau)` is `delay(beta * I, tau)`.
 """
 
 from collections import defaultdict
@@ -38,7 +39,10 @@ class Past:
         self._carrying = {delay for rate in moving for delay in self._outermost(written_out(graph, rate))}
 
     def rates_with(self, earlier: Earlier) -> Graph:
-        """Return the graph in which each delay that sets a rate reads its earlier time and values."""
+        """Return the graph in which each delay that sets a rate reads its earlier time and values.
+
+        In such a delay, each input or changing parameter is replaced by `earlier(name, lag)`.
+        """
         return rewritten(self.graph, lambda formula: self._shifted(formula, (), earlier))
 
     def frozen(self) -> Graph:
@@ -112,9 +116,11 @@ class Past:
     def _shifted(self, formula: ex.Expr, lengths: Lengths, earlier: Earlier) -> ex.Expr:
         """Return the formula at the sum of `lengths` before `t`. Compartments keep their delays."""
         graph = self.graph
+        if isinstance(formula, ex.Product):
+            formula = self._with_carried_factors(formula)
         if ex.is_delay(formula):
             delayed, length, *before = formula.operands
-            if formula in self._carrying or (self._reads_state(delayed) and self._emptied.stops(delayed)):
+            if written_out(graph, formula) in self._carrying or self._is_of_people(delayed):
                 value = self._shifted(delayed, lengths, earlier)
             else:
                 value = self._shifted(delayed, (*lengths, length), earlier)
@@ -134,6 +140,34 @@ class Past:
         ):
             return self._shifted(graph.opened(formula), lengths, earlier)
         return formula
+
+    def _with_carried_factors(self, product: ex.Product) -> ex.Expr:
+        """Return the product without the delays of rates that are as long as the delay of its people."""
+        whole = written_out(self.graph, product)
+        lengths = self._carried_lengths(whole)
+
+        def carried(formula: ex.Expr) -> ex.Expr:
+            if not ex.is_delay(formula):
+                return ex.map_operands(formula, carried)
+            delayed, length = formula.operands[:2]
+            return delayed if length in lengths and not self._reads_state(delayed) else formula
+
+        changed = carried(whole)
+        return product if changed == whole else changed
+
+    def _carried_lengths(self, formula: ex.Expr) -> set[ex.Expr]:
+        """Return the lengths of the delays that carry people in every term of the formula."""
+        if ex.is_delay(formula):
+            return {formula.operands[1]} if self._is_of_people(formula.operands[0]) else set()
+        if isinstance(formula, ex.Product):
+            return set().union(*map(self._carried_lengths, formula.numerators))
+        if isinstance(formula, ex.Sum | ex.Total):
+            return set.intersection(*map(self._carried_lengths, formula.operands))
+        return set()
+
+    def _is_of_people(self, formula: ex.Expr) -> bool:
+        """Return whether it reads compartments, and is 0 when they are all empty."""
+        return self._reads_state(formula) and self._emptied.stops(formula)
 
     def _time(self, lengths: Lengths) -> ex.Expr:
         """Before the start, everything has its first value."""

@@ -25,9 +25,10 @@ _ARITHMETIC = (ex.Number, ex.Sum, ex.Minus, ex.Product)
 
 
 class Stay(NamedTuple):
-    """Of a compartment: what leaves it by each delayed flow, for each who enters; and the mean time in it."""
+    """A compartment that people leave after a fixed time, and the mean `time` that they spend in it."""
 
     place: ex.Name
+    # By the position of each delayed exit in `graph.flows`: its share of those who entered.
     shares: dict[int, ex.Expr]
     time: ex.Expr
 
@@ -199,7 +200,7 @@ class _Ratios:
         inflow = entered = loss = sympy.S.Zero
         sizes, waits, terms = defaultdict[int, Any](int), defaultdict[int, Any](int), []
         for k, rate, change in acting:
-            size, lag = self._sympy(rate), ex.add(list(self._common_delays(rate)))
+            size, lag = self._sympy(self._after_history(rate)), ex.add(list(self._common_delays(rate)))
             if change > 0:
                 inflow += sympy.nsimplify(change) * size
                 entered += sympy.nsimplify(change) * size * self._sympy(lag)
@@ -231,6 +232,36 @@ class _Ratios:
             self._written(loss),
             Stay(place, written, time) if time else None,
         )
+
+    def _after_history(self, formula: ex.Expr) -> ex.Expr:
+        """Return the formula with `if t < tau then a else delay(x, tau)` as its delayed branch.
+
+        The other branch is a history, as the third argument of `delay` is. It changes nobody's stay.
+        """
+        formula = ex.map_operands(formula, self._after_history)
+        if not isinstance(formula, ex.If) or not isinstance(formula.operands[0], ex.Compare):
+            return formula
+        condition, early, late = formula.operands
+        assert isinstance(condition, ex.Compare)
+        (time, limit), relation = condition.operands, condition.relation
+        if limit == ex.Name("t"):
+            time, limit, relation = limit, time, ex.MIRRORED[relation]
+        # In discrete time, `t <= tau` holds for one step more than the history does.
+        clock = self._graph.clock
+        relations = ("<", ">=") if clock.discrete else ("<", ">=", "<=", ">")
+        if time != ex.Name("t") or relation not in relations:
+            return formula
+        if relation in (">", ">="):
+            early, late = late, early
+        if not self.is_fixed(early):
+            return formula
+        # Of delays within one another, the history may be that of the outer ones alone.
+        gap = self._sympy(ex.subtract(limit, ex.exact(clock.start)))
+        for length in self._common_delays(late):
+            gap -= self._sympy(length)
+            if gap.is_zero:
+                return late
+        return formula
 
     def _mean_stay(self, waited: Any, loss: Any, lost: Any) -> ex.Expr | None:
         """Return the mean stay, where the share `lost` leaves at the rate `loss` and the rest has `waited`.
