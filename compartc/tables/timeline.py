@@ -101,7 +101,8 @@ class Timeline:
         self.end, first, places = np.unique(spans[:, 0], return_index=True, return_inverse=True)
         self.places = places[: len(self._rows)]
         for k in np.flatnonzero(spans[first[places], 1] != spans[:, 1])[:1]:
-            hint = self._table.conventions.remedy("where", ("COLUMN=VALUE",)) + ", to keep one kind of period"
+            remedy = self._table.conventions.remedy("where", ("COLUMN=VALUE",), "remove some rows")
+            hint = f"{remedy}, to keep one kind of period"
             raise self._fault(self._rows[k], "two periods end on this day, and begin on different ones", hint)
         self.began = np.where(np.isinf(spans[first, 1]), np.nan, spans[first, 1])
         self.stamps = spans[first, 2]
@@ -241,7 +242,7 @@ class Timeline:
                 f"the weeks are taken as {self.period}: "
                 f"week {first.part} of {first.year} ends {', and '.join(ends)}"
             )
-            self._warn(message, conventions.remedy("weeks", (system, *others)))
+            self._warn(message, conventions.remedy("weeks", (system, *others), "write dates instead"))
         return readings[0]
 
     def _of_moments(self, moments: list[Any]) -> Vector:
