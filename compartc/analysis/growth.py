@@ -2,6 +2,9 @@
 
 R0 comes from the split into F and V, and from a model without delays. The growth comes from the Jacobian of
 the equations as they are written, so the two agree only where the theory of R0 applies.
+
+`numerics.infected` holds the positions of the infected states. `numerics.seeded` is a mask over those: it
+leaves out the states of groups with no population, in which no case can arise.
 """
 
 from __future__ import annotations
@@ -53,9 +56,12 @@ def growth_rate(numerics: Numerics, state: Vector, among: Iterable[int]) -> floa
         roots = characteristic_roots(numerics, block)
     except CompartcError:
         return math.nan
-    if numerics.has_delays:  # a fixed stay keeps whoever is put in it, which is a root at 0
-        is_idle = (np.abs(sum(block.values())) <= 1e-13 * sizes).all(axis=1) & sizes.any(axis=1)
-        roots = roots[np.argsort(np.abs(roots))[is_idle.sum() :]]
+    if numerics.has_delays:
+        # A stay of fixed length has x' = f(t) - f(t - tau), so its row of the characteristic matrix has
+        # the factor 1 - exp(-root tau). Each such row adds a root at 0 that says nothing about growth.
+        # They are the rows whose slopes cancel when summed over the lags.
+        is_fixed_stay = (np.abs(sum(block.values())) <= 1e-13 * sizes).all(axis=1) & sizes.any(axis=1)
+        roots = roots[np.argsort(np.abs(roots))[is_fixed_stay.sum() :]]
     with np.errstate(divide="ignore"):
         rates = np.log(np.abs(1 + clock.step * roots)) / clock.step if clock.discrete else roots.real
     leading = float(rates.max(initial=-np.inf))
@@ -109,7 +115,10 @@ def _confirm(numerics: Numerics, subject: str, number: float, growth: float) -> 
 
 
 def unstable_without_infection(numerics: Numerics) -> list[Diagnostic]:
-    """Return W303 where delays or steps unsettle the uninfected. The module knows of neither."""
+    """Return W303 where delays or discrete steps make the uninfected unstable by themselves.
+
+    `numerics.doubts` has the same warning, but only from the differential equations without delays.
+    """
     if numerics.is_large or not (numerics.has_delays or numerics.graph.clock.discrete):
         return []
     healthy = np.setdiff1d(np.arange(len(numerics.names)), numerics.infected)
@@ -138,12 +147,15 @@ def _sign_of_growth(numerics: Numerics) -> float:
         arrivals = cast(Callable[[Vector], Vector], new)  # F of a sparse model is a function
         return _collatz_wielandt(lambda x: arrivals(x) - transfers @ x, numerics.seeded, fastest)
     state = np.array(numerics.dfe)
+    # TRACE is tiny but positive, so that a condition such as `I > 0` holds, as it does with a few cases.
     state[numerics.infected[numerics.seeded]] = TRACE
     matrix = numerics.slopes(state, numerics.infected)
     if clock.discrete and clock.step * fastest > 1 and numerics.seeded.all():  # a step overshoots
         dense = matrix.toarray() if hasattr(matrix, "toarray") else matrix
         if spectral_radius(np.eye(count) + clock.step * dense) > 1 + _MARGIN:
             return math.inf
+    # `matrix` ignores delays. The test with delays can prove growth but never decline, and growth
+    # contradicts only an R0 below 1.
     if numerics.has_delays and numerics.r0 < 1 and _grows_with_delays(numerics, state, fastest):
         return math.inf
     return _collatz_wielandt(matrix.__matmul__, numerics.seeded, fastest)
@@ -155,6 +167,7 @@ def _collatz_wielandt(apply: Callable[[Vector], Vector], seeded: Any, fastest: f
 
     It is negative if J x < 0 for a positive x, and positive if J x > 0 wherever a non-negative x is not 0.
     Euler's steps bring x towards the eigenvector. Unlike an eigenvalue solver, this cannot be misled.
+    `apply` multiplies by J, `seeded` masks the states that count, and `fastest` is the largest exit rate.
     """
     x = seeded.astype(float)
     for _ in range(_MOST_ITERATIONS):
@@ -174,7 +187,10 @@ def _collatz_wielandt(apply: Callable[[Vector], Vector], seeded: Any, fastest: f
 def _grows_with_delays(numerics: Numerics, state: Vector, fastest: float) -> bool:
     """Return whether, for some rate r > 0, cases that have grown at r so far now grow faster still."""
     graph, clock = numerics.runner.program.graph, numerics.graph.clock
-    if numerics.kernels.differences or not delayed_exits(graph, numerics.infection.infected):
+    # Where the spec counts cumulative cases, the analysis works in differences of its compartments, so
+    # `state` does not fit the equations as written.
+    has_other_states = bool(numerics.kernels.differences)
+    if has_other_states or not delayed_exits(graph, numerics.infection.infected):
         return False
     name = unused("growth", graph.names)
     runner = numerics.runner.derived(
@@ -182,12 +198,14 @@ def _grows_with_delays(numerics: Numerics, state: Vector, fastest: float) -> boo
     )
     module = runner.program.compiled("numpy").module
     y = np.zeros(len(module.STATES))
-    whole = numerics.whole(state)[: len(y)]
-    y[: len(whole)] = whole
-    places = np.flatnonzero(numerics.within(numerics.infection.infected, graph.compartments))
+    # `state` leaves out the compartments that no rate reads. The compiled equations need them, as zeros.
+    all_states = numerics.whole(state)[: len(y)]
+    y[: len(all_states)] = all_states
+    is_infected = numerics.within(numerics.infection.infected, graph.compartments)  # a mask over `y`
+    infected = np.flatnonzero(is_infected)
     for rate in fastest * 0.5 ** np.arange(-1, 12):
         p = module.parameters(**numerics.parameters, **{name: rate})
-        matrix = module.jacobian(numerics.frozen.time, y, p)[np.ix_(places, places)]
+        matrix = module.jacobian(numerics.frozen.time, y, p)[np.ix_(infected, infected)]
         needed = math.expm1(rate * clock.step) / clock.step if clock.discrete else rate
 
         def excess(x: Vector, matrix: Any = matrix, needed: float = needed) -> Vector:
@@ -206,7 +224,9 @@ def _discounted(graph: Graph, infected: list[str], rate: str) -> Graph:
         if not ex.is_delay(formula):
             return ex.map_operands(formula, discount)
         value, length = formula.operands[:2]
-        if not uninfected.stops(value):
+        # Only what is 0 without infection grows with the cases. The rest, such as a delayed S, is constant.
+        grows_with_cases = uninfected.stops(value)
+        if not grows_with_cases:
             return discount(value)
         exponent = ex.Minus((ex.multiply([ex.Name(rate), length]),))
         return ex.multiply([ex.Call((exponent,), "exp"), discount(value)])
