@@ -75,8 +75,12 @@ def _linear_rates(expand: Expander, state: State) -> tuple[list[Rational], dict[
     forces: dict[str, Rational] = {}
     for (is_new, changes), rate in sorted(bundles.items(), key=lambda item: not item[0][0]):
         if not (linear := _through(expand, rate, forces)):
-            sources = [name for name, change in changes if change < 0] or infection.susceptible
-            heads = (rate / expand(ex.Name(name)) for name in sources if state[name])
+            sources = [name for name, change in changes if change < 0]
+            heads = [rate / expand(ex.Name(name)) for name in sources or infection.susceptible if state[name]]
+            if not sources:
+                # A force is a rate per head of those infected, so their compartment must be a factor of
+                # the flow. None is where the susceptible are a difference, such as 1 - I - V.
+                heads = [x for x in heads if x.bottom.total_degree() <= rate.bottom.total_degree()]
             force = min(heads, key=lambda x: (len(x.bottom), x.bottom.total_degree()), default=None)
             if not (is_new and force) or len(forces) == _MOST_FORCES:
                 raise NoFormula

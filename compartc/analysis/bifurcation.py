@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from compartc.analysis.numerics import Numerics
 from compartc.simulate.trajectory import Vector
@@ -11,6 +12,10 @@ from compartc.simulate.trajectory import Vector
 
 class NoBranch(Exception):
     """No branch of endemic equilibria leaves the disease-free one. The argument says why."""
+
+
+class NotReplenished(NoBranch):
+    """The uninfected have no single state of rest in which a few cases persist."""
 
 
 class Coefficients(NamedTuple):
@@ -60,7 +65,9 @@ def _null_vectors(critical: Numerics, strain: list[int]) -> tuple[Vector, Vector
     healthy = np.setdiff1d(np.arange(len(matrix)), infected)
     block = matrix[np.ix_(infected, infected)]
     leading = np.sort(np.abs(np.linalg.eigvals(block)))
-    if len(leading) > 1 and leading[1] < 1e-7 * np.abs(block).max():
+    # F - V may be all rounding error at the threshold, so V sets the scale too.
+    scale = max(np.abs(block).max(), critical.generation[1].diagonal().max())
+    if len(leading) > 1 and leading[1] < 1e-7 * scale:
         raise NoBranch("two strains reach R0 = 1 together")
     columns, _, rows = np.linalg.svd(block)
     right, left = np.zeros(len(matrix)), np.zeros(len(matrix))
@@ -69,14 +76,27 @@ def _null_vectors(critical: Numerics, strain: list[int]) -> tuple[Vector, Vector
     right[infected], left[infected] = shares / shares[shares > 0].sum(), columns[:, -1]
     right[np.abs(right) < 1e-15] = 0.0
 
-    system = np.vstack([matrix[healthy], critical.laws])
+    system = np.vstack([matrix[_independent_rows(critical.laws, healthy)], critical.laws])
     system /= np.maximum(np.abs(system).max(axis=1, keepdims=True), 1e-300)
     right[healthy], _, rank, _ = np.linalg.lstsq(system[:, healthy], -system @ right, rcond=1e-13)
-    # An entry that should be 0 holds the rounding error of the largest.
-    allowed = 1e-8 * np.abs(system) @ np.abs(right) + 1e-12 * np.abs(right).max()
-    if rank < len(healthy) or (np.abs(system @ right) > allowed).any():
-        raise NoBranch("the susceptible are not replenished, so no endemic state branches off")
+    if rank < len(healthy):
+        raise NotReplenished("the susceptible are not replenished, so no endemic state branches off")
     return right, left / (left @ right)
+
+
+def _independent_rows(laws: Vector, healthy: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Return the uninfected states, less one for each conserved total, which takes its equation's place.
+
+    That equation follows from the others. It may be nothing but rounding error: in an SIS model it is
+    gamma - beta, at beta = gamma.
+    """
+    from scipy.linalg import qr
+
+    if not (len(laws) and len(healthy)):
+        return healthy
+    triangle, order = qr(laws[:, healthy], mode="r", pivoting=True)
+    replaced = np.count_nonzero(np.abs(triangle.diagonal()) > 1e-12)
+    return np.delete(healthy, order[:replaced])
 
 
 def _slope(curve: Callable[[float], float], reach: float, size: float) -> tuple[float, float]:

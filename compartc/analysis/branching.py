@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,12 +12,15 @@ from compartc.analysis import bifurcation
 from compartc.analysis.agreement import confirm_formula
 from compartc.analysis.derivation import SMALL_SHARE, Derivation
 from compartc.analysis.diagram import first_points
-from compartc.analysis.responsive import Responsive, critical_value_of
+from compartc.analysis.responsive import critical_value_of
 from compartc.analysis.transmission import transmission_parameters
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.evaluate import evaluate
+
+if TYPE_CHECKING:
+    from compartc.analysis.full_analysis import FullAnalysis
 
 
 class Threshold(NamedTuple):
@@ -28,7 +31,7 @@ class Threshold(NamedTuple):
 
 
 class Branching:
-    def __init__(self, study: Responsive, parameter: str | None, strain: list[int] | None = None) -> None:
+    def __init__(self, study: FullAnalysis, parameter: str | None, strain: list[int] | None = None) -> None:
         """`strain` holds positions among the infected. Without it, the threshold is R0 = 1 if it can be."""
         self._study, self._numerics, self._chosen, self._strain = study, study.numerics, parameter, strain
         # Why there is no bifurcation, once that has been sought.
@@ -82,14 +85,18 @@ class Branching:
                 self.is_withheld = True
                 raise bifurcation.NoBranch("R0 is withheld")
             if name is None:
-                raise bifurcation.NoBranch("no parameter belongs to transmission alone")
+                raise bifurcation.NoBranch(
+                    "no parameter belongs to transmission alone: "
+                    "give `analyze` one to vary with `--parameter`"
+                )
             if self.threshold is None and numerics.checks.is_withheld(critical_value_of(name)):
                 self.is_withheld = True
                 raise bifurcation.NoBranch(f"{critical_value_of(name)} is withheld")
             if self.threshold is None:
                 others = " alone" * (len(self._candidates) > 1)
                 raise bifurcation.NoBranch(
-                    f"no value of `{name}`{others} gives R0 = 1: choose another parameter"
+                    f"no value of `{name}`{others} gives R0 = 1: "
+                    "choose another parameter, with `--parameter` of `analyze`"
                 )
             if numerics.has_imports:
                 raise bifurcation.NoBranch(
@@ -104,11 +111,29 @@ class Branching:
                 self.is_withheld = True
                 raise bifurcation.NoBranch("its direction is withheld")
             return found
+        except bifurcation.NotReplenished as reason:
+            self.is_withheld = not self._confirm_not_replenished()
+            self.reason = "an endemic equilibrium contradicts it" if self.is_withheld else str(reason)
         except bifurcation.NoBranch as reason:
             self.reason = str(reason)
         except CompartcError:
             self.reason = f"the disease-free state does not persist as `{name}` changes"
         return None
+
+    def _confirm_not_replenished(self) -> bool:
+        """Return False if the infection persists at an equilibrium without using up any susceptible group."""
+        numerics = self._numerics
+        strain = self._strain or next(iter(numerics.strains), [])
+        needed = numerics.dfe > 0
+        needed[numerics.infected[strain]] = True
+        persists = any((state[needed] > 1e-9 * state.max()).all() for state in self._study.endemic)
+        return self._study.checks.confirm(
+            not persists,
+            "the bifurcation at R0 = 1",
+            "no endemic state seems to branch off this disease-free state",
+            "there is an endemic equilibrium",
+            "it may branch off another disease-free state: give that one with `dfe`",
+        )
 
     def _is_direction_right(self, local: bifurcation.Coefficients, threshold: Threshold) -> bool:
         """Return whether the endemic equilibria next to the threshold lie on the side that `local` says."""

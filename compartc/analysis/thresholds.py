@@ -45,19 +45,33 @@ class Response:
         """(p / R0) dR0/dp, where all strata of an array rise by the same share.
 
         It is by differences of fourth order; or if it `is_rough`, of second order, at half the cost.
+        It is NaN where R0 jumps at this very value, as when a delay reaches back exactly to an event.
         """
         value, r0 = self.numerics.frozen.parameters[name], self.numerics.r0
         if not r0 or not np.any(value) or not self.numerics.rests_on(name):
             return 0.0
         curve = self._by_formula(name, self._formula) if self._formula else self._by_module(name)
-        # The step shrinks near an edge such as 1 - p = 0; on the edge itself one side has to do.
-        for h in (1e-4,) if is_rough else (1e-3, 1e-5, 1e-7):
-            up, down = (curve(value * (1 + k * h)) / r0 for k in (1, -1))
+
+        def sides(h: float) -> tuple[float, float]:
+            return curve(value * (1 + h)) / r0, curve(value * (1 - h)) / r0
+
+        # The step shrinks near a jump, or an edge such as 1 - p = 0; on the edge itself one side has to do.
+        for h in (1e-4, 1e-7) if is_rough else (1e-3, 1e-5, 1e-7):
+            up, down = sides(h)
             near = (up - down) / (2 * h)
-            if not is_rough:
-                far = (curve(value * (1 + 2 * h)) / r0 - curve(value * (1 - 2 * h)) / r0) / (4 * h)
+            if is_rough:
+                if not abs(up - 2 + down) > 0.1 * abs(up - down) + 1e-9:
+                    break
+            else:
+                far_up, far_down = sides(2 * h)
+                far = (far_up - far_down) / (4 * h)
                 if abs(near - far) <= 1e-4 * abs(near) + 1e-12 / h:
                     return _without_noise((4 * near - far) / 3, h)
+        else:
+            # Across a corner the gap shrinks with the step. Across a jump it stays.
+            nearer_up, nearer_down = sides(h / 100)
+            if abs(nearer_up - nearer_down) > 0.5 * abs(up - down) + 1e-9:
+                return math.nan
         slopes = [near] * is_rough + [(up - 1) / h, (1 - down) / h]
         slope = next(filter(math.isfinite, slopes), math.nan)
         return round(slope, 6) + 0.0 if is_rough else slope

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from compartc.language import expressions as ex
 from compartc.model.graph import Flow, Graph
 from compartc.model.infection.population import Infection
 from compartc.model.infection.vanishing import Vanishing
@@ -23,10 +24,47 @@ def transmission_parameters(graph: Graph, infection: Infection, strain: Collecti
         for k, x in flows.items()
         if not x.sources and k not in new and set(x.changes) <= set(infection.infected)
     ]
-    others = (x.rate for k, x in flows.items() if k not in (*new, *shedding) and not needs_contact(x))
+    others = [
+        name
+        for k, flow in flows.items()
+        if k not in (*new, *shedding) and not needs_contact(flow)
+        for name in _first_order_names(graph, uninfected, flow.rate)
+    ]
     elsewhere = graph.rests_on(*others, *(item.initial for item in graph.compartments.values()))
     groups = (
         graph.reads(*(flows[k].rate for k in some if any(flows[k].changes.get(x, 0) > 0 for x in strain)))
         for some in (new, shedding)
     )
     return [[name for name in graph.parameters if name in read and name not in elsewhere] for read in groups]
+
+
+def _first_order_names(graph: Graph, uninfected: Vanishing, rate: ex.Expr) -> list[ex.Expr]:
+    """Return the names in a rate, without those of terms that are of second order in the infected.
+
+    In `E * (k + p * beta * I)`, the reinfection `p * beta * I` has no part in R0, so `beta` is left out.
+    """
+    names: list[ex.Expr] = []
+    opened: set[tuple[str, bool]] = set()
+    # Each formula comes with whether it is multiplied by something that vanishes without infection.
+    pending = [(rate, False)]
+    while pending:
+        formula, has_small_factor = pending.pop()
+        if has_small_factor and uninfected.stops(formula):
+            continue
+        if isinstance(formula, ex.Name):
+            if formula.name not in graph.lets:
+                names.append(formula)
+            elif (formula.name, has_small_factor) not in opened:
+                opened.add((formula.name, has_small_factor))
+                pending.append((graph.lets[formula.name].value, has_small_factor))
+        elif isinstance(formula, ex.Product):
+            small = [x for x in formula.numerators if uninfected.stops(x)]
+            if sum(map(uninfected.stops, formula.operands)) > len(small):  # 0 / 0 may be of any order
+                pending += [(x, False) for x in formula.operands]
+            elif len(small) < 2:
+                pending += [
+                    (x, has_small_factor or (bool(small) and x not in small)) for x in formula.operands
+                ]
+        elif isinstance(formula, ex.Operation):
+            pending += [(x, has_small_factor) for x in formula.operands]
+    return names

@@ -113,6 +113,32 @@ def _dries_up(found: DiseaseFree) -> bool:
         return False
 
 
+def _of_growth(found: DiseaseFree) -> Iterator[SimulationError]:
+    """Yield the doubt about a population that grows or shrinks, unless all that it loses are new cases."""
+    population, kernels, y = found.population, found.kernels, found.state
+    changes = found.growth * y
+    if not changes.any():
+        return
+    flows, new_cases = kernels.flows(found.t, y, found.p), 0.0
+    for k, goes_on in importing(population, found.t, y, found.p).items():
+        sources = list(kernels.network.passages[k].ends(-1))
+        if goes_on and sources and changes[kernels.indices(sources)].any():
+            new_cases += float(np.sum(flows[k]))
+    if new_cases and abs(changes.sum() + new_cases) <= 1e-7 * new_cases:
+        return
+    first = int(np.flatnonzero(changes)[0])
+    rate = found.growth[first]
+    trend = f"{'grows' if rate > 0 else 'shrinks'} at the rate {abs(rate):.6g}"
+    if new_cases:
+        trend += ", counting those who leave it as new cases"
+    cause = (
+        f"without infection, the population of `{kernels.states[first]}` {trend}: R0 is that of its "
+        "initial total, in the shares that it tends to"
+    )
+    remedy = "above 1, the number infected grows while the total is near that; their share need not"
+    yield SimulationError("unsettled", cause, remedy, _placed(population, first))
+
+
 def _of_rest(found: DiseaseFree) -> Iterator[SimulationError]:
     population, kernels, y, states = found.population, found.kernels, found.state, found.kernels.states
     susceptible, healthy = population.susceptible, population.healthy
@@ -127,14 +153,7 @@ def _of_rest(found: DiseaseFree) -> Iterator[SimulationError]:
         cause = f"without infection, all drain into `{states[filled]}`, and R0 is that of the state after"
         remedy = f"for the state before, write `dfe {states[filled]} = {found.start[filled]:g}`"
         yield SimulationError("drained", cause, remedy, _placed(population, filled))
-    for k in np.flatnonzero(found.growth * y)[:1]:
-        trend = f"{'grows' if found.growth[k] > 0 else 'shrinks'} at the rate {abs(found.growth[k]):.6g}"
-        cause = (
-            f"without infection, the population of `{states[k]}` {trend}: R0 is that of its initial total, "
-            "in the shares that it tends to"
-        )
-        remedy = "above 1, the number infected grows while the total is near that; their share need not"
-        yield SimulationError("unsettled", cause, remedy, _placed(population, k))
+    yield from _of_growth(found)
     if not len(healthy := healthy[found.growth[healthy] == 0.0]):
         return
     rates, matrix = kernels.rhs(found.t, y, found.p)[healthy], kernels.jacobian(found.t, y, found.p, healthy)
