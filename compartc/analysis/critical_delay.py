@@ -16,11 +16,13 @@ from compartc.language.printer import show
 from compartc.model.delays import rewritten
 from compartc.model.graph import Graph, Parameter
 from compartc.model.infection.prevalence import in_prevalence
-from compartc.model.residence import without_delays
+from compartc.model.residence import exits_of, without_delays, without_written_histories
 from compartc.model.scalar import without_strata
 from compartc.simulate.trajectory import Vector
 
 _MOST_DELAYS, _REACH, _RATIO = 4, 10.0, 1.2
+# In delays. A double root at 0, as a fixed stay has at R0 = 1, splits by rounding into a pair that is slower.
+_LONGEST_PERIOD = 1e5
 
 
 class CriticalDelay(NamedTuple):
@@ -58,7 +60,7 @@ def _with_parameter(numerics: Numerics, length: ex.Expr) -> tuple[Numerics, str]
 
     def varied() -> Graph:
         added = {name: Parameter(name=name, default=length)}
-        return rewritten(graph, named).model_copy(
+        return rewritten(without_written_histories(graph, exits_of(graph)), named).model_copy(
             update={"parameters": graph.parameters | added, "order": (*graph.order, name)}
         )
 
@@ -116,6 +118,8 @@ class _Search:
             return CriticalDelay(label, None, None, None, (ends[0], ends[1]))
         value, way = min(changes, key=lambda change: abs(change[0] - present))
         period = period_of(self._spectrum(value).eigenvalues[0], self._clock)
+        if period and period > _LONGEST_PERIOD * value:
+            period = None
         return CriticalDelay(label, value, period, is_stable == (way > 0), (ends[0], ends[1]))
 
     def _between(self, same: float, other: float, is_stable: bool) -> float:

@@ -70,7 +70,18 @@ def without_delays(graph: Graph) -> Graph:
 
 def with_past_rates(graph: Graph) -> Graph:
     """Return the graph in which what is delayed reads its earlier time, inputs and events."""
-    return Past(graph, exits_of(graph)).frozen()
+    exits = exits_of(graph)
+    return Past(without_written_histories(graph, exits), exits).frozen()
+
+
+def without_written_histories(graph: Graph, exits: set[int]) -> Graph:
+    """Return the graph whose `exits` have only the delayed branch of `if t < tau then a else …`."""
+    ratios, flows = _Ratios(graph), list(graph.flows)
+    for k in exits:
+        rate = ratios.opened(flows[k].rate)
+        if (later := ratios.after_history(rate)) != rate:
+            flows[k] = flows[k].model_copy(update={"rate": later})
+    return graph.model_copy(update={"flows": tuple(flows)})
 
 
 def exits_of(graph: Graph) -> set[int]:
@@ -200,7 +211,7 @@ class _Ratios:
         inflow = entered = loss = sympy.S.Zero
         sizes, waits, terms = defaultdict[int, Any](int), defaultdict[int, Any](int), []
         for k, rate, change in acting:
-            size, lag = self._sympy(self._after_history(rate)), ex.add(list(self._common_delays(rate)))
+            size, lag = self._sympy(self.after_history(rate)), ex.add(list(self._common_delays(rate)))
             if change > 0:
                 inflow += sympy.nsimplify(change) * size
                 entered += sympy.nsimplify(change) * size * self._sympy(lag)
@@ -233,12 +244,12 @@ class _Ratios:
             Stay(place, written, time) if time else None,
         )
 
-    def _after_history(self, formula: ex.Expr) -> ex.Expr:
+    def after_history(self, formula: ex.Expr) -> ex.Expr:
         """Return the formula with `if t < tau then a else delay(x, tau)` as its delayed branch.
 
         The other branch is a history, as the third argument of `delay` is. It changes nobody's stay.
         """
-        formula = ex.map_operands(formula, self._after_history)
+        formula = ex.map_operands(formula, self.after_history)
         if not isinstance(formula, ex.If) or not isinstance(formula.operands[0], ex.Compare):
             return formula
         condition, early, late = formula.operands

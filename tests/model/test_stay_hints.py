@@ -108,16 +108,20 @@ def test_the_hint_for_imported_cases_empties_the_compartment():
     "exit_",
     [
         "if t < tau then 20 / tau else delay(infection, tau)",
+        "if t < 5 then 4 else delay(infection, 5)",
         "if t >= tau then delay(infection, tau) else 20 / tau",
         "if tau >= t then 40 * t / tau^2 else delay(infection, tau, 0)",
     ],
 )
 def test_a_history_may_be_written_with_if(exit_):
-    model = compartc.loads(f"{SIR}I -> R : {exit_}\noutput Rt")
+    model = compartc.loads(f"{SIR}I -> R : {exit_}\noutput Rt\noutput stay = tau")
     found, run = model.analyze(), model.simulate(until=20)
     assert found.r0.value == pytest.approx(0.3 * 5)
     assert run["Rt"] == pytest.approx(1.5 * run["S"] / 2000)
     assert not (model.warnings or found.warnings or run.warnings)
+    # R0 passes 1 at tau = 1 / beta, and no cycles begin there.
+    (critical,) = found.dfe.critical_delays
+    assert critical.value == pytest.approx(1 / 0.3) and critical.period is None
 
 
 def test_a_history_written_with_if_is_checked():
