@@ -74,6 +74,8 @@ class Layout:
         # After those, the delayed values that they read, and how each threshold that they read is mixed.
         sides = [system.switching.side_of(x) for x in graph.nodes(*outputs) if isinstance(x, ex.Compare)]
         self.shares = list(dict.fromkeys(side.threshold.share for side in sides if side))
+        if "Rt" in self.reproduction_numbers:  # it mixes the rates as the run did
+            self.shares = [x.share for x in thresholds]
         delayed = [system.lags[x.operands[:2]] for x in graph.delays(*outputs)]
         if self.reproduction_numbers:  # R0 and Rt read all of them
             delayed = list(lags)

@@ -164,6 +164,19 @@ class Compare(Operation):
 
 
 @dataclass(frozen=True)
+class SidedCompare(Compare):
+    """A threshold's comparison, for which the parameter `side`, at `indices`, can choose the side.
+
+    That parameter is 0 to compare as written, 1 for the lower side, and 2 for the upper side.
+    `turn` is the sign of the left operand less the right one on the upper side.
+    """
+
+    side: str
+    indices: tuple[Index, ...]
+    turn: int
+
+
+@dataclass(frozen=True)
 class Product(Operation):
     """The operands multiplied in turn, or divided where `divides` says so."""
 
@@ -302,7 +315,7 @@ def reindex(expr: Expr, mapping: Mapping[Variable, Index]) -> Expr:
         over = tuple(dataclasses.replace(index, number=first + k) for k, index in enumerate(expr.over))
         mapping = {**mapping, **dict(zip(variables_of(expr.over), over, strict=True))}
         expr = dataclasses.replace(expr, over=over)
-    elif isinstance(expr, Element | Table | Tally):
+    elif isinstance(expr, Element | Table | Tally | SidedCompare):
         expr = dataclasses.replace(expr, indices=tuple(index.moved(mapping) for index in expr.indices))
     return map_operands(expr, lambda operand: reindex(operand, mapping))
 

@@ -1,5 +1,6 @@
 """R0 and Rt in each row of a run, with the warnings that qualify them."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,17 +23,17 @@ def numbers_in_rows(
 ) -> tuple[dict[str, Vector], list[tuple[Diagnostic, NDArray[np.bool_]]]]:
     """Return those that the outputs read, by member and time; and each doubt, with the members that have it.
 
-    The rows end with the parameters that events change, and with the delayed values.
+    The rows end with the parameters that events change, the delayed values, and the thresholds' shares.
     """
     count, (size, width) = len(times), y0.shape
     numbers: dict[str, Vector] = {kind: np.empty(size * count) for kind in model.reproduction_numbers}
     doubts: dict[Any, tuple[Diagnostic, NDArray[np.bool_]]] = {}
     flat, most = rows.reshape(size * count, -1), max(_MOST_VALUES_AT_ONCE // (p.shape[1] + width), 1)
+    slides = (flat[:, _share_columns(model)] > 0.0).any(axis=1)
     for kind, values in numbers.items():
-        reader = _RowReader(runner, model, kind)
-        for first in range(0, len(flat), most):
-            some = slice(first, first + most)
-            members, places = np.divmod(np.arange(len(flat[some])) + first, count)
+        is_mixed = slides & (kind == "Rt")  # R0 is of the disease-free state, not of the row's
+        for reader, some in _readers(runner, model, kind, is_mixed, most):
+            members, places = np.divmod(some, count)
             found = reader.numbers(times[places], flat[some].T, p.T[:, members], y0.T[:, members])
             values[some] = found.values
             for (cause, origin), (doubt, are_doubted) in found.doubts.items():
@@ -43,10 +44,38 @@ def numbers_in_rows(
     return {kind: values.reshape(size, count) for kind, values in numbers.items()}, list(doubts.values())
 
 
+def _share_columns(model: Model) -> list[int]:
+    """Return the columns that are 0 off a threshold, and on it 1 plus the share of its upper side."""
+    if model.thresholds is None:
+        return []
+    recorded = enumerate(model.recorded_positions, len(model.labels))
+    return [column for column, position in recorded if position >= model.thresholds.holds]
+
+
+def _readers(
+    runner: "Runner", model: Model, kind: str, is_mixed: NDArray[np.bool_], most: int
+) -> Iterator[tuple["_RowReader", NDArray[np.intp]]]:
+    """Yield the rows, at most `most` at a time, with the reader that suits them."""
+    for mixes in (False, True):
+        if len(rows := np.flatnonzero(is_mixed == mixes)):
+            reader = _RowReader(runner, model, kind, mixes)
+            for first in range(0, len(rows), most):
+                yield reader, rows[first : first + most]
+
+
 class _RowReader:
     """Works out R0 or Rt from rows of a run. Its arrays have the rows as their last axis."""
 
-    def __init__(self, runner: "Runner", model: Model, kind: str) -> None:
+    def __init__(self, runner: "Runner", model: Model, kind: str, mixes: bool) -> None:
+        """`mixes` says whether its rows slide along a threshold, and so need the rates of both sides."""
+        self._own_parameters = runner.outline.size(runner.outline.parameters)
+        self._share_columns = _share_columns(model) if mixes else []
+        self._shares = range(self._own_parameters, self._own_parameters + len(self._share_columns))
+        if mixes:
+            from compartc.symbolic.sides import with_sides
+
+            unsided = runner.program.graph
+            runner = runner.derived("with sides", lambda: with_sides(unsided))
         self._runner, self._model, self._kind = runner, model, kind
         self._holds_delays = runner.outline.has_delays and runner.program.graph.has_delays
         # Running totals, each with one that is taken off it, where the module expects their difference.
@@ -64,27 +93,28 @@ class _RowReader:
             self._differences = [(x.whole, part) for x in in_prevalence(graph)[1] for part in x.parts]
 
     def numbers(self, t: Vector, rows: Vector, p: Vector, y0: Vector) -> Numbers:
-        find, states = (effective_numbers, rows) if self._kind == "Rt" else (basic_numbers, y0)
         try:
-            kernels = self.compiled.kernels
-            return find(kernels, t, self._parameters(rows, p), kernels.from_model(self._states(states)))
+            kernels, p = self.compiled.kernels, self._parameters(rows, p)
+            if self._kind == "R0":
+                return basic_numbers(kernels, t, p, kernels.from_model(self._states(y0)))
+            return effective_numbers(kernels, t, p, kernels.from_model(self._states(rows)), self._shares)
         except SimulationError as failure:
             raise CompartcError(self._runner.diagnostic(self.compiled, failure)) from None
 
     def _parameters(self, rows: Vector, p: Vector) -> Vector:
-        """Return the parameters as they are in each row, and after them the delayed values that are held."""
+        """Return the parameters as they are in each row, then the shares, and then the held delayed values."""
         model = self._model
         positions, recorded = np.array(model.recorded_positions, dtype=int), rows[len(model.labels) :]
         is_parameter = positions < model.p_size
         p[positions[is_parameter]] = recorded[is_parameter]
-        if not self._holds_delays:
+        if not self._holds_delays and not self._shares:
             return p
-        outline, lags = self._runner.outline, model.delays.total
-        count = outline.size(outline.parameters)
-        is_delayed = (positions >= model.lag_slot) & (positions < model.lag_slot + lags)
         held = np.zeros((self.compiled.solver.model.p_size, p.shape[1]))
-        held[:count] = p[:count]
-        held[count + positions[is_delayed] - model.lag_slot] = recorded[is_delayed]
+        held[: self._own_parameters] = p[: self._own_parameters]
+        held[self._shares] = rows[self._share_columns]
+        if self._holds_delays:
+            is_delayed = (positions >= model.lag_slot) & (positions < model.lag_slot + model.delays.total)
+            held[self._shares.stop + positions[is_delayed] - model.lag_slot] = recorded[is_delayed]
         return held
 
     def _states(self, states: Vector) -> Vector:

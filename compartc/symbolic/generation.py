@@ -14,9 +14,9 @@ from compartc.symbolic import cells
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition, Place
 from compartc.symbolic.chain import Chain, chain_rule
-from compartc.symbolic.per_case import FUNCTIONS, PerCase
+from compartc.symbolic.per_case import FUNCTIONS, PerCase, causes_in
 from compartc.symbolic.system import contribution
-from compartc.symbolic.translate import Translator
+from compartc.symbolic.translate import RELATIONS, Translator
 
 
 class _FixedTotals(Translator):
@@ -47,6 +47,17 @@ class _FixedTotals(Translator):
         super().define(
             symbol, definition._replace(value=value.args[0] if isinstance(value, fn.Held) else value)
         )
+
+    def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
+        plain = super().compare(node, left, right)
+        if not isinstance(node, ex.SidedCompare):
+            return plain
+        side = self.convert(ex.reference(node.side, node.indices))
+        chosen = RELATIONS[node.relation](node.turn * (2 * side - 3), sympy.S.Zero)
+        # A secant also reads the formula with no infection, which is not on the threshold.
+        if causes := causes_in(left - right):
+            side = fn.Choose(sympy.Add(*map(fn.Magnitude, causes)), side, 0)
+        return fn.Choose(side, chosen, plain)
 
     def call(self, node: ex.Call, arguments: list[Expr]) -> Expr:
         own = FUNCTIONS.get(node.function)

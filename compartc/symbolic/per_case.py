@@ -12,7 +12,7 @@ from compartc.model.infection.vanishing import Vanishing
 from compartc.symbolic import functions as fn
 
 # Functions that only these formulas have. No name in a spec holds a backtick.
-_HELD, _SECANT = "`held", "`secant"
+_HELD, _SECANT, _CAUSE = "`held", "`secant", "`cause_"
 # Below this share of its terms, a difference is mostly rounding.
 _LOST = sympy.Rational(1, 10**8)
 
@@ -116,7 +116,12 @@ def _let_name(name: str) -> str:
 
 
 def _placeholder(k: int) -> ex.Name:
-    return ex.Name(f"`cause_{k}")
+    return ex.Name(f"{_CAUSE}{k}")
+
+
+def causes_in(expr: Expr) -> list[Symbol]:
+    """Return the symbols that stand for the cases in a part of a secant's function."""
+    return [x for x in expr.free_symbols if x.name.startswith(_CAUSE)]
 
 
 def _secant(function: Expr, *operands: Expr) -> Expr:

@@ -1,7 +1,7 @@
 """The matrices F and V of van den Driessche and Watmough (2002), and the spectral radius of F V⁻¹."""
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -46,6 +46,10 @@ class Generation(abc.ABC):
     @abc.abstractmethod
     def within(self, states: Mask) -> Self:
         """Changes it so that cases in other states infect nobody."""
+
+    @abc.abstractmethod
+    def mixed(self, sides: Iterable[tuple[Any, Self]]) -> Self:
+        """Move F and V towards those on the other side of each threshold, by that side's weight."""
 
     @abc.abstractmethod
     def limit(self, further: Self) -> Mask:
@@ -129,6 +133,14 @@ class DenseGeneration(Generation):
         self.new = np.where(states[..., None, :], self.new, 0.0)
         own = np.where(diagonal > 0.0, diagonal, self._unit)
         self.transfers = np.where(states[..., None, :], self.transfers, own)
+        return self
+
+    def mixed(self, sides: Iterable[tuple[Any, Self]]) -> Self:
+        new, transfers = self.new, self.transfers
+        for weight, side in sides:
+            weights = np.asarray(weight)[..., None, None]
+            self.new = self.new + weights * (side.new - new)
+            self.transfers = self.transfers + weights * (side.transfers - transfers)
         return self
 
     def limit(self, further: Self) -> Mask:

@@ -148,33 +148,51 @@ def _linear_rest(population: Population, t: Array, p: Array, start: Array) -> tu
 
 
 @quietly
-def effective_numbers(kernels: Kernels, t: Array, p: Array, y: Array) -> Numbers:
-    """Rt: the spectral radius of F V⁻¹, with rates per case in place of slopes."""
+def effective_numbers(kernels: Kernels, t: Array, p: Array, y: Array, shares: range = range(0)) -> Numbers:
+    """Rt: the spectral radius of F V⁻¹, with rates per case in place of slopes.
+
+    The parameters at `shares` are 0 off a threshold, and on it 1 plus the share of its upper side.
+    """
     found = Numbers(len(t))
     for population, members in _alike(kernels, t, p, y):
         for some in [members] if _takes_members(kernels) else members:
             with contextlib.suppress(SimulationError, np.linalg.LinAlgError):
-                found.values[some] = _effective(population, t[some], p[:, some], y[:, some])
+                found.values[some] = _effective(population, t[some], p[:, some], y[:, some], shares)
             for k, goes_on in importing(population, t[some], y[:, some], p[:, some]).items():
                 if np.any(goes_on):
                     found.doubt(imported_cases(population, k), np.extract(goes_on, some))
     return found
 
 
-def _effective(population: Population, t: Any, p: Array, y: Array) -> Any:
+def _effective(population: Population, t: Any, p: Array, y: Array, shares: range) -> Any:
     """Only the states that present cases lead to count; with no cases, those that any would."""
-    chain = population.reading.per_case
-    assert chain
     carried = (y[population.infected] != 0.0).T
     y = np.where(y < -1e-9 * np.abs(y).max(axis=0), y, np.maximum(y, 0.0))
-    generation = generation_at(population, chain, t, y, p, TRACE)
+    generation = _per_case(population, t, y, p, TRACE, shares)
     if not carried.all():
         counted = generation.reached(
             np.where(carried.any(axis=-1, keepdims=True), carried, generation.entered())
         )
         if not counted.all():
-            generation = generation_at(population, chain, t, y, p, TRACE * counted.T).within(counted)
+            generation = _per_case(population, t, y, p, TRACE * counted.T, shares).within(counted)
     return _radius(generation, population)
+
+
+def _per_case(population: Population, t: Any, y: Array, p: Array, least: Any, shares: range) -> Generation:
+    """Return F and V. On a threshold they are the same mix of its two sides as the rates are."""
+    chain = population.reading.per_case
+    assert chain
+    if not (sliding := [k for k in shares if np.any(p[k] > 0.0)]):
+        return generation_at(population, chain, t, y, p, least)
+    lower = np.array(p)
+    lower[sliding] = np.minimum(p[sliding], 1.0)
+
+    def upper_side(k: int) -> tuple[Any, Generation]:
+        upper = np.array(lower)
+        upper[k] *= 2.0
+        return np.maximum(p[k] - 1.0, 0.0), generation_at(population, chain, t, y, upper, least)
+
+    return generation_at(population, chain, t, y, lower, least).mixed(map(upper_side, sliding))
 
 
 def _radius(generation: Generation, population: Population) -> Any:

@@ -1,6 +1,6 @@
 """F and V for a model with many states. F V⁻¹ is never formed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -31,6 +31,14 @@ class Arrivals:
         while not np.array_equal(changes := self.lets @ values, values[first_let:], equal_nan=True):
             values[first_let:] = changes
         return self.rows @ values
+
+    def written_out(self) -> Any:
+        """Return F as a sparse matrix with the columns of `rows` that come before the lets."""
+        from scipy.sparse import csr_array, vstack
+
+        count, nodes = self.rows.shape
+        linked = vstack([self.rows, csr_array((count, nodes)), self.lets], format="csr")
+        return through_lets(linked, slice(0, count), 2 * count)[:, : 2 * count]
 
 
 class SparseGeneration(Generation):
@@ -73,6 +81,16 @@ class SparseGeneration(Generation):
         columns = diags_array(np.concatenate([states, np.ones(self.new.rows.shape[1] - len(states))]))
         self.new = Arrivals(self.new.rows @ columns, self.new.lets @ columns)
         self.transfers = (self.transfers @ diags_array(1.0 * states) + diags_array(1.0 - states)).tocsc()
+        return self
+
+    def mixed(self, sides: Iterable[tuple[Any, Self]]) -> Self:
+        """The lets differ from side to side, so here F has to be formed."""
+        own_new, own_transfers = self.new.written_out(), self.transfers
+        new, transfers = own_new, own_transfers
+        for weight, side in sides:
+            new = new + weight * (side.new.written_out() - own_new)
+            transfers = transfers + weight * (side.transfers - own_transfers)
+        self.new, self.transfers = Arrivals(new.tocsr(), new.tocsr()[:0]), transfers.tocsc()
         return self
 
     def limit(self, further: Self) -> Mask:
