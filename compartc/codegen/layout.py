@@ -72,7 +72,9 @@ class Layout:
         }
         recorded = {x: shape for x, shape in shapes.items() if x.name in reported and x.name in changing}
         # After those, the delayed values that they read, and how each threshold that they read is mixed.
-        sides = [system.switching.side_of(x) for x in graph.nodes(*outputs) if isinstance(x, ex.Compare)]
+        compared = [x for x in graph.nodes(*outputs) if isinstance(x, ex.Compare)]
+        sides = [system.switching.side_of(x) for x in compared]
+        sides += [side for x in compared for side, _ in system.switching.coinciding_with(x)]
         self.shares = list(dict.fromkeys(side.threshold.share for side in sides if side))
         if "Rt" in self.reproduction_numbers:  # it mixes the rates as the run did
             self.shares = [x.share for x in thresholds]
@@ -86,6 +88,16 @@ class Layout:
             (x.offset, x.end) for x in map((self.parameters | self.given).__getitem__, recorded)
         ]
         self.peak_slots = [self.parameters[Symbol(peak.height)].offset for peak in graph.peaks]
+
+    @property
+    def doubts(self) -> dict[int, tuple[str, str, int]]:
+        """The doubts of the thresholds, as `runtime.model.Thresholds` holds them."""
+        switching = self.system.switching
+        found = {
+            guard: (x.reading, x.remedy, self.kept[x.holds].extent.offset)
+            for guard, x in switching.coincidences.items()
+        }
+        return found | {guard: (*doubt, -1) for guard, doubt in switching.doubts.items()}
 
     @property
     def schedule_slot(self) -> int:

@@ -65,7 +65,8 @@ class Thresholds(NamedTuple):
     # Where the values end that `refresh` sets.
     kept_end: int
     # By guard statement: how a formula that could mean two things is read while it slides, and a remedy.
-    doubts: Mapping[int, tuple[str, str]]
+    # Then where in `env` it says whether the doubt holds for these parameters, or -1 if it always does.
+    doubts: Mapping[int, tuple[str, str, int]]
 
 
 class Model(NamedTuple):

@@ -102,7 +102,7 @@ class _RowReader:
             raise CompartcError(self._runner.diagnostic(self.compiled, failure)) from None
 
     def _parameters(self, rows: Vector, p: Vector) -> Vector:
-        """Return the parameters as they are in each row, then the shares, and then the held delayed values."""
+        """Return the parameters as they are in each row, then the shares and the held delayed values."""
         model = self._model
         positions, recorded = np.array(model.recorded_positions, dtype=int), rows[len(model.labels) :]
         is_parameter = positions < model.p_size

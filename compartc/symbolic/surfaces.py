@@ -58,15 +58,46 @@ class Surfaces:
 
     def vanishing_with(self, node: ex.Compare) -> Side | None:
         """Return a threshold that is written in another way, as `H < beds` is for `H / beds >= 1`."""
+        for side, own, other in self._of_same_states(node):
+            if not self._states_in(sympy.cancel(own / other)):
+                return side
+        return None
+
+    def coinciding_with(self, node: ex.Compare) -> list[tuple[Side, Expr]]:
+        """Return the thresholds that are the comparison's own for some parameters, each with that condition.
+
+        For `H < 10`, that is the threshold `H < beds`, if `beds` is 10.
+        """
+        found = ((side, self._when_alike(own, other)) for side, own, other in self._of_same_states(node))
+        return [(side, condition) for side, condition in found if condition is not None]
+
+    def _of_same_states(self, node: ex.Compare) -> Iterator[tuple[Side, Expr, Expr]]:
+        """Yield each threshold that reads the same states, with the comparison's numerator and its own."""
         difference = self._difference(node)
         if (own := self._numerator(difference)) is None or not (states := self._states_in(own)):
-            return None
+            return
         for value, threshold, indices in self._candidates(difference):
-            if self._states_in(value) != states or not (other := self._numerator(value)):
-                continue
-            if not self._states_in(sympy.cancel(own / other)):
-                return Side(threshold, indices, 0)
-        return None
+            if self._states_in(value) == states and (other := self._numerator(value)):
+                yield Side(threshold, indices, 0), own, other
+
+    def _when_alike(self, first: Expr, second: Expr) -> Expr | None:
+        """Return the condition on the parameters that one is a multiple of the other; None if it never is."""
+        parameters = self._translator.graph.parameters
+        moving = [
+            x for x in first.free_symbols | second.free_symbols if cells.family_of(x).name not in parameters
+        ]
+        a, b = (dict(sympy.expand(x).as_coefficients_dict(*moving)) for x in (first, second))
+        one, zero = sympy.S.One, sympy.S.Zero
+        if not (terms := sorted(a.keys() - {one}, key=str)) or set(terms) != b.keys() - {one}:
+            return None
+        condition = one
+        for term in (*terms[1:], one):
+            left, right = a.get(term, zero) * b[terms[0]], b.get(term, zero) * a[terms[0]]
+            if not (gap := sympy.expand(left - right)).is_number:
+                condition = fn.Both(condition, are_near(left, right, 12))
+            elif gap != 0:
+                return None
+        return condition
 
     def _difference(self, node: ex.Compare) -> Expr:
         left, right = self._translator(*node.operands)
@@ -103,6 +134,11 @@ class Surfaces:
                 return sympy.numer(sympy.together(expr.replace(fn.Ratio, lambda top, bottom: top / bottom)))
             expr = expr.xreplace(lets)
         return None
+
+
+def are_near(left: Expr, right: Expr, digits: int) -> Expr:
+    """Return the condition that the two agree to that many digits."""
+    return fn.AtMost(fn.Magnitude(left - right), (fn.Magnitude(left) + fn.Magnitude(right)) / 10**digits)
 
 
 def _moved(expr: Expr, mapping: Mapping[ex.Variable, ex.Index]) -> Expr:

@@ -17,22 +17,31 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.accuracy import balances
 from compartc.model.graph import Graph
-from compartc.model.state_tests import Doubt, StateTest, mixed_indicators
+from compartc.model.state_tests import Doubt, DoubtfulMix, StateTest, mixed_indicators
 from compartc.model.thresholds import thresholds_of
 from compartc.symbolic import cells, roots
 from compartc.symbolic import functions as fn
 from compartc.symbolic.cells import Definition
-from compartc.symbolic.surfaces import Side, Surfaces, Threshold
+from compartc.symbolic.surfaces import Side, Surfaces, Threshold, are_near
 from compartc.symbolic.translate import RELATIONS, TIME, Translator, table_symbol
 
 # Where in the instant of a stop the switches are being set.
 PHASE = fn.Internal("phase")
+_FOR_THE_MIX = "for the rates' mix of both sides, name their comparison with `let`, and use that name"
 
 
 class Guard(NamedTuple):
     margin: Expr
     own: tuple[ex.Variable, ...]
     span: Span
+
+
+class Coincidence(NamedTuple):
+    """A doubt that holds only for some parameters: those for which the switch `holds` is not 0."""
+
+    holds: Symbol
+    reading: str
+    remedy: str
 
 
 class Line(NamedTuple):
@@ -52,6 +61,7 @@ class SwitchingTranslator(Translator):
         self._surfaces = Surfaces(Translator(graph, tallies), states)
         # By a threshold's guard: how a formula that could mean two things is read there, and a remedy.
         self.doubts: dict[int, tuple[str, str]] = {}
+        self.coincidences: dict[int, Coincidence] = {}
         self._jumping, self._guard_of = set(thresholds_of(graph)), dict[Symbol, int]()
         # The symbol for the value that a switch had before it is set, and that switch.
         self.previous: dict[Symbol, Symbol] = {}
@@ -107,7 +117,10 @@ class SwitchingTranslator(Translator):
         turn = -1 if not self._line(difference) and difference.could_extract_minus_sign() else 1
         value, side = turn * difference, self.side_of(node)
         if side and isinstance(node, StateTest):
-            switch = self._level(kind, value, side._replace(turn=turn * side.turn), node.span)
+            sides = [(side._replace(turn=turn * side.turn), sympy.S.One)]
+            switch = self._level(kind, value, sides, node.span)
+        elif sides := self.coinciding_with(node):
+            switch = self._level(kind, value, sides, node.span)
         elif side:
             switch, turn = self._sign_of(side), side.turn
         else:
@@ -121,13 +134,43 @@ class SwitchingTranslator(Translator):
         if not self.thresholds or not node.operands:
             return None
         if not isinstance(node, StateTest):
-            return self._surfaces.written_alike(node) if node.relation[0] in "<>" else None
+            side = self._surfaces.written_alike(node) if node.relation[0] in "<>" else None
+            if side and isinstance(node, DoubtfulMix):
+                reading = f"`if {show(node)}` gives the rates' mix of its two branches"
+                remedy = (
+                    "to test the state, multiply by the comparison in place of the `if`; "
+                    "for the mix, name the comparison with `let`, and use that name in the rate too"
+                )
+                self.doubts.setdefault(side.threshold.guard, (reading, remedy))
+            return side
         side = self._surfaces.written_alike(node) or self._surfaces.vanishing_with(node)
         if side and node.doubt != Doubt.NONE and node.relation[0] in "<>":
-            reading = f"`{show(node)}` is {'true' if _at_equality(node) else 'false'} outside the rates"
-            remedy = "for the rates' mix of both sides, name their comparison with `let`, and use that name"
-            self.doubts.setdefault(side.threshold.guard, (reading, remedy))
+            self.doubts.setdefault(side.threshold.guard, (_reading_of(node), _FOR_THE_MIX))
         return side
+
+    def coinciding_with(self, node: ex.Compare) -> list[tuple[Side, Expr]]:
+        """Return the thresholds that a state test is on for some parameters, each with that condition."""
+        if not self.thresholds or not isinstance(node, StateTest) or self.side_of(node):
+            return []
+        return self._surfaces.coinciding_with(node)
+
+    def note_coincidences(self) -> None:
+        """Note the doubt of `if H < 10 then cost else 0` beside a rate's `H < beds`, if `beds` is 10."""
+        graph = self.graph
+        found: dict[int, dict[ex.Compare, Expr]] = {}
+        nodes = graph.nodes(*graph.dynamic_formulas(), *graph.reported_formulas()) if self.thresholds else ()
+        for node in nodes:
+            if isinstance(node, StateTest) and node.doubt != Doubt.NONE and node.relation[0] in "<>":
+                for side, condition in self.coinciding_with(node):
+                    in_any_stratum = fn.Untrue(self.least(fn.Untrue(condition)))
+                    tests = found.setdefault(side.threshold.guard, {})
+                    tests[node] = fn.Either(tests[node], in_any_stratum) if node in tests else in_any_stratum
+        for guard, tests in found.items():
+            holds, span = functools.reduce(fn.Either, tests.values()), self.guards[guard].span
+            switch = self._new_switch((f"coincidence at {guard}", holds), holds, span)
+            self.coincidences[guard] = Coincidence(
+                switch, ", or ".join(map(_reading_of, tests)), _FOR_THE_MIX
+            )
 
     def note_mixed_indicators(self) -> None:
         for name, node in mixed_indicators(self.graph) if self.thresholds else ():
@@ -139,15 +182,22 @@ class SwitchingTranslator(Translator):
     def _sign_of(self, side: Side) -> Symbol:
         return cells.cell(cells.family_of(self.switches["sign", side.threshold.value]), side.indices)
 
-    def _level(self, kind: str, value: Expr, side: Side, span: Span) -> Symbol:
-        """Return a switch for the sign of `value` that is 0 during a slide, also on each side of the mix."""
+    def _is_held(self, side: Side) -> Expr:
+        hold = cells.cell(side.threshold.hold, side.indices)
+        return fn.Either(fn.Less(hold, 0), fn.Both(hold, fn.Equal(self._sign_of(side), 0)))
+
+    def _level(self, kind: str, value: Expr, sides: list[tuple[Side, Expr]], span: Span) -> Symbol:
+        """Return a switch for the sign of `value` that is 0 during a slide, also on each side of the mix.
+
+        Each of `sides` comes with the condition that `value` is 0 on its threshold.
+        """
         if (key := (f"level of {kind}", value)) in self.switches:
             return self.switches[key]
-        hold, own_sign = cells.cell(side.threshold.hold, side.indices), self._sign_of(side)
-        is_held = fn.Either(fn.Less(hold, 0), fn.Both(hold, fn.Equal(own_sign, 0)))
-        slides = self._new_switch((f"slide of {kind}", value), is_held, span)
+        held = (fn.Both(self._is_held(side), condition) for side, condition in sides)
+        slides = self._new_switch((f"slide of {kind}", value), functools.reduce(fn.Either, held), span)
+        side = sides[0][0]
         if side.turn and kind == "sign":
-            sign = side.turn * own_sign
+            sign = side.turn * self._sign_of(side)
         else:
             count, sign = len(self.guards), self._switch(kind, value, span)
             if len(self.guards) > count:  # rounding must not move it during the slide
@@ -255,7 +305,8 @@ class SidedTranslator(Translator):
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
         plain = super().compare(node, left, right)
         if not (side := self._switching.side_of(node)):
-            return plain
+            sides = [side for side, _ in self._switching.coinciding_with(node)]
+            return _equal_if_near(node, left, right, sides, plain)
         share = cells.cell(side.threshold.share, side.indices)
         if isinstance(node, StateTest):
             return fn.Choose(share, _at_equality(node), plain)
@@ -271,18 +322,30 @@ class ActingTranslator(Translator):
 
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
         plain = super().compare(node, left, right)
+        if isinstance(node, DoubtfulMix):  # its doubt is another one here
+            node = ex.Compare(node.operands, node.relation, span=node.span)
         if not (side := self._switching.side_of(node)):
-            return plain
+            sides = [side for side, _ in self._switching.coinciding_with(node)]
+            return _equal_if_near(node, left, right, sides, plain)
         if not isinstance(node, StateTest):
             truth = "true" if _at_equality(node) else "false"
             reading = f"events and `value(…)` take `{show(node)}` to be {truth}, where the rates take a mix"
             remedy = "for the mix at one time, read an output's row, or `final(…)` of a run that ends then"
             self._switching.doubts.setdefault(side.threshold.guard, (reading, remedy))
         # An earlier event of the same instant may have moved the state away.
-        rounding = (fn.Magnitude(left) + fn.Magnitude(right)) / 10**9
-        is_near = fn.AtMost(fn.Magnitude(left - right), rounding)
-        share = cells.cell(side.threshold.share, side.indices)
-        return fn.Choose(fn.Both(share, is_near), _at_equality(node), plain)
+        return _equal_if_near(node, left, right, [side], plain)
+
+
+def _equal_if_near(node: ex.Compare, left: Expr, right: Expr, sides: list[Side], plain: Expr) -> Expr:
+    """Return the comparison that takes no notice of rounding while the run slides along one of `sides`."""
+    if not sides:
+        return plain
+    slides = functools.reduce(fn.Either, (cells.cell(x.threshold.share, x.indices) for x in sides))
+    return fn.Choose(fn.Both(slides, are_near(left, right, 9)), _at_equality(node), plain)
+
+
+def _reading_of(node: ex.Compare) -> str:
+    return f"`{show(node)}` is {'true' if _at_equality(node) else 'false'} outside the rates"
 
 
 def _at_equality(node: ex.Compare) -> Expr:

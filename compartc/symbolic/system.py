@@ -78,6 +78,7 @@ class System:
         counting = iter(self._stepping(*(flow.rate for flow in graph.flows if not flow.effects)))
         rates = [next(moving if flow.effects else counting) for flow in graph.flows]
         self.switching.note_mixed_indicators()
+        self.switching.note_coincidences()
         self.acting = ActingTranslator(self.switching) if self.thresholds else self.literal
         self.triggers = [self._trigger(event) for event in graph.events]
         self.watched = self._stepping(*(peak.watched for peak in graph.peaks))

@@ -32,7 +32,7 @@ def test_summaries_of_members_that_slide_and_of_those_that_do_not(backend):
     assert found["final(Rt)"] == pytest.approx([1, 0.003 * found["final(S)"][1], 1])
 
 
-@pytest.mark.parametrize("count", [3, pytest.param(120, marks=pytest.mark.slow(every=2))])
+@pytest.mark.parametrize("count", [3, pytest.param(140, marks=pytest.mark.slow(every=2))])
 def test_each_stratum_has_its_own_mix(count):
     caps = [50, 70] + [2000] * (count - 2)
     text = f"""time 0 to 30 step 10

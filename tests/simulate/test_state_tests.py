@@ -42,8 +42,8 @@ def test_summaries_test_the_state(backend):
 
 
 def test_outputs_test_the_state_and_a_repeated_rate_is_the_mix():
-    outputs = "output over = H > 10\noutput at = H == 10\noutput admitted = if H < 10 then 5 else 0"
-    run = compartc.loads(BEDS + outputs).simulate(times=[1, 3, 50])
+    outputs = "output over = H > 10\noutput at = H == 10\noutput admitted = if H < 10 then need else 0"
+    run = compartc.loads(BEDS + "param need = 5\n" + outputs).simulate(times=[1, 3, 50])
     found = [run[x].tolist() for x in ("full", "over", "at", "admitted")]
     assert found == [[0, 1, 1], [0, 0, 0], [0, 1, 1], pytest.approx([5, 1, 1])]
     assert run.warnings == ()
@@ -55,7 +55,9 @@ def test_outputs_test_the_state_and_a_repeated_rate_is_the_mix():
         ("integral(H < 10)", ARRIVAL, "`H < 10` is false"),
         ("integral(if H >= 10 then 5 else 0)", 5 * FULL, "`H >= 10` is true"),
         ("value(if H < 10 then need else 0, 20)", 0, "take `H < 10` to be false"),
-        ("final(3 * (H >= 10))", 3, "`H >= 10` is true"),
+        ("integral(3 * (H < 10))", 3 * ARRIVAL, "`H < 10` is false"),
+        ("final(if H < 10 then 2 else 0)", 0.4, "`if H < 10` gives the rates' mix"),
+        ("value(if H < 10 then 2 else 0, 20)", 0, "take `H < 10` to be false"),
     ],
 )
 def test_what_could_mean_the_mix_is_warned_of_in_the_members_that_slide(measure, value, said):
@@ -122,3 +124,42 @@ def test_each_stratum_is_full_from_its_own_time(seed):
     assert measured(text, *measures, backend=backend) == (pytest.approx([days[1], days[0], days.sum()]), [])
     run = compartc.loads(text).simulate(backend=backend)
     assert (run["full"][-1].tolist(), run["wards"][-1]) == ([1, 1, 0], 2)
+
+
+def test_scaling_a_comparison_keeps_its_meaning():
+    text = "time 0 to 50\ncompartments H\n-> H : if H >= 10 then 0 else 5\nH -> @ 0.1\n"
+    right = {
+        "final(100 * (H >= 10))": 100,
+        "integral((H >= 10) / 7)": FULL / 7,
+        "integral((H >= 10) * (t > 20))": 30,
+        "integral(if t > 20 then H >= 10 else 0)": 30,
+        "integral(2 * (if H >= 10 then 1 else 0))": 2 * FULL,
+    }
+    assert measured(text, *right) == (pytest.approx(list(right.values())), [])
+    assert measured(text, "integral(if H >= 10 then 2 else 0)") == ([pytest.approx(1.6 * FULL)], ["W408"])
+
+
+def test_a_number_is_on_the_threshold_in_the_members_whose_parameter_equals_it(backend):
+    model = compartc.loads(BEDS.replace("H < 10", "H < beds") + "param beds = 10, cost = 3")
+    measures = ["integral(if H < 10 then cost else 0)", "integral(H >= 10)", "final(H == 10)"]
+    found = model.sweep(measures, {"beds": [8, 10, 12]}, backend=backend)
+    right = [[150, 3 * ARRIVAL, 3 * ARRIVAL], [0, FULL, FULL], [0, 1, 0]]
+    assert np.array([found[x] for x in measures]) == pytest.approx(np.array(right))
+    (warning,) = found.warnings
+    assert warning.code == "W408"
+    assert "`H < 10` is false" in warning.message
+    assert "1 of 3" in warning.message
+
+
+@pytest.mark.parametrize(("share", "codes"), [(0.3, ["W408"]), (0.4, [])])
+def test_so_it_is_on_a_curved_threshold_in_a_stratum(share, codes):
+    text = f"""time 0 to 20
+        index ward = north, south
+        param most[ward] = [{share}, 0.5]
+        compartments x[ward], N = 10
+        -> N : 0.1 * N
+        -> x[a] : if x[a] / N < most[a] then 4 else 0
+        output below[a in ward] = if x[a] < 0.3 * N then 2 else 0"""
+    arrival = brentq(lambda t: 4 * t - 3 * np.exp(0.1 * t), 0, 5)
+    values, found = measured(text, "integral(below[north])")
+    assert (values, found) == ([pytest.approx(2 * arrival)], codes)

@@ -48,7 +48,7 @@ class Deterministic(Solver):
     def caution_of(self, run: Solving) -> SimulationError:
         assert self.model.thresholds
         guard = self.model.guards.holding(int(run.threshold_guards[run.caution - 1]))
-        reading, remedy = self.model.thresholds.doubts[guard]
+        reading, remedy, _ = self.model.thresholds.doubts[guard]
         threshold = self.model.guards.texts[guard]
         cause = (
             f"the run is on the threshold of `{threshold}` from t = {run.caution_t:.6g}, and there {reading}"

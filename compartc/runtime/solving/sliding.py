@@ -37,6 +37,7 @@ def sliding(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
         "one_way_flows": mixed_flows,
         "delayed": mixed_delayed,
     }
+    doubts = [model.thresholds.doubts.get(model.guards.holding(k)) for k in guards]
     common = {
         **kernels_of(model, "drifts"),
         **{f"plain_{name}": kernel for name, kernel in plain.items()},
@@ -45,9 +46,8 @@ def sliding(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
         "rates": plain["rates"],
         "thresholds": len(guards),
         "threshold_guards": guards,
-        "is_doubtful": np.array(
-            [model.guards.holding(k) in model.thresholds.doubts for k in guards], np.int64
-        ),
+        "is_doubtful": np.array([doubt is not None for doubt in doubts], np.int64),
+        "doubt_slots": np.array([doubt[2] if doubt else -1 for doubt in doubts], np.int64),
         "most_sliding": most,
         "holds": model.thresholds.holds,
         "kept": kept,
@@ -333,7 +333,8 @@ def _after_stop(run: Solving) -> None:
             _release(run, j)
     _release_those_that_leave(run)
     for j in range(run.sliding):
-        if run.is_doubtful[_slider(run, j)] and not run.caution:
+        slot = run.doubt_slots[_slider(run, j)]
+        if run.is_doubtful[_slider(run, j)] and not run.caution and (slot < 0 or run.env[slot] != 0.0):
             run.caution, run.caution_t = _slider(run, j) + 1, run.t
 
 

@@ -171,6 +171,7 @@ class Solving(Run):
     thresholds: int
     threshold_guards: Ints
     is_doubtful: Ints
+    doubt_slots: Ints
     most_sliding: int
     holds: int
     kept: int
