@@ -29,7 +29,7 @@ def numbers_in_rows(
     numbers: dict[str, Vector] = {kind: np.empty(size * count) for kind in model.reproduction_numbers}
     doubts: dict[Any, tuple[Diagnostic, NDArray[np.bool_]]] = {}
     flat, most = rows.reshape(size * count, -1), max(_MOST_VALUES_AT_ONCE // (p.shape[1] + width), 1)
-    slides = (flat[:, _share_columns(model)] > 0.0).any(axis=1)
+    slides = np.count_nonzero(flat[:, _share_columns(model)], axis=1) > 0
     for kind, values in numbers.items():
         is_mixed = slides & (kind == "Rt")  # R0 is of the disease-free state, not of the row's
         for reader, some in _readers(runner, model, kind, is_mixed, most):

@@ -11,8 +11,7 @@ def with_sides(graph: Graph) -> Graph:
 
     They come last, in the order in which the rows of a run hold the thresholds' shares.
     """
-    graph = with_delayed_counts(graph)  # as for the run, so that the thresholds are the same
-    system = System(graph)
+    system = System(with_delayed_counts(graph))  # as for the run, so that the thresholds are the same
     sides = {
         x.share: Parameter(name=f"side`{k}", axes=tuple(axis for axis, _ in x.own), default=ex.ZERO)
         for k, x in enumerate(system.thresholds)

@@ -68,3 +68,10 @@ def test_where_cases_are_a_difference_of_running_totals():
         dR/dt = 0.1 * (C - R)
         output Rt"""
     assert compartc.loads(text).simulate(backend="numpy")["Rt"][1:] == pytest.approx([1] * 4)
+
+
+def test_beside_a_count_that_is_reported_late():
+    flows = """S -> I : (if I > cap then 0.05 else 0.3) * S * I / 1000 as cases
+        output late = delay(incidence(cases), 10)"""
+    run = compartc.loads(SIR + flows + RECOVERY).simulate(backend="numpy")
+    assert (run["Rt"][-1], run["late"][-1]) == pytest.approx((1, 50))
