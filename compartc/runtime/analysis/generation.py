@@ -88,7 +88,11 @@ def negative_rate(fault: str, target: str, source: str) -> SimulationError:
 
 def endless(state: str) -> SimulationError:
     cause = f"R0 is undefined: even without new infections, `{state}` never empties"
-    return SimulationError("r0", cause, "give it an outflow, or mark the flow that feeds it as `new`")
+    remedy = (
+        "give it an outflow, or mark the flow that feeds it as `new`; to end a fixed stay, write its inflow "
+        "delayed, with any history as the third argument: `delay(inflow, tau, 0)`"
+    )
+    return SimulationError("r0", cause, remedy)
 
 
 def have_positive_pivots(matrices: Array) -> Any:
