@@ -10,6 +10,12 @@ from compartc.codegen.functions import Functions, partial_blocks
 from compartc.codegen.layout import Layout
 from compartc.codegen.routine import Writer
 from compartc.codegen.strata import Slot
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.cells import Definition
+from compartc.codegen.symbolic.chain import Chain
+from compartc.codegen.symbolic.generation import generation
+from compartc.codegen.symbolic.translate import Translator
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Event
@@ -18,12 +24,6 @@ from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.infection.roles import Roles, network_of
 from compartc.model.omissions import omissions
 from compartc.model.timeline import timed_settings
-from compartc.symbolic import cells
-from compartc.symbolic import functions as fn
-from compartc.symbolic.cells import Definition
-from compartc.symbolic.chain import Chain
-from compartc.symbolic.generation import generation
-from compartc.symbolic.translate import Translator
 
 
 class Derivatives(NamedTuple):

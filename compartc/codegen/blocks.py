@@ -8,9 +8,9 @@ from sympy import Expr, Symbol
 
 from compartc.codegen.names import Names
 from compartc.codegen.strata import Slot
+from compartc.codegen.symbolic.cells import Loops, Place
 from compartc.language.expressions import Index
 from compartc.model.graph import Graph
-from compartc.symbolic.cells import Loops, Place
 
 
 class Style(enum.Enum):

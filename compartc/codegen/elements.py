@@ -10,11 +10,11 @@ from compartc.codegen import strata
 from compartc.codegen.layout import Layout
 from compartc.codegen.printer import ScalarPrinter
 from compartc.codegen.strata import Slot
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic.cells import Extent, Place
+from compartc.codegen.symbolic.network import Network, Node, is_outside, reindexed
+from compartc.codegen.symbolic.translate import TIME
 from compartc.language.expressions import Index, Variable
-from compartc.symbolic import cells
-from compartc.symbolic.cells import Extent, Place
-from compartc.symbolic.network import Network, Node, is_outside, reindexed
-from compartc.symbolic.translate import TIME
 
 _OPERATIONS = {sympy.Add: "add", sympy.Mul: "mul", sympy.Pow: "raised"}
 

@@ -12,17 +12,17 @@ from compartc.codegen.blocks import Block, Routine, Store, Style
 from compartc.codegen.layout import Layout, flag_symbol
 from compartc.codegen.routine import Writer, with_grid
 from compartc.codegen.strata import Slot
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.cells import Definition, Extent, Loops, Place
+from compartc.codegen.symbolic.chain import Chain
+from compartc.codegen.symbolic.network import Node
+from compartc.codegen.symbolic.switches import SidedTranslator
+from compartc.codegen.symbolic.system import contribution, velocity
+from compartc.codegen.symbolic.translate import TIME, Translator, increase_symbol, tally_symbol
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.graph import Event, Flow, Graph
-from compartc.symbolic import cells
-from compartc.symbolic import functions as fn
-from compartc.symbolic.cells import Definition, Extent, Loops, Place
-from compartc.symbolic.chain import Chain
-from compartc.symbolic.network import Node
-from compartc.symbolic.switches import SidedTranslator
-from compartc.symbolic.system import contribution, velocity
-from compartc.symbolic.translate import TIME, Translator, increase_symbol, tally_symbol
 
 
 class Functions:

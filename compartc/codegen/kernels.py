@@ -7,7 +7,7 @@ from compartc.codegen import literals
 from compartc.codegen.elements import element_lines, stored_elements
 from compartc.codegen.functions import Functions
 from compartc.codegen.routine import comment_text
-from compartc.symbolic.network import Network, count
+from compartc.codegen.symbolic.network import Network, count
 
 # Beyond this many flows, finding the one that jumps costs less than adding up all their changes.
 _MOST_WITHOUT_BRANCHES = 16

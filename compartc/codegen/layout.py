@@ -10,14 +10,14 @@ from compartc.codegen.blocks import Context, Style
 from compartc.codegen.names import Names
 from compartc.codegen.routine import Writer
 from compartc.codegen.strata import Slot
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.cells import Definition, Extent
+from compartc.codegen.symbolic.switches import PHASE
+from compartc.codegen.symbolic.system import System
+from compartc.codegen.symbolic.translate import TIME, Translator, table_symbol
 from compartc.language import expressions as ex
 from compartc.model.shadows import NEXT_ROW
-from compartc.symbolic import cells
-from compartc.symbolic import functions as fn
-from compartc.symbolic.cells import Definition, Extent
-from compartc.symbolic.switches import PHASE
-from compartc.symbolic.system import System
-from compartc.symbolic.translate import TIME, Translator, table_symbol
 
 
 def flag_symbol(name: str) -> Symbol:

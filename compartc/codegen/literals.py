@@ -11,10 +11,10 @@ import numpy as np
 from compartc.codegen import strata
 from compartc.codegen.blocks import Context
 from compartc.codegen.printer import number
+from compartc.codegen.symbolic.chain import Link
 from compartc.diagnostics import printable
 from compartc.model.graph import Input
 from compartc.model.infection.prevalence import Difference
-from compartc.symbolic.chain import Link
 
 _WIDTH = 88
 # More numbers than this are packed, since Python is slow to read long lists.

@@ -13,6 +13,9 @@ from compartc.codegen.kernels import kernels_of, kernels_of_jumps
 from compartc.codegen.layout import Layout
 from compartc.codegen.linking import DEFINITIONS, IMPORTS, Linker
 from compartc.codegen.routine import comment_text
+from compartc.codegen.symbolic.cells import Extent
+from compartc.codegen.symbolic.network import Network, count
+from compartc.codegen.symbolic.system import System
 from compartc.codegen.tape import tape_of
 from compartc.diagnostics import CompartcError, Span
 from compartc.language import expressions as ex
@@ -24,9 +27,6 @@ from compartc.model.graph import Event, Graph
 from compartc.model.held_delays import as_remembered
 from compartc.model.infection.population import find_infection
 from compartc.resources import TEMPLATES
-from compartc.symbolic.cells import Extent
-from compartc.symbolic.network import Network, count
-from compartc.symbolic.system import System
 from compartc.timegrid import as_ratio
 from compartc.version import VERSION
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 from sympy import Symbol
 
-from compartc.symbolic.cells import family_of, indices_in
+from compartc.codegen.symbolic.cells import family_of, indices_in
 
 # What the templates use inside the functions that hold the model's formulas.
 _TAKEN = {

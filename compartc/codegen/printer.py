@@ -8,8 +8,8 @@ from sympy import Expr
 from sympy.core.function import AppliedUndef
 
 from compartc.codegen.names import Names
+from compartc.codegen.symbolic import functions as fn
 from compartc.language.expressions import MIRRORED
-from compartc.symbolic import functions as fn
 
 _CHOICE, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(10)
 

@@ -13,11 +13,11 @@ from compartc.codegen import strata
 from compartc.codegen.blocks import Block, Context, Routine, Store, Style
 from compartc.codegen.printer import ArrayPrinter, ScalarPrinter
 from compartc.codegen.strata import Slot
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.cells import Definition, Extent, Loops, Place
 from compartc.diagnostics import printable
 from compartc.language.expressions import Index, variables_of
-from compartc.symbolic import cells
-from compartc.symbolic import functions as fn
-from compartc.symbolic.cells import Definition, Extent, Loops, Place
 
 # SymPy's search for shared factors and terms takes time quadratic in the number of formulas.
 _MOST_FOR_FULL_SEARCH = 200

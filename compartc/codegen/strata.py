@@ -7,9 +7,9 @@ from typing import NamedTuple
 from sympy import Symbol
 
 from compartc.codegen.names import Names
+from compartc.codegen.symbolic.cells import Extent, Loops, Place
+from compartc.codegen.symbolic.functions import Internal
 from compartc.language.expressions import Index, Variable
-from compartc.symbolic.cells import Extent, Loops, Place
-from compartc.symbolic.functions import Internal
 
 
 class Slot(NamedTuple):

@@ -11,11 +11,11 @@ import sympy
 from sympy import Expr, Symbol
 
 from compartc.codegen.layout import Layout
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.system import contribution
+from compartc.codegen.symbolic.translate import TIME
 from compartc.language.expressions import Index, Variable
-from compartc.symbolic import cells
-from compartc.symbolic import functions as fn
-from compartc.symbolic.system import contribution
-from compartc.symbolic.translate import TIME
 
 Positions = Mapping[Variable, int]
 

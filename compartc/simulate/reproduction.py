@@ -72,7 +72,7 @@ class _RowReader:
         self._share_columns = _share_columns(model) if mixes else []
         self._shares = range(self._own_parameters, self._own_parameters + len(self._share_columns))
         if mixes:
-            from compartc.symbolic.sides import with_sides
+            from compartc.codegen.symbolic.sides import with_sides
 
             unsided = runner.program.graph
             runner = runner.derived("with sides", lambda: with_sides(unsided))

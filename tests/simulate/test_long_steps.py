@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from support import FAULTS, failure_of, module_of
 
 import compartc
-from compartc.symbolic.system import System
+from compartc.codegen.symbolic.system import System
 
 WEEKLY = FAULTS / "binomial_weekly.comp"
 # With a chance of 1 - exp(-3.5) to leave in each step of 7, a stay lasts 7.218.

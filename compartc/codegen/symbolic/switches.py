@@ -12,6 +12,11 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr, Symbol
 
+from compartc.codegen.symbolic import cells, roots
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.cells import Definition
+from compartc.codegen.symbolic.surfaces import Side, Surfaces, Threshold, are_near
+from compartc.codegen.symbolic.translate import RELATIONS, TIME, Translator, table_symbol
 from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -19,11 +24,6 @@ from compartc.model.accuracy import balances
 from compartc.model.graph import Graph
 from compartc.model.state_tests import Doubt, DoubtfulMix, StateTest, mixed_indicators
 from compartc.model.thresholds import thresholds_of
-from compartc.symbolic import cells, roots
-from compartc.symbolic import functions as fn
-from compartc.symbolic.cells import Definition
-from compartc.symbolic.surfaces import Side, Surfaces, Threshold, are_near
-from compartc.symbolic.translate import RELATIONS, TIME, Translator, table_symbol
 
 # Where in the instant of a stop the switches are being set.
 PHASE = fn.Internal("phase")

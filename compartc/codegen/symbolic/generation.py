@@ -6,17 +6,17 @@ from collections.abc import Iterable, Mapping
 import sympy
 from sympy import Expr, Symbol
 
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.cells import Definition, Place
+from compartc.codegen.symbolic.chain import Chain, chain_rule
+from compartc.codegen.symbolic.per_case import FUNCTIONS, PerCase, causes_in
+from compartc.codegen.symbolic.system import contribution
+from compartc.codegen.symbolic.translate import RELATIONS, Translator
 from compartc.language import expressions as ex
 from compartc.model.graph import Flow, Graph
 from compartc.model.infection.counts import Counts
 from compartc.model.infection.population import Infection
-from compartc.symbolic import cells
-from compartc.symbolic import functions as fn
-from compartc.symbolic.cells import Definition, Place
-from compartc.symbolic.chain import Chain, chain_rule
-from compartc.symbolic.per_case import FUNCTIONS, PerCase, causes_in
-from compartc.symbolic.system import contribution
-from compartc.symbolic.translate import RELATIONS, Translator
 
 
 class _FixedTotals(Translator):

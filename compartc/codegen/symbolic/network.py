@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 from sympy import Expr, Symbol
 
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.cells import Extent, Place
+from compartc.codegen.symbolic.chain import Link
+from compartc.codegen.symbolic.clocks import refuse_clocks
+from compartc.codegen.symbolic.system import System, contribution
+from compartc.codegen.symbolic.translate import TIME
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
-from compartc.symbolic import cells
-from compartc.symbolic import functions as fn
-from compartc.symbolic.cells import Extent, Place
-from compartc.symbolic.chain import Link
-from compartc.symbolic.clocks import refuse_clocks
-from compartc.symbolic.system import System, contribution
-from compartc.symbolic.translate import TIME
 
 # The lists that each variable has: what reads it, by kind, and for a sum its own terms.
 LISTS = ("terms", "conditions", "enclosed", "flows", "parts")

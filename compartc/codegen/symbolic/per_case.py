@@ -5,11 +5,11 @@ from collections.abc import Callable, Collection
 import sympy
 from sympy import Expr, Symbol
 
+from compartc.codegen.symbolic import functions as fn
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.model.infection.counts import Counts
 from compartc.model.infection.vanishing import Vanishing
-from compartc.symbolic import functions as fn
 
 # Functions that only these formulas have. No name in a spec holds a backtick.
 _HELD, _SECANT, _CAUSE = "`held", "`secant", "`cause_"

@@ -1,9 +1,9 @@
 """The model whose rates can be read on either side of each threshold, for Rt while a run slides."""
 
+from compartc.codegen.symbolic.system import System
 from compartc.language import expressions as ex
 from compartc.model.delayed_counts import with_delayed_counts
 from compartc.model.graph import Graph, Parameter
-from compartc.symbolic.system import System
 
 
 def with_sides(graph: Graph) -> Graph:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr, Symbol
 
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.translate import Translator
 from compartc.language import expressions as ex
-from compartc.symbolic import cells
-from compartc.symbolic import functions as fn
-from compartc.symbolic.translate import Translator
 
 # Larger formulas are only compared as they are written.
 _MOST_OPERATIONS = 40

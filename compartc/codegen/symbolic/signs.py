@@ -5,9 +5,9 @@ from collections.abc import Callable, Container, Mapping
 import sympy
 from sympy import Expr, Symbol
 
-from compartc.symbolic import cells
-from compartc.symbolic import functions as fn
-from compartc.symbolic.cells import Definition
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.cells import Definition
 
 # These are not negative unless an argument is.
 _KEEPING = (sympy.Add, sympy.Mul, fn.Ratio, fn.Scaled, fn.Smaller, fn.Larger)

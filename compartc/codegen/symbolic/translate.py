@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import sympy
 from sympy import Expr, Symbol
 
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.cells import Definition
 from compartc.language import expressions as ex
 from compartc.model.delayed_counts import INCREASE
 from compartc.model.delays import all_delays
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
-from compartc.symbolic import cells
-from compartc.symbolic import functions as fn
-from compartc.symbolic.cells import Definition
 
 TIME = fn.Internal("t")
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import sympy
 from sympy import Expr, Symbol
 
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic.cells import Definition, Extent, Loops, Place
 from compartc.language.expressions import Index, Variable
 from compartc.model.graph import Graph
-from compartc.symbolic import cells
-from compartc.symbolic.cells import Definition, Extent, Loops, Place
 
 
 class Link(NamedTuple):

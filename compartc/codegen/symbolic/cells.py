@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 from sympy import Expr, Symbol
 
+from compartc.codegen.symbolic.functions import Internal
 from compartc.language.expressions import Index, Variable, variables_of
 from compartc.model.graph import Graph
-from compartc.symbolic.functions import Internal
 
 # The first value of each variable, and one past its last. Generated code may supply them as text.
 Loops = dict[Variable, tuple[Any, Any]]

@@ -3,10 +3,10 @@
 import sympy
 from sympy import Expr
 
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.switches import SwitchingTranslator
+from compartc.codegen.symbolic.translate import RELATIONS, Translator
 from compartc.language import expressions as ex
-from compartc.symbolic import functions as fn
-from compartc.symbolic.switches import SwitchingTranslator
-from compartc.symbolic.translate import RELATIONS, Translator
 
 
 class JumpTranslator(SwitchingTranslator):

@@ -7,20 +7,20 @@ from collections.abc import Iterable
 import sympy
 from sympy import Expr, Symbol
 
+from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic import functions as fn
+from compartc.codegen.symbolic.cells import Definition, Extent, Place
+from compartc.codegen.symbolic.chain import Chain, Contribution, chain_rule
+from compartc.codegen.symbolic.jumps import JumpTranslator
+from compartc.codegen.symbolic.signs import Signs
+from compartc.codegen.symbolic.surfaces import Threshold
+from compartc.codegen.symbolic.switches import ActingTranslator, SwitchingTranslator
+from compartc.codegen.symbolic.translate import TIME, Translator, tally_symbol
 from compartc.language import expressions as ex
 from compartc.model.delays import refuse_delays, refuse_moving_delays
 from compartc.model.graph import Event, Flow, Graph
 from compartc.model.infection.roles import is_signed
 from compartc.model.state_tests import with_state_tests
-from compartc.symbolic import cells
-from compartc.symbolic import functions as fn
-from compartc.symbolic.cells import Definition, Extent, Place
-from compartc.symbolic.chain import Chain, Contribution, chain_rule
-from compartc.symbolic.jumps import JumpTranslator
-from compartc.symbolic.signs import Signs
-from compartc.symbolic.surfaces import Threshold
-from compartc.symbolic.switches import ActingTranslator, SwitchingTranslator
-from compartc.symbolic.translate import TIME, Translator, tally_symbol
 
 _PLAIN = (fn.Lagged, fn.Ratio, fn.Scaled, fn.Choose, fn.Stepwise, sympy.core.function.AppliedUndef)
 
