@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from compartc.algebra.statements import in_words
 from compartc.analysis.branching import Branching
+from compartc.analysis.exact.statements import in_words
 from compartc.analysis.full_analysis import FullAnalysis, Strain
 from compartc.analysis.invasion import invaders
 from compartc.analysis.outbreak import NoOutbreak

@@ -2,9 +2,9 @@
 
 from functools import cached_property
 
-from compartc.analysis.numerics import Numerics
+from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.periodic import Periodic
 from compartc.analysis.outbreak import Outbreak
-from compartc.analysis.periodic import Periodic
 from compartc.diagnostics import CompartcError, Diagnostic, error
 
 

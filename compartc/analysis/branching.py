@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from compartc.algebra.direction import Direction, direction_formulas
-from compartc.analysis import bifurcation
 from compartc.analysis.agreement import confirm_formula
 from compartc.analysis.derivation import SMALL_SHARE, Derivation
-from compartc.analysis.diagram import first_points
+from compartc.analysis.exact.direction import Direction, direction_formulas
+from compartc.analysis.numeric import bifurcation
+from compartc.analysis.numeric.diagram import first_points
 from compartc.analysis.responsive import critical_value_of
 from compartc.analysis.transmission import transmission_parameters
 from compartc.diagnostics import CompartcError

@@ -1,10 +1,10 @@
 """Chooses how deep the analysis of a model goes."""
 
-from compartc.algebra.frozen import Frozen
+from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.full_analysis import FullAnalysis
-from compartc.analysis.numerics import Numerics
+from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.scheduled import NOTHING_UNSEEN, Unseen
 from compartc.analysis.r0_analysis import R0Analysis
-from compartc.analysis.scheduled import NOTHING_UNSEEN, Unseen
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import error
 from compartc.model.graph import Graph

@@ -8,17 +8,17 @@ from typing import TypeVar
 
 import numpy as np
 
-from compartc.algebra import equilibria, reproduction
-from compartc.algebra.characteristic import Block, linearisation
-from compartc.algebra.disease_free import Formulas, disease_free
-from compartc.algebra.expand import Expander
-from compartc.algebra.field import Budget, NoFormula
-from compartc.algebra.force import Force, in_force_of_infection
-from compartc.algebra.frozen import Frozen
-from compartc.algebra.totals import Bound, total_bounds
 from compartc.analysis.agreement import confirm_formula, confirm_matrix
+from compartc.analysis.exact import equilibria, reproduction
+from compartc.analysis.exact.characteristic import Block, linearisation
+from compartc.analysis.exact.disease_free import Formulas, disease_free
+from compartc.analysis.exact.expand import Expander
+from compartc.analysis.exact.field import Budget, NoFormula
+from compartc.analysis.exact.force import Force, in_force_of_infection
+from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.exact.totals import Bound, total_bounds
 from compartc.analysis.idle import Basis, basis_of
-from compartc.analysis.numerics import Numerics
+from compartc.analysis.numeric.numerics import Numerics
 from compartc.analysis.plain import is_beyond_doubt
 from compartc.diagnostics import Diagnostic
 from compartc.diagnostics.checks import Checks

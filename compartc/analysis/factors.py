@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.algebra.characteristic import Block
-from compartc.algebra.factored import polynomial_in
-from compartc.analysis import stability
+from compartc.analysis.exact.characteristic import Block
+from compartc.analysis.exact.factored import polynomial_in
+from compartc.analysis.numeric import stability
 from compartc.diagnostics.checks import Checks
 from compartc.language import expressions as ex
 

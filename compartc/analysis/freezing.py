@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.analysis.scheduled import Unseen, unseen_in
+from compartc.analysis.numeric.scheduled import Unseen, unseen_in
 from compartc.diagnostics import CompartcError
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph

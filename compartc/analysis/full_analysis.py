@@ -8,19 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.algebra import equilibria
-from compartc.algebra.field import Budget
-from compartc.algebra.symbols import with_symbols
-from compartc.analysis import newton
 from compartc.analysis.beyond import Beyond
 from compartc.analysis.branching import Branching
-from compartc.analysis.continuation import BranchPoint
 from compartc.analysis.derivation import Derivation
-from compartc.analysis.diagram import Diagram
-from compartc.analysis.numerics import Numerics
-from compartc.analysis.residuals import confirm_equilibrium, imbalance
+from compartc.analysis.exact import equilibria
+from compartc.analysis.exact.field import Budget
+from compartc.analysis.exact.symbols import with_symbols
+from compartc.analysis.numeric import newton
+from compartc.analysis.numeric.continuation import BranchPoint
+from compartc.analysis.numeric.diagram import Diagram
+from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.residuals import confirm_equilibrium, imbalance
+from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.analysis.responsive import Responsive
-from compartc.analysis.stability import Spectrum, spectrum
 from compartc.analysis.verdicts import Verdicts
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from compartc.algebra.disease_free import Formulas
-from compartc.algebra.frozen import Frozen
-from compartc.analysis.numerics import Numerics
+from compartc.analysis.exact.disease_free import Formulas
+from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.numeric.numerics import Numerics
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.infection.population import Infection, find_infection, idle_at

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.algebra.expand import Expander
-from compartc.algebra.factored import length
-from compartc.algebra.field import Budget
-from compartc.algebra.matrices import coupled, reproduction_number
-from compartc.algebra.reproduction import Reproduction, linearise
-from compartc.analysis import growth
 from compartc.analysis.agreement import confirm_formula
 from compartc.analysis.derivation import SMALL_SHARE, Derivation
+from compartc.analysis.exact.expand import Expander
+from compartc.analysis.exact.factored import length
+from compartc.analysis.exact.field import Budget
+from compartc.analysis.exact.matrices import coupled, reproduction_number
+from compartc.analysis.exact.reproduction import Reproduction, linearise
+from compartc.analysis.numeric import growth
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.runtime.analysis.generation import TRACE

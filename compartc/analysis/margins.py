@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.algebra.frozen import Frozen
+from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.summaries import Measurer, is_of_run
 from compartc.language import expressions as ex
 from compartc.model.broadcast import RELATIONS

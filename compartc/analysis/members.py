@@ -7,10 +7,10 @@ import numpy as np
 
 from compartc.analysis.depth import analysis_time
 from compartc.analysis.freezing import check_earlier_events
-from compartc.analysis.late_changes import has_late_changes
+from compartc.analysis.numeric.late_changes import has_late_changes
+from compartc.analysis.numeric.scheduled import unseen_in
+from compartc.analysis.numeric.screening import may_lack_threshold
 from compartc.analysis.sampled import from_rows
-from compartc.analysis.scheduled import unseen_in
-from compartc.analysis.screening import may_lack_threshold
 from compartc.analysis.summaries import Measurer, is_of_run, is_sampled, measuring, unreached
 from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.language import expressions as ex

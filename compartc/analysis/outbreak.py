@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.algebra.field import NoFormula
-from compartc.algebra.matrices import spectral_radius
 from compartc.analysis.agreement import confirm_formula
-from compartc.analysis.growth import growth_rate
-from compartc.analysis.numerics import Numerics
+from compartc.analysis.exact.field import NoFormula
+from compartc.analysis.exact.matrices import spectral_radius
+from compartc.analysis.numeric.growth import growth_rate
+from compartc.analysis.numeric.numerics import Numerics
 from compartc.analysis.splits import case_slopes
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate

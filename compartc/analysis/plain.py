@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from compartc.algebra.frozen import Frozen
+from compartc.analysis.exact.frozen import Frozen
 from compartc.language import expressions as ex
 from compartc.model.infection.vanishing import Vanishing
 from compartc.model.omissions import omissions

@@ -6,13 +6,13 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-from compartc.algebra.statements import in_words
 from compartc.analysis.branching import Branching
-from compartc.analysis.continuation import BranchPoint
-from compartc.analysis.cycles import Cycles
 from compartc.analysis.derivation import Derivation
+from compartc.analysis.exact.statements import in_words
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.invasion import invaders, invasion_formula
+from compartc.analysis.numeric.continuation import BranchPoint
+from compartc.analysis.numeric.cycles import Cycles
 from compartc.analysis.outbreak import NoOutbreak
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.verdicts import Verdict
@@ -46,7 +46,7 @@ def for_json(found: Any) -> Any:
 
 
 def for_python(found: Any) -> Any:
-    from compartc.algebra.export import to_sympy
+    from compartc.analysis.exact.export import to_sympy
 
     return _converted(found, lambda x: to_sympy(x, as_condition=isinstance(x, ex.Compare)), Record)
 

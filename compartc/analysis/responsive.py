@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from compartc.algebra.field import Budget
 from compartc.analysis.derivation import Derivation
-from compartc.analysis.numerics import Numerics
-from compartc.analysis.thresholds import Response
+from compartc.analysis.exact.field import Budget
+from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.thresholds import Response
 
 _WORK_OF_THRESHOLDS = 8e6
 _NUDGE = 1e-6

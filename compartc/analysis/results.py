@@ -8,15 +8,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartc.algebra.characteristic import Block
-from compartc.algebra.disease_free import Formulas
-from compartc.algebra.matrices import coupled
-from compartc.algebra.reproduction import FormulaMatrix
-from compartc.analysis import growth, records, stability
-from compartc.analysis.critical_delay import critical_delays
+from compartc.analysis import records
 from compartc.analysis.derivation import Derivation
+from compartc.analysis.exact.characteristic import Block
+from compartc.analysis.exact.disease_free import Formulas
+from compartc.analysis.exact.matrices import coupled
+from compartc.analysis.exact.reproduction import FormulaMatrix
 from compartc.analysis.factors import EIGENVALUE, Factor, confirm_factors, factors_of
 from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.numeric import growth, stability
+from compartc.analysis.numeric.critical_delay import critical_delays
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.records import Record
 from compartc.analysis.verdicts import Verdict
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
 
 def as_sympy(formula: ex.Expr | None) -> sympy.Expr | None:
-    from compartc.algebra.export import to_sympy
+    from compartc.analysis.exact.export import to_sympy
 
     return None if formula is None else to_sympy(formula)
 

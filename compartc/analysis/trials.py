@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from compartc.algebra.frozen import Frozen
+from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.summaries import Measurer

@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.algebra.field import Budget
-from compartc.algebra.proofs import invariance
-from compartc.algebra.proofs.perron import disease_free_stability
-from compartc.algebra.proofs.system import System
-from compartc.algebra.proofs.theorem import Obstacle, Theorem, in_general_or_here
-from compartc.algebra.proofs.volterra import endemic_stability
-from compartc.algebra.statements import Sentence, in_words, series
 from compartc.analysis.derivation import Derivation
-from compartc.analysis.stability import Spectrum, spectrum
+from compartc.analysis.exact.field import Budget
+from compartc.analysis.exact.proofs import invariance
+from compartc.analysis.exact.proofs.perron import disease_free_stability
+from compartc.analysis.exact.proofs.system import System
+from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem, in_general_or_here
+from compartc.analysis.exact.proofs.volterra import endemic_stability
+from compartc.analysis.exact.statements import Sentence, in_words, series
+from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Event

@@ -10,9 +10,9 @@ import numpy as np
 from compartc.analysis import caveats, records
 from compartc.analysis.depth import analysis_time, examine, with_infected
 from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.numeric.scheduled import Unseen, unseen_in
 from compartc.analysis.records import Record
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
-from compartc.analysis.scheduled import Unseen, unseen_in
 from compartc.api.arguments import warn
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, required
 from compartc.language.printer import show

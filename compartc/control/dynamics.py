@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.algebra.symbols import unused
+from compartc.analysis.exact.symbols import unused
 from compartc.control.problem import Problem, outside_summary, refusal
 from compartc.diagnostics import error
 from compartc.language import expressions as ex

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import sympy
 
-from compartc.algebra.export import to_sympy
-from compartc.algebra.symbols import unused
+from compartc.analysis.exact.export import to_sympy
+from compartc.analysis.exact.symbols import unused
 from compartc.control.dynamics import Dynamics, is_stepped
 from compartc.language import expressions as ex
 from compartc.language.from_sympy import from_sympy

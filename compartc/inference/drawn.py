@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from compartc.analysis.members import SummariesJob
-from compartc.analysis.scheduled import is_of_schedule
+from compartc.analysis.numeric.scheduled import is_of_schedule
 from compartc.calibrate.comparison import with_formulas
 from compartc.calibrate.prediction import Prediction, draw_count
 from compartc.diagnostics import CompartcError, Diagnostic, once_each

@@ -4,7 +4,7 @@ import itertools
 from collections import Counter
 from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Mapping
 
-from compartc.algebra.factored import length
+from compartc.analysis.exact.factored import length
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.spelling import as_typeset

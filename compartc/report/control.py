@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from compartc.algebra.statements import Display, Passage, Sentence, names, series
+from compartc.analysis.exact.statements import Display, Passage, Sentence, names, series
 from compartc.control.solved import Solved
 from compartc.language import expressions as ex
 from compartc.report.abbreviations import Abbreviations

@@ -5,15 +5,15 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from compartc.algebra.factored import length, polynomial_in
-from compartc.algebra.force import Force
-from compartc.algebra.statements import Display, Passage, Sentence, series
-from compartc.algebra.symbols import unused
 from compartc.analysis.branching import Branching
-from compartc.analysis.cycles import Cycles
 from compartc.analysis.derivation import Derivation
+from compartc.analysis.exact.factored import length, polynomial_in
+from compartc.analysis.exact.force import Force
+from compartc.analysis.exact.statements import Display, Passage, Sentence, series
+from compartc.analysis.exact.symbols import unused
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.invasion import invaders, invasion_formula
+from compartc.analysis.numeric.cycles import Cycles
 from compartc.analysis.outbreak import NoOutbreak
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium

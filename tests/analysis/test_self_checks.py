@@ -8,20 +8,12 @@ import pytest
 from support import FAULTS, failure_of
 
 import compartc
-from compartc.algebra import equilibria, reproduction
-from compartc.analysis import (
-    bifurcation,
-    branching,
-    derivation,
-    diagram,
-    factors,
-    invasion,
-    outbreak,
-    verdicts,
-)
-from compartc.analysis.continuation import Tracer
-from compartc.analysis.periodic import Periodic
-from compartc.analysis.thresholds import Response
+from compartc.analysis import branching, derivation, factors, invasion, outbreak, verdicts
+from compartc.analysis.exact import equilibria, reproduction
+from compartc.analysis.numeric import bifurcation, diagram
+from compartc.analysis.numeric.continuation import Tracer
+from compartc.analysis.numeric.periodic import Periodic
+from compartc.analysis.numeric.thresholds import Response
 from compartc.language import expressions as ex
 from compartc.runtime.analysis.disease_free import DiseaseFree
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from compartc.algebra.factored import length
+from compartc.analysis.exact.factored import length
 from compartc.language import expressions as ex
 from compartc.report.typeset import Typesetter
 

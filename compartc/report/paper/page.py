@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
-from compartc.algebra.factored import length
-from compartc.algebra.statements import Display, Passage
+from compartc.analysis.exact.factored import length
+from compartc.analysis.exact.statements import Display, Passage
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.report.markup import Html, PlotTex, Tex

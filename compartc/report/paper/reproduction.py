@@ -1,6 +1,6 @@
 """The section on R0, step by step."""
 
-from compartc.algebra.factored import length
+from compartc.analysis.exact.factored import length
 from compartc.analysis.results import Equilibrium, Reproduction
 from compartc.model.timeline import as_timed
 from compartc.report import passages

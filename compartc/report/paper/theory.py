@@ -3,10 +3,10 @@
 import itertools
 from collections.abc import Iterable, Iterator
 
-from compartc.algebra.disease_free import Formulas
-from compartc.algebra.factored import length
-from compartc.algebra.statements import Display, Passage, starred
 from compartc.analysis import caveats
+from compartc.analysis.exact.disease_free import Formulas
+from compartc.analysis.exact.factored import length
+from compartc.analysis.exact.statements import Display, Passage, starred
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium, Matrix

@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from compartc.analysis.cycles import Cycle, Cycles
 from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.numeric.cycles import Cycle, Cycles
 from compartc.report.plots import style
 
 _LOOKS: dict[bool, tuple[str, Any]] = {True: (style.COLOURS[0], "-"), False: (style.COLOURS[2], "--")}

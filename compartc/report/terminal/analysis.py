@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from rich.padding import Padding
 from rich.text import Text
 
-from compartc.algebra.disease_free import Formulas
-from compartc.algebra.factored import length, polynomial_in
 from compartc.analysis import caveats
+from compartc.analysis.exact.disease_free import Formulas
+from compartc.analysis.exact.factored import length, polynomial_in
 from compartc.analysis.factors import EIGENVALUE, Factor
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis

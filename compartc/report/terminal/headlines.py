@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Iterator
 
-from compartc.algebra.statements import Passage, Sentence
+from compartc.analysis.exact.statements import Passage, Sentence
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.language import expressions as ex

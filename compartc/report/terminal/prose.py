@@ -3,8 +3,8 @@
 from rich.console import Console
 from rich.text import Text
 
-from compartc.algebra.factored import length
-from compartc.algebra.statements import Display, Passage, as_typed, in_words
+from compartc.analysis.exact.factored import length
+from compartc.analysis.exact.statements import Display, Passage, as_typed, in_words
 from compartc.diagnostics import printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show

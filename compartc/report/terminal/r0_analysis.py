@@ -5,7 +5,7 @@ import math
 from rich.padding import Padding
 from rich.text import Text
 
-from compartc.algebra.factored import length
+from compartc.analysis.exact.factored import length
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium, Reproduction

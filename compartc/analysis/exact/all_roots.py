@@ -1,0 +1,212 @@
+"""Every non-negative solution of polynomial equations with numbers for coefficients.
+
+Each step splits the problem into cases that cover it, so a search that ends is a proof.
+"""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import flint
+
+from compartc.analysis.exact.elimination import Pivot, coefficients, eliminate, factors, pivots
+from compartc.analysis.exact.field import Exact, Field, NoFormula, Polynomial, fraction, reads
+
+_MOST_CASES = 3_000
+_LARGEST_RESULTANT = 150  # the product of the two degrees
+_LARGEST_COEFFICIENT_BITS = 30_000
+_BITS = 320
+_NEGLIGIBLE = 1e-50
+
+
+class _Case(NamedTuple):
+    equations: list[Polynomial]
+    unknowns: list[int]
+    nonzero: list[Polynomial]
+    # At least one of these must not be zero.
+    wanted: list[Polynomial]
+    # Each eliminated unknown, with the equations that give it once later ones are known.
+    steps: list[tuple[int, list[Polynomial]]]
+
+
+class Roots:
+    """The solutions in which one of `wanted` is positive. `is_complete` is false if some form a continuum."""
+
+    def __init__(
+        self,
+        field: Field,
+        equations: list[Polynomial],
+        nonzero: list[Polynomial],
+        unknowns: list[int],
+        wanted: list[int],
+    ) -> None:
+        self.field, self.is_complete = field, True
+        self.solutions: list[list[float]] = []
+        nonzero_factors = [factor for polynomial in nonzero for factor in factors(field, polynomial)]
+        pending = [_Case(equations, unknowns, nonzero_factors, [field.ring.gen(i) for i in wanted], [])]
+        for _ in range(_MOST_CASES):
+            if not pending:
+                return
+            case = pending.pop()
+            if not any(case.wanted):
+                continue
+            if any(case.equations):
+                pending += self._split(case)
+            elif case.unknowns:
+                self.is_complete = False
+            else:
+                for values in self._solved(case):
+                    is_root = all(field.vanishes(equation, values, _NEGLIGIBLE) for equation in equations)
+                    if (
+                        is_root
+                        and any(values[i] for i in wanted)
+                        and all(factor(*values) for factor in nonzero)
+                    ):
+                        self._keep([float(fraction(values[i])) for i in unknowns])
+        raise NoFormula
+
+    def _keep(self, solution: list[float]) -> None:
+        if solution not in self.solutions:
+            self.solutions.append(solution)
+
+    def _possible_factors(self, polynomial: Polynomial, case: _Case) -> list[Polynomial]:
+        """Its factors that can be zero when no unknown is negative."""
+        if any(scale.height_bits() > _LARGEST_COEFFICIENT_BITS for scale in polynomial.coeffs()[:5]):
+            raise NoFormula
+        return [
+            factor
+            for factor in factors(self.field, polynomial)
+            if factor not in case.nonzero
+            and (not _has_one_sign(factor) or all(self._vanishable(factor, case)))
+        ]
+
+    def _vanishable(self, polynomial: Polynomial, case: _Case) -> list[list[Polynomial]]:
+        """For each term, its unknowns that can be zero."""
+        terms = (
+            [self.field.ring.gen(i) for i in case.unknowns if powers[i]] for powers in polynomial.monoms()
+        )
+        return [[unknown for unknown in term if unknown not in case.nonzero] for term in terms]
+
+    def _split(self, case: _Case) -> list[_Case]:
+        options = [self._possible_factors(equation, case) for equation in filter(None, case.equations)]
+        if not all(options):
+            return []
+        equations: list[Polynomial] = []
+        for option in options:
+            reduced = option[0]
+            for factor in option[1:]:
+                reduced *= factor
+            equations += [reduced] if reduced not in equations else []
+        case = case._replace(equations=equations)
+        several = min((option for option in options if len(option) > 1), key=len, default=None)
+        if several and not any(len(equation) == 1 == equation.total_degree() for equation in equations):
+            return _either(case, several)
+        for equation in equations:
+            if (
+                len(equation) > 1
+                and _has_one_sign(equation)
+                and not any(len(other) == 1 for other in equations)
+            ):
+                return _either(case, min(self._vanishable(equation, case), key=len))
+        candidates = pivots(equations, case.unknowns, [])
+        for pivot in candidates[:12]:
+            if not self._possible_factors(pivot.scale, case):
+                return self._eliminated(case, pivot)
+        if candidates:
+            pivot = candidates[0]
+            degenerate = [
+                pivot.scale,
+                pivot.rest,
+                *(equation for equation in equations if equation != pivot.equation),
+            ]
+            regular = case._replace(nonzero=case.nonzero + factors(self.field, pivot.scale))
+            return [case._replace(equations=degenerate), *self._eliminated(regular, pivot)]
+        return [self._by_resultants(case)]
+
+    def _eliminated(self, case: _Case, pivot: Pivot) -> list[_Case]:
+        equations, nonzero, wanted = (
+            [eliminate(self.field, polynomial, pivot) for polynomial in group]
+            for group in (case.equations, case.nonzero, case.wanted)
+        )
+        if not all(nonzero):
+            return []
+        nonzero = [factor for polynomial in nonzero for factor in factors(self.field, polynomial)]
+        unknowns = [unknown for unknown in case.unknowns if unknown != pivot.unknown]
+        return [_Case(equations, unknowns, nonzero, wanted, [*case.steps, (pivot.unknown, [pivot.equation])])]
+
+    def _by_resultants(self, case: _Case) -> _Case:
+        """These can add solutions that are none, which the final check removes."""
+        present = [x for x in case.unknowns if any(reads(equation, [x]) for equation in case.equations)]
+        unknown = min(
+            present, key=lambda x: sum(max(equation.degrees()[x], 0) for equation in case.equations)
+        )
+        first, *others = involved = sorted((e for e in case.equations if reads(e, [unknown])), key=len)
+        equations = [equation for equation in case.equations if equation not in involved]
+        for other in others:
+            spread = sum(reads(first + other * 3, [x]) for x in present)
+            if first.total_degree() * other.total_degree() * 3 ** max(spread - 2, 0) > _LARGEST_RESULTANT:
+                raise NoFormula
+            equations.append(first.resultant(other, unknown))
+        nonzero = [factor for factor in case.nonzero if not reads(factor, [unknown])]
+        wanted = [self.field.one.top] if any(reads(p, [unknown]) for p in case.wanted) else case.wanted
+        unknowns = [x for x in case.unknowns if x != unknown]
+        return _Case(equations, unknowns, nonzero, wanted, [*case.steps, (unknown, involved)])
+
+    def _solved(self, case: _Case) -> list[list[Exact]]:
+        partial = [list(self.field.values)]
+        for unknown, equations in reversed(case.steps):
+            partial = [
+                [*values[:unknown], root, *values[unknown + 1 :]]
+                for values in partial
+                for root in self._roots(equations, unknown, values)
+            ]
+        return partial
+
+    def _roots(self, equations: list[Polynomial], unknown: int, values: list[Exact]) -> list[Exact]:
+        for equation in equations:
+            parts = coefficients(equation, unknown)
+            scales = [
+                0 if self.field.vanishes(part, values, _NEGLIGIBLE) else part(*values) for part in parts
+            ]
+            if any(scales):
+                return _non_negative_roots(flint.fmpq_poly(scales))
+        # A vanishing pivot belongs to another case. After a resultant, it is a continuum.
+        self.is_complete &= equations[0].degrees()[unknown] == 1
+        return []
+
+
+def _either(case: _Case, options: list[Polynomial]) -> list[_Case]:
+    return [
+        case._replace(
+            equations=[option, *(e for e in case.equations if e % option)], nonzero=case.nonzero + options[:i]
+        )
+        for i, option in enumerate(options)
+    ]
+
+
+def _has_one_sign(polynomial: Polynomial) -> bool:
+    return len({scale > 0 for scale in polynomial.coeffs()}) == 1
+
+
+def _non_negative_roots(polynomial: Polynomial) -> list[Exact]:
+    """FLINT isolates them with certainty, and Newton's method adds digits."""
+    roots = []
+    for factor, _ in polynomial.factor()[1]:
+        if factor.degree() == 1:
+            roots.append(_rounded(-factor[0] / factor[1]))
+            continue
+        for ball, _ in factor.complex_roots():
+            if ball.imag.is_zero():
+                mantissa, exponent = ball.real.mid().man_exp()
+                root = flint.fmpq(mantissa) * flint.fmpq(2) ** int(exponent)
+                for _ in range(6):
+                    root = _rounded(root - factor(root) / factor.derivative()(root))
+                roots.append(root)
+    return [root for root in roots if root >= 0]
+
+
+def _rounded(value: Exact) -> Exact:
+    if value.height_bits() <= 2 * _BITS:
+        return value
+    scale = Fraction(2) ** (_BITS - value.p.bit_length() + value.q.bit_length())
+    rounded = round(fraction(value) * scale) / scale
+    return flint.fmpq(rounded.numerator, rounded.denominator)

@@ -1,0 +1,133 @@
+"""Formulas for endemic equilibria, and the proof that a list of them is complete."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import flint
+import numpy as np
+
+from compartc.analysis.exact.all_roots import Roots
+from compartc.analysis.exact.disease_free import Formulas, kept_totals, without_infection
+from compartc.analysis.exact.elimination import coefficients, conservation_laws, follow
+from compartc.analysis.exact.expand import Expander, State, Undecided, no_state
+from compartc.analysis.exact.factored import length, polynomial_in
+from compartc.analysis.exact.field import (
+    Budget,
+    Field,
+    NoFormula,
+    Polynomial,
+    Rational,
+    with_sums_named,
+)
+from compartc.analysis.exact.frozen import Frozen
+from compartc.language import expressions as ex
+
+_MOST_SIDES = 64
+
+
+class Equations(NamedTuple):
+    expand: Expander
+    rates: list[Rational]
+    # The state whose totals the equations keep.
+    start: dict[str, Rational]
+
+    @classmethod
+    def of(cls, expand: Expander, state: State) -> "Equations":
+        active, start = expand.frozen.infection.active, without_infection(expand)
+        for name in active:
+            expand.unknown(name, state.get(name, 1.0))
+        return cls(expand, [rate.value for rate in expand.rates(active)], start)
+
+    def keeping(self, laws: list[list[flint.fmpq]]) -> list[Polynomial]:
+        totals = kept_totals(self.expand, self.expand.frozen.infection.active, laws, self.start)
+        return [rate.top for rate in self.rates] + totals
+
+
+def _on_each_side(frozen: Frozen, budget: Budget) -> Iterator[Equations]:
+    """Of every `min`, `max`, `abs` and condition of the state."""
+    pending: list[dict[ex.Expr, int]] = [{}]
+    for _ in range(2 * _MOST_SIDES):
+        sides = pending.pop()
+        try:
+            yield Equations.of(Expander(frozen, budget, no_state, as_numbers=True, sides=sides), {})
+        except Undecided as undecided:
+            switch, count = undecided.args
+            pending += [sides | {switch: side} for side in range(count)]
+        if not pending:
+            return
+    raise NoFormula
+
+
+def endemic_points(frozen: Frozen, budget: Budget) -> tuple[list[list[float]], bool]:
+    """The isolated endemic equilibria, over the active compartments, and whether there are no others."""
+    sides, infection = list(_on_each_side(frozen, budget)), frozen.infection
+    unknowns = sides[0].expand.unknowns
+    laws = conservation_laws(unknowns, *(side.rates for side in sides))
+    wanted = [unknowns[infection.active.index(name)] for name in infection.infected]
+    found: list[list[float]] = []
+    is_complete = True
+    for side in sides:
+        nonzero = [rate.bottom for rate in side.rates]
+        roots = Roots(side.expand.field, side.keeping(laws), nonzero, unknowns, wanted)
+        is_complete &= roots.is_complete
+        for root in roots.solutions:
+            is_new = not any(np.allclose(root, other, rtol=1e-13, atol=0) for other in found)
+            found += [root] if len(sides) == 1 or (is_new and _is_at_rest(frozen, root)) else []
+    return found, is_complete
+
+
+def _is_at_rest(frozen: Frozen, state: list[float]) -> bool:
+    """The solution of one side's equations may lie on another side."""
+    active = frozen.infection.active
+    point = frozen.at(dict.fromkeys(frozen.graph.compartments, 0.0) | dict(zip(active, state, strict=True)))
+    flows = [(flow.changes, point(flow.rate)) for flow in frozen.graph.flows]
+    terms = np.array([[changes.get(name, 0.0) * rate for name in active] for changes, rate in flows])
+    return bool((np.abs(terms.sum(axis=0)) <= 1e-11 * np.abs(terms).sum(axis=0)).all())
+
+
+def endemic_formulas(frozen: Frozen, budget: Budget, state: State) -> Formulas:
+    expand, infection = Expander(frozen, budget, lambda: state), frozen.infection
+    here = Equations.of(expand, state)
+    equations = here.keeping(conservation_laws(expand.unknowns, here.rates))
+    # The polynomial is best stated in the compartment that the new infections come from.
+    present = [name for name in infection.infected if state[name]]
+    read = frozen.graph.reads(*(frozen.graph.flows[k].rate for k in infection.new_flows))
+    last = next((name for name in reversed(present) if name in read), present[-1])
+    # Whole sums keep formulas short, and multiplied-out ones let terms cancel. Either can win.
+    found = []
+    with contextlib.suppress(NoFormula):
+        found.append(_followed(expand.field, equations, infection.active, last))
+    with contextlib.suppress(NoFormula):
+        found.append(_followed(*with_named_coefficients(expand, equations), infection.active, last))
+    if not found:
+        raise NoFormula
+    return min(
+        found, key=lambda f: (bool(f.root), sum(map(length, [*f.values.values(), f.polynomial or ex.ZERO])))
+    )
+
+
+def with_named_coefficients(expand: Expander, equations: list[Polynomial]) -> tuple[Field, list[Polynomial]]:
+    """The equations in a field where the coefficient of each product of compartments stays whole."""
+    field, terms = expand.field, [[equation] for equation in equations]
+    for unknown in expand.unknowns:
+        x = field.ring.gen(unknown)
+        terms = [
+            [c * x**k for t in some for k, c in enumerate(coefficients(t, unknown)) if c] for some in terms
+        ]
+    named, values = with_sums_named(field, [field.of(term) for some in terms for term in some])
+    remaining = iter(values)
+    return named, [sum(itertools.islice(remaining, len(some)), named.zero).top for some in terms]
+
+
+def _followed(field: Field, equations: list[Polynomial], active: list[str], last: str) -> Formulas:
+    names = {field.position(ex.Name(name)): name for name in active}
+    solution = follow(field, equations, list(names), [field.position(ex.Name(last))])
+    formulas = {names[i]: field.formula(solution.values[i]) for i in names if i in solution.values}
+    if solution.root is None:
+        return Formulas(formulas)
+    parts = [field.of(part) for part in coefficients(solution.polynomial, solution.root)]
+    sign, root = field.number(-1.0 if float(parts[-1]) < 0 else 1.0), ex.Name(names[solution.root])
+    scales = [field.formula(sign * part) for part in reversed(parts)]
+    return Formulas(formulas, root.name, polynomial_in(root, scales))

@@ -1,0 +1,258 @@
+"""Exact arithmetic on ratios of polynomials (FLINT), within a budget.
+
+Every operation checks the size of its result beforehand, so none runs long, and is charged by that size.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from fractions import Fraction
+from typing import Any
+
+import flint
+
+from compartc.analysis.exact.factored import Factored, is_decimal, plain_sum, product
+from compartc.language import expressions as ex
+from compartc.model.evaluate import evaluate
+
+Polynomial = Any  # flint.fmpq_mpoly
+Exact = Any  # flint.fmpq
+
+_MOST_TERMS = 3_000
+_MOST_PRODUCTS = 400_000
+_MOST_SHOWN_TERMS = 150
+_MOST_GENERATORS = 1_500
+
+
+class NoFormula(Exception):
+    """There is no closed form, or none within the budget."""
+
+
+class Budget:
+    """Counted work, so that no result depends on the clock. A unit is about a microsecond's worth."""
+
+    def __init__(self, work: float) -> None:
+        self._left = work
+
+    @property
+    def is_spent(self) -> bool:
+        return self._left < 0
+
+    def spend(self, work: float) -> None:
+        self._left -= work
+
+    def check(self, polynomial: Polynomial, cost: float = 1.0) -> None:
+        """`cost` is that of the operation, for each term of few generators and short coefficients."""
+        if terms := len(polynomial):
+            bits = max(polynomial.coefficient(k).height_bits() for k in (0, terms // 2, terms - 1))
+            self.spend(10 + cost * terms * (1 + polynomial.context().nvars() / 50) * (1 + bits / 300))
+        if terms > _MOST_TERMS or self.is_spent:
+            raise NoFormula
+
+    def times(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        if len(a) * len(b) > _MOST_PRODUCTS:
+            raise NoFormula
+        self.spend(len(a) * len(b) / 20)
+        self.check(result := a * b)
+        return result
+
+
+def exact(value: float | Fraction) -> Exact:
+    """The simplest fraction that the float can stand for: 0.1 + 0.2 is 3/10."""
+    if not isinstance(value, Fraction):
+        if not math.isfinite(value):
+            raise NoFormula
+        options = (
+            Fraction(f"{value:.13g}"),
+            Fraction(value).limit_denominator(10**6),
+            Fraction(repr(float(value))),
+        )
+        value = next(option for option in options if math.isclose(option, value, rel_tol=1e-15))
+    return flint.fmpq(value.numerator, value.denominator)
+
+
+def fraction(value: Exact) -> Fraction:
+    return Fraction(int(value.p), int(value.q))
+
+
+class Rational:
+    """A ratio of two polynomials, in lowest terms."""
+
+    __slots__ = ("bottom", "field", "top")
+
+    def __init__(self, field: Field, top: Polynomial, bottom: Polynomial) -> None:
+        if bottom.is_zero():
+            raise NoFormula
+        if not bottom.is_one():
+            field.budget.check(top, 4)
+            common = top.gcd(bottom) * bottom.leading_coefficient()
+            top, bottom = top / common, bottom / common
+        self.field, self.top, self.bottom = field, top, bottom
+
+    def __bool__(self) -> bool:
+        return not self.top.is_zero()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rational) and self.top == other.top and self.bottom == other.bottom
+
+    def __neg__(self) -> Rational:
+        return Rational(self.field, -self.top, self.bottom)
+
+    def __add__(self, other: Rational) -> Rational:
+        if not (self and other):
+            return self or other
+        common, times = self.bottom.gcd(other.bottom), self.field.budget.times
+        mine, theirs = self.bottom / common, other.bottom / common
+        return Rational(
+            self.field, times(self.top, theirs) + times(other.top, mine), times(self.bottom, theirs)
+        )
+
+    def __sub__(self, other: Rational) -> Rational:
+        return self + -other
+
+    def __mul__(self, other: Rational) -> Rational:
+        times = self.field.budget.times
+        return Rational(self.field, times(self.top, other.top), times(self.bottom, other.bottom))
+
+    def __truediv__(self, other: Rational) -> Rational:
+        return self * Rational(self.field, other.bottom, other.top)
+
+    def __pow__(self, exponent: int) -> Rational:
+        result = self.field.one
+        for _ in range(abs(exponent)):
+            result = result * self if exponent > 0 else result / self
+        return result
+
+    def __float__(self) -> float:
+        return float(fraction(self.at(self.field.values)))
+
+    def at(self, values: list[Exact]) -> Exact:
+        if not (bottom := self.bottom(*values)):
+            raise NoFormula
+        return self.top(*values) / bottom
+
+    def slope(self, generator: int) -> Rational:
+        times, top, bottom = self.field.budget.times, self.top, self.bottom
+        if not reads(bottom, [generator]):
+            return Rational(self.field, top.derivative(generator), bottom)
+        above = times(top.derivative(generator), bottom) - times(top, bottom.derivative(generator))
+        return Rational(self.field, above, times(bottom, bottom))
+
+    def reads(self, generators: list[int]) -> bool:
+        return reads(self.top, generators) or reads(self.bottom, generators)
+
+    @property
+    def is_number(self) -> bool:
+        return self.top.is_constant() and self.bottom.is_constant()
+
+
+def reads(polynomial: Polynomial, generators: list[int]) -> bool:
+    degrees = polynomial.degrees()
+    return any(degrees[i] > 0 for i in generators)
+
+
+class Field:
+    """Each generator stands for a formula, such as a name or `exp(-mu * tau)`, and has a value."""
+
+    def __init__(self, size: int, budget: Budget) -> None:
+        if size > _MOST_GENERATORS:
+            raise NoFormula
+        self.budget = budget
+        self.ring = flint.fmpq_mpoly_ctx.get(("x", size + 1), "lex")
+        self.meanings: list[ex.Expr] = []
+        self.values: list[Exact] = [flint.fmpq(1)] * (size + 1)
+        self._positions: dict[ex.Expr, int] = {}
+        self._factors: dict[str, tuple[Exact, list[tuple[Polynomial, int]]]] = {}
+        self.zero, self.one = self.number(0.0), self.number(1.0)
+
+    def number(self, value: float | Fraction) -> Rational:
+        return self.of(self.ring.constant(exact(value)))
+
+    def of(self, polynomial: Polynomial) -> Rational:
+        return Rational(self, polynomial, self.ring.constant(1))
+
+    def position(self, meaning: ex.Expr, value: float = 1.0) -> int:
+        if meaning not in self._positions:
+            if len(self.meanings) == len(self.values):
+                raise NoFormula
+            self._positions[meaning], self.values[len(self.meanings)] = len(self.meanings), exact(value)
+            self.meanings.append(meaning)
+        return self._positions[meaning]
+
+    def generator(self, meaning: ex.Expr, value: float = 1.0) -> Rational:
+        return self.of(self.ring.gen(self.position(meaning, value)))
+
+    def vanishes(
+        self, polynomial: Polynomial, values: list[Exact] | None = None, within: float = 1e-8
+    ) -> bool:
+        """Whether its terms cancel at the values, to within this share of their size."""
+        values = values or self.values
+        sizes = self.ring.from_dict({powers: abs(scale) for powers, scale in polynomial.terms()})
+        return bool(abs(polynomial(*values)) <= exact(within) * sizes(*map(abs, values)))
+
+    def formula(self, value: Rational) -> ex.Expr:
+        return self.factored(value).formula()
+
+    def factored(self, value: Rational) -> Factored:
+        return product([self._factored(value.top), self._factored(value.bottom).raised(-1)])
+
+    def _factored(self, polynomial: Polynomial) -> Factored:
+        self.budget.check(polynomial, 40)
+        if (text := str(polynomial)) not in self._factors:  # the same sums recur in each entry of a matrix
+            self._factors[text] = polynomial.factor()
+        scale, factors = self._factors[text]
+        parts = [Factored(fraction(scale))]
+        for factor, power in sorted(factors, key=lambda item: item[0].monomial(0), reverse=True):
+            if len(factor) == 1:
+                parts.append(Factored(Fraction(1), ((self.meanings[factor.degrees().index(1)], int(power)),)))
+            else:
+                unit = self._unit(factor)
+                parts.append(Factored(fraction(unit), ((self._sum(factor / unit), 1),)).raised(int(power)))
+        return product(parts)
+
+    def _unit(self, factor: Polynomial) -> Exact:
+        """What to divide by so that a sum is positive and reads `mu + 0.1`, not `10 * mu + 1`."""
+        scales = [scale for powers, scale in factor.terms() if any(powers)]
+        constant = factor.coefficient(len(factor) - 1) if len(scales) < len(factor) else 0
+        unit = Counter(sorted(map(abs, scales))).most_common(1)[0][0]
+        is_plain = not constant and max(map(abs, scales)) < 10
+        if is_plain or not all(is_decimal(fraction(scale / unit)) for scale in factor.coeffs()):
+            unit = flint.fmpq(1)
+        return -unit if (factor(*self.values) or constant or scales[0]) < 0 else unit
+
+    def _sum(self, polynomial: Polynomial) -> ex.Expr:
+        """Gathers the terms that share the commonest name, and so on with the rest."""
+        if len(polynomial) > _MOST_SHOWN_TERMS:
+            raise NoFormula
+        terms, parts = dict(polynomial.terms()), []
+        while terms:
+            counts = Counter(i for powers in terms for i, power in enumerate(powers) if power)
+            commonest, count = counts.most_common(1)[0] if counts else (0, 0)
+            gathered = [powers for powers in terms if powers[commonest]] if count > 1 else [next(iter(terms))]
+            parts.append(
+                self._factored(self.ring.from_dict({powers: terms.pop(powers) for powers in gathered}))
+            )
+        return plain_sum(part.formula() for part in parts)
+
+
+def with_sums_named(field: Field, values: list[Rational]) -> tuple[Field, list[Rational]]:
+    """The same values in a field where each sum is one generator, so that it is never multiplied out."""
+    known = {
+        meaning: float(fraction(value)) for meaning, value in zip(field.meanings, field.values, strict=False)
+    }
+
+    def value_of(formula: ex.Expr) -> ex.Expr:
+        return ex.exact(known[formula]) if formula in known else ex.map_operands(formula, value_of)
+
+    factored = [field.factored(value) for value in values]
+    bases = {base for value in factored for base, _ in value.powers}
+    named = Field(len(bases) + 1, field.budget)
+    for meaning in filter(bases.__contains__, field.meanings):
+        named.position(meaning, known[meaning])
+    results = []
+    for value in factored:
+        results.append(named.number(value.scale))
+        for base, power in value.powers:
+            results[-1] *= named.generator(base, evaluate(value_of(base))) ** power
+    return named, results

@@ -1,0 +1,125 @@
+"""Rates as ratios of polynomials that take every value that the rates can take, at any time."""
+
+from compartc.analysis.exact.expand import Dual, Expander, no_state
+from compartc.analysis.exact.field import Budget, NoFormula, Rational
+from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.exact.signs import Signs, Simplex, share_limits, shares
+from compartc.language import expressions as ex
+
+
+class Enclosing(Expander):
+    """A function of the state or the time becomes a generator: one in [0, 1], or any that is not negative."""
+
+    def __init__(self, frozen: Frozen, budget: Budget, as_numbers: bool, empty: str = "") -> None:
+        """`empty` is a compartment that is 0."""
+        super().__init__(frozen, budget, no_state, as_numbers)
+        self._fractions: list[Simplex] = []
+        self.unbounded: list[int] = []
+        for name in self.graph.compartments:
+            self.unknown(name)
+        if empty:
+            self.bind(empty, self.field.zero)
+        self._shares = shares(self)
+
+    @property
+    def limits(self) -> list[ex.Expr] | None:
+        return None if self.as_numbers else share_limits(self.field, self._shares)
+
+    @property
+    def signs(self) -> Signs:
+        return Signs(self.field, [*self._fractions, *self._shares])
+
+    @property
+    def varying(self) -> list[int]:
+        return [*self.unknowns, *self.unbounded, *(x.generators[0] for x in self._fractions)]
+
+    def _fraction(self, of: ex.Expr) -> Rational:
+        meaning = ex.Minus((ex.Minus((of,)),))  # so that Signs does not judge it as the function itself
+        if (simplex := Simplex([self.field.position(meaning, 0.5)], self.field.one)) not in self._fractions:
+            self._fractions.append(simplex)
+        return self.field.generator(meaning)
+
+    def _any_size(self, of: ex.Expr) -> Rational:
+        self.unbounded.append(self.field.position(meaning := ex.Sum((of,))))
+        return self.field.generator(meaning)
+
+    def _between(self, of: ex.Expr, one: Rational, other: Rational) -> Rational:
+        return other + self._fraction(of) * (one - other)
+
+    def dual(self, expr: ex.Expr) -> Dual:
+        graph = self.graph
+        match expr:
+            case ex.Name("t"):
+                return Dual(self.field.number(graph.clock.start) + self._any_size(expr), {})
+            case ex.Name(name) if name in graph.inputs:
+                ends = (self.field.number(pick(graph.inputs[name].values)) for pick in (min, max))
+                return Dual(self._between(expr, *ends), {})
+            case ex.Tally():
+                return Dual(self._any_size(expr), {})
+            case ex.If((condition, then, otherwise)):
+                share = self(
+                    condition if isinstance(condition, ex.Compare) else ex.Not((ex.Not((condition,)),))
+                )
+                sides = ((share, then), (self.field.one - share, otherwise))
+                return Dual(sum((weight * self(x) for weight, x in sides if weight), self.field.zero), {})
+            case ex.Compare():
+                return Dual(self._truth(expr), {})
+            case ex.And() | ex.Or() | ex.Not():
+                return Dual(self._fraction(expr), {})
+            case ex.Call() | ex.Power() if (
+                self._changes(expr) and (value := self._function(expr)) is not None
+            ):
+                return Dual(value, {})
+            case ex.Call(_, "min" | "max" | "abs") if not self.as_numbers:
+                return Dual(self._extreme(expr), {})
+        return super().dual(expr)
+
+    def _changes(self, expr: ex.Expr) -> bool:
+        graph = self.graph
+        return bool(graph.reads(expr) & {"t", *graph.inputs, *graph.compartments} or graph.tallied(expr))
+
+    def _truth(self, test: ex.Compare) -> Rational:
+        excess = self(test.operands[0]) - self(test.operands[1])
+        sign = self.signs(excess)
+        holds = {x: ("=" if not x else "<" if x < 0 else ">") in test.relation for x in (-1, 0, 1)}
+        if test.relation == "!=":
+            holds = {-1: True, 0: False, 1: True}
+        # What is positive within the region may be 0 on its edge.
+        is_strict = not excess.reads(self.varying) and bool(float(excess))
+        if sign is not None and (is_strict or holds[sign] == holds[0]):
+            return self.field.number(float(holds[sign]))
+        return self._fraction(test)
+
+    def _extreme(self, call: ex.Call) -> Rational:
+        best, *others = map(self, call.operands)
+        for k, other in enumerate(others or [-best]):
+            sign = self.signs(other - best)
+            if sign is not None:
+                best = other if (sign < 0) == (call.function == "min") else best
+            elif call.function == "abs" or (call.function == "max" and not (best and other)):
+                best = self._any_size(ex.Listing((call, ex.exact(k))))
+            else:
+                best = self._between(ex.Listing((call, ex.exact(k))), best, other)
+        return best
+
+    def _function(self, expr: ex.Operation) -> Rational | None:
+        """None for a whole power, which needs no generator."""
+        one, function = self.field.one, getattr(expr, "function", "^")
+        if function in ("min", "max", "abs") and isinstance(expr, ex.Call):
+            return self._extreme(expr)
+        first, last = self(expr.operands[0]), self(expr.operands[-1])
+        sign = self.signs(first)
+        if function == "^" and last.is_number and float(last).is_integer():
+            return None
+        if function == "sqrt" or (function == "^" and self.signs(last) == 1):
+            if sign in (0, 1):
+                return first and self._any_size(expr)
+        elif function == "exp":
+            return one if sign == 0 else self._fraction(expr) if sign == -1 else self._any_size(expr)
+        elif function == "tanh" and sign is not None:
+            return self.field.number(sign) * self._fraction(expr)
+        elif function in ("sin", "cos", "tanh"):
+            return self._between(expr, one, -one)
+        elif function == "mod":
+            return self._fraction(expr) * last
+        raise NoFormula

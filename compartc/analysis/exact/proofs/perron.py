@@ -1,0 +1,194 @@
+"""Global stability of the disease-free state, by a linear Lyapunov function from the Perron vector.
+
+The method is that of Shuai and van den Driessche (2013), theorems 2.1 and 2.2.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from fractions import Fraction
+
+import numpy as np
+
+from compartc.analysis.exact.elimination import substituted
+from compartc.analysis.exact.field import Field, Rational, fraction, with_sums_named
+from compartc.analysis.exact.matrices import spectral_radius
+from compartc.analysis.exact.proofs.system import Limit, System, is_m_matrix
+from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
+from compartc.analysis.exact.reproduction import Matrix, divided, rank_factors
+from compartc.analysis.exact.statements import Display, Passage, series
+from compartc.analysis.exact.symbols import unused
+from compartc.language import expressions as ex
+from compartc.model.infection.roles import pools
+
+_MOST_REGIONS = 27
+
+
+def disease_free_stability(system: System) -> Theorem:
+    field, infected = system.field, system.frozen.infection.infected
+    rest, region = system.rest, list(system.meet_totals())
+    new, transfers = _linearised(system, infected)
+    if not (
+        is_m_matrix(transfers, system.signs)
+        and all(system.signs.is_nonnegative(x) for row in new for x in row)
+    ):
+        raise Obstacle("F and V are not shown to have the signs that R0 needs")
+    options = [list(_regions(system, pool)) for pool in pools(system.graph, system.active)]
+    for name, gains, losses in zip(infected, new, transfers, strict=True):
+        linear = ((f - v) * system(ex.Name(x)) for f, v, x in zip(gains, losses, infected, strict=True))
+        shortfall = sum(linear, field.zero) - system.equations[name]
+        for choice in itertools.islice(itertools.product(*options), _MOST_REGIONS):
+            limits = [limit for some in choice for limit in some]
+            if system.signs.within(list(map(system.simplex, limits))).is_nonnegative(shortfall):
+                region += [limit for limit in limits if limit not in region]
+                break
+        else:
+            excess = field.formula(-shortfall)
+            raise Obstacle(
+                "the equation of ",
+                ex.Name(name),
+                " exceeds its linear part by ",
+                excess,
+                ", which may be positive",
+            )
+    empty = {system.places[name]: rest[system.places[name]] for name in infected}
+    system.require_settling(
+        {x: substituted(rate, empty) for x, rate in system.equations.items() if x not in infected}
+    )
+
+    here = [
+        [field.number(fraction((v - f).at(field.values))) for f, v in zip(*rows, strict=True)]
+        for rows in zip(new, transfers, strict=True)
+    ]
+    applies, function = is_m_matrix(here, system.signs), _function(field, infected, new, transfers)
+    argument = _argument(system, region, function)
+    return Theorem(
+        ("a linear Lyapunov function falls until no infection is left",),
+        argument,
+        system.limits,
+        function and function[0],
+        applies,
+    )
+
+
+def _linearised(system: System, infected: list[str]) -> tuple[Matrix, Matrix]:
+    field, gains = system.field, dict.fromkeys(infected, system.field.zero)
+    for flow in (system.graph.flows[k] for k in system.frozen.infection.new_flows):
+        for name in filter(gains.__contains__, flow.ends(1)):
+            gains[name] += field.number(flow.changes[name]) * system(flow.rate)
+    new, transfers = (
+        [[substituted(rate.slope(system.places[name]), system.rest) for name in infected] for rate in rates]
+        for rates in (gains.values(), [gains[name] - system.equations[name] for name in infected])
+    )
+    return new, transfers
+
+
+def _regions(system: System, pool: list[str]) -> Iterator[list[Limit]]:
+    """Nothing; the limit of the pool's total; and each compartment at most as full as without infection."""
+    yield []
+    totals = [limit for limit in system.totals if limit.members == pool]
+    yield from [totals] if totals else []
+    if not (filled := [name for name in pool if system.rest[system.places[name]]]):
+        return
+    others = {i: system.rest[i] for name, i in system.places.items() if name not in filled}
+    ceilings = {name: substituted(system.equations[name], others) for name in filled}
+    is_open = sum(ceilings.values(), system.field.zero)  # else each total has a rest of its own
+    if is_open and all(system.signs.is_nonnegative(ceilings[x] - system.equations[x]) for x in filled):
+        try:
+            system.require_settling(ceilings)
+        except Obstacle:
+            return
+        yield [Limit([name], system.rest[system.places[name]]) for name in filled]
+
+
+def _function(
+    field: Field, infected: list[str], new: Matrix, transfers: Matrix
+) -> tuple[ex.Expr, ex.Expr] | None:
+    """Q, and what bounds its rate of change."""
+    count = len(infected)
+    named, entries = with_sums_named(field, [entry for row in new + transfers for entry in row])
+    rows = [entries[i : i + count] for i in range(0, len(entries), count)]
+    sources, arrivals = rank_factors(named, rows[:count])
+    if not sources:
+        return None
+    # For each compartment and source: the infections that a case there has still to cause.
+    to_come = divided(_transposed(rows[count:]), _transposed(sources))
+    small = [[_dot(row, column) for column in _transposed(arrivals)] for row in _transposed(to_come)]
+    if not (found := _perron_vector(named, small)):
+        return None
+    weights, growth = found
+
+    def form(matrix: Matrix) -> ex.Expr:
+        scales = (named.formula(_dot(row, weights)) for row in matrix)
+        terms = (
+            (scale, ex.Name(name)) for scale, name in zip(scales, infected, strict=True) if scale != ex.ZERO
+        )
+        return ex.add([x if scale == ex.ONE else ex.multiply([scale, x]) for scale, x in terms])
+
+    return form(to_come), ex.multiply([ex.subtract(growth, ex.ONE), form(_transposed(sources))])
+
+
+def _perron_vector(field: Field, matrix: Matrix) -> tuple[list[Rational], ex.Expr] | None:
+    """A positive u and a number r, such that u × matrix is at most r u. Where it can be, r is R0."""
+    count = len(matrix)
+    if not any(matrix[i][j] for i in range(count) for j in range(count) if i != j):
+        return [field.one] * count, ex.R0
+    numbers = np.array([list(map(float, row)) for row in matrix])
+    radius = spectral_radius(numbers)
+    if count == 2 and matrix[0][1] and matrix[1][0]:
+        return [matrix[1][0], field.generator(ex.R0, radius) - matrix[0][0]], ex.R0
+    if radius >= 1:
+        return None
+    # Just above the radius, this is the Perron vector, and it is positive even if the matrix is reducible.
+    vector = np.linalg.solve((radius + (1 - radius) / 100) * np.eye(count) - numbers.T, np.ones(count))
+    weights = [field.number(float(f"{x:.6g}")) for x in vector / vector.max()]
+    ratios = (
+        _dot(weights, column) / weight for column, weight in zip(_transposed(matrix), weights, strict=True)
+    )
+    growth = Fraction(math.ceil(max(fraction(x.at(field.values)) for x in ratios) * 10**6), 10**6)
+    return (weights, ex.Number(growth)) if growth < 1 else None
+
+
+def _transposed(matrix: Matrix) -> Matrix:
+    return list(map(list, zip(*matrix, strict=True)))
+
+
+def _dot(left: list[Rational], right: list[Rational]) -> Rational:
+    return sum((a * b for a, b in zip(left, right, strict=True)), left[0].field.zero)
+
+
+def _argument(system: System, region: list[Limit], function: tuple[ex.Expr, ex.Expr] | None) -> Passage:
+    below = ex.Compare((ex.R0, ex.ONE), "<")
+    argument: Passage = [
+        (
+            "The non-negative states with ",
+            *series(map(system.stated, region)),
+            " form an invariant set, which every solution approaches.",
+        )
+        if region
+        else ("The non-negative states form an invariant set.",),
+        (
+            "There, each infected compartment grows no faster than it does under the linear equations, of "
+            "matrix F − V.",
+        ),
+    ]
+    if function:
+        symbol = unused("Q", system.graph.names)
+        argument += [
+            (
+                "The left Perron vector of the next-generation matrix"
+                + ", at these values," * (ex.R0 not in ex.walk(function[1]))
+                + " gives",
+            ),
+            Display(ex.Name(symbol), "=", function[0]),
+            Display(ex.Name(f"{symbol}'"), "<=", function[1]),
+        ]
+    return [
+        *argument,
+        (
+            "So infection dies out if ",
+            below,
+            ". Without it the other equations are linear and come to rest at the disease-free state. By "
+            "LaSalle's invariance principle, that attracts every solution.",
+        ),
+    ]

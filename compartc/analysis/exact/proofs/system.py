@@ -1,0 +1,157 @@
+"""The equations as exact ratios, with the limits that they set to each population."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+from compartc.analysis.exact.elimination import substituted
+from compartc.analysis.exact.expand import Dual, Expander, no_state
+from compartc.analysis.exact.field import Budget, NoFormula, Rational
+from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.exact.proofs.theorem import Obstacle
+from compartc.analysis.exact.reproduction import Matrix
+from compartc.analysis.exact.signs import Signs, Simplex, share_limits, shares
+from compartc.analysis.exact.statements import names
+from compartc.language import expressions as ex
+from compartc.model.infection.roles import pools
+
+
+class Limit(NamedTuple):
+    """Of a total. Solutions that keep to it go on doing so, and all others approach it."""
+
+    members: list[str]
+    size: Rational
+    is_met: bool = False
+
+
+class System(Expander):
+    """A parameter that is not positive keeps its value. The others are symbols, unless `as_numbers`."""
+
+    def __init__(self, frozen: Frozen, budget: Budget, as_numbers: bool, dfe: dict[str, ex.Expr]) -> None:
+        super().__init__(frozen, budget, no_state, as_numbers)
+        self._dfe, self._met, self.active = dfe, list[Limit](), frozen.infection.active
+        self.is_general = not as_numbers
+        read = self.graph.reads(*self.graph.rates)
+        self._kept = {name: value for name, value in frozen.parameters.items() if value <= 0 and name in read}
+        for name, value in self._kept.items():
+            self.bind(name, self.field.number(value))
+        for name in self.active:
+            self.unknown(name)
+        self.places = dict(zip(self.active, self.unknowns, strict=True))
+        self._shares = shares(self)
+        self.signs = Signs(self.field, self._shares)
+
+    @property
+    def limits(self) -> list[ex.Expr] | None:
+        kept = (ex.Compare((ex.Name(name), ex.exact(value)), "==") for name, value in self._kept.items())
+        return None if self.as_numbers else [*share_limits(self.field, self._shares), *kept]
+
+    def dual(self, expr: ex.Expr) -> Dual:
+        found = super().dual(expr)
+        for limit in self._met if isinstance(expr, ex.Sum) else ():
+            if found.value == self.total(limit.members):
+                return Dual(limit.size, {})
+        return found
+
+    def total(self, members: list[str]) -> Rational:
+        return sum((self(ex.Name(name)) for name in members), self.field.zero)
+
+    def rate_of(self, formula: ex.Expr) -> Rational:
+        try:
+            return self(formula)
+        except NoFormula:
+            if self.field.budget.is_spent:
+                raise
+            raise Obstacle(
+                "the term ", formula, " is not a ratio of polynomials in the compartments"
+            ) from None
+
+    @cached_property
+    def equations(self) -> dict[str, Rational]:
+        found = dict.fromkeys(self.active, self.field.zero)
+        for flow in self.graph.flows:
+            for name, change in flow.changes.items():
+                if name in found:
+                    found[name] += self.field.number(change) * self.rate_of(flow.rate)
+        return found
+
+    @cached_property
+    def rest(self) -> dict[int, Rational]:
+        """The disease-free state."""
+        if self._dfe.keys() >= set(self.active):
+            state = {i: self.rate_of(self._dfe[name]) for name, i in self.places.items()}
+            is_plain = all(
+                self.signs.is_nonnegative(x) and not x.reads(self.unknowns) for x in state.values()
+            )
+            if is_plain and not any(substituted(rate, state) for rate in self.equations.values()):
+                return state
+        raise Obstacle("the disease-free state has no exact formula")
+
+    @cached_property
+    def totals(self) -> list[Limit]:
+        """Where N' is 0, or at most m * (N0 - N)."""
+        found, zero = [], self.field.zero
+        for pool in pools(self.graph, self.active):
+            size = sum((self.rest[self.places[x]] for x in pool), zero)
+            change = sum((self.equations[x] for x in pool), zero)
+            for loss in (-change.slope(self.places[name]) for name in pool if size):
+                if not change or (not loss.reads(self.unknowns) and self.signs(loss) == 1):
+                    slack = loss * (size - self.total(pool)) - change
+                    if self.signs.is_nonnegative(slack):
+                        found.append(Limit(pool, size, is_met=not slack))
+                        break
+        return found
+
+    def meet_totals(self) -> list[Limit]:
+        """From here on, each total that settles exactly has its value."""
+        self._met = [limit for limit in self.totals if limit.is_met]
+        self.forget_lets()
+        del self.equations
+        return self._met
+
+    def simplex(self, limit: Limit) -> Simplex:
+        return Simplex([self.places[name] for name in limit.members], limit.size, limit.is_met)
+
+    def stated(self, limit: Limit) -> ex.Expr:
+        total = ex.add(list(map(ex.Name, limit.members)))
+        return ex.Compare((total, self.field.formula(limit.size)), "==" if limit.is_met else "<=")
+
+    def require_settling(self, rates: dict[str, Rational]) -> None:
+        """That these compartments obey linear equations, under which they come to one rest."""
+        members, zero = list(rates), self.field.zero
+        outflow = [[-rate.slope(self.places[name]) for name in members] for rate in rates.values()]
+        for name, row in zip(members, outflow, strict=True):
+            if any(entry.reads(self.unknowns) for entry in row):
+                raise Obstacle(
+                    "the equation of ",
+                    ex.Name(name),
+                    " keeps the nonlinear term ",
+                    self.field.formula(rates[name]),
+                )
+        # In a closed pool, it is enough that everyone can reach its first compartment.
+        shared = ([name for name in limit.members if name in rates] for limit in self._met)
+        firsts = {
+            members.index(pool[0]) for pool in shared if pool and not sum((rates[x] for x in pool), zero)
+        }
+        others = [k for k in range(len(members)) if k not in firsts]
+        among_others = [[outflow[i][j] for j in others] for i in others]
+        if not (_is_z_matrix(outflow, self.signs) and is_m_matrix(among_others, self.signs)):
+            raise Obstacle("the linear equations of ", *names(members), " are not shown to come to rest")
+
+
+def _is_z_matrix(rows: Matrix, signs: Signs) -> bool:
+    """No entry off the diagonal is positive."""
+    return all(signs.is_nonnegative(-x) for i, row in enumerate(rows) for j, x in enumerate(row) if i != j)
+
+
+def is_m_matrix(matrix: Matrix, signs: Signs) -> bool:
+    """A Z-matrix whose pivots are all positive: so -matrix is stable."""
+    rows = [list(row) for row in matrix]
+    if not _is_z_matrix(rows, signs):
+        return False
+    for k, pivot in enumerate(rows):
+        if signs(pivot[k]) != 1:
+            return False
+        for row in rows[k + 1 :]:
+            if multiple := row[k] and row[k] / pivot[k]:
+                row[:] = [a - multiple * b for a, b in zip(row, pivot, strict=True)]
+    return True

@@ -1,0 +1,32 @@
+"""What a proof gives, and what stops one."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from compartc.analysis.exact.statements import Passage, Sentence
+from compartc.language import expressions as ex
+
+
+class Obstacle(Exception):
+    """The arguments make a sentence, which names the term that stood in the way."""
+
+
+class Theorem(NamedTuple):
+    summary: Sentence
+    argument: Passage
+    # It holds for all positive parameters that keep to these. With None, only at the present values.
+    limits: list[ex.Expr] | None
+    lyapunov: ex.Expr | None = None
+    # Whether its hypothesis, such as R0 < 1, is met at the present values.
+    applies: bool = True
+
+
+def in_general_or_here(prove: Callable[[bool], Theorem]) -> Theorem:
+    """`prove` takes whether the parameters are numbers. An obstacle is best named in symbols."""
+    try:
+        return prove(False)
+    except Obstacle as obstacle:
+        try:
+            return prove(True)
+        except Obstacle:
+            raise obstacle from None

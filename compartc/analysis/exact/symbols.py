@@ -1,0 +1,92 @@
+"""A model restated so that its formulas read as its author would print them."""
+
+import itertools
+from collections.abc import Iterable
+
+from compartc.analysis.exact.disease_free import without_infection
+from compartc.analysis.exact.expand import Expander, no_state
+from compartc.analysis.exact.field import Budget, Rational
+from compartc.analysis.exact.frozen import Frozen
+from compartc.language import expressions as ex
+from compartc.model.graph import Graph, Parameter
+from compartc.model.infection.roles import pools
+from compartc.model.variability import CONSTANT
+from compartc.spelling import as_typeset
+
+
+def unused(stem: str, names: Iterable[str]) -> str:
+    """The stem, or the like of it, such that it does not look like any of these names in print."""
+    taken = set(map(as_typeset, names))
+    options = itertools.chain([stem], (f"{stem}_{k}" for k in itertools.count(1)))
+    return next(name for name in options if as_typeset(name) not in taken)
+
+
+def total_name(graph: Graph, pool: list[str]) -> str:
+    """The spec's own name for the sum of these compartments, or else a new one."""
+    terms = set(map(ex.Name, pool))
+    own = (
+        x
+        for x, let in graph.lets.items()
+        if isinstance(let.value, ex.Sum) and set(let.value.operands) == terms
+    )
+    return (
+        pool[0]
+        if len(pool) == 1
+        else next(own, None) or unused("T" if "N" in graph.names else "N", graph.names)
+    )
+
+
+def with_symbols(
+    frozen: Frozen, budget: Budget, keeps_lets: bool, names_populations: bool
+) -> tuple[Frozen, dict[str, ex.Expr | str]]:
+    """Constant lets, and starting populations that are bare numbers, become parameters.
+
+    Those come second, each with its formula or its meaning.
+    """
+    graph, given = frozen.graph, frozen.given
+    read = graph.reads(*graph.rates, *(x.initial for x in graph.compartments.values()))
+    defaults = {
+        name: let.value
+        for name, let in graph.lets.items()
+        if keeps_lets and let.needs == CONSTANT and name in read
+    }
+    meanings: dict[str, ex.Expr | str] = dict(defaults)
+    expand, compartments = Expander(frozen, budget, no_state), dict(graph.compartments)
+    start = without_infection(expand)
+    if names_populations and any(map(_is_bare, start.values())):
+        given = {name: value for name, value in given.items() if name not in compartments}
+        for name, value in start.items():
+            initial = expand.field.formula(value)
+            if _is_bare(value):
+                stem, meaning = _population(graph, name, start)
+                symbol = unused(
+                    f"{stem}_0" if stem[-1].isdigit() else f"{stem}0", [*graph.names, *meanings, "R0"]
+                )
+                defaults[symbol], meanings[symbol], initial = initial, meaning, ex.Name(symbol)
+            compartments[name] = compartments[name].model_copy(update={"initial": initial})
+    added = {name: Parameter(name=name, default=default) for name, default in defaults.items()}
+    changes = {
+        "compartments": compartments,
+        "parameters": graph.parameters | added,
+        "lets": {name: let for name, let in graph.lets.items() if name not in added},
+        "order": tuple(dict.fromkeys([*graph.order, *added])),
+    }
+    return Frozen(graph.model_copy(update=changes), frozen.infection, given, frozen.time, {}), meanings
+
+
+def _is_bare(start: Rational) -> bool:
+    """A population of 1 is a whole, and needs no symbol."""
+    constant = start.top(*[0] * len(start.field.values)) if start.bottom.is_one() else 0
+    return constant not in (0, 1)
+
+
+def _population(graph: Graph, name: str, start: dict[str, Rational]) -> tuple[str, str]:
+    """The stem of a symbol, and its meaning."""
+    pool = next(pool for pool in pools(graph, list(graph.compartments)) if name in pool)
+    if any(start[other] for other in pool if other != name):
+        return name, f"{name} at the start, without infection"
+    for let in graph.lets.values():
+        terms = let.value.operands if isinstance(let.value, ex.Sum) else ()
+        if ex.Name(name) in terms and set(terms) <= set(map(ex.Name, pool)):
+            return let.name, f"{let.name} at the start"
+    return name, f"{' + '.join(pool)} at the start"

@@ -1,0 +1,1 @@
+"""The numbers of an analysis, from the generated module: equilibria, eigenvalues and continuation."""

@@ -1,0 +1,113 @@
+"""The direction of the bifurcation at R0 = 1 (Castillo-Chavez and Song 2004, theorem 4.1)."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.analysis.numeric.numerics import Numerics
+from compartc.simulate.trajectory import Vector
+
+
+class NoBranch(Exception):
+    """No branch of endemic equilibria leaves the disease-free one. The argument says why."""
+
+
+class NotReplenished(NoBranch):
+    """The uninfected have no single state of rest in which a few cases persist."""
+
+
+class Coefficients(NamedTuple):
+    """On the centre manifold, ds/dt = a s² / 2 + b s (parameter - critical value), along `right`.
+
+    `strain` holds the positions, among the infected, of those at their threshold. With those that they
+    lead to, their entries of `right` add up to 1. Its product with the left eigenvector is 1.
+    """
+
+    a: float
+    b: float
+    direction: str
+    right: Vector
+    strain: list[int]
+    # The infected states that are negative along the branch, which then holds no endemic equilibrium.
+    # That is so where cases spill over into a strain or a host that is above its own threshold.
+    negative: list[str]
+
+
+def coefficients(critical: Numerics, parameter: str) -> Coefficients:
+    state = critical.dfe
+    strain = sorted(min(critical.strains, key=lambda group: abs(critical.own_r0(group) - 1)))
+    right, left = _null_vectors(critical, strain)
+    infected = critical.infected
+    size = np.abs(left[infected]) @ np.abs(critical.generation).sum(axis=0) @ np.abs(right[infected])
+
+    def along_state(s: float) -> float:
+        return float(left @ critical.jacobian(state + s * right) @ right)
+
+    def along_parameter(change: float) -> float:
+        moved = critical.with_parameter(parameter, value + change) if value + change != value else critical
+        return float(left @ moved.jacobian(moved.dfe) @ right)
+
+    value = critical.frozen.parameters[parameter]
+    room = np.min(state[right < 0] / -right[right < 0], initial=np.inf, where=state[right < 0] > 0)
+    a, doubt = _slope(along_state, min(room, state.sum() or 1.0), size)
+    b, _ = _slope(along_parameter, -value or 1.0, size)
+    if not np.isfinite(a + b):
+        raise NoBranch("the model has no finite second derivatives there")
+    direction = "degenerate" if abs(a) <= 10 * doubt else "backward" if a > 0 else "forward"
+    negative = [critical.names[k] for k in infected if right[k] < -1e-10]
+    return Coefficients(0.0 if direction == "degenerate" else a, b, direction, right, strain, negative)
+
+
+def _null_vectors(critical: Numerics, strain: list[int]) -> tuple[Vector, Vector]:
+    matrix, infected = critical.jacobian(critical.dfe), critical.infected
+    healthy = np.setdiff1d(np.arange(len(matrix)), infected)
+    block = matrix[np.ix_(infected, infected)]
+    leading = np.sort(np.abs(np.linalg.eigvals(block)))
+    # F - V may be all rounding error at the threshold, so V sets the scale too.
+    scale = max(np.abs(block).max(), critical.generation[1].diagonal().max())
+    if len(leading) > 1 and leading[1] < 1e-7 * scale:
+        raise NoBranch("two strains reach R0 = 1 together")
+    columns, _, rows = np.linalg.svd(block)
+    right, left = np.zeros(len(matrix)), np.zeros(len(matrix))
+    # Where cases spill over into a host that is above its own threshold, that host's entries are negative.
+    shares = rows[-1] / rows[-1][strain].sum()
+    right[infected], left[infected] = shares / shares[shares > 0].sum(), columns[:, -1]
+    right[np.abs(right) < 1e-15] = 0.0
+
+    system = np.vstack([matrix[_independent_rows(critical.laws, healthy)], critical.laws])
+    system /= np.maximum(np.abs(system).max(axis=1, keepdims=True), 1e-300)
+    right[healthy], _, rank, _ = np.linalg.lstsq(system[:, healthy], -system @ right, rcond=1e-13)
+    if rank < len(healthy):
+        raise NotReplenished("the susceptible are not replenished, so no endemic state branches off")
+    return right, left / (left @ right)
+
+
+def _independent_rows(laws: Vector, healthy: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Return the uninfected states, less one for each conserved total, which takes its equation's place.
+
+    That equation follows from the others. It may be nothing but rounding error: in an SIS model it is
+    gamma - beta, at beta = gamma.
+    """
+    from scipy.linalg import qr
+
+    if not (len(laws) and len(healthy)):
+        return healthy
+    triangle, order = qr(laws[:, healthy], mode="r", pivoting=True)
+    replaced = np.count_nonzero(np.abs(triangle.diagonal()) > 1e-12)
+    return np.delete(healthy, order[:replaced])
+
+
+def _slope(curve: Callable[[float], float], reach: float, size: float) -> tuple[float, float]:
+    """The one-sided derivative at 0, and its likely error.
+
+    Saturation can act on any scale, so the step is the shortest that moves the curve well clear of the
+    rounding errors of its terms, whose `size` is given.
+    """
+    origin, step = curve(0.0), reach * 2.0**-70
+    while abs(step) < abs(reach) / 64 and abs(curve(step) - origin) < 1e-6 * size:
+        step *= 4
+    quotients = np.array([(curve(k * step) - origin) / (k * step) for k in (1, 2, 4, 8)])
+    finer, coarser = (8 * quotients[:2] - 6 * quotients[1:3] + quotients[2:]) / 3
+    return float(finer), float(abs(finer - coarser) + 1e-14 * size / abs(step))

@@ -1,0 +1,134 @@
+"""The length of a delay at which an equilibrium loses its stability, or gains it."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.exact.symbols import unused
+from compartc.analysis.numeric import newton
+from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.stability import Spectrum, period_of, spectrum
+from compartc.diagnostics import CompartcError
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.delays import rewritten
+from compartc.model.graph import Graph, Parameter
+from compartc.model.infection.prevalence import in_prevalence
+from compartc.model.residence import exits_of, without_delays, without_written_histories
+from compartc.model.scalar import without_strata
+from compartc.simulate.trajectory import Vector
+
+_MOST_DELAYS, _REACH, _RATIO = 4, 10.0, 1.2
+# In delays. A double root at 0, as a fixed stay has at R0 = 1, splits by rounding into a pair that is slower.
+_LONGEST_PERIOD = 1e5
+
+
+class CriticalDelay(NamedTuple):
+    """The nearest to its present length within `searched`, if any. Cycles of this `period` begin there."""
+
+    delay: str
+    value: float | None
+    period: float | None
+    stable_below: bool | None
+    searched: tuple[float, float]
+
+
+def critical_delays(numerics: Numerics, state: Vector | None) -> list[CriticalDelay]:
+    """For each delay that all strata share. Without a state, of the disease-free one."""
+    if not numerics.has_delays:
+        return []
+    graph = numerics.runner.program.graph
+    lengths = dict.fromkeys(x.operands[1] for x in graph.delays(*graph.rates))
+    shared = [x for x in lengths if not any(map(ex.indices_of, ex.walk(x)))][:_MOST_DELAYS]
+    return [_Search(*_with_parameter(numerics, x), state).nearest(show(x)) for x in shared]
+
+
+def _with_parameter(numerics: Numerics, length: ex.Expr) -> tuple[Numerics, str]:
+    """The same model, in which that length is a parameter."""
+    graph, frozen = numerics.runner.program.graph, numerics.frozen
+    if isinstance(length, ex.Name) and length.name in graph.parameters:
+        return numerics, length.name
+    name = unused("tau", graph.names)
+
+    def named(formula: ex.Expr) -> ex.Expr:
+        formula = ex.map_operands(formula, named)
+        if ex.is_delay(formula) and formula.operands[1] == length:
+            return ex.Call((formula.operands[0], ex.Name(name), *formula.operands[2:]), "delay")
+        return formula
+
+    def varied() -> Graph:
+        added = {name: Parameter(name=name, default=length)}
+        return rewritten(without_written_histories(graph, exits_of(graph)), named).model_copy(
+            update={"parameters": graph.parameters | added, "order": (*graph.order, name)}
+        )
+
+    runner = numerics.runner.derived(f"the delay {show(length)} as a parameter", varied)
+    at_rest = in_prevalence(without_delays(runner.program.graph))[0]
+    at_rest = without_strata(at_rest) if at_rest.axes else at_rest
+    return Numerics(runner, Frozen(at_rest, frozen.infection, frozen.given, frozen.time, {})), name
+
+
+class _Search:
+    def __init__(self, numerics: Numerics, name: str, state: Vector | None) -> None:
+        self._numerics, self._name = numerics, name
+        self._present, self._clock = float(numerics.frozen.parameters[name]), numerics.graph.clock
+        self._states = {self._present: state}
+
+    def _spectrum(self, length: float) -> Spectrum:
+        """Raises ValueError where the equilibrium is gone."""
+        moved = self._numerics.with_parameter(self._name, length)
+        near = self._states[min(self._states, key=lambda x: abs(x - length))]
+        if near is None:
+            return spectrum(moved, moved.dfe, is_disease_free=True)
+        if (state := newton.refine(moved, near)) is None:
+            raise ValueError
+        self._states[length] = state
+        return spectrum(moved, state)
+
+    def _lengths(self, way: int) -> Iterator[float]:
+        """Never 0, where a fixed stay has no length."""
+        step, length = self._clock.step, self._present
+        unit = length or (step if self._clock.discrete else 1.0)
+        bounds = self._numerics.graph.parameters[self._name].bounds
+        longest = max(unit * _REACH, bounds[1] if bounds and math.isfinite(bounds[1]) else 0.0)
+        while length < longest:
+            length = min(max(length, unit / _REACH) * _RATIO, longest) if way > 0 else length / _RATIO
+            if length <= unit / _REACH**2:
+                return
+            if not self._clock.discrete or length >= step:
+                yield round(length / step) * step if self._clock.discrete else length
+
+    def nearest(self, label: str) -> CriticalDelay:
+        """Stability may change on both sides. The likelier comes first, and limits the other's search."""
+        present, is_stable = self._present, self._spectrum(self._present).is_stable
+        ends, changes = [present] * 2, list[tuple[float, int]]()
+        for way in (1, -1) if is_stable else (-1, 1):
+            with contextlib.suppress(ValueError, CompartcError):
+                for length in self._lengths(way):
+                    if changes and abs(ends[way > 0] - present) >= abs(changes[0][0] - present):
+                        break
+                    if self._spectrum(length).is_stable != is_stable:
+                        ends[way > 0] = self._between(ends[way > 0], length, is_stable)
+                        changes.append((ends[way > 0], way))
+                        break
+                    ends[way > 0] = length
+        if not changes:
+            return CriticalDelay(label, None, None, None, (ends[0], ends[1]))
+        value, way = min(changes, key=lambda change: abs(change[0] - present))
+        period = period_of(self._spectrum(value).eigenvalues[0], self._clock)
+        if period and period > _LONGEST_PERIOD * value:
+            period = None
+        return CriticalDelay(label, value, period, is_stable == (way > 0), (ends[0], ends[1]))
+
+    def _between(self, same: float, other: float, is_stable: bool) -> float:
+        """In discrete time, the unstable one of two neighbours."""
+        from scipy.optimize import brentq
+
+        if not self._clock.discrete:
+            return float(brentq(lambda x: self._spectrum(x).growth_rates[0], same, other, rtol=1e-11))
+        while (steps := round((other - same) / self._clock.step)) not in (1, -1):
+            middle = same + steps // 2 * self._clock.step
+            same, other = (middle, other) if self._spectrum(middle).is_stable == is_stable else (same, middle)
+        return other if is_stable else same

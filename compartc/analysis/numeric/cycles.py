@@ -1,0 +1,190 @@
+"""The cycles that grow out of a Hopf point, by Fourier collocation in the logarithms of the states."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc.analysis.exact.matrices import spectral_radius
+from compartc.analysis.numeric.continuation import BranchPoint
+from compartc.analysis.numeric.numerics import Numerics
+from compartc.diagnostics import CompartcError
+from compartc.simulate.trajectory import Vector
+
+_FIRST_SIZE, _LONGEST_STEP, _MOST_STEPS = 0.01, 0.25, 60
+_FEWEST_NODES, _MOST_NODES, _MOST_UNKNOWNS = 9, 170, 700
+# An e-fold change in the parameter counts for as much as this many in the states.
+_WEIGHT = 4.0
+
+
+class Cycle(NamedTuple):
+    parameter: float
+    period: float
+    # The least and the most that are infected along it.
+    extent: tuple[float, float]
+    is_stable: bool
+
+
+def _resampled(values: Vector, count: int) -> Vector:
+    return np.fft.irfft(np.fft.rfft(values, axis=0), count, axis=0) * count / len(values)
+
+
+class Cycles:
+    """A position is the logarithms at each node, that of the period, and the parameter."""
+
+    def __init__(self, numerics: Numerics, parameter: str, hopf: BranchPoint) -> None:
+        self._numerics, self._parameter, self._hopf = numerics, parameter, hopf
+        self._present, self._unit = hopf.state > 0, (abs(hopf.parameter) or 1.0) / _WEIGHT
+        self._width = int(self._present.sum())
+
+    @property
+    def direction(self) -> str | None:
+        """Supercritical if small cycles lie on the side where the equilibrium is driven away."""
+        first = next(self._positions(), None)
+        shift = 0.0 if first is None else first[-1] - self._hopf.parameter / self._unit
+        return (
+            None
+            if abs(shift) < 1e-10
+            else "supercritical"
+            if shift * self._hopf.unstable_side > 0
+            else "subcritical"
+        )
+
+    def within(self, span: tuple[float, float]) -> Iterator[Cycle]:
+        """Until they leave the span, shrink to another Hopf point, or grow too sharp to follow."""
+        for position in self._positions():
+            states = self._states(_resampled(self._nodes(position), 1024))
+            cases = states[:, self._numerics.within(self._numerics.cases)].sum(axis=1)
+            value = position[-1] * self._unit
+            yield Cycle(value, math.exp(position[-2]), (cases.min(), cases.max()), self._is_stable(position))
+            if not span[0] <= value <= span[1]:
+                return
+
+    def _nodes(self, position: Vector) -> Vector:
+        return position[:-2].reshape(-1, self._width)
+
+    def _states(self, logarithms: Vector) -> Vector:
+        states = np.zeros((len(logarithms), len(self._present)))
+        states[:, self._present] = np.exp(logarithms)
+        return states
+
+    def _at(self, value: float) -> Numerics:
+        return self._numerics.nearby(self._parameter, value)
+
+    def _growth(self, numerics: Numerics, states: Vector) -> Vector:
+        return np.array([numerics.rates(x)[self._present] / x[self._present] for x in states])
+
+    def _slopes(self, numerics: Numerics, states: Vector, growth: Vector) -> Vector:
+        """Of the growth rates by the logarithms, at each node."""
+        sizes, among = states[:, self._present], np.ix_(self._present, self._present)
+        matrices = np.array([numerics.jacobian(x)[among] for x in states])
+        return matrices * sizes[:, None, :] / sizes[:, :, None] - growth[:, :, None] * np.eye(self._width)
+
+    def _positions(self) -> Iterator[Vector]:
+        if self._numerics.graph.clock.discrete or self._numerics.has_delays:
+            return
+        hopf, numerics = self._hopf, self._at(self._hopf.parameter)
+        rates, modes = np.linalg.eig(self._slopes(numerics, hopf.state[None], np.zeros((1, self._width)))[0])
+        mode = modes[:, np.abs(rates - 2j * np.pi / hopf.period).argmin()]
+        wave = np.outer(np.exp(2j * np.pi * np.arange(_FEWEST_NODES) / _FEWEST_NODES), mode).real
+        rest = np.tile(np.log(hopf.state[self._present]), _FEWEST_NODES)
+        position = np.append(rest, [math.log(hopf.period), hopf.parameter / self._unit])
+        tangent, step, largest = np.append(wave, [0.0, 0.0]), _FIRST_SIZE, 0.0
+        for _ in range(_MOST_STEPS):
+            weights = np.append(np.full(len(position) - 2, self._width / (len(position) - 2)), [1.0, 1.0])
+            tangent = tangent / math.sqrt(weights @ tangent**2)
+            if (found := self._corrected(position + step * tangent, weights * tangent)) is None:
+                if (step := step / 2) < _FIRST_SIZE / 8:
+                    return
+                continue
+            nodes = self._nodes(found)
+            sizes = np.abs(np.fft.rfft(nodes, axis=0)).max(axis=1) / len(nodes)
+            if sizes[-2:].max() > 1e-4 * sizes[1]:
+                if (
+                    count := 2 * (len(nodes) * 3 // 4) + 1
+                ) > _MOST_NODES or count * self._width > _MOST_UNKNOWNS:
+                    return
+                position, tangent = (
+                    np.append(_resampled(self._nodes(x), count), x[-2:]) for x in (position, tangent)
+                )
+                continue
+            yield found
+            if (largest := max(largest, sizes[1])) > 4 * sizes[1] and sizes[1] < _FIRST_SIZE:
+                return
+            is_shrinking = sizes[1] < largest
+            position, tangent = found, found - position
+            step = min(2 * step, _LONGEST_STEP, 1.5 * sizes[1] if is_shrinking else math.inf)
+
+    def _corrected(self, position: Vector, across: Vector) -> Vector | None:
+        from scipy.linalg import block_diag
+
+        count, laws = len(self._nodes(position)), self._numerics.laws
+        turns = 2j * np.pi * np.fft.fftfreq(count, 1 / count)
+        derivative = np.kron(
+            np.fft.ifft(turns[:, None] * np.fft.fft(np.eye(count), axis=0), axis=0).real, np.eye(self._width)
+        )
+        # The last two equations keep the phase and the length of the step.
+        borders = [np.append(derivative @ position[:-2], [0.0, 0.0]), across]
+        for _ in range(8):
+            states = self._states(self._nodes(position))
+            period = math.exp(position[-2])
+            value = position[-1] * self._unit
+            try:
+                here, moved = self._at(value), self._at(value + 1e-7 * self._unit)
+                growth, total = self._growth(here, states), states.mean(axis=0).sum()
+                by_parameter = (self._growth(moved, states) - growth).ravel() / 1e-7
+                kept = laws @ (states.mean(axis=0) - here.start) / total
+            except CompartcError:
+                return None
+            by_state = derivative - period * block_diag(*self._slopes(here, states, growth))
+            by_total = (
+                (laws[:, None, self._present] * states[:, self._present]).reshape(
+                    len(laws), count * self._width
+                )
+                / count
+                / total
+            )
+            matrix = np.vstack(
+                [
+                    np.column_stack([by_state, -period * growth.ravel(), -period * by_parameter]),
+                    np.pad(by_total, ((0, 0), (0, 2))),
+                    *borders,
+                ]
+            )
+            residual = np.concatenate(
+                [derivative @ position[:-2] - period * growth.ravel(), kept, [0.0, 0.0]]
+            )
+            if not (np.isfinite(matrix).all() and np.isfinite(residual).all()):
+                return None
+            step = (
+                np.linalg.lstsq(matrix, -residual, rcond=None)[0]
+                if len(laws)
+                else np.linalg.solve(matrix, -residual)
+            )
+            if np.abs(step).max() > 1:
+                return None
+            position = position + step
+            if np.abs(step).max() < 1e-6:
+                return position
+        return None
+
+    def _is_stable(self, position: Vector) -> bool:
+        """By the Floquet multipliers, from Magnus's series to fourth order."""
+        from scipy.linalg import expm
+
+        numerics, states = self._at(position[-1] * self._unit), self._states(self._nodes(position))
+        slopes = self._slopes(numerics, states, self._growth(numerics, states))
+        period = math.exp(position[-2])
+        cells = int(np.clip(period * spectral_radius(slopes), 256, 8192))
+        fine = _resampled(slopes, 2 * cells) * period / cells
+        start, middle, end = fine[::2], fine[1::2], np.roll(fine[::2], -1, axis=0)
+        monodromy = np.eye(self._width)
+        for factor in expm((start + 4 * middle + end) / 6 - (start @ end - end @ start) / 12):
+            monodromy = factor @ monodromy
+        if not np.isfinite(monodromy).all():
+            return False
+        multipliers = np.linalg.eigvals(monodromy)
+        # One is 1 for the motion along the cycle, and one for each conserved total.
+        others = multipliers[np.argsort(np.abs(multipliers - 1))[1 + len(self._numerics.laws) :]]
+        return bool((np.abs(others) < 1).all())

@@ -1,0 +1,238 @@
+"""The data of a bifurcation diagram."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from compartc.analysis.exact.field import Budget
+from compartc.analysis.numeric import newton
+from compartc.analysis.numeric.bifurcation import Coefficients
+from compartc.analysis.numeric.continuation import BranchPoint, Tracer
+from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.residuals import imbalance
+from compartc.analysis.numeric.stability import spectrum
+from compartc.diagnostics import CompartcError
+from compartc.simulate.trajectory import Vector
+
+# The search goes this many times as far as the present and the critical value, and over the declared range.
+_REACH = 10
+
+
+class Diagram:
+    """The branch that leaves R0 = 1, and any other through the `known` endemic equilibria."""
+
+    def __init__(
+        self,
+        numerics: Numerics,
+        parameter: str,
+        critical: float | None,
+        local: Coefficients | None,
+        known: list[Vector],
+        is_complete: bool,
+        budget: Budget,
+    ) -> None:
+        """`is_complete` says that `known` is proved to hold all endemic equilibria at the present value."""
+        self.numerics, self.parameter = numerics, parameter
+        value = numerics.frozen.parameters[parameter]
+        self._marks = [value] if critical is None else [value, critical]
+        self.searched = _search_span(numerics, parameter, self._marks)
+        tracer, branches = Tracer(numerics, parameter, self.searched, _scale(self._marks), budget), []
+        if local and critical is not None:
+            start = next(first_points(numerics, parameter, critical, local), None)
+            if start:
+                branches.append(tracer.branch(*start))
+        for state in known:
+            if not any(np.allclose(x, state, 1e-5, 0) for x in self._states_at(value, branches)):
+                branches.append(tracer.branch(value, state))
+        branches = [_stable_up_to_special_points(tracer, branch) for branch in branches if branch]
+        self.branches = [x for x in branches if self._confirm_branch(x, known if is_complete else None)]
+        # If not, a branch is withheld, and the special points that are left may not be all.
+        self.is_whole = len(self.branches) == len(branches)
+
+    def _confirm_branch(self, branch: list[BranchPoint], complete: list[Vector] | None) -> bool:
+        """Return whether each point is an equilibrium, and none is missing from a complete list."""
+        name, numerics = self.parameter, self.numerics
+        values = [point.parameter for point in branch]
+        result = f"the branch for `{name}` from {min(values):.4g} to {max(values):.4g}"
+        for point in branch:
+            if fault := imbalance(numerics.nearby(name, point.parameter), point.state):
+                claim = f"its point at {point.parameter:.7g} should be an equilibrium"
+                return numerics.checks.confirm(False, result, claim, str(fault))
+        if complete is None:
+            return True
+        for state in self._states_at(self._marks[0], [branch]):
+            if not any(
+                np.allclose(state, other, 1e-4, 1e-7 * state.max()) for other in [*complete, numerics.dfe]
+            ):
+                claim = f"it has {state[numerics.infected].sum():.6g} infected at the present value"
+                return numerics.checks.confirm(False, result, claim, "no endemic equilibrium does")
+        return True
+
+    def _states_at(self, value: float, branches: list[list[BranchPoint]]) -> list[Vector]:
+        """Return the distinct equilibria of the branches at one value of the parameter."""
+        found: list[Vector] = []
+        tracer = Tracer(self.numerics, self.parameter, self.searched, _scale(self._marks), Budget(math.inf))
+        for before, after in itertools.chain.from_iterable(map(itertools.pairwise, branches)):
+            low, high = sorted((before.parameter, after.parameter))
+            if low == high or not low <= value <= high:
+                continue
+            state = tracer.between(before, after, value)
+            if state is not None and not any(np.allclose(state, other, 1e-6, 0) for other in found):
+                found.append(state)
+        return found
+
+    @cached_property
+    def special(self) -> list[BranchPoint]:
+        """Those within the search at which the model makes sense, in order of the parameter."""
+        found: list[BranchPoint] = []
+        for point in (point for branch in self.branches for point in branch if point.kind):
+            is_new = not any(
+                np.isclose(x.parameter, point.parameter, 1e-6, 0) and x.kind == point.kind for x in found
+            )
+            is_within = self.searched[0] <= point.parameter <= self.searched[1]
+            if is_new and is_within and self._makes_sense(point.parameter):
+                found.append(point)
+        return sorted(found, key=lambda point: point.parameter)
+
+    def _makes_sense(self, value: float) -> bool:
+        moved = self.numerics.with_parameter(self.parameter, value)
+        return bool(np.isfinite(moved.r0_or_nan())) and moved.negatives <= self.numerics.negatives
+
+    @cached_property
+    def bistable(self) -> list[tuple[float, float]]:
+        """The ranges of the parameter in which several equilibria are stable."""
+        ranges: list[tuple[float, float]] = []
+        for low, high in itertools.pairwise(self._edges()):
+            if self._is_drawn_bistable((low + high) / 2) and self._confirm_bistable(low, high):
+                ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == low else low, high))
+        return ranges
+
+    def _edges(self) -> list[float]:
+        """Return the values between which no equilibrium appears, vanishes or changes its stability."""
+        edges = {*self.searched, *self._marks[1:]}
+        ends = [point for branch in self.branches for point in (branch[0], branch[-1])]
+        edges.update(point.parameter for point in self.special)
+        slack = 1e-4 * _scale(self._marks)
+        for value in (point.parameter for point in ends):
+            # A branch stops just short of the point where it meets another.
+            is_known = any(math.isclose(value, edge, rel_tol=1e-3, abs_tol=slack) for edge in edges)
+            if not is_known and self.searched[0] < value < self.searched[1]:
+                edges.add(value)
+        return sorted(edges)
+
+    def _is_drawn_bistable(self, value: float) -> bool:
+        count = sum(
+            (after if before.kind else before).is_stable
+            for branch in self.branches
+            for before, after in itertools.pairwise(branch)
+            if min(before.parameter, after.parameter) <= value < max(before.parameter, after.parameter)
+        )
+        if not count or not self._makes_sense(value):
+            return False
+        return count > 1 or bool(self._is_dfe_stable(self.numerics.with_parameter(self.parameter, value)))
+
+    def _confirm_bistable(self, low: float, high: float) -> bool:
+        """Return whether two distinct stable equilibria are found afresh at three values in a range."""
+        name = self.parameter
+        for value in (low + share * (high - low) for share in (0.5, 0.1, 0.9)):
+            if not self._makes_sense(value):
+                continue
+            moved = self.numerics.nearby(name, value)
+            states = self._states_at(value, self.branches)
+            count = sum(spectrum(moved, x).is_stable and not imbalance(moved, x) for x in states)
+            count += bool(self._is_dfe_stable(self.numerics.with_parameter(name, value)))
+            if count < 2:
+                return self.numerics.checks.confirm(
+                    False,
+                    f"the bistable range of `{name}` from {low:.7g} to {high:.7g}",
+                    "the branches have two stable equilibria in it",
+                    f"{'one' if count else 'none'} was found at {value:.7g}",
+                )
+        return True
+
+    @cached_property
+    def disease_free(self) -> list[tuple[float, bool | None]]:
+        """Across what is worth drawing: values of the parameter, and whether that state is stable at each."""
+        marks = [*self._marks, *(point.parameter for point in self.special)]
+        low, high = _span(self.numerics, self.parameter, marks, 1.6)
+        low, high = max(low, self.searched[0]), min(high, self.searched[1])
+        beside = [mark * (1 + side * 1e-6) for mark in marks for side in (-1, 1)]
+        values = np.unique(np.clip([*np.linspace(low, high, 61), *beside], low, high)).tolist()
+        moved = ((x, self.numerics.with_parameter(self.parameter, x)) for x in values)
+        line = [(x, self._is_dfe_stable(there)) for x, there in moved if np.isfinite(there.r0_or_nan())]
+        if len(line) < 2:
+            message = f"R0 is not defined as `{self.parameter}` changes"
+            raise CompartcError(self.numerics.graph.fault("E307", None, message, "choose another parameter"))
+        return line
+
+    def _is_dfe_stable(self, moved: Numerics) -> bool | None:
+        """Return None where cases arise without infection, so that it is no equilibrium."""
+        if moved.has_imports:
+            return None
+        moved.laws = self.numerics.laws
+        return spectrum(moved, moved.dfe, is_disease_free=True).is_stable
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.disease_free[0][0], self.disease_free[-1][0]
+
+
+def first_points(
+    numerics: Numerics, parameter: str, critical: float, local: Coefficients
+) -> Iterator[tuple[float, Vector]]:
+    """Yield the parameter and the state of endemic equilibria that lie ever closer to the bifurcation."""
+    if not local.a or local.negative:
+        return
+    scale = _scale([numerics.frozen.parameters[parameter], critical])
+    tracer = Tracer(numerics, parameter, (critical, critical), scale, Budget(math.inf))
+    for size in (1e-4, 1e-6, 1e-8):
+        # To first order, a s / 2 + b (parameter - critical) = 0 on the branch.
+        shift = -size * scale * np.sign(local.a * local.b)
+        moved = numerics.with_parameter(parameter, critical + shift)
+        state = moved.dfe - 2 * local.b * shift / local.a * local.right
+        if state.min() < -1e-9 * state.max():
+            continue
+        # Co-infection, say, is of second order: it is empty in the guess, but not on the branch.
+        if found := tracer.nearest(critical + shift, newton.filled(moved, np.maximum(state, 0))):
+            yield found
+
+
+def _scale(marks: list[float]) -> float:
+    """Return the size below which the tracer counts the parameter in proportion."""
+    sizes = [abs(mark) for mark in marks]
+    return max(min(filter(None, sizes), default=1.0), 1e-3 * max(sizes)) / 2
+
+
+def _search_span(numerics: Numerics, parameter: str, marks: list[float]) -> tuple[float, float]:
+    low, high = _span(numerics, parameter, marks, _REACH)
+    ends = [x for x in numerics.graph.parameters[parameter].bounds or () if math.isfinite(x)]
+    return min([low, *ends]), max([high, *ends])
+
+
+def _span(numerics: Numerics, parameter: str, marks: list[float], reach: float) -> tuple[float, float]:
+    """From near 0 to beyond the marks, within the declared range."""
+    low, high = min(*marks, 0.0), max(*marks, 0.0)
+    low, high = (reach * low, reach * high) if low < high else (0.0, 1.0)
+    low = low or 0.02 * min(marks)
+    bounds = numerics.graph.parameters[parameter].bounds
+    if bounds and bounds[0] <= min(marks) and max(marks) <= bounds[1]:
+        return max(low, bounds[0]), min(high, bounds[1])
+    return low, high
+
+
+def _stable_up_to_special_points(tracer: Tracer, branch: list[BranchPoint]) -> list[BranchPoint]:
+    """Give each such point the stability of the stretch that it ends."""
+    found = branch[:1]
+    for before, point in itertools.pairwise(branch):
+        is_stable = before.is_stable if point.kind else point.is_stable
+        # Two of them, such as a fold and a Hopf point, may have no ordinary point between them.
+        if point.kind and before.kind and point.parameter != before.parameter:
+            value = (before.parameter + point.parameter) / 2
+            state = tracer.between(before, point, value)
+            moved = tracer.numerics.nearby(tracer.parameter, value)
+            is_stable = state is not None and spectrum(moved, state).is_stable
+        found.append(point._replace(is_stable=is_stable))
+    return found

@@ -1,0 +1,125 @@
+"""Finding endemic equilibria by Newton's method, where algebra cannot list them."""
+
+import contextlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.analysis.exact.field import Budget
+from compartc.analysis.exact.matrices import reached
+from compartc.analysis.numeric.numerics import Numerics
+from compartc.diagnostics import CompartcError
+from compartc.model.infection.feedback import feedback_groups
+from compartc.runtime.analysis.generation import DenseGeneration
+from compartc.runtime.analysis.rest import come_to_rest
+from compartc.simulate.trajectory import Vector
+
+_STARTS = 48
+
+
+def per_head(numerics: Numerics, state: Vector, laws: Vector) -> tuple[Vector, Vector, Vector]:
+    """The equations of an equilibrium with their derivatives by the logarithms of the positive states.
+
+    Logarithms keep the search among positive states, and away from the disease-free one. Each equation
+    is divided by the size of its terms; those sizes come last.
+    """
+    present = state > 0
+    rates, matrix = numerics.rates(state)[present], numerics.jacobian(state)[np.ix_(present, present)]
+    slopes = np.vstack([matrix * state[present], laws[:, present] * state[present]])
+    sizes = np.maximum(np.abs(slopes).sum(axis=1), 1e-300)
+    slopes[: len(rates)] -= np.diag(rates)
+    residual = np.concatenate([rates, laws @ (state - numerics.start) if len(laws) else []])
+    return residual / sizes, slopes / sizes[:, None], sizes
+
+
+def filled(numerics: Numerics, state: Vector) -> Vector:
+    """Return the state with a balance of inflow and outflow in each empty compartment that others feed.
+
+    The searches work in logarithms, and leave out the equation of a compartment that is empty.
+    """
+    state = np.array(state)
+    for _ in range(len(state)):
+        rates = numerics.rates(state)
+        is_fed = (state == 0) & (rates > 0)
+        if not is_fed.any():
+            break
+        losses = np.abs(numerics.jacobian(state).diagonal())
+        state[is_fed] = (rates / np.maximum(losses, 1e-9 * losses.max() or 1.0))[is_fed]
+    return state
+
+
+def refine(numerics: Numerics, state: Vector, budget: Budget | None = None) -> Vector | None:
+    """The equilibrium that Newton's method reaches from `state`, if it is an endemic one."""
+    state, first = np.array(state), np.array(state)
+    for _ in range(120):
+        if not state[numerics.infected].any():
+            return None
+        if budget:
+            budget.spend(numerics.cost)
+        residual, slopes, _ = per_head(numerics, state, numerics.laws)
+        if (
+            not (np.isfinite(residual).all() and np.isfinite(slopes).all())
+            or state.max() > 1e12 * first.max()
+        ):
+            return None
+        step = np.linalg.lstsq(slopes, -residual, rcond=1e-13)[0]
+        state[state > 0] *= np.exp(step / max(1.0, np.abs(step).max() / 2))
+        state[state < 1e-22 * first] = 0.0  # a strain that is absent from this equilibrium
+        if np.abs(step).max() < 1e-10:
+            sizes = np.abs(numerics.jacobian(state)) @ state
+            is_isolated = np.linalg.matrix_rank(slopes, 1e-11) == slopes.shape[1]
+            return state if is_isolated and (np.abs(numerics.rates(state)) <= 1e-9 * sizes).all() else None
+    return None
+
+
+def search(numerics: Numerics, budget: Budget) -> list[Vector]:
+    """From where the model itself settles, and from seeded random states, with each strain alone too."""
+    generator, count = np.random.default_rng(0), len(numerics.names)
+    total = numerics.dfe.sum() or 1.0
+    absences = [np.zeros(count, bool), *_lacking_but_for_one_strain(numerics)]
+    found: list[Vector] = []
+    for k in range(_STARTS):
+        if budget.is_spent:
+            break
+        depth = generator.uniform(0, 7) + generator.uniform(0, 2, count)
+        state = np.where(
+            numerics.dfe > 0, numerics.dfe * generator.uniform(0.05, 1, count), total * 10**-depth
+        )
+        state[absent := absences[k % len(absences)]] = 0.0
+        state = _settled(numerics, state, absent, budget) if k < 2 * max(len(absences), 2) else state
+        point = refine(numerics, filled(numerics, state), budget)
+        if point is not None and not any(np.allclose(point, other, rtol=1e-6, atol=0) for other in found):
+            found.append(point)
+    return found
+
+
+def _lacking_but_for_one_strain(numerics: Numerics) -> list[NDArray[np.bool_]]:
+    """For each of several strains, the states that are empty when it is alone."""
+    groups = [np.isin(numerics.names, group) for group in feedback_groups(numerics.graph)]
+    groups = [group for group in groups if group[numerics.infected].any()]
+    found = [np.any(groups, axis=0) & ~group for group in groups if len(groups) > 1]
+    # Co-infection joins the strains into one such group; near the disease-free state they are still apart.
+    with contextlib.suppress(CompartcError):
+        for strain in numerics.strains if len(numerics.strains) > 1 else ():
+            absent = np.zeros(len(numerics.names), bool)
+            absent[np.delete(numerics.infected, reached(numerics.links.T, strain))] = True
+            found += [absent] * (not any((absent == x).all() for x in found))
+    return found
+
+
+def _settled(numerics: Numerics, state: Vector, absent: NDArray[np.bool_], budget: Budget) -> Vector:
+    """Rounding must not seed what is absent: it might invade."""
+    whole, kept = np.array(state), np.flatnonzero(~absent)
+
+    def system(x: Vector) -> tuple[Vector, Vector]:
+        budget.spend(numerics.cost)
+        whole[kept] = x
+        return numerics.rates(whole)[kept], numerics.jacobian(whole)[np.ix_(kept, kept)]
+
+    try:
+        with np.errstate(all="ignore"):
+            rest = come_to_rest(system, state[kept], DenseGeneration)
+    except np.linalg.LinAlgError:
+        return state
+    whole[kept] = state[kept] if rest is None else rest
+    return whole

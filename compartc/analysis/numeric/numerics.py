@@ -1,0 +1,351 @@
+"""The numbers of a model at one set of parameters and one time. They come from its generated module."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.exact.matrices import coupled, reproduction_number
+from compartc.analysis.numeric import growth
+from compartc.analysis.numeric.lagged import unfolded
+from compartc.analysis.numeric.scheduled import NOTHING_UNSEEN, Unseen
+from compartc.codegen import LARGEST_DENSE
+from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics.checks import Checks
+from compartc.model.graph import Graph
+from compartc.model.infection.population import hosts
+from compartc.model.infection.prevalence import in_prevalence
+from compartc.model.scalar import without_strata
+from compartc.runtime.analysis.disease_free import DiseaseFree
+from compartc.runtime.analysis.doubts import doubts_of, importing, negative_flows
+from compartc.runtime.analysis.generation import NEGLIGIBLE, TRACE
+from compartc.runtime.analysis.kernels import Kernels
+from compartc.runtime.analysis.population import Population
+from compartc.runtime.failure import SimulationError
+from compartc.simulate.runner import Runner
+from compartc.simulate.stays import stay_faults
+from compartc.simulate.trajectory import Vector
+
+
+def _is_of_motion(doubt: Diagnostic) -> bool:
+    return doubt.code == "W303" and "not an equilibrium" in doubt.message
+
+
+class Numerics:
+    """A state is a vector over the strata of `infection.active`.
+
+    `frozen` holds the runner's graph, without delays, perhaps in prevalence, and perhaps written out stratum
+    by stratum. `unseen` is what schedules and inputs do after that time.
+    """
+
+    def __init__(self, runner: Runner, frozen: Frozen, unseen: Unseen = NOTHING_UNSEEN) -> None:
+        self.unseen = unseen
+        # The results at these values, or reached from them, that have been withheld.
+        self.checks = Checks()
+        self.runner, self.frozen, self.graph, self.infection = runner, frozen, frozen.graph, frozen.infection
+        is_active = self.within(self.infection.active, self.graph.compartments)
+        self._active = np.flatnonzero(is_active)
+        self.infected = np.flatnonzero(self.within(self.infection.infected))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Numerics, (self.runner, self.frozen, self.unseen)
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [stratum for name in self.infection.active for stratum in self.graph.strata(name)]
+
+    @property
+    def infected_names(self) -> tuple[str, ...]:
+        return tuple(self.names[k] for k in self.infected)
+
+    @cached_property
+    def cases(self) -> list[str]:
+        """The infected compartments that may be added up: people, say, without vectors or bacteria."""
+        return [x for x in hosts(self.graph, self.infection) if x in self.infection.infected]
+
+    def within(self, chosen: Collection[str], among: Collection[str] | None = None) -> NDArray[np.bool_]:
+        """Which states belong to the chosen compartments."""
+        among = self.infection.active if among is None else among
+        return np.repeat([name in chosen for name in among], list(map(self._size, among)))
+
+    def _size(self, name: str) -> int:
+        return math.prod(self.graph.shape(self.graph.axes_of(name)))
+
+    def with_parameter(self, name: str, value: Any) -> Numerics:
+        strata = self.held_as(name)
+        held = {name: value} if strata == [name] else dict(zip(strata, np.ravel(value).tolist(), strict=True))
+        moved = Numerics(self.runner, self.frozen.holding(held))
+        moved.checks = self.checks
+        return moved
+
+    def held_as(self, parameter: str) -> list[str]:
+        """Its own name; or if `graph` has it written out, those of its strata."""
+        return [parameter] if parameter in self.graph.parameters else self.runner.outline.strata(parameter)
+
+    def rests_on(self, parameter: str) -> bool:
+        """Whether it has any say in the rates, the events or the disease-free state."""
+        return not self._steering.isdisjoint(self.held_as(parameter))
+
+    @cached_property
+    def _steering(self) -> set[str]:
+        graph = self.graph
+        initial = (item.initial for item in graph.compartments.values())
+        return graph.rests_on(*graph.dynamic_formulas(), *initial, *(x.value for x in graph.dfe))
+
+    def nearby(self, name: str, value: float) -> Numerics:
+        """`with_parameter`, for a value so close that the conserved totals and empty groups stay."""
+        moved = self.with_parameter(name, value)
+        moved.laws, moved._seeded = self.laws, self._seeded
+        return moved
+
+    @cached_property
+    def kernels(self) -> Kernels:
+        return self._checked(getattr, self.runner.analysed, "kernels")
+
+    @property
+    def cost(self) -> float:
+        """About how many units of a `Budget` its Jacobian and a solution with that take."""
+        count = len(self.names)
+        return 300 + 15 * len(self.graph.flows) + count**3 / 1000 + 2000 * self.runner.outline.has_delays
+
+    @cached_property
+    def parameters(self) -> dict[str, Any]:
+        return self.as_declared(self.frozen.parameters)
+
+    def as_declared(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Values for the parameters of `graph`, by those of the spec. A stratum without one is NaN."""
+        outline = self.runner.outline
+        return {
+            name: values[name]
+            if name in values
+            else np.reshape([values.get(x, np.nan) for x in outline.strata(name)], outline.shape(name))
+            for name in outline.parameters
+            if any(x in values for x in self.held_as(name))
+        }
+
+    @cached_property
+    def _p(self) -> Vector:
+        return self.runner.analysed.module.parameters(**self.parameters)
+
+    @cached_property
+    def _y0(self) -> Vector:
+        y0 = np.zeros(len(self.kernels.states))
+        initial = np.concatenate([np.ravel(value) for value in self.frozen.initial.values()])
+        y0[: len(initial)] = initial
+        return y0
+
+    def whole(self, state: Vector) -> Vector:
+        y = np.zeros(len(self._y0))
+        y[self._active] = state
+        return y
+
+    def _checked(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return function(*arguments)
+        except SimulationError as failure:
+            raise CompartcError(self.runner.diagnostic(self.runner.analysed, failure)) from None
+
+    def rates(self, state: Vector) -> Vector:
+        return self.kernels.rhs(self.frozen.time, self.whole(state), self._p)[self._active]
+
+    def jacobian(self, state: Vector) -> Vector:
+        y = self.whole(state)
+        if len(empty := self._active[self.infected][state[self.infected] < TRACE]):
+            y[np.intersect1d(empty, self._seeded)] = TRACE
+        matrix = self.kernels.jacobian(self.frozen.time, y, self._p, self._active)
+        matrix[np.abs(matrix) < NEGLIGIBLE] = 0.0
+        return matrix
+
+    @property
+    def population(self) -> Population:
+        return self._disease_free.population
+
+    @property
+    def seeded(self) -> NDArray[np.bool_]:
+        """Which of the infected states lie in groups that are not empty."""
+        return self._part("seeded")
+
+    @cached_property
+    def _seeded(self) -> NDArray[np.intp]:
+        """The infected states, but for those of empty groups."""
+        try:
+            return self._disease_free.population.infected[self._disease_free.seeded]
+        except (CompartcError, SimulationError):
+            return self._active[self.infected]
+
+    def named(self, state: Vector) -> dict[str, float]:
+        return dict(zip(self.names, (state + 0.0).tolist(), strict=True))
+
+    def totals(self, state: Vector) -> dict[str, float]:
+        """By the compartments of the spec."""
+        whole, stretches = self.whole(state), self.kernels.stretches
+        return {
+            x: float(whole[at.states].sum()) + 0.0 for x, at in stretches.items() if at.first in self._active
+        }
+
+    def slopes(self, state: Vector, among: Any) -> Any:
+        """A part of the Jacobian. It is sparse for a large model."""
+        return self.kernels.jacobian(self.frozen.time, self.whole(state), self._p, self._active[among])
+
+    @cached_property
+    def _disease_free(self) -> DiseaseFree:
+        return self._checked(DiseaseFree, self.kernels, self.frozen.time, self._p, self._y0)
+
+    @property
+    def has_numbers(self) -> bool:
+        return "_disease_free" in self.__dict__
+
+    def _part(self, name: str) -> Any:
+        return self._checked(getattr, self._disease_free, name)
+
+    @cached_property
+    def start(self) -> Vector:
+        """The initial state without infection. It holds the totals that the equations keep."""
+        return self._disease_free.start[self._active]
+
+    @cached_property
+    def dfe(self) -> Vector:
+        return self._part("state")[self._active]
+
+    @property
+    def is_at_rest(self) -> bool:
+        """Not so where a population grows or shrinks without infection."""
+        return not self._part("growth").any()
+
+    @property
+    def is_dfe_at_rest(self) -> bool:
+        """Whether no doubt says that the disease-free state changes. It is then given as an equilibrium."""
+        return self.is_at_rest and not self.has_imports and not any(map(_is_of_motion, self.doubts))
+
+    @cached_property
+    def doubts(self) -> list[Diagnostic]:
+        """What qualifies all that rests on the disease-free state."""
+        found = self._checked(doubts_of, self._disease_free)
+        doubts = [self.runner.diagnostic(self.runner.analysed, doubt) for doubt in found]
+        y0 = self.kernels.to_model(self._y0)
+        faults = stay_faults(self.runner.program, self._p[None], y0[None], lasting_only=True)
+        return doubts + [fault.warning for fault in faults]
+
+    @property
+    def has_delays(self) -> bool:
+        return self.runner.outline.has_delays and self.runner.program.graph.has_delays
+
+    @property
+    def written(self) -> Graph:
+        """`graph`, with its delayed states. Delayed rates read their earlier time."""
+        if not self.has_delays:
+            return self.graph
+        return self.runner.program.graph if self.graph.axes else unfolded(self.runner).written
+
+    @cached_property
+    def as_typed(self) -> Graph:
+        """`graph`, with its delays as the spec has them, for printing."""
+        if not self.has_delays:
+            return self.graph
+        graph = self.runner.program.graph
+        if self.graph.axes:
+            return graph
+        graph = in_prevalence(graph)[0]
+        return without_strata(graph) if graph.axes else graph
+
+    @cached_property
+    def jumps(self) -> dict[int, Vector]:
+        """By infected state: what its first trace adds to the disease-free rates, if they jump."""
+        if all(doubt.code != "W311" for doubt in self.doubts):
+            return {}
+        at_rest, traces = self.rates(self.dfe), TRACE * np.eye(len(self.names))[self.infected]
+        found = {
+            int(k): self.rates(self.dfe + x) - at_rest for k, x in zip(self.infected, traces, strict=True)
+        }
+        return {k: x * (np.abs(x) > NEGLIGIBLE) for k, x in found.items() if (np.abs(x) > NEGLIGIBLE).any()}
+
+    @property
+    def has_imports(self) -> bool:
+        found = self._disease_free
+        return any(importing(found.population, found.t, self._part("state"), found.p).values())
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def negatives(self) -> set[int | str]:
+        """The flows that are negative at the disease-free state, and the states that start or end so."""
+        found, state = self._disease_free, self._part("state")
+        flows = np.flatnonzero(negative_flows(found.population, found.t, state, found.p)).tolist()
+        return {
+            *flows,
+            *(self.kernels.states[k] for k in np.flatnonzero((state < 0) | (self._y0 < 0)).tolist()),
+        }
+
+    def near_dfe(self) -> dict[str, float]:
+        return self.named(self.dfe) | dict.fromkeys(self.infection.infected, TRACE)
+
+    @cached_property
+    def generation(self) -> tuple[Vector, Vector]:
+        """F and V."""
+        if not np.array_equal(self._disease_free.population.infected, self._active[self.infected]):
+            message = "other compartments are infected at these values, where a flow is no longer 0"
+            raise CompartcError(self.graph.fault("E301", None, message, "list them all in `infected`"))
+        return self._part("generation").new, self._part("generation").transfers
+
+    @cached_property
+    def r0(self) -> float:
+        return self._part("r0")
+
+    @cached_property
+    def is_r0_confirmed(self) -> bool:
+        """Whether the growth rate bears R0 out. If not, R0 is withheld with all that rests on it."""
+        return growth.confirm_r0(self)
+
+    @cached_property
+    def checked_doubts(self) -> list[Diagnostic]:
+        """`doubts`, and what the check of R0 against the growth rate adds to them."""
+        found = list(self.doubts)
+        if all(doubt.code != "W303" for doubt in found):
+            found += growth.unstable_without_infection(self)
+        if not self.is_r0_confirmed:
+            found.append(self.checks.warning(growth.R0))
+        return found
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its strata stay arrays, or its matrices are sparse."""
+        return bool(self.graph.axes) or len(self.names) > LARGEST_DENSE
+
+    @property
+    def links(self) -> NDArray[np.bool_]:
+        """Near the disease-free state, whether the infected state of each column acts on that of each row."""
+        return np.asarray(np.any(self.generation, axis=0))
+
+    @cached_property
+    def strains(self) -> list[list[int]]:
+        """The groups of infected states that keep an infection going by themselves, the strongest first."""
+        return sorted(
+            filter(self.own_r0, coupled(self.links)), key=lambda group: (-self.own_r0(group), group)
+        )
+
+    def own_r0(self, strain: list[int]) -> float:
+        return reproduction_number(*(matrix[np.ix_(strain, strain)] for matrix in self.generation))
+
+    def r0_or_nan(self, strain: list[int] | None = None) -> float:
+        try:
+            r0 = self.r0
+            return np.nan if self.dfe.min() < 0 else self.own_r0(strain) if strain else r0
+        except (CompartcError, np.linalg.LinAlgError):
+            return np.nan
+
+    @cached_property
+    def laws(self) -> Vector:
+        """Rows of weights: the sums of compartments that never change."""
+        generator = np.random.default_rng(0)
+        scale = np.abs(self.dfe).max() or 1.0
+        states = scale * generator.uniform(0.1, 1, (2, len(self.names)))
+        columns = np.hstack([np.column_stack([self.rates(x), self.jacobian(x)]) for x in states])
+        columns = np.nan_to_num(columns)
+        columns /= np.maximum(np.abs(columns).max(axis=0), 1e-300)
+        left, sizes, _ = np.linalg.svd(columns, full_matrices=False)
+        return left[:, sizes < 1e-12 * sizes.max(initial=1.0)].T

@@ -1,0 +1,83 @@
+"""What the analysis misses of a schedule or an input, since it takes one row of each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from compartc.analysis.numeric.late_changes import LateChanges, late_changes
+from compartc.diagnostics import Diagnostic
+from compartc.model.graph import Graph
+from compartc.model.omissions import rises_and_falls
+from compartc.model.seasons import changes_within
+from compartc.model.shadows import SCHEDULE, row_names
+from compartc.simulate.schedules import rows_from
+from compartc.simulate.values import Values
+from compartc.spelling import listed
+
+_AT_OTHER_TIMES = "work it out `at` other times too; `output R0` in a run follows it"
+_IF_SEASONAL = (
+    "work it out `at` other times too; if it is seasonal, `periodic_R0(365)` follows one period of it"
+)
+
+
+class Unseen(NamedTuple):
+    """What steers a run and changes after `time`.
+
+    That is a schedule's columns, those of them that rise and fall, and the inputs not known as seasonal.
+    """
+
+    time: float = 0.0
+    changing: tuple[str, ...] = ()
+    swinging: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    late: LateChanges = LateChanges()
+
+    @property
+    def doubts(self) -> list[Diagnostic]:
+        return [*self.late.doubts, *self._doubts_of_later_rows]
+
+    @property
+    def _doubts_of_later_rows(self) -> list[Diagnostic]:
+        message = (
+            f"time is frozen at t = {self.time:g}, but later rows of the data change {listed(self.inputs)}"
+        )
+        return self.doubts_of_schedule + [Diagnostic("W305", message, _IF_SEASONAL)] * bool(self.inputs)
+
+    @property
+    def doubts_of_schedule(self) -> list[Diagnostic]:
+        message = (
+            f"time is frozen at t = {self.time:g}, but the schedule changes {listed(self.changing)} later"
+        )
+        return [Diagnostic("W305", message, _AT_OTHER_TIMES)] * bool(self.changing)
+
+
+NOTHING_UNSEEN = Unseen()
+
+
+def unseen_in(graph: Graph, values: Values, time: float) -> Unseen:
+    return _later_rows(graph, values, time)._replace(late=late_changes(graph, values, time))
+
+
+def _later_rows(graph: Graph, values: Values, time: float) -> Unseen:
+    if not (SCHEDULE in values or graph.inputs):
+        return NOTHING_UNSEEN
+    held = [name for name, value in values.items() if not np.isnan(value).any()]
+    steering = (*graph.rates, *(x for event in graph.own_events for x in event.formulas()))
+    read = graph.rests_on(*steering, held=held)
+    inputs = tuple(
+        name
+        for name, x in graph.inputs.items()
+        if name in read and changes_within(x, time, np.inf) and not rises_and_falls(x.values)
+    )
+    if SCHEDULE not in values:
+        return Unseen(time, inputs=inputs)
+    rows = rows_from(values[SCHEDULE], time)
+    columns = np.moveaxis(rows.reshape(-1, *rows.shape[-2:]), -1, 0)[1:]  # each by member and row
+    named = zip(graph.scheduled, row_names(len(columns))[1:], columns, strict=True)
+    changing = {name: x for name, hidden, x in named if hidden in read and np.diff(x).any()}
+    swinging = (name for name, members in changing.items() if any(map(rises_and_falls, members)))
+    return Unseen(time, tuple(changing), tuple(swinging), inputs)
+
+
+def is_of_schedule(doubt: Diagnostic) -> bool:
+    return doubt.hint == _AT_OTHER_TIMES

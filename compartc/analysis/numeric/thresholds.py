@@ -1,0 +1,153 @@
+"""How R0 answers to each parameter: its elasticities, and the values at which it is 1."""
+
+import collections
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from compartc.analysis.numeric.numerics import Numerics
+from compartc.language import expressions as ex
+
+Curve = Callable[[float], float]
+
+# Where to look for R0 = 1, as powers of 2 away from the present value. A formula is cheap to try.
+_FINE = (*(k / 4 for k in range(1, 17)), *range(5, 41))
+_COARSE = (0.5, 1, 2, 4, 8, 16, 30)
+
+
+class Response:
+    """A default that uses the varied parameter follows it, as it would in a run."""
+
+    def __init__(self, numerics: Numerics, formula: ex.Expr | None) -> None:
+        # What the search for each critical value took, in the units of a `Budget`.
+        self.work_for: dict[str, float] = collections.defaultdict(float)
+        self._work = 0.0
+        self.numerics, graph = numerics, numerics.graph
+        is_closed = formula is not None and not graph.summaries(formula)
+        self._formula = formula if is_closed else None
+
+    def _by_module(self, name: str, strain: list[int] | None = None) -> Curve:
+        def curve(value: float) -> float:
+            self._work += 8 * self.numerics.cost
+            return self.numerics.with_parameter(name, value).r0_or_nan(strain)
+
+        return curve
+
+    def _by_formula(self, name: str, formula: ex.Expr) -> Curve:
+        def curve(value: float) -> float:
+            self._work += self.numerics.cost / 4
+            return self.numerics.frozen.holding({name: value}).point(formula)
+
+        return curve
+
+    def elasticity(self, name: str, is_rough: bool = False) -> float:
+        """(p / R0) dR0/dp, where all strata of an array rise by the same share.
+
+        It is by differences of fourth order; or if it `is_rough`, of second order, at half the cost.
+        It is NaN where R0 jumps at this very value, as when a delay reaches back exactly to an event.
+        """
+        value, r0 = self.numerics.frozen.parameters[name], self.numerics.r0
+        if not r0 or not np.any(value) or not self.numerics.rests_on(name):
+            return 0.0
+        curve = self._by_formula(name, self._formula) if self._formula else self._by_module(name)
+
+        def sides(h: float) -> tuple[float, float]:
+            return curve(value * (1 + h)) / r0, curve(value * (1 - h)) / r0
+
+        # The step shrinks near a jump, or an edge such as 1 - p = 0; on the edge itself one side has to do.
+        for h in (1e-4, 1e-7) if is_rough else (1e-3, 1e-5, 1e-7):
+            up, down = sides(h)
+            near = (up - down) / (2 * h)
+            if is_rough:
+                if not abs(up - 2 + down) > 0.1 * abs(up - down) + 1e-9:
+                    break
+            else:
+                far_up, far_down = sides(2 * h)
+                far = (far_up - far_down) / (4 * h)
+                if abs(near - far) <= 1e-4 * abs(near) + 1e-12 / h:
+                    return _without_noise((4 * near - far) / 3, h)
+        else:
+            # Across a corner the gap shrinks with the step. Across a jump it stays.
+            nearer_up, nearer_down = sides(h / 100)
+            if abs(nearer_up - nearer_down) > 0.5 * abs(up - down) + 1e-9:
+                return math.nan
+        slopes = [near] * is_rough + [(up - 1) / h, (1 - down) / h]
+        slope = next(filter(math.isfinite, slopes), math.nan)
+        return round(slope, 6) + 0.0 if is_rough else slope
+
+    def critical_value(self, name: str, strain: list[int] | None = None) -> float | None:
+        """The nearest value, of the same sign or zero, at which R0 is 1, and no flow or state turns negative.
+
+        With a strain, it is that one's own reproduction number that is 1.
+        """
+        self._work = 0.0
+        found = self._search(name, strain) if self.numerics.rests_on(name) else None
+        if not strain:
+            self.work_for[name] = self._work
+        return found
+
+    def _search(self, name: str, strain: list[int] | None) -> float | None:
+        by_module = self._by_module(name, strain)
+
+        def is_critical(value: float) -> bool:
+            moved = self.numerics.with_parameter(name, value)
+            return abs(moved.r0_or_nan(strain) - 1) < 1e-7 and moved.negatives <= self.numerics.negatives
+
+        if self._formula and not strain:
+            roots = list(crossings(self._by_formula(name, self._formula), self._value(name), _FINE))
+            # The formula holds only on this side of each condition, and of any change of equilibrium.
+            if (root := next(filter(is_critical, roots), None)) is not None:
+                return root
+            if not (roots or self._has_conditions() or not self._value(name)):
+                return None
+        return next(filter(is_critical, crossings(by_module, self._value(name), _COARSE)), None)
+
+    def _value(self, name: str) -> float:
+        return self.numerics.frozen.parameters[name]
+
+    def _has_conditions(self) -> bool:
+        graph = self.numerics.graph
+        return any(ex.is_switch(node) and "t" not in graph.reads(node) for node in graph.nodes(*graph.rates))
+
+
+def _without_noise(slope: float, h: float) -> float:
+    return round(slope, round(math.log10(h)) + 14) + 0.0
+
+
+def crossings(curve: Curve, value: float, powers: tuple[float, ...]) -> Iterator[float]:
+    """The crossings of 1, the nearest first, walking outwards on both sides in turn."""
+    from scipy.optimize import brentq
+
+    if (present := curve(value)) == 1:
+        yield value
+    sides = [[value * 2.0**k for k in powers], [*(value / 2.0**k for k in powers), 0.0]]
+    if not value:
+        sides = [[2.0**k for k in (*(-k for k in reversed(powers)), 0, *powers)]]
+    last: dict[int, tuple[float, float]] = dict.fromkeys(range(len(sides)), (value, present - 1))
+    for step in range(max(map(len, sides))):
+        for side in [side for side in last if step < len(sides[side])]:
+            (before, was), here = last[side], sides[side][step]
+            now = curve(here) - 1
+            last[side] = here, now
+            if not math.isfinite(now):
+                del last[side]
+                here, now = _edge(curve, before, was, here)
+            if was * now < 0 or (now == 0 != was):
+                try:
+                    yield brentq(lambda x: curve(x) - 1, before, here, xtol=1e-300, rtol=1e-14, disp=False)
+                except ValueError:  # undefined somewhere in between
+                    continue
+
+
+def _edge(curve: Curve, inside: float, excess: float, outside: float) -> tuple[float, float]:
+    """A point short of where R0 stops being defined: one past a crossing, if there is one."""
+    for _ in range(14):
+        middle = (inside + outside) / 2
+        if not math.isfinite(now := curve(middle) - 1):
+            outside = middle
+        elif now * excess <= 0:
+            return middle, now
+        else:
+            inside = middle
+    return inside, excess
