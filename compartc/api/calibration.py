@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from compartc.api.fitting import Fit
     from compartc.api.posteriors import Forecast, Posterior, VaryingFit
     from compartc.api.tables import Estimates
-    from compartc.calibrate.columns import Data
-    from compartc.calibrate.fit import Search
-    from compartc.inference.problem import Problem
+    from compartc.inference.bayes.problem import Problem
+    from compartc.inference.fitting.fit import Search
+    from compartc.inference.observations.columns import Data
     from compartc.uncertainty.ranges import Vary
 
 
@@ -35,8 +35,8 @@ class Evidence(NamedTuple):
     seed: int = 0
 
     def resolved(self) -> tuple[Data, Search]:
-        from compartc.calibrate.columns import Data
-        from compartc.calibrate.fit import Search
+        from compartc.inference.fitting.fit import Search
+        from compartc.inference.observations.columns import Data
 
         data = Data(
             find_data(self.data), self.columns or {}, as_conventions(self.reading), self.since, self.until
@@ -54,7 +54,7 @@ class Calibration(Spec):
         every: Any,
         chosen: Solver,
     ) -> Problem:
-        from compartc.inference.problem import Problem, Sought
+        from compartc.inference.bayes.problem import Problem, Sought
 
         (data, search), options = evidence.resolved(), Options(given.scenario, **chosen)
         problem = Problem(
@@ -92,14 +92,14 @@ class Calibration(Spec):
         names of the model to the data's headers. A parameter that is `varying` has a knot `every` so often.
         """
         from compartc.api.fitting import Fit
-        from compartc.calibrate.fit import Fitted
+        from compartc.inference.fitting.fit import Fitted
         from compartc.simulate.basis import Basis
 
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
         evidence = Evidence(data, columns, reading, since, until, period, least_squares, starts, seed)
         if varying is not None or every is not None:
             from compartc.api.posteriors import VaryingFit
-            from compartc.inference.smoothed import Smoothed
+            from compartc.inference.bayes.smoothed import Smoothed
 
             result = VaryingFit(
                 Smoothed(self._problem(given, evidence, estimate, varying, every, chosen)), given.inputs
@@ -130,8 +130,8 @@ class Calibration(Spec):
     ) -> Estimates:
         """Estimate rates from observed compartments: once, or over a rolling `window` of steps."""
         from compartc.api.tables import Estimates
-        from compartc.calibrate.columns import Data
-        from compartc.calibrate.one_step import OneStep
+        from compartc.inference.direct.one_step import OneStep
+        from compartc.inference.observations.columns import Data
         from compartc.simulate.basis import Basis
 
         given, data = self._given(params, defaults, scenario), find_data(data)
@@ -170,7 +170,7 @@ class Calibration(Spec):
         The other arguments are those of `fit`. Read `converged` before you quote the result.
         """
         from compartc.api.posteriors import Posterior
-        from compartc.inference import chains, posterior
+        from compartc.inference.bayes import chains, posterior
 
         precision = chains.Precision.of_samples(samples)
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
@@ -212,8 +212,8 @@ class Calibration(Spec):
         With `backtest`, the same is done from so many `origins` in the past, and scored.
         """
         from compartc.api.posteriors import Forecast
-        from compartc.inference.chains import Precision
-        from compartc.inference.outlook import Outlook
+        from compartc.inference.bayes.chains import Precision
+        from compartc.inference.forecasting.outlook import Outlook
 
         precision = Precision.of_samples(samples)
         given = self._given(params, defaults, scenario, tables=Tables(schedule))

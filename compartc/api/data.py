@@ -12,8 +12,8 @@ from compartc.diagnostics import Diagnostic, error
 if TYPE_CHECKING:
     from compartc.api.model import Model
     from compartc.api.tables import Sites, Table
-    from compartc.calibrate.growth import Growth
-    from compartc.calibrate.ttest import TTest
+    from compartc.inference.direct.growth import Growth
+    from compartc.inference.direct.ttest import TTest
 
 
 def table(
@@ -48,8 +48,8 @@ def growth(
 
     `period` is the time that each count covers, or "previous" for all since the row before.
     """
-    from compartc.calibrate.columns import Data
-    from compartc.calibrate.growth import early_growth
+    from compartc.inference.direct.growth import early_growth
+    from compartc.inference.observations.columns import Data
 
     found = early_growth(
         Data(find_data(data), {}, as_conventions(reading), since, until), column, as_list(ratios), period
@@ -85,8 +85,8 @@ def tested(
     scenario: str | None,
     reading: Mapping[str, Any] | None,
 ) -> tuple[TTest, list[Diagnostic]]:
-    from compartc.calibrate.columns import Data
-    from compartc.calibrate.ttest import against_model, against_table
+    from compartc.inference.direct.ttest import against_model, against_table
+    from compartc.inference.observations.columns import Data
 
     table = Data(find_data(data), {}, as_conventions(reading))
     if model is not None:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from compartc.calibrate.fit import Fitted
+    from compartc.inference.fitting.fit import Fitted
     from compartc.planning.optimum import Optimiser
     from compartc.simulate.basis import Basis
 

@@ -13,9 +13,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from compartc.inference import posterior
-    from compartc.inference.outlook import Outlook
-    from compartc.inference.smoothed import Smoothed
+    from compartc.inference.bayes import posterior
+    from compartc.inference.bayes.smoothed import Smoothed
+    from compartc.inference.forecasting.outlook import Outlook
 
 
 class VaryingFit(ShownAsPlot):

@@ -51,8 +51,8 @@ def reported(
             "the data give their own draws: leave one out",
         )
     else:
-        from compartc.inference.chains import Precision
-        from compartc.inference.posterior import Posterior
+        from compartc.inference.bayes.chains import Precision
+        from compartc.inference.bayes.posterior import Posterior
 
         posterior = Posterior(model._problem(given, evidence, **sought, chosen={}), Precision())
         if posterior.is_partial:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from compartc.calibrate.one_step import Estimated
+    from compartc.inference.direct.one_step import Estimated
     from compartc.planning.sites import Placed
     from compartc.simulate.basis import Basis
     from compartc.tables.cleaning import Clean

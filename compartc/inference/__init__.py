@@ -1,1 +1,1 @@
-"""Posteriors, rates that vary over time, and forecasts."""
+"""Estimates from data: fits, posteriors and forecasts."""

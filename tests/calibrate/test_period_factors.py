@@ -9,10 +9,10 @@ from support import FAULTS, failure_of
 import compartc
 from compartc.api.arguments import as_conventions
 from compartc.api.given import Tables
-from compartc.calibrate.columns import Data
-from compartc.calibrate.comparison import compare
-from compartc.calibrate.likelihood import Likelihood
-from compartc.calibrate.unknowns import Unknowns
+from compartc.inference.fitting.likelihood import Likelihood
+from compartc.inference.fitting.unknowns import Unknowns
+from compartc.inference.observations.columns import Data
+from compartc.inference.observations.comparison import compare
 from compartc.simulate.options import Options
 
 COUNTS = FAULTS / "counts"

@@ -8,8 +8,8 @@ from scipy import stats
 from support import failure_of
 
 import compartc
-from compartc.calibrate.likelihood import Likelihood
-from compartc.inference.scores import LEVELS, interval_score
+from compartc.inference.fitting.likelihood import Likelihood
+from compartc.inference.forecasting.scores import LEVELS, interval_score
 
 STEADY = """
 time 0 to 400 from 2021-01-01
@@ -129,7 +129,7 @@ def test_a_varying_rate_is_not_reported_as_a_schedule():
 
 
 def test_a_missing_row_is_not_closed_up():
-    from compartc.inference.scores import LEVELS, baseline
+    from compartc.inference.forecasting.scores import LEVELS, baseline
 
     t = 7.0 * np.array([0, 1, 2, 4, 5, 6, 7])
     # On a straight line, every change over h rows is 70 h.

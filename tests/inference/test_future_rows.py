@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from support import FAULTS, failure_of
 
 import compartc
-from compartc.calibrate.series import Series
-from compartc.inference.future_rows import continued, irregular_rows
+from compartc.inference.forecasting.future_rows import continued, irregular_rows
+from compartc.inference.observations.series import Series
 
 STEADY = """
 time 0 to 400 from 2024-01-07

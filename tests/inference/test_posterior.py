@@ -9,7 +9,7 @@ from scipy import stats
 from support import codes, failure_of, outside
 
 import compartc
-from compartc.inference import chains
+from compartc.inference.bayes import chains
 
 COUNTS = {"t": [1, 2, 3, 4, 5], "y": [3, 5, 2, 4, 6]}
 # All that use it share one module.

@@ -15,7 +15,7 @@ def check(
 ) -> None:
     """Report all the errors and warnings of specs."""
     from compartc.api.loading import load
-    from compartc.calibrate.period_formulas import data_columns
+    from compartc.inference.observations.period_formulas import data_columns
     from compartc.model.infection.population import unclear_infection
     from compartc.model.stay_checks import faults_at_defaults
 

@@ -33,7 +33,7 @@ from compartc.version import VERSION
 
 if TYPE_CHECKING:
     from compartc.control.solved import Solved
-    from compartc.inference.posterior import Posterior
+    from compartc.inference.bayes.posterior import Posterior
 
 
 FORMATS = (".html", ".htm", ".tex")

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from compartc.diagnostics import Diagnostic
-from compartc.inference.posterior import Posterior
+from compartc.inference.bayes.posterior import Posterior
 from compartc.report.paper.page import Page
 from compartc.report.plots.calibration import plot_fit
 from compartc.report.plots.inference import plot_curve, plot_pairs

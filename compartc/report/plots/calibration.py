@@ -9,14 +9,14 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Patch
 
-from compartc.calibrate.decision import Decision, find_decision
-from compartc.calibrate.fit import Fitted
-from compartc.calibrate.one_step import Estimated
+from compartc.inference.direct.decision import Decision, find_decision
+from compartc.inference.direct.one_step import Estimated
+from compartc.inference.fitting.fit import Fitted
 from compartc.report.plots import style
 from compartc.simulate.times import dates_or_times
 
 if TYPE_CHECKING:
-    from compartc.inference.drawn import Drawn
+    from compartc.inference.bayes.drawn import Drawn
 
 MOST_SERIES, _POINTS = 8, 200
 

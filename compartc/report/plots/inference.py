@@ -9,12 +9,12 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from compartc.codegen.outline import Outline
-from compartc.inference.drawn import Drawn
-from compartc.inference.forecast import Predicted
-from compartc.inference.outlook import Outlook
-from compartc.inference.posterior import Posterior
-from compartc.inference.scores import at_level
-from compartc.inference.smoothed import Smoothed
+from compartc.inference.bayes.drawn import Drawn
+from compartc.inference.bayes.posterior import Posterior
+from compartc.inference.bayes.smoothed import Smoothed
+from compartc.inference.forecasting.forecast import Predicted
+from compartc.inference.forecasting.outlook import Outlook
+from compartc.inference.forecasting.scores import at_level
 from compartc.report.plots import style
 from compartc.report.plots.calibration import MOST_SERIES, plot_fit
 from compartc.simulate.times import dates_or_times

@@ -19,9 +19,9 @@ from compartc.report.terminal.tables import (
 from compartc.spelling import counted
 
 if TYPE_CHECKING:
-    from compartc.calibrate.fit import Fitted
-    from compartc.calibrate.growth import Growth
-    from compartc.calibrate.ttest import TTest
+    from compartc.inference.direct.growth import Growth
+    from compartc.inference.direct.ttest import TTest
+    from compartc.inference.fitting.fit import Fitted
     from compartc.planning.optimum import Optimiser
     from compartc.planning.sites import Placed
 

@@ -16,10 +16,10 @@ from compartc.simulate.times import dates_of
 
 if TYPE_CHECKING:
     from compartc.codegen.outline import Outline
-    from compartc.inference.drawn import Drawn
-    from compartc.inference.outlook import Outlook
-    from compartc.inference.posterior import Posterior
-    from compartc.inference.smoothed import Smoothed
+    from compartc.inference.bayes.drawn import Drawn
+    from compartc.inference.bayes.posterior import Posterior
+    from compartc.inference.bayes.smoothed import Smoothed
+    from compartc.inference.forecasting.outlook import Outlook
     from compartc.uncertainty.comparison import Comparison
 
 _MOST_TIMES, _MOST_ROWS = 10, 40
@@ -101,7 +101,7 @@ def show_posterior(posterior: Posterior) -> None:
 
 
 def show_forecast(outlook: Outlook) -> None:
-    from compartc.inference.scores import at_level
+    from compartc.inference.forecasting.scores import at_level
 
     outline, levels = outlook.outline, (0.05, 0.25, 0.5, 0.75, 0.95)
     console = _heading(outlook.posterior, f"Forecast after {_when(outline, outlook.origin)},")

@@ -1,1 +1,0 @@
-"""Parameters from data: fits, one-step estimates, early growth and tests."""

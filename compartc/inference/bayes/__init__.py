@@ -1,0 +1,1 @@
+"""Priors, posterior modes and Markov chains."""

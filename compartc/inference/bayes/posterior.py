@@ -1,0 +1,131 @@
+"""A posterior from Markov chains: its draws, their summary, and what speaks against trusting them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from compartc.diagnostics import Diagnostic, as_dicts
+from compartc.inference.bayes.cautions import of_beliefs, of_modes
+from compartc.inference.bayes.chains import Chains, Precision, diagnosed
+from compartc.inference.bayes.drawn import ENDS, Drawn
+from compartc.inference.bayes.modes import find_modes
+from compartc.inference.bayes.problem import Problem
+from compartc.simulate.trajectory import Vector
+from compartc.spelling import listed
+from compartc.tables.writer import free_title
+
+LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
+
+
+class Posterior(Drawn):
+    """Its `values` are spread evenly over the chains, so that any first part of them is a fair sample too."""
+
+    def __init__(self, problem: Problem, precision: Precision) -> None:
+        modes = find_modes(problem)
+        chains = Chains(modes, precision, problem.seed)
+        self.chains = chains.values
+        self.diagnosis, self.runs = chains.diagnosis, chains.runs
+        self.is_partial = chains.is_partial
+        self.has_converged = chains.has_converged
+        self._precision = precision
+        count, length, size = np.shape(self.chains)[:3]
+        kept = min(-(-precision.draws // count), length)
+        self._steps = np.linspace(length - 1, 0, kept, endpoint=False).round().astype(int)[::-1]
+        super().__init__(
+            problem, modes, self.chains[:, self._steps].swapaxes(0, 1).reshape(-1, size)[: precision.draws]
+        )
+
+    @property
+    def _has_own_r0(self) -> bool:
+        return "R0" in self.outline.parameters
+
+    def columns(self) -> dict[str, Any]:
+        """The table of draws."""
+        columns, rows = dict(self.draws().columns), np.arange(len(self.values))
+        if self.r0 is not None and len(self.r0) == len(rows) and not self._has_own_r0:
+            columns["R0"] = self.r0
+        draw, chain = np.divmod(rows, len(self.chains))
+        numbers = {free_title("chain", columns): chain + 1, free_title("draw", columns): draw + 1}
+        return numbers | columns | self.made_under(len(rows))
+
+    @cached_property
+    def summary(self) -> dict[str, dict[str, Any]]:
+        """Of all draws of the chains; for R0, of those in the table."""
+        ess, _, rhat = self.diagnosis
+        found = {x: _summary(self.chains[..., k].ravel(), ess[k], rhat[k]) for k, x in enumerate(self.names)}
+        if self.r0 is not None and "R0" not in found:
+            count = len(self.chains)
+            by_chain = self.r0[: len(self.r0) // count * count].reshape(-1, count).T[..., None]
+            ess, _, rhat = (
+                diagnosed(by_chain) if by_chain.shape[1] >= 8 and np.ptp(self.r0) else np.full((3, 1), np.nan)
+            )
+            found["R0"] = _summary(self.r0, ess[0], rhat[0])
+        return found
+
+    @cached_property
+    def varying(self) -> dict[str, Any] | None:
+        return self.curve() if self.knots else None
+
+    def failure(self) -> Diagnostic | None:
+        """If the chains have not converged."""
+        if self.has_converged:
+            return None
+        ess, tail, rhat = self.diagnosis
+        is_bad = ~((rhat <= self._precision.rhat) & (np.minimum(ess, 2 * tail) >= self._precision.effective))
+        message = (
+            f"the chains have not converged in {self.runs:,} runs, so these draws cannot be trusted: "
+            f"for {listed(np.array(self.names)[is_bad])}, R-hat is up to {rhat.max():.3f}, "
+            f"and the effective size down to {min(ess.min(), tail.min()):,.0f}"
+        )
+        hint = (
+            "fix or give priors to what the data cannot tell apart; the plot of the draws shows such ridges"
+        )
+        return Diagnostic("W606", message, "let it run to the end" if self.is_partial else hint)
+
+    def _own_warnings(self) -> Iterator[Diagnostic]:
+        yield from filter(None, [self.failure()])
+        yield from of_modes(self.modes, self.unknowns)
+        yield from of_beliefs(self.space, self.unknowns)
+        density = self.modes.density
+        if density.undefined > 0.02 * density.tried:
+            message = (
+                f"{density.undefined / density.tried:.0%} of the values that were tried have no likelihood"
+            )
+            reason = f"; in one run, {x.message}" if (x := self.likelihood.failure) else ""
+            hint = "they are taken as impossible; if they are not, the posterior is cut short"
+            yield Diagnostic("W403", message + reason, hint)
+
+    def warnings(self) -> list[Diagnostic]:
+        return [*self._own_warnings(), *super().warnings()]
+
+    def heading(self) -> dict[str, Any]:
+        summary, curve = self.summary, self.varying
+        r0 = (
+            None if self.r0 is None else {"value": np.median(self.r0), "interval": np.quantile(self.r0, ENDS)}
+        )
+        return {
+            "model": self.outline.name,
+            "scenario": self.problem.options.scenario,
+            "seed": self.problem.seed,
+            **self.likelihood.heading(),
+            "priors": {x.name: str(x) for x in self.problem.beliefs},
+            "posterior": summary,
+            "r0": r0,
+            "varying": curve,
+            "chains": len(self.chains),
+            "converged": self.has_converged,
+            "partial": self.is_partial,
+            "warnings": as_dicts(self.outline.warnings, self.warnings()),
+        }
+
+
+def _summary(draws: Vector, ess: float, rhat: float) -> dict[str, Any]:
+    return {
+        "mean": float(draws.mean()),
+        "sd": float(draws.std(ddof=1)),
+        "quantiles": dict(zip(map(str, LEVELS), np.quantile(draws, LEVELS).tolist(), strict=True)),
+        "ess": float(ess),
+        "rhat": float(rhat),
+    }

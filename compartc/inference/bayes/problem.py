@@ -1,0 +1,178 @@
+"""What is to be inferred from which data: all that is settled before any search."""
+
+import copy
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartc.diagnostics import CompartcError, error
+from compartc.inference.bayes.beliefs import beliefs_of, idle_priors, with_priors
+from compartc.inference.bayes.space import Space
+from compartc.inference.fitting.fit import Search
+from compartc.inference.fitting.likelihood import Likelihood
+from compartc.inference.fitting.unknowns import Unknowns, shared_despite_prior, spelt_out
+from compartc.inference.observations.columns import Data
+from compartc.inference.observations.comparison import compare
+from compartc.inference.observations.series import Series
+from compartc.model.scheduling import why_constant
+from compartc.model.shadows import SCHEDULE
+from compartc.simulate.arguments import to_number
+from compartc.simulate.basis import Basis
+from compartc.simulate.knots import Knots
+from compartc.simulate.options import Options, solver_settings
+from compartc.simulate.runner import Runner
+from compartc.simulate.schedules import Schedule
+from compartc.simulate.trajectory import Vector
+from compartc.simulate.values import Values
+from compartc.spelling import split_element
+from compartc.tables.parameters import Origin, Setting
+from compartc.timegrid import is_on_grid
+from compartc.uncertainty.ranges import Vary
+
+_MOST_KNOTS, _USUAL_SPACING = 400, 7.0
+# Chance limits a posterior to fewer digits than a run has.
+_RTOL = 1e-7
+
+
+class Sought(NamedTuple):
+    """Without `estimate`, the names that have priors."""
+
+    estimate: Vary = None
+    varying: str | None = None
+    every: Any = None
+
+
+class Problem:
+    def __init__(
+        self,
+        spec: Runner,
+        settings: list[Setting],
+        data: Data,
+        sought: Sought,
+        options: Options,
+        search: Search,
+    ) -> None:
+        self.options, self.outline, self.spec = options.for_many_runs(), spec.outline, spec
+        solver_settings(spec.outline, self.options)
+        if options.rtol is None and not spec.outline.discrete:
+            self.options = self.options._replace(rtol=_RTOL)
+        self.starts, self.seed = search.starts_and_seed()
+        plain = spec.under(options.scenario, settings)
+        self.basis = Basis(plain[0], options.scenario, plain[1])
+        self.varying = None if sought.varying is None else plain[0].settable.spelling(str(sought.varying))
+        self._every = self._spacing(sought.every)
+        self._settings = [x for x in settings if x.origin or spec.settable.spelling(x.name) != self.varying]
+        self.runner, self._base = self._under(self._constant()) if self.varying else plain
+        comparison = compare(self.runner, data, search.least_squares, search.period)
+        self._observing, self.readings, self.is_squares = comparison[:3]
+        module = (
+            plain[0].program.compiled("numpy")
+            if self.varying
+            else comparison.runner.for_members(self.options)
+        )
+        self.unknowns = Unknowns(plain[0], module.module, plain[1], self._names(sought.estimate))
+        self.beliefs = beliefs_of(spec.program.graph, self.unknowns)
+        self.warnings = comparison.warnings + idle_priors(spec.program.graph, self.unknowns.names)
+        constants = [x for x in self.unknowns.names if x != self.varying]
+        self.warnings += shared_despite_prior(spec.program.graph, constants)
+
+    def _names(self, estimate: Vary) -> dict[str, Any]:
+        """With their ranges. The one that varies comes last."""
+        listed = spelt_out(self.spec.outline, estimate)
+        names = [self.spec.settable.spelling(str(x)) for x, _ in listed] or with_priors(
+            self.spec.program.graph
+        )
+        if len(set(names)) < len(names) or not (names or self.varying):
+            hint = "as in `--estimate beta,gamma`" + "; or give each a `prior` in the spec" * (not names)
+            raise error("E505", "name each value to estimate once", hint)
+        found = dict(itertools.zip_longest(names, (span for _, span in listed)))
+        if self.varying:
+            found = {x: span for x, span in found.items() if listed or split_element(x)[0] != self.varying}
+            found[self.varying] = found.pop(self.varying, None)
+        return found
+
+    def _spacing(self, every: Any) -> float:
+        outline = self.outline
+        if not self.varying:
+            if every is not None:
+                raise error(
+                    "E505", "`every` is given, but nothing varies", "add `--varying beta`, or leave it out"
+                )
+            return 0.0
+        graph, whole = self.spec.program.graph, split_element(self.varying)[0]
+        if reason := why_constant(graph, self.varying):
+            raise error("E505", reason, "estimate it, and let a rate vary")
+        for event in (x for x in graph.events if any(s.target == whole for s in x.assignments)):
+            hint = f"let the event set another parameter, and multiply `{whole}` by that"
+            raise CompartcError(
+                graph.fault("E505", event.span, f"`{whole}` cannot vary, as this event sets it", hint)
+            )
+        if every is None and not outline.first_day:
+            raise error(
+                "E505",
+                "it is open how far apart the knots are",
+                "give the time between them, as in `--every 7`",
+            )
+        spacing = _USUAL_SPACING if every is None else to_number(every, "`every`", outline)
+        if spacing <= 0 or (outline.discrete and not is_on_grid(spacing, 0.0, outline.step)):
+            hint = (
+                f"give a multiple of the model's step, {outline.step:g}"
+                if outline.discrete
+                else "give a positive time"
+            )
+            raise error("E505", f"`every` is {spacing:g}", hint)
+        return spacing
+
+    @property
+    def schedules(self) -> list[Schedule]:
+        """Those that were given, each of one column."""
+        return [x.value for x in self._settings if x.name == SCHEDULE and x.value.columns != [self.varying]]
+
+    def _constant(self) -> Schedule:
+        return Schedule([self.varying or ""], np.array([self.outline.start]), np.ones((1, 1)))
+
+    def _under(self, schedule: Schedule) -> tuple[Runner, Values]:
+        """An estimate lies on top of the scenario."""
+        scenario = self.options.scenario
+        setting = Setting(SCHEDULE, schedule, None, Origin("the estimate", False, scenario))
+        return self.spec.under(scenario, [setting, *self._settings])
+
+    def _values_of(self, space: Space, values: Vector) -> Values:
+        base = self._base
+        if space.knots:
+            base = self._under(space.knots.schedule(self.outline, values[:, space.fixed :]))[1]
+        return self.runner.settable.for_each(
+            dict(zip(space.names[: space.fixed], values.T, strict=False)), base
+        )
+
+    def check_knots(self, end: float, most: int) -> None:
+        """Refuse a varying parameter that would have more knots than this by the time `end`."""
+        if not self.varying:
+            return
+        count = np.ceil((end - self.outline.start) / self._every - 1e-9) + 1
+        if count > most:
+            message = (
+                f"`{self.varying}` would have {count:,.6g} knots by t = {end:g}, and {most:,} is the most"
+            )
+            hint = "give a longer `every`, or shorten the time from the spec's start to the last row"
+            raise error("E505", message, hint)
+
+    def likelihood(self, series: list[Series], usual: Vector) -> Likelihood[Space]:
+        knots = None
+        if self.varying:
+            knots = Knots(self.varying, self.outline.start, self._every, 2, self.beliefs[-1].low < 0)
+            self.check_knots(end := max(item.t[-1] for item in series), _MOST_KNOTS)
+            knots = knots.reaching(end)
+        space = Space(self.beliefs, usual, knots, self._values_of)
+        return Likelihood(self._observing, self.options, space, series, self.is_squares)
+
+    def plain_likelihood(self, series: list[Series]) -> Likelihood[Unknowns]:
+        """As `fit` has it, where nothing varies."""
+        return Likelihood(self._observing, self.options, self.unknowns, series, self.is_squares)
+
+    def as_known_at(self, time: float, series: list[Series]) -> "Problem":
+        """With these series alone, as far as they had come by then."""
+        earlier = copy.copy(self)
+        earlier.readings = {"": [item.rows(item.t <= time) for item in series if item.t[0] <= time]}
+        return earlier

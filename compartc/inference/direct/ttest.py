@@ -1,0 +1,120 @@
+"""Student's and Welch's tests of a column's mean."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from compartc.analysis.members import SummariesJob
+from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.inference.observations.columns import Data, tie
+from compartc.inference.observations.comparison import read_curve, with_formulas
+from compartc.inference.observations.formulas import Target
+from compartc.inference.observations.row_plan import RowPlan
+from compartc.inference.observations.series import OVER_EMPTY_CELLS, SQUARES, Period, SeriesMaker
+from compartc.model.measured import has_incidence
+from compartc.simulate.batches import FAILED, Task
+from compartc.simulate.ensemble import RowsJob
+from compartc.simulate.options import Options
+from compartc.simulate.runner import Runner, not_finite
+from compartc.simulate.values import Values
+from compartc.tables.clock import find_clock
+from compartc.tables.conventions import OF_SERIES
+from compartc.tables.numbers import read_number
+from compartc.tables.series import COUNT, LEVEL, Gathered, Wanted
+from compartc.tables.table import Table
+
+_CAUTION = "A large p does not show agreement. "
+_CAUTIONS = {
+    "one-sample": _CAUTION + "The test also takes the values as independent, which daily estimates are not.",
+    "two-sample": _CAUTION
+    + "The test compares means alone and ignores time: a curve run backwards passes it as well.",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class TTest:
+    """Two-sided. `means` and `sizes` are of the column, then of what it is set against."""
+
+    kind: str
+    statistic: float
+    degrees_of_freedom: float
+    p_value: float
+    means: tuple[float, float]
+    sizes: tuple[int, int]
+    caution: str
+
+
+def against_table(data: Data, column: str, against: Any) -> tuple[TTest, list[Diagnostic]]:
+    """`against` is another column, or a number."""
+    table = data.table([column, str(against)])
+    number = read_number(str(against), "point") if table.find_column(str(against)) is None else None
+    other = _values(table, str(against)) if number is None else number
+    return _test(_values(table, column), other), table.warnings
+
+
+def against_model(
+    data: Data, column: str, against: str, runner: Runner, base: Values
+) -> tuple[TTest, list[Diagnostic]]:
+    """`against` is a summary such as R0; or else a curve such as I, at the column's times or periods."""
+    table, graph = data.table([column]), runner.program.graph
+    try:
+        job = SummariesJob(runner, [against], Options(backend="numpy"))
+    except CompartcError as failure:
+        if failure.diagnostics[0].code not in ("E206", "E214"):
+            raise
+    else:
+        batch = job(Task(0, 1, base))
+        if np.isnan(value := batch.columns[against][0]):
+            raise CompartcError(*(fault for _, fault in batch.faults.values()))
+        return _test(_values(table, column), float(value)), table.warnings + batch.warnings()
+    curve = read_curve(graph, against)
+    is_count = has_incidence(graph, curve)
+    wanted = Wanted(table.column(column), COUNT if is_count else LEVEL)
+    tied = tie(table, data, {column: wanted}, runner.outline)
+    maker, period = SeriesMaker(runner, tied, data, is_squares=True), Period() if is_count else None
+    readings = maker.periods(None, [column]) if is_count else {}
+    if OVER_EMPTY_CELLS in readings:
+        message = "cells are empty at regular times, and each count is taken as that of its own row"
+        table.warn(message, "if it takes in the empty cells before it, remove their rows")
+    elif len(readings) > 1:
+        period = Period(first=float(np.median(np.diff(tied.t))))
+        message = "the rows have gaps or are uneven, and each count is taken as all since the row before"
+        table.warn(message, "if it covers less, give each row a `start` and an `end`")
+    series = maker.series(column, Target(SQUARES, (curve,)), period)
+    plan = RowPlan([series])
+    rows = RowsJob(with_formulas(runner, maker.outputs), Options(times=plan.times))
+    batch = rows(Task(0, 1, base))
+    if FAILED in batch.faults:
+        raise CompartcError(batch.faults[FAILED][1])
+    expected = plan.arguments(rows, batch)[0][0][0]
+    warnings = table.warnings + maker.warnings + batch.warnings()
+    if (is_lost := ~np.isfinite(expected)).any():
+        warnings.append(not_finite(against, expected[is_lost][0], series.t[is_lost][0]))
+    return _test(series.values, expected), warnings
+
+
+def _values(table: Table, title: str) -> Any:
+    """They need no times, unless the options do."""
+    column = table.column(title)
+    if column in table.views or any(getattr(table.conventions, name) for name in OF_SERIES):
+        clock = find_clock(table, [column], None, None)
+        values = Gathered(table, {title: Wanted(column)}, None, clock).series[title].values
+        return values[~np.isnan(values)]
+    return np.array([value for row in table.rows if (value := table.number(row, column)) is not None])
+
+
+def _test(values: Any, other: Any) -> TTest:
+    kind = "two-sample" if np.ndim(other) else "one-sample"
+    if len(values) < 2 or (np.ndim(other) and len(other) < 2) or not (np.ptp(values) or np.ptp(other)):
+        raise error("E505", "a t-test needs at least two values, which differ", "give more data")
+    found = (
+        stats.ttest_ind(values, other, equal_var=False)
+        if np.ndim(other)
+        else stats.ttest_1samp(values, other)
+    )
+    means, sizes = (float(np.mean(values)), float(np.mean(other))), (len(values), int(np.size(other)))
+    return TTest(
+        kind, float(found.statistic), float(found.df), float(found.pvalue), means, sizes, _CAUTIONS[kind]
+    )

@@ -1,0 +1,55 @@
+"""A forecast as it is asked for: the posterior, the future, and perhaps a backtest."""
+
+from typing import Any
+
+from compartc.diagnostics import Diagnostic, as_dicts, error
+from compartc.inference.bayes.chains import Precision
+from compartc.inference.bayes.posterior import Posterior
+from compartc.inference.bayes.problem import Problem
+from compartc.inference.forecasting.backtest import ORIGINS, Backtest, origins_of
+from compartc.inference.forecasting.forecast import checked_ahead, hub_table, predict, refuse_covariates
+from compartc.inference.forecasting.future_rows import continued, irregular_rows, origin_of
+from compartc.simulate.arguments import check_count
+
+# Knots in the future are only drawn, so there may be more of them than can be estimated.
+_MOST_KNOTS_AHEAD = 2000
+
+
+class Outlook:
+    def __init__(
+        self, problem: Problem, precision: Precision, ahead: Any, has_backtest: bool, origins: Any
+    ) -> None:
+        self.outline, series = problem.outline, next(iter(problem.readings.values()))
+        refuse_covariates(series)
+        self.ahead, self.origin = checked_ahead(ahead, problem.outline, series), origin_of(series)
+        problem.check_knots(self.origin + self.ahead, _MOST_KNOTS_AHEAD)
+        if origins is not None and not has_backtest:
+            raise error("E505", "`origins` is given without a backtest", "add `--backtest`, or leave it out")
+        count = ORIGINS if origins is None else check_count("origins", origins)
+        if has_backtest:  # before any work
+            origins_of(series, self.ahead, count)
+        self.posterior = posterior = Posterior(problem, precision)
+        series = list(posterior.likelihood.series)
+        self.predicted = predict(posterior, continued(problem.outline, series, self.ahead))
+        self._warnings = irregular_rows(problem.outline, series)
+        self.backtest, self.is_partial = None, posterior.is_partial
+        if has_backtest and not self.is_partial:
+            backtest = Backtest(problem, series, self.ahead, count)
+            self.backtest, self.is_partial = backtest if backtest.found else None, backtest.is_partial
+
+    def columns(self) -> dict[str, Any]:
+        return hub_table(self.outline, self.origin, self.predicted)
+
+    def warnings(self) -> list[Diagnostic]:
+        return (
+            self.posterior.warnings() + self._warnings + (self.backtest.warnings() if self.backtest else [])
+        )
+
+    def heading(self) -> dict[str, Any]:
+        backtest = self.backtest and {"scores": self.backtest.scores(), "columns": self.backtest.table()}
+        return self.posterior.heading() | {
+            "ahead": self.ahead,
+            "backtest": backtest,
+            "partial": self.is_partial,
+            "warnings": as_dicts(self.outline.warnings, self.warnings()),
+        }

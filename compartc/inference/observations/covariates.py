@@ -1,0 +1,113 @@
+"""Columns of the data that an `observe` reads, such as `tested` in `binomial(tested, p)`."""
+
+from collections.abc import Iterable, Mapping
+
+from compartc.diagnostics import CompartcError
+from compartc.inference.observations.columns import Data
+from compartc.inference.observations.period_formulas import data_columns
+from compartc.language import expressions as ex
+from compartc.model.graph import Graph, Observation
+from compartc.model.measured import has_incidence
+from compartc.spelling import closest, element_names, listed, split_element
+from compartc.tables.series import Wanted
+from compartc.tables.table import Table
+
+
+def covariate_names(graph: Graph) -> list[str]:
+    """Return the names by which such columns may be known, those for single strata too."""
+    found = []
+    for item in graph.observations:
+        for name in data_columns(graph, *item.arguments):
+            found += [title for series in _series_of(graph, item) for title in _titles(name, series)]
+    return list(dict.fromkeys(found))
+
+
+def find_covariates(
+    graph: Graph, table: Table, data: Data, wanted: Mapping[str, Wanted]
+) -> dict[tuple[str, str], Wanted]:
+    """Return what to read, by the observed series and the name in its formulas.
+
+    Each is read from the same rows as the series. For a stratum, `tested[child]` comes before `tested`.
+    """
+    found = {}
+    for item in graph.observations:
+        for series in filter(wanted.__contains__, _series_of(graph, item)):
+            for name in data_columns(graph, *item.arguments):
+                column = _column(table, data, _titles(name, series))
+                if column is None:
+                    raise _not_found(graph, item, name, table)
+                _refuse_periods(graph, item, name, table)
+                is_running = column in map(table.column, table.conventions.cumulative)
+                adds_up = is_running or _is_trials(graph, item, name)
+                if not adds_up and _joins_rows(table, wanted[series]):
+                    _check_joining(graph, item, name)
+                found[series, name] = wanted[series]._replace(column=column, adds_up=adds_up)
+    return found
+
+
+def _series_of(graph: Graph, item: Observation) -> list[str]:
+    return element_names(item.name, [graph.axes[axis] for axis in item.axes])
+
+
+def _titles(name: str, series: str) -> list[str]:
+    labels = split_element(series)[1]
+    return [f"{name}[{','.join(labels)}]", name] if labels else [name]
+
+
+def _column(table: Table, data: Data, titles: Iterable[str]) -> int | None:
+    for title in titles:
+        if title in data.columns:
+            return table.column(data.columns[title])
+        if (column := table.find_column(title)) is not None:
+            return column
+    return None
+
+
+def _fault(graph: Graph, code: str, item: Observation, name: str, message: str, hint: str) -> CompartcError:
+    spans = (x.span for x in graph.nodes(*item.arguments) if isinstance(x, ex.Name) and x.name == name)
+    return CompartcError(graph.fault(code, next(spans), message, hint))
+
+
+def _not_found(graph: Graph, item: Observation, name: str, table: Table) -> CompartcError:
+    headers = list(filter(None, table.header.cells))
+    hint = f"declare it, as in `param {name} = …`; or give `--column {name}=HEADER`"
+    hint += f" with one of {listed(headers)}"
+    if match := closest(name, headers):
+        hint = f"did you mean the column `{match}`? Write that, or give `--column {name}={match}`"
+    message = f"`{name}` is not declared, and is no column of `{table.name}`"
+    return _fault(graph, "E201", item, name, message, hint)
+
+
+def _is_trials(graph: Graph, item: Observation, name: str) -> bool:
+    """Return whether the column is the number of trials of a binomial, and nothing else. That adds up."""
+    first, *others = item.arguments
+    is_first = isinstance(first, ex.Name) and first.name == name
+    return item.family == "binomial" and is_first and name not in data_columns(graph, *others)
+
+
+def _joins_rows(table: Table, series: Wanted) -> bool:
+    """Return whether rows of one time are added up: by `sum_over`, or as the finer age bands of a stratum."""
+    return bool(table.conventions.sum_over) or any(len(labels) > 1 for labels in series.labels.values())
+
+
+def _check_joining(graph: Graph, item: Observation, name: str) -> None:
+    """Refuse a column whose value for a sum of rows is open, even if it is equal in all of them."""
+    first, *others = item.arguments
+    if item.family == "binomial":
+        is_open = name in data_columns(graph, first) and not has_incidence(graph, first)
+    else:  # the spread of a sum is not that of its terms
+        is_open = name in data_columns(graph, *others)
+    if is_open:
+        message = f"rows are added up, and `observe` reads `{name}` from each row"
+        hint = f"fit the rows apart, or give a table with one `{name}` for each sum"
+        raise _fault(graph, "E605", item, name, message, hint)
+
+
+def _refuse_periods(graph: Graph, item: Observation, name: str, table: Table) -> None:
+    """Refuse the options that make periods of rows, as it is open what becomes of this column."""
+    conventions = table.conventions
+    for option in ("count", "sum_every"):
+        if getattr(conventions, option):
+            message = f"{conventions.written(option)} joins rows, and `observe` reads `{name}` from each row"
+            hint = f"fit the rows as they are, or give a table with one `{name}` for each joined row"
+            raise _fault(graph, "E605", item, name, message, hint)

@@ -1,0 +1,74 @@
+"""The formulas of each observed series, made ready for the periods that its counts cover."""
+
+from typing import NamedTuple
+
+from compartc.diagnostics import Diagnostic
+from compartc.inference.observations.columns import Tied
+from compartc.inference.observations.intervals import interval_counts, interval_length
+from compartc.inference.observations.period_formulas import Splitter, Summed
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.simulate.runner import Runner
+from compartc.simulate.trajectory import Vector
+from compartc.spelling import split_element
+
+
+class Target(NamedTuple):
+    """The arguments are formulas on these axes, of which one stratum is meant."""
+
+    family: str
+    arguments: tuple[ex.Expr, ...]
+    axes: tuple[str, ...] = ()
+    stratum: int = 0
+
+
+class Formulas:
+    """`outputs` are what the model must give for all series so far. Doubts are added to `warnings`."""
+
+    def __init__(self, runner: Runner, tied: Tied, warnings: list[Diagnostic]) -> None:
+        self._graph, self._outline = runner.program.graph, runner.outline
+        self._tied, self._warnings = tied, warnings
+        self._splitter = Splitter(self._graph)
+        self.outputs = self._splitter.outputs
+        self._interval = interval_length(self._outline, tied.row_spacing, tied.t[-1] - self._outline.start)
+
+    def arguments(
+        self, name: str, target: Target, lengths: Vector | None
+    ) -> tuple[tuple[ex.Expr, ...], float | None]:
+        """Return the split arguments for periods of these lengths, and their interval if they need one."""
+        is_summed = lengths is not None and bool(self._tied.table.conventions.sum_every)
+        is_sum_of_rows = is_summed and self._tied.row_spacing < 1.5 * self._interval
+        arguments = self._splitter.arguments(target.family, target.arguments, target.axes, is_sum_of_rows)
+        if lengths is None:
+            return arguments, None
+        mean = target.arguments[0]
+        if interval_counts(lengths, self._interval).max() > 1 and not is_sum_of_rows:
+            self._warn_of_whole_periods(name, mean, is_summed)
+        if not any(isinstance(node, Summed) for x in arguments for node in ex.walk(x)):
+            return arguments, None
+        if not self._outline.first_day and self._outline.step < 0.7 * self._interval and not is_sum_of_rows:
+            message = (
+                f"the factors of the counts of `{split_element(name)[0]}` are read once in each "
+                f"{self._interval:g} of time, and not at the spec's step of {self._outline.step:g}"
+            )
+            hint = (
+                "that suits days; a factor that changes sooner belongs in a flow, whose `incidence` is exact"
+            )
+            self._warnings.append(Diagnostic("W610", message, hint))
+        return arguments, self._interval
+
+    def _warn_of_whole_periods(self, name: str, mean: ex.Expr, is_summed: bool) -> None:
+        """Warn of the parts of a mean that cannot be spread over the intervals of a period."""
+        whole = split_element(name)[0]
+        if levels := self._splitter.levels_read_at_end(mean):
+            message = f"`{show(levels[0])}` is read only at the end of each period of `{whole}`"
+            hint = (
+                "a factor of `incidence` acts over the whole period: write it as one, or as a flow of its own"
+            )
+            self._warnings.append(self._graph.fault("W610", levels[0].span, message, hint))
+        elif is_summed and not self._splitter.is_proportional(mean):
+            message = (
+                f"the mean of `{whole}` is not proportional to `incidence`, and is applied once to each sum"
+            )
+            hint = "if it describes one row of the file, fit the rows as they are"
+            self._warnings.append(Diagnostic("W610", message, hint))

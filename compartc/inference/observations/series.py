@@ -1,0 +1,263 @@
+"""Each series of data, with the periods that its counts cover and the formulas of its distribution."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartc.diagnostics import Diagnostic, error
+from compartc.inference.observations.columns import Data, Tied
+from compartc.inference.observations.families import FAMILIES
+from compartc.inference.observations.formulas import Formulas, Target
+from compartc.inference.observations.zeros import left_out_zeros
+from compartc.language import expressions as ex
+from compartc.simulate.arguments import to_number
+from compartc.simulate.runner import Runner
+from compartc.simulate.trajectory import Vector
+from compartc.spelling import counted as number_of
+from compartc.tables.counts import never_falls
+
+SQUARES = "least squares"
+OVER_EMPTY_CELLS = "all since the value before"
+
+
+@dataclasses.dataclass(frozen=True)
+class Series:
+    name: str
+    header: str
+    family: str
+    # As `Splitter` gives them, and which stratum of their outputs is meant.
+    arguments: tuple[ex.Expr, ...]
+    stratum: int
+    t: Vector
+    values: Vector
+    # When the count that ends at each time began, if it is an `incidence`.
+    began: Vector | None
+    # Whether it is an `incidence` whose values could be running totals.
+    never_falls: bool = False
+    # The length of the intervals into which a period is divided, if its arguments need that.
+    interval: float | None = None
+    # The other columns of the data that its arguments read.
+    columns: Mapping[str, Vector] = dataclasses.field(default_factory=dict)
+
+    def rows(self, are_kept: Any) -> "Series":
+        began = None if self.began is None else self.began[are_kept]
+        columns = {name: column[are_kept] for name, column in self.columns.items()}
+        return dataclasses.replace(
+            self, t=self.t[are_kept], values=self.values[are_kept], began=began, columns=columns
+        )
+
+
+class Period(NamedTuple):
+    """The time that a count covers, and that the first does.
+
+    Infinity is all since the row before, or the start.
+    """
+
+    length: float = np.inf
+    first: float = np.inf
+    # Whether "the row before" is the last one that has a value.
+    skips_empty_cells: bool = False
+
+
+def period_length(period: Any, to_time: Callable[[Any], float]) -> float:
+    """Return the length that the option `period` gives. For `previous` it is infinity."""
+    length = np.inf if period == "previous" else to_time(period)
+    if not length > 0:
+        raise error("E505", f"`period` is {length:g}", "give the time that each count covers, or `previous`")
+    return length
+
+
+def _even_step(t: Vector) -> float | None:
+    steps = np.diff(t)
+    return float(steps.mean()) if len(steps) and np.ptp(steps) <= 1e-6 * steps.max() else None
+
+
+class SeriesMaker:
+    """Makes series of tied columns. `outputs` are the formulas that the model must give for them."""
+
+    def __init__(self, runner: Runner, tied: Tied, data: Data, is_squares: bool) -> None:
+        self._outline, self._tied, self._is_squares = runner.outline, tied, is_squares
+        self._inside = data.window(runner.outline, tied.t)
+        self.warnings: list[Diagnostic] = []
+        self._is_given = False
+        self._formulas = Formulas(runner, tied, self.warnings)
+        self.outputs = self._formulas.outputs
+
+    def _step(self, name: str) -> float | None:
+        """Between its own values, or else between the table's rows, if that is always the same."""
+        return _even_step(self._tied.t[~np.isnan(self._tied.series[name].values)]) or _even_step(self._tied.t)
+
+    def _empty_runs(self, name: str) -> Vector:
+        """Return the time of each value that follows empty cells, but for the first value."""
+        rows = np.flatnonzero(~np.isnan(self._tied.series[name].values))
+        return self._tied.t[rows[1:][np.diff(rows) > 1]]
+
+    def _has_days_off(self, name: str) -> bool:
+        """Return whether its values are uneven because cells are empty at regular times, as at weekends."""
+        if _even_step(self._tied.t[~np.isnan(self._tied.series[name].values)]):
+            return False
+        return bool(np.isclose(np.diff(self._empty_runs(name)), 7).sum() >= 2)
+
+    def _check_summed_period(self, length: float, sum_every: float) -> None:
+        """Refuse a period that is neither that of the file's rows nor that of their sums."""
+        spacing = self._tied.row_spacing
+        if length < np.inf and not np.isclose(length, [spacing, sum_every]).any():
+            message = f"`period` is {length:g}, but the rows that are added up are {spacing:g} apart"
+            raise error(
+                "E505", message, "only rows that adjoin can be added up: leave out one of the options"
+            )
+
+    def periods(self, period: Any, counted: list[str]) -> dict[str, Period]:
+        """What a count may cover, by its meaning."""
+        self._is_given = period is not None
+        if period is not None:
+            length = period_length(period, lambda x: to_number(x, "`period`", self._outline))
+            if sum_every := self._tied.table.conventions.sum_every:
+                self._check_summed_period(length, sum_every)
+                return {str(period): Period(sum_every)}
+            given = {str(period): Period(length)}
+            if length == np.inf and any(len(self._empty_runs(x)) for x in counted):
+                given[OVER_EMPTY_CELLS] = Period(skips_empty_cells=True)
+            return given
+        steps, series = np.diff(self._tied.t), self._tied.series
+        unknown = [x for x in counted if (np.isnan(series[x].began) & ~np.isnan(series[x].values)).any()]
+        if all(map(self._step, unknown)) or len(steps) == 0:
+            if not self._tied.table.conventions.missing and any(map(self._has_days_off, unknown)):
+                return {"one row": Period(), OVER_EMPTY_CELLS: Period(skips_empty_cells=True)}
+            return {"": Period()}
+        is_gapped = np.allclose(steps / steps.min(), np.rint(steps / steps.min()))
+        found = {"previous": Period()} | ({f"{steps.min():g}": Period(steps.min())} if is_gapped else {})
+        if self._tied.t[0] - self._outline.start > steps.max():
+            usual = float(np.median(steps))
+            found[f"previous, and {usual:g} for the first row"] = Period(np.inf, usual)
+        return found
+
+    def series(self, name: str, target: Target, period: Period | None) -> Series:
+        tied, start = self._tied, self._outline.start
+        t, values, began = tied.t, tied.series[name].values, None
+        kept = self._inside & ~np.isnan(values)
+        columns = {x: column for (series, x), column in tied.covariates.items() if series == name}
+        kept &= self._has_covariates(name, columns, kept)
+        if (kept & (t < start)).any():
+            hint = (
+                f"start the spec's `time` earlier, or leave such rows out: in a fit, with `--from {start:g}`"
+            )
+            raise self._fault(
+                name, kept & (t < start), f"this row lies before the model's start, at t = {start:g}", hint
+            )
+        if period is not None:
+            began = self._beginnings(name, period)
+            if (early := kept & ((began < start - 1e-9 * (t - began)) | (t == start))).any():
+                message = (
+                    f"{early.sum()} of the counts of `{name}` began before "
+                    f"the model's start, and {'is' if early.sum() == 1 else 'are'} left out"
+                )
+                self.warnings.append(
+                    Diagnostic("W601", message, "to use them, start the spec's `time` earlier")
+                )
+            kept &= ~early
+            if not self._is_squares and FAMILIES[target.family].least >= 0:
+                kept &= ~self._corrections(name, kept & (values < 0))
+            began = np.maximum(began[kept], start)
+        if not kept.any():
+            raise error(
+                "E505",
+                f"no value of `{name}` is left to fit",
+                "widen `from` and `until`, or leave this column out",
+            )
+        if not self._is_squares:
+            self._check_support(name, target.family, kept)
+            self._check_trials(name, target, columns, kept)
+        header = tied.table.header.cells[tied.places[name]]
+        is_as_reported = began is not None and tied.places[name] not in tied.made
+        if is_as_reported and not (self._is_given and period and period.length == np.inf):
+            self.warnings += left_out_zeros(header, t[kept], values[kept], tied.table.conventions)
+        arguments, interval = self._formulas.arguments(
+            name, target, None if began is None else t[kept] - began
+        )
+        return Series(
+            name,
+            header,
+            target.family,
+            arguments,
+            target.stratum,
+            t[kept],
+            values[kept],
+            began,
+            never_falls=is_as_reported and never_falls(values[kept]),
+            interval=interval,
+            columns={x: column[kept] for x, column in columns.items()},
+        )
+
+    def _beginnings(self, name: str, period: Period) -> Vector:
+        """Return when the count of each row began."""
+        t, stated, values, _ = self._tied.series[name]
+        length = period.length
+        if not (self._is_given or period.skips_empty_cells):
+            length = self._step(name) or length
+        began = t - length
+        if length == np.inf:
+            first = period.first if self._is_given else self._step(name) or period.first
+            began = np.maximum(np.append(t[0] - first, t[:-1]), self._outline.start)
+        if period.skips_empty_cells:
+            rows = np.flatnonzero(~np.isnan(values))
+            began[rows[1:]] = np.maximum(t[rows[:-1]], self._outline.start)
+            began[rows[0]] = max(began[0], began[rows[0]] - self._empty_before(rows), self._outline.start)
+        return began if self._is_given else np.where(np.isnan(stated), began, stated)
+
+    def _empty_before(self, rows: Any) -> float:
+        """Return the longest stretch of empty cells between these rows."""
+        return float((self._tied.t[rows[1:] - 1] - self._tied.t[rows[:-1]]).max(initial=0.0))
+
+    def _has_covariates(self, name: str, columns: Mapping[str, Vector], kept: Any) -> Any:
+        """Return which rows have a value in all these columns, and warn of the kept rows that do not."""
+        is_complete = np.ones(len(kept), dtype=bool)
+        for title, column in columns.items():
+            is_complete &= ~np.isnan(column)
+            if (lacking := kept & np.isnan(column)).any():
+                message = f"`{title}` is empty beside {number_of(lacking.sum(), 'value')} of `{name}`"
+                row = self._tied.series[name].rows[lacking.argmax()]
+                self._tied.table.warn(message, "the fit leaves those rows out", row, self._tied.places[name])
+        return is_complete
+
+    def _check_trials(self, name: str, target: Target, columns: Mapping[str, Vector], kept: Any) -> None:
+        trials, values = target.arguments[0], self._tied.series[name].values
+        if target.family != "binomial" or not isinstance(trials, ex.Name) or trials.name not in columns:
+            return
+        if (impossible := kept & (values > columns[trials.name])).any():
+            k = impossible.argmax()
+            message = f"`binomial` cannot give {values[k]:g} out of {columns[trials.name][k]:g}"
+            raise self._fault(name, impossible, message, f"correct this value, or its `{trials.name}`")
+
+    def _corrections(self, name: str, are_negative: Any) -> Any:
+        if are_negative.any():
+            tied = self._tied
+            message = (
+                f"`{name}` has {number_of(are_negative.sum(), 'negative count')}, which the fit leaves out"
+            )
+            hint = (
+                "the counts that it corrects stay too high; in sums, "
+                "as with `--sum-every 7`, it is set against them"
+            )
+            row = tied.series[name].rows[are_negative.argmax()]
+            self.warnings.append(
+                Diagnostic("W601", message, hint, row and tied.table.place(row, tied.places[name]))
+            )
+        return are_negative
+
+    def _check_support(self, name: str, family: str, kept: Any) -> None:
+        values = self._tied.series[name].values
+        if (impossible := kept & (values < FAMILIES[family].least)).any():
+            hint = "empty the cell, or observe this column with `normal`"
+            raise self._fault(name, impossible, f"`{family}` cannot give {values[impossible][0]:g}", hint)
+        if FAMILIES[family].is_counted and (values[kept] % 1).any():
+            message = f"`{name}` is observed as counts, but has fractions, so its intervals may be far off"
+            self.warnings.append(
+                Diagnostic("W601", message, "give raw counts, not shares or running means; or use `normal`")
+            )
+
+    def _fault(self, name: str, where: Any, message: str, hint: str) -> Exception:
+        row = self._tied.series[name].rows[where.argmax()] or self._tied.table.header
+        return self._tied.table.fault(row, self._tied.places[name], message, hint)
