@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from compartc.control.solved import Solved
+    from compartc.optimize.control.solved import Solved
     from compartc.uncertainty.ranges import Vary
 
 
@@ -31,18 +31,20 @@ class Goal(NamedTuple):
 
     @property
     def objective(self) -> str:
-        from compartc.planning.limits import objective_of
+        from compartc.optimize.limits import objective_of
 
         return objective_of(self.minimize, self.maximize)
 
     def solved(self, given: Given, options: Options, every: Any) -> Solved:
-        from compartc.control.problem import Problem
+        from compartc.optimize.control.problem import Problem
 
         question = given.question([self.objective], options, None)
         problem = Problem(
             question, self.vary, self.minimize is None, as_list(self.subject_to), every, self.cost
         )
-        from compartc.control.solved import Solved  # a fault in the problem is told before a missing extra
+        from compartc.optimize.control.solved import (
+            Solved,  # a fault in the problem is told before a missing extra
+        )
 
         return Solved(problem)
 

@@ -116,7 +116,7 @@ def sites(
     With a `population`, as a table of points or as GeoJSON, they shorten the mean journey, not the longest.
     """
     from compartc.api.tables import Sites
-    from compartc.planning.sites import place_sites
+    from compartc.siting.sites import place_sites
 
     placed = place_sites(
         find_data(data), columns or {}, as_conventions(reading), boundary, population, add, doses, capacity

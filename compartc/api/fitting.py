@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from compartc.inference.fitting.fit import Fitted
-    from compartc.planning.optimum import Optimiser
+    from compartc.optimize.optimum import Optimiser
     from compartc.simulate.basis import Basis
 
 

@@ -197,8 +197,8 @@ class Model(Calibration):
     ) -> Optimum:
         """The best values over the ranges in `vary`. Raises CompartcError if nothing feasible is found."""
         from compartc.api.fitting import Optimum
-        from compartc.planning.limits import objective_of
-        from compartc.planning.optimum import Optimiser
+        from compartc.optimize.limits import objective_of
+        from compartc.optimize.optimum import Optimiser
 
         given = self._given(params, defaults, scenario, tables=_tables(schedule, draws, chosen))
         question = given.question([objective_of(minimize, maximize)], Options(given.scenario, **chosen), at)

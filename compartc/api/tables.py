@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from compartc.inference.direct.one_step import Estimated
-    from compartc.planning.sites import Placed
     from compartc.simulate.basis import Basis
+    from compartc.siting.sites import Placed
     from compartc.tables.cleaning import Clean
     from compartc.uncertainty import sensitivity, sweep
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from compartc.analysis.exact.statements import Display, Passage, Sentence, names, series
-from compartc.control.solved import Solved
 from compartc.language import expressions as ex
+from compartc.optimize.control.solved import Solved
 from compartc.report.abbreviations import Abbreviations
 from compartc.spelling import split_element
 

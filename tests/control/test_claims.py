@@ -26,7 +26,7 @@ def withheld(found):
 
 @pytest.fixture
 def stalling(monkeypatch):
-    from compartc.control import program
+    from compartc.optimize.control import program
 
     monkeypatch.setitem(program._IPOPT, "max_iter", 1)
 
@@ -89,7 +89,7 @@ def test_a_better_strategy_withholds_the_claim():
 
 
 def test_an_optimiser_that_solved_another_problem_is_found_out(monkeypatch):
-    from compartc.control.collocation import Collocation
+    from compartc.optimize.control.collocation import Collocation
 
     place = Collocation._place_points
 

@@ -7,7 +7,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import compartc
-from compartc.control.strategies import Strategy, with_increments
+from compartc.optimize.control.strategies import Strategy, with_increments
 from control.problems import TWO, VACCINATION
 
 AIM = "integral(I + 1500 * u^2 + 500 * v^2 + 100 * u * v) + final(I)^2 / 5"
@@ -79,7 +79,7 @@ def test_adjoints_pass_through_events_and_kinks(clock):
 
 
 def test_the_residual_notices_a_wrong_equation():
-    from compartc.control.residual import check
+    from compartc.optimize.control.residual import check
 
     found = compartc.loads(VACCINATION).control("u", minimize="integral(I + 50 * u^2)", every=10)._found
     assert found.residual < 1e-7

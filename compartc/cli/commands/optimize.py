@@ -36,8 +36,8 @@ def optimize(
 ) -> None:
     """Find the best values under constraints. The result works as --params."""
 
-    from compartc.planning.limits import objective_of
-    from compartc.planning.optimum import Optimiser
+    from compartc.optimize.limits import objective_of
+    from compartc.optimize.optimum import Optimiser
     from compartc.simulate.options import Options
 
     model = load_model(spec)

@@ -3,9 +3,9 @@
 import functools
 import math
 
-from compartc.control.solved import Solved
 from compartc.diagnostics import Diagnostic
 from compartc.language import expressions as ex
+from compartc.optimize.control.solved import Solved
 from compartc.report import control
 from compartc.report.paper.page import Page
 from compartc.report.plots.control import plot_control

@@ -32,8 +32,8 @@ from compartc.tables.writer import check_format
 from compartc.version import VERSION
 
 if TYPE_CHECKING:
-    from compartc.control.solved import Solved
     from compartc.inference.bayes.posterior import Posterior
+    from compartc.optimize.control.solved import Solved
 
 
 FORMATS = (".html", ".htm", ".tex")

@@ -12,7 +12,7 @@ from compartc.simulate.times import dates_or_times
 from compartc.spelling import split_element
 
 if TYPE_CHECKING:
-    from compartc.control.solved import Solved
+    from compartc.optimize.control.solved import Solved
 
 _MOST_LINES, _MOST_CURVES, _MOST_LABELS = 7, 9, 16
 

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from compartc.report.plots import style
 
 if TYPE_CHECKING:
-    from compartc.planning.optimum import Optimiser
-    from compartc.planning.sites import Placed
+    from compartc.optimize.optimum import Optimiser
+    from compartc.siting.sites import Placed
 
 
 def plot_trade_off(found: "Optimiser", figure: Figure) -> Axes:

@@ -6,8 +6,8 @@ import numpy as np
 from rich.padding import Padding
 from rich.text import Text
 
-from compartc.control.solved import Solved
 from compartc.diagnostics import printable
+from compartc.optimize.control.solved import Solved
 from compartc.report import control
 from compartc.report.terminal.prose import Prose
 from compartc.report.terminal.tables import figure, new_table, show_heading, sparkline

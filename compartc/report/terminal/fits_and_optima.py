@@ -22,8 +22,8 @@ if TYPE_CHECKING:
     from compartc.inference.direct.growth import Growth
     from compartc.inference.direct.ttest import TTest
     from compartc.inference.fitting.fit import Fitted
-    from compartc.planning.optimum import Optimiser
-    from compartc.planning.sites import Placed
+    from compartc.optimize.optimum import Optimiser
+    from compartc.siting.sites import Placed
 
 
 def show_fit(fit: Fitted) -> None:

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.control.level import Solution
-from compartc.control.pontryagin import Conditions
-from compartc.control.translate import casadi
 from compartc.language import expressions as ex
+from compartc.optimize.control.level import Solution
+from compartc.optimize.control.pontryagin import Conditions
+from compartc.optimize.control.translate import casadi
 from compartc.simulate.trajectory import Vector
 
 

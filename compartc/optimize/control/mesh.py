@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.control.translate import Translator
+from compartc.optimize.control.translate import Translator
 from compartc.simulate.times import output_times
 from compartc.simulate.trajectory import Vector
 

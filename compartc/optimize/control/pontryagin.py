@@ -9,9 +9,9 @@ import sympy
 
 from compartc.analysis.exact.export import to_sympy
 from compartc.analysis.exact.symbols import unused
-from compartc.control.dynamics import Dynamics, is_stepped
 from compartc.language import expressions as ex
 from compartc.language.from_sympy import from_sympy
+from compartc.optimize.control.dynamics import Dynamics, is_stepped
 from compartc.spelling import split_element
 
 # A weight that is held fixed, and the formula that it multiplies.

@@ -10,10 +10,10 @@ import numpy as np
 import shapely
 
 from compartc.diagnostics import Diagnostic, error
-from compartc.planning.places import TITLES, read_places
-from compartc.planning.regions import check_degrees, geojson, shape_of
-from compartc.planning.surfaces import Plane
 from compartc.simulate.trajectory import Vector
+from compartc.siting.places import TITLES, read_places
+from compartc.siting.regions import check_degrees, geojson, shape_of
+from compartc.siting.surfaces import Plane
 from compartc.spelling import counted, did_you_mean, listed
 from compartc.tables.conventions import Conventions
 from compartc.tables.numbers import is_blank, read_number

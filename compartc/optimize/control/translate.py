@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from compartc.control.dynamics import Dynamics, is_stepped
 from compartc.diagnostics import required
 from compartc.language import expressions as ex
 from compartc.model.broadcast import RELATIONS
 from compartc.model.evaluate import FUNCTIONS
+from compartc.optimize.control.dynamics import Dynamics, is_stepped
 from compartc.simulate.trajectory import Vector
 
 casadi = required("casadi", "control")

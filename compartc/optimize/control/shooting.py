@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from compartc.control.runs import Outcome, Runs
 from compartc.diagnostics import CompartcError
 from compartc.diagnostics.quiet import ignoring_warnings
+from compartc.optimize.control.runs import Outcome, Runs
 from compartc.simulate.trajectory import Vector
 
 _MOST_PIECES, _MOST_VALUES, _ROUNDS, _ITERATIONS = 16, 48, 4, 25

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.control.collocation import Collocation
-from compartc.control.mesh import Mesh
-from compartc.control.program import Answer, Program
+from compartc.optimize.control.collocation import Collocation
+from compartc.optimize.control.mesh import Mesh
+from compartc.optimize.control.program import Answer, Program
 from compartc.simulate.schedules import Schedule
 from compartc.simulate.trajectory import Vector
 

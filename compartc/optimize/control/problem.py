@@ -12,7 +12,7 @@ from compartc.language.printer import show
 from compartc.model.delays import refuse_delays
 from compartc.model.graph import Graph
 from compartc.model.measured import has_incidence
-from compartc.planning.limits import read_limits
+from compartc.optimize.limits import read_limits
 from compartc.simulate.arguments import to_number
 from compartc.simulate.times import end_and_step
 from compartc.spelling import split_element

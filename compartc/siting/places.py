@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.diagnostics import error
-from compartc.planning.surfaces import Globe, Plane
 from compartc.simulate.trajectory import Vector
+from compartc.siting.surfaces import Globe, Plane
 from compartc.spelling import counted
 from compartc.tables.conventions import Conventions
 from compartc.tables.numbers import is_number

@@ -10,8 +10,8 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from compartc.planning.surfaces import Plane
 from compartc.simulate.trajectory import Vector
+from compartc.siting.surfaces import Plane
 
 
 class Cells:

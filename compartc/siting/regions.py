@@ -13,8 +13,8 @@ from shapely.errors import ShapelyError
 
 from compartc.diagnostics import error
 from compartc.files import read_text
-from compartc.planning.surfaces import Globe, Plane
 from compartc.simulate.trajectory import Vector
+from compartc.siting.surfaces import Globe, Plane
 
 
 def hull_of(points: Vector) -> Any:

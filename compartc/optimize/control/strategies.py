@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.control.runs import Outcome
-from compartc.control.search import Search
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.optimize.control.runs import Outcome
+from compartc.optimize.control.search import Search
 
 
 class Strategy(NamedTuple):

@@ -9,14 +9,14 @@ import numpy as np
 import shapely
 
 from compartc.diagnostics import Diagnostic, as_dicts, error
-from compartc.planning.journeys import Journeys, Medians, journeys_to
-from compartc.planning.people import People, read_people
-from compartc.planning.places import TITLES, read_places
-from compartc.planning.regions import hull_of, region_of
-from compartc.planning.surfaces import Plane
-from compartc.planning.voronoi import Cells
 from compartc.simulate.arguments import check_count
 from compartc.simulate.trajectory import Vector
+from compartc.siting.journeys import Journeys, Medians, journeys_to
+from compartc.siting.people import People, read_people
+from compartc.siting.places import TITLES, read_places
+from compartc.siting.regions import hull_of, region_of
+from compartc.siting.surfaces import Plane
+from compartc.siting.voronoi import Cells
 from compartc.spelling import counted, listed
 from compartc.tables.conventions import OF_SERIES, Conventions
 from compartc.tables.numbers import is_number

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.control.collocation import Collocation
-from compartc.control.level import PENALTIES, Level, Solution
-from compartc.control.mesh import Mesh, first_mesh
-from compartc.control.problem import refusal
-from compartc.control.runs import Outcome, Runs
-from compartc.control.shooting import Shooting
-from compartc.control.terms import Terms
 from compartc.diagnostics import CompartcError, error
 from compartc.language.printer import show
+from compartc.optimize.control.collocation import Collocation
+from compartc.optimize.control.level import PENALTIES, Level, Solution
+from compartc.optimize.control.mesh import Mesh, first_mesh
+from compartc.optimize.control.problem import refusal
+from compartc.optimize.control.runs import Outcome, Runs
+from compartc.optimize.control.shooting import Shooting
+from compartc.optimize.control.terms import Terms
 from compartc.simulate.schedules import Schedule
 from compartc.simulate.trajectory import Vector
 

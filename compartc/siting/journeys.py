@@ -8,9 +8,9 @@ import numpy as np
 import shapely
 from scipy.spatial import KDTree
 
-from compartc.planning.people import People
-from compartc.planning.surfaces import Plane
 from compartc.simulate.trajectory import Vector
+from compartc.siting.people import People
+from compartc.siting.surfaces import Plane
 
 # The search merges people's points down to the first number, and tries the second as places.
 _MOST_POINTS, _CANDIDATES = 12_000, 800

@@ -14,7 +14,7 @@ from compartc.analysis.members import SummariesJob, read_measure
 from compartc.diagnostics import Diagnostic, as_dicts, error
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.language.printer import show
-from compartc.planning.limits import by_chance, read_limits
+from compartc.optimize.limits import by_chance, read_limits
 from compartc.progress import Progress
 from compartc.simulate.arguments import check_count, to_number
 from compartc.simulate.basis import Basis

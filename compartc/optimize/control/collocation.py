@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from compartc.control.mesh import Mesh
-from compartc.control.program import Block, Term
-from compartc.control.terms import Terms
+from compartc.optimize.control.mesh import Mesh
+from compartc.optimize.control.program import Block, Term
+from compartc.optimize.control.terms import Terms
 from compartc.simulate.trajectory import Vector
 
 # A rate is taken just inside its interval, and so on the right side of a switch.

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.control.program import Term
-from compartc.control.translate import Translator, casadi
+from compartc.optimize.control.program import Term
+from compartc.optimize.control.translate import Translator, casadi
 from compartc.simulate.trajectory import Vector
 
 _MOST_OF_SMALL = 16

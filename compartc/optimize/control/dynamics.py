@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.analysis.exact.symbols import unused
-from compartc.control.problem import Problem, outside_summary, refusal
 from compartc.diagnostics import error
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -16,6 +15,7 @@ from compartc.model.overrides import with_values
 from compartc.model.scalar import without_indices, without_strata
 from compartc.model.shadows import SCHEDULE
 from compartc.model.timeline import as_timed, occurrences
+from compartc.optimize.control.problem import Problem, outside_summary, refusal
 from compartc.simulate.schedules import frozen_at
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed, split_element

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from compartc.control.translate import casadi
 from compartc.diagnostics import Interrupted
+from compartc.optimize.control.translate import casadi
 from compartc.simulate.trajectory import Vector
 
 _IPOPT = {

@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from compartc.control.dynamics import Dynamics
-from compartc.control.pontryagin import Conditions
-from compartc.control.problem import Problem
-from compartc.control.residual import Check, check
-from compartc.control.runs import Outcome, Runs
-from compartc.control.search import SETTLED, Search
-from compartc.control.strategies import Strategies
-from compartc.control.terms import Terms
-from compartc.control.translate import Translator
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts
 from compartc.diagnostics.checks import Checks
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.optimize.control.dynamics import Dynamics
+from compartc.optimize.control.pontryagin import Conditions
+from compartc.optimize.control.problem import Problem
+from compartc.optimize.control.residual import Check, check
+from compartc.optimize.control.runs import Outcome, Runs
+from compartc.optimize.control.search import SETTLED, Search
+from compartc.optimize.control.strategies import Strategies
+from compartc.optimize.control.terms import Terms
+from compartc.optimize.control.translate import Translator
 from compartc.simulate.times import dates_of
 from compartc.spelling import listed
 from compartc.tables.parameters import conditions_of

@@ -1,0 +1,1 @@
+"""The best constant values under constraints, and in `control` the best schedules."""

@@ -1,1 +1,0 @@
-"""Decisions: the best values under constraints, and places for new sites."""
