@@ -15,7 +15,7 @@ from compartc.analysis.exact.reproduction import Reproduction, linearise
 from compartc.analysis.numeric import growth
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
-from compartc.runtime.analysis.generation import TRACE
+from compartc.runtime.r0.generation import TRACE
 from compartc.simulate.trajectory import Vector
 
 

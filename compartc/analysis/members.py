@@ -23,8 +23,8 @@ from compartc.model.graph import Graph
 from compartc.model.measured import UNSET, has_incidence, needs_rows
 from compartc.model.timeline import changes_until, timed_settings
 from compartc.model.variability import MEASURED
-from compartc.runtime.analysis.many import basic_numbers
-from compartc.runtime.failure import SimulationError
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.r0.many import basic_numbers
 from compartc.simulate.batches import FAILED, NEVER, OF_OUTCOMES, Batch, Task
 from compartc.simulate.dispatch import Where
 from compartc.simulate.ensemble import Ensemble, RowsJob

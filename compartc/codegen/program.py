@@ -17,8 +17,8 @@ from compartc.files import Snapshot
 
 if TYPE_CHECKING:
     from compartc.model.graph import Graph
-    from compartc.runtime.analysis.kernels import Kernels
-    from compartc.runtime.solver import Solver
+    from compartc.runtime.core.solver import Solver
+    from compartc.runtime.r0.kernels import Kernels
 
 
 _GENERATING = threading.Lock()

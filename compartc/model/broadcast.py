@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from compartc.language import expressions as ex
-from compartc.runtime.operations import _floor_array as floor
+from compartc.runtime.core.operations import _floor_array as floor
 
 
 def factorial(x: float) -> float:

@@ -12,7 +12,7 @@ from compartc.language import expressions as ex
 from compartc.model.broadcast import RELATIONS, Broadcaster, factorial
 from compartc.model.graph import Graph, Input
 from compartc.model.variability import CONSTANT, Needs
-from compartc.runtime.operations import _floor_array as floor
+from compartc.runtime.core.operations import _floor_array as floor
 
 
 def _floor(x: float) -> int:

@@ -17,7 +17,7 @@ import numpy as np
 
 from compartc.diagnostics import Interrupted, error
 from compartc.progress import Progress
-from compartc.runtime.memory import LANES
+from compartc.runtime.core.memory import LANES
 from compartc.simulate.arguments import check_count
 from compartc.simulate.batches import Batch, Job, Part, Task
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import CompartcError, Diagnostic
-from compartc.runtime.analysis.many import Numbers, basic_numbers, effective_numbers
-from compartc.runtime.failure import SimulationError
-from compartc.runtime.model import Model
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.model import Model
+from compartc.runtime.r0.many import Numbers, basic_numbers, effective_numbers
 from compartc.simulate.trajectory import Vector
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ import numpy as np
 from compartc.codegen.program import Compiled, Program
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.model.shadows import SCHEDULE
-from compartc.runtime.failure import SimulationError
-from compartc.runtime.model import Model
-from compartc.runtime.run import CAUTIONED
-from compartc.runtime.solver import Solver
-from compartc.runtime.solving.state import STEP_ENDS
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.model import Model
+from compartc.runtime.core.run import CAUTIONED
+from compartc.runtime.core.solver import Solver
+from compartc.runtime.ode.state import STEP_ENDS
 from compartc.simulate.arguments import to_number
 from compartc.simulate.backend_choice import BackendChoice
 from compartc.simulate.batches import FAILED, NEGATIVE, Batch, Task

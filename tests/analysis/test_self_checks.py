@@ -15,7 +15,7 @@ from compartc.analysis.numeric.continuation import Tracer
 from compartc.analysis.numeric.periodic import Periodic
 from compartc.analysis.numeric.thresholds import Response
 from compartc.language import expressions as ex
-from compartc.runtime.analysis.disease_free import DiseaseFree
+from compartc.runtime.r0.disease_free import DiseaseFree
 
 SIRS = """
 compartments S = 0.99, I = 0.01, R

@@ -11,7 +11,7 @@ from support import failure_of, python
 import compartc
 from compartc import resources
 from compartc.codegen import cache as store
-from compartc.runtime.sealing import sealed
+from compartc.runtime.jit.sealing import sealed
 
 SPEC = 'time 0 to 1\ncompartments X\ninput x = read("x.csv", "x")\n-> X : x'
 IMPORTS = """

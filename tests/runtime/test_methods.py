@@ -14,9 +14,9 @@ from support import states_of
 import compartc
 from compartc import runtime
 from compartc.codegen import cache, linking
-from compartc.runtime.run import equip
-from compartc.runtime.solving import own_steps, taylor
-from compartc.runtime.solving.state import EXPLICIT, STIFF
+from compartc.runtime.core.run import equip
+from compartc.runtime.ode import own_steps, taylor
+from compartc.runtime.ode.state import EXPLICIT, STIFF
 
 
 def callable_at(address):
@@ -96,7 +96,7 @@ def test_a_member_is_the_same_in_any_lane_and_agrees_with_scipy(seed):
 def test_no_two_files_of_the_runtime_share_a_name():
     root = Path(runtime.__file__).parent
     files = {".".join(x.relative_to(root).with_suffix("").parts) for x in root.rglob("[a-z]*.py")}
-    for left_out in (linking._TWINS.keys(), [*linking._TWINS.values(), "solving.taylor"]):
+    for left_out in (linking._TWINS.keys(), [*linking._TWINS.values(), "ode.taylor"]):
         groups = (names for file in files - set(left_out) for names in linking._parsed(file).definitions)
         counts = collections.Counter(name for names in groups for name in names)
         assert [name for name, count in counts.items() if count > 1] == []

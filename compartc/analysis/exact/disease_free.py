@@ -21,7 +21,7 @@ from compartc.analysis.exact.field import (
 )
 from compartc.analysis.exact.frozen import Frozen
 from compartc.language import expressions as ex
-from compartc.runtime.analysis.graphs import joined_groups
+from compartc.runtime.r0.graphs import joined_groups
 
 
 class Formulas(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from compartc.runtime.analysis.graphs import reachable, strong_components
+from compartc.runtime.r0.graphs import reachable, strong_components
 
 
 def _edges(pattern: Iterable[Iterable[Any]]) -> dict[str, list[str]]:

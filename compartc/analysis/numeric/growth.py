@@ -24,7 +24,7 @@ from compartc.model.delays import rewritten
 from compartc.model.graph import Graph, Parameter
 from compartc.model.infection.vanishing import Vanishing
 from compartc.model.residence import with_past_rates
-from compartc.runtime.analysis.generation import TRACE
+from compartc.runtime.r0.generation import TRACE
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 

@@ -10,8 +10,8 @@ from compartc.analysis.exact.matrices import reached
 from compartc.analysis.numeric.numerics import Numerics
 from compartc.diagnostics import CompartcError
 from compartc.model.infection.feedback import feedback_groups
-from compartc.runtime.analysis.generation import DenseGeneration
-from compartc.runtime.analysis.rest import come_to_rest
+from compartc.runtime.r0.generation import DenseGeneration
+from compartc.runtime.r0.rest import come_to_rest
 from compartc.simulate.trajectory import Vector
 
 _STARTS = 48

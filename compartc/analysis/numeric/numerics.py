@@ -22,12 +22,12 @@ from compartc.model.graph import Graph
 from compartc.model.infection.population import hosts
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.scalar import without_strata
-from compartc.runtime.analysis.disease_free import DiseaseFree
-from compartc.runtime.analysis.doubts import doubts_of, importing, negative_flows
-from compartc.runtime.analysis.generation import NEGLIGIBLE, TRACE
-from compartc.runtime.analysis.kernels import Kernels
-from compartc.runtime.analysis.population import Population
-from compartc.runtime.failure import SimulationError
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.r0.disease_free import DiseaseFree
+from compartc.runtime.r0.doubts import doubts_of, importing, negative_flows
+from compartc.runtime.r0.generation import NEGLIGIBLE, TRACE
+from compartc.runtime.r0.kernels import Kernels
+from compartc.runtime.r0.population import Population
 from compartc.simulate.runner import Runner
 from compartc.simulate.stays import stay_faults
 from compartc.simulate.trajectory import Vector

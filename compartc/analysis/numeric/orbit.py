@@ -12,9 +12,9 @@ from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
 from compartc.model.graph import Event, Graph, Parameter
 from compartc.model.seasons import Seasons
-from compartc.runtime.analysis.disease_free import partials_at
-from compartc.runtime.analysis.generation import NEGLIGIBLE, TRACE, DenseGeneration
-from compartc.runtime.analysis.population import population_with
+from compartc.runtime.r0.disease_free import partials_at
+from compartc.runtime.r0.generation import NEGLIGIBLE, TRACE, DenseGeneration
+from compartc.runtime.r0.population import population_with
 from compartc.simulate.options import Options
 from compartc.simulate.trajectory import Trajectory, Vector
 

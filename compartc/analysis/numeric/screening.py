@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from compartc.analysis.numeric.growth import delayed_exits
 from compartc.codegen.program import Program
 from compartc.model.residence import fixed_stays
-from compartc.runtime.analysis.disease_free import DiseaseFree, generation_at
-from compartc.runtime.analysis.generation import TRACE, DenseGeneration
-from compartc.runtime.analysis.kernels import Kernels
-from compartc.runtime.failure import SimulationError
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.r0.disease_free import DiseaseFree, generation_at
+from compartc.runtime.r0.generation import TRACE, DenseGeneration
+from compartc.runtime.r0.kernels import Kernels
 from compartc.simulate.trajectory import Vector
 
 

@@ -11,7 +11,7 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.inference.observations.families import FAMILIES, Family
 from compartc.inference.observations.row_plan import Arguments, RowPlan
 from compartc.inference.observations.series import SQUARES, Series
-from compartc.runtime.memory import LANES
+from compartc.runtime.core.memory import LANES
 from compartc.simulate.batches import FAILED, Task
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import Options

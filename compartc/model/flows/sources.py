@@ -5,7 +5,7 @@ from compartc.model.delays import rewritten, undelayed
 from compartc.model.flows.gains_and_losses import Entry
 from compartc.model.flows.terms import Splitter, Term
 from compartc.model.graph import Graph
-from compartc.runtime.analysis.graphs import joined_groups
+from compartc.runtime.r0.graphs import joined_groups
 
 
 def warn_of_source(graph: Graph, gain: Entry, splitter: Splitter, findings: Findings) -> None:

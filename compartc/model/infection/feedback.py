@@ -7,7 +7,7 @@ from compartc.language import expressions as ex
 from compartc.model.chains import Followed
 from compartc.model.graph import Flow, Graph
 from compartc.model.infection.vanishing import Vanishing
-from compartc.runtime.analysis.graphs import reachable, strong_components
+from compartc.runtime.r0.graphs import reachable, strong_components
 
 _MOST_TRIED = 50
 

@@ -12,7 +12,7 @@ from compartc.model.graph import Graph
 from compartc.model.infection.roles import Roles, find_roles, network_of, pools
 from compartc.model.infection.vanishing import Vanishing
 from compartc.model.residence import without_delays
-from compartc.runtime.analysis.routes import Routes
+from compartc.runtime.r0.routes import Routes
 
 
 class Infection(NamedTuple):

@@ -9,8 +9,8 @@ from compartc.model.graph import Flow, Graph
 from compartc.model.infection.bookkeeping import counters, totals
 from compartc.model.infection.feedback import Drivers, feedback_groups
 from compartc.model.infection.vanishing import Vanishing
-from compartc.runtime.analysis.graphs import joined_groups, reachable
-from compartc.runtime.analysis.routes import Network, Passage, Routes
+from compartc.runtime.r0.graphs import joined_groups, reachable
+from compartc.runtime.r0.routes import Network, Passage, Routes
 from compartc.spelling import listed
 
 Edges = dict[str, set[str]]

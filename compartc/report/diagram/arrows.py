@@ -8,7 +8,7 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.graph import Graph
 from compartc.model.infection.population import find_infection
-from compartc.runtime.analysis.graphs import reachable
+from compartc.runtime.r0.graphs import reachable
 
 
 class Arrow(NamedTuple):

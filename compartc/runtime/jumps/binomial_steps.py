@@ -4,6 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from compartc.runtime.core.operations import slack
+from compartc.runtime.core.run import BETWEEN_STEPS, copy_row
+from compartc.runtime.core.vectors import copy_values, fill_values
+from compartc.runtime.jit.machine import inner
 from compartc.runtime.jumps.random import binomial, poisson
 from compartc.runtime.jumps.state import (
     LARGEST_COUNT,
@@ -16,10 +20,6 @@ from compartc.runtime.jumps.state import (
     refuse_overflow,
 )
 from compartc.runtime.jumps.waiting import accumulate, any_condition_moved, note_heights
-from compartc.runtime.machine import inner
-from compartc.runtime.operations import slack
-from compartc.runtime.run import BETWEEN_STEPS, copy_row
-from compartc.runtime.vectors import copy_values, fill_values
 
 # A step is long if the rate of leaving a compartment, times the step, is above this: each stay is then an
 # eighth too long. It is long too if a rate rises by this share in a step.

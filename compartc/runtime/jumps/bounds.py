@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from compartc.runtime.machine import shared
-from compartc.runtime.operations import _factorial, _floor, _gap
+from compartc.runtime.core.operations import _factorial, _floor, _gap
+from compartc.runtime.jit.machine import shared
 
 # The lowest and the highest value.
 Bounds = tuple[float, float]

@@ -5,6 +5,8 @@ Bounds change only when a variable leaves its box. Box k is the entries 2 k and 
 
 import numpy as np
 
+from compartc.runtime.core.memory import Doubles
+from compartc.runtime.jit.machine import fused, inner, starting_at
 from compartc.runtime.jumps.state import (
     CONDITIONS,
     ENCLOSED,
@@ -17,8 +19,6 @@ from compartc.runtime.jumps.state import (
     refuse_rate,
 )
 from compartc.runtime.jumps.waiting import has_moved
-from compartc.runtime.machine import fused, inner, starting_at
-from compartc.runtime.memory import Doubles
 
 # The largest share of its value by which a box reaches to either side.
 WIDEST = 0.1

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from compartc.runtime.machine import shared
-from compartc.runtime.memory import Doubles
+from compartc.runtime.core.memory import Doubles
+from compartc.runtime.jit.machine import shared
 
 # Where in its `out` an event keeps its random fraction, and a compartment that it found lacking.
 CARRY, LACKING = 0, 1

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from compartc.runtime.jit.machine import inner
 from compartc.runtime.jumps.random import exponential, uniform
 from compartc.runtime.jumps.state import Jumping, as_jumping, checked_total, lacks, make_jumps
 from compartc.runtime.jumps.waiting import any_condition_moved, note_heights, quiet_until, wait_until
-from compartc.runtime.machine import inner
 
 
 def jump_directly(handle: Any) -> float:

@@ -4,6 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from compartc.runtime.core.operations import slack
+from compartc.runtime.core.run import record_stop
+from compartc.runtime.core.vectors import copy_values
+from compartc.runtime.jit.machine import inner, starting_at
 from compartc.runtime.jumps.boxes import sum_up
 from compartc.runtime.jumps.random import binomial, poisson
 from compartc.runtime.jumps.state import (
@@ -16,10 +20,6 @@ from compartc.runtime.jumps.state import (
     refuse_overflow,
 )
 from compartc.runtime.jumps.waiting import accumulate, any_condition_moved, note_heights, wait_until
-from compartc.runtime.machine import inner, starting_at
-from compartc.runtime.operations import slack
-from compartc.runtime.run import record_stop
-from compartc.runtime.vectors import copy_values
 
 
 def leap_to_stop(handle: Any) -> float:

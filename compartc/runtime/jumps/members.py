@@ -4,15 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from compartc.runtime.jumps.binomial_steps import forget_steps, judge_steps
-from compartc.runtime.jumps.boxes import WIDEST, sum_up
-from compartc.runtime.jumps.counting import CARRY, LACKING, rounded_by_chance
-from compartc.runtime.jumps.random import exponential, seed_member, uniform
-from compartc.runtime.jumps.state import Jumping, as_jumping, goes_on, note_lack
-from compartc.runtime.machine import IS_COMPILED, entry, inner, pointer_to
-from compartc.runtime.memory import Doubles
-from compartc.runtime.operations import slack
-from compartc.runtime.run import (
+from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.operations import slack
+from compartc.runtime.core.run import (
     BAD_ACTION,
     BELOW_ZERO,
     FAILED,
@@ -28,6 +22,12 @@ from compartc.runtime.run import (
     record_stop,
     with_caution,
 )
+from compartc.runtime.jit.machine import IS_COMPILED, entry, inner, pointer_to
+from compartc.runtime.jumps.binomial_steps import forget_steps, judge_steps
+from compartc.runtime.jumps.boxes import WIDEST, sum_up
+from compartc.runtime.jumps.counting import CARRY, LACKING, rounded_by_chance
+from compartc.runtime.jumps.random import exponential, seed_member, uniform
+from compartc.runtime.jumps.state import Jumping, as_jumping, goes_on, note_lack
 
 # How many jumps are made between two looks at `halt`.
 _STRETCH = 4096 if IS_COMPILED else 64

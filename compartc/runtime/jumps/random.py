@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from compartc.runtime.core.memory import Doubles, Words
+from compartc.runtime.jit.machine import fused, inner
 from compartc.runtime.jumps.state import Jumping
-from compartc.runtime.machine import fused, inner
-from compartc.runtime.memory import Doubles, Words
 
 
 @inner

@@ -11,9 +11,9 @@
 
 import numpy as np
 
-from compartc.runtime.machine import fused, inner, opener
-from compartc.runtime.memory import Bytes, Doubles, Ints, Kernel, Method, Shorts, Words
-from compartc.runtime.run import BAD_RATE, HALTED, OVERFLOW, TOO_SLOW, Run
+from compartc.runtime.core.memory import Bytes, Doubles, Ints, Kernel, Method, Shorts, Words
+from compartc.runtime.core.run import BAD_RATE, HALTED, OVERFLOW, TOO_SLOW, Run
+from compartc.runtime.jit.machine import fused, inner, opener
 
 LARGEST_COUNT = 2.0**53
 # The lists that each variable has: what reads it, by kind; and for a sum, (its first term, their number).

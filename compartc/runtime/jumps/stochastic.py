@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from compartc.runtime.failure import SimulationError
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.memory import Doubles, Shorts
+from compartc.runtime.core.model import JumpNetwork, Model
+from compartc.runtime.core.run import FAILED, LIMITED, kernels_of, runs_of
+from compartc.runtime.core.solver import Solved, Solver
+from compartc.runtime.jit.machine import method_pointer
 from compartc.runtime.jumps.members import jump_members
 from compartc.runtime.jumps.state import PARTS_OF_SUM, Jumping
 from compartc.runtime.jumps.troubles import as_counts, failure_of, lack_of, long_step_of, too_many_steps
-from compartc.runtime.machine import method_pointer
-from compartc.runtime.memory import Doubles, Shorts
-from compartc.runtime.model import JumpNetwork, Model
-from compartc.runtime.run import FAILED, LIMITED, kernels_of, runs_of
-from compartc.runtime.solver import Solved, Solver
 
 MOST_JUMPS = 4_000_000_000
 

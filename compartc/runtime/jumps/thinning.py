@@ -6,6 +6,7 @@ true rates.
 
 from typing import Any
 
+from compartc.runtime.jit.machine import fused
 from compartc.runtime.jumps.boxes import (
     BOXES,
     CHANGED,
@@ -21,7 +22,6 @@ from compartc.runtime.jumps.boxes import (
 from compartc.runtime.jumps.random import exponential, uniform
 from compartc.runtime.jumps.state import Jumping, as_jumping, is_rate, lacks, make_jumps, refuse_rate
 from compartc.runtime.jumps.waiting import any_condition_moved, note_heights, quiet_until, wait_until
-from compartc.runtime.machine import fused
 
 
 def jump_by_thinning(handle: Any) -> float:

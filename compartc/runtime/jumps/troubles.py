@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from compartc.runtime.explaining import event_failure, event_named, flow_label, undefined_flow
-from compartc.runtime.failure import SimulationError
+from compartc.runtime.core.explaining import event_failure, event_named, flow_label, undefined_flow
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.model import JumpNetwork, Model
+from compartc.runtime.core.run import BAD_RATE, BELOW_ZERO, OVERFLOW, TOO_FREQUENT
 from compartc.runtime.jumps.state import LARGEST_COUNT, Jumping
-from compartc.runtime.memory import Doubles
-from compartc.runtime.model import JumpNetwork, Model
-from compartc.runtime.run import BAD_RATE, BELOW_ZERO, OVERFLOW, TOO_FREQUENT
 
 
 @np.errstate(all="ignore")

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from compartc.runtime.core.operations import slack
+from compartc.runtime.core.run import copy_row, note_peaks
+from compartc.runtime.jit.machine import fused, inner
 from compartc.runtime.jumps.state import Jumping
-from compartc.runtime.machine import fused, inner
-from compartc.runtime.operations import slack
-from compartc.runtime.run import copy_row, note_peaks
 
 
 @fused

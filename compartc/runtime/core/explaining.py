@@ -1,0 +1,79 @@
+"""Saying what went wrong in a run of any kind."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.model import Model
+from compartc.runtime.core.run import BAD_ACTION, BAD_TIMING, BETWEEN_STEPS, EVENT_LOOP, Run
+
+_EVENT_FAULTS = {
+    EVENT_LOOP: (
+        "chatter",
+        "fires without end",
+        "make sure that events do not set each other off in a circle",
+    ),
+    BAD_ACTION: (
+        "undefined",
+        "gives a value that is not finite",
+        "look for a division by zero in its actions",
+    ),
+    BAD_TIMING: ("timing", "has no valid time", "its time must be a number, and its period positive"),
+    BETWEEN_STEPS: ("timing", "falls between two steps", "in a discrete model, choose one of the steps"),
+}
+
+
+class Inspected(NamedTuple):
+    """A flow, with flat arrays over its strata."""
+
+    number: int
+    label: str
+    rate: Doubles
+    effects: list[tuple[Any, float]]
+    reads: dict[str, Doubles]
+
+
+def inspect_flows(model: Model, t: float, y: Doubles, p: Doubles) -> Iterator[Inspected]:
+    with np.errstate(all="ignore"):
+        found = sorted((x for group in model.flow_groups for x in group(t, y, p)), key=lambda flow: flow[0])
+    for k, label, rate, effects, reads in found:
+        rate, *arrays = map(np.ravel, np.broadcast_arrays(rate, *(x for x, _ in effects), *reads.values()))
+        changes = [(states, change) for states, (_, change) in zip(arrays, effects, strict=False)]
+        yield Inspected(k, label, rate, changes, dict(zip(reads, arrays[len(effects) :], strict=True)))
+
+
+def flow_label(model: Model, run: Run, number: int) -> str:
+    return next(flow.label for flow in inspect_flows(model, run.t, run.y, run.env) if flow.number == number)
+
+
+def undefined_flow(model: Model, t: float, y: Doubles, env: Doubles) -> SimulationError | None:
+    for k, label, rate, effects, reads in inspect_flows(model, t, y, env):
+        if not np.isfinite(rate).all():
+            i = np.isfinite(rate).argmin()
+            shown = ", ".join(f"{name} = {values[i]:.6g}" for name, values in list(reads.items())[:12])
+            stratum = f" for `{model.labels[effects[0][0][i]]}`" if len(rate) > 1 and effects else ""
+            cause = f"the flow `{label}` is {rate[i]}{stratum} at t = {t:.6g}" + f", where {shown}" * bool(
+                shown
+            )
+            remedy = (
+                "look for a division by zero, an `exp` that overflows, or a root, power or logarithm of a "
+                "negative number; where a compartment runs out, write `max(X, 0)` for X"
+            )
+            return SimulationError("undefined", cause, remedy, ("flow", k))
+    return None
+
+
+def event_named(model: Model, position: int) -> tuple[str, tuple[str, int]]:
+    """In words, and as the origin of a fault."""
+    statement = model.events.holding(position)
+    return f"the event `{model.events.texts[statement]}`", ("event", statement)
+
+
+def event_failure(model: Model, run: Run) -> SimulationError | None:
+    if run.status not in _EVENT_FAULTS:
+        return None
+    (kind, fault, remedy), (event, origin) = _EVENT_FAULTS[run.status], event_named(model, run.culprit)
+    return SimulationError(kind, f"{event} {fault} at t = {run.t:.6g}", remedy, origin)

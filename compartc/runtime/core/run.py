@@ -1,0 +1,272 @@
+"""What every kind of run has: its state, its rows, and the stops at which switches move and events fire."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+
+from compartc.runtime.core.memory import Doubles, Ints, Kernel, aligned_zeros
+from compartc.runtime.core.model import Model
+from compartc.runtime.core.operations import AFTER, ARRIVING, AT, slack
+from compartc.runtime.core.vectors import all_finite, copy_values, fill_values
+from compartc.runtime.jit.machine import fused, inner, kernel_pointer, new_runs, starting_at
+
+# Why a run stopped early.
+STALLED, TOO_SLOW, BAD_START, CHATTER, EVENT_LOOP, BAD_ACTION, BAD_TIMING, BETWEEN_STEPS = range(1, 9)
+BAD_RATE, BELOW_ZERO, OVERFLOW, HALTED, BAD_DELAY, TANGLED, TOO_FREQUENT, SHORT_DELAY = range(9, 17)
+# What became of a member that was not simply solved.
+NEGATIVE, FAILED, LIMITED = 1, 2, 3
+# A flag beside the outcome: the member was solved, but its numbers come with a warning.
+CAUTIONED = 4
+NOBODY = 2**62
+
+
+class Run:
+    """Its fields are those of a struct in compiled code, and one serves member after member."""
+
+    handle: int
+    # Of the model
+    start: float
+    size: int
+    compartments: int
+    public_size: int
+    p_size: int
+    env_size: int
+    columns: int
+    recorded: Ints
+    frequency: int
+    refresh: Kernel
+    events: int
+    is_timed: Ints
+    waits: Ints
+    # Whether rows are written between the instant of a stop and what comes just after it.
+    has_early_rows: int
+    triggers: Kernel
+    fire: Kernel
+    peaks: int
+    peak_slots: Ints
+    watched: Kernel
+    schedule_slot: int
+    schedule_width: int
+    # Of the job. The first run deals out the members, and knows the first to have had each outcome.
+    times: Doubles
+    row_count: int
+    end: float
+    rtol: float
+    most_steps: int
+    next_member: int
+    examples: Ints
+    # Of the member
+    member: int
+    schedule: Doubles
+    rows: Doubles
+    row: int
+    t: float
+    y: Doubles
+    env: Doubles
+    steps: int
+    status: int
+    culprit: int
+    # The flow or the threshold to warn of, counted from 1.
+    caution: int
+    caution_t: float
+    stop: float
+    longest_step: float
+    arrived_at: float
+    phase: int
+    fired: int
+    # Whether this stop has brought only the next row of a schedule.
+    is_mild: int
+    has_begun: int
+    due: Doubles
+    last_due: Doubles
+    pending: Doubles
+    heights: Doubles
+    unused: Doubles
+
+
+AnyRun = TypeVar("AnyRun", bound=Run)
+
+
+def runs_of(kind: type[AnyRun], model: Model, count: int, own: dict[str, int], **common: Any) -> list[AnyRun]:
+    """Each has its `own` vectors, of these sizes. All have the `common` values."""
+    events, runs = model.events.total, new_runs(kind, count)
+    kinds = np.repeat(
+        np.array(model.event_kinds, dtype=np.int64).reshape(-1, 3), np.diff([0, *model.events.ends]), 0
+    )
+    common = {
+        **{
+            name: getattr(model, name)
+            for name in ("compartments", "public_size", "p_size", "env_size", "columns")
+        },
+        **kernels_of(model, "refresh", "triggers", "fire", "watched"),
+        "start": np.float64(model.start),
+        "size": len(model.labels),
+        "recorded": np.array(model.recorded_positions, dtype=np.int64),
+        "frequency": model.frequency,
+        "events": events,
+        "is_timed": kinds[:, 0].copy(),
+        "waits": kinds[:, 1].copy(),
+        "has_early_rows": int(not kinds[:, 0].all() and not (model.network and model.peaks)),
+        "peaks": len(model.peaks),
+        "peak_slots": np.array(model.peaks, dtype=np.int64),
+        "schedule_slot": model.schedule[0],
+        "schedule_width": model.schedule[1],
+        "examples": np.full(CAUTIONED + 1, NOBODY),
+        "member": -1,
+    } | common
+    sizes = {"y": len(model.labels), "env": model.env_size, "due": 2 * events, "last_due": events}
+    sizes |= {"pending": events, "heights": len(model.peaks), "unused": 2} | own
+    for run in runs:
+        equip(run, common | {name: aligned_zeros(size) for name, size in sizes.items()})
+    return runs
+
+
+def kernels_of(model: Model, *names: str) -> dict[str, Any]:
+    """Those of these that the model has. They are compiled now, if that is how it runs."""
+    return {name: kernel_pointer(model.kernels[name]) for name in names if name in model.kernels}
+
+
+def equip(run: Run, values: dict[str, Any]) -> None:
+    for name, value in values.items():
+        setattr(run, name, value)
+
+
+@inner
+def begin_member(run: Run, p: Doubles, y0: Doubles) -> None:
+    run.t, run.arrived_at, run.end = run.start, run.start, run.times[run.row_count - 1]
+    run.row = run.steps = run.status = run.caution = run.has_begun = 0
+    copy_values(p, run.env, run.p_size)
+    run.schedule = starting_at(p, run.p_size)
+    fill_values(run.env, run.p_size, run.env_size, 0.0)
+    copy_values(y0, run.y, run.public_size)
+    fill_values(run.y, run.public_size, run.size, 0.0)
+    for k in range(run.events):
+        run.last_due[k] = run.pending[k] = 0.0
+
+
+@fused
+def close_row(run: Run) -> None:
+    for k in range(run.columns - run.size):
+        run.rows[run.row * run.columns + run.size + k] = run.env[run.recorded[k]]
+    run.row += 1
+
+
+@inner
+def copy_row(run: Run) -> None:
+    copy_values(run.y, starting_at(run.rows, run.row * run.columns), run.size)
+    close_row(run)
+
+
+@inner
+def note_peaks(run: Run, t: float, y: Doubles, heights: Doubles) -> None:
+    run.watched(run.handle, t, y, run.env, heights)
+    for k in range(run.peaks):
+        if heights[k] > run.env[run.peak_slots[k]]:
+            run.env[run.peak_slots[k]], run.env[run.peak_slots[k] + 1] = heights[k], t
+
+
+@inner
+def record_stop(run: Run) -> bool:
+    """Writes the rows that fall on this stop. Returns whether the run goes on."""
+    if run.peaks:
+        note_peaks(run, run.t, run.y, run.heights)
+    while run.row < run.row_count and run.times[run.row] <= run.t + slack(run.t):
+        copy_row(run)
+    return run.row < run.row_count and not run.status
+
+
+@fused
+def arrive(run: Run) -> None:
+    run.phase, run.fired, run.is_mild = ARRIVING if run.events else AFTER, 0, 0
+    # A switch may move within rounding of an event's time, which must not fire it again.
+    if run.events and run.t - run.arrived_at > 2.0 * slack(run.t):
+        run.arrived_at = run.t
+        for k in range(run.events):
+            run.last_due[k] = 0.0 if run.is_timed[k] else run.last_due[k]
+
+
+@inner
+def next_event(run: Run) -> int:
+    """Sets the switches at a stop. Returns the event to fire, or else -1 with the next stop in `run.stop`."""
+    while not run.status:
+        run.stop = run.refresh(run.phase, run.t, run.y, run.env, run.unused)
+        event = _first_due(run) if run.events else -1
+        if event >= 0:
+            run.phase = max(run.phase, AT)
+            return -1 if run.status else event
+        if run.phase == AFTER:
+            for k in range(run.events):
+                if run.due[run.events + k] < run.stop:
+                    run.stop, run.culprit = run.due[run.events + k], k
+            break
+        if run.has_early_rows:
+            record_stop(run)  # a row at 5 comes before `when t > 5`
+        run.phase = AFTER
+    return -1
+
+
+@inner
+def _first_due(run: Run) -> int:
+    """The first event in the file that has fallen due and not yet fired, or -1."""
+    run.triggers(0, run.t, run.y, run.env, run.due)
+    first = -1
+    for k in range(run.events):
+        trigger = run.due[k]
+        if np.isnan(trigger):
+            run.status, run.culprit = BAD_TIMING, k
+        elif trigger != 0.0 and trigger != run.last_due[k] and (run.has_begun or not run.waits[k]):
+            run.pending[k] = 1.0
+        run.last_due[k] = trigger
+        if run.pending[k] and first < 0:
+            first = k
+    run.has_begun = 1
+    return first
+
+
+@inner
+def fire_event(run: Run, event: int) -> None:
+    run.pending[event] = 0.0
+    run.fired += 1
+    run.is_mild = run.schedule_width > 0 and event == 0 and run.fired == 1
+    if run.schedule_width and event == 0:
+        run.schedule = starting_at(run.schedule, run.schedule_width)
+        copy_values(run.schedule, starting_at(run.env, run.schedule_slot), run.schedule_width)
+    was_finite = all_finite(run.env, run.p_size)
+    run.fire(event, run.t, run.y, run.env, run.unused)
+    if not all_finite(run.y, run.size) or (was_finite and not all_finite(run.env, run.p_size)):
+        run.status, run.culprit = BAD_ACTION, event
+    if run.fired > 100 + 10 * run.events:
+        run.status, run.culprit = EVENT_LOOP, event
+
+
+@inner
+def longest_unwatched(run: Run, is_curved: int, has_series: bool) -> float:
+    """Nothing marks a pulse in a smooth function of time, so no step may be long enough to miss one.
+
+    A Taylor series sees all of a plain wave. Its steps need only leave enough samples in each period.
+    """
+    turn = np.pi if has_series and not is_curved else 0.1 * np.pi
+    longest = (run.end - run.start) / 500 if is_curved else np.inf
+    if run.peaks:  # where the solution is a polynomial, one step could hold several
+        longest = min(longest, (run.end - run.start) / (16 if has_series else 32))
+    return min(longest, turn / run.env[run.frequency]) if run.frequency >= 0 else longest
+
+
+@fused
+def with_caution(run: Run, outcome: int) -> int:
+    return outcome + CAUTIONED if run.caution and outcome != FAILED else outcome
+
+
+@fused
+def is_first_with(first: Run, outcome: int, member: int) -> bool:
+    """Return whether this member is so far the example of its outcome, or of a caution.
+
+    Python then puts its trouble in words.
+    """
+    if not outcome:
+        return False
+    is_first = False
+    for kind in (outcome & ~CAUTIONED, outcome & CAUTIONED):
+        if kind and member < first.examples[kind]:
+            first.examples[kind], is_first = member, True
+    return is_first

@@ -1,0 +1,157 @@
+"""What Python calls to run a model, whatever its kind."""
+
+import abc
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.model import Model
+from compartc.runtime.core.run import CAUTIONED, FAILED, NOBODY
+from compartc.runtime.jit.machine import DEFAULT_THREADS, IS_COMPILED
+
+
+class Solved(NamedTuple):
+    outcomes: NDArray[np.int8]
+    # For each bad outcome, and for CAUTIONED: its first member, and the reasons.
+    examples: dict[int, tuple[int, list[SimulationError]]]
+    # Which members are cautioned, if any is.
+    cautioned: NDArray[np.bool_] | None = None
+
+    def members_with(self, kind: int) -> int:
+        """Return how many members have this outcome, or are CAUTIONED."""
+        if kind != CAUTIONED:
+            return int(np.count_nonzero(self.outcomes == kind))
+        return 0 if self.cautioned is None else int(self.cautioned.sum())
+
+
+class Solver(abc.ABC):
+    """Any number of threads may use one."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.columns, self.is_compiled = model, model.columns, IS_COMPILED
+        # Each is the runs of its lanes. A thread takes one for a call, and puts it back.
+        self._teams: list[list[Any]] = []
+
+    @abc.abstractmethod
+    def solve_into(
+        self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
+    ) -> Solved:
+        """Each member has a row of `p` and `y0`. `first` is the number of the first in the whole ensemble."""
+
+    @abc.abstractmethod
+    def new_team(self) -> list[Any]: ...
+
+    @abc.abstractmethod
+    def attend(self, team: list[Any], run: Any) -> tuple[int, list[SimulationError]]:
+        """To a run that calls for Python. Returns its outcome and the reasons; or 0, if it has none."""
+
+    @abc.abstractmethod
+    def caution_of(self, run: Any) -> SimulationError:
+        """Return the warning of a run that has a `caution`."""
+
+    def drive(
+        self, members: Any, first: int, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, settings: Any
+    ) -> Solved:
+        """`members` runs them, and returns the lane of a run that calls for Python, or -1 at the end."""
+        try:
+            team = self._teams.pop()
+        except IndexError:
+            team = self.new_team()
+        outcomes, leader, begun, cautioned = np.zeros(len(rows), np.int8), team[0], 0, None
+        examples: dict[int, tuple[int, list[SimulationError]]] = {}
+
+        def has_new_example(kind: int) -> bool:
+            known = examples[kind][0] - first if kind in examples else NOBODY
+            return bool(leader.examples[kind] < known)
+
+        while (lane := members(leader.handle, begun, times, p, y0, rows, outcomes, settings)) >= 0:
+            (outcome, troubles), begun = self.attend(team, team[lane]), int(leader.next_member)
+            if has_new_example(outcome):
+                examples[outcome] = first + int(leader.examples[outcome]), troubles
+            if has_new_example(CAUTIONED):
+                examples[CAUTIONED] = first + int(leader.examples[CAUTIONED]), [self.caution_of(team[lane])]
+        if CAUTIONED in examples:
+            cautioned = outcomes >= CAUTIONED
+            outcomes[cautioned] -= CAUTIONED
+        if examples:
+            rows[outcomes == FAILED], leader.examples[:] = np.nan, NOBODY
+        self._teams.append(team)
+        return Solved(outcomes, examples, cautioned)
+
+    def solve(
+        self, times: Doubles, p: Doubles, y0: Doubles, *options: Any
+    ) -> tuple[Doubles, list[SimulationError]]:
+        """The rows, and what to warn of."""
+        rows = np.empty((1, len(times), self.columns))
+        examples = self.solve_into(rows, times, p[None], y0[None], 0, *options).examples
+        if not examples:
+            return rows[0], []
+        if FAILED in examples:
+            raise examples[FAILED][1][0]
+        return rows[0], [trouble for _, troubles in examples.values() for trouble in troubles]
+
+    def checked_times(self, given: Any) -> Doubles:
+        times, start = np.array(given, dtype=float), self.model.start
+        if times.ndim != 1 or not times.size or not np.isfinite(times).all():
+            raise ValueError("the times must be a list of finite numbers")
+        if times[0] < start or (times[1:] < times[:-1]).any():
+            raise ValueError(f"the times must ascend, from {start:g} or later")
+        if not self.model.grid:
+            return times
+        step, first, stride, scale = self.model.grid
+        steps = (first + np.rint((times - start) / step) * stride) / scale
+        if (np.abs(times - steps) > 1e-9 * step).any():
+            raise ValueError(f"the times must be steps of the model: every {step:g} from {start:g}")
+        return steps
+
+
+def checked_vector(values: Any, size: int, fault: str) -> Doubles:
+    if np.shape(values) != (size,):
+        raise ValueError(fault)
+    return np.array(values, dtype=float)
+
+
+def simulated(solver: Solver, initial_state: Any, times: Any, p: Any, y0: Any, *options: Any) -> Doubles:
+    """A module's `simulate`."""
+    model = solver.model
+    p = checked_vector(p, model.p_size, "p must come from parameters()")
+    y0 = initial_state(p) if y0 is None else y0
+    y0 = checked_vector(y0, model.public_size, "y0 needs one value for each of STATES")
+    rows, troubles = solver.solve(solver.checked_times(times), p, y0, *options)
+    for trouble in troubles:
+        warnings.warn(str(trouble), RuntimeWarning, stacklevel=3)
+    return np.ascontiguousarray(rows[:, : model.public_size])
+
+
+def ensemble_of(
+    solver: Solver, initial_state: Any, times: Any, p: Any, y0: Any, threads: Any, *options: Any
+) -> Doubles:
+    """A module's `ensemble`."""
+    model, times, p = solver.model, solver.checked_times(times), np.array(p, dtype=float, order="C")
+    if p.ndim != 2 or p.shape[1] != model.p_size:
+        raise ValueError("each row of p_rows must come from parameters()")
+    y0 = initial_state(p) if y0 is None else np.array(y0, dtype=float, order="C")
+    if y0.shape != (len(p), model.public_size):
+        raise ValueError("y0_rows needs a row for each member, with one value for each of STATES")
+    rows = np.empty((len(p), len(times), solver.columns))
+    threads = threads or DEFAULT_THREADS
+    most = len(rows) // (8 * threads) + 1
+
+    def solve(first: int) -> Solved:
+        some = slice(first, first + most)
+        return solver.solve_into(rows[some], times, p[some], y0[some], first, *options)
+
+    with ThreadPoolExecutor(threads) as pool:
+        found = list(pool.map(solve, range(0, len(rows), most)))
+    for outcome, (member, troubles) in {
+        k: x for part in reversed(found) for k, x in part.examples.items()
+    }.items():
+        count = sum(part.members_with(outcome) for part in found)
+        who = f"{count} members, such as member {member}" if count > 1 else f"member {member}"
+        warnings.warn(f"in {who}: {troubles[0]}", RuntimeWarning, stacklevel=3)
+    return rows[:, :, : model.public_size]

@@ -1,0 +1,45 @@
+"""Operations on whole vectors, by NumPy. Its twin for compiled code is `loops`."""
+
+import numpy as np
+
+from compartc.runtime.core.memory import Doubles
+
+
+def copy_values(source: Doubles, target: Doubles, size: int) -> None:
+    target[:size] = source[:size]
+
+
+def fill_values(vector: Doubles, first: int, last: int, value: float) -> None:
+    vector[first:last] = value
+
+
+def all_finite(vector: Doubles, size: int) -> bool:
+    return bool(np.isfinite(vector[:size]).all())
+
+
+def move_along(y: Doubles, h: float, slope: Doubles, out: Doubles, size: int) -> None:
+    out[:size] = y[:size] + h * slope[:size]
+
+
+def total_size(vector: Doubles, first: int, last: int) -> float:
+    return np.abs(vector[first:last]).sum()
+
+
+def extremes(vector: Doubles, size: int) -> tuple[float, float]:
+    """The smallest magnitude that is not 0, and the largest."""
+    sizes = np.abs(vector[:size][vector[:size] != 0.0])
+    return sizes.min(initial=np.inf), sizes.max(initial=0.0)
+
+
+def mark_signed(y: Doubles, highest: Doubles, size: int) -> None:
+    """A compartment that starts below 0 is not a count, and may stay there."""
+    highest[:size] = np.where(y[:size] < 0.0, np.inf, y[:size])
+
+
+def first_below(y: Doubles, highest: Doubles, size: int, floor: float, share: float) -> int:
+    """The first that is below `floor` by more than a share of its highest value so far, or -1."""
+    np.maximum(highest[:size], y[:size], out=highest[:size])
+    if y[:size].min() >= 0.0:
+        return -1
+    below = y[:size] < floor - share * highest[:size]
+    return int(below.argmax()) if below.any() else -1

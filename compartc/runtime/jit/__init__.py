@@ -1,0 +1,1 @@
+"""Compilation by Numba, and the plain Python that stands in for it."""

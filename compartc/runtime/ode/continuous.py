@@ -1,0 +1,260 @@
+"""Differential equations: from stop to stop, with the switches fixed in between.
+
+Each member has its own steps. Those that take them by Taylor series do so together, each in a lane.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.operations import slack
+from compartc.runtime.core.run import (
+    STALLED,
+    TOO_SLOW,
+    close_row,
+    is_first_with,
+    longest_unwatched,
+    record_stop,
+    with_caution,
+)
+from compartc.runtime.core.vectors import copy_values, extremes, fill_values, total_size
+from compartc.runtime.jit.machine import entry, fused, inner, neighbour, pointer_to, starting_at
+from compartc.runtime.ode.scipy_steps import (
+    STEP_WINDOW,
+    enter_lane,
+    note_step,
+    states_at,
+    stays_in_lane,
+    step_alone,
+    step_in_lanes,
+)
+from compartc.runtime.ode.state import (
+    LEAST_ATOL,
+    STIFF,
+    TIGHTENING,
+    Solving,
+    as_solving,
+    begin_solving,
+    may_reverse,
+    outcome_of,
+    settle,
+)
+from compartc.runtime.ode.watching import (
+    count_flip,
+    first_crossing,
+    follow_peaks,
+    note_jump_across,
+    nudge_across,
+    watch_rows,
+    watch_signs,
+)
+
+
+@entry
+def solve_members(
+    handle: Any,
+    first: int,
+    times: Doubles,
+    p: Doubles,
+    y0: Doubles,
+    rows: Doubles,
+    outcomes: Any,
+    settings: Any,
+) -> int:
+    """From the member `first` on, and those under way. Returns -1 at the end.
+
+    Before that, it returns the lane of a run that needs a method, or that is the example of its outcome.
+    """
+    leader, (most_steps, rtol, atol, method, order) = as_solving(handle), settings
+    leader.next_member = first
+    while True:
+        waiting = 0
+        for lane in range(min(leader.lanes, len(outcomes))):
+            run = neighbour(leader, lane)
+            while run.member >= 0 or leader.next_member < len(outcomes):
+                if run.member < 0:
+                    member = run.member = leader.next_member
+                    leader.next_member += 1
+                    run.times = pointer_to(times)
+                    run.row_count = len(times)
+                    run.rows = pointer_to(rows[member])
+                    run.most_steps, run.rtol, run.given_atol = most_steps, rtol, atol
+                    run.given_method, run.method, run.order = method, method, order
+                    _begin(run, pointer_to(p[member]), pointer_to(y0[member]))
+                if run.is_in_lane or _advance(run):
+                    waiting = lane + 1
+                    break
+                if run.needs and not run.status:
+                    return lane
+                run.needs = 0
+                member, run.member = run.member, -1
+                outcomes[member] = with_caution(run, outcome_of(run))
+                if is_first_with(leader, outcomes[member], member):
+                    return lane
+        if not waiting:
+            return -1
+        _step_together(leader, waiting, order)
+
+
+@inner
+def _step_together(leader: Solving, lanes: int, order: int) -> None:
+    """Until a run leaves its lane."""
+    has_left = False
+    while not has_left:
+        step_in_lanes(leader, lanes, order)
+        for lane in range(lanes):
+            run = neighbour(leader, lane)
+            if not run.is_in_lane:
+                continue
+            if stays_in_lane(run):
+                run.steps += 1
+                _write_rows(run, run.t_new)
+                continue
+            has_left = True
+            if not run.order:
+                run.longest_step = longest_unwatched(run, run.is_curved, False)
+                _tighten(run)
+
+
+@inner
+def _begin(run: Solving, p: Doubles, y0: Doubles) -> None:
+    begin_solving(run, p, y0)
+    _reset_atol(run)
+    run.mark, run.pace, run.h, run.stiff, run.is_at_stop = run.t, 0.0, 0.0, run.method == STIFF, 1
+    run.has_step = run.doubts = run.calm = 0
+    for k in range(run.guards):
+        run.flips[k] = run.flipped_at[k] = 0.0
+
+
+@fused
+def _advance(run: Solving) -> bool:
+    """As far as it can go by itself. Returns whether it waits for a step in its lane."""
+    while not (run.status or run.needs):
+        if run.has_step:
+            _follow_step(run)
+        elif run.is_at_stop:
+            if run.lags and run.guards and run.steps:
+                note_jump_across(run)
+            settle(run)
+            if not record_stop(run):
+                break
+            run.stop, run.longest_step = (
+                min(run.stop, run.end),
+                longest_unwatched(run, run.is_curved, run.order > 0),
+            )
+            if run.stop - run.t <= slack(run.t):
+                run.t = run.stop
+                _count_step(run)
+            else:
+                run.is_at_stop, run.is_fresh = 0, 1
+                _tighten(run)
+        elif run.order:
+            enter_lane(run)
+            is_watched = run.guards or run.peaks or run.doubts or run.balance_count or may_reverse(run)
+            next_count = (run.steps // STEP_WINDOW + 1) * STEP_WINDOW - 1
+            run.unwatched_steps = 0 if is_watched else min(next_count, run.most_steps)
+            return True
+        elif step_alone(run):
+            run.has_step = not run.lags or run.remember_step(run.handle) > 0.0
+        elif run.needs or _loosen(run):
+            run.is_fresh = 1
+        elif run.guards and nudge_across(run):
+            run.is_at_stop = 1
+        else:
+            run.status = STALLED
+    return False
+
+
+@fused
+def _follow_step(run: Solving) -> None:
+    """As far as its end, or until a switch should move."""
+    crossing = first_crossing(run) if run.guards else np.inf
+    has_crossed = crossing <= run.t_new
+    reached, y = (crossing, run.slope) if has_crossed else (run.t_new, run.y_new)
+    if run.peaks:
+        follow_peaks(run, reached)
+    first_row = run.row
+    _write_rows(run, reached)
+    if has_crossed:
+        run.when[0] = crossing
+        states_at(run, run.when, 1, y, 0)
+    watch_signs(run, reached, y)
+    if run.balance_count:
+        watch_rows(run, first_row)
+    run.t, run.has_step, run.is_at_stop = reached, 0, has_crossed or reached >= run.stop
+    copy_values(y, run.y, run.size)
+    _count_step(run)
+    if has_crossed:
+        count_flip(run)
+    _tighten(run)
+
+
+@fused
+def _write_rows(run: Solving, reached: float) -> None:
+    first = last = run.row
+    while last < run.row_count and run.times[last] < reached - slack(reached):
+        last += 1
+    if last > first:
+        rows = starting_at(run.rows, first * run.columns)
+        states_at(run, starting_at(run.times, first), last - first, rows, run.columns)
+        while run.row < last and run.columns > run.size:
+            if run.lags or run.sliding:  # which sets the delayed values and the shares
+                run.rates(
+                    run.handle,
+                    run.times[run.row],
+                    starting_at(run.rows, run.row * run.columns),
+                    run.env,
+                    run.probe,
+                )
+            close_row(run)
+        run.row = last
+
+
+@fused
+def _count_step(run: Solving) -> None:
+    """Gives up early on a run that is not picking up speed and would need far too many steps."""
+    run.steps += 1
+    note_step(run)
+    if run.steps % STEP_WINDOW == 0:
+        pace = (run.t - run.mark) / STEP_WINDOW
+        if pace <= 2.0 * run.pace and run.end - run.t > 3.0 * pace * run.most_steps:
+            run.status = TOO_SLOW
+        run.mark, run.pace = run.t, pace
+    if run.steps > run.most_steps:
+        run.status = TOO_SLOW
+
+
+@inner
+def _reset_atol(run: Solving) -> None:
+    fill_values(run.atol, 0, run.size, run.base_atol)
+    for k in range(run.balance_count):
+        fill_values(run.atol, run.balances[2 * k], run.balances[2 * k + 1], run.balance_atol)
+
+
+@fused
+def _tighten(run: Solving) -> None:
+    """Keeps the relative accuracy of compartments that can regrow from next to nothing.
+
+    The depth of the trough between two epidemics sets the date of the second.
+    """
+    groups, first = run.groups, 0
+    for _ in range(0 if run.given_atol or run.order else run.group_count):
+        last, total = first + 1 + 2 * groups[first], 0.0
+        for k in range(first + 1, last, 2):
+            total += total_size(run.y, groups[k], groups[k + 1])
+        atol = TIGHTENING * run.rtol * total + LEAST_ATOL
+        atol = atol if total and atol < run.base_atol else run.base_atol
+        for k in range(first + 1, last, 2):
+            if run.atol[groups[k]] != atol or run.balance_count:
+                fill_values(run.atol, groups[k], groups[k + 1], atol)
+        first = last
+
+
+@inner
+def _loosen(run: Solving) -> bool:
+    """Undoes `_tighten` for one step, as when imported cases arrive. Returns whether it was tight."""
+    was_tight = extremes(run.atol, run.size)[0] < run.base_atol
+    _reset_atol(run)
+    run.h = 0.0
+    return was_tight

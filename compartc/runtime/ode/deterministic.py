@@ -1,0 +1,158 @@
+"""The solver of differential and difference equations, as Python sees it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.memory import LANES, Doubles
+from compartc.runtime.core.model import Model
+from compartc.runtime.core.run import FAILED, NEGATIVE, equip, kernels_of, runs_of
+from compartc.runtime.core.solver import Solved, Solver
+from compartc.runtime.jit.machine import kernel_pointer
+from compartc.runtime.ode.continuous import solve_members
+from compartc.runtime.ode.discrete import iterate_members
+from compartc.runtime.ode.scipy_steps import (
+    MOST_ITERATIONS,
+    MOST_STEPS,
+    first_equipment,
+    further_equipment,
+    series_order,
+)
+from compartc.runtime.ode.state import METHODS, MORE_ROOM, STIFF, Solving
+from compartc.runtime.ode.troubles import troubles_of
+from compartc.runtime.ode.watching import PARTS, PARTS_OF_SERIES
+
+_LONGEST_TAPE_ALONE = 400
+
+
+# What runs need for delays, or for thresholds: their common values, and the sizes of their own vectors.
+Extension = Callable[[Model], tuple[dict[str, Any], dict[str, int]]]
+
+
+class Deterministic(Solver):
+    def __init__(self, model: Model, *extensions: Extension) -> None:
+        """It is given those, so that a standalone module holds only its own."""
+        super().__init__(model)
+        self._extensions = extensions
+
+    def attend(self, team: list[Solving], run: Solving) -> tuple[int, list[SimulationError]]:
+        if run.needs == MORE_ROOM:
+            run.env, run.room, run.needs = np.pad(run.env, (0, len(run.env) - run.env_size)), 2 * run.room, 0
+            return 0, []
+        troubles = troubles_of(self.model, run)
+        return FAILED if run.status else NEGATIVE if troubles else 0, troubles
+
+    def caution_of(self, run: Solving) -> SimulationError:
+        assert self.model.thresholds
+        guard = self.model.guards.holding(int(run.threshold_guards[run.caution - 1]))
+        reading, remedy, _ = self.model.thresholds.doubts[guard]
+        threshold = self.model.guards.texts[guard]
+        cause = (
+            f"the run is on the threshold of `{threshold}` from t = {run.caution_t:.6g}, and there {reading}"
+        )
+        return SimulationError("sliding", cause, remedy)
+
+    def team_with(self, **equipment: Any) -> list[Solving]:
+        model, size = self.model, len(self.model.labels)
+        parts, watched = PARTS_OF_SERIES if model.tape else PARTS, max(model.guards.total, len(model.peaks))
+        own = dict.fromkeys(("atol", "y_new", "slope", "probe", "highest", "negative_y"), size)
+        own |= {
+            "negative_p": model.p_size,
+            "flows": len(model.one_way),
+            "when": parts,
+            "states": parts * size,
+        }
+        own |= {
+            "samples": (parts + 2) * watched,
+            "flips": model.guards.total,
+            "flipped_at": model.guards.total,
+        }
+        common = kernels_of(model, "margins", "one_way_flows") | {
+            "guards": model.guards.total,
+            "one_way": len(model.one_way),
+            "least_factor": model.least_factor,
+            "is_curved": model.is_curved,
+            "balances": np.array(model.balances, dtype=np.int64).ravel(),
+            "balance_count": len(model.balances),
+            "groups": np.array(
+                [x for group in model.groups for x in (len(group), *np.ravel(group))], dtype=np.int64
+            ),
+            "group_count": len(model.groups),
+            **equipment,
+        }
+        for more_common, more_own in (extension(model) for extension in self._extensions):
+            common, own = common | more_common, own | more_own
+        runs = runs_of(Solving, model, equipment["lanes"], own, **common)
+        for lane, run in enumerate(runs):
+            run.lane = lane
+        return runs
+
+
+class Continuous(Deterministic):
+    def __init__(self, model: Model, *extensions: Extension, lanes: int = LANES) -> None:
+        super().__init__(model, *extensions)
+        self._lanes = lanes
+
+    def new_team(self) -> list[Solving]:
+        return self.team_with(**first_equipment(self.model, self._lanes))
+
+    def attend(self, team: list[Solving], run: Solving) -> tuple[int, list[SimulationError]]:
+        if run.needs in (0, MORE_ROOM):
+            return super().attend(team, run)
+        equipment = further_equipment(self.model, run.needs) | {"ready": run.ready | run.needs, "needs": 0}
+        for each in team:
+            equip(each, equipment)
+        return 0, []
+
+    def solve(
+        self, times: Doubles, p: Doubles, y0: Doubles, *options: Any
+    ) -> tuple[Doubles, list[SimulationError]]:
+        return Solver.solve(self._alone, times, p, y0, *options)
+
+    @functools.cached_property
+    def _alone(self) -> "Continuous":
+        """A run alone leaves vector instructions idle, which only a short tape makes up for."""
+        tape = self.model.tape
+        is_short = tape and sum(map(len, tape.code)) <= _LONGEST_TAPE_ALONE
+        return Continuous(self.model._replace(tape=tape if is_short else None), *self._extensions, lanes=1)
+
+    def solve_into(
+        self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
+    ) -> Solved:
+        """The options are the method, rtol, atol or None, and perhaps the most steps."""
+        settings = _settings(self.model.tape is not None, self.model.is_curved, *options)
+        return self.drive(solve_members, first, rows, times, p, y0, settings)
+
+
+@functools.lru_cache(maxsize=64)
+def _settings(
+    has_tape: bool, is_curved: bool, name: str, rtol: float, atol: float | None, most_steps: int = MOST_STEPS
+) -> Any:
+    method = METHODS.index(name)
+    order = series_order(rtol, is_curved) if has_tape and method != STIFF else 0
+    return most_steps, float(rtol), float(atol or 0.0), method, order
+
+
+class Discrete(Deterministic):
+    def new_team(self) -> list[Solving]:
+        return self.team_with(
+            lanes=1, rates=kernel_pointer(self.model.kernels["rates"], self.model.arithmetic)
+        )
+
+    def solve_into(
+        self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
+    ) -> Solved:
+        """The one option is the most steps."""
+        settings = (*options, MOST_ITERATIONS)[0], *map(np.float64, self.model.grid or ())
+        return self.drive(iterate_members, first, rows, times, p, y0, settings)
+
+
+def checked_options(method: str, rtol: float, atol: float | None) -> tuple[str, float, float | None]:
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}")
+    if not 1e-13 <= rtol <= 0.1 or not (atol is None or 0 < atol < np.inf):
+        raise ValueError("rtol must lie between 1e-13 and 0.1, and atol must be positive")
+    return method, float(rtol), atol and float(atol)

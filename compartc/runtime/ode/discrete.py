@@ -1,0 +1,80 @@
+"""Difference equations."""
+
+from typing import Any
+
+from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.operations import slack
+from compartc.runtime.core.run import (
+    BETWEEN_STEPS,
+    STALLED,
+    TOO_SLOW,
+    is_first_with,
+    record_stop,
+)
+from compartc.runtime.core.vectors import all_finite, copy_values, move_along
+from compartc.runtime.jit.machine import entry, inner, pointer_to
+from compartc.runtime.ode.scipy_steps import note_step
+from compartc.runtime.ode.state import (
+    Solving,
+    as_solving,
+    begin_solving,
+    may_reverse,
+    newly_negative,
+    newly_reversed,
+    note_negative,
+    outcome_of,
+    settle,
+)
+
+
+@entry
+def iterate_members(
+    handle: Any,
+    first: int,
+    times: Doubles,
+    p: Doubles,
+    y0: Doubles,
+    rows: Doubles,
+    outcomes: Any,
+    settings: Any,
+) -> int:
+    """From the member `first` on. Returns 0 when one is the example of its outcome, and -1 at the end."""
+    run, (most_steps, step, origin, stride, scale) = as_solving(handle), settings
+    run.times, run.row_count, run.most_steps = pointer_to(times), len(times), most_steps
+    for member in range(first, len(outcomes)):
+        run.rows, run.next_member = pointer_to(rows[member]), member + 1
+        begin_solving(run, pointer_to(p[member]), pointer_to(y0[member]))
+        if (run.end - run.start) / step > most_steps:
+            run.status = TOO_SLOW
+        while not run.status:
+            settle(run)
+            if run.needs:  # it begins again, with more room
+                run.next_member = member
+                return 0
+            if not record_stop(run):
+                break
+            run.steps += 1
+            note_step(run)
+            _iterate(run, step, (origin + run.steps * stride) / scale)
+        outcomes[member] = outcome_of(run)
+        if is_first_with(run, outcomes[member], member):
+            return 0
+    return -1
+
+
+@inner
+def _iterate(run: Solving, step: float, t_new: float) -> None:
+    run.rates(0, run.t, run.y, run.env, run.slope)
+    move_along(run.y, step, run.slope, run.y_new, run.size)
+    if not all_finite(run.y_new, run.size):
+        run.status = STALLED
+    elif run.stop < t_new - slack(t_new):
+        run.status, run.t = BETWEEN_STEPS, run.stop
+    else:
+        if may_reverse(run):
+            run.reversed, run.reversed_t = newly_reversed(run, run.t, run.y, step) + 1, run.t
+        index = newly_negative(run, run.y_new)
+        if index >= 0:
+            note_negative(run, index, run.t, run.y, -1)
+        run.t = t_new
+        copy_values(run.y_new, run.y, run.size)

@@ -1,0 +1,170 @@
+"""Rodas5P (Steinebach 2023): a Rosenbrock method of order 5(4) for stiff models."""
+
+from typing import Any
+
+import numpy as np
+
+from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.vectors import all_finite, move_along
+from compartc.runtime.jit.machine import fused
+from compartc.runtime.ode.dense_solver import factorise_dense, linearise_dense, substitute_dense
+from compartc.runtime.ode.sparse_solver import factorise_sparse, linearise_sparse, substitute_sparse
+from compartc.runtime.ode.stages import combine, in_whole_packs, mean_square, quartic_at, stage
+from compartc.runtime.ode.state import Solving, as_solving
+
+_GAMMA = 0.21193756319429014
+_STAGE_TIMES = np.array([0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664])
+_TIME_WEIGHTS = np.array(
+    [
+        _GAMMA,
+        -0.42387512638858027,
+        -0.3384627126235924,
+        1.8046452872882734,
+        2.325825639765069,
+        0.0,
+        0.0,
+        0.0,
+    ]
+)
+_LAST_STAGES = [
+    -7.502846399306121,
+    2.561846144803919,
+    -11.627539656261098,
+    -0.18268767659942256,
+    0.030198172008377946,
+]
+_STATE_WEIGHTS = np.array(
+    [
+        (row + [0.0] * 8)[:8]
+        for row in (
+            [],
+            [3.0],
+            [2.849394379747939, 0.45842242204463923],
+            [-6.954028509809101, 2.489845061869568, -10.358996098473584],
+            [2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641],
+            _LAST_STAGES,
+            [*_LAST_STAGES, 1.0],
+            [*_LAST_STAGES, 1.0, 1.0],
+        )
+    ]
+)
+_SLOPE_WEIGHTS = np.array(
+    [
+        (row + [0.0] * 8)[:8]
+        for row in (
+            [],
+            [-14.155112264123755],
+            [-17.97296035885952, -2.859693295451294],
+            [147.12150275711716, -1.41221402718213, 71.68940251302358],
+            [165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306],
+            [
+                24.854864614690072,
+                -3.0009227002832186,
+                47.4931110020768,
+                5.5814197821558125,
+                -0.6610691825249471,
+            ],
+            [
+                30.91273214028599,
+                -3.1208243349937974,
+                77.79954646070892,
+                34.28646028294783,
+                -19.097331116725623,
+                -28.087943162872662,
+            ],
+            [
+                37.80277123390563,
+                -3.2571969029072276,
+                112.26918849496327,
+                66.9347231244047,
+                -40.06618937091002,
+                -54.66780262877968,
+                -9.48861652309627,
+            ],
+        )
+    ]
+)
+_DENSE_WEIGHTS = np.array(
+    [
+        [
+            25.948786856663858,
+            -2.5579724845846235,
+            10.433815404888879,
+            -2.3679251022685204,
+            0.524948541321073,
+            1.1241088310450404,
+            0.4272876194431874,
+            -0.17202221070155493,
+        ],
+        [
+            -9.91568850695171,
+            -0.9689944594115154,
+            3.0438037242978453,
+            -24.495224566215796,
+            20.176138334709044,
+            15.98066361424651,
+            -6.789040303419874,
+            -6.710236069923372,
+        ],
+        [
+            11.419903575922262,
+            2.8879645146136994,
+            72.92137995996029,
+            80.12511834622643,
+            -52.072871366152654,
+            -59.78993625266729,
+            -0.15582684282751913,
+            4.883087185713722,
+        ],
+    ]
+)
+_RODAS_DENSE = np.transpose([_STATE_WEIGHTS[7] + np.eye(8)[7], *_DENSE_WEIGHTS]).ravel()
+
+
+def stiff_attempt(handle: Any) -> float:
+    """Returns the mean square of the scaled error, at the end of the step or half-way, whichever is worse."""
+    run = as_solving(handle)
+    h, state, padded = run.t_new - run.t, run.probe, in_whole_packs(run.size)
+    shift = 1.0 / (_GAMMA * h)
+    if not run.is_linearised:
+        run.partials(0, run.t, run.y, run.env, run.partial_values)
+        run.fastest, run.is_linearised = linearise_sparse(run) if run.is_sparse else linearise_dense(run), 1
+    if run.is_sparse:
+        factorise_sparse(run, shift)
+    else:
+        factorise_dense(run, shift)
+    for k in range(8):
+        for j in range(k):
+            run.weights[j] = _STATE_WEIGHTS[k, j]
+        combine(run, run.y, k, state, padded)
+        rate = stage(run, k)
+        run.rates(0, run.t + _STAGE_TIMES[k] * h if k < 5 else run.t_new, state, run.env, rate)
+        move_along(rate, h * _TIME_WEIGHTS[k], run.time_slope, rate, run.size)
+        for j in range(k):
+            run.weights[j] = _SLOPE_WEIGHTS[k, j] / h
+        combine(run, rate, k, rate, padded)
+        _substitute(run, shift, rate)
+    move_along(state, 1.0, stage(run, 7), run.y_new, run.size)
+    at_end, rate, run.stage_count = mean_square(run, stage(run, 7)), run.states, 8
+    for j in range(32):
+        run.dense[j] = _RODAS_DENSE[j]
+    run.rates(0, run.t_new, run.y_new, run.env, rate)
+    if not all_finite(rate, run.size):
+        return np.inf
+    # A very stiff state lands right after any step, however poor the curve in between.
+    quartic_at(run, run.t + 0.5 * h, state)
+    run.rates(0, run.t + 0.5 * h, state, run.env, rate)
+    for j in range(8):
+        run.weights[j] = -(run.dense[4 * j] + 0.25 * (run.dense[4 * j + 2] + run.dense[4 * j + 3])) / h
+    combine(run, rate, run.stage_count, rate, run.size)
+    _substitute(run, shift, rate)
+    half_way = mean_square(run, rate)
+    return max(at_end, half_way) if at_end + half_way < np.inf else np.inf
+
+
+@fused
+def _substitute(run: Solving, shift: float, x: Doubles) -> None:
+    if run.is_sparse:
+        substitute_sparse(run, shift, x)
+    else:
+        substitute_dense(run, x)

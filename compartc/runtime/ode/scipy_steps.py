@@ -1,0 +1,128 @@
+"""Steps by SciPy's solvers, for plain Python. Its twin for compiled code is `own_steps`."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from compartc.runtime.core.links import assemble, linked_nodes, through_lets
+from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.model import Model
+from compartc.runtime.ode.stages import first_step
+from compartc.runtime.ode.state import AUTO, LARGEST_FACTORED, STEP_ENDS, Solving
+
+STEP_WINDOW, MOST_STEPS, MOST_ITERATIONS = 5_000, 500_000, 5_000_000
+
+
+def series_order(rtol: float, is_curved: bool) -> int:
+    return 0
+
+
+def first_equipment(model: Model, lanes: int) -> dict[str, Any]:
+    """Within a long step, Radau's curve can miss a very stiff state that follows a wave."""
+    is_curved = model.is_curved or model.frequency >= 0
+    return {"lanes": 1, "rates": model.kernels["rates"], "stepper": Stepper(model), "is_curved": is_curved}
+
+
+def _not_in_python(*arguments: Any) -> Any:
+    raise AssertionError("a run in plain Python has no lane, and all its methods from the start")
+
+
+enter_lane = stays_in_lane = step_in_lanes = further_equipment = _not_in_python
+
+
+class Stepper:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._solver: Any = None
+        self._curve: Any = None
+
+    def step(self, run: Solving) -> bool:
+        if run.is_fresh:
+            run.rates(run.handle, run.t, run.y, run.env, run.slope)
+            if not np.isfinite(run.slope).all():
+                return False
+            self._solver, run.is_fresh = self._new_solver(run), 0
+        solver: Any = self._solver
+        solver.atol, self._curve = run.atol, None
+        try:
+            solver.step()
+        except (ValueError, RuntimeError):  # Radau's linear algebra refuses values that are not finite
+            return False
+        if solver.status == "failed" or not np.isfinite(solver.y).all():
+            return False
+        run.t_new, run.y_new, run.h = np.float64(solver.t), solver.y, solver.h_abs
+        if run.method == AUTO and run.steps % 20 == 19:
+            self._choose_method(run)
+        return True
+
+    def state_at(self, run: Solving, t: float) -> Doubles:
+        self._curve = self._curve or self._solver.dense_output()
+        return run.y_new if t == run.t_new else self._curve(t)
+
+    def _new_solver(self, run: Solving) -> Any:
+        from scipy.integrate import RK45, Radau
+
+        def slope(t: float, y: Doubles) -> Doubles:
+            run.rates(run.handle, np.float64(t), y, run.env, out := np.empty(run.size))
+            return out
+
+        options: dict[str, Any] = {"jac": functools.partial(self._jacobian, run)} if run.stiff else {}
+        options |= {
+            "first_step": min(run.h or first_step(run, run.slope), run.stop - run.t),
+            "max_step": run.longest_step,
+        }
+        # DOP853 would take fewer steps, but between them it can be a thousand times less accurate.
+        kind = Radau if run.stiff else RK45
+        solver = kind(slope, run.t, run.y.copy(), run.stop, rtol=run.rtol, atol=run.atol, **options)
+        if run.stiff and run.size <= LARGEST_FACTORED:
+            solver.lu = _quiet_factors
+        return solver
+
+    def _jacobian(self, run: Solving, t: float, y: Doubles) -> Any:
+        model, size, partials = self._model, run.size, np.empty(self._model.partials)
+        model.kernels["partials"](0, np.float64(t), y, run.env, partials)
+        if size > LARGEST_FACTORED:
+            # Radau's iterations converge without the weak, dense terms of a grand total.
+            nodes = linked_nodes(model.links(), partials, model.nodes)
+            return through_lets(nodes, slice(size), size + 1, most=20 * nodes.nnz)[:, :size].tocsc()
+        assemble(model.links(), partials, gradients := np.empty((model.nodes, size + 1)))
+        return gradients[:size, :size]
+
+    def _choose_method(self, run: Solving) -> None:
+        """Changes to the stiff method when stability, not accuracy, limits the step; and back again."""
+        h = run.t_new - run.t
+        if not run.stiff and run.end - run.t <= 2000.0 * h:
+            return
+        jacobian = self._jacobian(run, run.t_new, run.y_new)
+        is_small = run.size <= 50 and np.isfinite(jacobian).all()
+        fastest = np.abs(np.linalg.eigvals(jacobian) if is_small else 2.0 * jacobian.diagonal()).max()
+        is_wrong = h * fastest < 0.3 if run.stiff else h * fastest > 1.0
+        run.doubts = run.doubts + 1 if is_wrong else 0
+        if run.doubts > 2:
+            run.stiff, run.doubts, run.is_fresh = not run.stiff, 0, 1
+
+
+def _quiet_factors(matrix: Doubles) -> Any:
+    """SciPy's `lu_factor` warns of a singular matrix, though Radau then just shortens its step."""
+    from scipy.linalg import get_lapack_funcs
+
+    return get_lapack_funcs("getrf", [matrix])(np.asarray_chkfinite(matrix), overwrite_a=True)[:2]
+
+
+def stepper_of(run: Solving) -> Stepper:
+    return vars(run)["stepper"]
+
+
+def step_alone(run: Solving) -> bool:
+    return stepper_of(run).step(run)
+
+
+def states_at(run: Solving, times: Doubles, count: int, out: Doubles, stride: int) -> None:
+    for k in range(count):
+        out[k * stride : k * stride + run.size] = stepper_of(run).state_at(run, times[k])
+
+
+def note_step(run: Solving) -> None:
+    if (ends := STEP_ENDS.get()) is not None:
+        ends.append(run.t)

@@ -1,0 +1,358 @@
+"""Motion along thresholds that both sides push towards, as Filippov defines it.
+
+The rates are a mix of those on the two sides, such that each threshold's value stays at 0. Side 0 is the
+lower one of all that slide, and side j + 1 differs from it in the j-th. While any slide, the run's kernels
+give way to the mixed ones here.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from compartc.runtime.core.memory import Doubles, Kernel
+from compartc.runtime.core.model import Model
+from compartc.runtime.core.operations import AFTER
+from compartc.runtime.core.run import CHATTER, TANGLED, kernels_of
+from compartc.runtime.core.vectors import copy_values, fill_values
+from compartc.runtime.jit.machine import fused, inner, kernel_pointer, method_pointer, starting_at
+from compartc.runtime.ode.state import EXPLICIT, STIFF, Solving, as_solving, stop_sliding
+
+_LOWER, _UPPER = -1.0, -2.0
+_MOST_AT_ONCE = 128
+
+
+def sliding(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
+    """What each run has in common, and the sizes of its own vectors."""
+    assert model.thresholds
+    guards = np.concatenate([np.arange(*span) for span in model.thresholds.guards])
+    most = min(len(guards), _MOST_AT_ONCE)
+    size = len(model.labels)
+    kept = model.thresholds.kept_end - model.p_size
+    plain = kernels_of(model, "margins", "watched", "one_way_flows", "delayed")
+    plain["rates"] = kernel_pointer(model.kernels["rates"], model.arithmetic)
+    mixed = {
+        "rates": mixed_rates,
+        "margins": mixed_margins,
+        "watched": mixed_watched,
+        "one_way_flows": mixed_flows,
+        "delayed": mixed_delayed,
+    }
+    doubts = [model.thresholds.doubts.get(model.guards.holding(k)) for k in guards]
+    common = {
+        **kernels_of(model, "drifts"),
+        **{f"plain_{name}": kernel for name, kernel in plain.items()},
+        **{f"mixed_{name}": kernel_pointer(mixed[name]) for name in plain},
+        "slide": method_pointer(review_thresholds),
+        "rates": plain["rates"],
+        "thresholds": len(guards),
+        "threshold_guards": guards,
+        "is_doubtful": np.array([doubt is not None for doubt in doubts], np.int64),
+        "doubt_slots": np.array([doubt[2] if doubt else -1 for doubt in doubts], np.int64),
+        "most_sliding": most,
+        "holds": model.thresholds.holds,
+        "kept": kept,
+    }
+    widest = max(size, model.guards.total, len(model.peaks), len(model.one_way), model.delays.total)
+    own = {
+        "sliders": most,
+        "sides": (most + 2) * kept,
+        "side_rates": (most + 1) * size,
+        "side_values": 2 * widest,
+    }
+    return common, own | {
+        "motion": 2 * len(guards) + size,
+        "equations": (most + 1) ** 2,
+        "shares": most,
+        "unprojected": size,
+    }
+
+
+@fused
+def _side(run: Solving, j: int) -> Doubles:
+    """The kept values there. At -1 are the run's own, in which the comparisons are on their thresholds."""
+    return starting_at(run.sides, (j + 1) * run.kept)
+
+
+@fused
+def _take_side(run: Solving, j: int) -> None:
+    copy_values(_side(run, j), starting_at(run.env, run.p_size), run.kept)
+
+
+@fused
+def _slider(run: Solving, j: int) -> int:
+    return int(run.sliders[j])
+
+
+@inner
+def _find_sides(run: Solving) -> None:
+    kept, holds = starting_at(run.env, run.p_size), starting_at(run.env, run.holds)
+    for j in range(run.sliding):
+        run.shares[j] = holds[_slider(run, j)]
+    for side in range(run.sliding + 1):
+        for j in range(run.sliding):
+            holds[_slider(run, j)] = _UPPER if j + 1 == side else _LOWER
+        _take_side(run, -1)
+        run.refresh(AFTER, run.t, run.y, run.env, run.unused)
+        copy_values(kept, _side(run, side), run.kept)
+    for j in range(run.sliding):
+        holds[_slider(run, j)] = run.shares[j]
+    _take_side(run, -1)
+
+
+@inner
+def _weigh(run: Solving, t: float, y: Doubles, of_values: int) -> bool:
+    """Sets the rates on each side, and the shares that cancel each threshold's drift, or else its value.
+
+    Returns False if no shares do.
+    """
+    count, size, rows = run.sliding, run.size, run.equations
+    for side in range(count + 1):
+        _take_side(run, side)
+        run.plain_rates(0, t, y, run.env, starting_at(run.motion, 2 * run.thresholds))
+        copy_values(
+            starting_at(run.motion, 2 * run.thresholds), starting_at(run.side_rates, side * size), size
+        )
+        run.drifts(0, t, y, run.env, run.motion)
+        for i in range(count):
+            drift, row = run.motion[_slider(run, i)], starting_at(rows, i * (count + 1))
+            row[side - 1 if side else count] = drift + row[count] if side else -drift
+    _take_side(run, -1)
+    for i in range(count):
+        row = starting_at(rows, i * (count + 1))
+        row[count] = -run.motion[run.thresholds + _slider(run, i)] if of_values else row[count]
+        run.shares[i] = row[i]
+    # Each side pushes back, so the diagonal is negative, and elimination needs no pivots.
+    for i in range(count):
+        row = starting_at(rows, i * (count + 1))
+        if not row[i] < 1e-9 * min(run.shares[i], 0.0):
+            return False
+        for other in range(count):
+            target = starting_at(rows, other * (count + 1))
+            factor = 0.0 if other == i else target[i] / row[i]
+            for j in range(i, count + 1 if factor else 0):
+                target[j] -= factor * row[j]
+    for i in range(count):
+        run.shares[i] = rows[i * (count + 1) + count] / rows[i * (count + 2)]
+    return True
+
+
+@inner
+def _add_differences(run: Solving, out: Doubles) -> None:
+    """What rounding alone leaves of a value or a rate becomes 0, so an empty compartment stays so."""
+    for i in range(run.size):
+        moved = 0.0
+        for j in range(run.sliding):
+            change = run.shares[j] * (run.side_rates[(j + 1) * run.size + i] - run.side_rates[i])
+            out[i], moved = out[i] + change, moved + abs(change)
+        if abs(out[i]) < 1e-12 * moved:
+            out[i] = 0.0
+
+
+@inner
+def _mix(run: Solving, t: float, y: Doubles) -> bool:
+    """Beyond where a mix exists, the shares are those of the nearer side."""
+    is_found = _weigh(run, t, y, 0)
+    for j in range(run.sliding):
+        run.shares[j] = run.shares[j] if is_found else 1.0 * (run.motion[_slider(run, j)] > 0.0)
+        run.env[run.holds + run.thresholds + _slider(run, j)] = 1.0 + min(max(run.shares[j], 0.0), 1.0)
+    return is_found
+
+
+def mixed_rates(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
+    run = as_solving(handle)
+    _mix(run, t, y)
+    copy_values(run.side_rates, out, run.size)
+    _add_differences(run, out)
+    return 0.0
+
+
+def mixed_margins(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
+    """Those of other switches are the least on any side. One that slides leaves when its share does."""
+    run = as_solving(handle)
+    is_found = _mix(run, t, y)
+    fill_values(out, 0, run.guards, np.inf)
+    for side in range(run.sliding + 1):
+        _take_side(run, side)
+        run.plain_margins(0, t, y, run.env, run.side_values)
+        for k in range(run.guards):
+            out[k] = min(out[k], run.side_values[k])
+    _take_side(run, -1)
+    for j in range(run.sliding):
+        out[run.threshold_guards[_slider(run, j)]] = (
+            min(run.shares[j], 1.0 - run.shares[j]) if is_found else -1.0
+        )
+    return 0.0
+
+
+@inner
+def _mixed_values(run: Solving, kernel: Kernel, count: int, t: float, y: Doubles, out: Doubles) -> float:
+    lower, upper, given = run.side_values, starting_at(run.side_values, count), out[0]
+    _mix(run, t, y)
+    for side in range(run.sliding + 1):
+        values = upper if side else lower
+        values[0] = given
+        _take_side(run, side)
+        kernel(0, t, y, run.env, values)
+        for k in range(count):
+            out[k] = out[k] + run.shares[side - 1] * (upper[k] - lower[k]) if side else lower[k]
+    _take_side(run, -1)
+    return 0.0
+
+
+def mixed_watched(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
+    run = as_solving(handle)
+    return _mixed_values(run, run.plain_watched, run.peaks, t, y, out)
+
+
+def mixed_flows(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
+    run = as_solving(handle)
+    return _mixed_values(run, run.plain_one_way_flows, run.one_way, t, y, out)
+
+
+def mixed_delayed(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
+    run = as_solving(handle)
+    return _mixed_values(run, run.plain_delayed, run.lags, t, y, out)
+
+
+@inner
+def _release(run: Solving, j: int) -> None:
+    run.env[run.holds + run.thresholds + _slider(run, j)] = 0.0
+    run.sliding -= 1
+    run.sliders[j] = run.sliders[run.sliding]
+
+
+@inner
+def _release_those_that_leave(run: Solving) -> None:
+    while run.sliding:
+        _find_sides(run)
+        is_found, worst, excess = _mix(run, run.t, run.y), run.sliding - 1, 0.0
+        for j in range(run.sliding if is_found else 0):
+            if max(-run.shares[j], run.shares[j] - 1.0) > excess:
+                worst, excess = j, max(-run.shares[j], run.shares[j] - 1.0)
+        if is_found and not excess:
+            return
+        _release(run, worst)
+
+
+@inner
+def _project(run: Solving) -> bool:
+    """Onto the thresholds, by the flows that differ between their sides. So all totals are kept."""
+    _find_sides(run)
+    if not _weigh(run, run.t, run.y, 1):
+        return False
+    _add_differences(run, run.y)
+    return True
+
+
+@inner
+def _try(run: Solving, threshold: int) -> None:
+    """Lets it slide, if both its sides push back."""
+    if run.sliding == run.most_sliding:
+        return
+    copy_values(run.y, run.unprojected, run.size)
+    run.sliders[run.sliding] = threshold
+    run.sliding += 1
+    new = run.sliding - 1
+    if not (_project(run) and _mix(run, run.t, run.y) and 0.0 <= run.shares[new] <= 1.0):
+        _release(run, new)
+        copy_values(run.unprojected, run.y, run.size)
+    elif new and not _are_independent(run):
+        run.status = TANGLED
+
+
+@inner
+def _are_independent(run: Solving) -> bool:
+    """Whether their effects on the rates add up. If not, Filippov's rule leaves the mix open."""
+    holds, found = starting_at(run.env, run.holds), run.side_values
+    for j in range(run.sliding):
+        holds[_slider(run, j)] = _UPPER
+    run.refresh(AFTER, run.t, run.y, run.env, run.unused)
+    run.plain_rates(0, run.t, run.y, run.env, found)
+    _take_side(run, -1)
+    for i in range(run.size):
+        total, size = run.side_rates[i], abs(run.side_rates[i])
+        for j in range(run.sliding):
+            upper = run.side_rates[(j + 1) * run.size + i]
+            total, size = total + (upper - run.side_rates[i]), size + abs(upper)
+        if abs(total - found[i]) > 1e-9 * size:
+            return False
+    return True
+
+
+@inner
+def _refuse_twins(run: Solving) -> None:
+    """A threshold that the mix keeps at 0 without sliding is one that slides, written in another way."""
+    lower, velocity, is_mixed = run.side_values, starting_at(run.motion, 2 * run.thresholds), False
+    for j in range(run.sliding):
+        is_mixed |= 1e-9 < run.shares[j] < 1.0 - 1e-9
+    copy_values(run.side_rates, velocity, run.size)
+    run.drifts(0, run.t, run.y, run.env, run.motion)
+    copy_values(run.motion, lower, run.thresholds)
+    _add_differences(run, velocity)
+    run.drifts(0, run.t, run.y, run.env, run.motion)
+    for k in range(run.thresholds if is_mixed else 0):
+        trace, is_free = 1e-9 * abs(lower[k]), run.env[run.holds + run.thresholds + k] == 0.0
+        if (
+            is_free
+            and abs(run.motion[k]) < trace
+            and abs(run.motion[run.thresholds + k]) < trace * (1.0 + abs(run.t))
+        ):
+            run.status, run.culprit = CHATTER, run.threshold_guards[k]
+
+
+@inner
+def _before_stop(run: Solving) -> None:
+    if run.sliding:
+        _project(run)
+        _release_those_that_leave(run)
+    if run.has_switched:
+        run.plain_margins(0, run.t, run.y, run.env, run.samples)
+        for k in range(run.thresholds):
+            is_free = run.env[run.holds + run.thresholds + k] == 0.0
+            if is_free and (
+                run.samples[run.threshold_guards[k]] < 0.0 or run.threshold_guards[k] == run.culprit
+            ):
+                _try(run, k)
+        _release_those_that_leave(run)
+        if run.sliding and run.thresholds > run.sliding:
+            _refuse_twins(run)
+    fill_values(run.env, run.holds, run.holds + run.thresholds, 0.0)
+    run.drifts(0, run.t, run.y, run.env, run.motion)
+    for j in range(run.sliding):
+        run.env[run.holds + _slider(run, j)] = (
+            2.0 * abs(run.motion[run.thresholds + _slider(run, j)]) + 1e-300
+        )
+
+
+@inner
+def _after_stop(run: Solving) -> None:
+    """An event may have moved the state off a threshold, or changed the rates."""
+    run.drifts(0, run.t, run.y, run.env, run.motion)
+    for j in range(run.sliding - 1, -1, -1):
+        if not abs(run.motion[run.thresholds + _slider(run, j)]) <= run.env[run.holds + _slider(run, j)]:
+            _release(run, j)
+    _release_those_that_leave(run)
+    for j in range(run.sliding):
+        slot = run.doubt_slots[_slider(run, j)]
+        if run.is_doubtful[_slider(run, j)] and not run.caution and (slot < 0 or run.env[slot] != 0.0):
+            run.caution, run.caution_t = _slider(run, j) + 1, run.t
+
+
+def review_thresholds(handle: Any) -> float:
+    """Before a stop is settled, and again after it."""
+    run = as_solving(handle)
+    was_sliding = run.sliding > 0
+    copy_values(starting_at(run.env, run.p_size), _side(run, -1), run.kept)
+    if run.is_settled:
+        _after_stop(run)
+    else:
+        _before_stop(run)
+    if run.sliding and not was_sliding:
+        run.rates, run.margins, run.watched = run.mixed_rates, run.mixed_margins, run.mixed_watched
+        run.one_way_flows, run.delayed = run.mixed_one_way_flows, run.mixed_delayed
+        # Neither the series nor the Jacobian knows of the mix.
+        run.method, run.stiff, run.order, run.doubts, run.h = EXPLICIT, 0, 0, 0, 0.0
+    elif was_sliding and not run.sliding:
+        stop_sliding(run)
+        run.method, run.stiff = run.given_method, run.given_method == STIFF
+    return 0.0

@@ -1,0 +1,302 @@
+"""The state of a deterministic run, with its tolerances, and what it notes of things that go negative."""
+
+from contextvars import ContextVar
+
+import numpy as np
+
+from compartc.runtime.core.history import SINCE, UNTIL
+from compartc.runtime.core.memory import Doubles, Ints, Kernel, Method
+from compartc.runtime.core.run import (
+    BAD_START,
+    FAILED,
+    NEGATIVE,
+    Run,
+    arrive,
+    begin_member,
+    fire_event,
+    next_event,
+)
+from compartc.runtime.core.vectors import all_finite, copy_values, extremes, first_below, mark_signed
+from compartc.runtime.jit.machine import fused, inner, opener
+
+METHODS = ("auto", "explicit", "stiff")
+AUTO, EXPLICIT, STIFF = range(3)
+# What a run `needs`, beside one of those methods: a longer history.
+MORE_ROOM = 4
+# Beyond this many states, the stiff methods use the sparsity of the Jacobian.
+LARGEST_FACTORED = 100
+# What can regrow has this share of its relative tolerance as its absolute one, but no less than the second.
+TIGHTENING, LEAST_ATOL = 1e-3, 1e-150
+# Whoever wants to know where the steps of runs in plain Python end puts a list here.
+STEP_ENDS: ContextVar[list[float] | None] = ContextVar("STEP_ENDS", default=None)
+# How many attempts at steps longer than a delay take a minute or so: in compiled code, and in plain Python.
+MOST_ATTEMPTS, MOST_ATTEMPTS_IN_PYTHON = 10_000_000, 100_000
+
+
+class Solving(Run):
+    # Of the model
+    rates: Kernel
+    guards: int
+    margins: Kernel
+    one_way: int
+    least_factor: int
+    one_way_flows: Kernel
+    is_curved: int
+    # Pairs of (first, last). In `groups`, each group's follow their count.
+    balances: Ints
+    balance_count: int
+    groups: Ints
+    group_count: int
+    # Of the job
+    given_method: int
+    method: int
+    given_atol: float
+    lanes: int
+    # Tolerances
+    base_atol: float
+    balance_atol: float
+    atol: Doubles
+    # The last step, from `t` to `t_new`
+    t_new: float
+    h: float
+    y_new: Doubles
+    slope: Doubles
+    probe: Doubles
+    has_step: int
+    is_at_stop: int
+    is_fresh: int
+    mark: float
+    pace: float
+    # The order of its Taylor series, or else 0 and perhaps `stiff`
+    order: int
+    stiff: int
+    doubts: int
+    calm: int
+    # Where within it the run is looked at, and what is found there
+    when: Doubles
+    states: Doubles
+    samples: Doubles
+    flips: Doubles
+    flipped_at: Doubles
+    # The first compartment and flow to go negative, counted from 1, and how things stood
+    highest: Doubles
+    negative: int
+    negative_event: int
+    negative_t: float
+    negative_y: Doubles
+    negative_p: Doubles
+    reversed: int
+    reversed_t: float
+    flows: Doubles
+    # Taylor series. All lanes share these vectors, which hold a pack for each of their entries.
+    lane: int
+    is_in_lane: int
+    # Until it has made so many, a plain step needs no look.
+    unwatched_steps: int
+    fill_constants: Kernel
+    fill_series: Kernel
+    loads: Ints
+    load_count: int
+    steep: Ints
+    steep_count: int
+    series: Doubles
+    lane_atol: Doubles
+    # Each state's highest value, with its sign changed.
+    lane_depths: Doubles
+    packs: Doubles
+    are_constants_stale: int
+    # Runge-Kutta and Rosenbrock methods, each made ready once a run `needs` it
+    needs: int
+    ready: int
+    explicit_attempt: Method
+    stiff_attempt: Method
+    stages: Doubles
+    zeros: Doubles
+    stage_count: int
+    weights: Doubles
+    dense: Doubles
+    fastest: float
+    is_linearised: int
+    # The Jacobian, and linear equations in it
+    partials: Kernel
+    partial_values: Doubles
+    nodes: int
+    link_count: int
+    link_rows: Ints
+    link_columns: Ints
+    link_partials: Ints
+    link_weights: Doubles
+    time_slope: Doubles
+    scales: Doubles
+    factors: Doubles
+    gradients: Doubles
+    pivots: Ints
+    is_sparse: int
+    link_values: Doubles
+    link_entries: Ints
+    entry_starts: Ints
+    entry_columns: Ints
+    diagonal: Ints
+    basis: Doubles
+    hessenberg: Doubles
+    # Whether a switch on the state has brought this stop about, and whether the stop's events have fired.
+    has_switched: int
+    is_settled: int
+    # Delays: see `remembering`
+    lags: int
+    lag_slot: int
+    nesting: int
+    grid_step: float
+    room: int
+    delayed: Kernel
+    delays: Kernel
+    begin_history: Method
+    mark_stop: Method
+    remember_step: Method
+    lag_samples: Doubles
+    shortest_delay: float
+    longest_delay: float
+    kink_depth: float
+    own_stop: float
+    tries: int
+    # Attempts at steps longer than a delay; and of the last window of them, the cuts, start and advance.
+    attempts: int
+    cuts: int
+    window_start: float
+    window_advance: float
+    # The delay that last kept a step from converging, and the attempts that the run would still need.
+    short_delay: int
+    attempts_needed: float
+    # Thresholds: see `sliding`
+    thresholds: int
+    threshold_guards: Ints
+    is_doubtful: Ints
+    doubt_slots: Ints
+    most_sliding: int
+    holds: int
+    kept: int
+    drifts: Kernel
+    slide: Method
+    plain_rates: Kernel
+    plain_margins: Kernel
+    plain_watched: Kernel
+    plain_one_way_flows: Kernel
+    plain_delayed: Kernel
+    mixed_rates: Kernel
+    mixed_margins: Kernel
+    mixed_watched: Kernel
+    mixed_one_way_flows: Kernel
+    mixed_delayed: Kernel
+    sliding: int
+    sliders: Doubles
+    shares: Doubles
+    sides: Doubles
+    side_rates: Doubles
+    side_values: Doubles
+    motion: Doubles
+    equations: Doubles
+    unprojected: Doubles
+
+
+as_solving = opener(Solving)
+
+
+@inner
+def begin_solving(run: Solving, p: Doubles, y0: Doubles) -> None:
+    begin_member(run, p, y0)
+    run.negative = run.reversed = 0
+    smallest, largest = extremes(run.y, run.size)
+    atol, rtol = run.given_atol, run.rtol
+    run.base_atol = atol or 1e-9 * rtol * min(smallest, 1.0)
+    # A balance of large flows is only known to within their rounding errors.
+    run.balance_atol = atol or max(
+        run.base_atol, 1e-14 * rtol * largest, 1e-6 * rtol * min(smallest, largest)
+    )
+    if not all_finite(run.y, run.size):
+        run.status = BAD_START
+    mark_signed(run.y, run.highest, run.compartments)
+    run.has_switched = 0
+    if run.sliding:
+        stop_sliding(run)
+    if run.lags:
+        run.begin_history(run.handle)
+
+
+@inner
+def stop_sliding(run: Solving) -> None:
+    run.sliding = 0
+    run.rates = run.plain_rates
+    run.margins = run.plain_margins
+    run.watched = run.plain_watched
+    run.one_way_flows, run.delayed = run.plain_one_way_flows, run.plain_delayed
+
+
+@inner
+def settle(run: Solving) -> None:
+    """Sets the switches at a stop, and fires the events that are due."""
+    if run.lags:
+        run.env[run.env_size + SINCE], run.env[run.env_size + UNTIL] = run.t, np.inf
+    if run.thresholds and (run.sliding or run.has_switched):
+        run.is_settled = 0
+        run.slide(run.handle)
+    arrive(run)
+    event = next_event(run)
+    while event >= 0:
+        fire_event(run, event)
+        index = newly_negative(run, run.y)
+        if index >= 0:
+            note_negative(run, index, run.t, run.y, event)
+        event = next_event(run)
+    if run.sliding and not run.status:
+        run.is_settled = 1
+        run.slide(run.handle)
+    if run.lags and not run.status:
+        run.mark_stop(run.handle)
+    run.has_switched = 0
+
+
+@fused
+def newly_negative(run: Solving, y: Doubles) -> int:
+    """The first compartment that is further below 0 than the tolerances explain, or -1. It tells once."""
+    share = 10.0 * run.rtol if run.rtol > 1e-10 else 1e-9
+    if run.lags:  # what leaves after a delay matches what entered only to within the errors of all steps
+        share = 1000.0 * share
+    return (
+        -1
+        if run.negative
+        else first_below(y, run.highest, run.compartments, -100.0 * run.balance_atol, share)
+    )
+
+
+@inner
+def note_negative(run: Solving, index: int, t: float, y: Doubles, event: int) -> None:
+    run.negative, run.negative_t, run.negative_event = index + 1, t, event
+    copy_values(y, run.negative_y, run.size)
+    copy_values(run.env, run.negative_p, run.p_size)
+
+
+@fused
+def outcome_of(run: Solving) -> int:
+    return FAILED if run.status else NEGATIVE if run.negative or run.reversed else 0
+
+
+@fused
+def may_reverse(run: Solving) -> bool:
+    if not run.one_way or run.reversed or run.negative:
+        return False
+    return run.least_factor < 0 or run.env[run.least_factor] < 0.0
+
+
+@inner
+def newly_reversed(run: Solving, t: float, y: Doubles, h: float) -> int:
+    """The first flow that, over a step of `h`, runs backwards by more than the tolerances explain, or -1."""
+    run.flows[0] = max(100.0 * run.rtol, 1e-9) / np.float64(h)
+    run.one_way_flows(run.handle, t, y, run.env, run.flows)
+    allowed = 100.0 * run.balance_atol
+    if run.lags:  # a compartment that a delay empties may miss 0, and so may the flows that read it
+        allowed = max(allowed, 10.0 * run.rtol * extremes(run.highest, run.compartments)[1])
+    for k in range(run.one_way):
+        # A model whose states start below 0 does not count people.
+        if run.flows[k] * h < -allowed and all_finite(run.highest, run.compartments):
+            return k
+    return -1

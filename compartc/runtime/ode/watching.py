@@ -1,0 +1,249 @@
+"""What is looked for within a step: switches that should move, peaks, and things that go negative."""
+
+import numpy as np
+
+from compartc.runtime.core.history import SINCE, UNTIL
+from compartc.runtime.core.memory import LANES, Doubles
+from compartc.runtime.core.operations import slack
+from compartc.runtime.core.run import CHATTER, note_peaks
+from compartc.runtime.core.vectors import all_finite, copy_values, move_along
+from compartc.runtime.jit.machine import fused, inner, starting_at
+from compartc.runtime.ode.scipy_steps import states_at
+from compartc.runtime.ode.state import Solving, may_reverse, newly_negative, newly_reversed, note_negative
+
+# Into how many parts a step is cut. That of a Taylor series is some four times as long as others.
+PARTS, PARTS_OF_SERIES = 4, LANES
+_GOLDEN = 0.3819660112501051
+
+
+@inner
+def _sample_evenly(run: Solving, end: float, parts: int) -> None:
+    """Fills `run.when` and `run.states` with the end of each part."""
+    for k in range(parts):
+        run.when[k] = run.t + (k + 1) / parts * (end - run.t)
+    run.when[parts - 1] = end
+    states_at(run, run.when, parts, run.states, run.size)
+
+
+@inner
+def _probe(run: Solving, t: float) -> Doubles:
+    run.unused[0] = t
+    states_at(run, run.unused, 1, run.probe, 0)
+    return run.probe
+
+
+@inner
+def _moved_guard(run: Solving, t: float) -> int:
+    """The first that is negative then, or -1. Their margins are left in `run.samples`."""
+    run.margins(run.handle, t, _probe(run, t), run.env, run.samples)
+    return _first_negative(run.samples, run.guards)
+
+
+@fused
+def _first_negative(margins: Doubles, count: int) -> int:
+    for k in range(count):
+        if margins[k] < 0.0:
+            return k
+    return -1
+
+
+@inner
+def first_crossing(run: Solving) -> float:
+    """The first time in the last step at which a switch should have moved, or infinity."""
+    parts, count = PARTS_OF_SERIES if run.order else PARTS, run.guards
+    margins, part = starting_at(run.samples, count), (run.t_new - run.t) / parts
+    _sample_evenly(run, run.t_new, parts)
+    run.margins(run.handle, run.t, run.y, run.env, margins)
+    for point in range(1, parts + 1):
+        t, here = run.when[point - 1], starting_at(margins, point * count)
+        run.margins(run.handle, t, starting_at(run.states, (point - 1) * run.size), run.env, here)
+        beyond = t if _first_negative(here, count) >= 0 else np.inf
+        for k in range(count if point > 1 else 0):
+            if _may_dip(margins[(point - 2) * count + k], margins[(point - 1) * count + k], here[k]):
+                beyond = min(beyond, _search_dip(run, k, t - 2.0 * part, t))
+        if beyond < np.inf:
+            return _bisect(run, max(t - 2.0 * part, run.t), beyond)
+    return np.inf
+
+
+@fused
+def _may_dip(first: float, second: float, third: float) -> bool:
+    """Whether a parabola through three margins, none negative, turns close to zero between them."""
+    curvature = first - 2.0 * second + third
+    if first < 0.0 or second < 0.0 or third < 0.0 or not abs(first - third) < 2.5 * curvature:
+        return False
+    return second - (first - third) * (first - third) / (8.0 * curvature) < curvature
+
+
+@inner
+def _search_dip(run: Solving, k: int, low: float, high: float) -> float:
+    """A time at which guard k is negative, found by narrowing in on its minimum; or infinity."""
+    for _ in range(70):
+        left, right = low + 0.4 * (high - low), low + 0.6 * (high - low)
+        _moved_guard(run, left)
+        at_left = run.samples[k]
+        _moved_guard(run, right)
+        if at_left < 0.0 or run.samples[k] < 0.0:
+            return left if at_left < 0.0 else right
+        low, high = (low, right) if at_left < run.samples[k] else (left, high)
+    return np.inf
+
+
+@inner
+def _bisect(run: Solving, before: float, beyond: float) -> float:
+    """The earliest time that is beyond a crossing. `run.culprit` becomes its guard."""
+    for _ in range(60):
+        middle = 0.5 * (before + beyond)
+        if not before < middle < beyond:
+            break
+        before, beyond = (before, middle) if _moved_guard(run, middle) >= 0 else (middle, beyond)
+    run.culprit = max(_moved_guard(run, beyond), 0)
+    return beyond
+
+
+@inner
+def nudge_across(run: Solving) -> bool:
+    """Returns whether a tiny straight step crossed a switch.
+
+    Where a branch is undefined past it, as in `if S > 0 then sqrt(S) else 0`, steps shrink to nothing there.
+    """
+    h = 10.0 * slack(run.t)
+    run.rates(run.handle, run.t, run.y, run.env, run.slope)
+    move_along(run.y, h, run.slope, run.probe, run.size)
+    run.margins(run.handle, run.t + h, run.probe, run.env, run.samples)
+    run.culprit = _first_negative(run.samples, run.guards)
+    if run.culprit < 0 or not all_finite(run.probe, run.size):
+        return False
+    run.t, run.h = run.t + h, 0.0
+    copy_values(run.probe, run.y, run.size)
+    count_flip(run)
+    return True
+
+
+@inner
+def note_jump_across(run: Solving) -> None:
+    """At a kink, a delayed value may jump across a switch."""
+    run.env[run.env_size + SINCE], run.env[run.env_size + UNTIL] = run.t, np.inf
+    run.margins(run.handle, run.t, run.y, run.env, run.samples)
+    run.has_switched |= _first_negative(run.samples, run.guards) >= 0
+
+
+@inner
+def count_flip(run: Solving) -> None:
+    """A switch that keeps moving with next to no time in between will never let the run end."""
+    k, run.has_switched = run.culprit, 1
+    is_quick = run.t - run.flipped_at[k] < 1e-5 * (run.end - run.t)
+    run.flips[k], run.flipped_at[k] = run.flips[k] + 1.0 if is_quick else 0.0, run.t
+    if run.flips[k] > 30.0:
+        run.status = CHATTER
+
+
+@inner
+def follow_peaks(run: Solving, end: float) -> None:
+    """Searches the last step, up to `end`, wherever a parabola through it turns near a record height."""
+    parts, count, heights = PARTS_OF_SERIES // 2 if run.order else PARTS, run.peaks, run.samples
+    _sample_evenly(run, end, parts)
+    note_peaks(run, run.t, run.y, heights)
+    for point in range(parts):
+        state = starting_at(run.states, point * run.size)
+        note_peaks(run, run.when[point], state, starting_at(heights, (point + 1) * count))
+    for point in range(parts - 1):
+        for k in range(count):
+            at = point * count + k
+            first, second, third = heights[at], heights[at + count], heights[at + 2 * count]
+            bend = 2.0 * second - first - third
+            # Every other parabola lies between two others, and need only see to its middle.
+            if (
+                abs(third - first) < (1.0 if point % 2 else 3.0) * bend
+                and max(first, second, third) + bend >= run.env[run.peak_slots[k]]
+            ):
+                _search_peak(run, k, run.when[point - 1] if point else run.t, run.when[point + 1])
+
+
+@inner
+def _search_peak(run: Solving, k: int, low: float, high: float) -> None:
+    """By Brent's method (1973): parabolas through the best three, or else golden sections."""
+    close = 2e-8 * (high - low) + slack(high)
+    best = second = third = 0.5 * (low + high)
+    top = below = lowest = _height_at(run, k, best)
+    move = earlier = 0.0
+    while max(best - low, high - best) > 2.0 * close:
+        a, b = (best - second) * (top - lowest), (best - third) * (top - below)
+        turn = ((best - third) * b - (best - second) * a) / np.float64(2.0 * (a - b))
+        further = (high if high - best > best - low else low) - best
+        if not abs(turn) < 0.5 * abs(earlier) or not low < best + turn < high:
+            earlier, move = further, _GOLDEN * further
+        else:
+            is_apart = min(abs(turn), best + turn - low - close, high - close - best - turn) > close
+            earlier, move = move, turn if is_apart else np.copysign(close, further)
+        t = best + move
+        height = _height_at(run, k, t)
+        if height > top:
+            low, high = (best, high) if t > best else (low, best)
+            best, second, third, top, below, lowest = t, best, second, height, top, below
+            continue
+        low, high = (low, t) if t > best else (t, high)
+        if height >= below or second == best:
+            second, third, below, lowest = t, second, height, below
+        elif height >= lowest or third in (best, second):
+            third, lowest = t, height
+
+
+@inner
+def _height_at(run: Solving, k: int, t: float) -> float:
+    """All heights there are noted."""
+    note_peaks(run, t, _probe(run, t), run.heights)
+    return run.heights[k]
+
+
+@fused
+def watch_signs(run: Solving, end: float, y: Doubles) -> None:
+    """`y` is the state at `end`. A long step is looked into as well, if its flows allow a dip below 0."""
+    if may_reverse(run) or (run.order and run.balance_count and not run.negative):
+        _watch_closely(run, end, y)
+        return
+    index = newly_negative(run, y)
+    if index >= 0:
+        _locate(run, index, -1, run.t, end)
+
+
+@inner
+def watch_rows(run: Solving, first: int) -> None:
+    """Those of the last step. A dip may be too brief for its samples."""
+    for row in range(first, run.row):
+        index = newly_negative(run, starting_at(run.rows, row * run.columns))
+        if index >= 0:
+            _locate(run, index, -1, run.t, run.times[row])
+
+
+@inner
+def _watch_closely(run: Solving, end: float, y: Doubles) -> None:
+    parts, before = PARTS_OF_SERIES // 2 if run.order else 1, run.t
+    if parts > 1:
+        _sample_evenly(run, end, parts)
+    for point in range(parts if end > run.t else 0):
+        t = run.when[point] if parts > 1 else end
+        state = starting_at(run.states, point * run.size) if point < parts - 1 else y
+        flow = newly_reversed(run, t, state, end - run.t) if may_reverse(run) else -1
+        if flow >= 0:
+            _locate(run, -1, flow, before, t)
+        index = newly_negative(run, state)
+        if index >= 0:
+            _locate(run, index, -1, before, t)
+        before = t
+
+
+@inner
+def _locate(run: Solving, index: int, flow: int, low: float, high: float) -> None:
+    """Notes when this compartment, or else this flow, went below 0."""
+    for _ in range(50):
+        middle = 0.5 * (low + high)
+        y = _probe(run, middle)
+        if flow >= 0:
+            run.flows[0] = 0.0
+            run.one_way_flows(run.handle, middle, y, run.env, run.flows)
+        low, high = (low, middle) if (run.flows[flow] if flow >= 0 else y[index]) < 0.0 else (middle, high)
+    if flow >= 0:
+        run.reversed, run.reversed_t = flow + 1, low
+    else:
+        note_negative(run, index, high, run.probe, -1)

@@ -1,0 +1,141 @@
+"""The disease-free state and R0, at one time and one set of values."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.links import Array
+from compartc.runtime.r0.generation import TRACE, Generation, Mask
+from compartc.runtime.r0.kernels import Derivatives, Kernels
+from compartc.runtime.r0.population import Population, idle_flows, population_with
+from compartc.runtime.r0.rest import come_to_rest, leading_growth, steady_shares
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def quietly(function: Function) -> Function:
+    """Values that are not finite are looked for afterwards, and reported with their cause."""
+    return np.errstate(all="ignore")(function)
+
+
+def generation_at(
+    population: Population, chain: Derivatives, t: Any, y: Array, p: Array, least: Any
+) -> Generation:
+    """An infected state holds at least `least`, so that `I > 0` is true."""
+    partials = partials_at(population, chain, t, y, p, least)
+    return population.kernels.generation(chain.links, partials, chain.nodes, len(population.infected))
+
+
+def partials_at(population: Population, chain: Derivatives, t: Any, y: Array, p: Array, least: Any) -> Array:
+    y = np.array(y)
+    y[population.infected] = np.maximum(y[population.infected], least)
+    return chain.partials(np.float64(t), y, p)
+
+
+class DiseaseFree:
+    """Each part is worked out when it is first read, and raises SimulationError if it has no value."""
+
+    @quietly
+    def __init__(self, kernels: Kernels, t: float, p: Array, y0: Array) -> None:
+        self.kernels, self.t, self.p, self.y0 = kernels, t, p, y0
+        idle = np.flatnonzero(idle_flows(kernels, t, p, y0))
+        self.population = population_with(kernels, tuple(idle.tolist()))
+        self.start = self.population.without_infection(p, y0)
+
+    @property
+    def state(self) -> Array:
+        return self._settled[0]
+
+    @property
+    def growth(self) -> Array:
+        """For each state, the rate at which its population grows, if that never comes to rest."""
+        return self._settled[1]
+
+    @functools.cached_property
+    @quietly
+    def _settled(self) -> tuple[Array, Array]:
+        """If the rest that the uninfected come to is unstable, empty compartments are seeded once."""
+        kernels, algebra, free = self.kernels, self.kernels.generation, self.population.free
+        y, growth = np.array(self.start), np.zeros(len(self.start))
+
+        def system(values: Array) -> tuple[Array, Any]:
+            y[free] = values
+            return system_at(y.tobytes(), len(free))
+
+        @functools.lru_cache(maxsize=1)  # each search begins where the last one ended
+        def system_at(*_key: object) -> tuple[Array, Any]:
+            return kernels.rhs(self.t, y, self.p)[free], kernels.jacobian(self.t, y, self.p, free)
+
+        def rest_from(start: Array) -> Array:
+            if (rest := come_to_rest(system, start, algebra)) is not None:
+                return rest
+            name = kernels.states[free[np.nan_to_num(np.abs(system(y[free])[0])).argmax()]]
+            cause = f"there is no disease-free equilibrium: without infection, `{name}` never comes to rest"
+            raise SimulationError("dfe", cause, f"give the state that you mean, as in `dfe {name} = …`")
+
+        if len(free):
+            y[free], growth[free] = steady_shares(system, y[free], self.population.may_scale, algebra)
+            free = free[growth[free] == 0.0]
+        if len(free):
+            rest = rest_from(y[free])
+            if not rest.all() and leading_growth(algebra.modes(system(rest)[1])) > 0.0:
+                rest = rest_from(np.where(rest == 0.0, 1e-6 * (rest.max() or 1.0), rest))
+            y[free] = rest
+        return y, growth
+
+    def _limit(self, seeded: Mask) -> tuple[Generation, Mask]:
+        population = self.population
+        nearer, further = (
+            generation_at(population, population.reading.slopes, self.t, self.state, self.p, least * seeded)
+            for least in (TRACE, 1e-100)
+        )
+        return nearer, nearer.limit(further)
+
+    @functools.cached_property
+    @quietly
+    def _linearised(self) -> tuple[Generation, Mask]:
+        """In an empty group, one case would be everybody. None can arise there, so none is seeded."""
+        population, seeded = self.population, np.ones(len(self.population.infected), dtype=bool)
+        generation, steep = self._limit(seeded)
+        if steep.any():
+            seen = generation_at(population, population.reading.slopes, self.t, self.state, self.p, TRACE)
+            seeded = seen.reached(seen.entered()) if seen.entered().any() else ~seeded
+            generation, steep = self._limit(seeded)
+            generation.within(seeded)
+        for k in np.flatnonzero(steep & seeded)[:1]:
+            name = population.infected_names[k]
+            cause = f"R0 is undefined: a flow has no finite slope as `{name}` approaches 0"
+            raise SimulationError("r0", cause, f"look for a power of `{name}` below 1, or a division by it")
+        return generation, seeded
+
+    @property
+    def generation(self) -> Generation:
+        """F and V in the limit of no infection."""
+        return self._linearised[0]
+
+    @property
+    def seeded(self) -> Mask:
+        """The infected states, but for those of empty groups."""
+        return self._linearised[1]
+
+    @functools.cached_property
+    @quietly
+    def r0(self) -> float:
+        population, susceptible = self.population, self.population.susceptible
+        if value := self.generation.radius(population.infected_names):
+            return value
+        if len(susceptible) and not (self.start + self.state)[susceptible].any():
+            name = self.kernels.states[susceptible[0]]
+            cause = "nobody is susceptible at the disease-free state, so R0 says nothing"
+            raise SimulationError(
+                "dfe", cause, f"give the compartments initial values, or write `dfe {name} = …`"
+            )
+        # F and V take an infinite slope as 0, which is right only for an empty group among others.
+        partials = partials_at(population, population.reading.slopes, self.t, self.state, self.p, TRACE)
+        if np.isinf(partials).any():
+            cause = "R0 is undefined: a flow divides by zero at the disease-free state"
+            raise SimulationError("r0", cause, "look for a parameter or a total that is 0")
+        return 0.0

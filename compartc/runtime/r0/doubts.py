@@ -1,0 +1,173 @@
+"""What qualifies R0, and all else that rests on the disease-free state. Whoever gives one gives these too."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.links import Array
+from compartc.runtime.r0.disease_free import DiseaseFree, generation_at, quietly
+from compartc.runtime.r0.generation import TRACE
+from compartc.runtime.r0.population import Population, in_any_stratum
+from compartc.runtime.r0.rest import leading_growth
+
+# A share of the population below which those who start immune change R0 too little to speak of.
+_FEW_IMMUNE = 0.01
+
+
+def importing(population: Population, t: Any, y: Array, p: Array) -> dict[int, Any]:
+    """Whether each flow into an infected compartment goes on with nobody infected."""
+    kernels, reading, y = population.kernels, population.reading, np.array(y)
+    entering = [
+        k
+        for k, passage in enumerate(kernels.network.passages)
+        if k not in reading.contacts and population.routes.infected.intersection(passage.ends(1))
+    ]
+    y[population.infected] = 0.0
+    rates = kernels.flows(t, y, p) if entering else []
+    return {k: in_any_stratum(rates[k] > 0.0, y) for k in entering}
+
+
+def imported_cases(population: Population, k: int) -> SimulationError:
+    label = population.kernels.network.passages[k].label
+    cause = f"there is no true disease-free state: `{label}` goes on with nobody infected"
+    remedy = "R0 and Rt leave those cases out, so infection does not vanish when they are below 1"
+    return SimulationError("imports", cause, remedy, ("flow", k))
+
+
+def negative_flows(population: Population, t: Any, y: Array, p: Array) -> list[Any]:
+    """Whether each flow is negative, once empty compartments hold a little, by more than rounding."""
+    y = np.where(y == 0.0, 1e-30 * np.abs(y).max(axis=0), y)
+    found = [x < 0.0 for x in population.kernels.flows(t, y, p)]
+    for factor in (1.0 - 1e-9, 1.0 + 1e-9) if any(map(np.any, found)) else ():
+        rates = population.kernels.flows(t, factor * y, p)
+        found = [was & (rate < 0.0) for was, rate in zip(found, rates, strict=True)]
+    return [in_any_stratum(x, y) for x in found]
+
+
+def immune_shares(population: Population, y0: Array) -> Iterator[tuple[list[str], Any]]:
+    """For each closed pool: who would stay immune but does not in R0, and their share of the pool.
+
+    A compartment that no flow from the susceptible reaches is measured against all.
+    """
+    indices, routes = population.kernels.indices, population.routes
+    for pool in routes.closed_pools:
+        if names := routes.immune(pool):
+            whole = y0[indices(pool)] if routes.infected.intersection(pool) else y0
+            yield names, y0[indices(names)].sum(axis=0) / whole.sum(axis=0)
+
+
+def _placed(population: Population, state: int) -> tuple[str, int]:
+    firsts = [stretch.first for stretch in population.kernels.stretches.values()]
+    return "compartment", int(np.searchsorted(firsts, state, side="right")) - 1
+
+
+def doubt_flags(population: Population, t: Any, p: Array, y0: Array, y: Array) -> dict[tuple[str, int], Any]:
+    """The doubts that need no Jacobian: whether each applies, for each member. `y` is disease-free."""
+    kernels = population.kernels
+    flags = {("imports", k): x for k, x in importing(population, t, y, p).items()}
+    flags |= {("frozen", k): in_any_stratum(x != 0.0, y) for k, x in enumerate(kernels.omitted(t, p, y0))}
+    flags |= {("immune", k): x >= _FEW_IMMUNE for k, (_, x) in enumerate(immune_shares(population, y0))}
+    negative = zip(negative_flows(population, t, y, p), kernels.network.passages, strict=True)
+    return flags | {("reversed", k): x for k, (x, passage) in enumerate(negative) if not passage.is_signed}
+
+
+def _flagged(found: DiseaseFree, kind: str, k: int) -> SimulationError:
+    population, kernels = found.population, found.kernels
+    if kind == "imports":
+        return imported_cases(population, k)
+    if kind == "frozen":
+        kind, cause, remedy, origin = kernels.omissions[k].args
+        return SimulationError(
+            kind, f"time is frozen at t = {found.t:g}, but " * (kind != "jump") + cause, remedy, origin
+        )
+    if kind == "reversed":
+        cause = f"the flow `{kernels.network.passages[k].label}` is negative at the disease-free state"
+        remedy = "R0 assumes that none is: look for a share above 1, as in 1 - p"
+        return SimulationError(kind, cause, remedy, ("flow", k))
+    names, share = list(immune_shares(population, found.y0))[k]
+    names = [name for name in names if found.y0[kernels.indices([name])].any()]
+    who, fate = f"{100 * share:.3g}%", "counted as susceptible in R0"
+    if not all(map(population.routes.returned.get, names)):
+        who = f"{found.y0[kernels.indices(names)].sum():.6g}"
+        fate = (
+            "left out of R0, as no flow leads there from the susceptible"
+            if len(population.susceptible)
+            else fate
+        )
+    cause = f"the {who} who start in `{'`, `'.join(names)}` are {fate}"
+    remedy = f"`Rt` allows for them; to keep them where they are, give `{names[0]}` its value with `dfe`"
+    return SimulationError(kind, cause, remedy, _placed(population, kernels.stretches[names[0]].first))
+
+
+def _dries_up(found: DiseaseFree) -> bool:
+    """Where the susceptible are a difference, such as `N - I - R`, only the new infections show them go."""
+    population = found.population
+    if len(population.susceptible) or np.array_equal(found.start, found.state):
+        return False
+    before = generation_at(population, population.reading.slopes, found.t, found.start, found.p, TRACE)
+    try:
+        return found.r0 < 1e-9 * before.radius(population.infected_names)
+    except SimulationError:  # whoever asks for R0 is told
+        return False
+
+
+def _of_growth(found: DiseaseFree) -> Iterator[SimulationError]:
+    """Yield the doubt about a population that grows or shrinks, unless all that it loses are new cases."""
+    population, kernels, y = found.population, found.kernels, found.state
+    changes = found.growth * y
+    if not changes.any():
+        return
+    flows, new_cases = kernels.flows(found.t, y, found.p), 0.0
+    for k, goes_on in importing(population, found.t, y, found.p).items():
+        sources = list(kernels.network.passages[k].ends(-1))
+        if goes_on and sources and changes[kernels.indices(sources)].any():
+            new_cases += float(np.sum(flows[k]))
+    if new_cases and abs(changes.sum() + new_cases) <= 1e-7 * new_cases:
+        return
+    first = int(np.flatnonzero(changes)[0])
+    rate = found.growth[first]
+    trend = f"{'grows' if rate > 0 else 'shrinks'} at the rate {abs(rate):.6g}"
+    if new_cases:
+        trend += ", counting those who leave it as new cases"
+    cause = (
+        f"without infection, the population of `{kernels.states[first]}` {trend}: R0 is that of its "
+        "initial total, in the shares that it tends to"
+    )
+    remedy = "above 1, the number infected grows while the total is near that; their share need not"
+    yield SimulationError("unsettled", cause, remedy, _placed(population, first))
+
+
+def _of_rest(found: DiseaseFree) -> Iterator[SimulationError]:
+    population, kernels, y, states = found.population, found.kernels, found.state, found.kernels.states
+    susceptible, healthy = population.susceptible, population.healthy
+    if len(drained := susceptible[(found.start[susceptible] > 0.0) & (y[susceptible] == 0.0)]):
+        names = "`, `".join(states[k] for k in drained[:5])
+        verb = "drain" if len(drained) > 1 else "drains"
+        cause = f"without infection, `{names}` {verb} away, and R0 is that of the state after"
+        remedy = f"for the state before, write `dfe {states[drained[0]]} = {found.start[drained[0]]:g}`"
+        yield SimulationError("drained", cause, remedy, _placed(population, drained[0]))
+    elif _dries_up(found):
+        filled = int((y - found.start).argmax())
+        cause = f"without infection, all drain into `{states[filled]}`, and R0 is that of the state after"
+        remedy = f"for the state before, write `dfe {states[filled]} = {found.start[filled]:g}`"
+        yield SimulationError("drained", cause, remedy, _placed(population, filled))
+    yield from _of_growth(found)
+    if not len(healthy := healthy[found.growth[healthy] == 0.0]):
+        return
+    rates, matrix = kernels.rhs(found.t, y, found.p)[healthy], kernels.jacobian(found.t, y, found.p, healthy)
+    if (moving := np.abs(rates) > 1e-9 * (abs(matrix) @ np.abs(y[healthy]))).any():
+        name, rate = states[healthy[moving.argmax()]], rates[moving.argmax()]
+        cause = f"this disease-free state is not an equilibrium: `{name}` changes at {rate:.6g}"
+        remedy = "R0 then holds for that moment only, and the stability shown is that of the linear terms"
+        yield SimulationError("unsettled", cause, remedy, _placed(population, healthy[moving.argmax()]))
+    elif leading_growth(kernels.generation.modes(matrix)) > 0.0:
+        cause = "the disease-free state is unstable even without infection"
+        yield SimulationError("unsettled", cause, "R0 below 1 does not make it stable")
+
+
+@quietly
+def doubts_of(found: DiseaseFree) -> list[SimulationError]:
+    flags = doubt_flags(found.population, found.t, found.p, found.y0, found.state)
+    return [*(_flagged(found, *key) for key, applies in flags.items() if applies), *_of_rest(found)]

@@ -1,0 +1,190 @@
+"""The matrices F and V of van den Driessche and Watmough (2002), and the spectral radius of F V⁻¹."""
+
+import abc
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.links import Array, assemble
+
+Mask = NDArray[np.bool_]
+
+# What an infected state holds where infection has only just begun, and what is then lost in it.
+TRACE, NEGLIGIBLE = 1e-200, 1e-160
+
+
+class Generation(abc.ABC):
+    """Its static methods are the linear algebra that suits a model of its size."""
+
+    new: Any
+    transfers: Any
+
+    @abc.abstractmethod
+    def __init__(self, links: Array, partials: Array, nodes: int, count: int) -> None: ...
+
+    @staticmethod
+    @abc.abstractmethod
+    def modes(matrix: Any) -> NDArray[Any]:
+        """The eigenvalues of a Jacobian."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def resolve(matrix: Any, shift: Any, vector: Array) -> Array:
+        """Solves (shift - matrix) x = vector. Each state may have its own shift."""
+
+    @abc.abstractmethod
+    def entered(self) -> Mask:
+        """The states that new infections enter."""
+
+    @abc.abstractmethod
+    def reached(self, starts: Mask) -> Mask:
+        """These states, and all that cases in them lead to."""
+
+    @abc.abstractmethod
+    def within(self, states: Mask) -> Self:
+        """Changes it so that cases in other states infect nobody."""
+
+    @abc.abstractmethod
+    def mixed(self, sides: Iterable[tuple[Any, Self]]) -> Self:
+        """Move F and V towards those on the other side of each threshold, by that side's weight."""
+
+    @abc.abstractmethod
+    def limit(self, further: Self) -> Mask:
+        """Takes the limit of no infection, given it further off. Returns the states that have none."""
+
+    @abc.abstractmethod
+    def radius(self, names: Sequence[str]) -> float:
+        """Refuses where the assumptions of the theory fail. `names` are those of the infected states."""
+
+
+def steepness(nearer: Array, further: Array) -> tuple[Mask, Mask]:
+    """Of entries ever closer to no infection: those that still move, and those that grow."""
+    moving = np.abs(nearer - further) > 1e-9 * np.abs(nearer)
+    return moving, moving & (np.abs(nearer) > np.abs(further))
+
+
+def certified(guess: float, exceeds_r0: Callable[[float], bool]) -> float:
+    """Where infection moves mostly one way, an eigenvalue solver can be far out. A test of signs cannot."""
+    if guess > 0.0 and exceeds_r0(guess * (1.0 + 1e-9)) and not exceeds_r0(guess * (1.0 - 1e-9)):
+        return guess
+    high = guess if guess > 0.0 else 1.0
+    while high < 1e300 and not exceeds_r0(high):
+        high *= 1e3
+    if exceeds_r0(low := 1e-15 * high):
+        return 0.0
+    while high > low * (1.0 + 1e-12):
+        middle = low**0.5 * high**0.5
+        low, high = (low, middle) if exceeds_r0(middle) else (middle, high)
+    return high
+
+
+def negative_rate(fault: str, target: str, source: str) -> SimulationError:
+    cause = f"R0 is undefined: {fault} into `{target}` fall as {source} grows"
+    return SimulationError("r0", cause, "look for a negative rate, such as 1 - p with p above 1")
+
+
+def endless(state: str) -> SimulationError:
+    cause = f"R0 is undefined: even without new infections, `{state}` never empties"
+    remedy = (
+        "give it an outflow, or mark the flow that feeds it as `new`; to end a fixed stay, write its inflow "
+        "delayed, with any history as the third argument: `delay(inflow, tau, 0)`"
+    )
+    return SimulationError("r0", cause, remedy)
+
+
+def have_positive_pivots(matrices: Array) -> Any:
+    """With no positive entry off its diagonal, such a matrix is a non-singular M-matrix."""
+    matrices = np.array(matrices)
+    for k in range(matrices.shape[-1] - 1):
+        below = matrices[..., k + 1 :, k]
+        rows = k + 1 + np.flatnonzero(below.reshape(-1, below.shape[-1]).any(axis=0))
+        multiples = matrices[..., rows, k, None] / matrices[..., k, k, None, None]
+        matrices[..., rows, k + 1 :] -= multiples * matrices[..., None, k, k + 1 :]
+    return (matrices.diagonal(axis1=-2, axis2=-1) > 0.0).all(axis=-1)
+
+
+class DenseGeneration(Generation):
+    """If the partial derivatives have members as a last axis, the matrices have them as a first."""
+
+    def __init__(self, links: Array, partials: Array, nodes: int, count: int) -> None:
+        gradients = np.empty((nodes, count, *partials.shape[1:]))
+        assemble(links, partials, gradients)
+        both = gradients[: 2 * count] if partials.ndim == 1 else gradients[: 2 * count].transpose(2, 0, 1)
+        self.new, self.transfers, self._unit = both[..., :count, :], both[..., count:, :], np.eye(count)
+
+    @staticmethod
+    def modes(matrix: Array) -> NDArray[Any]:
+        return np.linalg.eigvals(matrix)
+
+    @staticmethod
+    def resolve(matrix: Array, shift: Any, vector: Array) -> Array:
+        return np.linalg.solve(np.eye(len(vector)) * shift - matrix, vector)
+
+    def entered(self) -> Mask:
+        return np.asarray((np.abs(self.new) > NEGLIGIBLE).any(axis=-1))
+
+    def reached(self, starts: Mask) -> Mask:
+        edges = (np.abs(self.new) > NEGLIGIBLE) | (np.abs(self.transfers) > NEGLIGIBLE)
+        while ((further := starts | (edges & starts[..., None, :]).any(axis=-1)) != starts).any():
+            starts = further
+        return starts
+
+    def within(self, states: Mask) -> Self:
+        diagonal = self.transfers * self._unit
+        self.new = np.where(states[..., None, :], self.new, 0.0)
+        own = np.where(diagonal > 0.0, diagonal, self._unit)
+        self.transfers = np.where(states[..., None, :], self.transfers, own)
+        return self
+
+    def mixed(self, sides: Iterable[tuple[Any, Self]]) -> Self:
+        new, transfers = self.new, self.transfers
+        for weight, side in sides:
+            weights = np.asarray(weight)[..., None, None]
+            self.new = self.new + weights * (side.new - new)
+            self.transfers = self.transfers + weights * (side.transfers - transfers)
+        return self
+
+    def limit(self, further: Self) -> Mask:
+        nearer = np.array([self.new, self.transfers])
+        moving, steep = steepness(nearer, np.array([further.new, further.transfers]))
+        self.new, self.transfers = np.where(moving, 0.0, nearer)
+        return np.asarray(steep.any(axis=(0, -2)))
+
+    def radius(self, names: Sequence[str]) -> float:
+        new, transfers = self.new, self.transfers
+        between = np.diag(transfers.diagonal()) - transfers
+        for matrix, fault in ((new, "new infections"), (between, "transfers")):
+            if matrix.min() < -1e-12 * np.abs(matrix).max() or not np.isfinite(matrix).all():
+                target, source = np.unravel_index(matrix.argmin(), matrix.shape)
+                raise negative_rate(fault, names[target], f"`{names[source]}`")
+        if not have_positive_pivots(transfers - 1e-13 * np.abs(transfers) * self._unit):
+            raise endless(names[transfers.sum(axis=0).argmin()])
+        return self._radius_of(new, transfers)
+
+    @staticmethod
+    def _radius_of(new: Array, transfers: Array) -> float:
+        guess = float(np.abs(np.linalg.eigvals(np.linalg.solve(transfers.T, new.T))).max())
+        if len(new) <= 4 or new.min() < 0.0 or (transfers - np.diag(transfers.diagonal())).max() > 0.0:
+            return guess
+        return certified(guess, lambda r: have_positive_pivots(transfers - new / r))
+
+    def radii(self) -> Array:
+        """For each member. NaN where `radius` would refuse."""
+        unit, axes = self._unit, (1, 2)
+        is_sound = (np.isfinite(self.new) & (self.new >= 0.0) & (self.transfers * (1 - unit) <= 0)).all(axes)
+        is_sound &= have_positive_pivots(self.transfers - 1e-13 * np.abs(self.transfers) * unit)
+        new, transfers = (np.where(is_sound[:, None, None], x, unit) for x in (self.new, self.transfers))
+        generations = np.linalg.solve(transfers.transpose(0, 2, 1), new.transpose(0, 2, 1))
+        is_sound &= np.isfinite(generations).all(axes)
+        values = np.abs(np.linalg.eigvals(np.where(is_sound[:, None, None], generations, unit))).max(axis=1)
+        if len(unit) > 4:
+            above, below = (
+                have_positive_pivots(transfers - new / (values * x)[:, None, None])
+                for x in (1 + 1e-9, 1 - 1e-9)
+            )
+            for k in np.flatnonzero(is_sound & (below | ~above)):
+                values[k] = self._radius_of(new[k], transfers[k])
+        return np.where(is_sound, values, np.nan)

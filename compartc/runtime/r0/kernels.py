@@ -1,0 +1,102 @@
+"""What a generated module gives the analysis. Without strata, its functions take members as a last axis."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.links import Array
+from compartc.runtime.r0.generation import Generation
+from compartc.runtime.r0.routes import Network
+
+
+class Stretch(NamedTuple):
+    """Where a compartment lies in the state."""
+
+    first: int
+    axes: tuple[str, ...]
+    shape: tuple[int, ...]
+
+    @property
+    def states(self) -> NDArray[np.intp]:
+        return self.first + np.arange(math.prod(self.shape))
+
+
+class Derivatives(NamedTuple):
+    """F and V, as `links.assemble` takes them. Rows count the infected for F, again for V, then the lets."""
+
+    partials: Callable[[Any, Array, Array], Array]
+    links: Array
+    nodes: int
+
+
+class Reading(NamedTuple):
+    """Who is infected, and what is a new infection, as long as the flows in `idle` have the rate 0."""
+
+    idle: tuple[int, ...]
+    infected: tuple[str, ...]
+    active: tuple[str, ...]
+    # The flows that stop with nobody infected.
+    contacts: tuple[int, ...]
+    slopes: Derivatives
+    per_case: Derivatives | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Kernels:
+    """Where the model counts cases and removals so far, the analysis counts their difference.
+
+    Its states are then not the model's: `differences` lists each such compartment, with what is taken off.
+    """
+
+    states: Sequence[str]
+    stretches: dict[str, Stretch]
+    # Parameters and flows may have them where no compartment does.
+    has_strata: bool
+    network: Network
+    # The first that fits is taken. If none does, `refusal` says why.
+    readings: Sequence[Reading]
+    refusal: SimulationError | None
+    generation: type[Generation]
+    model_rhs: Callable[[Any, Array, Array], Array]
+    model_jacobian: Callable[[Any, Array, Array, Any], Any]
+    model_flows: Callable[[Any, Array, Array], list[Any]]
+    # Writes the `dfe` statement to a state.
+    pin: Callable[[Array, Array], None]
+    # What freezing time leaves out, and for each whether it applies at a time, parameters and start.
+    omissions: Sequence[SimulationError]
+    omitted: Callable[[Any, Array, Array], Sequence[Any]]
+    differences: Sequence[tuple[str, str]] = ()
+
+    def indices(self, names: Iterable[str]) -> NDArray[np.intp]:
+        return np.concatenate([np.arange(0), *(self.stretches[name].states for name in names)])
+
+    def from_model(self, y: Array) -> Array:
+        state = np.array(y)
+        for whole, part in self.differences:
+            state[self.stretches[whole].states] -= y[self.stretches[part].states]
+        return state
+
+    def to_model(self, state: Array) -> Array:
+        y = np.array(state)
+        for whole, part in self.differences:  # a part is whole before it is added
+            y[self.stretches[whole].states] += y[self.stretches[part].states]
+        return y
+
+    def rhs(self, t: float, state: Array, p: Array) -> Array:
+        return self.from_model(self.model_rhs(t, self.to_model(state), p))
+
+    def flows(self, t: Any, state: Array, p: Array) -> list[Any]:
+        """The rate of each, as an array over its strata."""
+        return self.model_flows(t, self.to_model(state), p)
+
+    def jacobian(self, t: float, state: Array, p: Array, among: Any) -> Any:
+        """It is sparse for a large model."""
+        if not self.differences:
+            return self.model_jacobian(t, state, p, among)
+        whole = self.model_jacobian(t, self.to_model(state), p, np.arange(len(state)))
+        return (self.from_model(whole) @ self.to_model(np.eye(len(state))))[np.ix_(among, among)]

@@ -1,0 +1,102 @@
+"""Who is infected, and where everyone is without infection, given which flows have the rate 0."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.links import Array
+from compartc.runtime.r0.generation import Mask
+from compartc.runtime.r0.kernels import Kernels, Stretch
+from compartc.runtime.r0.routes import Routes
+
+
+def in_any_stratum(holds: Any, state: Array) -> Any:
+    """Of a flow's strata, or else for each member of `state`."""
+    return np.any(holds) if state.ndim == 1 else np.broadcast_to(holds, state.shape[1:])
+
+
+def idle_flows(kernels: Kernels, t: Any, p: Array, y: Array) -> Mask:
+    """Whether each flow has the rate 0 whatever the state is, as far as a few states tell."""
+    scale, idle = np.maximum(np.abs(y).sum(axis=0), 1.0), np.True_
+    for size, turn in ((1e-3, 0.618), (1.0, 0.414), (1e3, 0.732)):
+        state = np.multiply.outer(size * (0.1 + turn * np.arange(1, len(y) + 1) % 1.0) / len(y), scale)
+        idle = idle & ~np.array([in_any_stratum(x != 0.0, state) for x in kernels.flows(t, state, p)], bool)
+        if not idle.any():
+            break
+    return np.asarray(idle)
+
+
+class Population:
+    """Its lists of states are indices. Without strata, its methods take members as a last axis."""
+
+    def __init__(self, kernels: Kernels, idle: tuple[int, ...]) -> None:
+        self.kernels = kernels
+        fitting = [k for k, reading in enumerate(kernels.readings) if set(reading.idle).issubset(idle)]
+        if not fitting:
+            assert kernels.refusal
+            raise SimulationError(*kernels.refusal.args)
+        self.position, self.reading = fitting[0], kernels.readings[fitting[0]]
+        self.routes = routes = Routes(
+            kernels.network, self.reading.infected, set(self.reading.contacts), set(idle)
+        )
+        active, draining = self.reading.active, routes.draining(self.reading.active)
+        self.infected = kernels.indices(self.reading.infected)
+        self.free = kernels.indices(routes.free(active))
+        self.healthy = kernels.indices(name for name in active if name not in routes.infected)
+        self.susceptible = kernels.indices(name for name in active if name in routes.susceptible)
+        self.may_scale = ~np.isin(self.free, kernels.indices(draining))
+        self.infected_names = [kernels.states[k] for k in self.infected]
+        self._returns = list(self._ways_back())
+
+    def _ways_back(self) -> Iterator[tuple[str, list[NDArray[np.intp]]]]:
+        """People return to the susceptible within their own strata, on the axes that all of them share."""
+        for name, sources in (*self.routes.returned.items(), *self.routes.restored):
+            own, *homes = stretches = [self.kernels.stretches[x] for x in (name, *sources)]
+            shared = [x for x in dict.fromkeys(own.axes) if all(x in other.axes for other in stretches)]
+            parts = [np.array([home.states, _strata_on(home, shared)]) for home in homes]
+            yield name, [own.states, _strata_on(own, shared), *np.hstack([np.zeros((2, 0), int), *parts])]
+
+    def without_infection(self, p: Array, y0: Array) -> Array:
+        """The initial state, with those whom infection has reached returned to the susceptible."""
+        kernels, routes, y, named = self.kernels, self.routes, np.array(y0), np.full(y0.shape, np.nan)
+        kernels.pin(named, p)
+        is_named, kept = ~np.isnan(named), {x for pool in routes.named_pools for x in routes.kept(pool)}
+        for name, (states, groups, targets, homes) in self._returns:
+            y[states] = np.where(is_named[states], np.minimum(named, y0)[states], y0[states] * (name in kept))
+            if len(targets):
+                shares = np.where(_totals(homes, y0[targets])[homes] > 0.0, y0[targets], 1.0)
+                leaving = _totals(groups, y0[states] - y[states])
+                y[targets] += leaving[homes] * (shares / _totals(homes, shares)[homes])
+        raised, y = np.where(is_named, named - y, 0.0), np.where(is_named, named, y)
+        for pool in routes.named_pools:
+            # As with `dfe S = N`: those whom the statement makes susceptible are no longer recovered.
+            wanted = raised[kernels.indices(routes.susceptible.intersection(pool))].sum(axis=0)
+            states = kernels.indices(routes.kept(pool))
+            spare = np.where(is_named, 0.0, y)[states]
+            is_short = (wanted > 1e-13 * spare.sum(axis=0)) & (spare.sum(axis=0) > 0.0)
+            left = np.where(is_short, 1.0 - wanted / spare.sum(axis=0), 1.0)
+            y[states] -= spare * (1.0 - np.where(left > 1e-13, left, 0.0))
+        return y
+
+
+@functools.lru_cache(maxsize=256)
+def population_with(kernels: Kernels, idle: tuple[int, ...]) -> Population:
+    return Population(kernels, idle)
+
+
+def _strata_on(stretch: Stretch, axes: list[str]) -> NDArray[np.intp]:
+    """For each of a compartment's states, the number of its stratum on these axes."""
+    positions, groups = np.indices(stretch.shape), np.zeros(stretch.shape, dtype=np.intp)
+    for k in map(stretch.axes.index, axes):
+        groups = groups * stretch.shape[k] + positions[k]
+    return groups.ravel()
+
+
+def _totals(groups: NDArray[np.intp], values: Array) -> Array:
+    totals = np.zeros((groups.max() + 1, *values.shape[1:]))
+    np.add.at(totals, groups, values)
+    return totals

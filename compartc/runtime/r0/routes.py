@@ -1,0 +1,143 @@
+"""Where people can go, with and without infection. It says who is where once infection is taken away."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+from compartc.runtime.r0.graphs import joined_groups, reachable, strong_components
+
+
+class Passage(NamedTuple):
+    """A flow, by what one unit of it adds to whole compartments."""
+
+    label: str
+    changes: dict[str, float]
+    # Whether it is a lone term of an equation, which may take either sign.
+    is_signed: bool = False
+
+    def ends(self, sign: int) -> list[str]:
+        return [name for name, change in self.changes.items() if change * sign > 0]
+
+
+class Network(NamedTuple):
+    compartments: Sequence[str]
+    passages: Sequence[Passage]
+    # The compartments that the spec gives an initial value, and those that its `dfe` statement names.
+    filled: Collection[str]
+    named: Collection[str]
+    # Those that hold nobody: counts of cases; and totals, each with where the people end whom it loses.
+    counters: Collection[str]
+    totals: Mapping[str, Sequence[str]]
+
+
+class Routes:
+    """`contacts` are the flows that stop with nobody infected. Those in `idle` have the rate 0."""
+
+    def __init__(
+        self, network: Network, infected: Collection[str], contacts: Collection[int], idle: Collection[int]
+    ) -> None:
+        self.network, self.infected = network, set(infected)
+        names, running = network.compartments, self._running(contacts, idle)
+        self.edges: dict[str, set[str]] = {name: set() for name in names}
+        self.healthy_edges: dict[str, set[str]] = {name: set() for name in names}
+        # Without production, such as `I -> 10 V`: what it makes are not the people who left.
+        moves: dict[str, set[str]] = {name: set() for name in names}
+        self.born: set[str] = set()
+        caused: set[str] = set()
+        for k, passage in running.items():
+            sources = [name for name in passage.ends(-1) if name not in network.totals]
+            targets = [name for name in passage.ends(1) if name not in network.counters]
+            caused.update(set(passage.ends(1)) - set(targets) if k in contacts else ())
+            for source in sources:
+                self.edges[source].update(targets)
+                moves[source].update(
+                    x
+                    for x in targets
+                    if passage.changes[x] <= -sum(map(passage.changes.__getitem__, sources))
+                )
+                self.healthy_edges[source].update(() if k in contacts else targets)
+            if not sources:
+                (caused if k in contacts else self.born).update(targets)
+        # Those who are there from the start and can be infected are susceptible, whatever else adds to them.
+        at_risk = {x for x in network.filled if x not in self.infected and self.edges[x] & self.infected}
+        roots = self._roots(caused - self.born - at_risk)
+        self.healthy = reachable(self.healthy_edges, roots | (self.born - self.infected), self.infected)
+        self.susceptible = {name for name in self.healthy if self.edges[name] - self.healthy}
+        driven = {name for source in self.healthy for name in self.edges[source] - self.healthy_edges[source]}
+        starts = (self.infected | driven | caused) - roots
+        self.downstream = reachable(self.edges, starts, roots) - self.infected
+        apart = {*network.counters, *network.totals}
+        pools = joined_groups(names, (x.changes.keys() - apart for x in running.values()))
+        self.closed_pools = [pool for pool in pools if self.born.isdisjoint(pool)]
+        # A `dfe` statement settles the whole of a pool without births.
+        self.named_pools = [pool for pool in self.closed_pools if any(x in network.named for x in pool)]
+        self.held = {*network.named, *(name for pool in self.named_pools for name in pool)}
+        # Each compartment that only infection fills, and the susceptible ones that its people came from.
+        self.returned: dict[str, list[str]] = {name: [] for name in names if name not in self.healthy}
+        for source in filter(self.susceptible.__contains__, names):
+            for name in reachable(moves, self.edges[source] - self.healthy, self.healthy):
+                self.returned[name].append(source)
+        # Whoever returns from the dead counts in the total again.
+        self.restored = [
+            (name, [total])
+            for total, ends in network.totals.items()
+            for name in ends
+            if self.returned.get(name)
+        ]
+
+    def _running(self, contacts: Collection[int], idle: Collection[int]) -> dict[int, Passage]:
+        """An infection that is switched off altogether still tells who is susceptible."""
+        passages = dict(enumerate(self.network.passages))
+        edges: dict[str, list[str]] = {name: [] for name in self.network.compartments}
+        for k in passages.keys() - idle:
+            for source in passages[k].ends(-1):
+                edges[source] += passages[k].ends(1)
+        cut_off = self.infected - reachable(edges, edges.keys() - self.infected)
+        return {
+            k: passage
+            for k, passage in passages.items()
+            if k not in idle or (k in contacts and cut_off.intersection(passage.ends(1)))
+        }
+
+    def _roots(self, caused: set[str]) -> set[str]:
+        """The compartments that hold people before any infection."""
+        roots: set[str] = set()
+        components = list(strong_components(self.edges))
+        entered = {x for own in map(set, components) for name in own for x in self.edges[name] - own}
+        for component in components:
+            inside = set(component)
+            if inside & entered or inside <= caused:
+                continue
+            members = [name for name in component if name not in self.infected]
+            if inside & self.infected:  # as in SIS and SIRS
+                members = [name for name in members if self.edges[name] - self.healthy_edges[name]] or members
+                filled = [name for name in members if name in self.network.filled]
+                members = [name for name in members if name in self.born] or filled or members
+            roots.update(members)
+        return roots
+
+    def free(self, active: Sequence[str]) -> list[str]:
+        """Those of these compartments whose disease-free values follow from their equations."""
+        return [name for name in active if name not in self.returned and name not in self.held]
+
+    def kept(self, pool: Sequence[str]) -> list[str]:
+        """Of a pool that a `dfe` statement settles: those who have been through infection, and stay so."""
+        return [name for name in pool if name in self.returned and name not in self.infected]
+
+    def draining(self, active: Collection[str]) -> set[str]:
+        """The pools that lose people only to compartments that the analysis leaves out."""
+        return {
+            name
+            for pool in self.closed_pools
+            if any(x in self.healthy and x not in active for x in pool)
+            for name in pool
+        }
+
+    def immune(self, pool: Sequence[str]) -> list[str]:
+        """Of a closed pool: those who are returned to the susceptible, and would never get there."""
+        return [
+            name
+            for name in self.kept(pool)
+            if name not in (*self.held, *self.network.counters)
+            and reachable(self.healthy_edges, [name]).isdisjoint(self.healthy)
+            and (self.returned[name] or not any(name in x.ends(-1) for x in self.network.passages))
+        ]

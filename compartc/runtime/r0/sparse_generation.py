@@ -1,0 +1,153 @@
+"""F and V for a model with many states. F V⁻¹ is never formed."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.runtime.core.failure import SimulationError
+from compartc.runtime.core.links import Array, linked_nodes, through_lets
+from compartc.runtime.r0.generation import (
+    NEGLIGIBLE,
+    Generation,
+    Mask,
+    certified,
+    endless,
+    negative_rate,
+    steepness,
+)
+
+
+class Arrivals:
+    """F, as a function of a vector, since mixing can make it dense. It is kept as links through the lets."""
+
+    def __init__(self, rows: Any, lets: Any) -> None:
+        self.rows, self.lets = rows, lets
+
+    def __call__(self, infected: Array) -> Array:
+        first_let = 2 * len(infected)
+        values = np.concatenate([infected, np.zeros(self.rows.shape[1] - len(infected))])
+        while not np.array_equal(changes := self.lets @ values, values[first_let:], equal_nan=True):
+            values[first_let:] = changes
+        return self.rows @ values
+
+    def written_out(self) -> Any:
+        """Return F as a sparse matrix with the columns of `rows` that come before the lets."""
+        from scipy.sparse import csr_array, vstack
+
+        count, nodes = self.rows.shape
+        linked = vstack([self.rows, csr_array((count, nodes)), self.lets], format="csr")
+        return through_lets(linked, slice(0, count), 2 * count)[:, : 2 * count]
+
+
+class SparseGeneration(Generation):
+    def __init__(self, links: Array, partials: Array, nodes: int, count: int) -> None:
+        linked = linked_nodes(links, partials, nodes)
+        self.transfers = through_lets(linked, slice(count, 2 * count), 2 * count)[:, :count].tocsc()
+        self.new, self._ones = Arrivals(linked[:count], linked[2 * count :]), np.ones(count)
+
+    @staticmethod
+    def modes(matrix: Any) -> NDArray[Any]:
+        """The diagonal stands in for them: it equals them where no flow goes in a circle."""
+        return matrix.diagonal()
+
+    @staticmethod
+    def resolve(matrix: Any, shift: Any, vector: Array) -> Array:
+        from scipy.sparse import diags_array
+        from scipy.sparse.linalg import splu
+
+        try:
+            return splu((diags_array(shift * np.ones(len(vector))) - matrix).tocsc()).solve(vector)
+        except RuntimeError:  # it is singular
+            return np.full(len(vector), np.nan)
+
+    def entered(self) -> Mask:
+        return np.abs(self.new(self._ones)) > NEGLIGIBLE
+
+    def reached(self, starts: Mask) -> Mask:
+        from scipy.sparse import csr_array, hstack, vstack
+        from scipy.sparse.csgraph import dijkstra
+
+        count, nodes = self.new.rows.shape
+        moves = hstack([abs(self.transfers), csr_array((count, nodes - count))])
+        edges = vstack([abs(self.new.rows) + moves, csr_array((count, nodes)), abs(self.new.lets)])
+        steps = dijkstra((edges > NEGLIGIBLE).T, indices=np.flatnonzero(starts), min_only=True)
+        return np.isfinite(steps[:count])
+
+    def within(self, states: Mask) -> Self:
+        from scipy.sparse import diags_array
+
+        columns = diags_array(np.concatenate([states, np.ones(self.new.rows.shape[1] - len(states))]))
+        self.new = Arrivals(self.new.rows @ columns, self.new.lets @ columns)
+        self.transfers = (self.transfers @ diags_array(1.0 * states) + diags_array(1.0 - states)).tocsc()
+        return self
+
+    def mixed(self, sides: Iterable[tuple[Any, Self]]) -> Self:
+        """The lets differ from side to side, so here F has to be formed."""
+        own_new, own_transfers = self.new.written_out(), self.transfers
+        new, transfers = own_new, own_transfers
+        for weight, side in sides:
+            new = new + weight * (side.new.written_out() - own_new)
+            transfers = transfers + weight * (side.transfers - own_transfers)
+        self.new, self.transfers = Arrivals(new.tocsr(), new.tocsr()[:0]), transfers.tocsc()
+        return self
+
+    def limit(self, further: Self) -> Mask:
+        sizes = (np.array([x.new(self._ones), x.transfers.diagonal()]) for x in (self, further))
+        return np.asarray(steepness(*sizes)[1].any(axis=0))
+
+    def radius(self, names: Sequence[str]) -> float:
+        entries = self.transfers.tocoo()
+        if not (arrivals := self.new(self._ones)).min() >= -1e-12 * np.abs(arrivals).max():
+            raise negative_rate("new infections", names[arrivals.argmin()], "infection")
+        for target in entries.row[(entries.row != entries.col) & (entries.data > 0.0)][:1]:
+            raise negative_rate("transfers", names[target], "infection")
+        if not (durations := self.resolve(-self.transfers, 0.0, self._ones)).min() > 0.0:
+            is_singular = np.isnan(durations).any()
+            raise endless(names[int((self.transfers.sum(axis=0) if is_singular else durations).argmin())])
+        return self._by_arnoldi()
+
+    def _by_arnoldi(self) -> float:
+        from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
+
+        factors, count = splu(self.transfers), len(self._ones)
+        matrix = LinearOperator((count, count), lambda x: self.new(factors.solve(x)), dtype=float)
+        if count < 3:
+            return float(np.abs(np.linalg.eigvals([matrix @ unit for unit in np.eye(count)])).max())
+        if not (start := matrix @ self._ones).any():
+            return 0.0
+        # The matrix is not negative, so its spectral radius is the eigenvalue furthest to the right.
+        try:
+            values, vectors = eigs(
+                matrix, 1, which="LR", v0=start, ncv=min(count, 40), tol=1e-11, maxiter=100
+            )
+        except ArpackError:
+            return self._by_signs(0.0)
+        # For a positive vector, the least and the greatest of these ratios bound it (Collatz and Wielandt).
+        guess, vector, reached = float(values[0].real), np.abs(vectors[:, 0]), start != 0.0
+        ratios = (matrix @ vector)[reached] / vector[reached]
+        return guess if (np.abs(ratios - guess) <= 1e-9 * guess).all() else self._by_signs(guess)
+
+    def _by_signs(self, guess: float) -> float:
+        """r exceeds R0 if V - F / r is a non-singular M-matrix. The lets stay rows, to keep it sparse."""
+        from scipy.sparse import block_diag, identity, vstack
+        from scipy.sparse.linalg import splu
+
+        new, count = self.new, len(self._ones)
+        sizes = Arrivals(abs(new.rows), abs(new.lets))
+        if not np.allclose(sizes(self._ones), new(self._ones), rtol=1e-12, atol=0.0):
+            cause = "R0 cannot be confirmed: a rate of infection is a difference of sums"
+            raise SimulationError("r0", cause, "write it as a sum of terms that are not negative")
+        columns = np.r_[0:count, 2 * count : new.rows.shape[1]]
+        own = block_diag([self.transfers, identity(new.lets.shape[0])])
+
+        def exceeds_r0(r: float) -> bool:
+            matrix = (own - vstack([sizes.rows / r, sizes.lets]).tocsr()[:, columns]).tocsc()
+            try:
+                found = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+            except RuntimeError:
+                return False
+            return np.array_equal(found.perm_r, found.perm_c) and (found.U.diagonal() > 0.0).all()
+
+        return certified(guess, exceeds_r0)
