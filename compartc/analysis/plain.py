@@ -1,4 +1,4 @@
-"""A quick test that none of `runtime.analysis.doubts` can apply. It errs only by saying that one might."""
+"""A quick test that none of `runtime.r0.doubts` can apply. It errs only by saying that one might."""
 
 from collections.abc import Mapping
 

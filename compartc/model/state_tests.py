@@ -10,8 +10,8 @@ But `H >= 10` in an output, a summary or an event asks about the state, and is s
 | A comparison as a number: `100 * (H >= 10)`, `if H >= 10 then 1 else 0` | Its sides count as equal |
 | Any other comparison, and all in events and `value(…)` | Its sides count as equal |
 
-This module only marks the comparisons in a graph. `symbolic.switches` gives them their values, and turns
-each `Doubt` into the warning W408.
+This module only marks the comparisons in a graph. `codegen.symbolic.switches` gives them their values, and
+turns each `Doubt` into the warning W408.
 
 Summaries are parts of the graph by then (see `model.measured`): `integral(x)` is a flow with the rate x that
 changes no compartment, `peak(x)` is one of `graph.peaks`, `final(x)` is an output, and `value` and

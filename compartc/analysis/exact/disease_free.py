@@ -1,4 +1,4 @@
-"""Formulas for the disease-free state. They follow the rule of `runtime.analysis.disease_free`."""
+"""Formulas for the disease-free state. They follow the rule of `runtime.r0.disease_free`."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
