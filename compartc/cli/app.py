@@ -49,7 +49,9 @@ _COMPILING = (
 )
 
 
-class _Tasks(TyperGroup):
+class _CommandsByTask(TyperGroup):
+    """The program's group of commands, whose help lists them by task."""
+
     def format_commands(self, ctx: Any, formatter: Any) -> None:
         for task, names in _COMMANDS.items():
             with formatter.section(task):
@@ -57,7 +59,7 @@ class _Tasks(TyperGroup):
 
 
 app = typer.Typer(
-    cls=_Tasks,
+    cls=_CommandsByTask,
     epilog="`compartc COMMAND --help` gives a command's options, and an example.",
     help="A compiler for compartmental models. SPEC is a path, or a name from `compartc list`.",
     add_completion=False,
@@ -117,7 +119,10 @@ _OTHER_NAMES = {
 
 
 class _Command(TyperCommand):
+    """A command that warns of repeated options, and words errors of usage plainly."""
+
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Parse the arguments as Typer does, and report the values that later ones replace."""
         try:
             rest = super().parse_args(ctx, list(args))
         except typer.BadParameter as failure:
@@ -151,6 +156,7 @@ def _options(
 
 
 def run_app() -> None:
+    """Run the command in `sys.argv`, and exit with its code. A failure is printed as a diagnostic."""
     if any(argument.startswith("--scheduler") for argument in sys.argv):
         logging.disable()  # Dask would print tracebacks of what the diagnostics say
     warnings.simplefilter("ignore", CompartcWarning)  # commands print diagnostics themselves
@@ -183,5 +189,5 @@ def run_app() -> None:
 
 
 def _drop_output() -> None:
-    """Python flushes standard output again on its way out."""
+    """Send standard output to the null device, since Python flushes it again on its way out."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,4 +1,4 @@
-"""Messages, which go to standard error."""
+"""Prints messages and diagnostics, which all go to standard error."""
 
 import dataclasses
 import io
@@ -19,7 +19,7 @@ _reported: set[Diagnostic] = set()
 
 
 def prepare_streams() -> None:
-    """A pipe gets UTF-8, and a terminal what it can show."""
+    """Make a pipe use UTF-8, and a terminal spell out the characters that it cannot show."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors=PLAIN)
@@ -30,6 +30,7 @@ def say(message: str) -> None:
 
 
 def report(diagnostics: Iterable[Diagnostic]) -> None:
+    """Print errors and warnings, in colour on a terminal. A warning about one place is printed once."""
     in_colour = sys.stderr.isatty() and not os.environ.get("NO_COLOR") and os.name != "nt"
     for diagnostic in diagnostics:
         if diagnostic in _reported:
@@ -53,7 +54,7 @@ def with_usage_warnings(document: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _as_shown(diagnostic: Diagnostic) -> str:
-    """The carets stay under their words where `β` becomes `beta`."""
+    """Return the diagnostic's text, with the carets still under their words where `β` becomes `beta`."""
     if not (place := diagnostic.place) or as_shown(place.text, sys.stderr) == place.text:
         return str(diagnostic)
     start, end = place.column - 1, place.column - 1 + place.length
@@ -65,6 +66,7 @@ def _as_shown(diagnostic: Diagnostic) -> str:
 
 
 def _coloured(text: str, colour: str) -> str:
+    """Return the text of a diagnostic with ANSI colours for its code, its carets and its margin."""
     text = re.sub(r"\A(\w+\[\w+\])(.*)", rf"\033[1;{colour}m\1\033[0;1m\2\033[0m", text)
     text = re.sub(r"(?m)^( +\| +)(\^+)$", rf"\1\033[1;{colour}m\2\033[0m", text)
     return re.sub(r"(?m)^( *\d* \|| +-->| += hint:)", r"\033[1;34m\1\033[0m", text)

@@ -13,21 +13,26 @@ import typer
 from compartc.cli import options as o
 from compartc.cli.output import DataOutput, Output
 from compartc.cli.parsing import gather_columns, gather_params, gather_unknowns
-from compartc.cli.reading import Reading
+from compartc.cli.reading import ReadingOptions
 
 if TYPE_CHECKING:
     from compartc.api.given import Given
     from compartc.api.model import Model
 
 
-class Values(NamedTuple):
+class ValueOptions(NamedTuple):
+    """The options that set parameters and initial values."""
+
     sets: o.Sets = None
     params: o.ParamsFiles = None
     defaults: o.DefaultsFiles = None
     scenario: o.Scenario = None
 
     def given(self, model: Model, *tables: Any) -> Given:
-        """`tables` are a schedule, draws, and the end of the runs."""
+        """Return these values, checked against the model.
+
+        `tables` are the fields of `Tables`, in order: the schedules, the draws, and the end of the runs.
+        """
         from compartc.api.given import Tables
 
         params = gather_params(self.sets, self.params)
@@ -38,22 +43,29 @@ class Values(NamedTuple):
         return [*(self.params or ()), *(self.defaults or ())]
 
     def arguments(self) -> dict[str, Any]:
+        """Return these options as keyword arguments of the API."""
         params = gather_params(self.sets, self.params)
         return {"params": params, "defaults": self.defaults, "scenario": self.scenario}
 
 
-class Span(NamedTuple):
+class SpanOptions(NamedTuple):
+    """The options that set the end of a run, and the time between its rows."""
+
     until: o.Until = None
     step: o.Step = None
 
 
-class Solver(NamedTuple):
+class SolverOptions(NamedTuple):
+    """The options that set the tolerances and the back end."""
+
     rtol: o.Rtol = None
     atol: o.Atol = None
     backend: o.Backend = o.Backends.auto
 
 
-class Fitting(NamedTuple):
+class FitOptions(NamedTuple):
+    """The options that `fit`, `sample` and `forecast` share."""
+
     estimate: o.Unknowns = None
     varying: o.Varying = None
     every: o.Every = None
@@ -69,17 +81,21 @@ class Fitting(NamedTuple):
     schedule: o.Schedule = None
 
     def arguments(self) -> dict[str, Any]:
+        """Return these options as keyword arguments of the API."""
         return self._asdict() | {
             "estimate": gather_unknowns(self.estimate),
             "columns": gather_columns(self.columns),
         }
 
 
-_GROUPS = (Values, Span, Solver, Reading, Fitting, Output, DataOutput)
+_GROUPS = (ValueOptions, SpanOptions, SolverOptions, ReadingOptions, FitOptions, Output, DataOutput)
 
 
 def with_groups_spread(command: Callable[..., None]) -> Callable[..., None]:
-    """Typer has no groups of options: it gets their fields, and the command gets them put together again."""
+    """Return the command with each group of options replaced by the group's fields.
+
+    Typer has no groups of options. So it is shown the fields, and the command gets them put together again.
+    """
     parameters, groups = [], {}
     for name, parameter in inspect.signature(command, eval_str=True).parameters.items():
         if (group := parameter.annotation) not in _GROUPS:
@@ -93,9 +109,11 @@ def with_groups_spread(command: Callable[..., None]) -> Callable[..., None]:
 
     def spread(**given: Any) -> None:
         for name, (group, fields) in groups.items():
-            given[name] = group(*(x.value if isinstance(x, enum.Enum) else x for x in map(given.pop, fields)))
+            values = [given.pop(field) for field in fields]
+            given[name] = group(*(x.value if isinstance(x, enum.Enum) else x for x in values))
         command(**given)
 
-    spread.__doc__, spread.__dict__["__signature__"] = command.__doc__, inspect.Signature(parameters)
+    spread.__doc__ = command.__doc__
+    spread.__dict__["__signature__"] = inspect.Signature(parameters)
     spread.__annotations__ = {x.name: x.annotation for x in parameters}
     return spread

@@ -1,4 +1,4 @@
-"""What `sample` and `forecast` share."""
+"""The checks and the output that the commands `sample` and `forecast` share."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 import typer
 
 from compartc.cli.console import report, say
-from compartc.cli.groups import Fitting, Values
+from compartc.cli.groups import FitOptions, ValueOptions
 from compartc.cli.output import Output
 from compartc.cli.specs import check_outputs
 from compartc.diagnostics import Interrupted, error
@@ -23,8 +23,9 @@ R = TypeVar("R", "Posterior", "Forecast")
 
 
 def check_files(
-    model: Model, out: Output, curve: Path | None, data: Path, fitting: Fitting, values: Values
+    model: Model, out: Output, curve: Path | None, data: Path, fitting: FitOptions, values: ValueOptions
 ) -> None:
+    """Refuse, before any work is done, outputs that cannot be written or would replace an input."""
     from compartc.api.arguments import find_data
 
     if curve:
@@ -37,12 +38,17 @@ def check_files(
 
 
 def deliver(work: Callable[[], R], out: Output, curve: Path | None, show: Callable[[R], None]) -> None:
-    """After Ctrl-C, what there is so far. Chains that have not converged end the command with 1."""
+    """Call `work`, and write, draw and show its result.
+
+    After Ctrl-C the partial result is delivered. Chains that have not converged end the command with the code
+    1.
+    """
     stop = None
     try:
         result = work()
     except Interrupted as cause:
-        if (result := cause.results) is None:
+        result = cause.results
+        if result is None:
             raise
         stop = cause
         say("Stopped. These results are partial.")

@@ -1,4 +1,4 @@
-"""`run --runs N`, or `--draws`: the runs are written as they arrive, and summed up as bands."""
+"""Writes the runs of `run --runs N` or `run --draws` as they arrive, and sums them up as bands."""
 
 import functools
 
@@ -21,7 +21,14 @@ def show_runs(
     strata: bool,
     out: Output,
 ) -> None:
-    levels = [*FAN] * ensemble.are_draws if quantiles is None else checked_levels(quantiles.split(","))
+    """Run the ensemble, and write either each run or the quantiles over all of them.
+
+    Quantiles are written if `quantiles` lists their levels, and by default for draws.
+    """
+    if quantiles is not None:
+        levels = checked_levels(quantiles.split(","))
+    else:
+        levels = list(FAN) if ensemble.are_draws else []
     outline, options, outcomes = ensemble.runner.outline, ensemble.options, ensemble.outcomes
     job = OutputsJob(ensemble.runner, options)
     has_json = out.as_json or (out.file and out.file.suffix.lower() in (".json", ".parquet"))

@@ -1,4 +1,4 @@
-"""Where a command's table and plot go."""
+"""Writes a command's table and plot to where its options say."""
 
 from __future__ import annotations
 
@@ -20,7 +20,11 @@ if TYPE_CHECKING:
 
 
 class Output(contextlib.ExitStack):
-    """A file, and standard output as JSON or CSV. On a terminal, the command shows a summary instead."""
+    """Where a command's table goes: to a file, and to standard output as JSON or CSV.
+
+    On a terminal, the command shows a summary instead. A table that arrives in pieces is written with `add`
+    and `finish` inside a `with` block, so that a failure leaves no half-written file.
+    """
 
     _is_data = False
 
@@ -54,12 +58,14 @@ class Output(contextlib.ExitStack):
         return [self.file, self.plot]
 
     def add(self, columns: writer.Columns) -> None:
+        """Append these rows to the file and to standard output."""
         if self.file and not self._table:
             self._table = writer.TableFile(self.file, self, self._is_data)
         for sink in filter(None, (self._table, self._printed)):
             sink.add(columns)
 
     def finish(self, heading: Mapping[str, Any]) -> None:
+        """Complete the table. `heading` holds the keys that JSON has beside the columns."""
         heading = with_usage_warnings(heading)
         if self._table:
             self._table.finish(heading)
@@ -69,11 +75,13 @@ class Output(contextlib.ExitStack):
             self._printed.finish(heading)
 
     def write(self, columns: writer.Columns, heading: Mapping[str, Any]) -> None:
+        """Write a whole table at once."""
         with self:
             self.add(columns)
             self.finish(heading)
 
     def draw(self, plot: Callable[[Figure], object], is_partial: bool = False) -> None:
+        """Save the figure that `plot` draws, if a plot was asked for. A partial one gets another name."""
         if self.plot:
             from compartc.report.plots.style import save_figure
 
@@ -81,7 +89,10 @@ class Output(contextlib.ExitStack):
             say(f"Wrote {path}")
 
     def attempt(self, work: Callable[[], None], done: Callable[[], int], total: int) -> None:
-        """Ctrl-C and the loss of a cluster are held back until `end`, so that what was finished is kept."""
+        """Call `work`, and hold back Ctrl-C or the loss of a cluster until `end` is called.
+
+        That keeps the runs that were finished. `done` returns how many of the `total` those are.
+        """
         try:
             work()
         except (Interrupted, CompartcError) as stop:
@@ -91,17 +102,19 @@ class Output(contextlib.ExitStack):
             say(f"Stopped after {done():,} of {total:,} runs. These results are partial.")
 
     def end(self) -> None:
+        """Raise the interruption that `attempt` held back, if there was one."""
         if self._stop:
             raise self._stop
 
 
 class DataOutput(Output):
-    """For a user's own data, in which a missing value is an empty cell."""
+    """The output of a user's own data, in which a missing value is an empty cell."""
 
     _is_data = True
 
 
 def print_result(document: dict[str, Any], lines: list[str], as_json: bool) -> None:
+    """Print a result that is no table: the document as JSON, or else the lines."""
     if as_json:
         sys.stdout.write(writer.to_json(with_usage_warnings(document)))
     else:
@@ -109,6 +122,7 @@ def print_result(document: dict[str, Any], lines: list[str], as_json: bool) -> N
 
 
 def write_or_print(text: str, output: Path | None) -> None:
+    """Write the text to the file `output`, or without one to standard output."""
     if output is None:
         sys.stdout.write(text)
         return

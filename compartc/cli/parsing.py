@@ -15,12 +15,14 @@ if TYPE_CHECKING:
 
 
 def gather_params(sets: list[str] | None, files: list[Path] | None) -> Flags | None:
+    """Return `--params` and `--set` as the API's argument `params`, or None if neither is given."""
     from compartc.api.given import Flags
 
     return Flags(files or [], _settings(sets)) if sets or files else None
 
 
 def _settings(sets: list[str] | None) -> list[Setting]:
+    """Return a setting for each `NAME=VALUE`, with the value still as text."""
     settings = []
     for text in sets or []:
         name, equals, value = text.rpartition("=")
@@ -31,20 +33,24 @@ def _settings(sets: list[str] | None) -> list[Setting]:
 
 
 def names_set(sets: list[str] | None) -> list[str]:
-    """With the arrays that a stratum of is set."""
+    """Return the names that `--set` gives values, and for a stratum also the name of its array."""
     return [x for setting in _settings(sets) for x in (setting.name, split_element(setting.name)[0])]
 
 
 def gather_varied(
     texts: list[str] | None, sets: list[str] | None, flag: str = "--vary"
 ) -> dict[str, str | None]:
+    """Return the text after `=` for each name of `flag`, or None for a name that stands alone.
+
+    A name may be given only once, and not to `--set` as well.
+    """
     varied: dict[str, str | None] = {}
     for part in (x for text in texts or () for x in split_varied(text)):
         name, equals, values = part.partition("=")
-        if (name := name.strip().strip("`")) in (*varied, *names_set(sets)):
-            raise typer.BadParameter(
-                f"`{name}` is given twice" + ", here or to --set" * bool(sets), param_hint=flag
-            )
+        name = name.strip().strip("`")
+        if name in varied or name in names_set(sets):
+            where = ", here or to --set" if sets else ""
+            raise typer.BadParameter(f"`{name}` is given twice{where}", param_hint=flag)
         varied[name] = values if equals else None
     return varied
 
@@ -58,6 +64,7 @@ def names_in(text: str | None) -> list[str]:
 
 
 def gather_columns(texts: list[str] | None) -> dict[str, str]:
+    """Return the header that `--column NAME=HEADER` ties to each name."""
     columns: dict[str, str] = {}
     for text in texts or []:
         name, equals, header = (part.strip() for part in text.partition("="))

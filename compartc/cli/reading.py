@@ -58,7 +58,9 @@ SumEvery = Annotated[float | None, typer.Option(metavar="N", help="Add up counts
 Missing = Annotated[MissingCounts | None, typer.Option(help="What a period without a row or a value means.")]
 
 
-class Reading(NamedTuple):
+class ReadingOptions(NamedTuple):
+    """The options that every command which reads a table shares."""
+
     dates: Dates = None
     decimal: Decimal = None
     encoding: Encoding = None
@@ -73,4 +75,5 @@ class Reading(NamedTuple):
     missing: Missing = None
 
     def chosen(self) -> dict[str, Any]:
+        """Return the options that were given, as the API's argument `reading`."""
         return {name: value for name, value in self._asdict().items() if value is not None}

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 def load_model(spec: str) -> Model:
+    """Load a spec by its path or its name, and print its warnings."""
     from compartc.api.loading import load
 
     model = load(spec)
@@ -24,6 +25,7 @@ def load_model(spec: str) -> Model:
 
 
 def check_strata(strata: bool, model: Model) -> None:
+    """Refuse `--strata` for a model that has none."""
     if strata and not model.indices:
         raise error("E505", f"`{model.name}` has no strata", "leave out `--strata`")
 

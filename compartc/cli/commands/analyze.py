@@ -6,7 +6,7 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say, with_usage_warnings
-from compartc.cli.groups import Values
+from compartc.cli.groups import ValueOptions
 from compartc.cli.output import write_or_print
 from compartc.cli.parsing import names_in
 from compartc.cli.specs import check_outputs, check_strata, load_model
@@ -17,7 +17,7 @@ from compartc.tables import writer
 def analyze(
     spec: o.Spec,
     *,
-    values: Values,
+    values: ValueOptions,
     schedule: o.Schedule = None,
     at: o.At = None,
     parameter: Annotated[

@@ -7,7 +7,7 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.groups import Values
+from compartc.cli.groups import ValueOptions
 from compartc.cli.specs import load_model
 
 
@@ -16,7 +16,7 @@ class ModuleBackend(enum.StrEnum):
     numba = "numba"
 
 
-class Jumps(enum.StrEnum):
+class StochasticMethod(enum.StrEnum):
     ssa = "ssa"
     tau = "tau"
     binomial = "binomial"
@@ -30,9 +30,9 @@ def compile_spec(
     backend: Annotated[
         ModuleBackend, typer.Option(help="What the module imports: SciPy or Numba.")
     ] = ModuleBackend.numba,
-    method: Annotated[Jumps | None, typer.Option(help="Make its `simulate` stochastic.")] = None,
+    method: Annotated[StochasticMethod | None, typer.Option(help="Make its `simulate` stochastic.")] = None,
     *,
-    values: Values,
+    values: ValueOptions,
 ) -> None:
     """Write a spec as a standalone Python module. Values that are set become its defaults."""
     model = load_model(spec)

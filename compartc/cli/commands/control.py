@@ -6,7 +6,7 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.cli.groups import Solver, Values
+from compartc.cli.groups import SolverOptions, ValueOptions
 from compartc.cli.output import Output
 from compartc.cli.parsing import gather_varied
 from compartc.cli.specs import check_outputs, load_model
@@ -23,10 +23,10 @@ def control(
     every: Annotated[str | None, typer.Option(metavar="N", help="Keep each value for this long.")] = None,
     cost: o.Cost = None,
     *,
-    values: Values,
+    values: ValueOptions,
     schedule: o.Schedule = None,
     until: o.Until = None,
-    solver: Solver,
+    solver: SolverOptions,
     out: Output,
 ) -> None:
     """Find the best schedules over time. The result works as --schedule."""

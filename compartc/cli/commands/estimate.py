@@ -4,12 +4,14 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.cli.groups import Values
+from compartc.cli.groups import ValueOptions
 from compartc.cli.output import Output
 from compartc.cli.parsing import gather_columns, gather_unknowns
-from compartc.cli.reading import Reading
+from compartc.cli.reading import ReadingOptions
 from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import error
+
+_MOST_ROWS_SHOWN = 40
 
 
 def estimate(
@@ -26,8 +28,8 @@ def estimate(
     since: o.Since = None,
     until: o.DataUntil = None,
     *,
-    values: Values,
-    reading: Reading,
+    values: ValueOptions,
+    reading: ReadingOptions,
     out: Output,
 ) -> None:
     """Estimate rates from observed compartments, by least squares on the change from each row to the next."""
@@ -54,17 +56,11 @@ def estimate(
         from compartc.report.terminal.tables import series_named, show_table
 
         series = series_named(found._found.headers)
-        shown = {x: found[x] for x in found.columns if x not in model._outline.compartments}
-        shown = (
-            shown
-            if window is not None
-            else {x: found[x] for x in shown if x in (*found.estimates, *model.outputs)}
-        )
-        show_table(
-            model._outline,
-            f"From {series}" + f", in windows of {window} steps" * bool(window),
-            shown,
-            len(found),
-            40,
-        )
+        titles = [x for x in found.columns if x not in model.compartments]
+        if window is None:
+            note = f"From {series}"
+            titles = [x for x in titles if x in found.estimates or x in model.outputs]
+        else:
+            note = f"From {series}, in windows of {window} steps"
+        show_table(model._outline, note, {x: found[x] for x in titles}, len(found), _MOST_ROWS_SHOWN)
     report(found.warnings)

@@ -5,7 +5,7 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.cli.groups import Values
+from compartc.cli.groups import ValueOptions
 from compartc.cli.output import write_or_print
 from compartc.cli.specs import load_model
 
@@ -17,7 +17,7 @@ def export(
     ] = None,
     level: Annotated[int, typer.Option(metavar="2|3", help="Level 2 version 4, or level 3 version 2.")] = 3,
     *,
-    values: Values,
+    values: ValueOptions,
 ) -> None:
     """Write a spec as SBML. Values that are set become its own."""
     from compartc.api.arguments import output_path

@@ -5,9 +5,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.groups import Fitting, Solver, Values
+from compartc.cli.groups import FitOptions, SolverOptions, ValueOptions
 from compartc.cli.output import Output
-from compartc.cli.reading import Reading
+from compartc.cli.reading import ReadingOptions
 from compartc.cli.specs import check_outputs, load_model
 from compartc.tables import writer
 
@@ -16,10 +16,10 @@ def fit(
     spec: o.Spec,
     data: o.DataFile,
     *,
-    fitting: Fitting,
-    values: Values,
-    solver: Solver,
-    reading: Reading,
+    fitting: FitOptions,
+    values: ValueOptions,
+    solver: SolverOptions,
+    reading: ReadingOptions,
     out: Output,
     residuals: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a row for each observation.")

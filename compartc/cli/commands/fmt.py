@@ -33,11 +33,14 @@ def fmt(
 
 
 def _formatted(file: Path) -> bytes | None:
-    """In the file's own encoding and line ends; None if it is tidy already."""
+    """Return the tidied spec in the file's own encoding and line ends, or None if it is tidy."""
     from compartc.language.formatter import format_spec
 
-    encoding = encoding_of(io.BytesIO(data := read_bytes(file)), file)
-    text = tidy(written := data.decode(encoding))
-    if (formatted := format_spec(Source(str(file), text))) == text:
+    data = read_bytes(file)
+    encoding = encoding_of(io.BytesIO(data), file)
+    written = data.decode(encoding)
+    text = tidy(written)
+    formatted = format_spec(Source(str(file), text))
+    if formatted == text:
         return None
     return formatted.replace("\n", "\r\n" if "\r\n" in written else "\n").encode(encoding)

@@ -6,10 +6,10 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import say
-from compartc.cli.groups import Fitting, Solver, Values
+from compartc.cli.groups import FitOptions, SolverOptions, ValueOptions
 from compartc.cli.inferring import check_files, deliver
 from compartc.cli.output import Output
-from compartc.cli.reading import Reading
+from compartc.cli.reading import ReadingOptions
 from compartc.cli.specs import load_model
 
 if TYPE_CHECKING:
@@ -25,11 +25,11 @@ def forecast(
     ] = False,
     origins: Annotated[int | None, typer.Option(metavar="N", help="From how many. Default: 8.")] = None,
     *,
-    fitting: Fitting,
+    fitting: FitOptions,
     samples: o.Samples = 4000,
-    values: Values,
-    solver: Solver,
-    reading: Reading,
+    values: ValueOptions,
+    solver: SolverOptions,
+    reading: ReadingOptions,
     out: Output,
     curve: o.CurveFile = None,
 ) -> None:

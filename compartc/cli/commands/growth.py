@@ -6,7 +6,7 @@ import typer
 from compartc.cli import options as o
 from compartc.cli.console import report
 from compartc.cli.output import print_result
-from compartc.cli.reading import Reading
+from compartc.cli.reading import ReadingOptions
 from compartc.diagnostics import as_dicts
 
 
@@ -27,7 +27,7 @@ def growth(
         str | None, typer.Option(metavar="H", help="The time that each count covers, or `previous`.")
     ] = None,
     *,
-    reading: Reading,
+    reading: ReadingOptions,
     as_json: o.AsJson = False,
 ) -> None:
     """Estimate the growth rate and the doubling time of a column, without a model."""

@@ -6,7 +6,7 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.cli.groups import Solver, Span, Values
+from compartc.cli.groups import SolverOptions, SpanOptions, ValueOptions
 from compartc.cli.output import Output
 from compartc.cli.parsing import gather_varied
 from compartc.cli.specs import check_outputs, load_model
@@ -22,7 +22,7 @@ def optimize(
     constraints: o.Constraints = None,
     seed: o.FixedSeed = 0,
     *,
-    values: Values,
+    values: ValueOptions,
     schedule: o.Schedule = None,
     draws: o.Draws = None,
     certainty: Annotated[
@@ -30,8 +30,8 @@ def optimize(
         typer.Option(metavar="P", help="The share of draws that must meet each constraint. Default: 0.95."),
     ] = None,
     at: o.At = None,
-    span: Span,
-    solver: Solver,
+    span: SpanOptions,
+    solver: SolverOptions,
     out: Output,
 ) -> None:
     """Find the best values under constraints. The result works as --params."""

@@ -5,9 +5,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.groups import Values
+from compartc.cli.groups import ValueOptions
 from compartc.cli.parsing import gather_columns, gather_unknowns, gather_varied
-from compartc.cli.reading import Reading
+from compartc.cli.reading import ReadingOptions
 from compartc.cli.specs import load_model
 
 
@@ -15,7 +15,7 @@ def write_report(
     spec: o.Spec,
     output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="Write .html or .tex.")],
     *,
-    values: Values,
+    values: ValueOptions,
     at: o.At = None,
     schedule: o.Schedule = None,
     draws: o.Draws = None,
@@ -43,7 +43,7 @@ def write_report(
     since: o.Since = None,
     until: o.DataUntil = None,
     seed: o.Seed = None,
-    reading: Reading,
+    reading: ReadingOptions,
     vary: o.Ranges = None,
     minimize: o.Minimize = None,
     maximize: o.Maximize = None,

@@ -11,7 +11,7 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.groups import Solver, Span, Values
+from compartc.cli.groups import SolverOptions, SpanOptions, ValueOptions
 from compartc.cli.output import Output
 from compartc.cli.specs import check_outputs, check_strata, load_model
 from compartc.diagnostics import Diagnostic, error
@@ -23,11 +23,11 @@ if TYPE_CHECKING:
 def run(
     spec: o.Spec,
     *,
-    values: Values,
+    values: ValueOptions,
     schedule: o.Schedule = None,
     draws: o.Draws = None,
-    span: Span,
-    solver: Solver,
+    span: SpanOptions,
+    solver: SolverOptions,
     method: o.Method = o.Methods.auto,
     dt: o.Dt = None,
     runs: o.Runs = None,
@@ -91,6 +91,7 @@ def run(
 def _show_run(
     trajectory: Trajectory, cautions: list[Diagnostic], strata: bool, out: Output, step_note: str = ""
 ) -> None:
+    """Print one run's warnings with these further ones, and write, draw and summarise it."""
     trajectory.warnings += cautions
     report(trajectory.warnings)
     out.write(trajectory.columns(), trajectory.heading())
@@ -106,7 +107,7 @@ def _show_run(
 
 @contextlib.contextmanager
 def _ending_at_once() -> Iterator[None]:
-    """Python would see Ctrl-C only after the kernel returns.
+    """Let Ctrl-C end the process at once, where Python would see it only after the solver returns.
 
     Nothing has been written yet, so nothing is lost.
     """

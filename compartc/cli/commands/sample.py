@@ -3,10 +3,10 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from compartc.cli import options as o
-from compartc.cli.groups import Fitting, Solver, Values
+from compartc.cli.groups import FitOptions, SolverOptions, ValueOptions
 from compartc.cli.inferring import check_files, deliver
 from compartc.cli.output import Output
-from compartc.cli.reading import Reading
+from compartc.cli.reading import ReadingOptions
 from compartc.cli.specs import load_model
 
 if TYPE_CHECKING:
@@ -17,11 +17,11 @@ def sample(
     spec: o.Spec,
     data: o.DataFile,
     *,
-    fitting: Fitting,
+    fitting: FitOptions,
     samples: o.Samples = 4000,
-    values: Values,
-    solver: Solver,
-    reading: Reading,
+    values: ValueOptions,
+    solver: SolverOptions,
+    reading: ReadingOptions,
     out: Output,
     curve: o.CurveFile = None,
 ) -> None:

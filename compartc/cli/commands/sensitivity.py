@@ -5,14 +5,14 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.groups import Solver, Span, Values
+from compartc.cli.groups import SolverOptions, SpanOptions, ValueOptions
 from compartc.cli.output import Output
 from compartc.cli.parsing import gather_varied, names_set
 from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import Interrupted
 
 
-class Indices(enum.StrEnum):
+class SensitivityMethod(enum.StrEnum):
     sobol = "sobol"
     prcc = "prcc"
 
@@ -27,18 +27,18 @@ def sensitivity(
         ),
     ] = None,
     method: Annotated[
-        Indices, typer.Option(help="Shares of the variance, or rank correlations.")
-    ] = Indices.sobol,
+        SensitivityMethod, typer.Option(help="Shares of the variance, or rank correlations.")
+    ] = SensitivityMethod.sobol,
     samples: Annotated[
         int | None, typer.Option(metavar="N", help="Default: 1024. For sobol, a power of 2.")
     ] = None,
     seed: o.FixedSeed = 0,
     *,
-    values: Values,
+    values: ValueOptions,
     schedule: o.Schedule = None,
     at: o.At = None,
-    span: Span,
-    solver: Solver,
+    span: SpanOptions,
+    solver: SolverOptions,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
     out: Output,

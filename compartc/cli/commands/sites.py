@@ -6,7 +6,7 @@ import typer
 from compartc.cli.console import report
 from compartc.cli.output import Output
 from compartc.cli.parsing import gather_columns
-from compartc.cli.reading import Decimal, Encoding, Reading, Sheet, Where
+from compartc.cli.reading import Decimal, Encoding, ReadingOptions, Sheet, Where
 from compartc.tables import writer
 
 
@@ -29,7 +29,9 @@ def sites(
     columns: Annotated[
         list[str] | None,
         typer.Option(
-            "--column", metavar="NAME=HEADER", help="For x, y, longitude, latitude, name or population."
+            "--column",
+            metavar="NAME=HEADER",
+            help="For x, y, longitude, latitude, name or population. May be repeated.",
         ),
     ] = None,
     decimal: Decimal = None,
@@ -44,7 +46,7 @@ def sites(
     from compartc.api.arguments import find_data
 
     writer.check_outputs(out.files, [find_data(data), boundary, population])
-    reading = Reading(None, decimal, encoding, sheet, where).chosen()
+    reading = ReadingOptions(decimal=decimal, encoding=encoding, sheet=sheet, where=where).chosen()
     found = api.sites(
         data,
         add,

@@ -8,9 +8,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.groups import Solver, Span, Values
+from compartc.cli.groups import SolverOptions, SpanOptions, ValueOptions
 from compartc.cli.output import Output
-from compartc.cli.parsing import gather_varied
+from compartc.cli.parsing import gather_varied, names_in
 from compartc.cli.specs import check_outputs, load_model
 from compartc.spelling import counted
 
@@ -55,12 +55,12 @@ def sweep(
     draws: o.Draws = None,
     at: o.At = None,
     *,
-    span: Span,
+    span: SpanOptions,
     method: o.Method = o.Methods.auto,
     dt: o.Dt = None,
     runs: o.Runs = None,
     seed: o.Seed = None,
-    solver: Solver,
+    solver: SolverOptions,
     threads: o.Threads = None,
     scheduler: o.Scheduler = None,
     out: Output,
@@ -73,13 +73,11 @@ def sweep(
     model = load_model(spec)
     check_outputs(out.files, model, params, defaults, schedule, draws)
     options = Options(method=method.value, seed=seed, dt=dt, **span._asdict(), **solver._asdict())
-    given = Values(sets, params, defaults).given(model, schedule, draws, span.until)
+    given = ValueOptions(sets, params, defaults).given(model, schedule, draws, span.until)
     question = given.question(measures, options, at)
-    names = [
-        x
-        for text in scenarios or ()
-        for x in ([text] if text in model.scenarios else map(str.strip, text.split(",")))
-    ]
+    names = []
+    for text in scenarios or ():
+        names += [text] if text in model.scenarios else names_in(text)
     plan = plan_sweep(
         question, gather_varied(vary, sets), names or None, samples, design and design.value, runs
     )
@@ -92,11 +90,8 @@ def sweep(
 
     def consume(columns: Columns) -> None:
         out.add(columns)
-        if out.plot or (
-            out.shows_summary
-            and len(pieces) < _MOST_ROWS_SHOWN
-            and sum(len(x[measures[0]]) for x in pieces) < _MOST_ROWS_SHOWN
-        ):
+        # A plot needs all rows, and a summary only the first ones.
+        if out.plot or (out.shows_summary and sum(len(x[measures[0]]) for x in pieces) < _MOST_ROWS_SHOWN):
             pieces.append(columns)
 
     with out:
@@ -118,6 +113,7 @@ def sweep(
 
 
 def _compare(plan: Sweep, where: Where, out: Output) -> None:
+    """Run a sweep over draws, and write each measure's interval and what each scenario averts."""
     from compartc.uncertainty.comparison import Comparison
     from compartc.uncertainty.sweep import joined
 

@@ -6,7 +6,7 @@ from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.output import DataOutput
 from compartc.cli.parsing import gather_columns
-from compartc.cli.reading import Reading
+from compartc.cli.reading import ReadingOptions
 from compartc.tables import writer
 
 
@@ -23,7 +23,7 @@ def table(
     since: o.Since = None,
     until: o.DataUntil = None,
     *,
-    reading: Reading,
+    reading: ReadingOptions,
     out: DataOutput,
 ) -> None:
     """Show how a table over time is understood, and print it as clean CSV."""

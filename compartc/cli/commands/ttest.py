@@ -5,9 +5,9 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.cli.groups import Values
+from compartc.cli.groups import ValueOptions
 from compartc.cli.output import print_result
-from compartc.cli.reading import Reading
+from compartc.cli.reading import ReadingOptions
 from compartc.cli.specs import load_model
 from compartc.tables import writer
 
@@ -26,8 +26,8 @@ def ttest(
         str | None, typer.Option("--spec", metavar="SPEC", help="The model to test against.")
     ] = None,
     *,
-    values: Values,
-    reading: Reading,
+    values: ValueOptions,
+    reading: ReadingOptions,
     as_json: o.AsJson = False,
 ) -> None:
     """Test the mean of a column, as some papers do. It shows little."""

@@ -4,7 +4,7 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, with_usage_warnings
-from compartc.cli.groups import Values
+from compartc.cli.groups import ValueOptions
 from compartc.cli.parsing import gather_params
 from compartc.cli.specs import load_model
 from compartc.diagnostics import CompartcError, as_dicts
@@ -14,7 +14,7 @@ from compartc.tables import writer
 def verify(
     specs: o.Specs,
     *,
-    values: Values,
+    values: ValueOptions,
     as_json: o.AsJson = False,
 ) -> None:
     """Test that every claim holds and every erratum is refuted."""
