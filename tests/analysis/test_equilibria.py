@@ -51,7 +51,10 @@ def test_numbers_and_formulas_agree_with_each_other(name):
             expected, rel=1e-6
         )
         conditions = [f["conditions"] for f in point._to_dict()["characteristic_factors"]]
-        assert all(all(each.values()) for each in conditions) == point.stable
+        if point is analysis.dfe and name == "psbb":  # cases arise without infection, so there is no verdict
+            assert point.stable is None
+        else:
+            assert all(all(each.values()) for each in conditions) == point.stable
     assert None not in analysis.dfe.formulas.values()
     assert analysis.endemic_complete == (name != "survival through a delay")
     for found in newton.search(analysis._examined.numerics, Budget(1e9)) if name in CLASSICS else ():
