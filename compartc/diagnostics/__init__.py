@@ -23,7 +23,7 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Place:
-    """A stretch of one line of a file. Lines and columns count from 1."""
+    """A stretch of one line of a file. Lines and columns count from 1, and `text` is the whole line."""
 
     file: str
     line: int
@@ -40,6 +40,7 @@ class Source:
     text: str
 
     def place(self, span: Span) -> Place:
+        """Return the line and column of a span. One that covers several lines is cut at the first's end."""
         first = self.text.rfind("\n", 0, span.start) + 1
         last = self.text.find("\n", span.start)
         last = len(self.text) if last < 0 else last
@@ -48,6 +49,7 @@ class Source:
         return Place(self.name, line, span.start - first + 1, length, self.text[first:last])
 
     def excerpt(self, span: Span) -> str:
+        """Return the text of a span, with each run of white space as one space."""
         return " ".join(self.text[span.start : span.end].split())
 
 
@@ -62,10 +64,11 @@ class Diagnostic:
 
     def __post_init__(self) -> None:
         written = {"message": self.message, "hint": self.hint}
+        # Name options as flags or as arguments, to suit the reader. `vars` is needed as the class is frozen.
         vars(self).update({key: worded(text, self.code) for key, text in written.items()}, _written=written)
 
     def _as_written(self) -> dict[str, Any]:
-        """Its fields, for a cache that both commands and Python read."""
+        """Return its fields before rewording, for a cache that both commands and Python read."""
         return asdict(self) | vars(self)["_written"]
 
     @property
@@ -74,7 +77,7 @@ class Diagnostic:
 
     @property
     def _subject(self) -> tuple[str, Place | str | None]:
-        """Two with the same one say the same of other values."""
+        """Return a key that is shared by diagnostics that say the same thing of different values."""
         return self.code, self.place or self.message.partition(" is ")[0]
 
     def __str__(self) -> str:
@@ -94,6 +97,7 @@ class Diagnostic:
         return "\n".join(printable(line) for line in lines)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return its code, message and hint for JSON, and its file, line and column if it has them."""
         fields: dict[str, Any] = {"code": self.code, "message": self.message, "hint": self.hint}
         if place := self.place:
             fields |= {"file": place.file, "line": place.line, "column": place.column}
@@ -124,10 +128,12 @@ class Interrupted(KeyboardInterrupt):
 
 
 def error(code: str, message: str, hint: str = "", place: Place | None = None) -> CompartcError:
+    """Return an exception that holds one diagnostic, for the caller to raise."""
     return CompartcError(Diagnostic(code, message, hint, place))
 
 
 def once_each(found: Iterable[Diagnostic]) -> list[Diagnostic]:
+    """Return the diagnostics without repeats: of those that differ only in their values, the first."""
     first: dict[Any, Diagnostic] = {}
     for diagnostic in found:
         first.setdefault(diagnostic._subject, diagnostic)
@@ -135,7 +141,7 @@ def once_each(found: Iterable[Diagnostic]) -> list[Diagnostic]:
 
 
 def required(module: str, extra: str) -> Any:
-    """A module that only one of compartc's extras installs."""
+    """Import and return an optional dependency, or raise E506 naming the extra that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -153,8 +159,10 @@ class Findings:
         self._errors = 0
 
     def add(self, code: str, span: Span, message: str, hint: str = "") -> None:
+        """Record a diagnostic at `span`. Raise CompartcError once there are too many errors to go on."""
         self._found[Diagnostic(code, message, hint, self.source.place(span))] = None
-        self._errors += code.startswith("E")
+        if code.startswith("E"):
+            self._errors += 1
         if self._errors > _MOST_ERRORS and len(self._found) > _MOST_ERRORS:
             last = Diagnostic("E109", f"checking stopped after {_MOST_ERRORS} errors", "mend these first")
             raise CompartcError(*self.in_order(), last)
@@ -166,6 +174,8 @@ class Findings:
         return self.source.place(span).line
 
     def in_order(self) -> tuple[Diagnostic, ...]:
+        """Return the diagnostics by line and column, with those of this source first."""
+
         def position(found: Diagnostic) -> tuple[bool, int, int]:
             place = found.place
             return (place.file != self.source.name, place.line, place.column) if place else (True, 0, 0)
@@ -173,18 +183,26 @@ class Findings:
         return tuple(sorted(self._found, key=position))
 
     def raise_errors(self) -> None:
+        """Raise CompartcError with all diagnostics, warnings included, if any is an error."""
         if any(found.severity == "error" for found in self._found):
             raise CompartcError(*self.in_order())
 
 
 def printable(text: str) -> str:
-    """`text` with nothing in it that could steer a terminal or end a line."""
+    """Return `text` with nothing in it that could steer a terminal or end a line."""
     if text.isprintable():
         return text
-    return "".join(c if c.isprintable() else " " if c.isspace() else "\ufffd" for c in text)
+    return "".join(map(_printable_character, text))
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable():
+        return character
+    return " " if character.isspace() else "\ufffd"
 
 
 def _underlined(place: Place) -> tuple[str, str]:
+    """Return the line of a place, shortened if it is long, and the carets that go beneath it."""
     text, start = place.text, place.column - 1
     if len(text) > _EXCERPT_WIDTH:
         cut = max(0, start - _EXCERPT_WIDTH // 2)
@@ -196,19 +214,21 @@ def _underlined(place: Place) -> tuple[str, str]:
 
 
 def _width(text: str) -> int:
+    """Return the number of columns that the text takes in a terminal."""
     return sum(
-        0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1
-        for c in text.replace("\t", "    ")
+        2 if unicodedata.east_asian_width(character) in "WF" else 1
+        for character in text.replace("\t", "    ")
+        if not unicodedata.combining(character)
     )
 
 
 def as_dicts(*groups: Iterable[Diagnostic]) -> list[dict[str, Any]]:
-    """For JSON."""
+    """Return the diagnostics of all groups as one list of dicts, for JSON."""
     return [found.to_dict() for group in groups for found in group]
 
 
 def of_own_fault(cause: Exception) -> Diagnostic:
-    """For an exception that no check has foreseen."""
+    """Return the diagnostic for an exception that no check has foreseen."""
     if isinstance(cause, RecursionError):
         return Diagnostic("E108", "too many lets each rest on the one before", "shorten that chain")
     hint = "please report it with your spec; set COMPARTC_DEBUG=1 to see where it happened"

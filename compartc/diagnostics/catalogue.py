@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 
-class Page(NamedTuple):
-    """`wrong` is a spec that gives the code, and `right` is the same spec mended."""
+class CatalogueEntry(NamedTuple):
+    """The page of one code. `wrong` is a spec that gives the code, and `right` is that spec mended."""
 
     code: str
     title: str
@@ -19,27 +19,30 @@ class Page(NamedTuple):
     def as_text(self) -> str:
         parts = [f"{self.code}: {self.title}", textwrap.fill(self.text, 88)]
         for heading, spec in (("For example:", self.wrong), ("Write instead:", self.right)):
-            parts += [heading, textwrap.indent(spec.rstrip(), "    ")] if spec else []
+            if spec:
+                parts += [heading, textwrap.indent(spec.rstrip(), "    ")]
         return "\n\n".join(parts)
 
     def as_markdown(self) -> str:
         parts = [f"## {self.code}: {self.title}", textwrap.fill(self.text, 100)]
         for heading, spec in (("For example:", self.wrong), ("Write instead:", self.right)):
-            parts += [f"{heading}\n```text\n{spec}```"] if spec else []
+            if spec:
+                parts.append(f"{heading}\n```text\n{spec}```")
         return "\n\n".join(parts)
 
 
 @functools.cache
-def catalogue() -> dict[str, Page]:
+def catalogue() -> dict[str, CatalogueEntry]:
+    """Return the entries of `catalogue.toml` by code."""
     entries = tomllib.loads(Path(__file__).with_name("catalogue.toml").read_text(encoding="utf-8"))
     return {
-        code: Page(code, **entry | {"text": " ".join(entry["text"].split())})
+        code: CatalogueEntry(code, **entry | {"text": " ".join(entry["text"].split())})
         for code, entry in entries.items()
     }
 
 
 def manual() -> str:
-    """The text of docs/errors.md."""
+    """Return the text of docs/errors.md."""
     introduction = (
         "# Errors and warnings\n\n"
         "`compartc explain CODE` prints these pages. A code with E stops a command; one with W does not.\n"

@@ -35,7 +35,7 @@ class Checks:
 
     @property
     def warnings(self) -> list[Diagnostic]:
-        """A warning for each result that has been withheld so far."""
+        """Return a warning for each result that has been withheld so far."""
         return list(self._failed.values())
 
     def is_withheld(self, result: str) -> bool:

@@ -10,18 +10,23 @@ from collections.abc import Callable, Iterable, Iterator
 
 
 def _text(value: str) -> str:
+    """Return a flag's value as a quoted string."""
     return json.dumps(value, ensure_ascii=False)
 
 
-def _one(value: str) -> str:
+def _scalar(value: str) -> str:
+    """Return a flag's value as it is if it is a number or a placeholder such as `N`, and else quoted."""
     return value if re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?|[HNT…]", value) else _text(value)
 
 
-def _several(value: str) -> str:
+def _list(value: str) -> str:
+    """Return `a,b` as the list `["a", "b"]`."""
     return f"[{', '.join(map(_text, value.split(',')))}]"
 
 
 def _pair(form: Callable[[str], str]) -> Callable[[str], str]:
+    """Return a function that writes `name=value` as a dict, with the value written by `form`."""
+
     def written(value: str) -> str:
         name, equals, rest = value.partition("=")
         return f"{{{_text(name)}: {form(rest)}}}" if equals else _text(value)
@@ -29,7 +34,7 @@ def _pair(form: Callable[[str], str]) -> Callable[[str], str]:
     return written
 
 
-_SAME = (
+_SAME_NAME = (
     "add ahead at atol backend boundary capacity defaults design doses draws "
     "every level maximize method minimize parameter "
     "certainty cost data dt origins params period population rtol runs samples "
@@ -53,18 +58,18 @@ _OF_READING = (
 _SWITCHES = ("backtest", "least-squares", "strata", "weighted")
 # For each flag: the argument, and how its value is written there.
 ARGUMENTS: dict[str, tuple[str, Callable[[str], str]]] = {
-    **{name: (name, _one) for name in _SAME.split()},
-    "infected": ("infected", _several),
-    "estimate": ("estimate", lambda value: _pair(_text)(value) if "=" in value else _several(value)),
+    **{name: (name, _scalar) for name in _SAME_NAME.split()},
+    "infected": ("infected", _list),
+    "estimate": ("estimate", lambda value: _pair(_text)(value) if "=" in value else _list(value)),
     **dict.fromkeys(_OF_READING, ("reading", _text)),
     "where": ("reading", _pair(_text)),
-    "sum-every": ("reading", _one),
+    "sum-every": ("reading", _scalar),
     **{name: (name.replace("-", "_"), _text) for name in _SWITCHES},
     "column": ("columns", _pair(_text)),
-    "from": ("since", _one),
+    "from": ("since", _scalar),
     "measure": ("measures", _text),
     "scheduler": ("client", _text),
-    "set": ("params", _pair(_one)),
+    "set": ("params", _pair(_scalar)),
     "subject-to": ("subject_to", _text),
     "vary": ("vary", _pair(_text)),
 }
@@ -85,6 +90,7 @@ _own_names: set[str] | None = None
 
 @contextlib.contextmanager
 def on_the_command_line() -> Iterator[None]:
+    """Within this context, new diagnostics name options as flags, not as Python arguments."""
     global _own_names
     before, _own_names = _own_names, set()
     try:
@@ -94,16 +100,18 @@ def on_the_command_line() -> Iterator[None]:
 
 
 def note_own_names(names: Iterable[str]) -> None:
+    """Record the names in the user's spec, so that a command's messages do not make them flags."""
     if _own_names is not None:
         _own_names.update(names)
 
 
 def either(command: str, call: str) -> str:
-    """For advice that differs in more than its options."""
+    """Return `command` on the command line and `call` in Python, for advice that differs between them."""
     return call if _own_names is None else command
 
 
 def worded(text: str, code: str) -> str:
+    """Return a message or hint with its options written as flags in a command, or else as arguments."""
     if _own_names is None:
         return _QUOTED.sub(_as_argument, text.replace("`from`", "`since`") if code in _OF_OPTIONS else text)
     text = _WITH_HEADER.sub(r'`\1 "\2"`', text)
@@ -111,11 +119,12 @@ def worded(text: str, code: str) -> str:
 
 
 def as_option(subject: str) -> str:
-    """For a word in backticks that is an option, unless it is one of the user's names."""
+    """Return a word in backticks worded as an option, unless it is one of the user's names."""
     return worded(subject, _OF_OPTIONS[0])
 
 
 def _as_argument(quoted: re.Match[str]) -> str:
+    """Return quoted flags as Python arguments: `--at 30` becomes `at=30`. Other text is kept."""
     first, *flags = re.split(r"(?:^| )--(?=[a-z])", quoted[1])
     pairs = [flag.partition(" ")[::2] for flag in flags]
     if first or not all(flag in ARGUMENTS for flag, _ in pairs):
@@ -124,12 +133,16 @@ def _as_argument(quoted: re.Match[str]) -> str:
 
 
 def _argument(flag: str, value: str) -> str:
+    """Return the keyword argument that stands for one flag. `value` is empty if the flag has none."""
     name, form = ARGUMENTS[flag]
     if flag in _OF_READING:
         return f"{name}={{{_text(flag.replace('-', '_'))}: {form(value) if value else '…'}}}"
-    return f"{name}={True if flag in _SWITCHES else value and form(value)}"
+    if flag in _SWITCHES:
+        return f"{name}=True"
+    return f"{name}={form(value) if value else ''}"
 
 
 def _as_flag(quoted: re.Match[str]) -> str:
+    """Return a quoted argument's name as its flag. Any other quoted text is kept."""
     is_option = quoted[1] in _FLAG_OF and quoted[1] not in (_own_names or ())
     return f"`--{_FLAG_OF[quoted[1]]}`" if is_option else quoted[0]

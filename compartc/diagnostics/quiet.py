@@ -9,7 +9,7 @@ from typing import Any
 
 
 class _InThisThread:
-    """Stands in a warning filter for the pattern of messages."""
+    """A stand-in for a warning filter's message pattern, which matches only in its own thread."""
 
     def __init__(self, pattern: str) -> None:
         self._pattern, self._thread = re.compile(pattern), threading.get_ident()
@@ -20,11 +20,15 @@ class _InThisThread:
 
 @contextlib.contextmanager
 def ignoring_warnings(pattern: str = "") -> Iterator[None]:
-    """`warnings.catch_warnings` will not do: threads that overlap in it put back each other's filters."""
+    """Ignore this thread's warnings whose message starts with a match of `pattern`.
+
+    `warnings.catch_warnings` will not do: threads that overlap in it put back each other's filters.
+    """
     filters: Any = warnings.filters
-    filters.insert(0, own := ("ignore", _InThisThread(pattern), Warning, None, 0))
+    entry = ("ignore", _InThisThread(pattern), Warning, None, 0)
+    filters.insert(0, entry)
     try:
         yield
     finally:
         with contextlib.suppress(ValueError):  # someone has reset the filters
-            filters.remove(own)
+            filters.remove(entry)
