@@ -6,7 +6,10 @@ from compartc.model.infection.feedback import feedback_groups
 
 
 def regrowing_groups(graph: Graph) -> list[list[str]]:
-    """Compartments whose tiniest values can matter later: by multiplying, or through an event."""
+    """Return the groups of compartments whose tiniest values can matter later.
+
+    They either multiply themselves, or are passed on by an event.
+    """
     groups = feedback_groups(graph)
     passed_on: set[str] = set()
     for event in graph.events:
@@ -18,11 +21,15 @@ def regrowing_groups(graph: Graph) -> list[list[str]]:
 
 
 def balances(graph: Graph) -> set[str]:
-    """The states whose rate can be a small difference of large terms while they are near zero."""
+    """Return the states whose rate can be a small difference of large terms while they are near zero.
+
+    The running total of a named flow is given as `cumulative(name)`.
+    """
     subtracting: set[str] = set()
     varying = set(graph.compartments) | set(graph.inputs) | {"t"}
 
     def subtracts(formula: ex.Expr) -> bool:
+        """Return whether the formula has a difference that changes during a run."""
         sums = (node for node in ex.walk(formula) if isinstance(node, ex.Sum))
         signed = (node for node in sums if any(isinstance(term, ex.Minus) for term in node.operands))
         return bool(subtracting.intersection(ex.names_in(formula))) or any(
@@ -31,14 +38,17 @@ def balances(graph: Graph) -> set[str]:
 
     for name in filter(graph.lets.__contains__, graph.order):
         value = graph.lets[name].value
-        varying |= {name} if varying.intersection(ex.names_in(value)) else set()
-        subtracting |= {name} if subtracts(value) else set()
-    found = set()
+        if varying.intersection(ex.names_in(value)):
+            varying.add(name)
+        if subtracts(value):
+            subtracting.add(name)
+    states = set()
     for flow in graph.flows:
         factors = ex.factors_of(flow.rate)
         is_signed = subtracts(flow.rate)
-        found |= {
+        states |= {
             x.name for x, change in flow.effects.items() if (is_signed or change < 0) and x not in factors
         }
-        found |= {f"cumulative({flow.name})"} if is_signed and flow.name else set()
-    return found
+        if is_signed and flow.name:
+            states.add(f"cumulative({flow.name})")
+    return states

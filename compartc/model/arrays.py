@@ -16,16 +16,21 @@ from compartc.tables.strata import Axis
 
 
 def table(values: Any, indices: tuple[ex.Index, ...]) -> ex.Table:
+    """Return the formula that looks up an array of numbers at `indices`. Its key is a hash of the array."""
     array = np.array(values, dtype=float)
     return ex.Table(hashlib.sha256(repr(array.shape).encode() + array.tobytes()).hexdigest(), indices, array)
 
 
 def position_is(index: ex.Index, other: ex.Index) -> ex.Expr:
+    """Return the condition that two indices are at the same position."""
     return ex.Compare((index, other), "==")
 
 
 def value_of_index(index: ex.Index, labels: Sequence[str]) -> ex.Expr:
-    """In a formula, an index is its label if the labels are numbers, and otherwise its position from 1."""
+    """Return the formula of an index that is used as a number.
+
+    That is its label if all labels are whole numbers, and otherwise its position from 1.
+    """
     if not all(label.lstrip("-").isdecimal() for label in labels):
         return ex.add([index, ex.ONE])
     numbers = list(map(int, labels))
@@ -35,12 +40,15 @@ def value_of_index(index: ex.Index, labels: Sequence[str]) -> ex.Expr:
 
 
 class ArrayValues:
+    """Turns lists and `read` calls into formulas in an array's indices, `own`."""
+
     def __init__(
         self, axes: Mapping[str, Sequence[str]], data: DataFiles, resolve: Callable[[ex.Expr], ex.Expr]
     ) -> None:
         self.axes, self.data, self.resolve = axes, data, resolve
 
     def read(self, call: ex.Call, own: tuple[ex.Index, ...]) -> ex.Expr | None:
+        """Return the array that a `read` call gives, or None after an error."""
         axes = [Axis(index.axis, self.axes[index.axis]) for index in own]
         values = self.data.read(
             call, functools.partial(read_array, axes=axes, opener=self.data.open), needs_column=False
@@ -48,6 +56,10 @@ class ArrayValues:
         return None if values is None else table(values, own)
 
     def listed(self, listing: ex.Listing, own: tuple[ex.Index, ...]) -> ex.Expr | None:
+        """Return the array that a nested list gives, or None after an error.
+
+        It is a table of the plain numbers, plus an `if` on the indices for each element that is a formula.
+        """
         elements = self._elements(listing, [index.axis for index in own])
         if elements is None:
             return None
@@ -64,6 +76,7 @@ class ArrayValues:
         return ex.add(terms, listing.span)
 
     def _elements(self, node: ex.Expr, axes: list[str]) -> list[ex.Expr] | None:
+        """Return the resolved elements in row-major order, or None if the shape is wrong."""
         if not axes and not isinstance(node, ex.Listing):
             return [self.resolve(node)]
         count = len(node.operands) if isinstance(node, ex.Listing) else 0

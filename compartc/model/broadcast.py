@@ -13,6 +13,7 @@ from compartc.runtime.core.operations import _floor_array as floor
 
 
 def factorial(x: float) -> float:
+    """Return Γ(x + 1), or NaN where x ≤ -1 or the result is close to overflow."""
     return math.gamma(x + 1) if -1 < x < 170.6 else math.nan
 
 
@@ -40,7 +41,12 @@ def _unknown(_: ex.Summary) -> float:
 
 
 class Broadcaster:
-    """`value_of` gives a name's array, or one number for all its strata. `summary_of` gives a summary's."""
+    """Evaluates formulas with NumPy, for all strata at once.
+
+    `value_of` gives a name's array, or one number for all its strata. `summary_of` gives a summary's value.
+    In the private methods, `grid` maps each index variable to its positions, in arrays that broadcast against
+    each other.
+    """
 
     def __init__(
         self,
@@ -51,14 +57,17 @@ class Broadcaster:
         self.axes, self.value_of, self.summary_of = axes, value_of, summary_of
 
     def __call__(self, expr: ex.Expr, over: Sequence[ex.Variable] = ()) -> Any:
-        """An array with one axis for each variable."""
+        """Return the values of `expr`, with one axis for each variable in `over`."""
         shape = [len(self.axes[axis]) for axis, _ in over]
         with np.errstate(all="ignore"):
             value = self._value(expr, dict(zip(over, np.indices(shape, sparse=True), strict=True)))
         return np.array(np.broadcast_to(value, shape), dtype=float) if shape else value
 
     def positions(self, indices: Sequence[ex.Index], over: Sequence[ex.Variable]) -> tuple[list[Any], Any]:
-        """Where each index points for each value of the variables, and whether all lie on their axes."""
+        """Return the position of each index, and a mask of where all lie within their axes.
+
+        Each array has one axis for each variable in `over`.
+        """
         places = [self(index, over).astype(int) if over else np.array(index.offset) for index in indices]
         inside: list[Any] = [
             (k >= 0) & (k < len(self.axes[i.axis])) for k, i in zip(places, indices, strict=True)
@@ -66,6 +75,7 @@ class Broadcaster:
         return places, functools.reduce(np.logical_and, [np.True_, *inside])
 
     def _element(self, array: Any, indices: Sequence[ex.Index], grid: Mapping[ex.Variable, Any]) -> Any:
+        """Return the array's elements at `indices`, with 0 beyond the ends of an axis."""
         sizes = [len(self.axes[index.axis]) for index in indices]
         places = [self._value(index, grid) for index in indices]
         inside = functools.reduce(
@@ -75,6 +85,7 @@ class Broadcaster:
         return np.where(inside, np.broadcast_to(array, sizes)[nearest], 0.0)
 
     def _value(self, expr: ex.Expr, grid: Mapping[ex.Variable, Any]) -> Any:
+        """Return the values of `expr` on the grid. A flow's count is not known here, and is NaN."""
         match expr:
             case ex.Number(number):
                 return float(number)
@@ -95,10 +106,16 @@ class Broadcaster:
         return np.nan
 
     def _total(self, body: ex.Expr, over: Sequence[ex.Index], grid: Mapping[ex.Variable, Any]) -> Any:
-        """The summed axes go in front, and one at a time if all at once would take much memory."""
-        (index, *rest), depth = over, max(map(np.ndim, grid.values()), default=0)
+        """Return the sum of `body` over the variables `over`.
+
+        The summed axes go in front. Their terms are taken one at a time if all at once would take much
+        memory.
+        """
+        index, *rest = over
+        depth = max(map(np.ndim, grid.values()), default=0)
         inner = ex.Total((body,), tuple(rest)) if rest else body
-        count, variable = len(self.axes[index.axis]), ex.variables_of([index])[0]
+        count = len(self.axes[index.axis])
+        variable = ex.variables_of([index])[0]
         if count * np.prod([np.size(places) for places in grid.values()]) > 1e7:
             return sum(self._value(inner, {**grid, variable: np.full([1] * depth, k)}) for k in range(count))
         places = np.arange(count).reshape(-1, *[1] * depth)
@@ -106,18 +123,23 @@ class Broadcaster:
 
 
 def operation(expr: ex.Operation, values: list[Any]) -> Any:
+    """Return the operation applied elementwise to the `values` of its operands.
+
+    A quotient whose numerator is 0 is 0, even 0 / 0. A delayed value is the present one.
+    """
     match expr:
         case ex.Sum():
             return sum(values)
         case ex.Minus():
             return -values[0]
         case ex.Product(_, divides):
-            top, bottom = (
-                functools.reduce(
-                    np.multiply, (v for v, d in zip(values, divides, strict=True) if d == below), 1.0
-                )
-                for below in (False, True)
-            )
+            top: Any = 1.0
+            bottom: Any = 1.0
+            for value, is_divisor in zip(values, divides, strict=True):
+                if is_divisor:
+                    bottom = np.multiply(bottom, value)
+                else:
+                    top = np.multiply(top, value)
             return np.where(top == 0, 0.0, np.divide(top, bottom))
         case ex.Power():
             return np.power(*values)

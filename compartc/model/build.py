@@ -54,7 +54,7 @@ _KINDS = {
 
 
 def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnostic, ...]]:
-    """The graph and its warnings."""
+    """Return the graph of a spec and its warnings, or raise CompartcError with its errors."""
     findings = Findings(source)
     builder = _Builder(parse_spec(findings), findings, files)
     graph = builder.graph()
@@ -79,26 +79,33 @@ def build_graph(source: Source, files: Snapshot) -> tuple[g.Graph, tuple[Diagnos
 
 
 def _check_infection(graph: g.Graph) -> None:
-    """Outputs of R0 and Rt need it, so its faults are faults of the spec, which no option can mend."""
+    """Raise CompartcError if the infected compartments or the new infections are unclear.
+
+    Outputs of R0 and Rt need them, so these are faults of the spec, which no option can mend.
+    """
     try:
         if graph.has_delays and ex.R0 not in graph.summaries(*graph.reported_formulas()):
             find_infection(for_rt_in_rows(graph))  # Rt needs no equilibria
         else:
             find_infection(in_prevalence(without_delays(graph))[0])
     except CompartcError as failure:
-        if (found := failure.diagnostics[0]).code != "E301":
+        cause = failure.diagnostics[0]
+        if cause.code != "E301":
             raise
         output = next(let for let in graph.outputs if graph.summaries(let.value))
         hint = (
             f"the output `{output.name}` needs them in the spec itself: add a line like `infected E, I`; "
             "`--infected` serves only a spec that has no output of R0 or Rt"
         )
-        raise CompartcError(graph.fault("E301", output.span, found.message, hint)) from None
+        raise CompartcError(graph.fault("E301", output.span, cause.message, hint)) from None
 
 
 class _Builder:
+    """Checks a spec in two passes: the constructor declares all names, and `graph` does the rest."""
+
     def __init__(self, spec: Spec, findings: Findings, files: Snapshot) -> None:
-        self.spec, self.findings, self.data = spec, findings, DataFiles(files, findings)
+        self.spec, self.findings = spec, findings
+        self.data = DataFiles(files, findings)
         self.clock = build_clock(self._only(st.Time, "time"), findings)
         self.declared = self._declarations()
         kinds = {name: _KINDS[type(declaration)] for name, declaration in self.declared.items()}
@@ -132,6 +139,7 @@ class _Builder:
         self.order = self.scope.settle_order(self.formulas)
 
     def graph(self) -> g.Graph:
+        """Return the graph, without the flows of `dX/dt` equations. Its errors are only recorded."""
         heading = self._only(st.Heading, "model")
         compartments = {name: self._compartment(item) for name, item in self._declared(st.Compartment)}
         if not compartments and not self.findings.in_order():
@@ -167,12 +175,14 @@ class _Builder:
         )
 
     def all(self, kind: type[S]) -> list[S]:
+        """Return the statements of one kind, in the order of the spec."""
         return [statement for statement in self.spec.statements if isinstance(statement, kind)]
 
     def _declared(self, kind: type[S]) -> list[tuple[str, S]]:
         return [(name, item) for name, item in self.declared.items() if isinstance(item, kind)]
 
     def _only(self, kind: type[S], word: str) -> S | None:
+        """Return the first statement of a kind, or None, and report any further ones."""
         found: list[Any] = self.all(kind)
         for extra in found[1:]:
             hint = f"the first is on line {self.findings.line_of(found[0].span)}; keep one"
@@ -180,6 +190,7 @@ class _Builder:
         return found[0] if found else None
 
     def _shape(self, target: ex.Name) -> tuple[str, ...]:
+        """Return the axes of a declaration. Raise CompartcError if it has too many strata."""
         axes = self.scope.subscripts.declared_axes(target)
         if math.prod(len(self.axes.get(axis, ())) for axis in axes) > MOST_STRATA:
             message = f"`{target.name}` has more than {MOST_STRATA:,} strata"
@@ -188,11 +199,13 @@ class _Builder:
         return axes
 
     def _value(self, target: ex.Name, value: ex.Expr) -> ex.Expr:
+        """Return the resolved right-hand side of a declaration."""
         with self.scope.subscripts.scope():
             own = self.scope.subscripts.bind_declared(target, self.scope.shapes[target.name])
             return self.scope.value(value, own)
 
     def _declarations(self) -> dict[str, st.Declaration]:
+        """Return the first declaration of each name, and report repeated and reserved names."""
         declared: dict[str, st.Declaration] = {}
         for item in self.spec.statements:
             if not isinstance(item, st.Declaration):
@@ -252,10 +265,13 @@ class _Builder:
         )
 
     def _shown(self, item: st.Shown) -> g.Let | None:
+        """Return the column that `output name` adds for a parameter, an input, R0 or Rt.
+
+        The result is None after an error, and for a let, which `_let` makes an output itself.
+        """
         name, span = item.name.name, item.name.span
-        if (kind := self.scope.kinds.get(name)) in ("compartment", "index") or (
-            name == "date" and self.clock.first_day
-        ):
+        kind = self.scope.kinds.get(name)
+        if kind in ("compartment", "index") or (name == "date" and self.clock.first_day):
             self.findings.add("E202", span, f"`{name}` cannot be a further column", "remove it from `output`")
             return None
         value: ex.Expr = ex.Summary((), name, span=span)
@@ -268,6 +284,7 @@ class _Builder:
         return g.Let(name=name, axes=axes, value=value, is_output=True, needs=needs, span=span)
 
     def _input(self, item: st.Input) -> g.Input:
+        """Return the input with its file read. After an error it is the constant 1, so checks go on."""
         calendar = Calendar(self.clock.first_day, self.clock.start)
         points = self.data.read(
             item.reading, functools.partial(read_series, calendar=calendar, is_linear=item.linear)
@@ -278,6 +295,7 @@ class _Builder:
         )
 
     def _scenarios(self, defaults: dict[str, ex.Expr]) -> dict[str, tuple[g.Assignment, ...]]:
+        """Return the assignments of each scenario by its name, and report any cycle they make."""
         statements = self.all(st.Scenario)
         report_repeats(self.scope, [statement.name for statement in statements], "names two scenarios")
         scenarios = {}

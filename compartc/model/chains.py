@@ -12,13 +12,17 @@ _MOST_FRAMES = 120
 
 
 class _Deferred(BaseException):
-    """No handler of errors may catch it on its way out."""
+    """Carries the key of a call that lies too deep up to the top call.
+
+    It is no `Exception`, so that no handler of errors catches it on its way out.
+    """
 
 
 class Followed(Generic[K, V]):
-    """A memo of `work_out`, which may call it again. A call that lies too deep is made first, from the top.
+    """A memoised `work_out`, which may call it recursively to any depth without overflowing the stack.
 
-    Those that led to it are then made again, so `work_out` must bear being stopped and repeated.
+    A call that lies too deep is made first, from the top. Those that led to it are then made again, so
+    `work_out` must bear being stopped and repeated.
     """
 
     def __init__(self, work_out: Callable[[K], V]) -> None:
@@ -37,7 +41,10 @@ class Followed(Generic[K, V]):
         return self._known[key]
 
     def _is_too_deep(self) -> bool:
-        """Frames are counted from the top call, so the caller's own depth changes nothing."""
+        """Return whether the stack has grown by `_MOST_FRAMES` since the top call.
+
+        Counting from there means that the caller's own depth changes nothing.
+        """
         frame = inspect.currentframe()
         for _ in range(_MOST_FRAMES):
             if frame is None or frame is self._top:
@@ -46,7 +53,9 @@ class Followed(Generic[K, V]):
         return True
 
     def _settle(self, key: K) -> None:
-        pending, self._top = [key], inspect.currentframe()
+        """Work out `key` as the top call, and first each key that is deferred on the way."""
+        pending = [key]
+        self._top = inspect.currentframe()
         try:
             while pending:
                 try:

@@ -56,6 +56,7 @@ def _is_of_time(graph: Graph, formula: ex.Expr) -> bool:
 
 
 def _at_time(graph: Graph, formula: ex.Expr, time: ex.Expr) -> ex.Expr:
+    """Return the formula with `time` in place of `t`, and its lets inlined."""
     if formula == ex.Name("t"):
         return time
     if isinstance(formula, ex.Name) and formula.name in graph.lets:

@@ -12,12 +12,12 @@ from compartc.timegrid import is_on_grid
 
 
 def all_delays(graph: Graph) -> list[ex.Call]:
-    """Those that a run has to remember."""
+    """Return the delays that a run has to remember: those of its dynamics, and of what it reports."""
     return graph.delays(*graph.dynamic_formulas(), *graph.reported_formulas())
 
 
 def refuse_delays(graph: Graph, what: str, hint: str = "") -> None:
-    """`what` is the subject of a sentence."""
+    """Raise E408 if the model has any delay. `what` is the subject of "… cannot take the delay"."""
     steering = graph.delays(*graph.dynamic_formulas())
     delays = steering or all_delays(graph)
     if not delays:
@@ -31,7 +31,10 @@ def refuse_delays(graph: Graph, what: str, hint: str = "") -> None:
 
 
 def check_delays(graph: Graph, findings: Findings) -> None:
-    """At the default values. A run checks its own."""
+    """Report delays that are negative, or fall between discrete steps, at the default values.
+
+    A run checks its own values. Raises E408 if a delay's length could change.
+    """
     clock, delays = graph.clock, all_delays(graph)
     for length in dict.fromkeys(x.operands[1] for x in delays):
         values = Point(graph, clock.start, {}).everywhere(length).ravel().tolist()
@@ -46,8 +49,11 @@ def check_delays(graph: Graph, findings: Findings) -> None:
 
 
 def refuse_moving_delays(graph: Graph) -> None:
+    """Raise E408 if an event or a schedule could change the length of a delay."""
     assigned = {setting.target for event in graph.events for setting in event.assignments}
-    for node in all_delays(graph) if assigned else ():
+    if not assigned:
+        return
+    for node in all_delays(graph):
         if not assigned.isdisjoint(graph.rests_on(node.operands[1])):
             message = f"the length of `{show(node)}` would change during the run, by an event or a schedule"
             raise CompartcError(
@@ -56,7 +62,7 @@ def refuse_moving_delays(graph: Graph) -> None:
 
 
 def undelayed(formula: ex.Expr) -> ex.Expr:
-    """As it is when nothing has changed for a long time."""
+    """Return the formula with each `delay(x, …)` replaced by `x`, as it is at a steady state."""
     return undelayed(formula.operands[0]) if ex.is_delay(formula) else ex.map_operands(formula, undelayed)
 
 
@@ -77,7 +83,10 @@ def with_history(graph: Graph, delay: ex.Call, time: ex.Expr, later: ex.Expr) ->
 
 
 def rewritten(graph: Graph, change: Callable[[ex.Expr], ex.Expr]) -> Graph:
-    """With that change wherever a delay may stand, and without the equations as they were typed."""
+    """Return the graph with `change` applied to each formula in which a delay may stand.
+
+    It drops the equations as they were typed, and the `remembered` delays.
+    """
 
     def each(items: Iterable[Any], field: str) -> tuple[Any, ...]:
         return tuple(x.model_copy(update={field: change(getattr(x, field))}) for x in items)

@@ -21,7 +21,11 @@ _MEMBERS = ex.variables_of([_MEMBER])
 
 
 class EnsembleValues(Broadcaster):
-    """The members are one more axis, the first, of every name. What rests on a NaN is NaN."""
+    """Evaluates formulas at one time for `size` members. What rests on a NaN is NaN.
+
+    The members are one more axis, the first, of every name. `parameter` gives the values of a parameter or a
+    compartment, and `summaries` has one value for each member.
+    """
 
     def __init__(
         self,
@@ -40,6 +44,7 @@ class EnsembleValues(Broadcaster):
         return self(expr, _MEMBERS + over)
 
     def _name(self, name: str) -> Any:
+        """Return a name's values for all members, or one number for an input or the time."""
         graph = self._graph
         if let := graph.lets.get(name):
             return self(let.value, _MEMBERS + ex.variables_of(ex.own_indices(let.axes)))

@@ -52,7 +52,11 @@ def evaluate(
     value_of: Callable[[str], float] = _unknown,
     summary_of: Callable[[ex.Summary], float] = _unknown,
 ) -> float:
-    """NaN where the value is not a finite real number, or is not known."""
+    """Return the value of a formula without strata, given those of its names and summaries.
+
+    It is NaN where it is not known, or where the arithmetic raises an error. A quotient whose numerator is 0
+    is 0.
+    """
     try:
         return float(_evaluate(expr, value_of, summary_of))
     except (ArithmeticError, ValueError):
@@ -77,7 +81,8 @@ def _evaluate(
         case ex.Minus((operand,)):
             return -value(operand)
         case ex.Product():
-            if (numerator := math.prod(map(value, expr.numerators))) == 0:
+            numerator = math.prod(map(value, expr.numerators))
+            if numerator == 0:
                 return 0.0
             return numerator / math.prod(map(value, expr.denominators))
         case ex.Power((base, exponent)):
@@ -102,6 +107,7 @@ def _evaluate(
 
 
 def input_at(series: Input, t: float) -> float:
+    """Return the value of an input at time `t`. Beyond its data, it keeps the nearest value."""
     after = bisect.bisect_right(series.times, t)
     if not series.linear or after in (0, len(series.times)):
         return series.values[max(after - 1, 0)]
@@ -110,12 +116,17 @@ def input_at(series: Input, t: float) -> float:
 
 
 class Point:
-    """The value of every name at one time and state. `given` may replace any, or with NaN some strata."""
+    """The value of every name at one time and state. A name whose value is not known is NaN.
+
+    `given` has the compartments, if any are known, and may replace any parameter or input. In a parameter's
+    array, NaN leaves that stratum at its default. `values` maps each name to its number or array.
+    """
 
     def __init__(self, graph: Graph, t: float, given: Mapping[str, Any]) -> None:
         self.values: dict[str, Any] = {"t": t} | {name: input_at(x, t) for name, x in graph.inputs.items()}
         self.values |= given
-        self._graph, self.arrays = graph, Broadcaster(graph.axes, self._value_of)
+        self._graph = graph
+        self.arrays = Broadcaster(graph.axes, self._value_of)
         # A let that needs more than is known here is not worth working out.
         known = Needs.TIME | (Needs.STATE if given.keys() & graph.compartments.keys() else CONSTANT)
         for name in graph.order:
@@ -130,7 +141,7 @@ class Point:
         return self.values.get(name, math.nan)
 
     def of_name(self, name: str, formula: ex.Expr, given: Any = None) -> Any:
-        """A name's number or array: as it is given, or else by its formula."""
+        """Return a name's number or array: as it is `given`, or else by its formula."""
         if axes := self._graph.axes and self._graph.axes_of(name):
             values = self.arrays(formula, ex.variables_of(ex.own_indices(axes)))
             return values if given is None else np.where(np.isnan(given), values, given)
@@ -139,11 +150,15 @@ class Point:
         return float(formula.value) if isinstance(formula, ex.Number) else self(formula)
 
     def __call__(self, expr: ex.Expr) -> float:
+        """Return the value of a formula that has no free index variables."""
         if self._graph.axes:
             return float(self.arrays(expr))
         return evaluate(expr, self._value_of)
 
     def everywhere(self, expr: ex.Expr, over: Sequence[ex.Variable] = ()) -> NDArray[np.float64]:
-        """The values for all strata: of the variables `over`, and of any others in `expr`."""
+        """Return the values of `expr` in all strata, as an array.
+
+        It has an axis for each variable in `over`, and then one for each other free variable of `expr`.
+        """
         variables = tuple(dict.fromkeys((*over, *ex.free_variables(expr)))) if self._graph.axes else ()
         return self.arrays(expr, variables) if variables else np.array(self(expr))

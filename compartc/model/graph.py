@@ -1,7 +1,17 @@
 """The checked model: an immutable graph of compartments, flows and parameters.
 
-Its expressions hold no dates and no unknown names. A flow is one statement over its compartments, whatever
-their shape, and later stages keep it so.
+Its expressions hold no dates and no unknown names. These terms recur wherever it is read:
+
+- A *formula* is an expression tree, from `language.expressions`.
+- A *let* is a named formula. Other formulas refer to it by name; it is not inlined.
+- An *axis* is a declared index, such as `age`, with its labels. A compartment, parameter or let that has
+  axes is an *array*, and a *stratum* is one of its elements. An array has a single formula, which is
+  written in the index variables `own_indices(axes)`.
+- A *place* is a reference to a compartment or a parameter, with any indices: `S`, `S[a]` or `S[child]`.
+- A *summary* is a number from a whole run or from the analysis, such as `peak(I)` or `R0`.
+- A *span* is where something is written in the spec.
+
+A flow is one statement over its compartments, whatever their shape, and later stages keep it so.
 """
 
 from __future__ import annotations
@@ -42,11 +52,18 @@ Where = InstanceOf[Span]
 K = TypeVar("K")
 
 
-class Node(BaseModel):
+class GraphNode(BaseModel):
+    """The base of the graph's classes. They are frozen: `model_copy(update=…)` makes a changed copy."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
 
 
-class Clock(Node):
+class Clock(GraphNode):
+    """The `time` statement: a run's interval, its step, and the date of `start` if it has one.
+
+    `step` is the time between rows of results. In a `discrete` model it is also the time step.
+    """
+
     start: float = 0.0
     end: float = 100.0
     step: float = 1.0
@@ -54,12 +71,13 @@ class Clock(Node):
     first_day: datetime.date | None = None
 
     def time_of(self, day: datetime.date) -> float:
+        """Return the model time of a date, counted in days. The clock must have a `first_day`."""
         assert self.first_day
         return self.start + (day - self.first_day).days
 
 
-class Compartment(Node):
-    """Here and in parameters and lets, the formula of an array is written in `own_indices(axes)`."""
+class Compartment(GraphNode):
+    """A state variable, or an array of them, with the formula of its initial value."""
 
     name: str
     axes: tuple[str, ...] = ()
@@ -67,7 +85,12 @@ class Compartment(Node):
     span: Where
 
 
-class Parameter(Node):
+class Parameter(GraphNode):
+    """A value that users and events can set. Its `default` may read other parameters, and lets.
+
+    `bounds` is the declared range, as in `in [0, 1]`, or None.
+    """
+
     name: str
     axes: tuple[str, ...] = ()
     default: Formula
@@ -76,7 +99,12 @@ class Parameter(Node):
     span: Where = NOWHERE
 
 
-class Let(Node):
+class Let(GraphNode):
+    """A named formula. `is_output` makes it a column of the results.
+
+    `needs` says what must be known to evaluate it, such as the time, the state or a whole run.
+    """
+
     name: str
     axes: tuple[str, ...] = ()
     value: Formula
@@ -86,12 +114,17 @@ class Let(Node):
 
     @property
     def reference(self) -> Name:
-        """Its name, with its indices spelt as its formula has them."""
+        """Return a reference to this let, with the index names that its formula uses."""
         written = {index: index for node in walk(self.value) for index in indices_of(node)}
         return reference(self.name, tuple(written.get(index, index) for index in own_indices(self.axes)))
 
 
-class Input(Node):
+class Input(GraphNode):
+    """A time series read from a file: piecewise `linear` between its points, or else piecewise constant.
+
+    Before its first time and after its last, it keeps the nearest value.
+    """
+
     name: str
     times: tuple[float, ...]
     values: tuple[float, ...]
@@ -99,7 +132,7 @@ class Input(Node):
     span: Where
 
 
-class Share(Node):
+class Share(GraphNode):
     """A compartment on one side of a flow, with its stoichiometric coefficient."""
 
     place: Reference
@@ -107,22 +140,31 @@ class Share(Node):
 
     @property
     def compartment(self) -> str:
+        """Return the compartment's name, without indices."""
         return self.place.name
 
 
-class Flow(Node):
-    """`rate` is the whole flow: a rate per head has been multiplied by its source."""
+class Flow(GraphNode):
+    """A transition that takes from its `sources` and adds to its `targets`. Either may be empty.
+
+    `rate` is the whole flow: a rate per head has been multiplied by its source.
+    """
 
     sources: tuple[Share, ...]
     targets: tuple[Share, ...]
     rate: Formula
     span: Where
+    # The name by which `incidence(…)` and `cumulative(…)` refer to it. Several flows may share one.
     name: str | None = None
+    # Whether R0 counts it as a new infection or as a transfer. If None, that is inferred.
     role: Literal["new", "transfer"] | None = None
+    # Whether it was recovered from the terms of `dX/dt` equations.
     from_equation: bool = False
 
     @property
     def label(self) -> str:
+        """Return the text that messages call it by, such as `S -> I` or `I -> 10 V`."""
+
         def side(shares: tuple[Share, ...]) -> str:
             return " + ".join(
                 ("" if share.multiple == 1 else f"{share.multiple:g} ") + show(share.place).replace("`", "")
@@ -135,24 +177,33 @@ class Flow(Node):
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        """There is one flow for each value of these."""
+        """Return the index variables of its places. There is one flow for each value of these."""
         return free_variables(*(share.place for share in (*self.sources, *self.targets)))
 
     @property
     def effects(self) -> dict[Name, float]:
-        """What one unit of the flow adds to each compartment or stratum that it changes."""
+        """Return the net amount that one unit of the flow adds to each place, indices included.
+
+        `S[a] -> S[a + 1]` gives -1 for `S[a]` and 1 for `S[a + 1]`. A place whose net change is 0 is left
+        out, as `I` is in `I -> I + V`.
+        """
         return self._net(lambda share: share.place)
 
     @property
     def changes(self) -> dict[str, float]:
-        """The same by whole compartments, so a move between strata changes none."""
+        """Return the net amount that one unit of the flow adds to each compartment, by name.
+
+        `S + I -> 2 I` gives `{"S": -1, "I": 1}`. Unlike `effects`, it adds up over strata, so a move between
+        the strata of one compartment gives an empty dict.
+        """
         return self._net(lambda share: share.compartment)
 
     def ends(self, sign: int) -> list[str]:
-        """The compartments that gain by it; or with -1, those that lose."""
+        """Return the compartments with a net gain by this flow if `sign` is 1, or a net loss if it is -1."""
         return [name for name, change in self.changes.items() if change * sign > 0]
 
     def _net(self, key: Callable[[Share], K]) -> dict[K, float]:
+        """Return the stoichiometric coefficients added up by `key`, without those that come to 0."""
         net: dict[K, float] = {}
         for sign, shares in ((-1, self.sources), (1, self.targets)):
             for share in shares:
@@ -160,28 +211,37 @@ class Flow(Node):
         return {place: change for place, change in net.items() if change}
 
 
-class Assignment(Node):
+class Assignment(GraphNode):
+    """`place = value`, in an event, a scenario or a `dfe` statement; or the equation of `place`."""
+
     place: Reference
     value: Formula
 
     @property
     def target(self) -> str:
+        """Return the name of what is set, without indices."""
         return self.place.name
 
 
-class Move(Node):
+class Move(GraphNode):
+    """An event's instantaneous transfer of `amount`. An end that is None lies outside the model."""
+
     source: Reference | None
     target: Reference | None
     amount: Formula
 
     @property
     def ends(self) -> list[str]:
-        """The compartments that it takes from or adds to."""
+        """Return the names of the compartments that it takes from or adds to."""
         return [end.name for end in (self.source, self.target) if end]
 
 
-class Event(Node):
-    """`trigger` is the first time of a timed event, or else the condition."""
+class Event(GraphNode):
+    """An `at` statement if `timed`, or else a `when` statement, with its actions.
+
+    `trigger` is the first time of a timed event, or else the condition. `period` is the time between repeats,
+    as given by `every`, or None.
+    """
 
     timed: bool
     trigger: Formula
@@ -194,23 +254,29 @@ class Event(Node):
 
     @property
     def variables(self) -> tuple[Variable, ...]:
-        """There is one event for each value of these."""
+        """Return the index variables of its trigger and period. Each value of them is one event."""
         return free_variables(self.trigger, self.period or self.trigger)
 
     def formulas(self) -> Iterator[Expr]:
+        """Yield its trigger, its period if it has one, and the values and amounts of its actions."""
         yield self.trigger
-        yield from [self.period] if self.period else []
+        if self.period:
+            yield self.period
         yield from (assignment.value for assignment in self.assignments)
         yield from (move.amount for move in self.moves)
 
     @property
     def changed(self) -> set[str]:
-        """The parameters and compartments that it sets or moves."""
+        """Return the names of the parameters and compartments that it sets or moves."""
         return {x.target for x in self.assignments}.union(*(move.ends for move in self.moves))
 
 
-class Claim(Node):
-    """Without `right`, `left` is a condition. An equality without a tolerance is an identity."""
+class Claim(GraphNode):
+    """A `claim` or `erratum` statement, which says that `left` equals `right`.
+
+    Without `right`, `left` is a condition. An equality without a tolerance is an identity. `in_percent` says
+    that the tolerance is relative, and `time` is the time of the analysis, as given by `at`.
+    """
 
     is_erratum: bool
     left: Formula
@@ -223,11 +289,15 @@ class Claim(Node):
     span: Where
 
     def formulas(self) -> list[Expr]:
+        """Return those of its two sides, its tolerance and its time that are given."""
         return [formula for formula in (self.left, self.right, self.tolerance, self.time) if formula]
 
 
-class Observation(Node):
-    """A column of data, or one for each stratum. The arguments are written in `own_indices(axes)`."""
+class Observation(GraphNode):
+    """An `observe` statement: the distribution of a column of data, or of one for each stratum.
+
+    `family` names the distribution. The arguments are written in `own_indices(axes)`.
+    """
 
     name: str
     axes: tuple[str, ...]
@@ -236,20 +306,28 @@ class Observation(Node):
     span: Where
 
 
-class Prior(Node):
+class DeclaredPrior(GraphNode):
+    """A `prior` statement: its distribution, and where it is written."""
+
     distribution: InstanceOf[Distribution]
     span: Where
 
 
-class Peak(Node):
-    """The solver keeps the largest value of `watched` so far, and its time, in these two parameters."""
+class Peak(GraphNode):
+    """A running maximum that the solver tracks.
+
+    It keeps the largest value of `watched` so far in the parameter named `height`, and when that was reached
+    in the parameter named `time`.
+    """
 
     watched: Formula
     height: str
     time: str
 
 
-class Graph(Node):
+class Graph(GraphNode):
+    """A whole checked model. Its dicts are keyed by name, in the order of declaration."""
+
     source: InstanceOf[Source]
     name: str
     title: str
@@ -263,16 +341,18 @@ class Graph(Node):
     # The parameters and inputs that are columns too, as lets of their own names.
     shown: tuple[Let, ...]
     flows: tuple[Flow, ...]
-    # As they were typed, for printing. The flows say the same.
+    # The `dX/dt` equations as they were typed, for printing. The flows say the same.
     equations: tuple[Assignment, ...] = ()
     events: tuple[Event, ...]
     scenarios: dict[str, tuple[Assignment, ...]]
+    # The compartments that `infected` statements list. If there are none, the analysis infers them.
     infected: tuple[str, ...]
+    # The values that `dfe` statements give compartments at the disease-free equilibrium.
     dfe: tuple[Assignment, ...]
     claims: tuple[Claim, ...]
     observations: tuple[Observation, ...]
     # By the name of a parameter, a compartment or a stratum.
-    priors: dict[str, Prior]
+    priors: dict[str, DeclaredPrior]
     peaks: tuple[Peak, ...] = ()
     # Further delays, whose values R0 needs in each row.
     remembered: tuple[Formula, ...] = ()
@@ -287,50 +367,59 @@ class Graph(Node):
 
     @property
     def outputs(self) -> list[Let]:
+        """Return the columns of the results other than the compartments, each as a let."""
         return [*(let for let in self.lets.values() if let.is_output), *self.shown]
 
     def axes_of(self, name: str) -> tuple[str, ...]:
+        """Return the axes of a compartment, parameter or let; () for a scalar or any other name."""
         item = self.compartments.get(name) or self.parameters.get(name) or self.lets.get(name)
         return item.axes if item else ()
 
     def shape(self, axes: Iterable[str]) -> tuple[int, ...]:
+        """Return the shape of an array on these axes."""
         return tuple(len(self.axes[axis]) for axis in axes)
 
     def strata(self, name: str) -> list[str]:
-        """The names of its elements, such as `S[child,north]`; or its own."""
+        """Return the names of an array's elements in row-major order, such as `S[child,north]`.
+
+        For a scalar, the list holds just its own name.
+        """
         return element_names(name, [self.axes[axis] for axis in self.axes_of(name)])
 
     @property
     def names(self) -> list[str]:
+        """Return the names of all compartments, parameters, lets and inputs."""
         return [*self.compartments, *self.parameters, *self.lets, *self.inputs]
 
     @property
     def rates(self) -> list[Expr]:
+        """Return the rate of each flow, in the order of `flows`."""
         return [flow.rate for flow in self.flows]
 
     @property
     def own_events(self) -> tuple[Event, ...]:
-        """Without the hidden first one, which loads the rows of a schedule."""
-        return self.events[bool(self.scheduled) :]
+        """Return the events without the hidden first one, which loads the rows of a schedule."""
+        return self.events[1:] if self.scheduled else self.events
 
     def ends(self, sign: int) -> set[str]:
-        """The compartments that gain by some flow; or with -1, those that lose."""
+        """Return the compartments that gain by some flow if `sign` is 1, or lose by one if it is -1."""
         return {name for flow in self.flows for name in flow.ends(sign)}
 
     def dynamic_formulas(self) -> list[Expr]:
-        """Everything that steers a run: rates, triggers and actions."""
+        """Return the formulas that determine the trajectory: rates, triggers and actions."""
         return self.rates + [f for event in self.events for f in event.formulas()]
 
     @property
     def has_delays(self) -> bool:
-        """Whether they steer a run."""
+        """Return whether a delay affects the trajectory. One that only outputs read does not."""
         return bool(self.delays(*self.dynamic_formulas()))
 
     def delays(self, *formulas: Expr) -> list[Call]:
-        """Those in the formulas and the lets that they read."""
+        """Return the distinct `delay(…)` calls in the formulas and in the lets that they read."""
         return list(dict.fromkeys(filter(is_delay, self.nodes(*formulas))))
 
     def reported_formulas(self) -> list[Expr]:
+        """Return the formulas that a run only records: outputs, peaks and `remembered`."""
         return [
             *(let.value for let in self.outputs),
             *(peak.watched for peak in self.peaks),
@@ -339,21 +428,31 @@ class Graph(Node):
 
     @property
     def changes_in_a_run(self) -> bool:
-        """By events, or with the time."""
+        """Return whether the model is non-autonomous: it has events, or reads `t` or an input."""
         return bool(self.events or self.reads(*self.dynamic_formulas()) & {"t", *self.inputs})
 
     def reads(self, *formulas: Expr) -> set[str]:
-        """The names that the formulas read, directly or through lets."""
-        found: set[str] = set()
+        """Return the names that the formulas read, directly or through lets.
+
+        The set includes those lets, and `t` if it is read. Defaults of parameters are not followed: see
+        `rests_on`. Nor is the flow in `incidence(…)` or `cumulative(…)`: see `tallied`.
+        """
+        read: set[str] = set()
         pending = [name for formula in formulas for name in names_in(formula)]
         while pending:
-            if (name := pending.pop()) not in found:
-                found.add(name)
-                pending += names_in(self.lets[name].value) if name in self.lets else []
-        return found
+            name = pending.pop()
+            if name not in read:
+                read.add(name)
+                if name in self.lets:
+                    pending += names_in(self.lets[name].value)
+        return read
 
     def rests_on(self, *formulas: Expr, held: Collection[str] = ()) -> set[str]:
-        """What they read, and what the defaults of those parameters do, unless they are `held` at values."""
+        """Return the names that the formulas depend on, through lets and through parameters' defaults.
+
+        With `param beta = c * p`, the formula `beta * S` reads `beta` and `S`, and rests on `c` and `p` too.
+        The parameters in `held` have been given values, so their defaults are not followed.
+        """
         read = self.reads(*formulas)
         for name in filter(self.parameters.__contains__, reversed(self.order)):
             if name in read and name not in held:
@@ -361,7 +460,7 @@ class Graph(Node):
         return read
 
     def with_lets(self, *formulas: Expr) -> list[Expr]:
-        """The formulas, after those of the lets that they read."""
+        """Return the formulas of the lets that these read, in order of evaluation, and then these."""
         read = self.reads(*formulas)
         return [
             *(self.lets[name].value for name in self.order if name in read and name in self.lets),
@@ -369,25 +468,35 @@ class Graph(Node):
         ]
 
     def nodes(self, *formulas: Expr) -> Iterator[Expr]:
-        """Every part of the formulas, and of the lets that they read."""
+        """Return an iterator over every subexpression of the formulas and of the lets that they read."""
         return (node for formula in self.with_lets(*formulas) for node in walk(formula))
 
     def opened(self, let: Name) -> Expr:
-        """Its formula, in the indices that it is read with."""
+        """Return the formula of the let that `let` refers to, in the indices of that reference.
+
+        With `let N[a in age] = S[a] + I[a]`, `N[child]` gives `S[child] + I[child]`. Lets within the result
+        stay names.
+        """
         return substitute(let, {let.name: self.lets[let.name].value})
 
     def meant(self, formula: Expr) -> Expr:
-        """If it only names a let, what that stands for."""
+        """Return what a formula stands for if it is just the name of a let, and otherwise the formula.
+
+        A let that only names another let is followed too. Lets within a larger expression stay names.
+        """
         while isinstance(formula, Name) and formula.name in self.lets:
             formula = self.opened(formula)
         return formula
 
     def tallied(self, *formulas: Expr) -> list[str]:
-        """The named flows whose running totals the formulas read."""
+        """Return the names of the flows whose `incidence` or `cumulative` the formulas read.
+
+        Reading through a let counts too.
+        """
         return list(dict.fromkeys(node.flow for node in self.nodes(*formulas) if isinstance(node, Tally)))
 
     def summaries(self, *formulas: Expr) -> list[Summary]:
-        """The outermost summaries in the formulas and the lets that they read."""
+        """Return the distinct outermost summaries in the formulas and in the lets that they read."""
         found: dict[Summary, None] = {}
         pending, opened = list(reversed(formulas)), set()
         while pending:
@@ -402,17 +511,24 @@ class Graph(Node):
         return list(found)
 
     def claimed_summaries(self) -> list[Summary]:
+        """Return the summaries that are needed to check the claims."""
         return self.summaries(*(formula for claim in self.claims for formula in claim.formulas()))
 
     def fault(self, code: str, span: Span | None, message: str, hint: str = "") -> Diagnostic:
+        """Return an error or a warning that points at `span` in the spec, if that is a real place."""
         return Diagnostic(code, message, hint, self.source.place(span) if span and span != NOWHERE else None)
 
     def followers(self, names: set[str]) -> list[str]:
-        """The parameters whose defaults depend on any of `names`, in order of dependence."""
-        moved, following = set(names), []
+        """Return the parameters whose defaults depend on any of `names`, in order of evaluation.
+
+        The dependence may be indirect, through lets and other defaults.
+        """
+        affected = set(names)
+        parameters = []
         for name in self.order:
             formula = self.lets[name].value if name in self.lets else self.parameters[name].default
-            if moved.intersection(names_in(formula)):
-                moved.add(name)
-                following += [name] if name in self.parameters else []
-        return following
+            if affected.intersection(names_in(formula)):
+                affected.add(name)
+                if name in self.parameters:
+                    parameters.append(name)
+        return parameters

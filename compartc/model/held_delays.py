@@ -133,7 +133,8 @@ def _in_row(graph: Graph, flow: Flow, infected: Collection[str], is_new: bool) -
 
     `is_new` says that it makes new infections, whose cause is not the compartment that they come from.
     """
-    rate, sources = written_out(graph, flow.rate), {share.compartment for share in flow.sources}
+    rate = written_out(graph, flow.rate)
+    sources = {share.compartment for share in flow.sources}
     causes = [name for name in infected if not (is_new and name in sources)] or infected
     now = _Cases(graph, causes).present(rate)  # what the present cases would give
     actual = _held(rate)  # what flows in this row
@@ -151,7 +152,8 @@ class _Cases:
     """Tells the delays that carry the cases behind a flow from those that set their rate."""
 
     def __init__(self, graph: Graph, infected: Collection[str]) -> None:
-        self._graph, self._infected, self._uninfected = graph, infected, Vanishing(graph, infected)
+        self._graph, self._infected = graph, infected
+        self._uninfected = Vanishing(graph, infected)
 
     def present(self, formula: ex.Expr) -> ex.Expr:
         """Return the formula without the delays that carry the cases, and with the other delays held."""

@@ -15,13 +15,16 @@ UNSET = -1e308
 
 
 def needs_rows(graph: g.Graph, summary: ex.Summary) -> bool:
-    """Whether the summary's argument exists only in rows of results: `incidence`, `R0` or `Rt`."""
+    """Return whether the summary's argument exists only in rows of results: `incidence`, `R0` or `Rt`."""
     nodes = graph.nodes(summary.operands[0])
     return any(isinstance(node, ex.Summary) or getattr(node, "kind", "") == "incidence" for node in nodes)
 
 
 def with_summaries(graph: g.Graph, summaries: Sequence[ex.Summary]) -> g.Graph:
-    """The graph whose outputs are these summaries, or for one that needs rows, its argument."""
+    """Return the graph with one output for each summary, in order, and no others.
+
+    For a summary that `needs_rows`, the output is its argument.
+    """
     adding = _Additions()
     values = [s.operands[0] if needs_rows(graph, s) else adding.summary(s) for s in summaries]
     graph = with_outputs(graph, [(value, ()) for value in values])
@@ -36,7 +39,7 @@ def with_summaries(graph: g.Graph, summaries: Sequence[ex.Summary]) -> g.Graph:
 
 
 def with_outputs(graph: g.Graph, formulas: Sequence[tuple[ex.Expr, tuple[str, ...]]]) -> g.Graph:
-    """The graph whose outputs are these formulas, each on its axes."""
+    """Return the graph whose only outputs are these formulas, each given with its axes."""
     lets = {name: let.model_copy(update={"is_output": False}) for name, let in graph.lets.items()}
     for i, (value, axes) in enumerate(formulas):
         lets[f"`{i}"] = g.Let(
@@ -48,10 +51,13 @@ def with_outputs(graph: g.Graph, formulas: Sequence[tuple[ex.Expr, tuple[str, ..
 
 
 def has_incidence(graph: g.Graph, *formulas: ex.Expr) -> bool:
+    """Return whether the formulas read an `incidence`, directly or through lets."""
     return any(getattr(node, "kind", "") == "incidence" for node in graph.nodes(*formulas))
 
 
 class _Additions:
+    """Collects the hidden parameters, flows, events and peaks with which a run works out summaries."""
+
     def __init__(self) -> None:
         self.parameters: dict[str, g.Parameter] = {}
         self.flows: list[g.Flow] = []
@@ -59,6 +65,7 @@ class _Additions:
         self.peaks: dict[ex.Expr, g.Peak] = {}
 
     def summary(self, summary: ex.Summary) -> ex.Expr:
+        """Add what the summary needs, and return the formula that holds it at the end of a run."""
         watched, *time = summary.operands
         match summary.kind:
             case "final":
@@ -74,6 +81,7 @@ class _Additions:
                 return ex.Name(
                     self.peaks[watched].height if summary.kind == "peak" else self.peaks[watched].time
                 )
+        # An event records `value(x, time)` at that time, and `first_time(condition)` when it first holds.
         memory = self._memory(summary.kind, summary)
         first = ex.If((ex.Compare((memory, ex.exact(UNSET)), "=="), ex.Name("t"), memory))
         assignment = g.Assignment(place=memory, value=watched if time else first)
@@ -91,6 +99,7 @@ class _Additions:
         return memory
 
     def _memory(self, kind: str, summary: ex.Summary) -> ex.Name:
+        """Add a hidden parameter that starts as `UNSET`, and return its name."""
         name = f"{kind}`{len(self.parameters)}"
         self.parameters[name] = g.Parameter(name=name, default=ex.exact(UNSET), span=summary.span)
         return ex.Name(name)

@@ -24,11 +24,16 @@ _NO_THRESHOLD_WITH_DELAYS = (
 
 
 def is_of_seasons(doubt: Diagnostic) -> bool:
+    """Return whether the warning says that the model is seasonal or pulsed."""
     return doubt.hint in (_NO_THRESHOLD, _NO_THRESHOLD_WITH_DELAYS)
 
 
 class Omission(NamedTuple):
-    """It applies where `condition`, a formula of the time and the parameters, is not 0."""
+    """Something that the analysis leaves out, with the message (`cause`) and hint (`remedy`) for it.
+
+    It applies where `condition`, a formula of the time and the parameters, is not 0. `origin` is "flow" or
+    "event", with its position in the graph. `kind` is "frozen", "jump" or "unapplied".
+    """
 
     condition: ex.Expr
     cause: str
@@ -38,18 +43,24 @@ class Omission(NamedTuple):
 
     @property
     def is_at_start(self) -> bool:
-        """Whether it is an event that fires at the start. Its condition then reads the initial state too."""
+        """Return whether it is an event that fires at the start.
+
+        Its condition then reads the initial state too.
+        """
         return self.kind == "unapplied"
 
 
 def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) -> Iterator[Omission]:
-    seasons = _Seasons(graph)
+    """Yield all that an analysis of the `active` compartments may leave out, each with its condition."""
+    seasons = _SeasonalConditions(graph)
     no_threshold = _NO_THRESHOLD_WITH_DELAYS if graph.had_delays else _NO_THRESHOLD
     rates = {
         k: flow.rate for k, flow in enumerate(graph.flows) if any(x.name in active for x in flow.effects)
     }
-    if felt := {k: condition for k, rate in rates.items() if (condition := seasons.felt(rate))}:
-        cause = f"the model is seasonal: `{graph.flows[first := min(felt)].label}` rises and falls with time"
+    felt = {k: condition for k, rate in rates.items() if (condition := seasons.felt(rate))}
+    if felt:
+        first = min(felt)
+        cause = f"the model is seasonal: `{graph.flows[first].label}` rises and falls with time"
         yield Omission(_in_any_stratum(_any_of(felt.values())), cause, no_threshold, ("flow", first))
     for k, threshold, condition in jumps_at_no_infection(graph, infected):
         cause = f"`{graph.flows[k].label}` jumps at `{show(threshold)}`, just at the disease-free state"
@@ -57,7 +68,8 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
         yield Omission(_in_any_stratum(condition), cause, remedy, ("flow", k), "jump")
     read = graph.reads(*rates.values())
     read_by_r0 = read | graph.reads(*(setting.value for setting in graph.dfe))
-    for k, event in list(enumerate(graph.events))[bool(graph.scheduled) :]:
+    # Positions count the hidden event of a schedule, which comes first.
+    for k, event in enumerate(graph.own_events, start=1 if graph.scheduled else 0):
         set_names = {setting.target for setting in event.assignments}
         moved = set_names.union(graph.followers(set_names))
         sizes = [
@@ -65,9 +77,11 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
             for move in event.moves
             if any(end in active for end in move.ends)
         ] + [(ex.ONE, name) for name in sorted(set_names) if name in active]
-        name, timed = graph.source.excerpt(event.span), as_timed(graph, event)
+        name = graph.source.excerpt(event.span)
+        timed = as_timed(graph, event)
         if repeats(graph, event, moved) or seasons.felt(event.trigger):
-            if condition := ex.ONE if moved & read else _any_of(size for size, _ in sizes):
+            condition = ex.ONE if moved & read else _any_of(size for size, _ in sizes)
+            if condition:
                 cause = f"the model is pulsed: `{name}` comes again and again"
                 yield Omission(_in_any_stratum(condition), cause, no_threshold, ("event", k))
         elif timed and (condition := _any_of(size for size, target in sizes if target not in infected)):
@@ -84,7 +98,11 @@ def omissions(graph: Graph, active: Collection[str], infected: Collection[str]) 
 
 
 def _changes_at_start(graph: Graph, event: Event, read: Collection[str]) -> ex.Expr | None:
-    """The condition that a `when` fires and matters. One that lifts a measure often sets what is there."""
+    """Return the condition that a `when` fires at the start and changes a parameter in `read`.
+
+    It is None if that cannot happen. The values are compared, since an event that lifts a measure often sets
+    what is already there.
+    """
     changes = tuple(
         ex.Compare((x.value, x.place), "!=")
         for x in event.assignments
@@ -96,12 +114,19 @@ def _changes_at_start(graph: Graph, event: Event, read: Collection[str]) -> ex.E
 
 
 def repeats(graph: Graph, event: Event, moved: set[str]) -> bool:
-    """As `every` does, or `at next: next = next + 365`."""
+    """Return whether the event recurs, as with `every`, or as `at next: next = next + 365` does.
+
+    `moved` has the names whose values are changed.
+    """
     read = graph.reads(event.trigger)
     return bool(event.period or (moved & read and (event.timed or "t" in read)))
 
 
 def _any_of(conditions: Iterable[ex.Expr | None]) -> ex.Expr | None:
+    """Return the `or` of the conditions that are not None, or None if there are none.
+
+    One that would be too long becomes 1, which always holds.
+    """
     found = tuple(dict.fromkeys(filter(None, conditions)))
     if ex.ONE in found or sum(1 for x in found for _ in ex.walk(x)) > _LONGEST_CONDITION:
         return ex.ONE
@@ -109,17 +134,21 @@ def _any_of(conditions: Iterable[ex.Expr | None]) -> ex.Expr | None:
 
 
 def _in_any_stratum(condition: ex.Expr | None) -> ex.Expr:
+    """Return the condition summed over its free variables: not 0 if it holds in any stratum."""
     assert condition
     over = tuple(ex.Index(*variable) for variable in ex.free_variables(condition))
     return ex.Total((condition,), over) if over else condition
 
 
 def rises_and_falls(values: ArrayLike) -> bool:
+    """Return whether the values change direction at least three times."""
     signs = np.sign(np.diff(values))
     return int(np.count_nonzero(np.diff(signs[signs != 0]))) >= 3
 
 
-class _Seasons:
+class _SeasonalConditions:
+    """Finds the conditions on the parameters under which formulas are seasonal."""
+
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         self._of_name: dict[str, ex.Expr | None] = {
@@ -130,7 +159,10 @@ class _Seasons:
                 self._of_name[name] = _in_any_stratum(felt)
 
     def felt(self, expr: ex.Expr) -> ex.Expr | None:
-        """The condition under which `expr` repeats in time, such as an amplitude that is not 0."""
+        """Return the condition under which `expr` repeats in time, or None if it never does.
+
+        An example is that an amplitude is not 0.
+        """
         if isinstance(expr, ex.Name):
             return self._of_name.get(expr.name)
         if isinstance(expr, ex.Call) and expr.function in _REPEATING and "t" in self._graph.reads(expr):
@@ -142,7 +174,7 @@ class _Seasons:
         return felt if (size := self.may_flow(expr)) == ex.ONE else ex.And((felt, size))
 
     def may_flow(self, expr: ex.Expr) -> ex.Expr:
-        """The condition that none of its constant factors is 0."""
+        """Return the condition that none of the constant factors of `expr` is 0."""
         factors = ex.factors_of(expr)
         constant = [factor for factor in factors if self._is_constant(factor)]
         return ex.Compare((ex.multiply(constant), ex.ZERO), "!=") if constant else ex.ONE

@@ -18,7 +18,7 @@ from compartc.model.shadows import is_shadow
 
 
 def with_settings(formulas: Mapping[str, ex.Expr], settings: Iterable[Assignment]) -> dict[str, ex.Expr]:
-    """The formulas with the settings in their place. Strata that are not set keep theirs."""
+    """Return the formulas with the settings in their place. Strata that are not set keep theirs."""
     changed = dict(formulas)
     for setting in filter(lambda setting: setting.target in changed, settings):
         indices = ex.indices_of(setting.place)
@@ -37,6 +37,7 @@ def with_settings(formulas: Mapping[str, ex.Expr], settings: Iterable[Assignment
 
 
 def _with_formulas(graph: Graph, formulas: Mapping[str, ex.Expr]) -> Graph:
+    """Return the graph with these defaults and initial values, and a new order of evaluation."""
     parameters = {x: item.model_copy(update={"default": formulas[x]}) for x, item in graph.parameters.items()}
     compartments = {
         x: item.model_copy(update={"initial": formulas[x]}) for x, item in graph.compartments.items()
@@ -49,23 +50,24 @@ def _with_formulas(graph: Graph, formulas: Mapping[str, ex.Expr]) -> Graph:
 
 
 def defaults_of(graph: Graph) -> dict[str, ex.Expr]:
-    """The formula of each parameter and initial value."""
+    """Return the formula of each parameter's default and of each compartment's initial value."""
     defaults = {name: item.default for name, item in graph.parameters.items()}
     return defaults | {name: item.initial for name, item in graph.compartments.items()}
 
 
 def with_values(graph: Graph, values: Mapping[str, Any]) -> Graph:
-    """Numbers as defaults and initial values. In an array, NaN leaves a stratum as it is.
+    """Return the graph with these numbers as defaults and initial values.
 
-    Hidden parameters give way to their values.
+    In an array, NaN leaves a stratum as it is. Shadows (see `shadows.py`) are replaced by their values.
     """
     formulas = defaults_of(graph)
     for name, value in values.items():
         own = ex.own_indices(graph.axes_of(name))
         given = table(np.nan_to_num(value), own) if np.ndim(value) else ex.exact(value)
-        formulas[name] = (
-            ex.If((table(np.isnan(value), own), formulas[name], given)) if np.isnan(value).any() else given
-        )
+        if np.isnan(value).any():
+            formulas[name] = ex.If((table(np.isnan(value), own), formulas[name], given))
+        else:
+            formulas[name] = given
     if shadows := {name: formula for name, formula in formulas.items() if is_shadow(name)}:
         formulas = {name: ex.substitute(formula, shadows) for name, formula in formulas.items()}
         shown = {name: item for name, item in graph.parameters.items() if name not in shadows}
@@ -74,15 +76,17 @@ def with_values(graph: Graph, values: Mapping[str, Any]) -> Graph:
 
 
 def with_assignments(graph: Graph, settings: Iterable[Assignment]) -> Graph:
+    """Return the graph whose defaults and initial values are changed by these assignments."""
     return _with_formulas(graph, with_settings(defaults_of(graph), settings))
 
 
 def under_scenario(graph: Graph, name: str) -> Graph:
+    """Return the graph whose defaults and initial values are those of the named scenario."""
     return with_assignments(graph, graph.scenarios[name])
 
 
 def read_value(source: Source, clock: Clock) -> float:
-    """A number that a user typed as arithmetic (`1/7`) or as a date."""
+    """Return the number that a user typed as arithmetic (`1/7`) or as a date."""
     findings = Findings(source)
     expr = parse_expression(findings)
     for node in ex.walk(expr):

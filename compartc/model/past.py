@@ -24,7 +24,10 @@ Earlier = Callable[[ex.Name, ex.Expr], ex.Expr]
 
 
 class Past:
-    """`exits` are the positions of the flows that end fixed stays. They must match what entered."""
+    """Rewrites the delays that set rates, so that they read earlier times, inputs and parameters.
+
+    `exits` are the positions of the flows that end fixed stays. They must match what entered.
+    """
 
     def __init__(self, graph: Graph, exits: Collection[int]) -> None:
         self.graph = graph
@@ -63,29 +66,31 @@ class Past:
     @cached_property
     def lags(self) -> dict[str, set[ex.Expr]]:
         """Return how long ago the rates read each input, and each parameter that events set."""
-        graph, found = self.graph, defaultdict[str, set[ex.Expr]](set)
+        graph = self.graph
+        by_name = defaultdict[str, set[ex.Expr]](set)
 
         def note(formula: ex.Expr, lag: ex.Expr) -> ex.Expr:
             for name in graph.rests_on(formula) & {*self._assigned, *graph.inputs}:
-                found[name].add(lag)
+                by_name[name].add(lag)
             return ex.ONE
 
         for rate in graph.rates:
             note(self._shifted(written_out(graph, rate), (), note), ex.ZERO)
-        return {name: lags for name, lags in found.items() if lags != {ex.ZERO}}
+        return {name: lags for name, lags in by_name.items() if lags != {ex.ZERO}}
 
     @cached_property
     def postponed(self) -> dict[str, ex.Expr]:
         """Return the parameters that act only after one delay, so that their changes can come that late."""
-        found = {}
+        by_name = {}
         for name, (lag, *others) in self.lags.items():
             if name in self._assigned and not others and not ex.free_variables(lag) and self._is_apart(name):
-                found[name] = lag
-        return found
+                by_name[name] = lag
+        return by_name
 
     def _is_apart(self, name: str) -> bool:
         """Return whether it has no say in other changes, and they have none in its own."""
-        graph, others = self.graph, (self._assigned - {name}) | {"t", *self.graph.inputs}
+        graph = self.graph
+        others = (self._assigned - {name}) | {"t", *graph.inputs}
         for event in graph.own_events:
             timed = as_timed(graph, event) or event
             timing = [timed.trigger, timed.period or ex.ZERO]
@@ -170,12 +175,16 @@ class Past:
         return self._reads_state(formula) and self._emptied.stops(formula)
 
     def _time(self, lengths: Lengths) -> ex.Expr:
-        """Before the start, everything has its first value."""
+        """Return the formula of the time that lies the sum of `lengths` before `t`.
+
+        It stops at the start, since before that everything has its first value.
+        """
         if not lengths:
             return ex.Name("t")
         return ex.Call((ex.subtract(ex.Name("t"), *lengths), ex.exact(self.graph.clock.start)), "max")
 
     def _later_input(self, series: Input, name: str, lag: float) -> Input:
+        """Return the input shifted later by `lag`. Until then it keeps its value at the start."""
         start = self.graph.clock.start
         points = [(t + lag, x) for t, x in zip(series.times, series.values, strict=True) if t > start]
         times, values = zip((start + lag, self._defaults.values[series.name]), *points, strict=True)
@@ -189,6 +198,7 @@ class Past:
         return bool(self.graph.reads(formula) & self.graph.compartments.keys() or self.graph.tallied(formula))
 
     def _outermost(self, formula: ex.Expr) -> Iterator[ex.Expr]:
+        """Yield the delays in the formula that lie within no other delay."""
         if ex.is_delay(formula):
             yield formula
         elif isinstance(formula, ex.Operation):

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 
-class Family(NamedTuple):
-    """Each function takes the distribution's arguments last."""
+class PriorFamily(NamedTuple):
+    """A family of distributions, with the names of its arguments. Each function takes those last."""
 
     arguments: tuple[str, ...]
     # Those that must be positive.
@@ -16,47 +16,47 @@ class Family(NamedTuple):
     support: Callable[..., tuple[float, float]]
     # Within the support, and up to a constant.
     log_density: Callable[..., Any]
-    # The probability of less. It is given `scipy.special`, which a check of most specs need not import.
+    # The distribution function. It is given `scipy.special` first, which most checks need not import.
     share_below: Callable[..., Any]
 
 
-FAMILIES = {
-    "normal": Family(
+PRIOR_FAMILIES = {
+    "normal": PriorFamily(
         ("mean", "sd"),
         ("sd",),
         lambda *_: (-math.inf, math.inf),
         lambda x, mean, sd: -0.5 * ((x - mean) / sd) ** 2,
         lambda special, x, mean, sd: special.ndtr((x - mean) / sd),
     ),
-    "lognormal": Family(
+    "lognormal": PriorFamily(
         ("median", "sd"),
         ("median", "sd"),
         lambda *_: (0.0, math.inf),
         lambda x, median, sd: -0.5 * (np.log(x / median) / sd) ** 2 - np.log(x),
         lambda special, x, median, sd: special.ndtr(np.log(x / median) / sd),
     ),
-    "uniform": Family(
+    "uniform": PriorFamily(
         ("low", "high"),
         (),
         lambda low, high: (low, high),
         lambda x, *_: 0.0 * x,
         lambda _, x, low, high: (x - low) / (high - low),
     ),
-    "gamma": Family(
+    "gamma": PriorFamily(
         ("shape", "rate"),
         ("shape", "rate"),
         lambda *_: (0.0, math.inf),
         lambda x, shape, rate: (shape - 1) * np.log(x) - rate * x,
         lambda special, x, shape, rate: special.gammainc(shape, rate * x),
     ),
-    "beta": Family(
+    "beta": PriorFamily(
         ("a", "b"),
         ("a", "b"),
         lambda *_: (0.0, 1.0),
         lambda x, a, b: (a - 1) * np.log(x) + (b - 1) * np.log1p(-x),
         lambda special, x, a, b: special.betainc(a, b, x),
     ),
-    "exponential": Family(
+    "exponential": PriorFamily(
         ("rate",),
         ("rate",),
         lambda *_: (0.0, math.inf),
@@ -69,6 +69,8 @@ LEAST_SHARE = 1e-4
 
 
 class Distribution(NamedTuple):
+    """A prior distribution: a key of `PRIOR_FAMILIES`, and the values of its arguments."""
+
     family: str
     arguments: tuple[float, ...]
 
@@ -77,16 +79,20 @@ class Distribution(NamedTuple):
 
     @property
     def support(self) -> tuple[float, float]:
-        return FAMILIES[self.family].support(*self.arguments)
+        """Return the lower and the upper end of the support."""
+        return PRIOR_FAMILIES[self.family].support(*self.arguments)
 
     def log_density(self, x: Any) -> Any:
-        return FAMILIES[self.family].log_density(x, *self.arguments)
+        """Return the log density up to a constant, for `x` within the support."""
+        return PRIOR_FAMILIES[self.family].log_density(x, *self.arguments)
 
     @np.errstate(divide="ignore")
     def share_below(self, x: Any) -> Any:
+        """Return the cumulative distribution function, P(X ≤ x), elementwise."""
         from scipy import special
 
-        return FAMILIES[self.family].share_below(special, np.clip(x, *self.support), *self.arguments)
+        return PRIOR_FAMILIES[self.family].share_below(special, np.clip(x, *self.support), *self.arguments)
 
     def share_within(self, low: float, high: float) -> float:
+        """Return the probability of the interval from `low` to `high`."""
         return float(self.share_below(high) - self.share_below(low))

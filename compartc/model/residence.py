@@ -33,7 +33,7 @@ class Stay(NamedTuple):
     time: ex.Expr
 
 
-class Term(NamedTuple):
+class DelayedTerm(NamedTuple):
     """A term of a flow's rate, what one unit of it adds to a compartment, and how far it looks back."""
 
     rate: ex.Expr
@@ -45,7 +45,7 @@ class Balance(NamedTuple):
     """The flows of a compartment whose delayed exits are fixed shares of what entered it."""
 
     place: ex.Name
-    terms: list[Term]
+    terms: list[DelayedTerm]
     # By the position of each delayed exit: its share of those who entered, and how long they waited.
     shares: dict[int, ex.Expr]
     waits: dict[int, ex.Expr]
@@ -63,7 +63,8 @@ def without_delays(graph: Graph) -> Graph:
         return graph
     graph = with_past_rates(graph)
     stays = fixed_stays(graph)
-    at_rest, exits = with_mean_stays(graph, stays), {k for stay in stays for k in stay.shares}
+    at_rest = with_mean_stays(graph, stays)
+    exits = {k for stay in stays for k in stay.shares}
     _refuse_unseen_waiting(graph, [at_rest.flows[k] if k in exits else x for k, x in enumerate(graph.flows)])
     return at_rest
 
@@ -76,10 +77,12 @@ def with_past_rates(graph: Graph) -> Graph:
 
 def without_written_histories(graph: Graph, exits: set[int]) -> Graph:
     """Return the graph whose `exits` have only the delayed branch of `if t < tau then a else …`."""
-    ratios, flows = _Ratios(graph), list(graph.flows)
+    algebra = _RateAlgebra(graph)
+    flows = list(graph.flows)
     for k in exits:
-        rate = ratios.opened(flows[k].rate)
-        if (later := ratios.after_history(rate)) != rate:
+        rate = algebra.opened(flows[k].rate)
+        later = algebra.after_history(rate)
+        if later != rate:
             flows[k] = flows[k].model_copy(update={"rate": later})
     return graph.model_copy(update={"flows": tuple(flows)})
 
@@ -91,12 +94,13 @@ def exits_of(graph: Graph) -> set[int]:
 
 def with_mean_stays(graph: Graph, stays: list[Stay]) -> Graph:
     """Return the graph in which each delayed value is the present one, and each fixed stay a rate."""
-    flows, infected = list((plain := rewritten(graph, undelayed)).flows), set(graph.infected)
+    plain = rewritten(graph, undelayed)
+    flows = list(plain.flows)
+    infected = set(graph.infected)
     for place, shares, time in stays:
         for k, share in shares.items():
-            flows[k] = flows[k].model_copy(
-                update={"rate": ex.multiply([*[share] * (share != ex.ONE), place], [time])}
-            )
+            factors: list[ex.Expr] = [place] if share == ex.ONE else [share, place]
+            flows[k] = flows[k].model_copy(update={"rate": ex.multiply(factors, [time])})
             # Those who wait there carry infection too.
             if infected & graph.reads(graph.flows[k].rate) and {*graph.infected} & {*graph.flows[k].ends(1)}:
                 infected.add(place.name)
@@ -106,34 +110,41 @@ def with_mean_stays(graph: Graph, stays: list[Stay]) -> Graph:
 
 
 def _refuse_unseen_waiting(graph: Graph, flows: list[Flow]) -> None:
-    """A total may be constant only because delayed values were taken as present ones.
+    """Raise E408 if a total is constant only because delayed values are taken as present ones.
 
     What is constant then includes those who are within the delay, and no compartment counts them. Such a
     total lowers the rank of the rates at random states.
     """
     import numpy as np
 
-    if not (delays := graph.delays(*(x.rate for x in flows))):
+    delays = graph.delays(*(x.rate for x in flows))
+    if not delays:
         return
-    ratios, generator = _Ratios(graph), random.Random(0)
+    algebra = _RateAlgebra(graph)
+    generator = random.Random(0)
     drawn = functools.cache(lambda *_: generator.uniform(1, 2))
 
     def value(formula: ex.Expr, sample: int, lags: tuple[ex.Expr, ...] | None) -> float:
-        """With `lags` None, the delays are left out."""
+        """Return the formula's value in one random sample, within delays of the lengths `lags`.
+
+        With `lags` None, the delays are left out.
+        """
         if ex.is_delay(formula):
             return value(formula.operands[0], sample, None if lags is None else (*lags, formula.operands[1]))
         if isinstance(formula, _ARITHMETIC):
             return _worked_out(formula, functools.partial(value, sample=sample, lags=lags))
-        if ratios.is_fixed(formula):
+        if algebra.is_fixed(formula):
             return drawn(formula)
         return drawn(undelayed(formula) if lags is None else formula, sample, lags)
 
-    rates, read = [ratios.opened(x.rate) for x in flows], graph.reads(*(x.rate for x in flows))
+    rates = [algebra.opened(x.rate) for x in flows]
+    read = graph.reads(*(x.rate for x in flows))
     changes = np.array(
         [[float(x.changes.get(name, 0)) for x in flows] for name in graph.compartments if name in read]
     )
 
     def rank(lags: tuple[()] | None) -> int:
+        """Return the rank of the sampled right-hand sides: with delays, or if None without."""
         values = np.array([[value(x, k, lags) for k in range(len(changes))] for x in rates], dtype=float)
         sizes = np.abs(changes) @ np.abs(values)
         return int(
@@ -150,7 +161,7 @@ def _refuse_unseen_waiting(graph: Graph, flows: list[Flow]) -> None:
 
 
 def _worked_out(formula: ex.Expr, each: Callable[[ex.Expr], Any]) -> Any:
-    """One step of arithmetic, in numbers or symbols. `each` gives the operands."""
+    """Return one step of arithmetic, in numbers or symbols. `each` gives the operands' values."""
     match formula:
         case ex.Number(number):
             return number
@@ -163,26 +174,30 @@ def _worked_out(formula: ex.Expr, each: Callable[[ex.Expr], Any]) -> Any:
 
 
 def fixed_stays(graph: Graph) -> list[Stay]:
+    """Return the stay of each compartment that people leave a fixed time after they enter."""
     return [balance.stay for balance in balances(graph) if balance.stay]
 
 
 def balances(graph: Graph) -> list[Balance]:
+    """Return the balance of each compartment whose delayed exits are fixed shares of its inflow."""
     delayed = [flow for flow in graph.flows if graph.delays(flow.rate)]
     places = dict.fromkeys(place for flow in delayed for place, change in flow.effects.items() if change < 0)
-    return [balance for place in places if (balance := _Ratios(graph).balance_of(place))]
+    return [balance for place in places if (balance := _RateAlgebra(graph).balance_of(place))]
 
 
 def _summands(formula: ex.Expr) -> list[ex.Expr]:
+    """Return the terms of a sum, with sums within it flattened."""
     if isinstance(formula, ex.Sum):
         return [x for operand in formula.operands for x in _summands(operand)]
     return [formula]
 
 
-class _Ratios:
-    """Quotients of rates, by SymPy, in which all that is not arithmetic is a symbol."""
+class _RateAlgebra:
+    """Simplifies quotients of rates with SymPy, in which all that is not arithmetic is a symbol."""
 
     def __init__(self, graph: Graph) -> None:
-        self._graph, self._symbols = graph, dict[ex.Expr, Any]()
+        self._graph = graph
+        self._symbols: dict[ex.Expr, Any] = {}
 
     def balance_of(self, place: ex.Name) -> Balance | None:
         """Return its balance, or None unless its delayed exits are fixed shares of its inflow."""
@@ -202,16 +217,23 @@ class _Ratios:
         return balance and balance._replace(fixed_flows=tuple(fixed))
 
     def _balance(self, place: ex.Name, acting: list[tuple[int, ex.Expr, float]]) -> Balance | None:
-        """`acting` has the position of a flow, a term of its rate, and what one unit of that adds."""
+        """Return the balance of `place` under the `acting` terms, or None if they give no fixed stay.
+
+        Each of them is the position of a flow, a term of its rate, and what one unit of that adds.
+        """
         exits = {k for k, rate, change in acting if change < 0 and self._common_delays(rate)}
         if not exits:
             return None
         import sympy
 
         inflow = entered = loss = sympy.S.Zero
-        sizes, waits, terms = defaultdict[int, Any](int), defaultdict[int, Any](int), []
+        # For each exit, its rate, and that rate weighted by its lag. `entered` is the inflow weighted so.
+        sizes = defaultdict[int, Any](int)
+        waits = defaultdict[int, Any](int)
+        terms = []
         for k, rate, change in acting:
-            size, lag = self._sympy(self.after_history(rate)), ex.add(list(self._common_delays(rate)))
+            size = self._sympy(self.after_history(rate))
+            lag = ex.add(list(self._common_delays(rate)))
             if change > 0:
                 inflow += sympy.nsimplify(change) * size
                 entered += sympy.nsimplify(change) * size * self._sympy(lag)
@@ -225,7 +247,7 @@ class _Ratios:
                 if any(self._varying(rate)) or not self._is_constant(per_head):
                     return None
                 loss -= sympy.nsimplify(change) * per_head
-            terms.append(Term(rate, change, lag))
+            terms.append(DelayedTerm(rate, change, lag))
         if inflow == 0 or 0 in sizes.values():
             return None
         shares = {k: sympy.factor(size / inflow) for k, size in sizes.items()}
@@ -254,7 +276,8 @@ class _Ratios:
             return formula
         condition, early, late = formula.operands
         assert isinstance(condition, ex.Compare)
-        (time, limit), relation = condition.operands, condition.relation
+        time, limit = condition.operands
+        relation = condition.relation
         if limit == ex.Name("t"):
             time, limit, relation = limit, time, ex.MIRRORED[relation]
         # In discrete time, `t <= tau` holds for one step more than the history does.
@@ -288,12 +311,11 @@ class _Ratios:
         return time if is_closed else None
 
     def _acting_on(self, flow: Flow, place: ex.Name) -> Iterator[tuple[ex.Expr, Any]]:
-        """Each term of its rate and what that adds, in the indices of `place`."""
+        """Yield each term of the flow's rate, in the indices of `place`, and what it adds there."""
         for other, change in flow.effects.items():
             pairs = list(zip(ex.indices_of(other), ex.indices_of(place), strict=False))
-            if other.name == place.name and not any(
-                not a.variable and not b.variable and a != b for a, b in pairs
-            ):
+            is_other_stratum = any(not a.variable and not b.variable and a != b for a, b in pairs)
+            if other.name == place.name and not is_other_stratum:
                 rate = ex.reindex(flow.rate, {a.variable: b for a, b in pairs if a.variable and not a.offset})
                 yield from ((x, change) for x in self._terms(self.opened(rate)))
 
@@ -309,11 +331,12 @@ class _Ratios:
         return tuple(level[0] for level in levels)
 
     def _lags(self, formula: ex.Expr) -> set[Any]:
+        """Return a set with one member for each distinct total delay of the formula's compartments."""
         chains = set(self._varying(formula))
         return chains if len(chains) <= 1 else {sum(map(self._sympy, x)) for x in chains}
 
     def _terms(self, formula: ex.Expr) -> list[ex.Expr]:
-        """Multiplied out just so far that each has one delay, where that can be done."""
+        """Return the formula multiplied out just so far that each term has one lag, if it can be."""
         if len(self._lags(formula)) > 1:
             match formula:
                 case ex.Sum(parts):
@@ -326,17 +349,18 @@ class _Ratios:
         return [formula]
 
     def opened(self, formula: ex.Expr) -> ex.Expr:
+        """Return the formula with the lets that read a compartment or a delay inlined."""
         if isinstance(formula, ex.Name) and formula.name in self._graph.lets and not self.is_fixed(formula):
             return self.opened(self._graph.opened(formula))
         return ex.map_operands(formula, self.opened)
 
     def is_fixed(self, formula: ex.Expr) -> bool:
-        return self._graph.reads(formula).isdisjoint(self._graph.compartments) and not self._graph.delays(
-            formula
-        )
+        """Return whether the formula reads neither a compartment nor a delay."""
+        graph = self._graph
+        return graph.reads(formula).isdisjoint(graph.compartments) and not graph.delays(formula)
 
     def _varying(self, formula: ex.Expr) -> Iterator[tuple[ex.Expr, ...]]:
-        """For each compartment in it, the delays that it stands in."""
+        """Yield, for each compartment in it, the lengths of the delays around it, outermost first."""
         if ex.is_delay(formula):
             yield from ((formula.operands[1], *x) for x in self._varying(formula.operands[0]))
         elif isinstance(formula, ex.Name) and formula.name in self._graph.compartments:
@@ -345,16 +369,20 @@ class _Ratios:
             yield from (x for operand in formula.operands for x in self._varying(operand))
 
     def _sympy(self, formula: ex.Expr) -> Any:
+        """Return the formula without its delays, as a SymPy expression."""
         import sympy
 
-        if isinstance(formula := undelayed(formula), _ARITHMETIC):
+        formula = undelayed(formula)
+        if isinstance(formula, _ARITHMETIC):
             return sympy.S(_worked_out(formula, self._sympy))
         return self._symbols.setdefault(formula, sympy.Symbol(f"x{len(self._symbols):04}"))
 
     def _is_constant(self, value: Any) -> bool:
+        """Return whether no symbol of a SymPy expression depends on the state."""
         return all(self.is_fixed(x) for x, symbol in self._symbols.items() if symbol in value.free_symbols)
 
     def _written(self, value: Any) -> ex.Expr:
+        """Return a SymPy expression as a formula."""
         from compartc.language.from_sympy import from_sympy
 
         return from_sympy(value, {symbol: x for x, symbol in self._symbols.items()})

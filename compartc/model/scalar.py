@@ -21,7 +21,7 @@ Item = TypeVar("Item", g.Compartment, g.Parameter, g.Let)
 
 
 def by_stratum(graph: g.Graph, values: Mapping[str, Any]) -> dict[str, float]:
-    """Arrays as one number for each stratum that they set."""
+    """Return the values by the name of each stratum. Those that are NaN are not set, and left out."""
     found: dict[str, float] = {}
     for name, value in values.items():
         numbers = np.broadcast_to(value, graph.shape(graph.axes_of(name))).ravel().tolist()
@@ -32,7 +32,10 @@ def by_stratum(graph: g.Graph, values: Mapping[str, Any]) -> dict[str, float]:
 
 
 def stratum_name(graph: g.Graph, name: str, indices: Sequence[ex.Index], at: Positions) -> str | None:
-    """None beyond the ends of an axis."""
+    """Return the name of the element at `indices`, or None beyond the ends of an axis.
+
+    `at` gives the position of each index variable.
+    """
     places = [(graph.axes[i.axis], i.offset + (at[i.variable] if i.variable else 0)) for i in indices]
     if not all(0 <= k < len(labels) for labels, k in places):
         return None
@@ -40,16 +43,20 @@ def stratum_name(graph: g.Graph, name: str, indices: Sequence[ex.Index], at: Pos
 
 
 def without_strata(graph: g.Graph) -> g.Graph:
+    """Return the graph in which each stratum is a scalar, and each flow and event a single one.
+
+    It has no scenarios, claims or observations, and no lets of summaries.
+    """
     return _written_out(_Writer(graph))[0]
 
 
 def without_indices(graph: g.Graph, formula: ex.Expr) -> ex.Expr:
-    """In the names of `without_strata(graph)`."""
+    """Return a formula without free variables in the names of `without_strata(graph)`."""
     return _Writer(graph).formula(formula, {})
 
 
 def _written_out(writer: "_Writer") -> tuple[g.Graph, list[int]]:
-    """And for each flow, the statement that it comes from."""
+    """Return the graph without strata, and for each of its flows the position of the original."""
     graph = writer.graph
     flows = [(k, copy) for k, flow in enumerate(graph.flows) for copy in writer.flows(flow)]
     changes = {
@@ -77,7 +84,9 @@ def _written_out(writer: "_Writer") -> tuple[g.Graph, list[int]]:
 
 
 def write_out(graph: g.Graph, infection: Infection) -> tuple[g.Graph, Infection]:
-    scalar, origins = _written_out(writer := _Writer(graph))
+    """Return the graph without strata, and the infection's roles in its names and flows."""
+    writer = _Writer(graph)
+    scalar, origins = _written_out(writer)
     return scalar, Infection(
         infected=writer.strata(infection.infected),
         is_inferred=infection.is_inferred,
@@ -94,6 +103,11 @@ def write_out(graph: g.Graph, infection: Infection) -> tuple[g.Graph, Infection]
 
 
 class _Writer:
+    """Expands the parts of a graph into scalar copies.
+
+    `at` and `outer` give the position of each index variable that is already fixed.
+    """
+
     def __init__(self, graph: g.Graph) -> None:
         self.graph = graph
 
@@ -101,14 +115,17 @@ class _Writer:
         return [stratum for name in names for stratum in self.graph.strata(name)]
 
     def each(self, variables: Sequence[ex.Variable], outer: Positions | None = None) -> Iterator[Positions]:
+        """Yield every combination of positions of the variables, joined to `outer`."""
         for places in itertools.product(*(range(len(self.graph.axes[axis])) for axis, _ in variables)):
             yield {**(outer or {}), **dict(zip(variables, places, strict=True))}
 
     def named(self, name: str) -> Iterator[tuple[str, Positions]]:
+        """Return an iterator over an array's strata: the name of each, and its own indices' positions."""
         own = ex.variables_of(ex.own_indices(self.graph.axes_of(name)))
         return zip(self.graph.strata(name), self.each(own), strict=True)
 
     def items(self, items: Mapping[str, Item], field: str) -> dict[str, Item]:
+        """Return a scalar copy for each stratum of the items, whose formula is in `field`."""
         return {
             x: item.model_copy(update={"name": x, "axes": (), field: self.formula(getattr(item, field), at)})
             for name, item in items.items()
@@ -116,12 +133,14 @@ class _Writer:
         }
 
     def returned(self, name: str, sources: list[str]) -> Iterator[tuple[str, list[str]]]:
+        """Yield each stratum of `name`, with the strata of `sources` that match it on shared axes."""
         shared = [(axis, 0) for axis in shared_axes(self.graph, [name, *sources])]
         homes = [home for source in sources for home in self.named(source)]
         for stratum, at in self.named(name):
             yield stratum, [x for x, other in homes if all(at[v] == other[v] for v in shared)]
 
     def flows(self, flow: g.Flow) -> Iterator[g.Flow]:
+        """Yield a flow's scalar copies, without those that run off an axis or do nothing."""
         for at in self.each(flow.variables):
             sides = {
                 side: tuple(
@@ -147,6 +166,7 @@ class _Writer:
         )
 
     def moves(self, move: g.Move, outer: Positions) -> Iterator[g.Move]:
+        """Yield a move's scalar copies, without those that run off an axis."""
         own = [v for v in ex.free_variables(*filter(None, (move.source, move.target))) if v not in outer]
         for at in self.each(own, outer):
             ends = {
@@ -166,6 +186,7 @@ class _Writer:
         return event.model_copy(update=changes)
 
     def formula(self, expr: ex.Expr, at: Positions) -> ex.Expr:
+        """Return `expr` in scalar names, with its sums written out. Beyond an axis, an element is 0."""
         match expr:
             case ex.Index():
                 return ex.exact(expr.offset + (at[expr.variable] if expr.variable else 0))
@@ -177,11 +198,8 @@ class _Writer:
             case ex.Table():
                 return ex.ZERO
             case ex.Tally(kind, flow, indices):
-                return (
-                    ex.Tally(kind, found)
-                    if (found := stratum_name(self.graph, flow, indices, at))
-                    else ex.ZERO
-                )
+                found = stratum_name(self.graph, flow, indices, at)
+                return ex.Tally(kind, found) if found else ex.ZERO
             case ex.Total((body,), over):
                 terms = (self.formula(body, inner) for inner in self.each(ex.variables_of(over), at))
                 return ex.add([term for term in terms if term != ex.ZERO])
@@ -189,6 +207,7 @@ class _Writer:
 
 
 def _folded(expr: ex.Expr) -> ex.Expr:
+    """Return `expr` simplified at its root, if it has a constant condition or a factor of 0."""
     match expr:
         case ex.If((condition, then, otherwise)) if ex.is_literal(condition):
             return then if evaluate(condition) else otherwise

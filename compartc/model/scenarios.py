@@ -21,7 +21,10 @@ from compartc.model.variability import CONSTANT
 
 @functools.lru_cache(maxsize=8)
 def _as_written(source: Source) -> dict[str, tuple[st.Assignment, ...]]:
-    """The graph has the spec's default where a scenario's value has its own name."""
+    """Return each scenario's assignments as they were parsed.
+
+    The graph will not serve: where a value reads its own name, it has the spec's default in its place.
+    """
     statements = parse_spec(Findings(source)).statements
     return {x.name.name: x.values for x in statements if isinstance(x, st.Scenario)}
 
@@ -31,12 +34,12 @@ def _reads_itself(item: st.Assignment) -> bool:
 
 
 def defaults_read(graph: Graph, scenario: str) -> list[str]:
-    """The parameters and initial values that it sets from their own defaults."""
+    """Return the parameters and initial values that the scenario sets from their own defaults."""
     return list(dict.fromkeys(x.target.name for x in _as_written(graph.source)[scenario] if _reads_itself(x)))
 
 
 def over_defaults(graph: Graph, scenario: str) -> Graph:
-    """The graph under the scenario, with a hidden parameter for each default that it reads."""
+    """Return the graph under the scenario, with a hidden parameter for each default that it reads."""
     shadows = {shadow_of(name): _shadow(graph, name) for name in defaults_read(graph, scenario)}
     references = {shadowed_by(x): ex.reference(x, ex.own_indices(item.axes)) for x, item in shadows.items()}
     return with_assignments(
@@ -46,18 +49,20 @@ def over_defaults(graph: Graph, scenario: str) -> Graph:
 
 
 def _shadow(graph: Graph, name: str) -> Parameter:
+    """Return the hidden parameter that holds the default of a parameter, or an initial value."""
     item = graph.parameters.get(name) or graph.compartments[name]
     default = defaults_of(graph)[name]
     return Parameter(name=shadow_of(name), axes=item.axes, default=default, span=item.span)
 
 
 def acting_on(graph: Graph, scenario: str, values: Mapping[str, Any]) -> tuple[Assignment, ...]:
-    """What it sets, with the `values` of hidden parameters as numbers."""
+    """Return the scenario's assignments, with the `values` of its hidden parameters as numbers."""
     defaults = {shadowed_by(name): value for name, value in values.items() if is_shadow(name)}
     return _reading(graph, scenario, defaults_of(with_values(graph, defaults)))
 
 
 def _reading(graph: Graph, scenario: str, defaults: Mapping[str, ex.Expr]) -> tuple[Assignment, ...]:
+    """Return the scenario's assignments, in which a name that reads itself stands for its `defaults`."""
     scope = Scope.of(graph, Findings(graph.source))
 
     def from_default(item: st.Assignment) -> Assignment:
@@ -69,7 +74,7 @@ def _reading(graph: Graph, scenario: str, defaults: Mapping[str, ex.Expr]) -> tu
 
 
 def strata_set(graph: Graph, scenario: str) -> dict[str, list[int] | None]:
-    """For each name that it sets, the positions of those strata; or None for all."""
+    """Return, for each name that the scenario sets, the flat positions of those strata; None for all."""
     marks = [setting.model_copy(update={"value": ex.ONE}) for setting in graph.scenarios[scenario]]
     formulas = with_settings({mark.target: ex.ZERO for mark in marks}, marks)
     found: dict[str, list[int] | None] = dict.fromkeys(formulas)
@@ -80,11 +85,13 @@ def strata_set(graph: Graph, scenario: str) -> dict[str, list[int] | None]:
 
 
 def names_moved(graph: Graph, scenario: str) -> list[str]:
-    """The parameters and initial values that follow what it sets."""
+    """Return the parameters and compartments whose values depend on what the scenario sets."""
     return _following(under_scenario(graph, scenario), (x.target for x in graph.scenarios[scenario]))
 
 
 def _following(graph: Graph, names: Iterable[str]) -> list[str]:
-    followers = graph.followers(moved := set(names))
+    """Return the parameters whose defaults, and compartments whose initial values, depend on `names`."""
+    moved = set(names)
+    followers = graph.followers(moved)
     moved.update(followers)
     return followers + [x for x, item in graph.compartments.items() if graph.reads(item.initial) & moved]

@@ -10,15 +10,19 @@ from compartc.spelling import split_element
 
 
 def with_schedule(graph: Graph, columns: Sequence[str], bound: Collection[str]) -> Graph:
-    """The columns that are `bound` take the place of their parameters' defaults."""
+    """Return the graph with hidden parameters for the present row of a schedule with these columns.
+
+    The columns that are `bound` take the place of their parameters' defaults.
+    """
     pairs = zip(columns, row_names(len(columns))[1:], strict=True)
     settings = [Assignment(place=_place(graph, x), value=ex.Name(name)) for x, name in pairs if x in bound]
     return with_assignments(graph if graph.scheduled else _with_row(graph, columns), settings)
 
 
 def why_constant(graph: Graph, column: str) -> str:
-    """Why it cannot be given values over time; empty if it can."""
-    if (name := split_element(column)[0]) in graph.compartments:
+    """Return why a parameter or a stratum cannot be given values over time, or "" if it can."""
+    name = split_element(column)[0]
+    if name in graph.compartments:
         return f"`{column}` is a compartment, and follows its flows"
     observed = (argument for item in graph.observations for argument in item.arguments)
     later = graph.rests_on(*graph.dynamic_formulas(), *(x.value for x in graph.outputs), *observed)
@@ -28,7 +32,10 @@ def why_constant(graph: Graph, column: str) -> str:
 
 
 def _with_row(graph: Graph, columns: Sequence[str]) -> Graph:
-    """The runtime loads each row as the first event fires. The event itself only makes defaults follow."""
+    """Return the graph with the hidden parameters of a row, and a hidden first event.
+
+    The runtime loads each row as that event fires. The event itself only makes defaults follow.
+    """
     names = row_names(len(columns))
     row = {x: Parameter(name=x, default=ex.ONE) for x in names}
     kept = tuple(Assignment(place=ex.Name(x), value=ex.Name(x)) for x in names)
@@ -44,6 +51,7 @@ def _with_row(graph: Graph, columns: Sequence[str]) -> Graph:
 
 
 def _place(graph: Graph, column: str) -> ex.Name:
+    """Return the place that a column sets: a scalar, a whole array, or a stratum such as `beta[child]`."""
     name, labels = split_element(column)
     axes = graph.axes_of(name)
     if not labels:

@@ -1,4 +1,8 @@
-"""The part of a model that repeats in time, with all else that changes held as it is at one time."""
+"""The part of a model that repeats in time, with all else that changes held as it is at one time.
+
+The *orbit* is the periodic solution of that model. A *pulse* is an event with a period, and a *trend* is a
+change with time that does not repeat.
+"""
 
 import math
 from typing import NamedTuple
@@ -19,22 +23,22 @@ _HEAD_START = 1.2345678e-4
 
 
 class Rhythm(NamedTuple):
-    """It repeats whenever `phase`, a formula of the time, has grown by `turn`."""
+    """A periodic forcing. It repeats whenever `phase`, a formula of the time, has grown by `turn`."""
 
     phase: ex.Expr
     turn: ex.Expr
 
 
 def changes_within(series: Input, first: float, last: float) -> bool:
-    """After `first`, and before `last`."""
+    """Return whether the input changes after the time `first` and before `last`."""
     times, values = np.array(series.times), np.array(series.values)
     inside = values[(first < times) & (times < last)]
-    ends = [input_at(series, min(last, series.times[-1]))] * series.linear
+    ends = [input_at(series, min(last, series.times[-1]))] if series.linear else []
     return bool(np.ptp([input_at(series, first), *inside, *ends]))
 
 
 def repeats_after(series: Input, period: float, first: float, last: float) -> bool:
-    """Whether, at each time from `first` to `last`, an input has the value that it has a period later."""
+    """Return whether, at each time from `first` to `last`, an input has its value of a period later."""
     knots = np.array(series.times)
     edges = np.unique(np.clip([first, last, *knots, *(knots - period)], first, max(first, last)))
     # Two straight pieces are the same if they meet twice.
@@ -44,8 +48,14 @@ def repeats_after(series: Input, period: float, first: float, last: float) -> bo
 
 
 class Seasons:
+    """Sorts a model's changes with time into those that repeat, and those that are held at `time`.
+
+    Only what acts on the `active` compartments counts. `followed` has the inputs that are taken to be
+    seasonal, and `single_changes` the events that set a parameter once.
+    """
+
     def __init__(self, graph: Graph, time: float, active: set[str], period: float | None) -> None:
-        """With a `period` from the user, any input that changes within it is taken to be seasonal."""
+        """Sort the changes. With a user's `period`, any input that changes within it is seasonal."""
         self._graph, self._time = graph, time
         self.rhythms: list[Rhythm] = []
         # What may repeat without saying how often, and what cannot be moved onto the orbit.
@@ -57,7 +67,8 @@ class Seasons:
         flows = [flow for flow in graph.flows if any(place.name in active for place in flow.effects)]
         read = graph.reads(*(flow.rate for flow in flows))
         events = [x for x in graph.own_events if self._recurs(x, read | active)]
-        self._has_events, self.pulses = bool(events), [x for x in events if x.period]
+        self._has_events = bool(events)
+        self.pulses = [x for x in events if x.period]
         formulas = [*(flow.rate for flow in flows), *(f for event in events for f in event.formulas())]
         nodes = list(graph.nodes(*formulas))
         # In `t - 365 * floor(t / 365)`, the time that stands alone is no trend.
@@ -82,29 +93,41 @@ class Seasons:
 
     @property
     def is_forced(self) -> bool:
+        """Return whether anything in the model repeats, or may do so."""
         return bool(self.rhythms or self.unknown or self.refused)
 
     @property
     def start(self) -> float:
-        """Formulas repeat from the clock's start; what may not is read from the time of the analysis."""
+        """Return the time at which the orbit starts.
+
+        Formulas repeat from the clock's start. What may not repeat is read from the time of the analysis.
+        """
         clock = self._graph.clock
-        since = (self._time - clock.start) * bool(self.followed or not self._holds_trends)
+        since = self._time - clock.start if self.followed or not self._holds_trends else 0.0
         if clock.discrete:
             return clock.start + clock.step * math.floor(since / clock.step + 1e-9)
-        return clock.start + since - _HEAD_START * self._has_events
+        head_start = _HEAD_START if self._has_events else 0.0
+        return clock.start + since - head_start
 
     def _calls(self, node: ex.Expr, functions: tuple[str, ...]) -> bool:
+        """Return whether the node is a call of one of these functions, and reads the time."""
         return isinstance(node, ex.Call) and node.function in functions and "t" in self._graph.reads(node)
 
     def _parameters_set_by(self, event: Event) -> set[str]:
+        """Return the parameters that the event sets, and those whose defaults follow them."""
         assigned = {setting.target for setting in event.assignments} & self._graph.parameters.keys()
         return assigned.union(self._graph.followers(assigned))
 
     def _recurs(self, event: Event, felt: set[str]) -> bool:
-        graph, changed = self._graph, self._parameters_set_by(event)
-        if felt.isdisjoint(changed | event.changed) or not graph.reads(event.trigger).isdisjoint(
-            graph.compartments
-        ):
+        """Return whether the event comes periodically, whatever the state, and changes one of `felt`.
+
+        One that repeats by moving its own trigger is added to `refused`.
+        """
+        graph = self._graph
+        changed = self._parameters_set_by(event)
+        if felt.isdisjoint(changed | event.changed):
+            return False
+        if not graph.reads(event.trigger).isdisjoint(graph.compartments):
             return False
         if repeats(graph, event, changed) and not event.period:
             self.refused.append(event)
@@ -113,12 +136,16 @@ class Seasons:
         return bool(event.period) or any(self._calls(x, (*_FULL_TURN, "mod", "floor", "ceil")) for x in nodes)
 
     def _opened(self, formula: ex.Expr) -> ex.Expr:
-        """With the lets that read the time written out."""
+        """Return the formula with the lets that read the time inlined."""
         lets = self._graph.lets
         timed = (x for x in ex.names_in(formula) if x in lets and "t" in self._graph.reads(lets[x].value))
         return ex.substitute(formula, {name: self._opened(lets[name].value) for name in timed})
 
     def _repeating(self, formula: ex.Expr) -> ex.Expr:
+        """Return the formula with its periodic parts kept, and the rest held at the analysis's time.
+
+        What it meets is recorded in `rhythms`, `unknown`, `trends` and `steps`.
+        """
         inputs = self._graph.inputs
         if isinstance(formula, ex.Call) and self._calls(formula, (*_FULL_TURN, "mod")):
             self.rhythms.append(
@@ -133,7 +160,8 @@ class Seasons:
                 return ex.exact(input_at(inputs[formula.name], self._time))
             self.unknown.append(formula)
         if isinstance(formula, ex.Compare) and self._holds_trends and ex.Name("t") in formula.operands:
-            moment = formula.operands[formula.operands[0] == ex.Name("t")]
+            left, right = formula.operands
+            moment = right if left == ex.Name("t") else left
             if self._graph.reads(moment) <= self._graph.parameters.keys():
                 self.steps[formula] = moment
                 return ex.substitute(formula, {"t": ex.exact(self._time)})
@@ -143,7 +171,7 @@ class Seasons:
         return ex.map_operands(formula, self._repeating)
 
     def _on_orbit(self, event: Event) -> Event:
-        """As if it had always come."""
+        """Return the event as if it had always been repeating, and record the rhythm of a pulse."""
         actions = {
             "assignments": tuple(
                 x.model_copy(update={"value": self._repeating(x.value)}) for x in event.assignments
@@ -162,7 +190,10 @@ class Seasons:
         )
 
     def graph(self) -> Graph:
-        """With the spec's compartments, parameters and flows. It shows the parameters that events set."""
+        """Return the periodic model, with the spec's compartments, parameters and flows.
+
+        Its outputs are the parameters that its events set.
+        """
         graph = self._graph
         assigned = dict.fromkeys(
             x.target for event in self._events for x in event.assignments if x.target in graph.parameters

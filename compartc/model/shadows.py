@@ -13,6 +13,7 @@ def is_hidden(name: str) -> bool:
 
 
 def shadow_of(name: str) -> str:
+    """Return the name of the hidden parameter that holds the default of `name`."""
     return name + _MARK
 
 
@@ -21,9 +22,10 @@ def is_shadow(name: str) -> bool:
 
 
 def shadowed_by(shadow: str) -> str:
+    """Return the name whose default this shadow holds."""
     return shadow.removesuffix(_MARK)
 
 
 def row_names(columns: int) -> list[str]:
-    """The parameters that hold the present row of a schedule."""
+    """Return the names of the parameters for a schedule's next time, and its present row's columns."""
     return [NEXT_ROW, *(f"`column{k}" for k in range(columns))]

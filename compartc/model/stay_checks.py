@@ -18,7 +18,7 @@ from compartc.model.ensemble_values import EnsembleValues
 from compartc.model.evaluate import Point
 from compartc.model.graph import Event, Graph, Move
 from compartc.model.omissions import repeats
-from compartc.model.residence import Balance, Term, balances
+from compartc.model.residence import Balance, DelayedTerm, balances
 from compartc.model.stay_cohorts import Transfers, left_behind, premature
 from compartc.model.timeline import as_timed
 from compartc.spelling import element_names
@@ -41,7 +41,10 @@ class Fault(NamedTuple):
 
 
 def faults_at_defaults(graph: Graph, lasting_only: bool = True) -> list[Diagnostic]:
-    """Return the warnings for the spec's own values. Those that last bear on every command."""
+    """Return the warnings about fixed stays at the spec's own values.
+
+    With `lasting_only`, these are just the faults that deaths do not remove, which bear on every command.
+    """
     checks = StayChecks(graph)
     if not checks.balances:
         return []
@@ -62,8 +65,11 @@ class _Origin(NamedTuple):
 
 
 class StayChecks:
+    """The checks of all of a graph's fixed stays, to be run at any values of its parameters."""
+
     def __init__(self, graph: Graph) -> None:
-        self.graph, self.balances = graph, balances(graph)
+        self.graph = graph
+        self.balances = balances(graph)
 
     def faults(self, size: int, value_of: Callable[[str], Array], lasting_only: bool) -> Iterator[Fault]:
         """Yield the faults of `size` members.
@@ -81,7 +87,10 @@ class StayChecks:
 
 
 class _Check:
-    """Its arrays have an axis for the members, and one for the strata of the compartment."""
+    """The checks of one compartment. Its arrays have the shape (members, strata of the compartment).
+
+    In its methods, `at` is the index of one member and stratum, and `is_checked` is a mask of those to check.
+    """
 
     def __init__(self, graph: Graph, balance: Balance, values: EnsembleValues) -> None:
         self.graph, self.balance, self._values = graph, balance, values
@@ -104,6 +113,7 @@ class _Check:
         return ex.Power((ex.subtract(ex.ONE, ex.multiply([loss, step])), ex.multiply([time], [step])))
 
     def faults(self, lasting_only: bool) -> list[Fault]:
+        """Return the faults in the shares of its delayed exits, and in its start."""
         balance = self.balance
         # What the delayed flows take, as a share of those who are still there.
         taken: Any = sum(
@@ -130,7 +140,9 @@ class _Check:
         return (member, stratum), element_names(place.name, [[axes[x][k]] for x, k in positions])[0]
 
     def _wrong_share(self, taken: Any, is_wrong: Any) -> Fault:
-        balance, (at, name) = self.balance, self._first(is_wrong)
+        """Return the fault that the delayed flows take a share `taken` of those still there, not 1."""
+        balance = self.balance
+        at, name = self._first(is_wrong)
         k, wait = next(iter(balance.waits.items()))
         share = sum(self.value(x)[at] for x in balance.shares.values())
         if self.loss[at] > 0.0:
@@ -149,7 +161,7 @@ class _Check:
         return Fault(self.graph.fault("W313", self.graph.flows[k].span, message, hint), is_wrong.any(axis=1))
 
     def _wrong_start(self, is_checked: Any) -> Fault | None:
-        """Compare the initial value, and what events move, with what the history takes out."""
+        """Return a fault if the initial value and the events do not match what the history takes out."""
         place = self.balance.place
         events = [event for event in self.graph.own_events if place.name in event.changed]
         uncounted = [event for event in events if not self._is_counted(event)]
@@ -162,7 +174,8 @@ class _Check:
         for term in self.balance.terms:
             if term.lag != ex.ZERO:
                 amount, bound = self._from_history(term)
-                entered, error = entered - term.change * amount, error + abs(term.change) * bound
+                entered = entered - term.change * amount
+                error = error + abs(term.change) * bound
         transfers, origins = self._transfers(held - entered, events)
         amounts = transfers.discounted
         tolerance = error + _TOLERANCE * np.maximum(np.abs(held), np.abs(entered))
@@ -231,7 +244,8 @@ class _Check:
         source = show(ex.reindex(self.balance.place, stratum))
         target = show(ex.reindex(flow.targets[0].place, stratum)) + " " if flow.targets else ""
         factor = f" * {show(ex.reindex(self.survival(wait), stratum))}" if self.loss[at] else ""
-        left, events = self._left_behind(transfers, at), []
+        left = self._left_behind(transfers, at)
+        events = []
         for arrival in np.flatnonzero(left):
             came = origins[arrival].time or ex.exact(float(f"{transfers.times[arrival]:.10g}"))
             time = wait if came == ex.ZERO else ex.add([came, wait])
@@ -250,7 +264,8 @@ class _Check:
 
     def _is_counted(self, event: Event) -> bool:
         """Return whether it happens once, and moves amounts that are known before the run."""
-        graph, timed = self.graph, as_timed(self.graph, event)
+        graph = self.graph
+        timed = as_timed(graph, event)
         assigned = {x.target for other in graph.events for x in other.assignments}
         if (
             not timed
@@ -263,7 +278,10 @@ class _Check:
         return changing.isdisjoint(graph.rests_on(timed.trigger, *amounts)) and not graph.tallied(*amounts)
 
     def _stranding(self, event: Event, events: list[Event], is_checked: Any) -> Fault | None:
-        """Amounts that only a run knows cannot be compared. But if no event takes any out, they stay."""
+        """Return the fault of an event whose amounts only a run knows, if nothing takes them out.
+
+        Such amounts cannot be compared. But if no event or flow takes any out, they stay.
+        """
         name = self.balance.place.name
         if self._may_be_emptied(events):
             return None
@@ -273,7 +291,9 @@ class _Check:
 
     def _stranding_flow(self, events: list[Event], is_checked: Any) -> Fault | None:
         """Return the fault of an inflow that the delayed flow does not match, such as imported cases."""
-        name, flow = self.balance.place.name, self.graph.flows[self.balance.fixed_flows[0][0]]
+        name = self.balance.place.name
+        position, _ = self.balance.fixed_flows[0]
+        flow = self.graph.flows[position]
         # A rate that is one constant may be 0 at these values.
         if self.graph.reads(flow.rate) <= self.graph.parameters.keys() and not ex.free_variables(flow.rate):
             is_checked = is_checked & (self.value(flow.rate) != 0.0)
@@ -330,17 +350,20 @@ class _Check:
         )
         return Transfers(times, sign * amounts, survival)
 
-    def _from_history(self, term: Term) -> tuple[Array, Any]:
+    def _from_history(self, term: DelayedTerm) -> tuple[Array, Any]:
         """Return how many the term moves before its delay has passed, and a bound on the error of that.
 
         Each counts as the number that would have had to be there at the start.
         """
-        clock, lag = self.graph.clock, self.value(term.lag)
-        if ex.Name("t") not in ex.walk(rate := self._early(term.rate, ex.Name("t"), term.lag)):
+        clock = self.graph.clock
+        lag = self.value(term.lag)
+        rate = self._early(term.rate, ex.Name("t"), term.lag)
+        if ex.Name("t") not in ex.walk(rate):
             growth = 1.0 / self.value(self.survival(term.lag)) - 1.0
             return self.value(rate) * np.where(self.loss == 0.0, lag, growth / self.loss), 0.0
 
         def sample(position: ex.Expr) -> ex.Expr:
+            """Return the rate at a position among the quadrature's nodes, over the survival until then."""
             since = ex.multiply([position, term.lag], [ex.exact(_NODES)])
             until = since
             if clock.discrete:
@@ -379,6 +402,7 @@ class _Check:
 
 
 def _listed(events: list[str]) -> str:
+    """Return the first few events in backticks, and a count of the rest."""
     text = " and ".join(f"`{event}`" for event in events[:_MOST_EVENTS_IN_HINT])
     if len(events) > _MOST_EVENTS_IN_HINT:
         text += f", and {len(events) - _MOST_EVENTS_IN_HINT} more like them"
@@ -386,4 +410,5 @@ def _listed(events: list[str]) -> str:
 
 
 def _as_typed(label: str) -> str:
+    """Return a label as a subscript needs it: in quotes, unless it is a word or a whole number."""
     return label if label.isidentifier() or label.isdigit() else f'"{label}"'

@@ -42,8 +42,8 @@ def premature(transfers: Transfers, tolerance: Array) -> NDArray[np.bool_]:
     amounts = np.take_along_axis(amounts, order, axis=-1)
     arrived = np.cumsum(np.maximum(amounts, 0.0), axis=-1)
     is_short = np.cumsum(amounts, axis=-1) < -tolerance[..., None]
-    found = (amounts < 0.0) & is_short & (arrived < arrived[..., -1:])
-    return np.take_along_axis(found, np.argsort(order, axis=-1), axis=-1)
+    is_premature = (amounts < 0.0) & is_short & (arrived < arrived[..., -1:])
+    return np.take_along_axis(is_premature, np.argsort(order, axis=-1), axis=-1)
 
 
 def left_behind(transfers: Transfers, stay: float) -> Array:

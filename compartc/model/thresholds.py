@@ -8,37 +8,51 @@ from compartc.model.infection.vanishing import Vanishing
 
 
 def thresholds_of(graph: Graph) -> list[ex.Compare]:
+    """Return the distinct inequalities that read the state, and at which a flow's rate may jump."""
     rates = graph.with_lets(*(flow.rate for flow in graph.flows if flow.effects))
     found = (x for rate in rates for x in _deciding(rate))
     return [x for x in dict.fromkeys(found) if graph.reads(x) & graph.compartments.keys() or graph.tallied(x)]
 
 
 def _deciding(formula: ex.Expr) -> Iterator[ex.Compare]:
-    """Its inequalities, but for those that only choose between their own sides, as `min` does."""
+    """Yield its inequalities, except those that only choose between their own sides, as `min` does."""
     if isinstance(formula, ex.Compare) and formula.relation[0] in "<>":
         yield formula
     operands: tuple[ex.Expr, ...] = getattr(formula, "operands", ())
     is_corner = isinstance(formula, ex.If) and {*operands[1:]} == {*getattr(operands[0], "operands", ())}
-    yield from (x for operand in operands[is_corner:] for x in _deciding(operand))
+    if is_corner:
+        operands = operands[1:]
+    for operand in operands:
+        yield from _deciding(operand)
 
 
 def jumps_at_no_infection(
     graph: Graph, infected: Collection[str]
 ) -> Iterator[tuple[int, ex.Compare, ex.Expr]]:
-    """Each flow with a threshold just there, as `I > 0` is; and the condition that its sides differ."""
+    """Yield the thresholds that lie just at the disease-free state, as `I > 0` does.
+
+    Each item is the position of a flow, the threshold, and the condition that the flow's rate differs between
+    its two sides.
+    """
     uninfected = Vanishing(graph, infected)
 
     def on_side(formula: ex.Expr, threshold: ex.Compare, side: ex.Expr) -> ex.Expr:
-        if formula == threshold or isinstance(formula, ex.Tally):
-            return side if formula == threshold else ex.ONE
+        """Return the formula with the threshold as `side`, the infected at 0 and other states at 1."""
+        if formula == threshold:
+            return side
+        if isinstance(formula, ex.Tally):
+            return ex.ONE
         if isinstance(formula, ex.Name) and formula.name in graph.compartments:
             return ex.ZERO if formula.name in infected else ex.ONE
         if isinstance(formula, ex.Name) and formula.name in graph.lets:
             return on_side(graph.opened(formula), threshold, side)
         return ex.map_operands(formula, lambda x: on_side(x, threshold, side))
 
-    for threshold in (x for x in thresholds_of(graph) if all(map(uninfected.stops, x.operands))):
+    for threshold in thresholds_of(graph):
+        if not all(map(uninfected.stops, threshold.operands)):
+            continue
         for k, flow in enumerate(graph.flows):
             if threshold in graph.nodes(flow.rate):
                 sides = tuple(on_side(flow.rate, threshold, side) for side in (ex.ZERO, ex.ONE))
-                yield from [(k, threshold, ex.Compare(sides, "!="))] * (not all(map(uninfected.stops, sides)))
+                if not all(map(uninfected.stops, sides)):
+                    yield k, threshold, ex.Compare(sides, "!=")

@@ -17,25 +17,28 @@ _MOST_OCCURRENCES = 20_000
 
 
 def timed_settings(graph: Graph) -> list[Event]:
-    """The spec's own events that set parameters at known times."""
+    """Return the spec's own events that set parameters at known times, each as a timed event."""
     setting = (e for e in graph.own_events if any(s.target in graph.parameters for s in e.assignments))
     return [timed for event in setting if (timed := as_timed(graph, event))]
 
 
 def as_timed(graph: Graph, event: Event) -> Event | None:
-    """An `at`; or the `at` that a condition such as `t > 20` amounts to."""
+    """Return a timed event as it is, or the one that a condition such as `t > 20` amounts to.
+
+    The result is None if the time is not known before the run.
+    """
     if event.timed:
         return event
     if not isinstance(event.trigger, ex.Compare) or event.after_start or graph.clock.discrete:
         return None
-    (left, right), relation = event.trigger.operands, event.trigger.relation
+    left, right = event.trigger.operands
+    relation = event.trigger.relation
     if right == ex.Name("t"):
         left, right, relation = right, left, ex.MIRRORED[relation]
     if left != ex.Name("t") or relation[0] not in ">=":
         return None
-    if graph.reads(right) & {"t", *graph.compartments, *graph.inputs, *_moving(graph)} or graph.tallied(
-        right
-    ):
+    changing = {"t", *graph.compartments, *graph.inputs, *_moving(graph)}
+    if graph.reads(right) & changing or graph.tallied(right):
         return None
     if relation == ">":
         right = ex.add([right, ex.multiply([ex.exact(1e-12), ex.add([ex.ONE, ex.Call((right,), "abs")])])])
@@ -64,7 +67,10 @@ def changes_until(
 
 
 class Occurrence(NamedTuple):
-    """An event by its position, and the parameters that events have set just before and after it."""
+    """One firing of an event, which is given by its position in the list of events.
+
+    `before` and `after` hold the parameters that events have set by then, with their values.
+    """
 
     time: float
     event: int
@@ -75,16 +81,25 @@ class Occurrence(NamedTuple):
 def occurrences(
     graph: Graph, events: Sequence[Event], given_at: Callable[[float], Mapping[str, Any]], time: float
 ) -> Iterator[Occurrence]:
-    """Of timed events, in order, up to `time` inclusive."""
+    """Yield the firings of these timed events in order, up to `time` inclusive.
+
+    `given_at` returns the values that are given at any time. Raises E306 if an event sets a parameter from
+    the state, or if there are too many firings.
+    """
+    if not events:
+        return
     changed: dict[str, Any] = {}
-    now, last_fired = graph.clock.start, [-math.inf] * len(events)
-    for _ in range(_MOST_OCCURRENCES if events else 0):
+    now = graph.clock.start
+    last_fired = [-math.inf] * len(events)
+    for _ in range(_MOST_OCCURRENCES):
         point = Point(graph, now, {**given_at(now), **changed})
         due, k = min((_next_time(event, point, now, last_fired[k]), k) for k, event in enumerate(events))
         if not due <= time + 1e-14 * abs(time):
             return
         now = last_fired[k] = due
-        given, before, changed = given_at(now), changed, dict(changed)
+        given = given_at(now)
+        before = changed
+        changed = dict(before)
         point = Point(graph, now, {**given, **changed})
         for setting in events[k].assignments:
             if setting.target not in graph.parameters:
@@ -97,17 +112,18 @@ def occurrences(
                 raise CompartcError(graph.fault("E306", events[k].span, message, hint))
             changed[setting.target] = _assigned(graph, point, setting, {**given, **changed})
         yield Occurrence(now, k, before, changed)
-    if events:
-        message = f"more than {_MOST_OCCURRENCES:,} events come before t = {time:g}"
-        raise CompartcError(graph.fault("E306", None, message, "analyse an earlier time"))
+    message = f"more than {_MOST_OCCURRENCES:,} events come before t = {time:g}"
+    raise CompartcError(graph.fault("E306", None, message, "analyse an earlier time"))
 
 
 def _one_by_one(graph: Graph, event: Event, point: Point, time: float) -> Iterator[Event]:
-    """An event for each stratum that is due by `time`. Where events may move that, for each stratum."""
+    """Yield a copy of the event for each stratum in which it is due by `time`.
+
+    If events may move its trigger, every stratum gets one.
+    """
     is_fixed = graph.reads(event.trigger).isdisjoint(_moving(graph))
-    for places in np.argwhere(
-        (point.everywhere(event.trigger, event.variables) <= time * (1 + 1e-14)) | (not is_fixed)
-    ):
+    is_due = point.everywhere(event.trigger, event.variables) <= time * (1 + 1e-14)
+    for places in np.argwhere(is_due if is_fixed else np.ones_like(is_due)):
         at = {v: ex.Index(v[0], None, int(k)) for v, k in zip(event.variables, places, strict=True)}
         settings = [
             {"place": ex.reindex(s.place, at), "value": ex.reindex(s.value, at)} for s in event.assignments
@@ -121,12 +137,16 @@ def _one_by_one(graph: Graph, event: Event, point: Point, time: float) -> Iterat
 
 
 def _moving(graph: Graph) -> set[str]:
+    """Return the names that events set, and the parameters whose defaults follow them."""
     assigned = {setting.target for event in graph.events for setting in event.assignments}
     return assigned.union(graph.followers(assigned))
 
 
 def _assigned(graph: Graph, point: Point, setting: Assignment, given: Mapping[str, Any]) -> Any:
-    """The parameter's new value. Strata that nothing has set are NaN, and so still follow their default."""
+    """Return the parameter's value after the assignment.
+
+    Strata that nothing has set are NaN, and so still follow their default.
+    """
     name = setting.target
     if not (axes := graph.axes_of(name)):
         return point(setting.value)
@@ -135,7 +155,9 @@ def _assigned(graph: Graph, point: Point, setting: Assignment, given: Mapping[st
 
 
 def _next_time(event: Event, point: Point, now: float, last_fired: float) -> float:
-    first, slack = point(event.trigger), 1e-14 * abs(now)
+    """Return the event's next time from `now` on, or inf. It does not fire twice at one time."""
+    first = point(event.trigger)
+    slack = 1e-14 * abs(now)
     earliest = now + slack if last_fired >= now - slack else now - slack
     if first > earliest or (first == earliest and last_fired < first):
         return first

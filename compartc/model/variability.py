@@ -11,23 +11,29 @@ from compartc.language import expressions as ex
 
 
 class Needs(enum.Flag):
+    """What must be known before an expression has a value. A constant needs nothing."""
+
     TIME = enum.auto()
     STATE = enum.auto()
     ROW = enum.auto()  # `incidence` and `Rt`
     RT = enum.auto()
     R0 = enum.auto()
-    ANALYSIS = enum.auto()
-    RUN = enum.auto()
+    ANALYSIS = enum.auto()  # such as `endemic(I)`
+    RUN = enum.auto()  # a whole run, as for `peak(I)`
 
 
+# What is on offer to a default, to a rate, to an output, and to a claim.
 CONSTANT = Needs(0)
 DYNAMIC = Needs.TIME | Needs.STATE
 REPORTED = DYNAMIC | Needs.ROW | Needs.RT | Needs.R0
 MEASURED = Needs.TIME | Needs.R0 | Needs.ANALYSIS | Needs.RUN
 
 
-class Form(NamedTuple):
-    """`subject` is the kind of name that comes first, and `counts` how many expressions may follow."""
+class SummaryForm(NamedTuple):
+    """The signature of a summary function, with `example` arguments for hints.
+
+    `subject` is the kind of name that comes first, if any, and `counts` how many expressions may follow.
+    """
 
     needs: Needs
     example: str
@@ -37,34 +43,34 @@ class Form(NamedTuple):
 
 
 SUMMARIES = {
-    "peak": Form(Needs.RUN, "I", (1,)),
-    "peak_time": Form(Needs.RUN, "I", (1,)),
-    "final": Form(Needs.RUN, "R", (1,)),
-    "value": Form(Needs.RUN, "I, 30", (2,)),
-    "integral": Form(Needs.RUN, "I", (1,)),
-    "first_time": Form(Needs.RUN, "I < 1", (1,)),
-    "elasticity": Form(Needs.ANALYSIS, "beta", (0,), "parameter"),
-    "critical": Form(Needs.ANALYSIS, "beta", (0,), "parameter"),
-    "dfe": Form(Needs.ANALYSIS, "S", (0,), "compartment"),
-    "endemic": Form(Needs.ANALYSIS, "I, 1", (0, 1), "compartment"),
-    "growth_rate": Form(Needs.ANALYSIS, "", (0, 1)),
-    "eigenvalue": Form(Needs.ANALYSIS, "1", (1, 2)),
-    "backward": Form(Needs.ANALYSIS, "", (0,), "compartment", is_subject_optional=True),
-    "total_bound": Form(Needs.ANALYSIS, "", (0,)),
-    "strain_R0": Form(Needs.ANALYSIS, "I1", (0,), "compartment"),
-    "invasion": Form(Needs.ANALYSIS, "I2, 1", (0, 1), "compartment"),
-    "periodic_R0": Form(Needs.ANALYSIS, "", (0, 1)),
-    "periodic_elasticity": Form(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
-    "periodic_critical": Form(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
-    "fold": Form(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
-    "hopf": Form(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
-    "hopf_period": Form(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
-    "globally_stable": Form(Needs.ANALYSIS, "", (0, 1)),
-    "non_negative": Form(Needs.ANALYSIS, "", (0,)),
-    "bounded": Form(Needs.ANALYSIS, "", (0,)),
-    "final_size": Form(Needs.ANALYSIS, "", (0,)),
-    "herd_immunity": Form(Needs.ANALYSIS, "", (0,)),
-    "minor_outbreak": Form(Needs.ANALYSIS, "", (0,), "compartment", is_subject_optional=True),
+    "peak": SummaryForm(Needs.RUN, "I", (1,)),
+    "peak_time": SummaryForm(Needs.RUN, "I", (1,)),
+    "final": SummaryForm(Needs.RUN, "R", (1,)),
+    "value": SummaryForm(Needs.RUN, "I, 30", (2,)),
+    "integral": SummaryForm(Needs.RUN, "I", (1,)),
+    "first_time": SummaryForm(Needs.RUN, "I < 1", (1,)),
+    "elasticity": SummaryForm(Needs.ANALYSIS, "beta", (0,), "parameter"),
+    "critical": SummaryForm(Needs.ANALYSIS, "beta", (0,), "parameter"),
+    "dfe": SummaryForm(Needs.ANALYSIS, "S", (0,), "compartment"),
+    "endemic": SummaryForm(Needs.ANALYSIS, "I, 1", (0, 1), "compartment"),
+    "growth_rate": SummaryForm(Needs.ANALYSIS, "", (0, 1)),
+    "eigenvalue": SummaryForm(Needs.ANALYSIS, "1", (1, 2)),
+    "backward": SummaryForm(Needs.ANALYSIS, "", (0,), "compartment", is_subject_optional=True),
+    "total_bound": SummaryForm(Needs.ANALYSIS, "", (0,)),
+    "strain_R0": SummaryForm(Needs.ANALYSIS, "I1", (0,), "compartment"),
+    "invasion": SummaryForm(Needs.ANALYSIS, "I2, 1", (0, 1), "compartment"),
+    "periodic_R0": SummaryForm(Needs.ANALYSIS, "", (0, 1)),
+    "periodic_elasticity": SummaryForm(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
+    "periodic_critical": SummaryForm(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
+    "fold": SummaryForm(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
+    "hopf": SummaryForm(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
+    "hopf_period": SummaryForm(Needs.ANALYSIS, "beta", (0, 1), "parameter"),
+    "globally_stable": SummaryForm(Needs.ANALYSIS, "", (0, 1)),
+    "non_negative": SummaryForm(Needs.ANALYSIS, "", (0,)),
+    "bounded": SummaryForm(Needs.ANALYSIS, "", (0,)),
+    "final_size": SummaryForm(Needs.ANALYSIS, "", (0,)),
+    "herd_immunity": SummaryForm(Needs.ANALYSIS, "", (0,)),
+    "minor_outbreak": SummaryForm(Needs.ANALYSIS, "", (0,), "compartment", is_subject_optional=True),
 }
 # Those that are true or false.
 VERDICTS = frozenset({"backward", "globally_stable", "non_negative", "bounded"})
@@ -80,7 +86,9 @@ _FIXED_PLACE_HINTS = {
 }
 
 
-class Timing:
+class NeedsChecker:
+    """Works out what expressions need, and reports those that need more than their place offers."""
+
     def __init__(self, findings: Findings, kinds: Mapping[str, str]) -> None:
         self.findings = findings
         self._of_name = {name: _OF_KIND.get(kind, CONSTANT) for name, kind in kinds.items()} | {
@@ -88,10 +96,11 @@ class Timing:
         }
 
     def define(self, let: str, formula: ex.Expr) -> None:
+        """Record what a let needs. The lets that it reads must have been defined before it."""
         self._of_name[let] = self.of(formula)
 
     def of(self, expr: ex.Expr) -> Needs:
-        """A summary needs a run or the analysis, whatever is inside it."""
+        """Return what `expr` needs. A summary needs a run or the analysis, whatever is inside it."""
         match expr:
             case ex.Name(name):
                 return self._of_name.get(name, CONSTANT)
@@ -106,31 +115,9 @@ class Timing:
         return CONSTANT
 
     def require(self, expr: ex.Expr, allowed: Needs, place: str) -> None:
-        """Report each part of `expr` that needs more than `place` offers."""
+        """Report each part of `expr` that needs more than is `allowed`. `place` is named in the message."""
         if ex.is_delay(expr) and DYNAMIC in allowed:
-            places = ("what is delayed", "the length of a delay", "the value before the start")
-            if self.of(expr.operands[0]) & (Needs.R0 | Needs.RT):
-                message = f"{places[0]} cannot use `R0` or `Rt`, which are worked out after the run"
-                hint = "output the number itself and read an earlier row, or delay its formula"
-                self.findings.add("E206", expr.operands[0].span, message, hint)
-            else:
-                self.require(
-                    expr.operands[0], allowed & REPORTED, place if Needs.ROW not in allowed else places[0]
-                )
-            for operand, may, what in zip(
-                expr.operands[1:], (CONSTANT, Needs.TIME), places[1:], strict=False
-            ):
-                self.require(operand, may, what)
-            for name in (
-                x for before in expr.operands[2:] for x in ex.walk(before) if isinstance(x, ex.Name)
-            ):
-                if name.name != "t" and self.of(name) == Needs.TIME:
-                    self.findings.add(
-                        "E206",
-                        name.span,
-                        f"{places[2]} cannot use `{name.name}`",
-                        "write it in `t` and parameters",
-                    )
+            self._require_in_delay(expr, allowed, place)
         elif isinstance(expr, ex.Operation) and not isinstance(expr, ex.Summary) and not ex.is_delay(expr):
             for operand in expr.operands:
                 self.require(operand, allowed, place)
@@ -141,7 +128,26 @@ class Timing:
                 is_watched = i == 0 and self.of(expr) == Needs.RUN
                 self.require(operand, REPORTED if is_watched else CONSTANT, f"this argument of `{expr.kind}`")
 
+    def _require_in_delay(self, delay: ex.Call, allowed: Needs, place: str) -> None:
+        """Check the arguments of a delay: its length is constant, and its history may read only `t` too."""
+        delayed, length, *history = delay.operands
+        if self.of(delayed) & (Needs.R0 | Needs.RT):
+            message = "what is delayed cannot use `R0` or `Rt`, which are worked out after the run"
+            hint = "output the number itself and read an earlier row, or delay its formula"
+            self.findings.add("E206", delayed.span, message, hint)
+        else:
+            self.require(delayed, allowed & REPORTED, "what is delayed" if Needs.ROW in allowed else place)
+        self.require(length, CONSTANT, "the length of a delay")
+        if not history:
+            return
+        self.require(history[0], Needs.TIME, "the value before the start")
+        for node in ex.walk(history[0]):
+            if isinstance(node, ex.Name) and node.name != "t" and self.of(node) == Needs.TIME:
+                message = f"the value before the start cannot use `{node.name}`"
+                self.findings.add("E206", node.span, message, "write it in `t` and parameters")
+
     def _report(self, expr: ex.Expr, lacking: Needs, place: str) -> None:
+        """Report that `place` cannot use `expr`, with the reason and a hint for what is `lacking`."""
         shown = self.findings.source.excerpt(expr.span)
         if lacking & (Needs.ANALYSIS | Needs.RUN):
             reason, hint = "sums up a whole run or analysis", "use it in a `claim`, outside other summaries"

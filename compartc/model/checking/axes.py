@@ -14,8 +14,12 @@ MOST_LABELS = 1_000_000
 
 
 def build_labels(item: st.Axis, kinds: Mapping[str, str], data: DataFiles) -> tuple[str, ...]:
-    """Empty after an error."""
-    findings, first = data.findings, item.labels[0]
+    """Return the labels of an `index` statement: a range, a list, or a file's column.
+
+    Faults are reported. The result is empty if the labels cannot be made out.
+    """
+    findings = data.findings
+    first = item.labels[0]
     if item.is_range:
         low, high = (_whole_number(end) for end in item.labels)
         if low is not None and high is not None and 0 <= high - low < MOST_LABELS:
@@ -44,6 +48,7 @@ def build_labels(item: st.Axis, kinds: Mapping[str, str], data: DataFiles) -> tu
 
 
 def _whole_number(node: ex.Expr) -> int | None:
+    """Return the value of an integer literal, perhaps negated, or None for anything else."""
     match node:
         case ex.Number(value) if value.denominator == 1:
             return int(value)
@@ -53,13 +58,21 @@ def _whole_number(node: ex.Expr) -> int | None:
 
 
 def _label_of(node: ex.Expr) -> str:
-    if type(node) is ex.Name or isinstance(node, ex.Text):
-        return node.name if isinstance(node, ex.Name) else node.value
-    return "" if (number := _whole_number(node)) is None else str(number)
+    """Return the label that a word, a quoted text or an integer spells, or "" for anything else."""
+    if type(node) is ex.Name:
+        return node.name
+    if isinstance(node, ex.Text):
+        return node.value
+    number = _whole_number(node)
+    return "" if number is None else str(number)
 
 
 class Subscripts:
-    """Knows which index variables are bound where an expression stands."""
+    """Resolves subscripts to indices, knowing which variables are bound where an expression stands.
+
+    A method that returns None for an index does so after an error has been reported, unless it says
+    otherwise.
+    """
 
     def __init__(self, findings: Findings, axes: Mapping[str, Sequence[str]]) -> None:
         self.findings, self.axes = findings, axes
@@ -74,23 +87,26 @@ class Subscripts:
 
     @contextlib.contextmanager
     def scope(self) -> Iterator[None]:
-        """What is bound inside is forgotten after it."""
+        """Open a scope: the variables that are bound inside are forgotten after it."""
         before = self.bound, self.may_bind
         self.bound = dict(self.bound)
         yield
         self.bound, self.may_bind = before
-        self.excused = self.excused if self.bound else set()
+        if not self.bound:
+            self.excused = set()
 
     def fresh(self, axis: str, word: str) -> ex.Index:
+        """Bind `word` to a variable on `axis` that is not yet in use, and return that."""
         used = [index.number or 0 for index in self.bound.values() if index.axis == axis]
         self.bound[word] = ex.Index(axis, max(used, default=-1) + 1, word=word)
         return self.bound[word]
 
     def all_of(self, axes: Sequence[str]) -> tuple[ex.Index, ...]:
-        """A new variable for each axis, which no word of the spec can name."""
+        """Bind and return a new variable for each axis, which no word of the spec can name."""
         return tuple(self.fresh(axis, f"{axis}{k or ''}′") for k, axis in enumerate(axes))
 
     def axis(self, name: ex.Name) -> str | None:
+        """Return the name if it is that of an axis. Otherwise report it, and return None."""
         if name.name in self.axes:
             return name.name
         hint = did_you_mean(name.name, self.axes, f"declare it: `index {name.name} = …`")
@@ -98,6 +114,7 @@ class Subscripts:
         return None
 
     def bind(self, binding: ex.Binding) -> ex.Index | None:
+        """Bind the variable of `a in age`, and return it."""
         word, axis = binding.variable.name, self.axis(binding.axis)
         if axis and (word in self.bound or canonical(word) in self._positions[axis]):
             message = f"`{word}` is already {'in use here' if word in self.bound else f'a label of `{axis}`'}"
@@ -105,19 +122,27 @@ class Subscripts:
         return self.fresh(axis, word) if axis else None
 
     def declared_axes(self, target: ex.Name) -> tuple[str, ...]:
-        """Those of a declaration such as `C[a in age, age]`. An unknown one has had its error, and is ""."""
+        """Return the axes of a declaration such as `C[a in age, age]`.
+
+        An unknown one is reported, and given as "".
+        """
         axes = []
         for subscript in getattr(target, "subscripts", ()):
             name = subscript.axis if isinstance(subscript, ex.Binding) else subscript
-            if type(name) is not ex.Name:
+            if type(name) is ex.Name:
+                axes.append(self.axis(name) or "")
+            else:
                 self.findings.add(
                     "E214", name.span, "a declaration names its axes", "write `S[age]` or `S[a in age]`"
                 )
-            axes.append((type(name) is ex.Name and self.axis(name)) or "")
+                axes.append("")
         return tuple(axes)
 
     def bind_declared(self, target: ex.Name, axes: Sequence[str]) -> tuple[ex.Index, ...]:
-        """In `N[age] = S[age] + I[age]`, an axis that stands once serves as its own variable."""
+        """Bind the variables on the left of a declaration, and return the array's own indices.
+
+        In `N[age] = S[age] + I[age]`, an axis that stands once serves as its own variable.
+        """
         own = []
         for subscript, index in zip(getattr(target, "subscripts", ()), ex.own_indices(axes), strict=True):
             if isinstance(subscript, ex.Binding) and index.axis:
@@ -131,7 +156,7 @@ class Subscripts:
         return tuple(own)
 
     def indices(self, node: ex.Subscripted, axes: Sequence[str]) -> tuple[ex.Index, ...] | None:
-        """None after an error."""
+        """Return the indices of an element of an array on these axes."""
         if len(node.subscripts) != len(axes):
             has = f"the {'axis' if len(axes) == 1 else 'axes'} {listed(axes)}" if axes else "no strata"
             hint = (
@@ -145,7 +170,10 @@ class Subscripts:
         return None if None in found else tuple(filter(None, found))
 
     def fixed(self, node: ex.Expr, axis: str) -> ex.Index | None:
-        """The label, `first` or `last` that `node` is on this axis."""
+        """Return the index if `node` is a label of this axis, `first` or `last`.
+
+        Otherwise return None, and report nothing.
+        """
         label, count = _label_of(node), len(self.axes[axis])
         position = self._positions[axis].get(canonical(label))
         if position is None and type(node) is ex.Name and label not in self.bound:
@@ -153,12 +181,14 @@ class Subscripts:
         return None if position is None else self._at(axis, position)
 
     def _at(self, axis: str, position: int) -> ex.Index:
+        """Return the fixed index at a position, with its label as it would be typed."""
         label = self.axes[axis][position]
         return ex.Index(
             axis, None, position, label if label.isidentifier() or label.isdigit() else f'"{label}"'
         )
 
     def index(self, node: ex.Expr, axis: str) -> ex.Index | None:
+        """Return the index for one subscript: a label or a variable, perhaps shifted as in `a + 1`."""
         if not self.axes.get(axis):
             return None
         if found := self.fixed(node, axis):
@@ -178,6 +208,7 @@ class Subscripts:
         return None
 
     def _shifted(self, node: ex.Expr, index: ex.Index | None, steps: int) -> ex.Index | None:
+        """Return the index moved by `steps`. A label must stay on its axis; a variable need not."""
         if index is None or index.variable:
             return index and ex.Index(index.axis, index.number, steps, index.word)
         if index.offset + steps in range(len(self.axes[index.axis])):
@@ -186,6 +217,7 @@ class Subscripts:
         return None
 
     def _on_axis(self, node: ex.Expr, index: ex.Index | None, axis: str) -> ex.Index | None:
+        """Return the index if it ranges over `axis`, and report it if it does not."""
         if index and index.axis != axis:
             message = f"`{index.word}` ranges over `{index.axis}`, but this place takes an index of `{axis}`"
             self.findings.add("E214", node.span, message, "check the order of the indices")
@@ -193,6 +225,7 @@ class Subscripts:
         return index
 
     def _variable(self, node: ex.Expr, word: str, axis: str) -> ex.Index | None:
+        """Return the variable that `word` names, which is bound here if `may_bind` allows."""
         if word in self.bound:
             return self._on_axis(node, self.bound[word], axis)
         if word in self.excused:

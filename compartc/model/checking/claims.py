@@ -10,6 +10,7 @@ from compartc.spelling import did_you_mean
 
 
 def check_claim(item: st.Claim, scope: Scope, scenarios: Collection[str]) -> Claim:
+    """Return the claim with its formulas resolved, and report its faults."""
     findings = scope.findings
     left = scope.checked(item.left, MEASURED, "a claim")
     right = item.right and scope.checked(item.right, MEASURED, "a claim")

@@ -11,12 +11,14 @@ from compartc.timegrid import is_on_grid
 
 
 def build_clock(time: st.Time | None, findings: Findings) -> Clock:
+    """Return the clock of the `time` statement, or the default one, and report its faults."""
     if time is None:
         return Clock()
     origin = time.origin or (time.start if isinstance(time.start, ex.Date) else None)
     calendar = Clock(first_day=origin.value if origin else None)
 
     def number(expr: ex.Expr, fallback: float) -> float:
+        """Return a date or a constant as a time. For anything else, report it and return `fallback`."""
         if isinstance(expr, ex.Date) and expr is not time.step:
             if calendar.first_day:
                 return calendar.time_of(expr.value)

@@ -15,7 +15,7 @@ from compartc.model.variability import CONSTANT, DYNAMIC, Needs
 
 
 def report_repeats(scope: Scope, places: list[ex.Name], fault: str) -> None:
-    """Two places repeat if they share a stratum."""
+    """Report each place that shares a stratum with an earlier one. `fault` ends the message."""
     seen: dict[str, list[tuple[ex.Name, Any]]] = {}
     for place in filter(lambda place: place.name, places):
         covered = _covered(scope, place)
@@ -27,6 +27,7 @@ def report_repeats(scope: Scope, places: list[ex.Name], fault: str) -> None:
 
 
 def _covered(scope: Scope, place: ex.Name) -> Any:
+    """Return a mask of the strata that a place refers to, or True if it has no indices."""
     indices, axes = ex.indices_of(place), scope.subscripts.axes
     if not indices:
         return np.True_
@@ -37,7 +38,10 @@ def _covered(scope: Scope, place: ex.Name) -> Any:
 
 
 def flow_ends(scope: Scope, item: st.Flow) -> tuple[list[tuple[g.Share, ...]], tuple[g.Share, ...]]:
-    """The sources of each of a statement's flows, and their targets. They bind its variables."""
+    """Return the sources of each of a statement's flows, and the targets that they share.
+
+    Their indices bind the statement's variables in the current scope.
+    """
 
     def shares(terms: tuple[st.Term, ...]) -> tuple[g.Share, ...]:
         for multiple, _ in terms:
@@ -57,6 +61,7 @@ def flow_ends(scope: Scope, item: st.Flow) -> tuple[list[tuple[g.Share, ...]], t
 
 
 def check_flow(scope: Scope, item: st.Flow) -> list[g.Flow]:
+    """Return a flow for each of the statement's alternative sources, and report its faults."""
     findings = scope.findings
     with scope.subscripts.scope():
         sides, targets = flow_ends(scope, item)
@@ -84,19 +89,23 @@ def check_flow(scope: Scope, item: st.Flow) -> list[g.Flow]:
 
 
 def _warn_of_slips(scope: Scope, item: st.Flow, rate: ex.Expr, sides: list[tuple[g.Share, ...]]) -> None:
+    """Warn of a rate per head that already has its source as a factor, and of a negative rate."""
     factors = ex.factors_of(rate)
     if "" in ex.names_in(rate):  # it has a fault already
         return
-    if item.per_head and len(sides) == len(sides[0]) == 1 and (source := sides[0][0]).place in factors:
+    if item.per_head and len(sides) == len(sides[0]) == 1 and sides[0][0].place in factors:
+        source = sides[0][0]
         message = f"`@` multiplies by `{source.compartment}`, which this rate already contains"
         hint = f"write `:` for the whole flow; if the square is meant, with `{source.compartment}^2`"
         scope.findings.add("W209", item.rate.span, message, hint)
-    if isinstance(sign := factors[0], ex.Minus) and isinstance(sign.operands[0], ex.Name | ex.Number):
+    first = factors[0]
+    if isinstance(first, ex.Minus) and isinstance(first.operands[0], ex.Name | ex.Number):
         message = "this flow is negative, so it runs against its arrow"
         scope.findings.add("W209", item.rate.span, message, "leave out the minus: the arrow gives the sign")
 
 
 def _times(rate: ex.Expr, source: ex.Name) -> ex.Expr:
+    """Return `rate * source` as one flat product."""
     if isinstance(rate, ex.Product):
         return ex.Product((*rate.operands, source), (*rate.divides, False), span=rate.span)
     return ex.multiply([rate, source], span=rate.span)
@@ -105,6 +114,7 @@ def _times(rate: ex.Expr, source: ex.Name) -> ex.Expr:
 def check_equations(
     scope: Scope, items: list[st.Equation], flows: tuple[g.Flow, ...]
 ) -> dict[ex.Name, ex.Expr]:
+    """Return the right-hand side of each `dX/dt` equation by its place, and report its faults."""
     in_flows = {
         s.compartment: s.place.span for flow in reversed(flows) for s in (*flow.sources, *flow.targets)
     }
@@ -130,7 +140,12 @@ def check_assignments(
     *kinds: str,
     defaults: Mapping[str, ex.Expr] | None = None,
 ) -> tuple[g.Assignment, ...]:
-    """With `defaults`, the right-hand `beta` in `beta = beta / 2` stands for its entry there."""
+    """Return the checked assignments, without those whose target is faulty.
+
+    `kinds` are the kinds of name that may be set, `allowed` is what the values may need, and `where` names
+    the statement in messages. With `defaults`, the right-hand `beta` in `beta = beta / 2` stands for its
+    entry there.
+    """
     assignments = []
     for item in items:
         with scope.subscripts.scope():
@@ -141,13 +156,14 @@ def check_assignments(
         if defaults and place.name in defaults:
             value = ex.substitute(value, {place.name: defaults[place.name]})
         scope.timing.require(value, allowed, where)
-        assignments += [g.Assignment(place=place, value=value)] if place.name else []
+        if place.name:
+            assignments.append(g.Assignment(place=place, value=value))
     report_repeats(scope, [assignment.place for assignment in assignments], "is set twice")
     return tuple(assignments)
 
 
 def check_event(scope: Scope, item: st.Event) -> g.Event:
-    """An index in the trigger makes one event for each stratum."""
+    """Return the checked event. An index in the trigger makes one event for each stratum."""
     allowed, where = (CONSTANT, "an event's time") if item.timed else (DYNAMIC, "a condition")
     with scope.subscripts.scope():
         scope.subscripts.may_bind = True
@@ -177,6 +193,7 @@ def check_event(scope: Scope, item: st.Event) -> g.Event:
 
 
 def _check_move(scope: Scope, move: st.Move, assignments: tuple[g.Assignment, ...]) -> g.Move:
+    """Return the checked move. It may not touch a stratum that its event's `assignments` set."""
     with scope.subscripts.scope():
         source, target = (end and scope.place(end, "compartment") for end in (move.source, move.target))
         amount = scope.checked(move.amount, DYNAMIC, "an action")

@@ -29,13 +29,17 @@ _OTHER_NAMES = {
 
 
 class Neighbours(NamedTuple):
-    """Whether a name comes after `/` or `^`, and before `^`."""
+    """The operators beside a name: `is_bound` if it follows `/` or `^`, `is_raised` if `^` follows it.
+
+    They decide whether a product that is suggested in its place needs brackets.
+    """
 
     is_bound: bool
     is_raised: bool
 
 
 def neighbours(text: str, span: Span) -> Neighbours:
+    """Return which operators stand beside the name at `span` in the text."""
     line = text.rfind("\n", 0, span.start)
     start = text.rfind("\n", 0, max(line, 0)) + 1  # the line before may end in an operator
     before = [x.kind for x in tokens(text[start : span.start]) if x.kind not in ("NEWLINE", "COMMENT")]
@@ -44,6 +48,7 @@ def neighbours(text: str, span: Span) -> Neighbours:
 
 
 def for_name(name: str, kinds: Mapping[str, str], flows: Collection[str], beside: Neighbours) -> str:
+    """Return the hint for an undeclared name. `kinds` has the declared ones, and `flows` the named flows."""
     if name in flows:
         return f"`{name}` is a flow: write `incidence({name})` or `cumulative({name})`"
     if name in FUNCTIONS or name in SUMMARIES:
@@ -59,7 +64,7 @@ def for_name(name: str, kinds: Mapping[str, str], flows: Collection[str], beside
 
 
 def _factors(name: str, known: Collection[str]) -> list[str]:
-    """Up to four known names that spell it, as in `βSI`; or none."""
+    """Return up to four known names that spell `name` when joined, as in `βSI`; or an empty list."""
     factors: list[str] = []
     while name and len(factors) < 4:
         size = next((k for k in range(len(name), 0, -1) if name[:k] in known), 0)
@@ -72,6 +77,10 @@ def _factors(name: str, known: Collection[str]) -> list[str]:
 
 
 def for_call(call: ex.Call, kinds: Mapping[str, str], is_bound: bool = False) -> str:
+    """Return the hint for a call of an unknown function, or one with the wrong number of arguments.
+
+    `is_bound` says that the call follows `/` or `^`.
+    """
     name = call.function
     if name in ("max", "min") and len(call.operands) == 1 and kinds.keys() & set(ex.names_in(call)):
         return f"write `{name}(x, y)`; the largest value in a run is `peak(x)`"
@@ -82,7 +91,8 @@ def for_call(call: ex.Call, kinds: Mapping[str, str], is_bound: bool = False) ->
             return f"write `{name}` without `(t)`"
         if kinds[name] == "compartment" and "t" in ex.names_in(call):
             return f"for its value some time ago, write `delay({name}, 5)`"
-        return f"to multiply, write `{name} * (…)`" + ENCLOSE * is_bound
+        hint = f"to multiply, write `{name} * (…)`"
+        return hint + ENCLOSE if is_bound else hint
     if name == "read":
         return "`read` gives the whole of an `input`, an `index`, or an array such as `param C[age, age]`"
     if name in _OTHER_FUNCTION_NAMES:

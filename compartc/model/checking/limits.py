@@ -8,10 +8,12 @@ from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 
 MOST_STRATA = 20_000_000
-_MOST_TERMS, _MOST_EVENTS = 200_000_000, 1_000
+_MOST_TERMS = 200_000_000
+_MOST_EVENTS = 1_000
 
 
 def check_size(graph: Graph, findings: Findings) -> None:
+    """Raise E109 if the spec has too many events, or its strata expand to too many flows or terms."""
     if len(graph.events) > _MOST_EVENTS:
         hint = "repeat one with `every`, or read a schedule from a file with `input`"
         findings.add(
@@ -22,7 +24,8 @@ def check_size(graph: Graph, findings: Findings) -> None:
         return
 
     def check(variables: Iterable[ex.Variable], most: int, what: str, span: Span) -> None:
-        if (count := math.prod(len(graph.axes.get(axis, ())) for axis, _ in set(variables))) > most:
+        count = math.prod(len(graph.axes.get(axis, ())) for axis, _ in set(variables))
+        if count > most:
             message = f"this expands to {count:,} {what}, and the limit is {most:,}"
             findings.add("E109", span, message, "use fewer or shorter axes, or name a part with `let`")
 
@@ -35,6 +38,8 @@ def check_size(graph: Graph, findings: Findings) -> None:
         *(x.default for x in graph.parameters.values()),
         *(x.initial for x in graph.compartments.values()),
     ]
-    for total in (node for formula in formulas for node in ex.walk(formula) if isinstance(node, ex.Total)):
-        check(ex.free_variables(*total.operands), _MOST_TERMS, "terms", total.span)
+    for formula in formulas:
+        for node in ex.walk(formula):
+            if isinstance(node, ex.Total):
+                check(ex.free_variables(*node.operands), _MOST_TERMS, "terms", node.span)
     findings.raise_errors()

@@ -16,12 +16,15 @@ _TRIAL_POINTS = 6
 
 
 def check_values(graph: Graph, findings: Findings) -> None:
-    """The errors that show at the default values. A value that an earlier error spoilt is passed over."""
+    """Report the faults that show at the default values.
+
+    A value that an earlier error spoilt is passed over.
+    """
     point = Point(graph, graph.clock.start, {})
 
     def is_undefined(expr: ex.Expr) -> bool:
         is_known = all(np.isfinite(point.values.get(name, math.nan)).all() for name in ex.names_in(expr))
-        is_constant = not graph.tallied(expr) + graph.summaries(expr)
+        is_constant = not graph.tallied(expr) and not graph.summaries(expr)
         return is_known and is_constant and not np.isfinite(point.everywhere(expr)).all()
 
     values = [item.default for item in graph.parameters.values()]
@@ -41,13 +44,16 @@ def check_values(graph: Graph, findings: Findings) -> None:
                 )
         low, high = parameter.bounds or (-math.inf, math.inf)
         defaults = np.ravel(point.values[parameter.name])
-        for default in defaults[(defaults < low) | (defaults > high)][:1]:
-            message = f"the default, {default:g}, lies outside the range [{low:g}, {high:g}]"
+        outside = defaults[(defaults < low) | (defaults > high)]
+        if outside.size:
+            message = f"the default, {outside[0]:g}, lies outside the range [{low:g}, {high:g}]"
             findings.add("W205", parameter.default.span, message, "correct the value, or widen the range")
 
 
 def _check_timing(event: Event, graph: Graph, point: Point, findings: Findings) -> None:
-    clock, first = graph.clock, point.everywhere(event.trigger)
+    """Report a timed event with no positive period, between discrete steps, or before the start."""
+    clock = graph.clock
+    first = point.everywhere(event.trigger)
     period = point.everywhere(event.period) if event.period else np.array(math.nan)
     if event.period and (period <= 0).any():
         findings.add("E211", event.period.span, "the period must be positive", "write, say, `every 365`")
@@ -64,6 +70,7 @@ def _check_timing(event: Event, graph: Graph, point: Point, findings: Findings) 
 
 
 def lint(graph: Graph, findings: Findings) -> None:
+    """Warn of what is allowed but seldom meant."""
     _warn_of_unused(graph, findings)
     _warn_of_distant_inputs(graph, findings)
     _warn_of_unreached(graph, findings)
@@ -72,6 +79,7 @@ def lint(graph: Graph, findings: Findings) -> None:
 
 
 def _warn_of_unused(graph: Graph, findings: Findings) -> None:
+    """Warn of each parameter and input that no formula reads."""
     formulas = graph.dynamic_formulas() + [let.value for let in graph.outputs]
     formulas += [item.initial for item in graph.compartments.values()]
     formulas += [item.default for item in graph.parameters.values()]
@@ -88,6 +96,7 @@ def _warn_of_unused(graph: Graph, findings: Findings) -> None:
 
 
 def _warn_of_distant_inputs(graph: Graph, findings: Findings) -> None:
+    """Warn of each input whose data lie wholly before or after the run."""
     clock = graph.clock
     for name, series in graph.inputs.items():
         first, last = series.times[0], series.times[-1]
@@ -98,6 +107,7 @@ def _warn_of_distant_inputs(graph: Graph, findings: Findings) -> None:
 
 
 def _warn_of_unreached(graph: Graph, findings: Findings) -> None:
+    """Warn of each compartment that starts empty and that nothing can fill."""
     reached = {name for name, item in graph.compartments.items() if item.initial != ex.ZERO}
     for settings in (graph.dfe, *graph.scenarios.values(), *(event.assignments for event in graph.events)):
         reached |= {setting.target for setting in settings}
@@ -114,7 +124,7 @@ def _warn_of_unreached(graph: Graph, findings: Findings) -> None:
 
 
 def _warn_of_empty_circles(graph: Graph, reached: set[str], findings: Findings) -> None:
-    """Compartments that are fed only by each other."""
+    """Warn of empty compartments that are fed only by each other. This extends `reached`."""
     waiting = list(graph.flows)
     while True:
         blocked = []
@@ -133,6 +143,7 @@ def _warn_of_empty_circles(graph: Graph, reached: set[str], findings: Findings) 
 
 
 def _warn_of_overdrafts(graph: Graph, findings: Findings) -> None:
+    """Warn of each flow that goes on taking from an empty source."""
     for flow in graph.flows:
         for place, change in flow.effects.items():
             if change < 0 and not graph.delays(flow.rate) and _goes_on_when_empty(flow, place, graph):
@@ -146,15 +157,21 @@ def _warn_of_overdrafts(graph: Graph, findings: Findings) -> None:
 
 
 def _goes_on_when_empty(flow: Flow, place: ex.Name, graph: Graph) -> bool:
-    """Tries a few states and times, so that a warning always has a case behind it."""
+    """Return whether the flow is positive at some trial point at which `place` is empty.
+
+    It tries a few states and times, so that a warning always has a case behind it.
+    """
     if isinstance(flow.rate, ex.Product) and place in flow.rate.numerators:
         return False
-    generator, clock, empty = random.Random(0), graph.clock, {place.name: 0.0}
+    generator = random.Random(0)
+    clock = graph.clock
+    empty = {place.name: 0.0}
     start = Point(graph, clock.start, {})
     if flow.from_equation:
         # The author wrote no flow here, only a term: `w * (1 - S - I)` is fine as a whole.
         initial = {name: start.of_name(name, item.initial) for name, item in graph.compartments.items()}
-        point, over = Point(graph, clock.start, initial | empty), flow.variables
+        point = Point(graph, clock.start, initial | empty)
+        over = flow.variables
         net = sum(
             f.effects[place] * point.everywhere(f.rate, over) for f in graph.flows if place in f.effects
         )
@@ -169,16 +186,19 @@ def _goes_on_when_empty(flow: Flow, place: ex.Name, graph: Graph) -> bool:
 
 
 def _warn_of_dead_ends(graph: Graph, findings: Findings) -> None:
-    """Ageing is no such chain: people enter it at every age, and stay in the oldest."""
+    """Warn of a chain of stages whose last stage nothing leaves.
+
+    Ageing is no such chain: people enter it at every age, and stay in the oldest.
+    """
     for flow in graph.flows:
         if len(flow.effects) != 2 or flow.changes:
             continue
         source, target = flow.effects
-        pairs = enumerate(zip(ex.indices_of(source), ex.indices_of(target), strict=True))
-        for k, step in (
-            (k, b.offset - a.offset) for k, (a, b) in pairs if a.variable and a.variable == b.variable
-        ):
-            axis = ex.indices_of(source)[k].axis
+        for k, (old, new) in enumerate(zip(ex.indices_of(source), ex.indices_of(target), strict=True)):
+            if not old.variable or old.variable != new.variable:
+                continue
+            step = new.offset - old.offset
+            axis = old.axis
             end = len(graph.axes[axis]) - 1 if step > 0 else 0
             others = [(x, change) for f in graph.flows if f is not flow for x, change in f.effects.items()]
             at = [(ex.indices_of(x)[k], change) for x, change in others if x.name == source.name]

@@ -13,7 +13,7 @@ from compartc.model.variability import REPORTED, Needs
 from compartc.spelling import did_you_mean
 
 # The arguments of each distribution.
-FAMILIES = {
+OBSERVATION_ARGUMENTS = {
     "poisson": ("mean",),
     "negbin": ("mean", "k"),
     "normal": ("mean", "sd"),
@@ -23,34 +23,36 @@ FAMILIES = {
 
 
 def check_observations(scope: Scope, items: Iterable[st.Observe]) -> tuple[Observation, ...]:
-    found: dict[str, Observation] = {}
+    """Return the checked observations, one for each name, and report their faults."""
+    checked: dict[str, Observation] = {}
     for item in items:
         family, findings = item.family.name, scope.findings
-        if family not in FAMILIES:
+        if family not in OBSERVATION_ARGUMENTS:
             findings.add(
                 "E205",
                 item.family.span,
                 f"there is no distribution `{family}`",
-                did_you_mean(family, FAMILIES),
+                did_you_mean(family, OBSERVATION_ARGUMENTS),
             )
-        elif len(item.arguments) != len(FAMILIES[family]):
-            hint = f"write `{family}({', '.join(FAMILIES[family])})`"
+        elif len(item.arguments) != len(OBSERVATION_ARGUMENTS[family]):
+            hint = f"write `{family}({', '.join(OBSERVATION_ARGUMENTS[family])})`"
             findings.add("E205", item.family.span, f"these are not the arguments of `{family}`", hint)
         else:
             warn_of_foreign_form(findings, family, item.arguments)
         observation = _checked(scope, item)
         _warn_of_swapped_arguments(scope, observation)
-        if observation.name in found:
+        if observation.name in checked:
             findings.add("E202", item.target.span, f"`{observation.name}` is observed twice", "keep one")
-        found[observation.name] = observation
-    return tuple(found.values())
+        checked[observation.name] = observation
+    return tuple(checked.values())
 
 
 def _warn_of_swapped_arguments(scope: Scope, item: Observation) -> None:
+    """Warn of a `negbin` whose `k` reads the state while its mean does not."""
     if item.family != "negbin" or len(item.arguments) != 2:
         return
-    mean, k = (Needs.STATE in scope.timing.of(x) for x in item.arguments)
-    if k and not mean:
+    mean_varies, k_varies = (Needs.STATE in scope.timing.of(x) for x in item.arguments)
+    if k_varies and not mean_varies:
         message = "here `negbin` takes the mean and then `k`; R and NumPy take a size and then a probability"
         scope.findings.add(
             "W210", item.span, message, "write `negbin(mean, k)`, as in Stan's `neg_binomial_2`"
@@ -64,6 +66,7 @@ def _arguments(scope: Scope, item: st.Observe) -> list[ex.Expr]:
     own = tuple(x.variable if isinstance(x, ex.Binding) else x for x in own)
 
     def unsubscripted(expr: ex.Expr) -> ex.Expr:
+        """Return `expr` with its columns as bare names. Report one with other indices, or in a delay."""
         if isinstance(expr, ex.Subscripted) and expr.name in columns:
             if expr.subscripts != own:
                 message = f"`{expr.name}` is not declared, and as a column it needs the observed indices"
@@ -87,16 +90,16 @@ def _data_columns(scope: Scope, item: st.Observe) -> set[str]:
     reserved = {"t", "R0", "Rt", "pi", "π", *scope.kinds, *scope.doubtful}
     reserved.update(label for labels in scope.subscripts.axes.values() for label in labels)
     reserved.update(_index_variables(item))
-    found = set()
+    columns = set()
     for position, argument in enumerate(item.arguments):
         for node in _values_in(argument):
             if node.name in reserved:
                 continue
-            found.add(node.name)
+            columns.add(node.name)
             is_dispersion = item.family.name == "negbin" and position == 1
             if hint := _slip(scope, item, node, is_dispersion):
                 scope.findings.add("E201", node.span, f"`{node.name}` is not declared", hint)
-    return found
+    return columns
 
 
 def _index_variables(item: st.Observe) -> Iterator[str]:
@@ -129,7 +132,9 @@ def _slip(scope: Scope, item: st.Observe, node: ex.Name, is_dispersion: bool) ->
 
 
 def _checked(scope: Scope, item: st.Observe) -> Observation:
-    subscripts, name = getattr(item.target, "subscripts", ()), item.target.name
+    """Return one observation, with its arguments rewritten in the own indices of its axes."""
+    subscripts = getattr(item.target, "subscripts", ())
+    name = item.target.name
     with scope.subscripts.scope():
         for binding in (x for x in subscripts if isinstance(x, ex.Binding)):
             scope.subscripts.bind(binding)
@@ -138,7 +143,8 @@ def _checked(scope: Scope, item: st.Observe) -> Observation:
         words = [scope.findings.source.excerpt(getattr(x, "variable", x).span).strip('"') for x in subscripts]
         indices = [scope.subscripts.bound[word] for word in words if word in scope.subscripts.bound]
     if words and not indices:  # labels, which are just part of the column's name
-        name, words = f"{name}[{','.join(words)}]", []
+        name = f"{name}[{','.join(words)}]"
+        words = []
     if len(words) != len(set(indices)) or not set(ex.free_variables(*arguments)) <= set(
         ex.variables_of(indices)
     ):

@@ -55,12 +55,14 @@ def foreign_reading(prior: Distribution, value: float) -> tuple[str, str] | None
         return _MEDIAN, f"{first:g} is the logarithm of the spec's value, {value:g}: did you mean `{meant}`?"
     others: list[tuple[float, ...]]
     if prior.family == "lognormal" and first < 700:
-        message, others = _MEDIAN, [(math.exp(first), last)]
+        message = _MEDIAN
+        others = [(math.exp(first), last)]
     elif prior.family == "gamma":
         message = "here `gamma` takes a shape and a rate; not a scale, as in NumPy, nor a mean and an sd"
         others = [(first, 1 / last), ((first / last) * (first / last), first / last / last)]
     elif prior.family == "exponential":
-        message, others = "here `exponential` takes a rate; in NumPy it takes the mean", [(1 / first,)]
+        message = "here `exponential` takes a rate; in NumPy it takes the mean"
+        others = [(1 / first,)]
     elif prior.family == "normal":
         message = "here `normal` takes a standard deviation; in BUGS and JAGS it takes a precision"
         others = [(first, last**-0.5)] if first == 0 else []

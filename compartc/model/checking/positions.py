@@ -20,19 +20,18 @@ _ARITHMETIC = (ex.Sum, ex.Minus, ex.Product)
 
 
 def misread_indices(graph: Graph, formulas: Iterable[ex.Expr] | None = None) -> list[Diagnostic]:
-    """Return the warnings for these formulas, or else for all of the spec's."""
+    """Return the warnings for these formulas, or else for all of the spec's. Each place gets one."""
     if not graph.axes:
         return []
+    if formulas is None:
+        formulas = _formulas(graph)
     uses = _Uses(graph)
-    found = (
-        x
-        for formula in (_formulas(graph) if formulas is None else formulas)
-        for x in uses.faults(formula, ())
-    )
-    return list({warning.place or warning.message: warning for warning in found}.values())
+    warnings = [warning for formula in formulas for warning in uses.faults(formula, ())]
+    return list({warning.place or warning.message: warning for warning in warnings}.values())
 
 
 def _formulas(graph: Graph) -> Iterator[ex.Expr]:
+    """Yield every formula of the spec: equations as typed, and not the flows recovered from them."""
     yield from (item.default for item in graph.parameters.values())
     yield from (item.initial for item in graph.compartments.values())
     yield from (let.value for let in graph.lets.values())
@@ -44,7 +43,10 @@ def _formulas(graph: Graph) -> Iterator[ex.Expr]:
 
 
 class _Axis:
-    """`bands` are the numbers that the labels seem to stand for. It is empty if they are mere names."""
+    """An axis, with the `values` that its variables take in a formula.
+
+    `bands` are the numbers that the labels seem to stand for. It is empty if they are mere names.
+    """
 
     def __init__(self, name: str, labels: Sequence[str]) -> None:
         self.name, self.labels = name, labels
@@ -62,17 +64,21 @@ class _Axis:
         return bool(self.bands) and [band.low for band in self.bands] != self.values.tolist()
 
     def typed(self, position: int) -> str:
+        """Return the label at a position, in quotes unless it is a word."""
         label = self.labels[position]
         return label if label.isidentifier() else f'"{label}"'
 
 
 class _Uses:
+    """Finds the doubtful uses of index variables in one graph's formulas."""
+
     def __init__(self, graph: Graph) -> None:
-        self._graph, self._axes = graph, dict[str, _Axis]()
+        self._graph = graph
+        self._axes: dict[str, _Axis] = {}
         self._point: Point | None = None
 
     def faults(self, node: ex.Expr, parents: tuple[ex.Expr, ...]) -> Iterator[Diagnostic]:
-        """Yield those within `node`. `parents` are the nodes around it, the nearest first."""
+        """Yield the warnings within `node`. `parents` are the nodes around it, the nearest first."""
         if index := self._variable_in(node):
             if fault := self._of_number(index, node, parents):
                 yield fault
@@ -105,6 +111,7 @@ class _Uses:
         return self._graph.fault("W211", span, message, hint)
 
     def _of_number(self, index: ex.Index, node: ex.Expr, parents: tuple[ex.Expr, ...]) -> Diagnostic | None:
+        """Return a warning if the variable at `node` is a position but seems meant as its label."""
         axis, parent = self._axis(index.axis), parents[0] if parents else None
         if len(axis.labels) < 2:
             return None
@@ -140,10 +147,17 @@ class _Uses:
         return False
 
     def _of_comparison(self, index: ex.Index, comparison: ex.Compare, other: ex.Expr) -> Diagnostic | None:
-        axis, bounds = self._axis(index.axis), self._values(other)
+        """Return a warning if the number that the variable is compared with seems misplaced.
+
+        It may lie far off the axis, choose no stratum, or be the number in a label where a position is
+        compared.
+        """
+        axis = self._axis(index.axis)
+        bounds = self._values(other)
         if bounds.size != 1 or not np.isfinite(bound := bounds.item()):
             return None
-        holds, first, last = self._values(comparison) != 0, axis.values.min(), axis.values.max()
+        holds = self._values(comparison) != 0
+        first, last = axis.values.min(), axis.values.max()
         is_far = not first - 1 <= bound <= last + 1
         # A parameter may be set so as to choose all strata or none.
         is_idle = (is_far and not axis.is_whole) or (ex.is_literal(other) and (is_far or not holds.any()))
@@ -172,7 +186,10 @@ class _Uses:
         return self._warning(comparison.span if comparison.span != ex.NOWHERE else index.span, message, hint)
 
     def _of_order(self, comparison: ex.Compare) -> Diagnostic | None:
-        """A comparison with a label or another variable goes by the order in which the labels are listed."""
+        """Return a warning if an inequality of indices is on an axis whose labels do not rise.
+
+        A comparison with a label or another variable goes by the order in which the labels are listed.
+        """
         axis = self._axis(ex.indices_of(comparison.operands[0])[0].axis)
         lows = [band.low for band in axis.bands]
         if comparison.relation in ("==", "!=") or lows == sorted(lows):

@@ -8,8 +8,8 @@ from compartc.language import statements as st
 from compartc.model.checking.parametrisations import foreign_reading, warn_of_foreign_form
 from compartc.model.checking.scope import Scope
 from compartc.model.evaluate import evaluate
-from compartc.model.graph import Parameter, Prior
-from compartc.model.priors import FAMILIES, LEAST_SHARE, Distribution
+from compartc.model.graph import DeclaredPrior, Parameter
+from compartc.model.priors import LEAST_SHARE, PRIOR_FAMILIES, Distribution
 from compartc.spelling import did_you_mean, element_names
 
 
@@ -18,31 +18,34 @@ def check_priors(
     items: Iterable[st.Prior],
     parameters: Mapping[str, Parameter],
     axes: Mapping[str, tuple[str, ...]],
-) -> dict[str, Prior]:
-    found: dict[str, Prior] = {}
+) -> dict[str, DeclaredPrior]:
+    """Return the priors by the name of their parameter, compartment or stratum, and report faults."""
+    priors: dict[str, DeclaredPrior] = {}
     for item in items:
-        name, distribution = _subject(scope, item.target, axes), _distribution(scope, item)
-        if name in found:
+        name = _subject(scope, item.target, axes)
+        distribution = _distribution(scope, item)
+        if name in priors:
             scope.findings.add("E202", item.target.span, f"`{name}` has two priors", "keep one")
         if not (name and distribution):
             continue
-        found[name] = Prior(distribution=distribution, span=item.span)
+        priors[name] = DeclaredPrior(distribution=distribution, span=item.span)
         declared = parameters.get(item.target.name)
         if declared and declared.bounds and distribution.share_within(*declared.bounds) < LEAST_SHARE:
             message = "this prior lies outside the range of `{}`, [{:g}, {:g}]".format(name, *declared.bounds)
             hint = (
                 "its arguments are "
-                f"`{distribution.family}({', '.join(FAMILIES[distribution.family].arguments)})`"
+                f"`{distribution.family}({', '.join(PRIOR_FAMILIES[distribution.family].arguments)})`"
             )
             scope.findings.add("E208", item.span, message, f"{hint}: change them, or the range")
         elif not warn_of_foreign_form(scope.findings, distribution.family, item.arguments):
             _compare_with_default(scope, item, distribution, declared)
-    return found
+    return priors
 
 
 def _compare_with_default(
     scope: Scope, item: st.Prior, prior: Distribution, declared: Parameter | None
 ) -> None:
+    """Warn if the parameter's default suggests that the prior follows another convention."""
     if declared is None or not ex.is_literal(declared.default):
         return
     if doubt := foreign_reading(prior, evaluate(declared.default)):
@@ -50,7 +53,7 @@ def _compare_with_default(
 
 
 def _subject(scope: Scope, target: ex.Name, axes: Mapping[str, tuple[str, ...]]) -> str:
-    """A whole array, or one stratum."""
+    """Return the name of what the prior is for: a scalar, a whole array or one stratum; "" on an error."""
     with scope.subscripts.scope():
         place = scope.place(target, "parameter", "compartment", or_whole=True)
     indices = ex.indices_of(place)
@@ -64,11 +67,15 @@ def _subject(scope: Scope, target: ex.Name, axes: Mapping[str, tuple[str, ...]])
 
 
 def _distribution(scope: Scope, item: st.Prior) -> Distribution | None:
+    """Return the statement's distribution, or None after an error."""
     name, findings = item.family.name, scope.findings
-    if name not in FAMILIES:
-        findings.add("E205", item.family.span, f"there is no prior `{name}`", did_you_mean(name, FAMILIES))
+    if name not in PRIOR_FAMILIES:
+        findings.add(
+            "E205", item.family.span, f"there is no prior `{name}`", did_you_mean(name, PRIOR_FAMILIES)
+        )
         return None
-    family, formulas = FAMILIES[name], list(map(scope.resolve, item.arguments))
+    family = PRIOR_FAMILIES[name]
+    formulas = list(map(scope.resolve, item.arguments))
     form = f"`{name}({', '.join(family.arguments)})`"
     if len(formulas) != len(family.arguments):
         findings.add("E205", item.family.span, f"these are not the arguments of `{name}`", f"write {form}")
@@ -80,7 +87,9 @@ def _distribution(scope: Scope, item: st.Prior) -> Distribution | None:
                 findings.add("E208", written.span, "a prior takes plain numbers", "write the value itself")
             return None
         if word in family.positive and value <= 0:
-            hint = f"write {form}" + ", with the median itself and not its logarithm" * (word == "median")
+            hint = f"write {form}"
+            if word == "median":
+                hint += ", with the median itself and not its logarithm"
             findings.add("E208", written.span, f"`{word}` must be positive, and is {value:g}", hint)
             return None
     if name == "uniform" and values[0] >= values[1]:

@@ -1,4 +1,8 @@
-"""What each name is, and what an expression may read where it stands."""
+"""What each name is, and what an expression may read where it stands.
+
+A faulty part of an expression is reported once, and replaced by the empty name, `Name("")`. Later checks pass
+over that, so that one slip gives one error.
+"""
 
 import dataclasses
 import graphlib
@@ -15,30 +19,36 @@ from compartc.model.data import DataFiles
 from compartc.model.evaluate import FUNCTIONS, evaluate
 from compartc.model.graph import Clock, Flow, Graph
 from compartc.model.shadows import is_hidden
-from compartc.model.variability import SUMMARIES, VERDICTS, Needs, Timing
+from compartc.model.variability import SUMMARIES, VERDICTS, Needs, NeedsChecker
 from compartc.spelling import did_you_mean, listed
 
 
 class Scope:
+    """The symbol table of a spec. It resolves parsed expressions to formulas, and reports their faults."""
+
     def __init__(
         self, data: DataFiles, clock: Clock, kinds: Mapping[str, str], axes: Mapping[str, Sequence[str]]
     ) -> None:
-        """`kinds` says of each name whether it is a compartment, a parameter, a let, an input or an index."""
+        """Make a scope in which no array or named flow is known yet.
+
+        `kinds` says of each name whether it is a compartment, a parameter, a let, an input or an index.
+        """
         self.findings = findings = data.findings
         self.clock, self.kinds = clock, kinds
-        self.subscripts, self._arrays = Subscripts(findings, axes), ArrayValues(axes, data, self.resolve)
+        self.subscripts = Subscripts(findings, axes)
+        self._arrays = ArrayValues(axes, data, self.resolve)
         # The axes of each array, and of each named flow. Namesakes that differ in them have none.
         self.shapes: dict[str, tuple[str, ...]] = {}
         self.flows: dict[str, tuple[str, ...]] = {}
         # Names that a broken statement seems to declare.
         self.doubtful: set[str] = set()
         self._is_in_summary = False
-        self.timing = Timing(findings, kinds)
+        self.timing = NeedsChecker(findings, kinds)
         self._conditions: set[str] = set()
 
     @classmethod
     def of(cls, graph: Graph, findings: Findings) -> "Scope":
-        """For an expression that comes from outside the spec."""
+        """Return the scope of a finished graph, for an expression that comes from outside the spec."""
         groups: dict[str, Iterable[str]] = {"index": graph.axes, "compartment": graph.compartments}
         groups |= {
             "parameter": [x for x in graph.parameters if not is_hidden(x)],
@@ -53,19 +63,22 @@ class Scope:
         return scope
 
     def note_flows(self, flows: Iterable[Flow]) -> None:
+        """Record the axes of the named flows, which `incidence` and `cumulative` may index."""
         for flow in flows:
             axes = tuple(axis for axis, _ in flow.variables)
             if flow.name and self.flows.setdefault(flow.name, axes) != axes:
                 self.flows[flow.name] = ()
 
     def expect(self, name: ex.Name, *kinds: str) -> bool:
-        """Whether `name` is of one of these kinds. Reports it if not."""
+        """Return whether `name` is of one of these kinds, and report it if it is not."""
         kind, wanted = self.kinds.get(name.name), " or ".join(kinds)
         if kind in kinds:
             return True
         if kind:
-            hint = "declare it with `param` to give it a value here" if "parameter" in kinds else ""
-            hint = hint or "name a compartment, or declare this one with `compartments`"
+            if "parameter" in kinds:
+                hint = "declare it with `param` to give it a value here"
+            else:
+                hint = "name a compartment, or declare this one with `compartments`"
             self.findings.add("E204", name.span, f"`{name.name}` is {article(kind)}, not a {wanted}", hint)
         elif name.name not in self.doubtful:
             known = [other for other, kind in self.kinds.items() if kind in kinds]
@@ -77,7 +90,10 @@ class Scope:
         return False
 
     def resolve(self, expr: ex.Expr) -> ex.Expr:
-        """`expr` with its names and calls checked, and its dates as times. A faulty part becomes a name."""
+        """Return `expr` with its names and calls checked, and its dates as times.
+
+        A faulty part becomes the empty name.
+        """
         match expr:
             case ex.Subscripted() if expr.name in self.kinds:
                 return self._element(expr)
@@ -117,9 +133,13 @@ class Scope:
         return self._finite(ex.map_operands(expr, self.resolve))
 
     def place(self, node: ex.Name, *kinds: str, or_whole: bool = False) -> ex.Name:
-        """What a flow or an action changes. Its indices bind variables. After an error it has no name."""
+        """Return the place that a flow or an action changes, or the empty name after an error.
+
+        Its indices bind variables. With `or_whole`, the bare name of an array stands for all its strata.
+        """
         placed: ex.Expr = ex.Name("", span=node.span)
-        before, self.subscripts.may_bind = self.subscripts.may_bind, True
+        before = self.subscripts.may_bind
+        self.subscripts.may_bind = True
         if not self.expect(node, *kinds):
             self._excuse_indices(node)
         elif or_whole and not isinstance(node, ex.Subscripted):
@@ -133,13 +153,16 @@ class Scope:
         return ex.Name("", span=node.span)
 
     def _excuse_indices(self, node: ex.Expr) -> None:
-        """One error is enough: the statement's other uses of these words are not reported."""
+        """Keep the statement's other uses of these subscripts from being reported too."""
         self.subscripts.excused.update(
             name for x in getattr(node, "subscripts", ()) for name in ex.names_in(x)
         )
 
     def value(self, expr: ex.Expr, own: tuple[ex.Index, ...]) -> ex.Expr:
-        """What is given to an array with these indices: a formula, a list, a file, or another array."""
+        """Return the formula, in the indices `own`, of what is given to a scalar or an array.
+
+        `expr` may be a formula, a list, a `read` of a file, or the name of another array.
+        """
         if not all(self.subscripts.axes.get(index.axis) for index in own):
             return ex.Name("", span=expr.span)
         found: ex.Expr | None = None
@@ -160,6 +183,7 @@ class Scope:
         return ex.Element(node.name, indices, span=node.span) if indices else ex.Name("", span=node.span)
 
     def _total(self, node: ex.Comprehension | ex.Call) -> ex.Expr:
+        """Return the `Total` for `sum(x for a in age)`, or for `sum(I)` of a whole array."""
         whole = node.operands[0] if len(node.operands) == 1 else None
         outer = self.subscripts.bound
         with self.subscripts.scope():
@@ -169,8 +193,7 @@ class Scope:
                     return ex.Name("", span=node.span)
                 known = set(self.subscripts.bound)
                 body = self.resolve(node.operands[0])
-                # In a trigger, a free index belongs to the whole event, even if a sum is the first to name
-                # it.
+                # In a trigger, a free index belongs to the whole event, even if a sum names it first.
                 outer |= {word: x for word, x in self.subscripts.bound.items() if word not in known}
                 return ex.Total((body,), tuple(filter(None, over)), span=node.span)
             if isinstance(node, ex.Call) and type(whole) is ex.Name and self.shapes.get(whole.name):
@@ -180,7 +203,10 @@ class Scope:
         return self._fault("E205", node.span, "only `sum` ranges over strata, and it needs some", hint)
 
     def _compared_indices(self, node: ex.Compare) -> ex.Expr | None:
-        """`a == child` and `a < b` compare positions on one axis."""
+        """Return `a == child` or `a < b` as a comparison of positions on one axis.
+
+        The result is None if the comparison is one of values.
+        """
         bound = self.subscripts.bound
         words = [x.name if type(x) is ex.Name and x.name not in self.kinds else None for x in node.operands]
         axis = next((bound[word].axis for word in words if word in bound), None)
@@ -192,38 +218,43 @@ class Scope:
         if axis is None or others or "t" in words:
             return None
         left, right = (self.subscripts.index(operand, axis) for operand in node.operands)
-        return (
-            ex.Compare((left, right), node.relation, span=node.span)
-            if left and right
-            else ex.Name("", span=node.span)
-        )
+        if left and right:
+            return ex.Compare((left, right), node.relation, span=node.span)
+        return ex.Name("", span=node.span)
 
     def checked(self, expr: ex.Expr, allowed: Needs, place: str) -> ex.Expr:
+        """Return `expr` resolved, and report each part of it that needs more than is `allowed`.
+
+        `place` says in messages where it stands, as in "a rate".
+        """
         resolved = self.resolve(expr)
         self.timing.require(resolved, allowed, place)
         return resolved
 
     def settle_order(self, formulas: Mapping[str, ex.Expr]) -> tuple[str, ...]:
-        """Order parameters and lets by what they use, and note what each let needs."""
+        """Return the parameters and lets in order of evaluation, and note what each let needs."""
         order = dependency_order(formulas, self.findings)
         for name in order:
             if self.kinds[name] == "let":
                 self.timing.define(name, formulas[name])
-                self._conditions |= {name} if self.is_condition(formulas[name]) else set()
+                if self.is_condition(formulas[name]):
+                    self._conditions.add(name)
         return order
 
     def is_condition(self, expr: ex.Expr) -> bool:
-        """A faulty name passes: it has had its error."""
+        """Return whether `expr` may stand as a condition. A faulty name may: it has had its error."""
         if isinstance(expr, ex.Name):
             return expr.name in self._conditions or (expr.name not in self.kinds and expr.name != "t")
         is_verdict = isinstance(expr, ex.Summary) and expr.kind in VERDICTS
         return is_verdict or isinstance(expr, ex.Compare | ex.And | ex.Or | ex.Not | ex.If)
 
     def _fault(self, code: str, span: Span, message: str, hint: str) -> ex.Expr:
+        """Report an error, and return the empty name that takes the faulty part's place."""
         self.findings.add(code, span, message, hint)
         return ex.Name("", span=span)
 
     def _name(self, node: ex.Name) -> ex.Expr:
+        """Resolve a name without subscripts: an index variable, a declared name, `t`, R0, Rt or pi."""
         name = node.name
         if name in self.subscripts.bound and self.kinds.get(name, "index") == "index":
             index = dataclasses.replace(self.subscripts.bound[name], span=node.span)
@@ -255,6 +286,7 @@ class Scope:
         return self._fault("E201", node.span, f"`{name}` is not declared", hint)
 
     def _tally(self, call: ex.Call) -> ex.Expr:
+        """Resolve a call of `incidence` or `cumulative`."""
         match call.operands:
             case (ex.Subscripted(flow) as stratum,) if flow in self.flows:
                 indices = self.subscripts.indices(stratum, self.flows[flow])
@@ -269,6 +301,7 @@ class Scope:
         return self._fault("E205", call.span, f"`{call.function}` takes the name of one flow", hint)
 
     def _delay(self, call: ex.Call) -> ex.Expr:
+        """Resolve `delay(x, length)`, or `delay(x, length, value before the start)`."""
         if len(call.operands) not in (2, 3):
             hint = "write `delay(x, 5)`, or `delay(x, 5, 0)` with the value before the start"
             return self._fault(
@@ -276,17 +309,23 @@ class Scope:
             )
         resolved = ex.map_operands(call, self.resolve)
         assert isinstance(resolved, ex.Call)
-        if ex.is_literal(length := resolved.operands[1]) and evaluate(length) < 0:
+        length = resolved.operands[1]
+        if ex.is_literal(length) and evaluate(length) < 0:
             return self._fault(
                 "E208", length.span, "a delay cannot be negative", "it looks back: give 0 or more"
             )
         return resolved
 
     def _summary(self, call: ex.Call) -> ex.Expr:
-        form, arguments, subject = SUMMARIES[call.function], call.operands, None
-        form = form._replace(subject="") if form.is_subject_optional and not arguments else form
+        """Resolve a call of one of the `SUMMARIES`. Within it, an array's bare name means its sum."""
+        form = SUMMARIES[call.function]
+        arguments = call.operands
+        subject = None
+        if form.is_subject_optional and not arguments:
+            form = form._replace(subject="")
         has_subject = not form.subject or (arguments and isinstance(arguments[0], ex.Name))
-        if not has_subject or len(arguments) - bool(form.subject) not in form.counts:
+        count = len(arguments) - 1 if form.subject else len(arguments)
+        if not has_subject or count not in form.counts:
             message = f"these are not the arguments of `{call.function}`"
             return self._fault("E205", call.span, message, f"write `{call.function}({form.example})`")
         indices: tuple[ex.Index, ...] = ()
@@ -294,7 +333,8 @@ class Scope:
             if self.expect(named, form.subject) and isinstance(named, ex.Subscripted):
                 indices = ex.indices_of(self._element(named))
             subject, arguments = named.name, arguments[1:]
-        before, self._is_in_summary = self._is_in_summary, True
+        before = self._is_in_summary
+        self._is_in_summary = True
         summary = ex.Summary(
             tuple(map(self.resolve, arguments)), call.function, subject, indices, span=call.span
         )
@@ -307,12 +347,15 @@ class Scope:
         return summary
 
     def _faulty_call(self, call: ex.Call) -> ex.Expr | None:
+        """Return None for a sound call of a function. Report any other, and return the empty name."""
         name, count = call.function, len(call.operands)
         if name in FUNCTIONS:
             _, least, most = FUNCTIONS[name]
             if least <= count <= most:
                 return None
-            wanted = f"{'at least ' * (most > least)}{least} argument{'s' * (least > 1)}"
+            wanted = f"{least} arguments" if least > 1 else f"{least} argument"
+            if most > least:
+                wanted = f"at least {wanted}"
             return self._fault(
                 "E205", call.span, f"`{name}` takes {wanted}, not {count}", hints.for_call(call, self.kinds)
             )
@@ -321,6 +364,7 @@ class Scope:
         return self._fault("E205", span, f"`{name}` is not a function here", hint)
 
     def _finite(self, expr: ex.Expr) -> ex.Expr:
+        """Return `expr`, unless it is a constant that is not finite, which is an error."""
         if ex.is_literal(expr) and not math.isfinite(evaluate(expr)):
             hint = "look for a division by zero, a root or logarithm of a negative number, or an overflow"
             return self._fault("E208", expr.span, "this is not a finite number", hint)
@@ -328,7 +372,7 @@ class Scope:
 
 
 def dependency_order(formulas: Mapping[str, ex.Expr], findings: Findings) -> tuple[str, ...]:
-    """The names, each after those that its formula uses. Every circle is reported, and cut."""
+    """Return the names, each after those that its formula uses. Every cycle is reported, and cut."""
     uses = {name: [used for used in ex.names_in(f) if used in formulas] for name, f in formulas.items()}
     while True:
         try:
@@ -349,4 +393,5 @@ def dependency_order(formulas: Mapping[str, ex.Expr], findings: Findings) -> tup
 
 
 def article(kind: str) -> str:
+    """Return the word with "a" or "an" before it."""
     return f"an {kind}" if kind[0] in "aeiou" else f"a {kind}"

@@ -12,34 +12,35 @@ import numpy as np
 from compartc.diagnostics import Findings
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
-from compartc.model.flows.gains_and_losses import Entry, entries_of, net
+from compartc.model.flows.gains_and_losses import EquationTerm, entries_of, net
 from compartc.model.flows.marks import Marks, Recovered
 from compartc.model.flows.sources import warn_of_source
 from compartc.model.flows.strata import moves_between_strata
-from compartc.model.flows.terms import Monomial, Polynomial, Splitter
+from compartc.model.flows.terms import Monomial, Polynomial, TermSplitter
 from compartc.model.graph import Flow, Graph
 
 
 class _Loss:
     """All that one compartment loses in proportion to one function of the state."""
 
-    def __init__(self, graph: Graph, entries: list[Entry]) -> None:
+    def __init__(self, graph: Graph, entries: list[EquationTerm]) -> None:
         self.graph, self.compartment = graph, entries[0].compartment
         self.written = entries
         self.whole = net(entries)
-        self.paired: list[Entry] = []
+        self.paired: list[EquationTerm] = []
 
-    def terms_of(self, gain: Entry) -> list[Entry]:
-        """Those that a paired gain is taken from."""
+    def terms_of(self, gain: EquationTerm) -> list[EquationTerm]:
+        """Return the terms of this loss that a paired gain is taken from."""
         twins = [entry for entry in self.written if entry.coefficient == gain.coefficient]
         holding = [x for x in self.written if any(a <= b for a in x.coefficient for b in gain.coefficient)]
         return twins[:1] or holding or self.written
 
-    def left_after(self, *gains: Entry) -> Polynomial:
+    def left_after(self, *gains: EquationTerm) -> Polynomial:
+        """Return the coefficient that is left once the paired gains and `gains` are taken out."""
         return net(self.written, [*self.paired, *gains])
 
-    def covers(self, gain: Entry, point: Point) -> bool:
-        """Whether the gain is part of this loss: a term of it, or a share of one that fits."""
+    def covers(self, gain: EquationTerm, point: Point) -> bool:
+        """Return whether the gain is part of this loss: a term of it, or a share that fits at `point`."""
         if _strata(self.compartment) != _strata(gain.compartment):
             return False
         if all(scale > 0 for scale in self.left_after(gain).values()):
@@ -53,15 +54,15 @@ class _Loss:
         gained_size = sum(point.everywhere(entry.term.size, over) for entry in (*self.paired, gain))
         return bool(np.all(gained_size <= lost * (1 + 1e-12)))
 
-    def _adds_up(self, gain: Entry) -> bool:
-        """Whether its rate is a parameter made from the gain's, as in `param k = g + d`."""
+    def _adds_up(self, gain: EquationTerm) -> bool:
+        """Return whether the loss's rate is a parameter made from the gain's, as in `param k = g + d`."""
         graph, lost = self.graph, [entry.term.size for entry in self.written]
         gained = graph.reads(gain.term.size) & graph.parameters.keys()
         return bool(gained) and gained <= graph.rests_on(*lost) - graph.reads(*lost)
 
     def outflows(self, marks: Marks) -> Iterator[Recovered]:
-        """What is left. That of a marked term is a flow of its own."""
-        groups: dict[ex.Marked | None, list[Entry]] = defaultdict(list)
+        """Yield what no gain has taken, as flows without a target. A marked term gets its own flow."""
+        groups: dict[ex.Marked | None, list[EquationTerm]] = defaultdict(list)
         for entry in self.written:
             groups[marks.on(entry)].append(entry)
         for written in groups.values():
@@ -79,22 +80,29 @@ class _Loss:
 
 
 def _strata(place: ex.Name) -> set[ex.Index]:
-    """A loss and a gain make one flow only if they range over the same."""
+    """Return the variable indices of a place. A loss and a gain make one flow only if they agree in these."""
     return {index for index in ex.indices_of(place) if index.variable}
 
 
 def recover_flows(
     graph: Graph, equations: dict[ex.Name, ex.Expr], marked: list[ex.Marked], findings: Findings
 ) -> tuple[Flow, ...]:
+    """Return flows that add up to the equations, and warn of gains that no equation loses.
+
+    `equations` maps each place to its right-hand side, and `marked` has the terms that carry a name or a
+    role. If inlining the lets leaves fewer gains without a partner, that pairing is used.
+    """
     point = Point(graph, graph.clock.start, dict.fromkeys(graph.compartments, 1.0))
     marks = Marks(marked, findings)
-    splitter = Splitter(graph, False, equations.values())
-    found, unpaired = _pair(splitter, equations, point, marks)
+    splitter = TermSplitter(graph, False, equations.values())
+    recovered, unpaired = _pair(splitter, equations, point, marks)
     if unpaired:
-        opened = _pair(Splitter(graph, True, equations.values()), equations, point, marks)
-        if len({gain.term.span for gain in opened[1]}) < len({gain.term.span for gain in unpaired}):
-            found, unpaired = opened
-    flows = marks.applied(found)
+        inlined, still_unpaired = _pair(
+            TermSplitter(graph, True, equations.values()), equations, point, marks
+        )
+        if len({gain.term.span for gain in still_unpaired}) < len({gain.term.span for gain in unpaired}):
+            recovered, unpaired = inlined, still_unpaired
+    flows = marks.applied(recovered)
     whole = graph.model_copy(update={"flows": graph.flows + flows})
     for gain in {gain.term.span: gain for gain in reversed(unpaired)}.values():
         if not marks.on(gain):
@@ -103,20 +111,21 @@ def recover_flows(
 
 
 def _pair(
-    splitter: Splitter, equations: dict[ex.Name, ex.Expr], point: Point, marks: Marks
-) -> tuple[list[Recovered], list[Entry]]:
-    """The flows, and the gains that depend on the state and found no partner."""
+    splitter: TermSplitter, equations: dict[ex.Name, ex.Expr], point: Point, marks: Marks
+) -> tuple[list[Recovered], list[EquationTerm]]:
+    """Return the flows, and the gains that depend on the state and found no partner."""
     flows, others = moves_between_strata(splitter, entries_of(splitter, equations, point))
-    groups: dict[Monomial, list[Entry]] = defaultdict(list)
+    groups: dict[Monomial, list[EquationTerm]] = defaultdict(list)
     for entry in others:
         groups[splitter.state_part(entry.term)].append(entry)
-    unpaired, read = [], splitter.graph.reads(*equations.values())
+    unpaired = []
+    read = splitter.graph.reads(*equations.values())
     for state_part, entries in groups.items():
-        lost: dict[ex.Name, list[Entry]] = defaultdict(list)
+        lost: dict[ex.Name, list[EquationTerm]] = defaultdict(list)
         for entry in entries:
             if entry.term.sign < 0:
                 lost[entry.compartment].append(entry)
-        losses = [_Loss(splitter.graph, some) for some in lost.values()]
+        losses = [_Loss(splitter.graph, terms) for terms in lost.values()]
         gains = [entry for entry in entries if entry.term.sign > 0]
         # A gain that is a loss to the letter has the first claim on it, and a mere count the last.
         twins = [entry.coefficient for loss in losses for entry in loss.written]
@@ -134,8 +143,11 @@ def _pair(
     return sorted(flows, key=lambda flow: flow.rate.span), unpaired
 
 
-def _partners(gain: Entry, losses: list[_Loss], point: Point) -> list[_Loss]:
-    """The losses that a gain comes from. Reactants, as in T + V -> I, each lose the very same term."""
+def _partners(gain: EquationTerm, losses: list[_Loss], point: Point) -> list[_Loss]:
+    """Return the losses that a gain comes from: one or none, unless they are reactants.
+
+    Reactants, as in `T + V -> I`, each lose the very same term.
+    """
     covering = [loss for loss in losses if loss.compartment != gain.compartment and loss.covers(gain, point)]
     twins = [loss for loss in covering if loss.left_after() == gain.coefficient]
     reactants = [loss for loss in twins if loss.compartment in gain.term.numerators]

@@ -4,32 +4,41 @@ from typing import Any, NamedTuple
 
 from compartc.diagnostics import Findings
 from compartc.language import expressions as ex
-from compartc.model.flows.gains_and_losses import Entry
+from compartc.model.flows.gains_and_losses import EquationTerm
 from compartc.model.graph import Flow, Share
 
 
 class Recovered(NamedTuple):
+    """A flow recovered from the equations, before it is given the name and the role of its terms."""
+
     losers: list[ex.Name]
     gainers: list[ex.Name]
     rate: ex.Expr
     # The terms that it is, or is part of.
-    terms: list[Entry]
+    terms: list[EquationTerm]
     role: str | None = None
 
 
 class Marks:
+    """The terms that are written with a role or a name, as in `(new beta * S * I as infection)`."""
+
     def __init__(self, marked: list[ex.Marked], findings: Findings) -> None:
         self._marked, self._findings = marked, findings
 
-    def on(self, entry: Entry) -> ex.Marked | None:
+    def on(self, entry: EquationTerm) -> ex.Marked | None:
+        """Return the mark that overlaps the entry's term in the spec, or None."""
         span = entry.term.span
         return next((x for x in self._marked if x.span.start < span.end and span.start < x.span.end), None)
 
-    def applied(self, found: list[Recovered]) -> tuple[Flow, ...]:
-        flows = tuple(map(self._flow, found))
-        used = {mark.span for x in found for entry in x.terms if (mark := self.on(entry))}
+    def applied(self, recovered: list[Recovered]) -> tuple[Flow, ...]:
+        """Return the flows with their names and roles. Report each mark that has no flow of its own."""
+        flows = tuple(map(self._flow, recovered))
+        used = {mark.span for x in recovered for entry in x.terms if (mark := self.on(entry))}
         joined = {
-            mark.span for x in found for e in x.terms if e.term.whole and (mark := self.on(e)) and mark.name
+            mark.span
+            for x in recovered
+            for e in x.terms
+            if e.term.whole and (mark := self.on(e)) and mark.name
         }
         for mark in self._marked:
             if mark.span not in used or mark.span in joined:
@@ -39,9 +48,10 @@ class Marks:
                 self._findings.add("E210", mark.span, message, "put them all in one pair of brackets")
         return flows
 
-    def _flow(self, found: Recovered) -> Flow:
-        marks = list(filter(None, map(self.on, found.terms)))
-        fields: dict[str, Any] = {"role": found.role}
+    def _flow(self, recovered: Recovered) -> Flow:
+        """Return one flow with the marks of its terms, and report marks that disagree."""
+        marks = list(filter(None, map(self.on, recovered.terms)))
+        fields: dict[str, Any] = {"role": recovered.role}
         for field, given in (
             ("role", {x.role: x for x in marks if x.role}),
             ("name", {x.name.name: x for x in marks if x.name}),
@@ -50,12 +60,14 @@ class Marks:
                 message = f"this term is `{word}` here, and `{next(iter(given))}` in another equation"
                 self._findings.add("E210", mark.span, message, f"they are one flow, so give it one {field}")
             fields[field] = next(iter(given), fields.get(field))
-        sources, targets = (tuple(Share(place=x) for x in side) for side in (found.losers, found.gainers))
+        sources, targets = (
+            tuple(Share(place=x) for x in side) for side in (recovered.losers, recovered.gainers)
+        )
         return Flow(
             sources=sources,
             targets=targets,
-            rate=found.rate,
-            span=found.rate.span,
+            rate=recovered.rate,
+            span=recovered.rate.span,
             from_equation=True,
             **fields,
         )

@@ -2,13 +2,14 @@
 
 from compartc.diagnostics import Findings
 from compartc.model.delays import rewritten, undelayed
-from compartc.model.flows.gains_and_losses import Entry
-from compartc.model.flows.terms import Splitter, Term
+from compartc.model.flows.gains_and_losses import EquationTerm
+from compartc.model.flows.terms import SignedTerm, TermSplitter
 from compartc.model.graph import Graph
 from compartc.runtime.r0.graphs import joined_groups
 
 
-def warn_of_source(graph: Graph, gain: Entry, splitter: Splitter, findings: Findings) -> None:
+def warn_of_source(graph: Graph, gain: EquationTerm, splitter: TermSplitter, findings: Findings) -> None:
+    """Warn of a gain that depends on another compartment, unless it looks like production."""
     own, read = gain.compartment.name, graph.reads(*gain.term.numerators)
     others = [name for name in graph.compartments if name in read and name != own]
     # Births go with a total. In `b * y * (1 - x)`, the gain comes from an eliminated compartment.
@@ -27,7 +28,7 @@ def warn_of_source(graph: Graph, gain: Entry, splitter: Splitter, findings: Find
     findings.add("W204", gain.term.span, message, hint)
 
 
-def _arrives_late(graph: Graph, gain: Entry) -> bool:
+def _arrives_late(graph: Graph, gain: EquationTerm) -> bool:
     """Return whether the gain is a share of what another compartment lost a delay earlier.
 
     A compartment that no rate reads only counts, so its share may have any name.
@@ -35,12 +36,12 @@ def _arrives_late(graph: Graph, gain: Entry) -> bool:
     if not graph.delays(gain.term.size):
         return False
     own, present = gain.compartment.name, rewritten(graph, undelayed)
-    splitter = Splitter(present, True, present.rates)
+    splitter = TermSplitter(present, True, present.rates)
     leaving = (flow.rate for flow in present.flows if set(flow.ends(-1)) - {own})
     losses = [term for rate in leaving for term in splitter.terms(rate) if term.sign > 0]
     is_count = own not in graph.reads(*graph.rates)
 
-    def is_share(part: Term, loss: Term) -> bool:
+    def is_share(part: SignedTerm, loss: SignedTerm) -> bool:
         if splitter.state_part(part) != splitter.state_part(loss):
             return False
         rates = splitter.coefficient(loss)
@@ -69,10 +70,11 @@ def _preys_on(graph: Graph, predator: str, prey: str) -> bool:
 
 
 def _is_other_kind(graph: Graph, name: str, producers: list[str]) -> bool:
-    """As pathogens are to hosts: they never turn into each other, die at their own rate, and act back.
+    """Return whether `name` is to its `producers` as pathogens are to hosts.
 
-    A mistyped rate of progression also cuts a pool in two. But its halves share a death rate, or the
-    second ends in a compartment that nobody leaves.
+    They never turn into each other, die at their own rate, and act back. A mistyped rate of progression also
+    cuts a pool in two. But its halves share a death rate, or the second ends in a compartment that nobody
+    leaves.
     """
     own, theirs = _pool_of(graph, [name]), _pool_of(graph, producers)
     acts_back = own & graph.reads(*(flow.rate for flow in graph.flows if own.isdisjoint(flow.changes)))

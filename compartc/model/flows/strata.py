@@ -9,20 +9,25 @@ import numpy as np
 from compartc.language import expressions as ex
 from compartc.model.broadcast import Broadcaster
 from compartc.model.evaluate import Point
-from compartc.model.flows.gains_and_losses import Entry
+from compartc.model.flows.gains_and_losses import EquationTerm
 from compartc.model.flows.marks import Recovered
-from compartc.model.flows.terms import Splitter, Term
+from compartc.model.flows.terms import SignedTerm, TermSplitter
 from compartc.model.graph import Graph
 
 _MOST_PAIRS = 4_000_000
 
 
 class _Unclear(Exception):
-    """What is left of a loss cannot be written for one stratum."""
+    """The moves between strata cannot be recovered.
+
+    What is left of a loss cannot be written for one stratum, or there are too many pairs of strata to test.
+    """
 
 
-def moves_between_strata(splitter: Splitter, entries: list[Entry]) -> tuple[list[Recovered], list[Entry]]:
-    """Those flows, and the terms that are left.
+def moves_between_strata(
+    splitter: TermSplitter, entries: list[EquationTerm]
+) -> tuple[list[Recovered], list[EquationTerm]]:
+    """Return the flows between strata, and the terms that are left.
 
     A gain is a move if what it takes from each stratum is a term of that stratum's equation. That is tested
     with random values for all parameters and states, so that it holds whatever a run sets.
@@ -36,8 +41,12 @@ def moves_between_strata(splitter: Splitter, entries: list[Entry]) -> tuple[list
     return [], entries
 
 
-def _paired(splitter: Splitter, entries: list[Entry]) -> tuple[list[Recovered], list[Entry]]:
-    graph, flows, left = splitter.graph, [], []
+def _paired(
+    splitter: TermSplitter, entries: list[EquationTerm]
+) -> tuple[list[Recovered], list[EquationTerm]]:
+    """Return what `moves_between_strata` does, or raise `_Unclear`."""
+    graph = splitter.graph
+    flows, left = [], []
     generic = _random_point(graph, [*graph.compartments, *graph.parameters, *graph.inputs])
     losses = {
         k: _by_stratum(graph, generic, x.compartment, x.term.size, x.compartment)
@@ -50,10 +59,15 @@ def _paired(splitter: Splitter, entries: list[Entry]) -> tuple[list[Recovered], 
             left.append(gain)
             continue
         source, rate = move
-        taken, matches = _by_stratum(graph, generic, source, rate, gain.compartment), {}
-        for k in (k for k in losses if entries[k].compartment.name == source.name):
-            if (same := (taken != 0) & np.isclose(taken, losses[k], rtol=1e-12, atol=0)).any():
-                matches[k], taken = same, np.where(same, 0.0, taken)
+        taken = _by_stratum(graph, generic, source, rate, gain.compartment)
+        matches = {}
+        for k, lost in losses.items():
+            if entries[k].compartment.name != source.name:
+                continue
+            same = (taken != 0) & np.isclose(taken, lost, rtol=1e-12, atol=0)
+            if same.any():
+                matches[k] = same
+                taken = np.where(same, 0.0, taken)
         if matches and not taken.any():
             losses |= {k: np.where(same, 0.0, losses[k]) for k, same in matches.items()}
             drawn_on |= matches.keys()
@@ -69,13 +83,14 @@ def _paired(splitter: Splitter, entries: list[Entry]) -> tuple[list[Recovered], 
 
 
 def _random_point(graph: Graph, names: list[str]) -> Point:
+    """Return a point with reproducible random values for these names, and defaults for the rest."""
     generator = np.random.default_rng(0)
     values = {name: generator.uniform(0.2, 0.4, graph.shape(graph.axes_of(name)) or None) for name in names}
     return Point(graph, graph.clock.start, values)
 
 
 def _by_stratum(graph: Graph, point: Point, source: ex.Name, rate: ex.Expr, target: ex.Name) -> Any:
-    """How much a flow takes from each stratum of its source."""
+    """Return how much a flow takes from each stratum of its source, in the source's shape."""
     over = ex.free_variables(source, target)
     if np.prod(graph.shape(axis for axis, _ in over)) > _MOST_PAIRS:
         raise _Unclear
@@ -87,8 +102,8 @@ def _by_stratum(graph: Graph, point: Point, source: ex.Name, rate: ex.Expr, targ
     return taken
 
 
-def _as_move(splitter: Splitter, gain: Entry) -> tuple[ex.Name, ex.Expr] | None:
-    """The source and the rate of a gain that is in proportion to some other stratum."""
+def _as_move(splitter: TermSplitter, gain: EquationTerm) -> tuple[ex.Name, ex.Expr] | None:
+    """Return the source and the rate of a gain that is proportional to some other stratum, or None."""
     factors, term = list(gain.term.numerators), gain.term
     if term.whole or any(map(splitter.reads_state, term.denominators)):
         return None
@@ -118,11 +133,11 @@ def _as_move(splitter: Splitter, gain: Entry) -> tuple[ex.Name, ex.Expr] | None:
     return None
 
 
-def _balances(graph: Graph, gain: Entry, entries: list[Entry]) -> bool:
-    """Whether, at the spec's values, a gain adds nobody: as with a symmetric matrix, or a Laplacian."""
+def _balances(graph: Graph, gain: EquationTerm, entries: list[EquationTerm]) -> bool:
+    """Return whether a gain adds nobody at the spec's values, as with a symmetric matrix or a Laplacian."""
     point = _random_point(graph, list(graph.compartments))
 
-    def amounts(entry: Entry) -> Any:
+    def amounts(entry: EquationTerm) -> Any:
         return point.everywhere(entry.term.size, ex.free_variables(entry.compartment))
 
     gained = amounts(gain)
@@ -131,8 +146,11 @@ def _balances(graph: Graph, gain: Entry, entries: list[Entry]) -> bool:
     return any(abs(gained.sum() - total) <= 1e-12 * np.abs(gained).sum() for total in totals)
 
 
-def _remainder(splitter: Splitter, loss: Entry, is_left: Any) -> list[Entry]:
-    """The loss at the end of a chain."""
+def _remainder(splitter: TermSplitter, loss: EquationTerm, is_left: Any) -> list[EquationTerm]:
+    """Return the loss at the end of a chain, where the mask `is_left` says that no move takes it.
+
+    Raises `_Unclear` unless those strata are just the first or the last of one axis.
+    """
     if not is_left.any():
         return []
     for k, index in enumerate(ex.indices_of(loss.compartment)):
@@ -145,7 +163,10 @@ def _remainder(splitter: Splitter, loss: Entry, is_left: Any) -> list[Entry]:
     raise _Unclear
 
 
-def _at_label(splitter: Splitter, entry: Entry, variable: ex.Variable, position: int) -> list[Entry]:
+def _at_label(
+    splitter: TermSplitter, entry: EquationTerm, variable: ex.Variable, position: int
+) -> list[EquationTerm]:
+    """Return the terms of an entry with `variable` fixed at a position, and `if`s on labels decided."""
     labels = splitter.graph.axes[variable[0]]
     at = {variable: ex.Index(variable[0], None, position)}
 
@@ -160,12 +181,12 @@ def _at_label(splitter: Splitter, entry: Entry, variable: ex.Variable, position:
     ):
         size = size.operands[1 if _holds(splitter.graph, size.operands[0]) else 2]
     signed = size if entry.term.sign > 0 else ex.Minus((size,))
-    terms: list[Term] = [x._replace(span=entry.term.span) for x in splitter.terms(signed)]
-    return [Entry(fixed(entry.compartment), x, splitter.coefficient(x)) for x in terms]
+    terms: list[SignedTerm] = [x._replace(span=entry.term.span) for x in splitter.terms(signed)]
+    return [EquationTerm(fixed(entry.compartment), x, splitter.coefficient(x)) for x in terms]
 
 
 def _labelled(expr: ex.Expr, axis: str, labels: tuple[str, ...]) -> Any:
-    """With the word that prints each fixed position."""
+    """Return `expr` with each fixed index on `axis` given its label, for printing."""
     if isinstance(expr, ex.Index) and expr.axis == axis and not expr.variable:
         word = labels[expr.offset] if 0 <= expr.offset < len(labels) else str(expr.offset + 1)
         return dataclasses.replace(expr, word=word)
@@ -175,15 +196,20 @@ def _labelled(expr: ex.Expr, axis: str, labels: tuple[str, ...]) -> Any:
 
 
 def _is_of_labels(condition: ex.Expr) -> bool:
+    """Return whether the condition reads only indices and numbers."""
     return not any(isinstance(x, ex.Name | ex.Tally | ex.Table) for x in ex.walk(condition))
 
 
 def _holds(graph: Graph, condition: ex.Expr, over: tuple[ex.Variable, ...] = ()) -> Any:
+    """Return the truth of a condition on labels, with an axis for each variable in `over`."""
     return Broadcaster(graph.axes, lambda _: np.nan)(condition, over) != 0
 
 
-def _in_own_strata(splitter: Splitter, entry: Entry) -> list[Entry]:
-    """A term that an `if` keeps to one label, as the first stage's infection, is a term of that stratum."""
+def _in_own_strata(splitter: TermSplitter, entry: EquationTerm) -> list[EquationTerm]:
+    """Return the entry as terms of one stratum if an `if` keeps it to one label, or else as it is.
+
+    Infection into the first stage of a chain is such a term.
+    """
     match entry.term.numerators:
         case (ex.If((condition, _, ex.ZERO)),) if not entry.term.whole and _is_of_labels(condition):
             over = ex.free_variables(condition)

@@ -1,4 +1,8 @@
-"""Takes the right-hand side of an equation apart into signed terms."""
+"""Takes the right-hand side of an equation apart into signed terms.
+
+Each term is the product of a *state part*, the factors that read the state, and a *coefficient*, the rest. In
+`beta * S * I` these are `S * I` and `beta`.
+"""
 
 import dataclasses
 import enum
@@ -23,12 +27,16 @@ _DEEPEST = 100
 
 
 class _Depth(enum.Enum):
+    """How far products of sums are multiplied out."""
+
     WRITTEN = enum.auto()
     STATE = enum.auto()  # differences too, though a share such as `1 - p` stays whole
     FULL = enum.auto()
 
 
-class Term(NamedTuple):
+class SignedTerm(NamedTuple):
+    """A signed product of factors, and the span of the written term that it comes from."""
+
     sign: int
     numerators: tuple[ex.Expr, ...]
     denominators: tuple[ex.Expr, ...]
@@ -38,13 +46,17 @@ class Term(NamedTuple):
 
     @property
     def size(self) -> ex.Expr:
+        """Return the term as a formula, without its sign."""
         return dataclasses.replace(
             self.whole or ex.multiply(list(self.numerators), list(self.denominators)), span=self.span
         )
 
 
-class Splitter:
-    """With `open_lets`, a let of the state (a force of infection, say) is split as if written out."""
+class TermSplitter:
+    """Splits rates into terms, and each term into its `state_part` and its `coefficient`.
+
+    With `open_lets`, a let of the state (a force of infection, say) is split as if written out.
+    """
 
     def __init__(self, graph: Graph, open_lets: bool, equations: Iterable[ex.Expr]) -> None:
         self.graph, self.open_lets = graph, open_lets
@@ -61,53 +73,62 @@ class Splitter:
         self._stocks = {as_difference(graph, x) for x in (*factors, *named)} - {None}
 
     def reads_state(self, expr: ex.Expr) -> bool:
+        """Return whether `expr` reads a compartment, a let of the state, or a flow's count."""
         return any(
             isinstance(node, ex.Tally) or (isinstance(node, ex.Name) and node.name in self.of_state)
             for node in ex.walk(expr)
         )
 
     def is_total(self, expr: ex.Expr) -> bool:
-        """Whether `expr` is a let that only adds up compartments."""
-        let = self.graph.lets.get(expr.name) if isinstance(expr, ex.Name) else None
-        value = let and (let.value.operands[0] if isinstance(let.value, ex.Total) else let.value)
+        """Return whether `expr` is a let that only adds up compartments."""
+        if not isinstance(expr, ex.Name) or expr.name not in self.graph.lets:
+            return False
+        value = self.graph.lets[expr.name].value
+        if isinstance(value, ex.Total):
+            value = value.operands[0]
         terms = value.operands if isinstance(value, ex.Sum) else ()
         return bool(terms) and all(isinstance(term, ex.Name) and term.name in self.of_state for term in terms)
 
-    def terms(self, rate: ex.Expr, opened: Container[Span] = ()) -> list[Term]:
-        """A difference that multiplies the state, as in `(1 - I - R) * I`, is one factor, which is what its
-        author means by it. Those in the `opened` terms are multiplied out."""
+    def terms(self, rate: ex.Expr, opened: Container[Span] = ()) -> list[SignedTerm]:
+        """Return the signed terms of a rate.
+
+        A difference that multiplies the state, as in `(1 - I - R) * I`, is one factor, which is what its
+        author means by it. Those in the terms at the `opened` spans are multiplied out.
+        """
         written = rate.operands if isinstance(rate, ex.Sum) else (rate,)
         depths = [(part, _Depth.STATE if part.span in opened else _Depth.WRITTEN) for part in written]
         return [term._replace(span=part.span) for part, depth in depths for term in self._split(part, depth)]
 
     def is_complement(self, factor: ex.Expr) -> bool:
-        """Whether it is `1 - exp(-x)`, or an eliminated compartment such as `N - I - R`."""
+        """Return whether it is like `1 - exp(-x)`, or an eliminated compartment such as `N - I - R`."""
         factor = self.graph.meant(factor)
-        taken = (
-            [t.operands[0] for t in factor.operands if isinstance(t, ex.Minus)]
-            if isinstance(factor, ex.Sum)
-            else []
-        )
+        if not isinstance(factor, ex.Sum):
+            return False
+        taken = [term.operands[0] for term in factor.operands if isinstance(term, ex.Minus)]
         return bool(taken) and all(
-            isinstance(t, ex.Name | ex.Call | ex.Sum) and self.reads_state(t) for t in taken
+            isinstance(term, ex.Name | ex.Call | ex.Sum) and self.reads_state(term) for term in taken
         )
 
     def is_difference(self, factor: ex.Expr) -> bool:
+        """Return whether it is a difference that reads the state and is meant as one factor."""
         return self.reads_state(factor) and self._is_one_factor(factor)
 
     def _is_one_factor(self, factor: ex.Expr) -> bool:
-        """Not so `beta * S - gamma`, which sets a gain against a loss."""
+        """Return whether it is a difference that is meant as one factor.
+
+        `beta * S - gamma` is not, since it sets a gain against a loss.
+        """
         factor = self.graph.meant(factor)
         terms = factor.operands if isinstance(factor, ex.Sum) else ()
         taken = [term for term in terms if isinstance(term, ex.Minus)]
         is_net_rate = self.reads_state(factor) and not all(map(self.reads_state, taken))
         return bool(taken) and not is_net_rate
 
-    def _state_part(self, term: Term) -> Monomial:
+    def _state_part(self, term: SignedTerm) -> Monomial:
         return self._monomial(term, of_state=True)
 
-    def _coefficient(self, term: Term) -> Polynomial:
-        """The factors of `term` that do not depend on the state, multiplied out."""
+    def _coefficient(self, term: SignedTerm) -> Polynomial:
+        """Return the factors of `term` that do not depend on the state, multiplied out."""
         numerators = [factor for factor in term.numerators if not self.reads_state(factor)]
         denominators = [factor for factor in term.denominators if not self.reads_state(factor)]
         polynomial: Polynomial = {}
@@ -120,22 +141,26 @@ class Splitter:
             polynomial[monomial] = polynomial.get(monomial, 0) + scale
         return {monomial: scale for monomial, scale in polynomial.items() if scale}
 
-    def _monomial(self, term: Term, of_state: bool) -> Monomial:
+    def _monomial(self, term: SignedTerm, of_state: bool) -> Monomial:
+        """Return the factors that read the state, or else those that do not, without numbers."""
         powers: Counter[str] = Counter()
         for factor, power in _powers(term):
             if self.reads_state(factor) == of_state and not _is_scale(factor):
                 powers[spelling_of(factor)] += power
         return frozenset((key, power) for key, power in powers.items() if power)
 
-    def _split(self, expr: ex.Expr, how: _Depth, depth: int = 0) -> list[Term]:
-        whole, fully = [Term(1, (expr,), (), expr.span)], how == _Depth.FULL
+    def _split(self, expr: ex.Expr, how: _Depth, depth: int = 0) -> list[SignedTerm]:
+        """Return the terms of `expr`. It stays one term if it is too deep, or would give too many."""
+        whole = [SignedTerm(1, (expr,), (), expr.span)]
+        fully = how == _Depth.FULL
         if depth > _DEEPEST or as_difference(self.graph, self.graph.meant(expr)) in self._stocks:
             return whole
 
-        def split(operand: ex.Expr) -> list[Term]:
+        def split(operand: ex.Expr) -> list[SignedTerm]:
             return self._split(operand, how, depth + 1)
 
-        def split_factor(k: int, factors: list[ex.Expr]) -> list[Term]:
+        def split_factor(k: int, factors: list[ex.Expr]) -> list[SignedTerm]:
+            """Return the terms of factor `k`. A difference that multiplies the state may stay whole."""
             factor, sign = factors[k], 1
             while isinstance(factor, ex.Minus):
                 factor, sign = factor.operands[0], -sign
@@ -143,7 +168,7 @@ class Splitter:
             if multiplies_state and (
                 self.is_complement(factor) or (how == _Depth.WRITTEN and self._is_one_factor(factor))
             ):
-                return [Term(sign, (factor,), (), factor.span)]
+                return [SignedTerm(sign, (factor,), (), factor.span)]
             return split(factors[k])
 
         terms = whole
@@ -155,7 +180,8 @@ class Splitter:
             case ex.Sum(operands) if fully or self.reads_state(expr) or not _is_share(expr):
                 terms = [term for operand in operands for term in split(operand)]
             case ex.Name(name) if name in self.graph.lets and not self.is_total(expr):
-                if self.open_lets if name in self.of_state else fully:
+                should_inline = self.open_lets if name in self.of_state else fully
+                if should_inline:
                     terms = split(ex.substitute(expr, {name: self.graph.lets[name].value}))
             case ex.If((condition, then, otherwise)) if self.reads_state(then) or self.reads_state(otherwise):
                 terms = [_guarded(term, condition) for term in split(then)]
@@ -178,21 +204,25 @@ def _is_scale(factor: ex.Expr) -> bool:
 
 
 def _is_share(total: ex.Sum) -> bool:
+    """Return whether the sum has a number and a subtracted term, as `1 - p` does."""
     return any(isinstance(term, ex.Minus) for term in total.operands) and any(map(_is_scale, total.operands))
 
 
-def _guarded(term: Term, condition: ex.Expr) -> Term:
+def _guarded(term: SignedTerm, condition: ex.Expr) -> SignedTerm:
+    """Return the term as `if condition then term else 0`."""
     return term._replace(numerators=(ex.If((condition, term.size, ex.ZERO)),), denominators=())
 
 
-def _joined(parts: tuple[Term, ...], product: ex.Product) -> Term:
+def _joined(parts: tuple[SignedTerm, ...], product: ex.Product) -> SignedTerm:
+    """Return the product of `parts`, one from each factor of `product`, over its denominators."""
     sign = -1 if sum(part.sign < 0 for part in parts) % 2 else 1
     numerators = tuple(factor for part in parts for factor in part.numerators)
     denominators = (*(factor for part in parts for factor in part.denominators), *product.denominators)
-    return Term(sign, numerators, denominators, product.span)
+    return SignedTerm(sign, numerators, denominators, product.span)
 
 
-def _powers(term: Term) -> Iterable[tuple[ex.Expr, int]]:
+def _powers(term: SignedTerm) -> Iterable[tuple[ex.Expr, int]]:
+    """Yield each factor with its power, 1 or -1. Products within products are flattened."""
     pending = [(factor, 1) for factor in term.numerators] + [(factor, -1) for factor in term.denominators]
     while pending:
         factor, power = pending.pop()
@@ -204,7 +234,7 @@ def _powers(term: Term) -> Iterable[tuple[ex.Expr, int]]:
 
 
 def spelling_of(expr: ex.Expr) -> str:
-    """A text that does not depend on the order of terms or factors."""
+    """Return a canonical text of `expr`, which does not depend on the order of terms or factors."""
     if isinstance(expr, ex.Product):
         return f"({_unordered(expr.numerators)})/({_unordered(expr.denominators)})"
     if isinstance(expr, ex.Sum):
@@ -220,7 +250,10 @@ def _unordered(operands: Iterable[ex.Expr]) -> str:
 
 
 def as_difference(graph: Graph, expr: ex.Expr) -> tuple[str, tuple[str, ...]] | None:
-    """One compartment less some others, all in the same stratum."""
+    """Return `("C", ("D", "R"))` for `C - R - D`, or None if `expr` is no such difference.
+
+    It must be one compartment less some others, all distinct and in the same stratum.
+    """
     terms = expr.operands if isinstance(expr, ex.Sum) else ()
     taken = [term.operands[0] for term in terms if isinstance(term, ex.Minus)]
     places = [*(term for term in terms if not isinstance(term, ex.Minus)), *taken]

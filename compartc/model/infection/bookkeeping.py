@@ -6,35 +6,44 @@ from compartc.model.infection.vanishing import Vanishing
 
 
 def counters(graph: Graph) -> list[str]:
-    """Those that gain only people who go elsewhere too, as `C` does in `S -> I + C`."""
+    """Return the compartments that only count people who go elsewhere too, as `C` does in `S -> I + C`."""
     drained = graph.ends(-1)
     read = graph.reads(*graph.rates)
-    moved = {spelling_of(flow.rate) for flow in graph.flows if flow.sources and flow.targets}
+    transfer_rates = {spelling_of(flow.rate) for flow in graph.flows if flow.sources and flow.targets}
 
     def receivers(flow: Flow) -> list[str]:
+        """Return the targets that really get the flow's people. Those that are drained or read come first."""
         if not flow.sources:
-            return [] if spelling_of(flow.rate) in moved else flow.ends(1)
-        room, found = -sum(flow.changes[name] for name in flow.ends(-1)), []
+            return [] if spelling_of(flow.rate) in transfer_rates else flow.ends(1)
+        unplaced = -sum(flow.changes[name] for name in flow.ends(-1))
+        names = []
         for name in sorted(flow.ends(1), key=lambda name: (name not in drained, name not in read)):
-            found += [name] * (room > 1e-9)
-            room -= flow.changes[name]
-        return found
+            if unplaced > 1e-9:
+                names.append(name)
+            unplaced -= flow.changes[name]
+        return names
 
     gaining = graph.ends(1) - drained
     gaining -= {name for flow in graph.flows for name in receivers(flow)}
-    return list(filter(gaining.__contains__, graph.compartments))
+    return [name for name in graph.compartments if name in gaining]
 
 
 def totals(graph: Graph) -> dict[str, list[str]]:
-    """Those that only lose what others lose too, as `N` may; each with where those people end."""
+    """Return the compartments that only lose what others lose too, as a population size `N` may.
+
+    Each is mapped to the compartments in which those people end.
+    """
     filled = graph.ends(1)
     drained: dict[str, list[Flow]] = {}
     for flow in graph.flows:
         for name in flow.ends(-1):
             drained.setdefault(name, []).append(flow)
-    found = {}
-    for name in (x for x in graph.compartments if x in drained and x not in filled):
-        losses, emptied = drained[name], Vanishing(graph, [name])
+    destinations = {}
+    for name in graph.compartments:
+        if name not in drained or name in filled:
+            continue
+        losses = drained[name]
+        emptied = Vanishing(graph, [name])
         if any(emptied.stops(flow.rate) for flow in losses):
             continue
         rates = {spelling_of(flow.rate) for flow in losses}
@@ -42,5 +51,5 @@ def totals(graph: Graph) -> dict[str, list[str]]:
         twins = [flow for flow in alike if Vanishing(graph, flow.ends(-1)).stops(flow.rate)]
         if {spelling_of(flow.rate) for flow in twins} == rates:
             ends = {x for flow in twins for x in flow.ends(1)} - drained.keys()
-            found[name] = list(filter(ends.__contains__, graph.compartments))
-    return found
+            destinations[name] = [end for end in graph.compartments if end in ends]
+    return destinations

@@ -9,12 +9,18 @@ from compartc.model.graph import Graph
 
 
 class Counts:
+    """Reads formulas as weighted sums of compartments, given which are infected and which healthy."""
+
     def __init__(self, graph: Graph, infected: Collection[str], healthy: Collection[str]) -> None:
         self._graph, self._infected, self._healthy = graph, infected, healthy
         self._of_let = Followed[str, Counter[str] | None](lambda name: self(graph.lets[name].value))
 
     def __call__(self, expr: ex.Expr) -> Counter[str] | None:
-        """The sign with which it counts each compartment, or None if it is no weighted sum."""
+        """Return how often each compartment is added, less how often it is subtracted.
+
+        Constant factors are ignored. The result is empty for a formula that reads no compartment, and None
+        for one that is not a weighted sum.
+        """
         match expr:
             case ex.Name(name) if name in self._graph.lets:
                 return self._of_let(name)
@@ -27,7 +33,10 @@ class Counts:
                 if isinstance(expr, ex.Sum | ex.Minus | ex.Total):
                     total: Counter[str] = Counter()
                     for part in parts:
-                        (total.subtract if isinstance(expr, ex.Minus) else total.update)(part)
+                        if isinstance(expr, ex.Minus):
+                            total.subtract(part)
+                        else:
+                            total.update(part)
                     return total
                 varying = [operand for operand, part in zip(operands, parts, strict=True) if part]
                 is_scaled = (
@@ -37,19 +46,24 @@ class Counts:
         return Counter()
 
     def is_total(self, expr: ex.Expr) -> bool:
-        """Whether it is a sum of both infected and healthy people. `N - S` is none."""
-        counted = (+(self(expr) or Counter())).keys() if isinstance(expr, ex.Sum | ex.Name | ex.Total) else ()
-        return any(x in self._infected for x in counted) and any(x in self._healthy for x in counted)
+        """Return whether it is a sum of both infected and healthy people. `N - S` is not."""
+        if not isinstance(expr, ex.Sum | ex.Name | ex.Total):
+            return False
+        counts = self(expr) or Counter()
+        added = [name for name, count in counts.items() if count > 0]
+        return any(x in self._infected for x in added) and any(x in self._healthy for x in added)
 
     def is_cases(self, expr: ex.Expr) -> bool:
-        """Whether it is a total less all but the infected, as `N - S - R` is."""
-        counts = (self(expr) if isinstance(expr, ex.Sum) else None) or Counter()
+        """Return whether it is a total less all but the infected, as `N - S - R` is."""
+        if not isinstance(expr, ex.Sum):
+            return False
+        counts = self(expr) or Counter()
         return 0 in counts.values() and all(
-            w == 0 or (w > 0 and x in self._infected) for x, w in counts.items()
+            count == 0 or (count > 0 and name in self._infected) for name, count in counts.items()
         )
 
     def is_complement(self, factor: ex.Expr) -> bool:
-        """Whether it stands for the susceptible, as the first factor of `(1 - I) * I` does."""
+        """Return whether it stands for the susceptible, as the first factor of `(1 - I) * I` does."""
         counts = self(factor) or Counter()
         weights = [counts[name] for name in self._infected]
         return min(weights) < 0 and max(weights) <= 0 and not isinstance(factor, ex.Minus)

@@ -13,7 +13,7 @@ _MOST_TRIED = 50
 
 
 class Drivers:
-    """Says which compartments a flow needs: it stops when all of them are empty."""
+    """Finds the *drivers* of flows: compartments such that the flow is 0 when all of them are empty."""
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
@@ -24,7 +24,10 @@ class Drivers:
         self._emptied = functools.cache(lambda *names: Vanishing(graph, names))
 
     def of(self, flow: Flow) -> frozenset[str] | None:
-        """None if it needs none. Where there is a choice, as in `S * I`, the source is not chosen."""
+        """Return the flow's drivers, or None if there are none.
+
+        Where there is a choice, as in `S * I`, the source is not chosen.
+        """
         sources = frozenset(share.compartment for share in flow.sources)
         targets = frozenset(share.compartment for share in flow.targets)
         # In `T + V -> I`, the virions come from the infected, and the cells do not.
@@ -33,13 +36,20 @@ class Drivers:
 
     @functools.cached_property
     def _feeds(self) -> dict[str, set[str]]:
-        found: dict[str, set[str]] = {name: set() for name in self.graph.compartments}
+        """Return, for each compartment, those that gain by a flow whose rate reads it."""
+        feeds: dict[str, set[str]] = {name: set() for name in self.graph.compartments}
         for flow in self.graph.flows:
             for name in self._read(flow.rate):
-                found[name].update(flow.ends(1))
-        return found
+                feeds[name].update(flow.ends(1))
+        return feeds
 
     def _needed(self, expr: ex.Expr, avoid: frozenset[str], prefer: frozenset[str]) -> frozenset[str] | None:
+        """Return compartments whose emptiness makes `expr` 0, or None if no such set is found.
+
+        Of several sets, it takes one without `avoid`; then a single compartment; then one with some of
+        `prefer`; and then the smallest.
+        """
+
         def any_of(operands: Iterable[ex.Expr]) -> frozenset[str] | None:
             options = [o for operand in operands if (o := self._needed(operand, avoid, prefer)) is not None]
             return min(
@@ -72,13 +82,16 @@ class Drivers:
         return None
 
     def _read(self, expr: ex.Expr) -> set[str]:
-        """The compartments that it reads, directly or through lets."""
+        """Return the compartments that `expr` reads, directly or through lets."""
         names = set(ex.names_in(expr))
         through_lets = [self._read_by(name) for name in names if name in self.graph.lets]
         return (names & self.graph.compartments.keys()).union(*through_lets)
 
     def _by_trial(self, expr: ex.Expr) -> frozenset[str] | None:
-        """For forms such as `1 - exp(-beta * I / N)`."""
+        """Return `_needed` for forms such as `1 - exp(-beta * I / N)`, by trial.
+
+        It empties all the compartments that are read, and then drops each one that need not be empty.
+        """
         read = self._read(expr)
         empty = [name for name in self.graph.compartments if name in read]
         if not empty or len(empty) > _MOST_TRIED:
@@ -90,13 +103,18 @@ class Drivers:
         if vanishes([]) or not vanishes(empty):
             return None
         for name in list(empty):
-            if vanishes(fewer := [other for other in empty if other != name]):
+            fewer = [other for other in empty if other != name]
+            if vanishes(fewer):
                 empty = fewer
         return frozenset(empty)
 
 
 def feedback_groups(graph: Graph) -> list[list[str]]:
-    """Sets of compartments that feed each other in a circle, and so can regrow from next to nothing."""
+    """Return the groups of compartments that feed each other in a cycle.
+
+    They can regrow from next to nothing. Each is a strongly connected component of the graph that joins a
+    flow's drivers to its targets.
+    """
     drivers = Drivers(graph)
     fed_by: dict[str, set[str]] = {name: set() for name in graph.compartments}
     for flow in graph.flows:

@@ -1,4 +1,8 @@
-"""Who is infected and who is susceptible, at given values. A flow whose rate is 0 has no say in that."""
+"""Who is infected and who is susceptible, at given values.
+
+A flow is *idle* if its rate is 0 at those values, whatever the state. It then has no say in the roles. A
+*pool* is a group of compartments that flows join, such as the hosts or the vectors.
+"""
 
 import contextlib
 from collections.abc import Collection
@@ -16,9 +20,13 @@ from compartc.runtime.r0.routes import Routes
 
 
 class Infection(NamedTuple):
-    """All lists of compartments are in the order of the spec."""
+    """The roles of compartments and flows that R0 and the disease-free equilibrium rest on.
+
+    All lists of compartments are in the order of the spec.
+    """
 
     infected: list[str]
+    # Whether the spec has no `infected` statement.
     is_inferred: bool
     # The positions of the flows that count as new infections.
     new_flows: list[int]
@@ -43,7 +51,7 @@ NO_INFECTION = Infection([], False, [], [], {}, [], [], [], [], [], False)
 
 
 def idle_at(graph: Graph, point: Point) -> list[int]:
-    """The flows that have the rate 0 whatever the state is."""
+    """Return the positions of the flows whose rate is 0 at the point's parameters, whatever the state."""
     values = {name: point.values[name] for name in ("t", *graph.inputs, *graph.parameters)}
     uniform = {name: float(np.max(x)) for name, x in values.items() if np.min(x) == np.max(x)}
     emptied = Vanishing(graph, (), uniform)
@@ -51,24 +59,33 @@ def idle_at(graph: Graph, point: Point) -> list[int]:
 
 
 def readings(graph: Graph) -> tuple[list[Roles], CompartcError | None]:
-    """The roles without the flows that are idle by default, if that matters; then those with all flows.
+    """Return the candidate roles, the preferred first, and the error of finding them with all flows.
 
-    The error says why the last are missing.
+    The roles without the flows that are idle by default come first, if leaving those out matters. The roles
+    with all flows follow, unless they cannot be found: the error then says why, and is otherwise None.
     """
-    found, refusal, idle = [], None, idle_at(graph, Point(graph, graph.clock.start, {}))
+    candidates = []
+    refusal = None
+    idle = idle_at(graph, Point(graph, graph.clock.start, {}))
     try:
-        found.append(whole := find_roles(graph, ()))
+        whole = find_roles(graph, ())
+        candidates.append(whole)
         idle = [k for k in idle if k not in whole.new_flows or k not in whole.contacts]
     except CompartcError as failure:
         refusal = failure
-    with contextlib.suppress(CompartcError):
-        if idle and (fewer := find_roles(graph, idle)) and (not found or _improves(fewer, found[0])):
-            found.insert(0, fewer)
-    return found, refusal
+    if idle:
+        with contextlib.suppress(CompartcError):
+            fewer = find_roles(graph, idle)
+            if not candidates or _improves(fewer, candidates[0]):
+                candidates.insert(0, fewer)
+    return candidates, refusal
 
 
 def _improves(fewer: Roles, whole: Roles) -> bool:
-    """It does not if a source of infection is taken for healthy, just because nobody gets there."""
+    """Return whether the roles without the idle flows differ from those with all, and are sound.
+
+    They are not sound if a source of infection is taken for healthy, just because nobody gets there.
+    """
     is_other = (fewer.infected, fewer.active) != (whole.infected, whole.active)
     running = [k for k in whole.new_flows if k not in fewer.idle]
     lost = set(fewer.new_flows) & set(whole.contacts) - set(fewer.contacts)
@@ -76,10 +93,14 @@ def _improves(fewer: Roles, whole: Roles) -> bool:
 
 
 def find_infection(graph: Graph, point: Point | None = None) -> Infection:
-    """At the defaults, or at `point`. Raises CompartcError where R0 could be miscounted."""
-    found, refusal = readings(graph := without_delays(graph))
+    """Return the roles at `point`, or else at the defaults.
+
+    Raises CompartcError where R0 could be miscounted.
+    """
+    graph = without_delays(graph)
+    candidates, refusal = readings(graph)
     idle = idle_at(graph, point or Point(graph, graph.clock.start, {}))
-    roles = next((roles for roles in found if set(roles.idle).issubset(idle)), None)
+    roles = next((roles for roles in candidates if set(roles.idle).issubset(idle)), None)
     if roles is None:
         assert refusal
         raise refusal
@@ -87,7 +108,7 @@ def find_infection(graph: Graph, point: Point | None = None) -> Infection:
 
 
 def unclear_infection(graph: Graph) -> list[Diagnostic]:
-    """What the analysis would ask of the spec's author."""
+    """Return as warnings the errors that the analysis would raise about who is infected."""
     try:
         find_infection(graph)
     except CompartcError as refusal:
@@ -99,7 +120,9 @@ def unclear_infection(graph: Graph) -> list[Diagnostic]:
 
 
 def infection_with(graph: Graph, roles: Roles, idle: Collection[int]) -> Infection:
-    routes, active = Routes(network_of(graph), roles.infected, set(roles.contacts), set(idle)), roles.active
+    """Return the `Infection` that follows from `roles` when the flows at `idle` have the rate 0."""
+    routes = Routes(network_of(graph), roles.infected, set(roles.contacts), set(idle))
+    active = roles.active
     return Infection(
         infected=roles.infected,
         is_inferred=not graph.infected,
@@ -119,8 +142,9 @@ def infection_with(graph: Graph, roles: Roles, idle: Collection[int]) -> Infecti
 
 
 def hosts(graph: Graph, infection: Infection) -> list[str]:
-    """The first pool in which infection moves anyone: people, say, and not vectors or bacteria."""
+    """Return the first pool in which infection moves anyone: people, say, and not vectors or bacteria."""
     new = [graph.flows[k] for k in infection.new_flows]
-    entered = {name for flow in [x for x in new if x.sources] or new for name in flow.changes}
+    moving = [flow for flow in new if flow.sources] or new
+    entered = {name for flow in moving for name in flow.changes}
     names = list(graph.compartments)
     return next((pool for pool in pools(graph, names) if entered.intersection(pool)), names)

@@ -24,11 +24,16 @@ class Difference(NamedTuple):
 
     @property
     def formula(self) -> ex.Expr:
+        """Return `whole` less the `parts`, in the names of the original graph."""
         return ex.subtract(ex.Name(self.whole), *map(ex.Name, self.parts))
 
 
 def in_prevalence(graph: g.Graph) -> tuple[g.Graph, list[Difference]]:
-    """The same flows in the same order. Each difference comes after those that are its parts."""
+    """Return the graph with differences of running totals as its states, and those differences.
+
+    It has the same flows in the same order, and each total that was replaced becomes a let. Each difference
+    comes after those that are its parts. A graph with no such difference is returned as it is.
+    """
     differences = _differences(graph)
     if not differences:
         return graph, []
@@ -37,9 +42,10 @@ def in_prevalence(graph: g.Graph) -> tuple[g.Graph, list[Difference]]:
     known = {(x.whole, x.parts): x.name for x in differences}
 
     def rewritten(expr: ex.Expr) -> ex.Expr:
-        if (found := as_difference(graph, expr)) in known:
-            assert found and isinstance(expr, ex.Sum)
-            return ex.reference(known[found], _indices(expr), expr.span)
+        difference = as_difference(graph, expr)
+        if difference in known:
+            assert difference and isinstance(expr, ex.Sum)
+            return ex.reference(known[difference], _indices(expr), expr.span)
         return ex.map_operands(expr, rewritten)
 
     def moved(place: ex.Name, name: str) -> ex.Name:
@@ -70,6 +76,7 @@ def in_prevalence(graph: g.Graph) -> tuple[g.Graph, list[Difference]]:
             )
             for side in ("sources", "targets")
         }
+        # What a subtracted total gains, the difference loses.
         sides["sources"] += tuple(
             share.model_copy(update={"place": moved(share.place, x.name)})
             for share in flow.targets
@@ -91,6 +98,7 @@ def in_prevalence(graph: g.Graph) -> tuple[g.Graph, list[Difference]]:
 
 
 def _differences(graph: g.Graph) -> list[Difference]:
+    """Return the differences of running totals that the rates read, each after its parts."""
     drained = {share.compartment for flow in graph.flows for share in flow.sources}
     totals = {share.compartment for flow in graph.flows for share in flow.targets} - drained
     if (
@@ -99,16 +107,18 @@ def _differences(graph: g.Graph) -> list[Difference]:
     ):
         return []
     names = {as_difference(graph, let.value): name for name, let in graph.lets.items()}
-    found: dict[str, Difference] = {}
+    unordered: dict[str, Difference] = {}
     for node in graph.nodes(*graph.rates):
         if (pair := as_difference(graph, node)) and totals.issuperset([pair[0], *pair[1]]):
             unnamed = Difference("", *pair)
-            found.setdefault(pair[0], unnamed._replace(name=names.get(pair) or show(unnamed.formula)))
+            unordered.setdefault(pair[0], unnamed._replace(name=names.get(pair) or show(unnamed.formula)))
     ordered: dict[str, Difference] = {}
-    while ready := {x: d for x, d in found.items() if found.keys().isdisjoint(d.parts)}:
-        ordered, found = ordered | ready, {x: d for x, d in found.items() if x not in ready}
+    while ready := {x: d for x, d in unordered.items() if unordered.keys().isdisjoint(d.parts)}:
+        ordered |= ready
+        unordered = {x: d for x, d in unordered.items() if x not in ready}
     return list(ordered.values())
 
 
 def _indices(total: ex.Sum) -> tuple[ex.Index, ...]:
+    """Return the indices of the first term that is added."""
     return next(ex.indices_of(term) for term in total.operands if isinstance(term, ex.Name))

@@ -1,4 +1,9 @@
-"""Which compartments carry infection, and which flows are new infections."""
+"""Which compartments carry infection, and which flows are new infections.
+
+This is the choice that the next-generation matrix needs: each flow into an infected compartment is either a
+*new infection* or a *transfer*. An *inflow* is a flow without a source. A flow's *drivers* are compartments
+without which its rate is 0 (see `feedback.py`).
+"""
 
 from collections.abc import Collection, Iterable
 from typing import NamedTuple
@@ -17,7 +22,10 @@ Edges = dict[str, set[str]]
 
 
 class Roles(NamedTuple):
-    """They hold while the flows in `idle` have the rate 0. Compartments are in the order of the spec."""
+    """The infected compartments and the new infections, while the flows at `idle` have the rate 0.
+
+    Compartments are in the order of the spec, and flows are given by their positions.
+    """
 
     idle: list[int]
     infected: list[str]
@@ -29,6 +37,7 @@ class Roles(NamedTuple):
 
 
 def network_of(graph: Graph) -> Network:
+    """Return the structure of the graph without its formulas, as the runtime's `Routes` needs it."""
     passages = [Passage(flow.label, flow.changes, is_signed(flow)) for flow in graph.flows]
     filled = [name for name, item in graph.compartments.items() if item.initial != ex.ZERO]
     named = [setting.target for setting in graph.dfe]
@@ -36,23 +45,30 @@ def network_of(graph: Graph) -> Network:
 
 
 def is_signed(flow: Flow) -> bool:
-    """Whether it is meant to run both ways: a lone term of an equation, or a net flow, `k * A - l * B`."""
+    """Return whether the flow is meant to run both ways.
+
+    That is so for a lone term of an equation, an integral, and a net flow such as `k * A - l * B`.
+    """
     if not (flow.sources and flow.targets):
         return flow.from_equation or not flow.effects
-    sources, targets = ({share.place for share in side} for side in (flow.sources, flow.targets))
-    factors = ex.factors_of(flow.rate)
-    return any(
-        any(isinstance(term, ex.Minus) and not targets.isdisjoint(ex.walk(term)) for term in x.operands)
-        and any(
-            not isinstance(term, ex.Minus) and not sources.isdisjoint(ex.walk(term)) for term in x.operands
-        )
-        for x in factors
-        if isinstance(x, ex.Sum)
-    )
+    sources = {share.place for share in flow.sources}
+    targets = {share.place for share in flow.targets}
+    for factor in ex.factors_of(flow.rate):
+        if not isinstance(factor, ex.Sum):
+            continue
+        subtracted = (term for term in factor.operands if isinstance(term, ex.Minus))
+        added = (term for term in factor.operands if not isinstance(term, ex.Minus))
+        subtracts_target = any(not targets.isdisjoint(ex.walk(term)) for term in subtracted)
+        if subtracts_target and any(not sources.isdisjoint(ex.walk(term)) for term in added):
+            return True
+    return False
 
 
 def find_roles(graph: Graph, idle: Collection[int]) -> Roles:
-    """As if those flows were not there. Raises CompartcError where R0 could be miscounted."""
+    """Return the roles as if the flows at `idle` were not there.
+
+    Raises CompartcError where R0 could be miscounted.
+    """
     running = [k for k in range(len(graph.flows)) if k not in idle]
     fewer = graph.model_copy(update={"flows": tuple(graph.flows[k] for k in running)})
     named = set(graph.infected or _infer_infected(fewer))
@@ -72,18 +88,22 @@ def find_roles(graph: Graph, idle: Collection[int]) -> Roles:
 
 
 def _active(graph: Graph) -> list[str]:
+    """Return the compartments that a rate reads or a flow drains. The others only accumulate."""
     read = graph.reads(*graph.rates)
     drained = graph.ends(-1)
     return [name for name in graph.compartments if name in read or name in drained]
 
 
 def pools(graph: Graph, names: list[str]) -> list[list[str]]:
-    """The groups of these compartments that flows join, such as hosts and vectors."""
+    """Return the groups of these compartments that flows join, such as hosts and vectors."""
     return joined_groups(names, (flow.changes for flow in graph.flows))
 
 
 def shared_axes(graph: Graph, names: list[str]) -> list[str]:
-    """People return to the susceptible within their own strata of these axes."""
+    """Return the axes that all these compartments have.
+
+    People return to the susceptible within their own strata of these axes.
+    """
     return [
         axis
         for axis in dict.fromkeys(graph.axes_of(names[0]))
@@ -92,9 +112,10 @@ def shared_axes(graph: Graph, names: list[str]) -> list[str]:
 
 
 def _infer_infected(graph: Graph) -> list[str]:
-    """The circles of compartments that grow by contact with one outside."""
+    """Return the compartments of the feedback groups that grow by contact with a compartment outside."""
     drivers = Drivers(graph)
-    by_kind: dict[str, list[list[str]]] = {}
+    by_flow: list[list[str]] = []
+    by_inflow: list[list[str]] = []
     for group in feedback_groups(graph):
         entering = [
             flow
@@ -103,14 +124,16 @@ def _infer_infected(graph: Graph) -> list[str]:
         ]
         outside = Vanishing(graph, graph.compartments.keys() - set(group))
         if any(set(flow.ends(-1)) - set(group) or flow.role == "new" for flow in entering):
-            by_kind.setdefault("by a flow", []).append(group)
+            by_flow.append(group)
         elif any(outside.stops(flow.rate) or _is_saturating(graph, flow, drivers) for flow in entering):
-            by_kind.setdefault("by an inflow", []).append(group)
+            by_inflow.append(group)
     # An immune response or a predator also grows by contact, so an inflow settles it only if it is alone.
-    groups = by_kind.get("by a flow") or by_kind.get("by an inflow", [])
-    if len(groups) > 1 and len(whole := [x for x in groups if not _converts(graph, x)]) == 1:
-        groups = whole
-    is_doubtful = "by a flow" not in by_kind or any(_preys(graph, group, drivers) for group in groups)
+    groups = by_flow or by_inflow
+    if len(groups) > 1:
+        not_predators = [group for group in groups if not _converts(graph, group)]
+        if len(not_predators) == 1:
+            groups = not_predators
+    is_doubtful = not by_flow or any(_preys(graph, group, drivers) for group in groups)
     if not groups or (len(groups) > 1 and is_doubtful):
         message = "cannot tell which compartments carry infection"
         raise CompartcError(graph.fault("E301", None, message, "list them, as in `infected E, I`"))
@@ -118,7 +141,7 @@ def _infer_infected(graph: Graph) -> list[str]:
 
 
 def _converts(graph: Graph, group: list[str]) -> bool:
-    """Whether it gains only a share of all that others lose to it, as a predator does."""
+    """Return whether the group gains only a share of all that others lose to it, as a predator does."""
     rests = {
         x for flow in graph.flows if not flow.targets for x in ex.walk(flow.rate) if isinstance(x, ex.Minus)
     }
@@ -127,31 +150,31 @@ def _converts(graph: Graph, group: list[str]) -> bool:
 
 
 def _preys(graph: Graph, group: list[str], drivers: Drivers) -> bool:
-    """Whether contact with the group removes others outright, as a predator's does."""
+    """Return whether contact with the group removes others outright, as contact with a predator does."""
     removals = (flow for flow in graph.flows if not flow.targets and set(flow.ends(-1)) - set(group))
     return any((drivers.of(flow) or set()) & set(group) for flow in removals)
 
 
 def _is_saturating(graph: Graph, flow: Flow, drivers: Drivers) -> bool:
-    """Whether an inflow is `b * y * (1 - x)`: contact with a compartment that has been eliminated."""
-    (target, *_), needed = flow.ends(1), drivers.of(flow) or frozenset()
+    """Return whether an inflow is like `b * y * (1 - x)`: contact with an eliminated compartment."""
+    target = flow.ends(1)[0]
+    needed = drivers.of(flow)
     nodes = graph.nodes(flow.rate)
     subtracted = (node for node in nodes if isinstance(node, ex.Minus))
     return bool(needed) and any(target in graph.reads(node) for node in subtracted)
 
 
 def _has_eliminated_susceptible(graph: Graph, flow: Flow) -> bool:
-    """Whether an inflow reads `1 - e - v`: a total less the compartments that its susceptible move to.
+    """Return whether an inflow reads a total less the compartments that the susceptible move to.
 
-    `1 - B / K` may be a carrying capacity, so one compartment counts only if it stands bare.
+    An example is `1 - e - v`. But `1 - B / K` may be a carrying capacity, so one compartment counts only if
+    it stands bare.
     """
     targets = set(flow.ends(1))
     for node in graph.nodes(flow.rate):
-        taken = (
-            [x.operands[0] for x in node.operands if isinstance(x, ex.Minus)]
-            if isinstance(node, ex.Sum)
-            else []
-        )
+        if not isinstance(node, ex.Sum):
+            continue
+        taken = [term.operands[0] for term in node.operands if isinstance(term, ex.Minus)]
         read = graph.reads(*taken) & graph.compartments.keys()
         if read & targets and (len(read) > 1 or all(isinstance(x, ex.Name) for x in taken)):
             return True
@@ -159,6 +182,10 @@ def _has_eliminated_susceptible(graph: Graph, flow: Flow) -> bool:
 
 
 def _refuse_relapse(graph: Graph, routes: Routes, uninfected: Vanishing) -> None:
+    """Raise E302 if a compartment that infection leads to feeds the infected without contact.
+
+    R0 would miss those cases, unless that compartment is listed as infected too.
+    """
     infected, downstream = routes.infected, routes.downstream
     cleared = Vanishing(graph, infected | downstream)
     for flow in graph.flows:
@@ -180,6 +207,7 @@ def _refuse_relapse(graph: Graph, routes: Routes, uninfected: Vanishing) -> None
 
 
 def _new_flows(graph: Graph, infected: list[str]) -> list[int]:
+    """Return the positions of the flows that are new infections, or raise E303 if that is unclear."""
     carriers, drivers = set(infected), Drivers(graph)
     new: list[int] = []
     transfers: Edges = {name: set() for name in infected}
@@ -216,8 +244,13 @@ def _new_flows(graph: Graph, infected: list[str]) -> list[int]:
 
 
 def _refuse_hidden_cases(graph: Graph, carriers: set[str], new: list[Flow]) -> None:
-    """In `b * S * (N - S)` the cases are a difference, so no slope by the infected finds them."""
-    for flow in new if graph.reads(*(flow.rate for flow in new)).isdisjoint(carriers) else ():
+    """Raise E303 if the new infections read the cases only as a difference.
+
+    In `b * S * (N - S)`, no derivative with respect to an infected compartment finds them.
+    """
+    if not graph.reads(*(flow.rate for flow in new)).isdisjoint(carriers):
+        return
+    for flow in new:
         nodes = graph.nodes(flow.rate)
         if any(isinstance(x, ex.Minus) and graph.reads(x) & graph.compartments.keys() for x in nodes):
             message = f"`{flow.label}` is a new infection, but its rate reads no infected compartment"
@@ -226,7 +259,7 @@ def _refuse_hidden_cases(graph: Graph, carriers: set[str], new: list[Flow]) -> N
 
 
 def _differs_by_stratum(graph: Graph, flow: Flow) -> bool:
-    """Whether an `if` on the indices chooses between terms of the state."""
+    """Return whether an `if` on the indices chooses between terms that read the state."""
     return any(
         ex.free_variables(node.operands[0]) and graph.reads(*node.operands[1:]) & graph.compartments.keys()
         for node in graph.nodes(flow.rate)
@@ -235,7 +268,7 @@ def _differs_by_stratum(graph: Graph, flow: Flow) -> bool:
 
 
 def _is_next_stage(graph: Graph, flow: Flow) -> bool:
-    """A term such as `sigma * E[k - 1]` in the equation of `E[k]`."""
+    """Return whether the flow is a term such as `sigma * E[k - 1]` in the equation of `E[k]`."""
     factors = ex.factors_of(flow.rate)
     own = [
         x for x in factors if isinstance(x, ex.Element) and x.name in flow.changes and x not in flow.effects
@@ -245,7 +278,10 @@ def _is_next_stage(graph: Graph, flow: Flow) -> bool:
 
 
 def _is_between_strata(graph: Graph, flow: Flow) -> bool:
-    """A term of an equation that adds up its own compartment: movement, or births to the infected."""
+    """Return whether the flow is a term of an equation that sums over its own compartment.
+
+    That may be movement, or births to the infected.
+    """
     totals = (node for node in graph.nodes(flow.rate) if isinstance(node, ex.Total))
     return flow.from_equation and any(flow.changes.keys() & graph.reads(total) for total in totals)
 
@@ -253,9 +289,15 @@ def _is_between_strata(graph: Graph, flow: Flow) -> bool:
 def _inflows_that_close_loops(
     graph: Graph, carriers: set[str], transfers: Edges, inflows: dict[int, set[str]], drivers: Drivers
 ) -> list[int]:
-    """An inflow that the infected drive is a transfer, such as shedding, unless that makes a loop."""
+    """Return the positions of those `inflows` that are new infections.
+
+    An inflow that the infected drive is a transfer, such as shedding, unless that makes a loop of transfers.
+    `transfers` maps each infected compartment to those that it passes people to, and `inflows` maps each
+    undecided flow to the infected compartments that drive it. Raises E303 if one stays unclear.
+    """
 
     def on_loop(k: int, others: Iterable[int]) -> bool:
+        """Return whether inflow `k` leads back to its drivers, by transfers and the `others`."""
         edges = {name: set(targets) for name, targets in transfers.items()}
         for other in others:
             for feeder in inflows[other]:

@@ -10,15 +10,22 @@ from compartc.model.graph import Graph
 
 
 class Vanishing:
+    """Constant folding, with the `empty` compartments at 0 and the `known` names at their values."""
+
     def __init__(self, graph: Graph, empty: Iterable[str], known: Mapping[str, float] | None = None) -> None:
-        self._lets, self._known = graph.lets, {**(known or {}), **dict.fromkeys(empty, 0.0)}
+        self._lets = graph.lets
+        self._known = {**(known or {}), **dict.fromkeys(empty, 0.0)}
         self._of_let = Followed[str, float | None](lambda name: self._value(graph.lets[name].value))
 
     def stops(self, expr: ex.Expr) -> bool:
+        """Return whether `expr` folds to 0, whatever the values of the other names are.
+
+        False means only that this could not be shown: terms that cancel, as in `x - x`, are not noticed.
+        """
         return self._value(expr) == 0
 
     def _value(self, expr: ex.Expr) -> float | None:
-        """None where it depends on other values."""
+        """Return the value of `expr`, or None if it depends on other values or is not finite."""
         if isinstance(expr, ex.Name):
             if expr.name in self._known:
                 return self._known[expr.name] if math.isfinite(self._known[expr.name]) else None
