@@ -10,6 +10,7 @@ import sys
 import threading
 import types
 from collections.abc import Callable
+from importlib.machinery import SourceFileLoader
 from pathlib import Path
 from typing import Any
 
@@ -111,6 +112,8 @@ def import_module(source: str, is_runtime: bool = False) -> types.ModuleType:
             module.__dict__.update(
                 __file__=str(path), _on_save=_note_stored, _on_miss=_note_compiling if is_runtime else None
             )
+            # The runtime hashes the module's file through its loader. Without one, no code is reused.
+            module.__loader__ = SourceFileLoader(name, str(path))
             try:
                 exec(compile(source, path, "exec"), module.__dict__)
             except BaseException:

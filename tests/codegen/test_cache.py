@@ -68,6 +68,12 @@ def test_a_cache_that_cannot_be_written(cache, tmp_path):
     assert final_value(tmp_path) == pytest.approx(2)
 
 
+def test_a_cached_module_can_read_its_own_file(cache):
+    """Machine code is named after a hash of that file, so without it none would ever be reused."""
+    source = "OWN = __loader__.get_data(__file__)\n"
+    assert source.encode() == store.import_module(source).OWN
+
+
 @pytest.mark.slow
 def test_machine_code_is_reused_and_counts_towards_the_limit(cache):
     def run(**environment):
