@@ -1,4 +1,4 @@
-"""From the values that a module's `parameters` is given, to its vectors."""
+"""Conversion between the values that a module's `parameters` is given and its vector `p`."""
 
 import difflib
 import itertools
@@ -16,18 +16,26 @@ Shapes = Mapping[str, tuple[int, ...]]
 def _known_values(
     given: dict[str, Any], shapes: Shapes, states: Sequence[str]
 ) -> tuple[dict[str, Any], int | None]:
-    """The values, with a last axis for the members of an ensemble; and their number, or None."""
+    """Check the given parameters, and return them as arrays with the number of ensemble members.
+
+    Strata are flattened, and members are the last axis. The number is None if no value varies by member.
+    """
     members = set()
     for name, value in given.items():
         if name not in shapes:
             near = difflib.get_close_matches(name, shapes, 1)
-            hint = f"did you mean {near[0]!r}?" if near else "see PARAMETERS"
-            hint = "pass initial values to simulate() as y0" if name in states else hint
+            if name in states:
+                hint = "pass initial values to simulate() as y0"
+            elif near:
+                hint = f"did you mean {near[0]!r}?"
+            else:
+                hint = "see PARAMETERS"
             raise TypeError(f"there is no parameter {name!r}: {hint}")
         if type(value) is float:
             given[name] = np.float64(value)  # Python's own would raise on overflow
             continue
-        value, shape = np.array(value, dtype=float), shapes[name]
+        value = np.array(value, dtype=float)
+        shape = shapes[name]
         if value.shape not in ((), shape):
             if value.shape[1:] != shape:
                 need = (
@@ -42,12 +50,15 @@ def _known_values(
 
 
 def _given(given: Mapping[str, Any], name: str, default: Any) -> Any:
-    """NaN leaves a stratum at its default."""
+    """Return a parameter's given value, or else its default. NaN leaves a stratum at its default."""
     return np.where(np.isnan(given[name]), default, given[name]) if name in given else default
 
 
 def _packed(members: int | None, values: Sequence[Any], sizes: Sequence[int] | None = None) -> Doubles:
-    """One vector, or a row for each member. With strata, each value has its size."""
+    """Return the values as one vector, or as an array with a row for each of `members`.
+
+    In a model with strata, `sizes` says how many entries each value fills.
+    """
     if members is None and sizes is None:
         return np.array(values, dtype=float)
     ends = [0, *itertools.accumulate([1] * len(values) if sizes is None else sizes)]
@@ -58,6 +69,7 @@ def _packed(members: int | None, values: Sequence[Any], sizes: Sequence[int] | N
 
 
 def by_name(p: Doubles, shapes: Shapes) -> dict[str, Any]:
+    """Return the parameters in `p` by name: a float for each, or an array if it has strata."""
     parts = np.split(p, np.cumsum([math.prod(shape) for shape in shapes.values()], dtype=int))
     return {
         name: x.reshape(shape) if shape else x.item()

@@ -1,4 +1,7 @@
-"""What generated NumPy code calls, for strata and for many times or members at once."""
+"""Helpers that generated NumPy code calls, for strata and for many times or members at once.
+
+Each `_NAME_array` is the elementwise form of the scalar operation `_NAME`.
+"""
 
 import base64
 import functools
@@ -60,16 +63,17 @@ def _sample_array(table: Doubles, t: Any) -> Any:
 
 @functools.cache
 def _grid(*spans: tuple[int, int]) -> Any:
-    """An array of each index's values, along an axis of its own."""
+    """Return an open mesh of loop indices: the range of each span, along an axis of its own."""
     return np.ix_(*(np.arange(*span) for span in spans))
 
 
 def _linked(row: Any, column: Any, partial: Any, weight: float, *grid: Any) -> Doubles:
+    """Return the chain rule's links over a grid of strata, as rows of (row, column, partial, weight)."""
     return np.stack(np.broadcast_arrays(row, column, partial, weight, *grid)[:4], axis=-1).reshape(-1, 4)
 
 
 def _scatter(vector: Doubles, indices: Any, operation: str, values: Any, *grid: Any) -> None:
-    """For strata that several turns of the loops come to."""
+    """Apply `=`, `+=` or `-=` to `vector[indices]`, where an index may occur several times."""
     shape = np.broadcast(indices, values, *grid).shape
     indices, values = _spread(indices, shape), _spread(values, shape)
     if operation == "=":
@@ -83,18 +87,20 @@ def _spread(values: Any, shape: tuple[int, ...]) -> Any:
 
 
 def _flat(values: Any, shape: tuple[int, ...]) -> Doubles:
-    """A copy: an event may go on to change what it is made from."""
+    """Return the values broadcast and flattened, as a copy: an event may go on to change them."""
     return _spread(values, shape).flatten()
 
 
 def _spread_batch(values: Any, shape: tuple[int, ...]) -> Doubles:
-    """The last axis is for times or members."""
+    """Return the values broadcast to `shape` and a last axis, which is for times or members."""
     return np.broadcast_to(values, (*shape, np.shape(values)[-1] if np.ndim(values) else 1))
 
 
 def _flat_batch(values: Any, shape: tuple[int, ...]) -> Doubles:
+    """Return the values as an array of shape (strata, times or members)."""
     return _spread_batch(values, shape).reshape(math.prod(shape), -1)
 
 
 def _unpacked(text: str) -> Doubles:
+    """Return the doubles that a module holds as compressed text in base 64."""
     return np.frombuffer(zlib.decompress(base64.b64decode(text)), "<f8").astype(float)

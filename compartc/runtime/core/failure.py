@@ -1,4 +1,4 @@
-"""How a generated module says what went wrong, or what is in doubt."""
+"""The exception by which a generated module reports an error, or describes a warning."""
 
 # The kind and the number of the flow, event, switch or compartment at fault.
 Origin = tuple[str, int]

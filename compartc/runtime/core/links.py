@@ -1,4 +1,8 @@
-"""Derivatives, added up from the terms of a chain rule: rows of (row, column, partial, weight)."""
+"""Jacobians, assembled by the chain rule.
+
+A node is a state, time or a let. A link is a row of (row, column, partial, weight): it adds `weight *
+partials[partial]` to the derivative of the node `row` by the node `column`.
+"""
 
 from typing import Any
 
@@ -9,14 +13,21 @@ Array = NDArray[np.floating[Any]]
 
 
 def link_values(links: Array, partials: Array) -> Array:
-    """A derivative that is not finite, as in an empty group, counts as 0. Members are a last axis."""
+    """Return each link's term, with members as a last axis if `partials` has them.
+
+    A derivative that is not finite, as in an empty group, counts as 0.
+    """
     values = (links[:, 3] * partials[links[:, 2].astype(int)].T).T
     return np.where(np.isfinite(values), values, 0.0)
 
 
 def assemble(links: Array, partials: Array, gradients: Array) -> None:
-    """A link to a column that `gradients` lacks is to a let's row."""
-    (rows, columns), values = links[:, :2].astype(int).T, link_values(links, partials)
+    """Fill `gradients`, of shape (nodes, variables), with each node's total derivatives.
+
+    A link whose column lies beyond the variables is to a let, and adds a multiple of that let's row.
+    """
+    rows, columns = links[:, :2].astype(int).T
+    values = link_values(links, partials)
     gradients[:] = 0.0
     direct = columns < gradients.shape[1]
     np.add.at(gradients, (rows[direct], columns[direct]), values[direct])
@@ -25,7 +36,7 @@ def assemble(links: Array, partials: Array, gradients: Array) -> None:
 
 
 def linked_nodes(links: Array, partials: Array, nodes: int) -> Any:
-    """A sparse matrix with the derivative of each node by those that it reads itself."""
+    """Return a sparse square matrix of each node's derivatives by the nodes that it reads directly."""
     from scipy.sparse import csr_array
 
     matrix = csr_array((link_values(links, partials), links[:, :2].astype(int).T), shape=(nodes, nodes))
@@ -34,7 +45,10 @@ def linked_nodes(links: Array, partials: Array, nodes: int) -> Any:
 
 
 def through_lets(matrix: Any, rows: Any, first_let: int, most: float = np.inf) -> Any:
-    """These rows, by the nodes before the lets. Paths that would add over `most` entries are left out."""
+    """Return the total derivatives of these rows of `matrix` by the nodes before the lets.
+
+    The chain rule stops at a level of lets that would add more than `most` entries.
+    """
     lets, reached = matrix[first_let:], matrix[rows]
     total = reached[:, :first_let]
     while reached[:, first_let:].nnz and np.diff(lets.indptr)[reached[:, first_let:].indices].sum() <= most:

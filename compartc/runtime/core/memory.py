@@ -1,4 +1,4 @@
-"""What the fields of a run can hold. Compiled, an array is a bare pointer: it has no length or slices."""
+"""The types of a run's fields. In compiled code an array is a bare pointer, without length or slices."""
 
 import inspect
 from collections.abc import Callable
@@ -12,17 +12,17 @@ Ints = NDArray[np.int64]
 Shorts = NDArray[np.int32]
 Words = NDArray[np.uint64]
 Bytes = NDArray[np.uint8]
-# Every function that a model gives the solvers: (a number of its own, t, y, env, out) to a number.
+# A function that a model gives the solvers. It takes (an integer, t, y, env, out), and returns a number.
 Kernel = Callable[[int, float, Doubles, Doubles, Doubles], float]
 # A part of the runtime that is compiled only once a run needs it. It takes the run's handle.
 Method = Callable[[Any], float]
 
-# How many numbers a pack holds: those are worked on at once, in vector instructions.
+# The length of a pack, which is a SIMD vector. Each position in it is a lane.
 LANES = 16
 
 
 def aligned_zeros(size: int, kind: Any = np.float64) -> NDArray[Any]:
-    """From the start of a cache line, and with room to end on a whole pack."""
+    """Return zeros that start on a cache line, and are padded to a whole number of packs."""
     count = (size // LANES + 1) * LANES * np.dtype(kind).itemsize
     memory = np.zeros(count + 64, dtype=np.uint8)
     start = -memory.ctypes.data % 64

@@ -1,4 +1,4 @@
-"""Outputs in the rows at which a run slides along a threshold: the mix of those on its two sides."""
+"""Outputs while a run slides along a threshold: the weighted mean of those on its two sides."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,11 +9,16 @@ from compartc.runtime.core.memory import Doubles
 
 
 def mixed(outputs: Callable[..., Sequence[Any]], first: int) -> Callable[..., Sequence[Any]]:
-    """The columns from `first` on are 0 off a threshold, and on it 1 plus the share of its upper side."""
+    """Return `outputs` wrapped so that it mixes the two sides of each threshold.
+
+    The columns from `first` on are 0 off a threshold, and on it 1 plus the weight of its upper side.
+    `outputs` itself reads 1 there as the lower side, and 2 as the upper.
+    """
 
     def of_rows(t: Doubles, y: Doubles, *rest: Any) -> Sequence[Any]:
         shares = y[first:]
-        if not (sliding := [k for k, share in enumerate(shares) if (share > 0).any()]):
+        sliding = [k for k, share in enumerate(shares) if (share > 0).any()]
+        if not sliding:
             return outputs(t, y, *rest)
         sides = np.concatenate([y[:first], np.minimum(shares, 1.0)])
         lower = totals = [np.array(x) for x in outputs(t, sides, *rest)]

@@ -1,33 +1,42 @@
-"""All that a generated module gives the runtime. Nothing else of it is used, but its public names."""
+"""The description of a model that a generated module gives the runtime.
+
+The runtime uses nothing else of a module, apart from its public names.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from compartc.runtime.core.memory import Doubles, Kernel
 
-# The first of some positions, and one past their last.
+# Half-open ranges of positions, as (start, stop).
 Ranges = Sequence[tuple[int, int]]
 
 
 class Statements(NamedTuple):
-    """Events, guards or flows. One over strata makes many, which are numbered up to its end."""
+    """The spec's statements of one kind: events, guards, delays or flows.
+
+    A statement over strata stands for many items, which are numbered consecutively. `ends` has one past the
+    last position of each statement.
+    """
 
     texts: Sequence[str] = ()
     ends: Sequence[int] = ()
 
     @property
     def total(self) -> int:
+        """Return the number of items in all statements."""
         return self.ends[-1] if self.ends else 0
 
     def holding(self, position: int) -> int:
+        """Return the index of the statement that the item at this position belongs to."""
         return next(k for k, end in enumerate(self.ends) if position < end)
 
 
 class Tape(NamedTuple):
-    """The rates as steps of arithmetic on Taylor series. `solving.series_kernels` says how to read it."""
+    """The rates as instructions on Taylor series. `ode.series_kernels` says how to read them."""
 
     nodes: int
-    # That of the constants, which are worked out first; and that of the rest.
+    # The instructions for the constants, which run first; and those for the rest.
     constants: Sequence[Sequence[Any]]
     code: Sequence[Sequence[Any]]
     # The nodes that hold numbers, those that hold values of `env`, and the arguments of `exp` and `tanh`.
@@ -37,28 +46,39 @@ class Tape(NamedTuple):
 
 
 class JumpNetwork(NamedTuple):
-    """The variables are the states, the running sums, the sums that are only enclosed, and time."""
+    """The flows of a stochastic model, and what depends on what.
+
+    Its variables are, in order: the states; the running sums, whose values are kept up to date; the enclosed
+    sums, of which only bounds are kept; and time.
+    """
 
     flows: Statements
     # Where the running sums end, and where time is.
     exact: int
     time: int
-    # How many there are of each.
+    # The numbers of terms in running sums, of terms in enclosed sums, and of thresholds.
     terms: int
     enclosed: int
     thresholds: int
+    # The states that are integrals over time.
     integrals: Sequence[int]
     # Rows of (list, item, the sum that it is a term of, change).
     links: Callable[[], Iterable[Doubles]]
+    # Whether to use Gillespie's direct method, and not thinning.
     is_direct: bool
     are_conditions_exact: bool
+    # Whether these change with time between jumps: rates; events' conditions; integrands and peaks.
     rates_drift: bool
     conditions_drift: bool
     followed_drift: bool
 
 
 class Thresholds(NamedTuple):
-    """The switches at which a rate jumps. From `holds` on, `env` has their holds and then their shares."""
+    """The switches on the state at which a rate jumps, and along which a run may slide.
+
+    From `holds` on, `env` has each one's hold (see `_held_sign`), and then each one's share: 0 unless it
+    slides, and then 1 plus the weight of its upper side.
+    """
 
     guards: Ranges
     holds: int
@@ -70,9 +90,13 @@ class Thresholds(NamedTuple):
 
 
 class Model(NamedTuple):
-    """`env` holds a copy of `p`, which events may change, and then what is constant between two stops.
+    """A model's sizes, layout and kernels.
 
-    | Kernel | Its own number | Writes to `out` | Returns |
+    A switch is a discontinuous part of a formula, such as a comparison. Switches are held fixed between
+    stops, which are the times at which one moves or an event fires. A guard watches a switch on the state.
+    `env` holds a copy of `p`, which events may change, and then what is constant between two stops.
+
+    | Kernel | Integer argument | Writes to `out` | Returns |
     |---|---|---|---|
     | refresh | The phase | (Sets the switches and constants in `env`) | The next known stop |
     | rates, partials | | The rate of each state; the distinct partial derivatives | |
@@ -146,8 +170,10 @@ class Model(NamedTuple):
 
     @property
     def recorded_positions(self) -> list[int]:
+        """Return the positions in `env` of the values that follow the states in each row."""
         return [k for span in self.recorded for k in range(*span)]
 
     @property
     def columns(self) -> int:
+        """Return the length of a row of results: the states, and the recorded values."""
         return len(self.labels) + sum(last - first for first, last in self.recorded)

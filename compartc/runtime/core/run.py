@@ -1,4 +1,8 @@
-"""What every kind of run has: its state, its rows, and the stops at which switches move and events fire."""
+"""What deterministic and stochastic runs share: their state, their rows of results, and events.
+
+A run goes from stop to stop. At a stop, switches are set and events fire; between stops, neither happens. A
+member is one set of parameters and initial values in an ensemble.
+"""
 
 from typing import Any, TypeVar
 
@@ -10,19 +14,21 @@ from compartc.runtime.core.operations import AFTER, ARRIVING, AT, slack
 from compartc.runtime.core.vectors import all_finite, copy_values, fill_values
 from compartc.runtime.jit.machine import fused, inner, kernel_pointer, new_runs, starting_at
 
-# Why a run stopped early.
+# The values of `Run.status`: why a run stopped early. It is 0 while all is well.
 STALLED, TOO_SLOW, BAD_START, CHATTER, EVENT_LOOP, BAD_ACTION, BAD_TIMING, BETWEEN_STEPS = range(1, 9)
 BAD_RATE, BELOW_ZERO, OVERFLOW, HALTED, BAD_DELAY, TANGLED, TOO_FREQUENT, SHORT_DELAY = range(9, 17)
-# What became of a member that was not simply solved.
+# A member's outcome, unless it is 0: something went negative; it failed; a count limited a flow or an event.
 NEGATIVE, FAILED, LIMITED = 1, 2, 3
 # A flag beside the outcome: the member was solved, but its numbers come with a warning.
 CAUTIONED = 4
+# It stands for no member, and is larger than any.
 NOBODY = 2**62
 
 
 class Run:
-    """Its fields are those of a struct in compiled code, and one serves member after member."""
+    """The state of a solver, which is reused for member after member. Compiled, it is a C struct."""
 
+    # What kernels and methods take to find the run: its address, or in plain Python the run itself.
     handle: int
     # Of the model
     start: float
@@ -36,6 +42,7 @@ class Run:
     frequency: int
     refresh: Kernel
     events: int
+    # For each event: whether it has set times, and whether it cannot fire at the very start.
     is_timed: Ints
     waits: Ints
     # Whether rows are written between the instant of a stop and what comes just after it.
@@ -58,6 +65,7 @@ class Run:
     # Of the member
     member: int
     schedule: Doubles
+    # The results, flattened from (times, columns); and the next row to write.
     rows: Doubles
     row: int
     t: float
@@ -65,21 +73,26 @@ class Run:
     env: Doubles
     steps: int
     status: int
+    # The event, guard, flow, delay or state that `status` is about.
     culprit: int
     # The flow or the threshold to warn of, counted from 1.
     caution: int
     caution_t: float
+    # The time of the next known stop.
     stop: float
     longest_step: float
     arrived_at: float
     phase: int
+    # How many events have fired at this stop.
     fired: int
     # Whether this stop has brought only the next row of a schedule.
     is_mild: int
     has_begun: int
+    # Each event's trigger, and then its next time; its trigger when last seen; whether it is yet to fire.
     due: Doubles
     last_due: Doubles
     pending: Doubles
+    # Scratch space: for the values whose peaks are tracked, and for two numbers.
     heights: Doubles
     unused: Doubles
 
@@ -88,16 +101,20 @@ AnyRun = TypeVar("AnyRun", bound=Run)
 
 
 def runs_of(kind: type[AnyRun], model: Model, count: int, own: dict[str, int], **common: Any) -> list[AnyRun]:
-    """Each has its `own` vectors, of these sizes. All have the `common` values."""
-    events, runs = model.events.total, new_runs(kind, count)
-    kinds = np.repeat(
-        np.array(model.event_kinds, dtype=np.int64).reshape(-1, 3), np.diff([0, *model.events.ends]), 0
-    )
+    """Return `count` new runs of a model.
+
+    `own` has the size of each vector that every run gets for itself. `common` has the fields that they share.
+    """
+    events = model.events.total
+    runs = new_runs(kind, count)
+    statement_kinds = np.array(model.event_kinds, dtype=np.int64).reshape(-1, 3)
+    kinds = np.repeat(statement_kinds, np.diff([0, *model.events.ends]), axis=0)
     common = {
-        **{
-            name: getattr(model, name)
-            for name in ("compartments", "public_size", "p_size", "env_size", "columns")
-        },
+        "compartments": model.compartments,
+        "public_size": model.public_size,
+        "p_size": model.p_size,
+        "env_size": model.env_size,
+        "columns": model.columns,
         **kernels_of(model, "refresh", "triggers", "fire", "watched"),
         "start": np.float64(model.start),
         "size": len(model.labels),
@@ -114,15 +131,22 @@ def runs_of(kind: type[AnyRun], model: Model, count: int, own: dict[str, int], *
         "examples": np.full(CAUTIONED + 1, NOBODY),
         "member": -1,
     } | common
-    sizes = {"y": len(model.labels), "env": model.env_size, "due": 2 * events, "last_due": events}
-    sizes |= {"pending": events, "heights": len(model.peaks), "unused": 2} | own
+    sizes = {
+        "y": len(model.labels),
+        "env": model.env_size,
+        "due": 2 * events,
+        "last_due": events,
+        "pending": events,
+        "heights": len(model.peaks),
+        "unused": 2,
+    } | own
     for run in runs:
         equip(run, common | {name: aligned_zeros(size) for name, size in sizes.items()})
     return runs
 
 
 def kernels_of(model: Model, *names: str) -> dict[str, Any]:
-    """Those of these that the model has. They are compiled now, if that is how it runs."""
+    """Return pointers to those of the named kernels that the model has. Numba compiles them now."""
     return {name: kernel_pointer(model.kernels[name]) for name in names if name in model.kernels}
 
 
@@ -133,7 +157,9 @@ def equip(run: Run, values: dict[str, Any]) -> None:
 
 @inner
 def begin_member(run: Run, p: Doubles, y0: Doubles) -> None:
-    run.t, run.arrived_at, run.end = run.start, run.start, run.times[run.row_count - 1]
+    """Reset the run to the start, with these parameters and initial values."""
+    run.t = run.arrived_at = run.start
+    run.end = run.times[run.row_count - 1]
     run.row = run.steps = run.status = run.caution = run.has_begun = 0
     copy_values(p, run.env, run.p_size)
     run.schedule = starting_at(p, run.p_size)
@@ -146,6 +172,7 @@ def begin_member(run: Run, p: Doubles, y0: Doubles) -> None:
 
 @fused
 def close_row(run: Run) -> None:
+    """Append the recorded values of `env` to the states in the present row, and move to the next."""
     for k in range(run.columns - run.size):
         run.rows[run.row * run.columns + run.size + k] = run.env[run.recorded[k]]
     run.row += 1
@@ -153,21 +180,24 @@ def close_row(run: Run) -> None:
 
 @inner
 def copy_row(run: Run) -> None:
+    """Write the present state as the next row."""
     copy_values(run.y, starting_at(run.rows, run.row * run.columns), run.size)
     close_row(run)
 
 
 @inner
 def note_peaks(run: Run, t: float, y: Doubles, heights: Doubles) -> None:
+    """Evaluate into `heights` the values whose peaks are tracked, and record any new maximum."""
     run.watched(run.handle, t, y, run.env, heights)
     for k in range(run.peaks):
         if heights[k] > run.env[run.peak_slots[k]]:
-            run.env[run.peak_slots[k]], run.env[run.peak_slots[k] + 1] = heights[k], t
+            run.env[run.peak_slots[k]] = heights[k]
+            run.env[run.peak_slots[k] + 1] = t
 
 
 @inner
 def record_stop(run: Run) -> bool:
-    """Writes the rows that fall on this stop. Returns whether the run goes on."""
+    """Write the rows that fall on this stop, and return whether the run goes on."""
     if run.peaks:
         note_peaks(run, run.t, run.y, run.heights)
     while run.row < run.row_count and run.times[run.row] <= run.t + slack(run.t):
@@ -177,17 +207,20 @@ def record_stop(run: Run) -> bool:
 
 @fused
 def arrive(run: Run) -> None:
-    run.phase, run.fired, run.is_mild = ARRIVING if run.events else AFTER, 0, 0
+    """Begin the first phase of a stop."""
+    run.phase = ARRIVING if run.events else AFTER
+    run.fired = run.is_mild = 0
     # A switch may move within rounding of an event's time, which must not fire it again.
     if run.events and run.t - run.arrived_at > 2.0 * slack(run.t):
         run.arrived_at = run.t
         for k in range(run.events):
-            run.last_due[k] = 0.0 if run.is_timed[k] else run.last_due[k]
+            if run.is_timed[k]:
+                run.last_due[k] = 0.0
 
 
 @inner
 def next_event(run: Run) -> int:
-    """Sets the switches at a stop. Returns the event to fire, or else -1 with the next stop in `run.stop`."""
+    """Set the switches at a stop. Return the event to fire, or -1 with the next stop in `run.stop`."""
     while not run.status:
         run.stop = run.refresh(run.phase, run.t, run.y, run.env, run.unused)
         event = _first_due(run) if run.events else -1
@@ -207,7 +240,7 @@ def next_event(run: Run) -> int:
 
 @inner
 def _first_due(run: Run) -> int:
-    """The first event in the file that has fallen due and not yet fired, or -1."""
+    """Return the first event in the spec that has fallen due and not yet fired, or -1."""
     run.triggers(0, run.t, run.y, run.env, run.due)
     first = -1
     for k in range(run.events):
@@ -225,6 +258,7 @@ def _first_due(run: Run) -> int:
 
 @inner
 def fire_event(run: Run, event: int) -> None:
+    """Apply an event's actions. With a schedule, event 0 loads its next row."""
     run.pending[event] = 0.0
     run.fired += 1
     run.is_mild = run.schedule_width > 0 and event == 0 and run.fired == 1
@@ -241,9 +275,10 @@ def fire_event(run: Run, event: int) -> None:
 
 @inner
 def longest_unwatched(run: Run, is_curved: int, has_series: bool) -> float:
-    """Nothing marks a pulse in a smooth function of time, so no step may be long enough to miss one.
+    """Return the longest step allowed, so that none misses a pulse in a smooth function of time.
 
-    A Taylor series sees all of a plain wave. Its steps need only leave enough samples in each period.
+    Nothing marks such a pulse. A Taylor series sees all of a plain wave, so its steps need only leave enough
+    samples in each period.
     """
     turn = np.pi if has_series and not is_curved else 0.1 * np.pi
     longest = (run.end - run.start) / 500 if is_curved else np.inf
@@ -254,6 +289,7 @@ def longest_unwatched(run: Run, is_curved: int, has_series: bool) -> float:
 
 @fused
 def with_caution(run: Run, outcome: int) -> int:
+    """Return the outcome, with the flag CAUTIONED if the run has a warning and did not fail."""
     return outcome + CAUTIONED if run.caution and outcome != FAILED else outcome
 
 

@@ -1,4 +1,4 @@
-"""What Python calls to run a model, whatever its kind."""
+"""The Python interface to the solvers, and the bodies of a module's `simulate` and `ensemble`."""
 
 import abc
 import warnings
@@ -16,6 +16,8 @@ from compartc.runtime.jit.machine import DEFAULT_THREADS, IS_COMPILED
 
 
 class Solved(NamedTuple):
+    """The outcome of each member of a batch, which is 0 if all went well, and the reasons for others."""
+
     outcomes: NDArray[np.int8]
     # For each bad outcome, and for CAUTIONED: its first member, and the reasons.
     examples: dict[int, tuple[int, list[SimulationError]]]
@@ -30,25 +32,36 @@ class Solved(NamedTuple):
 
 
 class Solver(abc.ABC):
-    """Any number of threads may use one."""
+    """The base of all solvers. Any number of threads may use one.
+
+    A workspace is a list of runs, one for each SIMD lane. Each call takes one from a pool, and puts it back.
+    """
 
     def __init__(self, model: Model) -> None:
-        self.model, self.columns, self.is_compiled = model, model.columns, IS_COMPILED
-        # Each is the runs of its lanes. A thread takes one for a call, and puts it back.
+        self.model = model
+        self.columns = model.columns
+        self.is_compiled = IS_COMPILED
         self._teams: list[list[Any]] = []
 
     @abc.abstractmethod
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
     ) -> Solved:
-        """Each member has a row of `p` and `y0`. `first` is the number of the first in the whole ensemble."""
+        """Solve a batch of members into `rows`, of shape (members, times, columns).
+
+        Each member has a row of `p` and `y0`. `first` is the number of the first in the whole ensemble.
+        """
 
     @abc.abstractmethod
-    def new_team(self) -> list[Any]: ...
+    def new_team(self) -> list[Any]:
+        """Return a run for each lane, with its vectors allocated."""
 
     @abc.abstractmethod
     def attend(self, team: list[Any], run: Any) -> tuple[int, list[SimulationError]]:
-        """To a run that calls for Python. Returns its outcome and the reasons; or 0, if it has none."""
+        """Deal with a run that the loop over members has handed back to Python.
+
+        Return its outcome and the reasons for it. The outcome is 0 if it is unfinished, or went well.
+        """
 
     @abc.abstractmethod
     def caution_of(self, run: Any) -> SimulationError:
@@ -57,12 +70,18 @@ class Solver(abc.ABC):
     def drive(
         self, members: Any, first: int, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, settings: Any
     ) -> Solved:
-        """`members` runs them, and returns the lane of a run that calls for Python, or -1 at the end."""
+        """Call the loop `members` until the batch is done, and collect the outcomes.
+
+        The loop returns -1 at the end. Before that it returns the lane of any run that needs Python: to
+        allocate something, or to put an error into words. The rows of failed members become NaN.
+        """
         try:
             team = self._teams.pop()
         except IndexError:
             team = self.new_team()
-        outcomes, leader, begun, cautioned = np.zeros(len(rows), np.int8), team[0], 0, None
+        leader = team[0]
+        outcomes = np.zeros(len(rows), np.int8)
+        begun = 0
         examples: dict[int, tuple[int, list[SimulationError]]] = {}
 
         def has_new_example(kind: int) -> bool:
@@ -70,23 +89,26 @@ class Solver(abc.ABC):
             return bool(leader.examples[kind] < known)
 
         while (lane := members(leader.handle, begun, times, p, y0, rows, outcomes, settings)) >= 0:
-            (outcome, troubles), begun = self.attend(team, team[lane]), int(leader.next_member)
+            outcome, troubles = self.attend(team, team[lane])
+            begun = int(leader.next_member)
             if has_new_example(outcome):
                 examples[outcome] = first + int(leader.examples[outcome]), troubles
             if has_new_example(CAUTIONED):
                 examples[CAUTIONED] = first + int(leader.examples[CAUTIONED]), [self.caution_of(team[lane])]
+        cautioned = None
         if CAUTIONED in examples:
             cautioned = outcomes >= CAUTIONED
             outcomes[cautioned] -= CAUTIONED
         if examples:
-            rows[outcomes == FAILED], leader.examples[:] = np.nan, NOBODY
+            rows[outcomes == FAILED] = np.nan
+            leader.examples[:] = NOBODY
         self._teams.append(team)
         return Solved(outcomes, examples, cautioned)
 
     def solve(
         self, times: Doubles, p: Doubles, y0: Doubles, *options: Any
     ) -> tuple[Doubles, list[SimulationError]]:
-        """The rows, and what to warn of."""
+        """Return one member's rows, of shape (times, columns), and its warnings. Raise if it fails."""
         rows = np.empty((1, len(times), self.columns))
         examples = self.solve_into(rows, times, p[None], y0[None], 0, *options).examples
         if not examples:
@@ -96,6 +118,7 @@ class Solver(abc.ABC):
         return rows[0], [trouble for _, troubles in examples.values() for trouble in troubles]
 
     def checked_times(self, given: Any) -> Doubles:
+        """Return the output times as an array. In a discrete model they are snapped to its steps."""
         times, start = np.array(given, dtype=float), self.model.start
         if times.ndim != 1 or not times.size or not np.isfinite(times).all():
             raise ValueError("the times must be a list of finite numbers")
@@ -111,13 +134,14 @@ class Solver(abc.ABC):
 
 
 def checked_vector(values: Any, size: int, fault: str) -> Doubles:
+    """Return the values as a new vector of this size, or raise ValueError with the message `fault`."""
     if np.shape(values) != (size,):
         raise ValueError(fault)
     return np.array(values, dtype=float)
 
 
 def simulated(solver: Solver, initial_state: Any, times: Any, p: Any, y0: Any, *options: Any) -> Doubles:
-    """A module's `simulate`."""
+    """Do the work of a module's `simulate`, and return an array of shape (times, states)."""
     model = solver.model
     p = checked_vector(p, model.p_size, "p must come from parameters()")
     y0 = initial_state(p) if y0 is None else y0
@@ -131,8 +155,10 @@ def simulated(solver: Solver, initial_state: Any, times: Any, p: Any, y0: Any, *
 def ensemble_of(
     solver: Solver, initial_state: Any, times: Any, p: Any, y0: Any, threads: Any, *options: Any
 ) -> Doubles:
-    """A module's `ensemble`."""
-    model, times, p = solver.model, solver.checked_times(times), np.array(p, dtype=float, order="C")
+    """Do the work of a module's `ensemble`, and return an array of shape (members, times, states)."""
+    model = solver.model
+    times = solver.checked_times(times)
+    p = np.array(p, dtype=float, order="C")
     if p.ndim != 2 or p.shape[1] != model.p_size:
         raise ValueError("each row of p_rows must come from parameters()")
     y0 = initial_state(p) if y0 is None else np.array(y0, dtype=float, order="C")
@@ -140,18 +166,19 @@ def ensemble_of(
         raise ValueError("y0_rows needs a row for each member, with one value for each of STATES")
     rows = np.empty((len(p), len(times), solver.columns))
     threads = threads or DEFAULT_THREADS
-    most = len(rows) // (8 * threads) + 1
+    batch_size = len(rows) // (8 * threads) + 1
 
     def solve(first: int) -> Solved:
-        some = slice(first, first + most)
-        return solver.solve_into(rows[some], times, p[some], y0[some], first, *options)
+        batch = slice(first, first + batch_size)
+        return solver.solve_into(rows[batch], times, p[batch], y0[batch], first, *options)
 
     with ThreadPoolExecutor(threads) as pool:
-        found = list(pool.map(solve, range(0, len(rows), most)))
-    for outcome, (member, troubles) in {
-        k: x for part in reversed(found) for k, x in part.examples.items()
-    }.items():
-        count = sum(part.members_with(outcome) for part in found)
+        results = list(pool.map(solve, range(0, len(rows), batch_size)))
+    examples: dict[int, tuple[int, list[SimulationError]]] = {}
+    for result in reversed(results):  # so that the earliest example of each outcome is kept
+        examples |= result.examples
+    for outcome, (member, troubles) in examples.items():
+        count = sum(result.members_with(outcome) for result in results)
         who = f"{count} members, such as member {member}" if count > 1 else f"member {member}"
         warnings.warn(f"in {who}: {troubles[0]}", RuntimeWarning, stacklevel=3)
     return rows[:, :, : model.public_size]

@@ -18,26 +18,31 @@ def all_finite(vector: Doubles, size: int) -> bool:
 
 
 def move_along(y: Doubles, h: float, slope: Doubles, out: Doubles, size: int) -> None:
+    """Set out = y + h * slope."""
     out[:size] = y[:size] + h * slope[:size]
 
 
 def total_size(vector: Doubles, first: int, last: int) -> float:
+    """Return the sum of the magnitudes in `vector[first:last]`."""
     return np.abs(vector[first:last]).sum()
 
 
 def extremes(vector: Doubles, size: int) -> tuple[float, float]:
-    """The smallest magnitude that is not 0, and the largest."""
+    """Return the smallest magnitude that is not 0, and the largest."""
     sizes = np.abs(vector[:size][vector[:size] != 0.0])
     return sizes.min(initial=np.inf), sizes.max(initial=0.0)
 
 
 def mark_signed(y: Doubles, highest: Doubles, size: int) -> None:
-    """A compartment that starts below 0 is not a count, and may stay there."""
+    """Start the running maxima at `y`, but at infinity where `y` is negative.
+
+    A compartment that starts below 0 is not a count, and may stay there.
+    """
     highest[:size] = np.where(y[:size] < 0.0, np.inf, y[:size])
 
 
 def first_below(y: Doubles, highest: Doubles, size: int, floor: float, share: float) -> int:
-    """The first that is below `floor` by more than a share of its highest value so far, or -1."""
+    """Update the running maxima, and return the first i with y[i] < floor - share * highest[i], or -1."""
     np.maximum(highest[:size], y[:size], out=highest[:size])
     if y[:size].min() >= 0.0:
         return -1

@@ -1,4 +1,4 @@
-"""Operations on whole vectors, as loops: the twin of `vectors`."""
+"""Operations on whole vectors, as loops: the twin of `vectors`, which says what each does."""
 
 import numpy as np
 
@@ -62,7 +62,9 @@ def first_below(y: Doubles, highest: Doubles, size: int, floor: float, share: fl
     for i in range(size):  # with no early way out, so that it is vectorised
         highest[i] = y[i] if y[i] > highest[i] else highest[i]
         count += y[i] < floor - share * highest[i]
-    for i in range(size if count else 0):
+    if not count:
+        return -1
+    for i in range(size):
         if y[i] < floor - share * highest[i]:
             return i
     return -1

@@ -1,4 +1,16 @@
-"""The runtime as plain Python. Its twin, `numba_machine`, has the same names, and says what each is for."""
+"""The primitives of the runtime, in plain Python. Their compiled twins are in `numba_machine`.
+
+Decorators say how a function is compiled, and do next to nothing here:
+
+| Decorator | The function is |
+|---|---|
+| entry | Called from Python, without the GIL |
+| inner | Called only from compiled code |
+| fused | The same, and always inlined |
+| looping | The same, and never inlined, so that its loops are vectorised |
+| fast, summing | As `looping`, with fast arithmetic; `summing` may also reorder sums |
+| shared | Called by models' kernels, and cached by itself |
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,7 +24,7 @@ Kind = TypeVar("Kind")
 Pack = Any
 
 IS_COMPILED = False
-# In plain Python, more seldom help.
+# In plain Python, more threads seldom help.
 DEFAULT_THREADS = 1
 
 
@@ -24,19 +36,22 @@ fused = looping = fast = summing = shared = inner
 
 
 def entry(function: Marked) -> Marked:
-    """Values that are not finite are reported afterwards, with their cause."""
+    """Silence NumPy's warnings: values that are not finite are reported afterwards, with their cause."""
     return np.errstate(all="ignore")(function)
 
 
 def kernel_pointer(function: Any, arithmetic: str = "exact") -> Any:
+    """Return a model's kernel in the form that a run's field holds."""
     return function
 
 
 def method_pointer(function: Any) -> Any:
+    """Return a function of a run's handle in the form that a run's field holds."""
     return function
 
 
 def new_runs(kind: type[Kind], count: int) -> list[Kind]:
+    """Return `count` runs of this class, with all fields 0."""
     runs = [kind() for _ in range(count)]
     zeros = {name: np.float64(0.0) if x is float else 0 for name, x in fields_of(kind).items()}
     for run in runs:
@@ -45,14 +60,20 @@ def new_runs(kind: type[Kind], count: int) -> list[Kind]:
 
 
 def opener(kind: type[Kind]) -> Callable[[Any], Kind]:
+    """Return the function that turns a handle into its run, which is of this class."""
     return lambda handle: handle
 
 
 def neighbour(run: Kind, k: int) -> Kind:
+    """Return the run `k` lanes after this one.
+
+    Here `k` counts from the first run. That comes to the same, since plain Python has one lane.
+    """
     return vars(run)["all_runs"][k]
 
 
 def pointer_to(array: Any) -> Any:
+    """Return a flat view of a contiguous array, which stands for a pointer to its data."""
     return array.reshape(-1) if isinstance(array, np.ndarray) else array
 
 
@@ -61,10 +82,12 @@ def starting_at(vector: Doubles, k: int) -> Doubles:
 
 
 def load_pack(vector: Doubles, k: int) -> Pack:
+    """Return the LANES numbers from position `k` on. They may reach into the vector's padding."""
     return np.lib.stride_tricks.as_strided(vector[k:], (LANES,)).copy()
 
 
 def load_some(vector: Doubles, k: int, count: int) -> Pack:
+    """Return a pack of `count` numbers from position `k` on, and then zeros."""
     return np.append(vector[k : k + count], np.zeros(LANES - count))
 
 

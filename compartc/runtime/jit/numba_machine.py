@@ -1,4 +1,4 @@
-"""The runtime as machine code: the twin of `machine`.
+"""The primitives of the runtime, for Numba: the twin of `machine`, which says what each is for.
 
 A run is a C struct of numbers and pointers, so the code that steps it is the same for every model.
 """
@@ -48,7 +48,7 @@ _ARITHMETIC = {
 # Nothing is allocated in a run, so nothing needs counting references.
 _BARE: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _INNER = {**_BARE, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-# In bytes of Python's code.
+# A kernel with fewer bytes of Python's bytecode than this is inlined into its C wrapper.
 _SHORT_KERNEL = 4_000
 
 
@@ -95,8 +95,8 @@ def accept_any_numbers(dispatcher: Any) -> None:
     dispatcher._compile_for_args = choose  # Numba calls it for types that it has not met
 
 
-def _for_any_number(dispatcher: Any) -> Any:
-    """Numba would compile it anew for each constant that it is called with."""
+def _without_literals(dispatcher: Any) -> Any:
+    """Make a dispatcher ignore literal types, or Numba would compile it anew for each constant."""
     typed = dispatcher.get_call_template
     dispatcher.get_call_template = lambda arguments, named: typed(
         tuple(map(types.unliteral, arguments)), named
@@ -105,7 +105,7 @@ def _for_any_number(dispatcher: Any) -> Any:
 
 
 class _Unfinished(codegen.JITCodeLibrary):
-    """Numba would make machine code of a function, and then again within each of its callers."""
+    """A library that emits no machine code. Numba would emit it again within each caller."""
 
     def _optimize_final_module(self) -> None:
         pass
@@ -114,15 +114,16 @@ class _Unfinished(codegen.JITCodeLibrary):
         self._finalized = True
 
 
-def _marking(context: Any, attribute: str, **changes: Any) -> Any:
-    """A context whose functions all get this attribute of LLVM's."""
+def _context_with_attribute(context: Any, attribute: str, **changes: Any) -> Any:
+    """Return a copy of a target context that gives every function this LLVM attribute."""
     context = context.subtarget(**changes)
     finish = context.post_lowering
-    context.post_lowering = lambda module, library: finish(_marked(module, attribute), library)
+    context.post_lowering = lambda module, library: finish(_add_attribute(module, attribute), library)
     return context
 
 
-def _marked(module: Any, attribute: str) -> Any:
+def _add_attribute(module: Any, attribute: str) -> Any:
+    """Give each function that an LLVM module defines this attribute, if any. Return the module."""
     for function in module.functions:
         if attribute and not function.is_declaration:
             set.add(function.attributes, attribute)  # llvmlite's own `add` knows only some
@@ -130,16 +131,21 @@ def _marked(module: Any, attribute: str) -> Any:
 
 
 class _Compact(compiler.Compiler):
-    """Most loops are short. Unrolled, they would be no faster, and take twice as long to compile."""
+    """A compiler that optimises for size.
+
+    Most loops are short. Unrolled, they would be no faster, and take twice as long to compile.
+    """
 
     attribute = "optsize"
 
     def define_pipelines(self) -> Any:
-        self.state.targetctx = _marking(self.state.targetctx, self.attribute)
+        self.state.targetctx = _context_with_attribute(self.state.targetctx, self.attribute)
         return super().define_pipelines()
 
 
 class _ForCallers(_Compact):
+    """A compiler for functions whose machine code is made only as part of their callers'."""
+
     def define_pipelines(self) -> Any:
         state = self.state
         state.library = _Unfinished(state.targetctx.codegen(), "inner")
@@ -149,26 +155,37 @@ class _ForCallers(_Compact):
 
 
 class _ForLongLoops(_ForCallers):
+    """A compiler for functions that are never inlined, and not optimised for size."""
+
     attribute = "noinline"
 
 
 def _inner_with(arithmetic: str, pipeline: type, forceinline: bool = False) -> Callable[[Any], Any]:
-    """For a function that only compiled code calls. Unless told, it would be inlined if its caller is."""
+    """Return a decorator for functions that only compiled code calls.
+
+    `forceinline` is always passed, since a function would otherwise inherit it from its caller.
+    """
     options = {
         "forceinline": forceinline,
         "fastmath": _ARITHMETIC[arithmetic],
         "pipeline_class": pipeline,
         **_INNER,
     }
-    return lambda function: _for_any_number(_jitted(function, **options))
+    return lambda function: _without_literals(_jitted(function, **options))
 
 
-inner, fused = _inner_with("exact", _ForCallers), _inner_with("exact", _ForCallers, forceinline=True)
-looping, fast, summing = (_inner_with(arithmetic, _ForLongLoops) for arithmetic in _ARITHMETIC)
+inner = _inner_with("exact", _ForCallers)
+fused = _inner_with("exact", _ForCallers, forceinline=True)
+looping = _inner_with("exact", _ForLongLoops)
+fast = _inner_with("fast", _ForLongLoops)
+summing = _inner_with("summing", _ForLongLoops)
 
 
-def _kept(function: Any, is_costly: bool = False, **options: Any) -> Any:
-    """It keeps its machine code on disk, where that works."""
+def _jitted_with_cache(function: Any, is_costly: bool = False, **options: Any) -> Any:
+    """Return the function jitted, with its machine code cached on disk where that works.
+
+    Its module's `_on_miss`, if it has one, is called before a costly function is compiled.
+    """
     home: dict[str, Any] = function.__globals__
     if home is getattr(sys.modules.get(home["__name__"]), "__dict__", {}):
         # There may be no folder to write to, or this Numba's cache may not take a seal.
@@ -179,35 +196,40 @@ def _kept(function: Any, is_costly: bool = False, **options: Any) -> Any:
 
 
 def shared(function: Any) -> Any:
-    """For one that models' kernels call. A new model need not compile it again."""
-    return _for_any_number(_kept(function, fastmath=False, forceinline=True, **_INNER))
+    """Decorate a function that models' kernels call, so that a new model need not compile it again."""
+    return _without_literals(_jitted_with_cache(function, fastmath=False, forceinline=True, **_INNER))
 
 
 def entry(function: Any) -> Any:
-    return _kept(
+    """Decorate a function that Python calls. It releases the GIL."""
+    return _jitted_with_cache(
         function, True, fastmath=False, nogil=True, no_cfunc_wrapper=True, pipeline_class=_Compact, **_BARE
     )
 
 
 class _ForKernels(compiler.Compiler):
-    """The vectors that a kernel is given never overlap, which lets its loops use vector instructions."""
+    """A compiler for kernels. Their vectors never overlap, which lets their loops be vectorised."""
 
     def define_pipelines(self) -> Any:
-        context = _marking(self.state.targetctx, _without_gathers(self.state.targetctx))
+        context = _context_with_attribute(self.state.targetctx, _without_gathers(self.state.targetctx))
         context.create_cfunc_wrapper = functools.partial(_wrap_for_c, context)
         self.state.flags.noalias, self.state.targetctx = True, context
         return super().define_pipelines()
 
 
 def _without_gathers(context: Any) -> str:
-    """LLVM would vectorise the loop around a short one, stratum by stratum, at several times the cost."""
+    """Return the LLVM attribute that discourages gathers and scatters, or "" where there is none.
+
+    LLVM would vectorise the loop around a short one, stratum by stratum, at several times the cost.
+    """
     features = context.codegen().magic_tuple()[2]
-    is_known = "+avx2" in features and binding.llvm_version_info >= (18,)
-    return f'"target-features"="{features},+prefer-no-gather,+prefer-no-scatter"' * is_known
+    if "+avx2" in features and binding.llvm_version_info >= (18,):
+        return f'"target-features"="{features},+prefer-no-gather,+prefer-no-scatter"'
+    return ""
 
 
 def _wrap_for_c(context: Any, library: Any, described: Any, *_: Any) -> None:
-    """Numba's own wrapper forbids inlining, which slows each call."""
+    """Add a kernel's C wrapper to its library. Numba's own forbids inlining, which slows each call."""
     module, kinds = context.create_module("wrapper"), (described.restype, described.argtypes)
     body = ir.Function(module, context.call_conv.get_function_type(*kinds), described.llvm_func_name)
     kind = ir.FunctionType(ir.DoubleType(), [context.get_value_type(x) for x in described.argtypes])
@@ -215,10 +237,11 @@ def _wrap_for_c(context: Any, library: Any, described: Any, *_: Any) -> None:
     builder = ir.IRBuilder(wrapper.append_basic_block())
     result = context.call_conv.call_function(builder, body, *kinds, wrapper.args)[1]
     builder.ret(context.cast(builder, result, described.restype, types.float64))
-    library.add_ir_module(_marked(module, _without_gathers(context)))
+    library.add_ir_module(_add_attribute(module, _without_gathers(context)))
 
 
 def _address(dispatcher: Any, signature: Any) -> int:
+    """Compile a function for this signature, and return the address of its C wrapper."""
     return int(types.CompileResultWAP(dispatcher.get_compile_result(signature)).address)
 
 
@@ -231,7 +254,9 @@ def _compiled_kernel(function: Any, arithmetic: str) -> Any:
     }
     function = getattr(function, "py_func", function)
     # Within its C wrapper it is called sooner, but then is compiled twice.
-    return _kept(function, forceinline=len(function.__code__.co_code) < _SHORT_KERNEL, **options, **_BARE)
+    return _jitted_with_cache(
+        function, forceinline=len(function.__code__.co_code) < _SHORT_KERNEL, **options, **_BARE
+    )
 
 
 def kernel_pointer(function: Any, arithmetic: str = "exact") -> int:
@@ -239,11 +264,12 @@ def kernel_pointer(function: Any, arithmetic: str = "exact") -> int:
 
 
 def kept_beside(function: Any, name: str, make: Callable[[], bytes]) -> bytes:
-    """Other machine code of a model, which is kept with that of one of its kernels."""
+    """Return the object code that `make` gives, cached under `name` with the kernel `function`."""
     dispatcher = _compiled_kernel(function, "exact")
     store = getattr(dispatcher._cache, "_cache_file", None)
     key = name, dispatcher.targetctx.codegen().magic_tuple()
-    if not (code := store and store.load(key)):
+    code = store.load(key) if store else None
+    if not code:
         code = make()
         if store:
             store.save(key, code)
@@ -251,14 +277,14 @@ def kept_beside(function: Any, name: str, make: Callable[[], bytes]) -> bytes:
 
 
 def target_machine() -> Any:
-    """The processor that Numba compiles for."""
+    """Return LLVM's description of the processor that Numba compiles for."""
     triple, name, features = registry.cpu_target.target_context.codegen().magic_tuple()
     return binding.Target.from_triple(triple).create_target_machine(name, features, opt=1, jit=True)
 
 
 @functools.cache
 def _compiled_method(function: Any) -> Any:
-    return _kept(function, True, fastmath=False, no_cpython_wrapper=True, **_BARE)
+    return _jitted_with_cache(function, True, fastmath=False, no_cpython_wrapper=True, **_BARE)
 
 
 def method_pointer(function: Any) -> int:
@@ -266,6 +292,8 @@ def method_pointer(function: Any) -> int:
 
 
 class _Struct(types.Record):
+    """The Numba type of a run: a record with eight bytes for each annotated field of its class."""
+
     dtype = np.dtype("V8")  # NumPy has no pointers, and only Python code would ask
 
     def __init__(self, kind: type) -> None:
@@ -276,7 +304,7 @@ class _Struct(types.Record):
         self.name = f"{kind.__name__}_{_SOURCE_DIGEST}"
 
 
-class Mirror:
+class StructView:
     """Python's view of a struct. It keeps alive the arrays that the struct points to."""
 
     def __init__(self, record: Any) -> None:
@@ -293,13 +321,13 @@ class Mirror:
 
 
 def new_runs(kind: type, count: int) -> list[Any]:
-    """Side by side, so that each finds its `neighbour`."""
+    """Return views of `count` zeroed structs. They are contiguous, so that each finds its `neighbour`."""
     records = np.zeros(count, [(name, "f8" if x is float else "i8") for name, x in fields_of(kind).items()])
-    return [Mirror(records[k : k + 1]) for k in range(count)]
+    return [StructView(records[k : k + 1]) for k in range(count)]
 
 
-def _lowered(result: Callable[..., Any], emit: Callable[..., Any], count: int) -> Any:
-    """A function of compiled code. `result` gives its type, and `emit` its instructions."""
+def _intrinsic(result: Callable[..., Any], emit: Callable[..., Any], count: int) -> Any:
+    """Return a Numba intrinsic of `count` arguments. `result` gives its type, and `emit` its LLVM code."""
 
     def typed(*arguments: Any) -> Any:
         signature = result(*arguments)(*(types.unliteral(x) for x in arguments))
@@ -311,37 +339,35 @@ def _lowered(result: Callable[..., Any], emit: Callable[..., Any], count: int) -
 
 
 def opener(kind: type) -> Any:
-    """The function that gives the run of this kind for its handle."""
+    """Return the intrinsic that turns a handle into its run, which is of this class."""
     extending.register_model(_Struct)(extending.models.RecordModel)
     struct = _Struct(kind)
-    return _lowered(lambda _: struct, lambda c, b, _, x: b.inttoptr(x, c.get_value_type(struct)), 1)
+    return _intrinsic(lambda _: struct, lambda c, b, _, x: b.inttoptr(x, c.get_value_type(struct)), 1)
 
 
-def _beside(context: Any, builder: Any, signature: Any, run: Any, k: Any) -> Any:
+def _emit_offset(context: Any, builder: Any, signature: Any, run: Any, k: Any) -> Any:
     return builder.gep(run, [k])
 
 
-def _data_of(context: Any, builder: Any, signature: Any, array: Any) -> Any:
+def _emit_data_pointer(context: Any, builder: Any, signature: Any, array: Any) -> Any:
     return context.make_array(signature.args[0])(context, builder, array).data
 
 
-neighbour = _lowered(lambda run, _: run, _beside, 2)
-starting_at = _lowered(lambda vector, _: vector, _beside, 2)
-pointer_to = _lowered(lambda array: types.CPointer(array.dtype), _data_of, 1)
+neighbour = _intrinsic(lambda run, _: run, _emit_offset, 2)
+starting_at = _intrinsic(lambda vector, _: vector, _emit_offset, 2)
+pointer_to = _intrinsic(lambda array: types.CPointer(array.dtype), _emit_data_pointer, 1)
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 def _pack_type() -> Any:
-    """So many numbers in registers, with the four operations of arithmetic."""
+    """Register and return the Numba type of a pack: LANES doubles in registers, with + - * and /."""
 
     class PackType(types.Type):
         pass
 
     pack = PackType(f"pack_{_SOURCE_DIGEST}")
     extending.register_model(PackType)(lambda x, kind: extending.models.PrimitiveModel(x, kind, _VECTOR))
-    for operation, name in zip(
-        ["add", "sub", "mul", "truediv"], ["fadd", "fsub", "fmul", "fdiv"], strict=True
-    ):
+    for operation, name in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
         extending.type_callable(getattr(operator, operation))(
             lambda _: lambda a, b: pack if a == b == pack else None
         )
@@ -358,43 +384,43 @@ def _pack_at(builder: Any, vector: Any, k: Any) -> Any:
     return builder.bitcast(builder.gep(vector, [k]), _VECTOR.as_pointer())
 
 
-def _stored(context: Any, builder: Any, _: Any, vector: Any, k: Any, pack: Any) -> Any:
+def _emit_store(context: Any, builder: Any, _: Any, vector: Any, k: Any, pack: Any) -> Any:
     builder.store(pack, _pack_at(builder, vector, k), align=8)
     return context.get_dummy_value()
 
 
-def _some(context: Any, builder: Any, _: Any, vector: Any, k: Any, count: Any) -> Any:
-    """The first so many, and then zeros. Nothing beyond them is read."""
+def _emit_masked_load(context: Any, builder: Any, _: Any, vector: Any, k: Any, count: Any) -> Any:
+    """Emit a masked load of `count` numbers, and then zeros. Nothing beyond them is read."""
     places = ir.VectorType(count.type, LANES)(list(range(LANES)))
-    wanted = builder.icmp_signed("<", places, _repeated(context, builder, None, count))
+    wanted = builder.icmp_signed("<", places, _emit_broadcast(context, builder, None, count))
     arguments = _pack_at(builder, vector, k), ir.IntType(32)(8), wanted, _VECTOR(None)
     kind = ir.FunctionType(_VECTOR, [x.type for x in arguments])
     name = f"llvm.masked.load.v{LANES}f64.p0"
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
 
-def _repeated(context: Any, builder: Any, _: Any, value: Any) -> Any:
+def _emit_broadcast(context: Any, builder: Any, _: Any, value: Any) -> Any:
     first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
 
 
-def _magnitudes(context: Any, builder: Any, _: Any, pack: Any) -> Any:
+def _emit_abs(context: Any, builder: Any, _: Any, pack: Any) -> Any:
     kind = ir.FunctionType(_VECTOR, [_VECTOR])
     return builder.call(
         cgutils.get_or_insert_function(builder.module, kind, f"llvm.fabs.v{LANES}f64"), [pack]
     )
 
 
-def _selected(context: Any, builder: Any, _: Any, condition: Any, then: Any, otherwise: Any) -> Any:
+def _emit_select(context: Any, builder: Any, _: Any, condition: Any, then: Any, otherwise: Any) -> Any:
     return builder.select(
         builder.fcmp_unordered("!=", condition, ir.Constant(_VECTOR, None)), then, otherwise
     )
 
 
-load_pack = _lowered(lambda *_: _PACK, lambda _, b, __, x, k: b.load(_pack_at(b, x, k), align=8), 2)
-load_some = _lowered(lambda *_: _PACK, _some, 3)
-store_pack = _lowered(lambda *_: types.none, _stored, 3)
-pack_of = _lowered(lambda _: _PACK, _repeated, 1)
-pack_abs = _lowered(lambda _: _PACK, _magnitudes, 1)
-pack_min = _lowered(lambda *_: _PACK, lambda _, b, __, x, y: b.select(b.fcmp_ordered("<", x, y), x, y), 2)
-pack_where = _lowered(lambda *_: _PACK, _selected, 3)
+load_pack = _intrinsic(lambda *_: _PACK, lambda _, b, __, x, k: b.load(_pack_at(b, x, k), align=8), 2)
+load_some = _intrinsic(lambda *_: _PACK, _emit_masked_load, 3)
+store_pack = _intrinsic(lambda *_: types.none, _emit_store, 3)
+pack_of = _intrinsic(lambda _: _PACK, _emit_broadcast, 1)
+pack_abs = _intrinsic(lambda _: _PACK, _emit_abs, 1)
+pack_min = _intrinsic(lambda *_: _PACK, lambda _, b, __, x, y: b.select(b.fcmp_ordered("<", x, y), x, y), 2)
+pack_where = _intrinsic(lambda *_: _PACK, _emit_select, 3)

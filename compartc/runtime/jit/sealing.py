@@ -1,4 +1,4 @@
-"""A check of Numba's cached machine code."""
+"""Checksums for Numba's cached machine code."""
 
 import contextlib
 import hashlib
@@ -13,13 +13,16 @@ from numba.core import caching
 def sealed(
     dispatcher: Any, on_save: Callable[[int], None] | None = None, on_miss: Callable[[], None] | None = None
 ) -> Any:
-    """Has a function of `numba.njit(cache=True)` load only machine code that is whole, and its own.
+    """Make a function of `numba.njit(cache=True)` load only machine code that is whole, and its own.
 
     Numba checks nothing, so damaged or swapped files crash the process. Here each signature has one file,
-    which begins with a hash of its content and of all that it was compiled for. There is no index.
+    which begins with a hash of its content and of all that it was compiled for. There is no index. `on_save`
+    is given the size of each file in bytes, and `on_miss` is called when none can be loaded.
     """
-    store, module = dispatcher._cache._cache_file, dispatcher.py_func.__module__
-    stem, write, dump = store._index_path.removesuffix(".nbi"), store._open_for_write, store._dump
+    store = dispatcher._cache._cache_file
+    stem = store._index_path.removesuffix(".nbi")
+    write, dump = store._open_for_write, store._dump
+    module = dispatcher.py_func.__module__
     symbol = dispatcher.py_func.__qualname__
     origin = pathlib.Path(stem).name, module, symbol, store._version, store._source_stamp
 

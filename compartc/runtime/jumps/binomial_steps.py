@@ -1,4 +1,7 @@
-"""Stochastic steps of fixed length, in which the ways out of a compartment compete."""
+"""Stochastic steps of fixed length, in which the ways out of a compartment compete.
+
+This is the Euler-multinomial scheme, or in discrete time a chain-binomial model.
+"""
 
 from typing import Any
 
@@ -29,7 +32,10 @@ _FEW_FOR_RISK, _FEW_FOR_RISE = 0.1, 100.0
 
 
 def step_to_stop(handle: Any) -> float:
-    """A stop between two steps cuts that step in two."""
+    """Take steps until the next stop, or until an event's condition changes. Return 1.
+
+    A stop between two steps cuts that step in two.
+    """
     run = as_jumping(handle)
     fill_values(run.last_rates, 0, run.flow_count, np.inf)  # what changes at a stop is no error of a step
     while run.t < run.stop and goes_on(run, 1 + run.flow_count):
@@ -57,20 +63,22 @@ def step_to_stop(handle: Any) -> float:
 
 @inner
 def _scarcest(run: Jumping, flow: int, counts: Any) -> int:
-    """Where in `net` the source is that allows the fewest jumps; or -1."""
-    net, found = run.net, -1
+    """Return the position in `net` of the flow's source that allows the fewest jumps, or -1."""
+    net, scarcest = run.net, -1
     for k in range(net[flow], net[flow + 1], 2):
         if net[k + 1] < 0 and (
-            found < 0 or counts[net[k]] * net[found + 1] > counts[net[found]] * net[k + 1]
+            scarcest < 0 or counts[net[k]] * net[scarcest + 1] > counts[net[scarcest]] * net[k + 1]
         ):
-            found = k
-    return found
+            scarcest = k
+    return scarcest
 
 
 @inner
 def _draw_step(run: Jumping, h: float) -> None:
-    """A multinomial draw for each compartment, as binomials in turn. Arrivals cannot leave in this step."""
-    net, began, left, losses = run.net, run.expected, run.drift, run.loss
+    """Draw a multinomial for each compartment, as binomials in turn. Arrivals cannot leave in this step."""
+    net = run.net
+    # These vectors are borrowed from the leaps: the counts at the start, who is left, and h * outflow.
+    began, left, losses = run.expected, run.drift, run.loss
     copy_values(run.y, began, run.size)
     copy_values(run.y, left, run.size)
     fill_values(losses, 0, run.size, 0.0)
@@ -82,7 +90,8 @@ def _draw_step(run: Jumping, h: float) -> None:
     for flow in range(run.flow_count):
         if not run.rates[flow]:
             continue
-        mean, k = h * run.rates[flow], _scarcest(run, flow, began)
+        mean = h * run.rates[flow]
+        k = _scarcest(run, flow, began)
         run.step_rises[flow] += h * max(run.rates[flow] - run.last_rates[flow], 0.0)
         run.last_rates[flow] = run.rates[flow]
         if k < 0:
@@ -93,7 +102,8 @@ def _draw_step(run: Jumping, h: float) -> None:
         risk = losses[source] / began[source]
         if began[source] < taken or (run.is_discrete and risk > 1.0 + 1e-9):
             note_lack(run, int(source), flow, -1)
-        chance = (min(risk, 1.0) if run.is_discrete else -np.expm1(-risk)) * (mean * taken / losses[source])
+        chance_to_leave = min(risk, 1.0) if run.is_discrete else -np.expm1(-risk)
+        chance = chance_to_leave * (mean * taken / losses[source])
         if began[source]:
             expected = chance * began[source] / taken
             run.step_jumps[flow] += expected
@@ -112,6 +122,7 @@ def _draw_step(run: Jumping, h: float) -> None:
 
 @inner
 def forget_steps(run: Jumping) -> None:
+    """Reset the sums by which `judge_steps` measures the length of the steps."""
     fill_values(run.step_jumps, 0, run.flow_count, 0.0)
     fill_values(run.step_risks, 0, run.flow_count, 0.0)
     fill_values(run.step_rises, 0, run.flow_count, 0.0)

@@ -1,4 +1,8 @@
-"""Arithmetic on bounds, for the kernels of thinning."""
+"""Interval arithmetic, for the kernels of thinning.
+
+Each `_NAME_bounds` returns bounds on the operation NAME over the intervals of its arguments. The bounds of a
+condition are 0 or 1: whether it surely holds, and whether it may.
+"""
 
 import numpy as np
 
@@ -16,23 +20,25 @@ def _point_bounds(value: float) -> Bounds:
 
 @shared
 def _hull(a: float, b: float, c: float, d: float) -> Bounds:
-    """Where any of them is undefined, nothing is known."""
+    """Return the least and the greatest of four values; or the whole line, if any is undefined."""
     return (-np.inf, np.inf) if np.isnan(a + b + c + d) else (min(a, b, c, d), max(a, b, c, d))
 
 
 @shared
 def _between(first: float, last: float) -> Bounds:
-    """Of a function that only rises or only falls, from its values at the ends."""
+    """Return the bounds of a monotonic function, from its values at the ends."""
     return _hull(first, first, last, last)
 
 
 @shared
 def _passes(a: Bounds, angle: float, period: float) -> bool:
+    """Return whether an interval may contain `angle` plus a multiple of `period`."""
     return not np.floor((a[1] - angle) / period) == np.floor((a[0] - angle) / period)  # noqa: SIM201 - for NaN
 
 
 @shared
 def _wave(a: Bounds, first: float, last: float, top: float) -> Bounds:
+    """Return the bounds of a sinusoid over `a`, from its values at the ends and an angle where it is 1."""
     low = -1.0 if _passes(a, top + np.pi, 2.0 * np.pi) else min(first, last)
     return low, 1.0 if _passes(a, top, 2.0 * np.pi) else max(first, last)
 
@@ -68,7 +74,9 @@ def _raised_bounds(a: Bounds, b: Bounds) -> Bounds:
     low, high = _hull(np.power(a[0], b[0]), np.power(a[0], b[1]), np.power(a[1], b[0]), np.power(a[1], b[1]))
     if a[0] < 0.0 and (b[0] != b[1] or (b[0] < 0.0 <= a[1])):
         return -np.inf, np.inf
-    return min(low, 0.0) if a[0] < 0.0 < a[1] else low, high
+    if a[0] < 0.0 < a[1]:
+        low = min(low, 0.0)
+    return low, high
 
 
 @shared
@@ -144,7 +152,7 @@ def _cosh_bounds(a: Bounds) -> Bounds:
 
 @shared
 def _factorial_bounds(a: Bounds) -> Bounds:
-    lowest = _factorial(min(max(0.4616321449683623, a[0]), a[1]))
+    lowest = _factorial(min(max(0.4616321449683623, a[0]), a[1]))  # where x! has its minimum
     return _hull(_factorial(a[0]), _factorial(a[1]), lowest, lowest)
 
 

@@ -1,6 +1,8 @@
-"""Each variable lies in a box, and each rate between bounds that hold for all the boxes.
+"""Bounds on the rates for thinning, kept up to date as the state changes.
 
-Bounds change only when a variable leaves its box. Box k is the entries 2 k and 2 k + 1 of its vector.
+Each variable lies in an interval, its box, and each rate between bounds that hold for all values in the
+boxes. Bounds change only when a variable leaves its box. Box k is the entries 2 k and 2 k + 1 of its vector.
+The box of time is called the window.
 """
 
 import numpy as np
@@ -30,6 +32,7 @@ CHANGED, REBOXED = 0, 1
 
 @fused
 def push(run: Jumping, stack: int, variable: int) -> None:
+    """Put a variable on a stack, unless it is there already. The two stacks are interleaved."""
     if not run.is_stacked[2 * variable + stack]:
         height = run.stacked[stack]
         run.is_stacked[2 * variable + stack], run.stacks[2 * height + stack] = 1, variable
@@ -46,19 +49,21 @@ def _pop(run: Jumping, stack: int) -> int:
 
 @fused
 def _listed(run: Jumping, kind: int, variable: int) -> range:
-    """Where its pairs are in `run.net`."""
+    """Return the positions in `run.net` of the pairs in a variable's list of this kind."""
     at = list_of(run, kind, variable)
     return range(run.net[at], run.net[at + 1], 2)
 
 
 @fused
-def _terms_of(run: Jumping, whole: int) -> range:
-    at = run.net[list_of(run, PARTS_OF_SUM, whole)]
+def _terms_of(run: Jumping, sum_index: int) -> range:
+    """Return the numbers of a sum's terms."""
+    at = run.net[list_of(run, PARTS_OF_SUM, sum_index)]
     return range(int(run.net[at]), run.net[at] + run.net[at + 1])
 
 
 @fused
 def _rebox(run: Jumping, variable: int) -> None:
+    """Centre a variable's box on its value. That of a state reaches a whole number to either side."""
     value = run.y[variable]
     reach = run.leeway * abs(value)
     reach = np.floor(reach) if variable < run.size else reach
@@ -67,18 +72,20 @@ def _rebox(run: Jumping, variable: int) -> None:
 
 @fused
 def spread_values(run: Jumping) -> bool:
-    """Updates the running sums and the boxes. Returns whether a condition may have changed."""
+    """Update the running sums and boxes of the CHANGED variables. Return whether a condition changed."""
     net, y, is_due = run.net, run.y, False
     while run.stacked[CHANGED]:
         variable = _pop(run, CHANGED)
         for k in _listed(run, TERMS, variable):
-            term, whole = net[k], int(net[k + 1])
+            term, sum_index = net[k], int(net[k + 1])
             value = run.term(term, run.t, y, run.env, run.unused)
             if value != run.terms[term]:
-                total = y[whole] + (value - run.terms[term])
+                total = y[sum_index] + (value - run.terms[term])
                 run.terms[term] = value
-                y[whole] = total if _is_clean(total, y[whole]) else _added_up(run, run.terms, 1, whole)
-                push(run, CHANGED, whole)
+                if not _is_accurate(total, y[sum_index]):
+                    total = _added_up(run, run.terms, 1, sum_index)
+                y[sum_index] = total
+                push(run, CHANGED, sum_index)
         if run.has_conditions:
             for k in _listed(run, CONDITIONS, variable):
                 is_due |= has_moved(run, int(net[k]), run.t)
@@ -90,17 +97,20 @@ def spread_values(run: Jumping) -> bool:
 
 @inner
 def spread_bounds(run: Jumping) -> None:
+    """Update the bounds of the sums and rates that read a REBOXED variable, and the tree of rates."""
     net, box, tree = run.net, run.box, run.tree
     while run.stacked[REBOXED]:
         variable = _pop(run, REBOXED)
         for k in _listed(run, ENCLOSED, variable):
-            term, whole = int(net[k]), int(net[k + 1])
+            term, sum_index = int(net[k]), int(net[k + 1])
             run.term_bounds(term, run.t, box, run.env, run.unused)
-            low, high = _moved_bound(run, term, whole, 0), _moved_bound(run, term, whole, 1)
+            low, high = _moved_bound(run, term, sum_index, 0), _moved_bound(run, term, sum_index, 1)
             reach = 3.0 * run.leeway * max(abs(low), abs(high))
-            if not (low - reach <= box[2 * whole] <= low and high <= box[2 * whole + 1] <= high + reach):
-                _box_sum(run, whole)
-                push(run, REBOXED, whole)
+            if not (
+                low - reach <= box[2 * sum_index] <= low and high <= box[2 * sum_index + 1] <= high + reach
+            ):
+                _box_sum(run, sum_index)
+                push(run, REBOXED, sum_index)
         for k in _listed(run, READERS, variable):
             node = run.leaves + net[k]
             total = tree[node] = _upper_bound(run, int(net[k]))
@@ -111,49 +121,54 @@ def spread_bounds(run: Jumping) -> None:
 
 
 @fused
-def _moved_bound(run: Jumping, term: int, whole: int, side: int) -> float:
-    """One bound of an enclosed sum, after those of one term have moved to `run.unused`."""
-    at, value = 2 * (whole - run.exact) + side, run.unused[side]
+def _moved_bound(run: Jumping, term: int, sum_index: int, side: int) -> float:
+    """Update and return a sum's lower (0) or upper (1) bound, from a term's new bounds in `run.unused`."""
+    at, value = 2 * (sum_index - run.exact) + side, run.unused[side]
     total = run.sum_boxes[at] + (value - run.term_boxes[2 * term + side])
     run.term_boxes[2 * term + side] = value
-    if not _is_clean(total, run.sum_boxes[at]):
-        total = _added_up(run, starting_at(run.term_boxes, side), 2, whole)
+    if not _is_accurate(total, run.sum_boxes[at]):
+        total = _added_up(run, starting_at(run.term_boxes, side), 2, sum_index)
     run.sum_boxes[at] = total
     return total
 
 
 @fused
-def _box_sum(run: Jumping, whole: int) -> None:
-    """Wider than its bounds, so that their small moves go no further."""
-    low, high = run.sum_boxes[2 * (whole - run.exact)], run.sum_boxes[2 * (whole - run.exact) + 1]
-    run.box[2 * whole] = low - 0.5 * run.leeway * abs(low)
-    run.box[2 * whole + 1] = high + 0.5 * run.leeway * abs(high)
+def _box_sum(run: Jumping, sum_index: int) -> None:
+    """Set an enclosed sum's box wider than its bounds, so that their small moves go no further."""
+    low, high = run.sum_boxes[2 * (sum_index - run.exact)], run.sum_boxes[2 * (sum_index - run.exact) + 1]
+    run.box[2 * sum_index] = low - 0.5 * run.leeway * abs(low)
+    run.box[2 * sum_index + 1] = high + 0.5 * run.leeway * abs(high)
 
 
 @fused
-def _is_clean(total: float, before: float) -> bool:
-    """A sum that has collapsed may be mostly rounding error, and an empty one must be exactly 0."""
+def _is_accurate(total: float, before: float) -> bool:
+    """Return whether an updated sum can be trusted.
+
+    One that has collapsed may be mostly rounding error, and an empty one must be exactly 0.
+    """
     return 0.01 * abs(before) <= abs(total) < np.inf
 
 
 @fused
-def _added_up(run: Jumping, terms: Doubles, stride: int, whole: int) -> float:
+def _added_up(run: Jumping, terms: Doubles, stride: int, sum_index: int) -> float:
     total = 0.0
-    for term in _terms_of(run, whole):
+    for term in _terms_of(run, sum_index):
         total += terms[stride * term]
     return total
 
 
 @inner
 def sum_up(run: Jumping) -> None:
-    for whole in range(run.size, run.exact):
-        for term in _terms_of(run, whole):
+    """Work out all running sums afresh."""
+    for sum_index in range(run.size, run.exact):
+        for term in _terms_of(run, sum_index):
             run.terms[term] = run.term(term, run.t, run.y, run.env, run.unused)
-        run.y[whole] = _added_up(run, run.terms, 1, whole)
+        run.y[sum_index] = _added_up(run, run.terms, 1, sum_index)
 
 
 @inner
 def enclose_all(run: Jumping) -> None:
+    """Work out all boxes and bounds afresh, and narrow them until the rates' bounds are usable."""
     while (run.is_stale or run.doubt) and not run.status:
         if run.doubt & BOXES:
             run.leeway = 0.25 * run.leeway if run.leeway > 1e-5 else 0.0
@@ -163,13 +178,13 @@ def enclose_all(run: Jumping) -> None:
         _open_window(run)
         for variable in range(run.exact):
             _rebox(run, variable)
-        for whole in range(run.exact, run.time):
-            for term in _terms_of(run, whole):
+        for sum_index in range(run.exact, run.time):
+            for term in _terms_of(run, sum_index):
                 run.term_bounds(term, run.t, run.box, run.env, starting_at(run.term_boxes, 2 * term))
             for side in range(2):
-                total = _added_up(run, starting_at(run.term_boxes, side), 2, whole)
-                run.sum_boxes[2 * (whole - run.exact) + side] = total
-            _box_sum(run, whole)
+                total = _added_up(run, starting_at(run.term_boxes, side), 2, sum_index)
+                run.sum_boxes[2 * (sum_index - run.exact) + side] = total
+            _box_sum(run, sum_index)
         for flow in range(run.flow_count):
             run.tree[run.leaves + flow] = _upper_bound(run, flow)
     for node in range(run.leaves - 1, 0, -1):
@@ -190,6 +205,7 @@ def _open_window(run: Jumping) -> None:
 
 @inner
 def next_window(run: Jumping) -> None:
+    """Open the next window of time, twice as long if few candidates were rejected."""
     if 2 * run.misses < run.patience + run.hits:
         run.window *= 2.0
     run.misses //= 2
@@ -201,18 +217,22 @@ def next_window(run: Jumping) -> None:
 
 @fused
 def _upper_bound(run: Jumping, flow: int) -> float:
-    """Also sets the lower."""
+    """Return the upper bound of a flow's rate, and store the lower in `run.floors`."""
     run.rate_bounds(flow, run.t, run.box, run.env, run.unused)
-    low, high, run.floors[flow] = run.unused[0], run.unused[1], 0.0
+    low, high = run.unused[0], run.unused[1]
+    run.floors[flow] = 0.0
     if is_rate(run, low) and is_rate(run, high):
         run.floors[flow] = max(low, 0.0)
         return max(high, 0.0)
-    return _doubtful_bound(run, flow, high)
+    return _fallback_bound(run, flow, high)
 
 
 @inner
-def _doubtful_bound(run: Jumping, flow: int, high: float) -> float:
-    """Bounds that allow an unsound rate are narrowed until the true rate can be tested."""
+def _fallback_bound(run: Jumping, flow: int, high: float) -> float:
+    """Return an upper bound for a flow whose bounds allow an invalid rate.
+
+    It asks for narrower boxes, and then a shorter window, until the true rate can be tested.
+    """
     if run.leeway > 0.0:
         run.doubt |= BOXES
         return 0.0
@@ -223,7 +243,7 @@ def _doubtful_bound(run: Jumping, flow: int, high: float) -> float:
     if not run.rates_drift:
         return max(now, 0.0)
     later = run.rate(flow, run.box[2 * run.time + 1], run.y, run.env, run.unused)
-    is_told = is_rate(run, high) and is_rate(run, later) and run.window <= run.longest_step
-    if not is_told and run.window > 2.0 * _shortest_window(run):
+    is_bounded = is_rate(run, high) and is_rate(run, later) and run.window <= run.longest_step
+    if not is_bounded and run.window > 2.0 * _shortest_window(run):
         run.doubt |= WINDOW
     return max(high if is_rate(run, high) else 2.0 * now, 0.0)

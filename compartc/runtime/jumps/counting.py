@@ -11,7 +11,10 @@ CARRY, LACKING = 0, 1
 
 @shared
 def rounded_by_chance(amount: float, out: Doubles) -> float:
-    """Up or down, with the right mean. What is left over goes to the next amount, so their sum is kept."""
+    """Return the amount rounded up or down at random, with the right mean.
+
+    The remainder is carried in `out` to the next amount, so their sum is kept.
+    """
     whole = np.floor(amount)
     carried = out[CARRY] + (amount - whole)
     out[CARRY] = carried - np.floor(carried)
@@ -20,6 +23,10 @@ def rounded_by_chance(amount: float, out: Doubles) -> float:
 
 @shared
 def _take(y: Doubles, source: int, amount: float, out: Doubles) -> float:
+    """Take a rounded amount from `y[source]`, but no more than is there, and return it.
+
+    A source of -1 is outside the model.
+    """
     moved = rounded_by_chance(amount, out)
     if source >= 0:
         if y[source] + 1.0 <= amount < np.inf:

@@ -1,4 +1,4 @@
-"""Gillespie's direct method."""
+"""Exact jumps by the direct method of Gillespie (1977)."""
 
 from typing import Any
 
@@ -11,10 +11,13 @@ from compartc.runtime.jumps.waiting import any_condition_moved, note_heights, qu
 
 
 def jump_directly(handle: Any) -> float:
+    """Make up to `run.burst` jumps. Return 1 on reaching a stop or failing, and otherwise 0."""
     run = as_jumping(handle)
     stop, y, env, rates = run.stop, run.y, run.env, run.rates
-    quiet, total = quiet_until(run, stop), run.flow_rates(0, run.t, y, env, rates)
-    can_react, is_watched = run.can_react, run.peaks or run.has_conditions
+    quiet = quiet_until(run, stop)
+    total = run.flow_rates(0, run.t, y, env, rates)
+    can_react = run.can_react
+    is_watched = run.peaks or run.has_conditions
     for _ in range(run.burst):
         if not total < np.inf:
             total = checked_total(run)
@@ -28,7 +31,8 @@ def jump_directly(handle: Any) -> float:
                 run.wait = max(run.wait - total * (run.t - began), 1e-300)
                 return 1.0
             quiet = quiet_until(run, stop)
-        run.t, run.wait = t, exponential(run)
+        run.t = t
+        run.wait = exponential(run)
         share = uniform(run)
         new_total = run.react(0, share, y, env, rates) if can_react else -1.0
         total = _jump_with_care(run, share * total) if new_total < 0.0 else new_total
@@ -41,11 +45,14 @@ def jump_directly(handle: Any) -> float:
 
 @inner
 def _jump_with_care(run: Jumping, level: float) -> float:
-    """As the kernel `react`, for any network."""
+    """Jump by the flow at `level` in the cumulative rates, and return the new total rate.
+
+    This does the work of the kernel `react` for any network, and skips a jump that would take too many.
+    """
     below, chosen = 0.0, 0
     for flow in range(run.flow_count - 1):
         below += run.rates[flow]
-        chosen += below <= level
+        chosen += below <= level  # without a branch, which would be unpredictable
     if not lacks(run, chosen):
         make_jumps(run.net, run.y, chosen, 1.0)
     return run.flow_rates(0, run.t, run.y, run.env, run.rates)

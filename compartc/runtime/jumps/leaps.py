@@ -1,4 +1,4 @@
-"""Leaps over many jumps, with the rates at the expected middle of each."""
+"""Tau-leaping with rates at the estimated midpoint (Gillespie 2001), and binomial draws."""
 
 from typing import Any
 
@@ -23,6 +23,10 @@ from compartc.runtime.jumps.waiting import accumulate, any_condition_moved, note
 
 
 def leap_to_stop(handle: Any) -> float:
+    """Leap until the next stop, or until an event's condition changes. Return 1.
+
+    Where a leap would not pay, it makes a burst of exact jumps.
+    """
     run = as_jumping(handle)
     run.burst = 100 + 2 * run.flow_count
     while run.stop - run.t > slack(run.t) and goes_on(run, run.burst) and record_stop(run):
@@ -50,7 +54,10 @@ def leap_to_stop(handle: Any) -> float:
 
 @inner
 def _end_of_leap(run: Jumping, total: float, limit: float) -> float:
-    """No compartment loses, and no rate changes by, more than the share `rtol`. `run.t` if no leap pays."""
+    """Return when the next leap ends, at `limit` or before; or `run.t` if no leap pays.
+
+    No compartment loses, and no rate changes by, more than the share `rtol`.
+    """
     net = run.net
     for i in range(run.size):
         run.drift[i] = run.loss[i] = 0.0
@@ -75,7 +82,7 @@ def _end_of_leap(run: Jumping, total: float, limit: float) -> float:
 
 @inner
 def _excess(run: Jumping, leap: float) -> float:
-    """Sets the rates in the middle of a leap. Returns their largest change, against what is allowed."""
+    """Set the rates in the middle of a leap, and return their largest change over what is allowed."""
     for i in range(run.size):
         run.expected[i] = run.y[i] + 0.5 * leap * run.drift[i]
     run.flow_rates(0, run.t + 0.5 * leap, run.expected, run.env, run.middle_rates)
@@ -99,11 +106,16 @@ def _excess(run: Jumping, leap: float) -> float:
 
 @inner
 def _draw_jumps(run: Jumping, leap: float) -> None:
-    """A flow with a source takes a binomial share of what is there, so no count can go below 0."""
+    """Draw and apply each flow's jumps in a leap.
+
+    A flow with a source takes a binomial share of what is there, so no count can go below 0.
+    """
     net = run.net
     copy_values(run.y, run.expected, run.size)
     for flow in range(run.flow_count):
-        mean, most, usual = leap * run.middle_rates[flow], np.inf, np.inf
+        mean = leap * run.middle_rates[flow]
+        # The jumps that the scarcest source allows: as it is, and had earlier flows drawn their means.
+        most = usual = np.inf
         if mean <= 0.0:
             continue
         for k in range(net[flow], net[flow + 1], 2):

@@ -1,4 +1,4 @@
-"""Stochastic runs, from stop to stop."""
+"""The main loop for stochastic runs: from stop to stop, by exact jumps, leaps or fixed steps."""
 
 from typing import Any
 
@@ -30,7 +30,7 @@ from compartc.runtime.jumps.random import exponential, seed_member, uniform
 from compartc.runtime.jumps.state import Jumping, as_jumping, goes_on, note_lack
 
 # How many jumps are made between two looks at `halt`.
-_STRETCH = 4096 if IS_COMPILED else 64
+_BURST = 4096 if IS_COMPILED else 64
 # Over so many stops at set times, the pace of a run is measured.
 _STOPS = 2000
 
@@ -46,8 +46,13 @@ def jump_members(
     outcomes: Any,
     settings: Any,
 ) -> int:
-    """From the member `first` on. Returns 0 when one is the example of its outcome, and -1 at the end."""
-    run, (most_steps, rtol, stride, scale, key, offset, halt) = as_jumping(handle), settings
+    """Simulate the members from `first` on. Return -1 at the end, or once halted.
+
+    Before that, return 0 whenever a member is the first with its outcome. `p` and `y0` have a row for each
+    member; `rows` is (members, times, columns).
+    """
+    run = as_jumping(handle)
+    most_steps, rtol, stride, scale, key, offset, halt = settings
     run.times, run.row_count, run.halt = pointer_to(times), len(times), pointer_to(halt)
     run.most_steps, run.rtol, run.dt_stride, run.dt_scale = most_steps, rtol, stride, scale
     for member in range(first, len(outcomes)):
@@ -61,7 +66,12 @@ def jump_members(
             break
         if stride and not run.is_discrete:
             judge_steps(run)
-        outcomes[member] = with_caution(run, FAILED if run.status else LIMITED if run.lacking else 0)
+        outcome = 0
+        if run.status:
+            outcome = FAILED
+        elif run.lacking:
+            outcome = LIMITED
+        outcomes[member] = with_caution(run, outcome)
         if is_first_with(run, outcomes[member], member):
             return 0
     return -1
@@ -69,7 +79,10 @@ def jump_members(
 
 @inner
 def _jump_to_end(run: Jumping) -> None:
-    run.leeway, run.window, run.leap = WIDEST, (run.end - run.start) / 500, np.inf
+    """Simulate one member. Give up early if it would need far too many stops."""
+    run.leeway = WIDEST
+    run.window = (run.end - run.start) / 500
+    run.leap = np.inf
     run.lacking = run.hits = run.misses = run.doubt = 0
     if run.is_direct:
         run.wait = exponential(run)
@@ -83,16 +96,18 @@ def _jump_to_end(run: Jumping) -> None:
         sum_up(run)
         if not record_stop(run):
             break
-        run.stop, run.longest_step = min(run.stop, run.end), longest_unwatched(run, 1, False)
-        run.is_stale, run.burst = 1, _STRETCH
+        run.stop = min(run.stop, run.end)
+        run.longest_step = longest_unwatched(run, 1, False)
+        run.is_stale, run.burst = 1, _BURST
         if run.stop - run.t <= slack(run.t):
             run.t = run.stop
         elif run.rtol or run.dt_stride:
             run.leap_to_stop(run.handle)
         else:
-            while not run.jump(run.handle) and goes_on(run, _STRETCH):
+            while not run.jump(run.handle) and goes_on(run, _BURST):
                 pass
-        stops += run.t >= run.stop
+        if run.t >= run.stop:
+            stops += 1
         if stops == _STOPS:
             last_pace, pace = pace, (run.t - mark) / _STOPS
             stops, mark = 0, run.t
@@ -102,6 +117,7 @@ def _jump_to_end(run: Jumping) -> None:
 
 @inner
 def _fire_in_counts(run: Jumping, event: int) -> None:
+    """Fire an event, and round the compartments to whole numbers at random. A negative one fails."""
     if run.changes_counts[event]:
         run.unused[CARRY], run.unused[LACKING] = uniform(run), -1.0
     fire_event(run, event)

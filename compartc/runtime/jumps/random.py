@@ -12,6 +12,7 @@ from compartc.runtime.jumps.state import Jumping
 
 @inner
 def seed_member(run: Jumping, key: Words, member: int) -> None:
+    """Start a member's own stream of random numbers, from two words of `key` and its number."""
     run.random[0], run.random[1], run.random[2], run.random[3] = key[0], key[1], member, 1
     for _ in range(20):  # until neighbouring members have nothing in common
         random_bits(run)
@@ -19,6 +20,7 @@ def seed_member(run: Jumping, key: Words, member: int) -> None:
 
 @fused
 def random_bits(run: Jumping) -> Any:
+    """Return the next 64 bits."""
     state = run.random
     a, b, c, count = state[0], state[1], state[2], state[3]
     result = a + b + count
@@ -29,12 +31,15 @@ def random_bits(run: Jumping) -> Any:
 
 @fused
 def uniform(run: Jumping) -> float:
-    """Strictly between 0 and 1."""
+    """Return a uniform draw that lies strictly between 0 and 1."""
     return (np.int64(random_bits(run) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
 def _layers(first: float = 7.69711747013105) -> Doubles:
-    """The widths of 256 boxes of equal area that cover exp(-x). The lowest stands for the tail too."""
+    """Return the widths of 256 boxes of equal area that cover exp(-x), and a final 0.
+
+    The lowest box stands for the tail too.
+    """
     area, widths = (first + 1.0) * np.exp(-first), [first + 1.0, first]
     while len(widths) < 256:
         widths.append(-np.log(np.exp(-widths[-1]) + area / widths[-1]))
@@ -46,7 +51,7 @@ _LAYERS = _layers()
 
 @fused
 def exponential(run: Jumping) -> float:
-    """By the ziggurat of Marsaglia and Tsang (2000), which seldom needs a logarithm."""
+    """Return a draw from Exp(1), by the ziggurat of Marsaglia and Tsang (2000)."""
     bits = random_bits(run)
     layer = np.int64(bits & np.uint64(255))
     x = (np.int64(bits >> np.uint64(12)) + 0.5) * 2.0**-52 * _LAYERS[layer]
@@ -55,6 +60,7 @@ def exponential(run: Jumping) -> float:
 
 @inner
 def _exponential_at_edge(run: Jumping, layer: Any, x: float) -> float:
+    """Finish a draw that fell in the tail, or in the part of a box that the density cuts through."""
     if layer == 0:
         return _LAYERS[1] - np.log(uniform(run))
     low, high = np.exp(-_LAYERS[layer]), np.exp(-_LAYERS[layer + 1])
@@ -63,7 +69,7 @@ def _exponential_at_edge(run: Jumping, layer: Any, x: float) -> float:
 
 @inner
 def poisson(run: Jumping, mean: float) -> float:
-    """By inversion, or by Hörmann's transformed rejection with squeeze (1993)."""
+    """Return a Poisson draw: by inversion, or by Hörmann's transformed rejection with squeeze (1993)."""
     if mean < 10.0:
         count, chance, level = 0.0, np.exp(-mean), uniform(run)
         while level > chance > 0.0:
@@ -71,10 +77,12 @@ def poisson(run: Jumping, mean: float) -> float:
             chance *= mean / count
         return count
     b = 0.931 + 2.53 * np.sqrt(mean)
-    a, scale, sure = 0.02483 * b - 0.059, 1.1239 + 1.1328 / (b - 3.4), 0.9277 - 3.6224 / (b - 2.0)
+    a = 0.02483 * b - 0.059
+    scale = 1.1239 + 1.1328 / (b - 3.4)
+    squeeze = 0.9277 - 3.6224 / (b - 2.0)
     while True:
         count, margin, level = _hat(run, a, b, mean + 0.43)
-        if margin >= 0.07 and level <= sure:
+        if margin >= 0.07 and level <= squeeze:
             return count
         if count >= 0.0:
             log_chance = count * np.log(mean) - mean - math.lgamma(count + 1.0)
@@ -84,21 +92,24 @@ def poisson(run: Jumping, mean: float) -> float:
 
 @inner
 def binomial(run: Jumping, trials: float, share: float) -> float:
-    """In the same two ways."""
+    """Return a binomial draw: by inversion, or by Hörmann's transformed rejection with squeeze (1993)."""
     p = min(share, 1.0 - share)
-    odds, spread = p / (1.0 - p), np.sqrt(trials * p * (1.0 - p))
+    odds, sd = p / (1.0 - p), np.sqrt(trials * p * (1.0 - p))
     if trials * p < 10.0:
         count, chance, level = 0.0, np.exp(trials * np.log1p(-p)), uniform(run)
         while level > chance > 0.0 and count < trials:
             count, level = count + 1.0, level - chance
             chance *= odds * (trials - count + 1.0) / count
         return count if p == share else trials - count
-    b, mode = 1.15 + 2.53 * spread, np.floor((trials + 1.0) * p)
-    a, scale, sure = 0.0248 * b + 0.01 * p - 0.0873, (2.83 + 5.1 / b) * spread, 0.92 - 4.2 / b
+    mode = np.floor((trials + 1.0) * p)
+    b = 1.15 + 2.53 * sd
+    a = 0.0248 * b + 0.01 * p - 0.0873
+    scale = (2.83 + 5.1 / b) * sd
+    squeeze = 0.92 - 4.2 / b
     while True:
         count, margin, level = _hat(run, a, b, trials * p + 0.5)
         if 0.0 <= count <= trials:
-            if margin >= 0.07 and level <= sure:
+            if margin >= 0.07 and level <= squeeze:
                 break
             log_ratio = math.lgamma(mode + 1.0) - math.lgamma(count + 1.0) + (count - mode) * np.log(odds)
             log_ratio += math.lgamma(trials - mode + 1.0) - math.lgamma(trials - count + 1.0)
@@ -109,7 +120,7 @@ def binomial(run: Jumping, trials: float, share: float) -> float:
 
 @fused
 def _hat(run: Jumping, a: float, b: float, centre: float) -> tuple[float, float, float]:
-    """A candidate, how far it was drawn from the ends, and a level to test it with."""
+    """Return a candidate from the hat function, its uniform's distance from the ends, and a test level."""
     u = uniform(run) - 0.5
     margin = 0.5 - abs(u)
     return np.floor((2.0 * a / margin + b) * u + centre), margin, uniform(run)

@@ -1,6 +1,8 @@
-"""The state of a stochastic run, and what any method does to it.
+"""The state of a stochastic run, and the operations on it that all methods share.
 
-| Kernel | Its own number | Writes to `out` | Returns |
+A jump is one occurrence of a flow, whose rate is its propensity. A stochastic model adds these kernels:
+
+| Kernel | Integer argument | Writes to `out` | Returns |
 |---|---|---|---|
 | flow_rates | | The rate of each flow | Their sum; NaN if one is negative |
 | react | | (Jumps, at the share `t` of that sum.) As flow_rates | The same; or -1 if it would take too many |
@@ -15,12 +17,15 @@ from compartc.runtime.core.memory import Bytes, Doubles, Ints, Kernel, Method, S
 from compartc.runtime.core.run import BAD_RATE, HALTED, OVERFLOW, TOO_SLOW, Run
 from compartc.runtime.jit.machine import fused, inner, opener
 
+# Beyond this, doubles no longer hold every whole number.
 LARGEST_COUNT = 2.0**53
 # The lists that each variable has: what reads it, by kind; and for a sum, (its first term, their number).
 TERMS, CONDITIONS, ENCLOSED, READERS, PARTS_OF_SUM = range(5)
 
 
 class Jumping(Run):
+    """The state of a stochastic run. `JumpNetwork` explains its variables, and `boxes` their bounds."""
+
     # Of the model. List k of `net` is the pairs from net[k] up to net[k + 1].
     # The first lists hold each flow's (state, change).
     net: Shorts
@@ -41,10 +46,12 @@ class Jumping(Run):
     # Makes up to `burst` exact jumps, and returns whether the run has come to a stop.
     jump: Method
     burst: int
+    # Another thread sets halt[0] to end the run.
     halt: Bytes
     # Of the member
     random: Words
     rates: Doubles
+    # The rate that caused the status BAD_RATE.
     fault: float
     # The first compartment, counted from 1, that lacked what a flow or an event would take
     lacking: int
@@ -55,6 +62,7 @@ class Jumping(Run):
     is_direct: int
     can_react: int
     react: Kernel
+    # The integral of the total rate that is left until the next jump. It starts as a draw from Exp(1).
     wait: float
     # Thinning
     rate: Kernel
@@ -62,8 +70,10 @@ class Jumping(Run):
     term: Kernel
     term_bounds: Kernel
     leaves: int
+    # About as many candidates as it costs to work out all bounds afresh.
     patience: int
     box: Doubles
+    # A binary tree of sums with its root at 1. From `leaves` on, it has the rates' upper bounds.
     tree: Doubles
     floors: Doubles
     terms: Doubles
@@ -72,10 +82,13 @@ class Jumping(Run):
     stacks: Ints
     is_stacked: Bytes
     stacked: Ints
+    # How far a box reaches to either side, as a share of its value; and the length of the box of time.
     leeway: float
     window: float
+    # Which of those should shrink, as the flags BOXES and WINDOW; and whether all bounds are out of date.
     doubt: int
     is_stale: int
+    # The candidates that were lately accepted and rejected.
     hits: int
     misses: int
     # Leaps, if `rtol` is not 0
@@ -106,11 +119,13 @@ as_jumping = opener(Jumping)
 
 @fused
 def list_of(run: Jumping, kind: int, variable: int) -> int:
+    """Return the number of a variable's list of this kind in `run.net`."""
     return run.flow_count + kind * (run.time + 1) + variable
 
 
 @inner
 def goes_on(run: Jumping, steps: int) -> bool:
+    """Count so many steps, and return whether the run may go on: it may be halted, or over its budget."""
     run.steps += steps
     if run.halt[0]:
         run.status = HALTED
@@ -121,18 +136,23 @@ def goes_on(run: Jumping, steps: int) -> bool:
 
 @fused
 def is_rate(run: Jumping, value: float) -> bool:
-    """A negative rate that would not give a billionth of a jump in the whole run is a rounding error."""
+    """Return whether a value is a valid rate: finite, and not negative.
+
+    A negative rate that would not give a billionth of a jump in the whole run is a rounding error.
+    """
     return value * (run.end - run.start) > -1e-9 and value < np.inf
 
 
 @inner
 def refuse_rate(run: Jumping, flow: int, value: float) -> None:
+    """Fail the run for this flow's invalid rate, unless it has failed already."""
     if not run.status:
         run.status, run.culprit, run.fault = BAD_RATE, flow, value
 
 
 @inner
 def refuse_overflow(run: Jumping) -> None:
+    """Fail the run if a count is too large to be exact."""
     for i in range(run.compartments):
         if not run.y[i] < LARGEST_COUNT:
             run.status, run.culprit = OVERFLOW, i
@@ -140,7 +160,7 @@ def refuse_overflow(run: Jumping) -> None:
 
 @inner
 def checked_total(run: Jumping) -> float:
-    """The sum of `run.rates`, once each has been found sound."""
+    """Return the sum of `run.rates`, with negative ones set to 0. An invalid rate fails the run."""
     total = np.float64(0.0)
     for flow in range(run.flow_count):
         if not is_rate(run, run.rates[flow]):
@@ -152,7 +172,7 @@ def checked_total(run: Jumping) -> float:
 
 @fused
 def lacks(run: Jumping, flow: int) -> bool:
-    """Whether a jump would take more than there is. The first time is noted."""
+    """Return whether a jump of this flow would take more than there is, and note the first time."""
     net = run.net
     for k in range(net[flow], net[flow + 1], 2):
         if run.y[net[k]] + net[k + 1] < 0.0:
@@ -163,11 +183,13 @@ def lacks(run: Jumping, flow: int) -> bool:
 
 @inner
 def note_lack(run: Jumping, state: int, flow: int, event: int) -> None:
+    """Record the first time that a compartment held too few for a flow or an event. The other is -1."""
     if not run.lacking:
         run.lacking, run.lacking_t, run.lacking_flow, run.lacking_event = state + 1, run.t, flow, event
 
 
 @fused
 def make_jumps(net: Shorts, y: Doubles, flow: int, count: float) -> None:
+    """Apply `count` jumps of a flow to `y`."""
     for k in range(net[flow], net[flow + 1], 2):
         y[net[k]] += count * net[k + 1]

@@ -1,4 +1,4 @@
-"""The solver of stochastic models, as Python sees it."""
+"""The Python interface to the solver of stochastic models."""
 
 from fractions import Fraction
 from typing import Any
@@ -19,23 +19,29 @@ MOST_JUMPS = 4_000_000_000
 
 
 class Stochastic(Solver):
+    """The solver of stochastic models."""
+
     def __init__(self, model: Model, **methods: Any) -> None:
-        """It is given `jump` or `leap_to_stop` or both, so that a standalone module holds only its own."""
+        """Take `jump` or `leap_to_stop` or both, so that a standalone module holds only what it uses."""
         super().__init__(model)
         assert model.network
-        self.network, self._methods, self._net = model.network, methods, _lists_of(model.network)
+        self.network = model.network
+        self._methods = methods
+        self._net = _lists_of(model.network)
 
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
     ) -> Solved:
-        """The options are the seed, rtol or None, dt or None, and perhaps `halt`.
+        """Simulate a batch. The options are the seed, rtol or None, dt or None, and perhaps `halt`.
 
-        Once halt[0] is set, the results mean nothing.
-        A member's random numbers depend on the seed and on its number in the whole ensemble.
+        Once halt[0] is set, the results mean nothing. A member's random numbers depend on the seed and on its
+        number in the whole ensemble.
         """
-        seed, rtol, dt, halt = (*options, np.zeros(1, dtype=np.uint8))[:4]
+        seed, rtol, dt = options[:3]
+        halt = options[3] if len(options) > 3 else np.zeros(1, dtype=np.uint8)
         if dt:
-            steps, most = (times[-1] - self.model.start) / dt, MOST_JUMPS // (1 + self.network.flows.total)
+            steps = (times[-1] - self.model.start) / dt
+            most = MOST_JUMPS // (1 + self.network.flows.total)
             if steps > most:
                 raise too_many_steps(self.model, float(dt), steps, most)
         step = Fraction(float(dt or 0)).limit_denominator(10**12)  # so that the third step of 0.1 is 0.3
@@ -64,16 +70,22 @@ class Stochastic(Solver):
 
     def new_team(self) -> list[Jumping]:
         model, network, flows = self.model, self.network, self.network.flows.total
-        size, boxes, leaves = len(model.labels), 2 * (network.time + 1), 1 << max(flows - 1, 1).bit_length()
-        own = {"y": network.exact, "heights": len(model.peaks) + len(network.integrals), "rates": flows}
-        own |= {
+        size = len(model.labels)
+        boxes = 2 * (network.time + 1)
+        leaves = 1 << max(flows - 1, 1).bit_length()
+        own = {
+            "y": network.exact,
+            "heights": len(model.peaks) + len(network.integrals),
+            "rates": flows,
             "box": boxes,
             "tree": 2 * leaves,
             "floors": leaves,
             "terms": network.terms,
             "sum_boxes": boxes,
+            "term_boxes": 2 * network.enclosed,
+            "middle_rates": flows,
+            "gaps": 2 * network.thresholds,
         }
-        own |= {"term_boxes": 2 * network.enclosed, "middle_rates": flows, "gaps": 2 * network.thresholds}
         own |= dict.fromkeys(("drift", "loss", "expected", "chances"), size)
         own |= dict.fromkeys(("step_jumps", "step_risks", "step_rises", "last_rates"), flows)
         kernels = (
@@ -85,13 +97,20 @@ class Stochastic(Solver):
             "term_bounds",
             "condition",
             "integrands",
+            "distances",
         )
-        told = ("exact", "time", "thresholds", "are_conditions_exact", "rates_drift", "conditions_drift")
         kinds = np.array([changes for _, _, changes in model.event_kinds], dtype=np.int64)
         common = {
-            **kernels_of(model, *kernels, "distances"),
+            **kernels_of(model, *kernels),
             **{name: method_pointer(method) for name, method in self._methods.items()},
-            **{name: getattr(network, name) for name in (*told, "followed_drift", "is_direct")},
+            "exact": network.exact,
+            "time": network.time,
+            "thresholds": network.thresholds,
+            "are_conditions_exact": network.are_conditions_exact,
+            "rates_drift": network.rates_drift,
+            "conditions_drift": network.conditions_drift,
+            "followed_drift": network.followed_drift,
+            "is_direct": network.is_direct,
             "net": self._net,
             "is_discrete": model.grid is not None,
             "flow_count": flows,
@@ -101,7 +120,6 @@ class Stochastic(Solver):
             "has_conditions": "condition" in model.kernels,
             "can_react": "react" in model.kernels,
             "leaves": leaves,
-            # About as many candidates as it costs to work out all bounds afresh.
             "patience": 32 + flows + (network.terms + network.enclosed) // 8,
             "random": np.zeros(4, dtype=np.uint64),
             "stacks": np.zeros(boxes, dtype=np.int64),
@@ -112,11 +130,16 @@ class Stochastic(Solver):
 
 
 def _lists_of(network: JumpNetwork) -> Shorts:
+    """Return `run.net`: where each list starts, and then the pairs of all lists.
+
+    Links with the same list and item are added up, and dropped if their changes cancel.
+    """
     lists, items, sums, changes = np.concatenate(list(network.links())).astype(np.int64).T
     _, first, same = np.unique(
         lists * (items.max(initial=0) + 1) + items, return_index=True, return_inverse=True
     )
-    changes, flows = np.bincount(same, changes), network.flows.total
+    flows = network.flows.total
+    changes = np.bincount(same, changes)
     kept, changes = first[changes != 0], changes[changes != 0]
     count = flows + (PARTS_OF_SUM + 1) * (network.time + 1)
     pairs = np.column_stack([items[kept], np.where(lists[kept] < flows, changes, sums[kept])])
@@ -125,6 +148,7 @@ def _lists_of(network: JumpNetwork) -> Shorts:
 
 
 def checked_seed(seed: Any, rtol: float | None = None, dt: float | None = None) -> tuple[Any, ...]:
+    """Return (seed, rtol, dt) for a module's `simulate`, with fresh entropy for a seed of None."""
     if dt is not None and not 1e-9 <= dt < np.inf:
         raise ValueError("dt must be positive")
     if rtol is not None and not 1e-6 <= rtol <= 0.3:

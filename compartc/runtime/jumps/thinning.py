@@ -25,6 +25,7 @@ from compartc.runtime.jumps.waiting import any_condition_moved, note_heights, qu
 
 
 def jump_by_thinning(handle: Any) -> float:
+    """Try up to `run.burst` candidates. Return 1 on reaching a stop or failing, and otherwise 0."""
     run = as_jumping(handle)
     net = run.net
     for _ in range(run.burst):
@@ -66,27 +67,31 @@ def jump_by_thinning(handle: Any) -> float:
 
 @fused
 def _candidate(run: Jumping) -> tuple[int, float]:
-    """A flow, and a level that is uniform below its upper bound."""
+    """Return a flow, drawn in proportion to its upper bound, and a level that is uniform below that."""
     tree, leaves = run.tree, run.leaves
     node, level = 1, uniform(run) * tree[1]
     while node < leaves:
         left = tree[2 * node]
-        is_right = level >= left
+        is_right = level >= left  # used as a number, since a branch would be unpredictable
         node, level = 2 * node + is_right, level - left * is_right
     return node - leaves, level
 
 
 @fused
 def _count_hit(run: Jumping) -> None:
+    """Count an accepted candidate. If most are accepted, widen the boxes, so that they last longer."""
     run.hits += 1
     if run.hits > 16 * run.patience:
         if run.leeway < WIDEST and run.misses < run.hits:
-            run.leeway, run.is_stale = min(max(4.0 * run.leeway, 1e-5), WIDEST), 1
+            run.leeway = min(max(4.0 * run.leeway, 1e-5), WIDEST)
+            run.is_stale = 1
         run.hits = run.misses = 0
 
 
 @fused
 def _count_miss(run: Jumping) -> None:
+    """Count a rejected candidate. If too many are rejected, ask for narrower boxes and window."""
     run.misses += 1
     if run.misses > run.patience + 2 * run.hits:
-        run.doubt, run.hits, run.misses = BOXES | WINDOW, 0, 0
+        run.doubt = BOXES | WINDOW
+        run.hits = run.misses = 0

@@ -1,4 +1,4 @@
-"""Saying why a stochastic run could not start or go on, or what it lacked."""
+"""Messages that say why a stochastic run could not start or go on, or what it lacked."""
 
 import numpy as np
 
@@ -12,12 +12,14 @@ from compartc.runtime.jumps.state import LARGEST_COUNT, Jumping
 
 @np.errstate(all="ignore")
 def as_counts(model: Model, y0: Doubles) -> Doubles:
+    """Return `y0`, of shape (members, states), as whole numbers. Raise if a value is not a count."""
     whole = np.rint(y0)
     is_count = (np.abs(y0 - whole) <= 1e-12 * np.maximum(whole, 1e3)) & (whole >= 0) & (whole < LARGEST_COUNT)
     if is_count.all():
         return whole + 0.0
     member, state = np.argwhere(~is_count)[0]
-    value, is_share = y0[member, state], 0.0 < y0[member].sum() < 3.0
+    value = y0[member, state]
+    is_share = 0.0 < y0[member].sum() < 3.0
     cause = f"`{model.labels[state]}` starts at {value:.12g}, but a stochastic run counts whole individuals"
     remedy = "give it a whole number from 0, or round it in the spec with `floor(… + 0.5)`"
     if is_share and value > 0.0:
@@ -29,6 +31,7 @@ def as_counts(model: Model, y0: Doubles) -> Doubles:
 
 
 def lack_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationError:
+    """Return the warning that a flow or an event would have taken more than a compartment held."""
     label, when = model.labels[run.lacking - 1], f"at t = {run.lacking_t:.6g}"
     if run.lacking_event >= 0:
         event, origin = event_named(model, run.lacking_event)
@@ -75,6 +78,7 @@ def long_step_of(model: Model, network: JumpNetwork, run: Jumping) -> Simulation
 
 
 def failure_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationError:
+    """Return the error of a run that failed."""
     when = f"at t = {run.t:.6g}"
     if run.status == BAD_RATE:
         if not np.isfinite(run.fault) and (undefined := undefined_flow(model, run.t, run.y, run.env)):
@@ -86,18 +90,25 @@ def failure_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationEr
         remedy = (
             "jumps cannot run backwards: write the other direction as a flow of its own, or use `max(…, 0)`"
         )
-        return SimulationError("rate", cause + f", where {state}" * bool(state), remedy, ("flow", flow))
+        if state:
+            cause += f", where {state}"
+        return SimulationError("rate", cause, remedy, ("flow", flow))
     if run.status == OVERFLOW:
         cause = f"`{model.labels[run.culprit]}` grows beyond {LARGEST_COUNT:.2g} {when}"
         return SimulationError("blow-up", cause, "check its flows for a missing `/ N`, or end the run sooner")
     if run.status == BELOW_ZERO:
-        (event, origin), lowest = event_named(model, run.culprit), int(run.y[: model.compartments].argmin())
+        event, origin = event_named(model, run.culprit)
+        lowest = int(run.y[: model.compartments].argmin())
         cause = f"{event} makes `{model.labels[lowest]}` {run.y[lowest]:.6g} {when}"
         return SimulationError("counts", cause, "a count cannot be negative: use `max(…, 0)`", origin)
     if run.status == TOO_FREQUENT:
         cause = f"the run would stop more than {run.most_steps:,} times: it only reached t = {run.t:.6g}"
         return SimulationError("slow", cause, "look for an event or a switch with a very short period")
-    steps, remedy = ("leaps", "look for a very fast cycle") if run.rtol else ("jumps", "use the method `tau`")
-    steps, remedy = ("steps", "give a longer `dt`") if run.dt_stride else (steps, remedy)
+    if run.dt_stride:
+        steps, remedy = "steps", "give a longer `dt`"
+    elif run.rtol:
+        steps, remedy = "leaps", "look for a very fast cycle"
+    else:
+        steps, remedy = "jumps", "use the method `tau`"
     cause = f"the run needs too many {steps}: it only reached t = {run.t:.6g}"
     return event_failure(model, run) or SimulationError("slow", cause, f"{remedy}, or end the run sooner")

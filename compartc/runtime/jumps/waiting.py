@@ -1,4 +1,4 @@
-"""Between jumps: rows, integrals, peaks, and conditions that time alone can change."""
+"""What happens between jumps: rows, integrals, peaks, and conditions that time alone can change."""
 
 import numpy as np
 
@@ -10,14 +10,14 @@ from compartc.runtime.jumps.state import Jumping
 
 @fused
 def quiet_until(run: Jumping, stop: float) -> float:
-    """A jump before this time needs no call of `wait_until`."""
+    """Return the time before which a jump needs no call of `wait_until`."""
     is_busy = run.conditions_drift | run.followed_drift | run.integral_count
     return -np.inf if is_busy else min(stop, run.times[run.row])
 
 
 @inner
 def wait_until(run: Jumping, until: float) -> bool:
-    """Lets time pass, and writes the rows on the way. Returns False if a condition changed first."""
+    """Let time pass, and write the rows on the way. Return False if a condition changed first."""
     if not (run.conditions_drift or run.followed_drift):
         _pass_to(run, until)
     while run.t < until:
@@ -31,6 +31,7 @@ def wait_until(run: Jumping, until: float) -> bool:
 
 @inner
 def _pass_to(run: Jumping, t: float) -> None:
+    """Move to the time `t` without a jump, and write the rows before it."""
     is_followed = run.integral_count or run.followed_drift
     while run.times[run.row] < t - slack(t):
         if is_followed:
@@ -43,20 +44,21 @@ def _pass_to(run: Jumping, t: float) -> None:
 
 @fused
 def has_moved(run: Jumping, event: int, t: float) -> bool:
+    """Return whether an event's condition at `t` differs from what it was at the last stop."""
     return (run.condition(event, t, run.y, run.env, run.unused) != 0.0) != (run.last_due[event] != 0.0)
 
 
 @inner
 def any_condition_moved(run: Jumping, t: float) -> bool:
-    found = False
+    has_any_moved = False
     for event in range(run.events):
-        found |= not run.is_timed[event] and has_moved(run, event, t)
-    return found
+        has_any_moved |= not run.is_timed[event] and has_moved(run, event, t)
+    return has_any_moved
 
 
 @inner
 def _time_of_change(run: Jumping, beyond: float) -> float:
-    """A little past it, so that rounding cannot leave the condition as it was."""
+    """Return by bisection when a condition changes: a little late, so that rounding cannot undo it."""
     before, margin = run.t, 100.0 * slack(abs(run.t) + beyond - run.t)
     while beyond - before > margin:
         middle = 0.5 * (before + beyond)
@@ -66,6 +68,7 @@ def _time_of_change(run: Jumping, beyond: float) -> float:
 
 @inner
 def _follow_to(run: Jumping, t: float) -> None:
+    """Move to the time `t`, and bring the integrals and the peaks up to it."""
     if run.followed_drift:  # by Gauss's rule with three points
         half = 0.5 * (t - run.t)
         for point in range(3):
@@ -80,6 +83,7 @@ def _follow_to(run: Jumping, t: float) -> None:
 
 @fused
 def accumulate(run: Jumping, t: float, duration: float) -> None:
+    """Add to each integral its integrand at `t`, times `duration`."""
     if run.integral_count:
         run.integrands(0, t, run.y, run.env, run.heights)
     for k in range(run.integral_count):

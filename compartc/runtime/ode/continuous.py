@@ -1,6 +1,6 @@
-"""Differential equations: from stop to stop, with the switches fixed in between.
+"""The main loop for differential equations: from stop to stop, with the switches fixed in between.
 
-Each member has its own steps. Those that take them by Taylor series do so together, each in a lane.
+Each member has its own step sizes. Those that step by Taylor series do so together, each in a SIMD lane.
 """
 
 from typing import Any
@@ -62,11 +62,13 @@ def solve_members(
     outcomes: Any,
     settings: Any,
 ) -> int:
-    """From the member `first` on, and those under way. Returns -1 at the end.
+    """Solve the members from `first` on, and finish those under way. Return -1 at the end.
 
-    Before that, it returns the lane of a run that needs a method, or that is the example of its outcome.
+    Before that, return the lane of any run that needs Python: because it lacks a method or room, or is the
+    first with its outcome. `p` and `y0` have a row for each member; `rows` is (members, times, columns).
     """
-    leader, (most_steps, rtol, atol, method, order) = as_solving(handle), settings
+    leader = as_solving(handle)
+    most_steps, rtol, atol, method, order = settings
     leader.next_member = first
     while True:
         waiting = 0
@@ -88,7 +90,8 @@ def solve_members(
                 if run.needs and not run.status:
                     return lane
                 run.needs = 0
-                member, run.member = run.member, -1
+                member = run.member
+                run.member = -1
                 outcomes[member] = with_caution(run, outcome_of(run))
                 if is_first_with(leader, outcomes[member], member):
                     return lane
@@ -99,7 +102,7 @@ def solve_members(
 
 @inner
 def _step_together(leader: Solving, lanes: int, order: int) -> None:
-    """Until a run leaves its lane."""
+    """Take Taylor steps in all lanes, and write their rows, until some run leaves its lane."""
     has_left = False
     while not has_left:
         step_in_lanes(leader, lanes, order)
@@ -114,14 +117,17 @@ def _step_together(leader: Solving, lanes: int, order: int) -> None:
             has_left = True
             if not run.order:
                 run.longest_step = longest_unwatched(run, run.is_curved, False)
-                _tighten(run)
+                _tighten_atol(run)
 
 
 @inner
 def _begin(run: Solving, p: Doubles, y0: Doubles) -> None:
     begin_solving(run, p, y0)
     _reset_atol(run)
-    run.mark, run.pace, run.h, run.stiff, run.is_at_stop = run.t, 0.0, 0.0, run.method == STIFF, 1
+    run.mark = run.t
+    run.pace = run.h = 0.0
+    run.stiff = run.method == STIFF
+    run.is_at_stop = 1
     run.has_step = run.doubts = run.calm = 0
     for k in range(run.guards):
         run.flips[k] = run.flipped_at[k] = 0.0
@@ -129,7 +135,7 @@ def _begin(run: Solving, p: Doubles, y0: Doubles) -> None:
 
 @fused
 def _advance(run: Solving) -> bool:
-    """As far as it can go by itself. Returns whether it waits for a step in its lane."""
+    """Advance a run as far as it can go alone. Return whether it waits for a step in its lane."""
     while not (run.status or run.needs):
         if run.has_step:
             _follow_step(run)
@@ -139,16 +145,14 @@ def _advance(run: Solving) -> bool:
             settle(run)
             if not record_stop(run):
                 break
-            run.stop, run.longest_step = (
-                min(run.stop, run.end),
-                longest_unwatched(run, run.is_curved, run.order > 0),
-            )
+            run.stop = min(run.stop, run.end)
+            run.longest_step = longest_unwatched(run, run.is_curved, run.order > 0)
             if run.stop - run.t <= slack(run.t):
                 run.t = run.stop
                 _count_step(run)
             else:
                 run.is_at_stop, run.is_fresh = 0, 1
-                _tighten(run)
+                _tighten_atol(run)
         elif run.order:
             enter_lane(run)
             is_watched = run.guards or run.peaks or run.doubts or run.balance_count or may_reverse(run)
@@ -157,7 +161,7 @@ def _advance(run: Solving) -> bool:
             return True
         elif step_alone(run):
             run.has_step = not run.lags or run.remember_step(run.handle) > 0.0
-        elif run.needs or _loosen(run):
+        elif run.needs or _loosen_atol(run):
             run.is_fresh = 1
         elif run.guards and nudge_across(run):
             run.is_at_stop = 1
@@ -168,10 +172,11 @@ def _advance(run: Solving) -> bool:
 
 @fused
 def _follow_step(run: Solving) -> None:
-    """As far as its end, or until a switch should move."""
+    """Move to the end of the accepted step, or to the first switch in it, writing rows on the way."""
     crossing = first_crossing(run) if run.guards else np.inf
     has_crossed = crossing <= run.t_new
-    reached, y = (crossing, run.slope) if has_crossed else (run.t_new, run.y_new)
+    reached = crossing if has_crossed else run.t_new
+    y = run.slope if has_crossed else run.y_new  # `slope` is free to hold the state at the crossing
     if run.peaks:
         follow_peaks(run, reached)
     first_row = run.row
@@ -182,16 +187,19 @@ def _follow_step(run: Solving) -> None:
     watch_signs(run, reached, y)
     if run.balance_count:
         watch_rows(run, first_row)
-    run.t, run.has_step, run.is_at_stop = reached, 0, has_crossed or reached >= run.stop
+    run.t = reached
+    run.has_step = 0
+    run.is_at_stop = has_crossed or reached >= run.stop
     copy_values(y, run.y, run.size)
     _count_step(run)
     if has_crossed:
         count_flip(run)
-    _tighten(run)
+    _tighten_atol(run)
 
 
 @fused
 def _write_rows(run: Solving, reached: float) -> None:
+    """Write the rows before the time `reached`, from the dense output of the last step."""
     first = last = run.row
     while last < run.row_count and run.times[last] < reached - slack(reached):
         last += 1
@@ -199,7 +207,7 @@ def _write_rows(run: Solving, reached: float) -> None:
         rows = starting_at(run.rows, first * run.columns)
         states_at(run, starting_at(run.times, first), last - first, rows, run.columns)
         while run.row < last and run.columns > run.size:
-            if run.lags or run.sliding:  # which sets the delayed values and the shares
+            if run.lags or run.sliding:  # evaluating the rates sets the delayed values and the shares
                 run.rates(
                     run.handle,
                     run.times[run.row],
@@ -213,7 +221,7 @@ def _write_rows(run: Solving, reached: float) -> None:
 
 @fused
 def _count_step(run: Solving) -> None:
-    """Gives up early on a run that is not picking up speed and would need far too many steps."""
+    """Count a step. Give up early on a run that gains no speed and would need far too many."""
     run.steps += 1
     note_step(run)
     if run.steps % STEP_WINDOW == 0:
@@ -233,14 +241,18 @@ def _reset_atol(run: Solving) -> None:
 
 
 @fused
-def _tighten(run: Solving) -> None:
-    """Keeps the relative accuracy of compartments that can regrow from next to nothing.
+def _tighten_atol(run: Solving) -> None:
+    """Lower `atol` to keep the relative accuracy of compartments that can regrow from next to nothing.
 
     The depth of the trough between two epidemics sets the date of the second.
     """
-    groups, first = run.groups, 0
-    for _ in range(0 if run.given_atol or run.order else run.group_count):
-        last, total = first + 1 + 2 * groups[first], 0.0
+    if run.given_atol or run.order:
+        return
+    groups = run.groups
+    first = 0
+    for _ in range(run.group_count):
+        last = first + 1 + 2 * groups[first]
+        total = 0.0
         for k in range(first + 1, last, 2):
             total += total_size(run.y, groups[k], groups[k + 1])
         atol = TIGHTENING * run.rtol * total + LEAST_ATOL
@@ -252,8 +264,8 @@ def _tighten(run: Solving) -> None:
 
 
 @inner
-def _loosen(run: Solving) -> bool:
-    """Undoes `_tighten` for one step, as when imported cases arrive. Returns whether it was tight."""
+def _loosen_atol(run: Solving) -> bool:
+    """Undo `_tighten_atol` for one step, as when imported cases arrive. Return whether `atol` was tight."""
     was_tight = extremes(run.atol, run.size)[0] < run.base_atol
     _reset_atol(run)
     run.h = 0.0

@@ -1,4 +1,7 @@
-"""The stiff method's linear equations, by LU factors of the whole Jacobian."""
+"""The stiff method's linear equations, solved by LU factors of the dense Jacobian.
+
+Matrices are flat, in row-major order.
+"""
 
 from typing import Any
 
@@ -10,17 +13,19 @@ from compartc.runtime.ode.state import Solving
 
 
 def link_arrays(links: Doubles) -> tuple[Any, Any, Any, Doubles]:
-    """Their rows, columns, partial derivatives and weights."""
+    """Return the links' rows, columns, indices of partial derivatives, and weights, as four vectors."""
     rows, columns, partials = np.ascontiguousarray(links[:, :3].T, dtype=np.int64)
     return rows, columns, partials, links[:, 3].copy()
 
 
 @inner
 def add_links(links: Any, count: int, partials: Doubles, gradients: Doubles, size: int) -> None:
-    """Row i of `gradients` gains the derivative of node i by each state and by time."""
+    """Add to row i of `gradients`, of shape (nodes, size + 1), node i's derivatives by states and time."""
     rows, columns, which, weights = links
     for link in range(count):
-        row, column, value = rows[link] * (size + 1), columns[link], weights[link] * partials[which[link]]
+        row = rows[link] * (size + 1)
+        column = columns[link]
+        value = weights[link] * partials[which[link]]
         if not abs(value) < np.inf:
             continue
         if column <= size:
@@ -32,14 +37,18 @@ def add_links(links: Any, count: int, partials: Doubles, gradients: Doubles, siz
 
 @fast
 def linearise_dense(run: Solving) -> float:
-    """Returns a bound on the fastest rate in the model."""
+    """Form the Jacobian and the rates' derivative by time. Return the Jacobian's 1-norm.
+
+    That bounds the fastest rate in the model.
+    """
     size, gradients, largest = run.size, run.gradients, 0.0
     for i in range(run.nodes * (size + 1)):
         gradients[i] = 0.0
     links = run.link_rows, run.link_columns, run.link_partials, run.link_weights
     add_links(links, run.link_count, run.partial_values, gradients, size)
     for j in range(size):
-        run.time_slope[j], total = gradients[j * (size + 1) + size], 0.0
+        run.time_slope[j] = gradients[j * (size + 1) + size]
+        total = 0.0
         for i in range(size):
             total += abs(gradients[i * (size + 1) + j])
         largest = max(largest, total)
@@ -48,7 +57,7 @@ def linearise_dense(run: Solving) -> float:
 
 @fast
 def factorise_dense(run: Solving, shift: float) -> None:
-    """Of shift * identity - Jacobian.
+    """Write to `run.factors` the LU factors of shift * identity - Jacobian, with partial pivoting.
 
     Pivots are chosen relative to each state's size, so that the rounding of large states swamps no small one.
     """
@@ -63,19 +72,23 @@ def factorise_dense(run: Solving, shift: float) -> None:
         for i in range(k + 1, size):
             if abs(factors[i * size + k]) * scales[i] > abs(factors[best * size + k]) * scales[best]:
                 best = i
-        run.pivots[k], pivot, other = best, starting_at(factors, k * size), starting_at(factors, best * size)
+        run.pivots[k] = best
+        pivot, other = starting_at(factors, k * size), starting_at(factors, best * size)
         scales[k], scales[best] = scales[best], scales[k]
-        for j in range(size if best != k else 0):
-            pivot[j], other[j] = other[j], pivot[j]
+        if best != k:
+            for j in range(size):
+                pivot[j], other[j] = other[j], pivot[j]
         for i in range(k + 1, size):
             row = starting_at(factors, i * size)
             multiple = row[k] = row[k] / pivot[k]
-            for j in range(k + 1, size if multiple != 0.0 else 0):
-                row[j] -= multiple * pivot[j]
+            if multiple != 0.0:
+                for j in range(k + 1, size):
+                    row[j] -= multiple * pivot[j]
 
 
 @fast
 def substitute_dense(run: Solving, x: Doubles) -> None:
+    """Overwrite the right-hand side `x` with the solution, by forward and back substitution."""
     size, factors = run.size, run.factors
     for i in range(size):
         value, x[run.pivots[i]] = x[run.pivots[i]], x[i]

@@ -1,4 +1,4 @@
-"""The solver of differential and difference equations, as Python sees it."""
+"""The Python interface to the solvers of differential and difference equations."""
 
 import functools
 from collections.abc import Callable
@@ -25,6 +25,7 @@ from compartc.runtime.ode.state import METHODS, MORE_ROOM, STIFF, Solving
 from compartc.runtime.ode.troubles import troubles_of
 from compartc.runtime.ode.watching import PARTS, PARTS_OF_SERIES
 
+# A single run takes Taylor steps only if its tape has at most so many entries.
 _LONGEST_TAPE_ALONE = 400
 
 
@@ -33,17 +34,23 @@ Extension = Callable[[Model], tuple[dict[str, Any], dict[str, int]]]
 
 
 class Deterministic(Solver):
+    """What the solvers of differential and of difference equations share."""
+
     def __init__(self, model: Model, *extensions: Extension) -> None:
-        """It is given those, so that a standalone module holds only its own."""
+        """The extensions are passed in, so that a standalone module holds only those that it uses."""
         super().__init__(model)
         self._extensions = extensions
 
     def attend(self, team: list[Solving], run: Solving) -> tuple[int, list[SimulationError]]:
         if run.needs == MORE_ROOM:
-            run.env, run.room, run.needs = np.pad(run.env, (0, len(run.env) - run.env_size)), 2 * run.room, 0
+            run.env = np.pad(run.env, (0, len(run.env) - run.env_size))  # this doubles the history
+            run.room = 2 * run.room
+            run.needs = 0
             return 0, []
         troubles = troubles_of(self.model, run)
-        return FAILED if run.status else NEGATIVE if troubles else 0, troubles
+        if run.status:
+            return FAILED, troubles
+        return NEGATIVE if troubles else 0, troubles
 
     def caution_of(self, run: Solving) -> SimulationError:
         assert self.model.thresholds
@@ -55,17 +62,17 @@ class Deterministic(Solver):
         )
         return SimulationError("sliding", cause, remedy)
 
-    def team_with(self, **equipment: Any) -> list[Solving]:
+    def team_with(self, **fields: Any) -> list[Solving]:
+        """Return a new workspace whose runs also have these fields, of which `lanes` is required."""
         model, size = self.model, len(self.model.labels)
-        parts, watched = PARTS_OF_SERIES if model.tape else PARTS, max(model.guards.total, len(model.peaks))
+        parts = PARTS_OF_SERIES if model.tape else PARTS
+        watched = max(model.guards.total, len(model.peaks))
         own = dict.fromkeys(("atol", "y_new", "slope", "probe", "highest", "negative_y"), size)
         own |= {
             "negative_p": model.p_size,
             "flows": len(model.one_way),
             "when": parts,
             "states": parts * size,
-        }
-        own |= {
             "samples": (parts + 2) * watched,
             "flips": model.guards.total,
             "flipped_at": model.guards.total,
@@ -81,17 +88,21 @@ class Deterministic(Solver):
                 [x for group in model.groups for x in (len(group), *np.ravel(group))], dtype=np.int64
             ),
             "group_count": len(model.groups),
-            **equipment,
+            **fields,
         }
-        for more_common, more_own in (extension(model) for extension in self._extensions):
-            common, own = common | more_common, own | more_own
-        runs = runs_of(Solving, model, equipment["lanes"], own, **common)
+        for extension in self._extensions:
+            more_common, more_own = extension(model)
+            common |= more_common
+            own |= more_own
+        runs = runs_of(Solving, model, fields["lanes"], own, **common)
         for lane, run in enumerate(runs):
             run.lane = lane
         return runs
 
 
 class Continuous(Deterministic):
+    """The solver of differential equations. It sets up each method when a run first needs it."""
+
     def __init__(self, model: Model, *extensions: Extension, lanes: int = LANES) -> None:
         super().__init__(model, *extensions)
         self._lanes = lanes
@@ -102,9 +113,9 @@ class Continuous(Deterministic):
     def attend(self, team: list[Solving], run: Solving) -> tuple[int, list[SimulationError]]:
         if run.needs in (0, MORE_ROOM):
             return super().attend(team, run)
-        equipment = further_equipment(self.model, run.needs) | {"ready": run.ready | run.needs, "needs": 0}
+        fields = further_equipment(self.model, run.needs) | {"ready": run.ready | run.needs, "needs": 0}
         for each in team:
-            equip(each, equipment)
+            equip(each, fields)
         return 0, []
 
     def solve(
@@ -114,7 +125,10 @@ class Continuous(Deterministic):
 
     @functools.cached_property
     def _alone(self) -> "Continuous":
-        """A run alone leaves vector instructions idle, which only a short tape makes up for."""
+        """Return the solver for single runs, which has one lane.
+
+        A single run leaves vector instructions idle, so Taylor series pay only if the tape is short.
+        """
         tape = self.model.tape
         is_short = tape and sum(map(len, tape.code)) <= _LONGEST_TAPE_ALONE
         return Continuous(self.model._replace(tape=tape if is_short else None), *self._extensions, lanes=1)
@@ -122,7 +136,7 @@ class Continuous(Deterministic):
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
     ) -> Solved:
-        """The options are the method, rtol, atol or None, and perhaps the most steps."""
+        """Solve a batch. The options are the method, rtol, atol or None, and perhaps the most steps."""
         settings = _settings(self.model.tape is not None, self.model.is_curved, *options)
         return self.drive(solve_members, first, rows, times, p, y0, settings)
 
@@ -131,12 +145,15 @@ class Continuous(Deterministic):
 def _settings(
     has_tape: bool, is_curved: bool, name: str, rtol: float, atol: float | None, most_steps: int = MOST_STEPS
 ) -> Any:
+    """Return the `settings` of `solve_members`. An `atol` or an order of 0 means that there is none."""
     method = METHODS.index(name)
     order = series_order(rtol, is_curved) if has_tape and method != STIFF else 0
     return most_steps, float(rtol), float(atol or 0.0), method, order
 
 
 class Discrete(Deterministic):
+    """The solver of difference equations."""
+
     def new_team(self) -> list[Solving]:
         return self.team_with(
             lanes=1, rates=kernel_pointer(self.model.kernels["rates"], self.model.arithmetic)
@@ -145,12 +162,14 @@ class Discrete(Deterministic):
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
     ) -> Solved:
-        """The one option is the most steps."""
-        settings = (*options, MOST_ITERATIONS)[0], *map(np.float64, self.model.grid or ())
+        """Solve a batch. The one option, which may be left out, is the most steps."""
+        most_steps = options[0] if options else MOST_ITERATIONS
+        settings = most_steps, *map(np.float64, self.model.grid or ())
         return self.drive(iterate_members, first, rows, times, p, y0, settings)
 
 
 def checked_options(method: str, rtol: float, atol: float | None) -> tuple[str, float, float | None]:
+    """Return the options of a module's `simulate`, or raise ValueError if one is out of range."""
     if method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}")
     if not 1e-13 <= rtol <= 0.1 or not (atol is None or 0 < atol < np.inf):

@@ -1,4 +1,4 @@
-"""Difference equations."""
+"""The main loop for difference equations: y(t + step) = y(t) + step * rates(t, y)."""
 
 from typing import Any
 
@@ -38,8 +38,12 @@ def iterate_members(
     outcomes: Any,
     settings: Any,
 ) -> int:
-    """From the member `first` on. Returns 0 when one is the example of its outcome, and -1 at the end."""
-    run, (most_steps, step, origin, stride, scale) = as_solving(handle), settings
+    """Solve the members from `first` on, with arrays as for `solve_members`. Return -1 at the end.
+
+    Before that, return 0 whenever a member needs more room, or is the first with its outcome.
+    """
+    run = as_solving(handle)
+    most_steps, step, origin, stride, scale = settings
     run.times, run.row_count, run.most_steps = pointer_to(times), len(times), most_steps
     for member in range(first, len(outcomes)):
         run.rows, run.next_member = pointer_to(rows[member]), member + 1
@@ -64,6 +68,7 @@ def iterate_members(
 
 @inner
 def _iterate(run: Solving, step: float, t_new: float) -> None:
+    """Take one step to `t_new`, and note any state or flow that goes negative."""
     run.rates(0, run.t, run.y, run.env, run.slope)
     move_along(run.y, step, run.slope, run.y_new, run.size)
     if not all_finite(run.y_new, run.size):

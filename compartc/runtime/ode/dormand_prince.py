@@ -8,6 +8,7 @@ from compartc.runtime.core.vectors import move_along
 from compartc.runtime.ode.stages import combine, in_whole_packs, mean_square, stage
 from compartc.runtime.ode.state import AUTO, as_solving
 
+# The Butcher tableau: c, A (whose last row is b), and the difference between the weights of the two orders.
 _DP_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _DP_WEIGHTS = np.array(
     [
@@ -24,7 +25,10 @@ _DP_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22
 
 
 def _continuous_extension() -> Any:
-    """Of order 4 (Hairer, Nørsett and Wanner, section II.6), in the form of `quartic_at`."""
+    """Return the coefficients of the dense output for `quartic_at`, flattened from (7 stages, 4).
+
+    It is of order 4 (Hairer, Nørsett and Wanner, section II.6).
+    """
     top = np.array([-12715105075, 0, 87487479700, -10690763975, 701980252875, -1453857185, 69997945])
     quartic = top / np.array([11282082432, 1, 32700410799, 1880347072, 199316789632, 822651844, 29380423])
     change, first, last = _DP_WEIGHTS[6], np.eye(7)[0], np.eye(7)[6]
@@ -35,9 +39,13 @@ _DP_DENSE = _continuous_extension()
 
 
 def explicit_attempt(handle: Any) -> float:
-    """Returns the mean square of the scaled error. The first stage holds the rates at the start."""
+    """Attempt a step from `run.t` to `run.t_new`, and return the mean square of the scaled error.
+
+    The first stage must hold the rates at the start. This sets `run.y_new` and the dense output.
+    """
     run = as_solving(handle)
-    h, size, padded = run.t_new - run.t, run.size, in_whole_packs(run.size)
+    h = run.t_new - run.t
+    size, padded = run.size, in_whole_packs(run.size)
     for k in range(1, 7):
         for j in range(k):
             run.weights[j] = h * _DP_WEIGHTS[k, j]

@@ -1,4 +1,7 @@
-"""Steps by our own methods, for compiled code: the twin of `scipy_steps`."""
+"""Steps by the runtime's own methods, for compiled code: the twin of `scipy_steps`.
+
+A run takes Taylor steps if it can. Otherwise it switches between Dormand-Prince and Rodas5P.
+"""
 
 from typing import Any
 
@@ -27,12 +30,14 @@ from compartc.runtime.ode.taylor import (
 
 __all__ = ["enter_lane", "series_order", "stays_in_lane", "step_in_lanes"]
 
+# Progress is measured every STEP_WINDOW steps. The limits are for differential and difference equations.
 STEP_WINDOW, MOST_STEPS, MOST_ITERATIONS = 20_000, 20_000_000, 200_000_000
 
 
 def first_equipment(model: Model, lanes: int) -> dict[str, Any]:
-    """What all the runs of a team start with."""
-    if not (tape := model.tape):
+    """Return the fields that all runs of a workspace start with: those for Taylor series, if any."""
+    tape = model.tape
+    if not tape:
         return {"lanes": 1}
     size = len(model.labels)
     return series_kernels(model, lanes) | {
@@ -49,50 +54,64 @@ def first_equipment(model: Model, lanes: int) -> dict[str, Any]:
 
 
 def further_equipment(model: Model, method: int) -> dict[str, Any]:
-    """For the method that a run needs. Runs take such steps one after another, so they share it."""
+    """Return the fields for the method EXPLICIT or STIFF.
+
+    Runs take such steps one after another, so all those of a workspace share these vectors.
+    """
     size = len(model.labels)
-    found: dict[str, Any] = {"zeros": aligned_zeros(size)}
-    if not model.thresholds:  # then it has them, and they may be mixed just now
-        found["rates"] = kernel_pointer(model.kernels["rates"], model.arithmetic)
+    fields: dict[str, Any] = {"zeros": aligned_zeros(size)}
+    if not model.thresholds:  # with thresholds, `rates` is set already, and may be the mixed kernel just now
+        fields["rates"] = kernel_pointer(model.kernels["rates"], model.arithmetic)
     sizes = {"stages": MOST_STAGES * (size + 2 * LANES), "weights": MOST_STAGES, "dense": 4 * MOST_STAGES}
     if method == EXPLICIT:
-        found["explicit_attempt"] = method_pointer(explicit_attempt)
+        fields["explicit_attempt"] = method_pointer(explicit_attempt)
     else:
-        links, is_sparse = link_arrays(model.links()), size > LARGEST_FACTORED
-        found |= dict(zip(("link_rows", "link_columns", "link_partials", "link_weights"), links, strict=True))
-        found |= {
+        rows, columns, partials, weights = link_arrays(model.links())
+        is_sparse = size > LARGEST_FACTORED
+        fields |= {
+            "link_rows": rows,
+            "link_columns": columns,
+            "link_partials": partials,
+            "link_weights": weights,
             "stiff_attempt": method_pointer(stiff_attempt),
             "partials": kernel_pointer(model.kernels["partials"]),
-        }
-        found |= {
-            "link_count": len(links[0]),
+            "link_count": len(rows),
             "nodes": model.nodes,
             "is_sparse": is_sparse,
             "pivots": np.full(size, -1),
         }
         sizes |= {"partial_values": model.partials, "time_slope": size, "scales": size}
         if is_sparse:
-            found |= sparse_workspace(links[0], links[1], size, model.nodes)
+            fields |= sparse_workspace(rows, columns, size, model.nodes)
         else:
             sizes |= {"gradients": model.nodes * (size + 1), "factors": size * size}
-    return found | {name: aligned_zeros(count) for name, count in sizes.items()}
+    return fields | {name: aligned_zeros(count) for name, count in sizes.items()}
 
 
 @inner
 def step_alone(run: Solving) -> bool:
-    """Takes one step that passes the error test. Returns False if there is none, or a method is missing."""
+    """Take one Runge-Kutta or Rosenbrock step that passes the error test, and choose the next size.
+
+    Return False if the step size underflows, or if the method has yet to be set up.
+    """
     if run.method == AUTO and run.doubts > 20:
-        run.stiff, run.doubts, run.is_fresh = 1 - run.stiff, 0, 1
+        run.stiff = 1 - run.stiff
+        run.doubts = 0
+        run.is_fresh = 1
     if not run.ready & (STIFF if run.stiff else EXPLICIT):
         run.needs = STIFF if run.stiff else EXPLICIT
         return False
     slope = stage(run, 0)
     if run.is_fresh:
         run.rates(run.handle, run.t, run.y, run.env, slope)
-        run.h, run.is_fresh = run.h or first_step(run, slope), 0
+        run.h = run.h or first_step(run, slope)
+        run.is_fresh = 0
     elif not run.stiff:
-        copy_values(stage(run, 6), slope, run.size)
-    h, growth, run.is_linearised, run.fastest = min(run.h, run.longest_step), 10.0, 0, 0.0
+        copy_values(stage(run, 6), slope, run.size)  # "first same as last"
+    h = min(run.h, run.longest_step)
+    growth = 10.0
+    run.is_linearised = 0
+    run.fastest = 0.0
     while True:
         if h < max(0.125 * slack(run.t), 1e-300):
             return False
@@ -102,19 +121,25 @@ def step_alone(run: Solving) -> bool:
         factor = 0.9 * (error + 1e-30) ** -0.1 if error < np.inf else 0.0
         if error <= 1.0:
             break
-        h, growth = min(h, run.t_new - run.t) * max(factor, 0.2), 1.0
+        h = min(h, run.t_new - run.t) * max(factor, 0.2)
+        growth = 1.0
     taken = run.t_new - run.t
     run.h = max(taken * min(factor, growth), h) if run.t_new == run.stop else taken * min(factor, growth)
     if run.steps > 50:  # the other method is better if stability limits the step, or no longer would
         is_wrong = taken * run.fastest < 0.3 if run.stiff else taken * run.fastest > 1.0
-        run.calm = 0 if is_wrong else run.calm + 1
-        run.doubts = run.doubts + 1 if is_wrong else 0 if run.calm > 6 else run.doubts
+        if is_wrong:
+            run.calm = 0
+            run.doubts += 1
+        else:
+            run.calm += 1
+            if run.calm > 6:
+                run.doubts = 0
     return True
 
 
 @inner
 def states_at(run: Solving, times: Doubles, count: int, out: Doubles, stride: int) -> None:
-    """The states at so many times within the last step, each `stride` further on in `out`."""
+    """Write the dense output at `count` times within the last step to `out`, `stride` entries apart."""
     if run.order:
         series_at(run, times, count, out, stride)
     else:
@@ -124,4 +149,4 @@ def states_at(run: Solving, times: Doubles, count: int, out: Doubles, stride: in
 
 @fused
 def note_step(run: Solving) -> None:
-    return None
+    """Do nothing: only plain Python records where its steps end."""

@@ -1,4 +1,8 @@
-"""Keeps the history of a model with delays, and stops at the kinks that they carry forward."""
+"""Delay equations by the method of steps: recording the history, and stopping at breakpoints.
+
+A kink is a jump in a value or in a derivative, whose order is its smoothness. Each delay repeats a kink
+later, one order smoother. `core.history` describes how the history is stored.
+"""
 
 from typing import Any
 
@@ -33,19 +37,24 @@ from compartc.runtime.ode.state import (
     as_solving,
 )
 
+# The Chebyshev points in [0, 1] at which each step is sampled.
 _NODES = (1.0 - np.cos(np.pi * np.arange(POWERS) / (POWERS - 1))) / 2.0
 # From the changes since the first node to the coefficients, so that a constant stays exact.
 _FITTING = np.linalg.inv(_NODES[1:, None] ** np.arange(1, POWERS)).ravel()
+# The smoothness where there is no kink, and how many pieces a history first has room for.
 _SMOOTH, _FIRST_ROOM = 99.0, 32
 # A run is held back by a short delay if, in a window of attempts, so many steps were cut for not converging.
 _WINDOW, _MANY_CUTS = 500, 10
 
 
 def remembering(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
-    """What each run has in common, and the sizes of its own vectors."""
-    count, methods = model.delays.total, (begin_history, mark_stop, remember_step)
+    """Return the fields that runs with delays share, and the sizes of their own vectors."""
+    count = model.delays.total
+    methods = [begin_history, mark_stop]
+    if not model.grid:
+        methods.append(remember_step)
     common = kernels_of(model, "delayed", "delays") | {
-        **{x.__name__: method_pointer(x) for x in methods[: 2 if model.grid else 3]},
+        **{method.__name__: method_pointer(method) for method in methods},
         "lags": count,
         "lag_slot": model.lag_slot,
         "nesting": len(model.delays.ends),
@@ -67,53 +76,63 @@ def _piece_count(run: Solving) -> int:
 
 
 def begin_history(handle: Any) -> float:
+    """Check the lengths of the delays, and start the history with a constant piece."""
     run = as_solving(handle)
-    header, count, found = starting_at(run.env, run.env_size), run.lags, run.lag_samples
+    header = starting_at(run.env, run.env_size)
+    count, samples = run.lags, run.lag_samples
     lengths = starting_at(header, HEADER)
     for _ in range(run.nesting):  # a delay may stand within another
-        run.delays(0, run.t, run.y, run.env, found)
-        copy_values(found, starting_at(run.env, run.lag_slot), count)
-    run.shortest_delay, run.longest_delay, kinds = np.inf, 0.0, 0
+        run.delays(0, run.t, run.y, run.env, samples)
+        copy_values(samples, starting_at(run.env, run.lag_slot), count)
+    run.shortest_delay, run.longest_delay, distinct = np.inf, 0.0, 0
     for k in range(count):
-        length = lengths[k] = found[count + k]
+        length = lengths[k] = samples[count + k]
         steps = length / run.grid_step if run.grid_step else 0.0
         if not 0.0 <= length < np.inf or abs(steps - np.rint(steps)) > 1e-9:
             run.status, run.culprit, run.t_new = BAD_DELAY, k, length
         elif length:
-            run.shortest_delay, run.longest_delay = (
-                min(run.shortest_delay, length),
-                max(run.longest_delay, length),
-            )
-            kinds += k == 0 or length != lengths[k - 1]
+            run.shortest_delay = min(run.shortest_delay, length)
+            run.longest_delay = max(run.longest_delay, length)
+            if k == 0 or length != lengths[k - 1]:
+                distinct += 1
     # Each delay takes a kink one derivative further. With many delays, there would be too many to stop at.
-    run.kink_depth = 5.0 if kinds <= 4 else 3.0 if kinds <= 8 else 2.0 if kinds <= 20 else 1.0
+    if distinct <= 4:
+        run.kink_depth = 5.0
+    elif distinct <= 8:
+        run.kink_depth = 3.0
+    elif distinct <= 20:
+        run.kink_depth = 2.0
+    else:
+        run.kink_depth = 1.0
     header[SINCE] = run.t
     header[UNTIL] = np.inf
     header[PIECES] = 0.0
     header[LAGS] = count
     header[LAG_SLOT] = run.lag_slot
     fill_values(lengths, count, 2 * count, 0.0)
-    _hold(run, run.t - 1.0 - 2.0 * run.longest_delay, _SMOOTH)
-    run.own_stop, run.tries = run.t, 0
-    run.attempts, run.cuts, run.window_start, run.window_advance = 0, 0, run.t, 0.0
+    _add_constant_piece(run, run.t - 1.0 - 2.0 * run.longest_delay, _SMOOTH)
+    run.own_stop = run.window_start = run.t
+    run.tries = run.attempts = run.cuts = 0
+    run.window_advance = 0.0
     return 0.0
 
 
 @inner
 def _open_piece(run: Solving, t: float, smoothness: float) -> Doubles:
-    """A new one, or the last if that begins then."""
+    """Return the piece that begins at `t`: the last one if it does, or else a new one."""
     last = _piece_count(run) - 1
     if last >= 0 and _piece(run, last)[BEGINS] == t:
         _piece(run, last)[SMOOTHNESS] = min(_piece(run, last)[SMOOTHNESS], smoothness)
         return _piece(run, last)
-    run.env[run.env_size + PIECES], piece = last + 2, _piece(run, last + 1)
+    run.env[run.env_size + PIECES] = last + 2
+    piece = _piece(run, last + 1)
     piece[BEGINS], piece[SMOOTHNESS] = t, smoothness
     return piece
 
 
 @inner
-def _hold(run: Solving, t: float, smoothness: float) -> None:
-    """From then on, the values are those in `lag_samples`."""
+def _add_constant_piece(run: Solving, t: float, smoothness: float) -> None:
+    """Begin a constant piece at `t`, with the values in `run.lag_samples`."""
     piece = _open_piece(run, t, smoothness)
     piece[LASTS] = 1.0
     fill_values(piece, COEFFICIENTS, COEFFICIENTS + POWERS * run.lags, 0.0)
@@ -123,7 +142,7 @@ def _hold(run: Solving, t: float, smoothness: float) -> None:
 
 @inner
 def _make_room(run: Solving) -> None:
-    """Forgets what no delay reaches any more. If that is not enough, the run needs more."""
+    """Drop the pieces that no delay reaches any more. If that is not enough, ask for more room."""
     count, width, oldest = _piece_count(run), COEFFICIENTS + POWERS * run.lags, 0
     if count + 2 <= run.room:
         return
@@ -140,66 +159,73 @@ def _make_room(run: Solving) -> None:
 
 
 def mark_stop(handle: Any) -> float:
-    """After a stop is settled: notes how smooth things are, and brings the next stop forward to a kink."""
+    """Record a settled stop in the history, and bring the next stop forward to any earlier kink."""
     run = as_solving(handle)
     lengths, count = starting_at(run.env, run.env_size + HEADER), _piece_count(run)
     is_kink = run.t < run.own_stop and not run.fired and not run.has_switched
-    smoothness, run.own_stop = _SMOOTH if is_kink else 0.0, run.stop
-    for k in range(0 if run.grid_step else run.lags):
-        if lengths[k] and (k == 0 or lengths[k] != lengths[k - 1]):
+    smoothness = _SMOOTH if is_kink else 0.0
+    run.own_stop = run.stop
+    for k in range(run.lags):
+        if not run.grid_step and lengths[k] and (k == 0 or lengths[k] != lengths[k - 1]):
             for j in range(count):
                 reached, order = _piece(run, j)[BEGINS] + lengths[k], _piece(run, j)[SMOOTHNESS]
                 if order < run.kink_depth and reached > run.t + blur(run.t, lengths[k]):
-                    run.stop = reached if reached < run.stop - blur(reached, lengths[k]) else run.stop
+                    if reached < run.stop - blur(reached, lengths[k]):
+                        run.stop = reached
                     break
                 if order < run.kink_depth and reached >= run.t - blur(run.t, lengths[k]):
                     smoothness = min(smoothness, order + 1.0)
-    for k in range(run.lags if smoothness < run.kink_depth and not run.grid_step else 0):
-        own = run.t + lengths[k]
-        if run.t + blur(run.t, lengths[k]) < own < run.stop - blur(own, lengths[k]):
-            run.stop = own
+    if smoothness < run.kink_depth and not run.grid_step:
+        for k in range(run.lags):
+            next_kink = run.t + lengths[k]
+            if run.t + blur(run.t, lengths[k]) < next_kink < run.stop - blur(next_kink, lengths[k]):
+                run.stop = next_kink
     run.delayed(handle, run.t, run.y, run.env, run.lag_samples)
-    _hold(run, run.t, smoothness)
+    _add_constant_piece(run, run.t, smoothness)
     run.env[run.env_size + UNTIL] = np.inf if run.grid_step else run.stop
     _make_room(run)
     return 0.0
 
 
 def remember_step(handle: Any) -> float:
-    """Returns whether the step stands. One that is longer than a delay has read a guess at its own past."""
+    """Fit a piece of history to the last step. Return 1 if the step stands, or else 0.
+
+    A step that is longer than a delay has read a guess at its own past. It is repeated until the two agree,
+    and shortened after every five tries.
+    """
     run = as_solving(handle)
-    count, found, h = run.lags, run.lag_samples, run.t_new - run.t
+    count, samples, h = run.lags, run.lag_samples, run.t_new - run.t
     for j in range(POWERS):
         run.unused[0] = t = run.t + _NODES[j] * h if j < POWERS - 1 else run.t_new
         states_at(run, run.unused, 1, run.probe, 0)
-        run.delayed(handle, t, run.probe, run.env, starting_at(found, j * count))
-    guessed, lagged = starting_at(found, POWERS * count), starting_at(run.env, run.lag_slot)
+        run.delayed(handle, t, run.probe, run.env, starting_at(samples, j * count))
+    guessed, lagged = starting_at(samples, POWERS * count), starting_at(run.env, run.lag_slot)
     copy_values(lagged, guessed, count)
     piece = _open_piece(run, run.t, _SMOOTH)
     piece[LASTS] = h
     for k in range(count):
-        own = starting_at(piece, COEFFICIENTS + POWERS * k)
-        own[0] = found[k]
+        coefficients = starting_at(piece, COEFFICIENTS + POWERS * k)
+        coefficients[0] = samples[k]
         for i in range(POWERS - 1):
             total = 0.0
             for j in range(POWERS - 1):
-                total += _FITTING[i * (POWERS - 1) + j] * (found[(j + 1) * count + k] - found[k])
-            own[i + 1] = total
+                total += _FITTING[i * (POWERS - 1) + j] * (samples[(j + 1) * count + k] - samples[k])
+            coefficients[i + 1] = total
     _make_room(run)
-    is_sound = True
+    has_converged = True
     if h > run.shortest_delay:
         _recall(run.t_new, run.env, run.env_size)
         for k in range(count):
-            size = abs(found[k]) + abs(found[(POWERS - 1) * count + k]) + abs(lagged[k])
+            size = abs(samples[k]) + abs(samples[(POWERS - 1) * count + k]) + abs(lagged[k])
             if abs(lagged[k] - guessed[k]) > run.rtol * size and run.env[run.env_size + HEADER + k]:
-                is_sound, run.short_delay = False, k
+                has_converged, run.short_delay = False, k
         _count_attempt(run)
-    run.tries = 0 if is_sound else run.tries + 1
-    if not is_sound:
+    run.tries = 0 if has_converged else run.tries + 1
+    if not has_converged:
         run.h, run.is_fresh = h, 1
         if run.tries % 5 == 0:
             run.h, run.cuts = 0.4 * h, run.cuts + 1
-    return 1.0 if is_sound and not run.status else 0.0
+    return 1.0 if has_converged and not run.status else 0.0
 
 
 @inner

@@ -12,6 +12,7 @@ from compartc.runtime.ode.sparse_solver import factorise_sparse, linearise_spars
 from compartc.runtime.ode.stages import combine, in_whole_packs, mean_square, quartic_at, stage
 from compartc.runtime.ode.state import Solving, as_solving
 
+# In the usual notation these tables are gamma, c, d, A, C and H. Stages after the fifth are at the end.
 _GAMMA = 0.21193756319429014
 _STAGE_TIMES = np.array([0.0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664])
 _TIME_WEIGHTS = np.array(
@@ -122,13 +123,19 @@ _RODAS_DENSE = np.transpose([_STATE_WEIGHTS[7] + np.eye(8)[7], *_DENSE_WEIGHTS])
 
 
 def stiff_attempt(handle: Any) -> float:
-    """Returns the mean square of the scaled error, at the end of the step or half-way, whichever is worse."""
+    """Attempt a step from `run.t` to `run.t_new`, and return the mean square of the scaled error.
+
+    That is the worse of the errors at the end and half-way. This sets `run.y_new` and the dense output.
+    """
     run = as_solving(handle)
-    h, state, padded = run.t_new - run.t, run.probe, in_whole_packs(run.size)
+    h = run.t_new - run.t
+    state = run.probe
+    padded = in_whole_packs(run.size)
     shift = 1.0 / (_GAMMA * h)
     if not run.is_linearised:
         run.partials(0, run.t, run.y, run.env, run.partial_values)
-        run.fastest, run.is_linearised = linearise_sparse(run) if run.is_sparse else linearise_dense(run), 1
+        run.fastest = linearise_sparse(run) if run.is_sparse else linearise_dense(run)
+        run.is_linearised = 1
     if run.is_sparse:
         factorise_sparse(run, shift)
     else:
@@ -145,7 +152,9 @@ def stiff_attempt(handle: Any) -> float:
         combine(run, rate, k, rate, padded)
         _substitute(run, shift, rate)
     move_along(state, 1.0, stage(run, 7), run.y_new, run.size)
-    at_end, rate, run.stage_count = mean_square(run, stage(run, 7)), run.states, 8
+    at_end = mean_square(run, stage(run, 7))
+    rate = run.states
+    run.stage_count = 8
     for j in range(32):
         run.dense[j] = _RODAS_DENSE[j]
     run.rates(0, run.t_new, run.y_new, run.env, rate)
@@ -164,6 +173,7 @@ def stiff_attempt(handle: Any) -> float:
 
 @fused
 def _substitute(run: Solving, shift: float, x: Doubles) -> None:
+    """Overwrite `x` with (shift * identity - Jacobian)⁻¹ x."""
     if run.is_sparse:
         substitute_sparse(run, shift, x)
     else:

@@ -15,11 +15,16 @@ STEP_WINDOW, MOST_STEPS, MOST_ITERATIONS = 5_000, 500_000, 5_000_000
 
 
 def series_order(rtol: float, is_curved: bool) -> int:
+    """Return 0: plain Python takes no Taylor steps."""
     return 0
 
 
 def first_equipment(model: Model, lanes: int) -> dict[str, Any]:
-    """Within a long step, Radau's curve can miss a very stiff state that follows a wave."""
+    """Return the fields that a run starts with.
+
+    A wave counts as curved, which limits the step: within a long one, Radau's dense output can miss a very
+    stiff state that follows the wave.
+    """
     is_curved = model.is_curved or model.frequency >= 0
     return {"lanes": 1, "rates": model.kernels["rates"], "stepper": Stepper(model), "is_curved": is_curved}
 
@@ -32,19 +37,24 @@ enter_lane = stays_in_lane = step_in_lanes = further_equipment = _not_in_python
 
 
 class Stepper:
+    """SciPy's RK45 and Radau behind the runtime's interface, with switching between the two."""
+
     def __init__(self, model: Model) -> None:
         self._model = model
         self._solver: Any = None
-        self._curve: Any = None
+        self._dense_output: Any = None
 
     def step(self, run: Solving) -> bool:
+        """Take one accepted step, and set `run.t_new` and `run.y_new`. Return False if that fails."""
         if run.is_fresh:
             run.rates(run.handle, run.t, run.y, run.env, run.slope)
             if not np.isfinite(run.slope).all():
                 return False
-            self._solver, run.is_fresh = self._new_solver(run), 0
+            self._solver = self._new_solver(run)
+            run.is_fresh = 0
         solver: Any = self._solver
-        solver.atol, self._curve = run.atol, None
+        solver.atol = run.atol
+        self._dense_output = None
         try:
             solver.step()
         except (ValueError, RuntimeError):  # Radau's linear algebra refuses values that are not finite
@@ -57,14 +67,16 @@ class Stepper:
         return True
 
     def state_at(self, run: Solving, t: float) -> Doubles:
-        self._curve = self._curve or self._solver.dense_output()
-        return run.y_new if t == run.t_new else self._curve(t)
+        """Return the state at a time within the last step."""
+        self._dense_output = self._dense_output or self._solver.dense_output()
+        return run.y_new if t == run.t_new else self._dense_output(t)
 
     def _new_solver(self, run: Solving) -> Any:
         from scipy.integrate import RK45, Radau
 
         def slope(t: float, y: Doubles) -> Doubles:
-            run.rates(run.handle, np.float64(t), y, run.env, out := np.empty(run.size))
+            out = np.empty(run.size)
+            run.rates(run.handle, np.float64(t), y, run.env, out)
             return out
 
         options: dict[str, Any] = {"jac": functools.partial(self._jacobian, run)} if run.stiff else {}
@@ -80,17 +92,19 @@ class Stepper:
         return solver
 
     def _jacobian(self, run: Solving, t: float, y: Doubles) -> Any:
+        """Return the Jacobian. For a large model it is sparse, and may leave out dense terms."""
         model, size, partials = self._model, run.size, np.empty(self._model.partials)
         model.kernels["partials"](0, np.float64(t), y, run.env, partials)
         if size > LARGEST_FACTORED:
             # Radau's iterations converge without the weak, dense terms of a grand total.
             nodes = linked_nodes(model.links(), partials, model.nodes)
             return through_lets(nodes, slice(size), size + 1, most=20 * nodes.nnz)[:, :size].tocsc()
-        assemble(model.links(), partials, gradients := np.empty((model.nodes, size + 1)))
+        gradients = np.empty((model.nodes, size + 1))
+        assemble(model.links(), partials, gradients)
         return gradients[:size, :size]
 
     def _choose_method(self, run: Solving) -> None:
-        """Changes to the stiff method when stability, not accuracy, limits the step; and back again."""
+        """Change to the stiff method when stability, not accuracy, limits the step; and back again."""
         h = run.t_new - run.t
         if not run.stiff and run.end - run.t <= 2000.0 * h:
             return
@@ -100,11 +114,13 @@ class Stepper:
         is_wrong = h * fastest < 0.3 if run.stiff else h * fastest > 1.0
         run.doubts = run.doubts + 1 if is_wrong else 0
         if run.doubts > 2:
-            run.stiff, run.doubts, run.is_fresh = not run.stiff, 0, 1
+            run.stiff = not run.stiff
+            run.doubts = 0
+            run.is_fresh = 1
 
 
 def _quiet_factors(matrix: Doubles) -> Any:
-    """SciPy's `lu_factor` warns of a singular matrix, though Radau then just shortens its step."""
+    """Return `lu_factor(matrix)` without its warning if that is singular: Radau just shortens its step."""
     from scipy.linalg import get_lapack_funcs
 
     return get_lapack_funcs("getrf", [matrix])(np.asarray_chkfinite(matrix), overwrite_a=True)[:2]
@@ -119,10 +135,12 @@ def step_alone(run: Solving) -> bool:
 
 
 def states_at(run: Solving, times: Doubles, count: int, out: Doubles, stride: int) -> None:
+    """Write the dense output at `count` times within the last step to `out`, `stride` entries apart."""
     for k in range(count):
         out[k * stride : k * stride + run.size] = stepper_of(run).state_at(run, times[k])
 
 
 def note_step(run: Solving) -> None:
+    """Append the run's time to the list in STEP_ENDS, if there is one."""
     if (ends := STEP_ENDS.get()) is not None:
         ends.append(run.t)

@@ -2,7 +2,8 @@
 
 The rates are a mix of those on the two sides, such that each threshold's value stays at 0. Side 0 is the
 lower one of all that slide, and side j + 1 differs from it in the j-th. While any slide, the run's kernels
-give way to the mixed ones here.
+are replaced by the mixed ones here. A threshold's share is the weight of its upper side in the mix, and its
+drift is how fast its value changes.
 """
 
 from typing import Any
@@ -17,12 +18,13 @@ from compartc.runtime.core.vectors import copy_values, fill_values
 from compartc.runtime.jit.machine import fused, inner, kernel_pointer, method_pointer, starting_at
 from compartc.runtime.ode.state import EXPLICIT, STIFF, Solving, as_solving, stop_sliding
 
+# The holds that force a threshold's comparisons to one side.
 _LOWER, _UPPER = -1.0, -2.0
 _MOST_AT_ONCE = 128
 
 
 def sliding(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
-    """What each run has in common, and the sizes of its own vectors."""
+    """Return the fields that runs with thresholds share, and the sizes of their own vectors."""
     assert model.thresholds
     guards = np.concatenate([np.arange(*span) for span in model.thresholds.guards])
     most = min(len(guards), _MOST_AT_ONCE)
@@ -58,33 +60,35 @@ def sliding(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
         "sides": (most + 2) * kept,
         "side_rates": (most + 1) * size,
         "side_values": 2 * widest,
-    }
-    return common, own | {
         "motion": 2 * len(guards) + size,
         "equations": (most + 1) ** 2,
         "shares": most,
         "unprojected": size,
     }
+    return common, own
 
 
 @fused
 def _side(run: Solving, j: int) -> Doubles:
-    """The kept values there. At -1 are the run's own, in which the comparisons are on their thresholds."""
+    """Return the switches and constants of side j. Side -1 is the run's own, on the thresholds."""
     return starting_at(run.sides, (j + 1) * run.kept)
 
 
 @fused
 def _take_side(run: Solving, j: int) -> None:
+    """Load the switches and constants of side j into `env`."""
     copy_values(_side(run, j), starting_at(run.env, run.p_size), run.kept)
 
 
 @fused
 def _slider(run: Solving, j: int) -> int:
+    """Return the number of the j-th threshold that slides."""
     return int(run.sliders[j])
 
 
 @inner
 def _find_sides(run: Solving) -> None:
+    """Work out and store the switches and constants of each side. This overwrites `run.shares`."""
     kept, holds = starting_at(run.env, run.p_size), starting_at(run.env, run.holds)
     for j in range(run.sliding):
         run.shares[j] = holds[_slider(run, j)]
@@ -100,10 +104,10 @@ def _find_sides(run: Solving) -> None:
 
 
 @inner
-def _weigh(run: Solving, t: float, y: Doubles, of_values: int) -> bool:
-    """Sets the rates on each side, and the shares that cancel each threshold's drift, or else its value.
+def _solve_shares(run: Solving, t: float, y: Doubles, of_values: int) -> bool:
+    """Set the rates on each side, and solve for the shares that cancel each threshold's drift.
 
-    Returns False if no shares do.
+    With `of_values`, they cancel its value instead. Return False if no shares do.
     """
     count, size, rows = run.sliding, run.size, run.equations
     for side in range(count + 1):
@@ -115,11 +119,15 @@ def _weigh(run: Solving, t: float, y: Doubles, of_values: int) -> bool:
         run.drifts(0, t, y, run.env, run.motion)
         for i in range(count):
             drift, row = run.motion[_slider(run, i)], starting_at(rows, i * (count + 1))
-            row[side - 1 if side else count] = drift + row[count] if side else -drift
+            if side:
+                row[side - 1] = drift + row[count]
+            else:
+                row[count] = -drift
     _take_side(run, -1)
     for i in range(count):
         row = starting_at(rows, i * (count + 1))
-        row[count] = -run.motion[run.thresholds + _slider(run, i)] if of_values else row[count]
+        if of_values:
+            row[count] = -run.motion[run.thresholds + _slider(run, i)]
         run.shares[i] = row[i]
     # Each side pushes back, so the diagonal is negative, and elimination needs no pivots.
     for i in range(count):
@@ -129,8 +137,9 @@ def _weigh(run: Solving, t: float, y: Doubles, of_values: int) -> bool:
         for other in range(count):
             target = starting_at(rows, other * (count + 1))
             factor = 0.0 if other == i else target[i] / row[i]
-            for j in range(i, count + 1 if factor else 0):
-                target[j] -= factor * row[j]
+            if factor:
+                for j in range(i, count + 1):
+                    target[j] -= factor * row[j]
     for i in range(count):
         run.shares[i] = rows[i * (count + 1) + count] / rows[i * (count + 2)]
     return True
@@ -138,22 +147,27 @@ def _weigh(run: Solving, t: float, y: Doubles, of_values: int) -> bool:
 
 @inner
 def _add_differences(run: Solving, out: Doubles) -> None:
-    """What rounding alone leaves of a value or a rate becomes 0, so an empty compartment stays so."""
+    """Add to `out` each share times the difference that its upper side makes to the rates.
+
+    What rounding alone leaves of a value or a rate becomes 0, so an empty compartment stays so.
+    """
     for i in range(run.size):
         moved = 0.0
         for j in range(run.sliding):
             change = run.shares[j] * (run.side_rates[(j + 1) * run.size + i] - run.side_rates[i])
-            out[i], moved = out[i] + change, moved + abs(change)
+            out[i] += change
+            moved += abs(change)
         if abs(out[i]) < 1e-12 * moved:
             out[i] = 0.0
 
 
 @inner
 def _mix(run: Solving, t: float, y: Doubles) -> bool:
-    """Beyond where a mix exists, the shares are those of the nearer side."""
-    is_found = _weigh(run, t, y, 0)
+    """Set the shares, also in `env`, and return whether a mix exists. If not, take the nearer side."""
+    is_found = _solve_shares(run, t, y, 0)
     for j in range(run.sliding):
-        run.shares[j] = run.shares[j] if is_found else 1.0 * (run.motion[_slider(run, j)] > 0.0)
+        if not is_found:
+            run.shares[j] = 1.0 if run.motion[_slider(run, j)] > 0.0 else 0.0
         run.env[run.holds + run.thresholds + _slider(run, j)] = 1.0 + min(max(run.shares[j], 0.0), 1.0)
     return is_found
 
@@ -167,7 +181,7 @@ def mixed_rates(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -
 
 
 def mixed_margins(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
-    """Those of other switches are the least on any side. One that slides leaves when its share does."""
+    """Write each guard's least margin on any side. A slider's is its share's distance from 0 or 1."""
     run = as_solving(handle)
     is_found = _mix(run, t, y)
     fill_values(out, 0, run.guards, np.inf)
@@ -186,6 +200,7 @@ def mixed_margins(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles)
 
 @inner
 def _mixed_values(run: Solving, kernel: Kernel, count: int, t: float, y: Doubles, out: Doubles) -> float:
+    """Write the mix of the `count` values that a kernel gives on each side. It may read `out[0]`."""
     lower, upper, given = run.side_values, starting_at(run.side_values, count), out[0]
     _mix(run, t, y)
     for side in range(run.sliding + 1):
@@ -216,6 +231,7 @@ def mixed_delayed(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles)
 
 @inner
 def _release(run: Solving, j: int) -> None:
+    """Stop the j-th slider from sliding. The last one takes its place."""
     run.env[run.holds + run.thresholds + _slider(run, j)] = 0.0
     run.sliding -= 1
     run.sliders[j] = run.sliders[run.sliding]
@@ -223,30 +239,37 @@ def _release(run: Solving, j: int) -> None:
 
 @inner
 def _release_those_that_leave(run: Solving) -> None:
+    """Release sliders, the worst first, until all shares lie between 0 and 1."""
     while run.sliding:
         _find_sides(run)
-        is_found, worst, excess = _mix(run, run.t, run.y), run.sliding - 1, 0.0
-        for j in range(run.sliding if is_found else 0):
-            if max(-run.shares[j], run.shares[j] - 1.0) > excess:
-                worst, excess = j, max(-run.shares[j], run.shares[j] - 1.0)
-        if is_found and not excess:
-            return
+        worst = run.sliding - 1
+        if _mix(run, run.t, run.y):
+            excess = 0.0
+            for j in range(run.sliding):
+                outside = max(-run.shares[j], run.shares[j] - 1.0)
+                if outside > excess:
+                    worst, excess = j, outside
+            if not excess:
+                return
         _release(run, worst)
 
 
 @inner
 def _project(run: Solving) -> bool:
-    """Onto the thresholds, by the flows that differ between their sides. So all totals are kept."""
+    """Move the state onto the thresholds, and return whether that was possible.
+
+    It moves by the flows that differ between their sides, so all totals are kept.
+    """
     _find_sides(run)
-    if not _weigh(run, run.t, run.y, 1):
+    if not _solve_shares(run, run.t, run.y, 1):
         return False
     _add_differences(run, run.y)
     return True
 
 
 @inner
-def _try(run: Solving, threshold: int) -> None:
-    """Lets it slide, if both its sides push back."""
+def _try_sliding(run: Solving, threshold: int) -> None:
+    """Let a threshold slide, if both its sides push back."""
     if run.sliding == run.most_sliding:
         return
     copy_values(run.y, run.unprojected, run.size)
@@ -262,7 +285,7 @@ def _try(run: Solving, threshold: int) -> None:
 
 @inner
 def _are_independent(run: Solving) -> bool:
-    """Whether their effects on the rates add up. If not, Filippov's rule leaves the mix open."""
+    """Return whether the sliders' effects on the rates add up. If not, Filippov's mix is not unique."""
     holds, found = starting_at(run.env, run.holds), run.side_values
     for j in range(run.sliding):
         holds[_slider(run, j)] = _UPPER
@@ -280,8 +303,11 @@ def _are_independent(run: Solving) -> bool:
 
 
 @inner
-def _refuse_twins(run: Solving) -> None:
-    """A threshold that the mix keeps at 0 without sliding is one that slides, written in another way."""
+def _refuse_duplicates(run: Solving) -> None:
+    """Fail the run if the mix keeps a threshold at 0 that does not slide.
+
+    That threshold is one that does slide, written in another way.
+    """
     lower, velocity, is_mixed = run.side_values, starting_at(run.motion, 2 * run.thresholds), False
     for j in range(run.sliding):
         is_mixed |= 1e-9 < run.shares[j] < 1.0 - 1e-9
@@ -290,8 +316,11 @@ def _refuse_twins(run: Solving) -> None:
     copy_values(run.motion, lower, run.thresholds)
     _add_differences(run, velocity)
     run.drifts(0, run.t, run.y, run.env, run.motion)
-    for k in range(run.thresholds if is_mixed else 0):
-        trace, is_free = 1e-9 * abs(lower[k]), run.env[run.holds + run.thresholds + k] == 0.0
+    if not is_mixed:
+        return
+    for k in range(run.thresholds):
+        trace = 1e-9 * abs(lower[k])
+        is_free = run.env[run.holds + run.thresholds + k] == 0.0
         if (
             is_free
             and abs(run.motion[k]) < trace
@@ -302,6 +331,7 @@ def _refuse_twins(run: Solving) -> None:
 
 @inner
 def _before_stop(run: Solving) -> None:
+    """Decide which thresholds slide from this stop on, and set holds that keep their signs at 0."""
     if run.sliding:
         _project(run)
         _release_those_that_leave(run)
@@ -312,10 +342,10 @@ def _before_stop(run: Solving) -> None:
             if is_free and (
                 run.samples[run.threshold_guards[k]] < 0.0 or run.threshold_guards[k] == run.culprit
             ):
-                _try(run, k)
+                _try_sliding(run, k)
         _release_those_that_leave(run)
         if run.sliding and run.thresholds > run.sliding:
-            _refuse_twins(run)
+            _refuse_duplicates(run)
     fill_values(run.env, run.holds, run.holds + run.thresholds, 0.0)
     run.drifts(0, run.t, run.y, run.env, run.motion)
     for j in range(run.sliding):
@@ -326,7 +356,7 @@ def _before_stop(run: Solving) -> None:
 
 @inner
 def _after_stop(run: Solving) -> None:
-    """An event may have moved the state off a threshold, or changed the rates."""
+    """Review the sliders after a stop's events, which may have changed the state or the rates."""
     run.drifts(0, run.t, run.y, run.env, run.motion)
     for j in range(run.sliding - 1, -1, -1):
         if not abs(run.motion[run.thresholds + _slider(run, j)]) <= run.env[run.holds + _slider(run, j)]:
@@ -339,7 +369,10 @@ def _after_stop(run: Solving) -> None:
 
 
 def review_thresholds(handle: Any) -> float:
-    """Before a stop is settled, and again after it."""
+    """Update which thresholds slide, and swap the run's kernels and method to match.
+
+    It is called before a stop is settled, and again after it.
+    """
     run = as_solving(handle)
     was_sliding = run.sliding > 0
     copy_values(starting_at(run.env, run.p_size), _side(run, -1), run.kept)
@@ -351,7 +384,9 @@ def review_thresholds(handle: Any) -> float:
         run.rates, run.margins, run.watched = run.mixed_rates, run.mixed_margins, run.mixed_watched
         run.one_way_flows, run.delayed = run.mixed_one_way_flows, run.mixed_delayed
         # Neither the series nor the Jacobian knows of the mix.
-        run.method, run.stiff, run.order, run.doubts, run.h = EXPLICIT, 0, 0, 0, 0.0
+        run.method = EXPLICIT
+        run.stiff = run.order = run.doubts = 0
+        run.h = 0.0
     elif was_sliding and not run.sliding:
         stop_sliding(run)
         run.method, run.stiff = run.given_method, run.given_method == STIFF

@@ -1,6 +1,7 @@
-"""The stiff method's linear equations, by GMRES on the links, so that no Jacobian is ever formed.
+"""The stiff method's linear equations, solved by GMRES (Saad and Schultz 1986).
 
-The preconditioner is an incomplete LU of the links between states, which hold the fast transitions.
+Products with the Jacobian follow the links of the chain rule, so it is never formed. The preconditioner is an
+incomplete LU of the links between states, which hold the fast transitions.
 """
 
 from typing import Any
@@ -12,11 +13,15 @@ from compartc.runtime.core.vectors import extremes, fill_values, move_along
 from compartc.runtime.jit.machine import fast, starting_at, summing
 from compartc.runtime.ode.state import Solving
 
+# The largest dimension of the Krylov subspace. There are no restarts.
 _BASIS = 30
 
 
 def sparse_workspace(rows: Ints, columns: Ints, size: int, nodes: int) -> dict[str, Any]:
-    """The preconditioner's entries by compressed rows, each link's among them, and room to work in."""
+    """Return a run's fields for GMRES, with the preconditioner's pattern in compressed sparse rows.
+
+    `link_entries` has each link's position in that pattern, or -1.
+    """
     is_direct = (rows < size) & (columns < size)
     keys = np.concatenate([np.arange(size) * (size + 1), (rows * size + columns)[is_direct]])
     keys, entries = np.unique(keys, return_inverse=True)
@@ -34,7 +39,10 @@ def sparse_workspace(rows: Ints, columns: Ints, size: int, nodes: int) -> dict[s
 
 @fast
 def linearise_sparse(run: Solving) -> float:
-    """Returns twice the largest diagonal entry, which bounds the rates of a compartmental model."""
+    """Evaluate the links and the rates' derivative by time. Return twice the largest diagonal entry.
+
+    That bounds the fastest rate of a compartmental model.
+    """
     diagonal = run.probe
     fill_values(diagonal, 0, run.size, 0.0)
     for k in range(run.link_count):
@@ -49,13 +57,17 @@ def linearise_sparse(run: Solving) -> float:
 
 @fast
 def _derivative_along(run: Solving, direction: Doubles, time: float, out: Doubles) -> None:
+    """Write to `out` the rates' directional derivative, along `direction` in the state and `time`."""
     rows = run.link_rows
     columns = run.link_columns
     values = run.link_values
     nodes = run.gradients
     size = run.size
     for i in range(run.nodes):
-        nodes[i] = direction[i] if i < size else time if i == size else 0.0
+        if i < size:
+            nodes[i] = direction[i]
+        else:
+            nodes[i] = time if i == size else 0.0
     fill_values(out, 0, size, 0.0)
     for k in range(run.link_count):
         if rows[k] < size:
@@ -66,6 +78,7 @@ def _derivative_along(run: Solving, direction: Doubles, time: float, out: Double
 
 @fast
 def factorise_sparse(run: Solving, shift: float) -> None:
+    """Compute the preconditioner, ILU(0) of shift * identity - the direct links, and the error weights."""
     starts, columns, diagonal = run.entry_starts, run.entry_columns, run.diagonal
     factors, marks = run.factors, run.pivots
     fill_values(factors, 0, starts[run.size], 0.0)
@@ -88,6 +101,7 @@ def factorise_sparse(run: Solving, shift: float) -> None:
 
 @fast
 def _precondition(run: Solving, x: Doubles) -> None:
+    """Overwrite `x` with the solution of L U z = x."""
     starts, columns, diagonal, factors = run.entry_starts, run.entry_columns, run.diagonal, run.factors
     for i in range(run.size):
         for k in range(starts[i], diagonal[i]):
@@ -108,7 +122,10 @@ def _weighted_dot(run: Solving, a: Doubles, b: Doubles) -> float:
 
 @fast
 def substitute_sparse(run: Solving, shift: float, x: Doubles) -> None:
-    """Solves to a ten-thousandth of the tolerance. If it cannot, `x` is NaN, and the step is shortened."""
+    """Overwrite `x` with (shift * identity - Jacobian)⁻¹ x, to a ten-thousandth of the tolerance.
+
+    If GMRES does not converge, `x` is NaN, and the step is shortened.
+    """
     size, width, table = run.size, _BASIS + 1, run.hessenberg
     cosines, sines = starting_at(table, width * width), starting_at(table, (width + 1) * width)
     residuals = starting_at(table, (width + 2) * width)
@@ -123,11 +140,11 @@ def substitute_sparse(run: Solving, shift: float, x: Doubles) -> None:
         for i in range(size):
             x[i] = shift * vector[i] - x[i]
         _precondition(run, x)
-        for j in range(count + 1):
+        for j in range(count + 1):  # modified Gram-Schmidt
             column[j] = _weighted_dot(run, x, starting_at(run.basis, j * size))
             move_along(x, -column[j], starting_at(run.basis, j * size), x, size)
         length = np.sqrt(_weighted_dot(run, x, x))
-        for j in range(count):
+        for j in range(count):  # Givens rotations
             upper, lower = column[j], column[j + 1]
             column[j] = cosines[j] * upper + sines[j] * lower
             column[j + 1] = cosines[j] * lower - sines[j] * upper

@@ -22,15 +22,17 @@ MOST_STAGES = 8
 
 @inner
 def first_step(run: Solving, slope: Doubles) -> float:
-    """A generous guess, which the error test cuts down."""
-    span, fastest, size = run.end - run.start, extremes(slope, run.size)[1], extremes(run.y, run.size)[1]
+    """Return a generous guess at the first step size, which the error test cuts down."""
+    span = run.end - run.start
+    fastest = extremes(slope, run.size)[1]
+    size = extremes(run.y, run.size)[1]
     guess = run.rtol**0.2 * size / fastest if 0.0 < fastest < np.inf and size > 0.0 else span
     return max(min(guess, 0.01 * span), 100.0 * slack(run.t))
 
 
 @fused
 def stage_stride(size: int) -> int:
-    """Whole packs, and an odd number of them, so that stages do not compete for the same lines of cache."""
+    """Return the distance between stages: an odd number of packs, so that they do not clash in cache."""
     return (size // LANES + 1 | 1) * LANES
 
 
@@ -41,7 +43,10 @@ def stage(run: Solving, k: int) -> Doubles:
 
 @looping
 def combine(run: Solving, base: Doubles, count: int, out: Doubles, size: int) -> None:
-    """`base`, plus the first stages times `run.weights`. A vector with room to spare takes whole packs."""
+    """Set out = base + the sum of run.weights[j] * stage j, over the first `count` stages.
+
+    If the vectors are padded, `size` may be rounded up to whole packs, which is faster.
+    """
     stages, weights, stride, packed = run.stages, run.weights, stage_stride(run.size), size - size % LANES
     for i in range(0, packed, LANES):
         total = pack_of(0.0)
@@ -62,7 +67,7 @@ def in_whole_packs(size: int) -> int:
 
 @summing
 def mean_square(run: Solving, error: Doubles) -> float:
-    """Against the tolerances."""
+    """Return the mean square of error / (atol + rtol * max(|y|, |y_new|))."""
     y, y_new, atol, rtol, total = run.y, run.y_new, run.atol, run.rtol, 0.0
     for i in range(run.size):
         size = abs(y[i]) if abs(y[i]) > abs(y_new[i]) else abs(y_new[i])
@@ -73,7 +78,10 @@ def mean_square(run: Solving, error: Doubles) -> float:
 
 @inner
 def quartic_at(run: Solving, t: float, out: Doubles) -> None:
-    """The state within the last step. `run.dense` has four weights for each stage, of this curve's terms."""
+    """Write the dense output at a time within the last step.
+
+    For each stage, `run.dense` has its weights in the four terms of the polynomial.
+    """
     x = (t - run.t) / (run.t_new - run.t)
     for j in range(run.stage_count):
         terms = starting_at(run.dense, 4 * j)

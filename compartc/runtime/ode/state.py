@@ -1,4 +1,4 @@
-"""The state of a deterministic run, with its tolerances, and what it notes of things that go negative."""
+"""The state of a deterministic run, its tolerances, and its checks for negative states and flows."""
 
 from contextvars import ContextVar
 
@@ -25,7 +25,7 @@ AUTO, EXPLICIT, STIFF = range(3)
 MORE_ROOM = 4
 # Beyond this many states, the stiff methods use the sparsity of the Jacobian.
 LARGEST_FACTORED = 100
-# What can regrow has this share of its relative tolerance as its absolute one, but no less than the second.
+# A group of compartments that can regrow has the absolute tolerance TIGHTENING * rtol * total + LEAST_ATOL.
 TIGHTENING, LEAST_ATOL = 1e-3, 1e-150
 # Whoever wants to know where the steps of runs in plain Python end puts a list here.
 STEP_ENDS: ContextVar[list[float] | None] = ContextVar("STEP_ENDS", default=None)
@@ -34,6 +34,8 @@ MOST_ATTEMPTS, MOST_ATTEMPTS_IN_PYTHON = 10_000_000, 100_000
 
 
 class Solving(Run):
+    """The state of a run of differential or difference equations. `Model` explains its kernels."""
+
     # Of the model
     rates: Kernel
     guards: int
@@ -50,6 +52,7 @@ class Solving(Run):
     # Of the job
     given_method: int
     method: int
+    # It is 0 if the tolerances are chosen automatically.
     given_atol: float
     lanes: int
     # Tolerances
@@ -62,20 +65,25 @@ class Solving(Run):
     y_new: Doubles
     slope: Doubles
     probe: Doubles
+    # Whether an accepted step is yet to be searched for switches, peaks and rows.
     has_step: int
     is_at_stop: int
+    # Whether the method must start afresh, since the state or the rates may have jumped.
     is_fresh: int
+    # The time when progress was last measured, and the mean step before it.
     mark: float
     pace: float
-    # The order of its Taylor series, or else 0 and perhaps `stiff`
+    # The order of the Taylor series. If it is 0, `stiff` chooses between the other two methods.
     order: int
     stiff: int
+    # Stiffness detection: a count of steps that another method would suit, and of those since the last.
     doubts: int
     calm: int
-    # Where within it the run is looked at, and what is found there
+    # Times within the last step, the states there, and the margins or the heights of peaks there
     when: Doubles
     states: Doubles
     samples: Doubles
+    # For each guard: how often it has switched in quick succession, and when it last did
     flips: Doubles
     flipped_at: Doubles
     # The first compartment and flow to go negative, counted from 1, and how things stood
@@ -91,7 +99,7 @@ class Solving(Run):
     # Taylor series. All lanes share these vectors, which hold a pack for each of their entries.
     lane: int
     is_in_lane: int
-    # Until it has made so many, a plain step needs no look.
+    # Until the run has made so many steps, a plain one need not leave its lane.
     unwatched_steps: int
     fill_constants: Kernel
     fill_series: Kernel
@@ -114,6 +122,7 @@ class Solving(Run):
     zeros: Doubles
     stage_count: int
     weights: Doubles
+    # The coefficients of the dense output, and an estimate of the Jacobian's spectral radius.
     dense: Doubles
     fastest: float
     is_linearised: int
@@ -203,6 +212,7 @@ as_solving = opener(Solving)
 
 @inner
 def begin_solving(run: Solving, p: Doubles, y0: Doubles) -> None:
+    """Reset the run for a new member, and choose its absolute tolerances."""
     begin_member(run, p, y0)
     run.negative = run.reversed = 0
     smallest, largest = extremes(run.y, run.size)
@@ -224,16 +234,18 @@ def begin_solving(run: Solving, p: Doubles, y0: Doubles) -> None:
 
 @inner
 def stop_sliding(run: Solving) -> None:
+    """Restore the model's own kernels, in place of those that mix the sides of thresholds."""
     run.sliding = 0
     run.rates = run.plain_rates
     run.margins = run.plain_margins
     run.watched = run.plain_watched
-    run.one_way_flows, run.delayed = run.plain_one_way_flows, run.plain_delayed
+    run.one_way_flows = run.plain_one_way_flows
+    run.delayed = run.plain_delayed
 
 
 @inner
 def settle(run: Solving) -> None:
-    """Sets the switches at a stop, and fires the events that are due."""
+    """Set the switches at a stop, and fire the events that are due."""
     if run.lags:
         run.env[run.env_size + SINCE], run.env[run.env_size + UNTIL] = run.t, np.inf
     if run.thresholds and (run.sliding or run.has_switched):
@@ -257,19 +269,21 @@ def settle(run: Solving) -> None:
 
 @fused
 def newly_negative(run: Solving, y: Doubles) -> int:
-    """The first compartment that is further below 0 than the tolerances explain, or -1. It tells once."""
+    """Return the first compartment that is further below 0 than the tolerances explain, or -1.
+
+    Once one has been noted, it is always -1.
+    """
+    if run.negative:
+        return -1
     share = 10.0 * run.rtol if run.rtol > 1e-10 else 1e-9
     if run.lags:  # what leaves after a delay matches what entered only to within the errors of all steps
         share = 1000.0 * share
-    return (
-        -1
-        if run.negative
-        else first_below(y, run.highest, run.compartments, -100.0 * run.balance_atol, share)
-    )
+    return first_below(y, run.highest, run.compartments, -100.0 * run.balance_atol, share)
 
 
 @inner
 def note_negative(run: Solving, index: int, t: float, y: Doubles, event: int) -> None:
+    """Record for the warning that a compartment went negative. `event` is the cause, or -1."""
     run.negative, run.negative_t, run.negative_event = index + 1, t, event
     copy_values(y, run.negative_y, run.size)
     copy_values(run.env, run.negative_p, run.p_size)
@@ -277,11 +291,14 @@ def note_negative(run: Solving, index: int, t: float, y: Doubles, event: int) ->
 
 @fused
 def outcome_of(run: Solving) -> int:
-    return FAILED if run.status else NEGATIVE if run.negative or run.reversed else 0
+    if run.status:
+        return FAILED
+    return NEGATIVE if run.negative or run.reversed else 0
 
 
 @fused
 def may_reverse(run: Solving) -> bool:
+    """Return whether a one-way flow could be negative now, with nothing negative noted so far."""
     if not run.one_way or run.reversed or run.negative:
         return False
     return run.least_factor < 0 or run.env[run.least_factor] < 0.0
@@ -289,7 +306,10 @@ def may_reverse(run: Solving) -> bool:
 
 @inner
 def newly_reversed(run: Solving, t: float, y: Doubles, h: float) -> int:
-    """The first flow that, over a step of `h`, runs backwards by more than the tolerances explain, or -1."""
+    """Return the first one-way flow that is too negative for the tolerances to explain, or -1.
+
+    Its rate is taken to hold over a step of `h`.
+    """
     run.flows[0] = max(100.0 * run.rtol, 1e-9) / np.float64(h)
     run.one_way_flows(run.handle, t, y, run.env, run.flows)
     allowed = 100.0 * run.balance_atol

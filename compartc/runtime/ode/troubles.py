@@ -1,4 +1,4 @@
-"""Saying why a deterministic run stopped, or what went negative in it."""
+"""Messages that say why a deterministic run stopped, or what went negative in it."""
 
 import numpy as np
 
@@ -20,23 +20,23 @@ from compartc.runtime.ode.state import AUTO, MOST_ATTEMPTS, Solving
 
 @np.errstate(all="ignore")
 def troubles_of(model: Model, run: Solving) -> list[SimulationError]:
-    """Its failure, or else what it is to warn of."""
+    """Return the error of a run that failed, or else its warnings."""
     if run.status:
         return [_stall(model, run) if run.status == STALLED else _other_failure(model, run)]
-    found = [_negative_state(model, run)] if run.negative else []
+    problems = [_negative_state(model, run)] if run.negative else []
     if run.reversed:
         flow = model.one_way[run.reversed - 1]
         label, since = flow_label(model, run, flow), run.reversed_t
         cause = f"the flow `{label}` is negative from t = {since:.6g}, so it runs against its arrow"
         remedy = "look for a share above 1, as in 1 - p; if both ways are meant, write a flow for each"
-        found.append(SimulationError("backwards", cause, remedy, ("flow", flow)))
-    return found
+        problems.append(SimulationError("backwards", cause, remedy, ("flow", flow)))
+    return problems
 
 
 def _largest_flow(
     model: Model, t: float, y: Doubles, p: Doubles, state: int, sign: float
 ) -> tuple[str, Origin | None]:
-    """The flow that changes `state` most in the direction of `sign`."""
+    """Return the name and the origin of the flow that changes `state` most in the direction `sign`."""
     sizes = {
         (k, label): sign * sum(change * rate[states == state].sum() for states, change in effects)
         for k, label, rate, effects, _ in inspect_flows(model, t, y, p)
@@ -49,6 +49,7 @@ def _largest_flow(
 
 
 def _negative_state(model: Model, run: Solving) -> SimulationError:
+    """Return the warning that a compartment went negative, which names the event or flow at fault."""
     label, t = model.labels[run.negative - 1], run.negative_t
     if run.negative_event >= 0:
         culprit, origin = event_named(model, run.negative_event)
@@ -69,7 +70,7 @@ def _negative_state(model: Model, run: Solving) -> SimulationError:
 
 
 def _stall(model: Model, run: Solving) -> SimulationError:
-    """Why no step could be taken: a flow is undefined here or just ahead, or a state runs away."""
+    """Return why no step could be taken: a flow is undefined here or just ahead, or a state runs away."""
     t, y, slope = run.t, run.y, np.zeros(len(run.y))
     for flow in inspect_flows(model, t, y, run.env):
         for states, change in flow.effects:
@@ -105,6 +106,7 @@ def _short_delay(model: Model, run: Solving) -> SimulationError:
 
 
 def _other_failure(model: Model, run: Solving) -> SimulationError:
+    """Return the error for any status but STALLED."""
     if run.status == BAD_START:
         cause = f"the initial value of `{model.labels[int(np.isfinite(run.y).argmin())]}` is not finite"
         return SimulationError("undefined", cause, "check the parameters that it uses")
@@ -131,7 +133,7 @@ def _other_failure(model: Model, run: Solving) -> SimulationError:
         )
     if run.status == BAD_DELAY:
         delay = model.delays.holding(run.culprit)
-        remedy = "give 0 or more" + " whole steps" * bool(model.grid)
+        remedy = "give 0 or more whole steps" if model.grid else "give 0 or more"
         return SimulationError(
             "timing",
             f"the length of `{model.delays.texts[delay]}` is {run.t_new:.6g}",
@@ -150,4 +152,6 @@ def _other_failure(model: Model, run: Solving) -> SimulationError:
     cause = (
         f"the run would need more than {run.most_steps:,} steps: {run.steps:,} only reached t = {run.t:.6g}"
     )
-    return SimulationError("slow", cause, remedy + "; the `numba` back end can take more" * (not IS_COMPILED))
+    if not IS_COMPILED:
+        remedy += "; the `numba` back end can take more"
+    return SimulationError("slow", cause, remedy)

@@ -1,4 +1,7 @@
-"""What is looked for within a step: switches that should move, peaks, and things that go negative."""
+"""Event location in the dense output of a step: switches, peaks, and things that go negative.
+
+A guard's margin is a continuous value that turns negative when its switch should move.
+"""
 
 import numpy as np
 
@@ -18,7 +21,7 @@ _GOLDEN = 0.3819660112501051
 
 @inner
 def _sample_evenly(run: Solving, end: float, parts: int) -> None:
-    """Fills `run.when` and `run.states` with the end of each part."""
+    """Cut the step up to `end` into equal parts, and fill `run.when` and `run.states` with their ends."""
     for k in range(parts):
         run.when[k] = run.t + (k + 1) / parts * (end - run.t)
     run.when[parts - 1] = end
@@ -27,6 +30,7 @@ def _sample_evenly(run: Solving, end: float, parts: int) -> None:
 
 @inner
 def _probe(run: Solving, t: float) -> Doubles:
+    """Return the state at a time within the last step. The next call overwrites it."""
     run.unused[0] = t
     states_at(run, run.unused, 1, run.probe, 0)
     return run.probe
@@ -34,7 +38,7 @@ def _probe(run: Solving, t: float) -> Doubles:
 
 @inner
 def _moved_guard(run: Solving, t: float) -> int:
-    """The first that is negative then, or -1. Their margins are left in `run.samples`."""
+    """Return the first guard whose margin is negative at `t`, or -1. Margins are left in `run.samples`."""
     run.margins(run.handle, t, _probe(run, t), run.env, run.samples)
     return _first_negative(run.samples, run.guards)
 
@@ -49,7 +53,7 @@ def _first_negative(margins: Doubles, count: int) -> int:
 
 @inner
 def first_crossing(run: Solving) -> float:
-    """The first time in the last step at which a switch should have moved, or infinity."""
+    """Return the first time in the last step at which a switch should have moved, or infinity."""
     parts, count = PARTS_OF_SERIES if run.order else PARTS, run.guards
     margins, part = starting_at(run.samples, count), (run.t_new - run.t) / parts
     _sample_evenly(run, run.t_new, parts)
@@ -58,9 +62,10 @@ def first_crossing(run: Solving) -> float:
         t, here = run.when[point - 1], starting_at(margins, point * count)
         run.margins(run.handle, t, starting_at(run.states, (point - 1) * run.size), run.env, here)
         beyond = t if _first_negative(here, count) >= 0 else np.inf
-        for k in range(count if point > 1 else 0):
-            if _may_dip(margins[(point - 2) * count + k], margins[(point - 1) * count + k], here[k]):
-                beyond = min(beyond, _search_dip(run, k, t - 2.0 * part, t))
+        if point > 1:
+            for k in range(count):
+                if _may_dip(margins[(point - 2) * count + k], margins[(point - 1) * count + k], here[k]):
+                    beyond = min(beyond, _search_dip(run, k, t - 2.0 * part, t))
         if beyond < np.inf:
             return _bisect(run, max(t - 2.0 * part, run.t), beyond)
     return np.inf
@@ -68,7 +73,7 @@ def first_crossing(run: Solving) -> float:
 
 @fused
 def _may_dip(first: float, second: float, third: float) -> bool:
-    """Whether a parabola through three margins, none negative, turns close to zero between them."""
+    """Return whether a parabola through three margins, none negative, turns close to zero between them."""
     curvature = first - 2.0 * second + third
     if first < 0.0 or second < 0.0 or third < 0.0 or not abs(first - third) < 2.5 * curvature:
         return False
@@ -77,7 +82,7 @@ def _may_dip(first: float, second: float, third: float) -> bool:
 
 @inner
 def _search_dip(run: Solving, k: int, low: float, high: float) -> float:
-    """A time at which guard k is negative, found by narrowing in on its minimum; or infinity."""
+    """Return a time at which guard k is negative, by ternary search for its minimum; or infinity."""
     for _ in range(70):
         left, right = low + 0.4 * (high - low), low + 0.6 * (high - low)
         _moved_guard(run, left)
@@ -91,7 +96,7 @@ def _search_dip(run: Solving, k: int, low: float, high: float) -> float:
 
 @inner
 def _bisect(run: Solving, before: float, beyond: float) -> float:
-    """The earliest time that is beyond a crossing. `run.culprit` becomes its guard."""
+    """Return the earliest time that is beyond a crossing, and set `run.culprit` to its guard."""
     for _ in range(60):
         middle = 0.5 * (before + beyond)
         if not before < middle < beyond:
@@ -103,7 +108,7 @@ def _bisect(run: Solving, before: float, beyond: float) -> float:
 
 @inner
 def nudge_across(run: Solving) -> bool:
-    """Returns whether a tiny straight step crossed a switch.
+    """Take a tiny Euler step if that crosses a switch, and return whether it did.
 
     Where a branch is undefined past it, as in `if S > 0 then sqrt(S) else 0`, steps shrink to nothing there.
     """
@@ -122,7 +127,7 @@ def nudge_across(run: Solving) -> bool:
 
 @inner
 def note_jump_across(run: Solving) -> None:
-    """At a kink, a delayed value may jump across a switch."""
+    """Set `run.has_switched` if a delayed value has jumped across a switch at this stop."""
     run.env[run.env_size + SINCE], run.env[run.env_size + UNTIL] = run.t, np.inf
     run.margins(run.handle, run.t, run.y, run.env, run.samples)
     run.has_switched |= _first_negative(run.samples, run.guards) >= 0
@@ -130,18 +135,21 @@ def note_jump_across(run: Solving) -> None:
 
 @inner
 def count_flip(run: Solving) -> None:
-    """A switch that keeps moving with next to no time in between will never let the run end."""
-    k, run.has_switched = run.culprit, 1
+    """Count a move of the switch `run.culprit`. Fail if it chatters, since the run would never end."""
+    k = run.culprit
+    run.has_switched = 1
     is_quick = run.t - run.flipped_at[k] < 1e-5 * (run.end - run.t)
-    run.flips[k], run.flipped_at[k] = run.flips[k] + 1.0 if is_quick else 0.0, run.t
+    run.flips[k] = run.flips[k] + 1.0 if is_quick else 0.0
+    run.flipped_at[k] = run.t
     if run.flips[k] > 30.0:
         run.status = CHATTER
 
 
 @inner
 def follow_peaks(run: Solving, end: float) -> None:
-    """Searches the last step, up to `end`, wherever a parabola through it turns near a record height."""
-    parts, count, heights = PARTS_OF_SERIES // 2 if run.order else PARTS, run.peaks, run.samples
+    """Search the last step for peaks, up to `end`, wherever a parabola turns near a record height."""
+    parts = PARTS_OF_SERIES // 2 if run.order else PARTS
+    count, heights = run.peaks, run.samples
     _sample_evenly(run, end, parts)
     note_peaks(run, run.t, run.y, heights)
     for point in range(parts):
@@ -162,7 +170,10 @@ def follow_peaks(run: Solving, end: float) -> None:
 
 @inner
 def _search_peak(run: Solving, k: int, low: float, high: float) -> None:
-    """By Brent's method (1973): parabolas through the best three, or else golden sections."""
+    """Maximise peak k's value by Brent's method (1973): parabolic steps, or else golden sections.
+
+    `best`, `second` and `third` are the three best times, with the heights `top`, `below` and `lowest`.
+    """
     close = 2e-8 * (high - low) + slack(high)
     best = second = third = 0.5 * (low + high)
     top = below = lowest = _height_at(run, k, best)
@@ -191,14 +202,17 @@ def _search_peak(run: Solving, k: int, low: float, high: float) -> None:
 
 @inner
 def _height_at(run: Solving, k: int, t: float) -> float:
-    """All heights there are noted."""
+    """Return peak k's value at `t`, and record any new maximum of any peak."""
     note_peaks(run, t, _probe(run, t), run.heights)
     return run.heights[k]
 
 
 @fused
 def watch_signs(run: Solving, end: float, y: Doubles) -> None:
-    """`y` is the state at `end`. A long step is looked into as well, if its flows allow a dip below 0."""
+    """Note the first state or flow to go negative in the last step. `y` is the state at `end`.
+
+    The inside of a long step is sampled too, if its flows allow a dip below 0.
+    """
     if may_reverse(run) or (run.order and run.balance_count and not run.negative):
         _watch_closely(run, end, y)
         return
@@ -209,7 +223,7 @@ def watch_signs(run: Solving, end: float, y: Doubles) -> None:
 
 @inner
 def watch_rows(run: Solving, first: int) -> None:
-    """Those of the last step. A dip may be too brief for its samples."""
+    """Look for a negative state in the rows from `first` on: a dip may be too brief for the samples."""
     for row in range(first, run.row):
         index = newly_negative(run, starting_at(run.rows, row * run.columns))
         if index >= 0:
@@ -218,10 +232,14 @@ def watch_rows(run: Solving, first: int) -> None:
 
 @inner
 def _watch_closely(run: Solving, end: float, y: Doubles) -> None:
-    parts, before = PARTS_OF_SERIES // 2 if run.order else 1, run.t
+    """Look for negative flows and states at `end`, and for a Taylor step also within it."""
+    parts = PARTS_OF_SERIES // 2 if run.order else 1
+    before = run.t
     if parts > 1:
         _sample_evenly(run, end, parts)
-    for point in range(parts if end > run.t else 0):
+    if not end > run.t:
+        return
+    for point in range(parts):
         t = run.when[point] if parts > 1 else end
         state = starting_at(run.states, point * run.size) if point < parts - 1 else y
         flow = newly_reversed(run, t, state, end - run.t) if may_reverse(run) else -1
@@ -235,14 +253,18 @@ def _watch_closely(run: Solving, end: float, y: Doubles) -> None:
 
 @inner
 def _locate(run: Solving, index: int, flow: int, low: float, high: float) -> None:
-    """Notes when this compartment, or else this flow, went below 0."""
+    """Find by bisection when a compartment or a flow went below 0, and note it. The other is -1."""
     for _ in range(50):
         middle = 0.5 * (low + high)
         y = _probe(run, middle)
         if flow >= 0:
             run.flows[0] = 0.0
             run.one_way_flows(run.handle, middle, y, run.env, run.flows)
-        low, high = (low, middle) if (run.flows[flow] if flow >= 0 else y[index]) < 0.0 else (middle, high)
+        value = run.flows[flow] if flow >= 0 else y[index]
+        if value < 0.0:
+            high = middle
+        else:
+            low = middle
     if flow >= 0:
         run.reversed, run.reversed_t = flow + 1, low
     else:

@@ -17,26 +17,31 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def quietly(function: Function) -> Function:
-    """Values that are not finite are looked for afterwards, and reported with their cause."""
+    """Silence NumPy's warnings: values that are not finite are reported afterwards, with their cause."""
     return np.errstate(all="ignore")(function)
 
 
 def generation_at(
     population: Population, chain: Derivatives, t: Any, y: Array, p: Array, least: Any
 ) -> Generation:
-    """An infected state holds at least `least`, so that `I > 0` is true."""
+    """Return F and V at a state, with each infected state raised to `least` so that `I > 0` is true."""
     partials = partials_at(population, chain, t, y, p, least)
     return population.kernels.generation(chain.links, partials, chain.nodes, len(population.infected))
 
 
 def partials_at(population: Population, chain: Derivatives, t: Any, y: Array, p: Array, least: Any) -> Array:
+    """Return the distinct factors of F and V at a state, with each infected state raised to `least`."""
     y = np.array(y)
     y[population.infected] = np.maximum(y[population.infected], least)
     return chain.partials(np.float64(t), y, p)
 
 
 class DiseaseFree:
-    """Each part is worked out when it is first read, and raises SimulationError if it has no value."""
+    """The disease-free state, F, V and R0 of a model at the time `t`.
+
+    `start` is `y0` with infection taken away. Each other part is worked out when it is first read, and raises
+    SimulationError if it has no value.
+    """
 
     @quietly
     def __init__(self, kernels: Kernels, t: float, p: Array, y0: Array) -> None:
@@ -47,17 +52,21 @@ class DiseaseFree:
 
     @property
     def state(self) -> Array:
+        """Return the disease-free state."""
         return self._settled[0]
 
     @property
     def growth(self) -> Array:
-        """For each state, the rate at which its population grows, if that never comes to rest."""
+        """Return for each state the growth rate of its population, or 0 if that comes to rest."""
         return self._settled[1]
 
     @functools.cached_property
     @quietly
     def _settled(self) -> tuple[Array, Array]:
-        """If the rest that the uninfected come to is unstable, empty compartments are seeded once."""
+        """Return the state that the uninfected tend to, and its growth rates.
+
+        If that equilibrium is unstable, empty compartments are seeded once.
+        """
         kernels, algebra, free = self.kernels, self.kernels.generation, self.population.free
         y, growth = np.array(self.start), np.zeros(len(self.start))
 
@@ -70,7 +79,8 @@ class DiseaseFree:
             return kernels.rhs(self.t, y, self.p)[free], kernels.jacobian(self.t, y, self.p, free)
 
         def rest_from(start: Array) -> Array:
-            if (rest := come_to_rest(system, start, algebra)) is not None:
+            rest = come_to_rest(system, start, algebra)
+            if rest is not None:
                 return rest
             name = kernels.states[free[np.nan_to_num(np.abs(system(y[free])[0])).argmax()]]
             cause = f"there is no disease-free equilibrium: without infection, `{name}` never comes to rest"
@@ -87,6 +97,7 @@ class DiseaseFree:
         return y, growth
 
     def _limit(self, seeded: Mask) -> tuple[Generation, Mask]:
+        """Return F and V as infection in the `seeded` states tends to 0, and the states with no limit."""
         population = self.population
         nearer, further = (
             generation_at(population, population.reading.slopes, self.t, self.state, self.p, least * seeded)
@@ -97,33 +108,39 @@ class DiseaseFree:
     @functools.cached_property
     @quietly
     def _linearised(self) -> tuple[Generation, Mask]:
-        """In an empty group, one case would be everybody. None can arise there, so none is seeded."""
-        population, seeded = self.population, np.ones(len(self.population.infected), dtype=bool)
+        """Return `generation` and `seeded`.
+
+        In an empty group, one case would be everybody. None can arise there, so none is seeded.
+        """
+        population = self.population
+        seeded = np.ones(len(population.infected), dtype=bool)
         generation, steep = self._limit(seeded)
         if steep.any():
             seen = generation_at(population, population.reading.slopes, self.t, self.state, self.p, TRACE)
             seeded = seen.reached(seen.entered()) if seen.entered().any() else ~seeded
             generation, steep = self._limit(seeded)
             generation.within(seeded)
-        for k in np.flatnonzero(steep & seeded)[:1]:
-            name = population.infected_names[k]
+        singular = np.flatnonzero(steep & seeded)
+        if len(singular):
+            name = population.infected_names[singular[0]]
             cause = f"R0 is undefined: a flow has no finite slope as `{name}` approaches 0"
             raise SimulationError("r0", cause, f"look for a power of `{name}` below 1, or a division by it")
         return generation, seeded
 
     @property
     def generation(self) -> Generation:
-        """F and V in the limit of no infection."""
+        """Return F and V in the limit of no infection."""
         return self._linearised[0]
 
     @property
     def seeded(self) -> Mask:
-        """The infected states, but for those of empty groups."""
+        """Return a mask over the infected states, which is False for those of empty groups."""
         return self._linearised[1]
 
     @functools.cached_property
     @quietly
     def r0(self) -> float:
+        """Return the spectral radius of F V⁻¹. Raise if it is 0 only because the model is degenerate."""
         population, susceptible = self.population, self.population.susceptible
         if value := self.generation.radius(population.infected_names):
             return value

@@ -1,4 +1,7 @@
-"""What qualifies R0, and all else that rests on the disease-free state. Whoever gives one gives these too."""
+"""Warnings that qualify R0 and all else that rests on the disease-free state.
+
+Such a warning is called a doubt. Whatever reports one of those results reports its doubts too.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -17,19 +20,21 @@ _FEW_IMMUNE = 0.01
 
 
 def importing(population: Population, t: Any, y: Array, p: Array) -> dict[int, Any]:
-    """Whether each flow into an infected compartment goes on with nobody infected."""
-    kernels, reading, y = population.kernels, population.reading, np.array(y)
+    """Return by number whether each flow into an infected compartment goes on with nobody infected."""
+    kernels, reading = population.kernels, population.reading
     entering = [
         k
         for k, passage in enumerate(kernels.network.passages)
         if k not in reading.contacts and population.routes.infected.intersection(passage.ends(1))
     ]
+    y = np.array(y)
     y[population.infected] = 0.0
     rates = kernels.flows(t, y, p) if entering else []
     return {k: in_any_stratum(rates[k] > 0.0, y) for k in entering}
 
 
 def imported_cases(population: Population, k: int) -> SimulationError:
+    """Return the warning that flow k brings in cases with nobody infected."""
     label = population.kernels.network.passages[k].label
     cause = f"there is no true disease-free state: `{label}` goes on with nobody infected"
     remedy = "R0 and Rt leave those cases out, so infection does not vanish when they are below 1"
@@ -37,19 +42,20 @@ def imported_cases(population: Population, k: int) -> SimulationError:
 
 
 def negative_flows(population: Population, t: Any, y: Array, p: Array) -> list[Any]:
-    """Whether each flow is negative, once empty compartments hold a little, by more than rounding."""
+    """Return whether each flow is negative by more than rounding, once empty compartments hold a little."""
     y = np.where(y == 0.0, 1e-30 * np.abs(y).max(axis=0), y)
-    found = [x < 0.0 for x in population.kernels.flows(t, y, p)]
-    for factor in (1.0 - 1e-9, 1.0 + 1e-9) if any(map(np.any, found)) else ():
-        rates = population.kernels.flows(t, factor * y, p)
-        found = [was & (rate < 0.0) for was, rate in zip(found, rates, strict=True)]
-    return [in_any_stratum(x, y) for x in found]
+    negative = [rate < 0.0 for rate in population.kernels.flows(t, y, p)]
+    if any(map(np.any, negative)):
+        for factor in (1.0 - 1e-9, 1.0 + 1e-9):
+            rates = population.kernels.flows(t, factor * y, p)
+            negative = [was & (rate < 0.0) for was, rate in zip(negative, rates, strict=True)]
+    return [in_any_stratum(x, y) for x in negative]
 
 
 def immune_shares(population: Population, y0: Array) -> Iterator[tuple[list[str], Any]]:
-    """For each closed pool: who would stay immune but does not in R0, and their share of the pool.
+    """Yield for each closed pool the immune compartments that R0 empties, and their share of the pool.
 
-    A compartment that no flow from the susceptible reaches is measured against all.
+    A compartment that no flow from the susceptible reaches is measured against the whole population.
     """
     indices, routes = population.kernels.indices, population.routes
     for pool in routes.closed_pools:
@@ -58,13 +64,17 @@ def immune_shares(population: Population, y0: Array) -> Iterator[tuple[list[str]
             yield names, y0[indices(names)].sum(axis=0) / whole.sum(axis=0)
 
 
-def _placed(population: Population, state: int) -> tuple[str, int]:
+def _origin_of(population: Population, state: int) -> tuple[str, int]:
+    """Return the origin of a warning about a state: the number of its compartment."""
     firsts = [stretch.first for stretch in population.kernels.stretches.values()]
     return "compartment", int(np.searchsorted(firsts, state, side="right")) - 1
 
 
 def doubt_flags(population: Population, t: Any, p: Array, y0: Array, y: Array) -> dict[tuple[str, int], Any]:
-    """The doubts that need no Jacobian: whether each applies, for each member. `y` is disease-free."""
+    """Return whether each doubt that needs no Jacobian applies, for each member. `y` is disease-free.
+
+    A key is the kind of doubt, and the number of its flow, omission or pool.
+    """
     kernels = population.kernels
     flags = {("imports", k): x for k, x in importing(population, t, y, p).items()}
     flags |= {("frozen", k): in_any_stratum(x != 0.0, y) for k, x in enumerate(kernels.omitted(t, p, y0))}
@@ -73,61 +83,64 @@ def doubt_flags(population: Population, t: Any, p: Array, y0: Array, y: Array) -
     return flags | {("reversed", k): x for k, (x, passage) in enumerate(negative) if not passage.is_signed}
 
 
-def _flagged(found: DiseaseFree, kind: str, k: int) -> SimulationError:
-    population, kernels = found.population, found.kernels
+def _flag_warning(solution: DiseaseFree, kind: str, k: int) -> SimulationError:
+    """Return the warning for a key of `doubt_flags`."""
+    population, kernels = solution.population, solution.kernels
     if kind == "imports":
         return imported_cases(population, k)
     if kind == "frozen":
         kind, cause, remedy, origin = kernels.omissions[k].args
-        return SimulationError(
-            kind, f"time is frozen at t = {found.t:g}, but " * (kind != "jump") + cause, remedy, origin
-        )
+        if kind != "jump":
+            cause = f"time is frozen at t = {solution.t:g}, but {cause}"
+        return SimulationError(kind, cause, remedy, origin)
     if kind == "reversed":
         cause = f"the flow `{kernels.network.passages[k].label}` is negative at the disease-free state"
         remedy = "R0 assumes that none is: look for a share above 1, as in 1 - p"
         return SimulationError(kind, cause, remedy, ("flow", k))
-    names, share = list(immune_shares(population, found.y0))[k]
-    names = [name for name in names if found.y0[kernels.indices([name])].any()]
+    names, share = list(immune_shares(population, solution.y0))[k]
+    names = [name for name in names if solution.y0[kernels.indices([name])].any()]
     who, fate = f"{100 * share:.3g}%", "counted as susceptible in R0"
     if not all(map(population.routes.returned.get, names)):
-        who = f"{found.y0[kernels.indices(names)].sum():.6g}"
-        fate = (
-            "left out of R0, as no flow leads there from the susceptible"
-            if len(population.susceptible)
-            else fate
-        )
+        who = f"{solution.y0[kernels.indices(names)].sum():.6g}"
+        if len(population.susceptible):
+            fate = "left out of R0, as no flow leads there from the susceptible"
     cause = f"the {who} who start in `{'`, `'.join(names)}` are {fate}"
     remedy = f"`Rt` allows for them; to keep them where they are, give `{names[0]}` its value with `dfe`"
-    return SimulationError(kind, cause, remedy, _placed(population, kernels.stretches[names[0]].first))
+    return SimulationError(kind, cause, remedy, _origin_of(population, kernels.stretches[names[0]].first))
 
 
-def _dries_up(found: DiseaseFree) -> bool:
-    """Where the susceptible are a difference, such as `N - I - R`, only the new infections show them go."""
-    population = found.population
-    if len(population.susceptible) or np.array_equal(found.start, found.state):
+def _dries_up(solution: DiseaseFree) -> bool:
+    """Return whether the susceptible drain away, in a model where they are a difference like `N - I - R`.
+
+    Only the fall in new infections shows it.
+    """
+    population = solution.population
+    if len(population.susceptible) or np.array_equal(solution.start, solution.state):
         return False
-    before = generation_at(population, population.reading.slopes, found.t, found.start, found.p, TRACE)
+    before = generation_at(
+        population, population.reading.slopes, solution.t, solution.start, solution.p, TRACE
+    )
     try:
-        return found.r0 < 1e-9 * before.radius(population.infected_names)
+        return solution.r0 < 1e-9 * before.radius(population.infected_names)
     except SimulationError:  # whoever asks for R0 is told
         return False
 
 
-def _of_growth(found: DiseaseFree) -> Iterator[SimulationError]:
+def _growth_warnings(solution: DiseaseFree) -> Iterator[SimulationError]:
     """Yield the doubt about a population that grows or shrinks, unless all that it loses are new cases."""
-    population, kernels, y = found.population, found.kernels, found.state
-    changes = found.growth * y
+    population, kernels, y = solution.population, solution.kernels, solution.state
+    changes = solution.growth * y
     if not changes.any():
         return
-    flows, new_cases = kernels.flows(found.t, y, found.p), 0.0
-    for k, goes_on in importing(population, found.t, y, found.p).items():
+    flows, new_cases = kernels.flows(solution.t, y, solution.p), 0.0
+    for k, goes_on in importing(population, solution.t, y, solution.p).items():
         sources = list(kernels.network.passages[k].ends(-1))
         if goes_on and sources and changes[kernels.indices(sources)].any():
             new_cases += float(np.sum(flows[k]))
     if new_cases and abs(changes.sum() + new_cases) <= 1e-7 * new_cases:
         return
     first = int(np.flatnonzero(changes)[0])
-    rate = found.growth[first]
+    rate = solution.growth[first]
     trend = f"{'grows' if rate > 0 else 'shrinks'} at the rate {abs(rate):.6g}"
     if new_cases:
         trend += ", counting those who leave it as new cases"
@@ -136,38 +149,52 @@ def _of_growth(found: DiseaseFree) -> Iterator[SimulationError]:
         "initial total, in the shares that it tends to"
     )
     remedy = "above 1, the number infected grows while the total is near that; their share need not"
-    yield SimulationError("unsettled", cause, remedy, _placed(population, first))
+    yield SimulationError("unsettled", cause, remedy, _origin_of(population, first))
 
 
-def _of_rest(found: DiseaseFree) -> Iterator[SimulationError]:
-    population, kernels, y, states = found.population, found.kernels, found.state, found.kernels.states
+def _equilibrium_warnings(solution: DiseaseFree) -> Iterator[SimulationError]:
+    """Yield the doubts about the state itself: it is drained, growing, no equilibrium, or unstable."""
+    population, kernels, y, states = (
+        solution.population,
+        solution.kernels,
+        solution.state,
+        solution.kernels.states,
+    )
     susceptible, healthy = population.susceptible, population.healthy
-    if len(drained := susceptible[(found.start[susceptible] > 0.0) & (y[susceptible] == 0.0)]):
+    drained = susceptible[(solution.start[susceptible] > 0.0) & (y[susceptible] == 0.0)]
+    if len(drained):
         names = "`, `".join(states[k] for k in drained[:5])
         verb = "drain" if len(drained) > 1 else "drains"
         cause = f"without infection, `{names}` {verb} away, and R0 is that of the state after"
-        remedy = f"for the state before, write `dfe {states[drained[0]]} = {found.start[drained[0]]:g}`"
-        yield SimulationError("drained", cause, remedy, _placed(population, drained[0]))
-    elif _dries_up(found):
-        filled = int((y - found.start).argmax())
+        remedy = f"for the state before, write `dfe {states[drained[0]]} = {solution.start[drained[0]]:g}`"
+        yield SimulationError("drained", cause, remedy, _origin_of(population, drained[0]))
+    elif _dries_up(solution):
+        filled = int((y - solution.start).argmax())
         cause = f"without infection, all drain into `{states[filled]}`, and R0 is that of the state after"
-        remedy = f"for the state before, write `dfe {states[filled]} = {found.start[filled]:g}`"
-        yield SimulationError("drained", cause, remedy, _placed(population, filled))
-    yield from _of_growth(found)
-    if not len(healthy := healthy[found.growth[healthy] == 0.0]):
+        remedy = f"for the state before, write `dfe {states[filled]} = {solution.start[filled]:g}`"
+        yield SimulationError("drained", cause, remedy, _origin_of(population, filled))
+    yield from _growth_warnings(solution)
+    healthy = healthy[solution.growth[healthy] == 0.0]
+    if not len(healthy):
         return
-    rates, matrix = kernels.rhs(found.t, y, found.p)[healthy], kernels.jacobian(found.t, y, found.p, healthy)
-    if (moving := np.abs(rates) > 1e-9 * (abs(matrix) @ np.abs(y[healthy]))).any():
+    rates = kernels.rhs(solution.t, y, solution.p)[healthy]
+    matrix = kernels.jacobian(solution.t, y, solution.p, healthy)
+    moving = np.abs(rates) > 1e-9 * (abs(matrix) @ np.abs(y[healthy]))
+    if moving.any():
         name, rate = states[healthy[moving.argmax()]], rates[moving.argmax()]
         cause = f"this disease-free state is not an equilibrium: `{name}` changes at {rate:.6g}"
         remedy = "R0 then holds for that moment only, and the stability shown is that of the linear terms"
-        yield SimulationError("unsettled", cause, remedy, _placed(population, healthy[moving.argmax()]))
+        yield SimulationError("unsettled", cause, remedy, _origin_of(population, healthy[moving.argmax()]))
     elif leading_growth(kernels.generation.modes(matrix)) > 0.0:
         cause = "the disease-free state is unstable even without infection"
         yield SimulationError("unsettled", cause, "R0 below 1 does not make it stable")
 
 
 @quietly
-def doubts_of(found: DiseaseFree) -> list[SimulationError]:
-    flags = doubt_flags(found.population, found.t, found.p, found.y0, found.state)
-    return [*(_flagged(found, *key) for key, applies in flags.items() if applies), *_of_rest(found)]
+def doubts_of(solution: DiseaseFree) -> list[SimulationError]:
+    """Return all the warnings about a disease-free state and its R0."""
+    flags = doubt_flags(solution.population, solution.t, solution.p, solution.y0, solution.state)
+    return [
+        *(_flag_warning(solution, *key) for key, applies in flags.items() if applies),
+        *_equilibrium_warnings(solution),
+    ]

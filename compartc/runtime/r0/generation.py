@@ -12,40 +12,44 @@ from compartc.runtime.core.links import Array, assemble
 
 Mask = NDArray[np.bool_]
 
-# What an infected state holds where infection has only just begun, and what is then lost in it.
+# What an infected state holds in the limit of no infection; and the entries of F and V that then count as 0.
 TRACE, NEGLIGIBLE = 1e-200, 1e-160
 
 
 class Generation(abc.ABC):
-    """Its static methods are the linear algebra that suits a model of its size."""
+    """The factors of the next-generation matrix: F is `new`, and V is `transfers`.
+
+    The static methods are the linear algebra, dense or sparse, that suits a model of its size.
+    """
 
     new: Any
     transfers: Any
 
     @abc.abstractmethod
-    def __init__(self, links: Array, partials: Array, nodes: int, count: int) -> None: ...
+    def __init__(self, links: Array, partials: Array, nodes: int, count: int) -> None:
+        """Assemble F and V for `count` infected states, from a chain rule with so many `nodes`."""
 
     @staticmethod
     @abc.abstractmethod
     def modes(matrix: Any) -> NDArray[Any]:
-        """The eigenvalues of a Jacobian."""
+        """Return the eigenvalues of a Jacobian."""
 
     @staticmethod
     @abc.abstractmethod
     def resolve(matrix: Any, shift: Any, vector: Array) -> Array:
-        """Solves (shift - matrix) x = vector. Each state may have its own shift."""
+        """Return the solution of (diag(shift) - matrix) x = vector. `shift` may be a number."""
 
     @abc.abstractmethod
     def entered(self) -> Mask:
-        """The states that new infections enter."""
+        """Return a mask of the states that new infections enter."""
 
     @abc.abstractmethod
     def reached(self, starts: Mask) -> Mask:
-        """These states, and all that cases in them lead to."""
+        """Return a mask of these states, and of all that cases in them lead to."""
 
     @abc.abstractmethod
     def within(self, states: Mask) -> Self:
-        """Changes it so that cases in other states infect nobody."""
+        """Change F and V in place, so that cases in other states infect nobody. Return self."""
 
     @abc.abstractmethod
     def mixed(self, sides: Iterable[tuple[Any, Self]]) -> Self:
@@ -53,27 +57,37 @@ class Generation(abc.ABC):
 
     @abc.abstractmethod
     def limit(self, further: Self) -> Mask:
-        """Takes the limit of no infection, given it further off. Returns the states that have none."""
+        """Take the limit of no infection in place, given F and V `further` from it.
+
+        Return a mask of the states whose columns have no finite limit.
+        """
 
     @abc.abstractmethod
     def radius(self, names: Sequence[str]) -> float:
-        """Refuses where the assumptions of the theory fail. `names` are those of the infected states."""
+        """Return the spectral radius of F V⁻¹. Raise where the assumptions of the theory fail.
+
+        `names` are those of the infected states, for the message.
+        """
 
 
 def steepness(nearer: Array, further: Array) -> tuple[Mask, Mask]:
-    """Of entries ever closer to no infection: those that still move, and those that grow."""
+    """Return masks of the entries that still change, and that grow, as infection tends to 0."""
     moving = np.abs(nearer - further) > 1e-9 * np.abs(nearer)
     return moving, moving & (np.abs(nearer) > np.abs(further))
 
 
 def certified(guess: float, exceeds_r0: Callable[[float], bool]) -> float:
-    """Where infection moves mostly one way, an eigenvalue solver can be far out. A test of signs cannot."""
+    """Return R0: the guess if `exceeds_r0` confirms it, and otherwise by bisection.
+
+    Where infection moves mostly one way, an eigenvalue solver can be far out. A test of signs cannot.
+    """
     if guess > 0.0 and exceeds_r0(guess * (1.0 + 1e-9)) and not exceeds_r0(guess * (1.0 - 1e-9)):
         return guess
     high = guess if guess > 0.0 else 1.0
     while high < 1e300 and not exceeds_r0(high):
         high *= 1e3
-    if exceeds_r0(low := 1e-15 * high):
+    low = 1e-15 * high
+    if exceeds_r0(low):
         return 0.0
     while high > low * (1.0 + 1e-12):
         middle = low**0.5 * high**0.5
@@ -82,11 +96,13 @@ def certified(guess: float, exceeds_r0: Callable[[float], bool]) -> float:
 
 
 def negative_rate(fault: str, target: str, source: str) -> SimulationError:
+    """Return the error for an entry of F or V that has the wrong sign."""
     cause = f"R0 is undefined: {fault} into `{target}` fall as {source} grows"
     return SimulationError("r0", cause, "look for a negative rate, such as 1 - p with p above 1")
 
 
 def endless(state: str) -> SimulationError:
+    """Return the error for a V that is no non-singular M-matrix, since `state` never empties."""
     cause = f"R0 is undefined: even without new infections, `{state}` never empties"
     remedy = (
         "give it an outflow, or mark the flow that feeds it as `new`; to end a fixed stay, write its inflow "
@@ -96,7 +112,10 @@ def endless(state: str) -> SimulationError:
 
 
 def have_positive_pivots(matrices: Array) -> Any:
-    """With no positive entry off its diagonal, such a matrix is a non-singular M-matrix."""
+    """Return whether elimination without row swaps finds only positive pivots, for a stack of matrices.
+
+    With no positive entry off its diagonal, such a matrix is a non-singular M-matrix.
+    """
     matrices = np.array(matrices)
     for k in range(matrices.shape[-1] - 1):
         below = matrices[..., k + 1 :, k]
@@ -107,13 +126,18 @@ def have_positive_pivots(matrices: Array) -> Any:
 
 
 class DenseGeneration(Generation):
-    """If the partial derivatives have members as a last axis, the matrices have them as a first."""
+    """F and V as arrays of shape (infected, infected).
+
+    If the partial derivatives have members as a last axis, the matrices have them as a first.
+    """
 
     def __init__(self, links: Array, partials: Array, nodes: int, count: int) -> None:
         gradients = np.empty((nodes, count, *partials.shape[1:]))
         assemble(links, partials, gradients)
         both = gradients[: 2 * count] if partials.ndim == 1 else gradients[: 2 * count].transpose(2, 0, 1)
-        self.new, self.transfers, self._unit = both[..., :count, :], both[..., count:, :], np.eye(count)
+        self.new = both[..., :count, :]
+        self.transfers = both[..., count:, :]
+        self._identity = np.eye(count)
 
     @staticmethod
     def modes(matrix: Array) -> NDArray[Any]:
@@ -128,14 +152,16 @@ class DenseGeneration(Generation):
 
     def reached(self, starts: Mask) -> Mask:
         edges = (np.abs(self.new) > NEGLIGIBLE) | (np.abs(self.transfers) > NEGLIGIBLE)
-        while ((further := starts | (edges & starts[..., None, :]).any(axis=-1)) != starts).any():
+        while True:
+            further = starts | (edges & starts[..., None, :]).any(axis=-1)
+            if (further == starts).all():
+                return starts
             starts = further
-        return starts
 
     def within(self, states: Mask) -> Self:
-        diagonal = self.transfers * self._unit
+        diagonal = self.transfers * self._identity
         self.new = np.where(states[..., None, :], self.new, 0.0)
-        own = np.where(diagonal > 0.0, diagonal, self._unit)
+        own = np.where(diagonal > 0.0, diagonal, self._identity)
         self.transfers = np.where(states[..., None, :], self.transfers, own)
         return self
 
@@ -160,7 +186,7 @@ class DenseGeneration(Generation):
             if matrix.min() < -1e-12 * np.abs(matrix).max() or not np.isfinite(matrix).all():
                 target, source = np.unravel_index(matrix.argmin(), matrix.shape)
                 raise negative_rate(fault, names[target], f"`{names[source]}`")
-        if not have_positive_pivots(transfers - 1e-13 * np.abs(transfers) * self._unit):
+        if not have_positive_pivots(transfers - 1e-13 * np.abs(transfers) * self._identity):
             raise endless(names[transfers.sum(axis=0).argmin()])
         return self._radius_of(new, transfers)
 
@@ -172,15 +198,19 @@ class DenseGeneration(Generation):
         return certified(guess, lambda r: have_positive_pivots(transfers - new / r))
 
     def radii(self) -> Array:
-        """For each member. NaN where `radius` would refuse."""
-        unit, axes = self._unit, (1, 2)
-        is_sound = (np.isfinite(self.new) & (self.new >= 0.0) & (self.transfers * (1 - unit) <= 0)).all(axes)
-        is_sound &= have_positive_pivots(self.transfers - 1e-13 * np.abs(self.transfers) * unit)
-        new, transfers = (np.where(is_sound[:, None, None], x, unit) for x in (self.new, self.transfers))
+        """Return the spectral radius for each member, with NaN where `radius` would raise."""
+        identity, axes = self._identity, (1, 2)
+        is_sound = (np.isfinite(self.new) & (self.new >= 0.0) & (self.transfers * (1 - identity) <= 0)).all(
+            axes
+        )
+        is_sound &= have_positive_pivots(self.transfers - 1e-13 * np.abs(self.transfers) * identity)
+        new, transfers = (np.where(is_sound[:, None, None], x, identity) for x in (self.new, self.transfers))
         generations = np.linalg.solve(transfers.transpose(0, 2, 1), new.transpose(0, 2, 1))
         is_sound &= np.isfinite(generations).all(axes)
-        values = np.abs(np.linalg.eigvals(np.where(is_sound[:, None, None], generations, unit))).max(axis=1)
-        if len(unit) > 4:
+        values = np.abs(np.linalg.eigvals(np.where(is_sound[:, None, None], generations, identity))).max(
+            axis=1
+        )
+        if len(identity) > 4:
             above, below = (
                 have_positive_pivots(transfers - new / (values * x)[:, None, None])
                 for x in (1 + 1e-9, 1 - 1e-9)

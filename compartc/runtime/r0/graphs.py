@@ -6,18 +6,18 @@ from collections.abc import Iterable, Mapping, Sequence
 def reachable(
     edges: Mapping[str, Iterable[str]], starts: Iterable[str], barred: Iterable[str] = ()
 ) -> set[str]:
-    """The starts, and all that they lead to without entering `barred`."""
-    found, barred = set(starts), set(barred)
-    pending = list(found)
+    """Return the starts, and all that they lead to without entering `barred`."""
+    reached, barred = set(starts), set(barred)
+    pending = list(reached)
     while pending:
-        fresh = set(edges.get(pending.pop(), ())) - found - barred
-        found |= fresh
+        fresh = set(edges.get(pending.pop(), ())) - reached - barred
+        reached |= fresh
         pending += fresh
-    return found
+    return reached
 
 
 def joined_groups(names: Sequence[str], links: Iterable[Iterable[str]]) -> list[list[str]]:
-    """The groups of these names that the links join, in the order of the names."""
+    """Return the connected components of these names, in their order. A link joins all its names."""
     edges: dict[str, set[str]] = {name: set() for name in names}
     for link in links:
         ends = [name for name in link if name in edges]
@@ -28,7 +28,10 @@ def joined_groups(names: Sequence[str], links: Iterable[Iterable[str]]) -> list[
 
 
 def strong_components(edges: Mapping[str, Iterable[str]]) -> list[list[str]]:
-    """The strongly connected components, each after those that it points to, in the order of `edges`."""
+    """Return the strongly connected components, each after those that it points to (Kosaraju's method).
+
+    The names within each are in the order of `edges`.
+    """
     position = {name: i for i, name in enumerate(edges)}
     reversed_edges: dict[str, list[str]] = {name: [] for name in edges}
     for name, others in edges.items():
@@ -41,7 +44,7 @@ def strong_components(edges: Mapping[str, Iterable[str]]) -> list[list[str]]:
 
 
 def _depth_first(edges: Mapping[str, Iterable[str]], roots: list[str], seen: set[str]) -> list[str]:
-    """The unseen nodes that `roots` reach, in the order in which the search leaves them."""
+    """Return the unseen nodes that `roots` reach, in postorder, and add them to `seen`."""
     finished, stack = [], [("", iter(roots))]
     while stack:
         following = next((name for name in stack[-1][1] if name not in seen), None)

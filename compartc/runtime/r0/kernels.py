@@ -15,7 +15,7 @@ from compartc.runtime.r0.routes import Network
 
 
 class Stretch(NamedTuple):
-    """Where a compartment lies in the state."""
+    """Where a compartment lies in the state vector, and the axes of its strata."""
 
     first: int
     axes: tuple[str, ...]
@@ -23,11 +23,15 @@ class Stretch(NamedTuple):
 
     @property
     def states(self) -> NDArray[np.intp]:
+        """Return the indices of its states."""
         return self.first + np.arange(math.prod(self.shape))
 
 
 class Derivatives(NamedTuple):
-    """F and V, as `links.assemble` takes them. Rows count the infected for F, again for V, then the lets."""
+    """The chain rule for F and V, as `links.assemble` takes it.
+
+    Its rows are the infected states for F, the same again for V, and then the lets.
+    """
 
     partials: Callable[[Any, Array, Array], Array]
     links: Array
@@ -35,7 +39,10 @@ class Derivatives(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """Who is infected, and what is a new infection, as long as the flows in `idle` have the rate 0."""
+    """Who is infected, and what is a new infection, as long as the flows in `idle` have the rate 0.
+
+    `slopes` gives F and V as derivatives, for R0. `per_case` gives them as rates per case, for Rt.
+    """
 
     idle: tuple[int, ...]
     infected: tuple[str, ...]
@@ -48,9 +55,10 @@ class Reading(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kernels:
-    """Where the model counts cases and removals so far, the analysis counts their difference.
+    """The functions and the structure of a model, as the analysis sees it.
 
-    Its states are then not the model's: `differences` lists each such compartment, with what is taken off.
+    Where the model counts cases and removals so far, the analysis counts their difference. Its states are
+    then not the model's: `differences` lists each such compartment, with what is taken off.
     """
 
     states: Sequence[str]
@@ -73,15 +81,18 @@ class Kernels:
     differences: Sequence[tuple[str, str]] = ()
 
     def indices(self, names: Iterable[str]) -> NDArray[np.intp]:
+        """Return the indices of all states of these compartments."""
         return np.concatenate([np.arange(0), *(self.stretches[name].states for name in names)])
 
     def from_model(self, y: Array) -> Array:
+        """Return the analysis's state for a state of the model."""
         state = np.array(y)
         for whole, part in self.differences:
             state[self.stretches[whole].states] -= y[self.stretches[part].states]
         return state
 
     def to_model(self, state: Array) -> Array:
+        """Return the model's state for a state of the analysis."""
         y = np.array(state)
         for whole, part in self.differences:  # a part is whole before it is added
             y[self.stretches[whole].states] += y[self.stretches[part].states]
@@ -91,11 +102,11 @@ class Kernels:
         return self.from_model(self.model_rhs(t, self.to_model(state), p))
 
     def flows(self, t: Any, state: Array, p: Array) -> list[Any]:
-        """The rate of each, as an array over its strata."""
+        """Return the rate of each flow, as an array over its strata."""
         return self.model_flows(t, self.to_model(state), p)
 
     def jacobian(self, t: float, state: Array, p: Array, among: Any) -> Any:
-        """It is sparse for a large model."""
+        """Return the Jacobian's rows and columns for the states `among`. It is sparse for a large model."""
         if not self.differences:
             return self.model_jacobian(t, state, p, among)
         whole = self.model_jacobian(t, self.to_model(state), p, np.arange(len(state)))

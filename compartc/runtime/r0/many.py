@@ -20,38 +20,47 @@ _MOST_ENTRIES = 2_000_000
 
 
 class Doubted(NamedTuple):
-    """A doubt as it reads for the first member that has it, and all who do."""
+    """A warning, worded for the first member that has it, and a mask of all who do."""
 
     doubt: SimulationError
     members: Mask
 
 
 class Numbers:
-    """NaN where there is none."""
+    """R0 or Rt for each member, with NaN where there is none; and the warnings, by kind and origin."""
 
     def __init__(self, count: int) -> None:
         self.values = np.full(count, np.nan)
         self.doubts: dict[tuple[str, Origin | None], Doubted] = {}
 
     def doubt(self, doubt: SimulationError, members: Any) -> None:
-        key, none = (doubt._kind, doubt._origin), np.zeros(len(self.values), dtype=bool)
-        earlier = self.doubts.get(key, Doubted(doubt, none))
+        """Record that a warning applies to the members with these indices."""
+        key = doubt._kind, doubt._origin
+        nobody = np.zeros(len(self.values), dtype=bool)
+        earlier = self.doubts.get(key, Doubted(doubt, nobody))
         is_first = earlier.members.any() and np.min(members) < earlier.members.argmax()
         earlier.members[members] = True
         self.doubts[key] = earlier._replace(doubt=doubt) if is_first else earlier
 
 
 def _takes_members(kernels: Kernels) -> bool:
+    """Return whether the model's functions can take many members at once."""
     return kernels.generation is DenseGeneration and not kernels.has_strata
 
 
-def _alike(kernels: Kernels, t: Array, p: Array, y: Array) -> Iterator[tuple[Population, NDArray[np.intp]]]:
-    """The members that have the same idle flows, some at a time."""
+def _batches_by_population(
+    kernels: Kernels, t: Array, p: Array, y: Array
+) -> Iterator[tuple[Population, NDArray[np.intp]]]:
+    """Yield batches of members that have the same idle flows, each with its population.
+
+    Members for whom the model has no R0 are left out.
+    """
     if _takes_members(kernels):
         idle = idle_flows(kernels, t, p, y)
     else:
         idle = np.transpose([idle_flows(kernels, t[k], p[:, k], y[:, k]) for k in range(len(t))])
-    left, most = np.arange(len(t)), max(_MOST_ENTRIES // len(y) ** 2, 1)
+    left = np.arange(len(t))
+    batch_size = max(_MOST_ENTRIES // len(y) ** 2, 1)
     while len(left):
         is_same = (idle[:, left] == idle[:, left[:1]]).all(axis=0)
         members, left = left[is_same], left[~is_same]
@@ -59,40 +68,46 @@ def _alike(kernels: Kernels, t: Array, p: Array, y: Array) -> Iterator[tuple[Pop
             population = population_with(kernels, tuple(np.flatnonzero(idle[:, members[0]]).tolist()))
         except SimulationError:
             continue
-        yield from ((population, members[k : k + most]) for k in range(0, len(members), most))
+        for k in range(0, len(members), batch_size):
+            yield population, members[k : k + batch_size]
 
 
 @quietly
 def basic_numbers(kernels: Kernels, t: Array, p: Array, y0: Array) -> Numbers:
-    found = Numbers(len(t))
-    for population, members in _alike(kernels, t, p, y0) if _takes_members(kernels) else ():
+    """Return R0 for each member: in batches where that is simple, and one by one for the rest."""
+    numbers = Numbers(len(t))
+    batches = _batches_by_population(kernels, t, p, y0) if _takes_members(kernels) else ()
+    for population, members in batches:
         values, flags = _plain_numbers(population, t[members], p[:, members], y0[:, members])
-        found.values[members] = values
+        numbers.values[members] = values
         # One member speaks for all who have the same doubts.
         for pattern in np.unique(flags[:, ~np.isnan(values) & flags.any(axis=0)], axis=1).T:
             alike = members[~np.isnan(values) & (flags == pattern[:, None]).all(axis=0)]
             for doubt in doubts_of(DiseaseFree(kernels, t[alike[0]], p[:, alike[0]], y0[:, alike[0]])):
-                found.doubt(doubt, alike)
-    last: tuple[bytes, float, list[SimulationError]] = b"", np.nan, []
-    for k in np.flatnonzero(np.isnan(found.values)):
+                numbers.doubt(doubt, alike)
+    last_key, r0 = b"", np.nan
+    doubts: list[SimulationError] = []
+    for k in np.flatnonzero(np.isnan(numbers.values)):
         with contextlib.suppress(SimulationError, np.linalg.LinAlgError):
-            if (key := _fingerprint(kernels, t[k], p[:, k], y0[:, k])) != last[0]:
-                one = DiseaseFree(kernels, t[k], p[:, k], y0[:, k])
-                last = key, one.r0, doubts_of(one)
-            found.values[k] = last[1]
-            for doubt in last[2]:
-                found.doubt(doubt, k)
-    return found
+            key = _fingerprint(kernels, t[k], p[:, k], y0[:, k])
+            if key != last_key:
+                solution = DiseaseFree(kernels, t[k], p[:, k], y0[:, k])
+                # These change together, or not at all if one raises.
+                last_key, r0, doubts = key, solution.r0, doubts_of(solution)
+            numbers.values[k] = r0
+            for doubt in doubts:
+                numbers.doubt(doubt, k)
+    return numbers
 
 
 def _fingerprint(kernels: Kernels, t: float, p: Array, y0: Array) -> bytes:
-    """From row to row of a run, the model is often the same."""
+    """Return a key that is equal where the model is the same, as it often is from row to row of a run."""
     rates = (rate for y in (0.61 * y0 + 1e-3, 1.3 * y0 + 1.0) for rate in kernels.flows(t, y, p))
     return b"".join(np.asarray(x).tobytes() for x in (p, y0, *rates, *kernels.omitted(t, p, y0)))
 
 
 def _plain_numbers(population: Population, t: Array, p: Array, y0: Array) -> tuple[Array, Mask]:
-    """NaN for the members that need a closer look; and the flags of their doubts."""
+    """Return R0 for a batch, and flags of shape (doubts, members). NaN asks for a closer look."""
     start = population.without_infection(p, y0)
     y, is_plain = _linear_rest(population, t, p, start)
     chain = population.reading.slopes
@@ -100,17 +115,19 @@ def _plain_numbers(population: Population, t: Array, p: Array, y0: Array) -> tup
     assert isinstance(nearer, DenseGeneration) and isinstance(further, DenseGeneration)
     is_plain &= ~nearer.limit(further).any(axis=-1) & ((y > 0.0) | (start <= 0.0)).all(axis=0)
     is_plain &= np.isfinite(partials_at(population, chain, t, y, p, TRACE)).all(axis=0)
-    values, flags = nearer.radii(), list(doubt_flags(population, t, p, y0, y).values())
-    if len(held := np.setdiff1d(population.healthy, population.free)):
+    values = nearer.radii()
+    flags = list(doubt_flags(population, t, p, y0, y).values())
+    held = np.setdiff1d(population.healthy, population.free)
+    if len(held):
         rates = _rates(population.kernels, t, y, p)[held]
         fastest = np.abs(nearer.transfers).max(axis=(1, 2))
         flags += list(np.abs(rates) > 1e-12 * fastest * np.abs(y).max(axis=0))
-    return np.where(is_plain & (values > 1e-9), values, np.nan), np.array(flags, dtype=bool).reshape(
-        -1, len(t)
-    )
+    values = np.where(is_plain & (values > 1e-9), values, np.nan)
+    return values, np.array(flags, dtype=bool).reshape(-1, len(t))
 
 
 def _rates(kernels: Kernels, t: Array, y: Array, p: Array) -> Array:
+    """Return each state's rate of change, of shape (states, members), in a model without strata."""
     rates = np.zeros(y.shape)
     for passage, rate in zip(kernels.network.passages, kernels.flows(t, y, p), strict=True):
         for name, change in passage.changes.items():
@@ -119,7 +136,7 @@ def _rates(kernels: Kernels, t: Array, y: Array, p: Array) -> Array:
 
 
 def _linear_rest(population: Population, t: Array, p: Array, start: Array) -> tuple[Array, Mask]:
-    """The disease-free states, and for which members linear equations settle them."""
+    """Return the disease-free states, and a mask of the members for whom linear equations settle them."""
     free, y = population.free, np.array(start)
 
     def slope(values: Array) -> Array:
@@ -133,10 +150,12 @@ def _linear_rest(population: Population, t: Array, p: Array, start: Array) -> tu
     if not len(free):
         return y, np.ones(len(t), dtype=bool)
     rest = y[free]
-    matrix, is_at_rest = secants(rest), ~slope(rest).any(axis=0)
+    matrix = secants(rest)
+    is_at_rest = ~slope(rest).any(axis=0)
     is_plain = np.isfinite(matrix).all(axis=(1, 2))
     matrix[~is_plain] = 0.0
-    size, growth = np.abs(matrix).max(axis=(1, 2)), np.linalg.eigvals(matrix).real.max(axis=1)
+    size = np.abs(matrix).max(axis=(1, 2))
+    growth = np.linalg.eigvals(matrix).real.max(axis=1)
     settles = ~is_at_rest & (growth < -1e-7 * size)
     for _ in range(3):
         rest[:, settles] -= np.linalg.solve(matrix[settles], slope(rest).T[settles, :, None])[..., 0].T
@@ -149,23 +168,23 @@ def _linear_rest(population: Population, t: Array, p: Array, start: Array) -> tu
 
 @quietly
 def effective_numbers(kernels: Kernels, t: Array, p: Array, y: Array, shares: range = range(0)) -> Numbers:
-    """Rt: the spectral radius of F V⁻¹, with rates per case in place of slopes.
+    """Return Rt for each member: the spectral radius of F V⁻¹, with rates per case in place of slopes.
 
     The parameters at `shares` are 0 off a threshold, and on it 1 plus the share of its upper side.
     """
-    found = Numbers(len(t))
-    for population, members in _alike(kernels, t, p, y):
-        for some in [members] if _takes_members(kernels) else members:
+    numbers = Numbers(len(t))
+    for population, members in _batches_by_population(kernels, t, p, y):
+        for batch in [members] if _takes_members(kernels) else members:
             with contextlib.suppress(SimulationError, np.linalg.LinAlgError):
-                found.values[some] = _effective(population, t[some], p[:, some], y[:, some], shares)
-            for k, goes_on in importing(population, t[some], y[:, some], p[:, some]).items():
+                numbers.values[batch] = _effective(population, t[batch], p[:, batch], y[:, batch], shares)
+            for k, goes_on in importing(population, t[batch], y[:, batch], p[:, batch]).items():
                 if np.any(goes_on):
-                    found.doubt(imported_cases(population, k), np.extract(goes_on, some))
-    return found
+                    numbers.doubt(imported_cases(population, k), np.extract(goes_on, batch))
+    return numbers
 
 
 def _effective(population: Population, t: Any, p: Array, y: Array, shares: range) -> Any:
-    """Only the states that present cases lead to count; with no cases, those that any would."""
+    """Return Rt over the states that present cases lead to; with no cases, over those that any would."""
     carried = (y[population.infected] != 0.0).T
     y = np.where(y < -1e-9 * np.abs(y).max(axis=0), y, np.maximum(y, 0.0))
     generation = _per_case(population, t, y, p, TRACE, shares)
@@ -182,7 +201,8 @@ def _per_case(population: Population, t: Any, y: Array, p: Array, least: Any, sh
     """Return F and V. On a threshold they are the same mix of its two sides as the rates are."""
     chain = population.reading.per_case
     assert chain
-    if not (sliding := [k for k in shares if np.any(p[k] > 0.0)]):
+    sliding = [k for k in shares if np.any(p[k] > 0.0)]
+    if not sliding:
         return generation_at(population, chain, t, y, p, least)
     lower = np.array(p)
     lower[sliding] = np.minimum(p[sliding], 1.0)

@@ -15,13 +15,14 @@ from compartc.runtime.r0.routes import Routes
 
 
 def in_any_stratum(holds: Any, state: Array) -> Any:
-    """Of a flow's strata, or else for each member of `state`."""
+    """Return whether `holds` in any stratum of a flow; or, if `state` has members, for each member."""
     return np.any(holds) if state.ndim == 1 else np.broadcast_to(holds, state.shape[1:])
 
 
 def idle_flows(kernels: Kernels, t: Any, p: Array, y: Array) -> Mask:
-    """Whether each flow has the rate 0 whatever the state is, as far as a few states tell."""
-    scale, idle = np.maximum(np.abs(y).sum(axis=0), 1.0), np.True_
+    """Return whether each flow has the rate 0 whatever the state is, as far as three trial states tell."""
+    scale = np.maximum(np.abs(y).sum(axis=0), 1.0)
+    idle = np.True_
     for size, turn in ((1e-3, 0.618), (1.0, 0.414), (1e3, 0.732)):
         state = np.multiply.outer(size * (0.1 + turn * np.arange(1, len(y) + 1) % 1.0) / len(y), scale)
         idle = idle & ~np.array([in_any_stratum(x != 0.0, state) for x in kernels.flows(t, state, p)], bool)
@@ -31,7 +32,11 @@ def idle_flows(kernels: Kernels, t: Any, p: Array, y: Array) -> Mask:
 
 
 class Population:
-    """Its lists of states are indices. Without strata, its methods take members as a last axis."""
+    """The roles of a model's states, given which flows are idle.
+
+    `infected`, `healthy`, `susceptible` and `free` are arrays of indices. The free states are those whose
+    disease-free values follow from their equations. Without strata, methods take members as a last axis.
+    """
 
     def __init__(self, kernels: Kernels, idle: tuple[int, ...]) -> None:
         self.kernels = kernels
@@ -39,7 +44,8 @@ class Population:
         if not fitting:
             assert kernels.refusal
             raise SimulationError(*kernels.refusal.args)
-        self.position, self.reading = fitting[0], kernels.readings[fitting[0]]
+        self.position = fitting[0]
+        self.reading = kernels.readings[self.position]
         self.routes = routes = Routes(
             kernels.network, self.reading.infected, set(self.reading.contacts), set(idle)
         )
@@ -53,7 +59,11 @@ class Population:
         self._returns = list(self._ways_back())
 
     def _ways_back(self) -> Iterator[tuple[str, list[NDArray[np.intp]]]]:
-        """People return to the susceptible within their own strata, on the axes that all of them share."""
+        """Yield each compartment whose people are returned to the susceptible, with four arrays.
+
+        These are its states, their strata, the states that they return to, and the strata of those. People
+        stay in their own stratum, on the axes that all these compartments share.
+        """
         for name, sources in (*self.routes.returned.items(), *self.routes.restored):
             own, *homes = stretches = [self.kernels.stretches[x] for x in (name, *sources)]
             shared = [x for x in dict.fromkeys(own.axes) if all(x in other.axes for other in stretches)]
@@ -61,17 +71,22 @@ class Population:
             yield name, [own.states, _strata_on(own, shared), *np.hstack([np.zeros((2, 0), int), *parts])]
 
     def without_infection(self, p: Array, y0: Array) -> Array:
-        """The initial state, with those whom infection has reached returned to the susceptible."""
-        kernels, routes, y, named = self.kernels, self.routes, np.array(y0), np.full(y0.shape, np.nan)
+        """Return the initial state, with those whom infection has reached returned to the susceptible."""
+        kernels, routes = self.kernels, self.routes
+        y = np.array(y0)
+        named = np.full(y0.shape, np.nan)  # the values in the `dfe` statement
         kernels.pin(named, p)
-        is_named, kept = ~np.isnan(named), {x for pool in routes.named_pools for x in routes.kept(pool)}
+        is_named = ~np.isnan(named)
+        kept = {x for pool in routes.named_pools for x in routes.kept(pool)}
         for name, (states, groups, targets, homes) in self._returns:
-            y[states] = np.where(is_named[states], np.minimum(named, y0)[states], y0[states] * (name in kept))
+            share_kept = 1.0 if name in kept else 0.0
+            y[states] = np.where(is_named[states], np.minimum(named, y0)[states], y0[states] * share_kept)
             if len(targets):
                 shares = np.where(_totals(homes, y0[targets])[homes] > 0.0, y0[targets], 1.0)
                 leaving = _totals(groups, y0[states] - y[states])
                 y[targets] += leaving[homes] * (shares / _totals(homes, shares)[homes])
-        raised, y = np.where(is_named, named - y, 0.0), np.where(is_named, named, y)
+        raised = np.where(is_named, named - y, 0.0)
+        y = np.where(is_named, named, y)
         for pool in routes.named_pools:
             # As with `dfe S = N`: those whom the statement makes susceptible are no longer recovered.
             wanted = raised[kernels.indices(routes.susceptible.intersection(pool))].sum(axis=0)
@@ -89,7 +104,7 @@ def population_with(kernels: Kernels, idle: tuple[int, ...]) -> Population:
 
 
 def _strata_on(stretch: Stretch, axes: list[str]) -> NDArray[np.intp]:
-    """For each of a compartment's states, the number of its stratum on these axes."""
+    """Return for each of a compartment's states the number of its stratum on these axes."""
     positions, groups = np.indices(stretch.shape), np.zeros(stretch.shape, dtype=np.intp)
     for k in map(stretch.axes.index, axes):
         groups = groups * stretch.shape[k] + positions[k]
@@ -97,6 +112,7 @@ def _strata_on(stretch: Stretch, axes: list[str]) -> NDArray[np.intp]:
 
 
 def _totals(groups: NDArray[np.intp], values: Array) -> Array:
+    """Return the sum of the rows of `values` in each group."""
     totals = np.zeros((groups.max() + 1, *values.shape[1:]))
     np.add.at(totals, groups, values)
     return totals

@@ -1,4 +1,4 @@
-"""Where equations lead: to rest, or for a population that grows or shrinks, to steady shares."""
+"""Long-run behaviour: an equilibrium, or the stable shares of a population that grows or shrinks."""
 
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +14,7 @@ Equations = Callable[[Array], tuple[Array, Any]]
 
 
 def leading_growth(eigenvalues: NDArray[Any]) -> float:
-    """The largest real part, or 0 if that is lost in rounding."""
+    """Return the largest real part, or 0 if that is lost in rounding."""
     largest = float(eigenvalues.real.max())
     return largest if abs(largest) > 1e-13 * np.abs(eigenvalues).max() else 0.0
 
@@ -24,8 +24,14 @@ def _is_at_rest(slope: Array, matrix: Any, y: Array) -> bool:
 
 
 def come_to_rest(system: Equations, y: Array, algebra: type[Generation]) -> Array | None:
-    """Implicit Euler steps of growing length, which keep every conserved total. None if they lead nowhere."""
-    peak, ceiling, step = np.abs(y), 1e30 * max(np.abs(y).max(), 1.0), 0.0
+    """Return the equilibrium that `y` tends to, or None if none is found.
+
+    This is pseudo-transient continuation: linearly implicit Euler steps of growing length, which keep every
+    conserved total.
+    """
+    peak = np.abs(y)
+    ceiling = 1e30 * max(np.abs(y).max(), 1.0)
+    step = 0.0
     slope, matrix = system(y)
     for _ in range(500):
         if not (np.isfinite(slope).all() and np.abs(y).max() < ceiling):
@@ -47,17 +53,19 @@ def come_to_rest(system: Equations, y: Array, algebra: type[Generation]) -> Arra
         if not step and 0 < len(rates) < len(y) and growth <= 1e-13 * fastest and longest * fastest < 3e3:
             # A conserved total rules out Newton's method, but linear equations need no new rates for a step.
             # Were the time scales further apart, rounding would move that total.
-            guess, left = np.array(y), slope
+            guess, residual = np.array(y), slope
             for _ in range(12):
-                guess += (move := algebra.resolve(matrix, 1.0 / longest, left))
-                left = move / longest
+                move = algebra.resolve(matrix, 1.0 / longest, residual)
+                guess += move
+                residual = move / longest
             guess[np.abs(guess) < 1e-15 * peak] = 0.0
-            if guess.min() >= 0.0 and _is_at_rest(left, matrix, peak):
-                there, same = system(guess)
-                if not abs(same - matrix).max() and _is_at_rest(there, matrix, guess):
+            if guess.min() >= 0.0 and _is_at_rest(residual, matrix, peak):
+                new_slope, new_matrix = system(guess)
+                if not abs(new_matrix - matrix).max() and _is_at_rest(new_slope, matrix, guess):
                     return guess
         step = min(8.0 * step if step else 1.0 / (fastest or 1.0), longest)
-        step = min(step, 0.5 / growth) if growth > 1e-13 * fastest else step
+        if growth > 1e-13 * fastest:
+            step = min(step, 0.5 / growth)
         for _ in range(60):
             moved = y + algebra.resolve(matrix, 1.0 / step, slope)
             if (moved >= np.minimum(y, 0.0) - 1e-15 * peak).all():
@@ -69,11 +77,12 @@ def come_to_rest(system: Equations, y: Array, algebra: type[Generation]) -> Arra
     return None
 
 
-class Coupled:
-    """The groups of states that a Jacobian joins. Each method gives every state its group's result."""
+class CoupledGroups:
+    """The connected components of a Jacobian's graph. Each method gives every state its group's result."""
 
     def __init__(self, matrix: Any) -> None:
-        (rows, columns), labels = matrix.nonzero(), np.arange(matrix.shape[0])
+        rows, columns = matrix.nonzero()
+        labels = np.arange(matrix.shape[0])
         while (labels[rows] != labels[columns]).any():
             np.minimum.at(labels, labels[rows], labels[columns])
             np.minimum.at(labels, labels[columns], labels[rows])
@@ -87,17 +96,18 @@ class Coupled:
         return self.total(~holds) == 0
 
     def largest(self, values: Array) -> Array:
-        found = np.full(len(values), -np.inf)
-        np.maximum.at(found, self._labels, values)
-        return found[self._labels]
+        maxima = np.full(len(values), -np.inf)
+        np.maximum.at(maxima, self._labels, values)
+        return maxima[self._labels]
 
 
 def steady_shares(
     system: Equations, start: Array, allowed: Mask, algebra: type[Generation]
 ) -> tuple[Array, Array]:
-    """The state, and each one's rate of growth, which is 0 for those that are left as they were.
+    """Return the state with stable shares, and each state's growth rate: 0 if it is left as it was.
 
-    A group that grows or shrinks in proportion to its size keeps its total, in the shares that it tends to.
+    A group of `allowed` states that grows or shrinks in proportion to its size keeps its total, in the shares
+    that it tends to.
     """
     slope, matrix = system(start)
     sizes, turnover = abs(matrix) @ np.abs(start), abs(matrix).sum(axis=0)
@@ -105,14 +115,17 @@ def steady_shares(
     leaks = np.abs(matrix.sum(axis=0)) > 1e-14 * turnover
     if not (scales & leaks).any():
         return start, np.zeros(len(start))
-    groups = Coupled(matrix)
+    groups = CoupledGroups(matrix)
     total, fastest = groups.total(start), groups.largest(turnover)
     for factor in (2.0**-30, 2.0**30):  # a cap can end the growth
         scales &= np.abs(system(factor * start)[0] / factor - slope) <= 1e-12 * sizes
     scales = groups.all(scales) & ~groups.all(~leaks) & (total > 0.0)
+    if not scales.any():
+        return np.array(start, dtype=float), np.zeros(len(start))
     # Inverse iteration, shifted to just above the largest growth of any one state (Noda 1971).
-    y, shift, growth, is_steady = start, 2.0 * fastest, np.zeros(len(start)), scales
-    for _ in range(200 if scales.any() else 0):
+    y = start
+    shift = 2.0 * fastest
+    for _ in range(200):
         moved = algebra.resolve(matrix, np.where(scales, shift, 2.0 * fastest + 1.0), y)
         moved[moved < 1e-16 * groups.total(moved)] = 0.0
         y = np.where(scales, total * (moved / groups.total(moved)), start)

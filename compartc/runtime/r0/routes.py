@@ -1,4 +1,7 @@
-"""Where people can go, with and without infection. It says who is where once infection is taken away."""
+"""Where people can go, with and without infection, and so who is where once infection is taken away.
+
+A pool is a set of compartments that flows connect. It is closed if nobody is born into it.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
@@ -7,7 +10,7 @@ from compartc.runtime.r0.graphs import joined_groups, reachable, strong_componen
 
 
 class Passage(NamedTuple):
-    """A flow, by what one unit of it adds to whole compartments."""
+    """A flow, described by what one unit of it adds to whole compartments."""
 
     label: str
     changes: dict[str, float]
@@ -15,10 +18,13 @@ class Passage(NamedTuple):
     is_signed: bool = False
 
     def ends(self, sign: int) -> list[str]:
+        """Return the flow's sources for the sign -1, or its targets for +1."""
         return [name for name, change in self.changes.items() if change * sign > 0]
 
 
 class Network(NamedTuple):
+    """A model's compartments and flows, without their strata."""
+
     compartments: Sequence[str]
     passages: Sequence[Passage]
     # The compartments that the spec gives an initial value, and those that its `dfe` statement names.
@@ -30,7 +36,18 @@ class Network(NamedTuple):
 
 
 class Routes:
-    """`contacts` are the flows that stop with nobody infected. Those in `idle` have the rate 0."""
+    """The roles of compartments, read from the graph of flows.
+
+    `contacts` are the flows that stop with nobody infected. Those in `idle` have the rate 0.
+
+    Attributes:
+        edges, healthy_edges: Where each compartment leads: by any flow, and by those that are not contacts.
+        born: The compartments that people enter from outside, without infection.
+        healthy: Those that can hold people without infection.
+        susceptible: The healthy ones with a flow that leaves the healthy.
+        downstream: The uninfected ones that infection leads to.
+        held: Those whose disease-free values a `dfe` statement settles.
+    """
 
     def __init__(
         self, network: Network, infected: Collection[str], contacts: Collection[int], idle: Collection[int]
@@ -46,17 +63,18 @@ class Routes:
         for k, passage in running.items():
             sources = [name for name in passage.ends(-1) if name not in network.totals]
             targets = [name for name in passage.ends(1) if name not in network.counters]
-            caused.update(set(passage.ends(1)) - set(targets) if k in contacts else ())
+            taken = -sum(passage.changes[name] for name in sources)
             for source in sources:
                 self.edges[source].update(targets)
-                moves[source].update(
-                    x
-                    for x in targets
-                    if passage.changes[x] <= -sum(map(passage.changes.__getitem__, sources))
-                )
-                self.healthy_edges[source].update(() if k in contacts else targets)
-            if not sources:
-                (caused if k in contacts else self.born).update(targets)
+                moves[source].update(x for x in targets if passage.changes[x] <= taken)
+                if k not in contacts:
+                    self.healthy_edges[source].update(targets)
+            if k in contacts:
+                caused.update(set(passage.ends(1)) - set(targets))
+                if not sources:
+                    caused.update(targets)
+            elif not sources:
+                self.born.update(targets)
         # Those who are there from the start and can be infected are susceptible, whatever else adds to them.
         at_risk = {x for x in network.filled if x not in self.infected and self.edges[x] & self.infected}
         roots = self._roots(caused - self.born - at_risk)
@@ -73,9 +91,10 @@ class Routes:
         self.held = {*network.named, *(name for pool in self.named_pools for name in pool)}
         # Each compartment that only infection fills, and the susceptible ones that its people came from.
         self.returned: dict[str, list[str]] = {name: [] for name in names if name not in self.healthy}
-        for source in filter(self.susceptible.__contains__, names):
-            for name in reachable(moves, self.edges[source] - self.healthy, self.healthy):
-                self.returned[name].append(source)
+        for source in names:
+            if source in self.susceptible:
+                for name in reachable(moves, self.edges[source] - self.healthy, self.healthy):
+                    self.returned[name].append(source)
         # Whoever returns from the dead counts in the total again.
         self.restored = [
             (name, [total])
@@ -85,7 +104,10 @@ class Routes:
         ]
 
     def _running(self, contacts: Collection[int], idle: Collection[int]) -> dict[int, Passage]:
-        """An infection that is switched off altogether still tells who is susceptible."""
+        """Return by number the flows that are not idle, and the contacts of an infection that is off.
+
+        An infection that is switched off altogether still tells who is susceptible.
+        """
         passages = dict(enumerate(self.network.passages))
         edges: dict[str, list[str]] = {name: [] for name in self.network.compartments}
         for k in passages.keys() - idle:
@@ -99,7 +121,7 @@ class Routes:
         }
 
     def _roots(self, caused: set[str]) -> set[str]:
-        """The compartments that hold people before any infection."""
+        """Return the compartments that hold people before any infection."""
         roots: set[str] = set()
         components = list(strong_components(self.edges))
         entered = {x for own in map(set, components) for name in own for x in self.edges[name] - own}
@@ -116,15 +138,18 @@ class Routes:
         return roots
 
     def free(self, active: Sequence[str]) -> list[str]:
-        """Those of these compartments whose disease-free values follow from their equations."""
+        """Return those of these compartments whose disease-free values follow from their equations."""
         return [name for name in active if name not in self.returned and name not in self.held]
 
     def kept(self, pool: Sequence[str]) -> list[str]:
-        """Of a pool that a `dfe` statement settles: those who have been through infection, and stay so."""
+        """Return a pool's uninfected compartments that only infection fills.
+
+        Where a `dfe` statement settles the pool, their people stay in them.
+        """
         return [name for name in pool if name in self.returned and name not in self.infected]
 
     def draining(self, active: Collection[str]) -> set[str]:
-        """The pools that lose people only to compartments that the analysis leaves out."""
+        """Return the members of closed pools that lose people to compartments that are not `active`."""
         return {
             name
             for pool in self.closed_pools
@@ -133,7 +158,7 @@ class Routes:
         }
 
     def immune(self, pool: Sequence[str]) -> list[str]:
-        """Of a closed pool: those who are returned to the susceptible, and would never get there."""
+        """Return a closed pool's compartments that R0 empties, though nobody there would become healthy."""
         return [
             name
             for name in self.kept(pool)

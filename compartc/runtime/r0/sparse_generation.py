@@ -19,8 +19,11 @@ from compartc.runtime.r0.generation import (
 )
 
 
-class Arrivals:
-    """F, as a function of a vector, since mixing can make it dense. It is kept as links through the lets."""
+class NewInfectionOperator:
+    """F as a linear operator, since mixing can make its matrix dense.
+
+    `rows` and `lets` are sparse: the derivatives of new infections, and of lets, by the nodes that they read.
+    """
 
     def __init__(self, rows: Any, lets: Any) -> None:
         self.rows, self.lets = rows, lets
@@ -28,9 +31,11 @@ class Arrivals:
     def __call__(self, infected: Array) -> Array:
         first_let = 2 * len(infected)
         values = np.concatenate([infected, np.zeros(self.rows.shape[1] - len(infected))])
-        while not np.array_equal(changes := self.lets @ values, values[first_let:], equal_nan=True):
+        while True:  # each pass settles one more level of lets
+            changes = self.lets @ values
+            if np.array_equal(changes, values[first_let:], equal_nan=True):
+                return self.rows @ values
             values[first_let:] = changes
-        return self.rows @ values
 
     def written_out(self) -> Any:
         """Return F as a sparse matrix with the columns of `rows` that come before the lets."""
@@ -42,14 +47,17 @@ class Arrivals:
 
 
 class SparseGeneration(Generation):
+    """V as a sparse matrix, and F as an operator."""
+
     def __init__(self, links: Array, partials: Array, nodes: int, count: int) -> None:
         linked = linked_nodes(links, partials, nodes)
         self.transfers = through_lets(linked, slice(count, 2 * count), 2 * count)[:, :count].tocsc()
-        self.new, self._ones = Arrivals(linked[:count], linked[2 * count :]), np.ones(count)
+        self.new = NewInfectionOperator(linked[:count], linked[2 * count :])
+        self._ones = np.ones(count)
 
     @staticmethod
     def modes(matrix: Any) -> NDArray[Any]:
-        """The diagonal stands in for them: it equals them where no flow goes in a circle."""
+        """Return the diagonal in place of the eigenvalues. They are equal if no flows form a cycle."""
         return matrix.diagonal()
 
     @staticmethod
@@ -79,18 +87,18 @@ class SparseGeneration(Generation):
         from scipy.sparse import diags_array
 
         columns = diags_array(np.concatenate([states, np.ones(self.new.rows.shape[1] - len(states))]))
-        self.new = Arrivals(self.new.rows @ columns, self.new.lets @ columns)
+        self.new = NewInfectionOperator(self.new.rows @ columns, self.new.lets @ columns)
         self.transfers = (self.transfers @ diags_array(1.0 * states) + diags_array(1.0 - states)).tocsc()
         return self
 
     def mixed(self, sides: Iterable[tuple[Any, Self]]) -> Self:
-        """The lets differ from side to side, so here F has to be formed."""
+        """Mix F and V with those of other sides. Their lets differ, so here F has to be formed."""
         own_new, own_transfers = self.new.written_out(), self.transfers
         new, transfers = own_new, own_transfers
         for weight, side in sides:
             new = new + weight * (side.new.written_out() - own_new)
             transfers = transfers + weight * (side.transfers - own_transfers)
-        self.new, self.transfers = Arrivals(new.tocsr(), new.tocsr()[:0]), transfers.tocsc()
+        self.new, self.transfers = NewInfectionOperator(new.tocsr(), new.tocsr()[:0]), transfers.tocsc()
         return self
 
     def limit(self, further: Self) -> Mask:
@@ -99,23 +107,28 @@ class SparseGeneration(Generation):
 
     def radius(self, names: Sequence[str]) -> float:
         entries = self.transfers.tocoo()
-        if not (arrivals := self.new(self._ones)).min() >= -1e-12 * np.abs(arrivals).max():
+        arrivals = self.new(self._ones)
+        if not arrivals.min() >= -1e-12 * np.abs(arrivals).max():
             raise negative_rate("new infections", names[arrivals.argmin()], "infection")
-        for target in entries.row[(entries.row != entries.col) & (entries.data > 0.0)][:1]:
-            raise negative_rate("transfers", names[target], "infection")
-        if not (durations := self.resolve(-self.transfers, 0.0, self._ones)).min() > 0.0:
+        wrong_rows = entries.row[(entries.row != entries.col) & (entries.data > 0.0)]
+        if len(wrong_rows):
+            raise negative_rate("transfers", names[wrong_rows[0]], "infection")
+        durations = self.resolve(-self.transfers, 0.0, self._ones)
+        if not durations.min() > 0.0:
             is_singular = np.isnan(durations).any()
             raise endless(names[int((self.transfers.sum(axis=0) if is_singular else durations).argmin())])
         return self._by_arnoldi()
 
     def _by_arnoldi(self) -> float:
+        """Return the spectral radius by ARPACK, or by `_by_signs` if its result cannot be confirmed."""
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
         factors, count = splu(self.transfers), len(self._ones)
         matrix = LinearOperator((count, count), lambda x: self.new(factors.solve(x)), dtype=float)
         if count < 3:
             return float(np.abs(np.linalg.eigvals([matrix @ unit for unit in np.eye(count)])).max())
-        if not (start := matrix @ self._ones).any():
+        start = matrix @ self._ones
+        if not start.any():
             return 0.0
         # The matrix is not negative, so its spectral radius is the eigenvalue furthest to the right.
         try:
@@ -125,17 +138,22 @@ class SparseGeneration(Generation):
         except ArpackError:
             return self._by_signs(0.0)
         # For a positive vector, the least and the greatest of these ratios bound it (Collatz and Wielandt).
-        guess, vector, reached = float(values[0].real), np.abs(vectors[:, 0]), start != 0.0
+        guess = float(values[0].real)
+        vector = np.abs(vectors[:, 0])
+        reached = start != 0.0
         ratios = (matrix @ vector)[reached] / vector[reached]
         return guess if (np.abs(ratios - guess) <= 1e-9 * guess).all() else self._by_signs(guess)
 
     def _by_signs(self, guess: float) -> float:
-        """r exceeds R0 if V - F / r is a non-singular M-matrix. The lets stay rows, to keep it sparse."""
+        """Return R0 by bisection: r exceeds it if V - F / r is a non-singular M-matrix.
+
+        The lets keep rows of their own, so that the matrix stays sparse.
+        """
         from scipy.sparse import block_diag, identity, vstack
         from scipy.sparse.linalg import splu
 
         new, count = self.new, len(self._ones)
-        sizes = Arrivals(abs(new.rows), abs(new.lets))
+        sizes = NewInfectionOperator(abs(new.rows), abs(new.lets))
         if not np.allclose(sizes(self._ones), new(self._ones), rtol=1e-12, atol=0.0):
             cause = "R0 cannot be confirmed: a rate of infection is a difference of sums"
             raise SimulationError("r0", cause, "write it as a sum of terms that are not negative")
@@ -145,9 +163,11 @@ class SparseGeneration(Generation):
         def exceeds_r0(r: float) -> bool:
             matrix = (own - vstack([sizes.rows / r, sizes.lets]).tocsr()[:, columns]).tocsc()
             try:
-                found = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+                factors = splu(
+                    matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+                )
             except RuntimeError:
                 return False
-            return np.array_equal(found.perm_r, found.perm_c) and (found.U.diagonal() > 0.0).all()
+            return np.array_equal(factors.perm_r, factors.perm_c) and (factors.U.diagonal() > 0.0).all()
 
         return certified(guess, exceeds_r0)
