@@ -27,7 +27,7 @@ _EVENT_FAULTS = {
 }
 
 
-class Inspected(NamedTuple):
+class FlowValues(NamedTuple):
     """A flow evaluated at one state, with flat arrays over its strata.
 
     `effects` pairs the indices of states with what one unit of the flow adds to them. `reads` has the value
@@ -41,14 +41,14 @@ class Inspected(NamedTuple):
     reads: dict[str, Doubles]
 
 
-def inspect_flows(model: Model, t: float, y: Doubles, p: Doubles) -> Iterator[Inspected]:
+def inspect_flows(model: Model, t: float, y: Doubles, p: Doubles) -> Iterator[FlowValues]:
     """Yield every flow evaluated at this time and state, in the order of their numbers."""
     with np.errstate(all="ignore"):
         flows = [flow for group in model.flow_groups for flow in group(t, y, p)]
     for k, label, rate, effects, reads in sorted(flows, key=lambda flow: flow[0]):
         rate, *arrays = map(np.ravel, np.broadcast_arrays(rate, *(x for x, _ in effects), *reads.values()))
         changes = [(states, change) for states, (_, change) in zip(arrays, effects, strict=False)]
-        yield Inspected(k, label, rate, changes, dict(zip(reads, arrays[len(effects) :], strict=True)))
+        yield FlowValues(k, label, rate, changes, dict(zip(reads, arrays[len(effects) :], strict=True)))
 
 
 def flow_label(model: Model, run: Run, number: int) -> str:

@@ -11,12 +11,12 @@ from compartc.runtime.jit.machine import shared
 # The header. Between the stops at SINCE and UNTIL, no delayed value jumps.
 SINCE, UNTIL, PIECES, LAGS, LAG_SLOT, HEADER = range(6)
 # The entries of a piece.
-BEGINS, LASTS, SMOOTHNESS, COEFFICIENTS = range(4)
+PIECE_START, PIECE_LENGTH, SMOOTHNESS, COEFFICIENTS = range(4)
 POWERS = 6
 
 
 @shared
-def blur(t: float, length: float) -> float:
+def time_tolerance(t: float, length: float) -> float:
     """Return a bound on the rounding error of a time that is `length` away from `t`."""
     return 4e-14 * (abs(t) + length)
 
@@ -35,18 +35,18 @@ def _recall(t: float, env: Doubles, base: int) -> float:
     for k in range(count):
         length, piece = env[base + HEADER + k], int(env[base + HEADER + count + k])
         # At a stop, rounding must not decide on which side of a jump the value is read.
-        margin = blur(t, length)
+        margin = time_tolerance(t, length)
         inside = max(min(t, env[base + UNTIL] - margin), env[base + SINCE] + margin) - length
         while piece > 0 and env[first + piece * width] > inside:
             piece -= 1
         while piece < last and env[first + (piece + 1) * width] <= inside:
             piece += 1
         at = first + piece * width
-        x = (t - length - env[at + BEGINS]) / env[at + LASTS]
+        x = (t - length - env[at + PIECE_START]) / env[at + PIECE_LENGTH]
         value = slope = 0.0
         for j in range(POWERS - 1, -1, -1):  # Horner's rule
             value, slope = value * x + env[at + COEFFICIENTS + POWERS * k + j], slope * x + value
         env[base + HEADER + count + k] = piece
         env[slot + k] = value
-        env[slot + count + k] = slope / env[at + LASTS]
+        env[slot + count + k] = slope / env[at + PIECE_LENGTH]
     return 0.0

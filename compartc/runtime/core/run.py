@@ -22,7 +22,7 @@ NEGATIVE, FAILED, LIMITED = 1, 2, 3
 # A flag beside the outcome: the member was solved, but its numbers come with a warning.
 CAUTIONED = 4
 # It stands for no member, and is larger than any.
-NOBODY = 2**62
+NO_MEMBER = 2**62
 
 
 class Run:
@@ -86,7 +86,7 @@ class Run:
     # How many events have fired at this stop.
     fired: int
     # Whether this stop has brought only the next row of a schedule.
-    is_mild: int
+    is_schedule_only: int
     has_begun: int
     # Each event's trigger, and then its next time; its trigger when last seen; whether it is yet to fire.
     due: Doubles
@@ -94,13 +94,15 @@ class Run:
     pending: Doubles
     # Scratch space: for the values whose peaks are tracked, and for two numbers.
     heights: Doubles
-    unused: Doubles
+    scratch: Doubles
 
 
 AnyRun = TypeVar("AnyRun", bound=Run)
 
 
-def runs_of(kind: type[AnyRun], model: Model, count: int, own: dict[str, int], **common: Any) -> list[AnyRun]:
+def allocate_runs(
+    kind: type[AnyRun], model: Model, count: int, own: dict[str, int], **common: Any
+) -> list[AnyRun]:
     """Return `count` new runs of a model.
 
     `own` has the size of each vector that every run gets for itself. `common` has the fields that they share.
@@ -128,7 +130,7 @@ def runs_of(kind: type[AnyRun], model: Model, count: int, own: dict[str, int], *
         "peak_slots": np.array(model.peaks, dtype=np.int64),
         "schedule_slot": model.schedule[0],
         "schedule_width": model.schedule[1],
-        "examples": np.full(CAUTIONED + 1, NOBODY),
+        "examples": np.full(CAUTIONED + 1, NO_MEMBER),
         "member": -1,
     } | common
     sizes = {
@@ -138,7 +140,7 @@ def runs_of(kind: type[AnyRun], model: Model, count: int, own: dict[str, int], *
         "last_due": events,
         "pending": events,
         "heights": len(model.peaks),
-        "unused": 2,
+        "scratch": 2,
     } | own
     for run in runs:
         equip(run, common | {name: aligned_zeros(size) for name, size in sizes.items()})
@@ -206,10 +208,10 @@ def record_stop(run: Run) -> bool:
 
 
 @fused
-def arrive(run: Run) -> None:
+def begin_stop(run: Run) -> None:
     """Begin the first phase of a stop."""
     run.phase = ARRIVING if run.events else AFTER
-    run.fired = run.is_mild = 0
+    run.fired = run.is_schedule_only = 0
     # A switch may move within rounding of an event's time, which must not fire it again.
     if run.events and run.t - run.arrived_at > 2.0 * slack(run.t):
         run.arrived_at = run.t
@@ -222,7 +224,7 @@ def arrive(run: Run) -> None:
 def next_event(run: Run) -> int:
     """Set the switches at a stop. Return the event to fire, or -1 with the next stop in `run.stop`."""
     while not run.status:
-        run.stop = run.refresh(run.phase, run.t, run.y, run.env, run.unused)
+        run.stop = run.refresh(run.phase, run.t, run.y, run.env, run.scratch)
         event = _first_due(run) if run.events else -1
         if event >= 0:
             run.phase = max(run.phase, AT)
@@ -261,12 +263,12 @@ def fire_event(run: Run, event: int) -> None:
     """Apply an event's actions. With a schedule, event 0 loads its next row."""
     run.pending[event] = 0.0
     run.fired += 1
-    run.is_mild = run.schedule_width > 0 and event == 0 and run.fired == 1
+    run.is_schedule_only = run.schedule_width > 0 and event == 0 and run.fired == 1
     if run.schedule_width and event == 0:
         run.schedule = starting_at(run.schedule, run.schedule_width)
         copy_values(run.schedule, starting_at(run.env, run.schedule_slot), run.schedule_width)
     was_finite = all_finite(run.env, run.p_size)
-    run.fire(event, run.t, run.y, run.env, run.unused)
+    run.fire(event, run.t, run.y, run.env, run.scratch)
     if not all_finite(run.y, run.size) or (was_finite and not all_finite(run.env, run.p_size)):
         run.status, run.culprit = BAD_ACTION, event
     if run.fired > 100 + 10 * run.events:
@@ -274,7 +276,7 @@ def fire_event(run: Run, event: int) -> None:
 
 
 @inner
-def longest_unwatched(run: Run, is_curved: int, has_series: bool) -> float:
+def max_step_size(run: Run, is_curved: int, has_series: bool) -> float:
     """Return the longest step allowed, so that none misses a pulse in a smooth function of time.
 
     Nothing marks such a pulse. A Taylor series sees all of a plain wave, so its steps need only leave enough

@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
-from compartc.runtime.core.run import CAUTIONED, FAILED, NOBODY
+from compartc.runtime.core.run import CAUTIONED, FAILED, NO_MEMBER
 from compartc.runtime.jit.machine import DEFAULT_THREADS, IS_COMPILED
 
 
-class Solved(NamedTuple):
+class BatchOutcomes(NamedTuple):
     """The outcome of each member of a batch, which is 0 if all went well, and the reasons for others."""
 
     outcomes: NDArray[np.int8]
@@ -46,64 +46,67 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
-    ) -> Solved:
+    ) -> BatchOutcomes:
         """Solve a batch of members into `rows`, of shape (members, times, columns).
 
         Each member has a row of `p` and `y0`. `first` is the number of the first in the whole ensemble.
         """
 
     @abc.abstractmethod
-    def new_team(self) -> list[Any]:
+    def new_workspace(self) -> list[Any]:
         """Return a run for each lane, with its vectors allocated."""
 
     @abc.abstractmethod
-    def attend(self, team: list[Any], run: Any) -> tuple[int, list[SimulationError]]:
+    def handle_status(self, workspace: list[Any], run: Any) -> tuple[int, list[SimulationError]]:
         """Deal with a run that the loop over members has handed back to Python.
 
         Return its outcome and the reasons for it. The outcome is 0 if it is unfinished, or went well.
         """
 
     @abc.abstractmethod
-    def caution_of(self, run: Any) -> SimulationError:
+    def warning_of(self, run: Any) -> SimulationError:
         """Return the warning of a run that has a `caution`."""
 
     def drive(
         self, members: Any, first: int, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, settings: Any
-    ) -> Solved:
+    ) -> BatchOutcomes:
         """Call the loop `members` until the batch is done, and collect the outcomes.
 
         The loop returns -1 at the end. Before that it returns the lane of any run that needs Python: to
         allocate something, or to put an error into words. The rows of failed members become NaN.
         """
         try:
-            team = self._teams.pop()
+            workspace = self._teams.pop()
         except IndexError:
-            team = self.new_team()
-        leader = team[0]
+            workspace = self.new_workspace()
+        leader = workspace[0]
         outcomes = np.zeros(len(rows), np.int8)
         begun = 0
         examples: dict[int, tuple[int, list[SimulationError]]] = {}
 
         def has_new_example(kind: int) -> bool:
-            known = examples[kind][0] - first if kind in examples else NOBODY
+            known = examples[kind][0] - first if kind in examples else NO_MEMBER
             return bool(leader.examples[kind] < known)
 
         while (lane := members(leader.handle, begun, times, p, y0, rows, outcomes, settings)) >= 0:
-            outcome, troubles = self.attend(team, team[lane])
+            outcome, troubles = self.handle_status(workspace, workspace[lane])
             begun = int(leader.next_member)
             if has_new_example(outcome):
                 examples[outcome] = first + int(leader.examples[outcome]), troubles
             if has_new_example(CAUTIONED):
-                examples[CAUTIONED] = first + int(leader.examples[CAUTIONED]), [self.caution_of(team[lane])]
+                examples[CAUTIONED] = (
+                    first + int(leader.examples[CAUTIONED]),
+                    [self.warning_of(workspace[lane])],
+                )
         cautioned = None
         if CAUTIONED in examples:
             cautioned = outcomes >= CAUTIONED
             outcomes[cautioned] -= CAUTIONED
         if examples:
             rows[outcomes == FAILED] = np.nan
-            leader.examples[:] = NOBODY
-        self._teams.append(team)
-        return Solved(outcomes, examples, cautioned)
+            leader.examples[:] = NO_MEMBER
+        self._teams.append(workspace)
+        return BatchOutcomes(outcomes, examples, cautioned)
 
     def solve(
         self, times: Doubles, p: Doubles, y0: Doubles, *options: Any
@@ -168,7 +171,7 @@ def ensemble_of(
     threads = threads or DEFAULT_THREADS
     batch_size = len(rows) // (8 * threads) + 1
 
-    def solve(first: int) -> Solved:
+    def solve(first: int) -> BatchOutcomes:
         batch = slice(first, first + batch_size)
         return solver.solve_into(rows[batch], times, p[batch], y0[batch], first, *options)
 

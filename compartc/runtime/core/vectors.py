@@ -17,12 +17,12 @@ def all_finite(vector: Doubles, size: int) -> bool:
     return bool(np.isfinite(vector[:size]).all())
 
 
-def move_along(y: Doubles, h: float, slope: Doubles, out: Doubles, size: int) -> None:
+def add_scaled(y: Doubles, h: float, slope: Doubles, out: Doubles, size: int) -> None:
     """Set out = y + h * slope."""
     out[:size] = y[:size] + h * slope[:size]
 
 
-def total_size(vector: Doubles, first: int, last: int) -> float:
+def sum_of_magnitudes(vector: Doubles, first: int, last: int) -> float:
     """Return the sum of the magnitudes in `vector[first:last]`."""
     return np.abs(vector[first:last]).sum()
 
@@ -33,7 +33,7 @@ def extremes(vector: Doubles, size: int) -> tuple[float, float]:
     return sizes.min(initial=np.inf), sizes.max(initial=0.0)
 
 
-def mark_signed(y: Doubles, highest: Doubles, size: int) -> None:
+def start_maxima(y: Doubles, highest: Doubles, size: int) -> None:
     """Start the running maxima at `y`, but at infinity where `y` is negative.
 
     A compartment that starts below 0 is not a count, and may stay there.

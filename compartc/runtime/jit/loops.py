@@ -27,13 +27,13 @@ def all_finite(vector: Doubles, size: int) -> bool:
 
 
 @looping
-def move_along(y: Doubles, h: float, slope: Doubles, out: Doubles, size: int) -> None:
+def add_scaled(y: Doubles, h: float, slope: Doubles, out: Doubles, size: int) -> None:
     for i in range(size):
         out[i] = y[i] + h * slope[i]
 
 
 @summing
-def total_size(vector: Doubles, first: int, last: int) -> float:
+def sum_of_magnitudes(vector: Doubles, first: int, last: int) -> float:
     total = 0.0
     for i in range(first, last):
         total += abs(vector[i])
@@ -51,7 +51,7 @@ def extremes(vector: Doubles, size: int) -> tuple[float, float]:
 
 
 @looping
-def mark_signed(y: Doubles, highest: Doubles, size: int) -> None:
+def start_maxima(y: Doubles, highest: Doubles, size: int) -> None:
     for i in range(size):
         highest[i] = np.inf if y[i] < 0.0 else y[i]
 

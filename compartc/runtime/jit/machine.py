@@ -59,7 +59,7 @@ def new_runs(kind: type[Kind], count: int) -> list[Kind]:
     return runs
 
 
-def opener(kind: type[Kind]) -> Callable[[Any], Kind]:
+def handle_caster(kind: type[Kind]) -> Callable[[Any], Kind]:
     """Return the function that turns a handle into its run, which is of this class."""
     return lambda handle: handle
 

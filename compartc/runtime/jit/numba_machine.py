@@ -247,6 +247,7 @@ def _address(dispatcher: Any, signature: Any) -> int:
 
 @functools.cache
 def _compiled_kernel(function: Any, arithmetic: str) -> Any:
+    """Return the dispatcher of a model's kernel. `arithmetic` is a key of `_ARITHMETIC`."""
     options: dict[str, Any] = {
         "fastmath": _ARITHMETIC[arithmetic],
         "pipeline_class": _ForKernels,
@@ -338,7 +339,7 @@ def _intrinsic(result: Callable[..., Any], emit: Callable[..., Any], count: int)
     return extending.intrinsic(forms[count - 1])
 
 
-def opener(kind: type) -> Any:
+def handle_caster(kind: type) -> Any:
     """Return the intrinsic that turns a handle into its run, which is of this class."""
     extending.register_model(_Struct)(extending.models.RecordModel)
     struct = _Struct(kind)

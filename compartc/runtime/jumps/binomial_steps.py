@@ -14,8 +14,8 @@ from compartc.runtime.jit.machine import inner
 from compartc.runtime.jumps.random import binomial, poisson
 from compartc.runtime.jumps.state import (
     LARGEST_COUNT,
-    Jumping,
-    as_jumping,
+    JumpRun,
+    as_jump_run,
     checked_total,
     goes_on,
     make_jumps,
@@ -36,7 +36,7 @@ def step_to_stop(handle: Any) -> float:
 
     A stop between two steps cuts that step in two.
     """
-    run = as_jumping(handle)
+    run = as_jump_run(handle)
     fill_values(run.last_rates, 0, run.flow_count, np.inf)  # what changes at a stop is no error of a step
     while run.t < run.stop and goes_on(run, 1 + run.flow_count):
         count = np.floor((run.t - run.start) * run.dt_scale / run.dt_stride + 1e-9) + 1.0
@@ -62,7 +62,7 @@ def step_to_stop(handle: Any) -> float:
 
 
 @inner
-def _scarcest(run: Jumping, flow: int, counts: Any) -> int:
+def _scarcest(run: JumpRun, flow: int, counts: Any) -> int:
     """Return the position in `net` of the flow's source that allows the fewest jumps, or -1."""
     net, scarcest = run.net, -1
     for k in range(net[flow], net[flow + 1], 2):
@@ -74,7 +74,7 @@ def _scarcest(run: Jumping, flow: int, counts: Any) -> int:
 
 
 @inner
-def _draw_step(run: Jumping, h: float) -> None:
+def _draw_step(run: JumpRun, h: float) -> None:
     """Draw a multinomial for each compartment, as binomials in turn. Arrivals cannot leave in this step."""
     net = run.net
     # These vectors are borrowed from the leaps: the counts at the start, who is left, and h * outflow.
@@ -121,7 +121,7 @@ def _draw_step(run: Jumping, h: float) -> None:
 
 
 @inner
-def forget_steps(run: Jumping) -> None:
+def forget_steps(run: JumpRun) -> None:
     """Reset the sums by which `judge_steps` measures the length of the steps."""
     fill_values(run.step_jumps, 0, run.flow_count, 0.0)
     fill_values(run.step_risks, 0, run.flow_count, 0.0)
@@ -129,7 +129,7 @@ def forget_steps(run: Jumping) -> None:
 
 
 @inner
-def judge_steps(run: Jumping) -> None:
+def judge_steps(run: JumpRun) -> None:
     """Set `run.caution` to the flow for which the steps were longest, if they were long.
 
     Both measures are means over the flow's jumps, so a few steps of a nearly empty compartment do not count.

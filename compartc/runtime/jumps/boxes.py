@@ -15,8 +15,8 @@ from compartc.runtime.jumps.state import (
     PARTS_OF_SUM,
     READERS,
     TERMS,
-    Jumping,
-    is_rate,
+    JumpRun,
+    is_valid_rate,
     list_of,
     refuse_rate,
 )
@@ -31,7 +31,7 @@ CHANGED, REBOXED = 0, 1
 
 
 @fused
-def push(run: Jumping, stack: int, variable: int) -> None:
+def push(run: JumpRun, stack: int, variable: int) -> None:
     """Put a variable on a stack, unless it is there already. The two stacks are interleaved."""
     if not run.is_stacked[2 * variable + stack]:
         height = run.stacked[stack]
@@ -40,7 +40,7 @@ def push(run: Jumping, stack: int, variable: int) -> None:
 
 
 @fused
-def _pop(run: Jumping, stack: int) -> int:
+def _pop(run: JumpRun, stack: int) -> int:
     height = run.stacked[stack] = run.stacked[stack] - 1
     variable = run.stacks[2 * height + stack]
     run.is_stacked[2 * variable + stack] = 0
@@ -48,37 +48,37 @@ def _pop(run: Jumping, stack: int) -> int:
 
 
 @fused
-def _listed(run: Jumping, kind: int, variable: int) -> range:
+def _listed(run: JumpRun, kind: int, variable: int) -> range:
     """Return the positions in `run.net` of the pairs in a variable's list of this kind."""
     at = list_of(run, kind, variable)
     return range(run.net[at], run.net[at + 1], 2)
 
 
 @fused
-def _terms_of(run: Jumping, sum_index: int) -> range:
+def _terms_of(run: JumpRun, sum_index: int) -> range:
     """Return the numbers of a sum's terms."""
     at = run.net[list_of(run, PARTS_OF_SUM, sum_index)]
     return range(int(run.net[at]), run.net[at] + run.net[at + 1])
 
 
 @fused
-def _rebox(run: Jumping, variable: int) -> None:
+def _rebox(run: JumpRun, variable: int) -> None:
     """Centre a variable's box on its value. That of a state reaches a whole number to either side."""
     value = run.y[variable]
-    reach = run.leeway * abs(value)
+    reach = run.box_radius * abs(value)
     reach = np.floor(reach) if variable < run.size else reach
     run.box[2 * variable], run.box[2 * variable + 1] = value - reach, value + reach
 
 
 @fused
-def spread_values(run: Jumping) -> bool:
+def propagate_values(run: JumpRun) -> bool:
     """Update the running sums and boxes of the CHANGED variables. Return whether a condition changed."""
     net, y, is_due = run.net, run.y, False
     while run.stacked[CHANGED]:
         variable = _pop(run, CHANGED)
         for k in _listed(run, TERMS, variable):
             term, sum_index = net[k], int(net[k + 1])
-            value = run.term(term, run.t, y, run.env, run.unused)
+            value = run.term(term, run.t, y, run.env, run.scratch)
             if value != run.terms[term]:
                 total = y[sum_index] + (value - run.terms[term])
                 run.terms[term] = value
@@ -96,16 +96,16 @@ def spread_values(run: Jumping) -> bool:
 
 
 @inner
-def spread_bounds(run: Jumping) -> None:
+def propagate_bounds(run: JumpRun) -> None:
     """Update the bounds of the sums and rates that read a REBOXED variable, and the tree of rates."""
     net, box, tree = run.net, run.box, run.tree
     while run.stacked[REBOXED]:
         variable = _pop(run, REBOXED)
         for k in _listed(run, ENCLOSED, variable):
             term, sum_index = int(net[k]), int(net[k + 1])
-            run.term_bounds(term, run.t, box, run.env, run.unused)
+            run.term_bounds(term, run.t, box, run.env, run.scratch)
             low, high = _moved_bound(run, term, sum_index, 0), _moved_bound(run, term, sum_index, 1)
-            reach = 3.0 * run.leeway * max(abs(low), abs(high))
+            reach = 3.0 * run.box_radius * max(abs(low), abs(high))
             if not (
                 low - reach <= box[2 * sum_index] <= low and high <= box[2 * sum_index + 1] <= high + reach
             ):
@@ -121,9 +121,9 @@ def spread_bounds(run: Jumping) -> None:
 
 
 @fused
-def _moved_bound(run: Jumping, term: int, sum_index: int, side: int) -> float:
-    """Update and return a sum's lower (0) or upper (1) bound, from a term's new bounds in `run.unused`."""
-    at, value = 2 * (sum_index - run.exact) + side, run.unused[side]
+def _moved_bound(run: JumpRun, term: int, sum_index: int, side: int) -> float:
+    """Update and return a sum's lower (0) or upper (1) bound, from a term's new bounds in `run.scratch`."""
+    at, value = 2 * (sum_index - run.exact) + side, run.scratch[side]
     total = run.sum_boxes[at] + (value - run.term_boxes[2 * term + side])
     run.term_boxes[2 * term + side] = value
     if not _is_accurate(total, run.sum_boxes[at]):
@@ -133,11 +133,11 @@ def _moved_bound(run: Jumping, term: int, sum_index: int, side: int) -> float:
 
 
 @fused
-def _box_sum(run: Jumping, sum_index: int) -> None:
+def _box_sum(run: JumpRun, sum_index: int) -> None:
     """Set an enclosed sum's box wider than its bounds, so that their small moves go no further."""
     low, high = run.sum_boxes[2 * (sum_index - run.exact)], run.sum_boxes[2 * (sum_index - run.exact) + 1]
-    run.box[2 * sum_index] = low - 0.5 * run.leeway * abs(low)
-    run.box[2 * sum_index + 1] = high + 0.5 * run.leeway * abs(high)
+    run.box[2 * sum_index] = low - 0.5 * run.box_radius * abs(low)
+    run.box[2 * sum_index + 1] = high + 0.5 * run.box_radius * abs(high)
 
 
 @fused
@@ -150,7 +150,7 @@ def _is_accurate(total: float, before: float) -> bool:
 
 
 @fused
-def _added_up(run: Jumping, terms: Doubles, stride: int, sum_index: int) -> float:
+def _added_up(run: JumpRun, terms: Doubles, stride: int, sum_index: int) -> float:
     total = 0.0
     for term in _terms_of(run, sum_index):
         total += terms[stride * term]
@@ -158,23 +158,23 @@ def _added_up(run: Jumping, terms: Doubles, stride: int, sum_index: int) -> floa
 
 
 @inner
-def sum_up(run: Jumping) -> None:
+def recompute_sums(run: JumpRun) -> None:
     """Work out all running sums afresh."""
     for sum_index in range(run.size, run.exact):
         for term in _terms_of(run, sum_index):
-            run.terms[term] = run.term(term, run.t, run.y, run.env, run.unused)
+            run.terms[term] = run.term(term, run.t, run.y, run.env, run.scratch)
         run.y[sum_index] = _added_up(run, run.terms, 1, sum_index)
 
 
 @inner
-def enclose_all(run: Jumping) -> None:
+def recompute_bounds(run: JumpRun) -> None:
     """Work out all boxes and bounds afresh, and narrow them until the rates' bounds are usable."""
-    while (run.is_stale or run.doubt) and not run.status:
-        if run.doubt & BOXES:
-            run.leeway = 0.25 * run.leeway if run.leeway > 1e-5 else 0.0
-        if run.doubt & WINDOW:
+    while (run.is_stale or run.to_narrow) and not run.status:
+        if run.to_narrow & BOXES:
+            run.box_radius = 0.25 * run.box_radius if run.box_radius > 1e-5 else 0.0
+        if run.to_narrow & WINDOW:
             run.window = max(0.25 * min(run.window, run.stop - run.t), _shortest_window(run))
-        run.is_stale = run.doubt = 0
+        run.is_stale = run.to_narrow = 0
         _open_window(run)
         for variable in range(run.exact):
             _rebox(run, variable)
@@ -189,61 +189,61 @@ def enclose_all(run: Jumping) -> None:
             run.tree[run.leaves + flow] = _upper_bound(run, flow)
     for node in range(run.leaves - 1, 0, -1):
         run.tree[node] = run.tree[2 * node] + run.tree[2 * node + 1]
-    run.doubt = 0
+    run.to_narrow = 0
 
 
 @fused
-def _shortest_window(run: Jumping) -> float:
+def _shortest_window(run: JumpRun) -> float:
     return 1e-12 * max(run.end - run.start, abs(run.t))
 
 
 @fused
-def _open_window(run: Jumping) -> None:
+def _open_window(run: JumpRun) -> None:
     run.box[2 * run.time] = run.t
     run.box[2 * run.time + 1] = min(run.t + run.window, run.stop) if run.rates_drift else run.stop
 
 
 @inner
-def next_window(run: Jumping) -> None:
+def next_window(run: JumpRun) -> None:
     """Open the next window of time, twice as long if few candidates were rejected."""
-    if 2 * run.misses < run.patience + run.hits:
+    if 2 * run.n_rejected < run.rebuild_cost + run.n_accepted:
         run.window *= 2.0
-    run.misses //= 2
-    run.hits //= 2
+    run.n_rejected //= 2
+    run.n_accepted //= 2
     _open_window(run)
     push(run, REBOXED, run.time)
-    spread_bounds(run)
+    propagate_bounds(run)
 
 
 @fused
-def _upper_bound(run: Jumping, flow: int) -> float:
-    """Return the upper bound of a flow's rate, and store the lower in `run.floors`."""
-    run.rate_bounds(flow, run.t, run.box, run.env, run.unused)
-    low, high = run.unused[0], run.unused[1]
-    run.floors[flow] = 0.0
-    if is_rate(run, low) and is_rate(run, high):
-        run.floors[flow] = max(low, 0.0)
+def _upper_bound(run: JumpRun, flow: int) -> float:
+    """Return the upper bound of a flow's rate, and store the lower in `run.lower_bounds`."""
+    run.rate_bounds(flow, run.t, run.box, run.env, run.scratch)
+    low, high = run.scratch[0], run.scratch[1]
+    run.lower_bounds[flow] = 0.0
+    if is_valid_rate(run, low) and is_valid_rate(run, high):
+        run.lower_bounds[flow] = max(low, 0.0)
         return max(high, 0.0)
     return _fallback_bound(run, flow, high)
 
 
 @inner
-def _fallback_bound(run: Jumping, flow: int, high: float) -> float:
+def _fallback_bound(run: JumpRun, flow: int, high: float) -> float:
     """Return an upper bound for a flow whose bounds allow an invalid rate.
 
     It asks for narrower boxes, and then a shorter window, until the true rate can be tested.
     """
-    if run.leeway > 0.0:
-        run.doubt |= BOXES
+    if run.box_radius > 0.0:
+        run.to_narrow |= BOXES
         return 0.0
-    now = run.rate(flow, run.t, run.y, run.env, run.unused)
-    if not is_rate(run, now):
+    now = run.rate(flow, run.t, run.y, run.env, run.scratch)
+    if not is_valid_rate(run, now):
         refuse_rate(run, flow, now)
         return 0.0
     if not run.rates_drift:
         return max(now, 0.0)
-    later = run.rate(flow, run.box[2 * run.time + 1], run.y, run.env, run.unused)
-    is_bounded = is_rate(run, high) and is_rate(run, later) and run.window <= run.longest_step
+    later = run.rate(flow, run.box[2 * run.time + 1], run.y, run.env, run.scratch)
+    is_bounded = is_valid_rate(run, high) and is_valid_rate(run, later) and run.window <= run.longest_step
     if not is_bounded and run.window > 2.0 * _shortest_window(run):
-        run.doubt |= WINDOW
-    return max(high if is_rate(run, high) else 2.0 * now, 0.0)
+        run.to_narrow |= WINDOW
+    return max(high if is_valid_rate(run, high) else 2.0 * now, 0.0)

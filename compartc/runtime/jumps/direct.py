@@ -6,13 +6,13 @@ import numpy as np
 
 from compartc.runtime.jit.machine import inner
 from compartc.runtime.jumps.random import exponential, uniform
-from compartc.runtime.jumps.state import Jumping, as_jumping, checked_total, lacks, make_jumps
+from compartc.runtime.jumps.state import JumpRun, as_jump_run, checked_total, lacks, make_jumps
 from compartc.runtime.jumps.waiting import any_condition_moved, note_heights, quiet_until, wait_until
 
 
 def jump_directly(handle: Any) -> float:
     """Make up to `run.burst` jumps. Return 1 on reaching a stop or failing, and otherwise 0."""
-    run = as_jumping(handle)
+    run = as_jump_run(handle)
     stop, y, env, rates = run.stop, run.y, run.env, run.rates
     quiet = quiet_until(run, stop)
     total = run.flow_rates(0, run.t, y, env, rates)
@@ -35,7 +35,7 @@ def jump_directly(handle: Any) -> float:
         run.wait = exponential(run)
         share = uniform(run)
         new_total = run.react(0, share, y, env, rates) if can_react else -1.0
-        total = _jump_with_care(run, share * total) if new_total < 0.0 else new_total
+        total = _checked_jump(run, share * total) if new_total < 0.0 else new_total
         if is_watched:
             note_heights(run, t)
             if run.has_conditions and any_condition_moved(run, t):
@@ -44,7 +44,7 @@ def jump_directly(handle: Any) -> float:
 
 
 @inner
-def _jump_with_care(run: Jumping, level: float) -> float:
+def _checked_jump(run: JumpRun, level: float) -> float:
     """Jump by the flow at `level` in the cumulative rates, and return the new total rate.
 
     This does the work of the kernel `react` for any network, and skips a jump that would take too many.

@@ -8,11 +8,11 @@ from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import record_stop
 from compartc.runtime.core.vectors import copy_values
 from compartc.runtime.jit.machine import inner, starting_at
-from compartc.runtime.jumps.boxes import sum_up
+from compartc.runtime.jumps.boxes import recompute_sums
 from compartc.runtime.jumps.random import binomial, poisson
 from compartc.runtime.jumps.state import (
-    Jumping,
-    as_jumping,
+    JumpRun,
+    as_jump_run,
     checked_total,
     goes_on,
     lacks,
@@ -27,7 +27,7 @@ def leap_to_stop(handle: Any) -> float:
 
     Where a leap would not pay, it makes a burst of exact jumps.
     """
-    run = as_jumping(handle)
+    run = as_jump_run(handle)
     run.burst = 100 + 2 * run.flow_count
     while run.stop - run.t > slack(run.t) and goes_on(run, run.burst) and record_stop(run):
         run.flow_rates(0, run.t, run.y, run.env, run.rates)
@@ -43,7 +43,7 @@ def leap_to_stop(handle: Any) -> float:
         is_due = not wait_until(run, until)
         accumulate(run, run.t, -0.5 * (run.t - began))
         _draw_jumps(run, run.t - began)
-        sum_up(run)
+        recompute_sums(run)
         accumulate(run, run.t, 0.5 * (run.t - began))  # which makes it the trapezoid rule
         note_heights(run, run.t)
         run.is_stale = 1
@@ -53,7 +53,7 @@ def leap_to_stop(handle: Any) -> float:
 
 
 @inner
-def _end_of_leap(run: Jumping, total: float, limit: float) -> float:
+def _end_of_leap(run: JumpRun, total: float, limit: float) -> float:
     """Return when the next leap ends, at `limit` or before; or `run.t` if no leap pays.
 
     No compartment loses, and no rate changes by, more than the share `rtol`.
@@ -81,7 +81,7 @@ def _end_of_leap(run: Jumping, total: float, limit: float) -> float:
 
 
 @inner
-def _excess(run: Jumping, leap: float) -> float:
+def _excess(run: JumpRun, leap: float) -> float:
     """Set the rates in the middle of a leap, and return their largest change over what is allowed."""
     for i in range(run.size):
         run.expected[i] = run.y[i] + 0.5 * leap * run.drift[i]
@@ -95,17 +95,22 @@ def _excess(run: Jumping, leap: float) -> float:
         excess = max(excess, abs(run.middle_rates[flow] - run.rates[flow]) / allowed)
     # A leap goes at most half the way to a threshold, so the last jumps before it are exact.
     if run.thresholds:
-        run.distances(0, run.t, run.y, run.env, run.gaps)
-        run.distances(0, run.t + 0.5 * leap, run.expected, run.env, starting_at(run.gaps, run.thresholds))
+        run.distances(0, run.t, run.y, run.env, run.distance_values)
+        run.distances(
+            0, run.t + 0.5 * leap, run.expected, run.env, starting_at(run.distance_values, run.thresholds)
+        )
     for k in range(run.thresholds):
-        distance, move = run.gaps[k], run.gaps[run.thresholds + k] - run.gaps[k]
+        distance, move = (
+            run.distance_values[k],
+            run.distance_values[run.thresholds + k] - run.distance_values[k],
+        )
         if move != 0.0 and distance * move <= 0.0:
             excess = max(excess, 4.0 * abs(move / distance))
     return excess
 
 
 @inner
-def _draw_jumps(run: Jumping, leap: float) -> None:
+def _draw_jumps(run: JumpRun, leap: float) -> None:
     """Draw and apply each flow's jumps in a leap.
 
     A flow with a source takes a binomial share of what is there, so no count can go below 0.

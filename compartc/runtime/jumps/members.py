@@ -13,21 +13,21 @@ from compartc.runtime.core.run import (
     HALTED,
     LIMITED,
     TOO_FREQUENT,
-    arrive,
     begin_member,
+    begin_stop,
     fire_event,
     is_first_with,
-    longest_unwatched,
+    max_step_size,
     next_event,
     record_stop,
     with_caution,
 )
 from compartc.runtime.jit.machine import IS_COMPILED, entry, inner, pointer_to
 from compartc.runtime.jumps.binomial_steps import forget_steps, judge_steps
-from compartc.runtime.jumps.boxes import WIDEST, sum_up
+from compartc.runtime.jumps.boxes import WIDEST, recompute_sums
 from compartc.runtime.jumps.counting import CARRY, LACKING, rounded_by_chance
 from compartc.runtime.jumps.random import exponential, seed_member, uniform
-from compartc.runtime.jumps.state import Jumping, as_jumping, goes_on, note_lack
+from compartc.runtime.jumps.state import JumpRun, as_jump_run, goes_on, note_lack
 
 # How many jumps are made between two looks at `halt`.
 _BURST = 4096 if IS_COMPILED else 64
@@ -51,7 +51,7 @@ def jump_members(
     Before that, return 0 whenever a member is the first with its outcome. `p` and `y0` have a row for each
     member; `rows` is (members, times, columns).
     """
-    run = as_jumping(handle)
+    run = as_jump_run(handle)
     most_steps, rtol, stride, scale, key, offset, halt = settings
     run.times, run.row_count, run.halt = pointer_to(times), len(times), pointer_to(halt)
     run.most_steps, run.rtol, run.dt_stride, run.dt_scale = most_steps, rtol, stride, scale
@@ -78,26 +78,26 @@ def jump_members(
 
 
 @inner
-def _jump_to_end(run: Jumping) -> None:
+def _jump_to_end(run: JumpRun) -> None:
     """Simulate one member. Give up early if it would need far too many stops."""
-    run.leeway = WIDEST
+    run.box_radius = WIDEST
     run.window = (run.end - run.start) / 500
     run.leap = np.inf
-    run.lacking = run.hits = run.misses = run.doubt = 0
+    run.lacking = run.n_accepted = run.n_rejected = run.to_narrow = 0
     if run.is_direct:
         run.wait = exponential(run)
     stops, mark, pace = 0, run.t, 0.0
     while goes_on(run, 1):
-        arrive(run)
+        begin_stop(run)
         event = next_event(run)
         while event >= 0:
             _fire_in_counts(run, event)
             event = next_event(run)
-        sum_up(run)
+        recompute_sums(run)
         if not record_stop(run):
             break
         run.stop = min(run.stop, run.end)
-        run.longest_step = longest_unwatched(run, 1, False)
+        run.longest_step = max_step_size(run, 1, False)
         run.is_stale, run.burst = 1, _BURST
         if run.stop - run.t <= slack(run.t):
             run.t = run.stop
@@ -116,17 +116,17 @@ def _jump_to_end(run: Jumping) -> None:
 
 
 @inner
-def _fire_in_counts(run: Jumping, event: int) -> None:
+def _fire_in_counts(run: JumpRun, event: int) -> None:
     """Fire an event, and round the compartments to whole numbers at random. A negative one fails."""
     if run.changes_counts[event]:
-        run.unused[CARRY], run.unused[LACKING] = uniform(run), -1.0
+        run.scratch[CARRY], run.scratch[LACKING] = uniform(run), -1.0
     fire_event(run, event)
     if run.status == BAD_ACTION or not run.changes_counts[event]:
         return
-    if run.unused[LACKING] >= 0.0:
-        note_lack(run, int(run.unused[LACKING]), -1, event)
+    if run.scratch[LACKING] >= 0.0:
+        note_lack(run, int(run.scratch[LACKING]), -1, event)
     for i in range(run.compartments):
         if run.y[i] < -1e-6:
             run.status, run.culprit = BELOW_ZERO, event
             return
-        run.y[i] = rounded_by_chance(max(run.y[i], 0.0), run.unused)
+        run.y[i] = rounded_by_chance(max(run.y[i], 0.0), run.scratch)

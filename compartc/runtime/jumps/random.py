@@ -7,11 +7,11 @@ import numpy as np
 
 from compartc.runtime.core.memory import Doubles, Words
 from compartc.runtime.jit.machine import fused, inner
-from compartc.runtime.jumps.state import Jumping
+from compartc.runtime.jumps.state import JumpRun
 
 
 @inner
-def seed_member(run: Jumping, key: Words, member: int) -> None:
+def seed_member(run: JumpRun, key: Words, member: int) -> None:
     """Start a member's own stream of random numbers, from two words of `key` and its number."""
     run.random[0], run.random[1], run.random[2], run.random[3] = key[0], key[1], member, 1
     for _ in range(20):  # until neighbouring members have nothing in common
@@ -19,7 +19,7 @@ def seed_member(run: Jumping, key: Words, member: int) -> None:
 
 
 @fused
-def random_bits(run: Jumping) -> Any:
+def random_bits(run: JumpRun) -> Any:
     """Return the next 64 bits."""
     state = run.random
     a, b, c, count = state[0], state[1], state[2], state[3]
@@ -30,7 +30,7 @@ def random_bits(run: Jumping) -> Any:
 
 
 @fused
-def uniform(run: Jumping) -> float:
+def uniform(run: JumpRun) -> float:
     """Return a uniform draw that lies strictly between 0 and 1."""
     return (np.int64(random_bits(run) >> np.uint64(12)) + 0.5) * 2.0**-52
 
@@ -50,7 +50,7 @@ _LAYERS = _layers()
 
 
 @fused
-def exponential(run: Jumping) -> float:
+def exponential(run: JumpRun) -> float:
     """Return a draw from Exp(1), by the ziggurat of Marsaglia and Tsang (2000)."""
     bits = random_bits(run)
     layer = np.int64(bits & np.uint64(255))
@@ -59,7 +59,7 @@ def exponential(run: Jumping) -> float:
 
 
 @inner
-def _exponential_at_edge(run: Jumping, layer: Any, x: float) -> float:
+def _exponential_at_edge(run: JumpRun, layer: Any, x: float) -> float:
     """Finish a draw that fell in the tail, or in the part of a box that the density cuts through."""
     if layer == 0:
         return _LAYERS[1] - np.log(uniform(run))
@@ -68,7 +68,7 @@ def _exponential_at_edge(run: Jumping, layer: Any, x: float) -> float:
 
 
 @inner
-def poisson(run: Jumping, mean: float) -> float:
+def poisson(run: JumpRun, mean: float) -> float:
     """Return a Poisson draw: by inversion, or by Hörmann's transformed rejection with squeeze (1993)."""
     if mean < 10.0:
         count, chance, level = 0.0, np.exp(-mean), uniform(run)
@@ -91,7 +91,7 @@ def poisson(run: Jumping, mean: float) -> float:
 
 
 @inner
-def binomial(run: Jumping, trials: float, share: float) -> float:
+def binomial(run: JumpRun, trials: float, share: float) -> float:
     """Return a binomial draw: by inversion, or by Hörmann's transformed rejection with squeeze (1993)."""
     p = min(share, 1.0 - share)
     odds, sd = p / (1.0 - p), np.sqrt(trials * p * (1.0 - p))
@@ -119,7 +119,7 @@ def binomial(run: Jumping, trials: float, share: float) -> float:
 
 
 @fused
-def _hat(run: Jumping, a: float, b: float, centre: float) -> tuple[float, float, float]:
+def _hat(run: JumpRun, a: float, b: float, centre: float) -> tuple[float, float, float]:
     """Return a candidate from the hat function, its uniform's distance from the ends, and a test level."""
     u = uniform(run) - 0.5
     margin = 0.5 - abs(u)

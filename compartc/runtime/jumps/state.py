@@ -15,7 +15,7 @@ import numpy as np
 
 from compartc.runtime.core.memory import Bytes, Doubles, Ints, Kernel, Method, Shorts, Words
 from compartc.runtime.core.run import BAD_RATE, HALTED, OVERFLOW, TOO_SLOW, Run
-from compartc.runtime.jit.machine import fused, inner, opener
+from compartc.runtime.jit.machine import fused, handle_caster, inner
 
 # Beyond this, doubles no longer hold every whole number.
 LARGEST_COUNT = 2.0**53
@@ -23,7 +23,7 @@ LARGEST_COUNT = 2.0**53
 TERMS, CONDITIONS, ENCLOSED, READERS, PARTS_OF_SUM = range(5)
 
 
-class Jumping(Run):
+class JumpRun(Run):
     """The state of a stochastic run. `JumpNetwork` explains its variables, and `boxes` their bounds."""
 
     # Of the model. List k of `net` is the pairs from net[k] up to net[k + 1].
@@ -52,7 +52,7 @@ class Jumping(Run):
     random: Words
     rates: Doubles
     # The rate that caused the status BAD_RATE.
-    fault: float
+    bad_rate: float
     # The first compartment, counted from 1, that lacked what a flow or an event would take
     lacking: int
     lacking_t: float
@@ -71,11 +71,11 @@ class Jumping(Run):
     term_bounds: Kernel
     leaves: int
     # About as many candidates as it costs to work out all bounds afresh.
-    patience: int
+    rebuild_cost: int
     box: Doubles
     # A binary tree of sums with its root at 1. From `leaves` on, it has the rates' upper bounds.
     tree: Doubles
-    floors: Doubles
+    lower_bounds: Doubles
     terms: Doubles
     term_boxes: Doubles
     sum_boxes: Doubles
@@ -83,21 +83,21 @@ class Jumping(Run):
     is_stacked: Bytes
     stacked: Ints
     # How far a box reaches to either side, as a share of its value; and the length of the box of time.
-    leeway: float
+    box_radius: float
     window: float
     # Which of those should shrink, as the flags BOXES and WINDOW; and whether all bounds are out of date.
-    doubt: int
+    to_narrow: int
     is_stale: int
     # The candidates that were lately accepted and rejected.
-    hits: int
-    misses: int
+    n_accepted: int
+    n_rejected: int
     # Leaps, if `rtol` is not 0
     leap_to_stop: Method
     thresholds: int
     distances: Kernel
     leap: float
     middle_rates: Doubles
-    gaps: Doubles
+    distance_values: Doubles
     drift: Doubles
     loss: Doubles
     expected: Doubles
@@ -114,17 +114,17 @@ class Jumping(Run):
     last_rates: Doubles
 
 
-as_jumping = opener(Jumping)
+as_jump_run = handle_caster(JumpRun)
 
 
 @fused
-def list_of(run: Jumping, kind: int, variable: int) -> int:
+def list_of(run: JumpRun, kind: int, variable: int) -> int:
     """Return the number of a variable's list of this kind in `run.net`."""
     return run.flow_count + kind * (run.time + 1) + variable
 
 
 @inner
-def goes_on(run: Jumping, steps: int) -> bool:
+def goes_on(run: JumpRun, steps: int) -> bool:
     """Count so many steps, and return whether the run may go on: it may be halted, or over its budget."""
     run.steps += steps
     if run.halt[0]:
@@ -135,7 +135,7 @@ def goes_on(run: Jumping, steps: int) -> bool:
 
 
 @fused
-def is_rate(run: Jumping, value: float) -> bool:
+def is_valid_rate(run: JumpRun, value: float) -> bool:
     """Return whether a value is a valid rate: finite, and not negative.
 
     A negative rate that would not give a billionth of a jump in the whole run is a rounding error.
@@ -144,14 +144,14 @@ def is_rate(run: Jumping, value: float) -> bool:
 
 
 @inner
-def refuse_rate(run: Jumping, flow: int, value: float) -> None:
+def refuse_rate(run: JumpRun, flow: int, value: float) -> None:
     """Fail the run for this flow's invalid rate, unless it has failed already."""
     if not run.status:
-        run.status, run.culprit, run.fault = BAD_RATE, flow, value
+        run.status, run.culprit, run.bad_rate = BAD_RATE, flow, value
 
 
 @inner
-def refuse_overflow(run: Jumping) -> None:
+def refuse_overflow(run: JumpRun) -> None:
     """Fail the run if a count is too large to be exact."""
     for i in range(run.compartments):
         if not run.y[i] < LARGEST_COUNT:
@@ -159,11 +159,11 @@ def refuse_overflow(run: Jumping) -> None:
 
 
 @inner
-def checked_total(run: Jumping) -> float:
+def checked_total(run: JumpRun) -> float:
     """Return the sum of `run.rates`, with negative ones set to 0. An invalid rate fails the run."""
     total = np.float64(0.0)
     for flow in range(run.flow_count):
-        if not is_rate(run, run.rates[flow]):
+        if not is_valid_rate(run, run.rates[flow]):
             refuse_rate(run, flow, run.rates[flow])
         run.rates[flow] = max(run.rates[flow], 0.0)
         total += run.rates[flow]
@@ -171,7 +171,7 @@ def checked_total(run: Jumping) -> float:
 
 
 @fused
-def lacks(run: Jumping, flow: int) -> bool:
+def lacks(run: JumpRun, flow: int) -> bool:
     """Return whether a jump of this flow would take more than there is, and note the first time."""
     net = run.net
     for k in range(net[flow], net[flow + 1], 2):
@@ -182,7 +182,7 @@ def lacks(run: Jumping, flow: int) -> bool:
 
 
 @inner
-def note_lack(run: Jumping, state: int, flow: int, event: int) -> None:
+def note_lack(run: JumpRun, state: int, flow: int, event: int) -> None:
     """Record the first time that a compartment held too few for a flow or an event. The other is -1."""
     if not run.lacking:
         run.lacking, run.lacking_t, run.lacking_flow, run.lacking_event = state + 1, run.t, flow, event

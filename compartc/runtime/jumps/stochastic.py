@@ -8,11 +8,11 @@ import numpy as np
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Doubles, Shorts
 from compartc.runtime.core.model import JumpNetwork, Model
-from compartc.runtime.core.run import FAILED, LIMITED, kernels_of, runs_of
-from compartc.runtime.core.solver import Solved, Solver
+from compartc.runtime.core.run import FAILED, LIMITED, allocate_runs, kernels_of
+from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.jit.machine import method_pointer
 from compartc.runtime.jumps.members import jump_members
-from compartc.runtime.jumps.state import PARTS_OF_SUM, Jumping
+from compartc.runtime.jumps.state import PARTS_OF_SUM, JumpRun
 from compartc.runtime.jumps.troubles import as_counts, failure_of, lack_of, long_step_of, too_many_steps
 
 MOST_JUMPS = 4_000_000_000
@@ -31,7 +31,7 @@ class Stochastic(Solver):
 
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
-    ) -> Solved:
+    ) -> BatchOutcomes:
         """Simulate a batch. The options are the seed, rtol or None, dt or None, and perhaps `halt`.
 
         Once halt[0] is set, the results mean nothing. A member's random numbers depend on the seed and on its
@@ -57,7 +57,7 @@ class Stochastic(Solver):
         return self.drive(jump_members, first, rows, times, p, as_counts(self.model, y0), settings)
 
     @np.errstate(all="ignore")
-    def attend(self, team: list[Jumping], run: Jumping) -> tuple[int, list[SimulationError]]:
+    def handle_status(self, workspace: list[JumpRun], run: JumpRun) -> tuple[int, list[SimulationError]]:
         if run.status:
             return FAILED, [failure_of(self.model, self.network, run)]
         if run.lacking:
@@ -65,10 +65,10 @@ class Stochastic(Solver):
         return 0, []
 
     @np.errstate(all="ignore")
-    def caution_of(self, run: Jumping) -> SimulationError:
+    def warning_of(self, run: JumpRun) -> SimulationError:
         return long_step_of(self.model, self.network, run)
 
-    def new_team(self) -> list[Jumping]:
+    def new_workspace(self) -> list[JumpRun]:
         model, network, flows = self.model, self.network, self.network.flows.total
         size = len(model.labels)
         boxes = 2 * (network.time + 1)
@@ -79,12 +79,12 @@ class Stochastic(Solver):
             "rates": flows,
             "box": boxes,
             "tree": 2 * leaves,
-            "floors": leaves,
+            "lower_bounds": leaves,
             "terms": network.terms,
             "sum_boxes": boxes,
             "term_boxes": 2 * network.enclosed,
             "middle_rates": flows,
-            "gaps": 2 * network.thresholds,
+            "distance_values": 2 * network.thresholds,
         }
         own |= dict.fromkeys(("drift", "loss", "expected", "chances"), size)
         own |= dict.fromkeys(("step_jumps", "step_risks", "step_rises", "last_rates"), flows)
@@ -120,13 +120,13 @@ class Stochastic(Solver):
             "has_conditions": "condition" in model.kernels,
             "can_react": "react" in model.kernels,
             "leaves": leaves,
-            "patience": 32 + flows + (network.terms + network.enclosed) // 8,
+            "rebuild_cost": 32 + flows + (network.terms + network.enclosed) // 8,
             "random": np.zeros(4, dtype=np.uint64),
             "stacks": np.zeros(boxes, dtype=np.int64),
             "is_stacked": np.zeros(boxes, dtype=np.uint8),
             "stacked": np.zeros(2, dtype=np.int64),
         }
-        return runs_of(Jumping, model, 1, own, **common)
+        return allocate_runs(JumpRun, model, 1, own, **common)
 
 
 def _lists_of(network: JumpNetwork) -> Shorts:

@@ -13,24 +13,24 @@ from compartc.runtime.jumps.boxes import (
     REBOXED,
     WIDEST,
     WINDOW,
-    enclose_all,
     next_window,
+    propagate_bounds,
+    propagate_values,
     push,
-    spread_bounds,
-    spread_values,
+    recompute_bounds,
 )
 from compartc.runtime.jumps.random import exponential, uniform
-from compartc.runtime.jumps.state import Jumping, as_jumping, is_rate, lacks, make_jumps, refuse_rate
+from compartc.runtime.jumps.state import JumpRun, as_jump_run, is_valid_rate, lacks, make_jumps, refuse_rate
 from compartc.runtime.jumps.waiting import any_condition_moved, note_heights, quiet_until, wait_until
 
 
 def jump_by_thinning(handle: Any) -> float:
     """Try up to `run.burst` candidates. Return 1 on reaching a stop or failing, and otherwise 0."""
-    run = as_jumping(handle)
+    run = as_jump_run(handle)
     net = run.net
     for _ in range(run.burst):
-        if run.is_stale or run.doubt:
-            enclose_all(run)
+        if run.is_stale or run.to_narrow:
+            recompute_bounds(run)
         if run.status:
             return 1.0
         horizon = run.box[2 * run.time + 1]
@@ -43,9 +43,9 @@ def jump_by_thinning(handle: Any) -> float:
             continue
         run.t = t
         flow, level = _candidate(run)
-        if level >= run.floors[flow]:
-            rate = run.rate(flow, t, run.y, run.env, run.unused)
-            if not is_rate(run, rate):
+        if level >= run.lower_bounds[flow]:
+            rate = run.rate(flow, t, run.y, run.env, run.scratch)
+            if not is_valid_rate(run, rate):
                 refuse_rate(run, flow, rate)
             if not level < rate:
                 _count_miss(run)
@@ -55,10 +55,10 @@ def jump_by_thinning(handle: Any) -> float:
         make_jumps(net, run.y, flow, 1.0)
         for k in range(net[flow], net[flow + 1], 2):
             push(run, CHANGED, net[k])
-        is_due = spread_values(run)
+        is_due = propagate_values(run)
         note_heights(run, t)
         if run.stacked[REBOXED]:
-            spread_bounds(run)
+            propagate_bounds(run)
         if is_due or (not run.are_conditions_exact and any_condition_moved(run, t)):
             return 1.0
         _count_hit(run)
@@ -66,7 +66,7 @@ def jump_by_thinning(handle: Any) -> float:
 
 
 @fused
-def _candidate(run: Jumping) -> tuple[int, float]:
+def _candidate(run: JumpRun) -> tuple[int, float]:
     """Return a flow, drawn in proportion to its upper bound, and a level that is uniform below that."""
     tree, leaves = run.tree, run.leaves
     node, level = 1, uniform(run) * tree[1]
@@ -78,20 +78,20 @@ def _candidate(run: Jumping) -> tuple[int, float]:
 
 
 @fused
-def _count_hit(run: Jumping) -> None:
+def _count_hit(run: JumpRun) -> None:
     """Count an accepted candidate. If most are accepted, widen the boxes, so that they last longer."""
-    run.hits += 1
-    if run.hits > 16 * run.patience:
-        if run.leeway < WIDEST and run.misses < run.hits:
-            run.leeway = min(max(4.0 * run.leeway, 1e-5), WIDEST)
+    run.n_accepted += 1
+    if run.n_accepted > 16 * run.rebuild_cost:
+        if run.box_radius < WIDEST and run.n_rejected < run.n_accepted:
+            run.box_radius = min(max(4.0 * run.box_radius, 1e-5), WIDEST)
             run.is_stale = 1
-        run.hits = run.misses = 0
+        run.n_accepted = run.n_rejected = 0
 
 
 @fused
-def _count_miss(run: Jumping) -> None:
+def _count_miss(run: JumpRun) -> None:
     """Count a rejected candidate. If too many are rejected, ask for narrower boxes and window."""
-    run.misses += 1
-    if run.misses > run.patience + 2 * run.hits:
-        run.doubt = BOXES | WINDOW
-        run.hits = run.misses = 0
+    run.n_rejected += 1
+    if run.n_rejected > run.rebuild_cost + 2 * run.n_accepted:
+        run.to_narrow = BOXES | WINDOW
+        run.n_accepted = run.n_rejected = 0

@@ -7,7 +7,7 @@ from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import JumpNetwork, Model
 from compartc.runtime.core.run import BAD_RATE, BELOW_ZERO, OVERFLOW, TOO_FREQUENT
-from compartc.runtime.jumps.state import LARGEST_COUNT, Jumping
+from compartc.runtime.jumps.state import LARGEST_COUNT, JumpRun
 
 
 @np.errstate(all="ignore")
@@ -30,7 +30,7 @@ def as_counts(model: Model, y0: Doubles) -> Doubles:
     raise SimulationError("counts", cause, remedy)
 
 
-def lack_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationError:
+def lack_of(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError:
     """Return the warning that a flow or an event would have taken more than a compartment held."""
     label, when = model.labels[run.lacking - 1], f"at t = {run.lacking_t:.6g}"
     if run.lacking_event >= 0:
@@ -53,7 +53,7 @@ def too_many_steps(model: Model, dt: float, steps: float, most: int) -> Simulati
     return SimulationError("slow", cause, remedy)
 
 
-def long_step_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationError:
+def long_step_of(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError:
     """Return the warning that the binomial steps were long for the flow in `run.caution`."""
     k, step = run.caution - 1, run.dt_stride / run.dt_scale
     flow = network.flows.holding(k)
@@ -77,16 +77,16 @@ def long_step_of(model: Model, network: JumpNetwork, run: Jumping) -> Simulation
     return SimulationError("long-step", cause, remedy)
 
 
-def failure_of(model: Model, network: JumpNetwork, run: Jumping) -> SimulationError:
+def failure_of(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError:
     """Return the error of a run that failed."""
     when = f"at t = {run.t:.6g}"
     if run.status == BAD_RATE:
-        if not np.isfinite(run.fault) and (undefined := undefined_flow(model, run.t, run.y, run.env)):
+        if not np.isfinite(run.bad_rate) and (undefined := undefined_flow(model, run.t, run.y, run.env)):
             return undefined
         flow, net = network.flows.holding(run.culprit), run.net
         ends = net[net[run.culprit] : net[run.culprit + 1] : 2]
         state = ", ".join(f"{model.labels[i]} = {run.y[i]:.0f}" for i in ends if i < model.compartments)
-        cause = f"the flow `{flow_label(model, run, flow)}` has the rate {run.fault:.6g} {when}"
+        cause = f"the flow `{flow_label(model, run, flow)}` has the rate {run.bad_rate:.6g} {when}"
         remedy = (
             "jumps cannot run backwards: write the other direction as a flow of its own, or use `max(…, 0)`"
         )

@@ -5,18 +5,18 @@ import numpy as np
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import copy_row, note_peaks
 from compartc.runtime.jit.machine import fused, inner
-from compartc.runtime.jumps.state import Jumping
+from compartc.runtime.jumps.state import JumpRun
 
 
 @fused
-def quiet_until(run: Jumping, stop: float) -> float:
+def quiet_until(run: JumpRun, stop: float) -> float:
     """Return the time before which a jump needs no call of `wait_until`."""
     is_busy = run.conditions_drift | run.followed_drift | run.integral_count
     return -np.inf if is_busy else min(stop, run.times[run.row])
 
 
 @inner
-def wait_until(run: Jumping, until: float) -> bool:
+def wait_until(run: JumpRun, until: float) -> bool:
     """Let time pass, and write the rows on the way. Return False if a condition changed first."""
     if not (run.conditions_drift or run.followed_drift):
         _pass_to(run, until)
@@ -30,7 +30,7 @@ def wait_until(run: Jumping, until: float) -> bool:
 
 
 @inner
-def _pass_to(run: Jumping, t: float) -> None:
+def _pass_to(run: JumpRun, t: float) -> None:
     """Move to the time `t` without a jump, and write the rows before it."""
     is_followed = run.integral_count or run.followed_drift
     while run.times[run.row] < t - slack(t):
@@ -43,13 +43,13 @@ def _pass_to(run: Jumping, t: float) -> None:
 
 
 @fused
-def has_moved(run: Jumping, event: int, t: float) -> bool:
+def has_moved(run: JumpRun, event: int, t: float) -> bool:
     """Return whether an event's condition at `t` differs from what it was at the last stop."""
-    return (run.condition(event, t, run.y, run.env, run.unused) != 0.0) != (run.last_due[event] != 0.0)
+    return (run.condition(event, t, run.y, run.env, run.scratch) != 0.0) != (run.last_due[event] != 0.0)
 
 
 @inner
-def any_condition_moved(run: Jumping, t: float) -> bool:
+def any_condition_moved(run: JumpRun, t: float) -> bool:
     has_any_moved = False
     for event in range(run.events):
         has_any_moved |= not run.is_timed[event] and has_moved(run, event, t)
@@ -57,7 +57,7 @@ def any_condition_moved(run: Jumping, t: float) -> bool:
 
 
 @inner
-def _time_of_change(run: Jumping, beyond: float) -> float:
+def _time_of_change(run: JumpRun, beyond: float) -> float:
     """Return by bisection when a condition changes: a little late, so that rounding cannot undo it."""
     before, margin = run.t, 100.0 * slack(abs(run.t) + beyond - run.t)
     while beyond - before > margin:
@@ -67,7 +67,7 @@ def _time_of_change(run: Jumping, beyond: float) -> float:
 
 
 @inner
-def _follow_to(run: Jumping, t: float) -> None:
+def _follow_to(run: JumpRun, t: float) -> None:
     """Move to the time `t`, and bring the integrals and the peaks up to it."""
     if run.followed_drift:  # by Gauss's rule with three points
         half = 0.5 * (t - run.t)
@@ -82,7 +82,7 @@ def _follow_to(run: Jumping, t: float) -> None:
 
 
 @fused
-def accumulate(run: Jumping, t: float, duration: float) -> None:
+def accumulate(run: JumpRun, t: float, duration: float) -> None:
     """Add to each integral its integrand at `t`, times `duration`."""
     if run.integral_count:
         run.integrands(0, t, run.y, run.env, run.heights)
@@ -91,6 +91,6 @@ def accumulate(run: Jumping, t: float, duration: float) -> None:
 
 
 @fused
-def note_heights(run: Jumping, t: float) -> None:
+def note_heights(run: JumpRun, t: float) -> None:
     if run.peaks:
         note_peaks(run, t, run.y, run.heights)

@@ -14,11 +14,11 @@ from compartc.runtime.core.run import (
     TOO_SLOW,
     close_row,
     is_first_with,
-    longest_unwatched,
+    max_step_size,
     record_stop,
     with_caution,
 )
-from compartc.runtime.core.vectors import copy_values, extremes, fill_values, total_size
+from compartc.runtime.core.vectors import copy_values, extremes, fill_values, sum_of_magnitudes
 from compartc.runtime.jit.machine import entry, fused, inner, neighbour, pointer_to, starting_at
 from compartc.runtime.ode.scipy_steps import (
     STEP_WINDOW,
@@ -33,9 +33,9 @@ from compartc.runtime.ode.state import (
     LEAST_ATOL,
     STIFF,
     TIGHTENING,
-    Solving,
-    as_solving,
-    begin_solving,
+    OdeRun,
+    as_ode_run,
+    begin_ode_run,
     may_reverse,
     outcome_of,
     settle,
@@ -67,7 +67,7 @@ def solve_members(
     Before that, return the lane of any run that needs Python: because it lacks a method or room, or is the
     first with its outcome. `p` and `y0` have a row for each member; `rows` is (members, times, columns).
     """
-    leader = as_solving(handle)
+    leader = as_ode_run(handle)
     most_steps, rtol, atol, method, order = settings
     leader.next_member = first
     while True:
@@ -101,7 +101,7 @@ def solve_members(
 
 
 @inner
-def _step_together(leader: Solving, lanes: int, order: int) -> None:
+def _step_together(leader: OdeRun, lanes: int, order: int) -> None:
     """Take Taylor steps in all lanes, and write their rows, until some run leaves its lane."""
     has_left = False
     while not has_left:
@@ -116,25 +116,26 @@ def _step_together(leader: Solving, lanes: int, order: int) -> None:
                 continue
             has_left = True
             if not run.order:
-                run.longest_step = longest_unwatched(run, run.is_curved, False)
+                run.longest_step = max_step_size(run, run.is_curved, False)
                 _tighten_atol(run)
 
 
 @inner
-def _begin(run: Solving, p: Doubles, y0: Doubles) -> None:
-    begin_solving(run, p, y0)
+def _begin(run: OdeRun, p: Doubles, y0: Doubles) -> None:
+    """Reset the run for a new member, which starts at a stop."""
+    begin_ode_run(run, p, y0)
     _reset_atol(run)
-    run.mark = run.t
-    run.pace = run.h = 0.0
+    run.progress_t = run.t
+    run.mean_step = run.h = 0.0
     run.stiff = run.method == STIFF
     run.is_at_stop = 1
-    run.has_step = run.doubts = run.calm = 0
+    run.has_step = run.n_unsuited = run.n_suited = 0
     for k in range(run.guards):
         run.flips[k] = run.flipped_at[k] = 0.0
 
 
 @fused
-def _advance(run: Solving) -> bool:
+def _advance(run: OdeRun) -> bool:
     """Advance a run as far as it can go alone. Return whether it waits for a step in its lane."""
     while not (run.status or run.needs):
         if run.has_step:
@@ -146,7 +147,7 @@ def _advance(run: Solving) -> bool:
             if not record_stop(run):
                 break
             run.stop = min(run.stop, run.end)
-            run.longest_step = longest_unwatched(run, run.is_curved, run.order > 0)
+            run.longest_step = max_step_size(run, run.is_curved, run.order > 0)
             if run.stop - run.t <= slack(run.t):
                 run.t = run.stop
                 _count_step(run)
@@ -155,7 +156,7 @@ def _advance(run: Solving) -> bool:
                 _tighten_atol(run)
         elif run.order:
             enter_lane(run)
-            is_watched = run.guards or run.peaks or run.doubts or run.balance_count or may_reverse(run)
+            is_watched = run.guards or run.peaks or run.n_unsuited or run.balance_count or may_reverse(run)
             next_count = (run.steps // STEP_WINDOW + 1) * STEP_WINDOW - 1
             run.unwatched_steps = 0 if is_watched else min(next_count, run.most_steps)
             return True
@@ -171,7 +172,7 @@ def _advance(run: Solving) -> bool:
 
 
 @fused
-def _follow_step(run: Solving) -> None:
+def _follow_step(run: OdeRun) -> None:
     """Move to the end of the accepted step, or to the first switch in it, writing rows on the way."""
     crossing = first_crossing(run) if run.guards else np.inf
     has_crossed = crossing <= run.t_new
@@ -182,8 +183,8 @@ def _follow_step(run: Solving) -> None:
     first_row = run.row
     _write_rows(run, reached)
     if has_crossed:
-        run.when[0] = crossing
-        states_at(run, run.when, 1, y, 0)
+        run.sample_times[0] = crossing
+        states_at(run, run.sample_times, 1, y, 0)
     watch_signs(run, reached, y)
     if run.balance_count:
         watch_rows(run, first_row)
@@ -198,7 +199,7 @@ def _follow_step(run: Solving) -> None:
 
 
 @fused
-def _write_rows(run: Solving, reached: float) -> None:
+def _write_rows(run: OdeRun, reached: float) -> None:
     """Write the rows before the time `reached`, from the dense output of the last step."""
     first = last = run.row
     while last < run.row_count and run.times[last] < reached - slack(reached):
@@ -220,28 +221,28 @@ def _write_rows(run: Solving, reached: float) -> None:
 
 
 @fused
-def _count_step(run: Solving) -> None:
+def _count_step(run: OdeRun) -> None:
     """Count a step. Give up early on a run that gains no speed and would need far too many."""
     run.steps += 1
     note_step(run)
     if run.steps % STEP_WINDOW == 0:
-        pace = (run.t - run.mark) / STEP_WINDOW
-        if pace <= 2.0 * run.pace and run.end - run.t > 3.0 * pace * run.most_steps:
+        pace = (run.t - run.progress_t) / STEP_WINDOW
+        if pace <= 2.0 * run.mean_step and run.end - run.t > 3.0 * pace * run.most_steps:
             run.status = TOO_SLOW
-        run.mark, run.pace = run.t, pace
+        run.progress_t, run.mean_step = run.t, pace
     if run.steps > run.most_steps:
         run.status = TOO_SLOW
 
 
 @inner
-def _reset_atol(run: Solving) -> None:
+def _reset_atol(run: OdeRun) -> None:
     fill_values(run.atol, 0, run.size, run.base_atol)
     for k in range(run.balance_count):
         fill_values(run.atol, run.balances[2 * k], run.balances[2 * k + 1], run.balance_atol)
 
 
 @fused
-def _tighten_atol(run: Solving) -> None:
+def _tighten_atol(run: OdeRun) -> None:
     """Lower `atol` to keep the relative accuracy of compartments that can regrow from next to nothing.
 
     The depth of the trough between two epidemics sets the date of the second.
@@ -254,7 +255,7 @@ def _tighten_atol(run: Solving) -> None:
         last = first + 1 + 2 * groups[first]
         total = 0.0
         for k in range(first + 1, last, 2):
-            total += total_size(run.y, groups[k], groups[k + 1])
+            total += sum_of_magnitudes(run.y, groups[k], groups[k + 1])
         atol = TIGHTENING * run.rtol * total + LEAST_ATOL
         atol = atol if total and atol < run.base_atol else run.base_atol
         for k in range(first + 1, last, 2):
@@ -264,8 +265,8 @@ def _tighten_atol(run: Solving) -> None:
 
 
 @inner
-def _loosen_atol(run: Solving) -> bool:
-    """Undo `_tighten_atol` for one step, as when imported cases arrive. Return whether `atol` was tight."""
+def _loosen_atol(run: OdeRun) -> bool:
+    """Undo `_tighten_atol` for one step, as when cases are imported. Return whether `atol` was tight."""
     was_tight = extremes(run.atol, run.size)[0] < run.base_atol
     _reset_atol(run)
     run.h = 0.0

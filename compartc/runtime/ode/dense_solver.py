@@ -9,7 +9,7 @@ import numpy as np
 
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.jit.machine import fast, inner, starting_at
-from compartc.runtime.ode.state import Solving
+from compartc.runtime.ode.state import OdeRun
 
 
 def link_arrays(links: Doubles) -> tuple[Any, Any, Any, Doubles]:
@@ -36,7 +36,7 @@ def add_links(links: Any, count: int, partials: Doubles, gradients: Doubles, siz
 
 
 @fast
-def linearise_dense(run: Solving) -> float:
+def linearise_dense(run: OdeRun) -> float:
     """Form the Jacobian and the rates' derivative by time. Return the Jacobian's 1-norm.
 
     That bounds the fastest rate in the model.
@@ -56,7 +56,7 @@ def linearise_dense(run: Solving) -> float:
 
 
 @fast
-def factorise_dense(run: Solving, shift: float) -> None:
+def factorise_dense(run: OdeRun, shift: float) -> None:
     """Write to `run.factors` the LU factors of shift * identity - Jacobian, with partial pivoting.
 
     Pivots are chosen relative to each state's size, so that the rounding of large states swamps no small one.
@@ -87,7 +87,7 @@ def factorise_dense(run: Solving, shift: float) -> None:
 
 
 @fast
-def substitute_dense(run: Solving, x: Doubles) -> None:
+def substitute_dense(run: OdeRun, x: Doubles) -> None:
     """Overwrite the right-hand side `x` with the solution, by forward and back substitution."""
     size, factors = run.size, run.factors
     for i in range(size):

@@ -9,8 +9,8 @@ import numpy as np
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import LANES, Doubles
 from compartc.runtime.core.model import Model
-from compartc.runtime.core.run import FAILED, NEGATIVE, equip, kernels_of, runs_of
-from compartc.runtime.core.solver import Solved, Solver
+from compartc.runtime.core.run import FAILED, NEGATIVE, allocate_runs, equip, kernels_of
+from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.jit.machine import kernel_pointer
 from compartc.runtime.ode.continuous import solve_members
 from compartc.runtime.ode.discrete import iterate_members
@@ -21,8 +21,8 @@ from compartc.runtime.ode.scipy_steps import (
     further_equipment,
     series_order,
 )
-from compartc.runtime.ode.state import METHODS, MORE_ROOM, STIFF, Solving
-from compartc.runtime.ode.troubles import troubles_of
+from compartc.runtime.ode.state import METHODS, MORE_ROOM, STIFF, OdeRun
+from compartc.runtime.ode.troubles import errors_of
 from compartc.runtime.ode.watching import PARTS, PARTS_OF_SERIES
 
 # A single run takes Taylor steps only if its tape has at most so many entries.
@@ -37,22 +37,24 @@ class Deterministic(Solver):
     """What the solvers of differential and of difference equations share."""
 
     def __init__(self, model: Model, *extensions: Extension) -> None:
-        """The extensions are passed in, so that a standalone module holds only those that it uses."""
+        """Take the extensions as arguments, so that a standalone module holds only those that it uses."""
         super().__init__(model)
         self._extensions = extensions
 
-    def attend(self, team: list[Solving], run: Solving) -> tuple[int, list[SimulationError]]:
+    def handle_status(self, workspace: list[OdeRun], run: OdeRun) -> tuple[int, list[SimulationError]]:
+        """Give a run more room for its history, or return the outcome of one that has ended."""
         if run.needs == MORE_ROOM:
             run.env = np.pad(run.env, (0, len(run.env) - run.env_size))  # this doubles the history
             run.room = 2 * run.room
             run.needs = 0
             return 0, []
-        troubles = troubles_of(self.model, run)
+        troubles = errors_of(self.model, run)
         if run.status:
             return FAILED, troubles
         return NEGATIVE if troubles else 0, troubles
 
-    def caution_of(self, run: Solving) -> SimulationError:
+    def warning_of(self, run: OdeRun) -> SimulationError:
+        """Return the warning that a run slides along a threshold whose formula could mean two things."""
         assert self.model.thresholds
         guard = self.model.guards.holding(int(run.threshold_guards[run.caution - 1]))
         reading, remedy, _ = self.model.thresholds.doubts[guard]
@@ -62,7 +64,7 @@ class Deterministic(Solver):
         )
         return SimulationError("sliding", cause, remedy)
 
-    def team_with(self, **fields: Any) -> list[Solving]:
+    def team_with(self, **fields: Any) -> list[OdeRun]:
         """Return a new workspace whose runs also have these fields, of which `lanes` is required."""
         model, size = self.model, len(self.model.labels)
         parts = PARTS_OF_SERIES if model.tape else PARTS
@@ -71,7 +73,7 @@ class Deterministic(Solver):
         own |= {
             "negative_p": model.p_size,
             "flows": len(model.one_way),
-            "when": parts,
+            "sample_times": parts,
             "states": parts * size,
             "samples": (parts + 2) * watched,
             "flips": model.guards.total,
@@ -94,7 +96,7 @@ class Deterministic(Solver):
             more_common, more_own = extension(model)
             common |= more_common
             own |= more_own
-        runs = runs_of(Solving, model, fields["lanes"], own, **common)
+        runs = allocate_runs(OdeRun, model, fields["lanes"], own, **common)
         for lane, run in enumerate(runs):
             run.lane = lane
         return runs
@@ -107,14 +109,15 @@ class Continuous(Deterministic):
         super().__init__(model, *extensions)
         self._lanes = lanes
 
-    def new_team(self) -> list[Solving]:
+    def new_workspace(self) -> list[OdeRun]:
         return self.team_with(**first_equipment(self.model, self._lanes))
 
-    def attend(self, team: list[Solving], run: Solving) -> tuple[int, list[SimulationError]]:
+    def handle_status(self, workspace: list[OdeRun], run: OdeRun) -> tuple[int, list[SimulationError]]:
+        """Set up the method that a run needs, in all lanes; or do as `Deterministic` does."""
         if run.needs in (0, MORE_ROOM):
-            return super().attend(team, run)
+            return super().handle_status(workspace, run)
         fields = further_equipment(self.model, run.needs) | {"ready": run.ready | run.needs, "needs": 0}
-        for each in team:
+        for each in workspace:
             equip(each, fields)
         return 0, []
 
@@ -135,7 +138,7 @@ class Continuous(Deterministic):
 
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
-    ) -> Solved:
+    ) -> BatchOutcomes:
         """Solve a batch. The options are the method, rtol, atol or None, and perhaps the most steps."""
         settings = _settings(self.model.tape is not None, self.model.is_curved, *options)
         return self.drive(solve_members, first, rows, times, p, y0, settings)
@@ -154,14 +157,14 @@ def _settings(
 class Discrete(Deterministic):
     """The solver of difference equations."""
 
-    def new_team(self) -> list[Solving]:
+    def new_workspace(self) -> list[OdeRun]:
         return self.team_with(
             lanes=1, rates=kernel_pointer(self.model.kernels["rates"], self.model.arithmetic)
         )
 
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
-    ) -> Solved:
+    ) -> BatchOutcomes:
         """Solve a batch. The one option, which may be left out, is the most steps."""
         most_steps = options[0] if options else MOST_ITERATIONS
         settings = most_steps, *map(np.float64, self.model.grid or ())

@@ -11,13 +11,13 @@ from compartc.runtime.core.run import (
     is_first_with,
     record_stop,
 )
-from compartc.runtime.core.vectors import all_finite, copy_values, move_along
+from compartc.runtime.core.vectors import add_scaled, all_finite, copy_values
 from compartc.runtime.jit.machine import entry, inner, pointer_to
 from compartc.runtime.ode.scipy_steps import note_step
 from compartc.runtime.ode.state import (
-    Solving,
-    as_solving,
-    begin_solving,
+    OdeRun,
+    as_ode_run,
+    begin_ode_run,
     may_reverse,
     newly_negative,
     newly_reversed,
@@ -42,12 +42,12 @@ def iterate_members(
 
     Before that, return 0 whenever a member needs more room, or is the first with its outcome.
     """
-    run = as_solving(handle)
+    run = as_ode_run(handle)
     most_steps, step, origin, stride, scale = settings
     run.times, run.row_count, run.most_steps = pointer_to(times), len(times), most_steps
     for member in range(first, len(outcomes)):
         run.rows, run.next_member = pointer_to(rows[member]), member + 1
-        begin_solving(run, pointer_to(p[member]), pointer_to(y0[member]))
+        begin_ode_run(run, pointer_to(p[member]), pointer_to(y0[member]))
         if (run.end - run.start) / step > most_steps:
             run.status = TOO_SLOW
         while not run.status:
@@ -67,10 +67,10 @@ def iterate_members(
 
 
 @inner
-def _iterate(run: Solving, step: float, t_new: float) -> None:
+def _iterate(run: OdeRun, step: float, t_new: float) -> None:
     """Take one step to `t_new`, and note any state or flow that goes negative."""
     run.rates(0, run.t, run.y, run.env, run.slope)
-    move_along(run.y, step, run.slope, run.y_new, run.size)
+    add_scaled(run.y, step, run.slope, run.y_new, run.size)
     if not all_finite(run.y_new, run.size):
         run.status = STALLED
     elif run.stop < t_new - slack(t_new):

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from compartc.runtime.core.vectors import move_along
-from compartc.runtime.ode.stages import combine, in_whole_packs, mean_square, stage
-from compartc.runtime.ode.state import AUTO, as_solving
+from compartc.runtime.core.vectors import add_scaled
+from compartc.runtime.ode.stages import combine_stages, in_whole_packs, mean_square_error, stage
+from compartc.runtime.ode.state import AUTO, as_ode_run
 
 # The Butcher tableau: c, A (whose last row is b), and the difference between the weights of the two orders.
 _DP_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
@@ -25,7 +25,7 @@ _DP_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22
 
 
 def _continuous_extension() -> Any:
-    """Return the coefficients of the dense output for `quartic_at`, flattened from (7 stages, 4).
+    """Return the coefficients of the dense output for `dense_output_at`, flattened from (7 stages, 4).
 
     It is of order 4 (Hairer, Nørsett and Wanner, section II.6).
     """
@@ -43,24 +43,24 @@ def explicit_attempt(handle: Any) -> float:
 
     The first stage must hold the rates at the start. This sets `run.y_new` and the dense output.
     """
-    run = as_solving(handle)
+    run = as_ode_run(handle)
     h = run.t_new - run.t
     size, padded = run.size, in_whole_packs(run.size)
     for k in range(1, 7):
         for j in range(k):
             run.weights[j] = h * _DP_WEIGHTS[k, j]
         state = run.y_new if k == 6 else run.probe
-        combine(run, run.y, k, state, padded)
+        combine_stages(run, run.y, k, state, padded)
         run.rates(run.handle, run.t_new if k > 4 else run.t + _DP_TIMES[k] * h, state, run.env, stage(run, k))
     if run.method == AUTO and run.end - run.t > 2000.0 * h:
         # The fastest rate in the model, from the two stages at the end of the step.
-        move_along(run.y_new, -1.0, run.probe, run.probe, size)
-        move_along(stage(run, 6), -1.0, stage(run, 5), run.states, size)
-        run.fastest = np.sqrt(mean_square(run, run.states) / mean_square(run, run.probe))
+        add_scaled(run.y_new, -1.0, run.probe, run.probe, size)
+        add_scaled(stage(run, 6), -1.0, stage(run, 5), run.states, size)
+        run.fastest_rate = np.sqrt(mean_square_error(run, run.states) / mean_square_error(run, run.probe))
     for j in range(7):
         run.weights[j] = h * _DP_ERROR[j]
     for j in range(28):
         run.dense[j] = h * _DP_DENSE[j]
     run.stage_count = 7
-    combine(run, run.zeros, 7, run.probe, padded)
-    return mean_square(run, run.probe)
+    combine_stages(run, run.zeros, 7, run.probe, padded)
+    return mean_square_error(run, run.probe)

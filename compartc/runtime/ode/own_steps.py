@@ -17,8 +17,8 @@ from compartc.runtime.ode.dormand_prince import explicit_attempt
 from compartc.runtime.ode.rodas import stiff_attempt
 from compartc.runtime.ode.series_kernels import blank_series, series_kernels
 from compartc.runtime.ode.sparse_solver import sparse_workspace
-from compartc.runtime.ode.stages import MOST_STAGES, first_step, quartic_at, stage
-from compartc.runtime.ode.state import AUTO, EXPLICIT, LARGEST_FACTORED, STIFF, Solving
+from compartc.runtime.ode.stages import MOST_STAGES, dense_output_at, first_step, stage
+from compartc.runtime.ode.state import AUTO, EXPLICIT, LARGEST_FACTORED, STIFF, OdeRun
 from compartc.runtime.ode.taylor import (
     PACKS,
     enter_lane,
@@ -89,14 +89,14 @@ def further_equipment(model: Model, method: int) -> dict[str, Any]:
 
 
 @inner
-def step_alone(run: Solving) -> bool:
+def step_alone(run: OdeRun) -> bool:
     """Take one Runge-Kutta or Rosenbrock step that passes the error test, and choose the next size.
 
     Return False if the step size underflows, or if the method has yet to be set up.
     """
-    if run.method == AUTO and run.doubts > 20:
+    if run.method == AUTO and run.n_unsuited > 20:
         run.stiff = 1 - run.stiff
-        run.doubts = 0
+        run.n_unsuited = 0
         run.is_fresh = 1
     if not run.ready & (STIFF if run.stiff else EXPLICIT):
         run.needs = STIFF if run.stiff else EXPLICIT
@@ -111,7 +111,7 @@ def step_alone(run: Solving) -> bool:
     h = min(run.h, run.longest_step)
     growth = 10.0
     run.is_linearised = 0
-    run.fastest = 0.0
+    run.fastest_rate = 0.0
     while True:
         if h < max(0.125 * slack(run.t), 1e-300):
             return False
@@ -126,27 +126,27 @@ def step_alone(run: Solving) -> bool:
     taken = run.t_new - run.t
     run.h = max(taken * min(factor, growth), h) if run.t_new == run.stop else taken * min(factor, growth)
     if run.steps > 50:  # the other method is better if stability limits the step, or no longer would
-        is_wrong = taken * run.fastest < 0.3 if run.stiff else taken * run.fastest > 1.0
+        is_wrong = taken * run.fastest_rate < 0.3 if run.stiff else taken * run.fastest_rate > 1.0
         if is_wrong:
-            run.calm = 0
-            run.doubts += 1
+            run.n_suited = 0
+            run.n_unsuited += 1
         else:
-            run.calm += 1
-            if run.calm > 6:
-                run.doubts = 0
+            run.n_suited += 1
+            if run.n_suited > 6:
+                run.n_unsuited = 0
     return True
 
 
 @inner
-def states_at(run: Solving, times: Doubles, count: int, out: Doubles, stride: int) -> None:
+def states_at(run: OdeRun, times: Doubles, count: int, out: Doubles, stride: int) -> None:
     """Write the dense output at `count` times within the last step to `out`, `stride` entries apart."""
     if run.order:
         series_at(run, times, count, out, stride)
     else:
         for k in range(count):
-            quartic_at(run, times[k], starting_at(out, k * stride))
+            dense_output_at(run, times[k], starting_at(out, k * stride))
 
 
 @fused
-def note_step(run: Solving) -> None:
+def note_step(run: OdeRun) -> None:
     """Do nothing: only plain Python records where its steps end."""

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from compartc.runtime.core.history import (
-    BEGINS,
     COEFFICIENTS,
     HEADER,
     LAG_SLOT,
     LAGS,
-    LASTS,
+    PIECE_LENGTH,
+    PIECE_START,
     PIECES,
     POWERS,
     SINCE,
     SMOOTHNESS,
     UNTIL,
     _recall,
-    blur,
+    time_tolerance,
 )
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
@@ -33,8 +33,8 @@ from compartc.runtime.ode.state import (
     MORE_ROOM,
     MOST_ATTEMPTS,
     MOST_ATTEMPTS_IN_PYTHON,
-    Solving,
-    as_solving,
+    OdeRun,
+    as_ode_run,
 )
 
 # The Chebyshev points in [0, 1] at which each step is sampled.
@@ -66,18 +66,18 @@ def remembering(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
 
 
 @fused
-def _piece(run: Solving, k: int) -> Doubles:
+def _piece(run: OdeRun, k: int) -> Doubles:
     return starting_at(run.env, run.env_size + HEADER + 2 * run.lags + k * (COEFFICIENTS + POWERS * run.lags))
 
 
 @fused
-def _piece_count(run: Solving) -> int:
+def _piece_count(run: OdeRun) -> int:
     return int(run.env[run.env_size + PIECES])
 
 
 def begin_history(handle: Any) -> float:
     """Check the lengths of the delays, and start the history with a constant piece."""
-    run = as_solving(handle)
+    run = as_ode_run(handle)
     header = starting_at(run.env, run.env_size)
     count, samples = run.lags, run.lag_samples
     lengths = starting_at(header, HEADER)
@@ -111,43 +111,43 @@ def begin_history(handle: Any) -> float:
     header[LAG_SLOT] = run.lag_slot
     fill_values(lengths, count, 2 * count, 0.0)
     _add_constant_piece(run, run.t - 1.0 - 2.0 * run.longest_delay, _SMOOTH)
-    run.own_stop = run.window_start = run.t
+    run.model_stop = run.window_start = run.t
     run.tries = run.attempts = run.cuts = 0
     run.window_advance = 0.0
     return 0.0
 
 
 @inner
-def _open_piece(run: Solving, t: float, smoothness: float) -> Doubles:
+def _open_piece(run: OdeRun, t: float, smoothness: float) -> Doubles:
     """Return the piece that begins at `t`: the last one if it does, or else a new one."""
     last = _piece_count(run) - 1
-    if last >= 0 and _piece(run, last)[BEGINS] == t:
+    if last >= 0 and _piece(run, last)[PIECE_START] == t:
         _piece(run, last)[SMOOTHNESS] = min(_piece(run, last)[SMOOTHNESS], smoothness)
         return _piece(run, last)
     run.env[run.env_size + PIECES] = last + 2
     piece = _piece(run, last + 1)
-    piece[BEGINS], piece[SMOOTHNESS] = t, smoothness
+    piece[PIECE_START], piece[SMOOTHNESS] = t, smoothness
     return piece
 
 
 @inner
-def _add_constant_piece(run: Solving, t: float, smoothness: float) -> None:
+def _add_constant_piece(run: OdeRun, t: float, smoothness: float) -> None:
     """Begin a constant piece at `t`, with the values in `run.lag_samples`."""
     piece = _open_piece(run, t, smoothness)
-    piece[LASTS] = 1.0
+    piece[PIECE_LENGTH] = 1.0
     fill_values(piece, COEFFICIENTS, COEFFICIENTS + POWERS * run.lags, 0.0)
     for k in range(run.lags):
         piece[COEFFICIENTS + POWERS * k] = run.lag_samples[k]
 
 
 @inner
-def _make_room(run: Solving) -> None:
+def _make_room(run: OdeRun) -> None:
     """Drop the pieces that no delay reaches any more. If that is not enough, ask for more room."""
     count, width, oldest = _piece_count(run), COEFFICIENTS + POWERS * run.lags, 0
     if count + 2 <= run.room:
         return
-    reach = run.t - run.longest_delay - 2.0 * blur(run.t, run.longest_delay)
-    while oldest + 1 < count and _piece(run, oldest + 1)[BEGINS] < reach:
+    reach = run.t - run.longest_delay - 2.0 * time_tolerance(run.t, run.longest_delay)
+    while oldest + 1 < count and _piece(run, oldest + 1)[PIECE_START] < reach:
         oldest += 1
     kept, pieces = _piece(run, oldest), _piece(run, 0)
     for i in range((count - oldest) * width):
@@ -160,25 +160,29 @@ def _make_room(run: Solving) -> None:
 
 def mark_stop(handle: Any) -> float:
     """Record a settled stop in the history, and bring the next stop forward to any earlier kink."""
-    run = as_solving(handle)
+    run = as_ode_run(handle)
     lengths, count = starting_at(run.env, run.env_size + HEADER), _piece_count(run)
-    is_kink = run.t < run.own_stop and not run.fired and not run.has_switched
+    is_kink = run.t < run.model_stop and not run.fired and not run.has_switched
     smoothness = _SMOOTH if is_kink else 0.0
-    run.own_stop = run.stop
+    run.model_stop = run.stop
     for k in range(run.lags):
         if not run.grid_step and lengths[k] and (k == 0 or lengths[k] != lengths[k - 1]):
             for j in range(count):
-                reached, order = _piece(run, j)[BEGINS] + lengths[k], _piece(run, j)[SMOOTHNESS]
-                if order < run.kink_depth and reached > run.t + blur(run.t, lengths[k]):
-                    if reached < run.stop - blur(reached, lengths[k]):
+                reached, order = _piece(run, j)[PIECE_START] + lengths[k], _piece(run, j)[SMOOTHNESS]
+                if order < run.kink_depth and reached > run.t + time_tolerance(run.t, lengths[k]):
+                    if reached < run.stop - time_tolerance(reached, lengths[k]):
                         run.stop = reached
                     break
-                if order < run.kink_depth and reached >= run.t - blur(run.t, lengths[k]):
+                if order < run.kink_depth and reached >= run.t - time_tolerance(run.t, lengths[k]):
                     smoothness = min(smoothness, order + 1.0)
     if smoothness < run.kink_depth and not run.grid_step:
         for k in range(run.lags):
             next_kink = run.t + lengths[k]
-            if run.t + blur(run.t, lengths[k]) < next_kink < run.stop - blur(next_kink, lengths[k]):
+            if (
+                run.t + time_tolerance(run.t, lengths[k])
+                < next_kink
+                < run.stop - time_tolerance(next_kink, lengths[k])
+            ):
                 run.stop = next_kink
     run.delayed(handle, run.t, run.y, run.env, run.lag_samples)
     _add_constant_piece(run, run.t, smoothness)
@@ -193,16 +197,16 @@ def remember_step(handle: Any) -> float:
     A step that is longer than a delay has read a guess at its own past. It is repeated until the two agree,
     and shortened after every five tries.
     """
-    run = as_solving(handle)
+    run = as_ode_run(handle)
     count, samples, h = run.lags, run.lag_samples, run.t_new - run.t
     for j in range(POWERS):
-        run.unused[0] = t = run.t + _NODES[j] * h if j < POWERS - 1 else run.t_new
-        states_at(run, run.unused, 1, run.probe, 0)
+        run.scratch[0] = t = run.t + _NODES[j] * h if j < POWERS - 1 else run.t_new
+        states_at(run, run.scratch, 1, run.probe, 0)
         run.delayed(handle, t, run.probe, run.env, starting_at(samples, j * count))
     guessed, lagged = starting_at(samples, POWERS * count), starting_at(run.env, run.lag_slot)
     copy_values(lagged, guessed, count)
     piece = _open_piece(run, run.t, _SMOOTH)
-    piece[LASTS] = h
+    piece[PIECE_LENGTH] = h
     for k in range(count):
         coefficients = starting_at(piece, COEFFICIENTS + POWERS * k)
         coefficients[0] = samples[k]
@@ -229,7 +233,7 @@ def remember_step(handle: Any) -> float:
 
 
 @inner
-def _count_attempt(run: Solving) -> None:
+def _count_attempt(run: OdeRun) -> None:
     """Give up early where a short delay in a stiff model keeps the steps too short to reach the end.
 
     Plain Python waits for six windows before it leaves a run to compiled code, which may do no better.

@@ -5,12 +5,18 @@ from typing import Any
 import numpy as np
 
 from compartc.runtime.core.memory import Doubles
-from compartc.runtime.core.vectors import all_finite, move_along
+from compartc.runtime.core.vectors import add_scaled, all_finite
 from compartc.runtime.jit.machine import fused
 from compartc.runtime.ode.dense_solver import factorise_dense, linearise_dense, substitute_dense
 from compartc.runtime.ode.sparse_solver import factorise_sparse, linearise_sparse, substitute_sparse
-from compartc.runtime.ode.stages import combine, in_whole_packs, mean_square, quartic_at, stage
-from compartc.runtime.ode.state import Solving, as_solving
+from compartc.runtime.ode.stages import (
+    combine_stages,
+    dense_output_at,
+    in_whole_packs,
+    mean_square_error,
+    stage,
+)
+from compartc.runtime.ode.state import OdeRun, as_ode_run
 
 # In the usual notation these tables are gamma, c, d, A, C and H. Stages after the fifth are at the end.
 _GAMMA = 0.21193756319429014
@@ -127,14 +133,14 @@ def stiff_attempt(handle: Any) -> float:
 
     That is the worse of the errors at the end and half-way. This sets `run.y_new` and the dense output.
     """
-    run = as_solving(handle)
+    run = as_ode_run(handle)
     h = run.t_new - run.t
     state = run.probe
     padded = in_whole_packs(run.size)
     shift = 1.0 / (_GAMMA * h)
     if not run.is_linearised:
         run.partials(0, run.t, run.y, run.env, run.partial_values)
-        run.fastest = linearise_sparse(run) if run.is_sparse else linearise_dense(run)
+        run.fastest_rate = linearise_sparse(run) if run.is_sparse else linearise_dense(run)
         run.is_linearised = 1
     if run.is_sparse:
         factorise_sparse(run, shift)
@@ -143,16 +149,16 @@ def stiff_attempt(handle: Any) -> float:
     for k in range(8):
         for j in range(k):
             run.weights[j] = _STATE_WEIGHTS[k, j]
-        combine(run, run.y, k, state, padded)
+        combine_stages(run, run.y, k, state, padded)
         rate = stage(run, k)
         run.rates(0, run.t + _STAGE_TIMES[k] * h if k < 5 else run.t_new, state, run.env, rate)
-        move_along(rate, h * _TIME_WEIGHTS[k], run.time_slope, rate, run.size)
+        add_scaled(rate, h * _TIME_WEIGHTS[k], run.time_slope, rate, run.size)
         for j in range(k):
             run.weights[j] = _SLOPE_WEIGHTS[k, j] / h
-        combine(run, rate, k, rate, padded)
+        combine_stages(run, rate, k, rate, padded)
         _substitute(run, shift, rate)
-    move_along(state, 1.0, stage(run, 7), run.y_new, run.size)
-    at_end = mean_square(run, stage(run, 7))
+    add_scaled(state, 1.0, stage(run, 7), run.y_new, run.size)
+    at_end = mean_square_error(run, stage(run, 7))
     rate = run.states
     run.stage_count = 8
     for j in range(32):
@@ -161,18 +167,18 @@ def stiff_attempt(handle: Any) -> float:
     if not all_finite(rate, run.size):
         return np.inf
     # A very stiff state lands right after any step, however poor the curve in between.
-    quartic_at(run, run.t + 0.5 * h, state)
+    dense_output_at(run, run.t + 0.5 * h, state)
     run.rates(0, run.t + 0.5 * h, state, run.env, rate)
     for j in range(8):
         run.weights[j] = -(run.dense[4 * j] + 0.25 * (run.dense[4 * j + 2] + run.dense[4 * j + 3])) / h
-    combine(run, rate, run.stage_count, rate, run.size)
+    combine_stages(run, rate, run.stage_count, rate, run.size)
     _substitute(run, shift, rate)
-    half_way = mean_square(run, rate)
+    half_way = mean_square_error(run, rate)
     return max(at_end, half_way) if at_end + half_way < np.inf else np.inf
 
 
 @fused
-def _substitute(run: Solving, shift: float, x: Doubles) -> None:
+def _substitute(run: OdeRun, shift: float, x: Doubles) -> None:
     """Overwrite `x` with (shift * identity - Jacobian)⁻¹ x."""
     if run.is_sparse:
         substitute_sparse(run, shift, x)

@@ -9,7 +9,7 @@ from compartc.runtime.core.links import assemble, linked_nodes, through_lets
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
 from compartc.runtime.ode.stages import first_step
-from compartc.runtime.ode.state import AUTO, LARGEST_FACTORED, STEP_ENDS, Solving
+from compartc.runtime.ode.state import AUTO, LARGEST_FACTORED, STEP_ENDS, OdeRun
 
 STEP_WINDOW, MOST_STEPS, MOST_ITERATIONS = 5_000, 500_000, 5_000_000
 
@@ -44,7 +44,7 @@ class Stepper:
         self._solver: Any = None
         self._dense_output: Any = None
 
-    def step(self, run: Solving) -> bool:
+    def step(self, run: OdeRun) -> bool:
         """Take one accepted step, and set `run.t_new` and `run.y_new`. Return False if that fails."""
         if run.is_fresh:
             run.rates(run.handle, run.t, run.y, run.env, run.slope)
@@ -66,12 +66,13 @@ class Stepper:
             self._choose_method(run)
         return True
 
-    def state_at(self, run: Solving, t: float) -> Doubles:
+    def state_at(self, run: OdeRun, t: float) -> Doubles:
         """Return the state at a time within the last step."""
         self._dense_output = self._dense_output or self._solver.dense_output()
         return run.y_new if t == run.t_new else self._dense_output(t)
 
-    def _new_solver(self, run: Solving) -> Any:
+    def _new_solver(self, run: OdeRun) -> Any:
+        """Return a SciPy solver that goes from the present state to the next stop."""
         from scipy.integrate import RK45, Radau
 
         def slope(t: float, y: Doubles) -> Doubles:
@@ -91,7 +92,7 @@ class Stepper:
             solver.lu = _quiet_factors
         return solver
 
-    def _jacobian(self, run: Solving, t: float, y: Doubles) -> Any:
+    def _jacobian(self, run: OdeRun, t: float, y: Doubles) -> Any:
         """Return the Jacobian. For a large model it is sparse, and may leave out dense terms."""
         model, size, partials = self._model, run.size, np.empty(self._model.partials)
         model.kernels["partials"](0, np.float64(t), y, run.env, partials)
@@ -103,7 +104,7 @@ class Stepper:
         assemble(model.links(), partials, gradients)
         return gradients[:size, :size]
 
-    def _choose_method(self, run: Solving) -> None:
+    def _choose_method(self, run: OdeRun) -> None:
         """Change to the stiff method when stability, not accuracy, limits the step; and back again."""
         h = run.t_new - run.t
         if not run.stiff and run.end - run.t <= 2000.0 * h:
@@ -112,10 +113,10 @@ class Stepper:
         is_small = run.size <= 50 and np.isfinite(jacobian).all()
         fastest = np.abs(np.linalg.eigvals(jacobian) if is_small else 2.0 * jacobian.diagonal()).max()
         is_wrong = h * fastest < 0.3 if run.stiff else h * fastest > 1.0
-        run.doubts = run.doubts + 1 if is_wrong else 0
-        if run.doubts > 2:
+        run.n_unsuited = run.n_unsuited + 1 if is_wrong else 0
+        if run.n_unsuited > 2:
             run.stiff = not run.stiff
-            run.doubts = 0
+            run.n_unsuited = 0
             run.is_fresh = 1
 
 
@@ -126,21 +127,21 @@ def _quiet_factors(matrix: Doubles) -> Any:
     return get_lapack_funcs("getrf", [matrix])(np.asarray_chkfinite(matrix), overwrite_a=True)[:2]
 
 
-def stepper_of(run: Solving) -> Stepper:
+def stepper_of(run: OdeRun) -> Stepper:
     return vars(run)["stepper"]
 
 
-def step_alone(run: Solving) -> bool:
+def step_alone(run: OdeRun) -> bool:
     return stepper_of(run).step(run)
 
 
-def states_at(run: Solving, times: Doubles, count: int, out: Doubles, stride: int) -> None:
+def states_at(run: OdeRun, times: Doubles, count: int, out: Doubles, stride: int) -> None:
     """Write the dense output at `count` times within the last step to `out`, `stride` entries apart."""
     for k in range(count):
         out[k * stride : k * stride + run.size] = stepper_of(run).state_at(run, times[k])
 
 
-def note_step(run: Solving) -> None:
+def note_step(run: OdeRun) -> None:
     """Append the run's time to the list in STEP_ENDS, if there is one."""
     if (ends := STEP_ENDS.get()) is not None:
         ends.append(run.t)

@@ -16,7 +16,7 @@ from compartc.runtime.core.operations import AFTER
 from compartc.runtime.core.run import CHATTER, TANGLED, kernels_of
 from compartc.runtime.core.vectors import copy_values, fill_values
 from compartc.runtime.jit.machine import fused, inner, kernel_pointer, method_pointer, starting_at
-from compartc.runtime.ode.state import EXPLICIT, STIFF, Solving, as_solving, stop_sliding
+from compartc.runtime.ode.state import EXPLICIT, STIFF, OdeRun, as_ode_run, stop_sliding
 
 # The holds that force a threshold's comparisons to one side.
 _LOWER, _UPPER = -1.0, -2.0
@@ -52,7 +52,7 @@ def sliding(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
         "doubt_slots": np.array([doubt[2] if doubt else -1 for doubt in doubts], np.int64),
         "most_sliding": most,
         "holds": model.thresholds.holds,
-        "kept": kept,
+        "kept_size": kept,
     }
     widest = max(size, model.guards.total, len(model.peaks), len(model.one_way), model.delays.total)
     own = {
@@ -69,25 +69,25 @@ def sliding(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
 
 
 @fused
-def _side(run: Solving, j: int) -> Doubles:
+def _side(run: OdeRun, j: int) -> Doubles:
     """Return the switches and constants of side j. Side -1 is the run's own, on the thresholds."""
-    return starting_at(run.sides, (j + 1) * run.kept)
+    return starting_at(run.sides, (j + 1) * run.kept_size)
 
 
 @fused
-def _take_side(run: Solving, j: int) -> None:
+def _take_side(run: OdeRun, j: int) -> None:
     """Load the switches and constants of side j into `env`."""
-    copy_values(_side(run, j), starting_at(run.env, run.p_size), run.kept)
+    copy_values(_side(run, j), starting_at(run.env, run.p_size), run.kept_size)
 
 
 @fused
-def _slider(run: Solving, j: int) -> int:
+def _slider(run: OdeRun, j: int) -> int:
     """Return the number of the j-th threshold that slides."""
     return int(run.sliders[j])
 
 
 @inner
-def _find_sides(run: Solving) -> None:
+def _find_sides(run: OdeRun) -> None:
     """Work out and store the switches and constants of each side. This overwrites `run.shares`."""
     kept, holds = starting_at(run.env, run.p_size), starting_at(run.env, run.holds)
     for j in range(run.sliding):
@@ -96,15 +96,15 @@ def _find_sides(run: Solving) -> None:
         for j in range(run.sliding):
             holds[_slider(run, j)] = _UPPER if j + 1 == side else _LOWER
         _take_side(run, -1)
-        run.refresh(AFTER, run.t, run.y, run.env, run.unused)
-        copy_values(kept, _side(run, side), run.kept)
+        run.refresh(AFTER, run.t, run.y, run.env, run.scratch)
+        copy_values(kept, _side(run, side), run.kept_size)
     for j in range(run.sliding):
         holds[_slider(run, j)] = run.shares[j]
     _take_side(run, -1)
 
 
 @inner
-def _solve_shares(run: Solving, t: float, y: Doubles, of_values: int) -> bool:
+def _solve_shares(run: OdeRun, t: float, y: Doubles, of_values: int) -> bool:
     """Set the rates on each side, and solve for the shares that cancel each threshold's drift.
 
     With `of_values`, they cancel its value instead. Return False if no shares do.
@@ -146,7 +146,7 @@ def _solve_shares(run: Solving, t: float, y: Doubles, of_values: int) -> bool:
 
 
 @inner
-def _add_differences(run: Solving, out: Doubles) -> None:
+def _add_differences(run: OdeRun, out: Doubles) -> None:
     """Add to `out` each share times the difference that its upper side makes to the rates.
 
     What rounding alone leaves of a value or a rate becomes 0, so an empty compartment stays so.
@@ -162,7 +162,7 @@ def _add_differences(run: Solving, out: Doubles) -> None:
 
 
 @inner
-def _mix(run: Solving, t: float, y: Doubles) -> bool:
+def _mix(run: OdeRun, t: float, y: Doubles) -> bool:
     """Set the shares, also in `env`, and return whether a mix exists. If not, take the nearer side."""
     is_found = _solve_shares(run, t, y, 0)
     for j in range(run.sliding):
@@ -173,7 +173,7 @@ def _mix(run: Solving, t: float, y: Doubles) -> bool:
 
 
 def mixed_rates(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
-    run = as_solving(handle)
+    run = as_ode_run(handle)
     _mix(run, t, y)
     copy_values(run.side_rates, out, run.size)
     _add_differences(run, out)
@@ -182,7 +182,7 @@ def mixed_rates(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -
 
 def mixed_margins(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
     """Write each guard's least margin on any side. A slider's is its share's distance from 0 or 1."""
-    run = as_solving(handle)
+    run = as_ode_run(handle)
     is_found = _mix(run, t, y)
     fill_values(out, 0, run.guards, np.inf)
     for side in range(run.sliding + 1):
@@ -199,7 +199,7 @@ def mixed_margins(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles)
 
 
 @inner
-def _mixed_values(run: Solving, kernel: Kernel, count: int, t: float, y: Doubles, out: Doubles) -> float:
+def _mixed_values(run: OdeRun, kernel: Kernel, count: int, t: float, y: Doubles, out: Doubles) -> float:
     """Write the mix of the `count` values that a kernel gives on each side. It may read `out[0]`."""
     lower, upper, given = run.side_values, starting_at(run.side_values, count), out[0]
     _mix(run, t, y)
@@ -215,22 +215,22 @@ def _mixed_values(run: Solving, kernel: Kernel, count: int, t: float, y: Doubles
 
 
 def mixed_watched(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
-    run = as_solving(handle)
+    run = as_ode_run(handle)
     return _mixed_values(run, run.plain_watched, run.peaks, t, y, out)
 
 
 def mixed_flows(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
-    run = as_solving(handle)
+    run = as_ode_run(handle)
     return _mixed_values(run, run.plain_one_way_flows, run.one_way, t, y, out)
 
 
 def mixed_delayed(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
-    run = as_solving(handle)
+    run = as_ode_run(handle)
     return _mixed_values(run, run.plain_delayed, run.lags, t, y, out)
 
 
 @inner
-def _release(run: Solving, j: int) -> None:
+def _release(run: OdeRun, j: int) -> None:
     """Stop the j-th slider from sliding. The last one takes its place."""
     run.env[run.holds + run.thresholds + _slider(run, j)] = 0.0
     run.sliding -= 1
@@ -238,7 +238,7 @@ def _release(run: Solving, j: int) -> None:
 
 
 @inner
-def _release_those_that_leave(run: Solving) -> None:
+def _release_those_that_leave(run: OdeRun) -> None:
     """Release sliders, the worst first, until all shares lie between 0 and 1."""
     while run.sliding:
         _find_sides(run)
@@ -255,7 +255,7 @@ def _release_those_that_leave(run: Solving) -> None:
 
 
 @inner
-def _project(run: Solving) -> bool:
+def _project(run: OdeRun) -> bool:
     """Move the state onto the thresholds, and return whether that was possible.
 
     It moves by the flows that differ between their sides, so all totals are kept.
@@ -268,7 +268,7 @@ def _project(run: Solving) -> bool:
 
 
 @inner
-def _try_sliding(run: Solving, threshold: int) -> None:
+def _try_sliding(run: OdeRun, threshold: int) -> None:
     """Let a threshold slide, if both its sides push back."""
     if run.sliding == run.most_sliding:
         return
@@ -284,12 +284,12 @@ def _try_sliding(run: Solving, threshold: int) -> None:
 
 
 @inner
-def _are_independent(run: Solving) -> bool:
+def _are_independent(run: OdeRun) -> bool:
     """Return whether the sliders' effects on the rates add up. If not, Filippov's mix is not unique."""
     holds, found = starting_at(run.env, run.holds), run.side_values
     for j in range(run.sliding):
         holds[_slider(run, j)] = _UPPER
-    run.refresh(AFTER, run.t, run.y, run.env, run.unused)
+    run.refresh(AFTER, run.t, run.y, run.env, run.scratch)
     run.plain_rates(0, run.t, run.y, run.env, found)
     _take_side(run, -1)
     for i in range(run.size):
@@ -303,7 +303,7 @@ def _are_independent(run: Solving) -> bool:
 
 
 @inner
-def _refuse_duplicates(run: Solving) -> None:
+def _refuse_duplicates(run: OdeRun) -> None:
     """Fail the run if the mix keeps a threshold at 0 that does not slide.
 
     That threshold is one that does slide, written in another way.
@@ -330,7 +330,7 @@ def _refuse_duplicates(run: Solving) -> None:
 
 
 @inner
-def _before_stop(run: Solving) -> None:
+def _before_stop(run: OdeRun) -> None:
     """Decide which thresholds slide from this stop on, and set holds that keep their signs at 0."""
     if run.sliding:
         _project(run)
@@ -355,7 +355,7 @@ def _before_stop(run: Solving) -> None:
 
 
 @inner
-def _after_stop(run: Solving) -> None:
+def _after_stop(run: OdeRun) -> None:
     """Review the sliders after a stop's events, which may have changed the state or the rates."""
     run.drifts(0, run.t, run.y, run.env, run.motion)
     for j in range(run.sliding - 1, -1, -1):
@@ -373,9 +373,9 @@ def review_thresholds(handle: Any) -> float:
 
     It is called before a stop is settled, and again after it.
     """
-    run = as_solving(handle)
+    run = as_ode_run(handle)
     was_sliding = run.sliding > 0
-    copy_values(starting_at(run.env, run.p_size), _side(run, -1), run.kept)
+    copy_values(starting_at(run.env, run.p_size), _side(run, -1), run.kept_size)
     if run.is_settled:
         _after_stop(run)
     else:
@@ -385,7 +385,7 @@ def review_thresholds(handle: Any) -> float:
         run.one_way_flows, run.delayed = run.mixed_one_way_flows, run.mixed_delayed
         # Neither the series nor the Jacobian knows of the mix.
         run.method = EXPLICIT
-        run.stiff = run.order = run.doubts = 0
+        run.stiff = run.order = run.n_unsuited = 0
         run.h = 0.0
     elif was_sliding and not run.sliding:
         stop_sliding(run)

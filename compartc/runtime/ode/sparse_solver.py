@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from compartc.runtime.core.memory import Doubles, Ints, aligned_zeros
-from compartc.runtime.core.vectors import extremes, fill_values, move_along
+from compartc.runtime.core.vectors import add_scaled, extremes, fill_values
 from compartc.runtime.jit.machine import fast, starting_at, summing
-from compartc.runtime.ode.state import Solving
+from compartc.runtime.ode.state import OdeRun
 
 # The largest dimension of the Krylov subspace. There are no restarts.
 _BASIS = 30
@@ -38,7 +38,7 @@ def sparse_workspace(rows: Ints, columns: Ints, size: int, nodes: int) -> dict[s
 
 
 @fast
-def linearise_sparse(run: Solving) -> float:
+def linearise_sparse(run: OdeRun) -> float:
     """Evaluate the links and the rates' derivative by time. Return twice the largest diagonal entry.
 
     That bounds the fastest rate of a compartmental model.
@@ -56,7 +56,7 @@ def linearise_sparse(run: Solving) -> float:
 
 
 @fast
-def _derivative_along(run: Solving, direction: Doubles, time: float, out: Doubles) -> None:
+def _derivative_along(run: OdeRun, direction: Doubles, time: float, out: Doubles) -> None:
     """Write to `out` the rates' directional derivative, along `direction` in the state and `time`."""
     rows = run.link_rows
     columns = run.link_columns
@@ -77,7 +77,7 @@ def _derivative_along(run: Solving, direction: Doubles, time: float, out: Double
 
 
 @fast
-def factorise_sparse(run: Solving, shift: float) -> None:
+def factorise_sparse(run: OdeRun, shift: float) -> None:
     """Compute the preconditioner, ILU(0) of shift * identity - the direct links, and the error weights."""
     starts, columns, diagonal = run.entry_starts, run.entry_columns, run.diagonal
     factors, marks = run.factors, run.pivots
@@ -100,7 +100,7 @@ def factorise_sparse(run: Solving, shift: float) -> None:
 
 
 @fast
-def _precondition(run: Solving, x: Doubles) -> None:
+def _precondition(run: OdeRun, x: Doubles) -> None:
     """Overwrite `x` with the solution of L U z = x."""
     starts, columns, diagonal, factors = run.entry_starts, run.entry_columns, run.diagonal, run.factors
     for i in range(run.size):
@@ -113,7 +113,7 @@ def _precondition(run: Solving, x: Doubles) -> None:
 
 
 @summing
-def _weighted_dot(run: Solving, a: Doubles, b: Doubles) -> float:
+def _weighted_dot(run: OdeRun, a: Doubles, b: Doubles) -> float:
     scales, total = run.scales, 0.0
     for i in range(run.size):
         total += (a[i] * scales[i]) * (b[i] * scales[i])
@@ -121,7 +121,7 @@ def _weighted_dot(run: Solving, a: Doubles, b: Doubles) -> float:
 
 
 @fast
-def substitute_sparse(run: Solving, shift: float, x: Doubles) -> None:
+def substitute_sparse(run: OdeRun, shift: float, x: Doubles) -> None:
     """Overwrite `x` with (shift * identity - Jacobian)⁻¹ x, to a ten-thousandth of the tolerance.
 
     If GMRES does not converge, `x` is NaN, and the step is shortened.
@@ -142,7 +142,7 @@ def substitute_sparse(run: Solving, shift: float, x: Doubles) -> None:
         _precondition(run, x)
         for j in range(count + 1):  # modified Gram-Schmidt
             column[j] = _weighted_dot(run, x, starting_at(run.basis, j * size))
-            move_along(x, -column[j], starting_at(run.basis, j * size), x, size)
+            add_scaled(x, -column[j], starting_at(run.basis, j * size), x, size)
         length = np.sqrt(_weighted_dot(run, x, x))
         for j in range(count):  # Givens rotations
             upper, lower = column[j], column[j + 1]
@@ -158,4 +158,4 @@ def substitute_sparse(run: Solving, shift: float, x: Doubles) -> None:
         for m in range(j + 1, count):
             residuals[j] -= table[m * width + j] * residuals[m]
         residuals[j] /= table[j * width + j]
-        move_along(x, residuals[j], starting_at(run.basis, j * size), x, size)
+        add_scaled(x, residuals[j], starting_at(run.basis, j * size), x, size)

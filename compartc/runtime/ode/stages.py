@@ -15,13 +15,13 @@ from compartc.runtime.jit.machine import (
     store_pack,
     summing,
 )
-from compartc.runtime.ode.state import Solving
+from compartc.runtime.ode.state import OdeRun
 
 MOST_STAGES = 8
 
 
 @inner
-def first_step(run: Solving, slope: Doubles) -> float:
+def first_step(run: OdeRun, slope: Doubles) -> float:
     """Return a generous guess at the first step size, which the error test cuts down."""
     span = run.end - run.start
     fastest = extremes(slope, run.size)[1]
@@ -37,12 +37,12 @@ def stage_stride(size: int) -> int:
 
 
 @fused
-def stage(run: Solving, k: int) -> Doubles:
+def stage(run: OdeRun, k: int) -> Doubles:
     return starting_at(run.stages, k * stage_stride(run.size))
 
 
 @looping
-def combine(run: Solving, base: Doubles, count: int, out: Doubles, size: int) -> None:
+def combine_stages(run: OdeRun, base: Doubles, count: int, out: Doubles, size: int) -> None:
     """Set out = base + the sum of run.weights[j] * stage j, over the first `count` stages.
 
     If the vectors are padded, `size` may be rounded up to whole packs, which is faster.
@@ -66,7 +66,7 @@ def in_whole_packs(size: int) -> int:
 
 
 @summing
-def mean_square(run: Solving, error: Doubles) -> float:
+def mean_square_error(run: OdeRun, error: Doubles) -> float:
     """Return the mean square of error / (atol + rtol * max(|y|, |y_new|))."""
     y, y_new, atol, rtol, total = run.y, run.y_new, run.atol, run.rtol, 0.0
     for i in range(run.size):
@@ -77,7 +77,7 @@ def mean_square(run: Solving, error: Doubles) -> float:
 
 
 @inner
-def quartic_at(run: Solving, t: float, out: Doubles) -> None:
+def dense_output_at(run: OdeRun, t: float, out: Doubles) -> None:
     """Write the dense output at a time within the last step.
 
     For each stage, `run.dense` has its weights in the four terms of the polynomial.
@@ -86,4 +86,4 @@ def quartic_at(run: Solving, t: float, out: Doubles) -> None:
     for j in range(run.stage_count):
         terms = starting_at(run.dense, 4 * j)
         run.weights[j] = x * (terms[0] + (1.0 - x) * (terms[1] + x * (terms[2] + x * terms[3])))
-    combine(run, run.y, run.stage_count, out, run.size)
+    combine_stages(run, run.y, run.stage_count, out, run.size)

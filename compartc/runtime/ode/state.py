@@ -11,13 +11,13 @@ from compartc.runtime.core.run import (
     FAILED,
     NEGATIVE,
     Run,
-    arrive,
     begin_member,
+    begin_stop,
     fire_event,
     next_event,
 )
-from compartc.runtime.core.vectors import all_finite, copy_values, extremes, first_below, mark_signed
-from compartc.runtime.jit.machine import fused, inner, opener
+from compartc.runtime.core.vectors import all_finite, copy_values, extremes, first_below, start_maxima
+from compartc.runtime.jit.machine import fused, handle_caster, inner
 
 METHODS = ("auto", "explicit", "stiff")
 AUTO, EXPLICIT, STIFF = range(3)
@@ -33,7 +33,7 @@ STEP_ENDS: ContextVar[list[float] | None] = ContextVar("STEP_ENDS", default=None
 MOST_ATTEMPTS, MOST_ATTEMPTS_IN_PYTHON = 10_000_000, 100_000
 
 
-class Solving(Run):
+class OdeRun(Run):
     """The state of a run of differential or difference equations. `Model` explains its kernels."""
 
     # Of the model
@@ -71,16 +71,16 @@ class Solving(Run):
     # Whether the method must start afresh, since the state or the rates may have jumped.
     is_fresh: int
     # The time when progress was last measured, and the mean step before it.
-    mark: float
-    pace: float
+    progress_t: float
+    mean_step: float
     # The order of the Taylor series. If it is 0, `stiff` chooses between the other two methods.
     order: int
     stiff: int
     # Stiffness detection: a count of steps that another method would suit, and of those since the last.
-    doubts: int
-    calm: int
+    n_unsuited: int
+    n_suited: int
     # Times within the last step, the states there, and the margins or the heights of peaks there
-    when: Doubles
+    sample_times: Doubles
     states: Doubles
     samples: Doubles
     # For each guard: how often it has switched in quick succession, and when it last did
@@ -124,7 +124,7 @@ class Solving(Run):
     weights: Doubles
     # The coefficients of the dense output, and an estimate of the Jacobian's spectral radius.
     dense: Doubles
-    fastest: float
+    fastest_rate: float
     is_linearised: int
     # The Jacobian, and linear equations in it
     partials: Kernel
@@ -166,7 +166,7 @@ class Solving(Run):
     shortest_delay: float
     longest_delay: float
     kink_depth: float
-    own_stop: float
+    model_stop: float
     tries: int
     # Attempts at steps longer than a delay; and of the last window of them, the cuts, start and advance.
     attempts: int
@@ -183,7 +183,7 @@ class Solving(Run):
     doubt_slots: Ints
     most_sliding: int
     holds: int
-    kept: int
+    kept_size: int
     drifts: Kernel
     slide: Method
     plain_rates: Kernel
@@ -207,11 +207,11 @@ class Solving(Run):
     unprojected: Doubles
 
 
-as_solving = opener(Solving)
+as_ode_run = handle_caster(OdeRun)
 
 
 @inner
-def begin_solving(run: Solving, p: Doubles, y0: Doubles) -> None:
+def begin_ode_run(run: OdeRun, p: Doubles, y0: Doubles) -> None:
     """Reset the run for a new member, and choose its absolute tolerances."""
     begin_member(run, p, y0)
     run.negative = run.reversed = 0
@@ -224,7 +224,7 @@ def begin_solving(run: Solving, p: Doubles, y0: Doubles) -> None:
     )
     if not all_finite(run.y, run.size):
         run.status = BAD_START
-    mark_signed(run.y, run.highest, run.compartments)
+    start_maxima(run.y, run.highest, run.compartments)
     run.has_switched = 0
     if run.sliding:
         stop_sliding(run)
@@ -233,7 +233,7 @@ def begin_solving(run: Solving, p: Doubles, y0: Doubles) -> None:
 
 
 @inner
-def stop_sliding(run: Solving) -> None:
+def stop_sliding(run: OdeRun) -> None:
     """Restore the model's own kernels, in place of those that mix the sides of thresholds."""
     run.sliding = 0
     run.rates = run.plain_rates
@@ -244,14 +244,14 @@ def stop_sliding(run: Solving) -> None:
 
 
 @inner
-def settle(run: Solving) -> None:
+def settle(run: OdeRun) -> None:
     """Set the switches at a stop, and fire the events that are due."""
     if run.lags:
         run.env[run.env_size + SINCE], run.env[run.env_size + UNTIL] = run.t, np.inf
     if run.thresholds and (run.sliding or run.has_switched):
         run.is_settled = 0
         run.slide(run.handle)
-    arrive(run)
+    begin_stop(run)
     event = next_event(run)
     while event >= 0:
         fire_event(run, event)
@@ -268,7 +268,7 @@ def settle(run: Solving) -> None:
 
 
 @fused
-def newly_negative(run: Solving, y: Doubles) -> int:
+def newly_negative(run: OdeRun, y: Doubles) -> int:
     """Return the first compartment that is further below 0 than the tolerances explain, or -1.
 
     Once one has been noted, it is always -1.
@@ -282,7 +282,7 @@ def newly_negative(run: Solving, y: Doubles) -> int:
 
 
 @inner
-def note_negative(run: Solving, index: int, t: float, y: Doubles, event: int) -> None:
+def note_negative(run: OdeRun, index: int, t: float, y: Doubles, event: int) -> None:
     """Record for the warning that a compartment went negative. `event` is the cause, or -1."""
     run.negative, run.negative_t, run.negative_event = index + 1, t, event
     copy_values(y, run.negative_y, run.size)
@@ -290,14 +290,14 @@ def note_negative(run: Solving, index: int, t: float, y: Doubles, event: int) ->
 
 
 @fused
-def outcome_of(run: Solving) -> int:
+def outcome_of(run: OdeRun) -> int:
     if run.status:
         return FAILED
     return NEGATIVE if run.negative or run.reversed else 0
 
 
 @fused
-def may_reverse(run: Solving) -> bool:
+def may_reverse(run: OdeRun) -> bool:
     """Return whether a one-way flow could be negative now, with nothing negative noted so far."""
     if not run.one_way or run.reversed or run.negative:
         return False
@@ -305,7 +305,7 @@ def may_reverse(run: Solving) -> bool:
 
 
 @inner
-def newly_reversed(run: Solving, t: float, y: Doubles, h: float) -> int:
+def newly_reversed(run: OdeRun, t: float, y: Doubles, h: float) -> int:
     """Return the first one-way flow that is too negative for the tolerances to explain, or -1.
 
     Its rate is taken to hold over a step of `h`.

@@ -26,13 +26,13 @@ from compartc.runtime.jit.machine import (
 )
 from compartc.runtime.ode.series_kernels import AHEAD, HIGHEST_ORDER, SERIES
 from compartc.runtime.ode.stages import first_step
-from compartc.runtime.ode.state import AUTO, LEAST_ATOL, TIGHTENING, Solving
+from compartc.runtime.ode.state import AUTO, LEAST_ATOL, TIGHTENING, OdeRun
 
 # Offsets in `run.packs`. The first three hold norms of coefficients, and _GROWN the limit on a step's growth.
 _LAST, _NEXT_TO_LAST, _MIDDLE, _STEEPNESS, _STEP, _DEFECT, _LOWEST = range(0, 7 * LANES, LANES)
 _TIME, _REACHED, _STOP, _LONGEST, _GROWN, _BASE_ATOL, _VERDICT = range(7 * LANES, 14 * LANES, LANES)
 _VALUES, PACKS = 14 * LANES, 17 * LANES
-# What a step is values to be. The last is sound too, but ends at a stop or below 0.
+# The verdicts on a step. The last is sound too, but ends at a stop or below 0.
 _PLAIN, _UNSOUND, _SEEMS_STIFF, _NOTABLE = 0.0, 1.0, 2.0, 3.0
 
 
@@ -42,7 +42,7 @@ def series_order(rtol: float, is_curved: bool) -> int:
 
 
 @fused
-def enter_lane(run: Solving) -> None:
+def enter_lane(run: OdeRun) -> None:
     """Copy a run into its lane, as if the lane's last step had ended where the run now is."""
     series, packs, lane = run.series, run.packs, run.lane
     for i in range(run.size):
@@ -55,7 +55,7 @@ def enter_lane(run: Solving) -> None:
         packs[_STOP + lane], packs[_LONGEST + lane] = run.stop, run.longest_step
         packs[_BASE_ATOL + lane] = run.base_atol
         run.is_fresh = 0
-        if not run.is_mild:
+        if not run.is_schedule_only:
             run.h = 0.0
         neighbour(run, -lane).are_constants_stale = 1
     packs[_REACHED + lane] = run.t
@@ -71,11 +71,11 @@ def _rough_root(size: float, exponent: float) -> float:
 
 
 @inner
-def step_in_lanes(leader: Solving, lanes: int, order: int) -> None:
+def step_in_lanes(leader: OdeRun, lanes: int, order: int) -> None:
     """Attempt one step in each of the first `lanes` lanes, and leave a verdict on each."""
     series, packs = leader.series, leader.packs
     job = neighbour(leader, lanes - 1)  # this run is under way, so it has the job's settings
-    _move_on(leader, job)
+    _accept_steps(leader, job)
     if leader.are_constants_stale:
         leader.fill_constants(1, 0.0, series, series, packs)
     leader.fill_series(order, 0.0, series, series, packs)
@@ -84,14 +84,14 @@ def step_in_lanes(leader: Solving, lanes: int, order: int) -> None:
             if not packs[_GROWN + lane] and neighbour(leader, lane).is_in_lane:
                 _limit_first_step(neighbour(leader, lane))
     leader.are_constants_stale = 0
-    _measure(leader, job.rtol, order)
+    _coefficient_norms(leader, job.rtol, order)
     _choose_steps(packs, lanes, order)
-    _look_ahead(leader, job.rtol, order)
+    _evaluate_step_end(leader, job.rtol, order)
     _judge_steps(packs, lanes, order, job.end if job.method == AUTO else -np.inf)
 
 
 @fused
-def _move_on(leader: Solving, job: Solving) -> None:
+def _accept_steps(leader: OdeRun, job: OdeRun) -> None:
     """Move all lanes to the end of their last steps, and set `atol` as `continuous._tighten_atol` does."""
     series, packs, groups, first = leader.series, leader.packs, leader.groups, 0
     for i in range(leader.size):
@@ -120,7 +120,7 @@ def _move_on(leader: Solving, job: Solving) -> None:
 
 
 @inner
-def _limit_first_step(run: Solving) -> None:
+def _limit_first_step(run: OdeRun) -> None:
     """Limit a lane's first step: a high power of a state near 0 is flat to every order."""
     for i in range(run.size):
         run.slope[i] = run.series[i * SERIES + LANES + run.lane]
@@ -129,7 +129,7 @@ def _limit_first_step(run: Solving) -> None:
 
 
 @fused
-def _measure(leader: Solving, rtol: float, order: int) -> None:
+def _coefficient_norms(leader: OdeRun, rtol: float, order: int) -> None:
     """Store the weighted norms of three coefficients, and how fast arguments of `exp` and `tanh` move.
 
     Far from its rise, a sigmoid or a bell is flat to every order. So steps go at most half the way there.
@@ -167,14 +167,14 @@ def _choose_steps(packs: Doubles, lanes: int, order: int) -> None:
 
 
 @fused
-def _look_ahead(leader: Solving, rtol: float, order: int) -> None:
+def _evaluate_step_end(leader: OdeRun, rtol: float, order: int) -> None:
     """Store the state at the end of the step, and the defect: the series' slope there less the rates.
 
     A series knows only its start. It would run on past the end of a root, or through a sudden rise.
     """
     series, ahead, h = leader.series, starting_at(leader.series, AHEAD), load_pack(leader.packs, _STEP)
     spare = HIGHEST_ORDER * LANES
-    for i in range(0, leader.size, 2):  # two at once, since each waits for its column sums
+    for i in range(0, leader.size, 2):  # two at once, since each waits for its own sums
         a, b = i * SERIES, min(i + 1, leader.size - 1) * SERIES
         y_a, y_b = load_pack(series, a + order * LANES), load_pack(series, b + order * LANES)
         slope_a = slope_b = pack_of(0.0)
@@ -217,7 +217,7 @@ def _judge_steps(packs: Doubles, lanes: int, order: int, end: float) -> None:
 
 
 @fused
-def stays_in_lane(run: Solving) -> bool:
+def stays_in_lane(run: OdeRun) -> bool:
     """Return whether the last step was plain, and otherwise take the run out of its lane.
 
     It then has a step to follow, tries again with a shorter one, or goes on by another method.
@@ -231,7 +231,7 @@ def stays_in_lane(run: Solving) -> bool:
 
 
 @fused
-def _leave_lane(run: Solving, h: float, verdict: float) -> None:
+def _leave_lane(run: OdeRun, h: float, verdict: float) -> None:
     """Copy a run out of its lane. After many unsound or stiff steps, give up Taylor series."""
     series, depths = starting_at(run.series, run.lane), starting_at(run.lane_depths, run.lane)
     for i in range(run.size):
@@ -240,18 +240,18 @@ def _leave_lane(run: Solving, h: float, verdict: float) -> None:
     run.is_in_lane, run.has_step = 0, verdict != _UNSOUND
     if verdict == _UNSOUND:
         run.h = 0.25 * h
-        run.doubts += 4
+        run.n_unsuited += 4
     else:
         run.h = 4.0 * h
-        run.doubts = run.doubts + 1 if verdict == _SEEMS_STIFF else max(run.doubts - 1, 0)
-    if run.doubts > 30:
-        run.order = run.doubts = run.has_step = 0
+        run.n_unsuited = run.n_unsuited + 1 if verdict == _SEEMS_STIFF else max(run.n_unsuited - 1, 0)
+    if run.n_unsuited > 30:
+        run.order = run.n_unsuited = run.has_step = 0
         run.is_fresh = 1
         run.h = 0.0
 
 
 @fused
-def series_at(run: Solving, times: Doubles, count: int, out: Doubles, stride: int) -> None:
+def series_at(run: OdeRun, times: Doubles, count: int, out: Doubles, stride: int) -> None:
     """Do the work of `states_at` by Horner's rule, three states at once. Here a pack holds times."""
     series, packs, last, top = starting_at(run.series, run.lane), run.packs, run.size - 1, run.order * LANES
     for first in range(0, count, LANES):

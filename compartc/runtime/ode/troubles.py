@@ -15,11 +15,11 @@ from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import BAD_DELAY, BAD_START, CHATTER, SHORT_DELAY, STALLED, TANGLED
 from compartc.runtime.jit.machine import IS_COMPILED
-from compartc.runtime.ode.state import AUTO, MOST_ATTEMPTS, Solving
+from compartc.runtime.ode.state import AUTO, MOST_ATTEMPTS, OdeRun
 
 
 @np.errstate(all="ignore")
-def troubles_of(model: Model, run: Solving) -> list[SimulationError]:
+def errors_of(model: Model, run: OdeRun) -> list[SimulationError]:
     """Return the error of a run that failed, or else its warnings."""
     if run.status:
         return [_stall(model, run) if run.status == STALLED else _other_failure(model, run)]
@@ -48,7 +48,7 @@ def _largest_flow(
     return f"the flow `{label}`", ("flow", k)
 
 
-def _negative_state(model: Model, run: Solving) -> SimulationError:
+def _negative_state(model: Model, run: OdeRun) -> SimulationError:
     """Return the warning that a compartment went negative, which names the event or flow at fault."""
     label, t = model.labels[run.negative - 1], run.negative_t
     if run.negative_event >= 0:
@@ -69,7 +69,7 @@ def _negative_state(model: Model, run: Solving) -> SimulationError:
     )
 
 
-def _stall(model: Model, run: Solving) -> SimulationError:
+def _stall(model: Model, run: OdeRun) -> SimulationError:
     """Return why no step could be taken: a flow is undefined here or just ahead, or a state runs away."""
     t, y, slope = run.t, run.y, np.zeros(len(run.y))
     for flow in inspect_flows(model, t, y, run.env):
@@ -92,7 +92,8 @@ def _stall(model: Model, run: Solving) -> SimulationError:
     return SimulationError("blow-up", cause, remedy, origin)
 
 
-def _short_delay(model: Model, run: Solving) -> SimulationError:
+def _short_delay(model: Model, run: OdeRun) -> SimulationError:
+    """Return the error for a delay that keeps the steps too short to reach the end."""
     delay, length = model.delays.holding(run.short_delay), run.env[run.env_size + HEADER + run.short_delay]
     needed = round(run.attempts_needed, -4)
     cause = (
@@ -105,7 +106,7 @@ def _short_delay(model: Model, run: Solving) -> SimulationError:
     return SimulationError("slow", cause, f"{remedy}, or use the `numba` back end", ("delay", delay))
 
 
-def _other_failure(model: Model, run: Solving) -> SimulationError:
+def _other_failure(model: Model, run: OdeRun) -> SimulationError:
     """Return the error for any status but STALLED."""
     if run.status == BAD_START:
         cause = f"the initial value of `{model.labels[int(np.isfinite(run.y).argmin())]}` is not finite"

@@ -9,10 +9,10 @@ from compartc.runtime.core.history import SINCE, UNTIL
 from compartc.runtime.core.memory import LANES, Doubles
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import CHATTER, note_peaks
-from compartc.runtime.core.vectors import all_finite, copy_values, move_along
+from compartc.runtime.core.vectors import add_scaled, all_finite, copy_values
 from compartc.runtime.jit.machine import fused, inner, starting_at
 from compartc.runtime.ode.scipy_steps import states_at
-from compartc.runtime.ode.state import Solving, may_reverse, newly_negative, newly_reversed, note_negative
+from compartc.runtime.ode.state import OdeRun, may_reverse, newly_negative, newly_reversed, note_negative
 
 # Into how many parts a step is cut. That of a Taylor series is some four times as long as others.
 PARTS, PARTS_OF_SERIES = 4, LANES
@@ -20,24 +20,24 @@ _GOLDEN = 0.3819660112501051
 
 
 @inner
-def _sample_evenly(run: Solving, end: float, parts: int) -> None:
-    """Cut the step up to `end` into equal parts, and fill `run.when` and `run.states` with their ends."""
+def _sample_evenly(run: OdeRun, end: float, parts: int) -> None:
+    """Fill `run.sample_times` and `run.states` with the ends of equal parts of the step, up to `end`."""
     for k in range(parts):
-        run.when[k] = run.t + (k + 1) / parts * (end - run.t)
-    run.when[parts - 1] = end
-    states_at(run, run.when, parts, run.states, run.size)
+        run.sample_times[k] = run.t + (k + 1) / parts * (end - run.t)
+    run.sample_times[parts - 1] = end
+    states_at(run, run.sample_times, parts, run.states, run.size)
 
 
 @inner
-def _probe(run: Solving, t: float) -> Doubles:
+def _probe(run: OdeRun, t: float) -> Doubles:
     """Return the state at a time within the last step. The next call overwrites it."""
-    run.unused[0] = t
-    states_at(run, run.unused, 1, run.probe, 0)
+    run.scratch[0] = t
+    states_at(run, run.scratch, 1, run.probe, 0)
     return run.probe
 
 
 @inner
-def _moved_guard(run: Solving, t: float) -> int:
+def _moved_guard(run: OdeRun, t: float) -> int:
     """Return the first guard whose margin is negative at `t`, or -1. Margins are left in `run.samples`."""
     run.margins(run.handle, t, _probe(run, t), run.env, run.samples)
     return _first_negative(run.samples, run.guards)
@@ -52,14 +52,14 @@ def _first_negative(margins: Doubles, count: int) -> int:
 
 
 @inner
-def first_crossing(run: Solving) -> float:
+def first_crossing(run: OdeRun) -> float:
     """Return the first time in the last step at which a switch should have moved, or infinity."""
     parts, count = PARTS_OF_SERIES if run.order else PARTS, run.guards
     margins, part = starting_at(run.samples, count), (run.t_new - run.t) / parts
     _sample_evenly(run, run.t_new, parts)
     run.margins(run.handle, run.t, run.y, run.env, margins)
     for point in range(1, parts + 1):
-        t, here = run.when[point - 1], starting_at(margins, point * count)
+        t, here = run.sample_times[point - 1], starting_at(margins, point * count)
         run.margins(run.handle, t, starting_at(run.states, (point - 1) * run.size), run.env, here)
         beyond = t if _first_negative(here, count) >= 0 else np.inf
         if point > 1:
@@ -81,7 +81,7 @@ def _may_dip(first: float, second: float, third: float) -> bool:
 
 
 @inner
-def _search_dip(run: Solving, k: int, low: float, high: float) -> float:
+def _search_dip(run: OdeRun, k: int, low: float, high: float) -> float:
     """Return a time at which guard k is negative, by ternary search for its minimum; or infinity."""
     for _ in range(70):
         left, right = low + 0.4 * (high - low), low + 0.6 * (high - low)
@@ -95,7 +95,7 @@ def _search_dip(run: Solving, k: int, low: float, high: float) -> float:
 
 
 @inner
-def _bisect(run: Solving, before: float, beyond: float) -> float:
+def _bisect(run: OdeRun, before: float, beyond: float) -> float:
     """Return the earliest time that is beyond a crossing, and set `run.culprit` to its guard."""
     for _ in range(60):
         middle = 0.5 * (before + beyond)
@@ -107,14 +107,14 @@ def _bisect(run: Solving, before: float, beyond: float) -> float:
 
 
 @inner
-def nudge_across(run: Solving) -> bool:
+def nudge_across(run: OdeRun) -> bool:
     """Take a tiny Euler step if that crosses a switch, and return whether it did.
 
     Where a branch is undefined past it, as in `if S > 0 then sqrt(S) else 0`, steps shrink to nothing there.
     """
     h = 10.0 * slack(run.t)
     run.rates(run.handle, run.t, run.y, run.env, run.slope)
-    move_along(run.y, h, run.slope, run.probe, run.size)
+    add_scaled(run.y, h, run.slope, run.probe, run.size)
     run.margins(run.handle, run.t + h, run.probe, run.env, run.samples)
     run.culprit = _first_negative(run.samples, run.guards)
     if run.culprit < 0 or not all_finite(run.probe, run.size):
@@ -126,7 +126,7 @@ def nudge_across(run: Solving) -> bool:
 
 
 @inner
-def note_jump_across(run: Solving) -> None:
+def note_jump_across(run: OdeRun) -> None:
     """Set `run.has_switched` if a delayed value has jumped across a switch at this stop."""
     run.env[run.env_size + SINCE], run.env[run.env_size + UNTIL] = run.t, np.inf
     run.margins(run.handle, run.t, run.y, run.env, run.samples)
@@ -134,7 +134,7 @@ def note_jump_across(run: Solving) -> None:
 
 
 @inner
-def count_flip(run: Solving) -> None:
+def count_flip(run: OdeRun) -> None:
     """Count a move of the switch `run.culprit`. Fail if it chatters, since the run would never end."""
     k = run.culprit
     run.has_switched = 1
@@ -146,7 +146,7 @@ def count_flip(run: Solving) -> None:
 
 
 @inner
-def follow_peaks(run: Solving, end: float) -> None:
+def follow_peaks(run: OdeRun, end: float) -> None:
     """Search the last step for peaks, up to `end`, wherever a parabola turns near a record height."""
     parts = PARTS_OF_SERIES // 2 if run.order else PARTS
     count, heights = run.peaks, run.samples
@@ -154,7 +154,7 @@ def follow_peaks(run: Solving, end: float) -> None:
     note_peaks(run, run.t, run.y, heights)
     for point in range(parts):
         state = starting_at(run.states, point * run.size)
-        note_peaks(run, run.when[point], state, starting_at(heights, (point + 1) * count))
+        note_peaks(run, run.sample_times[point], state, starting_at(heights, (point + 1) * count))
     for point in range(parts - 1):
         for k in range(count):
             at = point * count + k
@@ -165,11 +165,13 @@ def follow_peaks(run: Solving, end: float) -> None:
                 abs(third - first) < (1.0 if point % 2 else 3.0) * bend
                 and max(first, second, third) + bend >= run.env[run.peak_slots[k]]
             ):
-                _search_peak(run, k, run.when[point - 1] if point else run.t, run.when[point + 1])
+                _search_peak(
+                    run, k, run.sample_times[point - 1] if point else run.t, run.sample_times[point + 1]
+                )
 
 
 @inner
-def _search_peak(run: Solving, k: int, low: float, high: float) -> None:
+def _search_peak(run: OdeRun, k: int, low: float, high: float) -> None:
     """Maximise peak k's value by Brent's method (1973): parabolic steps, or else golden sections.
 
     `best`, `second` and `third` are the three best times, with the heights `top`, `below` and `lowest`.
@@ -201,14 +203,14 @@ def _search_peak(run: Solving, k: int, low: float, high: float) -> None:
 
 
 @inner
-def _height_at(run: Solving, k: int, t: float) -> float:
+def _height_at(run: OdeRun, k: int, t: float) -> float:
     """Return peak k's value at `t`, and record any new maximum of any peak."""
     note_peaks(run, t, _probe(run, t), run.heights)
     return run.heights[k]
 
 
 @fused
-def watch_signs(run: Solving, end: float, y: Doubles) -> None:
+def watch_signs(run: OdeRun, end: float, y: Doubles) -> None:
     """Note the first state or flow to go negative in the last step. `y` is the state at `end`.
 
     The inside of a long step is sampled too, if its flows allow a dip below 0.
@@ -222,7 +224,7 @@ def watch_signs(run: Solving, end: float, y: Doubles) -> None:
 
 
 @inner
-def watch_rows(run: Solving, first: int) -> None:
+def watch_rows(run: OdeRun, first: int) -> None:
     """Look for a negative state in the rows from `first` on: a dip may be too brief for the samples."""
     for row in range(first, run.row):
         index = newly_negative(run, starting_at(run.rows, row * run.columns))
@@ -231,7 +233,7 @@ def watch_rows(run: Solving, first: int) -> None:
 
 
 @inner
-def _watch_closely(run: Solving, end: float, y: Doubles) -> None:
+def _watch_closely(run: OdeRun, end: float, y: Doubles) -> None:
     """Look for negative flows and states at `end`, and for a Taylor step also within it."""
     parts = PARTS_OF_SERIES // 2 if run.order else 1
     before = run.t
@@ -240,7 +242,7 @@ def _watch_closely(run: Solving, end: float, y: Doubles) -> None:
     if not end > run.t:
         return
     for point in range(parts):
-        t = run.when[point] if parts > 1 else end
+        t = run.sample_times[point] if parts > 1 else end
         state = starting_at(run.states, point * run.size) if point < parts - 1 else y
         flow = newly_reversed(run, t, state, end - run.t) if may_reverse(run) else -1
         if flow >= 0:
@@ -252,7 +254,7 @@ def _watch_closely(run: Solving, end: float, y: Doubles) -> None:
 
 
 @inner
-def _locate(run: Solving, index: int, flow: int, low: float, high: float) -> None:
+def _locate(run: OdeRun, index: int, flow: int, low: float, high: float) -> None:
     """Find by bisection when a compartment or a flow went below 0, and note it. The other is -1."""
     for _ in range(50):
         middle = 0.5 * (low + high)

@@ -9,7 +9,7 @@ import numpy as np
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.links import Array
 from compartc.runtime.r0.generation import TRACE, Generation, Mask
-from compartc.runtime.r0.kernels import Derivatives, Kernels
+from compartc.runtime.r0.kernels import GenerationLinks, Kernels
 from compartc.runtime.r0.population import Population, idle_flows, population_with
 from compartc.runtime.r0.rest import come_to_rest, leading_growth, steady_shares
 
@@ -22,14 +22,16 @@ def quietly(function: Function) -> Function:
 
 
 def generation_at(
-    population: Population, chain: Derivatives, t: Any, y: Array, p: Array, least: Any
+    population: Population, chain: GenerationLinks, t: Any, y: Array, p: Array, least: Any
 ) -> Generation:
     """Return F and V at a state, with each infected state raised to `least` so that `I > 0` is true."""
     partials = partials_at(population, chain, t, y, p, least)
     return population.kernels.generation(chain.links, partials, chain.nodes, len(population.infected))
 
 
-def partials_at(population: Population, chain: Derivatives, t: Any, y: Array, p: Array, least: Any) -> Array:
+def partials_at(
+    population: Population, chain: GenerationLinks, t: Any, y: Array, p: Array, least: Any
+) -> Array:
     """Return the distinct factors of F and V at a state, with each infected state raised to `least`."""
     y = np.array(y)
     y[population.infected] = np.maximum(y[population.infected], least)

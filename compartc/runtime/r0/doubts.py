@@ -24,8 +24,8 @@ def importing(population: Population, t: Any, y: Array, p: Array) -> dict[int, A
     kernels, reading = population.kernels, population.reading
     entering = [
         k
-        for k, passage in enumerate(kernels.network.passages)
-        if k not in reading.contacts and population.routes.infected.intersection(passage.ends(1))
+        for k, flow in enumerate(kernels.network.flows)
+        if k not in reading.contacts and population.routes.infected.intersection(flow.ends(1))
     ]
     y = np.array(y)
     y[population.infected] = 0.0
@@ -35,7 +35,7 @@ def importing(population: Population, t: Any, y: Array, p: Array) -> dict[int, A
 
 def imported_cases(population: Population, k: int) -> SimulationError:
     """Return the warning that flow k brings in cases with nobody infected."""
-    label = population.kernels.network.passages[k].label
+    label = population.kernels.network.flows[k].label
     cause = f"there is no true disease-free state: `{label}` goes on with nobody infected"
     remedy = "R0 and Rt leave those cases out, so infection does not vanish when they are below 1"
     return SimulationError("imports", cause, remedy, ("flow", k))
@@ -79,8 +79,8 @@ def doubt_flags(population: Population, t: Any, p: Array, y0: Array, y: Array) -
     flags = {("imports", k): x for k, x in importing(population, t, y, p).items()}
     flags |= {("frozen", k): in_any_stratum(x != 0.0, y) for k, x in enumerate(kernels.omitted(t, p, y0))}
     flags |= {("immune", k): x >= _FEW_IMMUNE for k, (_, x) in enumerate(immune_shares(population, y0))}
-    negative = zip(negative_flows(population, t, y, p), kernels.network.passages, strict=True)
-    return flags | {("reversed", k): x for k, (x, passage) in enumerate(negative) if not passage.is_signed}
+    negative = zip(negative_flows(population, t, y, p), kernels.network.flows, strict=True)
+    return flags | {("reversed", k): x for k, (x, flow) in enumerate(negative) if not flow.is_signed}
 
 
 def _flag_warning(solution: DiseaseFree, kind: str, k: int) -> SimulationError:
@@ -94,7 +94,7 @@ def _flag_warning(solution: DiseaseFree, kind: str, k: int) -> SimulationError:
             cause = f"time is frozen at t = {solution.t:g}, but {cause}"
         return SimulationError(kind, cause, remedy, origin)
     if kind == "reversed":
-        cause = f"the flow `{kernels.network.passages[k].label}` is negative at the disease-free state"
+        cause = f"the flow `{kernels.network.flows[k].label}` is negative at the disease-free state"
         remedy = "R0 assumes that none is: look for a share above 1, as in 1 - p"
         return SimulationError(kind, cause, remedy, ("flow", k))
     names, share = list(immune_shares(population, solution.y0))[k]
@@ -134,7 +134,7 @@ def _growth_warnings(solution: DiseaseFree) -> Iterator[SimulationError]:
         return
     flows, new_cases = kernels.flows(solution.t, y, solution.p), 0.0
     for k, goes_on in importing(population, solution.t, y, solution.p).items():
-        sources = list(kernels.network.passages[k].ends(-1))
+        sources = list(kernels.network.flows[k].ends(-1))
         if goes_on and sources and changes[kernels.indices(sources)].any():
             new_cases += float(np.sum(flows[k]))
     if new_cases and abs(changes.sum() + new_cases) <= 1e-7 * new_cases:

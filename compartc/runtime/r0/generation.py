@@ -95,13 +95,13 @@ def certified(guess: float, exceeds_r0: Callable[[float], bool]) -> float:
     return high
 
 
-def negative_rate(fault: str, target: str, source: str) -> SimulationError:
+def negative_rate_error(fault: str, target: str, source: str) -> SimulationError:
     """Return the error for an entry of F or V that has the wrong sign."""
     cause = f"R0 is undefined: {fault} into `{target}` fall as {source} grows"
     return SimulationError("r0", cause, "look for a negative rate, such as 1 - p with p above 1")
 
 
-def endless(state: str) -> SimulationError:
+def never_empties_error(state: str) -> SimulationError:
     """Return the error for a V that is no non-singular M-matrix, since `state` never empties."""
     cause = f"R0 is undefined: even without new infections, `{state}` never empties"
     remedy = (
@@ -185,9 +185,9 @@ class DenseGeneration(Generation):
         for matrix, fault in ((new, "new infections"), (between, "transfers")):
             if matrix.min() < -1e-12 * np.abs(matrix).max() or not np.isfinite(matrix).all():
                 target, source = np.unravel_index(matrix.argmin(), matrix.shape)
-                raise negative_rate(fault, names[target], f"`{names[source]}`")
+                raise negative_rate_error(fault, names[target], f"`{names[source]}`")
         if not have_positive_pivots(transfers - 1e-13 * np.abs(transfers) * self._identity):
-            raise endless(names[transfers.sum(axis=0).argmin()])
+            raise never_empties_error(names[transfers.sum(axis=0).argmin()])
         return self._radius_of(new, transfers)
 
     @staticmethod

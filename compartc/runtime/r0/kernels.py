@@ -14,7 +14,7 @@ from compartc.runtime.r0.generation import Generation
 from compartc.runtime.r0.routes import Network
 
 
-class Stretch(NamedTuple):
+class StateBlock(NamedTuple):
     """Where a compartment lies in the state vector, and the axes of its strata."""
 
     first: int
@@ -27,7 +27,7 @@ class Stretch(NamedTuple):
         return self.first + np.arange(math.prod(self.shape))
 
 
-class Derivatives(NamedTuple):
+class GenerationLinks(NamedTuple):
     """The chain rule for F and V, as `links.assemble` takes it.
 
     Its rows are the infected states for F, the same again for V, and then the lets.
@@ -38,7 +38,7 @@ class Derivatives(NamedTuple):
     nodes: int
 
 
-class Reading(NamedTuple):
+class InfectionRoles(NamedTuple):
     """Who is infected, and what is a new infection, as long as the flows in `idle` have the rate 0.
 
     `slopes` gives F and V as derivatives, for R0. `per_case` gives them as rates per case, for Rt.
@@ -49,8 +49,8 @@ class Reading(NamedTuple):
     active: tuple[str, ...]
     # The flows that stop with nobody infected.
     contacts: tuple[int, ...]
-    slopes: Derivatives
-    per_case: Derivatives | None = None
+    slopes: GenerationLinks
+    per_case: GenerationLinks | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,12 +62,12 @@ class Kernels:
     """
 
     states: Sequence[str]
-    stretches: dict[str, Stretch]
+    stretches: dict[str, StateBlock]
     # Parameters and flows may have them where no compartment does.
     has_strata: bool
     network: Network
     # The first that fits is taken. If none does, `refusal` says why.
-    readings: Sequence[Reading]
+    readings: Sequence[InfectionRoles]
     refusal: SimulationError | None
     generation: type[Generation]
     model_rhs: Callable[[Any, Array, Array], Array]

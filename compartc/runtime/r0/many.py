@@ -19,7 +19,7 @@ from compartc.runtime.r0.population import Population, idle_flows, population_wi
 _MOST_ENTRIES = 2_000_000
 
 
-class Doubted(NamedTuple):
+class MemberWarning(NamedTuple):
     """A warning, worded for the first member that has it, and a mask of all who do."""
 
     doubt: SimulationError
@@ -31,13 +31,13 @@ class Numbers:
 
     def __init__(self, count: int) -> None:
         self.values = np.full(count, np.nan)
-        self.doubts: dict[tuple[str, Origin | None], Doubted] = {}
+        self.doubts: dict[tuple[str, Origin | None], MemberWarning] = {}
 
     def doubt(self, doubt: SimulationError, members: Any) -> None:
         """Record that a warning applies to the members with these indices."""
         key = doubt._kind, doubt._origin
         nobody = np.zeros(len(self.values), dtype=bool)
-        earlier = self.doubts.get(key, Doubted(doubt, nobody))
+        earlier = self.doubts.get(key, MemberWarning(doubt, nobody))
         is_first = earlier.members.any() and np.min(members) < earlier.members.argmax()
         earlier.members[members] = True
         self.doubts[key] = earlier._replace(doubt=doubt) if is_first else earlier
@@ -129,8 +129,8 @@ def _plain_numbers(population: Population, t: Array, p: Array, y0: Array) -> tup
 def _rates(kernels: Kernels, t: Array, y: Array, p: Array) -> Array:
     """Return each state's rate of change, of shape (states, members), in a model without strata."""
     rates = np.zeros(y.shape)
-    for passage, rate in zip(kernels.network.passages, kernels.flows(t, y, p), strict=True):
-        for name, change in passage.changes.items():
+    for flow, rate in zip(kernels.network.flows, kernels.flows(t, y, p), strict=True):
+        for name, change in flow.changes.items():
             rates[kernels.stretches[name].first] += change * rate
     return rates
 

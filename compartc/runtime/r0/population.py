@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.links import Array
 from compartc.runtime.r0.generation import Mask
-from compartc.runtime.r0.kernels import Kernels, Stretch
+from compartc.runtime.r0.kernels import Kernels, StateBlock
 from compartc.runtime.r0.routes import Routes
 
 
@@ -56,9 +56,9 @@ class Population:
         self.susceptible = kernels.indices(name for name in active if name in routes.susceptible)
         self.may_scale = ~np.isin(self.free, kernels.indices(draining))
         self.infected_names = [kernels.states[k] for k in self.infected]
-        self._returns = list(self._ways_back())
+        self._returns = list(self._return_routes())
 
-    def _ways_back(self) -> Iterator[tuple[str, list[NDArray[np.intp]]]]:
+    def _return_routes(self) -> Iterator[tuple[str, list[NDArray[np.intp]]]]:
         """Yield each compartment whose people are returned to the susceptible, with four arrays.
 
         These are its states, their strata, the states that they return to, and the strata of those. People
@@ -103,7 +103,7 @@ def population_with(kernels: Kernels, idle: tuple[int, ...]) -> Population:
     return Population(kernels, idle)
 
 
-def _strata_on(stretch: Stretch, axes: list[str]) -> NDArray[np.intp]:
+def _strata_on(stretch: StateBlock, axes: list[str]) -> NDArray[np.intp]:
     """Return for each of a compartment's states the number of its stratum on these axes."""
     positions, groups = np.indices(stretch.shape), np.zeros(stretch.shape, dtype=np.intp)
     for k in map(stretch.axes.index, axes):

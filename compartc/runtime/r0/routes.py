@@ -26,7 +26,7 @@ class Network(NamedTuple):
     """A model's compartments and flows, without their strata."""
 
     compartments: Sequence[str]
-    passages: Sequence[Passage]
+    flows: Sequence[Passage]
     # The compartments that the spec gives an initial value, and those that its `dfe` statement names.
     filled: Collection[str]
     named: Collection[str]
@@ -60,17 +60,17 @@ class Routes:
         moves: dict[str, set[str]] = {name: set() for name in names}
         self.born: set[str] = set()
         caused: set[str] = set()
-        for k, passage in running.items():
-            sources = [name for name in passage.ends(-1) if name not in network.totals]
-            targets = [name for name in passage.ends(1) if name not in network.counters]
-            taken = -sum(passage.changes[name] for name in sources)
+        for k, flow in running.items():
+            sources = [name for name in flow.ends(-1) if name not in network.totals]
+            targets = [name for name in flow.ends(1) if name not in network.counters]
+            taken = -sum(flow.changes[name] for name in sources)
             for source in sources:
                 self.edges[source].update(targets)
-                moves[source].update(x for x in targets if passage.changes[x] <= taken)
+                moves[source].update(x for x in targets if flow.changes[x] <= taken)
                 if k not in contacts:
                     self.healthy_edges[source].update(targets)
             if k in contacts:
-                caused.update(set(passage.ends(1)) - set(targets))
+                caused.update(set(flow.ends(1)) - set(targets))
                 if not sources:
                     caused.update(targets)
             elif not sources:
@@ -108,16 +108,16 @@ class Routes:
 
         An infection that is switched off altogether still tells who is susceptible.
         """
-        passages = dict(enumerate(self.network.passages))
+        flows = dict(enumerate(self.network.flows))
         edges: dict[str, list[str]] = {name: [] for name in self.network.compartments}
-        for k in passages.keys() - idle:
-            for source in passages[k].ends(-1):
-                edges[source] += passages[k].ends(1)
+        for k in flows.keys() - idle:
+            for source in flows[k].ends(-1):
+                edges[source] += flows[k].ends(1)
         cut_off = self.infected - reachable(edges, edges.keys() - self.infected)
         return {
-            k: passage
-            for k, passage in passages.items()
-            if k not in idle or (k in contacts and cut_off.intersection(passage.ends(1)))
+            k: flow
+            for k, flow in flows.items()
+            if k not in idle or (k in contacts and cut_off.intersection(flow.ends(1)))
         }
 
     def _roots(self, caused: set[str]) -> set[str]:
@@ -164,5 +164,5 @@ class Routes:
             for name in self.kept(pool)
             if name not in (*self.held, *self.network.counters)
             and reachable(self.healthy_edges, [name]).isdisjoint(self.healthy)
-            and (self.returned[name] or not any(name in x.ends(-1) for x in self.network.passages))
+            and (self.returned[name] or not any(name in x.ends(-1) for x in self.network.flows))
         ]

@@ -13,8 +13,8 @@ from compartc.runtime.r0.generation import (
     Generation,
     Mask,
     certified,
-    endless,
-    negative_rate,
+    negative_rate_error,
+    never_empties_error,
     steepness,
 )
 
@@ -109,14 +109,16 @@ class SparseGeneration(Generation):
         entries = self.transfers.tocoo()
         arrivals = self.new(self._ones)
         if not arrivals.min() >= -1e-12 * np.abs(arrivals).max():
-            raise negative_rate("new infections", names[arrivals.argmin()], "infection")
+            raise negative_rate_error("new infections", names[arrivals.argmin()], "infection")
         wrong_rows = entries.row[(entries.row != entries.col) & (entries.data > 0.0)]
         if len(wrong_rows):
-            raise negative_rate("transfers", names[wrong_rows[0]], "infection")
+            raise negative_rate_error("transfers", names[wrong_rows[0]], "infection")
         durations = self.resolve(-self.transfers, 0.0, self._ones)
         if not durations.min() > 0.0:
             is_singular = np.isnan(durations).any()
-            raise endless(names[int((self.transfers.sum(axis=0) if is_singular else durations).argmin())])
+            raise never_empties_error(
+                names[int((self.transfers.sum(axis=0) if is_singular else durations).argmin())]
+            )
         return self._by_arnoldi()
 
     def _by_arnoldi(self) -> float:
