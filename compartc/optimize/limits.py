@@ -11,8 +11,11 @@ from compartc.model.graph import Graph
 from compartc.model.variability import VERDICTS
 
 
-class Limit(NamedTuple):
-    """It holds when `left` is at most `right`; with `sign` -1, at least; with 0, equal to it."""
+class Constraint(NamedTuple):
+    """One constraint: `left <= right` if `sign` is 1, `left >= right` if it is -1, and equality if 0.
+
+    `text` is the constraint as the user wrote it.
+    """
 
     text: str
     left: ex.Expr
@@ -22,6 +25,7 @@ class Limit(NamedTuple):
 
     @property
     def subject(self) -> str:
+        """Return the text of the quantity that is constrained."""
         return show(self.left)
 
     @property
@@ -29,19 +33,22 @@ class Limit(NamedTuple):
         return {1: "at most", -1: "at least", 0: "exactly"}[int(self.sign)]
 
 
-def _limits(text: str, formula: ex.Expr) -> Iterator[Limit]:
+def _limits(text: str, formula: ex.Expr) -> Iterator[Constraint]:
+    """Yield the constraints that a condition stands for: one for each part of an `and`."""
     if isinstance(formula, ex.And):
         yield from (limit for part in formula.operands for limit in _limits(show(part), part))
     elif isinstance(formula, ex.Compare) and formula.relation == "!=":
         raise by_chance(text)
     elif isinstance(formula, ex.Compare):
-        (left, right), sign = formula.operands, {"<": 1.0, ">": -1.0, "=": 0.0}[formula.relation[0]]
-        left, right, sign = (right, left, -sign) if ex.is_literal(left) else (left, right, sign)
-        yield Limit(text, left, right, sign, "=" not in formula.relation)
+        left, right = formula.operands
+        sign = {"<": 1.0, ">": -1.0, "=": 0.0}[formula.relation[0]]
+        if ex.is_literal(left):
+            left, right, sign = right, left, -sign
+        yield Constraint(text, left, right, sign, "=" not in formula.relation)
     elif isinstance(formula, ex.Or | ex.Not) or (
         isinstance(formula, ex.Summary) and formula.kind in VERDICTS
     ):
-        yield Limit(text, formula, ex.ONE, -1.0)
+        yield Constraint(text, formula, ex.ONE, -1.0)
     else:
         raise error(
             "E505",
@@ -51,16 +58,19 @@ def _limits(text: str, formula: ex.Expr) -> Iterator[Limit]:
 
 
 def objective_of(minimize: str | None, maximize: str | None) -> str:
+    """Return the text of the objective. Exactly one of the two must be given."""
     if (minimize is None) == (maximize is None):
         raise error("E505", "there must be one objective", "give either `minimize` or `maximize`")
     return minimize or maximize or ""
 
 
-def read_limits(graph: Graph, constraints: Sequence[str]) -> list[Limit]:
+def read_limits(graph: Graph, constraints: Sequence[str]) -> list[Constraint]:
+    """Parse and check the constraints. One that is joined by `and` gives several."""
     return [x for text in constraints for x in _limits(text, graph.meant(read_measure(graph, text)))]
 
 
 def by_chance(text: str) -> CompartcError:
+    """Return the error for a constraint, such as `!=`, that a numerical search cannot aim at."""
     return error(
         "E505", f"the constraint `{text}` could hold only by chance", "write `<=` or `>=`, or a narrow band"
     )

@@ -1,4 +1,9 @@
-"""The best values of some parameters, under constraints. Every answer is a point that was run."""
+"""The best values of some parameters, under constraints. Every answer is a point that was run.
+
+The search works in the unit cube: a point's `shares` say how far along its range each parameter is. A trial
+is a point that was run, known by its index. A limit is a constraint, and its sides are its left and right
+values.
+"""
 
 import contextlib
 import dataclasses
@@ -24,13 +29,22 @@ from compartc.simulate.values import members_in, some_members
 from compartc.uncertainty.ranges import Vary, ranges_to_search
 from compartc.uncertainty.sweep import Question, sample
 
-_SURVEYED, _ZOOMS, _GENERATIONS, _NUDGE = 256, 11, 150, 1e-6
-_MOST_AT_ONCE, _CERTAINTY, _ENDS = 4_000_000, 0.95, (0.025, 0.975)
+_SURVEYED = 256
+_ZOOMS = 11
+_GENERATIONS = 150
+_DIFFERENCE_STEP = 1e-6
+_MOST_AT_ONCE = 4_000_000
+_CERTAINTY = 0.95
+_INTERVAL_LEVELS = (0.025, 0.975)
 
 
 @dataclasses.dataclass
-class Trials:
-    """Every point that was run: its shares of the ranges, the objective, and both sides of each limit."""
+class EvaluatedPoints:
+    """Every point that was run.
+
+    The shapes are (trials, parameters) for `shares`, (trials,) for `objective`, and (trials, limits, 2) for
+    `sides`.
+    """
 
     shares: Vector
     objective: Vector
@@ -38,6 +52,13 @@ class Trials:
 
 
 class Optimiser:
+    """A global search, which runs on construction, and its result.
+
+    It starts with a survey of the ranges. One parameter is then refined by ever finer grids, and several by
+    differential evolution and SLSQP. With draws, the objective is their mean, and each constraint must hold
+    in the share `certainty` of them.
+    """
+
     def __init__(
         self,
         question: Question,
@@ -47,7 +68,8 @@ class Optimiser:
         seed: Any,
         certainty: Any = None,
     ) -> None:
-        options, (self.objective,) = question.options, question.measures
+        options = question.options
+        (self.objective,) = question.measures
         self._runner, self._base = question.runner.under(options.scenario, question.settings)
         graph = self._runner.program.graph
         self.outline = self._runner.outline
@@ -60,25 +82,31 @@ class Optimiser:
             self._runner, self.scenario, {x: v for x, v in self._base.items() if x not in drawn}
         )
         self._cautions = question.warnings([self.scenario], self.varied)
-        self.is_maximised, self._seed = is_maximised, check_count("seed", seed, least=0)
+        self.is_maximised = is_maximised
+        self._seed = check_count("seed", seed, least=0)
         self.limits = read_limits(graph, constraints)
-        for limit in (x for x in self.limits if not x.sign):
-            raise by_chance(limit.text)
+        for limit in self.limits:
+            if not limit.sign:
+                raise by_chance(limit.text)
         formulas = {self.objective: read_measure(graph, self.objective)}
         self._sides = [side for limit in self.limits for side in (limit.left, limit.right)]
         formulas |= {show(side): side for side in self._sides}
         at = None if question.at is None else to_number(question.at, "`at`", self.outline)
         self._job = SummariesJob(self._runner, formulas, options.for_many_runs(), at)
         self._job.refuse_idle_backend(options.backend)
-        self._outcomes, self._known = Outcomes(), dict[bytes, int]()
-        self.trials = Trials(np.empty((0, len(self.varied))), np.empty(0), np.empty((0, len(self.limits), 2)))
+        self._outcomes = Outcomes()
+        self._known: dict[bytes, int] = {}  # the index of the trial at each point
+        self.trials = EvaluatedPoints(
+            np.empty((0, len(self.varied))), np.empty(0), np.empty((0, len(self.limits), 2))
+        )
         self._scales = np.ones(1 + len(self.limits))
-        self._most = (
+        self._batch_size = (
             max(_MOST_AT_ONCE // (self._job.width * (self.draws or 1)), 1) if self.draws else _MOST_AT_ONCE
         )
         self._search()
 
     def _solved(self, first: int, shares: Vector) -> Batch:
+        """Run the model at each point with each draw, numbering the runs from `first`."""
         each = self.draws or 1
         base = some_members(self.outline, self._base, np.arange(len(shares) * each) % each)
         shares = np.repeat(shares, each, axis=0)
@@ -86,17 +114,19 @@ class Optimiser:
         return self._job(Task(first, len(shares), self._runner.settable.for_each(points, base)))
 
     def _measured(self, first: int, shares: Vector) -> tuple[Vector, Vector]:
-        """By point and draw: the objective, and both sides of each limit."""
+        """Return the objective, (points, draws), and the sides, (points, draws, limits, 2)."""
         each = self.draws or 1
         batch = self._solved(first * each, shares)
         self._outcomes.add(batch._replace(doubts={}))  # only those of the answer matter
         sides = np.transpose([batch.columns[show(side)] for side in self._sides])
-        return batch.columns[self.objective].reshape(-1, each), sides.reshape(
-            len(shares), each, len(self.limits), 2
-        )
+        objective = batch.columns[self.objective].reshape(-1, each)
+        return objective, sides.reshape(len(shares), each, len(self.limits), 2)
 
     def _over_draws(self, first: int, shares: Vector) -> tuple[Vector, Vector]:
-        """The mean objective; and each limit in the draw that `certainty` of them do no worse than."""
+        """Return each point's mean objective, and each limit's sides in its deciding draw.
+
+        That is the draw at the `certainty` quantile of the limit's violation.
+        """
         objective, sides = self._measured(first, shares)
         with np.errstate(all="ignore"):
             excess = (sides[..., 0] - sides[..., 1]) * [limit.sign for limit in self.limits]
@@ -104,18 +134,19 @@ class Optimiser:
         return objective.mean(axis=1), np.take_along_axis(sides, deciding[..., None], axis=1)[:, 0]
 
     def _run(self, shares: Vector) -> Any:
-        """The positions of these points among the trials."""
+        """Run those of these points that are new, and return the index of each among the trials."""
         shares, trials = np.clip(shares, 0, 1), self.trials
-        if fresh := {row.tobytes(): row for row in shares if row.tobytes() not in self._known}:
+        fresh = {row.tobytes(): row for row in shares if row.tobytes() not in self._known}
+        if fresh:
             first, rows = len(trials.shares), np.array(list(fresh.values()))
             parts = []
             with contextlib.closing(Progress(len(rows), "points of this round")) as progress:
-                for k in range(0, len(rows), self._most):
-                    parts.append(self._over_draws(first + k, rows[k : k + self._most]))
+                for k in range(0, len(rows), self._batch_size):
+                    parts.append(self._over_draws(first + k, rows[k : k + self._batch_size]))
                     progress.update(k)
             objective, sides = map(np.concatenate, zip(*parts, strict=True))
             self._known |= {key: first + k for k, key in enumerate(fresh)}
-            self.trials = Trials(
+            self.trials = EvaluatedPoints(
                 np.concatenate([trials.shares, rows]),
                 np.concatenate([trials.objective, objective]),
                 np.concatenate([trials.sides, sides]),
@@ -123,7 +154,10 @@ class Optimiser:
         return np.array([self._known[row.tobytes()] for row in shares], dtype=int)
 
     def _scaled(self, positions: Any = slice(None)) -> Vector:
-        """By trial: what is minimised, then by how much each limit is passed. NaN where there is no value."""
+        """Return a row for each trial: the cost to minimise, then each limit's violation.
+
+        Each column is divided by its spread in the survey. NaN means that there is no value.
+        """
         sides, signs = self.trials.sides[positions], [limit.sign for limit in self.limits]
         with np.errstate(all="ignore"):
             cost = self.trials.objective[positions] * (-1 if self.is_maximised else 1)
@@ -131,18 +165,20 @@ class Optimiser:
 
     @property
     def are_feasible(self) -> Any:
+        """Return, for each trial, whether it meets every limit and has a finite objective."""
         scaled = self._scaled()
         holds = np.where([limit.is_strict for limit in self.limits], scaled[:, 1:] < 0, scaled[:, 1:] <= 0)
         return holds.all(axis=1) & np.isfinite(scaled[:, 0])
 
     @property
     def best(self) -> int:
-        """The best feasible trial, or else the nearest to being one."""
+        """Return the index of the best feasible trial, or else of the nearest to being feasible."""
         scaled, feasible = np.nan_to_num(self._scaled(), nan=np.inf, posinf=np.inf), self.are_feasible
         excess = np.maximum(scaled[:, 1:], 0).sum(axis=1) + np.where(np.isfinite(scaled[:, 0]), 0, np.inf)
         return int(np.where(feasible, scaled[:, 0], np.inf).argmin() if feasible.any() else excess.argmin())
 
     def _search(self) -> None:
+        """Survey the ranges, set the scales from that, and refine the best point."""
         count = len(self.varied)
         survey = (
             np.linspace(0, 1, _SURVEYED + 1)[:, None]
@@ -166,12 +202,13 @@ class Optimiser:
                 self._polish()
 
     def _at(self, shares: Vector) -> Vector:
+        """Return the rows of `_scaled` at these points, with 1e30 in place of what is not finite."""
         return np.nan_to_num(
             self._scaled(self._run(np.atleast_2d(shares))), nan=1e30, posinf=1e30, neginf=1e30
         )
 
     def _evolve(self) -> None:
-        """Differential evolution needs no slopes, so jumps in the objective do it no harm."""
+        """Run differential evolution from the best trials. Jumps in the objective do it no harm."""
         scaled = self._at(self.trials.shares)
         order = np.lexsort([scaled[:, 0], np.maximum(scaled[:, 1:], 0).sum(axis=1)])
         limits = optimize.NonlinearConstraint(
@@ -194,25 +231,25 @@ class Optimiser:
         )
 
     def _polish(self) -> None:
-        """Where all is smooth, SLSQP adds the last digits."""
-        start, unit = self.trials.shares[self.best], _NUDGE * np.eye(len(self.varied))
+        """Run SLSQP from the best trial. Where all is smooth, that adds the last digits."""
+        start, unit = self.trials.shares[self.best], _DIFFERENCE_STEP * np.eye(len(self.varied))
 
-        def slopes(x: Vector) -> Vector:
+        def jacobian(x: Vector) -> Vector:
             up, down = np.minimum(x + unit, 1), np.maximum(x - unit, 0)
             above, below = np.split(self._at(np.vstack([up, down])), 2)
             return (above - below).T / (up - down).diagonal()
 
-        limits = {"type": "ineq", "fun": lambda x: -self._at(x)[0, 1:], "jac": lambda x: -slopes(x)[1:]}
+        limits = {"type": "ineq", "fun": lambda x: -self._at(x)[0, 1:], "jac": lambda x: -jacobian(x)[1:]}
         end = optimize.minimize(
             lambda x: self._at(x)[0, 0],
             start,
             method="SLSQP",
-            jac=lambda x: slopes(x)[0].copy(),
+            jac=lambda x: jacobian(x)[0].copy(),
             bounds=[(0, 1)] * len(start),
             constraints=[limits] if self.limits else (),
             options={"ftol": 1e-13, "maxiter": 60},
         ).x
-        # It may end a hair outside a limit.
+        # It may end just outside a limit, so also try points on the way back to the start.
         self._run(np.nan_to_num(end + (start - end) * np.append(0, np.geomspace(1e-7, 1, 15))[:, None]))
 
     @property
@@ -220,6 +257,7 @@ class Optimiser:
         return bool(self.are_feasible.any())
 
     def values(self, trial: int) -> dict[str, float]:
+        """Return the value of each varied parameter in a trial."""
         return {
             item.name: float(item.at(x))
             for item, x in zip(self.varied, self.trials.shares[trial], strict=True)
@@ -229,7 +267,10 @@ class Optimiser:
         return ", ".join(f"{name} = {value:.6g}" for name, value in self.values(trial).items())
 
     def constraints(self) -> list[dict[str, Any]]:
-        """One binds if a step of a ten-thousandth of a range would break it."""
+        """Return a record for each constraint at the best trial.
+
+        A constraint binds if a step of a ten-thousandth of a range would break it.
+        """
         best, count = self.best, len(self.varied)
         excess = self._scaled(
             self._run(self.trials.shares[best] + 1e-4 * np.vstack([np.eye(count), -np.eye(count)]))
@@ -244,19 +285,25 @@ class Optimiser:
             {"constraint": x.text, "value": value, "limit": limit, "binds": binds}
             for x, (value, limit), binds in rows
         ]
-        for k, limit in enumerate(self.limits if self.draws else ()):
+        if not self.draws:
+            return found
+        for k, limit in enumerate(self.limits):
             left, right = self._at_best[1][:, k].T
             holds = (np.less if limit.is_strict else np.less_equal)(limit.sign * (left - right), 0)
-            found[k] |= {"interval": np.quantile(left, _ENDS).tolist(), "probability": float(holds.mean())}
+            found[k] |= {
+                "interval": np.quantile(left, _INTERVAL_LEVELS).tolist(),
+                "probability": float(holds.mean()),
+            }
         return found
 
     @functools.cached_property
     def _at_best(self) -> tuple[Vector, Vector]:
-        """By draw."""
+        """Return the objective, (draws,), and the sides, (draws, limits, 2), at the best trial."""
         objective, sides = self._measured(self.best, self.trials.shares[[self.best]])
         return objective[0], sides[0]
 
     def refusal(self) -> list[Diagnostic]:
+        """Return the error that says why there is no feasible answer, followed by any warnings."""
         best = self.best
         if not np.isfinite(self.trials.objective).any():
             return [
@@ -274,6 +321,7 @@ class Optimiser:
         return [Diagnostic("E602", message, "loosen a constraint, or widen the ranges"), *self.warnings()]
 
     def warnings(self) -> list[Diagnostic]:
+        """Return the warnings about the question, the failed runs, and the best point."""
         found = list(self._cautions)
         found += self._outcomes.warnings(
             lambda k: f"the one with {self._point(k // (self.draws or 1))}", "runs"
@@ -289,10 +337,11 @@ class Optimiser:
         return found
 
     def columns(self) -> dict[str, Any]:
-        """As a parameter file."""
+        """Return the best values as the columns of a parameter file."""
         return self._basis.columns(self.values(self.best))
 
     def heading(self) -> dict[str, Any]:
+        """Return the result as a dictionary for JSON."""
         constraints, best, is_feasible = self.constraints(), self.best, self.is_feasible
         file = self._basis.heading(self.values(best))
         return {
@@ -302,7 +351,7 @@ class Optimiser:
             "values": self.values(best) if is_feasible else None,
             "objective": float(self.trials.objective[best]) if is_feasible else None,
             **(
-                {"draws": self.draws, "interval": np.quantile(self._at_best[0], _ENDS).tolist()}
+                {"draws": self.draws, "interval": np.quantile(self._at_best[0], _INTERVAL_LEVELS).tolist()}
                 if self.draws
                 else {}
             ),
@@ -314,6 +363,7 @@ class Optimiser:
 
 
 def _checked_certainty(given: Any, draws: int, constraints: Sequence[str]) -> float:
+    """Return the share of the draws in which each constraint must hold."""
     if given is None:
         return _CERTAINTY
     if not (draws and constraints):

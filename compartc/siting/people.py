@@ -24,29 +24,32 @@ _PIECES, _MOST_PIECES_OF_ONE = 10_000, 900
 
 
 class People(NamedTuple):
-    # On the map.
+    """How many people live at each of some points, in map coordinates of shape (points, 2)."""
+
     points: Vector
     counts: Vector
     warnings: list[Diagnostic]
 
 
 def read_people(source: Any, columns: Mapping[str, str], conventions: Conventions, ground: Plane) -> People:
-    is_path = isinstance(source, str | os.PathLike)
-    if (
-        Path(source).suffix.lower() in (".geojson", ".json")
-        if is_path
-        else "features" in getattr(source, "keys", tuple)()
-    ):
+    """Read a population from a table or GeoJSON, and keep the points where someone lives."""
+    if isinstance(source, str | os.PathLike):
+        is_geojson = Path(source).suffix.lower() in (".geojson", ".json")
+    else:
+        is_geojson = "features" in getattr(source, "keys", tuple)()
+    if is_geojson:
         people = _from_features(source, columns.get("population"), ground)
     else:
-        own = Conventions(decimal=conventions.decimal, encoding=conventions.encoding)
-        people = _from_table(source, columns, own, ground)
-    if not (is_home := people.counts > 0).any():
+        shared = Conventions(decimal=conventions.decimal, encoding=conventions.encoding)
+        people = _from_table(source, columns, shared, ground)
+    is_home = people.counts > 0
+    if not is_home.any():
         raise error("E503", "nobody lives in the population", "check which column holds the counts")
     return people._replace(points=people.points[is_home], counts=people.counts[is_home])
 
 
 def _from_table(source: Any, columns: Mapping[str, str], conventions: Conventions, ground: Plane) -> People:
+    """Read a table with coordinates and a count in each row. A blank count is NaN."""
     table, _, _, places = read_places(source, columns, conventions, "row", type(ground))
     column = (
         table.column(columns["population"])
@@ -56,11 +59,13 @@ def _from_table(source: Any, columns: Mapping[str, str], conventions: Convention
     if column is None:
         raise error("E503", f"`{table.name}` has no column `population`", table.asking_for("population"))
     counts = np.array([table.number(row, column) for row in table.rows], dtype=float)
-    for k in np.flatnonzero(counts < 0)[:1]:
+    if (counts < 0).any():
+        k = np.flatnonzero(counts < 0)[0]
         raise table.fault(
             table.rows[k], column, "a count of people cannot be negative", "empty the cell, if it is unknown"
         )
-    for k in np.flatnonzero(np.isnan(counts))[:1]:
+    if np.isnan(counts).any():
+        k = np.flatnonzero(np.isnan(counts))[0]
         table.warn(_uncounted(counts, "row"), "fill them in", table.rows[k], column)
     return People(ground.to_map(places), counts, table.warnings)
 
@@ -70,6 +75,7 @@ def _uncounted(counts: Vector, noun: str) -> str:
 
 
 def _from_features(source: Any, title: str | None, ground: Plane) -> People:
+    """Read GeoJSON features, whose property `title`, or one of the usual names, has the counts."""
     with geojson(source, "the population") as (name, document):
         features = [document] if document["type"] == "Feature" else document.get("features", [])
         properties = [feature.get("properties") or {} for feature in features]
@@ -108,15 +114,20 @@ def _from_features(source: Any, title: str | None, ground: Plane) -> People:
 
 
 def _count(value: Any, place: str) -> float:
+    """Return a feature's count of people, or NaN if it is blank."""
     if value is None or is_blank(str(value)):
         return math.nan
-    if (count := read_number(str(value), "point")) is None or count < 0:
+    count = read_number(str(value), "point")
+    if count is None or count < 0:
         raise error("E503", f"{place} has `{value}` people", "give a number from 0, or null")
     return count
 
 
 def _spread(shape: Any, count: float, most: int) -> Vector:
-    """Evenly over its area, or its points. Rows of x, y and a count."""
+    """Return rows of (x, y, count) that spread people evenly over a shape's area, or else its parts.
+
+    An area is cut into at most `most` pieces.
+    """
     pieces = shapely.get_parts(shapely.make_valid(shape))
     if shape.area:
         edges = np.linspace(shape.bounds[:2], shape.bounds[2:], max(math.isqrt(most), 1) + 1)

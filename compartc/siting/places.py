@@ -27,11 +27,11 @@ TITLES = {
 
 
 class Places(NamedTuple):
-    """The table keeps only the rows that have a place."""
+    """A table, without its rows that lack coordinates, and the coordinates as (rows, 2)."""
 
     table: Table
     kind: type[Plane]
-    # The two that hold the coordinates.
+    # The two columns that hold the coordinates.
     columns: list[int]
     places: Vector
 
@@ -43,41 +43,63 @@ def read_places(
     noun: str,
     kind: type[Plane] | None = None,
 ) -> Places:
-    """With a `kind`, this is a second table, which need not have the `columns` of the first."""
+    """Read a table of places. `noun` says what a row is, in messages.
+
+    With a `kind` of ground, this is a second table, which need not have the `columns` of the first.
+    """
     table = read_table(data, conventions, [*columns.values(), *(x for some in TITLES.values() for x in some)])
-    found = {
-        x: table.column(columns[x])
-        if x in columns and not kind
-        else table.find_column(*filter(None, [columns.get(x)]), *TITLES[x])
-        for x in (*Plane.titles, *Globe.titles)
-    }
-    kinds = [kind] if kind else [Plane, Globe] if "x" in columns or "y" in columns else [Globe, Plane]
-    if not (kind := next((x for x in kinds if all(found[title] is not None for title in x.titles)), None)):
-        lacks = "neither `x` and `y` nor `longitude` and `latitude`"
-        lacks = lacks if kinds[1:] else "not `{}` and `{}`, as the sites have".format(*kinds[0].titles)
+    found: dict[str, int | None] = {}
+    for title in (*Plane.titles, *Globe.titles):
+        if title in columns and not kind:
+            found[title] = table.column(columns[title])
+        else:
+            found[title] = table.find_column(*filter(None, [columns.get(title)]), *TITLES[title])
+    if kind:
+        kinds = [kind]
+    elif "x" in columns or "y" in columns:
+        kinds = [Plane, Globe]
+    else:
+        kinds = [Globe, Plane]
+    kind = next((x for x in kinds if all(found[title] is not None for title in x.titles)), None)
+    if not kind:
+        if len(kinds) > 1:
+            lacks = "neither `x` and `y` nor `longitude` and `latitude`"
+        else:
+            lacks = "not `{}` and `{}`, as the sites have".format(*kinds[0].titles)
         raise error("E503", f"`{table.name}` has {lacks}", table.asking_for(kinds[-1].titles[0]))
-    own = [found[title] or 0 for title in kind.titles]
-    table.rows = [row for row in table.rows if not _is_total(table, row, own)]
+    coordinates = [found[title] or 0 for title in kind.titles]
+    table.rows = [row for row in table.rows if not _is_total(table, row, coordinates)]
     places = np.array(
-        [[table.number(row, k, is_small=kind is Globe) for k in own] for row in table.rows], dtype=float
+        [[table.number(row, k, is_small=kind is Globe) for k in coordinates] for row in table.rows],
+        dtype=float,
     ).reshape(-1, 2)
     limits = [360, 90] if kind is Globe else [1e100] * 2
-    for i, k in np.argwhere(np.abs(places) > limits)[:1]:
+    is_impossible = np.abs(places) > limits
+    if is_impossible.any():
+        i, k = np.argwhere(is_impossible)[0]
         message = f"{places[i, k]:g} cannot be a {kind.titles[k]}"
-        raise table.fault(table.rows[i], own[k], message, "check whether the two columns are swapped")
+        raise table.fault(table.rows[i], coordinates[k], message, "check whether the two columns are swapped")
     is_placed = ~np.isnan(places).any(axis=1)
-    for i, k in np.argwhere(np.isnan(places))[:1]:
+    if not is_placed.all():
+        i, k = np.argwhere(np.isnan(places))[0]
         count = np.count_nonzero(~is_placed)
         message = f"{counted(count, noun)} without coordinates {'is' if count == 1 else 'are'} passed over"
-        table.warn(message, "fill them in: until then, nothing counts what is there", table.rows[i], own[k])
+        table.warn(
+            message, "fill them in: until then, nothing counts what is there", table.rows[i], coordinates[k]
+        )
     table.rows = [row for row, is_kept in zip(table.rows, is_placed, strict=True) if is_kept]
     if not table.rows:
         raise error("E503", f"`{table.name}` lists no {noun}s with coordinates", "give at least one")
-    return Places(table, kind, own, places[is_placed])
+    return Places(table, kind, coordinates, places[is_placed])
 
 
 def _is_total(table: Table, row: Row, coordinates: list[int]) -> bool:
-    """With coordinates, only the last row can be one, by its first cell: elsewhere the word is a value."""
+    """Return whether a row is labelled as a total.
+
+    If it has coordinates, only the last row can be one, by its first cell: elsewhere the word is a value.
+    """
     is_placed = all(is_number(row.cells[k]) for k in coordinates)
-    labels = row.cells[: row is table.rows[-1]] if is_placed else row.cells
+    if is_placed and row is not table.rows[-1]:
+        return False
+    labels = row.cells[:1] if is_placed else row.cells
     return not set(TOTALS).isdisjoint(map(loosely, labels))

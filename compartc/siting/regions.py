@@ -18,6 +18,7 @@ from compartc.siting.surfaces import Globe, Plane
 
 
 def hull_of(points: Vector) -> Any:
+    """Return the convex hull of some points: a line segment if they are collinear, but for rounding."""
     hull = shapely.convex_hull(shapely.multipoints(points))
     if 0 < hull.area < 1e-12 * hull.length**2:  # on one line, but for rounding
         along = points @ np.linalg.svd(points - points.mean(axis=0), full_matrices=False)[2][0]
@@ -27,7 +28,10 @@ def hull_of(points: Vector) -> Any:
 
 @contextlib.contextmanager
 def geojson(source: Any, subject: str) -> Iterator[tuple[str, Any]]:
-    """From a path, or what it holds: its name in messages, and the document."""
+    """Read GeoJSON from a path or a mapping, and yield its name for messages and the document.
+
+    An exception that a malformed document causes within the block becomes an error for the user.
+    """
     name = subject if isinstance(source, Mapping) else f"`{source}`"
     try:
         yield name, source if isinstance(source, Mapping) else json.loads(read_text(Path(source)))
@@ -36,16 +40,19 @@ def geojson(source: Any, subject: str) -> Iterator[tuple[str, Any]]:
 
 
 def shape_of(node: Any) -> Any:
+    """Return a GeoJSON geometry as a valid two-dimensional Shapely one."""
     return shapely.make_valid(shapely.force_2d(shapely.geometry.shape(node)))
 
 
 def check_degrees(bounds: Any, ground: Plane, name: str) -> None:
+    """Raise an error if the sites are on the globe, and these bounds cannot be in degrees."""
     if isinstance(ground, Globe) and (np.abs(bounds) > [360, 90, 360, 90]).any():
         message = f"{name} is not in longitude and latitude, as the sites are"
         raise error("E503", message, "GeoJSON has the longitude first")
 
 
 def region_of(boundary: Any, ground: Plane) -> Any:
+    """Return the union of the polygons in a GeoJSON boundary, in map coordinates."""
     with geojson(boundary, "the boundary") as (name, document):
         parts = shapely.get_parts(
             shapely.get_parts(shapely.union_all(list(map(shape_of, _polygons(document)))))
@@ -62,6 +69,7 @@ def region_of(boundary: Any, ground: Plane) -> Any:
 
 
 def _polygons(node: Any) -> Iterator[Any]:
+    """Yield each Polygon and MultiPolygon within a GeoJSON node."""
     if node and node["type"] in ("Polygon", "MultiPolygon"):
         yield node
     elif node:

@@ -11,12 +11,12 @@ import shapely
 from compartc.diagnostics import Diagnostic, as_dicts, error
 from compartc.simulate.arguments import check_count
 from compartc.simulate.trajectory import Vector
-from compartc.siting.journeys import Journeys, Medians, journeys_to
+from compartc.siting.journeys import Journeys, PMedianSearch, journeys_to
 from compartc.siting.people import People, read_people
 from compartc.siting.places import TITLES, read_places
 from compartc.siting.regions import hull_of, region_of
 from compartc.siting.surfaces import Plane
-from compartc.siting.voronoi import Cells
+from compartc.siting.voronoi import VoronoiCells
 from compartc.spelling import counted, listed
 from compartc.tables.conventions import OF_SERIES, Conventions
 from compartc.tables.numbers import is_number
@@ -29,38 +29,48 @@ _ADDED_TITLES = ("new", "distance", "served")
 
 @dataclasses.dataclass(frozen=True)
 class Placed:
+    """The existing sites and the new ones.
+
+    `places`, of shape (sites, 2), is in the user's coordinates, and its first `existing` rows are the old
+    sites. `journeys` is None if no population was given.
+    """
+
     ground: Plane
     names: list[str]
     places: Vector
     existing: int
-    # From each new site to the nearest before it.
+    # The distance from each new site to the nearest one placed before it.
     gaps: list[float]
     # The longest distance in the region, before and after.
     worst: tuple[float, float]
-    cells: Cells
+    cells: VoronoiCells
     # The other columns of the user's table.
     others: list[tuple[str, list[str]]]
     journeys: Journeys | None
     warnings: list[Diagnostic]
 
     def columns(self) -> dict[str, Any]:
-        found = {
+        """Return the columns of a table with a row for each site."""
+        found: dict[str, Any] = {
             "name": np.array(self.names),
             **dict(zip(self.ground.titles, self.places.T, strict=True)),
             "new": (np.arange(len(self.names)) >= self.existing).astype(int),
             "distance": np.concatenate([np.full(self.existing, np.nan), self.gaps]),
-        } | ({"served": self.journeys.served} if self.journeys else {})
+        }
+        if self.journeys:
+            found["served"] = self.journeys.served
         for title, cells in self.others:
             found[free_title(title, found)] = np.array(cells + [""] * len(self.gaps))
         return found
 
     def distances(self) -> dict[str, tuple[float, float]]:
-        """Before and after. What the sites were placed for comes first."""
-        return ({"Mean journey": self.journeys.means} if self.journeys else {}) | {
-            "Worst distance": self.worst
-        }
+        """Return each measure of distance, before and after. The one that was minimised comes first."""
+        if self.journeys:
+            return {"Mean journey": self.journeys.means, "Worst distance": self.worst}
+        return {"Worst distance": self.worst}
 
     def heading(self) -> dict[str, Any]:
+        """Return the result, without the table, as a dictionary for JSON."""
         before, after = self.journeys.means if self.journeys else (None, None)
         return {
             "existing": self.existing,
@@ -84,6 +94,12 @@ def place_sites(
     doses: Any,
     capacity: Any,
 ) -> Placed:
+    """Read the existing sites from `data`, and place new ones.
+
+    The number is `add`, or as many more as `doses` need at `capacity` each. With a `population` they minimise
+    the mean journey. Otherwise each goes to the centre of the largest empty circle. They lie within
+    `boundary`, or else the convex hull of the sites and the people.
+    """
     conventions.refuse(OF_SERIES, "sites")
     if unknown := set(columns) - set(TITLES):
         raise error("E505", f"sites have no column `{unknown.pop()}`", f"choose from {listed(TITLES)}")
@@ -92,14 +108,14 @@ def place_sites(
     table, kind, coordinates, places = read_places(data, columns, conventions, "site")
     count = _count(len(places), add, doses, capacity)
     names, others = _described(table, columns, coordinates)
-    ground, warnings = kind(places), table.warnings
+    ground = kind(places)
+    warnings = table.warnings
     points = ground.to_map(places)
     people = None if population is None else read_people(population, columns, conventions, ground)
-    region = (
-        region_of(boundary, ground)
-        if boundary is not None
-        else hull_of(np.vstack([points, people.points]) if people else points)
-    )
+    if boundary is not None:
+        region = region_of(boundary, ground)
+    else:
+        region = hull_of(np.vstack([points, people.points]) if people else points)
     if count and not region.length:
         raise error("E505", "all sites are in one place, so they span no region", "give a `boundary`")
     hint = "check that both are in the same coordinates, and that GeoJSON has the longitude first"
@@ -108,13 +124,14 @@ def place_sites(
         and not shapely.dwithin(region, shapely.points(points), 0.01 * region.length).any()
     ):
         warnings.append(Diagnostic("W601", "no site lies within the boundary", hint))
-    cells, added = Cells(ground, points, region), []
+    cells = VoronoiCells(ground, points, region)
+    added = []
     before = max(cells.widest()[0], 0.0)
     if people:
-        warnings += people.warnings + [
-            Diagnostic("W601", "the population lies far from all sites", hint)
-        ] * _is_far(people, points)
-        added = Medians(ground, people, points, None if boundary is None else region, count).placed()
+        warnings += people.warnings
+        if _is_far(people, points):
+            warnings.append(Diagnostic("W601", "the population lies far from all sites", hint))
+        added = PMedianSearch(ground, people, points, None if boundary is None else region, count).placed()
     if people and len(added) < count:
         message = (
             f"{counted(count - len(added), 'new site')} would shorten no journey at any place that was "
@@ -123,7 +140,8 @@ def place_sites(
         warnings.append(Diagnostic("W601", message, "give the population at more points, or as polygons"))
     gaps = []
     for k in range(count):
-        added += [cells.widest()[1]] * (k == len(added))
+        if k == len(added):
+            added.append(cells.widest()[1])
         gaps.append(cells.add(added[k]))
     new = np.reshape(added, (-1, 2))
     return Placed(
@@ -141,6 +159,7 @@ def place_sites(
 
 
 def _is_far(people: People, sites: Vector) -> bool:
+    """Return whether the boxes around the people and the sites lie far apart, for their sizes."""
     own, theirs = (shapely.envelope(shapely.multipoints(x)) for x in (people.points, sites))
     return bool(own.distance(theirs) > 2 * (own.length + theirs.length) > 0)
 
@@ -148,7 +167,7 @@ def _is_far(people: People, sites: Vector) -> bool:
 def _described(
     table: Table, columns: Mapping[str, str], coordinates: list[int]
 ) -> tuple[list[str], list[tuple[str, list[str]]]]:
-    """The names; and the other columns, but for those that an earlier result added."""
+    """Return the sites' names, and the table's other columns except those an earlier result added."""
     titles = table.header.cells
     stale = _ADDED_TITLES if {"new", "distance"} <= set(titles) else ()
     cells = {
@@ -159,17 +178,20 @@ def _described(
     named = table.column(columns["name"]) if "name" in columns else table.find_column(*TITLES["name"])
     if named is None:
         texts = [
-            k for k, some in cells.items() if 2 * len({x for x in some if x and not is_number(x)}) > len(some)
+            k
+            for k, column_cells in cells.items()
+            if 2 * len({x for x in column_cells if x and not is_number(x)}) > len(column_cells)
         ]
         named = min(texts, key=lambda k: "name" not in titles[k].lower(), default=None)
-    if table.is_guessed and not all(x.isascii() for some in cells.values() for x in some):
+    if table.is_guessed and not all(x.isascii() for column_cells in cells.values() for x in column_cells):
         hint = table.conventions.remedy("encoding", ("cp1252",)) + ", or the file's true code page"
         table.warn("the file is not in Unicode, so its names are read as Windows-1252", hint)
     names = [f"site {k + 1}" if named is None else row.cells[named] for k, row in enumerate(table.rows)]
-    return names, [(titles[k], some) for k, some in cells.items() if k != named and titles[k]]
+    return names, [(titles[k], column_cells) for k, column_cells in cells.items() if k != named and titles[k]]
 
 
 def _count(existing: int, add: Any, doses: Any, capacity: Any) -> int:
+    """Return how many sites to add."""
     if (add is None) == (doses is None) or (doses is None) != (capacity is None):
         raise error(
             "E505", "it is open how many sites to add", "give `add`, or else both `doses` and `capacity`"

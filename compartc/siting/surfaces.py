@@ -1,6 +1,8 @@
-"""The ground that sites stand on.
+"""The ground that sites stand on: a plane or the globe.
 
-On its map, the points as far from one site as from another form a straight line.
+There are three kinds of coordinates. Places are in the user's. On the map, the points as far from one site as
+from another form a straight line. In space, straight distances rank as those along the ground do. Arrays have
+a row for each point.
 """
 
 from typing import Any
@@ -12,6 +14,8 @@ from compartc.simulate.trajectory import Vector
 
 
 class Plane:
+    """Flat ground. The map is centred on the places, and space is the same as the map."""
+
     titles, unit = ("x", "y"), ""
 
     def __init__(self, places: Vector) -> None:
@@ -24,17 +28,22 @@ class Plane:
         return points + self._centre
 
     def in_space(self, points: Vector) -> Vector:
-        """Where straight distances rank as those along the ground do."""
+        """Return points of the map as points in space."""
         return points
 
     def from_space(self, point: Vector) -> Vector:
+        """Return one point in space as a point of the map."""
         return point
 
     def along_ground(self, straight: Any) -> Any:
+        """Return the distance along the ground for a straight distance in space."""
         return straight
 
     def bisector(self, own: Vector, other: Vector) -> tuple[Vector, float]:
-        """Of two places in space. A point of the map is nearer to `own` where normal @ point <= offset."""
+        """Return (normal, offset) of the bisector of two points in space.
+
+        A point of the map is nearer to `own` where normal @ point <= offset.
+        """
         return other - own, float((other - own) @ (other + own) / 2)
 
 
@@ -46,12 +55,15 @@ class Globe(Plane):
 
     def __init__(self, places: Vector) -> None:
         up = _directions(places).sum(axis=0)
-        self._longitude, latitude = np.arctan2(up[1], up[0]), np.arctan2(up[2], np.hypot(up[0], up[1]))
+        self._longitude = np.arctan2(up[1], up[0])
+        latitude = np.arctan2(up[2], np.hypot(up[0], up[1]))
         up = _directions(np.degrees([[self._longitude, latitude]]))[0]
         east = np.array([-np.sin(self._longitude), np.cos(self._longitude), 0.0])
-        self._axes, self._has_west = np.array([east, np.cross(up, east), up]), places[:, 0].max() <= 180
+        self._axes = np.array([east, np.cross(up, east), up])
+        self._has_west = places[:, 0].max() <= 180  # otherwise longitudes run from 0 to 360
 
     def to_map(self, places: Vector) -> Vector:
+        """Project places onto the tangent plane. Raise an error if any is too far from its centre."""
         turned = _directions(places) @ self._axes.T
         if turned[:, 2].min() < 0.2:
             raise error(
@@ -84,6 +96,7 @@ class Globe(Plane):
 
 
 def _directions(places: Vector) -> Vector:
+    """Return the unit vector for each (longitude, latitude) in degrees."""
     longitude, latitude = np.radians(places).T
     return np.column_stack(
         [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]

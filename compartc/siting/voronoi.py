@@ -14,9 +14,11 @@ from compartc.simulate.trajectory import Vector
 from compartc.siting.surfaces import Plane
 
 
-class Cells:
+class VoronoiCells:
+    """The Voronoi cells of sites, each with its gap: its point in the region furthest from its site."""
+
     def __init__(self, ground: Plane, points: Vector, region: Any) -> None:
-        """The points and the region are on the ground's map."""
+        """The points and the region are in the map coordinates of `ground`."""
         self._ground, self._region = ground, region
         shapely.prepare(region)
         left, bottom, right, top = region.bounds
@@ -30,6 +32,7 @@ class Cells:
         self._gaps = [self._gap(k) for k in range(len(self._sites))]
 
     def _cell(self, site: Vector, tree: Any) -> Vector:
+        """Return the corners of a site's cell, cutting by its neighbours' bisectors, the nearest first."""
         corners, done = self._box, 0
         while done < tree.n:
             ranks = np.arange(done, min(4 * done + 16, tree.n)) + 1
@@ -48,7 +51,10 @@ class Cells:
         return cell if self._region.contains(cell) else self._region.intersection(cell)
 
     def _gap(self, k: int) -> tuple[float, Vector]:
-        """The point of a cell that is furthest from its site is one of its corners, and how far that is."""
+        """Return the greatest straight distance from site k within its cell, and the corner that has it.
+
+        The distance is -1 if the cell lies outside the region.
+        """
         corners = shapely.get_coordinates(self._within_region(k)) if len(self._cells[k]) else self._cells[k]
         if not len(corners):
             return -1.0, np.zeros(2)
@@ -56,13 +62,14 @@ class Cells:
         return float(distances.max()), corners[distances.argmax()]
 
     def widest(self) -> tuple[float, Vector]:
-        """The radius and the centre of the largest empty circle whose centre is in the region."""
+        """Return the radius and the centre of the largest empty circle whose centre is in the region."""
         straight, centre = max(self._gaps, key=lambda gap: gap[0])
         return float(self._ground.along_ground(straight)), centre
 
     def add(self, point: Vector) -> float:
-        """Returns how far it is from the nearest site."""
-        site, widest = self._ground.in_space(point[None])[0], max(gap[0] for gap in self._gaps)
+        """Add a site, and return its distance from the nearest other one."""
+        site = self._ground.in_space(point[None])[0]
+        widest = max(gap[0] for gap in self._gaps)
         # No point of the region is further than `widest` from its site, so only these can lose any.
         distances = np.linalg.norm(self._sites - site, axis=1)
         for k in np.flatnonzero(distances <= 2.000001 * widest).tolist():
@@ -74,13 +81,13 @@ class Cells:
         return float(self._ground.along_ground(distances.min()))
 
     def outlines(self) -> list[Vector]:
-        """Of the cells within the region, on the map."""
+        """Return the outlines of the cells within the region, in map coordinates."""
         parts = shapely.get_parts([self._within_region(k) for k, cell in enumerate(self._cells) if len(cell)])
         return [shapely.get_coordinates(ring) for ring in shapely.get_rings(parts)]
 
 
 def _cut(corners: Vector, normal: Vector, offset: float) -> Vector:
-    """The part of a convex polygon where normal @ point <= offset."""
+    """Return the corners of the part of a convex polygon where normal @ point <= offset."""
     beyond = corners @ normal - offset
     if (beyond <= 0).all():
         return corners
@@ -90,5 +97,6 @@ def _cut(corners: Vector, normal: Vector, offset: float) -> Vector:
             kept.append(
                 corners[k - 1] + (corners[k] - corners[k - 1]) * beyond[k - 1] / (beyond[k - 1] - beyond[k])
             )
-        kept += [corners[k]] if beyond[k] <= 0 else []
+        if beyond[k] <= 0:
+            kept.append(corners[k])
     return np.reshape(kept, (-1, 2))

@@ -19,6 +19,7 @@ _MOST_SORTED_AT_ONCE = 4_000_000
 
 
 def checked_levels(levels: Iterable[Any]) -> list[float]:
+    """Return the levels of quantiles as floats, or raise an error unless all are within [0, 1]."""
     try:
         numbers = [float(level) for level in levels]
     except (TypeError, ValueError):
@@ -29,18 +30,23 @@ def checked_levels(levels: Iterable[Any]) -> list[float]:
 
 
 def are_extinct(columns: Iterable[Vector]) -> Vector:
-    """By member and time: 1 where all these compartments are empty, and NaN for a member that failed."""
+    """Return (members, times): 1 where these compartments are all empty, else 0, or NaN on failure."""
     return 1.0 - np.sign(sum(column.sum(axis=tuple(range(2, column.ndim))) for column in columns))
 
 
 @dataclasses.dataclass(frozen=True)
 class Bands:
+    """The quantiles and the mean of each curve over many runs.
+
+    `extinct` has, for each time, the share of runs in which all the compartments `carriers` are empty.
+    """
+
     outline: Outline
     options: Options
     t: Vector
     runs: int
     levels: list[float]
-    # By level and time.
+    # Each has the shape (levels, times).
     quantiles: dict[str, Vector]
     means: dict[str, Vector]
     carriers: tuple[str, ...]
@@ -52,7 +58,7 @@ class Bands:
 
     @property
     def extinction(self) -> str:
-        """In words."""
+        """Return the probability of extinction in words, with its 95% interval and earlier values."""
         share = float(self.extinct[-1])
         low, high = _wilson(share, self.runs)
         where = f"no {', '.join(self.carriers)} left at t = {self.t[-1]:g}"
@@ -64,35 +70,34 @@ class Bands:
         return text + (f"\nEarlier: {before}" if before else "")
 
     def at(self, name: str, levels: Sequence[float]) -> Vector:
+        """Return a curve's quantiles at some of the computed levels, as (levels, times)."""
         return self.quantiles[name][[self.levels.index(level) for level in levels]]
 
     def curves(self, names: Iterable[str], strata: bool) -> dict[str, Vector]:
-        """The fan of each."""
-        shapes = {
-            x: () if (found := find_column(self.outline, x))[1] else self.outline.shape(found[0])
-            for x in names
-        }
+        """Return the quantiles at the levels `FAN` of each name, or with `strata` of each stratum."""
+        shapes = {}
+        for name in names:
+            column, element = find_column(self.outline, name)
+            shapes[name] = () if element else self.outline.shape(column)
         titles = curves_of(
             self.outline, {name: np.empty((0, *shape)) for name, shape in shapes.items()}, strata
         )
         return {title: self.at(title, FAN) for title in titles}
 
     def table(self, levels: Sequence[float]) -> dict[str, Any]:
+        """Return the columns of a table with a row for each level and time."""
         times = {
             name: np.tile(column, len(levels)) for name, column in time_columns(self.outline, self.t).items()
         }
-        return (
-            {free_title("quantile", self.quantiles): np.repeat(levels, len(self.t))}
-            | times
-            | {name: self.at(name, levels).ravel() for name in self.quantiles}
-            | (
-                {free_title("extinct", self.quantiles): np.tile(self.extinct, len(levels))}
-                if self.options.jumps
-                else {}
-            )
-        )
+        columns: dict[str, Any] = {free_title("quantile", self.quantiles): np.repeat(levels, len(self.t))}
+        columns |= times
+        columns |= {name: self.at(name, levels).ravel() for name in self.quantiles}
+        if self.options.jumps:
+            columns[free_title("extinct", self.quantiles)] = np.tile(self.extinct, len(levels))
+        return columns
 
     def heading(self) -> dict[str, Any]:
+        """Return the bands, and extinction if the runs are stochastic, as a dictionary for JSON."""
         probability = float(self.extinct[-1])
         return {
             "bands": {"t": self.t, "levels": self.levels, "quantiles": self.quantiles, "means": self.means},
@@ -108,6 +113,7 @@ class Bands:
 
 
 def _wilson(share: float, count: int) -> tuple[float, float]:
+    """Return Wilson's 95% score interval for a proportion that was seen in `count` trials."""
     spread = 1.959964**2 / count
     reach = np.sqrt(spread * share * (1 - share) + spread**2 / 4)
     low, high = np.clip((share + spread / 2 + np.array([-reach, reach])) / (1 + spread), 0, 1).round(12)
@@ -115,7 +121,7 @@ def _wilson(share: float, count: int) -> tuple[float, float]:
 
 
 class BandMaker:
-    """The quantiles are exact. The runs that they need are spooled to disk."""
+    """Collects batches of runs for `Bands`. The quantiles are exact, so the runs are spooled to disk."""
 
     def __init__(
         self,
@@ -129,19 +135,26 @@ class BandMaker:
         """Unless `is_banded`, only extinction is counted."""
         self._is_banded = is_banded
         self._outline, self._options, self._t, self._carriers = outline, options, t, carriers
-        self._strata, self._spool, self._runs, self._extinct = strata, Spool(), 0, np.zeros(len(t))
+        self._strata = strata
+        self._spool = Spool()
+        self._runs = 0
+        self._extinct = np.zeros(len(t))
 
     def add(self, columns: Mapping[str, Vector]) -> None:
+        """Add a batch of runs. Each column has the shape (members, times, *strata)."""
         if self._is_banded:
             curves = curves_of(self._outline, columns, strata=False)
-            curves |= curves_of(self._outline, columns, strata=True) if self._strata else {}
+            if self._strata:
+                curves |= curves_of(self._outline, columns, strata=True)
             self._spool.add({name: curve.T for name, curve in curves.items()})
         self._runs += len(next(iter(columns.values())))
         if self._carriers:
             self._extinct += are_extinct(columns[name] for name in self._carriers).sum(axis=0)
 
     def bands(self, levels: Iterable[float] = ()) -> Bands:
-        levels, stride = sorted({*FAN, *levels}), max(_MOST_SORTED_AT_ONCE // self._runs, 1)
+        """Return the bands at these levels and those of `FAN`, and close the spool."""
+        levels = sorted({*FAN, *levels})
+        stride = max(_MOST_SORTED_AT_ONCE // self._runs, 1)
         quantiles: dict[str, Vector] = {}
         means: dict[str, Vector] = {}
         for name in self._spool.names:

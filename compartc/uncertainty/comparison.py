@@ -10,15 +10,21 @@ from compartc.simulate.trajectory import Vector
 from compartc.tables.writer import Columns, free_title
 from compartc.uncertainty.sweep import Sweep
 
-_ENDS = (0.5, 0.025, 0.975)
+_MEDIAN_AND_INTERVAL = (0.5, 0.025, 0.975)
 
 
 class Comparison:
-    """Each row is set against the default at its point; or without scenarios, against the first point."""
+    """A summary over draws of each measure, with a row for each scenario and point of a sweep.
+
+    A row's baseline is the default scenario at the same point, or without scenarios the first point. `values`
+    has each measure as (rows, draws).
+    """
 
     def __init__(self, sweep: Sweep, rows: Columns) -> None:
-        self.sweep, runs = sweep, sweep.runs
-        if not (count := len(next(iter(rows.values()))) // runs):
+        self.sweep = sweep
+        runs = sweep.runs
+        count = len(next(iter(rows.values()))) // runs  # the rows whose draws were all finished
+        if not count:
             raise Interrupted
         points = sweep.size // runs // len(sweep.scenarios)
         self._bases = np.arange(count) % (points if len(sweep.scenarios) > 1 else 1)
@@ -31,43 +37,53 @@ class Comparison:
         self.is_compared = count > 1
 
     def averted(self, measure: str) -> Vector:
-        """By row and draw. NaN for a row that is a baseline itself."""
+        """Return the baseline's value less the row's, as (rows, draws). A baseline has NaN."""
         values = self.values[measure]
         return np.where(
             (self._bases == np.arange(len(values)))[:, None], np.nan, values[self._bases] - values
         )
 
     def columns(self) -> dict[str, Any]:
+        """Return the columns of a table with a row for each measure, scenario and point."""
         parts = [self.of(measure) for measure in self.values]
-        own = {x: np.concatenate([part[x] for part in parts]) for x in parts[0]}
+        statistics = {x: np.concatenate([part[x] for part in parts]) for x in parts[0]}
         keys = {x: np.tile(column, len(parts)) for x, column in self.keys.items()}
-        return keys | {free_title(x, keys): column for x, column in own.items()}
+        return keys | {free_title(x, keys): column for x, column in statistics.items()}
 
     def of(self, measure: str) -> dict[str, Any]:
-        """A summary that some draws lack is NaN: the rest would be a biased sample."""
+        """Return one measure's columns: its mean, median and 95% interval, and what is averted.
+
+        A statistic is NaN if any draw lacks a value, since the rest would be a biased sample.
+        """
         values = self.values[measure]
         with ignoring_warnings():
             found = {"measure": np.full(len(values), measure), "mean": values.mean(axis=1)}
-            found |= zip(("median", "low", "high"), np.quantile(values, _ENDS, axis=1), strict=True)
+            found |= zip(
+                ("median", "low", "high"), np.quantile(values, _MEDIAN_AND_INTERVAL, axis=1), strict=True
+            )
             if self.is_compared:
                 averted = self.averted(measure)
                 found |= zip(
                     ("averted", "averted_low", "averted_high"),
-                    np.quantile(averted, _ENDS, axis=1),
+                    np.quantile(averted, _MEDIAN_AND_INTERVAL, axis=1),
                     strict=True,
                 )
                 # A difference within the solver's error is none.
-                is_gain = averted > 1e-7 * np.abs(values) * (not self.sweep.options.jumps)
+                tolerance = 0.0 if self.sweep.options.jumps else 1e-7
+                is_gain = averted > tolerance * np.abs(values)
                 found["probability"] = np.where(np.isnan(averted).any(axis=1), np.nan, is_gain.mean(axis=1))
         return found
 
     def warnings(self) -> list[Diagnostic]:
+        """Return a warning if stochastic runs are compared, since their noise is not paired."""
+        if not (self.sweep.options.jumps and self.is_compared):
+            return []
         message = (
             "the runs of a draw share its values and not their random "
             "numbers, so what is averted includes the noise of both"
         )
         hint = "its interval is that between two separate outbreaks; the difference of the means is unbiased"
-        return [Diagnostic("W601", message, hint)] * bool(self.sweep.options.jumps and self.is_compared)
+        return [Diagnostic("W601", message, hint)]
 
     def heading(self) -> dict[str, Any]:
         heading = self.sweep.heading()

@@ -26,7 +26,7 @@ _MOST_ON_AN_AXIS = 10_000_000
 
 @dataclasses.dataclass(frozen=True)
 class Varied:
-    """Without `values`, it is the range from `low` to `high`."""
+    """A name to vary: over its `values`, or without those over the range from `low` to `high`."""
 
     name: str
     low: float
@@ -35,12 +35,13 @@ class Varied:
     values: Vector | None = None
 
     def at(self, shares: Any) -> Vector:
-        """The values so far along the range."""
+        """Return the values at these fractions of the range, on a logarithmic scale if `is_log`."""
         if self.is_log:
             return self.low * (self.high / self.low) ** shares
         return self.low + (self.high - self.low) * shares
 
     def on_grid(self, count: int) -> "Varied":
+        """Return a copy whose values are `count` evenly spaced points, including both ends."""
         values = self.at(np.linspace(0, 1, count))
         if count <= 100_000:  # 0.3, not 0.30000000000000004
             noise = 0 if self.is_log else 1e-15 * abs(self.high - self.low)
@@ -50,10 +51,12 @@ class Varied:
 
 
 def read_varied(settable: Settable, vary: Vary, pairs_are_ranges: bool) -> list[Varied]:
+    """Parse what is to be varied. With `pairs_are_ranges`, a sequence of two numbers is a range."""
     names = list(map(str.strip, split_varied(vary))) if isinstance(vary, str) else vary or ()
     found: dict[str, Varied] = {}
     for given, values in vary.items() if isinstance(vary, Mapping) else map(_name_and_values, names):
-        if (name := settable.spelling(str(given))) in found:
+        name = settable.spelling(str(given))
+        if name in found:
             raise error("E505", f"`{name}` is varied twice", "give all its values at once")
         found[name] = _read(settable, name, values, pairs_are_ranges)
     return list(found.values())
@@ -65,26 +68,36 @@ def _name_and_values(text: str) -> tuple[str, str | None]:
 
 
 def _read(settable: Settable, name: str, given: Any, pairs_are_ranges: bool) -> Varied:
+    """Parse one name's list, grid or range. With `given` None, it is the range that the spec declares."""
     outline = settable.outline
 
     def number(value: Any) -> float:
         return to_number(value, f"`{name}`", outline)
 
     if given is None:
-        if not (declared := outline.ranges.get(split_element(name)[0])) or not math.isfinite(sum(declared)):
+        declared = outline.ranges.get(split_element(name)[0])
+        if not declared or not math.isfinite(sum(declared)):
             raise error("E505", f"`{name}` has no declared range", f"give one, as in `{name}=0:1`")
         return Varied(name, declared[0], declared[1])
     if isinstance(given, str) and ":" in given:
         parts = [part.strip() for part in given.split(":")]
         is_log = parts[-1] == "log"
-        if len(parts := parts[: len(parts) - is_log]) not in (2, 3):
+        if is_log:
+            parts.pop()
+        if len(parts) not in (2, 3):
             raise error("E505", f"cannot read `{given}` for `{name}`", _FORMS)
         span = _span(name, number(parts[0]), number(parts[1]), is_log, may_fall=len(parts) == 3)
         return span if len(parts) == 2 else span.on_grid(_count(name, parts[2]))
     if isinstance(given, str) and re.fullmatch(r"\s*[\d.]+\s*[-–]\s*[\d.]+\s*", given):
         raise error("E505", f"`{given}` for `{name}` could be a range or a difference", _FORMS)
-    items = given.split(",") if isinstance(given, str) else list(given) if np.iterable(given) else [given]
-    if not (values := list(map(number, items))):
+    if isinstance(given, str):
+        items = given.split(",")
+    elif np.iterable(given):
+        items = list(given)
+    else:
+        items = [given]
+    values = list(map(number, items))
+    if not values:
         raise error("E505", f"`{name}` is given no values", "give at least one")
     if pairs_are_ranges and len(values) == 2 and not isinstance(given, str):
         return _span(name, values[0], values[1], is_log=False, may_fall=False)
@@ -92,6 +105,7 @@ def _read(settable: Settable, name: str, given: Any, pairs_are_ranges: bool) -> 
 
 
 def _span(name: str, low: float, high: float, is_log: bool, may_fall: bool) -> Varied:
+    """Return a checked range. If it `may_fall`, as a grid may, `high` can be below `low`."""
     if low == high or (high < low and not may_fall):
         raise error(
             "E505", f"the range of `{name}` is from {low:g} to {high:g}", "give the smaller end first"
@@ -111,15 +125,18 @@ def _count(name: str, text: str) -> int:
 
 
 def only_ranges(varied: Iterable[Varied], purpose: str) -> None:
-    if faults := [
+    """Raise an error for each name that has values where `purpose` needs a range."""
+    faults = [
         Diagnostic("E505", f"{purpose} needs a range of `{x.name}`, not values", f"write `{x.name}=LOW:HIGH`")
         for x in varied
         if x.values is not None
-    ]:
+    ]
+    if faults:
         raise CompartcError(*faults)
 
 
 def beyond_declared(settable: Settable, varied: Iterable[Varied]) -> list[Diagnostic]:
+    """Return a warning for each name that is varied outside the range that the spec declares."""
     found = []
     for item in varied:
         low, high = settable.outline.ranges.get(split_element(item.name)[0], (-math.inf, math.inf))
@@ -130,8 +147,9 @@ def beyond_declared(settable: Settable, varied: Iterable[Varied]) -> list[Diagno
 
 
 def ranges_to_search(settable: Settable, vary: Vary, result: str) -> list[Varied]:
-    """`result` is what the search gives, as in "an optimum"."""
-    if not (varied := read_varied(settable, vary, pairs_are_ranges=True)):
+    """Return the ranges of a search. `result` names what it gives in messages, as "an optimum"."""
+    varied = read_varied(settable, vary, pairs_are_ranges=True)
+    if not varied:
         raise error("E505", "there is nothing to vary", "name a parameter")
     only_ranges(varied, result)
     return varied

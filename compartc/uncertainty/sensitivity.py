@@ -23,13 +23,15 @@ _FEWEST_SAMPLES, _RESAMPLES = 16, 500
 
 @dataclasses.dataclass(frozen=True)
 class Indices:
+    """Sobol indices or partial rank correlation coefficients, with their 95% intervals."""
+
     outline: Outline
     scenario: str | None
     method: str
     varied: list[Varied]
     samples: int
     seed: int
-    # For each measure, by column of the method and by parameter.
+    # For each measure, an array of shape (the method's columns, parameters). It is NaN if there are none.
     values: dict[str, Vector]
     warnings: list[Diagnostic]
     is_partial: bool
@@ -42,6 +44,7 @@ class Indices:
         return keys | dict(zip(_COLUMNS[self.method], np.hstack(list(self.values.values())), strict=True))
 
     def heading(self) -> dict[str, Any]:
+        """Return what was asked and any warnings, as a dictionary for JSON."""
         return {
             "model": self.outline.name,
             "scenario": self.scenario,
@@ -57,6 +60,11 @@ class Indices:
 def sensitivity(
     question: Question, vary: Vary, method: str, samples: Any, seed: Any, where: Where
 ) -> Indices:
+    """Return the global sensitivity of each measure, by the method `sobol` or `prcc`.
+
+    With `vary` None, every parameter that has a declared range is varied. After Ctrl-C, the finished samples
+    are used if they are enough.
+    """
     check_choice("method", method, tuple(_COLUMNS))
     outline = question.runner.outline
     varied = read_varied(
@@ -68,23 +76,26 @@ def sensitivity(
     only_ranges(varied, "sensitivity")
     seed = check_count("seed", seed, least=0)
     count = len(varied)
-    fewest = _FEWEST_SAMPLES + len(varied) * (method == "prcc")
+    fewest = _FEWEST_SAMPLES + count if method == "prcc" else _FEWEST_SAMPLES
     samples = 1024 if samples is None else check_count("samples", samples, fewest)
     shares = _saltelli(samples, count, seed) if method == "sobol" else sample("lhs", samples, count, seed)
     sweep = Sweep(question, varied, [question.options.scenario], shares)
-    table, each = sweep.gather(where), len(shares) // samples
-    if (done := sweep.outcomes.size // each) < fewest:
+    table = sweep.gather(where)
+    runs_per_sample = len(shares) // samples
+    done = sweep.outcomes.size // runs_per_sample
+    if done < fewest:
         raise Interrupted
-    done = 1 << done.bit_length() - 1 if method == "sobol" else done
+    if method == "sobol":
+        done = 1 << (done.bit_length() - 1)  # rounded down to a power of 2
     values, warnings = {}, sweep.warnings()
     for measure in sweep.measures:
-        results = table[sweep.titles[measure]][: done * each]
+        results = table[sweep.titles[measure]][: done * runs_per_sample]
         if fault := _fault(measure, results):
             values[measure] = np.full((len(_COLUMNS[method]), count), np.nan)
             warnings.append(fault)
         else:
             values[measure] = (
-                _sobol(results.reshape(done, each).T, seed)
+                _sobol(results.reshape(done, runs_per_sample).T, seed)
                 if method == "sobol"
                 else _prcc(shares[:done], results)
             )
@@ -98,6 +109,7 @@ def sensitivity(
 
 
 def _fault(measure: str, results: Vector) -> Diagnostic | None:
+    """Return a warning if a measure can have no indices, being constant or not always finite."""
     if missing := np.count_nonzero(~np.isfinite(results)):
         message = f"`{measure}` has no indices: it is not finite in {missing:,} of {len(results):,} runs"
         return Diagnostic("W405", message, "the other runs would be a biased sample: narrow the ranges")
@@ -108,7 +120,10 @@ def _fault(measure: str, results: Vector) -> Diagnostic | None:
 
 
 def _saltelli(samples: int, count: int, seed: int) -> Vector:
-    """For each sample: a point A, a point B, and A with each coordinate in turn from B."""
+    """Return Saltelli's design in the unit cube, as (samples * (count + 2), count).
+
+    Each sample has a point A, a point B, and A with each coordinate in turn taken from B.
+    """
     if samples & (samples - 1):
         hint = f"give a power of 2, such as {1 << samples.bit_length()}"
         raise error("E505", f"Sobol indices cannot use {samples} samples", hint)
@@ -121,9 +136,10 @@ def _saltelli(samples: int, count: int, seed: int) -> Vector:
 
 
 def _sobol(results: Vector, seed: int) -> Vector:
-    """With 95% intervals from the percentiles of a bootstrap.
+    """Return the first-order and total indices, each with its 95% interval, as (6, parameters).
 
-    SciPy's own would take time quadratic in the samples.
+    `results` has the shape (parameters + 2, samples). The intervals are percentiles of a bootstrap. SciPy's
+    own would take time quadratic in the samples.
     """
 
     def indices(rows: Vector) -> Vector:
@@ -141,17 +157,23 @@ def _sobol(results: Vector, seed: int) -> Vector:
 
 
 def _prcc(points: Vector, results: Vector) -> Vector:
-    """As Marino et al. (2008) define it. The 95% intervals are by Fisher's transformation."""
+    """Return partial rank correlations, their 95% intervals and their p-values, as (4, parameters).
+
+    They are as Marino et al. (2008) define them. The intervals are by Fisher's transformation.
+    """
     ranks = stats.rankdata(np.column_stack([points, results]), axis=0)
     ranks -= ranks.mean(axis=0)
-    (samples, count), correlations = points.shape, []
+    samples, count = points.shape
+    correlations = []
     for k in range(count):
         others, pair = np.delete(ranks, [k, count], axis=1), ranks[:, [k, count]]
-        left = pair - others @ np.linalg.lstsq(others, pair)[0] if count > 1 else pair
+        residuals = pair - others @ np.linalg.lstsq(others, pair)[0] if count > 1 else pair
         # Where the others explain the ranks in full, nothing is left to correlate.
-        correlations.append(stats.pearsonr(*left.T).statistic if np.abs(left[:, 1]).max() > 1e-6 else 0.0)
-    r, freedom = np.array(correlations), samples - count - 1
+        has_residual = np.abs(residuals[:, 1]).max() > 1e-6
+        correlations.append(stats.pearsonr(*residuals.T).statistic if has_residual else 0.0)
+    r = np.array(correlations)
+    freedom = samples - count - 1
     with np.errstate(divide="ignore"):
-        centre, reach = np.arctanh(r), stats.norm.ppf(0.975) / np.sqrt(freedom - 1)
+        centre, half_width = np.arctanh(r), stats.norm.ppf(0.975) / np.sqrt(freedom - 1)
         p_values = 2 * stats.t.sf(np.abs(r) * np.sqrt(freedom / (1 - r**2)), freedom)
-    return np.array([r, np.tanh(centre - reach), np.tanh(centre + reach), p_values])
+    return np.array([r, np.tanh(centre - half_width), np.tanh(centre + half_width), p_values])

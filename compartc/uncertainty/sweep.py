@@ -39,7 +39,7 @@ class Question(NamedTuple):
     notes: Callable[[Iterable[str], Iterable[str | None]], list[Diagnostic]] | None = None
 
     def warnings(self, scenarios: Iterable[str | None], varied: Sequence[Varied]) -> list[Diagnostic]:
-        """Those that are known before any run."""
+        """Return the warnings that are known before any run."""
         scenarios, names = list(scenarios), [item.name for item in varied]
         undone = scenario_warnings(self.runner, self.settings, scenarios, names)
         notes = self.notes(names, scenarios) if self.notes else []
@@ -47,7 +47,7 @@ class Question(NamedTuple):
 
 
 def sample(design: str, count: int, dimensions: int, seed: int) -> Vector:
-    """Points in the unit cube."""
+    """Return `count` points of the unit cube: a scrambled Sobol sequence, or else a Latin hypercube."""
     from scipy.stats import qmc
 
     if count * dimensions > 10 * _MOST_SAMPLES or count > _MOST_SAMPLES:
@@ -62,9 +62,10 @@ def sample(design: str, count: int, dimensions: int, seed: int) -> Vector:
 
 
 class Sweep:
-    """The rows run through scenarios, grid, samples, draws and runs, the last changing fastest.
+    """A set of runs, and the measures to take of each. A member is one run, known by its row's index.
 
-    `shares` has a row for each sample, and says how far along its range each name without values lies.
+    The rows run through scenarios, grid, samples, draws and runs, the last changing fastest. `shares` has a
+    row for each sample, and says how far along its range each name without values lies.
     """
 
     def __init__(
@@ -87,11 +88,13 @@ class Sweep:
             1 if shares is None else len(shares),
             self.runs,
         )
-        if (size := math.prod(self.shape)) > _MOST_ROWS:
+        size = math.prod(self.shape)
+        if size > _MOST_ROWS:
             raise error(
                 "E505", f"the sweep would have {size:.3g} rows", "give fewer points, or use `samples`"
             )
-        self.size, self.options = size, for_members(question.options, size)
+        self.size = size
+        self.options = for_members(question.options, size)
         self.seed = self.options.seed if seed is None else seed
         self.at = None if question.at is None else to_number(question.at, "`at`", self.outline)
         self._parts: list[Part] = list(map(self._part, scenarios))
@@ -99,14 +102,15 @@ class Sweep:
         taken = [*(item.name for item in varied), *question.measures]
         self._titles = {title: free_title(title, taken) for title in ("scenario", "draw", "run", "status")}
         # The column of each measure. One that is also varied differs from that once an event has set it.
-        self.titles, names = dict[str, str](), {item.name for item in varied}
+        self.titles: dict[str, str] = {}
+        names = {item.name for item in varied}
         for measure in self.measures:
             is_taken = measure in names
             others = [*taken, *self._titles.values(), *self.titles.values()]
             self.titles[measure] = free_title(measure, others) if is_taken else measure
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy is for looking at the results, and runs nothing."""
+        """Return the state to pickle. A copy is for looking at the results, and runs nothing."""
         return vars(self) | {"_parts": [], "question": self.question._replace(notes=None)}
 
     @property
@@ -115,7 +119,7 @@ class Sweep:
 
     @property
     def numbering(self) -> tuple[str, str]:
-        """The titles of the columns that count draws and runs."""
+        """Return the titles of the columns that count draws and runs."""
         return self._titles["draw"], self._titles["run"]
 
     @property
@@ -123,6 +127,7 @@ class Sweep:
         return [name or free_title("default", self.outline.scenarios) for name in self.scenarios]
 
     def _part(self, scenario: str | None) -> Part:
+        """Return the job that runs one scenario's members."""
         runner, base = self.question.runner.under(scenario, self.question.settings)
 
         def values_of(members: Any) -> Values:
@@ -134,6 +139,7 @@ class Sweep:
         return Part(job, self.size // len(self.scenarios), values_of)
 
     def points(self, members: Any) -> dict[str, Vector]:
+        """Return the values of each varied name in these members."""
         _, *places, samples, _ = np.unravel_index(members, self.shape)
         found = {name: values[k] for (name, values), k in zip(self.grid.items(), places, strict=True)}
         if self._shares is not None:
@@ -142,16 +148,22 @@ class Sweep:
         return {item.name: found[item.name] for item in self.varied}
 
     def keys(self, members: Any) -> dict[str, Any]:
+        """Return the columns that identify these members: scenario, varied names, draw and run."""
         scenarios = np.array(self.scenario_names)[members // (self.size // len(self.scenarios))]
         each = self._runs_of_each
-        return (
-            ({self._titles["scenario"]: scenarios} if any(self.scenarios) else {})
-            | self.points(members)
-            | ({self._titles["draw"]: members % self.runs // each + 1} if self.question.draws else {})
-            | ({self._titles["run"]: members % each + 1} if each > 1 else {})
-        )
+        columns: dict[str, Any] = {}
+        if any(self.scenarios):
+            columns[self._titles["scenario"]] = scenarios
+        columns |= self.points(members)
+        if self.question.draws:
+            columns[self._titles["draw"]] = members % self.runs // each + 1
+        if each > 1:
+            columns[self._titles["run"]] = members % each + 1
+        return columns
 
     def run(self, where: Where, consume: Callable[[Columns], None]) -> None:
+        """Run the sweep, and pass the rows of each batch to `consume`."""
+
         def tabulate(batch: Batch) -> None:
             self.outcomes.add(batch)
             keys = self.keys(np.arange(batch.members.start, batch.members.stop))
@@ -161,7 +173,7 @@ class Sweep:
         drive(self._parts, where, tabulate)
 
     def gather(self, where: Where) -> dict[str, Any]:
-        """On Ctrl-C, the rows that were finished."""
+        """Run the sweep and return its table. After Ctrl-C, that has the rows that were finished."""
         pieces: list[Columns] = []
         try:
             self.run(where, pieces.append)
@@ -175,6 +187,8 @@ class Sweep:
         return self.outcomes.size < self.size
 
     def warnings(self) -> list[Diagnostic]:
+        """Return the warnings that were known beforehand, and those of the runs so far."""
+
         def row(member: int) -> str:
             keys = ((name, column[0]) for name, column in self.keys(np.array([member])).items())
             told = ", ".join(
@@ -185,6 +199,7 @@ class Sweep:
         return self._cautions + self.outcomes.warnings(row, "rows")
 
     def heading(self) -> dict[str, Any]:
+        """Return what was asked and any warnings, as a dictionary for JSON."""
         return {
             "model": self.outline.name,
             "varied": [item.name for item in self.varied],
@@ -196,6 +211,7 @@ class Sweep:
 
 
 def joined(pieces: Sequence[Columns]) -> dict[str, Any]:
+    """Return the tables' rows, one table after another."""
     return {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
 
 
@@ -207,6 +223,10 @@ def plan_sweep(
     design: str | None,
     runs: Any,
 ) -> Sweep:
+    """Check the user's arguments, and return the sweep that they ask for, without running it.
+
+    Ranges are sampled if `samples` is given, and otherwise become grids.
+    """
     outline, options = question.runner.outline, question.options
     varied = read_varied(question.runner.settable, vary, pairs_are_ranges=samples is not None)
     if samples is not None and not varied:
@@ -224,7 +244,8 @@ def plan_sweep(
             raise error("E505", "nothing in this sweep is random", "leave out `seed`")
         return Sweep(question, varied, chosen, runs=runs)
     check_choice("design", design or "lhs", DESIGNS)
-    if not (count := sum(item.values is None for item in varied)):
+    count = sum(item.values is None for item in varied)
+    if not count:
         raise error("E505", "`samples` is given, but no range to draw from", "vary one, as in `beta=0.1:0.5`")
     options = options.seeded()
     seed = 0 if options.seed is None else check_count("seed", options.seed, least=0)
@@ -234,7 +255,10 @@ def plan_sweep(
 
 
 def _scenarios(known: list[str], given: str | Iterable[str] | None) -> list[str | None]:
-    """`all` and `default` mean those, unless the spec has scenarios of these names."""
+    """Return the chosen scenarios, with None for the default.
+
+    The words `all` and `default` mean those, unless the spec has scenarios of these names.
+    """
     words: dict[str, list[str | None]] = {"all": [None, *known], free_title("default", known): [None]}
     words |= {name: [name] for name in known}
     names = [given] if isinstance(given, str) else given or ()

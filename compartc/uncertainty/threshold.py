@@ -16,7 +16,10 @@ _FINE, _COARSE = 41, 9
 
 
 class Threshold(NamedTuple):
-    """`values` are by scenario, on a `grid` of its own. `label` says what the contour at 1 is."""
+    """A reproduction number over a `grid` of its own, as `values` of shape (scenarios, *grid).
+
+    `label` says what the contour at 1 is.
+    """
 
     label: str
     grid: list[Vector]
@@ -25,7 +28,7 @@ class Threshold(NamedTuple):
 
 
 def threshold_over(sweep: Sweep) -> Threshold | None:
-    """R0, or the periodic R0 in a seasonal model. None where there is neither."""
+    """Return R0 over the sweep's ranges, or the periodic R0 if seasonal, or None without either."""
     outline = sweep.outline
     if sweep.question.draws or "R0" in (*outline.parameters, *outline.formulas):
         return None
@@ -41,11 +44,13 @@ def threshold_over(sweep: Sweep) -> Threshold | None:
 
 
 def _measured(sweep: Sweep, measure: str, name: str, points: int) -> Threshold:
+    """Return `measure` on a grid with this many points along each name. `name` is for the label."""
     runner, settings = sweep.question.runner, sweep.question.settings
     question = Question(runner, settings, [measure], Options(), sweep.at)
-    own = Sweep(question, [item.on_grid(points) for item in sweep.varied], sweep.scenarios)
-    values = own.gather(Where())[own.titles[measure]].reshape(own.shape[:3])
+    on_grid = Sweep(question, [item.on_grid(points) for item in sweep.varied], sweep.scenarios)
+    values = on_grid.gather(Where())[on_grid.titles[measure]].reshape(on_grid.shape[:3])
     changes = any(runner.under(x, settings)[0].program.graph.changes_in_a_run for x in sweep.scenarios)
     time = sweep.outline.start if sweep.at is None else sweep.at
-    when = f" at t = {time:g}" * (changes if measure == "R0" else sweep.at is not None)
-    return Threshold(f"{name} = 1{when}", list(own.grid.values()), values, own.outcomes.plain_doubts)
+    names_time = changes if measure == "R0" else sweep.at is not None
+    when = f" at t = {time:g}" if names_time else ""
+    return Threshold(f"{name} = 1{when}", list(on_grid.grid.values()), values, on_grid.outcomes.plain_doubts)

@@ -19,6 +19,8 @@ _NEGLIGIBLE = 1e-50
 
 
 class _Case(NamedTuple):
+    """A branch of the search: `equations` are 0, and none of `nonzero` is."""
+
     equations: list[Polynomial]
     unknowns: list[int]
     nonzero: list[Polynomial]
@@ -28,8 +30,12 @@ class _Case(NamedTuple):
     steps: list[tuple[int, list[Polynomial]]]
 
 
-class Roots:
-    """The solutions in which one of `wanted` is positive. `is_complete` is false if some form a continuum."""
+class NonNegativeRoots:
+    """The non-negative solutions in which one of the unknowns `wanted` is positive, and no `nonzero` is 0.
+
+    `solutions` lists the values of `unknowns` at each isolated one. `is_complete` is false if others may form
+    a continuum.
+    """
 
     def __init__(
         self,
@@ -69,7 +75,7 @@ class Roots:
             self.solutions.append(solution)
 
     def _possible_factors(self, polynomial: Polynomial, case: _Case) -> list[Polynomial]:
-        """Its factors that can be zero when no unknown is negative."""
+        """Return the factors that can be zero when no unknown is negative."""
         if any(scale.height_bits() > _LARGEST_COEFFICIENT_BITS for scale in polynomial.coeffs()[:5]):
             raise NoFormula
         return [
@@ -80,13 +86,14 @@ class Roots:
         ]
 
     def _vanishable(self, polynomial: Polynomial, case: _Case) -> list[list[Polynomial]]:
-        """For each term, its unknowns that can be zero."""
+        """Return, for each term, its unknowns that can be zero."""
         terms = (
             [self.field.ring.gen(i) for i in case.unknowns if powers[i]] for powers in polynomial.monoms()
         )
         return [[unknown for unknown in term if unknown not in case.nonzero] for term in terms]
 
     def _split(self, case: _Case) -> list[_Case]:
+        """Return simpler cases that between them hold all the solutions of this one."""
         options = [self._possible_factors(equation, case) for equation in filter(None, case.equations)]
         if not all(options):
             return []
@@ -95,7 +102,8 @@ class Roots:
             reduced = option[0]
             for factor in option[1:]:
                 reduced *= factor
-            equations += [reduced] if reduced not in equations else []
+            if reduced not in equations:
+                equations.append(reduced)
         case = case._replace(equations=equations)
         several = min((option for option in options if len(option) > 1), key=len, default=None)
         if several and not any(len(equation) == 1 == equation.total_degree() for equation in equations):
@@ -123,6 +131,7 @@ class Roots:
         return [self._by_resultants(case)]
 
     def _eliminated(self, case: _Case, pivot: Pivot) -> list[_Case]:
+        """Return the case with the pivot's unknown eliminated, or no case if that is contradictory."""
         equations, nonzero, wanted = (
             [eliminate(self.field, polynomial, pivot) for polynomial in group]
             for group in (case.equations, case.nonzero, case.wanted)
@@ -134,12 +143,16 @@ class Roots:
         return [_Case(equations, unknowns, nonzero, wanted, [*case.steps, (pivot.unknown, [pivot.equation])])]
 
     def _by_resultants(self, case: _Case) -> _Case:
-        """These can add solutions that are none, which the final check removes."""
+        """Return the case with an unknown eliminated by resultants.
+
+        These can add spurious solutions, which the final check removes.
+        """
         present = [x for x in case.unknowns if any(reads(equation, [x]) for equation in case.equations)]
         unknown = min(
             present, key=lambda x: sum(max(equation.degrees()[x], 0) for equation in case.equations)
         )
-        first, *others = involved = sorted((e for e in case.equations if reads(e, [unknown])), key=len)
+        involved = sorted((e for e in case.equations if reads(e, [unknown])), key=len)
+        first, *others = involved
         equations = [equation for equation in case.equations if equation not in involved]
         for other in others:
             spread = sum(reads(first + other * 3, [x]) for x in present)
@@ -152,6 +165,7 @@ class Roots:
         return _Case(equations, unknowns, nonzero, wanted, [*case.steps, (unknown, involved)])
 
     def _solved(self, case: _Case) -> list[list[Exact]]:
+        """Return all generators' values at each solution of a finished case, by back-substitution."""
         partial = [list(self.field.values)]
         for unknown, equations in reversed(case.steps):
             partial = [
@@ -162,6 +176,7 @@ class Roots:
         return partial
 
     def _roots(self, equations: list[Polynomial], unknown: int, values: list[Exact]) -> list[Exact]:
+        """Return the non-negative roots in `unknown` of the first equation not trivial at `values`."""
         for equation in equations:
             parts = coefficients(equation, unknown)
             scales = [
@@ -175,6 +190,7 @@ class Roots:
 
 
 def _either(case: _Case, options: list[Polynomial]) -> list[_Case]:
+    """Return disjoint cases, one for each option: it is zero, and the options before it are not."""
     return [
         case._replace(
             equations=[option, *(e for e in case.equations if e % option)], nonzero=case.nonzero + options[:i]
@@ -188,7 +204,7 @@ def _has_one_sign(polynomial: Polynomial) -> bool:
 
 
 def _non_negative_roots(polynomial: Polynomial) -> list[Exact]:
-    """FLINT isolates them with certainty, and Newton's method adds digits."""
+    """Return the real roots >= 0. FLINT isolates them, and Newton's method adds digits."""
     roots = []
     for factor, _ in polynomial.factor()[1]:
         if factor.degree() == 1:
@@ -205,6 +221,7 @@ def _non_negative_roots(polynomial: Polynomial) -> list[Exact]:
 
 
 def _rounded(value: Exact) -> Exact:
+    """Return a fraction rounded to `_BITS` significant bits, unless it is short already."""
     if value.height_bits() <= 2 * _BITS:
         return value
     scale = Fraction(2) ** (_BITS - value.p.bit_length() + value.q.bit_length())

@@ -15,14 +15,21 @@ _LARGEST_MATRIX = 24
 
 
 class Block(NamedTuple):
-    """Compartments that act on each other. Each factor lists its coefficients after the leading 1."""
+    """An irreducible diagonal block of the Jacobian, and the factors of its characteristic polynomial.
+
+    `members` are indices of active compartments. Each factor lists its coefficients after the leading 1, as
+    (formula, value). `factors` is None if they have no formula within the budget.
+    """
 
     members: list[int]
     factors: list[list[tuple[ex.Expr, float]]] | None
 
 
 def linearisation(expand: Expander) -> tuple[FormulaMatrix, list[Block]]:
-    """At the state that `expand` is bound to. For a discrete model it is that of one step."""
+    """Return the Jacobian at the state that `expand` is bound to, and its diagonal blocks.
+
+    For a discrete model it is the Jacobian of one step.
+    """
     field, active, clock = expand.field, expand.frozen.infection.active, expand.graph.clock
     if len(active) > _LARGEST_MATRIX:
         raise NoFormula
@@ -45,6 +52,7 @@ def linearisation(expand: Expander) -> tuple[FormulaMatrix, list[Block]]:
 
 
 def _factors(field: Field, block: Matrix) -> list[list[tuple[ex.Expr, float]]]:
+    """Return the monic factors of a block's characteristic polynomial, in the form of `Block.factors`."""
     count = len(block)
     if count > _LARGEST_BLOCK:
         raise NoFormula
@@ -53,9 +61,9 @@ def _factors(field: Field, block: Matrix) -> list[list[tuple[ex.Expr, float]]]:
             variable, whole = field.position(ex.Name("`")), field.one
             for coefficient in _characteristic(field, block):
                 whole = whole * field.generator(ex.Name("`")) + coefficient
-            found = [f for f, power in whole.top.factor()[1] if reads(f, [variable]) for _ in range(power)]
-            if len(found) > 1:
-                parts = ([field.of(part) for part in reversed(coefficients(f, variable))] for f in found)
+            factors = [f for f, power in whole.top.factor()[1] if reads(f, [variable]) for _ in range(power)]
+            if len(factors) > 1:
+                parts = ([field.of(part) for part in reversed(coefficients(f, variable))] for f in factors)
                 return [
                     [(field.formula(c / first), float(c / first)) for c in rest] for first, *rest in parts
                 ]
@@ -66,16 +74,18 @@ def _factors(field: Field, block: Matrix) -> list[list[tuple[ex.Expr, float]]]:
 
 
 def _characteristic(field: Field, matrix: Matrix) -> list[Rational]:
-    """The coefficients of det(x - matrix) after the leading 1, by the method of Faddeev and LeVerrier."""
-    size, power, found = range(len(matrix)), matrix, []
+    """Return the coefficients of det(x - matrix) after the leading 1, by Faddeev–LeVerrier."""
+    size = range(len(matrix))
+    power = matrix
+    scales = []
     for k in size:
-        found.append(sum((power[i][i] for i in size), field.zero) / field.number(-k - 1.0))
-        if len(found) < len(matrix):
+        scales.append(sum((power[i][i] for i in size), field.zero) / field.number(-k - 1.0))
+        if len(scales) < len(matrix):
             shifted = [
-                [x + found[-1] if i == j else x for j, x in enumerate(row)] for i, row in enumerate(power)
+                [x + scales[-1] if i == j else x for j, x in enumerate(row)] for i, row in enumerate(power)
             ]
             power = [
                 [sum((row[m] * shifted[m][j] for m in size if row[m]), field.zero) for j in size]
                 for row in matrix
             ]
-    return found
+    return scales

@@ -9,7 +9,7 @@ from compartc.analysis.exact.expand import Dual, Expander
 from compartc.analysis.exact.factored import length
 from compartc.analysis.exact.field import NoFormula, Rational, fraction
 from compartc.analysis.exact.linear import solve_linear
-from compartc.analysis.exact.signs import Signs, share_limits, shares
+from compartc.analysis.exact.signs import SignProver, share_limits, shares
 from compartc.language import expressions as ex
 
 Formula = TypeVar("Formula", bound=ex.Expr)
@@ -19,7 +19,10 @@ _STEP = ex.Name("`step")
 
 
 class Direction(NamedTuple):
-    """The critical value of the bifurcation's parameter p is put in: as a formula, or as `critical(p)`."""
+    """The coefficient a, whose sign says whether the bifurcation at R0 = 1 is forward or backward.
+
+    The bifurcation parameter p is replaced by its critical value: a formula, or else `critical(p)`.
+    """
 
     a: ex.Expr
     # The bifurcation is backward exactly if this holds. With None, a has one sign for all positive values
@@ -29,7 +32,7 @@ class Direction(NamedTuple):
 
 
 class _SecondOrder(Expander):
-    """Right to second order in the step from the disease-free state."""
+    """An Expander that replaces `exp` by its second-order series about the disease-free state."""
 
     is_general = True
 
@@ -44,15 +47,24 @@ class _SecondOrder(Expander):
 
 
 def direction_formulas(at_dfe: Expander, parameter: str, strain: list[str]) -> Direction:
+    """Return the direction of the bifurcation at which `strain` invades as `parameter` varies.
+
+    `at_dfe` is bound to the disease-free state, and `strain` lists the invader's infected compartments.
+    """
     active, infected = at_dfe.frozen.infection.active, at_dfe.frozen.infection.infected
     expand = _SecondOrder(at_dfe.frozen, at_dfe.field.budget, at_dfe.state)
-    _follow(expand, parameter)
-    field, rest = expand.field, [expand(at_dfe.field.formula(at_dfe(ex.Name(x)))) for x in active]
-    step, along = field.position(_STEP, 0.0), [field.position(ex.Name(f"`{name}")) for name in active]
+    _bind_dependent_parameters(expand, parameter)
+    field = expand.field
+    dfe = [expand(at_dfe.field.formula(at_dfe(ex.Name(x)))) for x in active]
+    # The rates are expanded in powers of `step`, at the state dfe + step * along.
+    step = field.position(_STEP, 0.0)
+    along = [field.position(ex.Name(f"`{name}")) for name in active]
     expand.unknowns += [step, *along]
-    for name, value in zip(active, rest, strict=True):
+    for name, value in zip(active, dfe, strict=True):
         expand.bind(name, value + field.generator(_STEP) * field.generator(ex.Name(f"`{name}")))
-    first, second = zip(*(_orders(rate.value, step) for rate in expand.rates(active)), strict=True)
+    first, second = zip(
+        *(_taylor_coefficients(rate.value, step) for rate in expand.rates(active)), strict=True
+    )
     jacobian = [[rate.slope(j) for j in along] for rate in first]
     laws = [
         [field.number(fraction(w)) for w in law]
@@ -91,12 +103,12 @@ def direction_formulas(at_dfe: Expander, parameter: str, strain: list[str]) -> D
         return min((cast(Formula, ex.substitute(x, {parameter: critical})) for x in candidates), key=length)
 
     limits = shares(expand)
-    conditions = [_positive_if(form, Signs(field, limits)) for form in forms]
+    conditions = [_positive_if(form, SignProver(field, limits)) for form in forms]
     condition = shortest_at_threshold(filter(None, conditions)) if all(conditions) else None
     return Direction(shortest_at_threshold(formulas), condition, share_limits(field, limits))
 
 
-def _follow(expand: Expander, parameter: str) -> None:
+def _bind_dependent_parameters(expand: Expander, parameter: str) -> None:
     """Write out each parameter whose default follows the varied one, so that it takes its critical value."""
     graph, moving = expand.graph, {parameter}
     for name in graph.order:
@@ -107,8 +119,8 @@ def _follow(expand: Expander, parameter: str) -> None:
                 moving.add(name)
 
 
-def _orders(rate: Rational, step: int) -> tuple[Rational, Rational]:
-    """The coefficients of the step, and of its square."""
+def _taylor_coefficients(rate: Rational, step: int) -> tuple[Rational, Rational]:
+    """Return the coefficients of step and step² in a rate, which must vanish at step = 0."""
     field = rate.field
     top, bottom = (
         [*map(field.of, coefficients(x, step)), field.zero, field.zero] for x in (rate.top, rate.bottom)
@@ -120,24 +132,27 @@ def _orders(rate: Rational, step: int) -> tuple[Rational, Rational]:
 
 
 def _null_vector(rows: list[list[Rational]], unit: int, count: int, one: Rational) -> list[Rational]:
+    """Return a null vector of `rows`, with `count` entries, of which entry `unit` is 1."""
     zero = one.field.zero
     scale = [*(one if j == unit else zero for j in range(count)), -one]
     return solve_linear([scale, *([*row, zero] for row in rows)])
 
 
-def _positive_if(value: Rational, signs: Signs) -> ex.Compare | None:
+def _positive_if(value: Rational, signs: SignProver) -> ex.Compare | None:
+    """Return the condition under which a value is positive, or None if its sign is fixed."""
     field = value.field
     if signs(value) is not None:
         return None
-    rest, open_ended = value, []
+    rest, of_unknown_sign = value, []
     for side, polynomial in ((1, value.top), (-1, value.bottom)):
         for factor, power in polynomial.factor()[1]:
             if signs(field.of(factor)) is None:
                 rest /= field.of(factor) ** (side * int(power))
-                open_ended += [field.of(factor)] * (int(power) % 2)
-    deciding = math.prod(open_ended, start=field.number(signs(rest) or 0))
-    if len(open_ended) != 1:
-        return ex.Compare((field.formula(deciding), ex.ZERO), ">") if open_ended else None
+                if int(power) % 2:  # an even power cannot change the sign
+                    of_unknown_sign.append(field.of(factor))
+    deciding = math.prod(of_unknown_sign, start=field.number(signs(rest) or 0))
+    if len(of_unknown_sign) != 1:
+        return ex.Compare((field.formula(deciding), ex.ZERO), ">") if of_unknown_sign else None
     terms = list(deciding.top.terms())
     gains, losses = (
         field.of(field.ring.from_dict({powers: side * x for powers, x in terms if side * x > 0}))

@@ -6,7 +6,12 @@ from typing import NamedTuple
 import flint
 import numpy as np
 
-from compartc.analysis.exact.elimination import Solution, coefficients, conservation_laws, follow
+from compartc.analysis.exact.elimination import (
+    Elimination,
+    coefficients,
+    conservation_laws,
+    solve_by_elimination,
+)
 from compartc.analysis.exact.expand import Expander, State
 from compartc.analysis.exact.factored import Factored, plain_sum, product
 from compartc.analysis.exact.field import (
@@ -25,7 +30,11 @@ from compartc.runtime.r0.graphs import joined_groups
 
 
 class Formulas(NamedTuple):
-    """If `root` is named, it solves `polynomial` = 0, and the other formulas may use compartments."""
+    """The formulas of an equilibrium, by compartment.
+
+    If `root` names a compartment, that one solves `polynomial` = 0, and the other formulas may use
+    compartments.
+    """
 
     values: dict[str, ex.Expr]
     root: str | None = None
@@ -35,7 +44,11 @@ class Formulas(NamedTuple):
 
 
 def disease_free(frozen: Frozen, budget: Budget, numeric: Callable[[], State]) -> Formulas:
-    """`numeric` is asked for the state only if the equations are not linear."""
+    """Return formulas for the disease-free state, or raise NoFormula.
+
+    `numeric` returns the state in numbers. It is called only where solving linear equations does not give the
+    state.
+    """
     expand, free = Expander(frozen, budget, numeric), frozen.infection.free
     field, start = expand.field, without_infection(expand)
     for name, value in start.items():
@@ -57,15 +70,15 @@ def disease_free(frozen: Frozen, budget: Budget, numeric: Callable[[], State]) -
         # Its shares are at rest, even where the parameters' values happen to keep its total.
         sizes = {i: expand(ex.Name(free[i])) for i in group}
         value = sum((rates[i] for i in group), field.zero) / sum(sizes.values(), field.zero)
-        growths.append(field.position(meaning := ex.Name(f"`growth {len(growths)}")))
+        meaning = ex.Name(f"`growth {len(growths)}")
+        growths.append(field.position(meaning))
         field.values[growths[-1]] = value.at(field.values)
         for i in group:
             equations[i] = (rates[i] - field.generator(meaning) * sizes[i]).top
         if not any(law[i] for law in laws for i in group):
-            equations += kept_totals(
-                expand, free, [[flint.fmpq(int(i in group)) for i in range(len(free))]], start
-            )
-    solution = follow(field, equations, expand.unknowns + growths, growths)
+            group_total = [flint.fmpq(int(i in group)) for i in range(len(free))]
+            equations += kept_totals(expand, free, [group_total], start)
+    solution = solve_by_elimination(field, equations, expand.unknowns + growths, growths)
     if solution.root is not None and growths:
         raise NoFormula
     if solution.root is not None:
@@ -76,7 +89,10 @@ def disease_free(frozen: Frozen, budget: Budget, numeric: Callable[[], State]) -
 
 
 def _scaling_groups(expand: Expander, rates: list[Rational]) -> Iterator[list[int]]:
-    """The coupled compartments that, at some values, grow or shrink in proportion to their size."""
+    """Yield each group of coupled compartments whose total can grow or shrink exponentially.
+
+    Its rates are linear and homogeneous. A group lists indices into `rates`.
+    """
     field, unknowns, infection = expand.field, expand.unknowns, expand.frozen.infection
     links = (
         [str(i), str(j)]
@@ -86,19 +102,19 @@ def _scaling_groups(expand: Expander, rates: list[Rational]) -> Iterator[list[in
     )
     for members in joined_groups(list(map(str, range(len(rates)))), links):
         group = list(map(int, members))
-        own = [rates[i] for i in group]
-        degrees = {sum(powers[k] for k in unknowns) for rate in own for powers in rate.top.monoms()}
-        is_linear = degrees == {1} and not any(reads(rate.bottom, unknowns) for rate in own)
+        group_rates = [rates[i] for i in group]
+        degrees = {sum(powers[k] for k in unknowns) for rate in group_rates for powers in rate.top.monoms()}
+        is_linear = degrees == {1} and not any(reads(rate.bottom, unknowns) for rate in group_rates)
         if (
             is_linear
-            and sum(own, field.zero)
+            and sum(group_rates, field.zero)
             and all(infection.free[i] not in infection.draining for i in group)
         ):
             yield group
 
 
 def without_infection(expand: Expander) -> dict[str, Rational]:
-    """As `Population.without_infection`."""
+    """Return the initial state with infection removed, as `Population.without_infection` does."""
     frozen, field = expand.frozen, expand.field
     initial = {}
     for name, item in frozen.graph.compartments.items():
@@ -126,6 +142,10 @@ def without_infection(expand: Expander) -> dict[str, Rational]:
 def kept_totals(
     expand: Expander, names: list[str], laws: list[list[flint.fmpq]], start: dict[str, Rational]
 ) -> list[Polynomial]:
+    """Return, for each conservation law, a polynomial that is 0 where its total is as at `start`.
+
+    A law is a list of weights, one for each of `names`.
+    """
     field, changes = expand.field, [expand(ex.Name(name)) - start[name] for name in names]
     weighted = (
         (field.number(fraction(w)) * change for w, change in zip(law, changes, strict=True)) for law in laws
@@ -136,7 +156,10 @@ def kept_totals(
 def _solve_linear(
     field: Field, rates: list[Rational], equations: list[Polynomial], unknowns: list[int]
 ) -> bool:
-    """Put the solution in the field's values, if the equations are linear and lead to it."""
+    """Return whether the rates are linear, with one equilibrium, non-negative and not unstable.
+
+    If so, store that equilibrium in the field's values.
+    """
     if not unknowns:
         return True
     is_linear = all(sum(powers[i] for i in unknowns) <= 1 for rate in rates for powers in rate.top.monoms())
@@ -164,8 +187,12 @@ def _solve_linear(
 
 
 def _with_quadratic_solved(
-    frozen: Frozen, expand: Expander, solution: Solution, start: dict[str, Rational]
+    frozen: Frozen, expand: Expander, solution: Elimination, start: dict[str, Rational]
 ) -> Formulas:
+    """Return explicit formulas, solving the remaining polynomial as a quadratic.
+
+    The root taken is the one that the field's values hold. Raise NoFormula for any other degree.
+    """
     field, root = expand.field, solution.root
     assert root is not None
     parts = [field.of(part) for part in coefficients(solution.polynomial, root)]

@@ -1,4 +1,7 @@
-"""Solving polynomial equations by elimination: the steps, and the way to one known solution."""
+"""Solving polynomial equations by eliminating, in turn, unknowns in which some equation is linear.
+
+An equation is a polynomial that is to be 0, and an unknown is the index of a generator.
+"""
 
 import random
 from collections.abc import Iterator, Mapping
@@ -10,7 +13,7 @@ from compartc.analysis.exact.field import Exact, Field, NoFormula, Polynomial, R
 
 
 class Pivot(NamedTuple):
-    """An equation `scale * x + rest = 0`."""
+    """An equation that is linear in an unknown x: `scale * x + rest = 0`."""
 
     equation: Polynomial
     unknown: int
@@ -18,8 +21,12 @@ class Pivot(NamedTuple):
     rest: Polynomial
 
 
-class Solution(NamedTuple):
-    """If an unknown is left as a root of `polynomial`, the formulas of the rest use it and each other."""
+class Elimination(NamedTuple):
+    """The value of each eliminated unknown.
+
+    If one unknown could not be eliminated, it is `root`, and solves `polynomial` = 0. The values then depend
+    on it and on each other.
+    """
 
     values: dict[int, Rational]
     root: int | None
@@ -29,7 +36,7 @@ class Solution(NamedTuple):
 
 
 def coefficients(polynomial: Polynomial, unknown: int) -> list[Polynomial]:
-    """Those of each power of the unknown, from the 0th."""
+    """Return the coefficient of each power of the unknown, from the 0th."""
     by_power: list[dict[tuple[int, ...], Exact]] = [
         {} for _ in range(max(polynomial.degrees()[unknown], 0) + 1)
     ]
@@ -39,14 +46,14 @@ def coefficients(polynomial: Polynomial, unknown: int) -> list[Polynomial]:
 
 
 def pivots(equations: list[Polynomial], unknowns: list[int], last: list[int]) -> list[Pivot]:
-    """The ways to solve for an unknown outright, the simplest first. Those in `last` are kept longest."""
-    found = []
+    """Return the possible pivots, the simplest first. Unknowns in `last` are eliminated last."""
+    candidates = []
     for equation in equations:
         degrees = equation.degrees()
         for unknown in unknowns:
             if degrees[unknown] == 1:
                 scale = equation.derivative(unknown)
-                found.append(
+                candidates.append(
                     Pivot(equation, unknown, scale, equation - scale * equation.context().gen(unknown))
                 )
 
@@ -54,14 +61,15 @@ def pivots(equations: list[Polynomial], unknowns: list[int], last: list[int]) ->
         others = sum(pivot.equation.degrees()[unknown] > 0 for unknown in unknowns) > 1
         return others and pivot.unknown in last, reads(pivot.scale, unknowns), others, len(pivot.equation)
 
-    return sorted(found, key=cost)
+    return sorted(candidates, key=cost)
 
 
 def eliminate(field: Field, polynomial: Polynomial, pivot: Pivot) -> Polynomial:
-    """The numerator of the polynomial, with the pivot's unknown replaced."""
+    """Substitute for the pivot's unknown in a polynomial, and return the numerator."""
     if polynomial.degrees()[pivot.unknown] < 1:
         return polynomial
-    times, (*lower, result) = field.budget.times, coefficients(polynomial, pivot.unknown)
+    times = field.budget.times
+    *lower, result = coefficients(polynomial, pivot.unknown)
     scale = field.one.top
     for coefficient in reversed(lower):
         scale = times(scale, pivot.scale)
@@ -70,13 +78,22 @@ def eliminate(field: Field, polynomial: Polynomial, pivot: Pivot) -> Polynomial:
 
 
 def factors(field: Field, polynomial: Polynomial) -> list[Polynomial]:
+    """Return the distinct irreducible factors of a polynomial."""
     field.budget.check(polynomial, 40)
     return [factor for factor, _ in polynomial.factor()[1]]
 
 
-def follow(field: Field, equations: list[Polynomial], unknowns: list[int], last: list[int]) -> Solution:
-    """Formulas for the solution that the field's values hold. They choose among each equation's factors."""
-    unknowns, steps, had_choice = list(unknowns), list[Pivot](), False
+def solve_by_elimination(
+    field: Field, equations: list[Polynomial], unknowns: list[int], last: list[int]
+) -> Elimination:
+    """Return formulas for the one solution whose numbers the field's values hold.
+
+    Of each equation's factors, the one that vanishes at those values is kept. Unknowns in `last` are
+    eliminated last.
+    """
+    unknowns = list(unknowns)
+    steps: list[Pivot] = []
+    had_choice = False
     while unknowns:
         chosen = []
         for equation in filter(None, equations):
@@ -86,25 +103,29 @@ def follow(field: Field, equations: list[Polynomial], unknowns: list[int], last:
                 raise NoFormula
             had_choice |= any(_can_vanish(factor, unknowns) for factor in options if factor not in vanishing)
             # Where only parameters vanish, as in v * S with v = 0, the equation says nothing.
-            chosen += sorted((factor for factor in vanishing if reads(factor, unknowns)), key=len)[:1]
+            informative = [factor for factor in vanishing if reads(factor, unknowns)]
+            if informative:
+                chosen.append(min(informative, key=len))
         usable = (pivot for pivot in pivots(chosen, unknowns, last) if not field.vanishes(pivot.scale))
-        if (pivot := next(usable, None)) is None:
+        pivot = next(usable, None)
+        if pivot is None:
             if len(unknowns) > 1 or not chosen:
                 raise NoFormula
             in_turn = {step.unknown: -field.of(step.rest) / field.of(step.scale) for step in reversed(steps)}
-            return Solution(in_turn, unknowns[0], min(chosen, key=len), had_choice)
+            return Elimination(in_turn, unknowns[0], min(chosen, key=len), had_choice)
         equations = [eliminate(field, equation, pivot) for equation in chosen]
         unknowns.remove(pivot.unknown)
         steps.append(pivot)
-    return Solution(back_substituted(field, steps), None, None, had_choice)
+    return Elimination(back_substituted(field, steps), None, None, had_choice)
 
 
 def _can_vanish(factor: Polynomial, unknowns: list[int]) -> bool:
+    """Return whether non-negative unknowns may make a factor 0: it is one term, or has mixed signs."""
     return reads(factor, unknowns) and (len(factor) == 1 or len({scale > 0 for scale in factor.coeffs()}) > 1)
 
 
 def substituted(value: Rational, known: Mapping[int, Rational]) -> Rational:
-    """With these values in place of some generators."""
+    """Return a rational function with the `known` values in place of those generators."""
     field = value.field
 
     def of(polynomial: Polynomial, unknowns: list[int]) -> Rational:
@@ -120,6 +141,7 @@ def substituted(value: Rational, known: Mapping[int, Rational]) -> Rational:
 
 
 def back_substituted(field: Field, steps: list[Pivot]) -> dict[int, Rational]:
+    """Return the value of each pivot's unknown, by back-substitution from the last step."""
     values: dict[int, Rational] = {}
     for step in reversed(steps):
         rest, scale = (substituted(field.of(part), values) for part in (step.rest, step.scale))
@@ -128,10 +150,17 @@ def back_substituted(field: Field, steps: list[Pivot]) -> dict[int, Rational]:
 
 
 def conservation_laws(unknowns: list[int], *sides: list[Rational]) -> list[list[Exact]]:
-    """The weights of each sum of compartments that none of these rates changes, at their parameters."""
-    generator, samples = random.Random(0), []
+    """Return a basis of the weighted sums of compartments that the rates leave constant.
+
+    Each of `sides` lists every compartment's rate on one branch of the model's switches. The rates are
+    sampled exactly at random states, with the parameters at their present values.
+    """
+    generator = random.Random(0)
+    samples = []
     for rates in sides:
-        for _ in range(len(rates) + 2 if rates else 0):
+        if not rates:
+            continue
+        for _ in range(len(rates) + 2):
             values = list(rates[0].field.values)
             for unknown in unknowns:
                 values[unknown] = flint.fmpq(generator.randrange(1, 10**6))
@@ -140,6 +169,7 @@ def conservation_laws(unknowns: list[int], *sides: list[Rational]) -> list[list[
 
 
 def null_space(rows: list[list[Exact]]) -> Iterator[list[Exact]]:
+    """Yield a basis of the null space of a matrix of rational numbers."""
     reduced, rank = flint.fmpq_mat(rows).rref()
     rows = reduced.tolist()[:rank]
     leading = [next(j for j, entry in enumerate(row) if entry) for row in rows]

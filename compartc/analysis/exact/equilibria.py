@@ -8,9 +8,9 @@ from typing import NamedTuple
 import flint
 import numpy as np
 
-from compartc.analysis.exact.all_roots import Roots
+from compartc.analysis.exact.all_roots import NonNegativeRoots
 from compartc.analysis.exact.disease_free import Formulas, kept_totals, without_infection
-from compartc.analysis.exact.elimination import coefficients, conservation_laws, follow
+from compartc.analysis.exact.elimination import coefficients, conservation_laws, solve_by_elimination
 from compartc.analysis.exact.expand import Expander, State, Undecided, no_state
 from compartc.analysis.exact.factored import length, polynomial_in
 from compartc.analysis.exact.field import (
@@ -28,6 +28,8 @@ _MOST_SIDES = 64
 
 
 class Equations(NamedTuple):
+    """The rates of change of the active compartments, which are the unknowns of `expand`."""
+
     expand: Expander
     rates: list[Rational]
     # The state whose totals the equations keep.
@@ -35,18 +37,20 @@ class Equations(NamedTuple):
 
     @classmethod
     def of(cls, expand: Expander, state: State) -> "Equations":
+        """Return the equations, making each active compartment an unknown with its value in `state`."""
         active, start = expand.frozen.infection.active, without_infection(expand)
         for name in active:
             expand.unknown(name, state.get(name, 1.0))
         return cls(expand, [rate.value for rate in expand.rates(active)], start)
 
     def keeping(self, laws: list[list[flint.fmpq]]) -> list[Polynomial]:
+        """Return the polynomials that vanish at an equilibrium: the rates, then one for each law."""
         totals = kept_totals(self.expand, self.expand.frozen.infection.active, laws, self.start)
         return [rate.top for rate in self.rates] + totals
 
 
 def _on_each_side(frozen: Frozen, budget: Budget) -> Iterator[Equations]:
-    """Of every `min`, `max`, `abs` and condition of the state."""
+    """Yield the equations for each choice of branches in `min`, `max`, `abs` and conditions."""
     pending: list[dict[ex.Expr, int]] = [{}]
     for _ in range(2 * _MOST_SIDES):
         sides = pending.pop()
@@ -61,7 +65,10 @@ def _on_each_side(frozen: Frozen, budget: Budget) -> Iterator[Equations]:
 
 
 def endemic_points(frozen: Frozen, budget: Budget) -> tuple[list[list[float]], bool]:
-    """The isolated endemic equilibria, over the active compartments, and whether there are no others."""
+    """Return the isolated endemic equilibria, and whether it is proved that there are no others.
+
+    Each equilibrium lists the values of the active compartments.
+    """
     sides, infection = list(_on_each_side(frozen, budget)), frozen.infection
     unknowns = sides[0].expand.unknowns
     laws = conservation_laws(unknowns, *(side.rates for side in sides))
@@ -70,16 +77,20 @@ def endemic_points(frozen: Frozen, budget: Budget) -> tuple[list[list[float]], b
     is_complete = True
     for side in sides:
         nonzero = [rate.bottom for rate in side.rates]
-        roots = Roots(side.expand.field, side.keeping(laws), nonzero, unknowns, wanted)
+        roots = NonNegativeRoots(side.expand.field, side.keeping(laws), nonzero, unknowns, wanted)
         is_complete &= roots.is_complete
         for root in roots.solutions:
             is_new = not any(np.allclose(root, other, rtol=1e-13, atol=0) for other in found)
-            found += [root] if len(sides) == 1 or (is_new and _is_at_rest(frozen, root)) else []
+            if len(sides) == 1 or (is_new and _is_equilibrium(frozen, root)):
+                found.append(root)
     return found, is_complete
 
 
-def _is_at_rest(frozen: Frozen, state: list[float]) -> bool:
-    """The solution of one side's equations may lie on another side."""
+def _is_equilibrium(frozen: Frozen, state: list[float]) -> bool:
+    """Return whether the model's rates vanish at a state.
+
+    The solution of one branch's equations may lie where another branch holds.
+    """
     active = frozen.infection.active
     point = frozen.at(dict.fromkeys(frozen.graph.compartments, 0.0) | dict(zip(active, state, strict=True)))
     flows = [(flow.changes, point(flow.rate)) for flow in frozen.graph.flows]
@@ -88,6 +99,7 @@ def _is_at_rest(frozen: Frozen, state: list[float]) -> bool:
 
 
 def endemic_formulas(frozen: Frozen, budget: Budget, state: State) -> Formulas:
+    """Return the shortest formulas found for the endemic equilibrium whose numbers are `state`."""
     expand, infection = Expander(frozen, budget, lambda: state), frozen.infection
     here = Equations.of(expand, state)
     equations = here.keeping(conservation_laws(expand.unknowns, here.rates))
@@ -98,9 +110,11 @@ def endemic_formulas(frozen: Frozen, budget: Budget, state: State) -> Formulas:
     # Whole sums keep formulas short, and multiplied-out ones let terms cancel. Either can win.
     found = []
     with contextlib.suppress(NoFormula):
-        found.append(_followed(expand.field, equations, infection.active, last))
+        found.append(_formulas_by_elimination(expand.field, equations, infection.active, last))
     with contextlib.suppress(NoFormula):
-        found.append(_followed(*with_named_coefficients(expand, equations), infection.active, last))
+        found.append(
+            _formulas_by_elimination(*with_named_coefficients(expand, equations), infection.active, last)
+        )
     if not found:
         raise NoFormula
     return min(
@@ -109,21 +123,28 @@ def endemic_formulas(frozen: Frozen, budget: Budget, state: State) -> Formulas:
 
 
 def with_named_coefficients(expand: Expander, equations: list[Polynomial]) -> tuple[Field, list[Polynomial]]:
-    """The equations in a field where the coefficient of each product of compartments stays whole."""
+    """Return a new field, and the equations in it.
+
+    In that field, the coefficient of each product of compartments is never multiplied out.
+    """
     field, terms = expand.field, [[equation] for equation in equations]
     for unknown in expand.unknowns:
         x = field.ring.gen(unknown)
         terms = [
-            [c * x**k for t in some for k, c in enumerate(coefficients(t, unknown)) if c] for some in terms
+            [c * x**k for t in monomials for k, c in enumerate(coefficients(t, unknown)) if c]
+            for monomials in terms
         ]
-    named, values = with_sums_named(field, [field.of(term) for some in terms for term in some])
+    named, values = with_sums_named(field, [field.of(term) for monomials in terms for term in monomials])
     remaining = iter(values)
-    return named, [sum(itertools.islice(remaining, len(some)), named.zero).top for some in terms]
+    return named, [sum(itertools.islice(remaining, len(monomials)), named.zero).top for monomials in terms]
 
 
-def _followed(field: Field, equations: list[Polynomial], active: list[str], last: str) -> Formulas:
+def _formulas_by_elimination(
+    field: Field, equations: list[Polynomial], active: list[str], last: str
+) -> Formulas:
+    """Return formulas for the equilibrium at the field's values. `last` is kept longest."""
     names = {field.position(ex.Name(name)): name for name in active}
-    solution = follow(field, equations, list(names), [field.position(ex.Name(last))])
+    solution = solve_by_elimination(field, equations, list(names), [field.position(ex.Name(last))])
     formulas = {names[i]: field.formula(solution.values[i]) for i in names if i in solution.values}
     if solution.root is None:
         return Formulas(formulas)

@@ -1,4 +1,7 @@
-"""Expressions as exact ratios, with their derivatives."""
+"""Expansion of a model's expressions into exact rational functions, with forward-mode derivatives.
+
+A switch is a `min`, `max`, `abs` or condition that depends on the state, and a side is one of its branches.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -38,24 +41,26 @@ _DERIVATIVES = {
 
 
 class Dual(NamedTuple):
-    """A value, and its derivatives by some compartments."""
+    """A dual number: a value, and its non-zero partial derivatives by the name of the compartment."""
 
     value: Rational
     slopes: dict[str, Rational]
 
 
 class Undecided(Exception):
-    """A `min`, `max`, `abs` or condition of the state has no side yet. The arguments: it, and how many."""
+    """No side has been chosen for a switch. The arguments are the switch and its number of sides."""
 
 
 def no_state() -> State:
+    """Raise NoFormula. This is the `state` of an Expander whose results must not rest on one."""
     raise NoFormula
 
 
 class Expander:
-    """Parameters are generators, or with `as_numbers` their values.
+    """Converts expressions to rational functions. Calling it returns an expression's value.
 
-    Conditions of the state are settled at `state()`, or else by `sides`.
+    Parameters become generators, or with `as_numbers` their values. Switches take the branch that `sides`
+    gives if there is such a mapping, and otherwise the one that holds at `state()`.
     """
 
     # Whether results must hold at other values too, so that no condition on the parameters can be settled.
@@ -84,17 +89,20 @@ class Expander:
             self.bind(name, field.number(frozen.point.values[name]))
 
     def forget_lets(self) -> None:
+        """Clear the cache of expanded lets."""
         self._of_let = Followed[str, Dual](lambda name: self.dual(self.graph.lets[name].value))
 
     def bind(self, name: str, value: Rational, varies: bool = False) -> None:
+        """Give a name a value. If it `varies`, derivatives with respect to it are tracked."""
         self.bound[ex.Name(name)] = Dual(value, {name: self.field.one} if varies else {})
 
     def unknown(self, name: str, value: float = 1.0) -> None:
+        """Make a name a generator that is to be solved for, with this present value."""
         self.unknowns.append(self.field.position(ex.Name(name), value))
         self.bind(name, self.field.generator(ex.Name(name)))
 
     def rates(self, names: list[str]) -> list[Dual]:
-        """The rate of change of each of these compartments."""
+        """Return the rate of change of each of these compartments."""
         terms: dict[str, list[tuple[Rational, Dual]]] = {name: [] for name in names}
         for flow in self.graph.flows:
             if changes := {name: change for name, change in flow.changes.items() if name in terms}:
@@ -107,16 +115,19 @@ class Expander:
         return self.dual(expr).value
 
     def combine(self, terms: list[tuple[Rational, Dual]], value: Rational | None = None) -> Dual:
-        """The sum of weights times terms; or `value`, with that sum's derivatives."""
+        """Return the sum of weight × term over the pairs, or `value` with that sum's derivatives."""
         zero, slopes = self.field.zero, dict[str, Rational]()
         for weight, term in terms:
-            for name, slope in term.slopes.items() if weight else ():
+            if not weight:
+                continue
+            for name, slope in term.slopes.items():
                 slopes[name] = slopes.get(name, zero) + weight * slope
         if value is None:
             value = sum((weight * term.value for weight, term in terms), zero)
         return Dual(value, {name: slope for name, slope in slopes.items() if slope})
 
     def dual(self, expr: ex.Expr) -> Dual:
+        """Return an expression's value and derivatives. Raise NoFormula if it cannot be expanded."""
         field = self.field
         match expr:
             case ex.Number(value):
@@ -147,16 +158,20 @@ class Expander:
                 return self._call(expr)
         raise NoFormula
 
-    def _as_written(self, root: ex.Call, found: Dual) -> Dual:
-        """Multiplied out, `(a - b)^2 + 4 * c` would be hard to recognise."""
-        if set(ex.names_in(root)) <= self.frozen.parameters.keys() and not found.value.is_number:
-            self.field.meanings[found.value.top.degrees().index(1)] = root
-        return found
+    def _as_written(self, root: ex.Call, expanded: Dual) -> Dual:
+        """Return `expanded`, having made a root of parameters print as the spec writes it.
+
+        Multiplied out, `(a - b)^2 + 4 * c` would be hard to recognise.
+        """
+        if set(ex.names_in(root)) <= self.frozen.parameters.keys() and not expanded.value.is_number:
+            self.field.meanings[expanded.value.top.degrees().index(1)] = root
+        return expanded
 
     def _reads_state(self, expr: ex.Expr) -> bool:
         return not self.graph.reads(expr).isdisjoint(self.graph.compartments)
 
     def _number(self, expr: ex.Expr) -> float:
+        """Return the numerical value of a condition or operand that decides a branch."""
         if self.graph.summaries(expr):
             raise NoFormula
         if (
@@ -167,26 +182,33 @@ class Expander:
             raise NoFormula
         if self._sides is not None and self._reads_state(expr):
             return float(self._side(expr, 2))
-        return (self.frozen.at(self.state()) if self._reads_state(expr) else self.frozen.point)(expr)
+        point = self.frozen.at(self.state()) if self._reads_state(expr) else self.frozen.point
+        return point(expr)
 
     def _side(self, switch: ex.Expr, count: int) -> int:
-        if switch not in (sides := self._sides or {}):
+        """Return the index of the side chosen for a switch, which has `count` sides."""
+        sides = self._sides or {}
+        if switch not in sides:
             raise Undecided(switch, count)
         return sides[switch]
 
     def _product(self, expr: ex.Product) -> Dual:
+        """Expand a product. If its numerator and that one's derivatives are 0, so is the result."""
         result = Dual(self.field.one, {})
         for factor in map(self.dual, expr.numerators):
             result = self.combine(
                 [(factor.value, result), (result.value, factor)], result.value * factor.value
             )
-        for divisor in map(self.dual, expr.denominators) if result.value or result.slopes else ():
+        if not (result.value or result.slopes):
+            return result
+        for divisor in map(self.dual, expr.denominators):
             inverse = self.field.one / divisor.value
             value = result.value * inverse
             result = self.combine([(inverse, result), (-value * inverse, divisor)], value)
         return result
 
     def _power(self, base: Dual, exponent: Dual) -> Dual:
+        """Expand a power. A small whole one is multiplied out, and others become generators."""
         field, power = self.field, float(exponent.value)
         if exponent.value.is_number and power.is_integer() and abs(power) <= _LARGEST_PLAIN_POWER:
             value = base.value ** int(power)
@@ -205,6 +227,7 @@ class Expander:
         return self.combine(terms, value)
 
     def _call(self, call: ex.Call) -> Dual:
+        """Expand a call: a switch as the branch that holds, and another function as a generator."""
         function, operands = call.function, call.operands
         if function in ("min", "max", "abs") and (function == "abs" or self._reads_state(call)):
             options = (*operands, ex.Minus(operands)) if function == "abs" else operands
@@ -226,7 +249,10 @@ class Expander:
         )
 
     def _opaque(self, shape: ex.Expr, arguments: dict[str, Rational]) -> Rational:
-        """A generator for a function's value, unless that is a plain number."""
+        """Return a generator that stands for a function's value, unless that is a plain number.
+
+        `shape` is the function applied to placeholder names, and `arguments` gives the value of each name.
+        """
         if any(argument.reads(self.unknowns) for argument in arguments.values()):
             raise NoFormula
         value = evaluate(shape, lambda name: float(arguments[name]))

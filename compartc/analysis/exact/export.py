@@ -21,7 +21,7 @@ _FUNCTIONS: dict[str, Callable[..., sympy.Expr]] = {
 
 
 def to_sympy(expr: ex.Expr, as_condition: bool = False) -> sympy.Expr:
-    """Names become plain symbols, without assumptions."""
+    """Return a formula in SymPy, as a Boolean if `as_condition`. Symbols carry no assumptions."""
     if as_condition:
         return _truth(expr)
     match expr:
@@ -51,6 +51,7 @@ def to_sympy(expr: ex.Expr, as_condition: bool = False) -> sympy.Expr:
 
 
 def _truth(expr: ex.Expr) -> sympy.Basic:
+    """Return a formula as a SymPy Boolean. A number is true unless it is 0."""
     match expr:
         case ex.Compare((left, right), relation):
             return sympy.Rel(to_sympy(left), to_sympy(right), relation)

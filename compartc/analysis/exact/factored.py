@@ -18,6 +18,7 @@ class Factored(NamedTuple):
 
     @classmethod
     def of(cls, formula: ex.Expr) -> Factored:
+        """Return a formula split into the factors that it is written with."""
         match formula:
             case ex.Number(value):
                 return cls(value)
@@ -36,10 +37,12 @@ class Factored(NamedTuple):
         )
 
     def formula(self) -> ex.Expr:
+        """Return the product as an expression, arranged as an author would write it."""
         if not self.scale:
             return ex.ZERO
-        for i, (factor, power) in enumerate(self.powers if self.scale < 0 else ()):
-            if power == 1 and isinstance(factor, ex.Sum) and _is_difference(factor):
+        for i, (factor, power) in enumerate(self.powers):
+            # A minus sign is absorbed by a difference: -(a - b) is b - a.
+            if self.scale < 0 and power == 1 and isinstance(factor, ex.Sum) and _is_difference(factor):
                 turned = plain_sum(
                     t.operands[0] if isinstance(t, ex.Minus) else ex.Minus((t,)) for t in factor.operands
                 )
@@ -56,20 +59,20 @@ class Factored(NamedTuple):
             (above if power > 0 else below).append(raised)
         # A sum of fractions follows the common factor: b / k * (p / g + q / d).
         last = [factor for factor in above if below and _has_fractions(factor)]
-        first = ex.multiply(
-            [factor for factor in above if factor not in last], [ex.multiply(below)] if below else []
-        )
-        whole = (
-            ex.multiply([first, *last])
-            if len(last) < len(above)
-            else ex.multiply(above, [ex.multiply(below)] * bool(below))
-        )
-        whole = ex.Number(size) if not self.powers and is_decimal(size) else whole
+        divisors = [ex.multiply(below)] if below else []
+        whole: ex.Expr
+        if not self.powers and is_decimal(size):
+            whole = ex.Number(size)
+        elif len(last) < len(above):
+            first = ex.multiply([factor for factor in above if factor not in last], divisors)
+            whole = ex.multiply([first, *last])
+        else:
+            whole = ex.multiply(above, divisors)
         return ex.Minus((whole,)) if self.scale < 0 else whole
 
 
 def _is_difference(total: ex.Sum) -> bool:
-    """Not a share such as 1 - p, which reads best as it is."""
+    """Return whether a sum ends in a subtraction. A share such as 1 - p does not count."""
     return isinstance(total.operands[-1], ex.Minus) and not isinstance(total.operands[0], ex.Number)
 
 
@@ -78,6 +81,7 @@ def _has_fractions(factor: ex.Expr) -> bool:
 
 
 def is_decimal(value: Fraction) -> bool:
+    """Return whether a fraction can be written exactly with at most 20 decimal places."""
     return 10**20 % value.denominator == 0
 
 
@@ -91,7 +95,7 @@ def product(factors: Iterable[Factored]) -> Factored:
 
 
 def plain_sum(formulas: Iterable[ex.Expr]) -> ex.Expr:
-    """A constant comes first, and what is subtracted last. A sum among the terms stays whole."""
+    """Return the sum, with constants first and subtractions last. A sum among the terms stays whole."""
     terms = (term for term in formulas if term != ex.ZERO)
     return ex.add(
         sorted(terms, key=lambda term: (isinstance(term, ex.Minus), not isinstance(term, ex.Number)))
@@ -99,7 +103,7 @@ def plain_sum(formulas: Iterable[ex.Expr]) -> ex.Expr:
 
 
 def total(terms: Iterable[Factored]) -> Factored:
-    """The sum, with the factors that all terms share taken out."""
+    """Return the sum, with the factors that all terms share taken out."""
     terms = [term for term in terms if term.scale]
     if len(terms) < 2:
         return terms[0] if terms else Factored(Fraction(0))
@@ -117,16 +121,22 @@ def total(terms: Iterable[Factored]) -> Factored:
 
 
 def length(formula: ex.Expr) -> int:
-    """The number of names and numbers in it."""
+    """Return the number of names and numbers in a formula."""
     return sum(not getattr(node, "operands", ()) for node in ex.walk(formula))
 
 
 def polynomial_in(variable: ex.Expr, scales: list[ex.Expr]) -> ex.Expr:
-    """The coefficients begin with that of the highest power."""
+    """Return the polynomial with the coefficients `scales`, from that of the highest power."""
     terms = []
     for power, scale in zip(range(len(scales) - 1, -1, -1), scales, strict=True):
+        if scale == ex.ZERO:
+            continue
         size = scale.operands[0] if isinstance(scale, ex.Minus) else scale
-        raised = [variable if power == 1 else ex.Power((variable, ex.exact(power)))] if power else []
-        term = ex.multiply(raised if size == ex.ONE else [size, *raised])
-        terms += [] if scale == ex.ZERO else [term if size is scale else ex.Minus((term,))]
+        factors = [] if size == ex.ONE else [size]
+        if power == 1:
+            factors.append(variable)
+        elif power > 1:
+            factors.append(ex.Power((variable, ex.exact(power))))
+        term = ex.multiply(factors)
+        terms.append(ex.Minus((term,)) if isinstance(scale, ex.Minus) else term)
     return ex.add(terms)

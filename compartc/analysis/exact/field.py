@@ -1,6 +1,8 @@
-"""Exact arithmetic on ratios of polynomials (FLINT), within a budget.
+"""Exact arithmetic on rational functions (ratios of polynomials, in FLINT), within a budget.
 
-Every operation checks the size of its result beforehand, so none runs long, and is charged by that size.
+Every operation checks the size of its result beforehand, so none runs long, and is charged by that size. A
+generator is a variable of the polynomial ring, known by its index. It stands for a formula (its meaning), and
+has a present value.
 """
 
 from __future__ import annotations
@@ -30,7 +32,7 @@ class NoFormula(Exception):
 
 
 class Budget:
-    """Counted work, so that no result depends on the clock. A unit is about a microsecond's worth."""
+    """An allowance of counted work, so that no result depends on the clock. A unit is about 1 µs."""
 
     def __init__(self, work: float) -> None:
         self._left = work
@@ -43,7 +45,10 @@ class Budget:
         self._left -= work
 
     def check(self, polynomial: Polynomial, cost: float = 1.0) -> None:
-        """`cost` is that of the operation, for each term of few generators and short coefficients."""
+        """Charge for an operation on a polynomial. Raise NoFormula if it or the total is too large.
+
+        `cost` is the operation's charge for each term, where generators are few and coefficients short.
+        """
         if terms := len(polynomial):
             bits = max(polynomial.coefficient(k).height_bits() for k in (0, terms // 2, terms - 1))
             self.spend(10 + cost * terms * (1 + polynomial.context().nvars() / 50) * (1 + bits / 300))
@@ -51,6 +56,7 @@ class Budget:
             raise NoFormula
 
     def times(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        """Return the product of two polynomials, and charge for it."""
         if len(a) * len(b) > _MOST_PRODUCTS:
             raise NoFormula
         self.spend(len(a) * len(b) / 20)
@@ -59,7 +65,7 @@ class Budget:
 
 
 def exact(value: float | Fraction) -> Exact:
-    """The simplest fraction that the float can stand for: 0.1 + 0.2 is 3/10."""
+    """Return the simplest fraction that a float can stand for: 0.1 + 0.2 gives 3/10."""
     if not isinstance(value, Fraction):
         if not math.isfinite(value):
             raise NoFormula
@@ -73,11 +79,15 @@ def exact(value: float | Fraction) -> Exact:
 
 
 def fraction(value: Exact) -> Fraction:
+    """Return a FLINT rational number as a Python one."""
     return Fraction(int(value.p), int(value.q))
 
 
 class Rational:
-    """A ratio of two polynomials, in lowest terms."""
+    """A rational function in lowest terms: the numerator `top` over the denominator `bottom`.
+
+    It is false if it is identically zero, and `float()` gives its value at the generators' present values.
+    """
 
     __slots__ = ("bottom", "field", "top")
 
@@ -128,11 +138,13 @@ class Rational:
         return float(fraction(self.at(self.field.values)))
 
     def at(self, values: list[Exact]) -> Exact:
+        """Return the exact value at these values of the generators. Raise NoFormula at a pole."""
         if not (bottom := self.bottom(*values)):
             raise NoFormula
         return self.top(*values) / bottom
 
     def slope(self, generator: int) -> Rational:
+        """Return the partial derivative with respect to a generator."""
         times, top, bottom = self.field.budget.times, self.top, self.bottom
         if not reads(bottom, [generator]):
             return Rational(self.field, top.derivative(generator), bottom)
@@ -140,6 +152,7 @@ class Rational:
         return Rational(self.field, above, times(bottom, bottom))
 
     def reads(self, generators: list[int]) -> bool:
+        """Return whether it depends on any of these generators."""
         return reads(self.top, generators) or reads(self.bottom, generators)
 
     @property
@@ -148,12 +161,17 @@ class Rational:
 
 
 def reads(polynomial: Polynomial, generators: list[int]) -> bool:
+    """Return whether the polynomial depends on any of these generators."""
     degrees = polynomial.degrees()
     return any(degrees[i] > 0 for i in generators)
 
 
 class Field:
-    """Each generator stands for a formula, such as a name or `exp(-mu * tau)`, and has a value."""
+    """A field of rational functions, whose generators are assigned as they are needed.
+
+    Generator i stands for the formula `meanings[i]`, such as a name or `exp(-mu * tau)`, and has the present
+    value `values[i]`.
+    """
 
     def __init__(self, size: int, budget: Budget) -> None:
         if size > _MOST_GENERATORS:
@@ -170,9 +188,11 @@ class Field:
         return self.of(self.ring.constant(exact(value)))
 
     def of(self, polynomial: Polynomial) -> Rational:
+        """Return a polynomial as a rational function."""
         return Rational(self, polynomial, self.ring.constant(1))
 
     def position(self, meaning: ex.Expr, value: float = 1.0) -> int:
+        """Return the index of the generator for a formula. A new one is given `value`."""
         if meaning not in self._positions:
             if len(self.meanings) == len(self.values):
                 raise NoFormula
@@ -181,23 +201,26 @@ class Field:
         return self._positions[meaning]
 
     def generator(self, meaning: ex.Expr, value: float = 1.0) -> Rational:
+        """Return the generator for a formula, as a rational function. A new one is given `value`."""
         return self.of(self.ring.gen(self.position(meaning, value)))
 
     def vanishes(
         self, polynomial: Polynomial, values: list[Exact] | None = None, within: float = 1e-8
     ) -> bool:
-        """Whether its terms cancel at the values, to within this share of their size."""
+        """Return whether the terms cancel at the values, to the relative tolerance `within`."""
         values = values or self.values
         sizes = self.ring.from_dict({powers: abs(scale) for powers, scale in polynomial.terms()})
         return bool(abs(polynomial(*values)) <= exact(within) * sizes(*map(abs, values)))
 
     def formula(self, value: Rational) -> ex.Expr:
+        """Return a rational function as an expression in the generators' meanings, factored."""
         return self.factored(value).formula()
 
     def factored(self, value: Rational) -> Factored:
         return product([self._factored(value.top), self._factored(value.bottom).raised(-1)])
 
     def _factored(self, polynomial: Polynomial) -> Factored:
+        """Return a polynomial as a number times powers of its irreducible factors."""
         self.budget.check(polynomial, 40)
         if (text := str(polynomial)) not in self._factors:  # the same sums recur in each entry of a matrix
             self._factors[text] = polynomial.factor()
@@ -212,17 +235,18 @@ class Field:
         return product(parts)
 
     def _unit(self, factor: Polynomial) -> Exact:
-        """What to divide by so that a sum is positive and reads `mu + 0.1`, not `10 * mu + 1`."""
+        """Return the divisor that makes a sum positive, and read `mu + 0.1`, not `10 * mu + 1`."""
         scales = [scale for powers, scale in factor.terms() if any(powers)]
         constant = factor.coefficient(len(factor) - 1) if len(scales) < len(factor) else 0
         unit = Counter(sorted(map(abs, scales))).most_common(1)[0][0]
         is_plain = not constant and max(map(abs, scales)) < 10
         if is_plain or not all(is_decimal(fraction(scale / unit)) for scale in factor.coeffs()):
             unit = flint.fmpq(1)
-        return -unit if (factor(*self.values) or constant or scales[0]) < 0 else unit
+        sign_giver = factor(*self.values) or constant or scales[0]  # the first that is not zero
+        return -unit if sign_giver < 0 else unit
 
     def _sum(self, polynomial: Polynomial) -> ex.Expr:
-        """Gathers the terms that share the commonest name, and so on with the rest."""
+        """Return a polynomial as a sum, grouping the terms that share the commonest generator first."""
         if len(polynomial) > _MOST_SHOWN_TERMS:
             raise NoFormula
         terms, parts = dict(polynomial.terms()), []
@@ -237,7 +261,10 @@ class Field:
 
 
 def with_sums_named(field: Field, values: list[Rational]) -> tuple[Field, list[Rational]]:
-    """The same values in a field where each sum is one generator, so that it is never multiplied out."""
+    """Return a new field in which each factor is one generator, and the values in that field.
+
+    A sum that has become a generator is never multiplied out.
+    """
     known = {
         meaning: float(fraction(value)) for meaning, value in zip(field.meanings, field.values, strict=False)
     }

@@ -8,8 +8,8 @@ from compartc.analysis.exact.elimination import (
     coefficients,
     conservation_laws,
     eliminate,
-    follow,
     pivots,
+    solve_by_elimination,
     substituted,
 )
 from compartc.analysis.exact.equilibria import Equations, with_named_coefficients
@@ -24,11 +24,13 @@ _MOST_FORCES = 3
 
 
 class Force(NamedTuple):
+    """An endemic equilibrium in terms of forces of infection, of which `variable` solves a polynomial."""
+
     variable: str
-    # Of each force: one for each host, or each strain.
+    # The definition and the value of each force. There is one for each host, or each strain.
     definitions: dict[str, ex.Expr]
     values: dict[str, float]
-    # Of the polynomial that `variable` is a root of, from the highest power.
+    # The coefficients of the polynomial, from the highest power.
     coefficients: list[ex.Expr]
     # The other forces, then the compartments.
     formulas: dict[str, ex.Expr]
@@ -39,6 +41,7 @@ class Force(NamedTuple):
 
 
 def in_force_of_infection(frozen: Frozen, budget: Budget, state: State) -> Force:
+    """Return the equilibrium whose numbers are `state`, in terms of its forces of infection."""
     expand, active = Expander(frozen, budget, lambda: state), frozen.infection.active
     field, here = expand.field, Equations.of(expand, state)
     totals = here.keeping(conservation_laws(expand.unknowns, here.rates))[len(active) :]
@@ -46,27 +49,32 @@ def in_force_of_infection(frozen: Frozen, budget: Budget, state: State) -> Force
     definitions = [(field.generator(ex.Name(name)) - force).top for name, force in forces.items()]
     equations = [*definitions, *(rate.top for rate in rates), *totals]
     expand.unknowns += [field.position(ex.Name(name)) for name in forces]
-    found = []
+    candidates = []
     # Whole sums read best, but multiplied out they may cancel, and leave a lower degree.
     with contextlib.suppress(NoFormula):
-        found.append(_solved(*with_named_coefficients(expand, equations), list(forces), active))
+        candidates.append(_solved(*with_named_coefficients(expand, equations), list(forces), active))
     with contextlib.suppress(NoFormula):
-        found.append(_solved(field, equations, list(forces), active))
-    if not found:
+        candidates.append(_solved(field, equations, list(forces), active))
+    if not candidates:
         raise NoFormula
-    variable, scales, formulas = min(found, key=lambda x: len(x[1]))
+    variable, scales, formulas = min(candidates, key=lambda x: len(x[1]))
     shown = {name: _as_written(expand, force) for name, force in forces.items()}
     return Force(variable, shown, {name: float(force) for name, force in forces.items()}, scales, formulas)
 
 
 def _linear_rates(expand: Expander, state: State) -> tuple[list[Rational], dict[str, Rational]]:
-    """The rates of change, with a symbol for each force; and what the symbols stand for."""
+    """Return the rates of change, made linear by a symbol for each force, and each force's value.
+
+    For a compartment that is empty in `state`, the compartment itself is returned in place of its rate, after
+    the rates.
+    """
     field, graph, infection = expand.field, expand.graph, expand.frozen.infection
     rates = dict.fromkeys(infection.active, field.zero)
     # The routes from one compartment to another add up to one force.
     bundles: dict[tuple[bool, tuple[tuple[str, float], ...]], Rational] = {}
     for k, flow in enumerate(graph.flows):
-        changes, rate = tuple(x for x in flow.changes.items() if x[0] in rates), expand(flow.rate)
+        changes = tuple((name, change) for name, change in flow.changes.items() if name in rates)
+        rate = expand(flow.rate)
         if _is_linear(rate, expand.unknowns):
             rates |= {name: rates[name] + field.number(change) * rate for name, change in changes}
         elif changes and float(rate):
@@ -74,7 +82,8 @@ def _linear_rates(expand: Expander, state: State) -> tuple[list[Rational], dict[
             bundles[key] = bundles.get(key, field.zero) + rate
     forces: dict[str, Rational] = {}
     for (is_new, changes), rate in sorted(bundles.items(), key=lambda item: not item[0][0]):
-        if not (linear := _through(expand, rate, forces)):
+        linear = _through(expand, rate, forces)
+        if not linear:
             sources = [name for name, change in changes if change < 0]
             heads = [rate / expand(ex.Name(name)) for name in sources or infection.susceptible if state[name]]
             if not sources:
@@ -96,12 +105,13 @@ def _linear_rates(expand: Expander, state: State) -> tuple[list[Rational], dict[
 
 
 def _as_written(expand: Expander, force: Rational) -> ex.Expr:
-    """The routes out of one compartment, with that taken out of each; or else in lowest terms."""
+    """Return a force as the spec's own rates of infection per head, or else in lowest terms."""
     flows = [expand.graph.flows[k] for k in expand.frozen.infection.new_flows]
     for changes, source in ((flow.changes, name) for flow in flows for name in flow.ends(-1)):
         per_head = Factored.of(ex.Name(source)).raised(-1)
         routes = (product([Factored.of(x.rate), per_head]).formula() for x in flows if x.changes == changes)
-        if expand(written := ex.add(list(routes))) == force:
+        written = ex.add(list(routes))
+        if expand(written) == force:
             return written
     return expand.field.formula(force)
 
@@ -112,6 +122,7 @@ def _is_linear(rate: Rational, unknowns: list[int]) -> bool:
 
 
 def _through(expand: Expander, rate: Rational, forces: dict[str, Rational]) -> Rational | None:
+    """Return a rate as one of the known forces times a linear term, or None if it is not one."""
     for name, force in forces.items():
         if _is_linear(rate / force, expand.unknowns):
             return rate / force * expand.field.generator(ex.Name(name))
@@ -121,20 +132,24 @@ def _through(expand: Expander, rate: Rational, forces: dict[str, Rational]) -> R
 def _solved(
     field: Field, equations: list[Polynomial], forces: list[str], active: list[str]
 ) -> tuple[str, list[ex.Expr], dict[str, ex.Expr]]:
-    """The equations begin with the definition of each force."""
+    """Return the force that is left, its polynomial's coefficients, and formulas for all else.
+
+    The equations must begin with the definition of each force.
+    """
     names = {field.position(ex.Name(name)): name for name in (*forces, *active)}
     of_forces, left = list(names)[: len(forces)], list(names)[len(forces) :]
     linear, steps = equations[len(forces) :], []
     while left:
         usable = (x for x in pivots(linear, left, []) if not field.vanishes(x.scale))
-        if (pivot := next(usable, None)) is None:
+        pivot = next(usable, None)
+        if pivot is None:
             raise NoFormula
         linear = [eliminate(field, equation, pivot) for equation in linear]
         left.remove(pivot.unknown)
         steps.append(pivot)
     state = back_substituted(field, steps)
     conditions = [substituted(field.of(x), state).top for x in equations[: len(forces)]]
-    solution = follow(field, conditions, of_forces, of_forces[:1])
+    solution = solve_by_elimination(field, conditions, of_forces, of_forces[:1])
     if solution.root is None:
         root = of_forces[0]
         polynomial = (field.of(field.ring.gen(root)) - solution.values.pop(root)).top

@@ -10,6 +10,11 @@ from compartc.model.timeline import changes_until
 
 
 class Frozen:
+    """A model with fixed parameters at a fixed time, so that its equations are autonomous.
+
+    `given` sets parameters and initial values. `held` sets parameters whatever events do to them.
+    """
+
     def __init__(
         self,
         graph: Graph,
@@ -18,7 +23,6 @@ class Frozen:
         time: float,
         held: Mapping[str, Any],
     ) -> None:
-        """`given` sets parameters and initial values. `held` sets parameters whatever events do to them."""
         self.graph, self.infection, self.given, self.time = graph, infection, dict(given), time
         settings = {name: value for name, value in {**given, **held}.items() if name in graph.parameters}
         self.changed = changes_until(graph, settings, time)
@@ -33,8 +37,9 @@ class Frozen:
         self.parameters = {name: self.point.values[name] for name in graph.parameters}
 
     def holding(self, values: Mapping[str, Any]) -> "Frozen":
-        """The same, with these in place of the parameters that were held."""
+        """Return the same model, with these values in place of the parameters that were held."""
         return Frozen(self.graph, self.infection, self.given, self.time, values)
 
     def at(self, state: Mapping[str, Any]) -> Point:
+        """Return the point at which expressions are evaluated in this state."""
         return Point(self.graph, self.time, {**self.parameters, **state})

@@ -4,11 +4,12 @@ from compartc.analysis.exact.field import Rational
 
 
 def solve_linear(rows: list[list[Rational]]) -> list[Rational]:
-    """Each row holds the coefficients and then a constant, which add up to 0.
+    """Return a solution x by Gauss–Jordan elimination. A row (a, c) stands for a · x + c = 0.
 
-    Earlier rows count first: one that contradicts them is passed over. Unknowns left open are 0.
+    Earlier rows count first: one that contradicts them is passed over. Unknowns left undetermined are 0.
     """
-    count, solved = len(rows[0]) - 1, dict[int, list[Rational]]()
+    count = len(rows[0]) - 1
+    solved: dict[int, list[Rational]] = {}  # the pivot row of each column
     for original in rows:
         row = original
         for column, known in solved.items():
@@ -21,5 +22,6 @@ def solve_linear(rows: list[list[Rational]]) -> list[Rational]:
 
 
 def _without(row: list[Rational], pivot: list[Rational], column: int) -> list[Rational]:
+    """Return the row, less the multiple of the pivot row that clears `column`."""
     multiple = row[column]
     return [a - multiple * b if b else a for a, b in zip(row, pivot, strict=True)] if multiple else row

@@ -13,20 +13,20 @@ def _edges(pattern: Iterable[Iterable[Any]]) -> dict[str, list[str]]:
 
 
 def coupled(pattern: Iterable[Iterable[Any]]) -> list[list[int]]:
-    """The diagonal blocks of a matrix with this pattern, once it is ordered to be triangular."""
+    """Return the indices of each diagonal block in the block-triangular form of a sparsity pattern."""
     return sorted(list(map(int, component)) for component in strong_components(_edges(pattern)))
 
 
 def reached(pattern: Iterable[Iterable[Any]], starts: Iterable[int]) -> list[int]:
-    """These rows, and all that they lead to. A row leads to the columns that are set in it."""
+    """Return the rows `starts`, and all that they lead to. A row leads to the columns set in it."""
     return sorted(map(int, reachable(_edges(pattern), map(str, starts))))
 
 
 def spectral_radius(matrix: Any) -> float:
-    """Of several matrices, the largest."""
+    """Return the largest modulus of an eigenvalue of a matrix, or of a stack of matrices."""
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
 def reproduction_number(new: Any, transfers: Any) -> float:
-    """From F and V."""
+    """Return R0, the spectral radius of V⁻¹ F, where `new` is F and `transfers` is V."""
     return spectral_radius(np.linalg.solve(transfers, new))

@@ -35,7 +35,10 @@ class Part(NamedTuple):
 def at_disease_free(
     frozen: Frozen, budget: Budget, dfe: dict[str, ex.Expr], state: Callable[[], State]
 ) -> Expander:
-    """An expander at the disease-free state. A compartment without a formula stands as `dfe(X)`."""
+    """Return an expander bound to the disease-free state.
+
+    A compartment without a formula in `dfe` stands as `dfe(X)`, unless it is known to be empty.
+    """
     expand = Expander(frozen, budget, state)
     for name in frozen.infection.active:
         is_empty = name in frozen.infection.returned and name not in dfe
@@ -45,7 +48,10 @@ def at_disease_free(
 
 
 def linearise(expand: Expander, infected: list[str], new_flows: Sequence[int]) -> tuple[Matrix, Matrix]:
-    """F and V, where these compartments are empty."""
+    """Return F and V: the Jacobians of new infections and of net outflows, where `infected` are 0.
+
+    `new_flows` are the indices of the flows that count as new infections.
+    """
     for name in infected:
         expand.bind(name, expand.field.zero, varies=True)
     new: dict[str, list[tuple[Rational, Dual]]] = {name: [] for name in infected}
@@ -64,8 +70,10 @@ def linearise(expand: Expander, infected: list[str], new_flows: Sequence[int]) -
 
 
 class Reproduction:
+    """The next-generation method in symbols, for an expander at the disease-free state."""
+
     def __init__(self, expand: Expander, infected: Sequence[str] = (), new_flows: Sequence[int] = ()) -> None:
-        """By default, of all infected compartments, with the model's own new infections."""
+        """The defaults are all infected compartments, and the model's own new infections."""
         infection = expand.frozen.infection
         self._expand, self.infected = expand, list(infected or infection.infected)
         count = len(self.infected)
@@ -82,15 +90,16 @@ class Reproduction:
         self._new, self._transfers = rows[:count], rows[count:]
 
     def matrices(self) -> tuple[FormulaMatrix, FormulaMatrix]:
-        """F and V."""
+        """Return F and V."""
         new, transfers = (
             [list(map(self._field.formula, row)) for row in m] for m in (self._new, self._transfers)
         )
         return new, transfers
 
     def next_generation(self) -> FormulaMatrix:
+        """Return the next-generation matrix, F V⁻¹."""
         field, count = self._field, len(self.infected)
-        inverse = divided(
+        inverse = solve_m_matrix(
             self._transfers, [[field.number(float(i == j)) for j in range(count)] for i in range(count)]
         )
         return [
@@ -99,9 +108,12 @@ class Reproduction:
         ]
 
     def r0(self) -> tuple[ex.Expr, list[Part]]:
-        """The formula, and its routes of transmission or else its competing strains."""
+        """Return the formula of R0, and its routes of transmission or else its competing strains.
+
+        The list is empty unless there are several.
+        """
         sources, entries = rank_factors(self._field, self._new)
-        times = divided(self._transfers, entries)
+        times = solve_m_matrix(self._transfers, entries)
         routes = [[self._routes(row, times, j) for j in range(len(sources))] for row in sources]
         small = [[total(entry.values()) for entry in row] for row in routes]
         parts = []
@@ -109,7 +121,9 @@ class Reproduction:
             if len(block) > 1 or small[block[0]][block[0]].scale:
                 is_low = functools.partial(self._has_rank_two, sources, times, block)
                 names = [x for x in self.infected if any(x in routes[i][j] for i in block for j in block)]
-                parts.append(Part(names, _radius([[small[i][j] for j in block] for i in block], is_low)))
+                parts.append(
+                    Part(names, _spectral_radius([[small[i][j] for j in block] for i in block], is_low))
+                )
                 last = block
         distinct = tuple(dict.fromkeys(part.formula for part in parts)) or (ex.ZERO,)
         formula = ex.Call(distinct, "max") if len(distinct) > 1 else distinct[0]
@@ -120,14 +134,20 @@ class Reproduction:
         return formula, parts if len(parts) > 1 else []
 
     def _routes(self, row: list[Rational], times: Matrix, column: int) -> dict[str, Factored]:
-        """For each infectious compartment, its rate of infecting times the time spent in it."""
+        """Return each compartment's rate of infecting times the time spent in it, if not 0.
+
+        `row` holds the rates, and that column of `times` the times.
+        """
         terms = {
             name: rate * spent[column] for name, rate, spent in zip(self.infected, row, times, strict=True)
         }
         return {name: self._tidied(self._field.factored(term)) for name, term in terms.items() if term}
 
     def _tidied(self, term: Factored) -> Factored:
-        """Multiplies a difference out where that is shorter: (g + m) * (r + m) - g * r is m * (g + r + m)."""
+        """Return a term with differences multiplied out where that is shorter.
+
+        For example, (g + m) * (r + m) - g * r is m * (g + r + m).
+        """
         factors = [Factored(term.scale)]
         for base, power in term.powers:
             shortest = base
@@ -138,6 +158,7 @@ class Reproduction:
         return product(factors)
 
     def _has_rank_two(self, sources: Matrix, times: Matrix, block: list[int]) -> bool:
+        """Return whether a block of sources × times has rank 2 or less, at a random point."""
         generator = random.Random(0)
         values = [flint.fmpq(generator.randrange(1, 10**9)) for _ in self._field.values]
         left = flint.fmpq_mat([[entry.at(values) for entry in sources[i]] for i in block])
@@ -147,11 +168,15 @@ class Reproduction:
 
 
 def _awkwardness(formula: ex.Expr) -> int:
+    """Return a formula's length, with a penalty for each minus sign."""
     return length(formula) + 4 * sum(isinstance(node, ex.Minus) for node in ex.walk(formula))
 
 
 def _require_assumptions(new: np.ndarray, transfers: np.ndarray) -> None:
-    """The numeric path says what is wrong."""
+    """Raise NoFormula unless F is non-negative and V is a non-singular M-matrix.
+
+    The numerical analysis tells the user what is wrong.
+    """
     between = transfers - np.diag(transfers.diagonal())
     rates = np.linalg.eigvals(transfers)
     if new.min() < 0 or between.max() > 0 or rates.real.min() <= 1e-13 * np.abs(rates).max():
@@ -159,7 +184,7 @@ def _require_assumptions(new: np.ndarray, transfers: np.ndarray) -> None:
 
 
 def rank_factors(field: Field, new: Matrix) -> tuple[Matrix, Matrix]:
-    """(sources, entries), such that F = entries × sources and no two sources are proportional."""
+    """Return (sources, entries), such that F = entries × sources and no two sources are proportional."""
     sources: Matrix = []
     shares: list[tuple[int, Rational] | None] = []
     for row in new:
@@ -182,8 +207,8 @@ def rank_factors(field: Field, new: Matrix) -> tuple[Matrix, Matrix]:
     return sources, entries
 
 
-def divided(matrix: Matrix, right: Matrix) -> Matrix:
-    """matrix⁻¹ × right. An M-matrix needs no pivoting."""
+def solve_m_matrix(matrix: Matrix, right: Matrix) -> Matrix:
+    """Return matrix⁻¹ × right, by Gauss–Jordan elimination. An M-matrix needs no pivoting."""
     rows, count = [[*row, *extra] for row, extra in zip(matrix, right, strict=True)], len(matrix)
     for k in range(count):
         rows[k] = [entry and entry / rows[k][k] for entry in rows[k]]
@@ -193,8 +218,11 @@ def divided(matrix: Matrix, right: Matrix) -> Matrix:
     return [row[count:] for row in rows]
 
 
-def _radius(matrix: list[list[Factored]], has_rank_two: Callable[[], bool]) -> ex.Expr:
-    """The spectral radius of an irreducible, non-negative matrix."""
+def _spectral_radius(matrix: list[list[Factored]], has_rank_two: Callable[[], bool]) -> ex.Expr:
+    """Return a formula for the spectral radius of an irreducible, non-negative matrix.
+
+    There is one if the matrix is a single cycle, or has a rank of at most two.
+    """
     count = len(matrix)
     entries = [entry for row in matrix for entry in row if entry.scale]
     if len(entries) == count:  # one cycle, such as host to vector to host
@@ -206,15 +234,15 @@ def _radius(matrix: list[list[Factored]], has_rank_two: Callable[[], bool]) -> e
         raise NoFormula
     pairs = list(itertools.combinations(range(count), 2))
     loops = [product([matrix[i][j], matrix[j][i]]) for i, j in pairs]
-    own = [matrix[i][i].formula() for i in range(count) if matrix[i][i].scale]
-    if not own:
+    diagonal = [matrix[i][i].formula() for i in range(count) if matrix[i][i].scale]
+    if not diagonal:
         return ex.Call((total(loops).formula(),), "sqrt")
     if count == 2:
-        spread = ex.add([own[0], *(ex.Minus((term,)) for term in own[1:])])
+        spread = ex.add([diagonal[0], *(ex.Minus((term,)) for term in diagonal[1:])])
     else:
-        spread = plain_sum(own)
+        spread = plain_sum(diagonal)
         loops += [product([Factored(Fraction(-1)), matrix[i][i], matrix[j][j]]) for i, j in pairs]
     discriminant = plain_sum(
         [ex.Power((spread, ex.exact(2))), product([Factored(Fraction(4)), total(loops)]).formula()]
     )
-    return ex.multiply([plain_sum([*own, ex.Call((discriminant,), "sqrt")])], [ex.exact(2)])
+    return ex.multiply([plain_sum([*diagonal, ex.Call((discriminant,), "sqrt")])], [ex.exact(2)])

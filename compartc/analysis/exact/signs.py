@@ -13,30 +13,38 @@ from compartc.language import expressions as ex
 
 
 class Simplex(NamedTuple):
-    """Some generators add up to at most `total`, which is positive; or if it `is_full`, to just that."""
+    """The region where some generators add up to at most `total`, or if `is_full` to exactly that.
+
+    `total` is positive.
+    """
 
     generators: list[int]
     total: Rational
     is_full: bool = False
 
 
-class Signs:
+class SignProver:
+    """Proves the signs of rational functions, where the generators are positive and within simplices."""
+
     def __init__(self, field: Field, simplices: Sequence[Simplex] = ()) -> None:
-        """A simplex comes before those of the generators that its total reads."""
+        """A simplex must come before those of the generators that its total depends on."""
         self._field, self._simplices = field, list(simplices)
 
-    def within(self, simplices: Sequence[Simplex]) -> "Signs":
-        return Signs(self._field, [*simplices, *self._simplices])
+    def within(self, simplices: Sequence[Simplex]) -> "SignProver":
+        """Return a prover for the part of the region that also lies in these simplices."""
+        return SignProver(self._field, [*simplices, *self._simplices])
 
     def __call__(self, value: Rational) -> int | None:
-        """1 or -1 if that is its sign all over the region's interior, 0 if it is 0, and else None."""
+        """Return the sign (1, -1 or 0) throughout the region's interior, or None if none is proved."""
         top, bottom = self._of_polynomial(value.top), self._of_polynomial(value.bottom)
         return None if top is None or not bottom else top * bottom
 
     def is_nonnegative(self, value: Rational) -> bool:
+        """Return whether the value is proved to be at least 0 throughout the region."""
         return self(value) in (0, 1)
 
     def _of_polynomial(self, polynomial: Polynomial) -> int | None:
+        """Return the common sign of the coefficients, mapping one simplex after another, or None."""
         field = self._field
         doubtful = [
             i for i, meaning in enumerate(field.meanings) if not _is_positive(meaning, field.values[i])
@@ -44,13 +52,19 @@ class Signs:
         if reads(polynomial, doubtful):
             return None
         for simplex in [None, *self._simplices]:
-            polynomial = self._spread(polynomial, simplex) if simplex else polynomial
-            if len(signs := {1 if scale > 0 else -1 for scale in polynomial.coeffs()}) < 2:
+            if simplex:
+                polynomial = self._on_orthant(polynomial, simplex)
+            signs = {1 if scale > 0 else -1 for scale in polynomial.coeffs()}
+            if len(signs) < 2:
                 return signs.pop() if signs else 0
         return None
 
-    def _spread(self, polynomial: Polynomial, simplex: Simplex) -> Polynomial:
-        """A positive multiple of it, with total * u / (sum of u, plus 1 for the slack) for each generator."""
+    def _on_orthant(self, polynomial: Polynomial, simplex: Simplex) -> Polynomial:
+        """Return a positive multiple of the polynomial, with the simplex mapped to the orthant.
+
+        Each generator u of the simplex is replaced by total * u / (sum of u + 1). The 1 is the slack, and is
+        left out if the simplex is full.
+        """
         if not reads(polynomial, simplex.generators):
             return polynomial
         ring, times, total = self._field.ring, self._field.budget.times, simplex.total
@@ -70,13 +84,16 @@ class Signs:
 
 
 def _is_positive(meaning: ex.Expr, value: Exact) -> bool:
-    """A name is taken to keep its sign. Of functions, only some do."""
+    """Return whether a generator is taken to be positive.
+
+    A name is taken to keep its present sign. Of functions, only `exp` and `sqrt` do.
+    """
     is_function = isinstance(meaning, ex.Call) and meaning.function not in ("exp", "sqrt")
     return bool(value >= 0) and not is_function
 
 
 def shares(expand: Expander) -> list[Simplex]:
-    """The parameters that the flows treat as shares of a whole, as `p` and `q` in `1 - p - q`."""
+    """Return a simplex for each set of parameters used as proportions, as p and q in `1 - p - q`."""
     graph, field, values = expand.graph, expand.field, expand.frozen.parameters
     groups = []
     for node in graph.nodes(*graph.dynamic_formulas()):
@@ -84,21 +101,25 @@ def shares(expand: Expander) -> list[Simplex]:
             taken = [x.operands[0] for x in node.operands[1:] if isinstance(x, ex.Minus)]
             factors = [ex.factors_of(x) if len(taken) == 1 else [x] for x in taken]
             names = [x.name for some in factors for x in some if isinstance(x, ex.Name) and x.name in values]
-            groups += [names] if len(taken) > 1 else [[name] for name in names]
-    found: list[Simplex] = []
+            if len(taken) > 1:
+                groups.append(names)
+            else:
+                groups += [[name] for name in names]
+    simplices: list[Simplex] = []
     for names in sorted(groups, key=len, reverse=True):
         symbolic = [name for name in dict.fromkeys(names) if not expand(ex.Name(name)).is_number]
         generators = [field.position(ex.Name(name)) for name in symbolic]
-        is_new = not any(i in known.generators for known in found for i in generators)
+        is_new = not any(i in known.generators for known in simplices for i in generators)
         if (
             generators
             and is_new
             and all(values[x] >= 0 for x in names)
             and sum(values[x] for x in names) <= 1
         ):
-            found.append(Simplex(generators, field.one))
-    return found
+            simplices.append(Simplex(generators, field.one))
+    return simplices
 
 
 def share_limits(field: Field, simplices: Sequence[Simplex]) -> list[ex.Expr]:
+    """Return the inequality that each simplex of proportions stands for, such as `p + q <= 1`."""
     return [ex.Compare((ex.add([field.meanings[i] for i in x.generators]), ex.ONE), "<=") for x in simplices]

@@ -1,4 +1,4 @@
-"""A model restated so that its formulas read as its author would print them."""
+"""Symbols for constant lets and populations, so that formulas read as an author would print them."""
 
 import itertools
 from collections.abc import Iterable
@@ -15,33 +15,30 @@ from compartc.spelling import as_typeset
 
 
 def unused(stem: str, names: Iterable[str]) -> str:
-    """The stem, or the like of it, such that it does not look like any of these names in print."""
+    """Return `stem`, or else `stem_1`, `stem_2`, …: the first that prints unlike all these names."""
     taken = set(map(as_typeset, names))
     options = itertools.chain([stem], (f"{stem}_{k}" for k in itertools.count(1)))
     return next(name for name in options if as_typeset(name) not in taken)
 
 
 def total_name(graph: Graph, pool: list[str]) -> str:
-    """The spec's own name for the sum of these compartments, or else a new one."""
+    """Return the spec's own name for the sum of these compartments, or else a new one."""
+    if len(pool) == 1:
+        return pool[0]
     terms = set(map(ex.Name, pool))
-    own = (
-        x
-        for x, let in graph.lets.items()
-        if isinstance(let.value, ex.Sum) and set(let.value.operands) == terms
-    )
-    return (
-        pool[0]
-        if len(pool) == 1
-        else next(own, None) or unused("T" if "N" in graph.names else "N", graph.names)
-    )
+    for name, let in graph.lets.items():
+        if isinstance(let.value, ex.Sum) and set(let.value.operands) == terms:
+            return name
+    return unused("T" if "N" in graph.names else "N", graph.names)
 
 
 def with_symbols(
     frozen: Frozen, budget: Budget, keeps_lets: bool, names_populations: bool
 ) -> tuple[Frozen, dict[str, ex.Expr | str]]:
-    """Constant lets, and starting populations that are bare numbers, become parameters.
+    """Return the model with new parameters, and the formula or description of each of those.
 
-    Those come second, each with its formula or its meaning.
+    With `keeps_lets`, each constant let becomes a parameter. With `names_populations`, so does each starting
+    population that is a bare number.
     """
     graph, given = frozen.graph, frozen.given
     read = graph.reads(*graph.rates, *(x.initial for x in graph.compartments.values()))
@@ -62,7 +59,9 @@ def with_symbols(
                 symbol = unused(
                     f"{stem}_0" if stem[-1].isdigit() else f"{stem}0", [*graph.names, *meanings, "R0"]
                 )
-                defaults[symbol], meanings[symbol], initial = initial, meaning, ex.Name(symbol)
+                defaults[symbol] = initial
+                meanings[symbol] = meaning
+                initial = ex.Name(symbol)
             compartments[name] = compartments[name].model_copy(update={"initial": initial})
     added = {name: Parameter(name=name, default=default) for name, default in defaults.items()}
     changes = {
@@ -75,13 +74,16 @@ def with_symbols(
 
 
 def _is_bare(start: Rational) -> bool:
-    """A population of 1 is a whole, and needs no symbol."""
+    """Return whether a starting value is a polynomial with a constant term other than 0 or 1.
+
+    A population of 1 is a whole, and needs no symbol.
+    """
     constant = start.top(*[0] * len(start.field.values)) if start.bottom.is_one() else 0
     return constant not in (0, 1)
 
 
 def _population(graph: Graph, name: str, start: dict[str, Rational]) -> tuple[str, str]:
-    """The stem of a symbol, and its meaning."""
+    """Return the stem of a symbol for a compartment's starting value, and its description."""
     pool = next(pool for pool in pools(graph, list(graph.compartments)) if name in pool)
     if any(start[other] for other in pool if other != name):
         return name, f"{name} at the start, without infection"

@@ -10,13 +10,15 @@ from compartc.model.infection.roles import pools
 
 
 class Bound(NamedTuple):
+    """An eventual upper bound on the total of some compartments, as a formula and a number."""
+
     compartments: list[str]
     formula: ex.Expr
     value: float
 
 
 def total_bounds(frozen: Frozen, budget: Budget) -> list[Bound]:
-    """Where dN/dt <= births - rate * N, the total N ends up at most births / rate."""
+    """Return the bound births / rate for each pool whose total N obeys dN/dt <= births - rate * N."""
     active, bounds = frozen.infection.active, []
     expand = Expander(frozen, budget, no_state)
     for name in active:
@@ -34,11 +36,15 @@ def total_bounds(frozen: Frozen, budget: Budget) -> list[Bound]:
 
 
 def _balance(expand: Expander, pool: list[str]) -> tuple[Rational, dict[str, Rational]]:
-    """The constant inflow, and each compartment's net loss per head. Other outflows only lower the total."""
+    """Return a pool's constant inflow, and each of its compartments' net loss rate per head.
+
+    Nonlinear outflows are left out, since they only lower the total. A nonlinear inflow raises NoFormula.
+    """
     field = expand.field
     births, losses = field.zero, dict.fromkeys(pool, field.zero)
     for flow in expand.graph.flows:
-        if not (net := sum(change for name, change in flow.changes.items() if name in losses)):
+        net = sum(change for name, change in flow.changes.items() if name in losses)
+        if not net:
             continue
         try:
             rate, slopes = expand.dual(flow.rate)

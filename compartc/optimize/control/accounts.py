@@ -11,7 +11,10 @@ from compartc.model.infection.vanishing import Vanishing
 
 
 def terms_of(graph: Graph, formula: ex.Expr) -> Iterator[ex.Expr]:
-    """They add up to it. Sums are opened within lets, totals, summaries and constant multiples."""
+    """Yield terms that add up to the formula.
+
+    Sums are expanded within lets, totals, summaries and constant multiples.
+    """
     match formula:
         case ex.Sum(parts):
             yield from (term for part in parts for term in terms_of(graph, part))
@@ -19,12 +22,12 @@ def terms_of(graph: Graph, formula: ex.Expr) -> Iterator[ex.Expr]:
             yield from (
                 ex.map_operands(formula, {inner: term}.__getitem__) for term in terms_of(graph, inner)
             )
-        case ex.Name(name) if (
-            name in graph.lets
-            and len(terms := list(terms_of(graph, ex.substitute(formula, {name: graph.lets[name].value}))))
-            > 1
-        ):
-            yield from terms
+        case ex.Name(name) if name in graph.lets:
+            terms = list(terms_of(graph, ex.substitute(formula, {name: graph.lets[name].value})))
+            if len(terms) > 1:
+                yield from terms
+            else:
+                yield formula
         case ex.Product(factors, divides):
             split = [
                 [x] if below else list(terms_of(graph, x)) for x, below in zip(factors, divides, strict=True)
@@ -39,7 +42,10 @@ def terms_of(graph: Graph, formula: ex.Expr) -> Iterator[ex.Expr]:
 
 
 def new_infections(graph: Graph) -> ex.Expr | None:
-    """Over the run, among the hosts. A second infection counts too."""
+    """Return the formula for new infections of hosts over the run, or None if none are found.
+
+    A second infection of someone already infected counts too.
+    """
     with contextlib.suppress(CompartcError):
         infection = find_infection(graph)
         infected, pool = set(infection.infected), set(hosts(graph, infection))
@@ -48,14 +54,14 @@ def new_infections(graph: Graph) -> ex.Expr | None:
             others = Vanishing(graph, infected - set(flow.ends(-1)))
             return all(infected.intersection(flow.ends(x)) for x in (-1, 1)) and others.stops(flow.rate)
 
-        own = [
+        infections = [
             x
             for k, x in enumerate(graph.flows)
             if (k in infection.new_flows or is_second(x)) and x.changes.keys() & pool
         ]
         rates = [
             ex.Total((x.rate,), tuple(ex.Index(*v) for v in x.variables)) if x.variables else x.rate
-            for x in [flow for flow in own if flow.sources] or own
+            for x in [flow for flow in infections if flow.sources] or infections
         ]
         if rates:
             return ex.Summary((ex.add(rates),), "integral")

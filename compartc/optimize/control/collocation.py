@@ -1,7 +1,9 @@
 """A control problem on one mesh, as a nonlinear program: direct collocation.
 
-The unknowns are the states at each point, the controls, the summaries, the objective, and the slacks by which
-limits are passed. With slacks every problem has an answer, which says how near a limit can be come to.
+The unknowns `w` are the states at each point, the controls, the summaries, the objective, and the slacks by
+which limits (constraints) are violated. With slacks every problem has a solution, which says how nearly a
+limit can be met. The rows are the program's constraints, and the defects are the rows that hold the model's
+equations.
 """
 
 import math
@@ -12,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from compartc.optimize.control.mesh import Mesh
-from compartc.optimize.control.program import Block, Term
-from compartc.optimize.control.terms import Terms
+from compartc.optimize.control.program import LocalFunction, MappedFunction
+from compartc.optimize.control.terms import ProblemFunctions
 from compartc.simulate.trajectory import Vector
 
 # A rate is taken just inside its interval, and so on the right side of a switch.
@@ -21,30 +23,40 @@ _INSIDE = 1e-8
 
 
 class _Numbering:
+    """Hands out consecutive indices, as an array of whatever shape it is called with."""
+
     def __init__(self) -> None:
         self.count = 0
 
     def __call__(self, *shape: int) -> Any:
-        self.count += (size := math.prod(shape))
+        size = math.prod(shape)
+        self.count += size
         return np.arange(self.count - size, self.count).reshape(shape)
 
 
 class Collocation:
-    """Attributes that are named for unknowns or rows hold their positions."""
+    """The layout of the unknowns and rows on one mesh, and the functions that give the rows.
 
-    def __init__(self, terms: Terms, mesh: Mesh) -> None:
-        self.terms, self.mesh, self.dynamics = terms, mesh, (dynamics := terms.dynamics)
+    Attributes that are named for unknowns or rows hold their indices: `states` and `defects` as (points,
+    states), `controls` as (pieces, controls), and `slacks` as (2, limits), above and then below.
+    """
+
+    def __init__(self, terms: ProblemFunctions, mesh: Mesh) -> None:
+        dynamics = terms.dynamics
+        self.terms, self.mesh, self.dynamics = terms, mesh, dynamics
         self._place_points()
-        unknown, self._row, limits = _Numbering(), _Numbering(), len(dynamics.problem.limits)
+        unknown, self._row = _Numbering(), _Numbering()
+        limits = len(dynamics.problem.limits)
         self.states = unknown(len(self.times), len(dynamics.states))
         self.controls = unknown(len(mesh.starts), len(dynamics.controls))
         self.summaries = unknown(len(dynamics.summaries))
         self.objective, self.slacks = unknown(), unknown(2, limits)
         # Each point but the first follows from others.
         self.defects = np.vstack([self.states[:1] * 0, self._row(len(self.times) - 1, len(dynamics.states))])
-        self.summary_rows, self.goal_rows = {k: self._row() for k in terms.integrals}, self._row(1 + limits)
+        self.summary_rows = {k: self._row() for k in terms.integrals}
+        self.goal_rows = self._row(1 + limits)
         self._entries: list[tuple[Any, Any, Any]] = []
-        self._uses: dict[Any, tuple[Term, Any, Vector, list[tuple[Any, Any, Any]]]] = {}
+        self._uses: dict[Any, tuple[LocalFunction, Any, Vector, list[tuple[Any, Any, Any]]]] = {}
         self._add_rates()
         self._add_jumps()
         for k in terms.watched:
@@ -53,7 +65,7 @@ class Collocation:
         self.size, self.rows = unknown.count, self._row.count
         self.linear = _assembled(self._entries, (self.rows, self.size))
         self.blocks = {
-            key: Block(
+            key: MappedFunction(
                 term,
                 reads,
                 data,
@@ -63,37 +75,41 @@ class Collocation:
         }
 
     def _place_points(self) -> None:
-        """The start, the stages of each interval, and the state after each event."""
+        """Number the points: the start, each interval's stages, and the state after each event."""
         mesh, reaches = self.mesh, self.terms.tableau.reaches
         positions = np.array([mesh.position(x.time) for x in self.dynamics.jumps], dtype=int)
         counts = np.bincount(positions, minlength=len(mesh.times))
         # The point at each of the mesh's times, after its events.
         self.at = np.arange(len(mesh.times)) * len(reaches) + counts.cumsum()
         self.points = self.at[:-1, None] + np.arange(len(reaches) + 1)
-        self.jumped, self.jump_positions = positions * len(reaches) + np.arange(len(positions)) + 1, positions
-        self.lengths, self.pieces = np.diff(mesh.times), np.append(mesh.pieces, len(mesh.starts) - 1)
+        # For each jump: the point just after it, and the index of its time in the mesh.
+        self.jumped = positions * len(reaches) + np.arange(len(positions)) + 1
+        self.jump_positions = positions
+        self.lengths = np.diff(mesh.times)
+        self.pieces = np.append(mesh.pieces, len(mesh.starts) - 1)
         self.times = np.full(self.at[-1] + 1, mesh.times[0])
         self.times[self.points[:, 1:]] = mesh.times[1:, None] - self.lengths[:, None] * (1 - reaches)
         self.times[self.jumped] = mesh.times[positions]
 
     def _reads(self, points: Any, pieces: Any) -> Any:
+        """Return the indices of the states and then the controls, with a column for each point."""
         return np.vstack([self.states[points].T, self.controls[pieces].T])
 
     def _within(self, stages: Sequence[int]) -> tuple[Any, Vector]:
-        """The reads and the data of these points of each interval."""
+        """Return the indices of the unknowns, and the drivers, at these stages of each interval."""
         shares = np.append(0, self.terms.tableau.reaches)[list(stages)]
         shares = shares if self.dynamics.is_discrete else shares.clip(_INSIDE, 1 - _INSIDE)
         times = (self.mesh.times[:-1, None] + self.lengths[:, None] * shares).ravel()
-        return self._reads(
-            self.points[:, stages].ravel(), self.pieces[:-1].repeat(len(stages))
-        ), self.dynamics.drivers_at(times)
+        reads = self._reads(self.points[:, stages].ravel(), self.pieces[:-1].repeat(len(stages)))
+        return reads, self.dynamics.drivers_at(times)
 
     def _on_mesh(self, positions: Any) -> tuple[Any, Vector]:
-        return self._reads(self.at[positions], self.pieces[positions]), self.dynamics.drivers_at(
-            self.mesh.times[positions]
-        )
+        """Return the indices of the unknowns, and the drivers, at these times of the mesh."""
+        reads = self._reads(self.at[positions], self.pieces[positions])
+        return reads, self.dynamics.drivers_at(self.mesh.times[positions])
 
     def _add_rates(self) -> None:
+        """Add the collocation equations of each interval, and the quadrature of each integral."""
         tableau, integrals, size = self.terms.tableau, self.terms.integrals, self.states.shape[1]
         defects = self.defects[self.points[:, 1:]]
         self._entries.append(
@@ -107,6 +123,7 @@ class Collocation:
         self._uses["rates"] = (self.terms.rates, *self._within(tableau.taken), weights)
 
     def _add_jumps(self) -> None:
+        """Add the rows that give the state after each event from the state before it."""
         jumps = self.dynamics.jumps
         self._entries.append((self.defects[self.jumped], self.states[self.jumped], 1.0))
         for action in dict.fromkeys(x.action for x in jumps):
@@ -122,30 +139,32 @@ class Collocation:
             )
 
     def _add_watched(self, k: int) -> None:
-        """A peak is an unknown that nothing passes."""
+        """Add the rows of summary k, which is a value at one time or a peak.
+
+        A peak is an unknown that its operand must not exceed at any point.
+        """
         summary, dynamics, last = self.dynamics.summaries[k], self.dynamics, len(self.mesh.times) - 1
         if summary.kind != "peak":
             reads, data = self._on_mesh([self.mesh.position(dynamics.time_of(summary))])
         else:
-            parts = [
-                self._within(
-                    range(0 if dynamics.is_discrete else 1, self.points.shape[1] - dynamics.is_discrete)
-                )
-            ]
-            ends = np.unique([0, *self.jump_positions])
-            if not dynamics.is_discrete and dynamics.reads(summary.operands[0]) & {
-                *dynamics.controls,
-                *dynamics.drivers,
-            }:
-                parts.append(self._within([0]))
-                ends = ends[ends == last]
-            parts += [self._on_mesh(ends) for ends in [[last] if dynamics.is_discrete else ends] if len(ends)]
+            if dynamics.is_discrete:
+                parts = [self._within(range(self.points.shape[1] - 1)), self._on_mesh([last])]
+            else:
+                parts = [self._within(range(1, self.points.shape[1]))]
+                ends = np.unique([0, *self.jump_positions])
+                if dynamics.reads(summary.operands[0]) & {*dynamics.controls, *dynamics.drivers}:
+                    # The operand may jump at the start of any interval.
+                    parts.append(self._within([0]))
+                    ends = ends[ends == last]
+                if len(ends):
+                    parts.append(self._on_mesh(ends))
             reads, data = map(np.hstack, zip(*parts, strict=True))
         self.summary_rows[k] = rows = self._row(reads.shape[1])
         self._entries.append((rows, self.summaries[k], -1.0))
         self._uses[k] = (self.terms.watched[k], reads, data, [(rows, np.arange(len(rows)), 1.0)])
 
     def _add_goals(self) -> None:
+        """Add the rows that tie the objective and the slacks to the summaries."""
         rows, data = self.goal_rows, self.dynamics.drivers_at(self.mesh.times[:1])
         self._entries += [(rows[0], self.objective, -1.0), (rows[1:], self.slacks, [[-1.0], [1.0]])]
         self._uses["goals"] = (
@@ -156,10 +175,11 @@ class Collocation:
         )
 
     def residuals(self, w: Vector) -> Vector:
+        """Return the value of each row at the unknowns `w`."""
         return self.linear @ w + sum(x.weights @ x.values(w).T.ravel() for x in self.blocks.values())
 
     def unknowns(self, states: Vector, controls: Vector) -> Vector:
-        """With the summaries, the objective and the slacks that go with these."""
+        """Return all unknowns, with the summaries, objective and slacks that go with these."""
         w = np.zeros(self.size)
         w[self.states], w[self.controls] = states, controls
         found = self.residuals(w)
@@ -171,7 +191,7 @@ class Collocation:
 
 
 def _assembled(entries: list[tuple[Any, Any, Any]], shape: tuple[int, int]) -> Any:
-    """Each entry holds rows, columns and values that broadcast together."""
+    """Return a sparse matrix. Each entry holds rows, columns and values that broadcast together."""
     parts = ([x.ravel() for x in np.broadcast_arrays(*entry)] for entry in entries)
     rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
     return sparse.csr_matrix((values, (rows, columns)), shape)

@@ -24,8 +24,8 @@ _MOST_STATES = 600
 _STEPPED = ("floor", "ceil", "mod", "factorial")
 
 
-class Change(NamedTuple):
-    """A flow, by what one unit of it adds to each state."""
+class ScalarFlow(NamedTuple):
+    """A flow's rate, and what one unit of it adds to each state."""
 
     rate: ex.Expr
     changes: dict[str, float]
@@ -40,24 +40,29 @@ class Jump(NamedTuple):
 
 
 def is_stepped(node: ex.Expr) -> bool:
+    """Return whether a node is discontinuous: a comparison, or a function such as `floor`."""
     return isinstance(node, ex.Compare) or (isinstance(node, ex.Call) and node.function in _STEPPED)
 
 
 class Dynamics:
-    """Each name is a state, a control, a driver, a definition or a constant.
+    """The equations, events and summaries of a control problem, without strata or unneeded states.
 
-    Drivers are known ahead: the time, inputs, and the parameters that events or a schedule set. Running
-    totals of flows are states. A parameter that follows a control or a driver is a definition, as lets are.
+    Each name is a state, a control, a driver, a definition or a constant. Drivers are known ahead: the time,
+    inputs, and the parameters that events or a schedule set. Running totals of flows are states. A parameter
+    that follows a control or a driver is a definition, as lets are.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.controls = problem, [x.name for x in problem.controls]
-        if (size := problem.outline.state_size) > _MOST_STATES:
+        self.problem = problem
+        self.controls = [x.name for x in problem.controls]
+        size = problem.outline.state_size
+        if size > _MOST_STATES:
             hint = f"merge strata, to {_MOST_STATES} states at most; or find constants with `optimize`"
             raise refusal(problem.graph, None, f"a model of {size:,} states", hint)
         self._arrays = with_values(problem.graph, frozen_at(problem.values, problem.start))
         self.graph = graph = without_strata(self._arrays)
-        self.is_discrete, self.point = graph.clock.discrete, Point(graph, problem.start, {})
+        self.is_discrete = graph.clock.discrete
+        self.point = Point(graph, problem.start, {})
         self._events = graph.own_events
         moving = {*self._row(problem.start), *(x.target for e in self._events for x in e.assignments)}
         moving = (moving & graph.parameters.keys()) - {*self.controls}
@@ -77,14 +82,17 @@ class Dynamics:
         ]
         self.varying = {*self.states, *self.controls}
         for name, formula in self.definitions.items():
-            self.varying |= {name} if self.varies(formula) else set()
+            if self.varies(formula):
+                self.varying.add(name)
         self._check()
         self._follow_events()
 
     def written(self, formula: ex.Expr) -> ex.Expr:
+        """Return one of the problem's formulas in the names of single strata and running totals."""
         return self._with_tallies(without_indices(self._arrays, formula))
 
     def _with_tallies(self, formula: ex.Expr) -> ex.Expr:
+        """Return a formula with a state's name for each `cumulative(flow)`, noted in `tallies`."""
         if isinstance(formula, ex.Tally) and formula.kind == "cumulative":
             if formula not in self.tallies:
                 self.tallies[formula] = unused(formula.flow, [*self.graph.names, *self.tallies.values()])
@@ -92,50 +100,50 @@ class Dynamics:
         return ex.map_operands(formula, self._with_tallies)
 
     def varies(self, formula: ex.Expr) -> bool:
-        """With the state or a control."""
+        """Return whether a formula depends on the state or on a control."""
         return not self.varying.isdisjoint(ex.names_in(formula))
 
     def reads(self, *formulas: ex.Expr) -> set[str]:
+        """Return the names that these formulas use, directly or through definitions."""
         found = {name for formula in formulas for name in ex.names_in(formula)}
         for name in reversed(self.definitions):
-            found.update(ex.names_in(self.definitions[name]) if name in found else ())
+            if name in found:
+                found.update(ex.names_in(self.definitions[name]))
         return found
 
     def _find_needed(self) -> None:
-        graph, rates = self.graph, [self._with_tallies(flow.rate) for flow in self.graph.flows]
+        """Keep only the states, flows, actions and definitions that the formulas depend on."""
+        graph = self.graph
+        rates = [self._with_tallies(flow.rate) for flow in graph.flows]
         actions = [self._action(event) for event in self._events]
-        flows = [
-            Change(
-                rate,
-                flow.changes
-                | {
-                    x: 1.0
-                    for y, x in self.tallies.items()
-                    if flow.name and y.flow in (flow.name, split_element(flow.name)[0])
-                },
-            )
-            for flow, rate in zip(graph.flows, rates, strict=True)
-        ]
-        needed, count = self.reads(*self.formulas), 0
-        while count < (count := len(needed)):
+        flows = []
+        for flow, rate in zip(graph.flows, rates, strict=True):
+            totals = {
+                name: 1.0
+                for tally, name in self.tallies.items()
+                if flow.name and tally.flow in (flow.name, split_element(flow.name)[0])
+            }
+            flows.append(ScalarFlow(rate, flow.changes | totals))
+        needed = self.reads(*self.formulas)
+        count = 0
+        while count < len(needed):  # until no more are added
+            count = len(needed)
             needed |= self.reads(
                 *(flow.rate for flow in flows if needed & flow.changes.keys()),
                 *(value for action in actions for name, value in action.items() if name in needed),
             )
-        self._needed, self.states = (
-            needed,
-            [x for x in (*graph.compartments, *self.tallies.values()) if x in needed],
-        )
-        self.flows = [
-            Change(rate, kept)
-            for rate, changes in flows
-            if (kept := {x: c for x, c in changes.items() if x in needed})
-        ]
+        self._needed = needed
+        self.states = [x for x in (*graph.compartments, *self.tallies.values()) if x in needed]
+        self.flows: list[ScalarFlow] = []
+        for rate, changes in flows:
+            kept = {name: change for name, change in changes.items() if name in needed}
+            if kept:
+                self.flows.append(ScalarFlow(rate, kept))
         self.actions = [{x: value for x, value in action.items() if x in self.states} for action in actions]
         self.definitions = {x: value for x, value in self.definitions.items() if x in needed}
 
     def _action(self, event: Event) -> dict[str, ex.Expr]:
-        """The new value of each compartment that it changes."""
+        """Return the formula for the new value of each compartment that an event changes."""
         values = {x.target: x.value for x in event.assignments if x.target in self.graph.compartments}
         for move in event.moves:
             for end, amount in ((move.source, ex.Minus((move.amount,))), (move.target, move.amount)):
@@ -144,7 +152,7 @@ class Dynamics:
         return {name: self._with_tallies(value) for name, value in values.items()}
 
     def nodes(self) -> Iterator[ex.Expr]:
-        """Of all formulas that are worked out during a run."""
+        """Yield every node of the formulas that are evaluated during a run."""
         formulas = [
             *self.definitions.values(),
             *(x.rate for x in self.flows),
@@ -154,15 +162,14 @@ class Dynamics:
             yield from ex.walk(formula)
 
     def _check(self) -> None:
+        """Refuse discontinuities in the state or a control, and controls that cannot act as such."""
         graph, controls = self.graph, {*self.controls}
         for node in self.nodes():
-            tests = (
-                node.operands[:1]
-                if isinstance(node, ex.If)
-                else node.operands
-                if isinstance(node, ex.And | ex.Or | ex.Not)
-                else ()
-            )
+            tests: tuple[ex.Expr, ...] = ()
+            if isinstance(node, ex.If):
+                tests = node.operands[:1]
+            elif isinstance(node, ex.And | ex.Or | ex.Not):
+                tests = node.operands
             if (is_stepped(node) and self.varies(node)) or any(
                 self.varies(x) and isinstance(x, ex.Name) for x in tests
             ):
@@ -171,7 +178,9 @@ class Dynamics:
         for formula in self.formulas:
             self._check_outside(formula)
         for item in (x for x in graph.compartments.values() if x.name in self.states):
-            for name in sorted(graph.rests_on(item.initial) & controls):
+            used = graph.rests_on(item.initial) & controls
+            if used:
+                name = min(used)
                 raise refusal(
                     graph,
                     item,
@@ -187,6 +196,7 @@ class Dynamics:
                 )
 
     def _check_outside(self, formula: ex.Expr) -> None:
+        """Refuse what depends on the state or a control outside any summary."""
         if isinstance(formula, ex.Name) and self.varies(formula):
             raise outside_summary(self.graph, formula.name)
         if (is_stepped(formula) or isinstance(formula, ex.And | ex.Or | ex.Not)) and self.varies(formula):
@@ -196,37 +206,46 @@ class Dynamics:
                 f"`{show(formula)}`, which jumps",
                 "use smooth formulas, and one comparison for each constraint",
             )
-        for operand in () if isinstance(formula, ex.Summary) else getattr(formula, "operands", ()):
-            self._check_outside(operand)
+        if not isinstance(formula, ex.Summary):
+            for operand in getattr(formula, "operands", ()):
+                self._check_outside(operand)
 
     def _timed(self, event: Event, action: dict[str, ex.Expr], relevant: set[str]) -> Event | None:
+        """Return an event as a timed one that sets only the `relevant` parameters.
+
+        Return None if it changes nothing that matters. Raise an error if its time or its settings are not
+        known ahead.
+        """
         graph = self.graph
         settings = tuple(
             x for x in event.assignments if x.target in relevant and x.target in graph.parameters
         )
         if not (action or settings):
             return None
-        if not (timed := as_timed(graph, event)):
+        timed = as_timed(graph, event)
+        if not timed:
             hint = "write `at` with a time, or cap the state with a constraint such as `peak(I) <= 100`"
             raise refusal(
                 graph, event, f"the event `when {show(event.trigger)}`, whose time is not known ahead", hint
             )
-        for setting in (x for x in settings if x.target in self.controls):
-            raise refusal(
-                graph,
-                event,
-                f"an event that sets the control `{setting.target}`",
-                "multiply the control by a parameter that the event sets",
-            )
+        for setting in settings:
+            if setting.target in self.controls:
+                raise refusal(
+                    graph,
+                    event,
+                    f"an event that sets the control `{setting.target}`",
+                    "multiply the control by a parameter that the event sets",
+                )
         ahead = [
             timed.trigger,
             timed.period or ex.ONE,
             *(x for y in settings for x in (y.value, graph.parameters[y.target].default)),
         ]
-        if unknown := [
+        unknown = [
             *sorted(graph.rests_on(*ahead) & {*graph.compartments, *self.controls}),
             *graph.tallied(*ahead),
-        ]:
+        ]
+        if unknown:
             raise refusal(
                 graph,
                 event,
@@ -236,18 +255,22 @@ class Dynamics:
         return timed.model_copy(update={"assignments": settings})
 
     def _row(self, time: float) -> dict[str, float]:
-        """Of the user's own schedule."""
+        """Return the values that the user's own schedule gives at a time, if there is one."""
         values = self.problem.values
         return dict(frozen_at({SCHEDULE: values[SCHEDULE]}, time)) if SCHEDULE in values else {}
 
     def _follow_events(self) -> None:
+        """Work out when the drivers change and to what, and the `jumps` of the state."""
         problem, graph = self.problem, self.graph
         relevant = self._needed | graph.rests_on(
             *(x for event in self._events for x in event.formulas()), *map(ex.Name, self.drivers)
         )
-        pairs = enumerate(zip(self._events, self.actions, strict=True))
-        timed = {k: found for k, pair in pairs if (found := self._timed(*pair, relevant))}
-        fired, positions = list(occurrences(graph, list(timed.values()), self._row, problem.end)), list(timed)
+        timed = {}
+        for k, (event, action) in enumerate(zip(self._events, self.actions, strict=True)):
+            if timed_event := self._timed(event, action, relevant):
+                timed[k] = timed_event
+        fired = list(occurrences(graph, list(timed.values()), self._row, problem.end))
+        positions = list(timed)
         rows = problem.values[SCHEDULE][:-1, 0] if SCHEDULE in problem.values else ()
         self._changes = np.unique([problem.start, *rows, *(x.time for x in fired)])
         last = np.searchsorted([x.time for x in fired], self._changes, side="right") - 1
@@ -264,11 +287,12 @@ class Dynamics:
         ]
 
     def _drivers(self, time: float, changed: dict[str, float]) -> Vector:
+        """Return the drivers' values at a time, given the parameters that events have `changed`."""
         values = Point(self.graph, time, self._row(time) | changed).values
         return np.array([values[name] for name in self.drivers], dtype=float)
 
     def drivers_at(self, times: Vector) -> Vector:
-        """By driver and time, after the events at that time."""
+        """Return the drivers' values after any events at these times, as (drivers, times)."""
         found = self._settings[
             :, np.searchsorted(self._changes, times + 1e-14 * np.abs(times), side="right") - 1
         ]
@@ -284,17 +308,18 @@ class Dynamics:
         return found
 
     def known_changes(self) -> list[float]:
-        """The times of events, of rows of inputs and schedules, and those at which values are asked for."""
+        """Return the times of events, of rows of inputs and schedules, and of `value` summaries."""
         inputs = (
             t for name, series in self.graph.inputs.items() if name in self.drivers for t in series.times
         )
         return [*self._changes, *inputs, *(self.time_of(x) for x in self.summaries if x.kind == "value")]
 
     def time_of(self, summary: ex.Summary) -> float:
+        """Return the time at which a `value` or `final` summary is taken."""
         return self.point(summary.operands[1]) if summary.kind == "value" else self.problem.end
 
     def running_totals(self) -> dict[str, ex.Expr]:
-        """The states that are no compartments, as the model with its strata writes them."""
+        """Return each state that is no compartment, as a tally of the stratified model."""
         found: dict[str, ex.Expr] = {}
         for tally, name in self.tallies.items():
             whole, labels = split_element(tally.flow)
@@ -303,5 +328,6 @@ class Dynamics:
                 ex.Index(axis, None, self._arrays.axes[axis].index(x), x)
                 for (axis, _), x in zip(variables, labels, strict=False)
             )
-            found |= {name: ex.Tally("cumulative", whole, indices)} if name in self.states else {}
+            if name in self.states:
+                found[name] = ex.Tally("cumulative", whole, indices)
         return found

@@ -6,35 +6,45 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.optimize.control.translate import Translator
+from compartc.optimize.control.translate import CasadiTranslator
 from compartc.simulate.times import output_times
 from compartc.simulate.trajectory import Vector
 
-_FIRST_INTERVALS, _SAMPLES, _HALVINGS, _JUMP = 20, 4096, 44, 0.3
+_FIRST_INTERVALS = 20
+# Switches are bracketed by this many samples, and then located by this many bisections.
+_SAMPLES = 4096
+_HALVINGS = 44
+# A control jumps if it moves by more than this share of its range.
+_JUMP = 0.3
 
 
 class Mesh(NamedTuple):
-    """The controls hold from each of `changes` to the next; with None, over each interval."""
+    """The ends of the intervals, and the times at which the controls may change.
+
+    Controls are constant on each piece: from one of `changes` to the next, or with None over each interval.
+    """
 
     times: Vector
     changes: Vector | None
 
     @property
     def starts(self) -> Vector:
+        """Return the time at which each piece starts."""
         return self.times[:-1] if self.changes is None else self.changes
 
     @property
     def pieces(self) -> Any:
-        """For each interval, which of the values holds."""
+        """Return the index of the piece that each interval lies in."""
         return np.searchsorted(self.starts, (self.times[:-1] + self.times[1:]) / 2) - 1
 
     def halved(self) -> "Mesh":
         return self._replace(times=np.sort(np.append(self.times, (self.times[:-1] + self.times[1:]) / 2)))
 
     def refined(self, shares: Vector) -> "Mesh":
-        """Halved; and finer where a control jumps, lest a switch near a time of both meshes seem exact.
+        """Return the mesh halved, and finer still where a control jumps.
 
-        `shares` say how far along its range each control is, by piece.
+        Otherwise a switch near a time of both meshes would seem exact. `shares`, of shape (pieces, controls),
+        says how far along its range each control is.
         """
         jumps = np.flatnonzero((np.abs(np.diff(shares, axis=0)) > _JUMP).any(axis=1))
         if self.changes is not None or len(jumps) > max(len(shares) // 8, 4):
@@ -45,10 +55,12 @@ class Mesh(NamedTuple):
         return self._replace(times=np.union1d(self.halved().times, more))
 
     def position(self, time: float) -> int:
+        """Return the index of the mesh's time that is nearest to this one."""
         return int(np.abs(self.times - time).argmin())
 
 
-def first_mesh(translator: Translator) -> Mesh:
+def first_mesh(translator: CasadiTranslator) -> Mesh:
+    """Return the coarsest mesh, which has every event and switch among its times."""
     dynamics = translator.dynamics
     problem = dynamics.problem
     start, end, span = problem.start, problem.end, problem.end - problem.start
@@ -71,7 +83,10 @@ def first_mesh(translator: Translator) -> Mesh:
 
 
 def _switches(sides: Callable[[Vector], Vector], start: float, end: float) -> Vector:
-    """Each round looks again beside those that it found, where a short pulse may hide."""
+    """Return the times at which any row of `sides` changes, found by sampling and bisection.
+
+    Each round looks again beside those that it found, where a short pulse may hide.
+    """
     samples, found = np.linspace(start, end, _SAMPLES + 1), np.empty(0)
     digits = 11 - math.ceil(math.log10(max(abs(start), abs(end))))
     for _ in range(4):
@@ -81,7 +96,9 @@ def _switches(sides: Callable[[Vector], Vector], start: float, end: float) -> Ve
             break
         low, high, before = samples[:-1][changed], samples[1:][changed], values[:, :-1][:, changed]
         for _ in range(_HALVINGS):
-            is_same = (sides(middle := (low + high) / 2) == before).all(axis=0)
+            middle = (low + high) / 2
+            is_same = (sides(middle) == before).all(axis=0)
             low, high = np.where(is_same, middle, low), np.where(is_same, high, middle)
-        found, samples = np.append(found, high.round(digits)), np.unique([*samples, *low, *high])
+        found = np.append(found, high.round(digits))
+        samples = np.unique([*samples, *low, *high])
     return found

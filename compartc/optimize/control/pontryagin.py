@@ -18,8 +18,12 @@ from compartc.spelling import split_element
 Weighted = tuple[sympy.Expr, sympy.Expr]
 
 
-class Rule(NamedTuple):
-    """The Hamiltonian's derivatives in a control. `stationary` solves a linear slope = 0."""
+class ControlRule(NamedTuple):
+    """The Hamiltonian's first and second derivatives in one control.
+
+    `stationary` is the control at which the slope is 0, if the slope is linear in it. `is_linear` says that
+    the Hamiltonian itself is, so that the slope is a switching function.
+    """
 
     slope: ex.Expr
     curvature: ex.Expr
@@ -28,13 +32,19 @@ class Rule(NamedTuple):
 
 
 class Conditions:
-    """`adjoint_names` are by state, `limit_names` by limit, and `peak_names` by position of summary."""
+    """The Hamiltonian, and the conditions that are derived from it.
+
+    By state, `adjoints` has the adjoint's rate of change and `ends` its final value. `rules` are by control.
+    The multipliers are named in `adjoint_names` by state, in `limit_names` by constraint, and in `peak_names`
+    by the index of the summary.
+    """
 
     def __init__(self, dynamics: Dynamics) -> None:
         self.dynamics = dynamics
         self._leaves = dict[sympy.Symbol, ex.Expr]()
         self._symbols = dict[ex.Expr, sympy.Symbol]()
-        self._taken, problem = [*dynamics.graph.names, *dynamics.states], dynamics.problem
+        self._taken = [*dynamics.graph.names, *dynamics.states]
+        problem = dynamics.problem
         self.name = self._fresh("H")
         self.adjoint_names = self._adjoint_names()
         self.limit_names = self._numbered("nu", len(problem.limits))
@@ -47,13 +57,13 @@ class Conditions:
         }
         self._derivative = functools.cache(self._derivative_of)
         objective, *sides = map(self._smooth, dynamics.formulas)
-        whole = int(problem.sign) * objective + sum(
+        lagrangian = int(problem.sign) * objective + sum(
             self._symbol(ex.Name(name)) * int(limit.sign or 1) * (left - right)
             for name, limit, left, right in zip(
                 self.limit_names, problem.limits, sides[::2], sides[1::2], strict=True
             )
         )
-        self._weights = [whole.diff(self._symbol(x)) for x in dynamics.summaries]
+        self._weights = [lagrangian.diff(self._symbol(x)) for x in dynamics.summaries]
         terms = self._weighted("integral")
         terms += [
             (self._symbol(ex.Name(x)), self._smooth(dynamics.summaries[k].operands[0]))
@@ -71,17 +81,21 @@ class Conditions:
         self.rules = {x: self._rule(self._slopes(terms, x), x) for x in dynamics.controls}
 
     def _fresh(self, stem: str) -> str:
-        self._taken.append(name := unused(stem, self._taken))
+        """Reserve and return a name like `stem` that is not yet in use."""
+        name = unused(stem, self._taken)
+        self._taken.append(name)
         return name
 
     def _numbered(self, stem: str, count: int) -> list[str]:
-        """Under a letter that the spec does not use."""
+        """Return names for `count` multipliers, under a letter that the spec does not use."""
         letters = (stem, "kappa", "omega", "zeta", "xi", "chi")
         stem = next((x for x in letters if unused(x, self._taken) == x), stem)
-        self._taken += [stem] * (count > 1)
+        if count > 1:
+            self._taken.append(stem)
         return [self._fresh(stem if count == 1 else f"{stem}_{k}") for k in range(1, count + 1)]
 
     def _adjoint_names(self) -> dict[str, str]:
+        """Return the name of each state's adjoint, such as `lambda_S`, unlike the spec's names."""
         wholes = dict.fromkeys(split_element(x)[0] for x in self.dynamics.states)
         letters = (
             x
@@ -92,7 +106,10 @@ class Conditions:
         return {x: f"{letter}_{x}" for x in self.dynamics.states}
 
     def _symbol(self, leaf: ex.Expr) -> sympy.Symbol:
-        """Their names put switches first, then parameters, controls and states, as papers do."""
+        """Return the SymPy symbol that stands for a name, a summary or a switch.
+
+        The symbols' names sort switches first, then parameters, controls and states, as papers do.
+        """
         if leaf not in self._symbols:
             name, dynamics = getattr(leaf, "name", None), self.dynamics
             kinds = (
@@ -108,10 +125,14 @@ class Conditions:
         return self._symbols[leaf]
 
     def _smooth(self, formula: ex.Expr) -> sympy.Expr:
+        """Return a formula in SymPy, in a form that can be differentiated."""
         return to_sympy(self._opaque(formula))
 
     def _opaque(self, formula: ex.Expr) -> ex.Expr:
-        """Conditions become factors of 0 or 1, whose slope is 0 almost everywhere."""
+        """Return a formula in the symbols' names, with each condition as a factor of 0 or 1.
+
+        Such a factor has the slope 0 almost everywhere.
+        """
         is_kinked = isinstance(formula, ex.If) or ex.is_switch(formula)
         is_fixed = not (
             self.dynamics.varies(formula) or any(isinstance(x, ex.Summary) for x in ex.walk(formula))
@@ -141,11 +162,12 @@ class Conditions:
         return ex.map_operands(formula, self._opaque)
 
     def _weighted(self, kind: str) -> list[Weighted]:
+        """Return the operand of each summary of this kind, weighted by the Lagrangian's slope."""
         pairs = zip(self._weights, self.dynamics.summaries, strict=True)
         return [(weight, self._smooth(x.operands[0])) for weight, x in pairs if x.kind == kind]
 
     def _derivative_of(self, formula: sympy.Expr, variable: sympy.Symbol) -> sympy.Expr:
-        """Through lets, which stay names."""
+        """Return a derivative, by the chain rule through lets, which stay names."""
         if formula in self._definitions:
             return self._derivative(self._definitions[formula], variable)
         if formula.is_Add:
@@ -157,14 +179,19 @@ class Conditions:
         )
 
     def _slopes(self, terms: Sequence[Weighted], name: str) -> list[Weighted]:
-        return [
-            (weight, slope)
-            for weight, x in terms
-            if (slope := self._derivative(x, self._symbol(ex.Name(name)))) != 0
-        ]
+        """Return the terms' non-zero derivatives with respect to a name, with the same weights."""
+        slopes = []
+        for weight, formula in terms:
+            slope = self._derivative(formula, self._symbol(ex.Name(name)))
+            if slope != 0:
+                slopes.append((weight, slope))
+        return slopes
 
     def _written(self, terms: Sequence[Weighted], sign: int = 1) -> ex.Expr:
-        """Those of one weight go together. A difference of adjoints takes the sign of its term."""
+        """Return `sign` times the sum of the terms, as a formula in the spec's names.
+
+        Terms of one weight go together. A difference of adjoints takes the sign of its term.
+        """
         groups: dict[sympy.Expr, sympy.Expr] = defaultdict(int)
         for weight, formula in terms:
             turn = -1 if weight.could_extract_minus_sign() else 1
@@ -180,28 +207,26 @@ class Conditions:
                 parts.append(from_sympy(product, self._leaves))
         return ex.add([x for part in parts for x in (part.operands if isinstance(part, ex.Sum) else (part,))])
 
-    def _rule(self, slopes: list[Weighted], name: str) -> Rule:
+    def _rule(self, slopes: list[Weighted], name: str) -> ControlRule:
+        """Return the rule for a control, given the terms of the Hamiltonian's slope in it."""
         control, curvatures = self._symbol(ex.Name(name)), self._slopes(slopes, name)
         slope, curvature = self._written(slopes), self._written(curvatures)
         if curvature == ex.ZERO or name in self.dynamics.reads(curvature):
-            return Rule(
-                slope, curvature, None, curvature == ex.ZERO and name not in self.dynamics.reads(slope)
-            )
+            is_linear = curvature == ex.ZERO and name not in self.dynamics.reads(slope)
+            return ControlRule(slope, curvature, None, is_linear)
         at_zero = {control: sympy.S.Zero}
         for symbol, formula in self._definitions.items():
-            at_zero |= {symbol: formula.xreplace(at_zero)} if formula.free_symbols & at_zero.keys() else {}
+            if formula.free_symbols & at_zero.keys():
+                at_zero[symbol] = formula.xreplace(at_zero)
         rest = self._written([(weight, x.xreplace(at_zero)) for weight, x in slopes], -1)
-        return Rule(
-            slope,
-            curvature,
-            None
-            if name in self.dynamics.reads(rest)
-            else ex.multiply([rest], [curvature] * (curvature != ex.ONE)),
-        )
+        if name in self.dynamics.reads(rest):
+            return ControlRule(slope, curvature, None)
+        divisors = [] if curvature == ex.ONE else [curvature]
+        return ControlRule(slope, curvature, ex.multiply([rest], divisors))
 
 
 def _gathered(formula: sympy.Expr) -> sympy.Expr:
-    """With common factors outside, if that is shorter."""
+    """Return a short sum with its common factors taken out, if that makes it shorter."""
     if not (formula.is_Add and len(formula.args) < 7):
         return formula
     return min(formula, sympy.factor_terms(formula, clear=False), key=sympy.count_ops)

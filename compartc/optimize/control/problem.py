@@ -24,8 +24,8 @@ _SMOOTH_SUMMARIES = ("integral", "final", "value", "peak")
 _MOST_PERIODS = 20_000
 
 
-class Control(NamedTuple):
-    """A parameter or a stratum. `group` is the name that it was varied under."""
+class ControlVariable(NamedTuple):
+    """A controlled parameter, or one stratum of it. `group` is the name that it was varied under."""
 
     name: str
     group: str
@@ -34,17 +34,23 @@ class Control(NamedTuple):
 
 
 def refusal(graph: Graph, where: Any, what: str, hint: str) -> CompartcError:
-    """`where` is anything with a span."""
+    """Return the error that `control` cannot take `what`. `where` is anything with a span, or None."""
     return CompartcError(graph.fault("E604", where and where.span, f"`control` cannot take {what}", hint))
 
 
 def outside_summary(graph: Graph, name: str) -> CompartcError:
+    """Return the error for a name that changes over time, but is used outside a summary."""
     hint = f"write `integral({name})` or `peak({name})`"
     return refusal(graph, None, f"`{name}` outside a summary: it changes over time", hint)
 
 
 class Problem:
-    """Its formulas have the lets that hold summaries opened."""
+    """An optimal control problem: the controls and their ranges, the objective, and the constraints.
+
+    `sign` times `objective` is minimised, and `aim` is the objective's text. `formulas` lists the objective
+    and then both sides of each constraint. In them, lets that hold summaries are written out. `every` is the
+    time for which each value of a control is held, or None.
+    """
 
     def __init__(
         self,
@@ -55,12 +61,15 @@ class Problem:
         every: Any = None,
         cost: str | None = None,
     ) -> None:
-        self.question, (self.aim,), self.sign = question, question.measures, -1.0 if is_maximised else 1.0
+        self.question = question
+        (self.aim,) = question.measures
+        self.sign = -1.0 if is_maximised else 1.0
         self.scenario = question.options.scenario
         self.runner, self.values = question.runner.under(self.scenario, question.settings)
         self.graph, self.outline = self.runner.program.graph, self.runner.outline
         refuse_delays(self.graph, "`control`")
-        self.start, self.end = self.outline.start, end_and_step(self.outline, question.options.until, None)[0]
+        self.start = self.outline.start
+        self.end = end_and_step(self.outline, question.options.until, None)[0]
         if self.end == self.start:
             raise error("E505", "the run ends where it starts", "give a later `--until`")
         varied = ranges_to_search(question.runner.settable, vary, "a control")
@@ -83,10 +92,12 @@ class Problem:
 
     @property
     def groups(self) -> list[str]:
+        """Return the names that the controls were varied under, each once."""
         return list(dict.fromkeys(x.group for x in self.controls))
 
-    def _controls(self, varied: list[Varied]) -> list[Control]:
-        found: dict[str, Control] = {}
+    def _controls(self, varied: list[Varied]) -> list[ControlVariable]:
+        """Return a control for each stratum of each varied parameter, or raise an error."""
+        controls: dict[str, ControlVariable] = {}
         scheduled = {x for column in self.outline.scheduled for x in self._strata(column)}
         for item in varied:
             if split_element(item.name)[0] in self.graph.compartments:
@@ -99,16 +110,19 @@ class Problem:
                     "a control has no grid: leave that out",
                 )
             for name in self._strata(item.name):
-                if name in found or name in scheduled:
-                    twice = "is varied twice" if name in found else "is varied, and follows the schedule too"
+                if name in controls or name in scheduled:
+                    twice = (
+                        "is varied twice" if name in controls else "is varied, and follows the schedule too"
+                    )
                     raise error("E505", f"`{name}` {twice}", "keep one")
-                found[name] = Control(name, item.name, item.low, item.high)
-        return list(found.values())
+                controls[name] = ControlVariable(name, item.name, item.low, item.high)
+        return list(controls.values())
 
     def _strata(self, name: str) -> list[str]:
         return self.graph.strata(name) if name in self.graph.parameters else [name]
 
     def _period(self, every: Any) -> float:
+        """Return `every` as a time, checked against the length of the run and a discrete step."""
         period, outline = to_number(every, "`every`", self.outline), self.outline
         if not (self.end - self.start) / _MOST_PERIODS <= period:
             hint = (
@@ -122,16 +136,18 @@ class Problem:
         return period
 
     def _check_cost(self, formula: ex.Expr) -> None:
-        """`Dynamics` checks the other formulas, but knows nothing of this one."""
+        """Refuse a cost that uses a control outside a summary. `Dynamics` checks the other formulas."""
         if isinstance(formula, ex.Name) and self._rests_on_control(formula):
             raise outside_summary(self.graph, formula.name)
-        for operand in () if isinstance(formula, ex.Summary) else getattr(formula, "operands", ()):
-            self._check_cost(operand)
+        if not isinstance(formula, ex.Summary):
+            for operand in getattr(formula, "operands", ()):
+                self._check_cost(operand)
 
     def _rests_on_control(self, formula: ex.Expr) -> bool:
         return not self.graph.rests_on(formula).isdisjoint(split_element(x.name)[0] for x in self.controls)
 
     def _opened(self, formula: ex.Expr) -> ex.Expr:
+        """Return a formula with the lets that hold summaries written out, and each summary checked."""
         graph = self.graph
         if isinstance(formula, ex.Summary):
             return self._checked(formula)
@@ -140,6 +156,7 @@ class Problem:
         return ex.map_operands(formula, self._opened)
 
     def _checked(self, summary: ex.Summary) -> ex.Summary:
+        """Return a summary in a form that collocation can take, or raise an error."""
         graph = self.graph
         for node in (summary, *graph.summaries(*summary.operands)):
             if node.kind not in _SMOOTH_SUMMARIES:
@@ -151,7 +168,9 @@ class Problem:
             raise refusal(
                 graph, summary, f"`{show(summary)}`: its time rests on a control", "give a fixed time"
             )
-        for delay in graph.delays(summary):
+        delays = graph.delays(summary)
+        if delays:
+            delay = delays[0]
             raise refusal(graph, delay, f"the delay `{show(delay)}`", "write it as a chain of stages")
         if not has_incidence(graph, *summary.operands):
             return summary

@@ -38,8 +38,8 @@ _FOR_LARGE = {"perturb_always_cd": "yes"}
 _QUIET = {"print_time": False, "show_eval_warnings": False, "no_nlp_grad": True, "calc_lam_p": False}
 
 
-class Term:
-    """A function of unknowns `z` and data `q`."""
+class LocalFunction:
+    """A small CasADi function of unknowns `z` and data `q`, with its derivatives in `z`."""
 
     def __init__(self, z: Any, q: Any, values: Any) -> None:
         self._z, self._q, self._values = z, q, casadi.densify(values)
@@ -51,24 +51,32 @@ class Term:
 
     @cached_property
     def hessian(self) -> Any:
+        """Return the function of (z, q, weights) that gives the Hessian of the values' weighted sum."""
         weights = casadi.SX.sym("weights", self._values.numel())
         found = casadi.hessian(casadi.dot(weights, self._values), self._z)[0]
         return casadi.Function("hessian", [self._z, self._q, weights], [found])
 
 
-class Block(NamedTuple):
-    """`reads` has the positions of `z` among the unknowns. It and `data` have a column for each use."""
+class MappedFunction(NamedTuple):
+    """A small function, applied at many places in the program.
 
-    term: Term
+    `reads` has the positions of `z` among the unknowns. It and `data` have a column for each use. The sparse
+    matrix `weights` maps the values of all uses to the program's rows.
+    """
+
+    term: LocalFunction
     reads: Any
     data: Vector
     weights: Any
 
     def values(self, w: Vector) -> Vector:
+        """Return the function's values at the unknowns `w`, with a column for each use."""
         return np.asarray(self.term.function(w[self.reads], self.data))
 
 
-class Answer(NamedTuple):
+class IpoptResult(NamedTuple):
+    """IPOPT's result, unscaled. `multipliers` has the Lagrange multiplier of each row."""
+
     unknowns: Vector
     multipliers: Vector
     has_converged: bool
@@ -76,6 +84,7 @@ class Answer(NamedTuple):
 
 
 def _matrix(values: Any) -> Any:
+    """Return a SciPy sparse matrix as a CasADi one."""
     found = sparse.csc_matrix(values)
     found.sum_duplicates()
     return casadi.DM(
@@ -84,31 +93,36 @@ def _matrix(values: Any) -> Any:
 
 
 def _diagonal(function: Any, count: int, *arguments: Any) -> Any:
+    """Return the block-diagonal matrix of a matrix-valued function's results at `count` arguments."""
     shape = casadi.kron(casadi.Sparsity.diag(count), function.sparsity_out(0))
     return casadi.sparsity_cast(function.map(count)(*arguments), shape)
 
 
-class Program:
-    """IPOPT sees the unknowns and the rows divided by their typical sizes."""
+class NonlinearProgram:
+    """A program with a linear objective, for IPOPT. That sees unknowns and rows over their typical sizes."""
 
     def __init__(
-        self, linear: Any, blocks: Sequence[Block], sizes: Vector, row_sizes: Vector, is_large: bool
+        self, linear: Any, blocks: Sequence[MappedFunction], sizes: Vector, row_sizes: Vector, is_large: bool
     ) -> None:
         self._sizes, self._row_sizes = sizes, row_sizes
         w, prices = casadi.MX.sym("w", len(sizes)), casadi.MX.sym("prices", len(sizes))
-        multipliers, scaled = casadi.MX.sym("multipliers", len(row_sizes)), sparse.diags(1 / row_sizes)
+        multipliers = casadi.MX.sym("multipliers", len(row_sizes))
+        scaled = sparse.diags(1 / row_sizes)
         jacobian = casadi.MX(_matrix(scaled @ linear @ sparse.diags(sizes)))
-        rows, hessian = jacobian @ w, casadi.MX(len(sizes), len(sizes))
+        rows = jacobian @ w
+        hessian = casadi.MX(len(sizes), len(sizes))
         for term, reads, data, weights in blocks:
-            count, places, spread = reads.shape[1], reads.T.ravel(), _matrix(scaled @ weights)
+            count = reads.shape[1]
+            places = reads.T.ravel()
+            scatter = _matrix(scaled @ weights)
             gather = _matrix(
                 sparse.coo_matrix((sizes[places], (range(len(places)), places)), (len(places), len(sizes)))
             )
             z, q = casadi.reshape(gather @ w, -1, count), casadi.DM(data)
-            rows += spread @ casadi.vec(term.function.map(count)(z, q))
-            jacobian += spread @ (_diagonal(term.jacobian, count, z, q) @ gather)
+            rows += scatter @ casadi.vec(term.function.map(count)(z, q))
+            jacobian += scatter @ (_diagonal(term.jacobian, count, z, q) @ gather)
             if term.hessian.nnz_out(0):
-                shares = casadi.reshape(spread.T @ multipliers, -1, count)
+                shares = casadi.reshape(scatter.T @ multipliers, -1, count)
                 hessian += gather.T @ (_diagonal(term.hessian, count, z, q, shares) @ gather)
         inputs, outputs = ["x", "p", "lam_f", "lam_g"], ["triu_hess_gamma_x_x"]
         derivatives = {
@@ -129,9 +143,10 @@ class Program:
             {"ipopt": _IPOPT | (_FOR_LARGE if is_large else {}), **_QUIET, **derivatives},
         )
 
-    def solve(self, prices: Vector, guess: Vector, bounds: Vector, row_bounds: Vector) -> Answer:
-        """The least `prices @ w`. Bounds are a row of lower ones and a row of upper ones."""
-        (low, high), (least, most) = bounds / self._sizes, row_bounds / self._row_sizes
+    def solve(self, prices: Vector, guess: Vector, bounds: Vector, row_bounds: Vector) -> IpoptResult:
+        """Minimise `prices @ w`. Each set of bounds has a row of lower ones and a row of upper ones."""
+        low, high = bounds / self._sizes
+        least, most = row_bounds / self._row_sizes
         found = self._solver(
             x0=guess / self._sizes, p=prices * self._sizes, lbx=low, ubx=high, lbg=least, ubg=most
         )
@@ -139,6 +154,6 @@ class Program:
         if stats["return_status"] == "NonIpopt_Exception_Thrown":  # how CasADi passes on Ctrl-C
             raise Interrupted
         unknowns, multipliers = (np.asarray(found[key]).ravel() for key in ("x", "lam_g"))
-        return Answer(
+        return IpoptResult(
             unknowns * self._sizes, multipliers / self._row_sizes, stats["success"], stats["iter_count"]
         )

@@ -5,17 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.language import expressions as ex
-from compartc.optimize.control.level import Solution
+from compartc.optimize.control.level import MeshSolution
 from compartc.optimize.control.pontryagin import Conditions
 from compartc.optimize.control.translate import casadi
 from compartc.simulate.trajectory import Vector
 
 
-class Check(NamedTuple):
-    """To first order, no other schedule lowers the Hamiltonian's integral by more than `gap`.
+class ConditionsCheck(NamedTuple):
+    """How well a solution meets Pontryagin's conditions.
 
-    `adjoints` are by time of the mesh and state. `is_convex` says of each control whether the Hamiltonian is
-    so in it.
+    To first order, no other schedule lowers the Hamiltonian's integral by more than `gap`. `adjoints` has the
+    shape (mesh times, states), and `multipliers` has one for each constraint. `is_convex` says of each
+    control whether the Hamiltonian is convex in it.
     """
 
     gap: float
@@ -24,45 +25,51 @@ class Check(NamedTuple):
     is_convex: Any
 
 
-def check(conditions: Conditions, solution: Solution, bounds: Vector) -> Check:
+def check(conditions: Conditions, solution: MeshSolution, bounds: Vector) -> ConditionsCheck:
+    """Integrate the adjoints backwards by the adjoint of the collocation method, and return the check."""
     grid, w, multipliers = solution.level.grid, solution.answer.unknowns, solution.multipliers
     translator = grid.terms.translator
     tableau = grid.terms.tableau
     dynamics = grid.dynamics
     size = grid.states.shape[1]
-    symbols, of_limits = casadi.SX.sym("adjoints", size), multipliers[grid.goal_rows[1:]]
+    symbols = casadi.SX.sym("adjoints", size)
+    limit_multipliers = multipliers[grid.goal_rows[1:]]
     given: dict[ex.Expr, object] = dict(zip(dynamics.summaries, w[grid.summaries], strict=True))
-    given |= zip(map(ex.Name, conditions.limit_names), of_limits, strict=True)
+    given |= zip(map(ex.Name, conditions.limit_names), limit_multipliers, strict=True)
     # `symbols` are the adjoints of the unknowns, some of which are logarithms.
-    terms, own = grid.terms, casadi.SX.sym("own", size)
-    given |= zip(map(ex.Name, conditions.adjoint_names.values()), casadi.vertsplit(own), strict=True)
-    # Those of peaks act at points, as `kicks`.
+    terms = grid.terms
+    state_adjoints = casadi.SX.sym("own", size)
+    given |= zip(
+        map(ex.Name, conditions.adjoint_names.values()), casadi.vertsplit(state_adjoints), strict=True
+    )
+    # The multipliers of peaks act at points, as `impulses`.
     given |= dict.fromkeys(map(ex.Name, conditions.peak_names.values()), 0.0)
     rules, inputs = conditions.rules.values(), [translator.z, translator.q, symbols]
 
     def derived(formulas: list[ex.Expr]) -> Any:
         return casadi.substitute(
-            terms.in_unknowns(translator.column(formulas, given)), own, symbols / terms.stretch
+            terms.in_unknowns(translator.column(formulas, given)), state_adjoints, symbols / terms.stretch
         )
 
     def evaluated(formulas: object, *arguments: Vector) -> Vector:
         return casadi.Function("derived", inputs, [casadi.densify(formulas)])(*arguments).full()
 
-    kicks = _kicks(solution)
+    impulses = _impulses(solution)
     ends = derived(list(conditions.ends.values())) * terms.stretch
     last, end_data = grid.states[-1], dynamics.drivers_at(grid.mesh.times[-1:])
     adjoint = evaluated(ends, w[[*last, *grid.controls[-1]]], end_data, np.zeros(size))[:, 0]
     rates = grid.blocks["rates"]
-    falls = -derived(list(conditions.adjoints.values())) * terms.stretch - symbols * terms.speeds * casadi.DM(
-        1.0 * terms.are_logs
-    )
+    # The rates of the adjoints in reversed time. They are linear: coupling @ adjoints + forcing.
+    backward_rates = -derived(
+        list(conditions.adjoints.values())
+    ) * terms.stretch - symbols * terms.speeds * casadi.DM(1.0 * terms.are_logs)
     nodes, stages = (w[rates.reads], rates.data), len(tableau.b)
-    forcing = evaluated(falls, *nodes, np.zeros(size)).T.reshape(len(grid.lengths), stages, size)
-    coupling = casadi.Function("coupling", inputs[:2], [casadi.jacobian(falls, symbols)])
+    forcing = evaluated(backward_rates, *nodes, np.zeros(size)).T.reshape(len(grid.lengths), stages, size)
+    coupling = casadi.Function("coupling", inputs[:2], [casadi.jacobian(backward_rates, symbols)])
     mixing = tableau.a.T * tableau.b / tableau.b[:, None]
     at_nodes = np.empty(forcing.shape)
     at_times = np.empty((len(grid.mesh.times), size))
-    slopes = kicks[grid.controls]
+    slopes = impulses[grid.controls]
     for k in reversed(range(len(grid.mesh.times))):
         if k < len(grid.lengths):
             h, these = grid.lengths[k], slice(k * stages, (k + 1) * stages)
@@ -70,7 +77,7 @@ def check(conditions: Conditions, solution: Solution, bounds: Vector) -> Check:
                 coupling(*(x[:, these] for x in nodes)).full().reshape(size, stages, size).swapaxes(0, 1)
             )
             pushes = h * tableau.b[:, None] * forcing[k] + (
-                0 if dynamics.is_discrete else kicks[grid.states[grid.points[k, 1:]]]
+                0 if dynamics.is_discrete else impulses[grid.states[grid.points[k, 1:]]]
             )
             system = np.eye(stages * size) - h * np.einsum("ij,jkl->ikjl", mixing, matrices).reshape(
                 stages * size, stages * size
@@ -81,18 +88,20 @@ def check(conditions: Conditions, solution: Solution, bounds: Vector) -> Check:
             adjoint = (
                 adjoint + pushes.sum(axis=0) + h * np.einsum("j,jkl,jl->k", tableau.b, matrices, at_nodes[k])
             )
-        point, at_times[k] = grid.at[k], adjoint
+        at_times[k] = adjoint
+        point = grid.at[k]
         for j in np.flatnonzero(grid.jump_positions == k)[::-1]:
             jump, piece = dynamics.jumps[j], grid.pieces[k]
             before = w[[*grid.states[point - 1], *grid.controls[piece]]]
-            pulled = (adjoint + kicks[grid.states[point]]) @ grid.terms.actions[jump.action].jacobian(
-                before, jump.drivers
-            ).full()
-            adjoint, point = pulled[:size], point - 1
+            jacobian = grid.terms.actions[jump.action].jacobian(before, jump.drivers).full()
+            pulled = (adjoint + impulses[grid.states[point]]) @ jacobian
+            adjoint = pulled[:size]
+            point = point - 1
             slopes[piece] += pulled[size:]
         if dynamics.is_discrete or k == 0:
-            adjoint = adjoint + kicks[grid.states[point]]
-    at_times[0], columns = adjoint, at_nodes.reshape(rates.reads.shape[1], size).T
+            adjoint = adjoint + impulses[grid.states[point]]
+    at_times[0] = adjoint
+    columns = at_nodes.reshape(rates.reads.shape[1], size).T
     weights = (grid.lengths[:, None] * tableau.b).ravel()
     np.add.at(
         slopes,
@@ -101,16 +110,19 @@ def check(conditions: Conditions, solution: Solution, bounds: Vector) -> Check:
     )
     gap = (slopes * (w[grid.controls] - np.where(slopes > 0, *bounds))).sum()
     curvatures = evaluated(derived([x.curvature for x in rules]), *nodes, columns)
-    return Check(
+    return ConditionsCheck(
         float(abs(gap)),
         at_times / np.where(terms.are_logs, terms.decoded(w[grid.states[[0, *grid.at[1:]]]]), 1.0),
-        of_limits,
+        limit_multipliers,
         (curvatures >= 0).all(axis=1) & curvatures.any(axis=1),
     )
 
 
-def _kicks(solution: Solution) -> Vector:
-    """By unknown: the slopes that peaks and values at a time add, with the optimiser's multipliers."""
+def _impulses(solution: MeshSolution) -> Vector:
+    """Return, for each unknown, the slope that peaks and values at a time add to the Lagrangian.
+
+    They are weighted by the optimiser's multipliers.
+    """
     grid, w = solution.level.grid, solution.answer.unknowns
     found = np.zeros(grid.size)
     for k in grid.terms.watched:

@@ -20,8 +20,8 @@ from compartc.simulate.values import Values
 from compartc.tables.parameters import Origin, Setting
 
 
-class Outcome(NamedTuple):
-    """`sides` has the left and the right of each limit."""
+class ScheduleRun(NamedTuple):
+    """A schedule and its run. `sides`, of shape (constraints, 2), has each one's left and right value."""
 
     schedule: Schedule
     run: Trajectory
@@ -30,11 +30,15 @@ class Outcome(NamedTuple):
     sides: Vector
 
 
-class Runs:
+class ScheduleRunner:
+    """Runs schedules of the controls, and measures the objective, constraints, infections and costs."""
+
     def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.problem = dynamics, (problem := dynamics.problem)
+        problem = dynamics.problem
+        self.dynamics, self.problem = dynamics, problem
         graph = self._under(self.constant(problem.low))[0].program.graph
-        self.infections, self.terms = new_infections(graph), list(terms_of(graph, problem.objective))
+        self.infections = new_infections(graph)
+        self.terms = list(terms_of(graph, problem.objective))
         self._totals = {x: ex.Summary((tally,), "final") for x, tally in dynamics.running_totals().items()}
         further = filter(None, (self.infections, problem.cost and problem.cost[1]))
         self._summaries = graph.summaries(*problem.formulas, *self.terms, *further, *self._totals.values())
@@ -46,34 +50,39 @@ class Runs:
         )
 
     def constant(self, values: Vector) -> Schedule:
+        """Return the schedule that holds each control at its value throughout."""
         return Schedule(self.dynamics.controls, np.array([self.problem.start]), values[None])
 
     def _under(self, schedule: Schedule) -> tuple[Runner, Values]:
+        """Return the runner and the values that apply a schedule, without its repeated rows."""
         question, scenario = self.problem.question, self.problem.scenario
         is_new = np.append(True, np.diff(schedule.values, axis=0).any(axis=1))
         rows = schedule._replace(times=schedule.times[is_new], values=schedule.values[is_new])
         setting = Setting(SCHEDULE, rows, None, Origin("the control", True, scenario))
         return question.runner.under(scenario, [setting, *question.settings])
 
-    def __call__(self, schedule: Schedule, times: Vector | None = None) -> Outcome:
-        """`times` are the rows to keep, and end at the end."""
-        (runner, values), problem = self._under(schedule), self.problem
+    def __call__(self, schedule: Schedule, times: Vector | None = None) -> ScheduleRun:
+        """Run a schedule. `times` are the rows to keep, and the last must be the problem's end."""
+        runner, values = self._under(schedule)
+        problem = self.problem
         rows = np.array([problem.end]) if times is None else times
         run = measuring(runner, self._summaries).run(
             values, problem.question.options._replace(until=None, times=rows)
         )
         summaries = {x: float(column[-1]) for x, column in zip(self._summaries, run.outputs, strict=True)}
-        for summary in (x for x, value in summaries.items() if value == UNSET):
-            raise unreached(summary)
+        for summary, value in summaries.items():
+            if value == UNSET:
+                raise unreached(summary)
         objective, *sides = (self.value(x, summaries) for x in problem.formulas)
-        return Outcome(schedule, run, summaries, objective, np.reshape(sides, (-1, 2)))
+        return ScheduleRun(schedule, run, summaries, objective, np.reshape(sides, (-1, 2)))
 
     def value(self, formula: ex.Expr, summaries: dict[ex.Summary, float]) -> float:
+        """Return the value of a formula, given those of a run's summaries."""
         written = {self._written(x): summaries[x] for x in self.problem.graph.summaries(formula)}
         return evaluate(self._written(formula), self._point.values.__getitem__, written.__getitem__)
 
     def states(self, run: Trajectory) -> Vector:
-        """By row, those of `Dynamics`."""
+        """Return the states of `Dynamics` in a run, as (rows, states)."""
         columns = run.curves(run.outline.compartments, strata=True)
         columns |= {name: run.outputs[self._summaries.index(x)] for name, x in self._totals.items()}
         return np.reshape([columns[name] for name in self.dynamics.states], (-1, len(run.t))).T

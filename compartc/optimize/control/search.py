@@ -1,4 +1,9 @@
-"""The search: from several guesses on a coarse mesh, then on finer ones until the objective settles."""
+"""The search: from several guesses on a coarse mesh, then on finer ones until the objective settles.
+
+The goal is the value that is minimised: the objective, negated if that is to be maximised. A limit is a
+constraint, and its excess is its violation. `bounds` has a row of the controls' lower bounds and a row of
+their upper ones. `w` is a vector of a `Collocation`'s unknowns. A true run is one by the model's own solver.
+"""
 
 import contextlib
 import itertools
@@ -11,31 +16,41 @@ import numpy as np
 from compartc.diagnostics import CompartcError, error
 from compartc.language.printer import show
 from compartc.optimize.control.collocation import Collocation
-from compartc.optimize.control.level import PENALTIES, Level, Solution
+from compartc.optimize.control.level import PENALTIES, MeshSolution, ScaledProgram
 from compartc.optimize.control.mesh import Mesh, first_mesh
 from compartc.optimize.control.problem import refusal
-from compartc.optimize.control.runs import Outcome, Runs
+from compartc.optimize.control.runs import ScheduleRun, ScheduleRunner
 from compartc.optimize.control.shooting import Shooting
-from compartc.optimize.control.terms import Terms
+from compartc.optimize.control.terms import ProblemFunctions
 from compartc.simulate.schedules import Schedule
 from compartc.simulate.trajectory import Vector
 
 # As shares of the objective, or of a limit.
-SETTLED, _MARGIN, _ROUNDING = 1e-4, 1e-7, 1e-7
-_MOST_DEFECT, _MOST_AT_FIRST, _MOST_TIGHTENINGS, _MOST_RESCALINGS, _FAR_OUT = 2e-3, 150, 4, 4, 1e4
+SETTLED = 1e-4
+_MARGIN = 1e-7
+_ROUNDING = 1e-7
+# The first mesh is halved until true runs have a smaller defect than this, or it has more times than that.
+_MOST_DEFECT = 2e-3
+_MOST_AT_FIRST = 150
+_MOST_TIGHTENINGS = 4
+_MOST_RESCALINGS = 4
+# A guess is dropped if its relative violation of the limits exceeds the best guess's by this much.
+_FAR_OUT = 1e4
 # Intervals times states. Work is counted, so that a busy machine gives the same answer.
 _MOST_WORK = 12_000
 
 
-class Plan(NamedTuple):
-    """`settled` is the goal on the last mesh, and `change` its last move. The guesses led to the `ends`.
+class ControlResult(NamedTuple):
+    """The result of a search.
 
-    `outcome` is `rerun`, the true run of the solution, unless another schedule did better.
+    `rerun` is the true run of `solution`, and `outcome` is the same unless another schedule did better.
+    `settled` is the goal on the last mesh, and `change` its relative change at the last refinement. Of the
+    `guesses` starting points, those that converged within the limits reached the objectives `ends`.
     """
 
-    outcome: Outcome
-    rerun: Outcome
-    solution: Solution
+    outcome: ScheduleRun
+    rerun: ScheduleRun
+    solution: MeshSolution
     settled: float
     change: float
     ends: list[float]
@@ -43,12 +58,18 @@ class Plan(NamedTuple):
 
     @property
     def has_converged(self) -> bool:
-        """Whether the optimiser did, on a mesh that was refined at least once."""
+        """Return whether the optimiser converged, on a mesh that was refined at least once."""
         return self.solution.answer.has_converged and self.change < np.inf
 
 
-class Search:
-    def __init__(self, terms: Terms, runs: Runs) -> None:
+class ControlSearch:
+    """Finds optimal schedules.
+
+    On construction it runs some constant controls (the survey). They decide the first mesh, which states are
+    logarithms, and the scales.
+    """
+
+    def __init__(self, terms: ProblemFunctions, runs: ScheduleRunner) -> None:
         self.terms, self.runs, self.problem = terms, runs, runs.problem
         self.bounds = np.array([self.problem.low, self.problem.high])
         dynamics, mesh = terms.dynamics, first_mesh(terms.translator)
@@ -62,7 +83,7 @@ class Search:
         asked = dynamics.reads(*(x.operands[0] for x in dynamics.summaries if x.kind in ("final", "value")))
         matters = (courses.max(axis=(0, 1)) > 2 * self._start) | np.isin(dynamics.states, list(asked))
         are_logs = self._are_positive & matters & (courses.min(axis=(0, 1)) > 0) & (not dynamics.is_discrete)
-        self.terms = terms = Terms(terms.translator, are_logs)
+        self.terms = terms = ProblemFunctions(terms.translator, are_logs)
         while True:
             self._grid = Collocation(terms, mesh)
             self._surveyed = self._guesses(self._grid, self._constants(self.bounds))
@@ -85,24 +106,33 @@ class Search:
         self._refuse_raised_peaks()
 
     def _has_room(self, mesh: Mesh) -> bool:
+        """Return whether a mesh is within the limit on work. A discrete model's is never refined."""
         return (
             not self.terms.dynamics.is_discrete and len(mesh.times) * max(len(self._start), 4) <= _MOST_WORK
         )
 
     def _constants(self, bounds: Vector) -> Iterator[Schedule]:
+        """Yield constant schedules at 0%, 10%, 50% and 100% of the ranges."""
         low, high = bounds
         yield from (self.runs.constant(low + share * (high - low)) for share in (0, 0.1, 0.5, 1))
 
     def _steps(self, bounds: Vector) -> Iterator[Schedule]:
-        """Much and then little, and the other way round."""
+        """Yield two schedules that switch once: from the upper bounds to the lower, and the reverse."""
         starts = self._grid.mesh.starts
-        for values in (bounds[::-1], bounds) if len(starts) > 1 else ():
+        if len(starts) < 2:
+            return
+        for values in (bounds[::-1], bounds):
             yield Schedule(self.terms.dynamics.controls, starts[[0, max(len(starts) // 3, 1)]], values)
 
     def _guesses(
         self, grid: Collocation, schedules: Iterator[Schedule], may_lack: bool = False
-    ) -> list[tuple[Vector, Outcome]]:
-        found, failures, (times, rows) = [], [], np.unique(grid.times, return_inverse=True)
+    ) -> list[tuple[Vector, ScheduleRun]]:
+        """Run the schedules, and return (unknowns, run) for each that gives finite values.
+
+        If none does, raise an error, unless `may_lack`.
+        """
+        found, failures = [], []
+        times, rows = np.unique(grid.times, return_inverse=True)
         for schedule in schedules:
             try:
                 outcome = self.runs(schedule, times)
@@ -111,38 +141,33 @@ class Search:
                 continue
             states = self.runs.states(outcome.run)[rows]
             states[0] = self._start
-            if np.isfinite(
-                w := grid.unknowns(self.terms.encoded(states), schedule.at(grid.mesh.starts))
-            ).all():
+            w = grid.unknowns(self.terms.encoded(states), schedule.at(grid.mesh.starts))
+            if np.isfinite(w).all():
                 found.append((w, outcome))
         if not (found or may_lack):
+            if failures:
+                raise failures[0]
             hint = "look for a division by zero, or a root or logarithm of a negative number"
-            raise (
-                failures[0]
-                if failures
-                else error("E601", f"`{self.problem.aim}` or a constraint has no value at any guess", hint)
-            )
+            raise error("E601", f"`{self.problem.aim}` or a constraint has no value at any guess", hint)
         return found
 
     def _defect(self) -> float:
-        """How far true runs are from meeting the collocation's equations."""
+        """Return the surveyed runs' largest mean relative residual in a state's collocation equations."""
         grid = self._grid
         rows = grid.defects[
             np.delete(grid.points, grid.jump_positions[grid.jump_positions > 0] - 1, axis=0)[:, 1:]
         ]
-        return (
-            max(
-                (
-                    np.abs(grid.residuals(w)[rows]).mean(axis=(0, 1))
-                    / np.where(self.terms.are_logs, 1.0, np.abs(w[grid.states]).max(axis=0) + 1e-300)
-                ).max(initial=0)
-                for w, _ in self._surveyed
-            )
-            if len(rows)
-            else 0.0
-        )
+        if not len(rows):
+            return 0.0
+        defects = []
+        for w, _ in self._surveyed:
+            residuals = np.abs(grid.residuals(w)[rows]).mean(axis=(0, 1))
+            sizes = np.where(self.terms.are_logs, 1.0, np.abs(w[grid.states]).max(axis=0) + 1e-300)
+            defects.append((residuals / sizes).max(initial=0))
+        return max(defects)
 
     def _refuse_raised_peaks(self) -> None:
+        """Refuse a problem that gains from a higher peak: its unknown is only an upper bound."""
         block, problem = self._grid.blocks["goals"], self.problem
         is_equality = np.array([False, *(not x.sign for x in problem.limits)])
         for (w, _), (k, summary) in itertools.product(self._surveyed, enumerate(problem.summaries)):
@@ -154,7 +179,10 @@ class Search:
                 raise refusal(problem.graph, None, f"a problem that gains by raising `{show(summary)}`", hint)
 
     def size(self, goal: float) -> float:
-        """What changes in the objective are measured against. A large constant in it does not count."""
+        """Return the scale that changes in the objective are measured against.
+
+        A large constant term in the objective does not count.
+        """
         return max(
             min(abs(goal), self._spread),
             self._least * 1e-3 if self._spread else self._least,
@@ -163,7 +191,10 @@ class Search:
 
     @cached_property
     def off(self) -> Vector:
-        """Each control at 0, or at its present value if its range lacks 0 or 0 means fewer infections."""
+        """Return the value of each control that means no control.
+
+        That is 0, or the control's present value if its range lacks 0 or 0 means fewer infections.
+        """
         problem, point = self.problem, self.terms.dynamics.point
         present = np.array([point.values[x.name] for x in problem.controls])
         off = np.where((problem.low <= 0) & (problem.high >= 0), 0.0, present)
@@ -175,30 +206,36 @@ class Search:
                         self.runs.value(infections, self.runs(self.runs.constant(x)).summaries)
                         for x in (off, other)
                     ]
-                    off = other if counts[1] > counts[0] * (1 + 1e-6) else off
+                    if counts[1] > counts[0] * (1 + 1e-6):
+                        off = other
         return off
 
-    def _solve(self, level: Level, guess: Vector, bounds: Vector, margins: Vector | None = None) -> Solution:
+    def _solve(
+        self, level: ScaledProgram, guess: Vector, bounds: Vector, margins: Vector | None = None
+    ) -> MeshSolution:
+        """Solve from one guess. If a limit is violated, try once more with a larger penalty."""
         margins = self._margins if margins is None else margins
-        found = level.solve(guess, start := self.terms.encoded(self._start), bounds, margins, PENALTIES[0])
+        start = self.terms.encoded(self._start)
+        found = level.solve(guess, start, bounds, margins, PENALTIES[0])
         if found.answer.has_converged and (found.excess > 10 * _MARGIN).any():
             again = level.solve(found.answer.unknowns, start, bounds, margins, PENALTIES[1])
             if again.answer.has_converged and again.excess.sum() < 0.999 * found.excess.sum():
                 return again._replace(merit=again.goal / level.sizes[0] + PENALTIES[0] * again.excess.sum())
         return found
 
-    def _from_each(self, grid: Collocation, guesses: list[Vector], bounds: Vector) -> list[Solution]:
-        """The best comes first."""
+    def _from_each(self, grid: Collocation, guesses: list[Vector], bounds: Vector) -> list[MeshSolution]:
+        """Return the solutions from all but the far infeasible guesses, the best first."""
         passed = [(w[grid.slacks] / self.limit_sizes).sum() for w in guesses]
         guesses = [w for w, excess in zip(guesses, passed, strict=True) if excess <= min(passed) + _FAR_OUT]
         size = self.size(np.median([abs(w[grid.objective]) for w in guesses]))
-        level = Level(grid, guesses, np.append(size, self.limit_sizes), self._are_positive)
+        level = ScaledProgram(grid, guesses, np.append(size, self.limit_sizes), self._are_positive)
         return sorted(
             (self._solve(level, w, bounds) for w in guesses),
             key=lambda x: (not x.answer.has_converged, x.merit),
         )
 
-    def _coarse_constants(self, bounds: Vector) -> Solution:
+    def _coarse_constants(self, bounds: Vector) -> MeshSolution:
+        """Return the best constant controls on the first mesh."""
         grid = Collocation(self.terms, self._grid.mesh._replace(changes=self._grid.mesh.times[:1]))
         own = self._grid
         surveyed = (
@@ -211,36 +248,40 @@ class Search:
         return self._from_each(grid, guesses[: 1 if self.terms.is_large else 2], bounds)[0]
 
     @cached_property
-    def _constants_of_all(self) -> Solution:
+    def _constants_of_all(self) -> MeshSolution:
         return self._coarse_constants(self.bounds)
 
     @cached_property
-    def constants(self) -> Plan:
-        plan = self._finished([self._constants_of_all], self.bounds)
+    def constants(self) -> ControlResult:
+        """Return the best constant controls within the full ranges."""
+        plan = self._refined([self._constants_of_all], self.bounds)
         return plan._replace(outcome=self._or_surveyed(plan.outcome))
 
-    def _or_surveyed(self, outcome: Outcome) -> Outcome:
-        """The best of this and the runs of the constant guesses."""
+    def _or_surveyed(self, outcome: ScheduleRun) -> ScheduleRun:
+        """Return the best of this run and the surveyed runs."""
         return min([outcome, *(x for _, x in self._surveyed)], key=self._rank)
 
-    def best(self, bounds: Vector) -> Plan:
+    def best(self, bounds: Vector) -> ControlResult:
+        """Return the best schedule that is found with the controls within `bounds`."""
         is_whole, grid = (bounds == self.bounds).all(), self._grid
         constants = self._constants_of_all if is_whole else self._coarse_constants(bounds)
         stepped = self._guesses(grid, self._steps(bounds), may_lack=True)
         steps = [w for w, _ in stepped]
         ends = [self._surveyed[k][0] for k in (0, -1) if is_whole]
-        guesses = [constants.on(grid), *ends[:1], *steps, *ends[1:]][: 3 if self.terms.is_large else None]
-        plan = self._finished(self._from_each(grid, guesses, bounds), bounds)
+        guesses = [constants.on(grid), *ends[:1], *steps, *ends[1:]]
+        if self.terms.is_large:
+            guesses = guesses[:3]
+        plan = self._refined(self._from_each(grid, guesses, bounds), bounds)
         if is_whole:
             plan = self._on_own_scale(plan)
             plan = self._or_steady(plan, self.constants.outcome)
             return self._or_by_shooting(plan, [outcome for _, outcome in stepped])
         is_near = plan.solution.goal > constants.goal - 1e-2 * self.size(constants.goal)
         if is_near or not (plan.solution.answer.has_converged and self.holds(plan.outcome).all()):
-            return self._or_steady(plan, self._finished([constants], bounds).outcome)
+            return self._or_steady(plan, self._refined([constants], bounds).outcome)
         return plan
 
-    def _or_by_shooting(self, plan: Plan, guessed: list[Outcome]) -> Plan:
+    def _or_by_shooting(self, plan: ControlResult, guessed: list[ScheduleRun]) -> ControlResult:
         """Where collocation has failed, or has lost to a mere guess, go on from the best run by shooting."""
         best = min([plan.outcome, *guessed], key=self._rank)
         if plan.has_converged and not self.beats(best, plan.rerun):
@@ -250,30 +291,30 @@ class Search:
         size = self.size(best.objective)
         is_equality = np.array([not x.sign for x in self.problem.limits], dtype=bool)
 
-        def scaled(outcome: Outcome) -> Vector:
+        def scaled(outcome: ScheduleRun) -> Vector:
             excess = (self.excess(outcome) + 10 * self._margins) / self.limit_sizes
             return np.hstack([self.problem.sign * outcome.objective / size, excess, -excess[is_equality]])
 
         found = Shooting(self.runs, best, scaled, self._rank).improve(self._grid.mesh.starts)
         return plan._replace(outcome=found)
 
-    def beats(self, outcome: Outcome, other: Outcome) -> bool:
+    def beats(self, outcome: ScheduleRun, other: ScheduleRun) -> bool:
         """Return whether it meets the limits, and is better by more than a finer grid might gain."""
         if not self.holds(outcome).all():
             return False
         gain = self.problem.sign * (other.objective - outcome.objective)
         return not self.holds(other).all() or bool(gain > 10 * SETTLED * self.size(outcome.objective))
 
-    def _or_steady(self, plan: Plan, steady: Outcome) -> Plan:
-        """With these constant controls, in the plan's rows, unless they do worse."""
+    def _or_steady(self, plan: ControlResult, steady: ScheduleRun) -> ControlResult:
+        """Return the plan with the constant controls `steady` in its rows, unless they do worse."""
         if self._rank(steady) > self._rank(plan.outcome):
             return plan
         rows = plan.outcome.schedule
         schedule = rows._replace(values=steady.schedule.at(rows.times))
         return plan._replace(outcome=steady._replace(schedule=schedule))
 
-    def _on_own_scale(self, plan: Plan) -> Plan:
-        """Solves again while the objective is far below what its changes were measured against."""
+    def _on_own_scale(self, plan: ControlResult) -> ControlResult:
+        """Solve again, rescaled, while the objective is far below the scale that was used."""
         if not self._or_surveyed(plan.rerun).objective:
             return plan
         for _ in range(_MOST_RESCALINGS):
@@ -282,19 +323,26 @@ class Search:
                 break
             self._least = min(self._least, 1e-3 * size)
             again = self._from_each(level.grid, [plan.solution.answer.unknowns], self.bounds)
-            found = self._finished(again, self.bounds)
+            found = self._refined(again, self.bounds)
             if self._rank(found.rerun) > self._rank(plan.rerun):
                 break
             plan = found._replace(ends=plan.ends, guesses=plan.guesses)
         return plan
 
-    def _finished(self, solutions: list[Solution], bounds: Vector) -> Plan:
-        found, change = solutions[0], 0.0 if self.terms.dynamics.is_discrete else np.inf
-        while change > SETTLED and (self._has_room(mesh := found.finer_mesh()) or change == np.inf):
+    def _refined(self, solutions: list[MeshSolution], bounds: Vector) -> ControlResult:
+        """Refine the first solution's mesh until the goal settles, and confirm it by a true run."""
+        found = solutions[0]
+        change = 0.0 if self.terms.dynamics.is_discrete else np.inf
+        while change > SETTLED:
+            mesh = found.finer_mesh()
+            if not self._has_room(mesh) and change != np.inf:  # the first refinement is always made
+                break
             grid, size = Collocation(self.terms, mesh), self.size(found.goal)
             guess = found.on(grid)
             finer = self._solve(
-                Level(grid, [guess], np.append(size, self.limit_sizes), self._are_positive), guess, bounds
+                ScaledProgram(grid, [guess], np.append(size, self.limit_sizes), self._are_positive),
+                guess,
+                bounds,
             )
             if found.answer.has_converged and not finer.answer.has_converged:
                 break
@@ -314,44 +362,56 @@ class Search:
             if x.answer.has_converged and (x.excess < 1e-3).all()
         ]
         rerun, tightened = self._within_limits(found, bounds)
-        return Plan(rerun, rerun, tightened, found.goal, change, ends, len(solutions))
+        return ControlResult(rerun, rerun, tightened, found.goal, change, ends, len(solutions))
 
-    def _within_limits(self, found: Solution, bounds: Vector) -> tuple[Outcome, Solution]:
-        """A true run may pass a cap between the points. Then the optimiser is given a tighter one."""
-        margins, tried = self._margins, list[tuple[Outcome, Solution]]()
+    def _within_limits(self, found: MeshSolution, bounds: Vector) -> tuple[ScheduleRun, MeshSolution]:
+        """Return a solution's true run, and the solution, tightening the limits if need be.
+
+        A true run may pass a cap between the collocation points. The problem is then solved again with a
+        tighter one.
+        """
+        margins = self._margins
+        tried: list[tuple[ScheduleRun, MeshSolution]] = []
         is_equality = np.array([not x.sign for x in self.problem.limits], dtype=bool)
         while True:
-            tried.append((outcome := self.runs(found.schedule(bounds, self.off)), found))
+            outcome = self.runs(found.schedule(bounds, self.off))
+            tried.append((outcome, found))
             excess = self.excess(outcome)
             is_passed = np.where(is_equality, np.abs(excess) > _ROUNDING * self.limit_sizes, excess > 0)
             is_stuck = (found.excess > 1e-3).any() or not found.answer.has_converged
-            if not is_passed.any() or is_stuck or len(tried) > _MOST_TIGHTENINGS:
-                return tried[-1] if not is_passed.any() else min(tried, key=lambda x: self._rank(x[0]))
+            if not is_passed.any():
+                return tried[-1]
+            if is_stuck or len(tried) > _MOST_TIGHTENINGS:
+                return min(tried, key=lambda x: self._rank(x[0]))
             margins = margins + is_passed * np.where(is_equality, excess, 1.02 * excess + self._margins)
             found = self._solve(found.level, found.answer.unknowns, bounds, margins)
 
-    def excess(self, outcome: Outcome) -> Vector:
+    def excess(self, outcome: ScheduleRun) -> Vector:
+        """Return each limit's signed violation: at most 0 where an inequality holds."""
         return (outcome.sides[:, 0] - outcome.sides[:, 1]) * [x.sign or 1 for x in self.problem.limits]
 
-    def _passed_by(self, outcome: Outcome) -> Vector:
+    def _violations(self, outcome: ScheduleRun) -> Vector:
+        """Return each limit's violation relative to its size: 0 if it holds, inf without a value."""
         excess = np.nan_to_num(self.excess(outcome) / self.limit_sizes, nan=np.inf)
         return np.where([bool(x.sign) for x in self.problem.limits], np.maximum(excess, 0), np.abs(excess))
 
-    def holds(self, outcome: Outcome) -> Any:
-        """For each limit, to within the error of a run."""
-        return self._passed_by(outcome) <= _ROUNDING
+    def holds(self, outcome: ScheduleRun) -> Any:
+        """Return whether each limit holds, to within the error of a run."""
+        return self._violations(outcome) <= _ROUNDING
 
-    def has_effect(self, outcome: Outcome) -> bool:
+    def has_effect(self, outcome: ScheduleRun) -> bool:
+        """Return whether the objective differs at all among this run and the surveyed ones."""
         values = [outcome.objective, *(x.objective for _, x in self._surveyed)]
         return bool(np.ptp(values) > 1e-8 * np.abs(values).max())
 
-    def _rank(self, outcome: Outcome) -> tuple[float, float]:
-        passed = (self._passed_by(outcome) * ~self.holds(outcome)).sum()
+    def _rank(self, outcome: ScheduleRun) -> tuple[float, float]:
+        """Return a sort key under which better runs come first: the total violation, then the goal."""
+        passed = (self._violations(outcome) * ~self.holds(outcome)).sum()
         return passed, np.nan_to_num(self.problem.sign * outcome.objective, nan=np.inf)
 
 
 def _stay_positive(grid: Collocation, guesses: list[Vector]) -> Any:
-    """The states that nothing leaves once they are empty."""
+    """Return a mask of the states that nothing leaves once they are empty, judged at the guesses."""
     rates, dynamics = grid.blocks["rates"], grid.dynamics
     z, q = np.hstack([w[rates.reads] for w in guesses]), np.tile(rates.data, len(guesses))
     z, q = (x[:, :: max(x.shape[1] // 16, 1)] for x in (z, q))
@@ -359,9 +419,12 @@ def _stay_positive(grid: Collocation, guesses: list[Vector]) -> Any:
         [w[grid.states].min(axis=0) >= -1e-6 * np.abs(w[grid.states]).max(axis=0) for w in guesses]
     ).all(axis=0)
     for k, name in enumerate(dynamics.states):
-        for controls in (dynamics.problem.low, dynamics.problem.high) if found[k] else ():
+        if not found[k]:
+            continue
+        for controls in (dynamics.problem.low, dynamics.problem.high):
             emptied = z.copy()
-            emptied[k], emptied[len(found) :] = 0, controls[:, None]
+            emptied[k] = 0
+            emptied[len(found) :] = controls[:, None]
             found[k] &= (rates.term.function(emptied, q).full()[k] >= 0).all() and not any(
                 name in x for x in dynamics.actions
             )

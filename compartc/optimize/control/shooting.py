@@ -14,34 +14,41 @@ from scipy import optimize
 
 from compartc.diagnostics import CompartcError
 from compartc.diagnostics.quiet import ignoring_warnings
-from compartc.optimize.control.runs import Outcome, Runs
+from compartc.optimize.control.runs import ScheduleRun, ScheduleRunner
 from compartc.simulate.trajectory import Vector
 
-_MOST_PIECES, _MOST_VALUES, _ROUNDS, _ITERATIONS = 16, 48, 4, 25
+_MOST_PIECES = 16
+_MOST_VALUES = 48
+_ROUNDS = 4
+_ITERATIONS = 25
 # Runs, and runs times states. Work is counted, so that a busy machine gives the same answer.
 _MOST_RUNS, _MOST_WORK = 2_500, 60_000
 # As shares of a control's range.
-_NUDGE, _UNCHANGED = 1e-3, 1e-2
+_DIFFERENCE_STEP, _UNCHANGED = 1e-3, 1e-2
 
 
 class _OutOfRuns(Exception):
-    pass
+    """The allowance of runs is spent, or SLSQP has proposed values that are not finite."""
 
 
 class Shooting:
-    """`best` is the best run so far, by `rank`.
+    """Improves a schedule by SLSQP on whole runs. `best` is the best run so far, by `rank`.
 
     `scaled` gives what to minimise and then what must not be positive, each in its typical size.
     """
 
     def __init__(
-        self, runs: Runs, first: Outcome, scaled: Callable[[Outcome], Vector], rank: Callable[[Outcome], Any]
+        self,
+        runs: ScheduleRunner,
+        first: ScheduleRun,
+        scaled: Callable[[ScheduleRun], Vector],
+        rank: Callable[[ScheduleRun], Any],
     ) -> None:
         self.best, self._runs, self._scaled, self._rank = first, runs, scaled, rank
         self._low, self._high = runs.problem.low, runs.problem.high
         self._runs_left = min(_MOST_RUNS, _MOST_WORK // max(len(runs.dynamics.states), 1))
 
-    def improve(self, starts: Vector) -> Outcome:
+    def improve(self, starts: Vector) -> ScheduleRun:
         """Return the best run of schedules that change only at some of these times.
 
         The first round has even pieces. Each further one halves those beside which a control changes.
@@ -76,17 +83,19 @@ class Shooting:
 
     def _descend(self, times: Vector, is_free: Any) -> None:
         """Run SLSQP on the free values, from the best schedule."""
-        shares, known = self._shares_at(times), dict[bytes, Vector]()
+        shares = self._shares_at(times)
+        known: dict[bytes, Vector] = {}
 
         def values(x: Vector) -> Vector:
-            if (key := x.tobytes()) not in known:
+            key = x.tobytes()
+            if key not in known:
                 shares[is_free] = x.clip(0, 1)
                 # So that the slope in each value does not shrink with its piece.
                 known[key] = len(times) * self._scaled(self._run(times, shares))
             return known[key]
 
         def slopes(x: Vector) -> Vector:
-            nudges = np.where(x < 0.5, _NUDGE, -_NUDGE)
+            nudges = np.where(x < 0.5, _DIFFERENCE_STEP, -_DIFFERENCE_STEP)
             return np.transpose([values(x + step) - values(x) for step in np.diag(nudges)]) / nudges
 
         first = shares[is_free]
@@ -102,7 +111,7 @@ class Shooting:
                 options={"ftol": 1e-5, "maxiter": _ITERATIONS},
             )
 
-    def _run(self, times: Vector, shares: Vector) -> Outcome:
+    def _run(self, times: Vector, shares: Vector) -> ScheduleRun:
         if not self._runs_left or not np.isfinite(shares).all():
             raise _OutOfRuns
         self._runs_left -= 1

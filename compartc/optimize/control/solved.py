@@ -13,24 +13,29 @@ from compartc.language.printer import show
 from compartc.optimize.control.dynamics import Dynamics
 from compartc.optimize.control.pontryagin import Conditions
 from compartc.optimize.control.problem import Problem
-from compartc.optimize.control.residual import Check, check
-from compartc.optimize.control.runs import Outcome, Runs
-from compartc.optimize.control.search import SETTLED, Search
+from compartc.optimize.control.residual import ConditionsCheck, check
+from compartc.optimize.control.runs import ScheduleRun, ScheduleRunner
+from compartc.optimize.control.search import SETTLED, ControlSearch
 from compartc.optimize.control.strategies import Strategies
-from compartc.optimize.control.terms import Terms
-from compartc.optimize.control.translate import Translator
+from compartc.optimize.control.terms import ProblemFunctions
+from compartc.optimize.control.translate import CasadiTranslator
 from compartc.simulate.times import dates_of
 from compartc.spelling import listed
 from compartc.tables.parameters import conditions_of
 
-_MOST_RESIDUAL, _CURVE_ROWS = 1e-3, 400
+_MOST_RESIDUAL = 1e-3
+_CURVE_ROWS = 400
 _ON_CONVERGENCE = "narrow the ranges, shorten the run, and make any `min`, `max` or `abs` smooth"
 
 
 class Solved:
+    """Solves a control problem on construction, and holds the best schedule and the checks on it."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.dynamics = problem, Dynamics(problem)
-        self.search = Search(Terms(Translator(self.dynamics)), Runs(self.dynamics))
+        self.search = ControlSearch(
+            ProblemFunctions(CasadiTranslator(self.dynamics)), ScheduleRunner(self.dynamics)
+        )
         self.plan = self.search.best(self.search.bounds)
         self.outcome, self.schedule = self.plan.outcome, self.plan.outcome.schedule
         self.is_feasible = bool(self.search.holds(self.outcome).all() and np.isfinite(self.outcome.objective))
@@ -48,11 +53,13 @@ class Solved:
         return Conditions(self.dynamics)
 
     @cached_property
-    def checked(self) -> Check:
+    def checked(self) -> ConditionsCheck:
+        """Return the check of the optimiser's solution against Pontryagin's conditions."""
         return check(self.conditions, self.plan.solution, self.search.bounds)
 
     @property
     def residual(self) -> float:
+        """Return the first-order gain that another schedule could bring, relative to the objective."""
         return self.checked.gap / self.search.size(self.outcome.objective)
 
     @cached_property
@@ -66,28 +73,35 @@ class Solved:
         )
 
     @cached_property
-    def with_control(self) -> Outcome:
+    def with_control(self) -> ScheduleRun:
+        """Return the run under the best schedule, with enough rows to plot."""
         return self.search.runs(self.schedule, self._curve_times)
 
     @cached_property
-    def without_control(self) -> Outcome | None:
-        """None if that run fails."""
+    def without_control(self) -> ScheduleRun | None:
+        """Return the run with every control off, or None if that run fails."""
         with contextlib.suppress(CompartcError):
             return self.search.runs(self.search.runs.constant(self.search.off), self._curve_times)
         return None
 
     @cached_property
     def strategies(self) -> Strategies | None:
+        """Return the comparison of strategies, or None if the run without control fails."""
         return self.without_control and Strategies(self.search, self.outcome, self.without_control)
 
     def formula(self, k: int) -> ex.Expr | None:
-        """Of a control, where the Hamiltonian is a convex parabola in it all along the answer."""
+        """Return the formula of control k in the states and adjoints, clipped to its range.
+
+        Return None unless the Hamiltonian is a convex parabola in that control all along the solution.
+        """
         control = self.problem.controls[k]
-        if not ((stationary := self.conditions.rules[control.name].stationary) and self.checked.is_convex[k]):
+        stationary = self.conditions.rules[control.name].stationary
+        if not (stationary and self.checked.is_convex[k]):
             return None
         return ex.Call((ex.exact(control.high), ex.Call((ex.exact(control.low), stationary), "max")), "min")
 
     def constraints(self) -> list[dict[str, Any]]:
+        """Return a record for each constraint: its two sides, and whether it binds and holds."""
         search = self.search
         is_near = np.abs(search.excess(self.outcome)) < 1e-4 * search.limit_sizes
         rows = zip(
@@ -103,6 +117,7 @@ class Solved:
         ]
 
     def refusal(self) -> list[Diagnostic]:
+        """Return the error that says why there is no feasible schedule, followed by any warnings."""
         if not np.isfinite(self.outcome.objective):
             return [
                 Diagnostic(
@@ -124,8 +139,8 @@ class Solved:
             *self._failed_in_search,
         ]
 
-    def _belies(self, outcome: Outcome) -> bool:
-        """Whether this true run is far from what the optimiser expected."""
+    def _contradicts_optimiser(self, outcome: ScheduleRun) -> bool:
+        """Return whether this true run is far from what the optimiser expected."""
         expected, solution = self.problem.sign * self.plan.settled, self.plan.solution
         grid, gap = solution.level.grid, outcome.objective - expected
         states = grid.terms.decoded(solution.answer.unknowns[grid.states])
@@ -138,12 +153,13 @@ class Solved:
         )
 
     def _confirm(self, agree: bool, claim: str, evidence: str, hint: str) -> bool:
+        """Return `agree`. If it is false, record a warning that withholds the claim of an optimum."""
         return self._checks.confirm(agree, "the claim of an optimum", claim, evidence, hint, "W609")
 
     def _confirm_search(self) -> bool:
         """Return whether the optimiser converged, on the schedule that is shown, to what a run confirms."""
         plan, objective = self.plan, self.outcome.objective
-        belied = next(filter(self._belies, (self.outcome, plan.rerun)), self.outcome)
+        contradicting = next(filter(self._contradicts_optimiser, (self.outcome, plan.rerun)), self.outcome)
         return (
             self._confirm(
                 plan.has_converged,
@@ -158,16 +174,16 @@ class Solved:
                 _ON_CONVERGENCE,
             )
             and self._confirm(
-                not self._belies(belied),
+                not self._contradicts_optimiser(contradicting),
                 f"the optimiser expected {self.problem.sign * plan.settled:.6g}",
-                f"the true run gives {belied.objective:.6g}, so a better schedule may exist",
+                f"the true run gives {contradicting.objective:.6g}, so a better schedule may exist",
                 "shorten the run, or look for an event that moves more than its source contains",
             )
         )
 
     @cached_property
     def is_optimum(self) -> bool:
-        """Whether every check of a local optimum passed. No view may claim one otherwise."""
+        """Return whether every check of a local optimum passed. No view may claim one otherwise."""
         if not self.has_adjoints:
             return False
         self._confirm(
@@ -177,7 +193,8 @@ class Solved:
             "may exist",
             "`min`, `max` and `abs` at their corner are the usual cause",
         )
-        for name, rival in self.strategies.rivals.items() if self.strategies else ():
+        rivals = self.strategies.rivals if self.strategies else {}
+        for name, rival in rivals.items():
             self._confirm(
                 not self.search.beats(rival, self.outcome),
                 f"the schedule gives {self.outcome.objective:.6g}",
@@ -187,6 +204,7 @@ class Solved:
         return not self._checks.warnings
 
     def warnings(self) -> list[Diagnostic]:
+        """Return the warnings that are known from the search alone."""
         found = [
             *self.problem.cautions,
             *(x for x in self.outcome.run.warnings if x.code != "W402"),
@@ -207,7 +225,7 @@ class Solved:
         return found
 
     def all_warnings(self) -> list[Diagnostic]:
-        """With those that take the derivation and the other strategies."""
+        """Return also the warnings that need Pontryagin's conditions and the other strategies."""
         found = self.warnings()
         if self.has_adjoints and not self.is_optimum:
             found += self._checks.warnings
@@ -217,16 +235,17 @@ class Solved:
         return found
 
     def columns(self) -> dict[str, Any]:
-        """As a schedule file."""
+        """Return the schedule as the columns of a schedule file."""
         times, dates = self.schedule.times, dates_of(self.problem.outline, self.schedule.times)
-        found = {"t": times} | (
-            {"date": dates} if dates is not None and dates.dtype == "datetime64[D]" else {}
-        )
+        found: dict[str, Any] = {"t": times}
+        if dates is not None and dates.dtype == "datetime64[D]":
+            found["date"] = dates
         made = conditions_of(self.problem.scenario, self.problem.outline.scheduled)
         found |= zip(self.schedule.columns, self.schedule.values.T, strict=True)
         return found | {title: np.full(len(times), cell) for title, cell in made.items()}
 
     def pontryagin(self) -> dict[str, Any]:
+        """Return the necessary conditions for JSON. Their numbers are NaN unless `has_adjoints`."""
         conditions, checked = self.conditions, self.checked
         names, controls = conditions.adjoint_names, {}
         multipliers = dict(zip(conditions.limit_names, checked.multipliers.tolist(), strict=True))
@@ -252,7 +271,9 @@ class Solved:
         }
 
     def heading(self) -> dict[str, Any]:
-        problem, strategies = self.problem, self.strategies if self.is_feasible else None
+        """Return the result, without the schedule, as a dictionary for JSON."""
+        problem = self.problem
+        strategies = self.strategies if self.is_feasible else None
         return {
             "model": problem.outline.name,
             "scenario": problem.scenario,

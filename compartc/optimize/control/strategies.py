@@ -8,12 +8,16 @@ import numpy as np
 
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.optimize.control.runs import Outcome
-from compartc.optimize.control.search import Search
+from compartc.optimize.control.runs import ScheduleRun
+from compartc.optimize.control.search import ControlSearch
 
 
 class Strategy(NamedTuple):
-    """Ratios are costs per infection averted: on average, and over the next cheaper one not dominated."""
+    """One row of the cost-effectiveness table.
+
+    `acer` and `icer` are the average and the incremental cost per infection averted: against no control, and
+    against the next cheaper strategy that is not dominated. NaN means that there is none.
+    """
 
     strategy: str
     objective: float
@@ -27,18 +31,22 @@ class Strategy(NamedTuple):
 
 
 class Strategies:
-    """`rows` begin with no control, and rise in cost. `cost` says what was counted as that.
+    """The comparison of strategies, which solves the problem again for each.
 
-    For those in `unsure`, the optimiser did not converge. The `rivals` are the schedules of the
-    others that lie within the controls' ranges, so that none should beat all controls together.
+    `rows` begin with no control, and then rise in cost. `cost` says what was counted as that. For the
+    strategies in `unsure`, the optimiser did not converge. The `rivals` are the other strategies' runs that
+    lie within the controls' ranges, so that none should beat all controls together.
     """
 
-    def __init__(self, search: Search, together: Outcome, without: Outcome) -> None:
-        self._search, self._without, problem = search, without, search.problem
-        self.constants, plans = search.constants.outcome, {"best constants": search.constants}
-        for group in problem.groups if len(problem.groups) > 1 else ():
-            bounds = np.where([x.group == group for x in problem.controls], search.bounds, search.off)
-            plans[f"{group} alone"] = search.best(bounds)
+    def __init__(self, search: ControlSearch, together: ScheduleRun, without: ScheduleRun) -> None:
+        self._search, self._without = search, without
+        problem = search.problem
+        self.constants = search.constants.outcome
+        plans = {"best constants": search.constants}
+        if len(problem.groups) > 1:
+            for group in problem.groups:
+                bounds = np.where([x.group == group for x in problem.controls], search.bounds, search.off)
+                plans[f"{group} alone"] = search.best(bounds)
         self.unsure = [name for name, plan in plans.items() if not plan.solution.answer.has_converged]
         outcomes = {"no control": without} | {name: plan.outcome for name, plan in plans.items()}
         self.rivals = {
@@ -51,18 +59,21 @@ class Strategies:
         first, *others = (self._row(*item) for item in outcomes.items())
         self.rows = with_increments([first, *sorted(others, key=lambda x: (x.cost, -x.averted))])
 
-    def _value(self, formula: ex.Expr | None, outcome: Outcome) -> float:
+    def _value(self, formula: ex.Expr | None, outcome: ScheduleRun) -> float:
         return math.nan if formula is None else self._search.runs.value(formula, outcome.summaries) + 0.0
 
-    def _find_cost(self, together: Outcome) -> tuple[str | None, ex.Expr | None]:
-        """The user's; or the objective's terms that are 0 without control or read no state; or a budget."""
+    def _find_cost(self, together: ScheduleRun) -> tuple[str | None, ex.Expr | None]:
+        """Return the text and the formula of the cost, or None twice.
+
+        It is the user's cost; or else the objective's terms that are 0 without control or read no state; or
+        else the left side of a constraint that looks like a budget.
+        """
         problem = self._search.problem
         if problem.cost:
             return problem.cost
-        terms = [
-            x if problem.sign > 0 else x.operands[0] if isinstance(x, ex.Minus) else ex.Minus((x,))
-            for x in self._search.runs.terms
-        ]
+        terms = self._search.runs.terms
+        if problem.sign < 0:
+            terms = [x.operands[0] if isinstance(x, ex.Minus) else ex.Minus((x,)) for x in terms]
         spent = [x for x in terms if self._is_cost(x, together)]
         if spent:
             is_one = len(spent) > 1 and all(isinstance(x, ex.Summary) and x.kind == "integral" for x in spent)
@@ -74,7 +85,8 @@ class Strategies:
                 return subject, limit.left
         return None, None
 
-    def _is_cost(self, term: ex.Expr, together: Outcome) -> bool:
+    def _is_cost(self, term: ex.Expr, together: ScheduleRun) -> bool:
+        """Return whether a term is a cost: control does not lower it, and only control causes it."""
         graph, without = self._search.problem.graph, self._value(term, self._without)
         is_of_controls = (
             graph.reads(term).isdisjoint(graph.compartments)
@@ -83,7 +95,7 @@ class Strategies:
         )
         return self._value(term, together) >= without and bool(without == 0 or is_of_controls)
 
-    def _row(self, name: str, outcome: Outcome) -> Strategy:
+    def _row(self, name: str, outcome: ScheduleRun) -> Strategy:
         infections, cost = (self._value(x, outcome) for x in (self._search.runs.infections, self._cost))
         averted = self._value(self._search.runs.infections, self._without) - infections
         averted = 0.0 if abs(averted) < 1e-8 * abs(infections) else averted
@@ -94,12 +106,15 @@ class Strategies:
 
 
 def with_increments(rows: list[Strategy]) -> list[Strategy]:
-    """One is dominated `strongly` if another averts as much for no more, and `weakly` if a mix of two does.
+    """Return the rows with their incremental ratios, and with those that are dominated marked.
 
-    The first row is the one compared with. Others that break a constraint are no options, and are left out.
+    One is dominated `strongly` if another averts as much for no more, and `weakly` if a mix of two does. The
+    first row is the one compared with. Others that break a constraint are no options, and are left as they
+    are.
     """
     options = [k for k, x in enumerate(rows) if (x.feasible or k == 0) and math.isfinite(x.cost + x.averted)]
-    rows, frontier = list(rows), list[int]()
+    rows = list(rows)
+    frontier: list[int] = []  # the rows that are not dominated so far, by rising cost
     slack = 1e-6 * max((abs(rows[k].cost) for k in options), default=0)
 
     def ratio(k: int, cheaper: int) -> float:
@@ -115,7 +130,9 @@ def with_increments(rows: list[Strategy]) -> list[Strategy]:
             continue
         while frontier:
             is_dearer = rows[k].cost - rows[frontier[-1]].cost > slack
-            if is_dearer and (len(frontier) < 2 or ratio(k, frontier[-1]) >= ratio(*frontier[:-3:-1])):
+            if is_dearer and (
+                len(frontier) < 2 or ratio(k, frontier[-1]) >= ratio(frontier[-1], frontier[-2])
+            ):
                 break
             last_k = frontier.pop()
             rows[last_k] = rows[last_k]._replace(dominated="weakly" if is_dearer else "strongly")

@@ -40,11 +40,12 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
-class Translator:
-    """`z` holds the states and then the controls, and `q` the drivers."""
+class CasadiTranslator:
+    """Translates formulas to CasADi. `z` holds the states and then the controls, and `q` the drivers."""
 
     def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, names = dynamics, [*dynamics.states, *dynamics.controls]
+        self.dynamics = dynamics
+        names = [*dynamics.states, *dynamics.controls]
         self.z, self.q = casadi.SX.sym("z", len(names)), casadi.SX.sym("q", len(dynamics.drivers))
         symbols = casadi.vertsplit(casadi.vertcat(self.z, self.q))
         self._values = dynamics.point.values | dict(zip([*names, *dynamics.drivers], symbols, strict=True))
@@ -52,10 +53,11 @@ class Translator:
             self._values[name] = self(formula)
 
     def column(self, formulas: Sequence[ex.Expr], given: Mapping[ex.Expr, Any] = {}) -> Any:
+        """Return the formulas as a CasADi column vector, which may be empty."""
         return casadi.vertcat(casadi.SX(0, 1), *(self(x, given) for x in formulas))
 
     def __call__(self, formula: ex.Expr, given: Mapping[ex.Expr, Any] = {}) -> Any:
-        """`given` has the values of summaries, and of names that the model lacks."""
+        """Translate a formula. `given` has the values of summaries, and of names the model lacks."""
         if isinstance(formula, ex.Name | ex.Summary):
             return casadi.SX(
                 given[formula] if formula in given else self._values[getattr(formula, "name", "")]
@@ -89,6 +91,7 @@ class Translator:
         return casadi.if_else(*parts)
 
     def rates(self) -> Any:
+        """Return the column of the states' rates of change."""
         totals = dict.fromkeys(self.dynamics.states, casadi.SX(0))
         for rate, changes in self.dynamics.flows:
             amount = self(rate)
@@ -96,7 +99,10 @@ class Translator:
         return casadi.vertcat(casadi.SX(0, 1), *totals.values())
 
     def sides(self) -> Callable[[Vector], Vector]:
-        """For each switch on the time, and each of some times: a number that changes as it does."""
+        """Return a function of times, whose rows change value wherever a switch on the time does.
+
+        Its result has a column for each time. The first row is always 0.
+        """
         nodes = dict.fromkeys(filter(is_stepped, self.dynamics.nodes()))
         formulas = [
             ex.Call((ex.multiply([x.operands[0]], [x.operands[1]]),), "floor")

@@ -1,17 +1,20 @@
-"""Rates as ratios of polynomials that take every value that the rates can take, at any time."""
+"""Enclosures of rates: rational functions that take every value that the rates can take, at any time."""
 
 from compartc.analysis.exact.expand import Dual, Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
 from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.exact.signs import Signs, Simplex, share_limits, shares
+from compartc.analysis.exact.signs import SignProver, Simplex, share_limits, shares
 from compartc.language import expressions as ex
 
 
-class Enclosing(Expander):
-    """A function of the state or the time becomes a generator: one in [0, 1], or any that is not negative."""
+class EnclosingExpander(Expander):
+    """An Expander that replaces each function of the state or the time by a generator.
+
+    That generator ranges over [0, 1], or over all non-negative numbers.
+    """
 
     def __init__(self, frozen: Frozen, budget: Budget, as_numbers: bool, empty: str = "") -> None:
-        """`empty` is a compartment that is 0."""
+        """`empty` names a compartment that is set to 0."""
         super().__init__(frozen, budget, no_state, as_numbers)
         self._fractions: list[Simplex] = []
         self.unbounded: list[int] = []
@@ -23,30 +26,37 @@ class Enclosing(Expander):
 
     @property
     def limits(self) -> list[ex.Expr] | None:
+        """Return the conditions on the parameters that proofs assume, or None if they are numbers."""
         return None if self.as_numbers else share_limits(self.field, self._shares)
 
     @property
-    def signs(self) -> Signs:
-        return Signs(self.field, [*self._fractions, *self._shares])
+    def signs(self) -> SignProver:
+        return SignProver(self.field, [*self._fractions, *self._shares])
 
     @property
     def varying(self) -> list[int]:
+        """Return the generators that can change during a run, the compartments first."""
         return [*self.unknowns, *self.unbounded, *(x.generators[0] for x in self._fractions)]
 
     def _fraction(self, of: ex.Expr) -> Rational:
-        meaning = ex.Minus((ex.Minus((of,)),))  # so that Signs does not judge it as the function itself
+        """Return a generator for this expression that ranges over [0, 1]."""
+        meaning = ex.Minus((ex.Minus((of,)),))  # so that SignProver does not judge it as the function itself
         if (simplex := Simplex([self.field.position(meaning, 0.5)], self.field.one)) not in self._fractions:
             self._fractions.append(simplex)
         return self.field.generator(meaning)
 
     def _any_size(self, of: ex.Expr) -> Rational:
-        self.unbounded.append(self.field.position(meaning := ex.Sum((of,))))
+        """Return a generator for this expression that ranges over all non-negative numbers."""
+        meaning = ex.Sum((of,))
+        self.unbounded.append(self.field.position(meaning))
         return self.field.generator(meaning)
 
     def _between(self, of: ex.Expr, one: Rational, other: Rational) -> Rational:
+        """Return an enclosure for this expression that ranges between two values."""
         return other + self._fraction(of) * (one - other)
 
     def dual(self, expr: ex.Expr) -> Dual:
+        """Return an enclosure of an expression. No derivatives are tracked."""
         graph = self.graph
         match expr:
             case ex.Name("t"):
@@ -75,13 +85,15 @@ class Enclosing(Expander):
         return super().dual(expr)
 
     def _changes(self, expr: ex.Expr) -> bool:
+        """Return whether an expression can change during a run."""
         graph = self.graph
         return bool(graph.reads(expr) & {"t", *graph.inputs, *graph.compartments} or graph.tallied(expr))
 
     def _truth(self, test: ex.Compare) -> Rational:
+        """Return 1 or 0 if a comparison is decided throughout the region, or else a fraction."""
         excess = self(test.operands[0]) - self(test.operands[1])
         sign = self.signs(excess)
-        holds = {x: ("=" if not x else "<" if x < 0 else ">") in test.relation for x in (-1, 0, 1)}
+        holds = {-1: "<" in test.relation, 0: "=" in test.relation, 1: ">" in test.relation}
         if test.relation == "!=":
             holds = {-1: True, 0: False, 1: True}
         # What is positive within the region may be 0 on its edge.
@@ -91,6 +103,7 @@ class Enclosing(Expander):
         return self._fraction(test)
 
     def _extreme(self, call: ex.Call) -> Rational:
+        """Return an enclosure of a `min`, `max` or `abs`."""
         best, *others = map(self, call.operands)
         for k, other in enumerate(others or [-best]):
             sign = self.signs(other - best)
@@ -103,7 +116,7 @@ class Enclosing(Expander):
         return best
 
     def _function(self, expr: ex.Operation) -> Rational | None:
-        """None for a whole power, which needs no generator."""
+        """Return an enclosure of a function or power, or None for a whole power, which needs none."""
         one, function = self.field.one, getattr(expr, "function", "^")
         if function in ("min", "max", "abs") and isinstance(expr, ex.Call):
             return self._extreme(expr)
@@ -115,7 +128,9 @@ class Enclosing(Expander):
             if sign in (0, 1):
                 return first and self._any_size(expr)
         elif function == "exp":
-            return one if sign == 0 else self._fraction(expr) if sign == -1 else self._any_size(expr)
+            if sign == 0:
+                return one
+            return self._fraction(expr) if sign == -1 else self._any_size(expr)
         elif function == "tanh" and sign is not None:
             return self.field.number(sign) * self._fraction(expr)
         elif function in ("sin", "cos", "tanh"):

@@ -1,11 +1,11 @@
-"""Solutions stay non-negative, and bounded."""
+"""Proofs that solutions stay non-negative, and bounded."""
 
 from collections.abc import Iterator
 
 from compartc.analysis.exact.elimination import coefficients, substituted
 from compartc.analysis.exact.field import Budget, NoFormula, Rational, reads
 from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.exact.proofs.enclosing import Enclosing
+from compartc.analysis.exact.proofs.enclosing import EnclosingExpander
 from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
 from compartc.analysis.exact.statements import Display, Passage, names
 from compartc.analysis.exact.symbols import total_name
@@ -14,8 +14,8 @@ from compartc.model.graph import Event, Flow
 from compartc.model.infection.roles import pools
 
 
-def _gains(expand: Enclosing, group: list[str]) -> Iterator[tuple[Flow, Rational]]:
-    """What each flow adds to the total of these compartments."""
+def _gains(expand: EnclosingExpander, group: list[str]) -> Iterator[tuple[Flow, Rational]]:
+    """Yield each flow that changes the total of these compartments, and the rate at which it adds to it."""
     for flow in expand.graph.flows:
         if net := sum(change for name, change in flow.changes.items() if name in group):
             try:
@@ -27,10 +27,10 @@ def _gains(expand: Enclosing, group: list[str]) -> Iterator[tuple[Flow, Rational
 
 
 def non_negative(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:
-    """No compartment falls while it is empty and the others are not negative."""
-    graph, whole = frozen.graph, Enclosing(frozen, budget, as_numbers)
+    """Prove that no compartment falls while it is empty and the others are not negative."""
+    graph, whole = frozen.graph, EnclosingExpander(frozen, budget, as_numbers)
     for name in graph.compartments:
-        expand = Enclosing(frozen, budget, as_numbers, empty=name)
+        expand = EnclosingExpander(frozen, budget, as_numbers, empty=name)
         gains = list(_gains(expand, [name]))
         doubtful = [flow for flow, gain in gains if not expand.signs.is_nonnegative(gain)]
         if doubtful and not expand.signs.is_nonnegative(sum((gain for _, gain in gains), expand.field.zero)):
@@ -53,8 +53,8 @@ def non_negative(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:
 
 
 def bounded(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:
-    """Pool by pool: a total that never grows, or one that obeys N' <= gain - loss * N."""
-    expand, graph = Enclosing(frozen, budget, as_numbers), frozen.graph
+    """Prove, pool by pool, that each total N never grows or obeys N' <= gain - loss * N."""
+    expand, graph = EnclosingExpander(frozen, budget, as_numbers), frozen.graph
     pending, argument = pools(graph, frozen.infection.active), Passage()
     for event in graph.events:
         if _may_add(event, pending):
@@ -75,6 +75,7 @@ def bounded(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:
 
 
 def _may_add(event: Event, groups: list[list[str]]) -> bool:
+    """Return whether an event may add to one of these pools, other than once at a literal time."""
     if event.timed and not event.period and ex.is_literal(event.trigger):
         return False
     ends = [(move.source and move.source.name, move.target and move.target.name) for move in event.moves]
@@ -82,10 +83,15 @@ def _may_add(event: Event, groups: list[list[str]]) -> bool:
     return any(target in pool and source not in pool for source, target in ends for pool in groups)
 
 
-def _bound(expand: Enclosing, pool: list[str], open_ended: list[str]) -> Passage:
+def _bound(expand: EnclosingExpander, pool: list[str], open_ended: list[str]) -> Passage:
+    """Return the argument that a pool's total is bounded, or raise an Obstacle.
+
+    `open_ended` lists the compartments that have no bound yet.
+    """
     field, gains = expand.field, list(_gains(expand, pool))
     change, total = sum((gain for _, gain in gains), field.zero), ex.add(list(map(ex.Name, pool)))
-    if (sign := expand.signs(change)) in (0, -1):
+    sign = expand.signs(change)
+    if sign in (0, -1):
         return [(total, " never grows." if sign else " is constant.")]
     own = [field.position(ex.Name(name)) for name in pool]
     plain = sum((gain for _, gain in gains if not reads(gain.bottom, expand.unknowns)), field.zero)
@@ -100,11 +106,14 @@ def _bound(expand: Enclosing, pool: list[str], open_ended: list[str]) -> Passage
         ceiling += linear * x
         if expand.signs(linear) == 1 and expand.signs(square) == -1:
             # Logistic growth: a x - b x² is at most a² / b - a x.
-            losses[-1], supply, ceiling = linear, supply - linear * linear / square, ceiling + square * x * x
+            losses[-1] = linear
+            supply = supply - linear * linear / square
+            ceiling = ceiling + square * x * x
         if not reads(losses[-1].bottom, expand.varying):
             # A loss that comes and goes, such as a campaign, only helps.
             steady = substituted(losses[-1], dict.fromkeys(expand.varying, field.zero))
-            losses[-1] = steady if expand.signs.is_nonnegative(losses[-1] - steady) else losses[-1]
+            if expand.signs.is_nonnegative(losses[-1] - steady):
+                losses[-1] = steady
         if losses[-1].reads(expand.varying) or expand.signs(losses[-1]) != 1 or not float(losses[-1]):
             raise Obstacle("the total ", total, " loses no fixed share of ", ex.Name(name))
     unlimited = [*expand.unbounded, *(field.position(ex.Name(name)) for name in open_ended)]
@@ -126,7 +135,9 @@ def _bound(expand: Enclosing, pool: list[str], open_ended: list[str]) -> Passage
         flow.rate for flow, gain in gains if substituted(field.of(gain.top), dict.fromkeys(own, field.zero))
     ]
     gain = ex.add(fed) if supply.reads(expand.varying[len(expand.unknowns) :]) else field.formula(supply)
-    return [
-        *([("With ", ex.Compare((ex.Name(symbol), total), "=="), ",")] if len(pool) > 1 else []),
-        Display(ex.Name(f"{symbol}'"), "<=", ex.subtract(gain, ex.multiply([rate, ex.Name(symbol)]))),
-    ]
+    argument: Passage = []
+    if len(pool) > 1:
+        argument.append(("With ", ex.Compare((ex.Name(symbol), total), "=="), ","))
+    upper = ex.subtract(gain, ex.multiply([rate, ex.Name(symbol)]))
+    argument.append(Display(ex.Name(f"{symbol}'"), "<=", upper))
+    return argument

@@ -13,9 +13,9 @@ import numpy as np
 from compartc.analysis.exact.elimination import substituted
 from compartc.analysis.exact.field import Field, Rational, fraction, with_sums_named
 from compartc.analysis.exact.matrices import spectral_radius
-from compartc.analysis.exact.proofs.system import Limit, System, is_m_matrix
+from compartc.analysis.exact.proofs.system import System, TotalBound, is_m_matrix
 from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
-from compartc.analysis.exact.reproduction import Matrix, divided, rank_factors
+from compartc.analysis.exact.reproduction import Matrix, rank_factors, solve_m_matrix
 from compartc.analysis.exact.statements import Display, Passage, series
 from compartc.analysis.exact.symbols import unused
 from compartc.language import expressions as ex
@@ -25,6 +25,7 @@ _MOST_REGIONS = 27
 
 
 def disease_free_stability(system: System) -> Theorem:
+    """Prove that the disease-free state attracts every solution if R0 < 1."""
     field, infected = system.field, system.frozen.infection.infected
     rest, region = system.rest, list(system.meet_totals())
     new, transfers = _linearised(system, infected)
@@ -60,7 +61,8 @@ def disease_free_stability(system: System) -> Theorem:
         [field.number(fraction((v - f).at(field.values))) for f, v in zip(*rows, strict=True)]
         for rows in zip(new, transfers, strict=True)
     ]
-    applies, function = is_m_matrix(here, system.signs), _function(field, infected, new, transfers)
+    applies = is_m_matrix(here, system.signs)  # V - F is an M-matrix exactly if R0 < 1
+    function = _lyapunov_function(field, infected, new, transfers)
     argument = _argument(system, region, function)
     return Theorem(
         ("a linear Lyapunov function falls until no infection is left",),
@@ -72,6 +74,7 @@ def disease_free_stability(system: System) -> Theorem:
 
 
 def _linearised(system: System, infected: list[str]) -> tuple[Matrix, Matrix]:
+    """Return F and V at the disease-free state."""
     field, gains = system.field, dict.fromkeys(infected, system.field.zero)
     for flow in (system.graph.flows[k] for k in system.frozen.infection.new_flows):
         for name in filter(gains.__contains__, flow.ends(1)):
@@ -83,12 +86,17 @@ def _linearised(system: System, infected: list[str]) -> tuple[Matrix, Matrix]:
     return new, transfers
 
 
-def _regions(system: System, pool: list[str]) -> Iterator[list[Limit]]:
-    """Nothing; the limit of the pool's total; and each compartment at most as full as without infection."""
+def _regions(system: System, pool: list[str]) -> Iterator[list[TotalBound]]:
+    """Yield the sets of bounds to try for a pool.
+
+    They are: none; the bound on its total; and that no compartment is fuller than at the disease-free state.
+    """
     yield []
     totals = [limit for limit in system.totals if limit.members == pool]
-    yield from [totals] if totals else []
-    if not (filled := [name for name in pool if system.rest[system.places[name]]]):
+    if totals:
+        yield totals
+    filled = [name for name in pool if system.rest[system.places[name]]]
+    if not filled:
         return
     others = {i: system.rest[i] for name, i in system.places.items() if name not in filled}
     ceilings = {name: substituted(system.equations[name], others) for name in filled}
@@ -98,13 +106,13 @@ def _regions(system: System, pool: list[str]) -> Iterator[list[Limit]]:
             system.require_settling(ceilings)
         except Obstacle:
             return
-        yield [Limit([name], system.rest[system.places[name]]) for name in filled]
+        yield [TotalBound([name], system.rest[system.places[name]]) for name in filled]
 
 
-def _function(
+def _lyapunov_function(
     field: Field, infected: list[str], new: Matrix, transfers: Matrix
 ) -> tuple[ex.Expr, ex.Expr] | None:
-    """Q, and what bounds its rate of change."""
+    """Return a linear Lyapunov function Q and an upper bound on Q', or None if none is found."""
     count = len(infected)
     named, entries = with_sums_named(field, [entry for row in new + transfers for entry in row])
     rows = [entries[i : i + count] for i in range(0, len(entries), count)]
@@ -112,11 +120,12 @@ def _function(
     if not sources:
         return None
     # For each compartment and source: the infections that a case there has still to cause.
-    to_come = divided(_transposed(rows[count:]), _transposed(sources))
+    to_come = solve_m_matrix(_transposed(rows[count:]), _transposed(sources))
     small = [[_dot(row, column) for column in _transposed(arrivals)] for row in _transposed(to_come)]
-    if not (found := _perron_vector(named, small)):
+    perron = _perron_vector(named, small)
+    if not perron:
         return None
-    weights, growth = found
+    weights, growth = perron
 
     def form(matrix: Matrix) -> ex.Expr:
         scales = (named.formula(_dot(row, weights)) for row in matrix)
@@ -129,7 +138,11 @@ def _function(
 
 
 def _perron_vector(field: Field, matrix: Matrix) -> tuple[list[Rational], ex.Expr] | None:
-    """A positive u and a number r, such that u × matrix is at most r u. Where it can be, r is R0."""
+    """Return a positive u and a number r such that u × matrix <= r u, or None.
+
+    Where it can be, r is the symbol R0. Otherwise u and r are numbers, and None means that no r below 1 was
+    found.
+    """
     count = len(matrix)
     if not any(matrix[i][j] for i in range(count) for j in range(count) if i != j):
         return [field.one] * count, ex.R0
@@ -157,7 +170,8 @@ def _dot(left: list[Rational], right: list[Rational]) -> Rational:
     return sum((a * b for a, b in zip(left, right, strict=True)), left[0].field.zero)
 
 
-def _argument(system: System, region: list[Limit], function: tuple[ex.Expr, ex.Expr] | None) -> Passage:
+def _argument(system: System, region: list[TotalBound], function: tuple[ex.Expr, ex.Expr] | None) -> Passage:
+    """Return the proof in words. `function` is Q with the bound on Q', if there is one."""
     below = ex.Compare((ex.R0, ex.ONE), "<")
     argument: Passage = [
         (
@@ -174,12 +188,9 @@ def _argument(system: System, region: list[Limit], function: tuple[ex.Expr, ex.E
     ]
     if function:
         symbol = unused("Q", system.graph.names)
+        caveat = "" if ex.R0 in ex.walk(function[1]) else ", at these values,"
         argument += [
-            (
-                "The left Perron vector of the next-generation matrix"
-                + ", at these values," * (ex.R0 not in ex.walk(function[1]))
-                + " gives",
-            ),
+            (f"The left Perron vector of the next-generation matrix{caveat} gives",),
             Display(ex.Name(symbol), "=", function[0]),
             Display(ex.Name(f"{symbol}'"), "<=", function[1]),
         ]

@@ -9,14 +9,17 @@ from compartc.analysis.exact.field import Budget, NoFormula, Rational
 from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.exact.proofs.theorem import Obstacle
 from compartc.analysis.exact.reproduction import Matrix
-from compartc.analysis.exact.signs import Signs, Simplex, share_limits, shares
+from compartc.analysis.exact.signs import SignProver, Simplex, share_limits, shares
 from compartc.analysis.exact.statements import names
 from compartc.language import expressions as ex
 from compartc.model.infection.roles import pools
 
 
-class Limit(NamedTuple):
-    """Of a total. Solutions that keep to it go on doing so, and all others approach it."""
+class TotalBound(NamedTuple):
+    """An upper bound `size` on the total of `members`. If it `is_met`, the total settles exactly there.
+
+    Solutions that keep to it go on doing so, and all others approach it.
+    """
 
     members: list[str]
     size: Rational
@@ -24,11 +27,17 @@ class Limit(NamedTuple):
 
 
 class System(Expander):
-    """A parameter that is not positive keeps its value. The others are symbols, unless `as_numbers`."""
+    """A model's equations as rational functions of its active compartments, for proofs of stability.
+
+    A parameter that is not positive keeps its value. The others are symbols, unless `as_numbers`. `places`
+    gives the generator of each compartment.
+    """
 
     def __init__(self, frozen: Frozen, budget: Budget, as_numbers: bool, dfe: dict[str, ex.Expr]) -> None:
         super().__init__(frozen, budget, no_state, as_numbers)
-        self._dfe, self._met, self.active = dfe, list[Limit](), frozen.infection.active
+        self._dfe = dfe
+        self._met: list[TotalBound] = []
+        self.active = frozen.infection.active
         self.is_general = not as_numbers
         read = self.graph.reads(*self.graph.rates)
         self._kept = {name: value for name, value in frozen.parameters.items() if value <= 0 and name in read}
@@ -38,24 +47,28 @@ class System(Expander):
             self.unknown(name)
         self.places = dict(zip(self.active, self.unknowns, strict=True))
         self._shares = shares(self)
-        self.signs = Signs(self.field, self._shares)
+        self.signs = SignProver(self.field, self._shares)
 
     @property
     def limits(self) -> list[ex.Expr] | None:
+        """Return the conditions on the parameters that proofs assume, or None if they are numbers."""
         kept = (ex.Compare((ex.Name(name), ex.exact(value)), "==") for name, value in self._kept.items())
         return None if self.as_numbers else [*share_limits(self.field, self._shares), *kept]
 
     def dual(self, expr: ex.Expr) -> Dual:
-        found = super().dual(expr)
-        for limit in self._met if isinstance(expr, ex.Sum) else ():
-            if found.value == self.total(limit.members):
-                return Dual(limit.size, {})
-        return found
+        """Expand an expression, replacing a total that has been fixed by its settled value."""
+        expanded = super().dual(expr)
+        if isinstance(expr, ex.Sum):
+            for limit in self._met:
+                if expanded.value == self.total(limit.members):
+                    return Dual(limit.size, {})
+        return expanded
 
     def total(self, members: list[str]) -> Rational:
         return sum((self(ex.Name(name)) for name in members), self.field.zero)
 
     def rate_of(self, formula: ex.Expr) -> Rational:
+        """Return a formula as a rational function, or raise an Obstacle if it is none."""
         try:
             return self(formula)
         except NoFormula:
@@ -67,6 +80,7 @@ class System(Expander):
 
     @cached_property
     def equations(self) -> dict[str, Rational]:
+        """Return the rate of change of each active compartment."""
         found = dict.fromkeys(self.active, self.field.zero)
         for flow in self.graph.flows:
             for name, change in flow.changes.items():
@@ -76,7 +90,7 @@ class System(Expander):
 
     @cached_property
     def rest(self) -> dict[int, Rational]:
-        """The disease-free state."""
+        """Return the disease-free state, by generator, having checked that it is an equilibrium."""
         if self._dfe.keys() >= set(self.active):
             state = {i: self.rate_of(self._dfe[name]) for name, i in self.places.items()}
             is_plain = all(
@@ -87,36 +101,40 @@ class System(Expander):
         raise Obstacle("the disease-free state has no exact formula")
 
     @cached_property
-    def totals(self) -> list[Limit]:
-        """Where N' is 0, or at most m * (N0 - N)."""
+    def totals(self) -> list[TotalBound]:
+        """Return a bound N0 for each pool whose total N is constant, or obeys N' <= m * (N0 - N)."""
         found, zero = [], self.field.zero
         for pool in pools(self.graph, self.active):
             size = sum((self.rest[self.places[x]] for x in pool), zero)
             change = sum((self.equations[x] for x in pool), zero)
-            for loss in (-change.slope(self.places[name]) for name in pool if size):
+            if not size:
+                continue
+            for name in pool:
+                loss = -change.slope(self.places[name])
                 if not change or (not loss.reads(self.unknowns) and self.signs(loss) == 1):
                     slack = loss * (size - self.total(pool)) - change
                     if self.signs.is_nonnegative(slack):
-                        found.append(Limit(pool, size, is_met=not slack))
+                        found.append(TotalBound(pool, size, is_met=not slack))
                         break
         return found
 
-    def meet_totals(self) -> list[Limit]:
-        """From here on, each total that settles exactly has its value."""
+    def meet_totals(self) -> list[TotalBound]:
+        """Fix each total that settles exactly at its value from here on, and return those bounds."""
         self._met = [limit for limit in self.totals if limit.is_met]
         self.forget_lets()
         del self.equations
         return self._met
 
-    def simplex(self, limit: Limit) -> Simplex:
+    def simplex(self, limit: TotalBound) -> Simplex:
         return Simplex([self.places[name] for name in limit.members], limit.size, limit.is_met)
 
-    def stated(self, limit: Limit) -> ex.Expr:
+    def stated(self, limit: TotalBound) -> ex.Expr:
+        """Return a bound as an equation or inequality."""
         total = ex.add(list(map(ex.Name, limit.members)))
         return ex.Compare((total, self.field.formula(limit.size)), "==" if limit.is_met else "<=")
 
     def require_settling(self, rates: dict[str, Rational]) -> None:
-        """That these compartments obey linear equations, under which they come to one rest."""
+        """Raise an Obstacle unless these rates are linear, and converge to one equilibrium."""
         members, zero = list(rates), self.field.zero
         outflow = [[-rate.slope(self.places[name]) for name in members] for rate in rates.values()]
         for name, row in zip(members, outflow, strict=True):
@@ -138,13 +156,13 @@ class System(Expander):
             raise Obstacle("the linear equations of ", *names(members), " are not shown to come to rest")
 
 
-def _is_z_matrix(rows: Matrix, signs: Signs) -> bool:
-    """No entry off the diagonal is positive."""
+def _is_z_matrix(rows: Matrix, signs: SignProver) -> bool:
+    """Return whether it is proved that no entry off the diagonal is positive."""
     return all(signs.is_nonnegative(-x) for i, row in enumerate(rows) for j, x in enumerate(row) if i != j)
 
 
-def is_m_matrix(matrix: Matrix, signs: Signs) -> bool:
-    """A Z-matrix whose pivots are all positive: so -matrix is stable."""
+def is_m_matrix(matrix: Matrix, signs: SignProver) -> bool:
+    """Return whether it is proved to be a Z-matrix with positive pivots, so that -matrix is stable."""
     rows = [list(row) for row in matrix]
     if not _is_z_matrix(rows, signs):
         return False
@@ -152,6 +170,7 @@ def is_m_matrix(matrix: Matrix, signs: Signs) -> bool:
         if signs(pivot[k]) != 1:
             return False
         for row in rows[k + 1 :]:
-            if multiple := row[k] and row[k] / pivot[k]:
+            if row[k]:
+                multiple = row[k] / pivot[k]
                 row[:] = [a - multiple * b for a, b in zip(row, pivot, strict=True)]
     return True

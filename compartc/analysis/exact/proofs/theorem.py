@@ -8,10 +8,12 @@ from compartc.language import expressions as ex
 
 
 class Obstacle(Exception):
-    """The arguments make a sentence, which names the term that stood in the way."""
+    """A proof failed. The arguments are the parts of a sentence that names the term in the way."""
 
 
 class Theorem(NamedTuple):
+    """A proved statement: the reason in brief, the full argument, and any Lyapunov function used."""
+
     summary: Sentence
     argument: Passage
     # It holds for all positive parameters that keep to these. With None, only at the present values.
@@ -22,7 +24,11 @@ class Theorem(NamedTuple):
 
 
 def in_general_or_here(prove: Callable[[bool], Theorem]) -> Theorem:
-    """`prove` takes whether the parameters are numbers. An obstacle is best named in symbols."""
+    """Return a proof for all parameter values, or failing that for the present ones.
+
+    `prove` takes whether the parameters are numbers. If both fail, the first obstacle is raised, since it is
+    in symbols.
+    """
     try:
         return prove(False)
     except Obstacle as obstacle:

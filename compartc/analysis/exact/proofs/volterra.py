@@ -17,7 +17,7 @@ import flint
 from compartc.analysis.exact.elimination import null_space
 from compartc.analysis.exact.field import Exact, Rational, reads
 from compartc.analysis.exact.linear import solve_linear
-from compartc.analysis.exact.proofs.system import Limit, System
+from compartc.analysis.exact.proofs.system import System, TotalBound
 from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
 from compartc.analysis.exact.statements import Display, Passage, names, series, starred
 from compartc.analysis.exact.symbols import unused
@@ -28,7 +28,7 @@ Shape = frozenset[tuple[str, int]]
 
 
 def endemic_stability(system: System) -> Theorem:
-    """First among all positive states, and then among those whose totals have settled."""
+    """Prove global stability among all positive states, or else those whose totals have settled."""
     try:
         return _Volterra(system, []).theorem()
     except Obstacle as obstacle:
@@ -42,9 +42,13 @@ def endemic_stability(system: System) -> Theorem:
 
 
 class _Volterra:
-    """In a coefficient, a compartment's generator stands for its value at the equilibrium."""
+    """The construction of L, and the check that it decreases.
 
-    def __init__(self, system: System, totals: list[Limit]) -> None:
+    In a coefficient, a compartment's generator stands for its value at the equilibrium. A ratio m is known by
+    its `Shape`.
+    """
+
+    def __init__(self, system: System, totals: list[TotalBound]) -> None:
         self._system, self._field, self._totals = system, system.field, totals
         self._factors: dict[str, Rational] = {}
         infection, graph = system.frozen.infection, system.graph
@@ -72,15 +76,16 @@ class _Volterra:
         self._saturated = self._merge_saturation()
 
     def _upstream(self, entries: list[str]) -> list[str]:
-        """The compartments that new infections depend on."""
-        system, found = self._system, list(dict.fromkeys(entries))
-        for name in found:  # it grows
-            found += [
-                x for x, i in system.places.items() if x not in found and system.equations[name].reads([i])
+        """Return the compartments that new infections depend on, directly or not."""
+        system, upstream = self._system, list(dict.fromkeys(entries))
+        for name in upstream:  # it grows
+            upstream += [
+                x for x, i in system.places.items() if x not in upstream and system.equations[name].reads([i])
             ]
-        return [name for name in system.active if name in found]
+        return [name for name in system.active if name in upstream]
 
     def _summands(self, formula: ex.Expr) -> list[Rational]:
+        """Return the terms of a formula, with sums that depend on the state multiplied out."""
         system, whole = self._system, self._system.rate_of(formula)
         match formula if whole.reads(system.unknowns) else None:
             case ex.Name(name) if name in system.graph.lets:
@@ -96,6 +101,7 @@ class _Volterra:
         return [whole]
 
     def _shape(self, term: Rational) -> Shape:
+        """Return a term's factors that depend on the state. Each must have a fixed sign."""
         powers = Counter[str]()
         for side, polynomial in ((1, term.top), (-1, term.bottom)):
             self._field.budget.check(polynomial, 40)
@@ -108,12 +114,16 @@ class _Volterra:
         return frozenset(powers.items())
 
     def _value(self, shape: Shape) -> Rational:
+        """Return the product of a shape's factors."""
         return math.prod(
             (self._factors[text] ** power for text, power in sorted(shape)), start=self._field.one
         )
 
     def _merge_saturation(self) -> dict[Shape, str]:
-        """If g(x) rises and g(x) / x falls, g / g* lies between 1 and x / x*, so its h is the smaller."""
+        """Bound each saturating term by a linear one, and return the compartment of each.
+
+        If g(x) rises and g(x) / x falls, g / g* lies between 1 and x / x*, so its h is the smaller.
+        """
         system, merged = self._system, {}
         for shape, parts in list(self._parts.items()):
             g = self._value(shape)
@@ -125,11 +135,13 @@ class _Volterra:
             ):
                 x, i = system(ex.Name(read[0])), system.places[read[0]]
                 if system.signs(g.slope(i) / g) == 1 == system.signs((x / g).slope(i) * g):
-                    merged[shape], own = read[0], self._parts[self._own[read[0]]]
+                    merged[shape] = read[0]
+                    own = self._parts[self._own[read[0]]]
                     own |= {name: own[name] + part for name, part in self._parts.pop(shape).items()}
         return merged
 
     def _weights(self) -> dict[str, Rational]:
+        """Return the weight c of each compartment, such that the positive parts of L' cancel."""
         field, signs, susceptible = self._field, self._system.signs, self._system.frozen.infection.susceptible
         unit = [*(field.one if name == self._first else field.zero for name in self._kept), -field.one]
         contacts = [
@@ -144,6 +156,7 @@ class _Volterra:
         return dict(zip(self._kept, solve_linear(rows), strict=True))
 
     def theorem(self) -> Theorem:
+        """Return the theorem, or raise an Obstacle if L is not shown to be a Lyapunov function."""
         system, field, weights = self._system, self._field, self._weights()
         scales = {
             shape: sum((weights[name] * part for name, part in parts.items()), field.zero)
@@ -165,7 +178,7 @@ class _Volterra:
             if system.signs(weight) != 1:
                 raise Obstacle("the graph gives ", ex.Name(name), " no positive weight")
         falling = {shape: -scale for shape, scale in scales.items() if scale}
-        self._require_one_rest(falling)
+        self._require_lasalle(falling)
         downstream = {name: rate for name, rate in system.equations.items() if name not in self._kept}
         system.require_settling(downstream)
         function = ex.add([self._weighted(weight, _volterra(name)) for name, weight in weights.items()])
@@ -173,23 +186,32 @@ class _Volterra:
         return Theorem(summary, self._argument(weights, falling, list(downstream)), system.limits, function)
 
     def _exponents(self, shape: Shape) -> list[Exact] | None:
-        """Of each x / x*, if the ratio is a product of those. One that saturates is 1 where its x / x* is."""
+        """Return the power of each x / x* in a ratio, or None if it is no product of those.
+
+        A saturating factor is left out: it is 1 where its x / x* is.
+        """
         powers, singles = dict(shape), [next(iter(own))[0] for own in self._own.values()]
         allowed = {*singles, *(text for saturating in self._saturated for text, _ in saturating)}
         return [flint.fmpq(powers.get(text, 0)) for text in singles] if powers.keys() <= allowed else None
 
-    def _require_one_rest(self, falling: Iterable[Shape]) -> None:
-        """That only the equilibrium stays where L' is 0, as LaSalle's principle asks."""
+    def _require_lasalle(self, falling: Iterable[Shape]) -> None:
+        """Raise an Obstacle unless only the equilibrium stays where L' is 0."""
         shapes = [*falling, *(self._own[name] for name in self._saturated.values())]
         known = [[flint.fmpq(0)] * len(self._kept), *filter(None, map(self._exponents, shapes))]
         while free := list(null_space(known)):
             still = (x for k, x in enumerate(self._kept) if not any(direction[k] for direction in free))
-            if not (forced := next(filter(None, (self._forced(name, free) for name in still)), None)):
+            candidates = (self._forced(name, free) for name in still)
+            forced = next(filter(None, candidates), None)
+            if not forced:
                 raise Obstacle("the Volterra function may stop falling away from the equilibrium")
             known.append(forced)
 
     def _forced(self, name: str, free: list[list[Exact]]) -> list[Exact] | None:
-        """If a compartment rests, and all its terms that can move do so together, they too are at rest."""
+        """Return the exponents of a ratio that must be 1 if this compartment is constant, or None.
+
+        `free` spans the directions in which log(x / x*) can still move. If all the compartment's terms that
+        can move do so together, they too are constant.
+        """
         moving = {}
         for shape, value in self._terms[name].items():
             if (exponents := self._exponents(shape)) is None:
@@ -199,25 +221,29 @@ class _Volterra:
                 moving[motion, self._system.signs(value)] = exponents
         return next((x for (_, sign), x in moving.items() if sign and len(moving) == 1), None)
 
-    def _at_rest(self, value: Rational) -> ex.Expr:
+    def _at_equilibrium(self, value: Rational) -> ex.Expr:
+        """Return a value as a formula in starred compartments."""
         return ex.substitute(
             self._field.formula(value), {name: starred(name) for name in self._system.active}
         )
 
     def _weighted(self, scale: Rational, formula: ex.Expr) -> ex.Expr:
-        return formula if scale == self._field.one else ex.multiply([self._at_rest(scale), formula])
+        return formula if scale == self._field.one else ex.multiply([self._at_equilibrium(scale), formula])
 
     def _shown(self, shape: Shape, scale: Rational) -> ex.Expr:
+        """Return the formula scale * h(m), for the ratio m of this shape."""
         above, below = list[ex.Expr](), list[ex.Expr]()
         for text, power in sorted(shape, key=lambda item: self._factors[item[0]].top.degrees(), reverse=True):
-            pair = self._field.formula(self._factors[text]), self._at_rest(self._factors[text])
-            above += [pair[power < 0]] * abs(power)
-            below += [pair[power > 0]] * abs(power)
+            factor = self._field.formula(self._factors[text])
+            at_equilibrium = self._at_equilibrium(self._factors[text])
+            above += [at_equilibrium if power < 0 else factor] * abs(power)
+            below += [at_equilibrium if power > 0 else factor] * abs(power)
         return self._weighted(scale, ex.Call((ex.multiply(above, [ex.multiply(below)]),), "h"))
 
     def _argument(
         self, weights: dict[str, Rational], falling: dict[Shape, Rational], downstream: list[str]
     ) -> Passage:
+        """Return the proof in words. `falling` holds the coefficient of each h(m) in -L'."""
         system, symbol, z = self._system, unused("L", self._system.graph.names), ex.Name("z")
         function = [self._shown(self._own[x], weight * system(ex.Name(x))) for x, weight in weights.items()]
         h = ex.Compare(
@@ -250,12 +276,14 @@ class _Volterra:
 
 
 def _over(shape: Shape, divisor: Shape) -> Shape:
+    """Return the quotient of two shapes."""
     powers = Counter(dict(shape))
     powers.subtract(dict(divisor))
     return frozenset((text, power) for text, power in powers.items() if power)
 
 
 def _volterra(name: str) -> ex.Expr:
+    """Return the formula x - x* - x* log(x / x*) for a compartment x."""
     x, rest = ex.Name(name), starred(name)
     return ex.add(
         [x, ex.Minus((rest,)), ex.Minus((ex.multiply([rest, ex.Call((ex.multiply([x], [rest]),), "log")]),))]
