@@ -33,11 +33,19 @@ def confirm_matrix(
     numbers: Vector,
     atol: Vector | float,
 ) -> bool:
-    """The same for each entry of a matrix. `atol` allows for the rounding in each."""
-    slack = np.broadcast_to(atol, numbers.shape)
+    """Return whether each formula of a matrix agrees with its entry in `numbers`.
+
+    `atol` allows for rounding. It is one number, or one for each entry.
+    """
+    tolerances = np.broadcast_to(atol, numbers.shape)
     return all(
         confirm_formula(
-            checks, subject, 0.0 if entry == ex.ZERO else value_of(entry), numbers[i, j], 1e-6, slack[i, j]
+            checks,
+            subject,
+            0.0 if entry == ex.ZERO else value_of(entry),
+            numbers[i, j],
+            1e-6,
+            tolerances[i, j],
         )
         for i, row in enumerate(formulas)
         for j, entry in enumerate(row)

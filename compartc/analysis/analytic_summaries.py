@@ -1,4 +1,7 @@
-"""The summaries that ask for strains, seasons, points of the branch, proofs and the outbreak."""
+"""Evaluates the summaries about strains, seasons, bifurcations, proofs and the outbreak.
+
+A summary is a term such as `fold(beta)` in a claim or a measure. Its subject is the name in its brackets.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -22,20 +25,21 @@ OF_ANY_SIZE = ("periodic_R0", "periodic_elasticity", "periodic_critical", "final
 def missing(
     study: FullAnalysis | R0Analysis, summary: ex.Summary, reason: str, hint: str = ""
 ) -> CompartcError:
+    """Return the error which says that a summary has no value, and why."""
     return CompartcError(
         study.graph.fault("E307", summary.span, f"`{show(summary)}` has no value: {reason}", hint)
     )
 
 
 def single_parameter(study: FullAnalysis | R0Analysis, summary: ex.Summary) -> str:
-    """The summary's subject, which has to be one number."""
+    """Return the summary's subject, a parameter. An array is refused."""
     if study.numerics.runner.program.graph.axes_of(name := summary.subject or ""):
         raise missing(study, summary, f"`{name}` is an array", "multiply it by one parameter, and vary that")
     return name
 
 
 def _holds_subject(study: FullAnalysis, summary: ex.Summary, names: Sequence[str]) -> bool:
-    """An array stands for any of its strata."""
+    """Return whether the summary's subject is among `names`. An array stands for any of its strata."""
     if summary.indices:
         return (
             stratum_name(study.numerics.runner.program.graph, summary.subject or "", summary.indices, {})
@@ -44,23 +48,27 @@ def _holds_subject(study: FullAnalysis, summary: ex.Summary, names: Sequence[str
     return any(summary.subject in (name, split_element(name)[0]) for name in names)
 
 
-def _only(study: FullAnalysis, summary: ex.Summary, found: list[T], lacking: str) -> T:
-    if len(found) != 1:
-        raise missing(
-            study,
-            summary,
-            f"`{summary.subject}` has {len(found)} strata that differ" if found else lacking,
-            "name one" * bool(found),
-        )
-    return found[0]
+def _only(study: FullAnalysis, summary: ex.Summary, matches: list[T], reason_if_none: str) -> T:
+    """Return the one item of `matches`, or raise an error. `reason_if_none` explains an empty list."""
+    if not matches:
+        raise missing(study, summary, reason_if_none)
+    if len(matches) > 1:
+        reason = f"`{summary.subject}` has {len(matches)} strata that differ"
+        raise missing(study, summary, reason, "name one")
+    return matches[0]
 
 
 def strain_with(study: FullAnalysis, summary: ex.Summary) -> Strain:
+    """Return the strain that has the summary's subject among its infected compartments."""
     found = [strain for strain in study.strains if _holds_subject(study, summary, strain.infected)]
     return _only(study, summary, found, f"`{summary.subject}` keeps no infection going")
 
 
 def of_any_size(study: FullAnalysis | R0Analysis, summary: ex.Summary, argument: float | None) -> float:
+    """Evaluate a summary that a model of any size has: one of the kinds in `OF_ANY_SIZE`.
+
+    `argument` is the period that a periodic summary states, if it does.
+    """
     name, beyond = summary.subject or "", study.beyond
     try:
         if summary.kind == "final_size":
@@ -81,7 +89,10 @@ def of_any_size(study: FullAnalysis | R0Analysis, summary: ex.Summary, argument:
 
 
 def of_small_models(study: FullAnalysis, summary: ex.Summary, nth: Callable[[int, str], int]) -> float:
-    """`nth` gives the position that the summary's argument asks for, among so many things of some kind."""
+    """Evaluate a summary that needs the full analysis. A yes or no comes back as a bool.
+
+    `nth(count, description)` returns the index that the summary's argument selects among `count` things.
+    """
     name = summary.subject or ""
     match summary.kind:
         case "strain_R0":
@@ -92,16 +103,14 @@ def of_small_models(study: FullAnalysis, summary: ex.Summary, nth: Callable[[int
                 return branching.local.direction == "backward"
             raise missing(study, summary, branching.reason or "the coefficient a is 0")
         case "invasion":
-            points = (
-                [study.endemic[nth(len(study.endemic), "endemic equilibria")]]
-                if summary.operands
-                else study.endemic
-            )
+            states = study.endemic
+            if summary.operands:
+                states = [states[nth(len(states), "endemic equilibria")]]
             values = [
-                x.value
-                for state in points
-                for x in invaders(study, state)
-                if _holds_subject(study, summary, x.infected)
+                invader.value
+                for state in states
+                for invader in invaders(study, state)
+                if _holds_subject(study, summary, invader.infected)
             ]
             if len(values) > 1 and not summary.operands:
                 raise missing(
@@ -129,24 +138,24 @@ def of_small_models(study: FullAnalysis, summary: ex.Summary, nth: Callable[[int
             return _minor_outbreak(study, summary)
         case "globally_stable" if summary.operands:
             verdict = study.verdicts.endemic(study.endemic[nth(len(study.endemic), "endemic equilibria")])
+        case "globally_stable":
+            verdict = study.verdicts.disease_free
         case _:
-            verdict = getattr(
-                study.verdicts, "disease_free" if summary.kind == "globally_stable" else summary.kind
-            )
+            verdict = getattr(study.verdicts, summary.kind)
     if verdict.verdict == "unknown":
         raise missing(study, summary, f"it is neither proved nor refuted, since {in_words(verdict.reason)}")
     is_of_region = summary.kind in ("non_negative", "bounded")
-    if (
-        verdict.verdict == "proved"
-        and is_of_region
-        and (changed := verdict.changed + study.numerics.unseen.changing)
-    ):
-        reason = f"the proof does not cover the later values of {listed(changed)}"
-        raise missing(study, summary, reason, "test it `at` a time after each change, or test the run itself")
+    if verdict.verdict == "proved" and is_of_region:
+        changed = verdict.changed + study.numerics.neglected.changing
+        if changed:
+            reason = f"the proof does not cover the later values of {listed(changed)}"
+            hint = "test it `at` a time after each change, or test the run itself"
+            raise missing(study, summary, reason, hint)
     return verdict.verdict == "proved"
 
 
 def _minor_outbreak(study: FullAnalysis, summary: ex.Summary) -> float:
+    """Return the probability of early extinction, from the initial state or one case of the subject."""
     try:
         found = study.beyond.outbreak.minor
     except NoOutbreak as reason:

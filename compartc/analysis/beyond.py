@@ -1,4 +1,4 @@
-"""What the analysis of a model of any size has beyond R0: its seasons, and its outbreak."""
+"""The results besides R0 that a model of any size has: its periodic R0, and its outbreak."""
 
 from functools import cached_property
 
@@ -8,29 +8,38 @@ from compartc.analysis.outbreak import Outbreak
 from compartc.diagnostics import CompartcError, Diagnostic, error
 
 
-class Beyond:
+class SupplementaryResults:
+    """The periodic R0 and the outbreak of one model. `period` is the one that the user gave, if any."""
+
     def __init__(self, numerics: Numerics, period: float | None) -> None:
-        self._numerics, self._period, self.outbreak = numerics, period, Outbreak(numerics)
+        self._numerics = numerics
+        self._period = period
+        self.outbreak = Outbreak(numerics)
         self._by_period: dict[float | None, Periodic] = {}
         # Why a model that repeats has no periodic R0, once that has been sought.
         self.refusal: Diagnostic | None = None
 
     def check_period(self) -> None:
-        """One that was given must be of use."""
+        """Refuse a given period that is not positive, or a model in which nothing repeats."""
         if self._period is not None and self._period <= 0:
             raise error("E505", f"the period is {self._period:g}", "give one above 0")
         if self._period is not None and not self.with_period(self._period).is_forced:
             raise error("E505", "nothing in this model repeats in time", "leave out `--period`")
 
     def with_period(self, period: float | None) -> Periodic:
-        """With None: the one that was given, or that a claim gives, or else the one that can be found."""
-        period = self._stated if period is None else period
+        """Return the periodic analysis for this period.
+
+        None stands for the period that the user gave, or that a claim gives, or else the one found in the
+        rates.
+        """
+        period = self._stated_period if period is None else period
         if period not in self._by_period:
             self._by_period[period] = Periodic(self._numerics, period)
         return self._by_period[period]
 
     @cached_property
-    def _stated(self) -> float | None:
+    def _stated_period(self) -> float | None:
+        """Return the user's period; or a claim's, if there is none and the rates do not reveal one."""
         graph, point = self._numerics.runner.program.graph, self._numerics.frozen.point
         summaries = graph.claimed_summaries()
         claimed = (point(x.operands[0]) for x in summaries if x.kind.startswith("periodic") and x.operands)
@@ -39,16 +48,17 @@ class Beyond:
 
     @cached_property
     def periodic(self) -> Periodic | None:
+        """Return the periodic analysis, or None if nothing repeats or if it fails (see `refusal`)."""
         try:
-            found = self.with_period(None)
-            return found if found.is_forced and found.value >= 0 else None
+            periodic_r0 = self.with_period(None)
+            return periodic_r0 if periodic_r0.is_forced and periodic_r0.value >= 0 else None
         except CompartcError as failure:
             self.refusal = failure.diagnostics[0]
             return None
 
     @property
     def doubts(self) -> list[Diagnostic]:
-        """Of the periodic R0, if that has been read."""
+        """Return the warnings about the periodic R0. There are none until `periodic` has been read."""
         if periodic := self.__dict__.get("periodic"):
             return list(periodic.doubts)
         if self.refusal is None or self.refusal.code == "E309":  # what is withheld has its own warning

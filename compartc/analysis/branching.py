@@ -1,4 +1,7 @@
-"""Where endemic equilibria branch off the disease-free one, and in which direction."""
+"""The transcritical bifurcation at R0 = 1, where endemic equilibria leave the disease-free one.
+
+It is forward if they lie where R0 > 1, and backward if they lie where R0 < 1.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,9 @@ if TYPE_CHECKING:
     from compartc.analysis.full_analysis import FullAnalysis
 
 
-class Threshold(NamedTuple):
+class CriticalPoint(NamedTuple):
+    """A parameter, and its value at which a reproduction number is 1."""
+
     parameter: str
     value: float
     # The infected states of the strain whose own reproduction number is 1 there, if R0 is not.
@@ -31,9 +36,17 @@ class Threshold(NamedTuple):
 
 
 class Branching:
+    """The bifurcation at the epidemic threshold: its parameter, its place and its direction."""
+
     def __init__(self, study: FullAnalysis, parameter: str | None, strain: list[int] | None = None) -> None:
-        """`strain` holds positions among the infected. Without it, the threshold is R0 = 1 if it can be."""
-        self._study, self._numerics, self._chosen, self._strain = study, study.numerics, parameter, strain
+        """Vary `parameter`, or with None a transmission parameter.
+
+        `strain` holds positions among the infected states. Without it, the threshold is R0 = 1 if it can be.
+        """
+        self._study = study
+        self._numerics = study.numerics
+        self._chosen = parameter
+        self._strain = strain
         # Why there is no bifurcation, once that has been sought.
         self.reason = ""
         self.is_withheld = False
@@ -41,11 +54,12 @@ class Branching:
 
     @cached_property
     def _candidates(self) -> list[str]:
-        """Unless one was chosen: those of the infection's transmission, the strongest first."""
+        """Return the parameters to try: the chosen one, or those of transmission, the strongest first."""
         if self._chosen:
             return [self._chosen]
         study, strains = self._study, self._numerics.strains
-        _, names = study.r0, self._numerics.infected_names
+        _ = study.r0  # raises if the model has none
+        names = self._numerics.infected_names
         leading = [names[k] for k in self._strain or strains[0]] if strains else names
 
         def rank(name: str) -> tuple[float, bool]:
@@ -56,29 +70,38 @@ class Branching:
         return [name for group in groups for name in sorted(group, key=rank)[:8]]
 
     @cached_property
-    def threshold(self) -> Threshold | None:
-        """Where another strain keeps R0 above 1, it is the threshold of the strain in question."""
+    def threshold(self) -> CriticalPoint | None:
+        """Return the first candidate parameter that can make R0 equal 1, with that value; or None.
+
+        Where another strain keeps R0 above 1, it is the threshold of the strain in question.
+        """
         if not self._study.has_r0:
             return None
         strains = self._numerics.strains
-        alone = (
-            [self._strain] if self._strain else strains[: None if self._chosen else 1] * (len(strains) > 1)
-        )
+        if self._strain:
+            single_strains = [self._strain]
+        elif len(strains) <= 1:
+            single_strains = []
+        elif self._chosen:
+            single_strains = strains
+        else:
+            single_strains = strains[:1]
         for name in self._candidates:
             if not self._strain and (value := self._study.critical_value(name)) is not None:
-                return Threshold(name, value)
-            for strain in alone:
+                return CriticalPoint(name, value)
+            for strain in single_strains:
                 if (value := self._study.checked_critical_value(name, strain)) is not None:
-                    return Threshold(name, value, tuple(self._numerics.infected_names[k] for k in strain))
+                    return CriticalPoint(name, value, tuple(self._numerics.infected_names[k] for k in strain))
         return None
 
     @property
     def parameter(self) -> str | None:
-        """The one that the bifurcation varies."""
+        """Return the parameter that the bifurcation varies, or None if there is no candidate."""
         return self.threshold.parameter if self.threshold else next(iter(self._candidates), None)
 
     @cached_property
     def local(self) -> bifurcation.Coefficients | None:
+        """Return the centre manifold's coefficients at the threshold, or None. `reason` then says why."""
         name, numerics = self.parameter, self._numerics
         try:
             if not self._study.has_r0:
@@ -93,7 +116,7 @@ class Branching:
                 self.is_withheld = True
                 raise bifurcation.NoBranch(f"{critical_value_of(name)} is withheld")
             if self.threshold is None:
-                others = " alone" * (len(self._candidates) > 1)
+                others = " alone" if len(self._candidates) > 1 else ""
                 raise bifurcation.NoBranch(
                     f"no value of `{name}`{others} gives R0 = 1: "
                     "choose another parameter, with `--parameter` of `analyze`"
@@ -135,7 +158,7 @@ class Branching:
             "it may branch off another disease-free state: give that one with `dfe`",
         )
 
-    def _is_direction_right(self, local: bifurcation.Coefficients, threshold: Threshold) -> bool:
+    def _is_direction_right(self, local: bifurcation.Coefficients, threshold: CriticalPoint) -> bool:
         """Return whether the endemic equilibria next to the threshold lie on the side that `local` says."""
         name, evidence = threshold.parameter, ""
         for value, _ in first_points(self._numerics, name, threshold.value, local):
@@ -150,13 +173,19 @@ class Branching:
         return self._study.checks.confirm(not evidence, result, f"it comes out {local.direction}", evidence)
 
     def formulas(self, derived: Derivation) -> Direction | None:
-        """The coefficient a and the condition for its sign, if they are short and agree with the numbers."""
-        if not ((local := self.local) and (threshold := self.threshold)):
+        """Return formulas for the coefficient a and for the condition on its sign.
+
+        The result is None unless they are short and agree with the numbers.
+        """
+        local = self.local
+        threshold = self.threshold if local else None
+        if not (local and threshold):
             return None
         if derived.proviso or local.negative or local.direction == "degenerate":
             return None
         if derived not in self._formulas:
-            name, strain = threshold.parameter, [self._numerics.infected_names[k] for k in local.strain]
+            name = threshold.parameter
+            strain = [self._numerics.infected_names[k] for k in local.strain]
             found = derived.attempt(
                 "",
                 lambda budget: direction_formulas(derived.expander_at_dfe(budget), name, strain),
@@ -168,9 +197,12 @@ class Branching:
 
 
 def _confirm_formulas(
-    derived: Derivation, found: Direction, local: bifurcation.Coefficients, threshold: Threshold
+    derived: Derivation, found: Direction, local: bifurcation.Coefficients, threshold: CriticalPoint
 ) -> bool:
-    """They are evaluated as a reader would: at the spec's values, not at the critical one."""
+    """Return whether the formulas give the numerical coefficient a and the same direction.
+
+    They are evaluated as a reader would: at the spec's values, not at the critical one.
+    """
 
     def value_of(formula: ex.Expr) -> float:
         return evaluate(formula, derived.frozen.point.values.__getitem__, lambda _: threshold.value)

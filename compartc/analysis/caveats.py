@@ -14,26 +14,27 @@ from compartc.model.residence import fixed_stays
 from compartc.model.timeline import as_timed
 from compartc.spelling import split_element
 
-_OF_AN_OVERVIEW = (
+_LARGE_MODEL_NOTES = (
     "The disease-free state is the one that the model reaches without infection. Its stability is that to "
     "infection alone.",
     "For a model this large, no formulas, endemic equilibria, critical values or bifurcation are sought.",
 )
 
 
-def _wholes(study: FullAnalysis | R0Analysis, names: list[str]) -> str:
+def _listed(study: FullAnalysis | R0Analysis, names: list[str]) -> str:
+    """Return the names joined by commas, with strata replaced by their array's name, once."""
     declared = study.numerics.runner.outline.compartments
     return ", ".join(dict.fromkeys(name if name in declared else split_element(name)[0] for name in names))
 
 
 def assumptions(study: FullAnalysis | R0Analysis) -> list[str]:
+    """Return a sentence for each assumption or simplification that the analysis made."""
     graph, infection, numerics = study.graph, study.infection, study.numerics
-    notes = [
-        f"`{x.name}`"
-        + f" = {show(x.formula)}" * (x.name != show(x.formula))
-        + f" takes the place of {x.whole}."
-        for x in in_prevalence(numerics.runner.program.graph)[1]
-    ]
+    notes = []
+    for difference in in_prevalence(numerics.runner.program.graph)[1]:
+        formula = show(difference.formula)
+        definition = f" = {formula}" if difference.name != formula else ""
+        notes.append(f"`{difference.name}`{definition} takes the place of {difference.whole}.")
     if numerics.has_delays:
         notes.append(
             "For equilibria and R0, each delayed state is the present one, and a delayed rate is that of its "
@@ -45,10 +46,10 @@ def assumptions(study: FullAnalysis | R0Analysis) -> list[str]:
             for stay in fixed_stays(numerics.runner.program.graph)
         ]
     if infection.is_inferred:
-        notes.append(f"The infected compartments were inferred: {_wholes(study, infection.infected)}.")
+        notes.append(f"The infected compartments were inferred: {_listed(study, infection.infected)}.")
     if left_out := [name for name in graph.compartments if name not in infection.active]:
         notes.append(
-            f"Left out, because they only accumulate and no rate reads them: {_wholes(study, left_out)}."
+            f"Left out, because they only accumulate and no rate reads them: {_listed(study, left_out)}."
         )
     read = graph.reads(*graph.rates)
     if "t" in read or read & graph.inputs.keys() or any(as_timed(graph, event) for event in graph.events):
@@ -65,9 +66,9 @@ def assumptions(study: FullAnalysis | R0Analysis) -> list[str]:
     ):
         notes.append("Events that depend on a condition, or that change compartments, are not applied.")
     free = numerics.within(infection.free)
-    notes += _of_the_start(study)
+    notes += _initial_state_notes(study)
     if isinstance(study, R0Analysis):
-        return [*notes, *_OF_AN_OVERVIEW]
+        return [*notes, *_LARGE_MODEL_NOTES]
     if (
         not graph.dfe
         and free.any()
@@ -81,65 +82,65 @@ def assumptions(study: FullAnalysis | R0Analysis) -> list[str]:
         notes.append(f"The formulas hold only {study.proviso}.")
     if study.dfe_formulas.had_choice or (not study.dfe_formulas.values and free.any()):
         notes.append("Of the disease-free states, this is the one that the model reaches without infection.")
-    return [*notes, *_of_thresholds(study)]
+    return [*notes, *_threshold_notes(study)]
 
 
-def _of_the_start(study: FullAnalysis | R0Analysis) -> Iterator[str]:
-    """What became of those whom infection had reached."""
+def _initial_state_notes(study: FullAnalysis | R0Analysis) -> Iterator[str]:
+    """Yield sentences on where the disease-free state puts those who start as recovered."""
     graph, infection, numerics = study.graph, study.infection, study.numerics
     if graph.dfe:
-        yield f"The `dfe` statement gives {_wholes(study, [setting.target for setting in graph.dfe])}."
-    named, initial = {*(setting.target for setting in graph.dfe), *counters(graph)}, study.frozen.initial
+        yield f"The `dfe` statement gives {_listed(study, [setting.target for setting in graph.dfe])}."
+    named = {*(setting.target for setting in graph.dfe), *counters(graph)}
+    initial = study.frozen.initial
     recovered = [
         x for x in infection.returned if x not in (*infection.infected, *named) and np.any(initial[x])
     ]
     kept = [x for _, names in infection.named_pools for x in names if x in recovered]
-    if kept := [x for x in kept if x in infection.active and numerics.start[numerics.within([x])].any()]:
+    kept = [x for x in kept if x in infection.active and numerics.start[numerics.within([x])].any()]
+    if kept:
         total = numerics.start[numerics.within(kept)].sum()
-        yield f"It leaves {total:.6g} in {_wholes(study, kept)}, who start there."
+        yield f"It leaves {total:.6g} in {_listed(study, kept)}, who start there."
     if returned := [x for x in recovered if x not in kept]:
         total = sum(np.sum(initial[x]) for x in returned)
         homes = [y for x in returned for y in infection.returned[x]]
-        fate = f"returned to {_wholes(study, homes)}" if homes else "counted as never infected"
-        where = _wholes(study, returned)
+        fate = f"returned to {_listed(study, homes)}" if homes else "counted as never infected"
+        where = _listed(study, returned)
         yield f"The {total:.6g} who start in {where}, which only infection fills, are {fate}."
 
 
-def _of_thresholds(study: FullAnalysis) -> Iterator[str]:
+def _threshold_notes(study: FullAnalysis) -> Iterator[str]:
+    """Yield sentences that qualify the bifurcation and the critical values."""
     if (threshold := study.branching.threshold) and threshold.strain:
         yield (
-            f"The bifurcation is that of the infection in {_wholes(study, list(threshold.strain))}, "
+            f"The bifurcation is that of the infection in {_listed(study, list(threshold.strain))}, "
             "where its own reproduction number is 1. Another keeps R0 above 1 there."
         )
     if (local := study.branching.local) and local.negative:
         yield (
-            f"The branch that starts at the bifurcation is negative in {_wholes(study, local.negative)}, "
+            f"The branch that starts at the bifurcation is negative in {_listed(study, local.negative)}, "
             "so it holds no endemic equilibrium."
         )
-    values = [*study.chief_critical_values.items(), *([threshold[:2]] if threshold else [])]
+    values = list(study.chief_critical_values.items())
+    if threshold:
+        values.append((threshold.parameter, threshold.value))
     if outside := [name for name, value in values if study.is_out_of_range(name, value)]:
-        yield f"These critical values lie outside the declared ranges: {_wholes(study, outside)}."
+        yield f"These critical values lie outside the declared ranges: {_listed(study, outside)}."
 
 
 def withheld(study: FullAnalysis | R0Analysis) -> list[Diagnostic]:
     """Return a warning for each result that has failed its check so far. That of R0 is among its doubts."""
-    return [found for found in study.numerics.checks.warnings if found not in study.doubts]
+    return [warning for warning in study.numerics.checks.warnings if warning not in study.doubts]
 
 
 def unfinished(study: FullAnalysis | R0Analysis) -> list[Diagnostic]:
-    """What was withheld or given up, among the parts that have been read so far."""
-    found = study.beyond.doubts + withheld(study)
+    """Return warnings for what was withheld or given up, among the results read so far."""
+    warnings = study.beyond.doubts + withheld(study)
     if isinstance(study, FullAnalysis) and study.gave_up:
         message = f"no formula was found within the budget for {'; '.join(study.gave_up)}"
-        found.append(Diagnostic("W304", message, "the numbers do not depend on the formulas"))
+        warnings.append(Diagnostic("W304", message, "the numbers do not depend on the formulas"))
     periodic = study.beyond.__dict__.get("periodic")
     if cut_short := study.cut_short | (periodic.cut_short if periodic else {}):
         message = f"the budget for a model of this size cut short {'; '.join(cut_short)}"
-        found.append(
-            Diagnostic(
-                "W304",
-                message,
-                "what is given is right; ask for one more with a measure, such as `critical(p)`",
-            )
-        )
-    return found
+        hint = "what is given is right; ask for one more with a measure, such as `critical(p)`"
+        warnings.append(Diagnostic("W304", message, hint))
+    return warnings

@@ -1,9 +1,9 @@
-"""Chooses how deep the analysis of a model goes."""
+"""Sets up a model's analysis: the full one for a small model, and numbers alone for a large one."""
 
 from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.numeric.numerics import Numerics
-from compartc.analysis.numeric.scheduled import NOTHING_UNSEEN, Unseen
+from compartc.analysis.numeric.scheduled import NO_CHANGES, Unseen
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import error
@@ -17,11 +17,12 @@ from compartc.spelling import did_you_mean
 
 # The most strata, of compartments and of parameters, for which formulas are sought.
 _MOST_STATES, _MOST_PARAMETERS = 32, 100
-# The same for the parameters of a spec without strata.
+# The most parameters for which formulas are sought in a spec without strata.
 _MOST_NAMED = 1_000
 
 
 def analysis_time(graph: Graph, time: float | None) -> float:
+    """Return the time at which the model is frozen: `time`, or the start if that is None."""
     if time is not None and time < graph.clock.start:
         raise error(
             "E505", f"t = {time:g} lies before the start, at {graph.clock.start:g}", "give a later time"
@@ -35,25 +36,31 @@ def examine(
     time: float | None,
     parameter: str | None = None,
     period: float | None = None,
-    unseen: Unseen = NOTHING_UNSEEN,
+    neglected: Unseen = NO_CHANGES,
 ) -> FullAnalysis | R0Analysis:
+    """Return the analysis that the model's size allows, with its rates frozen at `time`.
+
+    `given` holds the values that replace the spec's. `parameter` is the one that the bifurcation varies,
+    `period` that of the seasons, and `neglected` what a schedule does at other times.
+    """
     graph, outline = runner.at_rest.program.graph, runner.outline
     time = analysis_time(graph, time)
-    graph, given = _in_prevalence(graph, {**given, **dict(unseen.late.values)})
+    graph, given = _in_prevalence(graph, {**given, **dict(neglected.late.values)})
     frozen = Frozen(graph, NO_INFECTION, given, time, {})
     infection = frozen.infection = find_infection(graph, frozen.point)
     if not graph.axes and outline.state_size <= LARGEST_DENSE and len(graph.parameters) <= _MOST_NAMED:
-        return FullAnalysis(Numerics(runner, frozen, unseen), parameter, period)
+        return FullAnalysis(Numerics(runner, frozen, neglected), parameter, period)
     if outline.state_size <= _MOST_STATES and outline.size(outline.parameters) <= _MOST_PARAMETERS:
         frozen = Frozen(*write_out(graph, infection), by_stratum(graph, given), time, {})
-        return FullAnalysis(Numerics(runner, frozen, unseen), parameter, period)
-    overview = R0Analysis(Numerics(runner, frozen, unseen), period)
+        return FullAnalysis(Numerics(runner, frozen, neglected), parameter, period)
+    r0_analysis = R0Analysis(Numerics(runner, frozen, neglected), period)
     if parameter is not None:
-        raise overview.refusal("the bifurcation")
-    return overview
+        raise r0_analysis.refusal("the bifurcation")
+    return r0_analysis
 
 
 def _in_prevalence(graph: Graph, given: Values) -> tuple[Graph, Values]:
+    """Rewrite a model in cumulative counts in terms of prevalence, and its given values to match."""
     rewritten, differences = in_prevalence(graph)
     if not differences or given.keys().isdisjoint(graph.compartments):
         return rewritten, given
@@ -63,6 +70,7 @@ def _in_prevalence(graph: Graph, given: Values) -> tuple[Graph, Values]:
 
 
 def with_infected(runner: Runner, names: list[str]) -> Runner:
+    """Return a runner whose infected compartments are `names`, or the same one if there are none."""
     known = runner.outline.compartments
     for name in names:
         if name not in known:

@@ -1,4 +1,8 @@
-"""The formulas of a small model. Each is worked out when first asked for, and checked by the numbers."""
+"""The formulas of a small model. Each is derived when first asked for, and checked by the numbers.
+
+Each derivation has a budget of algebraic work, and is given up when that is spent. A formula that contradicts
+its number is withheld: it is left out, with a warning.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +21,9 @@ from compartc.analysis.exact.field import Budget, NoFormula
 from compartc.analysis.exact.force import Force, in_force_of_infection
 from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.exact.totals import Bound, total_bounds
-from compartc.analysis.idle import Basis, basis_of
+from compartc.analysis.idle import DiseaseFreeModel, disease_free_model
 from compartc.analysis.numeric.numerics import Numerics
-from compartc.analysis.plain import is_beyond_doubt
+from compartc.analysis.plain import assumptions_surely_hold
 from compartc.diagnostics import Diagnostic
 from compartc.diagnostics.checks import Checks
 from compartc.language import expressions as ex
@@ -37,12 +41,17 @@ _MOST_ACTIVE = 120
 
 
 class Derivation:
+    """The formulas for R0, equilibria, bounds and Jacobians of one model, frozen at one time."""
+
     def __init__(self, numerics: Numerics, symbols: dict[str, ex.Expr | str] | None = None) -> None:
-        """`symbols` are the parameters that the spec lacks, with what each stands for."""
-        self.numerics, self.frozen, self.symbols = numerics, numerics.frozen, symbols or {}
-        self.graph, self.infection = numerics.graph, numerics.infection
+        """Take in `symbols` the parameters that the spec lacks, each with what it stands for."""
+        self.numerics = numerics
+        self.frozen = numerics.frozen
+        self.symbols = symbols or {}
+        self.graph = numerics.graph
+        self.infection = numerics.infection
         self._work = _WORK_WITH_STRATA if numerics.runner.outline.axes else WORK
-        # What has no formula, in words.
+        # Descriptions of the results that have no formula, as an ordered set.
         self.gave_up: dict[str, None] = {}
         self._at_endemic: dict[bytes, Formulas] = {}
         self._forces: dict[bytes, Force | None] = {}
@@ -52,17 +61,23 @@ class Derivation:
         return self.numerics.checks
 
     def attempt(self, what: str, derive: Callable[[Budget], T], share: float = 1.0) -> T | None:
-        """With a share of the budget. Without `what`, no warning says that it was given up."""
+        """Return what `derive` gives with a share of the budget, or None if it finds no formula.
+
+        A failure is recorded in `gave_up` as `what`, for a warning, unless `what` is empty.
+        """
         try:
             if len(self.infection.active) > _MOST_ACTIVE:
                 raise NoFormula
             return derive(Budget(share * self._work))
         except (NoFormula, OverflowError, RecursionError):
-            self.gave_up |= {what: None} if what else {}
+            if what:
+                self.gave_up[what] = None
             return None
 
     @cached_property
-    def _basis(self) -> Basis:
+    def _dfe_model(self) -> DiseaseFreeModel:
+        """Return the disease-free state's formulas, unchecked, and the model for which they hold."""
+
         def derive(frozen: Frozen, numbers: Numerics) -> Formulas:
             def state() -> dict[str, float]:
                 # A rate that jumps at the first case has not jumped yet.
@@ -72,15 +87,18 @@ class Derivation:
             return found or Formulas({})
 
         what = "the disease-free state"
-        basis = basis_of(self.numerics, derive)
-        if basis.dfe.values:
+        model = disease_free_model(self.numerics, derive)
+        if model.dfe.values:
             self.gave_up.pop(what, None)
-        return basis
+        return model
 
     @property
     def dfe_formulas(self) -> Formulas:
-        """They are checked once there are numbers: whoever wants only formulas is spared the module."""
-        found = self._basis.dfe
+        """Return the formulas of the disease-free state, which are empty if there are none.
+
+        They are checked only once there are numbers, so that whoever wants only formulas generates no module.
+        """
+        found = self._dfe_model.dfe
         if self.numerics.has_numbers and not self._is_dfe_formula_right:
             return Formulas({})
         return found
@@ -93,23 +111,27 @@ class Derivation:
             confirm_formula(
                 self.checks, f"the disease-free `{x}`", self.frozen.point(f), values[x], atol=slack
             )
-            for x, f in self._basis.dfe.values.items()
+            for x, f in self._dfe_model.dfe.values.items()
         )
 
     @property
     def proviso(self) -> str:
-        """What the formulas at the disease-free state take for granted, if anything."""
-        flows = self._basis.without
+        """Return the condition under which the disease-free formulas hold, or "" if they always do."""
+        flows = self._dfe_model.without
         return f"while {listed(flows)} {'is' if len(flows) == 1 else 'are'} 0" if flows else ""
 
     def expander_at_dfe(self, budget: Budget) -> Expander:
+        """Return an expander in which each compartment stands for its disease-free value."""
         return reproduction.at_disease_free(
-            self._basis.frozen, budget, self.dfe_formulas.values, self.numerics.near_dfe
+            self._dfe_model.frozen, budget, self.dfe_formulas.values, self.numerics.near_dfe
         )
 
     @property
     def r0_formula(self) -> tuple[ex.Expr | None, list[reproduction.Part]]:
-        """With its parts. Like `dfe_formulas`, it is checked once there are numbers."""
+        """Return the formula of R0 and its parts, or `(None, [])`.
+
+        Like `dfe_formulas`, it is checked once there are numbers.
+        """
         found = self._unchecked_r0_formula
         if self.numerics.has_numbers and not self._is_r0_formula_right:
             return None, []
@@ -133,7 +155,7 @@ class Derivation:
 
     @cached_property
     def matrix_formulas(self) -> dict[str, reproduction.FormulaMatrix]:
-        """F, V and K = F V⁻¹, as far as they can be had and agree with the numbers."""
+        """Return the formulas of F, V and K = F V⁻¹ by letter, where they agree with the numbers."""
         if not self.has_r0:
             return {}
         new, transfers = self.numerics.generation
@@ -152,6 +174,7 @@ class Derivation:
         }
 
     def _unchecked_matrices(self) -> dict[str, reproduction.FormulaMatrix]:
+        """Return those formulas of F, V and K that fit the budget, by letter."""
         derived = self.attempt(
             "F and V", lambda budget: reproduction.Reproduction(self.expander_at_dfe(budget))
         )
@@ -162,7 +185,7 @@ class Derivation:
         return matrices | ({"K": product} if product else {})
 
     def value_of(self, formula: ex.Expr) -> float:
-        """A formula's value. It may use `dfe(X)`."""
+        """Return a formula's value at the parameters' values. It may use `dfe(X)`."""
 
         def known(node: ex.Expr) -> ex.Expr:
             if isinstance(node, ex.Summary) and node.subject:
@@ -172,48 +195,63 @@ class Derivation:
         return self.frozen.point(known(formula))
 
     def in_parameters(self, formula: ex.Expr) -> ex.Expr:
-        """With what each symbol stands for in its place."""
+        """Return the formula with each of `symbols` replaced by its definition."""
         while used := self.symbols.keys() & ex.names_in(formula):
             formula = ex.substitute(formula, {name: self.graph.parameters[name].default for name in used})
         return formula
 
     def refuse_if_undefined(self) -> None:
-        """A formula already meets the assumptions, and is quick. Without one, the numbers decide."""
+        """Raise an error if the model has no R0.
+
+        A formula with a positive value already meets the assumptions, and is quick. Otherwise the numbers
+        decide.
+        """
         formula = self.r0_formula[0]
         if formula is None or not self.value_of(formula) > 0 or self._may_lack_threshold:
             _ = self.r0
 
     @property
     def _may_lack_threshold(self) -> bool:
-        """Only delays and steps can part R0 from the growth rate where F and V have the right signs."""
+        """Return whether R0 and the growth rate may disagree although F and V have the right signs.
+
+        Only delays and discrete steps can cause that.
+        """
         return self.numerics.has_delays or self.graph.clock.discrete
 
     @property
     def doubts(self) -> list[Diagnostic]:
-        """Whoever wants only formulas is spared the module, where those leave no room for doubt."""
+        """Return the warnings that R0's theory may not apply.
+
+        Where the formulas rule them all out, no module is generated to look for them.
+        """
         formulas, numerics = self.dfe_formulas.values, self.numerics
         is_smooth = not (self._may_lack_threshold or thresholds_of(self.graph))
-        is_plain = (
-            not numerics.has_numbers and formulas and is_smooth and is_beyond_doubt(self.frozen, formulas)
+        is_safe = (
+            not numerics.has_numbers
+            and formulas
+            and is_smooth
+            and assumptions_surely_hold(self.frozen, formulas)
         )
-        return ([] if is_plain else numerics.checked_doubts) + numerics.unseen.doubts
+        return ([] if is_safe else numerics.checked_doubts) + numerics.neglected.doubts
 
     @property
     def has_r0(self) -> bool:
-        """False if R0 is withheld."""
+        """Return False if R0 is withheld."""
         return self.numerics.is_r0_confirmed
 
     @property
     def r0(self) -> float:
-        """The number, from the generated module; or NaN if it is withheld."""
+        """Return R0 as the generated module computes it, or NaN if it is withheld."""
         return self.numerics.r0 if self.has_r0 else np.nan
 
     @cached_property
     def bounds(self) -> list[Bound]:
+        """Return the upper bounds on totals of compartments that agree with the numbers."""
         found = self.attempt("a bound on the population", lambda budget: total_bounds(self.frozen, budget))
         return [bound for bound in found or [] if self._is_bound_right(bound)]
 
     def _is_bound_right(self, bound: Bound) -> bool:
+        """Return whether the bound's formula gives its value, and the disease-free state obeys it."""
         numerics, subject = self.numerics, f"the bound on `{' + '.join(bound.compartments)}`"
         if not confirm_formula(self.checks, subject, self.frozen.point(bound.formula), bound.value):
             return False
@@ -228,9 +266,12 @@ class Derivation:
         )
 
     def strain_formula(self, infected: list[str], value: float) -> ex.Expr | None:
-        """The reproduction number of these compartments by themselves."""
-        if len(self.numerics.strains) == 1 or self.proviso:
-            return None if self.proviso else self.r0_formula[0]
+        """Return the formula of these compartments' own reproduction number, if it gives `value`."""
+        is_only_strain = len(self.numerics.strains) == 1
+        if self.proviso:
+            return None
+        if is_only_strain:
+            return self.r0_formula[0]
         found = self.attempt(
             "", lambda budget: reproduction.Reproduction(self.expander_at_dfe(budget), infected).r0()[0], 0.3
         )
@@ -238,28 +279,35 @@ class Derivation:
         return found if found and confirm_formula(self.checks, subject, self.value_of(found), value) else None
 
     def endemic_formulas(self, state: Vector) -> Formulas:
+        """Return the formulas of an endemic equilibrium, which are empty if there are none."""
         if (key := state.tobytes()) not in self._at_endemic:
             named = self.numerics.named(state)
             found = self.attempt("", lambda budget: equilibria.endemic_formulas(self.frozen, budget, named))
             self._at_endemic[key] = (
-                found if found and self._gives(found.values, found.polynomial, named) else Formulas({})
+                found
+                if found and self._confirm_endemic(found.values, found.polynomial, named)
+                else Formulas({})
             )
             if not (self._at_endemic[key].values or self.force(state)):
                 self.gave_up["an endemic state"] = None
         return self._at_endemic[key]
 
     def force(self, state: Vector) -> Force | None:
-        """An endemic state through the force of infection, unless it has formulas outright."""
-        outright, named = self.endemic_formulas(state), self.numerics.named(state)
-        if outright.values and not outright.root:
+        """Return an endemic state's formulas in terms of the force of infection.
+
+        The result is None if none are found, or if the state has explicit formulas.
+        """
+        explicit = self.endemic_formulas(state)
+        named = self.numerics.named(state)
+        if explicit.values and not explicit.root:
             return None
         if (key := state.tobytes()) not in self._forces:
             found = self.attempt("", lambda budget: in_force_of_infection(self.frozen, budget, named), 0.3)
-            is_right = found and self._gives(found.formulas, found.polynomial, named | found.values)
+            is_right = found and self._confirm_endemic(found.formulas, found.polynomial, named | found.values)
             self._forces[key] = found if is_right else None
         return self._forces[key]
 
-    def _gives(
+    def _confirm_endemic(
         self, formulas: dict[str, ex.Expr], polynomial: ex.Expr | None, values: dict[str, float]
     ) -> bool:
         """Return whether the formulas of an endemic state give its values, and its polynomial is 0 there."""
@@ -277,7 +325,11 @@ class Derivation:
         )
 
     def linearisation(self, state: Vector | None) -> tuple[reproduction.FormulaMatrix, list[Block]] | None:
-        """At an endemic state, in terms of its compartments; or with None, at the disease-free one."""
+        """Return the Jacobian's formulas and its diagonal blocks, or None.
+
+        At an endemic `state` they are in terms of its compartments. With None, they are at the disease-free
+        state.
+        """
 
         def derive(budget: Budget) -> tuple[reproduction.FormulaMatrix, list[Block]]:
             if state is None:

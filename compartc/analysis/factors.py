@@ -16,39 +16,52 @@ EIGENVALUE = ex.Name("λ")
 
 
 class Factor(NamedTuple):
-    """λ^n + a1 λ^(n-1) + … + an: a factor of a characteristic polynomial."""
+    """A factor λ^n + a1 λ^(n-1) + … + an of a characteristic polynomial.
+
+    `coefficients` holds a1 to an as numbers, and `formulas` holds them as formulas, if there are any.
+    """
 
     coefficients: list[float]
     formulas: list[ex.Expr] | None
     # Empty for a root that only shifts a conserved total.
-    conditions: list[stability.Condition]
+    conditions: list[stability.StabilityCondition]
 
     def polynomial(self, variable: ex.Expr = EIGENVALUE) -> ex.Expr:
+        """Return the factor as an expression, with numbers as coefficients if it has no formulas."""
         rounded = [ex.Minus((ex.exact(-a),)) if a < 0 else ex.exact(a) for a in self.coefficients]
         return polynomial_in(variable, [ex.ONE, *(self.formulas or rounded)])
 
 
 def factors_of(spectrum: stability.Spectrum, blocks: list[Block], is_discrete: bool) -> list[Factor]:
-    rest = float(is_discrete)
-    found: list[tuple[Any, list[tuple[ex.Expr, float]] | None]] = []
+    """Return the factors of the Jacobian's characteristic polynomial, block by block.
+
+    Each neutral root, which comes from a conserved total, is a factor of its own. It is 0, or 1 in discrete
+    time.
+    """
+    neutral_root = float(is_discrete)
+    candidates: list[tuple[Any, list[tuple[ex.Expr, float]] | None]] = []
     for members, derived in blocks:
-        found += [(np.roots([1.0, *(a for _, a in f)]), f) for f in derived or ()]
+        candidates += [(np.roots([1.0, *(a for _, a in f)]), f) for f in derived or ()]
         if not derived:
-            found.append((np.linalg.eigvals(spectrum.matrix[np.ix_(members, members)]), None))
+            candidates.append((np.linalg.eigvals(spectrum.matrix[np.ix_(members, members)]), None))
     # The values of the parameters may conserve a total that the formulas do not.
-    reach = 1e-11 * np.abs(spectrum.matrix - rest * np.eye(len(spectrum.matrix))).max()
-    factors, left = [], spectrum.neutral
-    for roots, terms in found:
+    tolerance = 1e-11 * np.abs(spectrum.matrix - neutral_root * np.eye(len(spectrum.matrix))).max()
+    factors, n_neutral_left = [], spectrum.neutral
+    for roots, terms in candidates:
         formulas = [formula for formula, _ in terms] if terms else None
-        roots = roots[np.argsort(np.abs(roots - rest))]
-        neutral = min(int((np.abs(roots - rest) <= reach).sum()), left)
-        factors += [Factor([-rest], formulas if len(roots) == 1 else None, [])] * neutral
-        left -= neutral
-        if neutral < len(roots):
-            is_whole = terms and not neutral
-            a = [x for _, x in terms] if terms and is_whole else np.poly(roots[neutral:]).real[1:].tolist()
-            conditions = stability.conditions(a, roots[neutral:], is_discrete)
-            factors.append(Factor(a, formulas if is_whole else None, conditions))
+        roots = roots[np.argsort(np.abs(roots - neutral_root))]
+        n_neutral = min(int((np.abs(roots - neutral_root) <= tolerance).sum()), n_neutral_left)
+        neutral_factor = Factor([-neutral_root], formulas if len(roots) == 1 else None, [])
+        factors += [neutral_factor] * n_neutral
+        n_neutral_left -= n_neutral
+        if n_neutral < len(roots):
+            if terms and not n_neutral:
+                coefficients = [value for _, value in terms]
+            else:
+                coefficients = np.poly(roots[n_neutral:]).real[1:].tolist()
+                formulas = None
+            conditions = stability.conditions(coefficients, roots[n_neutral:], is_discrete)
+            factors.append(Factor(coefficients, formulas, conditions))
     return factors
 
 

@@ -22,10 +22,13 @@ from compartc.tables.parameters import Setting
 
 
 class FrozenSchedule(NamedTuple):
-    """Settings with numbers in the place of schedules, what those do later, and the columns that they had."""
+    """Settings with numbers in the place of schedules.
+
+    `neglected` is what the schedules do at other times, and `columns` names the parameters that they set.
+    """
 
     settings: list[Setting]
-    unseen: Unseen
+    neglected: Unseen
     columns: tuple[str, ...]
 
 

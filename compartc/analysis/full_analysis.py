@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.analysis.beyond import Beyond
+from compartc.analysis.beyond import SupplementaryResults
 from compartc.analysis.branching import Branching
 from compartc.analysis.derivation import Derivation
 from compartc.analysis.exact import equilibria
@@ -20,8 +20,8 @@ from compartc.analysis.numeric.diagram import Diagram
 from compartc.analysis.numeric.numerics import Numerics
 from compartc.analysis.numeric.residuals import confirm_equilibrium, imbalance
 from compartc.analysis.numeric.stability import Spectrum, spectrum
-from compartc.analysis.responsive import Responsive
-from compartc.analysis.verdicts import Verdicts
+from compartc.analysis.responsive import R0Sensitivity
+from compartc.analysis.verdicts import GlobalProofs
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.thresholds import thresholds_of
@@ -41,41 +41,53 @@ class Strain(NamedTuple):
     branching: Branching
 
 
-class FullAnalysis(Responsive):
+class FullAnalysis(R0Sensitivity):
+    """The analysis of a small model: formulas, equilibria, stability, bifurcations and proofs."""
+
     def __init__(self, numerics: Numerics, parameter: str | None = None, period: float | None = None) -> None:
-        """`parameter` is the one that the bifurcation varies."""
+        """Vary `parameter` in the bifurcation, and take `period` for the seasons. None chooses each."""
         super().__init__(numerics)
-        self.branching, self.beyond = Branching(self, parameter), Beyond(numerics, period)
+        self.branching = Branching(self, parameter)
+        self.beyond = SupplementaryResults(numerics, period)
         self._diagrams: dict[tuple[str, float | None], Diagram] = {}
         if parameter is not None and parameter not in self.graph.parameters:
             hint = did_you_mean(parameter, self.graph.parameters)
             raise CompartcError(self.graph.fault("E504", None, f"there is no parameter `{parameter}`", hint))
 
     def _restated(self, keeps_lets: bool) -> Derivation:
-        _, numerics = self.r0, self.numerics
+        """Return a derivation with symbols for starting populations, and for lets if `keeps_lets`.
+
+        It is this analysis itself if there are no such symbols, or if they change R0 or lose its formula.
+        """
+        _ = self.r0  # raises if the model has none
+        numerics = self.numerics
         # Where births and deaths set the population, no formula holds the initial values.
-        keeps_totals = bool(self.dfe_spectrum.neutral or len(numerics.laws) or not numerics.is_at_rest)
+        keeps_totals = bool(
+            self.dfe_spectrum.neutral or len(numerics.conservation_laws) or not numerics.is_at_rest
+        )
         found = self.attempt(
             "", lambda budget: with_symbols(self.frozen, budget, keeps_lets, keeps_totals), 0.1
         )
         if not found or not found[1] or numerics.runner.outline.axes or not self.has_r0:
             return self
-        restated = Derivation(Numerics(self.numerics.runner, found[0]), found[1])
+        frozen, symbols = found
+        restated = Derivation(Numerics(self.numerics.runner, frozen), symbols)
         restated.numerics.is_r0_confirmed = True  # it is taken only if it has the same R0
         is_same = math.isclose(restated.r0, self.r0, rel_tol=1e-9)
         if is_same and (restated.r0_formula[0] or not self.r0_formula[0]) and not restated.checks.warnings:
-            restated.gave_up, restated.numerics.checks = self.gave_up, self.checks
+            restated.gave_up = self.gave_up
+            restated.numerics.checks = self.checks
             return restated
         return self
 
     @cached_property
     def printed(self) -> Derivation:
-        """For the reader: its formulas keep the spec's lets, and have symbols for starting populations."""
+        """Return the derivation for display: it keeps the spec's lets, and names starting populations."""
         return self._restated(keeps_lets=True)
 
     @cached_property
     def opened(self) -> Derivation:
-        """The same with the lets written out, so that terms can cancel."""
+        """Return the derivation `printed` with the lets written out, so that terms can cancel."""
         has_lets = any(isinstance(meaning, ex.Expr) for meaning in self.printed.symbols.values())
         return self._restated(keeps_lets=False) if has_lets else self.printed
 
@@ -85,7 +97,11 @@ class FullAnalysis(Responsive):
 
     @cached_property
     def is_dfe_stable(self) -> bool | None:
-        """None where infection arises or is taken away with nobody infected: no such equilibrium exists."""
+        """Return whether the disease-free state is locally stable.
+
+        It is None where infection arises or is taken away with nobody infected, since no such equilibrium
+        exists.
+        """
         numerics = self.numerics
         if numerics.has_imports:
             return None
@@ -101,7 +117,7 @@ class FullAnalysis(Responsive):
 
     @cached_property
     def strains(self) -> list[Strain]:
-        """The strongest first."""
+        """Return the strains, the strongest first."""
         numerics = self.numerics
         if not self.has_r0:
             return []
@@ -116,12 +132,21 @@ class FullAnalysis(Responsive):
 
     @cached_property
     def _endemic(self) -> tuple[list[Vector], bool]:
-        _ = self.r0
-        if solved := self.attempt("", lambda budget: equilibria.endemic_points(self.frozen, budget)):
-            points, is_complete = list(map(np.array, solved[0])), solved[1] and not thresholds_of(self.graph)
+        """Return the endemic equilibria in order of prevalence, and whether they are known to be all.
+
+        They come from exact algebra if possible, and otherwise from Newton's method.
+        """
+        _ = self.r0  # raises if the model has none
+        solved = self.attempt("", lambda budget: equilibria.endemic_points(self.frozen, budget))
+        if solved:
+            points = list(map(np.array, solved[0]))
+            is_complete = solved[1] and not thresholds_of(self.graph)
         else:
-            points, is_complete = newton.search(self.numerics, budget := Budget(_WORK_OF_NEWTON)), False
-            self.cut_short |= {"the search for endemic equilibria": None} if budget.is_spent else {}
+            budget = Budget(_WORK_OF_NEWTON)
+            points = newton.search(self.numerics, budget)
+            is_complete = False
+            if budget.is_spent:
+                self.cut_short["the search for endemic equilibria"] = None
         infected = self.numerics.infected
         kept = [
             point
@@ -134,11 +159,12 @@ class FullAnalysis(Responsive):
 
     @property
     def endemic(self) -> list[Vector]:
-        """In order of prevalence."""
+        """Return the endemic equilibria, in order of prevalence."""
         return self._endemic[0]
 
     @property
     def is_endemic_complete(self) -> bool:
+        """Return whether exact algebra shows that `endemic` holds them all."""
         return self._endemic[1]
 
     @property
@@ -146,33 +172,39 @@ class FullAnalysis(Responsive):
         return self.diagram_of(self.branching)
 
     def diagram_of(self, branching: Branching) -> Diagram:
+        """Return the bifurcation diagram in the parameter of `branching`. It is computed once."""
         if branching.parameter is None:
             message = "a bifurcation diagram needs a parameter to vary"
             hint = "declare the transmission rate with `param`, or choose one with `--parameter`"
             raise CompartcError(self.graph.fault("E307", None, message, hint))
-        critical, budget = branching.threshold and branching.threshold.value, Budget(_WORK_OF_DIAGRAM)
-        if (key := (branching.parameter, critical)) not in self._diagrams:
+        critical = branching.threshold.value if branching.threshold else None
+        key = (branching.parameter, critical)
+        if key not in self._diagrams:
+            budget = Budget(_WORK_OF_DIAGRAM)
             self._diagrams[key] = Diagram(
                 self.numerics, *key, branching.local, self.endemic, self.is_endemic_complete, budget
             )
-            self.cut_short |= (
-                {"the ends of the bifurcation diagram's branches": None} if budget.is_spent else {}
-            )
+            if budget.is_spent:
+                self.cut_short["the ends of the bifurcation diagram's branches"] = None
         return self._diagrams[key]
 
     @cached_property
-    def verdicts(self) -> Verdicts:
-        return Verdicts(self.opened, partial(getattr, self, "endemic"), self.frozen.initial)
+    def verdicts(self) -> GlobalProofs:
+        """Return the proofs of positivity, boundedness and global stability."""
+        return GlobalProofs(self.opened, partial(getattr, self, "endemic"), self.frozen.initial)
 
     @cached_property
     def followed(self) -> Diagram | None:
-        """The diagram, unless there is none, or a proof leaves no room in it for a fold or a cycle."""
+        """Return the diagram, or None if there is none or a proof rules out folds and cycles."""
         name, local = self.branching.parameter, self.branching.local
         if name is None or not (local or self.endemic):
             return None
         is_positive = local and ((self.numerics.dfe > 0) | (local.right > 0)).all()
-        is_plain = is_positive and len(self.strains) == 1 and self.verdicts.of_any_positive_state.is_general
-        return None if is_plain and self.frozen.parameters[name] > 0 else self.diagram
+        is_proved_stable = (
+            is_positive and len(self.strains) == 1 and self.verdicts.of_any_positive_state.is_general
+        )
+        return None if is_proved_stable and self.frozen.parameters[name] > 0 else self.diagram
 
     def special_points(self, kind: str) -> list[BranchPoint]:
+        """Return the diagram's points of one kind, "fold" or "Hopf"."""
         return [point for point in self.followed.special if point.kind == kind] if self.followed else []

@@ -6,14 +6,19 @@ from compartc.analysis.exact.elimination import coefficients
 from compartc.analysis.exact.expand import Dual, Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
 from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.summaries import Measurer
+from compartc.analysis.summaries import SummaryEvaluator
 from compartc.language import expressions as ex
 from compartc.model.infection.population import NO_INFECTION
 
 
-def decide(left: ex.Expr, right: ex.Expr, measure: Measurer, fixed: set[str]) -> bool | None:
-    """None if algebra cannot tell. The sides already agree in sign. Parameters in `fixed` are numbers."""
-    if (graph := measure.graph).axes:
+def decide(left: ex.Expr, right: ex.Expr, measure: SummaryEvaluator, fixed: set[str]) -> bool | None:
+    """Return whether two formulas are identically equal, or None if algebra cannot tell.
+
+    The sides must already agree in sign, since their squares are compared. Parameters in `fixed` count as
+    numbers.
+    """
+    graph = measure.graph
+    if graph.axes:
         return None
     frozen = Frozen(graph, NO_INFECTION, measure.given, measure.time, {})
     try:
@@ -27,7 +32,10 @@ def decide(left: ex.Expr, right: ex.Expr, measure: Measurer, fixed: set[str]) ->
         for summary in graph.summaries(left, right):
             expand.bound[summary] = Dual(expand(_formula(summary, measure)), {})
         a, b = expand(left), expand(right)
-        if a == b or not (difference := _without_roots(expand, a * a - b * b)):
+        if a == b:
+            return True
+        difference = _without_roots(expand, a * a - b * b)
+        if not difference:
             return True
         opaque = [i for i, meaning in enumerate(expand.field.meanings) if not isinstance(meaning, ex.Name)]
         return None if difference.reads(opaque) else False
@@ -35,8 +43,10 @@ def decide(left: ex.Expr, right: ex.Expr, measure: Measurer, fixed: set[str]) ->
         return None
 
 
-def _formula(summary: ex.Summary, measure: Measurer) -> ex.Expr:
-    study, found = measure.study, None
+def _formula(summary: ex.Summary, measure: SummaryEvaluator) -> ex.Expr:
+    """Return the formula of a summary, or raise `NoFormula`."""
+    study = measure.study
+    found = None
     if summary.kind == "R0":
         found = study.r0_formula[0]
     elif summary.kind == "dfe":
@@ -55,13 +65,16 @@ def _formula(summary: ex.Summary, measure: Measurer) -> ex.Expr:
 
 
 def _without_roots(expand: Expander, value: Rational) -> Rational:
-    """The numerator, with the square of each square root replaced by what is under it."""
+    """Return the numerator with each square root's square replaced by its radicand.
+
+    A value without square roots comes back unchanged.
+    """
     field = expand.field
     for i, meaning in reversed(list(enumerate(field.meanings))):
         if isinstance(meaning, ex.Call) and meaning.function == "sqrt":
-            under, root = expand(meaning.operands[0]), field.generator(meaning)
+            radicand, root = expand(meaning.operands[0]), field.generator(meaning)
             parts = enumerate(coefficients(value.top, i))
             value = sum(
-                (field.of(part) * under ** (k // 2) * root ** (k % 2) for k, part in parts), field.zero
+                (field.of(part) * radicand ** (k // 2) * root ** (k % 2) for k, part in parts), field.zero
             )
     return value

@@ -20,14 +20,22 @@ from compartc.simulate.trajectory import Vector
 
 
 class Invader(NamedTuple):
+    """A strain that an equilibrium lacks, with its invasion number as `value`.
+
+    `new_flows` holds the indices of the flows that count as new infections.
+    """
+
     infected: list[str]
     value: float
     new_flows: list[int]
 
 
 def invaders(study: Derivation, state: Vector) -> list[Invader]:
-    named, infected = study.numerics.named(state), study.infection.infected
-    if not (absent := [name for name in infected if not named[name]]) or not study.has_r0:
+    """Return the strains that the equilibrium `state` lacks, with their checked invasion numbers."""
+    named = study.numerics.named(state)
+    infected = study.infection.infected
+    absent = [name for name in infected if not named[name]]
+    if not absent or not study.has_r0:
         return []
     # Catching the invader makes a new case of it, whatever else one has. Catching the resident does not.
     new_flows = [
@@ -42,7 +50,7 @@ def invaders(study: Derivation, state: Vector) -> list[Invader]:
         return [np.array([list(map(float, row)) for row in x]) for x in linearise(expand, absent, new_flows)]
 
     matrices = study.attempt("an invasion number", numbers)
-    found = [Invader(*x, new_flows) for x in _radii(absent, *matrices)] if matrices else []
+    found = [Invader(*x, new_flows) for x in _spectral_radii(absent, *matrices)] if matrices else []
     return [invader for invader in found if _confirm(study, state, invader)]
 
 
@@ -57,7 +65,11 @@ def _confirm(study: Derivation, state: Vector, invader: Invader) -> bool:
     )
 
 
-def _radii(names: list[str], new: Vector, transfers: Vector) -> Iterator[tuple[list[str], float]]:
+def _spectral_radii(names: list[str], new: Vector, transfers: Vector) -> Iterator[tuple[list[str], float]]:
+    """Yield each coupled group of compartments, and the spectral radius of its F V⁻¹.
+
+    `new` is F and `transfers` is V. Groups that break the next-generation method's assumptions are skipped.
+    """
     for members in coupled((new != 0) | (transfers != 0)):
         own, leaving = (matrix[np.ix_(members, members)] for matrix in (new, transfers))
         if own.any() and own.min() >= 0 and np.linalg.eigvals(leaving).real.min() > 0:
@@ -71,7 +83,7 @@ def _expander(
     formulas: dict[str, ex.Expr],
     as_numbers: bool = False,
 ) -> Expander:
-    """A compartment without a formula stands as `endemic(X)`."""
+    """Return an expander at an equilibrium. A compartment without a formula stands as `endemic(X)`."""
     expand = Expander(study.frozen, budget, lambda: {x: v or TRACE for x, v in named.items()}, as_numbers)
     for name, value in named.items():
         symbol = ex.Summary((), "endemic", name)
@@ -83,7 +95,11 @@ def _expander(
 def invasion_formula(
     derived: Derivation, state: Vector, invader: Invader, longest: int = 200
 ) -> ex.Expr | None:
-    """In the parameters if that is short enough, or else in the equilibrium's compartments."""
+    """Return the formula of an invasion number, or None.
+
+    It is in the parameters if its length is at most `longest`, and otherwise in the equilibrium's
+    compartments.
+    """
     named, solved = derived.numerics.named(state), derived.endemic_formulas(state)
 
     def derive(formulas: dict[str, ex.Expr]) -> ex.Expr | None:
@@ -91,10 +107,13 @@ def invasion_formula(
             expand = _expander(derived, budget, named, formulas)
             return Reproduction(expand, invader.infected, invader.new_flows).r0()[0]
 
-        found, values = derived.attempt("", work, SMALL_SHARE), derived.frozen.point.values
+        found = derived.attempt("", work, SMALL_SHARE)
+        values = derived.frozen.point.values
         value = evaluate(found, values.__getitem__, lambda x: named[x.subject or ""]) if found else np.nan
         subject = f"the invasion number of `{invader.infected[0]}`"
         return found if confirm_formula(derived.checks, subject, value, invader.value, 1e-6) else None
 
     closed = derive(solved.values) if solved.values and not solved.root else None
-    return closed if closed and length(closed) <= longest else derive({}) or closed
+    if closed and length(closed) <= longest:
+        return closed
+    return derive({}) or closed

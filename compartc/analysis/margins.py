@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.summaries import Measurer, is_of_run
+from compartc.analysis.summaries import SummaryEvaluator, is_of_run
 from compartc.language import expressions as ex
 from compartc.model.broadcast import RELATIONS
 from compartc.model.chains import Followed
@@ -18,7 +18,10 @@ _EPSILON = 4e-16
 
 
 class Errors(NamedTuple):
-    """Shares of a summary's size. That of an elasticity is 1."""
+    """Relative errors of the summaries of a run, those of the analysis, and elasticities.
+
+    The size of an elasticity counts as at least 1.
+    """
 
     of_run: float
     of_analysis: float
@@ -29,47 +32,58 @@ class Errors(NamedTuple):
 ROUNDING, ACCURACY = Errors(1e-11, 1e-12, 1e-8), Errors(1e-8, 1e-10, 2e-6)
 
 
-class Blurred(NamedTuple):
+class ValueWithError(NamedTuple):
+    """A value, and a bound on its absolute error."""
+
     value: float
     error: float
 
-    def meets(self, other: "Blurred") -> bool:
+    def meets(self, other: "ValueWithError") -> bool:
+        """Return whether the two intervals overlap."""
         return abs(self.value - other.value) <= self.error + other.error
 
 
-class Margins:
-    """The sides of a comparison count as equal if their errors meet."""
+class ErrorEvaluator:
+    """Evaluates expressions with error bounds. Compared values are equal if their intervals overlap."""
 
-    def __init__(self, measure: Measurer, errors: Errors) -> None:
-        self._measure, self._errors, graph = measure, errors, measure.graph
-        self._of_let = Followed[str, Blurred](lambda name: self(graph.lets[name].value))
+    def __init__(self, measure: SummaryEvaluator, errors: Errors) -> None:
+        self._measure = measure
+        self._errors = errors
+        graph = measure.graph
+        self._of_let = Followed[str, ValueWithError](lambda name: self(graph.lets[name].value))
 
-    def __call__(self, expr: ex.Expr) -> Blurred:
+    def __call__(self, expr: ex.Expr) -> ValueWithError:
+        """Return the expression's value and its error. A condition is 0 or 1, without error."""
         measure = self._measure
         match expr:
             case ex.Name(name) if name in measure.graph.lets and not ex.indices_of(expr):
                 return self._of_let(name)
             case ex.Summary():
-                return Blurred(value := measure(expr), self._error_of(expr, value))
+                value = measure(expr)
+                return ValueWithError(value, self._error_of(expr, value))
             case ex.Compare((left, right), relation):
                 a, b = self(left), self(right)
-                return Blurred(float(RELATIONS[relation](a.value, a.value if a.meets(b) else b.value)), 0.0)
+                return ValueWithError(
+                    float(RELATIONS[relation](a.value, a.value if a.meets(b) else b.value)), 0.0
+                )
             case ex.If((condition, then, otherwise)):
                 return self(then if self(condition).value else otherwise)
             case ex.And(operands) | ex.Or(operands):
                 join = all if isinstance(expr, ex.And) else any
-                return Blurred(float(join(self(x).value for x in operands)), 0.0)
+                return ValueWithError(float(join(self(x).value for x in operands)), 0.0)
             case ex.Operation(operands) if not isinstance(expr, ex.Total):
-                return _carried(expr, list(map(self, operands)))
+                return _propagate(expr, list(map(self, operands)))
         value = measure(expr)
-        return Blurred(
+        return ValueWithError(
             value, abs(value) * (self._errors.of_analysis if isinstance(expr, ex.Total) else _EPSILON)
         )
 
     def _error_of(self, summary: ex.Summary, value: float) -> float:
+        """Return the absolute error of a summary that has this value."""
         errors, measure = self._errors, self._measure
         if summary.kind.startswith("periodic") or summary.kind == "final_size":
-            return errors.of_run * abs(value) + 1e-5 * (summary.kind == "periodic_elasticity")
+            floor = 1e-5 if summary.kind == "periodic_elasticity" else 0.0
+            return errors.of_run * abs(value) + floor
         if summary.kind == "elasticity":
             return errors.of_elasticity * max(abs(value), 1.0)
         if summary.kind in ("growth_rate", "eigenvalue"):
@@ -89,11 +103,11 @@ class Margins:
         return max(errors.of_run * size, -value if -value < noise else 0.0)
 
 
-def _carried(operation: ex.Operation, operands: list[Blurred]) -> Blurred:
-    """Each operand's error is carried to the result by trying both of its ends."""
+def _propagate(operation: ex.Operation, operands: list[ValueWithError]) -> ValueWithError:
+    """Return an operation's result, with the error found by trying both ends of each operand."""
     if isinstance(operation, ex.Sum):
         error = sum(x.error + _EPSILON * abs(x.value) for x in operands)
-        return Blurred(sum(x.value for x in operands), error)
+        return ValueWithError(sum(x.value for x in operands), error)
     names = iter(range(len(operands)))
     shape = ex.map_operands(operation, lambda _: ex.Name(str(next(names))))
 
@@ -104,4 +118,4 @@ def _carried(operation: ex.Operation, operands: list[Blurred]) -> Blurred:
     changes = [[abs(moved(k, sign * x.error) - value) for sign in (-1, 1)] for k, x in enumerate(operands)]
     # A jump, as of `floor`, is no error.
     smooth = (min((x for x in pair if math.isfinite(x)), default=0.0) for pair in changes)
-    return Blurred(value, sum(smooth) + len(operands) * _EPSILON * abs(value))
+    return ValueWithError(value, sum(smooth) + len(operands) * _EPSILON * abs(value))

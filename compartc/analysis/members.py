@@ -1,4 +1,8 @@
-"""Summaries of each member of an ensemble, without keeping their trajectories."""
+"""Summaries of each member of an ensemble, without keeping their trajectories.
+
+A measure is a formula in summaries, such as `peak(I) / N`. Each measure gives a column, with a value for each
+member.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +15,7 @@ from compartc.analysis.numeric.late_changes import has_late_changes
 from compartc.analysis.numeric.scheduled import unseen_in
 from compartc.analysis.numeric.screening import may_lack_threshold
 from compartc.analysis.sampled import from_rows
-from compartc.analysis.summaries import Measurer, is_of_run, is_sampled, measuring, unreached
+from compartc.analysis.summaries import SummaryEvaluator, is_of_run, is_sampled, measuring, unreached
 from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
@@ -38,13 +42,14 @@ from compartc.simulate.trajectory import Vector, part_of
 from compartc.simulate.values import some_members
 from compartc.spelling import did_you_mean
 
-Found = dict[ex.Summary, Vector]
+SummaryValues = dict[ex.Summary, Vector]
 
 # At how many even times R0 and Rt are read in a stochastic run.
 _STOCHASTIC_SAMPLES = 501
 
 
 def summarise(ensemble: Ensemble, texts: Sequence[str], where: Where) -> Results:
+    """Run an ensemble, and return a column for each of the measures in `texts`."""
     job = SummariesJob(ensemble.runner, texts, ensemble.options)
     gathered = gather(ensemble, job, where)
     columns = gathered.columns
@@ -54,9 +59,9 @@ def summarise(ensemble: Ensemble, texts: Sequence[str], where: Where) -> Results
             raise KeyError(f"`{text}` was not among the summaries: {did_you_mean(str(text), columns)}")
         return columns[text]
 
-    outline, is_partial = ensemble.runner.outline, gathered.done < ensemble.size
+    is_partial = gathered.done < ensemble.size
     return Results(
-        outline,
+        ensemble.runner.outline,
         ensemble.options,
         job.end,
         list(columns),
@@ -73,6 +78,7 @@ def _is_qualified(failure: CompartcError | None) -> bool:
 
 
 def read_measure(graph: Graph, text: str) -> ex.Expr:
+    """Parse and check a measure, and return its formula."""
     findings = Findings(Source("<measure>", str(text)))
     formula = Scope.of(graph, findings).checked(parse_expression(findings), MEASURED, "a measure")
     findings.raise_errors()
@@ -80,7 +86,10 @@ def read_measure(graph: Graph, text: str) -> ex.Expr:
 
 
 class SummariesJob:
-    """Its columns are the values of the texts. `at` is the time of the analysis and of the parameters."""
+    """A job that evaluates measures for a batch of members, with a column for each.
+
+    `at` is the time of the analysis and of the parameters.
+    """
 
     def __init__(
         self,
@@ -89,7 +98,9 @@ class SummariesJob:
         options: Options,
         at: float | None = None,
     ) -> None:
-        self.runner, self.options, self._at = runner, options, at
+        self.runner = runner
+        self.options = options
+        self._at = at
         self.graph = graph = runner.program.graph
         self.time = analysis_time(graph, at)
         self.formulas = (
@@ -98,52 +109,61 @@ class SummariesJob:
         self._misread = misread_indices(graph, self.formulas.values())
         summaries = graph.summaries(*self.formulas.values())
         of_run = list(filter(is_of_run, summaries))
-        self._zoomed = [x for x in of_run if is_sampled(graph, x) and not options.jumps]
-        self._solved = [x for x in of_run if x not in self._zoomed]
-        self._apart = [x for x in summaries if x not in self._solved]
+        # Summaries of R0 or Rt in a deterministic run, which is repeated at ever closer times.
+        self._sampled = [x for x in of_run if is_sampled(graph, x) and not options.jumps]
+        # Summaries that one run of the whole batch gives.
+        self._in_run = [x for x in of_run if x not in self._sampled]
+        # All the others: the sampled ones, and those of the analysis.
+        self._separate = [x for x in summaries if x not in self._in_run]
         self._refuse_idle_options(of_run)
         self.end = np.array(end_and_step(runner.outline, options.until, options.step)[:1])
         self._rows: RowsJob | None = None
         if of_run:
-            has_rows = any(needs_rows(graph, x) for x in self._solved)
-            ending = options if has_rows else options._replace(times=self.end, until=None, step=None)
-            if has_rows and not any(has_incidence(graph, x.operands[0]) for x in self._solved):
+            has_rows = any(needs_rows(graph, x) for x in self._in_run)
+            run_options = options if has_rows else options._replace(times=self.end, until=None, step=None)
+            if has_rows and not any(has_incidence(graph, x.operands[0]) for x in self._in_run):
                 times = np.linspace(graph.clock.start, self.end[0], _STOCHASTIC_SAMPLES)
-                ending = options._replace(times=times, until=None, step=None)
-            self._rows = RowsJob(measuring(runner, self._solved), ending)
+                run_options = options._replace(times=times, until=None, step=None)
+            self._rows = RowsJob(measuring(runner, self._in_run), run_options)
         outline = runner.outline
-        self.width = (
-            self._rows.width if self._rows else outline.state_size**2 + outline.size(outline.parameters)
-        )
+        if self._rows:
+            self.width = self._rows.width
+        else:
+            self.width = outline.state_size**2 + outline.size(outline.parameters)
         self.is_parallel = bool(self._rows and self._rows.is_parallel) and all(
-            x.kind == "R0" for x in self._apart
+            x.kind == "R0" for x in self._separate
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SummariesJob, (self.runner, self.formulas, self.options, self._at)
 
     def refuse_idle_backend(self, backend: str) -> None:
+        """Raise an error if a back end was chosen although no summary needs a run."""
         if self._rows is None and backend != "auto":
             raise error(
                 "E505", "these summaries do not depend on `backend`", "leave it out: none of them needs a run"
             )
 
     def _refuse_idle_options(self, of_run: list[ex.Summary]) -> None:
+        """Raise an error if an option was given that none of the summaries depends on."""
         options, graph = self.options, self.graph
         if not self.formulas:
             raise error("E505", "there is nothing to measure", "give a summary, such as `peak(I)` or `R0`")
-        idle = ["times", *([] if any(needs_rows(graph, x) for x in of_run) else ["step"])]
-        idle += [] if of_run else ["until", "method", "rtol", "atol"]
+        idle = ["times"]
+        if not any(needs_rows(graph, x) for x in of_run):
+            idle.append("step")
+        if not of_run:
+            idle += ["until", "method", "rtol", "atol"]
         for name in idle:
-            if (value := getattr(options, name)) is not None and not (
-                isinstance(value, str) and value == "auto"
-            ):
+            value = getattr(options, name)
+            is_default = value is None or (isinstance(value, str) and value == "auto")
+            if not is_default:
                 hint = "leave it out" + ("; `until` ends the run" if of_run else ": none of them needs a run")
                 raise error("E505", f"these summaries do not depend on `{name}`", hint)
         if (
             self._at is not None
             and len(of_run) == len(graph.summaries(*self.formulas.values()))
-            and not self._names()
+            and not self._free_names()
         ):
             raise error(
                 "E505",
@@ -151,56 +171,62 @@ class SummariesJob:
                 "leave it out; `value(I, 30)` reads a run at a time",
             )
 
-    def _names(self) -> set[str]:
-        """The names that stand outside summaries."""
+    def _free_names(self) -> set[str]:
+        """Return the names that the measures read outside summaries, also through lets."""
         found: set[str] = set()
         pending = list(self.formulas.values())
         while pending:
-            if isinstance(node := pending.pop(), ex.Name) and node.name not in found:
+            node = pending.pop()
+            if isinstance(node, ex.Name) and node.name not in found:
                 found.add(node.name)
-                pending += [self.graph.lets[node.name].value] if node.name in self.graph.lets else []
+                if node.name in self.graph.lets:
+                    pending.append(self.graph.lets[node.name].value)
             elif isinstance(node, ex.Operation) and not isinstance(node, ex.Summary):
                 pending += node.operands
         return found
 
     def __call__(self, task: Task, halt: Any = NEVER) -> Batch:
-        batch = (
-            self._rows(task, halt)
-            if self._rows
-            else Batch(task.first, {}, np.zeros(task.size, np.int8), {}, {})
-        )
+        """Return the task's batch, with NaN where a member has no value. `halt[0]` asks it to stop."""
+        if self._rows:
+            batch = self._rows(task, halt)
+        else:
+            batch = Batch(task.first, {}, np.zeros(task.size, np.int8), {}, {})
         if halt[0]:
             return batch
         for warning in self._misread:
             batch.doubt(warning, slice(None))
-        found: Found = {}
+        found: SummaryValues = {}
         p, y0 = self._parameters(task)
-        across = EnsembleValues(
+        evaluator = EnsembleValues(
             self.graph, task.size, self.time, lambda x: part_of(self.runner.outline, x, p), found
         )
         if self._rows:
-            found |= self._of_rows(self._rows, batch, across)
+            found |= self._values_from_run(self._rows, batch, evaluator)
         has_failed = batch.outcomes == FAILED
-        for summary in self._apart:
+        for summary in self._separate:
             found[summary] = np.full(task.size, np.nan)
             if summary.kind == "R0" and not has_late_changes(self.graph):
                 found[summary] = self._r0(batch, p, y0)
                 for doubt in unseen_in(self.graph, task.values, self.time).doubts:
                     batch.doubt(doubt, slice(None))
-        reasons = self._one_by_one(task, batch, found, halt)
-        columns = {text: np.where(has_failed, np.nan, across.values(x)) for text, x in self.formulas.items()}
+        reasons = self._fill_in_by_member(task, batch, found, halt)
+        columns = {
+            text: np.where(has_failed, np.nan, evaluator.values(x)) for text, x in self.formulas.items()
+        }
         for text, formula in self.formulas.items():
-            if (missing := np.isnan(columns[text]) & ~has_failed).any():
+            missing = np.isnan(columns[text]) & ~has_failed
+            if missing.any():
                 k = int(missing.argmax())
                 lacking = next((x for x in self.graph.summaries(formula) if np.isnan(found[x][k])), None)
-                batch.faults[text] = (
-                    task.first + k,
-                    (reasons.get((lacking, k)) or unreached(lacking)).diagnostics[0],
-                )
+                failure = reasons.get((lacking, k)) or unreached(lacking)
+                batch.faults[text] = (task.first + k, failure.diagnostics[0])
         return batch._replace(columns=columns)
 
     def _r0(self, batch: Batch, p: Vector, y0: Vector) -> Vector:
-        """NaN where the analysis will say why there is none, or has to check it against the growth rate."""
+        """Return R0 for all members at once, and add its warnings to the batch.
+
+        It is NaN where the analysis will say why there is none, or has to check it against the growth rate.
+        """
         compiled = self.runner.analysed
         try:
             kernels = compiled.kernels
@@ -218,17 +244,21 @@ class SummariesJob:
         return found.values
 
     def _parameters(self, task: Task) -> tuple[Vector, Vector]:
-        """At `time`; and the initial states."""
+        """Return the parameters at `time` and the initial states, each with a row for each member.
+
+        Both have no columns if no measure needs them.
+        """
         graph, runner = self.graph, self.runner
         if not (
-            self._names()
-            or self._apart
-            or any(x.kind == "value" and needs_rows(graph, x) for x in self._solved)
+            self._free_names()
+            or self._separate
+            or any(x.kind == "value" and needs_rows(graph, x) for x in self._in_run)
         ):
             return np.empty((task.size, 0)), np.empty((task.size, 0))
-        module = runner.program.compiled("numpy", analysed=any(x.kind == "R0" for x in self._apart)).module
+        module = runner.program.compiled("numpy", analysed=any(x.kind == "R0" for x in self._separate)).module
         p, y0 = runner.start(module, task.values, task.size)
-        if (values := frozen_at(task.values, self.time)) is not task.values:
+        values = frozen_at(task.values, self.time)
+        if values is not task.values:
             p = runner.start(module, values, task.size)[0]
         timed = timed_settings(graph)
         if any(not (ex.is_literal(x.trigger) and evaluate(x.trigger) > self.time) for x in timed):
@@ -240,37 +270,42 @@ class SummariesJob:
                 p[k] = module.parameters(**given | changes_until(graph, given, self.time))
         return p, y0
 
-    def _of_rows(self, job: RowsJob, batch: Batch, across: EnsembleValues) -> Found:
-        if len(job.times) == 1 and self._solved:  # the members then stand in for the times
+    def _values_from_run(self, job: RowsJob, batch: Batch, evaluator: EnsembleValues) -> SummaryValues:
+        """Return each member's value of the summaries that the run gives, with NaN for none."""
+        if len(job.times) == 1 and self._in_run:  # the members then stand in for the times
             rows, p, _ = batch.columns.values()
-            if not any(needs_rows(self.graph, x) for x in self._solved):
+            if not any(needs_rows(self.graph, x) for x in self._in_run):
                 outputs = job.model.outputs(job.times, rows[:, -1].T, p.T, {})
                 finals = (np.broadcast_to(np.ravel(output), len(rows)) for output in outputs)
-                return {x: np.where(v == UNSET, np.nan, v) for x, v in zip(self._solved, finals, strict=True)}
+                return {x: np.where(v == UNSET, np.nan, v) for x, v in zip(self._in_run, finals, strict=True)}
         found = {}
-        for summary, rows in zip(self._solved, job.outputs(batch).values(), strict=True):
+        for summary, rows in zip(self._in_run, job.outputs(batch).values(), strict=True):
             values = rows[:, -1]
             if needs_rows(self.graph, summary):
-                time = across.values(summary.operands[1]) if summary.kind == "value" else None
+                time = evaluator.values(summary.operands[1]) if summary.kind == "value" else None
                 values = from_rows(self.graph, summary, job.times, rows, time)
             found[summary] = np.where(values == UNSET, np.nan, values)
         return found
 
-    def _one_by_one(
-        self, task: Task, batch: Batch, found: Found, halt: Any
+    def _fill_in_by_member(
+        self, task: Task, batch: Batch, found: SummaryValues, halt: Any
     ) -> dict[tuple[ex.Summary | None, int], CompartcError]:
-        """Fills in what has no quicker way. Returns why each that is left has no value."""
+        """Evaluate the summaries that are still NaN in `found`, one member at a time.
+
+        Return the error for each summary and member that is left without a value.
+        """
         reasons: dict[tuple[ex.Summary | None, int], CompartcError] = {}
-        is_open = np.any([np.isnan(found[x]) for x in self._apart], axis=0) & (batch.outcomes != FAILED)
+        is_open = np.any([np.isnan(found[x]) for x in self._separate], axis=0) & (batch.outcomes != FAILED)
         for k in np.flatnonzero(is_open).tolist():
             given = some_members(self.runner.outline, task.values, k)
-            measurer = Measurer(self.runner, given, self.time, self._zoomed, self.options)
-            for summary in () if halt[0] else self._apart:
-                try:
-                    found[summary][k] = measurer(summary)
-                except CompartcError as failure:
-                    reasons[summary, k] = failure
-            for doubt in measurer.doubts(*(x for x in self._apart if _is_qualified(reasons.get((x, k))))):
+            measurer = SummaryEvaluator(self.runner, given, self.time, self._sampled, self.options)
+            if not halt[0]:
+                for summary in self._separate:
+                    try:
+                        found[summary][k] = measurer(summary)
+                    except CompartcError as failure:
+                        reasons[summary, k] = failure
+            for doubt in measurer.doubts(*(x for x in self._separate if _is_qualified(reasons.get((x, k))))):
                 if doubt.code not in OF_OUTCOMES:
                     batch.doubt(doubt, k)
         return reasons

@@ -24,35 +24,45 @@ _MOST_STATES, _MOST_STEPS = 300, 50_000
 
 
 class NoOutbreak(Exception):
-    """The argument says why the model has no such number."""
+    """The model has no such number. The argument says why."""
 
 
 class FinalSize(NamedTuple):
+    """The number of cases in one outbreak, among the compartments `susceptible`."""
+
     susceptible: list[str]
     cases: float
-    # Of those who were susceptible at the start.
+    # The cases as a share of those who were susceptible at the start.
     share: float
 
 
 class MinorOutbreak(NamedTuple):
+    """The probabilities of extinction in the branching process that approximates the first cases."""
+
     # The chance that a line of infection dies out, by the compartment of its first case.
     from_one: dict[str, float]
-    # That of all the initial cases, if those are whole numbers.
+    # The chance that the lines of all the initial cases die out, if those are whole numbers.
     probability: float | None
 
 
 class Outbreak:
-    """With the parameters as they stand. Each part raises NoOutbreak where it has no meaning."""
+    """The outbreak with the parameters held as they are.
+
+    Each result raises `NoOutbreak` where it has no meaning.
+    """
 
     def __init__(self, numerics: Numerics) -> None:
-        self._numerics, self._graph, self._infection = numerics, numerics.graph, numerics.infection
+        self._numerics = numerics
+        self._graph = numerics.graph
+        self._infection = numerics.infection
 
     @property
     def is_frozen(self) -> bool:
-        """Whether the model changes in a run in ways that these numbers leave out."""
+        """Return whether the model changes in a run in ways that these numbers leave out."""
         return self._numerics.runner.program.graph.changes_in_a_run
 
     def _require_steadiness(self) -> None:
+        """Raise `NoOutbreak` for seasons, delays, jumps, imported cases or a withheld R0."""
         if any(map(is_of_seasons, self._numerics.doubts)):
             raise NoOutbreak("the model repeats in time")
         if self._numerics.has_delays or self._numerics.jumps:
@@ -65,21 +75,23 @@ class Outbreak:
             raise NoOutbreak("R0 is withheld")
 
     def _confirm(self, agree: bool, result: str, claim: str, evidence: str) -> None:
+        """Withhold `result`, with a warning and `NoOutbreak`, unless `agree` is true."""
         if not self._numerics.checks.confirm(agree, result, claim, evidence):
             raise NoOutbreak(f"it is withheld: {claim}, but {evidence}")
 
     @cached_property
-    def _closed(self) -> list[str]:
-        """The susceptible of the pools in which they only ever leave, and only by infection."""
+    def _closed_susceptible(self) -> list[str]:
+        """Return the susceptible compartments of the pools where infection is all that changes them."""
         self._require_steadiness()
-        infection, flows, point, found = self._infection, self._graph.flows, self._numerics.frozen.point, []
-        idle = idle_at(self._graph, point)
-        running = [(k, flow) for k, flow in enumerate(flows) if k not in idle]
+        infection = self._infection
+        idle = idle_at(self._graph, self._numerics.frozen.point)
+        running = [(k, flow) for k, flow in enumerate(self._graph.flows) if k not in idle]
+        found = []
         for pool in pools(self._graph, infection.active):
-            own = [name for name in pool if name in infection.susceptible]
-            changes = [(k, sum(flow.changes.get(name, 0.0) for name in own)) for k, flow in running]
+            susceptible = [name for name in pool if name in infection.susceptible]
+            changes = [(k, sum(flow.changes.get(name, 0.0) for name in susceptible)) for k, flow in running]
             if all(change < 0 and k in infection.new_flows for k, change in changes if change):
-                found += own
+                found += susceptible
         if not found:
             raise NoOutbreak(
                 "the model is not closed: the susceptible are replenished, or leave without infection"
@@ -88,7 +100,9 @@ class Outbreak:
 
     @cached_property
     def final_size(self) -> FinalSize:
-        numerics, closed = self._numerics, self._numerics.within(self._closed)
+        """Return the final size, by integrating from the initial state until the outbreak ends."""
+        numerics = self._numerics
+        closed = numerics.within(self._closed_susceptible)
         if len(numerics.names) > _MOST_STATES:
             raise NoOutbreak(
                 f"it is worked out for up to {_MOST_STATES} states: use `final(…)` of a long run"
@@ -97,7 +111,8 @@ class Outbreak:
         if not (start[numerics.infected].any() and start[closed].any()):
             raise NoOutbreak("nobody is infected at the start, or nobody is susceptible")
         cases, end = self._cases(start, closed)
-        lost, claim = float((start - end)[closed].sum()), f"it comes out as {cases:.7g} cases"
+        lost = float((start - end)[closed].sum())
+        claim = f"it comes out as {cases:.7g} cases"
         is_balanced = math.isclose(cases, lost, rel_tol=1e-5, abs_tol=1e-8 * start[closed].sum())
         self._confirm(is_balanced, "the final size", claim, f"the susceptible fall by {lost:.7g}")
         # A strain that is absent could still spread, but has no part in this outbreak.
@@ -107,13 +122,15 @@ class Outbreak:
         self._confirm(
             not rate > 0, "the final size", claim, f"the last cases still grow, at the rate {rate:.6g}"
         )
-        return FinalSize(self._closed, cases, cases / float(start[closed].sum()))
+        return FinalSize(self._closed_susceptible, cases, cases / float(start[closed].sum()))
 
     def _cases(self, start: Vector, closed: np.ndarray) -> tuple[float, Vector]:
         """Return the cases and the last state. Cases have a state of their own, lest rounding lose them."""
         from scipy.integrate import LSODA
 
-        numerics, clock, seed = self._numerics, self._graph.clock, start[self._numerics.infected].sum()
+        numerics = self._numerics
+        clock = self._graph.clock
+        seed = start[numerics.infected].sum()
 
         def slope(_: float, y: Vector) -> Vector:
             rates = numerics.rates(y[:-1])
@@ -134,7 +151,10 @@ class Outbreak:
 
     @cached_property
     def herd_immunity(self) -> tuple[float, ex.Expr | None]:
-        """The share of the susceptible who, made immune at random, bring R0 to 1; and its formula."""
+        """Return the herd immunity threshold, and its formula or None.
+
+        That is the share of the susceptible who, made immune at random, bring R0 to 1.
+        """
         share, formula = self._herd_immunity()
         if formula is None:
             return share, None
@@ -145,18 +165,23 @@ class Outbreak:
         return share, formula if is_right else None
 
     def _herd_immunity(self) -> tuple[float, ex.Expr | None]:
+        """Return the threshold and its formula, unchecked. With several hosts it is found as a root."""
         from scipy.optimize import brentq
 
-        numerics, flows, r0 = self._numerics, self._graph.flows, self._numerics.r0
+        numerics = self._numerics
+        flows = self._graph.flows
+        r0 = numerics.r0
         hosts = {
             x
             for pool in pools(self._graph, self._infection.active)
-            if set(pool) & set(self._closed)
+            if set(pool) & set(self._closed_susceptible)
             for x in pool
         }
         infecting = [flows[k] for k in self._infection.new_flows]
         for flow in infecting:
-            if not all(self._is_proportional(flow.rate, x) for x in flow.ends(-1) if x in self._closed):
+            if not all(
+                self._is_proportional(flow.rate, x) for x in flow.ends(-1) if x in self._closed_susceptible
+            ):
                 raise NoOutbreak(f"`{flow.label}` is not in proportion to the susceptible")
         if r0 <= 1:
             return 0.0, None
@@ -183,33 +208,45 @@ class Outbreak:
         return brentq(excess, 0.0, 1.0, xtol=1e-14), squared if alternates else None
 
     def _unhindered(self, hosts: set[str]) -> Vector | float:
-        """The part of F that makes cases in these hosts without a susceptible, like a `new` relapse."""
-        numerics, flows, infected = self._numerics, self._graph.flows, set(self._infection.infected)
-        own = {
+        """Return the part of F that makes cases in `hosts` without a susceptible, or 0 if none does.
+
+        A relapse that is marked `new` is an example. Immunity does not reduce it.
+        """
+        numerics = self._numerics
+        flows = self._graph.flows
+        infected = set(self._infection.infected)
+        relapses = {
             k
             for k in self._infection.new_flows
             if hosts.intersection(flows[k].ends(1)) and infected.issuperset(flows[k].ends(-1))
         }
-        if not own:
+        if not relapses:
             return 0.0
         with contextlib.suppress(NoFormula):
             if not self._graph.axes and len(numerics.names) <= _MOST_STATES:
                 parts = (
-                    np.outer(np.maximum(x, 0), slopes) for k, x, slopes in case_slopes(numerics) if k in own
+                    np.outer(np.maximum(x, 0), slopes)
+                    for k, x, slopes in case_slopes(numerics)
+                    if k in relapses
                 )
                 return sum(parts, 0.0)
-        raise NoOutbreak(f"`{flows[min(own)].label}` is a new infection that needs no susceptible")
+        raise NoOutbreak(f"`{flows[min(relapses)].label}` is a new infection that needs no susceptible")
 
     def _is_proportional(self, rate: ex.Expr, source: str) -> bool:
-        """The source is a factor, and else stands only in totals that hold the immune too."""
+        """Return whether the rate is proportional to `source`.
+
+        Besides being a factor, the source may stand in totals that hold the immune too, which immunising
+        leaves alone.
+        """
         graph, infection = self._graph, self._infection
         immune = set(graph.compartments) - {*infection.susceptible, *infection.infected}
 
         def degree(node: ex.Expr) -> float:
+            """Return the formula's degree of homogeneity in the source, or NaN if it has none."""
             read = graph.reads(node)
-            match node if source in read else None:
-                case None:
-                    return 0
+            if source not in read:
+                return 0
+            match node:
                 case ex.Name(name):
                     return degree(graph.lets[name].value) if name in graph.lets else 1
                 case ex.Product() as product:
@@ -217,21 +254,29 @@ class Outbreak:
                 case ex.Sum(terms) | ex.Minus(terms) | ex.Total(terms):
                     degrees = set(map(degree, terms))
                     is_total = all(isinstance(x, ex.Name | ex.Total) for x in terms) and read & immune
-                    return degrees.pop() if len(degrees) == 1 else 0 if is_total else math.nan
+                    if len(degrees) == 1:
+                        return degrees.pop()
+                    return 0 if is_total else math.nan
             return math.nan
 
         return degree(rate) == 1
 
     @cached_property
     def minor(self) -> MinorOutbreak:
-        """By the branching process of the flows, at the disease-free state (Whittle 1955)."""
+        """Return the chances of extinction in the branching process at the disease-free state.
+
+        The method is that of Whittle (1955).
+        """
         self._require_steadiness()
-        names, initial = self._infection.infected, self._numerics.frozen.initial
+        names = self._infection.infected
+        initial = self._numerics.frozen.initial
         parents, rates, offspring = self._events()
-        chances, totals = np.zeros(len(names)), np.bincount(parents, rates, len(names))
+        chances = np.zeros(len(names))
+        totals = np.bincount(parents, rates, len(names))
         weights = (parents == np.arange(len(names))[:, None]) * rates / np.maximum(totals, 1e-300)[:, None]
         # From 0, Newton's method rises to the least fixed point of the generating function.
-        for _ in range(200 * (self._numerics.r0 > 1)):
+        most_iterations = 200 if self._numerics.r0 > 1 else 0
+        for _ in range(most_iterations):
             slopes = [
                 offspring[:, j] * np.prod(chances ** np.maximum(offspring - unit, 0), axis=1)
                 for j, unit in enumerate(np.eye(len(names)))
@@ -254,7 +299,11 @@ class Outbreak:
         return MinorOutbreak(from_one, float(np.prod(chances**counts)) if is_counted else None)
 
     def _events(self) -> tuple[np.ndarray, Vector, Vector]:
-        """For each thing that a case can do: its compartment, the rate, and the cases that there are then."""
+        """Return the parents, rates and offspring of the branching process, with a row for each event.
+
+        A parent is the index of the case's compartment. Its offspring are the cases in each infected
+        compartment afterwards, itself included.
+        """
         numerics = self._numerics
         if self._graph.clock.discrete or self._graph.axes or numerics.kernels.differences:
             raise NoOutbreak("it is worked out for small models whose flows can be single events")

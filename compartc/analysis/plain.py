@@ -8,9 +8,14 @@ from compartc.model.infection.vanishing import Vanishing
 from compartc.model.omissions import omissions
 
 
-def is_beyond_doubt(frozen: Frozen, dfe: Mapping[str, ex.Expr]) -> bool:
-    """`dfe` holds the solution of linear equations, which is their stable rest."""
-    graph, infection = frozen.graph, frozen.infection
+def assumptions_surely_hold(frozen: Frozen, dfe: Mapping[str, ex.Expr]) -> bool:
+    """Return True only if no warning about R0's assumptions can apply.
+
+    `dfe` holds the disease-free state's formulas. They solve linear equations, whose stable equilibrium they
+    are.
+    """
+    graph = frozen.graph
+    infection = frozen.infection
     recovered = infection.returned.keys() - infection.infected
     if graph.dfe or infection.has_idle_flows or any(map(frozen.initial.get, recovered)):
         return False

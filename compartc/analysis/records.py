@@ -22,41 +22,48 @@ from compartc.simulate.trajectory import Vector
 
 
 class Record(SimpleNamespace):
-    """Its attributes are the keys that JSON has in the same place."""
+    """A result whose attributes are the keys that JSON has in the same place."""
 
 
-def _converted(found: Any, formula: Callable[[ex.Expr], Any], record: Callable[..., Any]) -> Any:
+def _converted(result: Any, formula: Callable[[ex.Expr], Any], record: Callable[..., Any]) -> Any:
+    """Return a nested result with `formula` applied to each formula, and records made by `record`."""
+
     def each(part: Any) -> Any:
         return _converted(part, formula, record)
 
-    match found:
+    match result:
         case ex.Expr():
-            return formula(found)
+            return formula(result)
         case Record():
-            return record(**each(vars(found)))
+            return record(**each(vars(result)))
         case dict():
-            return {key: each(value) for key, value in found.items()}
+            return {key: each(value) for key, value in result.items()}
         case list() | tuple():
-            return list(map(each, found))
-    return found
+            return list(map(each, result))
+    return result
 
 
-def for_json(found: Any) -> Any:
-    return _converted(found, show, dict)
+def for_json(result: Any) -> Any:
+    """Return a result with text for its formulas, and dicts for its records."""
+    return _converted(result, show, dict)
 
 
-def for_python(found: Any) -> Any:
+def for_python(result: Any) -> Any:
+    """Return a result with SymPy expressions for its formulas."""
     from compartc.analysis.exact.export import to_sympy
 
-    return _converted(found, lambda x: to_sympy(x, as_condition=isinstance(x, ex.Compare)), Record)
+    return _converted(result, lambda x: to_sympy(x, as_condition=isinstance(x, ex.Compare)), Record)
 
 
-def _plain(derived: Derivation, formula: ex.Expr | None) -> ex.Expr | None:
+def _in_parameters(derived: Derivation, formula: ex.Expr | None) -> ex.Expr | None:
     return formula and derived.in_parameters(formula)
 
 
 def bifurcation(study: FullAnalysis, branching: Branching) -> Record | None:
-    if not ((local := branching.local) and (threshold := branching.threshold)):
+    """Return the record of the bifurcation at the threshold, or None if there is none."""
+    local = branching.local
+    threshold = branching.threshold if local else None
+    if not (local and threshold):
         return None
     formulas = branching.formulas(study.opened)
     return Record(
@@ -65,12 +72,13 @@ def bifurcation(study: FullAnalysis, branching: Branching) -> Record | None:
         a=local.a,
         b=local.b,
         direction=local.direction,
-        a_formula=_plain(study.opened, formulas.a) if formulas else None,
-        backward_if=_plain(study.opened, formulas.condition) if formulas else None,
+        a_formula=_in_parameters(study.opened, formulas.a) if formulas else None,
+        backward_if=_in_parameters(study.opened, formulas.condition) if formulas else None,
     )
 
 
 def strains(study: FullAnalysis) -> list[Record]:
+    """Return a record for each strain, with its reproduction number and its bifurcation."""
     return [
         Record(
             infected=strain.infected,
@@ -82,6 +90,7 @@ def strains(study: FullAnalysis) -> list[Record]:
 
 
 def invasion(study: FullAnalysis, state: Vector) -> list[Record]:
+    """Return a record for each strain that the equilibrium `state` lacks."""
     return [
         Record(infected=x.infected, value=x.value, formula=invasion_formula(study, state, x))
         for x in invaders(study, state)
@@ -89,66 +98,75 @@ def invasion(study: FullAnalysis, state: Vector) -> list[Record]:
 
 
 def force(study: FullAnalysis, state: Vector) -> Record | None:
-    if not (found := study.force(state)):
+    """Return the record of an endemic state in terms of the force of infection, or None."""
+    if not (result := study.force(state)):
         return None
     return Record(
-        variable=found.variable,
-        definitions=found.definitions,
-        values=found.values,
-        polynomial=found.polynomial,
-        formulas=found.formulas,
+        variable=result.variable,
+        definitions=result.definitions,
+        values=result.values,
+        polynomial=result.polynomial,
+        formulas=result.formulas,
     )
 
 
-def proof(study: FullAnalysis, found: Verdict) -> Record:
+def proof(study: FullAnalysis, result: Verdict) -> Record:
+    """Return the record of an attempted proof."""
     return Record(
-        verdict=found.verdict,
-        condition=in_words(found.condition) or None,
-        lyapunov=_plain(study.opened, found.theorem.lyapunov) if found.theorem else None,
-        reason=in_words(found.reason),
-        argument=list(map(in_words, found.theorem.argument)) if found.theorem else [],
+        verdict=result.verdict,
+        condition=in_words(result.condition) or None,
+        lyapunov=_in_parameters(study.opened, result.theorem.lyapunov) if result.theorem else None,
+        reason=in_words(result.reason),
+        argument=list(map(in_words, result.theorem.argument)) if result.theorem else [],
     )
 
 
 def special_points(study: FullAnalysis, kind: str) -> list[Record]:
+    """Return a record for each of the diagram's points of one kind, "fold" or "Hopf"."""
+
     def record(point: BranchPoint) -> Record:
         name, numerics = study.diagram.parameter, study.numerics
-        found = Record(
+        result = Record(
             parameter=name,
             value=point.parameter,
             r0=numerics.with_parameter(name, point.parameter).r0 if study.has_r0 else math.nan,
             state=numerics.named(point.state),
         )
         if kind == "Hopf":
-            found.period, found.direction = float(point.period), Cycles(numerics, name, point).direction
-        return found
+            result.period = float(point.period)
+            result.direction = Cycles(numerics, name, point).direction
+        return result
 
     return list(map(record, study.special_points(kind)))
 
 
 def periodic(study: FullAnalysis | R0Analysis) -> Record | None:
-    if not (found := study.beyond.periodic):
+    """Return the record of the periodic R0, or None if there is none."""
+    if not (result := study.beyond.periodic):
         return None
     return Record(
-        period=found.period,
-        value=found.value,
-        elasticities={name: x[0] for name, x in found.responses.items()},
-        critical_values={name: x[1] for name, x in found.responses.items()},
+        period=result.period,
+        value=result.value,
+        elasticities={name: x[0] for name, x in result.responses.items()},
+        critical_values={name: x[1] for name, x in result.responses.items()},
     )
 
 
 def outbreak(study: FullAnalysis | R0Analysis) -> Record:
-    found, record = study.beyond.outbreak, Record(final_size=None, herd_immunity=None, minor_outbreak=None)
+    """Return the final size, herd immunity threshold and minor outbreak. Each is None if undefined."""
+    result = study.beyond.outbreak
+    record = Record(final_size=None, herd_immunity=None, minor_outbreak=None)
     with contextlib.suppress(NoOutbreak):
-        record.final_size = Record(cases=found.final_size.cases, share=found.final_size.share)
+        record.final_size = Record(cases=result.final_size.cases, share=result.final_size.share)
     with contextlib.suppress(NoOutbreak):
-        record.herd_immunity = Record(value=found.herd_immunity[0], formula=found.herd_immunity[1])
+        record.herd_immunity = Record(value=result.herd_immunity[0], formula=result.herd_immunity[1])
     with contextlib.suppress(NoOutbreak):
-        record.minor_outbreak = Record(**found.minor._asdict())
+        record.minor_outbreak = Record(**result.minor._asdict())
     return record
 
 
 def symbols(study: FullAnalysis) -> dict[str, Record]:
+    """Return the value and meaning of each symbol that the printed formulas add to the spec's."""
     printed = study.printed
     return {
         name: Record(

@@ -41,14 +41,19 @@ def as_text(formula: ex.Expr | None) -> str | None:
 
 
 def in_full(examined: FullAnalysis | R0Analysis, what: str) -> FullAnalysis:
+    """Return the full analysis, or raise an error that the model is too large for `what`."""
     if isinstance(examined, R0Analysis):
         raise examined.refusal(what)
     return examined
 
 
 class Matrix:
+    """A square matrix over the compartments `names`, as `values` and perhaps as a `formula`."""
+
     def __init__(self, names: list[str], values: Vector, formulas: FormulaMatrix | None) -> None:
-        self.names, self.values, self._formulas = tuple(names), values + 0.0, formulas
+        self.names = tuple(names)
+        self.values = values + 0.0  # turns -0.0 into 0.0
+        self._formulas = formulas
 
     @property
     def formula(self) -> sympy.Matrix | None:
@@ -62,8 +67,10 @@ class Matrix:
 
 
 class Reproduction:
+    """The basic reproduction number, and the matrices of the next-generation method."""
+
     def __init__(self, examined: FullAnalysis | R0Analysis, is_printed: bool = False) -> None:
-        """`is_printed` asks for the formulas that a reader is shown."""
+        """Give the formulas as they are displayed if `is_printed`, or else in the spec's parameters."""
         self._examined, self._is_printed = examined, is_printed
 
     def __repr__(self) -> str:
@@ -83,7 +90,7 @@ class Reproduction:
 
     @property
     def value(self) -> float:
-        """NaN if it is withheld, because the growth rate contradicts it."""
+        """Return R0, or NaN if it is withheld because the growth rate contradicts it."""
         return self._examined.r0
 
     @property
@@ -92,19 +99,25 @@ class Reproduction:
 
     @property
     def new_infections(self) -> list[str]:
+        """Return the labels of the flows that count as new infections."""
         study = self._examined
         return list(dict.fromkeys(study.graph.flows[k].label for k in study.infection.new_flows))
 
     @property
     def F(self) -> Matrix:
+        """Return the Jacobian of new infections in the infected states, at the disease-free state."""
         return self._matrix("F", self._study.numerics.generation[0])
 
     @property
     def V(self) -> Matrix:
+        """Return the Jacobian of all other net outflows from the infected states, at the disease-free
+        state.
+        """
         return self._matrix("V", self._study.numerics.generation[1])
 
     @property
     def next_generation(self) -> Matrix:
+        """Return K = F V⁻¹, whose spectral radius is R0."""
         new, transfers = self._study.numerics.generation
         return self._matrix("K", np.linalg.solve(transfers.T, new.T).T)
 
@@ -135,11 +148,18 @@ class Reproduction:
 
 
 class Equilibrium:
+    """A disease-free or endemic equilibrium, with its formulas and its stability."""
+
     def __init__(
         self, examined: FullAnalysis | R0Analysis, state: Vector | None = None, is_printed: bool = False
     ) -> None:
-        """Without a state, the disease-free one. `is_printed` asks for the formulas as a reader has them."""
-        self._examined, self._endemic_state, self._is_printed = examined, state, is_printed
+        """Wrap an endemic `state`, or with None the disease-free one.
+
+        `is_printed` asks for the formulas as they are displayed.
+        """
+        self._examined = examined
+        self._endemic_state = state
+        self._is_printed = is_printed
         self._state = examined.numerics.dfe if state is None else state
 
     def __repr__(self) -> str:
@@ -159,16 +179,20 @@ class Equilibrium:
 
     @property
     def values(self) -> dict[str, float]:
+        """Return the size of each compartment, stratum by stratum."""
         return self._examined.numerics.named(self._state)
 
     @property
     def totals(self) -> dict[str, float]:
-        """Each compartment, summed over its strata."""
+        """Return the size of each compartment, summed over its strata."""
         return self._examined.numerics.totals(self._state)
 
     @property
     def stable(self) -> bool | None:
-        """None where the disease-free state is no equilibrium, or the verdict is withheld."""
+        """Return whether it is locally stable.
+
+        It is None where the disease-free state is no equilibrium, or the verdict is withheld.
+        """
         return self._examined.is_dfe_stable if self._endemic_state is None else self._spectrum.is_stable
 
     @property
@@ -193,45 +217,54 @@ class Equilibrium:
 
     @property
     def global_stability(self) -> Record:
-        """Whether it attracts all solutions: `verdict`, `condition`, `lyapunov`, `reason` and `argument`."""
+        """Return whether it is proved to attract all solutions.
+
+        The record has `verdict`, `condition`, `lyapunov`, `reason` and `argument`.
+        """
         return records.for_python(records.proof(self._study, self._verdict))
 
     @property
     def invasion(self) -> list[Record]:
-        """For each strain that an endemic equilibrium lacks: `infected`, `value` and `formula`."""
+        """Return `infected`, `value` and `formula` for each strain that an endemic equilibrium lacks."""
         state = self._endemic_state
         return [] if state is None else records.for_python(records.invasion(self._study, state))
 
     @cached_property
     def critical_delays(self) -> list[Record]:
-        """Where stability changes, for each `delay`: `value`, `period`, `stable_below` and `searched`."""
+        """Return the lengths of the delays at which stability changes.
+
+        Each record has `delay`, `value`, `period`, `stable_below` and `searched`.
+        """
         if self.stable is None:
             return []
         return [Record(**x._asdict()) for x in critical_delays(self._study.numerics, self._endemic_state)]
 
     @property
     def force(self) -> Record | None:
-        """An endemic equilibrium through the force of infection, unless it has formulas outright."""
+        """Return an endemic equilibrium in terms of the force of infection, or None.
+
+        It is None too if the equilibrium has explicit formulas.
+        """
         state = self._endemic_state
         return None if state is None else records.for_python(records.force(self._study, state))
 
     @property
     def formulas(self) -> dict[str, sympy.Expr | None]:
+        """Return the formula of each compartment, or None for one that has none."""
         return {name: as_sympy(self._formulas.values.get(name)) for name in self.values}
 
     @property
     def polynomial(self) -> tuple[str, sympy.Expr] | None:
-        """A compartment without a formula, and the polynomial that it is a root of."""
+        """Return a compartment without a formula and the polynomial that it is a root of, or None."""
         root, polynomial = self._formulas.root, self._formulas.polynomial
         return (root, as_sympy(polynomial)) if root else None
 
     @cached_property
     def _linearisation(self) -> tuple[FormulaMatrix | None, list[Block]]:
+        """Return the Jacobian's formulas, or None, and its diagonal blocks."""
         if kind := self._spectrum.kind:
-            message = (
-                "no Jacobian decides the stability here, since "
-                f"{'the model has delays' if kind == 'delayed' else 'a rate jumps'}"
-            )
+            cause = "the model has delays" if kind == "delayed" else "a rate jumps"
+            message = f"no Jacobian decides the stability here, since {cause}"
             raise CompartcError(
                 self._study.graph.fault("E307", None, message, "`eigenvalues` and `stable` allow for that")
             )
@@ -244,7 +277,7 @@ class Equilibrium:
 
     @cached_property
     def _factors(self) -> list[Factor]:
-        """Empty if they are withheld."""
+        """Return the characteristic polynomial's factors, or none if they are withheld."""
         found = factors_of(self._spectrum, self._linearisation[1], self._study.graph.clock.discrete)
         return (
             found if confirm_factors(self._study.checks, self._polynomial_name, found, self._spectrum) else []
@@ -259,7 +292,7 @@ class Equilibrium:
 
     @property
     def characteristic_polynomial(self) -> sympy.Expr:
-        """Factored, in the symbol λ; with a prime added if the spec has a λ of its own."""
+        """Return it factored, in the symbol λ, with a prime added if the spec has a λ of its own."""
         import sympy
 
         if not self._factors:
@@ -288,7 +321,7 @@ class Equilibrium:
             "global": records.proof(study, self._verdict),
             "critical_delays": self.critical_delays,
         }
-        is_plain = not self._spectrum.kind
+        has_jacobian = not self._spectrum.kind
         if state is not None:
             further |= {"invasion": records.invasion(study, state), "force": records.force(study, state)}
         return (
@@ -296,14 +329,14 @@ class Equilibrium:
             | records.for_json(further)
             | {
                 "eigenvalues": [[value.real + 0.0, value.imag + 0.0] for value in self.eigenvalues],
-                "jacobian": self.jacobian._to_dict() if is_plain else None,
+                "jacobian": self.jacobian._to_dict() if has_jacobian else None,
                 "characteristic_factors": [
                     {
                         "coefficients": factor.coefficients,
                         "formulas": list(map(show, factor.formulas)) if factor.formulas else None,
                         "conditions": {text: bool(holds) for text, holds in factor.conditions},
                     }
-                    for factor in (self._factors if is_plain else ())
+                    for factor in (self._factors if has_jacobian else ())
                 ],
             }
         )
@@ -311,6 +344,11 @@ class Equilibrium:
 
 @dataclass(frozen=True)
 class Bifurcation:
+    """The bifurcation at R0 = 1, with the coefficients a and b of Castillo-Chavez and Song (2004).
+
+    `backward_if` is the condition on the parameters under which its `direction` is backward.
+    """
+
     parameter: str
     critical_value: float
     a: float
@@ -322,6 +360,8 @@ class Bifurcation:
 
 @dataclass(frozen=True)
 class Bound:
+    """An upper bound on the total of some compartments."""
+
     compartments: list[str]
     value: float
     formula: sympy.Expr

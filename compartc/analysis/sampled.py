@@ -21,9 +21,10 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
 def from_rows(graph: Graph, summary: ex.Summary, t: Vector, rows: Vector, time: Any) -> Vector:
-    """For each member, from its argument's values at the times `t`.
+    """Return a summary for each member, from its argument's values at the times `t`.
 
-    `time` is the one that `value` asks for.
+    `rows` has the shape (members, times). `time` is the one that `value` asks for. The result is `UNSET`
+    where `value` lies outside the run, or the condition of `first_time` never holds.
     """
     members = np.arange(len(rows))
     if summary.kind == "final":
@@ -33,21 +34,27 @@ def from_rows(graph: Graph, summary: ex.Summary, t: Vector, rows: Vector, time: 
     if summary.kind == "integral":
         return (rows[:, :-1] * np.diff(t)).sum(axis=1)
     if summary.kind == "value":
-        before = np.floor(place := np.interp(time, t, np.arange(len(t)))).astype(int)
+        place = np.interp(time, t, np.arange(len(t)))
+        before = np.floor(place).astype(int)
         low, high = rows[members, before], rows[members, np.ceil(place).astype(int)]
         return np.where((t[0] <= time) & (time <= t[-1]), low + (place - before) * (high - low), UNSET)
     best = np.argmax(rows != 0 if summary.kind == "first_time" else rows, axis=1)
     values = rows[members, best] if summary.kind == "peak" else t[best]
-    values = np.where(rows[members, best] != 0, values, UNSET) if summary.kind == "first_time" else values
+    if summary.kind == "first_time":
+        values = np.where(rows[members, best] != 0, values, UNSET)
     return np.where(np.isnan(rows).any(axis=1), np.nan, values)
 
 
 def _widths(graph: Graph, summary: ex.Summary, gaps: Vector) -> Any:
-    """A row's incidence is an integral already, so those are added up as they are."""
+    """Return the weights of the rows in an integral whose argument holds `incidence`.
+
+    A row's incidence is an integral already, so it has the weight 1. Other values have the `gaps` between
+    rows.
+    """
     degrees: dict[str, set[int | None]] = {}
 
     def degree(expr: ex.Expr) -> set[int | None]:
-        """Of each of its terms in `incidence`; None for one that is no power of it."""
+        """Return the degrees of the terms in `incidence`: 0, 1, or None for anything else."""
         match expr:
             case ex.Tally("incidence"):
                 return {1}
@@ -61,20 +68,18 @@ def _widths(graph: Graph, summary: ex.Summary, gaps: Vector) -> Any:
                 varying = [
                     (x, below) for x, below in zip(map(degree, factors), divides, strict=True) if x != {0}
                 ]
-                return (
-                    {0}
-                    if not varying
-                    else varying[0][0]
-                    if len(varying) == 1 and not varying[0][1]
-                    else {None}
-                )
+                if not varying:
+                    return {0}
+                factor_degrees, is_divisor = varying[0]
+                return factor_degrees if len(varying) == 1 and not is_divisor else {None}
             case ex.Operation(operands) if any(degree(x) != {0} for x in operands):
                 return {None}
         return {0}
 
     for name in filter(graph.lets.__contains__, graph.order):
         degrees[name] = degree(graph.lets[name].value)
-    if (found := degree(summary.operands[0])) == {1}:
+    found = degree(summary.operands[0])
+    if found == {1}:
         return 1.0
     if 1 in found and not np.allclose(gaps, 1.0, rtol=1e-9):
         message = "this integral mixes `incidence`, an amount for each row, with values at a time"
@@ -84,57 +89,69 @@ def _widths(graph: Graph, summary: ex.Summary, gaps: Vector) -> Any:
 
 
 def from_curve(kind: str, curve: Curve, ends: Vector) -> float:
-    """`ends` are those of the solver's steps, from the start on. Where rates jump is among them."""
+    """Return the `integral`, `first_time`, `peak` or `peak_time` of a curve, as `kind` says.
+
+    `ends` are those of the solver's steps, from the start on. The times at which rates jump are among them.
+    """
     knots = np.union1d(ends, np.linspace(ends[0], ends[-1], _EVEN_POINTS))
     if len(knots) == 1:
         value = float(curve(knots)[0])
-        return {"integral": 0.0, "peak": value}.get(kind, knots[0] if value or kind == "peak_time" else UNSET)
+        if kind == "integral":
+            return 0.0
+        if kind == "peak":
+            return value
+        return knots[0] if value or kind == "peak_time" else UNSET
     if kind == "integral":
         return _integral(curve, knots[:-1], knots[1:])
     hair = 1e-12 * np.maximum(np.abs(knots), knots[-1] - knots[0])
-    t = np.unique(
-        np.clip(
-            [*knots, *(knots - hair), *(knots + hair), *(knots[:-1] + np.diff(knots) / 2)], *knots[[0, -1]]
-        )
-    )
-    if np.isnan(values := curve(t)).any():
+    midpoints = knots[:-1] + np.diff(knots) / 2
+    t = np.unique(np.clip([*knots, *(knots - hair), *(knots + hair), *midpoints], knots[0], knots[-1]))
+    values = curve(t)
+    if np.isnan(values).any():
         return math.nan
-    return (
-        _first_time(curve, t, values)
-        if kind == "first_time"
-        else _peak(curve, t, values)[kind == "peak_time"]
-    )
+    if kind == "first_time":
+        return _first_time(curve, t, values)
+    height, time = _peak(curve, t, values)
+    return time if kind == "peak_time" else height
 
 
 def _in_any_order(curve: Curve, t: Vector) -> Vector:
+    """Return the curve's values at times of any order and shape."""
     times, places = np.unique(t, return_inverse=True)
     return curve(times)[places].reshape(t.shape)
 
 
 def _first_time(curve: Curve, t: Vector, holds: Vector) -> float:
+    """Return the first time at which the curve is not 0, or `UNSET`. `holds` is its values at `t`."""
     if not holds.any():
         return UNSET
     for _ in range(_ZOOMS):
         first = int(np.argmax(holds != 0))
         if not first or t[first] - t[first - 1] <= 2e-12 * abs(t[first]):
             break
-        holds = curve(t := np.linspace(t[first - 1], t[first], _ZOOM_POINTS))
+        t = np.linspace(t[first - 1], t[first], _ZOOM_POINTS)
+        holds = curve(t)
     return float(t[np.argmax(holds != 0)])
 
 
 def _peak(curve: Curve, t: Vector, values: Vector) -> tuple[float, float]:
-    """Each summit that could be the highest is looked at closely. Of equal ones, the first counts."""
+    """Return the curve's maximum and its time, given its `values` at `t`.
+
+    The highest local maxima are refined on ever finer grids. Of equal ones, the first counts.
+    """
     padded = np.concatenate([[-np.inf], values, [-np.inf]])
-    is_summit = (
+    is_maximum = (
         (values >= padded[:-2]) & (values >= padded[2:]) & (values > np.minimum(padded[:-2], padded[2:]))
     )
-    summits = np.flatnonzero(is_summit)
-    summits = summits[np.argsort(-values[summits], kind="stable")[:_MOST_PEAKS]]
+    maxima = np.flatnonzero(is_maximum)
+    maxima = maxima[np.argsort(-values[maxima], kind="stable")[:_MOST_PEAKS]]
     # The samples come in threes, a hair apart.
-    low, high = t[np.maximum(summits - 4, 0)], t[np.minimum(summits + 4, len(t) - 1)]
-    best, heights, rows = t[summits], values[summits], np.arange(len(summits))
+    low, high = t[np.maximum(maxima - 4, 0)], t[np.minimum(maxima + 4, len(t) - 1)]
+    best, heights = t[maxima], values[maxima]
+    rows = np.arange(len(maxima))
     for _ in range(_ZOOMS - 1):
-        found = _in_any_order(curve, grid := np.linspace(low, high, _ZOOM_POINTS).T)
+        grid = np.linspace(low, high, _ZOOM_POINTS).T
+        found = _in_any_order(curve, grid)
         top = found.argmax(axis=1)
         is_higher = found[rows, top] > heights + 1e-15 * np.abs(heights)
         best = np.where(is_higher, grid[rows, top], best)
@@ -146,14 +163,20 @@ def _peak(curve: Curve, t: Vector, values: Vector) -> tuple[float, float]:
 
 
 def _integral(curve: Curve, low: Vector, high: Vector) -> float:
-    """By Gauss's rule of three points. A piece is cut up again where Simpson's rule disagrees with it."""
+    """Return the integral over the intervals from `low` to `high`, by three-point Gauss–Legendre.
+
+    An interval is cut up again where Simpson's rule disagrees with that.
+    """
     total, size = 0.0, 0.0
     for rounds_left in reversed(range(_REFINEMENTS)):
         middle, half = (low + high) / 2, (high - low) / 2
         values = _in_any_order(curve, middle + half * np.array([*_NODES, -1 + 1e-7, 1 - 1e-7])[:, None])
-        gauss, simpson = half * (_WEIGHTS @ values[:3]), half * (values[3] + 4 * values[1] + values[4]) / 3
-        size, gaps = size or float(np.abs(gauss).sum()), np.abs(gauss - simpson)
-        worst = np.argsort(-gaps, kind="stable")[: _MOST_REFINED * bool(rounds_left)]
+        gauss = half * (_WEIGHTS @ values[:3])
+        simpson = half * (values[3] + 4 * values[1] + values[4]) / 3
+        size = size or float(np.abs(gauss).sum())
+        gaps = np.abs(gauss - simpson)
+        most_refined = _MOST_REFINED if rounds_left else 0
+        worst = np.argsort(-gaps, kind="stable")[:most_refined]
         worst = worst[gaps[worst] > 1e-9 * size]
         total += float(np.delete(gauss, worst).sum())
         if not len(worst):

@@ -48,30 +48,42 @@ _RESTING_ON_R0 = ("R0", "elasticity", "critical", "strain_R0", "backward", "inva
 
 
 def is_of_run(summary: ex.Summary) -> bool:
+    """Return whether the summary needs a run, as `peak(I)` does, and not the analysis."""
     return summary.kind in SUMMARIES and SUMMARIES[summary.kind].needs == Needs.RUN
 
 
 def measuring(runner: Runner, summaries: Sequence[ex.Summary]) -> Runner:
-    """A runner whose outputs are these summaries of a run."""
+    """Return a runner whose outputs are these summaries of a run."""
     label = "\n".join(map(show, summaries))
     return runner.derived(label, lambda: with_summaries(runner.program.graph, summaries))
 
 
 def is_sampled(graph: Graph, summary: ex.Summary) -> bool:
-    """Whether its argument holds R0 or Rt, which can be had at any time. `incidence` is only in the rows."""
+    """Return whether the summary's argument holds R0 or Rt, and no `incidence`.
+
+    Those two can be sampled at any time, whereas `incidence` exists only in the rows.
+    """
     return needs_rows(graph, summary) and not has_incidence(graph, summary.operands[0])
 
 
 def unreached(summary: ex.Summary | None) -> CompartcError:
-    """Why a summary of a run, or else the arithmetic on summaries, has no value."""
+    """Return the error for a summary of a run without a value, or with None for undefined arithmetic."""
     reasons = {"first_time": "it never holds in this run", "value": "that is outside the run"}
     if summary is None or summary.kind not in reasons:
         return error("E307", "the result is undefined", "look for a root or logarithm of a negative number")
     return error("E307", f"`{show(summary)}` has no value: {reasons[summary.kind]}")
 
 
-class Measurer:
-    """One set of values, with one run and one analysis, each made only if it is needed."""
+def _equilibrium_operands(summary: ex.Summary) -> Sequence[ex.Expr]:
+    """Return the operands that choose an endemic equilibrium. An eigenvalue's first operand is its rank."""
+    return summary.operands[1:] if summary.kind == "eigenvalue" else summary.operands
+
+
+class SummaryEvaluator:
+    """Evaluates formulas in summaries, for one set of values.
+
+    It has one run and one analysis, and makes each only if it is needed.
+    """
 
     def __init__(
         self,
@@ -81,23 +93,28 @@ class Measurer:
         of_run: Sequence[ex.Summary],
         options: Options | None = None,
     ) -> None:
-        """`of_run` are all the summaries of a run that will be asked for."""
-        self.runner, self.graph, self.given = runner, runner.program.graph, dict(given)
+        """Take in `of_run` all the summaries of a run that will be asked for, so that one run serves."""
+        self.runner = runner
+        self.graph = runner.program.graph
+        self.given = dict(given)
         self.time = self.graph.clock.start if time is None else time
-        self._of_run, self._options = list(of_run), options or Options()
+        self._of_run = list(of_run)
+        self._options = options or Options()
         self._name = Followed(self._value_of)
         self._run_warnings: list[Diagnostic] = []
         self._assumed: dict[ex.Summary, float] = {}
 
     @cached_property
     def examined(self) -> FullAnalysis | R0Analysis:
-        unseen = unseen_in(self.graph, self.given, self.time)
+        """Return the analysis at `time`, whatever the model's size."""
+        neglected = unseen_in(self.graph, self.given, self.time)
         return examine(
-            self.runner, frozen_values(self.graph, self.given, self.time), self.time, unseen=unseen
+            self.runner, frozen_values(self.graph, self.given, self.time), self.time, neglected=neglected
         )
 
     @property
     def study(self) -> FullAnalysis:
+        """Return the full analysis, or raise an error if the model is too large for it."""
         if isinstance(self.examined, R0Analysis):
             raise self.examined.refusal("this")
         return self.examined
@@ -113,16 +130,17 @@ class Measurer:
 
     @cached_property
     def point(self) -> Point:
+        """Return an evaluator with the parameters as they are at `time`, after the events so far."""
         return Point(self.graph, self.time, self._settings | self._set_by_events)
 
     def __call__(self, expr: ex.Expr) -> float:
-        """Raises CompartcError, with the reason, if a summary has no value."""
+        """Return the formula's value. Raise `CompartcError`, with the reason, if a summary has none."""
         if self.graph.axes:
             return float(Broadcaster(self.graph.axes, self._name, self._summary)(expr))
         return evaluate(expr, self._name, self._summary)
 
     def doubts(self, *formulas: ex.Expr) -> list[Diagnostic]:
-        """The warnings that qualify these formulas' values, once those have been asked for."""
+        """Return the warnings that qualify these formulas' values, once those have been asked for."""
         found: list[Diagnostic] = []
         for summary in self.graph.summaries(*formulas):
             with contextlib.suppress(CompartcError):
@@ -130,7 +148,10 @@ class Measurer:
         return once_each(found)
 
     def _doubts_of(self, summary: ex.Summary) -> Iterator[Diagnostic]:
-        numerics, name, shown = self.examined.numerics, summary.subject or "", show(summary)
+        """Yield the warnings that qualify one summary of the analysis."""
+        numerics = self.examined.numerics
+        name = summary.subject or ""
+        shown = show(summary)
         if summary.kind.endswith("critical") and name in self._set_by_events:
             message = f"`{shown}` is a value for t = {self.time:g}, after an event has set `{name}`"
             yield Diagnostic("W305", message, "it is not the value to start with")
@@ -139,7 +160,7 @@ class Measurer:
             yield from (x for x in numerics.doubts if not is_of_seasons(x))
             yield from self.examined.beyond.with_period(self._period(summary)).doubts
             return
-        yield from numerics.checked_doubts + numerics.unseen.doubts
+        yield from numerics.checked_doubts + numerics.neglected.doubts
         if summary.kind == "final_size" and self.examined.beyond.outbreak.is_frozen:
             message = (
                 f"`final_size()` keeps the parameters as they are at t = {self.time:g}, and applies no events"
@@ -155,9 +176,7 @@ class Measurer:
             message = f"`{shown}` is {value:.6g}, outside the declared range [{low:g}, {high:g}]"
             yield Diagnostic("W309", message, "within that range, this parameter alone cannot bring R0 to 1")
         is_at_endemic = summary.kind in ("growth_rate", "eigenvalue", "invasion", "globally_stable")
-        if summary.kind != "endemic" and not (
-            is_at_endemic and summary.operands[summary.kind == "eigenvalue" :]
-        ):
+        if summary.kind != "endemic" and not (is_at_endemic and _equilibrium_operands(summary)):
             return
         points = self.study.endemic
         if not summary.operands and len(points) > 1:
@@ -169,24 +188,29 @@ class Measurer:
             yield Diagnostic("W308", message, "a long run shows which one the model reaches")
 
     def _value_of(self, name: str) -> Any:
-        if (let := self.graph.lets.get(name)) and let.axes:
-            own = ex.variables_of(ex.own_indices(let.axes))
-            return Broadcaster(self.graph.axes, self._name, self._summary)(let.value, own)
+        """Return the value of a let or a parameter."""
+        let = self.graph.lets.get(name)
+        if let and let.axes:
+            variables = ex.variables_of(ex.own_indices(let.axes))
+            return Broadcaster(self.graph.axes, self._name, self._summary)(let.value, variables)
         return self(let.value) if let else self.point.values[name]
 
     def _period(self, summary: ex.Summary) -> float | None:
         return self.point(summary.operands[0]) if summary.operands else None
 
     def _summary(self, summary: ex.Summary) -> float:
+        """Return the value of one summary, or raise an error that says why it has none."""
         if summary in self._assumed:
             return self._assumed[summary]
         if is_of_run(summary):
-            if (value := self._run_values[summary]) == UNSET:
+            value = self._run_values[summary]
+            if value == UNSET:
                 raise CompartcError(
                     self.graph.fault("E307", summary.span, unreached(summary).diagnostics[0].message)
                 )
             return value
-        examined, name = self.examined, summary.subject or ""
+        examined = self.examined
+        name = summary.subject or ""
         if not examined.has_r0 and summary.kind in _RESTING_ON_R0:
             raise examined.numerics.checks.refusal(growth.R0)
         if summary.kind in ("dfe", "endemic") and name not in examined.numerics.totals(examined.numerics.dfe):
@@ -203,7 +227,8 @@ class Measurer:
         study = self.study
         match summary.kind:
             case "critical":
-                if (critical := study.critical_value(single_parameter(study, summary))) is None:
+                critical = study.critical_value(single_parameter(study, summary))
+                if critical is None:
                     if study.checks.is_withheld(critical_value_of(name)):
                         raise study.checks.refusal(critical_value_of(name))
                     raise missing(study, summary, f"no value of `{name}` gives R0 = 1")
@@ -224,56 +249,67 @@ class Measurer:
         found = self._spectrum(summary)
         if summary.kind == "growth_rate":
             return float(found.growth_rates.max(initial=-np.inf))
-        return found.eigenvalues[
-            self._index(summary, summary.operands[0], len(found.eigenvalues), "eigenvalues")
-        ].real
+        rank = self._index(summary, summary.operands[0], len(found.eigenvalues), "eigenvalues")
+        return found.eigenvalues[rank].real
 
     def _spectrum(self, summary: ex.Summary) -> Spectrum:
-        study, where = self.study, summary.operands[summary.kind == "eigenvalue" :]
+        """Return the spectrum at the endemic equilibrium that the summary names, or the disease-free one."""
+        study = self.study
+        where = _equilibrium_operands(summary)
         return spectrum(study.numerics, self.endemic_point(summary, where)) if where else study.dfe_spectrum
 
-    def in_other_ranks(self, *formulas: ex.Expr) -> Iterator["Measurer"]:
-        """The same, with any eigenvalues in place of those that the formulas name by their rank."""
+    def in_other_ranks(self, *formulas: ex.Expr) -> Iterator["SummaryEvaluator"]:
+        """Yield copies with any eigenvalues in the place of those that the formulas name by rank."""
         ranked = [x for x in self.graph.summaries(*formulas) if x.kind in ("growth_rate", "eigenvalue")]
         options = [
             self._spectrum(x).growth_rates if x.kind == "growth_rate" else self._spectrum(x).eigenvalues.real
             for x in ranked
         ]
-        for values in itertools.islice(itertools.product(*options), _MOST_RANKINGS if ranked else 0):
-            other = Measurer(self.runner, self.given, self.time, [])
-            other.examined, other._assumed = self.examined, dict(zip(ranked, values, strict=True))
+        if not ranked:
+            return
+        for values in itertools.islice(itertools.product(*options), _MOST_RANKINGS):
+            other = SummaryEvaluator(self.runner, self.given, self.time, [])
+            other.examined = self.examined
+            other._assumed = dict(zip(ranked, values, strict=True))
             yield other
 
     def _in_state(self, summary: ex.Summary, state: Vector) -> float:
+        """Return the size in `state` of the summary's subject: one stratum, or the total of all."""
         numerics, name = self.examined.numerics, summary.subject or ""
         if not summary.indices:
             return numerics.totals(state)[name]
         return numerics.named(state).get(stratum_name(self.graph, name, summary.indices, {}) or "", 0.0)
 
     def _rows(self, runner: Runner, times: Any) -> Trajectory:
-        """At these times, or with None in the run's own rows."""
+        """Run the model, with rows at these times, or with None at the run's own. Keep its warnings."""
         rows: dict[str, Any] = {} if times is None else {"times": times, "until": None, "step": None}
         run = runner.run(self.given, self._options._replace(**rows))
         self._run_warnings = once_each([*self._run_warnings, *(x for x in run.warnings if x.code != "W402")])
         return run
 
     def endemic_point(self, summary: ex.Summary, where: Sequence[ex.Expr]) -> Vector:
+        """Return the endemic equilibrium whose number, from 1, is `where[0]`."""
         return self.study.endemic[
             self._index(summary, where[0], len(self.study.endemic), "endemic equilibria")
         ]
 
     def _index(self, summary: ex.Summary, position: ex.Expr, count: int, what: str) -> int:
-        if (k := self.point(position)) not in range(1, count + 1):
+        """Return the index from 0 for a position from 1, or raise an error if it is not among `count`."""
+        k = self.point(position)
+        if k not in range(1, count + 1):
             found = f"of the {what}, 1 was found" if count == 1 else f"{count} {what} were found"
-            raise missing(self.examined, summary, found, "they are counted from 1" * bool(count))
+            raise missing(self.examined, summary, found, "they are counted from 1" if count else "")
         return int(k) - 1
 
     @cached_property
     def _run_values(self) -> dict[ex.Summary, float]:
+        """Return the values of all the summaries of the run, with `UNSET` for one that has none."""
         runner = measuring(self.runner, self._of_run)
-        graph, end = self.graph, np.array(end_and_step(runner.outline, self._options.until, None)[:1])
+        graph = self.graph
+        end = np.array(end_and_step(runner.outline, self._options.until, None)[:1])
         on_rows = [needs_rows(graph, x) and not is_sampled(graph, x) for x in self._of_run]
-        run, found = self._rows(runner, None if any(on_rows) else end), {}
+        run = self._rows(runner, None if any(on_rows) else end)
+        found = {}
         for k, (summary, column) in enumerate(zip(self._of_run, run.outputs, strict=True)):
             time = self.point(summary.operands[1]) if summary.kind == "value" else None
             if on_rows[k]:
@@ -285,8 +321,10 @@ class Measurer:
         return found
 
     def _sampled(self, summary: ex.Summary, runner: Runner, k: int, time: float | None, end: float) -> float:
+        """Return a summary of R0 or Rt, the runner's output `k`, by sampling it in repeated runs."""
+
         def curve(times: Vector) -> Vector:
-            """With the end among the times, the steps stay the same."""
+            """Return the output at these times. With the end among the times, the steps stay the same."""
             return self._rows(runner, np.append(times, end)).outputs[k][:-1]
 
         if self.graph.clock.discrete:

@@ -9,15 +9,21 @@ from compartc.model.infection.vanishing import Vanishing
 
 
 def transmission_parameters(graph: Graph, infection: Infection, strain: Collection[str]) -> list[list[str]]:
-    """Those of its new infections, and then those of its shedding. None sets a death or a recovery."""
+    """Return two lists: the parameters of a strain's new infections, and those of its shedding.
+
+    None of them sets a death, a recovery or an initial value too.
+    """
     uninfected = Vanishing(graph, infection.infected)
 
     def needs_contact(flow: Flow) -> bool:
-        own = [x for x in flow.ends(-1) if x in infection.infected]
-        is_spontaneous = own and not Vanishing(graph, graph.compartments.keys() - own).stops(flow.rate)
+        sources = [x for x in flow.ends(-1) if x in infection.infected]
+        is_spontaneous = sources and not Vanishing(graph, graph.compartments.keys() - sources).stops(
+            flow.rate
+        )
         return uninfected.stops(flow.rate) and not is_spontaneous
 
-    new, flows = infection.new_flows, dict(enumerate(graph.flows))
+    new = infection.new_flows
+    flows = dict(enumerate(graph.flows))
     # A flow from nowhere may be shedding; or births, if they go to the healthy.
     shedding = [
         k
@@ -31,11 +37,12 @@ def transmission_parameters(graph: Graph, infection: Infection, strain: Collecti
         for name in _first_order_names(graph, uninfected, flow.rate)
     ]
     elsewhere = graph.rests_on(*others, *(item.initial for item in graph.compartments.values()))
-    groups = (
-        graph.reads(*(flows[k].rate for k in some if any(flows[k].changes.get(x, 0) > 0 for x in strain)))
-        for some in (new, shedding)
-    )
-    return [[name for name in graph.parameters if name in read and name not in elsewhere] for read in groups]
+    groups = []
+    for indices in (new, shedding):
+        rates = [flows[k].rate for k in indices if any(flows[k].changes.get(x, 0) > 0 for x in strain)]
+        read = graph.reads(*rates)
+        groups.append([name for name in graph.parameters if name in read and name not in elsewhere])
+    return groups
 
 
 def _first_order_names(graph: Graph, uninfected: Vanishing, rate: ex.Expr) -> list[ex.Expr]:

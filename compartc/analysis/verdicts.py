@@ -29,11 +29,14 @@ _STEPPED = "the arguments are for differential equations, and this model moves i
 
 
 class Verdict(NamedTuple):
-    """`verdict` is "proved", "false" or "unknown", at the present values."""
+    """The result of trying to prove a property of all solutions.
+
+    `verdict` is "proved", "false" or "unknown", at the present values.
+    """
 
     verdict: str
     reason: Sentence
-    # It may be there though its hypothesis is not met.
+    # There may be a theorem even though its hypothesis is not met.
     theorem: Theorem | None = None
     hypothesis: ex.Expr | None = None
     # The parameters that events change, to values that the theorem may not cover.
@@ -41,27 +44,31 @@ class Verdict(NamedTuple):
 
     @property
     def condition(self) -> Sentence:
+        """Return the conditions under which the theorem holds, or nothing if there is no theorem."""
         if not self.theorem:
             return ()
         first = (self.hypothesis, ", ") if self.hypothesis else ()
         names = series([ex.Name(x) for x in self.changed]) if self.changed else ()
-        if (limits := self.theorem.limits) is None:
+        limits = self.theorem.limits
+        if limits is None:
             until = (", and so only until an event changes ", *names) if names else ()
             return (*first, "at these values", *until)
         kept = (", and so only while the events that change ", *names, " keep to that") if names else ()
-        return (
-            *first,
-            "for all positive parameters",
-            *((" with ", *series(limits)) if limits else ()),
-            *kept,
-        )
+        restrictions = (" with ", *series(limits)) if limits else ()
+        return (*first, "for all positive parameters", *restrictions, *kept)
 
     @property
     def is_general(self) -> bool:
+        """Return whether the theorem holds for a region of parameters, and not just at their values."""
         return self.theorem is not None and self.theorem.limits is not None
 
 
-class Verdicts:
+class GlobalProofs:
+    """Proofs of non-negativity, boundedness and global stability, each tried when first asked for.
+
+    `opened` is the derivation with its lets written out, and `endemic()` returns the endemic equilibria.
+    """
+
     def __init__(
         self, opened: Derivation, endemic: Callable[[], list[Vector]], initial: Mapping[str, Any]
     ) -> None:
@@ -72,6 +79,10 @@ class Verdicts:
         self._endemic = endemic
 
     def _proof(self, prove: Callable[[Budget, bool], Theorem], rests_on: list[Verdict]) -> Verdict:
+        """Try a proof that needs the results in `rests_on`: in symbols, or else at the present values.
+
+        `prove(budget, as_numbers)` returns a theorem, or raises `Obstacle`.
+        """
         if self._graph.clock.discrete:
             return Verdict("unknown", (_STEPPED,))
         if self._numerics.has_delays:
@@ -107,6 +118,7 @@ class Verdicts:
         return bool(value_of(condition)) or math.isclose(*map(value_of, condition.operands), rel_tol=1e-9)
 
     def _withheld(self, evidence: str, theorem: Theorem) -> Verdict:
+        """Warn that the evidence contradicts a theorem, and return "unknown"."""
         result = f"the proof that {in_words(theorem.summary)}"
         self._study.checks.confirm(False, result, "it should hold here", evidence)
         return Verdict("unknown", (f"a proof is withheld, as {evidence}",))
@@ -125,45 +137,49 @@ class Verdicts:
 
     @cached_property
     def non_negative(self) -> Verdict:
+        """Return whether no compartment can fall below 0."""
         frozen = self._study.frozen
         rounding = 1e-12 * sum(np.abs(value).sum() for value in self._initial.values())
-        for name in (name for name, value in self._initial.items() if np.min(value) < -rounding):
-            return Verdict("false", (ex.Name(name), " starts below 0"))
+        for name, value in self._initial.items():
+            if np.min(value) < -rounding:
+                return Verdict("false", (ex.Name(name), " starts below 0"))
         found = self._proof(
             lambda budget, as_numbers: invariance.non_negative(frozen, budget, as_numbers), []
         )._replace(changed=self._changed_later)
         is_open = not (found.theorem or self._graph.clock.discrete or self._numerics.has_delays)
-        example = next(self._falls(), None) if is_open else None
+        example = next(self._positivity_counterexamples(), None) if is_open else None
         return Verdict("false", example) if example else found
 
-    def _falls(self) -> Iterator[Sentence]:
-        """States in which an empty compartment falls."""
+    def _positivity_counterexamples(self) -> Iterator[Sentence]:
+        """Yield descriptions of states in which an empty compartment falls."""
         frozen, graph = self._study.frozen, self._graph
         start = self._numerics.named(self._numerics.dfe)
         size = sum(start.values()) or 1.0
-        empty, changes = dict.fromkeys(graph.compartments, 0.0), [(x.changes, x.rate) for x in graph.flows]
+        empty = dict.fromkeys(graph.compartments, 0.0)
+        changes = [(x.changes, x.rate) for x in graph.flows]
         point_of = cache(lambda state: frozen.at(empty | dict(state)))
         for name in graph.compartments:
-            own = [(change[name], rate) for change, rate in changes if name in change]
-            read = graph.reads(*(rate for _, rate in own))
+            terms = [(change[name], rate) for change, rate in changes if name in change]
+            read = graph.reads(*(rate for _, rate in terms))
             alone = ({x: k * size} for k in (1, 1000) for x in start if x in read)
             for shape in (start, dict.fromkeys(start, size / len(start)), *alone, {}):
                 state = tuple((x, v) for x, v in shape.items() if v and x != name)
                 # Close by too, or the fall may be rounding within one rate.
                 nearby = (tuple((x, k * v) for x, v in state) for k in (1, 1 - 1e-6, 1 + 1e-6))
-                if all(_fall(point_of(x), own) for x in nearby):
+                if all(_rate_of_decline(point_of(x), terms) for x in nearby):
                     filled = [ex.Compare((ex.Name(x), _rounded(v)), "==") for x, v in state]
                     where = (*series(filled), ", and all else is 0") if filled else ("all are 0",)
                     yield (
                         ex.Name(name),
                         " falls below 0, at the rate ",
-                        _fall(point_of(state), own),
+                        _rate_of_decline(point_of(state), terms),
                         ", from where ",
                         *where,
                     )
 
     @cached_property
     def bounded(self) -> Verdict:
+        """Return whether all solutions are bounded."""
         frozen = self._study.frozen
         return self._proof(
             lambda budget, as_numbers: invariance.bounded(frozen, budget, as_numbers), [self.non_negative]
@@ -171,9 +187,10 @@ class Verdicts:
 
     @cached_property
     def _changed_later(self) -> tuple[str, ...]:
-        """The parameters of the flows that an event may yet set."""
+        """Return the parameters of the flows that an event may yet set."""
         graph, numerics = self._numerics.runner.program.graph, self._numerics
-        now, read = Point(graph, numerics.frozen.time, numerics.parameters), graph.rests_on(*graph.rates)
+        now = Point(graph, numerics.frozen.time, numerics.parameters)
+        read = graph.rests_on(*graph.rates)
 
         def is_past(event: Event) -> bool:
             timed = None if event.period else as_timed(graph, event)
@@ -183,18 +200,19 @@ class Verdicts:
         return tuple(x for x in dict.fromkeys(assigned) if x in graph.parameters and x in read)
 
     @cached_property
-    def _left_out(self) -> Sentence:
-        """Why the equations with time frozen do not decide the long run."""
+    def _neglected_changes(self) -> Sentence:
+        """Return why the equations with time frozen do not decide the long run, if they do not."""
         graph = self._graph
         if seasons := [x.message for x in self._numerics.doubts if x.code == "W305"]:
             return (seasons[0],)
-        if triggered := [
-            event for event in self._numerics.runner.program.graph.events if not as_timed(graph, event)
-        ]:
+        events = self._numerics.runner.program.graph.events
+        triggered = [event for event in events if not as_timed(graph, event)]
+        if triggered:
             return (f"`{graph.source.excerpt(triggered[0].span)}` depends on the state, and is not applied",)
         return ()
 
     def _stability(self, prove: Callable[[System], Theorem], rests_on: list[Verdict]) -> Verdict:
+        """Try a proof of global stability, unless R0 is withheld."""
         if not self._study.has_r0 and not (self._graph.clock.discrete or self._numerics.has_delays):
             return Verdict("unknown", ("R0 is withheld",))
         frozen, dfe = self._study.frozen, self._study.dfe_formulas.values
@@ -202,7 +220,8 @@ class Verdicts:
             lambda budget, as_numbers: prove(System(frozen, budget, as_numbers, dfe)), rests_on
         )
 
-    def _frozen(self, found: Verdict) -> Verdict:
+    def _note_frozen_time(self, found: Verdict) -> Verdict:
+        """Return the result with the time added to its reason, if the model changes in a run."""
         if not self._numerics.runner.program.graph.changes_in_a_run or found.verdict == "unknown":
             return found
         return found._replace(
@@ -211,17 +230,22 @@ class Verdicts:
 
     @cached_property
     def disease_free(self) -> Verdict:
-        if self._left_out:
-            return Verdict("unknown", self._left_out)
+        """Return whether the disease-free state attracts all solutions."""
+        if self._neglected_changes:
+            return Verdict("unknown", self._neglected_changes)
         found = self._stability(disease_free_stability, [self.non_negative, self.bounded])
         if found.theorem and not found.theorem.applies:
             found = Verdict("unknown", ("R0 is not below 1",), found.theorem if found.is_general else None)
         found = found._replace(hypothesis=ex.Compare((ex.R0, ex.ONE), "<"))
         found = self._confirmed(found, self._against_disease_free())
-        example = None if found.verdict == "proved" else next(self._against_disease_free(), None)
-        return self._frozen(found._replace(verdict="false", reason=example) if example else found)
+        if found.verdict != "proved":
+            example = next(self._against_disease_free(), None)
+            if example:
+                found = found._replace(verdict="false", reason=example)
+        return self._note_frozen_time(found)
 
     def _against_disease_free(self) -> Iterator[Sentence]:
+        """Yield reasons why the disease-free state is not globally stable."""
         numerics = self._numerics
         if numerics.has_imports:
             yield ("cases arise without infection, so it is no equilibrium",)
@@ -231,21 +255,23 @@ class Verdicts:
         if _is_unstable(found):
             yield ("it is unstable",)
         for k, state in enumerate(self._endemic(), 1):
-            yield self._other(k, state)
-        if found.neutral > len(numerics.laws) and self._has_neighbour():
+            yield self._endemic_counterexample(k, state)
+        if found.neutral > len(numerics.conservation_laws) and self._has_neighbouring_dfe():
             yield ("other states without infection are at rest too, as after an outbreak",)
 
-    def _other(self, k: int, state: Vector) -> Sentence:
+    def _endemic_counterexample(self, k: int, state: Vector) -> Sentence:
         return (
             f"endemic equilibrium {k}, with ",
             float(state[self._numerics.infected].sum()),
             " infected, stays where it is",
         )
 
-    def _has_neighbour(self) -> bool:
+    def _has_neighbouring_dfe(self) -> bool:
+        """Return whether another disease-free equilibrium lies along the Jacobian's null vector."""
         numerics = self._numerics
-        rest, healthy = numerics.dfe, np.setdiff1d(np.arange(len(numerics.names)), numerics.infected)
-        system = np.vstack([numerics.jacobian(rest), numerics.laws])[:, healthy]
+        rest = numerics.dfe
+        healthy = np.setdiff1d(np.arange(len(numerics.names)), numerics.infected)
+        system = np.vstack([numerics.jacobian(rest), numerics.conservation_laws])[:, healthy]
         for sign in (0.1, -0.1):
             state = np.array(rest)
             state[healthy] += sign * rest.max() * np.linalg.svd(system)[2][-1]
@@ -259,41 +285,46 @@ class Verdicts:
 
     @cached_property
     def of_any_positive_state(self) -> Verdict:
-        """It does not need the equilibrium's values, nor that there is one."""
+        """Return whether any positive equilibrium is globally stable.
+
+        The proof does not need the equilibrium's values, nor that there is one.
+        """
         found = self._stability(endemic_stability, [self.non_negative])
         above = ex.Compare((ex.R0, ex.ONE), ">")
         return found._replace(hypothesis=above) if found.theorem and not self._numerics.has_imports else found
 
     def endemic(self, state: Vector) -> Verdict:
-        """Whether it attracts every solution that starts with all compartments positive."""
-        if self._left_out:
-            return Verdict("unknown", self._left_out)
+        """Return whether `state` attracts every solution that starts with all compartments positive."""
+        if self._neglected_changes:
+            return Verdict("unknown", self._neglected_changes)
         if example := next(self._against_endemic(state), None):
-            return self._frozen(Verdict("false", example))
+            return self._note_frozen_time(Verdict("false", example))
         if empty := [name for name, value in self._numerics.named(state).items() if not value]:
             return Verdict(
                 "unknown",
                 ("Volterra functions need every compartment positive, and ", ex.Name(empty[0]), " is 0"),
             )
-        return self._frozen(self._confirmed(self.of_any_positive_state, iter(())))
+        return self._note_frozen_time(self._confirmed(self.of_any_positive_state, iter(())))
 
     def _against_endemic(self, state: Vector) -> Iterator[Sentence]:
+        """Yield reasons why an endemic equilibrium is not globally stable."""
         numerics = self._numerics
         if _is_unstable(spectrum(numerics, state)):
             yield ("it is unstable",)
         for k, other in enumerate(self._endemic(), 1):
             if not np.array_equal(other, state) and (other.all() or spectrum(numerics, other).is_stable):
-                yield self._other(k, other)
+                yield self._endemic_counterexample(k, other)
         if numerics.is_dfe_at_rest and spectrum(numerics, numerics.dfe).is_stable:
             yield ("the disease-free state is stable too",)
 
 
 def _is_unstable(found: Spectrum) -> bool:
+    """Return whether a growth rate is positive by more than rounding explains."""
     return bool(found.growth_rates.max(initial=-np.inf) > 1e-11 * np.abs(found.eigenvalues).max(initial=0.0))
 
 
-def _fall(point: Point, flows: list[tuple[float, ex.Expr]]) -> float:
-    """How fast these multiples of rates lower a compartment; 0 if they do not."""
+def _rate_of_decline(point: Point, flows: list[tuple[float, ex.Expr]]) -> float:
+    """Return how fast these multiples of rates lower a compartment, or 0 if they do not."""
     terms = [change * point(rate) for change, rate in flows]
     return -sum(terms) if sum(terms) < -1e-9 * sum(map(abs, terms)) else 0.0
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from compartc.editor.draft import Draft
-from compartc.editor.names import Mention, Names
+from compartc.editor.names import Mention, SymbolTable
 from compartc.language import expressions as ex
 from compartc.language.layout import BRACKETS, STATEMENT_WORDS
 from compartc.language.lexer import RESERVED
@@ -22,41 +22,52 @@ from compartc.spelling import canonical
 _MOST_LINES = 12
 
 
-def hover(names: Names, mention: Mention) -> str:
-    """In Markdown. While the spec has errors there are no values, only the declaration."""
-    declared, graph = names.declarations[mention.key], names.draft.graph
+def hover(names: SymbolTable, mention: Mention) -> str:
+    """Return the description of a name, in Markdown.
+
+    While the spec has errors there are no values, only the declaration.
+    """
+    declared = names.declarations[mention.key]
+    graph = names.draft.graph
     statement = names.draft.statement_at(declared.token.span.start)
     as_typed = names.draft.text[statement[0].span.start : statement[-1].span.end]
     known = {canonical(x): x for x in graph.names} if graph and mention.space == "value" else {}
-    if not (graph and (name := known.get(mention.key[1]))):
+    name = known.get(mention.key[1])
+    if not (graph and name):
         return f"{declared.declares} `{declared.token.text}`\n\n```comp\n{as_typed}\n```"
     start = Point(graph, graph.clock.start, {})
     initial = {x: start.of_name(x, item.initial) for x, item in graph.compartments.items()}
-    value = _value(Point(graph, graph.clock.start, initial).values[name])
+    value = _show_value(Point(graph, graph.clock.start, initial).values[name])
     lines = [f"{declared.declares} `{name}`"]
     if parameter := graph.parameters.get(name):
-        lines[0] += f" = {value}" + (" in [{:g}, {:g}]".format(*parameter.bounds) if parameter.bounds else "")
-        lines += [parameter.description] * bool(parameter.description)
+        lines[0] += f" = {value}"
+        if parameter.bounds:
+            lines[0] += " in [{:g}, {:g}]".format(*parameter.bounds)
+        if parameter.description:
+            lines.append(parameter.description)
     elif value:
         lines[0] += f" = {value} at the start"
     equations = list(_equations(graph, name))
-    shown = "\n".join([*equations[:_MOST_LINES], *["…"] * (len(equations) > _MOST_LINES)])
-    return "\n\n".join([*lines, *[f"```comp\n{shown}\n```"] * bool(shown)])
+    if len(equations) > _MOST_LINES:
+        equations = [*equations[:_MOST_LINES], "…"]
+    if equations:
+        shown = "\n".join(equations)
+        lines.append(f"```comp\n{shown}\n```")
+    return "\n\n".join(lines)
 
 
-def _value(value: Any) -> str:
-    if np.ndim(value):
-        is_known = not np.isnan(value).all()
-        return (
-            np.array2string(value, separator=", ", threshold=12, formatter={"all": "{:.6g}".format}).replace(
-                "\n", ""
-            )
-            * is_known
-        )
-    return "" if math.isnan(value) else f"{value:.6g}"
+def _show_value(value: Any) -> str:
+    """Return a number or an array as one line of text, which is empty if it is all NaN."""
+    if not np.ndim(value):
+        return "" if math.isnan(value) else f"{value:.6g}"
+    if np.isnan(value).all():
+        return ""
+    text = np.array2string(value, separator=", ", threshold=12, formatter={"all": "{:.6g}".format})
+    return text.replace("\n", "")
 
 
 def _equations(graph: Graph, name: str) -> Iterator[str]:
+    """Yield the lines that define a name: its formula, its equation, or with strata its flows."""
     if let := graph.lets.get(name):
         yield f"{show(let.reference)} = {show(let.value)}"
     elif (parameter := graph.parameters.get(name)) and ex.names_in(parameter.default):
@@ -69,9 +80,10 @@ def _equations(graph: Graph, name: str) -> Iterator[str]:
         )
 
 
-def completions(names: Names, offset: int) -> dict[str, str]:
-    """Each word that could stand there, with its kind."""
-    draft, line = names.draft, names.draft.text[names.draft.text.rfind("\n", 0, offset) + 1 : offset]
+def completions(names: SymbolTable, offset: int) -> dict[str, str]:
+    """Return each word that could stand at `offset`, with its kind."""
+    draft = names.draft
+    line = draft.text[draft.text.rfind("\n", 0, offset) + 1 : offset]
     if "#" in line or line.count('"') % 2:
         return {}
     statement = draft.statement_at(offset)
@@ -87,13 +99,12 @@ def completions(names: Names, offset: int) -> dict[str, str]:
     if line.strip().isidentifier() or not line.strip():
         is_open = sum(BRACKETS.get(x.kind, 0) for x in before) > 0
         if not is_open:
-            return dict.fromkeys(STATEMENT_WORDS, "keyword") | {
-                x: kind for x, kind in declared("value").items() if kind == "compartment"
-            }
+            compartments = {x: kind for x, kind in declared("value").items() if kind == "compartment"}
+            return dict.fromkeys(STATEMENT_WORDS, "keyword") | compartments
     last = before[-1].kind if before else ""
     if last == "under":
         return declared("scenario")
-    if last == "(" and before[1:] and before[-2].is_word(*TALLIES):
+    if last == "(" and len(before) > 1 and before[-2].is_word(*TALLIES):
         return declared("flow")
     brackets = [k for k, x in enumerate(before) if x.kind in ("[", "]")]
     if brackets and before[brackets[-1]].kind == "[" and before[brackets[-1] - 1].kind == "NAME":
@@ -109,6 +120,7 @@ def completions(names: Names, offset: int) -> dict[str, str]:
 
 
 def _labels(draft: Draft) -> dict[str, str]:
+    """Return the words that can stand in a subscript, each with the kind "index" or "label"."""
     found = dict.fromkeys(("first", "last"), "label")
     for statement in (x for x in draft.statements if x[0].kind == "index"):
         words = [x.text for x in statement if x.kind == "NAME" and not x.is_word("read")]

@@ -17,9 +17,12 @@ Edit = tuple[Span, str]
 
 
 class Draft:
+    """The text of a spec in an editor. It is lexed and checked only when that is first needed."""
+
     def __init__(self, text: str, path: Path) -> None:
-        """Unlike a file's, its letters are not normalised, so that columns stay those of the editor."""
-        self.text, self.path = text.replace("\r\n", "\n").replace("\r", "\n"), path
+        """Keep the letters as typed, unlike those of a file, so that columns stay those of the editor."""
+        self.text = text.replace("\r\n", "\n").replace("\r", "\n")
+        self.path = path
         self.source = Source(str(path), self.text)
         first_break = re.search(r"\r\n?|\n", text)
         self.line_end = first_break[0] if first_break else "\n"
@@ -36,6 +39,7 @@ class Draft:
 
     @property
     def graph(self) -> Graph | None:
+        """Return the checked model, or None if the text has errors."""
         return self._checked[0]
 
     @property
@@ -54,21 +58,26 @@ class Draft:
     def line_starts(self) -> list[int]:
         return [0, *(k + 1 for k, character in enumerate(self.text) if character == "\n")]
 
-    def span_of(self, found: Diagnostic) -> Span:
-        """A fault in a data file is shown where the spec names it, and one without a place at the top."""
-        if (place := found.place) and place.file == self.source.name:
+    def span_of(self, diagnostic: Diagnostic) -> Span:
+        """Return the stretch of the text at which to show a diagnostic.
+
+        A fault in a data file is shown where the spec names that file, and one without a place at the top.
+        """
+        place = diagnostic.place
+        if not place:
+            return Span(0, 0)
+        if place.file == self.source.name:
             start = self.line_starts[place.line - 1] + place.column - 1
             return Span(start, min(start + place.length, len(self.text)))
         texts = (x for statement in self.statements for x in statement if x.kind == "STRING")
-        return next(
-            (x.span for x in texts if place and Path(x.text).name == Path(place.file).name), Span(0, 0)
-        )
+        return next((x.span for x in texts if Path(x.text).name == Path(place.file).name), Span(0, 0))
 
     def statement_at(self, offset: int) -> list[Token]:
-        """The last that begins at or before it."""
+        """Return the tokens of the last statement that begins at or before `offset`, if there is one."""
         return next((x for x in reversed(self.statements) if x[0].span.start <= offset), [])
 
     def edited(self, edits: list[Edit]) -> "Draft":
+        """Return a new draft with these edits made. They must not overlap."""
         text = self.text
         for (start, end), new in sorted(edits, reverse=True):
             text = text[:start] + new + text[end:]

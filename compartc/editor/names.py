@@ -22,7 +22,11 @@ _DECLARED_BY = {
 
 
 class Mention(NamedTuple):
-    """Values, flows and scenarios each have a `space` of names. It `declares` one of that kind, if any."""
+    """One occurrence of a name.
+
+    Values, flows and scenarios each have their own `space` of names. `declares` is the kind of thing that
+    this occurrence declares, such as "parameter", or empty if it only refers to one.
+    """
 
     token: Token
     space: str
@@ -30,14 +34,17 @@ class Mention(NamedTuple):
 
     @property
     def key(self) -> tuple[str, str]:
+        """Return what identifies the name: its space, and its canonical spelling."""
         return self.space, canonical(self.token.text)
 
 
 class CannotRename(Exception):
-    """Its argument says why."""
+    """A rename is refused. The argument says why."""
 
 
-class Names:
+class SymbolTable:
+    """The declarations of a draft's names, and all the mentions of those."""
+
     def __init__(self, draft: Draft) -> None:
         self.draft = draft
         found = [x for statement in draft.statements for x in _mentions(statement)]
@@ -50,41 +57,48 @@ class Names:
         self.mentions = [x for x in found if x.key in self.declarations]
 
     def at(self, offset: int) -> Mention | None:
+        """Return the mention that `offset` lies in or touches, or None."""
         return next((x for x in self.mentions if x.token.span.start <= offset <= x.token.span.end), None)
 
-    def like(self, mention: Mention) -> list[Span]:
+    def references(self, mention: Mention) -> list[Span]:
+        """Return the spans of all mentions of the same name, including its declaration."""
         return [x.token.span for x in self.mentions if x.key == mention.key]
 
     def renaming(self, mention: Mention, new: str) -> list[Edit]:
-        written = show_name(name := new.strip().strip("`"))
+        """Return the edits that rename a name everywhere, or raise `CannotRename`."""
+        name = new.strip().strip("`")
+        written = show_name(name)
         if [x.kind for x in tokens(written)] != ["NAME"] or name == "t":
             raise CannotRename(f"`{new}` cannot be a name")
-        if (key := (mention.space, canonical(name))) in self.declarations and key != mention.key:
+        key = (mention.space, canonical(name))
+        if key in self.declarations and key != mention.key:
             raise CannotRename(f"`{name}` is taken")
-        # `dS/dt` needs a space before a name in backticks.
-        text = self.draft.text
-        edits = [
-            (x, " " * (written[0] == "`" and text[x.start - 1 : x.start] == "d") + written)
-            for x in self.like(mention)
-        ]
+        edits = []
+        for span in self.references(mention):
+            # `dS/dt` needs a space before a name in backticks.
+            needs_space = written[0] == "`" and self.draft.text[span.start - 1 : span.start] == "d"
+            edits.append((span, " " + written if needs_space else written))
         edited = self.draft.edited(edits)
         if edited.error_count > self.draft.error_count:
             raise CannotRename(next(x.message for x in edited.diagnostics if x.severity == "error"))
-        if len(Names(edited).mentions) != len(self.mentions):
+        if len(SymbolTable(edited).mentions) != len(self.mentions):
             raise CannotRename(f"`{name}` already has another meaning in this spec")
         return edits
 
 
 def _mentions(statement: list[Token]) -> Iterator[Mention]:
-    head, kinds = statement[0].kind, ["", "", *(x.kind for x in statement), ""]
+    """Yield a statement's names. Those in square brackets have the provisional space "subscript"."""
+    head = statement[0].kind
+    kinds = ["", *(x.kind for x in statement), ""]
     # For each bracket that is open, whether it holds subscripts.
     opened: list[bool] = []
     for k, token in enumerate(statement):
-        before, after = kinds[k + 1], kinds[k + 3]
-        if BRACKETS.get(token.kind):
-            opened = (
-                [*opened, token.kind == "[" and before == "NAME"] if BRACKETS[token.kind] > 0 else opened[:-1]
-            )
+        before, after = kinds[k], kinds[k + 2]
+        change = BRACKETS.get(token.kind, 0)
+        if change > 0:
+            opened.append(token.kind == "[" and before == "NAME")
+        elif change < 0 and opened:
+            opened.pop()
         if (
             token.kind != "NAME"
             or after == "("
@@ -94,9 +108,9 @@ def _mentions(statement: list[Token]) -> Iterator[Mention]:
             continue
         is_first = not opened and before in (head, ",")
         if before == "as" or (before == "(" and k > 1 and statement[k - 2].is_word(*TALLIES)):
-            yield Mention(token, "flow", "flow" * (before == "as"))
+            yield Mention(token, "flow", "flow" if before == "as" else "")
         elif before in ("scenario", "under"):
-            yield Mention(token, "scenario", "scenario" * (before == "scenario"))
+            yield Mention(token, "scenario", "scenario" if before == "scenario" else "")
         elif any(opened):
             yield Mention(token, "subscript")
         elif head != "index" or k == 1:

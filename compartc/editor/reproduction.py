@@ -32,6 +32,7 @@ def _serve(connection: Connection) -> None:
 
 
 def headline(text: str, folder: Path) -> str:
+    """Return the line that gives a spec's R0, with its formula and warnings, or says why it has none."""
     from compartc.analysis.results import Reproduction
     from compartc.api.loading import loads
     from compartc.language.printer import show
@@ -39,15 +40,16 @@ def headline(text: str, folder: Path) -> str:
     try:
         model = loads(text, folder=folder)
         examined = model.analyze()._examined
-        value, formula = examined.r0, Reproduction(examined, is_printed=True)._formula
+        value = examined.r0
+        formula = Reproduction(examined, is_printed=True)._formula
     except CompartcError as failure:
         return f"No R0: {failure.diagnostics[0].message}"
     shown = f"{show(formula)} = " if formula and 0 < len(show(formula)) <= _LONGEST_FORMULA else ""
-    shown = "" if shown == f"{value:.6g} = " else shown
-    when = f" at t = {examined.frozen.time:g}" * model._runner.program.graph.changes_in_a_run
-    return f"R0 = {shown}{value:.6g}{when}" + "".join(
-        f". Caution: {x.message} ({x.code})" for x in examined.doubts
-    )
+    if shown == f"{value:.6g} = ":  # the formula is just the number
+        shown = ""
+    when = f" at t = {examined.frozen.time:g}" if model._runner.program.graph.changes_in_a_run else ""
+    cautions = "".join(f". Caution: {x.message} ({x.code})" for x in examined.doubts)
+    return f"R0 = {shown}{value:.6g}{when}{cautions}"
 
 
 class _Worker:
@@ -62,7 +64,10 @@ class _Worker:
         self.drafts = 0
 
     async def headline(self, text: str, folder: Path) -> str:
-        """Raise TimeoutError if it takes too long, and EOFError or ConnectionError if the process died."""
+        """Return the line for this text.
+
+        Raise TimeoutError if it takes too long, and EOFError or ConnectionError if the process died.
+        """
         self.drafts += 1
         self._connection.send((text, folder))
         async with asyncio.timeout(_MOST_SECONDS):
@@ -76,7 +81,7 @@ class _Worker:
         self._connection.close()
 
 
-class Analyst:
+class HeadlineService:
     """Gives drafts to a worker in turn, and replaces the worker when it dies, hangs or has grown old."""
 
     def __init__(self) -> None:

@@ -19,8 +19,8 @@ from compartc.diagnostics import CompartcError, Diagnostic, Span, of_own_fault
 from compartc.editor import descriptions
 from compartc.editor.draft import Draft, Edit
 from compartc.editor.fixes import fixes
-from compartc.editor.names import CannotRename, Mention, Names
-from compartc.editor.reproduction import Analyst
+from compartc.editor.names import CannotRename, Mention, SymbolTable
+from compartc.editor.reproduction import HeadlineService
 from compartc.files import encoding_of, read_bytes
 from compartc.language.formatter import format_spec
 from compartc.version import VERSION
@@ -36,13 +36,15 @@ _UNITS = {"utf-8": ("utf-8", 1), "utf-16": ("utf-16-le", 2), "utf-32": ("utf-32-
 
 
 class Server(LanguageServer):
+    """The language server, which holds a draft of each open document by its URI."""
+
     def __init__(self) -> None:
         super().__init__("compartc", VERSION, types.TextDocumentSyncKind.Full)
         self.drafts: dict[str, Draft] = {}
-        self.analyst = Analyst()
+        self.headlines = HeadlineService()
 
     def _width(self, text: str) -> int:
-        """In the units that the editor counts in."""
+        """Return the length of a text in the code units that the editor counts in."""
         chosen = self.workspace.position_encoding or "utf-16"
         encoding, size = _UNITS[getattr(chosen, "value", chosen)]
         return len(text.encode(encoding, "surrogatepass")) // size
@@ -72,20 +74,24 @@ class Server(LanguageServer):
         except CompartcError:
             return Draft("", path)
 
-    def mention(self, params: Any) -> tuple[Names, Mention | None]:
-        names = Names(draft := self.draft(params.text_document.uri))
+    def mention(self, params: Any) -> tuple[SymbolTable, Mention | None]:
+        """Return the symbol table of a request's document, and the name at its position or None."""
+        draft = self.draft(params.text_document.uri)
+        names = SymbolTable(draft)
         return names, names.at(self.offset_of(draft, params.position))
 
     def diagnostic(self, draft: Draft, found: Diagnostic) -> types.Diagnostic:
-        place, is_error = found.place, found.severity == "error"
-        elsewhere = (
-            f"{Path(place.file).name}, line {place.line}: "
-            if place and place.file != draft.source.name
-            else ""
-        )
+        """Return a diagnostic in the protocol's form, with its hint in the message."""
+        place = found.place
+        is_error = found.severity == "error"
+        message = found.message
+        if place and place.file != draft.source.name:
+            message = f"{Path(place.file).name}, line {place.line}: {message}"
+        if found.hint:
+            message += f"\nHint: {found.hint}"
         return types.Diagnostic(
             self.range_of(draft, draft.span_of(found)),
-            elsewhere + found.message + f"\nHint: {found.hint}" * bool(found.hint),
+            message,
             types.DiagnosticSeverity.Error if is_error else types.DiagnosticSeverity.Warning,
             found.code,
             source="compartc",
@@ -109,6 +115,7 @@ _CHECKING = asyncio.Lock()
 
 
 async def _checked(draft: Draft) -> tuple[Diagnostic, ...]:
+    """Return a draft's diagnostics, which are worked out in a thread."""
     try:
         return await asyncio.to_thread(getattr, draft, "diagnostics")
     except Exception as cause:  # half-typed text must never end the server
@@ -119,18 +126,21 @@ async def _checked(draft: Draft) -> tuple[Diagnostic, ...]:
 @server.feature(types.TEXT_DOCUMENT_DID_CHANGE)
 @server.feature(types.TEXT_DOCUMENT_DID_SAVE)
 def _changed(params: Any) -> None:
-    """A data file may have changed too, so saving checks afresh."""
-    document = server.workspace.get_text_document(uri := params.text_document.uri)
+    """Check a document afresh. Saving does so too, since a data file may have changed."""
+    uri = params.text_document.uri
+    document = server.workspace.get_text_document(uri)
     server.drafts[uri] = draft = Draft(document.source, _path_of(uri))
     task = asyncio.ensure_future(_publish(uri, draft, document.version))
     _TASKS.add(task)
     task.add_done_callback(_TASKS.discard)
 
 
+# The event loop holds its tasks only weakly.
 _TASKS: set[asyncio.Task[None]] = set()
 
 
 async def _publish(uri: str, draft: Draft, version: int | None) -> None:
+    """Send a draft's diagnostics to the editor, unless a newer draft has replaced it."""
     async with _CHECKING:
         found = await _checked(draft) if server.drafts.get(uri) is draft else ()
     if server.drafts.get(uri) is draft:
@@ -146,9 +156,11 @@ def _closed(params: types.DidCloseTextDocumentParams) -> None:
 
 @server.feature(types.TEXT_DOCUMENT_CODE_ACTION, types.CodeActionOptions([types.CodeActionKind.QuickFix]))
 async def _quick_fixes(params: types.CodeActionParams) -> list[types.CodeAction]:
+    """Return the fixes for the diagnostics that touch the selected range."""
     if params.context.only is not None and not {"", types.CodeActionKind.QuickFix} & set(params.context.only):
         return []
-    draft = server.draft(uri := params.text_document.uri)
+    uri = params.text_document.uri
+    draft = server.draft(uri)
     start, end = (server.offset_of(draft, x) for x in (params.range.start, params.range.end))
     near = [
         x for x in await _checked(draft) if draft.span_of(x).start <= end and start <= draft.span_of(x).end
@@ -168,9 +180,11 @@ async def _quick_fixes(params: types.CodeActionParams) -> list[types.CodeAction]
 @server.feature(types.TEXT_DOCUMENT_COMPLETION, types.CompletionOptions(["(", "["]))
 def _completion(params: types.CompletionParams) -> list[types.CompletionItem]:
     draft = server.draft(params.text_document.uri)
-    words = descriptions.completions(Names(draft), offset := server.offset_of(draft, params.position))
+    offset = server.offset_of(draft, params.position)
+    words = descriptions.completions(SymbolTable(draft), offset)
+    typed = re.search(r"\w+\Z", draft.text[max(offset - 99, 0) : offset])
     # Neovim filters nothing by a word without an ASCII letter.
-    if (typed := re.search(r"\w+\Z", draft.text[max(offset - 99, 0) : offset])) and not typed[0][0].isascii():
+    if typed and not typed[0][0].isascii():
         words = {word: kind for word, kind in words.items() if word[0] == typed[0][0]}
     return [
         types.CompletionItem(word, kind=_KINDS.get(kind, types.CompletionItemKind.Variable), detail=kind)
@@ -192,13 +206,10 @@ async def _hover(params: types.HoverParams) -> types.Hover | None:
 @server.feature(types.TEXT_DOCUMENT_DEFINITION)
 def _definition(params: types.DefinitionParams) -> types.Location | None:
     names, mention = server.mention(params)
-    return (
-        types.Location(
-            params.text_document.uri, server.range_of(names.draft, names.declarations[mention.key].token.span)
-        )
-        if mention
-        else None
-    )
+    if not mention:
+        return None
+    span = names.declarations[mention.key].token.span
+    return types.Location(params.text_document.uri, server.range_of(names.draft, span))
 
 
 @server.feature(types.TEXT_DOCUMENT_REFERENCES)
@@ -206,7 +217,7 @@ def _references(params: types.ReferenceParams) -> list[types.Location]:
     names, mention = server.mention(params)
     if not mention:
         return []
-    spans = names.like(mention)
+    spans = names.references(mention)
     if not params.context.include_declaration:
         spans.remove(names.declarations[mention.key].token.span)
     return [types.Location(params.text_document.uri, server.range_of(names.draft, x)) for x in spans]
@@ -232,15 +243,20 @@ async def _rename(params: types.RenameParams) -> types.WorkspaceEdit | None:
 def _formatting(params: types.DocumentFormattingParams) -> list[types.TextEdit]:
     draft = server.draft(params.text_document.uri)
     with contextlib.suppress(CompartcError):  # its syntax errors are on show
-        if (text := format_spec(draft.source)) != draft.text:
+        text = format_spec(draft.source)
+        if text != draft.text:
             return [server.text_edit(draft, Span(0, len(draft.text)), text)]
     return []
 
 
 @server.feature(types.TEXT_DOCUMENT_CODE_LENS)
 async def _r0(params: types.CodeLensParams) -> list[types.CodeLens]:
-    """There is none while the spec has errors: an earlier R0 would be that of another model."""
-    draft = server.draft(uri := params.text_document.uri)
+    """Return the code lens that shows R0 above the model.
+
+    There is none while the spec has errors: an earlier R0 would be that of another model.
+    """
+    uri = params.text_document.uri
+    draft = server.draft(uri)
     was_open = uri in server.drafts
 
     def is_current() -> bool:
@@ -249,7 +265,7 @@ async def _r0(params: types.CodeLensParams) -> list[types.CodeLens]:
     if not draft.statements or any(x.severity == "error" or x.code == "W310" for x in await _checked(draft)):
         return []
     # The process goes on with its job if the editor gives the request up.
-    title = await asyncio.shield(server.analyst.headline(draft.text, draft.path.parent, is_current))
+    title = await asyncio.shield(server.headlines.headline(draft.text, draft.path.parent, is_current))
     if not title or not is_current():
         return []
     first = next((x for x in draft.statements if x[0].kind == "model"), draft.statements[0])[0]
@@ -257,7 +273,7 @@ async def _r0(params: types.CodeLensParams) -> list[types.CodeLens]:
 
 
 def serve() -> None:
-    """On standard input and output, until the editor ends it."""
+    """Serve on standard input and output, until the editor ends the session."""
     # A refusal is an answer, and no fault for the editor's log.
     logging.getLogger("pygls.protocol.json_rpc").addFilter(
         lambda record: not (record.exc_info and isinstance(record.exc_info[1], JsonRpcException))
@@ -269,4 +285,4 @@ def serve() -> None:
         with open(sys.stdout.fileno(), "wb", closefd=False) as output:
             server.start_io(stdout=output)
     finally:
-        server.analyst.close()
+        server.headlines.close()

@@ -19,10 +19,11 @@ class NotReplenished(NoBranch):
 
 
 class Coefficients(NamedTuple):
-    """On the centre manifold, ds/dt = a s² / 2 + b s (parameter - critical value), along `right`.
+    """The normal form on the centre manifold: ds/dt = a s² / 2 + b s (parameter - critical value).
 
-    `strain` holds the positions, among the infected, of those at their threshold. With those that they
-    lead to, their entries of `right` add up to 1. Its product with the left eigenvector is 1.
+    `direction` is "forward", "backward" or "degenerate", and `right` is the null vector along which s runs.
+    `strain` holds the positions, among the infected, of those at their threshold. With those that they lead
+    to, their entries of `right` add up to 1. Its product with the left eigenvector is 1.
     """
 
     a: float
@@ -36,6 +37,10 @@ class Coefficients(NamedTuple):
 
 
 def coefficients(critical: Numerics, parameter: str) -> Coefficients:
+    """Return the normal form of a model whose `parameter` is at its critical value.
+
+    Raise `NoBranch` if no endemic branch starts there.
+    """
     state = critical.dfe
     strain = sorted(min(critical.strains, key=lambda group: abs(critical.own_r0(group) - 1)))
     right, left = _null_vectors(critical, strain)
@@ -51,16 +56,23 @@ def coefficients(critical: Numerics, parameter: str) -> Coefficients:
 
     value = critical.frozen.parameters[parameter]
     room = np.min(state[right < 0] / -right[right < 0], initial=np.inf, where=state[right < 0] > 0)
-    a, doubt = _slope(along_state, min(room, state.sum() or 1.0), size)
-    b, _ = _slope(along_parameter, -value or 1.0, size)
+    a, a_error = _one_sided_derivative(along_state, min(room, state.sum() or 1.0), size)
+    b, _ = _one_sided_derivative(along_parameter, -value or 1.0, size)
     if not np.isfinite(a + b):
         raise NoBranch("the model has no finite second derivatives there")
-    direction = "degenerate" if abs(a) <= 10 * doubt else "backward" if a > 0 else "forward"
+    if abs(a) <= 10 * a_error:
+        a = 0.0
+        direction = "degenerate"
+    elif a > 0:
+        direction = "backward"
+    else:
+        direction = "forward"
     negative = [critical.names[k] for k in infected if right[k] < -1e-10]
-    return Coefficients(0.0 if direction == "degenerate" else a, b, direction, right, strain, negative)
+    return Coefficients(a, b, direction, right, strain, negative)
 
 
 def _null_vectors(critical: Numerics, strain: list[int]) -> tuple[Vector, Vector]:
+    """Return the right and left null vectors of the disease-free Jacobian, with a product of 1."""
     matrix, infected = critical.jacobian(critical.dfe), critical.infected
     healthy = np.setdiff1d(np.arange(len(matrix)), infected)
     block = matrix[np.ix_(infected, infected)]
@@ -73,10 +85,13 @@ def _null_vectors(critical: Numerics, strain: list[int]) -> tuple[Vector, Vector
     right, left = np.zeros(len(matrix)), np.zeros(len(matrix))
     # Where cases spill over into a host that is above its own threshold, that host's entries are negative.
     shares = rows[-1] / rows[-1][strain].sum()
-    right[infected], left[infected] = shares / shares[shares > 0].sum(), columns[:, -1]
+    right[infected] = shares / shares[shares > 0].sum()
+    left[infected] = columns[:, -1]
     right[np.abs(right) < 1e-15] = 0.0
 
-    system = np.vstack([matrix[_independent_rows(critical.laws, healthy)], critical.laws])
+    system = np.vstack(
+        [matrix[_independent_rows(critical.conservation_laws, healthy)], critical.conservation_laws]
+    )
     system /= np.maximum(np.abs(system).max(axis=1, keepdims=True), 1e-300)
     right[healthy], _, rank, _ = np.linalg.lstsq(system[:, healthy], -system @ right, rcond=1e-13)
     if rank < len(healthy):
@@ -99,13 +114,14 @@ def _independent_rows(laws: Vector, healthy: NDArray[np.intp]) -> NDArray[np.int
     return np.delete(healthy, order[:replaced])
 
 
-def _slope(curve: Callable[[float], float], reach: float, size: float) -> tuple[float, float]:
-    """The one-sided derivative at 0, and its likely error.
+def _one_sided_derivative(curve: Callable[[float], float], reach: float, size: float) -> tuple[float, float]:
+    """Return the derivative at 0 on the side of `reach`, and its likely error.
 
     Saturation can act on any scale, so the step is the shortest that moves the curve well clear of the
-    rounding errors of its terms, whose `size` is given.
+    rounding errors of its terms, whose `size` is given. Richardson extrapolation then refines it.
     """
-    origin, step = curve(0.0), reach * 2.0**-70
+    origin = curve(0.0)
+    step = reach * 2.0**-70
     while abs(step) < abs(reach) / 64 and abs(curve(step) - origin) < 1e-6 * size:
         step *= 4
     quotients = np.array([(curve(k * step) - origin) / (k * step) for k in (1, 2, 4, 8)])

@@ -26,7 +26,11 @@ _LONGEST_PERIOD = 1e5
 
 
 class CriticalDelay(NamedTuple):
-    """The nearest to its present length within `searched`, if any. Cycles of this `period` begin there."""
+    """The length of a delay at which stability changes, nearest to its present length.
+
+    `value` is None if there is none within `searched`. Cycles of this `period` begin there, unless that is
+    None.
+    """
 
     delay: str
     value: float | None
@@ -36,17 +40,20 @@ class CriticalDelay(NamedTuple):
 
 
 def critical_delays(numerics: Numerics, state: Vector | None) -> list[CriticalDelay]:
-    """For each delay that all strata share. Without a state, of the disease-free one."""
+    """Return a result for each delay that all strata share, up to `_MOST_DELAYS`.
+
+    Without a `state`, they are for the disease-free one.
+    """
     if not numerics.has_delays:
         return []
     graph = numerics.runner.program.graph
     lengths = dict.fromkeys(x.operands[1] for x in graph.delays(*graph.rates))
     shared = [x for x in lengths if not any(map(ex.indices_of, ex.walk(x)))][:_MOST_DELAYS]
-    return [_Search(*_with_parameter(numerics, x), state).nearest(show(x)) for x in shared]
+    return [_DelaySearch(*_with_parameter(numerics, x), state).nearest(show(x)) for x in shared]
 
 
 def _with_parameter(numerics: Numerics, length: ex.Expr) -> tuple[Numerics, str]:
-    """The same model, in which that length is a parameter."""
+    """Return the same model with that length as a parameter, and the parameter's name."""
     graph, frozen = numerics.runner.program.graph, numerics.frozen
     if isinstance(length, ex.Name) and length.name in graph.parameters:
         return numerics, length.name
@@ -66,69 +73,95 @@ def _with_parameter(numerics: Numerics, length: ex.Expr) -> tuple[Numerics, str]
 
     runner = numerics.runner.derived(f"the delay {show(length)} as a parameter", varied)
     at_rest = in_prevalence(without_delays(runner.program.graph))[0]
-    at_rest = without_strata(at_rest) if at_rest.axes else at_rest
+    if at_rest.axes:
+        at_rest = without_strata(at_rest)
     return Numerics(runner, Frozen(at_rest, frozen.infection, frozen.given, frozen.time, {})), name
 
 
-class _Search:
+class _DelaySearch:
+    """Follows an equilibrium as the delay in the parameter `name` changes."""
+
     def __init__(self, numerics: Numerics, name: str, state: Vector | None) -> None:
-        self._numerics, self._name = numerics, name
-        self._present, self._clock = float(numerics.frozen.parameters[name]), numerics.graph.clock
+        self._numerics = numerics
+        self._name = name
+        self._present = float(numerics.frozen.parameters[name])
+        self._clock = numerics.graph.clock
+        # The equilibria found so far, by the delay's length. None is the disease-free one.
         self._states = {self._present: state}
 
     def _spectrum(self, length: float) -> Spectrum:
-        """Raises ValueError where the equilibrium is gone."""
+        """Return the spectrum with this delay. Raise `ValueError` where the equilibrium is gone."""
         moved = self._numerics.with_parameter(self._name, length)
         near = self._states[min(self._states, key=lambda x: abs(x - length))]
         if near is None:
             return spectrum(moved, moved.dfe, is_disease_free=True)
-        if (state := newton.refine(moved, near)) is None:
+        state = newton.refine(moved, near)
+        if state is None:
             raise ValueError
         self._states[length] = state
         return spectrum(moved, state)
 
-    def _lengths(self, way: int) -> Iterator[float]:
-        """Never 0, where a fixed stay has no length."""
+    def _lengths(self, direction: int) -> Iterator[float]:
+        """Yield ever longer delays if `direction` is 1, and ever shorter ones if it is -1.
+
+        None of them is 0, where a fixed stay has no length.
+        """
         step, length = self._clock.step, self._present
         unit = length or (step if self._clock.discrete else 1.0)
         bounds = self._numerics.graph.parameters[self._name].bounds
         longest = max(unit * _REACH, bounds[1] if bounds and math.isfinite(bounds[1]) else 0.0)
         while length < longest:
-            length = min(max(length, unit / _REACH) * _RATIO, longest) if way > 0 else length / _RATIO
+            longer = min(max(length, unit / _REACH) * _RATIO, longest)
+            length = longer if direction > 0 else length / _RATIO
             if length <= unit / _REACH**2:
                 return
-            if not self._clock.discrete or length >= step:
-                yield round(length / step) * step if self._clock.discrete else length
+            if not self._clock.discrete:
+                yield length
+            elif length >= step:
+                yield round(length / step) * step
 
     def nearest(self, label: str) -> CriticalDelay:
-        """Stability may change on both sides. The likelier comes first, and limits the other's search."""
-        present, is_stable = self._present, self._spectrum(self._present).is_stable
-        ends, changes = [present] * 2, list[tuple[float, int]]()
-        for way in (1, -1) if is_stable else (-1, 1):
+        """Return the nearest change of stability, for the delay that is shown as `label`.
+
+        Stability may change on both sides. The likelier comes first, and limits the other's search.
+        """
+        present = self._present
+        is_stable = self._spectrum(present).is_stable
+        # How far the search has come in each direction.
+        reached = {-1: present, 1: present}
+        changes: list[tuple[float, int]] = []
+        for direction in (1, -1) if is_stable else (-1, 1):
             with contextlib.suppress(ValueError, CompartcError):
-                for length in self._lengths(way):
-                    if changes and abs(ends[way > 0] - present) >= abs(changes[0][0] - present):
+                for length in self._lengths(direction):
+                    if changes and abs(reached[direction] - present) >= abs(changes[0][0] - present):
                         break
                     if self._spectrum(length).is_stable != is_stable:
-                        ends[way > 0] = self._between(ends[way > 0], length, is_stable)
-                        changes.append((ends[way > 0], way))
+                        reached[direction] = self._locate_change(reached[direction], length, is_stable)
+                        changes.append((reached[direction], direction))
                         break
-                    ends[way > 0] = length
+                    reached[direction] = length
+        searched = (reached[-1], reached[1])
         if not changes:
-            return CriticalDelay(label, None, None, None, (ends[0], ends[1]))
-        value, way = min(changes, key=lambda change: abs(change[0] - present))
+            return CriticalDelay(label, None, None, None, searched)
+        value, direction = min(changes, key=lambda change: abs(change[0] - present))
         period = period_of(self._spectrum(value).eigenvalues[0], self._clock)
         if period and period > _LONGEST_PERIOD * value:
             period = None
-        return CriticalDelay(label, value, period, is_stable == (way > 0), (ends[0], ends[1]))
+        return CriticalDelay(label, value, period, is_stable == (direction > 0), searched)
 
-    def _between(self, same: float, other: float, is_stable: bool) -> float:
-        """In discrete time, the unstable one of two neighbours."""
+    def _locate_change(self, same: float, other: float, is_stable: bool) -> float:
+        """Return the delay at which stability changes, from `is_stable` at `same` to its opposite.
+
+        In discrete time, it is the unstable one of two neighbouring numbers of steps.
+        """
         from scipy.optimize import brentq
 
         if not self._clock.discrete:
             return float(brentq(lambda x: self._spectrum(x).growth_rates[0], same, other, rtol=1e-11))
         while (steps := round((other - same) / self._clock.step)) not in (1, -1):
             middle = same + steps // 2 * self._clock.step
-            same, other = (middle, other) if self._spectrum(middle).is_stable == is_stable else (same, middle)
+            if self._spectrum(middle).is_stable == is_stable:
+                same = middle
+            else:
+                other = middle
         return other if is_stable else same

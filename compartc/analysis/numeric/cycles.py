@@ -19,6 +19,8 @@ _WEIGHT = 4.0
 
 
 class Cycle(NamedTuple):
+    """A limit cycle at one value of the parameter."""
+
     parameter: float
     period: float
     # The least and the most that are infected along it.
@@ -27,32 +29,39 @@ class Cycle(NamedTuple):
 
 
 def _resampled(values: Vector, count: int) -> Vector:
+    """Return a periodic function at `count` even nodes, by Fourier interpolation along axis 0."""
     return np.fft.irfft(np.fft.rfft(values, axis=0), count, axis=0) * count / len(values)
 
 
 class Cycles:
-    """A position is the logarithms at each node, that of the period, and the parameter."""
+    """The branch of limit cycles that starts at a Hopf point.
+
+    A position holds the logarithms of the positive states at each node, then the logarithm of the period, and
+    then the scaled parameter.
+    """
 
     def __init__(self, numerics: Numerics, parameter: str, hopf: BranchPoint) -> None:
-        self._numerics, self._parameter, self._hopf = numerics, parameter, hopf
-        self._present, self._unit = hopf.state > 0, (abs(hopf.parameter) or 1.0) / _WEIGHT
+        self._numerics = numerics
+        self._parameter = parameter
+        self._hopf = hopf
+        self._present = hopf.state > 0
+        self._unit = (abs(hopf.parameter) or 1.0) / _WEIGHT
         self._width = int(self._present.sum())
 
     @property
     def direction(self) -> str | None:
-        """Supercritical if small cycles lie on the side where the equilibrium is driven away."""
+        """Return "supercritical" or "subcritical", or None if the first cycle does not tell.
+
+        It is supercritical if small cycles lie on the side where the equilibrium is unstable.
+        """
         first = next(self._positions(), None)
         shift = 0.0 if first is None else first[-1] - self._hopf.parameter / self._unit
-        return (
-            None
-            if abs(shift) < 1e-10
-            else "supercritical"
-            if shift * self._hopf.unstable_side > 0
-            else "subcritical"
-        )
+        if abs(shift) < 1e-10:
+            return None
+        return "supercritical" if shift * self._hopf.unstable_side > 0 else "subcritical"
 
     def within(self, span: tuple[float, float]) -> Iterator[Cycle]:
-        """Until they leave the span, shrink to another Hopf point, or grow too sharp to follow."""
+        """Yield cycles until they leave the span, shrink to a Hopf point, or grow too sharp to follow."""
         for position in self._positions():
             states = self._states(_resampled(self._nodes(position), 1024))
             cases = states[:, self._numerics.within(self._numerics.cases)].sum(axis=1)
@@ -62,6 +71,7 @@ class Cycles:
                 return
 
     def _nodes(self, position: Vector) -> Vector:
+        """Return the logarithms in a position, with the shape (nodes, positive states)."""
         return position[:-2].reshape(-1, self._width)
 
     def _states(self, logarithms: Vector) -> Vector:
@@ -73,78 +83,91 @@ class Cycles:
         return self._numerics.nearby(self._parameter, value)
 
     def _growth(self, numerics: Numerics, states: Vector) -> Vector:
+        """Return the rate of change of each positive state's logarithm, at each node."""
         return np.array([numerics.rates(x)[self._present] / x[self._present] for x in states])
 
     def _slopes(self, numerics: Numerics, states: Vector, growth: Vector) -> Vector:
-        """Of the growth rates by the logarithms, at each node."""
-        sizes, among = states[:, self._present], np.ix_(self._present, self._present)
+        """Return the Jacobian of `growth` by the logarithms, with the shape (nodes, states, states)."""
+        sizes = states[:, self._present]
+        among = np.ix_(self._present, self._present)
         matrices = np.array([numerics.jacobian(x)[among] for x in states])
         return matrices * sizes[:, None, :] / sizes[:, :, None] - growth[:, :, None] * np.eye(self._width)
 
     def _positions(self) -> Iterator[Vector]:
+        """Yield the cycles' positions by pseudo-arclength continuation, adding nodes as they sharpen.
+
+        There are none for a model with discrete steps or delays.
+        """
         if self._numerics.graph.clock.discrete or self._numerics.has_delays:
             return
-        hopf, numerics = self._hopf, self._at(self._hopf.parameter)
+        hopf = self._hopf
+        numerics = self._at(hopf.parameter)
         rates, modes = np.linalg.eig(self._slopes(numerics, hopf.state[None], np.zeros((1, self._width)))[0])
         mode = modes[:, np.abs(rates - 2j * np.pi / hopf.period).argmin()]
         wave = np.outer(np.exp(2j * np.pi * np.arange(_FEWEST_NODES) / _FEWEST_NODES), mode).real
         rest = np.tile(np.log(hopf.state[self._present]), _FEWEST_NODES)
         position = np.append(rest, [math.log(hopf.period), hopf.parameter / self._unit])
-        tangent, step, largest = np.append(wave, [0.0, 0.0]), _FIRST_SIZE, 0.0
+        tangent = np.append(wave, [0.0, 0.0])
+        step = _FIRST_SIZE
+        largest = 0.0
         for _ in range(_MOST_STEPS):
             weights = np.append(np.full(len(position) - 2, self._width / (len(position) - 2)), [1.0, 1.0])
             tangent = tangent / math.sqrt(weights @ tangent**2)
-            if (found := self._corrected(position + step * tangent, weights * tangent)) is None:
-                if (step := step / 2) < _FIRST_SIZE / 8:
+            found = self._corrected(position + step * tangent, weights * tangent)
+            if found is None:
+                step /= 2
+                if step < _FIRST_SIZE / 8:
                     return
                 continue
             nodes = self._nodes(found)
-            sizes = np.abs(np.fft.rfft(nodes, axis=0)).max(axis=1) / len(nodes)
-            if sizes[-2:].max() > 1e-4 * sizes[1]:
-                if (
-                    count := 2 * (len(nodes) * 3 // 4) + 1
-                ) > _MOST_NODES or count * self._width > _MOST_UNKNOWNS:
+            harmonics = np.abs(np.fft.rfft(nodes, axis=0)).max(axis=1) / len(nodes)
+            amplitude = harmonics[1]
+            if harmonics[-2:].max() > 1e-4 * amplitude:  # the nodes do not resolve this cycle
+                count = 2 * (len(nodes) * 3 // 4) + 1
+                if count > _MOST_NODES or count * self._width > _MOST_UNKNOWNS:
                     return
                 position, tangent = (
                     np.append(_resampled(self._nodes(x), count), x[-2:]) for x in (position, tangent)
                 )
                 continue
             yield found
-            if (largest := max(largest, sizes[1])) > 4 * sizes[1] and sizes[1] < _FIRST_SIZE:
+            largest = max(largest, amplitude)
+            if largest > 4 * amplitude and amplitude < _FIRST_SIZE:
                 return
-            is_shrinking = sizes[1] < largest
+            is_shrinking = amplitude < largest
             position, tangent = found, found - position
-            step = min(2 * step, _LONGEST_STEP, 1.5 * sizes[1] if is_shrinking else math.inf)
+            step = min(2 * step, _LONGEST_STEP, 1.5 * amplitude if is_shrinking else math.inf)
 
-    def _corrected(self, position: Vector, across: Vector) -> Vector | None:
+    def _corrected(self, position: Vector, normal: Vector) -> Vector | None:
+        """Return the cycle in the plane through `position` with this `normal`, or None.
+
+        Newton's method solves the collocation equations, together with the conservation laws.
+        """
         from scipy.linalg import block_diag
 
-        count, laws = len(self._nodes(position)), self._numerics.laws
+        count = len(self._nodes(position))
+        laws = self._numerics.conservation_laws
         turns = 2j * np.pi * np.fft.fftfreq(count, 1 / count)
         derivative = np.kron(
             np.fft.ifft(turns[:, None] * np.fft.fft(np.eye(count), axis=0), axis=0).real, np.eye(self._width)
         )
         # The last two equations keep the phase and the length of the step.
-        borders = [np.append(derivative @ position[:-2], [0.0, 0.0]), across]
+        borders = [np.append(derivative @ position[:-2], [0.0, 0.0]), normal]
         for _ in range(8):
             states = self._states(self._nodes(position))
             period = math.exp(position[-2])
             value = position[-1] * self._unit
             try:
                 here, moved = self._at(value), self._at(value + 1e-7 * self._unit)
-                growth, total = self._growth(here, states), states.mean(axis=0).sum()
+                growth = self._growth(here, states)
+                total = states.mean(axis=0).sum()
                 by_parameter = (self._growth(moved, states) - growth).ravel() / 1e-7
                 kept = laws @ (states.mean(axis=0) - here.start) / total
             except CompartcError:
                 return None
             by_state = derivative - period * block_diag(*self._slopes(here, states, growth))
-            by_total = (
-                (laws[:, None, self._present] * states[:, self._present]).reshape(
-                    len(laws), count * self._width
-                )
-                / count
-                / total
-            )
+            weighted = laws[:, None, self._present] * states[:, self._present]
+            by_total = weighted.reshape(len(laws), count * self._width) / count / total
             matrix = np.vstack(
                 [
                     np.column_stack([by_state, -period * growth.ravel(), -period * by_parameter]),
@@ -157,11 +180,10 @@ class Cycles:
             )
             if not (np.isfinite(matrix).all() and np.isfinite(residual).all()):
                 return None
-            step = (
-                np.linalg.lstsq(matrix, -residual, rcond=None)[0]
-                if len(laws)
-                else np.linalg.solve(matrix, -residual)
-            )
+            if len(laws):
+                step = np.linalg.lstsq(matrix, -residual, rcond=None)[0]
+            else:
+                step = np.linalg.solve(matrix, -residual)
             if np.abs(step).max() > 1:
                 return None
             position = position + step
@@ -170,10 +192,14 @@ class Cycles:
         return None
 
     def _is_stable(self, position: Vector) -> bool:
-        """By the Floquet multipliers, from Magnus's series to fourth order."""
+        """Return whether the cycle is stable, by its Floquet multipliers.
+
+        The monodromy matrix comes from the Magnus expansion to fourth order.
+        """
         from scipy.linalg import expm
 
-        numerics, states = self._at(position[-1] * self._unit), self._states(self._nodes(position))
+        numerics = self._at(position[-1] * self._unit)
+        states = self._states(self._nodes(position))
         slopes = self._slopes(numerics, states, self._growth(numerics, states))
         period = math.exp(position[-2])
         cells = int(np.clip(period * spectral_radius(slopes), 256, 8192))
@@ -186,5 +212,5 @@ class Cycles:
             return False
         multipliers = np.linalg.eigvals(monodromy)
         # One is 1 for the motion along the cycle, and one for each conserved total.
-        others = multipliers[np.argsort(np.abs(multipliers - 1))[1 + len(self._numerics.laws) :]]
+        others = multipliers[np.argsort(np.abs(multipliers - 1))[1 + len(self._numerics.conservation_laws) :]]
         return bool((np.abs(others) < 1).all())

@@ -22,7 +22,10 @@ _REACH = 10
 
 
 class Diagram:
-    """The branch that leaves R0 = 1, and any other through the `known` endemic equilibria."""
+    """The branch that leaves R0 = 1, and any other through the `known` endemic equilibria.
+
+    `searched` is the range of the parameter in which they were followed.
+    """
 
     def __init__(
         self,
@@ -34,12 +37,18 @@ class Diagram:
         is_complete: bool,
         budget: Budget,
     ) -> None:
-        """`is_complete` says that `known` is proved to hold all endemic equilibria at the present value."""
-        self.numerics, self.parameter = numerics, parameter
+        """Trace the branches, and withhold any that fails its check.
+
+        `is_complete` says that `known` is proved to hold all endemic equilibria at the present value.
+        """
+        self.numerics = numerics
+        self.parameter = parameter
         value = numerics.frozen.parameters[parameter]
+        # The parameter's present value, and then its critical one.
         self._marks = [value] if critical is None else [value, critical]
         self.searched = _search_span(numerics, parameter, self._marks)
-        tracer, branches = Tracer(numerics, parameter, self.searched, _scale(self._marks), budget), []
+        tracer = Tracer(numerics, parameter, self.searched, _scale(self._marks), budget)
+        branches = []
         if local and critical is not None:
             start = next(first_points(numerics, parameter, critical, local), None)
             if start:
@@ -86,7 +95,7 @@ class Diagram:
 
     @cached_property
     def special(self) -> list[BranchPoint]:
-        """Those within the search at which the model makes sense, in order of the parameter."""
+        """Return the special points within the search at which the model makes sense, in order."""
         found: list[BranchPoint] = []
         for point in (point for branch in self.branches for point in branch if point.kind):
             is_new = not any(
@@ -98,16 +107,20 @@ class Diagram:
         return sorted(found, key=lambda point: point.parameter)
 
     def _makes_sense(self, value: float) -> bool:
+        """Return whether R0 is defined at this value, and no further flow or state is negative."""
         moved = self.numerics.with_parameter(self.parameter, value)
         return bool(np.isfinite(moved.r0_or_nan())) and moved.negatives <= self.numerics.negatives
 
     @cached_property
     def bistable(self) -> list[tuple[float, float]]:
-        """The ranges of the parameter in which several equilibria are stable."""
+        """Return the ranges of the parameter in which several equilibria are stable."""
         ranges: list[tuple[float, float]] = []
         for low, high in itertools.pairwise(self._edges()):
             if self._is_drawn_bistable((low + high) / 2) and self._confirm_bistable(low, high):
-                ranges.append((ranges.pop()[0] if ranges and ranges[-1][1] == low else low, high))
+                if ranges and ranges[-1][1] == low:
+                    ranges[-1] = (ranges[-1][0], high)
+                else:
+                    ranges.append((low, high))
         return ranges
 
     def _edges(self) -> list[float]:
@@ -124,6 +137,7 @@ class Diagram:
         return sorted(edges)
 
     def _is_drawn_bistable(self, value: float) -> bool:
+        """Return whether the branches and the disease-free state have two stable points at `value`."""
         count = sum(
             (after if before.kind else before).is_stable
             for branch in self.branches
@@ -155,7 +169,10 @@ class Diagram:
 
     @cached_property
     def disease_free(self) -> list[tuple[float, bool | None]]:
-        """Across what is worth drawing: values of the parameter, and whether that state is stable at each."""
+        """Return pairs of a value of the parameter, and whether the disease-free state is stable there.
+
+        They cover the range that is worth drawing.
+        """
         marks = [*self._marks, *(point.parameter for point in self.special)]
         low, high = _span(self.numerics, self.parameter, marks, 1.6)
         low, high = max(low, self.searched[0]), min(high, self.searched[1])
@@ -172,11 +189,12 @@ class Diagram:
         """Return None where cases arise without infection, so that it is no equilibrium."""
         if moved.has_imports:
             return None
-        moved.laws = self.numerics.laws
+        moved.conservation_laws = self.numerics.conservation_laws
         return spectrum(moved, moved.dfe, is_disease_free=True).is_stable
 
     @property
     def span(self) -> tuple[float, float]:
+        """Return the range of the parameter that is worth drawing."""
         return self.disease_free[0][0], self.disease_free[-1][0]
 
 
@@ -207,13 +225,14 @@ def _scale(marks: list[float]) -> float:
 
 
 def _search_span(numerics: Numerics, parameter: str, marks: list[float]) -> tuple[float, float]:
+    """Return the range in which branches are followed. It includes the declared one."""
     low, high = _span(numerics, parameter, marks, _REACH)
     ends = [x for x in numerics.graph.parameters[parameter].bounds or () if math.isfinite(x)]
     return min([low, *ends]), max([high, *ends])
 
 
 def _span(numerics: Numerics, parameter: str, marks: list[float], reach: float) -> tuple[float, float]:
-    """From near 0 to beyond the marks, within the declared range."""
+    """Return a range from near 0 to `reach` times the marks, within the declared range if they are."""
     low, high = min(*marks, 0.0), max(*marks, 0.0)
     low, high = (reach * low, reach * high) if low < high else (0.0, 1.0)
     low = low or 0.02 * min(marks)
@@ -224,7 +243,7 @@ def _span(numerics: Numerics, parameter: str, marks: list[float], reach: float) 
 
 
 def _stable_up_to_special_points(tracer: Tracer, branch: list[BranchPoint]) -> list[BranchPoint]:
-    """Give each such point the stability of the stretch that it ends."""
+    """Return the branch with each special point as stable as the stretch that it ends."""
     found = branch[:1]
     for before, point in itertools.pairwise(branch):
         is_stable = before.is_stable if point.kind else point.is_stable

@@ -44,7 +44,8 @@ def growth_rate(numerics: Numerics, state: Vector, among: Iterable[int]) -> floa
 
     It is 0 within rounding, and NaN where a delay is too long for it to be worked out.
     """
-    clock, wanted = numerics.graph.clock, set(among)
+    clock = numerics.graph.clock
+    wanted = set(among)
     slopes = slopes_at(numerics, state) if numerics.has_delays else {0.0: numerics.jacobian(state)}
     groups = coupled(np.any(list(slopes.values()), axis=0))
     members = [k for group in groups if not wanted.isdisjoint(group) for k in group]
@@ -90,7 +91,9 @@ def confirm_r0(numerics: Numerics) -> bool:
     infected = numerics.infected
     if not _confirm(numerics, "it", r0, growth_rate(numerics, numerics.dfe, infected[numerics.seeded])):
         return False
-    for strain in numerics.strains if len(numerics.strains) > 1 else ():
+    if len(numerics.strains) <= 1:
+        return True
+    for strain in numerics.strains:
         subject = f"that of {listed([numerics.infected_names[k] for k in strain[:3]])}"
         growth = growth_rate(numerics, numerics.dfe, infected[strain])
         if not _confirm(numerics, subject, numerics.own_r0(strain), growth):
@@ -99,6 +102,7 @@ def confirm_r0(numerics: Numerics) -> bool:
 
 
 def _confirm(numerics: Numerics, subject: str, number: float, growth: float) -> bool:
+    """Return whether a reproduction number agrees with the growth rate. If not, withhold R0."""
     if on_same_side(number, growth):
         return True
     if numerics.has_delays:
@@ -141,7 +145,8 @@ def delayed_exits(graph: Graph, infected: Iterable[str]) -> set[int]:
 def _sign_of_growth(numerics: Numerics) -> float:
     """Return inf or -inf where a large model is proved to grow or to decline, and else NaN."""
     new, transfers = numerics.generation
-    clock, count = numerics.graph.clock, len(numerics.infected)
+    clock = numerics.graph.clock
+    count = len(numerics.infected)
     fastest = float(transfers.diagonal().max())
     if count > _LARGEST_JACOBIAN:
         arrivals = cast(Callable[[Vector], Vector], new)  # F of a sparse model is a function

@@ -33,10 +33,11 @@ def has_late_changes(graph: Graph) -> bool:
 
 
 def late_changes(graph: Graph, values: Values, time: float) -> LateChanges:
-    """Return them for one member's values."""
+    """Return the changes that delays still hold back at `time`, for one member's values."""
     if not (graph.events or graph.inputs) or not graph.has_delays:
         return LateChanges()
-    past, start = Past(graph, exits_of(graph)), graph.clock.start
+    past = Past(graph, exits_of(graph))
+    start = graph.clock.start
     if not past.lags:
         return LateChanges()
     columns = dict(zip(row_names(len(graph.scheduled))[1:], graph.scheduled, strict=True))
@@ -45,7 +46,8 @@ def late_changes(graph: Graph, values: Values, time: float) -> LateChanges:
         given = {x: v for x, v in frozen_at(values, max(moment, start)).items() if x in graph.parameters}
         return given | changes_until(graph, given, moment)
 
-    point, defaults = Point(graph, time, parameters_at(time)), Point(graph, start, {})
+    point = Point(graph, time, parameters_at(time))
+    defaults = Point(graph, start, {})
     earlier_values, doubts = [], []
     for name, lags in past.lags.items():
         if name in past.postponed and name not in columns:

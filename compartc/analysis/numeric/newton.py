@@ -17,14 +17,16 @@ from compartc.simulate.trajectory import Vector
 _STARTS = 48
 
 
-def per_head(numerics: Numerics, state: Vector, laws: Vector) -> tuple[Vector, Vector, Vector]:
-    """The equations of an equilibrium with their derivatives by the logarithms of the positive states.
+def equilibrium_equations(numerics: Numerics, state: Vector, laws: Vector) -> tuple[Vector, Vector, Vector]:
+    """Return the residuals of an equilibrium's equations, their Jacobian, and their scales.
 
-    Logarithms keep the search among positive states, and away from the disease-free one. Each equation
-    is divided by the size of its terms; those sizes come last.
+    The equations are the rates of the positive states, and then the conservation `laws`. The Jacobian is by
+    the logarithms of those states, which keep the search among positive states, and away from the
+    disease-free one. Each equation is divided by its scale, the size of its terms.
     """
     present = state > 0
-    rates, matrix = numerics.rates(state)[present], numerics.jacobian(state)[np.ix_(present, present)]
+    rates = numerics.rates(state)[present]
+    matrix = numerics.jacobian(state)[np.ix_(present, present)]
     slopes = np.vstack([matrix * state[present], laws[:, present] * state[present]])
     sizes = np.maximum(np.abs(slopes).sum(axis=1), 1e-300)
     slopes[: len(rates)] -= np.diag(rates)
@@ -49,14 +51,17 @@ def filled(numerics: Numerics, state: Vector) -> Vector:
 
 
 def refine(numerics: Numerics, state: Vector, budget: Budget | None = None) -> Vector | None:
-    """The equilibrium that Newton's method reaches from `state`, if it is an endemic one."""
+    """Return the endemic equilibrium that Newton's method reaches from `state`.
+
+    The result is None if it reaches none, or one that is not isolated.
+    """
     state, first = np.array(state), np.array(state)
     for _ in range(120):
         if not state[numerics.infected].any():
             return None
         if budget:
             budget.spend(numerics.cost)
-        residual, slopes, _ = per_head(numerics, state, numerics.laws)
+        residual, slopes, _ = equilibrium_equations(numerics, state, numerics.conservation_laws)
         if (
             not (np.isfinite(residual).all() and np.isfinite(slopes).all())
             or state.max() > 1e12 * first.max()
@@ -73,10 +78,14 @@ def refine(numerics: Numerics, state: Vector, budget: Budget | None = None) -> V
 
 
 def search(numerics: Numerics, budget: Budget) -> list[Vector]:
-    """From where the model itself settles, and from seeded random states, with each strain alone too."""
-    generator, count = np.random.default_rng(0), len(numerics.names)
+    """Return the distinct endemic equilibria that Newton's method finds within the budget.
+
+    It starts where the model itself settles, and from seeded random states, with each strain alone too.
+    """
+    generator = np.random.default_rng(0)
+    count = len(numerics.names)
     total = numerics.dfe.sum() or 1.0
-    absences = [np.zeros(count, bool), *_lacking_but_for_one_strain(numerics)]
+    absences = [np.zeros(count, bool), *_single_strain_masks(numerics)]
     found: list[Vector] = []
     for k in range(_STARTS):
         if budget.is_spent:
@@ -85,31 +94,39 @@ def search(numerics: Numerics, budget: Budget) -> list[Vector]:
         state = np.where(
             numerics.dfe > 0, numerics.dfe * generator.uniform(0.05, 1, count), total * 10**-depth
         )
-        state[absent := absences[k % len(absences)]] = 0.0
-        state = _settled(numerics, state, absent, budget) if k < 2 * max(len(absences), 2) else state
+        absent = absences[k % len(absences)]
+        state[absent] = 0.0
+        if k < 2 * max(len(absences), 2):
+            state = _settled(numerics, state, absent, budget)
         point = refine(numerics, filled(numerics, state), budget)
         if point is not None and not any(np.allclose(point, other, rtol=1e-6, atol=0) for other in found):
             found.append(point)
     return found
 
 
-def _lacking_but_for_one_strain(numerics: Numerics) -> list[NDArray[np.bool_]]:
-    """For each of several strains, the states that are empty when it is alone."""
+def _single_strain_masks(numerics: Numerics) -> list[NDArray[np.bool_]]:
+    """Return, for each of several strains, a mask of the states that are empty when it is alone."""
     groups = [np.isin(numerics.names, group) for group in feedback_groups(numerics.graph)]
     groups = [group for group in groups if group[numerics.infected].any()]
     found = [np.any(groups, axis=0) & ~group for group in groups if len(groups) > 1]
     # Co-infection joins the strains into one such group; near the disease-free state they are still apart.
     with contextlib.suppress(CompartcError):
-        for strain in numerics.strains if len(numerics.strains) > 1 else ():
-            absent = np.zeros(len(numerics.names), bool)
-            absent[np.delete(numerics.infected, reached(numerics.links.T, strain))] = True
-            found += [absent] * (not any((absent == x).all() for x in found))
+        if len(numerics.strains) > 1:
+            for strain in numerics.strains:
+                absent = np.zeros(len(numerics.names), bool)
+                absent[np.delete(numerics.infected, reached(numerics.links.T, strain))] = True
+                if not any((absent == x).all() for x in found):
+                    found.append(absent)
     return found
 
 
 def _settled(numerics: Numerics, state: Vector, absent: NDArray[np.bool_], budget: Budget) -> Vector:
-    """Rounding must not seed what is absent: it might invade."""
-    whole, kept = np.array(state), np.flatnonzero(~absent)
+    """Return where the model comes to rest from `state`, or `state` if it does not.
+
+    The `absent` states are left out, since rounding might seed them, and they might then invade.
+    """
+    whole = np.array(state)
+    kept = np.flatnonzero(~absent)
 
     def system(x: Vector) -> tuple[Vector, Vector]:
         budget.spend(numerics.cost)

@@ -14,7 +14,7 @@ from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.exact.matrices import coupled, reproduction_number
 from compartc.analysis.numeric import growth
 from compartc.analysis.numeric.lagged import unfolded
-from compartc.analysis.numeric.scheduled import NOTHING_UNSEEN, Unseen
+from compartc.analysis.numeric.scheduled import NO_CHANGES, Unseen
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.diagnostics.checks import Checks
@@ -34,27 +34,34 @@ from compartc.simulate.trajectory import Vector
 
 
 def _is_of_motion(doubt: Diagnostic) -> bool:
+    """Return whether this is the warning that the disease-free state is not an equilibrium."""
     return doubt.code == "W303" and "not an equilibrium" in doubt.message
 
 
 class Numerics:
-    """A state is a vector over the strata of `infection.active`.
+    """The rates, Jacobian, disease-free state and R0 of a model that is frozen at one time.
+
+    A state is a vector over the strata of `infection.active`, in the order of `names`. `infected` holds the
+    indices of the infected states in it.
 
     `frozen` holds the runner's graph, without delays, perhaps in prevalence, and perhaps written out stratum
-    by stratum. `unseen` is what schedules and inputs do after that time.
+    by stratum. `neglected` is what schedules and inputs do after that time.
     """
 
-    def __init__(self, runner: Runner, frozen: Frozen, unseen: Unseen = NOTHING_UNSEEN) -> None:
-        self.unseen = unseen
+    def __init__(self, runner: Runner, frozen: Frozen, neglected: Unseen = NO_CHANGES) -> None:
+        self.neglected = neglected
         # The results at these values, or reached from them, that have been withheld.
         self.checks = Checks()
-        self.runner, self.frozen, self.graph, self.infection = runner, frozen, frozen.graph, frozen.infection
+        self.runner = runner
+        self.frozen = frozen
+        self.graph = frozen.graph
+        self.infection = frozen.infection
         is_active = self.within(self.infection.active, self.graph.compartments)
         self._active = np.flatnonzero(is_active)
         self.infected = np.flatnonzero(self.within(self.infection.infected))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Numerics, (self.runner, self.frozen, self.unseen)
+        return Numerics, (self.runner, self.frozen, self.neglected)
 
     @cached_property
     def names(self) -> list[str]:
@@ -66,11 +73,14 @@ class Numerics:
 
     @cached_property
     def cases(self) -> list[str]:
-        """The infected compartments that may be added up: people, say, without vectors or bacteria."""
+        """Return the infected compartments that may be added up: people, say, without vectors or bacteria."""
         return [x for x in hosts(self.graph, self.infection) if x in self.infection.infected]
 
     def within(self, chosen: Collection[str], among: Collection[str] | None = None) -> NDArray[np.bool_]:
-        """Which states belong to the chosen compartments."""
+        """Return a mask of the states that belong to the chosen compartments.
+
+        It runs over the strata of the compartments `among`, which by default are the active ones.
+        """
         among = self.infection.active if among is None else among
         return np.repeat([name in chosen for name in among], list(map(self._size, among)))
 
@@ -78,6 +88,7 @@ class Numerics:
         return math.prod(self.graph.shape(self.graph.axes_of(name)))
 
     def with_parameter(self, name: str, value: Any) -> Numerics:
+        """Return the model with one parameter changed. It shares `checks` with this one."""
         strata = self.held_as(name)
         held = {name: value} if strata == [name] else dict(zip(strata, np.ravel(value).tolist(), strict=True))
         moved = Numerics(self.runner, self.frozen.holding(held))
@@ -85,11 +96,11 @@ class Numerics:
         return moved
 
     def held_as(self, parameter: str) -> list[str]:
-        """Its own name; or if `graph` has it written out, those of its strata."""
+        """Return a parameter's names in `graph`: its own, or its strata's if it is written out."""
         return [parameter] if parameter in self.graph.parameters else self.runner.outline.strata(parameter)
 
     def rests_on(self, parameter: str) -> bool:
-        """Whether it has any say in the rates, the events or the disease-free state."""
+        """Return whether the parameter has any say in the rates, the events or the disease-free state."""
         return not self._steering.isdisjoint(self.held_as(parameter))
 
     @cached_property
@@ -99,9 +110,9 @@ class Numerics:
         return graph.rests_on(*graph.dynamic_formulas(), *initial, *(x.value for x in graph.dfe))
 
     def nearby(self, name: str, value: float) -> Numerics:
-        """`with_parameter`, for a value so close that the conserved totals and empty groups stay."""
+        """Return `with_parameter`, for a value so close that the conserved totals and empty groups stay."""
         moved = self.with_parameter(name, value)
-        moved.laws, moved._seeded = self.laws, self._seeded
+        moved.conservation_laws, moved._seeded = self.conservation_laws, self._seeded
         return moved
 
     @cached_property
@@ -110,7 +121,7 @@ class Numerics:
 
     @property
     def cost(self) -> float:
-        """About how many units of a `Budget` its Jacobian and a solution with that take."""
+        """Return about how many units of a `Budget` it takes to evaluate the Jacobian and solve with it."""
         count = len(self.names)
         return 300 + 15 * len(self.graph.flows) + count**3 / 1000 + 2000 * self.runner.outline.has_delays
 
@@ -119,15 +130,21 @@ class Numerics:
         return self.as_declared(self.frozen.parameters)
 
     def as_declared(self, values: Mapping[str, Any]) -> dict[str, Any]:
-        """Values for the parameters of `graph`, by those of the spec. A stratum without one is NaN."""
+        """Return values of the parameters of `graph` under the spec's names, with strata as arrays.
+
+        A stratum without a value is NaN.
+        """
         outline = self.runner.outline
-        return {
-            name: values[name]
-            if name in values
-            else np.reshape([values.get(x, np.nan) for x in outline.strata(name)], outline.shape(name))
-            for name in outline.parameters
-            if any(x in values for x in self.held_as(name))
-        }
+        declared = {}
+        for name in outline.parameters:
+            if not any(x in values for x in self.held_as(name)):
+                continue
+            if name in values:
+                declared[name] = values[name]
+            else:
+                strata = [values.get(x, np.nan) for x in outline.strata(name)]
+                declared[name] = np.reshape(strata, outline.shape(name))
+        return declared
 
     @cached_property
     def _p(self) -> Vector:
@@ -141,22 +158,31 @@ class Numerics:
         return y0
 
     def whole(self, state: Vector) -> Vector:
+        """Return the module's full state vector, with 0 in the states that are not active."""
         y = np.zeros(len(self._y0))
         y[self._active] = state
         return y
 
     def _checked(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Return `function(*arguments)`, with a failure of the module turned into a `CompartcError`."""
         try:
             return function(*arguments)
         except SimulationError as failure:
             raise CompartcError(self.runner.diagnostic(self.runner.analysed, failure)) from None
 
     def rates(self, state: Vector) -> Vector:
+        """Return the right-hand side of the equations at `state`."""
         return self.kernels.rhs(self.frozen.time, self.whole(state), self._p)[self._active]
 
     def jacobian(self, state: Vector) -> Vector:
+        """Return the Jacobian at `state`.
+
+        Empty infected states hold a trace, so that a term such as I / (I + J) has a slope. Those of empty
+        groups do not.
+        """
         y = self.whole(state)
-        if len(empty := self._active[self.infected][state[self.infected] < TRACE]):
+        empty = self._active[self.infected][state[self.infected] < TRACE]
+        if len(empty):
             y[np.intersect1d(empty, self._seeded)] = TRACE
         matrix = self.kernels.jacobian(self.frozen.time, y, self._p, self._active)
         matrix[np.abs(matrix) < NEGLIGIBLE] = 0.0
@@ -168,12 +194,12 @@ class Numerics:
 
     @property
     def seeded(self) -> NDArray[np.bool_]:
-        """Which of the infected states lie in groups that are not empty."""
-        return self._part("seeded")
+        """Return a mask over the infected states of those that lie in groups that are not empty."""
+        return self._dfe_attribute("seeded")
 
     @cached_property
     def _seeded(self) -> NDArray[np.intp]:
-        """The infected states, but for those of empty groups."""
+        """Return the module's indices of the infected states, without those of empty groups."""
         try:
             return self._disease_free.population.infected[self._disease_free.seeded]
         except (CompartcError, SimulationError):
@@ -183,14 +209,14 @@ class Numerics:
         return dict(zip(self.names, (state + 0.0).tolist(), strict=True))
 
     def totals(self, state: Vector) -> dict[str, float]:
-        """By the compartments of the spec."""
+        """Return the total of each of the spec's active compartments, over its strata."""
         whole, stretches = self.whole(state), self.kernels.stretches
         return {
             x: float(whole[at.states].sum()) + 0.0 for x, at in stretches.items() if at.first in self._active
         }
 
     def slopes(self, state: Vector, among: Any) -> Any:
-        """A part of the Jacobian. It is sparse for a large model."""
+        """Return the Jacobian's rows and columns for the states `among`. It is sparse for a large model."""
         return self.kernels.jacobian(self.frozen.time, self.whole(state), self._p, self._active[among])
 
     @cached_property
@@ -199,33 +225,35 @@ class Numerics:
 
     @property
     def has_numbers(self) -> bool:
+        """Return whether the module has been asked for the disease-free state yet."""
         return "_disease_free" in self.__dict__
 
-    def _part(self, name: str) -> Any:
+    def _dfe_attribute(self, name: str) -> Any:
         return self._checked(getattr, self._disease_free, name)
 
     @cached_property
     def start(self) -> Vector:
-        """The initial state without infection. It holds the totals that the equations keep."""
+        """Return the initial state without infection. It holds the totals that the equations conserve."""
         return self._disease_free.start[self._active]
 
     @cached_property
     def dfe(self) -> Vector:
-        return self._part("state")[self._active]
+        """Return the disease-free state."""
+        return self._dfe_attribute("state")[self._active]
 
     @property
     def is_at_rest(self) -> bool:
-        """Not so where a population grows or shrinks without infection."""
-        return not self._part("growth").any()
+        """Return False where a population grows or shrinks without infection."""
+        return not self._dfe_attribute("growth").any()
 
     @property
     def is_dfe_at_rest(self) -> bool:
-        """Whether no doubt says that the disease-free state changes. It is then given as an equilibrium."""
+        """Return whether the disease-free state is an equilibrium, as far as any warning says."""
         return self.is_at_rest and not self.has_imports and not any(map(_is_of_motion, self.doubts))
 
     @cached_property
     def doubts(self) -> list[Diagnostic]:
-        """What qualifies all that rests on the disease-free state."""
+        """Return the warnings that qualify all that rests on the disease-free state."""
         found = self._checked(doubts_of, self._disease_free)
         doubts = [self.runner.diagnostic(self.runner.analysed, doubt) for doubt in found]
         y0 = self.kernels.to_model(self._y0)
@@ -238,14 +266,14 @@ class Numerics:
 
     @property
     def written(self) -> Graph:
-        """`graph`, with its delayed states. Delayed rates read their earlier time."""
+        """Return `graph` with its delayed states. Delayed rates read their earlier time."""
         if not self.has_delays:
             return self.graph
         return self.runner.program.graph if self.graph.axes else unfolded(self.runner).written
 
     @cached_property
     def as_typed(self) -> Graph:
-        """`graph`, with its delays as the spec has them, for printing."""
+        """Return `graph` with its delays as the spec has them, for printing."""
         if not self.has_delays:
             return self.graph
         graph = self.runner.program.graph
@@ -256,10 +284,11 @@ class Numerics:
 
     @cached_property
     def jumps(self) -> dict[int, Vector]:
-        """By infected state: what its first trace adds to the disease-free rates, if they jump."""
+        """Return, for each infected state whose first trace makes the rates jump, the jump in each rate."""
         if all(doubt.code != "W311" for doubt in self.doubts):
             return {}
-        at_rest, traces = self.rates(self.dfe), TRACE * np.eye(len(self.names))[self.infected]
+        at_rest = self.rates(self.dfe)
+        traces = TRACE * np.eye(len(self.names))[self.infected]
         found = {
             int(k): self.rates(self.dfe + x) - at_rest for k, x in zip(self.infected, traces, strict=True)
         }
@@ -267,43 +296,46 @@ class Numerics:
 
     @property
     def has_imports(self) -> bool:
+        """Return whether cases arise while nobody is infected."""
         found = self._disease_free
-        return any(importing(found.population, found.t, self._part("state"), found.p).values())
+        return any(importing(found.population, found.t, self._dfe_attribute("state"), found.p).values())
 
     @cached_property
     @np.errstate(all="ignore")
     def negatives(self) -> set[int | str]:
-        """The flows that are negative at the disease-free state, and the states that start or end so."""
-        found, state = self._disease_free, self._part("state")
+        """Return what is negative: flows at the disease-free state by index, and states by name.
+
+        A state counts if it is negative there or at the start.
+        """
+        found, state = self._disease_free, self._dfe_attribute("state")
         flows = np.flatnonzero(negative_flows(found.population, found.t, state, found.p)).tolist()
-        return {
-            *flows,
-            *(self.kernels.states[k] for k in np.flatnonzero((state < 0) | (self._y0 < 0)).tolist()),
-        }
+        states = np.flatnonzero((state < 0) | (self._y0 < 0)).tolist()
+        return {*flows, *(self.kernels.states[k] for k in states)}
 
     def near_dfe(self) -> dict[str, float]:
+        """Return the disease-free state by name, with a trace in each infected compartment."""
         return self.named(self.dfe) | dict.fromkeys(self.infection.infected, TRACE)
 
     @cached_property
     def generation(self) -> tuple[Vector, Vector]:
-        """F and V."""
+        """Return the matrices F and V of the next-generation method, over the infected states."""
         if not np.array_equal(self._disease_free.population.infected, self._active[self.infected]):
             message = "other compartments are infected at these values, where a flow is no longer 0"
             raise CompartcError(self.graph.fault("E301", None, message, "list them all in `infected`"))
-        return self._part("generation").new, self._part("generation").transfers
+        return self._dfe_attribute("generation").new, self._dfe_attribute("generation").transfers
 
     @cached_property
     def r0(self) -> float:
-        return self._part("r0")
+        return self._dfe_attribute("r0")
 
     @cached_property
     def is_r0_confirmed(self) -> bool:
-        """Whether the growth rate bears R0 out. If not, R0 is withheld with all that rests on it."""
+        """Return whether the growth rate bears R0 out. If not, all that rests on R0 is withheld."""
         return growth.confirm_r0(self)
 
     @cached_property
     def checked_doubts(self) -> list[Diagnostic]:
-        """`doubts`, and what the check of R0 against the growth rate adds to them."""
+        """Return `doubts`, and what the check of R0 against the growth rate adds to them."""
         found = list(self.doubts)
         if all(doubt.code != "W303" for doubt in found):
             found += growth.unstable_without_infection(self)
@@ -313,34 +345,44 @@ class Numerics:
 
     @property
     def is_large(self) -> bool:
-        """Whether its strata stay arrays, or its matrices are sparse."""
+        """Return whether its strata stay arrays, or its matrices are sparse."""
         return bool(self.graph.axes) or len(self.names) > LARGEST_DENSE
 
     @property
     def links(self) -> NDArray[np.bool_]:
-        """Near the disease-free state, whether the infected state of each column acts on that of each row."""
+        """Return whether each column's infected state acts on each row's, near the disease-free state."""
         return np.asarray(np.any(self.generation, axis=0))
 
     @cached_property
     def strains(self) -> list[list[int]]:
-        """The groups of infected states that keep an infection going by themselves, the strongest first."""
+        """Return the groups of infected states that keep an infection going by themselves.
+
+        Each is a list of positions among the infected. The strongest comes first.
+        """
         return sorted(
             filter(self.own_r0, coupled(self.links)), key=lambda group: (-self.own_r0(group), group)
         )
 
     def own_r0(self, strain: list[int]) -> float:
+        """Return the reproduction number of these infected states by themselves."""
         return reproduction_number(*(matrix[np.ix_(strain, strain)] for matrix in self.generation))
 
     def r0_or_nan(self, strain: list[int] | None = None) -> float:
+        """Return R0, or that of a strain; or NaN if there is none or the disease-free state is negative."""
         try:
             r0 = self.r0
-            return np.nan if self.dfe.min() < 0 else self.own_r0(strain) if strain else r0
+            if self.dfe.min() < 0:
+                return np.nan
+            return self.own_r0(strain) if strain else r0
         except (CompartcError, np.linalg.LinAlgError):
             return np.nan
 
     @cached_property
-    def laws(self) -> Vector:
-        """Rows of weights: the sums of compartments that never change."""
+    def conservation_laws(self) -> Vector:
+        """Return the conservation laws: orthonormal rows of weights, whose sums of states never change.
+
+        They are the left null space of the rates and Jacobians at two random states.
+        """
         generator = np.random.default_rng(0)
         scale = np.abs(self.dfe).max() or 1.0
         states = scale * generator.uniform(0.1, 1, (2, len(self.names)))

@@ -22,11 +22,14 @@ _FEWEST_CELLS, _MOST_ITERATIONS, _MEMORY, _LONG_WAIT = 16, 60, 12, 200
 
 
 class NoOrbit(Exception):
-    """The arguments are the cause and the fix."""
+    """There is no usable periodic orbit. The arguments are the cause and the fix."""
 
 
-class Cells(NamedTuple):
-    """One period cut into cells, with F and V in the middle of each."""
+class PeriodGrid(NamedTuple):
+    """One period cut into cells, with F and V in the middle of each, or at its start in discrete time.
+
+    `new` is F and `transfers` is V, each with the shape (cells, infected, infected).
+    """
 
     widths: Vector
     new: Vector
@@ -36,7 +39,10 @@ class Cells(NamedTuple):
 
 
 def _without_infection(graph: Graph, infected: set[str]) -> Graph:
-    """The flows of the infected are switched off and not removed, so the solver still stops at jumps."""
+    """Return the model in which no flow or event changes the infected.
+
+    Their flows are switched off and not removed, so the solver still stops at jumps.
+    """
     off = Parameter(name=unused("off", graph.names), default=ex.ZERO)
     flows = tuple(
         flow.model_copy(update={"rate": ex.multiply([ex.Name(off.name), flow.rate])})
@@ -64,20 +70,31 @@ def _without_infection(graph: Graph, infected: set[str]) -> Graph:
 
 
 class Orbit:
+    """The periodic solution of a seasonal model without infection."""
+
     def __init__(
         self, numerics: Numerics, seasons: Seasons, period: float, shortest: float, is_tested: bool
     ) -> None:
-        """`shortest` is the period of its fastest rhythm. One that `is_tested` is made sure to attract."""
+        """Find the orbit, or raise `NoOrbit`.
+
+        `shortest` is the period of the model's fastest forcing. If `is_tested`, the orbit is made sure to
+        attract.
+        """
         self._widest = min(period, shortest) / _FEWEST_CELLS
-        self._numerics, self.period, self._start = numerics, period, seasons.start
+        self._numerics = numerics
+        self.period = period
+        self._start = seasons.start
         reading = numerics.population.reading
         label = f"seasons at {numerics.frozen.time}, following {list(seasons.followed)}"
         self._forced = numerics.runner.derived(label, seasons.graph)
-        self._graph, self._infected = self._forced.program.graph, set(reading.infected)
+        self._graph = self._forced.program.graph
+        self._infected = set(reading.infected)
         self._healthy = self._forced.derived(
             f"without {reading.infected}", lambda: _without_infection(self._graph, self._infected)
         )
-        self._kernels, self._free = self._forced.analysed.kernels, numerics.population.healthy
+        self._kernels = self._forced.analysed.kernels
+        self._free = numerics.population.healthy
+        # The parameters that events set.
         self._assigned = [let.name for let in self._graph.shown]
         followers = self._graph.followers(set(self._assigned))
         self._parameters = {x: v for x, v in numerics.parameters.items() if x not in followers} | {
@@ -87,12 +104,12 @@ class Orbit:
             numerics.dfe if numerics.dfe[numerics.start > 0].all() else numerics.start
         )
         self._settle_parameters()
-        if self._is_still:
+        if self._is_equilibrium:
             self._state = numerics.whole(numerics.dfe)
             return
-        self._settle()
+        self._find_orbit()
         if is_tested and not self._attracts():
-            self._settle()
+            self._find_orbit()
             if not self._attracts():
                 raise NoOrbit(
                     f"without infection, no cycle of period {period:g} attracts the population",
@@ -100,8 +117,8 @@ class Orbit:
                 )
 
     @functools.cached_property
-    def _is_still(self) -> bool:
-        """Whether the seasons leave the uninfected alone, so that the orbit is an equilibrium."""
+    def _is_equilibrium(self) -> bool:
+        """Return whether the seasons leave the uninfected alone, so that the orbit is one point."""
         graph = self._graph
         rates = (x.rate for x in graph.flows if self._infected.isdisjoint(place.name for place in x.effects))
         is_timed = graph.reads(*rates) & {"t", *graph.inputs}
@@ -109,7 +126,7 @@ class Orbit:
 
     @property
     def _is_smooth(self) -> bool:
-        """Whether the time stands only in sines and cosines, and in arithmetic on those."""
+        """Return whether the time stands only in sines and cosines, and in arithmetic on those."""
         graph = self._graph
         nodes = graph.nodes(*graph.dynamic_formulas())
         sharp = (
@@ -120,6 +137,7 @@ class Orbit:
         return not (graph.events or graph.inputs or any("t" in graph.reads(x) for x in sharp))
 
     def _values(self, state: Vector) -> dict[str, Any]:
+        """Return the parameters and initial values for a run that starts from `state`."""
         y, stretches = self._kernels.to_model(state), self._kernels.stretches
         parts = {
             name: y[stretches[name].states].reshape(stretches[name].shape)
@@ -131,7 +149,10 @@ class Orbit:
         return Options(backend="numpy", rtol=None if self._graph.clock.discrete else rtol)
 
     def _run(self, state: Vector, offsets: Any) -> tuple[Vector, Trajectory]:
-        """The states so long after the start."""
+        """Run from `state`, and return the states at these offsets from the start, and the whole run.
+
+        The states have a row for each offset.
+        """
         times = self._start + np.asarray(offsets, float)
         run = self._healthy.run(self._values(state), self._options(1e-11)._replace(times=times))
         if short := [x for x in run.warnings if x.code in ("W401", "W404")]:
@@ -142,7 +163,7 @@ class Orbit:
         return self._kernels.from_model(states.T).T, run
 
     def _settle_parameters(self) -> None:
-        """Those that events set start the period as they end it."""
+        """Make the parameters that events set start the period as they end it."""
         if self._assigned:
             run = self._run(self._state, [self.period, 2 * self.period])[1]
             for name in self._assigned:
@@ -154,17 +175,21 @@ class Orbit:
                     )
                 self._parameters[name] = first
 
-    def _settle(self) -> None:
-        """The state that a period brings back, by Anderson's method, which keeps conserved totals."""
-        free, images, residuals = self._free, list[Vector](), list[Vector]()
+    def _find_orbit(self) -> None:
+        """Move the state to a fixed point of the map over one period, by Anderson acceleration.
+
+        That method keeps conserved totals.
+        """
+        free = self._free
+        images: list[Vector] = []
+        residuals: list[Vector] = []
         scale = np.abs(self._state[free]).max(initial=0.0) or 1.0
         for _ in range(_MOST_ITERATIONS):
             image = self._run(self._state, [self.period])[0][0, free]
             images = [*images[-_MEMORY:], image]
             residuals = [*residuals[-_MEMORY:], image - self._state[free]]
-            if np.abs(residuals[-1]).max(initial=0.0) <= 1e-11 * max(
-                scale * 1e-3, np.abs(image).max(initial=0.0)
-            ):
+            tolerance = 1e-11 * max(scale * 1e-3, np.abs(image).max(initial=0.0))
+            if np.abs(residuals[-1]).max(initial=0.0) <= tolerance:
                 return
             mixed = np.linalg.lstsq(np.diff(residuals, axis=0).T, residuals[-1], rcond=1e-10)[0]
             guess = image - np.diff(images, axis=0).T @ mixed
@@ -176,25 +201,26 @@ class Orbit:
         )
 
     def _attracts(self) -> bool:
-        """If not, the state moves to where a long run from close by ends."""
-        free, nearby = self._free, np.array(self._state)
+        """Return whether the orbit attracts. If not, move the state to where a long run from nearby ends."""
+        free = self._free
+        nearby = np.array(self._state)
         nearby[free] += (
             1e-5
             * (0.2 + 0.618 * np.arange(len(free)) % 1)
             * (self._state + self._numerics.whole(self._numerics.start))[free]
         )
-        half, whole = np.abs(self._run(nearby, self.period * np.array([4, 8]))[0] - self._state)[:, free].sum(
-            axis=1
-        )
-        if whole <= 1.02 * half + 1e-8 * self._state[free].sum():
+        states = self._run(nearby, self.period * np.array([4, 8]))[0]
+        earlier_gap, later_gap = np.abs(states - self._state)[:, free].sum(axis=1)
+        if later_gap <= 1.02 * earlier_gap + 1e-8 * self._state[free].sum():
             return True
         self._state[free] = self._run(nearby, [_LONG_WAIT * self.period])[0][0, free]
         return False
 
     @functools.cached_property
     def _pulses(self) -> list[tuple[float, Event]]:
-        """The events that change the infected, each with how long after the start it comes."""
-        found, point = [], Point(self._graph, self._start, self._parameters)
+        """Return the events that change the infected in one period, each after its offset from the start."""
+        found = []
+        point = Point(self._graph, self._start, self._parameters)
         for event in self._graph.events:
             if not self._infected.isdisjoint(event.changed):
                 if self._graph.axes or self._kernels.differences or not event.period:
@@ -210,8 +236,9 @@ class Orbit:
 
     @functools.cached_property
     def _edges(self) -> Vector:
-        """Every jump is among them."""
-        if (clock := self._graph.clock).discrete:
+        """Return the edges of the coarsest cells, as offsets from the start. Every jump is among them."""
+        clock = self._graph.clock
+        if clock.discrete:
             return clock.step * np.arange(round(self.period / clock.step) + 1)
         ends = self._start + np.array([0.0, self.period])
         if not self._is_smooth:
@@ -224,25 +251,26 @@ class Orbit:
         parts = map(functools.partial(np.linspace, endpoint=False), edges[:-1], edges[1:], counts)
         return np.append(np.concatenate(list(parts)), self.period)
 
-    def cells(self, level: int, delay: float = 0.0) -> Cells:
-        """Each level halves the cells. `delay` looks at a later stretch of time."""
+    def cells(self, level: int, delay: float = 0.0) -> PeriodGrid:
+        """Return the grid whose cells have been halved `level` times. `delay` looks at a later period."""
         edges = np.interp(
             np.arange((len(self._edges) - 1) * 2**level + 1) / 2**level,
             np.arange(len(self._edges)),
             self._edges,
         )
         widths = np.diff(edges)
-        offsets = edges[:-1] + widths / 2 * (not self._graph.clock.discrete)
+        offsets = edges[:-1] if self._graph.clock.discrete else edges[:-1] + widths / 2
         matrices = np.array([self._generation(*sample) for sample in self._samples(offsets + delay)])
         matrices[np.abs(matrices) < NEGLIGIBLE] = 0.0
         pulses: dict[int, Vector] = {}
         for offset, event in self._pulses:
             cell = int(np.abs(edges[1:] - offset).argmin())
-            pulses[cell] = self._jump(offset, event) @ pulses.get(cell, np.eye(matrices.shape[-1]))
-        return Cells(widths, matrices[:, 0], matrices[:, 1], pulses)
+            pulses[cell] = self._pulse_matrix(offset, event) @ pulses.get(cell, np.eye(matrices.shape[-1]))
+        return PeriodGrid(widths, matrices[:, 0], matrices[:, 1], pulses)
 
     def _samples(self, offsets: Vector) -> Iterator[tuple[float, Vector, dict[str, Any]]]:
-        if self._is_still:
+        """Yield the time, the state and the parameters that events set, at each offset along the orbit."""
+        if self._is_equilibrium:
             yield from ((t, self._state, {}) for t in (self._start + offsets).tolist())
             return
         states, run = self._run(self._state, offsets)
@@ -256,26 +284,31 @@ class Orbit:
 
     @np.errstate(all="ignore")
     def _generation(self, t: float, state: Vector, assigned: dict[str, Any]) -> tuple[Vector, Vector]:
+        """Return F and V at one point of the orbit."""
         p = self._forced.analysed.module.parameters(**(self._parameters | assigned)) if assigned else self._p
         population = population_with(self._kernels, self._numerics.population.reading.idle)
-        chain, seeds = population.reading.slopes, TRACE * self._numerics.seeded
+        chain = population.reading.slopes
+        seeds = TRACE * self._numerics.seeded
         found = DenseGeneration(
             chain.links, partials_at(population, chain, t, state, p, seeds), chain.nodes, len(seeds)
         )
         return found.new, found.transfers
 
-    def _jump(self, offset: float, event: Event) -> Vector:
+    def _pulse_matrix(self, offset: float, event: Event) -> Vector:
+        """Return the matrix by which an event multiplies a few infected, by finite differences."""
         graph, names = self._graph, self._numerics.infected_names
         just_before = graph.clock.step if graph.clock.discrete else min(1e-9 * self.period, offset)
         t, state, assigned = next(self._samples(np.array([offset - just_before])))
 
         def after(seeded: str, size: float) -> Vector:
+            """Return the infected just after the event, given only `size` cases in `seeded` before it."""
             before = self._values(state) | assigned | dict.fromkeys(names, 0.0) | {seeded: size}
             point = Point(graph, t + just_before, before)
             amounts = before | {x.target: point(x.value) for x in event.assignments}
             for move in event.moves:
                 for end, sign in ((move.source, -1), (move.target, 1)):
-                    amounts |= {end.name: amounts[end.name] + sign * point(move.amount)} if end else {}
+                    if end:
+                        amounts[end.name] = amounts[end.name] + sign * point(move.amount)
             return np.array([amounts[name] for name in names])
 
         size = 1e-9 * (state.sum() or 1.0)

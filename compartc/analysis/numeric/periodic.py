@@ -17,7 +17,7 @@ from compartc.analysis.exact.field import Budget
 from compartc.analysis.exact.matrices import coupled, spectral_radius
 from compartc.analysis.numeric import growth as growth_rates
 from compartc.analysis.numeric.numerics import Numerics
-from compartc.analysis.numeric.orbit import Cells, NoOrbit, Orbit
+from compartc.analysis.numeric.orbit import NoOrbit, Orbit, PeriodGrid
 from compartc.analysis.numeric.thresholds import crossings
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
@@ -34,33 +34,43 @@ _ASK = "give it with `--period 365`, or as `periodic_R0(365)`"
 
 
 class Periodic:
-    """Reading `value` raises CompartcError where there is none."""
+    """The periodic R0, with its elasticities and critical values.
 
-    def __init__(self, numerics: Numerics, period: float | None = None, like: Periodic | None = None) -> None:
-        """`like` is the same model at other values."""
-        self._numerics, self._given, self._like = numerics, period, like
-        graph, active = numerics.runner.program.graph, set(numerics.population.reading.active)
+    Reading `value` raises `CompartcError` where there is none. The period is cut into cells, and each level
+    of refinement halves them.
+    """
+
+    def __init__(self, numerics: Numerics, period: float | None = None, base: Periodic | None = None) -> None:
+        """Reuse the seasons of `base`, if given, which is the same model at other values."""
+        self._numerics = numerics
+        self._given = period
+        self._base = base
+        graph = numerics.runner.program.graph
+        active = set(numerics.population.reading.active)
         self._seasons: Seasons = (
-            like._seasons if like else Seasons(graph, numerics.frozen.time, active, period)
+            base._seasons if base else Seasons(graph, numerics.frozen.time, active, period)
         )
-        self._cells: list[Cells] = []
-        self._error, self._budget = 0.0, Budget(_WORK)
+        self._cells: list[PeriodGrid] = []
+        self._error = 0.0  # relative, from the last two levels
+        self._budget = Budget(_WORK)
         self.cut_short: dict[str, None] = {}
 
     @property
     def is_forced(self) -> bool:
+        """Return whether anything in the model repeats in time."""
         return self._seasons.is_forced or bool(self._scheduled)
 
     @property
     def _scheduled(self) -> tuple[str, ...]:
-        """The columns of a schedule that look seasonal, or that alone could have the period given."""
-        unseen = self._numerics.unseen
-        return unseen.changing if self._given and not self._seasons.is_forced else unseen.swinging
+        """Return the columns of a schedule that look seasonal, or alone could have the period given."""
+        neglected = self._numerics.neglected
+        return neglected.changing if self._given and not self._seasons.is_forced else neglected.swinging
 
     @property
     def needs_period(self) -> bool:
+        """Return whether the formulas do not show the period, so that it has to be given."""
         try:
-            return not self._found_period()
+            return not self._inferred_period()
         except CompartcError:
             return True
 
@@ -71,21 +81,23 @@ class Periodic:
 
     @cached_property
     def period(self) -> float:
+        """Return the period, given or inferred. In discrete time it is extended to whole steps."""
         graph = self._numerics.runner.program.graph
         if self._numerics.has_delays:
             raise self._refusal(
                 "it is not worked out for a model with delays", "write each as a chain of stages"
             )
-        for name in self._scheduled:
+        if self._scheduled:
             raise self._refusal(
-                f"the schedule of `{name}` is not followed",
+                f"the schedule of `{self._scheduled[0]}` is not followed",
                 "if it repeats, read the file as an `input` of the spec, and give the period",
             )
-        for event in self._seasons.refused:
+        if self._seasons.refused:
+            event = self._seasons.refused[0]
             raise self._refusal(
                 f"`{graph.source.excerpt(event.span)}` sets its own next time", "write it with `every`"
             )
-        period = self._found_period() if self._given is None else self._given
+        period = self._inferred_period() if self._given is None else self._given
         if not 0 < period < math.inf:
             raise self._refusal(f"the period is {period:g}", "give one above 0")
         if graph.clock.discrete:
@@ -96,17 +108,19 @@ class Periodic:
         return period
 
     @cached_property
-    def _rhythms(self) -> tuple[list[float], list[ex.Expr]]:
-        """The periods that the formulas show, from the shortest; and what repeats without showing one."""
+    def _forcing_periods(self) -> tuple[list[float], list[ex.Expr]]:
+        """Return the periods that the formulas show, in order, and what repeats without showing one."""
         unknown = list(self._seasons.unknown)
-        graph, numerics, periods = self._numerics.runner.program.graph, self._numerics, set[float]()
+        numerics = self._numerics
+        graph = numerics.runner.program.graph
+        periods: set[float] = set()
         points = [Point(graph, t, numerics.parameters) for t in (0.0, 1024.0, 2718.28)]
         for phase, turn in self._seasons.rhythms:
             first, second, third = (point.everywhere(phase) for point in points)
-            speeds, turns = (second - first) / 1024, [point.everywhere(turn) for point in points]
-            if np.allclose((third - first) / 2718.28, speeds, rtol=1e-9, atol=0) and np.array_equal(
-                turns[1], turns[2]
-            ):
+            speeds = (second - first) / 1024
+            turns = [point.everywhere(turn) for point in points]
+            is_linear = np.allclose((third - first) / 2718.28, speeds, rtol=1e-9, atol=0)
+            if is_linear and np.array_equal(turns[1], turns[2]):
                 periods |= {
                     float(f"{abs(x / y):.13g}") for x in np.unique(turns[0]) for y in np.unique(speeds) if y
                 }
@@ -114,8 +128,9 @@ class Periodic:
                 unknown.append(phase)
         return sorted(periods), unknown
 
-    def _found_period(self) -> float:
-        periods, unknown = self._rhythms
+    def _inferred_period(self) -> float:
+        """Return the least common multiple of the periods that the formulas show."""
+        periods, unknown = self._forcing_periods
         if unknown:
             raise self._refusal(f"`{show(unknown[0])}` does not show the period", _ASK)
         shortest, *others = periods or [1.0]
@@ -134,7 +149,8 @@ class Periodic:
 
     @cached_property
     def _orbit(self) -> Orbit:
-        if (count := len(self._numerics.infected)) > _MOST_INFECTED:
+        count = len(self._numerics.infected)
+        if count > _MOST_INFECTED:
             raise NoOrbit(
                 f"the model has {count:,} infected states", f"it is worked out for up to {_MOST_INFECTED}"
             )
@@ -142,11 +158,12 @@ class Periodic:
             self._numerics,
             self._seasons,
             self.period,
-            min(self._rhythms[0], default=math.inf),
-            is_tested=self._like is None,
+            min(self._forcing_periods[0], default=math.inf),
+            is_tested=self._base is None,
         )
 
     def _refine(self, levels: int) -> None:
+        """Compute the grids up to this many levels, and refuse F and V if they have the wrong signs."""
         try:
             self._cells += [self._orbit.cells(level) for level in range(len(self._cells), levels)]
         except NoOrbit as reason:
@@ -160,18 +177,27 @@ class Periodic:
             )
 
     @property
-    def _is_stepped(self) -> bool:
+    def _is_discrete(self) -> bool:
         return self._numerics.graph.clock.discrete
 
     def _growth(self, divisor: float, levels: int) -> float:
-        """The logarithm of the growth over a period, with Romberg's extrapolation to cells of no width."""
+        """Return the logarithm of the growth over a period, with F divided by `divisor`.
+
+        Romberg's method extrapolates it to cells of no width.
+        """
         self._refine(levels)
-        column = [_growth(cells, divisor, self._is_stepped) for cells in self._cells[:levels]]
-        for order in range(1, min(levels, 4)) if all(map(math.isfinite, column)) else ():
+        column = [_growth(cells, divisor, self._is_discrete) for cells in self._cells[:levels]]
+        if not all(map(math.isfinite, column)):
+            return column[-1]
+        for order in range(1, min(levels, 4)):
             column = [b + (b - a) / (4**order - 1) for a, b in itertools.pairwise(column)]
         return column[-1]
 
     def _root(self, guess: float, spread: float, levels: int) -> float:
+        """Return the divisor of F at which nothing grows, or 0 if the infected always decline.
+
+        It is bracketed from `guess`, in steps of its logarithm that start at `spread`.
+        """
         from scipy.optimize import brentq
 
         def growth(x: float) -> float:
@@ -179,8 +205,11 @@ class Periodic:
 
         near = math.log(guess)
         side = 1 if growth(near) > 0 else -1
-        while side * growth(far := near + side * spread) > 0:
-            near, spread = far, 4 * spread
+        far = near + side * spread
+        while side * growth(far) > 0:
+            near = far
+            spread *= 4
+            far = near + side * spread
             if abs(near - math.log(guess)) > 30:
                 if side > 0:
                     raise self._refusal(
@@ -191,15 +220,19 @@ class Periodic:
 
     @cached_property
     def _solved(self) -> tuple[float, int]:
-        """The value, and how many levels of cells it took."""
+        """Return the periodic R0, unchecked, and how many levels of cells it took."""
         self._refine(1)
         widths, new, transfers, _ = self._cells[0]
         if not new.any():
             return 0.0, 1
         gains, losses = (np.tensordot(widths, x, 1) for x in (new, transfers))
         value = self._root(spectral_radius(np.linalg.pinv(losses) @ gains) or 1.0, 0.1, 1)
-        for levels in range(2, _MOST_LEVELS) if value and not self._is_stepped else ():
-            last, value = value, self._root(value, max(self._error, 1e-6) if levels > 2 else 0.01, levels)
+        if not value or self._is_discrete:
+            return value, len(self._cells)
+        for levels in range(2, _MOST_LEVELS):
+            last = value
+            spread = max(self._error, 1e-6) if levels > 2 else 0.01
+            value = self._root(last, spread, levels)
             self._error = abs(value - last) / last
             if not value or (levels > 2 and self._error < _ACCURACY) or self._cells[-1].new.size > 2e6:
                 break
@@ -207,6 +240,7 @@ class Periodic:
 
     @property
     def value(self) -> float:
+        """Return the periodic R0, which is the ordinary R0 if nothing repeats."""
         if not self.is_forced:
             if not self._numerics.is_r0_confirmed:
                 raise self._numerics.checks.refusal(growth_rates.R0)
@@ -217,7 +251,7 @@ class Periodic:
 
     @cached_property
     def _is_confirmed(self) -> bool:
-        """Whether it is above 1 exactly if a few cases grow over a period, with transmission as it is."""
+        """Return whether it is above 1 exactly if a few cases grow over a period."""
         value, levels = self._solved
         rate = self._growth(1.0, levels) / self.period
         agree = abs(value - 1) <= 10 * self._error or growth_rates.on_same_side(value, rate)
@@ -226,6 +260,7 @@ class Periodic:
 
     @cached_property
     def doubts(self) -> list[Diagnostic]:
+        """Return the warnings about its accuracy, and about changes that do not repeat with the period."""
         found = []
         if self.is_forced and self.value and self._error > _POOR_ACCURACY:
             found.append(
@@ -235,10 +270,10 @@ class Periodic:
                     "long runs show whether infection lasts",
                 )
             )
-        if self.is_forced and self._given is not None and (lapse := self._lapse()):
+        if self.is_forced and self._given is not None and (failure := self._failure_to_repeat()):
             message = (
                 f"the periodic R0 is that of the {self.period:g} from t = {self._numerics.frozen.time:g} "
-                f"repeated, but {lapse}"
+                f"repeated, but {failure}"
             )
             found.append(Diagnostic("W305", message, "check the period, and that any data cover the run"))
         if change := self._later_change():
@@ -247,16 +282,16 @@ class Periodic:
                 f"{change}"
             )
             found.append(Diagnostic("W305", message, "work it out `at` a time after the last change too"))
-        return found + list(self._late_pulses()) + self._numerics.unseen.doubts_of_schedule
+        return found + list(self._late_pulses()) + self._numerics.neglected.doubts_of_schedule
 
     def _latest(self, time: ex.Expr) -> float:
-        """In any stratum."""
+        """Return the latest value of a time in any stratum."""
         numerics = self._numerics
         point = Point(numerics.runner.program.graph, numerics.frozen.time, numerics.parameters)
         return float(np.max(point.everywhere(time)))
 
     def _late_pulses(self) -> Iterator[Diagnostic]:
-        """Those that miss at least one turn."""
+        """Yield a warning for each repeating event that misses at least one turn before it begins."""
         source = self._numerics.runner.program.graph.source
         for event in self._seasons.pulses:
             first = self._latest(event.trigger)
@@ -268,6 +303,7 @@ class Periodic:
                 yield Diagnostic("W305", message, "an outbreak may come before that: a run shows it")
 
     def _later_change(self) -> str:
+        """Return a clause about a later change that does not repeat, or "" if there is none."""
         graph, frozen = self._numerics.runner.program.graph, self._numerics.frozen
         for event in self._seasons.single_changes:
             if self._latest(event.trigger) > frozen.time:
@@ -280,8 +316,8 @@ class Periodic:
                 return f"a rate follows `{name}` without repeating"
         return ""
 
-    def _lapse(self) -> str:
-        """How a run fails to repeat with the period, if it does."""
+    def _failure_to_repeat(self) -> str:
+        """Return a clause on how a run fails to repeat with the period, or "" if it repeats."""
         time, end = self._numerics.frozen.time, self._numerics.graph.clock.end
         for name, series in self._seasons.followed.items():
             ended = f"the data of `{name}` end at t = {series.times[-1]:g}, and it keeps its last value"
@@ -294,16 +330,18 @@ class Periodic:
         return "" if self._repeats() else "the model does not repeat so"
 
     def _repeats(self) -> bool:
+        """Return whether F and V are the same in the second period as in the first."""
         try:
             first, second = self._cells[0], self._orbit.cells(0, self.period)
         except (NoOrbit, CompartcError):
             return False
         return all(
             np.abs(a - b).max() <= 1e-6 * np.abs(a).max()
-            for a, b in zip(first[1:3], second[1:3], strict=True)
+            for a, b in ((first.new, second.new), (first.transfers, second.transfers))
         )
 
     def _growth_with(self, name: str, value: float | Vector, divisor: float, levels: int) -> float:
+        """Return `_growth` with one parameter changed, or NaN if it is undefined there."""
         self._budget.spend(
             sum(x.new.size * (20 + x.new.shape[1]) + 200 * len(x.new) for x in self._cells[:levels]) + 2e4
         )
@@ -315,32 +353,41 @@ class Periodic:
 
     @cached_property
     def _enough_levels(self) -> int:
-        """For six digits."""
+        """Return how many levels of cells give six digits."""
         value, most = self._solved
         if not value:
-            return 3 if not self._is_stepped else 1
+            return 3 if not self._is_discrete else 1
         return next((k for k in range(1, most) if abs(self._growth(value, k)) < 1e-7 * self._steepness), most)
 
     @cached_property
     def _steepness(self) -> float:
+        """Return how fast the logarithm of the growth falls with that of the divisor, at the root."""
         value, levels = self._solved
-        return (
-            self._growth(value * math.exp(-1e-4), levels) - self._growth(value * math.exp(1e-4), levels)
-        ) / 2e-4
+        below = self._growth(value * math.exp(-1e-4), levels)
+        above = self._growth(value * math.exp(1e-4), levels)
+        return (below - above) / 2e-4
 
     def elasticity(self, name: str) -> float:
-        """From the growth over a period, which stays 0 as the parameter and the threshold change."""
+        """Return the periodic R0's elasticity to a parameter, by implicit differentiation.
+
+        The logarithm of the growth over a period stays 0 as the parameter and the threshold change.
+        """
         size = self._numerics.parameters[name]
         if not (self.value and np.any(size) and self._numerics.rests_on(name)):
             return 0.0
-        h, levels = 5e-4, self._enough_levels
+        h = 5e-4
+        levels = self._enough_levels
         up, down = (self._growth_with(name, size * math.exp(k * h), self.value, levels) for k in (1, -1))
         slope = next(filter(math.isfinite, ((up - down) / 2, up, -down)), math.nan) / h
         return round(slope / self._steepness, 5) + 0.0
 
     def critical_value(self, name: str) -> float | None:
-        """The nearest value at which the periodic R0 is 1, within a factor of 256 or the declared range."""
-        size, levels = self._numerics.parameters[name], self._enough_levels
+        """Return the nearest value of a parameter at which the periodic R0 is 1, or None.
+
+        It is sought within a factor of 256, or the declared range.
+        """
+        size = self._numerics.parameters[name]
+        levels = self._enough_levels
         if np.ndim(size) or not self._numerics.rests_on(name):
             return None
         if size and self.value and not self.elasticity(name):
@@ -367,28 +414,31 @@ class Periodic:
 
     @cached_property
     def responses(self) -> dict[str, tuple[float, float | None]]:
-        """The elasticity and the critical value of each parameter, as far as the budget goes."""
-        names, found = list(self._numerics.parameters), dict[str, tuple[float, float | None]]()
+        """Return the elasticity and the critical value of each parameter, as far as the budget goes."""
+        names = list(self._numerics.parameters)
+        found: dict[str, tuple[float, float | None]] = {}
         for name in names:
             if self._budget.is_spent:
-                self.cut_short[
-                    f"the response of the periodic R0 to {len(names) - len(found)} parameters, from "
-                    f"`{name}` on"
-                ] = None
+                count = len(names) - len(found)
+                omitted = f"the response of the periodic R0 to {count} parameters, from `{name}` on"
+                self.cut_short[omitted] = None
                 break
             found[name] = self.elasticity(name), self.critical_value(name)
         return found
 
 
-def _growth(cells: Cells, divisor: float, is_stepped: bool) -> float:
-    """Each strain by itself, lest the weaker be lost in rounding."""
+def _growth(cells: PeriodGrid, divisor: float, is_discrete: bool) -> float:
+    """Return the logarithm of the monodromy matrix's spectral radius on one grid, with F / `divisor`.
+
+    Each strain is taken by itself, lest the weaker be lost in rounding.
+    """
     linked = (cells.new != 0).any(axis=0) | (cells.transfers != 0).any(axis=0)
     linked = np.any([linked, *(pulse != 0 for pulse in cells.pulses.values())], axis=0)
     blocks = (np.ix_(group, group) for group in coupled(linked))
     exponents = cells.widths[:, None, None] * (cells.new / divisor - cells.transfers)
     return max(
         (
-            _log_radius(exponents[:, i, j], {k: x[i, j] for k, x in cells.pulses.items()}, is_stepped)
+            _log_radius(exponents[:, i, j], {k: x[i, j] for k, x in cells.pulses.items()}, is_discrete)
             for i, j in blocks
             if cells.new[:, i, j].any()
         ),
@@ -397,21 +447,28 @@ def _growth(cells: Cells, divisor: float, is_stepped: bool) -> float:
 
 
 @np.errstate(all="ignore")
-def _log_radius(exponents: Vector, pulses: dict[int, Vector], is_stepped: bool) -> float:
+def _log_radius(exponents: Vector, pulses: dict[int, Vector], is_discrete: bool) -> float:
+    """Return the logarithm of the spectral radius of the product of the cells' propagators.
+
+    Each is the exponential of its entry of `exponents`, or in discrete time the identity plus that. They are
+    multiplied in pairs, and rescaled each time so that nothing overflows.
+    """
     from scipy.linalg import expm
 
-    unit, total = np.eye(exponents.shape[1]), 0.0
-    if is_stepped:
+    unit = np.eye(exponents.shape[1])
+    total = 0.0
+    if is_discrete:
         factors = unit + exponents
     else:
         shifts = np.linalg.eigvals(exponents).real.max(axis=1)
-        factors, total = expm(exponents - shifts[:, None, None] * unit), shifts.sum()
+        factors = expm(exponents - shifts[:, None, None] * unit)
+        total = shifts.sum()
     for cell, pulse in pulses.items():
         factors[cell] = pulse @ factors[cell]
     while len(factors) > 1:
         sizes = np.maximum(np.abs(factors).max(axis=(1, 2)), 1e-300)
-        factors, total = factors / sizes[:, None, None], total + np.log(sizes).sum()
-        factors = np.concatenate(
-            [factors[1::2] @ factors[: len(factors) // 2 * 2 : 2], factors[len(factors) // 2 * 2 :]]
-        )
+        factors = factors / sizes[:, None, None]
+        total += np.log(sizes).sum()
+        paired = len(factors) // 2 * 2
+        factors = np.concatenate([factors[1::2] @ factors[:paired:2], factors[paired:]])
     return float(total + np.log(spectral_radius(factors[0])))

@@ -21,9 +21,10 @@ _IF_SEASONAL = (
 
 
 class Unseen(NamedTuple):
-    """What steers a run and changes after `time`.
+    """What steers a run and changes after `time`, so that an analysis at that time misses it.
 
-    That is a schedule's columns, those of them that rise and fall, and the inputs not known as seasonal.
+    `changing` names a schedule's columns, `swinging` those of them that rise and fall, and `inputs` the
+    inputs not known as seasonal. `late` holds earlier changes that a delay still keeps from the rates.
     """
 
     time: float = 0.0
@@ -34,33 +35,41 @@ class Unseen(NamedTuple):
 
     @property
     def doubts(self) -> list[Diagnostic]:
+        """Return all the warnings about these changes."""
         return [*self.late.doubts, *self._doubts_of_later_rows]
 
     @property
     def _doubts_of_later_rows(self) -> list[Diagnostic]:
+        if not self.inputs:
+            return self.doubts_of_schedule
         message = (
             f"time is frozen at t = {self.time:g}, but later rows of the data change {listed(self.inputs)}"
         )
-        return self.doubts_of_schedule + [Diagnostic("W305", message, _IF_SEASONAL)] * bool(self.inputs)
+        return [*self.doubts_of_schedule, Diagnostic("W305", message, _IF_SEASONAL)]
 
     @property
     def doubts_of_schedule(self) -> list[Diagnostic]:
+        """Return a warning if the schedule changes anything later."""
+        if not self.changing:
+            return []
         message = (
             f"time is frozen at t = {self.time:g}, but the schedule changes {listed(self.changing)} later"
         )
-        return [Diagnostic("W305", message, _AT_OTHER_TIMES)] * bool(self.changing)
+        return [Diagnostic("W305", message, _AT_OTHER_TIMES)]
 
 
-NOTHING_UNSEEN = Unseen()
+NO_CHANGES = Unseen()
 
 
 def unseen_in(graph: Graph, values: Values, time: float) -> Unseen:
+    """Return the changes that an analysis at `time` misses, with these values."""
     return _later_rows(graph, values, time)._replace(late=late_changes(graph, values, time))
 
 
 def _later_rows(graph: Graph, values: Values, time: float) -> Unseen:
+    """Return the columns of the schedule, and the inputs, that steer a run and change after `time`."""
     if not (SCHEDULE in values or graph.inputs):
-        return NOTHING_UNSEEN
+        return NO_CHANGES
     held = [name for name, value in values.items() if not np.isnan(value).any()]
     steering = (*graph.rates, *(x for event in graph.own_events for x in event.formulas()))
     read = graph.rests_on(*steering, held=held)
@@ -80,4 +89,5 @@ def _later_rows(graph: Graph, values: Values, time: float) -> Unseen:
 
 
 def is_of_schedule(doubt: Diagnostic) -> bool:
+    """Return whether this is the warning that a schedule changes later."""
     return doubt.hint == _AT_OTHER_TIMES

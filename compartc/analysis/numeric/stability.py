@@ -17,7 +17,11 @@ _LARGEST_HURWITZ = 12
 
 
 class Spectrum(NamedTuple):
-    """For a discrete model, the matrix and eigenvalues are those of one step."""
+    """The Jacobian `matrix` at an equilibrium, its eigenvalues, and what they say of stability.
+
+    For a discrete model, the matrix and eigenvalues are those of one step. `neutral` counts the eigenvalues
+    that only shift a conserved total. `growth_rates` has one for each of `eigenvalues`, per unit of time.
+    """
 
     matrix: Vector
     # The leading one first, and without those that only shift a conserved total.
@@ -31,40 +35,54 @@ class Spectrum(NamedTuple):
     kind: str = ""
 
 
-class Condition(NamedTuple):
-    """In terms of the coefficients of λ^n + a1 λ^(n-1) + … + an."""
+class StabilityCondition(NamedTuple):
+    """A condition on the coefficients of λ^n + a1 λ^(n-1) + … + an, and whether it holds."""
 
     text: str
     holds: bool
 
 
 def spectrum(numerics: Numerics, state: Vector, is_disease_free: bool = False) -> Spectrum:
-    matrix, clock = numerics.jacobian(state), numerics.graph.clock
+    """Return the spectrum at an equilibrium. With delays, it holds the rightmost characteristic roots."""
+    matrix = numerics.jacobian(state)
+    clock = numerics.graph.clock
     rates = np.linalg.eigvals(matrix).astype(complex)
-    fastest, kind, is_pushed = np.abs(rates).max(), "", False
-    at_rest, is_idle = matrix, np.zeros(len(matrix), bool)
+    fastest = np.abs(rates).max()
+    kind = ""
+    is_pushed = False  # whether a jump drives an infected state away from 0
+    at_rest = matrix
+    is_fixed_stay = np.zeros(len(matrix), bool)
     if numerics.has_delays:
-        slopes, kind = slopes_at(numerics, state), "delayed"
+        kind = "delayed"
+        slopes = slopes_at(numerics, state)
         # Whoever is put in a compartment with a fixed stay, other than by its inflow, stays there.
-        at_rest, sizes = np.sum(list(slopes.values()), axis=0), sum(map(np.abs, slopes.values()))
-        is_idle = (np.abs(at_rest) <= 1e-13 * sizes).all(axis=1) & matrix.any(axis=1)
+        at_rest = np.sum(list(slopes.values()), axis=0)
+        sizes = sum(map(np.abs, slopes.values()))
+        is_fixed_stay = (np.abs(at_rest) <= 1e-13 * sizes).all(axis=1) & matrix.any(axis=1)
         rates = characteristic_roots(numerics, slopes)
     elif is_disease_free and (jumps := numerics.jumps):
-        rates, kind = np.linalg.eigvals(held_at_zero(matrix, jumps)).astype(complex), "jump"
+        kind = "jump"
+        rates = np.linalg.eigvals(held_at_zero(matrix, jumps)).astype(complex)
         is_pushed = any(jump[k] > 0 for k, jump in jumps.items())
     if is_disease_free:  # a closed population rests with any number recovered
         healthy = np.delete(np.delete(at_rest, numerics.infected, 0), numerics.infected, 1)
         neutral = int(
-            (np.abs(np.linalg.eigvals(healthy)) <= 1e-13 * fastest).sum() + is_idle[numerics.infected].sum()
+            (np.abs(np.linalg.eigvals(healthy)) <= 1e-13 * fastest).sum()
+            + is_fixed_stay[numerics.infected].sum()
         )
-    elif is_idle.any():
-        neutral = int(np.linalg.matrix_rank(np.vstack([numerics.laws, np.eye(len(matrix))[is_idle]]), 1e-9))
+    elif is_fixed_stay.any():
+        neutral = int(
+            np.linalg.matrix_rank(
+                np.vstack([numerics.conservation_laws, np.eye(len(matrix))[is_fixed_stay]]), 1e-9
+            )
+        )
     else:
-        neutral = len(numerics.laws)
+        neutral = len(numerics.conservation_laws)
     rates = rates[np.argsort(np.abs(rates))[neutral:]]
     eigenvalues, growth = rates, rates.real
     if clock.discrete:
-        matrix, eigenvalues = np.eye(len(matrix)) + clock.step * matrix, 1 + clock.step * rates
+        matrix = np.eye(len(matrix)) + clock.step * matrix
+        eigenvalues = 1 + clock.step * rates
         with np.errstate(divide="ignore"):
             growth = np.log(np.abs(eigenvalues)) / clock.step
     leading = float(growth.max(initial=-np.inf))
@@ -81,13 +99,16 @@ def spectrum(numerics: Numerics, state: Vector, is_disease_free: bool = False) -
 
 
 def period_of(eigenvalue: complex, clock: Clock) -> float | None:
-    """Of the oscillation that it stands for, if any."""
+    """Return the period of the oscillation that an eigenvalue stands for, or None if there is none."""
     frequency = abs(np.angle(eigenvalue) / clock.step if clock.discrete else eigenvalue.imag)
     return 2 * math.pi / frequency if frequency else None
 
 
 def held_at_zero(matrix: Vector, jumps: dict[int, Vector]) -> Vector:
-    """The Jacobian of the other states, while those that a jump empties pass on all that enters them."""
+    """Return the Jacobian of the other states, while those that a jump empties stay at 0.
+
+    Those pass on at once all that enters them.
+    """
     held = [k for k, jump in jumps.items() if jump[k] < 0]
     for k in held:
         matrix = matrix - np.outer(jumps[k] / jumps[k][k], matrix[k])
@@ -96,28 +117,35 @@ def held_at_zero(matrix: Vector, jumps: dict[int, Vector]) -> Vector:
 
 def conditions(
     coefficients: list[float], roots: NDArray[np.complex128], is_discrete: bool
-) -> list[Condition]:
-    """Together they say that all roots are stable: those of Routh and Hurwitz, or of Jury."""
-    a, degree = [1.0, *coefficients], len(coefficients)
+) -> list[StabilityCondition]:
+    """Return the conditions of Routh and Hurwitz, or of Jury, for all the roots to be stable.
+
+    There are none in continuous time for a degree above `_LARGEST_HURWITZ`.
+    """
+    a = [1.0, *coefficients]
+    degree = len(coefficients)
     if is_discrete:
         if degree > 2:  # those of a short step crowd near 1, where the coefficients would lose them
-            return [Condition("all roots lie inside the unit circle", bool(np.abs(roots).max() < 1))]
-        found = [Condition(f"|a{degree}| < 1", abs(a[-1]) < 1)]
-        return found + ([Condition("|a1| < 1 + a2", abs(a[1]) < 1 + a[2])] if degree == 2 else [])
+            return [StabilityCondition("all roots lie inside the unit circle", bool(np.abs(roots).max() < 1))]
+        found = [StabilityCondition(f"|a{degree}| < 1", abs(a[-1]) < 1)]
+        if degree == 2:
+            found.append(StabilityCondition("|a1| < 1 + a2", abs(a[1]) < 1 + a[2]))
+        return found
     if degree > _LARGEST_HURWITZ:
         return []
-    found = [Condition(f"a{k} > 0", a[k] > 0) for k in range(1, degree + 1)]
+    found = [StabilityCondition(f"a{k} > 0", a[k] > 0) for k in range(1, degree + 1)]
     if degree == 3:
-        return [*found, Condition("a1 * a2 > a3", a[1] * a[2] > a[3])]
+        return [*found, StabilityCondition("a1 * a2 > a3", a[1] * a[2] > a[3])]
     if degree == 4:
-        return [*found, Condition("a1 * a2 * a3 > a3^2 + a1^2 * a4", _hurwitz(a, 3))]
+        return [*found, StabilityCondition("a1 * a2 * a3 > a3^2 + a1^2 * a4", _hurwitz(a, 3))]
     # With positive coefficients, every other determinant is enough (Liénard and Chipart).
     return found + [
-        Condition(f"Hurwitz determinant {k} > 0", _hurwitz(a, k)) for k in range(degree - 1, 1, -2)
+        StabilityCondition(f"Hurwitz determinant {k} > 0", _hurwitz(a, k)) for k in range(degree - 1, 1, -2)
     ]
 
 
 def _hurwitz(a: list[float], order: int) -> bool:
+    """Return whether the Hurwitz determinant of this order is positive, in exact arithmetic."""
     exact = [flint.fmpq(*Fraction(value).as_integer_ratio()) for value in a]
     indices = [[2 * j + 1 - i for j in range(order)] for i in range(order)]
     return bool(

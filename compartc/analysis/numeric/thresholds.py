@@ -1,4 +1,4 @@
-"""How R0 answers to each parameter: its elasticities, and the values at which it is 1."""
+"""How R0 depends on each parameter: its elasticities, and the values at which it is 1."""
 
 import collections
 import math
@@ -17,14 +17,17 @@ _COARSE = (0.5, 1, 2, 4, 8, 16, 30)
 
 
 class Response:
-    """A default that uses the varied parameter follows it, as it would in a run."""
+    """R0 as a function of one parameter at a time, by its formula if there is one, or by the module.
+
+    A default that uses the varied parameter follows it, as it would in a run.
+    """
 
     def __init__(self, numerics: Numerics, formula: ex.Expr | None) -> None:
         # What the search for each critical value took, in the units of a `Budget`.
         self.work_for: dict[str, float] = collections.defaultdict(float)
         self._work = 0.0
-        self.numerics, graph = numerics, numerics.graph
-        is_closed = formula is not None and not graph.summaries(formula)
+        self.numerics = numerics
+        is_closed = formula is not None and not numerics.graph.summaries(formula)
         self._formula = formula if is_closed else None
 
     def _by_module(self, name: str, strain: list[int] | None = None) -> Curve:
@@ -42,10 +45,10 @@ class Response:
         return curve
 
     def elasticity(self, name: str, is_rough: bool = False) -> float:
-        """(p / R0) dR0/dp, where all strata of an array rise by the same share.
+        """Return (p / R0) dR0/dp, where all strata of an array rise by the same share.
 
-        It is by differences of fourth order; or if it `is_rough`, of second order, at half the cost.
-        It is NaN where R0 jumps at this very value, as when a delay reaches back exactly to an event.
+        It is by differences of fourth order; or if it `is_rough`, of second order, at half the cost. It is
+        NaN where R0 jumps at this very value, as when a delay reaches back exactly to an event.
         """
         value, r0 = self.numerics.frozen.parameters[name], self.numerics.r0
         if not r0 or not np.any(value) or not self.numerics.rests_on(name):
@@ -72,14 +75,17 @@ class Response:
             nearer_up, nearer_down = sides(h / 100)
             if abs(nearer_up - nearer_down) > 0.5 * abs(up - down) + 1e-9:
                 return math.nan
-        slopes = [near] * is_rough + [(up - 1) / h, (1 - down) / h]
+        slopes = [(up - 1) / h, (1 - down) / h]
+        if is_rough:
+            slopes.insert(0, near)
         slope = next(filter(math.isfinite, slopes), math.nan)
         return round(slope, 6) + 0.0 if is_rough else slope
 
     def critical_value(self, name: str, strain: list[int] | None = None) -> float | None:
-        """The nearest value, of the same sign or zero, at which R0 is 1, and no flow or state turns negative.
+        """Return the nearest value of the parameter at which R0 is 1, or None.
 
-        With a strain, it is that one's own reproduction number that is 1.
+        It has the same sign or is zero, and turns no flow or state negative. With a strain, it is that one's
+        own reproduction number that is 1.
         """
         self._work = 0.0
         found = self._search(name, strain) if self.numerics.rests_on(name) else None
@@ -88,6 +94,7 @@ class Response:
         return found
 
     def _search(self, name: str, strain: list[int] | None) -> float | None:
+        """Return the critical value: from the formula where that settles it, or else from the module."""
         by_module = self._by_module(name, strain)
 
         def is_critical(value: float) -> bool:
@@ -107,33 +114,42 @@ class Response:
         return self.numerics.frozen.parameters[name]
 
     def _has_conditions(self) -> bool:
+        """Return whether a rate has a switch that does not depend on time."""
         graph = self.numerics.graph
         return any(ex.is_switch(node) and "t" not in graph.reads(node) for node in graph.nodes(*graph.rates))
 
 
 def _without_noise(slope: float, h: float) -> float:
+    """Return a difference quotient of step `h`, without the digits that rounding decides."""
     return round(slope, round(math.log10(h)) + 14) + 0.0
 
 
 def crossings(curve: Curve, value: float, powers: tuple[float, ...]) -> Iterator[float]:
-    """The crossings of 1, the nearest first, walking outwards on both sides in turn."""
+    """Yield the points at which the curve crosses 1, the nearest to `value` first.
+
+    They are bracketed by multiplying and dividing `value` by 2 to each of the `powers`, on both sides in
+    turn.
+    """
     from scipy.optimize import brentq
 
-    if (present := curve(value)) == 1:
+    present = curve(value)
+    if present == 1:
         yield value
     sides = [[value * 2.0**k for k in powers], [*(value / 2.0**k for k in powers), 0.0]]
     if not value:
         sides = [[2.0**k for k in (*(-k for k in reversed(powers)), 0, *powers)]]
+    # For each side that is still open: its last point, and the curve's excess over 1 there.
     last: dict[int, tuple[float, float]] = dict.fromkeys(range(len(sides)), (value, present - 1))
     for step in range(max(map(len, sides))):
         for side in [side for side in last if step < len(sides[side])]:
-            (before, was), here = last[side], sides[side][step]
+            before, was = last[side]
+            here = sides[side][step]
             now = curve(here) - 1
             last[side] = here, now
             if not math.isfinite(now):
                 del last[side]
                 here, now = _edge(curve, before, was, here)
-            if was * now < 0 or (now == 0 != was):
+            if was * now < 0 or (now == 0 and was != 0):
                 try:
                     yield brentq(lambda x: curve(x) - 1, before, here, xtol=1e-300, rtol=1e-14, disp=False)
                 except ValueError:  # undefined somewhere in between
@@ -141,10 +157,14 @@ def crossings(curve: Curve, value: float, powers: tuple[float, ...]) -> Iterator
 
 
 def _edge(curve: Curve, inside: float, excess: float, outside: float) -> tuple[float, float]:
-    """A point short of where R0 stops being defined: one past a crossing, if there is one."""
+    """Bisect towards where the curve stops being defined, and return a point and its excess over 1.
+
+    The point lies past a crossing, if one is found. `excess` is that at `inside`.
+    """
     for _ in range(14):
         middle = (inside + outside) / 2
-        if not math.isfinite(now := curve(middle) - 1):
+        now = curve(middle) - 1
+        if not math.isfinite(now):
             outside = middle
         elif now * excess <= 0:
             return middle, now
