@@ -1,4 +1,4 @@
-"""Model to module source, and the cache of modules."""
+"""Generates a Python module from a checked model, and caches it. `program.py` drives the stages."""
 
 BACKENDS = ("numpy", "numba")
 STOCHASTIC = ("ssa", "tau", "binomial")

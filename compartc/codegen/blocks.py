@@ -1,4 +1,4 @@
-"""The neutral form of a generated function, between the formulas and their text."""
+"""The intermediate form of a generated function, between its SymPy formulas and its text."""
 
 import enum
 from collections.abc import Mapping
@@ -6,14 +6,16 @@ from typing import NamedTuple
 
 from sympy import Expr, Symbol
 
-from compartc.codegen.names import Names
+from compartc.codegen.names import Identifiers
 from compartc.codegen.strata import Slot
-from compartc.codegen.symbolic.cells import Loops, Place
+from compartc.codegen.symbolic.cells import ArrayElement, Loops
 from compartc.language.expressions import Index
 from compartc.model.graph import Graph
 
 
 class Style(enum.Enum):
+    """How statements over strata are written."""
+
     LOOPS = enum.auto()  # for Numba
     MIXED = enum.auto()  # plain numbers, and NumPy arrays for strata
     ARRAYS = enum.auto()  # NumPy throughout
@@ -21,20 +23,22 @@ class Style(enum.Enum):
 
 
 class Store(NamedTuple):
+    """One assignment to an element of a vector: `slot[indices] operator value`."""
+
     slot: Slot
     indices: tuple[Index, ...]
     value: Expr
     operator: str = "="
-    # A line of its own making, in which `{index}` and `{value}` are filled in. Not for NumPy arrays.
+    # A template for the whole line, with `{index}` and `{value}` to fill in. It is not for NumPy arrays.
     form: str = ""
 
     @property
-    def place(self) -> Place:
-        return Place(self.slot.extent, self.indices)
+    def place(self) -> ArrayElement:
+        return ArrayElement(self.slot.extent, self.indices)
 
 
-class Block(NamedTuple):
-    """Stores that share their loops, and the values that they share."""
+class LoopNest(NamedTuple):
+    """A nest of loops, with the stores inside it and the named values that those share."""
 
     loops: Loops
     stores: list[Store]
@@ -42,7 +46,10 @@ class Block(NamedTuple):
 
 
 class Routine(NamedTuple):
-    """`lines` do the stores, and prepare the names that `results` read."""
+    """The printed body of a function.
+
+    `lines` do the stores, and define the names that the expressions in `results` read.
+    """
 
     lines: list[str]
     results: list[str]
@@ -54,6 +61,6 @@ class Context(NamedTuple):
     """What all the functions of a module share. `helpers` gains each one that the printed code calls."""
 
     graph: Graph
-    names: Names
+    names: Identifiers
     helpers: set[str]
     comments: dict[Symbol, str]

@@ -30,6 +30,7 @@ compiling_listeners: list[Callable[[], None]] = []
 
 
 def folder() -> Path:
+    """Return the cache's folder: COMPARTC_CACHE if that is set, and otherwise the platform's own."""
     if chosen := os.environ.get("COMPARTC_CACHE"):
         return Path(chosen).absolute()
     import platformdirs
@@ -38,17 +39,19 @@ def folder() -> Path:
 
 
 def limit() -> int:
-    """In bytes."""
+    """Return the cache's size limit in bytes, which COMPARTC_CACHE_LIMIT may set."""
     text = os.environ.get("COMPARTC_CACHE_LIMIT", "").strip() or _DEFAULT_LIMIT
     if text == "0":
         return 0
-    if not (found := re.fullmatch(r"(\d{1,15}(?:\.\d+)?) *([kmgt]?b)", text.lower())):
+    match = re.fullmatch(r"(\d{1,15}(?:\.\d+)?) *([kmgt]?b)", text.lower())
+    if not match:
         hint = "give a size in B, kB, MB, GB or TB, such as `200MB`; or unset it"
         raise error("E505", f"the environment variable COMPARTC_CACHE_LIMIT is `{text}`", hint)
-    return round(float(found[1]) * _UNITS[found[2]])
+    return round(float(match[1]) * _UNITS[match[2]])
 
 
 def digest(*parts: str | bytes) -> str:
+    """Return a hash of the parts, as 32 hexadecimal digits."""
     total = hashlib.sha256()
     for part in parts:
         data = part.encode(errors="surrogatepass") if isinstance(part, str) else part
@@ -58,7 +61,7 @@ def digest(*parts: str | bytes) -> str:
 
 @functools.cache
 def compiler_digest() -> str:
-    """Changes with the compiler's source and templates, but not with their place or their line ends."""
+    """Return a hash of the compiler's source and templates, whatever their place and line ends."""
     sources: dict[str, Path] = {}
     for label, root in (("package", resources.PACKAGE), ("templates", resources.TEMPLATES)):
         for parent, folders, names in os.walk(root):
@@ -72,16 +75,18 @@ def compiler_digest() -> str:
 
 
 def read(key: str) -> Any:
-    """The entry stored under `key`, or None."""
+    """Return the entry stored under `key`, or None if it is missing or fails its checksum."""
     try:
-        seal, _, text = (path := folder() / "entries" / key).read_bytes().partition(b"\n")
+        path = folder() / "entries" / key
+        checksum, _, text = path.read_bytes().partition(b"\n")
     except OSError:
         return None
     _note_use(path)
-    return json.loads(text) if seal == digest(key, text).encode() else None
+    return json.loads(text) if checksum == digest(key, text).encode() else None
 
 
 def write(key: str, entry: Any) -> None:
+    """Store `entry` as JSON under `key`, after a line with its checksum."""
     text = json.dumps(entry).encode()
     _write(folder() / "entries" / key, digest(key, text).encode() + b"\n" + text)
 
@@ -91,7 +96,10 @@ def module_name(source: str) -> str:
 
 
 def read_module(name: str) -> str | None:
-    """A module is named after its content, so damage shows."""
+    """Return a stored module's source, or None if it is missing or damaged.
+
+    A module is named after a hash of its content, so damage shows.
+    """
     with contextlib.suppress(OSError, UnicodeError):
         source = _module_path(name).read_bytes().decode()
         if module_name(source) == name:
@@ -123,6 +131,7 @@ def import_module(source: str, is_runtime: bool = False) -> types.ModuleType:
 
 
 def has_machine_code(name: str) -> bool:
+    """Return whether Numba has saved machine code beside the module of that name."""
     with contextlib.suppress(OSError):
         return any((_module_path(name).parent / "__pycache__").glob("*.nbc"))
     return False
@@ -133,6 +142,7 @@ def _module_path(name: str) -> Path:
 
 
 def _write(path: Path, data: bytes) -> None:
+    """Replace the file in one step, or do nothing if it cannot be written."""
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as stream:
@@ -146,12 +156,16 @@ def _note_compiling() -> None:
 
 
 def _note_use(path: Path) -> None:
+    """Mark a file or folder as just used, so that it is evicted last."""
     with contextlib.suppress(OSError):
         os.utime(path)
 
 
 def _note_stored(size: int) -> None:
-    """Measuring takes a while, so it is done at the first write, and after each hundredth of the limit."""
+    """Count `size` more bytes as stored, and trim the cache from time to time.
+
+    Measuring it takes a while, so that is done at the first write, and after each hundredth of the limit.
+    """
     home, most = folder(), limit()
     _allowances[home] = min(_allowances.get(home, 0), most // 100) - size
     if _allowances[home] < 0:

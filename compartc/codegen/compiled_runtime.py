@@ -5,19 +5,24 @@ from typing import NamedTuple
 from compartc.codegen import cache
 
 
-class Joined(NamedTuple):
+class JoinedRuntime(NamedTuple):
+    """The name and the source of the one module that holds the runtime for Numba."""
+
     name: str
-    # Those of `compartc.runtime` that it stands for.
+    # The files of `compartc.runtime` that it stands for.
     files: list[str]
     source: str
 
 
-def joined() -> Joined:
-    entry = cache.read(key := cache.digest(cache.compiler_digest(), "runtime"))
+def joined() -> JoinedRuntime:
+    """Return the joined runtime, from the cache if it is there."""
+    key = cache.digest(cache.compiler_digest(), "runtime")
+    entry = cache.read(key)
     source = entry and cache.read_module(entry["module"])
     if not source:
         from compartc.codegen.linking import joined_for_numba
 
         source, files = joined_for_numba()
-        cache.write(key, entry := {"module": cache.module_name(source), "files": files})
-    return Joined(entry["module"], entry["files"], source)
+        entry = {"module": cache.module_name(source), "files": files}
+        cache.write(key, entry)
+    return JoinedRuntime(entry["module"], entry["files"], source)

@@ -1,4 +1,8 @@
-"""Functions that work out one element of a formula over strata: its value, or bounds on it."""
+"""Writes the kernels of a stochastic run that evaluate one element of a formula over strata.
+
+Such a kernel gives the element's value, or else bounds on it by interval arithmetic. The bounds hold while
+each variable stays within its interval in the vector `box`.
+"""
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -7,56 +11,75 @@ import sympy
 from sympy import Expr, Symbol
 
 from compartc.codegen import strata
-from compartc.codegen.layout import Layout
+from compartc.codegen.layout import MemoryLayout
 from compartc.codegen.printer import ScalarPrinter
 from compartc.codegen.strata import Slot
 from compartc.codegen.symbolic import cells
-from compartc.codegen.symbolic.cells import Extent, Place
-from compartc.codegen.symbolic.network import Network, Node, is_outside, reindexed
+from compartc.codegen.symbolic.cells import ArrayElement, Extent
+from compartc.codegen.symbolic.network import IndexedFormula, ReactionNetwork, is_outside, reindexed
 from compartc.codegen.symbolic.translate import TIME
 from compartc.language.expressions import Index, Variable
 
 _OPERATIONS = {sympy.Add: "add", sympy.Mul: "mul", sympy.Pow: "raised"}
 
 
-def element_lines(layout: Layout, network: Network, nodes: Iterable[Node], bounds: bool = False) -> list[str]:
-    """The body of a function of `node`. With `bounds`, it reads `box`, and writes them to `out`."""
+def element_lines(
+    layout: MemoryLayout, network: ReactionNetwork, nodes: Iterable[IndexedFormula], bounds: bool = False
+) -> list[str]:
+    """Return the body of a function that evaluates the element whose number is `node`.
 
-    def giving(text: str) -> list[str]:
+    With `bounds`, the function reads `box`, and writes a lower and an upper bound to `out`.
+    """
+
+    def returning(text: str) -> list[str]:
         return [f"out[0], out[1] = {text}", "return 0.0"] if bounds else [f"return {text}"]
 
-    names, lines, zero = layout.context.names, [], giving("0.0, 0.0" if bounds else "0.0")
+    names = layout.context.names
+    zero = returning("0.0, 0.0" if bounds else "0.0")
+    lines = []
     for node in nodes:
-        extent, writer = node.extent, _Element(layout, network, node.over, bounds)
+        extent = node.extent
+        writer = _ElementWriter(layout, network, node.over, bounds)
         result = writer.text(node.value)
-        ends = Place(Extent(0, layout.graph.shape(index.axis for index in node.keeping)), node.keeping)
-        skip = [f"if not ({tests}):", *(f"    {x}" for x in zero)] if (tests := writer.tests(ends)) else []
-        body = [*skip, *writer.lines, *giving(result)]
+        ends = ArrayElement(Extent(0, layout.graph.shape(index.axis for index in node.keeping)), node.keeping)
+        tests = writer.tests(ends)
+        skip = [f"if not ({tests}):", *(f"    {x}" for x in zero)] if tests else []
+        body = [*skip, *writer.lines, *returning(result)]
         position = f"(node - {extent.offset})" if extent.offset else "node"
+        index_lines = []
         for k, variable in enumerate(node.over):
-            stride, name = Extent(0, extent.shape[k + 1 :]).size, strata.variable_name(names, variable)
-            body.insert(k, f"{name} = {position}{f' // {stride}' * (stride > 1)} % {extent.shape[k]}")
-        body = [x for k, x in enumerate(body) if k >= len(node.over) or _is_read(x, body[len(node.over) :])]
+            stride = Extent(0, extent.shape[k + 1 :]).size
+            quotient = f"{position} // {stride}" if stride > 1 else position
+            index_lines.append(f"{strata.variable_name(names, variable)} = {quotient} % {extent.shape[k]}")
+        body = [line for line in index_lines if _is_read(line, body)] + body
         test = f"{extent.offset} <= node < {extent.end}" if extent.shape else f"node == {extent.offset}"
         lines += [f"if {test}:", *(f"    {line}" for line in body)]
     return [*lines, *zero]
 
 
-def stored_elements(layout: Layout, network: Network, nodes: Iterable[Node]) -> list[str]:
-    """Lines that write these nodes, which have no strata, to `out`."""
-    writer = _Element(layout, network, (), False)
+def stored_elements(
+    layout: MemoryLayout, network: ReactionNetwork, nodes: Iterable[IndexedFormula]
+) -> list[str]:
+    """Return the lines that write these nodes, which have no strata, to `out`."""
+    writer = _ElementWriter(layout, network, (), False)
     results = [f"out[{k}] = {writer.text(node.value)}" for k, node in enumerate(nodes)]
     return writer.lines + results
 
 
 def _is_read(assignment: str, lines: list[str]) -> bool:
+    """Return whether any of the lines reads the name that `assignment` sets."""
     return any(assignment.split()[0] in strata.words(line) for line in lines)
 
 
-class _Element:
-    """Lets are written out in place, and sums as loops, unless the run keeps them."""
+class _ElementWriter:
+    """Prints one element of a formula, and collects in `lines` the assignments that it needs.
 
-    def __init__(self, layout: Layout, network: Network, over: Sequence[Variable], bounds: bool) -> None:
+    Lets are written out in place, and sums as loops, unless the run keeps their values.
+    """
+
+    def __init__(
+        self, layout: MemoryLayout, network: ReactionNetwork, over: Sequence[Variable], bounds: bool
+    ) -> None:
         self.layout, self.network, self.over, self.bounds = layout, network, tuple(over), bounds
         self.names, self.helpers = layout.context.names, layout.context.helpers
         self.plain = ScalarPrinter(self.names, self.helpers)
@@ -66,66 +89,82 @@ class _Element:
         self.lines: list[str] = []
 
     def text(self, expr: Expr) -> str:
+        """Return the code for the value of `expr`, or for its bounds."""
         self._prepare(expr)
         return self._enclosure(expr) if self.bounds else self.plain(expr)
 
-    def tests(self, place: Place) -> str:
+    def tests(self, place: ArrayElement) -> str:
+        """Return the condition that the indices of `place` stay on their axes, or "" if they always do."""
         loops = cells.loops_over(self.layout.graph, self.over)
         return " and ".join(dict.fromkeys(strata.bounds_tests(self.names, place, loops)))
 
     def _is_enclosed(self, expr: Expr) -> bool:
+        """Return whether `expr` is printed as an interval, and not as a number."""
         return self.bounds and not cells.families(expr).isdisjoint(self.network.system.varying)
 
     def _prepare(self, expr: Expr) -> None:
+        """Add a line that defines each symbol of `expr` that is not defined yet."""
         for symbol in sorted(expr.free_symbols, key=lambda symbol: symbol.name):
             if symbol not in self.known:
                 text = self._source(symbol)
-                self.lines += [f"{self.names[symbol]} = {text}"] if text != self.names[symbol] else []
+                if text != self.names[symbol]:
+                    self.lines.append(f"{self.names[symbol]} = {text}")
                 self.known.add(symbol)
 
     def _source(self, symbol: Symbol) -> str:
+        """Return the code that loads or computes a symbol. An element beyond its axis is 0."""
         family, indices = cells.family_of(symbol), cells.indices_in(symbol)
         if family == cells.POSITION:
             return f"1.0 * ({strata.position(self.names, indices[0])})"
         zero = "(0.0, 0.0)" if self._is_enclosed(symbol) else "0.0"
-        place = Place(Extent(0, self.layout.graph.shape(index.axis for index in indices)), indices)
+        place = ArrayElement(Extent(0, self.layout.graph.shape(index.axis for index in indices)), indices)
         if is_outside(place):
             return zero
         if self.bounds and family in self.network.variables:
-            at = strata.flat_index(self.names, Place(self.network.variables[family], indices))
-            low, high = (
-                (2 * int(at), 2 * int(at) + 1) if at.isdecimal() else (f"2 * ({at})", f"2 * ({at}) + 1")
-            )
-            text = f"(box[{low}], box[{high}])"
+            at = strata.flat_index(self.names, ArrayElement(self.network.variables[family], indices))
+            if at.isdecimal():
+                text = f"(box[{2 * int(at)}], box[{2 * int(at) + 1}])"
+            else:
+                text = f"(box[2 * ({at})], box[2 * ({at}) + 1])"
         elif isinstance(slot := self.loads.get(family), Slot):
-            text = f"{slot.vector}[{strata.flat_index(self.names, Place(slot.extent, indices))}]"
+            text = f"{slot.vector}[{strata.flat_index(self.names, ArrayElement(slot.extent, indices))}]"
         else:
             value, own, summed, _ = self.network.system.definitions[family]
             mapping = dict(zip(own, indices, strict=True))
             if summed:
                 text = self._total(symbol, value, mapping, summed)
             else:
-                self._prepare(value := reindexed(value, mapping))
+                value = reindexed(value, mapping)
+                self._prepare(value)
                 text = self._enclosure(value) if self._is_enclosed(symbol) else self.plain(value)
-        return f"({text}) if {tests} else {zero}" if (tests := self.tests(place)) else text
+        tests = self.tests(place)
+        return f"({text}) if {tests} else {zero}" if tests else text
 
     def _total(
         self, symbol: Symbol, term: Expr, mapping: Mapping[Variable, Index], summed: Sequence[Variable]
     ) -> str:
-        outer, name, fresh = (self.over, self.known, self.lines), self.names[symbol], {}
+        """Add the loops that sum `term` over the variables `summed`, and return the name of the sum."""
+        outer_variables, outer_known, outer_lines = self.over, self.known, self.lines
+        name = self.names[symbol]
+        # The sum's variables must differ from those that are in use around it.
+        fresh = {}
         for variable in summed:
             axis = variable[0]
             free = next((axis, k) for k in itertools.count() if (axis, k) not in self.over)
-            fresh[variable], self.over = Index(*free), (*self.over, free)
-        loops = cells.loops_over(self.layout.graph, self.over[len(outer[0]) :])
-        self.known, self.lines = set(self.known), []
-        self._prepare(term := reindexed(term, {**mapping, **fresh}))
+            fresh[variable] = Index(*free)
+            self.over = (*self.over, free)
+        loops = cells.loops_over(self.layout.graph, self.over[len(outer_variables) :])
+        self.known = set(self.known)
+        self.lines = []
+        term = reindexed(term, {**mapping, **fresh})
+        self._prepare(term)
         body = strata.nested(self.names, loops, [*self.lines, f"{name} += {self.plain(term)}"])
-        self.over, self.known, self.lines = outer
+        self.over, self.known, self.lines = outer_variables, outer_known, outer_lines
         self.lines += [f"{name} = 0.0", *body]
         return name
 
     def _enclosure(self, expr: Expr) -> str:
+        """Return the code for an interval that contains `expr`."""
         if not self._is_enclosed(expr):
             return self._call("point")(self.plain(expr))
         if expr.is_Symbol:
@@ -134,11 +173,13 @@ class _Element:
         if not (expr.is_Add or expr.is_Mul):
             return call(*map(self._enclosure, expr.args))
         varying, fixed = sympy.sift(expr.args, self._is_enclosed, binary=True)
-        parts = list(map(self._enclosure, [*([expr.func(*fixed)] if fixed else []), *varying]))
+        operands = [expr.func(*fixed), *varying] if fixed else varying
+        parts = list(map(self._enclosure, operands))
         while len(parts) > 1:  # in pairs, since Python limits the depth of brackets
             parts = [*map(call, parts[::2], parts[1::2]), *parts[len(parts) // 2 * 2 :]]
         return parts[0]
 
     def _call(self, operation: str) -> Callable[..., str]:
+        """Return a function that prints a call of the runtime's interval form of an operation."""
         self.helpers.add(f"{operation}_bounds")
         return lambda *arguments: f"_{operation}_bounds({', '.join(arguments)})"

@@ -1,4 +1,4 @@
-"""What compartc has put in a cache folder, and its removal. The folder may hold a user's files as well."""
+"""Lists and removes what compartc has put in a cache folder, which may hold a user's files as well."""
 
 import contextlib
 import os
@@ -12,7 +12,7 @@ _SOURCE, _MACHINE_CODE = rf"{_MODULE}\.py|{_PARTIAL}", rf"{_MODULE}\..*\.nb[ci](
 
 
 class Item(NamedTuple):
-    """An entry, or a module with its machine code."""
+    """What is evicted as a whole: an entry, or a module with its machine code."""
 
     last_used: int
     size: int
@@ -22,16 +22,16 @@ class Item(NamedTuple):
 
 
 def items(folder: Path) -> Iterator[Item]:
-    """Another process may remove any of them at any time."""
+    """Yield compartc's own items in the folder. Another process may remove any of them at any time."""
     for entry in _listed(folder / "entries", f"[0-9a-f]{{32}}|{_PARTIAL}"):
         with contextlib.suppress(OSError):
-            if entry.is_file() and (entry.name.startswith(".") or _has_seal(entry)):
+            if entry.is_file() and (entry.name.startswith(".") or _has_checksum(entry)):
                 yield Item(entry.stat().st_mtime_ns, entry.stat().st_size, [entry.path], [])
     for home in _listed(folder / "modules", _MODULE):
         with contextlib.suppress(OSError):
             inner = _listed(home, "__pycache__")
             files = _listed(home, _SOURCE)
-            files += [x for some in inner for x in _listed(some, _MACHINE_CODE)]
+            files += [x for subfolder in inner for x in _listed(subfolder, _MACHINE_CODE)]
             if files:
                 last_used = max(x.stat().st_mtime_ns for x in (home, *files))
                 size = sum(x.stat().st_size for x in files)
@@ -39,7 +39,7 @@ def items(folder: Path) -> Iterator[Item]:
 
 
 def trim(folder: Path, limit: int) -> None:
-    """Keeps what was used last, up to `limit` bytes."""
+    """Remove the least recently used items, so that at most `limit` bytes are left."""
     total = 0
     for item in sorted(items(folder), reverse=True):
         if item.size <= limit:  # one that can never fit pushes no others out
@@ -58,12 +58,13 @@ def remove(item: Item) -> None:
 
 
 def _listed(folder: os.PathLike[str], pattern: str) -> list[os.DirEntry[str]]:
-    with contextlib.suppress(OSError), os.scandir(folder) as found:
-        return [x for x in found if re.fullmatch(pattern, x.name) and not x.is_symlink()]
+    """Return the folder's entries whose names match the pattern, without symbolic links."""
+    with contextlib.suppress(OSError), os.scandir(folder) as entries:
+        return [x for x in entries if re.fullmatch(pattern, x.name) and not x.is_symlink()]
     return []
 
 
-def _has_seal(entry: os.DirEntry[str]) -> bool:
-    """Other programs name files by a hash too."""
+def _has_checksum(entry: os.DirEntry[str]) -> bool:
+    """Return whether a file begins as our entries do. Other programs name files by a hash too."""
     with Path(entry).open("rb") as stream:
         return bool(re.fullmatch(rb'[0-9a-f]{32}\n\{"', stream.read(35)))

@@ -7,23 +7,30 @@ from compartc.codegen import literals
 from compartc.codegen.elements import element_lines, stored_elements
 from compartc.codegen.functions import Functions
 from compartc.codegen.routine import comment_text
-from compartc.codegen.symbolic.network import Network, count
+from compartc.codegen.symbolic.network import ReactionNetwork, count
 
 # Beyond this many flows, finding the one that jumps costs less than adding up all their changes.
 _MOST_WITHOUT_BRANCHES = 16
 
 
 class Kernel(NamedTuple):
+    """A generated function's list of arguments, and the lines of its body."""
+
     arguments: str
     lines: list[str]
 
 
 def _storing(lines: list[str]) -> Kernel:
+    """Return a kernel whose results are all in `out`."""
     return Kernel("_, t, y, env, out", [*lines, "return 0.0"])
 
 
 def kernels_of(functions: Functions, events: list[str]) -> Iterator[tuple[str, Kernel]]:
-    """Those of any run, but for `refresh` and `partials`, which the module calls too."""
+    """Yield the name and the code of each kernel that the model needs, other than those for jumps.
+
+    `refresh` and `partials` are left to the template, since the module calls them too. `events` has each
+    event's text.
+    """
     system = functions.system
     if not system.stochastic:
         yield "rates", _storing(functions.rates().lines)
@@ -44,6 +51,7 @@ def kernels_of(functions: Functions, events: list[str]) -> Iterator[tuple[str, K
 
 
 def _firing(functions: Functions, texts: list[str]) -> Iterator[str]:
+    """Yield the lines that apply the event numbered `_event`, and then update the defaults that follow."""
     for event, text, extent in zip(functions.graph.events, texts, functions.events.values(), strict=True):
         test = f"{extent.offset} <= _event < {extent.end}" if extent.shape else f"_event == {extent.offset}"
         yield f"if {test}:  # {comment_text(text)}"
@@ -55,14 +63,18 @@ def _firing(functions: Functions, texts: list[str]) -> Iterator[str]:
         yield from functions.follow(name).lines
 
 
-def kernels_of_jumps(functions: Functions, network: Network, leaps: bool) -> Iterator[tuple[str, Kernel]]:
-    layout, peaks = functions.layout, len(functions.graph.peaks)
+def kernels_of_jumps(
+    functions: Functions, network: ReactionNetwork, leaps: bool
+) -> Iterator[tuple[str, Kernel]]:
+    """Yield the name and the code of each kernel for stochastic runs. `leaps` is for tau-leaping."""
+    layout = functions.layout
+    peaks = len(functions.graph.peaks)
     if network.is_direct or leaps:
-        rates = [*functions.of_nodes(network.flows).lines, *_total(count(network.flows))]
+        rates = [*functions.of_nodes(network.flows).lines, *_total_rate_lines(count(network.flows))]
         yield "flow_rates", Kernel("_, t, y, env, out", rates)
         is_few = 1 < len(network.flows) <= _MOST_WITHOUT_BRANCHES
         if network.is_direct and not network.is_stepped and is_few and network.change_table():
-            yield "react", Kernel("_, t, y, env, out", [*_jumping(network), *rates])
+            yield "react", Kernel("_, t, y, env, out", [*_jump_lines(network), *rates])
     if leaps and network.thresholds:
         yield "distances", _storing(functions.of_nodes(network.thresholds).lines)
     flows = [] if network.is_direct else network.flows
@@ -78,8 +90,13 @@ def kernels_of_jumps(functions: Functions, network: Network, leaps: bool) -> Ite
             yield name, _storing(stored_elements(layout, network, nodes))
 
 
-def _jumping(network: Network) -> Iterator[str]:
-    """The jump at the share `t` of all rates. The processor could not predict a branch for each flow."""
+def _jump_lines(network: ReactionNetwork) -> Iterator[str]:
+    """Yield the lines that choose and apply one jump of the direct method.
+
+    Here `t` is a uniform random number, which picks the flow at that share of the total rate. The lines have
+    no branch for each flow, since the processor could not predict it. They return -1 if a state would turn
+    negative.
+    """
     yield f"_level = t * ({' + '.join(f'out[{k}]' for k in range(len(network.flows)))})"
     for flow in range(1, len(network.flows)):
         yield f"_below {'+=' if flow > 1 else '='} out[{flow - 1}]"
@@ -94,8 +111,11 @@ def _jumping(network: Network) -> Iterator[str]:
     yield from (f"y[{state}] = _y_{state}" for state in table)
 
 
-def _total(flows: int) -> list[str]:
-    """Of the rates in `out`, or NaN if one is negative. The next jump waits for it, so a few need no loop."""
+def _total_rate_lines(flows: int) -> list[str]:
+    """Return the lines that return the sum of the rates in `out`, or NaN if one is negative.
+
+    The next jump waits for that sum, so a few rates are added up without a loop.
+    """
     if 0 < flows <= _MOST_WITHOUT_BRANCHES:
         rates = [f"out[{k}]" for k in range(flows)]
         return [f"return {' + '.join(rates)} if {' & '.join(f'({x} >= 0.0)' for x in rates)} else np.nan"]

@@ -1,4 +1,8 @@
-"""Where a generated module keeps each name, and the writers that read from there."""
+"""Says where a generated module keeps each value, and makes the writers that load from there.
+
+A kept value is computed at each stop of the solver, and is constant until the next. A given value is one that
+the runtime writes: a delayed value and its slope, or a threshold's hold and share.
+"""
 
 import re
 from collections.abc import Callable, Mapping
@@ -7,7 +11,7 @@ from typing import Any
 from sympy import Symbol
 
 from compartc.codegen.blocks import Context, Style
-from compartc.codegen.names import Names
+from compartc.codegen.names import Identifiers
 from compartc.codegen.routine import Writer
 from compartc.codegen.strata import Slot
 from compartc.codegen.symbolic import cells
@@ -15,17 +19,22 @@ from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import Definition, Extent
 from compartc.codegen.symbolic.switches import PHASE
 from compartc.codegen.symbolic.system import System
-from compartc.codegen.symbolic.translate import TIME, Translator, table_symbol
+from compartc.codegen.symbolic.translate import TIME, SympyTranslator, table_symbol
 from compartc.language import expressions as ex
 from compartc.model.shadows import NEXT_ROW
 
 
 def flag_symbol(name: str) -> Symbol:
+    """Return the symbol of the flag that is 1 while a parameter still follows its default."""
     return fn.Internal(f"{name}_follows")
 
 
-class Layout:
-    """`p` has the parameters, then their flags. `env` has a copy, the kept and given values, and scratch."""
+class MemoryLayout:
+    """The positions of a model's values in the flat vectors of its module.
+
+    `p` has the parameters, and then their flags. `env` has a copy of `p`, the kept values, the given values,
+    and scratch space. A row of results has the state, and then the `recorded` values.
+    """
 
     def __init__(self, system: System, numba: bool) -> None:
         self.system, self.graph, self.numba = system, system.graph, numba
@@ -34,7 +43,9 @@ class Layout:
         own = {TIME: "t", PHASE: "phase", fn.Internal("share"): "share"} | {
             table_symbol(name): table for name, table in self.inputs.items()
         }
-        names = Names(own, [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs, *graph.axes])
+        names = Identifiers(
+            own, [*graph.compartments, *graph.parameters, *graph.lets, *graph.inputs, *graph.axes]
+        )
         self.context = Context(graph, names, set(), {})
         self.translators = [system.literal, system.switching, system.acting]
 
@@ -91,35 +102,46 @@ class Layout:
 
     @property
     def doubts(self) -> dict[int, tuple[str, str, int]]:
-        """The doubts of the thresholds, as `runtime.model.Thresholds` holds them."""
+        """Return the warning about each ambiguous threshold by its guard, for the runtime's `Thresholds`.
+
+        Each has the reading that was taken, a remedy, and the position in `env` of the switch that says
+        whether it applies. That is -1 if it always does.
+        """
         switching = self.system.switching
-        found = {
+        conditional = {
             guard: (x.reading, x.remedy, self.kept[x.holds].extent.offset)
             for guard, x in switching.coincidences.items()
         }
-        return found | {guard: (*doubt, -1) for guard, doubt in switching.doubts.items()}
+        return conditional | {guard: (*doubt, -1) for guard, doubt in switching.doubts.items()}
 
     @property
     def schedule_slot(self) -> int:
+        """Return the position in `p` of the time at which a schedule's next row begins."""
         return self.parameters[Symbol(NEXT_ROW)].offset
 
     @property
     def tables(self) -> dict[Symbol, tuple[str, Any]]:
-        """The name and the numbers of each constant array that has been met so far."""
-        found = {
+        """Return the identifier and the numbers of each constant array that has been met so far."""
+        arrays = {
             symbol: values for translator in self.translators for symbol, values in translator.tables.items()
         }
         return {
-            symbol: (f"_{re.sub('[^0-9a-zA-Z]', '_', symbol.name).upper()}", x) for symbol, x in found.items()
+            symbol: (f"_{re.sub('[^0-9a-zA-Z]', '_', symbol.name).upper()}", x)
+            for symbol, x in arrays.items()
         }
 
     def loads(self, parameters: str, batch: bool = False) -> dict[Symbol, Slot | str]:
+        """Return where each symbol is loaded from. `parameters` names their vector, `p` or `env`.
+
+        With `batch`, constant arrays gain a last axis, to broadcast over times or members.
+        """
         loads: dict[Symbol, Slot | str] = {x: Slot("y", extent) for x, extent in self.system.states.items()}
         loads |= {
             symbol: Slot(parameters, extent) for symbol, extent in (self.parameters | self.given).items()
         }
         for symbol, (name, values) in self.tables.items():
-            loads[symbol] = Slot(name + "[:, None]" * batch, Extent(0, getattr(values, "shape", ())))
+            vector = f"{name}[:, None]" if batch else name
+            loads[symbol] = Slot(vector, Extent(0, getattr(values, "shape", ())))
         return loads
 
     def stepping_writer(
@@ -129,9 +151,17 @@ class Layout:
         homes: bool = False,
         in_python: bool = False,
     ) -> Writer:
-        """For the functions that the solver calls; or `in_python`, for twins that Python can call."""
-        style = Style.LOOPS if self.numba or self.system.stochastic else Style.MIXED
-        style = Style.ARRAYS if in_python else style
+        """Return a writer of functions that the solver calls; or `in_python`, of ones that Python can call.
+
+        `extra` says where further symbols are loaded from. With `homes`, kept arrays are computed straight
+        into their places in `env`.
+        """
+        if in_python:
+            style = Style.ARRAYS
+        elif self.numba or self.system.stochastic:
+            style = Style.LOOPS
+        else:
+            style = Style.MIXED
         loads = self.loads("env") | dict(extra)
         arrays = {symbol: slot for symbol, slot in self.kept.items() if homes and slot.extent.shape}
         return Writer(self.context, style, definitions, loads, self.scratch, arrays)
@@ -143,7 +173,10 @@ class Layout:
         extra: Mapping[Symbol, Slot | str] | None = None,
         wrappers: Mapping[Symbol, Callable[[str], str]] | None = None,
     ) -> Writer:
-        """For the functions that Python calls. With wrappers, the parameters are defined, not loaded."""
+        """Return a writer of functions that Python calls.
+
+        The parameters that have `wrappers` are defined by the function, and not loaded.
+        """
         batch = batch and bool(self.graph.axes)
         loads = self.loads("p", batch) | dict(extra or {})
         loads = {symbol: slot for symbol, slot in loads.items() if symbol not in (wrappers or ())}
@@ -151,5 +184,6 @@ class Layout:
             self.context, Style.BATCH if batch else Style.ARRAYS, definitions, loads, wrappers=wrappers
         )
 
-    def register(self, translator: Translator) -> None:
+    def register(self, translator: SympyTranslator) -> None:
+        """Note a further translator, so that the module holds the constant arrays that it meets."""
         self.translators.append(translator)

@@ -1,7 +1,8 @@
 """Gives a generated module what it uses of `compartc.runtime`: by import, or as a copy that stands alone.
 
-For Numba, the files that have twins give way to those. So they, and all files that use them, are joined
-into one module.
+Some files of the runtime have a twin, which defines the same names for Numba and takes their place there. The
+twins, and all files that use them, are joined into one module. A file is named by its dotted path within the
+runtime, such as `core.vectors`.
 """
 
 import ast
@@ -24,11 +25,15 @@ _OF_HELPERS = ("core.operations", "core.arrays", "core.arguments", "jumps.bounds
 
 
 class _Definition(NamedTuple):
+    """The source of one top-level statement, and the names that occur in it."""
+
     text: str
     reads: frozenset[str]
 
 
 class _File(NamedTuple):
+    """A parsed file of the runtime. Each definition is listed under the names that it binds."""
+
     definitions: dict[tuple[str, ...], _Definition]
     # The files of the runtime that it uses; and for each name that it imports, from where.
     uses: list[str]
@@ -36,26 +41,37 @@ class _File(NamedTuple):
 
 
 class Linker:
+    """Records which names of the runtime a module uses, and then supplies them."""
+
     def __init__(self, numba: bool, helpers: Iterable[str]) -> None:
-        """`helpers` may still grow."""
-        self._numba, self._helpers, self._used = numba, helpers, dict[str, str]()
+        """Start with no names.
+
+        `helpers` names the functions that printed formulas call, and may still grow.
+        """
+        self._numba = numba
+        self._helpers = helpers
+        self._used: dict[str, str] = {}
 
     def __call__(self, reference: str) -> str:
-        """The name for `file.name`, which the module then has."""
+        """Return the identifier for `file.name`, and record that the module needs it."""
         file, _, name = reference.rpartition(".")
         self._used[name] = file
         return name
 
     def _wanted(self) -> dict[str, str]:
+        """Return the file of each name that the module needs."""
         return self._used | {f"_{name}": _homes_of_helpers()[f"_{name}"] for name in self._helpers}
 
     def _own_imports(self, source: str) -> dict[str, str]:
-        own = ["functools", "np", *["numba"] * self._numba]
+        """Return the modules that the generated code itself imports, as `_import_lines` takes them."""
+        own = ["functools", "np"]
+        if self._numba:
+            own.append("numba")
         uses = {"itertools": "itertools.product(", "warnings": "warnings.warn("}
         return dict.fromkeys(own + [name for name, use in uses.items() if use in source], "")
 
     def imported(self, source: str, joined: str, joined_files: Iterable[str]) -> str:
-        """`joined` is the name of the module that holds these files."""
+        """Return the source with imports from the runtime. The module `joined` stands for `joined_files`."""
         homes = dict.fromkeys(joined_files, joined)
         imports = {x: homes.get(file, f"{runtime.__name__}.{file}") for x, file in self._wanted().items()}
         return source.replace(IMPORTS, _import_lines(self._own_imports(source) | imports), 1).replace(
@@ -63,11 +79,16 @@ class Linker:
         )
 
     def copied(self, source: str) -> str:
+        """Return the source with a copy of each definition that it needs, directly or through others."""
         used = self._wanted()
-        files, wanted = _in_order(sorted(set(used.values())), self._numba), set(used)
-        known = {names: found for file in files for names, found in _parsed(file).definitions.items()}
-        while not wanted >= (more := set().union(*(x.reads for k, x in known.items() if wanted & set(k)))):
-            wanted |= more
+        files = _in_order(sorted(set(used.values())), self._numba)
+        known = {names: x for file in files for names, x in _parsed(file).definitions.items()}
+        wanted = set(used)
+        while True:
+            read = set().union(*(x.reads for names, x in known.items() if wanted.intersection(names)))
+            if read <= wanted:
+                break
+            wanted |= read
         texts = (x.text for names, x in known.items() if wanted.intersection(names))
         imports = {x: home for x, home in _imports_of(files).items() if x in wanted}
         copy = "# From compartc's runtime\n\n\n" + _spaced(texts)
@@ -77,7 +98,10 @@ class Linker:
 
 
 def joined_for_numba() -> tuple[str, list[str]]:
-    """The source of that module, and the files that it stands for. It changes with any file that it uses."""
+    """Return the source of the joined module, and the files that it stands for.
+
+    The source ends with a hash of all files that it uses, so it changes with any of them.
+    """
     root = Path(runtime.__file__).parent
     every = sorted(".".join(x.relative_to(root).with_suffix("").parts) for x in root.rglob("[a-z]*.py"))
     files = [x for x in _in_order(every, True) if set(_in_order([x], True)) & set(_TWINS.values())]
@@ -87,22 +111,25 @@ def joined_for_numba() -> tuple[str, list[str]]:
 
 
 def _spaced(texts: Iterable[str]) -> str:
-    """Two blank lines stand around each function and class, and none between constants."""
+    """Join definitions, with two blank lines around each function and class, and none between constants."""
     parts = (f"\n\n{x}\n\n\n" if re.search("^(def|class) ", x, re.MULTILINE) else f"{x}\n" for x in texts)
     return re.sub("\n{4,}", "\n\n\n", "".join(parts)).strip("\n") + "\n\n\n"
 
 
 def _in_order(files: list[str], numba: bool) -> list[str]:
+    """Return the files and all that they use, each after those that it uses."""
     return list(dict.fromkeys(x for file in files for x in _with_uses(file, numba)))
 
 
 @functools.cache
 def _with_uses(file: str, numba: bool) -> list[str]:
+    """Return all files that `file` uses, in order, and then itself. For Numba, twins take their places."""
     file = _TWINS.get(file, file) if numba else file
     return [*_in_order(_parsed(file).uses, numba), file]
 
 
 def _imports_of(files: list[str]) -> dict[str, str]:
+    """Return the module of each name that these files import from elsewhere."""
     inner = {f"{runtime.__name__}.{file}" for file in (*files, *_TWINS)}
     return {x: home for file in files for x, home in _parsed(file).imports.items() if home not in inner}
 
@@ -118,6 +145,7 @@ def _text(file: str) -> str:
 
 @functools.cache
 def _homes_of_helpers() -> dict[str, str]:
+    """Return the file that defines each helper function."""
     return {
         x: file for file in _OF_HELPERS for x in re.findall(r"^(?:def )?(_\w+)", _text(file), re.MULTILINE)
     }
@@ -125,22 +153,27 @@ def _homes_of_helpers() -> dict[str, str]:
 
 @functools.cache
 def _parsed(file: str) -> _File:
+    """Return the definitions and the imports of a file of the runtime."""
     text = _text(file)
-    lines, found, (docstring, *body) = text.splitlines(), _File({}, [], {}), ast.parse(text).body
+    lines = text.splitlines()
+    docstring, *body = ast.parse(text).body
+    parsed = _File({}, [], {})
     end = docstring.end_lineno
     for node in body:
         # A definition takes along its decorators, and the comment above it.
-        own, end = "\n".join(lines[end : node.end_lineno]).strip("\n"), node.end_lineno
+        source = "\n".join(lines[end : node.end_lineno]).strip("\n")
+        end = node.end_lineno
         if isinstance(node, ast.Import | ast.ImportFrom):
             home = getattr(node, "module", "")
-            found.imports.update({x.asname or x.name: home for x in node.names})
-            found.uses.extend([home.removeprefix(f"{runtime.__name__}.")] * home.startswith(runtime.__name__))
+            parsed.imports.update({x.asname or x.name: home for x in node.names})
+            if home.startswith(runtime.__name__):
+                parsed.uses.append(home.removeprefix(f"{runtime.__name__}."))
             continue
         targets = getattr(node, "targets", None) or ([node.target] if isinstance(node, ast.AnnAssign) else [])
         names = tuple([x.id for target in targets for x in _names(target)] or [getattr(node, "name", "")])
         if names != ("__all__",):
-            found.definitions[names] = _Definition(own, frozenset(x.id for x in _names(node)))
-    return found
+            parsed.definitions[names] = _Definition(source, frozenset(x.id for x in _names(node)))
+    return parsed
 
 
 def _names(tree: ast.AST) -> list[ast.Name]:
@@ -148,13 +181,17 @@ def _names(tree: ast.AST) -> list[ast.Name]:
 
 
 def _import_lines(imports: dict[str, str]) -> str:
-    """The standard library's, then those of other packages. A module that is imported whole has no home."""
-    blocks: list[list[str]] = [[], []]
+    """Return the import statements: the standard library's, and then those of other packages.
+
+    `imports` has the module that each name comes from, or "" if the name is itself a module.
+    """
+    standard: list[str] = []
+    others: list[str] = []
     for module in sorted("numpy as np" if x == "np" else x for x, home in imports.items() if not home):
-        blocks[module not in sys.stdlib_module_names].append(f"import {module}\n")
+        block = standard if module in sys.stdlib_module_names else others
+        block.append(f"import {module}\n")
     for home in sorted(set(imports.values()) - {""}):
         names = sorted((x for x in imports if imports[x] == home), key=lambda x: (not x.isupper(), x))
-        blocks[home.partition(".")[0] not in sys.stdlib_module_names].append(
-            f"from {home} import {', '.join(names)}\n"
-        )
-    return "\n".join(map("".join, blocks))
+        block = standard if home.partition(".")[0] in sys.stdlib_module_names else others
+        block.append(f"from {home} import {', '.join(names)}\n")
+    return "".join(standard) + "\n" + "".join(others)

@@ -1,4 +1,4 @@
-"""Constants as Python source: tuples, arrays of numbers, and the links of a chain rule."""
+"""Prints constants as Python source: tuples, arrays of numbers, and the links of a chain rule."""
 
 import base64
 import itertools
@@ -22,19 +22,16 @@ _MOST_WRITTEN_OUT = 2_000
 
 
 def docstring(text: str) -> str:
+    """Return a user's text, escaped so that it can stand within a docstring."""
     return printable(text).replace("\\", "\\\\").replace('"', '\\"').strip()
 
 
 def wrapped(items: Iterable[object], indent: int = 0, brackets: str = "()") -> str:
-    """A tuple or a list of the items, on as many lines as it needs."""
+    """Return the source of a tuple or a list of the items, on as many lines as it needs."""
     texts = list(map(str, items))
     if sum(len(text) + 2 for text in texts) < _WIDTH - 30:
-        return (
-            brackets[0]
-            + ", ".join(texts)
-            + ("," if len(texts) == 1 and brackets == "()" else "")
-            + brackets[1]
-        )
+        comma = "," if len(texts) == 1 and brackets == "()" else ""
+        return brackets[0] + ", ".join(texts) + comma + brackets[1]
     lines = [""]
     for text in texts:
         if lines[-1] and indent + len(lines[-1]) + len(text) + 6 > _WIDTH:
@@ -45,10 +42,12 @@ def wrapped(items: Iterable[object], indent: int = 0, brackets: str = "()") -> s
 
 
 def is_packed(values: Any) -> bool:
+    """Return whether an array is so long that it is written as compressed bytes."""
     return np.size(values) > _MOST_WRITTEN_OUT
 
 
 def flat_array(values: Any) -> str:
+    """Return the source of an expression that gives the values as a flat array."""
     if not is_packed(values):
         return f"np.array({wrapped(map(number, np.ravel(values)), 0, '[]')})"
     text = base64.b64encode(zlib.compress(np.ravel(values).astype("<f8").tobytes())).decode()
@@ -56,6 +55,7 @@ def flat_array(values: Any) -> str:
 
 
 def labels(names: Sequence[str]) -> str:
+    """Return the source of an axis's labels: a `range` for a run of whole numbers, or else a tuple."""
     if len(names) > 3 and all(name.isdecimal() for name in names):
         first = int(names[0])
         if list(names) == list(map(str, range(first, first + len(names)))):
@@ -64,7 +64,7 @@ def labels(names: Sequence[str]) -> str:
 
 
 def input_rows(series: Input) -> list[str]:
-    """Rows of (time, value, slope). The first stands for all the time before the series."""
+    """Return the source of each row (time, value, slope). The first is for all time before the series."""
     times, values = series.times, series.values
     slopes = [(values[i + 1] - values[i]) / (times[i + 1] - times[i]) for i in range(len(times) - 1)]
     rows = zip(times, values, [*slopes, 0.0] if series.linear else [0.0] * len(times), strict=True)
@@ -72,7 +72,7 @@ def input_rows(series: Input) -> list[str]:
 
 
 def link_lines(links: list[Link], context: Context) -> list[str]:
-    """The body of a generator of arrays with the rows (row, column, partial, weight)."""
+    """Return the body of a generator of arrays with the rows (row, column, partial, weight)."""
     names, lines = context.names, []
     for loops, group in itertools.groupby(links, key=lambda link: link.loops):
         rows = [
@@ -92,15 +92,16 @@ def link_lines(links: list[Link], context: Context) -> list[str]:
 
 
 def signed(value: float) -> str:
-    """As a further term of a sum."""
+    """Return a number as a further term of a sum, such as ` - 2.0`."""
     return f" {'-' if value < 0 else '+'} {number(abs(value))}"
 
 
 def numbered(number: int, form: str) -> str:
+    """Return `form` with the number in place of each `%d`."""
     return form.replace("%d", str(number))
 
 
-def differences(found: Sequence[Difference]) -> list[tuple[str, str]]:
-    """Each compartment with each that is taken off it, by their names in the analysis."""
-    renamed = {x.whole: x.name for x in found}
-    return [(x.name, renamed.get(part, part)) for x in found for part in x.parts]
+def differences(subtractions: Sequence[Difference]) -> list[tuple[str, str]]:
+    """Return each compartment paired with each that is taken off it, by their names in the analysis."""
+    renamed = {x.whole: x.name for x in subtractions}
+    return [(x.name, renamed.get(part, part)) for x in subtractions for part in x.parts]

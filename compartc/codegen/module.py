@@ -1,4 +1,4 @@
-"""Renders a checked model as the source of a standalone module."""
+"""Renders a checked model as the source of a module: stages 2 to 5 of those in `program.py`."""
 
 import functools
 from collections.abc import Collection, Mapping
@@ -10,11 +10,11 @@ from compartc.codegen import DEFAULT_LEAP_RTOL, DEFAULT_RTOL, LARGEST_DENSE, com
 from compartc.codegen.analysis import AnalysisFunctions
 from compartc.codegen.functions import Functions
 from compartc.codegen.kernels import kernels_of, kernels_of_jumps
-from compartc.codegen.layout import Layout
+from compartc.codegen.layout import MemoryLayout
 from compartc.codegen.linking import DEFINITIONS, IMPORTS, Linker
 from compartc.codegen.routine import comment_text
 from compartc.codegen.symbolic.cells import Extent
-from compartc.codegen.symbolic.network import Network, count
+from compartc.codegen.symbolic.network import ReactionNetwork, count
 from compartc.codegen.symbolic.system import System
 from compartc.codegen.tape import tape_of
 from compartc.diagnostics import CompartcError, Span
@@ -32,6 +32,8 @@ from compartc.version import VERSION
 
 
 class Generated(NamedTuple):
+    """The source of a module, and the places in the spec that its errors can point to."""
+
     source: str
     # Where each flow, event, switch and compartment stands in the spec, in the module's order.
     spans: dict[str, list[Span]]
@@ -40,16 +42,20 @@ class Generated(NamedTuple):
 def generate(
     graph: Graph, backend: str, analysed: bool, jumps: str = "", standalone: bool = False
 ) -> Generated:
-    """Only an `analysed` module has `dfe` and `r0`. One that is not `standalone` imports the runtime.
+    """Return the module for a graph and a back end.
 
-    `jumps` names the method of a stochastic module.
+    Only an `analysed` module has `dfe` and `r0`. `jumps` names the method of a stochastic module. A
+    `standalone` module holds a copy of the runtime, and any other imports it.
     """
     if not jumps:  # stochastic methods refuse a delay, in the spec's own words
         # A standalone module gives no R0 in its rows, so its DELAYED are just the spec's.
         graph = with_delayed_counts(graph) if standalone else as_remembered(graph)
-    system, numba = System(graph, bool(jumps)), backend == "numba"
-    layout = Layout(system, numba)
-    analysis, refusal, linker = None, None, Linker(numba, layout.context.helpers)
+    numba = backend == "numba"
+    system = System(graph, bool(jumps))
+    layout = MemoryLayout(system, numba)
+    linker = Linker(numba, layout.context.helpers)
+    analysis = None
+    refusal = None
     try:
         if analysed:
             refuse_delays(graph, "a module's `r0`", "`analyze` gives R0 and the equilibria")
@@ -60,10 +66,12 @@ def generate(
     axes = {name: item.axes for name, item in graph.compartments.items()}
     axes |= {f"cumulative({flow})": flow_axes for flow, flow_axes in system.tallies.items()}
     states = dict(zip(axes, system.states.values(), strict=True))
-    functions, network = Functions(layout), Network(system, jumps == "binomial") if jumps else None
+    functions = Functions(layout)
+    network = ReactionNetwork(system, jumps == "binomial") if jumps else None
     events = [graph.source.excerpt(event.span) or show(event.trigger) for event in graph.events]
     kernels = dict(kernels_of(functions, events))
-    kernels |= dict(kernels_of_jumps(functions, network, jumps == "tau")) if network else {}
+    if network:
+        kernels.update(kernels_of_jumps(functions, network, jumps == "tau"))
     variables = {
         "version": VERSION,
         "runtime": linker,
@@ -109,10 +117,14 @@ def generate(
     }
     if standalone:
         return Generated(linker.copied(source), spans)
-    return Generated(linker.imported(source, *(compiled_runtime.joined()[:2] if numba else ("", []))), spans)
+    if numba:
+        joined = compiled_runtime.joined()
+        return Generated(linker.imported(source, joined.name, joined.files), spans)
+    return Generated(linker.imported(source, "", []), spans)
 
 
 def _carriers(graph: Graph) -> list[str]:
+    """Return the compartments that are all empty once the infection has died out."""
     try:
         return find_infection(graph).infected
     except CompartcError:
@@ -120,11 +132,13 @@ def _carriers(graph: Graph) -> list[str]:
 
 
 def _changes_counts(graph: Graph, event: Event) -> bool:
+    """Return whether an event changes a compartment, and not just parameters."""
     return bool(event.moves) or any(x.target in graph.compartments for x in event.assignments)
 
 
 @functools.cache
 def _environment() -> jinja2.Environment:
+    """Return the Jinja environment, with the filters that the module's templates use."""
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(TEMPLATES),
         undefined=jinja2.StrictUndefined,
@@ -150,7 +164,7 @@ def _environment() -> jinja2.Environment:
 
 
 def _ranges(states: Mapping[str, Extent], names: Collection[str]) -> list[tuple[int, int]]:
-    """The stretches of the state that hold these compartments."""
+    """Return the start and the end of each stretch of the state that holds these compartments."""
     ranges: list[tuple[int, int]] = []
     for name, extent in states.items():
         if name in names:

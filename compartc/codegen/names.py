@@ -1,4 +1,4 @@
-"""Python identifiers for a spec's names: the same name wherever Python allows it."""
+"""Chooses Python identifiers for a spec's names: the same name wherever Python allows it."""
 
 import keyword
 import unicodedata
@@ -38,9 +38,14 @@ _TAKEN = {
 _LONGEST = 60
 
 
-class Names:
+class Identifiers:
+    """Maps each symbol to a distinct identifier, which is chosen when it is first asked for."""
+
     def __init__(self, own: dict[Symbol, str], spec_names: Iterable[str]) -> None:
-        """`own` fixes the identifiers of some of the compiler's symbols."""
+        """Give out the identifiers of the spec's names.
+
+        `own` fixes those of some of the compiler's symbols.
+        """
         self._names = dict(own)
         self._taken = _TAKEN | set(keyword.kwlist) | set(own.values())
         # Names that need no change choose first, so that `lambda` does not push out `lambda_`.
@@ -52,26 +57,28 @@ class Names:
             stem = name = _identifier(_stem(symbol))
             count = 1
             while name in self._taken:
-                name, count = f"{stem}_{count if count > 1 else ''}", count + 1
+                name = f"{stem}_{count}" if count > 1 else f"{stem}_"
+                count += 1
             self._taken.add(name)
             self._names[symbol] = name
         return self._names[symbol]
 
 
 def _stem(symbol: Symbol) -> str:
-    """`S[a + 1]` is `S_age_plus_1`."""
+    """Return the name that a symbol's identifier is made from: `S_age_plus_1` for `S[a + 1]`."""
     words = [family_of(symbol).name]
     for index in indices_in(symbol):
-        shift = f"_{'plus' if index.offset > 0 else 'minus'}_{abs(index.offset)}" if index.offset else ""
-        words.append(
-            f"{index.axis}{index.number + 1 if index.number else ''}{shift}"
-            if index.variable
-            else str(index.offset)
-        )
+        if not index.variable:
+            words.append(str(index.offset))
+            continue
+        words.append(f"{index.axis}{index.number + 1}" if index.number else index.axis)
+        if index.offset:
+            words += ["plus" if index.offset > 0 else "minus", str(abs(index.offset))]
     return "_".join(words)
 
 
 def _identifier(name: str) -> str:
+    """Return a valid identifier that is as like `name` as it can be. It may still be a keyword."""
     # Python compares identifiers in this normal form.
     name = (
         unicodedata.normalize("NFKC", name)

@@ -1,4 +1,4 @@
-"""What a run needs to know of a spec. It is cached, so that a repeated run parses nothing."""
+"""The summary of a spec that a run needs. It is cached, so that a repeated run parses nothing."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from compartc.model.graph import Graph
 
 
-class Reach(NamedTuple):
-    """Of a scenario."""
+class ScenarioEffects(NamedTuple):
+    """The names that a scenario sets, reads, and changes indirectly."""
 
     # For each name that it sets, the positions of those strata; or None for all.
     sets: dict[str, list[int] | None]
@@ -39,6 +39,8 @@ def _is_partial(node: Expr) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class Outline:
+    """A model's names, shapes, clock and scenarios, without its formulas."""
+
     name: str
     title: str
     start: float
@@ -63,7 +65,7 @@ class Outline:
     formulas: list[str]
     # None for a scenario that holds a formula, and so needs a module of its own.
     scenarios: dict[str, dict[str, float] | None]
-    reaches: dict[str, Reach]
+    reaches: dict[str, ScenarioEffects]
     # The parameters whose defaults use others.
     followers: list[str]
     # The parameters and strata that follow a schedule.
@@ -73,6 +75,7 @@ class Outline:
 
     @classmethod
     def of(cls, graph: Graph, warnings: tuple[Diagnostic, ...]) -> Outline:
+        """Return the outline of a checked graph, with the checker's warnings."""
         from compartc.language.expressions import indices_of, is_literal
         from compartc.model.delays import all_delays
         from compartc.model.evaluate import evaluate
@@ -108,7 +111,9 @@ class Outline:
                 for name, settings in graph.scenarios.items()
             },
             reaches={
-                name: Reach(strata_set(graph, name), defaults_read(graph, name), names_moved(graph, name))
+                name: ScenarioEffects(
+                    strata_set(graph, name), defaults_read(graph, name), names_moved(graph, name)
+                )
                 for name in graph.scenarios
             },
             followers=graph.followers(set(graph.parameters)),
@@ -119,18 +124,23 @@ class Outline:
 
     @classmethod
     def from_entry(cls, entry: dict[str, Any]) -> Outline:
-        warnings = [Diagnostic(**found | {"place": Place(**found["place"])}) for found in entry["warnings"]]
-        reaches = {name: Reach(*reach) for name, reach in entry["reaches"].items()}
+        """Return the outline that `to_entry` stored."""
+        warnings = [
+            Diagnostic(**warning | {"place": Place(**warning["place"])}) for warning in entry["warnings"]
+        ]
+        reaches = {name: ScenarioEffects(*reach) for name, reach in entry["reaches"].items()}
         return dataclasses.replace(cls(**entry), reaches=reaches, warnings=warnings)
 
     def shape(self, name: str) -> tuple[int, ...]:
+        """Return the shape of an array, or () for a name without strata."""
         return tuple(len(self.axes[axis]) for axis in self.arrays.get(name, ()))
 
     def strata(self, name: str) -> list[str]:
+        """Return the names of an array's elements, such as `S[child]`, in the order of its flat vector."""
         return element_names(name, [self.axes[axis] for axis in self.arrays.get(name, ())])
 
     def position(self, name: str, labels: list[str]) -> tuple[int, ...]:
-        """Raises KeyError, with a hint, if the labels name no stratum."""
+        """Return the indices of the stratum that the labels name. Raise KeyError, with a hint, if none."""
         axes = self.arrays.get(name, [])
         if len(axes) != len(labels):
             raise KeyError(
@@ -142,6 +152,7 @@ class Outline:
         return tuple(self.axes[axis].index(label) for axis, label in zip(axes, labels, strict=True))
 
     def size(self, names: Iterable[str]) -> int:
+        """Return the number of elements that these names have together."""
         return sum(math.prod(self.shape(name)) for name in names)
 
     @functools.cached_property
@@ -150,7 +161,7 @@ class Outline:
 
     @functools.cached_property
     def slices(self) -> dict[str, slice]:
-        """Where each compartment lies in the state, and each parameter in `p`."""
+        """Return where each compartment lies in the state, and each parameter in `p`."""
         slices: dict[str, slice] = {}
         for names in (self.compartments, self.parameters):
             ends = [0, *itertools.accumulate(math.prod(self.shape(name)) for name in names)]
@@ -158,4 +169,5 @@ class Outline:
         return slices
 
     def to_entry(self) -> dict[str, Any]:
-        return dataclasses.asdict(self) | {"warnings": [found._as_written() for found in self.warnings]}
+        """Return the outline as data that JSON can hold, for the cache."""
+        return dataclasses.asdict(self) | {"warnings": [warning._as_written() for warning in self.warnings]}

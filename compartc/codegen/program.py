@@ -1,4 +1,33 @@
-"""The compiler's driver: text -> graph -> module, each stage only when the cache lacks its result."""
+"""The compiler's driver, which turns the text of a spec into a module that can be run.
+
+Each stage runs only when the cache lacks its result.
+
+1. Checking (`model.build.build_graph`).
+   Input: the text of a spec, and the data files that it names.
+   Output: a `Graph`, and its `Outline`, which is cached.
+
+2. Translation (`symbolic.system.ModelEquations`).
+   Input: the `Graph`.
+   Output: the rates, switches and triggers as SymPy formulas.
+
+3. Layout (`layout.MemoryLayout`).
+   Input: those formulas.
+   Output: the position of each value in the flat vectors `p` and `env`, and in a row of results.
+
+4. Printing (`functions`, `kernels`, `analysis` and `tape`).
+   Input: the formulas and the layout.
+   Output: the body of each generated function as lines of Python, and the tape for Taylor series.
+
+5. Rendering and linking (`templates/module` and `linking`).
+   Input: those bodies.
+   Output: the source of a module that imports or copies the runtime. This is cached.
+
+6. Loading (`cache.import_module`).
+   Input: the source.
+   Output: a `Compiled`, which holds the imported module and its solver.
+
+`module.generate` runs stages 2 to 5.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +54,10 @@ _GENERATING = threading.Lock()
 
 
 class Compiled(NamedTuple):
-    """Of `module`, only the public names are for use. All else goes through `solver` and its `model`."""
+    """An imported module, its solver, and the places in the spec that its errors can point to.
+
+    Only the public names of `module` are for use. All else goes through `solver` and its `model`.
+    """
 
     module: types.ModuleType
     solver: Solver
@@ -33,86 +65,112 @@ class Compiled(NamedTuple):
 
     @property
     def kernels(self) -> Kernels:
-        """Of an analysed module. Raises SimulationError if the model has no R0."""
+        """Return an analysed module's kernels for R0. Raise SimulationError if the model has no R0."""
         assert self.solver.model.analysis
         return self.solver.model.analysis()
 
 
 class Program:
-    """One spec and its data as they were when loaded, perhaps under a scenario that changes its formulas."""
+    """A spec and its data as they were when loaded, with the modules that are compiled from them.
+
+    With `scenario`, it is the spec under a scenario that changes its formulas.
+    """
 
     def __init__(self, source: Source, folder: Path | Snapshot, scenario: str | None = None) -> None:
         self._files = folder if isinstance(folder, Snapshot) else Snapshot(folder)
-        self.source, self.folder, self.scenario = source, self._files.folder, scenario
+        self.source = source
+        self.folder = self._files.folder
+        self.scenario = scenario
         self._spec_key = cache.digest(cache.compiler_digest(), source.name, source.text, repr(scenario))
         self._compiled: dict[tuple[str, bool, str], Compiled] = {}
-        cache.limit()  # a bad one is refused whether or not anything is stored
+        cache.limit()  # a bad limit is refused whether or not anything is stored
         entry = cache.read(self._spec_key)
         if entry and entry["data"] == self._data_digest(entry["outline"]["files"]):
-            self.outline, self._data = Outline.from_entry(entry["outline"]), entry["data"]
+            self.outline = Outline.from_entry(entry["outline"])
+            self._data = entry["data"]
         else:
             self.outline = Outline.of(*self._checked)
             self._data = self._data_digest(self.outline.files)
             cache.write(self._spec_key, {"outline": self.outline.to_entry(), "data": self._data})
 
     def __getstate__(self) -> dict[str, Any]:
-        """It holds the data of the spec's files, so a copy elsewhere reads none."""
+        """Return the state to pickle. It holds the graph and its data, so a copy elsewhere reads no files."""
         return {"_checked": self._checked, **self.__dict__, "_compiled": {}}
 
     @functools.cached_property
     def _checked(self) -> tuple[Graph, tuple[Diagnostic, ...]]:
+        """Return the graph and the checker's warnings. This is stage 1."""
         from compartc.model.build import build_graph
         from compartc.model.overrides import under_scenario
 
         graph, warnings = build_graph(self.source, self._files)
-        return graph if self.scenario is None else under_scenario(graph, self.scenario), warnings
+        if self.scenario is not None:
+            graph = under_scenario(graph, self.scenario)
+        return graph, warnings
 
     @property
     def graph(self) -> Graph:
         return self._checked[0]
 
     def restated(self, label: str, graph: Graph) -> Program:
-        """As `derived`, for a graph that still stands for the spec, and so keeps its warnings."""
+        """Return a `derived` program that keeps the spec's warnings, since its graph still stands for it."""
         program = self.derived(label, graph)
         program.outline = dataclasses.replace(program.outline, warnings=self.outline.warnings)
         return program
 
     def under(self, scenario: str) -> Program:
-        """The same spec and data, under a scenario that holds a formula."""
+        """Return the program of the same spec and data under a scenario that holds a formula."""
         return Program(self.source, self._files, scenario)
 
     def derived(self, label: str, graph: Graph) -> Program:
-        """The program of a graph that was made from this one's. `label` says how."""
+        """Return the program of a graph that was made from this one's.
+
+        `label` says how it was made. It goes into the cache key, so different graphs need different labels.
+        """
         program = copy.copy(self)
-        program._spec_key, program._compiled = cache.digest(self._spec_key, label), {}
-        program.outline, program._checked = Outline.of(graph, ()), (graph, ())
+        program._spec_key = cache.digest(self._spec_key, label)
+        program._compiled = {}
+        program.outline = Outline.of(graph, ())
+        program._checked = (graph, ())
         return program
 
     def compiled(self, backend: str, analysed: bool = False, jumps: str = "") -> Compiled:
-        if (kind := (backend, analysed, jumps)) not in self._compiled:
+        """Return the module for a back end, which is generated or loaded at the first request.
+
+        An `analysed` module also has `dfe` and `r0`. `jumps` names a stochastic method, or is "" for none.
+        """
+        kind = (backend, analysed, jumps)
+        if kind not in self._compiled:
             with _GENERATING:
                 self._compiled[kind] = self._compiled.get(kind) or self._loaded(*kind)
         return self._compiled[kind]
 
     def _loaded(self, backend: str, analysed: bool, jumps: str) -> Compiled:
-        entry = cache.read(key := self._module_key(backend, analysed, jumps))
+        """Import a module (stage 6), after generating its source (stages 2 to 5) if the cache lacks it."""
+        key = self._module_key(backend, analysed, jumps)
+        entry = cache.read(key)
         source = entry and cache.read_module(entry["module"])
         if not source:
             from compartc.codegen.module import generate
 
             source, spans = generate(self.graph, backend, analysed, jumps)
-            cache.write(key, entry := {"module": cache.module_name(source), "spans": spans})
+            entry = {"module": cache.module_name(source), "spans": spans}
+            cache.write(key, entry)
         if backend == "numba":
             cache.import_module(compiled_runtime.joined().source, is_runtime=True)
         module = cache.import_module(source)
         return Compiled(module, module._solver(), entry["spans"])
 
     def has_machine_code(self, jumps: str = "") -> bool:
+        """Return whether the cache holds Numba's machine code for this model and method."""
         entry = cache.read(self._module_key("numba", False, jumps))
         return bool(entry) and cache.has_machine_code(entry["module"])
 
     def place_of(self, compiled: Compiled, origin: tuple[str, int] | None) -> Place | None:
-        """Where the flow, event or switch that a module blames stands in the spec."""
+        """Return where the flow, event or switch that a module blames stands in the spec, if anywhere.
+
+        `origin` is the kind of statement, and its number among those of that kind.
+        """
         span = origin and Span(*compiled.spans[origin[0]][origin[1]])
         return self.source.place(span) if span and span.end else None
 
@@ -120,6 +178,7 @@ class Program:
         return cache.digest(self._spec_key, self._data, backend, str(analysed), jumps)
 
     def _data_digest(self, files: list[str]) -> str:
+        """Return a hash of the contents of the data files, or "" if one cannot be read."""
         try:
             return cache.digest(*(self._files.read(file).data for file in files))
         except CompartcError:

@@ -1,4 +1,4 @@
-"""The body of one generated function: what it loads, what it computes once, and what it stores."""
+"""Writes the body of one generated function: what it loads, what it computes once, and what it stores."""
 
 import itertools
 import math
@@ -10,12 +10,12 @@ from sympy import Expr, Symbol
 from sympy.simplify.cse_main import tree_cse
 
 from compartc.codegen import strata
-from compartc.codegen.blocks import Block, Context, Routine, Store, Style
+from compartc.codegen.blocks import Context, LoopNest, Routine, Store, Style
 from compartc.codegen.printer import ArrayPrinter, ScalarPrinter
 from compartc.codegen.strata import Slot
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
-from compartc.codegen.symbolic.cells import Definition, Extent, Loops, Place
+from compartc.codegen.symbolic.cells import ArrayElement, Definition, Extent, Loops
 from compartc.diagnostics import printable
 from compartc.language.expressions import Index, variables_of
 
@@ -29,7 +29,10 @@ _FEWEST_VECTORISED = 16
 
 
 class Writer:
-    """Only what is needed is loaded or computed. A load takes precedence over a definition."""
+    """Turns formulas and stores into lines of Python, with common subexpressions named.
+
+    Only what is needed is loaded or computed. A load takes precedence over a definition.
+    """
 
     def __init__(
         self,
@@ -41,75 +44,92 @@ class Writer:
         homes: Mapping[Symbol, Slot] | None = None,
         wrappers: Mapping[Symbol, Callable[[str], str]] | None = None,
     ) -> None:
-        """An array is computed straight into its home. A wrapper changes the text of a name's value."""
+        """Prepare to write one function.
+
+        Args:
+            context: What all functions of the module share.
+            style: How statements over strata are written.
+            definitions: The formula of each symbol that may have to be computed.
+            loads: The slot that each stored symbol is read from, or else the code for its value.
+            scratch: The first position in `env` that is free for temporary arrays.
+            homes: The slots that certain arrays are computed straight into.
+            wrappers: For certain symbols, a function that changes the code for the value.
+        """
         self.context, self.names, self.style, self.scratch = context, context.names, style, scratch
         self.definitions = {symbol: value for symbol, value in definitions.items() if symbol not in loads}
         self.loads, self.homes, self.wrappers = dict(loads), homes or {}, wrappers or {}
         scalar, array = ScalarPrinter(self.names, context.helpers), ArrayPrinter(self.names, context.helpers)
-        self._plain = scalar if style in (Style.LOOPS, Style.MIXED) else array
-        self._inner = scalar if style == Style.LOOPS else array
+        self._outside_loops = scalar if style in (Style.LOOPS, Style.MIXED) else array
+        self._inside_loops = scalar if style == Style.LOOPS else array
         self._loaded: set[Symbol] = set()
-        self._shared = (fn.Internal(f"common_{i}") for i in itertools.count(1))
+        self._common_symbols = (fn.Internal(f"common_{i}") for i in itertools.count(1))
 
-    def write(self, blocks: Sequence[Block] = (), results: Sequence[Expr] = ()) -> Routine:
-        """All definitions are worked out before the first store. An array's result is its flat vector."""
+    def write(self, blocks: Sequence[LoopNest] = (), results: Sequence[Expr] = ()) -> Routine:
+        """Return the code that does the blocks' stores and evaluates `results`.
+
+        All definitions are worked out before the first store. The result for an array is its flat vector.
+        """
         plain = [store for block in blocks if not block.loops for store in block.stores]
         looped = [block for block in blocks if block.loops]
         inside = [
             x for block in looped for x in (*block.values.values(), *(store.value for store in block.stores))
         ]
         finals = [*results, *(store.value for store in plain)]
-        needed = _in_order([*finals, *inside], self.definitions)
+        needed = _topological_order([*finals, *inside], self.definitions)
         scalars = [symbol for symbol, definition in needed.items() if not definition.own + definition.summed]
-        shared, reduced = self._share([*(needed[symbol].value for symbol in scalars), *finals])
+        shared, reduced = self._cse([*(needed[symbol].value for symbol in scalars), *finals])
         needed |= {
             symbol: Definition(value)
             for symbol, value in (*zip(scalars, reduced, strict=False), *shared.items())
         }
         finals = reduced[len(scalars) :]
-        ordered = _in_order([*finals, *inside], needed)
+        ordered = _topological_order([*finals, *inside], needed)
 
-        lines = self._load_plain([*(definition.value for definition in ordered.values()), *finals, *inside])
+        lines = self._load_scalars([*(definition.value for definition in ordered.values()), *finals, *inside])
         for symbol, definition in ordered.items():
             lines += self._define(symbol, definition)
-        lines += self._load_plain(finals)
+        lines += self._load_scalars(finals)
         values = iter(finals[len(results) :])
         for block in blocks:
-            lines += (
-                self._block(block)
-                if block.loops
-                else [self._plain_store(x, next(values)) for x in block.stores]
-            )
-        return Routine(lines, list(map(self._plain, finals[: len(results)])), self.scratch)
+            if block.loops:
+                lines += self._block(block)
+            else:
+                lines += [self._scalar_store(store, next(values)) for store in block.stores]
+        return Routine(lines, list(map(self._outside_loops, finals[: len(results)])), self.scratch)
 
     def write_within(self, loops: Loops, results: list[Expr]) -> tuple[list[str], Routine]:
-        """For NumPy arrays with an axis for each loop: the lines before the grid is made, and those after."""
+        """Return NumPy code that evaluates `results` as arrays with an axis for each loop.
+
+        It has two parts: the lines that go before the index grid is made, and the routine that goes after.
+        """
         if not loops:
             return [], self.write(results=results)
         before = [
             line
-            for x, definition in _in_order(results, self.definitions).items()
+            for x, definition in _topological_order(results, self.definitions).items()
             for line in self._define(x, definition)
         ]
-        before += self._load_plain(results)
+        before += self._load_scalars(results)
         lines, values = self._prepare(loops, {}, results)
-        return before, Routine(lines, list(map(self._inner, values)), 0)
+        return before, Routine(lines, list(map(self._inside_loops, values)), 0)
 
     # Single values
 
     def _element(self, slot: Slot, indices: tuple[Index, ...]) -> str:
-        return f"{slot.vector}[{strata.flat_index(self.names, Place(slot.extent, indices))}]"
+        return f"{slot.vector}[{strata.flat_index(self.names, ArrayElement(slot.extent, indices))}]"
 
-    def _plain_store(self, store: Store, value: Expr) -> str:
-        return self._store_line(store, self._plain(value))
+    def _scalar_store(self, store: Store, value: Expr) -> str:
+        return self._store_line(store, self._outside_loops(value))
 
     def _store_line(self, store: Store, text: str) -> str:
         if store.form:
             return store.form.format(index=strata.flat_index(self.names, store.place), value=text)
         return f"{self._element(store.slot, store.indices)} {store.operator} {text}"
 
-    def _load_plain(self, exprs: Iterable[Expr]) -> list[str]:
-        """Loads the numbers among what `exprs` read that have a place by now."""
+    def _load_scalars(self, exprs: Iterable[Expr]) -> list[str]:
+        """Return the lines that load each scalar that `exprs` read, if it has a slot and is not loaded
+        yet.
+        """
         order = {symbol: i for i, symbol in enumerate((*self.loads, cells.POSITION))}
         symbols = {symbol for expr in exprs for symbol in expr.free_symbols if not cells.variables(symbol)}
         fresh = [
@@ -127,32 +147,49 @@ class Writer:
         text = self.wrappers[symbol](text) if symbol in self.wrappers else text
         return f"{self.names[symbol]} = {text}" + (f"  # {comment_text(comment)}" if comment else "")
 
-    def _share(self, exprs: list[Expr]) -> tuple[dict[Symbol, Expr], list[Expr]]:
-        """Names the subexpressions that stand more than once."""
+    def _cse(self, exprs: list[Expr]) -> tuple[dict[Symbol, Expr], list[Expr]]:
+        """Eliminate common subexpressions. Return their definitions, and `exprs` in terms of them.
+
+        Conditions and negated atoms are too cheap to name, and are put back.
+        """
         is_small = len(exprs) <= _MOST_FOR_FULL_SEARCH
-        found, reduced = sympy.cse(exprs, symbols=self._shared) if is_small else tree_cse(exprs, self._shared)
+        replacements, reduced = (
+            sympy.cse(exprs, symbols=self._common_symbols)
+            if is_small
+            else tree_cse(exprs, self._common_symbols)
+        )
         shared: dict[Symbol, Expr] = {}
         inlined: dict[Symbol, Expr] = {}
-        for symbol, value in found:
+        for symbol, value in replacements:
             value = value.xreplace(inlined)
-            is_trivial = isinstance(value, fn.Condition) or (-value).is_Atom
-            (inlined if is_trivial else shared)[symbol] = value
+            if isinstance(value, fn.Predicate) or (-value).is_Atom:
+                inlined[symbol] = value
+            else:
+                shared[symbol] = value
         return shared, [expr.xreplace(inlined) for expr in reduced]
 
     # Strata
 
     def _source(self, symbol: Symbol, loops: Loops) -> str:
+        """Return the code that loads a symbol within these loops. An element beyond its axis is 0."""
         indices = cells.indices_in(symbol)
         batch = "[..., None]" if self.style == Style.BATCH and loops else ""
         if cells.family_of(symbol) == cells.POSITION:
             return f"(1.0 * ({strata.position(self.names, indices[0])})){batch}"
-        if isinstance(slot := self.loads[cells.family_of(symbol)], str):
+        slot = self.loads[cells.family_of(symbol)]
+        if isinstance(slot, str):
             return slot
-        place, is_vector = Place(slot.extent, indices), self.style != Style.LOOPS and loops
+        place = ArrayElement(slot.extent, indices)
+        is_vector = self.style != Style.LOOPS and loops
         if is_vector and (whole := strata.as_slice(place, loops)):
-            shape = ", ".join(map(str, whole[1] + [-1] * bool(batch)))
-            return f"{slot.vector}[{whole[0]}]" + (f".reshape({shape})" if len(loops) > 1 else "")
-        if not (tests := strata.bounds_tests(self.names, place, loops)):
+            span, shape = whole
+            if len(loops) == 1:
+                return f"{slot.vector}[{span}]"
+            if batch:
+                shape = [*shape, -1]
+            return f"{slot.vector}[{span}].reshape({', '.join(map(str, shape))})"
+        tests = strata.bounds_tests(self.names, place, loops)
+        if not tests:
             return self._element(slot, indices)
         if not is_vector:
             return f"{self._element(slot, indices)} if {' and '.join(tests)} else 0.0"
@@ -162,41 +199,54 @@ class Writer:
     def _prepare(
         self, loops: Loops, values: Mapping[Symbol, Expr], finals: list[Expr]
     ) -> tuple[list[str], list[Expr]]:
-        """The lines that load the strata and compute the shared values inside the loops."""
-        shared, reduced = self._share([*values.values(), *finals])
+        """Return the lines that load strata and compute shared values within the loops.
+
+        Also return `finals`, in terms of the names that those lines define.
+        """
+        shared, reduced = self._cse([*values.values(), *finals])
         local = {
             symbol: Definition(value)
             for symbol, value in (*zip(values, reduced, strict=False), *shared.items())
         }
-        local = _in_order(reduced[len(values) :], local)
+        local = _topological_order(reduced[len(values) :], local)
         exprs = [*(definition.value for definition in local.values()), *reduced[len(values) :]]
         read = {symbol for expr in exprs for symbol in expr.free_symbols if cells.variables(symbol)}
         lines = [f"{self.names[x]} = {self._source(x, loops)}" for x in sorted(read, key=lambda x: x.name)]
         lines += [
-            self._assignment(symbol, self._inner(definition.value)) for symbol, definition in local.items()
+            self._assignment(symbol, self._inside_loops(definition.value))
+            for symbol, definition in local.items()
         ]
         return lines, reduced[len(values) :]
 
-    def _places(self, exprs: Iterable[Expr]) -> list[Place]:
+    def _places(self, exprs: Iterable[Expr]) -> list[ArrayElement]:
+        """Return the indices of each element that `exprs` read, from which the order of loops is chosen."""
         symbols = sorted(
             {symbol for expr in exprs for symbol in expr.free_symbols}, key=lambda symbol: symbol.name
         )
         return [
-            Place(Extent(0, ()), cells.indices_in(x)) for x in symbols if cells.family_of(x) != cells.POSITION
+            ArrayElement(Extent(0, ()), cells.indices_in(x))
+            for x in symbols
+            if cells.family_of(x) != cells.POSITION
         ]
 
-    def _block(self, block: Block) -> list[str]:
+    def _block(self, block: LoopNest) -> list[str]:
+        """Return the lines of a block that has loops."""
         exprs = [*block.values.values(), *(store.value for store in block.stores)]
-        lines, loops = self._load_plain(exprs), block.loops
+        loops = block.loops
+        lines = self._load_scalars(exprs)
         body, values = self._prepare(loops, block.values, exprs[len(block.values) :])
         for store, value in zip(block.stores, values, strict=True):
-            body.append(self._store(store, self._inner(value), loops))
+            body.append(self._store(store, self._inside_loops(value), loops))
         if self.style != Style.LOOPS:
             return lines + with_grid(self.context, loops, body)
         places = self._places(exprs) + [store.place for store in block.stores]
         return lines + strata.nested(self.names, strata.innermost_last(loops, places), body)
 
     def _store(self, store: Store, text: str, loops: Loops) -> str:
+        """Return the line of a store within loops.
+
+        In NumPy, a store that may hit an element twice scatters.
+        """
         plain = self._store_line(store, text)
         is_one_each = set(variables_of(store.indices)) == loops.keys()
         if self.style == Style.LOOPS:
@@ -212,30 +262,38 @@ class Writer:
         return f"_scatter({store.slot.vector}, {index}, {store.operator!r}, {text}, {grid})"
 
     def _define(self, symbol: Symbol, definition: Definition) -> list[str]:
+        """Return the lines that compute a definition. An array can be loaded from then on."""
         value, own, summed, _ = definition
-        lines = self._load_plain([value])
+        lines = self._load_scalars([value])
         if not own + summed:
-            return [*lines, self._assignment(symbol, self._plain(value))]
+            return [*lines, self._assignment(symbol, self._outside_loops(value))]
         extent = Extent(0, cells.shape_of(self.context.graph, own))
         slot = self.homes.get(symbol) or Slot(self.names[symbol], extent)
         if own and self.style == Style.LOOPS and symbol not in self.homes:
-            slot, self.scratch = Slot("env", extent._replace(offset=self.scratch)), self.scratch + extent.size
+            slot = Slot("env", extent._replace(offset=self.scratch))
+            self.scratch += extent.size
         loops = cells.loops_over(self.context.graph, own + summed)
         body, (value,) = self._prepare(loops, {}, [value])
         write = self._define_in_loops if self.style == Style.LOOPS else self._define_as_array
         lines += write(symbol, definition._replace(value=value), slot, loops, body)
-        self.loads |= {symbol: slot} if own else {}
+        if own:
+            self.loads[symbol] = slot
         return lines
 
     def _define_in_loops(
         self, symbol: Symbol, definition: Definition, slot: Slot, loops: Loops, body: list[str]
     ) -> list[str]:
-        (value, own, summed, is_least), names = definition, self.names
-        indices, text, name = cells.plain_indices(own), self._inner(value), names[symbol]
+        """Return the loops that fill an array, add up a sum or find a minimum, around `body`."""
+        value, own, summed, is_least = definition
+        names = self.names
+        indices = cells.plain_indices(own)
+        text = self._inside_loops(value)
+        name = names[symbol]
         # A load counts for more than the store, which a sum needs only once.
         reads = self._places([self.definitions[symbol].value])
-        loops = strata.innermost_last(loops, [*reads, *reads, Place(slot.extent, indices)])
-        outer, element = {v: loops[v] for v in loops if v in own}, self._element(slot, indices)
+        loops = strata.innermost_last(loops, [*reads, *reads, ArrayElement(slot.extent, indices)])
+        outer = {v: loops[v] for v in loops if v in own}
+        element = self._element(slot, indices)
         if not summed:
             return strata.nested(names, loops, [*body, f"{element} = {text}"])
         if list(loops)[-1] in own and math.prod(cells.shape_of(self.context.graph, summed)) > _MOST_UNROLLED:
@@ -248,14 +306,20 @@ class Writer:
         step = f"{name} = min({name}, {text})" if is_least else f"{name} += {text}"
         inner = strata.nested(names, {v: loops[v] for v in loops if v in summed}, [*body, step])
         start = f"{name} = {'np.inf' if is_least else '0.0'}"
-        return strata.nested(names, outer, [start, *inner, *([f"{element} = {name}"] if own else [])])
+        lines = [start, *inner]
+        if own:
+            lines.append(f"{element} = {name}")
+        return strata.nested(names, outer, lines)
 
     def _define_as_array(
         self, symbol: Symbol, definition: Definition, slot: Slot, loops: Loops, body: list[str]
     ) -> list[str]:
+        """Return `body`, and then the NumPy statement that computes an array, a sum or a minimum."""
         value, own, summed, is_least = definition
-        suffix, text = "_batch" if self.style == Style.BATCH else "", self._inner(value)
-        axes, shape = tuple(range(len(own), len(loops))), tuple(last for _, last in loops.values())
+        suffix = "_batch" if self.style == Style.BATCH else ""
+        text = self._inside_loops(value)
+        axes = tuple(range(len(own), len(loops)))
+        shape = tuple(last for _, last in loops.values())
         arrays, numbers = sympy.sift(
             sympy.Mul.make_args(value), lambda x: bool(cells.variables(x)), binary=True
         )
@@ -270,31 +334,30 @@ class Writer:
             # This needs no array with an axis for every variable.
             letters = string.ascii_lowercase[: len(loops)]
             rule = ",".join([f"{letters}..."] * len(arrays)) + f"->{letters[: len(own)]}..."
-            text = f"np.einsum('{rule}', {', '.join(map(self._inner, arrays))})"
-            text += f" * ({self._inner(sympy.Mul(*numbers))})" if numbers else ""
+            text = f"np.einsum('{rule}', {', '.join(map(self._inside_loops, arrays))})"
+            if numbers:
+                text += f" * ({self._inside_loops(sympy.Mul(*numbers))})"
         elif summed:
             self.context.helpers.add(f"spread{suffix}")
             text = f"_spread{suffix}({text}, {shape}).sum(axis={axes})"
         if own:
             self.context.helpers.update((f"spread{suffix}", f"flat{suffix}"))
             text = f"_flat{suffix}({text}, {slot.extent.shape})"
-        is_home = symbol in self.homes
-        line = (
-            f"{slot.vector}[{slot.extent.offset}:{slot.extent.end}] = {text}"
-            if is_home
-            else self._assignment(symbol, text)
-        )
+        if symbol in self.homes:
+            line = f"{slot.vector}[{slot.extent.offset}:{slot.extent.end}] = {text}"
+        else:
+            line = self._assignment(symbol, text)
         return with_grid(self.context, loops, [*body, line])
 
 
 def comment_text(text: str) -> str:
-    """User text that cannot end a comment or be read by a tool as a directive."""
+    """Return a user's text in a form that cannot end a comment, or be read by a tool as a directive."""
     text = printable(text).replace("#", "").strip()
     return f"`{text if len(text) <= _LONGEST_COMMENT else text[:_LONGEST_COMMENT] + '...'}`"
 
 
 def with_grid(context: Context, loops: Loops, lines: list[str]) -> list[str]:
-    """NumPy code, after the line that makes the index arrays that it uses."""
+    """Return the lines of NumPy code, after the line that makes their index arrays if they use any."""
     words = {word for line in lines for word in strata.words(line)}
     if words.isdisjoint(strata.variable_name(context.names, variable) for variable in loops):
         return lines
@@ -302,8 +365,10 @@ def with_grid(context: Context, loops: Loops, lines: list[str]) -> list[str]:
     return [strata.grid_line(context.names, loops, words), *lines]
 
 
-def _in_order(results: Sequence[Expr], definitions: Mapping[Symbol, Definition]) -> dict[Symbol, Definition]:
-    """The definitions that `results` need, each after those that it reads."""
+def _topological_order(
+    results: Sequence[Expr], definitions: Mapping[Symbol, Definition]
+) -> dict[Symbol, Definition]:
+    """Return the definitions that `results` need, each after those that it reads."""
     position = {symbol: i for i, symbol in enumerate(definitions)}
 
     def inputs(*exprs: Expr) -> Iterator[Symbol]:
@@ -316,6 +381,8 @@ def _in_order(results: Sequence[Expr], definitions: Mapping[Symbol, Definition])
         following = next((symbol for symbol in stack[-1][1] if symbol not in ordered), None)
         if following is not None:
             stack.append((following, inputs(definitions[following].value)))
-        elif (done := stack.pop()[0]) is not None:
+            continue
+        done, _ = stack.pop()
+        if done is not None:
             ordered[done] = definitions[done]
     return ordered

@@ -1,4 +1,9 @@
-"""A model's rates as a tape of arithmetic on Taylor series, stratum by stratum."""
+"""Records a model's rates as a tape of arithmetic on Taylor series, stratum by stratum.
+
+A node is the number of one series. The states come first, then time, then the intermediate results. A fixed
+node is constant between stops, so its instruction goes to `constants`; the others go to `code`. An
+instruction is a list of words: the operation, the node of its result, and its operands.
+"""
 
 import functools
 import itertools
@@ -10,7 +15,7 @@ import numpy as np
 import sympy
 from sympy import Expr, Symbol
 
-from compartc.codegen.layout import Layout
+from compartc.codegen.layout import MemoryLayout
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.system import contribution
@@ -24,35 +29,37 @@ _MOST_STATES, _MOST_WORDS, _MOST_NODES = 128, 4_000, 1_500
 _FUNCTIONS = {sympy.exp: "exp", sympy.sin: "sin", sympy.cos: "cos", sympy.tanh: "tanh", fn.Log: "log"}
 
 
-class _Unsuited(Exception):
-    pass
+class _UnsupportedModel(Exception):
+    """The model is too large for a tape, or has an operation that tapes lack."""
 
 
 class _Term(NamedTuple):
-    """A constant node times any node. Sums take the factor for nothing."""
+    """The product of a fixed node and any node. A sum applies such factors at no further cost."""
 
     factor: int
     node: int
 
 
-def tape_of(layout: Layout) -> "Recorder | None":
-    """None for a model that is too large, or has a function that the series would not know of."""
+def tape_of(layout: MemoryLayout) -> "TapeRecorder | None":
+    """Return the model's tape, or None if it is too large or has a function that series cannot follow."""
     try:
-        return (
-            Recorder(layout)
-            if layout.system.size <= _MOST_STATES and not layout.system.watches_a_curve
-            else None
-        )
-    except (_Unsuited, RecursionError):
+        if layout.system.size > _MOST_STATES or layout.system.watches_a_curve:
+            return None
+        return TapeRecorder(layout)
+    except (_UnsupportedModel, RecursionError):
         return None
 
 
-class Recorder:
-    """Its public fields are those of `runtime.model.Tape`."""
+class TapeRecorder:
+    """Records the tape when it is made. Its public fields are those of the runtime's `Tape`."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self._system, system = layout, layout.system, layout.system
-        self.nodes, self._fixed, self._words = system.size + 1, set[int](), 0
+    def __init__(self, layout: MemoryLayout) -> None:
+        system = layout.system
+        self._layout = layout
+        self._system = system
+        self.nodes = system.size + 1
+        self._fixed: set[int] = set()
+        self._words = 0
         self.constants: list[list[Any]] = []
         self.code: list[list[Any]] = []
         self.numbers: dict[int, float] = {}
@@ -61,7 +68,8 @@ class Recorder:
         self._known: dict[Any, int] = {}
         self._lets: dict[tuple[Symbol, tuple[int, ...]], _Term] = {}
         self._slots = layout.parameters | {symbol: slot.extent for symbol, slot in layout.kept.items()}
-        self._tables, self._one = layout.tables, self._number(1.0)
+        self._tables = layout.tables
+        self._one = self._number(1.0)
         rates: list[list[_Term]] = [[] for _ in range(system.size)]
         for flow, rate in zip(layout.graph.flows, system.rates, strict=True):
             _, _, over, keeping = contribution(flow, [], rate)
@@ -74,6 +82,7 @@ class Recorder:
             self._record(False, ["rate", state, *self._pairs(terms)])
 
     def _each(self, over: Iterable[Variable], keeping: Iterable[Index] = ()) -> Iterator[Positions]:
+        """Yield the positions of the index variables at each turn of their loops."""
         loops = cells.loops_over(self._layout.graph, over, keeping)
         for places in itertools.product(*(range(*span) for span in loops.values())):
             yield dict(zip(loops, places, strict=True))
@@ -81,51 +90,62 @@ class Recorder:
     # Nodes
 
     def _new(self, key: Any, is_fixed: bool) -> int:
+        """Return a new node, and remember it under `key` so that it is computed only once."""
         if self.nodes > _MOST_NODES:
-            raise _Unsuited
+            raise _UnsupportedModel
         node = self._known[key] = self.nodes
         self.nodes += 1
-        self._fixed.update([node] * is_fixed)
+        if is_fixed:
+            self._fixed.add(node)
         return node
 
     def _record(self, is_fixed: bool, instruction: list[Any]) -> None:
-        (self.constants if is_fixed else self.code).append(instruction)
-        self._words += 0 if is_fixed else len(instruction)
+        if is_fixed:
+            self.constants.append(instruction)
+        else:
+            self.code.append(instruction)
+            self._words += len(instruction)
         if self._words > _MOST_WORDS:
-            raise _Unsuited
+            raise _UnsupportedModel
 
     def _number(self, value: float) -> int:
         if not math.isfinite(value):
-            raise _Unsuited
-        if (key := ("number", value)) not in self._known:
+            raise _UnsupportedModel
+        key = ("number", value)
+        if key not in self._known:
             self.numbers[self._new(key, True)] = value
         return self._known[key]
 
     def _load(self, slot: int) -> int:
-        if (key := ("load", slot)) not in self._known:
+        """Return the node for the value at a position in `env`."""
+        key = ("load", slot)
+        if key not in self._known:
             self.loads[self._new(key, True)] = slot
         return self._known[key]
 
     def _step(self, kind: str, *words: int) -> int:
+        """Return the node for an operation on other nodes, which is recorded if it is new."""
         if (kind, words) not in self._known:
             is_fixed = self._fixed.issuperset(words)
             self._record(is_fixed, [kind, self._new((kind, words), is_fixed), *words])
         return self._known[kind, words]
 
     def _pairs(self, terms: Iterable[_Term]) -> list[int]:
-        """Each node once, after the sum of its factors."""
+        """Return the operands of a sum: each distinct node, after the node for the sum of its factors."""
         factors: dict[int, list[int]] = {}
         for factor, node in terms:
             factors.setdefault(node, []).append(factor)
         words = []
-        for node, some in factors.items():
-            joined = (x for factor in some for x in (factor, self._one))
-            words += [self._step("sum", *joined) if len(some) > 1 else some[0], node]
+        for node, own_factors in factors.items():
+            joined = (x for factor in own_factors for x in (factor, self._one))
+            words += [self._step("sum", *joined) if len(own_factors) > 1 else own_factors[0], node]
         return words
 
     def _product(self, a: int, b: int) -> int:
-        if self._one in (a, b):
-            return a + b - self._one
+        if a == self._one:
+            return b
+        if b == self._one:
+            return a
         if a in self.numbers and b in self.numbers:
             return self._number(self.numbers[a] * self.numbers[b])
         return self._step("product", *sorted((a, b)))
@@ -134,11 +154,18 @@ class Recorder:
         return a if b == self._one else self._step("quotient", a, b)
 
     def _function(self, kind: str, u: int, exponent: int | None = None) -> int:
-        """Its derivative is made from itself, so it is written down first, and completed then."""
-        if (key := (kind, u, exponent)) in self._known:
+        """Return the node for an elementary function f of the node `u`.
+
+        The instruction also names the node of f'(u). That may be made from f itself, so the instruction is
+        recorded first and completed afterwards.
+        """
+        key = (kind, u, exponent)
+        if key in self._known:
             return self._known[key]
-        one, f = self._one, self._new(key, u in self._fixed)
-        self._record(u in self._fixed, instruction := [kind, f, u, f, exponent or one])
+        one = self._one
+        f = self._new(key, u in self._fixed)
+        instruction = [kind, f, u, f, exponent or one]
+        self._record(u in self._fixed, instruction)
         minus = self._number(-1.0)
         if kind in ("exp", "tanh") and u not in self._fixed:
             self.steep.append(u)
@@ -146,26 +173,30 @@ class Recorder:
             case "log":
                 instruction[3] = self._quotient(one, u)
             case "pow" if exponent:
-                instruction[3] = self._node(_Term(exponent, self._quotient(f, u)))
+                instruction[3] = self._as_node(_Term(exponent, self._quotient(f, u)))
             case "sin":
                 instruction[3] = self._function("cos", u)
             case "cos":
-                instruction[3] = self._node(_Term(minus, self._function("sin", u)))
+                instruction[3] = self._as_node(_Term(minus, self._function("sin", u)))
             case "tanh":
-                instruction[3] = self._node(self._sum([_Term(one, one), _Term(minus, self._product(f, f))]))
+                instruction[3] = self._as_node(
+                    self._sum([_Term(one, one), _Term(minus, self._product(f, f))])
+                )
         return f
 
     # Terms
 
-    def _whole(self, node: int) -> _Term:
+    def _as_term(self, node: int) -> _Term:
+        """Return a node as a term."""
         return _Term(node, self._one) if node in self._fixed else _Term(self._one, node)
 
-    def _node(self, term: _Term) -> int:
+    def _as_node(self, term: _Term) -> int:
+        """Return a term as one node."""
         return self._product(*term) if self._one in term else self._step("sum", *term)
 
     def _sum(self, terms: list[_Term]) -> _Term:
         words = self._pairs(terms)
-        return _Term(*words) if len(words) == 2 else self._whole(self._step("sum", *words))
+        return _Term(*words) if len(words) == 2 else self._as_term(self._step("sum", *words))
 
     def _times(self, a: _Term, b: _Term) -> _Term:
         return _Term(self._product(a.factor, b.factor), self._product(a.node, b.node))
@@ -174,11 +205,13 @@ class Recorder:
         return _Term(self._quotient(a.factor, b.factor), self._quotient(a.node, b.node))
 
     def _term(self, expr: Expr, at: Positions) -> _Term:
+        """Return the term for a formula, with its index variables at the positions `at`."""
         if expr.is_Symbol:
             return self._symbol(cells.family_of(expr), _positions(cells.indices_in(expr), at))
         if expr.is_Atom:
-            return self._whole(self._number(float(expr) if expr.is_extended_real else math.nan))
-        kind, terms = type(expr), [self._term(argument, at) for argument in expr.args]
+            return self._as_term(self._number(float(expr) if expr.is_extended_real else math.nan))
+        kind = type(expr)
+        terms = [self._term(argument, at) for argument in expr.args]
         if expr.is_Add:
             return self._sum(terms)
         if expr.is_Mul or kind is fn.Scaled:
@@ -186,46 +219,47 @@ class Recorder:
         if kind is fn.Ratio:
             return self._over(*terms)
         if expr.is_Pow and expr.exp.is_Integer and 0 < expr.exp < 20:
-            return functools.reduce(self._times, terms[:1] * int(expr.exp))
-        nodes = list(map(self._node, terms))
+            return functools.reduce(self._times, [terms[0]] * int(expr.exp))
+        nodes = list(map(self._as_node, terms))
         if kind is fn.Choose and nodes[0] in self._fixed:
-            return self._whole(self._step("choice", *nodes))
+            return self._as_term(self._step("choice", *nodes))
         if kind is fn.Root:
-            return self._whole(self._function("pow", nodes[0], self._number(0.5)))
+            return self._as_term(self._function("pow", nodes[0], self._number(0.5)))
         if (expr.is_Pow or kind is fn.Raised) and nodes[1] in self._fixed:
-            return self._whole(self._function("pow", *nodes))
+            return self._as_term(self._function("pow", *nodes))
         if expr.is_Pow or kind is fn.Raised:
-            power = self._times(terms[1], self._whole(self._function("log", nodes[0])))
-            return self._whole(self._function("exp", self._node(power)))
+            power = self._times(terms[1], self._as_term(self._function("log", nodes[0])))
+            return self._as_term(self._function("exp", self._as_node(power)))
         if kind not in _FUNCTIONS:
-            raise _Unsuited
-        return self._whole(self._function(_FUNCTIONS[kind], nodes[0]))
+            raise _UnsupportedModel
+        return self._as_term(self._function(_FUNCTIONS[kind], nodes[0]))
 
     def _symbol(self, family: Symbol, places: tuple[int, ...]) -> _Term:
+        """Return the term for one element of an array, or for a scalar. An element beyond its axis is 0."""
         system = self._system
         if family == TIME or family == cells.POSITION:
-            return self._whole(self._number(float(places[0])) if places else system.size)
-        extent, table = system.states.get(family) or self._slots.get(family), self._tables.get(family)
-        if not (extent or table or family in system.definitions):
-            raise _Unsuited
-        shape = (
-            extent.shape
-            if extent
-            else np.shape(table[1])
-            if table
-            else cells.shape_of(system.graph, system.definitions[family].own)
-        )
+            return self._as_term(self._number(float(places[0])) if places else system.size)
+        extent = system.states.get(family) or self._slots.get(family)
+        table = self._tables.get(family)
+        if extent:
+            shape = extent.shape
+        elif table:
+            shape = np.shape(table[1])
+        elif family in system.definitions:
+            shape = cells.shape_of(system.graph, system.definitions[family].own)
+        else:
+            raise _UnsupportedModel
         if not all(0 <= place < size for place, size in zip(places, shape, strict=True)):
-            return self._whole(self._number(0.0))
+            return self._as_term(self._number(0.0))
         if extent:
             position = extent.offset + _flat(places, shape)
-            return self._whole(position if family in system.states else self._load(position))
+            return self._as_term(position if family in system.states else self._load(position))
         if table:
-            return self._whole(self._number(float(np.asarray(table[1])[places])))
+            return self._as_term(self._number(float(np.asarray(table[1])[places])))
         if (family, places) not in self._lets:
             value, own, summed, is_least = system.definitions[family]
             if is_least:
-                raise _Unsuited
+                raise _UnsupportedModel
             outer = dict(zip(own, places, strict=True))
             self._lets[family, places] = self._sum(
                 [self._term(value, {**outer, **x}) for x in self._each(summed)]

@@ -1,1 +1,1 @@
-"""Runs of generated modules."""
+"""Runs generated modules: options, values, single runs, ensembles and their results."""

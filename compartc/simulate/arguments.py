@@ -18,7 +18,10 @@ _DAY_AND_HOUR = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
 
 
 def to_number(value: Any, subject: str, outline: Outline, place: Place | None = None) -> float:
-    """A finite number from a number, a date, or text that holds either or arithmetic."""
+    """Return a finite float from a number, a date, or text that holds either of those or arithmetic.
+
+    A date becomes a time on the model's clock. `subject` names the value in the error for anything else.
+    """
     number = math.nan
     if isinstance(value, float):
         number = float(value)
@@ -40,11 +43,13 @@ def to_number(value: Any, subject: str, outline: Outline, place: Place | None = 
 
 
 def _day_fraction(moment: Any) -> float:
+    """Return the time of day of a date or a datetime, as a fraction of a day."""
     instant = np.datetime64(moment.replace(tzinfo=None) if isinstance(moment, datetime.datetime) else moment)
     return float((instant - instant.astype("datetime64[D]")) / np.timedelta64(1, "D"))
 
 
 def _from_text(text: str, subject: str, outline: Outline, place: Place | None) -> float:
+    """Return the number that text gives: a date with an hour, or any value that a spec could hold."""
     from compartc.model.graph import Clock
     from compartc.model.overrides import read_value
 
@@ -58,18 +63,20 @@ def _from_text(text: str, subject: str, outline: Outline, place: Place | None) -
     try:
         return read_value(Source(subject, text), Clock(start=outline.start, first_day=first_day))
     except CompartcError as failure:
-        found = failure.diagnostics[0]
+        fault = failure.diagnostics[0]
         raise error(
-            "E504", f"cannot read `{text}` for {as_option(subject)}: {found.message}", found.hint, place
+            "E504", f"cannot read `{text}` for {as_option(subject)}: {fault.message}", fault.hint, place
         ) from None
 
 
 def check_choice(subject: str, choice: str, known: tuple[str, ...]) -> None:
+    """Raise CompartcError, with a suggestion, unless `choice` is among `known`."""
     if choice not in known:
         raise error("E505", f"there is no {subject} `{choice}`", did_you_mean(str(choice), known))
 
 
 def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
+    """Return `value` as an int. Raise CompartcError unless it is an integer from `least` to `most`."""
     if not isinstance(value, numbers.Integral) or int(value) < least:
         raise error("E505", f"`{name}` is {value!r:.60}", f"give a whole number from {least}")
     if int(value) > most:

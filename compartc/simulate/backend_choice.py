@@ -1,4 +1,4 @@
-"""The back end `auto`: it stays with NumPy until that has cost about as much as Numba would to get ready."""
+"""Chooses the back end for `auto`: NumPy, until that has cost about as much as getting Numba ready would."""
 
 import collections
 import sys
@@ -9,21 +9,28 @@ from compartc.codegen.program import Program
 
 _SECONDS_TO_COMPILE, _SECONDS_TO_LOAD = 2.0, 0.3
 # What a run, a step and a state in a step count as. The clock would let a busy machine change the digits.
-_SECONDS_OF_RUN, _SECONDS_OF_STEP, _SECONDS_OF_STATE = 1e-3, {False: 2e-4, True: 3e-5}, 1e-7
+_SECONDS_OF_RUN = 1e-3
+_SECONDS_OF_STEP = {False: 2e-4, True: 3e-5}  # by whether the model is discrete
+_SECONDS_OF_STATE = 1e-7
 
 
-class Trial:
-    """Reads as a stochastic kernel's `halt`, and is also set once the time is up."""
+class TimeLimit:
+    """A stand-in for a stochastic kernel's `halt` flag, which also reads as set once the time is up."""
 
     def __init__(self, halt: Any, seconds: float) -> None:
-        self.halt, self.began, self._seconds = halt, time.perf_counter(), seconds
+        self.halt = halt
+        self.began = time.perf_counter()
+        self._seconds = seconds
 
     def __getitem__(self, _: int) -> bool:
         return bool(self.halt[0]) or time.perf_counter() > self.began + self._seconds
 
 
 class BackendChoice:
-    """`jumps` is the stochastic method, or "" for none."""
+    """Tracks the time that one program has spent in NumPy, for each method.
+
+    Throughout, `jumps` is the name of the stochastic method, or "" for deterministic runs.
+    """
 
     def __init__(self, program: Program) -> None:
         self._program = program
@@ -31,6 +38,7 @@ class BackendChoice:
         self._prefers_numba: set[str] = set()
 
     def numba_pays(self, jumps: str) -> bool:
+        """Return whether the next run should use Numba. Once it should, it always does."""
         if jumps not in self._prefers_numba:
             spent = self._seconds_in_numpy[jumps]
             is_near = spent > _SECONDS_TO_LOAD or "numba" in sys.modules
@@ -42,17 +50,23 @@ class BackendChoice:
         self._prefers_numba.add(jumps)
 
     def count_work(self, steps: int, states: int) -> None:
-        """Of a deterministic run in NumPy."""
+        """Add the estimated cost of a deterministic run in NumPy."""
         each = _SECONDS_OF_STEP[self._program.outline.discrete] + _SECONDS_OF_STATE * states
         self._seconds_in_numpy[""] += _SECONDS_OF_RUN + steps * each
 
-    def trial(self, jumps: str, halt: Any) -> Trial:
-        """Stochastic runs are the same on both back ends, so the clock may decide for them."""
-        return Trial(halt, _SECONDS_TO_LOAD if self._program.has_machine_code(jumps) else _SECONDS_TO_COMPILE)
+    def trial(self, jumps: str, halt: Any) -> TimeLimit:
+        """Start a time limit for trying stochastic runs in plain Python.
 
-    def has_run_out(self, jumps: str, trial: Trial) -> bool:
-        """Ends the trial. If its time was up, its runs must be made again."""
+        They are the same on both back ends, so the clock may decide for them.
+        """
+        return TimeLimit(
+            halt, _SECONDS_TO_LOAD if self._program.has_machine_code(jumps) else _SECONDS_TO_COMPILE
+        )
+
+    def has_run_out(self, jumps: str, trial: TimeLimit) -> bool:
+        """End a trial, and return whether its time was up. If so, its runs must be made again."""
         self._seconds_in_numpy[jumps] += time.perf_counter() - trial.began
-        if is_up := trial[0] and not trial.halt[0]:
+        is_up = trial[0] and not trial.halt[0]
+        if is_up:
             self.prefer_numba(jumps)
         return is_up

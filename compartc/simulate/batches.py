@@ -1,4 +1,8 @@
-"""The unit of work of an ensemble: some consecutive members, solved on a thread or on a worker."""
+"""The unit of work of an ensemble: a batch of consecutive members, solved on a thread or on a worker.
+
+A fault is the reason for a member's bad status. A doubt is a warning that qualifies its results and leaves
+its status alone.
+"""
 
 import dataclasses
 from collections import Counter
@@ -34,8 +38,11 @@ OF_OUTCOMES = ("W401", "W406")
 NEVER = np.zeros(1, dtype=np.uint8)
 
 
-class Doubt(NamedTuple):
-    """A warning that qualifies results, as it reads for the first member of those that it holds for."""
+class MemberWarning(NamedTuple):
+    """A warning, as it reads for the first `member` that it holds for.
+
+    `members` marks all those of the batch that it holds for.
+    """
 
     member: int
     diagnostic: Diagnostic
@@ -43,40 +50,49 @@ class Doubt(NamedTuple):
 
 
 class Task(NamedTuple):
+    """The input of a batch: the number of its first member, how many it has, and their values."""
+
     first: int
     size: int
     values: Values
 
 
 class Batch(NamedTuple):
-    """Each column has the members as its first axis."""
+    """The results of a task. Each column has the members as its first axis.
+
+    `outcomes` has each member's position in `STATUSES`.
+    """
 
     first: int
     columns: dict[str, Vector]
     outcomes: NDArray[np.int8]
     faults: Faults
-    doubts: dict[Any, Doubt]
+    doubts: dict[Any, MemberWarning]
 
     @property
     def members(self) -> slice:
+        """Return the batch's members as a slice of the whole ensemble."""
         return slice(self.first, self.first + len(self.outcomes))
 
     def warnings(self) -> list[Diagnostic]:
-        """Of a batch with one member."""
+        """Return the warnings of a batch that has one member."""
         faults = (fault for _, fault in self.faults.values() if fault.severity == "warning")
         return [*faults, *(doubt.diagnostic for doubt in self.doubts.values())]
 
     def doubt(self, diagnostic: Diagnostic, members: Any) -> None:
-        """`members` picks those of this batch that it holds for."""
-        earlier, holds = self.doubts.get(diagnostic._subject), np.zeros(len(self.outcomes), dtype=bool)
+        """Add a warning for the members that the index `members` picks from this batch.
+
+        Warnings about the same subject are merged, and keep the wording for the first member.
+        """
+        holds = np.zeros(len(self.outcomes), dtype=bool)
         holds[members] = True
-        found = Doubt(
-            self.first + int(holds.argmax()), diagnostic, holds | (earlier.members if earlier else False)
-        )
-        is_later = earlier and earlier.member <= found.member
-        self.doubts[diagnostic._subject] = (
-            earlier._replace(members=found.members) if earlier and is_later else found
-        )
+        member = self.first + int(holds.argmax())
+        subject = diagnostic._subject
+        if earlier := self.doubts.get(subject):
+            holds |= earlier.members
+            if earlier.member <= member:
+                member, diagnostic = earlier.member, earlier.diagnostic
+        self.doubts[subject] = MemberWarning(member, diagnostic, holds)
 
 
 class Job(Protocol):
@@ -100,24 +116,26 @@ class Part(NamedTuple):
 
 
 class Outcomes:
-    """What became of the members so far."""
+    """The count of each status among the members so far, and the first example of each warning."""
 
     def __init__(self) -> None:
         self.counts = np.zeros(len(STATUSES), dtype=np.int64)
         self.faults: Faults = {}
-        self._doubts: dict[Any, Doubt] = {}
+        self._doubts: dict[Any, MemberWarning] = {}
         self._doubted: Counter[Any] = Counter()
 
     @property
     def size(self) -> int:
+        """Return the number of members so far."""
         return int(self.counts.sum())
 
     @property
     def plain_doubts(self) -> list[Diagnostic]:
-        """Without the members that they hold for."""
+        """Return the doubts, without saying which members they hold for."""
         return sorted((x.diagnostic for x in self._doubts.values()), key=lambda x: (x.code, x.message))
 
     def add(self, batch: Batch) -> None:
+        """Count a batch. Batches must come in order, so that the examples are the first ones."""
         self.counts += np.bincount(batch.outcomes, minlength=len(STATUSES))
         self.faults = batch.faults | self.faults
         self.add_doubts(batch)
@@ -129,7 +147,11 @@ class Outcomes:
     def warnings(
         self, name: Callable[[int], str] = "member {}".format, noun: str = "members"
     ) -> list[Diagnostic]:
-        found = []
+        """Return a warning for each kind of fault, with a count and an example; and then the doubts.
+
+        `name` gives the words for a member from its number, and `noun` those for several.
+        """
+        warnings = []
         for key, (member, fault) in self.faults.items():
             if isinstance(key, str):
                 code, what = "W403", f"`{key}` is NaN for some {noun}"
@@ -137,20 +159,22 @@ class Outcomes:
                 code, what = _WARNINGS[STATUSES[key]]
                 code = fault.code if fault.code in OF_OUTCOMES else code
                 what = f"{self.counts[key]:,} of {self.size:,} {noun} {what}"
-            found.append(
+            warnings.append(
                 Diagnostic(code, f"{what}; in {name(member)}, {fault.message}", fault.hint, fault.place)
             )
-        return sorted(found, key=lambda fault: (fault.code != "W403", fault.message)) + self.doubts(
-            name, noun
-        )
+        warnings.sort(key=lambda fault: (fault.code != "W403", fault.message))
+        return warnings + self.doubts(name, noun)
 
     def doubts(
         self, name: Callable[[int], str] = "member {}".format, noun: str = "members"
     ) -> list[Diagnostic]:
-        found = []
+        """Return each doubt. If there are several members, it says how many it holds for, and names one."""
+        warnings = []
         for key, (member, doubt, _) in sorted(
             self._doubts.items(), key=lambda x: (x[1].diagnostic.code, x[1].member)
         ):
-            which = f" (in {self._doubted[key]:,} of {self.size:,} {noun}, such as {name(member)})"
-            found.append(dataclasses.replace(doubt, message=doubt.message + which * (self.size > 1)))
-        return found
+            message = doubt.message
+            if self.size > 1:
+                message += f" (in {self._doubted[key]:,} of {self.size:,} {noun}, such as {name(member)})"
+            warnings.append(dataclasses.replace(doubt, message=message))
+        return warnings

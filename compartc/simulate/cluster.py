@@ -1,4 +1,4 @@
-"""Batches on the workers of dask.distributed. A job takes its checked model along, so they read no files."""
+"""Solves batches on the workers of dask.distributed. A job takes its model along, so they read no files."""
 
 import contextlib
 import functools
@@ -21,7 +21,7 @@ _SAME_VERSION = "install the same version of compartc wherever `dask worker` run
 
 @contextlib.contextmanager
 def connected(client: Any) -> Iterator["Cluster"]:
-    """A client that is given is left open."""
+    """Yield the pool of a Dask client, or of a scheduler's address. A client that is given is left open."""
     distributed = required("distributed", "cluster")
     with contextlib.ExitStack() as stack:
         if isinstance(client, str):
@@ -34,6 +34,7 @@ def connected(client: Any) -> Iterator["Cluster"]:
 
 @contextlib.contextmanager
 def _own_client(distributed: Any, address: str) -> Iterator[Any]:
+    """Yield a new client for the scheduler at `address`, and close it afterwards."""
     try:
         if not address.strip():  # Dask would start a cluster of its own
             raise ValueError(address)
@@ -49,14 +50,18 @@ def _own_client(distributed: Any, address: str) -> Iterator[Any]:
 
 
 class Cluster:
+    """A pool of Dask workers, with the methods of `dispatch.Pool`."""
+
     def __init__(self, client: Any) -> None:
-        self._client, self._lock = client, threading.Lock()
+        self._client = client
+        self._lock = threading.Lock()
         self._jobs: dict[Job, Any] = {}
         self._running: set[Any] = set()
-        self._checked = self._staffed = time.monotonic()
+        self._checked = self._last_had_workers = time.monotonic()
         self.slots = max(self._threads(), 2)
 
     def _threads(self) -> int:
+        """Return how many threads the workers have. Raise CompartcError if the scheduler is lost."""
         try:
             if self._client.status == "running":
                 ask = self._client.scheduler.ncores
@@ -66,13 +71,18 @@ class Cluster:
         raise _lost()
 
     def check(self) -> None:
-        if (now := time.monotonic()) - self._checked > 1:
-            self._checked, self._staffed = now, now if self._threads() else self._staffed
-            if now - self._staffed > _SECONDS_WITHOUT_WORKERS:
+        """Raise CompartcError if there have been no workers for too long. This asks at most once a second."""
+        now = time.monotonic()
+        if now - self._checked > 1:
+            if self._threads():
+                self._last_had_workers = now
+            self._checked = now
+            if now - self._last_had_workers > _SECONDS_WITHOUT_WORKERS:
                 message = f"the scheduler has had no workers for {_SECONDS_WITHOUT_WORKERS} seconds"
                 raise error("E507", message, f"start some: `dask worker {self._client.scheduler.address}`")
 
     def solve(self, job: Job, task: Task, halt: Any) -> Batch:
+        """Solve a task on a worker, and wait for it. Each job is sent only once."""
         from distributed import KilledWorker
 
         future = None
@@ -82,7 +92,8 @@ class Cluster:
                     # The result of a task is made again when its worker dies. Scattered data would be lost.
                     self._jobs[job] = self._client.submit(bytes, pickle.dumps(job), pure=False)
                 arguments = compiler_digest(), self._jobs[job], pickle.dumps(task)
-                self._running.add(future := self._client.submit(_entry(), *arguments, pure=False))
+                future = self._client.submit(_entry(), *arguments, pure=False)
+                self._running.add(future)
             batch = future.result()
         except ImportError as cause:
             raise error("E507", f"a worker lacks `{cause.name}`", _SAME_VERSION) from None
@@ -104,6 +115,7 @@ class Cluster:
         return pickle.loads(batch)
 
     def close(self) -> None:
+        """Release all tasks and jobs, so that the workers drop them."""
         for future in (*self._running.copy(), *self._jobs.values()):
             future.release()
 
@@ -113,7 +125,10 @@ def _lost() -> CompartcError:
 
 
 def _entry() -> Callable[[str, bytes, bytes], bytes | None]:
-    """A local function is sent whole, so the scheduler need not have compartc."""
+    """Return the function that a worker runs. It gives None if the worker has another version of compartc.
+
+    A local function is pickled whole, so the scheduler need not have compartc.
+    """
 
     def compartc_batch(digest: str, job: bytes, task: bytes) -> bytes | None:
         from compartc.codegen import cache
@@ -131,10 +146,15 @@ _unpickled = functools.lru_cache(maxsize=4)(pickle.loads)
 
 
 def solve_on_worker(job: bytes, task: bytes) -> bytes:
-    """Dask cannot stop a task that nobody wants any more, so the task watches for that."""
+    """Return the pickled batch for a pickled job and task.
+
+    Dask cannot stop a task that nobody wants any more, so a thread watches for that and sets `halt`.
+    """
     from distributed import Reschedule, get_worker
 
-    worker, halt, has_ended = get_worker(), np.zeros(1, dtype=np.uint8), threading.Event()
+    worker = get_worker()
+    halt = np.zeros(1, dtype=np.uint8)
+    has_ended = threading.Event()
     state = worker.state.tasks[worker.get_current_task()]
 
     def watch() -> None:

@@ -22,27 +22,35 @@ from compartc.simulate.arguments import check_count
 from compartc.simulate.batches import Batch, Job, Part, Task
 
 # A batch should take about this long, and hold no more numbers than this.
-_SECONDS, _MOST_HELD = 0.25, 1_000_000
+_SECONDS = 0.25
+_MOST_HELD = 1_000_000
 
 
 class Where(NamedTuple):
-    """`client` is one of dask.distributed, or the address of its scheduler."""
+    """Where batches are solved: on this many local threads, or on a cluster.
+
+    `client` is a client of dask.distributed, or the address of its scheduler.
+    """
 
     threads: int | None = None
     client: Any = None
 
 
 class Pool(Protocol):
+    """Something that solves up to `slots` batches at once."""
+
     slots: int
 
     def solve(self, job: Job, task: Task, halt: Any) -> Batch:
-        """Called on a thread of its own."""
+        """Return the batch for a task. This is called on a thread of its own."""
 
     def check(self) -> None:
-        """Raises if waiting is in vain."""
+        """Raise an error if waiting is in vain."""
 
 
 class _Local:
+    """The pool that solves each batch on the thread that asks for it."""
+
     def __init__(self, slots: int) -> None:
         self.slots = slots
 
@@ -54,24 +62,30 @@ class _Local:
 
 
 def drive(parts: Sequence[Part], where: Where, consume: Callable[[Batch], None]) -> None:
-    """Members are numbered through all parts. On Ctrl-C it raises Interrupted, between two batches."""
+    """Solve all members, and pass each batch to `consume` in order.
+
+    Members are numbered through all parts. On Ctrl-C this raises Interrupted, between two batches.
+    """
     total = sum(part.size for part in parts)
-    halt, pace = np.zeros(1, dtype=np.uint8), _Pace()
+    halt = np.zeros(1, dtype=np.uint8)
+    sizer = _BatchSizer()
     pending: collections.deque[Future[Batch]] = collections.deque()
     with (
         _pool(where, parts) as pool,
         contextlib.closing(Progress(total, "runs")) as progress,
-        _patient() as stops,
+        _deferred_interrupt() as interrupts,
     ):
-        tasks, turns, done = _tasks(parts, pool.slots, pace), threading.Semaphore(pool.slots), 0
+        tasks = _tasks(parts, pool.slots, sizer)
+        free_slots = threading.Semaphore(pool.slots)
+        done = 0
 
         def solve(job: Job, task: Task) -> Batch:
-            with turns:
+            with free_slots:
                 if halt[0]:
                     raise Interrupted
                 began = time.perf_counter()
                 batch = pool.solve(job, task, halt)
-                pace.note(task.size, time.perf_counter() - began)
+                sizer.note(task.size, time.perf_counter() - began)
                 return batch
 
         try:
@@ -79,20 +93,21 @@ def drive(parts: Sequence[Part], where: Where, consume: Callable[[Batch], None])
                 while len(pending) < 2 * pool.slots - 1 and (following := next(tasks, None)):
                     pending.append(_in_background(solve, *following))
                 if wait([pending[0]], timeout=0.1).done:
-                    consume(batch := pending.popleft().result())
+                    batch = pending.popleft().result()
+                    consume(batch)
                     done = batch.members.stop
                 else:
                     pool.check()
                 progress.update(done)
-                if stops and done < total:
+                if interrupts and done < total:
                     raise Interrupted
         finally:
             halt[0] = 1
             wait(pending, timeout=0.3)
 
 
-class _Pace:
-    """How many members a batch should have. It grows while they prove quick."""
+class _BatchSizer:
+    """Estimates how many members a batch should have, from how long the last one took."""
 
     def __init__(self) -> None:
         self.size = 1.0
@@ -101,13 +116,19 @@ class _Pace:
         self.size = size * min(_SECONDS / max(seconds, 1e-6), 32.0)
 
 
-def _tasks(parts: Sequence[Part], slots: int, pace: _Pace) -> Iterator[tuple[Job, Task]]:
+def _tasks(parts: Sequence[Part], slots: int, sizer: _BatchSizer) -> Iterator[tuple[Job, Task]]:
+    """Yield the tasks of all parts in order, each as large as `sizer` says at that moment.
+
+    With several slots, they shrink towards the end of a part, so that all finish at about the same time.
+    Deterministic runs in Numba are dealt in whole sets of vector lanes.
+    """
     offset = 0
     for job, size, values_of in parts:
-        unit, start = LANES if job.options.backend == "numba" and not job.options.jumps else 1, 0
+        unit = LANES if job.options.backend == "numba" and not job.options.jumps else 1
+        start = 0
         while start < size:
             share = size if slots == 1 else max((size - start) / (2 * slots), size / (16 * slots))
-            count = max(int(min(pace.size, _MOST_HELD / job.width, share + unit - 1)) // unit, 1) * unit
+            count = max(int(min(sizer.size, _MOST_HELD / job.width, share + unit - 1)) // unit, 1) * unit
             count = min(count, size - start)
             yield job, Task(offset + start, count, values_of(np.arange(start, start + count)))
             start += count
@@ -116,6 +137,7 @@ def _tasks(parts: Sequence[Part], slots: int, pace: _Pace) -> Iterator[tuple[Job
 
 @contextlib.contextmanager
 def _pool(where: Where, parts: Sequence[Part]) -> Iterator[Pool]:
+    """Yield the pool that `where` asks for. By default, a job that releases the GIL gets all cores."""
     if where.client is None:
         default = _cores() if parts[0].job.is_parallel else 1
         yield _Local(default if where.threads is None else check_count("threads", where.threads))
@@ -135,7 +157,10 @@ def _cores() -> int:
 
 
 def _in_background(function: Callable[..., Batch], *arguments: Any) -> Future[Batch]:
-    """An executor's threads would hold up the exit while Numba compiles."""
+    """Call a function on a daemon thread, and return its future.
+
+    An executor's threads would hold up the exit while Numba compiles.
+    """
     future: Future[Batch] = Future()
 
     def work() -> None:
@@ -149,20 +174,20 @@ def _in_background(function: Callable[..., Batch], *arguments: Any) -> Future[Ba
 
 
 @contextlib.contextmanager
-def _patient() -> Iterator[list[int]]:
-    """A list that gains the first Ctrl-C. A second one acts at once."""
-    stops: list[int] = []
+def _deferred_interrupt() -> Iterator[list[int]]:
+    """Yield a list to which the first Ctrl-C is added, in place of raising. A second acts at once."""
+    interrupts: list[int] = []
     is_main = threading.current_thread() is threading.main_thread()
     if not is_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield stops
+        yield interrupts
         return
 
     def note(number: int, _: object) -> None:
-        stops.append(number)
+        interrupts.append(number)
         signal.signal(signal.SIGINT, signal.default_int_handler)
 
     signal.signal(signal.SIGINT, note)
     try:
-        yield stops
+        yield interrupts
     finally:
         signal.signal(signal.SIGINT, signal.default_int_handler)

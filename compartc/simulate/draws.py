@@ -1,4 +1,4 @@
-"""A table of draws: values that go together, each row in place of the spec's defaults."""
+"""Reads a table of draws. Each row has values that go together, in place of the spec's defaults."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -31,7 +31,11 @@ _BESIDE = ("chain", "draw", "iteration", "r0", "lp", MADE_UNDER, MADE_WITH_SCHED
 
 
 class Draws(NamedTuple):
-    """With `knots`, the columns also hold their values and the size of their steps."""
+    """A sample of parameters, with a column of shape (draws,) for each name.
+
+    If one parameter varies over time, `knots` describes it. The columns then also hold its value at each
+    knot, and the standard deviation of its steps.
+    """
 
     columns: Mapping[str, Vector]
     knots: Knots | None
@@ -41,19 +45,24 @@ class Draws(NamedTuple):
 
     @property
     def size(self) -> int:
+        """Return the number of draws."""
         return len(next(iter(self.columns.values())))
 
     @property
     def constants(self) -> dict[str, Vector]:
-        """The columns of what does not change over time."""
+        """Return the columns of what does not change over time."""
         others = {*self.knots.titles, self.knots.step_title} if self.knots else set()
         return {name: column for name, column in self.columns.items() if name not in others}
 
     def settings(self, runner: Runner, end: float) -> list[Setting]:
-        """A varying parameter goes on varying, as far as `end`."""
+        """Return settings with a member for each draw.
+
+        A varying parameter walks on at random, up to `end`.
+        """
         values = dict(runner.settable.for_each(self.constants, {}))
         if knots := self.knots:
-            known, longer = np.transpose([self.columns[x] for x in knots.titles]), knots.reaching(end)
+            known = np.transpose([self.columns[x] for x in knots.titles])
+            longer = knots.reaching(end)
             if longer.size * self.size > 20_000_000:
                 raise error("E505", f"`{knots.name}` would have to vary for too long", "end the run sooner")
             bounds = runner.outline.ranges.get(split_element(knots.name)[0])
@@ -62,14 +71,19 @@ class Draws(NamedTuple):
         return [Setting(name, value, None, self.origin) for name, value in values.items()]
 
     def at_median(self, runner: Runner) -> list[Setting]:
-        """One set of values. A varying parameter keeps its last."""
+        """Return one set of values: each column's median. A varying parameter keeps its last value."""
         middle = self._replace(columns={name: _median(x) for name, x in self.columns.items()})
-        return [
-            x._replace(value=x.value._replace(values=x.value.values[0]) if x.name == SCHEDULE else x.value[0])
-            for x in middle.settings(runner, runner.outline.start)
-        ]
+        settings = []
+        for setting in middle.settings(runner, runner.outline.start):
+            if setting.name == SCHEDULE:
+                value = setting.value._replace(values=setting.value.values[0])
+            else:
+                value = setting.value[0]
+            settings.append(setting._replace(value=value))
+        return settings
 
     def warnings(self, end: float) -> list[Diagnostic]:
+        """Return the notes on the table, and a warning if a run up to `end` goes beyond the last knot."""
         if not self.knots or self.knots.reaching(end) == self.knots:
             return list(self.notes)
         message = (
@@ -83,14 +97,20 @@ class Draws(NamedTuple):
 
 
 def _median(draws: Vector) -> Vector:
-    """To a hundredth of their spread."""
-    middle, spread = np.median(draws, keepdims=True), np.subtract(*np.quantile(draws, [0.75, 0.25]))
-    return (
-        middle.round(2 - int(np.floor(np.log10(min(spread, abs(middle[0]) or spread))))) if spread else middle
-    )
+    """Return the median in an array of length 1, rounded to about a hundredth of the interquartile range.
+
+    If the median is smaller than that range, it keeps three digits.
+    """
+    median = np.median(draws, keepdims=True)
+    spread = np.subtract(*np.quantile(draws, [0.75, 0.25]))
+    if not spread:
+        return median
+    scale = min(spread, abs(median[0]) or spread)
+    return median.round(2 - int(np.floor(np.log10(scale))))
 
 
 def read_draws(runner: Runner, given: Any, label: str) -> Draws:
+    """Return the draws in a file or a table. `label` names it in messages."""
     names = runner.settable.names
     table = read_table(as_source(given), Conventions(origin=""), [*names.values(), "chain", "draw", "name"])
     places: dict[str, int] = {}
@@ -109,10 +129,10 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
         for name, k in places.items()
     }
     for name, column in columns.items():
-        for i in np.flatnonzero(np.isnan(column))[:1]:
-            raise table.fault(
-                table.rows[i], places[name], f"this draw has no `{name}`", "fill it in, or drop the row"
-            )
+        missing = np.flatnonzero(np.isnan(column))
+        if len(missing):
+            row = table.rows[missing[0]]
+            raise table.fault(row, places[name], f"this draw has no `{name}`", "fill it in, or drop the row")
     scenario = scenario_in(table)
     origin = Origin(
         label, True, scenario if scenario in runner.outline.scenarios else None, scheduled_in(table)
@@ -138,12 +158,16 @@ def _spelling(runner: Runner, table: Table, column: int, title: str) -> str | No
 
 
 def _knots_among(columns: dict[str, Vector], label: str) -> Knots | None:
-    found, steps = list(filter(None, map(knot_in, columns))), list(filter(is_step_title, columns))
-    if not (found or steps):
+    """Return the knots that the columns' titles describe, or None. Raise if some are missing."""
+    points = list(filter(None, map(knot_in, columns)))
+    steps = list(filter(is_step_title, columns))
+    if not (points or steps):
         return None
-    if len(found) > 1 and len(steps) == 1:
-        (name, start), every = found[0], float(f"{(found[-1][1] - found[0][1]) / (len(found) - 1):.12g}")
-        knots = Knots(name, start, every, len(found), not steps[0].startswith("log_"))
+    if len(points) > 1 and len(steps) == 1:
+        name, start = points[0]
+        _, end = points[-1]
+        every = float(f"{(end - start) / (len(points) - 1):.12g}")
+        knots = Knots(name, start, every, len(points), not steps[0].startswith("log_"))
         is_sound = every > 0 and name not in columns and {*knots.titles, knots.step_title} <= columns.keys()
         if is_sound and (knots.is_signed or all(columns[x].min() > 0 for x in knots.titles)):
             return knots

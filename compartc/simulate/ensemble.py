@@ -23,9 +23,9 @@ _MOST_AT_ONCE = 200_000
 
 
 def for_members(options: Options, size: int) -> Options:
-    """With a seed, and with the back end for so many.
+    """Return the options with a seed if they need one, and with the back end that suits `size` members.
 
-    Stochastic runs are the same on both, and may change over.
+    Stochastic runs are the same on both back ends, so a few may stay `auto`, and change over on the way.
     """
     if options.backend == "auto" and (not options.jumps or size > _MOST_TRIED_IN_PYTHON):
         options = options._replace(backend="numba" if size > _MOST_FOR_NUMPY else "numpy")
@@ -33,6 +33,7 @@ def for_members(options: Options, size: int) -> Options:
 
 
 def check_runs(runs: Any, options: Options) -> int:
+    """Return how often each member is run. Only a stochastic method may be given `runs`."""
     if runs is not None and not options.jumps:
         raise error(
             "E505",
@@ -43,7 +44,10 @@ def check_runs(runs: Any, options: Options) -> int:
 
 
 class Ensemble:
-    """The members that a user lists, each run `runs` times in a row."""
+    """The members that a user lists, each run `runs` times in a row, and what has become of them.
+
+    `is_local` says that they run in this process, and `are_draws` that they are a sample from a distribution.
+    """
 
     def __init__(
         self,
@@ -55,21 +59,25 @@ class Ensemble:
         are_draws: bool = False,
     ) -> None:
         self.are_draws = are_draws
-        self.runner, self.values, self._runs = runner, values, check_runs(runs, options)
+        self.runner = runner
+        self.values = values
+        self._runs = check_runs(runs, options)
         varied = members_in(runner.outline, values)
         if len(set(varied.values())) > 1:
             raise uneven_members({f"`{name}`": count for name, count in varied.items()})
         self.size = max(varied.values(), default=int(runs is not None)) * self._runs
         if not self.size:
             hint = 'give some name a value for each member, such as `{"beta": [0.2, 0.3]}`'
-            raise error(
-                "E504", "the ensemble has no members", "give `runs`, or " * bool(options.jumps) + hint
-            )
+            if options.jumps:
+                hint = "give `runs`, or " + hint
+            raise error("E504", "the ensemble has no members", hint)
         is_ready = is_local and "numba" in sys.modules and runner.program.has_machine_code(options.jumps)
         self.options = for_members(options, sys.maxsize if is_ready else self.size)
-        self.outcomes, self._are_alike = Outcomes(), not varied
+        self.outcomes = Outcomes()
+        self._are_alike = not varied
 
     def part(self, job: Job) -> Part:
+        """Return the work of doing `job` for every run."""
         return Part(
             job,
             self.size,
@@ -77,10 +85,14 @@ class Ensemble:
         )
 
     def note(self, batch: Batch) -> None:
-        """Of draws, or runs that differ by chance alone, none may fail: the rest would be a biased sample."""
+        """Count a batch's outcomes.
+
+        Raise CompartcError if a draw has failed, or a run that differs from the others by chance alone: the
+        rest would be a biased sample.
+        """
         if (self._are_alike or self.are_draws) and FAILED in batch.faults:
             member, fault = batch.faults[FAILED]
-            seed = f", seed {self.options.seed}" * bool(self.options.jumps)
+            seed = f", seed {self.options.seed}" if self.options.jumps else ""
             where = f" ({self._name(member)}{seed})"
             raise CompartcError(dataclasses.replace(fault, message=fault.message + where))
         self.outcomes.add(batch)
@@ -98,13 +110,16 @@ class Ensemble:
 
 
 class RowsJob:
-    """Its columns are `rows`, `p` and `y0`."""
+    """The job that solves members. Its batches have the columns `rows`, `p` and `y0`."""
 
     def __init__(self, runner: Runner, options: Options) -> None:
         solver_settings(runner.outline, options)
-        self.runner, self.options, outline = runner, options, runner.outline
+        self.runner = runner
+        self.options = options
+        outline = runner.outline
         self.module, self.solver, _ = runner.for_members(options)
-        self.model, self.times = self.solver.model, runner.times(self.solver, options)
+        self.model = self.solver.model
+        self.times = runner.times(self.solver, options)
         columns = self.solver.columns + outline.size(outline.outputs)
         self.width = len(self.times) * columns + outline.size(outline.parameters)
         self.is_parallel = options.backend != "numpy"
@@ -119,31 +134,39 @@ class RowsJob:
         return self.runner.solve_members(self.times, task, self.options, halt, rows)
 
     def outputs(self, batch: Batch, picks: Any = slice(None)) -> dict[str, Vector]:
-        """Each output, by member and time; or as if `picks` were the rows. NaN for a member that failed.
+        """Return each output with the shape (members, times, *strata). It is NaN for a member that failed.
 
-        The batch gains the doubts of R0 and Rt.
+        They are computed as if the rows that `picks` selects were all. The batch gains the doubts of R0 and
+        Rt.
         """
-        times, columns, outcomes = self.times[picks], batch.columns, batch.outcomes
-        outline, rows, p, y0 = self.runner.outline, columns["rows"][:, picks], columns["p"], columns["y0"]
-        found = {x: np.full((*rows.shape[:2], *outline.shape(x)), np.nan) for x in outline.outputs}
-        most = max(_MOST_AT_ONCE // (len(times) * (rows.shape[-1] + p.shape[-1])), 1)
-        solved = np.flatnonzero(outcomes != FAILED)
-        for first in range(0, len(solved) if found else 0, most):
-            some: Any = (
-                solved[first : first + most] if len(solved) < len(rows) else slice(first, first + most)
+        outline = self.runner.outline
+        times = self.times[picks]
+        rows = batch.columns["rows"][:, picks]
+        p, y0 = batch.columns["p"], batch.columns["y0"]
+        outputs = {x: np.full((*rows.shape[:2], *outline.shape(x)), np.nan) for x in outline.outputs}
+        chunk_size = max(_MOST_AT_ONCE // (len(times) * (rows.shape[-1] + p.shape[-1])), 1)
+        if not outputs:
+            return outputs
+        solved = np.flatnonzero(batch.outcomes != FAILED)
+        for first in range(0, len(solved), chunk_size):
+            # A slice copies nothing, but serves only if no member failed.
+            chunk: Any = (
+                solved[first : first + chunk_size]
+                if len(solved) < len(rows)
+                else slice(first, first + chunk_size)
             )
             numbers: dict[str, Vector] = {}
             if self.model.reproduction_numbers:
                 numbers, doubts = self.runner.reproduction_numbers(
-                    self.model, times, rows[some], p[some], y0[some]
+                    self.model, times, rows[chunk], p[chunk], y0[chunk]
                 )
                 for doubt, members in doubts:
-                    batch.doubt(doubt, solved[first : first + most][members])
+                    batch.doubt(doubt, solved[first : first + chunk_size][members])
             for column, output in zip(
-                found.values(), self._side_by_side(times, rows[some], p[some], numbers), strict=True
+                outputs.values(), self._outputs_of_members(times, rows[chunk], p[chunk], numbers), strict=True
             ):
-                column[some] = output
-        return found
+                column[chunk] = output
+        return outputs
 
     def check_finite(self, batch: Batch, outputs: dict[str, Vector]) -> None:
         """Give the batch a warning for each output that is not finite in a member that did not fail."""
@@ -154,44 +177,51 @@ class RowsJob:
                 members, rows, *_ = np.nonzero(is_lost)
                 batch.doubt(not_finite(name, column[is_lost][0], self.times[rows[0]]), members)
 
-    def _side_by_side(
+    def _outputs_of_members(
         self, times: Vector, rows: Vector, p: Vector, numbers: dict[str, Vector]
     ) -> Sequence[Vector]:
-        outline, (members, count, width) = self.runner.outline, rows.shape
+        """Return the outputs of several members from one call. `rows` is (members, times, columns)."""
+        outline = self.runner.outline
+        members, count, width = rows.shape
         if not outline.axes:
             return self.model.outputs(times, rows.transpose(2, 0, 1), p.T[..., None], numbers)
         # Strata leave one axis for members and times. A row of zeros starts each one's `incidence` afresh.
         padded = np.zeros((width, members, count + 1))
         padded[..., 1:] = rows.transpose(2, 0, 1)
-        t, p = np.tile([times[0], *times], members), np.repeat(p.T, count + 1, axis=1)
+        t = np.tile([times[0], *times], members)
+        p = np.repeat(p.T, count + 1, axis=1)
         numbers = {kind: np.column_stack([x[:, 0], x]).ravel() for kind, x in numbers.items()}
-        outputs = zip(
-            outline.outputs, self.model.outputs(t, padded.reshape(width, -1), p, numbers), strict=True
-        )
-        return [
-            np.broadcast_to(x, (outline.size([name]), len(t))).T.reshape(members, -1, *outline.shape(name))[
-                :, 1:
-            ]
-            for name, x in outputs
-        ]
+        values = self.model.outputs(t, padded.reshape(width, -1), p, numbers)
+        outputs = []
+        for name, value in zip(outline.outputs, values, strict=True):
+            by_row = np.broadcast_to(value, (outline.size([name]), len(t))).T
+            by_member = by_row.reshape(members, -1, *outline.shape(name))
+            outputs.append(by_member[:, 1:])
+        return outputs
 
 
 class OutputsJob(RowsJob):
-    """Its columns are the compartments and outputs, by member, time and stratum."""
+    """The job whose columns are the compartments and outputs, each (members, times, *strata)."""
 
     def __call__(self, task: Task, halt: Any = NEVER) -> Batch:
-        batch, outline = super().__call__(task, halt), self.runner.outline
+        batch = super().__call__(task, halt)
+        outline = self.runner.outline
         states = {name: part_of(outline, name, batch.columns["rows"]) for name in outline.compartments}
         outputs = self.outputs(batch)
         self.check_finite(batch, outputs)
         return batch._replace(columns=states | outputs)
 
 
-class Gathered:
-    """The columns of all batches so far, in memory."""
+class BatchCollector:
+    """The columns of all batches so far, in memory.
+
+    `homes` are arrays that the job writes straight into, so that those columns need no copying.
+    """
 
     def __init__(self, size: int, homes: dict[str, Vector] | None = None) -> None:
-        self._size, self._columns, self.done = size, dict(homes or {}), 0
+        self._size = size
+        self._columns = dict(homes or {})
+        self.done = 0
         self._outcomes = np.zeros(size, dtype=np.int8)
 
     def add(self, batch: Batch) -> None:
@@ -200,7 +230,8 @@ class Gathered:
                 self._columns[name] = np.empty((self._size, *column.shape[1:]))
             if column.base is not self._columns[name]:
                 self._columns[name][batch.members] = column
-        self._outcomes[batch.members], self.done = batch.outcomes, batch.members.stop
+        self._outcomes[batch.members] = batch.outcomes
+        self.done = batch.members.stop
 
     @property
     def columns(self) -> dict[str, Vector]:

@@ -1,4 +1,7 @@
-"""A scenario over defaults as the analysis needs it, which names every parameter: without hidden ones."""
+"""Folds hidden parameters into the graph as numbers, for the analysis, which names every parameter.
+
+A shadow is a hidden parameter that holds a default that a scenario reads.
+"""
 
 import copy
 from collections.abc import Callable
@@ -17,26 +20,32 @@ if TYPE_CHECKING:
 
 
 def folded(runner: Runner, values: Values) -> tuple[Runner, Values]:
+    """Return a runner whose graph has no shadows, and the values without them."""
     shadows = {name: value for name, value in values.items() if is_shadow(name)}
     shown = {name: value for name, value in values.items() if name not in shadows}
-    return _Folded(runner, shadows) if shadows else runner, shown
+    if shadows:
+        runner = _FoldedRunner(runner, shadows)
+    return runner, shown
 
 
-class _Folded(Runner):
-    """Its graph has numbers for the hidden parameters. Its modules are the lender's, so none is compiled."""
+class _FoldedRunner(Runner):
+    """A runner whose graph has numbers in place of the shadows.
 
-    def __init__(self, lender: Runner, shadows: Values) -> None:
+    It uses the original runner's modules, so nothing is compiled.
+    """
+
+    def __init__(self, original: Runner, shadows: Values) -> None:
         label = repr({name: np.asarray(value).tolist() for name, value in shadows.items()})
-        self._lender, self._shadows = lender, shadows
-        self._own = Runner(lender.program.restated(label, with_values(lender.program.graph, shadows)))
+        self._original, self._shadows = original, shadows
+        self._own = Runner(original.program.restated(label, with_values(original.program.graph, shadows)))
         super().__init__(copy.copy(self._own.program))
-        vars(self.program)["compiled"] = lender.program.compiled
+        vars(self.program)["compiled"] = original.program.compiled
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Folded, (self._lender, self._shadows)
+        return _FoldedRunner, (self._original, self._shadows)
 
     def derived(self, label: str, make_graph: Callable[[], "Graph"]) -> Runner:
         return self._own.derived(label, make_graph)
 
     def start(self, module: Any, values: Values, members: int | None = None) -> tuple[Vector, Vector]:
-        return self._lender.start(module, {**self._shadows, **values}, members)
+        return self._original.start(module, {**self._shadows, **values}, members)

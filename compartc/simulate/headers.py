@@ -34,15 +34,15 @@ def parameter_for(settable: Settable, table: Table, column: int, title: str) -> 
 
 def _refuse_labels(outline: Outline, table: Table, column: int, title: str) -> None:
     """Refuse a column that says which stratum or scenario a row is for: without it, each is for all."""
-    cells = {_folded(cell) for cell in table.cells(column) if cell}
+    cells = {_casefolded(cell) for cell in table.cells(column) if cell}
     for axis, labels in outline.axes.items():
-        if _folded(title) == _folded(axis) or not cells.isdisjoint(map(_folded, labels)):
+        if _casefolded(title) == _casefolded(axis) or not cells.isdisjoint(map(_casefolded, labels)):
             arrays = [x for x in outline.parameters if axis in outline.arrays.get(x, ())]
             example = f", such as `{outline.strata(arrays[0])[0]}`" if arrays else ""
             message = f"`{title}` holds labels of `{axis}`, but here a row is for all strata"
             hint = f"give each stratum a column{example}; if these are only remarks, remove them"
             raise table.fault(table.header, column, message, hint)
-    if _folded(title) == "scenario" and len(cells) > 1:
+    if _casefolded(title) == "scenario" and len(cells) > 1:
         message = "the rows are for different scenarios"
         raise table.fault(table.header, column, message, "give each scenario a file of its own")
 
@@ -50,13 +50,13 @@ def _refuse_labels(outline: Outline, table: Table, column: int, title: str) -> N
 def matches_ignoring_case(settable: Settable, title: str) -> list[str]:
     """Return the parameters, compartments and strata that differ from `title` in letter case at most."""
     whole, labels = split_element(title)
-    names = [name for key, name in settable.names.items() if _folded(key) == _folded(whole)]
+    names = [name for key, name in settable.names.items() if _casefolded(key) == _casefolded(whole)]
     if not labels:
         return names
     strata = [stratum for name in names for stratum in settable.outline.strata(name)]
-    wanted = _folded(f"{whole}[{','.join(labels)}]")
-    return [stratum for stratum in strata if _folded(stratum) == wanted]
+    wanted = _casefolded(f"{whole}[{','.join(labels)}]")
+    return [stratum for stratum in strata if _casefolded(stratum) == wanted]
 
 
-def _folded(text: str) -> str:
+def _casefolded(text: str) -> str:
     return canonical(text).casefold()

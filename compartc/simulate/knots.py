@@ -1,4 +1,4 @@
-"""A parameter that varies smoothly: a random walk from knot to knot, on a scale that has no bounds."""
+"""A parameter that varies over time as a random walk from knot to knot, on a scale that has no bounds."""
 
 import math
 import re
@@ -10,11 +10,15 @@ from compartc.codegen.outline import Outline
 from compartc.simulate.schedules import Schedule
 from compartc.simulate.trajectory import Vector
 
-_KNOT, _STEP = re.compile(r"(.+)\(t=([-+.\de]+)\)"), re.compile(r"(?:log_)?step_sd\((.+)\)")
+_KNOT = re.compile(r"(.+)\(t=([-+.\de]+)\)")
+_STEP = re.compile(r"(?:log_)?step_sd\((.+)\)")
 
 
 class Knots(NamedTuple):
-    """Between two, the logarithm of the parameter moves in a line; or the parameter, if it `is_signed`."""
+    """The `size` evenly spaced times at which a varying parameter has a value of its own.
+
+    Between two, its logarithm is interpolated linearly; or the parameter itself, if it `is_signed`.
+    """
 
     name: str
     start: float
@@ -28,39 +32,55 @@ class Knots(NamedTuple):
 
     @property
     def titles(self) -> list[str]:
-        """Of their columns in a table of draws."""
+        """Return the titles of the knots' columns in a table of draws."""
         return [f"{self.name}(t={t:.15g})" for t in self.times]
 
     @property
     def step_title(self) -> str:
-        """That of the walk's standard deviation from one knot to the next."""
-        return f"{'log_' * (not self.is_signed)}step_sd({self.name})"
+        """Return the title of the column for the walk's standard deviation from one knot to the next."""
+        return f"step_sd({self.name})" if self.is_signed else f"log_step_sd({self.name})"
 
     def reaching(self, end: float) -> "Knots":
+        """Return the knots, with as many more as it takes to reach the time `end`."""
         return self._replace(size=max(math.ceil((end - self.start) / self.every - 1e-9) + 1, self.size))
 
     def linked(self, values: Vector) -> Vector:
+        """Apply the link function: the logarithm, or the identity if the parameter is signed."""
         return values if self.is_signed else np.log(values)
 
     def unlinked(self, levels: Vector) -> Vector:
+        """Apply the inverse of the link function."""
         return levels if self.is_signed else np.exp(levels)
 
     def schedule(self, outline: Outline, values: Vector) -> Schedule:
-        """From the values at the knots, by member. The line is followed in steps, of a day as a rule."""
+        """Return the schedule that follows the interpolated line in steps, of a day as a rule.
+
+        `values` has the knots as its last axis, perhaps after one of members.
+        """
         if outline.discrete:
-            parts, middle = max(round(self.every / outline.step), 1), 0.0
+            parts = max(round(self.every / outline.step), 1)
+        elif self.every in range(4, 32):
+            parts = int(self.every)
         else:
-            parts, middle = int(self.every) if self.every in range(4, 32) else 7 if self.every > 4 else 4, 0.5
-        shares, levels = (np.arange(parts) + middle) / parts, self.linked(values)
+            parts = 7 if self.every > 4 else 4
+        # A step takes the line's value at its midpoint, or in a discrete model at its start.
+        middle = 0.0 if outline.discrete else 0.5
+        shares = (np.arange(parts) + middle) / parts
+        levels = self.linked(values)
         between = levels[..., :-1, None] + np.diff(levels)[..., None] * shares
         rows = np.concatenate([between.reshape(*values.shape[:-1], -1), levels[..., -1:]], axis=-1)
         times = self.start + self.every * np.arange(rows.shape[-1]) / parts
         return Schedule([self.name], times, self.unlinked(rows)[..., None])
 
     def walked_on(self, values: Vector, step_sd: Vector, size: int, bounds: Any, seed: int) -> Vector:
-        """With further knots. The first of them do not depend on how many there are."""
+        """Return `values`, of shape (draws, knots), continued by the random walk to `size` knots.
+
+        The walk is reflected at the parameter's `bounds`. The first new knots do not depend on how many there
+        are.
+        """
         low, high = self._linked_bounds(bounds)
-        levels, generator = [self.linked(values[:, -1])], np.random.default_rng([seed, 1])
+        levels = [self.linked(values[:, -1])]
+        generator = np.random.default_rng([seed, 1])
         for _ in range(size - self.size):
             level = levels[-1] + step_sd * generator.normal(size=len(values))
             level = np.where(level > high, 2 * high - level, np.where(level < low, 2 * low - level, level))
@@ -69,14 +89,18 @@ class Knots(NamedTuple):
 
     @np.errstate(divide="ignore")
     def _linked_bounds(self, bounds: Any) -> Vector:
+        """Return the lower and upper bounds on the walk's scale, as finite numbers."""
         ends = np.array(bounds or [-np.inf, np.inf], dtype=float)
         return np.clip(self.linked(ends if self.is_signed else np.maximum(ends, 0.0)), -1e300, 1e300)
 
 
 def knot_in(title: str) -> tuple[str, float] | None:
-    """The name and the time, if this is the title of a knot."""
+    """Return the name and the time if this is the title of a knot, and otherwise None."""
+    match = _KNOT.fullmatch(title)
+    if not match:
+        return None
     try:
-        return (found[1], float(found[2])) if (found := _KNOT.fullmatch(title)) else None
+        return match[1], float(match[2])
     except ValueError:
         return None
 

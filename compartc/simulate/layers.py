@@ -19,14 +19,19 @@ if TYPE_CHECKING:
 def layered(
     runner: Runner, scenario: str | None, settings: Sequence[Setting], for_members: bool
 ) -> tuple[Runner, Values]:
-    """A schedule takes the place of a default. One that was made under the scenario lies on top of that."""
+    """Return the runner and the values for a run with this scenario and these settings.
+
+    A schedule takes the place of a default. One that was made under the scenario lies on top of the scenario.
+    """
     below, scenario, above = in_order(scenario, settings)
     if not any(setting.name == SCHEDULE for setting in settings):
         return _under_scenario(runner, below, scenario, above, for_members)
     outline = runner.outline
-    lower, upper = ([x.value for x in some if x.name == SCHEDULE] for some in (below, above))
+    lower = [x.value for x in below if x.name == SCHEDULE]
+    upper = [x.value for x in above if x.name == SCHEDULE]
     columns = [name for schedule in lower + upper for name in schedule.columns]
-    below, above = (settings_apart(outline, some, columns) for some in (below, above))
+    below = settings_apart(outline, below, columns)
+    above = settings_apart(outline, above, columns)
     runner, values = _under_scenario(_scheduled(runner, columns, lower), below, scenario, above, for_members)
     if upper:
         runner = _scheduled(runner, columns, upper)
@@ -37,6 +42,7 @@ def layered(
 def _under_scenario(
     runner: Runner, below: list[Setting], scenario: str | None, above: list[Setting], for_members: bool
 ) -> tuple[Runner, Values]:
+    """Return the runner and the values after applying `below`, then the scenario, then `above`."""
     outline, settable, program = runner.outline, runner.settable, runner.program
     if scenario is None:
         return runner, settable.check(below + above, {}, for_members)
@@ -47,10 +53,12 @@ def _under_scenario(
         for name, value in defaults.items()
         if (left := without(value, set_by(outline, scenario, name))) is not None
     }
-    reads, numbers = outline.reaches[scenario].reads, outline.scenarios[scenario]
+    reads = outline.reaches[scenario].reads
+    numbers = outline.scenarios[scenario]
     shadows = {shadow_of(name): defaults[name] for name in reads if name in defaults}
     if shadows or (outline.scheduled and (reads or numbers is None)):
-        runner, values = _over_defaults(runner, scenario), values | shadows
+        runner = _over_defaults(runner, scenario)
+        values |= shadows
     elif numbers is None:
         runner = runner.variant(f"scenario {scenario}", lambda: program.under(scenario))
     else:
@@ -59,18 +67,27 @@ def _under_scenario(
 
 
 def _scheduled(runner: Runner, columns: list[str], schedules: list[Schedule]) -> Runner:
+    """Return the runner of the model whose schedule has these `columns`.
+
+    Those that belong to `schedules` take the place of their parameters' defaults.
+    """
     from compartc.model.scheduling import with_schedule
 
     bound = [name for schedule in schedules for name in schedule.columns]
-    label, program = f"schedule of {columns}, binding {bound}", runner.program
+    label = f"schedule of {columns}, binding {bound}"
+    program = runner.program
     return runner.variant(
         label, lambda: program.restated(label, with_schedule(program.graph, columns, bound))
     )
 
 
 def _over_defaults(runner: Runner, scenario: str) -> Runner:
-    """Its module takes the defaults that the scenario reads, so new ones need no other."""
+    """Return a runner for the scenario whose module takes the defaults that the scenario reads.
+
+    New defaults then need no new module.
+    """
     from compartc.model.scenarios import over_defaults
 
-    label, program = f"scenario {scenario} over defaults", runner.program
+    label = f"scenario {scenario} over defaults"
+    program = runner.program
     return runner.variant(label, lambda: program.restated(label, over_defaults(program.graph, scenario)))

@@ -17,6 +17,7 @@ from compartc.tables.parameters import ParameterSet, Setting
 
 
 def is_old_result(file: ParameterSet) -> bool:
+    """Return whether a parameter file is a result that has no `provenance`."""
     return "model" in file.heading and "provenance" not in file.heading
 
 

@@ -1,4 +1,4 @@
-"""How a run is to be made."""
+"""The options of a run, and the checks that turn them into a solver's arguments."""
 
 import math
 import secrets
@@ -15,6 +15,8 @@ METHODS = ("auto", "explicit", "stiff", *STOCHASTIC)
 
 
 class Options(NamedTuple):
+    """The options of a run as the user gave them. `solver_settings` and `Runner.times` check them."""
+
     scenario: str | None = None
     until: Any = None
     step: Any = None
@@ -28,11 +30,11 @@ class Options(NamedTuple):
 
     @property
     def jumps(self) -> str:
-        """The method, if it is stochastic."""
+        """Return the method if it is stochastic, and otherwise ""."""
         return self.method if self.method in STOCHASTIC else ""
 
     def seeded(self) -> "Options":
-        """With a fresh seed, if it needs one."""
+        """Return the options with a fresh seed, if the method is stochastic and there is none."""
         return self._replace(seed=secrets.randbits(32)) if self.jumps and self.seed is None else self
 
     def step_note(self, outline: Outline) -> str:
@@ -42,18 +44,22 @@ class Options(NamedTuple):
         return f", steps of {_binomial_step(outline, self):g}"
 
     def for_many_runs(self) -> "Options":
-        """A search makes so many that compiling always pays."""
+        """Return the options with Numba in place of `auto`. A search runs so often that compiling pays."""
         return self._replace(backend="numba") if self.backend == "auto" else self
 
 
 def solver_settings(outline: Outline, options: Options) -> tuple[Any, ...]:
-    """The last arguments of a generated module's solver."""
+    """Check the options, and return the last arguments of a generated module's solver.
+
+    Those are (method, rtol, atol) for differential equations, and () for a discrete model. For a stochastic
+    method they are (seed, rtol, dt).
+    """
     check_choice("back end", options.backend, ("auto", *BACKENDS))
     check_choice("method", options.method, METHODS)
     if options.seed is not None and not options.jumps:
         raise error("E505", "a deterministic run has no `seed`", "leave it out, or use a stochastic method")
     if options.method == "binomial":
-        return _of_steps(outline, options)
+        return _binomial_settings(outline, options)
     if options.dt is not None:
         raise error(
             "E505", f"the method `{options.method}` has no `dt`", "leave it out, or use the method `binomial`"
@@ -70,7 +76,7 @@ def solver_settings(outline: Outline, options: Options) -> tuple[Any, ...]:
     rtol = None if options.rtol is None else to_number(options.rtol, "`rtol`", outline)
     atol = None if options.atol is None else to_number(options.atol, "`atol`", outline)
     if options.jumps:
-        return _of_jumps(options, rtol, atol)
+        return _jump_settings(options, rtol, atol)
     if rtol is not None and not 1e-13 <= rtol <= 0.1:
         raise error("E505", f"`rtol` is {rtol:g}", "give a value between 1e-13 and 0.1")
     if atol is not None and atol <= 0:
@@ -78,25 +84,25 @@ def solver_settings(outline: Outline, options: Options) -> tuple[Any, ...]:
     return options.method, rtol or DEFAULT_RTOL, atol
 
 
-def _of_jumps(options: Options, rtol: float | None, atol: float | None) -> tuple[Any, ...]:
+def _jump_settings(options: Options, rtol: float | None, atol: float | None) -> tuple[Any, ...]:
+    """Return (seed, rtol, None) for `ssa` or `tau`. The exact method has the tolerance 0."""
     if atol is not None or (rtol is not None and options.method == "ssa"):
         name = "rtol" if atol is None else "atol"
         raise error("E505", f"the method `{options.method}` has no `{name}`", "leave it out")
     if rtol is not None and not 1e-6 <= rtol <= 0.3:
         raise error("E505", f"`rtol` is {rtol:g}", "for the method `tau`, give a value between 1e-6 and 0.3")
-    return (
-        check_count("seed", options.seed, least=0),
-        (rtol or DEFAULT_LEAP_RTOL) * (options.method == "tau"),
-        None,
-    )
+    leap_rtol = (rtol or DEFAULT_LEAP_RTOL) if options.method == "tau" else 0.0
+    return check_count("seed", options.seed, least=0), leap_rtol, None
 
 
 def _binomial_step(outline: Outline, options: Options) -> float:
     return outline.step if options.dt is None else to_number(options.dt, "`dt`", outline)
 
 
-def _of_steps(outline: Outline, options: Options) -> tuple[Any, ...]:
-    for name in (x for x in ("rtol", "atol") if getattr(options, x) is not None):
+def _binomial_settings(outline: Outline, options: Options) -> tuple[Any, ...]:
+    """Return (seed, None, dt) for the binomial method."""
+    if options.rtol is not None or options.atol is not None:
+        name = "atol" if options.rtol is None else "rtol"
         raise error("E505", f"the method `binomial` has no `{name}`", "leave it out; `dt` is its step")
     dt = _binomial_step(outline, options)
     if outline.discrete and not math.isclose(dt, outline.step):

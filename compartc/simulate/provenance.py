@@ -1,4 +1,4 @@
-"""How a result came by its values, so that it repeats its run when it is given back.
+"""Records how a result came by its values, so that it repeats its run when it is given back.
 
 Each entry has a `name`, a `value` with `null` for the strata that it leaves out, and a `role`:
 `set` by the user, a `default` that the scenario read, or else worked out: by the `scenario`, by an `event`,
@@ -18,13 +18,18 @@ ROLES = ("set", "default", "scenario", "event", "follows", "schedule")
 
 
 def entry(name: str, value: Any, role: str) -> dict[str, Any]:
+    """Return one entry for JSON, with None in place of NaN."""
     return {"name": name, "value": np.where(np.isnan(value), np.array(None), value).tolist(), "role": role}
 
 
 def provenance(
     outline: Outline, scenario: str | None, values: Values, parameters: Values, changed: Values | None = None
 ) -> list[dict[str, Any]]:
-    """`values` were given, and `parameters` are what the result shows, after events have `changed` some."""
+    """Return a result's entries.
+
+    `values` are those that were given. `parameters` are what the result shows, after events have `changed`
+    some.
+    """
     entries = [
         entry(shadowed_by(name), value, "default") if is_shadow(name) else entry(name, value, "set")
         for name, value in values.items()
@@ -42,11 +47,15 @@ def provenance(
 
 
 def of_schedule(outline: Outline) -> list[dict[str, Any]]:
+    """Return an entry for each parameter or stratum that follows a schedule."""
     return [entry(name, np.nan, "schedule") for name in outline.scheduled]
 
 
 class Parameters(dict[str, Any]):
-    """A result's values. Given back, they are read as its file would be. Any changed since count as set."""
+    """A result's values, as a dict that remembers their provenance.
+
+    Given back, they are read as the result's file would be. Any that were changed since count as set.
+    """
 
     def __init__(self, heading: Mapping[str, Any], label: str) -> None:
         super().__init__({name: _copied(value) for name, value in heading["parameters"].items()})

@@ -1,4 +1,4 @@
-"""R0 and Rt in each row of a run, with the warnings that qualify them."""
+"""Computes R0 and Rt in each row of a run, with the warnings that qualify them."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -21,22 +21,26 @@ _MOST_VALUES_AT_ONCE = 2_000_000
 def numbers_in_rows(
     runner: "Runner", model: Model, times: Vector, rows: Vector, p: Vector, y0: Vector
 ) -> tuple[dict[str, Vector], list[tuple[Diagnostic, NDArray[np.bool_]]]]:
-    """Return those that the outputs read, by member and time; and each doubt, with the members that have it.
+    """Return whichever of R0 and Rt the outputs read, each (members, times); and their warnings.
 
-    The rows end with the parameters that events change, the delayed values, and the thresholds' shares.
+    Each warning comes with a mask of the members that it holds for. `rows` is (members, times, columns), and
+    `p` and `y0` have a row for each member. The columns end with the parameters that events change, the
+    delayed values, and the thresholds' shares.
     """
-    count, (size, width) = len(times), y0.shape
+    count = len(times)
+    size, width = y0.shape
     numbers: dict[str, Vector] = {kind: np.empty(size * count) for kind in model.reproduction_numbers}
     doubts: dict[Any, tuple[Diagnostic, NDArray[np.bool_]]] = {}
-    flat, most = rows.reshape(size * count, -1), max(_MOST_VALUES_AT_ONCE // (p.shape[1] + width), 1)
+    flat = rows.reshape(size * count, -1)
+    most = max(_MOST_VALUES_AT_ONCE // (p.shape[1] + width), 1)
     slides = np.count_nonzero(flat[:, _share_columns(model)], axis=1) > 0
     for kind, values in numbers.items():
         is_mixed = slides & (kind == "Rt")  # R0 is of the disease-free state, not of the row's
-        for reader, some in _readers(runner, model, kind, is_mixed, most):
-            members, places = np.divmod(some, count)
-            found = reader.numbers(times[places], flat[some].T, p.T[:, members], y0.T[:, members])
-            values[some] = found.values
-            for (cause, origin), (doubt, are_doubted) in found.doubts.items():
+        for reader, chunk in _readers(runner, model, kind, is_mixed, most):
+            members, places = np.divmod(chunk, count)
+            computed = reader.numbers(times[places], flat[chunk].T, p.T[:, members], y0.T[:, members])
+            values[chunk] = computed.values
+            for (cause, origin), (doubt, are_doubted) in computed.doubts.items():
                 if cause != "unapplied":  # the rows hold what conditional events did to the parameters
                     warning = runner.diagnostic(reader.compiled, doubt)
                     _, holds = doubts.setdefault((cause, origin), (warning, np.zeros(size, bool)))
@@ -57,7 +61,8 @@ def _readers(
 ) -> Iterator[tuple["_RowReader", NDArray[np.intp]]]:
     """Yield the rows, at most `most` at a time, with the reader that suits them."""
     for mixes in (False, True):
-        if len(rows := np.flatnonzero(is_mixed == mixes)):
+        rows = np.flatnonzero(is_mixed == mixes)
+        if len(rows):
             reader = _RowReader(runner, model, kind, mixes)
             for first in range(0, len(rows), most):
                 yield reader, rows[first : first + most]
@@ -67,7 +72,10 @@ class _RowReader:
     """Works out R0 or Rt from rows of a run. Its arrays have the rows as their last axis."""
 
     def __init__(self, runner: "Runner", model: Model, kind: str, mixes: bool) -> None:
-        """`mixes` says whether its rows slide along a threshold, and so need the rates of both sides."""
+        """Choose the analysed module.
+
+        With `mixes`, the rows slide along a threshold and need both its sides.
+        """
         self._own_parameters = runner.outline.size(runner.outline.parameters)
         self._share_columns = _share_columns(model) if mixes else []
         self._shares = range(self._own_parameters, self._own_parameters + len(self._share_columns))
@@ -86,15 +94,18 @@ class _RowReader:
         from compartc.model.held_delays import for_r0_in_rows, for_rt_in_rows
         from compartc.model.infection.prevalence import in_prevalence
 
-        graph, derive = runner.program.graph, for_rt_in_rows if kind == "Rt" else for_r0_in_rows
+        graph = runner.program.graph
+        derive = for_rt_in_rows if kind == "Rt" else for_r0_in_rows
         held = runner.derived(f"{kind} in rows", lambda: derive(graph))
         self.compiled = held.program.compiled("numpy", analysed=True)
         if kind == "Rt":
             self._differences = [(x.whole, part) for x in in_prevalence(graph)[1] for part in x.parts]
 
     def numbers(self, t: Vector, rows: Vector, p: Vector, y0: Vector) -> Numbers:
+        """Return the number in each row, with its doubts. `p` is overwritten."""
         try:
-            kernels, p = self.compiled.kernels, self._parameters(rows, p)
+            kernels = self.compiled.kernels
+            p = self._parameters(rows, p)
             if self._kind == "R0":
                 return basic_numbers(kernels, t, p, kernels.from_model(self._states(y0)))
             return effective_numbers(kernels, t, p, kernels.from_model(self._states(rows)), self._shares)
@@ -104,7 +115,8 @@ class _RowReader:
     def _parameters(self, rows: Vector, p: Vector) -> Vector:
         """Return the parameters as they are in each row, then the shares and the held delayed values."""
         model = self._model
-        positions, recorded = np.array(model.recorded_positions, dtype=int), rows[len(model.labels) :]
+        positions = np.array(model.recorded_positions, dtype=int)
+        recorded = rows[len(model.labels) :]
         is_parameter = positions < model.p_size
         p[positions[is_parameter]] = recorded[is_parameter]
         if not self._holds_delays and not self._shares:
@@ -124,7 +136,8 @@ class _RowReader:
         for label in own.labels[own.compartments : own.public_size]:
             parts = [k for k, x in enumerate(model.labels) if x == label or x.startswith(f"{label}[")]
             totals.append(states[parts].sum(axis=0))
-        found, slices = np.vstack([states[: model.compartments], *totals]), self._runner.outline.slices
+        computed = np.vstack([states[: model.compartments], *totals])
+        slices = self._runner.outline.slices
         for whole, part in self._differences:
-            found[slices[whole]] -= states[slices[part]]
-        return found
+            computed[slices[whole]] -= states[slices[part]]
+        return computed

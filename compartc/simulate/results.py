@@ -11,7 +11,7 @@ from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, Interrupted, error
 from compartc.simulate.batches import Batch, Job
 from compartc.simulate.dispatch import Where, drive
-from compartc.simulate.ensemble import Ensemble, Gathered, RowsJob
+from compartc.simulate.ensemble import BatchCollector, Ensemble, RowsJob
 from compartc.simulate.options import Options
 from compartc.simulate.times import MOST_VALUES
 from compartc.simulate.trajectory import Trajectory, Vector, find_column, part_of
@@ -20,6 +20,12 @@ from compartc.spelling import did_you_mean
 
 
 class Results(NamedTuple):
+    """The trajectories or the summaries of an ensemble.
+
+    `column` gives the array for one of `names`, with the members as its first axis. `is_partial` says that
+    Ctrl-C ended the work early.
+    """
+
     outline: Outline
     options: Options
     t: Vector
@@ -33,13 +39,14 @@ class Results(NamedTuple):
     carriers: tuple[str, ...] = ()
 
     def stored(self) -> "Results":
-        """With every column worked out, so that it can be pickled."""
+        """Return the results with every column worked out, so that they can be pickled."""
         columns = {name: self.column(name) for name in self.names}
         outline = self.outline if self.has_trajectories else None
         return self._replace(column=functools.partial(_stored_column, outline, columns))
 
 
 def _stored_column(outline: Outline | None, columns: dict[str, Vector], name: str) -> Vector:
+    """Return a stored column. `outline` is None for summaries, which are not looked up by stratum."""
     if outline:
         whole, stratum = find_column(outline, name)
         return in_stratum(columns[whole], stratum)
@@ -48,9 +55,11 @@ def _stored_column(outline: Outline | None, columns: dict[str, Vector], name: st
     return columns[name]
 
 
-def gather(ensemble: Ensemble, job: Job, where: Where, homes: dict[str, Vector] | None = None) -> Gathered:
-    """On Ctrl-C, those that were finished."""
-    gathered = Gathered(ensemble.size, homes)
+def gather(
+    ensemble: Ensemble, job: Job, where: Where, homes: dict[str, Vector] | None = None
+) -> BatchCollector:
+    """Do the job for every member, and return the columns. On Ctrl-C, return those that were finished."""
+    gathered = BatchCollector(ensemble.size, homes)
 
     def consume(batch: Batch) -> None:
         ensemble.note(batch)
@@ -65,9 +74,12 @@ def gather(ensemble: Ensemble, job: Job, where: Where, homes: dict[str, Vector] 
 
 
 def trajectories(ensemble: Ensemble, where: Where) -> Results:
-    outline, job = ensemble.runner.outline, RowsJob(ensemble.runner, ensemble.options)
+    """Run an ensemble, and return every compartment and output of every member."""
+    outline = ensemble.runner.outline
+    job = RowsJob(ensemble.runner, ensemble.options)
     width = outline.state_size + outline.size(outline.outputs)
-    if (count := ensemble.size * len(job.times) * width) > 2 * MOST_VALUES:
+    count = ensemble.size * len(job.times) * width
+    if count > 2 * MOST_VALUES:
         hint = 'ask for `summaries`, such as `["peak(I)"]`, or give fewer `times`'
         raise error("E505", f"the trajectories would take {count * 8e-9:,.0f} GB", hint)
     job.home = np.empty((ensemble.size, len(job.times), job.solver.columns))
@@ -81,10 +93,9 @@ def trajectories(ensemble: Ensemble, where: Where) -> Results:
 
     def column(name: str) -> Vector:
         whole, stratum = find_column(outline, name)
-        is_state = whole in outline.compartments
-        return in_stratum(
-            part_of(outline, whole, gathered.columns["rows"]) if is_state else outputs()[whole], stratum
-        )
+        if whole in outline.compartments:
+            return in_stratum(part_of(outline, whole, gathered.columns["rows"]), stratum)
+        return in_stratum(outputs()[whole], stratum)
 
     return Results(
         outline,
@@ -101,7 +112,7 @@ def trajectories(ensemble: Ensemble, where: Where) -> Results:
 
 
 def stochastic_run(ensemble: Ensemble, where: Where) -> Trajectory:
-    """The one member of an ensemble."""
+    """Return the trajectory of an ensemble that has one member."""
     job = RowsJob(ensemble.runner, ensemble.options)
     rows, p, y0 = (column[0] for column in gather(ensemble, job, where).columns.values())
     return ensemble.runner.trajectory(

@@ -61,8 +61,9 @@ _STEPS_BEFORE_COMPILING = {"continuous": 20_000, "discrete": 100_000}
 
 @contextlib.contextmanager
 def _noting_steps() -> Iterator[list[float]]:
-    """Of the runs in plain Python."""
-    token = STEP_ENDS.set(ends := list[float]())
+    """Yield a list that gains the end time of each step that runs in plain Python take meanwhile."""
+    ends: list[float] = []
+    token = STEP_ENDS.set(ends)
     try:
         yield ends
     finally:
@@ -75,11 +76,14 @@ def _negative_start(model: Model, y0: Vector) -> Diagnostic:
 
 
 def not_finite(output: str, value: float, time: float) -> Diagnostic:
+    """Return the warning that an output is infinite or NaN at some time."""
     hint = "look for a division by zero, or a root or logarithm of a number that is not positive"
     return Diagnostic("W402", f"the output `{output}` is {value} at t = {time:.6g}", hint)
 
 
 class Runner:
+    """Runs one program: it chooses the back end, builds `p` and `y0`, solves, and computes the outputs."""
+
     def __init__(self, program: Program) -> None:
         self.program, self.outline = program, program.outline
         self.settable = Settable(program.outline)
@@ -95,28 +99,34 @@ class Runner:
     def under(
         self, scenario: str | None, settings: Sequence[Setting], for_members: bool = False
     ) -> tuple["Runner", Values]:
-        """The runner for a scenario, and the values to give it. Defaults among `settings` lie beneath it."""
+        """Return the runner for a scenario, and the checked values to give it.
+
+        Defaults among `settings` apply before the scenario. With `for_members`, a value may have an axis of
+        members.
+        """
         if scenario is None and not has_files(settings):
-            return self, self.settable.check(settings, {}, for_members) if settings else {}
+            values = self.settable.check(settings, {}, for_members) if settings else {}
+            return self, values
         return layered(self, scenario, settings, for_members)
 
     def variant(self, label: str, make_program: Callable[[], Program]) -> "Runner":
-        """The runner of a program that is made from this one's, once for each label."""
+        """Return the runner of a program that is made from this one's. It is made once for each label."""
         if label not in self._variants:
             self._variants[label] = Runner(make_program())
         return self._variants[label]
 
     def derived(self, label: str, make_graph: Callable[[], "Graph"]) -> "Runner":
+        """Return the runner of a graph that is made from this one's. It is made once for each label."""
         return self.variant(label, lambda: self.program.derived(label, make_graph()))
 
     @property
     def analysed(self) -> Compiled:
-        """The module that the analysis takes its numbers from."""
+        """Return the module that the analysis takes its numbers from."""
         return self.at_rest.program.compiled("numpy", analysed=True)
 
     @property
     def at_rest(self) -> "Runner":
-        """Of the model without delays that has the same equilibria and R0."""
+        """Return the runner of the model without delays that has the same equilibria and R0."""
         if not self.outline.has_delays:
             return self
         from compartc.model.residence import without_delays
@@ -124,15 +134,19 @@ class Runner:
         return self.derived("without delays", lambda: without_delays(self.program.graph))
 
     def step_ends(self, values: Values, options: Options, end: float) -> Vector:
-        """The start, and where the steps of a run as far as `end` finish. Each stop is among them."""
-        (module, solver, _), settings = self.program.compiled("numpy"), solver_settings(self.outline, options)
+        """Return the start, and the end of each step of a run up to `end`. Each stop is among them."""
+        module, solver, _ = self.program.compiled("numpy")
+        settings = solver_settings(self.outline, options)
         with _noting_steps() as ends, contextlib.suppress(SimulationError):
             p, y0 = self.start(module, values)
             solver.solve(np.array([end]), with_table(p, values), y0, *settings)
         return np.unique([self.outline.start, *ends, end])
 
     def run(self, values: Values, options: Options) -> Trajectory:
-        """One deterministic run."""
+        """Return one deterministic run.
+
+        With `auto`, one that proves too long for NumPy is redone with Numba.
+        """
         if options.backend != "auto":
             return self._solve(options.backend, values, options)
         if self._choice.numba_pays(""):
@@ -147,6 +161,7 @@ class Runner:
         return self._solve("numba", values, options)
 
     def for_members(self, options: Options) -> Compiled:
+        """Return the module that an ensemble with these options should use now."""
         backend = options.backend
         if backend == "auto":
             backend = "numba" if self._choice.numba_pays(options.jumps) else "numpy"
@@ -155,28 +170,38 @@ class Runner:
     def solve_members(
         self, times: Vector, task: Task, options: Options, halt: Any, rows: Vector | None
     ) -> Batch:
-        """Its columns are `rows`, `p` and `y0`. Only a stochastic method may leave the back end open."""
-        jumps, compiled = options.jumps, self.for_members(options)
-        solver, settings = compiled.solver, solver_settings(self.outline, options)
+        """Solve a task, and return a batch with the columns `rows`, `p` and `y0`.
+
+        `rows` is an array of shape (members, times, columns) to write into, or None for a new one. Setting
+        `halt[0]` stops stochastic runs. Only a stochastic method may leave the back end as `auto`.
+        """
+        jumps = options.jumps
+        compiled = self.for_members(options)
+        solver = compiled.solver
+        settings = solver_settings(self.outline, options)
         p, y0 = self.start(compiled.module, task.values, task.size)
         rows = np.empty((task.size, len(times), solver.columns)) if rows is None else rows
         is_trial = options.backend == "auto" and not solver.is_compiled
         stop = self._choice.trial(jumps, halt) if is_trial else halt
+        if jumps:
+            settings = (*settings, stop)
         try:
             outcomes, examples, cautioned = solver.solve_into(
-                rows, times, with_table(p, task.values), y0, task.first, *settings, *[stop] * bool(jumps)
+                rows, times, with_table(p, task.values), y0, task.first, *settings
             )
         except SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
         if is_trial and self._choice.has_run_out(jumps, stop):
             return self.solve_members(times, task, options, halt, rows)
         faults: dict[Any, Any] = {
-            outcome: (k, self.diagnostic(compiled, found[0])) for outcome, (k, found) in examples.items()
+            outcome: (member, self.diagnostic(compiled, failures[0]))
+            for outcome, (member, failures) in examples.items()
         }
         caution = faults.pop(CAUTIONED, None)
         # The solver takes a state that starts below 0 to be signed, and says nothing of it.
         if (y0 < 0).any() and len(below := np.flatnonzero((y0 < 0).any(axis=1) & (outcomes != FAILED))):
-            outcomes[below], first = NEGATIVE, task.first + int(below[0])
+            outcomes[below] = NEGATIVE
+            first = task.first + int(below[0])
             if NEGATIVE not in faults or first <= faults[NEGATIVE][0]:
                 faults[NEGATIVE] = first, _negative_start(solver.model, y0[below[0]])
         batch = Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, faults, {})
@@ -187,6 +212,7 @@ class Runner:
         return batch
 
     def times(self, solver: Solver, options: Options) -> Vector:
+        """Return the checked output times: `times`, or else the grid that `until` and `step` give."""
         if options.times is None:
             return output_times(self.outline, options.until, options.step)
         if options.until is not None or options.step is not None:
@@ -201,7 +227,10 @@ class Runner:
             raise error("E505", str(cause), "give `times` as an ascending list") from None
 
     def start(self, module: Any, values: Values, members: int | None = None) -> tuple[Vector, Vector]:
-        """The parameters and the initial state; with `members`, a row of them for each."""
+        """Return `p` and the initial state. With `members`, each of the two has a row for each member.
+
+        Without values or members, the arrays are shared between calls and must not be changed.
+        """
         if not values and self._defaults and members is None:
             return self._defaults
         p = module.parameters(**{x: value for x, value in values.items() if x not in self._apart_from_p})
@@ -209,18 +238,21 @@ class Runner:
         if members is not None and p.ndim == 1:
             p, y0 = np.tile(p, (members, 1)), np.tile(y0, (members, 1))
         for name in values.keys() & self._compartments:
-            part, value = y0[..., self.outline.slices[name]], values[name]
-            value = np.reshape(value, (-1, part.shape[-1])[2 - part.ndim :]) if np.ndim(value) else value
+            part = y0[..., self.outline.slices[name]]
+            value = values[name]
+            if np.ndim(value):
+                value = np.reshape(value, part.shape if part.ndim == 1 else (-1, part.shape[-1]))
             np.copyto(part, value, where=~np.isnan(value))
         if not values and members is None:
             self._defaults = p, y0
         return p, y0
 
     def _solve(self, backend: str, values: Values, options: Options, *budget: int) -> Trajectory:
+        """Make one run on this back end. `budget`, if given, is the most steps that NumPy may take."""
         settings = solver_settings(self.outline, options)
         compiled = self.program.compiled(backend)
-        module, times = compiled.module, self.times(compiled.solver, options)
-        p, y0 = self.start(module, values)
+        times = self.times(compiled.solver, options)
+        p, y0 = self.start(compiled.module, values)
         try:
             if backend == "numpy":
                 with _noting_steps() as ends:
@@ -246,10 +278,12 @@ class Runner:
         rows: Vector,
         warnings: list[Diagnostic],
     ) -> Trajectory:
+        """Return a run's trajectory, with its outputs. `warnings` gains those about the outputs."""
         columns, doubts = self.outputs(model, times, rows, p, y0)
         warnings += doubts
         for name, column in zip(self.outline.outputs, columns, strict=True):
-            if np.count_nonzero(finite := np.isfinite(column)) < column.size:  # quicker than `all`
+            finite = np.isfinite(column)
+            if np.count_nonzero(finite) < column.size:  # quicker than `all`
                 row, k = divmod(finite.argmin(), column[0].size)
                 warnings.append(not_finite(self.outline.strata(name)[k], column[row].flat[k], times[row]))
         return Trajectory(
@@ -259,7 +293,7 @@ class Runner:
     def reproduction_numbers(
         self, model: Model, times: Vector, rows: Vector, p: Vector, y0: Vector
     ) -> tuple[dict[str, Vector], list[tuple[Diagnostic, Any]]]:
-        """By member and time; and each doubt, with the members that it holds for."""
+        """Return R0 and Rt by member and time, and their warnings, as `numbers_in_rows` does."""
         from compartc.simulate.reproduction import numbers_in_rows
 
         return numbers_in_rows(self, model, times, rows, p, y0)
@@ -267,20 +301,26 @@ class Runner:
     def outputs(
         self, model: Model, times: Vector, rows: Vector, p: Vector, y0: Vector
     ) -> tuple[list[Vector], list[Diagnostic]]:
-        """Each output, with the times as its first axis and then its strata; and the doubts of R0 and Rt."""
+        """Return each output of one run, with the shape (times, *strata); and the warnings about R0 and
+        Rt.
+        """
         numbers: dict[str, Vector] = {}
         doubts = []
         if model.reproduction_numbers:
             of_all, doubted = self.reproduction_numbers(model, times, rows[None], p[None], y0[None])
-            numbers, doubts = {kind: x[0] for kind, x in of_all.items()}, [doubt for doubt, _ in doubted]
-        found = model.outputs(times, rows.T, p, numbers) if self.outline.outputs else ()
-        return [
-            np.full((self.outline.size([name]), len(times)), output).T.reshape(-1, *shape)
-            if (shape := self.outline.shape(name))
-            else np.full(len(times), output)
-            for name, output in zip(self.outline.outputs, found, strict=True)
-        ], doubts
+            numbers = {kind: x[0] for kind, x in of_all.items()}
+            doubts = [doubt for doubt, _ in doubted]
+        outputs = model.outputs(times, rows.T, p, numbers) if self.outline.outputs else ()
+        columns = []
+        for name, output in zip(self.outline.outputs, outputs, strict=True):
+            if shape := self.outline.shape(name):
+                by_stratum = np.full((self.outline.size([name]), len(times)), output)
+                columns.append(by_stratum.T.reshape(-1, *shape))
+            else:
+                columns.append(np.full(len(times), output))
+        return columns, doubts
 
     def diagnostic(self, compiled: Compiled, failure: Any) -> Diagnostic:
+        """Return the error or warning for a runtime's SimulationError, with its place in the spec."""
         place = self.program.place_of(compiled, failure._origin)
         return Diagnostic(_CODES[failure._kind], failure._cause, failure._remedy, place)

@@ -35,7 +35,11 @@ _BESIDE = re.compile(rf".+_(?:low|high)|R0|Rt_?|{'|'.join(_OF_RESULTS)}|(?:Unnam
 
 
 def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting], list[Diagnostic]]:
-    """A column that never changes is a plain default, and may be an initial value."""
+    """Return a setting for each column of a file or a table over time, and the warnings about it.
+
+    A column that never changes is a plain default, and may be an initial value. `label` names the table in
+    messages.
+    """
     outline, names = runner.outline, runner.settable.names
     table = read_table(
         as_source(given), Conventions(origin=""), [*names.values(), *TIME_TITLES], over_time=True
@@ -44,29 +48,29 @@ def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting]
     own = [k for k, x in enumerate(titles) if _names_parameter(runner, x) and k not in table.views]
     own += list(table.views)
     clock = find_clock(table, own, calendar_of(outline), "t" if "t" in titles else None)
-    read = {
-        *clock.columns,
-        *(k for k, _ in table.views.values()),
-        *[table.find_column("value")] * bool(table.views),
-    }
+    read: set[int | None] = {*clock.columns, *(k for k, _ in table.views.values())}
+    if table.views:
+        read.add(table.find_column("value"))
     own += [k for k, x in enumerate(titles) if k not in {*own, *read} and not _BESIDE.fullmatch(x)]
     places = _places(runner, table, own)
     series = Gathered(table, {x: Wanted(k) for x, k in places.items()}, calendar_of(outline), clock).series
-    scenario, warnings, constants, schedules = scenario_in(table), table.warnings, [], []
+    scenario = scenario_in(table)
+    warnings = table.warnings
+    constants = []
+    schedules = []
     origin = Origin(label, True, scenario if scenario in outline.scenarios else None, scheduled_in(table))
     for name, (t, began, values, rows) in series.items():
         is_known = ~np.isnan(values)
         times, values = np.fmin(began + 1, t)[is_known], values[is_known]
-        if times[0] > outline.start + 1e-9 * outline.step + bool(outline.first_day):
+        if times[0] > outline.start + 1e-9 * outline.step + (1 if outline.first_day else 0):
             message = f"`{name}` is first given at t = {times[0]:g}, and has that value from the start too"
             hint = f"if it had another before, add a row for t = {outline.start:g}"
-            warnings.append(
-                Diagnostic(
-                    "W601", message, hint, (row := rows[is_known.argmax()]) and table.place(row, places[name])
-                )
-            )
+            row = rows[is_known.argmax()]
+            warnings.append(Diagnostic("W601", message, hint, row and table.place(row, places[name])))
         following = np.append(times[1:], outline.end)
-        for k in np.flatnonzero(t[is_known] + 1 < following)[: clock.kind == "span"]:
+        gaps = np.flatnonzero(t[is_known] + 1 < following)
+        if clock.kind == "span" and len(gaps):
+            k = gaps[0]
             message = (
                 f"`{name}` stays at {values[k]:g} after this period, which ends at t = {t[is_known][k]:g}"
             )

@@ -20,9 +20,9 @@ _NEVER = 1e300
 
 
 class Schedule(NamedTuple):
-    """`values` are by time and column, perhaps after an axis of members.
+    """Piecewise constant values of some parameters or strata, which `columns` names.
 
-    The first row holds from the start.
+    `values` is (times, columns), perhaps after an axis of members. The first row holds from the start.
     """
 
     columns: list[str]
@@ -30,21 +30,26 @@ class Schedule(NamedTuple):
     values: Vector
 
     def at(self, times: Vector) -> Vector:
+        """Return the row that holds at each of `times`."""
         return self.values[..., np.maximum(np.searchsorted(self.times, times, side="right") - 1, 0), :]
 
 
 def acting_times(outline: Outline, times: Vector) -> Vector:
-    """The distinct ones, in order. In a discrete model, a row acts from the next step on."""
+    """Return the distinct times, in order, at which rows with these times take effect.
+
+    In a discrete model, a time between two steps is moved to the later one.
+    """
     if not outline.discrete:
         return np.unique(times)
     return outline.start + outline.step * np.unique(np.ceil((times - outline.start) / outline.step - 1e-9))
 
 
 def as_values(outline: Outline, schedules: Sequence[Schedule]) -> Values:
+    """Return the values that give a run these schedules: one merged table, and its first row by name."""
     times = np.maximum(np.concatenate([[outline.start], *(x.times for x in schedules)]), outline.start)
-    times, slack = np.unique(times), 1e-12 * np.abs(times).max()
-    if outline.discrete:
-        times, slack = acting_times(outline, times), 1e-9 * outline.step
+    # Times that are closer than `slack` count as one.
+    slack = 1e-9 * outline.step if outline.discrete else 1e-12 * np.abs(times).max()
+    times = acting_times(outline, times)
     times = times[np.append(True, np.diff(times) > slack)]
     columns = [column for x in schedules for column in np.moveaxis(x.at(times + slack), -1, 0)]
     table = np.stack(np.broadcast_arrays(np.append(times[1:], _NEVER), *columns), axis=-1)
@@ -52,14 +57,15 @@ def as_values(outline: Outline, schedules: Sequence[Schedule]) -> Values:
 
 
 def rows_from(table: Vector, time: float) -> Vector:
-    """The row that holds at that time, and those after it."""
+    """Return the row of a merged table that holds at that time, and those after it."""
     ends = table.reshape(-1, *table.shape[-2:])[0, :, 0]
     return table[..., np.searchsorted(ends, time + 1e-14 * abs(time), side="right") :, :]
 
 
 def frozen_at(values: Values, time: float) -> Values:
-    """With the row that holds at that time, in place of the table."""
-    if (table := values.get(SCHEDULE)) is None:
+    """Return the values with the row that holds at that time, in place of the table."""
+    table = values.get(SCHEDULE)
+    if table is None:
         return values
     row = np.moveaxis(rows_from(table, time)[..., 0, :], -1, 0)
     present = {name: x if x.ndim else float(x) for name, x in zip(row_names(len(row) - 1), row, strict=True)}
@@ -67,37 +73,40 @@ def frozen_at(values: Values, time: float) -> Values:
 
 
 def with_table(p: Vector, values: Values) -> Vector:
-    """`p` as a solver takes it."""
-    if (table := values.get(SCHEDULE)) is None:
+    """Return `p` as a solver takes it: followed by the flattened table, if there is a schedule."""
+    table = values.get(SCHEDULE)
+    if table is None:
         return p
     flat = table.reshape(*table.shape[:-2], -1)
     return np.concatenate([p, np.broadcast_to(flat, (*p.shape[:-1], flat.shape[-1]))], axis=-1)
 
 
 def unscheduled(outline: Outline, values: Values, columns: Sequence[str]) -> Values:
-    """Without those that the columns take the place of."""
+    """Return the values without those that the columns take the place of."""
     left = ((name, without(value, strata_among(outline, name, columns))) for name, value in values.items())
     return {name: value for name, value in left if value is not None}
 
 
 def settings_apart(outline: Outline, settings: Sequence[Setting], columns: Sequence[str]) -> list[Setting]:
-    """Without schedules, and without what files say of their columns."""
-    found = []
-    for setting in (x for x in settings if x.name != SCHEDULE):
+    """Return the settings without schedules, and without what files say of the scheduled columns."""
+    kept = []
+    for setting in settings:
+        if setting.name == SCHEDULE:
+            continue
         if not setting.origin:
-            found.append(setting)
+            kept.append(setting)
         elif left := unscheduled(outline, {setting.name: setting.value}, columns):
-            found.append(setting._replace(value=left[setting.name]))
-    return found
+            kept.append(setting._replace(value=left[setting.name]))
+    return kept
 
 
 def as_numbers(settable: Settable, settings: Sequence[Setting], time: float) -> list[Setting]:
-    """With the values that schedules have at that time, in their place."""
-    found = []
+    """Return the settings with each schedule replaced by the values that it has at that time."""
+    kept = []
     for setting in settings:
         if setting.name != SCHEDULE:
-            found.append(setting)
+            kept.append(setting)
             continue
         row = map(Setting, setting.value.columns, setting.value.at(np.array([time]))[0].tolist())
-        found += [setting._replace(name=name, value=x) for name, x in settable.check(row, {}).items()]
-    return found
+        kept += [setting._replace(name=name, value=x) for name, x in settable.check(row, {}).items()]
+    return kept

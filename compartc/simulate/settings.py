@@ -19,13 +19,14 @@ from compartc.tables.parameters import Setting
 
 
 def check_scenario(outline: Outline, name: str) -> None:
+    """Raise CompartcError unless the spec has a scenario of that name."""
     if name not in outline.scenarios:
         hint = did_you_mean(str(name), outline.scenarios) or f"add one to the spec: `scenario {name}: …`"
         raise error("E504", f"`{outline.name}` has no scenario `{name}`", hint)
 
 
 class Settable:
-    """The names that a run may set."""
+    """The names that a run may set, and the checks of values for them."""
 
     def __init__(self, outline: Outline) -> None:
         self.outline = outline
@@ -37,7 +38,13 @@ class Settable:
         self._plain = set(self.names.values()) - {split_element(x)[0] for x in outline.scheduled}
 
     def check(self, settings: Iterable[Setting], base: Values, for_members: bool = False) -> Values:
-        """The settings on top of `base`, under the spec's spelling of their names. A later one wins."""
+        """Return `base` with the settings applied, under the spec's spelling of their names.
+
+        A later one wins.
+
+        With `for_members`, a value may have a first axis of members. Settings from a file were checked when
+        it was read. The faults of all the others are raised together.
+        """
         values = dict(base)
         faults: list[Diagnostic] = []
         for given, value, place, origin, _ in settings:
@@ -61,13 +68,16 @@ class Settable:
         return values
 
     def spelling(self, text: str) -> str:
-        """A name or a stratum, as the spec writes it."""
+        """Return a name or a stratum as the spec writes it. Raise CompartcError if it cannot be set."""
         name, stratum = self._target(text, None)
         labels = zip(self.outline.arrays.get(name, ()), stratum or (), strict=False)
         return element_names(name, [[self.outline.axes[axis][k]] for axis, k in labels])[0]
 
     def for_each(self, points: Mapping[str, Any], base: Values) -> Values:
-        """One number for each member, on top of `base`. It fills an array."""
+        """Return `base` with one number for each member, for each name or stratum in `points`.
+
+        The number for an array goes to all its strata, other than those that `points` has too.
+        """
         settings = (
             Setting(name, column.reshape(-1, *[1] * len(self.outline.shape(name))))
             for name, column in points.items()
@@ -77,6 +87,7 @@ class Settable:
         )
 
     def _target(self, text: str, place: Place | None) -> tuple[str, tuple[int, ...] | None]:
+        """Return what `_find` does, but raise CompartcError if that follows a schedule."""
         name, stratum = self._find(text, place)
         if (
             name not in self._plain
@@ -89,12 +100,13 @@ class Settable:
         return name, stratum
 
     def _find(self, text: str, place: Place | None) -> tuple[str, tuple[int, ...] | None]:
-        if found := self.names.get(canonical(text)):
-            return found, None
+        """Return the name that `text` means, and its stratum's indices or None. Raise if there is none."""
+        if spelt := self.names.get(canonical(text)):
+            return spelt, None
         name, labels = split_element(text)
-        if labels and (found := self.names.get(canonical(name))):
+        if labels and (spelt := self.names.get(canonical(name))):
             try:
-                return found, self.outline.position(found, labels)
+                return spelt, self.outline.position(spelt, labels)
             except KeyError as cause:
                 raise error("E504", f"cannot set `{text}`", cause.args[0], place) from None
         hint = did_you_mean(name, self.names.values())
@@ -107,6 +119,7 @@ class Settable:
     def _value(
         self, value: Any, subject: str, shape: tuple[int, ...], place: Place | None, for_members: bool
     ) -> Any:
+        """Return one number, an array of `shape`, or with `for_members` an array of (members, *shape)."""
         if shape and isinstance(value, str) and value.lstrip().startswith("["):
             with contextlib.suppress(ValueError, RecursionError):
                 value = json.loads(value)
@@ -122,10 +135,12 @@ class Settable:
         if for_members and fits:
             return np.broadcast_to(array, (len(array), *shape))
         hint = f"give one number, or an array of shape {shape}" if shape else "give one number"
-        hint += f", or one of shape ({', '.join(['members', *map(str, shape)])})" if for_members else ""
+        if for_members:
+            hint += f", or one of shape ({', '.join(['members', *map(str, shape)])})"
         raise error("E504", f"{subject} is given the shape {array.shape}", hint, place)
 
     def _numbers(self, value: Any, subject: str, place: Place | None) -> NDArray[np.float64]:
+        """Return nested sequences as an array of finite floats."""
         try:
             array = np.asarray(value)
         except ValueError:
@@ -133,7 +148,8 @@ class Settable:
         if array.dtype.kind not in "biuf":
             numbers = [to_number(item, subject, self.outline, place) for item in array.flat]
             array = np.reshape(numbers, array.shape)
-        if not (finite := np.isfinite(array)).all():
+        finite = np.isfinite(array)
+        if not finite.all():
             where = ", ".join(map(str, np.argwhere(~finite)[0]))
             raise error(
                 "E504", f"{subject} is {array[~finite][0]} at [{where}]", "give finite numbers", place
@@ -141,7 +157,9 @@ class Settable:
         return np.asarray(array, dtype=float)
 
     def _with_stratum(self, values: Values, name: str, stratum: tuple[int, ...], value: Any) -> Any:
-        shape, earlier = self.outline.shape(name), values.get(name, np.nan)
+        """Return a name's array with one stratum set. Strata that have not been set are NaN."""
+        shape = self.outline.shape(name)
+        earlier = values.get(name, np.nan)
         members = np.shape(value) or np.shape(earlier)[: -len(shape)]
         if np.ndim(earlier) > len(shape) and np.shape(earlier)[:1] != members:
             raise uneven_members({name: len(earlier), "a stratum of it": members[0]})

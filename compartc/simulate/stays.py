@@ -1,4 +1,4 @@
-"""The checks of fixed stays, at the values of each member of a run or an analysis."""
+"""Checks the stays of fixed length that delayed flows describe, at the values of each member."""
 
 import functools
 from typing import TYPE_CHECKING

@@ -20,12 +20,17 @@ MOST_VALUES, _MOST_ROWS = 500_000_000, 20_000_000
 
 
 def output_times(outline: Outline, until: Any, step: Any) -> NDArray[np.float64]:
+    """Return the times of the rows. `until` and `step` are the spec's where they are None."""
     end, stride = end_and_step(outline, until, step)
-    check_rows(outline, rows := (end - outline.start) / stride + 1)
-    return (_grid if rows > 10_000 else _remembered_grid)(outline.start, end, stride)
+    rows = (end - outline.start) / stride + 1
+    check_rows(outline, rows)
+    if rows > 10_000:
+        return _grid(outline.start, end, stride)
+    return _shared_grid(outline.start, end, stride).copy()
 
 
 def end_and_step(outline: Outline, until: Any, step: Any) -> tuple[float, float]:
+    """Return the checked end of the run, and the time between two rows."""
     end = outline.end if until is None else to_number(until, "`until`", outline)
     stride = outline.step if step is None else to_number(step, "`step`", outline)
     if end < outline.start:
@@ -43,6 +48,7 @@ def end_and_step(outline: Outline, until: Any, step: Any) -> tuple[float, float]
 
 
 def check_rows(outline: Outline, rows: float) -> None:
+    """Raise CompartcError if a run with that many rows would be too large."""
     width = 1 + outline.state_size + outline.size(outline.outputs)
     if rows > _MOST_ROWS or rows * width > MOST_VALUES:
         message = (
@@ -53,22 +59,21 @@ def check_rows(outline: Outline, rows: float) -> None:
 
 
 def _grid(start: float, end: float, step: float) -> NDArray[np.float64]:
-    """Evenly spaced, and always ending on `end`."""
+    """Return evenly spaced times from `start`. The last is always `end`, even if that step is shorter."""
     first, stride, scale = as_ratio(start, step)
     steps = (end - start) / step
     count = round(steps) if is_on_grid(end, start, step) and steps > 0.5 else math.ceil(steps)
     return np.append((first + np.arange(count) * stride) / scale, end)
 
 
-def _remembered_grid(start: float, end: float, step: float) -> NDArray[np.float64]:
-    return _shared_grid(start, end, step).copy()
-
-
 _shared_grid = functools.lru_cache(maxsize=32)(_grid)
 
 
 def dates_of(outline: Outline, times: NDArray[np.floating[Any]]) -> NDArray[np.datetime64] | None:
-    """Days if every time is a whole day, and otherwise seconds."""
+    """Return the date of each time, or None if the spec has no first day.
+
+    Their unit is days if every time is a whole day, and otherwise seconds.
+    """
     if outline.first_day is None:
         return None
     days = times - outline.start
@@ -85,5 +90,5 @@ def calendar_of(outline: Outline) -> "Calendar":
 
 
 def dates_or_times(outline: Outline, times: NDArray[np.floating[Any]]) -> Any:
-    """For an axis."""
+    """Return the values for a plot's time axis: dates if the spec has a first day, or else times."""
     return dates_of(outline, times) if outline.first_day else times

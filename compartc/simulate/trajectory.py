@@ -1,4 +1,4 @@
-"""The numbers of one run."""
+"""The results of one run, and their forms as curves, tables and JSON."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -19,7 +19,10 @@ Vector = NDArray[np.floating[Any]]
 
 
 def part_of(outline: Outline, name: str, rows: Vector) -> Vector:
-    """A compartment out of states, or a parameter out of `p`, with an axis for each index."""
+    """Return a compartment out of states, or a parameter out of `p`.
+
+    The last axis of `rows` is replaced by an axis for each of the name's indices.
+    """
     span = outline.slices[name]
     if name not in outline.arrays:
         return rows[..., span.start]
@@ -27,18 +30,22 @@ def part_of(outline: Outline, name: str, rows: Vector) -> Vector:
 
 
 def parameters_in(outline: Outline, p: Vector) -> dict[str, Any]:
+    """Return the parameters in `p` by name, without the hidden ones. Arrays are copies."""
     parts = {name: part_of(outline, name, p) for name in outline.parameters if not is_hidden(name)}
     return {name: part.copy() if part.ndim else float(part) for name, part in parts.items()}
 
 
 def find_column(outline: Outline, text: str) -> tuple[str, tuple[int, ...]]:
-    """The compartment or output that `text` names, and its stratum if it names one."""
+    """Return the compartment or output that `text` names, and the indices of its stratum or ().
+
+    Raise KeyError, with a hint, if there is none.
+    """
     if text in outline.compartments or text in outline.outputs:
         return text, ()
     name, labels = split_element(str(text))
     known = {canonical(title): title for title in (*outline.compartments, *outline.outputs)}
-    if found := known.get(canonical(name)):
-        return found, outline.position(found, labels) if labels else ()
+    if title_in_spec := known.get(canonical(name)):
+        return title_in_spec, outline.position(title_in_spec, labels) if labels else ()
     hint = did_you_mean(name, known.values())
     if name in outline.formulas:
         hint = "declare it with `output` to make it one"
@@ -46,6 +53,11 @@ def find_column(outline: Outline, text: str) -> tuple[str, tuple[int, ...]]:
 
 
 class Trajectory:
+    """One run: its times `t`, the solver's `rows`, its outputs, and what it was made from.
+
+    `values` are those that were given, and `p` is the whole vector of parameters at the start.
+    """
+
     __slots__ = ("outline", "outputs", "p", "rows", "scenario", "seed", "t", "values", "warnings")
 
     def __init__(
@@ -72,20 +84,24 @@ class Trajectory:
         return dates_of(self.outline, self.t)
 
     def column(self, name: str) -> Any:
-        """A whole compartment or output, with the times first; or one stratum."""
+        """Return a whole compartment or output with the times first, one stratum of it, `t` or `date`."""
         if name in self.outline.compartments:
             return part_of(self.outline, name, self.rows)
-        if name == "t" or (name == "date" and self.outline.first_day):
-            return self.t if name == "t" else self.dates
+        if name == "t":
+            return self.t
+        if name == "date" and self.outline.first_day:
+            return self.dates
         whole, stratum = find_column(self.outline, name)
         if whole in self.outline.outputs:
             return in_stratum(self.outputs[self.outline.outputs.index(whole)], stratum)
         return in_stratum(part_of(self.outline, whole, self.rows), stratum)
 
     def curves(self, names: Iterable[str], strata: bool) -> dict[str, Vector]:
+        """Return a series for each stratum of these columns; or without `strata`, for each one's total."""
         return curves_of(self.outline, {name: self.column(name) for name in names}, strata)
 
     def columns(self) -> dict[str, Any]:
+        """Return the whole run as a table, with a column for each stratum."""
         return table_of(
             self.outline, self.t, {name: self.column(name) for name in self.names}, self.seed is not None
         )
@@ -102,7 +118,7 @@ def heading_of(
     p: Vector,
     warnings: Iterable[Diagnostic],
 ) -> dict[str, Any]:
-    """What JSON holds beside the columns."""
+    """Return what a run's JSON holds beside the columns."""
     parameters = parameters_in(outline, p)
     return {
         "model": outline.name,
@@ -115,11 +131,15 @@ def heading_of(
 
 
 def curves_of(outline: Outline, columns: Mapping[str, Vector], strata: bool) -> dict[str, Vector]:
-    """Each stratum of the arrays among the columns, or else their totals. Strata are the last axes."""
+    """Return each stratum of the arrays among the columns, or else their totals.
+
+    Strata are the last axes of a column.
+    """
     curves: dict[str, Vector] = {}
     for name, column in columns.items():
         whole, stratum = find_column(outline, name)
-        if stratum or not (rank := len(outline.shape(whole))):
+        rank = len(outline.shape(whole))
+        if stratum or not rank:
             curves[name] = column
             continue
         parts = column.reshape(*column.shape[:-rank], outline.size([whole]))
@@ -131,12 +151,16 @@ def curves_of(outline: Outline, columns: Mapping[str, Vector], strata: bool) -> 
 
 
 def time_columns(outline: Outline, t: Vector) -> dict[str, Any]:
+    """Return the column `t`, and also `date` if the spec has a first day."""
     dates = dates_of(outline, t)
     return {"t": t} if dates is None else {"t": t, "date": dates}
 
 
 def table_of(outline: Outline, t: Vector, columns: Mapping[str, Vector], counts: bool) -> dict[str, Any]:
-    """A column for each stratum, and a row for each time of each member. With `counts`, as whole numbers."""
+    """Return a table with a column for each stratum, and a row for each time of each member.
+
+    With `counts`, the compartments are integers, unless one of their values is not finite.
+    """
     typed: dict[str, Any] = {
         name: column.astype(np.int64)
         if counts and name in outline.compartments and np.isfinite(column).all()
@@ -151,6 +175,6 @@ def table_of(outline: Outline, t: Vector, columns: Mapping[str, Vector], counts:
 def table_of_runs(
     outline: Outline, t: Vector, columns: Mapping[str, Vector], first: int, counts: bool
 ) -> dict[str, Any]:
-    """With a first column that numbers the runs from 1. `first` of them come before these."""
+    """Return `table_of` with a first column that numbers the runs. The first of these is `first + 1`."""
     table = table_of(outline, t, columns, counts)
     return {free_title("run", table): first + 1 + np.arange(len(table["t"])) // len(t)} | table

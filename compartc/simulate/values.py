@@ -1,4 +1,7 @@
-"""The values of a run by name, and how those of strata and of members are put together."""
+"""The values of a run by name, and how those of strata and of members are put together.
+
+A stratum is open if its value is NaN, which leaves it at its default.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -17,7 +20,7 @@ Values = Mapping[str, Any]
 
 
 def on_top(value: Any, earlier: Any) -> Any:
-    """The strata that `value` leaves open are those of `earlier`."""
+    """Return `value`, with its open strata filled from `earlier`, which may be None."""
     if earlier is None or not np.isnan(value).any():
         return value
     if np.ndim(value) == np.ndim(earlier) and len(value) != len(earlier):
@@ -26,13 +29,15 @@ def on_top(value: Any, earlier: Any) -> Any:
 
 
 def without(value: Any, strata: Any) -> Any:
-    """`value` with these strata left open; or None if nothing is left."""
+    """Return `value` with the strata in the mask `strata` left open; or None if all are then open."""
     is_open = np.isnan(value) | strata
-    return None if is_open.all() else np.where(is_open, np.nan, value) if is_open.any() else value
+    if is_open.all():
+        return None
+    return np.where(is_open, np.nan, value) if is_open.any() else value
 
 
 def set_by(outline: Outline, scenario: str | None, name: str) -> NDArray[np.bool_]:
-    """Which strata of a name the scenario sets."""
+    """Return a mask of the strata of a name that the scenario sets."""
     strata = np.zeros(outline.shape(name), dtype=bool)
     if scenario is not None:
         positions = outline.reaches[scenario].sets.get(name, [])
@@ -41,7 +46,7 @@ def set_by(outline: Outline, scenario: str | None, name: str) -> NDArray[np.bool
 
 
 def strata_among(outline: Outline, name: str, columns: Iterable[str]) -> NDArray[np.bool_]:
-    """Which strata of a name these columns are for."""
+    """Return a mask of the strata of a name that these column titles are for."""
     strata = np.zeros(outline.shape(name), dtype=bool)
     for whole, labels in map(split_element, columns):
         if whole == name:
@@ -50,7 +55,7 @@ def strata_among(outline: Outline, name: str, columns: Iterable[str]) -> NDArray
 
 
 def members_in(outline: Outline, values: Values) -> dict[str, int]:
-    """The names that have a value for each member, and how many."""
+    """Return the names that have a value for each member, and how many members each has."""
     return {
         name: len(value)
         for name, value in values.items()
@@ -59,29 +64,33 @@ def members_in(outline: Outline, values: Values) -> dict[str, int]:
 
 
 def some_members(outline: Outline, values: Values, members: Any) -> Values:
+    """Return the values of the members that the index `members` picks."""
     return {**values, **{name: values[name][members] for name in members_in(outline, values)}}
 
 
 def medians(outline: Outline, values: Values) -> Values:
-    """Over the members."""
+    """Return the values, with the median over the members for those that have one for each."""
     return {**values, **{name: np.median(values[name], axis=0) for name in members_in(outline, values)}}
 
 
 def flattened(outline: Outline, values: Values) -> dict[str, float]:
-    """One number for each name or stratum that is set."""
+    """Return one number for each name or stratum that is set, without the hidden parameters."""
     flat: dict[str, float] = {}
-    for name, value in ((name, value) for name, value in values.items() if not is_hidden(name)):
+    for name, value in values.items():
+        if is_hidden(name):
+            continue
         pairs = zip(outline.strata(name) if np.ndim(value) else [name], np.ravel(value).tolist(), strict=True)
         flat |= {stratum: number for stratum, number in pairs if not math.isnan(number)}
     return flat
 
 
 def in_stratum(array: Any, stratum: tuple[int, ...]) -> Any:
-    """A view of an array whose last axes are strata."""
+    """Return a view of one stratum of an array whose last axes are strata."""
     return array[(..., *stratum)]
 
 
 def uneven_members(counts: Mapping[str, int]) -> CompartcError:
+    """Return the error for values that disagree on the number of members."""
     told = ", ".join(f"{count} for {name}" for name, count in counts.items())
     return error(
         "E504", f"the numbers of members differ: {told}", "give each one value, or one for each member"

@@ -1,4 +1,8 @@
-"""Strata in SymPy. A reference such as `S[a + 1]` is one symbol, so a statement stays one formula."""
+"""Represents strata in SymPy. A reference such as `S[a + 1]` is one symbol, so a statement stays one formula.
+
+Such a symbol is a cell, and the symbol of its whole array is its family. A scalar is its own family. An index
+variable is a pair of an axis and a number, which tells apart several variables on one axis.
+"""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -32,7 +36,11 @@ class Cell(Symbol):
 
 
 class Definition(NamedTuple):
-    """An array has a value for each of its `own` variables. It adds up over `summed`, or takes the least."""
+    """The formula of a scalar or an array.
+
+    An array has an element for each value of its `own` variables. Each element is the sum of `value` over the
+    variables `summed`, or its minimum over them if `is_least`.
+    """
 
     value: Expr
     own: tuple[Variable, ...] = ()
@@ -55,16 +63,21 @@ class Extent(NamedTuple):
         return self.offset + self.size
 
 
-class Place(NamedTuple):
+class ArrayElement(NamedTuple):
+    """An element of an array in a flat vector, whose indices may be variables."""
+
     extent: Extent
     indices: tuple[Index, ...] = ()
 
 
 def cell(family: Symbol, indices: Iterable[Index]) -> Symbol:
-    return Cell(family, found) if (found := tuple(indices)) else family
+    """Return the symbol of an element of `family`, or `family` itself if there are no indices."""
+    indices = tuple(indices)
+    return Cell(family, indices) if indices else family
 
 
 def plain_indices(variables: Iterable[Variable]) -> tuple[Index, ...]:
+    """Return an index for each variable, without a shift."""
     return tuple(Index(*variable) for variable in variables)
 
 
@@ -77,10 +90,12 @@ def indices_in(symbol: Symbol) -> tuple[Index, ...]:
 
 
 def families(expr: Expr) -> set[Symbol]:
+    """Return the families of all symbols in `expr`."""
     return set(map(family_of, expr.free_symbols))
 
 
 def variables(*exprs: Expr) -> set[Variable]:
+    """Return the index variables that occur in the formulas."""
     return {v for expr in exprs for symbol in expr.free_symbols for v in variables_of(indices_in(symbol))}
 
 
@@ -89,6 +104,7 @@ def shape_of(graph: Graph, own: Iterable[Variable]) -> tuple[int, ...]:
 
 
 def lay_out(shapes: Mapping[Any, tuple[int, ...]], start: int = 0) -> dict[Any, Extent]:
+    """Return the extent of each array when they lie one after another from `start`."""
     extents = {}
     for key, shape in shapes.items():
         extents[key] = Extent(start, shape)
@@ -97,11 +113,12 @@ def lay_out(shapes: Mapping[Any, tuple[int, ...]], start: int = 0) -> dict[Any, 
 
 
 def end_of(extents: Mapping[Any, Extent], start: int = 0) -> int:
+    """Return the position just after the last of the extents, or `start` if there are none."""
     return max((extent.end for extent in extents.values()), default=start)
 
 
 def loops_over(graph: Graph, over: Iterable[Variable], keeping: Iterable[Index] = ()) -> Loops:
-    """All values of the variables for which the indices in `keeping` stay on their axes."""
+    """Return the range of each variable within which the indices in `keeping` stay on their axes."""
     loops: Loops = {variable: (0, len(graph.axes[variable[0]])) for variable in over}
     for index in keeping:
         if index.variable:

@@ -17,17 +17,21 @@ _PERIODIC = ("sin", "cos", "tan")
 
 
 def refuse_clocks(graph: Graph) -> None:
-    search = _Search(graph)
+    """Raise CompartcError if a compartment seems not to be a count of individuals."""
+    search = _ClockFinder(graph)
     for name, flows in search.apart.items():
         if reason := search.reason(name):
             message = f"`{name}` {reason}, but a stochastic run would make it jump by whole numbers"
             hint = "use `t` in its place, or a `let` with its formula in `t`"
-            hint += "; if it does count individuals, write flows for it" * flows[0].from_equation
+            if flows[0].from_equation:
+                hint += "; if it does count individuals, write flows for it"
             span = graph.compartments[name].span if flows[0].span == ex.NOWHERE else flows[0].span
             raise CompartcError(graph.fault("E407", span, message, hint))
 
 
-class _Search:
+class _ClockFinder:
+    """Judges the compartments that exchange individuals with no other."""
+
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
         own: dict[str, list[Flow]] = defaultdict(list)
@@ -47,13 +51,16 @@ class _Search:
         self._equations = {name for name, flows in self.apart.items() if flows[0].from_equation}
         # By name, each formula that reads it, with what that formula changes.
         self._readers: dict[str, list[tuple[ex.Expr, set[str]]]] = defaultdict(list)
-        for formula, changed in _steering(graph) if self.apart else ():
+        if not self.apart:
+            return
+        for formula, changed in _steering(graph):
             for name in graph.reads(formula) & self.apart.keys():
                 self._readers[name].append((formula, changed))
 
     def reason(self, name: str) -> str:
-        """Why it is no count; or nothing, as for a population with births and deaths."""
-        drivers, is_equation = self._drivers[name], name in self._equations
+        """Return why a compartment is no count; or "" if it may be one, as a population with births is."""
+        drivers = self._drivers[name]
+        is_equation = name in self._equations
         if (is_equation or not drivers) and self._is_argument(name, _PERIODIC):
             return "is read as a phase"
         group = self._group(name) if is_equation else set()
@@ -69,7 +76,7 @@ class _Search:
         return ""
 
     def _group(self, name: str) -> set[str]:
-        """It and all that drives it, if these are equations that stand apart from the rest."""
+        """Return the compartment and all that drive it, if all are isolated equations; or else nothing."""
         group, pending = set(), {name}
         while pending:
             if not pending <= self._equations:
@@ -79,14 +86,16 @@ class _Search:
         return group
 
     def _is_argument(self, name: str, functions: tuple[str, ...]) -> bool:
-        graph, others = self._graph, (x for x, changed in self._readers[name] if changed - {name})
+        """Return whether a formula that changes something else reads it within one of `functions`."""
+        graph = self._graph
+        others = (formula for formula, changed in self._readers[name] if changed - {name})
         nodes = graph.nodes(*others)
         return any(
             isinstance(x, ex.Call) and x.function in functions and name in graph.reads(x) for x in nodes
         )
 
     def _is_share(self, name: str) -> bool:
-        """Whether it moves between 0 and 1, and nothing can lift it further."""
+        """Return whether the compartment moves between 0 and 1, and nothing can lift it further."""
         graph, start = self._graph, self._graph.clock.start
         first = Point(graph, start, {}).of_name(name, graph.compartments[name].initial)
         # By the term as it was written, since `k * (1 - x)` has become a gain and a loss.
@@ -102,10 +111,12 @@ class _Search:
 
 
 def _ends(flow: Flow) -> set[str]:
+    """Return the compartments that a flow leaves or enters."""
     return {share.compartment for share in (*flow.sources, *flow.targets)}
 
 
 def _steering(graph: Graph) -> Iterator[tuple[ex.Expr, set[str]]]:
+    """Yield each formula of a flow or an event, with the names that it changes."""
     yield from ((flow.rate, _ends(flow)) for flow in graph.flows)
     for event in graph.events:
         yield from ((formula, event.changed) for formula in event.formulas())

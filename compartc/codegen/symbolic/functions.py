@@ -2,6 +2,9 @@
 
 SymPy's own would be rewritten in ways that are right for real numbers and wrong for a run: `S / S`
 would become 1, where the language says that 0/0 is 0.
+
+The names of these classes reach the generated code: SymPy sorts terms by them, and the printer makes the
+names of the runtime's helpers from them.
 """
 
 from typing import Any
@@ -15,7 +18,7 @@ class Internal(sympy.Symbol):
 
 
 class Ratio(sympy.Function):
-    """a / b, where 0/0 is 0."""
+    """The quotient a / b, where 0/0 is 0."""
 
     @classmethod
     def eval(cls, a: Expr, b: Expr) -> Expr | None:
@@ -29,19 +32,23 @@ class Ratio(sympy.Function):
 
 
 class Scaled(sympy.Function):
-    """factor * x, which is 0 when x is, even if the factor is a constant divided by 0."""
+    """The product factor * x, which is 0 when x is, even if the factor is a constant divided by 0."""
 
     def _eval_derivative(self, x: Expr) -> Expr:
         return self.args[0] * self.args[1].diff(x)
 
 
 class Raised(sympy.Function):
+    """The power base ** exponent."""
+
     def fdiff(self, argindex: int = 1) -> Expr:
         base, exponent = self.args
         return exponent * Raised(base, exponent - 1) if argindex == 1 else self * Log(base)
 
 
 class Root(sympy.Function):
+    """The square root."""
+
     def fdiff(self, argindex: int = 1) -> Expr:
         return Ratio(1, 2 * self)
 
@@ -87,19 +94,23 @@ class Atanh(sympy.Function):
 
 
 class Factorial(sympy.Function):
+    """The factorial of a real number, gamma(x + 1)."""
+
     def fdiff(self, argindex: int = 1) -> Expr:
-        """By a central difference, good to ten digits: Numba has no digamma function."""
+        """Return a central difference, good to ten digits, since Numba has no digamma function."""
         x, step = self.args[0], sympy.Rational(1, 100_000)
         return (Factorial(x + step) - Factorial(x - step)) / (2 * step)
 
 
 class Remainder(sympy.Function):
+    """The remainder a - b * floor(a / b)."""
+
     def fdiff(self, argindex: int = 1) -> Expr:
         return sympy.S.One if argindex == 1 else -Floor(Ratio(*self.args))
 
 
 class Choose(sympy.Function):
-    """The condition, the value when it is not 0, and the value when it is."""
+    """A conditional. Its arguments are the condition, the value if that is not 0, and the value if it is."""
 
     @classmethod
     def eval(cls, condition: Expr, then: Expr, otherwise: Expr) -> Expr | None:
@@ -113,80 +124,86 @@ class Choose(sympy.Function):
 
 
 class Magnitude(sympy.Function):
+    """The absolute value."""
+
     def fdiff(self, argindex: int = 1) -> Expr:
         return Choose(Less(self.args[0], 0), -1, 1)
 
 
 class Smaller(sympy.Function):
+    """The minimum of two values."""
+
     def _eval_derivative(self, x: Expr) -> Expr:
         a, b = self.args
         return Choose(Less(b, a), b.diff(x), a.diff(x))
 
 
 class Larger(sympy.Function):
+    """The maximum of two values."""
+
     def _eval_derivative(self, x: Expr) -> Expr:
         a, b = self.args
         return Choose(Less(a, b), b.diff(x), a.diff(x))
 
 
 class Lagged(sympy.Function):
-    """A delayed value: its place in `env`, that of its slope, and the time."""
+    """A delayed value. Its arguments are the symbols of that value and of its slope, and the time."""
 
     def _eval_derivative(self, x: Expr) -> Expr:
         return self.args[1] if x == self.args[2] else sympy.S.Zero
 
 
 class Stepwise(sympy.Function):
-    """Constant between its jumps."""
+    """A function that is constant between its jumps, so that its derivative is taken to be 0."""
 
     def _eval_derivative(self, x: Any) -> Expr:
         return sympy.S.Zero
 
 
 class Floor(Stepwise):
-    pass
+    """The largest whole number that is not above its argument, up to rounding."""
 
 
 class Held(Stepwise):
-    """Its argument, as a constant."""
+    """Its argument, which differentiation treats as a constant."""
 
 
 class Gap(Stepwise):
-    """a - b, or 0 if they differ only by rounding. Only its sign is ever used."""
+    """The sign of a - b, or 0 if the two differ only by rounding."""
 
 
-class Condition(Stepwise):
-    """1 when it holds, and 0 when it does not."""
+class Predicate(Stepwise):
+    """A test whose value is 1 when it holds, and 0 when it does not."""
 
 
-class Less(Condition):
-    pass
+class Less(Predicate):
+    """The test a < b."""
 
 
-class AtMost(Condition):
-    pass
+class AtMost(Predicate):
+    """The test a <= b."""
 
 
-class Equal(Condition):
-    pass
+class Equal(Predicate):
+    """The test a == b."""
 
 
-class Unequal(Condition):
-    pass
+class Unequal(Predicate):
+    """The test a != b."""
 
 
-class Both(Condition):
-    pass
+class Both(Predicate):
+    """Logical and."""
 
 
-class Either(Condition):
-    pass
+class Either(Predicate):
+    """Logical or."""
 
 
-class Untrue(Condition):
-    pass
+class Untrue(Predicate):
+    """Logical not."""
 
 
 def helper(name: str, *arguments: Any) -> Expr:
-    """A call of the generated module's function `_name`."""
+    """Return a call of the generated module's function `_name`."""
     return sympy.Function(name)(*arguments)

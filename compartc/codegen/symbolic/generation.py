@@ -1,4 +1,8 @@
-"""The entries of F and V, at any state, for generated code: as slopes for R0, and per case for Rt."""
+"""The entries of the next-generation matrices F and V at any state, for generated code.
+
+F holds new infections, and V the other transfers of the infected. For R0 their entries are derivatives, and
+for Rt they are rates per case.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -8,19 +12,22 @@ from sympy import Expr, Symbol
 
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
-from compartc.codegen.symbolic.cells import Definition, Place
+from compartc.codegen.symbolic.cells import ArrayElement, Definition
 from compartc.codegen.symbolic.chain import Chain, chain_rule
 from compartc.codegen.symbolic.per_case import FUNCTIONS, PerCase, causes_in
 from compartc.codegen.symbolic.system import contribution
-from compartc.codegen.symbolic.translate import RELATIONS, Translator
+from compartc.codegen.symbolic.translate import RELATIONS, SympyTranslator
 from compartc.language import expressions as ex
 from compartc.model.graph import Flow, Graph
 from compartc.model.infection.counts import Counts
 from compartc.model.infection.population import Infection
 
 
-class _FixedTotals(Translator):
-    """Holds population totals fixed, and complements that stand for the susceptible."""
+class _FixedTotals(SympyTranslator):
+    """A translator that treats as constant the population totals, and complements such as `N - I`.
+
+    A complement is held only where it stands for the susceptible, as a factor beside another count.
+    """
 
     def __init__(self, graph: Graph, counts: Counts, tallies: Mapping[str, tuple[str, ...]]) -> None:
         super().__init__(graph, tallies)
@@ -29,6 +36,7 @@ class _FixedTotals(Translator):
         self._is_within_sum = False
 
     def convert(self, expr: ex.Expr) -> Expr:
+        """Translate a formula, and mark the totals and the complements in it as held."""
         counts = self._counts
         if isinstance(expr, ex.Product) and sum(counts(f) != Counter() for f in expr.numerators) > 1:
             self._complements.update(map(id, filter(counts.is_complement, expr.numerators)))
@@ -49,6 +57,10 @@ class _FixedTotals(Translator):
         )
 
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
+        """Translate a comparison.
+
+        A `SidedCompare` takes the side that its parameter names, unless that is 0.
+        """
         plain = super().compare(node, left, right)
         if not isinstance(node, ex.SidedCompare):
             return plain
@@ -60,26 +72,30 @@ class _FixedTotals(Translator):
         return fn.Choose(side, chosen, plain)
 
     def call(self, node: ex.Call, arguments: list[Expr]) -> Expr:
-        own = FUNCTIONS.get(node.function)
-        return own(*arguments) if own else super().call(node, arguments)
+        function = FUNCTIONS.get(node.function)
+        return function(*arguments) if function else super().call(node, arguments)
 
 
 def generation(
     graph: Graph, infection: Infection, tallies: Mapping[str, tuple[str, ...]], is_per_case: bool
-) -> tuple[Chain, Translator]:
-    """Columns count the infected states. Rows count those of F, then those of V."""
+) -> tuple[Chain, SympyTranslator]:
+    """Return the chain rule for F and V, and the translator that has the definitions that it reads.
+
+    The columns are the infected states. The rows are those of F, and then those of V.
+    """
     columns = cells.lay_out({Symbol(name): graph.shape(graph.axes_of(name)) for name in infection.infected})
     healthy = graph.compartments.keys() - infection.returned.keys()
     per_case = is_per_case and PerCase(graph, infection.infected, Counts(graph, infection.infected, healthy))
     graph = per_case.graph if per_case else graph
     translator = _FixedTotals(graph, Counts(graph, infection.infected, healthy), tallies)
-    count, rates = cells.end_of(columns), []
+    count = cells.end_of(columns)
+    rates = []
     for k, flow in enumerate(graph.flows):
-        rows: dict[ex.Expr, list[tuple[Place, float]]] = {}
+        rows: dict[ex.Expr, list[tuple[ArrayElement, float]]] = {}
         for place, change in flow.effects.items():
             if extent := columns.get(Symbol(place.name)):
                 is_new = change > 0 and k in infection.new_flows
-                row = Place(
+                row = ArrayElement(
                     extent if is_new else extent._replace(offset=extent.offset + count), ex.indices_of(place)
                 )
                 rate = _by_case(per_case, flow, place, is_new, infection) if per_case else flow.rate
@@ -90,7 +106,10 @@ def generation(
 
 
 def _by_case(per_case: PerCase, flow: Flow, place: ex.Name, is_new: bool, infection: Infection) -> ex.Expr:
-    """A new infection belongs to whoever causes it, and a transfer to whoever moves."""
+    """Return a flow's rate as rates per case times cases, for the row of the compartment `place`.
+
+    A new infection belongs to whoever causes it, and a transfer to whoever moves.
+    """
     sources = [x for x, change in flow.effects.items() if change < 0 and x.name in infection.infected]
     if is_new or not sources:
         return per_case.of(flow.rate, avoid=sources)
@@ -100,12 +119,13 @@ def _by_case(per_case: PerCase, flow: Flow, place: ex.Name, is_new: bool, infect
 def _differentiated(
     definitions: Mapping[Symbol, Definition], rates: Iterable[Expr]
 ) -> dict[Symbol, Definition]:
-    """The lets that the rates read other than as held values."""
+    """Return the lets that the rates read other than as held values."""
 
     def unheld(expr: Expr) -> set[Symbol]:
         return cells.families(expr.xreplace({held: sympy.Dummy() for held in expr.atoms(fn.Held)}))
 
     read: set[Symbol] = set().union(*map(unheld, rates))
     for symbol in reversed(list(definitions)):
-        read |= unheld(definitions[symbol].value) if symbol in read else set()
+        if symbol in read:
+            read |= unheld(definitions[symbol].value)
     return {symbol: definition for symbol, definition in definitions.items() if symbol in read}

@@ -1,16 +1,19 @@
-"""Formulas as a stochastic run reads them."""
+"""Translates formulas for a stochastic run."""
 
 import sympy
 from sympy import Expr
 
 from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.switches import SwitchingTranslator
-from compartc.codegen.symbolic.translate import RELATIONS, Translator
+from compartc.codegen.symbolic.translate import RELATIONS, SympyTranslator
 from compartc.language import expressions as ex
 
 
 class JumpTranslator(SwitchingTranslator):
-    """Only straight lines in time make switches. The state stands still between jumps, so it needs none."""
+    """A translator that makes switches only for what is linear in time.
+
+    The state stands still between jumps, so a comparison of the state needs no switch.
+    """
 
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
         if self._line(left - right):
@@ -19,12 +22,12 @@ class JumpTranslator(SwitchingTranslator):
         return RELATIONS[node.relation](fn.Gap(left, right), sympy.S.Zero)
 
     def root(self, node: ex.Operation, radicand: ex.Expr) -> Expr:
-        return Translator.convert(self, node)
+        return SympyTranslator.convert(self, node)
 
     def floor(self, node: ex.Call, value: Expr) -> Expr:
         return super().floor(node, value) if self._line(value) else fn.Floor(value)
 
     def call(self, node: ex.Call, arguments: list[Expr]) -> Expr:
         if node.function in ("abs", "min", "max") and not all(map(self._line, arguments)):
-            return Translator.call(self, node, arguments)
+            return SympyTranslator.call(self, node, arguments)
         return super().call(node, arguments)

@@ -1,7 +1,8 @@
-"""What each jump of a stochastic run changes, and what has to be worked out again after it.
+"""The dependency graph of a stochastic run: what each jump changes, and what must be recomputed after it.
 
-The variables are the states, the sums that vary, and time. A running sum is updated term by term. Any
-other sum is only enclosed between bounds, and added up when its value is needed.
+The variables are the states, the sums that vary, and time. A running sum is updated term by term. Any other
+sum is only enclosed between bounds, and added up when its value is needed. A formula drifts if it changes
+between jumps, because it reads the time.
 """
 
 import functools
@@ -13,7 +14,7 @@ from sympy import Expr, Symbol
 
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
-from compartc.codegen.symbolic.cells import Extent, Place
+from compartc.codegen.symbolic.cells import ArrayElement, Extent
 from compartc.codegen.symbolic.chain import Link
 from compartc.codegen.symbolic.clocks import refuse_clocks
 from compartc.codegen.symbolic.system import System, contribution
@@ -27,8 +28,8 @@ LISTS = ("terms", "conditions", "enclosed", "flows", "parts")
 _FEW = 4
 
 
-class Node(NamedTuple):
-    """A formula, with an element for each value of its variables."""
+class IndexedFormula(NamedTuple):
+    """A formula with an element for each value of its index variables, which `extent` numbers."""
 
     value: Expr
     over: tuple[ex.Variable, ...]
@@ -37,11 +38,12 @@ class Node(NamedTuple):
     keeping: tuple[ex.Index, ...] = ()
 
     @property
-    def place(self) -> Place:
-        return Place(self.extent, cells.plain_indices(self.over))
+    def place(self) -> ArrayElement:
+        return ArrayElement(self.extent, cells.plain_indices(self.over))
 
 
 def reindexed(expr: Expr, mapping: Mapping[ex.Variable, ex.Index]) -> Expr:
+    """Return `expr` with its index variables replaced as `mapping` says."""
     return expr.xreplace(
         {
             x: cells.cell(cells.family_of(x), (i.moved(mapping) for i in cells.indices_in(x)))
@@ -50,9 +52,11 @@ def reindexed(expr: Expr, mapping: Mapping[ex.Variable, ex.Index]) -> Expr:
     )
 
 
-class Network:
+class ReactionNetwork:
+    """The flows, conditions and sums of a stochastic model, and which variables each of them reads."""
+
     def __init__(self, system: System, is_stepped: bool) -> None:
-        """One that `is_stepped` works everything out afresh at each step."""
+        """Build the graph. With `is_stepped`, the method works everything out afresh at each fixed step."""
         self.system, self.graph, self.is_stepped = system, system.graph, is_stepped
         self._read_by: dict[Symbol, set[Symbol]] = {}
         pairs = list(zip(self.graph.flows, system.rates, strict=True))
@@ -85,42 +89,51 @@ class Network:
 
     def _nodes(
         self, parts: Iterable[tuple[Expr, tuple[ex.Variable, ...], tuple[ex.Index, ...]]]
-    ) -> list[Node]:
-        nodes: list[Node] = []
+    ) -> list[IndexedFormula]:
+        """Return a node for each (value, variables, indices to keep), with the elements numbered in turn."""
+        nodes: list[IndexedFormula] = []
         for value, over, keeping in parts:
-            nodes.append(Node(value, over, Extent(count(nodes), cells.shape_of(self.graph, over)), keeping))
+            nodes.append(
+                IndexedFormula(value, over, Extent(count(nodes), cells.shape_of(self.graph, over)), keeping)
+            )
         return nodes
 
-    def _terms(self, sums: list[Symbol]) -> dict[Symbol, Node]:
+    def _terms(self, sums: list[Symbol]) -> dict[Symbol, IndexedFormula]:
+        """Return, for each sum, the node whose elements are its terms."""
         definitions = (self.system.definitions[symbol] for symbol in sums)
         return dict(zip(sums, self._nodes((x.value, x.own + x.summed, ()) for x in definitions), strict=True))
 
     def reads(self, expr: Expr) -> set[Symbol]:
-        """The elements of variables that it reads, directly or through lets."""
-        found: set[Symbol] = set()
+        """Return the elements of variables that `expr` reads, directly or through lets."""
+        elements: set[Symbol] = set()
         for symbol in expr.free_symbols:
             if (family := cells.family_of(symbol)) not in self.system.varying:
                 continue
             definition = self.system.definitions.get(family)
             if not definition or definition.summed:
-                found.add(symbol)
+                elements.add(symbol)
                 continue
             if family not in self._read_by:
                 self._read_by[family] = self.reads(definition.value)
             mapping = dict(zip(definition.own, cells.indices_in(symbol), strict=True))
-            found |= {reindexed(x, mapping) for x in self._read_by[family]}
-        return found
+            elements |= {reindexed(x, mapping) for x in self._read_by[family]}
+        return elements
 
     def drifts(self, expr: Expr) -> bool:
-        """Whether it changes between jumps."""
+        """Return whether `expr` changes between jumps."""
         return not cells.families(expr).isdisjoint(self._drifting)
 
     def _is_exact(self, expr: Expr, exact: Iterable[Symbol]) -> bool:
+        """Return whether `expr` reads only variables whose families are among `exact`."""
         return set(map(cells.family_of, self.reads(expr))).issubset(exact)
 
     def _sums(self) -> tuple[list[Symbol], list[Symbol]]:
-        """The running sums and the enclosed ones, each after those that it reads."""
-        definitions, self._drifting = self.system.definitions, {TIME}
+        """Return the running sums and the enclosed ones, each after those that it reads.
+
+        This also finds the definitions that drift.
+        """
+        definitions = self.system.definitions
+        self._drifting = {TIME}
         for_rates = self._needed(self.flows)
         needed = for_rates | self._needed([*self.conditions.values(), *self.followed])
         running: list[Symbol] = []
@@ -128,7 +141,8 @@ class Network:
         for symbol, (value, own, summed, _) in definitions.items():
             if symbol not in needed or symbol not in self.system.varying:
                 continue
-            self._drifting |= {symbol} if self.drifts(value) else set()
+            if self.drifts(value):
+                self._drifting.add(symbol)
             read = self.reads(value)  # in this order, `reads` never recurses far
             if not summed:
                 self._read_by[symbol] = read
@@ -141,13 +155,15 @@ class Network:
                 enclosed.append(symbol)
         return ([], []) if self.is_stepped else (running, enclosed)
 
-    def _needed(self, nodes: Iterable[Node]) -> set[Symbol]:
+    def _needed(self, nodes: Iterable[IndexedFormula]) -> set[Symbol]:
         return self.system.needed_by(node.value for node in nodes)
 
     def _count(self, variables: Iterable[ex.Variable]) -> int:
+        """Return the number of combinations of values that the index variables have."""
         return math.prod(cells.shape_of(self.graph, variables))
 
     def _refuse_what_cannot_jump(self) -> None:
+        """Raise CompartcError for a clock, a fractional effect, or an event at an equality that drifts."""
         graph, definitions = self.graph, self.system.definitions
         refuse_clocks(graph)
         for flow in self.jumping:
@@ -155,7 +171,9 @@ class Network:
                 message = f"the flow `{flow.label}` does not move a whole number of individuals"
                 hint = "give it whole coefficients, or use a deterministic method"
                 raise CompartcError(graph.fault("E407", flow.span, message, hint))
-        for k, node in () if self.is_stepped else self.conditions.items():
+        if self.is_stepped:
+            return
+        for k, node in self.conditions.items():
             lets = self._needed([node]) & self.system.varying & definitions.keys()
             formulas = [node.value, *(definitions[symbol].value for symbol in lets)]
             if any(self.drifts(test) for x in formulas for test in x.atoms(fn.Equal, fn.Unequal)):
@@ -163,9 +181,10 @@ class Network:
                 raise CompartcError(graph.fault("E405", graph.events[k].span, message, "write `>=` or `<=`"))
 
     @functools.cached_property
-    def thresholds(self) -> list[Node]:
-        """The difference between the two sides of each comparison that steers the run."""
-        nodes, definitions = [*self.flows, *self.conditions.values(), *self.followed], self.system.definitions
+    def thresholds(self) -> list[IndexedFormula]:
+        """Return the difference between the two sides of each comparison that steers the run."""
+        nodes = [*self.flows, *self.conditions.values(), *self.followed]
+        definitions = self.system.definitions
         lets = self._needed(nodes) & self.system.varying & definitions.keys()
         formulas = [*(node.value for node in nodes), *(definitions[symbol].value for symbol in lets)]
         gaps = sorted({gap.args[0] - gap.args[1] for x in formulas for gap in x.atoms(fn.Gap)}, key=str)
@@ -173,18 +192,23 @@ class Network:
         return self._nodes((gap, self.system.literal.in_order(cells.variables(gap)), ()) for gap in moving)
 
     def change_table(self) -> dict[int, list[float]]:
-        """For a model without strata: what each flow adds to each state that some flow changes."""
+        """Return what each flow adds to each state that some flow changes. The model must have no strata."""
         effects = [{x.extent.offset: change for x, change in self.system.effects(f)} for f in self.jumping]
         states = sorted({state for changes in effects for state in changes})
         return {state: [changes.get(state, 0.0) for changes in effects] for state in states}
 
     def first_list(self, kind: str) -> int:
-        """The flows' effects are the first lists."""
+        """Return the number of the first list of one of the kinds in `LISTS`.
+
+        The lists of the flows' effects come before all of those.
+        """
         return count(self.flows) + LISTS.index(kind) * cells.end_of(self.variables)
 
     def links(self) -> Iterator[Link]:
-        """Rows of (list, item, the sum that the item is a term of, change)."""
-        nothing = Place(Extent(0, ()))
+        """Yield the items of all lists, as rows of (list, item, the sum that the item is a term of,
+        change).
+        """
+        nothing = ArrayElement(Extent(0, ()))
         for flow, node in zip(self.jumping, self.flows, strict=True):
             loops = cells.loops_over(self.graph, node.over, node.keeping)
             yield from (
@@ -193,32 +217,38 @@ class Network:
         if self.is_direct:
             return
         readers = [("flows", node, nothing) for node in self.flows]
-        readers += [("conditions", x, nothing) for x in self.conditions.values() if self.are_conditions_exact]
+        if self.are_conditions_exact:
+            readers += [("conditions", node, nothing) for node in self.conditions.values()]
         for kind, sums in (("terms", self.terms), ("enclosed", self.enclosed)):
             for symbol, node in sums.items():
                 _, own, summed, _ = self.system.definitions[symbol]
-                whole = Place(self.variables[symbol], cells.plain_indices(own))
+                whole = ArrayElement(self.variables[symbol], cells.plain_indices(own))
                 readers.append((kind, node, whole))
-                first = Place(node.extent, (*whole.indices, *(ex.Index(axis, None) for axis, _ in summed)))
-                width, loops = Place(Extent(self._count(summed), ())), cells.loops_over(self.graph, own)
+                first = ArrayElement(
+                    node.extent, (*whole.indices, *(ex.Index(axis, None) for axis, _ in summed))
+                )
+                width = ArrayElement(Extent(self._count(summed), ()))
+                loops = cells.loops_over(self.graph, own)
                 yield Link(self._list("parts", whole), first, width, 1.0, loops)
         for kind, node, whole in readers:
             for symbol in sorted(self.reads(node.value), key=lambda symbol: symbol.name):
-                variable = Place(self.variables[cells.family_of(symbol)], cells.indices_in(symbol))
+                variable = ArrayElement(self.variables[cells.family_of(symbol)], cells.indices_in(symbol))
                 loops = cells.loops_over(self.graph, node.over, (*node.keeping, *variable.indices))
                 if not is_outside(variable):
                     yield Link(self._list(kind, variable), node.place, whole, 1.0, loops)
 
-    def _list(self, kind: str, variable: Place) -> Place:
+    def _list(self, kind: str, variable: ArrayElement) -> ArrayElement:
+        """Return the number of a variable's list of that kind."""
         extent = variable.extent
         return variable._replace(extent=extent._replace(offset=self.first_list(kind) + extent.offset))
 
 
-def count(nodes: Iterable[Node]) -> int:
+def count(nodes: Iterable[IndexedFormula]) -> int:
+    """Return how many elements these consecutive nodes have together."""
     return max((node.extent.end for node in nodes), default=0)
 
 
-def is_outside(place: Place) -> bool:
-    """Whether a fixed index lies beyond the ends of its axis."""
+def is_outside(place: ArrayElement) -> bool:
+    """Return whether a fixed index lies beyond the ends of its axis."""
     pairs = zip(place.indices, place.extent.shape, strict=True)
     return any(not index.variable and not 0 <= index.offset < size for index, size in pairs)

@@ -1,4 +1,7 @@
-"""Each flow as a sum of rates per case times cases. Those rates, and not slopes, make up Rt."""
+"""Rewrites each flow as a sum of rates per case times cases. Those rates, and not slopes, make up Rt.
+
+Each rate per case is marked as held, so that differentiating the rewritten flow gives just that rate.
+"""
 
 from collections.abc import Callable, Collection
 
@@ -18,30 +21,41 @@ _LOST = sympy.Rational(1, 10**8)
 
 
 class PerCase:
-    """Its formulas are linear in the infected, but for the parts that are held. `graph` gains their lets."""
+    """Rewrites formulas to be linear in the infected, but for the parts that are held.
+
+    Its `graph` is the model's, with a rewritten twin of each let that the rates read and that depends on
+    them.
+    """
 
     def __init__(self, graph: Graph, infected: Collection[str], counts: Counts) -> None:
         self.graph, self._infected, self._counts = graph, infected, counts
         self._uninfected = Vanishing(graph, infected)
         self._dependent, self._vanishing = set(infected), set(infected)
-        lets, read = {}, graph.reads(*graph.rates)
-        for name in (name for name in graph.order if name in graph.lets and name in read):
+        read = graph.reads(*graph.rates)
+        lets = {}
+        for name in graph.order:
+            if name not in graph.lets or name not in read:
+                continue
             let = graph.lets[name]
             if self._depends(let.value):
                 value = self.of(let.value)
                 lets[_let_name(name)] = let.model_copy(update={"name": _let_name(name), "value": value})
                 self._dependent.add(name)
-                self._vanishing |= {name} if self._vanishes(let.value) else set()
+                if self._vanishes(let.value):
+                    self._vanishing.add(name)
         self.graph = graph.model_copy(update={"lets": graph.lets | lets, "order": (*graph.order, *lets)})
 
     def from_source(self, rate: ex.Expr, source: ex.Name) -> ex.Expr:
-        """All that leaves an infected compartment is a rate per head of it."""
+        """Return a flow out of an infected compartment as a held rate per head, times that compartment."""
         if isinstance(rate, ex.Product) and source in rate.numerators:
             return self._through(rate, source)
         return ex.multiply([self._held(ex.multiply([rate], [source])), source])
 
     def of(self, expr: ex.Expr, avoid: Collection[ex.Expr] = ()) -> ex.Expr:
-        """What goes on with nobody infected is left out. Of several factors, none in `avoid` is the cause."""
+        """Return `expr` as held rates times cases. What goes on with nobody infected is left out.
+
+        Of several factors that could stand for the cases, those in `avoid` are passed over.
+        """
         if not self._depends(expr):
             return ex.ZERO
         match expr:
@@ -60,7 +74,7 @@ class PerCase:
         return self._by_secant(expr)
 
     def _depends(self, expr: ex.Expr) -> bool:
-        """On the infected, other than through the total of a population."""
+        """Return whether `expr` depends on the infected, other than through the total of a population."""
         if isinstance(expr, ex.Name):
             return expr.name in self._dependent
         if not isinstance(expr, ex.Operation) or self._counts.is_total(expr):
@@ -68,6 +82,7 @@ class PerCase:
         return self._counts.is_cases(expr) or any(map(self._depends, expr.operands))
 
     def _vanishes(self, expr: ex.Expr) -> bool:
+        """Return whether `expr` is 0 when nobody is infected."""
         if isinstance(expr, ex.Name):
             return expr.name in self._vanishing
         if isinstance(expr, ex.Product):
@@ -75,7 +90,7 @@ class PerCase:
         return self._counts.is_cases(expr) or self._uninfected.stops(expr)
 
     def _cause(self, product: ex.Product, avoid: Collection[ex.Expr]) -> ex.Expr | None:
-        """The factor that stands for the cases. The others are their rate."""
+        """Return the factor that stands for the cases, or None if none does. The others are their rate."""
         varying = list(filter(self._depends, product.numerators))
         if vanishing := list(filter(self._vanishes, varying)):
             return min(vanishing, key=lambda x: (isinstance(x, ex.If | ex.Compare), x in avoid))
@@ -83,6 +98,7 @@ class PerCase:
         return varying[0] if len(varying) == 1 and not any(map(self._depends, product.denominators)) else None
 
     def _through(self, product: ex.Product, cause: ex.Expr) -> ex.Expr:
+        """Return the product with the factor `cause` rewritten, and all others held."""
         at = list(zip(product.operands, product.divides, strict=True)).index((cause, False))
         factors = (self.of(x) if k == at else self._held(x) for k, x in enumerate(product.operands))
         return ex.Product(tuple(factors), product.divides)
@@ -91,19 +107,19 @@ class PerCase:
         return expr if self.graph.reads(expr).isdisjoint(self._infected) else ex.Call((expr,), _HELD)
 
     def _by_secant(self, expr: ex.Expr) -> ex.Expr:
-        """For a function of the cases, such as `exp(-beta * I)` or `min(I, beds)`."""
+        """Rewrite a nonlinear function of the cases, such as `exp(-beta * I)` or `min(I, beds)`."""
         causes: dict[ex.Expr, ex.Name] = {}
 
-        def shape(node: ex.Expr) -> ex.Expr:
+        def with_placeholders(node: ex.Expr) -> ex.Expr:
             if not self._depends(node):
                 return node
             if not isinstance(node, ex.Compare) and (self._vanishes(node) or isinstance(node, ex.Total)):
                 return causes.setdefault(node, _placeholder(len(causes)))
             if isinstance(node, ex.Name):
-                return shape(self.graph.opened(node))
-            return ex.map_operands(node, shape)
+                return with_placeholders(self.graph.opened(node))
+            return ex.map_operands(node, with_placeholders)
 
-        function = ex.map_operands(expr, shape)
+        function = ex.map_operands(expr, with_placeholders)
         return ex.Call((function, *causes, *map(self.of, causes)), _SECANT)
 
 
@@ -125,11 +141,17 @@ def causes_in(expr: Expr) -> list[Symbol]:
 
 
 def _secant(function: Expr, *operands: Expr) -> Expr:
-    """The function's rise from no infection, shared among its causes as its slopes there are."""
+    """Return the function's rise from no infection, shared among its causes as its slopes there are.
+
+    `function` has a placeholder for each cause. The first half of `operands` are the causes, and the second
+    half their rewritten forms. Where the rise is lost in rounding, the slopes take the place of the secant.
+    """
     count = len(operands) // 2
     symbols = [Symbol(_placeholder(k).name) for k in range(count)]
-    causes, by_case, none = operands[:count], operands[count:], dict.fromkeys(symbols, sympy.S.Zero)
-    base, slopes = function.xreplace(none), [function.diff(x).xreplace(none) for x in symbols]
+    causes, by_case = operands[:count], operands[count:]
+    no_infection = dict.fromkeys(symbols, sympy.S.Zero)
+    base = function.xreplace(no_infection)
+    slopes = [function.diff(x).xreplace(no_infection) for x in symbols]
     rise = function.xreplace(dict(zip(symbols, causes, strict=True))) - base
     is_lost = fn.AtMost(
         fn.Magnitude(rise), _LOST * (1 if function.has(fn.Log, fn.Log10) else fn.Magnitude(base))

@@ -1,4 +1,4 @@
-"""Corners that roots hide: `sqrt(x^2)` has the corner of `abs(x)`.
+"""Finds the corners that roots hide: `sqrt(x^2)` has the corner of `abs(x)`.
 
 On each side of such a corner the rate is smooth, so a long step can pass over two of them unawares.
 """
@@ -25,6 +25,7 @@ def radicand_of(node: ex.Expr) -> ex.Expr | None:
 
 
 def reads_state(graph: Graph, node: ex.Expr) -> bool:
+    """Return whether a formula reads a compartment or a flow's running total."""
     return bool(graph.reads(node) & graph.compartments.keys() or graph.tallied(node))
 
 
@@ -34,9 +35,10 @@ def as_power_of_abs(graph: Graph, node: ex.Operation) -> ex.Expr | None:
         return None
     # A delay is known by its formula, so a let that has one is not opened in other indices.
     radicand = node.operands[0] if graph.delays(node) else graph.meant(node.operands[0])
-    if not (found := _even_power(radicand)):
+    even_power = _even_power(radicand)
+    if not even_power:
         return None
-    base, power = found
+    base, power = even_power
     size = ex.Call((base,), "abs", span=node.span)
     exponent = node.operands[1] if isinstance(node, ex.Power) else _HALF
     if not isinstance(exponent, ex.Number):
@@ -68,6 +70,7 @@ def may_touch_zero(graph: Graph, radicand: ex.Expr, signed: Collection[str]) -> 
 
 
 def _is_multiple(node: ex.Expr, factor: int) -> bool:
+    """Return whether a formula is a written number that is a whole multiple of `factor`."""
     node = node.operands[0] if isinstance(node, ex.Minus) else node
     return isinstance(node, ex.Number) and node.value % factor == 0
 

@@ -1,4 +1,4 @@
-"""The model whose rates can be read on either side of each threshold, for Rt while a run slides."""
+"""Derives a model whose rates can be read on either side of each threshold, for Rt while a run slides."""
 
 from compartc.codegen.symbolic.system import System
 from compartc.language import expressions as ex
@@ -25,7 +25,8 @@ def with_sides(graph: Graph) -> Graph:
         name = sides[side.threshold.share].name
         return ex.SidedCompare(node.operands, node.relation, name, side.indices, side.turn, span=node.span)
 
-    in_rates, added = graph.reads(*graph.rates), {x.name: x for x in sides.values()}
+    in_rates = graph.reads(*graph.rates)
+    added = {x.name: x for x in sides.values()}
     changes = {
         "parameters": graph.parameters | added,
         "order": (*added, *graph.order),

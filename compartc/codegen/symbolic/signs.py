@@ -1,4 +1,4 @@
-"""When a flow can be negative though no compartment is. Most cannot, and so need not be watched."""
+"""Finds when a flow can be negative though no compartment is. Most cannot, and so need not be watched."""
 
 from collections.abc import Callable, Container, Mapping
 
@@ -11,22 +11,27 @@ from compartc.codegen.symbolic.cells import Definition
 
 # These are not negative unless an argument is.
 _KEEPING = (sympy.Add, sympy.Mul, fn.Ratio, fn.Scaled, fn.Smaller, fn.Larger)
-_POSITIVE = (sympy.exp, sympy.cosh, fn.Root, fn.Magnitude, fn.Condition)
+_POSITIVE = (sympy.exp, sympy.cosh, fn.Root, fn.Magnitude, fn.Predicate)
 Factors = dict[Expr, None] | None
 
 
-class Signs:
+class SignAnalysis:
+    """Proves formulas non-negative, given that the states and certain constants are."""
+
     def __init__(
         self, states: Container[Symbol], lets: Mapping[Symbol, Definition], is_fixed: Callable[[Expr], bool]
     ) -> None:
-        """`lets` are those that vary, each after those that it reads."""
+        """Analyse `lets`, which are those that vary, each after those that it reads."""
         self._states, self._is_fixed = states, is_fixed
         self._of_let: dict[Symbol, Factors] = {}
         for symbol, definition in lets.items():
             self._of_let[symbol] = self.factors(definition.value)
 
     def factors(self, expr: Expr) -> Factors:
-        """The constants that must not be negative, for `expr` not to be. None if that is not enough."""
+        """Return the constants that must not be negative for `expr` not to be, as the keys of a dict.
+
+        Return None if no such condition is enough.
+        """
         if isinstance(expr, _POSITIVE):
             return {}
         if expr.is_Number:
@@ -41,11 +46,12 @@ class Signs:
             return self.factors(least)
         if not isinstance(expr, (*_KEEPING, fn.Choose)):
             return None
-        parts = list(map(self.factors, expr.args[isinstance(expr, fn.Choose) :]))
+        operands = expr.args[1:] if isinstance(expr, fn.Choose) else expr.args  # not the condition
+        parts = list(map(self.factors, operands))
         return None if None in parts else {factor: None for part in parts for factor in part or ()}
 
     def _trough(self, total: Expr) -> Expr | None:
-        """The least that a constant plus waves can be, as in `1 + swing * cos(t)`."""
+        """Return the least that a constant plus waves can be, as in `1 + swing * cos(t)`; or else None."""
         least, waves = sympy.sift(total.args, self._is_fixed, binary=True)
         for wave in waves:
             heights, rest = sympy.sift(sympy.Mul.make_args(wave), self._is_fixed, binary=True)

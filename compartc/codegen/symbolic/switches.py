@@ -15,8 +15,8 @@ from sympy import Expr, Symbol
 from compartc.codegen.symbolic import cells, roots
 from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import Definition
-from compartc.codegen.symbolic.surfaces import Side, Surfaces, Threshold, are_near
-from compartc.codegen.symbolic.translate import RELATIONS, TIME, Translator, table_symbol
+from compartc.codegen.symbolic.surfaces import SurfaceMatch, Surfaces, SwitchingSurface, are_near
+from compartc.codegen.symbolic.translate import RELATIONS, TIME, SympyTranslator, table_symbol
 from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -31,13 +31,15 @@ _FOR_THE_MIX = "for the rates' mix of both sides, name their comparison with `le
 
 
 class Guard(NamedTuple):
+    """A formula that turns negative once a switch should move, with its index variables and its source."""
+
     margin: Expr
     own: tuple[ex.Variable, ...]
     span: Span
 
 
 class Coincidence(NamedTuple):
-    """A doubt that holds only for some parameters: those for which the switch `holds` is not 0."""
+    """A warning that applies only for some parameters: those for which the switch `holds` is not 0."""
 
     holds: Symbol
     reading: str
@@ -45,11 +47,20 @@ class Coincidence(NamedTuple):
 
 
 class Line(NamedTuple):
+    """The formula slope * t + offset."""
+
     slope: Expr
     offset: Expr
 
 
-class SwitchingTranslator(Translator):
+class SwitchingTranslator(SympyTranslator):
+    """A translator that replaces each discontinuity with a switch, and collects what moves them.
+
+    `next_jumps` gains the times of the switches that are linear in t, and `guards` the guards of the others.
+    `thresholds` has the switches at which a rate jumps. `of_state` and `of_time` are the families that depend
+    on the state and on time between stops.
+    """
+
     def __init__(self, graph: Graph, tallies: Mapping[str, tuple[str, ...]], states: list[Symbol]) -> None:
         super().__init__(graph, tallies)
         self.of_state, self.of_time = set(states), {TIME}
@@ -57,12 +68,14 @@ class SwitchingTranslator(Translator):
         self.spans: dict[Symbol, Span] = {}
         self.next_jumps: list[Expr] = []
         self.guards: list[Guard] = []
-        self.thresholds: dict[Expr, Threshold] = {}
-        self._surfaces = Surfaces(Translator(graph, tallies), states)
+        self.thresholds: dict[Expr, SwitchingSurface] = {}
+        self._surfaces = Surfaces(SympyTranslator(graph, tallies), states)
         # By a threshold's guard: how a formula that could mean two things is read there, and a remedy.
         self.doubts: dict[int, tuple[str, str]] = {}
         self.coincidences: dict[int, Coincidence] = {}
-        self._jumping, self._guard_of = set(thresholds_of(graph)), dict[Symbol, int]()
+        # The comparisons at which a rate jumps.
+        self._jumping = set(thresholds_of(graph))
+        self._guard_of: dict[Symbol, int] = {}
         # The symbol for the value that a switch had before it is set, and that switch.
         self.previous: dict[Symbol, Symbol] = {}
         # Whether time, or a root, acts in a way that the solver has to look for.
@@ -72,7 +85,7 @@ class SwitchingTranslator(Translator):
         self._lines: dict[Symbol, Line | None] = {TIME: Line(sympy.S.One, sympy.S.Zero)}
 
     def is_fixed(self, expr: Expr) -> bool:
-        """Whether `expr` is constant between stops."""
+        """Return whether `expr` is constant between stops."""
         symbols = cells.families(expr)
         return symbols.isdisjoint(self.of_state) and symbols.isdisjoint(self.of_time)
 
@@ -110,12 +123,15 @@ class SwitchingTranslator(Translator):
         return super().power(base, exponent)
 
     def compare(self, node: ex.Compare, left: Expr, right: Expr) -> Expr:
-        if self.is_fixed(difference := left - right):
+        """Translate a comparison as a test of a switch, which it shares with those on the same surface."""
+        difference = left - right
+        if self.is_fixed(difference):
             return super().compare(node, left, right)
         kind = "crossing" if node.relation in ("==", "!=") else "sign"
         # `a < b` and `b > a` share one switch.
         turn = -1 if not self._line(difference) and difference.could_extract_minus_sign() else 1
-        value, side = turn * difference, self.side_of(node)
+        value = turn * difference
+        side = self.side_of(node)
         if side and isinstance(node, StateTest):
             sides = [(side._replace(turn=turn * side.turn), sympy.S.One)]
             switch = self._level(kind, value, sides, node.span)
@@ -127,9 +143,11 @@ class SwitchingTranslator(Translator):
             switch = self._switch(kind, value, node.span)
             if node in self._jumping and switch in self._guard_of and value not in self.thresholds:
                 self._surfaces.add(self._add_threshold(switch, value), node, turn)
-        return RELATIONS[node.relation](*(switch, sympy.S.Zero)[::turn])
+        if turn < 0:
+            return RELATIONS[node.relation](sympy.S.Zero, switch)
+        return RELATIONS[node.relation](switch, sympy.S.Zero)
 
-    def side_of(self, node: ex.Compare) -> Side | None:
+    def side_of(self, node: ex.Compare) -> SurfaceMatch | None:
         """Return the threshold that a comparison heeds, if there is one. Any doubt about that is noted."""
         if not self.thresholds or not node.operands:
             return None
@@ -148,7 +166,7 @@ class SwitchingTranslator(Translator):
             self.doubts.setdefault(side.threshold.guard, (_reading_of(node), _FOR_THE_MIX))
         return side
 
-    def coinciding_with(self, node: ex.Compare) -> list[tuple[Side, Expr]]:
+    def coinciding_with(self, node: ex.Compare) -> list[tuple[SurfaceMatch, Expr]]:
         """Return the thresholds that a state test is on for some parameters, each with that condition."""
         if not self.thresholds or not isinstance(node, StateTest) or self.side_of(node):
             return []
@@ -156,42 +174,50 @@ class SwitchingTranslator(Translator):
 
     def note_coincidences(self) -> None:
         """Note the doubt of `if H < 10 then cost else 0` beside a rate's `H < beds`, if `beds` is 10."""
+        if not self.thresholds:
+            return
         graph = self.graph
-        found: dict[int, dict[ex.Compare, Expr]] = {}
-        nodes = graph.nodes(*graph.dynamic_formulas(), *graph.reported_formulas()) if self.thresholds else ()
-        for node in nodes:
+        tests_by_guard: dict[int, dict[ex.Compare, Expr]] = {}
+        for node in graph.nodes(*graph.dynamic_formulas(), *graph.reported_formulas()):
             if isinstance(node, StateTest) and node.doubt != Doubt.NONE and node.relation[0] in "<>":
                 for side, condition in self.coinciding_with(node):
                     in_any_stratum = fn.Untrue(self.least(fn.Untrue(condition)))
-                    tests = found.setdefault(side.threshold.guard, {})
+                    tests = tests_by_guard.setdefault(side.threshold.guard, {})
                     tests[node] = fn.Either(tests[node], in_any_stratum) if node in tests else in_any_stratum
-        for guard, tests in found.items():
-            holds, span = functools.reduce(fn.Either, tests.values()), self.guards[guard].span
+        for guard, tests in tests_by_guard.items():
+            holds = functools.reduce(fn.Either, tests.values())
+            span = self.guards[guard].span
             switch = self._new_switch((f"coincidence at {guard}", holds), holds, span)
             self.coincidences[guard] = Coincidence(
                 switch, ", or ".join(map(_reading_of, tests)), _FOR_THE_MIX
             )
 
     def note_mixed_indicators(self) -> None:
-        for name, node in mixed_indicators(self.graph) if self.thresholds else ():
+        """Note a warning for each named comparison that is a fraction, and not 0 or 1, during a slide."""
+        if not self.thresholds:
+            return
+        for name, node in mixed_indicators(self.graph):
             if side := self.side_of(node):
                 reading = f"`{name}` is not 1, but the share of the time in which the rates take it to hold"
                 remedy = f"to test the state, write `{show(node)}` itself"
                 self.doubts.setdefault(side.threshold.guard, (reading, remedy))
 
-    def _sign_of(self, side: Side) -> Symbol:
+    def _sign_of(self, side: SurfaceMatch) -> Symbol:
+        """Return the switch that holds the sign of a threshold's value in that stratum."""
         return cells.cell(cells.family_of(self.switches["sign", side.threshold.value]), side.indices)
 
-    def _is_held(self, side: Side) -> Expr:
+    def _is_held(self, side: SurfaceMatch) -> Expr:
+        """Return the condition that the run is held on that threshold."""
         hold = cells.cell(side.threshold.hold, side.indices)
         return fn.Either(fn.Less(hold, 0), fn.Both(hold, fn.Equal(self._sign_of(side), 0)))
 
-    def _level(self, kind: str, value: Expr, sides: list[tuple[Side, Expr]], span: Span) -> Symbol:
+    def _level(self, kind: str, value: Expr, sides: list[tuple[SurfaceMatch, Expr]], span: Span) -> Symbol:
         """Return a switch for the sign of `value` that is 0 during a slide, also on each side of the mix.
 
         Each of `sides` comes with the condition that `value` is 0 on its threshold.
         """
-        if (key := (f"level of {kind}", value)) in self.switches:
+        key = (f"level of {kind}", value)
+        if key in self.switches:
             return self.switches[key]
         held = (fn.Both(self._is_held(side), condition) for side, condition in sides)
         slides = self._new_switch((f"slide of {kind}", value), functools.reduce(fn.Either, held), span)
@@ -199,16 +225,18 @@ class SwitchingTranslator(Translator):
         if side.turn and kind == "sign":
             sign = side.turn * self._sign_of(side)
         else:
-            count, sign = len(self.guards), self._switch(kind, value, span)
+            count = len(self.guards)
+            sign = self._switch(kind, value, span)
             if len(self.guards) > count:  # rounding must not move it during the slide
                 guard = self.guards.pop()
                 self.guards.append(guard._replace(margin=fn.Choose(slides, 1, guard.margin)))
         return self._new_switch(key, fn.Choose(slides, 0, sign), span)
 
-    def _add_threshold(self, switch: Symbol, value: Expr) -> Threshold:
+    def _add_threshold(self, switch: Symbol, value: Expr) -> SwitchingSurface:
+        """Make a switch into a threshold, whose sign the runtime can hold, and return that."""
         family, indices = cells.family_of(switch), cells.indices_in(switch)
         hold, share = (fn.Internal(f"{family.name}_{x}") for x in ("hold", "share"))
-        self.thresholds[value] = Threshold(
+        self.thresholds[value] = SwitchingSurface(
             self._guard_of[switch], value, ex.variables_of(indices), hold, share
         )
         held = fn.helper("held_sign", value, cells.cell(hold, indices))
@@ -219,6 +247,7 @@ class SwitchingTranslator(Translator):
         return super().floor(node, value) if self.is_fixed(value) else self._switch("floor", value, node.span)
 
     def sampled(self, name: str) -> Expr:
+        """Return an input's value between two rows of its table. A switch holds the number of the row."""
         table = table_symbol(name)
         knot = self._new_switch(("knot", table), fn.helper("knot", table, TIME), self.graph.inputs[name].span)
         self.next_jumps.append(fn.helper("next_knot", table, knot))
@@ -226,6 +255,10 @@ class SwitchingTranslator(Translator):
         return level + slope * (TIME - time) if self.graph.inputs[name].linear else level
 
     def call(self, node: ex.Call, arguments: list[Expr]) -> Expr:
+        """Translate a call, with switches for `mod`, `abs`, `min` and `max`.
+
+        Note waves and curves in time.
+        """
         function = node.function
         if function in ("floor", "ceil") or all(map(self.is_fixed, arguments)):
             return super().call(node, arguments)
@@ -244,17 +277,25 @@ class SwitchingTranslator(Translator):
         return super().call(node, arguments)
 
     def _note_curve(self, *arguments: Expr) -> None:
+        """Note that time acts through a nonlinear function, if any of its arguments depends on time."""
         self.curved_in_time |= any(
             not cells.families(argument).isdisjoint(self.of_time) for argument in arguments
         )
 
     def _new_switch(self, key: tuple[str, Expr], value: Expr, span: Span) -> Symbol:
-        family, own = fn.Internal(f"switch_{len(self.switches) + 1}"), self.in_order(cells.variables(key[1]))
-        self.definitions[family], self.spans[family] = Definition(value, own), span
+        """Define a switch as `value`, and return it. `key` has its kind and the formula that it follows."""
+        family = fn.Internal(f"switch_{len(self.switches) + 1}")
+        own = self.in_order(cells.variables(key[1]))
+        self.definitions[family] = Definition(value, own)
+        self.spans[family] = span
         self.switches[key] = cells.cell(family, cells.plain_indices(own))
         return self.switches[key]
 
     def _switch(self, kind: str, value: Expr, span: Span) -> Symbol:
+        """Return the switch that follows `value`. If it is new, add its next jump or its guard.
+
+        `kind` is "sign" for an inequality, "crossing" for an equality, or "floor".
+        """
         if (kind, value) in self.switches:
             return self.switches[kind, value]
         shape = "floor" if kind == "floor" else "sign"
@@ -265,7 +306,8 @@ class SwitchingTranslator(Translator):
         switch = self._new_switch((kind, value), fn.helper(f"state_{shape}", value), span)
         family, indices = cells.family_of(switch), cells.indices_in(switch)
         if kind == "crossing":
-            self.previous[before := fn.Internal(f"{family.name}_before")] = family
+            before = fn.Internal(f"{family.name}_before")
+            self.previous[before] = family
             crossing = fn.helper("crossing", value, cells.cell(before, indices), PHASE)
             self.definitions[family] = self.definitions[family]._replace(value=crossing)
         self._guard_of[switch] = len(self.guards)
@@ -273,7 +315,7 @@ class SwitchingTranslator(Translator):
         return switch
 
     def _line(self, expr: Expr) -> Line | None:
-        """`expr` as slope * t + offset, if it is that between stops."""
+        """Return `expr` as slope * t + offset if it is that between stops, and otherwise None."""
         if self.is_fixed(expr):
             return Line(sympy.S.Zero, expr)
         if expr.is_Symbol or not cells.families(expr).isdisjoint(self.of_state):
@@ -292,10 +334,11 @@ class SwitchingTranslator(Translator):
         return None
 
 
-class SidedTranslator(Translator):
-    """For outputs: as written, but for the comparisons on whose thresholds a row slides.
+class SidedTranslator(SympyTranslator):
+    """The translator for outputs, which heeds the thresholds that a row of results slides along.
 
-    A `StateTest` then finds its two sides equal. Any other takes the side that the row's `share` names.
+    A `StateTest` on such a threshold finds its two sides equal. Any other comparison on it takes the side
+    that the row's `share` names. All else is translated as it is written.
     """
 
     def __init__(self, switching: SwitchingTranslator) -> None:
@@ -313,8 +356,11 @@ class SidedTranslator(Translator):
         return fn.Choose(share, RELATIONS[node.relation](side.turn * (2 * share - 3), sympy.S.Zero), plain)
 
 
-class ActingTranslator(Translator):
-    """For the actions of events. They take no mix: during a slide, each comparison finds its sides equal."""
+class ActingTranslator(SympyTranslator):
+    """The translator for events' actions. During a slide, a comparison finds its two sides equal.
+
+    Actions take no mix of the two sides.
+    """
 
     def __init__(self, switching: SwitchingTranslator) -> None:
         super().__init__(switching.graph, switching.tallies)
@@ -336,7 +382,7 @@ class ActingTranslator(Translator):
         return _equal_if_near(node, left, right, [side], plain)
 
 
-def _equal_if_near(node: ex.Compare, left: Expr, right: Expr, sides: list[Side], plain: Expr) -> Expr:
+def _equal_if_near(node: ex.Compare, left: Expr, right: Expr, sides: list[SurfaceMatch], plain: Expr) -> Expr:
     """Return the comparison that takes no notice of rounding while the run slides along one of `sides`."""
     if not sides:
         return plain
@@ -345,8 +391,10 @@ def _equal_if_near(node: ex.Compare, left: Expr, right: Expr, sides: list[Side],
 
 
 def _reading_of(node: ex.Compare) -> str:
+    """Return the words that say how a state test is read during a slide."""
     return f"`{show(node)}` is {'true' if _at_equality(node) else 'false'} outside the rates"
 
 
 def _at_equality(node: ex.Compare) -> Expr:
+    """Return the value of a comparison, 1 or 0, when its two sides are equal."""
     return sympy.S.One if node.relation in ("<=", ">=", "==") else sympy.S.Zero

@@ -1,4 +1,8 @@
-"""A model's differential equations and their Jacobian, in the form that a solver evaluates."""
+"""A model's differential equations and their Jacobian, in the form that a solver evaluates.
+
+A stop is a time at which the solver halts, because a switch moves or an event happens. Whatever is constant
+between stops is lifted out of the rates: it is computed once at each stop, and kept until the next.
+"""
 
 import functools
 import math
@@ -9,13 +13,13 @@ from sympy import Expr, Symbol
 
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
-from compartc.codegen.symbolic.cells import Definition, Extent, Place
+from compartc.codegen.symbolic.cells import ArrayElement, Definition, Extent
 from compartc.codegen.symbolic.chain import Chain, Contribution, chain_rule
 from compartc.codegen.symbolic.jumps import JumpTranslator
-from compartc.codegen.symbolic.signs import Signs
-from compartc.codegen.symbolic.surfaces import Threshold
+from compartc.codegen.symbolic.signs import SignAnalysis
+from compartc.codegen.symbolic.surfaces import SwitchingSurface
 from compartc.codegen.symbolic.switches import ActingTranslator, SwitchingTranslator
-from compartc.codegen.symbolic.translate import TIME, Translator, tally_symbol
+from compartc.codegen.symbolic.translate import TIME, SympyTranslator, tally_symbol
 from compartc.language import expressions as ex
 from compartc.model.delays import refuse_delays, refuse_moving_delays
 from compartc.model.graph import Event, Flow, Graph
@@ -25,17 +29,25 @@ from compartc.model.state_tests import with_state_tests
 _PLAIN = (fn.Lagged, fn.Ratio, fn.Scaled, fn.Choose, fn.Stepwise, sympy.core.function.AppliedUndef)
 
 
-def contribution(flow: Flow, rows: list[tuple[Place, float]], rate: Expr) -> Contribution:
+def contribution(flow: Flow, rows: list[tuple[ArrayElement, float]], rate: Expr) -> Contribution:
+    """Return a flow's rate with the rows that it adds to, over the strata in which its ends exist."""
     ends = tuple(index for share in (*flow.sources, *flow.targets) for index in ex.indices_of(share.place))
     return Contribution(rows, rate, flow.variables, ends)
 
 
 def velocity(symbol: Symbol) -> Symbol:
-    return fn.Internal(f"{symbol.name}_velocity{'_' * isinstance(symbol, fn.Internal)}")
+    """Return the symbol for the time derivative of a state or a let."""
+    suffix = "_" if isinstance(symbol, fn.Internal) else ""  # a spec may have a symbol of the same name
+    return fn.Internal(f"{symbol.name}_velocity{suffix}")
 
 
 class System:
-    """`states` are the compartments, then the running totals of named flows."""
+    """A model's rates, triggers and watched formulas in SymPy, with the definitions that they read.
+
+    `states` are the compartments, and then the running totals of named flows. Of its translators, `literal`
+    takes formulas as they are written, `switching` is for the solver, and `acting` is for the actions of
+    events.
+    """
 
     def __init__(self, graph: Graph, stochastic: bool = False) -> None:
         graph = graph if stochastic else with_state_tests(graph)
@@ -61,10 +73,9 @@ class System:
         # The states that `rhs` takes: a total that only outputs read is the solver's own affair.
         self.public_size = list(self.states.values())[len(graph.compartments) + len(steering) - 1].end
 
-        self.literal = Translator(graph, self.tallies)
-        self.switching = (JumpTranslator if stochastic else SwitchingTranslator)(
-            graph, self.tallies, list(self.states)
-        )
+        self.literal = SympyTranslator(graph, self.tallies)
+        switching_class = JumpTranslator if stochastic else SwitchingTranslator
+        self.switching = switching_class(graph, self.tallies, list(self.states))
         # A difference equation is only ever evaluated at its steps, so it needs no switches.
         self._stepping = self.literal if graph.clock.discrete else self.switching
         self._lifted: dict[Expr, Symbol] = {}
@@ -104,7 +115,7 @@ class System:
 
     @functools.cached_property
     def watches_a_curve(self) -> bool:
-        """Whether a switch or a peak reads a function of the state, such as `sin(Y)`.
+        """Return whether a switch or a peak reads a nonlinear function of the state, such as `sin(Y)`.
 
         Error control knows nothing of it, so long steps could pass over its bumps.
         """
@@ -117,7 +128,7 @@ class System:
         return any(cells.families(call) & self.switching.of_state for call in calls)
 
     def needed_by(self, formulas: Iterable[Expr]) -> set[Symbol]:
-        """The families that they read, directly or through the definitions that vary."""
+        """Return the families that the formulas read, directly or through the definitions that vary."""
         needed = {family for formula in formulas for family in cells.families(formula)}
         for symbol, definition in reversed(self.definitions.items()):
             if symbol in needed and symbol in self.varying:
@@ -125,37 +136,55 @@ class System:
         return needed
 
     def _watch_signs(self) -> Expr | None:
+        """Set `one_way` to the flows that are meant to run one way, and could turn negative.
+
+        If none can unless some constant is negative, return a kept symbol for the least of those constants.
+        Otherwise, or if there is no such flow, return None.
+        """
         lets = {symbol: value for symbol, value in self.definitions.items() if symbol in self.varying}
-        signs = Signs(self.states, lets, self._is_fixed)
-        found = {k: signs.factors(x) for k, x in enumerate(self.rates) if not is_signed(self.graph.flows[k])}
-        self.one_way = [k for k, factors in found.items() if factors != {}]
-        if None in found.values() or not self.one_way:
+        signs = SignAnalysis(self.states, lets, self._is_fixed)
+        factors_by_flow = {
+            k: signs.factors(x) for k, x in enumerate(self.rates) if not is_signed(self.graph.flows[k])
+        }
+        self.one_way = [k for k, factors in factors_by_flow.items() if factors != {}]
+        if None in factors_by_flow.values() or not self.one_way:
             return None
-        factors = dict.fromkeys(factor for some in found.values() for factor in some or ())
+        factors = dict.fromkeys(factor for of_flow in factors_by_flow.values() for factor in of_flow or ())
         least = [self.least(x, f"least_factor_{k}", self.definitions) for k, x in enumerate(factors, 1)]
         while len(least) > 1:  # in pairs, since Python limits the depth of brackets
             least = [*map(fn.Smaller, least[::2], least[1::2]), *least[len(least) // 2 * 2 :]]
-        self.definitions[symbol := fn.Internal("least_factor")] = Definition(least[0])
+        symbol = fn.Internal("least_factor")
+        self.definitions[symbol] = Definition(least[0])
         self.kept[symbol] = None
         return symbol
 
     def least(self, value: Expr, name: str, definitions: dict[Symbol, Definition]) -> Expr:
-        """Over all strata. `definitions` gains what that needs."""
-        if not (over := self.literal.in_order(cells.variables(value))):
+        """Return the minimum of `value` over all strata.
+
+        If it has any, `definitions` gains that as `name`.
+        """
+        over = self.literal.in_order(cells.variables(value))
+        if not over:
             return value
-        definitions[symbol := fn.Internal(name)] = Definition(value, (), over, is_least=True)
+        symbol = fn.Internal(name)
+        definitions[symbol] = Definition(value, (), over, is_least=True)
         return symbol
 
-    def effects(self, flow: Flow) -> list[tuple[Place, float]]:
-        """What one unit of the flow adds to each state."""
-        effects = [(Place(self.states[Symbol(x.name)], ex.indices_of(x)), w) for x, w in flow.effects.items()]
+    def effects(self, flow: Flow) -> list[tuple[ArrayElement, float]]:
+        """Return what one unit of the flow adds to each state that it changes."""
+        effects = [
+            (ArrayElement(self.states[Symbol(x.name)], ex.indices_of(x)), w) for x, w in flow.effects.items()
+        ]
         if flow.name in self.tallies:
             indices = cells.plain_indices(flow.variables if self.tallies[flow.name] else ())
-            effects.append((Place(self.states[tally_symbol("cumulative", flow.name)], indices), 1.0))
+            effects.append((ArrayElement(self.states[tally_symbol("cumulative", flow.name)], indices), 1.0))
         return effects
 
     def jacobian(self) -> Chain:
-        """Rows and columns count the states, then time, then the lets that vary."""
+        """Return the Jacobian's chain rule.
+
+        Its rows and columns are the states, time, and the varying lets.
+        """
         columns = self.states if self.graph.clock.discrete else self.states | {TIME: Extent(self.size, ())}
         lets = {symbol: value for symbol, value in self.definitions.items() if symbol in self.varying}
         rates = (
@@ -165,14 +194,18 @@ class System:
         return chain_rule(self.graph, columns, self.size + 1, lets, rates, self.literal.in_order)
 
     @property
-    def thresholds(self) -> list[Threshold]:
+    def thresholds(self) -> list[SwitchingSurface]:
         return list(self.switching.thresholds.values())
 
     def drifts(self) -> tuple[list[Expr], dict[Symbol, Definition]]:
-        """How fast each threshold's value moves, given the `velocity` of each state; and what that needs."""
-        definitions, moving = dict(self.definitions), set(self.states)
+        """Return the time derivative of each threshold's value, and the definitions that those read.
 
-        def along(value: Expr) -> Expr:
+        The derivatives are in terms of the `velocity` of each state.
+        """
+        definitions = dict(self.definitions)
+        moving = set(self.states)
+
+        def time_derivative(value: Expr) -> Expr:
             read = sorted(
                 (x for x in value.free_symbols if cells.family_of(x) in moving), key=lambda x: x.name
             )
@@ -184,32 +217,37 @@ class System:
         needed = self.needed_by(x.value for x in self.thresholds)
         for symbol, definition in self.definitions.items():
             if symbol in needed and symbol in self.varying:
-                definitions[velocity(symbol)] = definition._replace(value=along(definition.value))
+                definitions[velocity(symbol)] = definition._replace(value=time_derivative(definition.value))
                 moving.add(symbol)
-        return [along(x.value) for x in self.thresholds], definitions
+        return [time_derivative(x.value) for x in self.thresholds], definitions
 
     def _trigger(self, event: Event) -> list[Expr]:
-        """A condition, or else a first time and perhaps a period."""
-        return self._stepping(event.trigger, *([event.period] if event.period else []))
+        """Return an event's condition; or else its first time, and its period if it has one."""
+        if event.period:
+            return self._stepping(event.trigger, event.period)
+        return self._stepping(event.trigger)
 
     def _is_fixed(self, expr: Expr) -> bool:
         return cells.families(expr).isdisjoint(self.varying)
 
     def _count(self, expr: Expr) -> int:
+        """Return the number of elements that `expr` has over its index variables."""
         return math.prod(cells.shape_of(self.graph, cells.variables(expr)))
 
     def _keep(self, expr: Expr) -> Expr:
+        """Return a symbol for a constant formula, and keep its value unless it is a parameter or a table."""
         if not expr.is_Symbol:
             symbol = self._lifted.setdefault(expr, fn.Internal(f"k{len(self._lifted) + 1}"))
             own = self.literal.in_order(cells.variables(expr))
             self.definitions[symbol] = Definition(expr, own)
             expr = cells.cell(symbol, cells.plain_indices(own))
-        if (family := cells.family_of(expr)) in self._stepping.definitions or family in self.definitions:
+        family = cells.family_of(expr)
+        if family in self._stepping.definitions or family in self.definitions:
             self.kept[family] = None
         return expr
 
     def _lift(self, expr: Expr) -> Expr:
-        """`expr`, with each part that is constant between stops replaced by a kept symbol."""
+        """Return `expr`, with each part that is constant between stops replaced by a kept symbol."""
         if expr.is_number:
             return expr
         # An outer product would take longer to read than to work out.

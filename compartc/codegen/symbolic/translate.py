@@ -1,4 +1,4 @@
-"""Expression trees to SymPy, node by node: a user's text is never evaluated."""
+"""Translates expression trees to SymPy, node by node. A user's text is never evaluated."""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
@@ -46,10 +46,12 @@ _LARGEST_PLAIN_POWER = 8
 
 
 def tally_symbol(kind: str, flow: str) -> Symbol:
+    """Return the family of a named flow's total. `kind` is "cumulative" or "incidence"."""
     return fn.Internal(f"{kind}_{flow}")
 
 
 def table_symbol(name: str) -> Symbol:
+    """Return the symbol of the table that holds an input's series."""
     return fn.Internal(f"{name}_table")
 
 
@@ -67,7 +69,7 @@ def increase_symbol(lag: Lag) -> Symbol:
 
 
 def lags_of(graph: Graph) -> dict[tuple[ex.Expr, ...], Lag]:
-    """By what is delayed, and by how long."""
+    """Return the symbols of each distinct delay, by the formula that is delayed and the delay's length."""
     keys = dict.fromkeys(x.operands[:2] for x in all_delays(graph))
     return {
         key: Lag(fn.Internal(f"delayed_{k}"), fn.Internal(f"delayed_slope_{k}"), ex.free_variables(*key))
@@ -76,16 +78,24 @@ def lags_of(graph: Graph) -> dict[tuple[ex.Expr, ...], Lag]:
 
 
 class _Factor(NamedTuple):
+    """A factor of a product, with whether it is a divisor and whether it reads a compartment."""
+
     value: Expr
     divides: bool
     varies: bool
 
 
-class Translator:
-    """Translates formulas as they are written. `definitions` gains the lets and inputs that they read."""
+class SympyTranslator:
+    """Translates formulas as they are written. `definitions` gains the lets and inputs that they read.
+
+    Subclasses override `compare`, `floor`, `call` and the like, to treat those operations in other ways.
+    """
 
     def __init__(self, graph: Graph, tallies: Mapping[str, tuple[str, ...]]) -> None:
-        """`tallies` has the axes on which each named flow's running total is kept."""
+        """Start with no definitions.
+
+        `tallies` has the axes on which each named flow's running total is kept.
+        """
         self.graph, self.tallies = graph, tallies
         self.definitions: dict[Symbol, Definition] = {}
         self.tables: dict[Symbol, Any] = {}
@@ -94,6 +104,7 @@ class Translator:
         self._rank = {axis: i for i, axis in enumerate(dict.fromkeys((*widest, *graph.axes)))}
 
     def __call__(self, *formulas: ex.Expr) -> list[Expr]:
+        """Return the formulas in SymPy, after defining the lets and inputs that they read."""
         read = self.graph.reads(*formulas)
         for name in (*self.graph.inputs, *self.graph.order):
             if name in read and name not in self.graph.parameters and Symbol(name) not in self.definitions:
@@ -105,7 +116,7 @@ class Translator:
         return [self.convert(formula) for formula in formulas]
 
     def in_order(self, variables: Iterable[ex.Variable]) -> tuple[ex.Variable, ...]:
-        """As the compartments have their axes, so that arrays line up in memory."""
+        """Return index variables in the order of the compartments' axes, so that arrays line up in memory."""
         return tuple(sorted(variables, key=lambda variable: (self._rank[variable[0]], variable[1])))
 
     def define(self, symbol: Symbol, definition: Definition) -> None:
@@ -114,7 +125,11 @@ class Translator:
     def hoist(
         self, stem: str, value: Expr, summed: Iterable[ex.Variable] = (), is_least: bool = False
     ) -> Expr:
-        """An element of a new array that holds `value`, added up over some variables."""
+        """Define an array that holds `value` summed over some variables, and return its element.
+
+        With `is_least`, it holds the minimum over them. Equal arrays are defined once, under a name made from
+        `stem`.
+        """
         summed = self.in_order(summed)
         definition = Definition(value, self.in_order(cells.variables(value) - set(summed)), summed, is_least)
         if definition not in self._hoisted:
@@ -123,10 +138,16 @@ class Translator:
         return cells.cell(self._hoisted[definition], cells.plain_indices(definition.own))
 
     def least(self, value: Expr) -> Expr:
-        return self.hoist("least", value, over, is_least=True) if (over := cells.variables(value)) else value
+        """Return the minimum of `value` over all its index variables."""
+        over = cells.variables(value)
+        return self.hoist("least", value, over, is_least=True) if over else value
 
     def _total(self, body: ex.Expr, over: set[ex.Variable]) -> Expr:
-        """Takes the sum apart, so that each factor is worked out as seldom as its indices allow."""
+        """Return the sum of `body` over the variables `over`.
+
+        The sum is taken apart into nested sums, so that each factor is worked out as seldom as its indices
+        allow.
+        """
         pairs = (
             zip(body.operands, body.divides, strict=True) if isinstance(body, ex.Product) else [(body, False)]
         )
@@ -136,12 +157,13 @@ class Translator:
         ]
         while over:
             using = {v: [x for x in factors if v in cells.variables(x.value)] for v in self.in_order(over)}
-            inside = min(using.values(), key=lambda some: len(cells.variables(*(x.value for x in some))))
+            inside = min(using.values(), key=lambda group: len(cells.variables(*(x.value for x in group))))
             summed = {variable for variable in over if using[variable] == inside}
-            factors, over = [x for x in factors if x not in inside], over - summed
+            factors = [x for x in factors if x not in inside]
+            over = over - summed
             varies = any(x.varies for x in inside)
-            few = cells.variables(*(x.value for x in inside if x.varies))
-            inner = [x for x in inside if cells.variables(x.value) <= few]
+            state_variables = cells.variables(*(x.value for x in inside if x.varies))
+            inner = [x for x in inside if cells.variables(x.value) <= state_variables]
             if varies and len(inner) < len(inside) and not (product := self._product(inner)).is_Symbol:
                 inside = [
                     *(x for x in inside if x not in inner),
@@ -151,12 +173,12 @@ class Translator:
         return self._product(factors)
 
     def _product(self, factors: list[_Factor]) -> Expr:
-        top, bottom = (
-            sympy.Mul(*(x.value for x in factors if x.divides == below)) for below in (False, True)
-        )
-        return self.ratio(top, bottom)
+        numerator = sympy.Mul(*(x.value for x in factors if not x.divides))
+        denominator = sympy.Mul(*(x.value for x in factors if x.divides))
+        return self.ratio(numerator, denominator)
 
     def convert(self, expr: ex.Expr) -> Expr:
+        """Return one formula in SymPy. The lets that it reads must have been defined."""
         match expr:
             case ex.Number(value):
                 return sympy.Rational(value.numerator, value.denominator)
@@ -165,7 +187,8 @@ class Translator:
             case ex.Index():
                 return cells.cell(cells.POSITION, [expr]) if expr.variable else sympy.Integer(expr.offset)
             case ex.Table(key, indices, values):
-                self.tables[symbol := fn.Internal(f"table_{key[:10]}")] = values
+                symbol = fn.Internal(f"table_{key[:10]}")
+                self.tables[symbol] = values
                 return cells.cell(symbol, indices)
             case ex.Tally(kind, flow, ()) if self.tallies[flow]:
                 indices = ex.own_indices(self.tallies[flow])
@@ -195,8 +218,11 @@ class Translator:
         return lags_of(self.graph)
 
     def _delayed(self, node: ex.Call) -> Expr:
-        (delayed, length, *before), lag = node.operands, self.lags[node.operands[:2]]
-        value = fn.Lagged(*(cells.cell(x, cells.plain_indices(lag.own)) for x in lag[:2]), TIME)
+        """Translate `delay(x, length)`. A third argument gives x before the start of the run."""
+        delayed, length, *before = node.operands
+        lag = self.lags[delayed, length]
+        indices = cells.plain_indices(lag.own)
+        value = fn.Lagged(cells.cell(lag.value, indices), cells.cell(lag.slope, indices), TIME)
         if not ex.is_literal(length) or not evaluate(length):
             value = fn.Choose(self.convert(length), value, self.convert(delayed))
         if not before:
@@ -208,6 +234,7 @@ class Translator:
         return fn.Choose(self.convert(is_early), self.convert(then), value)
 
     def _operation(self, node: ex.Operation, operands: list[Expr]) -> Expr:
+        """Return an operation on operands that are translated already."""
         match node:
             case ex.Sum():
                 return sympy.Add(*operands)
@@ -245,6 +272,7 @@ class Translator:
         return fn.Floor(value)
 
     def sampled(self, name: str) -> Expr:
+        """Return the value of an input at the time t."""
         return fn.helper("sample", table_symbol(name), TIME)
 
     def call(self, node: ex.Call, arguments: list[Expr]) -> Expr:
