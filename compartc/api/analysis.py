@@ -32,7 +32,14 @@ _OF_SMALL_MODELS = ("strains", "folds", "hopf", "bistable", "non_negative", "bou
 
 
 class Analysis:
-    """`Model.analyze` makes one. Each part is worked out when it is first read."""
+    """The equilibria, R0, stability and bifurcation of a model, which `Model.analyze` makes.
+
+    Each part is worked out when it is first read. Formulas are SymPy expressions, or None. Parts that are not
+    available for a large model are empty or None, or raise the error E307.
+
+    Attributes:
+        r0: R0, with `value`, `formula`, `new_infections`, and the matrices `F`, `V` and `next_generation`.
+    """
 
     def __init__(
         self,
@@ -62,10 +69,12 @@ class Analysis:
         # The columns of a schedule, whose values at this time are among `values`.
         self._scheduled = scheduled
         self._outline, self._values, self._cautions = runner.outline, values, cautions
-        own, given = folded(with_infected(runner, infected), values)
+        folded_runner, folded_values = folded(with_infected(runner, infected), values)
         if unseen is None:
-            unseen = unseen_in(own.program.graph, given, analysis_time(own.program.graph, time))
-        examined = examine(own, given, time, parameter, period, unseen)
+            unseen = unseen_in(
+                folded_runner.program.graph, folded_values, analysis_time(folded_runner.program.graph, time)
+            )
+        examined = examine(folded_runner, folded_values, time, parameter, period, unseen)
         examined.refuse_if_undefined()
         examined.beyond.check_period()
         self._examined, self._scenario = examined, scenario
@@ -84,11 +93,12 @@ class Analysis:
 
     @property
     def infected(self) -> tuple[str, ...]:
+        """Return the names of the infected compartments."""
         return self._examined.numerics.infected_names
 
     @property
     def equations(self) -> dict[str, sympy.Expr]:
-        """The rate of change of each compartment, with lets written out."""
+        """Return the rate of change of each compartment, with lets written out."""
         graph = in_full(self._examined, "each equation").numerics.as_typed
         try:
             return {name: as_sympy(rate) for name, rate in written_equations(graph, open_lets=True).items()}
@@ -100,31 +110,37 @@ class Analysis:
 
     @cached_property
     def dfe(self) -> Equilibrium:
+        """Return the disease-free equilibrium."""
         _ = self.r0.value
         return Equilibrium(self._examined)
 
     @cached_property
     def endemic(self) -> list[Equilibrium]:
-        """In order of prevalence."""
+        """Return the endemic equilibria, in order of prevalence."""
         return [Equilibrium(self._full, state) for state in self._full.endemic] if self._full else []
 
     @property
     def endemic_complete(self) -> bool:
-        """Whether it is proved that there are no other non-negative ones."""
+        """Return whether it is proved that there are no other non-negative endemic equilibria."""
         return bool(self._full and self._full.is_endemic_complete)
 
     @property
     def bounds(self) -> list[Bound]:
+        """Return the bound of each bounded population: its `compartments`, `value` and `formula`."""
         bounds = self._full.bounds if self._full else []
         return [Bound(names, value, as_sympy(formula)) for names, formula, value in bounds]
 
     @property
     def bifurcation(self) -> Bifurcation | None:
-        found = self._full and records.bifurcation(self._full, self._full.branching)
-        return Bifurcation(**vars(records.for_python(found))) if found else None
+        """Return the bifurcation at R0 = 1, or None.
+
+        It has `parameter`, `critical_value`, `a`, `b`, `direction`, `a_formula` and `backward_if`.
+        """
+        record = self._full and records.bifurcation(self._full, self._full.branching)
+        return Bifurcation(**vars(records.for_python(record))) if record else None
 
     def _of_small_models(self, name: str) -> Any:
-        """What a larger model has in its place is empty."""
+        """Return a part that only a full analysis has. For a larger model it is empty or None."""
         study = self._full
         if not study:
             return None if name in ("non_negative", "bounded") else []
@@ -138,60 +154,69 @@ class Analysis:
 
     @property
     def strains(self) -> list[Record]:
-        """Each infection that can persist alone: `infected`, `r0` and `bifurcation`."""
+        """Return each infection that can persist alone, with `infected`, `r0` and `bifurcation`."""
         return records.for_python(self._of_small_models("strains"))
 
     @property
     def folds(self) -> list[Record]:
-        """Along the bifurcation's parameter: `parameter`, `value`, `r0` and `state`."""
+        """Return the folds along the bifurcation's parameter, with `parameter`, `value`, `r0` and `state`."""
         return records.for_python(self._of_small_models("folds"))
 
     @property
     def hopf(self) -> list[Record]:
-        """As `folds`, with the `period` of the cycles and their `direction`."""
+        """Return the Hopf points, in the form of `folds`, with the cycles' `period` and `direction`."""
         return records.for_python(self._of_small_models("hopf"))
 
     @property
     def bistable(self) -> list[tuple[float, float]]:
-        """The ranges of that parameter in which several equilibria are stable."""
+        """Return the ranges of the bifurcation's parameter in which several equilibria are stable."""
         return list(self._of_small_models("bistable"))
 
     @property
     def non_negative(self) -> Record | None:
+        """Return the verdict on whether solutions stay non-negative, or None."""
         return records.for_python(self._of_small_models("non_negative"))
 
     @property
     def bounded(self) -> Record | None:
+        """Return the verdict on whether solutions stay bounded, or None."""
         return records.for_python(self._of_small_models("bounded"))
 
     @property
     def periodic(self) -> Record | None:
-        """For a model that repeats in time: `period`, `value`, `elasticities` and `critical_values`."""
+        """Return the threshold of a model that repeats in time, or None.
+
+        It has `period`, `value`, `elasticities` and `critical_values`.
+        """
         return records.for_python(records.periodic(self._examined))
 
     @property
     def outbreak(self) -> Record:
-        """`final_size`, `herd_immunity` and `minor_outbreak`: each None where it has no meaning."""
+        """Return `final_size`, `herd_immunity` and `minor_outbreak`: each None where it has no meaning."""
         return records.for_python(records.outbreak(self._examined))
 
     @property
     def elasticities(self) -> dict[str, float]:
+        """Return the elasticity of R0 to each parameter."""
         return dict(self._examined.elasticities)
 
     @property
     def critical_values(self) -> dict[str, float | None]:
+        """Return the value of each parameter at which R0 is 1, or None where none was found."""
         return dict(self._full.critical_values) if self._full else {}
 
     @property
     def assumptions(self) -> list[str]:
+        """Return the assumptions that the results rest on, as sentences."""
         return caveats.assumptions(self._examined)
 
     @property
     def warnings(self) -> list[Diagnostic]:
-        """What qualifies the results, and what was given up among the parts read so far."""
+        """Return what qualifies the results, and what was given up among the parts read so far."""
         return self._cautions + self._examined.doubts + caveats.unfinished(self._examined)
 
     def _provenance(self) -> list[dict[str, Any]]:
+        """Return where each value came from, as the JSON lists it."""
         numerics, outline = self._examined.numerics, self._outline
         # A small stratified model is analysed stratum by stratum.
         changed = numerics.frozen.changed
@@ -202,6 +227,7 @@ class Analysis:
         return entries + [entry(name, np.nan, "schedule") for name in self._scheduled]
 
     def _findings(self) -> dict[str, Any]:
+        """Work out and return the JSON's entries, up to the critical values."""
         study = self._examined
         return {
             "model": study.graph.name,
@@ -236,7 +262,7 @@ class Analysis:
         }
 
     def to_dict(self) -> dict[str, Any]:
-        """All of it, as `compartc analyze --json` prints it."""
+        """Return the whole analysis, as `compartc analyze --json` prints it."""
         return self._findings() | {
             "critical_values": self.critical_values,
             "assumptions": self.assumptions,
@@ -244,13 +270,13 @@ class Analysis:
         }
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the bifurcation diagram."""
+        """Draw the bifurcation diagram, on the Matplotlib axes `ax` or in a new figure. Return the axes."""
         from compartc.report.plots.bifurcation import plot_diagram
 
         return plot_diagram(in_full(self._examined, "the bifurcation diagram"), ax)
 
     def to_pandas(self) -> pandas.DataFrame:
-        """A row for each parameter, with the elasticity of R0 and the value at which R0 is 1."""
+        """Return a DataFrame with each parameter's elasticity of R0, and the value at which R0 is 1."""
         columns = {"elasticity": self.elasticities, "critical_value": self.critical_values}
         return (
             required("pandas", "data").DataFrame(columns, dtype=float).rename_axis("parameter").reset_index()

@@ -16,19 +16,20 @@ from compartc.tables.writer import check_format, check_outputs
 T = TypeVar("T")
 
 
-def warn(found: Iterable[Diagnostic]) -> None:
-    """Each warning points at the user's own line."""
-    for diagnostic in found:
+def warn(diagnostics: Iterable[Diagnostic]) -> None:
+    """Issue each diagnostic as a `CompartcWarning` that points at the user's own line."""
+    for diagnostic in diagnostics:
         level = 1
         while sys._getframe(level - 1).f_globals.get("__name__", "").startswith("compartc."):
             level += 1
         warnings.warn(f"\n{diagnostic}", CompartcWarning, stacklevel=level)
 
 
-def finished(results: T, found: Iterable[Diagnostic], is_partial: bool) -> T:
+def finished(results: T, diagnostics: Iterable[Diagnostic], is_partial: bool) -> T:
+    """Issue the warnings and return the results. If they are partial, raise `Interrupted` with them."""
     if is_partial:
         raise Interrupted(results)
-    warn(found)
+    warn(diagnostics)
     return results
 
 
@@ -37,7 +38,10 @@ def as_list(texts: str | Sequence[str]) -> list[str]:
 
 
 def find_data(data: Any) -> Any:
-    """The name of a shipped table stands for it, unless there is such a file."""
+    """Return the argument `data` in a form that the reader of tables takes.
+
+    The name of a shipped table stands for it, unless there is such a file.
+    """
     if hasattr(data, "_clean"):  # a result of `table`
         return data._clean.columns
     if not isinstance(data, str | os.PathLike) or os.path.exists(data):  # noqa: PTH110 - this never raises
@@ -46,15 +50,17 @@ def find_data(data: Any) -> Any:
 
 
 def files_among(*given: Any) -> tuple[Path, ...]:
+    """Return the absolute path of each argument that is a path."""
     return tuple(Path(x).absolute() for x in given if isinstance(x, str | os.PathLike))
 
 
 def as_conventions(reading: Mapping[str, Any] | None) -> Conventions:
+    """Check the argument `reading`, and return it as options for the reader of tables."""
     return conventions_of((reading or {}).items())
 
 
 def output_path(path: PathLike | None, formats: tuple[str, ...], inputs: Iterable[Path]) -> Path | None:
-    """Checked before any work is done."""
+    """Check, before any work is done, that a path has one of these formats and is no input."""
     if path is None:
         return None
     check_format(Path(path), formats)
@@ -63,5 +69,6 @@ def output_path(path: PathLike | None, formats: tuple[str, ...], inputs: Iterabl
 
 
 def write_text(text: str, path: Path | None) -> None:
+    """Write the text to the path, if there is one."""
     if path:
         write_bytes(path, text.encode())

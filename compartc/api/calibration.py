@@ -6,17 +6,18 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 from compartc.api.arguments import as_conventions, files_among, find_data, finished, warn
+from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.given import Given, Params, Tables
-from compartc.api.options import Solver, takes
-from compartc.api.spec import Spec
+from compartc.api.options import SolverOptions, takes
+from compartc.api.spec import ModelBase
 from compartc.simulate.options import Options
 
 if TYPE_CHECKING:
     from compartc.api.fitting import Fit
     from compartc.api.posteriors import Forecast, Posterior, VaryingFit
     from compartc.api.tables import Estimates
-    from compartc.inference.bayes.problem import Problem
-    from compartc.inference.fitting.fit import Search
+    from compartc.inference.bayes.problem import InferenceProblem
+    from compartc.inference.fitting.fit import FitOptions
     from compartc.inference.observations.columns import Data
     from compartc.uncertainty.ranges import Vary
 
@@ -34,17 +35,20 @@ class Evidence(NamedTuple):
     starts: int = 8
     seed: int = 0
 
-    def resolved(self) -> tuple[Data, Search]:
-        from compartc.inference.fitting.fit import Search
+    def resolved(self) -> tuple[Data, FitOptions]:
+        """Return the arguments as the package `inference` takes them: the data, and the fit's options."""
+        from compartc.inference.fitting.fit import FitOptions
         from compartc.inference.observations.columns import Data
 
         data = Data(
             find_data(self.data), self.columns or {}, as_conventions(self.reading), self.since, self.until
         )
-        return data, Search(self.starts, self.seed, self.least_squares, self.period)
+        return data, FitOptions(self.starts, self.seed, self.least_squares, self.period)
 
 
-class Calibration(Spec):
+class Calibration(ModelBase):
+    """The base of `Model` that has its methods for data."""
+
     def _problem(
         self,
         given: Given,
@@ -52,19 +56,22 @@ class Calibration(Spec):
         estimate: Vary,
         varying: str | None,
         every: Any,
-        chosen: Solver,
-    ) -> Problem:
-        from compartc.inference.bayes.problem import Problem, Sought
+        run_options: SolverOptions,
+    ) -> InferenceProblem:
+        """Return the problem for a posterior, and add the data's file to the inputs of `given`."""
+        from compartc.inference.bayes.problem import Estimands, InferenceProblem
 
-        (data, search), options = evidence.resolved(), Options(given.scenario, **chosen)
-        problem = Problem(
-            self._runner, given.settings, data, Sought(estimate, varying, every), options, search
+        data, search = evidence.resolved()
+        options = Options(given.scenario, **run_options)
+        problem = InferenceProblem(
+            self._runner, given.settings, data, Estimands(estimate, varying, every), options, search
         )
         problem.warnings += given.warnings(varied=problem.unknowns.names)
         given.inputs += files_among(data.source)
         return problem
 
-    @takes(Solver, after="scenario")
+    @with_shared_args(DATA_ARGS)
+    @takes(SolverOptions, after="scenario")
     def fit(
         self,
         data: Any,
@@ -84,12 +91,14 @@ class Calibration(Spec):
         seed: int = 0,
         scenario: str | None = None,
         reading: Mapping[str, Any] | None = None,
-        **chosen: Unpack[Solver],
+        **run_options: Unpack[SolverOptions],
     ) -> Fit | VaryingFit:
-        """Fit the names in `estimate` to `data`: a path, a DataFrame or a dict of columns.
+        """Fit parameters and initial values to data.
 
-        It is by maximum likelihood through the spec's `observe`, or else by least squares. `columns` maps
-        names of the model to the data's headers. A parameter that is `varying` has a knot `every` so often.
+        The fit is by maximum likelihood through the spec's `observe`, or else by least squares.
+
+        Returns:
+            A `Fit`; or with `varying` a `VaryingFit`, which is the mode of the posterior.
         """
         from compartc.api.fitting import Fit
         from compartc.inference.fitting.fit import Fitted
@@ -102,17 +111,19 @@ class Calibration(Spec):
             from compartc.inference.bayes.smoothed import Smoothed
 
             result = VaryingFit(
-                Smoothed(self._problem(given, evidence, estimate, varying, every, chosen)), given.inputs
+                Smoothed(self._problem(given, evidence, estimate, varying, every, run_options)), given.inputs
             )
             return finished(result, result.warnings, False)
-        (runner, values), (table, search) = given.under(), evidence.resolved()
-        fitted = Fitted(runner, values, table, estimate, Options(given.scenario, **chosen), search)
+        runner, values = given.under()
+        table, search = evidence.resolved()
+        fitted = Fitted(runner, values, table, estimate, Options(given.scenario, **run_options), search)
         cautions = given.warnings(varied=fitted.estimates)
         warn(fitted.first_warnings() + cautions)
         return Fit(
             fitted, Basis(runner, given.scenario, values), cautions, given.inputs + files_among(table.source)
         )
 
+    @with_shared_args(DATA_ARGS)
     def estimate(
         self,
         data: Any,
@@ -128,21 +139,31 @@ class Calibration(Spec):
         scenario: str | None = None,
         reading: Mapping[str, Any] | None = None,
     ) -> Estimates:
-        """Estimate rates from observed compartments: once, or over a rolling `window` of steps."""
+        """Estimate rates from observed compartments, by least squares on the change from row to row.
+
+        Args:
+            window: Estimate at each row, from so many steps before it. By default there is one estimate.
+            weighted: Whether to weigh each compartment's equations by their scatter.
+
+        Returns:
+            An `Estimates`, with a row for each window.
+        """
         from compartc.api.tables import Estimates
         from compartc.inference.direct.one_step import OneStep
         from compartc.inference.observations.columns import Data
         from compartc.simulate.basis import Basis
 
-        given, data = self._given(params, defaults, scenario), find_data(data)
+        given = self._given(params, defaults, scenario)
+        data = find_data(data)
         runner, values = given.under()
         table = Data(data, columns or {}, as_conventions(reading), since, until)
-        found = OneStep(runner, values, table, estimate).estimate(window, weighted)
-        found.warnings.extend(given.warnings(varied=found.names))
-        warn(found.warnings)
-        return Estimates(found, Basis(runner, given.scenario, values), given.inputs + files_among(data))
+        estimates = OneStep(runner, values, table, estimate).estimate(window, weighted)
+        estimates.warnings.extend(given.warnings(varied=estimates.names))
+        warn(estimates.warnings)
+        return Estimates(estimates, Basis(runner, given.scenario, values), given.inputs + files_among(data))
 
-    @takes(Solver, after="scenario")
+    @with_shared_args(DATA_ARGS)
+    @takes(SolverOptions, after="scenario")
     def sample(
         self,
         data: Any,
@@ -163,25 +184,30 @@ class Calibration(Spec):
         seed: int = 0,
         scenario: str | None = None,
         reading: Mapping[str, Any] | None = None,
-        **chosen: Unpack[Solver],
+        **run_options: Unpack[SolverOptions],
     ) -> Posterior:
-        """Draws from the posterior of the names in `estimate`, or of those that have a `prior`.
+        """Draw from the posterior of parameters and initial values, by Markov chain Monte Carlo.
 
-        The other arguments are those of `fit`. Read `converged` before you quote the result.
+        Args:
+            estimate: The names to estimate, as in `fit`. By default those that have a `prior`.
+
+        Returns:
+            A `Posterior`. Read its `converged` before you quote it.
         """
         from compartc.api.posteriors import Posterior
         from compartc.inference.bayes import chains, posterior
 
-        precision = chains.Precision.of_samples(samples)
+        precision = chains.ConvergenceTarget.of_samples(samples)
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
         evidence = Evidence(data, columns, reading, since, until, period, least_squares, starts, seed)
-        found = posterior.Posterior(
-            self._problem(given, evidence, estimate, varying, every, chosen), precision
+        sampled = posterior.Posterior(
+            self._problem(given, evidence, estimate, varying, every, run_options), precision
         )
-        result = Posterior(found, given.inputs)
-        return finished(result, result.warnings, found.is_partial)
+        result = Posterior(sampled, given.inputs)
+        return finished(result, result.warnings, sampled.is_partial)
 
-    @takes(Solver, after="scenario")
+    @with_shared_args(DATA_ARGS)
+    @takes(SolverOptions, after="scenario")
     def forecast(
         self,
         data: Any,
@@ -205,25 +231,32 @@ class Calibration(Spec):
         seed: int = 0,
         scenario: str | None = None,
         reading: Mapping[str, Any] | None = None,
-        **chosen: Unpack[Solver],
+        **run_options: Unpack[SolverOptions],
     ) -> Forecast:
-        """Quantiles of each observed series for the time `ahead`, from the posterior that `sample` gives.
+        """Forecast each observed series, from the posterior that `sample` gives.
 
-        With `backtest`, the same is done from so many `origins` in the past, and scored.
+        Args:
+            estimate: The names to estimate, as in `fit`. By default those that have a `prior`.
+            ahead: The time to look ahead from the last row of the data. With dates it is in days.
+            backtest: Whether to forecast from past times too, and score those forecasts.
+            origins: From how many past times, by default 8.
+
+        Returns:
+            A `Forecast`, with a row for each series, time and quantile.
         """
         from compartc.api.posteriors import Forecast
-        from compartc.inference.bayes.chains import Precision
+        from compartc.inference.bayes.chains import ConvergenceTarget
         from compartc.inference.forecasting.outlook import Outlook
 
-        precision = Precision.of_samples(samples)
+        precision = ConvergenceTarget.of_samples(samples)
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
         evidence = Evidence(data, columns, reading, since, until, period, least_squares, starts, seed)
-        found = Outlook(
-            self._problem(given, evidence, estimate, varying, every, chosen),
+        forecast = Outlook(
+            self._problem(given, evidence, estimate, varying, every, run_options),
             precision,
             ahead,
             backtest,
             origins,
         )
-        result = Forecast(found, given.inputs)
-        return finished(result, result.warnings, found.is_partial)
+        result = Forecast(forecast, given.inputs)
+        return finished(result, result.warnings, forecast.is_partial)

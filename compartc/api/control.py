@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Goal(NamedTuple):
-    """What a user says of a control problem."""
+    """The arguments that state a control problem, as `Model.control` takes them."""
 
     vary: Vary = None
     minimize: str | None = None
@@ -36,21 +36,28 @@ class Goal(NamedTuple):
         return objective_of(self.minimize, self.maximize)
 
     def solved(self, given: Given, options: Options, every: Any) -> Solved:
+        """Check the problem, and return its solution."""
         from compartc.optimize.control.problem import Problem
 
         question = given.question([self.objective], options, None)
         problem = Problem(
             question, self.vary, self.minimize is None, as_list(self.subject_to), every, self.cost
         )
-        from compartc.optimize.control.solved import (
-            Solved,  # a fault in the problem is told before a missing extra
-        )
+        # Imported late, so that a fault in the problem is told before a missing extra.
+        from compartc.optimize.control.solved import Solved
 
         return Solved(problem)
 
 
 class Control(ShownAsPlot):
-    """A schedule: `t`, and each control. `strategies` and `pontryagin` are worked out when first read."""
+    """An optimal control, which `Model.control` makes: a table of `t` and each control.
+
+    It works as a `schedule`. `strategies` and `pontryagin` are worked out when first read.
+
+    Attributes:
+        objective: The value of the objective, from a simulation of the schedule.
+        constraints: For each, `constraint`, `value`, `limit`, and whether it `binds` and `holds`.
+    """
 
     def __init__(self, found: Solved, inputs: tuple[Path, ...]) -> None:
         self._found, self._columns, self._inputs = found, found.columns(), inputs
@@ -64,11 +71,13 @@ class Control(ShownAsPlot):
 
     @property
     def strategies(self) -> list[dict[str, Any]]:
+        """Return a dict for each strategy that the control is compared with, as in the command's JSON."""
         warn(x for x in self._found.all_warnings() if x not in self.warnings)
         return [x._asdict() for x in self._found.strategies.rows] if self._found.strategies else []
 
     @property
     def pontryagin(self) -> dict[str, Any]:
+        """Return Pontryagin's conditions for the problem, as in the command's JSON."""
         return self._found.pontryagin()
 
     def _draw(self, figure: Figure) -> Axes:

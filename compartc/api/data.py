@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from compartc.api.arguments import as_conventions, as_list, files_among, find_data, warn
+from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.given import Params
 from compartc.diagnostics import Diagnostic, error
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from compartc.inference.direct.ttest import TTest
 
 
+@with_shared_args(DATA_ARGS)
 def table(
     data: Any,
     columns: str | Sequence[str] | Mapping[str, str] = (),
@@ -24,7 +26,14 @@ def table(
     until: Any = None,
     reading: Mapping[str, Any] | None = None,
 ) -> Table:
-    """Read a table over time as a fit would. `columns` are the headers to keep, or maps new names to them."""
+    """Read a table over time, as a fit would.
+
+    Args:
+        columns: The headers to keep, or a dict from new names to them.
+
+    Returns:
+        A `Table`, which also says how the data were understood.
+    """
     from compartc.api.tables import Table
     from compartc.tables.cleaning import cleaned
 
@@ -34,6 +43,7 @@ def table(
     return Table(clean, files_among(find_data(data)))
 
 
+@with_shared_args(DATA_ARGS)
 def growth(
     data: Any,
     column: str,
@@ -44,20 +54,27 @@ def growth(
     until: Any = None,
     reading: Mapping[str, Any] | None = None,
 ) -> Growth:
-    """Return a column's growth rate; and for each of `ratios`, its mean change divided by that column.
+    """Estimate the exponential growth rate of a column, by log-linear regression.
 
-    `period` is the time that each count covers, or "previous" for all since the row before.
+    Args:
+        column: The column's header.
+        ratios: Other columns. For each, its mean change divided by `column` is worked out too.
+
+    Returns:
+        An object with `growth_rate`, its 95% `interval`, `doubling_time`, `ratios`, `column`,
+        `observations` and `warnings`.
     """
     from compartc.inference.direct.growth import early_growth
     from compartc.inference.observations.columns import Data
 
-    found = early_growth(
+    result = early_growth(
         Data(find_data(data), {}, as_conventions(reading), since, until), column, as_list(ratios), period
     )
-    warn(found.warnings)
-    return found
+    warn(result.warnings)
+    return result
 
 
+@with_shared_args(DATA_ARGS)
 def ttest(
     data: Any,
     column: str,
@@ -69,10 +86,19 @@ def ttest(
     scenario: str | None = None,
     reading: Mapping[str, Any] | None = None,
 ) -> TTest:
-    """Test a column's mean against a number or a column; with `model`, against a summary or a curve."""
-    found, cautions = tested(data, column, against, model, params, defaults, scenario, reading)
+    """Test the mean of a column, by a two-sided t-test.
+
+    Args:
+        column: The column's header.
+        against: A number or another column; or with `model`, a summary such as R0 or a curve such as I.
+        model: The model to test against.
+
+    Returns:
+        An object with `kind`, `statistic`, `degrees_of_freedom`, `p_value`, `means`, `sizes` and `caution`.
+    """
+    result, cautions = tested(data, column, against, model, params, defaults, scenario, reading)
     warn(cautions)
-    return found
+    return result
 
 
 def tested(
@@ -85,14 +111,15 @@ def tested(
     scenario: str | None,
     reading: Mapping[str, Any] | None,
 ) -> tuple[TTest, list[Diagnostic]]:
+    """Return the result of `ttest`, and its warnings without issuing them."""
     from compartc.inference.direct.ttest import against_model, against_table
     from compartc.inference.observations.columns import Data
 
     table = Data(find_data(data), {}, as_conventions(reading))
     if model is not None:
         given = model._given(params, defaults, scenario)
-        found, doubts = against_model(table, column, str(against), *given.under())
-        return found, given.warnings() + doubts
+        result, doubts = against_model(table, column, str(against), *given.under())
+        return result, given.warnings() + doubts
     if params or defaults or scenario:
         raise error(
             "E505", "values are set, but there is no spec to set them in", "name one, or leave them out"
@@ -100,6 +127,7 @@ def tested(
     return against_table(table, column, against)
 
 
+@with_shared_args(DATA_ARGS)
 def sites(
     data: Any,
     add: int | None = None,
@@ -111,9 +139,19 @@ def sites(
     columns: Mapping[str, str] | None = None,
     reading: Mapping[str, Any] | None = None,
 ) -> Sites:
-    """Place `add` new sites, or as many as `doses` need at `capacity` each, within a GeoJSON `boundary`.
+    """Place new sites among existing ones, so as to shorten the longest journey to a site.
 
-    With a `population`, as a table of points or as GeoJSON, they shorten the mean journey, not the longest.
+    Args:
+        data: A table of the existing sites, with x and y, or longitude and latitude.
+        add: How many sites to add.
+        doses: The doses wanted a day. With `capacity`, this takes the place of `add`.
+        capacity: The doses that one site gives a day.
+        boundary: The region, as GeoJSON. By default the hull of the sites.
+        population: A table of points, or GeoJSON, with counts. The mean journey is then shortened instead.
+        columns: A dict from `x`, `y`, `longitude`, `latitude`, `name` or `population` to headers.
+
+    Returns:
+        A `Sites`, with a row for each site.
     """
     from compartc.api.tables import Sites
     from compartc.siting.sites import place_sites

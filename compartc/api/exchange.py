@@ -17,7 +17,7 @@ SBML_FORMATS = (".xml", ".sbml")
 def imported(
     path: Path, infected: Sequence[str], until: float, step: float | None
 ) -> tuple[str, Program, list[Diagnostic]]:
-    """The text of the spec, which has been checked."""
+    """Return the text of a spec for an SBML file, its checked program, and the warnings."""
     required("libsbml", "sbml")
     from compartc.sbml.importer import import_model
 
@@ -38,6 +38,7 @@ def imported(
 
 
 def exported(runner: Runner, values: Values, level: int) -> tuple[str, list[Diagnostic]]:
+    """Return the SBML text of the model with these values, and the warnings."""
     required("libsbml", "sbml")
     from compartc.model.overrides import with_values
     from compartc.sbml.exporter import export_model

@@ -24,7 +24,13 @@ if TYPE_CHECKING:
 
 
 class Fit:
-    """`Model.fit` makes one. Intervals and bands are worked out when first read."""
+    """A fit to data, which `Model.fit` makes. Intervals and bands are worked out when first read.
+
+    Attributes:
+        estimates: The estimate of each name.
+        log_likelihood: The log-likelihood at the estimates.
+        aic: Akaike's information criterion.
+    """
 
     def __init__(
         self, fitted: Fitted, basis: Basis, cautions: list[Diagnostic], inputs: tuple[Path, ...]
@@ -47,39 +53,44 @@ class Fit:
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The estimates and the values that were set, for use as `defaults` or `params`."""
+        """Return the estimates and the values that were set, for use as `defaults` or `params`."""
         return Parameters(self._basis.heading(self._fitted.estimates), "the fit's `parameters`")
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """Of 95%, by profile likelihood."""
+        """Return the 95% profile-likelihood interval of each estimate.
+
+        An end that the data leave open is the bound. One that could not be optimiser is NaN.
+        """
         return dict(self._fitted.intervals)
 
     @property
     def r0(self) -> float | None:
-        """Its doubts are issued as warnings."""
+        """Return R0 at the estimates, or None if there is none. Reading it issues the warnings about R0."""
         warn(self._fitted.r0_doubts)
         return self._fitted.r0
 
     @property
     def r0_interval(self) -> tuple[float, float] | None:
+        """Return the 95% profile-likelihood interval of R0, or None if there is no R0."""
         return self._fitted.r0_interval
 
     @property
     def residuals(self) -> Tabular:
-        """A row for each observation, with the fit and the range of 95% of new data."""
+        """Return a table with a row for each observation: the fit, and the range of 95% of new data."""
         return Tabular(self._fitted.prediction.table, {"model": self._fitted.outline.name}, (), self._inputs)
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
+        """Return all warnings. Those that depend on the intervals appear only here."""
         return (*self._fitted.warnings, *self._cautions)
 
     def to_dict(self) -> dict[str, Any]:
-        """As `compartc fit --json` prints it."""
+        """Return the fit as `compartc fit --json` prints it."""
         return json.loads(writer.to_json(self._heading | {"columns": self._columns}))
 
     def to_pandas(self) -> pandas.DataFrame:
-        """A row for each estimate and set value, with the intervals."""
+        """Return a DataFrame with a row for each estimate and set value, and the intervals."""
         return required("pandas", "data").DataFrame(self._columns)
 
     def _repr_html_(self) -> str:
@@ -92,11 +103,11 @@ class Fit:
         return notebook.display(title, self._columns, self.warnings, self._draw)
 
     def save(self, path: PathLike) -> None:
-        """Write a table or JSON that works as a parameter file."""
+        """Write the fit to `path`, as a table or as JSON that works as a parameter file."""
         writer.save(Path(path), self._columns, self._heading, self._inputs)
 
     def plot(self) -> Axes:
-        """Draw the fit against the data, with the band and the residuals."""
+        """Draw the fit against the data, with the band and the residuals. Return the first axes."""
         from compartc.report.plots import style
 
         return self._draw(style.new_figure())
@@ -108,10 +119,20 @@ class Fit:
 
 
 class Optimum:
-    """`Model.optimize` makes one."""
+    """The best values that `Model.optimize` optimiser.
+
+    Attributes:
+        values: The best value of each varied name.
+        parameters: Those and the values that were set, for use as `defaults` or `params`.
+        objective: The value of the objective there.
+        interval: With `draws`, the objective's interval; and else None.
+        constraints: A dict for each constraint, with its value there.
+        warnings: What qualifies the result.
+    """
 
     def __init__(self, optimiser: Optimiser) -> None:
-        self._optimiser, heading = optimiser, optimiser.heading()
+        self._optimiser = optimiser
+        heading = optimiser.heading()
         self.values: dict[str, float] = heading["values"]
         self.parameters: dict[str, float] = Parameters(heading, "the optimum's `parameters`")
         self.objective: float = heading["objective"]
@@ -123,19 +144,21 @@ class Optimum:
         return f"<Optimum of {self._optimiser.outline.name}: {_assignments(self.values)}>"
 
     def to_pandas(self) -> pandas.DataFrame:
+        """Return the optimum as a DataFrame. This needs the extra `data`."""
         return required("pandas", "data").DataFrame(self._optimiser.columns())
 
     def _repr_html_(self) -> str:
         from compartc.report import notebook
         from compartc.report.plots import planning
 
-        found, title = self._optimiser, f"{self._optimiser.objective} = {self.objective:.6g}"
+        optimiser = self._optimiser
+        title = f"{self._optimiser.objective} = {self.objective:.6g}"
         return notebook.display(
-            title, found.columns(), self.warnings, lambda x: planning.plot_trade_off(found, x)
+            title, optimiser.columns(), self.warnings, lambda x: planning.plot_trade_off(optimiser, x)
         )
 
     def plot(self) -> Axes:
-        """Draw the objective against each varied name and each constraint."""
+        """Draw the objective against each varied name and each constraint. Return the first axes."""
         from compartc.report.plots import planning, style
 
         return planning.plot_trade_off(self._optimiser, style.new_figure())

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 
 class Flags(NamedTuple):
-    """A command's `--params` and `--set`."""
+    """The values from a command's `--params` and `--set`."""
 
     files: list[Path]
     sets: list[Setting]
@@ -51,9 +51,10 @@ Params = Mapping[str, Any] | PathLike | Sequence[Mapping[str, Any] | PathLike] |
 
 
 class Given:
-    """`scenario` is the one that was asked for, or else the one that a result was made under.
+    """The values that one call sets, as a list of `settings`: defaults, draws, schedules, then params.
 
-    `inputs` are the files that the result must not replace.
+    `scenario` is the one that was asked for, or else the one that a result was made under. `inputs` are the
+    files that the result must not replace. With `for_members`, a name may have a value for each member.
     """
 
     __slots__ = (
@@ -82,7 +83,10 @@ class Given:
     ) -> None:
         if scenario is not None:
             check_scenario(runner.outline, scenario)
-        self._runner, self._for_members, self.inputs, self.scenario = runner, for_members, inputs, scenario
+        self._runner = runner
+        self._for_members = for_members
+        self.inputs = inputs
+        self.scenario = scenario
         self.settings: list[Setting] = []
         self.draws: Draws | None = None
         self.schedule = tables and tables.schedule
@@ -126,17 +130,18 @@ class Given:
         self.settings += merged
 
     def _add_tables(self, tables: Tables) -> None:
-        runner, drawn = self._runner, list[Setting]()
+        """Read the draws and the schedules, and add their settings."""
+        runner = self._runner
         schedules = _as_tables(tables.schedule)
         self.inputs += files_among(tables.draws, *schedules)
         if tables.draws is not None:
             from compartc.simulate.draws import Draws, read_draws
 
-            given, end = tables.draws, end_and_step(runner.outline, tables.until, None)[0]
+            given = tables.draws
+            end = end_and_step(runner.outline, tables.until, None)[0]
             self.draws = given if isinstance(given, Draws) else read_draws(runner, *_table(given, "draws"))
-            drawn = self.draws.settings(runner, end)
+            self.settings += self.draws.settings(runner, end)
             self._notes += self.draws.warnings(end)
-        self.settings += drawn
         if schedules:
             from compartc.simulate.merging import merge_schedules
             from compartc.simulate.schedule_files import read_schedule
@@ -155,7 +160,7 @@ class Given:
                 )
 
     def _overridden(self, varied: Iterable[str]) -> list[Diagnostic]:
-        """The draws' columns that something else takes the place of."""
+        """Return a warning if something else takes the place of columns of the draws."""
         if not self.draws:
             return []
         last = max(k for k, x in enumerate(self.settings) if x.origin == self.draws.origin)
@@ -165,17 +170,19 @@ class Given:
             for x, values in self.draws.constants.items()
             if {x, split_element(x)[0]} & later and np.ptp(values)
         ]
+        if not names:
+            return []
         message = (
             f"{listed(names)} is given other values than in the draws, so the results lack its uncertainty"
         )
         hint = "to act on top of each draw, write a scenario such as `beta = 0.7 * beta`"
-        return [Diagnostic("W501", message, hint)] * bool(names)
+        return [Diagnostic("W501", message, hint)]
 
     def notes(self, varied: Iterable[str] = (), scenarios: Iterable[str | None] = ()) -> list[Diagnostic]:
         """Return the warnings about the files, for runs that vary these names under these scenarios."""
         varied = list(varied)
-        found = self._notes + self._overridden(varied) + self._unscheduled(varied)
-        return found + self._read_anew(varied, list(scenarios) or [self.scenario])
+        warnings = self._notes + self._overridden(varied) + self._unscheduled(varied)
+        return warnings + self._read_anew(varied, list(scenarios) or [self.scenario])
 
     def _read_anew(self, varied: list[str], scenarios: list[str | None]) -> list[Diagnostic]:
         """Return a warning for each old result that gives another run than it did in its own release."""
@@ -183,18 +190,18 @@ class Given:
             return []
         from compartc.simulate.old_results import reading_changes
 
-        found = []
+        warnings = []
         for file in self._old_results:
             for scenario in scenarios:
                 # A scenario that a result has brought along was not asked for.
                 asked = self._asked_scenario if scenario == self.scenario else scenario
-                found += reading_changes(self._runner, file, self.settings, asked, varied)
-        return once_each(found)
+                warnings += reading_changes(self._runner, file, self.settings, asked, varied)
+        return once_each(warnings)
 
     def _unscheduled(self, varied: list[str]) -> list[Diagnostic]:
-        """Of results that were made under a schedule, and are now used without."""
+        """Return a warning for each result that was made under a schedule, and is now used without."""
         present = _names_in(x for x in self.settings if x.name == SCHEDULE or not x.origin) | set(varied)
-        found = []
+        warnings = []
         of_tables = {x.origin.label: x.origin.scheduled for x in self.settings if x.origin}
         for label, scheduled in (of_tables | self._scheduled).items():
             if names := [x for x in scheduled if split_element(x)[0] not in present]:
@@ -202,21 +209,24 @@ class Given:
                     f"{label} was made with {listed(names)} changing over time, but here that is constant"
                 )
                 hint = "give the same `--schedule` again; the result of `--varying` is itself one"
-                found.append(Diagnostic("W501", message, hint))
-        return found
+                warnings.append(Diagnostic("W501", message, hint))
+        return warnings
 
     def question(self, measures: Sequence[str], options: Options, at: Any) -> Question:
+        """Return the measures with these values and options, as sweeps and optimisers take them."""
         from compartc.uncertainty.sweep import Question
 
         draws = self.draws.size if self.draws else 0
         return Question(self._runner, self.settings, list(measures), options, at, draws, self.notes)
 
     def under(self) -> tuple[Runner, Values]:
+        """Return the runner and the values under the scenario and the settings."""
         return self._runner.under(self.scenario, self.settings, self._for_members)
 
     def warnings(
         self, scenarios: Iterable[str | None] | None = None, varied: Iterable[str] = ()
     ) -> list[Diagnostic]:
+        """Return the `notes`, and the warnings of values that undo a scenario."""
         if not (has_files(self.settings) or self._scheduled):
             return []
         from compartc.simulate.undoing import scenario_warnings
@@ -238,10 +248,13 @@ def _table(given: Any, argument: str) -> tuple[Any, str]:
     """Return what the reader of tables takes for an argument, and what messages call it."""
     if isinstance(given, str | os.PathLike):
         return given, f"`{given}`"
-    return given._as_given(argument) if hasattr(given, "_as_given") else given, f"the {argument}"
+    if hasattr(given, "_as_given"):  # a result
+        given = given._as_given(argument)
+    return given, f"the {argument}"
 
 
 def _names_in(settings: Iterable[Setting], wholes: bool = True) -> set[str]:
+    """Return the names that are set or scheduled. With `wholes`, a stratum counts as its array."""
     names = (name for x in settings for name in (x.value.columns if x.name == SCHEDULE else [x.name]))
     return {split_element(name)[0] if wholes else name for name in names}
 

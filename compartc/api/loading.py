@@ -17,7 +17,17 @@ from compartc.spelling import did_you_mean
 
 
 def load(spec: PathLike) -> Model:
-    """Check the spec at a path, or the shipped spec of that name."""
+    """Read and check a spec.
+
+    Args:
+        spec: The path of a `.comp` file, or the name of a shipped spec.
+
+    Returns:
+        The `Model`.
+
+    Raises:
+        CompartcError: If the spec cannot be read, or has errors.
+    """
     path = find_spec(spec)
     if path.suffix.lower() in SBML_FORMATS:
         remedy = either(f"compartc import {path} -o {path.stem}.comp", f"import_sbml({str(path)!r})")
@@ -27,7 +37,18 @@ def load(spec: PathLike) -> Model:
 
 
 def loads(text: str, *, folder: PathLike = ".") -> Model:
-    """Check a spec given as text. The files that it reads are relative to `folder`."""
+    """Check a spec that is given as text.
+
+    Args:
+        text: The spec.
+        folder: The folder to which the paths of the files that it reads are relative.
+
+    Returns:
+        The `Model`.
+
+    Raises:
+        CompartcError: If the spec has errors.
+    """
     return _checked(Source("<model>", tidy(text)), Path(folder).absolute())
 
 
@@ -39,15 +60,27 @@ def import_sbml(
     until: float = 100,
     step: float | None = None,
 ) -> Model:
-    """The model in an SBML file. Its spec is written to `output`, if that is given."""
+    """Convert an SBML file to a model. This needs the extra `sbml`.
+
+    Args:
+        path: A file of SBML, of level 2 or 3.
+        output: The `.comp` file to write its spec to, if any.
+        infected: The compartments that carry infection.
+        until: The end of the spec's time, which SBML does not give.
+        step: The time between rows. By default a hundredth of `until`.
+
+    Returns:
+        The `Model`.
+    """
     spec = output_path(output, (".comp",), [Path(path)])
-    text, program, found = imported(Path(path), as_list(infected), until, step)
+    text, program, warnings = imported(Path(path), as_list(infected), until, step)
     write_text(text, spec)
-    warn(found)
+    warn(warnings)
     return Model(Runner(program), Path(path), *filter(None, [spec]))
 
 
 def find_spec(spec: PathLike) -> Path:
+    """Return the path of a spec. A file comes before a shipped spec of the same name."""
     path, shipped = Path(spec), resources.shipped_specs()
     if os.path.exists(path) and not os.path.isdir(path):  # noqa: PTH110, PTH112 - these never raise
         return path

@@ -1,4 +1,4 @@
-"""What users can do with a spec."""
+"""The class `Model`: what users can do with a spec. Its methods for data are in `calibration.py`."""
 
 from __future__ import annotations
 
@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, Unpack
 from compartc.api.arguments import as_list, finished, output_path, warn, write_text
 from compartc.api.calibration import Calibration, Evidence
 from compartc.api.control import Control, Goal
+from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.exchange import SBML_FORMATS, exported
 from compartc.api.given import Given, Params, Tables
-from compartc.api.options import AllOptions, Solver, Span, SpanAndMethod, takes
+from compartc.api.options import AllOptions, MethodOptions, SolverOptions, SpanOptions, takes
 from compartc.api.reporting import reported
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
@@ -32,8 +33,13 @@ if TYPE_CHECKING:
 
 
 class Model(Calibration):
-    """A checked spec. `compartc.load` and `compartc.loads` make one."""
+    """A checked spec, to simulate, analyse and fit. `compartc.load` and `compartc.loads` make one.
 
+    A problem in an argument, a file or a run raises `CompartcError`. Warnings are issued as
+    `CompartcWarning`.
+    """
+
+    @with_shared_args()
     @takes(AllOptions, after="scenario")
     def simulate(
         self,
@@ -43,16 +49,16 @@ class Model(Calibration):
         schedule: Any = None,
         scenario: str | None = None,
         seed: int | None = None,
-        **chosen: Unpack[AllOptions],
+        **run_options: Unpack[AllOptions],
     ) -> Run:
         """Run the model once.
 
-        `params` sets parameters and initial values, on top of the `scenario`; `defaults` sets them beneath
-        it. The rows are those of the spec's `time`, as changed by `until` and `step`, or else `times`.
+        Returns:
+            A `Run`, with the rows of the spec's `time`, as changed by `until` and `step`, or else `times`.
         """
         given = self._given(params, defaults, scenario, tables=None if schedule is None else Tables(schedule))
         runner, values = given.under()
-        options = Options(given.scenario, seed=seed, **chosen)
+        options = Options(given.scenario, seed=seed, **run_options)
         if options.jumps:
             from compartc.simulate import dispatch, ensemble, results
 
@@ -65,6 +71,7 @@ class Model(Calibration):
         warn(trajectory.warnings)
         return Run(trajectory, given.inputs)
 
+    @with_shared_args()
     @takes(AllOptions, after="scenario")
     def ensemble(
         self,
@@ -79,23 +86,28 @@ class Model(Calibration):
         seed: int | None = None,
         threads: int | None = None,
         client: Any = None,
-        **chosen: Unpack[AllOptions],
+        **run_options: Unpack[AllOptions],
     ) -> Runs:
-        """Run the model for each member: `params` gives each name one value, or one for each.
+        """Run the model for many sets of values, each of which is a member.
 
-        Each of `draws` is a member.
+        Args:
+            params: Values on top of the scenario, as in `simulate`. Each name has one value for all members,
+                or one for each.
+            draws: A `Posterior`, or a table of draws, each of which is a member.
+            summaries: Expressions such as `["peak(I)", "final(R)"]`. Only those are kept, and no
+                trajectories.
 
-        A stochastic method makes `runs` runs of each. With `summaries`, such as `["peak(I)", "final(R)"]`,
-        only those are kept, and no trajectories. `client` is one of dask.distributed, or an address.
+        Returns:
+            A `Runs`. The stochastic runs of one member are adjacent in it.
         """
         from compartc.api.runs import Runs
         from compartc.simulate.dispatch import Where
         from compartc.simulate.ensemble import Ensemble
         from compartc.simulate.results import trajectories
 
-        given = self._given(params, defaults, scenario, True, _tables(schedule, draws, chosen))
+        given = self._given(params, defaults, scenario, True, _tables(schedule, draws, run_options))
         runner, values = given.under()
-        options = Options(given.scenario, seed=seed, **chosen)
+        options = Options(given.scenario, seed=seed, **run_options)
         ensemble = Ensemble(runner, values, options, runs, client is None, draws is not None)
         where = Where(threads, client)
         if summaries is None:
@@ -107,7 +119,8 @@ class Model(Calibration):
         results.warnings.extend(given.warnings())
         return finished(Runs(results, given.inputs), results.warnings, results.is_partial)
 
-    @takes(SpanAndMethod, after="at")
+    @with_shared_args()
+    @takes(MethodOptions, after="at")
     def sweep(
         self,
         measures: str | Sequence[str],
@@ -125,28 +138,35 @@ class Model(Calibration):
         seed: int | None = None,
         threads: int | None = None,
         client: Any = None,
-        **chosen: Unpack[SpanAndMethod],
+        **run_options: Unpack[MethodOptions],
     ) -> Sweep | Comparison:
-        """A table of `measures`, such as `["R0", "peak(I)"]`, over all `vary` and `scenarios` combined.
+        """Tabulate measures over all combinations of the values in `vary` and the `scenarios`.
 
-        `vary` maps names to values, or to text such as `"0:1:11"`. With `samples`, so many points are drawn
-        from its ranges: pairs, or for a name alone the declared one. With `draws`, each row gains intervals.
+        Args:
+            vary: A dict from names to values, or to text such as `"0:1:11"`. With `samples` it has ranges:
+                pairs (low, high), or for a name alone the declared one.
+            scenarios: The scenarios to set side by side: names, "default" or "all".
+            samples: How many points to draw from the ranges, in place of a grid.
+            design: How they are drawn. The default is "lhs", a Latin hypercube.
+
+        Returns:
+            A `Sweep`, with a column for each measure; or with `draws` a `Comparison`, which has intervals.
         """
         from compartc.api.tables import Comparison, Sweep
         from compartc.simulate.dispatch import Where
         from compartc.uncertainty.sweep import plan_sweep
 
-        given = self._given(params, defaults, None, tables=_tables(schedule, draws, chosen))
-        options = Options(seed=seed, **chosen)
+        given = self._given(params, defaults, None, tables=_tables(schedule, draws, run_options))
+        options = Options(seed=seed, **run_options)
         plan = plan_sweep(
             given.question(as_list(measures), options, at), vary, scenarios, samples, design, runs
         )
-        result = (Sweep if draws is None else Comparison)(
-            plan, plan.gather(Where(threads, client)), given.inputs
-        )
+        result_class = Sweep if draws is None else Comparison
+        result = result_class(plan, plan.gather(Where(threads, client)), given.inputs)
         return finished(result, result.warnings, plan.is_partial)
 
-    @takes(Span, after="at")
+    @with_shared_args()
+    @takes(SpanOptions, after="at")
     def sensitivity(
         self,
         measures: str | Sequence[str],
@@ -162,22 +182,30 @@ class Model(Calibration):
         at: Any = None,
         threads: int | None = None,
         client: Any = None,
-        **chosen: Unpack[Span],
+        **run_options: Unpack[SpanOptions],
     ) -> Sensitivity:
-        """Sobol indices, or with `method="prcc"` partial rank correlations, over the ranges in `vary`.
+        """Compute how much each measure depends on each parameter, over their ranges.
 
-        Without `vary`, all parameters with a declared range are varied.
+        Args:
+            vary: Names with declared ranges, or a dict from names to pairs (low, high). By default all
+                parameters with a declared range are varied.
+            method: "sobol" for Sobol indices, or "prcc" for partial rank correlations.
+            samples: The size of the sample, by default 1024. For "sobol" it is a power of 2.
+
+        Returns:
+            A `Sensitivity`, with a row for each measure and parameter.
         """
         from compartc.api.tables import Sensitivity
         from compartc.simulate.dispatch import Where
         from compartc.uncertainty.sensitivity import sensitivity
 
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        question = given.question(as_list(measures), Options(given.scenario, **chosen), at)
+        question = given.question(as_list(measures), Options(given.scenario, **run_options), at)
         indices = sensitivity(question, vary, method, samples, seed, Where(threads, client))
         return finished(Sensitivity(indices, given.inputs), indices.warnings, indices.is_partial)
 
-    @takes(Span, after="at")
+    @with_shared_args()
+    @takes(SpanOptions, after="at")
     def optimize(
         self,
         vary: Vary,
@@ -193,22 +221,36 @@ class Model(Calibration):
         seed: int = 0,
         scenario: str | None = None,
         at: Any = None,
-        **chosen: Unpack[Span],
+        **run_options: Unpack[SpanOptions],
     ) -> Optimum:
-        """The best values over the ranges in `vary`. Raises CompartcError if nothing feasible is found."""
+        """Find the constant values that minimise or maximise a measure, under constraints.
+
+        Args:
+            vary: Names with declared ranges, or a dict from names to pairs (low, high).
+            certainty: The share of the `draws` that must meet each constraint, by default 0.95.
+
+        Returns:
+            An `Optimum`.
+
+        Raises:
+            CompartcError: If nothing feasible is found.
+        """
         from compartc.api.fitting import Optimum
         from compartc.optimize.limits import objective_of
         from compartc.optimize.optimum import Optimiser
 
-        given = self._given(params, defaults, scenario, tables=_tables(schedule, draws, chosen))
-        question = given.question([objective_of(minimize, maximize)], Options(given.scenario, **chosen), at)
-        found = Optimiser(question, vary, minimize is None, as_list(subject_to), seed, certainty)
-        if not found.is_feasible:
-            raise CompartcError(*found.refusal())
-        warn(found.warnings())
-        return Optimum(found)
+        given = self._given(params, defaults, scenario, tables=_tables(schedule, draws, run_options))
+        question = given.question(
+            [objective_of(minimize, maximize)], Options(given.scenario, **run_options), at
+        )
+        optimiser = Optimiser(question, vary, minimize is None, as_list(subject_to), seed, certainty)
+        if not optimiser.is_feasible:
+            raise CompartcError(*optimiser.refusal())
+        warn(optimiser.warnings())
+        return Optimum(optimiser)
 
-    @takes(Solver, after="until")
+    @with_shared_args()
+    @takes(SolverOptions, after="until")
     def control(
         self,
         vary: Vary,
@@ -223,20 +265,29 @@ class Model(Calibration):
         cost: str | None = None,
         scenario: str | None = None,
         until: Any = None,
-        **chosen: Unpack[Solver],
+        **run_options: Unpack[SolverOptions],
     ) -> Control:
-        """The best schedules within the ranges in `vary`: a local optimum, which works as `schedule`.
+        """Find the schedules of parameters that minimise or maximise a measure, under constraints.
 
-        Raises CompartcError if nothing feasible is found.
+        Args:
+            vary: The controls: names with declared ranges, or a dict from names to pairs (low, high).
+            every: How long each control keeps its value, if it may not change at any time.
+
+        Returns:
+            A `Control`, which is a local optimum. It works as the `schedule` of other methods.
+
+        Raises:
+            CompartcError: If nothing feasible is found.
         """
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
         goal = Goal(vary, minimize, maximize, subject_to, cost)
-        found = goal.solved(given, Options(given.scenario, until, **chosen), every)
-        if not found.is_feasible:
-            raise CompartcError(*found.refusal())
-        warn(found.warnings())
-        return Control(found, given.inputs)
+        solution = goal.solved(given, Options(given.scenario, until, **run_options), every)
+        if not solution.is_feasible:
+            raise CompartcError(*solution.refusal())
+        warn(solution.warnings())
+        return Control(solution, given.inputs)
 
+    @with_shared_args()
     def analyze(
         self,
         params: Params = None,
@@ -249,11 +300,17 @@ class Model(Calibration):
         infected: str | Sequence[str] = (),
         period: Any = None,
     ) -> Analysis:
-        """Equilibria, R0, stability and the bifurcation, with time frozen at the start or `at`.
+        """Find the equilibria, R0, stability and the bifurcation, with time frozen.
 
-        `parameter` is the one that the bifurcation varies. `infected` takes the place of the spec's list.
-        `period` is that of a model that repeats in time, where its formulas do not show it.
-        Of a `schedule`, the analysis takes the row that holds at that time.
+        Args:
+            schedule: A table of parameters over time. The analysis takes the row that holds at its time.
+            at: The time or date at which the model is frozen. By default the start.
+            parameter: The parameter that the bifurcation varies.
+            infected: The compartments that carry infection, in place of the spec's list.
+            period: The period of a model that repeats in time, where its formulas do not show it.
+
+        Returns:
+            An `Analysis`, each part of which is worked out when it is first read.
         """
         from compartc.analysis.freezing import frozen_settings
         from compartc.api.analysis import Analysis
@@ -262,7 +319,9 @@ class Model(Calibration):
         time = None if at is None else to_number(at, "`at`", self._outline)
         cautions = given.warnings()
         length = None if period is None else to_number(period, "`period`", self._outline)
-        settings, unseen, scheduled = given.settings, None, tuple[str, ...]()
+        settings = given.settings
+        unseen = None
+        scheduled: tuple[str, ...] = ()
         if schedule is not None:
             moment = self._outline.start if time is None else time
             settings, unseen, scheduled = frozen_settings(self._runner, given.scenario, settings, moment)
@@ -274,21 +333,32 @@ class Model(Calibration):
         warn(cautions + analysis._examined.doubts)
         return analysis
 
+    @with_shared_args()
     def verify(
         self, params: Params = None, *, defaults: Params = None, scenario: str | None = None
     ) -> list[Verdict]:
-        """Test each claim and erratum. `scenario` applies to those that name none."""
+        """Test each claim and erratum of the spec.
+
+        Args:
+            scenario: The scenario for the claims that name none.
+
+        Returns:
+            A verdict for each, whose `outcome` is "holds", "refuted" or "undecided". Its attributes are the
+            keys of `compartc verify --json`, except `spec`.
+        """
         verdicts, cautions = self._verified(self._given(params, defaults, scenario))
         warn(cautions)
         return verdicts
 
     def _verified(self, given: Given) -> tuple[list[Verdict], list[Diagnostic]]:
+        """Return the verdicts, and their warnings without issuing them."""
         from compartc.analysis.claims import Verifier
 
         verdicts = Verifier(self._runner, given.scenario, given.settings).verdicts()
         cautions = given.warnings(x.scenario or given.scenario for x in self._runner.program.graph.claims)
         return verdicts, cautions + once_each(doubt for verdict in verdicts for doubt in verdict.warnings)
 
+    @with_shared_args()
     def compile(
         self,
         path: PathLike | None = None,
@@ -299,9 +369,17 @@ class Model(Calibration):
         defaults: Params = None,
         scenario: str | None = None,
     ) -> str:
-        """The source of a standalone module, also written to `path` if that is given.
+        """Generate a standalone Python module, which does not need compartc.
 
-        Values become the module's defaults. The `method` `ssa`, `tau` or `binomial` makes it stochastic.
+        The values that are set here become the module's defaults.
+
+        Args:
+            path: The `.py` file to write, if any.
+            backend: "numba", or "numpy" for a module that imports only NumPy and SciPy.
+            method: "ssa", "tau" or "binomial", to make the module stochastic.
+
+        Returns:
+            The module's source.
         """
         given = self._given(params, defaults, scenario)
         source = self._compiled(path, backend, method, given)
@@ -309,6 +387,7 @@ class Model(Calibration):
         return source
 
     def _compiled(self, path: PathLike | None, backend: str, method: str | None, given: Given) -> str:
+        """Do the work of `compile`, without issuing warnings."""
         from compartc.codegen.module import generate
         from compartc.model.overrides import with_values
 
@@ -316,12 +395,14 @@ class Model(Calibration):
         if method is not None:
             check_choice("stochastic method", method, STOCHASTIC)
             solver_settings(self._outline, Options(method=method, seed=0))
-        path, (runner, values) = output_path(path, (".py",), given.inputs), given.under()
+        path = output_path(path, (".py",), given.inputs)
+        runner, values = given.under()
         graph = with_values(runner.program.graph, values)
         source = generate(graph, backend, analysed=True, jumps=method or "", standalone=True).source
         write_text(source, path)
         return source
 
+    @with_shared_args()
     def export_sbml(
         self,
         path: PathLike | None = None,
@@ -331,14 +412,23 @@ class Model(Calibration):
         scenario: str | None = None,
         level: int = 3,
     ) -> str:
-        """The model as SBML, also written to `path` if that is given."""
+        """Convert the model to SBML. This needs the extra `sbml`.
+
+        Args:
+            path: The `.xml` or `.sbml` file to write, if any.
+            level: 2 for level 2 version 4, or 3 for level 3 version 2.
+
+        Returns:
+            The SBML text.
+        """
         given = self._given(params, defaults, scenario)
         path = output_path(path, SBML_FORMATS, given.inputs)
-        text, found = exported(*given.under(), level)
+        text, warnings = exported(*given.under(), level)
         write_text(text, path)
-        warn(found + given.warnings())
+        warn(warnings + given.warnings())
         return text
 
+    @with_shared_args(DATA_ARGS)
     def report(
         self,
         path: PathLike,
@@ -366,19 +456,34 @@ class Model(Calibration):
         subject_to: str | Sequence[str] = (),
         cost: str | None = None,
     ) -> None:
-        """Write the model up as `.html`, or as `.tex` with its figures in a folder beside it.
+        """Write a report of the model.
 
-        With `data`, it gains the fit and the posterior, as `sample` has them. With that or `draws`, it gains
-        intervals of `measures` under each scenario. With `vary`, it gains the optimal control.
+        Args:
+            path: The `.html` file to write; or a `.tex` file, whose figures go in a folder beside it.
+            measures: Measures to give intervals of under each scenario. They need `data` or `draws`.
+            data: A table, as in `sample`. The report gains the fit to it, and the posterior.
+            every: The time between the knots of `varying`, or between the changes of a control.
+            period: The period of a model that repeats; or with `data`, the time that each count covers.
+            vary: The controls and their ranges, as in `control`. The report gains the optimal control.
+
+        Returns:
+            None.
         """
         given = self._given(params, defaults, scenario, tables=Tables(schedule, draws))
         evidence = Evidence(data, columns, reading, since, until, period, seed=seed or 0)
-        sought = {"estimate": estimate or None, "varying": varying, "every": every}
+        estimands = {"estimate": estimate or None, "varying": varying, "every": every}
         goal = Goal(vary, minimize, maximize, subject_to, cost)
-        warn(reported(self, Path(path), given, at, as_list(measures), evidence, sought, goal))
+        warn(reported(self, Path(path), given, at, as_list(measures), evidence, estimands, goal))
 
     def diagram(self, *, ax: Axes | None = None) -> Axes:
-        """Draw the flow diagram."""
+        """Draw the flow diagram.
+
+        Args:
+            ax: The Matplotlib axes to draw on. By default there is a new figure.
+
+        Returns:
+            The axes.
+        """
         from compartc.report.diagram import drawing
         from compartc.report.plots import style
 
@@ -390,6 +495,9 @@ class Model(Calibration):
         return model_fragment(self._runner)
 
 
-def _tables(schedule: Any, draws: Any, chosen: Mapping[str, Any]) -> Tables:
-    times = chosen.get("times")
-    return Tables(schedule, draws, chosen.get("until") if draws is None or times is None else list(times)[-1])
+def _tables(schedule: Any, draws: Any, run_options: Mapping[str, Any]) -> Tables:
+    """Return the schedule and the draws, with the end of the runs, which varying draws must reach."""
+    times = run_options.get("times")
+    if draws is None or times is None:
+        return Tables(schedule, draws, run_options.get("until"))
+    return Tables(schedule, draws, list(times)[-1])

@@ -1,4 +1,7 @@
-"""The options of a run, for each method that makes runs. `Options` holds their order and defaults."""
+"""The options of a run, for each method that makes runs.
+
+`simulate.options.Options` holds their order and defaults, and `docstrings.py` their descriptions.
+"""
 
 import functools
 import inspect
@@ -10,28 +13,39 @@ from compartc.simulate.options import Options
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class Solver(TypedDict, total=False):
+class SolverOptions(TypedDict, total=False):
+    """The options of the solver, which every method that makes runs takes."""
+
     rtol: float | None
     atol: float | None
     backend: str
 
 
-class Span(Solver, total=False):
+class SpanOptions(SolverOptions, total=False):
+    """The solver's options, with the end of a run and the time between its rows."""
+
     until: Any
     step: Any
 
 
-class SpanAndMethod(Span, total=False):
+class MethodOptions(SpanOptions, total=False):
+    """The options of a span, with the method, which may be stochastic."""
+
     method: str
     dt: Any
 
 
-class AllOptions(SpanAndMethod, total=False):
+class AllOptions(MethodOptions, total=False):
+    """All options of a run, including the times of its rows."""
+
     times: Any
 
 
 def takes(kind: type, after: str) -> Callable[[F], F]:
-    """Makes `**chosen` act as named arguments, which stand `after` another in `help` and in notebooks."""
+    """Return a decorator that shows a method's `**run_options` as the named arguments of `kind`.
+
+    In `help` and in notebooks they stand `after` the argument of that name. Any other keyword is a TypeError.
+    """
     types, keyword = kind.__annotations__, inspect.Parameter.KEYWORD_ONLY
     added = [
         inspect.Parameter(name, keyword, default=default, annotation=inspect.formatannotation(types[name]))
@@ -41,14 +55,15 @@ def takes(kind: type, after: str) -> Callable[[F], F]:
 
     def decorate(method: F) -> F:
         signature = inspect.signature(method)
-        *own, _ = signature.parameters.values()
+        *declared, _ = signature.parameters.values()
         k = list(signature.parameters).index(after) + 1
-        signature = signature.replace(parameters=[*own[:k], *added, *own[k:]])
+        signature = signature.replace(parameters=[*declared[:k], *added, *declared[k:]])
         known = frozenset(signature.parameters)
 
         @functools.wraps(method)
         def checked(*arguments: Any, **named: Any) -> Any:
-            for name in () if known.issuperset(named) else named.keys() - known:
+            if not known.issuperset(named):
+                name = next(iter(named.keys() - known))
                 raise TypeError(f"{method.__qualname__}() got an unexpected keyword argument {name!r}")
             return method(*arguments, **named)
 

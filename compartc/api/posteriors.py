@@ -19,13 +19,25 @@ if TYPE_CHECKING:
 
 
 class VaryingFit(ShownAsPlot):
-    """A schedule: the varying parameter and Rt with their bands, and the other estimates."""
+    """A fit with a varying parameter, which `Model.fit` makes.
+
+    It is a table that works as a `schedule`: the parameter and Rt with their bands, and the other estimates.
+
+    Attributes:
+        estimates: The constant estimates, and the standard deviation of the random walk's steps.
+        intervals: Their 95% intervals, from the normal approximation.
+        parameters: The estimates and the values that were set, for use as `defaults` or `params`.
+        log_likelihood: The log-likelihood at the mode.
+        residuals: A table with a row for each observation.
+    """
 
     def __init__(self, found: Smoothed, inputs: tuple[Path, ...]) -> None:
         heading = found.heading()
         super().__init__(found.columns, heading, found.warnings(), inputs)
-        self._found, self.log_likelihood = found, found.log_likelihood
-        self.estimates, self.intervals = dict(heading["estimates"]), dict(found.intervals)
+        self._found = found
+        self.log_likelihood = found.log_likelihood
+        self.estimates = dict(heading["estimates"])
+        self.intervals = dict(found.intervals)
         self.parameters = Parameters(heading, "the fit's `parameters`")
         self.residuals = self._table(found.prediction.table)
 
@@ -36,12 +48,20 @@ class VaryingFit(ShownAsPlot):
 
 
 class Posterior(ShownAsPlot):
-    """A row for each draw. `summary` has each name's `mean`, `sd`, `quantiles`, `ess` and `rhat`."""
+    """Draws from a posterior, which `Model.sample` makes: a table that works as `draws`.
+
+    Attributes:
+        summary: Each name's `mean`, `sd`, `quantiles`, `ess` and `rhat`.
+        converged: Whether the chains have converged.
+        varying: A table of the varying parameter and Rt, which works as a `schedule`; or None.
+    """
 
     def __init__(self, found: posterior.Posterior, inputs: tuple[Path, ...]) -> None:
         heading = found.heading()
         super().__init__(found.columns(), heading, found.warnings(), inputs)
-        self._found, self.summary, self.converged = found, found.summary, found.has_converged
+        self._found = found
+        self.summary = found.summary
+        self.converged = found.has_converged
         self.varying = heading["varying"] and self._table(heading["varying"])
 
     def _as_given(self, argument: str) -> Any:
@@ -52,7 +72,10 @@ class Posterior(ShownAsPlot):
         )
 
     def to_arviz(self) -> Any:
-        """All draws by chain, as an xarray Dataset, which ArviZ's functions take. Needs the extra `data`."""
+        """Return all draws by chain as an xarray Dataset, which ArviZ's functions take.
+
+        This needs the extra `data`.
+        """
         chains, names = self._found.chains, self._found.names
         variables = {name: (("chain", "draw"), chains[..., k]) for k, name in enumerate(names)}
         return required("xarray", "data").Dataset(
@@ -66,13 +89,22 @@ class Posterior(ShownAsPlot):
 
 
 class Forecast(ShownAsPlot):
-    """A row for each series, time and quantile. With a backtest, `scores` are by series."""
+    """A table with a row for each series, time and quantile, which `Model.forecast` makes.
+
+    Attributes:
+        posterior: The `Posterior` that it is made from.
+        converged: Whether its chains have converged.
+        scores: The backtest's scores by series, or None without a backtest.
+        backtest: A table with a row for each past forecast of a value, or None.
+    """
 
     def __init__(self, found: Outlook, inputs: tuple[Path, ...]) -> None:
         heading = found.heading()
         super().__init__(found.columns(), heading, found.warnings(), inputs)
-        self._found, self.posterior = found, Posterior(found.posterior, inputs)
-        self.converged, backtest = self.posterior.converged, heading["backtest"]
+        self._found = found
+        self.posterior = Posterior(found.posterior, inputs)
+        self.converged = self.posterior.converged
+        backtest = heading["backtest"]
         self.scores = backtest and backtest["scores"]
         self.backtest = backtest and self._table(backtest["columns"])
 

@@ -1,4 +1,4 @@
-"""Works out what a report is to have beside the model: a posterior, or an optimal control."""
+"""The work that a report needs beside the model: a posterior, or an optimal control."""
 
 from __future__ import annotations
 
@@ -21,26 +21,28 @@ def reported(
     at: Any,
     measures: list[str],
     evidence: Evidence,
-    sought: dict[str, Any],
+    estimands: dict[str, Any],
     goal: Goal,
 ) -> list[Diagnostic]:
-    """Writes it, and returns its warnings. `sought` has `estimate`, `varying` and `every`."""
+    """Write the report, and return its warnings. `estimands` has `estimate`, `varying` and `every`."""
     from compartc.report.paper.document import FORMATS, Sources, write_report
 
     output_path(path, FORMATS, given.inputs + files_among(find_data(evidence.data)))
-    time, posterior = None if at is None else to_number(at, "`at`", model._outline), None
-    control, period = None, None
+    time = None if at is None else to_number(at, "`at`", model._outline)
+    posterior = None
+    control = None
+    period = None
     if any(goal):
         if given.draws or evidence.data is not None:
             hint = "write a report for each; a fit's result works as `--defaults`"
             raise error("E505", "a control is for one set of values, and data or draws give many", hint)
-        control = goal.solved(given, Options(given.scenario), sought.pop("every"))
+        control = goal.solved(given, Options(given.scenario), estimands.pop("every"))
         if not control.is_feasible:
             raise CompartcError(*control.refusal())
     if evidence.data is None:
         if evidence.period is not None:  # with no counts to cover, it is that of the seasons
             period = to_number(evidence.period, "`period`", model._outline)
-        named = sought | {x: getattr(evidence, x) or None for x in ("columns", "reading", "seed")}
+        named = estimands | {x: getattr(evidence, x) or None for x in ("columns", "reading", "seed")}
         for name, value in (named | {"from": evidence.since, "until": evidence.until}).items():
             if value is not None:
                 raise error("E505", f"`{name}` is given without data", "add `--data FILE`, or leave it out")
@@ -51,10 +53,10 @@ def reported(
             "the data give their own draws: leave one out",
         )
     else:
-        from compartc.inference.bayes.chains import Precision
+        from compartc.inference.bayes.chains import ConvergenceTarget
         from compartc.inference.bayes.posterior import Posterior
 
-        posterior = Posterior(model._problem(given, evidence, **sought, chosen={}), Precision())
+        posterior = Posterior(model._problem(given, evidence, **estimands, run_options={}), ConvergenceTarget())
         if posterior.is_partial:
             raise Interrupted
         given = model._given(None, None, given.scenario, tables=Tables(given.schedule, posterior.draws()))

@@ -42,42 +42,55 @@ class Run:
 
     @property
     def t(self) -> Vector:
+        """Return the time of each row."""
         return self._trajectory.t
 
     @property
     def dates(self) -> NDArray[np.datetime64] | None:
-        """The date of each row, if the spec's time has dates."""
+        """Return the date of each row, or None if the spec's time has no dates."""
         return self._trajectory.dates
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """Return the names of all columns."""
         return tuple(self._trajectory.columns())
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """The value of each parameter at the start. As `params`, they repeat the run."""
+        """Return the value of each parameter at the start. As `params`, they repeat the run."""
         return Parameters(self._trajectory.heading(), "the run's `parameters`")
 
     @property
     def seed(self) -> int | None:
-        """What repeats a stochastic run."""
+        """Return the seed that repeats a stochastic run, or None for a deterministic one."""
         return self._trajectory.seed
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
+        """Return the run's warnings, such as that a compartment or a flow went negative."""
         return tuple(self._trajectory.warnings)
 
     def to_pandas(self) -> pandas.DataFrame:
+        """Return a DataFrame with a row for each time. This needs the extra `data`."""
         return required("pandas", "data").DataFrame(self._trajectory.columns())
 
     def save(self, path: PathLike) -> None:
-        """Write the results as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
+        """Write the results to `path`, as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
         writer.save(Path(path), self._trajectory.columns(), self._trajectory.heading(), self._inputs)
 
     def plot(
         self, columns: str | Sequence[str] | None = None, *, strata: bool = False, ax: Axes | None = None
     ) -> Axes:
-        """Draw the compartments, or else `columns`, against time: as totals, or each of their `strata`."""
+        """Draw the run against time.
+
+        Args:
+            columns: The name or names to draw. By default the compartments.
+            strata: Whether to draw each stratum, and not the totals.
+            ax: The Matplotlib axes to draw on. By default there is a new figure.
+
+        Returns:
+            The axes: the first, if there are several panels.
+        """
         from compartc.report.plots.runs import plot_columns
 
         return plot_columns(self._trajectory, [columns] if isinstance(columns, str) else columns, strata, ax)

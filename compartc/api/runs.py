@@ -24,7 +24,10 @@ if TYPE_CHECKING:
 
 
 class Runs:
-    """`runs["I"]` has the shape (members, times, *strata); a summary has one value for each member."""
+    """The results of `Model.ensemble`. `len(runs)` is the number of members.
+
+    `runs["I"]` has the shape (members, times, *strata). A summary has one value for each member.
+    """
 
     __slots__ = ("_inputs", "_results")
 
@@ -48,34 +51,41 @@ class Runs:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The compartments and outputs, or else the summaries."""
+        """Return the names of the compartments and outputs, or else of the summaries."""
         return tuple(self._results.names)
 
     @property
     def t(self) -> Vector:
+        """Return the time of each row; with summaries, only the end."""
         return self._results.t
 
     @property
     def dates(self) -> NDArray[np.datetime64] | None:
+        """Return the date of each row, or None if the spec's time has no dates."""
         return dates_of(self._results.outline, self.t)
 
     @property
     def status(self) -> NDArray[np.str_]:
-        """For each member: `ok`, `negative`, `limited` (a jump was held back), or `failed` and all NaN."""
+        """Return the outcome of each member.
+
+        It is `ok`, `negative` (a compartment or a flow went below zero), `limited` (a jump was held back), or
+        `failed`, with all its values NaN.
+        """
         return np.array(STATUSES)[self._results.outcomes]
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
+        """Return the warnings, such as how many members failed or went negative."""
         return tuple(self._results.warnings)
 
     @property
     def seed(self) -> int | None:
-        """What repeats stochastic runs."""
+        """Return the seed that repeats stochastic runs, or None for deterministic ones."""
         return self._results.options.seed
 
     @property
     def extinction(self) -> Vector:
-        """At each time, the share of stochastic runs with nobody infected."""
+        """Return the share of stochastic runs with nobody infected, at each time."""
         if not self._results.carriers:
             raise error(
                 "E505",
@@ -85,7 +95,15 @@ class Runs:
         return are_extinct(map(self.__getitem__, self._results.carriers)).mean(axis=0)
 
     def quantiles(self, name: str, levels: Sequence[float] = (0.05, 0.5, 0.95)) -> Vector:
-        """Over the members, with the levels as the first axis."""
+        """Compute quantiles over the members.
+
+        Args:
+            name: The column.
+            levels: The probabilities of the quantiles.
+
+        Returns:
+            An array like `runs[name]`, with the levels in place of the members as its first axis.
+        """
         return np.quantile(self[name], checked_levels(levels), axis=0)
 
     def _table(self) -> dict[str, Any]:
@@ -96,11 +114,11 @@ class Runs:
         return {number: np.arange(len(self)) + 1, **columns, status: self.status}
 
     def to_pandas(self) -> pandas.DataFrame:
-        """A row for each member and time, or with summaries for each member."""
+        """Return a DataFrame with a row for each member and time, or with summaries for each member."""
         return required("pandas", "data").DataFrame(self._table())
 
     def save(self, path: PathLike) -> None:
-        """Write that table as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
+        """Write the table of `to_pandas` to `path`, as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
         results = self._results
         heading = {
             "model": results.outline.name,
@@ -115,7 +133,16 @@ class Runs:
     def plot(
         self, columns: str | Sequence[str] | None = None, *, strata: bool = False, ax: Axes | None = None
     ) -> Axes:
-        """Draw the median and the middle 50% and 90% of the members that did not fail."""
+        """Draw the median and the middle 50% and 90% of the members that did not fail.
+
+        Args:
+            columns: The name or names to draw. By default the compartments.
+            strata: Whether to draw each stratum, and not the totals.
+            ax: The Matplotlib axes to draw on. By default there is a new figure.
+
+        Returns:
+            The axes: the first, if there are several panels.
+        """
         from compartc.report.plots.runs import plot_columns
 
         columns = [columns] if isinstance(columns, str) else columns

@@ -12,7 +12,9 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import parameters_in
 
 
-class Spec:
+class ModelBase:
+    """The base of `Model` that describes the spec. `sources` are the files that it was made from."""
+
     def __init__(self, runner: Runner, *sources: Path) -> None:
         self._runner, self._outline = runner, runner.outline
         files = (*sources, *(runner.program.folder / file for file in runner.outline.files))
@@ -26,6 +28,7 @@ class Spec:
         for_members: bool = False,
         tables: Tables | None = None,
     ) -> Given:
+        """Read and check the values that a call is given."""
         return Given(self._runner, self._inputs, params, defaults, scenario, for_members, tables)
 
     def __repr__(self) -> str:
@@ -33,36 +36,42 @@ class Spec:
 
     @property
     def name(self) -> str:
+        """Return the name in the spec's `model` statement."""
         return self._outline.name
 
     @property
     def title(self) -> str:
+        """Return the title in the spec's `model` statement."""
         return self._outline.title
 
     @property
     def compartments(self) -> tuple[str, ...]:
+        """Return the names of the compartments."""
         return tuple(self._outline.compartments)
 
     @property
     def outputs(self) -> tuple[str, ...]:
+        """Return the names of the outputs."""
         return tuple(self._outline.outputs)
 
     @property
     def parameters(self) -> dict[str, Any]:
-        """Each parameter's default: a number, or an array."""
+        """Return each parameter's default: a number, or an array."""
         values = parameters_in(self._outline, self._runner.program.compiled("numpy").module.parameters())
         heading = {"parameters": values, "provenance": provenance(self._outline, None, {}, values)}
         return Parameters(heading, "the model's `parameters`")
 
     @property
     def indices(self) -> dict[str, tuple[str, ...]]:
-        """The labels of each index."""
+        """Return the labels of each index."""
         return {axis: tuple(labels) for axis, labels in self._outline.axes.items()}
 
     @property
     def scenarios(self) -> tuple[str, ...]:
+        """Return the names of the scenarios."""
         return tuple(self._outline.scenarios)
 
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
+        """Return the warnings that `compartc check` reports, except W310."""
         return tuple(self._outline.warnings)

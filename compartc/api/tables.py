@@ -25,7 +25,11 @@ if TYPE_CHECKING:
 
 
 class Tabular:
-    """What all of them share."""
+    """A result that is a table. `result[name]` is a column, and `len(result)` the number of rows.
+
+    Attributes:
+        warnings: What qualifies the result.
+    """
 
     def __init__(
         self,
@@ -53,6 +57,7 @@ class Tabular:
 
     @property
     def columns(self) -> tuple[str, ...]:
+        """Return the names of the columns."""
         return tuple(self._columns)
 
     def _repr_html_(self) -> str:
@@ -61,36 +66,40 @@ class Tabular:
         return display(type(self).__name__.replace("Tabular", "Table"), self._columns, self.warnings)
 
     def _as_given(self, _: str) -> Mapping[str, Any]:
-        """As a schedule or as draws."""
+        """Return the columns, for use as the argument `schedule` or `draws`."""
         return self._columns
 
     def to_pandas(self) -> pandas.DataFrame:
+        """Return the table as a DataFrame. This needs the extra `data`."""
         return required("pandas", "data").DataFrame(self._columns)
 
     def save(self, path: PathLike) -> None:
-        """Write the table as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
+        """Write the table to `path`, as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
         writer.save(Path(path), self._columns, self._heading, self._inputs)
 
 
 class Plotted(Tabular):
+    """A table that has a plot, which a subclass draws in `_draw`."""
+
     def _draw(self, figure: Figure) -> Axes:
         raise NotImplementedError
 
     def plot(self) -> Axes:
-        """Draw what `--plot` does. Returns the first axes."""
+        """Draw what the command's `--plot` does, in a new figure. Return the first axes."""
         from compartc.report.plots import style
 
         return self._draw(style.new_figure())
 
 
 class ShownAsPlot(Plotted):
-    """One that a notebook shows as its plot."""
+    """A table that a notebook shows as its plot."""
 
     def _table(self, columns: Mapping[str, Any]) -> Tabular:
+        """Return a further table of the same model, with the same warnings."""
         return Tabular(columns, {"model": self._heading["model"]}, self.warnings, self._inputs)
 
     def to_dict(self) -> dict[str, Any]:
-        """As `--json` prints it."""
+        """Return the result as the command's `--json` prints it."""
         return json.loads(writer.to_json({**self._heading, "columns": self._columns}))
 
     def _repr_html_(self) -> str:
@@ -100,7 +109,11 @@ class ShownAsPlot(Plotted):
 
 
 class Sweep(Plotted):
-    """`sweep["peak(I)"]` is a column, with one value for each row."""
+    """The table that `Model.sweep` makes. `sweep["peak(I)"]` is a column, with a value for each row.
+
+    Attributes:
+        seed: The seed that repeats it.
+    """
 
     def __init__(self, plan: sweep.Sweep, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
         super().__init__(columns, plan.heading(), plan.warnings(), inputs)
@@ -115,15 +128,21 @@ class Sweep(Plotted):
 class Comparison(Plotted):
     """A sweep over draws: a row for each measure, scenario and point, with intervals.
 
-    `draws` has a row for each run.
+    Attributes:
+        draws: A table with a row for each run.
+        seed: The seed that repeats it.
     """
 
     def __init__(self, plan: sweep.Sweep, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
         from compartc.uncertainty import comparison
 
-        self._compared = found = comparison.Comparison(plan, columns)
-        super().__init__(found.columns(), found.heading(), plan.warnings() + found.warnings(), inputs)
-        self.draws, self.seed = Tabular(columns, plan.heading(), self.warnings, inputs), plan.seed
+        compared = comparison.Comparison(plan, columns)
+        self._compared = compared
+        super().__init__(
+            compared.columns(), compared.heading(), plan.warnings() + compared.warnings(), inputs
+        )
+        self.draws = Tabular(columns, plan.heading(), self.warnings, inputs)
+        self.seed = plan.seed
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots import comparison
@@ -132,7 +151,7 @@ class Comparison(Plotted):
 
 
 class Sensitivity(Plotted):
-    """A row for each measure and parameter."""
+    """The table that `Model.sensitivity` makes, with a row for each measure and parameter."""
 
     def __init__(self, indices: sensitivity.Indices, inputs: tuple[Path, ...]) -> None:
         super().__init__(indices.columns(), indices.heading(), indices.warnings, inputs)
@@ -145,7 +164,11 @@ class Sensitivity(Plotted):
 
 
 class Estimates(Plotted):
-    """A row for each window, at its last time. `estimates` are those of the last."""
+    """The table that `Model.estimate` makes, with a row for each window, at its last time.
+
+    Attributes:
+        estimates: The values in the last row.
+    """
 
     def __init__(self, found: Estimated, basis: Basis, inputs: tuple[Path, ...]) -> None:
         heading = found.heading() | basis.heading(found.estimates)
@@ -159,15 +182,21 @@ class Estimates(Plotted):
 
 
 class Table(Plotted):
-    """A table over time, as it is understood. `layout`, `time`, `period` and `left_out` say how, in words."""
+    """A table over time, as `compartc.table` understands it.
+
+    The attributes `layout`, `time`, `period` and `left_out` say in words how it was read.
+    """
 
     def __init__(self, clean: Clean, inputs: tuple[Path, ...]) -> None:
         super().__init__(clean.columns, clean.heading(), clean.warnings, inputs)
-        self._clean, self.layout, self.time, self.period = clean, clean.layout, clean.time, clean.period
+        self._clean = clean
+        self.layout = clean.layout
+        self.time = clean.time
+        self.period = clean.period
         self.left_out = tuple(clean.left_out)
 
     def save(self, path: PathLike) -> None:
-        """Write the table as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
+        """Write the table to `path`, as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
         writer.save(Path(path), self._columns, self._heading, self._inputs, is_data=True)
 
     def _draw(self, figure: Figure) -> Axes:
@@ -177,7 +206,13 @@ class Table(Plotted):
 
 
 class Sites(Plotted):
-    """A row for each site, the new ones last."""
+    """The table that `compartc.sites` makes, with a row for each site. The new ones come last.
+
+    Attributes:
+        added: How many sites are new.
+        worst_before, worst_after: The longest journey to a site, without the new ones and with them.
+        mean_before, mean_after: The same for the mean journey.
+    """
 
     def __init__(self, placed: Placed, inputs: tuple[Path, ...]) -> None:
         super().__init__(placed.columns(), placed.heading(), placed.warnings, inputs)

@@ -1,13 +1,13 @@
-"""Warns of a posterior with several modes, or one that only repeats its prior or its bound."""
+"""Warnings of a posterior that has several modes, only repeats its prior, or presses against a bound."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from compartc.diagnostics import Diagnostic
-from compartc.inference.bayes.beliefs import Belief
 from compartc.inference.bayes.modes import Modes
-from compartc.inference.bayes.space import Space
+from compartc.inference.bayes.priors import TruncatedPrior
+from compartc.inference.bayes.space import ParameterSpace
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 
@@ -15,64 +15,71 @@ from compartc.spelling import listed
 _ALIKE = 0.1
 
 
-def of_modes(modes: Modes, values: Vector | None = None) -> Iterator[Diagnostic]:
-    """Their shares are those of these draws, or else of the normal approximation."""
+def mode_warnings(modes: Modes, values: Vector | None = None) -> Iterator[Diagnostic]:
+    """Yield a warning if there are several modes.
+
+    Their shares are those of the draws `values`, or else of the normal approximation.
+    """
     if len(modes.found) < 2:
         return
     space, shares = modes.density.space, modes.shares
     if values is not None:
         points = space.coordinates(values)
         distances = [
-            (((points - x.point) @ x.curvature) * (points - x.point)).sum(axis=1) for x in modes.found
+            (((points - x.point) @ x.fisher_information) * (points - x.point)).sum(axis=1)
+            for x in modes.found
         ]
         shares = np.bincount(np.argmin(distances, axis=0), minlength=len(shares)) / len(values)
     places = np.array([x.point for x in modes.found])
-    differing = np.argsort(-np.ptp(places, axis=0) * np.sqrt(modes.found[0].curvature.diagonal()))[:3]
-    told = "; ".join(
-        f"{share:.1%} near " + ", ".join(f"{space.names[k]} = {value[k]:.4g}" for k in sorted(differing))
-        for share, value in zip(shares[:4], space.values(places), strict=False)
-    )
+    scaled_spread = np.ptp(places, axis=0) * np.sqrt(modes.found[0].fisher_information.diagonal())
+    differing = np.argsort(-scaled_spread)[:3]
+    descriptions = []
+    for share, value in zip(shares[:4], space.values(places), strict=False):
+        place = ", ".join(f"{space.names[k]} = {value[k]:.4g}" for k in sorted(differing))
+        descriptions.append(f"{share:.1%} near {place}")
+    told = "; ".join(descriptions)
     hint = "a mean or an interval across them means little; a prior or a range can rule one out"
     yield Diagnostic("W607", f"the posterior has {len(modes.found)} modes: {told}", hint)
 
 
-def of_beliefs(space: Space, values: Vector) -> Iterator[Diagnostic]:
+def prior_warnings(space: ParameterSpace, values: Vector) -> Iterator[Diagnostic]:
+    """Yield warnings of unknowns whose draws only repeat the prior, or press against a bound."""
     pairs = list(zip(space.beliefs[: space.fixed], values.T, strict=False))
-    if idle := [belief.name for belief, draws in pairs if _is_only_prior(belief, draws)]:
+    uninformed = [prior.name for prior, draws in pairs if _is_only_prior(prior, draws)]
+    if uninformed:
         message = (
-            f"the posterior of {listed(idle)} is only its prior or its "
+            f"the posterior of {listed(uninformed)} is only its prior or its "
             "range: the data say next to nothing of it"
         )
         yield Diagnostic("W602", message, "whatever depends on it rests on that choice; try another")
-    if space.knots:
-        pairs += [
-            (space.beliefs[-1], draws)
-            for draws in values.T[space.fixed :]
-            if np.isfinite(space.beliefs[-1].high)
-        ]
-    pressed = {(x, end) for x, draws in pairs if x.name not in idle for end in _ends_reached(x, draws)}
-    for belief, end in sorted(pressed, key=str):
+    if space.knots and np.isfinite(space.beliefs[-1].high):
+        pairs += [(space.beliefs[-1], draws) for draws in values.T[space.fixed :]]
+    pressed = {(x, end) for x, draws in pairs if x.name not in uninformed for end in _ends_reached(x, draws)}
+    for prior, end in sorted(pressed, key=str):
         hint = "the data would have it go further: widen the range, unless it is a true limit"
-        if belief.is_assumed:
+        if prior.is_assumed:
             hint = "it is kept from being negative; if it may be, declare a range"
         yield Diagnostic(
-            "W603", f"the posterior of `{belief.name}` is pressed against its bound, {end:g}", hint
+            "W603", f"the posterior of `{prior.name}` is pressed against its bound, {end:g}", hint
         )
 
 
-def _is_only_prior(belief: Belief, draws: Vector) -> bool:
-    if not belief.is_proper:
+def _is_only_prior(prior: TruncatedPrior, draws: Vector) -> bool:
+    """Return whether the draws are near the prior, by the Kolmogorov–Smirnov distance."""
+    if not prior.is_proper:
         return False
-    return bool(np.abs(belief.share_below(np.sort(draws)) - np.linspace(0, 1, len(draws))).max() < _ALIKE)
+    return bool(np.abs(prior.share_below(np.sort(draws)) - np.linspace(0, 1, len(draws))).max() < _ALIKE)
 
 
-def _ends_reached(belief: Belief, draws: Vector) -> Iterator[float]:
-    """Where the density is still near its highest.
+def _ends_reached(prior: TruncatedPrior, draws: Vector) -> Iterator[float]:
+    """Yield the bounds at which the density of the draws is still near its highest.
 
-    A prior's own end, such as an exponential's 0, is no bound.
+    The end of a prior's own support, such as an exponential's 0, is no bound.
     """
     lowest, middle, highest = np.quantile(draws, [0.05, 0.5, 0.95])
-    own = belief.prior.support if belief.prior and belief.prior.family != "uniform" else ()
-    for end, near in ((belief.low, lowest), (belief.high, highest)):
-        if np.isfinite(end) and end not in own and abs(near - end) < 0.12 * abs(middle - end):
+    support = (
+        prior.distribution.support if prior.distribution and prior.distribution.family != "uniform" else ()
+    )
+    for end, near in ((prior.low, lowest), (prior.high, highest)):
+        if np.isfinite(end) and end not in support and abs(near - end) < 0.12 * abs(middle - end):
             yield float(end)

@@ -1,6 +1,7 @@
 """Independent Markov chains, run in one batch by emcee until ArviZ's diagnostics are good.
 
-A round has fixed moves. If it would take too long, its draws only teach the moves of the next, as warm-up.
+The chains run in rounds, each with a fixed Metropolis–Hastings proposal from `mixture.py`. If a round would
+take too long to converge, its draws are only warm-up, and serve to adapt the proposal of the next.
 """
 
 import contextlib
@@ -12,10 +13,10 @@ from arviz_stats.base import array_stats
 
 from compartc.diagnostics import Interrupted, error
 from compartc.diagnostics.quiet import ignoring_warnings
-from compartc.inference.bayes.charts import WIDEST, Chart
-from compartc.inference.bayes.mixture import Mixture, fitted
-from compartc.inference.bayes.modes import Modes, improper
-from compartc.inference.bayes.powers import PowerChart
+from compartc.inference.bayes.box_cox import BoxCox
+from compartc.inference.bayes.mixture import Mixture, fit_mixture
+from compartc.inference.bayes.modes import Modes, improper_error
+from compartc.inference.bayes.whitening import WIDEST, Whitening
 from compartc.inference.fitting.profile import covariance
 from compartc.progress import Progress
 from compartc.simulate.arguments import check_count
@@ -29,31 +30,35 @@ _MOST_NUMBERS, _RUNS = 2e9, (2e5, 3e6)
 _MOST_DRAWS, _MOST_DRAWN = 5_000_000, 50_000_000
 
 
-class Precision(NamedTuple):
-    """What the chains must reach."""
+class ConvergenceTarget(NamedTuple):
+    """What the chains must reach: a number of draws, and the greatest R-hat."""
 
     draws: int = 4000
     rhat: float = 1.01
 
     @classmethod
-    def of_samples(cls, samples: Any) -> "Precision":
+    def of_samples(cls, samples: Any) -> "ConvergenceTarget":
         """Return the precision for the option `samples`."""
         return cls(check_count("samples", samples, least=2, most=_MOST_DRAWS))
 
     @property
     def effective(self) -> float:
+        """Return the least effective sample size that is accepted."""
         return max(self.draws / 4, 400 if self.rhat < 1.02 else 200)
 
 
-class Diagnosis(NamedTuple):
-    """For each quantity. `ess` is that of the bulk, and `tail` that of the 5% and 95% quantiles."""
+class ChainDiagnostics(NamedTuple):
+    """The effective sample sizes and R-hat of each quantity.
+
+    `ess` is that of the bulk, and `tail` that of the 5% and 95% quantiles.
+    """
 
     ess: Vector
     tail: Vector
     rhat: Vector
 
-    def shortfall(self, precision: Precision) -> float:
-        """About how many times as long the chains would have to be."""
+    def shortfall(self, precision: ConvergenceTarget) -> float:
+        """Return about how many times as long the chains would have to be. At most 1 means converged."""
         least = min(self.ess.min(), self.tail.min() * 2)
         return float(
             np.nan_to_num(
@@ -62,32 +67,40 @@ class Diagnosis(NamedTuple):
         )
 
 
-def diagnosed(values: Vector) -> Diagnosis:
-    """From draws by chain, step and quantity."""
+def diagnose(values: Vector) -> ChainDiagnostics:
+    """Return the diagnostics of draws of shape (chains, steps, quantities)."""
     by_quantity = np.moveaxis(values, -1, 0)
     with ignoring_warnings():
         tail = array_stats.ess(by_quantity, method="tail", prob=(0.05, 0.95))
-        return Diagnosis(array_stats.ess(by_quantity), tail, array_stats.rhat(by_quantity))
+        return ChainDiagnostics(array_stats.ess(by_quantity), tail, array_stats.rhat(by_quantity))
 
 
 class Chains:
-    """`values` are by chain, step and quantity."""
+    """Adaptive Markov chains from the modes of a posterior, which are run on construction.
 
-    def __init__(self, modes: Modes, precision: Precision, seed: int) -> None:
-        if precision.draws * modes.chart.size > _MOST_DRAWN:
-            message = f"{precision.draws:,} draws of {modes.chart.size:,} values would not fit in memory"
-            raise error("E505", message, f"give `--samples {_MOST_DRAWN // modes.chart.size}` at most")
+    `values` has the shape (chains, steps, quantities). `runs` counts the proposals, and `is_partial` says
+    that the user interrupted the chains.
+    """
+
+    def __init__(self, modes: Modes, precision: ConvergenceTarget, seed: int) -> None:
+        if precision.draws * modes.transform.size > _MOST_DRAWN:
+            message = f"{precision.draws:,} draws of {modes.transform.size:,} values would not fit in memory"
+            raise error("E505", message, f"give `--samples {_MOST_DRAWN // modes.transform.size}` at most")
         self._modes, self._precision = modes, precision
-        self._chart: Chart | PowerChart = modes.chart
-        self._generator, likelihood = np.random.default_rng([seed, 0]), modes.density.likelihood
+        self._transform: Whitening | BoxCox = modes.transform
+        self._generator = np.random.default_rng([seed, 0])
+        likelihood = modes.density.likelihood
         self._budget = (
             np.clip(_MOST_NUMBERS / (likelihood.job.width + 2 * likelihood.size), *_RUNS)
             + 8 * precision.draws
         )
-        self._mixture, self._odds = _around(modes), np.full(len(_STEPS), 1 / len(_STEPS))
-        self._is_costly = self._chart.size >= 16 or likelihood.job.width > 2000
+        self._mixture = _laplace_mixture(modes)
+        self._step_probabilities = np.full(len(_STEPS), 1 / len(_STEPS))
+        self._is_costly = self._transform.size >= 16 or likelihood.job.width > 2000
         self._drawn: list[Vector] = []
-        self.runs, self.is_partial, self.has_converged = 0, False, False
+        self.runs = 0
+        self.is_partial = False
+        self.has_converged = False
         self._state = self._first_state()
         try:
             self._run()
@@ -98,15 +111,19 @@ class Chains:
             self._keep()
 
     def _first_state(self) -> Any:
+        """Return emcee's first state, with starts from the normal approximation."""
         count = _MOST_CHAINS // 2 if self._is_costly else _MOST_CHAINS
         points = self._mixture.draw(4 * count, self._generator)
         # Where the approximation reaches far past the posterior, starts are drawn nearer the modes.
         for shrunk in (1.0, 0.3, 0.03, 1e-4):
             trial = self._mixture.means[0] + shrunk * (points - self._mixture.means[0])
-            heights = self._chart.heights(trial)
-            if (is_fit := heights > heights.max() - 20 - 2 * self._chart.size).sum() >= count:
+            logs = self._transform.log_density(trial)
+            is_plausible = logs > logs.max() - 20 - 2 * self._transform.size
+            if is_plausible.sum() >= count:
                 random = np.random.RandomState(self._generator.integers(2**32)).get_state()
-                return emcee.State(trial[is_fit][:count], heights[is_fit][:count], random_state=random)
+                return emcee.State(
+                    trial[is_plausible][:count], logs[is_plausible][:count], random_state=random
+                )
         raise error(
             "E601",
             "the posterior has no value around its mode",
@@ -114,107 +131,127 @@ class Chains:
         )
 
     def _run(self) -> None:
+        """Run ever longer rounds, until the chains converge or the budget is spent."""
         length, precision = _FIRST_ROUND, self._precision
         self._advance(length)
         while True:
-            self._learn()
-            length = max(int(1.6 * length), 2 * _FIRST_ROUND, -(-precision.draws // self._count))
+            self._adapt()
+            length = max(int(1.6 * length), 2 * _FIRST_ROUND, -(-precision.draws // self._n_chains))
             self._drawn = []
             self._advance(length)
             self._keep()
             # More of the same is cheaper than learning, once the end is in sight.
-            hoped = 6.0
-            while 1 < (times := self.diagnosis.shortfall(precision)) < hoped and self.runs < self._budget:
-                hoped = min(times, 1.7)
-                self._advance(int(len(self._drawn) * (1.15 * times - 1)) + 1)
+            most_shortfall = 6.0
+            shortfall = self.diagnosis.shortfall(precision)
+            while 1 < shortfall < most_shortfall and self.runs < self._budget:
+                most_shortfall = min(shortfall, 1.7)
+                self._advance(int(len(self._drawn) * (1.15 * shortfall - 1)) + 1)
                 self._keep()
-            self.has_converged = times <= 1
+                shortfall = self.diagnosis.shortfall(precision)
+            self.has_converged = shortfall <= 1
             if self.has_converged or self.runs >= self._budget:
                 return
-            length = self._with_fewer_chains(len(self._drawn), times)
+            length = self._with_fewer_chains(len(self._drawn), shortfall)
 
     @property
-    def _count(self) -> int:
+    def _n_chains(self) -> int:
         return len(self._state.coords)
 
-    def _with_fewer_chains(self, length: int, times: float) -> int:
-        """Each chain has to be long against its own memory, so slow ones had better be few.
+    def _with_fewer_chains(self, length: int, shortfall: float) -> int:
+        """Halve the number of chains if they mix slowly, and return the length for the rest.
 
-        Returns their length.
+        Each chain has to be long against its autocorrelation time, so slow ones had better be few.
         """
-        if length * times < 1000 or self._count <= (_LEAST_CHAINS if self._is_costly else 64):
+        if length * shortfall < 1000 or self._n_chains <= (_LEAST_CHAINS if self._is_costly else 64):
             return length
-        state, count = self._state, self._count // 2
+        state, count = self._state, self._n_chains // 2
         self._state = emcee.State(
             state.coords[:count], state.log_prob[:count], random_state=state.random_state
         )
         return 2 * length
 
     def _advance(self, length: int) -> None:
-        steps, taken, tried = np.empty(0, int), np.zeros(len(_STEPS)), np.full(len(_STEPS), 1e-9)
+        """Take `length` steps in every chain, and record the rate of acceptance for each size of step."""
+        steps = np.empty(0, int)  # for each chain, the index in `_STEPS` of its latest proposal
+        taken = np.zeros(len(_STEPS))
+        tried = np.full(len(_STEPS), 1e-9)
 
         def propose(points: Vector, random: Any) -> tuple[Vector, Vector]:
             nonlocal steps
-            steps = np.searchsorted(self._odds.cumsum()[:-1], random.random(len(points)))
-            return self._mixture.moved(points, _STEPS[steps], random)
+            steps = np.searchsorted(self._step_probabilities.cumsum()[:-1], random.random(len(points)))
+            return self._mixture.propose(points, _STEPS[steps], random)
 
-        move, before = emcee.moves.MHMove(propose), self._state.coords.copy()
+        move = emcee.moves.MHMove(propose)
+        before = self._state.coords.copy()
         sampler = emcee.EnsembleSampler(
-            self._count, self._chart.size, self._chart.heights, moves=move, vectorize=True
+            self._n_chains, self._transform.size, self._transform.log_density, moves=move, vectorize=True
         )
         states = sampler.sample(self._state, iterations=length, store=False, skip_initial_state_check=True)
-        with contextlib.closing(Progress(length * self._count, "draws in this round")) as progress:
-            for k, self._state in enumerate(states, 1):
-                self._drawn.append(after := self._state.coords.copy())
+        with contextlib.closing(Progress(length * self._n_chains, "draws in this round")) as progress:
+            for k, state in enumerate(states, 1):
+                self._state = state
+                after = state.coords.copy()
+                self._drawn.append(after)
                 taken += np.bincount(steps, (after != before).any(axis=1), len(_STEPS))
                 tried += np.bincount(steps, minlength=len(_STEPS))
-                before, self.runs = after, self.runs + self._count
-                progress.update(k * self._count)
-        self._accepted = taken / tried
+                before = after
+                self.runs += self._n_chains
+                progress.update(k * self._n_chains)
+        self._acceptance = taken / tried
 
     def _keep(self) -> None:
-        stride = max(len(self._drawn) // max(_MOST_KEPT, 2 * self._precision.draws // self._count), 1)
+        """Thin the draws of this round, and set `values` and `diagnosis` from them."""
+        stride = max(len(self._drawn) // max(_MOST_KEPT, 2 * self._precision.draws // self._n_chains), 1)
         variables = np.stack(self._drawn[stride - 1 :: stride], axis=1)
-        self._refuse_runaways(values := self._chart.values(variables.reshape(-1, self._chart.size)))
+        values = self._transform.values(variables.reshape(-1, self._transform.size))
+        self._refuse_runaways(values)
         self.values: Any = values.reshape(variables.shape)
-        self.diagnosis = diagnosed(self.values)
+        self.diagnosis = diagnose(self.values)
 
     def _refuse_runaways(self, values: Vector) -> None:
+        """Raise an error if draws of an unbounded unknown come near the limit of its coordinate."""
         space = self._modes.density.space
         shares = (np.abs(values[:, : len(space.names)]) > space.values(space.box[1]) / 1e3).mean(axis=0)
         if runaways := [k for k in np.flatnonzero(shares > 0.005).tolist() if space.is_open_above(k)]:
-            raise improper(space, runaways)
+            raise improper_error(space, runaways)
 
-    def _learn(self) -> None:
+    def _adapt(self) -> None:
+        """Refit the proposal to the draws of this round, and favour the sizes of step that mixed best."""
         chains = np.stack(self._drawn[len(self._drawn) // 4 :], axis=1)
         # A step forgets this share of where it was.
-        gains = self._accepted * (1 - np.sqrt(1 - _STEPS**2))
-        worth = len(chains) * (1 + chains.shape[1] * float(self._odds @ gains) / 2)
+        gains = self._acceptance * (1 - np.sqrt(1 - _STEPS**2))
+        ess = len(chains) * (1 + chains.shape[1] * float(self._step_probabilities @ gains) / 2)
         earlier: Mixture | None = self._mixture
-        if not self._chart.has_walk and len(self._modes.found) == 1 and worth > 20 * self._chart.size:
-            chains, earlier = self._in_powers(chains), None
-        self._mixture = fitted(chains, worth, earlier, self._generator)
+        if not self._transform.has_walk and len(self._modes.found) == 1 and ess > 20 * self._transform.size:
+            chains, earlier = self._switch_to_box_cox(chains), None
+        self._mixture = fit_mixture(chains, ess, earlier, self._generator)
         odds = (gains / max(gains.max(), 1e-300)) ** 2 + 1e-9
-        self._odds = 0.72 * odds / odds.sum() + np.array([0.1, 0.03, 0.03, 0.04, 0.04, 0.02, 0.02])
+        self._step_probabilities = 0.72 * odds / odds.sum() + np.array(
+            [0.1, 0.03, 0.03, 0.04, 0.04, 0.02, 0.02]
+        )
 
-    def _in_powers(self, chains: Vector) -> Vector:
-        """Goes over to the variables that suit these draws, and returns them in those."""
-        values = self._chart.values(chains.reshape(-1, self._chart.size))
-        present = self._chart.values(self._state.coords)
-        self._chart = chart = PowerChart(self._modes.density, values[:: len(values) // 5000 + 1])
-        coords = chart.variables(present)
-        self._state = emcee.State(coords, chart.heights(coords), random_state=self._state.random_state)
-        return chart.variables(values).reshape(chains.shape)
+    def _switch_to_box_cox(self, chains: Vector) -> Vector:
+        """Go over to the Box–Cox variables that suit these draws, and return the draws in those."""
+        values = self._transform.values(chains.reshape(-1, self._transform.size))
+        present = self._transform.values(self._state.coords)
+        transform = BoxCox(self._modes.density, values[:: len(values) // 5000 + 1])
+        self._transform = transform
+        coords = transform.variables(present)
+        self._state = emcee.State(
+            coords, transform.log_density(coords), random_state=self._state.random_state
+        )
+        return transform.variables(values).reshape(chains.shape)
 
 
-def _around(modes: Modes) -> Mixture:
-    chart = modes.chart
-    inverse = np.linalg.inv(chart.axes)
-    log_sd, spread = chart.likely_log_sd() if chart.has_walk else (0.0, 1.0)
-    means = np.full((len(modes.found), chart.size), log_sd)
-    covariances = np.tile(spread**2 * np.eye(chart.size), (len(means), 1, 1))
-    own = slice(len(chart.mode))
+def _laplace_mixture(modes: Modes) -> Mixture:
+    """Return the first proposal, which has a component for each mode, in whitened variables."""
+    transform = modes.transform
+    inverse = np.linalg.inv(transform.axes)
+    log_sd, spread = transform.likely_log_sd() if transform.has_walk else (0.0, 1.0)
+    means = np.full((len(modes.found), transform.size), log_sd)
+    covariances = np.tile(spread**2 * np.eye(transform.size), (len(means), 1, 1))
+    columns = slice(len(transform.mode))
     for k, mode in enumerate(modes.found):
-        means[k, own] = inverse @ (mode.point - chart.mode)
-        covariances[k, own, own] = inverse @ covariance(mode.curvature, WIDEST) @ inverse.T
+        means[k, columns] = inverse @ (mode.point - transform.mode)
+        covariances[k, columns, columns] = inverse @ covariance(mode.fisher_information, WIDEST) @ inverse.T
     return Mixture(np.maximum(modes.shares, 0.1), means, covariances)

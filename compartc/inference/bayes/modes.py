@@ -1,18 +1,18 @@
-"""The summits of a posterior, from many starts."""
+"""The modes of a posterior, found by Fisher scoring from many starts."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
-from compartc.inference.bayes.charts import WIDEST, Chart
-from compartc.inference.bayes.density import Density
-from compartc.inference.bayes.problem import Problem
-from compartc.inference.bayes.space import Space
-from compartc.inference.fitting.climb import Summit, climb
+from compartc.inference.bayes.density import PosteriorDensity
+from compartc.inference.bayes.problem import InferenceProblem
+from compartc.inference.bayes.space import ParameterSpace
+from compartc.inference.bayes.whitening import WIDEST, Whitening
 from compartc.inference.fitting.likelihood import Likelihood
+from compartc.inference.fitting.magnitudes import search_magnitudes, with_step_limit
 from compartc.inference.fitting.profile import covariance
-from compartc.inference.fitting.scouting import brief, scout
+from compartc.inference.fitting.scoring import ScoringResult, fisher_scoring
 from compartc.inference.fitting.unknowns import Unknowns, best_starts
 from compartc.inference.observations.comparison import best_reading
 from compartc.inference.observations.series import Series
@@ -25,128 +25,167 @@ _LEAST_SHARE = 1e-3
 
 
 class Mode(NamedTuple):
+    """A local maximum of the posterior density, at the coordinates `point`."""
+
     point: Vector
-    curvature: Vector
-    height: float
-    # The logarithm of the probability around it, up to a constant.
-    mass: float
+    fisher_information: Vector
+    log_density: float
+    # The logarithm of the probability around it, by Laplace's approximation and up to a constant.
+    log_mass: float
 
 
 class Modes(NamedTuple):
-    """The likeliest comes first, and `chart` is laid around it."""
+    """The modes that were `found`, with the likeliest first. `transform` whitens around that one.
 
-    density: Density
+    They are conditional on `log_sd`, the logarithm of the standard deviation of a varying parameter's steps.
+    """
+
+    density: PosteriorDensity
     found: list[Mode]
     log_sd: float
-    chart: Chart
+    transform: Whitening
     warnings: list[Diagnostic]
 
     @property
     def shares(self) -> Vector:
-        weights = np.exp([x.mass - self.found[0].mass for x in self.found])
+        """Return each mode's share of the probability, by Laplace's approximation."""
+        weights = np.exp([x.log_mass - self.found[0].log_mass for x in self.found])
         return weights / weights.sum()
 
 
-def find_modes(problem: Problem) -> Modes:
+def find_modes(problem: InferenceProblem) -> Modes:
+    """Return the modes under the reading of the data that fits best. Refuse an improper posterior."""
     searched = {meaning: _search(problem, series) for meaning, series in problem.readings.items()}
-    heights = {
-        meaning: float(x.density.likelihood.heights(x.density.space.values(x.found[0].point[None]))[0])
-        for meaning, x in searched.items()
-    }
-    meaning, doubts = best_reading(heights)
-    _refuse_improper(modes := searched[meaning])
-    return modes._replace(warnings=doubts + modes.warnings)
+    log_likelihoods = {}
+    for meaning, modes in searched.items():
+        values = modes.density.space.values(modes.found[0].point[None])
+        log_likelihoods[meaning] = float(modes.density.likelihood.heights(values)[0])
+    meaning, warnings = best_reading(log_likelihoods)
+    modes = searched[meaning]
+    _refuse_improper(modes)
+    return modes._replace(warnings=warnings + modes.warnings)
 
 
-def _search(problem: Problem, series: list[Series]) -> Modes:
+def _search(problem: InferenceProblem, series: list[Series]) -> Modes:
+    """Return the modes for one reading of the data.
+
+    With knots, it alternates between the modes for one size of step, and the marginal median of that size.
+    """
     unknowns, starts, usual = problem.unknowns, problem.starts, problem.unknowns.usual
     tried = unknowns.values(unknowns.candidates(starts, problem.seed))
     if not problem.varying and not all(x.is_proper for x in problem.beliefs):
         # A guess may be of the wrong size.
         plain = problem.plain_likelihood(series)
-        best, sizes, _ = scout(plain, plain, unknowns.guess, starts, problem.seed)
+        best, sizes, _ = search_magnitudes(plain, plain, unknowns.guess, starts, problem.seed)
         tried = np.vstack([tried, best])
         usual = np.where(sizes < 1e7 * usual, usual, np.where(_is_plateau(plain, best), usual, sizes))
-    density = Density(problem.likelihood(series, usual))
-    space, log_sd = density.space, float(_FIRST_LOG_SD)
+    density = PosteriorDensity(problem.likelihood(series, usual))
+    space = density.space
+    log_sd = float(_FIRST_LOG_SD)
+    # All knots start at the same value.
     points = space.coordinates(
         np.column_stack([tried, *[tried[:, -1]] * (len(space.names) - tried.shape[1])])
     )
-    points = best_starts(points, density.heights(points, log_sd), starts)
+    points = best_starts(points, density.log_density(points, log_sd), starts)
     for _ in range(_MOST_ROUNDS):
-        summit = _climbed(density, points, log_sd)
-        if not np.isfinite(summit.shape.height).any():
-            raise density.likelihood.refusal()
-        found = _distinct(density, summit, log_sd)
-        chart = Chart(density, found[0].point, found[0].curvature, log_sd)
-        if not space.knots or abs((likelier := chart.likely_log_sd()[0]) - log_sd) < 0.05:
+        result = _maximise(density, points, log_sd)
+        if not np.isfinite(result.objective.log_density).any():
+            raise density.likelihood.no_start_error()
+        found = _distinct(density, result, log_sd)
+        transform = Whitening(density, found[0].point, found[0].fisher_information, log_sd)
+        if not space.knots:
+            break
+        likelier = transform.likely_log_sd()[0]
+        if abs(likelier - log_sd) < 0.05:
             break
         points = np.array([x.point for x in found])
-        settled = log_sd
+        last_used = log_sd
         log_sd = float(np.clip(likelier, log_sd - 1, log_sd + 1))
     else:
-        log_sd = settled
-    found = [x for x in found if x.mass - found[0].mass > np.log(_LEAST_SHARE)]
-    message = "the search for the mode had not converged when it was stopped"
-    unsettled = Diagnostic("W604", message, "give better first guesses, or narrower ranges")
-    return Modes(
-        density, found, log_sd, chart, [unsettled] * (not summit.has_settled[summit.shape.height.argmax()])
-    )
+        log_sd = last_used
+    found = [x for x in found if x.log_mass - found[0].log_mass > np.log(_LEAST_SHARE)]
+    warnings = []
+    if not result.converged[result.objective.log_density.argmax()]:
+        message = "the search for the mode had not converged when it was stopped"
+        warnings.append(Diagnostic("W604", message, "give better first guesses, or narrower ranges"))
+    return Modes(density, found, log_sd, transform, warnings)
 
 
 def _is_plateau(plain: Likelihood[Unknowns], values: Vector) -> Vector:
-    """For each: whether it could as well be ten times larger."""
-    heights = plain.heights(
+    """Return for each value whether ten times as much would fit the data about as well."""
+    log_likelihoods = plain.heights(
         np.vstack([values, np.minimum(values * (1 + 9 * np.eye(len(values))), plain.unknowns.high)])
     )
-    return heights[1:] > heights[0] - 1
+    return log_likelihoods[1:] > log_likelihoods[0] - 1
 
 
-def _climbed(density: Density, points: Vector, log_sd: float) -> Summit:
-    """Many unknowns make a step costly, so starts that lag far behind are then given up."""
+def _maximise(density: PosteriorDensity, points: Vector, log_sd: float) -> ScoringResult:
+    """Run Fisher scoring on the posterior from each point.
+
+    Many unknowns make a step costly, so starts that lag far behind are then given up.
+    """
     is_large = points.shape[1] > 12
-    return climb(lambda x, _: density.shape(x, log_sd), points, density.space.box, 1e-4, are_rivals=is_large)
+    return fisher_scoring(
+        lambda x, _: density.quadratic_model(x, log_sd),
+        points,
+        bounds=density.space.box,
+        tol=1e-4,
+        best_only=is_large,
+    )
 
 
-def _distinct(density: Density, summit: Summit, log_sd: float) -> list[Mode]:
-    """Those with a valley between each two, by their mass."""
-    found: list[Mode] = []
-    for k in np.argsort(-summit.shape.height, kind="stable"):
-        point, curvature, height = summit.points[k], summit.shape.curvature[k], float(summit.shape.height[k])
-        is_summit = summit.has_settled[k] and height > summit.shape.height.max() - 30
-        if not found or (is_summit and all(_are_apart(density, x, point, height, log_sd) for x in found)):
-            volume = np.linalg.slogdet(covariance(curvature, WIDEST))[1] / 2
-            found.append(Mode(point, curvature, height, height + volume))
-    return sorted(found, key=lambda x: -x.mass)
+def _distinct(density: PosteriorDensity, result: ScoringResult, log_sd: float) -> list[Mode]:
+    """Return the maxima that have a valley between each two of them, with the greatest mass first."""
+    modes: list[Mode] = []
+    objective = result.objective
+    for k in np.argsort(-objective.log_density, kind="stable"):
+        point = result.points[k]
+        information = objective.fisher_information[k]
+        log_density = float(objective.log_density[k])
+        is_candidate = result.converged[k] and log_density > objective.log_density.max() - 30
+        if not modes or (
+            is_candidate and all(_are_apart(density, x, point, log_density, log_sd) for x in modes)
+        ):
+            log_volume = np.linalg.slogdet(covariance(information, WIDEST))[1] / 2
+            modes.append(Mode(point, information, log_density, log_density + log_volume))
+    return sorted(modes, key=lambda x: -x.log_mass)
 
 
-def _are_apart(density: Density, mode: Mode, point: Vector, height: float, log_sd: float) -> bool:
+def _are_apart(
+    density: PosteriorDensity, mode: Mode, point: Vector, log_density: float, log_sd: float
+) -> bool:
+    """Return whether a point is two standard deviations or more from a mode, with a dip between."""
     offset = point - mode.point
-    if offset @ mode.curvature @ offset < 4:
+    if offset @ mode.fisher_information @ offset < 4:
         return False
     between = mode.point + np.linspace(0, 1, 17)[1:-1, None] * offset
-    return bool(density.heights(between, log_sd).min() < height - 1)
+    return bool(density.log_density(between, log_sd).min() < log_density - 1)
 
 
 def _refuse_improper(modes: Modes) -> None:
-    """Without a prior or a range, the density must have fallen away at the far end of each axis."""
+    """Raise an error if the posterior seems to be improper.
+
+    Without a prior or a range, the density must have fallen away at the far end of each axis.
+    """
     density, best = modes.density, modes.found[0]
     space = density.space
-    if not (open_ones := [k for k in range(len(space.beliefs)) if space.is_open_above(k)]):
+    unbounded = [k for k in range(len(space.beliefs)) if space.is_open_above(k)]
+    if not unbounded:
         return
-    points = np.tile(best.point, (len(open_ones), 1))
-    for point, k in zip(points, open_ones, strict=True):
-        own = slice(k, k + 1 if k < space.fixed else None)
-        point[own] = space.box[1, own]
-    quick = Density(brief(density.likelihood, space.values(best.point)))
+    points = np.tile(best.point, (len(unbounded), 1))
+    for point, k in zip(points, unbounded, strict=True):
+        columns = slice(k, k + 1 if k < space.fixed else None)
+        point[columns] = space.box[1, columns]
+    quick = PosteriorDensity(with_step_limit(density.likelihood, space.values(best.point)))
     # A coordinate that is no logarithm has so much more room out there.
-    room = np.log(np.maximum(space.box[1, open_ones], 1.0)) * (space.box[1, open_ones] > 1e3)
-    is_open = quick.heights(points, modes.log_sd) + room > best.height - 5
+    room = np.log(np.maximum(space.box[1, unbounded], 1.0)) * (space.box[1, unbounded] > 1e3)
+    is_open = quick.log_density(points, modes.log_sd) + room > best.log_density - 5
     if is_open.any():
-        raise improper(space, [k for k, x in zip(open_ones, is_open, strict=True) if x])
+        raise improper_error(space, [k for k, x in zip(unbounded, is_open, strict=True) if x])
 
 
-def improper(space: Space, positions: list[int]) -> CompartcError:
+def improper_error(space: ParameterSpace, positions: list[int]) -> CompartcError:
+    """Return the error for a posterior that leaves the unknowns at these positions unbounded."""
     names = list(dict.fromkeys(space.beliefs[min(k, space.fixed)].name for k in positions))
     message = (
         f"the posterior is improper: the data allow {listed(names)} to be as large as you like, "

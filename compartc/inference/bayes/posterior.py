@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import Diagnostic, as_dicts
-from compartc.inference.bayes.cautions import of_beliefs, of_modes
-from compartc.inference.bayes.chains import Chains, Precision, diagnosed
+from compartc.inference.bayes.cautions import mode_warnings, prior_warnings
+from compartc.inference.bayes.chains import Chains, ConvergenceTarget, diagnose
 from compartc.inference.bayes.drawn import ENDS, Drawn
 from compartc.inference.bayes.modes import find_modes
-from compartc.inference.bayes.problem import Problem
+from compartc.inference.bayes.problem import InferenceProblem
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 from compartc.tables.writer import free_title
@@ -20,9 +20,12 @@ LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 
 
 class Posterior(Drawn):
-    """Its `values` are spread evenly over the chains, so that any first part of them is a fair sample too."""
+    """A posterior sampled by Markov chains. `chains` has the shape (chains, steps, quantities).
 
-    def __init__(self, problem: Problem, precision: Precision) -> None:
+    Its `values` are spread evenly over the chains, so that any first part of them is a fair sample too.
+    """
+
+    def __init__(self, problem: InferenceProblem, precision: ConvergenceTarget) -> None:
         modes = find_modes(problem)
         chains = Chains(modes, precision, problem.seed)
         self.chains = chains.values
@@ -42,8 +45,9 @@ class Posterior(Drawn):
         return "R0" in self.outline.parameters
 
     def columns(self) -> dict[str, Any]:
-        """The table of draws."""
-        columns, rows = dict(self.draws().columns), np.arange(len(self.values))
+        """Return the columns of the table of draws."""
+        columns = dict(self.draws().columns)
+        rows = np.arange(len(self.values))
         if self.r0 is not None and len(self.r0) == len(rows) and not self._has_own_r0:
             columns["R0"] = self.r0
         draw, chain = np.divmod(rows, len(self.chains))
@@ -52,24 +56,30 @@ class Posterior(Drawn):
 
     @cached_property
     def summary(self) -> dict[str, dict[str, Any]]:
-        """Of all draws of the chains; for R0, of those in the table."""
+        """Return each quantity's mean, sd, quantiles, effective sample size and R-hat.
+
+        They are of all draws of the chains; for R0, of those in the table.
+        """
         ess, _, rhat = self.diagnosis
-        found = {x: _summary(self.chains[..., k].ravel(), ess[k], rhat[k]) for k, x in enumerate(self.names)}
-        if self.r0 is not None and "R0" not in found:
+        summaries = {
+            x: _summary(self.chains[..., k].ravel(), ess[k], rhat[k]) for k, x in enumerate(self.names)
+        }
+        if self.r0 is not None and "R0" not in summaries:
             count = len(self.chains)
             by_chain = self.r0[: len(self.r0) // count * count].reshape(-1, count).T[..., None]
             ess, _, rhat = (
-                diagnosed(by_chain) if by_chain.shape[1] >= 8 and np.ptp(self.r0) else np.full((3, 1), np.nan)
+                diagnose(by_chain) if by_chain.shape[1] >= 8 and np.ptp(self.r0) else np.full((3, 1), np.nan)
             )
-            found["R0"] = _summary(self.r0, ess[0], rhat[0])
-        return found
+            summaries["R0"] = _summary(self.r0, ess[0], rhat[0])
+        return summaries
 
     @cached_property
     def varying(self) -> dict[str, Any] | None:
+        """Return the columns of the varying parameter's curve, or None if nothing varies."""
         return self.curve() if self.knots else None
 
     def failure(self) -> Diagnostic | None:
-        """If the chains have not converged."""
+        """Return a warning if the chains have not converged, and else None."""
         if self.has_converged:
             return None
         ess, tail, rhat = self.diagnosis
@@ -85,22 +95,26 @@ class Posterior(Drawn):
         return Diagnostic("W606", message, "let it run to the end" if self.is_partial else hint)
 
     def _own_warnings(self) -> Iterator[Diagnostic]:
-        yield from filter(None, [self.failure()])
-        yield from of_modes(self.modes, self.unknowns)
-        yield from of_beliefs(self.space, self.unknowns)
+        """Yield the warnings about convergence, modes, priors and runs that failed."""
+        if failure := self.failure():
+            yield failure
+        yield from mode_warnings(self.modes, self.unknowns)
+        yield from prior_warnings(self.space, self.unknowns)
         density = self.modes.density
         if density.undefined > 0.02 * density.tried:
             message = (
                 f"{density.undefined / density.tried:.0%} of the values that were tried have no likelihood"
             )
-            reason = f"; in one run, {x.message}" if (x := self.likelihood.failure) else ""
+            if self.likelihood.failure:
+                message += f"; in one run, {self.likelihood.failure.message}"
             hint = "they are taken as impossible; if they are not, the posterior is cut short"
-            yield Diagnostic("W403", message + reason, hint)
+            yield Diagnostic("W403", message, hint)
 
     def warnings(self) -> list[Diagnostic]:
         return [*self._own_warnings(), *super().warnings()]
 
     def heading(self) -> dict[str, Any]:
+        """Return the entries of the posterior's JSON."""
         summary, curve = self.summary, self.varying
         r0 = (
             None if self.r0 is None else {"value": np.median(self.r0), "interval": np.quantile(self.r0, ENDS)}

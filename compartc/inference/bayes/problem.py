@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.diagnostics import CompartcError, error
-from compartc.inference.bayes.beliefs import beliefs_of, idle_priors, with_priors
-from compartc.inference.bayes.space import Space
-from compartc.inference.fitting.fit import Search
+from compartc.inference.bayes.priors import names_with_priors, truncated_priors, unused_prior_warnings
+from compartc.inference.bayes.space import ParameterSpace
+from compartc.inference.fitting.fit import FitOptions
 from compartc.inference.fitting.likelihood import Likelihood
-from compartc.inference.fitting.unknowns import Unknowns, shared_despite_prior, spelt_out
+from compartc.inference.fitting.unknowns import Unknowns, names_and_ranges, shared_despite_prior
 from compartc.inference.observations.columns import Data
 from compartc.inference.observations.comparison import compare
 from compartc.inference.observations.series import Series
@@ -35,64 +35,83 @@ _MOST_KNOTS, _USUAL_SPACING = 400, 7.0
 _RTOL = 1e-7
 
 
-class Sought(NamedTuple):
-    """Without `estimate`, the names that have priors."""
+class Estimands(NamedTuple):
+    """What to estimate: constants, and perhaps a parameter that varies, with knots `every` so far apart.
+
+    Without `estimate`, the constants are the names that have priors.
+    """
 
     estimate: Vary = None
     varying: str | None = None
     every: Any = None
 
 
-class Problem:
+class InferenceProblem:
+    """The model, the data, the unknowns and their priors, checked and ready for a search.
+
+    `readings` has the series for each way to take what the rows of the data mean. `spec` runs the spec as it
+    is written, and `runner` runs it under the scenario and the settings.
+    """
+
     def __init__(
         self,
         spec: Runner,
         settings: list[Setting],
         data: Data,
-        sought: Sought,
+        estimands: Estimands,
         options: Options,
-        search: Search,
+        search: FitOptions,
     ) -> None:
-        self.options, self.outline, self.spec = options.for_many_runs(), spec.outline, spec
+        self.options = options.for_many_runs()
+        self.outline = spec.outline
+        self.spec = spec
         solver_settings(spec.outline, self.options)
         if options.rtol is None and not spec.outline.discrete:
             self.options = self.options._replace(rtol=_RTOL)
         self.starts, self.seed = search.starts_and_seed()
-        plain = spec.under(options.scenario, settings)
-        self.basis = Basis(plain[0], options.scenario, plain[1])
-        self.varying = None if sought.varying is None else plain[0].settable.spelling(str(sought.varying))
-        self._every = self._spacing(sought.every)
-        self._settings = [x for x in settings if x.origin or spec.settable.spelling(x.name) != self.varying]
-        self.runner, self._base = self._under(self._constant()) if self.varying else plain
-        comparison = compare(self.runner, data, search.least_squares, search.period)
-        self._observing, self.readings, self.is_squares = comparison[:3]
-        module = (
-            plain[0].program.compiled("numpy")
-            if self.varying
-            else comparison.runner.for_members(self.options)
+        plain_runner, plain_values = spec.under(options.scenario, settings)
+        self.basis = Basis(plain_runner, options.scenario, plain_values)
+        self.varying = (
+            None if estimands.varying is None else plain_runner.settable.spelling(str(estimands.varying))
         )
-        self.unknowns = Unknowns(plain[0], module.module, plain[1], self._names(sought.estimate))
-        self.beliefs = beliefs_of(spec.program.graph, self.unknowns)
-        self.warnings = comparison.warnings + idle_priors(spec.program.graph, self.unknowns.names)
+        self._every = self._spacing(estimands.every)
+        self._settings = [x for x in settings if x.origin or spec.settable.spelling(x.name) != self.varying]
+        self.runner, self._base = (
+            self._under(self._constant()) if self.varying else (plain_runner, plain_values)
+        )
+        comparison = compare(self.runner, data, search.least_squares, search.period)
+        self._observing = comparison.runner
+        self.readings = comparison.readings
+        self.is_squares = comparison.is_squares
+        if self.varying:
+            compiled = plain_runner.program.compiled("numpy")
+        else:
+            compiled = comparison.runner.for_members(self.options)
+        self.unknowns = Unknowns(plain_runner, compiled.module, plain_values, self._names(estimands.estimate))
+        self.beliefs = truncated_priors(spec.program.graph, self.unknowns)
+        self.warnings = comparison.warnings + unused_prior_warnings(spec.program.graph, self.unknowns.names)
         constants = [x for x in self.unknowns.names if x != self.varying]
         self.warnings += shared_despite_prior(spec.program.graph, constants)
 
     def _names(self, estimate: Vary) -> dict[str, Any]:
-        """With their ranges. The one that varies comes last."""
-        listed = spelt_out(self.spec.outline, estimate)
-        names = [self.spec.settable.spelling(str(x)) for x, _ in listed] or with_priors(
+        """Return the names to estimate, each with its range or None. The one that varies comes last."""
+        listed = names_and_ranges(self.spec.outline, estimate)
+        names = [self.spec.settable.spelling(str(x)) for x, _ in listed] or names_with_priors(
             self.spec.program.graph
         )
         if len(set(names)) < len(names) or not (names or self.varying):
-            hint = "as in `--estimate beta,gamma`" + "; or give each a `prior` in the spec" * (not names)
+            hint = "as in `--estimate beta,gamma`"
+            if not names:
+                hint += "; or give each a `prior` in the spec"
             raise error("E505", "name each value to estimate once", hint)
-        found = dict(itertools.zip_longest(names, (span for _, span in listed)))
+        ranges = dict(itertools.zip_longest(names, (span for _, span in listed)))
         if self.varying:
-            found = {x: span for x, span in found.items() if listed or split_element(x)[0] != self.varying}
-            found[self.varying] = found.pop(self.varying, None)
-        return found
+            ranges = {x: span for x, span in ranges.items() if listed or split_element(x)[0] != self.varying}
+            ranges[self.varying] = ranges.pop(self.varying, None)
+        return ranges
 
     def _spacing(self, every: Any) -> float:
+        """Check that the parameter can vary, and return the time between its knots. It is 0 without one."""
         outline = self.outline
         if not self.varying:
             if every is not None:
@@ -103,11 +122,12 @@ class Problem:
         graph, whole = self.spec.program.graph, split_element(self.varying)[0]
         if reason := why_constant(graph, self.varying):
             raise error("E505", reason, "estimate it, and let a rate vary")
-        for event in (x for x in graph.events if any(s.target == whole for s in x.assignments)):
-            hint = f"let the event set another parameter, and multiply `{whole}` by that"
-            raise CompartcError(
-                graph.fault("E505", event.span, f"`{whole}` cannot vary, as this event sets it", hint)
-            )
+        for event in graph.events:
+            if any(assignment.target == whole for assignment in event.assignments):
+                hint = f"let the event set another parameter, and multiply `{whole}` by that"
+                raise CompartcError(
+                    graph.fault("E505", event.span, f"`{whole}` cannot vary, as this event sets it", hint)
+                )
         if every is None and not outline.first_day:
             raise error(
                 "E505",
@@ -126,19 +146,24 @@ class Problem:
 
     @property
     def schedules(self) -> list[Schedule]:
-        """Those that were given, each of one column."""
+        """Return the schedules that were given for other parameters. Each has one column."""
         return [x.value for x in self._settings if x.name == SCHEDULE and x.value.columns != [self.varying]]
 
     def _constant(self) -> Schedule:
+        """Return a schedule that holds the varying parameter at 1, as a placeholder."""
         return Schedule([self.varying or ""], np.array([self.outline.start]), np.ones((1, 1)))
 
     def _under(self, schedule: Schedule) -> tuple[Runner, Values]:
-        """An estimate lies on top of the scenario."""
+        """Return the runner and the values with the varying parameter on this schedule.
+
+        An estimate lies on top of the scenario.
+        """
         scenario = self.options.scenario
         setting = Setting(SCHEDULE, schedule, None, Origin("the estimate", False, scenario))
         return self.spec.under(scenario, [setting, *self._settings])
 
-    def _values_of(self, space: Space, values: Vector) -> Values:
+    def _values_of(self, space: ParameterSpace, values: Vector) -> Values:
+        """Return the settings of an ensemble for rows of values, with the knots as a schedule."""
         base = self._base
         if space.knots:
             base = self._under(space.knots.schedule(self.outline, values[:, space.fixed :]))[1]
@@ -158,21 +183,23 @@ class Problem:
             hint = "give a longer `every`, or shorten the time from the spec's start to the last row"
             raise error("E505", message, hint)
 
-    def likelihood(self, series: list[Series], usual: Vector) -> Likelihood[Space]:
+    def likelihood(self, series: list[Series], usual: Vector) -> Likelihood[ParameterSpace]:
+        """Return the likelihood in unconstrained coordinates, for unknowns of these usual sizes."""
         knots = None
         if self.varying:
             knots = Knots(self.varying, self.outline.start, self._every, 2, self.beliefs[-1].low < 0)
-            self.check_knots(end := max(item.t[-1] for item in series), _MOST_KNOTS)
+            end = max(item.t[-1] for item in series)
+            self.check_knots(end, _MOST_KNOTS)
             knots = knots.reaching(end)
-        space = Space(self.beliefs, usual, knots, self._values_of)
+        space = ParameterSpace(self.beliefs, usual, knots, self._values_of)
         return Likelihood(self._observing, self.options, space, series, self.is_squares)
 
     def plain_likelihood(self, series: list[Series]) -> Likelihood[Unknowns]:
-        """As `fit` has it, where nothing varies."""
+        """Return the likelihood in the coordinates that `fit` uses. Nothing may vary."""
         return Likelihood(self._observing, self.options, self.unknowns, series, self.is_squares)
 
-    def as_known_at(self, time: float, series: list[Series]) -> "Problem":
-        """With these series alone, as far as they had come by then."""
+    def as_known_at(self, time: float, series: list[Series]) -> "InferenceProblem":
+        """Return a copy with these series alone, as far as they had come by `time`."""
         earlier = copy.copy(self)
         earlier.readings = {"": [item.rows(item.t <= time) for item in series if item.t[0] <= time]}
         return earlier

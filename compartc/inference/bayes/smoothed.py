@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import Diagnostic, as_dicts
-from compartc.inference.bayes.cautions import of_beliefs, of_modes
+from compartc.inference.bayes.cautions import mode_warnings, prior_warnings
 from compartc.inference.bayes.drawn import ENDS, Drawn
 from compartc.inference.bayes.modes import find_modes
-from compartc.inference.bayes.problem import Problem
+from compartc.inference.bayes.problem import InferenceProblem
 from compartc.simulate.provenance import entry
 
 _DRAWS, _TRIED = 2000, 256
@@ -18,10 +18,12 @@ _MOST_MISFIT = 1.0
 
 
 class Smoothed(Drawn):
-    def __init__(self, problem: Problem) -> None:
+    """The posterior mode of a fit with a varying parameter, with draws from Laplace's approximation."""
+
+    def __init__(self, problem: InferenceProblem) -> None:
         modes = find_modes(problem)
-        self._variables = modes.chart.normal_draws(_DRAWS, np.random.default_rng(problem.seed))
-        super().__init__(problem, modes, modes.chart.values(self._variables))
+        self._variables = modes.transform.normal_draws(_DRAWS, np.random.default_rng(problem.seed))
+        super().__init__(problem, modes, modes.transform.values(self._variables))
         assert self.knots
         self.log_likelihood = float(self.likelihood.heights(self.best[None])[0])
         fixed = self.names[: self.space.fixed]
@@ -34,18 +36,29 @@ class Smoothed(Drawn):
 
     @cached_property
     def columns(self) -> dict[str, Any]:
+        """Return the varying parameter's curve at the mode, with Rt and their bands."""
         return self.curve(self.best)
 
     def warnings(self) -> list[Diagnostic]:
-        some = self._variables[:_TRIED]
-        misfits = self.modes.chart.heights(some) + 0.5 * (some[:, :-1] ** 2).sum(axis=1)
-        low, high = np.quantile(np.nan_to_num(misfits, neginf=-1e100), [0.16, 0.84])
-        message = "the posterior is far from normal around its mode, so these bands are only a rough guide"
-        is_rough = low < -1e99 or (high - low) / 2 > np.sqrt(_MOST_MISFIT * some.shape[1])
-        rough = [Diagnostic("W604", message, "`sample` makes no such approximation")] * bool(is_rough)
-        return [*rough, *of_modes(self.modes), *of_beliefs(self.space, self.unknowns), *super().warnings()]
+        """Return all warnings, beginning with one if the normal approximation is poor."""
+        variables = self._variables[:_TRIED]
+        log_ratios = self.modes.transform.log_density(variables) + 0.5 * (variables[:, :-1] ** 2).sum(axis=1)
+        low, high = np.quantile(np.nan_to_num(log_ratios, neginf=-1e100), [0.16, 0.84])
+        rough = []
+        if low < -1e99 or (high - low) / 2 > np.sqrt(_MOST_MISFIT * variables.shape[1]):
+            message = (
+                "the posterior is far from normal around its mode, so these bands are only a rough guide"
+            )
+            rough.append(Diagnostic("W604", message, "`sample` makes no such approximation"))
+        return [
+            *rough,
+            *mode_warnings(self.modes),
+            *prior_warnings(self.space, self.unknowns),
+            *super().warnings(),
+        ]
 
     def heading(self) -> dict[str, Any]:
+        """Return the entries of the fit's JSON."""
         assert self.knots
         _ = self.columns  # Rt brings its own warnings
         file = self.problem.basis.heading(self.estimates)

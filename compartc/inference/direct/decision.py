@@ -1,4 +1,4 @@
-"""A decision in a spec: an output with a few values, which two other columns settle."""
+"""A decision in a spec: an output with a few values, which depends on just two other columns."""
 
 from collections.abc import Collection
 from typing import Any, NamedTuple
@@ -17,6 +17,8 @@ _MOST_LEVELS, _POINTS = 7, 600
 
 
 class Decision(NamedTuple):
+    """The values of the output `name` on a grid over the two columns `axes`."""
+
     name: str
     axes: list[str]
     grid: list[Vector]
@@ -24,48 +26,56 @@ class Decision(NamedTuple):
     levels: Vector
 
 
-def find_decision(found: Estimated) -> Decision | None:
-    graph = found.graph
-    for let in graph.outputs if not graph.axes else ():
-        read = _settling(graph, let.value, found.columns) if let.name in found.columns else None
-        if read and len(axes := sorted(read, key=lambda name: (name not in graph.lets, name))) == 2:
-            grid = [_span(found.columns[name]) for name in axes]
-            levels = _on_grid(
-                found, let.value, dict(zip(axes, np.meshgrid(*grid, indexing="ij"), strict=True))
-            )
-            if np.isfinite(levels).all() and 1 < len(np.unique(levels)) <= _MOST_LEVELS:
-                return Decision(let.name, axes, grid, levels)
+def find_decision(estimates: Estimated) -> Decision | None:
+    """Return the first output that is a decision, or None. A model with strata has none."""
+    graph = estimates.graph
+    if graph.axes:
+        return None
+    for let in graph.outputs:
+        if let.name not in estimates.columns:
+            continue
+        read = _columns_read(graph, let.value, estimates.columns)
+        if read is None or len(read) != 2:
+            continue
+        axes = sorted(read, key=lambda name: (name not in graph.lets, name))
+        grid = [_span(estimates.columns[name]) for name in axes]
+        levels = _on_grid(
+            estimates, let.value, dict(zip(axes, np.meshgrid(*grid, indexing="ij"), strict=True))
+        )
+        if np.isfinite(levels).all() and 1 < len(np.unique(levels)) <= _MOST_LEVELS:
+            return Decision(let.name, axes, grid, levels)
     return None
 
 
-def _settling(graph: Graph, formula: ex.Expr, columns: Collection[str]) -> set[str] | None:
-    """The columns that it reads, if all else is constant."""
-    found, seen, pending = set(), set(), [formula]
+def _columns_read(graph: Graph, formula: ex.Expr, columns: Collection[str]) -> set[str] | None:
+    """Return the columns that a formula reads, or None if it reads time, an input or a summary."""
+    read, seen, pending = set(), set(), [formula]
     while pending:
         for node in ex.walk(pending.pop()):
             name = node.name if isinstance(node, ex.Name) else None
             if isinstance(node, ex.Summary | ex.Tally) or name == "t" or name in graph.inputs:
                 return None
             if name and name in columns:
-                found.add(name)
+                read.add(name)
             elif name and name not in seen and name not in graph.compartments:
                 seen.add(name)
                 pending.append(
                     graph.lets[name].value if name in graph.lets else graph.parameters[name].default
                 )
-    return found
+    return read
 
 
 def _span(values: Vector) -> Vector:
-    """From 0, with room beyond the path."""
+    """Return the points of one axis, which takes in 0 and leaves room beyond the values."""
     values = values[np.isfinite(values)]
     return np.linspace(1.25 * values.min(initial=0), 1.25 * values.max(initial=0) or 1.0, _POINTS)
 
 
-def _on_grid(found: Estimated, formula: ex.Expr, grids: dict[str, Any]) -> Vector:
-    graph = found.graph
+def _on_grid(estimates: Estimated, formula: ex.Expr, grids: dict[str, Any]) -> Vector:
+    """Return the formula's value at each point of the grids, with the other parameters as set."""
+    graph = estimates.graph
     fixed = Point(
-        graph, graph.clock.start, {x: value for x, value in found.base.items() if x in graph.parameters}
+        graph, graph.clock.start, {x: value for x, value in estimates.base.items() if x in graph.parameters}
     )
 
     def value_of(name: str) -> Any:

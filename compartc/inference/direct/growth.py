@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from compartc.diagnostics import Diagnostic, error
 from compartc.inference.direct.log_linear import Slope, least_squares_slope, poisson_slope
-from compartc.inference.observations.columns import Data, aligned
+from compartc.inference.observations.columns import Data, align_series
 from compartc.inference.observations.intervals import ALIKE
 from compartc.inference.observations.series import period_length
 from compartc.inference.observations.zeros import left_out_zeros
@@ -27,7 +27,11 @@ _SOME_EVIDENCE, _STRONG_EVIDENCE = 2.0, 10.0
 
 @dataclasses.dataclass(frozen=True)
 class Growth:
-    """Rates are for each unit of the table's time, which with dates is a day. Intervals are of 95%."""
+    """The exponential growth of a column.
+
+    Rates are for each unit of the table's time, which with dates is a day. `interval` is the 95% confidence
+    interval of `growth_rate`, and `observations` the number of values that were used.
+    """
 
     column: str
     observations: int
@@ -48,18 +52,21 @@ def early_growth(data: Data, column: str, ratios: Sequence[str], period: Any = N
         wanted[column] = wanted[column]._replace(kind=COUNT)
     clock = data.clock(table, [x.column for x in wanted.values()], None)
     gathered = Gathered(table, wanted, None, clock, (data.since, data.until), period == "previous")
-    t, series = aligned(gathered.series)
+    t, series = align_series(gathered.series)
     inside = gathered.timeline.between(t, data.since, data.until)
     values = np.where(inside, series[column].values, np.nan)
-    if (positive := np.count_nonzero(values > 0)) < 3:
+    positive = np.count_nonzero(values > 0)
+    if positive < 3:
         message = f"`{column}` has {counted(positive, 'positive value')} in this span"
         raise error("E505", message, "a slope with an interval needs three")
     is_used = _usable(table, column, t, values)
     lengths = _lengths(table, column, series[column], is_used, period)
     if lengths is not None:
         is_used &= ~np.isnan(lengths)
-    slope, count = _slope(t, values, lengths, is_used), int(is_used.sum())
-    rate, reach = slope.rate, slope.standard_error * float(stats.t.ppf(0.975, count - 2))
+    slope = _slope(t, values, lengths, is_used)
+    count = int(is_used.sum())
+    rate = slope.rate
+    margin = slope.standard_error * float(stats.t.ppf(0.975, count - 2))
     warnings = table.warnings
     if period != "previous" and not (table.conventions.cumulative or table.conventions.sum_every):
         warnings += left_out_zeros(column, t[values >= 0], values[values >= 0], table.conventions)
@@ -71,7 +78,7 @@ def early_growth(data: Data, column: str, ratios: Sequence[str], period: Any = N
             raise error("E505", f"`{title}` has no two values in a row in this span", "widen it")
         means[title] = float(np.nanmean(each))
     doubling = float(np.log(2) / rate) if rate > 0 else None
-    return Growth(column, count, rate, (rate - reach, rate + reach), doubling, means, tuple(warnings))
+    return Growth(column, count, rate, (rate - margin, rate + margin), doubling, means, tuple(warnings))
 
 
 def _usable(table: Table, column: str, t: Vector, values: Vector) -> Any:
@@ -130,6 +137,7 @@ def _as_number(period: Any) -> float:
 
 
 def _differ(lengths: Vector) -> bool:
+    """Return whether some periods are longer than others by more than months are."""
     return bool(np.nanmax(lengths) > ALIKE * np.nanmin(lengths))
 
 
@@ -172,6 +180,7 @@ def _are_accumulated(table: Table, column: str, series: Series, lengths: Vector,
 
 
 def _slope(t: Vector, values: Vector, lengths: Vector | None, is_used: Any) -> Slope:
+    """Return the log-linear regression of the used values: quasi-Poisson if any is 0."""
     regression = poisson_slope if (values[is_used] == 0).any() else least_squares_slope
     return regression(t[is_used], values[is_used], None if lengths is None else lengths[is_used])
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.inference.fitting.unknowns import Unknowns
-from compartc.inference.observations.columns import Data, in_strata, matching, tie
+from compartc.inference.observations.columns import Data, align_columns, in_strata, match_columns
 from compartc.model.delays import refuse_delays
 from compartc.model.timeline import changes_until
 from compartc.simulate.runner import Runner
@@ -18,7 +18,11 @@ from compartc.uncertainty.ranges import Vary
 
 
 class Steps:
-    """`y` has the state in each row, and `pairs` are the rows from which a step is taken."""
+    """The observed states of a model, and the residuals of its equations from each row to the next.
+
+    `y` has the shape (rows, states), and `pairs` are the rows from which a step is taken. `given` has the
+    columns that hold parameters, and `is_whole` says which rows have no empty cell.
+    """
 
     def __init__(self, runner: Runner, base: Values, data: Data, estimate: Vary) -> None:
         self._runner, self.base = runner, base
@@ -26,7 +30,8 @@ class Steps:
         refuse_delays(self.graph, "`estimate`", "use `fit`, which runs the model")
         self._module, self._solver, _ = runner.program.compiled("numpy")
         self._refuse_events()
-        self.unknowns, self.warnings = Unknowns(runner, self._module, base, estimate), list[Diagnostic]()
+        self.unknowns = Unknowns(runner, self._module, base, estimate)
+        self.warnings: list[Diagnostic] = []
         if starts := [x for x in self.unknowns.names if split_element(x)[0] in outline.compartments]:
             raise error(
                 "E505",
@@ -43,8 +48,10 @@ class Steps:
         known = [*self.states, *(x for name in outline.parameters for x in outline.strata(name))]
         arrays = [name for name in outline.compartments if name in outline.arrays]
         table = data.table([*known, *arrays])
-        found = matching(table, data, [name for name in (*known, *arrays) if name not in self.unknowns.names])
-        places = in_strata(table, data, found, outline, outline.arrays)
+        matched = match_columns(
+            table, data, [name for name in (*known, *arrays) if name not in self.unknowns.names]
+        )
+        places = in_strata(table, data, matched, outline, outline.arrays)
         places = {x: w._replace(kind=LEVEL) for x, w in places.items() if x not in arrays or x in data.named}
         if unusable := [name for name in places if name not in known or name in self.unknowns.names]:
             raise error(
@@ -55,15 +62,16 @@ class Steps:
         if places.keys().isdisjoint(self.states):
             hint = table.asking_for(self.states[-1])
             raise error("E503", f"`{table.name}` has no column for any compartment", hint)
-        self.tied = tied = tie(table, data, places, outline)
-        self._observed = [k for k, name in enumerate(self.states) if name in tied.series]
+        self.aligned = aligned = align_columns(table, data, places, outline)
+        self._observed = [k for k, name in enumerate(self.states) if name in aligned.series]
         self.warnings += table.warnings
-        self.given = {name: values for name, values in tied.values.items() if name not in self.states}
+        self.given = {name: values for name, values in aligned.values.items() if name not in self.states}
         self.y = self._filled_states()
-        self.is_whole: Any = ~np.isnan(list(tied.values.values())).any(axis=0)
+        self.is_whole: Any = ~np.isnan(list(aligned.values.values())).any(axis=0)
         self.pairs = self._usable_pairs()
 
     def _refuse_events(self) -> None:
+        """Refuse events other than timed changes of parameters, and rates that read `cumulative`."""
         graph = self.graph
         for event in graph.events:
             if (
@@ -80,9 +88,15 @@ class Steps:
             )
 
     def _filled_states(self) -> Vector:
-        """A single compartment without a column is the rest of the population. Others stay NaN."""
-        y = np.full((len(self.tied.t), len(self.states)), np.nan)
-        y[:, self._observed] = np.transpose([self.tied.series[self.states[k]].values for k in self._observed])
+        """Return the state in each row.
+
+        A single compartment without a column is the rest of the population. If there are several, they stay
+        NaN.
+        """
+        y = np.full((len(self.aligned.t), len(self.states)), np.nan)
+        y[:, self._observed] = np.transpose(
+            [self.aligned.series[self.states[k]].values for k in self._observed]
+        )
         if len(self._observed) == len(self.states) - 1:
             (k,) = set(range(len(self.states))) - set(self._observed)
             total = self._runner.start(self._module, self.base)[1][: len(self.states)].sum()
@@ -98,48 +112,54 @@ class Steps:
 
     @property
     def lacking(self) -> list[str]:
-        """The compartments that are not known."""
+        """Return the compartments whose values are not known."""
         return [name for name, column in zip(self.states, self.y.T, strict=True) if np.isnan(column).all()]
 
     def _usable_pairs(self) -> Any:
-        """The rows from which a step to the next can be taken."""
-        steps, outline = np.diff(self.tied.t), self._runner.outline
-        is_near = (
-            np.isclose(steps, outline.step)
-            if outline.discrete
-            else steps <= 1.5 * np.median(steps if len(steps) else 0)
-        )
-        is_whole = (
-            ~np.isnan(self.y[1:, self._observed]).any(axis=1) if outline.discrete else self.is_whole[1:]
-        )
-        if not (pairs := np.flatnonzero(is_near & self.is_whole[:-1] & is_whole)).size:
-            hint = (
-                "give complete rows that are "
-                f"{f'{outline.step:g} apart' if outline.discrete else 'next to each other'}"
-            )
-            raise error("E503", f"`{self.tied.table.name}` has no two rows to take a step between", hint)
+        """Return the rows from which a step to the next can be taken."""
+        steps = np.diff(self.aligned.t)
+        outline = self._runner.outline
+        if outline.discrete:
+            is_near = np.isclose(steps, outline.step)
+            is_next_whole = ~np.isnan(self.y[1:, self._observed]).any(axis=1)
+        else:
+            is_near = steps <= 1.5 * np.median(steps if len(steps) else 0)
+            is_next_whole = self.is_whole[1:]
+        pairs = np.flatnonzero(is_near & self.is_whole[:-1] & is_next_whole)
+        if not pairs.size:
+            spacing = f"{outline.step:g} apart" if outline.discrete else "next to each other"
+            hint = f"give complete rows that are {spacing}"
+            raise error("E503", f"`{self.aligned.table.name}` has no two rows to take a step between", hint)
         return pairs
 
     def _parameters(self, rows: Any, values: Vector) -> Vector:
-        """For each of these rows. `values` are those of the unknowns, for all or for each."""
+        """Return the vector of parameters at each of these rows, after the events up to then.
+
+        `values` are those of the unknowns, either for all rows or for each.
+        """
         points = {name: np.nan_to_num(column[rows]) for name, column in self.given.items()}
         points |= zip(
             self.unknowns.names, np.broadcast_to(values, (len(rows), values.shape[-1])).T, strict=True
         )
         settings = self._runner.settable.for_each(points, self.base)
         p = self._runner.start(self._module, settings, len(rows))[0]
-        for k, row in enumerate(rows) if self.graph.events else ():
+        if not self.graph.events:
+            return p
+        for k, row in enumerate(rows):
             given = {
                 x: v
                 for x, v in some_members(self._runner.outline, settings, k).items()
                 if x in self.graph.parameters
             }
-            p[k] = self._module.parameters(**given | changes_until(self.graph, given, self.tied.t[row]))
+            p[k] = self._module.parameters(**given | changes_until(self.graph, given, self.aligned.t[row]))
         return p
 
-    def misfit(self, pairs: Any, values: Vector) -> Vector:
-        """By step and observed compartment. A differential equation is stepped by the trapezoid rule."""
-        t, y, is_discrete = self.tied.t, self.y, self._runner.outline.discrete
+    def residuals(self, pairs: Any, values: Vector) -> Vector:
+        """Return the observed change less the model's, of shape (steps, observed compartments).
+
+        A differential equation is stepped by the trapezoid rule.
+        """
+        t, y, is_discrete = self.aligned.t, self.y, self._runner.outline.discrete
         rows = pairs if is_discrete else np.union1d(pairs, pairs + 1)
         rates = np.array(
             [
@@ -151,25 +171,28 @@ class Steps:
             rates = (rates[np.searchsorted(rows, pairs)] + rates[np.searchsorted(rows, pairs + 1)]) / 2
         return (y[pairs + 1] - y[pairs] - (t[pairs + 1] - t[pairs])[:, None] * rates)[:, self._observed]
 
-    def outputs(self, days: Any, values: Vector, is_known: Any) -> tuple[dict[str, Vector], list[Diagnostic]]:
-        """Those that need no more than the day's state and parameters; and their doubts."""
+    def outputs(self, rows: Any, values: Vector, is_known: Any) -> tuple[dict[str, Vector], list[Diagnostic]]:
+        """Return the outputs that need no more than a row's state and parameters, and their warnings.
+
+        They are NaN in those of `rows` where `is_known` is false.
+        """
         graph, outline = self.graph, self._runner.outline
         lacking = {split_element(x)[0] for x in self.lacking}
         wanted = [
             x for x in graph.outputs if not graph.tallied(x.value) and not graph.reads(x.value) & lacking
         ]
-        found = {let.name: np.full((len(days), *outline.shape(let.name)), np.nan) for let in wanted}
+        curves = {let.name: np.full((len(rows), *outline.shape(let.name)), np.nan) for let in wanted}
         known = np.flatnonzero(is_known) if wanted else np.arange(0)
-        p_rows: Any = self._parameters(days[known], values[known]) if known.size else []
+        p_rows: Any = self._parameters(rows[known], values[known]) if known.size else []
         y0, model = self._runner.start(self._module, self.base)[1], self._solver.model
         warnings: list[Diagnostic] = []
         for k, p in zip(known, p_rows, strict=True):
             row = np.zeros((1, model.columns))
-            row[0, : len(self.states)] = self.y[days[k]]
+            row[0, : len(self.states)] = self.y[rows[k]]
             row[0, len(model.labels) :] = p[model.recorded_positions]
-            outputs, doubts = self._runner.outputs(model, self.tied.t[days[k : k + 1]], row, p, y0)
+            outputs, doubts = self._runner.outputs(model, self.aligned.t[rows[k : k + 1]], row, p, y0)
             warnings += doubts
             for name, output in zip(outline.outputs, outputs, strict=True):
-                if name in found:
-                    found[name][k] = output[0]
-        return curves_of(outline, found, strata=True), once_each(warnings)
+                if name in curves:
+                    curves[name][k] = output[0]
+        return curves_of(outline, curves, strata=True), once_each(warnings)

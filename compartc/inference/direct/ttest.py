@@ -8,7 +8,7 @@ from scipy import stats
 
 from compartc.analysis.members import SummariesJob
 from compartc.diagnostics import CompartcError, Diagnostic, error
-from compartc.inference.observations.columns import Data, tie
+from compartc.inference.observations.columns import Data, align_columns
 from compartc.inference.observations.comparison import read_curve, with_formulas
 from compartc.inference.observations.formulas import Target
 from compartc.inference.observations.row_plan import RowPlan
@@ -35,7 +35,11 @@ _CAUTIONS = {
 
 @dataclasses.dataclass(frozen=True)
 class TTest:
-    """Two-sided. `means` and `sizes` are of the column, then of what it is set against."""
+    """The result of a two-sided t-test, whose `kind` is "one-sample" or "two-sample".
+
+    `means` and `sizes` are of the column, then of what it is set against. `caution` says what the test cannot
+    show.
+    """
 
     kind: str
     statistic: float
@@ -47,7 +51,7 @@ class TTest:
 
 
 def against_table(data: Data, column: str, against: Any) -> tuple[TTest, list[Diagnostic]]:
-    """`against` is another column, or a number."""
+    """Return the test of a column against another column or a number, and the warnings."""
     table = data.table([column, str(against)])
     number = read_number(str(against), "point") if table.find_column(str(against)) is None else None
     other = _values(table, str(against)) if number is None else number
@@ -57,7 +61,10 @@ def against_table(data: Data, column: str, against: Any) -> tuple[TTest, list[Di
 def against_model(
     data: Data, column: str, against: str, runner: Runner, base: Values
 ) -> tuple[TTest, list[Diagnostic]]:
-    """`against` is a summary such as R0; or else a curve such as I, at the column's times or periods."""
+    """Return the test of a column against the model, and the warnings.
+
+    `against` is a summary such as R0; or else a curve such as I, at the column's times or periods.
+    """
     table, graph = data.table([column]), runner.program.graph
     try:
         job = SummariesJob(runner, [against], Options(backend="numpy"))
@@ -66,20 +73,22 @@ def against_model(
             raise
     else:
         batch = job(Task(0, 1, base))
-        if np.isnan(value := batch.columns[against][0]):
+        value = batch.columns[against][0]
+        if np.isnan(value):
             raise CompartcError(*(fault for _, fault in batch.faults.values()))
         return _test(_values(table, column), float(value)), table.warnings + batch.warnings()
     curve = read_curve(graph, against)
     is_count = has_incidence(graph, curve)
     wanted = Wanted(table.column(column), COUNT if is_count else LEVEL)
-    tied = tie(table, data, {column: wanted}, runner.outline)
-    maker, period = SeriesMaker(runner, tied, data, is_squares=True), Period() if is_count else None
+    aligned = align_columns(table, data, {column: wanted}, runner.outline)
+    maker = SeriesMaker(runner, aligned, data, is_squares=True)
+    period = Period() if is_count else None
     readings = maker.periods(None, [column]) if is_count else {}
     if OVER_EMPTY_CELLS in readings:
         message = "cells are empty at regular times, and each count is taken as that of its own row"
         table.warn(message, "if it takes in the empty cells before it, remove their rows")
     elif len(readings) > 1:
-        period = Period(first=float(np.median(np.diff(tied.t))))
+        period = Period(first=float(np.median(np.diff(aligned.t))))
         message = "the rows have gaps or are uneven, and each count is taken as all since the row before"
         table.warn(message, "if it covers less, give each row a `start` and an `end`")
     series = maker.series(column, Target(SQUARES, (curve,)), period)
@@ -90,13 +99,14 @@ def against_model(
         raise CompartcError(batch.faults[FAILED][1])
     expected = plan.arguments(rows, batch)[0][0][0]
     warnings = table.warnings + maker.warnings + batch.warnings()
-    if (is_lost := ~np.isfinite(expected)).any():
+    is_lost = ~np.isfinite(expected)
+    if is_lost.any():
         warnings.append(not_finite(against, expected[is_lost][0], series.t[is_lost][0]))
     return _test(series.values, expected), warnings
 
 
 def _values(table: Table, title: str) -> Any:
-    """They need no times, unless the options do."""
+    """Return a column's numbers. They need no times, unless the options for reading do."""
     column = table.column(title)
     if column in table.views or any(getattr(table.conventions, name) for name in OF_SERIES):
         clock = find_clock(table, [column], None, None)
@@ -106,15 +116,16 @@ def _values(table: Table, title: str) -> Any:
 
 
 def _test(values: Any, other: Any) -> TTest:
+    """Return Welch's test against an array, or Student's one-sample test against a number."""
     kind = "two-sample" if np.ndim(other) else "one-sample"
     if len(values) < 2 or (np.ndim(other) and len(other) < 2) or not (np.ptp(values) or np.ptp(other)):
         raise error("E505", "a t-test needs at least two values, which differ", "give more data")
-    found = (
+    result = (
         stats.ttest_ind(values, other, equal_var=False)
         if np.ndim(other)
         else stats.ttest_1samp(values, other)
     )
     means, sizes = (float(np.mean(values)), float(np.mean(other))), (len(values), int(np.size(other)))
     return TTest(
-        kind, float(found.statistic), float(found.df), float(found.pvalue), means, sizes, _CAUTIONS[kind]
+        kind, float(result.statistic), float(result.df), float(result.pvalue), means, sizes, _CAUTIONS[kind]
     )

@@ -1,4 +1,8 @@
-"""The best fit to data, and what can be said of it. The costly parts are worked out when first read."""
+"""The maximum-likelihood fit to data, with its intervals and warnings.
+
+The costly parts are worked out when they are first read. A *reading* is one way to take what the rows of the
+data mean (see `observations/comparison.py`). Each is fitted, and the best is kept.
+"""
 
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -8,11 +12,11 @@ from scipy import special
 
 from compartc.analysis.members import SummariesJob
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, error
-from compartc.inference.fitting.climb import Summit, climb
-from compartc.inference.fitting.likelihood import NUDGE, Likelihood, Shape
+from compartc.inference.fitting.likelihood import NUDGE, Likelihood, QuadraticModel
+from compartc.inference.fitting.magnitudes import search_magnitudes
 from compartc.inference.fitting.prediction import Prediction, normal_draws
-from compartc.inference.fitting.profile import Ends, covariance, profile
-from compartc.inference.fitting.scouting import scout
+from compartc.inference.fitting.profile import ProfileEnds, covariance, profile
+from compartc.inference.fitting.scoring import ScoringResult, fisher_scoring
 from compartc.inference.fitting.unknowns import Unknowns, best_starts, shared_despite_prior
 from compartc.inference.observations.columns import Data
 from compartc.inference.observations.comparison import best_reading, compare
@@ -33,19 +37,28 @@ _R0_SCALE = 1e-3
 _MOST_ROUNDS, _WORTHWHILE = 6, 0.01
 
 
-class Search(NamedTuple):
+class FitOptions(NamedTuple):
+    """The options of a fit or a posterior, as the user gave them and not yet checked."""
+
     starts: Any = 8
     seed: Any = 0
     least_squares: bool = False
     period: Any = None
 
     def starts_and_seed(self) -> tuple[int, int]:
+        """Check and return the number of starts and the seed."""
         return check_count("starts", self.starts, most=_MOST_STARTS), check_count("seed", self.seed, least=0)
 
 
 class Fitted:
+    """A fit by maximum likelihood or least squares, which is made on construction.
+
+    `values` are the estimates, in the order of `unknowns.names`. The search begins again, in rescaled
+    coordinates, as long as a better point or a better scale turns up.
+    """
+
     def __init__(
-        self, runner: Runner, base: Values, data: Data, estimate: Vary, options: Options, search: Search
+        self, runner: Runner, base: Values, data: Data, estimate: Vary, options: Options, search: FitOptions
     ) -> None:
         options = options.for_many_runs()
         solver_settings(runner.outline, options)
@@ -71,79 +84,105 @@ class Fitted:
         }
         self._fit()
         for _ in range(_MOST_ROUNDS):
-            if (centre := self._better_centre()) is None:
+            centre = self._better_centre()
+            if centre is None:
                 break
             self.unknowns.centre_on(*centre)
             self._fit()
         if not np.isfinite(self.log_likelihood):
-            raise self.likelihood.refusal()
+            raise self.likelihood.no_start_error()
 
     @np.errstate(all="ignore")
     def _better_centre(self) -> tuple[Vector, Vector] | None:
-        """Values to search from again, and their usual sizes. A clear summit is spared the costly checks."""
-        unknowns, curvature = self.unknowns, self._top.curvature[0]
-        usual = unknowns.sizes_at(self._best, curvature)
+        """Return values to search from again and their usual sizes, or None if the fit stands.
+
+        A sharp maximum that fits the data closely is spared the costly checks.
+        """
+        unknowns = self.unknowns
+        information = self._at_best.fisher_information[0]
+        usual = unknowns.sizes_at(self._best, information)
         is_coarse = usual < 1e-3 * unknowns.usual
         is_finite = np.isfinite(self.log_likelihood)
         if is_finite and self.prediction.is_exact:
             return None
         is_sharp = (
-            self._has_settled and not self._at_bound.any() and covariance(curvature, 1.0).max() < 0.1**2
+            self._converged and not self._at_bound.any() and covariance(information, 1.0).max() < 0.1**2
         )
         if is_sharp and self.prediction.is_close:
             return (self.values, usual) if is_coarse.any() else None
         exact, rough = self._likelihoods[self._meaning]
-        values, sizes, height = scout(exact, rough, self.values, self._starts, self._seed)
-        if height > self.log_likelihood + _WORTHWHILE:
+        values, sizes, log_likelihood = search_magnitudes(exact, rough, self.values, self._starts, self._seed)
+        if log_likelihood > self.log_likelihood + _WORTHWHILE:
             return values, sizes
         if is_coarse.any():
             return self.values, usual
         if is_finite and self._ends.highest[1] > self.log_likelihood + _WORTHWHILE:
             point = self._ends.highest[0]
-            curvature = exact.shape(point[None]).curvature[0]
-            return unknowns.values(point), unknowns.sizes_at(point, curvature)
+            information = exact.quadratic_model(point[None]).fisher_information[0]
+            return unknowns.values(point), unknowns.sizes_at(point, information)
         return None
 
     def _fit(self) -> None:
+        """Fit each reading of the data, and keep the best."""
         for name in ("_ends", "prediction"):
             self.__dict__.pop(name, None)
-        fits = {x: (exact, self._search(exact, rough)) for x, (exact, rough) in self._likelihoods.items()}
-        heights = {meaning: float(summit.shape.height.max()) for meaning, (_, summit) in fits.items()}
-        self._meaning, doubts = best_reading(heights)
-        self._warnings, (self.likelihood, summit) = self._data_warnings + doubts, fits[self._meaning]
-        self._settle(summit)
+        fits = {
+            meaning: (exact, self._search(exact, rough))
+            for meaning, (exact, rough) in self._likelihoods.items()
+        }
+        maxima = {meaning: float(result.objective.log_density.max()) for meaning, (_, result) in fits.items()}
+        self._meaning, reading_warnings = best_reading(maxima)
+        self._warnings = self._data_warnings + reading_warnings
+        self.likelihood, result = fits[self._meaning]
+        self._keep_best(result)
 
-    def _search(self, likelihood: Likelihood[Unknowns], screen: Likelihood[Unknowns]) -> Summit:
+    def _search(self, likelihood: Likelihood[Unknowns], screen: Likelihood[Unknowns]) -> ScoringResult:
+        """Maximise `likelihood` from the candidates that the cheaper likelihood `screen` rates best."""
         if likelihood.size <= len(self.unknowns.names):
             message = f"{likelihood.size} observations cannot determine {len(self.unknowns.names)} unknowns"
             raise error("E505", message, "estimate fewer, or give more data")
         points = self.unknowns.candidates(self._starts, self._seed)
         chosen = best_starts(points, screen.heights(self.unknowns.values(points)), self._starts)
-        return climb(lambda x, _: likelihood.shape(x), chosen, self.unknowns.box, 1e-11, are_rivals=True)
+        return fisher_scoring(
+            lambda x, _: likelihood.quadratic_model(x),
+            chosen,
+            bounds=self.unknowns.box,
+            tol=1e-11,
+            best_only=True,
+        )
 
-    def _settle(self, summit: Summit) -> None:
-        k, unknowns = int(summit.shape.height.argmax()), self.unknowns
-        self._best, self._top = summit.points[k], Shape(*(part[k : k + 1] for part in summit.shape))
-        # These keep their first guess, where that does as well.
-        if (is_idle := self._top.curvature[0].diagonal() == 0).any():
+    def _keep_best(self, result: ScoringResult) -> None:
+        """Set the estimates from the start that ended highest."""
+        unknowns = self.unknowns
+        k = int(result.objective.log_density.argmax())
+        self._best = result.points[k]
+        self._at_best = QuadraticModel(*(part[k : k + 1] for part in result.objective))
+        # Unknowns without any effect keep their first guess, where that does as well.
+        has_no_effect = self._at_best.fisher_information[0].diagonal() == 0
+        if has_no_effect.any():
             point = np.clip(
-                np.where(is_idle, unknowns.coordinates(unknowns.guess), self._best),
+                np.where(has_no_effect, unknowns.coordinates(unknowns.guess), self._best),
                 *(unknowns.box + np.array([[NUDGE], [-NUDGE]])),
             )
-            if (top := self.likelihood.shape(point[None])).height[0] >= self._top.height[0] - 1e-6:
-                self._best, self._top = point, top
-        self._has_settled = bool(summit.has_settled[k])
+            at_point = self.likelihood.quadratic_model(point[None])
+            if at_point.log_density[0] >= self._at_best.log_density[0] - 1e-6:
+                self._best, self._at_best = point, at_point
+        self._converged = bool(result.converged[k])
         self._at_bound = self._bounds_reached(self._best)
-        self.values, self.log_likelihood = unknowns.values(self._best), float(self._top.height[0])
+        self.values = unknowns.values(self._best)
+        self.log_likelihood = float(self._at_best.log_density[0])
         if self._at_bound.any():  # the search keeps a little way inside
             snapped = self._snapped(self._best)
-            if (height := float(self.likelihood.heights(snapped[None])[0])) >= self.log_likelihood - 1e-6:
-                self.values, self.log_likelihood = snapped, height
+            log_likelihood = float(self.likelihood.heights(snapped[None])[0])
+            if log_likelihood >= self.log_likelihood - 1e-6:
+                self.values, self.log_likelihood = snapped, log_likelihood
 
     def _bounds_reached(self, point: Vector) -> Any:
+        """Return whether each coordinate is at its lower and its upper bound: shape (2, unknowns)."""
         return np.abs(point - self.unknowns.box) <= 1.01 * NUDGE
 
     def _snapped(self, point: Vector) -> Vector:
+        """Return the values at a point, with those that have reached a finite bound set exactly to it."""
         ends = np.array([self.unknowns.low, self.unknowns.high])
         at_low, at_high = self._bounds_reached(point) & np.isfinite(ends)
         return np.where(at_low, ends[0], np.where(at_high, ends[1], self.unknowns.values(point)))
@@ -154,13 +193,14 @@ class Fitted:
 
     @property
     def aic(self) -> float:
+        """Return Akaike's information criterion. The variance of least squares counts as a parameter."""
         return 2 * (len(self.values) + self.is_squares) - 2 * self.log_likelihood
 
     @property
     def _drop(self) -> float:
-        """How far the log-likelihood falls at the ends of a 95% interval.
+        """Return how far the log-likelihood falls at the ends of a 95% interval.
 
-        For least squares it is by the F test.
+        That is by the likelihood-ratio test, or for least squares by the F test.
         """
         size = self.likelihood.size
         if not self.is_squares:
@@ -168,24 +208,28 @@ class Fitted:
         freedom = size - len(self.values)
         return float(size / 2 * np.log1p(special.stdtrit(freedom, 0.975) ** 2 / freedom))
 
-    def _profile(self, functions: Any) -> Ends:
-        return profile(self.likelihood, self._best, self._top, self._drop, functions)
+    def _profile(self, functions: Any) -> ProfileEnds:
+        return profile(self.likelihood, self._best, self._at_best, self._drop, functions)
 
     @cached_property
-    def _ends(self) -> Ends:
+    def _ends(self) -> ProfileEnds:
+        """Return the ends of the profile intervals of the coordinates themselves."""
         return self._profile(lambda points: points)
 
     @cached_property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """An end that the data leave open is the bound. One that could not be found is NaN."""
+        """Return the 95% profile-likelihood interval of each unknown.
+
+        An end that the data leave open is the bound. One that could not be found is NaN.
+        """
         unknowns, count, ends = self.unknowns, len(self.values), self._ends
-        found = unknowns.values(ends.points)[np.arange(2 * count), np.arange(2 * count) % count]
-        found = np.where(
+        limits = unknowns.values(ends.points)[np.arange(2 * count), np.arange(2 * count) % count]
+        limits = np.where(
             ends.is_open,
             np.concatenate([unknowns.low, unknowns.high]),
-            np.where(ends.is_found, found, np.nan),
+            np.where(ends.is_found, limits, np.nan),
         )
-        low, high = np.minimum(found[:count], self.values), np.maximum(found[count:], self.values)
+        low, high = np.minimum(limits[:count], self.values), np.maximum(limits[count:], self.values)
         return dict(zip(unknowns.names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
 
     @cached_property
@@ -197,6 +241,7 @@ class Fitted:
 
     @cached_property
     def r0(self) -> float | None:
+        """Return R0 at the estimates, or None if it has no finite value."""
         try:
             value = float(self._r0_at(self.values[None])[0])
         except CompartcError:  # the spec's own `R0` is no constant
@@ -205,68 +250,89 @@ class Fitted:
 
     @cached_property
     def r0_doubts(self) -> list[Diagnostic]:
+        """Return the warnings that come with R0 at the estimates."""
         if self.r0 is None:
             return []
         return self._r0_job(Task(0, 1, self.unknowns.for_members(self.values[None]))).warnings()
 
     @cached_property
     def r0_interval(self) -> tuple[float, float] | None:
+        """Return the 95% profile-likelihood interval of R0, or None if there is no R0.
+
+        An open end more than a factor of 500 from the estimate is 0 or infinity. An end that could not be
+        found is NaN.
+        """
         if self.r0 is None:
             return None
         ends = self._profile(
             lambda points: np.arcsinh(self._r0_at(self.unknowns.values(points)) / _R0_SCALE)[:, None]
         )
-        found = np.where(ends.is_found, self._r0_at(np.array(list(map(self._snapped, ends.points)))), np.nan)
+        limits = np.where(ends.is_found, self._r0_at(np.array(list(map(self._snapped, ends.points)))), np.nan)
         low, high = np.where(
-            ends.is_open & ((found < self.r0 / 500) | (found > self.r0 * 500)), [0, np.inf], found
+            ends.is_open & ((limits < self.r0 / 500) | (limits > self.r0 * 500)), [0, np.inf], limits
         )
         return float(np.minimum(low, self.r0)), float(np.maximum(high, self.r0))
 
     @cached_property
     def prediction(self) -> Prediction:
+        """Return the fitted values, with bands from the normal approximation."""
         draw = partial(
-            normal_draws, self.likelihood, self.values, self._best, self._top.curvature[0], self._seed
+            normal_draws,
+            self.likelihood,
+            self.values,
+            self._best,
+            self._at_best.fisher_information[0],
+            self._seed,
         )
         return Prediction(self.likelihood, self.outline, self.values, draw, self._seed)
 
     def first_warnings(self) -> list[Diagnostic]:
-        """Those that need no intervals."""
-        found, names = self._warnings + self.likelihood.doubts(self.values), np.array(self.unknowns.names)
-        found += dict.fromkeys(self.prediction.running_totals())
-        if not self._has_settled:
+        """Return the warnings that need no intervals, and so are cheap."""
+        names = np.array(self.unknowns.names)
+        warnings = self._warnings + self.likelihood.run_warnings(self.values)
+        warnings += dict.fromkeys(self.prediction.running_totals())
+        if not self._converged:
             message = "the search had not converged when it was stopped"
-            found.append(Diagnostic("W604", message, "fit again from this result"))
-        if (at_bound := self._at_bound.any(axis=0)).any():
+            warnings.append(Diagnostic("W604", message, "fit again from this result"))
+        at_bound = self._at_bound.any(axis=0)
+        if at_bound.any():
             message = f"the estimate of {listed(names[at_bound])} lies at the end of its range"
             hint = "widen the range, or fix the value; its interval is only a rough guide"
-            found.append(Diagnostic("W603", message, hint))
-        curvature = self._top.curvature[0]
-        sizes = np.sqrt(curvature.diagonal())
-        is_felt = sizes > 1e-7 * max(sizes.max(), 1e-3)
-        if (is_idle := ~is_felt & ~at_bound).any():
-            message = f"near the estimate, the data say nothing about {listed(names[is_idle])}"
+            warnings.append(Diagnostic("W603", message, hint))
+        information = self._at_best.fisher_information[0]
+        sizes = np.sqrt(information.diagonal())
+        has_effect = sizes > 1e-7 * max(sizes.max(), 1e-3)
+        is_undetermined = ~has_effect & ~at_bound
+        if is_undetermined.any():
+            message = f"near the estimate, the data say nothing about {listed(names[is_undetermined])}"
             hint = "quote its interval alone; if that is open too, leave it out of the fit"
-            found.append(Diagnostic("W602", message, hint))
-        strengths, directions = np.linalg.eigh(
-            (curvature / np.maximum(np.outer(sizes, sizes), 1e-300))[np.ix_(is_felt, is_felt)]
-        )
-        if (is_tangled := np.linalg.norm(directions[:, strengths < 1e-6], axis=1) > 0.05).any():
+            warnings.append(Diagnostic("W602", message, hint))
+        normalised = information / np.maximum(np.outer(sizes, sizes), 1e-300)
+        eigenvalues, eigenvectors = np.linalg.eigh(normalised[np.ix_(has_effect, has_effect)])
+        is_confounded = np.linalg.norm(eigenvectors[:, eigenvalues < 1e-6], axis=1) > 0.05
+        if is_confounded.any():
             message = (
-                f"{listed(names[is_felt][is_tangled])} cannot be told apart: other values of them fit as well"
+                f"{listed(names[has_effect][is_confounded])} cannot be told apart: "
+                "other values of them fit as well"
             )
-            found.append(Diagnostic("W602", message, "fix one of them from other knowledge, or observe more"))
-        return found
+            warnings.append(
+                Diagnostic("W602", message, "fix one of them from other knowledge, or observe more")
+            )
+        return warnings
 
     @cached_property
     def warnings(self) -> list[Diagnostic]:
-        found, ends, names = self.first_warnings(), self._ends, np.array(self.unknowns.names)
+        """Return all warnings, including those of the intervals, the residuals and R0."""
+        warnings = self.first_warnings()
+        ends = self._ends
+        names = np.array(self.unknowns.names)
         is_open = (ends.is_open.reshape(2, -1) & ~self._at_bound).any(axis=0)
-        if is_open.any() and not any(fault.code == "W602" for fault in found):
+        if is_open.any() and not any(fault.code == "W602" for fault in warnings):
             message = (
                 f"the data do not bound {listed(names[is_open])}: the interval runs to the end of the range"
             )
             hint = "fix some parameters from other knowledge, or give more data"
-            found.append(Diagnostic("W602", message, hint))
+            warnings.append(Diagnostic("W602", message, hint))
         if ends.highest[1] > self.log_likelihood + _WORTHWHILE and not self.prediction.is_exact:
             better = ", ".join(
                 f"{x}={v:.6g}" for x, v in zip(names, self.unknowns.values(ends.highest[0]), strict=True)
@@ -275,14 +341,15 @@ class Fitted:
                 f"a better fit turned up on the way to the intervals: {better}, "
                 f"with log-likelihood {ends.highest[1]:.6g}"
             )
-            found.append(Diagnostic("W604", message, "fit again from there, or with more starts"))
+            warnings.append(Diagnostic("W604", message, "fit again from there, or with more starts"))
         if not ends.is_found.all():
             message = "some ends of the intervals could not be found, and are NaN"
-            found.append(Diagnostic("W604", message, "narrow the ranges"))
-        found += self.prediction.misfits()
-        return found + [doubt for doubt in self.r0_doubts if doubt not in found]
+            warnings.append(Diagnostic("W604", message, "narrow the ranges"))
+        warnings += self.prediction.misfits()
+        return warnings + [doubt for doubt in self.r0_doubts if doubt not in warnings]
 
     def heading(self) -> dict[str, Any]:
+        """Return the entries of the fit's JSON."""
         return {
             "model": self.outline.name,
             "scenario": self.options.scenario,

@@ -1,4 +1,9 @@
-"""The likelihood of data, with its slope and curvature, at many points in one ensemble."""
+"""The log-likelihood of data, with its gradient and Fisher information, at many points at once.
+
+*Values* are the unknowns in the model's own units. *Points* are the same in the coordinates of a search. Both
+have a row for each member of one ensemble of runs. The *arguments* of a series are those of its distribution,
+such as a mean and a dispersion, each of shape (members, times).
+"""
 
 import copy
 import dataclasses
@@ -8,7 +13,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic
-from compartc.inference.observations.families import FAMILIES, Family
+from compartc.inference.observations.families import FAMILIES, ObservationFamily
 from compartc.inference.observations.row_plan import Arguments, RowPlan
 from compartc.inference.observations.series import SQUARES, Series
 from compartc.runtime.core.memory import LANES
@@ -25,7 +30,7 @@ _MOST_HELD = 4_000_000
 
 
 class Coordinates(Protocol):
-    """Those in which unknowns are searched for. Each takes a row for each member."""
+    """A map from the coordinates of a search to the model's values, with a row for each member."""
 
     def values(self, coordinates: Any) -> Vector: ...
 
@@ -35,28 +40,39 @@ class Coordinates(Protocol):
 U = TypeVar("U", bound=Coordinates)
 
 
-class Shape(NamedTuple):
-    """Of a function at several points. `curvature` is positive, as Fisher's information is."""
+class QuadraticModel(NamedTuple):
+    """A log-density to second order, at each of n points in d dimensions.
 
-    height: Vector
-    slope: Vector
-    curvature: Vector
+    The shapes are (n,), (n, d) and (n, d, d). The information stands in for minus the Hessian, and is
+    positive semidefinite.
+    """
+
+    log_density: Vector
+    gradient: Vector
+    fisher_information: Vector
 
 
 def stencil(points: Vector) -> Vector:
-    """Each point, then nudged up along each axis, then down."""
+    """Return the 2d + 1 rows that central differences need for each point in d dimensions.
+
+    They are the point itself, then the point nudged up along each axis, then down.
+    """
     unit = NUDGE * np.eye(points.shape[1])
     return (points[:, None] + np.concatenate([0 * unit[:1], unit, -unit])).reshape(-1, len(unit))
 
 
-def slopes(values: Vector) -> Vector:
-    """From the values on stencils, which run along the second axis."""
+def central_differences(values: Vector) -> Vector:
+    """Return the derivatives along each axis, from values of shape (points, 2d + 1, ...) on stencils."""
     count = values.shape[1] // 2
     return (values[:, 1 : 1 + count] - values[:, 1 + count :]) / (2 * NUDGE)
 
 
 class Likelihood(Generic[U]):
-    """Least squares is a normal likelihood with one standard deviation, at its best value for each point."""
+    """The likelihood of some series of data, as a function of the unknowns.
+
+    Least squares (`is_squares`) is a normal likelihood with one standard deviation, at its best value for
+    each point. `size` is the number of observations, and `failure` the error of the latest run that failed.
+    """
 
     def __init__(
         self, runner: Runner, options: Options, unknowns: U, series: Sequence[Series], is_squares: bool
@@ -69,68 +85,83 @@ class Likelihood(Generic[U]):
         self.failure: Diagnostic | None = None
 
     def copy(self, unknowns: U | None = None, job: RowsJob | None = None) -> "Likelihood[U]":
+        """Return a shallow copy, with other unknowns or another job."""
         other = copy.copy(self)
-        other.unknowns, other.job = unknowns or self.unknowns, job or self.job
+        other.unknowns = unknowns or self.unknowns
+        other.job = job or self.job
         return other
 
     def at_times(self, times: Sequence[Vector]) -> "Likelihood[U]":
-        """For the model's values at other times than the data's."""
+        """Return a copy whose `formulas` are at these times, which are given for each series."""
         series = [dataclasses.replace(item, t=t) for item, t in zip(self.series, times, strict=True)]
         return self.of(series, self.unknowns)
 
     def of(self, series: Sequence[Series], unknowns: U) -> "Likelihood[U]":
+        """Return the likelihood of other series and unknowns, under the same model and options."""
         return Likelihood(self.job.runner, self.job.options, unknowns, series, self.is_squares)
 
-    def family(self, series: Series) -> Family:
+    def family(self, series: Series) -> ObservationFamily:
+        """Return the distribution that a series is fitted with."""
         return FAMILIES["normal" if self.is_squares else series.family]
 
     def _formulas(self, values: Vector) -> Arguments:
+        """Run one batch of members, and return the arguments of each series."""
         batch = self.job(Task(0, len(values), self.unknowns.for_members(values)))
-        self.failure = batch.faults[FAILED][1] if FAILED in batch.faults else self.failure
+        if FAILED in batch.faults:
+            self.failure = batch.faults[FAILED][1]
         return self._plan.arguments(self.job, batch)
 
     def heading(self) -> dict[str, Any]:
+        """Return the entries of a result's JSON that say which data were used."""
         return {"series": {item.name: item.header for item in self.series}, "observations": self.size}
 
-    def refusal(self) -> CompartcError:
-        """For a search that found no value of it."""
+    def no_start_error(self) -> CompartcError:
+        """Return the error for a search in which no start had a finite likelihood."""
         hint = (
             "each `sd` and `k` must be positive, and each `p` between 0 and "
             "1; check the ranges and the first guesses"
         )
-        found = Diagnostic("E601", "no start has a finite likelihood", hint)
-        return CompartcError(*filter(None, [self.failure]), found)
+        diagnostic = Diagnostic("E601", "no start has a finite likelihood", hint)
+        return CompartcError(*filter(None, [self.failure]), diagnostic)
 
-    def doubts(self, values: Vector) -> list[Diagnostic]:
-        """The warnings of the run at these values."""
+    def run_warnings(self, values: Vector) -> list[Diagnostic]:
+        """Return the warnings of the run at one set of values."""
         batch = self.job(Task(0, 1, self.unknowns.for_members(values[None])))
         self.job.outputs(batch, self._plan.picks)
         return batch.warnings()
 
     def formulas(self, values: Vector) -> Arguments:
-        """The arguments of the spec's own distributions; for least squares, the mean alone."""
+        """Return the arguments of the spec's own distributions, or for least squares the mean alone."""
         most = self._most_members
         parts = [self._formulas(values[first : first + most]) for first in range(0, len(values), most)]
-        found = parts[0]
+        by_series = parts[0]
         if len(parts) > 1:
-            found = [tuple(map(np.concatenate, zip(*each, strict=True))) for each in zip(*parts, strict=True)]
-        pairs = zip(self.series, found, strict=True)
+            by_series = [
+                tuple(map(np.concatenate, zip(*each, strict=True))) for each in zip(*parts, strict=True)
+            ]
+        pairs = zip(self.series, by_series, strict=True)
         if not self.is_squares:
-            return [FAMILIES[item.family].sound(*arguments) for item, arguments in pairs]
+            return [FAMILIES[item.family].sanitise(*arguments) for item, arguments in pairs]
         return [x if item.family == SQUARES else (FAMILIES[item.family].centre(*x),) for item, x in pairs]
 
     def arguments(self, values: Vector, group: int = 1) -> Arguments:
-        """For least squares, each `group` of members shares the standard deviation of its first."""
-        found = self.formulas(values)
+        """Return the arguments of the distributions that are fitted, for each row of values.
+
+        For least squares they are the mean and the root mean square of the residuals. Each `group` of
+        consecutive members then shares the standard deviation of its first.
+        """
+        formulas = self.formulas(values)
         if not self.is_squares:
-            return found
+            return formulas
         squares = sum(
-            ((item.values - mean) ** 2).sum(axis=1) for item, (mean,) in zip(self.series, found, strict=True)
+            ((item.values - mean) ** 2).sum(axis=1)
+            for item, (mean,) in zip(self.series, formulas, strict=True)
         )
         sd = np.repeat(np.sqrt(np.maximum(squares, 1e-200)[::group] / self.size), group)[:, None]
-        return [(mean, np.broadcast_to(sd, mean.shape)) for (mean,) in found]
+        return [(mean, np.broadcast_to(sd, mean.shape)) for (mean,) in formulas]
 
     def _total(self, arguments: Arguments) -> Vector:
+        """Return each member's log-likelihood, summed over all series and times."""
         pairs = zip(self.series, arguments, strict=True)
         return np.sum(
             [self.family(item).log_density(item.values, *x).sum(axis=1) for item, x in pairs], axis=0
@@ -138,21 +169,30 @@ class Likelihood(Generic[U]):
 
     @np.errstate(all="ignore")
     def heights(self, values: Vector) -> Vector:
-        """The log-likelihood of each row of values. Where a run fails, it is minus infinity."""
+        """Return the log-likelihood of each row of values. Where a run fails, it is minus infinity."""
         parts = np.split(values, range(self._most_members, len(values), self._most_members))
-        heights = np.concatenate([self._total(self.arguments(part)) for part in parts])
-        return np.where(np.isfinite(heights), heights, -np.inf)
+        totals = np.concatenate([self._total(self.arguments(part)) for part in parts])
+        return np.where(np.isfinite(totals), totals, -np.inf)
 
     @np.errstate(all="ignore")
-    def shape(self, points: Vector) -> Shape:
-        count, group = len(points), 2 * points.shape[1] + 1
+    def quadratic_model(self, points: Vector) -> QuadraticModel:
+        """Return the log-likelihood at each point, with its gradient and the expected information.
+
+        The derivatives are central differences. Where any run of a stencil fails, the log-likelihood is minus
+        infinity and the derivatives are 0.
+        """
+        count = len(points)
+        group = 2 * points.shape[1] + 1
         arguments = self.arguments(self.unknowns.values(stencil(points)), group)
-        heights = self._total(arguments).reshape(count, group)
-        curvature = np.zeros((count, group // 2, group // 2))
-        for item, found in zip(self.series, arguments, strict=True):
-            for quantity, weight in self.family(item).information(*found):
-                change = slopes(quantity.reshape(count, group, -1))
-                curvature += (change * weight[::group, None]) @ change.transpose(0, 2, 1)
-        is_sound = np.isfinite(heights).all(axis=1) & np.isfinite(curvature).all(axis=(1, 2))
-        heights[~is_sound], curvature[~is_sound] = 0.0, 0.0
-        return Shape(np.where(is_sound, heights[:, 0], -np.inf), slopes(heights), curvature)
+        totals = self._total(arguments).reshape(count, group)
+        information = np.zeros((count, group // 2, group // 2))
+        for item, series_arguments in zip(self.series, arguments, strict=True):
+            for quantity, weight in self.family(item).information(*series_arguments):
+                jacobian = central_differences(quantity.reshape(count, group, -1))
+                information += (jacobian * weight[::group, None]) @ jacobian.transpose(0, 2, 1)
+        is_finite = np.isfinite(totals).all(axis=1) & np.isfinite(information).all(axis=(1, 2))
+        totals[~is_finite] = 0.0
+        information[~is_finite] = 0.0
+        return QuadraticModel(
+            np.where(is_finite, totals[:, 0], -np.inf), central_differences(totals), information
+        )

@@ -20,21 +20,29 @@ _MOST_DRAWN, _MOST_AT_ONCE = 20_000_000, 2_000_000
 
 
 def draw_count(likelihood: Likelihood[Any]) -> int:
-    """How many sets of values a band is made from."""
+    """Return how many sets of values a prediction band is made from."""
     return int(np.clip(_MOST_AT_ONCE // likelihood.size, 32, _PARAMETER_DRAWS))
 
 
 def normal_draws(
-    likelihood: Likelihood[Any], best: Vector, point: Vector, curvature: Vector, seed: int
+    likelihood: Likelihood[Any], best: Vector, point: Vector, information: Vector, seed: int
 ) -> Vector:
-    """Values from the normal approximation at the coordinates `point`, less those that the data rule out."""
-    generator, spread = np.random.default_rng(seed), covariance(curvature, 0.3)
+    """Draw values from the normal approximation at `point`, less those that the data rule out.
+
+    `best` are the values at the coordinates `point`. A draw is dropped if a likelihood-ratio test rejects it
+    at 0.1%.
+    """
+    generator = np.random.default_rng(seed)
+    spread = covariance(information, 0.3)
     points = generator.multivariate_normal(point, spread, draw_count(likelihood), check_valid="ignore")
-    heights = likelihood.heights(values := np.vstack([best, likelihood.unknowns.values(points)]))
-    return values[heights >= heights[0] - special.chdtri(len(best), 1e-3) / 2][1:]
+    values = np.vstack([best, likelihood.unknowns.values(points)])
+    log_likelihoods = likelihood.heights(values)
+    return values[log_likelihoods >= log_likelihoods[0] - special.chdtri(len(best), 1e-3) / 2][1:]
 
 
 class Prediction:
+    """The fitted values and prediction bands of a fit, and checks of its residuals."""
+
     def __init__(
         self,
         likelihood: Likelihood[Any],
@@ -43,7 +51,7 @@ class Prediction:
         draw: Callable[[], Vector],
         seed: int,
     ) -> None:
-        """`values` are the estimates, and `draw` gives others that are likely too."""
+        """Take the estimates as `values`, and a function `draw` that gives rows of other likely values."""
         self._likelihood, self._outline, self._seed = likelihood, outline, seed
         self._values, self._draw = values, draw
 
@@ -52,21 +60,26 @@ class Prediction:
         return np.vstack([self._values, self._draw()])
 
     def bands(self, times: list[Vector] | None = None) -> Iterator[tuple[Vector, Vector, Vector]]:
-        """For each series: the fitted values, and the range of 95% of new data.
+        """Yield for each series the fitted values, and the lower and upper ends for 95% of new data.
 
-        At its own times, unless given.
+        They are at the series' own times, unless `times` has others for each.
         """
-        likelihood, generator = self._likelihood, np.random.default_rng(self._seed)
-        found = (likelihood if times is None else likelihood.at_times(times)).formulas(self._draws)
-        freedom, best = max(likelihood.size - len(self._values), 1), likelihood.arguments(self._values[None])
-        for item, arguments, at_best in zip(likelihood.series, found, best, strict=True):
-            family, size, parts = likelihood.family(item), arguments[0].shape[1], []
+        likelihood = self._likelihood
+        generator = np.random.default_rng(self._seed)
+        formulas = (likelihood if times is None else likelihood.at_times(times)).formulas(self._draws)
+        freedom = max(likelihood.size - len(self._values), 1)
+        best = likelihood.arguments(self._values[None])
+        for item, arguments, at_best in zip(likelihood.series, formulas, best, strict=True):
+            family = likelihood.family(item)
+            size = arguments[0].shape[1]
             count = int(np.clip(_MOST_DRAWN // size, 200, _DRAWS))
-            for first in range(0, size, width := _MOST_AT_ONCE // count):
+            width = _MOST_AT_ONCE // count
+            parts = []
+            for first in range(0, size, width):
                 drawn = [x[np.arange(count) % len(x), first : first + width] for x in arguments]
                 if likelihood.is_squares:
-                    shares = likelihood.size / generator.chisquare(freedom, (count, 1))
-                    drawn.append(at_best[1][0, 0] * np.sqrt(shares))
+                    variance_ratios = likelihood.size / generator.chisquare(freedom, (count, 1))
+                    drawn.append(at_best[1][0, 0] * np.sqrt(variance_ratios))
                 ends = np.quantile(family.draw(generator, *map(np.nan_to_num, drawn)), [0.025, 0.975], axis=0)
                 parts.append(np.vstack([family.centre(*drawn)[0], ends]))
             fitted, low, high = np.hstack(parts)
@@ -74,6 +87,7 @@ class Prediction:
 
     @cached_property
     def table(self) -> dict[str, Any]:
+        """Return the columns of the table of residuals, which has a row for each observation."""
         series = self._likelihood.series
         fitted, low, high = map(np.concatenate, zip(*self.bands(), strict=True))
         observed = np.concatenate([item.values for item in series])
@@ -90,21 +104,22 @@ class Prediction:
         )
 
     def running_totals(self) -> Iterator[Diagnostic]:
-        """New counts may rise all along too.
+        """Yield a warning for each series that looks cumulative but is fitted as new counts.
 
-        But they scatter about the curve as counts do, each on its own.
+        New counts may rise all along too. But they scatter about the curve as counts do, each on its own.
         """
         for k, item in enumerate(self._likelihood.series):
             if not item.never_falls:
                 continue
             observed, fitted = self._fitted[k]
-            misses = (observed - fitted) / np.sqrt(np.abs(fitted) + 1e-3 * observed.max())
+            residuals = (observed - fitted) / np.sqrt(np.abs(fitted) + 1e-3 * observed.max())
             is_named = re.search(r"cum|kum|to.?date|gesamt", item.header, re.IGNORECASE)
-            is_exact = np.abs(observed - fitted).max() <= max(
-                1e-4 * observed.max(), 2 * (not (observed % 1).any())
+            rounding = 0 if (observed % 1).any() else 2
+            is_exact = np.abs(observed - fitted).max() <= max(1e-4 * observed.max(), rounding)
+            is_too_smooth = (
+                residuals[1:] @ residuals[:-1] > 0.35 * (residuals @ residuals) or residuals.std() < 0.3
             )
-            is_unlike = misses[1:] @ misses[:-1] > 0.35 * (misses @ misses) or misses.std() < 0.3
-            if is_named or (not is_exact and (is_unlike or len(observed) >= 30)):
+            if is_named or (not is_exact and (is_too_smooth or len(observed) >= 30)):
                 message = (
                     f"`{item.header}` looks cumulative, "
                     "as it hardly ever falls; but it is fitted as new counts"
@@ -114,6 +129,7 @@ class Prediction:
                 )
 
     def misfits(self) -> Iterator[Diagnostic]:
+        """Yield warnings if too many observations lie outside the band, or residuals are autocorrelated."""
         if self.is_exact:
             return
         table, size = self.table, self._likelihood.size
@@ -126,27 +142,32 @@ class Prediction:
                 "W605", message, "allow for more noise, as with `negbin` for `poisson`, or revise the model"
             )
         width = table["high"] - table["low"]
-        scaled, running = np.divide(table["residual"], width, out=np.zeros(size), where=width > 0), []
+        scaled = np.divide(table["residual"], width, out=np.zeros(size), where=width > 0)
+        autocorrelated = []
         for item in self._likelihood.series:
-            own = scaled[(table["series"] == item.name) & (width > 0)]
-            if own[1:] @ own[:-1] > max(0.3, 3.3 / np.sqrt(len(own) or 1)) * (own @ own):
-                running.append(item.name)
-        if running:
-            message = f"the residuals of {listed(running)} come in runs, so the intervals are too narrow"
+            residuals = scaled[(table["series"] == item.name) & (width > 0)]
+            if residuals[1:] @ residuals[:-1] > max(0.3, 3.3 / np.sqrt(len(residuals) or 1)) * (
+                residuals @ residuals
+            ):
+                autocorrelated.append(item.name)
+        if autocorrelated:
+            message = (
+                f"the residuals of {listed(autocorrelated)} come in runs, so the intervals are too narrow"
+            )
             yield Diagnostic(
                 "W605", message, "fit new counts, not cumulative ones; or the model misses the curve's shape"
             )
 
     @cached_property
     def _fitted(self) -> list[tuple[Vector, Vector]]:
-        """For each series, the data and the fitted values."""
+        """Return the data and the fitted values of each series."""
         likelihood = self._likelihood
         pairs = zip(likelihood.series, likelihood.arguments(self._values[None]), strict=True)
         return [(item.values, likelihood.family(item).centre(*x)[0]) for item, x in pairs]
 
     @property
     def is_exact(self) -> bool:
-        """Whether the residuals are the solver's own errors."""
+        """Return whether the residuals of least squares are no more than the solver's own errors."""
         observed, fitted = np.hstack(self._fitted)
         return (
             self._likelihood.is_squares and np.abs(observed - fitted).max() <= 1e-6 * np.abs(observed).max()
@@ -154,7 +175,7 @@ class Prediction:
 
     @property
     def is_close(self) -> bool:
-        """Whether it explains nine tenths of the variance of each series."""
+        """Return whether the fit explains nine tenths of the variance of each series."""
         return all(
             np.mean((observed - fitted) ** 2) < 0.1 * observed.var() for observed, fitted in self._fitted
         )

@@ -23,37 +23,48 @@ _LEAST, _GREATEST = 1e-24, 1e24
 TRIED_FOR_EACH_START = 32
 
 
-def spelt_out(outline: Outline, estimate: Vary) -> list[tuple[str, Any]]:
-    """Each name with its range, or None. `beta[region]` is every stratum; `beta` is one value for all."""
-    found = []
-    for name in [estimate] if isinstance(estimate, str) else estimate or ():
+def names_and_ranges(outline: Outline, estimate: Vary) -> list[tuple[str, Any]]:
+    """Return each name to estimate, with its range or None.
+
+    `beta[region]` stands for every stratum, and `beta` for one value that all of them share.
+    """
+    if isinstance(estimate, str):
+        estimate = [estimate]
+    pairs = []
+    for name in estimate or ():
         whole, labels = split_element(str(name))
         is_each = labels and tuple(labels) == tuple(outline.arrays.get(whole, ()))
         span = estimate[name] if isinstance(estimate, Mapping) else None
-        found += [(x, span) for x in (outline.strata(whole) if is_each else [name])]
-    return found
+        pairs += [(x, span) for x in (outline.strata(whole) if is_each else [name])]
+    return pairs
 
 
 def shared_despite_prior(graph: Graph, names: Iterable[str]) -> list[Diagnostic]:
     """Warn of each array that gets one estimate, though the spec's prior speaks of each of its strata."""
-    found = []
+    warnings = []
     for name in names:
         if name in graph.priors and (axes := graph.axes_of(name)):
             message = (
                 f"`{name}` is estimated as one value for all strata, though its prior is for each of them"
             )
             hint = f"for a value in each stratum, give `--estimate {name}[{','.join(axes)}]`"
-            found.append(graph.fault("W613", graph.priors[name].span, message, hint))
-    return found
+            warnings.append(graph.fault("W613", graph.priors[name].span, message, hint))
+    return warnings
 
 
 class Unknowns:
-    """A coordinate is like a value's logarithm, but passes through 0 at a thousandth of the usual size."""
+    """The values to estimate, with their first guesses, their bounds, and coordinates for a search.
+
+    A coordinate is arcsinh(value / scale). That is like a logarithm, but passes through 0 at a thousandth of
+    the value's `usual` size. `low` and `high` bound the values, and `box`, of shape (2, unknowns), the
+    coordinates.
+    """
 
     def __init__(self, runner: Runner, module: Any, base: Values, estimate: Vary) -> None:
         outline, self._settable, self._base = runner.outline, runner.settable, base
-        listed = spelt_out(outline, estimate)
-        names, given = [name for name, _ in listed], dict(listed)
+        listed = names_and_ranges(outline, estimate)
+        names = [name for name, _ in listed]
+        given = dict(listed)
         self.names = [runner.settable.spelling(str(name)) for name in names]
         if not names or len(set(self.names)) < len(names):
             raise error("E505", "name each value to estimate once", "as in `--estimate beta,gamma`")
@@ -85,6 +96,7 @@ class Unknowns:
         self.confine(np.array(guesses), *np.transpose(bounds))
 
     def confine(self, guesses: Vector, low: Vector, high: Vector) -> None:
+        """Set the bounds, and centre the search on the guesses, clipped to them."""
         self.low, self.high = low, high
         self._is_ranged = np.isfinite(self.high - self.low)
         self.guess = np.clip(guesses, self.low, self.high)
@@ -92,21 +104,25 @@ class Unknowns:
         self.centre_on(self.guess, np.where(self.guess, np.abs(self.guess), otherwise))
 
     def centre_on(self, start: Vector, usual: Vector, furthest: float = _FURTHEST) -> None:
+        """Set the first start and the usual sizes. An infinite bound is `furthest` times that size."""
         self._start, self.usual, self._scale = start, usual, 1e-3 * usual
         ends = np.array([self.low, self.high])
         self.box = self.coordinates(np.where(np.isfinite(ends), ends, np.sign(ends) * furthest * usual))
 
     def over_all_sizes(self) -> "Unknowns":
-        """With coordinates that are logarithms throughout."""
+        """Return a copy whose coordinates are logarithms over all orders of magnitude."""
         wide = copy.copy(self)
         wide.centre_on(self.guess, np.full(len(self.names), _LEAST), _GREATEST / _LEAST)
         return wide
 
     @np.errstate(divide="ignore")
-    def sizes_at(self, point: Vector, curvature: Vector) -> Vector:
-        """The usual sizes that suit a summit. A value that is lost in its own error has the error's size."""
+    def sizes_at(self, point: Vector, information: Vector) -> Vector:
+        """Return the usual sizes that suit a maximum at `point`.
+
+        A value that is lost in its own standard error gets the size of that error.
+        """
         sizes = np.abs(self.values(point))
-        errors = np.hypot(sizes, self._scale) / np.sqrt(curvature.diagonal())
+        errors = np.hypot(sizes, self._scale) / np.sqrt(information.diagonal())
         return np.where(errors < 10 * sizes, np.maximum(sizes, errors), np.minimum(errors, self.usual))
 
     def coordinates(self, values: Any) -> Vector:
@@ -116,10 +132,15 @@ class Unknowns:
         return np.clip(np.sinh(coordinates) * self._scale, self.low, self.high)
 
     def for_members(self, values: Vector) -> Values:
+        """Return the settings of an ensemble that has a member for each row of values."""
         return self._settable.for_each(dict(zip(self.names, values.T, strict=True)), self._base)
 
     def candidates(self, starts: int, seed: int) -> Vector:
-        """Coordinates to choose starts from: the centre, and a Latin hypercube, half of it in logarithms."""
+        """Return coordinates to choose starts from: the centre, then a Latin hypercube.
+
+        The hypercube is even in the coordinates. For an unknown with a finite range, every other point is
+        even in the value.
+        """
         shares = _hypercube(TRIED_FOR_EACH_START * starts if starts > 1 else 1, len(self.names), seed)
         low = np.where(self._is_ranged, self.low, np.where(self.low < 0, -_SPREAD, 1 / _SPREAD) * self.usual)
         high = np.where(self._is_ranged, self.high, _SPREAD * self.usual)
@@ -132,9 +153,9 @@ class Unknowns:
         return points
 
 
-def best_starts(candidates: Vector, heights: Vector, starts: int) -> Vector:
-    """The first guess, and the highest of the others."""
-    order = np.argsort(-heights, kind="stable")
+def best_starts(candidates: Vector, log_densities: Vector, starts: int) -> Vector:
+    """Return the first candidate, which is the first guess, and the most likely of the others."""
+    order = np.argsort(-log_densities, kind="stable")
     return candidates[[0, *order[order != 0][: starts - 1]]]
 
 

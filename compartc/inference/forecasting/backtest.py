@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
-from compartc.inference.bayes.chains import Precision
+from compartc.inference.bayes.chains import ConvergenceTarget
 from compartc.inference.bayes.posterior import Posterior
-from compartc.inference.bayes.problem import Problem
+from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.forecasting.forecast import Predicted, predict, time_column
 from compartc.inference.forecasting.future_rows import origin_of, pattern_of
 from compartc.inference.forecasting.scores import at_level, baseline, interval_score, is_covered, rows_in
@@ -19,11 +19,16 @@ from compartc.simulate.trajectory import Vector
 from compartc.spelling import counted
 
 # A score needs fewer digits than a forecast that is acted on.
-_PRECISION = Precision(1000, 1.05)
+_PRECISION = ConvergenceTarget(1000, 1.05)
 ORIGINS = 8
 
 
-class Past(NamedTuple):
+class PastForecast(NamedTuple):
+    """One series' forecast from the past time `origin`, with what was then observed.
+
+    `naive` has the baseline's quantiles, and `horizons` says how many rows ahead each time lies.
+    """
+
     origin: float
     predicted: Predicted
     naive: Vector
@@ -32,9 +37,18 @@ class Past(NamedTuple):
 
 
 class Backtest:
-    def __init__(self, problem: Problem, series: list[Series], ahead: float, count: int) -> None:
-        self.outline, self.found, self.is_partial = problem.outline, list[Past](), False
-        self.origins, self._unsure, self._skipped = origins_of(series, ahead, count), 0, list[Diagnostic]()
+    """Forecasts from up to `count` past origins, which are made on construction.
+
+    `found` has one for each origin and series. `is_partial` says that the user interrupted them.
+    """
+
+    def __init__(self, problem: InferenceProblem, series: list[Series], ahead: float, count: int) -> None:
+        self.outline = problem.outline
+        self.found: list[PastForecast] = []
+        self.is_partial = False
+        self.origins = origins_of(series, ahead, count)
+        self._n_unconverged = 0
+        self._skipped: list[Diagnostic] = []
         self._wanted = count
         # In these series, days without a row are no missing rows.
         self._patterned = {x.name for x in series if len(pattern_of(self.outline, x).steps) > 1}
@@ -50,50 +64,51 @@ class Backtest:
                 *self._skipped[:1], Diagnostic("E601", "no past forecast could be made", "give more data")
             )
 
-    def _add(self, problem: Problem, series: list[Series], origin: float, ahead: float) -> None:
+    def _add(self, problem: InferenceProblem, series: list[Series], origin: float, ahead: float) -> None:
+        """Forecast from one origin, or record why that failed. `problem` has only the data up to then."""
         known = {item.name: item for item in problem.readings[""]}
-        future = [x for item in series if item.name in known and len((x := _within(item, origin, ahead)).t)]
+        windows = [_within(item, origin, ahead) for item in series if item.name in known]
+        future = [item for item in windows if len(item.t)]
         try:
             posterior = Posterior(problem, _PRECISION)
             if posterior.is_partial:
                 raise Interrupted
             predicted = predict(posterior, future)
         except CompartcError as failure:
-            found = failure.diagnostics[-1]
-            message = f"no forecast from t = {origin:g} is scored, since {found.message}"
-            self._skipped.append(Diagnostic("W608", message, found.hint))
+            cause = failure.diagnostics[-1]
+            message = f"no forecast from t = {origin:g} is scored, since {cause.message}"
+            self._skipped.append(Diagnostic("W608", message, cause.hint))
             return
-        self._unsure += not posterior.has_converged
-        for item, own in zip(future, predicted, strict=True):
+        if not posterior.has_converged:
+            self._n_unconverged += 1
+        for item, forecast in zip(future, predicted, strict=True):
             before = known[item.name]
             naive = _baseline(before, item)
             horizons = rows_in(item.t - origin, before.t)
             if item.name in self._patterned:
                 horizons = np.arange(1, len(item.t) + 1)
-            self.found.append(Past(origin, own, naive, item.values, horizons))
+            self.found.append(PastForecast(origin, forecast, naive, item.values, horizons))
 
     def scores(self) -> dict[str, dict[str, Any]]:
-        """By series: means over all origins and horizons."""
-        found: dict[str, dict[str, Any]] = {}
+        """Return the scores of each series and of its baseline, as means over all origins and horizons."""
+        scores: dict[str, dict[str, Any]] = {}
         for name in dict.fromkeys(x.predicted.name for x in self.found):
-            own = [x for x in self.found if x.predicted.name == name]
-            observed = np.concatenate([x.observed for x in own])
-            model, naive = (
-                _scores(np.hstack(x), observed)
-                for x in ([x.predicted.quantiles for x in own], [x.naive for x in own])
-            )
+            forecasts = [x for x in self.found if x.predicted.name == name]
+            observed = np.concatenate([x.observed for x in forecasts])
+            model = _scores(np.hstack([x.predicted.quantiles for x in forecasts]), observed)
+            naive = _scores(np.hstack([x.naive for x in forecasts]), observed)
             ratio = model["wis"] / naive["wis"] if naive["wis"] else np.inf
-            found[name] = {
-                "origins": len(own),
+            scores[name] = {
+                "origins": len(forecasts),
                 "forecasts": len(observed),
                 **model,
                 "relative_wis": ratio,
                 "baseline": naive,
             }
-        return found
+        return scores
 
     def table(self) -> dict[str, Any]:
-        """A row for each past forecast of a value."""
+        """Return the columns of a table that has a row for each past forecast of a value."""
         rows = [
             (x.origin, x.predicted.name, *row)
             for x in self.found
@@ -117,32 +132,38 @@ class Backtest:
         }
 
     def warnings(self) -> list[Diagnostic]:
-        found = list(self._skipped)
+        """Return warnings of origins that were skipped or did not converge, and of poor scores."""
+        warnings = list(self._skipped)
         if len(self.origins) < self._wanted != ORIGINS:
             message = f"the data leave room for only {counted(len(self.origins), 'past forecast')}"
-            found.append(
+            warnings.append(
                 Diagnostic("W608", message, "each needs four rows before it, and `--ahead` after it")
             )
-        if self._unsure:
+        if self._n_unconverged:
             message = (
-                f"the chains of {self._unsure} of the {len(self.origins)} past forecasts had not converged"
+                f"the chains of {self._n_unconverged} of the {len(self.origins)} past forecasts "
+                "had not converged"
             )
-            found.append(Diagnostic("W608", message, "they are scored all the same; priors would help"))
+            warnings.append(Diagnostic("W608", message, "they are scored all the same; priors would help"))
         for name, scores in self.scores().items():
-            faults = [f"scored {scores['relative_wis']:.2f} times as badly as the baseline"] * (
-                scores["relative_wis"] > 1
-            )
-            faults += [f"held {scores['coverage_90']:.0%} of the data in their 90% intervals"] * (
-                scores["coverage_90"] < 0.7
-            )
+            faults = []
+            if scores["relative_wis"] > 1:
+                faults.append(f"scored {scores['relative_wis']:.2f} times as badly as the baseline")
+            if scores["coverage_90"] < 0.7:
+                faults.append(f"held {scores['coverage_90']:.0%} of the data in their 90% intervals")
             if faults:
                 hint = "do not rely on this forecast alone; a rate that varies, or more noise, may help"
-                found.append(Diagnostic("W608", f"past forecasts of `{name}` {', and '.join(faults)}", hint))
-        return found
+                warnings.append(
+                    Diagnostic("W608", f"past forecasts of `{name}` {', and '.join(faults)}", hint)
+                )
+        return warnings
 
 
 def origins_of(series: list[Series], ahead: float, count: int) -> list[float]:
-    """Times of the data, spread evenly from a quarter of the way to the last that has its whole future."""
+    """Return up to `count` times of the data to forecast from.
+
+    They are spread evenly, from a quarter of the way to the last that has its whole future in the data.
+    """
     t = np.unique(np.concatenate([item.t for item in series]))
     has_future = np.append(np.diff(t) <= ahead * (1 + 1e-9), False) & (
         t <= origin_of(series) - ahead * (1 - 1e-9)
@@ -167,9 +188,11 @@ def _baseline(before: Series, future: Series) -> Vector:
 
 
 def _within(item: Series, origin: float, ahead: float) -> Series:
+    """Return the rows after `origin`, up to `ahead` later."""
     return item.rows((origin < item.t) & (item.t <= origin + ahead * (1 + 1e-9)))
 
 
 def _scores(quantiles: Vector, observed: Vector) -> dict[str, float]:
+    """Return the mean weighted interval score, and the coverage of the 50% and 90% intervals."""
     covered = {f"coverage_{x}": float(is_covered(quantiles, observed, x / 100).mean()) for x in (50, 90)}
     return {"wis": float(interval_score(quantiles, observed).mean()), **covered}

@@ -1,4 +1,4 @@
-"""What the observed series will be, with the noise of observation."""
+"""The posterior predictive distribution of the observed series, with the noise of observation."""
 
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ _NOISY_DRAWS, _MOST_AT_ONCE = 20_000, 200
 
 
 class Predicted(NamedTuple):
-    """Of one series. `quantiles` are by level and time."""
+    """The forecast of one series. `quantiles` has the shape (levels, times)."""
 
     name: str
     t: Vector
@@ -26,6 +26,7 @@ class Predicted(NamedTuple):
 
 
 def checked_ahead(ahead: Any, outline: Outline, series: list[Series]) -> float:
+    """Return the option `ahead` as a time. Refuse one that reaches no further row of the data."""
     length = to_number(ahead, "`ahead`", outline)
     if length <= 0:
         raise error("E505", f"`ahead` is {length:g}", "give the time to look ahead, such as 28 days")
@@ -54,20 +55,26 @@ def refuse_covariates(series: list[Series]) -> None:
             raise error("E605", message, hint)
 
 
-def predict(drawn: Drawn, future: list[Series]) -> list[Predicted]:
-    """A varying parameter goes on varying."""
-    space, values, seed = drawn.space, drawn.unknowns, drawn.problem.seed
-    if knots := drawn.knots:
+def predict(posterior: Drawn, future: list[Series]) -> list[Predicted]:
+    """Return the predictive quantiles of each series at its future times.
+
+    A varying parameter goes on with its random walk.
+    """
+    space, values, seed = posterior.space, posterior.unknowns, posterior.problem.seed
+    if knots := posterior.knots:
         longer, rate = knots.reaching(origin_of(future)), space.beliefs[-1]
         walked = knots.walked_on(
-            values[:, space.fixed :], drawn.values[:, -1], longer.size, (rate.low, rate.high), seed
+            values[:, space.fixed :], posterior.values[:, -1], longer.size, (rate.low, rate.high), seed
         )
         space, values = space.with_knots(longer), np.hstack([values[:, : space.fixed], walked])
-    likelihood, generator = drawn.likelihood.of(future, space), np.random.default_rng([seed, 2])
-    found, members = [], np.arange(max(_NOISY_DRAWS, len(values))) % len(values)
+    likelihood = posterior.likelihood.of(future, space)
+    generator = np.random.default_rng([seed, 2])
+    members = np.arange(max(_NOISY_DRAWS, len(values))) % len(values)
+    forecasts = []
     noise = []
     if likelihood.is_squares:
-        size, sd = drawn.likelihood.size, drawn.likelihood.arguments(drawn.unknowns)[0][1][members, :1]
+        size = posterior.likelihood.size
+        sd = posterior.likelihood.arguments(posterior.unknowns)[0][1][members, :1]
         noise.append(sd * np.sqrt(size / generator.chisquare(size, sd.shape)))
     for item, arguments in zip(future, likelihood.formulas(values), strict=True):
         if lost := np.count_nonzero(~np.isfinite(arguments).all(axis=(0, 2))):
@@ -82,24 +89,26 @@ def predict(drawn: Drawn, future: list[Series]) -> list[Predicted]:
                 generator, *(x[members, first : first + _MOST_AT_ONCE] for x in arguments), *noise
             )
             parts.append(np.quantile(new, LEVELS, axis=0, method="inverted_cdf").astype(float))
-        found.append(Predicted(item.name, item.t, np.hstack(parts)))
-    return found
+        forecasts.append(Predicted(item.name, item.t, np.hstack(parts)))
+    return forecasts
 
 
 def time_column(outline: Outline, stem: str, t: Vector) -> dict[str, Any]:
+    """Return the column `STEM_date` if the model has a calendar, and else `STEM_t`."""
     dates = dates_of(outline, t)
     return {f"{stem}_t": t} if dates is None else {f"{stem}_date": dates}
 
 
-def hub_table(outline: Outline, origin: float, found: list[Predicted]) -> dict[str, Any]:
-    """The quantile format of the hubverse. The horizon counts rows of the series."""
-    t, count = np.repeat(np.concatenate([x.t for x in found]), len(LEVELS)), len(LEVELS)
+def hub_table(outline: Outline, origin: float, forecasts: list[Predicted]) -> dict[str, Any]:
+    """Return columns in the quantile format of the hubverse. The horizon counts rows of the series."""
+    count = len(LEVELS)
+    t = np.repeat(np.concatenate([x.t for x in forecasts]), count)
     return {
         **time_column(outline, "reference", np.full(len(t), origin)),
-        "target": np.repeat([x.name for x in found for _ in x.t], count),
-        "horizon": np.repeat([k + 1 for x in found for k in range(len(x.t))], count),
+        "target": np.repeat([x.name for x in forecasts for _ in x.t], count),
+        "horizon": np.repeat([k + 1 for x in forecasts for k in range(len(x.t))], count),
         **time_column(outline, "target_end", t),
         "output_type": np.full(len(t), "quantile"),
         "output_type_id": np.tile(LEVELS, len(t) // count),
-        "value": np.concatenate([x.quantiles.T.ravel() for x in found]),
+        "value": np.concatenate([x.quantiles.T.ravel() for x in forecasts]),
     }

@@ -31,7 +31,10 @@ def pattern_of(outline: Outline, item: Series) -> Pattern:
     steps = np.diff(item.t[-_RECENT_ROWS:])
     if len(steps) >= 3 and np.allclose(steps[-3:], steps.max()):  # even, or daily reports have become weekly
         return Pattern(steps[-1:])
-    if (cycle := _weekdays(item.t)) is not None or (cycle := _cycle(steps)) is not None:
+    cycle = _weekdays(item.t)
+    if cycle is None:
+        cycle = _cycle(steps)
+    if cycle is not None:
         return Pattern(cycle)
     usual = np.sort(steps)[(len(steps) - 1) // 2]
     is_unusual = (steps > ALIKE * usual) | (usual > ALIKE * steps)
@@ -84,7 +87,8 @@ def _months(days: Any, last: float, passed: Any, otherwise: Vector) -> Vector:
     """Return the times so many months on, if these days all end their months, or are as far into them."""
     for shifted in (days + np.timedelta64(1, "D"), days):
         months = shifted.astype("M8[M]")
-        if len(into := np.unique(shifted - months.astype("M8[D]"))) == 1:
+        into = np.unique(shifted - months.astype("M8[D]"))
+        if len(into) == 1:
             later = (months[-1] + passed.astype("m8[M]")).astype("M8[D]") + into[0]
             return last + (later - shifted[-1]).astype(float)
     return otherwise
@@ -111,7 +115,8 @@ def origin_of(series: list[Series]) -> float:
 
 def continued(outline: Outline, series: list[Series], ahead: float) -> list[Series]:
     """Return the series that have rows within `ahead` of the last of all data. Their values mean nothing."""
-    origin, found = origin_of(series), []
+    origin = origin_of(series)
+    futures = []
     for item in series:
         times = _row_times(outline, item, origin + ahead)
         future = dataclasses.replace(
@@ -119,8 +124,8 @@ def continued(outline: Outline, series: list[Series], ahead: float) -> list[Seri
         )
         future = future.rows((future.t > origin) & (future.t <= origin + ahead + 1e-9 * np.diff(times)))
         if len(future.t):
-            found.append(future)
-    return found
+            futures.append(future)
+    return futures
 
 
 def irregular_rows(outline: Outline, series: list[Series]) -> list[Diagnostic]:

@@ -3,9 +3,9 @@
 from typing import Any
 
 from compartc.diagnostics import Diagnostic, as_dicts, error
-from compartc.inference.bayes.chains import Precision
+from compartc.inference.bayes.chains import ConvergenceTarget
 from compartc.inference.bayes.posterior import Posterior
-from compartc.inference.bayes.problem import Problem
+from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.forecasting.backtest import ORIGINS, Backtest, origins_of
 from compartc.inference.forecasting.forecast import checked_ahead, hub_table, predict, refuse_covariates
 from compartc.inference.forecasting.future_rows import continued, irregular_rows, origin_of
@@ -16,12 +16,25 @@ _MOST_KNOTS_AHEAD = 2000
 
 
 class Outlook:
+    """A posterior and the forecast from it, with a backtest if one is asked for.
+
+    All are made on construction. `origin` is the time of the last data, and `predicted` has the forecast of
+    each series up to `ahead` later.
+    """
+
     def __init__(
-        self, problem: Problem, precision: Precision, ahead: Any, has_backtest: bool, origins: Any
+        self,
+        problem: InferenceProblem,
+        precision: ConvergenceTarget,
+        ahead: Any,
+        has_backtest: bool,
+        origins: Any,
     ) -> None:
-        self.outline, series = problem.outline, next(iter(problem.readings.values()))
+        self.outline = problem.outline
+        series = next(iter(problem.readings.values()))
         refuse_covariates(series)
-        self.ahead, self.origin = checked_ahead(ahead, problem.outline, series), origin_of(series)
+        self.ahead = checked_ahead(ahead, problem.outline, series)
+        self.origin = origin_of(series)
         problem.check_knots(self.origin + self.ahead, _MOST_KNOTS_AHEAD)
         if origins is not None and not has_backtest:
             raise error("E505", "`origins` is given without a backtest", "add `--backtest`, or leave it out")
@@ -32,12 +45,16 @@ class Outlook:
         series = list(posterior.likelihood.series)
         self.predicted = predict(posterior, continued(problem.outline, series, self.ahead))
         self._warnings = irregular_rows(problem.outline, series)
-        self.backtest, self.is_partial = None, posterior.is_partial
+        self.backtest = None
+        self.is_partial = posterior.is_partial
         if has_backtest and not self.is_partial:
             backtest = Backtest(problem, series, self.ahead, count)
-            self.backtest, self.is_partial = backtest if backtest.found else None, backtest.is_partial
+            if backtest.found:
+                self.backtest = backtest
+            self.is_partial = backtest.is_partial
 
     def columns(self) -> dict[str, Any]:
+        """Return the columns of the forecast, in the hubverse's format."""
         return hub_table(self.outline, self.origin, self.predicted)
 
     def warnings(self) -> list[Diagnostic]:
@@ -46,6 +63,7 @@ class Outlook:
         )
 
     def heading(self) -> dict[str, Any]:
+        """Return the entries of the forecast's JSON."""
         backtest = self.backtest and {"scores": self.backtest.scores(), "columns": self.backtest.table()}
         return self.posterior.heading() | {
             "ahead": self.ahead,

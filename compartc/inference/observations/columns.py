@@ -1,4 +1,4 @@
-"""Ties the columns of a user's table to names of the model."""
+"""The matching of the columns of a user's table to names of the model."""
 
 import functools
 import itertools
@@ -36,6 +36,7 @@ class Data(NamedTuple):
     indices: Mapping[str, str] = {}
 
     def of_model(self, outline: Outline) -> "Data":
+        """Return a copy in which the model's indices have moved from `columns` to `indices`."""
         columns = {name: x for name, x in self.columns.items() if name not in outline.axes}
         return self._replace(
             columns=columns, indices={x: self.columns[x] for x in self.columns if x not in columns}
@@ -43,17 +44,20 @@ class Data(NamedTuple):
 
     @property
     def named(self) -> dict[str, str]:
+        """Return the headers that the user gave for names of the model, without that of the time."""
         return {name: header for name, header in self.columns.items() if name not in ("t", "date")}
 
     def table(self, names: Iterable[str]) -> Table:
+        """Read the table, in which these names and the user's headers are looked for."""
         wanted = [*names, *self.columns.values(), *self.indices.values(), *TIME_TITLES]
         return read_table(self.source, self.conventions, wanted, over_time=True)
 
     def clock(self, table: Table, taken: Collection[int], calendar: Calendar | None) -> Clock:
+        """Return the table's columns of time, which are not among those `taken`."""
         return find_clock(table, taken, calendar, self.columns.get("t", self.columns.get("date")))
 
     def window(self, outline: Outline, t: Vector) -> Any:
-        """Which of these times lie from `since` to `until`."""
+        """Return which of these times lie from `since` to `until`. It is an error if none does."""
         to_time = functools.partial(to_number, outline=outline)
         inside = within(t, self.since, self.until, calendar_of(outline), to_time)
         if not inside.any():
@@ -65,8 +69,8 @@ class Data(NamedTuple):
         return inside
 
 
-class Tied(NamedTuple):
-    """The series of each name, all at the same times."""
+class AlignedColumns(NamedTuple):
+    """The series of each name, all at the times `t`. `places` has the position of each name's column."""
 
     table: Table
     places: dict[str, int]
@@ -83,46 +87,59 @@ class Tied(NamedTuple):
 
     @property
     def values(self) -> dict[str, Vector]:
-        return {name: found.values for name, found in self.series.items()}
+        return {name: series.values for name, series in self.series.items()}
 
     @property
     def headers(self) -> dict[str, str]:
         return {name: self.table.header.cells[k] for name, k in self.places.items()}
 
 
-def matching(table: Table, data: Data, names: Collection[str]) -> dict[str, int]:
-    """The columns that the user names, and those that have one of these names as their title."""
+def match_columns(table: Table, data: Data, names: Collection[str]) -> dict[str, int]:
+    """Return the position of each column that the user names, or that has one of `names` as title."""
     places = {name: table.column(header) for name, header in data.named.items()}
     exact = set(names).intersection(table.header.cells)
-    for name in (name for name in names if name not in places):
-        found = table.find_column(name)
-        is_free = found is not None and (name in exact or table.header.cells[found] not in exact)
-        if found is not None and is_free and found not in places.values():
-            places[name] = found
+    for name in names:
+        if name in places:
+            continue
+        column = table.find_column(name)
+        is_free = column is not None and (name in exact or table.header.cells[column] not in exact)
+        if column is not None and is_free and column not in places.values():
+            places[name] = column
     return places
 
 
 def in_strata(
     table: Table, data: Data, places: Mapping[str, int], outline: Outline, axes: Mapping[str, Sequence[str]]
 ) -> dict[str, Wanted]:
-    """An array, with these `axes`, becomes its strata if the table has a column for each of its indices."""
-    wanted, summed = {}, list(map(table.column, table.conventions.sum_over))
+    """Return what to read for each series, given the column of each name.
+
+    An array, with these `axes`, becomes its strata if the table has a column for each of its indices.
+    """
+    wanted = {}
+    summed = list(map(table.column, table.conventions.sum_over))
     columns: dict[str, int | None] = {name: table.column(header) for name, header in data.indices.items()}
     for name, place in places.items():
-        for axis in (x for x in axes.get(name, ()) if x not in columns):
+        for axis in axes.get(name, ()):
+            if axis in columns:
+                continue
             taken = [*places.values(), *summed, *(k for k in columns.values() if k is not None)]
             columns[axis] = column_for(table, Axis(axis, outline.axes[axis]), taken)
-        own = {k: axis for axis in axes.get(name, ()) if (k := columns[axis]) is not None}
-        if not own or len(own) < len(axes[name]):
+        axis_by_column = {k: axis for axis in axes.get(name, ()) if (k := columns[axis]) is not None}
+        if not axis_by_column or len(axis_by_column) < len(axes[name]):
             wanted[name] = Wanted(place)
             continue
-        members = [_members(table, k, Axis(axis, outline.axes[axis])) for k, axis in own.items()]
-        names = element_names(name, [outline.axes[axis] for axis in own.values()])
+        members = [_members(table, k, Axis(axis, outline.axes[axis])) for k, axis in axis_by_column.items()]
+        names = element_names(name, [outline.axes[axis] for axis in axis_by_column.values()])
         for element, labels in zip(names, itertools.product(*members), strict=True):
-            is_compared = all(some or _absent_is_zero(table, k) for k, some in zip(own, labels, strict=True))
+            is_compared = all(
+                spellings or _absent_is_zero(table, k)
+                for k, spellings in zip(axis_by_column, labels, strict=True)
+            )
             if element not in places and is_compared:
-                wanted[element] = Wanted(place, labels=dict(zip(own, labels, strict=True)))
-    for axis in data.indices.keys() - {x for name in places for x in axes.get(name, ())}:
+                wanted[element] = Wanted(place, labels=dict(zip(axis_by_column, labels, strict=True)))
+    unused = data.indices.keys() - {x for name in places for x in axes.get(name, ())}
+    if unused:
+        axis = next(iter(unused))
         raise error(
             "E505", f"no series has the index `{axis}`", f"leave out `--column {axis}={data.indices[axis]}`"
         )
@@ -130,6 +147,7 @@ def in_strata(
 
 
 def _is_filtered(table: Table, column: int) -> bool:
+    """Return whether the option `where` selects rows by this column."""
     return any(table.column(title) == column for title, _ in table.conventions.where)
 
 
@@ -139,11 +157,12 @@ def _absent_is_zero(table: Table, column: int) -> bool:
 
 
 def _members(table: Table, column: int, axis: Axis) -> list[list[str]]:
+    """Return the cells of a column that belong to each label of an axis. Warn of labels with none."""
     places: dict[str, tuple[Row, int]] = {}
     for row in table.rows:
         places.setdefault(row.cells[column], (row, column))
     members = members_of(table, places, axis, is_whole=False)
-    if absent := [label for label, some in zip(axis.labels, members, strict=True) if not some]:
+    if absent := [label for label, spellings in zip(axis.labels, members, strict=True) if not spellings]:
         if _is_filtered(table, column):
             cause, hint = f"{table.conventions.written('where')} keeps", "to compare them, give it for each"
         else:
@@ -154,26 +173,30 @@ def _members(table: Table, column: int, axis: Axis) -> list[list[str]]:
     return members
 
 
-def tie(
+def align_columns(
     table: Table,
     data: Data,
     wanted: Mapping[str, Wanted],
     outline: Outline,
     covariates: Mapping[tuple[str, str], Wanted] | None = None,
     since_previous: bool | None = None,
-) -> Tied:
+) -> AlignedColumns:
+    """Read the wanted series and their covariates, and align them at the times of all.
+
+    A series without any value is left out. `since_previous` says that each count is all since the row before.
+    """
     calendar, covariates = calendar_of(outline), covariates or {}
     places = {name: x.column for name, x in wanted.items()}
     clock = data.clock(table, [*places.values(), *(k for x in wanted.values() for k in x.labels)], calendar)
     bounds = (data.since, data.until)
     gathered = Gathered(table, {**wanted, **covariates}, calendar, clock, bounds, since_previous)
     filled = {
-        x: own for x, own in gathered.series.items() if x in covariates or not np.isnan(own.values).all()
+        x: item for x, item in gathered.series.items() if x in covariates or not np.isnan(item.values).all()
     }
-    t, found = aligned(filled)
-    series = {name: found[name] for name in wanted if name in found}
+    t, at_all_times = align_series(filled)
+    series = {name: at_all_times[name] for name in wanted if name in at_all_times}
     steps = np.diff(gathered.timeline.end)
-    return Tied(
+    return AlignedColumns(
         table,
         places={name: places[name] for name in series},
         keys=[*clock.columns, *gathered.keys, *(x.column for x in covariates.values())],
@@ -181,17 +204,18 @@ def tie(
         t=t,
         series=series,
         row_spacing=float(np.median(steps)) if len(steps) else 1.0,
-        covariates={key: found[key].values for key in covariates},
+        covariates={key: at_all_times[key].values for key in covariates},
     )
 
 
-def aligned(series: Mapping[Any, Series]) -> tuple[Vector, dict[Any, Series]]:
-    """Each at the times of all."""
-    t, found = np.unique(np.concatenate([x.t for x in series.values()])), {}
-    for name, own in series.items():
-        found[name] = wide = Series(t, np.full(len(t), np.nan), np.full(len(t), np.nan), [None] * len(t))
-        places = np.searchsorted(t, own.t)
-        wide.began[places], wide.values[places] = own.began, own.values
-        for place, row in zip(places, own.rows, strict=True):
+def align_series(series: Mapping[Any, Series]) -> tuple[Vector, dict[Any, Series]]:
+    """Return the times of all series together, and each series at those, with NaN where it has none."""
+    t = np.unique(np.concatenate([x.t for x in series.values()]))
+    widened = {}
+    for name, item in series.items():
+        widened[name] = wide = Series(t, np.full(len(t), np.nan), np.full(len(t), np.nan), [None] * len(t))
+        places = np.searchsorted(t, item.t)
+        wide.began[places], wide.values[places] = item.began, item.values
+        for place, row in zip(places, item.rows, strict=True):
             wide.rows[place] = row
-    return t, found
+    return t, widened

@@ -5,7 +5,13 @@ from typing import Any, NamedTuple
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, Findings, Source, error
-from compartc.inference.observations.columns import Data, Tied, in_strata, matching, tie
+from compartc.inference.observations.columns import (
+    AlignedColumns,
+    Data,
+    align_columns,
+    in_strata,
+    match_columns,
+)
 from compartc.inference.observations.covariates import covariate_names, find_covariates
 from compartc.inference.observations.formulas import Target
 from compartc.inference.observations.series import OVER_EMPTY_CELLS, SQUARES, Series, SeriesMaker
@@ -23,17 +29,19 @@ from compartc.tables.series import COUNT, LEVEL
 from compartc.tables.table import Table
 
 
-class Comparison(NamedTuple):
+class ObservedData(NamedTuple):
+    """The observed series, and a runner whose outputs are the formulas that they need."""
+
     runner: Runner
-    # The ways in which the data can be read, each with its meaning. There are two where the gaps leave it
-    # open.
+    # The series under each way to read the data, by the words that describe it. There are several where
+    # gaps leave it open what time a count covers.
     readings: dict[str, list[Series]]
     is_squares: bool
     warnings: list[Diagnostic]
 
 
 def read_curve(graph: Graph, text: str) -> ex.Expr:
-    """An array's name is its total."""
+    """Parse and check the formula that a column is compared with. An array's name is its total."""
     findings = Findings(Source("<column>", f"sum({text})" if graph.axes_of(text) else text))
     formula = Scope.of(graph, findings).checked(parse_expression(findings), REPORTED, "a column")
     findings.raise_errors()
@@ -41,11 +49,16 @@ def read_curve(graph: Graph, text: str) -> ex.Expr:
 
 
 def with_formulas(runner: Runner, formulas: list[Any]) -> Runner:
-    """Its outputs are these formulas, each with its axes."""
+    """Return a runner whose outputs are these pairs of a formula and its axes."""
     return runner.derived(repr(formulas), functools.partial(with_outputs, runner.program.graph, formulas))
 
 
-def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Comparison:
+def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> ObservedData:
+    """Match the columns of the data to the model, and return the series that a fit compares it with.
+
+    A column belongs to an `observe`, or else to a curve, such as a compartment, which is fitted by least
+    squares.
+    """
     graph, outline = runner.program.graph, runner.outline
     observed = {
         name: Target(item.family, item.arguments, item.axes, k)
@@ -54,7 +67,8 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
     }
     data = data.of_model(outline)
     data = data._replace(columns={_spelt(name): header for name, header in data.columns.items()})
-    covariates, all_data = covariate_names(graph), data
+    covariates = covariate_names(graph)
+    all_data = data
     data = data._replace(columns={x: header for x, header in data.columns.items() if x not in covariates})
     arrays = {item.name: item.axes for item in graph.observations if item.axes}
     curves = [name for name in data.named if name not in observed and name not in arrays]
@@ -65,13 +79,16 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
         )
     names = [*outline.compartments, *outline.outputs]
     strata = (x for name in names for x in outline.strata(name) if x != name)
-    known = [] if curves else [*arrays, *observed] or [*names, *strata]
+    # The titles by which a column is matched without the user's help.
+    known = [] if curves else ([*arrays, *observed] or [*names, *strata])
     table = all_data.table([*known, *covariates])
-    places = matching(table, data, known if observed or not data.named else [])
+    places = match_columns(table, data, known if observed or not data.named else [])
     if not places and table.made_column is not None and len(graph.observations) == 1:
         places = {known[0]: table.made_column}
     wanted = in_strata(table, data, places, outline, {**outline.arrays, **arrays})
-    for name in (name for name in arrays if name in wanted):
+    for name in arrays:
+        if name not in wanted:
+            continue
         if len(wanted) == 1 or name in data.named:
             message = f"`{name}` is observed by {listed(arrays[name])}, and the table has no such labels"
             raise error("E503", message, table.asking_for(arrays[name][0]))
@@ -82,11 +99,14 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
     is_squares = least_squares or bool(curves) or not observed
     counted = [name for name, target in targets.items() if has_incidence(graph, *target.arguments)]
     wanted = {name: x._replace(kind=COUNT if name in counted else LEVEL) for name, x in wanted.items()}
-    beside = find_covariates(graph, table, all_data, wanted)
-    tied = tie(table, data, wanted, outline, beside, since_previous=period == "previous")
-    targets, counted = {x: targets[x] for x in tied.series}, [x for x in counted if x in tied.series]
-    maker = SeriesMaker(runner, tied, data, is_squares)
-    unused = [x for k, x in enumerate(table.header.cells) if x and k not in (*places.values(), *tied.keys)]
+    wanted_covariates = find_covariates(graph, table, all_data, wanted)
+    aligned = align_columns(
+        table, data, wanted, outline, wanted_covariates, since_previous=period == "previous"
+    )
+    targets = {x: targets[x] for x in aligned.series}
+    counted = [x for x in counted if x in aligned.series]
+    maker = SeriesMaker(runner, aligned, data, is_squares)
+    unused = [x for k, x in enumerate(table.header.cells) if x and k not in (*places.values(), *aligned.keys)]
     unseen = [x for x in known if x in observed and x not in wanted and split_element(x)[0] not in places]
     if unused and unseen:
         message = f"no column was found for {listed(unseen)}, and {listed(unused)} is not used"
@@ -102,29 +122,36 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Com
         ]
         for meaning, choice in maker.periods(period, counted).items()
     }
-    warnings = list(dict.fromkeys(table.warnings + maker.warnings + _span_of_rows(outline, tied)))
-    return Comparison(with_formulas(runner, maker.outputs), readings, is_squares, warnings)
+    warnings = list(dict.fromkeys(table.warnings + maker.warnings + _span_of_rows(outline, aligned)))
+    return ObservedData(with_formulas(runner, maker.outputs), readings, is_squares, warnings)
 
 
-def _span_of_rows(outline: Outline, tied: Tied) -> list[Diagnostic]:
+def _span_of_rows(outline: Outline, aligned: AlignedColumns) -> list[Diagnostic]:
     """Warn of a spec with dates whose `time` has about one unit for each week or month of the data."""
-    span, days = outline.end - outline.start, tied.t[-1] - outline.start
-    if not outline.first_day or tied.row_spacing < 7 or not 2 * span < days < 1.5 * span * tied.row_spacing:
+    span, days = outline.end - outline.start, aligned.t[-1] - outline.start
+    if (
+        not outline.first_day
+        or aligned.row_spacing < 7
+        or not 2 * span < days < 1.5 * span * aligned.row_spacing
+    ):
         return []
     message = (
         f"with `from DATE` every rate is per day, and the spec's time spans {span:g} days; "
-        f"but the data span {days:g}, in rows {tied.row_spacing:g} apart"
+        f"but the data span {days:g}, in rows {aligned.row_spacing:g} apart"
     )
     hint = (
-        f"if its rates are for {tied.row_spacing:g} days, divide each by that; and end `time` after the data"
+        f"if its rates are for {aligned.row_spacing:g} days, divide each by that; "
+        "and end `time` after the data"
     )
     return [Diagnostic("W612", message, hint)]
 
 
-def best_reading(heights: dict[str, float]) -> tuple[str, list[Diagnostic]]:
-    """From the highest log-likelihood under each."""
-    best = max(heights, key=heights.__getitem__)
-    told = ", ".join(f"{x:.6g} for `{k}`" for k, x in heights.items())
+def best_reading(log_likelihoods: dict[str, float]) -> tuple[str, list[Diagnostic]]:
+    """Return the reading with the highest log-likelihood, and a warning if there was a choice."""
+    best = max(log_likelihoods, key=log_likelihoods.__getitem__)
+    if len(log_likelihoods) == 1:
+        return best, []
+    told = ", ".join(f"{x:.6g} for `{k}`" for k, x in log_likelihoods.items())
     message = (
         "the rows have gaps or are uneven, so it is open what time a count covers: "
         f"`{best}` fits best (log-likelihood {told})"
@@ -133,16 +160,16 @@ def best_reading(heights: dict[str, float]) -> tuple[str, list[Diagnostic]]:
         "give `--period previous` if a count is all since the row "
         "before, or else its length, such as `--period 1`"
     )
-    if OVER_EMPTY_CELLS in heights:
+    if OVER_EMPTY_CELLS in log_likelihoods:
         hint = (
             "if a count takes in the empty cells before it, remove their rows and give `--period previous`; "
             "or else give its length, such as `--period 1`"
         )
-    return best, [Diagnostic("W601", message, hint)] if len(heights) > 1 else []
+    return best, [Diagnostic("W601", message, hint)]
 
 
 def _curve(graph: Graph, name: str) -> ex.Expr:
-    """Also of a stratum whose label is no name, as `I[0-4]` is."""
+    """Return the formula of a column's name, also for a stratum whose label is no name, as `I[0-4]`."""
     whole, labels = split_element(name)
     axes = [graph.axes[axis] for axis in graph.axes_of(whole)]
     if len(axes) == len(labels) > 0 and all(x in axis for x, axis in zip(labels, axes, strict=True)):
@@ -152,20 +179,25 @@ def _curve(graph: Graph, name: str) -> ex.Expr:
 
 
 def _no_column(table: Table, known: list[str]) -> Exception:
+    """Return the error for a table in which none of the `known` names is a column."""
     titles = table.header.cells
     filled = [x for k, x in enumerate(titles) if x and any(is_number(row.cells[k]) for row in table.rows)]
-    example = next(
-        (x for x in (*(x for x in filled if known[0].lower() in x.lower()), *filled[-1:])), "HEADER"
-    )
+    similar = [x for x in filled if known[0].lower() in x.lower()]
+    if similar:
+        example = similar[0]
+    elif filled:
+        example = filled[-1]
+    else:
+        example = "HEADER"
     hint = table.asking_for(known[0], example)
-    for k in [k for k in date_columns(table) if len(table.cells(k)) < len(table.rows)][
-        : table.made_column is None
-    ]:
-        hint += f"; or if each row is one case, give `--count {titles[k]}`"
+    dated = [k for k in date_columns(table) if len(table.cells(k)) < len(table.rows)]
+    if dated and table.made_column is None:
+        hint += f"; or if each row is one case, give `--count {titles[dated[0]]}`"
     return error("E503", f"`{table.name}` has no column named {listed(known)}", hint)
 
 
 def _spelt(text: str) -> str:
+    """Return a name without stray spaces, so that `I[a, b]` is `I[a,b]`."""
     name, labels = split_element(text)
     return (
         f"{name}[{','.join(labels)}]"

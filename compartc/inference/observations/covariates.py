@@ -15,11 +15,11 @@ from compartc.tables.table import Table
 
 def covariate_names(graph: Graph) -> list[str]:
     """Return the names by which such columns may be known, those for single strata too."""
-    found = []
+    names = []
     for item in graph.observations:
         for name in data_columns(graph, *item.arguments):
-            found += [title for series in _series_of(graph, item) for title in _titles(name, series)]
-    return list(dict.fromkeys(found))
+            names += [title for series in _series_of(graph, item) for title in _titles(name, series)]
+    return list(dict.fromkeys(names))
 
 
 def find_covariates(
@@ -29,7 +29,7 @@ def find_covariates(
 
     Each is read from the same rows as the series. For a stratum, `tested[child]` comes before `tested`.
     """
-    found = {}
+    covariates = {}
     for item in graph.observations:
         for series in filter(wanted.__contains__, _series_of(graph, item)):
             for name in data_columns(graph, *item.arguments):
@@ -41,20 +41,23 @@ def find_covariates(
                 adds_up = is_running or _is_trials(graph, item, name)
                 if not adds_up and _joins_rows(table, wanted[series]):
                     _check_joining(graph, item, name)
-                found[series, name] = wanted[series]._replace(column=column, adds_up=adds_up)
-    return found
+                covariates[series, name] = wanted[series]._replace(column=column, adds_up=adds_up)
+    return covariates
 
 
 def _series_of(graph: Graph, item: Observation) -> list[str]:
+    """Return the name of each series that an `observe` describes: one for each stratum."""
     return element_names(item.name, [graph.axes[axis] for axis in item.axes])
 
 
 def _titles(name: str, series: str) -> list[str]:
+    """Return the titles that a series' covariate may have, with the more specific first."""
     labels = split_element(series)[1]
     return [f"{name}[{','.join(labels)}]", name] if labels else [name]
 
 
 def _column(table: Table, data: Data, titles: Iterable[str]) -> int | None:
+    """Return the position of the first of these titles that the user maps, or the table has."""
     for title in titles:
         if title in data.columns:
             return table.column(data.columns[title])
@@ -64,11 +67,13 @@ def _column(table: Table, data: Data, titles: Iterable[str]) -> int | None:
 
 
 def _fault(graph: Graph, code: str, item: Observation, name: str, message: str, hint: str) -> CompartcError:
+    """Return an error that points at the first use of `name` in the `observe` statement."""
     spans = (x.span for x in graph.nodes(*item.arguments) if isinstance(x, ex.Name) and x.name == name)
     return CompartcError(graph.fault(code, next(spans), message, hint))
 
 
 def _not_found(graph: Graph, item: Observation, name: str, table: Table) -> CompartcError:
+    """Return the error for a name that is neither declared nor a column."""
     headers = list(filter(None, table.header.cells))
     hint = f"declare it, as in `param {name} = …`; or give `--column {name}=HEADER`"
     hint += f" with one of {listed(headers)}"

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from compartc.diagnostics import Diagnostic
-from compartc.inference.observations.columns import Tied
+from compartc.inference.observations.columns import AlignedColumns
 from compartc.inference.observations.intervals import interval_counts, interval_length
-from compartc.inference.observations.period_formulas import Splitter, Summed
+from compartc.inference.observations.period_formulas import FormulaSplitter, Summed
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.runner import Runner
@@ -14,7 +14,10 @@ from compartc.spelling import split_element
 
 
 class Target(NamedTuple):
-    """The arguments are formulas on these axes, of which one stratum is meant."""
+    """What a series is compared with: a distribution, and the formulas of its arguments.
+
+    The formulas are arrays on `axes`, and `stratum` is the flat position of the element that is meant.
+    """
 
     family: str
     arguments: tuple[ex.Expr, ...]
@@ -22,22 +25,27 @@ class Target(NamedTuple):
     stratum: int = 0
 
 
-class Formulas:
-    """`outputs` are what the model must give for all series so far. Doubts are added to `warnings`."""
+class SeriesFormulas:
+    """The splitting of each series' formulas for its periods, which adds any doubts to `warnings`.
 
-    def __init__(self, runner: Runner, tied: Tied, warnings: list[Diagnostic]) -> None:
+    `outputs` are the formulas that the model must give for all series so far.
+    """
+
+    def __init__(self, runner: Runner, aligned: AlignedColumns, warnings: list[Diagnostic]) -> None:
         self._graph, self._outline = runner.program.graph, runner.outline
-        self._tied, self._warnings = tied, warnings
-        self._splitter = Splitter(self._graph)
+        self._aligned, self._warnings = aligned, warnings
+        self._splitter = FormulaSplitter(self._graph)
         self.outputs = self._splitter.outputs
-        self._interval = interval_length(self._outline, tied.row_spacing, tied.t[-1] - self._outline.start)
+        self._interval = interval_length(
+            self._outline, aligned.row_spacing, aligned.t[-1] - self._outline.start
+        )
 
     def arguments(
         self, name: str, target: Target, lengths: Vector | None
     ) -> tuple[tuple[ex.Expr, ...], float | None]:
         """Return the split arguments for periods of these lengths, and their interval if they need one."""
-        is_summed = lengths is not None and bool(self._tied.table.conventions.sum_every)
-        is_sum_of_rows = is_summed and self._tied.row_spacing < 1.5 * self._interval
+        is_summed = lengths is not None and bool(self._aligned.table.conventions.sum_every)
+        is_sum_of_rows = is_summed and self._aligned.row_spacing < 1.5 * self._interval
         arguments = self._splitter.arguments(target.family, target.arguments, target.axes, is_sum_of_rows)
         if lengths is None:
             return arguments, None

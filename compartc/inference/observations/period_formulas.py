@@ -1,8 +1,8 @@
-"""Splits the formulas of an `observe` into outputs of the model, and arithmetic on those and on the data.
+"""The split of an `observe`'s formulas into outputs of the model, and arithmetic on those and the data.
 
-`incidence` is a total over a period, and anything else in a formula has a value at a moment. So in
-`share * incidence(onset)`, a `share` that changes within the period cannot be read just once. That product is
-worked out for each interval of the period, as a rule each day, and added up.
+`incidence` is a total over a period, and anything else in a formula has a value at a moment. So in `share *
+incidence(onset)`, a `share` that changes within the period cannot be read just once. That product is worked
+out for each interval of the period, as a rule each day, and added up.
 
 Here a "count" is a formula that holds an `incidence`, and a "level" is one that holds none.
 """
@@ -17,7 +17,7 @@ from compartc.model.measured import has_incidence
 
 
 @dataclasses.dataclass(frozen=True)
-class Output(ex.Expr):
+class OutputReference(ex.Expr):
     """An output of the model, by its position."""
 
     position: int
@@ -33,8 +33,8 @@ def data_columns(graph: Graph, *formulas: ex.Expr) -> list[str]:
     return list(dict.fromkeys(name for x in formulas for name in ex.names_in(x) if name not in declared))
 
 
-class Splitter:
-    """Splits formulas, and collects in `outputs` what the model must give for them, each with its axes."""
+class FormulaSplitter:
+    """A splitter of formulas. `outputs` collects what the model must give for them, with the axes."""
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
@@ -57,15 +57,15 @@ class Splitter:
         self._axes = axes
         first, *others = arguments
         if is_sum_of_rows and self._is_count(first) and not self.is_proportional(first):
-            found = [self._sum_of(first)]
+            split = [self._sum_of(first)]
         else:
-            found = [self._split(first)]
+            split = [self._split(first)]
         for argument in others:
             if family == "binomial" and self._is_count(first) and not self._is_count(argument):
-                found.append(self._mean_of(argument, weight=first))
+                split.append(self._mean_of(argument, weight=first))
             else:
-                found.append(self._split(argument))
-        return tuple(found)
+                split.append(self._split(argument))
+        return tuple(split)
 
     def is_proportional(self, formula: ex.Expr) -> bool:
         """Return whether the formula is a sum of incidences, each with factors that hold none."""
@@ -91,11 +91,11 @@ class Splitter:
 
         They meet a count other than as its factor, as `beds` does in `min(incidence(onset), beds)`.
         """
-        found = []
+        levels = []
         for node in self._graph.nodes(formula):
             if isinstance(node, ex.Operation) and self._is_count(node) and not self._factors(node):
-                found += [x for x in node.operands if self._is_changing_level(x)]
-        return found
+                levels += [x for x in node.operands if self._is_changing_level(x)]
+        return levels
 
     def _is_proportional_or_zero(self, formula: ex.Expr) -> bool:
         return formula == ex.ZERO or self.is_proportional(formula)
@@ -123,13 +123,14 @@ class Splitter:
             return [node.operands[0]]
         return []
 
-    def _output(self, formula: ex.Expr) -> Output:
+    def _output(self, formula: ex.Expr) -> OutputReference:
+        """Return a reference to the formula as an output, which is added if it is new."""
         if (formula, self._axes) not in self.outputs:
             self.outputs.append((formula, self._axes))
-        return Output(self.outputs.index((formula, self._axes)))
+        return OutputReference(self.outputs.index((formula, self._axes)))
 
     def _split(self, formula: ex.Expr) -> ex.Expr:
-        """Return the formula for a whole period, in terms of `Output`, `Summed` and columns of the data.
+        """Return the formula for a whole period, in terms of outputs, `Summed` and columns of the data.
 
         A part with no column and no changing factor becomes one output, and a part that is proportional to
         its counts is summed over the intervals. Any other part is taken apart, and its operands are split.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.inference.observations.intervals import interval_counts
-from compartc.inference.observations.period_formulas import Output, Summed
+from compartc.inference.observations.period_formulas import OutputReference, Summed
 from compartc.inference.observations.series import Series
 from compartc.language import expressions as ex
 from compartc.model.broadcast import operation
@@ -18,8 +18,8 @@ from compartc.simulate.trajectory import Vector
 Arguments = list[tuple[Vector, ...]]
 
 
-class _Rows(NamedTuple):
-    """Where a series finds its values among the picked rows."""
+class _Picks(NamedTuple):
+    """The positions of a series' values among the picked rows."""
 
     # The end of each period, and of each interval.
     periods: slice
@@ -29,15 +29,16 @@ class _Rows(NamedTuple):
 
 
 class RowPlan:
-    """A run gives rows at `times`, and outputs are evaluated as if `picks` of those were the rows.
+    """The times at which a run must give rows, and the rows that each series picks from those.
 
-    An incidence is the difference between two neighbouring rows. So each period is picked as a pair of its
-    own, and then, if its formulas need that, as its beginning and the ends of its intervals.
+    Outputs are evaluated as if the `picks` of `times` were the rows. An incidence is the difference between
+    two neighbouring rows. So each period is picked as a pair of its own, and then, if its formulas need that,
+    as its beginning and the ends of its intervals.
     """
 
     def __init__(self, series: Sequence[Series]) -> None:
         self._series = series
-        self._rows: list[_Rows] = []
+        self._rows: list[_Picks] = []
         wanted, first = [], 0
         for item in series:
             times, rows = _rows_of(item, first)
@@ -48,12 +49,12 @@ class RowPlan:
 
     def arguments(self, job: RowsJob, batch: Batch) -> Arguments:
         """Return the arguments for a batch of runs at `times`. They are NaN for a member that failed."""
-        found = job.outputs(batch, self.picks).values()
-        outputs = [x.reshape(len(x), len(self.picks), -1) for x in found]
+        by_output = job.outputs(batch, self.picks).values()
+        outputs = [x.reshape(len(x), len(self.picks), -1) for x in by_output]
         has_failed = batch.outcomes[:, None] == FAILED
 
-        def argument(formula: ex.Expr, item: Series, rows: _Rows) -> Vector:
-            if isinstance(formula, Output):
+        def argument(formula: ex.Expr, item: Series, rows: _Picks) -> Vector:
+            if isinstance(formula, OutputReference):
                 return outputs[formula.position][:, rows.periods, item.stratum]
             with np.errstate(all="ignore"):
                 return np.where(has_failed, np.nan, _value(formula, item, rows, outputs))
@@ -64,30 +65,30 @@ class RowPlan:
         ]
 
 
-def _rows_of(item: Series, first: int) -> tuple[Vector, _Rows]:
+def _rows_of(item: Series, first: int) -> tuple[Vector, _Picks]:
     """Return the times that a series picks, and their places if the earlier series have picked `first`."""
     if item.began is None:
-        return item.t, _Rows(slice(first, first + len(item.t)))
+        return item.t, _Picks(slice(first, first + len(item.t)))
     pairs = np.column_stack([item.began, item.t]).ravel()
     periods = slice(first + 1, first + len(pairs), 2)
     counts = None if item.interval is None else interval_counts(item.t - item.began, item.interval)
     if counts is None or counts.max() == 1:
-        return pairs, _Rows(periods)
+        return pairs, _Picks(periods)
     # Each period gives its beginning, and then the ends of its intervals, counted back from its own.
     lasts = np.cumsum(counts + 1) - 1
     steps_back = np.repeat(lasts, counts + 1) - np.arange(lasts[-1] + 1)
     edges = np.repeat(item.t, counts + 1) - item.interval * steps_back
     edges[lasts - counts] = item.began
     intervals = first + len(pairs) + np.delete(np.arange(len(edges)), lasts - counts)
-    return np.concatenate([pairs, edges]), _Rows(periods, intervals, counts)
+    return np.concatenate([pairs, edges]), _Picks(periods, intervals, counts)
 
 
 def _value(
-    formula: ex.Expr, item: Series, rows: _Rows, outputs: list[Vector], by_interval: bool = False
+    formula: ex.Expr, item: Series, rows: _Picks, outputs: list[Vector], by_interval: bool = False
 ) -> Vector:
     """Return a split formula's values by member, and by period or by interval."""
     match formula:
-        case Output(position):
+        case OutputReference(position):
             return outputs[position][:, rows.intervals if by_interval else rows.periods, item.stratum]
         case ex.Name(name):
             return np.repeat(item.columns[name], rows.counts if by_interval else 1)[None]

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.diagnostics import Diagnostic, error
-from compartc.inference.observations.columns import Data, Tied
+from compartc.inference.observations.columns import AlignedColumns, Data
 from compartc.inference.observations.families import FAMILIES
-from compartc.inference.observations.formulas import Formulas, Target
+from compartc.inference.observations.formulas import SeriesFormulas, Target
 from compartc.inference.observations.zeros import left_out_zeros
 from compartc.language import expressions as ex
 from compartc.simulate.arguments import to_number
@@ -24,10 +24,16 @@ OVER_EMPTY_CELLS = "all since the value before"
 
 @dataclasses.dataclass(frozen=True)
 class Series:
+    """One observed series: its `values` at the times `t`, and the distribution that the spec gives it.
+
+    `name` is the model's name for it, and `header` the table's. `family` is a key of `FAMILIES`, or `SQUARES`
+    for a curve without an `observe`.
+    """
+
     name: str
     header: str
     family: str
-    # As `Splitter` gives them, and which stratum of their outputs is meant.
+    # As `FormulaSplitter` gives them, and which stratum of their outputs is meant.
     arguments: tuple[ex.Expr, ...]
     stratum: int
     t: Vector
@@ -42,6 +48,7 @@ class Series:
     columns: Mapping[str, Vector] = dataclasses.field(default_factory=dict)
 
     def rows(self, are_kept: Any) -> "Series":
+        """Return the series with only the rows that a mask keeps."""
         began = None if self.began is None else self.began[are_kept]
         columns = {name: column[are_kept] for name, column in self.columns.items()}
         return dataclasses.replace(
@@ -50,9 +57,9 @@ class Series:
 
 
 class Period(NamedTuple):
-    """The time that a count covers, and that the first does.
+    """The length of time that each count covers, and that the first count covers.
 
-    Infinity is all since the row before, or the start.
+    Infinity means all since the row before, or for the first row since the start.
     """
 
     length: float = np.inf
@@ -70,39 +77,45 @@ def period_length(period: Any, to_time: Callable[[Any], float]) -> float:
 
 
 def _even_step(t: Vector) -> float | None:
+    """Return the step between the times if it is always the same, and else None."""
     steps = np.diff(t)
     return float(steps.mean()) if len(steps) and np.ptp(steps) <= 1e-6 * steps.max() else None
 
 
 class SeriesMaker:
-    """Makes series of tied columns. `outputs` are the formulas that the model must give for them."""
+    """A maker of series from columns. `outputs` are the formulas that the model must give for them.
 
-    def __init__(self, runner: Runner, tied: Tied, data: Data, is_squares: bool) -> None:
-        self._outline, self._tied, self._is_squares = runner.outline, tied, is_squares
-        self._inside = data.window(runner.outline, tied.t)
+    Call `periods` before `series`, as it records whether the user gave a period.
+    """
+
+    def __init__(self, runner: Runner, aligned: AlignedColumns, data: Data, is_squares: bool) -> None:
+        self._outline, self._aligned, self._is_squares = runner.outline, aligned, is_squares
+        self._inside = data.window(runner.outline, aligned.t)
         self.warnings: list[Diagnostic] = []
-        self._is_given = False
-        self._formulas = Formulas(runner, tied, self.warnings)
+        self._is_period_given = False
+        self._formulas = SeriesFormulas(runner, aligned, self.warnings)
         self.outputs = self._formulas.outputs
 
     def _step(self, name: str) -> float | None:
-        """Between its own values, or else between the table's rows, if that is always the same."""
-        return _even_step(self._tied.t[~np.isnan(self._tied.series[name].values)]) or _even_step(self._tied.t)
+        """Return the even step between a series' values, or else between the table's rows, or else None."""
+        return _even_step(self._aligned.t[~np.isnan(self._aligned.series[name].values)]) or _even_step(
+            self._aligned.t
+        )
 
     def _empty_runs(self, name: str) -> Vector:
         """Return the time of each value that follows empty cells, but for the first value."""
-        rows = np.flatnonzero(~np.isnan(self._tied.series[name].values))
-        return self._tied.t[rows[1:][np.diff(rows) > 1]]
+        rows = np.flatnonzero(~np.isnan(self._aligned.series[name].values))
+        return self._aligned.t[rows[1:][np.diff(rows) > 1]]
 
     def _has_days_off(self, name: str) -> bool:
         """Return whether its values are uneven because cells are empty at regular times, as at weekends."""
-        if _even_step(self._tied.t[~np.isnan(self._tied.series[name].values)]):
+        if _even_step(self._aligned.t[~np.isnan(self._aligned.series[name].values)]):
             return False
         return bool(np.isclose(np.diff(self._empty_runs(name)), 7).sum() >= 2)
 
     def _check_summed_period(self, length: float, sum_every: float) -> None:
         """Refuse a period that is neither that of the file's rows nor that of their sums."""
-        spacing = self._tied.row_spacing
+        spacing = self._aligned.row_spacing
         if length < np.inf and not np.isclose(length, [spacing, sum_every]).any():
             message = f"`period` is {length:g}, but the rows that are added up are {spacing:g} apart"
             raise error(
@@ -110,35 +123,47 @@ class SeriesMaker:
             )
 
     def periods(self, period: Any, counted: list[str]) -> dict[str, Period]:
-        """What a count may cover, by its meaning."""
-        self._is_given = period is not None
+        """Return the periods that the series `counted` may have, each under the words that describe it.
+
+        There are several if the option `period` and the rows leave it open what a count covers.
+        """
+        self._is_period_given = period is not None
         if period is not None:
             length = period_length(period, lambda x: to_number(x, "`period`", self._outline))
-            if sum_every := self._tied.table.conventions.sum_every:
+            if sum_every := self._aligned.table.conventions.sum_every:
                 self._check_summed_period(length, sum_every)
                 return {str(period): Period(sum_every)}
             given = {str(period): Period(length)}
             if length == np.inf and any(len(self._empty_runs(x)) for x in counted):
                 given[OVER_EMPTY_CELLS] = Period(skips_empty_cells=True)
             return given
-        steps, series = np.diff(self._tied.t), self._tied.series
+        steps, series = np.diff(self._aligned.t), self._aligned.series
         unknown = [x for x in counted if (np.isnan(series[x].began) & ~np.isnan(series[x].values)).any()]
         if all(map(self._step, unknown)) or len(steps) == 0:
-            if not self._tied.table.conventions.missing and any(map(self._has_days_off, unknown)):
+            if not self._aligned.table.conventions.missing and any(map(self._has_days_off, unknown)):
                 return {"one row": Period(), OVER_EMPTY_CELLS: Period(skips_empty_cells=True)}
             return {"": Period()}
         is_gapped = np.allclose(steps / steps.min(), np.rint(steps / steps.min()))
-        found = {"previous": Period()} | ({f"{steps.min():g}": Period(steps.min())} if is_gapped else {})
-        if self._tied.t[0] - self._outline.start > steps.max():
+        candidates = {"previous": Period()}
+        if is_gapped:
+            candidates[f"{steps.min():g}"] = Period(steps.min())
+        if self._aligned.t[0] - self._outline.start > steps.max():
             usual = float(np.median(steps))
-            found[f"previous, and {usual:g} for the first row"] = Period(np.inf, usual)
-        return found
+            candidates[f"previous, and {usual:g} for the first row"] = Period(np.inf, usual)
+        return candidates
 
     def series(self, name: str, target: Target, period: Period | None) -> Series:
-        tied, start = self._tied, self._outline.start
-        t, values, began = tied.t, tied.series[name].values, None
+        """Return the checked series of a name, without the rows that cannot be used.
+
+        `period` is None for a level, which has a value at a moment.
+        """
+        aligned = self._aligned
+        start = self._outline.start
+        t = aligned.t
+        values = aligned.series[name].values
+        began = None
         kept = self._inside & ~np.isnan(values)
-        columns = {x: column for (series, x), column in tied.covariates.items() if series == name}
+        columns = {x: column for (series, x), column in aligned.covariates.items() if series == name}
         kept &= self._has_covariates(name, columns, kept)
         if (kept & (t < start)).any():
             hint = (
@@ -149,7 +174,8 @@ class SeriesMaker:
             )
         if period is not None:
             began = self._beginnings(name, period)
-            if (early := kept & ((began < start - 1e-9 * (t - began)) | (t == start))).any():
+            early = kept & ((began < start - 1e-9 * (t - began)) | (t == start))
+            if early.any():
                 message = (
                     f"{early.sum()} of the counts of `{name}` began before "
                     f"the model's start, and {'is' if early.sum() == 1 else 'are'} left out"
@@ -170,10 +196,10 @@ class SeriesMaker:
         if not self._is_squares:
             self._check_support(name, target.family, kept)
             self._check_trials(name, target, columns, kept)
-        header = tied.table.header.cells[tied.places[name]]
-        is_as_reported = began is not None and tied.places[name] not in tied.made
-        if is_as_reported and not (self._is_given and period and period.length == np.inf):
-            self.warnings += left_out_zeros(header, t[kept], values[kept], tied.table.conventions)
+        header = aligned.table.header.cells[aligned.places[name]]
+        is_as_reported = began is not None and aligned.places[name] not in aligned.made
+        if is_as_reported and not (self._is_period_given and period and period.length == np.inf):
+            self.warnings += left_out_zeros(header, t[kept], values[kept], aligned.table.conventions)
         arguments, interval = self._formulas.arguments(
             name, target, None if began is None else t[kept] - began
         )
@@ -193,47 +219,53 @@ class SeriesMaker:
 
     def _beginnings(self, name: str, period: Period) -> Vector:
         """Return when the count of each row began."""
-        t, stated, values, _ = self._tied.series[name]
+        t, stated, values, _ = self._aligned.series[name]
         length = period.length
-        if not (self._is_given or period.skips_empty_cells):
+        if not (self._is_period_given or period.skips_empty_cells):
             length = self._step(name) or length
         began = t - length
         if length == np.inf:
-            first = period.first if self._is_given else self._step(name) or period.first
+            first = period.first if self._is_period_given else self._step(name) or period.first
             began = np.maximum(np.append(t[0] - first, t[:-1]), self._outline.start)
         if period.skips_empty_cells:
             rows = np.flatnonzero(~np.isnan(values))
             began[rows[1:]] = np.maximum(t[rows[:-1]], self._outline.start)
             began[rows[0]] = max(began[0], began[rows[0]] - self._empty_before(rows), self._outline.start)
-        return began if self._is_given else np.where(np.isnan(stated), began, stated)
+        return began if self._is_period_given else np.where(np.isnan(stated), began, stated)
 
     def _empty_before(self, rows: Any) -> float:
         """Return the longest stretch of empty cells between these rows."""
-        return float((self._tied.t[rows[1:] - 1] - self._tied.t[rows[:-1]]).max(initial=0.0))
+        return float((self._aligned.t[rows[1:] - 1] - self._aligned.t[rows[:-1]]).max(initial=0.0))
 
     def _has_covariates(self, name: str, columns: Mapping[str, Vector], kept: Any) -> Any:
         """Return which rows have a value in all these columns, and warn of the kept rows that do not."""
         is_complete = np.ones(len(kept), dtype=bool)
         for title, column in columns.items():
             is_complete &= ~np.isnan(column)
-            if (lacking := kept & np.isnan(column)).any():
+            lacking = kept & np.isnan(column)
+            if lacking.any():
                 message = f"`{title}` is empty beside {number_of(lacking.sum(), 'value')} of `{name}`"
-                row = self._tied.series[name].rows[lacking.argmax()]
-                self._tied.table.warn(message, "the fit leaves those rows out", row, self._tied.places[name])
+                row = self._aligned.series[name].rows[lacking.argmax()]
+                self._aligned.table.warn(
+                    message, "the fit leaves those rows out", row, self._aligned.places[name]
+                )
         return is_complete
 
     def _check_trials(self, name: str, target: Target, columns: Mapping[str, Vector], kept: Any) -> None:
-        trials, values = target.arguments[0], self._tied.series[name].values
+        """Refuse a binomial count that exceeds its column of trials."""
+        trials, values = target.arguments[0], self._aligned.series[name].values
         if target.family != "binomial" or not isinstance(trials, ex.Name) or trials.name not in columns:
             return
-        if (impossible := kept & (values > columns[trials.name])).any():
+        impossible = kept & (values > columns[trials.name])
+        if impossible.any():
             k = impossible.argmax()
             message = f"`binomial` cannot give {values[k]:g} out of {columns[trials.name][k]:g}"
             raise self._fault(name, impossible, message, f"correct this value, or its `{trials.name}`")
 
     def _corrections(self, name: str, are_negative: Any) -> Any:
+        """Warn of negative counts, which correct earlier ones, and return their mask as it is."""
         if are_negative.any():
-            tied = self._tied
+            aligned = self._aligned
             message = (
                 f"`{name}` has {number_of(are_negative.sum(), 'negative count')}, which the fit leaves out"
             )
@@ -241,15 +273,17 @@ class SeriesMaker:
                 "the counts that it corrects stay too high; in sums, "
                 "as with `--sum-every 7`, it is set against them"
             )
-            row = tied.series[name].rows[are_negative.argmax()]
+            row = aligned.series[name].rows[are_negative.argmax()]
             self.warnings.append(
-                Diagnostic("W601", message, hint, row and tied.table.place(row, tied.places[name]))
+                Diagnostic("W601", message, hint, row and aligned.table.place(row, aligned.places[name]))
             )
         return are_negative
 
     def _check_support(self, name: str, family: str, kept: Any) -> None:
-        values = self._tied.series[name].values
-        if (impossible := kept & (values < FAMILIES[family].least)).any():
+        """Refuse values that the distribution cannot give, and warn of counts with fractions."""
+        values = self._aligned.series[name].values
+        impossible = kept & (values < FAMILIES[family].least)
+        if impossible.any():
             hint = "empty the cell, or observe this column with `normal`"
             raise self._fault(name, impossible, f"`{family}` cannot give {values[impossible][0]:g}", hint)
         if FAMILIES[family].is_counted and (values[kept] % 1).any():
@@ -259,5 +293,6 @@ class SeriesMaker:
             )
 
     def _fault(self, name: str, where: Any, message: str, hint: str) -> Exception:
-        row = self._tied.series[name].rows[where.argmax()] or self._tied.table.header
-        return self._tied.table.fault(row, self._tied.places[name], message, hint)
+        """Return an error that points at the series' cell in the first row of the mask `where`."""
+        row = self._aligned.series[name].rows[where.argmax()] or self._aligned.table.header
+        return self._aligned.table.fault(row, self._aligned.places[name], message, hint)

@@ -1,4 +1,4 @@
-"""Tells when a table of counts seems to list only the periods in which something was counted."""
+"""A warning for a table of counts that seems to list only the periods in which something was counted."""
 
 import numpy as np
 
