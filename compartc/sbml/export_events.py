@@ -14,7 +14,9 @@ from compartc.sbml.maths import call
 _TIME = ex.Name("t")
 
 
-class Rule(NamedTuple):
+class SbmlEvent(NamedTuple):
+    """One SBML event: when the `condition` turns true, each name in `values` is set to its formula."""
+
     condition: ex.Expr
     may_fire_at_start: bool
     values: dict[str, ex.Expr]
@@ -24,39 +26,46 @@ class Rule(NamedTuple):
 
 
 @dataclasses.dataclass
-class Events:
-    rules: list[Rule] = dataclasses.field(default_factory=list)
+class SbmlEvents:
+    """The SBML events of a model, and the parameters that they need."""
+
+    rules: list[SbmlEvent] = dataclasses.field(default_factory=list)
     # The parameters that these need, with their first values. The names hold a backtick, which no spec's can.
     memory: dict[str, ex.Expr] = dataclasses.field(default_factory=dict)
     # The parameters that follow others, and their formulas.
     following: dict[str, ex.Expr] = dataclasses.field(default_factory=dict)
 
 
-def as_rules(graph: Graph, start: Point) -> Events:
-    found = Events()
+def to_sbml_events(graph: Graph, start: Point) -> SbmlEvents:
+    """Return the graph's events as SBML's. `start` evaluates a formula at the model's start."""
+    events = SbmlEvents()
     assigned = {x.target for event in graph.events for x in event.assignments} & graph.parameters.keys()
     for name in graph.followers(assigned):
-        found.following[name] = graph.parameters[name].default
+        events.following[name] = graph.parameters[name].default
         if name in assigned:  # it follows until an event sets it
-            found.memory |= {f"{name}`is_set": ex.ZERO, f"{name}`value": ex.ZERO}
-            found.following[name] = ex.If(
-                (ex.Name(f"{name}`is_set"), ex.Name(f"{name}`value"), found.following[name])
+            events.memory |= {f"{name}`is_set": ex.ZERO, f"{name}`value": ex.ZERO}
+            events.following[name] = ex.If(
+                (ex.Name(f"{name}`is_set"), ex.Name(f"{name}`value"), events.following[name])
             )
     for k, event in enumerate(graph.events):
-        is_moving = bool(graph.reads(event.trigger, event.period or ex.ONE) & {*assigned, *found.following})
-        found.rules += _rules(
-            graph, event, _values(event, found), start, is_moving, found, f"event`{k + 1}_count"
+        is_moving = bool(graph.reads(event.trigger, event.period or ex.ONE) & {*assigned, *events.following})
+        events.rules += _sbml_events(
+            graph, event, _values(event, events), start, is_moving, events, f"event`{k + 1}_count"
         )
-    return found
+    return events
 
 
-def _values(event: Event, found: Events) -> dict[str, ex.Expr]:
+def _values(event: Event, events: SbmlEvents) -> dict[str, ex.Expr]:
+    """Return the formula that an event gives each name that it sets, or moves people from or to."""
     values: dict[str, ex.Expr] = {}
     for setting in event.assignments:
-        name, value = setting.target, setting.value
-        values |= (
-            {f"{name}`value": value, f"{name}`is_set": ex.ONE} if name in found.following else {name: value}
-        )
+        name = setting.target
+        value = setting.value
+        if name in events.following:
+            values[f"{name}`value"] = value
+            values[f"{name}`is_set"] = ex.ONE
+        else:
+            values[name] = value
     for move in event.moves:
         for end, amount in ((move.source, ex.Minus((move.amount,))), (move.target, move.amount)):
             if end:
@@ -64,44 +73,52 @@ def _values(event: Event, found: Events) -> dict[str, ex.Expr]:
     return values
 
 
-def _rules(
+def _sbml_events(
     graph: Graph,
     event: Event,
     values: dict[str, ex.Expr],
     start: Point,
     is_moving: bool,
-    found: Events,
+    events: SbmlEvents,
     counter: str,
-) -> Iterator[Rule]:
-    trigger, first = event.trigger, ex.exact(graph.clock.start)
+) -> Iterator[SbmlEvent]:
+    """Yield the SBML events for one event of the spec: two for an equality, and otherwise one.
+
+    `is_moving` says whether events change what its trigger or period reads. A periodic event adds a parameter
+    named `counter`, which counts its periods.
+    """
+    trigger = event.trigger
+    first = ex.exact(graph.clock.start)
     if not event.timed:
         if isinstance(trigger, ex.Compare) and trigger.relation == "==":
             # It fires on passing from either side, but not when another event jumps over the value.
             for relation in (">=", "<="):
                 is_due = relation == ">=" and not event.after_start and bool(start(trigger))
                 condition = ex.Compare(trigger.operands, relation)
-                yield Rule(
+                yield SbmlEvent(
                     condition, is_due, _if_near(trigger.operands[0], trigger.operands[1], values), event.span
                 )
         else:
-            yield Rule(trigger, not event.after_start, values, event.span)
+            yield SbmlEvent(trigger, not event.after_start, values, event.span)
     elif event.period:
         if is_moving:
             message = "an event whose period or first time is changed by others cannot be exported"
             raise CompartcError(graph.fault("E702", event.span, message, "write it with `when`"))
         missed = call("ceil", ex.multiply([ex.subtract(first, trigger)], [event.period]))
-        found.memory[counter] = call("max", missed, ex.ZERO)
+        events.memory[counter] = call("max", missed, ex.ZERO)
         due = ex.add([trigger, ex.multiply([ex.Name(counter), event.period])])
-        yield Rule(
+        yield SbmlEvent(
             ex.Compare((_TIME, due), ">="),
             True,
             values | {counter: ex.add([ex.Name(counter), ex.ONE])},
             event.span,
         )
     elif is_moving:  # a time that is moved into the past does not fire
-        yield Rule(ex.Compare((_TIME, trigger), ">="), True, _if_near(_TIME, trigger, values), event.span)
+        yield SbmlEvent(
+            ex.Compare((_TIME, trigger), ">="), True, _if_near(_TIME, trigger, values), event.span
+        )
     else:
-        yield Rule(
+        yield SbmlEvent(
             ex.Compare((_TIME, trigger), ">="),
             start(trigger) >= graph.clock.start,
             values,
@@ -111,15 +128,16 @@ def _rules(
 
 
 def _if_near(a: ex.Expr, b: ex.Expr, values: dict[str, ex.Expr]) -> dict[str, ex.Expr]:
+    """Return assignments that change nothing unless `a` is within 1e-6 (1 + |b|) of `b`."""
     slack = ex.multiply([ex.exact(1e-6), ex.add([ex.ONE, call("abs", b)])])
     is_near = ex.Compare((call("abs", ex.subtract(a, b)), slack), "<")
     return {name: ex.If((is_near, value, ex.Name(name))) for name, value in values.items()}
 
 
-def in_conflict(graph: Graph, events: Events) -> list[Rule]:
-    """Two rules whose order would matter if they fired together; or none."""
+def conflicting_pair(graph: Graph, events: SbmlEvents) -> list[SbmlEvent]:
+    """Return two events whose order would matter if they fired together, or an empty list."""
 
-    def reads(rule: Rule) -> set[str]:
+    def reads(rule: SbmlEvent) -> set[str]:
         names = graph.reads(*rule.values.values())
         while more := graph.reads(*(events.following[x] for x in names & events.following.keys())) - names:
             names |= more

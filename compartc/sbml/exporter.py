@@ -1,4 +1,7 @@
-"""A model as an SBML document. Strata are written out, and species are amounts."""
+"""Export of a model as an SBML document. Strata are written out, and species are amounts.
+
+A name that holds a backtick is one that the export makes up, and so cannot clash with a spec's.
+"""
 
 import math
 import re
@@ -13,7 +16,7 @@ from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Flow, Graph
 from compartc.model.scalar import without_strata
 from compartc.model.variability import DYNAMIC
-from compartc.sbml.export_events import as_rules, in_conflict
+from compartc.sbml.export_events import conflicting_pair, to_sbml_events
 from compartc.sbml.mathml import MathWriter
 from compartc.sbml.titles import as_name, without_controls
 from compartc.spelling import listed, split_element
@@ -23,20 +26,21 @@ _MOST_ELEMENTS = 50_000
 
 
 def export_model(graph: Graph, level: int) -> tuple[str, list[Diagnostic]]:
+    """Return the text of the SBML document at level 2 or 3, and warnings about what it lacks."""
     if level not in _VERSIONS:
         raise error("E505", f"`level` is {level!r}", "give 2 or 3")
     if graph.clock.discrete:
         raise error(
             "E702", "a discrete model cannot be exported", "SBML has continuous time: remove `discrete`"
         )
-    for node in graph.delays(*graph.dynamic_formulas(), *(let.value for let in graph.lets.values())):
+    delays = graph.delays(*graph.dynamic_formulas(), *(let.value for let in graph.lets.values()))
+    if delays:
+        message = "a model with a delay cannot be exported"
         hint = "SBML has another rule for the time before the start: write the delay as a chain of stages"
-        raise CompartcError(graph.fault("E702", node.span, "a model with a delay cannot be exported", hint))
+        raise CompartcError(graph.fault("E702", delays[0].span, message, hint))
     arrays = [graph.axes_of(name) for name in (*graph.compartments, *graph.parameters, *graph.lets)]
-    count = sum(
-        math.prod(graph.shape(axes))
-        for axes in (*arrays, *([axis for axis, _ in x.variables] for x in graph.flows))
-    )
+    flows = [[axis for axis, _ in flow.variables] for flow in graph.flows]
+    count = sum(math.prod(graph.shape(axes)) for axes in (*arrays, *flows))
     if count > _MOST_ELEMENTS:
         raise error(
             "E702",
@@ -59,7 +63,7 @@ def export_model(graph: Graph, level: int) -> tuple[str, list[Diagnostic]]:
 
 
 def _identifier(name: str) -> str:
-    """`μ′` is `mu_prime`, and `S[child]` is `S_child`."""
+    """Return a name as a valid SBML id: `μ′` is `mu_prime`, and `S[child]` is `S_child`."""
     letters = []
     for letter in unicodedata.normalize("NFKD", re.sub("['′’]", "_prime", name.rstrip("]"))):
         words = unicodedata.name(letter, "").replace("LAMDA", "LAMBDA").split()
@@ -72,11 +76,18 @@ def _identifier(name: str) -> str:
 
 
 class _Exporter:
+    """The builder of the SBML `document` of a graph without strata, and of its `warnings`."""
+
     def __init__(self, graph: Graph, level: int) -> None:
-        self._graph, self._level, self.warnings = graph, level, list[Diagnostic]()
+        self._graph = graph
+        self._level = level
+        self.warnings: list[Diagnostic] = []
         self.document = libsbml.SBMLDocument(level, _VERSIONS[level])
-        self._model, self._ids, self._taken = self.document.createModel(), dict[str, str](), set[str]()
+        self._model = self.document.createModel()
+        self._ids: dict[str, str] = {}
+        self._taken: set[str] = set()
         declared = graph.names
+        # Names that are valid ids choose first, so that they stay as they are.
         for name in sorted(declared, key=lambda name: name != _identifier(name)):
             self._id(name)
         self._model.setId(self._id(f"{graph.name}`model" if graph.name in declared else graph.name))
@@ -86,29 +97,31 @@ class _Exporter:
             graph, graph.clock.start, {x: at_start(item.initial) for x, item in graph.compartments.items()}
         )
         self._math = MathWriter(self._identify, graph.clock.start, lambda divisor: self._start(divisor) == 0)
-        self._events = as_rules(graph, self._start)
+        self._events = to_sbml_events(graph, self._start)
         self._add_quantities()
         reactions = [self._add_reaction(k, flow) for k, flow in enumerate(graph.flows)]
         for name in graph.tallied(*graph.dynamic_formulas(), *(let.value for let in graph.outputs)):
             total = self._add_parameter(f"cumulative`{name}", ex.ZERO, is_constant=False)
-            own = (
-                x
-                for x, flow in zip(reactions, graph.flows, strict=True)
+            rates: list[ex.Expr] = [
+                ex.Name(reaction)
+                for reaction, flow in zip(reactions, graph.flows, strict=True)
                 if name in (flow.name, split_element(flow.name or "")[0])
-            )
-            self._add_rule(self._model.createRateRule(), total, self._math(ex.add(list(map(ex.Name, own)))))
+            ]
+            self._add_rule(self._model.createRateRule(), total, self._math(ex.add(rates)))
         self._add_events()
 
     def _id(self, name: str) -> str:
+        """Return the SBML id of a name, choosing a free one on first use."""
         if name not in self._ids:
-            found = _identifier(name)
-            while found in self._taken or found == "time":
-                found += "_"
-            self._ids[name] = found
-            self._taken.add(found)
+            candidate = _identifier(name)
+            while candidate in self._taken or candidate == "time":
+                candidate += "_"
+            self._ids[name] = candidate
+            self._taken.add(candidate)
         return self._ids[name]
 
     def _set_name(self, element: Any, name: str, title: str) -> None:
+        """Give an element its title, or else its name in the spec if its id differs from that."""
         if title or ("`" not in name and name != element.getId()):
             element.setName(as_name(title or name))
         if title != without_controls(title):
@@ -116,6 +129,7 @@ class _Exporter:
             self.warnings.append(Diagnostic("W701", message, "SBML has no place for them: remove them"))
 
     def _identify(self, expr: ex.Expr) -> str:
+        """Return the SBML id of a name, or of a flow's running total."""
         assert isinstance(expr, ex.Name | ex.Tally)
         return self._id(expr.name if isinstance(expr, ex.Name) else f"cumulative`{expr.flow}")
 
@@ -124,7 +138,9 @@ class _Exporter:
         rule.setMath(formula)
 
     def _give_value(self, element: Any, value: ex.Expr, set_number: Any) -> None:
-        if math.isfinite(number := self._start(value)):
+        """Set an element's first value as a number, and as an initial assignment unless 15 digits hold it."""
+        number = self._start(value)
+        if math.isfinite(number):
             set_number(number)
         if not ex.is_literal(value) or float(f"{evaluate(value):.15g}") != evaluate(value):
             assignment = self._model.createInitialAssignment()
@@ -141,7 +157,10 @@ class _Exporter:
         return parameter
 
     def _add_quantities(self) -> None:
-        graph, model, events = self._graph, self._model, self._events
+        """Add one SBML compartment, the species, the parameters, and the assignment rules."""
+        graph = self._graph
+        model = self._model
+        events = self._events
         home = model.createCompartment()
         home.setId(self._id("population`" if "population" in self._ids else "population"))
         home.setSpatialDimensions(3)
@@ -166,15 +185,14 @@ class _Exporter:
             name: let.value for name, let in graph.lets.items() if let.needs in DYNAMIC
         }
         formulas = {name: self._math(value) for name, value in values.items()}
-        for name, formula in (
-            formulas | {x: self._math.series(item) for x, item in graph.inputs.items()}
-        ).items():
+        formulas |= {name: self._math.series(item) for name, item in graph.inputs.items()}
+        for name, formula in formulas.items():
             self._add_rule(
                 model.createAssignmentRule(), self._add_parameter(name, None, is_constant=False), formula
             )
 
     def _add_reaction(self, k: int, flow: Flow) -> str:
-        """Returns its name among the ids."""
+        """Add the reaction for flow number `k`, and return the name under which `_id` knows it."""
         stem = flow.name or "_to_".join(
             "_".join(x.compartment for x in side) for side in (flow.sources, flow.targets)
         ).strip("_")
@@ -192,13 +210,16 @@ class _Exporter:
                 end.setStoichiometry(share.multiple)
                 end.setConstant(True)
         ends = {share.compartment for share in (*flow.sources, *flow.targets)}
-        for species in (x for x in ex.names_in(flow.rate) if x in self._graph.compartments and x not in ends):
-            reaction.createModifier().setSpecies(self._id(species))
+        for species in ex.names_in(flow.rate):
+            if species in self._graph.compartments and species not in ends:
+                reaction.createModifier().setSpecies(self._id(species))
         reaction.createKineticLaw().setMath(self._math(flow.rate))
         return name
 
     def _add_events(self) -> None:
-        rules, conflict = self._events.rules, in_conflict(self._graph, self._events)
+        """Add the events, with priorities in the spec's order if that order matters."""
+        rules = self._events.rules
+        conflict = conflicting_pair(self._graph, self._events)
         early = [
             x
             for x in rules

@@ -1,4 +1,4 @@
-"""An SBML model as the text of a spec."""
+"""Import of an SBML model as the text of a spec."""
 
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -21,12 +21,21 @@ _WIDTH = 110
 def import_model(
     path: Path, infected: Sequence[str], until: float, step: float
 ) -> tuple[str, list[Diagnostic]]:
+    """Return the text of a spec for an SBML file, and the warnings.
+
+    SBML says neither which species are `infected` nor how long to run, so the caller does.
+    """
     document = Document(path)
-    spec, model = _Spec(Quantities(document)), document.model
-    flows, equations, lets = spec.flows(), spec.equations(), spec.lets()
+    model = document.model
+    spec = _SpecWriter(Quantities(document))
+    # The order matters: converting a formula records the names that it reads, which later sections need.
+    flows = spec.flows()
+    equations = spec.equations()
+    lets = spec.lets()
     events = event_lines(spec.quantities, spec.formulas)
     lets = spec.reactions_read() + lets
-    compartments, parameters = spec.compartments(), spec.parameters()
+    compartments = spec.compartments()
+    parameters = spec.parameters()
     for name in infected:
         if name not in spec.state_names:
             raise error(
@@ -36,10 +45,8 @@ def import_model(
             )
     if not compartments:
         clock = spec.quantities.fresh("elapsed")
-        compartments, flows = (
-            [f"compartments {clock}  # the model has no state, and a spec needs one"],
-            [f"-> {clock} : 1"],
-        )
+        compartments = [f"compartments {clock}  # the model has no state, and a spec needs one"]
+        flows = [f"-> {clock} : 1"]
     for constraint in model.constraints:
         hint = "it does not change the results; write it as a `claim` to test it"
         document.warn(constraint, "this constraint is not checked", hint)
@@ -65,20 +72,28 @@ def import_model(
 
 
 def _listed(word: str, items: list[str]) -> list[str]:
-    return (
-        textwrap.wrap(f"{word} {', '.join(items)}", _WIDTH, subsequent_indent="    ", break_long_words=False)
-        if items
-        else []
-    )
+    """Return the wrapped lines of a statement that lists these items, or none if there are no items."""
+    if not items:
+        return []
+    statement = f"{word} {', '.join(items)}"
+    return textwrap.wrap(statement, _WIDTH, subsequent_indent="    ", break_long_words=False)
+
+
+def _side(coefficients: dict[str, float]) -> str:
+    """Return one side of a flow, such as `S + 2 I`."""
+    terms = [name if n == 1 else f"{show(ex.exact(n))} {name}" for name, n in coefficients.items() if n]
+    return " + ".join(terms)
 
 
 def _title(item: Any) -> str:
     return item.getName() if item.getName() != item.getId() else ""
 
 
-class _Spec:
+class _SpecWriter:
+    """The writer of a spec's sections. Each public method returns the lines of one, or its names."""
+
     def __init__(self, quantities: Quantities) -> None:
-        self.quantities, self._model = quantities, quantities.document.model
+        self.quantities = quantities
         self.formulas: dict[str, ex.Expr] = {}
         self._states = [name for name in quantities.items if name in quantities.states]
         self.state_names = [quantities.by_concentration.get(x, quantities.names[x]) for x in self._states]
@@ -88,53 +103,67 @@ class _Spec:
         return show_name(self.quantities.names[name])
 
     def compartments(self) -> list[str]:
-        quantities, lines = self.quantities, []
-        for name, own in zip(self._states, self.state_names, strict=True):
+        """Return a `compartments` line for each state, with its first value."""
+        quantities = self.quantities
+        lines = []
+        for name, spec_name in zip(self._states, self.state_names, strict=True):
             value = (
                 quantities.at_start(name)
                 if name in quantities.by_concentration
                 else quantities.start_amount(name)
             )
             title = printable(_title(quantities.items[name]))
-            lines.append(
-                f"compartments {show_name(own)}"
-                + f" = {show(value)}" * (value != ex.ZERO)
-                + f"  # {title}" * bool(title)
-            )
+            line = f"compartments {show_name(spec_name)}"
+            if value != ex.ZERO:
+                line += f" = {show(value)}"
+            if title:
+                line += f"  # {title}"
+            lines.append(line)
         return lines
 
     def _is_parameter(self, name: str) -> bool:
+        """Return whether an id becomes a `param`: it is no state, and no rule makes it vary."""
         quantities = self.quantities
         return name not in quantities.states and (
             name not in quantities.rules or name not in quantities.varying
         )
 
     def parameters(self) -> list[str]:
-        quantities, lines = self.quantities, []
+        """Return a `param` line for each parameter, and then for those that are local to a reaction."""
+        quantities = self.quantities
+        lines = []
         for name, item in quantities.items.items():
             if self._is_parameter(name) and (name not in quantities.coefficients or quantities.is_live(name)):
-                title = _title(item) or "size of an SBML compartment" * (name in quantities.sizes)
-                lines.append(
-                    f"param {self._name(name)} = {show(quantities.start_amount(name))}"
-                    + f" {quoted(title)}" * bool(title)
-                )
-        for own, item in (pair for local in quantities.local.values() for pair in local.values()):
-            with quantities.within(item):
-                lines.append(f"param {show_name(own)} = {show(quantities.declared_value(item))}")
+                title = _title(item)
+                if not title and name in quantities.sizes:
+                    title = "size of an SBML compartment"
+                line = f"param {self._name(name)} = {show(quantities.start_amount(name))}"
+                lines.append(f"{line} {quoted(title)}" if title else line)
+        for local in quantities.local.values():
+            for spec_name, item in local.values():
+                with quantities.within(item):
+                    lines.append(f"param {show_name(spec_name)} = {show(quantities.declared_value(item))}")
         return lines
 
     def lets(self) -> list[str]:
+        """Return an `output` for each amount that a formula gives.
+
+        Record these and the rate laws in `formulas`.
+        """
         quantities = self.quantities
-        own = {x: quantities.as_amount(x, ex.Name(state)) for x, state in quantities.by_concentration.items()}
-        own |= {
+        amounts = {
+            x: quantities.as_amount(x, ex.Name(state)) for x, state in quantities.by_concentration.items()
+        }
+        amounts |= {
             x: quantities.as_amount(x, quantities.formula(rule))
             for x, rule in quantities.rules.items()
             if not self._is_parameter(x)
         }
-        self.formulas |= {quantities.names[x]: value for x, value in (own | self._laws).items()}
-        return [f"output {self._name(name)} = {show(value)}" for name, value in own.items()]
+        self.formulas |= {quantities.names[x]: value for x, value in (amounts | self._laws).items()}
+        return [f"output {self._name(name)} = {show(value)}" for name, value in amounts.items()]
 
     def reactions_read(self) -> list[str]:
+        """Return an `output` for the rate of each reaction that some formula reads."""
         return [
             f"output {self._name(x)} = {show(law)}"
             for x, law in self._laws.items()
@@ -142,25 +171,33 @@ class _Spec:
         ]
 
     def shown(self) -> list[str]:
-        """The parameters that are columns: species, and all that SBML lets change."""
+        """Return the parameters that are to be columns of the result: species, and all that SBML lets
+        change.
+        """
         quantities = self.quantities
         moving = {*quantities.species, *quantities.assigned, *quantities.rules}
         return [self._name(name) for name in quantities.items if name in moving and self._is_parameter(name)]
 
     def equations(self) -> list[str]:
-        quantities, convert, lines = self.quantities, self.quantities.convert, []
+        """Return a differential equation for each rate rule."""
+        quantities = self.quantities
+        convert = quantities.convert
+        lines = []
         for name, rule in quantities.rates.items():
-            rate, size = quantities.formula(rule), quantities.size_of(name)
+            rate = quantities.formula(rule)
+            size = quantities.size_of(name)
             if name not in quantities.by_concentration:
                 rate = quantities.as_amount(name, rate)
                 if size in quantities.rates:  # the product rule
                     growth = quantities.formula(quantities.rates[size])
                     rate = convert.total([rate, convert.product([quantities.now(name), growth], [])])
-            own = show_name(quantities.by_concentration.get(name, quantities.names[name]))
-            lines.append(f"d{' ' * own.startswith('`')}{own}/dt = {show(rate)}")
+            spec_name = show_name(quantities.by_concentration.get(name, quantities.names[name]))
+            space = " " if spec_name.startswith("`") else ""
+            lines.append(f"d{space}{spec_name}/dt = {show(rate)}")
         return lines
 
     def flows(self) -> list[str]:
+        """Return the flows of all reactions."""
         for element in (
             *self.quantities.rules.values(),
             *self.quantities.starts.values(),
@@ -174,12 +211,18 @@ class _Spec:
         ]
 
     def _flows_of(self, name: str, reaction: Any) -> Iterator[str]:
-        """One, unless a coefficient is a formula. Then each species gets its own."""
-        quantities, law, apart = self.quantities, self._laws[name], []
+        """Yield the flows of a reaction.
+
+        There is one, but a species whose coefficient is a formula, or negative, gets a separate flow.
+        """
+        quantities = self.quantities
+        law = self._laws[name]
+        apart = []
         sides: tuple[dict[str, float], ...] = {}, {}
         for side, ends in zip(sides, (reaction.reactants, reaction.products), strict=True):
             for end in ends:
-                if (species := quantities.species.get(end.getSpecies())) is None:
+                species = quantities.species.get(end.getSpecies())
+                if species is None:
                     raise CompartcError(
                         quantities.document.fault(
                             "E701", end, f"`{end.getSpecies()}` is not declared", "mend the model"
@@ -187,21 +230,17 @@ class _Spec:
                     )
                 if quantities.is_held(species):
                     continue
-                own, factor = self._name(species.getId()), quantities.coefficient(end)
+                spec_name = self._name(species.getId())
+                factor = quantities.coefficient(end)
                 if ex.is_literal(factor) and evaluate(factor) >= 0:
-                    side[own] = side.get(own, 0) + evaluate(factor)
+                    side[spec_name] = side.get(spec_name, 0) + evaluate(factor)
                 else:
-                    apart.append(
-                        f"{f'{own} ->' if side is sides[0] else f'-> {own}'} : "
-                        f"{show(quantities.convert.product([factor, law], []))}"
-                    )
-        left, right = (
-            " + ".join(f"{'' if n == 1 else show(ex.exact(n)) + ' '}{x}" for x, n in side.items() if n)
-            for side in sides
-        )
+                    arrow = f"{spec_name} ->" if side is sides[0] else f"-> {spec_name}"
+                    apart.append(f"{arrow} : {show(quantities.convert.product([factor, law], []))}")
+        left, right = map(_side, sides)
         if left or right:
             yield f"{left} -> {right}".strip() + f" : {show(law)}  as {self._name(name)}"
-        if apart and len(apart) + bool(left or right) > 1:
+        if len(apart) > 1 or (apart and (left or right)):
             message = f"a coefficient of `{name}` is a formula, so it becomes several flows"
             hint = "the equations are the same, but in a stochastic run these flows would jump apart"
             quantities.document.warn(reaction, message, hint)

@@ -1,4 +1,4 @@
-"""The language's expressions as MathML that every level of SBML has."""
+"""Conversion of the language's expressions to MathML, using only what every level of SBML has."""
 
 import functools
 from collections.abc import Callable
@@ -16,6 +16,7 @@ _LOGIC = {ex.And: "LOGICAL_AND", ex.Or: "LOGICAL_OR", ex.Not: "LOGICAL_NOT"}
 
 
 def node(kind: str, *children: Any) -> Any:
+    """Return libSBML's node of the type `AST_<kind>`, with these children."""
     made = libsbml.ASTNode(getattr(libsbml, f"AST_{kind}"))
     for child in children:
         made.addChild(child)
@@ -23,27 +24,32 @@ def node(kind: str, *children: Any) -> Any:
 
 
 def real(value: float) -> Any:
-    """libSBML writes 15 digits, so a value that needs more is a sum of two."""
-    made, short = node("REAL"), float(f"{value:.15g}")
-    made.setValue(short)
-    return (
-        made
-        if abs(short - value) <= 1e-16 * abs(value)
-        else node("PLUS", made, real(float(f"{value - short:.3g}")))
-    )
+    """Return the node of a number. libSBML writes 15 digits, so a value that needs more is a sum of two."""
+    rounded = float(f"{value:.15g}")
+    made = node("REAL")
+    made.setValue(rounded)
+    if abs(rounded - value) <= 1e-16 * abs(value):
+        return made
+    return node("PLUS", made, real(float(f"{value - rounded:.3g}")))
 
 
 class MathWriter:
-    """Conditions and numbers are kept apart, as level 2 demands."""
+    """A converter of expressions to libSBML's nodes.
+
+    Calling it gives a number, and `condition` gives a truth value: level 2 demands that these are kept apart.
+
+    Args:
+        identify: Returns the SBML id of a name or a running total.
+        start: The spec's time at SBML's time 0.
+        is_zero: Returns whether a divisor is 0 at the start.
+    """
 
     def __init__(
         self, identify: Callable[[ex.Expr], str], start: float, is_zero: Callable[[ex.Expr], bool]
     ) -> None:
-        """`identify` gives the id of a name or a running total.
-
-        `is_zero` says if a divisor is 0 at the start.
-        """
-        self._identify, self._start, self._is_zero = identify, start, is_zero
+        self._identify = identify
+        self._start = start
+        self._is_zero = is_zero
 
     def condition(self, expr: ex.Expr) -> Any:
         expr = truth(expr)
@@ -53,6 +59,7 @@ class MathWriter:
         return node(_LOGIC[type(expr)], *map(self.condition, expr.operands))
 
     def __call__(self, expr: ex.Expr) -> Any:
+        """Return the node for an expression's value as a number. A condition gives 1 or 0."""
         match expr:
             case ex.Number(value):
                 return real(float(value))
@@ -88,6 +95,7 @@ class MathWriter:
         return node("FUNCTION_PIECEWISE", ratio, self.condition(top), real(0))  # here 0/0 is 0
 
     def _call(self, expr: ex.Call) -> Any:
+        """Return the node of a call. A function that some level lacks is written in terms of others."""
         arguments = expr.operands
         match expr.function:
             case "pi":
@@ -100,7 +108,8 @@ class MathWriter:
                 whole = call("floor", ex.multiply([arguments[0]], [arguments[1]]))
                 return self(ex.add([arguments[0], ex.Minus((ex.multiply([arguments[1], whole]),))]))
             case "min" | "max":
-                relation, pieces = "<=" if expr.function == "min" else ">=", []
+                relation = "<=" if expr.function == "min" else ">="
+                pieces = []
                 for k, argument in enumerate(arguments[:-1]):
                     tests = (
                         self.condition(ex.Compare((argument, other), relation))
@@ -114,7 +123,9 @@ class MathWriter:
         return node(_FUNCTIONS[expr.function], *map(self, arguments))
 
     def series(self, series: Input) -> Any:
-        times, values, pieces = series.times, series.values, []
+        """Return an input as a piecewise constant or linear function of time, constant beyond its ends."""
+        times, values = series.times, series.values
+        pieces = []
         for k, time in enumerate(times):
             value = ex.exact(values[max(k - 1, 0)])
             if series.linear and k:

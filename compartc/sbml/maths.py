@@ -1,4 +1,7 @@
-"""MathML, as libSBML holds it, to the language's expressions."""
+"""Conversion of MathML, as libSBML holds it, to the language's expressions.
+
+A size is the volume of an SBML compartment, by which an amount is divided to give a concentration.
+"""
 
 import functools
 import itertools
@@ -30,18 +33,26 @@ _TRUE, _FALSE = (ex.Compare((ex.ONE, other), "==") for other in (ex.ONE, ex.ZERO
 
 
 class Unsupported(Exception):
-    """Its argument names what was met."""
+    """A formula cannot be imported. The argument names what was met, for the message."""
 
 
-class Scope(NamedTuple):
-    """What an id means, what its rate of change is, and what time it is."""
+class FormulaScope(NamedTuple):
+    """The context in which a formula is converted.
+
+    Attributes:
+        value: Returns what an id means.
+        rate: Returns the rate of change of an id.
+        time: What time it is.
+        is_early: Whether that is no later than the start.
+        earlier: Returns the scope at such an early time.
+        is_fixed: Returns whether a formula never changes.
+    """
 
     value: Callable[[str], ex.Expr]
     rate: Callable[[str], ex.Expr]
     time: ex.Expr
-    # Whether this is no later than the start; the scope at such a time; and whether a formula never changes.
     is_early: bool
-    earlier: Callable[[ex.Expr], "Scope"]
+    earlier: Callable[[ex.Expr], "FormulaScope"]
     is_fixed: Callable[[ex.Expr], bool]
 
 
@@ -56,21 +67,31 @@ def number(value: float) -> ex.Expr:
 
 
 def truth(expr: ex.Expr) -> ex.Expr:
-    return (
-        expr if isinstance(expr, ex.Compare | ex.And | ex.Or | ex.Not) else ex.Compare((expr, ex.ZERO), "!=")
-    )
+    """Return an expression as a condition. A number is true unless it is 0."""
+    if isinstance(expr, ex.Compare | ex.And | ex.Or | ex.Not):
+        return expr
+    return ex.Compare((expr, ex.ZERO), "!=")
 
 
 class Converter:
+    """A converter of one model's formulas, which inlines the functions that the model defines.
+
+    `sizes` are the names of SBML's compartments, which cancel where they can. `rate_functions` are the ids of
+    the functions that stand for `rateOf`.
+    """
+
     def __init__(self, model: Any, sizes: Container[str], rate_functions: Container[str]) -> None:
-        """`sizes` are the names of SBML's compartments, which cancel where they can."""
         self._functions = {item.getId(): item for item in model.function_definitions}
         self._rate_functions = rate_functions
         self._sizes = sizes
         self._budget = _MOST_NODES
         self._has_own_pi = model.getElementBySId("pi") is not None
 
-    def __call__(self, node: Any, scope: Scope, depth: int = 0) -> ex.Expr:
+    def __call__(self, node: Any, scope: FormulaScope, depth: int = 0) -> ex.Expr:
+        """Return the expression for a node.
+
+        Raise `Unsupported` if there is none, or it would be too large.
+        """
         self._budget -= 1
         if self._budget < 0 or depth > 300:
             raise Unsupported("a formula that is so large or deep, or a function that calls itself,")
@@ -97,7 +118,8 @@ class Converter:
         names = [definition.getArgument(k).getName() for k in range(len(arguments))]
         self._budget -= sum(sum(1 for _ in itertools.islice(ex.walk(x), _MOST_NODES)) for x in arguments)
 
-        def inside(outer: Scope, values: list[ex.Expr]) -> Scope:
+        def inside(outer: FormulaScope, values: list[ex.Expr]) -> FormulaScope:
+            """Return the scope of the function's body, in which its arguments have these values."""
             return outer._replace(
                 value=lambda name: values[_position(names, name)],
                 rate=lambda name: _rate(outer, children[_position(names, name)]),
@@ -108,16 +130,25 @@ class Converter:
 
         return self(definition.getBody(), inside(scope, arguments), depth + 1)
 
-    def _delay(self, delayed: ex.Expr, length: ex.Expr, earlier: list[ex.Expr], scope: Scope) -> ex.Expr:
-        """`earlier` has its value at the start and before, when only assignments follow the time."""
+    def _delay(
+        self, delayed: ex.Expr, length: ex.Expr, earlier: list[ex.Expr], scope: FormulaScope
+    ) -> ex.Expr:
+        """Return the expression for `delayed` as it was `length` ago.
+
+        `earlier` holds its value at the start, and its history before that, when only assignments follow the
+        time.
+        """
         first, history = earlier
         if scope.is_early:
             return ex.substitute(history, {"t": ex.subtract(scope.time, length)})
         if not scope.is_fixed(length):
             raise Unsupported("a delay whose length changes")
-        return call("delay", delayed, length, *[history] * (history != first))
+        if history != first:
+            return call("delay", delayed, length, history)
+        return call("delay", delayed, length)
 
     def _operation(self, kind: str, xs: list[ex.Expr], node: Any) -> ex.Expr:
+        """Return the expression for a built-in operator or function, given its converted arguments `xs`."""
         if not node.hasCorrectNumberArguments():
             raise Unsupported(f"`{kind}` with {len(xs)} arguments")
         if kind in FUNCTIONS:
@@ -137,6 +168,7 @@ class Converter:
         return self._arithmetic(kind, xs, node)
 
     def _arithmetic(self, kind: str, xs: list[ex.Expr], node: Any) -> ex.Expr:
+        """Return the expression for an arithmetic operator, a piecewise function or a constant."""
         match kind:
             case "plus":
                 return self.total(xs)
@@ -153,57 +185,63 @@ class Converter:
                 return call("sqrt", xs[-1]) if is_square else ex.Power((xs[1], self.product([], xs[:1])))
             case "log":
                 is_common = len(xs) == 1 or xs[0] == ex.exact(10)
-                return (
-                    call("log10", xs[-1])
-                    if is_common
-                    else self.product([call("log", xs[1])], [call("log", xs[0])])
-                )
+                if is_common:
+                    return call("log10", xs[-1])
+                return self.product([call("log", xs[1])], [call("log", xs[0])])
             case "min" | "max":
                 return call(kind, *xs) if len(xs) > 1 else xs[0]
             case "quotient" | "rem":
                 ratio = self.product(xs[:1], xs[1:])
                 whole = ex.If((ex.Compare((ratio, ex.ZERO), "<"), call("ceil", ratio), call("floor", ratio)))
-                return (
-                    whole
-                    if kind == "quotient"
-                    else self.total([xs[0], ex.Minus((self.product([xs[1], whole], []),))])
-                )
+                if kind == "quotient":
+                    return whole
+                return self.total([xs[0], ex.Minus((self.product([xs[1], whole], []),))])
             case "piecewise":  # where no piece holds, SBML leaves the value open
-                pieces = reversed(list(zip(xs[::2], xs[1::2], strict=False)))
-                return functools.reduce(
-                    lambda rest, x: ex.If((truth(x[1]), x[0], rest)),
-                    pieces,
-                    xs[-1] if len(xs) % 2 else ex.ZERO,
-                )
+                result = xs[-1] if len(xs) % 2 else ex.ZERO
+                for value, condition in reversed(list(zip(xs[::2], xs[1::2], strict=False))):
+                    result = ex.If((truth(condition), value, result))
+                return result
             case "constant_pi":
                 return ex.exact(math.pi) if self._has_own_pi else call("pi")
-        constants = {"constant_e": call("exp", ex.ONE), "constant_true": _TRUE, "constant_false": _FALSE}
-        if found := (constants | {"name_avogadro": ex.exact(_AVOGADRO)}).get(kind):
-            return found
+            case "constant_e":
+                return call("exp", ex.ONE)
+            case "constant_true":
+                return _TRUE
+            case "constant_false":
+                return _FALSE
+            case "name_avogadro":
+                return ex.exact(_AVOGADRO)
         raise Unsupported(f"the function `{node.getName() or kind}`")
 
     def product(self, above: list[ex.Expr], below: list[ex.Expr]) -> ex.Expr:
-        """Flat, and with the sizes of compartments cancelled."""
-        sides: tuple[list[ex.Expr], list[ex.Expr]] = [], []
-        for factor, side in (*((x, 0) for x in above), *((x, 1) for x in below)):
-            is_open = isinstance(factor, ex.Product) and bool(
-                not side or self._size_names(list(factor.operands))
-            )
-            sides[side].extend(factor.numerators if isinstance(factor, ex.Product) and is_open else [factor])
-            sides[1 - side].extend(factor.denominators if isinstance(factor, ex.Product) and is_open else [])
-        for size in (Counter(self._size_names(sides[0])) & Counter(self._size_names(sides[1]))).elements():
-            for factors in sides:
-                factors.remove(size)
-        if ex.ZERO in sides[0] and len(self._size_names(sides[0])) == len(sides[0]) - 1 and not sides[1]:
+        """Return the product of `above` over that of `below`, flattened, and with sizes cancelled."""
+        top: list[ex.Expr] = []
+        bottom: list[ex.Expr] = []
+        for factor in above:
+            if isinstance(factor, ex.Product):
+                top.extend(factor.numerators)
+                bottom.extend(factor.denominators)
+            else:
+                top.append(factor)
+        for factor in below:
+            # A divisor is taken apart only if it has a size that might cancel.
+            if isinstance(factor, ex.Product) and self._size_names(list(factor.operands)):
+                bottom.extend(factor.numerators)
+                top.extend(factor.denominators)
+            else:
+                bottom.append(factor)
+        for size in (Counter(self._size_names(top)) & Counter(self._size_names(bottom))).elements():
+            top.remove(size)
+            bottom.remove(size)
+        if ex.ZERO in top and len(self._size_names(top)) == len(top) - 1 and not bottom:
             return ex.ZERO
-        top, bottom = ([factor for factor in factors if factor != ex.ONE] for factors in sides)
-        return ex.multiply(top, bottom)
+        return ex.multiply([x for x in top if x != ex.ONE], [x for x in bottom if x != ex.ONE])
 
     def _size_names(self, factors: list[ex.Expr]) -> list[ex.Expr]:
         return [x for x in factors if isinstance(x, ex.Name) and x.name in self._sizes]
 
     def total(self, terms: list[ex.Expr]) -> ex.Expr:
-        """Flat, and with a size that divides every term taken out."""
+        """Return the sum of the terms, flattened, and with a size that divides every term taken out."""
         terms = [
             x
             for term in terms
@@ -212,36 +250,31 @@ class Converter:
         ]
         bare = [term.operands[0] if isinstance(term, ex.Minus) else term for term in terms]
         divisors = [set(self._size_names(getattr(term, "denominators", []))) for term in bare]
-        if len(terms) < 2 or not (shared := sorted(set.intersection(*divisors), key=repr)):
+        shared = set.intersection(*divisors) if len(terms) > 1 else set()
+        if not shared:
             return ex.add(terms)
-        scaled = (self.product([x, shared[0]], []) for x in bare)
-        return self.product(
-            [
-                self.total(
-                    [
-                        x if term is old else ex.Minus((x,))
-                        for x, term, old in zip(scaled, terms, bare, strict=True)
-                    ]
-                )
-            ],
-            shared[:1],
-        )
+        size = min(shared, key=repr)
+        scaled = []
+        for term, unsigned in zip(terms, bare, strict=True):
+            product = self.product([unsigned, size], [])
+            scaled.append(ex.Minus((product,)) if isinstance(term, ex.Minus) else product)
+        return self.product([self.total(scaled)], [size])
 
 
 def _operands(node: Any) -> list[Any]:
-    """libSBML nests a long sum or product two at a time."""
-    found: list[Any] = []
+    """Return a node's operands as one list, though libSBML nests a long sum or product two at a time."""
+    later_operands: list[Any] = []
     is_chain = KINDS.get(node.getType()) in ("plus", "times", "logical_and", "logical_or")
     kind = node.getType()
     while True:
         children = [node.getChild(k) for k in range(node.getNumChildren())]
         if not (is_chain and children and children[0].getType() == kind):
-            return children + found[::-1]
+            return children + later_operands[::-1]
         node = children[0]
-        found += children[:0:-1]
+        later_operands += children[:0:-1]
 
 
-def _rate(scope: Scope, node: Any) -> ex.Expr:
+def _rate(scope: FormulaScope, node: Any) -> ex.Expr:
     if KINDS.get(node.getType()) != "name":
         raise Unsupported("`rateOf` a formula")
     return scope.rate(node.getName())
@@ -254,7 +287,10 @@ def _position(names: list[str], name: str) -> int:
 
 
 def _joined(kind: type[ex.Operation], parts: list[ex.Expr], empty: ex.Expr) -> ex.Expr:
-    return kind(tuple(parts)) if len(parts) > 1 else parts[0] if parts else empty
+    """Return the conditions joined by `and` or `or`, or `empty` if there are none."""
+    if not parts:
+        return empty
+    return kind(tuple(parts)) if len(parts) > 1 else parts[0]
 
 
 def _logic(word: str, parts: list[ex.Expr]) -> ex.Expr:

@@ -1,8 +1,13 @@
-"""What each id of an SBML model means: now, and at the start. A species' own name holds its amount."""
+"""What each id of an SBML model means in a spec: during a run, and at the start.
+
+In the spec, a species' own name holds its amount. SBML's formulas may read it as a concentration, which is
+the amount over the size of its SBML compartment. An end is a reactant or a product of a reaction.
+"""
 
 import contextlib
 import functools
 import math
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,15 +15,33 @@ import libsbml
 
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
-from compartc.sbml.maths import Converter, Scope, Unsupported, number
+from compartc.sbml.maths import Converter, FormulaScope, Unsupported, number
 from compartc.sbml.reading import Document
 
 TIME = ex.Name("t")
 
 
 class Quantities:
+    """An index of an SBML model by id, and the conversion of its formulas.
+
+    Attributes:
+        sizes: SBML's compartments.
+        coefficients: The ends whose stoichiometry has an id.
+        items: All that has a value: species, sizes, parameters and coefficients.
+        rules: The assignment rules, by what they set.
+        rates: The rate rules, likewise.
+        starts: The initial assignments, likewise.
+        assigned: The ids that events set.
+        states: The ids that rate rules or reactions change.
+        names: The name in the spec of each item and reaction.
+        by_concentration: For a species whose state is its concentration, the name of that state.
+        local: By reaction and then by id, each local parameter's name in the spec and its element.
+        read: The ids that the formulas converted so far have read.
+    """
+
     def __init__(self, document: Document) -> None:
-        self.document, model = document, document.model
+        self.document = document
+        model = document.model
         self.species = {x.getId(): x for x in model.species}
         self.sizes = {x.getId(): x for x in model.compartments}
         self.reactions = {x.getId(): x for x in model.reactions}
@@ -54,63 +77,69 @@ class Quantities:
         self.local = self._local_names()
         self.convert = Converter(model, {self.names[x] for x in self.sizes}, document.rate_functions)
         self.read: set[str] = set()
-        self._opened: list[str] = []
+        self._being_resolved: list[str] = []
         self._early_time: ex.Expr = ex.ZERO
 
     def _invalid(self, element: Any, message: str) -> CompartcError:
         return CompartcError(self.document.fault("E701", element, message, "mend the model"))
 
     def is_held(self, species: Any) -> bool:
-        """Whether reactions leave it alone."""
+        """Return whether reactions leave a species unchanged."""
         return bool(species.getBoundaryCondition() or species.getConstant() or species.getId() in self.rules)
 
     def fresh(self, name: str) -> str:
+        """Reserve and return a name that nothing has yet, adding underscores to this one as needed."""
         while name in self._taken:
             name += "_"
         self._taken.add(name)
         return name
 
     def _local_names(self) -> dict[str, dict[str, tuple[str, Any]]]:
-        """By reaction. A local parameter keeps its id if nothing else has it."""
+        """Return the table `local`. A local parameter keeps its id if nothing else has it."""
         laws = {x: law for x, reaction in self.reactions.items() if (law := reaction.getKineticLaw())}
-        own = {x: [law.getParameter(k) for k in range(law.getNumParameters())] for x, law in laws.items()}
-        ids = [item.getId() for items in own.values() for item in items]
-        shared = (
-            self._taken | {x for x in ids if ids.count(x) > 1}
-            if len(set(ids)) < len(ids)
-            else set(self._taken)
-        )
-        return {
-            reaction: {
-                x.getId(): (self.fresh(x.getId() + f"_{reaction}" * (x.getId() in shared)), x) for x in items
-            }
-            for reaction, items in own.items()
+        parameters = {
+            x: [law.getParameter(k) for k in range(law.getNumParameters())] for x, law in laws.items()
         }
+        ids = [item.getId() for items in parameters.values() for item in items]
+        shared = self._taken | {x for x, count in Counter(ids).items() if count > 1}
+        local: dict[str, dict[str, tuple[str, Any]]] = {}
+        for reaction, items in parameters.items():
+            local[reaction] = {}
+            for item in items:
+                name = item.getId()
+                local[reaction][name] = self.fresh(f"{name}_{reaction}" if name in shared else name), item
+        return local
 
     def size_of(self, name: str) -> str | None:
-        """The compartment, if the name is a species that formulas read as a concentration."""
+        """Return the id of the compartment of a species that formulas read as a concentration, or else
+        None.
+        """
         species = self.species.get(name)
         if species is None or species.getHasOnlySubstanceUnits():
             return None
-        if (home := self.sizes.get(species.getCompartment())) is None:
+        home = self.sizes.get(species.getCompartment())
+        if home is None:
             raise self._invalid(species, f"the compartment of `{name}` is not declared")
-        return (
-            None
-            if home.getSpatialDimensionsAsDouble() == 0 and not self._has_value(home.getId())
-            else home.getId()
-        )
+        if home.getSpatialDimensionsAsDouble() == 0 and not self._has_value(home.getId()):
+            return None
+        return home.getId()
 
     def _has_value(self, size: str) -> bool:
         return self.sizes[size].isSetSize() or size in self.starts or size in self.rules
 
     @contextlib.contextmanager
     def within(self, element: Any) -> Iterator[None]:
+        """Turn `Unsupported` into an error that points to this element."""
         try:
             yield
         except Unsupported as what:
             raise CompartcError(self.document.refusal(element, str(what))) from None
 
     def formula(self, element: Any, reaction: str | None = None, at_start: bool = False) -> ex.Expr:
+        """Return an element's formula as an expression, in a run or `at_start`.
+
+        It may read the local parameters of the `reaction`.
+        """
         local = self.local.get(reaction or "", {})
 
         def declared(name: str) -> str:
@@ -118,31 +147,33 @@ class Quantities:
                 raise self._invalid(element, f"`{name}` is not declared")
             return name
 
-        def scope(is_early: bool, time: ex.Expr) -> Scope:
+        def scope(is_early: bool, time: ex.Expr) -> FormulaScope:
+            """Return the scope at this time, which `is_early` if it is no later than the start."""
+
             def value(name: str) -> ex.Expr:
                 with self._at(time if is_early else ex.ZERO):
                     return ex.Name(local[name][0]) if name in local else self._value(declared(name), is_early)
 
             def rate(name: str) -> ex.Expr:
-                return (
-                    ex.ZERO
-                    if name in local or (is_early and time == TIME)
-                    else self._rate_of(declared(name), is_early)
-                )
+                if name in local or (is_early and time == TIME):
+                    return ex.ZERO
+                return self._rate_of(declared(name), is_early)
 
-            return Scope(value, rate, time, is_early, lambda then: scope(True, then), self.is_fixed)
+            return FormulaScope(value, rate, time, is_early, lambda then: scope(True, then), self.is_fixed)
 
         with self.within(element):
             return self.convert(element.getMath(), scope(at_start, self._early_time if at_start else TIME))
 
     @contextlib.contextmanager
     def _at(self, time: ex.Expr) -> Iterator[None]:
-        """What the time is for assignments, in a value at the start or before it."""
-        before, self._early_time = self._early_time, time
+        """Set the time that assignments see, while a value at the start or before it is converted."""
+        before = self._early_time
+        self._early_time = time
         yield
         self._early_time = before
 
     def is_fixed(self, formula: ex.Expr) -> bool:
+        """Return whether a converted formula keeps its value throughout a run."""
         moving = {
             "t",
             *(own for name, own in self.names.items() if name in self.varying),
@@ -155,13 +186,14 @@ class Quantities:
         return self.at_start(name) if at_start else self.now(name)
 
     def _rate_of(self, name: str, at_start: bool) -> ex.Expr:
-        """Between events, and of the value that formulas read."""
+        """Return the rate of change, between events, of the value that formulas read for an id."""
         if name in self.rules and name not in self.varying:
             return ex.ZERO
         if name in self.rules or name in self.reactions:
             raise Unsupported(f"the rate of change of `{name}`, which a formula sets,")
-        product, size = self.convert.product, self.size_of(name)
-        with self._opening(name, "rate of change"):
+        product = self.convert.product
+        size = self.size_of(name)
+        with self._resolving(name, "rate of change"):
             if name in self.rates:
                 return self.formula(self.rates[name], at_start=at_start)
             terms = list(self._changes(name, at_start)) if name in self.states else []
@@ -170,20 +202,22 @@ class Quantities:
             return product([self.convert.total(terms)], [self._value(size, at_start)] if size else [])
 
     def _changes(self, species: str, at_start: bool) -> Iterator[ex.Expr]:
-        """What each reaction does to its amount."""
+        """Yield what each reaction adds to the rate of change of a species' amount."""
         for name, reaction in self.reactions.items():
             for is_lost, ends in ((True, reaction.reactants), (False, reaction.products)):
-                for end in (x for x in ends if x.getSpecies() == species):
+                for end in ends:
+                    if end.getSpecies() != species:
+                        continue
                     factors = [self.coefficient(end, at_start), self.rate_law(name, at_start)]
                     change = self.convert.product(factors, [])
                     yield ex.Minus((change,)) if is_lost else change
 
     def is_live(self, coefficient: str) -> bool:
-        """Whether a named coefficient is more than the number that stands in its flow."""
+        """Return whether a named coefficient is read or set, and so is more than a number in its flow."""
         return any(coefficient in x for x in (self.read, self.starts, self.rules, self.varying))
 
     def coefficient(self, end: Any, at_start: bool = False) -> ex.Expr:
-        """With its conversion factor."""
+        """Return the stoichiometry of a reactant or product, times its conversion factor."""
         species = self.species[end.getSpecies()]
         if _has_formula(end):
             factor = self.formula(end.getStoichiometryMath(), at_start=at_start)
@@ -201,6 +235,7 @@ class Quantities:
         return self.convert.product([factor, self._value(conversion, at_start) if conversion else ex.ONE], [])
 
     def rate_law(self, reaction: str, at_start: bool = False) -> ex.Expr:
+        """Return a reaction's rate. From level 3 version 2 on, a law without a formula gives 0."""
         law = self.reactions[reaction].getKineticLaw()
         if law is None or not law.isSetMath():
             if (
@@ -217,30 +252,35 @@ class Quantities:
         return self.formula(law, reaction, at_start)
 
     def now(self, name: str) -> ex.Expr:
+        """Return an id's value in a run, as formulas read it: for a species, perhaps its concentration."""
         if name in self.by_concentration:
             return ex.Name(self.by_concentration[name])
         size = self.size_of(name)
         return self.convert.product([ex.Name(self.names[name])], [ex.Name(self.names[size])] if size else [])
 
     def as_amount(self, name: str, value: ex.Expr) -> ex.Expr:
+        """Return a value of this id as an amount: a concentration is multiplied by its compartment's size."""
         size = self.size_of(name)
         return self.convert.product([value, ex.Name(self.names[size])], []) if size else value
 
     @functools.cached_property
     def varying(self) -> set[str]:
-        """All that can change in a run."""
+        """Return the ids that can change in a run. The empty name stands for time."""
         functions = {x.getId(): x.getBody() for x in self.document.model.function_definitions if x.getBody()}
         named = {x: {x, *_names(rule.getMath(), functions)} for x, rule in self.rules.items()}
         reads = {x: names | set(filter(None, map(self.size_of, names))) for x, names in named.items()}
-        found = {"", *self.states, *self.assigned, *self.reactions}
-        while more := {x for x, names in reads.items() if x not in found and names & found}:
-            found |= more
-        return found
+        varying = {"", *self.states, *self.assigned, *self.reactions}
+        while more := {x for x, names in reads.items() if x not in varying and names & varying}:
+            varying |= more
+        return varying
 
     def at_start(self, name: str) -> ex.Expr:
-        """As formulas read it. What changes later is written out, or a default would follow it."""
+        """Return an id's value at the start, as formulas read it.
+
+        What changes later is written out, or a default in the spec would follow it.
+        """
         if name in self.reactions:
-            with self._opening(name):
+            with self._resolving(name):
                 return self.rate_law(name, at_start=True)
         is_earlier = self._early_time == TIME and name in self.starts
         amount = self.start_amount(name) if name in self.varying or is_earlier else ex.Name(self.names[name])
@@ -248,21 +288,28 @@ class Quantities:
         return self.convert.product([amount], [self.at_start(size)] if size else [])
 
     @contextlib.contextmanager
-    def _opening(self, name: str, what: str = "first value") -> Iterator[None]:
+    def _resolving(self, name: str, what: str = "first value") -> Iterator[None]:
+        """Guard the working out of a value against a circular definition, or too long a chain."""
         subject = f"the {what} of `{name}`"
-        if subject in self._opened or len(self._opened) > 100:
+        if subject in self._being_resolved or len(self._being_resolved) > 100:
             raise self._invalid(self.items.get(name), f"{subject} rests on itself, or on too long a chain")
-        self._opened.append(subject)
+        self._being_resolved.append(subject)
         yield
-        self._opened.pop()
+        self._being_resolved.pop()
 
     def start_amount(self, name: str) -> ex.Expr:
-        item, size = self.items[name], self.size_of(name)
-        with self._opening(name), self.within(item):
+        """Return an id's first value, as an amount if it is a species.
+
+        An initial assignment or a rule comes before the declared value.
+        """
+        item = self.items[name]
+        size = self.size_of(name)
+        with self._resolving(name), self.within(item):
             if element := self.starts.get(name) or self.rules.get(name):
-                return self.convert.product(
-                    [self.formula(element, at_start=True), *([self.at_start(size)] if size else [])], []
-                )
+                factors = [self.formula(element, at_start=True)]
+                if size:
+                    factors.append(self.at_start(size))
+                return self.convert.product(factors, [])
             if name in self.species and item.isSetInitialConcentration():
                 if item.getCompartment() not in self.sizes:
                     raise self._invalid(item, f"the compartment of `{name}` is not declared")
@@ -272,6 +319,7 @@ class Quantities:
             return self.declared_value(item)
 
     def declared_value(self, item: Any) -> ex.Expr:
+        """Return the number in an element's own attributes. A size or a coefficient defaults to 1."""
         name = item.getId()
         if isinstance(item, libsbml.Compartment):
             if item.isSetSize():
@@ -294,12 +342,17 @@ class Quantities:
 
 
 def _has_formula(end: Any) -> bool:
+    """Return whether an end has level 2's `stoichiometryMath`."""
     return bool(end.isSetStoichiometryMath() and end.getStoichiometryMath().isSetMath())
 
 
 def _names(formula: Any, functions: dict[str, Any]) -> Iterator[str]:
-    """Time is the empty name. It is all that a function's body can read beside its arguments."""
-    pending, unopened = [(formula, False)], dict(functions)
+    """Yield the ids that a formula reads, with the empty name for time.
+
+    Time is all that a function's body can read beside its arguments.
+    """
+    pending = [(formula, False)]
+    unopened = dict(functions)
     while pending:
         node, is_body = pending.pop()
         if node.getType() in (libsbml.AST_NAME_TIME, libsbml.AST_FUNCTION_DELAY):

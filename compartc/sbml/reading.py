@@ -1,4 +1,4 @@
-"""Opens an SBML file, and refuses by name all that cannot be imported."""
+"""Loading of an SBML file. Whatever cannot be imported is refused by name."""
 
 import itertools
 import math
@@ -13,24 +13,31 @@ from compartc.sbml.markup import Markup, fault_at
 
 
 class Document:
+    """A checked SBML file: libSBML's `model`, and the `warnings` that have arisen so far."""
+
     def __init__(self, path: Path) -> None:
-        libsbml, self.source = required("libsbml", "sbml"), Source(str(path), read_text(path))
+        libsbml = required("libsbml", "sbml")
+        self.source = Source(str(path), read_text(path))
         markup = Markup(self.source)
-        self.warnings, self._stands_for = markup.warnings, markup.stands_for
+        self.warnings = markup.warnings
+        self._stands_for = markup.stands_for
         self._document = libsbml.readSBMLFromString(markup.text)
         self.model = self._document.getModel()
-        if faults := list(self._packages()) or list(self._invalid()) or list(self._unsupported()):
+        faults = list(self._packages()) or list(self._invalid()) or list(self._unsupported())
+        if faults:
             raise CompartcError(*dict.fromkeys(faults))
         # The functions that mean `rateOf`, which SBML lacked before level 3 version 2.
         self.rate_functions = set(self._stand_ins())
 
     def fault(self, code: str, element: Any, message: str, hint: str) -> Diagnostic:
+        """Return a diagnostic that points to an element's line, or to the file if the element is None."""
         return fault_at(self.source, element.getLine() if element else 0, code, message, hint)
 
     def warn(self, element: Any, message: str, hint: str) -> None:
         self.warnings.append(self.fault("W701", element, message, hint))
 
     def refusal(self, element: Any, what: str) -> Diagnostic:
+        """Return the error that `what`, at this element, cannot be imported."""
         return self.fault(
             "E702",
             element,
@@ -39,9 +46,13 @@ class Document:
         )
 
     def _stand_ins(self) -> Iterator[str]:
-        """COPASI writes a function with a token body for what it means but SBML cannot say."""
+        """Yield the ids of the functions that stand for `rateOf`. Warn of those, and of random draws.
+
+        COPASI writes a function with a token body for what it means but SBML cannot say.
+        """
         for function in self.model.function_definitions:
-            name, body = function.getId(), function.getBody()
+            name = function.getId()
+            body = function.getBody()
             meaning = self._stands_for.get(name, "")
             is_rate = meaning.endswith("/Derivative") if meaning else name == "rateOf"
             if is_rate and function.getNumArguments() == 1 and body and body.isNaN():
@@ -53,18 +64,22 @@ class Document:
                 self.warn(function, message, "a tool that draws it will give other results")
 
     def _packages(self) -> Iterator[Diagnostic]:
+        """Yield an error for each SBML package in use that cannot be imported."""
         spaces = self._document.getNamespaces()
         for k in range(spaces.getLength() if spaces else 0):
-            found = re.search(r"sbml\.org/sbml/level3/version\d+/(\w+)/version", spaces.getURI(k))
-            if found and found[1] != "l3v2extendedmath":
+            package = re.search(r"sbml\.org/sbml/level3/version\d+/(\w+)/version", spaces.getURI(k))
+            if package and package[1] != "l3v2extendedmath":
                 hint = (
                     "flatten the model first, as libSBML can"
-                    if found[1] == "comp"
+                    if package[1] == "comp"
                     else "only core SBML is read"
                 )
-                yield self.fault("E702", self._document, f"the package `{found[1]}` cannot be imported", hint)
+                yield self.fault(
+                    "E702", self._document, f"the package `{package[1]}` cannot be imported", hint
+                )
 
     def _invalid(self) -> Iterator[Diagnostic]:
+        """Yield the first errors that libSBML found, or one if there is no model of level 2 or 3."""
         problems = (self._document.getError(k) for k in range(self._document.getNumErrors()))
         serious = [x for x in problems if (x.isError() or x.isFatal()) and x.getPackage() in ("core", "")]
         for problem in serious[:5]:
@@ -76,30 +91,29 @@ class Document:
             )
 
     def _unsupported(self) -> Iterator[Diagnostic]:
+        """Yield an error for each algebraic rule, fast reaction and priority that a spec cannot express."""
         model = self.model
-        yield from (
-            self.refusal(rule, "an algebraic rule")
-            for rule in model.rules
-            if rule.isAlgebraic() and rule.isSetMath()
-        )
-        yield from (
-            self.refusal(x, f"the fast reaction `{x.getId()}`")
-            for x in model.reactions
-            if x.isSetFast() and x.getFast()
-        )
+        for rule in model.rules:
+            if rule.isAlgebraic() and rule.isSetMath():
+                yield self.refusal(rule, "an algebraic rule")
+        for reaction in model.reactions:
+            if reaction.isSetFast() and reaction.getFast():
+                yield self.refusal(reaction, f"the fast reaction `{reaction.getId()}`")
         if not _is_file_order(list(model.events)):
-            priorities = (event.getPriority() for event in model.events)
-            yield from (self.refusal(x, "an event's priority") for x in priorities if x and x.isSetMath())
+            for event in model.events:
+                priority = event.getPriority()
+                if priority and priority.isSetMath():
+                    yield self.refusal(priority, "an event's priority")
 
 
 def _number(element: Any) -> float:
-    """NaN, unless its formula is a plain number."""
+    """Return the value of an element whose formula is a plain number, or else NaN."""
     is_number = element and element.isSetMath() and element.getMath().isNumber()
     return element.getMath().getValue() if is_number else math.nan
 
 
 def _is_file_order(events: list[Any]) -> bool:
-    """Whether their priorities say only what a spec does anyway, as those of an export do."""
+    """Return whether the events' priorities say only what a spec does anyway, as an export's do."""
     ranks = [_number(event.getPriority()) for event in events]
     is_plain = (
         x.getTrigger() and x.getTrigger().getPersistent() and not x.getUseValuesFromTriggerTime()

@@ -7,7 +7,7 @@ from compartc.spelling import listed
 from compartc.tables.bands import bands_of, index_bands
 from compartc.tables.clock import names_time
 from compartc.tables.numbers import is_number
-from compartc.tables.repeats import telling_apart
+from compartc.tables.repeats import distinguishing_columns
 from compartc.tables.strata import Axis, positions_of
 from compartc.tables.table import Table
 from compartc.tables.titles import TOTALS, loosely, words_of
@@ -28,7 +28,10 @@ def bands_across(table: Table) -> dict[int, str]:
 
 
 def keep_row_of_values(table: Table, axis: Axis) -> None:
-    """If the header has the labels of the axis, keep only their columns. There must be one row."""
+    """Keep only the columns whose titles are labels of the axis, if the header has such.
+
+    The table must then have one row.
+    """
     titles = table.header.cells
     known = positions_of(titles, axis, table.is_guessed)
     kept = {k: x for k, x in enumerate(titles) if x in known}
@@ -38,7 +41,7 @@ def keep_row_of_values(table: Table, axis: Axis) -> None:
         return
     others = [k for k in range(len(titles)) if k not in kept]
     if len(table.rows) > 1:
-        apart = telling_apart(table.rows, [], others) or others
+        apart = distinguishing_columns(table.rows, [], others) or others
         hint = "keep one row"
         if apart:
             choice = f"{table.title(apart[0])}={table.rows[0].cells[apart[0]]}"
@@ -62,6 +65,7 @@ def keep_row_of_values(table: Table, axis: Axis) -> None:
 
 
 def _is_beside_strata(title: str) -> bool:
+    """Return whether a column holds a total, a time or an identifier, and so is no stratum."""
     is_total = loosely(title) in (*TOTALS, "all", "all ages", "population")
     return (
         is_total or not title or names_time(title) or not words_of(title).isdisjoint(["id", "code", "index"])

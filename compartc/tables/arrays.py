@@ -1,4 +1,8 @@
-"""Labels and arrays from tables. Where a file has labels, they must be those of the axes."""
+"""Reading of an index's labels, and of arrays over indices. A file's labels must be those of the axes.
+
+An array is written either as a column, with a row for each element, or as a grid, whose rows are the first
+axis and whose columns are the second. Finer age bands than the index has are regrouped.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -15,8 +19,8 @@ from compartc.tables.contacts import stated_kind
 from compartc.tables.conventions import OF_ARRAYS, OF_SERIES, Conventions
 from compartc.tables.numbers import is_number
 from compartc.tables.reader import read_table
-from compartc.tables.regrouping import Grouping, grouping_of, own_bands, regrouped
-from compartc.tables.repeats import telling_apart
+from compartc.tables.regrouping import Grouping, grouping_of, regrouped, table_bands
+from compartc.tables.repeats import distinguishing_columns
 from compartc.tables.sheets import Row
 from compartc.tables.strata import Axis, positions_of
 from compartc.tables.table import Table
@@ -25,22 +29,23 @@ from compartc.tables.titles import TOTALS, label_of, loosely
 _POPULATION = ("population", "pop", "people", "count", "total", "value")
 
 
-def read_labels(file: File, title: str, conventions: Conventions, notes: list[Diagnostic]) -> list[str]:
-    """The distinct values of a column, in the order in which they first stand."""
-    conventions.refuse((*OF_SERIES, "time", *OF_ARRAYS), "labels")
-    table = read_table(file, conventions, [title])
+def read_labels(file: File, title: str, options: Conventions, notes: list[Diagnostic]) -> list[str]:
+    """Return the distinct labels of a column, in order of first occurrence. Warnings go to `notes`."""
+    options.refuse((*OF_SERIES, "time", *OF_ARRAYS), "labels")
+    table = read_table(file, options, [title])
     column = table.column(title)
     if not table.rows:
         raise table.fault(table.header, column, "the table has no rows", "give a row for each label")
     for row in table.rows:
-        if not (cell := row.cells[column]):
+        cell = row.cells[column]
+        if not cell:
             raise table.fault(row, column, "this row has no label", "fill it in, or remove the row")
         if cell.casefold() in TOTALS:
             hint = "remove the row, or rename it if it is a stratum"
             raise table.fault(row, column, f"`{cell}` would count everyone twice", hint)
         if table.is_guessed and not cell.isascii():
             hint = (
-                conventions.remedy("encoding", ("cp1252",), "")
+                options.remedy("encoding", ("cp1252",), "")
                 + ", with the file's code page; or save it as UTF-8"
             )
             raise table.fault(row, column, "this label's letters depend on the encoding", hint)
@@ -51,29 +56,38 @@ def read_labels(file: File, title: str, conventions: Conventions, notes: list[Di
 def read_array(
     file: File,
     title: str | None,
-    conventions: Conventions,
+    options: Conventions,
     notes: list[Diagnostic],
     axes: Sequence[Axis],
     opener: Callable[[str], File],
 ) -> NDArray[np.float64]:
-    conventions.refuse((*OF_SERIES, "time"), "an array")
+    """Return the array in a file, with a dimension for each of the `axes`. Warnings go to `notes`.
+
+    `title` names the column of values, or is None for a grid. `opener` opens the file that the option
+    `population` names.
+    """
+    options.refuse((*OF_SERIES, "time"), "an array")
     # A grid's header holds the labels of its columns, but so does each row's first cell if the axes are
     # alike.
-    wanted = [title] if title else [x for x in axes[-1].labels if len(axes) == 2 and not is_number(x)]
-    is_telling = title or (len(wanted) > 1 and not index_bands(axes[-1].labels))
-    wanted, least = wanted if is_telling else [], 1 if title else 2
-    population = _Population(opener(conventions.population), conventions) if conventions.population else None
-    if population and conventions.where:
-        whole = read_table(file, conventions._replace(where=()), [*wanted, *conventions.titles], least)
-        conventions = conventions._replace(where=population.take_filters(whole))
-    table = read_table(file, conventions, wanted, least)
+    if title:
+        wanted = [title]
+    else:
+        wanted = [x for x in axes[-1].labels if not is_number(x)] if len(axes) == 2 else []
+        if len(wanted) < 2 or index_bands(axes[-1].labels):
+            wanted = []
+    least = 1 if title else 2
+    population = _Population(opener(options.population), options) if options.population else None
+    if population and options.where:
+        whole = read_table(file, options._replace(where=()), [*wanted, *options.titles], least)
+        options = options._replace(where=population.take_filters(whole))
+    table = read_table(file, options, wanted, least)
 
-    aged = [axis for axis in axes if index_bands(axis.labels)]
-    if not aged:
-        conventions.refuse(OF_ARRAYS, "an index that has no age bands")
-    if len(aged) != 2:
-        conventions.refuse(("contacts", "participants"), "an array that is no matrix of age bands")
-    stated_kind(conventions)  # options that contradict each other are refused, even if nothing is regrouped
+    age_axes = [axis for axis in axes if index_bands(axis.labels)]
+    if not age_axes:
+        options.refuse(OF_ARRAYS, "an index that has no age bands")
+    if len(age_axes) != 2:
+        options.refuse(("contacts", "participants"), "an array that is no matrix of age bands")
+    stated_kind(options)  # options that contradict each other are refused, even if nothing is regrouped
     values = _array_of(table, title, axes, population)
     notes += table.warnings
     if population:
@@ -84,38 +98,41 @@ def read_array(
 class _Population:
     """The table that `population` names. It is read only if it is needed."""
 
-    def __init__(self, file: File, conventions: Conventions) -> None:
-        self._file, self._conventions = file, conventions
-        self._own = Conventions(decimal=conventions.decimal, regroup="sum", origin="")
+    def __init__(self, file: File, options: Conventions) -> None:
+        self._file = file
+        self._options = options
+        self._file_options = Conventions(decimal=options.decimal, regroup="sum", origin="")
         # The columns that `where` names, and that only this file has.
         self._taken: set[str] = set()
         self.warnings: list[Diagnostic] = []
 
     def take_filters(self, other: Table) -> tuple[tuple[str, str], ...]:
         """Take over the filters on columns that this file has and the other table lacks. Return the rest."""
-        where = self._conventions.where
-        if lacking := [title for title, _ in where if other.find_column(title) is None]:
-            table = read_table(self._file, self._own, _POPULATION)
+        where = self._options.where
+        lacking = [title for title, _ in where if other.find_column(title) is None]
+        if lacking:
+            table = read_table(self._file, self._file_options, _POPULATION)
             self._taken = {title for title in lacking if table.find_column(title) is not None}
             self._read()  # a label that no row has is refused, even if nothing is regrouped
         return tuple((title, value) for title, value in where if title not in self._taken)
 
     def _read(self) -> tuple[Table, str | None]:
         """Return the table and the title of its values. A shared filter applies if its column varies."""
-        table = read_table(self._file, self._own, _POPULATION)
+        table = read_table(self._file, self._file_options, _POPULATION)
         where = tuple(
             (title, value)
-            for title, value in self._conventions.where
+            for title, value in self._options.where
             if (k := table.find_column(title)) is not None
             and (title in self._taken or len(table.cells(k)) > 1)
         )
         if where:
-            table = read_table(self._file, self._own._replace(where=where), _POPULATION)
+            table = read_table(self._file, self._file_options._replace(where=where), _POPULATION)
         column = table.find_column(*_POPULATION)
         is_across = len(bands_across(table)) > 1
         return table, None if column is None or is_across else table.header.cells[column]
 
     def sizes(self, axis: Axis) -> NDArray[np.float64]:
+        """Return the number of people in each band of the axis."""
         table, title = self._read()
         values = _array_of(table, title, [axis], None)
         self.warnings += [x for x in table.warnings if x not in self.warnings]
@@ -126,7 +143,7 @@ class _Population:
         table, title = self._read()
         if title is None:
             keep_row_of_values(table, axis)
-        (places,) = own_bands(table, None if title is None else table.column(title), [axis])
+        (places,) = table_bands(table, None if title is None else table.column(title), [axis])
         if not places:
             return None
         bands = bands_of(places)
@@ -136,23 +153,28 @@ class _Population:
 def _array_of(
     table: Table, title: str | None, axes: Sequence[Axis], population: _Population | None
 ) -> NDArray[np.float64]:
+    """Return the table's array, regrouped if its age bands are not those of the axes."""
     if title is None and len(axes) == 1:
         keep_row_of_values(table, axes[0])
     if title is None and len(axes) == 2:
         _keep_labelled_columns(table, axes)
-    groupings = _of_bare_grid(table, axes, population) if population and title is None else {}
+    groupings = _groupings_of_bare_grid(table, axes, population) if population and title is None else {}
     if not groupings:
-        bands = own_bands(table, None if title is None else table.column(title), axes)
+        bands = table_bands(table, None if title is None else table.column(title), axes)
         groupings = {k: grouping_of(table, places, axes[k]) for k, places in enumerate(bands) if places}
     if not groupings:
         return _as_written(table, title, axes)
-    own = [Axis(axis.name, groupings[k].labels) if k in groupings else axis for k, axis in enumerate(axes)]
-    values = _as_written(table, title, own)
+    table_axes = [
+        Axis(axis.name, groupings[k].labels) if k in groupings else axis for k, axis in enumerate(axes)
+    ]
+    values = _as_written(table, title, table_axes)
     people = population.sizes if population else None
     return regrouped(table, title or table.header.cells[-1], values, groupings, axes, people)
 
 
-def _of_bare_grid(table: Table, axes: Sequence[Axis], population: _Population) -> dict[int, Grouping]:
+def _groupings_of_bare_grid(
+    table: Table, axes: Sequence[Axis], population: _Population
+) -> dict[int, Grouping]:
     """Return the population's bands for a grid that has no labels, and is too large for the index."""
     rows = [row.cells for row in (table.header, *table.rows)]
     if _is_counter([x.lstrip("VX") for x in rows[0] if x]):
@@ -173,6 +195,7 @@ def _of_bare_grid(table: Table, axes: Sequence[Axis], population: _Population) -
 
 
 def _as_written(table: Table, title: str | None, axes: Sequence[Axis]) -> NDArray[np.float64]:
+    """Return the array of a table whose labels are those of the axes, from a column or from a grid."""
     if title is not None:
         return _from_column(table, table.column(title), axes)
     if len(axes) > 2:
@@ -182,11 +205,15 @@ def _as_written(table: Table, title: str | None, axes: Sequence[Axis]) -> NDArra
 
 
 def _keep_labelled_columns(table: Table, axes: Sequence[Axis]) -> None:
-    """Where words label both sides of a grid, they may stand anywhere, and among columns of remarks."""
+    """Cut a grid down to its column of labels, put first, and its columns of values.
+
+    Where words label both sides of a grid, they may stand anywhere, and among columns of remarks.
+    """
     if any(map(is_number, (*axes[0].labels, *axes[1].labels))):
         return
     columns = list(zip(*(row.cells[: len(table.header.cells)] for row in table.rows), strict=True))
-    labels, is_of_ages = set(map(loosely, axes[0].labels)), bool(index_bands(axes[0].labels))
+    labels = set(map(loosely, axes[0].labels))
+    is_of_ages = bool(index_bands(axes[0].labels))
     sides = [
         k
         for k, cells in enumerate(columns)
@@ -205,7 +232,8 @@ def _keep_labelled_columns(table: Table, axes: Sequence[Axis]) -> None:
 
 
 def _value(table: Table, row: Row, column: int) -> float:
-    if (value := table.number(row, column)) is None:
+    value = table.number(row, column)
+    if value is None:
         raise table.fault(
             row, column, "this value is missing", "give every element, with 0 where there is none"
         )
@@ -213,15 +241,17 @@ def _value(table: Table, row: Row, column: int) -> float:
 
 
 def _positions(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
+    """Return the position on the axis of each cell's label. A cell that is no label is refused."""
     known = positions_of({row.cells[column] for row, column in cells}, axis, table.is_guessed)
-    for row, column in (place for place in cells if place[0].cells[place[1]] not in known):
-        message = f"`{row.cells[column]}` is not a label of `{axis.name}`"
-        raise table.fault(row, column, message, did_you_mean(row.cells[column], axis.labels))
+    for row, column in cells:
+        if row.cells[column] not in known:
+            message = f"`{row.cells[column]}` is not a label of `{axis.name}`"
+            raise table.fault(row, column, message, did_you_mean(row.cells[column], axis.labels))
     return [known[row.cells[column]] for row, column in cells]
 
 
 def _order(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
-    """Which of the cells holds each label."""
+    """Return, for each label of the axis, the index of the cell that holds it. Each must occur once."""
     positions = _positions(table, cells, axis)
     first = {position: k for k, position in reversed(list(enumerate(positions)))}
     for k, position in enumerate(positions):
@@ -233,7 +263,7 @@ def _order(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
 
 
 def _is_counter(cells: list[str]) -> bool:
-    """Row numbers, as R and pandas write them."""
+    """Return whether the cells count up from 0 or 1, as the row numbers of R and pandas do."""
     return any(list(map(label_of, cells)) == [str(i + first) for i in range(len(cells))] for first in (0, 1))
 
 
@@ -242,8 +272,13 @@ def _is_mostly_labels(cells: list[str], axis: Axis) -> bool:
 
 
 def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.float64]:
-    """One row for each element. Labels are in columns named after the axes, or else in those of text."""
-    shape, values = [len(axis.labels) for axis in axes], [_value(table, row, column) for row in table.rows]
+    """Return the array of a table that has one row for each element.
+
+    The labels are in the columns named after the axes, or else in those with just the labels of an axis, or
+    else in those of text. A vector without labels is taken in the order of its rows.
+    """
+    shape = [len(axis.labels) for axis in axes]
+    values = [_value(table, row, column) for row in table.rows]
     named = [found for axis in axes if (found := table.find_column(axis.name)) is not None]
     others = [i for i in range(len(table.header.cells)) if i != column]
     textual = [
@@ -271,7 +306,7 @@ def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.
     array = np.full(shape, math.nan)
     for row, value, *position in zip(table.rows, values, *places, strict=True):
         if not math.isnan(array[tuple(position)]):
-            apart = telling_apart(table.rows, keys, [k for k in others if k not in keys])
+            apart = distinguishing_columns(table.rows, keys, [k for k in others if k not in keys])
             hint = "keep one row for each"
             if apart:
                 choice = f"{table.title(apart[0])}={table.rows[0].cells[apart[0]]}"
@@ -280,15 +315,20 @@ def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.
                 )
             raise table.fault(row, keys[0], "this element appears twice", hint)
         array[tuple(position)] = value
-    for position in np.argwhere(np.isnan(array))[:1]:
-        labels = ", ".join(axis.labels[i] for axis, i in zip(axes, position, strict=True))
+    unfilled = np.argwhere(np.isnan(array))
+    if len(unfilled):
+        labels = ", ".join(axis.labels[i] for axis, i in zip(axes, unfilled[0], strict=True))
         raise error("E503", f"`{table.name}` has no row for {labels}", "give every element")
     return array
 
 
 def _from_grid(table: Table, axes: Sequence[Axis]) -> NDArray[np.float64]:
-    """Rows are the first axis, and columns the second. Either may have labels."""
-    rows, width = [table.header, *table.rows], len(table.header.cells)
+    """Return the vector or matrix of a grid. Its rows are the first axis, and its columns the second.
+
+    Either may have labels: the rows in a first column, the side, and the columns in a header.
+    """
+    rows = [table.header, *table.rows]
+    width = len(table.header.cells)
     while width > 1 and not any(row.cells[width - 1] for row in rows):
         width -= 1
     is_labelled = len(rows) == 2 == len(positions_of(rows[0].cells[:width], axes[0], table.is_guessed))
@@ -297,35 +337,45 @@ def _from_grid(table: Table, axes: Sequence[Axis]) -> NDArray[np.float64]:
         _require_shape(table, [width], axes)
         return values[_order(table, [(rows[0], i) for i in range(width)], axes[0])] if rows[1:] else values
     columns = len(axes[1].labels) if axes[1:] else 1
-    has_header = not all(map(is_number, rows[0].cells[width > 1 : width])) or not rows[0].cells[0]
-    body = rows[
-        has_header or (len(rows) == len(axes[0].labels) + 1 and _holds_labels(rows[0], width, axes)) :
-    ]
+    beside_corner = rows[0].cells[1:width] if width > 1 else rows[0].cells[:width]
+    has_header = (
+        not all(map(is_number, beside_corner))
+        or not rows[0].cells[0]
+        or (len(rows) == len(axes[0].labels) + 1 and _holds_labels(rows[0], width, axes))
+    )
+    body = rows[1:] if has_header else rows
     has_side = not all(is_number(row.cells[0]) for row in body) or not rows[0].cells[0]
     side = [row.cells[0] for row in body]
     has_side |= width == columns + 1 and (
         _is_counter(side) or set(map(label_of, side)) == set(axes[0].labels)
     )
-    _require_shape(table, [len(body), width - has_side][: max(len(axes), 1 + (width - has_side != 1))], axes)
-    grid = np.array([[_value(table, row, i) for i in range(has_side, width)] for row in body])
+    first = 1 if has_side else 0  # the first column of values
+    is_vector = len(axes) == 1 and width - first == 1
+    _require_shape(table, [len(body)] if is_vector else [len(body), width - first], axes)
+    grid = np.array([[_value(table, row, i) for i in range(first, width)] for row in body])
     down = across = None
     if has_side and not _is_counter(side):
         down = _order(table, [(row, 0) for row in body], axes[0])
-    top = [cell.lstrip("VX") for cell in rows[0].cells[has_side:width]]
+    top = [cell.lstrip("VX") for cell in rows[0].cells[first:width]]
     if axes[1:] and len(body) < len(rows) and not _is_counter(top):
-        across = _order(table, [(rows[0], i) for i in range(has_side, width)], axes[1])
+        across = _order(table, [(rows[0], i) for i in range(first, width)], axes[1])
     if axes[1:] and axes[0].name == axes[1].name:  # the labels of one side then hold for both
         down, across = down or across, across or down
-    grid = grid[down or slice(None)][:, across or slice(None)]
+    if down:
+        grid = grid[down]
+    if across:
+        grid = grid[:, across]
     return grid if axes[1:] else grid[:, 0]
 
 
 def _holds_labels(row: Row, width: int, axes: Sequence[Axis]) -> bool:
+    """Return whether a row of numbers is the header of a matrix: its columns' labels, or a counter."""
     cells = row.cells[max(width - len(axes[-1].labels), 0) : width]
     return len(axes) == 2 and (_is_counter(cells) or set(map(label_of, cells)) == set(axes[1].labels))
 
 
 def _require_shape(table: Table, found: list[int], axes: Sequence[Axis]) -> None:
+    """Raise an error unless the shape that was found is that of the axes."""
     if found != [len(axis.labels) for axis in axes]:
         wanted = " × ".join(f"{len(axis.labels)} ({axis.name})" for axis in axes)
         message = f"`{table.name}` holds {' × '.join(map(str, found))} values, and the array needs {wanted}"

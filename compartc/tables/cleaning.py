@@ -1,4 +1,4 @@
-"""A table as it is understood without a model: a row for each time and label."""
+"""A table as it is understood without a model: a row for each time and combination of labels."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -13,8 +13,8 @@ from compartc.tables.conventions import Conventions
 from compartc.tables.counts import Series, never_falls
 from compartc.tables.numbers import is_blank, is_number
 from compartc.tables.reader import read_table
-from compartc.tables.repeats import telling_apart, ways_on
-from compartc.tables.reshaping import Unfolded
+from compartc.tables.repeats import distinguishing_columns, ways_on
+from compartc.tables.reshaping import MeltedTable
 from compartc.tables.series import COUNT, Gathered, Wanted
 from compartc.tables.sheets import Row
 from compartc.tables.table import Table
@@ -24,6 +24,8 @@ from compartc.tables.writer import free_title
 
 @dataclasses.dataclass(frozen=True)
 class Clean:
+    """A table in tidy form, with an account of how the file was understood."""
+
     name: str
     # The times come first.
     columns: dict[str, Any]
@@ -38,82 +40,99 @@ class Clean:
     warnings: list[Diagnostic]
 
     def heading(self) -> dict[str, Any]:
-        told = {name: getattr(self, name) for name in ("layout", "time", "period", "left_out")}
-        return told | {"warnings": as_dicts(self.warnings)}
+        """Return that account and the warnings, as the metadata of a result."""
+        account = {name: getattr(self, name) for name in ("layout", "time", "period", "left_out")}
+        return account | {"warnings": as_dicts(self.warnings)}
 
 
-def cleaned(data: Any, conventions: Conventions, columns: Mapping[str, str], since: Any, until: Any) -> Clean:
-    """`columns` maps the names in the result to headers.
+def cleaned(data: Any, options: Conventions, columns: Mapping[str, str], since: Any, until: Any) -> Clean:
+    """Read a table and return it in tidy form, with the rows from `since` to `until`.
 
-    Without any but `t` or `date`, all numbers are taken.
+    `columns` maps the names in the result to headers. If it names none but `t` or `date`, all columns of
+    numbers are taken.
     """
-    table = read_table(data, conventions, [*columns.values(), *TIME_TITLES], over_time=True)
+    table = read_table(data, options, [*columns.values(), *TIME_TITLES], over_time=True)
     named = {name: table.column(header) for name, header in columns.items() if name not in ("t", "date")}
-    clock = find_clock(table, named.values(), None, columns.get("t", columns.get("date")))
-    keys = _keys(table, clock, list(named.values()))
-    places = named or _of_values(table, clock, keys)
+    time_columns = find_clock(table, named.values(), None, columns.get("t", columns.get("date")))
+    keys = _label_columns(table, time_columns, list(named.values()))
+    value_columns = named or _value_columns(table, time_columns, keys)
     groups = list(dict.fromkeys(tuple([row.cells[k] for k in keys]) for row in table.rows))
     wanted = {
         (name, group): Wanted(column, COUNT, {k: [x] for k, x in zip(keys, group, strict=True)})
         for group in groups
-        for name, column in places.items()
+        for name, column in value_columns.items()
     }
-    gathered = Gathered(table, wanted, None, clock, (since, until))
-    line, parts, trimmed = gathered.timeline, [], 0
+    extracted = Gathered(table, wanted, None, time_columns, (since, until))
+    timeline = extracted.timeline
+    parts = []
+    trimmed = 0
     for group in groups:
-        series = [gathered.series[name, group] for name in places]
-        t, began, values = _rows_of(table, series, list(places.values()))
+        series = [extracted.series[name, group] for name in value_columns]
+        t, began, values = _rows_of(table, series, list(value_columns.values()))
         is_listed = np.any([[row is not None for row in x.rows] for x in series], axis=0)
         trimmed += int(np.sum(is_listed & (series[0].t > t.max(initial=-np.inf))))
-        inside = line.between(t, since, until)
+        inside = timeline.between(t, since, until)
         parts.append((t[inside], began[inside], values[:, inside], [group] * int(inside.sum())))
     t, began, values = (np.concatenate([part[k] for part in parts], axis=-1) for k in range(3))
     if not len(t):
-        raise table.fault(table.header, clock.columns[-1], "no row is left", "widen `--from` and `--until`")
-    table.left_out += [f"{counted(trimmed, 'row')} without a value at the end"] * bool(trimmed)
-    order, labels = np.argsort(t, kind="stable"), np.array([x for part in parts for x in part[3]])
-    found = _time_columns(line, t[order], began[order])
+        raise table.fault(
+            table.header, time_columns.columns[-1], "no row is left", "widen `--from` and `--until`"
+        )
+    if trimmed:
+        table.left_out.append(f"{counted(trimmed, 'row')} without a value at the end")
+    order = np.argsort(t, kind="stable")
+    labels = np.array([x for part in parts for x in part[3]])
+    output = _output_times(timeline, t[order], began[order])
     for k, column in enumerate(keys):
-        found[free_title(table.title(column), found)] = labels[order, k]
-    for name, column_values in zip(places, values[:, order], strict=True):
+        output[free_title(table.title(column), output)] = labels[order, k]
+    for name, column_values in zip(value_columns, values[:, order], strict=True):
         is_whole = not (column_values % 1).any() and np.abs(column_values).max() < 2**53
-        found[free_title(name, found)] = column_values.astype(np.int64) if is_whole else column_values
-    _remark(table, gathered, places, keys, clock)
-    _note_absent_zeros(table, gathered, places)
-    titles = list(found)[-len(keys) - len(places) :]
+        output[free_title(name, output)] = column_values.astype(np.int64) if is_whole else column_values
+    _add_remarks(table, extracted, value_columns, keys, time_columns)
+    _note_absent_zeros(table, extracted, value_columns)
+    titles = list(output)[-len(keys) - len(value_columns) :]
+    if isinstance(table, MeltedTable):
+        time = "the dates across the header"
+    else:
+        time = listed(map(table.title, time_columns.columns))
     return Clean(
-        table.name,
-        found,
-        titles[: len(keys)],
-        titles[len(keys) :],
-        _layout(table, keys, len(groups)),
-        "the dates across the header"
-        if isinstance(table, Unfolded)
-        else listed(map(table.title, clock.columns)),
-        _period(table, line, t),
-        table.left_out,
-        table.warnings,
+        name=table.name,
+        columns=output,
+        labels=titles[: len(keys)],
+        values=titles[len(keys) :],
+        layout=_layout_in_words(table, keys, len(groups)),
+        time=time,
+        period=_period_in_words(table, timeline, t),
+        left_out=table.left_out,
+        warnings=table.warnings,
     )
 
 
-def _keys(table: Table, clock: Clock, values: list[int]) -> list[int]:
-    """The columns that tell the rows of one time apart. One that numbers all rows is none."""
+def _label_columns(table: Table, time_columns: Clock, values: list[int]) -> list[int]:
+    """Return the columns that tell the rows of one time apart, or none if one of them numbers all rows."""
     if table.conventions.count or not table.views.keys().isdisjoint(values):
         return []
-    known = [*clock.columns, *map(table.column, table.conventions.sum_over)]
+    known = [*time_columns.columns, *map(table.column, table.conventions.sum_over)]
     taken = (*known, *values, *table.views, table.made_column)
-    keys = telling_apart(table.rows, known, [k for k in range(len(table.header.cells)) if k not in taken])
+    keys = distinguishing_columns(
+        table.rows, known, [k for k in range(len(table.header.cells)) if k not in taken]
+    )
     return sorted(keys) if all(len(table.cells(k)) < len(table.rows) for k in keys) else []
 
 
-def _of_values(table: Table, clock: Clock, keys: list[int]) -> dict[str, int]:
+def _value_columns(table: Table, time_columns: Clock, keys: list[int]) -> dict[str, int]:
+    """Return the columns of numbers, by their names in the result.
+
+    A column in which a few cells are words is left out, with a warning.
+    """
     if table.made_column is not None:
         return {table.title(table.made_column): table.made_column}
-    conventions, found = table.conventions, dict[str, int]()
-    spoilt: tuple[Row, int] | None = None
-    labels = [*conventions.sum_over, *(title for title, _ in conventions.where)]
-    taken = (*clock.columns, *keys, *map(table.column, labels))
-    running = list(map(table.column, conventions.cumulative))
+    options = table.conventions
+    columns: dict[str, int] = {}
+    first_bad_cell: tuple[Row, int] | None = None
+    labels = [*options.sum_over, *(title for title, _ in options.where)]
+    taken = (*time_columns.columns, *keys, *map(table.column, labels))
+    running = list(map(table.column, options.cumulative))
     for k, title in enumerate(table.header.cells):
         if k in running or not (
             k in taken or k in table.views or names_time(title) or title in ("", "Unnamed: 0")
@@ -121,38 +140,40 @@ def _of_values(table: Table, clock: Clock, keys: list[int]) -> dict[str, int]:
             cells = [x for x in table.cells(k) if not is_blank(x)]
             words = [x for x in cells if not is_number(x) and x != table.rows[0].cells[k]]
             if k in running or (not words and any(map(is_number, cells))):
-                found[free_title(title, found)] = k
-            elif 2 * len(words) < len(cells) > 2:
+                columns[free_title(title, columns)] = k
+            elif len(cells) > 2 and 2 * len(words) < len(cells):
                 row = next(row for row in table.rows if row.cells[k] == words[0])
-                spoilt = spoilt or (row, k)
+                first_bad_cell = first_bad_cell or (row, k)
                 table.warn(
                     f"`{words[0]}` is not a number, so `{title}` is left out",
                     "correct or empty the cell",
                     row,
                     k,
                 )
-    if not found and spoilt:
-        table.number(*spoilt)  # it raises, and says what is wrong with that cell
-    if not found:
-        hint = "if each row is one case, " + conventions.remedy("count", (table.title(clock.columns[-1]),))
+    if not columns and first_bad_cell:
+        table.number(*first_bad_cell)  # it raises, and says what is wrong with that cell
+    if not columns:
+        hint = "if each row is one case, " + options.remedy("count", (table.title(time_columns.columns[-1]),))
         raise table.fault(table.header, 0, "the table has no column of numbers", hint)
-    return found
+    return columns
 
 
 def _rows_of(table: Table, series: list[Series], columns: list[int]) -> tuple[Vector, Vector, Vector]:
-    """The times of one group, their beginnings, and each series' values.
+    """Return the times of one group, their beginnings, and the values, of shape (series, times).
 
     Empty rows at either end are dropped.
     """
-    t, values, began = series[0].t, np.array([x.values for x in series]), np.array([x.began for x in series])
+    t = series[0].t
+    values = np.array([x.values for x in series])
+    began = np.array([x.began for x in series])
     is_known = ~np.isnan(values)
     has_row = np.any([[row is not None for row in x.rows] for x in series], axis=0) | is_known.any(axis=0)
     # A value that says nothing of its period covers the time since the row before.
     before = np.append(np.nan, np.maximum.accumulate(np.where(has_row, t, -np.inf))[:-1])
     latest = np.fmax.reduce(np.where(is_known, np.where(np.isnan(began), before, began), np.nan))
-    for own, column, is_longer in zip(values, columns, is_known & (began < latest), strict=True):
+    for series_values, column, is_longer in zip(values, columns, is_known & (began < latest), strict=True):
         if is_longer.any():
-            own[is_longer] = np.nan
+            series_values[is_longer] = np.nan
             message = (
                 f"some counts of `{table.title(column)}` cover a gap, "
                 "and so more than their row: they are left out"
@@ -167,110 +188,134 @@ def _rows_of(table: Table, series: list[Series], columns: list[int]) -> tuple[Ve
     return t[is_kept], latest[is_kept], values[:, is_kept]
 
 
-def _time_columns(line: Timeline, t: Vector, began: Vector) -> dict[str, Any]:
-    if not line.is_dated:
+def _output_times(timeline: Timeline, t: Vector, began: Vector) -> dict[str, Any]:
+    """Return the column `t` or `date`, and `first_day` if the dates alone do not show the periods."""
+    if not timeline.is_dated:
         return {"t": t if (t % 1).any() or np.abs(t).max() > 2**53 else t.astype(np.int64)}
     if (t % 1).any():
         return {"date": np.rint(t * 86400).astype(np.int64).astype("M8[s]")}
-    steps, lengths = np.diff(np.unique(t)), (t - began)[~np.isnan(began)]
+    steps = np.diff(np.unique(t))
+    lengths = (t - began)[~np.isnan(began)]
     is_plain = (
-        not len(lengths) or len({*steps, *lengths}) == 1 or (line.period == "months" and lengths.max() < 32)
+        not len(lengths)
+        or len({*steps, *lengths}) == 1
+        or (timeline.period == "months" and lengths.max() < 32)
     )
     first = np.where(np.isnan(began), t - steps.min(initial=lengths.min(initial=np.inf)), began) + 1
-    return {"date": line.days_at(t)} | ({} if is_plain else {FIRST_DAY: line.days_at(first)})
+    columns = {"date": timeline.days_at(t)}
+    if not is_plain:
+        columns[FIRST_DAY] = timeline.days_at(first)
+    return columns
 
 
-def _remark(
-    table: Table, gathered: Gathered, places: Mapping[str, int], keys: list[int], clock: Clock
+def _add_remarks(
+    table: Table, extracted: Gathered, value_columns: Mapping[str, int], keys: list[int], time_columns: Clock
 ) -> None:
-    conventions, used = table.conventions, (*clock.columns, *places.values(), *gathered.keys, *table.views)
-    used += tuple(table.column(title) for title, _ in conventions.where)
-    if unused := [
-        x for k, x in enumerate(table.header.cells) if x and k not in used and k != table.made_column
-    ]:
-        table.left_out.append(f"the column{'s' * (len(unused) > 1)} {listed(unused)}")
+    """Note unused columns, and warn of several rows per time, likely running totals and negative counts."""
+    options = table.conventions
+    used = (*time_columns.columns, *value_columns.values(), *extracted.keys, *table.views)
+    used += tuple(table.column(title) for title, _ in options.where)
+    unused = [x for k, x in enumerate(table.header.cells) if x and k not in used and k != table.made_column]
+    if unused:
+        table.left_out.append(f"the column{'s' if len(unused) > 1 else ''} {listed(unused)}")
     if keys:
         message = f"each time has several rows, told apart by {listed(map(table.title, keys))}"
         hint = ways_on(table, sorted(keys, key=lambda k: -len(table.cells(k))), table.rows)
         table.warn(message, hint + ". A fit matches them to an index of the spec")
-    running, corrected = [], []
-    for name, column in (item for item in places.items() if item[1] not in gathered.running):
-        series = [x.values[~np.isnan(x.values)] for (own, _), x in gathered.series.items() if own == name]
-        every, largest = np.concatenate(series), max(series, key=np.sum)
-        if len(largest) >= 10 and never_falls(largest) and not conventions.count:
+    running = []
+    corrected = []
+    for name, column in value_columns.items():
+        if column in extracted.running:
+            continue
+        series = [
+            x.values[~np.isnan(x.values)]
+            for (series_name, _), x in extracted.series.items()
+            if series_name == name
+        ]
+        every = np.concatenate(series)
+        largest = max(series, key=np.sum)
+        if len(largest) >= 10 and never_falls(largest) and not options.count:
             running.append(table.title(column))
         if not (every % 1).any() and 0 < np.count_nonzero(every < 0) <= 0.35 * len(every):
             corrected.append(table.title(column))
     if running:
         message = f"{listed(running)} may be cumulative: the values hardly ever fall"
-        table.warn(message, "if so, " + conventions.remedy("cumulative", (running[0],)))
-    if corrected and not (conventions.sum_over or conventions.sum_every):
+        table.warn(message, "if so, " + options.remedy("cumulative", (running[0],)))
+    if corrected and not (options.sum_over or options.sum_every):
         hint = "a fit of counts leaves them out; in sums they are set against the others"
         table.warn(f"the negative values of {listed(corrected)} are kept", hint)
 
 
-def _note_absent_zeros(table: Table, gathered: Gathered, places: Mapping[str, int]) -> None:
+def _note_absent_zeros(table: Table, extracted: Gathered, value_columns: Mapping[str, int]) -> None:
     """Warn where counts have gaps and are never 0, as when a database lists only the days with cases."""
-    conventions, line = table.conventions, gathered.timeline
-    if conventions.missing or conventions.count or conventions.sum_every:
+    options = table.conventions
+    timeline = extracted.timeline
+    if options.missing or options.count or options.sum_every:
         return
-    began = line.beginnings()
+    began = timeline.beginnings()
     if began is None:
         return
-    for name, column in places.items():
-        series = [x for (own, _), x in gathered.series.items() if own == name]
+    for name, column in value_columns.items():
+        series = [x for (series_name, _), x in extracted.series.items() if series_name == name]
         values = np.concatenate([x.values[~np.isnan(x.values)] for x in series])
-        if column in gathered.running or (values % 1).any() or (values == 0).any():
+        if column in extracted.running or (values % 1).any() or (values == 0).any():
             continue
-        for found in series:
-            listed_at = np.flatnonzero([row is not None for row in found.rows])
-            ends, beginnings = line.end[listed_at], began[listed_at]
+        for group_series in series:
+            listed_at = np.flatnonzero([row is not None for row in group_series.rows])
+            ends = timeline.end[listed_at]
+            beginnings = began[listed_at]
             gaps = np.flatnonzero(beginnings[1:] - ends[:-1] > 1e-6 * (ends - beginnings)[1:])
             if len(gaps):
                 message = (
                     f"`{table.title(column)}` has gaps and is never 0, so its zeros may have been left out"
                 )
                 hint = (
-                    f"if a period without a row had no cases, {conventions.remedy('missing', ('zero',))}; "
-                    f"if its count is not known, {conventions.written('missing', 'unknown')}"
+                    f"if a period without a row had no cases, {options.remedy('missing', ('zero',))}; "
+                    f"if its count is not known, {options.written('missing', 'unknown')}"
                 )
-                row = found.rows[listed_at[gaps[0] + 1]]
+                row = group_series.rows[listed_at[gaps[0] + 1]]
                 table.notes.append(Diagnostic("W504", message, hint, row and table.place(row, column)))
                 return
 
 
-def _layout(table: Table, keys: list[int], groups: int) -> str:
+def _layout_in_words(table: Table, keys: list[int], groups: int) -> str:
+    """Return the table's layout in words. `groups` is the number of its series."""
     if table.conventions.count:
         return f"a line list of {counted(len(table.rows), 'case')}"
-    kind = (
-        "wide"
-        if isinstance(table, Unfolded)
-        else "long"
-        if keys or table.conventions.sum_over or table.conventions.where
-        else ""
-    )
-    told = [f"{kind}, with {groups:,} series" if kind else "a row for each time"]
-    told += [f"added up over {listed(table.conventions.sum_over)}"] * bool(table.conventions.sum_over)
-    told += [f"new counts from {listed(table.conventions.cumulative)}"] * bool(table.conventions.cumulative)
-    return "; ".join(told)
+    if isinstance(table, MeltedTable):
+        phrases = [f"wide, with {groups:,} series"]
+    elif keys or table.conventions.sum_over or table.conventions.where:
+        phrases = [f"long, with {groups:,} series"]
+    else:
+        phrases = ["a row for each time"]
+    if table.conventions.sum_over:
+        phrases.append(f"added up over {listed(table.conventions.sum_over)}")
+    if table.conventions.cumulative:
+        phrases.append(f"new counts from {listed(table.conventions.cumulative)}")
+    return "; ".join(phrases)
 
 
-def _period(table: Table, line: Timeline, t: Vector) -> str:
-    steps = np.diff(line.end) if len(line.end) > 1 else np.ones(1)
+def _period_in_words(table: Table, timeline: Timeline, t: Vector) -> str:
+    """Return, in words, the period that a row covers and where the first and the last end."""
+    steps = np.diff(timeline.end) if len(timeline.end) > 1 else np.ones(1)
     usual = f"{np.median(steps):g}"
     spacing = (
         {"1": "days", "7": "weeks", "14": "fortnights"}.get(usual, f"{usual} days")
-        if line.is_dated
+        if timeline.is_dated
         else f"steps of {usual}"
     )
-    told = line.period or spacing + (", with gaps or uneven" if np.ptp(steps) > 1e-6 * steps.max() else "")
-    lengths = set((line.end - line.began).tolist())
-    if told == "from one date to the other" and lengths == {np.median(steps)}:
-        told = f"{spacing}, {told}"
-    told += f", summed every {table.conventions.sum_every:g}" if table.conventions.sum_every else ""
-    if line.added and not table.conventions.count:
-        told += f", with {counted(line.added, 'period')} filled in"
-    first, last = (
-        f"on {line.days_at(np.floor(x))}" if line.is_dated else f"at t = {x:g}" for x in (t.min(), t.max())
+    words = timeline.period or spacing + (
+        ", with gaps or uneven" if np.ptp(steps) > 1e-6 * steps.max() else ""
     )
-    return f"{told}; the first ends {first}, the last {last}"
+    lengths = set((timeline.end - timeline.began).tolist())
+    if words == "from one date to the other" and lengths == {np.median(steps)}:
+        words = f"{spacing}, {words}"
+    if table.conventions.sum_every:
+        words += f", summed every {table.conventions.sum_every:g}"
+    if timeline.added and not table.conventions.count:
+        words += f", with {counted(timeline.added, 'period')} filled in"
+    first, last = (
+        f"on {timeline.days_at(np.floor(x))}" if timeline.is_dated else f"at t = {x:g}"
+        for x in (t.min(), t.max())
+    )
+    return f"{words}; the first ends {first}, the last {last}"

@@ -1,4 +1,7 @@
-"""Finds the columns that say when a row is."""
+"""Detection of the columns that give each row's time, by their titles and their cells.
+
+Throughout, `others` are the columns that may hold times, since they are not taken for values.
+"""
 
 import datetime
 import itertools
@@ -46,16 +49,25 @@ _SIDES = {
 
 
 class Calendar(NamedTuple):
-    """Of a model: the day at which its time is `start`, if it has dates."""
+    """The tie between a model's time and dates: `first_day` is the date at the time `start`.
+
+    It is None if the model has no dates.
+    """
 
     first_day: datetime.date | None
     start: float = 0.0
 
 
 class Clock(NamedTuple):
-    """One column; a year and its "week", "month" or "quarter"; a year, month and "day"; or a "span".
+    """The columns that give each row's time, and how they do so.
 
-    The kind "numbered" is a year and a part of it whose days are not known: a fortnight or a fiscal quarter.
+    `kind` is one of:
+
+    - "": one column.
+    - "week", "month" or "quarter": a year, and that part of it.
+    - "day": a year, a month and a day.
+    - "span": the first and the last date of a period.
+    - "numbered": a year, and a part of it whose days are not known: a fortnight or a fiscal quarter.
     """
 
     kind: str
@@ -63,23 +75,27 @@ class Clock(NamedTuple):
 
 
 def unit_in(title: str) -> str:
-    """The shortest unit of time that a title names, or ""."""
+    """Return the unit of time that a title names, or "". Of several, it is the first in `_UNITS`."""
     words = set(map(dates.folded, words_of(title)))
     return next((unit for unit, form in _UNITS.items() if any(re.fullmatch(form, x) for x in words)), "")
 
 
 def side_in(title: str) -> str:
-    """Which end of a period a title names: "start", "end" or ""."""
-    words = set(map(dates.folded, words_of(title))) | ({"start"} if loosely(title) == "week of" else set())
+    """Return which end of a period a title names: "start", "end" or ""."""
+    words = set(map(dates.folded, words_of(title)))
+    if loosely(title) == "week of":
+        words.add("start")
     sides = [side for side, form in _SIDES.items() if any(re.fullmatch(form, x) for x in words)]
     return sides[0] if len(sides) == 1 else ""
 
 
 def names_dates(title: str) -> bool:
+    """Return whether a title has a word such as `date`, in any of several languages."""
     return not _DATE_WORDS.isdisjoint(words_of(title))
 
 
 def names_time(title: str) -> bool:
+    """Return whether a title is a usual one for times, or names a unit of time and nothing else."""
     return loosely(title) in TIME_TITLES or bool(_plain_unit(title))
 
 
@@ -89,10 +105,16 @@ def selects_times(title: str) -> bool:
 
 
 def find_clock(table: Table, taken: Collection[int], calendar: Calendar | None, chosen: str | None) -> Clock:
-    """Where the model has dates, those come first: a file's count of days may begin at another."""
+    """Return the table's columns of times, or raise an error if it has none.
+
+    The columns that are `taken` hold values. `chosen` is the title that the user gave for the times, if any.
+    Where the model has dates, or there is no model, columns of dates come first: a file's count of days may
+    begin at another day than the model's.
+    """
     others = [k for k in range(len(table.header.cells)) if k not in taken and k not in table.views]
     in_parts = _in_parts(table, others) or _numbered_in_years(table, others)
-    if chosen := table.conventions.count or table.conventions.time or chosen:
+    chosen = table.conventions.count or table.conventions.time or chosen
+    if chosen:
         column = table.column(chosen)
         return in_parts if in_parts and column in in_parts.columns[1:] else Clock("", (column,))
     is_dated = calendar is None or calendar.first_day is not None
@@ -104,9 +126,9 @@ def find_clock(table: Table, taken: Collection[int], calendar: Calendar | None, 
     ):
         counting = None
     if is_dated:
-        found = _of_dates(table, others, in_parts) or _single(counting) or _by_title(table, others)
+        found = _by_dates(table, others, in_parts) or _single(counting) or _by_title(table, others)
     else:
-        found = _single(counting) or in_parts or _by_title(table, others) or _of_dates(table, others, None)
+        found = _single(counting) or in_parts or _by_title(table, others) or _by_dates(table, others, None)
     if not found and (day := table.find_column("day")) is not None:
         raise table.fault(table.header, day, "`day` seems to be a day of the month", "add a column `year`")
     found = found or _by_values(table, others, taken)
@@ -115,13 +137,13 @@ def find_clock(table: Table, taken: Collection[int], calendar: Calendar | None, 
     if not found or not set(found.columns).isdisjoint(taken):
         numeric = [k for k in others if table.header.cells[k] and _numbers(table, k)]
         rising = [k for k in numeric if _numbers(table, k) == sorted(_numbers(table, k))]
-        choose = _choosing(table, "t", table.title(rising[0]) if rising else "HEADER")
+        choose = _how_to_choose(table, "t", table.title(rising[0]) if rising else "HEADER")
         hint = f"name one `t` or `date`, or {choose}" if choose else "name one `t` or `date`"
         raise table.fault(table.header, 0, "the table has no column of times", hint)
     return found
 
 
-def _choosing(table: Table, name: str, title: str) -> str:
+def _how_to_choose(table: Table, name: str, title: str) -> str:
     """Return how this user names the column of times, or "" if there is no way."""
     if table.conventions.origin == "spec":
         return table.conventions.remedy("time", (title,))
@@ -130,8 +152,8 @@ def _choosing(table: Table, name: str, title: str) -> str:
 
 def _by_values(table: Table, others: list[int], taken: Collection[int]) -> Clock | None:
     """Return the first column if it counts in even steps, or else one that holds codes such as 202401."""
-    conventions = table.conventions
-    labels = {table.column(x) for x in (*conventions.sum_over, *(title for title, _ in conventions.where))}
+    options = table.conventions
+    labels = {table.column(x) for x in (*options.sum_over, *(title for title, _ in options.where))}
     free = [k for k in others if k not in labels and loosely(table.header.cells[k]) not in ("", "unnamed: 0")]
     if free and all(k > free[0] for k in taken) and _is_even(table, free[0], labels):
         return _single(free[0])
@@ -141,21 +163,23 @@ def _by_values(table: Table, others: list[int], taken: Collection[int]) -> Clock
 
 def _first_if_rising(table: Table) -> Clock | None:
     """Return the first column, with a warning, if it rises from each row to the next."""
-    numbers, title = _numbers(table, 0), table.header.cells[0]
+    numbers = _numbers(table, 0)
+    title = table.header.cells[0]
     if not title or len(numbers) < max(len(table.rows), 3) or numbers != sorted(numbers):
         return None
     message = f"no column is named as a time, so `{title}` is taken for it"
-    table.warn(message, f"if that is right, {_choosing(table, 't', title)}", table.header, 0)
+    table.warn(message, f"if that is right, {_how_to_choose(table, 't', title)}", table.header, 0)
     return _single(0)
 
 
 def _numbers(table: Table, column: int) -> list[float]:
     """Return the distinct numbers of a column in their order, or none if it holds anything else."""
-    found = [read_number(cell, "point") for cell in table.cells(column) if not is_missing(cell)]
-    return [] if None in found else [x for x in found if x is not None]
+    numbers = [read_number(cell, "point") for cell in table.cells(column) if not is_missing(cell)]
+    return [] if None in numbers else [x for x in numbers if x is not None]
 
 
 def date_columns(table: Table) -> list[int]:
+    """Return the columns that have a date in one of their first five rows."""
     return [
         k for k in range(len(table.header.cells)) if any(dates.readings(x.cells[k]) for x in table.rows[:5])
     ]
@@ -165,31 +189,41 @@ def _single(column: int | None) -> Clock | None:
     return None if column is None else Clock("", (column,))
 
 
-def _of_dates(table: Table, others: list[int], in_parts: Clock | None) -> Clock | None:
+def _by_dates(table: Table, others: list[int], in_parts: Clock | None) -> Clock | None:
+    """Return the columns of dates, or of periods such as 2024-W05, or None if there are none.
+
+    `in_parts` are the columns of a year and its parts, if the table has such. They are returned if they fit
+    best.
+    """
     if (named := table.find_column("date")) is not None and not (in_parts and named in in_parts.columns):
         first = table.find_column(FIRST_DAY)
         return _single(named) if first is None else Clock("span", (first, named))
-    found = [k for k in date_columns(table) if k in others]
-    if in_parts and (in_parts.kind == "day" or not (found or table.find_column("t", "time") is not None)):
+    dated = [k for k in date_columns(table) if k in others]
+    if in_parts and (in_parts.kind == "day" or not (dated or table.find_column("t", "time") is not None)):
         return in_parts
-    starts, ends = ([k for k in found if side_in(table.header.cells[k]) == side] for side in _SIDES)
+    starts, ends = ([k for k in dated if side_in(table.header.cells[k]) == side] for side in _SIDES)
     if len(starts) == len(ends) == 1:
         return Clock("span", (*starts, *ends))
-    if len(found) > 1:
-        title, conventions = table.title(found[0]), table.conventions
-        choose = _choosing(table, "date", title) or "name one `date`"
-        hint = f"if each row is one case, {conventions.remedy('count', (title,))}; or else {choose}"
-        message = f"the table has several columns of dates: {listed(map(table.title, found))}"
-        raise table.fault(table.header, found[1], message, hint)
-    if found or table.find_column("t", "time", "day") is not None:
-        return _single(next(iter(found), None))
+    if len(dated) > 1:
+        title = table.title(dated[0])
+        options = table.conventions
+        choose = _how_to_choose(table, "date", title) or "name one `date`"
+        hint = f"if each row is one case, {options.remedy('count', (title,))}; or else {choose}"
+        message = f"the table has several columns of dates: {listed(map(table.title, dated))}"
+        raise table.fault(table.header, dated[1], message, hint)
+    if dated or table.find_column("t", "time", "day") is not None:
+        return _single(next(iter(dated), None))
     labelled = [k for k in others if _holds_periods(table, k)]
     return _single(max(labelled, key=lambda k: len(table.cells(k)), default=None))
 
 
 def _holds_periods(table: Table, column: int) -> bool:
-    """Seasons such as 2019-20 are none; nor are numbers such as 202001, unless the title says so."""
-    title, cells = table.header.cells[column], [row.cells[column] for row in table.rows[:5]]
+    """Return whether a column holds labels of periods, or intervals of dates.
+
+    Seasons such as 2019-20 are none; nor are numbers such as 202001, unless the title says so.
+    """
+    title = table.header.cells[column]
+    cells = [row.cells[column] for row in table.rows[:5]]
     is_titled = unit_in(title) in ("week", "month", "quarter") or names_dates(title)
     labels = [x for cell in cells if (is_titled or not is_number(cell)) and (x := period_label(cell))]
     return any(map(interval, cells)) or any(
@@ -198,6 +232,7 @@ def _holds_periods(table: Table, column: int) -> bool:
 
 
 def _by_title(table: Table, others: list[int]) -> Clock | None:
+    """Return the first column whose title begins with a word of time, or else names a unit; or None."""
     titles = {k: table.header.cells[k] for k in others}
     if table.find_column("day") is not None:
         return None
@@ -213,11 +248,13 @@ def _by_title(table: Table, others: list[int]) -> Clock | None:
 
 
 def _plain_unit(title: str) -> str:
+    """Return the unit of a title that names nothing else, as `MMWR week` does, or ""."""
     rest = words_of(title) - _QUALIFIERS
     return unit_in(title) if len(rest) == 1 else ""
 
 
 def _in_parts(table: Table, others: list[int]) -> Clock | None:
+    """Return the columns of a year and its week, month or quarter, or its month and day; or None."""
     parts: dict[str, int] = {}
     for k in others:
         if (unit := _plain_unit(table.header.cells[k])) and any(part_of(x.cells[k]) for x in table.rows[:5]):
@@ -231,17 +268,15 @@ def _in_parts(table: Table, others: list[int]) -> Clock | None:
     if "day" in parts and "month" in parts:
         return Clock("day", (parts["year"], parts["month"], parts["day"]))
     unit = next((unit for unit in ("week", "month", "quarter") if unit in parts and "day" not in parts), "")
-    return (
-        Clock(unit, (parts["year"], parts[unit]))
-        if unit and not _runs_on(table, parts["year"], parts[unit])
-        else None
-    )
+    if not unit or _runs_on(table, parts["year"], parts[unit]):
+        return None
+    return Clock(unit, (parts["year"], parts[unit]))
 
 
 def _numbered_in_years(table: Table, others: list[int]) -> Clock | None:
     """Return the columns of a year, which may be a fiscal one, and of its fortnights or quarters."""
-    conventions = table.conventions
-    labels = {table.column(x) for x in (*conventions.sum_over, *(title for title, _ in conventions.where))}
+    options = table.conventions
+    labels = {table.column(x) for x in (*options.sum_over, *(title for title, _ in options.where))}
     titles = {k: table.header.cells[k] for k in others}
     years = [k for k, x in titles.items() if unit_in(x) == "year" or "fy" in words_of(x)]
     years = [k for k in years if all(1600 <= (part_of(row.cells[k]) or 0) < 2200 for row in table.rows[:5])]
@@ -257,7 +292,7 @@ def _numbered_in_years(table: Table, others: list[int]) -> Clock | None:
 
 
 def _runs_on(table: Table, year: int, part: int) -> bool:
-    """Whether the second column counts from the start of the table, and not from each New Year."""
+    """Return whether the column `part` counts from the start of the table, and not from each New Year."""
     pairs = {(part_of(row.cells[year]) or 0, part_of(row.cells[part]) or 0) for row in table.rows}
     ordered = sorted(pair for pair in pairs if all(pair))
     crossings = [(b[0] - a[0], b[1] - a[1]) for a, b in itertools.pairwise(ordered) if a[0] != b[0]]

@@ -4,10 +4,10 @@ import datetime
 from collections.abc import Sequence
 
 from compartc.tables import dates
-from compartc.tables.periods import Label, period_label
+from compartc.tables.periods import PeriodLabel, period_label
 
 
-def decoded(numbers: Sequence[float]) -> list[Label] | list[datetime.datetime] | None:
+def decoded(numbers: Sequence[float]) -> list[PeriodLabel] | list[datetime.datetime] | None:
     """Return the periods or days if all numbers are YYYYWW or YYYYMM, YYYYDDD, or YYYYMMDD; or else None."""
     if not all(x.is_integer() for x in numbers):
         return None
@@ -29,6 +29,7 @@ def are_short_dates(numbers: Sequence[float]) -> bool:
 
 
 def _day(digits: str) -> datetime.datetime | None:
+    """Return the day that YYYYDDD or YYYYMMDD stands for, or None if there is none from 1800 to 2099."""
     if not "1800" <= digits[:4] < "2100":
         return None
     try:

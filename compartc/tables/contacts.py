@@ -28,49 +28,49 @@ _CLEAR_ASYMMETRY = 0.02
 
 
 class MatrixKind(NamedTuple):
+    """What a contact matrix holds: "per-person", "per-pair" or "total" contacts."""
+
     contacts: str = "per-person"
     # Which axis has the person whose contacts are counted, in a matrix per person.
     participants: str = "rows"
 
     @property
     def averaged(self) -> tuple[int, ...]:
-        """The axes along which values are for each person, and so are averaged when bands are joined."""
+        """Return the axes along which values are for each person, and so are averaged in joining bands."""
         if self.contacts == "per-person":
             return (0,) if self.participants == "rows" else (1,)
         return (0, 1) if self.contacts == "per-pair" else ()
 
 
-def stated_kind(conventions: Conventions) -> MatrixKind | None:
+def stated_kind(options: Conventions) -> MatrixKind | None:
     """Return the kind that the options state, or None if they state none."""
-    stated = {conventions.contacts}
-    if conventions.regroup:
+    stated = {options.contacts}
+    if options.regroup:
         stated.add("total")
-    if conventions.participants:
+    if options.participants:
         stated.add("per-person")
     kinds = sorted(kind for kind in stated if kind)
     if len(kinds) > 1:
         message = (
             f"the options say that the matrix holds both {_IN_WORDS[kinds[0]]} and {_IN_WORDS[kinds[1]]}"
         )
-        hint = (
-            f"state it once, with {conventions.written('contacts', '…')}; only `per-person` has participants"
-        )
+        hint = f"state it once, with {options.written('contacts', '…')}; only `per-person` has participants"
         raise error("E505", message, hint)
-    return MatrixKind(kinds[0], conventions.participants or "rows") if kinds else None
+    return MatrixKind(kinds[0], options.participants or "rows") if kinds else None
 
 
-def kind_needed(table: Table, axis: str) -> Exception:
+def unknown_kind_error(table: Table, axis: str) -> Exception:
     """Return the error for a matrix that cannot be regrouped without its kind or its population."""
-    conventions = table.conventions
-    people = conventions.remedy("population", ("FILE",))
-    if stated := stated_kind(conventions):
+    options = table.conventions
+    people = options.remedy("population", ("FILE",))
+    if stated := stated_kind(options):
         message = f"{_IN_WORDS[stated.contacts]} are averaged over the people in each band of `{table.name}`"
         return error("E509", message, people)
     message = f"`{table.name}` has finer bands than `{axis}`, and its values may not simply add up"
     hint = (
         f"for contacts per person, {people}; for contacts per pair of people, "
-        f"{conventions.written('contacts', 'per-pair')} too; "
-        f"for totals, {conventions.written('contacts', 'total')}"
+        f"{options.written('contacts', 'per-pair')} too; "
+        f"for totals, {options.written('contacts', 'total')}"
     )
     return error("E509", message, hint)
 
@@ -113,18 +113,22 @@ def _symmetry(matrix: Array, sizes: Array) -> str | None:
     if not (sizes[:, None] * matrix * sizes).any():
         return None
     totals = {"rows": sizes[:, None] * matrix, "columns": matrix * sizes, "symmetric": matrix}
-    misses = {name: np.abs(x - x.T).sum() / np.abs(x).sum() for name, x in totals.items()}
-    best, second, _ = sorted(misses, key=misses.__getitem__)
-    if misses[second] > max(_CLEAR_ASYMMETRY, 3 * misses[best]):
+    asymmetry = {name: np.abs(x - x.T).sum() / np.abs(x).sum() for name, x in totals.items()}
+    best, second, _ = sorted(asymmetry, key=asymmetry.__getitem__)
+    if asymmetry[second] > max(_CLEAR_ASYMMETRY, 3 * asymmetry[best]):
         return best
-    if misses["rows"] > max(_CLEAR_ASYMMETRY, 3 * misses["columns"]):
+    if asymmetry["rows"] > max(_CLEAR_ASYMMETRY, 3 * asymmetry["columns"]):
         return "columns"
-    return "either" if misses["symmetric"] <= _CLEAR_ASYMMETRY else None
+    return "either" if asymmetry["symmetric"] <= _CLEAR_ASYMMETRY else None
 
 
 def _kind_by_size(table: Table, matrix: Array, sizes: Array, symmetry: str | None) -> MatrixKind:
-    """Choose by the contacts that each kind would give one person: kinds differ by the size of a band."""
-    rows, matrix = sizes, np.abs(matrix)
+    """Return the kind that gives one person a plausible number of contacts, with a warning if in doubt.
+
+    The kinds differ by a factor of the size of a band.
+    """
+    rows = sizes
+    matrix = np.abs(matrix)
     # Other bands for the columns are taken to be of one size: only the order of magnitude matters.
     columns = rows if len(rows) == matrix.shape[1] else np.full(matrix.shape[1], rows.sum() / matrix.shape[1])
     totals = {"per-person": (rows @ matrix).sum(), "per-pair": rows @ matrix @ columns, "total": matrix.sum()}

@@ -1,4 +1,4 @@
-"""How a user asks for a table to be read: what settles a doubt, and which rows become which counts."""
+"""The options for reading a table: what settles an ambiguity, and which rows become which counts."""
 
 import codecs
 import math
@@ -27,11 +27,31 @@ SPEC_OPTIONS = (*OPTIONS, "time", *OF_ARRAYS)
 
 
 class Conventions(NamedTuple):
+    """The user's options for reading one table. None or an empty tuple means that one is not given.
+
+    Attributes:
+        dates: The order of day, month and year.
+        decimal: The decimal mark.
+        sheet: The title of a workbook's sheet.
+        where: Pairs of a column and a value. A row is kept if each such column has one of its values.
+        weeks: The calendar of weeks, ISO or MMWR.
+        dated: Whether a row's date is the start or the end of its period.
+        cumulative: The columns that hold running totals.
+        count: The column of dates of a line list, in which each row is one case.
+        sum_over: The columns over whose labels the rows of one time are added up.
+        sum_every: The length of the periods into which counts are added up.
+        missing: Whether a count without a row or a value is zero or unknown.
+        time: The column of times.
+        population: The file of the people in each age band, which weights averages over bands.
+        regroup: "sum", if finer age bands are simply added up.
+        contacts: What a contact matrix holds (see `contacts`).
+        participants: Which axis of that matrix has the person whose contacts are counted.
+    """
+
     dates: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    # Pairs of a column and a value.
     where: tuple[tuple[str, str], ...] = ()
     weeks: str | None = None
     dated: str | None = None
@@ -50,61 +70,72 @@ class Conventions(NamedTuple):
 
     @property
     def titles(self) -> list[str]:
-        """Of the columns that they name."""
+        """Return the titles of the columns that these options name."""
         named = [*(title for title, _ in self.where), *self.cumulative, *self.sum_over, self.count, self.time]
         return [title for title in named if title]
 
     @property
     def has_implicit_zeros(self) -> bool:
-        """Whether a period without a row had a count of 0."""
+        """Return whether a period without a row had a count of 0."""
         return bool(self.count) or self.missing == "zero"
 
     def written(self, name: str, value: str = "") -> str:
-        """An option as this user would give it."""
+        """Return an option as this user would write it, in a spec or as a flag."""
         name = name.replace("_", "-")
         if self.origin == "spec":
             return f'"{name}={value}"'
         return f"`--{name} {value}`" if value else f"`--{name}`"
 
     def remedy(self, name: str, values: tuple[str, ...], otherwise: str = "") -> str:
-        """`otherwise` says how to mend the file itself."""
+        """Return the hint to give an option one of these values.
+
+        `otherwise` says how to mend the file itself. It is the hint where the user can give no options.
+        """
         options = " or ".join(self.written(name, value) for value in values)
         if self.origin == "spec":
             return f"add {options} as the last argument of `read`"
         return f"give {options}" if self.origin else otherwise
 
     def refuse(self, names: Iterable[str], subject: str) -> None:
-        for name in (name for name in names if getattr(self, name)):
-            raise error("E505", f"{self.written(name, '…')} does not apply to {subject}", "leave it out")
+        """Raise an error if any of these options is given, since it does not apply to the `subject`."""
+        for name in names:
+            if getattr(self, name):
+                raise error("E505", f"{self.written(name, '…')} does not apply to {subject}", "leave it out")
 
 
 def conventions_of(given: Iterable[tuple[str, Any]], origin: str = "options") -> Conventions:
-    known, found = SPEC_OPTIONS if origin == "spec" else OPTIONS, dict[str, Any]()
+    """Return the checked options from (key, value) pairs. A value of None is ignored."""
+    known = SPEC_OPTIONS if origin == "spec" else OPTIONS
+    fields: dict[str, Any] = {}
     for key, value in given:
-        if (name := str(key).replace("-", "_")) not in known:
+        name = str(key).replace("-", "_")
+        if name not in known:
             raise error("E505", f"`reading` has no key `{key}`", did_you_mean(name, known))
         if value is None:
             continue
         if name in _REPEATABLE:
-            found[name] = (*found.get(name, ()), *(_tests(value) if name == "where" else _texts(value)))
-        elif found.setdefault(name, value := _checked(name, value)) != value:
-            raise error("E505", f"`{key}` is given twice", "keep one")
-    if "time" in found and "count" in found:
+            more = _filter_pairs(value) if name == "where" else _texts(value)
+            fields[name] = (*fields.get(name, ()), *more)
+        else:
+            checked = _checked(name, value)
+            if fields.setdefault(name, checked) != checked:
+                raise error("E505", f"`{key}` is given twice", "keep one")
+    if "time" in fields and "count" in fields:
         raise error(
             "E505", "`time` and `count` both name the column of times", "keep `count` for a line list"
         )
-    return Conventions(**found, origin=origin)
+    return Conventions(**fields, origin=origin)
 
 
 def _texts(value: Any) -> list[str]:
-    return (
-        [str(x) for x in value]
-        if isinstance(value, Iterable) and not isinstance(value, str)
-        else [str(value)]
-    )
+    """Return one value, or several, as a list of strings."""
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [str(x) for x in value]
+    return [str(value)]
 
 
-def _tests(value: Any) -> list[tuple[str, str]]:
+def _filter_pairs(value: Any) -> list[tuple[str, str]]:
+    """Return the (column, value) pairs of `where`, from a mapping or from texts such as `sex=f`."""
     if isinstance(value, Mapping):
         return [
             (str(title), x) for title, some in value.items() for x in _texts("" if some is None else some)
@@ -117,6 +148,7 @@ def _tests(value: Any) -> list[tuple[str, str]]:
 
 
 def _checked(name: str, value: Any) -> Any:
+    """Return the value of an option that is given once, or refuse it."""
     if name in _CHOICES and value not in _CHOICES[name]:
         raise error("E505", f"`{name}` is `{value}`", f"choose from {', '.join(_CHOICES[name])}")
     try:

@@ -1,4 +1,4 @@
-"""Rows from delimited text. A file that is filtered is never held whole."""
+"""Reading of delimited text, such as CSV. A file that is filtered is never held whole."""
 
 import collections
 import contextlib
@@ -21,17 +21,23 @@ _DELIMITERS = "\t;,|"
 _LINES_SAMPLED, _MOST_LINES_IN_A_ROW = 200, 5
 
 
-def from_text(stream: IO[bytes], path: Path, conventions: Conventions) -> Sheet:
-    if not conventions.where:
-        hint = conventions.remedy("where", ("COLUMN=VALUE",), "keep only what the model needs")
+def from_text(stream: IO[bytes], path: Path, options: Conventions) -> Sheet:
+    """Return the sheet of a text file, whose encoding and delimiter are detected.
+
+    Under `where`, only the first lines are read now. The sheet's `rest` reads the others.
+    """
+    if not options.where:
+        hint = options.remedy("where", ("COLUMN=VALUE",), "keep only what the model needs")
         stream = io.BytesIO(read_all(stream, path, hint))
-    encoding = conventions.encoding or encoding_of(stream, path)
+    encoding = options.encoding or encoding_of(stream, path)
     stream.seek(0)
     text = io.TextIOWrapper(stream, encoding)
     with _in_encoding(path, encoding):
-        head = (
-            _to_end_of_row("".join(itertools.islice(text, HEAD)), text) if conventions.where else text.read()
-        )
+        if options.where:
+            first_lines = "".join(itertools.islice(text, HEAD))
+            head = _to_end_of_row(first_lines, text)
+        else:
+            head = text.read()
     lines = tidy(head).removesuffix("\n").split("\n")
     if re.match(r'\s*\[?\s*\{\s*"', "".join(lines[:_LINES_SAMPLED])):
         raise error(
@@ -40,13 +46,14 @@ def from_text(stream: IO[bytes], path: Path, conventions: Conventions) -> Sheet:
     if stated := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0]):
         lines[0] = ""
     delimiter = stated[1] if stated else _delimiter(lines)
-    is_guessed = not conventions.encoding and not encoding.startswith("utf")
-    rest = functools.partial(_passing, text, path, delimiter, len(lines)) if conventions.where else None
+    is_guessed = not options.encoding and not encoding.startswith("utf")
+    rest = functools.partial(_passing_rows, text, path, delimiter, len(lines)) if options.where else None
     return Sheet(str(path), "", _rows(path, lines, delimiter), lines, delimiter, is_guessed, rest=rest)
 
 
 @contextlib.contextmanager
 def _in_encoding(path: Path, encoding: str) -> Iterator[None]:
+    """Turn a failure to decode into an error for the user."""
     try:
         yield
     except UnicodeError:
@@ -54,7 +61,7 @@ def _in_encoding(path: Path, encoding: str) -> Iterator[None]:
 
 
 def _to_end_of_row(lines: str, text: IO[str]) -> str:
-    """With further lines, if these end within quotes."""
+    """Return `lines`, with a few more from `text` if they end within quotes."""
     for _ in range(_MOST_LINES_IN_A_ROW + 1):
         if '"' not in lines or not lines.count('"') % 2:
             break
@@ -67,42 +74,56 @@ def _reader(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
 
 
-def _unclosed(path: Path | None, line: int, cause: Any = "a quote is opened and not closed") -> CompartcError:
+def _quote_error(
+    path: Path | None, line: int, cause: Any = "a quote is opened and not closed"
+) -> CompartcError:
     return error("E503", f"`{path}`, line {line}: {cause}", "check its quotes")
 
 
-def _numbered(path: Path | None, lines: Iterable[str], delimiter: str, before: int = 0) -> Iterator[Row]:
-    """Without a path it is a trial, and stops at a fault."""
-    reader, line = _reader(lines, delimiter), 1
+def _numbered_rows(path: Path | None, lines: Iterable[str], delimiter: str, before: int = 0) -> Iterator[Row]:
+    """Yield the rows with their line numbers, given that `before` lines precede these.
+
+    Without a path this is a trial of the delimiter, which stops at a fault and raises nothing.
+    """
+    reader = _reader(lines, delimiter)
+    line = 1
     try:
         for cells in reader:
             if path and reader.line_num > line + _MOST_LINES_IN_A_ROW:
-                raise _unclosed(path, before + line)
+                raise _quote_error(path, before + line)
             yield Row(before + line, cells)
             line = reader.line_num + 1
     except csv.Error as cause:
         if path:
-            raise _unclosed(path, before + line, cause) from None
+            raise _quote_error(path, before + line, cause) from None
 
 
 def _rows(path: Path | None, lines: Iterable[str], delimiter: str) -> list[Row]:
-    rows = _numbered(path, (f"{x}\n" for x in lines), delimiter)
+    """Return the rows that are not empty, with their cells trimmed."""
+    rows = _numbered_rows(path, (f"{x}\n" for x in lines), delimiter)
     return [Row(line, cells) for line, stored in rows if any(cells := list(map(trimmed, stored)))]
 
 
-def _passing(
+def _passing_rows(
     text: io.TextIOWrapper, path: Path, delimiter: str, before: int, filters: Filters, width: int
 ) -> Iterator[Row]:
+    """Yield the remaining rows that pass the filters, reading a block at a time.
+
+    A row with more than `width` cells is yielded too, so that the table can refuse it.
+    """
     from compartc.tables.skimming import Skimmer  # it needs NumPy, which `--help` does without
 
     skimmer = Skimmer(delimiter, width, *next(iter(filters.items()))) if filters else None
     with _in_encoding(path, text.encoding):
         while block := _to_end_of_row(text.read(BLOCK) + text.readline(), text):
-            block += "\n" * (not block.endswith("\n"))
-            if skimmer is None or (found := skimmer.passing(block)) is None:
-                rows, count = _numbered(path, io.StringIO(block), delimiter, before), block.count("\n")
+            if not block.endswith("\n"):
+                block += "\n"
+            skimmed = None if skimmer is None else skimmer.passing(block)
+            if skimmed is None:
+                rows = _numbered_rows(path, io.StringIO(block), delimiter, before)
+                count = block.count("\n")
             else:
-                places, lines, count = found
+                places, lines, count = skimmed
                 rows = map(Row, [before + 1 + k for k in places], _reader(lines, delimiter))
             for line, cells in rows:
                 cells += [""] * (width - len(cells))
@@ -114,7 +135,7 @@ def _passing(
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The one that cuts most lines into the same number of cells."""
+    """Return the delimiter that cuts most lines into the same number of cells."""
     sample = list(itertools.islice((x for x in lines if x.strip() and not x.startswith("#")), _LINES_SAMPLED))
 
     def agreement(delimiter: str) -> int:
@@ -124,7 +145,8 @@ def _delimiter(lines: list[str]) -> str:
             (n for width, n in widths.items() if width > 1), default=0
         )
 
-    if agreement(best := max(_DELIMITERS, key=agreement)) > len(sample):
+    best = max(_DELIMITERS, key=agreement)
+    if agreement(best) > len(sample):
         return best
     has_numbers = all(
         re.search(r"(?:^|\s)[-+]?[\d.]+(?:[eE][-+]?\d+)?(?:\s|$)|\sNA\b", x) for x in sample[1:]

@@ -1,4 +1,4 @@
-"""Keeps the rows that have the wanted values."""
+"""The option `where`, which keeps the rows that have the wanted values."""
 
 from typing import TYPE_CHECKING
 
@@ -15,20 +15,25 @@ _MOST_REMEMBERED = 20_000
 
 
 class _Filter(dict[str, bool]):
-    """Judges each distinct cell once. It keeps some of them, to say what there is."""
+    """A mapping from a cell, as it is stored, to whether it has one of the wanted values.
+
+    Verdicts are cached, up to a limit, and the cached cells also let a message say what the column has.
+    `unseen` holds the wanted values that no cell has had yet.
+    """
 
     def __init__(self, values: list[str], is_guessed: bool) -> None:
-        self._is_guessed, self._wanted = is_guessed, {loosely(label_of(x)): x for x in values}
+        self._is_guessed = is_guessed
+        self._wanted = {loosely(label_of(x)): x for x in values}
         self.unseen = dict(self._wanted)
 
     def __missing__(self, stored: str) -> bool:
         texts = spellings(label_of(unguarded(trimmed(tidy(stored)))), self._is_guessed)
-        found = self._wanted.keys() & set(map(loosely, texts))
-        for key in found:
+        matches = self._wanted.keys() & set(map(loosely, texts))
+        for key in matches:
             self.unseen.pop(key, None)
         if len(self) < _MOST_REMEMBERED:
-            self[stored] = bool(found)
-        return bool(found)
+            self[stored] = bool(matches)
+        return bool(matches)
 
 
 def filters_of(table: "Table") -> dict[int, _Filter]:
@@ -36,7 +41,7 @@ def filters_of(table: "Table") -> dict[int, _Filter]:
     values: dict[int, list[str]] = {}
     for title, value in table.conventions.where:
         values.setdefault(table.column(title), []).append(value)
-    return {k: _Filter(some, table.is_guessed) for k, some in values.items()}
+    return {k: _Filter(wanted, table.is_guessed) for k, wanted in values.items()}
 
 
 def filtered(table: "Table") -> list[Row]:
@@ -48,7 +53,8 @@ def filtered(table: "Table") -> list[Row]:
         if (
             table.rows
             and table.rows[0].cells[k]
-            and 2 * len(set(labels)) == 2 * len(labels) <= len(table.rows)
+            and len(set(labels)) == len(labels)
+            and 2 * len(labels) <= len(table.rows)
         ):
             message = f"`{table.title(k)}` has each label once, above empty cells, whose rows match none"
             table.warn(
@@ -61,9 +67,10 @@ def filtered(table: "Table") -> list[Row]:
         rest = table.sheet.rest(filters, len(table.header.cells))
         rows += (row for row in rest if any(row.cells) and row.cells != table.header.cells)
     for place, (k, passes) in enumerate(filters.items()):
-        for value in passes.unseen.values():
+        if passes.unseen:
+            value = next(iter(passes.unseen.values()))
             others = [f"`{table.header.cells[x]}`" for x in list(filters)[:place]]
-            among = f", of those with the wanted {' and '.join(others)}," * bool(others)
+            among = f", of those with the wanted {' and '.join(others)}," if others else ""
             known = dict.fromkeys(filter(None, map(trimmed, passes)))
             hint = did_you_mean(value, known, f"it has {listed(known)}" if known else "check the column")
             raise error(

@@ -81,7 +81,8 @@ def absent_periods(began: Vector, end: Vector, day_zero: np.datetime64 | None) -
 
     A gap is cut into periods like the others. If these differ, or do not fit it, the gap is one period.
     """
-    length, stride = end[0] - began[0], 0
+    length = end[0] - began[0]
+    stride = 0  # the months in each period, if all have the same number
     is_even = np.allclose(end - began, length, rtol=_TOLERANCE, atol=0)
     if (months := _as_months(np.concatenate([began, end]), day_zero)) is not None:
         strides = months[len(end) :] - months[: len(end)]
@@ -111,7 +112,8 @@ def outer_periods(
     for k, direction, distance in ((0, -1, end[0] - low), (-1, 1, high - end[-1])):
         if not distance > 0:
             continue
-        edges, length = np.array([[began[k]], [end[k]]]), end[k] - began[k]
+        edges = np.array([[began[k]], [end[k]]])
+        length = end[k] - began[k]
         # Other months may be shorter than this one, so make too many periods, and keep those that are near.
         enough = int(np.ceil(_MONTH_LENGTH_RATIO * distance / length))
         steps = direction * np.arange(1, enough + 2)

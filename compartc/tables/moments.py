@@ -1,4 +1,7 @@
-"""What the cells of a clock say, row by row."""
+"""Parsing of the time that each row gives.
+
+A moment is a time as it is written: a number, a date, a `PeriodLabel`, or a first and a last date.
+"""
 
 import contextlib
 import datetime
@@ -10,54 +13,61 @@ from compartc.tables import dates
 from compartc.tables.clock import Clock, names_dates, unit_in
 from compartc.tables.new_year import PERIODS_IN_YEAR
 from compartc.tables.numbers import is_blank, is_missing, is_number
-from compartc.tables.periods import Label, Span, interval, part_of, period_label
+from compartc.tables.periods import DateRange, PeriodLabel, interval, part_of, period_label
 from compartc.tables.sheets import Row
 from compartc.tables.table import Table
 from compartc.tables.titles import loosely
 
-Moment = float | datetime.datetime | Label | Span
+Moment = float | datetime.datetime | PeriodLabel | DateRange
 
 
-def moment_of(table: Table, row: Row, clock: Clock) -> Moment:
-    if not clock.kind:
-        return _in_cell(table, row, clock.columns[0])
-    if clock.kind == "span":
-        first, last = (_date(table, row, k) for k in clock.columns)
+def moment_of(table: Table, row: Row, time_columns: Clock) -> Moment:
+    """Return the time that a row gives, or raise an error that points to it."""
+    if not time_columns.kind:
+        return _in_cell(table, row, time_columns.columns[0])
+    if time_columns.kind == "span":
+        first, last = (_date(table, row, k) for k in time_columns.columns)
         if first > last:
-            raise table.fault(row, clock.columns[0], "this period begins after its end", "correct the dates")
+            raise table.fault(
+                row, time_columns.columns[0], "this period begins after its end", "correct the dates"
+            )
         return first, last
-    year, *parts = (_part(table, row, k) for k in clock.columns)
+    year, *parts = (_part(table, row, k) for k in time_columns.columns)
     if not 1600 <= year < 2200:
-        raise table.fault(row, clock.columns[0], f"`{year}` is not a year", "write it with four digits")
-    if clock.kind != "day":
-        return Label(year, parts[0], clock.kind)
+        raise table.fault(
+            row, time_columns.columns[0], f"`{year}` is not a year", "write it with four digits"
+        )
+    if time_columns.kind != "day":
+        return PeriodLabel(year, parts[0], time_columns.kind)
     try:
         return datetime.datetime(year, parts[0], parts[1])
     except ValueError:
         message = f"month {parts[0]} of {year} has no day {parts[1]}"
-        raise table.fault(row, clock.columns[2], message, "check which column is which") from None
+        raise table.fault(row, time_columns.columns[2], message, "check which column is which") from None
 
 
-def unfiltered_moments(table: Table, clock: Clock, example: Moment) -> list[tuple[Row, Moment]]:
+def unfiltered_moments(table: Table, time_columns: Clock, example: Moment) -> list[tuple[Row, Moment]]:
     """Return the times that the file has before filtering, each with a row that holds it.
 
     Those that cannot be read, or are unlike the `example`, are skipped: nobody asked for their rows.
     """
     if table.unfiltered_times is None:
         return []
-    rows = table.unfiltered_times(clock.columns)
-    whole, found = table.with_rows(rows), []
+    rows = table.unfiltered_times(time_columns.columns)
+    whole = table.with_rows(rows)
+    moments = []
     for row in rows:
         with contextlib.suppress(CompartcError):
-            if not is_blank(row.cells[clock.columns[0]]):
-                moment = moment_of(whole, row, clock)
+            if not is_blank(row.cells[time_columns.columns[0]]):
+                moment = moment_of(whole, row, time_columns)
                 if _are_alike(moment, example):
-                    found.append((row, moment))
-    return found
+                    moments.append((row, moment))
+    return moments
 
 
 def _are_alike(moment: Moment, example: Moment) -> bool:
-    if isinstance(moment, Label) and isinstance(example, Label):
+    """Return whether two times are of one kind, so that they can lie on one timeline."""
+    if isinstance(moment, PeriodLabel) and isinstance(example, PeriodLabel):
         return moment.unit == example.unit
     if isinstance(moment, datetime.datetime) and isinstance(example, datetime.datetime):
         return abs(moment.year - example.year) < 100  # databases write 1900-01-01 or 9999-12-31 for no date
@@ -69,7 +79,10 @@ def _are_alike(moment: Moment, example: Moment) -> bool:
 
 
 def _part(table: Table, row: Row, column: int) -> int:
-    if (part := part_of(cell := row.cells[column])) is None:
+    """Return the number of the year, or of a part of it, that a cell gives."""
+    cell = row.cells[column]
+    part = part_of(cell)
+    if part is None:
         message = (
             "this row has no time" if is_missing(cell) else f"`{cell}` is no {unit_in(table.title(column))}"
         )
@@ -78,13 +91,16 @@ def _part(table: Table, row: Row, column: int) -> int:
 
 
 def _date(table: Table, row: Row, column: int) -> datetime.datetime:
-    if not isinstance(found := _in_cell(table, row, column), datetime.datetime):
+    moment = _in_cell(table, row, column)
+    if not isinstance(moment, datetime.datetime):
         raise table.fault(row, column, f"`{row.cells[column]}` is not a date", "write it as YYYY-MM-DD")
-    return found
+    return moment
 
 
 def _in_cell(table: Table, row: Row, column: int) -> Moment:
-    cell, title = row.cells[column], table.header.cells[column]
+    """Return the time in one cell. The title and the options decide if a number is a date or a period."""
+    cell = row.cells[column]
+    title = table.header.cells[column]
     if is_number(cell):
         is_of_dates = names_dates(title) or loosely(title) == loosely(table.conventions.count or "\0")
         number = table.number(row, column) or 0.0

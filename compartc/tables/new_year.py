@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Sequence
 
-from compartc.tables.periods import Label
+from compartc.tables.periods import PeriodLabel
 
 PERIODS_IN_YEAR = {"week": 52, "fortnight": 26, "month": 12, "quarter": 4}
 _MOST_IN_YEAR = PERIODS_IN_YEAR | {"week": 53, "fortnight": 27}
@@ -14,7 +14,7 @@ def are_within_a_year(numbers: Sequence[float], unit: str) -> bool:
     return unit in _MOST_IN_YEAR and all(x % 1 == 0 and 1 <= x <= _MOST_IN_YEAR[unit] for x in numbers)
 
 
-def counted_over_years(labels: Sequence[Label], unit: str) -> list[float]:
+def counted_over_years(labels: Sequence[PeriodLabel], unit: str) -> list[float]:
     """Return the number of each period, counted from the beginning of the earliest year."""
     years = range(min(labels).year, max(labels).year + 1)
     lengths = dict.fromkeys(years, PERIODS_IN_YEAR[unit])
@@ -24,23 +24,23 @@ def counted_over_years(labels: Sequence[Label], unit: str) -> list[float]:
     return [float(passed[label.year] + label.part) for label in labels]
 
 
-def counted_on(numbers: Sequence[float], unit: str) -> list[float] | None:
-    """Return numbers that go on past New Year, if these pass it in their own order or its reverse.
+def unwrap_new_year(numbers: Sequence[float], unit: str) -> list[float] | None:
+    """Return numbers that go on past New Year, if these pass it in their order or its reverse; or None.
 
-    No step may exceed half a year. Shuffled rows can meet that by chance, so the rows must also
-    lie within one year, or have only short steps, or have mostly the same step.
+    No step may exceed half a year. Shuffled rows can meet that by chance, so the rows must also lie within
+    one year, or have only short steps, or have mostly the same step.
     """
     if not are_within_a_year(numbers, unit) or list(numbers) == sorted(numbers):
         return None
     year = PERIODS_IN_YEAR[unit]
     for order in (1, -1):
-        found = _rising(numbers[::order], year)
-        if found[-1] == numbers[::order][-1]:  # New Year is not passed
+        unwrapped = _rising(numbers[::order], year)
+        if unwrapped[-1] == numbers[::order][-1]:  # New Year is not passed
             continue
-        steps = [b - a for a, b in itertools.pairwise(found) if b > a]
+        steps = [b - a for a, b in itertools.pairwise(unwrapped) if b > a]
         is_regular = 2 * steps.count(min(steps)) > len(steps)
         if max(steps) <= year / 2 and (sum(steps) < year or max(steps) <= year / 4 or is_regular):
-            return found[::order]
+            return unwrapped[::order]
     return None
 
 
@@ -52,7 +52,8 @@ def as_one_season(
     This places rows whose own order does not show New Year. Each goes to the nearer end of the season.
     """
     year = max(PERIODS_IN_YEAR[unit], *numbers)
-    first, last = min(map(min, series)), max(map(max, series)) - year
+    first = min(map(min, series))
+    last = max(map(max, series)) - year
     if last >= first or not are_within_a_year(numbers, unit):
         return None
     return [x + year if x < (first + last) / 2 else x for x in numbers]
@@ -76,9 +77,10 @@ def may_pass_new_year(series: Sequence[Sequence[float]], unit: str) -> bool:
 
 def _rising(numbers: Sequence[float], year: int) -> list[float]:
     """Return the numbers with a further year added wherever they fall."""
-    found, passed = list(numbers[:1]), 0.0
+    unwrapped = list(numbers[:1])
+    passed = 0.0
     for before, number in itertools.pairwise(numbers):
         if number < before:
             passed += max(before, year)
-        found.append(number + passed)
-    return found
+        unwrapped.append(number + passed)
+    return unwrapped

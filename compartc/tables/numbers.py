@@ -16,6 +16,7 @@ _SIGNS = str.maketrans({"−": "-", "–": "-", "’": "'", "٫": ".", "٬": "'"
 
 
 def _pattern(point: str, groups: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark, and this mark between groups of digits."""
     # Groups of three, or in India of two before the last three.
     grouped = rf"[1-9]\d{{0,2}}(?P<mark>[{groups} '_])(?:(?:\d{{3}}(?P=mark))*|(?:\d{{2}}(?P=mark))*)\d{{3}}"
     return re.compile(rf"[-+]?(?:(?:{grouped}|\d+)(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+)?(?: ?%)?")
@@ -24,24 +25,26 @@ def _pattern(point: str, groups: str) -> re.Pattern[str]:
 _FORMS = {"point": _pattern(".", ","), "comma": _pattern(",", ".")}
 
 
-class Exact(str):
-    """A cell that was stored as a number, so no convention bears on it."""
+class NumericCell(str):
+    """A cell that was stored as a number, so its decimal mark is a point whatever the table's is."""
 
     __slots__ = ()
 
 
 def _tidy(cell: str) -> str:
-    return (cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_SIGNS)).removeprefix(
-        "'"
-    )
+    """Return the cell with plain digits and signs, and without a leading apostrophe."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
+    return cell.removeprefix("'")
 
 
 def is_missing(cell: str) -> bool:
+    """Return whether a cell is empty, or has a mark for no value, such as NA."""
     return _tidy(cell).lower() in _MISSING
 
 
 def is_masked(cell: str) -> bool:
-    """Its value is known, and withheld."""
+    """Return whether a cell stands for a value that is known but withheld, as `<5` does."""
     return bool(_MASKED.fullmatch(_tidy(cell)))
 
 
@@ -50,41 +53,51 @@ def is_blank(cell: str) -> bool:
 
 
 def read_number(cell: str, decimal: str) -> float | None:
-    """None if it is no finite number with that decimal mark."""
-    if (decimal == "point" or isinstance(cell, Exact)) and _PLAIN.fullmatch(cell):
-        return value if math.isfinite(value := float(cell)) else None
-    if not (match := _FORMS[decimal].fullmatch(cell := _tidy(cell))):
+    """Return the cell's value under the `decimal` mark "point" or "comma", or None.
+
+    None means that it is no finite number with that mark. A percentage is divided by 100.
+    """
+    if (decimal == "point" or isinstance(cell, NumericCell)) and _PLAIN.fullmatch(cell):
+        value = float(cell)
+        return value if math.isfinite(value) else None
+    cell = _tidy(cell)
+    match = _FORMS[decimal].fullmatch(cell)
+    if not match:
         return None
     digits = cell.replace(match["mark"] or " ", "").replace(",", ".").rstrip("% ")
     value = float(digits)
-    return None if not math.isfinite(value) else float(f"{value / 100:.15g}") if cell.endswith("%") else value
+    if not math.isfinite(value):
+        return None
+    return float(f"{value / 100:.15g}") if cell.endswith("%") else value
 
 
 @functools.lru_cache(maxsize=50_000)
 def is_number(cell: str) -> bool:
+    """Return whether a cell is a number under either decimal mark."""
     return read_number(cell, "point") is not None or read_number(cell, "comma") is not None
 
 
 def is_ambiguous(cell: str) -> bool:
-    """As 1,234 and 1.234 are."""
+    """Return whether a cell's value depends on the decimal mark, as that of 1,234 or 1.234 does."""
     values = {read_number(cell, decimal) for decimal in _FORMS} if "," in cell or "." in cell else set()
     return len(values - {None}) > 1
 
 
 def shown_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell can only be read with."""
+    """Return each decimal mark that is the only one with which some cell can be read."""
     marks: set[str] = set()
     for cell in cells:
-        if ("," in cell or "." in cell) and not isinstance(cell, Exact):
+        if ("," in cell or "." in cell) and not isinstance(cell, NumericCell):
             fitting = [decimal for decimal in _FORMS if read_number(cell, decimal) is not None]
-            marks.update(fitting if len(fitting) == 1 else ())
+            if len(fitting) == 1:
+                marks.update(fitting)
     return marks
 
 
 def likely_mark(cells: list[str], example: str, delimiter: str) -> str | None:
-    """For a column whose marks all have three digits after them, as in `example`.
+    """Return the likely decimal mark of a column whose marks all have three digits after them.
 
-    None if that is left open.
+    `example` is one such cell. Return None if neither the other cells nor the delimiter settle it.
     """
     mark, other = ("comma", "point") if "," in example else ("point", "comma")
     unmarked = [

@@ -46,7 +46,10 @@ class Setting(NamedTuple):
 
 
 class ParameterSet(NamedTuple):
-    """What a file holds. `heading` is the rest of it, if it is a result."""
+    """The contents of a parameter file.
+
+    `label` is what messages call it. If the file is a result, `heading` holds what else it says.
+    """
 
     settings: list[Setting]
     label: str
@@ -55,6 +58,7 @@ class ParameterSet(NamedTuple):
 
 
 def read_parameters(path: Path) -> ParameterSet:
+    """Return the contents of a JSON file or a table. A name that is given twice is refused."""
     settings, heading = _from_json(path) if path.suffix.lower() == ".json" else _from_table(path)
     seen: set[str] = set()
     for setting in settings:
@@ -65,6 +69,7 @@ def read_parameters(path: Path) -> ParameterSet:
 
 
 def _from_json(path: Path) -> tuple[list[Setting], dict[str, Any]]:
+    """Return the settings of a JSON file, and the whole document if it is a result, or else {}."""
     source = Source(str(path), read_text(path))
     try:
         # Pairs, where a dict would drop a repeated name without a word.
@@ -76,9 +81,13 @@ def _from_json(path: Path) -> tuple[list[Setting], dict[str, Any]]:
         pairs = None
     if not isinstance(pairs, tuple):
         raise error("E503", f"`{path}` does not hold names and values", _FORMS)
-    heading, first = {}, 0
-    if isinstance(inner := dict(pairs).get("parameters"), tuple):  # the results of a fit, say
-        heading, pairs, first = json.loads(source.text), inner, max(source.text.find('"parameters"'), 0)
+    heading = {}
+    first = 0
+    inner = dict(pairs).get("parameters")
+    if isinstance(inner, tuple):  # the results of a fit, say
+        heading = json.loads(source.text)
+        pairs = inner
+        first = max(source.text.find('"parameters"'), 0)
 
     def place_of(name: str) -> Place | None:
         start = source.text.find(f'"{name}"', first)
@@ -88,39 +97,46 @@ def _from_json(path: Path) -> tuple[list[Setting], dict[str, Any]]:
 
 
 def _from_table(path: Path) -> tuple[list[Setting], dict[str, Any]]:
+    """Return the settings of a table, and a heading that says how its values were made."""
     table = read_table(path, Conventions(origin=""), ["name", "parameter", "value"])
-    names, values = table.find_column("name", "parameter"), table.find_column("value")
+    names = table.find_column("name", "parameter")
+    values = table.find_column("value")
     if names is None or values is None:
         raise table.fault(table.header, 0, "the columns `name` and `value` are not both here", _FORMS)
     if not table.rows:
         raise table.fault(table.header, 0, "the table has no rows", _FORMS)
 
     def value(row: Row) -> Any:
-        if is_number(cell := row.cells[values]):
+        cell = row.cells[values]
+        if is_number(cell):
             return table.number(row, values)
         return table.date(row, values) or cell
 
     settings = [
         Setting(unguarded(row.cells[names]), value(row), table.place(row, names)) for row in table.rows
     ]
-    heading: dict[str, Any] = {"scenario": scenario} if (scenario := scenario_in(table)) else {}
-    return settings, heading | {MADE_WITH_SCHEDULE: scheduled_in(table)}
+    heading: dict[str, Any] = {}
+    if scenario := scenario_in(table):
+        heading["scenario"] = scenario
+    heading[MADE_WITH_SCHEDULE] = scheduled_in(table)
+    return settings, heading
 
 
 def conditions_of(scenario: str | None, scheduled: Sequence[str]) -> dict[str, str]:
-    """The columns in which a table of estimates says how it was made."""
+    """Return the title and the cell of each column in which a table of estimates says how it was made."""
     found = {MADE_UNDER: scenario, MADE_WITH_SCHEDULE: ";".join(scheduled)}
     return {title: cell for title, cell in found.items() if cell}
 
 
 def scheduled_in(table: Table) -> tuple[str, ...]:
+    """Return the parameters that followed a schedule when the table's values were made."""
     column = table.find_column(MADE_WITH_SCHEDULE)
     cells = () if column is None else (unguarded(row.cells[column]) for row in table.rows)
     return tuple(dict.fromkeys(name for cell in cells for name in cell.split(";") if name))
 
 
 def scenario_in(table: Table) -> str | None:
-    """The one that its values were made under."""
+    """Return the scenario that the table's values were made under, or None. Several are refused."""
     if (column := table.find_column(MADE_UNDER)) is None:
         return None
     rows = [row for row in table.rows if row.cells[column]]

@@ -13,6 +13,8 @@ from compartc.tables.sheets import Filters, Row, Sheet, as_cell, sheet_of
 
 
 class _Column(NamedTuple):
+    """A column of the sheet: where its values come from, and what turns each into a cell."""
+
     title: str
     # Its place in the file; or the values of a RangeIndex, which pandas keeps only in the metadata.
     source: int | range
@@ -21,7 +23,8 @@ class _Column(NamedTuple):
 
 def from_parquet(stream: IO[bytes], path: Path) -> Sheet:
     """Return a sheet that holds only the header. Its `rest` reads the rows."""
-    arrow, parquet = required("pyarrow", "data"), required("pyarrow.parquet", "data")
+    arrow = required("pyarrow", "data")
+    parquet = required("pyarrow.parquet", "data")
 
     @contextlib.contextmanager
     def checked() -> Iterator[None]:
@@ -31,6 +34,9 @@ def from_parquet(stream: IO[bytes], path: Path) -> Sheet:
             raise error("E503", f"`{path}` cannot be read as Parquet: {cause}", "export it again") from None
 
     def passing(filters: Filters, _: int) -> Iterator[Row]:
+        """Yield the rows that pass the filters, a batch at a time, numbered as if under a header on line
+        1.
+        """
         before = 0
         with checked():
             for batch in file.iter_batches(use_threads=False):
@@ -63,7 +69,11 @@ def _columns(schema: Any, rows: int) -> list[_Column]:
                 first.append(_Column(str(level["name"]), values))
     for k, field in enumerate(schema):
         title = "" if field.name.startswith("__index_level_") else field.name
-        (first if field.name in index else others).append(_Column(title, k, _cell_writer(field)))
+        column = _Column(title, k, _cell_writer(field))
+        if field.name in index:
+            first.append(column)
+        else:
+            others.append(column)
     return first + others
 
 
@@ -76,7 +86,8 @@ def _cell_writer(field: Any) -> Callable[[Any], str]:
     if name not in ("pandas.period", "pandas.interval"):
         return as_cell
     details = field.type.__arrow_ext_serialize__() if is_registered else metadata[b"ARROW:extension:metadata"]
-    pandas, options = required("pandas", "data"), json.loads(details)
+    pandas = required("pandas", "data")
+    options = json.loads(details)
 
     def to_cell(value: Any) -> str:
         if value is None:
@@ -102,6 +113,7 @@ def _array(arrow: Any, batch: Any, source: int | range, before: int) -> Any:
 
 
 def _verdicts(array: Any, to_cell: Callable[[Any], str], passes: Any) -> Any:
+    """Return whether each element passes the filter, judging each distinct value once where possible."""
     if array.type.num_fields:  # Arrow cannot encode a struct, such as an interval
         return np.array([passes[to_cell(x)] for x in array.to_pylist()], dtype=bool)
     coded = array if hasattr(array, "dictionary") else array.dictionary_encode()

@@ -10,7 +10,8 @@ import epiweeks
 
 from compartc.tables import dates
 
-Span = tuple[datetime.datetime, datetime.datetime]
+# The first and the last day of a period.
+DateRange = tuple[datetime.datetime, datetime.datetime]
 
 SYSTEMS = {"iso": "ISO", "mmwr": "MMWR"}
 _YEAR, _PART, _WEEK = r"(?P<year>(?:1[6-9]|2[01])\d\d)", r"(?P<part>\d\d?)", r"(?:w|wk|week|kw|cw|ew|se|s)"
@@ -36,7 +37,9 @@ _FORMS = [
 ]
 
 
-class Label(NamedTuple):
+class PeriodLabel(NamedTuple):
+    """A period of the calendar, as a cell such as 2024-W05 or May 2024 names it."""
+
     year: int
     # Its number within the year.
     part: int
@@ -45,24 +48,29 @@ class Label(NamedTuple):
 
 
 @functools.lru_cache(maxsize=50_000)
-def period_label(cell: str) -> Label | None:
+def period_label(cell: str) -> PeriodLabel | None:
+    """Return the week, month or quarter that a cell names, or None."""
+    if len(cell) >= 30:
+        return None
     text = dates.folded(cell)
-    for form, unit in _FORMS if len(cell) < 30 else ():
+    for form, unit in _FORMS:
         if (match := form.fullmatch(text)) and (part := part_of(match["part"])) and part <= 53:
-            return Label(int(match["year"]), part, unit)
+            return PeriodLabel(int(match["year"]), part, unit)
     return None
 
 
 @functools.lru_cache(maxsize=50_000)
-def interval(cell: str) -> dict[str, Span]:
+def interval(cell: str) -> dict[str, DateRange]:
     """Return the first and last day of a cell such as `2024-01-01 to 2024-01-14`, in each order that fits.
 
     In brackets, as pandas writes an interval, a round one leaves that day out.
     """
     if brackets := re.fullmatch(r"([(\[])([^,]+), ?([^,]+)([)\]])", cell):
-        ends, is_open = [brackets[2], brackets[3]], (brackets[1] == "(", brackets[4] == ")")
+        ends = [brackets[2], brackets[3]]
+        is_open = (brackets[1] == "(", brackets[4] == ")")
     else:
-        ends, is_open = _BETWEEN_DATES.split(cell), (False, False)
+        ends = _BETWEEN_DATES.split(cell)
+        is_open = (False, False)
     if len(ends) != 2:
         return {}
     firsts, lasts = map(dates.readings, ends)
@@ -77,20 +85,22 @@ def interval(cell: str) -> dict[str, Span]:
 
 
 def part_of(cell: str) -> int | None:
-    """The number of a week, a month or a day, from a cell such as 5, W05 or May."""
-    if match := re.fullmatch(
-        rf"(?:{_WEEK}|{_QUARTER}|m)?[-_ .]*(\d{{1,4}})(?:\.0+)?", text := dates.folded(cell)
-    ):
+    """Return the number of a year or a part of it, from a cell such as 5, W05 or May; or None."""
+    text = dates.folded(cell)
+    if match := re.fullmatch(rf"(?:{_WEEK}|{_QUARTER}|m)?[-_ .]*(\d{{1,4}})(?:\.0+)?", text):
         return int(match[1])
     return int(dates.month_of(text.rstrip(".")) or 0) or None
 
 
-def days_of(label: Label, system: str) -> tuple[datetime.date, datetime.date] | None:
-    """The first and the last. None if the year has no such week or month."""
+def days_of(label: PeriodLabel, system: str) -> tuple[datetime.date, datetime.date] | None:
+    """Return the first and the last day of a period, or None if the year has no such period.
+
+    `system` is the calendar of weeks, "iso" or "mmwr".
+    """
     year, part, unit = label
     try:
         if unit == "week":
-            week = epiweeks.Week(year, part, _named(system))
+            week = epiweeks.Week(year, part, _epiweeks_system(system))
             return week.startdate(), week.enddate()
         last = part * _MONTHS_IN[unit]
         first = last - _MONTHS_IN[unit] + 1
@@ -105,8 +115,8 @@ def mean_days(unit: str) -> float:
 
 
 def start_of_week(day: datetime.date, system: str) -> datetime.date:
-    return epiweeks.Week.fromdate(day, _named(system)).startdate()
+    return epiweeks.Week.fromdate(day, _epiweeks_system(system)).startdate()
 
 
-def _named(system: str) -> str:
+def _epiweeks_system(system: str) -> str:
     return "iso" if system == "iso" else "cdc"

@@ -1,4 +1,4 @@
-"""Arrays over finer age bands than an index has."""
+"""Aggregation of an array from a table's fine age bands to the coarser ones of an index."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from compartc.diagnostics import error
 from compartc.tables.bands import bands_of, index_bands
-from compartc.tables.contacts import MatrixKind, kind_needed, kind_of, stated_kind
+from compartc.tables.contacts import MatrixKind, kind_of, stated_kind, unknown_kind_error
 from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row
 from compartc.tables.strata import Axis, members_of, positions_of
@@ -16,32 +16,42 @@ from compartc.tables.table import Table
 from compartc.tables.titles import names_rate, words_of
 
 Array = NDArray[np.float64]
+# For each label of a table: the row and the column where it first stands.
 Places = dict[str, tuple[Row, int]]
-# The people in each of these bands.
+# A function that returns the number of people in each band of an axis.
 People = Callable[[Axis], Array]
 
 _OF_PEOPLE = frozenset("population pop people persons count counts cases deaths doses n total size".split())  # noqa: SIM905
 _OF_UNITS = frozenset(["in", "of", "number", "thousands", "millions", "estimate"])
 
 
-def own_bands(table: Table, values: int | None, axes: Sequence[Axis]) -> list[Places | None]:
-    """For each axis of age bands: the table's labels, if they are other bands."""
-    rows, width = table.rows, len(table.header.cells)
+def table_bands(table: Table, values: int | None, axes: Sequence[Axis]) -> list[Places | None]:
+    """Return, for each axis, the table's age bands for it, or None where there is nothing to regroup.
+
+    `values` is the column of values, or None for a grid.
+    """
+    rows = table.rows
     if values is None and _lacks_header(table):
         rows = [table.header, *rows]
-    columns = [k for k in range(width) if k != values][: None if values is not None else 1]
-    found = [{row.cells[k]: (row, k) for row in reversed(rows)} for k in columns]
-    found = [
-        {row.cells[k]: places[row.cells[k]] for row in rows} for k, places in zip(columns, found, strict=True)
-    ]
+    columns = [k for k in range(len(table.header.cells)) if k != values]
+    if values is None:  # a grid has labels only in its first column and its header
+        columns = columns[:1]
+    candidates: list[Places] = []
+    for k in columns:
+        places: Places = {}
+        for row in rows:
+            places.setdefault(row.cells[k], (row, k))
+        candidates.append(places)
     if values is None and rows is table.rows:
-        found.append(
+        candidates.append(
             {x: (table.header, k) for k, x in enumerate(table.header.cells) if k or x in bands_of([x, "0+"])}
         )
-    found = [x for x in found if _are_bands(x, False)]
-    found = [x for x in found if not all(map(is_number, x))] or found
-    aged = [k for k, axis in enumerate(axes) if index_bands(axis.labels)]
-    chosen = dict(zip(aged, found if len(found) >= len(aged) else found * 2, strict=False))
+    candidates = [x for x in candidates if _are_bands(x, is_lone=False)]
+    candidates = [x for x in candidates if not all(map(is_number, x))] or candidates
+    age_axes = [k for k, axis in enumerate(axes) if index_bands(axis.labels)]
+    if len(candidates) < len(age_axes):  # the labels of one side hold for both
+        candidates = candidates * 2
+    chosen = dict(zip(age_axes, candidates, strict=False))
     is_other = any(len(positions_of(x, axes[k], table.is_guessed)) < len(x) for k, x in chosen.items())
     return [chosen.get(k) if is_other else None for k in range(len(axes))]
 
@@ -53,10 +63,11 @@ def _lacks_header(table: Table) -> bool:
         return False
     if is_number(cells[0]):
         return len(cells) == 2 and cells[0] == "0" and len(table.rows) > 1 and "0" not in table.cells(0)
-    return _are_bands(cells[:1], True)
+    return _are_bands(cells[:1], is_lone=True)
 
 
 def _are_bands(labels: Any, is_lone: bool) -> bool:
+    """Return whether most labels are age bands. A single band will do only if it `is_lone`."""
     bands = bands_of(labels)
     return 2 * len(bands) > len(labels) and (is_lone or len(bands) > 1)
 
@@ -70,10 +81,10 @@ class Grouping(NamedTuple):
 
 
 def grouping_of(table: Table, places: Places, axis: Axis) -> Grouping:
+    """Return how the table's bands make up those of the axis, which they must cover wholly."""
     labels = list(places)
-    return Grouping(
-        labels, np.array([np.isin(labels, x) for x in members_of(table, places, axis, True)], float)
-    )
+    members = members_of(table, places, axis, is_whole=True)
+    return Grouping(labels, np.array([np.isin(labels, x) for x in members], float))
 
 
 def regrouped(
@@ -88,30 +99,33 @@ def regrouped(
 
     Counts are added up. Values for each person are averaged, weighted by the `people` in each band.
     """
-    conventions, aged = table.conventions, list(groupings)
+    options = table.conventions
+    age_axes = list(groupings)
     is_joining = any(x.members.sum(axis=1).max() > 1 for x in groupings.values())
-    kind = stated_kind(conventions)
+    kind = stated_kind(options)
     sizes: dict[int, Array] = {}
     if not is_joining or (kind and not kind.averaged):
         averaged: list[int] = []
     elif people is None:
-        if len(aged) > 1:
-            raise kind_needed(table, axes[aged[0]].name)
+        if len(age_axes) > 1:
+            raise unknown_kind_error(table, axes[age_axes[0]].name)
         if not _are_counts(title, values):
-            weigh, add = conventions.remedy("population", ("FILE",)), conventions.written("regroup", "sum")
-            name = axes[aged[0]].name
+            weigh, add = options.remedy("population", ("FILE",)), options.written("regroup", "sum")
+            name = axes[age_axes[0]].name
             message = f"`{table.name}` has finer bands than `{name}`, and its values may not simply add up"
             raise error("E503", message, f"for rates of one person, {weigh}; for totals, {add}")
         averaged = []
     else:
-        sizes[aged[0]] = _sizes(table, groupings[aged[0]], axes[aged[0]], people)
-        averaged = aged[:1]
-        if len(aged) == 1:
-            _warn_of_averaged_counts(table, title, np.moveaxis(values, aged[0], 0), sizes[aged[0]])
-        if len(aged) == 2:
-            averaged = [aged[k] for k in _matrix_kind(table, values, groupings, sizes[aged[0]]).averaged]
-        if aged[-1] in averaged and aged[-1] not in sizes:
-            sizes[aged[-1]] = _sizes(table, groupings[aged[-1]], axes[aged[-1]], people)
+        sizes[age_axes[0]] = _sizes(table, groupings[age_axes[0]], axes[age_axes[0]], people)
+        averaged = age_axes[:1]
+        if len(age_axes) == 1:
+            _warn_of_averaged_counts(table, title, np.moveaxis(values, age_axes[0], 0), sizes[age_axes[0]])
+        if len(age_axes) == 2:
+            averaged = [
+                age_axes[k] for k in _matrix_kind(table, values, groupings, sizes[age_axes[0]]).averaged
+            ]
+        if age_axes[-1] in averaged and age_axes[-1] not in sizes:
+            sizes[age_axes[-1]] = _sizes(table, groupings[age_axes[-1]], axes[age_axes[-1]], people)
     for k, grouping in groupings.items():
         weights = grouping.members
         if k in averaged:
@@ -123,13 +137,13 @@ def regrouped(
 def _warn_of_averaged_counts(table: Table, title: str, values: Array, sizes: Array) -> None:
     """Warn if the header or the numbers show counts. The first axis of `values` is that of the bands."""
     if _are_counts(title, values) or (not names_rate(title) and _follows_population(values, sizes)):
-        conventions = table.conventions
+        options = table.conventions
         message = (
             f"the values of `{table.name}` look like counts, "
-            f"but {conventions.written('population', conventions.population or '')} averages them as rates"
+            f"but {options.written('population', options.population or '')} averages them as rates"
         )
         hint = (
-            f"to add them up, write {conventions.written('regroup', 'sum')} in its place; "
+            f"to add them up, write {options.written('regroup', 'sum')} in its place; "
             "if they are rates, put the word `rate` in their header"
         )
         table.warn(message, hint)
@@ -157,9 +171,13 @@ def _sizes(table: Table, grouping: Grouping, axis: Axis, people: People) -> Arra
 
 
 def _matrix_kind(table: Table, values: Array, groupings: Mapping[int, Grouping], sizes: Array) -> MatrixKind:
-    """Judge by the bands in use, in order of age, and summed over any other axis, such as settings."""
+    """Return the kind of a contact matrix.
+
+    It is judged by the bands in use, in order of age, and summed over any other axis, such as settings.
+    """
     matrix = values.sum(axis=tuple(k for k in range(values.ndim) if k not in groupings))
-    orders, bands = [], []
+    orders = []
+    bands = []
     for labels, members in groupings.values():
         known = bands_of(labels)
         used = sorted((known[labels[k]], k) for k in np.flatnonzero(members.any(axis=0)))
@@ -169,7 +187,7 @@ def _matrix_kind(table: Table, values: Array, groupings: Mapping[int, Grouping],
 
 
 def _are_counts(title: str, values: Array) -> bool:
-    """Or shares of one whole."""
+    """Return whether the values add up: by their title and size, they are counts or shares of one whole."""
     words = words_of(title)
     if names_rate(title):
         return False

@@ -6,7 +6,7 @@ import numpy as np
 
 from compartc.diagnostics import CompartcError
 from compartc.spelling import listed
-from compartc.tables.bands import bands_of, tiles_of
+from compartc.tables.bands import bands_of, covering_bands
 from compartc.tables.clock import Clock
 from compartc.tables.numbers import is_blank, is_number
 from compartc.tables.sheets import Row
@@ -31,10 +31,13 @@ _FOR_ALL = (
 )
 
 
-def telling_apart(rows: Sequence[Row], known: Collection[int], candidates: Sequence[int]) -> list[int]:
-    """Few columns that, with the `known` ones, tell these rows apart as far as any do.
+def distinguishing_columns(
+    rows: Sequence[Row], known: Collection[int], candidates: Sequence[int]
+) -> list[int]:
+    """Return a few of the `candidates` that, with the `known` columns, tell these rows apart.
 
-    Words come before numbers.
+    They are chosen greedily, for as long as one more tells more rows apart. Columns of words come before
+    those of numbers.
     """
 
     def count(columns: list[int]) -> int:
@@ -44,7 +47,7 @@ def telling_apart(rows: Sequence[Row], known: Collection[int], candidates: Seque
     if len(set(codes)) == len(rows):
         return []
     cells = {k: [row.cells[k] for row in rows] for k in candidates}
-    distinct = {k: set(some) for k, some in cells.items()}
+    distinct = {k: set(column_cells) for k, column_cells in cells.items()}
     varied = sorted((k for k in cells if len(distinct[k]) > 1), key=lambda k: len(distinct[k]))
     words = [k for k in varied if not all(is_number(x) or is_blank(x) for x in distinct[k])]
     # Codes, such as ages or the numbers of districts, are few and each has many rows.
@@ -53,68 +56,88 @@ def telling_apart(rows: Sequence[Row], known: Collection[int], candidates: Seque
     ]
     chosen: list[int] = []
     for pool in (words, numbers):
-        while pool and count([*chosen, best := max(pool, key=lambda k: count([*chosen, k]))]) > count(chosen):
+        while pool:
+            best = max(pool, key=lambda k: count([*chosen, k]))
+            if count([*chosen, best]) <= count(chosen):
+                break
             chosen.append(best)
     return chosen
 
 
 def ways_on(table: Table, columns: list[int], rows: Sequence[Row]) -> str:
-    title, conventions = table.title(columns[0]), table.conventions
+    """Return the hint for rows that the first of `columns` tells apart: keep one label, or add them up."""
+    title = table.title(columns[0])
+    options = table.conventions
     labels = [x for x in dict.fromkeys(row.cells[columns[0]] for row in rows) if x]
-    if not conventions.origin:
+    if not options.origin:
         return f"`{title}` has {listed(labels)}: keep one row for each time, with a column for each series"
-    choose = conventions.remedy("where", (f"{title}={labels[0]}",))
+    choose = options.remedy("where", (f"{title}={labels[0]}",))
     return (
         f"`{title}` has {listed(labels)}: to keep one, {choose}; "
-        f"to add them up, {conventions.written('sum_over', title)}"
+        f"to add them up, {options.written('sum_over', title)}"
     )
 
 
-def repeated(
-    table: Table, clock: Clock, rows: Sequence[Row], second: Row, values: Collection[int]
+def repeated_time_error(
+    table: Table, time_columns: Clock, rows: Sequence[Row], second: Row, values: Collection[int]
 ) -> CompartcError:
-    """For a `second` value at one time, among the `rows` of a series."""
-    time, conventions = " ".join(second.cells[k] for k in clock.columns), table.conventions
-    used = (*clock.columns, *values, *table.views, *map(table.column, conventions.sum_over))
+    """Return the error for a `second` row with another value at one time, among the `rows` of a series.
+
+    `values` are the columns of values.
+    """
+    options = table.conventions
+    time = " ".join(second.cells[k] for k in time_columns.columns)
+    used = (*time_columns.columns, *values, *table.views, *map(table.column, options.sum_over))
     others = [k for k in range(len(table.header.cells)) if k not in used]
-    columns = telling_apart(rows, clock.columns, others)
+    columns = distinguishing_columns(rows, time_columns.columns, others)
     message = f"{time} appears twice, with different values"
-    hint = "keep one row for each " + " and ".join(["time", *(f"`{x}`" for x in conventions.sum_over)])
+    hint = "keep one row for each " + " and ".join(["time", *(f"`{x}`" for x in options.sum_over)])
+    n_times = len({tuple(row.cells[k] for k in time_columns.columns) for row in rows})
     if columns and len({row.cells[columns[0]] for row in rows}) < len(rows):
         message = f"{time} appears twice: its rows are told apart by {listed(map(table.title, columns))}"
         hint = ways_on(table, columns, rows)
-    elif conventions.origin and len({tuple(row.cells[k] for k in clock.columns) for row in rows}) < 0.9 * len(
-        rows
-    ):
-        counting = conventions.remedy("count", (table.title(clock.columns[-1]),))
+    elif options.origin and n_times < 0.9 * len(rows):
+        counting = options.remedy("count", (table.title(time_columns.columns[-1]),))
         if others:
-            adding = conventions.remedy("sum_over", (table.title((columns or others)[0]),))
+            adding = options.remedy("sum_over", (table.title((columns or others)[0]),))
             hint = f"to add up their values, {adding}"
         hint = f"if each row is one case, {counting}; {'' if others else 'or else '}{hint}"
-    return table.fault(second, clock.columns[-1], message, hint)
+    return table.fault(second, time_columns.columns[-1], message, hint)
 
 
 def totals_among(table: Table, column: int, sums: Mapping[str, Vector]) -> list[str]:
-    """The labels whose rows hold others already. `sums` are each label's values, by time."""
-    found = [x for x in sums if loosely(x) in _FOR_ALL]
+    """Return the labels to leave out of a sum over this column, as their rows overlap with others.
+
+    `sums` has each label's values, by time. A total is known by its name, by being an age band that others
+    fill, or by being the sum of the rest. Doubtful cases get a warning or an error.
+    """
+    overlapping = [x for x in sums if loosely(x) in _FOR_ALL]
     bands = bands_of(sums)
     for label, band in sorted(bands.items(), key=lambda item: (item[1].low, -item[1].high)):
-        inner = {x: y for x, y in bands.items() if y != band and band.holds(y)}
-        if inner and label not in found:  # either it goes, or those within it
-            found += [label] if tiles_of(band, inner) else list(inner)
-    rest = {x: values for x, values in sums.items() if x not in found}
-    for total in (x for x in sums if loosely(x) in _FOR_ALL and len(rest) > 1):
-        own, others = sums[total], np.sum(list(rest.values()), axis=0)
-        if np.nansum(others[own > 0]) > 1.2 * np.nansum(own) > 0:
-            raise _overlap(table, column, f"the others add up to more than `{total}`")
+        inner = {x: y for x, y in bands.items() if y != band and band.contains(y)}
+        if inner and label not in overlapping:  # either it goes, or those within it
+            if covering_bands(band, inner):
+                overlapping.append(label)
+            else:
+                overlapping.extend(inner)
+    rest = {x: values for x, values in sums.items() if x not in overlapping}
+    for total, candidate in sums.items():
+        if loosely(total) in _FOR_ALL and len(rest) > 1:
+            others = np.sum(list(rest.values()), axis=0)
+            if np.nansum(others[candidate > 0]) > 1.2 * np.nansum(candidate) > 0:
+                raise _overlap_error(table, column, f"the others add up to more than `{total}`")
     if len(rest) > 2:
         largest = max(rest, key=lambda x: float(np.nansum(rest[x])))
-        own, others = rest.pop(largest), np.sum(list(rest.values()), axis=0)
-        is_known = ~np.isnan(own + others)
-        miss, size = np.abs(own - others)[is_known].sum(), own[is_known].sum()
-        if np.count_nonzero(own[is_known]) > 2 and miss <= 1e-9 * size:
-            found.append(largest)
-        elif _is_multiple(others[is_known], own[is_known]) and size > max(map(np.nansum, rest.values())):
+        candidate = rest.pop(largest)
+        others = np.sum(list(rest.values()), axis=0)
+        is_known = ~np.isnan(candidate + others)
+        residual = np.abs(candidate - others)[is_known].sum()
+        size = candidate[is_known].sum()
+        if np.count_nonzero(candidate[is_known]) > 2 and residual <= 1e-9 * size:
+            overlapping.append(largest)
+        elif _is_multiple(others[is_known], candidate[is_known]) and size > max(
+            map(np.nansum, rest.values())
+        ):
             message = f"the others of `{table.title(column)}` add up to a whole multiple of `{largest}`"
             table.warn(
                 message,
@@ -122,7 +145,7 @@ def totals_among(table: Table, column: int, sums: Mapping[str, Vector]) -> list[
                 table.header,
                 column,
             )
-        elif size > 100 and miss < 0.03 * size:
+        elif size > 100 and residual < 0.03 * size:
             message = (
                 f"`{largest}` is close to the sum of all others "
                 f"of `{table.title(column)}`, and is added to them"
@@ -131,16 +154,17 @@ def totals_among(table: Table, column: int, sums: Mapping[str, Vector]) -> list[
                 "where", (f"{table.title(column)}={largest}",)
             )
             table.warn(message, hint, table.header, column)
-    found = list(dict.fromkeys(found))
-    return found if len(found) < len(sums) else []
+    overlapping = list(dict.fromkeys(overlapping))
+    return overlapping if len(overlapping) < len(sums) else []
 
 
 def _is_multiple(values: Vector, unit: Vector) -> bool:
+    """Return whether `values` are a whole multiple, above 1, of a `unit` that is large and varies."""
     times = round(values.sum() / unit.sum()) if np.count_nonzero(unit) > 2 and unit.sum() > 100 else 0
     return times > 1 and bool(np.ptp(unit)) and np.allclose(values, times * unit, rtol=1e-9)
 
 
-def _overlap(table: Table, column: int, evidence: str) -> CompartcError:
+def _overlap_error(table: Table, column: int, evidence: str) -> CompartcError:
     title = table.title(column)
     hint = "to keep the total, or each of the parts in turn, " + table.conventions.remedy(
         "where", (f"{title}=LABEL",)

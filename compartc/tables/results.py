@@ -1,4 +1,4 @@
-"""A result's table, given back in any format that it is written in."""
+"""Reading of a result's table back in, from any format that it is written in."""
 
 import json
 import os
@@ -13,7 +13,7 @@ from compartc.files import read_text, reading
 
 
 def as_source(given: Any) -> Any:
-    """What `read_table` takes. For JSON and `.npz`, that is their columns."""
+    """Return what `read_table` takes: the columns of a JSON or `.npz` file, or else `given` itself."""
     suffix = Path(given).suffix.lower() if isinstance(given, str | os.PathLike) else ""
     if suffix not in (".json", ".npz"):
         return given

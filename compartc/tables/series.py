@@ -1,4 +1,9 @@
-"""Columns of a table as series over time."""
+"""Extraction of time series from the columns of a table.
+
+A count, such as new cases, belongs to a period. A level, such as the beds in use, belongs to a moment. A part
+is the rows that have one combination of labels, such as those of one district. A series is the sum of its
+parts at each time of the table's `Timeline`.
+"""
 
 import collections
 import itertools
@@ -13,27 +18,28 @@ from compartc.files import File
 from compartc.spelling import counted, listed
 from compartc.tables.clock import TIME_TITLES, Calendar, Clock, find_clock
 from compartc.tables.conventions import OF_ARRAYS, Conventions
-from compartc.tables.counts import Series, new_counts, summed, with_beginnings
+from compartc.tables.counts import Series, new_counts, period_sums, with_beginnings
 from compartc.tables.layout import is_time
 from compartc.tables.numbers import is_blank, is_missing, is_number
 from compartc.tables.periods import start_of_week
 from compartc.tables.reader import read_table
-from compartc.tables.repeats import repeated, telling_apart, totals_among
+from compartc.tables.repeats import distinguishing_columns, repeated_time_error, totals_among
+from compartc.tables.series_warnings import SERIES_WARNINGS
 from compartc.tables.sheets import Row
 from compartc.tables.table import Table
 from compartc.tables.timeline import Timeline, Vector
 from compartc.tables.titles import TOTALS, loosely, names_rate
-from compartc.tables.troubles import TROUBLES
 
 COUNT, LEVEL, EITHER = "count", "level", "either"
 _UNDATED = ("unknown", "unk", "pending", "not known", "missing")
 
 
 class Wanted(NamedTuple):
-    """The sum of a column over the rows that have some `labels` in each of these other columns.
+    """A request for a series: the sum of a column over the rows that have certain labels.
 
-    A count belongs to a period, and a level to a moment. A column that does not add up, such as the share
-    of cases that is reported, gives the value that those rows have in common, and is never filled with 0.
+    `labels` maps each column of labels to those that are wanted. `kind` is `COUNT`, `LEVEL` or `EITHER`. A
+    column that does not add up, such as the share of cases that is reported, gives the value that those rows
+    have in common, and is never filled with 0.
     """
 
     column: int
@@ -43,7 +49,7 @@ class Wanted(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """By time: the value, and which row has it or else -1."""
+    """The value at each time of the timeline, and the index of the row that has it, or -1 if none does."""
 
     values: Vector
     rows: Any
@@ -52,17 +58,22 @@ class _Part(NamedTuple):
 def read_series(
     file: File,
     title: str,
-    conventions: Conventions,
+    options: Conventions,
     notes: list[Diagnostic],
     calendar: Calendar,
     is_linear: bool,
 ) -> list[tuple[float, float]]:
-    """(time, value) in order of time. A period's value holds from its first day; on a line, at its middle."""
-    conventions.refuse(OF_ARRAYS, "a series over time")
-    table = read_table(file, conventions, [title, *TIME_TITLES], over_time=True)
+    """Return a column as (time, value) pairs in order of time, and add the warnings to `notes`.
+
+    The value of a period is placed at its first day, or at its middle if the interpolation `is_linear`.
+    Missing values are left out.
+    """
+    options.refuse(OF_ARRAYS, "a series over time")
+    table = read_table(file, options, [title, *TIME_TITLES], over_time=True)
     column = table.column(title)
-    gathered = Gathered(table, {title: Wanted(column)}, calendar, find_clock(table, [column], calendar, None))
-    t, began, values, _ = gathered.series[title]
+    time_columns = find_clock(table, [column], calendar, None)
+    extracted = Gathered(table, {title: Wanted(column)}, calendar, time_columns)
+    t, began, values, _ = extracted.series[title]
     notes += table.warnings
     first = np.fmin(began + 1, t)
     times = (first + t) / 2 if is_linear else first
@@ -70,38 +81,54 @@ def read_series(
 
 
 class Gathered:
-    """`series` holds what is wanted, by name. The table gains the warnings."""
+    """The series that were requested of a table. Warnings about them are added to the table.
+
+    Attributes:
+        series: The `Series` for each request, under the request's name.
+        timeline: The periods of the rows.
+        rows: The rows that have a time.
+        keys: The columns of labels that select rows, or that are summed over.
+        running: The columns that hold running totals.
+    """
 
     def __init__(
         self,
         table: Table,
         wanted: Mapping[Any, Wanted],
         calendar: Calendar | None,
-        clock: Clock,
+        time_columns: Clock,
         bounds: tuple[Any, Any] = (None, None),
         since_previous: bool | None = None,
     ) -> None:
-        """`since_previous` says whether a count is all since the row before; None if no option can say so."""
+        """Extract the series. `bounds` are the user's `from` and `until`.
+
+        `since_previous` says whether a count covers all the time since the row before. It is None where the
+        user has no option to say so.
+        """
         self._since_previous = since_previous
-        self._table, self._clock, conventions = table, clock, table.conventions
-        self._values = list(dict.fromkeys(x.column for x in wanted.values()))
+        self._table = table
+        self._time_columns = time_columns
+        options = table.conventions
+        self._value_columns = list(dict.fromkeys(x.column for x in wanted.values()))
         if not table.rows:
             raise table.fault(
                 table.header, 0, "the table has no rows", "give a file with rows under its header"
             )
-        self._summed_over = [table.column(title) for title in conventions.sum_over]
-        for k in set(self._summed_over) & {*clock.columns, *self._values}:
-            message = f"rows cannot be added up over `{table.title(k)}`, which holds their times or values"
+        self._summed_over = [table.column(title) for title in options.sum_over]
+        if clashing := set(self._summed_over) & {*time_columns.columns, *self._value_columns}:
+            title = table.title(next(iter(clashing)))
+            message = f"rows cannot be added up over `{title}`, which holds their times or values"
             raise error("E505", message, "name the column that tells the rows of one time apart")
-        self.running = self._of_running_totals()
+        self.running = self._cumulative_columns()
         wanted = {name: self._in_view(x) for name, x in wanted.items()}
         self.keys = list(dict.fromkeys([*(k for x in wanted.values() for k in x.labels), *self._summed_over]))
         self.rows = self._timed_rows()
         self._groupings: dict[tuple[int, ...], dict[Any, dict[Any, list[int]]]] = {}
         self.timeline = Timeline(
-            table, clock, self.rows, list(self._grouped(self.keys).values()), calendar, bounds
+            table, time_columns, self.rows, list(self._grouped(self.keys).values()), calendar, bounds
         )
-        self._refuse_series_in_a_row()
+        self._refuse_stacked_series()
+        # By kind in `SERIES_WARNINGS` and by column: the rows to warn of, or counts to add up.
         self._tallies: dict[tuple[str, int], list[Any]] = collections.defaultdict(list)
         self._filled: dict[int, Any] = {}
         self._has_counts = any(x.kind != LEVEL for x in wanted.values())
@@ -109,20 +136,20 @@ class Gathered:
         self._overlapping: set[tuple[int, str]] = set()
         self.series = {name: self._series(x) for name, x in wanted.items() if x.adds_up}
         self.series |= {name: self._series(x) for name, x in wanted.items() if not x.adds_up}
-        for column in self._values:
+        for column in self._value_columns:
             if all(
                 np.isnan(self.series[name].values).all() for name, x in wanted.items() if x.column == column
             ):
-                raise self._without_values(column)
-        if conventions.sum_every:
-            self._sum_periods(
-                {name: x for name, x in wanted.items() if x.kind != LEVEL}, conventions.sum_every
-            )
-        self._report(wanted)
+                raise self._no_values_error(column)
+        if options.sum_every:
+            self._sum_periods({name: x for name, x in wanted.items() if x.kind != LEVEL}, options.sum_every)
+        self._add_warnings(wanted)
 
-    def _without_values(self, column: int) -> CompartcError:
+    def _no_values_error(self, column: int) -> CompartcError:
+        """Return the error for a column that gives no value at any time."""
         table = self._table
-        if not (blanks := self._tallies["blank", column]) or not self._summed_over:
+        blanks = self._tallies["blank", column]
+        if not blanks or not self._summed_over:
             message = (
                 "one total gives no new count" if column in self.running else "this column has no values"
             )
@@ -138,25 +165,32 @@ class Gathered:
             f"if nothing was counted there, write 0 or {zero}; to add up only some labels, {choose} for each",
         )
 
-    def _of_running_totals(self) -> set[int]:
-        table, found = self._table, set()
+    def _cumulative_columns(self) -> set[int]:
+        """Return the columns that `cumulative` names, and their views. Warn of any that is not used."""
+        table = self._table
+        running = set()
         for column in map(table.column, table.conventions.cumulative):
-            own = {column, *(table.views if column == table.find_column("value") else ())}
-            if own.isdisjoint(self._values):
-                hint = f"name the column that is used: {listed(map(table.title, self._values))}"
+            columns = {column}
+            if column == table.find_column("value"):
+                columns.update(table.views)
+            if columns.isdisjoint(self._value_columns):
+                hint = f"name the column that is used: {listed(map(table.title, self._value_columns))}"
                 table.warn(f"the running totals in `{table.title(column)}` are not used", hint)
-            found |= own
-        return found
+            running |= columns
+        return running
 
     def _in_view(self, wanted: Wanted) -> Wanted:
+        """Return the request, restricted to the view's label if its column is one of `Table.views`."""
         if wanted.column not in self._table.views:
             return wanted
         column, label = self._table.views[wanted.column]
         return wanted._replace(labels={**wanted.labels, column: [label]})
 
     def _timed_rows(self) -> list[Row]:
-        """Without a row of units, rows of totals, and cases that have no date."""
-        table, columns, rows = self._table, self._clock.columns, self._table.rows
+        """Return the rows that have a time: no row of units or of totals, and no undated case."""
+        table = self._table
+        columns = self._time_columns.columns
+        rows = self._table.rows
         if (
             rows
             and not table.conventions.count
@@ -166,18 +200,19 @@ class Gathered:
             rows = rows[1:]
         blank = {x for x in table.cells(columns[0]) if is_blank(x) or loosely(x) in _UNDATED}
         totals = {x for k in columns for x in table.cells(k) if loosely(x) in TOTALS}
-        if others := [row for row in rows if any(row.cells[k] in totals for k in columns)] if totals else []:
-            table.left_out.append(f"{counted(len(others), 'row')} of totals")
-            rows = [row for row in rows if not any(row.cells[k] in totals for k in columns)]
-        timed, timeless = (
-            [row for row in rows if (row.cells[columns[0]] in blank) == x] for x in (False, True)
-        )
+        if totals:
+            kept = [row for row in rows if not any(row.cells[k] in totals for k in columns)]
+            if len(kept) < len(rows):
+                table.left_out.append(f"{counted(len(rows) - len(kept), 'row')} of totals")
+            rows = kept
+        timed = [row for row in rows if row.cells[columns[0]] not in blank]
+        timeless = [row for row in rows if row.cells[columns[0]] in blank]
         if timeless and table.conventions.count:
             verb = "has no date, and is" if len(timeless) == 1 else "have no date, and are"
             message = f"{len(timeless):,} of {len(rows):,} rows {verb} not counted"
             table.warn(message, "the counts are too low by so many", timeless[0], columns[0])
-        elif timeless:
-            sums = {k: sum(table.number(row, k) or 0.0 for row in timed) for k in self._values}
+        elif timeless:  # such a row may only be empty, or hold the totals of the others
+            sums = {k: sum(table.number(row, k) or 0.0 for row in timed) for k in self._value_columns}
             for row, (k, total) in itertools.product(timeless, sums.items()):
                 if (value := table.number(row, k)) is not None and not math.isclose(value, total):
                     raise table.fault(
@@ -186,35 +221,52 @@ class Gathered:
             table.left_out.append(f"{counted(len(timeless), 'row')} without a time")
         if not timed:
             raise table.fault(
-                table.header, self._values[0], "this column has no values", "fill it, or name another"
+                table.header, self._value_columns[0], "this column has no values", "fill it, or name another"
             )
         return timed
 
     def _grouped(self, columns: Collection[int]) -> dict[tuple[str, ...], list[int]]:
+        """Return the indices of the rows, grouped by their cells in these columns."""
         groups = collections.defaultdict(list)
         for k, row in enumerate(self.rows):
             groups[tuple([row.cells[x] for x in columns])].append(k)
         return groups
 
-    def _refuse_series_in_a_row(self) -> None:
-        """Two regions' weeks, one after the other, would look like two years."""
-        table, known = self._table, [*self._clock.columns, *self.keys]
+    def _refuse_stacked_series(self) -> None:
+        """Refuse weeks that begin again because a second series follows the first.
+
+        Two regions' weeks, one after the other, would look like two years.
+        """
+        table = self._table
+        known = [*self._time_columns.columns, *self.keys]
         if self.timeline.has_wrapped:
-            others = [k for k in range(len(table.header.cells)) if k not in (*known, *self._values)]
-            if telling_apart(self.rows, known, others):
-                raise repeated(table, self._clock, self.rows, self.rows[-1], self._values)
+            others = [k for k in range(len(table.header.cells)) if k not in (*known, *self._value_columns)]
+            if distinguishing_columns(self.rows, known, others):
+                raise repeated_time_error(
+                    table, self._time_columns, self.rows, self.rows[-1], self._value_columns
+                )
 
     def _parts(self, wanted: Wanted) -> dict[tuple[str, ...], _Part]:
-        """By their labels, those that are summed over last."""
-        if (own := tuple(wanted.labels)) not in self._groupings:
-            self._groupings[own] = collections.defaultdict(dict)
-            for key, rows in self._grouped([*own, *self._summed_over]).items():
-                self._groupings[own][key[: len(own)]][key] = rows
-        groups = (self._groupings[own].get(x, {}) for x in itertools.product(*wanted.labels.values()))
-        return {key: self._part(wanted.column, rows) for group in groups for key, rows in group.items()}
+        """Return the parts of a requested series by their labels, with those that are summed over last."""
+        columns = tuple(wanted.labels)
+        if columns not in self._groupings:
+            self._groupings[columns] = collections.defaultdict(dict)
+            for key, rows in self._grouped([*columns, *self._summed_over]).items():
+                self._groupings[columns][key[: len(columns)]][key] = rows
+        parts = {}
+        for labels in itertools.product(*wanted.labels.values()):
+            for key, rows in self._groupings[columns].get(labels, {}).items():
+                parts[key] = self._part(wanted.column, rows)
+        return parts
 
     def _part(self, column: int, rows: list[int]) -> _Part:
-        table, size, places = self._table, len(self.timeline.end), self.timeline.places[rows]
+        """Return the values that these rows have at each time. Two that differ at one time are refused.
+
+        In a line list, the value is the number of rows.
+        """
+        table = self._table
+        size = len(self.timeline.end)
+        places = self.timeline.places[rows]
         part = _Part(np.full(size, np.nan), np.full(size, -1))
         part.rows[places] = rows
         if table.conventions.count and column == table.made_column:
@@ -223,48 +275,57 @@ class Gathered:
         if self._summed_over or table.conventions.sum_every:
             self._tallies["negative", column] += [self.rows[rows[k]] for k in np.flatnonzero(values < 0)]
         known = np.flatnonzero(~np.isnan(values))[::-1]  # so that the first row of a time is written last
-        part.values[places[known]], part.rows[places[known]] = values[known], np.take(rows, known)
-        for k in known[part.values[places[known]] != values[known]][-1:]:
-            raise repeated(table, self._clock, [self.rows[x] for x in rows], self.rows[rows[k]], self._values)
+        part.values[places[known]] = values[known]
+        part.rows[places[known]] = np.take(rows, known)
+        conflicting = known[part.values[places[known]] != values[known]]
+        if len(conflicting):
+            second = self.rows[rows[conflicting[-1]]]
+            raise repeated_time_error(
+                table, self._time_columns, [self.rows[x] for x in rows], second, self._value_columns
+            )
         if len(known) > len(set(places[known].tolist())) and self._summed_over:
             self._tallies["twice", column].append(len(known) - len(set(places[known].tolist())))
         return part
 
     def _total(self, parts: list[_Part], wanted: Wanted) -> _Part:
         """Return the sum of the parts at each time. A part without a row adds nothing, by default."""
-        conventions, column, size = self._table.conventions, wanted.column, len(self.timeline.end)
+        options = self._table.conventions
+        column = wanted.column
+        size = len(self.timeline.end)
         is_running = column in self.running
-        is_zero = conventions.missing == "zero" and (wanted.kind != LEVEL or not self._has_counts)
-        values, rows = np.zeros(size), np.full(size, -1)
+        is_zero = options.missing == "zero" and (wanted.kind != LEVEL or not self._has_counts)
+        values = np.zeros(size)
+        rows = np.full(size, -1)
         for part in parts:
             is_given = part.rows >= 0
             if is_zero:
                 is_given[self._empty_places(part, column)] = False
-            if conventions.missing == "unknown":
+            if options.missing == "unknown":
                 absent: Any = np.nan
-            elif is_running:
+            elif is_running:  # a running total keeps its last value
                 last = np.maximum.accumulate(np.where(is_given, np.arange(size), -1))
                 absent = np.where(last >= 0, part.values[last], 0.0)
             else:
                 absent = 0.0
             values += np.where(is_given, part.values, absent)
             rows = np.where(rows < 0, part.rows, rows)
-        if not (is_zero or conventions.count):
+        if not (is_zero or options.count):
             values[rows < 0] = np.nan
-        if conventions.missing == "zero" and not is_zero and (missing := int(np.isnan(values).sum())):
+        if options.missing == "zero" and not is_zero and (missing := int(np.isnan(values).sum())):
             self._tallies["level", column].append(missing)
         for part in parts:
-            is_absent, first = (part.rows < 0) & ((rows >= 0) | is_zero), int((part.rows >= 0).argmax())
+            is_absent = (part.rows < 0) & ((rows >= 0) | is_zero)
+            first = int((part.rows >= 0).argmax())
             if (
                 is_running
-                and conventions.missing != "unknown"
+                and options.missing != "unknown"
                 and is_absent[:first].any()
                 and part.values[first] > 0
             ):
                 self._tallies["joins", column].append(self.rows[part.rows[first]])
                 is_absent[:first] = False
             if is_absent.any() and not is_zero:
-                kind = "unknown" if conventions.missing == "unknown" else "lacking"
+                kind = "unknown" if options.missing == "unknown" else "lacking"
                 self._tallies[kind, column].append(int(is_absent.sum()))
         if len(parts) > 1 or (wanted.labels and column not in self._table.views):
             self._tally_blanks(parts, column, is_zero)
@@ -272,15 +333,19 @@ class Gathered:
 
     def _common_value(self, wanted: Wanted) -> _Part:
         """Return the value that the joined rows share at each time, or NaN where one of them has none."""
-        table, column, size = self._table, wanted.column, len(self.timeline.end)
-        values, rows = np.full(size, np.nan), np.full(size, -1)
+        table = self._table
+        column = wanted.column
+        size = len(self.timeline.end)
+        values = np.full(size, np.nan)
+        rows = np.full(size, -1)
         for key, part in self._parts(wanted).items():
             if any(key[-back] == label for back, label in self._overlapping):
                 continue
             is_joined = (rows >= 0) & (part.rows >= 0)
             differs = is_joined & (abs(values - part.values) > 1e-9 * abs(values))
             if differs.any():
-                k, title = differs.argmax(), table.title(column)
+                k = differs.argmax()
+                title = table.title(column)
                 message = (
                     f"rows are added up in which `{title}` is {values[k]:g} and {part.values[k]:g}, "
                     "and `observe` needs one value of it"
@@ -321,27 +386,34 @@ class Gathered:
         return self._filled[column]
 
     def _series(self, wanted: Wanted) -> Series:
-        line, is_running = self.timeline, wanted.column in self.running
+        """Return one requested series. Running totals become new counts."""
+        timeline = self.timeline
         if wanted.adds_up:
             values, rows = self._total(self._without_totals(self._parts(wanted)), wanted)
         else:
             values, rows = self._common_value(wanted)
         is_count = wanted.kind == COUNT or (wanted.kind == EITHER and bool(self._table.conventions.sum_every))
-        began = line.began if is_count or line.is_stated else np.full(len(rows), np.nan)
-        found = Series(
-            line.end if is_count else line.stamps,
+        began = timeline.began if is_count or timeline.is_stated else np.full(len(rows), np.nan)
+        series = Series(
+            timeline.end if is_count else timeline.stamps,
             began,
             values,
             [self.rows[k] if k >= 0 else None for k in rows],
         )
-        if is_running:
-            found = new_counts(found)
-            self._tallies["falls", wanted.column] += [found.rows[k] for k in np.flatnonzero(found.values < 0)]
-            found = found if is_count or line.is_stated else self._over_even_periods(found, wanted.column)
-        return found
+        if wanted.column in self.running:
+            series = new_counts(series)
+            self._tallies["falls", wanted.column] += [
+                series.rows[k] for k in np.flatnonzero(series.values < 0)
+            ]
+            if not (is_count or timeline.is_stated):
+                series = self._without_gap_counts(series, wanted.column)
+        return series
 
-    def _over_even_periods(self, counts: Series, column: int) -> Series:
-        """Where no period is compared, a count over a gap would pass for that of one row."""
+    def _without_gap_counts(self, counts: Series, column: int) -> Series:
+        """Return the counts without their beginnings, and with NaN for those that cover a gap.
+
+        Where no period is compared, a count over a gap would pass for that of one row.
+        """
         lengths = counts.t - counts.began
         is_longer = lengths > 1.2 * np.nanmedian(lengths) if not np.isnan(lengths).all() else lengths > 0
         self._tallies["gaps", column] += [counts.rows[k] for k in np.flatnonzero(is_longer)]
@@ -350,6 +422,7 @@ class Gathered:
         )
 
     def _without_totals(self, parts: dict[tuple[str, ...], _Part]) -> list[_Part]:
+        """Return the parts, except those whose rows overlap with others, as a total's do."""
         if self._table.conventions.count:  # each row is one case, whatever its label
             return list(parts.values())
         for back, column in enumerate(reversed(self._summed_over), 1):
@@ -357,7 +430,8 @@ class Gathered:
             for key, part in parts.items():
                 sums[key[-back]] += np.where(part.rows >= 0, part.values, 0.0)
             if totals := totals_among(self._table, column, sums):
-                if (rows := f"the rows of {listed(totals)}") not in self._table.left_out:
+                rows = f"the rows of {listed(totals)}"
+                if rows not in self._table.left_out:
                     self._table.left_out.append(rows)
                 message = f"in adding up over `{self._table.title(column)}`, {rows} are left out"
                 self._table.warn(
@@ -370,34 +444,36 @@ class Gathered:
         return list(parts.values())
 
     def _sum_periods(self, wanted: Mapping[Any, Wanted], length: float) -> None:
-        line, conventions = self.timeline, self._table.conventions
-        option = conventions.written("sum_every", f"{length:g}")
+        """Replace each of these series by its sums over periods of this length."""
+        timeline = self.timeline
+        options = self._table.conventions
+        option = options.written("sum_every", f"{length:g}")
         if not wanted:
             raise error("E505", f"{option} adds up counts, and no series is an `incidence`", "leave it out")
         series = {name: with_beginnings(self.series[name], bool(self._since_previous)) for name in wanted}
         origin = min(x.began[~np.isnan(x.values)].min(initial=np.inf) for x in series.values())
-        if conventions.weeks and line.is_dated and not length % 7:
-            monday = start_of_week(line.days_at(np.array(origin + 1)).item(), conventions.weeks)
-            origin = line.time_of(monday) - 1
+        if options.weeks and timeline.is_dated and not length % 7:
+            week_start = start_of_week(timeline.days_at(np.array(origin + 1)).item(), options.weeks)
+            origin = timeline.time_of(week_start) - 1
         shortest = min(np.min(x.t - x.began) for x in series.values())
         if not math.isclose(length / shortest, max(round(length / shortest), 1)):
             hint = f"each row covers {shortest:g}: give a multiple of that"
             raise error("E505", f"the rows cannot be added up with {option}", hint)
-        for name, found in series.items():
-            self.series[name] = totals = summed(found, origin, length)
+        for name, counts in series.items():
+            self.series[name] = totals = period_sums(counts, origin, length)
             places = np.floor(
-                (found.began[~np.isnan(found.values)] - totals.began[0]) / length + 1e-9
+                (counts.began[~np.isnan(counts.values)] - totals.began[0]) / length + 1e-9
             ).astype(int)
-            self._tallies["partial", wanted[name].column] += [1] * int(
-                np.isnan(totals.values[np.unique(places)]).sum()
-            )
+            n_partial = int(np.isnan(totals.values[np.unique(places)]).sum())
+            self._tallies["partial", wanted[name].column] += [1] * n_partial  # one for each such sum
         if all(np.isnan(self.series[name].values).all() for name in wanted):
-            raise self._without_sums(length, series.values())
+            raise self._no_sums_error(length, series.values())
 
-    def _without_sums(self, length: float, series: Collection[Series]) -> CompartcError:
+    def _no_sums_error(self, length: float, series: Collection[Series]) -> CompartcError:
         """Return the error for series whose rows fill no period of this length."""
-        table, conventions = self._table, self._table.conventions
-        option = conventions.written("sum_every", f"{length:g}")
+        table = self._table
+        options = self._table.conventions
+        option = options.written("sum_every", f"{length:g}")
         if max(x.t.max() - x.began.min() for x in series) < 2 * length:
             message = f"the rows of `{table.name}` cover no whole period of {length:g}"
             return error("E505", message, f"shorten {option}")
@@ -409,37 +485,41 @@ class Gathered:
         if self._since_previous is False and np.isnan(self.timeline.began).any():
             hints.append("if a count is all since the row before, give `--period previous`")
         has_gaps = not self._since_previous or any(np.isnan(x.values).any() for x in series)
-        if has_gaps and not conventions.has_implicit_zeros:
-            hints.append(f"if nothing was counted in the gaps, {conventions.remedy('missing', ('zero',))}")
-        if conventions.weeks:
-            hints.append(f"without {conventions.written('weeks')}, the periods begin with the first row")
+        if has_gaps and not options.has_implicit_zeros:
+            hints.append(f"if nothing was counted in the gaps, {options.remedy('missing', ('zero',))}")
+        if options.weeks:
+            hints.append(f"without {options.written('weeks')}, the periods begin with the first row")
         hints.append(f"to use the rows as they are, leave out {option}")
         return error("E505", message, "; ".join(hints))
 
-    def _report(self, wanted: Mapping[Any, Wanted]) -> None:
-        table, conventions = self._table, self._table.conventions
-        has_counts = conventions.sum_every or any(x.kind == COUNT for x in wanted.values())
+    def _add_warnings(self, wanted: Mapping[Any, Wanted]) -> None:
+        """Add to the table the warnings about periods, about rates that were summed, and of each tally."""
+        table = self._table
+        options = self._table.conventions
+        has_counts = options.sum_every or any(x.kind == COUNT for x in wanted.values())
         if self.timeline.doubt and has_counts:
-            table.warn(*self.timeline.doubt, table.header, self._clock.columns[-1])
-        added = dict.fromkeys(x.column for x in wanted.values() if x.adds_up)
-        for column in added if self._summed_over or conventions.sum_every else ():
-            if names_rate(table.title(column)) or any(
-                row.cells[column].endswith("%") for row in self.rows[:9]
-            ):
-                message = f"`{table.title(column)}` looks like a rate or a share, and is added up as a count"
-                table.warn(message, "add up the counts that it comes from instead", table.header, column)
-        for (kind, column), found in ((key, found) for key, found in self._tallies.items() if found):
-            row = found[0] if isinstance(found[0], Row) else None
-            count, (noun, message, hint) = len(found) if row else sum(found), TROUBLES[kind]
+            table.warn(*self.timeline.doubt, table.header, self._time_columns.columns[-1])
+        if self._summed_over or options.sum_every:
+            for column in dict.fromkeys(x.column for x in wanted.values() if x.adds_up):
+                title = table.title(column)
+                if names_rate(title) or any(row.cells[column].endswith("%") for row in self.rows[:9]):
+                    message = f"`{title}` looks like a rate or a share, and is added up as a count"
+                    table.warn(message, "add up the counts that it comes from instead", table.header, column)
+        for (kind, column), tally in self._tallies.items():
+            if not tally:
+                continue
+            row = tally[0] if isinstance(tally[0], Row) else None
+            count = len(tally) if row else sum(tally)
+            noun, message, hint = SERIES_WARNINGS[kind]
             names = {"count": counted(count, noun), "title": table.title(column)}
-            if kind == "partial" and not (conventions.missing or conventions.count):
+            if kind == "partial" and not (options.missing or options.count):
                 hint += "; if periods without a row had no cases, {zero}"
             table.warn(
                 message.format(**names),
                 hint.format(
-                    weekly=conventions.written("sum_every", "7"),
-                    zero=conventions.remedy("missing", ("zero",), "write 0"),
-                    unknown=conventions.remedy("missing", ("unknown",), "add them, with empty cells"),
+                    weekly=options.written("sum_every", "7"),
+                    zero=options.remedy("missing", ("zero",), "write 0"),
+                    unknown=options.remedy("missing", ("unknown",), "add them, with empty cells"),
                 ),
                 row,
                 column,

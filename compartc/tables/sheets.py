@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from compartc.diagnostics import error
 from compartc.files import tidy
-from compartc.tables.numbers import Exact
+from compartc.tables.numbers import NumericCell
 
 # With a filter, so many rows are read whole: they show the layout.
 HEAD = 1000
@@ -19,6 +19,8 @@ _OF_DATES = ("datetime64", "datetime", "date", "period")
 
 
 class Row(NamedTuple):
+    """The cells of one row, and the number, from 1, of the line on which it begins."""
+
     line: int
     cells: list[str]
 
@@ -28,9 +30,14 @@ Filters = Mapping[int, Mapping[Any, bool]]
 
 
 class Sheet(NamedTuple):
+    """A text file, a workbook's sheet or columns in memory, as rows of text.
+
+    `name` is what messages call it. `title` is its title in a workbook, or else "".
+    """
+
     name: str
     title: str
-    # Without the empty ones.
+    # Empty rows are left out.
     rows: list[Row]
     # The text of the first lines, or of all.
     lines: Sequence[str] = ()
@@ -38,23 +45,24 @@ class Sheet(NamedTuple):
     # Whether its code page had to be guessed.
     is_guessed: bool = False
     is_text: bool = True
-    # Those of the rows after `rows` that pass the filters, or are longer than this width.
+    # If not all was read: `rest(filters, width)` yields the later rows that pass, or are longer than `width`.
     rest: Callable[[Filters, int], Iterator[Row]] | None = None
     # Day 0 of a spreadsheet's dates.
     epoch: datetime.datetime = datetime.datetime(1899, 12, 30)
 
     def text_of(self, row: Row) -> str:
+        """Return a row's line as the file has it, or else its cells joined by the delimiter."""
         return self.lines[row.line - 1] if row.line <= len(self.lines) else self.delimiter.join(row.cells)
 
 
 def from_columns(data: Any) -> Sheet:
-    """From a DataFrame, or names with their values."""
+    """Return the sheet of a DataFrame, or of a mapping from titles to columns."""
     if not hasattr(data, "items"):
         raise error("E503", f"the data are {data!r:.60}", "give a path, a DataFrame, or a dict of columns")
     try:
-        titles, columns = zip(
-            *(_with_index(data) if hasattr(data, "reset_index") else data).items(), strict=True
-        )
+        if hasattr(data, "reset_index"):
+            data = _with_index(data)
+        titles, columns = zip(*data.items(), strict=True)
         return sheet_of("<data>", "", [titles, *zip(*columns, strict=True)])
     except (ValueError, TypeError):
         raise error(
@@ -63,7 +71,7 @@ def from_columns(data: Any) -> Sheet:
 
 
 def _with_index(frame: Any) -> Any:
-    """An index with a name, or of dates, is a column too, unless there is one of that name."""
+    """Return the frame with an index that is named, or of dates, as a column, unless that name is taken."""
     if frame.index.names == [None] and frame.index.inferred_type in _OF_DATES:
         frame = frame.rename_axis("date")
     taken = getattr(frame, "columns", ())
@@ -72,15 +80,17 @@ def _with_index(frame: Any) -> Any:
 
 
 def sheet_of(name: str, title: str, values: Iterable[Iterable[Any]]) -> Sheet:
+    """Return the sheet of rows of typed values, such as a workbook's."""
     rows = (Row(line, list(map(as_cell, cells))) for line, cells in enumerate(values, 1))
     return Sheet(name, title, [row for row in rows if any(row.cells)], is_text=False)
 
 
 def as_cell(value: Any) -> str:
+    """Return a value as the text of a cell. A duration becomes a number of days."""
     if type(value).__name__ == "timedelta64":  # NumPy's passes for an integer, in its own unit
         value = value.astype("m8[us]").item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return Exact(repr(float(value)).removesuffix(".0"))
+        return NumericCell(repr(float(value)).removesuffix(".0"))
     if isinstance(value, datetime.timedelta):
         return as_cell(value / datetime.timedelta(days=1))
     if isinstance(value, datetime.date):

@@ -1,4 +1,8 @@
-"""Finds the lines of a block of text that can pass a filter, without parsing each."""
+"""A vectorised search for the lines of a block of text that pass a filter, without parsing each.
+
+The cells of the filtered column are compared, as 64-bit words, with a hash table of cells that have failed.
+Only the others are parsed and put to the filter.
+"""
 
 import csv
 from collections.abc import Mapping
@@ -14,23 +18,30 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Skimmer:
+    """A filter on one `column` of rows that have `width` cells. `passes` gives a cell's verdict."""
+
     def __init__(self, delimiter: str, width: int, column: int, passes: Mapping[str, bool]) -> None:
-        self._delimiter, self._width, self._column, self._passes = delimiter, width, column, passes
+        self._delimiter = delimiter
+        self._width = width
+        self._column = column
+        self._passes = passes
         # Cells that failed, by their hash: the length, then the words. A newer one takes the slot.
         self._rejected = np.zeros((1 + _WORDS, 1 << _SLOT_BITS), np.uint64)
 
     def passing(self, block: str) -> tuple[list[int], list[str], int] | None:
-        """Their places from 0, their texts, and how many lines there are in all.
+        """Return the indices of the lines that pass, their texts, and the number of lines in the block.
 
-        None unless every line of the block is one row of the full width.
+        Return None if the block cannot be skimmed. Every line must be one row of the full width.
         """
         if not self._delimiter.isascii() or self._delimiter == " ":
             return None
         data = block.encode() + bytes(8 * _WORDS)
-        if (ends := self._ends_of_cells(np.frombuffer(data, np.uint8), '"' in block)) is None:
+        ends = self._ends_of_cells(np.frombuffer(data, np.uint8), '"' in block)
+        if ends is None:
             return None
         lines = np.append(0, ends[:, -1] + 1)
-        starts, stops = ends[:, self._column - 1] + 1 if self._column else lines[:-1], ends[:, self._column]
+        starts = ends[:, self._column - 1] + 1 if self._column else lines[:-1]
+        stops = ends[:, self._column]
         if (stops - starts).max() > 8 * _WORDS:
             return None
         words, slots = _hashed(data, starts, stops - starts)
@@ -48,7 +59,10 @@ class Skimmer:
         return places.tolist(), _texts(data, lines[places], lines[places + 1]), len(ends)
 
     def _ends_of_cells(self, codes: Any, has_quotes: bool) -> Any:
-        """A row for each line, or None."""
+        """Return the offset of the byte that ends each cell, of shape (lines, width).
+
+        Return None if a line has another width, or a quote opens within a cell.
+        """
         is_newline = codes == _NEWLINE
         is_end = is_newline | (codes == ord(self._delimiter))
         if has_quotes:
@@ -57,7 +71,8 @@ class Skimmer:
             if not (is_end[before] | is_quote[before] | (before < 0)).all():
                 return None  # one within a cell is a mere letter
             is_end &= ~np.logical_xor.accumulate(is_quote)
-        ends, count = np.flatnonzero(is_end), np.count_nonzero(is_newline)
+        ends = np.flatnonzero(is_end)
+        count = np.count_nonzero(is_newline)
         if (
             not count
             or len(ends) != count * self._width
@@ -68,15 +83,19 @@ class Skimmer:
 
 
 def _hashed(data: bytes, starts: Any, lengths: Any) -> tuple[list[Any], Any]:
+    """Return the cells as 64-bit words, and the slot of each cell in the hash table.
+
+    The words are a list of arrays with an element for each cell: its length plus 1, then eight bytes at a
+    time.
+    """
     at_each_byte: Any = np.ndarray(len(data) - 7, "<u8", data, strides=(1,))
     words = [(lengths + 1).astype(np.uint64)]
     words += [
         at_each_byte[starts + k] & _MASKS.take(lengths - k, mode="clip") for k in range(0, lengths.max(), 8)
     ]
     mixed = sum(x * np.uint64(2 * k + 1) for k, x in enumerate(words)) * _MIXER
-    return words, (((mixed ^ (mixed >> np.uint64(32))) * _MIXER) >> np.uint64(64 - _SLOT_BITS)).astype(
-        np.intp
-    )
+    slots = ((mixed ^ (mixed >> np.uint64(32))) * _MIXER) >> np.uint64(64 - _SLOT_BITS)
+    return words, slots.astype(np.intp)
 
 
 def _texts(data: bytes, starts: Any, stops: Any) -> list[str]:

@@ -1,4 +1,4 @@
-"""Tells a table's format by its first bytes."""
+"""Opening of a table's source. The format of a file is told by its first bytes."""
 
 import contextlib
 import gzip
@@ -18,8 +18,8 @@ _TOO_LARGE = "keep only what the model needs"
 
 
 @contextlib.contextmanager
-def sheets_of(data: Any, conventions: Conventions) -> Iterator[list[Sheet]]:
-    """`data` is a path, a `File` or columns in memory.
+def sheets_of(data: Any, options: Conventions) -> Iterator[list[Sheet]]:
+    """Yield the sheets of a path, a `File` or columns in memory.
 
     The `rest` of a sheet can be read within this context.
     """
@@ -29,7 +29,7 @@ def sheets_of(data: Any, conventions: Conventions) -> Iterator[list[Sheet]]:
     path, held = data if isinstance(data, File) else (Path(data), None)
     with reading(path, held) as stream:
         yield _sheets(
-            stream if stream.seekable() else io.BytesIO(read_all(stream, path, _TOO_LARGE)), path, conventions
+            stream if stream.seekable() else io.BytesIO(read_all(stream, path, _TOO_LARGE)), path, options
         )
 
 
@@ -40,11 +40,12 @@ def rereadable(data: Any) -> Any:
     return data
 
 
-def _sheets(stream: IO[bytes], path: Path, conventions: Conventions) -> list[Sheet]:
+def _sheets(stream: IO[bytes], path: Path, options: Conventions) -> list[Sheet]:
+    """Return the sheets of gzipped text, an xlsx workbook, a Parquet file or plain text."""
     start = stream.read(4)
     stream.seek(0)
     if start.startswith(b"\x1f\x8b"):
-        return [from_text(cast(IO[bytes], gzip.GzipFile(fileobj=stream)), path, conventions)]
+        return [from_text(cast(IO[bytes], gzip.GzipFile(fileobj=stream)), path, options)]
     if start == b"\xd0\xcf\x11\xe0":
         raise error("E503", f"`{path}` is an old or locked workbook", "save it as .xlsx or .csv")
     if start == b"PK\x03\x04":
@@ -56,4 +57,4 @@ def _sheets(stream: IO[bytes], path: Path, conventions: Conventions) -> list[She
 
         return [from_parquet(stream, path)]
     stream.seek(0)
-    return [from_text(stream, path, conventions)]
+    return [from_text(stream, path, options)]

@@ -11,6 +11,8 @@ _MOST_IN_MEMORY = 32_000_000
 
 
 class Spool:
+    """A temporary store, to which each piece adds one array for every name, always in the same order."""
+
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_MOST_IN_MEMORY)  # noqa: SIM115 - see `close`
         self.names: dict[str, int] = {}
@@ -26,10 +28,11 @@ class Spool:
         self._pieces.append((end + np.cumsum([0, *sizes]), self._forms.setdefault(form, form)))
 
     def dtype(self, name: str) -> Any:
+        """Return the type that holds all pieces of this name."""
         return np.result_type(*{form[self.names[name]][0] for form in self._forms})
 
     def pieces(self, name: str, rows: slice = slice(None)) -> Iterator[Any]:
-        """Of each, only these `rows` of its first axis."""
+        """Yield the pieces of this name in order, each cut to these `rows` of its first axis."""
         k = self.names[name]
         for starts, form in self._pieces:
             dtype, (length, *shape) = form[k]

@@ -1,10 +1,10 @@
-"""Which labels of a table make up each label of an index."""
+"""Matching of a table's labels to those of a model's index."""
 
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from compartc.spelling import canonical, did_you_mean, listed
-from compartc.tables.bands import Band, bands_of, index_bands, tiles_of
+from compartc.tables.bands import Band, bands_of, covering_bands, index_bands
 from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row
 from compartc.tables.table import Table
@@ -15,34 +15,53 @@ _OLDEST_CLOSED = 85
 
 
 class Axis(NamedTuple):
+    """One dimension of an array: the name of its index, and that index's labels."""
+
     name: str
     labels: Sequence[str]
 
 
 def positions_of(cells: Collection[str], axis: Axis, is_guessed: bool) -> dict[str, int]:
-    """Of the cells that are labels of the index. Letter case only breaks ties."""
+    """Return the position on the axis of each cell that is one of its labels.
+
+    Letter case only breaks ties. `is_guessed` says whether the file's encoding had to be guessed.
+    """
     known = {loosely(label): i for i, label in enumerate(axis.labels)}
-    known = known if len(known) == len(axis.labels) else {}
-    exact, positions = {canonical(label): i for i, label in enumerate(axis.labels)}, {}
+    if len(known) < len(axis.labels):  # some labels differ only in case or spacing
+        known = {}
+    exact = {canonical(label): i for i, label in enumerate(axis.labels)}
+    positions = {}
     for cell in cells:
-        for text in spellings(label_of(cell), is_guessed)[::-1] + [cell] * (cell in exact):
-            if (k := exact.get(canonical(text), known.get(loosely(text)))) is not None:
+        # The last match stands, so the likeliest spelling comes last.
+        texts = spellings(label_of(cell), is_guessed)[::-1]
+        if cell in exact:
+            texts.append(cell)
+        for text in texts:
+            k = exact.get(canonical(text), known.get(loosely(text)))
+            if k is not None:
                 positions[cell] = k
     return positions
 
 
 def column_for(table: Table, axis: Axis, taken: Collection[int]) -> int | None:
-    """The one with the index's name; or else the one with most of its labels, or with age bands as it has."""
-    if (named := table.find_column(axis.name)) is not None and named not in taken:
+    """Return the column that holds the labels of an axis, among those not `taken`, or None.
+
+    It is the one with the index's name; or else the one with most of its labels, or with age bands as it has.
+    """
+    named = table.find_column(axis.name)
+    if named is not None and named not in taken:
         return named
-    scores, is_of_ages = {}, bool(index_bands(axis.labels))
-    for k in (k for k in range(len(table.header.cells)) if k not in taken and k not in table.views):
+    is_of_ages = bool(index_bands(axis.labels))
+    scores = {}
+    for k in range(len(table.header.cells)):
+        if k in taken or k in table.views:
+            continue
         is_titled = is_of_ages and not words_of(table.title(k)).isdisjoint(["age", "alter", "edad"])
         if is_titled or not all(is_number(row.cells[k]) for row in table.rows[:20]):
             cells = table.cells(k)
-            found = len(set(positions_of(cells, axis, table.is_guessed).values()))
+            n_labels = len(set(positions_of(cells, axis, table.is_guessed).values()))
             has_bands = is_of_ages and 2 * len(bands_of(cells, are_ages=is_titled)) > len(cells)
-            scores[k] = max(found if 2 * found >= len(axis.labels) else 0, has_bands)
+            scores[k] = max(n_labels if 2 * n_labels >= len(axis.labels) else 0, has_bands)
     best = [k for k, score in scores.items() if score == max(scores.values()) > 0]
     if len(best) > 1:
         message = f"{listed(map(table.title, best))} could each hold the labels of `{axis.name}`"
@@ -55,17 +74,17 @@ def column_for(table: Table, axis: Axis, taken: Collection[int]) -> int | None:
 def members_of(
     table: Table, places: dict[str, tuple[Row, int]], axis: Axis, is_whole: bool
 ) -> list[list[str]]:
-    """For each label of the index, those of the table that add up to it.
+    """Return, for each label of the index, those of the table that add up to it.
 
-    `places` says where each first stands.
-
-    Unless the index must be `whole`, a label that the table does not reach has none.
+    `places` maps each of the table's labels to the row and column where it first stands. If `is_whole`, an
+    age band of the index that the table does not reach is an error; otherwise it has no members.
     """
     positions = positions_of(places, axis, table.is_guessed)
     members = [[x for x, k in positions.items() if k == i] for i in range(len(axis.labels))]
-    coarse, fine = index_bands(axis.labels), bands_of(places, are_ages=bool(table.conventions.count))
+    coarse = index_bands(axis.labels)
+    fine = bands_of(places, are_ages=bool(table.conventions.count))
     if coarse and fine:
-        members = [_within(table, places, axis, x, band, fine, is_whole) for x, band in coarse.items()]
+        members = [_bands_within(table, places, axis, x, band, fine, is_whole) for x, band in coarse.items()]
     if not any(members):
         first = next(iter(places))
         hint = did_you_mean(first, axis.labels)
@@ -77,7 +96,7 @@ def members_of(
         for x in places
         if x not in used
         and loosely(x) not in TOTALS
-        and not (coarse and x in fine and any(map(fine[x].meets, coarse.values())))
+        and not (coarse and x in fine and any(map(fine[x].overlaps, coarse.values())))
     ]
     if lost:
         row, column = places[lost[0]]
@@ -94,7 +113,7 @@ def members_of(
     return members
 
 
-def _within(
+def _bands_within(
     table: Table,
     places: dict[str, tuple[Row, int]],
     axis: Axis,
@@ -103,18 +122,22 @@ def _within(
     fine: dict[str, Band],
     is_whole: bool,
 ) -> list[str]:
-    inside = [x for x, part in fine.items() if band.holds(part)]
-    crossing = [x for x, part in fine.items() if band.meets(part) and x not in inside]
+    """Return the labels of the table's `fine` bands that make up one band of the index.
+
+    Bands that cross its ends, or that leave gaps in it, are refused. A line list may leave gaps.
+    """
+    inside = [x for x, part in fine.items() if band.contains(part)]
+    crossing = [x for x, part in fine.items() if band.overlaps(part) and x not in inside]
     if table.conventions.count and not crossing:
         return inside
-    if not table.conventions.count and (tiles := tiles_of(band, fine)):
+    if not table.conventions.count and (tiles := covering_bands(band, fine)):
         if fine[tiles[-1]].high < min(band.high, _OLDEST_CLOSED):
             message = f"the table's bands end with `{tiles[-1]}`, so `{label}` holds nobody older"
             table.warn(message, "check that the table is whole", *places[tiles[-1]])
         return [x for x in fine if fine[x] in map(fine.__getitem__, tiles)]
     if crossing:
         narrowest = min(crossing, key=lambda x: (fine[x].high - fine[x].low, -fine[x].low))
-        if inside or not any(fine[narrowest].holds(x) and x != fine[narrowest] for x in fine.values()):
+        if inside or not any(fine[narrowest].contains(x) and x != fine[narrowest] for x in fine.values()):
             message = (
                 f"the band `{narrowest}` does not nest in those of `{axis.name}`: it lies partly in `{label}`"
             )

@@ -1,4 +1,7 @@
-"""A header and its rows."""
+"""A header and its rows, and the reading of single cells as numbers and dates.
+
+A title is the header's cell of a column. Columns are passed around as indices from 0.
+"""
 
 import datetime
 import functools
@@ -17,21 +20,31 @@ T = TypeVar("T")
 
 
 class Table:
-    """Cells stay text until a caller says what they should be."""
+    """A table as it was read. Cells stay text until a caller says what they should be.
 
-    def __init__(self, sheet: Sheet, header: Row, rows: list[Row], conventions: Conventions) -> None:
-        self.name, self.is_guessed, self.sheet = sheet.name, sheet.is_guessed, sheet
-        self.header, self.rows, self.conventions = header, rows, conventions
-        self._marks: dict[int, str] = {}
-        self._orders: dict[int, str] = {}
+    The decimal mark and the order of day, month and year are inferred for each column when first needed.
+    `is_guessed` says whether the file's encoding had to be guessed.
+    """
+
+    def __init__(self, sheet: Sheet, header: Row, rows: list[Row], options: Conventions) -> None:
+        self.name = sheet.name
+        self.is_guessed = sheet.is_guessed
+        self.sheet = sheet
+        self.header = header
+        self.rows = rows
+        self.conventions = options
+        # By column: the decimal mark, the order of dates, and the rows with a masked cell, by their `id`.
+        self._decimal_marks: dict[int, str] = {}
+        self._date_orders: dict[int, str] = {}
         self._masked: dict[int, dict[int, Row]] = {}
         self.notes: list[Diagnostic] = []
         # What is not among the rows, in words.
         self.left_out: list[str] = []
         # The column that holds the values of a wide table, or the counts of a line list.
         self.made_column: int | None = None
-        # Columns that stand for the rows with one label: where that label is, and what.
+        # A view is a column that stands for the rows with one label. Each maps to (column of labels, label).
         self.views: dict[int, tuple[int, str]] = {}
+        # Further titles by which columns are found.
         self.aliases: dict[str, int] = {}
         # If rows were filtered out and their times matter: a row for each time that these columns had before.
         self.unfiltered_times: Callable[[Sequence[int]], list[Row]] | None = None
@@ -39,7 +52,9 @@ class Table:
         if not sheet.is_text:  # a workbook's rows end at their last filled cell
             header.cells.extend([""] * (max((len(row.cells) for row in rows), default=0) - width))
             width = len(header.cells)
-        for row in (row for row in rows if len(row.cells) != width):
+        for row in rows:
+            if len(row.cells) == width:
+                continue
             if any(row.cells[width:]):
                 message = f"this row has {len(row.cells)} cells, and the header has {width}"
                 raise self.fault(
@@ -53,30 +68,33 @@ class Table:
         for row in rows:
             row.cells.extend([""] * (width - len(row.cells)))
         table = Table(self.sheet, self.header, [*self.rows, *rows], self.conventions)
-        table._orders = dict(self._orders)
+        table._date_orders = dict(self._date_orders)
         return table
 
     def add_column(self, title: str, cells: Iterable[str]) -> int:
+        """Append a column, and return its index."""
         for row, cell in zip(self.rows, cells, strict=False):
             row.cells.append(cell)
         self.header.cells.append(title)
-        self.__dict__.pop("_titles", None)
+        self.__dict__.pop("_title_indexes", None)
         return len(self.header.cells) - 1
 
     def cells(self, column: int) -> list[str]:
-        """The distinct ones, in order."""
+        """Return the distinct cells of a column, in the order in which they first occur."""
         return list(dict.fromkeys([row.cells[column] for row in self.rows]))
 
     def title(self, column: int) -> str:
+        """Return what messages call a column: its title, or else its number."""
         return self.header.cells[column] or f"column {column + 1}"
 
     def warn(self, message: str, hint: str, row: Row | None = None, column: int = 0) -> None:
+        """Record a warning, which points to a cell if a `row` is given."""
         self.notes.append(Diagnostic("W601", message, hint, row and self.place(row, column)))
 
     @property
     def warnings(self) -> list[Diagnostic]:
-        """About all that has been read of it so far."""
-        found = []
+        """Return the warnings about all that has been read of the table so far."""
+        of_masks = []
         for column, masked in self._masked.items():
             first = next(iter(masked.values()))
             kinds = dict.fromkeys(x.cells[column] for x in masked.values())
@@ -88,42 +106,53 @@ class Table:
                 "where small counts are masked, those that remain "
                 "are too high; any sum with one is missing too"
             )
-            found.append(Diagnostic("W601", message, hint, self.place(first, column)))
-        return list(dict.fromkeys(found + self.notes))
+            of_masks.append(Diagnostic("W601", message, hint, self.place(first, column)))
+        return list(dict.fromkeys(of_masks + self.notes))
 
     def find_column(self, *titles: str) -> int | None:
-        """The column with the first of `titles` that the table has. Letter case only breaks ties."""
+        """Return the column with the first of `titles` that the table has, or None.
+
+        Letter case only breaks ties.
+        """
         for title in titles:
-            for fold, index in self._titles.items():
-                if len(found := index.get(fold(title), [])) > 1:
-                    raise self.fault(self.header, found[1], f"two columns are named `{title}`", "rename one")
-                if found:
-                    return found[0]
+            for normalise, index in self._title_indexes.items():
+                columns = index.get(normalise(title), [])
+                if len(columns) > 1:
+                    raise self.fault(
+                        self.header, columns[1], f"two columns are named `{title}`", "rename one"
+                    )
+                if columns:
+                    return columns[0]
         return next((self.aliases[x] for x in map(loosely, titles) if x in self.aliases), None)
 
     @functools.cached_property
-    def _titles(self) -> dict[Any, dict[str, list[int]]]:
+    def _title_indexes(self) -> dict[Any, dict[str, list[int]]]:
+        """Return, for the strict and then the loose normalisation of titles, the columns of each title."""
         indexes: dict[Any, dict[str, list[int]]] = {canonical: {}, loosely: {}}
         for k, cell in enumerate(self.header.cells):
-            for fold, index in indexes.items():
-                for title in set(map(fold, spellings(unguarded(cell), self.is_guessed))):
+            for normalise, index in indexes.items():
+                for title in set(map(normalise, spellings(unguarded(cell), self.is_guessed))):
                     index.setdefault(title, []).append(k)
         return indexes
 
     def column(self, title: str) -> int:
-        found = self.find_column(title)
-        if found is None:
+        """Return the column with this title, or raise an error that suggests a similar one."""
+        column = self.find_column(title)
+        if column is None:
             hint = did_you_mean(title, filter(None, self.header.cells))
             raise error("E503", f"`{self.name}` has no column `{title}`", hint)
-        return found
+        return column
 
     def asking_for(self, name: str, header: str = "HEADER") -> str:
-        """The hint where a column that is needed was not found."""
+        """Return the hint for a column that is needed and was not found."""
         titles = listed(filter(None, self.header.cells))
         return f"it has {titles}: say which is which, as in `--column {name}={header}`"
 
     def number(self, row: Row, column: int, is_small: bool = False) -> float | None:
-        """The cell as a number, or None if it is empty. One that `is_small` has no thousands."""
+        """Return the cell as a number, or None if it is missing or masked. Any other text is refused.
+
+        A value that `is_small` has no thousands, so the comma of 1,234 is a decimal mark.
+        """
         cell = row.cells[column]
         if is_small and numbers.is_ambiguous(cell):
             return numbers.read_number(cell, "comma" if "," in cell else "point")
@@ -139,7 +168,7 @@ class Table:
             raise self.fault(row, column, message, "write it without the comma, or put it in quotes")
         if cell.isascii() and cell.isdecimal() and len(cell) < 300:
             return float(cell)
-        mark = self._mark(row, column) if "," in cell or "." in cell else "point"
+        mark = self._decimal_mark(row, column) if "," in cell or "." in cell else "point"
         if (value := numbers.read_number(cell, mark)) is None and numbers.is_masked(cell):
             self._masked.setdefault(column, {})[id(row)] = row
         elif value is None and not numbers.is_missing(cell):
@@ -150,11 +179,15 @@ class Table:
         return value
 
     def _spills(self, row: Row, column: int) -> bool:
-        return column + 1 in self._remarks and row.cells[column + 1].isdecimal()
+        """Return whether the next cell holds digits, though its column is for remarks."""
+        return column + 1 in self._remark_columns and row.cells[column + 1].isdecimal()
 
     @functools.cached_property
-    def _remarks(self) -> set[int]:
-        """The last column, if it is for remarks. Any other would push a row past the header."""
+    def _remark_columns(self) -> set[int]:
+        """Return a set of the last column if it is for remarks, or else an empty one.
+
+        Only there can an unquoted 1,234 spill unnoticed: elsewhere it would push the row past the header.
+        """
         if self.made_column is not None:
             return set()
         last = len(self.header.cells) - 1
@@ -163,30 +196,33 @@ class Table:
         is_padded = len(digits) < len(self.rows) and any(len(x) == 3 and x[0] == "0" for x in digits)
         return {last} if is_padded or (is_titled and len(digits) < len(self.rows)) else set()
 
-    def _mark(self, row: Row, column: int) -> str:
-        if column not in self._marks:
+    def _decimal_mark(self, row: Row, column: int) -> str:
+        """Return the decimal mark, "point" or "comma", with which to read this cell.
+
+        It is the user's choice, or else the one that the column shows, or else the whole table. A number such
+        as 1,234 is refused if nothing settles it.
+        """
+        if column not in self._decimal_marks:
             cells = [other.cells[column] for other in self.rows]
             shown = numbers.shown_marks(cells) or self._all_marks
             mark = self.conventions.decimal or (next(iter(shown)) if len(shown) == 1 else None)
             doubtful = next((x for x in (row, *self.rows) if numbers.is_ambiguous(x.cells[column])), None)
             if not mark and doubtful:
-                mark = (
-                    None
-                    if shown
-                    else numbers.likely_mark(cells, doubtful.cells[column], self.sheet.delimiter)
-                )
+                cell = doubtful.cells[column]
+                if not shown:
+                    mark = numbers.likely_mark(cells, cell, self.sheet.delimiter)
                 if not mark:
-                    cell = doubtful.cells[column]
                     whole, fraction = re.sub("[.,]", "", cell), cell.replace(",", ".")
                     hint = self.conventions.remedy(
                         "decimal", ("point", "comma"), f"write {whole} or {fraction}0"
                     )
                     raise self.fault(doubtful, column, f"`{cell}` could mean {whole} or {fraction}", hint)
-            self._marks[column] = mark or ""
-        return self._marks[column] or next(iter(numbers.shown_marks([row.cells[column]])), "point")
+            self._decimal_marks[column] = mark or ""
+        return self._decimal_marks[column] or next(iter(numbers.shown_marks([row.cells[column]])), "point")
 
     @functools.cached_property
     def _all_marks(self) -> set[str]:
+        """Return the decimal marks that the cells of the whole table show."""
         return numbers.shown_marks(cell for row in (self.header, *self.rows) for cell in row.cells)
 
     def date(self, row: Row, column: int) -> datetime.datetime | None:
@@ -196,28 +232,33 @@ class Table:
     def in_order(self, row: Row, column: int, readings: Callable[[str], Mapping[str, T]]) -> T:
         """Return that one of the cell's `readings` which has the column's order of day, month and year."""
         cell = row.cells[column]
-        found = readings(cell)
-        if len(found) == 3 and len(set(found.values())) == 1:
-            return found["ymd"]
-        if column not in self._orders:
-            self._orders[column] = self.conventions.dates or self._order(row, column, readings)
-        if self._orders[column] not in found:
+        by_order = readings(cell)
+        if len(by_order) == 3 and len(set(by_order.values())) == 1:
+            return by_order["ymd"]
+        if column not in self._date_orders:
+            self._date_orders[column] = self.conventions.dates or self._date_order(row, column, readings)
+        if self._date_orders[column] not in by_order:
             hint = "write all dates in one way; YYYY-MM-DD is never in doubt"
-            raise self.fault(row, column, f"`{cell}` is no date in the order {self._orders[column]}", hint)
-        return found[self._orders[column]]
+            raise self.fault(
+                row, column, f"`{cell}` is no date in the order {self._date_orders[column]}", hint
+            )
+        return by_order[self._date_orders[column]]
 
-    def _order(self, first: Row, column: int, readings: Callable[[str], Mapping[str, Any]]) -> str:
+    def _date_order(self, first: Row, column: int, readings: Callable[[str], Mapping[str, Any]]) -> str:
+        """Return the order, such as "dmy", that fits all dates of the column. Ambiguous dates are refused."""
         distinct = {row.cells[column]: row for row in reversed(self.rows)}
-        read = [(distinct[x], found) for x in self.cells(column) if (found := readings(x))]
-        fitting = [x for x in ("dmy", "mdy", "ymd") if all(x in found for _, found in read)]
+        read = [(distinct[x], by_order) for x in self.cells(column) if (by_order := readings(x))]
+        fitting = [x for x in ("dmy", "mdy", "ymd") if all(x in by_order for _, by_order in read)]
         orders = [x for x in fitting if x in dates.usual_orders(first.cells[column])] or fitting
         if len(orders) > 1 and self.unfiltered_times:  # the rows of other districts may settle it
             others = [
-                found for row in self.unfiltered_times([column]) if (found := readings(row.cells[column]))
+                by_order
+                for row in self.unfiltered_times([column])
+                if (by_order := readings(row.cells[column]))
             ]
-            orders = [x for x in orders if all(x in found for found in others)] or orders
-        for row, found in read:
-            if len(meant := {_days_in_words(found[order]) for order in orders}) > 1:
+            orders = [x for x in orders if all(x in by_order for by_order in others)] or orders
+        for row, by_order in read:
+            if len(meant := {_days_in_words(by_order[order]) for order in orders}) > 1:
                 message = f"`{row.cells[column]}` could mean {' or '.join(sorted(meant))}"
                 raise self.fault(
                     row, column, message, self.conventions.remedy("dates", tuple(orders), "write YYYY-MM-DD")
@@ -225,7 +266,9 @@ class Table:
         return orders[0] if orders else next(iter(readings(first.cells[column])))
 
     def place(self, row: Row, column: int) -> Place:
-        text, start = self.sheet.text_of(row), 0
+        """Return where a cell stands in the file, for a diagnostic to point to."""
+        text = self.sheet.text_of(row)
+        start = 0
         for cell in row.cells[:column]:
             start = max(start, text.find(cell, start)) + len(cell) + 1
         cell = row.cells[column]
@@ -233,6 +276,7 @@ class Table:
         return Place(self.name, row.line, start + 1, len(cell), text)
 
     def fault(self, row: Row, column: int, message: str, hint: str) -> CompartcError:
+        """Return an error that points to a cell."""
         return error("E503", message, hint, self.place(row, column))
 
 

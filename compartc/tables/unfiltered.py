@@ -29,16 +29,17 @@ def distinct_times(data: Any, whole: Table, columns: Sequence[int]) -> list[Row]
     `whole` is the table before filtering. Filters such as `year=2024` choose a span of time, and still apply.
     """
     width = len(whole.header.cells)
-    found = []
+    rows = []
     for cells in dict.fromkeys(_times(data, whole, columns)):
         row = Row(whole.header.line, [""] * width)
         for k, cell in zip(columns, cells, strict=True):
             row.cells[k] = cell
-        found.append(row)
-    return found
+        rows.append(row)
+    return rows
 
 
 def _times(data: Any, whole: Table, columns: Sequence[int]) -> Iterator[tuple[str, ...]]:
+    """Yield the cells in these columns for each row that the filters on time keep, perhaps repeatedly."""
     filters = {k: x for k, x in filters_of(whole).items() if k in columns or selects_times(whole.title(k))}
     for row in whole.rows:
         if all(passes[row.cells[k]] for k, passes in filters.items()):

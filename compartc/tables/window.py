@@ -44,16 +44,16 @@ def within(
 
 def limits(since: Any, until: Any, calendar: Calendar) -> tuple[float, float]:
     """Return the bounds as times, with NaN for one that is neither a date nor a finite number."""
-    found = []
+    times = []
     for given in (since, until):
         if day := _date(given, calendar, has_hours=False):
-            found.append(calendar.start + day[0])
+            times.append(calendar.start + day[0])
             continue
         try:
-            found.append(float(given) if math.isfinite(float(given)) else math.nan)
+            times.append(float(given) if math.isfinite(float(given)) else math.nan)
         except (TypeError, ValueError):
-            found.append(math.nan)
-    return found[0], found[1]
+            times.append(math.nan)
+    return times[0], times[1]
 
 
 def _date(given: Any, calendar: Calendar, has_hours: bool) -> tuple[float, float] | None:

@@ -10,6 +10,7 @@ from compartc.tables.sheets import Sheet, sheet_of
 
 
 def from_workbook(data: bytes, path: Path) -> list[Sheet]:
+    """Return the visible sheets of a workbook."""
     openpyxl = required("openpyxl", "data")
     try:
         with ignoring_warnings():
@@ -22,14 +23,19 @@ def from_workbook(data: bytes, path: Path) -> list[Sheet]:
         raise error(
             "E503", f"`{path}` is not a workbook that can be read", "save it again, as .xlsx or .csv"
         ) from None
-    return [
-        sheet_of(str(path) + f" ({title})" * (len(pages) > 1), title, rows)._replace(epoch=book.epoch)
-        for title, rows in pages.items()
-    ]
+    sheets = []
+    for title, rows in pages.items():
+        name = f"{path} ({title})" if len(pages) > 1 else str(path)
+        sheets.append(sheet_of(name, title, rows)._replace(epoch=book.epoch))
+    return sheets
 
 
 def _values(results: Any, page: Any) -> list[list[Any]]:
-    """A formula that has never been worked out is shown as it is, and so is no number."""
+    """Return the rows of one sheet, with the label of merged cells repeated down its rows.
+
+    `results` is the sheet with the stored results of its formulas, and `page` the same with the formulas. A
+    formula that has never been worked out is shown as it is, and so is no number.
+    """
     results.reset_dimensions()  # some programs store wrong ones
     rows = [
         [
@@ -41,7 +47,8 @@ def _values(results: Any, page: Any) -> list[list[Any]]:
     for left, top, _, bottom in (merged.bounds for merged in page.merged_cells.ranges):
         value = rows[top - 1][left - 1] if top <= len(rows) and left <= len(rows[top - 1]) else None
         # A label holds for each of its rows. A count would be counted again.
-        for cells in rows[top:bottom] if left == 1 or not isinstance(value, int | float) else ():
-            cells.extend([None] * (left - len(cells)))
-            cells[left - 1] = value
+        if left == 1 or not isinstance(value, int | float):
+            for cells in rows[top:bottom]:
+                cells.extend([None] * (left - len(cells)))
+                cells[left - 1] = value
     return rows

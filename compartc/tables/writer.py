@@ -1,4 +1,7 @@
-"""Tables of results, at full precision. They are written as their rows arrive, in bounded memory."""
+"""Writing of result tables, at full precision. They are written as their rows arrive, in bounded memory.
+
+`columns` map titles to arrays of one length. A `heading` is a result's metadata, such as its warnings.
+"""
 
 import contextlib
 import csv
@@ -22,7 +25,9 @@ _ROWS_AT_ONCE = 4096
 
 
 def check_format(path: Path, formats: tuple[str, ...] = FORMATS) -> str:
-    if (suffix := path.suffix.lower()) not in formats:
+    """Return the path's suffix in lower case. Refuse one that is not among the `formats`."""
+    suffix = path.suffix.lower()
+    if suffix not in formats:
         raise error("E502", f"cannot tell the format of `{path}`", f"end its name in {', '.join(formats)}")
     if suffix == ".parquet":
         required("pyarrow.parquet", "data")
@@ -31,7 +36,8 @@ def check_format(path: Path, formats: tuple[str, ...] = FORMATS) -> str:
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
     """Refuse, before any work is done, what could not be written or would replace an input."""
-    read, paths = list(filter(None, inputs)), list(filter(None, outputs))
+    read = list(filter(None, inputs))
+    paths = list(filter(None, outputs))
     written = [os.path.realpath(path) for path in paths]
     for path, real in zip(paths, written, strict=True):
         if written.count(real) > 1:
@@ -43,27 +49,36 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None])
 
 
 def with_warnings(heading: Mapping[str, Any], found: Iterable[Diagnostic]) -> dict[str, Any]:
+    """Return a copy of the heading with these warnings added to its own."""
     return {**heading, "warnings": [*heading.get("warnings", ()), *(x.to_dict() for x in found)]}
 
 
 def free_title(title: str, taken: Container[str]) -> str:
-    """For a column of ours, beside those that the user has named."""
+    """Return the title, with underscores added until it is not `taken` by one of the user's columns."""
     while title in taken:
         title += "_"
     return title
 
 
 class Sink(Protocol):
+    """A destination for a table. `add` appends rows, and `finish` is called once after the last."""
+
     def add(self, columns: Columns) -> None: ...
 
     def finish(self, heading: Mapping[str, Any]) -> None:
-        """`heading` describes the table, where the format has room for that."""
+        """Complete the table. `heading` describes it, where the format has room for that."""
 
 
 class Delimited:
+    """A sink for CSV or TSV.
+
+    If the table `is_data`, a missing value is an empty cell, and a whole number has no point.
+    """
+
     def __init__(self, stream: IO[str], delimiter: str = ",", is_data: bool = False) -> None:
-        """In data, a missing value is an empty cell, and a whole number has no point."""
-        self._stream, self._has_header, self._plain = stream, False, _as_data if is_data else _plain
+        self._stream = stream
+        self._has_header = False
+        self._plain = _as_data if is_data else _plain
         self._writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
 
     def add(self, columns: Columns) -> None:
@@ -83,12 +98,13 @@ class Delimited:
 
 
 class _ByColumn:
-    """For the formats that hold one whole column after another."""
+    """The base of the sinks whose formats hold one whole column after another. It spools the rows."""
 
     def __init__(self) -> None:
         from compartc.tables.spool import Spool
 
-        self._spool, self._rows = Spool(), 0
+        self._spool = Spool()
+        self._rows = 0
 
     def add(self, columns: Columns) -> None:
         self._spool.add(columns)
@@ -99,6 +115,8 @@ class _ByColumn:
 
 
 class Json(_ByColumn):
+    """A sink for one JSON object: the heading's keys, and then `columns`."""
+
     def __init__(self, stream: IO[str]) -> None:
         super().__init__()
         self._stream = stream
@@ -107,15 +125,21 @@ class Json(_ByColumn):
         write = self._stream.write
         write(to_json({**heading, "columns": {}}).removesuffix("}}\n"))
         for k, name in enumerate(self._spool.names):
-            write(f"{', ' * bool(k)}{to_json(name).rstrip()}: [")
+            if k:
+                write(", ")
+            write(f"{to_json(name).rstrip()}: [")
             for i, piece in enumerate(self._spool.pieces(name)):
-                write(", " * bool(i) + to_json(piece)[1:-2])
+                if i:
+                    write(", ")
+                write(to_json(piece)[1:-2])  # without its brackets and its newline
             write("]")
         write("}}\n")
         self._stream.flush()
 
 
 class _Npz(_ByColumn):
+    """A sink for NumPy's `.npz`, with an array for each column and no heading."""
+
     def __init__(self, stream: IO[bytes]) -> None:
         super().__init__()
         self._stream = stream
@@ -138,8 +162,11 @@ class _Npz(_ByColumn):
 
 
 class _Parquet:
+    """A sink for Parquet. The heading is stored as JSON, under the metadata key `compartc`."""
+
     def __init__(self, stream: IO[bytes], stack: contextlib.ExitStack) -> None:
-        self._stream, self._stack = stream, stack
+        self._stream = stream
+        self._stack = stack
         self._writer: Any = None
 
     def add(self, columns: Columns) -> None:
@@ -154,21 +181,26 @@ class _Parquet:
 
 
 class TableFile:
-    """A sink whose `path` is final once it has finished. Partial results get a name that says so."""
+    """A sink for a file, in the format that its suffix names. The `stack` closes the file.
+
+    `path` is final once it has finished: partial results get a name that says so.
+    """
 
     def __init__(self, path: Path, stack: contextlib.ExitStack, is_data: bool = False) -> None:
-        self.path, suffix = path, check_format(path)
+        self.path = path
+        suffix = check_format(path)
         stream = stack.enter_context(writing(path, lambda: self.path))
         self._sink: Sink
-        if suffix in (".npz", ".parquet"):
-            self._sink = _Npz(stream) if suffix == ".npz" else _Parquet(stream, stack)
+        if suffix == ".npz":
+            self._sink = _Npz(stream)
+        elif suffix == ".parquet":
+            self._sink = _Parquet(stream, stack)
         else:
             text = stack.enter_context(io.TextIOWrapper(stream, encoding="utf-8", newline=""))
-            self._sink = (
-                Json(text)
-                if suffix == ".json"
-                else Delimited(text, "," if suffix == ".csv" else "\t", is_data)
-            )
+            if suffix == ".json":
+                self._sink = Json(text)
+            else:
+                self._sink = Delimited(text, "," if suffix == ".csv" else "\t", is_data)
 
     def add(self, columns: Columns) -> None:
         self._sink.add(columns)
@@ -190,7 +222,10 @@ def save(
     inputs: Iterable[Path] = (),
     is_data: bool = False,
 ) -> Path:
-    """If this fails, nothing is written."""
+    """Write a whole table, and return its final path. If this fails, nothing is written.
+
+    The path may not be one of the `inputs`.
+    """
     check_outputs([path], inputs)
     with contextlib.ExitStack() as stack:
         file = TableFile(path, stack, is_data)
@@ -200,7 +235,7 @@ def save(
 
 
 def to_json(document: Any) -> str:
-    """Strict JSON: a number that is not finite is null."""
+    """Return the document as one line of strict JSON, in which a number that is not finite is null."""
 
     def strict(value: Any) -> Any:
         if hasattr(value, "dtype"):
@@ -215,14 +250,17 @@ def to_json(document: Any) -> str:
 
 
 def _as_text(text: str) -> str:
+    """Return the text, after an apostrophe if a spreadsheet would take it for a formula."""
     return f"'{text}" if text.startswith(FORMULA_MARKS) else text
 
 
 def _plain(column: Any) -> Any:
+    """Return an array as Python values, with dates as ISO text."""
     return (column.astype(str) if column.dtype.kind == "M" else column).tolist()
 
 
 def _as_data(column: Any) -> Any:
+    """Return the cells of a column, with NaN as an empty cell and no point in a whole number."""
     if column.dtype.kind != "f":
         return _plain(column)
     return ["" if math.isnan(x) else repr(x).removesuffix(".0") for x in column.tolist()]

@@ -1,6 +1,6 @@
 """The warnings about a series, by their kind: what is counted, the message and the hint."""
 
-TROUBLES = {
+SERIES_WARNINGS = {
     "lacking": (
         "row",
         "the sums of `{title}` lack {count}: a label without one at some time is taken to add nothing new",
