@@ -49,7 +49,8 @@ __all__ = [
 ]
 __version__ = VERSION
 
-_HOMES = {
+# The module of `compartc.api` that defines each public name.
+_MODULE_OF = {
     "Analysis": "analysis",
     "Control": "control",
     "Model": "model",
@@ -78,8 +79,8 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     # NumPy is imported on first use, so that `compartc --help` is quick.
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"compartc.api.{_HOMES[name]}"), name)
+    if name in _MODULE_OF:
+        return getattr(importlib.import_module(f"compartc.api.{_MODULE_OF[name]}"), name)
     raise AttributeError(f"module 'compartc' has no attribute {name!r}")
 
 

@@ -7,6 +7,7 @@ import threading
 
 
 def main() -> None:
+    """Run the command line, and exit with status 130 if it is interrupted."""
     # Most of a short command is imports, during which the collector finds nothing to free.
     gc.set_threshold(500_000, 50, 100)
     try:

@@ -16,8 +16,9 @@ from compartc.spelling import did_you_mean
 
 PathLike = str | os.PathLike[str]
 
-BLOCK, _MOST_BYTES = 1 << 18, 250_000_000
-_MARKS = (
+BLOCK = 1 << 18  # bytes read at a time
+_MOST_BYTES = 250_000_000
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -27,7 +28,7 @@ _MARKS = (
 
 
 class File(NamedTuple):
-    """A file as it was when it was read."""
+    """A file's path, and the bytes that it held when it was read."""
 
     path: Path
     data: bytes
@@ -44,14 +45,19 @@ class Snapshot:
         self._files: dict[Path, File] = {}
 
     def read(self, name: str) -> File:
-        if (path := self.folder / name) not in self._files:
+        """Return the file `name` of the folder, as it was when it was first asked for."""
+        path = self.folder / name
+        if path not in self._files:
             self._files.setdefault(path, File(path, read_bytes(path)))
         return self._files[path]
 
 
 @contextlib.contextmanager
 def reading(path: Path, held: bytes | None = None) -> Iterator[IO[bytes]]:
-    """The file, or what is `held` of it; with a diagnostic in place of the system's error."""
+    """Open a file for reading, and turn the system's errors into diagnostics.
+
+    If `held` is given, the stream reads those bytes instead, and `path` serves only for messages.
+    """
     try:
         with _opened(path) if held is None else io.BytesIO(held) as stream:
             yield stream
@@ -76,24 +82,30 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_all(stream: IO[bytes], path: Path, hint: str) -> bytes:
-    """A pipe, a device or a packed file has no known size, and may have no end."""
+    """Return the rest of a stream, or raise E109 with `hint` if it is too long.
+
+    It is read block by block: a pipe, a device or a compressed file has no known size, and may have no end.
+    """
     data = io.BytesIO()
     while block := stream.read(BLOCK):
-        if data.write(block) and data.tell() > _MOST_BYTES:
+        data.write(block)
+        if data.tell() > _MOST_BYTES:
             raise error("E109", f"`{path}` has more than {_MOST_BYTES:,} bytes", hint)
     return data.getvalue()
 
 
 def read_text(path: Path) -> str:
+    """Return a file's text, whatever its encoding, as `tidy` normalises it."""
     return decode(read_bytes(path), path)
 
 
 def decode(data: bytes, path: Path) -> str:
+    """Return `data` as normalised text, in a guessed encoding. `path` serves only for messages."""
     return tidy(data.decode(encoding_of(io.BytesIO(data), path)))
 
 
 def encoding_of(stream: IO[bytes], path: Path) -> str:
-    """The first likely one in which all of it is text."""
+    """Return the first likely encoding in which the whole stream is text without NUL characters."""
     for encoding in _likely_encodings(stream.read(BLOCK)):
         stream.seek(0)
         with contextlib.suppress(UnicodeError):
@@ -104,13 +116,14 @@ def encoding_of(stream: IO[bytes], path: Path) -> str:
 
 
 def tidy(text: str) -> str:
-    """`text` with one kind of line end and one form of each accented letter."""
+    """Return `text` with Unix line ends, in Unicode's form NFC, and without a byte-order mark or Ctrl-Z."""
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text)
 
 
 def _likely_encodings(data: bytes) -> list[str]:
-    for mark, encoding in _MARKS:
+    """Return the encodings to try, in order, for a file that begins with `data`."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return [encoding]
     for zeros, encoding in ((data[1::2], "utf-16-le"), (data[::2], "utf-16-be")):
@@ -121,7 +134,10 @@ def _likely_encodings(data: bytes) -> list[str]:
 
 @contextlib.contextmanager
 def replacing(path: Path, rename: Callable[[], Path] | None = None) -> Iterator[IO[bytes]]:
-    """A stream whose content, once complete, takes the place of `path` or of what `rename` then gives."""
+    """Yield a stream whose content replaces `path` atomically, once it is complete.
+
+    If `rename` is given, it is called after the writing, and returns the path to replace instead.
+    """
     if path.exists() and not path.is_file():  # a pipe or a device cannot be replaced
         with path.open("wb") as stream:
             yield stream
@@ -141,7 +157,7 @@ def replacing(path: Path, rename: Callable[[], Path] | None = None) -> Iterator[
 
 @contextlib.contextmanager
 def writing(path: Path, rename: Callable[[], Path] | None = None) -> Iterator[IO[bytes]]:
-    """`replacing`, with a diagnostic in place of the system's error."""
+    """Do as `replacing` does, and turn the system's errors into diagnostics."""
     try:
         with replacing(path, rename) as stream:
             yield stream
@@ -151,6 +167,7 @@ def writing(path: Path, rename: Callable[[], Path] | None = None) -> Iterator[IO
 
 
 def write_bytes(path: Path, data: bytes) -> None:
+    """Write a file whole or not at all."""
     with writing(path) as stream:
         stream.write(data)
 

@@ -11,4 +11,5 @@ SPECS = _ROOT / "specs"
 
 
 def shipped_specs() -> dict[str, Path]:
+    """Return the path of each shipped spec, by its name."""
     return {path.stem: path for path in sorted(SPECS.glob("*.comp"))}

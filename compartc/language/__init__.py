@@ -1,1 +1,1 @@
-"""Text to syntax tree."""
+"""The spec language: from text to a syntax tree, and back."""

@@ -1,4 +1,4 @@
-"""Lark's parse tree to statements and expressions: one method for each rule of the grammar."""
+"""Turns Lark's parse tree into statements and expressions."""
 
 import dataclasses
 import datetime
@@ -23,8 +23,11 @@ _ONE_WORD_RULES = {
 }
 
 
-class Misplaced(Exception):
-    """A statement that the grammar allows and the language does not: span, message, hint."""
+class InvalidStatementError(Exception):
+    """The grammar allows the statement, but the language does not.
+
+    The arguments are the span, the message and the hint.
+    """
 
 
 def _span(meta: Meta) -> Span:
@@ -32,18 +35,29 @@ def _span(meta: Meta) -> Span:
 
 
 def _options(given: list[tuple[Any, ...]]) -> dict[str, list[Any]]:
-    """What follows each keyword."""
+    """Return the values that follow each keyword of a statement. No keyword may be given twice."""
     options: dict[str, list[Any]] = {}
     for word, *values in given:
-        if options.setdefault(word, values) is not values:
-            raise Misplaced(Span(word.start_pos, word.end_pos), f"`{word}` is given twice", "keep one")
+        if word in options:
+            span = Span(word.start_pos, word.end_pos)
+            raise InvalidStatementError(span, f"`{word}` is given twice", "keep one")
+        options[word] = values
     return options
 
 
 @lark.v_args(meta=True)
 class Builder(lark.Transformer[lark.Token, Any]):
+    """Builds the node for each rule of `grammar.lark`, from the leaves up.
+
+    Lark finds each method by the name of its rule. `items` are the rule's children, already built, with None
+    for an optional part that was left out. `meta` has the rule's position in the text.
+    """
+
     def __default__(self, rule: str, items: list[Any], _: Meta) -> Any:
-        """A rule without a method gives its one word, or else its items."""
+        """Return the one word of a rule that has no method, or else its items.
+
+        A list stands for several statements, and a tuple for a part of one.
+        """
         if rule in _ONE_WORD_RULES:
             return str(items[0])
         return items if rule in ("compartments", "params") else tuple(items)
@@ -57,7 +71,8 @@ class Builder(lark.Transformer[lark.Token, Any]):
     def time(self, meta: Meta, items: list[Any]) -> st.Time:
         start, end, *given = items
         options = _options(given)
-        step, origin = (options[word][0] if word in options else None for word in ("step", "from"))
+        step = options.get("step", [None])[0]
+        origin = options.get("from", [None])[0]
         return st.Time(start, end, step, origin, "discrete" in options, _span(meta))
 
     def claim(self, meta: Meta, items: list[Any]) -> st.Claim:
@@ -130,6 +145,7 @@ class Builder(lark.Transformer[lark.Token, Any]):
         return st.Term(*items)
 
     def equation(self, meta: Meta, items: list[Any]) -> st.Equation:
+        """Return an equation whose marked terms are unwrapped in its rate, and listed in its `marks`."""
         marks: list[ex.Marked] = []
 
         def unmarked(term: ex.Expr) -> ex.Expr:
@@ -148,7 +164,7 @@ class Builder(lark.Transformer[lark.Token, Any]):
 
     def when(self, meta: Meta, items: list[Any]) -> st.Event:
         if items[1] and items[1].name != "start":
-            raise Misplaced(
+            raise InvalidStatementError(
                 items[1].span, "only `start` can follow `after`", "for a later time, add `and t > …`"
             )
         return st.Event(False, items[0], None, items[2], _span(meta), after_start=bool(items[1]))
@@ -169,7 +185,7 @@ class Builder(lark.Transformer[lark.Token, Any]):
         return ex.Not(tuple(items), span=_span(meta))
 
     def comparison(self, meta: Meta, items: list[Any]) -> ex.Expr:
-        """`a < b < c` is `a < b and b < c`."""
+        """Return a comparison. The chain `a < b < c` becomes `a < b and b < c`."""
         links = tuple(
             ex.Compare((left, right), relation, span=Span(left.span.start, right.span.end))
             for left, relation, right in zip(items[:-1:2], items[1::2], items[2::2], strict=True)

@@ -1,4 +1,16 @@
-"""Expression trees. Two trees are equal when they say the same, wherever they stand."""
+"""Expression trees, and the functions that build, search and rewrite them.
+
+Nodes are immutable and hashable. Two trees are equal if they have the same structure, wherever they stand in
+the text. Nothing is simplified: `a + b` is not equal to `b + a`.
+
+Some nodes exist only between the parser and the checker, which resolves them: `Subscripted`, `Binding`,
+`Comprehension`, `Marked` and `Listing`. Others never come from the parser: `Index`, `Element`, `Table`,
+`Tally`, `Summary`, `Total`, `Derivative` and `SidedCompare`.
+
+An axis is what an `index` statement declares, such as `age`. An array has one element, or stratum, for each
+combination of its axes' labels. It is described by one formula in index variables, each of which ranges over
+an axis. A variable is free in a formula unless a `Total` sums over it.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +23,7 @@ from typing import Any, TypeGuard
 
 from compartc.diagnostics import Span
 
+# The span of a node that does not come from the spec's text.
 NOWHERE = Span(0, 0)
 # The relation that says the same with its sides swapped.
 MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
@@ -18,36 +31,53 @@ MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 
 @dataclass(frozen=True)
 class Expr:
+    """A node of an expression tree. `span` is its place in the text, and is ignored in comparisons."""
+
     span: Span = field(default=NOWHERE, compare=False, repr=False, kw_only=True)
 
 
 @dataclass(frozen=True)
 class Number(Expr):
+    """A number, held exactly: `0.1` is one tenth."""
+
     value: Fraction
 
 
 @dataclass(frozen=True)
 class Date(Expr):
+    """A calendar date, such as `2020-03-01`."""
+
     value: datetime.date
 
 
 @dataclass(frozen=True)
 class Text(Expr):
+    """A string in double quotes, such as the file name in a `read`."""
+
     value: str
 
 
 @dataclass(frozen=True)
 class Name(Expr):
+    """A reference to a compartment, a parameter, a let, an input or the time `t`.
+
+    `Element` and `Subscripted` are subclasses, so a test for `Name` finds references to arrays too.
+    """
+
     name: str
 
 
-# An axis, and which of the variables on that axis it is.
+# An index variable: its axis, and a number that tells it from other variables on the same axis.
 Variable = tuple[str, int]
 
 
 @dataclass(frozen=True)
 class Index(Expr):
-    """A position on an axis, from 0: that of a variable plus `offset`, or `offset` alone."""
+    """A position on an axis, counted from 0.
+
+    It is the index variable `(axis, number)` plus `offset`, as in `S[a + 1]`. If `number` is None, it is the
+    fixed position `offset`, as in `S[child]`.
+    """
 
     axis: str
     number: int | None
@@ -57,17 +87,18 @@ class Index(Expr):
 
     @property
     def variable(self) -> Variable | None:
+        """Return the index variable, or None for a fixed position."""
         return None if self.number is None else (self.axis, self.number)
 
     def moved(self, mapping: Mapping[Variable, Index]) -> Index:
-        """With another index in place of its variable, if `mapping` has one."""
+        """Return this index with its variable replaced as `mapping` says. The two offsets add up."""
         new = mapping.get(self.variable) if self.variable else None
         return dataclasses.replace(new, offset=new.offset + self.offset) if new else self
 
 
 @dataclass(frozen=True)
 class Element(Name):
-    """One stratum of an array. Beyond the ends of an axis it is 0."""
+    """One element of an array, with an index for each axis. Beyond the ends of an axis it is 0."""
 
     indices: tuple[Index, ...]
 
@@ -81,7 +112,7 @@ class Subscripted(Name):
 
 @dataclass(frozen=True)
 class Binding(Expr):
-    """`a in age`"""
+    """The clause `a in age`, which names a variable that ranges over an axis."""
 
     variable: Name
     axis: Name
@@ -89,7 +120,11 @@ class Binding(Expr):
 
 @dataclass(frozen=True)
 class Table(Expr):
-    """One element of an array of numbers. `key` stands for the values in comparisons."""
+    """One element of a constant array of numbers, such as a contact matrix.
+
+    `values` is the whole NumPy array, and `indices` has an index for each of its dimensions. `key` is a hash
+    of the array, which stands for it when nodes are compared or hashed.
+    """
 
     key: str
     indices: tuple[Index, ...]
@@ -98,7 +133,12 @@ class Table(Expr):
 
 @dataclass(frozen=True)
 class Tally(Expr):
-    """`incidence(flow)` or `cumulative(flow)`: without indices, the total. Flows have names of their own."""
+    """The amount that has passed through a named flow: `incidence(flow)` or `cumulative(flow)`.
+
+    `kind` is "incidence" for the amount since the previous row, or "cumulative" for that since the start.
+    `indices` choose one stratum of the flow; without them it is the total over all strata. Flows have a
+    namespace of their own, so `flow` is a string and not a `Name`.
+    """
 
     kind: str
     flow: str
@@ -107,17 +147,25 @@ class Tally(Expr):
 
 @dataclass(frozen=True)
 class Operation(Expr):
+    """A node that has subtrees. `walk` and `map_operands` descend only into `operands`."""
+
     operands: tuple[Expr, ...]
 
 
 @dataclass(frozen=True)
 class Call(Operation):
+    """A call of the named function, with the operands as arguments. The constant `pi` has none."""
+
     function: str
 
 
 @dataclass(frozen=True)
 class Summary(Operation):
-    """A number from a whole run or from the analysis. `subject` is the name that it is about, if any."""
+    """A number that comes from a whole run or from the analysis, such as `peak(I)`, `R0` or `dfe(S)`.
+
+    `kind` is the name of the function. `subject` is the name that it is about, if any, as `S` is in `dfe(S)`,
+    and `indices` choose a stratum of that. Any other arguments are the operands.
+    """
 
     kind: str
     subject: str | None = None
@@ -126,7 +174,7 @@ class Summary(Operation):
 
 @dataclass(frozen=True)
 class Comprehension(Operation):
-    """`function(operand for a in age)`, as it was written."""
+    """The form `function(operand for a in age)`, as it was written."""
 
     function: str
     bindings: tuple[Binding, ...]
@@ -134,14 +182,17 @@ class Comprehension(Operation):
 
 @dataclass(frozen=True)
 class Total(Operation):
-    """The sum of its operand over all values of some variables."""
+    """The sum of its one operand over all values of the index variables in `over`."""
 
     over: tuple[Index, ...]
 
 
 @dataclass(frozen=True)
 class Marked(Operation):
-    """`(new operand as name)`: a term of an equation, as it was written."""
+    """A term of an equation that is written with a role or a name: `(new operand as name)`.
+
+    `role` is "new", "transfer" or None.
+    """
 
     role: str | None
     name: Name | None
@@ -149,17 +200,22 @@ class Marked(Operation):
 
 @dataclass(frozen=True)
 class Derivative(Operation):
-    """Of the first operand by the second, for printing. `sign` is d, ∂ or Δ."""
+    """The derivative of the first operand with respect to the second, for printing only.
+
+    `sign` is d, ∂ or Δ.
+    """
 
     sign: str
 
 
 class Listing(Operation):
-    """`[a, b, c]`"""
+    """A list in square brackets: `[a, b, c]`."""
 
 
 @dataclass(frozen=True)
 class Compare(Operation):
+    """A comparison of two operands. `relation` is one of `<`, `<=`, `>`, `>=`, `==` and `!=`."""
+
     relation: str
 
 
@@ -178,7 +234,11 @@ class SidedCompare(Compare):
 
 @dataclass(frozen=True)
 class Product(Operation):
-    """The operands multiplied in turn, or divided where `divides` says so."""
+    """A product or quotient, from left to right. `divides[k]` says whether operand k is a divisor.
+
+    So `a * b / c` has the operands `(a, b, c)`, and `divides` is `(False, False, True)`. The first operand is
+    never a divisor.
+    """
 
     divides: tuple[bool, ...]
 
@@ -192,31 +252,34 @@ class Product(Operation):
 
 
 class Sum(Operation):
-    """Flat, so that a long sum is not a deep tree. A subtracted term is a `Minus`."""
+    """A sum of any number of terms, in which a subtracted term is a `Minus`.
+
+    It is flat, so that a long sum is not a deep tree.
+    """
 
 
 class Minus(Operation):
-    pass
+    """The negative of its one operand."""
 
 
 class Power(Operation):
-    pass
+    """The first operand raised to the power of the second."""
 
 
 class And(Operation):
-    pass
+    """The condition that all operands hold."""
 
 
 class Or(Operation):
-    pass
+    """The condition that at least one operand holds."""
 
 
 class Not(Operation):
-    pass
+    """The condition that its one operand does not hold."""
 
 
 class If(Operation):
-    """The condition, the value when it holds, and the value when it does not."""
+    """A choice. The operands are the condition, the value if it holds, and the value if it does not."""
 
 
 ZERO = Number(Fraction(0))
@@ -225,7 +288,7 @@ R0 = Summary((), "R0")
 
 
 def walk(expr: Expr) -> Iterator[Expr]:
-    """Every node of a tree, in reading order."""
+    """Yield every node of a tree, each before its operands, from left to right."""
     pending = [expr]
     while pending:
         node = pending.pop()
@@ -235,38 +298,51 @@ def walk(expr: Expr) -> Iterator[Expr]:
 
 
 def names_in(expr: Expr) -> list[str]:
+    """Return the name of each `Name` node of a tree, once, in the order of first appearance."""
     return list(dict.fromkeys(node.name for node in walk(expr) if isinstance(node, Name)))
 
 
 def is_literal(expr: Expr) -> bool:
+    """Return whether a formula is made of constants alone, with no name, index, array or delay."""
     return not any(
         isinstance(x, Name | Tally | Summary | Index | Table | Total) or is_delay(x) for x in walk(expr)
     )
 
 
 def is_switch(node: Expr) -> bool:
-    """Whether it has sides, on each of which it is another formula."""
+    """Return whether a node changes from one formula to another at a threshold.
+
+    Those are the comparisons, `min`, `max` and `abs`.
+    """
     return isinstance(node, Compare) or (isinstance(node, Call) and node.function in ("min", "max", "abs"))
 
 
 def is_delay(node: Expr) -> TypeGuard[Call]:
-    """Its operands are what is delayed, by how long, and perhaps its value before the start."""
+    """Return whether a node is a call of `delay`.
+
+    Its operands are what is delayed, by how long, and optionally its value before the start.
+    """
     return isinstance(node, Call) and node.function == "delay"
 
 
 def map_operands(expr: Expr, change: Callable[[Expr], Expr]) -> Expr:
+    """Return `expr` with `change` applied to each of its direct operands. A leaf is returned as it is."""
     if not isinstance(expr, Operation):
         return expr
     return dataclasses.replace(expr, operands=tuple(map(change, expr.operands)))
 
 
 def unplaced(expr: Expr) -> Expr:
-    """For a formula from another text than the spec's."""
+    """Return `expr` with the span `NOWHERE` throughout, for a formula from another text than the spec's."""
     return dataclasses.replace(map_operands(expr, unplaced), span=NOWHERE)
 
 
 def substitute(expr: Expr, values: dict[str, Expr]) -> Expr:
-    """The value of an array is written in its `own_indices`."""
+    """Return `expr` with each name in `values` replaced by its formula.
+
+    The formulas that are put in are not searched again. That of an array must be written in the array's
+    `own_indices`, which are replaced by the indices of each reference.
+    """
     if isinstance(expr, Element) and expr.name in values:
         own = own_indices([index.axis for index in expr.indices])
         return reindex(values[expr.name], dict(zip(variables_of(own), expr.indices, strict=True)))
@@ -276,42 +352,48 @@ def substitute(expr: Expr, values: dict[str, Expr]) -> Expr:
 
 
 def own_indices(axes: Sequence[str]) -> tuple[Index, ...]:
-    """The variables in which the formula of an array on these axes is written."""
+    """Return the index variables in which the formula of an array on these axes is written.
+
+    There is one for each axis. A repeated axis gets a new variable each time, shown as `age`, `age'` and so
+    on.
+    """
     counts = [list(axes[:i]).count(axis) for i, axis in enumerate(axes)]
     return tuple(Index(axis, k, word=axis + "'" * k) for axis, k in zip(axes, counts, strict=True))
 
 
 def reference(name: str, indices: tuple[Index, ...], span: Span = NOWHERE) -> Name:
+    """Return the node that refers to `name`: an `Element` if there are indices, or else a `Name`."""
     return Element(name, indices, span=span) if indices else Name(name, span=span)
 
 
 def indices_of(expr: Expr) -> tuple[Index, ...]:
+    """Return the indices of this node alone, not of its operands. An `Index` gives itself."""
     return (expr,) if isinstance(expr, Index) else getattr(expr, "indices", ())
 
 
 def variables_of(indices: Iterable[Index]) -> tuple[Variable, ...]:
+    """Return the distinct variables of these indices, in order. Fixed positions have none."""
     return tuple(dict.fromkeys(variable for index in indices if (variable := index.variable)))
 
 
 def free_variables(*exprs: Expr) -> tuple[Variable, ...]:
-    found: dict[Variable, None] = {}
+    """Return the index variables that no `Total` sums over, in the order of first appearance."""
+    free: dict[Variable, None] = {}
     for expr in exprs:
         inner = free_variables(*expr.operands) if isinstance(expr, Operation) else ()
         bound = variables_of(expr.over) if isinstance(expr, Total) else ()
-        found |= dict.fromkeys(v for v in (*variables_of(indices_of(expr)), *inner) if v not in bound)
-    return tuple(found)
+        free |= dict.fromkeys(v for v in (*variables_of(indices_of(expr)), *inner) if v not in bound)
+    return tuple(free)
 
 
 def reindex(expr: Expr, mapping: Mapping[Variable, Index]) -> Expr:
-    """`expr` with other indices in place of its free variables."""
+    """Return `expr` with its free variables replaced by the indices that `mapping` gives them."""
     if isinstance(expr, Index):
         return expr.moved(mapping)
-    if isinstance(expr, Total):  # its own variables step aside for those that come in
-        used = (
-            index.number or 0
-            for index in (*mapping.values(), *(i for n in walk(expr) for i in indices_of(n)))
-        )
-        first = 1 + max(used, default=0)
+    if isinstance(expr, Total):
+        # Renumber the variables that are summed over, so that they capture none that comes in.
+        used = [*mapping.values(), *(index for node in walk(expr) for index in indices_of(node))]
+        first = 1 + max((index.number or 0 for index in used), default=0)
         over = tuple(dataclasses.replace(index, number=first + k) for k, index in enumerate(expr.over))
         mapping = {**mapping, **dict(zip(variables_of(expr.over), over, strict=True))}
         expr = dataclasses.replace(expr, over=over)
@@ -321,7 +403,14 @@ def reindex(expr: Expr, mapping: Mapping[Variable, Index]) -> Expr:
 
 
 def multiply(numerators: list[Expr], denominators: list[Expr] | None = None, span: Span = NOWHERE) -> Expr:
-    numerators, denominators = numerators or [ONE], denominators or []
+    """Return the product of `numerators`, divided by each of `denominators`.
+
+    The second argument holds divisors, not further factors: `multiply([a, b], [c])` is `a * b / c`. No
+    numerators mean 1, and a single one without divisors is returned as it is. Nothing is cancelled or
+    flattened.
+    """
+    numerators = numerators or [ONE]
+    denominators = denominators or []
     if len(numerators) == 1 and not denominators:
         return numerators[0]
     divides = (False,) * len(numerators) + (True,) * len(denominators)
@@ -329,18 +418,22 @@ def multiply(numerators: list[Expr], denominators: list[Expr] | None = None, spa
 
 
 def add(terms: list[Expr], span: Span = NOWHERE) -> Expr:
-    return Sum(tuple(terms), span=span) if len(terms) > 1 else terms[0] if terms else ZERO
+    """Return the sum of `terms`. No terms mean 0, and a single one is returned as it is."""
+    if len(terms) > 1:
+        return Sum(tuple(terms), span=span)
+    return terms[0] if terms else ZERO
 
 
 def subtract(whole: Expr, *parts: Expr) -> Expr:
+    """Return `whole` minus each of `parts`."""
     return add([whole, *(Minus((part,)) for part in parts)])
 
 
 def factors_of(expr: Expr) -> list[Expr]:
-    """Without its divisors."""
+    """Return the numerators of a product, without its divisors. Any other node is its own one factor."""
     return expr.numerators if isinstance(expr, Product) else [expr]
 
 
 def exact(value: float) -> Number:
-    """The shortest decimal that rounds to `value`."""
+    """Return the `Number` of the shortest decimal that rounds to `value`."""
     return Number(Fraction(repr(float(value))))

@@ -1,4 +1,4 @@
-"""What people bring from other languages and from papers' tables, for a statement that does not parse."""
+"""Recognises syntax from other languages and from papers' tables, in a statement that does not parse."""
 
 import re
 
@@ -7,7 +7,7 @@ from compartc.language.lexer import Token
 _UNIT = r"(?:per|days?|d|weeks?|months?|years?|yrs?|hours?|people|persons?|individuals)\b"
 _NAME = r"([^\W\d][\w']*)"
 # A pattern for the statement's tokens, with spaces between them; what is wrong; and how to write it.
-_HABITS = (
+_PATTERNS = (
     (r"^%|% [^\W\d]\w\w|/ [/*]", "this is not a comment", "a comment begins with `#`"),
     (rf"^{_NAME} \( 0 \) = (.*)", "this is not an initial value", r"write `compartments \1 = \2`"),
     (rf"^init\w* {_NAME} = ", "this is not an initial value", r"write `compartments \1 = …`"),
@@ -44,10 +44,12 @@ _HABITS = (
 )
 
 
-def habit(tokens: list[Token]) -> tuple[str, str] | None:
-    """The message and the hint."""
+def explain_foreign_syntax(tokens: list[Token]) -> tuple[str, str] | None:
+    """Return the message and the hint of the first pattern that matches, or None."""
     text = " ".join('""' if token.kind == "STRING" else token.text for token in tokens)
     if tokens[0].kind in ("claim", "erratum"):
         text = text.replace("%", "")
-    found = ((re.search(pattern, text[:2000]), message, hint) for pattern, message, hint in _HABITS)
-    return next(((message, match.expand(hint)) for match, message, hint in found if match), None)
+    for pattern, message, hint in _PATTERNS:
+        if match := re.search(pattern, text[:2000]):
+            return message, match.expand(hint)
+    return None

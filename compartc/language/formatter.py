@@ -15,10 +15,12 @@ _INDENT = "    "
 
 
 def format_spec(source: Source) -> str:
-    """Raises the spec's syntax errors."""
-    parse_spec(findings := Findings(source))
+    """Return the text of a spec with uniform spacing, or raise its syntax errors."""
+    findings = Findings(source)
+    parse_spec(findings)
     findings.raise_errors()
-    text, lines = source.text, source.text.split("\n")
+    text = source.text
+    lines = text.split("\n")
     starts = list(itertools.accumulate((len(line) + 1 for line in lines), initial=0))
     result = [line.rstrip().expandtabs(4) for line in lines]
     for statement in layout.statements(list(lexer.tokens(text))):
@@ -26,32 +28,42 @@ def format_spec(source: Source) -> str:
         by_line = itertools.groupby(spaced, lambda pair: bisect.bisect(starts, pair[0].span.start) - 1)
         for k, (row, group) in enumerate(by_line):
             pairs = list(group)
-            code = _INDENT * bool(k) + "".join(gap + _spelling(token, text) for token, gap in pairs).lstrip()
-            if (mark := lines[row].find("#", pairs[-1][0].span.end - starts[row])) >= 0:
+            code = "".join(gap + _spelling(token, text) for token, gap in pairs).lstrip()
+            if k > 0:
+                code = _INDENT + code
+            last_token = pairs[-1][0]
+            comment_start = lines[row].find("#", last_token.span.end - starts[row])
+            if comment_start >= 0:
                 # A comment keeps its column, so that aligned ones stay aligned.
-                column = max(len(lines[row][:mark].expandtabs(4)), len(code) + 2)
-                code = code.ljust(column) + lines[row][mark:].rstrip()
+                column = max(len(lines[row][:comment_start].expandtabs(4)), len(code) + 2)
+                code = code.ljust(column) + lines[row][comment_start:].rstrip()
             # Spacing can change a meaning: `1. ..3`.
-            result[row] = code if _meaning(code) == _meaning(lines[row]) else result[row]
+            if _meaning(code) == _meaning(lines[row]):
+                result[row] = code
     return re.sub(r"\n{3,}", "\n\n", "\n".join(result).strip("\n")) + "\n"
 
 
 def _meaning(line: str) -> list[tuple[str, str]]:
-    return [(token.kind, token.text * token.kind.isupper()) for token in lexer.tokens(line)]
+    """Return the kind and text of a line's tokens, without regard to how operators are spelt."""
+    return [(token.kind, token.text if token.kind.isupper() else "") for token in lexer.tokens(line)]
 
 
 def _spelling(token: Token, text: str) -> str:
+    """Return a token as the formatter writes it. Operators and quotation marks become plain ASCII."""
     written = text[token.span.start : token.span.end]
     if token.kind == "STRING":
         return f'"{written[1:-1]}"'
     if token.kind == "DT":
         return "/dt"
-    return written if token.quoted else token.text if token.kind.isupper() else token.kind
+    if token.quoted:
+        return written
+    return token.text if token.kind.isupper() else token.kind
 
 
 def _gaps(statement: list[Token]) -> list[str]:
-    """The space before each token."""
-    gaps, kinds = [""], [token.kind for token in statement]
+    """Return the space to put before each token of a statement."""
+    gaps = [""]
+    kinds = [token.kind for token in statement]
     heading_end = kinds.index(":") if kinds[0] in ("at", "when", "scenario") else None
     for k, (before, kind) in enumerate(itertools.pairwise(kinds), 1):
         follows_a_sign = before in ("-", "+") and (k < 2 or kinds[k - 2] not in layout.OPERAND_ENDS)
@@ -64,11 +76,14 @@ def _gaps(statement: list[Token]) -> list[str]:
             or (before == "DERIVATIVE" and not statement[k].quoted)
             or any(_is_fraction(statement[j - 1 : j + 2]) for j in (k - 1, k))
         )
-        gaps.append("" if is_tight else "  " if kind == "as" else " ")
+        if is_tight:
+            gaps.append("")
+        else:
+            gaps.append("  " if kind == "as" else " ")
     return gaps
 
 
 def _is_fraction(tokens: list[Token]) -> bool:
-    """Such as `1/7`, if it was written so."""
+    """Return whether the tokens are a fraction that was written without spaces, such as `1/7`."""
     kinds = [token.kind for token in tokens]
     return kinds == ["NUMBER", "/", "NUMBER"] and tokens[2].span.start - tokens[0].span.end == 1

@@ -1,4 +1,4 @@
-"""SymPy expressions as the language's own trees."""
+"""Converts SymPy expressions to the language's own trees."""
 
 from collections.abc import Iterable, Mapping
 from fractions import Fraction
@@ -9,15 +9,18 @@ from compartc.language import expressions as ex
 
 
 def from_sympy(expr: sympy.Expr, leaves: Mapping[sympy.Symbol, ex.Expr]) -> ex.Expr:
-    """Of smooth formulas. Gains come before losses, and `leaves` give each symbol's formula."""
+    """Return the tree of a smooth SymPy expression. `leaves` gives the formula of each symbol.
 
-    def each(parts: Iterable[sympy.Expr]) -> list[ex.Expr]:
+    In a sum, the added terms come before the subtracted ones.
+    """
+
+    def convert_all(parts: Iterable[sympy.Expr]) -> list[ex.Expr]:
         return [from_sympy(x, leaves) for x in parts]
 
     if expr.is_Symbol:
         return leaves[expr]
     if expr.is_Add:
-        return ex.add(sorted(each(expr.as_ordered_terms()), key=lambda x: isinstance(x, ex.Minus)))
+        return ex.add(sorted(convert_all(expr.as_ordered_terms()), key=lambda x: isinstance(x, ex.Minus)))
     if expr.as_coeff_Mul()[0] < 0:
         return ex.Minus((from_sympy(-expr, leaves),))
     if expr.is_Rational:
@@ -31,13 +34,11 @@ def from_sympy(expr: sympy.Expr, leaves: Mapping[sympy.Symbol, ex.Expr]) -> ex.E
             *(x for x in factors if not (x.is_Pow and x.exp.is_negative)),
         ]
         bottom = [sympy.Integer(1 if is_decimal else number.q), *(1 / x for x in factors if x not in top)]
-        return ex.multiply(each(x for x in top if x != 1), each(x for x in bottom if x != 1))
+        return ex.multiply(convert_all(x for x in top if x != 1), convert_all(x for x in bottom if x != 1))
     if expr.is_Pow:
-        return (
-            ex.Call(tuple(each([expr.base])), "sqrt")
-            if expr.exp == sympy.S.Half
-            else ex.Power(tuple(each(expr.args)))
-        )
+        if expr.exp == sympy.S.Half:
+            return ex.Call(tuple(convert_all([expr.base])), "sqrt")
+        return ex.Power(tuple(convert_all(expr.args)))
     if expr in (sympy.pi, sympy.E):
         return ex.Call((), "pi") if expr == sympy.pi else ex.Call((ex.ONE,), "exp")
-    return ex.Call(tuple(each(expr.args)), expr.func.__name__)
+    return ex.Call(tuple(convert_all(expr.args)), expr.func.__name__)

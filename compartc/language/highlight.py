@@ -19,7 +19,7 @@ _STYLES = {
 
 
 class CompLexer(Lexer):
-    """Uses the compiler's own tokens, so the two agree on what is a keyword."""
+    """Highlights specs from the compiler's own tokens, so that the two agree on what is a keyword."""
 
     name = "compartc"
     aliases = ("comp", "compartc")
@@ -36,19 +36,19 @@ class CompLexer(Lexer):
 
 
 def _style(kind: str, following: str) -> Any:
+    """Return the Pygments token type for a token of this kind. `following` is the next token's kind."""
     if kind == "NAME":
         return kinds.Name.Function if following == "(" else kinds.Name
     return _STYLES.get(kind, kinds.Keyword if kind.isalpha() else kinds.Operator)
 
 
 def _between(text: str, start: int, end: int) -> Iterator[tuple[int, Any, str]]:
-    """Space, comments, and the slash of `dX/dt`."""
-    for found in re.finditer(r"#.*|\s+|.", text[start:end]):
-        style = (
-            kinds.Comment.Single
-            if found[0][0] == "#"
-            else kinds.Whitespace
-            if found[0].isspace()
-            else kinds.Operator
-        )
-        yield start + found.start(), style, found[0]
+    """Yield the Pygments tokens between two of the compiler's: space, comments, and the slash of `dX/dt`."""
+    for match in re.finditer(r"#.*|\s+|.", text[start:end]):
+        if match[0].startswith("#"):
+            style = kinds.Comment.Single
+        elif match[0].isspace():
+            style = kinds.Whitespace
+        else:
+            style = kinds.Operator
+        yield start + match.start(), style, match[0]

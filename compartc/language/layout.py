@@ -1,4 +1,7 @@
-"""Tokens to statements: where each one ends, and which of its words are keywords."""
+"""Groups tokens into statements, and decides which of their words are keywords.
+
+Most keywords are not reserved. The lexer gives them as names, and their place in a statement decides.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -27,6 +30,7 @@ STATEMENT_WORDS: dict[str, tuple[str, ...]] = {
     "erratum": ("within", "under", "at"),
 }
 OPERAND_ENDS = frozenset({"NAME", "NUMBER", "DATE", "STRING", ")", "]", "%"})
+# What each bracket adds to the depth of nesting.
 BRACKETS = {"(": 1, "[": 1, ")": -1, "]": -1}
 
 _FOLLOWS_A_NAME = frozenset({"->", ",", "+", "=", "[", "*", "/"})
@@ -34,13 +38,14 @@ _BEGINS_AN_OPERAND = frozenset({"NAME", "NUMBER", "DATE", "STRING"})
 
 
 def statements(tokens: list[Token]) -> Iterator[list[Token]]:
+    """Yield the tokens of each statement, without line ends. A keyword gets its own word as its kind."""
     current: list[Token] = []
     depth = 0
     for is_break, group in itertools.groupby(tokens, lambda token: token.kind == "NEWLINE"):
         if is_break:
             continue
         line = list(group)
-        if current and not _goes_on(current, depth, line):
+        if current and not _continues(current, depth, line):
             yield _with_keywords(current)
             current, depth = [], 0
         current += line
@@ -49,8 +54,11 @@ def statements(tokens: list[Token]) -> Iterator[list[Token]]:
         yield _with_keywords(current)
 
 
-def _goes_on(current: list[Token], depth: int, line: list[Token]) -> bool:
-    """A line that can only be a new statement is one, so that an open bracket spoils no others."""
+def _continues(current: list[Token], depth: int, line: list[Token]) -> bool:
+    """Return whether `line` continues the statement `current`, in which `depth` brackets are open.
+
+    A line that can only be a new statement is one, so that an unclosed bracket spoils no other statements.
+    """
     last = current[-1].kind
     if depth <= 0 and (last in OPERAND_ENDS or last == "BAD"):
         return False
@@ -66,12 +74,13 @@ def _goes_on(current: list[Token], depth: int, line: list[Token]) -> bool:
 
 
 def _begins_with_keyword(statement: list[Token]) -> bool:
+    """Return whether the first word is a statement's keyword, and not a name spelt like one."""
     following = statement[1].kind if statement[1:] else ""
     return statement[0].is_word(*STATEMENT_WORDS) and following not in _FOLLOWS_A_NAME
 
 
 def _derivative_end(line: list[Token]) -> int:
-    """The position of `dt` if the line begins `dX/dt =`, or else 0."""
+    """Return the position of the token `dt` if the line begins `dX/dt =`, or else 0."""
     first = line[0]
     if first.kind != "NAME" or first.quoted or not first.text.startswith("d"):
         return 0
@@ -84,18 +93,23 @@ def _derivative_end(line: list[Token]) -> int:
 
 
 def _with_keywords(statement: list[Token]) -> list[Token]:
+    """Return a statement with its keywords marked, and `dX/dt` as DERIVATIVE, the name and DT."""
     first = statement[0]
     if end := _derivative_end(statement):
         mark = Token("DERIVATIVE", "d", Span(first.span.start, first.span.start + 1))
         name = Token("NAME", first.text[1:], Span(first.span.start + 1, first.span.end))
         named = ([] if first.text == "d" else [name]) + statement[1 : end - 1]
-        first, statement = mark, [mark, *named, statement[end]._replace(kind="DT"), *statement[end + 1 :]]
-    inner: tuple[str, ...] = ("as",)
+        statement = [mark, *named, statement[end]._replace(kind="DT"), *statement[end + 1 :]]
+        first = mark
+    inner_keywords: tuple[str, ...] = ("as",)
     if _begins_with_keyword(statement):
-        first, inner = first._replace(kind=first.text), STATEMENT_WORDS[first.text]
+        inner_keywords = STATEMENT_WORDS[first.text]
+        first = first._replace(kind=first.text)
     marked = [first]
     for token in statement[1:]:
         # Two operands never stand side by side, so a word after one is a keyword.
         after_operand = marked[-1].kind in OPERAND_ENDS or marked[-1].kind == "discrete"
-        marked.append(token._replace(kind=token.text) if after_operand and token.is_word(*inner) else token)
+        marked.append(
+            token._replace(kind=token.text) if after_operand and token.is_word(*inner_keywords) else token
+        )
     return marked

@@ -1,4 +1,4 @@
-"""Characters to tokens."""
+"""Splits text into tokens. It raises no errors: what it cannot read becomes a BAD token."""
 
 import datetime
 import re
@@ -24,7 +24,8 @@ _OPERATOR_SPELLINGS = {"**": "^", "→": "->", "⟶": "->", "≤": "<=", "⩽": 
 _PRIMES = "'′’″"
 _SUBSCRIPTS = "₀₁₂₃₄₅₆₇₈₉"
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻"
-_LONGEST_NUMBER, _LONGEST_NAME = 400, 500
+_LONGEST_NUMBER = 400
+_LONGEST_NAME = 500
 
 _PATTERN = re.compile(
     r"""
@@ -58,7 +59,11 @@ _STRAY_HINTS = {
 
 
 class Token(NamedTuple):
-    """`kind` is NAME, NUMBER, DATE, STRING, NEWLINE, BAD, or the operator or keyword itself."""
+    """A word, number, string or operator of a spec.
+
+    `kind` is NAME, NUMBER, DATE, STRING, NEWLINE, BAD, or the operator or keyword itself. `quoted` says that
+    a name was written in backticks. A BAD token has an error message as its `text`, and a `hint`.
+    """
 
     kind: str
     text: str
@@ -67,16 +72,17 @@ class Token(NamedTuple):
     hint: str = ""
 
     def is_word(self, *words: str) -> bool:
+        """Return whether this is a name without backticks, and one of `words`."""
         return self.kind == "NAME" and not self.quoted and self.text in words
 
 
 def is_plain_name(name: str) -> bool:
-    """Whether `name` can be written without backticks."""
+    """Return whether `name` can be written without backticks."""
     return name not in RESERVED and 0 < len(name) == _name_end(name, 0)
 
 
 def tokens(original: str) -> Iterator[Token]:
-    """A BAD token carries a message as its text, and a hint."""
+    """Yield the tokens of a text, without its spaces and comments."""
     text = original.translate(_LOOKALIKES)
     position = 0
     while position < len(text):
@@ -93,8 +99,8 @@ def tokens(original: str) -> Iterator[Token]:
             position += 1
 
 
-def one_spelling(statements: list[list[Token]]) -> Iterator[list[Token]]:
-    """The statements, with names that look alike (`μ′`, `µ'`) spelt as the first of them is."""
+def unify_spellings(statements: list[list[Token]]) -> Iterator[list[Token]]:
+    """Yield the statements, with names that look alike (`μ′`, `µ'`) spelt as the first of them is."""
     spellings: dict[str, str] = {}
     for statement in statements:
         yield [
@@ -106,12 +112,14 @@ def one_spelling(statements: list[list[Token]]) -> Iterator[list[Token]]:
 
 
 def _name(word: str, span: Span, quoted: bool = False) -> Token:
+    """Return the token of a word: a name, a reserved word, or BAD if it is too long."""
     if len(word) > _LONGEST_NAME:
         return Token("BAD", f"a name may have {_LONGEST_NAME} characters", span, hint="shorten it")
     return Token(word if word in RESERVED and not quoted else "NAME", word, span, quoted)
 
 
 def _name_end(text: str, start: int) -> int:
+    """Return the offset just past the name that begins at `start`, or `start` if none does."""
     if not text[start : start + 1].isidentifier():
         return start
     end = start + 1
@@ -121,7 +129,10 @@ def _name_end(text: str, start: int) -> int:
 
 
 def _matched(match: re.Match[str], original: str) -> Token:
-    kind, text, span = match.lastgroup or "", match.group(), Span(*match.span())
+    """Return the token for a match of `_PATTERN`. `original` is the text with its lookalikes unchanged."""
+    kind = match.lastgroup or ""
+    text = match.group()
+    span = Span(*match.span())
     inside = original[span.start + 1 : span.end - 1]
     if kind == "operator":
         return Token(_OPERATOR_SPELLINGS.get(text, text), text, span)
@@ -145,6 +156,7 @@ def _matched(match: re.Match[str], original: str) -> Token:
 
 
 def _is_representable(number: str) -> bool:
+    """Return whether a written number is short enough, and within the range of a float."""
     digits, _, exponent = number.lower().partition("e")
     if len(number) > _LONGEST_NUMBER or abs(int(exponent or 0)) > _LONGEST_NUMBER:
         return False
@@ -152,6 +164,7 @@ def _is_representable(number: str) -> bool:
 
 
 def _stray(character: str, position: int) -> Token:
+    """Return the BAD token for a character that begins no token."""
     shown = f"`{character}`" if character.isprintable() else f"U+{ord(character):04X}"
     if not character.isascii():
         shown += f" ({unicodedata.name(character, 'unnamed').lower()})"

@@ -1,14 +1,18 @@
-"""Says what a syntax error most likely is, and how to write it instead."""
+"""Says what a syntax error most likely is, and how to write it instead.
+
+Each rule of `_RULES` recognises one kind of mistake, or returns None. They are tried in order.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 from compartc.diagnostics import Span
-from compartc.language.foreign_syntax import habit
+from compartc.language.foreign_syntax import explain_foreign_syntax
 from compartc.language.layout import BRACKETS, OPERAND_ENDS, STATEMENT_WORDS
 from compartc.language.lexer import RESERVED, Token
 from compartc.spelling import closest
 
+# An example of each statement, by the kind of its first token.
 FORMS = {
     "model": 'model seir "A title"',
     "time": "time 0 to 100 step 1 from 2020-03-01",
@@ -37,39 +41,51 @@ ENCLOSE = "; put brackets around all that is in the divisor or exponent"
 
 
 class Mistake(NamedTuple):
+    """A syntax error, as the arguments of `Findings.add`."""
+
     code: str
     span: Span
     message: str
     hint: str
 
 
-class _Stumble:
-    """The tokens of a statement, and the one at which the parser stopped."""
+class _ParseFailure:
+    """The tokens of a statement, and the position at which the parser stopped.
+
+    `found` is the token there, and `before` the one before it. `expected` holds the kinds that the parser
+    would have taken. `word` is the kind of the first token, which says what statement this is.
+    """
 
     def __init__(self, tokens: list[Token], position: int, expected: set[str]) -> None:
-        self.tokens, self.position, self.expected = tokens, position, expected
+        self.tokens = tokens
+        self.position = position
+        self.expected = expected
         end = tokens[-1].span.end
         self.end = Token("END", "", Span(end, end + 1))
         self.word = tokens[0].kind
-        self.found, self.before = self.near(0), self.near(-1)
+        self.found = self.near(0)
+        self.before = self.near(-1)
 
     def near(self, offset: int) -> Token:
+        """Return the token `offset` places after the one found, or an END token if there is none."""
         index = self.position + offset
         return self.tokens[index] if 0 <= index < len(self.tokens) else self.end
 
     def has(self, *kinds: str) -> bool:
+        """Return whether the statement has a token of any of these kinds."""
         return any(token.kind in kinds for token in self.tokens)
 
 
 def explain(tokens: list[Token], position: int, expected: set[str]) -> Mistake:
-    stumble = _Stumble(tokens, position, expected)
-    if stumble.word != "_VALUE" and (found := habit(tokens)):
-        return Mistake("E102", stumble.found.span, *found)
-    return next(mistake for rule in _RULES if (mistake := rule(stumble)))
+    """Return the most likely mistake in a statement whose parse stopped at the token `position`."""
+    failure = _ParseFailure(tokens, position, expected)
+    if failure.word != "_VALUE" and (explanation := explain_foreign_syntax(tokens)):
+        return Mistake("E102", failure.found.span, *explanation)
+    return next(mistake for rule in _RULES if (mistake := rule(failure)))
 
 
-def _borrowed_form(s: _Stumble) -> Mistake | None:
-    """Forms that other languages and papers have."""
+def _borrowed_form(s: _ParseFailure) -> Mistake | None:
+    """Recognise a form that other languages and papers have, and this language lacks."""
     first, found = s.tokens[0], s.found
     if found.kind == "%":
         hint = "write a share as a fraction, such as 0.05; the remainder is `mod(a, b)`"
@@ -104,7 +120,8 @@ def _borrowed_form(s: _Stumble) -> Mistake | None:
     return None
 
 
-def _decimal_comma(s: _Stumble) -> Mistake | None:
+def _decimal_comma(s: _ParseFailure) -> Mistake | None:
+    """Recognise a comma inside a number, as in `0,5` or `1,000`."""
     for offset in (-1, 0):
         left, comma, right = s.near(offset - 1), s.near(offset), s.near(offset + 1)
         if (left.kind, comma.kind, right.kind) == ("NUMBER", ",", "NUMBER") and (
@@ -117,7 +134,8 @@ def _decimal_comma(s: _Stumble) -> Mistake | None:
     return None
 
 
-def _reserved_word(s: _Stumble) -> Mistake | None:
+def _reserved_word(s: _ParseFailure) -> Mistake | None:
+    """Recognise a reserved word that is used as a name, or an `if` that needs brackets."""
     if s.found.kind == "if" and "NUMBER" in s.expected:
         hint = "write `x * (if a then b else c)`"
         return Mistake("E102", s.found.span, "an `if` inside a larger expression needs brackets", hint)
@@ -129,7 +147,8 @@ def _reserved_word(s: _Stumble) -> Mistake | None:
     return None
 
 
-def _unknown_statement(s: _Stumble) -> Mistake | None:
+def _unknown_statement(s: _ParseFailure) -> Mistake | None:
+    """Recognise a line that does not begin as any statement does."""
     first = s.tokens[0]
     if s.word == "_VALUE":
         return None
@@ -164,7 +183,8 @@ def _unknown_statement(s: _Stumble) -> Mistake | None:
     return Mistake("E106", first.span, f"`{first.text}` does not begin a statement", hint)
 
 
-def _open_bracket(s: _Stumble) -> Mistake | None:
+def _open_bracket(s: _ParseFailure) -> Mistake | None:
+    """Recognise a bracket that is never closed, or one that closes nothing."""
     opened: list[Token] = []
     for token in s.tokens:
         if BRACKETS.get(token.kind) == 1:
@@ -181,8 +201,8 @@ def _open_bracket(s: _Stumble) -> Mistake | None:
     return None
 
 
-def _is_bound(tokens: list[Token]) -> bool:
-    """Whether the operand that ends them follows `/` or `^`, so that a factor after it is ambiguous."""
+def _ends_in_divisor_or_exponent(tokens: list[Token]) -> bool:
+    """Return whether the last operand follows `/` or `^`, so that a factor after it is ambiguous."""
     depth = 0
     for token in reversed(tokens):
         depth += BRACKETS.get(token.kind, 0)
@@ -193,7 +213,8 @@ def _is_bound(tokens: list[Token]) -> bool:
     return False
 
 
-def _missing_operator(s: _Stumble) -> Mistake | None:
+def _missing_operator(s: _ParseFailure) -> Mistake | None:
+    """Recognise two operands side by side, with an operator or a separator missing between them."""
     if s.before.kind not in OPERAND_ENDS or s.found.kind not in _OPERAND_STARTS:
         return None
     if s.word in ("at", "when") and s.near(1).kind in ("=", "->"):
@@ -210,14 +231,16 @@ def _missing_operator(s: _Stumble) -> Mistake | None:
     hint = f"multiplication is written out: `{s.before.text} * {s.found.text}`"
     if s.before.kind == s.found.kind == "NUMBER":
         hint = "write a number without spaces, and multiplication as `*`"
-    elif _is_bound(s.tokens[: s.position]):
+    elif _ends_in_divisor_or_exponent(s.tokens[: s.position]):
         hint += ENCLOSE
     message = f"an operator is missing between `{s.before.text}` and `{s.found.text}`"
     return Mistake("E104", Span(s.before.span.start, s.found.span.end), message, hint)
 
 
-def _unexpected(s: _Stumble) -> Mistake:
-    found, is_flow = s.found.kind, s.word not in FORMS and s.has("->")
+def _unexpected(s: _ParseFailure) -> Mistake:
+    """Return the mistake of last resort: an unexpected token, with the best hint that applies."""
+    found = s.found.kind
+    is_flow = s.word not in FORMS and s.has("->")
     hint = _form(s)
     if found == "," and s.word == "_VALUE":
         hint = "give one expression at a time: repeat the option"
@@ -241,11 +264,12 @@ def _unexpected(s: _Stumble) -> Mistake:
     return Mistake("E102", s.found.span, message, hint)
 
 
-def _form(s: _Stumble) -> str:
+def _form(s: _ParseFailure) -> str:
+    """Return a hint that shows an example of the statement."""
     return f"the form is `{FORMS.get(s.word, _FLOW_FORM)}`"
 
 
-_RULES: tuple[Callable[[_Stumble], Mistake | None], ...] = (
+_RULES: tuple[Callable[[_ParseFailure], Mistake | None], ...] = (
     _borrowed_form,
     _decimal_comma,
     _reserved_word,

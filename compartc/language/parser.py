@@ -10,7 +10,7 @@ import lark
 
 from compartc.diagnostics import Findings, Span
 from compartc.language import layout, lexer, mistakes
-from compartc.language.builder import Builder, Misplaced
+from compartc.language.builder import Builder, InvalidStatementError
 from compartc.language.expressions import Expr
 from compartc.language.lexer import Token
 from compartc.language.statements import Statement
@@ -24,13 +24,15 @@ _DECLARING = frozenset({"index", "compartments", "param", "let", "output", "inpu
 
 
 class Spec(NamedTuple):
+    """The statements of a spec that could be parsed."""
+
     statements: list[Statement]
     # Names that a broken statement seems to declare. Their uses are not further errors.
     doubtful_names: set[str]
 
 
-class _Replay(lark.lexer.Lexer):
-    """Hands Lark the tokens of one statement."""
+class _ReplayLexer(lark.lexer.Lexer):
+    """A lexer for Lark that only hands over the ready-made tokens of one statement."""
 
     def __init__(self, _: Any) -> None:
         pass
@@ -41,21 +43,21 @@ class _Replay(lark.lexer.Lexer):
 
 @functools.cache
 def _parser() -> tuple[lark.Lark, dict[str, str]]:
-    """The parser, and the grammar's name for each operator and keyword."""
+    """Return the parser, and the grammar's name for each operator and keyword."""
     grammar = Path(__file__).with_name("grammar.lark").read_text(encoding="utf-8")
-    parser = lark.Lark(grammar, parser="lalr", lexer=_Replay, propagate_positions=True)
+    parser = lark.Lark(grammar, parser="lalr", lexer=_ReplayLexer, propagate_positions=True)
     return parser, {terminal.pattern.value: terminal.name for terminal in parser.terminals}
 
 
 def parse_spec(findings: Findings) -> Spec:
-    """The statements of `findings.source`. Syntax errors go to `findings`."""
+    """Return the statements of `findings.source`, and add its syntax errors to `findings`."""
     if len(findings.source.text) > _MOST_CHARACTERS:
         hint = "write repeated parts once, with strata, and `read` data from files"
         findings.add("E109", Span(0, 0), f"a spec may have {_MOST_CHARACTERS:,} characters", hint)
         findings.raise_errors()
     spec = Spec([], set())
     statements = list(layout.statements(list(lexer.tokens(findings.source.text))))
-    for tokens in lexer.one_spelling(statements):
+    for tokens in lexer.unify_spellings(statements):
         parsed = _parse(tokens, findings)
         if parsed is None:
             spec.doubtful_names.update(_seemingly_declared(tokens))
@@ -65,7 +67,7 @@ def parse_spec(findings: Findings) -> Spec:
 
 
 def parse_expression(findings: Findings) -> Expr:
-    """The whole of `findings.source` as one expression."""
+    """Return the whole of `findings.source` as one expression, or raise its syntax errors."""
     tokens = [token for token in lexer.tokens(findings.source.text) if token.kind != "NEWLINE"]
     if not tokens:
         findings.add("E102", Span(0, 0), "a value is missing", "write a number or an expression")
@@ -76,6 +78,10 @@ def parse_expression(findings: Findings) -> Expr:
 
 
 def _parse(tokens: list[Token], findings: Findings) -> Any:
+    """Return what `Builder` makes of one statement, or None after adding its error to `findings`.
+
+    The result is a statement, a list of statements, or an expression if the first token is `_VALUE`.
+    """
     if bad := next((token for token in tokens if token.kind == "BAD"), None):
         findings.add("E101", bad.span, bad.text, bad.hint)
         return None
@@ -103,23 +109,25 @@ def _parse(tokens: list[Token], findings: Findings) -> Any:
         expected = {kinds.get(name, name) for name in failure.expected}
         findings.add(*mistakes.explain(tokens, position, expected))
     except lark.exceptions.VisitError as failure:
-        if not isinstance(failure.orig_exc, Misplaced):
+        if not isinstance(failure.orig_exc, InvalidStatementError):
             raise
         findings.add("E102", *failure.orig_exc.args)
     return None
 
 
 def _too_deep(tokens: list[Token]) -> Token | None:
+    """Return the first bracket that is nested too deeply, or None."""
     depths = itertools.accumulate(layout.BRACKETS.get(token.kind, 0) for token in tokens)
     return next((token for token, depth in zip(tokens, depths, strict=True) if depth > DEEPEST_NESTING), None)
 
 
 def _value(token: Token) -> str:
-    """An operator in its one spelling, and anything else as it was written."""
+    """Return an operator in its standard spelling, and anything else as it was written."""
     return token.text if token.kind.isupper() else token.kind
 
 
 def _depth(tree: lark.Tree[lark.Token]) -> int:
+    """Return the number of levels of a parse tree, without recursion."""
     level, depth = [tree], 0
     while level:
         level = [child for node in level for child in node.children if isinstance(child, lark.Tree)]
@@ -128,6 +136,7 @@ def _depth(tree: lark.Tree[lark.Token]) -> int:
 
 
 def _seemingly_declared(tokens: list[Token]) -> set[str]:
+    """Return the names that a statement which does not parse may have been meant to declare."""
     names = {after.text for before, after in itertools.pairwise(tokens) if before.kind == "as"}
     is_flow = any(token.kind == "->" for token in tokens)
     if tokens[0].kind in _DECLARING or (tokens[0].kind == "NAME" and not is_flow):

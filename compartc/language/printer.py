@@ -1,33 +1,39 @@
-"""Expressions back to the language's own syntax."""
+"""Writes expression trees in the language's own syntax."""
 
 from fractions import Fraction
 
 from compartc.language import expressions as ex
 from compartc.language.lexer import is_plain_name
 
+# Levels of precedence, from the loosest to the tightest.
 _IF, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(10)
 
 
 def show(expr: ex.Expr) -> str:
+    """Return a formula as a spec would write it, with brackets where precedence needs them."""
     return _show(expr)[0]
 
 
 def show_name(name: str) -> str:
-    """A name with brackets is that of a stratum, such as `S[child]`."""
+    """Return a name, in backticks if it needs them. Those leave out a stratum's labels, as in `S[child]`."""
     family, bracket, labels = name.partition("[")
     return (family if is_plain_name(family) else f"`{family}`") + bracket + labels
 
 
 def _subscripts(expr: ex.Expr) -> str:
-    return f"[{', '.join(map(show, indices))}]" if (indices := ex.indices_of(expr)) else ""
+    """Return a node's indices in square brackets, or "" if it has none."""
+    indices = ex.indices_of(expr)
+    return f"[{', '.join(map(show, indices))}]" if indices else ""
 
 
 def _within(expr: ex.Expr, level: int) -> str:
-    text, own = _show(expr)
-    return text if own >= level else f"({text})"
+    """Return the text of `expr`, in brackets if its precedence is below `level`."""
+    text, precedence = _show(expr)
+    return text if precedence >= level else f"({text})"
 
 
 def _show_number(value: Fraction) -> tuple[str, int]:
+    """Return a number's exact text, as a decimal or else a quotient, and its precedence."""
     if value.denominator == 1 and abs(value) < 10**16:
         text = str(value.numerator)
     elif abs(value) < 1e308 and Fraction(repr(float(value))) == value:
@@ -38,6 +44,7 @@ def _show_number(value: Fraction) -> tuple[str, int]:
 
 
 def _show(expr: ex.Expr) -> tuple[str, int]:
+    """Return the text of `expr`, and the precedence of its outermost operator."""
     match expr:
         case ex.Number(value):
             return _show_number(value)
@@ -50,23 +57,21 @@ def _show(expr: ex.Expr) -> tuple[str, int]:
         case ex.Table(key):
             return f"table_{key[:6]}{_subscripts(expr)}", _ATOM
         case ex.Total((body,), over):
-            return (
-                f"sum({show(body)} for {', '.join(f'{i.word} in {show_name(i.axis)}' for i in over)})",
-                _ATOM,
-            )
+            bindings = ", ".join(f"{index.word} in {show_name(index.axis)}" for index in over)
+            return f"sum({show(body)} for {bindings})", _ATOM
         case ex.Tally(kind, flow):
             return f"{kind}({show_name(flow)}{_subscripts(expr)})", _ATOM
         case ex.Summary(arguments, kind, subject):
-            inside = ", ".join(
-                [*([show_name(subject) + _subscripts(expr)] if subject else []), *map(show, arguments)]
-            )
+            named = [show_name(subject) + _subscripts(expr)] if subject else []
+            inside = ", ".join([*named, *map(show, arguments)])
             return kind if kind in ("R0", "Rt") else f"{kind}({inside})", _ATOM
         case ex.Call((), "pi"):
             return expr.function, _ATOM
         case ex.Call(arguments, function):
             return f"{function}({', '.join(map(show, arguments))})", _ATOM
         case ex.Derivative((top, bottom), sign):
-            return f"{sign}{' ' * (len(show(top)) > 2)}{show(top)}/{sign}{show(bottom)}", _PRODUCT
+            gap = " " if len(show(top)) > 2 else ""
+            return f"{sign}{gap}{show(top)}/{sign}{show(bottom)}", _PRODUCT
         case ex.Sum((first, *rest)):
             terms = (
                 f" - {_within(term.operands[0], _PRODUCT)}"

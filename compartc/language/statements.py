@@ -1,4 +1,8 @@
-"""The statements of a spec, as they were written."""
+"""The statements of a spec, as they were written.
+
+Nothing here is checked yet. `model/graph.py` has the checked counterparts, some under the same names, so this
+module is imported as `st`. A part that was left out is None.
+"""
 
 from __future__ import annotations
 
@@ -9,12 +13,16 @@ from compartc.language.expressions import Date, Expr, Marked, Name, Number
 
 
 class Heading(NamedTuple):
+    """The statement `model name "title"`."""
+
     name: str | None
     title: str
     span: Span
 
 
 class Time(NamedTuple):
+    """The statement `time start to end [step h] [from origin] [discrete]`."""
+
     start: Expr
     end: Expr
     step: Expr | None
@@ -24,12 +32,17 @@ class Time(NamedTuple):
 
 
 class Assignment(NamedTuple):
+    """The clause `target = value`, in a scenario, an event or `dfe`."""
+
     target: Name
     value: Expr
 
 
 class Axis(NamedTuple):
-    """`labels` are its words and numbers, or one `read`, or with `is_range` the first and the last."""
+    """The statement `index target = labels`.
+
+    `labels` are its words and numbers, or one `read`. With `is_range`, they are the first and the last.
+    """
 
     target: Name
     labels: tuple[Expr, ...]
@@ -37,15 +50,21 @@ class Axis(NamedTuple):
 
 
 class Compartment(NamedTuple):
+    """One entry of `compartments`: `target [= initial]`."""
+
     target: Name
     initial: Expr | None
 
 
 class Infected(NamedTuple):
+    """The statement `infected E, I`."""
+
     names: tuple[Name, ...]
 
 
 class Param(NamedTuple):
+    """One entry of `param`: `target = default [in [low, high]] ["description"]`."""
+
     target: Name
     default: Expr
     bounds: tuple[Expr, Expr] | None
@@ -53,39 +72,53 @@ class Param(NamedTuple):
 
 
 class Let(NamedTuple):
+    """One entry `target = value` of `let`, or of `output` if `is_output`."""
+
     target: Name
     value: Expr
     is_output: bool
 
 
 class Shown(NamedTuple):
-    """`output beta`: a name that is declared elsewhere is a column too."""
+    """An entry of `output` without a formula, which makes a column of a name declared elsewhere."""
 
     name: Name
 
 
 class Input(NamedTuple):
+    """The statement `input target = read(…) [step | linear]`."""
+
     target: Name
     reading: Expr
     linear: bool
 
 
 class Dfe(NamedTuple):
+    """The statement `dfe S = N, …`, which gives values at the disease-free equilibrium."""
+
     values: tuple[Assignment, ...]
 
 
 class Scenario(NamedTuple):
+    """The statement `scenario name: beta = 0.2, …`."""
+
     name: Name
     values: tuple[Assignment, ...]
 
 
 class Term(NamedTuple):
+    """A compartment on one side of a flow's arrow, with the number that is written before it, if any."""
+
     multiple: Number | None
     compartment: Name
 
 
 class Flow(NamedTuple):
-    """One flow for each of `sources`; an inflow has a single, empty one."""
+    """The statement `[role] sources -> targets : rate [as name]`, or with `@` for a rate `per_head`.
+
+    It stands for one flow from each of `sources`, each of which is a sum of terms. An inflow has a single,
+    empty one. `role` is "new", "transfer" or None.
+    """
 
     role: str | None
     sources: tuple[tuple[Term, ...], ...]
@@ -97,6 +130,8 @@ class Flow(NamedTuple):
 
 
 class Equation(NamedTuple):
+    """The statement `dX/dt = rate`. `marks` are the terms that were written with a role or a name."""
+
     compartment: Name
     rate: Expr
     marks: tuple[Marked, ...]
@@ -104,6 +139,8 @@ class Equation(NamedTuple):
 
 
 class Move(NamedTuple):
+    """An event's action `[source] -> [target] : amount`."""
+
     source: Name | None
     target: Name | None
     amount: Expr
@@ -111,7 +148,7 @@ class Move(NamedTuple):
 
 
 class Event(NamedTuple):
-    """`at time [every period]` or `when condition`."""
+    """The statement `at trigger [every period]: actions` if `timed`, or else `when trigger: actions`."""
 
     timed: bool
     trigger: Expr
@@ -122,7 +159,10 @@ class Event(NamedTuple):
 
 
 class Claim(NamedTuple):
-    """Without `right`, `left` is a condition."""
+    """A `claim` or an `erratum`: `left [= right] [within tolerance] [under scenario] [at time] ["note"]`.
+
+    Without `right`, `left` is a condition.
+    """
 
     is_erratum: bool
     left: Expr
@@ -136,6 +176,8 @@ class Claim(NamedTuple):
 
 
 class Observe(NamedTuple):
+    """The statement `observe target ~ family(arguments)`."""
+
     target: Name
     family: Name
     arguments: tuple[Expr, ...]
@@ -143,6 +185,8 @@ class Observe(NamedTuple):
 
 
 class Prior(NamedTuple):
+    """The statement `prior target ~ family(arguments)`."""
+
     target: Name
     family: Name
     arguments: tuple[Expr, ...]

@@ -15,51 +15,60 @@ _MOST_OF_AN_ARRAY = 2
 STRATEGY_TITLES = ("", "objective", "infections", "averted", "cost", "ACER", "ICER", "")
 
 
-def plainly(found: Solved) -> Abbreviations:
-    """With no new names: a difference of adjoints says more than one would."""
-    return Abbreviations(found.dynamics.graph.model_copy(update={"lets": {}}), most=0)
+def no_abbreviations(solved: Solved) -> Abbreviations:
+    """Return abbreviations that name nothing: a difference of adjoints says more than a name would."""
+    return Abbreviations(solved.dynamics.graph.model_copy(update={"lets": {}}), most=0)
 
 
-def locality(found: Solved) -> Passage:
-    if not found.is_optimum:
+def optimality_note(solved: Solved) -> Passage:
+    """Return how far the schedule is known to be optimal, and how much its grid matters."""
+    if not solved.is_optimum:
         return [
             ("This is the best schedule that the search found. It is not shown to be an optimum.",),
             ("The numbers are those of a run of the schedule.",),
         ]
-    plan, size = found.plan, found.search.size(found.outcome.objective)
+    plan = solved.plan
+    size = solved.search.size(solved.outcome.objective)
     others = sorted({float(f"{x:.4g}") for x in plan.ends if abs(x - plan.ends[0]) > 1e-3 * size})
     reached = sum(abs(x - plan.ends[0]) <= 1e-3 * size for x in plan.ends)
     guesses: Sentence = (f"This optimum is local: {reached} of {plan.guesses} first guesses led to it",)
-    guesses += (", and others to ", *series(others)) if others else ()
+    if others:
+        guesses += (", and others to ", *series(others))
     grid = "The numbers are those of a run of the schedule."
-    if not found.dynamics.is_discrete and math.isfinite(plan.change):
+    if not solved.dynamics.is_discrete and math.isfinite(plan.change):
         grid += (
-            f" The grid has {found.intervals:,} intervals; its last refinement moved the objective by "
+            f" The grid has {solved.intervals:,} intervals; its last refinement moved the objective by "
             f"{100 * plan.change:.1g}%."
         )
     return [(*guesses, "."), (grid,)]
 
 
-def _few(items: list[str]) -> list[str]:
-    """The first strata of each array."""
+def _first_strata(items: list[str]) -> list[str]:
+    """Return all the names of a short list, or else only the first strata of each array."""
     wholes = [split_element(x)[0] for x in items]
     is_short = len(items) <= 12
     return [x for k, x in enumerate(items) if is_short or wholes[:k].count(wholes[k]) < _MOST_OF_AN_ARRAY]
 
 
-def conditions(found: Solved) -> Passage:
-    derived, dynamics, problem = found.conditions, found.dynamics, found.problem
-    hamiltonian, adjoints, shown = ex.Name(derived.name), derived.adjoint_names, _few(dynamics.states)
-    said: Passage = [
-        (
-            "At each time the controls minimise the Hamiltonian"
-            + ", which is that of the objective's negative" * (problem.sign < 0),
-        ),
+def conditions(solved: Solved) -> Passage:
+    """Return Pontryagin's necessary conditions for the problem, and how well the schedule meets them.
+
+    They are the Hamiltonian, the adjoint equations with their terminal values, and the law of each control.
+    """
+    derived, dynamics, problem = solved.conditions, solved.dynamics, solved.problem
+    hamiltonian = ex.Name(derived.name)
+    adjoints = derived.adjoint_names
+    shown = _first_strata(dynamics.states)
+    opening = "At each time the controls minimise the Hamiltonian"
+    if problem.sign < 0:
+        opening += ", which is that of the objective's negative"
+    passage: Passage = [
+        (opening,),
         Display(hamiltonian, "=", derived.hamiltonian),
-        *_multipliers(found),
+        *_multipliers(solved),
     ]
     if dynamics.is_discrete:
-        said.append(
+        passage.append(
             (
                 "The adjoints follow these difference equations. In them and in ",
                 hamiltonian,
@@ -67,30 +76,24 @@ def conditions(found: Solved) -> Passage:
             )
         )
     else:
-        said.append(("The adjoint equations are",))
+        passage.append(("The adjoint equations are",))
     kind = "Δ" if dynamics.is_discrete else "d"
-    said += [
+    passage += [
         Display(ex.Derivative((ex.Name(adjoints[x]), ex.Name("t")), kind), "=", derived.adjoints[x])
         for x in shown
     ]
     ends = [x for x in shown if derived.ends[x] != ex.ZERO]
-    said.append(
-        (
-            f"At the end, t = {problem.end:g}, "
-            + (
-                "they are 0, except for"
-                if 0 < len(ends) < len(shown)
-                else "they are"
-                if ends
-                else "they are all 0."
-            ),
-        )
-    )
-    said += [Display(ex.Name(adjoints[x]), "=", derived.ends[x]) for x in ends]
-    if idle := list(
-        dict.fromkeys(split_element(x)[0] for x in dynamics.graph.compartments if x not in adjoints)
-    ):
-        said.append(
+    if not ends:
+        terminal = "they are all 0."
+    elif len(ends) < len(shown):
+        terminal = "they are 0, except for"
+    else:
+        terminal = "they are"
+    passage.append((f"At the end, t = {problem.end:g}, {terminal}",))
+    passage += [Display(ex.Name(adjoints[x]), "=", derived.ends[x]) for x in ends]
+    idle = list(dict.fromkeys(split_element(x)[0] for x in dynamics.graph.compartments if x not in adjoints))
+    if idle:
+        passage.append(
             (
                 "Nothing in the problem depends on ",
                 *names(idle),
@@ -98,34 +101,34 @@ def conditions(found: Solved) -> Passage:
             )
         )
     if dynamics.jumps:
-        said.append(
+        passage.append(
             (
                 "Just before an event that moves people, the adjoints are those after it times the "
                 "Jacobian of the move.",
             )
         )
     for summary in (x for x in dynamics.summaries if x.kind == "value"):
-        said.append(
+        passage.append(
             (f"At t = {dynamics.time_of(summary):g} they jump by the slopes of the term in ", summary, ".")
         )
-    for name in _few(dynamics.controls):
-        said += _rule(found, dynamics.controls.index(name))
+    for name in _first_strata(dynamics.controls):
+        passage += _control_law(solved, dynamics.controls.index(name))
     if problem.every is not None:
-        said.append(
+        passage.append(
             (
                 f"As each value is kept for {problem.every:g}, these apply to the integral of ",
                 hamiltonian,
                 " over each such period.",
             )
         )
-    if len(shown) < len(dynamics.states) or len(_few(dynamics.controls)) < len(dynamics.controls):
-        said.append(("The other strata are alike; the JSON has them all.",))
-    said += _definitions(found, said)
-    if not found.is_optimum:
-        return [*said, ("An optimum meets these conditions. The schedule above is not shown to be one.",)]
-    residual = float(f"{found.residual:.1g}")
+    if len(shown) < len(dynamics.states) or len(_first_strata(dynamics.controls)) < len(dynamics.controls):
+        passage.append(("The other strata are alike; the JSON has them all.",))
+    passage += _definitions(solved, passage)
+    if not solved.is_optimum:
+        return [*passage, ("An optimum meets these conditions. The schedule above is not shown to be one.",)]
+    residual = float(f"{solved.residual:.1g}")
     return [
-        *said,
+        *passage,
         (
             "The residual is ",
             residual,
@@ -135,14 +138,19 @@ def conditions(found: Solved) -> Passage:
     ]
 
 
-def _multipliers(found: Solved) -> Iterator[Sentence]:
-    derived, dynamics = found.conditions, found.dynamics
+def _multipliers(solved: Solved) -> Iterator[Sentence]:
+    """Yield a sentence on the Lagrange multiplier of each constraint, and of each peak."""
+    derived, dynamics = solved.conditions, solved.dynamics
     for name, limit, value, row in zip(
-        derived.limit_names, found.problem.limits, found.checked.multipliers, found.constraints(), strict=True
+        derived.limit_names,
+        solved.problem.limits,
+        solved.checked.multipliers,
+        solved.constraints(),
+        strict=True,
     ):
         worth = float(f"{value:.5g}") if row["binds"] else 0.0
         yield (
-            ex.Compare((ex.Name(name), ex.exact(worth)), "==") if found.has_adjoints else ex.Name(name),
+            ex.Compare((ex.Name(name), ex.exact(worth)), "==") if solved.has_adjoints else ex.Name(name),
             f" is the multiplier of `{limit.text}`: what the objective gains for each unit by which that is "
             + ("loosened." if limit.sign else "raised."),
         )
@@ -155,11 +163,14 @@ def _multipliers(found: Solved) -> Iterator[Sentence]:
         )
 
 
-def _rule(found: Solved, k: int) -> Passage:
-    control, derived = found.problem.controls[k], found.conditions
-    rule, name = derived.rules[control.name], ex.Name(control.name)
+def _control_law(solved: Solved, k: int) -> Passage:
+    """Return the formula of control `k`, or else the condition on the Hamiltonian's derivative by it."""
+    control = solved.problem.controls[k]
+    derived = solved.conditions
+    rule = derived.rules[control.name]
+    name = ex.Name(control.name)
     slope = Display(ex.Derivative((ex.Name(derived.name), name), "∂"), "=", rule.slope)
-    if formula := found.formula(k):
+    if formula := solved.formula(k):
         return [("The control ", name, " is"), Display(name, "=", formula)]
     if rule.is_linear:
         return [
@@ -180,77 +191,67 @@ def _rule(found: Solved, k: int) -> Passage:
     ]
 
 
-def _definitions(found: Solved, said: Passage) -> Passage:
-    dynamics = found.dynamics
-    read = dynamics.reads(*(x.right for x in said if isinstance(x, Display) and x.right))
-    lets = _few([x for x in dynamics.definitions if x in read])
+def _definitions(solved: Solved, passage: Passage) -> Passage:
+    """Return the definitions of the lets that `passage` uses, and of the first running totals."""
+    dynamics = solved.dynamics
+    read = dynamics.reads(*(x.right for x in passage if isinstance(x, Display) and x.right))
+    lets = _first_strata([x for x in dynamics.definitions if x in read])
     totals = [
         (ex.Name(name), " is the running total ", tally, ".")
         for tally, name in dynamics.tallies.items()
         if name in dynamics.states
     ]
-    return [
-        *[("In these,",)] * bool(lets),
-        *(Display(ex.Name(x), "=", dynamics.definitions[x]) for x in lets),
-        *totals[:4],
-    ]
+    definitions: Passage = [("In these,",)] if lets else []
+    definitions += [Display(ex.Name(x), "=", dynamics.definitions[x]) for x in lets]
+    return [*definitions, *totals[:4]]
 
 
-def strategy_rows(found: Solved) -> list[list[str | float]]:
-    """NaN stands for an empty cell."""
-    assert found.strategies
-    return [
-        [
-            x.strategy,
-            x.objective,
-            x.infections,
-            x.averted if k else math.nan,
-            x.cost,
-            x.acer,
-            x.icer,
-            "; ".join(
-                filter(
-                    None,
-                    [
-                        "" if x.feasible else "breaks a constraint",
-                        {"strongly": "dominated", "weakly": "weakly dominated", None: ""}[x.dominated],
-                    ],
-                )
-            ),
-        ]
-        for k, x in enumerate(found.strategies.rows)
-    ]
+def strategy_rows(solved: Solved) -> list[list[str | float]]:
+    """Return a row for each strategy, with the columns of `STRATEGY_TITLES`. NaN is an empty cell."""
+    assert solved.strategies
+    rows: list[list[str | float]] = []
+    for k, row in enumerate(solved.strategies.rows):
+        notes = [] if row.feasible else ["breaks a constraint"]
+        if row.dominated:
+            notes.append({"strongly": "dominated", "weakly": "weakly dominated"}[row.dominated])
+        averted = row.averted if k else math.nan
+        numbers = [row.objective, row.infections, averted, row.cost, row.acer, row.icer]
+        rows.append([row.strategy, *numbers, "; ".join(notes)])
+    return rows
 
 
-def strategy_notes(found: Solved) -> Passage:
-    strategies = found.strategies
+def strategy_notes(solved: Solved) -> Passage:
+    """Return the notes under the table of strategies: their constants, the cost, and the ratios."""
+    strategies = solved.strategies
     assert strategies
 
     def settings(values: list[float]) -> Sentence:
         pairs = [
             ex.Compare((ex.Name(x), ex.exact(float(f"{value:.4g}"))), "==")
-            for x, value in zip(found.dynamics.controls, values, strict=True)
+            for x, value in zip(solved.dynamics.controls, values, strict=True)
         ]
-        return series([*pairs[:4], *["so on"] * (len(pairs) > 4)])
+        if len(pairs) > 4:
+            return series([*pairs[:4], "so on"])
+        return series(pairs)
 
-    said: Passage = [
+    passage: Passage = [
         (
             "No control is ",
-            *settings(found.search.off.tolist()),
+            *settings(solved.search.off.tolist()),
             ". The best constants that were found are ",
             *settings(strategies.constants.schedule.values[0].tolist()),
             ".",
         )
     ]
     if np.isnan(strategies.rows[0].infections):
-        return [*said, ("The model has no flow of new infections, so there are no ratios.",)]
+        return [*passage, ("The model has no flow of new infections, so there are no ratios.",)]
     if not strategies.cost:
         return [
-            *said,
+            *passage,
             ("Nothing in the problem looks like a cost: `--cost` names one, and adds the ratios.",),
         ]
     return [
-        *said,
+        *passage,
         (
             f"The cost is `{strategies.cost}`. ACER is the cost of each infection averted; ICER that of "
             "each further one, over the next cheaper strategy that is not dominated.",

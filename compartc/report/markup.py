@@ -1,4 +1,8 @@
-"""Two ways to write mathematics and text, with one interface. Users' text goes through `text` or `word`."""
+"""Writes text and mathematics as HTML or as TeX, through one interface.
+
+Each method returns markup. Users' text must go through `text`, `code`, `letter` or `word`, which escape it.
+Arguments that are parts of a formula are markup already.
+"""
 
 import html
 import unicodedata
@@ -44,25 +48,30 @@ _TEX_ACCENTS = dict(
 
 
 class Html:
-    """With MathML, which browsers typeset by themselves."""
+    """HTML with MathML, which browsers typeset by themselves. Its methods define the interface."""
 
     def text(self, text: str) -> str:
+        """Return prose, escaped."""
         return html.escape(printable(text))
 
     def code(self, text: str) -> str:
         return f"<code>{self.text(text)}</code>"
 
     def inline(self, formula: str) -> str:
+        """Return a formula that can stand in a line of text."""
         return f"<math>{formula}</math>"
 
     def breakable(self, pieces: Sequence[str]) -> str:
+        """Return an inline formula in which a line may break between the pieces."""
         return "<wbr>".join(self.inline(self.row() + piece) for piece in pieces)
 
     def letter(self, letter: str) -> str:
-        upright = ' mathvariant="normal"' * (letter in GREEK.values() and letter.isupper())
+        """Return a symbol of one letter, in italics unless it is a Greek capital."""
+        upright = ' mathvariant="normal"' if letter in GREEK.values() and letter.isupper() else ""
         return f"<mi{upright}>{self.text(letter)}</mi>"
 
     def word(self, word: str) -> str:
+        """Return a word in upright letters, within a formula."""
         return f'<mi mathvariant="normal">{self.text(word).replace(" ", "&nbsp;")}</mi>'
 
     def bold(self, letter: str) -> str:
@@ -72,25 +81,32 @@ class Html:
         return f"<mn>{digits}</mn>"
 
     def sign(self, sign: str, is_prefix: bool = False) -> str:
+        """Return an operator, with space around it unless it `is_prefix`."""
         form = 'form="prefix" lspace="0" rspace="0"' if is_prefix else 'form="infix"'
         return f"<mo {form}>{self.text(sign)}</mo>"
 
     def gap(self) -> str:
+        """Return the thin space between two factors."""
         return '<mspace width="0.17em"></mspace>'
 
     def row(self, *parts: str) -> str:
+        """Return the parts side by side, as one group."""
         return f"<mrow>{''.join(parts)}</mrow>"
 
     def scripts(self, base: str, below: str = "", above: str = "") -> str:
-        tag = "msubsup" if below and above else "msub" if below else "msup"
-        return (
-            f"<{tag}>{''.join(self.row(x) for x in (base, below, above) if x)}</{tag}>"
-            if below or above
-            else base
-        )
+        """Return `base` with the subscript `below` and the superscript `above`. Either may be empty."""
+        if below and above:
+            tag = "msubsup"
+        elif below:
+            tag = "msub"
+        elif above:
+            tag = "msup"
+        else:
+            return base
+        return f"<{tag}>{''.join(self.row(x) for x in (base, below, above) if x)}</{tag}>"
 
     def primes(self, count: int) -> str:
-        return f"<mo>{'′' * count}</mo>" * bool(count)
+        return f"<mo>{'′' * count}</mo>" if count else ""
 
     def fraction(self, top: str, bottom: str) -> str:
         return f"<mfrac>{self.row(top)}{self.row(bottom)}</mfrac>"
@@ -99,19 +115,20 @@ class Html:
         return f"<msqrt>{body}</msqrt>"
 
     def fenced(self, body: str, left: str = "(", right: str = ")") -> str:
+        """Return `body` between brackets, which stretch if it is tall."""
         stretchy = "true" if "<mfrac>" in body or "<mtable" in body else "false"
-        return self.row(
-            *(
-                x if k == 1 else f'<mo stretchy="{stretchy}" lspace="0" rspace="0">{x}</mo>' * bool(x)
-                for k, x in enumerate((left, body, right))
-            )
-        )
+
+        def fence(bracket: str) -> str:
+            return f'<mo stretchy="{stretchy}" lspace="0" rspace="0">{bracket}</mo>' if bracket else ""
+
+        return self.row(fence(left), body, fence(right))
 
     def bracket(self, bracket: str) -> str:
-        """One that keeps its size, and needs no partner on its line."""
+        """Return a bracket that keeps its size, and so needs no partner on its line."""
         return f'<mo stretchy="false" lspace="0" rspace="0">{bracket}</mo>'
 
     def shrunk(self, formula: str, share: float) -> str:
+        """Return a formula at the fraction `share` of its size."""
         return f'<mrow style="font-size: {int(100 * share)}%">{formula}</mrow>'
 
     def _table(self, rows: Sequence[Sequence[str]], kind: str) -> str:
@@ -119,6 +136,7 @@ class Html:
         return f'<mtable class="{kind}">{"".join(f"<mtr>{row}</mtr>" for row in cells)}</mtable>'
 
     def cases(self, rows: Sequence[tuple[str, str]]) -> str:
+        """Return a definition by cases. Each row is a value and its condition."""
         return self.fenced(self._table(rows, "cases"), "{", "")
 
     def matrix(self, rows: Sequence[Sequence[str]]) -> str:
@@ -126,12 +144,13 @@ class Html:
 
 
 class Tex(Html):
-    """In plain ASCII, for pdflatex with amsmath."""
+    """TeX in plain ASCII, for pdflatex with amsmath."""
 
     def text(self, text: str) -> str:
         return "".join(map(self._character, printable(text))).replace("-{} ", "- ")
 
     def _character(self, character: str) -> str:
+        """Return one character of prose as TeX, or its code point if TeX cannot print it."""
         if character in _TEX_TEXT or character.isascii():
             return _TEX_TEXT.get(character, character)
         if symbol := (_TEX_LETTERS | _TEX_SIGNS).get(character):
@@ -179,7 +198,9 @@ class Tex(Html):
 
     def scripts(self, base: str, below: str = "", above: str = "") -> str:
         base = f"{{{base}}}" if "_" in base or "^" in base else base
-        return base + f"_{{{below}}}" * bool(below) + f"^{{{above}}}" * bool(above)
+        subscript = f"_{{{below}}}" if below else ""
+        superscript = f"^{{{above}}}" if above else ""
+        return base + subscript + superscript
 
     def primes(self, count: int) -> str:
         return "\\prime " * count
@@ -219,12 +240,20 @@ class PlotTex(Tex):
         return _TEX_LETTERS.get(letter, letter)
 
     def word(self, word: str) -> str:
-        safe = (f"\\{c}" if c in " _$%#{}" else "?" if c in "\\^~'\"" else c for c in printable(word))
+        safe = []
+        for character in printable(word):
+            if character in " _$%#{}":
+                safe.append(f"\\{character}")
+            elif character in "\\^~'\"":
+                safe.append("?")
+            else:
+                safe.append(character)
         return f"\\mathrm{{{''.join(safe)}}}"
 
     def scripts(self, base: str, below: str = "", above: str = "") -> str:
         # Matplotlib's prime is raised already.
-        primes, above = "'" * above.count(self.primes(1)), above.replace(self.primes(1), "")
+        primes = "'" * above.count(self.primes(1))
+        above = above.replace(self.primes(1), "")
         return super().scripts(base, below, above) + primes
 
     def fraction(self, top: str, bottom: str) -> str:

@@ -1,4 +1,8 @@
-"""What the terminal and the report both say of strains, seasons, the branch, proofs and the outbreak."""
+"""What the terminal and the report both say of strains, seasons, the branch, proofs and the outbreak.
+
+A `Sentence` is a tuple of words, formulas and numbers. A `Passage` is a list of sentences and displayed
+formulas, which each view sets in its own way. An empty passage means that there is nothing to say.
+"""
 
 import contextlib
 import itertools
@@ -26,24 +30,28 @@ MOST_LISTED = 8
 
 
 def equality(left: str | ex.Expr, value: float) -> Sentence:
-    return (
-        ex.Compare((ex.Name(left) if isinstance(left, str) else left, ex.exact(float(f"{value:.7g}"))), "=="),
-    )
+    """Return `left = value` as part of a sentence, to seven significant digits."""
+    if isinstance(left, str):
+        left = ex.Name(left)
+    rounded = ex.exact(float(f"{value:.7g}"))
+    return (ex.Compare((left, rounded), "=="),)
 
 
 def some_of(compartments: list[str]) -> Sentence:
+    """Return the first few compartments as "a, b and c", with a count of any others."""
     more = len(compartments) - MOST_LISTED
-    return series([*map(ex.Name, compartments[:MOST_LISTED]), *[f"{more} more"] * (more > 0)])
+    listed = [ex.Name(name) for name in compartments[:MOST_LISTED]]
+    return series([*listed, f"{more} more"] if more > 0 else listed)
 
 
 def with_time_frozen(study: FullAnalysis) -> str:
-    """For a statement about the long run of a model that changes before then."""
+    """Return the proviso for a statement about the long run, or "" if the model never changes."""
     changes = study.numerics.runner.program.graph.changes_in_a_run
-    return f", with time frozen at t = {study.frozen.time:g}" * changes
+    return f", with time frozen at t = {study.frozen.time:g}" if changes else ""
 
 
 def populations(derived: Derivation, formulas: list[ex.Expr]) -> Passage:
-    """What the symbols for starting populations in these formulas are."""
+    """Return a sentence that defines each symbol for a starting population in these formulas."""
     used = {name for formula in formulas for name in ex.names_in(formula)}
     return [
         (*equality(name, derived.frozen.parameters[name]), f" is {meaning}.")
@@ -52,14 +60,19 @@ def populations(derived: Derivation, formulas: list[ex.Expr]) -> Passage:
     ]
 
 
-def force(found: Force, taken: list[str], is_repeat: bool) -> Passage:
-    """`is_repeat` says that the polynomial has been shown."""
-    variable, count = ex.Name(found.variable), len(found.coefficients)
+def force(infection: Force, taken: list[str], is_repeat: bool) -> Passage:
+    """Return the force of infection at an endemic equilibrium, and the polynomial of which it is a root.
+
+    The coefficients get names that are not `taken`. `is_repeat` says that the polynomial has been shown
+    already.
+    """
+    variable = ex.Name(infection.variable)
+    count = len(infection.coefficients)
     if is_repeat:
         return [
             (
                 "The force of infection is another root of the same polynomial, ",
-                *equality(found.variable, found.values[found.variable]),
+                *equality(infection.variable, infection.values[infection.variable]),
                 ".",
             )
         ]
@@ -67,55 +80,52 @@ def force(found: Force, taken: list[str], is_repeat: bool) -> Passage:
     letter = next((x for x in "ABCDP" if used.isdisjoint(f"{x}{k}" for k in range(count))), "coefficient")
     symbols: list[ex.Expr] = [ex.Name(f"{letter}{k}") for k in reversed(range(count))]
     return [
-        ("The force of infection" if len(found.definitions) == 1 else "Of the forces of infection",),
+        ("The force of infection" if len(infection.definitions) == 1 else "Of the forces of infection",),
         *(
-            Display(ex.Name(name), "=", formula, found.values[name])
-            for name, formula in found.definitions.items()
+            Display(ex.Name(name), "=", formula, infection.values[name])
+            for name, formula in infection.definitions.items()
         ),
         (
-            *((variable, " ") if len(found.definitions) > 1 else ()),
+            *((variable, " ") if len(infection.definitions) > 1 else ()),
             "is a root of ",
             polynomial_in(variable, symbols),
             ", with",
         ),
-        *(Display(symbol, "=", formula) for symbol, formula in zip(symbols, found.coefficients, strict=True)),
+        *(
+            Display(symbol, "=", formula)
+            for symbol, formula in zip(symbols, infection.coefficients, strict=True)
+        ),
     ]
 
 
 def invasion(study: FullAnalysis, state: Vector) -> Passage:
-    found: Passage = []
+    """Return the invasion number of each infection that is absent from the equilibrium `state`."""
+    passage: Passage = []
     for invader in invaders(study, state)[:MOST_LISTED]:
         fate = "can invade it" if invader.value > 1 else "cannot invade it"
         symbol = unused("R_inv", study.graph.names)
-        found += [
+        passage += [
             ("The infection in ", *some_of(invader.infected), f" {fate}. Its invasion number there is"),
             Display(ex.Name(symbol), "=", invasion_formula(study.printed, state, invader, 14), invader.value),
         ]
-    return found
+    return passage
 
 
-def beyond_slopes(point: Equilibrium) -> Passage:
-    """What delays or a jump do to its stability."""
+def delays_and_jumps(point: Equilibrium) -> Passage:
+    """Return what delays, or a jump in a rate, do to the stability of an equilibrium."""
     if point._spectrum.kind == "jump":
         names, jumps = point._study.numerics.names, point._study.numerics.jumps
         emptied, fed = ([names[k] for k, jump in jumps.items() if sign * jump[k] > 0] for sign in (-1, 1))
         if fed:
             return [("A rate jumps here, and makes any trace of ", *some_of(fed), " grow at once.")]
-        return (
-            [
-                (
-                    "A rate jumps here, and empties ",
-                    *some_of(emptied),
-                    " in a finite time. The eigenvalues are those of the rest.",
-                )
-            ]
-            if emptied
-            else []
-        )
-    found: Passage = []
+        if emptied:
+            ending = " in a finite time. The eigenvalues are those of the rest."
+            return [("A rate jumps here, and empties ", *some_of(emptied), ending)]
+        return []
+    passage: Passage = []
     for x in point.critical_delays:
         if x.value is None:
-            found.append(
+            passage.append(
                 (
                     f"No change of stability was found with the delay `{x.delay}` between "
                     f"{x.searched[0]:.3g} and {x.searched[1]:.3g}.",
@@ -123,7 +133,7 @@ def beyond_slopes(point: Equilibrium) -> Passage:
             )
             continue
         cycles = (", where cycles of period ", float(f"{x.period:.6g}"), " begin") if x.period else ()
-        found.append(
+        passage.append(
             (
                 f"Stability is lost as the delay `{x.delay}` {'rises' if x.stable_below else 'falls'} to ",
                 x.value,
@@ -131,30 +141,32 @@ def beyond_slopes(point: Equilibrium) -> Passage:
                 ".",
             )
         )
-    return found
+    return passage
 
 
 def strains(study: FullAnalysis) -> Passage:
-    found: Passage = []
+    """Return the reproduction number and the bifurcation of each infection by itself."""
+    passage: Passage = []
     # It has no index, which might contradict the numbers in the spec's own names.
     symbol = ex.Name(unused("R_alone", study.graph.names))
     for strain in study.strains[:MOST_LISTED]:
-        formula, branching = study.printed.strain_formula(strain.infected, strain.r0), strain.branching
-        found += [
+        formula = study.printed.strain_formula(strain.infected, strain.r0)
+        branching = strain.branching
+        passage += [
             ("By itself, the infection in ", *some_of(strain.infected), " has the reproduction number"),
             Display(symbol, "=", formula, strain.r0),
         ]
         if branching.local and (threshold := branching.threshold):
             at = equality(threshold.parameter, threshold.value)
-            found.append(("That is 1 at ", *at, f", where its bifurcation is {branching.local.direction}."))
-            found += negative_branch(branching)
-            found += (
-                [] if threshold[:2] == (study.branching.threshold or ())[:2] else direction(study, branching)
-            )
+            passage.append(("That is 1 at ", *at, f", where its bifurcation is {branching.local.direction}."))
+            passage += negative_branch(branching)
+            # The whole model's bifurcation has a section of its own.
+            if threshold[:2] != (study.branching.threshold or ())[:2]:
+                passage += direction(study, branching)
         else:
             opening = "Its bifurcation is not given" if branching.is_withheld else "It has no bifurcation"
-            found.append((f"{opening}: {branching.reason}.",))
-    return found
+            passage.append((f"{opening}: {branching.reason}.",))
+    return passage
 
 
 def negative_branch(branching: Branching) -> Passage:
@@ -180,25 +192,36 @@ def disease_free_name(study: FullAnalysis | R0Analysis) -> str:
 
 
 def direction(study: FullAnalysis, branching: Branching) -> Passage:
-    if not ((formulas := branching.formulas(study.opened)) and (local := branching.local)):
+    """Return the formula of Castillo-Chavez and Song's coefficient a, and when the bifurcation is
+    backward.
+    """
+    formulas = branching.formulas(study.opened)
+    if not formulas:
         return []
-    found: Passage = [
+    local = branching.local
+    if not local:
+        return []
+    passage: Passage = [
         ("With the critical value put in for ", ex.Name(branching.parameter or ""), ","),
         Display(ex.Name(unused("a", study.graph.names)), "=", formulas.a, local.a),
     ]
     within = (" with ", *series(formulas.limits)) if formulas.limits else ()
     if formulas.condition is None:
-        return [*found, (f"So it is {local.direction} for all positive parameters", *within, ".")]
+        return [*passage, (f"So it is {local.direction} for all positive parameters", *within, ".")]
     left, right = formulas.condition.operands
     return [
-        *found,
+        *passage,
         ("For positive parameters", *within, ", it is backward exactly if"),
         Display(left, ">", right),
     ]
 
 
 def _threshold_at(study: FullAnalysis, name: str, value: float) -> Sentence:
-    """Of several strains, R0 may be that of one on which the parameter does not act."""
+    """Return a clause that gives the reproduction number where the parameter `name` is `value`.
+
+    Of several strains, R0 may be that of one on which the parameter does not act. So if the parameter moves
+    just one strain's number, that one is given.
+    """
     if not study.has_r0:
         return ()
     here, there = study.numerics, study.numerics.with_parameter(name, value)
@@ -210,10 +233,12 @@ def _threshold_at(study: FullAnalysis, name: str, value: float) -> Sentence:
 
 
 def branch(study: FullAnalysis) -> Passage:
-    """Its special points, and the ranges in which several equilibria are stable."""
-    if not (diagram := study.followed):
+    """Return the endemic branch's special points, and the ranges in which several equilibria are stable."""
+    diagram = study.followed
+    if not diagram:
         return []
-    name, is_stepped, found = diagram.parameter, study.graph.clock.discrete, Passage()
+    name = diagram.parameter
+    passage: Passage = []
     for point in diagram.special:
         at = (
             " at ",
@@ -222,17 +247,14 @@ def branch(study: FullAnalysis) -> Passage:
         )
         match point.kind:
             case "fold":
-                found.append(("The endemic branch folds", *at, "."))
+                passage.append(("The endemic branch folds", *at, "."))
             case "Hopf":
-                way = Cycles(study.numerics, name, point).direction
-                kind = (
-                    "A Neimark–Sacker point"
-                    if is_stepped
-                    else f"A {way} Hopf point"
-                    if way
-                    else "A Hopf point"
-                )
-                found.append(
+                criticality = Cycles(study.numerics, name, point).direction
+                if study.graph.clock.discrete:
+                    kind = "A Neimark–Sacker point"
+                else:
+                    kind = f"A {criticality} Hopf point" if criticality else "A Hopf point"
+                passage.append(
                     (
                         f"{kind} lies",
                         *at,
@@ -242,20 +264,20 @@ def branch(study: FullAnalysis) -> Passage:
                     )
                 )
             case "flip":
-                found.append(("A flip lies", *at, ": an oscillation over two steps begins there."))
+                passage.append(("A flip lies", *at, ": an oscillation over two steps begins there."))
             case "branch point":
-                found.append(("Another branch crosses the endemic one", *at, "."))
+                passage.append(("Another branch crosses the endemic one", *at, "."))
             case _:
-                found.append(("The endemic branch changes its stability at a corner,", *at, "."))
+                passage.append(("The endemic branch changes its stability at a corner,", *at, "."))
     for low, high in diagram.bistable:
-        ends = (
-            ("below ", high)
-            if low == diagram.searched[0]
-            else ("above ", low)
-            if high == diagram.searched[1]
-            else ("between ", low, " and ", high)
-        )
-        found.append(
+        ends: Sentence
+        if low == diagram.searched[0]:
+            ends = ("below ", high)
+        elif high == diagram.searched[1]:
+            ends = ("above ", low)
+        else:
+            ends = ("between ", low, " and ", high)
+        passage.append(
             (
                 "The model is bistable for ",
                 ex.Name(name),
@@ -264,29 +286,32 @@ def branch(study: FullAnalysis) -> Passage:
                 ": where it ends up depends on where it starts.",
             )
         )
-    return found
+    return passage
 
 
 def searched(study: FullAnalysis) -> Passage:
-    if not (diagram := study.followed) or not diagram.is_whole:
+    """Return the range that was searched for folds and Hopf points, if the whole branch was followed."""
+    diagram = study.followed
+    if not diagram or not diagram.is_whole:
         return []
     low, high = (float(f"{x:.3g}") for x in diagram.searched)
     what = "No other fold or Hopf point" if diagram.special else "No fold or Hopf point"
     return [(f"{what} was found for ", ex.Name(diagram.parameter), " between ", low, " and ", high, ".")]
 
 
-def claim(subject: str, quality: str, found: Verdict) -> Sentence:
-    if found.verdict == "proved":
-        return (f"Proved: {subject} {quality} (", *found.condition, "): ", *found.reason, ".")
-    opening = "It is false that" if found.verdict == "false" else "It is unknown whether"
-    return (f"{opening} {subject} {quality}: ", *found.reason, ".")
+def claim(subject: str, quality: str, result: Verdict) -> Sentence:
+    """Return a sentence that says whether "`subject` `quality`" is proved, false or unknown, and why."""
+    if result.verdict == "proved":
+        return (f"Proved: {subject} {quality} (", *result.condition, "): ", *result.reason, ".")
+    opening = "It is false that" if result.verdict == "false" else "It is unknown whether"
+    return (f"{opening} {subject} {quality}: ", *result.reason, ".")
 
 
 def proofs(study: FullAnalysis, is_brief: bool) -> Iterator[tuple[str, Passage]]:
-    """Each with a title, and unless it `is_brief` with its argument."""
+    """Yield the title and the passage of each global result, with its argument unless `is_brief`."""
 
-    def argument(found: Verdict) -> Passage:
-        return found.theorem.argument if found.theorem and not is_brief else []
+    def argument(result: Verdict) -> Passage:
+        return result.theorem.argument if result.theorem and not is_brief else []
 
     verdicts = study.verdicts
     region: Passage = [
@@ -302,36 +327,40 @@ def proofs(study: FullAnalysis, is_brief: bool) -> Iterator[tuple[str, Passage]]
                 verdicts.endemic(state),
             )
         )
-    for subject, found in subjects:
-        passage: Passage = [claim(subject, "is globally stable", found)]
-        if found.theorem and found.verdict != "proved":
-            passage.append(("It is proved to be so where ", *found.condition, "."))
-        yield f"Global stability of {subject}", passage + argument(found)
+    for subject, result in subjects:
+        passage: Passage = [claim(subject, "is globally stable", result)]
+        if result.theorem and result.verdict != "proved":
+            passage.append(("It is proved to be so where ", *result.condition, "."))
+        yield f"Global stability of {subject}", passage + argument(result)
 
 
 def periodic(study: FullAnalysis | R0Analysis) -> Passage:
-    if not (found := study.beyond.periodic):
+    """Return the periodic R0 with its cautions, or else the reasons why there is none."""
+    threshold = study.beyond.periodic
+    if not threshold:
         return [(f"{x.message[0].upper()}{x.message[1:]}; {x.hint}.",) for x in study.beyond.doubts]
-    fate = "a few cases die out" if found.value < 1 else "a few cases spread"
+    fate = "a few cases die out" if threshold.value < 1 else "a few cases spread"
     return [
         (
-            f"The model {'is taken to repeat' if found.doubts else 'repeats'} with the period ",
-            found.period,
+            f"The model {'is taken to repeat' if threshold.doubts else 'repeats'} with the period ",
+            threshold.period,
             ". Its threshold is the periodic ",
             ex.R0,
             ", which is ",
-            found.value,
+            threshold.value,
             f": {fate}.",
         ),
-        *((f"Caution: {doubt.message}.",) for doubt in found.doubts),
+        *((f"Caution: {doubt.message}.",) for doubt in threshold.doubts),
     ]
 
 
 def outbreak(study: FullAnalysis | R0Analysis) -> Passage:
-    found, said = study.beyond.outbreak, Passage()
+    """Return those that apply of the final size, the herd-immunity threshold and the chance of extinction."""
+    results = study.beyond.outbreak
+    passage: Passage = []
     with contextlib.suppress(NoOutbreak):
-        size = found.final_size
-        said.append(
+        size = results.final_size
+        passage.append(
             (
                 "From the initial values, the outbreak infects ",
                 size.cases,
@@ -343,33 +372,28 @@ def outbreak(study: FullAnalysis | R0Analysis) -> Passage:
             )
         )
     with contextlib.suppress(NoOutbreak):
-        share, formula = found.herd_immunity
-        said += [
-            (
-                "The herd-immunity threshold, for immunity given at random, is ",
-                *((formula, " = ") if formula else ()),
-                share,
-                ".",
-            )
-        ] * (share > 0)
+        share, formula = results.herd_immunity
+        if share > 0:
+            value = (formula, " = ", share) if formula else (share,)
+            passage.append(("The herd-immunity threshold, for immunity given at random, is ", *value, "."))
     with contextlib.suppress(NoOutbreak):
-        chances = list(found.minor.from_one.items())
+        chances = list(results.minor.from_one.items())
         each: list[Sentence] = [(chance, " in ", ex.Name(name)) for name, chance in chances[:MOST_LISTED]]
         parts = itertools.chain.from_iterable((*x, "; ") for x in each)
         if study.r0 > 1:
-            said.append(
+            passage.append(
                 ("By the branching process, one case dies out with the chance ", *list(parts)[:-1], ".")
             )
-        if study.r0 > 1 and (chance := found.minor.probability) is not None:
-            said.append(("From the initial cases, the chance of a minor outbreak is ", chance, "."))
-    if said and found.is_frozen:
-        said.append(
+        if study.r0 > 1 and (chance := results.minor.probability) is not None:
+            passage.append(("From the initial cases, the chance of a minor outbreak is ", chance, "."))
+    if passage and results.is_frozen:
+        passage.append(
             (f"This keeps the parameters as they are at t = {study.frozen.time:g}, and applies no events.",)
         )
-    return said
+    return passage
 
 
 def formulas_in(passage: Passage, longest: int) -> list[ex.Expr]:
-    """Those on lines of their own, which may be abbreviated."""
+    """Return the sides of a passage's displayed formulas, up to the length `longest`, for abbreviation."""
     sides = (side for x in passage if isinstance(x, Display) for side in (x.left, x.right))
     return [side for side in sides if side and length(side) <= longest]

@@ -12,6 +12,7 @@ from compartc.model.graph import Graph
 from compartc.report.markup import GREEK, Html
 from compartc.spelling import as_typeset, canonical, split_element
 
+# Levels of precedence, from the loosest to the tightest.
 _CONDITION, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 _RELATIONS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
 _FENCES = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
@@ -25,11 +26,12 @@ _LETTERED = re.compile(
 
 _LONGEST_NAME = 16
 
+# The markup of a formula, and the precedence of its outermost operator.
 Typeset = tuple[str, int]
 
 
 def short_symbols(graph: Graph) -> dict[str, str]:
-    """For the names that are too long to stand in formulas."""
+    """Return a symbol for each name that is too long for formulas: `X1` for a compartment, or else `p1`."""
     taken = set(map(as_typeset, graph.names))
     fresh = {
         letter: (x for x in map(f"{letter}{{}}".format, itertools.count(1)) if x not in taken)
@@ -43,13 +45,16 @@ def short_symbols(graph: Graph) -> dict[str, str]:
 
 
 class Typesetter:
-    def __init__(self, markup: Html, names: Iterable[str] = (), symbols: Mapping[str, str] = {}) -> None:
-        """Those of `names` that would look alike are printed as they are written.
+    """Sets names, numbers and formulas in one markup. Calling it returns a formula's markup.
 
-        `symbols` are other names, to print in place of some.
-        """
+    Those of `names` that would look alike are printed as they are written. `symbols` gives other names to
+    print in place of some.
+    """
+
+    def __init__(self, markup: Html, names: Iterable[str] = (), symbols: Mapping[str, str] = {}) -> None:
         self.symbols = symbols
-        self.markup, self._literal = markup, set[str]()
+        self.markup = markup
+        self._literal: set[str] = set()
         # What stands above a name, such as the star of an equilibrium.
         self.marks: dict[str, str] = {}
         groups = collections.defaultdict(set)
@@ -61,15 +66,21 @@ class Typesetter:
         return self._typeset(expr)[0]
 
     def name(self, name: str, indices: Iterable[str] = (), above: str = "") -> str:
-        markup, (whole, labels) = self.markup, split_element(name)
+        """Return a name as a symbol, so that `beta_1` is β with the subscript 1.
+
+        `indices` are further subscripts and `above` is a superscript, both in markup already.
+        """
+        markup = self.markup
+        whole, labels = split_element(name)
         whole = self.symbols.get(whole, whole)
         stem = canonical(whole).rstrip("'")
-        primes, stem = len(canonical(whole)) - len(stem), unicodedata.normalize("NFKC", stem)
+        primes = len(canonical(whole)) - len(stem)
+        stem = unicodedata.normalize("NFKC", stem)
         if name in self._literal or not stem:
             base, below, primes = markup.word(whole), [], 0
-        elif found := _LETTERED.fullmatch(stem):
-            base = self._token(found[1])
-            below = list(map(self._token, "".join(filter(None, found.groups()[1:])).split("_")))
+        elif match := _LETTERED.fullmatch(stem):
+            base = self._token(match[1])
+            below = list(map(self._token, "".join(filter(None, match.groups()[1:])).split("_")))
         else:
             base, below = markup.word(stem), []
         parts = [*filter(None, below), *map(self._token, labels), *indices]
@@ -78,29 +89,35 @@ class Typesetter:
         )
 
     def _token(self, text: str) -> str:
+        """Return one part of a name as digits, a letter or a word.
+
+        A Greek letter's name becomes the letter.
+        """
         text = GREEK.get(text, text)
         if text.isascii() and text.isdecimal():
             return self.markup.digits(text)
-        return (
-            self.markup.letter(text)
-            if len(text) == 1 and text.isalpha()
-            else self.markup.word(text)
-            if text
-            else ""
-        )
+        if len(text) == 1 and text.isalpha():
+            return self.markup.letter(text)
+        return self.markup.word(text) if text else ""
 
     def _listed(self, parts: Iterable[str], tight: bool = False) -> str:
-        return (self.markup.sign(",") if not tight else self.markup.sign(",", is_prefix=True)).join(parts)
+        """Return the parts separated by commas, with no space if `tight`."""
+        return self.markup.sign(",", is_prefix=tight).join(parts)
 
     def number(self, value: float, digits: int = 6) -> str:
+        """Return a number to `digits` significant digits, or "undefined" if it is not finite.
+
+        A large number below 1e10 is written out in full, and not with a power of ten.
+        """
         markup = self.markup
         if value != value or abs(value) == float("inf"):
             return markup.word("undefined")
-        text = (
-            f"{abs(value):,.0f}"
-            if 10**digits <= abs(value) < 1e10
-            else f"{abs(value):{',' * bool(abs(value) >= 1e4)}.{digits}g}"
-        )
+        if 10**digits <= abs(value) < 1e10:
+            text = f"{abs(value):,.0f}"
+        elif abs(value) >= 1e4:
+            text = f"{abs(value):,.{digits}g}"
+        else:
+            text = f"{abs(value):.{digits}g}"
         mantissa, _, exponent = text.partition("e")
         body = markup.digits(mantissa)
         if exponent:
@@ -109,17 +126,20 @@ class Typesetter:
         return markup.row(markup.sign("−", is_prefix=True), body) if value < 0 else body
 
     def terms(self, expr: ex.Expr) -> list[str]:
-        """Each with its sign, so that a line can break between them."""
+        """Return each term of a sum with its sign, so that a line can break between them."""
         first, *rest = expr.operands if isinstance(expr, ex.Sum) else (expr,)
-        signed = (("−", x.operands[0], _PRODUCT) if isinstance(x, ex.Minus) else ("+", x, _SUM) for x in rest)
-        return [
-            self._within(first, _SUM),
-            *(self.markup.sign(sign) + self._within(x, level) for sign, x, level in signed),
-        ]
+        terms = [self._within(first, _SUM)]
+        for term in rest:
+            if isinstance(term, ex.Minus):
+                terms.append(self.markup.sign("−") + self._within(term.operands[0], _PRODUCT))
+            else:
+                terms.append(self.markup.sign("+") + self._within(term, _SUM))
+        return terms
 
     def _within(self, expr: ex.Expr, level: int) -> str:
-        text, own = self._typeset(expr)
-        return text if own >= level else self.markup.fenced(text)
+        """Return the markup of `expr`, in brackets if its precedence is below `level`."""
+        text, precedence = self._typeset(expr)
+        return text if precedence >= level else self.markup.fenced(text)
 
     def _indices(self, expr: ex.Expr) -> list[str]:
         return list(map(self, ex.indices_of(expr)))
@@ -132,17 +152,15 @@ class Typesetter:
             case ex.Name(name):
                 return self.name(name, self._indices(expr)), _ATOM
             case ex.Index(_, number, offset, word):
-                own = self.name(word) if number is not None else self._token(word.strip('"'))
+                symbol = self.name(word) if number is not None else self._token(word.strip('"'))
                 shift = markup.sign("+" if offset > 0 else "−") + markup.digits(str(abs(offset)))
-                return (markup.row(own, shift), _SUM) if number is not None and offset else (own, _ATOM)
+                return (markup.row(symbol, shift), _SUM) if number is not None and offset else (symbol, _ATOM)
             case ex.Table():
-                return markup.scripts(
-                    markup.word("data"), self._listed(self._indices(expr), tight=True)
-                ), _ATOM
+                subscript = self._listed(self._indices(expr), tight=True)
+                return markup.scripts(markup.word("data"), subscript), _ATOM
             case ex.Tally(kind, flow):
-                return markup.row(
-                    markup.word(kind), markup.fenced(self.name(flow, self._indices(expr)))
-                ), _ATOM
+                argument = markup.fenced(self.name(flow, self._indices(expr)))
+                return markup.row(markup.word(kind), argument), _ATOM
             case ex.Summary():
                 return self._summary(expr), _ATOM
             case ex.Total((body,), over):
@@ -158,9 +176,9 @@ class Typesetter:
                 return markup.row(markup.sign("−", is_prefix=True), self._within(operand, _PRODUCT)), _SUM
             case ex.Product():
                 top = self._factors(expr.numerators, alone=bool(expr.denominators))
-                return markup.fraction(
-                    top, self._factors(expr.denominators, alone=True)
-                ) if expr.denominators else top, _PRODUCT
+                if not expr.denominators:
+                    return top, _PRODUCT
+                return markup.fraction(top, self._factors(expr.denominators, alone=True)), _PRODUCT
             case ex.Power((base, exponent)):
                 return markup.scripts(self._within(base, _ATOM), above=self(exponent)), _POWER
             case ex.Call():
@@ -168,14 +186,22 @@ class Typesetter:
         return self._condition(expr)
 
     def _exact(self, value: Fraction) -> Typeset:
+        """Typeset a number of a formula as a decimal, or as a fraction if it has no short decimal."""
         if abs(value) > 1e300 or Fraction(repr(float(value))) != value:
             top, bottom = (self.markup.digits(str(x)) for x in (abs(value.numerator), value.denominator))
-            sign = self.markup.sign("−", is_prefix=True) * (value < 0)
+            sign = self.markup.sign("−", is_prefix=True) if value < 0 else ""
             return self.markup.row(sign, self.markup.fraction(top, bottom)), _SUM if value < 0 else _PRODUCT
         is_scientific = bool(value) and not 1e-4 <= abs(value) < 1e10
-        return self.number(float(value), 10), _SUM if value < 0 else _PRODUCT if is_scientific else _ATOM
+        text = self.number(float(value), 10)
+        if value < 0:
+            return text, _SUM
+        return text, _PRODUCT if is_scientific else _ATOM
 
     def _factors(self, factors: list[ex.Expr], alone: bool) -> str:
+        """Return a product.
+
+        `alone` says that it fills one side of a fraction, so one factor needs no brackets.
+        """
         if alone and len(factors) == 1:
             return self(factors[0])
         return self.markup.row(*(joint + text for joint, text in self.factors(factors)))
@@ -188,13 +214,19 @@ class Typesetter:
             needs_dot = isinstance(lead, ex.Number) or (
                 isinstance(lead, ex.Name) and not lead.name[0].isalpha()
             )
-            joint = "" if not k else self.markup.sign("·") if needs_dot else self.markup.gap()
+            if k == 0:
+                joint = ""
+            elif needs_dot:
+                joint = self.markup.sign("·")
+            else:
+                joint = self.markup.gap()
             # Without brackets, a sum over strata would reach over the factors after it.
             level = _ATOM if isinstance(factor, ex.Total) and k < len(factors) - 1 else _PRODUCT
             parts.append((joint, self._within(factor, level)))
         return parts
 
     def _summary(self, expr: ex.Summary) -> str:
+        """Return a summary, with `dfe(S)` as S⁰ and `endemic(S)` as S*."""
         if expr.kind in ("R0", "Rt"):
             return self.name(expr.kind)
         if expr.kind == "dfe":
@@ -210,26 +242,28 @@ class Typesetter:
         )
 
     def _call(self, expr: ex.Call) -> Typeset:
-        markup, function, body = self.markup, expr.function, self._listed(map(self, expr.operands))
+        markup, function = self.markup, expr.function
+        body = self._listed(map(self, expr.operands))
         if function in ("pi", "sqrt"):
             return markup.letter("π") if function == "pi" else markup.root(body), _ATOM
         if function in _FENCES:
             return markup.fenced(body, *_FENCES[function]), _ATOM
         if function == "exp" and not any(getattr(x, "denominators", ()) for x in ex.walk(expr)):
             return markup.scripts(markup.letter("e"), above=body), _POWER
-        name = (
-            markup.letter(function)
-            if len(function) == 1
-            else markup.scripts(markup.word("log"), markup.digits("10"))
-            if function == "log10"
-            else markup.word(_FUNCTION_NAMES.get(function, function))
-        )
+        if len(function) == 1:
+            name = markup.letter(function)
+        elif function == "log10":
+            name = markup.scripts(markup.word("log"), markup.digits("10"))
+        else:
+            name = markup.word(_FUNCTION_NAMES.get(function, function))
         return markup.row(name, markup.fenced(body)), _ATOM
 
     def relation(self, comparison: ex.Compare) -> str:
+        """Return the sign of a comparison, such as ≤."""
         return self.markup.sign(_RELATIONS.get(comparison.relation, comparison.relation))
 
     def _condition(self, expr: ex.Expr) -> Typeset:
+        """Typeset a condition, or a chain of `if`s as a definition by cases."""
         markup = self.markup
         match expr:
             case ex.Compare((left, right)):
@@ -239,9 +273,8 @@ class Typesetter:
                 return markup.row(markup.word("not "), self._within(operand, _SUM)), _CONDITION
             case ex.And(operands) | ex.Or(operands):
                 parts = (self(x) if isinstance(x, ex.Compare) else self._within(x, _SUM) for x in operands)
-                return markup.row(
-                    markup.word(" and " if isinstance(expr, ex.And) else " or ").join(parts)
-                ), _CONDITION
+                conjunction = markup.word(" and " if isinstance(expr, ex.And) else " or ")
+                return markup.row(conjunction.join(parts)), _CONDITION
         rows = []
         while isinstance(expr, ex.If):
             condition, then, expr = expr.operands

@@ -12,6 +12,8 @@ from compartc.runtime.r0.graphs import reachable
 
 
 class Arrow(NamedTuple):
+    """All the flows between the same sources and targets, with the sum of their rates."""
+
     sources: tuple[str, ...]
     targets: tuple[str, ...]
     rate: ex.Expr
@@ -19,21 +21,25 @@ class Arrow(NamedTuple):
 
     @property
     def is_local(self) -> bool:
-        """An inflow, an outflow, or a move between the strata of one compartment."""
+        """Return whether it touches one compartment only: an inflow, an outflow, or a move between strata."""
         return len({*self.sources, *self.targets}) == 1
 
 
-class Scheme(NamedTuple):
+class FlowDiagram(NamedTuple):
+    """The content of a flow diagram, before it is laid out."""
+
     arrows: list[Arrow]
     infected: list[str]
     # Each compartment after those that feed it, where no circle prevents that.
     order: list[str]
 
 
-def scheme_of(graph: Graph) -> Scheme:
-    infected, new = list(graph.infected), list[int]()
+def flow_diagram(graph: Graph) -> FlowDiagram:
+    """Return a model's arrows, its infected compartments, and an order in which to draw them all."""
+    infected = list(graph.infected)
+    new_flows: list[int] = []
     with contextlib.suppress(CompartcError):
-        infected, _, new, *_ = find_infection(graph)
+        infected, _, new_flows, *_ = find_infection(graph)
     groups: dict[tuple[tuple[str, ...], tuple[str, ...]], list[int]] = {}
     for k, flow in enumerate(graph.flows):
         sources, targets = (tuple(flow.ends(sign)) for sign in (-1, 1))
@@ -42,14 +48,16 @@ def scheme_of(graph: Graph) -> Scheme:
         if sources or targets:
             groups.setdefault((sources, targets), []).append(k)
     arrows = [
-        Arrow(*ends, _gathered([graph.flows[k].rate for k in ks]), bool(set(ks) & set(new)))
-        for ends, ks in groups.items()
+        Arrow(
+            *ends, _summed_rate([graph.flows[k].rate for k in members]), bool(set(members) & set(new_flows))
+        )
+        for ends, members in groups.items()
     ]
-    return Scheme(arrows, infected, _downstream(list(graph.compartments), arrows))
+    return FlowDiagram(arrows, infected, _flow_order(list(graph.compartments), arrows))
 
 
-def _gathered(rates: list[ex.Expr]) -> ex.Expr:
-    """`mu * I + d * I` is `(mu + d) * I`."""
+def _summed_rate(rates: list[ex.Expr]) -> ex.Expr:
+    """Return the sum of rates, with a shared last factor taken out: `mu * I + d * I` is `(mu + d) * I`."""
     products = [x for x in rates if isinstance(x, ex.Product) and not x.denominators]
     if len(rates) == len(products) > 1 and len({x.operands[-1] for x in products}) == 1:
         return ex.multiply(
@@ -58,12 +66,14 @@ def _gathered(rates: list[ex.Expr]) -> ex.Expr:
     return ex.add(rates)
 
 
-def _downstream(names: list[str], arrows: list[Arrow]) -> list[str]:
-    """Infection always runs forwards.
+def _flow_order(names: list[str], arrows: list[Arrow]) -> list[str]:
+    """Return the compartments in topological order, ignoring each arrow that would close a cycle.
 
-    Of the other arrows, those that follow the spec's order have the first claim.
+    Arrows of infection are taken first, so that infection runs forwards. Of the others, those that follow the
+    spec's order are taken first.
     """
-    position, edges = {name: k for k, name in enumerate(names)}, {name: set[str]() for name in names}
+    position = {name: k for k, name in enumerate(names)}
+    edges: dict[str, set[str]] = {name: set() for name in names}
     pairs = [
         (not x.is_infection, position[a] > position[b], a, b)
         for x in arrows
@@ -78,24 +88,34 @@ def _downstream(names: list[str], arrows: list[Arrow]) -> list[str]:
 
 
 def as_dot(graph: Graph) -> str:
+    """Return the flow diagram in Graphviz's DOT language."""
+
     def quoted(text: str) -> str:
         return '"' + printable(text).replace("\\", "\\\\").replace('"', '\\"') + '"'
 
-    scheme = scheme_of(graph)
+    diagram = flow_diagram(graph)
     lines = ["rankdir=LR", 'node [shape=box, style="rounded,filled", fillcolor="#eaf2f8"]']
     for name, item in graph.compartments.items():
-        looks = [f"label={quoted(name + f'[{chr(44).join(item.axes)}]')}", "peripheries=2"] * bool(item.axes)
-        looks += ['fillcolor="#fbe0cc"', 'color="#D55E00"', "penwidth=2"] * (name in scheme.infected)
-        lines.append(quoted(name) + f" [{', '.join(looks)}]" * bool(looks))
-    for k, arrow in enumerate(scheme.arrows, 1):
-        looks = [f"label={quoted(show(arrow.rate))}", *['color="#D55E00"'] * arrow.is_infection]
+        attributes = []
+        if item.axes:
+            label = f"{name}[{','.join(item.axes)}]"
+            attributes += [f"label={quoted(label)}", "peripheries=2"]
+        if name in diagram.infected:
+            attributes += ['fillcolor="#fbe0cc"', 'color="#D55E00"', "penwidth=2"]
+        lines.append(f"{quoted(name)} [{', '.join(attributes)}]" if attributes else quoted(name))
+    for k, arrow in enumerate(diagram.arrows, 1):
+        attributes = [f"label={quoted(show(arrow.rate))}"]
+        if arrow.is_infection:
+            attributes.append('color="#D55E00"')
         sources = list(map(quoted, arrow.sources))
         targets = list(map(quoted, arrow.targets))
         joint = quoted(f"`{k}")
         if len(sources) == len(targets) == 1:
-            lines.append(f"{sources[0]} -> {targets[0]} [{', '.join(looks)}]")
+            lines.append(f"{sources[0]} -> {targets[0]} [{', '.join(attributes)}]")
             continue
         lines.append(f"{joint} [shape=point]")
         pairs = [*((x, joint) for x in sources), *((joint, x) for x in targets)]
-        lines += [f"{a} -> {b} [{', '.join(looks[bool(i) :])}]" for i, (a, b) in enumerate(pairs)]
+        for i, (start, end) in enumerate(pairs):
+            shown = attributes if i == 0 else attributes[1:]  # only the first edge has the label
+            lines.append(f"{start} -> {end} [{', '.join(shown)}]")
     return f"digraph {quoted(graph.name)} {{\n" + "".join(f"  {line};\n" for line in lines) + "}\n"

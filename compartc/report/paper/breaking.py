@@ -9,22 +9,26 @@ from compartc.report.typeset import Typesetter
 
 
 class Piece(NamedTuple):
-    """`size` counts its names and numbers."""
+    """The markup of an unbreakable part of a formula. `size` counts its names and numbers."""
 
     text: str
     size: int
 
 
 class Breaker:
-    """A sum breaks between its terms. Anything else is opened only if it `is_wide`.
+    """Cuts formulas into pieces. A sum breaks between its terms, and anything else only if it `is_wide`.
 
-    An opened formula has plain brackets, since a pair that stretches cannot stand on two lines.
+    To open a formula is to break inside it. An opened formula has plain brackets, since a pair that stretches
+    cannot stand on two lines.
     """
 
     def __init__(self, typeset: Typesetter, is_wide: Callable[[ex.Expr], bool]) -> None:
-        self._typeset, self._markup, self._is_wide = typeset, typeset.markup, is_wide
+        self._typeset = typeset
+        self._markup = typeset.markup
+        self._is_wide = is_wide
 
     def pieces(self, formula: ex.Expr) -> list[Piece]:
+        """Return the pieces of a formula or a condition that stands by itself."""
         if isinstance(formula, ex.Compare) and self._is_wide(formula):
             left, right = map(self.terms, formula.operands)
             return left + _around(self._typeset.relation(formula), right)
@@ -39,19 +43,20 @@ class Breaker:
         return self.terms(formula)
 
     def terms(self, formula: ex.Expr) -> list[Piece]:
-        """As `pieces`, for one side of an equation. There a condition has brackets."""
+        """Return the pieces of one side of an equation. There, a condition has brackets."""
         terms = formula.operands if isinstance(formula, ex.Sum) else (formula,)
-        found = []
+        result = []
         for k, (term, text) in enumerate(zip(terms, self._typeset.terms(formula), strict=True)):
             is_negative = isinstance(term, ex.Minus)
             body = term.operands[0] if isinstance(term, ex.Minus) else term
-            if not (self._is_wide(term) and (opened := self._opened(body))):
-                found.append(Piece(text, length(term)))
+            opened = self._opened(body) if self._is_wide(term) else []
+            if not opened:
+                result.append(Piece(text, length(term)))
             elif k or is_negative:
-                found += _around(self._markup.sign("−" if is_negative else "+", is_prefix=not k), opened)
+                result += _around(self._markup.sign("−" if is_negative else "+", is_prefix=not k), opened)
             else:
-                found += opened
-        return found
+                result += opened
+        return result
 
     def _opened(self, node: ex.Expr) -> list[Piece]:
         """Return its pieces, fit to stand as a factor; or none, if it has no place to break."""
@@ -73,6 +78,7 @@ class Breaker:
         return []
 
     def _product(self, numerators: list[ex.Expr], denominators: list[ex.Expr]) -> list[Piece]:
+        """Return the pieces of a product. A narrow divisor leads as `1/d`; a wide one follows a slash."""
         if not denominators:
             return self._factors(numerators)
         below = ex.multiply(denominators)
@@ -82,16 +88,15 @@ class Breaker:
         return self._factors(numerators) + _around(slash, self._bracketed(self.pieces(below)))
 
     def _factors(self, factors: list[ex.Expr]) -> list[Piece]:
-        found: list[Piece] = []
+        result: list[Piece] = []
         for k, (joint, text) in enumerate(self._typeset.factors(factors)):
             factor = factors[k]
-            if k and isinstance(
-                factor, ex.Sum
-            ):  # a line that began with a bare bracket would seem a new formula
+            # A line that began with a bare bracket would seem a new formula.
+            if k and isinstance(factor, ex.Sum):
                 joint = self._markup.sign("×")
             opened = self._opened(factor) if self._is_wide(factor) else []
-            found += _around(joint, opened or [Piece(text, length(factor))])
-        return found
+            result += _around(joint, opened or [Piece(text, length(factor))])
+        return result
 
     def _bracketed(self, pieces: list[Piece], exponent: str = "") -> list[Piece]:
         closing = self._markup.scripts(self._markup.bracket(")"), above=exponent)
@@ -99,7 +104,8 @@ class Breaker:
 
 
 def _around(before: str, pieces: list[Piece], after: str = "") -> list[Piece]:
-    found = list(pieces)
-    found[0] = found[0]._replace(text=before + found[0].text)
-    found[-1] = found[-1]._replace(text=found[-1].text + after)
-    return found
+    """Return the pieces with `before` joined to the first, and `after` to the last."""
+    result = list(pieces)
+    result[0] = result[0]._replace(text=before + result[0].text)
+    result[-1] = result[-1]._replace(text=result[-1].text + after)
+    return result

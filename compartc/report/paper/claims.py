@@ -3,10 +3,11 @@
 from compartc.analysis.claims import Verdict
 from compartc.model.graph import Claim, Graph
 from compartc.report.paper.model import stated_lets
-from compartc.report.paper.page import Marked, Page
+from compartc.report.paper.page import Page, SafeString
 
 
 def describe_claims(page: Page, graph: Graph, verdicts: list[Verdict]) -> None:
+    """Add the tables of claims and errata. `verdicts` are in the order of `graph.claims`."""
     failed = sum(not verdict.passed for verdict in verdicts)
     outcome = (
         f"{failed} of the {len(verdicts)} statements did not turn out as the spec says."
@@ -19,14 +20,9 @@ def describe_claims(page: Page, graph: Graph, verdicts: list[Verdict]) -> None:
     )
     for kind, title in (("claim", "Claims."), ("erratum", "Errata.")):
         rows = (
-            (
-                _statement(page, claim),
-                claim.note,
-                "" if x.computed is None else page.math(page.typeset.number(x.computed, 7)),
-                (x.outcome if x.passed else x.outcome.upper()) + ", with caution" * bool(x.warnings),
-            )
-            for claim, x in zip(graph.claims, verdicts, strict=True)
-            if x.kind == kind
+            _row(page, claim, verdict)
+            for claim, verdict in zip(graph.claims, verdicts, strict=True)
+            if verdict.kind == kind
         )
         page.table(title, ["Statement", "Source", "Computed", "Verdict"], rows, "pprl")
     read = graph.reads(*(side for claim in graph.claims for side in (claim.left, claim.right) if side))
@@ -36,13 +32,26 @@ def describe_claims(page: Page, graph: Graph, verdicts: list[Verdict]) -> None:
         page.equations((page.typeset(x.reference), x.value, None) for x in lets)
 
 
-def _statement(page: Page, claim: Claim) -> Marked:
+def _row(page: Page, claim: Claim, verdict: Verdict) -> list[str]:
+    computed = "" if verdict.computed is None else page.math(page.typeset.number(verdict.computed, 7))
+    outcome = verdict.outcome if verdict.passed else verdict.outcome.upper()
+    if verdict.warnings:
+        outcome += ", with caution"
+    return [_statement(page, claim), claim.note, computed, outcome]
+
+
+def _statement(page: Page, claim: Claim) -> SafeString:
+    """Return a claim in mathematics, followed by its tolerance, scenario and time."""
     breaker = page.breaker()
     terms = [x.text for x in (breaker.terms if claim.right else breaker.pieces)(claim.left)]
     if claim.right:
         first, *rest = (x.text for x in breaker.terms(claim.right))
         terms += [page.markup.sign("=") + first, *rest]
-    parts: list[str] = [Marked(page.markup.breakable(terms))]
-    parts += [" within ", page.math(claim.tolerance), "%" * claim.in_percent] if claim.tolerance else []
-    parts += [f", under {claim.scenario}"] if claim.scenario else []
-    return page.text(*parts, *([", at ", page.equality("t", claim.time)] if claim.time else []))
+    parts: list[str] = [SafeString(page.markup.breakable(terms))]
+    if claim.tolerance:
+        parts += [" within ", page.math(claim.tolerance), "%" if claim.in_percent else ""]
+    if claim.scenario:
+        parts.append(f", under {claim.scenario}")
+    if claim.time:
+        parts += [", at ", page.equality("t", claim.time)]
+    return page.text(*parts)

@@ -11,9 +11,11 @@ from compartc.report.paper.page import Page
 from compartc.report.plots.control import plot_control
 
 
-def describe_control(page: Page, found: Solved) -> list[Diagnostic]:
-    """Returns its warnings."""
-    problem, plainly, warnings = found.problem, control.plainly(found), found.all_warnings()
+def describe_control(page: Page, solved: Solved) -> list[Diagnostic]:
+    """Add the section on an optimal control, and return its warnings."""
+    problem = solved.problem
+    abbreviations = control.no_abbreviations(solved)
+    warnings = solved.all_warnings()
     page.heading("Optimal control")
     ranges = {
         x.group: page.math(x.low, page.markup.sign("≤"), ex.Name(x.group), page.markup.sign("≤"), x.high)
@@ -26,39 +28,41 @@ def describe_control(page: Page, found: Solved) -> list[Diagnostic]:
         f". From t = {problem.start:g} to {problem.end:g}, the "
         f"{'least' if problem.sign > 0 else 'greatest'} value found is",
     )
-    page.equations([(page.typeset(problem.objective), None, found.outcome.objective)])
+    page.equations([(page.typeset(problem.objective), None, solved.outcome.objective)])
     rows = (
         [
             page.math(x.left),
             page.math(row["value"]),
             page.text(f"{x.relation} ", page.math(row["limit"])),
-            "binds" * row["binds"],
+            "binds" if row["binds"] else "",
         ]
-        for x, row in zip(problem.limits, found.constraints(), strict=True)
+        for x, row in zip(problem.limits, solved.constraints(), strict=True)
     )
     page.table("The constraints under that schedule.", ["", "Value", "Limit", ""], rows, "prll")
-    page.tell([*control.locality(found), *((f"Caution: {x.message}.",) for x in warnings)], plainly)
+    page.tell(
+        [*control.optimality_note(solved), *((f"Caution: {x.message}.",) for x in warnings)], abbreviations
+    )
     page.figure(
         "control",
-        functools.partial(plot_control, found),
+        functools.partial(plot_control, solved),
         "The controls, and the model with and without them.",
     )
     page.heading("Pontryagin's conditions", 2)
-    page.tell(control.conditions(found), plainly)
-    if found.strategies:
+    page.tell(control.conditions(solved), abbreviations)
+    if solved.strategies:
         page.heading("Cost-effectiveness", 2)
-        cells = (
-            [
-                x if isinstance(x, str) else "" if math.isnan(x) else page.math(page.typeset.number(x, 5))
-                for x in row
-            ]
-            for row in control.strategy_rows(found)
-        )
+        cells = ([_cell(page, x) for x in row] for row in control.strategy_rows(solved))
         page.table(
             "The strategies, by rising cost.",
             [x if x.isupper() else x.capitalize() for x in control.STRATEGY_TITLES],
             cells,
             "lrrrrrrp",
         )
-        page.tell(control.strategy_notes(found), plainly)
+        page.tell(control.strategy_notes(solved), abbreviations)
     return warnings
+
+
+def _cell(page: Page, value: str | float) -> str:
+    if isinstance(value, str):
+        return value
+    return "" if math.isnan(value) else page.math(page.typeset.number(value, 5))

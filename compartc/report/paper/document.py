@@ -15,14 +15,14 @@ from compartc.model.shadows import SCHEDULE
 from compartc.report import passages
 from compartc.report.markup import Html, Tex
 from compartc.report.paper.claims import describe_claims
-from compartc.report.paper.courses import Courses
+from compartc.report.paper.courses import ScenarioRuns
 from compartc.report.paper.equilibria import equilibria, proofs
 from compartc.report.paper.model import describe_model, list_values
-from compartc.report.paper.page import Marked, Page
+from compartc.report.paper.page import Page, SafeString
 from compartc.report.paper.rendering import as_html, write_html, write_tex
 from compartc.report.paper.reproduction import reproduction
 from compartc.report.paper.responses import bifurcation, elasticities
-from compartc.report.paper.theory import Theory
+from compartc.report.paper.theory import AnalysisWriter
 from compartc.simulate.draws import Draws
 from compartc.simulate.folded import folded
 from compartc.simulate.runner import Runner
@@ -51,6 +51,7 @@ class Sources(NamedTuple):
     control: "Solved | None"
 
     def at_median(self, runner: Runner) -> list[Setting]:
+        """Return the settings, with those that come from the draws replaced by their medians."""
         if not self.draws:
             return self.settings
         middle = {x.name: x for x in self.draws.at_median(runner)}
@@ -60,15 +61,20 @@ class Sources(NamedTuple):
 def write_report(
     runner: Runner, sources: Sources, time: float | None, period: float | None, path: Path
 ) -> list[Diagnostic]:
-    """Returns the warnings, which the report has too."""
+    """Write the report as HTML or TeX, by the suffix of `path`. Return the warnings that it shows.
+
+    The analysis takes the model as it is at `time`, or at the start if that is None. `period` is for the
+    periodic R0.
+    """
     is_tex = check_format(path, FORMATS) == ".tex"
     scenario = sources.scenario
     over_time = sources.at_median(runner)
     moment = runner.outline.start if time is None else time
     settings, unseen, _ = frozen_settings(runner, scenario, over_time, moment)
-    own, values = folded(*runner.under(scenario, settings))
-    graph = with_values(own.program.graph, values)
-    page, examined, notes = Page(Tex() if is_tex else Html(), graph), None, list[Marked]()
+    scenario_runner, values = folded(*runner.under(scenario, settings))
+    graph = with_values(scenario_runner.program.graph, values)
+    page = Page(Tex() if is_tex else Html(), graph)
+    notes: list[SafeString] = []
     page.heading("The model")
     describe_model(page, graph)
     list_values(page, graph)
@@ -79,7 +85,7 @@ def write_report(
         page.say(
             "In the runs, ",
             page.series(changing),
-            " change" + "s" * (len(changing) == 1),
+            " changes" if len(changing) == 1 else " change",
             " over time. All else takes the values at ",
             when,
             ".",
@@ -90,27 +96,30 @@ def write_report(
 
         further = describe_posterior(page, sources.posterior) + further
     page.heading("The basic reproduction number")
+    examined = None
     try:
-        _ = (found := examine(own, values, time, None, period, unseen)).r0
-        found.beyond.check_period()
-        examined = found
+        analysis = examine(scenario_runner, values, time, None, period, unseen)
+        _ = analysis.r0  # it is computed lazily, and may fail
+        analysis.beyond.check_period()
+        examined = analysis
     except CompartcError as failure:
-        if (fault := failure.diagnostics[0]).code == "E505":
+        fault = failure.diagnostics[0]
+        if fault.code == "E505":
             raise
         page.say("It is not derived: ", page.message(f"{fault.message}; {fault.hint}".rstrip("; ")), ".")
     if examined:
         notes += _analysis(page, examined, is_full=True)
-    courses = Courses(page, runner, over_time, scenario, examined)
+    runs = ScenarioRuns(page, runner, over_time, scenario, examined)
     page.heading("Trajectories")
-    courses.trajectories()
+    runs.trajectories()
     page.heading("Phase portraits")
-    courses.portraits()
-    doubts = courses.warnings
+    runs.portraits()
+    doubts = runs.warnings
     if sources.draws:
         from compartc.report.paper.intervals import compare_scenarios
 
         further += compare_scenarios(
-            page, runner, sources.settings, sources.draws.size, courses, sources.measures
+            page, runner, sources.settings, sources.draws.size, runs, sources.measures
         )
     if sources.control:
         from compartc.report.paper.control import describe_control
@@ -118,57 +127,66 @@ def write_report(
         further += describe_control(page, sources.control)
     if graph.claims:
         page.heading("Claims and errata")
-        describe_claims(page, graph, verdicts := Verifier(runner, scenario, settings).verdicts())
+        verdicts = Verifier(runner, scenario, settings).verdicts()
+        describe_claims(page, graph, verdicts)
         doubts = once_each([*doubts, *(doubt for verdict in verdicts for doubt in verdict.warnings)])
-        notes += [page.message(f"For a claim, {x.message}.") for x in doubts[len(courses.warnings) :]]
-    shown = [*courses.scenarios, *(claim.scenario for claim in graph.claims if claim.scenario)]
+        notes += [page.message(f"For a claim, {x.message}.") for x in doubts[len(runs.warnings) :]]
+    shown = [*runs.scenarios, *(claim.scenario for claim in graph.claims if claim.scenario)]
     cautions = once_each(further) + scenario_warnings(runner, over_time, shown)
     notes += [page.message(f"Note that {x.message}.") for x in cautions]
-    notes += [*courses.notes, *(page.message(f"In the spec, {x.message}.") for x in runner.outline.warnings)]
+    notes += [*runs.notes, *(page.message(f"In the spec, {x.message}.") for x in runner.outline.warnings)]
     if notes:
         page.heading("Assumptions and cautions")
         page.items(notes)
+    origin = graph.source.name.rpartition("/")[2]
+    if scenario:
+        origin += f", under the scenario {scenario}"
     heading = {
         "title": page.text(graph.title or graph.name),
-        "byline": page.text(
-            f"From {graph.source.name.rpartition('/')[2]}"
-            + f", under the scenario {scenario}" * bool(scenario)
-            + f". Written by compartc {VERSION}."
-        ),
+        "byline": page.text(f"From {origin}. Written by compartc {VERSION}."),
     }
     (write_tex if is_tex else write_html)(page, heading, path)
     return cautions + doubts
 
 
-def _analysis(page: Page, examined: FullAnalysis | R0Analysis, is_full: bool) -> Iterable[Marked]:
-    theory = Theory(page, examined)
-    reproduction(theory)
-    sections: dict[str, Callable[[Theory], None]] = {
+def _analysis(page: Page, examined: FullAnalysis | R0Analysis, is_full: bool) -> Iterable[SafeString]:
+    """Add the sections of the analysis, and return the assumptions that they rest on.
+
+    Only with `is_full` are the bifurcation and the global results among them.
+    """
+    writer = AnalysisWriter(page, examined)
+    reproduction(writer)
+    sections: dict[str, Callable[[AnalysisWriter], None]] = {
         "Equilibria and their stability": equilibria,
         "Elasticities": elasticities,
     }
-    sections |= {"The bifurcation": bifurcation} if is_full else {}
-    sections |= {"Global results": proofs} if is_full and isinstance(examined, FullAnalysis) else {}
+    if is_full:
+        sections["The bifurcation"] = bifurcation
+        if isinstance(examined, FullAnalysis):
+            sections["Global results"] = proofs
     if outbreak := passages.outbreak(examined):
-        sections["An outbreak"] = lambda _: theory.tell(outbreak)
+        sections["An outbreak"] = lambda _: writer.tell(outbreak)
     for title, write in sections.items():
         page.heading(title)
         try:
-            write(theory)
+            write(writer)
         except CompartcError as failure:
             page.say("This could not be worked out: ", page.message(failure.diagnostics[0].message), ".")
-    return theory.assumptions()
+    return writer.assumptions()
 
 
 def model_fragment(runner: Runner) -> str:
-    """For a notebook."""
-    page = Page(Html(), graph := runner.program.graph)
+    """Return the HTML that shows a model in a notebook."""
+    graph = runner.program.graph
+    page = Page(Html(), graph)
     describe_model(page, graph)
     list_values(page, graph)
     return as_html(page, "fragment.html.j2", {"title": page.text(graph.title or graph.name)})
 
 
 def analysis_fragment(examined: FullAnalysis | R0Analysis) -> str:
-    page = Page(Html(), graph := examined.graph)
+    """Return the HTML that shows an analysis in a notebook."""
+    graph = examined.graph
+    page = Page(Html(), graph)
     page.items(list(_analysis(page, examined, is_full=False)))
     return as_html(page, "fragment.html.j2", {"title": page.text(graph.title or graph.name)})

@@ -12,7 +12,7 @@ from compartc.report.plots.inference import plot_curve, plot_pairs
 
 
 def describe_posterior(page: Page, posterior: Posterior) -> list[Diagnostic]:
-    """Returns its warnings."""
+    """Add the section on the fit to the data, and return the posterior's warnings."""
     likelihood = posterior.likelihood
     knots = posterior.knots
     summary = posterior.summary
@@ -44,12 +44,12 @@ def describe_posterior(page: Page, posterior: Posterior) -> list[Diagnostic]:
         [
             page.name(name) if name in (*page.symbols, *posterior.outline.slices, "R0") else name,
             priors.get(name, ""),
-            *(page.rough(x) for x in (best.get(name, np.nan), own["quantiles"]["0.5"])),
-            page.interval(own["quantiles"]["0.025"], own["quantiles"]["0.975"]),
-            "" if np.isnan(own["ess"]) else f"{own['ess']:,.0f}",
-            "" if np.isnan(own["rhat"]) else f"{own['rhat']:.3f}",
+            *(page.rough(x) for x in (best.get(name, np.nan), statistics["quantiles"]["0.5"])),
+            page.interval(statistics["quantiles"]["0.025"], statistics["quantiles"]["0.975"]),
+            "" if np.isnan(statistics["ess"]) else f"{statistics['ess']:,.0f}",
+            "" if np.isnan(statistics["rhat"]) else f"{statistics['rhat']:.3f}",
         ]
-        for name, own in summary.items()
+        for name, statistics in summary.items()
         if not knots or name not in knots.titles
     )
     titles = ["", "Prior", "Best fit", "Median", "95% interval", "ESS", "R-hat"]

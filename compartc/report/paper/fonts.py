@@ -26,7 +26,10 @@ _DISTANCES = {
 
 @functools.cache
 def brackets_font() -> str:
-    """Those signs of DejaVu Serif, which comes with Matplotlib and may be embedded, as WOFF in base 64."""
+    """Return a font of the stretching signs, as WOFF in base 64.
+
+    It is a subset of DejaVu Serif, which comes with Matplotlib and may be embedded.
+    """
     path = Path(mpl.get_data_path(), "fonts", "ttf", "DejaVuSerif.ttf")
     with ttLib.TTFont(path, recalcTimestamp=False) as font:
         subsetter = subset.Subsetter(
@@ -37,5 +40,6 @@ def brackets_font() -> str:
         for name, ems in _DISTANCES.items():
             getattr(font["MATH"].table.MathConstants, name).Value = round(ems * font["head"].unitsPerEm)
         font.flavor = "woff"
-        font.save(packed := io.BytesIO())
+        packed = io.BytesIO()
+        font.save(packed)
     return base64.b64encode(packed.getvalue()).decode()

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic
-from compartc.report.paper.courses import Courses
+from compartc.report.paper.courses import ScenarioRuns
 from compartc.report.paper.page import Page
 from compartc.report.plots.comparison import plot_comparison
 from compartc.report.plots.runs import plot_panels
@@ -24,27 +24,25 @@ _MOST_MEASURES = 4
 
 
 def compare_scenarios(
-    page: Page, runner: Runner, settings: list[Setting], draws: int, courses: Courses, measures: list[str]
+    page: Page, runner: Runner, settings: list[Setting], draws: int, runs: ScenarioRuns, measures: list[str]
 ) -> list[Diagnostic]:
-    """Returns its warnings."""
+    """Add the section that compares the scenarios over `draws` draws, and return its warnings."""
     page.heading("Uncertainty")
     page.say(f"The model is run for each of {draws:,} draws. A scenario acts on top of each.")
-    scenario = courses.scenarios[0]
+    scenario = runs.scenarios[0]
     try:
         if bands := _bands(runner, settings, scenario):
             caption = "The median, and the middle 50% and 90% of the draws."
             page.figure("bands", functools.partial(plot_panels, bands, False), caption)
     except CompartcError as failure:
         page.say("There are no bands: ", page.message(failure.diagnostics[0].message), ".")
-    question = Question(
-        runner, settings, measures or _usual_measures(runner, courses), Options(), None, draws
-    )
-    sweep = Sweep(question, [], list(dict.fromkeys([None, *courses.scenarios])))
-    found = Comparison(sweep, sweep.gather(Where()))
-    for measure in found.values:
-        own = found.of(measure)
+    question = Question(runner, settings, measures or _usual_measures(runner, runs), Options(), None, draws)
+    sweep = Sweep(question, [], list(dict.fromkeys([None, *runs.scenarios])))
+    compared = Comparison(sweep, sweep.gather(Where()))
+    for measure in compared.values:
+        summary = compared.of(measure)
         averted = {
-            x: own.get(x, np.nan * own["mean"])
+            x: summary.get(x, np.nan * summary["mean"])
             for x in ("averted", "averted_low", "averted_high", "probability")
         }
         rows = (
@@ -57,24 +55,30 @@ def compare_scenarios(
                 page.rough(share),
             ]
             for name, middle, low, high, gain, *ends, share in zip(
-                sweep.scenarios, own["median"], own["low"], own["high"], *averted.values(), strict=False
+                sweep.scenarios,
+                summary["median"],
+                summary["low"],
+                summary["high"],
+                *averted.values(),
+                strict=False,
             )
         )
-        against = ", and what each scenario averts of it, draw by draw" * found.is_compared
+        against = ", and what each scenario averts of it, draw by draw" if compared.is_compared else ""
         titles = ["Scenario", "Median", "95% interval", "Averted", "95% interval", "Chance of a gain"]
         page.table(page.message(f"`{measure}`{against}."), titles, rows, "lrrrrr")
-    if found.is_compared:
-        page.figure("comparison", functools.partial(plot_comparison, found), "The scenarios side by side.")
+    if compared.is_compared:
+        page.figure("comparison", functools.partial(plot_comparison, compared), "The scenarios side by side.")
     return sweep.outcomes.warnings(lambda member: f"draw {member % draws + 1}", "runs")
 
 
 def _bands(runner: Runner, settings: list[Setting], scenario: str | None) -> Bands | None:
-    own, values = runner.under(scenario, settings)
-    if not members_in(own.outline, values):
+    """Return the quantile bands over the draws under one scenario, or None if no value varies."""
+    runner, values = runner.under(scenario, settings)
+    if not members_in(runner.outline, values):
         return None
-    ensemble = Ensemble(own, values, Options(scenario), None, True, True)
-    job = OutputsJob(own, ensemble.options)
-    maker = BandMaker(own.outline, ensemble.options, job.times, (), True, False)
+    ensemble = Ensemble(runner, values, Options(scenario), None, True, True)
+    job = OutputsJob(runner, ensemble.options)
+    maker = BandMaker(runner.outline, ensemble.options, job.times, (), True, False)
 
     def consume(batch: Batch) -> None:
         ensemble.note(batch)
@@ -84,10 +88,10 @@ def _bands(runner: Runner, settings: list[Setting], scenario: str | None) -> Ban
     return maker.bands()
 
 
-def _usual_measures(runner: Runner, courses: Courses) -> list[str]:
-    """The peak, and where the compartments end that nothing leaves."""
+def _usual_measures(runner: Runner, runs: ScenarioRuns) -> list[str]:
+    """Return the default measures: the peak, and the final value of each compartment without outflow."""
     graph = runner.program.graph
     left = graph.ends(-1)
     ends = [x for x in graph.compartments if x not in left] or list(graph.compartments)[:1]
-    peak = [f"peak({courses.total_of(courses.infected)})"] * bool(courses.infected)
-    return [*peak, *(f"final({courses.total_of([x])})" for x in ends)][:_MOST_MEASURES]
+    peak = [f"peak({runs.total_of(runs.infected)})"] if runs.infected else []
+    return [*peak, *(f"final({runs.total_of([x])})" for x in ends)][:_MOST_MEASURES]

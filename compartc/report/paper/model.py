@@ -12,38 +12,40 @@ from compartc.model.evaluate import Point
 from compartc.model.flows.as_equations import written_equations
 from compartc.model.graph import Event, Graph, Let
 from compartc.model.variability import REPORTED
-from compartc.report.diagram.arrows import scheme_of
+from compartc.report.diagram.arrows import flow_diagram
 from compartc.report.diagram.drawing import draw_flow_diagram
-from compartc.report.paper.page import Marked, Page
+from compartc.report.paper.page import Page, SafeString
 
 _MOST_LISTED = 6
 
 
 def describe_model(page: Page, graph: Graph) -> None:
-    """The values of `graph` are those of the report."""
-    infected, count = scheme_of(graph).infected, len(graph.compartments)
+    """Add the compartments, the flow diagram, the equations, the inputs and the events.
+
+    `graph` must already hold the values that the report is about.
+    """
+    infected = flow_diagram(graph).infected
+    count = len(graph.compartments)
     shown = page.names(list(graph.compartments)) if count <= 20 else f"{count:,} in all"
     carry = (
         [", of which ", page.names(infected), f" {'carry' if infected[1:] else 'carries'} infection"]
         if 0 < len(infected) <= 20
         else []
     )
-    page.say(f"The compartment{'s are' if count > 1 else ' is'} ", shown, *carry, ".", *_strata(page, graph))
+    page.say(f"The compartment{'s are' if count > 1 else ' is'} ", shown, *carry, ".", *_describe_axes(graph))
     page.table(
         "The symbols that stand for long names.",
         ["Symbol", "In the spec"],
         ((page.name(x), x.replace("_", " ")) for x in page.symbols),
         "lp",
     )
+    caption = "The flows, each with its whole rate."
+    if infected:
+        caption += " Infected compartments and new infections are in orange."
+    if graph.axes:
+        caption += " A stack has strata."
     try:
-        note = " Infected compartments and new infections are in orange." * bool(
-            infected
-        ) + " A stack has strata." * bool(graph.axes)
-        page.figure(
-            "flows",
-            functools.partial(draw_flow_diagram, graph, typeset=page.for_plots),
-            f"The flows, each with its whole rate.{note}",
-        )
+        page.figure("flows", functools.partial(draw_flow_diagram, graph, typeset=page.for_plots), caption)
     except CompartcError as failure:
         page.say("There is no diagram: ", page.message(failure.diagnostics[0].message), ".")
     _state_equations(page, graph)
@@ -59,24 +61,25 @@ def describe_model(page: Page, graph: Graph) -> None:
 
 
 def stated_lets(graph: Graph) -> list[Let]:
+    """Return the lets that the model's section defines: those that its dynamics and outputs read."""
     outputs = [x.reference for x in graph.lets.values() if x.is_output and x.needs in REPORTED]
     read = graph.reads(*graph.dynamic_formulas(), *outputs)
     return [x for x in graph.lets.values() if x.name in read]
 
 
-def _strata(page: Page, graph: Graph) -> list[str]:
-    told = (
-        f" The index {axis} has the {len(labels):,} values {_some(labels)}."
+def _describe_axes(graph: Graph) -> list[str]:
+    return [
+        f" The index {axis} has the {len(labels):,} values {_abridged(labels)}."
         for axis, labels in graph.axes.items()
-    )
-    return list(told)
+    ]
 
 
-def _some(labels: Any) -> str:
+def _abridged(labels: Any) -> str:
     return ", ".join(labels) if len(labels) <= _MOST_LISTED else f"{labels[0]}, {labels[1]}, …, {labels[-1]}"
 
 
 def _state_equations(page: Page, graph: Graph) -> None:
+    """Add the differential or difference equations. A model with strata shows its flows instead."""
     markup, typeset = page.markup, page.typeset
     if graph.axes:
         page.say(
@@ -107,14 +110,16 @@ def _state_equations(page: Page, graph: Graph) -> None:
     )
 
 
-def _event(page: Page, event: Event) -> Marked:
+def _event(page: Page, event: Event) -> SafeString:
+    """Return an event as a sentence."""
     markup = page.markup
     head = (
         ["At ", page.equality("t", event.trigger)]
         if event.timed
         else ["When ", page.math(event.trigger), " turns true"]
     )
-    head += [", and then every ", page.math(event.period)] if event.period else []
+    if event.period:
+        head += [", and then every ", page.math(event.period)]
     actions = [page.math(x.place, markup.sign("←"), x.value) for x in event.assignments]
     for move in event.moves:
         ends = [
@@ -126,7 +131,11 @@ def _event(page: Page, event: Event) -> Marked:
     return page.text(*head, ": ", page.series(actions), ".")
 
 
-def _value(page: Page, value: Any, formula: ex.Expr) -> Marked:
+def _value(page: Page, value: Any, formula: ex.Expr) -> SafeString:
+    """Return a parameter's or an initial value, after its formula if that is short.
+
+    An array is given as one number if all are equal, in full if it is small, and otherwise by its range.
+    """
     if not np.ndim(value) or not np.ptp(value):
         is_formula = (
             not np.ndim(value)
@@ -137,7 +146,7 @@ def _value(page: Page, value: Any, formula: ex.Expr) -> Marked:
         return page.math(formula, page.markup.sign("="), number) if is_formula else page.math(number)
     if np.size(value) <= _MOST_LISTED:
         rows = np.reshape(value, (-1, np.shape(value)[-1])).tolist()
-        return Marked("; ".join(", ".join(map(page.math, row)) for row in rows))
+        return SafeString("; ".join(", ".join(map(page.math, row)) for row in rows))
     return page.text(
         " × ".join(map(str, np.shape(value))),
         " values, from ",
@@ -148,9 +157,10 @@ def _value(page: Page, value: Any, formula: ex.Expr) -> Marked:
 
 
 def list_values(page: Page, graph: Graph) -> None:
+    """Add the table of parameters, and the initial values."""
     point = Point(graph, graph.clock.start, {})
 
-    def symbol(name: str) -> Marked:
+    def symbol(name: str) -> SafeString:
         return page.math(page.typeset.name(name, map(page.markup.word, graph.axes_of(name))))
 
     rows = (
@@ -168,11 +178,8 @@ def list_values(page: Page, graph: Graph) -> None:
         for x, item in graph.compartments.items()
         if item.initial != ex.ZERO
     ]
-    day = f" ({graph.clock.first_day})" * bool(graph.clock.first_day)
-    rest = len(starts) < len(graph.compartments)
-    told = (
-        [Marked("; ".join(starts)), "; the others are empty" * rest]
-        if starts
-        else ["all compartments are empty"]
-    )
+    day = f" ({graph.clock.first_day})" if graph.clock.first_day else ""
+    told: list[str] = [SafeString("; ".join(starts))] if starts else ["all compartments are empty"]
+    if 0 < len(starts) < len(graph.compartments):
+        told.append("; the others are empty")
     page.say("At the start, ", page.equality("t", graph.clock.start), f"{day}, ", *told, ".")

@@ -17,100 +17,131 @@ from compartc.report.paper.widths import width_of
 from compartc.report.typeset import Typesetter, short_symbols
 
 # In names and numbers: what fits a line, and what is worth printing at all.
-_LINE, LONGEST_PRINTED = 15, 120
+_LINE = 15
+LONGEST_PRINTED = 120
 # In ems: the text of a web page, and the widest part of a formula that stays whole in a display or in prose.
-_PAGE, _IN_A_DISPLAY, _IN_PROSE = 46.0, 38.0, 24.0
+_PAGE = 46.0
+_IN_A_DISPLAY = 38.0
+_IN_PROSE = 24.0
 
 
-class Marked(str):
-    """Text that is in the format's markup already. Any other is escaped."""
+class SafeString(str):
+    """Text that is in the format's markup already. `Page.text` escapes any other string."""
 
     __slots__ = ()
 
 
-class Block(NamedTuple):
+class PageBlock(NamedTuple):
+    """One part of a document, for the templates in `templates/report`.
+
+    `kind` is heading1, heading2, paragraph, items, equations, table or figure.
+    """
+
     kind: str
     content: Any
 
 
-class Equation(NamedTuple):
+class DisplayedEquation(NamedTuple):
+    """One of a group of aligned equations, in markup."""
+
     left: str
     # The right-hand side, with its first sign, in pieces between which a line may break.
     lines: list[list[str]]
 
 
 class Page:
+    """A document under construction, in HTML or TeX.
+
+    The methods that return a `SafeString` make parts of a line, and those that return None append a block.
+    `typeset` sets formulas in the page's markup, and `for_plots` in Matplotlib's.
+    """
+
     def __init__(self, markup: Html, graph: Graph) -> None:
-        self.markup, self.blocks, self.symbols = markup, list[Block](), short_symbols(graph)
-        self.typeset, self.for_plots = (Typesetter(x, graph.names, self.symbols) for x in (markup, PlotTex()))
+        self.markup = markup
+        self.blocks: list[PageBlock] = []
+        self.symbols = short_symbols(graph)
+        self.typeset = Typesetter(markup, graph.names, self.symbols)
+        self.for_plots = Typesetter(PlotTex(), graph.names, self.symbols)
         self._for_widths = Typesetter(Html(), graph.names, self.symbols)
 
     def breaker(self, widest: float = _IN_PROSE) -> Breaker:
+        """Return a `Breaker` that opens any formula wider than `widest` ems."""
         return Breaker(self.typeset, lambda x: self._width(x) > widest)
 
     def _width(self, formula: ex.Expr) -> float:
         return width_of(self._for_widths(formula))
 
-    def math(self, *parts: str | ex.Expr | float) -> Marked:
-        """In a line of text. A string is typeset already."""
+    def math(self, *parts: str | ex.Expr | float) -> SafeString:
+        """Return the parts as one inline formula, which may break if it is wide.
+
+        Strings are markup already.
+        """
         if not any(isinstance(x, ex.Operation) and self._width(x) > _IN_PROSE for x in parts):
-            return Marked(self.markup.inline(self.formula(*parts)))
+            return SafeString(self.markup.inline("".join(map(self._typeset_part, parts))))
         texts: list[str] = []
         for x in parts:
-            texts += (
-                [piece.text for piece in self.breaker().pieces(x)]
-                if isinstance(x, ex.Expr)
-                else [self.formula(x)]
-            )
-        return Marked(self.markup.breakable(texts))
+            if isinstance(x, ex.Expr):
+                texts += [piece.text for piece in self.breaker().pieces(x)]
+            else:
+                texts.append(self._typeset_part(x))
+        return SafeString(self.markup.breakable(texts))
 
-    def formula(self, *parts: str | ex.Expr | float) -> str:
-        return "".join(
-            x if isinstance(x, str) else self.typeset(x) if isinstance(x, ex.Expr) else self.typeset.number(x)
-            for x in parts
-        )
+    def _typeset_part(self, part: str | ex.Expr | float) -> str:
+        if isinstance(part, str):
+            return part
+        return self.typeset(part) if isinstance(part, ex.Expr) else self.typeset.number(part)
 
-    def rough(self, value: float) -> Marked:
-        """With the three digits that draws can give; or nothing, for NaN."""
-        return self.math(float(f"{value:.3g}")) if value == value else Marked("")
+    def rough(self, value: float) -> SafeString:
+        """Return a number to the three digits that draws can give, or nothing for NaN."""
+        return self.math(float(f"{value:.3g}")) if value == value else SafeString("")
 
-    def interval(self, low: float, high: float) -> Marked:
-        return self.text(self.rough(low), " to ", self.rough(high)) if low == low else Marked("")
+    def interval(self, low: float, high: float) -> SafeString:
+        """Return "low to high" to three digits, or nothing if `low` is NaN."""
+        return self.text(self.rough(low), " to ", self.rough(high)) if low == low else SafeString("")
 
-    def name(self, name: str) -> Marked:
+    def name(self, name: str) -> SafeString:
         return self.math(self.typeset.name(name))
 
-    def names(self, names: Sequence[str]) -> Marked:
+    def names(self, names: Sequence[str]) -> SafeString:
         return self.series(list(map(self.name, names)))
 
-    def series(self, parts: Sequence[str]) -> Marked:
+    def series(self, parts: Sequence[str]) -> SafeString:
+        """Return the parts as "a, b and c"."""
         parts = [self.text(part) for part in parts]
-        return Marked(" and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:]))))
+        return SafeString(" and ".join(filter(None, (", ".join(parts[:-1]), *parts[-1:]))))
 
-    def equality(self, name: str, value: ex.Expr | float) -> Marked:
+    def equality(self, name: str, value: ex.Expr | float) -> SafeString:
+        """Return `name = value` as an inline formula."""
         return self.math(self.typeset.name(name), self.markup.sign("="), value)
 
-    def text(self, *parts: str) -> Marked:
-        return Marked("".join(x if isinstance(x, Marked) else self.markup.text(x) for x in parts))
+    def text(self, *parts: str) -> SafeString:
+        """Return the parts joined, with each that is not a `SafeString` escaped."""
+        return SafeString("".join(x if isinstance(x, SafeString) else self.markup.text(x) for x in parts))
 
-    def message(self, text: str) -> Marked:
-        """One of the compiler's, in which backticks mark code."""
+    def message(self, text: str) -> SafeString:
+        """Return one of the compiler's messages, with what stands in backticks set as code."""
         return self.text(
-            *(Marked(self.markup.code(x)) if k % 2 else x for k, x in enumerate(re.split("`([^`]*)`", text)))
+            *(
+                SafeString(self.markup.code(x)) if k % 2 else x
+                for k, x in enumerate(re.split("`([^`]*)`", text))
+            )
         )
 
     def heading(self, title: str, level: int = 1) -> None:
-        self.blocks.append(Block(f"heading{level}", self.text(title)))
+        self.blocks.append(PageBlock(f"heading{level}", self.text(title)))
 
     def say(self, *parts: str) -> None:
-        self.blocks.append(Block("paragraph", self.text(*parts)))
+        """Append a paragraph."""
+        self.blocks.append(PageBlock("paragraph", self.text(*parts)))
 
     def items(self, items: Iterable[str]) -> None:
-        if found := [self.text(item) for item in items]:
-            self.blocks.append(Block("items", found))
+        """Append a bulleted list, unless it would be empty."""
+        texts = [self.text(item) for item in items]
+        if texts:
+            self.blocks.append(PageBlock("items", texts))
 
     def tell(self, passage: Passage, short: Callable[[ex.Expr], ex.Expr]) -> None:
-        """Sentences that follow each other make a paragraph. `short` abbreviates a formula."""
+        """Append a passage, with consecutive sentences as one paragraph. `short` abbreviates a formula."""
         for is_display, group in itertools.groupby(passage, lambda x: isinstance(x, Display)):
             parts: list[str] = []
             for x in group:
@@ -126,27 +157,32 @@ class Page:
     def equations(
         self, rows: Iterable[tuple[str, ex.Expr | str | None, float | None]], relation: str = "="
     ) -> None:
-        """Each is a left-hand side, with a formula or a value or both."""
-        found = []
+        """Append a group of aligned equations.
+
+        Each row is a left-hand side in markup, a formula and a value, either of which may be None. A formula
+        that is too long to print is left out if there is a value.
+        """
+        equations = []
         for left, formula, value in rows:
-            equals, lines = self.markup.sign("="), list[list[str]]()
+            lines: list[list[str]] = []
             if isinstance(formula, ex.Expr) and (length(formula) <= LONGEST_PRINTED or value is None):
                 room = 0
                 for term, size in self.breaker(_IN_A_DISPLAY).terms(formula):
                     if size > room or not lines:
-                        lines, room = [*lines, []], _LINE
+                        lines.append([])
+                        room = _LINE
                     lines[-1].append(term)
                     room -= size
             lines = lines or [[formula] if isinstance(formula, str) else []]
             if lines[0]:
                 lines[0][0] = self.markup.sign(relation.replace("<=", "≤")) + lines[0][0]
             if value is not None and not (lines[0] and isinstance(formula, ex.Number)):
-                lines[-1].append(equals + self.typeset.number(value))
-            found.append(Equation(left, lines))
-        if found:
-            self.blocks.append(Block("equations", self._fitted(found)))
+                lines[-1].append(self.markup.sign("=") + self.typeset.number(value))
+            equations.append(DisplayedEquation(left, lines))
+        if equations:
+            self.blocks.append(PageBlock("equations", self._fitted(equations)))
 
-    def _fitted(self, equations: list[Equation]) -> list[Equation]:
+    def _fitted(self, equations: list[DisplayedEquation]) -> list[DisplayedEquation]:
         """Shrink what cannot break, such as a matrix, to the page. TeX measures and shrinks by itself."""
         if isinstance(self.markup, Tex):
             return equations
@@ -157,7 +193,7 @@ class Page:
 
         left_width = min(max(width_of(x.left) for x in equations), _PAGE / 2)
         return [
-            Equation(
+            DisplayedEquation(
                 fitted(left, left_width), [[fitted(x, _PAGE - left_width) for x in line] for line in lines]
             )
             for left, lines in equations
@@ -166,7 +202,10 @@ class Page:
     def table(
         self, caption: str, titles: Sequence[str], rows: Iterable[Sequence[str]], alignment: str
     ) -> None:
-        """`alignment` has a letter for each column: l, r, or p for prose."""
+        """Append a table, without its empty columns. One without rows is left out.
+
+        `alignment` has a letter for each column: l, r, or p for prose.
+        """
         cells = [[self.text(cell) for cell in row] for row in rows]
         kept = [k for k in range(len(titles)) if any(row[k] for row in cells)]
         if cells:
@@ -176,8 +215,12 @@ class Page:
                 "rows": [[row[k] for k in kept] for row in cells],
                 "alignment": "".join(alignment[k] for k in kept),
             }
-            self.blocks.append(Block("table", content))
+            self.blocks.append(PageBlock("table", content))
 
     def figure(self, name: str, draw: Callable[[Figure], object], *caption: str) -> None:
-        draw(figure := Figure())
-        self.blocks.append(Block("figure", {"name": name, "figure": figure, "caption": self.text(*caption)}))
+        """Append the figure that `draw` makes. `name` is its file's name in TeX, and its alt text in HTML."""
+        figure = Figure()
+        draw(figure)
+        self.blocks.append(
+            PageBlock("figure", {"name": name, "figure": figure, "caption": self.text(*caption)})
+        )

@@ -5,38 +5,35 @@ import contextlib
 import functools
 import re
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
 from compartc.diagnostics import error
 from compartc.files import write_bytes, writing
 from compartc.report.paper.fonts import brackets_font
-from compartc.report.paper.page import Marked, Page
+from compartc.report.paper.page import Page, SafeString
 from compartc.report.plots import style
 from compartc.resources import TEMPLATES
 
 
 @functools.cache
 def _environment() -> jinja2.Environment:
-    """Blocks are marked up already, so nothing is escaped here."""
-    marks = {
-        "block_start_string": "((*",
-        "block_end_string": "*))",
-        "variable_start_string": "(((",
-        "variable_end_string": ")))",
-    }
-    options: dict[str, Any] = marks | {
-        "comment_start_string": "((=",
-        "comment_end_string": "=))",
-        "trim_blocks": True,
-        "lstrip_blocks": True,
-    }
+    """Return the Jinja environment of the report's templates.
+
+    Its delimiters do not clash with TeX's braces. Blocks are in markup already, so it escapes nothing.
+    """
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(TEMPLATES / "report"),
         undefined=jinja2.StrictUndefined,
         keep_trailing_newline=True,
-        **options,
+        block_start_string="((*",
+        block_end_string="*))",
+        variable_start_string="(((",
+        variable_end_string=")))",
+        comment_start_string="((=",
+        comment_end_string="=))",
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     # In a column of prose, a formula with a fraction cannot break.
     environment.filters["fitted"] = lambda cell: re.sub(
@@ -45,7 +42,8 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def as_html(page: Page, template: str, heading: dict[str, Marked]) -> str:
+def as_html(page: Page, template: str, heading: dict[str, SafeString]) -> str:
+    """Return the page as HTML, with its figures embedded. `heading` holds the template's other variables."""
     for block in page.blocks:
         if block.kind == "figure":
             block.content["data"] = base64.b64encode(style.picture(block.content["figure"], "svg")).decode()
@@ -54,12 +52,13 @@ def as_html(page: Page, template: str, heading: dict[str, Marked]) -> str:
     )
 
 
-def write_html(page: Page, heading: dict[str, Marked], path: Path) -> None:
+def write_html(page: Page, heading: dict[str, SafeString], path: Path) -> None:
     text = as_html(page, "report.html.j2", heading)
     write_bytes(path, text.encode())
 
 
-def write_tex(page: Page, heading: dict[str, Marked], path: Path) -> None:
+def write_tex(page: Page, heading: dict[str, SafeString], path: Path) -> None:
+    """Write the page as TeX, and its figures as PDF files in a folder beside it."""
     folder = path.with_name(re.sub(r"[^A-Za-z0-9_-]", "-", path.stem) + "-figures")
     pictures = {
         folder / f"{x.content['name']}.pdf": style.picture(x.content["figure"], "pdf")

@@ -5,31 +5,34 @@ from compartc.analysis.results import Equilibrium, Reproduction
 from compartc.model.timeline import as_timed
 from compartc.report import passages
 from compartc.report.paper.page import LONGEST_PRINTED
-from compartc.report.paper.theory import LARGEST_MATRIX, MOST_LISTED, Theory
+from compartc.report.paper.theory import LARGEST_MATRIX, MOST_LISTED, AnalysisWriter
 
 
-def reproduction(theory: Theory) -> None:
-    page, study, r0 = theory.page, theory.study, Reproduction(theory.examined, is_printed=True)
-    markup, typeset, graph = page.markup, page.typeset, theory.examined.graph
+def reproduction(writer: AnalysisWriter) -> None:
+    """Add the derivation of R0: the disease-free state, the matrices F, V and K, and the formula."""
+    page, study = writer.page, writer.study
+    r0 = Reproduction(writer.examined, is_printed=True)
+    markup, typeset, graph = page.markup, page.typeset, writer.examined.graph
     page.say("The derivation follows the next-generation method of van den Driessche and Watmough (2002).")
     if graph.events or graph.inputs or "t" in graph.reads(*graph.dynamic_formulas()):
         page.say(
             "The model changes with time, and is taken as it is at ",
-            page.equality("t", theory.examined.frozen.time),
+            page.equality("t", writer.examined.frozen.time),
             ", but for events that depend on the state."
             if any(not as_timed(graph, x) for x in graph.events)
             else ".",
         )
-    page.heading(f"The {passages.disease_free_name(theory.examined)}", 2)
-    is_at_rest = theory.examined.numerics.is_dfe_at_rest
+    page.heading(f"The {passages.disease_free_name(writer.examined)}", 2)
+    is_at_rest = writer.examined.numerics.is_dfe_at_rest
     page.say("Without infection, the model rests at" if is_at_rest else "The derivation starts from")
-    theory.state(dfe := Equilibrium(theory.examined, is_printed=True), markup.digits("0"))
-    theory.tell(passages.populations(study.printed, list(dfe._formulas.values.values())) if study else [])
-    if not theory.examined.has_r0:
-        _cautions(theory)
+    dfe = Equilibrium(writer.examined, is_printed=True)
+    writer.state(dfe, markup.digits("0"))
+    writer.tell(passages.populations(study.printed, list(dfe._formulas.values.values())) if study else [])
+    if not writer.examined.has_r0:
+        _cautions(writer)
         return
     page.heading("New infections and transfers", 2)
-    flows = [graph.flows[k] for k in theory.examined.infection.new_flows]
+    flows = [graph.flows[k] for k in writer.examined.infection.new_flows]
     ends = (
         [markup.sign("+").join(typeset(x.place) for x in side) for side in (f.sources, f.targets)]
         for f in flows
@@ -51,60 +54,62 @@ def reproduction(theory: Theory) -> None:
             order,
             ", the new infections and the net outflow by transfers are",
         )
-        theory.matrices({"F": r0.F, "V": r0.V})
+        writer.matrices({"F": r0.F, "V": r0.V})
         page.heading("The next-generation matrix", 2)
         page.say(
             "An entry of ",
             page.math(markup.bold("K"), markup.sign("="), inverse),
             " is the number of new cases of one kind that a case of another causes:",
         )
-        theory.matrices({"K": r0.next_generation})
+        writer.matrices({"K": r0.next_generation})
         page.say("Its spectral radius is the basic reproduction number:")
     else:
-        count = len(theory.examined.numerics.infected)
+        count = len(writer.examined.numerics.infected)
         page.say(
             f"Linearised at that state, they give two matrices of order {count:,}, and ",
-            theory.r0,
+            writer.r0,
             " is the spectral radius of ",
             page.math(inverse),
             ":",
         )
     formula, parts = study.printed.r0_formula if study else (None, [])
-    parts = parts if len(parts) <= MOST_LISTED and theory.has_formulas else []
+    if len(parts) > MOST_LISTED or not writer.has_formulas:
+        parts = []
     formulas = [x for x in (formula, *(part.formula for part in parts)) if x]
-    names = theory.short.introduce(
+    names = writer.short.introduce(
         formulas if formula and length(formula) <= LONGEST_PRINTED else [],
         lambda short: (x for x in formulas if length(short(x)) <= LONGEST_PRINTED),
     )
-    page.equations([(typeset.name("R0"), formula and theory.short(formula), r0.value)])
-    theory.where(names)
+    page.equations([(typeset.name("R0"), formula and writer.short(formula), r0.value)])
+    writer.where(names)
     if study and formula and study.proviso:
         page.say("This formula holds only ", page.message(study.proviso), ".")
-    _cautions(theory)
+    _cautions(writer)
     if study and parts:
         page.say("Its parts, by the compartments that infection passes through, are")
         labels = (typeset.name("R", map(typeset.name, part.compartments)) for part in parts)
         page.equations(
-            (x, theory.short(part.formula), study.printed.value_of(part.formula))
+            (x, writer.short(part.formula), study.printed.value_of(part.formula))
             for x, part in zip(labels, parts, strict=True)
         )
     if study and len(study.strains) > 1:
         page.heading("Each infection by itself", 2)
-        theory.tell(passages.strains(study))
-    _seasons(theory)
+        writer.tell(passages.strains(study))
+    _seasons(writer)
 
 
-def _cautions(theory: Theory) -> None:
-    for found in theory.examined.doubts:
-        theory.page.say("Caution: ", theory.page.message(f"{found.message}; {found.hint}."))
+def _cautions(writer: AnalysisWriter) -> None:
+    for warning in writer.examined.doubts:
+        writer.page.say("Caution: ", writer.page.message(f"{warning.message}; {warning.hint}."))
 
 
-def _seasons(theory: Theory) -> None:
-    page = theory.page
-    if passage := passages.periodic(theory.examined):
+def _seasons(writer: AnalysisWriter) -> None:
+    """Add the periodic R0, with its elasticities and critical values, if the model is periodic."""
+    page = writer.page
+    if passage := passages.periodic(writer.examined):
         page.heading("The periodic threshold", 2)
-        theory.tell(passage)
-    if found := theory.examined.beyond.periodic:
+        writer.tell(passage)
+    if threshold := writer.examined.beyond.periodic:
         page.say(
             "It is that of Bacaër and Guernaoui (2006) and Wang and Zhao (2008), on the periodic "
             "disease-free orbit."
@@ -115,10 +120,10 @@ def _seasons(theory: Theory) -> None:
                 page.math(page.typeset.number(elasticity, 4)),
                 "" if critical is None else page.math(critical),
             )
-            for x, (elasticity, critical) in found.responses.items()
+            for x, (elasticity, critical) in threshold.responses.items()
             if abs(elasticity) > 0 or critical is not None
         )
         caption = page.text(
-            "Elasticities of the periodic ", theory.r0, ", and where each parameter alone brings it to 1."
+            "Elasticities of the periodic ", writer.r0, ", and where each parameter alone brings it to 1."
         )
         page.table(caption, ["Parameter", "Elasticity", "Critical value"], rows, "lrr")

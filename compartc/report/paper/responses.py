@@ -8,77 +8,78 @@ from matplotlib.figure import Figure
 
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.report import passages
-from compartc.report.paper.theory import MOST_LISTED, Theory
+from compartc.report.paper.theory import MOST_LISTED, AnalysisWriter
 from compartc.report.plots import style
 from compartc.report.plots.bifurcation import plot_diagram
 from compartc.report.typeset import Typesetter
 
 
-def elasticities(theory: Theory) -> None:
-    page, study = theory.page, theory.study
-    if not theory.examined.has_r0:
-        page.say("They are not given, since ", theory.r0, " is withheld.")
+def elasticities(writer: AnalysisWriter) -> None:
+    """Add the table and the bar chart of the elasticities of R0."""
+    page, study = writer.page, writer.study
+    if not writer.examined.has_r0:
+        page.say("They are not given, since ", writer.r0, " is withheld.")
         return
-    declared = theory.examined.numerics.runner.program.graph.parameters
-    found = {
+    declared = writer.examined.numerics.runner.program.graph.parameters
+    elasticity = {
         x: value
-        for x, value in theory.examined.elasticities.items()
+        for x, value in writer.examined.elasticities.items()
         if x in declared and not math.isnan(value)
     }
-    names = sorted((x for x in found if abs(found[x]) > 1e-12), key=lambda x: -abs(round(found[x], 9)))
+    names = sorted(
+        (x for x in elasticity if abs(elasticity[x]) > 1e-12), key=lambda x: -abs(round(elasticity[x], 9))
+    )
     if not names:
-        page.say("At these values, all elasticities of ", theory.r0, " are 0.")
+        page.say("At these values, all elasticities of ", writer.r0, " are 0.")
         return
-    idle = [name for name in found if name not in names]
+    idle = [name for name in elasticity if name not in names]
     without = [" At these values it is 0 for ", page.names(idle), "."] if 0 < len(idle) <= MOST_LISTED else []
     page.say(
         "An elasticity is the percentage by which ",
-        theory.r0,
+        writer.r0,
         " changes when a parameter rises by 1%.",
         *without,
     )
     critical = study.critical_values if study else {}
     # One that is 0 has no elasticity, and may still bring R0 to 1.
     listed = names + [x for x in idle if critical.get(x) is not None]
-    rows = (
-        (
-            page.name(x),
-            declared[x].description,
-            page.math(page.typeset.number(found[x], 4)),
-            ""
-            if (value := critical.get(x)) is None
-            else page.text(
-                page.math(value), " (out of range)" * bool(study and study.is_out_of_range(x, value))
-            ),
-        )
-        for x in listed
-    )
+    rows = []
+    for name in listed:
+        value = critical.get(name)
+        critical_cell = ""
+        if value is not None:
+            mark = " (out of range)" if study and study.is_out_of_range(name, value) else ""
+            critical_cell = page.text(page.math(value), mark)
+        elasticity_cell = page.math(page.typeset.number(elasticity[name], 4))
+        rows.append((page.name(name), declared[name].description, elasticity_cell, critical_cell))
     titles = ["Parameter", "Meaning", "Elasticity", page.text("Value at ", page.equality("R0", 1))]
     has_critical = any(critical.get(x) is not None for x in listed)
     ending = ", and the value at which each parameter alone brings it to 1." if has_critical else "."
-    page.table(page.text("Elasticities of ", theory.r0, ending), titles, rows, "lprr")
+    page.table(page.text("Elasticities of ", writer.r0, ending), titles, rows, "lprr")
     if len(names) > 2:
         page.figure(
             "elasticities",
-            functools.partial(_draw_bars, page.for_plots, {x: found[x] for x in names[:20]}),
+            functools.partial(_draw_bars, page.for_plots, {x: elasticity[x] for x in names[:20]}),
             "The elasticities of ",
-            theory.r0,
+            writer.r0,
             ".",
         )
 
 
-def bifurcation(theory: Theory) -> None:
-    page, study = theory.page, theory.study
+def bifurcation(writer: AnalysisWriter) -> None:
+    """Add the direction of the bifurcation at R0 = 1, the branch's special points, and the diagram."""
+    page, study = writer.page, writer.study
     if not study:
         page.say("It is not sought for a model with so many states.")
         return
-    branching, one = study.branching, page.equality("R0", 1)
+    branching = study.branching
+    r0_is_one = page.equality("R0", 1)
     local, name = branching.local, branching.parameter
     if not (local and name and branching.threshold):
         opening = "There is no bifurcation at " if branching.threshold else "No bifurcation was found at "
         if branching.is_withheld:
             opening = "Nothing is said of the bifurcation at "
-        page.say(opening, one, ": ", page.message(branching.reason), ".")
+        page.say(opening, r0_is_one, ": ", page.message(branching.reason), ".")
         if not (name and study.endemic):
             return
     else:
@@ -88,22 +89,21 @@ def bifurcation(theory: Theory) -> None:
             "backward": " Endemic states exist below the threshold, so reaching it may not end an epidemic.",
         }.get("" if local.negative else local.direction, "")
         coefficients = page.equality("a", local.a), " and ", page.equality("b", local.b)
+        at_threshold: list[str] = [r0_is_one]
+        if strain := list(branching.threshold.strain):
+            at_threshold = ["the infection in ", page.names(strain), " has the reproduction number 1"]
         page.say(
             "At ",
             page.equality(name, branching.threshold.value),
             ", ",
-            *(
-                ["the infection in ", page.names(strain), " has the reproduction number 1"]
-                if (strain := list(branching.threshold.strain))
-                else [one]
-            ),
+            *at_threshold,
             ". The coefficients of Castillo-Chavez and Song (2004) are ",
             *coefficients,
             f", so the bifurcation is {local.direction}.{meaning}",
         )
-        theory.tell(passages.negative_branch(branching))
-        theory.tell(passages.direction(study, branching) if theory.has_formulas else [])
-    theory.tell([*passages.branch(study), *passages.searched(study)])
+        writer.tell(passages.negative_branch(branching))
+        writer.tell(passages.direction(study, branching) if writer.has_formulas else [])
+    writer.tell([*passages.branch(study), *passages.searched(study)])
     page.figure(
         "bifurcation",
         functools.partial(_draw_bifurcation, page.for_plots, study),
@@ -125,7 +125,7 @@ def _draw_bars(typeset: Typesetter, values: dict[str, float], figure: Figure) ->
     )
     ax.set(xlabel="elasticity", ylim=(len(values) - 0.4, -0.6))
     ax.axvline(0, color="0.3", linewidth=0.8)
-    style.dress(ax)
+    style.style_axes(ax)
 
 
 def _draw_bifurcation(typeset: Typesetter, study: FullAnalysis, figure: Figure) -> None:

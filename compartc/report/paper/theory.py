@@ -13,27 +13,42 @@ from compartc.analysis.results import Equilibrium, Matrix
 from compartc.language import expressions as ex
 from compartc.report import passages
 from compartc.report.abbreviations import Abbreviations, Shortener
-from compartc.report.paper.page import LONGEST_PRINTED, Marked, Page
+from compartc.report.paper.page import LONGEST_PRINTED, Page, SafeString
 
-LARGEST_MATRIX, _MOST_IN_A_MATRIX, MOST_LISTED = 8, 130, 12
+LARGEST_MATRIX = 8  # rows
+_MOST_IN_A_MATRIX = 130  # names and numbers
+MOST_LISTED = 12
 
 
-class Theory:
+class AnalysisWriter:
+    """Adds parts of an analysis to a page, with one set of abbreviations throughout.
+
+    `examined` is the analysis, and `study` is the same if it is a full one, or else None. `short` holds the
+    abbreviations, and `r0` is the symbol in the page's markup.
+    """
+
     def __init__(self, page: Page, examined: FullAnalysis | R0Analysis) -> None:
         symbols = examined.printed.symbols if isinstance(examined, FullAnalysis) else {}
-        self.page, self.examined, self.short = page, examined, Abbreviations(examined.graph, symbols)
+        self.page = page
+        self.examined = examined
+        self.short = Abbreviations(examined.graph, symbols)
+        # The last polynomial shown for a force of infection, which is not to be repeated.
         self._polynomial: ex.Expr | None = None
-        self._outline, self.r0 = examined.numerics.runner.outline, page.name("R0")
-        # With strata, formulas for each would fill pages.
+        self._outline = examined.numerics.runner.outline
+        self.r0 = page.name("R0")
         self.study = examined if isinstance(examined, FullAnalysis) else None
+        # With strata, formulas for each would fill pages.
         self.has_formulas = bool(self.study) and not self._outline.axes
 
     def where(self, names: list[tuple[str, ex.Expr]]) -> None:
+        """Add the definitions of new abbreviations, if there are any."""
         if names:
             self.page.say("where")
             self.page.equations((self.page.typeset.name(name), formula, None) for name, formula in names)
 
     def tell(self, passage: Passage) -> None:
+        """Add a passage with its formulas abbreviated, and then define the new abbreviations."""
+
         def printed(short: Shortener) -> Iterator[ex.Expr]:
             for x in passage:
                 if isinstance(x, Display):
@@ -46,12 +61,17 @@ class Theory:
         self.where(names)
 
     def state(self, point: Equilibrium, mark: str) -> None:
+        """Add an equilibrium's values, with their formulas where those are short.
+
+        `mark` is the markup of the superscript on each compartment, such as a star.
+        """
         page, values = self.page, point.totals
         solved = point._formulas if self.has_formulas else Formulas({})
         state, study = point._endemic_state, self.study
         if self.has_formulas and study and state is not None and (force := study.printed.force(state)):
             self.tell(passages.force(force, list(self.short.taken), force.polynomial == self._polynomial))
-            self._polynomial, solved = force.polynomial, Formulas(force.formulas)
+            self._polynomial = force.polynomial
+            solved = Formulas(force.formulas)
             values = {name: x for name, x in force.values.items() if name != force.variable} | values
             page.say("The equilibrium is")
         elif solved.root and solved.polynomial and length(solved.polynomial) <= LONGEST_PRINTED:
@@ -79,7 +99,8 @@ class Theory:
         page.typeset.marks = {}
 
     def matrices(self, matrices: dict[str, Matrix]) -> None:
-        page, rows = self.page, []
+        """Add each matrix under its symbol, with formulas as entries if they fit, or else numbers."""
+        page = self.page
         formulas = {
             x: matrix._formulas for x, matrix in matrices.items() if self.has_formulas and matrix._formulas
         }
@@ -98,13 +119,11 @@ class Theory:
                 cells = [[page.typeset(self.short(x)) for x in row] for row in formulas[symbol]]
             else:
                 cells = [[page.typeset.number(value, 4) for value in row] for row in matrix.values.tolist()]
-            rows.append(
-                (page.markup.bold(symbol), page.markup.matrix(cells) if len(cells) > 1 else cells[0][0], None)
-            )
-        for row in rows:
-            page.equations([row])
+            body = page.markup.matrix(cells) if len(cells) > 1 else cells[0][0]
+            page.equations([(page.markup.bold(symbol), body, None)])
         self.where(names)
 
-    def assumptions(self) -> Iterable[Marked]:
+    def assumptions(self) -> Iterable[SafeString]:
+        """Yield what the analysis assumes, and what it left unfinished."""
         yield from map(self.page.message, caveats.assumptions(self.examined))
         yield from (self.page.message(f"Note that {x.message}.") for x in caveats.unfinished(self.examined))

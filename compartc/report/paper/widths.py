@@ -1,8 +1,13 @@
-"""About how wide a browser sets a formula, in ems. It errs on the wide side."""
+"""Estimates how wide a browser sets a formula, in ems. It errs on the wide side."""
 
 from xml.etree import ElementTree
 
-_LETTER, _CAPITAL, _SIGN, _BRACKET, _SCRIPT, _CELL_PADDING = 0.56, 0.8, 1.25, 0.5, 0.75, 1.1
+_LETTER = 0.56
+_CAPITAL = 0.8
+_SIGN = 1.25
+_BRACKET = 0.5
+_CELL_PADDING = 1.1
+_SCRIPT = 0.75  # the scale of subscripts and superscripts
 
 
 def width_of(mathml: str) -> float:

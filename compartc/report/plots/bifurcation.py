@@ -13,14 +13,22 @@ from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.numeric.cycles import Cycle, Cycles
 from compartc.report.plots import style
 
-_LOOKS: dict[bool, tuple[str, Any]] = {True: (style.COLOURS[0], "-"), False: (style.COLOURS[2], "--")}
+_STYLE_BY_STABILITY: dict[bool, tuple[str, Any]] = {
+    True: (style.COLOURS[0], "-"),
+    False: (style.COLOURS[2], "--"),
+}
 _MARKERS = {"fold": "o", "Hopf": "D", "flip": "^", "branch point": "P", "corner": "x"}
-_OF_CYCLES = style.COLOURS[3]
+_CYCLE_COLOUR = style.COLOURS[3]
 
 
 def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
+    """Plot the total infected at each equilibrium and cycle against the bifurcation parameter.
+
+    Without `ax`, it draws on a new figure.
+    """
     ax = ax or _axes(style.new_figure())
-    diagram, name = study.diagram, study.diagram.parameter
+    diagram = study.diagram
+    name = diagram.parameter
     infected = study.numerics.within(study.numerics.cases)
     if study.is_dfe_stable is not None:
         _draw_curve(
@@ -33,7 +41,7 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
         heights += [height for value, height, _ in curve if diagram.span[0] <= value <= diagram.span[1]]
     handles = [
         Line2D([], [], color=c, linestyle=s, label="stable" if k else "unstable")
-        for k, (c, s) in _LOOKS.items()
+        for k, (c, s) in _STYLE_BY_STABILITY.items()
     ]
     for kind, marker in _MARKERS.items():
         if points := [point for point in diagram.special if point.kind == kind]:
@@ -46,8 +54,8 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
         Line2D(
             [],
             [],
-            color=_OF_CYCLES,
-            linestyle=_LOOKS[k][1],
+            color=_CYCLE_COLOUR,
+            linestyle=_STYLE_BY_STABILITY[k][1],
             label=f"{'stable' if k else 'unstable'} cycles:\nleast and most",
         )
         for k in (True, False)
@@ -60,9 +68,9 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
         and np.ptp(last.extent) > 0.1 * max(heights)
     ):
         ends = [last.parameter] * 2, last.extent
-        handles += ax.plot(*ends, "x", color=_OF_CYCLES, label="followed no further")
+        handles += ax.plot(*ends, "x", color=_CYCLE_COLOUR, label="followed no further")
     if threshold := study.branching.threshold:
-        label = style.plain(f"threshold of {', '.join(threshold.strain)}") if threshold.strain else "R0 = 1"
+        label = style.escape(f"threshold of {', '.join(threshold.strain)}") if threshold.strain else "R0 = 1"
         handles += ax.plot([threshold.value], [0], "s", color="black", markerfacecolor="white", label=label)
     handles.append(
         ax.axvline(study.frozen.parameters[name], color="0.5", linestyle=":", label="present value")
@@ -73,20 +81,21 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
     # A branch that hugs the axis, as the unstable one of a backward bifurcation can, needs a log scale.
     lowest = min(filter(None, (float(state[infected].sum()) for state in study.endemic)), default=top)
     if lowest < 0.01 * top:
-        threshold = 10 ** np.floor(np.log10(lowest) - 0.5)
-        ax.set_yscale("asinh", linear_width=threshold)
-        ax.set_yticks([0, *10.0 ** np.arange(np.log10(threshold), np.log10(top) + 0.3)])
+        linear_width = 10 ** np.floor(np.log10(lowest) - 0.5)
+        ax.set_yscale("asinh", linear_width=linear_width)
+        ax.set_yticks([0, *10.0 ** np.arange(np.log10(linear_width), np.log10(top) + 0.3)])
         ax.minorticks_off()
-        ax.set_ylim(-0.4 * threshold, 2 * top)
+        ax.set_ylim(-0.4 * linear_width, 2 * top)
     ax.set_xlim(*diagram.span)
     description = study.graph.parameters[name].description
-    ax.set_xlabel(style.plain(f"{name} ({description})" if description else name))
+    ax.set_xlabel(style.escape(f"{name} ({description})" if description else name))
     total = " + ".join(study.numerics.cases)
-    ax.set_ylabel(
-        style.plain(f"{total if len(total) < 30 else 'infected'}{' at equilibrium' * (not cycles)}")
-    )
+    ylabel = total if len(total) < 30 else "infected"
+    if not cycles:
+        ylabel += " at equilibrium"
+    ax.set_ylabel(style.escape(ylabel))
     style.set_title(ax, study.graph.title or study.graph.name)
-    style.dress(ax)
+    style.style_axes(ax)
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False)
     return ax
 
@@ -100,24 +109,29 @@ def _axes(figure: Figure) -> Axes:
 
 
 def _draw_cycles(ax: Axes, study: FullAnalysis) -> list[Cycle]:
-    diagram, drawn = study.diagram, list[Cycle]()
+    """Draw the least and the greatest values of the cycles from each Hopf point. Return the cycles."""
+    diagram = study.diagram
+    drawn: list[Cycle] = []
     for hopf in (point for point in diagram.special if point.kind == "Hopf"):
         # Cycles that began at an earlier Hopf point may have ended at this one.
         if drawn and np.isclose(drawn[-1].parameter, hopf.parameter, rtol=1e-2, atol=0):
             continue
         if cycles := list(Cycles(study.numerics, diagram.parameter, hopf).within(diagram.span)):
             for end in (0, 1):
-                _draw_curve(ax, [(x.parameter, x.extent[end], x.is_stable) for x in cycles], _OF_CYCLES)
+                _draw_curve(ax, [(x.parameter, x.extent[end], x.is_stable) for x in cycles], _CYCLE_COLOUR)
             drawn += cycles
     return drawn
 
 
 def _draw_curve(ax: Axes, curve: list[tuple[float, float, bool]], own_colour: str = "") -> None:
-    """Each stretch begins where the one before it ends."""
+    """Draw points `(x, y, is_stable)` as a curve that is solid where stable and dashed elsewhere.
+
+    Each stretch begins where the one before it ends.
+    """
     joint: list[tuple[float, float, bool]] = []
     for is_stable, stretch in itertools.groupby(curve, key=lambda point: point[2]):
         points = [*joint, *stretch]
-        colour, dashes = _LOOKS[is_stable]
+        colour, dashes = _STYLE_BY_STABILITY[is_stable]
         ax.plot(
             [p[0] for p in points],
             [p[1] for p in points],

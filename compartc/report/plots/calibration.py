@@ -1,5 +1,6 @@
 """Plots of a fit, and of estimates over time."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,12 +19,15 @@ from compartc.simulate.times import dates_or_times
 if TYPE_CHECKING:
     from compartc.inference.bayes.drawn import Drawn
 
-MOST_SERIES, _POINTS = 8, 200
+MOST_SERIES = 8
+_POINTS = 200  # on a smooth curve
 
 
 def plot_fit(fit: "Fitted | Drawn", figure: Figure | SubFigure) -> Axes:
+    """Plot each series with its fit and 95% predictive band, above its residuals. Return the first axes."""
     outline, series = fit.outline, fit.likelihood.series
-    shown, dated = series[:MOST_SERIES], bool(outline.first_day)
+    shown = series[:MOST_SERIES]
+    dated = bool(outline.first_day)
     axes = style.panels(
         figure,
         2 * len(shown),
@@ -62,54 +66,67 @@ def plot_fit(fit: "Fitted | Drawn", figure: Figure | SubFigure) -> Axes:
             "o",
             **dots,
         )
-        for ax, label in ((above, style.folded(item.name)), (below, "residual")):
+        for ax, label in ((above, style.wrap(item.name)), (below, "residual")):
             ax.set_ylabel(label)
-            style.dress(ax, dated)
+            style.style_axes(ax, dated)
     style.side_legend(axes[0, 0])
     axes[-1, 0].set_xlabel("date" if dated else "time")
-    style.set_title(
-        axes[0, 0],
-        (outline.title or outline.name) + f" (the first {len(shown)} series)" * (len(series) > len(shown)),
-    )
+    title = outline.title or outline.name
+    if len(series) > len(shown):
+        title += f" (the first {len(shown)} series)"
+    style.set_title(axes[0, 0], title)
     figure.align_ylabels()
     return axes[0, 0]
 
 
-def plot_estimates(found: Estimated, figure: Figure) -> Axes:
-    """With a decision, the path through its plane comes first."""
-    columns, decision, dated = found.columns, find_decision(found), "date" in found.columns
-    names = [*found.names, *(name for name in found.outline.outputs if name in columns)][:MOST_SERIES]
-    figure.set_size_inches(style.WIDTH, 1.6 * -(-len(names) // 2) + (4.9 if decision else 1.2))
+def plot_estimates(estimated: Estimated, figure: Figure) -> Axes:
+    """Plot each estimate and output over time. Return the first axes.
+
+    If the model makes a decision from two of them, the path through their plane comes first.
+    """
+    columns = estimated.columns
+    decision = find_decision(estimated)
+    dated = "date" in columns
+    time_label = "date" if dated else "time"
+    names = [*estimated.names, *(name for name in estimated.outline.outputs if name in columns)][:MOST_SERIES]
+    rows = math.ceil(len(names) / 2)
+    figure.set_size_inches(style.WIDTH, 1.6 * rows + (4.9 if decision else 1.2))
     figure.set_layout_engine("constrained")
-    heights = [4.0] * bool(decision) + [1.6] * -(-len(names) // 2)
-    grid, axes = figure.add_gridspec(len(heights), min(len(names), 2), height_ratios=heights), []
+    heights = [1.6] * rows
+    if decision:
+        heights.insert(0, 4.0)
+    first_row = 1 if decision else 0
+    grid = figure.add_gridspec(len(heights), min(len(names), 2), height_ratios=heights)
+    axes = []
     if decision:
         axes.append(figure.add_subplot(grid[0, :]))
-        _draw_plane(axes[0], found, decision)
+        _draw_plane(axes[0], estimated, decision)
     for k, name in enumerate(names):
-        axes.append(ax := figure.add_subplot(grid[bool(decision) + k // 2, k % 2]))
+        ax = figure.add_subplot(grid[first_row + k // 2, k % 2])
+        axes.append(ax)
         is_level = bool(decision and name == decision.name)
-        looks: dict[str, Any] = style.line_style(0) | {
+        kwargs: dict[str, Any] = style.line_style(0) | {
             "drawstyle": "steps-post" if is_level else "default",
-            "marker": "o" * (len(columns["t"]) < 15),
+            "marker": "o" if len(columns["t"]) < 15 else "",
         }
-        ax.plot(columns["date" if dated else "t"], columns[name], **looks)
-        ax.set(ylabel=style.plain(name), xlabel=("date" if dated else "time") * (k >= len(names) - 2))
+        ax.plot(columns["date" if dated else "t"], columns[name], **kwargs)
+        ax.set(ylabel=style.escape(name), xlabel=time_label if k >= len(names) - 2 else "")
         if decision and is_level:
             ax.set_yticks(np.unique(decision.levels))
         else:  # from 0, or a steady estimate would be drawn as its rounding errors
             ax.update_datalim([(ax.dataLim.x0, 0)])
             ax.margins(y=0.12)
-        style.dress(ax, dated, most_ticks=6)
-    style.set_figure_title(figure, found.outline.title or found.outline.name)
+        style.style_axes(ax, dated, most_ticks=6)
+    style.set_figure_title(figure, estimated.outline.title or estimated.outline.name)
     return axes[0]
 
 
-def _draw_plane(ax: Axes, found: Estimated, decision: Decision) -> None:
+def _draw_plane(ax: Axes, estimated: Estimated, decision: Decision) -> None:
+    """Draw the region of each level of the decision, and the path of the estimates through them."""
     levels, ranks = np.unique(decision.levels, return_inverse=True)
     colours = colormaps["YlOrBr"](np.linspace(0.08, 0.55, len(levels)))
     norm = BoundaryNorm(np.arange(len(levels) + 1) - 0.5, len(levels))
-    x, y = (found.columns[x] for x in decision.axes)
+    x, y = (estimated.columns[x] for x in decision.axes)
     ax.pcolormesh(
         *decision.grid,
         ranks.reshape(decision.levels.shape).T,
@@ -118,9 +135,10 @@ def _draw_plane(ax: Axes, found: Estimated, decision: Decision) -> None:
         rasterized=True,
     )
     path = ax.plot(x, y, "o-", color="black", markersize=3, linewidth=1, label="path")
-    known, days = np.flatnonzero(np.isfinite(x + y)), found.columns.get("date", found.columns["t"])
+    known = np.flatnonzero(np.isfinite(x + y))
+    days = estimated.columns.get("date", estimated.columns["t"])
     for k in {*known[:1], *known[-1:]}:
-        label = str(days[k]) if "date" in found.columns else f"t = {days[k]:g}"
+        label = str(days[k]) if "date" in estimated.columns else f"t = {days[k]:g}"
         ax.plot(
             x[k],
             y[k],
@@ -131,8 +149,8 @@ def _draw_plane(ax: Axes, found: Estimated, decision: Decision) -> None:
         )
         ax.annotate(label, (x[k], y[k]), xytext=(8, 5), textcoords="offset points", fontsize=9)
     regions = [
-        Patch(color=colour, label=style.plain(f"{decision.name} {x:g}"))
+        Patch(color=colour, label=style.escape(f"{decision.name} {x:g}"))
         for x, colour in zip(levels, colours, strict=True)
     ]
     ax.legend(handles=[*regions[::-1], *path], loc="upper left", framealpha=0.9)
-    ax.set(xlabel=style.plain(decision.axes[0]), ylabel=style.plain(decision.axes[1]))
+    ax.set(xlabel=style.escape(decision.axes[0]), ylabel=style.escape(decision.axes[1]))

@@ -1,5 +1,6 @@
 """Plots of a table as it was read."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,34 +17,41 @@ _MOST_PANELS = 12
 
 
 def plot_data(clean: "Clean", figure: Figure) -> Axes:
-    """A panel for each column, and a line for each label. Of many, the largest are named."""
-    (clock, t), names = next(iter(clean.columns.items())), clean.values[:_MOST_PANELS]
+    """Plot a panel for each column, with a line for each label. Return the first axes.
+
+    If there are many lines, only the largest are coloured and named.
+    """
+    time_name, t = next(iter(clean.columns.items()))
+    names = clean.values[:_MOST_PANELS]
     groups: dict[str, list[int]] = {}
     for k in range(len(t)):
-        groups.setdefault(", ".join(filter(None, (clean.columns[x][k] for x in clean.labels))), []).append(k)
+        label = ", ".join(filter(None, (clean.columns[x][k] for x in clean.labels)))
+        groups.setdefault(label, []).append(k)
     sizes = {label: np.nansum(np.abs(clean.columns[names[0]][rows])) for label, rows in groups.items()}
     largest = sorted(groups, key=sizes.__getitem__)[-len(style.COLOURS) :]
     named = [label for label in groups if label in largest]
     columns = 1 if len(names) < 4 else 2
-    axes = style.panels(figure, -(-len(names) // columns), columns, 3.2 if len(names) == 1 else 2.0).ravel()
+    axes = style.panels(
+        figure, math.ceil(len(names) / columns), columns, 3.2 if len(names) == 1 else 2.0
+    ).ravel()
     for ax, name in zip(axes, names, strict=False):
         for label, rows in groups.items():
-            look = {"color": "0.75", "linewidth": 0.6, "zorder": 1}
+            kwargs = {"color": "0.75", "linewidth": 0.6, "zorder": 1}
             if label in named:
-                look = style.line_style(named.index(label)) | {
+                kwargs = style.line_style(named.index(label)) | {
                     "linewidth": 1.2,
-                    "label": style.folded(label or "(empty)", 24, 2),
+                    "label": style.wrap(label or "(empty)", 24, 2),
                 }
             ax.plot(
                 t[rows],
                 clean.columns[name][rows],
                 marker=".",
                 markersize=3 if len(rows) < 100 and label in named else 0.5,
-                **look,
+                **kwargs,
             )
-        ax.set(xlabel="t" if clock == "t" else "")
-        ax.set_title(style.folded(name, 70 // columns, 1), loc="left", fontsize=10)
-        style.dress(ax, clock == "date", 9 if columns == 1 else 6)
+        ax.set(xlabel="t" if time_name == "t" else "")
+        ax.set_title(style.wrap(name, 70 // columns, 1), loc="left", fontsize=10)
+        style.style_axes(ax, time_name == "date", 9 if columns == 1 else 6)
     for ax in axes[len(names) :]:
         ax.remove()
     if clean.labels:
@@ -51,6 +59,8 @@ def plot_data(clean: "Clean", figure: Figure) -> Axes:
         figure.legend(
             *axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False, title=title
         )
-    more = f": the first {len(names)} of {len(clean.values)} columns" * (len(names) < len(clean.values))
+    more = (
+        f": the first {len(names)} of {len(clean.values)} columns" if len(names) < len(clean.values) else ""
+    )
     style.set_figure_title(figure, Path(clean.name).name + more)
     return axes[0]

@@ -19,15 +19,22 @@ from compartc.report.plots import style
 from compartc.report.plots.calibration import MOST_SERIES, plot_fit
 from compartc.simulate.times import dates_or_times
 
-_MOST_PAIRED, _MOST_DOTS = 6, 1500
+_MOST_PAIRED = 6
+_MOST_DOTS = 1500
 _BLUE, _ORANGE = style.COLOURS[0], style.COLOURS[2]
 
 
 def _height_of_fit(drawn: Drawn) -> float:
+    """Return the height in inches that `plot_fit` needs."""
     return 0.6 + 3.0 * min(len(drawn.likelihood.series), MOST_SERIES)
 
 
+def _convergence_note(posterior: Posterior) -> str:
+    return "" if posterior.has_converged else " (not converged)"
+
+
 def plot_smoothed(fit: Smoothed, figure: Figure) -> Axes:
+    """Plot the fit, above the varying parameter's curve. Return the first axes."""
     above, below = style.stacked(figure, [_height_of_fit(fit), 3.8])
     first = plot_fit(fit, above)
     plot_curve(fit, fit.columns, below)
@@ -35,12 +42,14 @@ def plot_smoothed(fit: Smoothed, figure: Figure) -> Axes:
 
 
 def plot_posterior(posterior: Posterior, figure: Figure) -> Axes:
+    """Plot the fit, any varying parameter's curve, and the pairs plot. Return the first axes."""
     paired = 1.0 + 1.3 * max(len(_paired(posterior)), 1.5)
-    parts = style.stacked(figure, [_height_of_fit(posterior), *[3.8] * bool(posterior.varying), paired])
+    heights = [_height_of_fit(posterior)]
+    if posterior.varying:
+        heights.append(3.8)
+    parts = style.stacked(figure, [*heights, paired])
     first = plot_fit(posterior, parts[0])
-    first.set_title(
-        first.get_title("left") + " (not converged)" * (not posterior.has_converged), loc="left", fontsize=11
-    )
+    first.set_title(first.get_title("left") + _convergence_note(posterior), loc="left", fontsize=11)
     if posterior.varying:
         plot_curve(posterior, posterior.varying, parts[1])
     plot_pairs(posterior, parts[-1])
@@ -48,6 +57,10 @@ def plot_posterior(posterior: Posterior, figure: Figure) -> Axes:
 
 
 def plot_curve(drawn: Drawn, curve: Mapping[str, Any], figure: Figure | SubFigure) -> None:
+    """Plot over time each column `x` of `curve` that has an interval, in `x_low` and `x_high`.
+
+    The first is the varying parameter. The others get a line at 1, the threshold of a reproduction number.
+    """
     names = [x for x in curve if f"{x}_low" in curve]
     axes = style.panels(figure, len(names), 1, 1.8, sharex=True)[:, 0]
     t = dates_or_times(drawn.outline, curve["t"])
@@ -58,25 +71,27 @@ def plot_curve(drawn: Drawn, curve: Mapping[str, Any], figure: Figure | SubFigur
         ax.plot(t, curve[name], label="estimate", **style.line_style(0))
         if name != names[0]:
             ax.axhline(1, color="0.3", linewidth=0.9, linestyle=":")
-        ax.set_ylabel(style.plain(name))
-        style.dress(ax, bool(drawn.outline.first_day))
+        ax.set_ylabel(style.escape(name))
+        style.style_axes(ax, bool(drawn.outline.first_day))
     style.side_legend(axes[0])
     axes[-1].set_xlabel("date" if drawn.outline.first_day else "time")
     figure.align_ylabels()
 
 
 def _paired(posterior: Posterior) -> list[int]:
-    """The first constants, and the size of a varying parameter's steps."""
-    steps = [len(posterior.names) - 1] * bool(posterior.knots)
+    """Return the columns for the pairs plot: the first constants, and a random walk's step size."""
+    steps = [len(posterior.names) - 1] if posterior.knots else []
     return [*range(min(posterior.space.fixed, _MOST_PAIRED - len(steps))), *steps]
 
 
 def plot_pairs(posterior: Posterior, figure: Figure | SubFigure) -> None:
-    """Each value's posterior beside its prior, and beneath those, each two against each other."""
-    shown, space = _paired(posterior), posterior.space
+    """Draw a pairs plot: each marginal posterior with its prior, and below those, scatter plots."""
+    shown = _paired(posterior)
+    space = posterior.space
     axes = style.panels(figure, len(shown), len(shown), 1.3 if len(shown) > 1 else 2.2, sharex="col")
     for i, j in np.ndindex(axes.shape):
-        ax, x = axes[i, j], posterior.values[:, shown[j]]
+        ax = axes[i, j]
+        x = posterior.values[:, shown[j]]
         if j > i:
             ax.remove()
             continue
@@ -105,65 +120,73 @@ def plot_pairs(posterior: Posterior, figure: Figure | SubFigure) -> None:
         ax.xaxis.set_major_locator(MaxNLocator(3))
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(labelsize=8, labelleft=j == 0)
-        ax.set_xlabel(style.folded(posterior.names[shown[j]], 18) * (i == len(shown) - 1), fontsize=9)
-        ax.set_ylabel(style.folded(posterior.names[shown[i]], 18) * (j == 0 < i), fontsize=9)
+        ax.set_xlabel(style.wrap(posterior.names[shown[j]], 18) if i == len(shown) - 1 else "", fontsize=9)
+        ax.set_ylabel(style.wrap(posterior.names[shown[i]], 18) if j == 0 and i > 0 else "", fontsize=9)
     labelled = max((ax.get_legend_handles_labels() for ax in axes.diagonal()), key=lambda x: len(x[1]))
     more = space.fixed > sum(k < space.fixed for k in shown)
-    figure.legend(*labelled, loc="upper right", frameon=False, title=f"the first {len(shown)}" * more)
+    figure.legend(
+        *labelled, loc="upper right", frameon=False, title=f"the first {len(shown)}" if more else ""
+    )
 
 
 def plot_forecast(outlook: Outlook, figure: Figure) -> Axes:
+    """Plot each series with its forecast, and below it any backtest. Return the first axes."""
     posterior, outline = outlook.posterior, outlook.outline
     shown = list(zip(posterior.likelihood.series, posterior.prediction.bands(), strict=True))[:MOST_SERIES]
-    rows = 1 + bool(outlook.backtest)
-    parts = style.stacked(figure, [0.7 + 2.6 * rows * len(shown), *[3.8] * bool(posterior.varying)])
+    rows = 2 if outlook.backtest else 1
+    heights = [0.7 + 2.6 * rows * len(shown)]
+    if posterior.varying:
+        heights.append(3.8)
+    parts = style.stacked(figure, heights)
     axes = style.panels(parts[0], rows * len(shown), 1, 0, sharex=True).reshape(-1, rows)
-    for (item, (fitted, _, _)), own in zip(shown, axes, strict=True):
+    for (item, (fitted, _, _)), panels in zip(shown, axes, strict=True):
         t = dates_or_times(outline, item.t)
-        own[0].plot(t, fitted, color="0.5", linewidth=1.2, label="fit")
-        for found in (x for x in outlook.predicted if x.name == item.name):
-            _draw_fan(own[0], outline, found, _BLUE, "forecast")
+        panels[0].plot(t, fitted, color="0.5", linewidth=1.2, label="fit")
+        ahead = [x for x in outlook.predicted if x.name == item.name]
+        for forecast in ahead:
+            _draw_fan(panels[0], outline, forecast, _BLUE, "forecast")
         past = (
             [x.predicted for x in outlook.backtest.found if x.predicted.name == item.name]
             if outlook.backtest
             else []
         )
-        for k, found in enumerate(past):
-            _draw_fan(own[1], outline, found, _ORANGE, "" if k else "past forecast")
-        for ax, fans in zip(own, ([x for x in outlook.predicted if x.name == item.name], past), strict=False):
+        for k, forecast in enumerate(past):
+            _draw_fan(panels[1], outline, forecast, _ORANGE, "" if k else "past forecast")
+        for ax, fans in zip(panels, (ahead, past), strict=False):
             ax.plot(t, item.values, "o", color="black", markersize=4 if len(t) < 60 else 2, label="data")
             # One wild fan would flatten the data.
-            top = max([item.values.max(), *(at_level(x.quantiles, 0.5).max() for x in fans if ax is own[0])])
+            top = max(
+                [item.values.max(), *(at_level(x.quantiles, 0.5).max() for x in fans if ax is panels[0])]
+            )
             if ax.get_ylim()[1] > 2.5 * top > 0:
                 ax.set_ylim(min(item.values.min(), 0) - 0.05 * top, 2.5 * top)
-            ax.set_ylabel(style.folded(item.name))
-            style.dress(ax, bool(outline.first_day))
+            ax.set_ylabel(style.wrap(item.name))
+            style.style_axes(ax, bool(outline.first_day))
     for ax in axes[0]:
         style.side_legend(ax)
     axes[-1, -1].set_xlabel("date" if outline.first_day else "time")
-    style.set_title(
-        axes[0, 0], (outline.title or outline.name) + " (not converged)" * (not posterior.has_converged)
-    )
+    style.set_title(axes[0, 0], (outline.title or outline.name) + _convergence_note(posterior))
     if posterior.varying:
         plot_curve(posterior, posterior.varying, parts[1])
         parts[1].axes[0].set_xlim(axes[0, 0].get_xlim())
     return axes[0, 0]
 
 
-def _draw_fan(ax: Axes, outline: Outline, found: Predicted, colour: str, label: str) -> None:
-    t = dates_or_times(outline, found.t)
+def _draw_fan(ax: Axes, outline: Outline, forecast: Predicted, colour: str, label: str) -> None:
+    """Draw a forecast's median and its 50% and 90% intervals. Without a label, it stays out of the legend."""
+    t = dates_or_times(outline, forecast.t)
     for share, alpha in ((0.9, 0.18), (0.5, 0.35)):
-        low, high = (at_level(found.quantiles, (1 + sign * share) / 2) for sign in (-1, 1))
-        looks: dict[str, Any] = {"color": colour, "alpha": alpha, "label": label and f"{share:.0%}"}
+        low, high = (at_level(forecast.quantiles, (1 + sign * share) / 2) for sign in (-1, 1))
+        kwargs: dict[str, Any] = {"color": colour, "alpha": alpha, "label": f"{share:.0%}" if label else ""}
         if len(t) > 1:
-            ax.fill_between(t, low, high, linewidth=0, **looks)
+            ax.fill_between(t, low, high, linewidth=0, **kwargs)
         else:
-            ax.vlines(t, low, high, linewidth=8, **looks)
+            ax.vlines(t, low, high, linewidth=8, **kwargs)
     ax.plot(
         t,
-        at_level(found.quantiles, 0.5),
+        at_level(forecast.quantiles, 0.5),
         color=colour,
         linewidth=1.6,
-        marker="_" * (len(t) == 1),
+        marker="_" if len(t) == 1 else "",
         label=label,
     )

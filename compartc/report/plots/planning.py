@@ -1,5 +1,6 @@
 """Plots of a trade-off, and maps of sites."""
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,26 +15,30 @@ if TYPE_CHECKING:
     from compartc.siting.sites import Placed
 
 
-def plot_trade_off(found: "Optimiser", figure: Figure) -> Axes:
-    """The objective against each varied name, and against what each constraint limits."""
-    trials, best, is_line = found.trials, found.best, len(found.varied) == 1
+def plot_trade_off(optimiser: "Optimiser", figure: Figure) -> Axes:
+    """Plot the objective against each varied name and each constrained measure. Return the first axes."""
+    trials, best = optimiser.trials, optimiser.best
+    is_line = len(optimiser.varied) == 1
+    # Each panel is its label, its x values, whether they are on a log scale, and their limit or None.
     panels = [
         (x.name, x.at(column), x.is_log, None)
-        for x, column in zip(found.varied, trials.shares.T, strict=True)
+        for x, column in zip(optimiser.varied, trials.shares.T, strict=True)
     ]
     panels += [
         (x.subject, sides[:, 0], False, sides[best, 1])
-        for x, sides in zip(found.limits, trials.sides.swapaxes(0, 1), strict=True)
+        for x, sides in zip(optimiser.limits, trials.sides.swapaxes(0, 1), strict=True)
     ]
     columns = min(len(panels), 2 if len(panels) in (2, 4) else 3)
-    axes = style.panels(figure, -(-len(panels) // columns), columns, 3.2, sharey=True)
-    shown = np.argsort(trials.shares[:, 0]) if is_line else np.arange(found.surveyed)
+    axes = style.panels(figure, math.ceil(len(panels) / columns), columns, 3.2, sharey=True)
+    shown = np.argsort(trials.shares[:, 0]) if is_line else np.arange(optimiser.surveyed)
     groups = (
-        ("not feasible", ~found.are_feasible, "0.7"),
-        ("feasible", found.are_feasible, style.COLOURS[0]),
+        ("not feasible", ~optimiser.are_feasible, "0.7"),
+        ("feasible", optimiser.are_feasible, style.COLOURS[0]),
     )
     for k, (ax, (name, x, is_log, limit)) in enumerate(zip(axes.flat, panels, strict=False)):
-        for label, chosen, colour in (group for group in groups if group[1].any()):
+        for label, chosen, colour in groups:
+            if not chosen.any():
+                continue
             heights = np.where(chosen, trials.objective, np.nan)[shown]
             ax.plot(
                 x[shown],
@@ -46,11 +51,11 @@ def plot_trade_off(found: "Optimiser", figure: Figure) -> Axes:
             )
         if limit is not None:
             ax.axvline(limit, color="black", linestyle=":", linewidth=1.2, label="limit")
-        label = "best" if found.is_feasible else "nearest"
+        label = "best" if optimiser.is_feasible else "nearest"
         ax.plot(x[best], trials.objective[best], "*", color=style.COLOURS[2], markersize=13, label=label)
-        ax.set(xlabel=style.folded(name, 34), ylabel="" if k % columns else style.folded(found.objective))
+        ax.set(xlabel=style.wrap(name, 34), ylabel="" if k % columns else style.wrap(optimiser.objective))
         ax.set_xscale("log" if is_log else "linear")
-        style.dress(ax)
+        style.style_axes(ax)
     figure.legend(
         *axes.flat[len(panels) - 1].get_legend_handles_labels(),
         loc="outside lower center",
@@ -59,30 +64,36 @@ def plot_trade_off(found: "Optimiser", figure: Figure) -> Axes:
     )
     for ax in axes.flat[len(panels) :]:
         ax.remove()
-    style.set_figure_title(figure, found.outline.title or found.outline.name)
+    style.set_figure_title(figure, optimiser.outline.title or optimiser.outline.name)
     return axes[0, 0]
 
 
 def plot_sites(placed: "Placed", figure: Figure) -> Axes:
-    ax, ground, count = style.panels(figure, 1, 1, 6.0)[0, 0], placed.ground, placed.existing
+    """Draw a map of the existing and the new sites, their Voronoi cells, and any population."""
+    ax = style.panels(figure, 1, 1, 6.0)[0, 0]
+    ground = placed.ground
+    count = placed.existing
     middle = placed.places[0, 0]
 
-    def unbroken(places: np.ndarray) -> np.ndarray:
-        """Across the date line."""
+    def unwrapped(places: np.ndarray) -> np.ndarray:
+        """Return the places with longitudes within 180° of the first site, so that the date line parts
+        none.
+        """
         return places - [360, 0] * np.rint((places[:, :1] - middle) / 360) if ground.unit else places
 
     ax.add_collection(
         LineCollection(
-            [unbroken(ground.from_map(x)) for x in placed.cells.outlines()], colors="0.6", linewidths=0.7
+            [unwrapped(ground.from_map(x)) for x in placed.cells.outlines()], colors="0.6", linewidths=0.7
         )
     )
     if placed.journeys:
         homes, counts, _ = placed.journeys.people
         sizes = counts * min(15_000 / counts.sum(), 300 / counts.max())
-        look: dict[str, Any] = {"color": style.COLOURS[3], "alpha": 0.35, "linewidths": 0}
-        ax.scatter(*unbroken(ground.from_map(homes)).T, s=sizes, rasterized=True, **look)
-        ax.scatter([], [], s=60, label=f"{counts.sum():,.0f} people", **look)
-    places, size = unbroken(placed.places), float(np.clip(2500 / len(placed.places), 2, 30))
+        kwargs: dict[str, Any] = {"color": style.COLOURS[3], "alpha": 0.35, "linewidths": 0}
+        ax.scatter(*unwrapped(ground.from_map(homes)).T, s=sizes, rasterized=True, **kwargs)
+        ax.scatter([], [], s=60, label=f"{counts.sum():,.0f} people", **kwargs)
+    places = unwrapped(placed.places)
+    size = float(np.clip(2500 / len(placed.places), 2, 30))
     ax.scatter(*places[:count].T, s=size, color=style.COLOURS[0], label=f"{count:,} existing", zorder=3)
     ax.scatter(
         *places[count:].T,

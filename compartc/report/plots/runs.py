@@ -1,5 +1,6 @@
 """Plots of a run, and fans of many."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,15 +16,17 @@ from compartc.uncertainty.bands import Bands
 # A curve below this share of its panel's height would be lost along the axis.
 _SMALLEST_VISIBLE = 0.04
 _MOST_IN_LEGEND = 24
-_MOST_OUTPUT_PANELS, _MOST_FANS = 3, 10
+_MOST_OUTPUT_PANELS = 3
+_MOST_FANS = 10
 _EXTINCT = "share extinct"
 
-Course = Trajectory | Bands
-# Each is a line, or the five lines of a fan.
+RunOrBands = Trajectory | Bands
+# By name: a line of shape (times,), or the quantiles of a fan, of shape (5, times).
 Curves = dict[str, Vector]
 
 
-def plot_columns(run: Course, columns: Sequence[str] | None, strata: bool, ax: Axes | None) -> Axes:
+def plot_columns(run: RunOrBands, columns: Sequence[str] | None, strata: bool, ax: Axes | None) -> Axes:
+    """Plot `columns`, or else the compartments, on `ax`. Without `ax`, draw `plot_panels` on a new figure."""
     if ax is None:
         return plot_panels(run, strata, style.new_figure(), columns)
     _draw(ax, run, run.curves(columns or run.outline.compartments, strata))
@@ -31,13 +34,20 @@ def plot_columns(run: Course, columns: Sequence[str] | None, strata: bool, ax: A
     return ax
 
 
-def plot_panels(run: Course, strata: bool, figure: Figure, columns: Sequence[str] | None = None) -> Axes:
-    panels, across = [run.curves(columns, strata)] if columns else _panels(run, strata), 1
+def plot_panels(run: RunOrBands, strata: bool, figure: Figure, columns: Sequence[str] | None = None) -> Axes:
+    """Plot `columns` in one panel, or else everything in several. Return the first axes.
+
+    With `strata`, each stratum has a curve; without, arrays are summed.
+    """
+    panels = [run.curves(columns, strata)] if columns else _panels(run, strata)
+    across = 1
     if isinstance(run, Bands) and not columns:
-        panels += [{_EXTINCT: run.extinct}] if run.carriers else []
+        if run.carriers:
+            panels.append({_EXTINCT: run.extinct})
         across = 1 if len(panels) < 4 or strata else 2
-    heights = [2.1] * -(-len(panels) // across)
-    heights[0] += 1.1 * (across == 1)
+    heights = [2.1] * math.ceil(len(panels) / across)
+    if across == 1:
+        heights[0] += 1.1
     grid = style.panels(
         figure, len(heights), across, float(np.mean(heights)), sharex=True, height_ratios=heights
     )
@@ -60,8 +70,12 @@ def plot_panels(run: Course, strata: bool, figure: Figure, columns: Sequence[str
     return axes[0]
 
 
-def _panels(run: Course, strata: bool) -> list[Curves]:
-    """Compartments, the small ones apart; then outputs, which have units of their own; then strata."""
+def _panels(run: RunOrBands, strata: bool) -> list[Curves]:
+    """Return the curves of each panel.
+
+    The compartments come first, with the small ones apart; then outputs, which have units of their own; then
+    each array's strata.
+    """
     outline = run.outline
     split = [name for name in (*outline.compartments, *outline.outputs) if strata and name in outline.arrays]
     compartments, outputs = (
@@ -80,31 +94,34 @@ def _panels(run: Course, strata: bool) -> list[Curves]:
 
 
 def _by_size(curves: Curves) -> list[Curves]:
+    """Split curves into the large ones and those too small to see beside them. No group is empty."""
     heights = {name: np.abs(np.nan_to_num(curve, posinf=0, neginf=0)).max() for name, curve in curves.items()}
     small = {x: curves[x] for x in curves if 0 < heights[x] < _SMALLEST_VISIBLE * max(heights.values())}
     return [group for group in ({x: curves[x] for x in curves if x not in small}, small) if group]
 
 
-def _draw(ax: Axes, run: Course, curves: Curves) -> None:
-    dates, is_fresh = dates_of(run.outline, run.t), not ax.lines
+def _draw(ax: Axes, run: RunOrBands, curves: Curves) -> None:
+    dates = dates_of(run.outline, run.t)
+    is_fresh = not ax.lines
     x = run.t if dates is None else dates
     order = {name: i for i, name in enumerate((*run.outline.compartments, *run.outline.outputs))}
     for name, curve in curves.items():
         # A column keeps its colour from panel to panel, unless it joins the curves of another run.
-        looks = style.line_style(
+        kwargs = style.line_style(
             order.get(name.removeprefix("total "), len(ax.lines)) if is_fresh else len(ax.lines)
         )
-        for k, alpha in enumerate((0.14, 0.24)) if curve.ndim > 1 else ():
-            ax.fill_between(x, curve[k], curve[-1 - k], color=looks["color"], alpha=alpha, linewidth=0)
-        ax.plot(x, curve[2] if curve.ndim > 1 else curve, label=style.plain(name), **looks)
+        if curve.ndim > 1:
+            for k, alpha in enumerate((0.14, 0.24)):
+                ax.fill_between(x, curve[k], curve[-1 - k], color=kwargs["color"], alpha=alpha, linewidth=0)
+        ax.plot(x, curve[2] if curve.ndim > 1 else curve, label=style.escape(name), **kwargs)
     wholes = {split_element(name)[0] for name in curves} if len(curves) > 1 else set(curves)
-    ax.set_ylabel(style.plain(wholes.pop()) if len(wholes) == 1 else "amount")
+    ax.set_ylabel(style.escape(wholes.pop()) if len(wholes) == 1 else "amount")
     ax.margins(x=0)
     if 1 < len(ax.lines) <= _MOST_IN_LEGEND:
         style.side_legend(ax)
-    style.dress(ax, dated=dates is not None)
+    style.style_axes(ax, dated=dates is not None)
 
 
-def _label_time(ax: Axes, run: Course) -> None:
+def _label_time(ax: Axes, run: RunOrBands) -> None:
     ax.set_xlabel("date" if run.outline.first_day else "time")
     ax.tick_params(labelbottom=True)

@@ -10,19 +10,22 @@ from compartc.uncertainty.sensitivity import Indices
 
 
 def plot_indices(indices: Indices, figure: Figure) -> Axes:
-    kinds, count = KINDS[indices.method][1], len(indices.varied)
+    """Plot each measure's indices as bars with their intervals, strongest first. Return the first axes."""
+    _, kinds = KINDS[indices.method]
+    count = len(indices.varied)
     axes = style.panels(figure, len(indices.values), 1, 1.0 + 0.24 * count * len(kinds), sharex=True)[:, 0]
     for ax, (measure, values) in zip(axes, indices.values.items(), strict=True):
-        order, height = strongest_first(indices, values), 0.76 / len(kinds)
+        order = strongest_first(indices, values)
+        height = 0.76 / len(kinds)
         for k, (kind, row) in enumerate(kinds.items()):
             places = np.arange(count) + (k - (len(kinds) - 1) / 2) * height
             ax.barh(places, values[row, order], height, color=style.COLOURS[k], label=kind)
             ax.hlines(places, values[row + 1, order], values[row + 2, order], color="black", linewidth=1.1)
-        ax.set_yticks(range(count), [style.plain(indices.varied[k].name) for k in order])
+        ax.set_yticks(range(count), [style.escape(indices.varied[k].name) for k in order])
         ax.set_ylim(count - 0.5, -0.5)
         ax.axvline(0, color="0.3", linewidth=0.8)
-        ax.set_title(style.plain(measure), loc="left", fontsize=10)
-        style.dress(ax)
+        ax.set_title(style.escape(measure), loc="left", fontsize=10)
+        style.style_axes(ax)
         ax.grid(False, axis="y")
     if indices.method == "sobol":
         style.side_legend(axes[0])

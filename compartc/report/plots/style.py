@@ -21,54 +21,60 @@ from compartc.files import write_bytes
 # Okabe and Ito's palette, which stays distinct with any common colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#000000")
 _DASHES = ("-", "--", ":", "-.")
-WIDTH = 7.5
+WIDTH = 7.5  # of a figure, in inches
 
 
 def line_style(index: int) -> dict[str, Any]:
+    """Return the keywords of `plot` for the line numbered `index`. Dashes change when colours run out."""
     dashes = _DASHES[index // len(COLOURS) % len(_DASHES)]
     return {"color": COLOURS[index % len(COLOURS)], "linestyle": dashes, "linewidth": 1.8}
 
 
-def plain(text: str) -> str:
-    """Text that Matplotlib will not read as mathematics, nor hide from a legend."""
+def escape(text: str) -> str:
+    """Return text that Matplotlib will neither read as mathematics nor hide from a legend."""
     return (" " if text.startswith("_") else "") + printable(text).replace("$", r"\$")
 
 
-def folded(text: str, width: int = 28, most_lines: int = 3) -> str:
-    return "\n".join(map(plain, textwrap.wrap(text, width, max_lines=most_lines, placeholder=" …")))
+def wrap(text: str, width: int = 28, most_lines: int = 3) -> str:
+    """Return text escaped, and wrapped to at most `most_lines` lines of `width` characters."""
+    return "\n".join(map(escape, textwrap.wrap(text, width, max_lines=most_lines, placeholder=" …")))
 
 
 def set_title(ax: Axes, title: str) -> None:
-    ax.set_title(folded(title, 70, 2), loc="left", fontsize=11)
+    ax.set_title(wrap(title, 70, 2), loc="left", fontsize=11)
 
 
 def set_figure_title(figure: Figure, title: str) -> None:
-    figure.suptitle(folded(title, 85, 2), x=0.02, horizontalalignment="left", fontsize=11)
+    figure.suptitle(wrap(title, 85, 2), x=0.02, horizontalalignment="left", fontsize=11)
 
 
 def new_figure() -> Figure:
-    """One that pyplot, and so a notebook, shows."""
+    """Return a figure that pyplot manages, so that a notebook shows it."""
     from matplotlib import pyplot
 
     return pyplot.figure()
 
 
 def stacked(figure: Figure, heights: list[float]) -> list[SubFigure]:
-    """Parts of a figure, each so many inches high."""
+    """Split a figure into subfigures, one above another, with these heights in inches."""
     figure.set_size_inches(WIDTH, sum(heights))
     figure.set_layout_engine("constrained")
     return list(figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights).flat)
 
 
 def panels(figure: Figure | SubFigure, rows: int, columns: int, height: float, **options: Any) -> Any:
-    """A grid of axes, each row so many inches high."""
+    """Return an array of axes of shape (rows, columns). `options` go to `subplots`.
+
+    A whole figure is resized so that each row is `height` inches high. A subfigure keeps its size.
+    """
     if isinstance(figure, Figure):
         figure.set_size_inches(WIDTH, rows * height + 0.7)
         figure.set_layout_engine("constrained")
     return figure.subplots(rows, columns, squeeze=False, **options)
 
 
-def dress(ax: Axes, dated: bool = False, most_ticks: int = 9) -> None:
+def style_axes(ax: Axes, dated: bool = False, most_ticks: int = 9) -> None:
+    """Give a panel the common spines, grid and tick labels. `dated` says that its x axis has dates."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(color="0.9", linewidth=0.7)
     ax.set_axisbelow(True)
@@ -86,13 +92,16 @@ def dress(ax: Axes, dated: bool = False, most_ticks: int = 9) -> None:
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator, offset_formats=offsets))  # type: ignore[no-untyped-call]
 
 
-def dwarfing(peaks: list[float]) -> int | None:
-    """Which of three or more curves would flatten all the others, if one would."""
+def dominant_peak(peaks: list[float]) -> int | None:
+    """Return the index of a peak over six times as high as any other of three or more, or None.
+
+    Its curve would flatten all the others.
+    """
     return int(np.argmax(peaks)) if len(peaks) > 2 and np.max(peaks) > 6 * np.sort(peaks)[-2] > 0 else None
 
 
-def abridge(axis: Axis) -> None:
-    """For a small panel: few ticks, and thousands as k."""
+def compact_ticks(axis: Axis) -> None:
+    """Give the axis of a small panel few ticks, with thousands written as k."""
     low, high = axis.get_view_interval()
     axis.set_major_locator(matplotlib.ticker.MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
     if 1e4 <= max(abs(low), abs(high)) < 1e12:
@@ -105,25 +114,28 @@ def abridge(axis: Axis) -> None:
         )
 
 
-def any_letters() -> contextlib.AbstractContextManager[None]:
-    """A letter that the font lacks is drawn as a box, which says so well enough."""
+def ignoring_missing_glyphs() -> contextlib.AbstractContextManager[None]:
+    """Silence the warning for a letter that the font lacks. The box that is drawn says so well enough."""
     return ignoring_warnings("Glyph .* missing from")
 
 
 def side_legend(ax: Axes) -> None:
+    """Put the legend to the right of a panel, in columns of up to twelve entries."""
     count = len(ax.get_legend_handles_labels()[1])
     ax.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False, ncols=1 + (count - 1) // 12)
 
 
 def picture(figure: Figure, kind: str, dpi: int = 150) -> bytes:
-    """The same bytes each time."""
+    """Return a figure as the bytes of a file of the format `kind`, the same each time."""
     stamps = {"svg": ["Date", "Creator", "Type", "Format"], "pdf": ["CreationDate"]}.get(kind, [])
     stream = io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": "compartc"}), any_letters():
+    with matplotlib.rc_context({"svg.hashsalt": "compartc"}), ignoring_missing_glyphs():
         figure.savefig(stream, format=kind, dpi=dpi, metadata=dict.fromkeys(stamps) or None)
     return stream.getvalue()
 
 
 def save_figure(draw: Callable[[Figure], object], path: Path) -> None:
-    draw(figure := Figure())
+    """Write the figure that `draw` makes, in the format that the suffix of `path` names."""
+    figure = Figure()
+    draw(figure)
     write_bytes(path, picture(figure, path.suffix[1:].lower()))

@@ -1,5 +1,9 @@
-"""Plots of a sweep: lines, heat maps, bars or scatters, as its shape suggests."""
+"""Plots of a sweep: lines, heat maps, bars or scatters, as its shape suggests.
 
+Each of those four takes an array of the shape `sweep.shape` for each measure, and returns its array of axes.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,20 +21,24 @@ from compartc.uncertainty.sweep import Sweep
 from compartc.uncertainty.threshold import Threshold, threshold_over
 
 # A name with no more values than this gets a line for each, not an axis of a heat map.
-_MOST_AS_LINES, _MOST_MARKED, _MOST_SCATTERED = 4, 15, 5000
+_MOST_AS_LINES = 4
+_MOST_MARKED = 15
+_MOST_SCATTERED = 5000
 
 
 def plot_sweep(sweep: Sweep, table: Columns, figure: Figure) -> Axes:
+    """Plot the measures in `table` in the form that suits the sweep. Return the first axes."""
     counts = list(map(len, sweep.grid.values()))
-    draw: Callable[[Sweep, list[Vector], Figure], Any] = _scatters
-    if len(counts) == len(sweep.varied) <= 2:
-        draw = (
-            _bars
-            if not counts
-            else _heat_maps
-            if len(counts) == 2 and min(counts) > _MOST_AS_LINES
-            else _lines
-        )
+    is_grid = len(counts) == len(sweep.varied)
+    draw: Callable[[Sweep, list[Vector], Figure], Any]
+    if not is_grid or len(counts) > 2:
+        draw = _scatters
+    elif not counts:
+        draw = _bars
+    elif len(counts) == 2 and min(counts) > _MOST_AS_LINES:
+        draw = _heat_maps
+    else:
+        draw = _lines
     # Rows that a partial sweep lacks are blank.
     filled = [
         np.pad(table[x], (0, sweep.size - len(table[x])), constant_values=np.nan)
@@ -38,19 +46,21 @@ def plot_sweep(sweep: Sweep, table: Columns, figure: Figure) -> Axes:
     ]
     with ignoring_warnings():
         axes = draw(sweep, [np.where(np.isfinite(x), x, np.nan).reshape(sweep.shape) for x in filled], figure)
-    note = f"; mean{' and 90%' * (draw is not _heat_maps)} of {sweep.runs:,} runs" * (
-        sweep.runs > 1 and draw is not _scatters
-    )
-    style.set_figure_title(
-        figure, (sweep.outline.title or sweep.outline.name) + note + " (partial)" * sweep.is_partial
-    )
+    title = sweep.outline.title or sweep.outline.name
+    if sweep.runs > 1 and draw is not _scatters:
+        statistics = "mean" if draw is _heat_maps else "mean and 90%"
+        title += f"; {statistics} of {sweep.runs:,} runs"
+    if sweep.is_partial:
+        title += " (partial)"
+    style.set_figure_title(figure, title)
     return axes.flat[0]
 
 
 def _label(sweep: Sweep, item: Varied) -> str:
+    """Return the axis label of a varied name, with its description if that is short."""
     parameter = sweep.question.runner.program.graph.parameters.get(item.name)
     has_room = parameter and 0 < len(parameter.description) <= 32
-    return style.plain(f"{item.name} ({parameter.description})" if parameter and has_room else item.name)
+    return style.escape(f"{item.name} ({parameter.description})" if parameter and has_room else item.name)
 
 
 def _mark_threshold(ax: Axes, measure: str) -> None:
@@ -59,25 +69,30 @@ def _mark_threshold(ax: Axes, measure: str) -> None:
 
 
 def _lines(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
+    """Plot each measure along the name with the most values, with a line for each scenario and other
+    value.
+    """
     axes = style.panels(figure, len(measures), 1, 2.4 if len(measures) > 1 else 3.8, sharex=True)
     along = int(np.argmax(sweep.shape[1:-2]))
-    item, others = sweep.varied[along], [x.name for k, x in enumerate(sweep.varied) if k != along]
-    order = np.argsort(x := sweep.grid[item.name])
+    item = sweep.varied[along]
+    others = [x.name for k, x in enumerate(sweep.varied) if k != along]
+    x = sweep.grid[item.name]
+    order = np.argsort(x)
     levels = [f"{name} = {value:g}" for name in others for value in sweep.grid[name]] or [""]
     names = sweep.scenario_names if any(sweep.scenarios) else [""]
     labels = [", ".join(filter(None, (name, level))) for name in names for level in levels]
     for ax, measure, values in zip(axes.flat, sweep.measures, measures, strict=True):
         curves = np.moveaxis(values, along + 1, -3).reshape(-1, len(x), sweep.runs)[:, order]
         for k, (label, curve) in enumerate(zip(labels, curves, strict=True)):
-            looks = style.line_style(k) | {"marker": "o" if len(x) <= _MOST_MARKED else "", "markersize": 4}
-            ax.plot(x[order], curve.mean(axis=1), label=style.plain(label), **looks)
+            kwargs = style.line_style(k) | {"marker": "o" if len(x) <= _MOST_MARKED else "", "markersize": 4}
+            ax.plot(x[order], curve.mean(axis=1), label=style.escape(label), **kwargs)
             if sweep.runs > 1:
                 ax.fill_between(
-                    x[order], *np.quantile(curve, [0.05, 0.95], 1), color=looks["color"], alpha=0.15, lw=0
+                    x[order], *np.quantile(curve, [0.05, 0.95], 1), color=kwargs["color"], alpha=0.15, lw=0
                 )
-        ax.set(ylabel=style.folded(measure), xscale="log" if item.is_log else "linear")
+        ax.set(ylabel=style.wrap(measure), xscale="log" if item.is_log else "linear")
         _mark_threshold(ax, measure)
-        style.dress(ax)
+        style.style_axes(ax)
     if any(labels):
         style.side_legend(axes.flat[0])
     axes.flat[-1].set_xlabel(_label(sweep, item))
@@ -86,11 +101,13 @@ def _lines(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
 
 
 def _heat_maps(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
+    """Plot the mean of each measure over two varied names, in a panel for each scenario."""
     columns = min(len(sweep.scenarios), 3) if any(sweep.scenarios[1:]) else min(len(measures), 2)
     cells = [(m, s) for m in range(len(measures)) for s in range(len(sweep.scenarios))]
-    axes = style.panels(figure, -(-len(cells) // columns), columns, 4.6 if len(cells) == 1 else 3.2)
+    axes = style.panels(figure, math.ceil(len(cells) / columns), columns, 4.6 if len(cells) == 1 else 3.2)
     figure.set_figwidth(max(style.WIDTH, 4.3 * columns))
-    (first, second), (x, y) = sweep.varied, sweep.grid.values()
+    first, second = sweep.varied
+    x, y = sweep.grid.values()
     threshold = threshold_over(sweep)
     for ax, (m, s) in zip(axes.flat, cells, strict=False):
         means = measures[m].mean(axis=(3, 4))
@@ -100,10 +117,10 @@ def _heat_maps(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
         mesh = ax.pcolormesh(
             _edges(first, x), _edges(second, y), heights, cmap="viridis", rasterized=True, **limits
         )
-        figure.colorbar(mesh, ax=ax, label=style.folded(sweep.measures[m]))
+        figure.colorbar(mesh, ax=ax, label=style.wrap(sweep.measures[m]))
         ax.set(xlabel=_label(sweep, first), ylabel=_label(sweep, second), facecolor="0.85")
         if any(sweep.scenarios):
-            ax.set_title(style.plain(sweep.scenario_names[s]), fontsize=10)
+            ax.set_title(style.escape(sweep.scenario_names[s]), fontsize=10)
         if threshold and np.nanmin(threshold.values[s]) < 1 < np.nanmax(threshold.values[s]):
             _draw_contour(figure, ax, threshold, s)
     for ax in axes.flat[len(cells) :]:
@@ -112,28 +129,36 @@ def _heat_maps(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
 
 
 def _draw_contour(figure: Figure, ax: Axes, threshold: Threshold, scenario: int) -> None:
+    """Draw the contour on which the reproduction number is 1, and note its warnings under the figure."""
     contour = ax.contour(*threshold.grid, threshold.values[scenario].T, [1.0], colors="white", linewidths=2)
     for artist in (*ax.clabel(contour, fmt={1.0: threshold.label}, fontsize=10), contour):
         artist.set_path_effects([patheffects.withStroke(linewidth=3.2, foreground="black")])
-    if cautions := [style.folded(f"The contour, {x.code}: {x.message}", 110, 2) for x in threshold.doubts]:
+    if cautions := [style.wrap(f"The contour, {x.code}: {x.message}", 110, 2) for x in threshold.doubts]:
         figure.supxlabel("\n".join(cautions), x=0.02, horizontalalignment="left", fontsize=8)
 
 
 def _edges(item: Varied, values: Vector) -> Vector:
-    """Half-way between the values, and no further out than they go."""
+    """Return the edges of a heat map's cells: half-way between the values, and no further out than they
+    go.
+    """
     values = np.sort(values)
     middles = np.sqrt(values[1:] * values[:-1]) if item.is_log else (values[1:] + values[:-1]) / 2
     return np.concatenate([values[:1], middles, values[-1:]])
 
 
 def _bars(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
-    names, columns = list(map(style.plain, sweep.scenario_names)), min(len(measures), 3)
-    axes = style.panels(figure, -(-len(measures) // columns), columns, 0.9 + 0.35 * len(names), sharey=True)
+    """Plot a bar for each scenario, in a panel for each measure."""
+    names = list(map(style.escape, sweep.scenario_names))
+    columns = min(len(measures), 3)
+    axes = style.panels(
+        figure, math.ceil(len(measures) / columns), columns, 0.9 + 0.35 * len(names), sharey=True
+    )
     for ax, measure, values in zip(axes.flat, sweep.measures, measures, strict=False):
-        means = (values := values.reshape(len(names), -1)).mean(axis=1)
+        by_scenario = values.reshape(len(names), -1)
+        means = by_scenario.mean(axis=1)
         bars = ax.barh(names, np.nan_to_num(means), color=style.COLOURS[0], height=0.65)
         if sweep.runs > 1:
-            ax.hlines(names, *np.quantile(values, [0.05, 0.95], axis=1), color="black", linewidth=1.2)
+            ax.hlines(names, *np.quantile(by_scenario, [0.05, 0.95], axis=1), color="black", linewidth=1.2)
         else:
             ax.bar_label(
                 bars,
@@ -141,10 +166,10 @@ def _bars(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
                 padding=3,
                 fontsize=9,
             )
-        ax.set_xlabel(style.folded(measure))
+        ax.set_xlabel(style.wrap(measure))
         ax.margins(x=0.12 * columns)
         ax.locator_params(axis="x", nbins=4)
-        style.dress(ax)
+        style.style_axes(ax)
         ax.grid(False, axis="y")
     axes.flat[0].invert_yaxis()
     for ax in axes.flat[len(measures) :]:
@@ -153,8 +178,9 @@ def _bars(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
 
 
 def _scatters(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
-    rows = -(-len(sweep.varied) // 4)
-    columns = -(-len(sweep.varied) // rows)
+    """Plot each measure against each varied name, for a fixed random sample of the points."""
+    rows = math.ceil(len(sweep.varied) / 4)
+    columns = math.ceil(len(sweep.varied) / rows)
     axes = style.panels(figure, rows * len(measures), columns, 2.4)
     each = sweep.size // len(sweep.scenarios)
     shown = np.random.default_rng(0).choice(each, min(each, _MOST_SCATTERED), replace=False)
@@ -162,19 +188,19 @@ def _scatters(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
     for group, measure, values in zip(axes.reshape(len(measures), -1), sweep.measures, measures, strict=True):
         for k, (ax, item) in enumerate(zip(group, sweep.varied, strict=False)):
             for s, name in enumerate(sweep.scenario_names):
-                looks = {"color": style.line_style(s)["color"], "s": 9, "alpha": 0.55, "linewidths": 0}
+                kwargs = {"color": style.line_style(s)["color"], "s": 9, "alpha": 0.55, "linewidths": 0}
                 ax.scatter(
                     points[item.name],
                     values[s].ravel()[shown],
-                    label=style.plain(name),
+                    label=style.escape(name),
                     rasterized=True,
-                    **looks,
+                    **kwargs,
                 )
-            ax.set(xlabel=style.plain(item.name), xscale="log" if item.is_log else "linear")
-            ax.set_ylabel("" if k % columns else style.folded(measure))
+            ax.set(xlabel=style.escape(item.name), xscale="log" if item.is_log else "linear")
+            ax.set_ylabel("" if k % columns else style.wrap(measure))
             ax.tick_params(labelleft=not k % columns)
             _mark_threshold(ax, measure)
-            style.dress(ax)
+            style.style_axes(ax)
         for ax in group[len(sweep.varied) :]:
             ax.remove()
     if any(sweep.scenarios):

@@ -22,7 +22,7 @@ from compartc.report import passages
 from compartc.report.terminal.headlines import headlines
 from compartc.report.terminal.prose import LONGEST_SHOWN
 from compartc.report.terminal.r0_analysis import MOST_ENTRIES, MOST_ROWS, R0View
-from compartc.report.terminal.tables import figure, new_table
+from compartc.report.terminal.tables import format_number, new_table
 
 
 def show_analysis(
@@ -30,8 +30,9 @@ def show_analysis(
     scenario: str | None,
     strata: bool,
 ) -> None:
+    """Print an analysis. With `strata`, each stratum is shown, and not only the totals."""
     graph = study.graph
-    page = _Details(study, strata) if isinstance(study, FullAnalysis) else R0View(study, strata)
+    page = _FullView(study, strata) if isinstance(study, FullAnalysis) else R0View(study, strata)
     title = f"{graph.name}: {graph.title}" if graph.title else graph.name
     page.console.print(printable(title + (f" (scenario {scenario})" if scenario else "")), style="bold")
     page.say(headlines(study))
@@ -48,17 +49,19 @@ def show_analysis(
     page.console.print()
 
 
-class _Details(R0View):
-    """Formulas, matrices, endemic states and the bifurcation."""
+class _FullView(R0View):
+    """The view of a full analysis, which adds formulas, matrices, endemic states and the bifurcation."""
 
     def __init__(self, study: FullAnalysis, strata: bool) -> None:
         super().__init__(study, strata)
         self.study = study
         self.critical_values = study.chief_critical_values if self.in_totals else study.critical_values
+        # The last polynomial shown for an equilibrium, which is not to be repeated.
         self.polynomial: ex.Expr | None = None
 
     def results(self) -> None:
-        study, dfe = self.study, Equilibrium(self.study, is_printed=True)
+        study = self.study
+        dfe = Equilibrium(study, is_printed=True)
         self.disease_free(dfe)
         self.reproduction(Reproduction(study, is_printed=True))
         self.seasons()
@@ -76,9 +79,10 @@ class _Details(R0View):
     def critical_value(self, name: str) -> str:
         if name not in self.critical_values:
             return "not sought"
-        if (critical := self.critical_values[name]) is None:
+        critical = self.critical_values[name]
+        if critical is None:
             return "withheld" if self.study.checks.is_withheld(critical_value_of(name)) else "none"
-        return figure(critical) + "*" * self.study.is_out_of_range(name, critical)
+        return format_number(critical) + ("*" if self.study.is_out_of_range(name, critical) else "")
 
     def parameters(self) -> None:
         super().parameters()
@@ -86,13 +90,15 @@ class _Details(R0View):
             self.line("", "* outside the declared range")
 
     def state(self, point: Equilibrium) -> None:
+        """Print an equilibrium's values, with their formulas where those are short."""
         if self.in_totals:
             self.amounts(point)
             return
         formulas, values = point._formulas, point.values
         if point._endemic_state is not None and (force := self.study.printed.force(point._endemic_state)):
             self.say(passages.force(force, list(self.short.taken), force.polynomial == self.polynomial))
-            self.polynomial, formulas = force.polynomial, Formulas(force.formulas)
+            self.polynomial = force.polynomial
+            formulas = Formulas(force.formulas)
             values = {name: x for name, x in force.values.items() if name != force.variable} | values
         shown = [
             f for f in (formulas.polynomial, *formulas.values.values()) if f and length(f) <= LONGEST_SHOWN
@@ -104,7 +110,7 @@ class _Details(R0View):
                 if formulas.polynomial == self.polynomial
                 else self.text(formulas.polynomial)
             )
-            self.line(f"{formulas.root} = ", f"{figure(values[formulas.root])}, a root of {stated}")
+            self.line(f"{formulas.root} = ", f"{format_number(values[formulas.root])}, a root of {stated}")
             self.polynomial = formulas.polynomial
         empty = [
             name for name in values if not values[name] and formulas.values.get(name, ex.ZERO) == ex.ZERO
@@ -121,19 +127,21 @@ class _Details(R0View):
         self.where(names)
 
     def disease_free(self, dfe: Equilibrium) -> None:
+        """Print the disease-free state, and the long-run bounds on totals of compartments."""
         self.heading(passages.disease_free_name(self.study).capitalize())
         self.state(dfe)
         self.say(passages.populations(self.study.printed, list(dfe._formulas.values.values())))
         for bound in self.study.printed.bounds:
-            limit = f"{self.text(bound.formula)} = " * (not ex.is_literal(bound.formula)) + figure(
-                bound.value
-            )
+            limit = format_number(bound.value)
+            if not ex.is_literal(bound.formula):
+                limit = f"{self.text(bound.formula)} = {limit}"
             frozen = passages.with_time_frozen(self.study)
             self.line("", f"{' + '.join(bound.compartments)} ends up at most {limit}{frozen}")
 
     def matrix(self, symbol: str, matrix: Matrix, with_formulas: bool = True) -> None:
-        """The entries that are not zero, one a line, since formulas would not fit a grid."""
-        formulas, count = matrix._formulas if with_formulas else None, len(matrix.names)
+        """Print a matrix as a grid of numbers, or with formulas as a line for each entry that is not zero."""
+        formulas = matrix._formulas if with_formulas else None
+        count = len(matrix.names)
         cells = [(i, j) for i in range(count) for j in range(count)]
         cells = [(i, j) for i, j in cells if (formulas[i][j] != ex.ZERO if formulas else matrix.values[i, j])]
         if len(cells) > MOST_ENTRIES:
@@ -150,6 +158,7 @@ class _Details(R0View):
             self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
 
     def reproduction(self, r0: Reproduction) -> None:
+        """Print R0 with its formula and its parts, and the matrices F, V and K."""
         formula, parts = self.study.printed.r0_formula
         self.r0_heading()
         if not self.study.has_r0:
@@ -181,26 +190,26 @@ class _Details(R0View):
         self.where(names)
 
     def stability(self, point: Equilibrium, with_formulas: bool) -> None:
-        is_discrete, kind = self.graph.clock.discrete, point._spectrum.kind
+        """Print an equilibrium's eigenvalues, Jacobian and characteristic polynomial.
+
+        The polynomial's factors come with their Routh–Hurwitz conditions, or Jury's in discrete time.
+        """
+        is_discrete = self.graph.clock.discrete
+        kind = point._spectrum.kind
         shown = [
-            f"{figure(z.real)} ± {figure(z.imag)}i" if z.imag else figure(z.real)
+            f"{format_number(z.real)} ± {format_number(z.imag)}i" if z.imag else format_number(z.real)
             for z in point.eigenvalues
             if z.imag >= 0
         ]
         more = f", and {len(shown) - MOST_ROWS} more" if len(shown) > MOST_ROWS else ""
-        self.line(
-            ("Leading characteristic roots" if kind == "delayed" else "Eigenvalues")
-            + " of one step" * is_discrete
-            + ": ",
-            ("; ".join(shown[:MOST_ROWS]) or "none") + more,
-        )
+        label = "Leading characteristic roots" if kind == "delayed" else "Eigenvalues"
+        if is_discrete:
+            label += " of one step"
+        self.line(f"{label}: ", ("; ".join(shown[:MOST_ROWS]) or "none") + more)
         if neutral := point._spectrum.neutral:
-            self.line(
-                "",
-                f"Left out: {neutral} at {int(is_discrete)}, from a conserved "
-                f"total{' or a fixed stay' * (kind == 'delayed')}.",
-            )
-        self.say(passages.beyond_slopes(point))
+            cause = "a conserved total or a fixed stay" if kind == "delayed" else "a conserved total"
+            self.line("", f"Left out: {neutral} at {int(is_discrete)}, from {cause}.")
+        self.say(passages.delays_and_jumps(point))
         if self.in_totals or kind:
             return
         factors = point._factors
@@ -231,6 +240,10 @@ class _Details(R0View):
         self.where(names)
 
     def factor_text(self, factor: Factor, letter: str, with_formulas: bool) -> str:
+        """Return a factor of the characteristic polynomial.
+
+        Its coefficients are named after `letter`. A linear factor has no letter, and is written out.
+        """
         degree = len(factor.coefficients)
         if degree > MOST_ROWS:
             return f"(a factor of degree {degree})"
@@ -245,8 +258,9 @@ class _Details(R0View):
         return show(polynomial) if polynomial == EIGENVALUE else f"({self.text(polynomial)})"
 
     def endemic(self, points: list[Equilibrium]) -> None:
+        """Print each endemic equilibrium, with its stability and the infections that could invade it."""
         is_complete = self.study.is_endemic_complete
-        frozen = f", with time frozen at t = {self.study.frozen.time:g}" * bool(self.study.beyond.periodic)
+        frozen = f", with time frozen at t = {self.study.frozen.time:g}" if self.study.beyond.periodic else ""
         self.heading(f"Endemic equilibria{frozen}: {len(points) or 'none'}")
         proved = (
             "It is proved that there are no other non-negative ones."
@@ -261,9 +275,10 @@ class _Details(R0View):
             self.say(passages.invasion(self.study, point._state))
 
     def bifurcation(self) -> None:
+        """Print the direction of the bifurcation at R0 = 1, or why none is given."""
         study, branching = self.study, self.study.branching
         local, name = branching.local, branching.parameter
-        if not (local and name and (threshold := branching.threshold)):
+        if not (local and name and branching.threshold):
             if branching.is_withheld:
                 self.heading("The bifurcation is not given")
             else:
@@ -272,12 +287,14 @@ class _Details(R0View):
                 )
             self.line("", f"{branching.reason[0].upper()}{branching.reason[1:]}.")
             return
+        threshold = branching.threshold
         where = f"the threshold of {', '.join(threshold.strain)}" if threshold.strain else "R0 = 1"
         self.heading(f"The bifurcation at {where} is {local.direction}")
-        mark = " (out of range)" * study.is_out_of_range(name, threshold.value)
-        self.line("Critical value: ", f"{name} = {figure(threshold.value)}{mark}")
+        mark = " (out of range)" if study.is_out_of_range(name, threshold.value) else ""
+        self.line("Critical value: ", f"{name} = {format_number(threshold.value)}{mark}")
         self.line(
-            "Coefficients of Castillo-Chavez and Song: ", f"a = {figure(local.a)}, b = {figure(local.b)}"
+            "Coefficients of Castillo-Chavez and Song: ",
+            f"a = {format_number(local.a)}, b = {format_number(local.b)}",
         )
         self.say([] if self.in_totals else passages.direction(study, branching))
         self.say(passages.negative_branch(branching))
@@ -288,7 +305,10 @@ class _Details(R0View):
 
 
 def _entries(matrices: Iterable[Matrix]) -> list[ex.Expr]:
-    """Those of the matrices that will be shown. Each is wrapped, so that a bare sum can be named too."""
+    """Return the formulas in these matrices that will be shown, for abbreviation.
+
+    Each is wrapped in a `Minus`, so that an entry that is a bare sum can be named too.
+    """
     entries = [
         [entry for row in matrix._formulas or [] for entry in row if entry != ex.ZERO] for matrix in matrices
     ]
@@ -296,4 +316,5 @@ def _entries(matrices: Iterable[Matrix]) -> list[ex.Expr]:
 
 
 def _lettered(condition: str, letter: str) -> str:
+    """Return a stability condition with its coefficients named after `letter`, instead of a."""
     return condition if "root" in condition or "Hurwitz" in condition else condition.replace("a", letter)

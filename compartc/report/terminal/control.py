@@ -10,63 +10,62 @@ from compartc.diagnostics import printable
 from compartc.optimize.control.solved import Solved
 from compartc.report import control
 from compartc.report.terminal.prose import Prose
-from compartc.report.terminal.tables import figure, new_table, show_heading, sparkline
+from compartc.report.terminal.tables import format_number, new_table, show_heading, sparkline
 
-_MOST_CONTROLS, _SAMPLES = 24, 800
+_MOST_CONTROLS = 24
+_SAMPLES = 800  # of the schedule, for its sparkline
 
 
-def show_control(found: Solved) -> None:
-    problem = found.problem
+def show_control(solved: Solved) -> None:
+    """Print the objective and constraints, the schedule, the strategies and Pontryagin's conditions."""
+    problem = solved.problem
     held = "" if problem.every is None else f", each value kept for {problem.every:g}"
     aim = (
         f"{'Least' if problem.sign > 0 else 'Most'} {problem.aim} from t = {problem.start:g} to "
         f"{problem.end:g}{held}"
     )
-    view = Prose(show_heading(problem.outline, aim, problem.scenario), control.plainly(found))
+    view = Prose(show_heading(problem.outline, aim, problem.scenario), control.no_abbreviations(solved))
     table = new_table("", "value", "", text_columns=(0, 2))
-    table.add_row(Text(printable(problem.aim), style="bold"), figure(found.outcome.objective), "")
-    for subject, limit, row in zip(problem.subjects, problem.limits, found.constraints(), strict=True):
+    table.add_row(Text(printable(problem.aim), style="bold"), format_number(solved.outcome.objective), "")
+    for subject, limit, row in zip(problem.subjects, problem.limits, solved.constraints(), strict=True):
         table.add_row(
             Text(printable(subject)),
-            figure(row["value"]),
-            f"{limit.relation} {figure(row['limit'])}{': binds' * row['binds']}",
+            format_number(row["value"]),
+            f"{limit.relation} {format_number(row['limit'])}{': binds' if row['binds'] else ''}",
         )
     view.console.print(table, "")
-    view.say(control.locality(found))
-    for doubt in found.all_warnings():
+    view.say(control.optimality_note(solved))
+    for doubt in solved.all_warnings():
         view.line("Caution: ", f"{doubt.message} ({doubt.code})", "yellow")
     view.heading("The schedule")
     table = new_table("", "first", "last", "mean", "highest", "over time", text_columns=(0, 5))
-    times, values = found.schedule.times, found.schedule.values
-    sampled = found.schedule.at(np.linspace(problem.start, problem.end, _SAMPLES, endpoint=False))
+    times, values = solved.schedule.times, solved.schedule.values
+    sampled = solved.schedule.at(np.linspace(problem.start, problem.end, _SAMPLES, endpoint=False))
     means = np.average(values, axis=0, weights=np.diff(times, append=problem.end))
-    for k, name in enumerate(found.schedule.columns[:_MOST_CONTROLS]):
+    for k, name in enumerate(solved.schedule.columns[:_MOST_CONTROLS]):
         cells = (f"{x:.4g}" for x in (values[0, k], values[-1, k], means[k], values[:, k].max()))
         table.add_row(Text(name, style="bold"), *cells, Text(sparkline(sampled[:, k]), style="cyan"))
     view.console.print(Padding(table, (0, 0, 0, 2), expand=False))
     view.line("", "-o FILE writes it in full, for --schedule.", "dim")
-    if found.strategies:
+    if solved.strategies:
         view.heading("Strategies")
-        rows = [
-            [
-                x
-                if isinstance(x, str)
-                else ""
-                if math.isnan(x)
-                else f"{x:,.0f}"
-                if 1e5 <= abs(x) < 1e9
-                else f"{x:.{5 if abs(x) >= 0.1 else 3}g}"
-                for x in row
-            ]
-            for row in control.strategy_rows(found)
-        ]
+        rows = [[_cell(x) for x in row] for row in control.strategy_rows(solved)]
         kept = [k for k in range(len(rows[0])) if any(row[k] for row in rows)]
-        table = new_table(
-            *(control.STRATEGY_TITLES[k] for k in kept),
-            text_columns=(0, len(kept) - (kept[-1] == len(rows[0]) - 1)),
-        )
+        has_notes = kept[-1] == len(rows[0]) - 1
+        text_columns = (0, len(kept) - 1) if has_notes else (0,)
+        table = new_table(*(control.STRATEGY_TITLES[k] for k in kept), text_columns=text_columns)
         for cells_of_row in rows:
             table.add_row(*(Text(cells_of_row[k]) for k in kept))
         view.console.print(Padding(table, (0, 0, 0, 2), expand=False))
-        view.say(control.strategy_notes(found))
-    view.section("Pontryagin's conditions", control.conditions(found))
+        view.say(control.strategy_notes(solved))
+    view.section("Pontryagin's conditions", control.conditions(solved))
+
+
+def _cell(value: str | float) -> str:
+    if isinstance(value, str):
+        return value
+    if math.isnan(value):
+        return ""
+    if 1e5 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value:.5g}" if abs(value) >= 0.1 else f"{value:.3g}"

@@ -9,7 +9,7 @@ from rich.text import Text
 from compartc.diagnostics import printable
 from compartc.report.terminal.arrays import estimate_label, note_arrays
 from compartc.report.terminal.tables import (
-    figure,
+    format_number,
     new_console,
     new_table,
     series_named,
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 
 def show_fit(fit: Fitted) -> None:
+    """Print a fit's estimates with their 95% intervals, its log-likelihood and its AIC."""
     heading = fit.heading()
     series = series_named(heading["series"])
     console = show_heading(
@@ -39,34 +40,42 @@ def show_fit(fit: Fitted) -> None:
     if fit.r0 is not None and fit.r0_interval and "R0" not in fit.estimates:
         rows.append(("R0", fit.r0, *fit.r0_interval))
     for name, *values in rows:
-        table.add_row(Text(estimate_label(fit.outline, name), style="bold"), *map(figure, values))
+        table.add_row(Text(estimate_label(fit.outline, name), style="bold"), *map(format_number, values))
     console.print(table)
     console.print(f"\nLog-likelihood {fit.log_likelihood:.7g}, AIC {fit.aic:.7g}")
     note_arrays(console, fit.outline, fit.estimates)
 
 
-def show_optimum(found: Optimiser) -> None:
-    heading = found.heading()
-    count, most = len(found.trials.shares), "Most" if found.is_maximised else "Least"
-    aim = f"{most} {found.objective} in {count:,} runs"
-    if found.draws:
-        aim = f"{most} mean of {found.objective} over {found.draws:,} draws, at {count:,} points"
-    console = show_heading(found.outline, aim, found.scenario)
+def show_optimum(result: Optimiser) -> None:
+    """Print the best values that were found, and the objective and the constraints there."""
+    heading = result.heading()
+    count = len(result.trials.shares)
+    most = "Most" if result.is_maximised else "Least"
+    aim = f"{most} {result.objective} in {count:,} runs"
+    if result.draws:
+        aim = f"{most} mean of {result.objective} over {result.draws:,} draws, at {count:,} points"
+    console = show_heading(result.outline, aim, result.scenario)
     table = new_table("", "value", "", text_columns=(0, 2))
-    for item, share in zip(found.varied, found.trials.shares[found.best], strict=True):
+    for item, share in zip(result.varied, result.trials.shares[result.best], strict=True):
         note = "" if 1e-9 < share < 1 - 1e-9 else "at the end of its range"
-        table.add_row(Text(item.name, style="bold"), figure(heading["values"][item.name]), note)
-    spread = "95% from {} to {}".format(*map(figure, heading["interval"])) if found.draws else ""
-    if found.objective not in heading["values"]:
-        table.add_row(Text(printable(found.objective), style="bold"), figure(heading["objective"]), spread)
-    for limit, row in zip(found.limits, heading["constraints"], strict=True):
-        note = f"{limit.relation} {figure(row['limit'])}{': binds' * row['binds']}"
-        note += f"; met in {row['probability']:.1%} of draws" if found.draws else ""
-        table.add_row(Text(printable(limit.subject)), figure(row["value"]), note)
+        table.add_row(Text(item.name, style="bold"), format_number(heading["values"][item.name]), note)
+    spread = "95% from {} to {}".format(*map(format_number, heading["interval"])) if result.draws else ""
+    if result.objective not in heading["values"]:
+        table.add_row(
+            Text(printable(result.objective), style="bold"), format_number(heading["objective"]), spread
+        )
+    for limit, row in zip(result.limits, heading["constraints"], strict=True):
+        note = f"{limit.relation} {format_number(row['limit'])}"
+        if row["binds"]:
+            note += ": binds"
+        if result.draws:
+            note += f"; met in {row['probability']:.1%} of draws"
+        table.add_row(Text(printable(limit.subject)), format_number(row["value"]), note)
     console.print(table)
 
 
 def show_sites(placed: Placed) -> None:
+    """Print the distances to a site before and after, and the first of the new sites."""
     console = new_console()
     count = len(placed.names) - placed.existing
     unit = f" {placed.ground.unit}".rstrip()
@@ -75,9 +84,13 @@ def show_sites(placed: Placed) -> None:
         style="bold",
     )
     for name, (before, after) in placed.distances().items():
-        console.print(f"{name} to a site: {figure(before)}{unit} before, {figure(after)}{unit} after")
+        console.print(
+            f"{name} to a site: {format_number(before)}{unit} before, {format_number(after)}{unit} after"
+        )
     if count:
-        shown = ("name", *placed.ground.titles, "distance", *["served"] * bool(placed.journeys))
+        shown = ["name", *placed.ground.titles, "distance"]
+        if placed.journeys:
+            shown.append("served")
         console.print()
         show_rows(
             console,
@@ -87,24 +100,28 @@ def show_sites(placed: Placed) -> None:
         )
 
 
-def growth_lines(found: Growth) -> list[str]:
-    low, high = found.interval
+def growth_lines(result: Growth) -> list[str]:
+    """Return the lines that report a growth rate, its doubling time and any ratios."""
+    low, high = result.interval
     lines = [
-        f"Growth rate of {found.column}: {found.growth_rate:.6g} (95% from {low:.4g} "
-        f"to {high:.4g}; {found.observations:,} values)"
+        f"Growth rate of {result.column}: {result.growth_rate:.6g} (95% from {low:.4g} "
+        f"to {high:.4g}; {result.observations:,} values)"
     ]
-    lines.append(f"Doubling time: {found.doubling_time:.6g}" if found.doubling_time else "It does not grow.")
+    lines.append(
+        f"Doubling time: {result.doubling_time:.6g}" if result.doubling_time else "It does not grow."
+    )
     return lines + [
-        f"Mean change in {name}, divided by {found.column}: {ratio:.6g}"
-        for name, ratio in found.ratios.items()
+        f"Mean change in {name}, divided by {result.column}: {ratio:.6g}"
+        for name, ratio in result.ratios.items()
     ]
 
 
-def ttest_lines(found: TTest) -> list[str]:
-    title = "Welch's two-sample t-test" if found.kind == "two-sample" else "One-sample t-test"
+def ttest_lines(result: TTest) -> list[str]:
+    """Return the lines that report a t-test."""
+    title = "Welch's two-sample t-test" if result.kind == "two-sample" else "One-sample t-test"
     return [
-        f"{title}: a mean of {found.means[0]:.6g} in {found.sizes[0]:,} values, against {found.means[1]:.6g}",
-        f"t = {found.statistic:.6g}, {found.degrees_of_freedom:.4g} "
-        f"degrees of freedom, p = {found.p_value:.6g}",
-        found.caution,
+        f"{title}: a mean of {result.means[0]:.6g} in {result.sizes[0]:,} values, against {result.means[1]:.6g}",
+        f"t = {result.statistic:.6g}, {result.degrees_of_freedom:.4g} "
+        f"degrees of freedom, p = {result.p_value:.6g}",
+        result.caution,
     ]

@@ -1,8 +1,5 @@
 """The findings of an analysis, in a few lines."""
 
-import itertools
-from collections.abc import Iterator
-
 from compartc.analysis.exact.statements import Passage, Sentence
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
@@ -21,29 +18,26 @@ from compartc.report.passages import (
 
 
 def headlines(study: FullAnalysis | R0Analysis) -> Passage:
-    frozen = f" at t = {study.frozen.time:g}" * study.numerics.runner.program.graph.changes_in_a_run
+    """Return the summary that opens an analysis: R0, the equilibria's stability and the bifurcation."""
+    changes = study.numerics.runner.program.graph.changes_in_a_run
+    frozen = f" at t = {study.frozen.time:g}" if changes else ""
     codes = ", ".join(dict.fromkeys(doubt.code for doubt in study.doubts))
     r0: Sentence = equality(ex.R0, study.r0) if study.has_r0 else (ex.R0, " is withheld")
-    found: Passage = [
-        (*r0, frozen, f"; see the caution below ({codes})" * bool(codes), "."),
-        *periodic(study),
-    ]
+    caution = f"; see the caution below ({codes})" if codes else ""
+    passage: Passage = [(*r0, frozen, caution, "."), *periodic(study)]
     if isinstance(study, R0Analysis):
-        return found
+        return passage
     if len(study.strains) > 1:
-        each: Iterator[Sentence] = (
-            ("; " * bool(k), strain.r0, " for ", *some_of(strain.infected))
-            for k, strain in enumerate(study.strains[:4])
-        )
-        found.append(
-            ("Each infection by itself: ", *itertools.chain(*each), "; …" * (len(study.strains) > 4), ".")
-        )
+        sentence: Sentence = ("Each infection by itself: ",)
+        for k, strain in enumerate(study.strains[:4]):
+            sentence += ("; " if k else "", strain.r0, " for ", *some_of(strain.infected))
+        passage.append((*sentence, "; …." if len(study.strains) > 4 else "."))
     if study.beyond.periodic:
-        return found
-    proviso = ", with time frozen there" * bool(frozen)
-    found += [(_disease_free(study, proviso),), (_endemic(study, proviso),)]
+        return passage
+    proviso = ", with time frozen there" if frozen else ""
+    passage += [(_disease_free(study, proviso),), (_endemic(study, proviso),)]
     if thresholds := [x for x in thresholds_of(study.graph) if ex.ZERO not in x.operands]:
-        found.append(
+        passage.append(
             (
                 "The model may also come to rest on the threshold ",
                 thresholds[0],
@@ -51,21 +45,24 @@ def headlines(study: FullAnalysis | R0Analysis) -> Passage:
             )
         )
     if (local := study.branching.local) and (threshold := study.branching.threshold):
-        found.append(
+        passage.append(
             (
                 "The bifurcation at ",
                 *equality(threshold.parameter, threshold.value),
                 f" is {local.direction}.",
             )
         )
-    return found + negative_branch(study.branching) + branch(study)[:4]
+    return passage + negative_branch(study.branching) + branch(study)[:4]
 
 
 def _stability(is_stable: bool, is_proved: bool) -> str:
-    return "globally stable (proved)" if is_proved else "locally stable" if is_stable else "unstable"
+    if is_proved:
+        return "globally stable (proved)"
+    return "locally stable" if is_stable else "unstable"
 
 
 def _disease_free(study: FullAnalysis, proviso: str) -> str:
+    """Return the sentence on the disease-free state's stability."""
     is_proved = study.verdicts.disease_free.verdict == "proved"
     if study.is_dfe_stable is None:
         return no_verdict(study)
@@ -73,8 +70,14 @@ def _disease_free(study: FullAnalysis, proviso: str) -> str:
 
 
 def _endemic(study: FullAnalysis, proviso: str) -> str:
+    """Return the sentence on how many endemic equilibria there are, and on their stability."""
     count = len(study.endemic)
-    opening = ("There are" if count > 1 else "There is") if study.is_endemic_complete else "A search found"
+    if not study.is_endemic_complete:
+        opening = "A search found"
+    elif count > 1:
+        opening = "There are"
+    else:
+        opening = "There is"
     if not count:
         return f"{opening} no endemic equilibrium."
     is_proved = count == 1 and study.verdicts.endemic(study.endemic[0]).verdict == "proved"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -22,16 +23,21 @@ if TYPE_CHECKING:
     from compartc.inference.forecasting.outlook import Outlook
     from compartc.uncertainty.comparison import Comparison
 
-_MOST_TIMES, _MOST_ROWS = 10, 40
+_MOST_TIMES = 10
+_MOST_ROWS = 40
 
 
 def rough(value: float) -> str:
-    """Four digits, as chance decides the rest."""
-    return "" if np.isnan(value) else f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
+    """Return a Monte Carlo estimate to about four digits, as chance decides the rest; or "" for NaN."""
+    if np.isnan(value):
+        return ""
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value + 0.0:.4g}"
 
 
 def _when(outline: Outline, t: float) -> str:
-    return f"t = {t:g}" if (dates := dates_of(outline, np.array([t]))) is None else str(dates[0])
+    """Return a time as a date if the model has dates, or else as `t = …`."""
+    dates = dates_of(outline, np.array([t]))
+    return f"t = {t:g}" if dates is None else str(dates[0])
 
 
 def _name(text: str) -> Text:
@@ -39,27 +45,32 @@ def _name(text: str) -> Text:
 
 
 def _heading(drawn: Drawn, what: str) -> Console:
+    """Print the model's title and what data it was fitted to, and return the console."""
     series = series_named(drawn.likelihood.heading()["series"])
     note = f"{what} from {drawn.likelihood.size:,} values of {series}"
     return show_heading(drawn.outline, note, drawn.problem.options.scenario)
 
 
-def _some(count: int) -> Any:
-    """Evenly spaced rows, which end with the last."""
-    return np.arange(count - 1, -1, -max(-(-count // _MOST_TIMES), 1))[::-1]
+def _sampled_rows(count: int) -> Any:
+    """Return the indices of at most `_MOST_TIMES` evenly spaced rows, which end with the last."""
+    stride = max(math.ceil(count / _MOST_TIMES), 1)
+    return np.arange(count - 1, -1, -stride)[::-1]
 
 
 def _show_curve(console: Console, outline: Outline, curve: Mapping[str, Any]) -> None:
+    """Print, at a few times, each column `x` of `curve` that has an interval in `x_low` and `x_high`."""
     names = [x for x in curve if f"{x}_low" in curve]
     table = new_table("", *(x for name in names for x in (printable(name), "95% from", "to")))
-    for k in _some(len(curve["t"])):
+    for k in _sampled_rows(len(curve["t"])):
         cells = (rough(curve[name + end][k]) for name in names for end in ("", "_low", "_high"))
         table.add_row(_when(outline, curve["t"][k]), *cells)
     console.print("", table, sep="")
 
 
 def show_smoothed(fit: Smoothed) -> None:
-    console, table = _heading(fit, "Posterior mode"), new_table("", "estimate", "95% from", "to")
+    """Print the posterior mode of a fit with a varying parameter, with approximate intervals."""
+    console = _heading(fit, "Posterior mode")
+    table = new_table("", "estimate", "95% from", "to")
     for (name, ends), value in zip(
         fit.intervals.items(), (*fit.estimates.values(), fit.step_sd), strict=True
     ):
@@ -74,7 +85,9 @@ def show_smoothed(fit: Smoothed) -> None:
 
 
 def show_posterior(posterior: Posterior) -> None:
-    console, knots = _heading(posterior, "Posterior"), posterior.knots
+    """Print each unknown's posterior summary, and whether the chains have converged."""
+    console = _heading(posterior, "Posterior")
+    knots = posterior.knots
     table = new_table(
         "", "mean", "sd", "2.5%", "median", "97.5%", "ESS", "R-hat", "prior", text_columns=(0, 8)
     )
@@ -85,9 +98,9 @@ def show_posterior(posterior: Posterior) -> None:
                 rough, (x["mean"], x["sd"], *(x["quantiles"][level] for level in ("0.025", "0.5", "0.975")))
             )
             rhat = "" if np.isnan(x["rhat"]) else f"{x['rhat']:.3f}"
-            title = estimate_label(posterior.outline, name) + " at the start" * (
-                name == "R0" and bool(knots) and name not in priors
-            )
+            title = estimate_label(posterior.outline, name)
+            if name == "R0" and knots and name not in priors:
+                title += " at the start"
             table.add_row(_name(title), *cells, rough(np.rint(x["ess"])), rhat, priors.get(name, ""))
     console.print(table)
     note_arrays(console, posterior.outline, priors)
@@ -101,15 +114,18 @@ def show_posterior(posterior: Posterior) -> None:
 
 
 def show_forecast(outlook: Outlook) -> None:
+    """Print the quantiles of each forecast at a few times, and the scores of any backtest."""
     from compartc.inference.forecasting.scores import at_level
 
-    outline, levels = outlook.outline, (0.05, 0.25, 0.5, 0.75, 0.95)
+    outline = outlook.outline
+    levels = (0.05, 0.25, 0.5, 0.75, 0.95)
     console = _heading(outlook.posterior, f"Forecast after {_when(outline, outlook.origin)},")
     table = new_table("", "", "5%", "25%", "median", "75%", "95%", text_columns=(0, 1))
-    for found in outlook.predicted:
-        for i, k in enumerate(_some(len(found.t))[-max(_MOST_ROWS // len(outlook.predicted), 1) :]):
-            cells = (rough(at_level(found.quantiles, level)[k]) for level in levels)
-            table.add_row(_name("" if i else found.name), _when(outline, found.t[k]), *cells)
+    for forecast in outlook.predicted:
+        most = max(_MOST_ROWS // len(outlook.predicted), 1)
+        for i, k in enumerate(_sampled_rows(len(forecast.t))[-most:]):
+            cells = (rough(at_level(forecast.quantiles, level)[k]) for level in levels)
+            table.add_row(_name("" if i else forecast.name), _when(outline, forecast.t[k]), *cells)
     console.print(table)
     if outlook.backtest:
         console.print("", *map(printable, backtest_lines(outlook)), sep="\n")
@@ -121,39 +137,50 @@ def show_forecast(outlook: Outlook) -> None:
 
 
 def backtest_lines(outlook: Outlook) -> list[str]:
+    """Return the lines that score the backtest against the baseline. Without one, there are none."""
+    if not outlook.backtest:
+        return []
     lines = []
-    for name, x in outlook.backtest.scores().items() if outlook.backtest else ():
+    for name, x in outlook.backtest.scores().items():
         lines.append(f"Backtest of {name}: {x['forecasts']:,} values from {x['origins']} past dates")
         lines += [
-            f"  {who:10}WIS {rough(own['wis']):>9}   50% intervals covered "
-            f"{own['coverage_50']:4.0%}   90% covered {own['coverage_90']:4.0%}"
-            for who, own in (("model", x), ("baseline", x["baseline"]))
+            f"  {who:10}WIS {rough(summary['wis']):>9}   50% intervals covered "
+            f"{summary['coverage_50']:4.0%}   90% covered {summary['coverage_90']:4.0%}"
+            for who, summary in (("model", x), ("baseline", x["baseline"]))
         ]
-    return lines + [
-        "WIS is the weighted interval score: lower is better. The baseline carries the last value forward."
-    ] * bool(lines)
+    if lines:
+        lines.append(
+            "WIS is the weighted interval score: lower is better. "
+            "The baseline carries the last value forward."
+        )
+    return lines
 
 
-def show_comparison(found: Comparison) -> None:
-    sweep, keys = found.sweep, found.keys
-    runs = f", {sweep.runs:,} runs a row, seed {sweep.seed}" * bool(sweep.options.jumps)
+def show_comparison(comparison: Comparison) -> None:
+    """Print a table for each measure: its median and 95% interval over draws, and what is averted."""
+    sweep, keys = comparison.sweep, comparison.keys
+    runs = f", {sweep.runs:,} runs a row, seed {sweep.seed}" if sweep.options.jumps else ""
     runs += sweep.options.step_note(sweep.outline)
     console = show_heading(sweep.outline, f"{sweep.question.draws:,} draws{runs}")
-    for k, measure in enumerate(found.values):
-        own = found.of(measure)
-        averted = ["averted", "95% from", "to", "P(> 0)"] * found.is_compared
+    for k, measure in enumerate(comparison.values):
+        summary = comparison.of(measure)
+        averted = ["averted", "95% from", "to", "P(> 0)"] if comparison.is_compared else []
         texts = tuple(i for i, x in enumerate(keys.values()) if x.dtype.kind == "U")
         table = new_table(
             *map(printable, keys), printable(measure), "95% from", "to", *averted, text_columns=texts
         )
-        for row in range(min(count := len(own["median"]), _MOST_ROWS)):
+        count = len(summary["median"])
+        for row in range(min(count, _MOST_ROWS)):
             cells = [printable(x[row]) if x.dtype.kind == "U" else f"{x[row]:g}" for x in keys.values()]
-            cells += [rough(x[row]) for title, x in own.items() if title not in ("measure", "mean")]
+            cells += [rough(x[row]) for title, x in summary.items() if title not in ("measure", "mean")]
             table.add_row(*map(Text, cells))
-        console.print(*[""] * bool(k), table, sep="")
-    note = f"{count - _MOST_ROWS:,} more rows. -o FILE or a pipe takes them all. " * (count > _MOST_ROWS)
-    against = "the default" if len(sweep.scenarios) > 1 else "the first row"
-    console.print(
-        f"\n{note}Values are medians." + f" Averted is against {against}, draw by draw." * found.is_compared,
-        style="dim",
-    )
+        if k > 0:
+            console.print()
+        console.print(table)
+    note = "Values are medians."
+    if count > _MOST_ROWS:
+        note = f"{count - _MOST_ROWS:,} more rows. -o FILE or a pipe takes them all. {note}"
+    if comparison.is_compared:
+        against = "the default" if len(sweep.scenarios) > 1 else "the first row"
+        note += f" Averted is against {against}, draw by draw."
+    console.print(f"\n{note}", style="dim")

@@ -34,11 +34,15 @@ _SPELLINGS |= dict(zip(BARS, PLAIN_BARS, strict=True))
 
 
 def as_shown(text: str, stream: TextIO) -> str:
-    """What the stream will make of it, for views that line characters up."""
-    return text if text.isascii() else text.encode(code := stream.encoding or "utf-8", PLAIN).decode(code)
+    """Return `text` as the stream will spell it, for views that line characters up."""
+    if text.isascii():
+        return text
+    encoding = stream.encoding or "utf-8"
+    return text.encode(encoding, PLAIN).decode(encoding)
 
 
 def _spelt(character: str) -> str:
+    """Return a character in ASCII: a lookalike, its letter without accents, its name, or else "?"."""
     if character.isascii() or character in _SPELLINGS:
         return _SPELLINGS.get(character, character)
     if (parts := unicodedata.normalize("NFKD", character)) != character:
@@ -53,11 +57,15 @@ def _spelt(character: str) -> str:
 
 
 def _replace(failure: UnicodeError) -> tuple[str, int]:
+    """Return the ASCII for the characters that could not be encoded, and the position at which to resume."""
     assert isinstance(failure, UnicodeEncodeError)
-    text, spelling = failure.object, ""
+    text = failure.object
+    spelling = ""
     for k in range(failure.start, failure.end):
         is_power = text[k] in _RAISED and (k == 0 or text[k - 1] not in _RAISED)  # 10² is not 102
-        spelling += "^" * is_power + _spelt(text[k])
+        if is_power:
+            spelling += "^"
+        spelling += _spelt(text[k])
     return spelling, failure.end
 
 

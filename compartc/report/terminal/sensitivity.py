@@ -16,33 +16,45 @@ KINDS = {
 
 
 def strongest_first(indices: Indices, values: Vector) -> list[int]:
-    return np.argsort(-np.abs(values[max(KINDS[indices.method][1].values())]), kind="stable").tolist()
+    """Return the positions of the varied names, by falling size of the total index or the PRCC.
+
+    `values` has a column for each name, and the rows that `KINDS` describes.
+    """
+    _, kinds = KINDS[indices.method]
+    row = max(kinds.values())
+    return np.argsort(-np.abs(values[row]), kind="stable").tolist()
 
 
 def caption(indices: Indices) -> str:
-    partial = " (partial)" * indices.is_partial
+    partial = " (partial)" if indices.is_partial else ""
     return f"{KINDS[indices.method][0]} with 95% intervals, from {indices.samples:,} samples{partial}"
 
 
 def show_indices(indices: Indices) -> None:
+    """Print a table for each measure, with the indices and their intervals."""
     console = show_heading(indices.outline, caption(indices), indices.scenario)
     kinds = KINDS[indices.method][1]
     for k, (measure, values) in enumerate(indices.values.items()):
-        titles = [title for kind in kinds for title in (kind, "interval")] + ["p"] * (
-            indices.method == "prcc"
-        )
+        titles = [title for kind in kinds for title in (kind, "interval")]
+        if indices.method == "prcc":
+            titles.append("p")
         table = new_table(printable(measure), "range", *titles, text_columns=(0, 1))
         for i in strongest_first(indices, values):
-            item, shown = indices.varied[i], [f"{round(x, 3) + 0.0:.3f}" for x in values[:, i]]
+            item = indices.varied[i]
+            shown = [f"{round(x, 3) + 0.0:.3f}" for x in values[:, i]]
             cells = [
                 text
                 for row in kinds.values()
                 for text in (shown[row], f"{shown[row + 1]} to {shown[row + 2]}")
             ]
-            cells += [f"{values[3, i]:.2g}" if values[3, i] >= 1e-9 else "<1e-09"] * (
-                indices.method == "prcc"
-            )
+            if indices.method == "prcc":
+                p_value = values[3, i]
+                cells.append(f"{p_value:.2g}" if p_value >= 1e-9 else "<1e-09")
             table.add_row(
-                Text(item.name, style="bold"), f"{item.low:g} to {item.high:g}{', log' * item.is_log}", *cells
+                Text(item.name, style="bold"),
+                f"{item.low:g} to {item.high:g}{', log' if item.is_log else ''}",
+                *cells,
             )
-        console.print(*[""] * bool(k), table)
+        if k > 0:
+            console.print()
+        console.print(table)

@@ -27,13 +27,13 @@ _SPARK_WIDTH = 20
 _RULE = box.Box(str(box.SIMPLE_HEAD), ascii=True)
 
 
-def figure(value: float) -> str:
-    """Six significant digits, without an exponent for counts of people."""
+def format_number(value: float) -> str:
+    """Return a number to six significant digits, or in full if it is the size of a population."""
     return f"{value:,.0f}" if 1e5 <= abs(value) < 1e12 else f"{value + 0.0:,.6g}"
 
 
-class _Table(Table):
-    """Its columns are as wide as the terminal will spell their cells."""
+class _SpeltTable(Table):
+    """A table that spells its cells as the terminal will, so that its columns are wide enough."""
 
     def add_row(self, *cells: Any, **options: Any) -> None:
         super().add_row(*map(_as_shown, cells), **options)
@@ -46,7 +46,8 @@ def _as_shown(cell: Any) -> Any:
 
 
 def new_table(*titles: str, text_columns: tuple[int, ...] = (0,)) -> Table:
-    table = _Table(box=_RULE, pad_edge=False, show_edge=False, collapse_padding=True)
+    """Return an empty table. `text_columns` are aligned to the left, and the others to the right."""
+    table = _SpeltTable(box=_RULE, pad_edge=False, show_edge=False, collapse_padding=True)
     for i, title in enumerate(titles):
         table.add_column(
             _as_shown(Text(title)), justify="left" if i in text_columns else "right", overflow="fold"
@@ -55,13 +56,13 @@ def new_table(*titles: str, text_columns: tuple[int, ...] = (0,)) -> Table:
 
 
 def new_console() -> Console:
-    """Piped text is not folded to the width of a terminal that is not there."""
+    """Return a console for standard output, which does not wrap piped text to a terminal's width."""
     return Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 1000)
 
 
 @dataclass
-class Hanging:
-    """A line whose continuations begin under its body."""
+class HangingIndent:
+    """A line whose continuations begin under its body, or at most 12 columns in."""
 
     head: Text
     body: Text
@@ -77,6 +78,7 @@ class Hanging:
 
 
 def show_heading(outline: Outline, note: str, scenario: str | None = None) -> Console:
+    """Print the model's title and a note, and return the console for what follows."""
     console = new_console()
     console.print(
         printable(f"{outline.name}: {outline.title}" if outline.title else outline.name), style="bold"
@@ -86,34 +88,41 @@ def show_heading(outline: Outline, note: str, scenario: str | None = None) -> Co
 
 
 def _span(outline: Outline, t: Vector) -> str:
+    """Return the range of the times `t`, with its dates if the model has them."""
     dates = dates_of(outline, t)
     return f"t = {t[0]:g} to {t[-1]:g}" + ("" if dates is None else f" ({dates[0]} to {dates[-1]})")
 
 
 def show_table(outline: Outline, note: str, columns: Mapping[str, Any], count: int, most: int) -> None:
+    """Print the model's heading, and then the first `most` of a table's `count` rows."""
     show_rows(show_heading(outline, note), columns, count, most)
 
 
 def show_rows(console: Console, columns: Mapping[str, Any], count: int, most: int) -> None:
-    """The first of its `count` rows."""
+    """Print the first `most` of a table's `count` rows, and say how many are left out."""
     texts = tuple(k for k, column in enumerate(columns.values()) if column.dtype.kind in "UM")
     table = new_table(*map(printable, columns), text_columns=texts)
     for row in zip(*(column[:most] for column in columns.values()), strict=True):
-        table.add_row(*(Text(printable(str(x)) if k in texts else figure(x)) for k, x in enumerate(row)))
+        table.add_row(
+            *(Text(printable(str(x)) if k in texts else format_number(x)) for k, x in enumerate(row))
+        )
     console.print(table)
     if count > most:
         console.print(f"\n{count - most:,} more rows. -o FILE or a pipe takes them all.", style="dim")
 
 
 def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
-    outline, options, levels = bands.outline, bands.options, levels or (0.05, 0.5, 0.95)
+    """Print each column's mean and quantiles at the end of many runs, and its mean over time."""
+    outline, options = bands.outline, bands.options
+    levels = levels or (0.05, 0.5, 0.95)
     made = f"runs by {options.method}, seed {options.seed}" if options.jumps else "draws"
     note = f"{_span(outline, bands.t)}, {bands.runs:,} {made}{options.step_note(outline)}"
-    console, names = show_heading(outline, note, bands.scenario), [*outline.compartments, *outline.outputs]
+    console = show_heading(outline, note, bands.scenario)
+    names = [*outline.compartments, *outline.outputs]
     titles = ["", "mean at the end", *(f"{100 * level:g}%" for level in levels), "mean over time"]
     table = new_table(*titles, text_columns=(0, len(titles) - 1))
     for name in bands.curves(names, strata):
-        cells = map(figure, (bands.means[name][-1], *bands.at(name, levels)[:, -1]))
+        cells = map(format_number, (bands.means[name][-1], *bands.at(name, levels)[:, -1]))
         table.add_row(Text(name, style="bold"), *cells, Text(sparkline(bands.means[name]), style="cyan"))
     console.print(table)
     if options.jumps:
@@ -121,14 +130,21 @@ def show_bands(bands: "Bands", strata: bool, levels: Sequence[float]) -> None:
 
 
 def show_run(run: Trajectory, strata: bool, step_note: str = "") -> None:
-    outline, seed = run.outline, "" if run.seed is None else f", seed {run.seed}"
+    """Print each column's first, last and highest values in a run, and its sparkline."""
+    outline = run.outline
+    seed = "" if run.seed is None else f", seed {run.seed}"
     console = show_heading(
         outline, f"{_span(outline, run.t)}, {counted(len(run.t), 'row')}{seed}{step_note}", run.scenario
     )
     table = new_table("", "start", "end", "highest row", "at t", "over time", text_columns=(0, 5))
     for name, values in run.curves(run.names, strata).items():
         top = int(np.argmax(np.nan_to_num(values, nan=-np.inf)))
-        cells = [figure(values[0]), figure(values[-1]), figure(values[top]), f"{run.t[top]:g}"]
+        cells = [
+            format_number(values[0]),
+            format_number(values[-1]),
+            format_number(values[top]),
+            f"{run.t[top]:g}",
+        ]
         table.add_row(Text(name, style="bold"), *cells, Text(sparkline(values), style="cyan"))
     console.print(table)
     if not strata and outline.arrays.keys() & run.names:
@@ -136,6 +152,7 @@ def show_run(run: Trajectory, strata: bool, step_note: str = "") -> None:
 
 
 def sparkline(values: Vector) -> str:
+    """Return a curve as a short row of bars, or "" if any of its values is not finite."""
     if not np.isfinite(values).all():
         return ""
     means = np.array([part.mean() for part in np.array_split(values, min(_SPARK_WIDTH, len(values)))])
@@ -146,12 +163,16 @@ def sparkline(values: Vector) -> str:
 
 
 def series_named(headers: Mapping[str, str]) -> str:
-    """By the name that each has in the model, the column that it is read from."""
+    """Return the fitted columns as text, each as "column as name" if the model's name differs.
+
+    `headers` gives the column that each of the model's names is read from.
+    """
     shown = (x if x in (name, split_element(name)[0]) else f"{x} as {name}" for name, x in headers.items())
     return ", ".join(dict.fromkeys(shown))
 
 
 def reading_lines(clean: "Clean") -> list[str]:
+    """Return the lines that say how a table was understood."""
     told = {"Layout": clean.layout, "Time": clean.time, "Period": clean.period}
     told |= {"Values": listed(clean.values), "Left out": "; ".join(clean.left_out) or "nothing"}
     return [printable(f"{name + ':':10}{text}") for name, text in told.items()]
