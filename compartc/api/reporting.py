@@ -56,7 +56,9 @@ def reported(
         from compartc.inference.bayes.chains import ConvergenceTarget
         from compartc.inference.bayes.posterior import Posterior
 
-        posterior = Posterior(model._problem(given, evidence, **estimands, run_options={}), ConvergenceTarget())
+        posterior = Posterior(
+            model._problem(given, evidence, **estimands, run_options={}), ConvergenceTarget()
+        )
         if posterior.is_partial:
             raise Interrupted
         given = model._given(None, None, given.scenario, tables=Tables(given.schedule, posterior.draws()))

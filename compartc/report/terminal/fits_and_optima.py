@@ -120,7 +120,8 @@ def ttest_lines(result: TTest) -> list[str]:
     """Return the lines that report a t-test."""
     title = "Welch's two-sample t-test" if result.kind == "two-sample" else "One-sample t-test"
     return [
-        f"{title}: a mean of {result.means[0]:.6g} in {result.sizes[0]:,} values, against {result.means[1]:.6g}",
+        f"{title}: a mean of {result.means[0]:.6g} in {result.sizes[0]:,} values, "
+        f"against {result.means[1]:.6g}",
         f"t = {result.statistic:.6g}, {result.degrees_of_freedom:.4g} "
         f"degrees of freedom, p = {result.p_value:.6g}",
         result.caution,
