@@ -16,8 +16,8 @@ from compartc.diagnostics import Source
 from compartc.language import layout, lexer
 from compartc.language.formatter import format_spec
 from compartc.language.highlight import CompLexer
+from compartc.model.dependencies import SUMMARIES
 from compartc.model.evaluate import FUNCTIONS
-from compartc.model.variability import SUMMARIES
 from compartc.tables.parameters import read_parameters
 
 MORE = int(os.environ.get("FUZZ", 0))

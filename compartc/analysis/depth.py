@@ -3,7 +3,7 @@
 from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.numeric.numerics import Numerics
-from compartc.analysis.numeric.scheduled import NO_CHANGES, Unseen
+from compartc.analysis.numeric.scheduled import NO_CHANGES, LaterChanges
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import error
@@ -36,7 +36,7 @@ def examine(
     time: float | None,
     parameter: str | None = None,
     period: float | None = None,
-    neglected: Unseen = NO_CHANGES,
+    neglected: LaterChanges = NO_CHANGES,
 ) -> FullAnalysis | R0Analysis:
     """Return the analysis that the model's size allows, with its rates frozen at `time`.
 

@@ -20,14 +20,14 @@ from compartc.analysis.exact.expand import Expander
 from compartc.analysis.exact.field import Budget, NoFormula
 from compartc.analysis.exact.force import Force, in_force_of_infection
 from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.exact.totals import Bound, total_bounds
+from compartc.analysis.exact.totals import SymbolicBound, total_bounds
 from compartc.analysis.idle import DiseaseFreeModel, disease_free_model
 from compartc.analysis.numeric.numerics import Numerics
 from compartc.analysis.plain import assumptions_surely_hold
 from compartc.diagnostics import Diagnostic
 from compartc.diagnostics.checks import Checks
 from compartc.language import expressions as ex
-from compartc.model.thresholds import thresholds_of
+from compartc.model.switching_conditions import thresholds_of
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 
@@ -127,7 +127,7 @@ class Derivation:
         )
 
     @property
-    def r0_formula(self) -> tuple[ex.Expr | None, list[reproduction.Part]]:
+    def r0_formula(self) -> tuple[ex.Expr | None, list[reproduction.Subsystem]]:
         """Return the formula of R0 and its parts, or `(None, [])`.
 
         Like `dfe_formulas`, it is checked once there are numbers.
@@ -148,9 +148,9 @@ class Derivation:
         return confirm_formula(self.checks, "R0", value, self.r0, atol=1e-30)
 
     @cached_property
-    def _unchecked_r0_formula(self) -> tuple[ex.Expr | None, list[reproduction.Part]]:
+    def _unchecked_r0_formula(self) -> tuple[ex.Expr | None, list[reproduction.Subsystem]]:
         return self.attempt(
-            "R0", lambda budget: reproduction.Reproduction(self.expander_at_dfe(budget)).r0()
+            "R0", lambda budget: reproduction.SymbolicNextGeneration(self.expander_at_dfe(budget)).r0()
         ) or (None, [])
 
     @cached_property
@@ -176,7 +176,7 @@ class Derivation:
     def _unchecked_matrices(self) -> dict[str, reproduction.FormulaMatrix]:
         """Return those formulas of F, V and K that fit the budget, by letter."""
         derived = self.attempt(
-            "F and V", lambda budget: reproduction.Reproduction(self.expander_at_dfe(budget))
+            "F and V", lambda budget: reproduction.SymbolicNextGeneration(self.expander_at_dfe(budget))
         )
         if derived is None:
             return {}
@@ -245,12 +245,12 @@ class Derivation:
         return self.numerics.r0 if self.has_r0 else np.nan
 
     @cached_property
-    def bounds(self) -> list[Bound]:
+    def bounds(self) -> list[SymbolicBound]:
         """Return the upper bounds on totals of compartments that agree with the numbers."""
         found = self.attempt("a bound on the population", lambda budget: total_bounds(self.frozen, budget))
         return [bound for bound in found or [] if self._is_bound_right(bound)]
 
-    def _is_bound_right(self, bound: Bound) -> bool:
+    def _is_bound_right(self, bound: SymbolicBound) -> bool:
         """Return whether the bound's formula gives its value, and the disease-free state obeys it."""
         numerics, subject = self.numerics, f"the bound on `{' + '.join(bound.compartments)}`"
         if not confirm_formula(self.checks, subject, self.frozen.point(bound.formula), bound.value):
@@ -273,7 +273,11 @@ class Derivation:
         if is_only_strain:
             return self.r0_formula[0]
         found = self.attempt(
-            "", lambda budget: reproduction.Reproduction(self.expander_at_dfe(budget), infected).r0()[0], 0.3
+            "",
+            lambda budget: reproduction.SymbolicNextGeneration(self.expander_at_dfe(budget), infected).r0()[
+                0
+            ],
+            0.3,
         )
         subject = f"the reproduction number of `{infected[0]}`"
         return found if found and confirm_formula(self.checks, subject, self.value_of(found), value) else None

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.analysis.numeric.scheduled import Unseen, unseen_in
+from compartc.analysis.numeric.scheduled import LaterChanges, unseen_in
 from compartc.diagnostics import CompartcError
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
@@ -28,7 +28,7 @@ class FrozenSchedule(NamedTuple):
     """
 
     settings: list[Setting]
-    neglected: Unseen
+    neglected: LaterChanges
     columns: tuple[str, ...]
 
 

@@ -24,7 +24,7 @@ from compartc.analysis.responsive import R0Sensitivity
 from compartc.analysis.verdicts import GlobalProofs
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
-from compartc.model.thresholds import thresholds_of
+from compartc.model.switching_conditions import thresholds_of
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import did_you_mean
 

@@ -12,7 +12,7 @@ from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.numeric.numerics import Numerics
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
-from compartc.model.infection.population import Infection, find_infection, idle_at
+from compartc.model.infection.population import InfectionStructure, find_infection, idle_at
 
 # Small enough to stay on the same side of other switches.
 _NUDGE = 2.0**-20
@@ -57,7 +57,7 @@ def disease_free_model(
     return DiseaseFreeModel(special, specific, tuple(dict.fromkeys(graph.flows[k].label for k in started)))
 
 
-def _roles(infection: Infection) -> tuple[list[str], list[str], list[int]]:
+def _roles(infection: InfectionStructure) -> tuple[list[str], list[str], list[int]]:
     return infection.infected, infection.active, infection.new_flows
 
 

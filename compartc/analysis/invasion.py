@@ -11,7 +11,7 @@ from compartc.analysis.exact.expand import Expander
 from compartc.analysis.exact.factored import length
 from compartc.analysis.exact.field import Budget
 from compartc.analysis.exact.matrices import coupled, reproduction_number
-from compartc.analysis.exact.reproduction import Reproduction, linearise
+from compartc.analysis.exact.reproduction import SymbolicNextGeneration, linearise
 from compartc.analysis.numeric import growth
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
@@ -105,7 +105,7 @@ def invasion_formula(
     def derive(formulas: dict[str, ex.Expr]) -> ex.Expr | None:
         def work(budget: Budget) -> ex.Expr:
             expand = _expander(derived, budget, named, formulas)
-            return Reproduction(expand, invader.infected, invader.new_flows).r0()[0]
+            return SymbolicNextGeneration(expand, invader.infected, invader.new_flows).r0()[0]
 
         found = derived.attempt("", work, SMALL_SHARE)
         values = derived.frozen.point.values

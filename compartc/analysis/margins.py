@@ -9,10 +9,10 @@ from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.summaries import SummaryEvaluator, is_of_run
 from compartc.language import expressions as ex
 from compartc.model.broadcast import RELATIONS
-from compartc.model.chains import Followed
+from compartc.model.dependencies import VERDICTS
 from compartc.model.evaluate import evaluate
 from compartc.model.infection.population import NO_INFECTION
-from compartc.model.variability import VERDICTS
+from compartc.model.recursion import RecursiveMemo
 
 _EPSILON = 4e-16
 
@@ -50,7 +50,7 @@ class ErrorEvaluator:
         self._measure = measure
         self._errors = errors
         graph = measure.graph
-        self._of_let = Followed[str, ValueWithError](lambda name: self(graph.lets[name].value))
+        self._of_let = RecursiveMemo[str, ValueWithError](lambda name: self(graph.lets[name].value))
 
     def __call__(self, expr: ex.Expr) -> ValueWithError:
         """Return the expression's value and its error. A condition is 0 or 1, without error."""

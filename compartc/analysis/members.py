@@ -21,19 +21,19 @@ from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
 from compartc.model.checking.positions import misread_indices
 from compartc.model.checking.scope import Scope
+from compartc.model.dependencies import MEASURED
 from compartc.model.ensemble_values import EnsembleValues
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
-from compartc.model.measured import UNSET, has_incidence, needs_rows
+from compartc.model.summary_states import UNSET, has_incidence, needs_rows
 from compartc.model.timeline import changes_until, timed_settings
-from compartc.model.variability import MEASURED
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.r0.many import basic_numbers
-from compartc.simulate.batches import FAILED, NEVER, OF_OUTCOMES, Batch, Task
-from compartc.simulate.dispatch import Where
+from compartc.simulate.batches import FAILED, NEVER, OF_OUTCOMES, Task, TaskResult
+from compartc.simulate.dispatch import Workers
 from compartc.simulate.ensemble import Ensemble, RowsJob
-from compartc.simulate.options import Options
-from compartc.simulate.results import Results, gather
+from compartc.simulate.options import RunOptions
+from compartc.simulate.results import EnsembleResults, gather
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import frozen_at
 from compartc.simulate.stays import stay_faults
@@ -48,7 +48,7 @@ SummaryValues = dict[ex.Summary, Vector]
 _STOCHASTIC_SAMPLES = 501
 
 
-def summarise(ensemble: Ensemble, texts: Sequence[str], where: Where) -> Results:
+def summarise(ensemble: Ensemble, texts: Sequence[str], where: Workers) -> EnsembleResults:
     """Run an ensemble, and return a column for each of the measures in `texts`."""
     job = SummariesJob(ensemble.runner, texts, ensemble.options)
     gathered = gather(ensemble, job, where)
@@ -60,7 +60,7 @@ def summarise(ensemble: Ensemble, texts: Sequence[str], where: Where) -> Results
         return columns[text]
 
     is_partial = gathered.done < ensemble.size
-    return Results(
+    return EnsembleResults(
         ensemble.runner.outline,
         ensemble.options,
         job.end,
@@ -95,7 +95,7 @@ class SummariesJob:
         self,
         runner: Runner,
         texts: Sequence[str] | dict[str, ex.Expr],
-        options: Options,
+        options: RunOptions,
         at: float | None = None,
     ) -> None:
         self.runner = runner
@@ -185,12 +185,12 @@ class SummariesJob:
                 pending += node.operands
         return found
 
-    def __call__(self, task: Task, halt: Any = NEVER) -> Batch:
+    def __call__(self, task: Task, halt: Any = NEVER) -> TaskResult:
         """Return the task's batch, with NaN where a member has no value. `halt[0]` asks it to stop."""
         if self._rows:
             batch = self._rows(task, halt)
         else:
-            batch = Batch(task.first, {}, np.zeros(task.size, np.int8), {}, {})
+            batch = TaskResult(task.first, {}, np.zeros(task.size, np.int8), {}, {})
         if halt[0]:
             return batch
         for warning in self._misread:
@@ -222,7 +222,7 @@ class SummariesJob:
                 batch.faults[text] = (task.first + k, failure.diagnostics[0])
         return batch._replace(columns=columns)
 
-    def _r0(self, batch: Batch, p: Vector, y0: Vector) -> Vector:
+    def _r0(self, batch: TaskResult, p: Vector, y0: Vector) -> Vector:
         """Return R0 for all members at once, and add its warnings to the batch.
 
         It is NaN where the analysis will say why there is none, or has to check it against the growth rate.
@@ -270,7 +270,7 @@ class SummariesJob:
                 p[k] = module.parameters(**given | changes_until(graph, given, self.time))
         return p, y0
 
-    def _values_from_run(self, job: RowsJob, batch: Batch, evaluator: EnsembleValues) -> SummaryValues:
+    def _values_from_run(self, job: RowsJob, batch: TaskResult, evaluator: EnsembleValues) -> SummaryValues:
         """Return each member's value of the summaries that the run gives, with NaN for none."""
         if len(job.times) == 1 and self._in_run:  # the members then stand in for the times
             rows, p, _ = batch.columns.values()
@@ -288,7 +288,7 @@ class SummariesJob:
         return found
 
     def _fill_in_by_member(
-        self, task: Task, batch: Batch, found: SummaryValues, halt: Any
+        self, task: Task, batch: TaskResult, found: SummaryValues, halt: Any
     ) -> dict[tuple[ex.Summary | None, int], CompartcError]:
         """Evaluate the summaries that are still NaN in `found`, one member at a time.
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from compartc.analysis.exact.frozen import Frozen
 from compartc.language import expressions as ex
-from compartc.model.infection.vanishing import Vanishing
+from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.omissions import omissions
 
 
@@ -21,11 +21,11 @@ def assumptions_surely_hold(frozen: Frozen, dfe: Mapping[str, ex.Expr]) -> bool:
         return False
     state = {name: frozen.point(dfe.get(name, ex.ZERO)) for name in graph.compartments}
     point = frozen.at({name: value or 1e-30 * max(state.values()) for name, value in state.items()})
-    uninfected = Vanishing(graph, infection.infected)
+    uninfected = ConstantFolder(graph, infection.infected)
     entering = (x for x in graph.flows if any(x.changes.get(name, 0) > 0 for name in infection.infected))
     return (
         all(state[name] > 0 for name in infection.susceptible)
-        and all(uninfected.stops(flow.rate) for flow in entering)
+        and all(uninfected.is_zero(flow.rate) for flow in entering)
         and all(point(flow.rate) >= 0 for flow in graph.flows)
         and not any(omissions(graph, infection.active, infection.infected))
     )

@@ -15,7 +15,7 @@ from compartc.analysis.numeric.continuation import BranchPoint
 from compartc.analysis.numeric.cycles import Cycles
 from compartc.analysis.outbreak import NoOutbreak
 from compartc.analysis.r0_analysis import R0Analysis
-from compartc.analysis.verdicts import Verdict
+from compartc.analysis.verdicts import ProofResult
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.trajectory import Vector
@@ -110,7 +110,7 @@ def force(study: FullAnalysis, state: Vector) -> Record | None:
     )
 
 
-def proof(study: FullAnalysis, result: Verdict) -> Record:
+def proof(study: FullAnalysis, result: ProofResult) -> Record:
     """Return the record of an attempted proof."""
     return Record(
         verdict=result.verdict,

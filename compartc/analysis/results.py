@@ -20,7 +20,7 @@ from compartc.analysis.numeric import growth, stability
 from compartc.analysis.numeric.critical_delay import critical_delays
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.records import Record
-from compartc.analysis.verdicts import Verdict
+from compartc.analysis.verdicts import ProofResult
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -211,7 +211,7 @@ class Equilibrium:
         return self._study.printed if self._is_printed else self._study
 
     @property
-    def _verdict(self) -> Verdict:
+    def _verdict(self) -> ProofResult:
         verdicts = self._study.verdicts
         return verdicts.disease_free if self._endemic_state is None else verdicts.endemic(self._endemic_state)
 

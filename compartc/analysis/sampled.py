@@ -9,7 +9,7 @@ import numpy as np
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
-from compartc.model.measured import UNSET, has_incidence
+from compartc.model.summary_states import UNSET, has_incidence
 from compartc.simulate.trajectory import Vector
 
 # The values of a summary's argument at ascending times.

@@ -29,15 +29,15 @@ from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.broadcast import Broadcaster
-from compartc.model.chains import Followed
+from compartc.model.dependencies import SUMMARIES, VERDICTS, Dependencies
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Graph
-from compartc.model.measured import UNSET, has_incidence, needs_rows, with_summaries
 from compartc.model.omissions import is_of_seasons
+from compartc.model.recursion import RecursiveMemo
 from compartc.model.scalar import stratum_name
+from compartc.model.summary_states import UNSET, has_incidence, needs_rows, with_summaries
 from compartc.model.timeline import changes_until
-from compartc.model.variability import SUMMARIES, VERDICTS, Needs
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
 from compartc.simulate.times import end_and_step, output_times
 from compartc.simulate.trajectory import Trajectory, Vector
@@ -49,7 +49,7 @@ _RESTING_ON_R0 = ("R0", "elasticity", "critical", "strain_R0", "backward", "inva
 
 def is_of_run(summary: ex.Summary) -> bool:
     """Return whether the summary needs a run, as `peak(I)` does, and not the analysis."""
-    return summary.kind in SUMMARIES and SUMMARIES[summary.kind].needs == Needs.RUN
+    return summary.kind in SUMMARIES and SUMMARIES[summary.kind].needs == Dependencies.RUN
 
 
 def measuring(runner: Runner, summaries: Sequence[ex.Summary]) -> Runner:
@@ -91,7 +91,7 @@ class SummaryEvaluator:
         given: Values,
         time: float | None,
         of_run: Sequence[ex.Summary],
-        options: Options | None = None,
+        options: RunOptions | None = None,
     ) -> None:
         """Take in `of_run` all the summaries of a run that will be asked for, so that one run serves."""
         self.runner = runner
@@ -99,8 +99,8 @@ class SummaryEvaluator:
         self.given = dict(given)
         self.time = self.graph.clock.start if time is None else time
         self._of_run = list(of_run)
-        self._options = options or Options()
-        self._name = Followed(self._value_of)
+        self._options = options or RunOptions()
+        self._name = RecursiveMemo(self._value_of)
         self._run_warnings: list[Diagnostic] = []
         self._assumed: dict[ex.Summary, float] = {}
 

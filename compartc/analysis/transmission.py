@@ -4,23 +4,25 @@ from collections.abc import Collection
 
 from compartc.language import expressions as ex
 from compartc.model.graph import Flow, Graph
-from compartc.model.infection.population import Infection
-from compartc.model.infection.vanishing import Vanishing
+from compartc.model.infection.constant_folding import ConstantFolder
+from compartc.model.infection.population import InfectionStructure
 
 
-def transmission_parameters(graph: Graph, infection: Infection, strain: Collection[str]) -> list[list[str]]:
+def transmission_parameters(
+    graph: Graph, infection: InfectionStructure, strain: Collection[str]
+) -> list[list[str]]:
     """Return two lists: the parameters of a strain's new infections, and those of its shedding.
 
     None of them sets a death, a recovery or an initial value too.
     """
-    uninfected = Vanishing(graph, infection.infected)
+    uninfected = ConstantFolder(graph, infection.infected)
 
     def needs_contact(flow: Flow) -> bool:
         sources = [x for x in flow.ends(-1) if x in infection.infected]
-        is_spontaneous = sources and not Vanishing(graph, graph.compartments.keys() - sources).stops(
+        is_spontaneous = sources and not ConstantFolder(graph, graph.compartments.keys() - sources).is_zero(
             flow.rate
         )
-        return uninfected.stops(flow.rate) and not is_spontaneous
+        return uninfected.is_zero(flow.rate) and not is_spontaneous
 
     new = infection.new_flows
     flows = dict(enumerate(graph.flows))
@@ -45,7 +47,7 @@ def transmission_parameters(graph: Graph, infection: Infection, strain: Collecti
     return groups
 
 
-def _first_order_names(graph: Graph, uninfected: Vanishing, rate: ex.Expr) -> list[ex.Expr]:
+def _first_order_names(graph: Graph, uninfected: ConstantFolder, rate: ex.Expr) -> list[ex.Expr]:
     """Return the names in a rate, without those of terms that are of second order in the infected.
 
     In `E * (k + p * beta * I)`, the reinfection `p * beta * I` has no part in R0, so `beta` is left out.
@@ -56,7 +58,7 @@ def _first_order_names(graph: Graph, uninfected: Vanishing, rate: ex.Expr) -> li
     pending = [(rate, False)]
     while pending:
         formula, has_small_factor = pending.pop()
-        if has_small_factor and uninfected.stops(formula):
+        if has_small_factor and uninfected.is_zero(formula):
             continue
         if isinstance(formula, ex.Name):
             if formula.name not in graph.lets:
@@ -65,8 +67,8 @@ def _first_order_names(graph: Graph, uninfected: Vanishing, rate: ex.Expr) -> li
                 opened.add((formula.name, has_small_factor))
                 pending.append((graph.lets[formula.name].value, has_small_factor))
         elif isinstance(formula, ex.Product):
-            small = [x for x in formula.numerators if uninfected.stops(x)]
-            if sum(map(uninfected.stops, formula.operands)) > len(small):  # 0 / 0 may be of any order
+            small = [x for x in formula.numerators if uninfected.is_zero(x)]
+            if sum(map(uninfected.is_zero, formula.operands)) > len(small):  # 0 / 0 may be of any order
                 pending += [(x, False) for x in formula.operands]
             elif len(small) < 2:
                 pending += [

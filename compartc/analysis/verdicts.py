@@ -13,7 +13,7 @@ from compartc.analysis.derivation import Derivation
 from compartc.analysis.exact.field import Budget
 from compartc.analysis.exact.proofs import invariance
 from compartc.analysis.exact.proofs.perron import disease_free_stability
-from compartc.analysis.exact.proofs.system import System
+from compartc.analysis.exact.proofs.system import RationalSystem
 from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem, in_general_or_here
 from compartc.analysis.exact.proofs.volterra import endemic_stability
 from compartc.analysis.exact.statements import Sentence, in_words, series
@@ -28,7 +28,7 @@ _SHARE_OF_WORK = 0.1
 _STEPPED = "the arguments are for differential equations, and this model moves in steps"
 
 
-class Verdict(NamedTuple):
+class ProofResult(NamedTuple):
     """The result of trying to prove a property of all solutions.
 
     `verdict` is "proved", "false" or "unknown", at the present values.
@@ -78,18 +78,18 @@ class GlobalProofs:
         self._graph = opened.graph
         self._endemic = endemic
 
-    def _proof(self, prove: Callable[[Budget, bool], Theorem], rests_on: list[Verdict]) -> Verdict:
+    def _proof(self, prove: Callable[[Budget, bool], Theorem], rests_on: list[ProofResult]) -> ProofResult:
         """Try a proof that needs the results in `rests_on`: in symbols, or else at the present values.
 
         `prove(budget, as_numbers)` returns a theorem, or raises `Obstacle`.
         """
         if self._graph.clock.discrete:
-            return Verdict("unknown", (_STEPPED,))
+            return ProofResult("unknown", (_STEPPED,))
         if self._numerics.has_delays:
-            return Verdict("unknown", ("the arguments are for equations without delays",))
+            return ProofResult("unknown", ("the arguments are for equations without delays",))
         for needed in rests_on:
             if needed.verdict != "proved":
-                return Verdict("unknown", needed.reason)
+                return ProofResult("unknown", needed.reason)
         try:
             found = self._study.attempt(
                 "",
@@ -97,15 +97,15 @@ class GlobalProofs:
                 _SHARE_OF_WORK,
             )
         except Obstacle as obstacle:
-            return Verdict("unknown", obstacle.args)
+            return ProofResult("unknown", obstacle.args)
         if not found:
-            return Verdict("unknown", ("the algebra did not fit its budget",))
+            return ProofResult("unknown", ("the algebra did not fit its budget",))
         if not all(needed.is_general for needed in rests_on):
             found = found._replace(limits=None)
         for limit in found.limits or ():
             if not self._holds(limit):
                 return self._withheld(f"its condition `{in_words((limit,))}` is false at these values", found)
-        return Verdict("proved", found.summary, found)
+        return ProofResult("proved", found.summary, found)
 
     def _holds(self, condition: ex.Expr) -> bool:
         """Return whether a condition on the parameters and R0 is true here, but for rounding."""
@@ -117,13 +117,13 @@ class GlobalProofs:
 
         return bool(value_of(condition)) or math.isclose(*map(value_of, condition.operands), rel_tol=1e-9)
 
-    def _withheld(self, evidence: str, theorem: Theorem) -> Verdict:
+    def _withheld(self, evidence: str, theorem: Theorem) -> ProofResult:
         """Warn that the evidence contradicts a theorem, and return "unknown"."""
         result = f"the proof that {in_words(theorem.summary)}"
         self._study.checks.confirm(False, result, "it should hold here", evidence)
-        return Verdict("unknown", (f"a proof is withheld, as {evidence}",))
+        return ProofResult("unknown", (f"a proof is withheld, as {evidence}",))
 
-    def _confirmed(self, found: Verdict, counterexamples: Iterator[Sentence]) -> Verdict:
+    def _confirmed(self, found: ProofResult, counterexamples: Iterator[Sentence]) -> ProofResult:
         """Return a proof of global stability unless its hypothesis is false, or the numbers refute it."""
         if found.verdict != "proved" or not found.theorem:
             return found
@@ -136,19 +136,19 @@ class GlobalProofs:
         return found
 
     @cached_property
-    def non_negative(self) -> Verdict:
+    def non_negative(self) -> ProofResult:
         """Return whether no compartment can fall below 0."""
         frozen = self._study.frozen
         rounding = 1e-12 * sum(np.abs(value).sum() for value in self._initial.values())
         for name, value in self._initial.items():
             if np.min(value) < -rounding:
-                return Verdict("false", (ex.Name(name), " starts below 0"))
+                return ProofResult("false", (ex.Name(name), " starts below 0"))
         found = self._proof(
             lambda budget, as_numbers: invariance.non_negative(frozen, budget, as_numbers), []
         )._replace(changed=self._changed_later)
         is_open = not (found.theorem or self._graph.clock.discrete or self._numerics.has_delays)
         example = next(self._positivity_counterexamples(), None) if is_open else None
-        return Verdict("false", example) if example else found
+        return ProofResult("false", example) if example else found
 
     def _positivity_counterexamples(self) -> Iterator[Sentence]:
         """Yield descriptions of states in which an empty compartment falls."""
@@ -178,7 +178,7 @@ class GlobalProofs:
                     )
 
     @cached_property
-    def bounded(self) -> Verdict:
+    def bounded(self) -> ProofResult:
         """Return whether all solutions are bounded."""
         frozen = self._study.frozen
         return self._proof(
@@ -211,16 +211,18 @@ class GlobalProofs:
             return (f"`{graph.source.excerpt(triggered[0].span)}` depends on the state, and is not applied",)
         return ()
 
-    def _stability(self, prove: Callable[[System], Theorem], rests_on: list[Verdict]) -> Verdict:
+    def _stability(
+        self, prove: Callable[[RationalSystem], Theorem], rests_on: list[ProofResult]
+    ) -> ProofResult:
         """Try a proof of global stability, unless R0 is withheld."""
         if not self._study.has_r0 and not (self._graph.clock.discrete or self._numerics.has_delays):
-            return Verdict("unknown", ("R0 is withheld",))
+            return ProofResult("unknown", ("R0 is withheld",))
         frozen, dfe = self._study.frozen, self._study.dfe_formulas.values
         return self._proof(
-            lambda budget, as_numbers: prove(System(frozen, budget, as_numbers, dfe)), rests_on
+            lambda budget, as_numbers: prove(RationalSystem(frozen, budget, as_numbers, dfe)), rests_on
         )
 
-    def _note_frozen_time(self, found: Verdict) -> Verdict:
+    def _note_frozen_time(self, found: ProofResult) -> ProofResult:
         """Return the result with the time added to its reason, if the model changes in a run."""
         if not self._numerics.runner.program.graph.changes_in_a_run or found.verdict == "unknown":
             return found
@@ -229,13 +231,15 @@ class GlobalProofs:
         )
 
     @cached_property
-    def disease_free(self) -> Verdict:
+    def disease_free(self) -> ProofResult:
         """Return whether the disease-free state attracts all solutions."""
         if self._neglected_changes:
-            return Verdict("unknown", self._neglected_changes)
+            return ProofResult("unknown", self._neglected_changes)
         found = self._stability(disease_free_stability, [self.non_negative, self.bounded])
         if found.theorem and not found.theorem.applies:
-            found = Verdict("unknown", ("R0 is not below 1",), found.theorem if found.is_general else None)
+            found = ProofResult(
+                "unknown", ("R0 is not below 1",), found.theorem if found.is_general else None
+            )
         found = found._replace(hypothesis=ex.Compare((ex.R0, ex.ONE), "<"))
         found = self._confirmed(found, self._against_disease_free())
         if found.verdict != "proved":
@@ -284,7 +288,7 @@ class GlobalProofs:
         return False
 
     @cached_property
-    def of_any_positive_state(self) -> Verdict:
+    def of_any_positive_state(self) -> ProofResult:
         """Return whether any positive equilibrium is globally stable.
 
         The proof does not need the equilibrium's values, nor that there is one.
@@ -293,14 +297,14 @@ class GlobalProofs:
         above = ex.Compare((ex.R0, ex.ONE), ">")
         return found._replace(hypothesis=above) if found.theorem and not self._numerics.has_imports else found
 
-    def endemic(self, state: Vector) -> Verdict:
+    def endemic(self, state: Vector) -> ProofResult:
         """Return whether `state` attracts every solution that starts with all compartments positive."""
         if self._neglected_changes:
-            return Verdict("unknown", self._neglected_changes)
+            return ProofResult("unknown", self._neglected_changes)
         if example := next(self._against_endemic(state), None):
-            return self._note_frozen_time(Verdict("false", example))
+            return self._note_frozen_time(ProofResult("false", example))
         if empty := [name for name, value in self._numerics.named(state).items() if not value]:
-            return Verdict(
+            return ProofResult(
                 "unknown",
                 ("Volterra functions need every compartment positive, and ", ex.Name(empty[0]), " is 0"),
             )

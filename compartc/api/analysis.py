@@ -10,7 +10,7 @@ import numpy as np
 from compartc.analysis import caveats, records
 from compartc.analysis.depth import analysis_time, examine, with_infected
 from compartc.analysis.full_analysis import FullAnalysis
-from compartc.analysis.numeric.scheduled import Unseen, unseen_in
+from compartc.analysis.numeric.scheduled import LaterChanges, unseen_in
 from compartc.analysis.records import Record
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
 from compartc.api.arguments import warn
@@ -51,7 +51,7 @@ class Analysis:
         infected: list[str],
         cautions: list[Diagnostic],
         period: float | None = None,
-        unseen: Unseen | None = None,
+        unseen: LaterChanges | None = None,
         scheduled: tuple[str, ...] = (),
     ) -> None:
         self._arguments = (

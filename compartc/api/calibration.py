@@ -10,19 +10,19 @@ from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.given import Given, Params, Tables
 from compartc.api.options import SolverOptions, takes
 from compartc.api.spec import ModelBase
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 
 if TYPE_CHECKING:
     from compartc.api.fitting import Fit
     from compartc.api.posteriors import Forecast, Posterior, VaryingFit
     from compartc.api.tables import Estimates
     from compartc.inference.bayes.problem import InferenceProblem
-    from compartc.inference.fitting.fit import FitOptions
-    from compartc.inference.observations.columns import Data
+    from compartc.inference.fitting.fit import FitSettings
+    from compartc.inference.observations.columns import DataSource
     from compartc.uncertainty.ranges import Vary
 
 
-class Evidence(NamedTuple):
+class DataArguments(NamedTuple):
     """The arguments that say which data are meant, and how they are searched."""
 
     data: Any
@@ -35,15 +35,15 @@ class Evidence(NamedTuple):
     starts: int = 8
     seed: int = 0
 
-    def resolved(self) -> tuple[Data, FitOptions]:
+    def resolved(self) -> tuple[DataSource, FitSettings]:
         """Return the arguments as the package `inference` takes them: the data, and the fit's options."""
-        from compartc.inference.fitting.fit import FitOptions
-        from compartc.inference.observations.columns import Data
+        from compartc.inference.fitting.fit import FitSettings
+        from compartc.inference.observations.columns import DataSource
 
-        data = Data(
+        data = DataSource(
             find_data(self.data), self.columns or {}, as_conventions(self.reading), self.since, self.until
         )
-        return data, FitOptions(self.starts, self.seed, self.least_squares, self.period)
+        return data, FitSettings(self.starts, self.seed, self.least_squares, self.period)
 
 
 class Calibration(ModelBase):
@@ -52,7 +52,7 @@ class Calibration(ModelBase):
     def _problem(
         self,
         given: Given,
-        evidence: Evidence,
+        evidence: DataArguments,
         estimate: Vary,
         varying: str | None,
         every: Any,
@@ -62,7 +62,7 @@ class Calibration(ModelBase):
         from compartc.inference.bayes.problem import Estimands, InferenceProblem
 
         data, search = evidence.resolved()
-        options = Options(given.scenario, **run_options)
+        options = RunOptions(given.scenario, **run_options)
         problem = InferenceProblem(
             self._runner, given.settings, data, Estimands(estimate, varying, every), options, search
         )
@@ -101,22 +101,23 @@ class Calibration(ModelBase):
             A `Fit`; or with `varying` a `VaryingFit`, which is the mode of the posterior.
         """
         from compartc.api.fitting import Fit
-        from compartc.inference.fitting.fit import Fitted
+        from compartc.inference.fitting.fit import FitResult
         from compartc.simulate.basis import Basis
 
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        evidence = Evidence(data, columns, reading, since, until, period, least_squares, starts, seed)
+        evidence = DataArguments(data, columns, reading, since, until, period, least_squares, starts, seed)
         if varying is not None or every is not None:
             from compartc.api.posteriors import VaryingFit
-            from compartc.inference.bayes.smoothed import Smoothed
+            from compartc.inference.bayes.laplace import LaplacePosterior
 
             result = VaryingFit(
-                Smoothed(self._problem(given, evidence, estimate, varying, every, run_options)), given.inputs
+                LaplacePosterior(self._problem(given, evidence, estimate, varying, every, run_options)),
+                given.inputs,
             )
             return finished(result, result.warnings, False)
         runner, values = given.under()
         table, search = evidence.resolved()
-        fitted = Fitted(runner, values, table, estimate, Options(given.scenario, **run_options), search)
+        fitted = FitResult(runner, values, table, estimate, RunOptions(given.scenario, **run_options), search)
         cautions = given.warnings(varied=fitted.estimates)
         warn(fitted.first_warnings() + cautions)
         return Fit(
@@ -149,15 +150,15 @@ class Calibration(ModelBase):
             An `Estimates`, with a row for each window.
         """
         from compartc.api.tables import Estimates
-        from compartc.inference.direct.one_step import OneStep
-        from compartc.inference.observations.columns import Data
+        from compartc.inference.direct.one_step import OneStepEstimator
+        from compartc.inference.observations.columns import DataSource
         from compartc.simulate.basis import Basis
 
         given = self._given(params, defaults, scenario)
         data = find_data(data)
         runner, values = given.under()
-        table = Data(data, columns or {}, as_conventions(reading), since, until)
-        estimates = OneStep(runner, values, table, estimate).estimate(window, weighted)
+        table = DataSource(data, columns or {}, as_conventions(reading), since, until)
+        estimates = OneStepEstimator(runner, values, table, estimate).estimate(window, weighted)
         estimates.warnings.extend(given.warnings(varied=estimates.names))
         warn(estimates.warnings)
         return Estimates(estimates, Basis(runner, given.scenario, values), given.inputs + files_among(data))
@@ -199,8 +200,8 @@ class Calibration(ModelBase):
 
         precision = chains.ConvergenceTarget.of_samples(samples)
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        evidence = Evidence(data, columns, reading, since, until, period, least_squares, starts, seed)
-        sampled = posterior.Posterior(
+        evidence = DataArguments(data, columns, reading, since, until, period, least_squares, starts, seed)
+        sampled = posterior.McmcPosterior(
             self._problem(given, evidence, estimate, varying, every, run_options), precision
         )
         result = Posterior(sampled, given.inputs)
@@ -246,12 +247,12 @@ class Calibration(ModelBase):
         """
         from compartc.api.posteriors import Forecast
         from compartc.inference.bayes.chains import ConvergenceTarget
-        from compartc.inference.forecasting.outlook import Outlook
+        from compartc.inference.forecasting.outlook import ForecastResult
 
         precision = ConvergenceTarget.of_samples(samples)
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        evidence = Evidence(data, columns, reading, since, until, period, least_squares, starts, seed)
-        forecast = Outlook(
+        evidence = DataArguments(data, columns, reading, since, until, period, least_squares, starts, seed)
+        forecast = ForecastResult(
             self._problem(given, evidence, estimate, varying, every, run_options),
             precision,
             ahead,

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from compartc.api.arguments import as_list, warn
 from compartc.api.given import Given
 from compartc.api.tables import ShownAsPlot
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from compartc.optimize.control.solved import Solved
+    from compartc.optimize.control.solution import ControlSolution
     from compartc.uncertainty.ranges import Vary
 
 
-class Goal(NamedTuple):
+class ControlArguments(NamedTuple):
     """The arguments that state a control problem, as `Model.control` takes them."""
 
     vary: Vary = None
@@ -31,22 +31,22 @@ class Goal(NamedTuple):
 
     @property
     def objective(self) -> str:
-        from compartc.optimize.limits import objective_of
+        from compartc.optimize.constraints import objective_of
 
         return objective_of(self.minimize, self.maximize)
 
-    def solved(self, given: Given, options: Options, every: Any) -> Solved:
+    def solved(self, given: Given, options: RunOptions, every: Any) -> ControlSolution:
         """Check the problem, and return its solution."""
-        from compartc.optimize.control.problem import Problem
+        from compartc.optimize.control.problem import ControlProblem
 
         question = given.question([self.objective], options, None)
-        problem = Problem(
+        problem = ControlProblem(
             question, self.vary, self.minimize is None, as_list(self.subject_to), every, self.cost
         )
         # Imported late, so that a fault in the problem is told before a missing extra.
-        from compartc.optimize.control.solved import Solved
+        from compartc.optimize.control.solution import ControlSolution
 
-        return Solved(problem)
+        return ControlSolution(problem)
 
 
 class Control(ShownAsPlot):
@@ -59,7 +59,7 @@ class Control(ShownAsPlot):
         constraints: For each, `constraint`, `value`, `limit`, and whether it `binds` and `holds`.
     """
 
-    def __init__(self, found: Solved, inputs: tuple[Path, ...]) -> None:
+    def __init__(self, found: ControlSolution, inputs: tuple[Path, ...]) -> None:
         self._found, self._columns, self._inputs = found, found.columns(), inputs
         self.objective = found.outcome.objective
         self.constraints = found.constraints()

@@ -65,10 +65,13 @@ def growth(
         `observations` and `warnings`.
     """
     from compartc.inference.direct.growth import early_growth
-    from compartc.inference.observations.columns import Data
+    from compartc.inference.observations.columns import DataSource
 
     result = early_growth(
-        Data(find_data(data), {}, as_conventions(reading), since, until), column, as_list(ratios), period
+        DataSource(find_data(data), {}, as_conventions(reading), since, until),
+        column,
+        as_list(ratios),
+        period,
     )
     warn(result.warnings)
     return result
@@ -113,9 +116,9 @@ def tested(
 ) -> tuple[TTest, list[Diagnostic]]:
     """Return the result of `ttest`, and its warnings without issuing them."""
     from compartc.inference.direct.ttest import against_model, against_table
-    from compartc.inference.observations.columns import Data
+    from compartc.inference.observations.columns import DataSource
 
-    table = Data(find_data(data), {}, as_conventions(reading))
+    table = DataSource(find_data(data), {}, as_conventions(reading))
     if model is not None:
         given = model._given(params, defaults, scenario)
         result, doubts = against_model(table, column, str(against), *given.under())

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from compartc.inference.fitting.fit import Fitted
+    from compartc.inference.fitting.fit import FitResult
     from compartc.optimize.optimum import Optimiser
     from compartc.simulate.basis import Basis
 
@@ -33,7 +33,7 @@ class Fit:
     """
 
     def __init__(
-        self, fitted: Fitted, basis: Basis, cautions: list[Diagnostic], inputs: tuple[Path, ...]
+        self, fitted: FitResult, basis: Basis, cautions: list[Diagnostic], inputs: tuple[Path, ...]
     ) -> None:
         self._fitted, self._basis, self._cautions, self._inputs = fitted, basis, cautions, inputs
         self.estimates = basis.estimates(fitted.estimates)
@@ -113,9 +113,9 @@ class Fit:
         return self._draw(style.new_figure())
 
     def _draw(self, figure: Figure) -> Axes:
-        from compartc.report.plots import calibration
+        from compartc.report.plots import fits
 
-        return calibration.plot_fit(self._fitted, figure)
+        return fits.plot_fit(self._fitted, figure)
 
 
 class Optimum:
@@ -149,19 +149,19 @@ class Optimum:
 
     def _repr_html_(self) -> str:
         from compartc.report import notebook
-        from compartc.report.plots import planning
+        from compartc.report.plots import optima_and_sites
 
         optimiser = self._optimiser
         title = f"{self._optimiser.objective} = {self.objective:.6g}"
         return notebook.display(
-            title, optimiser.columns(), self.warnings, lambda x: planning.plot_trade_off(optimiser, x)
+            title, optimiser.columns(), self.warnings, lambda x: optima_and_sites.plot_trade_off(optimiser, x)
         )
 
     def plot(self) -> Axes:
         """Draw the objective against each varied name and each constraint. Return the first axes."""
-        from compartc.report.plots import planning, style
+        from compartc.report.plots import optima_and_sites, style
 
-        return planning.plot_trade_off(self._optimiser, style.new_figure())
+        return optima_and_sites.plot_trade_off(self._optimiser, style.new_figure())
 
 
 def _assignments(values: dict[str, float]) -> str:

@@ -24,8 +24,8 @@ from compartc.tables.parameters import ParameterSet, Setting, read_parameters
 
 if TYPE_CHECKING:
     from compartc.simulate.draws import Draws
-    from compartc.simulate.options import Options
-    from compartc.uncertainty.sweep import Question
+    from compartc.simulate.options import RunOptions
+    from compartc.uncertainty.sweep import Experiment
 
 
 class Flags(NamedTuple):
@@ -212,12 +212,12 @@ class Given:
                 warnings.append(Diagnostic("W501", message, hint))
         return warnings
 
-    def question(self, measures: Sequence[str], options: Options, at: Any) -> Question:
+    def question(self, measures: Sequence[str], options: RunOptions, at: Any) -> Experiment:
         """Return the measures with these values and options, as sweeps and optimisers take them."""
-        from compartc.uncertainty.sweep import Question
+        from compartc.uncertainty.sweep import Experiment
 
         draws = self.draws.size if self.draws else 0
-        return Question(self._runner, self.settings, list(measures), options, at, draws, self.notes)
+        return Experiment(self._runner, self.settings, list(measures), options, at, draws, self.notes)
 
     def under(self) -> tuple[Runner, Values]:
         """Return the runner and the values under the scenario and the settings."""

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from compartc.api.arguments import as_list, finished, output_path, warn, write_text
-from compartc.api.calibration import Calibration, Evidence
-from compartc.api.control import Control, Goal
+from compartc.api.calibration import Calibration, DataArguments
+from compartc.api.control import Control, ControlArguments
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.exchange import SBML_FORMATS, exported
 from compartc.api.given import Given, Params, Tables
@@ -19,7 +19,7 @@ from compartc.codegen import BACKENDS, STOCHASTIC
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.files import PathLike
 from compartc.simulate.arguments import check_choice, to_number
-from compartc.simulate.options import Options, solver_settings
+from compartc.simulate.options import RunOptions, solver_settings
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,12 +58,12 @@ class Model(Calibration):
         """
         given = self._given(params, defaults, scenario, tables=None if schedule is None else Tables(schedule))
         runner, values = given.under()
-        options = Options(given.scenario, seed=seed, **run_options)
+        options = RunOptions(given.scenario, seed=seed, **run_options)
         if options.jumps:
             from compartc.simulate import dispatch, ensemble, results
 
             trajectory = results.stochastic_run(
-                ensemble.Ensemble(runner, values, options, 1, True), dispatch.Where(1)
+                ensemble.Ensemble(runner, values, options, 1, True), dispatch.Workers(1)
             )
         else:
             trajectory = runner.run(values, options)
@@ -101,15 +101,15 @@ class Model(Calibration):
             A `Runs`. The stochastic runs of one member are adjacent in it.
         """
         from compartc.api.runs import Runs
-        from compartc.simulate.dispatch import Where
+        from compartc.simulate.dispatch import Workers
         from compartc.simulate.ensemble import Ensemble
         from compartc.simulate.results import trajectories
 
         given = self._given(params, defaults, scenario, True, _tables(schedule, draws, run_options))
         runner, values = given.under()
-        options = Options(given.scenario, seed=seed, **run_options)
+        options = RunOptions(given.scenario, seed=seed, **run_options)
         ensemble = Ensemble(runner, values, options, runs, client is None, draws is not None)
-        where = Where(threads, client)
+        where = Workers(threads, client)
         if summaries is None:
             results = trajectories(ensemble, where)
         else:
@@ -153,16 +153,16 @@ class Model(Calibration):
             A `Sweep`, with a column for each measure; or with `draws` a `Comparison`, which has intervals.
         """
         from compartc.api.tables import Comparison, Sweep
-        from compartc.simulate.dispatch import Where
+        from compartc.simulate.dispatch import Workers
         from compartc.uncertainty.sweep import plan_sweep
 
         given = self._given(params, defaults, None, tables=_tables(schedule, draws, run_options))
-        options = Options(seed=seed, **run_options)
+        options = RunOptions(seed=seed, **run_options)
         plan = plan_sweep(
             given.question(as_list(measures), options, at), vary, scenarios, samples, design, runs
         )
         result_class = Sweep if draws is None else Comparison
-        result = result_class(plan, plan.gather(Where(threads, client)), given.inputs)
+        result = result_class(plan, plan.gather(Workers(threads, client)), given.inputs)
         return finished(result, result.warnings, plan.is_partial)
 
     @with_shared_args()
@@ -196,12 +196,12 @@ class Model(Calibration):
             A `Sensitivity`, with a row for each measure and parameter.
         """
         from compartc.api.tables import Sensitivity
-        from compartc.simulate.dispatch import Where
+        from compartc.simulate.dispatch import Workers
         from compartc.uncertainty.sensitivity import sensitivity
 
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        question = given.question(as_list(measures), Options(given.scenario, **run_options), at)
-        indices = sensitivity(question, vary, method, samples, seed, Where(threads, client))
+        question = given.question(as_list(measures), RunOptions(given.scenario, **run_options), at)
+        indices = sensitivity(question, vary, method, samples, seed, Workers(threads, client))
         return finished(Sensitivity(indices, given.inputs), indices.warnings, indices.is_partial)
 
     @with_shared_args()
@@ -236,12 +236,12 @@ class Model(Calibration):
             CompartcError: If nothing feasible is found.
         """
         from compartc.api.fitting import Optimum
-        from compartc.optimize.limits import objective_of
+        from compartc.optimize.constraints import objective_of
         from compartc.optimize.optimum import Optimiser
 
         given = self._given(params, defaults, scenario, tables=_tables(schedule, draws, run_options))
         question = given.question(
-            [objective_of(minimize, maximize)], Options(given.scenario, **run_options), at
+            [objective_of(minimize, maximize)], RunOptions(given.scenario, **run_options), at
         )
         optimiser = Optimiser(question, vary, minimize is None, as_list(subject_to), seed, certainty)
         if not optimiser.is_feasible:
@@ -280,8 +280,8 @@ class Model(Calibration):
             CompartcError: If nothing feasible is found.
         """
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        goal = Goal(vary, minimize, maximize, subject_to, cost)
-        solution = goal.solved(given, Options(given.scenario, until, **run_options), every)
+        goal = ControlArguments(vary, minimize, maximize, subject_to, cost)
+        solution = goal.solved(given, RunOptions(given.scenario, until, **run_options), every)
         if not solution.is_feasible:
             raise CompartcError(*solution.refusal())
         warn(solution.warnings())
@@ -394,7 +394,7 @@ class Model(Calibration):
         check_choice("back end", backend, BACKENDS)
         if method is not None:
             check_choice("stochastic method", method, STOCHASTIC)
-            solver_settings(self._outline, Options(method=method, seed=0))
+            solver_settings(self._outline, RunOptions(method=method, seed=0))
         path = output_path(path, (".py",), given.inputs)
         runner, values = given.under()
         graph = with_values(runner.program.graph, values)
@@ -470,9 +470,9 @@ class Model(Calibration):
             None.
         """
         given = self._given(params, defaults, scenario, tables=Tables(schedule, draws))
-        evidence = Evidence(data, columns, reading, since, until, period, seed=seed or 0)
+        evidence = DataArguments(data, columns, reading, since, until, period, seed=seed or 0)
         estimands = {"estimate": estimate or None, "varying": varying, "every": every}
-        goal = Goal(vary, minimize, maximize, subject_to, cost)
+        goal = ControlArguments(vary, minimize, maximize, subject_to, cost)
         warn(reported(self, Path(path), given, at, as_list(measures), evidence, estimands, goal))
 
     def diagram(self, *, ax: Axes | None = None) -> Axes:

@@ -1,6 +1,6 @@
 """The options of a run, for each method that makes runs.
 
-`simulate.options.Options` holds their order and defaults, and `docstrings.py` their descriptions.
+`simulate.options.RunOptions` holds their order and defaults, and `docstrings.py` their descriptions.
 """
 
 import functools
@@ -8,7 +8,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypedDict, TypeVar, cast
 
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -49,7 +49,7 @@ def takes(kind: type, after: str) -> Callable[[F], F]:
     types, keyword = kind.__annotations__, inspect.Parameter.KEYWORD_ONLY
     added = [
         inspect.Parameter(name, keyword, default=default, annotation=inspect.formatannotation(types[name]))
-        for name, default in Options._field_defaults.items()
+        for name, default in RunOptions._field_defaults.items()
         if name in types
     ]
 

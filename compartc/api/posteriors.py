@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from compartc.inference.bayes import posterior
-    from compartc.inference.bayes.smoothed import Smoothed
-    from compartc.inference.forecasting.outlook import Outlook
+    from compartc.inference.bayes.laplace import LaplacePosterior
+    from compartc.inference.forecasting.outlook import ForecastResult
 
 
 class VaryingFit(ShownAsPlot):
@@ -31,7 +31,7 @@ class VaryingFit(ShownAsPlot):
         residuals: A table with a row for each observation.
     """
 
-    def __init__(self, found: Smoothed, inputs: tuple[Path, ...]) -> None:
+    def __init__(self, found: LaplacePosterior, inputs: tuple[Path, ...]) -> None:
         heading = found.heading()
         super().__init__(found.columns, heading, found.warnings(), inputs)
         self._found = found
@@ -56,7 +56,7 @@ class Posterior(ShownAsPlot):
         varying: A table of the varying parameter and Rt, which works as a `schedule`; or None.
     """
 
-    def __init__(self, found: posterior.Posterior, inputs: tuple[Path, ...]) -> None:
+    def __init__(self, found: posterior.McmcPosterior, inputs: tuple[Path, ...]) -> None:
         heading = found.heading()
         super().__init__(found.columns(), heading, found.warnings(), inputs)
         self._found = found
@@ -98,7 +98,7 @@ class Forecast(ShownAsPlot):
         backtest: A table with a row for each past forecast of a value, or None.
     """
 
-    def __init__(self, found: Outlook, inputs: tuple[Path, ...]) -> None:
+    def __init__(self, found: ForecastResult, inputs: tuple[Path, ...]) -> None:
         heading = found.heading()
         super().__init__(found.columns(), heading, found.warnings(), inputs)
         self._found = found

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from compartc.api.arguments import files_among, find_data, output_path
-from compartc.api.calibration import Calibration, Evidence
-from compartc.api.control import Goal
+from compartc.api.calibration import Calibration, DataArguments
+from compartc.api.control import ControlArguments
 from compartc.api.given import Given, Tables
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
 from compartc.simulate.arguments import to_number
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 
 
 def reported(
@@ -20,12 +20,12 @@ def reported(
     given: Given,
     at: Any,
     measures: list[str],
-    evidence: Evidence,
+    evidence: DataArguments,
     estimands: dict[str, Any],
-    goal: Goal,
+    goal: ControlArguments,
 ) -> list[Diagnostic]:
     """Write the report, and return its warnings. `estimands` has `estimate`, `varying` and `every`."""
-    from compartc.report.paper.document import FORMATS, Sources, write_report
+    from compartc.report.paper.document import FORMATS, ReportInputs, write_report
 
     output_path(path, FORMATS, given.inputs + files_among(find_data(evidence.data)))
     time = None if at is None else to_number(at, "`at`", model._outline)
@@ -36,7 +36,7 @@ def reported(
         if given.draws or evidence.data is not None:
             hint = "write a report for each; a fit's result works as `--defaults`"
             raise error("E505", "a control is for one set of values, and data or draws give many", hint)
-        control = goal.solved(given, Options(given.scenario), estimands.pop("every"))
+        control = goal.solved(given, RunOptions(given.scenario), estimands.pop("every"))
         if not control.is_feasible:
             raise CompartcError(*control.refusal())
     if evidence.data is None:
@@ -54,9 +54,9 @@ def reported(
         )
     else:
         from compartc.inference.bayes.chains import ConvergenceTarget
-        from compartc.inference.bayes.posterior import Posterior
+        from compartc.inference.bayes.posterior import McmcPosterior
 
-        posterior = Posterior(
+        posterior = McmcPosterior(
             model._problem(given, evidence, **estimands, run_options={}), ConvergenceTarget()
         )
         if posterior.is_partial:
@@ -66,7 +66,7 @@ def reported(
         raise error(
             "E505", "`measures` are for draws", "add `--draws FILE` or `--data FILE`, or leave them out"
         )
-    sources = Sources(
+    sources = ReportInputs(
         given.settings, given.scenario, given.notes(), given.draws, measures, posterior, control
     )
     return write_report(model._runner, sources, time, period, path)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from compartc.diagnostics import Diagnostic, as_dicts, error, required
 from compartc.files import PathLike
 from compartc.simulate.batches import STATUSES
-from compartc.simulate.results import Results
+from compartc.simulate.results import EnsembleResults
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector, table_of_runs
 from compartc.tables import writer
@@ -31,7 +31,7 @@ class Runs:
 
     __slots__ = ("_inputs", "_results")
 
-    def __init__(self, results: Results, inputs: tuple[Path, ...]) -> None:
+    def __init__(self, results: EnsembleResults, inputs: tuple[Path, ...]) -> None:
         self._results, self._inputs = results, inputs
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -17,10 +17,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from compartc.inference.direct.one_step import Estimated
+    from compartc.inference.direct.one_step import OneStepEstimates
     from compartc.simulate.basis import Basis
-    from compartc.siting.sites import Placed
-    from compartc.tables.cleaning import Clean
+    from compartc.siting.sites import Placement
+    from compartc.tables.cleaning import TidyTable
     from compartc.uncertainty import sensitivity, sweep
 
 
@@ -115,7 +115,7 @@ class Sweep(Plotted):
         seed: The seed that repeats it.
     """
 
-    def __init__(self, plan: sweep.Sweep, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
+    def __init__(self, plan: sweep.SweepPlan, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
         super().__init__(columns, plan.heading(), plan.warnings(), inputs)
         self._plan, self.seed = plan, plan.seed
 
@@ -133,10 +133,10 @@ class Comparison(Plotted):
         seed: The seed that repeats it.
     """
 
-    def __init__(self, plan: sweep.Sweep, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
+    def __init__(self, plan: sweep.SweepPlan, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
         from compartc.uncertainty import comparison
 
-        compared = comparison.Comparison(plan, columns)
+        compared = comparison.DrawsSummary(plan, columns)
         self._compared = compared
         super().__init__(
             compared.columns(), compared.heading(), plan.warnings() + compared.warnings(), inputs
@@ -153,7 +153,7 @@ class Comparison(Plotted):
 class Sensitivity(Plotted):
     """The table that `Model.sensitivity` makes, with a row for each measure and parameter."""
 
-    def __init__(self, indices: sensitivity.Indices, inputs: tuple[Path, ...]) -> None:
+    def __init__(self, indices: sensitivity.SensitivityIndices, inputs: tuple[Path, ...]) -> None:
         super().__init__(indices.columns(), indices.heading(), indices.warnings, inputs)
         self._indices = indices
 
@@ -170,15 +170,15 @@ class Estimates(Plotted):
         estimates: The values in the last row.
     """
 
-    def __init__(self, found: Estimated, basis: Basis, inputs: tuple[Path, ...]) -> None:
+    def __init__(self, found: OneStepEstimates, basis: Basis, inputs: tuple[Path, ...]) -> None:
         heading = found.heading() | basis.heading(found.estimates)
         super().__init__(found.columns, heading, found.warnings, inputs)
         self._found, self.estimates = found, basis.estimates(found.estimates)
 
     def _draw(self, figure: Figure) -> Axes:
-        from compartc.report.plots import calibration
+        from compartc.report.plots import fits
 
-        return calibration.plot_estimates(self._found, figure)
+        return fits.plot_estimates(self._found, figure)
 
 
 class Table(Plotted):
@@ -187,7 +187,7 @@ class Table(Plotted):
     The attributes `layout`, `time`, `period` and `left_out` say in words how it was read.
     """
 
-    def __init__(self, clean: Clean, inputs: tuple[Path, ...]) -> None:
+    def __init__(self, clean: TidyTable, inputs: tuple[Path, ...]) -> None:
         super().__init__(clean.columns, clean.heading(), clean.warnings, inputs)
         self._clean = clean
         self.layout = clean.layout
@@ -214,13 +214,13 @@ class Sites(Plotted):
         mean_before, mean_after: The same for the mean journey.
     """
 
-    def __init__(self, placed: Placed, inputs: tuple[Path, ...]) -> None:
+    def __init__(self, placed: Placement, inputs: tuple[Path, ...]) -> None:
         super().__init__(placed.columns(), placed.heading(), placed.warnings, inputs)
         self._placed, self.added = placed, len(placed.names) - placed.existing
         self.worst_before, self.worst_after = placed.worst
         self.mean_before, self.mean_after = self._heading["mean_before"], self._heading["mean_after"]
 
     def _draw(self, figure: Figure) -> Axes:
-        from compartc.report.plots import planning
+        from compartc.report.plots import optima_and_sites
 
-        return planning.plot_sites(self._placed, figure)
+        return optima_and_sites.plot_sites(self._placed, figure)

@@ -40,7 +40,7 @@ from compartc.cli.console import begin_command, prepare_streams, report, say
 from compartc.cli.groups import with_groups_spread
 from compartc.cli.repeats import values_passed_over
 from compartc.codegen import cache
-from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic, of_own_fault
+from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic, internal_error
 from compartc.diagnostics.options import on_the_command_line
 from compartc.version import VERSION
 
@@ -184,7 +184,7 @@ def run_app() -> None:
     except Exception as cause:
         if os.environ.get("COMPARTC_DEBUG"):
             raise
-        report([of_own_fault(cause)])
+        report([internal_error(cause)])
     sys.exit(1)
 
 

@@ -5,8 +5,8 @@ import functools
 from compartc.cli.console import report, say
 from compartc.cli.output import Output
 from compartc.diagnostics import Diagnostic
-from compartc.simulate.batches import Batch
-from compartc.simulate.dispatch import Where, drive
+from compartc.simulate.batches import TaskResult
+from compartc.simulate.dispatch import Workers, drive
 from compartc.simulate.ensemble import Ensemble, OutputsJob
 from compartc.simulate.trajectory import heading_of, table_of_runs
 from compartc.simulate.values import medians
@@ -15,7 +15,7 @@ from compartc.uncertainty.bands import FAN, BandMaker, checked_levels
 
 def show_runs(
     ensemble: Ensemble,
-    where: Where,
+    where: Workers,
     quantiles: str | None,
     cautions: list[Diagnostic],
     strata: bool,
@@ -35,7 +35,7 @@ def show_runs(
     is_banded = bool(levels or out.plot or out.shows_summary or has_json)
     maker = BandMaker(outline, options, job.times, job.model.carriers, is_banded, strata or bool(levels))
 
-    def consume(batch: Batch) -> None:
+    def consume(batch: TaskResult) -> None:
         ensemble.note(batch)
         maker.add(batch.columns)
         if not levels and (out.file or not out.shows_summary):

@@ -22,7 +22,7 @@ from compartc.codegen.symbolic.translate import SympyTranslator
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Event
-from compartc.model.infection.population import infection_with, readings
+from compartc.model.infection.population import candidate_roles, infection_with
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.infection.roles import Roles, network_of
 from compartc.model.omissions import omissions
@@ -49,7 +49,7 @@ class AnalysisFunctions:
         """Raise CompartcError if the model has no R0 at any values."""
         self._layout = layout
         self.graph, self.differences = in_prevalence(layout.graph)
-        self.readings, refusal = readings(self.graph)
+        self.readings, refusal = candidate_roles(self.graph)
         if refusal and not self.readings:
             raise refusal
         self.refusal = refusal and refusal.diagnostics[0]

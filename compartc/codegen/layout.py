@@ -18,7 +18,7 @@ from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import Definition, Extent
 from compartc.codegen.symbolic.switches import PHASE
-from compartc.codegen.symbolic.system import System
+from compartc.codegen.symbolic.system import SymbolicSystem
 from compartc.codegen.symbolic.translate import TIME, SympyTranslator, table_symbol
 from compartc.language import expressions as ex
 from compartc.model.shadows import NEXT_ROW
@@ -36,7 +36,7 @@ class MemoryLayout:
     and scratch space. A row of results has the state, and then the `recorded` values.
     """
 
-    def __init__(self, system: System, numba: bool) -> None:
+    def __init__(self, system: SymbolicSystem, numba: bool) -> None:
         self.system, self.graph, self.numba = system, system.graph, numba
         graph = self.graph
         self.inputs = {name: f"_INPUT_{i + 1}" for i, name in enumerate(graph.inputs)}

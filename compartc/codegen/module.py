@@ -15,12 +15,12 @@ from compartc.codegen.linking import DEFINITIONS, IMPORTS, Linker
 from compartc.codegen.routine import comment_text
 from compartc.codegen.symbolic.cells import Extent
 from compartc.codegen.symbolic.network import ReactionNetwork, count
-from compartc.codegen.symbolic.system import System
+from compartc.codegen.symbolic.system import SymbolicSystem
 from compartc.codegen.tape import tape_of
 from compartc.diagnostics import CompartcError, Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.accuracy import balances, regrowing_groups
+from compartc.model.accuracy import cancelling_states, regrowing_groups
 from compartc.model.delayed_counts import with_delayed_counts
 from compartc.model.delays import refuse_delays
 from compartc.model.graph import Event, Graph
@@ -31,7 +31,7 @@ from compartc.timegrid import as_ratio
 from compartc.version import VERSION
 
 
-class Generated(NamedTuple):
+class GeneratedSource(NamedTuple):
     """The source of a module, and the places in the spec that its errors can point to."""
 
     source: str
@@ -41,7 +41,7 @@ class Generated(NamedTuple):
 
 def generate(
     graph: Graph, backend: str, analysed: bool, jumps: str = "", standalone: bool = False
-) -> Generated:
+) -> GeneratedSource:
     """Return the module for a graph and a back end.
 
     Only an `analysed` module has `dfe` and `r0`. `jumps` names the method of a stochastic module. A
@@ -51,7 +51,7 @@ def generate(
         # A standalone module gives no R0 in its rows, so its DELAYED are just the spec's.
         graph = with_delayed_counts(graph) if standalone else as_remembered(graph)
     numba = backend == "numba"
-    system = System(graph, bool(jumps))
+    system = SymbolicSystem(graph, bool(jumps))
     layout = MemoryLayout(system, numba)
     linker = Linker(numba, layout.context.helpers)
     analysis = None
@@ -97,7 +97,7 @@ def generate(
         "is_large": system.size > LARGEST_DENSE,
         "jumps": jumps,
         "groups": [_ranges(states, group) for group in regrowing_groups(graph)],
-        "balances": _ranges(states, balances(graph)),
+        "balances": _ranges(states, cancelling_states(graph)),
         "guards": list(map(graph.source.excerpt, guards)),
         "delayed": [
             (show(ex.Call(key, "delay")), [axis for axis, _ in x.own]) for key, x in system.lags.items()
@@ -116,11 +116,11 @@ def generate(
         "delay": [length.span for _, length in system.lags],
     }
     if standalone:
-        return Generated(linker.copied(source), spans)
+        return GeneratedSource(linker.copied(source), spans)
     if numba:
         joined = compiled_runtime.joined()
-        return Generated(linker.imported(source, joined.name, joined.files), spans)
-    return Generated(linker.imported(source, "", []), spans)
+        return GeneratedSource(linker.imported(source, joined.name, joined.files), spans)
+    return GeneratedSource(linker.imported(source, "", []), spans)
 
 
 def _carriers(graph: Graph) -> list[str]:

@@ -24,7 +24,7 @@ Each stage runs only when the cache lacks its result.
 
 6. Loading (`cache.import_module`).
    Input: the source.
-   Output: a `Compiled`, which holds the imported module and its solver.
+   Output: a `CompiledModel`, which holds the imported module and its solver.
 
 `module.generate` runs stages 2 to 5.
 """
@@ -53,7 +53,7 @@ if TYPE_CHECKING:
 _GENERATING = threading.Lock()
 
 
-class Compiled(NamedTuple):
+class CompiledModel(NamedTuple):
     """An imported module, its solver, and the places in the spec that its errors can point to.
 
     Only the public names of `module` are for use. All else goes through `solver` and its `model`.
@@ -82,7 +82,7 @@ class Program:
         self.folder = self._files.folder
         self.scenario = scenario
         self._spec_key = cache.digest(cache.compiler_digest(), source.name, source.text, repr(scenario))
-        self._compiled: dict[tuple[str, bool, str], Compiled] = {}
+        self._compiled: dict[tuple[str, bool, str], CompiledModel] = {}
         cache.limit()  # a bad limit is refused whether or not anything is stored
         entry = cache.read(self._spec_key)
         if entry and entry["data"] == self._data_digest(entry["outline"]["files"]):
@@ -134,7 +134,7 @@ class Program:
         program._checked = (graph, ())
         return program
 
-    def compiled(self, backend: str, analysed: bool = False, jumps: str = "") -> Compiled:
+    def compiled(self, backend: str, analysed: bool = False, jumps: str = "") -> CompiledModel:
         """Return the module for a back end, which is generated or loaded at the first request.
 
         An `analysed` module also has `dfe` and `r0`. `jumps` names a stochastic method, or is "" for none.
@@ -145,7 +145,7 @@ class Program:
                 self._compiled[kind] = self._compiled.get(kind) or self._loaded(*kind)
         return self._compiled[kind]
 
-    def _loaded(self, backend: str, analysed: bool, jumps: str) -> Compiled:
+    def _loaded(self, backend: str, analysed: bool, jumps: str) -> CompiledModel:
         """Import a module (stage 6), after generating its source (stages 2 to 5) if the cache lacks it."""
         key = self._module_key(backend, analysed, jumps)
         entry = cache.read(key)
@@ -159,14 +159,14 @@ class Program:
         if backend == "numba":
             cache.import_module(compiled_runtime.joined().source, is_runtime=True)
         module = cache.import_module(source)
-        return Compiled(module, module._solver(), entry["spans"])
+        return CompiledModel(module, module._solver(), entry["spans"])
 
     def has_machine_code(self, jumps: str = "") -> bool:
         """Return whether the cache holds Numba's machine code for this model and method."""
         entry = cache.read(self._module_key("numba", False, jumps))
         return bool(entry) and cache.has_machine_code(entry["module"])
 
-    def place_of(self, compiled: Compiled, origin: tuple[str, int] | None) -> Place | None:
+    def place_of(self, compiled: CompiledModel, origin: tuple[str, int] | None) -> Place | None:
         """Return where the flow, event or switch that a module blames stands in the spec, if anywhere.
 
         `origin` is the kind of statement, and its number among those of that kind.

@@ -227,7 +227,7 @@ def as_dicts(*groups: Iterable[Diagnostic]) -> list[dict[str, Any]]:
     return [found.to_dict() for group in groups for found in group]
 
 
-def of_own_fault(cause: Exception) -> Diagnostic:
+def internal_error(cause: Exception) -> Diagnostic:
     """Return the diagnostic for an exception that no check has foreseen."""
     if isinstance(cause, RecursionError):
         return Diagnostic("E108", "too many lets each rest on the one before", "shorten that chain")

@@ -13,10 +13,10 @@ from compartc.language.layout import BRACKETS, STATEMENT_WORDS
 from compartc.language.lexer import RESERVED
 from compartc.language.printer import show, show_name
 from compartc.model.checking.hints import TALLIES
+from compartc.model.dependencies import SUMMARIES
 from compartc.model.evaluate import FUNCTIONS, Point
 from compartc.model.flows.as_equations import written_equations
 from compartc.model.graph import Graph
-from compartc.model.variability import SUMMARIES
 from compartc.spelling import canonical
 
 _MOST_LINES = 12

@@ -4,7 +4,7 @@ import re
 from functools import cached_property
 from pathlib import Path
 
-from compartc.diagnostics import CompartcError, Diagnostic, Source, Span, of_own_fault
+from compartc.diagnostics import CompartcError, Diagnostic, Source, Span, internal_error
 from compartc.files import Snapshot
 from compartc.language import layout, lexer
 from compartc.language.lexer import Token
@@ -35,7 +35,7 @@ class Draft:
         except CompartcError as failure:
             return None, failure.diagnostics
         except RecursionError as cause:
-            return None, (of_own_fault(cause),)
+            return None, (internal_error(cause),)
 
     @property
     def graph(self) -> Graph | None:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from multiprocessing.connection import Connection
 from pathlib import Path
 
-from compartc.diagnostics import CompartcError, of_own_fault
+from compartc.diagnostics import CompartcError, internal_error
 
 _LONGEST_FORMULA, _DRAFTS_A_PROCESS, _MOST_SECONDS = 160, 50, 120
 
@@ -27,7 +27,7 @@ def _serve(connection: Connection) -> None:
             try:
                 line = headline(text, folder)
             except Exception as cause:  # the next draft may be sound
-                line = f"No R0: {of_own_fault(cause).message}"
+                line = f"No R0: {internal_error(cause).message}"
             connection.send(line)
 
 

@@ -15,7 +15,7 @@ from pygls.exceptions import JsonRpcException
 from pygls.lsp.server import LanguageServer
 from pygls.uris import to_fs_path
 
-from compartc.diagnostics import CompartcError, Diagnostic, Span, of_own_fault
+from compartc.diagnostics import CompartcError, Diagnostic, Span, internal_error
 from compartc.editor import descriptions
 from compartc.editor.draft import Draft, Edit
 from compartc.editor.fixes import fixes
@@ -119,7 +119,7 @@ async def _checked(draft: Draft) -> tuple[Diagnostic, ...]:
     try:
         return await asyncio.to_thread(getattr, draft, "diagnostics")
     except Exception as cause:  # half-typed text must never end the server
-        return (of_own_fault(cause),)
+        return (internal_error(cause),)
 
 
 @server.feature(types.TEXT_DOCUMENT_DID_OPEN)

@@ -122,8 +122,10 @@ class Builder(lark.Transformer[lark.Token, Any]):
     def let(self, _: Meta, items: list[Any]) -> list[st.Let]:
         return [st.Let(name, value, is_output=False) for name, value in items]
 
-    def output(self, _: Meta, items: list[Any]) -> list[st.Let | st.Shown]:
-        return [st.Shown(x) if isinstance(x, ex.Name) else st.Let(x[0], x[1], is_output=True) for x in items]
+    def output(self, _: Meta, items: list[Any]) -> list[st.Let | st.OutputName]:
+        return [
+            st.OutputName(x) if isinstance(x, ex.Name) else st.Let(x[0], x[1], is_output=True) for x in items
+        ]
 
     def input(self, _: Meta, items: list[Any]) -> st.Input:
         return st.Input(items[0], items[1], linear=items[2] == "linear")

@@ -4,7 +4,7 @@ Nodes are immutable and hashable. Two trees are equal if they have the same stru
 the text. Nothing is simplified: `a + b` is not equal to `b + a`.
 
 Some nodes exist only between the parser and the checker, which resolves them: `Subscripted`, `Binding`,
-`Comprehension`, `Marked` and `Listing`. Others never come from the parser: `Index`, `Element`, `Table`,
+`Comprehension`, `Marked` and `Listing`. Others never come from the parser: `Index`, `Element`, `ArrayEntry`,
 `Tally`, `Summary`, `Total`, `Derivative` and `SidedCompare`.
 
 An axis is what an `index` statement declares, such as `age`. An array has one element, or stratum, for each
@@ -119,7 +119,7 @@ class Binding(Expr):
 
 
 @dataclass(frozen=True)
-class Table(Expr):
+class ArrayEntry(Expr):
     """One element of a constant array of numbers, such as a contact matrix.
 
     `values` is the whole NumPy array, and `indices` has an index for each of its dimensions. `key` is a hash
@@ -305,7 +305,7 @@ def names_in(expr: Expr) -> list[str]:
 def is_literal(expr: Expr) -> bool:
     """Return whether a formula is made of constants alone, with no name, index, array or delay."""
     return not any(
-        isinstance(x, Name | Tally | Summary | Index | Table | Total) or is_delay(x) for x in walk(expr)
+        isinstance(x, Name | Tally | Summary | Index | ArrayEntry | Total) or is_delay(x) for x in walk(expr)
     )
 
 
@@ -397,7 +397,7 @@ def reindex(expr: Expr, mapping: Mapping[Variable, Index]) -> Expr:
         over = tuple(dataclasses.replace(index, number=first + k) for k, index in enumerate(expr.over))
         mapping = {**mapping, **dict(zip(variables_of(expr.over), over, strict=True))}
         expr = dataclasses.replace(expr, over=over)
-    elif isinstance(expr, Element | Table | Tally | SidedCompare):
+    elif isinstance(expr, Element | ArrayEntry | Tally | SidedCompare):
         expr = dataclasses.replace(expr, indices=tuple(index.moved(mapping) for index in expr.indices))
     return map_operands(expr, lambda operand: reindex(operand, mapping))
 

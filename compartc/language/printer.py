@@ -54,7 +54,7 @@ def _show(expr: ex.Expr) -> tuple[str, int]:
             return f"{word} {'+' if offset > 0 else '-'} {abs(offset)}", _SUM
         case ex.Index():
             return expr.word, _ATOM
-        case ex.Table(key):
+        case ex.ArrayEntry(key):
             return f"table_{key[:6]}{_subscripts(expr)}", _ATOM
         case ex.Total((body,), over):
             bindings = ", ".join(f"{index.word} in {show_name(index.axis)}" for index in over)

@@ -79,7 +79,7 @@ class Let(NamedTuple):
     is_output: bool
 
 
-class Shown(NamedTuple):
+class OutputName(NamedTuple):
     """An entry of `output` without a formula, which makes a column of a name declared elsewhere."""
 
     name: Name
@@ -207,5 +207,5 @@ Statement = (
     | Claim
     | Observe
     | Prior
-    | Shown
+    | OutputName
 )

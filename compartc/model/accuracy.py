@@ -20,7 +20,7 @@ def regrowing_groups(graph: Graph) -> list[list[str]]:
     return groups + [[name] for name in graph.compartments if name in passed_on]
 
 
-def balances(graph: Graph) -> set[str]:
+def cancelling_states(graph: Graph) -> set[str]:
     """Return the states whose rate can be a small difference of large terms while they are near zero.
 
     The running total of a named flow is given as `cumulative(name)`.

@@ -15,10 +15,12 @@ from compartc.tables.arrays import read_array
 from compartc.tables.strata import Axis
 
 
-def table(values: Any, indices: tuple[ex.Index, ...]) -> ex.Table:
+def table(values: Any, indices: tuple[ex.Index, ...]) -> ex.ArrayEntry:
     """Return the formula that looks up an array of numbers at `indices`. Its key is a hash of the array."""
     array = np.array(values, dtype=float)
-    return ex.Table(hashlib.sha256(repr(array.shape).encode() + array.tobytes()).hexdigest(), indices, array)
+    return ex.ArrayEntry(
+        hashlib.sha256(repr(array.shape).encode() + array.tobytes()).hexdigest(), indices, array
+    )
 
 
 def position_is(index: ex.Index, other: ex.Index) -> ex.Expr:

@@ -93,7 +93,7 @@ class Broadcaster:
                 return expr.offset + (grid[expr.variable] if expr.variable else 0)
             case ex.Element(name, indices):
                 return self._element(self.value_of(name), indices, grid)
-            case ex.Table(_, indices, array):
+            case ex.ArrayEntry(_, indices, array):
                 return self._element(array, indices, grid)
             case ex.Name(name):
                 return self.value_of(name)

@@ -30,6 +30,7 @@ from compartc.model.checking.priors import check_priors
 from compartc.model.checking.scope import Scope, article, dependency_order
 from compartc.model.data import DataFiles
 from compartc.model.delays import check_delays
+from compartc.model.dependencies import CONSTANT, MEASURED, REPORTED
 from compartc.model.evaluate import evaluate
 from compartc.model.flows.from_equations import recover_flows
 from compartc.model.held_delays import for_rt_in_rows
@@ -38,9 +39,8 @@ from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.overrides import with_settings
 from compartc.model.residence import without_delays
 from compartc.model.stay_checks import faults_at_defaults
-from compartc.model.variability import CONSTANT, MEASURED, REPORTED
-from compartc.tables.clock import Calendar
 from compartc.tables.series import read_series
+from compartc.tables.time_columns import Calendar
 
 S = TypeVar("S")
 
@@ -134,8 +134,8 @@ class _Builder:
             for name, declaration in self.declared.items()
             if isinstance(declaration, st.Param | st.Let)
         }
-        self._shown_names = {item.name.name for item in self.all(st.Shown)}
-        report_repeats(scope, [item.name for item in self.all(st.Shown)], "is an output twice")
+        self._shown_names = {item.name.name for item in self.all(st.OutputName)}
+        report_repeats(scope, [item.name for item in self.all(st.OutputName)], "is an output twice")
         self.order = self.scope.settle_order(self.formulas)
 
     def graph(self) -> g.Graph:
@@ -159,7 +159,7 @@ class _Builder:
             parameters=parameters,
             lets={name: self._let(item) for name, item in self._declared(st.Let)},
             inputs={name: self._input(item) for name, item in self._declared(st.Input)},
-            shown=tuple(filter(None, map(self._shown, self.all(st.Shown)))),
+            shown=tuple(filter(None, map(self._shown, self.all(st.OutputName)))),
             flows=tuple(
                 flow for statement in self.all(st.Flow) for flow in check_flow(self.scope, statement)
             ),
@@ -264,7 +264,7 @@ class _Builder:
             span=item.target.span,
         )
 
-    def _shown(self, item: st.Shown) -> g.Let | None:
+    def _shown(self, item: st.OutputName) -> g.Let | None:
         """Return the column that `output name` adds for a parameter, an input, R0 or Rt.
 
         The result is None after an error, and for a let, which `_let` makes an output itself.

@@ -7,7 +7,7 @@ row, so the delay need not be a whole number of rows.
 from compartc.language import expressions as ex
 from compartc.model.delays import all_delays, with_history
 from compartc.model.graph import Graph
-from compartc.model.measured import has_incidence
+from compartc.model.summary_states import has_incidence
 
 # A function that only these formulas have. No name in a spec holds a backtick.
 INCREASE = "`increase"

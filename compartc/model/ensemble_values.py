@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from compartc.language import expressions as ex
 from compartc.model.broadcast import Broadcaster, operation
-from compartc.model.chains import Followed
 from compartc.model.evaluate import input_at
 from compartc.model.graph import Graph
+from compartc.model.recursion import RecursiveMemo
 
 Vector = NDArray[np.floating[Any]]
 
@@ -36,7 +36,7 @@ class EnsembleValues(Broadcaster):
         summaries: Mapping[ex.Summary, Vector],
     ) -> None:
         axes: dict[str, Any] = {**graph.axes, _MEMBER.axis: range(size)}
-        super().__init__(axes, Followed(self._name))
+        super().__init__(axes, RecursiveMemo(self._name))
         self._graph, self._time, self._parameter, self._summaries = graph, time, parameter, summaries
 
     def values(self, expr: ex.Expr, over: tuple[ex.Variable, ...] = ()) -> Vector:

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from compartc.language import expressions as ex
 from compartc.model.broadcast import RELATIONS, Broadcaster, factorial
+from compartc.model.dependencies import CONSTANT, Dependencies
 from compartc.model.graph import Graph, Input
-from compartc.model.variability import CONSTANT, Needs
 from compartc.runtime.core.operations import _floor_array as floor
 
 
@@ -128,7 +128,9 @@ class Point:
         self._graph = graph
         self.arrays = Broadcaster(graph.axes, self._value_of)
         # A let that needs more than is known here is not worth working out.
-        known = Needs.TIME | (Needs.STATE if given.keys() & graph.compartments.keys() else CONSTANT)
+        known = Dependencies.TIME | (
+            Dependencies.STATE if given.keys() & graph.compartments.keys() else CONSTANT
+        )
         for name in graph.order:
             let = graph.lets.get(name)
             if let and let.needs not in known:

@@ -42,8 +42,8 @@ from compartc.language.expressions import (
     walk,
 )
 from compartc.language.printer import show
+from compartc.model.dependencies import Dependencies
 from compartc.model.priors import Distribution
-from compartc.model.variability import Needs
 from compartc.spelling import element_names
 
 Formula = InstanceOf[Expr]
@@ -109,7 +109,7 @@ class Let(GraphNode):
     axes: tuple[str, ...] = ()
     value: Formula
     is_output: bool
-    needs: InstanceOf[Needs]
+    needs: InstanceOf[Dependencies]
     span: Where
 
     @property

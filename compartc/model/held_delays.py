@@ -15,13 +15,13 @@ from collections.abc import Collection
 from compartc.language import expressions as ex
 from compartc.model.delayed_counts import with_delayed_counts
 from compartc.model.delays import all_delays, rewritten, undelayed, with_history, written_out
+from compartc.model.dependencies import REPORTED
 from compartc.model.graph import Flow, Graph, Let, Parameter
+from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.infection.population import find_infection
 from compartc.model.infection.prevalence import in_prevalence
-from compartc.model.infection.vanishing import Vanishing
-from compartc.model.past import Past
+from compartc.model.past_rates import PastRates
 from compartc.model.residence import exits_of, fixed_stays, with_mean_stays
-from compartc.model.variability import REPORTED
 
 # Below this, a flow is that of the trace with which the analysis seeds empty compartments.
 _NEGLIGIBLE = ex.exact(1e-160)
@@ -44,14 +44,14 @@ def as_remembered(graph: Graph) -> Graph:
         return name
 
     # This calls `remember` for each input or changing parameter that a rate reads at an earlier time.
-    Past(graph, exits_of(graph)).rates_with(remember)
+    PastRates(graph, exits_of(graph)).rates_with(remember)
     return graph.model_copy(update={"remembered": tuple(remembered)})
 
 
 def for_r0_in_rows(graph: Graph) -> Graph:
     """Return the model at rest, in which past inputs and parameters are those that the run remembered."""
     held = _Held(as_remembered(graph))
-    past = Past(held.graph, exits_of(held.graph))
+    past = PastRates(held.graph, exits_of(held.graph))
     # Each input or changing parameter that a rate reads `lag` earlier becomes its remembered value.
     in_row = past.rates_with(lambda name, lag: held.value(ex.Call((name, lag), "delay")))
     return held.added_to(with_mean_stays(in_row, fixed_stays(in_row)), "R0")
@@ -153,13 +153,13 @@ class _Cases:
 
     def __init__(self, graph: Graph, infected: Collection[str]) -> None:
         self._graph, self._infected = graph, infected
-        self._uninfected = Vanishing(graph, infected)
+        self._uninfected = ConstantFolder(graph, infected)
 
     def present(self, formula: ex.Expr) -> ex.Expr:
         """Return the formula without the delays that carry the cases, and with the other delays held."""
         # Holding every delay is right if there are no cases in it, or if it then still stops without
         # present cases, as `beta * I / (1 + delay(I, 7))` does: no delay carries them.
-        if not self._reads_cases(formula) or self._uninfected.stops(_held(formula)):
+        if not self._reads_cases(formula) or self._uninfected.is_zero(_held(formula)):
             return _held(formula)
         match formula:
             case ex.Call((delayed, *_), "delay"):
@@ -188,7 +188,7 @@ class _Cases:
         return (
             not self._reads_cases(factor),
             # Prefer one that is 0 without cases: `I` to `1 + I`.
-            not self._uninfected.stops(factor),
+            not self._uninfected.is_zero(factor),
             # Prefer an amount to a switch: `I` to `I > 100`.
             isinstance(factor, ex.If | ex.Compare),
             # Prefer present cases to delayed ones: in `I * delay(I, 7)`, the second sets the rate.

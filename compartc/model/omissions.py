@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 from compartc.diagnostics import Diagnostic
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.model.dependencies import CONSTANT
 from compartc.model.graph import Event, Graph
-from compartc.model.thresholds import jumps_at_no_infection
+from compartc.model.switching_conditions import jumps_at_no_infection
 from compartc.model.timeline import as_timed
-from compartc.model.variability import CONSTANT
 
 _REPEATING = ("sin", "cos", "tan", "mod", "floor", "ceil")
 _LONGEST_CONDITION = 200

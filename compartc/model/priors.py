@@ -17,7 +17,7 @@ class PriorFamily(NamedTuple):
     # Within the support, and up to a constant.
     log_density: Callable[..., Any]
     # The distribution function. It is given `scipy.special` first, which most checks need not import.
-    share_below: Callable[..., Any]
+    cdf: Callable[..., Any]
 
 
 PRIOR_FAMILIES = {
@@ -87,12 +87,12 @@ class Distribution(NamedTuple):
         return PRIOR_FAMILIES[self.family].log_density(x, *self.arguments)
 
     @np.errstate(divide="ignore")
-    def share_below(self, x: Any) -> Any:
+    def cdf(self, x: Any) -> Any:
         """Return the cumulative distribution function, P(X ≤ x), elementwise."""
         from scipy import special
 
-        return PRIOR_FAMILIES[self.family].share_below(special, np.clip(x, *self.support), *self.arguments)
+        return PRIOR_FAMILIES[self.family].cdf(special, np.clip(x, *self.support), *self.arguments)
 
-    def share_within(self, low: float, high: float) -> float:
+    def probability_between(self, low: float, high: float) -> float:
         """Return the probability of the interval from `low` to `high`."""
-        return float(self.share_below(high) - self.share_below(low))
+        return float(self.cdf(high) - self.cdf(low))

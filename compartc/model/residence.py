@@ -19,7 +19,7 @@ from compartc.language.printer import show
 from compartc.model.delays import all_delays, rewritten, undelayed
 from compartc.model.evaluate import Point
 from compartc.model.graph import Flow, Graph
-from compartc.model.past import Past
+from compartc.model.past_rates import PastRates
 
 _ARITHMETIC = (ex.Number, ex.Sum, ex.Minus, ex.Product)
 
@@ -72,7 +72,7 @@ def without_delays(graph: Graph) -> Graph:
 def with_past_rates(graph: Graph) -> Graph:
     """Return the graph in which what is delayed reads its earlier time, inputs and events."""
     exits = exits_of(graph)
-    return Past(without_written_histories(graph, exits), exits).frozen()
+    return PastRates(without_written_histories(graph, exits), exits).frozen()
 
 
 def without_written_histories(graph: Graph, exits: set[int]) -> Graph:

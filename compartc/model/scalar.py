@@ -12,7 +12,7 @@ import numpy as np
 from compartc.language import expressions as ex
 from compartc.model import graph as g
 from compartc.model.evaluate import evaluate
-from compartc.model.infection.population import Infection
+from compartc.model.infection.population import InfectionStructure
 from compartc.model.infection.roles import shared_axes
 from compartc.spelling import element_names
 
@@ -83,11 +83,11 @@ def _written_out(writer: "_Writer") -> tuple[g.Graph, list[int]]:
     return scalar.model_copy(update={"order": tuple(order)}), [k for k, _ in flows]
 
 
-def write_out(graph: g.Graph, infection: Infection) -> tuple[g.Graph, Infection]:
+def write_out(graph: g.Graph, infection: InfectionStructure) -> tuple[g.Graph, InfectionStructure]:
     """Return the graph without strata, and the infection's roles in its names and flows."""
     writer = _Writer(graph)
     scalar, origins = _written_out(writer)
-    return scalar, Infection(
+    return scalar, InfectionStructure(
         infected=writer.strata(infection.infected),
         is_inferred=infection.is_inferred,
         new_flows=[i for i, k in enumerate(origins) if k in infection.new_flows],
@@ -193,9 +193,9 @@ class _Writer:
             case ex.Element(name, indices):
                 found = stratum_name(self.graph, name, indices, at)
                 return ex.Name(found, span=expr.span) if found else ex.ZERO
-            case ex.Table(_, indices, values) if stratum_name(self.graph, "", indices, at):
+            case ex.ArrayEntry(_, indices, values) if stratum_name(self.graph, "", indices, at):
                 return ex.exact(values[tuple(int(evaluate(self.formula(index, at))) for index in indices)])
-            case ex.Table():
+            case ex.ArrayEntry():
                 return ex.ZERO
             case ex.Tally(kind, flow, indices):
                 found = stratum_name(self.graph, flow, indices, at)

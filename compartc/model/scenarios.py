@@ -12,11 +12,11 @@ from compartc.language import statements as st
 from compartc.language.parser import parse_spec
 from compartc.model.checking.dynamics import check_assignments
 from compartc.model.checking.scope import Scope
+from compartc.model.dependencies import CONSTANT
 from compartc.model.evaluate import Point
 from compartc.model.graph import Assignment, Graph, Parameter
 from compartc.model.overrides import defaults_of, under_scenario, with_assignments, with_settings, with_values
 from compartc.model.shadows import is_shadow, shadow_of, shadowed_by
-from compartc.model.variability import CONSTANT
 
 
 @functools.lru_cache(maxsize=8)

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.language import expressions as ex
+from compartc.model.dependencies import Dependencies
 from compartc.model.evaluate import input_at
 from compartc.model.graph import Event, Graph, Input, Let
 from compartc.model.omissions import repeats, rises_and_falls
 from compartc.model.timeline import as_timed
-from compartc.model.variability import Needs
 
 _PI = ex.Call((), "pi")
 _FULL_TURN = {"sin": ex.multiply([ex.exact(2), _PI]), "cos": ex.multiply([ex.exact(2), _PI]), "tan": _PI}
@@ -211,7 +211,7 @@ class Seasons:
                 axes=graph.axes_of(name),
                 value=ex.reference(name, ex.own_indices(graph.axes_of(name))),
                 is_output=True,
-                needs=Needs.TIME,
+                needs=Dependencies.TIME,
                 span=ex.NOWHERE,
             )
             for name in assigned

@@ -11,7 +11,7 @@ But `H >= 10` in an output, a summary or an event asks about the state, and is s
 | Any other comparison, and all in events and `value(…)` | Its sides count as equal |
 
 This module only marks the comparisons in a graph. `codegen.symbolic.switches` gives them their values, and
-turns each `Doubt` into the warning W408.
+turns each `StateTestDoubt` into the warning W408.
 
 Summaries are parts of the graph by then (see `model.measured`): `integral(x)` is a flow with the rate x that
 changes no compartment, `peak(x)` is one of `graph.peaks`, `final(x)` is an output, and `value` and
@@ -25,10 +25,10 @@ from dataclasses import dataclass, field
 
 from compartc.language import expressions as ex
 from compartc.model.graph import Event, Flow, Graph
-from compartc.model.thresholds import thresholds_of
+from compartc.model.switching_conditions import thresholds_of
 
 
-class Doubt(enum.Enum):
+class StateTestDoubt(enum.Enum):
     """Why the author of a state test may have meant the mix."""
 
     NONE = enum.auto()
@@ -42,7 +42,7 @@ class Doubt(enum.Enum):
 class StateTest(ex.Compare):
     """A comparison that asks where the state is, and takes no part in the mix."""
 
-    doubt: Doubt = field(default=Doubt.NONE, compare=False)
+    doubt: StateTestDoubt = field(default=StateTestDoubt.NONE, compare=False)
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ def _without_strata(node: ex.Expr) -> ex.Expr:
     """
     if isinstance(node, ex.Element):
         return ex.Name(node.name)
-    if isinstance(node, ex.Table | ex.Tally):
+    if isinstance(node, ex.ArrayEntry | ex.Tally):
         return dataclasses.replace(node, indices=())
     return ex.map_operands(node, _without_strata)
 
@@ -141,7 +141,7 @@ class _Marker:
         """Return the formula of a number, in which each comparison that tests the state is a `StateTest`."""
         if isinstance(node, ex.Compare):
             never_holds = node.relation in ("<", ">") and _without_strata(node) in self._of_rates
-            return self._state_test(node, Doubt.NEVER_HOLDS if never_holds else Doubt.NONE)
+            return self._state_test(node, StateTestDoubt.NEVER_HOLDS if never_holds else StateTestDoubt.NONE)
         if isinstance(node, ex.If) and not _is_indicator(node):
             condition, *branches = node.operands
             marked = self._mark_condition(condition, all(map(ex.is_literal, branches)))
@@ -155,10 +155,10 @@ class _Marker:
         if not isinstance(node, ex.Compare):
             return self.mark(node)
         if _without_strata(node) not in self._of_rates:
-            return self._state_test(node, Doubt.PICKS)
+            return self._state_test(node, StateTestDoubt.PICKS)
         return DoubtfulMix(node.operands, node.relation, span=node.span) if picks_numbers else node
 
-    def _state_test(self, node: ex.Compare, doubt: Doubt) -> StateTest:
+    def _state_test(self, node: ex.Compare, doubt: StateTestDoubt) -> StateTest:
         return StateTest(tuple(map(self.mark, node.operands)), node.relation, doubt, span=node.span)
 
     def mark_event(self, event: Event) -> Event:

@@ -33,7 +33,7 @@ _MOST_EVENTS_IN_HINT = 4
 _NODE, _NODES = ex.Index("`node", 0), 200
 
 
-class Fault(NamedTuple):
+class StayWarning(NamedTuple):
     """A warning as it reads for the first member that has it, and all the members that do."""
 
     warning: Diagnostic
@@ -71,7 +71,9 @@ class StayChecks:
         self.graph = graph
         self.balances = balances(graph)
 
-    def faults(self, size: int, value_of: Callable[[str], Array], lasting_only: bool) -> Iterator[Fault]:
+    def faults(
+        self, size: int, value_of: Callable[[str], Array], lasting_only: bool
+    ) -> Iterator[StayWarning]:
         """Yield the faults of `size` members.
 
         `value_of` gives a parameter or an initial value, with the members as its first axis. With
@@ -112,7 +114,7 @@ class _Check:
             return ex.Power((ex.subtract(ex.ONE, loss), time))
         return ex.Power((ex.subtract(ex.ONE, ex.multiply([loss, step])), ex.multiply([time], [step])))
 
-    def faults(self, lasting_only: bool) -> list[Fault]:
+    def faults(self, lasting_only: bool) -> list[StayWarning]:
         """Return the faults in the shares of its delayed exits, and in its start."""
         balance = self.balance
         # What the delayed flows take, as a share of those who are still there.
@@ -139,7 +141,7 @@ class _Check:
         positions = [(x.axis, at[x.variable] if x.variable else x.offset) for x in ex.indices_of(place)]
         return (member, stratum), element_names(place.name, [[axes[x][k]] for x, k in positions])[0]
 
-    def _wrong_share(self, taken: Any, is_wrong: Any) -> Fault:
+    def _wrong_share(self, taken: Any, is_wrong: Any) -> StayWarning:
         """Return the fault that the delayed flows take a share `taken` of those still there, not 1."""
         balance = self.balance
         at, name = self._first(is_wrong)
@@ -158,9 +160,11 @@ class _Check:
         else:
             message = f"{100 * share:.4g}% of those who entered `{name}` leave after the delay, not 100%"
             hint = "make the shares of its delayed flows add up to 1: R0 and the equilibria assume that"
-        return Fault(self.graph.fault("W313", self.graph.flows[k].span, message, hint), is_wrong.any(axis=1))
+        return StayWarning(
+            self.graph.fault("W313", self.graph.flows[k].span, message, hint), is_wrong.any(axis=1)
+        )
 
-    def _wrong_start(self, is_checked: Any) -> Fault | None:
+    def _wrong_start(self, is_checked: Any) -> StayWarning | None:
         """Return a fault if the initial value and the events do not match what the history takes out."""
         place = self.balance.place
         events = [event for event in self.graph.own_events if place.name in event.changed]
@@ -187,7 +191,7 @@ class _Check:
         is_wrong = is_checked & (np.abs(excess) > tolerance)
         members = is_wrong.any(axis=1) | is_early.any(axis=(1, 2))
         if is_early.any():
-            return Fault(self._early_event(transfers, origins, is_early), members)
+            return StayWarning(self._early_event(transfers, origins, is_early), members)
         if not is_wrong.any():
             return None
 
@@ -212,7 +216,7 @@ class _Check:
             # No history makes up for those who come later.
             hint = advice if left[1:].any() else f"{advice}; or {hint}"
         span = self.graph.compartments[place.name].span
-        return Fault(self.graph.fault("W312", span, message, hint), members)
+        return StayWarning(self.graph.fault("W312", span, message, hint), members)
 
     def _early_event(self, transfers: Transfers, origins: list[_Origin], is_early: Any) -> Diagnostic:
         """Return the warning for the first event that takes people out before they have come."""
@@ -277,7 +281,7 @@ class _Check:
         changing = {"t", *graph.compartments, *graph.inputs, *assigned}
         return changing.isdisjoint(graph.rests_on(timed.trigger, *amounts)) and not graph.tallied(*amounts)
 
-    def _stranding(self, event: Event, events: list[Event], is_checked: Any) -> Fault | None:
+    def _stranding(self, event: Event, events: list[Event], is_checked: Any) -> StayWarning | None:
         """Return the fault of an event whose amounts only a run knows, if nothing takes them out.
 
         Such amounts cannot be compared. But if no event or flow takes any out, they stay.
@@ -287,9 +291,9 @@ class _Check:
             return None
         message = f"the delayed flow never takes those whom this event moves into `{name}`"
         hint = "move them out with another event, or give them a compartment of their own"
-        return Fault(self.graph.fault("W312", event.span, message, hint), is_checked.any(axis=1))
+        return StayWarning(self.graph.fault("W312", event.span, message, hint), is_checked.any(axis=1))
 
-    def _stranding_flow(self, events: list[Event], is_checked: Any) -> Fault | None:
+    def _stranding_flow(self, events: list[Event], is_checked: Any) -> StayWarning | None:
         """Return the fault of an inflow that the delayed flow does not match, such as imported cases."""
         name = self.balance.place.name
         position, _ = self.balance.fixed_flows[0]
@@ -301,7 +305,7 @@ class _Check:
             return None
         message = f"the delayed flow never takes those whom this flow brings into `{name}`"
         hint = "add them to what is delayed, as in `delay(infection + imports, tau, 0)`"
-        return Fault(self.graph.fault("W312", flow.span, message, hint), is_checked.any(axis=1))
+        return StayWarning(self.graph.fault("W312", flow.span, message, hint), is_checked.any(axis=1))
 
     def _may_be_emptied(self, events: list[Event]) -> bool:
         """Return whether an event or a fixed flow may take out those whom the delayed flows leave."""

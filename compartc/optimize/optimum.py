@@ -19,15 +19,15 @@ from compartc.analysis.members import SummariesJob, read_measure
 from compartc.diagnostics import Diagnostic, as_dicts, error
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.language.printer import show
-from compartc.optimize.limits import by_chance, read_limits
+from compartc.optimize.constraints import by_chance, read_limits
 from compartc.progress import Progress
 from compartc.simulate.arguments import check_count, to_number
 from compartc.simulate.basis import Basis
-from compartc.simulate.batches import Batch, Outcomes, Task
+from compartc.simulate.batches import Outcomes, Task, TaskResult
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import members_in, some_members
 from compartc.uncertainty.ranges import Vary, ranges_to_search
-from compartc.uncertainty.sweep import Question, sample
+from compartc.uncertainty.sweep import Experiment, sample
 
 _SURVEYED = 256
 _ZOOMS = 11
@@ -61,7 +61,7 @@ class Optimiser:
 
     def __init__(
         self,
-        question: Question,
+        question: Experiment,
         vary: Vary,
         is_maximised: bool,
         constraints: Sequence[str],
@@ -105,7 +105,7 @@ class Optimiser:
         )
         self._search()
 
-    def _solved(self, first: int, shares: Vector) -> Batch:
+    def _solved(self, first: int, shares: Vector) -> TaskResult:
         """Run the model at each point with each draw, numbering the runs from `first`."""
         each = self.draws or 1
         base = some_members(self.outline, self._base, np.arange(len(shares) * each) % each)

@@ -7,7 +7,7 @@ import numpy as np
 
 from compartc.analysis.exact.statements import Display, Passage, Sentence, names, series
 from compartc.language import expressions as ex
-from compartc.optimize.control.solved import Solved
+from compartc.optimize.control.solution import ControlSolution
 from compartc.report.abbreviations import Abbreviations
 from compartc.spelling import split_element
 
@@ -15,12 +15,12 @@ _MOST_OF_AN_ARRAY = 2
 STRATEGY_TITLES = ("", "objective", "infections", "averted", "cost", "ACER", "ICER", "")
 
 
-def no_abbreviations(solved: Solved) -> Abbreviations:
+def no_abbreviations(solved: ControlSolution) -> Abbreviations:
     """Return abbreviations that name nothing: a difference of adjoints says more than a name would."""
     return Abbreviations(solved.dynamics.graph.model_copy(update={"lets": {}}), most=0)
 
 
-def optimality_note(solved: Solved) -> Passage:
+def optimality_note(solved: ControlSolution) -> Passage:
     """Return how far the schedule is known to be optimal, and how much its grid matters."""
     if not solved.is_optimum:
         return [
@@ -50,7 +50,7 @@ def _first_strata(items: list[str]) -> list[str]:
     return [x for k, x in enumerate(items) if is_short or wholes[:k].count(wholes[k]) < _MOST_OF_AN_ARRAY]
 
 
-def conditions(solved: Solved) -> Passage:
+def conditions(solved: ControlSolution) -> Passage:
     """Return Pontryagin's necessary conditions for the problem, and how well the schedule meets them.
 
     They are the Hamiltonian, the adjoint equations with their terminal values, and the law of each control.
@@ -138,7 +138,7 @@ def conditions(solved: Solved) -> Passage:
     ]
 
 
-def _multipliers(solved: Solved) -> Iterator[Sentence]:
+def _multipliers(solved: ControlSolution) -> Iterator[Sentence]:
     """Yield a sentence on the Lagrange multiplier of each constraint, and of each peak."""
     derived, dynamics = solved.conditions, solved.dynamics
     for name, limit, value, row in zip(
@@ -163,7 +163,7 @@ def _multipliers(solved: Solved) -> Iterator[Sentence]:
         )
 
 
-def _control_law(solved: Solved, k: int) -> Passage:
+def _control_law(solved: ControlSolution, k: int) -> Passage:
     """Return the formula of control `k`, or else the condition on the Hamiltonian's derivative by it."""
     control = solved.problem.controls[k]
     derived = solved.conditions
@@ -191,7 +191,7 @@ def _control_law(solved: Solved, k: int) -> Passage:
     ]
 
 
-def _definitions(solved: Solved, passage: Passage) -> Passage:
+def _definitions(solved: ControlSolution, passage: Passage) -> Passage:
     """Return the definitions of the lets that `passage` uses, and of the first running totals."""
     dynamics = solved.dynamics
     read = dynamics.reads(*(x.right for x in passage if isinstance(x, Display) and x.right))
@@ -206,7 +206,7 @@ def _definitions(solved: Solved, passage: Passage) -> Passage:
     return [*definitions, *totals[:4]]
 
 
-def strategy_rows(solved: Solved) -> list[list[str | float]]:
+def strategy_rows(solved: ControlSolution) -> list[list[str | float]]:
     """Return a row for each strategy, with the columns of `STRATEGY_TITLES`. NaN is an empty cell."""
     assert solved.strategies
     rows: list[list[str | float]] = []
@@ -220,7 +220,7 @@ def strategy_rows(solved: Solved) -> list[list[str | float]]:
     return rows
 
 
-def strategy_notes(solved: Solved) -> Passage:
+def strategy_notes(solved: ControlSolution) -> Passage:
     """Return the notes under the table of strategies: their constants, the cost, and the ratios."""
     strategies = solved.strategies
     assert strategies

@@ -21,7 +21,7 @@ from compartc.analysis.numeric.cycles import Cycles
 from compartc.analysis.outbreak import NoOutbreak
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium
-from compartc.analysis.verdicts import Verdict
+from compartc.analysis.verdicts import ProofResult
 from compartc.language import expressions as ex
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import as_typeset
@@ -299,7 +299,7 @@ def searched(study: FullAnalysis) -> Passage:
     return [(f"{what} was found for ", ex.Name(diagram.parameter), " between ", low, " and ", high, ".")]
 
 
-def claim(subject: str, quality: str, result: Verdict) -> Sentence:
+def claim(subject: str, quality: str, result: ProofResult) -> Sentence:
     """Return a sentence that says whether "`subject` `quality`" is proved, false or unknown, and why."""
     if result.verdict == "proved":
         return (f"Proved: {subject} {quality} (", *result.condition, "): ", *result.reason, ".")
@@ -310,7 +310,7 @@ def claim(subject: str, quality: str, result: Verdict) -> Sentence:
 def proofs(study: FullAnalysis, is_brief: bool) -> Iterator[tuple[str, Passage]]:
     """Yield the title and the passage of each global result, with its argument unless `is_brief`."""
 
-    def argument(result: Verdict) -> Passage:
+    def argument(result: ProofResult) -> Passage:
         return result.theorem.argument if result.theorem and not is_brief else []
 
     verdicts = study.verdicts

@@ -155,7 +155,7 @@ class Typesetter:
                 symbol = self.name(word) if number is not None else self._token(word.strip('"'))
                 shift = markup.sign("+" if offset > 0 else "−") + markup.digits(str(abs(offset)))
                 return (markup.row(symbol, shift), _SUM) if number is not None and offset else (symbol, _ATOM)
-            case ex.Table():
+            case ex.ArrayEntry():
                 subscript = self._listed(self._indices(expr), tight=True)
                 return markup.scripts(markup.word("data"), subscript), _ATOM
             case ex.Tally(kind, flow):

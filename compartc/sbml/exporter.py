@@ -12,10 +12,10 @@ import libsbml
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.language import expressions as ex
+from compartc.model.dependencies import DYNAMIC
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Flow, Graph
 from compartc.model.scalar import without_strata
-from compartc.model.variability import DYNAMIC
 from compartc.sbml.export_events import conflicting_pair, to_sbml_events
 from compartc.sbml.mathml import MathWriter
 from compartc.sbml.titles import as_name, without_controls

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import Diagnostic
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
 
@@ -57,7 +57,7 @@ class Task(NamedTuple):
     values: Values
 
 
-class Batch(NamedTuple):
+class TaskResult(NamedTuple):
     """The results of a task. Each column has the members as its first axis.
 
     `outcomes` has each member's position in `STATUSES`.
@@ -98,13 +98,13 @@ class Batch(NamedTuple):
 class Job(Protocol):
     """What is to be worked out for each member. It is pickled for workers."""
 
-    options: Options
+    options: RunOptions
     # About how many numbers a member takes.
     width: int
     # Whether it runs outside Python's lock.
     is_parallel: bool
 
-    def __call__(self, task: Task, halt: Any = NEVER) -> Batch: ...
+    def __call__(self, task: Task, halt: Any = NEVER) -> TaskResult: ...
 
 
 class Part(NamedTuple):
@@ -134,13 +134,13 @@ class Outcomes:
         """Return the doubts, without saying which members they hold for."""
         return sorted((x.diagnostic for x in self._doubts.values()), key=lambda x: (x.code, x.message))
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: TaskResult) -> None:
         """Count a batch. Batches must come in order, so that the examples are the first ones."""
         self.counts += np.bincount(batch.outcomes, minlength=len(STATUSES))
         self.faults = batch.faults | self.faults
         self.add_doubts(batch)
 
-    def add_doubts(self, batch: Batch) -> None:
+    def add_doubts(self, batch: TaskResult) -> None:
         self._doubts = batch.doubts | self._doubts
         self._doubted.update({key: int(doubt.members.sum()) for key, doubt in batch.doubts.items()})
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from compartc.codegen.cache import compiler_digest
 from compartc.diagnostics import CompartcError, error, required
-from compartc.simulate.batches import Batch, Job, Task
+from compartc.simulate.batches import Job, Task, TaskResult
 
 _SECONDS_TO_CONNECT, _SECONDS_WITHOUT_WORKERS = 3, 20
 _SAME_VERSION = "install the same version of compartc wherever `dask worker` runs"
@@ -81,7 +81,7 @@ class Cluster:
                 message = f"the scheduler has had no workers for {_SECONDS_WITHOUT_WORKERS} seconds"
                 raise error("E507", message, f"start some: `dask worker {self._client.scheduler.address}`")
 
-    def solve(self, job: Job, task: Task, halt: Any) -> Batch:
+    def solve(self, job: Job, task: Task, halt: Any) -> TaskResult:
         """Solve a task on a worker, and wait for it. Each job is sent only once."""
         from distributed import KilledWorker
 

@@ -19,14 +19,14 @@ from compartc.diagnostics import Interrupted, error
 from compartc.progress import Progress
 from compartc.runtime.core.memory import LANES
 from compartc.simulate.arguments import check_count
-from compartc.simulate.batches import Batch, Job, Part, Task
+from compartc.simulate.batches import Job, Part, Task, TaskResult
 
 # A batch should take about this long, and hold no more numbers than this.
 _SECONDS = 0.25
 _MOST_HELD = 1_000_000
 
 
-class Where(NamedTuple):
+class Workers(NamedTuple):
     """Where batches are solved: on this many local threads, or on a cluster.
 
     `client` is a client of dask.distributed, or the address of its scheduler.
@@ -41,7 +41,7 @@ class Pool(Protocol):
 
     slots: int
 
-    def solve(self, job: Job, task: Task, halt: Any) -> Batch:
+    def solve(self, job: Job, task: Task, halt: Any) -> TaskResult:
         """Return the batch for a task. This is called on a thread of its own."""
 
     def check(self) -> None:
@@ -54,14 +54,14 @@ class _Local:
     def __init__(self, slots: int) -> None:
         self.slots = slots
 
-    def solve(self, job: Job, task: Task, halt: Any) -> Batch:
+    def solve(self, job: Job, task: Task, halt: Any) -> TaskResult:
         return job(task, halt)
 
     def check(self) -> None:
         return None
 
 
-def drive(parts: Sequence[Part], where: Where, consume: Callable[[Batch], None]) -> None:
+def drive(parts: Sequence[Part], where: Workers, consume: Callable[[TaskResult], None]) -> None:
     """Solve all members, and pass each batch to `consume` in order.
 
     Members are numbered through all parts. On Ctrl-C this raises Interrupted, between two batches.
@@ -69,7 +69,7 @@ def drive(parts: Sequence[Part], where: Where, consume: Callable[[Batch], None])
     total = sum(part.size for part in parts)
     halt = np.zeros(1, dtype=np.uint8)
     sizer = _BatchSizer()
-    pending: collections.deque[Future[Batch]] = collections.deque()
+    pending: collections.deque[Future[TaskResult]] = collections.deque()
     with (
         _pool(where, parts) as pool,
         contextlib.closing(Progress(total, "runs")) as progress,
@@ -79,7 +79,7 @@ def drive(parts: Sequence[Part], where: Where, consume: Callable[[Batch], None])
         free_slots = threading.Semaphore(pool.slots)
         done = 0
 
-        def solve(job: Job, task: Task) -> Batch:
+        def solve(job: Job, task: Task) -> TaskResult:
             with free_slots:
                 if halt[0]:
                     raise Interrupted
@@ -136,7 +136,7 @@ def _tasks(parts: Sequence[Part], slots: int, sizer: _BatchSizer) -> Iterator[tu
 
 
 @contextlib.contextmanager
-def _pool(where: Where, parts: Sequence[Part]) -> Iterator[Pool]:
+def _pool(where: Workers, parts: Sequence[Part]) -> Iterator[Pool]:
     """Yield the pool that `where` asks for. By default, a job that releases the GIL gets all cores."""
     if where.client is None:
         default = _cores() if parts[0].job.is_parallel else 1
@@ -156,12 +156,12 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _in_background(function: Callable[..., Batch], *arguments: Any) -> Future[Batch]:
+def _in_background(function: Callable[..., TaskResult], *arguments: Any) -> Future[TaskResult]:
     """Call a function on a daemon thread, and return its future.
 
     An executor's threads would hold up the exit while Numba compiles.
     """
-    future: Future[Batch] = Future()
+    future: Future[TaskResult] = Future()
 
     def work() -> None:
         try:

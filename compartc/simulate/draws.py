@@ -23,7 +23,7 @@ from compartc.tables.parameters import (
 )
 from compartc.tables.reader import read_table
 from compartc.tables.results import as_source
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
 from compartc.tables.titles import unguarded
 
 # What samplers write beside the draws, here and in R and Stan.
@@ -145,7 +145,7 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
     return Draws(columns, knots, origin, tuple(table.warnings))
 
 
-def _spelling(runner: Runner, table: Table, column: int, title: str) -> str | None:
+def _spelling(runner: Runner, table: TextTable, column: int, title: str) -> str | None:
     """Return the name under which a column is kept, or None if it is passed over."""
     if is_step_title(title):
         return title

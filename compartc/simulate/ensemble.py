@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.simulate.arguments import check_count
-from compartc.simulate.batches import FAILED, NEVER, Batch, Job, Outcomes, Part, Task
-from compartc.simulate.options import Options, solver_settings
+from compartc.simulate.batches import FAILED, NEVER, Job, Outcomes, Part, Task, TaskResult
+from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.runner import Runner, not_finite
 from compartc.simulate.trajectory import Vector, part_of
 from compartc.simulate.values import Values, members_in, some_members, uneven_members
@@ -22,7 +22,7 @@ _MOST_FOR_NUMPY, _MOST_TRIED_IN_PYTHON = 100, 2000
 _MOST_AT_ONCE = 200_000
 
 
-def for_members(options: Options, size: int) -> Options:
+def for_members(options: RunOptions, size: int) -> RunOptions:
     """Return the options with a seed if they need one, and with the back end that suits `size` members.
 
     Stochastic runs are the same on both back ends, so a few may stay `auto`, and change over on the way.
@@ -32,7 +32,7 @@ def for_members(options: Options, size: int) -> Options:
     return options.seeded()
 
 
-def check_runs(runs: Any, options: Options) -> int:
+def check_runs(runs: Any, options: RunOptions) -> int:
     """Return how often each member is run. Only a stochastic method may be given `runs`."""
     if runs is not None and not options.jumps:
         raise error(
@@ -53,7 +53,7 @@ class Ensemble:
         self,
         runner: Runner,
         values: Values,
-        options: Options,
+        options: RunOptions,
         runs: Any,
         is_local: bool,
         are_draws: bool = False,
@@ -84,7 +84,7 @@ class Ensemble:
             lambda members: some_members(self.runner.outline, self.values, members // self._runs),
         )
 
-    def note(self, batch: Batch) -> None:
+    def note(self, batch: TaskResult) -> None:
         """Count a batch's outcomes.
 
         Raise CompartcError if a draw has failed, or a run that differs from the others by chance alone: the
@@ -112,7 +112,7 @@ class Ensemble:
 class RowsJob:
     """The job that solves members. Its batches have the columns `rows`, `p` and `y0`."""
 
-    def __init__(self, runner: Runner, options: Options) -> None:
+    def __init__(self, runner: Runner, options: RunOptions) -> None:
         solver_settings(runner.outline, options)
         self.runner = runner
         self.options = options
@@ -129,11 +129,11 @@ class RowsJob:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.runner, self.options)
 
-    def __call__(self, task: Task, halt: Any = NEVER) -> Batch:
+    def __call__(self, task: Task, halt: Any = NEVER) -> TaskResult:
         rows = None if self.home is None else self.home[task.first : task.first + task.size]
         return self.runner.solve_members(self.times, task, self.options, halt, rows)
 
-    def outputs(self, batch: Batch, picks: Any = slice(None)) -> dict[str, Vector]:
+    def outputs(self, batch: TaskResult, picks: Any = slice(None)) -> dict[str, Vector]:
         """Return each output with the shape (members, times, *strata). It is NaN for a member that failed.
 
         They are computed as if the rows that `picks` selects were all. The batch gains the doubts of R0 and
@@ -168,7 +168,7 @@ class RowsJob:
                 column[chunk] = output
         return outputs
 
-    def check_finite(self, batch: Batch, outputs: dict[str, Vector]) -> None:
+    def check_finite(self, batch: TaskResult, outputs: dict[str, Vector]) -> None:
         """Give the batch a warning for each output that is not finite in a member that did not fail."""
         for name, column in outputs.items():
             is_lost = ~np.isfinite(column)
@@ -203,7 +203,7 @@ class RowsJob:
 class OutputsJob(RowsJob):
     """The job whose columns are the compartments and outputs, each (members, times, *strata)."""
 
-    def __call__(self, task: Task, halt: Any = NEVER) -> Batch:
+    def __call__(self, task: Task, halt: Any = NEVER) -> TaskResult:
         batch = super().__call__(task, halt)
         outline = self.runner.outline
         states = {name: part_of(outline, name, batch.columns["rows"]) for name in outline.compartments}
@@ -224,7 +224,7 @@ class BatchCollector:
         self.done = 0
         self._outcomes = np.zeros(size, dtype=np.int8)
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: TaskResult) -> None:
         for name, column in batch.columns.items():
             if name not in self._columns:
                 self._columns[name] = np.empty((self._size, *column.shape[1:]))

@@ -5,10 +5,10 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.simulate.settings import Settable
 from compartc.spelling import canonical, split_element
 from compartc.tables.numbers import is_number
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
 
 
-def parameter_for(settable: Settable, table: Table, column: int, title: str) -> str | None:
+def parameter_for(settable: Settable, table: TextTable, column: int, title: str) -> str | None:
     """Return the parameter or stratum that `title` names, as the spec spells it; or None for text.
 
     The table gains a note if the column is passed over, or if it matches only when case is ignored.
@@ -32,7 +32,7 @@ def parameter_for(settable: Settable, table: Table, column: int, title: str) -> 
     raise table.fault(table.header, column, fault.message, fault.hint or "remove this column")
 
 
-def _refuse_labels(outline: Outline, table: Table, column: int, title: str) -> None:
+def _refuse_labels(outline: Outline, table: TextTable, column: int, title: str) -> None:
     """Refuse a column that says which stratum or scenario a row is for: without it, each is for all."""
     cells = {_casefolded(cell) for cell in table.cells(column) if cell}
     for axis, labels in outline.axes.items():

@@ -14,7 +14,7 @@ from compartc.timegrid import is_on_grid
 METHODS = ("auto", "explicit", "stiff", *STOCHASTIC)
 
 
-class Options(NamedTuple):
+class RunOptions(NamedTuple):
     """The options of a run as the user gave them. `solver_settings` and `Runner.times` check them."""
 
     scenario: str | None = None
@@ -33,7 +33,7 @@ class Options(NamedTuple):
         """Return the method if it is stochastic, and otherwise ""."""
         return self.method if self.method in STOCHASTIC else ""
 
-    def seeded(self) -> "Options":
+    def seeded(self) -> "RunOptions":
         """Return the options with a fresh seed, if the method is stochastic and there is none."""
         return self._replace(seed=secrets.randbits(32)) if self.jumps and self.seed is None else self
 
@@ -43,12 +43,12 @@ class Options(NamedTuple):
             return ""
         return f", steps of {_binomial_step(outline, self):g}"
 
-    def for_many_runs(self) -> "Options":
+    def for_many_runs(self) -> "RunOptions":
         """Return the options with Numba in place of `auto`. A search runs so often that compiling pays."""
         return self._replace(backend="numba") if self.backend == "auto" else self
 
 
-def solver_settings(outline: Outline, options: Options) -> tuple[Any, ...]:
+def solver_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
     """Check the options, and return the last arguments of a generated module's solver.
 
     Those are (method, rtol, atol) for differential equations, and () for a discrete model. For a stochastic
@@ -84,7 +84,7 @@ def solver_settings(outline: Outline, options: Options) -> tuple[Any, ...]:
     return options.method, rtol or DEFAULT_RTOL, atol
 
 
-def _jump_settings(options: Options, rtol: float | None, atol: float | None) -> tuple[Any, ...]:
+def _jump_settings(options: RunOptions, rtol: float | None, atol: float | None) -> tuple[Any, ...]:
     """Return (seed, rtol, None) for `ssa` or `tau`. The exact method has the tolerance 0."""
     if atol is not None or (rtol is not None and options.method == "ssa"):
         name = "rtol" if atol is None else "atol"
@@ -95,11 +95,11 @@ def _jump_settings(options: Options, rtol: float | None, atol: float | None) -> 
     return check_count("seed", options.seed, least=0), leap_rtol, None
 
 
-def _binomial_step(outline: Outline, options: Options) -> float:
+def _binomial_step(outline: Outline, options: RunOptions) -> float:
     return outline.step if options.dt is None else to_number(options.dt, "`dt`", outline)
 
 
-def _binomial_settings(outline: Outline, options: Options) -> tuple[Any, ...]:
+def _binomial_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
     """Return (seed, None, dt) for the binomial method."""
     if options.rtol is not None or options.atol is not None:
         name = "atol" if options.rtol is None else "rtol"

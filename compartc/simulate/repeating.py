@@ -11,7 +11,7 @@ import numpy as np
 
 from compartc.diagnostics import CompartcError, error
 from compartc.simulate.basis import starting_values
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 from compartc.simulate.provenance import ROLES
 from compartc.simulate.runner import Runner
 from compartc.simulate.values import Values, members_in, on_top, set_by, without
@@ -190,7 +190,7 @@ def _initial_values(runner: Runner, values: Values, columns: Any, is_rounded: bo
     }
 
     def differences(given: Values) -> dict[str, Any]:
-        run = runner.run(given, Options(times=[outline.start], backend="numpy"))
+        run = runner.run(given, RunOptions(times=[outline.start], backend="numpy"))
         differing = {}
         for name, row in first.items():
             is_same = np.isclose(run.column(name)[0], row, rtol=_ROUNDING, atol=0.5 if is_rounded else 0.0)

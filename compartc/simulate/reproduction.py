@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.model import Model
-from compartc.runtime.r0.many import Numbers, basic_numbers, effective_numbers
+from compartc.runtime.r0.many import ReproductionNumbers, basic_numbers, effective_numbers
 from compartc.simulate.trajectory import Vector
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class _RowReader:
         if kind == "Rt":
             self._differences = [(x.whole, part) for x in in_prevalence(graph)[1] for part in x.parts]
 
-    def numbers(self, t: Vector, rows: Vector, p: Vector, y0: Vector) -> Numbers:
+    def numbers(self, t: Vector, rows: Vector, p: Vector, y0: Vector) -> ReproductionNumbers:
         """Return the number in each row, with its doubts. `p` is overwritten."""
         try:
             kernels = self.compiled.kernels

@@ -9,17 +9,17 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, Interrupted, error
-from compartc.simulate.batches import Batch, Job
-from compartc.simulate.dispatch import Where, drive
+from compartc.simulate.batches import Job, TaskResult
+from compartc.simulate.dispatch import Workers, drive
 from compartc.simulate.ensemble import BatchCollector, Ensemble, RowsJob
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 from compartc.simulate.times import MOST_VALUES
 from compartc.simulate.trajectory import Trajectory, Vector, find_column, part_of
 from compartc.simulate.values import in_stratum
 from compartc.spelling import did_you_mean
 
 
-class Results(NamedTuple):
+class EnsembleResults(NamedTuple):
     """The trajectories or the summaries of an ensemble.
 
     `column` gives the array for one of `names`, with the members as its first axis. `is_partial` says that
@@ -27,7 +27,7 @@ class Results(NamedTuple):
     """
 
     outline: Outline
-    options: Options
+    options: RunOptions
     t: Vector
     names: list[str]
     column: Callable[[str], Vector]
@@ -38,7 +38,7 @@ class Results(NamedTuple):
     # The compartments that are empty in an extinct run, if these are stochastic trajectories.
     carriers: tuple[str, ...] = ()
 
-    def stored(self) -> "Results":
+    def stored(self) -> "EnsembleResults":
         """Return the results with every column worked out, so that they can be pickled."""
         columns = {name: self.column(name) for name in self.names}
         outline = self.outline if self.has_trajectories else None
@@ -56,12 +56,12 @@ def _stored_column(outline: Outline | None, columns: dict[str, Vector], name: st
 
 
 def gather(
-    ensemble: Ensemble, job: Job, where: Where, homes: dict[str, Vector] | None = None
+    ensemble: Ensemble, job: Job, where: Workers, homes: dict[str, Vector] | None = None
 ) -> BatchCollector:
     """Do the job for every member, and return the columns. On Ctrl-C, return those that were finished."""
     gathered = BatchCollector(ensemble.size, homes)
 
-    def consume(batch: Batch) -> None:
+    def consume(batch: TaskResult) -> None:
         ensemble.note(batch)
         gathered.add(batch)
 
@@ -73,7 +73,7 @@ def gather(
     return gathered
 
 
-def trajectories(ensemble: Ensemble, where: Where) -> Results:
+def trajectories(ensemble: Ensemble, where: Workers) -> EnsembleResults:
     """Run an ensemble, and return every compartment and output of every member."""
     outline = ensemble.runner.outline
     job = RowsJob(ensemble.runner, ensemble.options)
@@ -84,7 +84,7 @@ def trajectories(ensemble: Ensemble, where: Where) -> Results:
         raise error("E505", f"the trajectories would take {count * 8e-9:,.0f} GB", hint)
     job.home = np.empty((ensemble.size, len(job.times), job.solver.columns))
     gathered = gather(ensemble, job, where, {"rows": job.home})
-    whole = Batch(0, gathered.columns, gathered.outcomes, {}, {})
+    whole = TaskResult(0, gathered.columns, gathered.outcomes, {}, {})
     outputs = functools.cache(lambda: job.outputs(whole))
     # Outputs that can give no warning wait until they are read.
     if job.model.reproduction_numbers or outline.has_partial_outputs:
@@ -97,7 +97,7 @@ def trajectories(ensemble: Ensemble, where: Where) -> Results:
             return in_stratum(part_of(outline, whole, gathered.columns["rows"]), stratum)
         return in_stratum(outputs()[whole], stratum)
 
-    return Results(
+    return EnsembleResults(
         outline,
         ensemble.options,
         job.times,
@@ -111,7 +111,7 @@ def trajectories(ensemble: Ensemble, where: Where) -> Results:
     )
 
 
-def stochastic_run(ensemble: Ensemble, where: Where) -> Trajectory:
+def stochastic_run(ensemble: Ensemble, where: Workers) -> Trajectory:
     """Return the trajectory of an ensemble that has one member."""
     job = RowsJob(ensemble.runner, ensemble.options)
     rows, p, y0 = (column[0] for column in gather(ensemble, job, where).columns.values())

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartc.codegen.program import Compiled, Program
+from compartc.codegen.program import CompiledModel, Program
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.model.shadows import SCHEDULE
 from compartc.runtime.core.failure import SimulationError
@@ -16,9 +16,9 @@ from compartc.runtime.core.solver import Solver
 from compartc.runtime.ode.state import STEP_ENDS
 from compartc.simulate.arguments import to_number
 from compartc.simulate.backend_choice import BackendChoice
-from compartc.simulate.batches import FAILED, NEGATIVE, Batch, Task
+from compartc.simulate.batches import FAILED, NEGATIVE, Task, TaskResult
 from compartc.simulate.layers import layered
-from compartc.simulate.options import Options, solver_settings
+from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.precedence import has_files
 from compartc.simulate.schedules import with_table
 from compartc.simulate.settings import Settable
@@ -120,7 +120,7 @@ class Runner:
         return self.variant(label, lambda: self.program.derived(label, make_graph()))
 
     @property
-    def analysed(self) -> Compiled:
+    def analysed(self) -> CompiledModel:
         """Return the module that the analysis takes its numbers from."""
         return self.at_rest.program.compiled("numpy", analysed=True)
 
@@ -133,7 +133,7 @@ class Runner:
 
         return self.derived("without delays", lambda: without_delays(self.program.graph))
 
-    def step_ends(self, values: Values, options: Options, end: float) -> Vector:
+    def step_ends(self, values: Values, options: RunOptions, end: float) -> Vector:
         """Return the start, and the end of each step of a run up to `end`. Each stop is among them."""
         module, solver, _ = self.program.compiled("numpy")
         settings = solver_settings(self.outline, options)
@@ -142,7 +142,7 @@ class Runner:
             solver.solve(np.array([end]), with_table(p, values), y0, *settings)
         return np.unique([self.outline.start, *ends, end])
 
-    def run(self, values: Values, options: Options) -> Trajectory:
+    def run(self, values: Values, options: RunOptions) -> Trajectory:
         """Return one deterministic run.
 
         With `auto`, one that proves too long for NumPy is redone with Numba.
@@ -160,7 +160,7 @@ class Runner:
         self._choice.prefer_numba("")
         return self._solve("numba", values, options)
 
-    def for_members(self, options: Options) -> Compiled:
+    def for_members(self, options: RunOptions) -> CompiledModel:
         """Return the module that an ensemble with these options should use now."""
         backend = options.backend
         if backend == "auto":
@@ -168,8 +168,8 @@ class Runner:
         return self.program.compiled(backend, jumps=options.jumps)
 
     def solve_members(
-        self, times: Vector, task: Task, options: Options, halt: Any, rows: Vector | None
-    ) -> Batch:
+        self, times: Vector, task: Task, options: RunOptions, halt: Any, rows: Vector | None
+    ) -> TaskResult:
         """Solve a task, and return a batch with the columns `rows`, `p` and `y0`.
 
         `rows` is an array of shape (members, times, columns) to write into, or None for a new one. Setting
@@ -204,14 +204,14 @@ class Runner:
             first = task.first + int(below[0])
             if NEGATIVE not in faults or first <= faults[NEGATIVE][0]:
                 faults[NEGATIVE] = first, _negative_start(solver.model, y0[below[0]])
-        batch = Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, faults, {})
+        batch = TaskResult(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, faults, {})
         if caution:
             batch.doubt(caution[1], cautioned)
         for warning, members in stay_faults(self.program, p, y0):
             batch.doubt(warning, members)
         return batch
 
-    def times(self, solver: Solver, options: Options) -> Vector:
+    def times(self, solver: Solver, options: RunOptions) -> Vector:
         """Return the checked output times: `times`, or else the grid that `until` and `step` give."""
         if options.times is None:
             return output_times(self.outline, options.until, options.step)
@@ -247,7 +247,7 @@ class Runner:
             self._defaults = p, y0
         return p, y0
 
-    def _solve(self, backend: str, values: Values, options: Options, *budget: int) -> Trajectory:
+    def _solve(self, backend: str, values: Values, options: RunOptions, *budget: int) -> Trajectory:
         """Make one run on this back end. `budget`, if given, is the most steps that NumPy may take."""
         settings = solver_settings(self.outline, options)
         compiled = self.program.compiled(backend)
@@ -271,7 +271,7 @@ class Runner:
         self,
         model: Model,
         values: Values,
-        options: Options,
+        options: RunOptions,
         times: Vector,
         p: Vector,
         y0: Vector,
@@ -320,7 +320,7 @@ class Runner:
                 columns.append(np.full(len(times), output))
         return columns, doubts
 
-    def diagnostic(self, compiled: Compiled, failure: Any) -> Diagnostic:
+    def diagnostic(self, compiled: CompiledModel, failure: Any) -> Diagnostic:
         """Return the error or warning for a runtime's SimulationError, with its place in the spec."""
         place = self.program.place_of(compiled, failure._origin)
         return Diagnostic(_CODES[failure._kind], failure._cause, failure._remedy, place)

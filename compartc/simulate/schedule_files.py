@@ -13,7 +13,6 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import Schedule
 from compartc.simulate.times import calendar_of
 from compartc.spelling import canonical, listed, split_element
-from compartc.tables.clock import FIRST_DAY, TIME_TITLES, find_clock
 from compartc.tables.conventions import Conventions
 from compartc.tables.parameters import (
     MADE_UNDER,
@@ -25,8 +24,9 @@ from compartc.tables.parameters import (
 )
 from compartc.tables.reader import read_table
 from compartc.tables.results import as_source
-from compartc.tables.series import Gathered, Wanted
-from compartc.tables.table import Table
+from compartc.tables.series import ExtractedSeries, SeriesRequest
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import FIRST_DAY, TIME_TITLES, find_clock
 from compartc.tables.titles import unguarded
 
 # What a result has beside its parameters.
@@ -53,7 +53,9 @@ def read_schedule(runner: Runner, given: Any, label: str) -> tuple[list[Setting]
         read.add(table.find_column("value"))
     own += [k for k, x in enumerate(titles) if k not in {*own, *read} and not _BESIDE.fullmatch(x)]
     places = _places(runner, table, own)
-    series = Gathered(table, {x: Wanted(k) for x, k in places.items()}, calendar_of(outline), clock).series
+    series = ExtractedSeries(
+        table, {x: SeriesRequest(k) for x, k in places.items()}, calendar_of(outline), clock
+    ).series
     scenario = scenario_in(table)
     warnings = table.warnings
     constants = []
@@ -96,7 +98,7 @@ def _names_parameter(runner: Runner, title: str) -> bool:
     return not is_ours and bool(matches_ignoring_case(runner.settable, title))
 
 
-def _places(runner: Runner, table: Table, columns: list[int]) -> dict[str, int]:
+def _places(runner: Runner, table: TextTable, columns: list[int]) -> dict[str, int]:
     """Return the column of each parameter or stratum that these columns give."""
     places: dict[str, int] = {}
     for k in columns:

@@ -7,10 +7,10 @@ from compartc.codegen.program import Program
 from compartc.simulate.trajectory import Vector, part_of
 
 if TYPE_CHECKING:
-    from compartc.model.stay_checks import Fault, StayChecks
+    from compartc.model.stay_checks import StayChecks, StayWarning
 
 
-def stay_faults(program: Program, p: Vector, y0: Vector, lasting_only: bool = False) -> list["Fault"]:
+def stay_faults(program: Program, p: Vector, y0: Vector, lasting_only: bool = False) -> list["StayWarning"]:
     """Return each warning, with the members that it holds for. `p` and `y0` have a row for each member.
 
     With `lasting_only`, they are those that bear on R0 and the equilibria.

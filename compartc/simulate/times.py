@@ -14,7 +14,7 @@ from compartc.simulate.arguments import to_number
 from compartc.timegrid import as_ratio, is_on_grid
 
 if TYPE_CHECKING:
-    from compartc.tables.clock import Calendar
+    from compartc.tables.time_columns import Calendar
 
 MOST_VALUES, _MOST_ROWS = 500_000_000, 20_000_000
 
@@ -82,7 +82,7 @@ def dates_of(outline: Outline, times: NDArray[np.floating[Any]]) -> NDArray[np.d
 
 
 def calendar_of(outline: Outline) -> "Calendar":
-    from compartc.tables.clock import Calendar
+    from compartc.tables.time_columns import Calendar
 
     return Calendar(
         datetime.date.fromisoformat(outline.first_day) if outline.first_day else None, outline.start

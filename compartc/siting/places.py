@@ -13,7 +13,7 @@ from compartc.tables.conventions import Conventions
 from compartc.tables.numbers import is_number
 from compartc.tables.reader import read_table
 from compartc.tables.sheets import Row
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
 from compartc.tables.titles import TOTALS, loosely
 
 TITLES = {
@@ -29,7 +29,7 @@ TITLES = {
 class Places(NamedTuple):
     """A table, without its rows that lack coordinates, and the coordinates as (rows, 2)."""
 
-    table: Table
+    table: TextTable
     kind: type[Plane]
     # The two columns that hold the coordinates.
     columns: list[int]
@@ -93,7 +93,7 @@ def read_places(
     return Places(table, kind, coordinates, places[is_placed])
 
 
-def _is_total(table: Table, row: Row, coordinates: list[int]) -> bool:
+def _is_total(table: TextTable, row: Row, coordinates: list[int]) -> bool:
     """Return whether a row is labelled as a total.
 
     If it has coordinates, only the last row can be one, by its first cell: elsewhere the word is a value.

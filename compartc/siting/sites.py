@@ -20,7 +20,7 @@ from compartc.siting.voronoi import VoronoiCells
 from compartc.spelling import counted, listed
 from compartc.tables.conventions import OF_SERIES, Conventions
 from compartc.tables.numbers import is_number
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
 from compartc.tables.writer import free_title
 
 _MOST_ADDED = 10_000
@@ -28,7 +28,7 @@ _ADDED_TITLES = ("new", "distance", "served")
 
 
 @dataclasses.dataclass(frozen=True)
-class Placed:
+class Placement:
     """The existing sites and the new ones.
 
     `places`, of shape (sites, 2), is in the user's coordinates, and its first `existing` rows are the old
@@ -93,7 +93,7 @@ def place_sites(
     add: Any,
     doses: Any,
     capacity: Any,
-) -> Placed:
+) -> Placement:
     """Read the existing sites from `data`, and place new ones.
 
     The number is `add`, or as many more as `doses` need at `capacity` each. With a `population` they minimise
@@ -144,7 +144,7 @@ def place_sites(
             added.append(cells.widest()[1])
         gaps.append(cells.add(added[k]))
     new = np.reshape(added, (-1, 2))
-    return Placed(
+    return Placement(
         ground,
         names + [f"new site {len(places) + k + 1}" for k in range(count)],
         np.vstack([places, ground.from_map(new)]),
@@ -165,7 +165,7 @@ def _is_far(people: People, sites: Vector) -> bool:
 
 
 def _described(
-    table: Table, columns: Mapping[str, str], coordinates: list[int]
+    table: TextTable, columns: Mapping[str, str], coordinates: list[int]
 ) -> tuple[list[str], list[tuple[str, list[str]]]]:
     """Return the sites' names, and the table's other columns except those an earlier result added."""
     titles = table.header.cells

@@ -5,15 +5,15 @@ import re
 
 from compartc.spelling import listed
 from compartc.tables.bands import bands_of, index_bands
-from compartc.tables.clock import names_time
 from compartc.tables.numbers import is_number
 from compartc.tables.repeats import distinguishing_columns
 from compartc.tables.strata import Axis, positions_of
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import names_time
 from compartc.tables.titles import TOTALS, loosely, words_of
 
 
-def bands_across(table: Table) -> dict[int, str]:
+def bands_across(table: TextTable) -> dict[int, str]:
     """Return the label of each column whose title is an age band. `age0`, `age5` are 0-4 and 5+."""
     titles = table.header.cells
     lows = {k: int(m[1]) for k, x in enumerate(titles) if (m := re.fullmatch(r"age ?(\d+)", loosely(x)))}
@@ -27,7 +27,7 @@ def bands_across(table: Table) -> dict[int, str]:
     return {k: x for k, x in enumerate(titles) if x in bands and not (is_number(x) and len(bands) < 3)}
 
 
-def keep_row_of_values(table: Table, axis: Axis) -> None:
+def keep_row_of_values(table: TextTable, axis: Axis) -> None:
     """Keep only the columns whose titles are labels of the axis, if the header has such.
 
     The table must then have one row.

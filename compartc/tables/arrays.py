@@ -23,7 +23,7 @@ from compartc.tables.regrouping import Grouping, grouping_of, regrouped, table_b
 from compartc.tables.repeats import distinguishing_columns
 from compartc.tables.sheets import Row
 from compartc.tables.strata import Axis, positions_of
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
 from compartc.tables.titles import TOTALS, label_of, loosely
 
 _POPULATION = ("population", "pop", "people", "count", "total", "value")
@@ -106,7 +106,7 @@ class _Population:
         self._taken: set[str] = set()
         self.warnings: list[Diagnostic] = []
 
-    def take_filters(self, other: Table) -> tuple[tuple[str, str], ...]:
+    def take_filters(self, other: TextTable) -> tuple[tuple[str, str], ...]:
         """Take over the filters on columns that this file has and the other table lacks. Return the rest."""
         where = self._options.where
         lacking = [title for title, _ in where if other.find_column(title) is None]
@@ -116,7 +116,7 @@ class _Population:
             self._read()  # a label that no row has is refused, even if nothing is regrouped
         return tuple((title, value) for title, value in where if title not in self._taken)
 
-    def _read(self) -> tuple[Table, str | None]:
+    def _read(self) -> tuple[TextTable, str | None]:
         """Return the table and the title of its values. A shared filter applies if its column varies."""
         table = read_table(self._file, self._file_options, _POPULATION)
         where = tuple(
@@ -151,7 +151,7 @@ class _Population:
 
 
 def _array_of(
-    table: Table, title: str | None, axes: Sequence[Axis], population: _Population | None
+    table: TextTable, title: str | None, axes: Sequence[Axis], population: _Population | None
 ) -> NDArray[np.float64]:
     """Return the table's array, regrouped if its age bands are not those of the axes."""
     if title is None and len(axes) == 1:
@@ -173,7 +173,7 @@ def _array_of(
 
 
 def _groupings_of_bare_grid(
-    table: Table, axes: Sequence[Axis], population: _Population
+    table: TextTable, axes: Sequence[Axis], population: _Population
 ) -> dict[int, Grouping]:
     """Return the population's bands for a grid that has no labels, and is too large for the index."""
     rows = [row.cells for row in (table.header, *table.rows)]
@@ -194,7 +194,7 @@ def _groupings_of_bare_grid(
     return groupings
 
 
-def _as_written(table: Table, title: str | None, axes: Sequence[Axis]) -> NDArray[np.float64]:
+def _as_written(table: TextTable, title: str | None, axes: Sequence[Axis]) -> NDArray[np.float64]:
     """Return the array of a table whose labels are those of the axes, from a column or from a grid."""
     if title is not None:
         return _from_column(table, table.column(title), axes)
@@ -204,7 +204,7 @@ def _as_written(table: Table, title: str | None, axes: Sequence[Axis]) -> NDArra
     return _from_grid(table, axes)
 
 
-def _keep_labelled_columns(table: Table, axes: Sequence[Axis]) -> None:
+def _keep_labelled_columns(table: TextTable, axes: Sequence[Axis]) -> None:
     """Cut a grid down to its column of labels, put first, and its columns of values.
 
     Where words label both sides of a grid, they may stand anywhere, and among columns of remarks.
@@ -231,7 +231,7 @@ def _keep_labelled_columns(table: Table, axes: Sequence[Axis]) -> None:
             row.cells[:] = [row.cells[k] for k in (*sides, *kept)]
 
 
-def _value(table: Table, row: Row, column: int) -> float:
+def _value(table: TextTable, row: Row, column: int) -> float:
     value = table.number(row, column)
     if value is None:
         raise table.fault(
@@ -240,7 +240,7 @@ def _value(table: Table, row: Row, column: int) -> float:
     return value
 
 
-def _positions(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
+def _positions(table: TextTable, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
     """Return the position on the axis of each cell's label. A cell that is no label is refused."""
     known = positions_of({row.cells[column] for row, column in cells}, axis, table.is_guessed)
     for row, column in cells:
@@ -250,7 +250,7 @@ def _positions(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[i
     return [known[row.cells[column]] for row, column in cells]
 
 
-def _order(table: Table, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
+def _order(table: TextTable, cells: list[tuple[Row, int]], axis: Axis) -> list[int]:
     """Return, for each label of the axis, the index of the cell that holds it. Each must occur once."""
     positions = _positions(table, cells, axis)
     first = {position: k for k, position in reversed(list(enumerate(positions)))}
@@ -271,7 +271,7 @@ def _is_mostly_labels(cells: list[str], axis: Axis) -> bool:
     return not _is_counter(cells) and 2 * len(set(map(label_of, cells)) & set(axis.labels)) > len(cells)
 
 
-def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.float64]:
+def _from_column(table: TextTable, column: int, axes: Sequence[Axis]) -> NDArray[np.float64]:
     """Return the array of a table that has one row for each element.
 
     The labels are in the columns named after the axes, or else in those with just the labels of an axis, or
@@ -322,7 +322,7 @@ def _from_column(table: Table, column: int, axes: Sequence[Axis]) -> NDArray[np.
     return array
 
 
-def _from_grid(table: Table, axes: Sequence[Axis]) -> NDArray[np.float64]:
+def _from_grid(table: TextTable, axes: Sequence[Axis]) -> NDArray[np.float64]:
     """Return the vector or matrix of a grid. Its rows are the first axis, and its columns the second.
 
     Either may have labels: the rows in a first column, the side, and the columns in a header.
@@ -374,7 +374,7 @@ def _holds_labels(row: Row, width: int, axes: Sequence[Axis]) -> bool:
     return len(axes) == 2 and (_is_counter(cells) or set(map(label_of, cells)) == set(axes[1].labels))
 
 
-def _require_shape(table: Table, found: list[int], axes: Sequence[Axis]) -> None:
+def _require_shape(table: TextTable, found: list[int], axes: Sequence[Axis]) -> None:
     """Raise an error unless the shape that was found is that of the axes."""
     if found != [len(axis.labels) for axis in axes]:
         wanted = " × ".join(f"{len(axis.labels)} ({axis.name})" for axis in axes)

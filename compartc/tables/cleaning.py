@@ -8,22 +8,22 @@ import numpy as np
 
 from compartc.diagnostics import Diagnostic, as_dicts
 from compartc.spelling import counted, listed
-from compartc.tables.clock import FIRST_DAY, TIME_TITLES, Clock, find_clock, names_time
 from compartc.tables.conventions import Conventions
 from compartc.tables.counts import Series, never_falls
 from compartc.tables.numbers import is_blank, is_number
 from compartc.tables.reader import read_table
 from compartc.tables.repeats import distinguishing_columns, ways_on
 from compartc.tables.reshaping import MeltedTable
-from compartc.tables.series import COUNT, Gathered, Wanted
+from compartc.tables.series import COUNT, ExtractedSeries, SeriesRequest
 from compartc.tables.sheets import Row
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import FIRST_DAY, TIME_TITLES, TimeColumns, find_clock, names_time
 from compartc.tables.timeline import Timeline, Vector
 from compartc.tables.writer import free_title
 
 
 @dataclasses.dataclass(frozen=True)
-class Clean:
+class TidyTable:
     """A table in tidy form, with an account of how the file was understood."""
 
     name: str
@@ -45,7 +45,7 @@ class Clean:
         return account | {"warnings": as_dicts(self.warnings)}
 
 
-def cleaned(data: Any, options: Conventions, columns: Mapping[str, str], since: Any, until: Any) -> Clean:
+def cleaned(data: Any, options: Conventions, columns: Mapping[str, str], since: Any, until: Any) -> TidyTable:
     """Read a table and return it in tidy form, with the rows from `since` to `until`.
 
     `columns` maps the names in the result to headers. If it names none but `t` or `date`, all columns of
@@ -58,11 +58,11 @@ def cleaned(data: Any, options: Conventions, columns: Mapping[str, str], since: 
     value_columns = named or _value_columns(table, time_columns, keys)
     groups = list(dict.fromkeys(tuple([row.cells[k] for k in keys]) for row in table.rows))
     wanted = {
-        (name, group): Wanted(column, COUNT, {k: [x] for k, x in zip(keys, group, strict=True)})
+        (name, group): SeriesRequest(column, COUNT, {k: [x] for k, x in zip(keys, group, strict=True)})
         for group in groups
         for name, column in value_columns.items()
     }
-    extracted = Gathered(table, wanted, None, time_columns, (since, until))
+    extracted = ExtractedSeries(table, wanted, None, time_columns, (since, until))
     timeline = extracted.timeline
     parts = []
     trimmed = 0
@@ -95,7 +95,7 @@ def cleaned(data: Any, options: Conventions, columns: Mapping[str, str], since: 
         time = "the dates across the header"
     else:
         time = listed(map(table.title, time_columns.columns))
-    return Clean(
+    return TidyTable(
         name=table.name,
         columns=output,
         labels=titles[: len(keys)],
@@ -108,7 +108,7 @@ def cleaned(data: Any, options: Conventions, columns: Mapping[str, str], since: 
     )
 
 
-def _label_columns(table: Table, time_columns: Clock, values: list[int]) -> list[int]:
+def _label_columns(table: TextTable, time_columns: TimeColumns, values: list[int]) -> list[int]:
     """Return the columns that tell the rows of one time apart, or none if one of them numbers all rows."""
     if table.conventions.count or not table.views.keys().isdisjoint(values):
         return []
@@ -120,7 +120,7 @@ def _label_columns(table: Table, time_columns: Clock, values: list[int]) -> list
     return sorted(keys) if all(len(table.cells(k)) < len(table.rows) for k in keys) else []
 
 
-def _value_columns(table: Table, time_columns: Clock, keys: list[int]) -> dict[str, int]:
+def _value_columns(table: TextTable, time_columns: TimeColumns, keys: list[int]) -> dict[str, int]:
     """Return the columns of numbers, by their names in the result.
 
     A column in which a few cells are words is left out, with a warning.
@@ -158,7 +158,7 @@ def _value_columns(table: Table, time_columns: Clock, keys: list[int]) -> dict[s
     return columns
 
 
-def _rows_of(table: Table, series: list[Series], columns: list[int]) -> tuple[Vector, Vector, Vector]:
+def _rows_of(table: TextTable, series: list[Series], columns: list[int]) -> tuple[Vector, Vector, Vector]:
     """Return the times of one group, their beginnings, and the values, of shape (series, times).
 
     Empty rows at either end are dropped.
@@ -209,7 +209,11 @@ def _output_times(timeline: Timeline, t: Vector, began: Vector) -> dict[str, Any
 
 
 def _add_remarks(
-    table: Table, extracted: Gathered, value_columns: Mapping[str, int], keys: list[int], time_columns: Clock
+    table: TextTable,
+    extracted: ExtractedSeries,
+    value_columns: Mapping[str, int],
+    keys: list[int],
+    time_columns: TimeColumns,
 ) -> None:
     """Note unused columns, and warn of several rows per time, likely running totals and negative counts."""
     options = table.conventions
@@ -246,7 +250,9 @@ def _add_remarks(
         table.warn(f"the negative values of {listed(corrected)} are kept", hint)
 
 
-def _note_absent_zeros(table: Table, extracted: Gathered, value_columns: Mapping[str, int]) -> None:
+def _note_absent_zeros(
+    table: TextTable, extracted: ExtractedSeries, value_columns: Mapping[str, int]
+) -> None:
     """Warn where counts have gaps and are never 0, as when a database lists only the days with cases."""
     options = table.conventions
     timeline = extracted.timeline
@@ -278,7 +284,7 @@ def _note_absent_zeros(table: Table, extracted: Gathered, value_columns: Mapping
                 return
 
 
-def _layout_in_words(table: Table, keys: list[int], groups: int) -> str:
+def _layout_in_words(table: TextTable, keys: list[int], groups: int) -> str:
     """Return the table's layout in words. `groups` is the number of its series."""
     if table.conventions.count:
         return f"a line list of {counted(len(table.rows), 'case')}"
@@ -295,7 +301,7 @@ def _layout_in_words(table: Table, keys: list[int], groups: int) -> str:
     return "; ".join(phrases)
 
 
-def _period_in_words(table: Table, timeline: Timeline, t: Vector) -> str:
+def _period_in_words(table: TextTable, timeline: Timeline, t: Vector) -> str:
     """Return, in words, the period that a row covers and where the first and the last end."""
     steps = np.diff(timeline.end) if len(timeline.end) > 1 else np.ones(1)
     usual = f"{np.median(steps):g}"

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from compartc.diagnostics import Diagnostic, error
 from compartc.tables.conventions import Conventions
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
 
 Array = NDArray[np.float64]
 
@@ -59,7 +59,7 @@ def stated_kind(options: Conventions) -> MatrixKind | None:
     return MatrixKind(kinds[0], options.participants or "rows") if kinds else None
 
 
-def unknown_kind_error(table: Table, axis: str) -> Exception:
+def unknown_kind_error(table: TextTable, axis: str) -> Exception:
     """Return the error for a matrix that cannot be regrouped without its kind or its population."""
     options = table.conventions
     people = options.remedy("population", ("FILE",))
@@ -75,7 +75,7 @@ def unknown_kind_error(table: Table, axis: str) -> Exception:
     return error("E509", message, hint)
 
 
-def kind_of(table: Table, matrix: Array, sizes: Array, is_square: bool) -> MatrixKind:
+def kind_of(table: TextTable, matrix: Array, sizes: Array, is_square: bool) -> MatrixKind:
     """Return the kind of the matrix, with a warning unless it is stated or plainly per person.
 
     `sizes` are the people in the bands of the rows. If it `is_square`, the columns have the same bands.
@@ -122,7 +122,7 @@ def _symmetry(matrix: Array, sizes: Array) -> str | None:
     return "either" if asymmetry["symmetric"] <= _CLEAR_ASYMMETRY else None
 
 
-def _kind_by_size(table: Table, matrix: Array, sizes: Array, symmetry: str | None) -> MatrixKind:
+def _kind_by_size(table: TextTable, matrix: Array, sizes: Array, symmetry: str | None) -> MatrixKind:
     """Return the kind that gives one person a plausible number of contacts, with a warning if in doubt.
 
     The kinds differ by a factor of the size of a band.
@@ -147,5 +147,5 @@ def _kind_by_size(table: Table, matrix: Array, sizes: Array, symmetry: str | Non
     return MatrixKind(kind)
 
 
-def _warn(table: Table, message: str, hint: str) -> None:
+def _warn(table: TextTable, message: str, hint: str) -> None:
     table.notes.append(Diagnostic("W503", message, hint))

@@ -9,7 +9,7 @@ from compartc.tables.sheets import Row, trimmed
 from compartc.tables.titles import label_of, loosely, spellings, unguarded
 
 if TYPE_CHECKING:
-    from compartc.tables.table import Table
+    from compartc.tables.table import TextTable
 
 _MOST_REMEMBERED = 20_000
 
@@ -36,7 +36,7 @@ class _Filter(dict[str, bool]):
         return bool(matches)
 
 
-def filters_of(table: "Table") -> dict[int, _Filter]:
+def filters_of(table: "TextTable") -> dict[int, _Filter]:
     """Return the filter of each column that `where` names."""
     values: dict[int, list[str]] = {}
     for title, value in table.conventions.where:
@@ -44,7 +44,7 @@ def filters_of(table: "Table") -> dict[int, _Filter]:
     return {k: _Filter(wanted, table.is_guessed) for k, wanted in values.items()}
 
 
-def filtered(table: "Table") -> list[Row]:
+def filtered(table: "TextTable") -> list[Row]:
     """Return the rows in which each filtered column has one of its values."""
     filters = filters_of(table)
     rows = [row for row in table.rows if all(passes[row.cells[k]] for k, passes in filters.items())]

@@ -11,7 +11,7 @@ from compartc.tables.conventions import Conventions
 from compartc.tables.numbers import is_number
 from compartc.tables.reader import read_table
 from compartc.tables.sheets import Row
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
 from compartc.tables.titles import unguarded
 
 _FORMS = 'write JSON such as {"beta": 0.3}, or a table with the columns `name` and `value`'
@@ -128,14 +128,14 @@ def conditions_of(scenario: str | None, scheduled: Sequence[str]) -> dict[str, s
     return {title: cell for title, cell in found.items() if cell}
 
 
-def scheduled_in(table: Table) -> tuple[str, ...]:
+def scheduled_in(table: TextTable) -> tuple[str, ...]:
     """Return the parameters that followed a schedule when the table's values were made."""
     column = table.find_column(MADE_WITH_SCHEDULE)
     cells = () if column is None else (unguarded(row.cells[column]) for row in table.rows)
     return tuple(dict.fromkeys(name for cell in cells for name in cell.split(";") if name))
 
 
-def scenario_in(table: Table) -> str | None:
+def scenario_in(table: TextTable) -> str | None:
     """Return the scenario that the table's values were made under, or None. Several are refused."""
     if (column := table.find_column(MADE_UNDER)) is None:
         return None

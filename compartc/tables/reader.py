@@ -13,14 +13,14 @@ from compartc.tables.layout import SheetLayout, layout_of
 from compartc.tables.reshaping import reshaped
 from compartc.tables.sheets import Row, Sheet
 from compartc.tables.sources import rereadable, sheets_of
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
 from compartc.tables.titles import loosely, spellings
 from compartc.tables.unfiltered import distinct_times
 
 
 def read_table(
     data: Any, options: Conventions, wanted: Iterable[str], least: int = 1, over_time: bool = False
-) -> Table:
+) -> TextTable:
     """Return the table in a file or in memory, filtered by the option `where`.
 
     Args:
@@ -39,12 +39,12 @@ def read_table(
         if not options.where:
             sheets = [x._replace(rows=[*x.rows, *x.rest({}, 0)]) if x.rest else x for x in sheets]
         sheet, layout = _choose_sheet(name, sheets, options, set(map(loosely, wanted)), least, over_time)
-        table = Table(sheet, layout.header, layout.body, options)
+        table = TextTable(sheet, layout.header, layout.body, options)
         if options.where:
             whole = table
             rows = filtered(whole)
             header = Row(layout.header.line, list(layout.header.cells))
-            table = Table(sheet._replace(rest=None), header, rows, options)
+            table = TextTable(sheet._replace(rest=None), header, rows, options)
             if spans_file:
                 table.unfiltered_times = functools.partial(distinct_times, data, whole)
             table.notes += whole.notes

@@ -12,7 +12,7 @@ from compartc.tables.contacts import MatrixKind, kind_of, stated_kind, unknown_k
 from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row
 from compartc.tables.strata import Axis, members_of, positions_of
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
 from compartc.tables.titles import names_rate, words_of
 
 Array = NDArray[np.float64]
@@ -25,7 +25,7 @@ _OF_PEOPLE = frozenset("population pop people persons count counts cases deaths 
 _OF_UNITS = frozenset(["in", "of", "number", "thousands", "millions", "estimate"])
 
 
-def table_bands(table: Table, values: int | None, axes: Sequence[Axis]) -> list[Places | None]:
+def table_bands(table: TextTable, values: int | None, axes: Sequence[Axis]) -> list[Places | None]:
     """Return, for each axis, the table's age bands for it, or None where there is nothing to regroup.
 
     `values` is the column of values, or None for a grid.
@@ -56,7 +56,7 @@ def table_bands(table: Table, values: int | None, axes: Sequence[Axis]) -> list[
     return [chosen.get(k) if is_other else None for k in range(len(axes))]
 
 
-def _lacks_header(table: Table) -> bool:
+def _lacks_header(table: TextTable) -> bool:
     """Return whether the first row is already a band with its values, as `0-4,50` or `0,50` is."""
     cells = table.header.cells
     if not is_number(cells[-1]):
@@ -80,7 +80,7 @@ class Grouping(NamedTuple):
     members: Array
 
 
-def grouping_of(table: Table, places: Places, axis: Axis) -> Grouping:
+def grouping_of(table: TextTable, places: Places, axis: Axis) -> Grouping:
     """Return how the table's bands make up those of the axis, which they must cover wholly."""
     labels = list(places)
     members = members_of(table, places, axis, is_whole=True)
@@ -88,7 +88,7 @@ def grouping_of(table: Table, places: Places, axis: Axis) -> Grouping:
 
 
 def regrouped(
-    table: Table,
+    table: TextTable,
     title: str,
     values: Array,
     groupings: Mapping[int, Grouping],
@@ -134,7 +134,7 @@ def regrouped(
     return values
 
 
-def _warn_of_averaged_counts(table: Table, title: str, values: Array, sizes: Array) -> None:
+def _warn_of_averaged_counts(table: TextTable, title: str, values: Array, sizes: Array) -> None:
     """Warn if the header or the numbers show counts. The first axis of `values` is that of the bands."""
     if _are_counts(title, values) or (not names_rate(title) and _follows_population(values, sizes)):
         options = table.conventions
@@ -158,7 +158,7 @@ def _follows_population(values: Array, sizes: Array) -> bool:
     return bool(np.ptp(logs) > np.log(2) and np.ptp(np.log(totals) - logs) < np.ptp(logs) / 4)
 
 
-def _sizes(table: Table, grouping: Grouping, axis: Axis, people: People) -> Array:
+def _sizes(table: TextTable, grouping: Grouping, axis: Axis, people: People) -> Array:
     """Return the people in each of the table's bands, with 0 for those that the index leaves out."""
     is_used = grouping.members.any(axis=0)
     sizes = np.zeros(len(grouping.labels))
@@ -170,7 +170,9 @@ def _sizes(table: Table, grouping: Grouping, axis: Axis, people: People) -> Arra
     return sizes
 
 
-def _matrix_kind(table: Table, values: Array, groupings: Mapping[int, Grouping], sizes: Array) -> MatrixKind:
+def _matrix_kind(
+    table: TextTable, values: Array, groupings: Mapping[int, Grouping], sizes: Array
+) -> MatrixKind:
     """Return the kind of a contact matrix.
 
     It is judged by the bands in use, in order of age, and summed over any other axis, such as settings.

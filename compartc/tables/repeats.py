@@ -7,10 +7,10 @@ import numpy as np
 from compartc.diagnostics import CompartcError
 from compartc.spelling import listed
 from compartc.tables.bands import bands_of, covering_bands
-from compartc.tables.clock import Clock
 from compartc.tables.numbers import is_blank, is_number
 from compartc.tables.sheets import Row
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import TimeColumns
 from compartc.tables.timeline import Vector
 from compartc.tables.titles import TOTALS, loosely
 
@@ -64,7 +64,7 @@ def distinguishing_columns(
     return chosen
 
 
-def ways_on(table: Table, columns: list[int], rows: Sequence[Row]) -> str:
+def ways_on(table: TextTable, columns: list[int], rows: Sequence[Row]) -> str:
     """Return the hint for rows that the first of `columns` tells apart: keep one label, or add them up."""
     title = table.title(columns[0])
     options = table.conventions
@@ -79,7 +79,7 @@ def ways_on(table: Table, columns: list[int], rows: Sequence[Row]) -> str:
 
 
 def repeated_time_error(
-    table: Table, time_columns: Clock, rows: Sequence[Row], second: Row, values: Collection[int]
+    table: TextTable, time_columns: TimeColumns, rows: Sequence[Row], second: Row, values: Collection[int]
 ) -> CompartcError:
     """Return the error for a `second` row with another value at one time, among the `rows` of a series.
 
@@ -105,7 +105,7 @@ def repeated_time_error(
     return table.fault(second, time_columns.columns[-1], message, hint)
 
 
-def totals_among(table: Table, column: int, sums: Mapping[str, Vector]) -> list[str]:
+def totals_among(table: TextTable, column: int, sums: Mapping[str, Vector]) -> list[str]:
     """Return the labels to leave out of a sum over this column, as their rows overlap with others.
 
     `sums` has each label's values, by time. A total is known by its name, by being an age band that others
@@ -164,7 +164,7 @@ def _is_multiple(values: Vector, unit: Vector) -> bool:
     return times > 1 and bool(np.ptp(unit)) and np.allclose(values, times * unit, rtol=1e-9)
 
 
-def _overlap_error(table: Table, column: int, evidence: str) -> CompartcError:
+def _overlap_error(table: TextTable, column: int, evidence: str) -> CompartcError:
     title = table.title(column)
     hint = "to keep the total, or each of the parts in turn, " + table.conventions.remedy(
         "where", (f"{title}=LABEL",)

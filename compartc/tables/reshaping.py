@@ -8,20 +8,20 @@ import itertools
 from compartc.diagnostics import Place, error
 from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
 from compartc.tables.titles import TOTALS, loosely
 from compartc.tables.writer import free_title
 
 VALUE, COUNT = "value", "count"
 
 
-class MeltedTable(Table):
+class MeltedTable(TextTable):
     """A wide table in long form. After the columns of its labels come `date` and the values.
 
     `across` are the columns of the wide table whose titles are times.
     """
 
-    def __init__(self, wide: Table, across: list[int]) -> None:
+    def __init__(self, wide: TextTable, across: list[int]) -> None:
         titles = wide.header.cells
         options = wide.conventions
         self._wide = wide
@@ -54,7 +54,7 @@ class MeltedTable(Table):
         return self._wide.place(self._wide.header if column == len(self._labels) else origin, k)
 
 
-def reshaped(table: Table, across: list[int], wanted: list[str]) -> Table:
+def reshaped(table: TextTable, across: list[int], wanted: list[str]) -> TextTable:
     """Return the table in long form, with a view for each `wanted` title that is one of its labels."""
     if across:
         table.conventions.refuse(["count"], "a table with dates across its header")
@@ -66,7 +66,7 @@ def reshaped(table: Table, across: list[int], wanted: list[str]) -> Table:
     return table
 
 
-def _add_counts(table: Table) -> None:
+def _add_counts(table: TextTable) -> None:
     """Give a line list a column `count` of ones, after checking its options."""
     table.conventions.refuse(["cumulative", "dated"], "a line list")
     if table.conventions.missing == "unknown":
@@ -84,7 +84,7 @@ def _add_counts(table: Table) -> None:
     table.made_column = table.add_column(COUNT, itertools.repeat("1"))
 
 
-def _add_views(table: Table, values: int, wanted: list[str]) -> None:
+def _add_views(table: TextTable, values: int, wanted: list[str]) -> None:
     """Add a view for each wanted title that is a label and no column.
 
     Where one column has all the `values`, the rows with one label serve as a column of that name.

@@ -16,7 +16,6 @@ import numpy as np
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.files import File
 from compartc.spelling import counted, listed
-from compartc.tables.clock import TIME_TITLES, Calendar, Clock, find_clock
 from compartc.tables.conventions import OF_ARRAYS, Conventions
 from compartc.tables.counts import Series, new_counts, period_sums, with_beginnings
 from compartc.tables.layout import is_time
@@ -26,7 +25,8 @@ from compartc.tables.reader import read_table
 from compartc.tables.repeats import distinguishing_columns, repeated_time_error, totals_among
 from compartc.tables.series_warnings import SERIES_WARNINGS
 from compartc.tables.sheets import Row
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import TIME_TITLES, Calendar, TimeColumns, find_clock
 from compartc.tables.timeline import Timeline, Vector
 from compartc.tables.titles import TOTALS, loosely, names_rate
 
@@ -34,7 +34,7 @@ COUNT, LEVEL, EITHER = "count", "level", "either"
 _UNDATED = ("unknown", "unk", "pending", "not known", "missing")
 
 
-class Wanted(NamedTuple):
+class SeriesRequest(NamedTuple):
     """A request for a series: the sum of a column over the rows that have certain labels.
 
     `labels` maps each column of labels to those that are wanted. `kind` is `COUNT`, `LEVEL` or `EITHER`. A
@@ -72,7 +72,7 @@ def read_series(
     table = read_table(file, options, [title, *TIME_TITLES], over_time=True)
     column = table.column(title)
     time_columns = find_clock(table, [column], calendar, None)
-    extracted = Gathered(table, {title: Wanted(column)}, calendar, time_columns)
+    extracted = ExtractedSeries(table, {title: SeriesRequest(column)}, calendar, time_columns)
     t, began, values, _ = extracted.series[title]
     notes += table.warnings
     first = np.fmin(began + 1, t)
@@ -80,7 +80,7 @@ def read_series(
     return [(time, x) for time, x in zip(times.tolist(), values.tolist(), strict=True) if not math.isnan(x)]
 
 
-class Gathered:
+class ExtractedSeries:
     """The series that were requested of a table. Warnings about them are added to the table.
 
     Attributes:
@@ -93,10 +93,10 @@ class Gathered:
 
     def __init__(
         self,
-        table: Table,
-        wanted: Mapping[Any, Wanted],
+        table: TextTable,
+        wanted: Mapping[Any, SeriesRequest],
         calendar: Calendar | None,
-        time_columns: Clock,
+        time_columns: TimeColumns,
         bounds: tuple[Any, Any] = (None, None),
         since_previous: bool | None = None,
     ) -> None:
@@ -179,8 +179,8 @@ class Gathered:
             running |= columns
         return running
 
-    def _in_view(self, wanted: Wanted) -> Wanted:
-        """Return the request, restricted to the view's label if its column is one of `Table.views`."""
+    def _in_view(self, wanted: SeriesRequest) -> SeriesRequest:
+        """Return the request, restricted to the view's label if its column is one of `TextTable.views`."""
         if wanted.column not in self._table.views:
             return wanted
         column, label = self._table.views[wanted.column]
@@ -246,7 +246,7 @@ class Gathered:
                     table, self._time_columns, self.rows, self.rows[-1], self._value_columns
                 )
 
-    def _parts(self, wanted: Wanted) -> dict[tuple[str, ...], _Part]:
+    def _parts(self, wanted: SeriesRequest) -> dict[tuple[str, ...], _Part]:
         """Return the parts of a requested series by their labels, with those that are summed over last."""
         columns = tuple(wanted.labels)
         if columns not in self._groupings:
@@ -287,7 +287,7 @@ class Gathered:
             self._tallies["twice", column].append(len(known) - len(set(places[known].tolist())))
         return part
 
-    def _total(self, parts: list[_Part], wanted: Wanted) -> _Part:
+    def _total(self, parts: list[_Part], wanted: SeriesRequest) -> _Part:
         """Return the sum of the parts at each time. A part without a row adds nothing, by default."""
         options = self._table.conventions
         column = wanted.column
@@ -331,7 +331,7 @@ class Gathered:
             self._tally_blanks(parts, column, is_zero)
         return _Part(values, rows)
 
-    def _common_value(self, wanted: Wanted) -> _Part:
+    def _common_value(self, wanted: SeriesRequest) -> _Part:
         """Return the value that the joined rows share at each time, or NaN where one of them has none."""
         table = self._table
         column = wanted.column
@@ -385,7 +385,7 @@ class Gathered:
                 self._filled[column][places.min() : places.max() + 1] = True
         return self._filled[column]
 
-    def _series(self, wanted: Wanted) -> Series:
+    def _series(self, wanted: SeriesRequest) -> Series:
         """Return one requested series. Running totals become new counts."""
         timeline = self.timeline
         if wanted.adds_up:
@@ -443,7 +443,7 @@ class Gathered:
             parts = {key: part for key, part in parts.items() if key[-back] not in totals}
         return list(parts.values())
 
-    def _sum_periods(self, wanted: Mapping[Any, Wanted], length: float) -> None:
+    def _sum_periods(self, wanted: Mapping[Any, SeriesRequest], length: float) -> None:
         """Replace each of these series by its sums over periods of this length."""
         timeline = self.timeline
         options = self._table.conventions
@@ -492,7 +492,7 @@ class Gathered:
         hints.append(f"to use the rows as they are, leave out {option}")
         return error("E505", message, "; ".join(hints))
 
-    def _add_warnings(self, wanted: Mapping[Any, Wanted]) -> None:
+    def _add_warnings(self, wanted: Mapping[Any, SeriesRequest]) -> None:
         """Add to the table the warnings about periods, about rates that were summed, and of each tally."""
         table = self._table
         options = self._table.conventions

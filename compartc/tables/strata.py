@@ -7,7 +7,7 @@ from compartc.spelling import canonical, did_you_mean, listed
 from compartc.tables.bands import Band, bands_of, covering_bands, index_bands
 from compartc.tables.numbers import is_number
 from compartc.tables.sheets import Row
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
 from compartc.tables.titles import TOTALS, label_of, loosely, spellings, words_of
 
 # Few enough are older that a last band may end here.
@@ -43,7 +43,7 @@ def positions_of(cells: Collection[str], axis: Axis, is_guessed: bool) -> dict[s
     return positions
 
 
-def column_for(table: Table, axis: Axis, taken: Collection[int]) -> int | None:
+def column_for(table: TextTable, axis: Axis, taken: Collection[int]) -> int | None:
     """Return the column that holds the labels of an axis, among those not `taken`, or None.
 
     It is the one with the index's name; or else the one with most of its labels, or with age bands as it has.
@@ -72,7 +72,7 @@ def column_for(table: Table, axis: Axis, taken: Collection[int]) -> int | None:
 
 
 def members_of(
-    table: Table, places: dict[str, tuple[Row, int]], axis: Axis, is_whole: bool
+    table: TextTable, places: dict[str, tuple[Row, int]], axis: Axis, is_whole: bool
 ) -> list[list[str]]:
     """Return, for each label of the index, those of the table that add up to it.
 
@@ -114,7 +114,7 @@ def members_of(
 
 
 def _bands_within(
-    table: Table,
+    table: TextTable,
     places: dict[str, tuple[Row, int]],
     axis: Axis,
     label: str,

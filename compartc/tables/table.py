@@ -19,7 +19,7 @@ from compartc.tables.titles import loosely, spellings, unguarded
 T = TypeVar("T")
 
 
-class Table:
+class TextTable:
     """A table as it was read. Cells stay text until a caller says what they should be.
 
     The decimal mark and the order of day, month and year are inferred for each column when first needed.
@@ -62,12 +62,12 @@ class Table:
                 )
             row.cells[width:] = [""] * (width - len(row.cells))
 
-    def with_rows(self, rows: list[Row]) -> "Table":
+    def with_rows(self, rows: list[Row]) -> "TextTable":
         """Return a table with further rows, whose dates are read in the order that was found for these."""
         width = len(self.header.cells)
         for row in rows:
             row.cells.extend([""] * (width - len(row.cells)))
-        table = Table(self.sheet, self.header, [*self.rows, *rows], self.conventions)
+        table = TextTable(self.sheet, self.header, [*self.rows, *rows], self.conventions)
         table._date_orders = dict(self._date_orders)
         return table
 

@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 
 from compartc.diagnostics import error
 from compartc.spelling import listed
-from compartc.tables.clock import Calendar, Clock, side_in, unit_in
 from compartc.tables.codes import are_short_dates, decoded
 from compartc.tables.gaps import (
     absent_periods,
@@ -27,7 +26,6 @@ from compartc.tables.gaps import (
     regular_beginnings,
     shorter_period,
 )
-from compartc.tables.moments import Moment, moment_of, unfiltered_moments
 from compartc.tables.new_year import (
     PERIODS_IN_YEAR,
     as_one_season,
@@ -36,8 +34,10 @@ from compartc.tables.new_year import (
     unwrap_new_year,
 )
 from compartc.tables.periods import SYSTEMS, PeriodLabel, mean_days
+from compartc.tables.row_times import Moment, moment_of, unfiltered_moments
 from compartc.tables.sheets import Row
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import Calendar, TimeColumns, side_in, unit_in
 from compartc.tables.titles import loosely
 from compartc.tables.weeks import calendars_of, unit_of
 from compartc.tables.window import limits, within
@@ -66,8 +66,8 @@ class Timeline:
 
     def __init__(
         self,
-        table: Table,
-        time_columns: Clock,
+        table: TextTable,
+        time_columns: TimeColumns,
         rows: list[Row],
         groups: Sequence[list[int]],
         calendar: Calendar | None,

@@ -8,11 +8,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from compartc.files import tidy
-from compartc.tables.clock import selects_times
 from compartc.tables.filters import filters_of
 from compartc.tables.sheets import Row, trimmed
 from compartc.tables.sources import sheets_of
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import selects_times
 
 
 class _Recorder(dict[str, bool]):
@@ -23,7 +23,7 @@ class _Recorder(dict[str, bool]):
         return False
 
 
-def distinct_times(data: Any, whole: Table, columns: Sequence[int]) -> list[Row]:
+def distinct_times(data: Any, whole: TextTable, columns: Sequence[int]) -> list[Row]:
     """Return a row for each distinct time in these columns of the file, with its other cells empty.
 
     `whole` is the table before filtering. Filters such as `year=2024` choose a span of time, and still apply.
@@ -38,7 +38,7 @@ def distinct_times(data: Any, whole: Table, columns: Sequence[int]) -> list[Row]
     return rows
 
 
-def _times(data: Any, whole: Table, columns: Sequence[int]) -> Iterator[tuple[str, ...]]:
+def _times(data: Any, whole: TextTable, columns: Sequence[int]) -> Iterator[tuple[str, ...]]:
     """Yield the cells in these columns for each row that the filters on time keep, perhaps repeatedly."""
     filters = {k: x for k, x in filters_of(whole).items() if k in columns or selects_times(whole.title(k))}
     for row in whole.rows:

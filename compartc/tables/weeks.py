@@ -8,16 +8,16 @@ import itertools
 import re
 from collections.abc import Mapping
 
-from compartc.tables.clock import Clock, unit_in
 from compartc.tables.numbers import is_number
 from compartc.tables.periods import SYSTEMS, PeriodLabel, days_of
 from compartc.tables.sheets import Row
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import TimeColumns, unit_in
 
 Days = dict[PeriodLabel, tuple[datetime.date, datetime.date]]
 
 
-def unit_of(table: Table, time_columns: Clock, labels: Mapping[PeriodLabel, Row]) -> str:
+def unit_of(table: TextTable, time_columns: TimeColumns, labels: Mapping[PeriodLabel, Row]) -> str:
     """Return the unit of the labels, such as "week", from their form, their title or their range."""
     column = time_columns.columns[-1]
     options = table.conventions
@@ -40,7 +40,7 @@ def unit_of(table: Table, time_columns: Clock, labels: Mapping[PeriodLabel, Row]
 
 
 def calendars_of(
-    table: Table, time_columns: Clock, labels: Mapping[PeriodLabel, Row], unit: str
+    table: TextTable, time_columns: TimeColumns, labels: Mapping[PeriodLabel, Row], unit: str
 ) -> dict[str, Days]:
     """Return the first and last day of each label, in each calendar that could be meant.
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.tables.clock import Calendar
+from compartc.tables.time_columns import Calendar
 
 _DAY = datetime.timedelta(days=1)
 _TOLERANCE = 1e-9

@@ -8,7 +8,7 @@ import numpy as np
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 from compartc.simulate.trajectory import Vector, curves_of, find_column, time_columns
 from compartc.tables.spool import Spool
 from compartc.tables.writer import free_title
@@ -42,7 +42,7 @@ class Bands:
     """
 
     outline: Outline
-    options: Options
+    options: RunOptions
     t: Vector
     runs: int
     levels: list[float]
@@ -126,7 +126,7 @@ class BandMaker:
     def __init__(
         self,
         outline: Outline,
-        options: Options,
+        options: RunOptions,
         t: Vector,
         carriers: tuple[str, ...],
         is_banded: bool,

@@ -8,19 +8,19 @@ from compartc.diagnostics import Diagnostic, Interrupted
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.simulate.trajectory import Vector
 from compartc.tables.writer import Columns, free_title
-from compartc.uncertainty.sweep import Sweep
+from compartc.uncertainty.sweep import SweepPlan
 
 _MEDIAN_AND_INTERVAL = (0.5, 0.025, 0.975)
 
 
-class Comparison:
+class DrawsSummary:
     """A summary over draws of each measure, with a row for each scenario and point of a sweep.
 
     A row's baseline is the default scenario at the same point, or without scenarios the first point. `values`
     has each measure as (rows, draws).
     """
 
-    def __init__(self, sweep: Sweep, rows: Columns) -> None:
+    def __init__(self, sweep: SweepPlan, rows: Columns) -> None:
         self.sweep = sweep
         runs = sweep.runs
         count = len(next(iter(rows.values()))) // runs  # the rows whose draws were all finished

@@ -25,7 +25,7 @@ _MOST_ON_AN_AXIS = 10_000_000
 
 
 @dataclasses.dataclass(frozen=True)
-class Varied:
+class Variation:
     """A name to vary: over its `values`, or without those over the range from `low` to `high`."""
 
     name: str
@@ -40,7 +40,7 @@ class Varied:
             return self.low * (self.high / self.low) ** shares
         return self.low + (self.high - self.low) * shares
 
-    def on_grid(self, count: int) -> "Varied":
+    def on_grid(self, count: int) -> "Variation":
         """Return a copy whose values are `count` evenly spaced points, including both ends."""
         values = self.at(np.linspace(0, 1, count))
         if count <= 100_000:  # 0.3, not 0.30000000000000004
@@ -50,10 +50,10 @@ class Varied:
         return dataclasses.replace(self, values=values)
 
 
-def read_varied(settable: Settable, vary: Vary, pairs_are_ranges: bool) -> list[Varied]:
+def read_varied(settable: Settable, vary: Vary, pairs_are_ranges: bool) -> list[Variation]:
     """Parse what is to be varied. With `pairs_are_ranges`, a sequence of two numbers is a range."""
     names = list(map(str.strip, split_varied(vary))) if isinstance(vary, str) else vary or ()
-    found: dict[str, Varied] = {}
+    found: dict[str, Variation] = {}
     for given, values in vary.items() if isinstance(vary, Mapping) else map(_name_and_values, names):
         name = settable.spelling(str(given))
         if name in found:
@@ -67,7 +67,7 @@ def _name_and_values(text: str) -> tuple[str, str | None]:
     return name.strip(), values if equals else None
 
 
-def _read(settable: Settable, name: str, given: Any, pairs_are_ranges: bool) -> Varied:
+def _read(settable: Settable, name: str, given: Any, pairs_are_ranges: bool) -> Variation:
     """Parse one name's list, grid or range. With `given` None, it is the range that the spec declares."""
     outline = settable.outline
 
@@ -78,7 +78,7 @@ def _read(settable: Settable, name: str, given: Any, pairs_are_ranges: bool) -> 
         declared = outline.ranges.get(split_element(name)[0])
         if not declared or not math.isfinite(sum(declared)):
             raise error("E505", f"`{name}` has no declared range", f"give one, as in `{name}=0:1`")
-        return Varied(name, declared[0], declared[1])
+        return Variation(name, declared[0], declared[1])
     if isinstance(given, str) and ":" in given:
         parts = [part.strip() for part in given.split(":")]
         is_log = parts[-1] == "log"
@@ -101,10 +101,10 @@ def _read(settable: Settable, name: str, given: Any, pairs_are_ranges: bool) -> 
         raise error("E505", f"`{name}` is given no values", "give at least one")
     if pairs_are_ranges and len(values) == 2 and not isinstance(given, str):
         return _span(name, values[0], values[1], is_log=False, may_fall=False)
-    return Varied(name, min(values), max(values), values=np.array(values))
+    return Variation(name, min(values), max(values), values=np.array(values))
 
 
-def _span(name: str, low: float, high: float, is_log: bool, may_fall: bool) -> Varied:
+def _span(name: str, low: float, high: float, is_log: bool, may_fall: bool) -> Variation:
     """Return a checked range. If it `may_fall`, as a grid may, `high` can be below `low`."""
     if low == high or (high < low and not may_fall):
         raise error(
@@ -114,7 +114,7 @@ def _span(name: str, low: float, high: float, is_log: bool, may_fall: bool) -> V
         raise error(
             "E505", f"the range of `{name}` reaches {min(low, high):g}", "with `log`, give positive ends"
         )
-    return Varied(name, low, high, is_log)
+    return Variation(name, low, high, is_log)
 
 
 def _count(name: str, text: str) -> int:
@@ -124,7 +124,7 @@ def _count(name: str, text: str) -> int:
     return int(text)
 
 
-def only_ranges(varied: Iterable[Varied], purpose: str) -> None:
+def only_ranges(varied: Iterable[Variation], purpose: str) -> None:
     """Raise an error for each name that has values where `purpose` needs a range."""
     faults = [
         Diagnostic("E505", f"{purpose} needs a range of `{x.name}`, not values", f"write `{x.name}=LOW:HIGH`")
@@ -135,7 +135,7 @@ def only_ranges(varied: Iterable[Varied], purpose: str) -> None:
         raise CompartcError(*faults)
 
 
-def beyond_declared(settable: Settable, varied: Iterable[Varied]) -> list[Diagnostic]:
+def beyond_declared(settable: Settable, varied: Iterable[Variation]) -> list[Diagnostic]:
     """Return a warning for each name that is varied outside the range that the spec declares."""
     found = []
     for item in varied:
@@ -146,7 +146,7 @@ def beyond_declared(settable: Settable, varied: Iterable[Varied]) -> list[Diagno
     return found
 
 
-def ranges_to_search(settable: Settable, vary: Vary, result: str) -> list[Varied]:
+def ranges_to_search(settable: Settable, vary: Vary, result: str) -> list[Variation]:
     """Return the ranges of a search. `result` names what it gives in messages, as "an optimum"."""
     varied = read_varied(settable, vary, pairs_are_ranges=True)
     if not varied:

@@ -9,10 +9,10 @@ from scipy import stats
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, as_dicts, error
 from compartc.simulate.arguments import check_choice, check_count
-from compartc.simulate.dispatch import Where
+from compartc.simulate.dispatch import Workers
 from compartc.simulate.trajectory import Vector
-from compartc.uncertainty.ranges import Varied, Vary, only_ranges, read_varied
-from compartc.uncertainty.sweep import Question, Sweep, sample
+from compartc.uncertainty.ranges import Variation, Vary, only_ranges, read_varied
+from compartc.uncertainty.sweep import Experiment, SweepPlan, sample
 
 _COLUMNS = {
     "sobol": ("first", "first_low", "first_high", "total", "total_low", "total_high"),
@@ -22,13 +22,13 @@ _FEWEST_SAMPLES, _RESAMPLES = 16, 500
 
 
 @dataclasses.dataclass(frozen=True)
-class Indices:
+class SensitivityIndices:
     """Sobol indices or partial rank correlation coefficients, with their 95% intervals."""
 
     outline: Outline
     scenario: str | None
     method: str
-    varied: list[Varied]
+    varied: list[Variation]
     samples: int
     seed: int
     # For each measure, an array of shape (the method's columns, parameters). It is NaN if there are none.
@@ -58,8 +58,8 @@ class Indices:
 
 
 def sensitivity(
-    question: Question, vary: Vary, method: str, samples: Any, seed: Any, where: Where
-) -> Indices:
+    question: Experiment, vary: Vary, method: str, samples: Any, seed: Any, where: Workers
+) -> SensitivityIndices:
     """Return the global sensitivity of each measure, by the method `sobol` or `prcc`.
 
     With `vary` None, every parameter that has a declared range is varied. After Ctrl-C, the finished samples
@@ -79,7 +79,7 @@ def sensitivity(
     fewest = _FEWEST_SAMPLES + count if method == "prcc" else _FEWEST_SAMPLES
     samples = 1024 if samples is None else check_count("samples", samples, fewest)
     shares = _saltelli(samples, count, seed) if method == "sobol" else sample("lhs", samples, count, seed)
-    sweep = Sweep(question, varied, [question.options.scenario], shares)
+    sweep = SweepPlan(question, varied, [question.options.scenario], shares)
     table = sweep.gather(where)
     runs_per_sample = len(shares) // samples
     done = sweep.outcomes.size // runs_per_sample
@@ -103,7 +103,7 @@ def sensitivity(
         raise CompartcError(
             *(dataclasses.replace(x, code="E307") if x.code == "W405" else x for x in warnings)
         )
-    return Indices(
+    return SensitivityIndices(
         outline, question.options.scenario, method, varied, done, seed, values, warnings, sweep.is_partial
     )
 

@@ -10,35 +10,35 @@ from compartc.analysis.members import SummariesJob
 from compartc.diagnostics import Diagnostic, Interrupted, as_dicts, error
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.simulate.arguments import check_choice, check_count, to_number
-from compartc.simulate.batches import STATUSES, Batch, Outcomes, Part
-from compartc.simulate.dispatch import Where, drive
+from compartc.simulate.batches import STATUSES, Outcomes, Part, TaskResult
+from compartc.simulate.dispatch import Workers, drive
 from compartc.simulate.ensemble import check_runs, for_members
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.undoing import scenario_warnings
 from compartc.simulate.values import Values, some_members
 from compartc.tables.parameters import Setting
 from compartc.tables.writer import Columns, free_title
-from compartc.uncertainty.ranges import Varied, Vary, beyond_declared, read_varied
+from compartc.uncertainty.ranges import Variation, Vary, beyond_declared, read_varied
 
 DESIGNS = ("lhs", "sobol")
 _POINTS_IN_A_RANGE, _MOST_SAMPLES, _MOST_ROWS = 21, 20_000_000, 10**12
 
 
-class Question(NamedTuple):
+class Experiment(NamedTuple):
     """What is measured, of which model, and how."""
 
     runner: Runner
     settings: list[Setting]
     measures: list[str]
-    options: Options
+    options: RunOptions
     at: Any = None
     # How many draws the settings hold, if any; and the warnings that came with them.
     draws: int = 0
     notes: Callable[[Iterable[str], Iterable[str | None]], list[Diagnostic]] | None = None
 
-    def warnings(self, scenarios: Iterable[str | None], varied: Sequence[Varied]) -> list[Diagnostic]:
+    def warnings(self, scenarios: Iterable[str | None], varied: Sequence[Variation]) -> list[Diagnostic]:
         """Return the warnings that are known before any run."""
         scenarios, names = list(scenarios), [item.name for item in varied]
         undone = scenario_warnings(self.runner, self.settings, scenarios, names)
@@ -61,7 +61,7 @@ def sample(design: str, count: int, dimensions: int, seed: int) -> Vector:
         return engine.random(count)
 
 
-class Sweep:
+class SweepPlan:
     """A set of runs, and the measures to take of each. A member is one run, known by its row's index.
 
     The rows run through scenarios, grid, samples, draws and runs, the last changing fastest. `shares` has a
@@ -70,8 +70,8 @@ class Sweep:
 
     def __init__(
         self,
-        question: Question,
-        varied: Sequence[Varied],
+        question: Experiment,
+        varied: Sequence[Variation],
         scenarios: Sequence[str | None],
         shares: Vector | None = None,
         runs: Any = None,
@@ -161,10 +161,10 @@ class Sweep:
             columns[self._titles["run"]] = members % each + 1
         return columns
 
-    def run(self, where: Where, consume: Callable[[Columns], None]) -> None:
+    def run(self, where: Workers, consume: Callable[[Columns], None]) -> None:
         """Run the sweep, and pass the rows of each batch to `consume`."""
 
-        def tabulate(batch: Batch) -> None:
+        def tabulate(batch: TaskResult) -> None:
             self.outcomes.add(batch)
             keys = self.keys(np.arange(batch.members.start, batch.members.stop))
             measures = {self.titles[measure]: column for measure, column in batch.columns.items()}
@@ -172,7 +172,7 @@ class Sweep:
 
         drive(self._parts, where, tabulate)
 
-    def gather(self, where: Where) -> dict[str, Any]:
+    def gather(self, where: Workers) -> dict[str, Any]:
         """Run the sweep and return its table. After Ctrl-C, that has the rows that were finished."""
         pieces: list[Columns] = []
         try:
@@ -216,13 +216,13 @@ def joined(pieces: Sequence[Columns]) -> dict[str, Any]:
 
 
 def plan_sweep(
-    question: Question,
+    question: Experiment,
     vary: Vary,
     scenarios: str | Iterable[str] | None,
     samples: Any,
     design: str | None,
     runs: Any,
-) -> Sweep:
+) -> SweepPlan:
     """Check the user's arguments, and return the sweep that they ask for, without running it.
 
     Ranges are sampled if `samples` is given, and otherwise become grids.
@@ -242,7 +242,7 @@ def plan_sweep(
         varied = [item.on_grid(_POINTS_IN_A_RANGE) if item.values is None else item for item in varied]
         if options.seed is not None and not options.jumps:
             raise error("E505", "nothing in this sweep is random", "leave out `seed`")
-        return Sweep(question, varied, chosen, runs=runs)
+        return SweepPlan(question, varied, chosen, runs=runs)
     check_choice("design", design or "lhs", DESIGNS)
     count = sum(item.values is None for item in varied)
     if not count:
@@ -251,7 +251,7 @@ def plan_sweep(
     seed = 0 if options.seed is None else check_count("seed", options.seed, least=0)
     shares = sample(design or "lhs", check_count("samples", samples), count, seed)
     question = question._replace(options=options if options.jumps else options._replace(seed=None))
-    return Sweep(question, varied, chosen, shares, runs, seed)
+    return SweepPlan(question, varied, chosen, shares, runs, seed)
 
 
 def _scenarios(known: list[str], given: str | Iterable[str] | None) -> list[str | None]:

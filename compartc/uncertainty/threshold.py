@@ -6,16 +6,16 @@ from typing import NamedTuple
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.model.infection.population import find_infection
 from compartc.model.omissions import is_of_seasons
-from compartc.simulate.dispatch import Where
-from compartc.simulate.options import Options
+from compartc.simulate.dispatch import Workers
+from compartc.simulate.options import RunOptions
 from compartc.simulate.trajectory import Vector
-from compartc.uncertainty.sweep import Question, Sweep
+from compartc.uncertainty.sweep import Experiment, SweepPlan
 
 # Points along each name: many where R0 is found for all of them at once.
 _FINE, _COARSE = 41, 9
 
 
-class Threshold(NamedTuple):
+class ThresholdGrid(NamedTuple):
     """A reproduction number over a `grid` of its own, as `values` of shape (scenarios, *grid).
 
     `label` says what the contour at 1 is.
@@ -27,7 +27,7 @@ class Threshold(NamedTuple):
     doubts: list[Diagnostic]
 
 
-def threshold_over(sweep: Sweep) -> Threshold | None:
+def threshold_over(sweep: SweepPlan) -> ThresholdGrid | None:
     """Return R0 over the sweep's ranges, or the periodic R0 if seasonal, or None without either."""
     outline = sweep.outline
     if sweep.question.draws or "R0" in (*outline.parameters, *outline.formulas):
@@ -43,14 +43,16 @@ def threshold_over(sweep: Sweep) -> Threshold | None:
         return None
 
 
-def _measured(sweep: Sweep, measure: str, name: str, points: int) -> Threshold:
+def _measured(sweep: SweepPlan, measure: str, name: str, points: int) -> ThresholdGrid:
     """Return `measure` on a grid with this many points along each name. `name` is for the label."""
     runner, settings = sweep.question.runner, sweep.question.settings
-    question = Question(runner, settings, [measure], Options(), sweep.at)
-    on_grid = Sweep(question, [item.on_grid(points) for item in sweep.varied], sweep.scenarios)
-    values = on_grid.gather(Where())[on_grid.titles[measure]].reshape(on_grid.shape[:3])
+    question = Experiment(runner, settings, [measure], RunOptions(), sweep.at)
+    on_grid = SweepPlan(question, [item.on_grid(points) for item in sweep.varied], sweep.scenarios)
+    values = on_grid.gather(Workers())[on_grid.titles[measure]].reshape(on_grid.shape[:3])
     changes = any(runner.under(x, settings)[0].program.graph.changes_in_a_run for x in sweep.scenarios)
     time = sweep.outline.start if sweep.at is None else sweep.at
     names_time = changes if measure == "R0" else sweep.at is not None
     when = f" at t = {time:g}" if names_time else ""
-    return Threshold(f"{name} = 1{when}", list(on_grid.grid.values()), values, on_grid.outcomes.plain_doubts)
+    return ThresholdGrid(
+        f"{name} = 1{when}", list(on_grid.grid.values()), values, on_grid.outcomes.plain_doubts
+    )

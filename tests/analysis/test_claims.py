@@ -87,12 +87,12 @@ SUMMARIES = {
 
 def test_summaries_of_a_run_do_not_depend_on_its_rows(backend):
     from compartc.analysis.summaries import measuring
-    from compartc.simulate.options import Options
+    from compartc.simulate.options import RunOptions
 
     runner = compartc.loads(PULSE + "".join(f"claim {text} > 0\n" for text in SUMMARIES))._runner
     graph = runner.program.graph
     summaries = graph.summaries(*(claim.left for claim in graph.claims))
-    run = measuring(runner, summaries).run({}, Options(times=[30], backend=backend))
+    run = measuring(runner, summaries).run({}, RunOptions(times=[30], backend=backend))
     assert [column[-1] for column in run.outputs] == pytest.approx(list(SUMMARIES.values()), rel=1e-6)
 
 

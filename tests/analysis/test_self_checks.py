@@ -225,7 +225,7 @@ def test_a_periodic_r0_on_the_wrong_side(monkeypatch):
 
 @pytest.mark.parametrize("is_number_first", [True, False])
 def test_a_wrong_formula_of_r0(monkeypatch, is_number_first):
-    plant(monkeypatch, reproduction.Reproduction, "r0", lambda found: (doubled(found[0]), found[1]))
+    plant(monkeypatch, reproduction.SymbolicNextGeneration, "r0", lambda found: (doubled(found[0]), found[1]))
     model = compartc.loads(SIRS + "claim elasticity(beta) = 1 within 1e-6")
     if is_number_first:
         (found,) = model.verify()
@@ -287,7 +287,7 @@ PLANTED = {
     ),
     "K": (
         SIRS,
-        reproduction.Reproduction,
+        reproduction.SymbolicNextGeneration,
         "next_generation",
         all_doubled,
         "r0.next_generation.formulas",

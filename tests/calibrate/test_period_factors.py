@@ -11,9 +11,9 @@ from compartc.api.arguments import as_conventions
 from compartc.api.given import Tables
 from compartc.inference.fitting.likelihood import Likelihood
 from compartc.inference.fitting.unknowns import Unknowns
-from compartc.inference.observations.columns import Data
-from compartc.inference.observations.comparison import compare
-from compartc.simulate.options import Options
+from compartc.inference.observations.columns import DataSource
+from compartc.inference.observations.observed_data import compare
+from compartc.simulate.options import RunOptions
 
 COUNTS = FAULTS / "counts"
 QUICK = {"backend": "numpy", "starts": 1}
@@ -81,9 +81,9 @@ def load(tmp_path):
 def means(model, t, period=None, reading=None):
     """The expected counts at the spec's own values, as a fit's likelihood has them, without its search."""
     runner, values = model._given(None, None, None, tables=Tables(SCHEDULE)).under()
-    data = Data({"t": t, "y": np.full(len(t), 10.0)}, {}, as_conventions(reading))
+    data = DataSource({"t": t, "y": np.full(len(t), 10.0)}, {}, as_conventions(reading))
     comparison = compare(runner, data, True, period)
-    (series,), options = comparison.readings.values(), Options(backend="numpy")
+    (series,), options = comparison.readings.values(), RunOptions(backend="numpy")
     unknowns = Unknowns(comparison.runner, comparison.runner.for_members(options).module, values, "scale")
     return Likelihood(comparison.runner, options, unknowns, series, True).formulas(np.ones((1, 1)))[0][0][0]
 
@@ -169,7 +169,7 @@ def test_a_spec_in_years_is_read_at_its_own_step():
     ],
 )
 def test_what_cannot_be_spread_is_said(load, distribution, clock, words):
-    data = Data({"t": [7, 14], "y": [600, 300]}, {}, as_conventions(None))
+    data = DataSource({"t": [7, 14], "y": [600, 300]}, {}, as_conventions(None))
     (found,) = compare(load(distribution, clock)._runner, data, False, None).warnings
     assert found.code == "W610" and words in found.message
 

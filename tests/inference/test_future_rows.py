@@ -7,7 +7,7 @@ from support import FAULTS, failure_of
 
 import compartc
 from compartc.inference.forecasting.future_rows import continued, irregular_rows
-from compartc.inference.observations.series import Series
+from compartc.inference.observations.series import ObservedSeries
 
 STEADY = """
 time 0 to 400 from 2024-01-07
@@ -27,7 +27,7 @@ def steady():
 def counts_at(t, length=None):
     t = np.array(t, dtype=float)
     began = np.append(t[0] - 1, t[:-1]) if length is None else t - length
-    return [Series("y", "y", "poisson", (), 0, t, np.ones(len(t)), began)]
+    return [ObservedSeries("y", "y", "poisson", (), 0, t, np.ones(len(t)), began)]
 
 
 def test_a_monday_holds_three_days():

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import compartc
-from compartc.model.chains import Followed
+from compartc.model.recursion import RecursiveMemo
 
 LENGTH = 110
 HEAD = "time 0 to 3\nparam b = 0.3, g = 0.1\ncompartments S = 99, I = 1, R\nI -> R @ g\ndfe S = 99\n"
@@ -25,7 +25,7 @@ def with_frames_left(count, work):
 
 
 def test_a_chain_of_any_length_is_followed():
-    total = Followed(lambda k: k and k + total(k - 1))
+    total = RecursiveMemo(lambda k: k and k + total(k - 1))
     assert with_frames_left(250, lambda: total(5000)) == 5000 * 5001 // 2
 
 

@@ -13,7 +13,7 @@ from support import graph_of
 import compartc
 from compartc.language import expressions as ex
 from compartc.report.markup import Html, Tex
-from compartc.report.paper.breaking import Breaker
+from compartc.report.paper.line_breaking import LineBreaker
 from compartc.report.paper.page import Page
 from compartc.report.paper.rendering import as_html
 from compartc.report.typeset import Typesetter
@@ -82,7 +82,7 @@ def test_a_broken_formula_says_the_same():
     values = {x: sympy.Rational(rng.randint(1, 10**6), 1009) for x in "abcxyz"}
     for _ in range(200):
         formula = random_formula(rng, 4)
-        pieces = Breaker(typeset, lambda _: rng.random() < 0.8).pieces(formula)
+        pieces = LineBreaker(typeset, lambda _: rng.random() < 0.8).pieces(formula)
         broken = eval("".join(x.text for x in pieces), dict(values))
         assert broken == eval(typeset(formula), dict(values))
 

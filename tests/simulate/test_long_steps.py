@@ -6,7 +6,7 @@ from scipy.integrate import quad
 from support import FAULTS, failure_of, module_of
 
 import compartc
-from compartc.codegen.symbolic.system import System
+from compartc.codegen.symbolic.system import SymbolicSystem
 
 WEEKLY = FAULTS / "binomial_weekly.comp"
 # With a chance of 1 - exp(-3.5) to leave in each step of 7, a stay lasts 7.218.
@@ -122,4 +122,4 @@ def test_the_root_of_a_square_is_exact_in_a_long_run():
 )
 def test_the_usual_powers_keep_their_long_steps(factor):
     text = f"param p = 0.9\ncompartments S = 99, I = 1, R\nlet N = S + I + R\nS -> I @ {factor}\nI -> R @ 0.1"
-    assert not System(compartc.loads(text)._runner.program.graph).switching.curved_in_time
+    assert not SymbolicSystem(compartc.loads(text)._runner.program.graph).switching.curved_in_time

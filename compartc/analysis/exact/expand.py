@@ -9,8 +9,8 @@ from typing import NamedTuple
 from compartc.analysis.exact.field import Budget, Field, NoFormula, Rational
 from compartc.analysis.exact.frozen import Frozen
 from compartc.language import expressions as ex
-from compartc.model.chains import Followed
 from compartc.model.evaluate import evaluate
+from compartc.model.recursion import RecursiveMemo
 
 State = Mapping[str, float]
 
@@ -90,7 +90,7 @@ class Expander:
 
     def forget_lets(self) -> None:
         """Clear the cache of expanded lets."""
-        self._of_let = Followed[str, Dual](lambda name: self.dual(self.graph.lets[name].value))
+        self._of_let = RecursiveMemo[str, Dual](lambda name: self.dual(self.graph.lets[name].value))
 
     def bind(self, name: str, value: Rational, varies: bool = False) -> None:
         """Give a name a value. If it `varies`, derivatives with respect to it are tracked."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
-from compartc.model.infection.population import Infection
+from compartc.model.infection.population import InfectionStructure
 from compartc.model.timeline import changes_until
 
 
@@ -18,7 +18,7 @@ class Frozen:
     def __init__(
         self,
         graph: Graph,
-        infection: Infection,
+        infection: InfectionStructure,
         given: Mapping[str, Any],
         time: float,
         held: Mapping[str, Any],

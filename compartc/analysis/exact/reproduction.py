@@ -25,7 +25,7 @@ _MOST_INFECTED = 60
 _LONGEST_FORMULA = 1_500
 
 
-class Part(NamedTuple):
+class Subsystem(NamedTuple):
     """A route of transmission or a strain: its compartments, and its own reproduction number."""
 
     compartments: list[str]
@@ -69,7 +69,7 @@ def linearise(expand: Expander, infected: list[str], new_flows: Sequence[int]) -
     return rows[: len(new)], rows[len(new) :]
 
 
-class Reproduction:
+class SymbolicNextGeneration:
     """The next-generation method in symbols, for an expander at the disease-free state."""
 
     def __init__(self, expand: Expander, infected: Sequence[str] = (), new_flows: Sequence[int] = ()) -> None:
@@ -107,7 +107,7 @@ class Reproduction:
             for row in self._new
         ]
 
-    def r0(self) -> tuple[ex.Expr, list[Part]]:
+    def r0(self) -> tuple[ex.Expr, list[Subsystem]]:
         """Return the formula of R0, and its routes of transmission or else its competing strains.
 
         The list is empty unless there are several.
@@ -122,7 +122,7 @@ class Reproduction:
                 is_low = functools.partial(self._has_rank_two, sources, times, block)
                 names = [x for x in self.infected if any(x in routes[i][j] for i in block for j in block)]
                 parts.append(
-                    Part(names, _spectral_radius([[small[i][j] for j in block] for i in block], is_low))
+                    Subsystem(names, _spectral_radius([[small[i][j] for j in block] for i in block], is_low))
                 )
                 last = block
         distinct = tuple(dict.fromkeys(part.formula for part in parts)) or (ex.ZERO,)
@@ -130,7 +130,7 @@ class Reproduction:
         if length(formula) > _LONGEST_FORMULA:
             raise NoFormula
         if len(parts) == 1 and len(last) == 1:
-            parts = [Part([name], route.formula()) for name, route in routes[last[0]][last[0]].items()]
+            parts = [Subsystem([name], route.formula()) for name, route in routes[last[0]][last[0]].items()]
         return formula, parts if len(parts) > 1 else []
 
     def _routes(self, row: list[Rational], times: Matrix, column: int) -> dict[str, Factored]:

@@ -8,9 +8,9 @@ from compartc.analysis.exact.expand import Expander, no_state
 from compartc.analysis.exact.field import Budget, Rational
 from compartc.analysis.exact.frozen import Frozen
 from compartc.language import expressions as ex
+from compartc.model.dependencies import CONSTANT
 from compartc.model.graph import Graph, Parameter
 from compartc.model.infection.roles import pools
-from compartc.model.variability import CONSTANT
 from compartc.spelling import as_typeset
 
 

@@ -9,7 +9,7 @@ from compartc.language import expressions as ex
 from compartc.model.infection.roles import pools
 
 
-class Bound(NamedTuple):
+class SymbolicBound(NamedTuple):
     """An eventual upper bound on the total of some compartments, as a formula and a number."""
 
     compartments: list[str]
@@ -17,7 +17,7 @@ class Bound(NamedTuple):
     value: float
 
 
-def total_bounds(frozen: Frozen, budget: Budget) -> list[Bound]:
+def total_bounds(frozen: Frozen, budget: Budget) -> list[SymbolicBound]:
     """Return the bound births / rate for each pool whose total N obeys dN/dt <= births - rate * N."""
     active, bounds = frozen.infection.active, []
     expand = Expander(frozen, budget, no_state)
@@ -31,7 +31,9 @@ def total_bounds(frozen: Frozen, budget: Budget) -> list[Bound]:
             continue
         slowest = min(losses.values(), key=float)
         if float(births) > 0 and float(slowest) > 0:
-            bounds.append(Bound(pool, expand.field.formula(births / slowest), float(births / slowest)))
+            bounds.append(
+                SymbolicBound(pool, expand.field.formula(births / slowest), float(births / slowest))
+            )
     return bounds
 
 

@@ -22,7 +22,7 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.model.delays import rewritten
 from compartc.model.graph import Graph, Parameter
-from compartc.model.infection.vanishing import Vanishing
+from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.residence import with_past_rates
 from compartc.runtime.r0.generation import TRACE
 from compartc.simulate.trajectory import Vector
@@ -223,14 +223,14 @@ def _grows_with_delays(numerics: Numerics, state: Vector, fastest: float) -> boo
 
 def _discounted(graph: Graph, infected: list[str], rate: str) -> Graph:
     """Return the model without delays in which the cases of a time tau ago are exp(-rate tau) of today's."""
-    uninfected = Vanishing(graph, infected)
+    uninfected = ConstantFolder(graph, infected)
 
     def discount(formula: ex.Expr) -> ex.Expr:
         if not ex.is_delay(formula):
             return ex.map_operands(formula, discount)
         value, length = formula.operands[:2]
         # Only what is 0 without infection grows with the cases. The rest, such as a delayed S, is constant.
-        grows_with_cases = uninfected.stops(value)
+        grows_with_cases = uninfected.is_zero(value)
         if not grows_with_cases:
             return discount(value)
         exponent = ex.Minus((ex.multiply([ex.Name(rate), length]),))

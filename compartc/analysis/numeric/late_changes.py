@@ -12,7 +12,7 @@ from compartc.diagnostics import Diagnostic
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point, input_at
 from compartc.model.graph import Graph
-from compartc.model.past import Past
+from compartc.model.past_rates import PastRates
 from compartc.model.residence import exits_of
 from compartc.model.shadows import row_names
 from compartc.model.timeline import changes_until
@@ -29,14 +29,18 @@ class LateChanges(NamedTuple):
 
 def has_late_changes(graph: Graph) -> bool:
     """Return whether a delay reads an input, or a parameter that events or a schedule change."""
-    return bool(graph.events or graph.inputs) and graph.has_delays and bool(Past(graph, exits_of(graph)).lags)
+    return (
+        bool(graph.events or graph.inputs)
+        and graph.has_delays
+        and bool(PastRates(graph, exits_of(graph)).lags)
+    )
 
 
 def late_changes(graph: Graph, values: Values, time: float) -> LateChanges:
     """Return the changes that delays still hold back at `time`, for one member's values."""
     if not (graph.events or graph.inputs) or not graph.has_delays:
         return LateChanges()
-    past = Past(graph, exits_of(graph))
+    past = PastRates(graph, exits_of(graph))
     start = graph.clock.start
     if not past.lags:
         return LateChanges()

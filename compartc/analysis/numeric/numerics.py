@@ -14,7 +14,7 @@ from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.exact.matrices import coupled, reproduction_number
 from compartc.analysis.numeric import growth
 from compartc.analysis.numeric.lagged import unfolded
-from compartc.analysis.numeric.scheduled import NO_CHANGES, Unseen
+from compartc.analysis.numeric.scheduled import NO_CHANGES, LaterChanges
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.diagnostics.checks import Checks
@@ -48,7 +48,7 @@ class Numerics:
     by stratum. `neglected` is what schedules and inputs do after that time.
     """
 
-    def __init__(self, runner: Runner, frozen: Frozen, neglected: Unseen = NO_CHANGES) -> None:
+    def __init__(self, runner: Runner, frozen: Frozen, neglected: LaterChanges = NO_CHANGES) -> None:
         self.neglected = neglected
         # The results at these values, or reached from them, that have been withheld.
         self.checks = Checks()

@@ -15,7 +15,7 @@ from compartc.model.seasons import Seasons
 from compartc.runtime.r0.disease_free import partials_at
 from compartc.runtime.r0.generation import NEGLIGIBLE, TRACE, DenseGeneration
 from compartc.runtime.r0.population import population_with
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 from compartc.simulate.trajectory import Trajectory, Vector
 
 _FEWEST_CELLS, _MOST_ITERATIONS, _MEMORY, _LONG_WAIT = 16, 60, 12, 200
@@ -145,8 +145,8 @@ class Orbit:
         }
         return self._parameters | {name: x if x.ndim else float(x) for name, x in parts.items()}
 
-    def _options(self, rtol: float) -> Options:
-        return Options(backend="numpy", rtol=None if self._graph.clock.discrete else rtol)
+    def _options(self, rtol: float) -> RunOptions:
+        return RunOptions(backend="numpy", rtol=None if self._graph.clock.discrete else rtol)
 
     def _run(self, state: Vector, offsets: Any) -> tuple[Vector, Trajectory]:
         """Run from `state`, and return the states at these offsets from the start, and the whole run.

@@ -20,7 +20,7 @@ _IF_SEASONAL = (
 )
 
 
-class Unseen(NamedTuple):
+class LaterChanges(NamedTuple):
     """What steers a run and changes after `time`, so that an analysis at that time misses it.
 
     `changing` names a schedule's columns, `swinging` those of them that rise and fall, and `inputs` the
@@ -58,15 +58,15 @@ class Unseen(NamedTuple):
         return [Diagnostic("W305", message, _AT_OTHER_TIMES)]
 
 
-NO_CHANGES = Unseen()
+NO_CHANGES = LaterChanges()
 
 
-def unseen_in(graph: Graph, values: Values, time: float) -> Unseen:
+def unseen_in(graph: Graph, values: Values, time: float) -> LaterChanges:
     """Return the changes that an analysis at `time` misses, with these values."""
     return _later_rows(graph, values, time)._replace(late=late_changes(graph, values, time))
 
 
-def _later_rows(graph: Graph, values: Values, time: float) -> Unseen:
+def _later_rows(graph: Graph, values: Values, time: float) -> LaterChanges:
     """Return the columns of the schedule, and the inputs, that steer a run and change after `time`."""
     if not (SCHEDULE in values or graph.inputs):
         return NO_CHANGES
@@ -79,13 +79,13 @@ def _later_rows(graph: Graph, values: Values, time: float) -> Unseen:
         if name in read and changes_within(x, time, np.inf) and not rises_and_falls(x.values)
     )
     if SCHEDULE not in values:
-        return Unseen(time, inputs=inputs)
+        return LaterChanges(time, inputs=inputs)
     rows = rows_from(values[SCHEDULE], time)
     columns = np.moveaxis(rows.reshape(-1, *rows.shape[-2:]), -1, 0)[1:]  # each by member and row
     named = zip(graph.scheduled, row_names(len(columns))[1:], columns, strict=True)
     changing = {name: x for name, hidden, x in named if hidden in read and np.diff(x).any()}
     swinging = (name for name, members in changing.items() if any(map(rises_and_falls, members)))
-    return Unseen(time, tuple(changing), tuple(swinging), inputs)
+    return LaterChanges(time, tuple(changing), tuple(swinging), inputs)
 
 
 def is_of_schedule(doubt: Diagnostic) -> bool:

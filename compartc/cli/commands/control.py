@@ -30,14 +30,14 @@ def control(
     out: Output,
 ) -> None:
     """Find the best schedules over time. The result works as --schedule."""
-    from compartc.api.control import Goal
-    from compartc.simulate.options import Options
+    from compartc.api.control import ControlArguments
+    from compartc.simulate.options import RunOptions
 
     model = load_model(spec)
     check_outputs(out.files, model, *values.files, schedule)
     given = values.given(model, schedule)
-    goal = Goal(gather_varied(vary, values.sets), minimize, maximize, constraints or (), cost)
-    found = goal.solved(given, Options(given.scenario, until, **solver._asdict()), every)
+    goal = ControlArguments(gather_varied(vary, values.sets), minimize, maximize, constraints or (), cost)
+    found = goal.solved(given, RunOptions(given.scenario, until, **solver._asdict()), every)
     if out.plot:
         from compartc.report.plots.control import plot_control
 

@@ -36,20 +36,20 @@ def optimize(
 ) -> None:
     """Find the best values under constraints. The result works as --params."""
 
-    from compartc.optimize.limits import objective_of
+    from compartc.optimize.constraints import objective_of
     from compartc.optimize.optimum import Optimiser
-    from compartc.simulate.options import Options
+    from compartc.simulate.options import RunOptions
 
     model = load_model(spec)
     check_outputs(out.files, model, *values.files, schedule, draws)
     given = values.given(model, schedule, draws, span.until)
-    options = Options(given.scenario, **span._asdict(), **solver._asdict())
+    options = RunOptions(given.scenario, **span._asdict(), **solver._asdict())
     question = given.question([objective_of(minimize, maximize)], options, at)
     varied = gather_varied(vary, values.sets)
     found = Optimiser(question, varied, minimize is None, constraints or (), seed, certainty)
     heading = found.heading()
     if out.plot:
-        from compartc.report.plots.planning import plot_trade_off
+        from compartc.report.plots.optima_and_sites import plot_trade_off
 
         out.draw(functools.partial(plot_trade_off, found))
     if not found.is_feasible:

@@ -51,14 +51,16 @@ def write_report(
     cost: o.Cost = None,
 ) -> None:
     """Write the model up, as the model section of a paper would. --vary adds an optimal control."""
-    from compartc.api.calibration import Evidence
-    from compartc.api.control import Goal
+    from compartc.api.calibration import DataArguments
+    from compartc.api.control import ControlArguments
     from compartc.api.reporting import reported
 
     model = load_model(spec)
-    evidence = Evidence(data, gather_columns(columns), reading.chosen(), since, until, period, seed=seed or 0)
+    evidence = DataArguments(
+        data, gather_columns(columns), reading.chosen(), since, until, period, seed=seed or 0
+    )
     sought = {"estimate": gather_unknowns(estimate) or None, "varying": varying, "every": every}
-    goal = Goal(gather_varied(vary, values.sets), minimize, maximize, constraints or (), cost)
+    goal = ControlArguments(gather_varied(vary, values.sets), minimize, maximize, constraints or (), cost)
     found = reported(
         model, output, values.given(model, schedule, draws), at, measures or [], evidence, sought, goal
     )

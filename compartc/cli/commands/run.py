@@ -44,14 +44,14 @@ def run(
     strata: o.Strata = False,
 ) -> None:
     """Simulate a spec: a summary on a terminal, CSV when piped."""
-    from compartc.simulate.options import Options
+    from compartc.simulate.options import RunOptions
 
     model = load_model(spec)
     check_outputs(out.files, model, *values.files, schedule, draws)
     check_strata(strata, model)
     given = values.given(model, schedule, draws, span.until)
     (runner, set_values), cautions = given.under(), given.warnings()
-    options = Options(
+    options = RunOptions(
         given.scenario, method=method.value, seed=seed, dt=dt, **span._asdict(), **solver._asdict()
     )
     options = options.seeded()
@@ -63,7 +63,7 @@ def run(
         _show_run(trajectory, cautions, strata, out)
         return
     from compartc.cli.many_runs import show_runs
-    from compartc.simulate.dispatch import Where
+    from compartc.simulate.dispatch import Workers
     from compartc.simulate.ensemble import Ensemble
     from compartc.simulate.results import stochastic_run
     from compartc.simulate.values import members_in
@@ -72,7 +72,7 @@ def run(
         raise error(
             "E505", "one deterministic run cannot be shared out", "leave out `--threads` and `--scheduler`"
         )
-    where = Where(threads, scheduler)
+    where = Workers(threads, scheduler)
     runs = 1 if runs is None and not draws else runs
     if draws and not members_in(runner.outline, set_values):
         hint = "leave out `--draws`, or what sets their columns"

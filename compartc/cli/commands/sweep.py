@@ -15,9 +15,9 @@ from compartc.cli.specs import check_outputs, load_model
 from compartc.spelling import counted
 
 if TYPE_CHECKING:
-    from compartc.simulate.dispatch import Where
+    from compartc.simulate.dispatch import Workers
     from compartc.tables.writer import Columns
-    from compartc.uncertainty.sweep import Sweep
+    from compartc.uncertainty.sweep import SweepPlan
 
 
 _MOST_ROWS_SHOWN = 40
@@ -66,13 +66,13 @@ def sweep(
     out: Output,
 ) -> None:
     """Tabulate measures over a grid, samples or scenarios. With nothing to vary, over all scenarios."""
-    from compartc.simulate.dispatch import Where
-    from compartc.simulate.options import Options
+    from compartc.simulate.dispatch import Workers
+    from compartc.simulate.options import RunOptions
     from compartc.uncertainty.sweep import joined, plan_sweep
 
     model = load_model(spec)
     check_outputs(out.files, model, params, defaults, schedule, draws)
-    options = Options(method=method.value, seed=seed, dt=dt, **span._asdict(), **solver._asdict())
+    options = RunOptions(method=method.value, seed=seed, dt=dt, **span._asdict(), **solver._asdict())
     given = ValueOptions(sets, params, defaults).given(model, schedule, draws, span.until)
     question = given.question(measures, options, at)
     names = []
@@ -84,7 +84,7 @@ def sweep(
     if options.jumps and seed is None and not out.shows_summary:
         say(f"Seed {plan.seed}")
     if draws:
-        _compare(plan, Where(threads, scheduler), out)
+        _compare(plan, Workers(threads, scheduler), out)
         return
     pieces: list[Columns] = []
 
@@ -95,7 +95,7 @@ def sweep(
             pieces.append(columns)
 
     with out:
-        work = functools.partial(plan.run, Where(threads, scheduler), consume)
+        work = functools.partial(plan.run, Workers(threads, scheduler), consume)
         out.attempt(work, lambda: plan.outcomes.size, plan.size)
         out.finish(plan.heading())
     if out.plot:
@@ -112,14 +112,14 @@ def sweep(
     out.end()
 
 
-def _compare(plan: Sweep, where: Where, out: Output) -> None:
+def _compare(plan: SweepPlan, where: Workers, out: Output) -> None:
     """Run a sweep over draws, and write each measure's interval and what each scenario averts."""
-    from compartc.uncertainty.comparison import Comparison
+    from compartc.uncertainty.comparison import DrawsSummary
     from compartc.uncertainty.sweep import joined
 
     pieces: list[Columns] = []
     out.attempt(functools.partial(plan.run, where, pieces.append), lambda: plan.outcomes.size, plan.size)
-    found = Comparison(plan, joined(pieces))
+    found = DrawsSummary(plan, joined(pieces))
     out.write(found.columns(), found.heading())
     if out.plot:
         from compartc.report.plots.comparison import plot_comparison

@@ -19,8 +19,8 @@ from compartc.codegen.symbolic.system import contribution
 from compartc.codegen.symbolic.translate import RELATIONS, SympyTranslator
 from compartc.language import expressions as ex
 from compartc.model.graph import Flow, Graph
-from compartc.model.infection.counts import Counts
-from compartc.model.infection.population import Infection
+from compartc.model.infection.counts import CompartmentCounts
+from compartc.model.infection.population import InfectionStructure
 
 
 class _FixedTotals(SympyTranslator):
@@ -29,7 +29,9 @@ class _FixedTotals(SympyTranslator):
     A complement is held only where it stands for the susceptible, as a factor beside another count.
     """
 
-    def __init__(self, graph: Graph, counts: Counts, tallies: Mapping[str, tuple[str, ...]]) -> None:
+    def __init__(
+        self, graph: Graph, counts: CompartmentCounts, tallies: Mapping[str, tuple[str, ...]]
+    ) -> None:
         super().__init__(graph, tallies)
         self._counts = counts
         self._complements: set[int] = set()
@@ -77,7 +79,7 @@ class _FixedTotals(SympyTranslator):
 
 
 def generation(
-    graph: Graph, infection: Infection, tallies: Mapping[str, tuple[str, ...]], is_per_case: bool
+    graph: Graph, infection: InfectionStructure, tallies: Mapping[str, tuple[str, ...]], is_per_case: bool
 ) -> tuple[Chain, SympyTranslator]:
     """Return the chain rule for F and V, and the translator that has the definitions that it reads.
 
@@ -85,9 +87,11 @@ def generation(
     """
     columns = cells.lay_out({Symbol(name): graph.shape(graph.axes_of(name)) for name in infection.infected})
     healthy = graph.compartments.keys() - infection.returned.keys()
-    per_case = is_per_case and PerCase(graph, infection.infected, Counts(graph, infection.infected, healthy))
+    per_case = is_per_case and PerCase(
+        graph, infection.infected, CompartmentCounts(graph, infection.infected, healthy)
+    )
     graph = per_case.graph if per_case else graph
-    translator = _FixedTotals(graph, Counts(graph, infection.infected, healthy), tallies)
+    translator = _FixedTotals(graph, CompartmentCounts(graph, infection.infected, healthy), tallies)
     count = cells.end_of(columns)
     rates = []
     for k, flow in enumerate(graph.flows):
@@ -105,7 +109,9 @@ def generation(
     return chain_rule(graph, columns, 2 * count, lets, rates, translator.in_order), translator
 
 
-def _by_case(per_case: PerCase, flow: Flow, place: ex.Name, is_new: bool, infection: Infection) -> ex.Expr:
+def _by_case(
+    per_case: PerCase, flow: Flow, place: ex.Name, is_new: bool, infection: InfectionStructure
+) -> ex.Expr:
     """Return a flow's rate as rates per case times cases, for the row of the compartment `place`.
 
     A new infection belongs to whoever causes it, and a transfer to whoever moves.

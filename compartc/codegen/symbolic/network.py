@@ -17,7 +17,7 @@ from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import ArrayElement, Extent
 from compartc.codegen.symbolic.chain import Link
 from compartc.codegen.symbolic.clocks import refuse_clocks
-from compartc.codegen.symbolic.system import System, contribution
+from compartc.codegen.symbolic.system import SymbolicSystem, contribution
 from compartc.codegen.symbolic.translate import TIME
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
@@ -55,7 +55,7 @@ def reindexed(expr: Expr, mapping: Mapping[ex.Variable, ex.Index]) -> Expr:
 class ReactionNetwork:
     """The flows, conditions and sums of a stochastic model, and which variables each of them reads."""
 
-    def __init__(self, system: System, is_stepped: bool) -> None:
+    def __init__(self, system: SymbolicSystem, is_stepped: bool) -> None:
         """Build the graph. With `is_stepped`, the method works everything out afresh at each fixed step."""
         self.system, self.graph, self.is_stepped = system, system.graph, is_stepped
         self._read_by: dict[Symbol, set[Symbol]] = {}

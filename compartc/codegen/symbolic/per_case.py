@@ -11,8 +11,8 @@ from sympy import Expr, Symbol
 from compartc.codegen.symbolic import functions as fn
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
-from compartc.model.infection.counts import Counts
-from compartc.model.infection.vanishing import Vanishing
+from compartc.model.infection.constant_folding import ConstantFolder
+from compartc.model.infection.counts import CompartmentCounts
 
 # Functions that only these formulas have. No name in a spec holds a backtick.
 _HELD, _SECANT, _CAUSE = "`held", "`secant", "`cause_"
@@ -27,9 +27,9 @@ class PerCase:
     them.
     """
 
-    def __init__(self, graph: Graph, infected: Collection[str], counts: Counts) -> None:
+    def __init__(self, graph: Graph, infected: Collection[str], counts: CompartmentCounts) -> None:
         self.graph, self._infected, self._counts = graph, infected, counts
-        self._uninfected = Vanishing(graph, infected)
+        self._uninfected = ConstantFolder(graph, infected)
         self._dependent, self._vanishing = set(infected), set(infected)
         read = graph.reads(*graph.rates)
         lets = {}
@@ -87,7 +87,7 @@ class PerCase:
             return expr.name in self._vanishing
         if isinstance(expr, ex.Product):
             return any(map(self._vanishes, expr.numerators))
-        return self._counts.is_cases(expr) or self._uninfected.stops(expr)
+        return self._counts.is_cases(expr) or self._uninfected.is_zero(expr)
 
     def _cause(self, product: ex.Product, avoid: Collection[ex.Expr]) -> ex.Expr | None:
         """Return the factor that stands for the cases, or None if none does. The others are their rate."""

@@ -1,6 +1,6 @@
 """Derives a model whose rates can be read on either side of each threshold, for Rt while a run slides."""
 
-from compartc.codegen.symbolic.system import System
+from compartc.codegen.symbolic.system import SymbolicSystem
 from compartc.language import expressions as ex
 from compartc.model.delayed_counts import with_delayed_counts
 from compartc.model.graph import Graph, Parameter
@@ -11,7 +11,7 @@ def with_sides(graph: Graph) -> Graph:
 
     They come last, in the order in which the rows of a run hold the thresholds' shares.
     """
-    system = System(with_delayed_counts(graph))  # as for the run, so that the thresholds are the same
+    system = SymbolicSystem(with_delayed_counts(graph))  # as for the run, so that the thresholds are the same
     sides = {
         x.share: Parameter(name=f"side`{k}", axes=tuple(axis for axis, _ in x.own), default=ex.ZERO)
         for k, x in enumerate(system.thresholds)

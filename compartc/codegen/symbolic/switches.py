@@ -20,10 +20,10 @@ from compartc.codegen.symbolic.translate import RELATIONS, TIME, SympyTranslator
 from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.accuracy import balances
+from compartc.model.accuracy import cancelling_states
 from compartc.model.graph import Graph
-from compartc.model.state_tests import Doubt, DoubtfulMix, StateTest, mixed_indicators
-from compartc.model.thresholds import thresholds_of
+from compartc.model.state_tests import DoubtfulMix, StateTest, StateTestDoubt, mixed_indicators
+from compartc.model.switching_conditions import thresholds_of
 
 # Where in the instant of a stop the switches are being set.
 PHASE = fn.Internal("phase")
@@ -112,7 +112,7 @@ class SwitchingTranslator(SympyTranslator):
 
     @functools.cached_property
     def _signed(self) -> set[str]:
-        return balances(self.graph)
+        return cancelling_states(self.graph)
 
     def ratio(self, numerator: Expr, denominator: Expr) -> Expr:
         self._note_curve(denominator)
@@ -162,7 +162,7 @@ class SwitchingTranslator(SympyTranslator):
                 self.doubts.setdefault(side.threshold.guard, (reading, remedy))
             return side
         side = self._surfaces.written_alike(node) or self._surfaces.vanishing_with(node)
-        if side and node.doubt != Doubt.NONE and node.relation[0] in "<>":
+        if side and node.doubt != StateTestDoubt.NONE and node.relation[0] in "<>":
             self.doubts.setdefault(side.threshold.guard, (_reading_of(node), _FOR_THE_MIX))
         return side
 
@@ -179,7 +179,7 @@ class SwitchingTranslator(SympyTranslator):
         graph = self.graph
         tests_by_guard: dict[int, dict[ex.Compare, Expr]] = {}
         for node in graph.nodes(*graph.dynamic_formulas(), *graph.reported_formulas()):
-            if isinstance(node, StateTest) and node.doubt != Doubt.NONE and node.relation[0] in "<>":
+            if isinstance(node, StateTest) and node.doubt != StateTestDoubt.NONE and node.relation[0] in "<>":
                 for side, condition in self.coinciding_with(node):
                     in_any_stratum = fn.Untrue(self.least(fn.Untrue(condition)))
                     tests = tests_by_guard.setdefault(side.threshold.guard, {})

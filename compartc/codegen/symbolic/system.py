@@ -41,7 +41,7 @@ def velocity(symbol: Symbol) -> Symbol:
     return fn.Internal(f"{symbol.name}_velocity{suffix}")
 
 
-class System:
+class SymbolicSystem:
     """A model's rates, triggers and watched formulas in SymPy, with the definitions that they read.
 
     `states` are the compartments, and then the running totals of named flows. Of its translators, `literal`

@@ -186,7 +186,7 @@ class SympyTranslator:
                 return TIME if name == "t" else cells.cell(Symbol(name), ex.indices_of(expr))
             case ex.Index():
                 return cells.cell(cells.POSITION, [expr]) if expr.variable else sympy.Integer(expr.offset)
-            case ex.Table(key, indices, values):
+            case ex.ArrayEntry(key, indices, values):
                 symbol = fn.Internal(f"table_{key[:10]}")
                 self.tables[symbol] = values
                 return cells.cell(symbol, indices)

@@ -14,8 +14,8 @@ from compartc.inference.fitting.magnitudes import search_magnitudes, with_step_l
 from compartc.inference.fitting.profile import covariance
 from compartc.inference.fitting.scoring import ScoringResult, fisher_scoring
 from compartc.inference.fitting.unknowns import Unknowns, best_starts
-from compartc.inference.observations.comparison import best_reading
-from compartc.inference.observations.series import Series
+from compartc.inference.observations.observed_data import best_reading
+from compartc.inference.observations.series import ObservedSeries
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 
@@ -66,7 +66,7 @@ def find_modes(problem: InferenceProblem) -> Modes:
     return modes._replace(warnings=warnings + modes.warnings)
 
 
-def _search(problem: InferenceProblem, series: list[Series]) -> Modes:
+def _search(problem: InferenceProblem, series: list[ObservedSeries]) -> Modes:
     """Return the modes for one reading of the data.
 
     With knots, it alternates between the modes for one size of step, and the marginal median of that size.

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import Diagnostic, as_dicts
-from compartc.inference.bayes.cautions import mode_warnings, prior_warnings
 from compartc.inference.bayes.chains import Chains, ConvergenceTarget, diagnose
-from compartc.inference.bayes.drawn import ENDS, Drawn
+from compartc.inference.bayes.draws import ENDS, PosteriorDraws
 from compartc.inference.bayes.modes import find_modes
+from compartc.inference.bayes.posterior_warnings import mode_warnings, prior_warnings
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
@@ -19,7 +19,7 @@ from compartc.tables.writer import free_title
 LEVELS = (0.025, 0.05, 0.25, 0.5, 0.75, 0.95, 0.975)
 
 
-class Posterior(Drawn):
+class McmcPosterior(PosteriorDraws):
     """A posterior sampled by Markov chains. `chains` has the shape (chains, steps, quantities).
 
     Its `values` are spread evenly over the chains, so that any first part of them is a fair sample too.

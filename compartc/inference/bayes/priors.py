@@ -26,7 +26,7 @@ class TruncatedPrior(NamedTuple):
 
     def __str__(self) -> str:
         text = f"{self.distribution or 'flat'}"
-        if not self.distribution or self.distribution.share_within(self.low, self.high) < 0.9999:
+        if not self.distribution or self.distribution.probability_between(self.low, self.high) < 0.9999:
             text += f" on [{self.low:g}, {self.high:g}]"
         return text
 
@@ -35,11 +35,11 @@ class TruncatedPrior(NamedTuple):
         """Return whether the density has a finite integral."""
         return bool(self.distribution) or math.isfinite(self.high - self.low)
 
-    def share_below(self, values: Any) -> Any:
+    def cdf(self, values: Any) -> Any:
         """Return the truncated prior's distribution function. The prior must be proper."""
         whole = self.distribution or Distribution("uniform", (self.low, self.high))
-        mass_below = whole.share_below(values) - whole.share_below(self.low)
-        return mass_below / whole.share_within(self.low, self.high)
+        mass_below = whole.cdf(values) - whole.cdf(self.low)
+        return mass_below / whole.probability_between(self.low, self.high)
 
 
 def names_with_priors(graph: Graph) -> list[str]:
@@ -67,7 +67,7 @@ def truncated_priors(graph: Graph, unknowns: Unknowns) -> list[TruncatedPrior]:
         if not is_declared and (distribution.family != "normal" or distribution.arguments[0] <= 0):
             low, high = distribution.support
             is_declared = True
-        if distribution.share_within(low, high) < LEAST_SHARE:
+        if distribution.probability_between(low, high) < LEAST_SHARE:
             message = f"this prior lies outside the range of `{name}`, [{low:g}, {high:g}]"
             raise CompartcError(graph.fault("E208", stated.span, message, "change the one or the other"))
         low, high = max(low, distribution.support[0]), min(high, distribution.support[1])
@@ -79,7 +79,7 @@ def truncated_priors(graph: Graph, unknowns: Unknowns) -> list[TruncatedPrior]:
 
 
 def _is_likely(prior: TruncatedPrior, value: float) -> bool:
-    return bool(1e-4 < prior.share_below(np.clip(value, prior.low, prior.high)) < 1 - 1e-4)
+    return bool(1e-4 < prior.cdf(np.clip(value, prior.low, prior.high)) < 1 - 1e-4)
 
 
 def _median(prior: TruncatedPrior) -> float:
@@ -87,7 +87,7 @@ def _median(prior: TruncatedPrior) -> float:
     from scipy.optimize import brentq
 
     ends = np.arcsinh(1e100 * np.clip([prior.low, prior.high], -1e100, 1e100))
-    return float(np.sinh(brentq(lambda x: prior.share_below(np.sinh(x) / 1e100) - 0.5, *ends)) / 1e100)
+    return float(np.sinh(brentq(lambda x: prior.cdf(np.sinh(x) / 1e100) - 0.5, *ends)) / 1e100)
 
 
 def unused_prior_warnings(graph: Graph, names: list[str]) -> list[Diagnostic]:

@@ -9,18 +9,18 @@ import numpy as np
 from compartc.diagnostics import CompartcError, error
 from compartc.inference.bayes.priors import names_with_priors, truncated_priors, unused_prior_warnings
 from compartc.inference.bayes.space import ParameterSpace
-from compartc.inference.fitting.fit import FitOptions
+from compartc.inference.fitting.fit import FitSettings
 from compartc.inference.fitting.likelihood import Likelihood
 from compartc.inference.fitting.unknowns import Unknowns, names_and_ranges, shared_despite_prior
-from compartc.inference.observations.columns import Data
-from compartc.inference.observations.comparison import compare
-from compartc.inference.observations.series import Series
+from compartc.inference.observations.columns import DataSource
+from compartc.inference.observations.observed_data import compare
+from compartc.inference.observations.series import ObservedSeries
 from compartc.model.scheduling import why_constant
 from compartc.model.shadows import SCHEDULE
 from compartc.simulate.arguments import to_number
 from compartc.simulate.basis import Basis
 from compartc.simulate.knots import Knots
-from compartc.simulate.options import Options, solver_settings
+from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.runner import Runner
 from compartc.simulate.schedules import Schedule
 from compartc.simulate.trajectory import Vector
@@ -57,10 +57,10 @@ class InferenceProblem:
         self,
         spec: Runner,
         settings: list[Setting],
-        data: Data,
+        data: DataSource,
         estimands: Estimands,
-        options: Options,
-        search: FitOptions,
+        options: RunOptions,
+        search: FitSettings,
     ) -> None:
         self.options = options.for_many_runs()
         self.outline = spec.outline
@@ -183,7 +183,7 @@ class InferenceProblem:
             hint = "give a longer `every`, or shorten the time from the spec's start to the last row"
             raise error("E505", message, hint)
 
-    def likelihood(self, series: list[Series], usual: Vector) -> Likelihood[ParameterSpace]:
+    def likelihood(self, series: list[ObservedSeries], usual: Vector) -> Likelihood[ParameterSpace]:
         """Return the likelihood in unconstrained coordinates, for unknowns of these usual sizes."""
         knots = None
         if self.varying:
@@ -194,11 +194,11 @@ class InferenceProblem:
         space = ParameterSpace(self.beliefs, usual, knots, self._values_of)
         return Likelihood(self._observing, self.options, space, series, self.is_squares)
 
-    def plain_likelihood(self, series: list[Series]) -> Likelihood[Unknowns]:
+    def plain_likelihood(self, series: list[ObservedSeries]) -> Likelihood[Unknowns]:
         """Return the likelihood in the coordinates that `fit` uses. Nothing may vary."""
         return Likelihood(self._observing, self.options, self.unknowns, series, self.is_squares)
 
-    def as_known_at(self, time: float, series: list[Series]) -> "InferenceProblem":
+    def as_known_at(self, time: float, series: list[ObservedSeries]) -> "InferenceProblem":
         """Return a copy with these series alone, as far as they had come by `time`."""
         earlier = copy.copy(self)
         earlier.readings = {"": [item.rows(item.t <= time) for item in series if item.t[0] <= time]}

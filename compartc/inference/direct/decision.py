@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.inference.direct.one_step import Estimated
+from compartc.inference.direct.one_step import OneStepEstimates
 from compartc.language import expressions as ex
 from compartc.model.broadcast import Broadcaster
-from compartc.model.chains import Followed
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
+from compartc.model.recursion import RecursiveMemo
 from compartc.simulate.trajectory import Vector
 
 _MOST_LEVELS, _POINTS = 7, 600
 
 
-class Decision(NamedTuple):
+class DecisionGrid(NamedTuple):
     """The values of the output `name` on a grid over the two columns `axes`."""
 
     name: str
@@ -26,7 +26,7 @@ class Decision(NamedTuple):
     levels: Vector
 
 
-def find_decision(estimates: Estimated) -> Decision | None:
+def find_decision(estimates: OneStepEstimates) -> DecisionGrid | None:
     """Return the first output that is a decision, or None. A model with strata has none."""
     graph = estimates.graph
     if graph.axes:
@@ -43,7 +43,7 @@ def find_decision(estimates: Estimated) -> Decision | None:
             estimates, let.value, dict(zip(axes, np.meshgrid(*grid, indexing="ij"), strict=True))
         )
         if np.isfinite(levels).all() and 1 < len(np.unique(levels)) <= _MOST_LEVELS:
-            return Decision(let.name, axes, grid, levels)
+            return DecisionGrid(let.name, axes, grid, levels)
     return None
 
 
@@ -71,7 +71,7 @@ def _span(values: Vector) -> Vector:
     return np.linspace(1.25 * values.min(initial=0), 1.25 * values.max(initial=0) or 1.0, _POINTS)
 
 
-def _on_grid(estimates: Estimated, formula: ex.Expr, grids: dict[str, Any]) -> Vector:
+def _on_grid(estimates: OneStepEstimates, formula: ex.Expr, grids: dict[str, Any]) -> Vector:
     """Return the formula's value at each point of the grids, with the other parameters as set."""
     graph = estimates.graph
     fixed = Point(
@@ -83,5 +83,5 @@ def _on_grid(estimates: Estimated, formula: ex.Expr, grids: dict[str, Any]) -> V
             return grids[name]
         return evaluate(graph.lets[name].value) if name in graph.lets else fixed.values.get(name, np.nan)
 
-    evaluate = Broadcaster({}, Followed(value_of))
+    evaluate = Broadcaster({}, RecursiveMemo(value_of))
     return np.broadcast_to(evaluate(formula), (_POINTS, _POINTS)).astype(float)

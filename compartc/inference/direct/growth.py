@@ -9,15 +9,15 @@ from scipy import special, stats
 
 from compartc.diagnostics import Diagnostic, error
 from compartc.inference.direct.log_linear import Slope, least_squares_slope, poisson_slope
-from compartc.inference.observations.columns import Data, align_series
+from compartc.inference.observations.columns import DataSource, align_series
 from compartc.inference.observations.intervals import ALIKE
 from compartc.inference.observations.series import period_length
 from compartc.inference.observations.zeros import left_out_zeros
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import counted
 from compartc.tables.counts import Series
-from compartc.tables.series import COUNT, Gathered, Wanted
-from compartc.tables.table import Table
+from compartc.tables.series import COUNT, ExtractedSeries, SeriesRequest
+from compartc.tables.table import TextTable
 
 # Where so many are expected, chance does not give a 0.
 _LARGE_COUNT = 20
@@ -44,14 +44,14 @@ class Growth:
     warnings: tuple[Diagnostic, ...]
 
 
-def early_growth(data: Data, column: str, ratios: Sequence[str], period: Any = None) -> Growth:
+def early_growth(data: DataSource, column: str, ratios: Sequence[str], period: Any = None) -> Growth:
     """Return the growth of a column. `period` is the time that each value covers, or "previous"."""
     table = data.table([column, *ratios])
-    wanted = {title: Wanted(table.column(title)) for title in (column, *ratios)}
+    wanted = {title: SeriesRequest(table.column(title)) for title in (column, *ratios)}
     if wanted[column].column in map(table.column, table.conventions.cumulative) and not ratios:
         wanted[column] = wanted[column]._replace(kind=COUNT)
     clock = data.clock(table, [x.column for x in wanted.values()], None)
-    gathered = Gathered(table, wanted, None, clock, (data.since, data.until), period == "previous")
+    gathered = ExtractedSeries(table, wanted, None, clock, (data.since, data.until), period == "previous")
     t, series = align_series(gathered.series)
     inside = gathered.timeline.between(t, data.since, data.until)
     values = np.where(inside, series[column].values, np.nan)
@@ -81,7 +81,7 @@ def early_growth(data: Data, column: str, ratios: Sequence[str], period: Any = N
     return Growth(column, count, rate, (rate - margin, rate + margin), doubling, means, tuple(warnings))
 
 
-def _usable(table: Table, column: str, t: Vector, values: Vector) -> Any:
+def _usable(table: TextTable, column: str, t: Vector, values: Vector) -> Any:
     """Return which values the slope takes in. A 0 among large values is a missing report, and no count."""
     is_positive, is_zero = values > 0, values == 0
     if negative := np.count_nonzero(values < 0):
@@ -100,7 +100,7 @@ def _usable(table: Table, column: str, t: Vector, values: Vector) -> Any:
     return is_positive
 
 
-def _lengths(table: Table, column: str, series: Series, is_used: Any, period: Any) -> Vector | None:
+def _lengths(table: TextTable, column: str, series: Series, is_used: Any, period: Any) -> Vector | None:
     """Return the time that each value covers, with NaN where that is open; or None if all are alike."""
     if period is not None and period_length(period, _as_number) < np.inf:
         return None
@@ -150,7 +150,7 @@ def _since_previous(series: Series, is_used: Any) -> Vector:
     return lengths
 
 
-def _are_accumulated(table: Table, column: str, series: Series, lengths: Vector, is_used: Any) -> bool:
+def _are_accumulated(table: TextTable, column: str, series: Series, lengths: Vector, is_used: Any) -> bool:
     """Return whether uneven rows are better taken as all since the row before. Warn if that matters."""
     t, values = series.t, series.values
     each, accumulated = (_slope(t, values, x, is_used) for x in (None, lengths))

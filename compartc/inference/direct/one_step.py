@@ -10,8 +10,8 @@ from scipy import optimize
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, as_dicts, error
-from compartc.inference.direct.steps import Steps
-from compartc.inference.observations.columns import Data
+from compartc.inference.direct.steps import ObservedSteps
+from compartc.inference.observations.columns import DataSource
 from compartc.model.graph import Graph
 from compartc.simulate.arguments import check_count
 from compartc.simulate.runner import Runner
@@ -25,7 +25,7 @@ WeightedSolver = Callable[[Vector], tuple[Vector, Vector]]
 
 
 @dataclasses.dataclass(frozen=True)
-class Estimated:
+class OneStepEstimates:
     """Estimates of `names`. `columns` have a row for each window, at its last time."""
 
     outline: Outline
@@ -55,13 +55,13 @@ class Estimated:
         }
 
 
-class OneStep:
+class OneStepEstimator:
     """An estimator of rates, by least squares on the residuals of one step from each row."""
 
-    def __init__(self, runner: Runner, base: Values, data: Data, estimate: Vary) -> None:
+    def __init__(self, runner: Runner, base: Values, data: DataSource, estimate: Vary) -> None:
         self._outline = runner.outline
         self._data = data
-        self._steps = Steps(runner, base, data, estimate)
+        self._steps = ObservedSteps(runner, base, data, estimate)
         self._unknowns = self._steps.unknowns
         self._warnings = list(self._steps.warnings)
 
@@ -102,7 +102,7 @@ class OneStep:
         is_linear = bool((np.abs(at_guess + jacobian @ shift - elsewhere) <= 1e-8 * scale).all())
         return is_usable, at_guess, jacobian, is_linear
 
-    def estimate(self, window: Any, is_weighted: bool) -> Estimated:
+    def estimate(self, window: Any, is_weighted: bool) -> OneStepEstimates:
         """Estimate once from all steps, or at each row from the `window` of steps before it.
 
         With `is_weighted`, each compartment's equations are divided by their own scatter.
@@ -187,7 +187,7 @@ class OneStep:
             values = np.full_like(values, np.nan)
         return values, solution.fun.reshape(len(pairs), -1) / weights
 
-    def _results(self, rows: Any, values: Vector, window: int | None) -> Estimated:
+    def _results(self, rows: Any, values: Vector, window: int | None) -> OneStepEstimates:
         """Return the table of the estimates `values` at these rows, with the states and the outputs."""
         unknowns, outline, t = self._unknowns, self._outline, self._steps.aligned.t[rows]
         is_open = np.isnan(values).any(axis=1)
@@ -221,7 +221,7 @@ class OneStep:
             if not np.isnan(column).all()
         }
         outputs, doubts = self._steps.outputs(rows, values, ~is_open & self._steps.is_whole[rows])
-        return Estimated(
+        return OneStepEstimates(
             outline,
             self._steps.graph,
             unknowns.names,

@@ -6,7 +6,7 @@ import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.inference.fitting.unknowns import Unknowns
-from compartc.inference.observations.columns import Data, align_columns, in_strata, match_columns
+from compartc.inference.observations.columns import DataSource, align_columns, in_strata, match_columns
 from compartc.model.delays import refuse_delays
 from compartc.model.timeline import changes_until
 from compartc.simulate.runner import Runner
@@ -17,14 +17,14 @@ from compartc.tables.series import LEVEL
 from compartc.uncertainty.ranges import Vary
 
 
-class Steps:
+class ObservedSteps:
     """The observed states of a model, and the residuals of its equations from each row to the next.
 
     `y` has the shape (rows, states), and `pairs` are the rows from which a step is taken. `given` has the
     columns that hold parameters, and `is_whole` says which rows have no empty cell.
     """
 
-    def __init__(self, runner: Runner, base: Values, data: Data, estimate: Vary) -> None:
+    def __init__(self, runner: Runner, base: Values, data: DataSource, estimate: Vary) -> None:
         self._runner, self.base = runner, base
         self.graph, outline = runner.program.graph, runner.outline
         refuse_delays(self.graph, "`estimate`", "use `fit`, which runs the model")

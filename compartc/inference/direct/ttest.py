@@ -8,22 +8,22 @@ from scipy import stats
 
 from compartc.analysis.members import SummariesJob
 from compartc.diagnostics import CompartcError, Diagnostic, error
-from compartc.inference.observations.columns import Data, align_columns
-from compartc.inference.observations.comparison import read_curve, with_formulas
-from compartc.inference.observations.formulas import Target
+from compartc.inference.observations.columns import DataSource, align_columns
+from compartc.inference.observations.formulas import ObservationModel
+from compartc.inference.observations.observed_data import read_curve, with_formulas
 from compartc.inference.observations.row_plan import RowPlan
 from compartc.inference.observations.series import OVER_EMPTY_CELLS, SQUARES, Period, SeriesMaker
-from compartc.model.measured import has_incidence
+from compartc.model.summary_states import has_incidence
 from compartc.simulate.batches import FAILED, Task
 from compartc.simulate.ensemble import RowsJob
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner, not_finite
 from compartc.simulate.values import Values
-from compartc.tables.clock import find_clock
 from compartc.tables.conventions import OF_SERIES
 from compartc.tables.numbers import read_number
-from compartc.tables.series import COUNT, LEVEL, Gathered, Wanted
-from compartc.tables.table import Table
+from compartc.tables.series import COUNT, LEVEL, ExtractedSeries, SeriesRequest
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import find_clock
 
 _CAUTION = "A large p does not show agreement. "
 _CAUTIONS = {
@@ -50,7 +50,7 @@ class TTest:
     caution: str
 
 
-def against_table(data: Data, column: str, against: Any) -> tuple[TTest, list[Diagnostic]]:
+def against_table(data: DataSource, column: str, against: Any) -> tuple[TTest, list[Diagnostic]]:
     """Return the test of a column against another column or a number, and the warnings."""
     table = data.table([column, str(against)])
     number = read_number(str(against), "point") if table.find_column(str(against)) is None else None
@@ -59,7 +59,7 @@ def against_table(data: Data, column: str, against: Any) -> tuple[TTest, list[Di
 
 
 def against_model(
-    data: Data, column: str, against: str, runner: Runner, base: Values
+    data: DataSource, column: str, against: str, runner: Runner, base: Values
 ) -> tuple[TTest, list[Diagnostic]]:
     """Return the test of a column against the model, and the warnings.
 
@@ -67,7 +67,7 @@ def against_model(
     """
     table, graph = data.table([column]), runner.program.graph
     try:
-        job = SummariesJob(runner, [against], Options(backend="numpy"))
+        job = SummariesJob(runner, [against], RunOptions(backend="numpy"))
     except CompartcError as failure:
         if failure.diagnostics[0].code not in ("E206", "E214"):
             raise
@@ -79,7 +79,7 @@ def against_model(
         return _test(_values(table, column), float(value)), table.warnings + batch.warnings()
     curve = read_curve(graph, against)
     is_count = has_incidence(graph, curve)
-    wanted = Wanted(table.column(column), COUNT if is_count else LEVEL)
+    wanted = SeriesRequest(table.column(column), COUNT if is_count else LEVEL)
     aligned = align_columns(table, data, {column: wanted}, runner.outline)
     maker = SeriesMaker(runner, aligned, data, is_squares=True)
     period = Period() if is_count else None
@@ -91,9 +91,9 @@ def against_model(
         period = Period(first=float(np.median(np.diff(aligned.t))))
         message = "the rows have gaps or are uneven, and each count is taken as all since the row before"
         table.warn(message, "if it covers less, give each row a `start` and an `end`")
-    series = maker.series(column, Target(SQUARES, (curve,)), period)
+    series = maker.series(column, ObservationModel(SQUARES, (curve,)), period)
     plan = RowPlan([series])
-    rows = RowsJob(with_formulas(runner, maker.outputs), Options(times=plan.times))
+    rows = RowsJob(with_formulas(runner, maker.outputs), RunOptions(times=plan.times))
     batch = rows(Task(0, 1, base))
     if FAILED in batch.faults:
         raise CompartcError(batch.faults[FAILED][1])
@@ -105,12 +105,12 @@ def against_model(
     return _test(series.values, expected), warnings
 
 
-def _values(table: Table, title: str) -> Any:
+def _values(table: TextTable, title: str) -> Any:
     """Return a column's numbers. They need no times, unless the options for reading do."""
     column = table.column(title)
     if column in table.views or any(getattr(table.conventions, name) for name in OF_SERIES):
         clock = find_clock(table, [column], None, None)
-        values = Gathered(table, {title: Wanted(column)}, None, clock).series[title].values
+        values = ExtractedSeries(table, {title: SeriesRequest(column)}, None, clock).series[title].values
         return values[~np.isnan(values)]
     return np.array([value for row in table.rows if (value := table.number(row, column)) is not None])
 

@@ -18,11 +18,11 @@ from compartc.inference.fitting.prediction import Prediction, normal_draws
 from compartc.inference.fitting.profile import ProfileEnds, covariance, profile
 from compartc.inference.fitting.scoring import ScoringResult, fisher_scoring
 from compartc.inference.fitting.unknowns import Unknowns, best_starts, shared_despite_prior
-from compartc.inference.observations.columns import Data
-from compartc.inference.observations.comparison import best_reading, compare
+from compartc.inference.observations.columns import DataSource
+from compartc.inference.observations.observed_data import best_reading, compare
 from compartc.simulate.arguments import check_count
 from compartc.simulate.batches import Task
-from compartc.simulate.options import Options, solver_settings
+from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
@@ -37,7 +37,7 @@ _R0_SCALE = 1e-3
 _MOST_ROUNDS, _WORTHWHILE = 6, 0.01
 
 
-class FitOptions(NamedTuple):
+class FitSettings(NamedTuple):
     """The options of a fit or a posterior, as the user gave them and not yet checked."""
 
     starts: Any = 8
@@ -50,7 +50,7 @@ class FitOptions(NamedTuple):
         return check_count("starts", self.starts, most=_MOST_STARTS), check_count("seed", self.seed, least=0)
 
 
-class Fitted:
+class FitResult:
     """A fit by maximum likelihood or least squares, which is made on construction.
 
     `values` are the estimates, in the order of `unknowns.names`. The search begins again, in rescaled
@@ -58,7 +58,13 @@ class Fitted:
     """
 
     def __init__(
-        self, runner: Runner, base: Values, data: Data, estimate: Vary, options: Options, search: FitOptions
+        self,
+        runner: Runner,
+        base: Values,
+        data: DataSource,
+        estimate: Vary,
+        options: RunOptions,
+        search: FitSettings,
     ) -> None:
         options = options.for_many_runs()
         solver_settings(runner.outline, options)
@@ -234,7 +240,7 @@ class Fitted:
 
     @cached_property
     def _r0_job(self) -> SummariesJob:
-        return SummariesJob(self._runner, ["R0"], Options())
+        return SummariesJob(self._runner, ["R0"], RunOptions())
 
     def _r0_at(self, values: Vector) -> Vector:
         return self._r0_job(Task(0, len(values), self.unknowns.for_members(values))).columns["R0"]

@@ -15,11 +15,11 @@ import numpy as np
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.inference.observations.families import FAMILIES, ObservationFamily
 from compartc.inference.observations.row_plan import Arguments, RowPlan
-from compartc.inference.observations.series import SQUARES, Series
+from compartc.inference.observations.series import SQUARES, ObservedSeries
 from compartc.runtime.core.memory import LANES
 from compartc.simulate.batches import FAILED, Task
 from compartc.simulate.ensemble import RowsJob
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
@@ -75,7 +75,12 @@ class Likelihood(Generic[U]):
     """
 
     def __init__(
-        self, runner: Runner, options: Options, unknowns: U, series: Sequence[Series], is_squares: bool
+        self,
+        runner: Runner,
+        options: RunOptions,
+        unknowns: U,
+        series: Sequence[ObservedSeries],
+        is_squares: bool,
     ) -> None:
         self.unknowns, self.series, self.is_squares = unknowns, series, is_squares
         self.size = sum(len(item.t) for item in series)
@@ -96,11 +101,11 @@ class Likelihood(Generic[U]):
         series = [dataclasses.replace(item, t=t) for item, t in zip(self.series, times, strict=True)]
         return self.of(series, self.unknowns)
 
-    def of(self, series: Sequence[Series], unknowns: U) -> "Likelihood[U]":
+    def of(self, series: Sequence[ObservedSeries], unknowns: U) -> "Likelihood[U]":
         """Return the likelihood of other series and unknowns, under the same model and options."""
         return Likelihood(self.job.runner, self.job.options, unknowns, series, self.is_squares)
 
-    def family(self, series: Series) -> ObservationFamily:
+    def family(self, series: ObservedSeries) -> ObservationFamily:
         """Return the distribution that a series is fitted with."""
         return FAMILIES["normal" if self.is_squares else series.family]
 

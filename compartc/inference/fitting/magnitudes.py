@@ -5,7 +5,7 @@ import numpy as np
 from compartc.inference.fitting.likelihood import Likelihood, U
 from compartc.inference.fitting.scoring import fisher_scoring
 from compartc.inference.fitting.unknowns import TRIED_FOR_EACH_START, Unknowns
-from compartc.simulate.batches import FAILED, NEVER, Batch, Task
+from compartc.simulate.batches import FAILED, NEVER, Task, TaskResult
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.options import solver_settings
 from compartc.simulate.schedules import with_table
@@ -21,7 +21,7 @@ class _StepLimitedJob(RowsJob):
 
     max_steps = 0
 
-    def __call__(self, task: Task, halt: object = NEVER) -> Batch:
+    def __call__(self, task: Task, halt: object = NEVER) -> TaskResult:
         module, options = self.module, self.options
         p, y0 = self.runner.start(module, task.values, task.size)
         rows = np.empty((task.size, len(self.times), self.solver.columns))
@@ -29,7 +29,7 @@ class _StepLimitedJob(RowsJob):
         outcomes = self.solver.solve_into(
             rows, self.times, with_table(p, task.values), y0, 0, *settings
         ).outcomes
-        return Batch(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, {}, {})
+        return TaskResult(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, {}, {})
 
 
 def search_magnitudes(

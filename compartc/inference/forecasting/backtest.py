@@ -7,13 +7,13 @@ import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
 from compartc.inference.bayes.chains import ConvergenceTarget
-from compartc.inference.bayes.posterior import Posterior
+from compartc.inference.bayes.posterior import McmcPosterior
 from compartc.inference.bayes.problem import InferenceProblem
-from compartc.inference.forecasting.forecast import Predicted, predict, time_column
+from compartc.inference.forecasting.forecast import SeriesForecast, predict, time_column
 from compartc.inference.forecasting.future_rows import origin_of, pattern_of
 from compartc.inference.forecasting.scores import at_level, baseline, interval_score, is_covered, rows_in
 from compartc.inference.observations.intervals import ALIKE
-from compartc.inference.observations.series import Series
+from compartc.inference.observations.series import ObservedSeries
 from compartc.progress import Progress
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import counted
@@ -30,7 +30,7 @@ class PastForecast(NamedTuple):
     """
 
     origin: float
-    predicted: Predicted
+    predicted: SeriesForecast
     naive: Vector
     observed: Vector
     horizons: Vector
@@ -42,7 +42,9 @@ class Backtest:
     `found` has one for each origin and series. `is_partial` says that the user interrupted them.
     """
 
-    def __init__(self, problem: InferenceProblem, series: list[Series], ahead: float, count: int) -> None:
+    def __init__(
+        self, problem: InferenceProblem, series: list[ObservedSeries], ahead: float, count: int
+    ) -> None:
         self.outline = problem.outline
         self.found: list[PastForecast] = []
         self.is_partial = False
@@ -64,13 +66,15 @@ class Backtest:
                 *self._skipped[:1], Diagnostic("E601", "no past forecast could be made", "give more data")
             )
 
-    def _add(self, problem: InferenceProblem, series: list[Series], origin: float, ahead: float) -> None:
+    def _add(
+        self, problem: InferenceProblem, series: list[ObservedSeries], origin: float, ahead: float
+    ) -> None:
         """Forecast from one origin, or record why that failed. `problem` has only the data up to then."""
         known = {item.name: item for item in problem.readings[""]}
         windows = [_within(item, origin, ahead) for item in series if item.name in known]
         future = [item for item in windows if len(item.t)]
         try:
-            posterior = Posterior(problem, _PRECISION)
+            posterior = McmcPosterior(problem, _PRECISION)
             if posterior.is_partial:
                 raise Interrupted
             predicted = predict(posterior, future)
@@ -159,7 +163,7 @@ class Backtest:
         return warnings
 
 
-def origins_of(series: list[Series], ahead: float, count: int) -> list[float]:
+def origins_of(series: list[ObservedSeries], ahead: float, count: int) -> list[float]:
     """Return up to `count` times of the data to forecast from.
 
     They are spread evenly, from a quarter of the way to the last that has its whole future in the data.
@@ -177,7 +181,7 @@ def origins_of(series: list[Series], ahead: float, count: int) -> list[float]:
     ].tolist()
 
 
-def _baseline(before: Series, future: Series) -> Vector:
+def _baseline(before: ObservedSeries, future: ObservedSeries) -> Vector:
     """Return the naive forecast. Counts over unequal periods are carried forward as rates."""
     if before.began is not None and future.began is not None:
         known, coming = before.t - before.began, future.t - future.began
@@ -187,7 +191,7 @@ def _baseline(before: Series, future: Series) -> Vector:
     return baseline(before.t, before.values, future.t)
 
 
-def _within(item: Series, origin: float, ahead: float) -> Series:
+def _within(item: ObservedSeries, origin: float, ahead: float) -> ObservedSeries:
     """Return the rows after `origin`, up to `ahead` later."""
     return item.rows((origin < item.t) & (item.t <= origin + ahead * (1 + 1e-9)))
 

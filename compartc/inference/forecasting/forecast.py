@@ -6,10 +6,10 @@ import numpy as np
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, error
-from compartc.inference.bayes.drawn import Drawn
+from compartc.inference.bayes.draws import PosteriorDraws
 from compartc.inference.forecasting.future_rows import continued, origin_of, pattern_of
 from compartc.inference.forecasting.scores import LEVELS
-from compartc.inference.observations.series import Series
+from compartc.inference.observations.series import ObservedSeries
 from compartc.simulate.arguments import to_number
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
@@ -17,7 +17,7 @@ from compartc.simulate.trajectory import Vector
 _NOISY_DRAWS, _MOST_AT_ONCE = 20_000, 200
 
 
-class Predicted(NamedTuple):
+class SeriesForecast(NamedTuple):
     """The forecast of one series. `quantiles` has the shape (levels, times)."""
 
     name: str
@@ -25,7 +25,7 @@ class Predicted(NamedTuple):
     quantiles: Vector
 
 
-def checked_ahead(ahead: Any, outline: Outline, series: list[Series]) -> float:
+def checked_ahead(ahead: Any, outline: Outline, series: list[ObservedSeries]) -> float:
     """Return the option `ahead` as a time. Refuse one that reaches no further row of the data."""
     length = to_number(ahead, "`ahead`", outline)
     if length <= 0:
@@ -40,7 +40,7 @@ def checked_ahead(ahead: Any, outline: Outline, series: list[Series]) -> float:
     return length
 
 
-def refuse_covariates(series: list[Series]) -> None:
+def refuse_covariates(series: list[ObservedSeries]) -> None:
     """Refuse a forecast of a series whose distribution reads another column of the data."""
     for item in series:
         if item.columns:
@@ -55,7 +55,7 @@ def refuse_covariates(series: list[Series]) -> None:
             raise error("E605", message, hint)
 
 
-def predict(posterior: Drawn, future: list[Series]) -> list[Predicted]:
+def predict(posterior: PosteriorDraws, future: list[ObservedSeries]) -> list[SeriesForecast]:
     """Return the predictive quantiles of each series at its future times.
 
     A varying parameter goes on with its random walk.
@@ -89,7 +89,7 @@ def predict(posterior: Drawn, future: list[Series]) -> list[Predicted]:
                 generator, *(x[members, first : first + _MOST_AT_ONCE] for x in arguments), *noise
             )
             parts.append(np.quantile(new, LEVELS, axis=0, method="inverted_cdf").astype(float))
-        forecasts.append(Predicted(item.name, item.t, np.hstack(parts)))
+        forecasts.append(SeriesForecast(item.name, item.t, np.hstack(parts)))
     return forecasts
 
 
@@ -99,7 +99,7 @@ def time_column(outline: Outline, stem: str, t: Vector) -> dict[str, Any]:
     return {f"{stem}_t": t} if dates is None else {f"{stem}_date": dates}
 
 
-def hub_table(outline: Outline, origin: float, forecasts: list[Predicted]) -> dict[str, Any]:
+def hub_table(outline: Outline, origin: float, forecasts: list[SeriesForecast]) -> dict[str, Any]:
     """Return columns in the quantile format of the hubverse. The horizon counts rows of the series."""
     count = len(LEVELS)
     t = np.repeat(np.concatenate([x.t for x in forecasts]), count)

@@ -8,7 +8,7 @@ import numpy as np
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, error
 from compartc.inference.observations.intervals import ALIKE
-from compartc.inference.observations.series import Series
+from compartc.inference.observations.series import ObservedSeries
 from compartc.simulate.times import dates_of
 from compartc.simulate.trajectory import Vector
 
@@ -17,30 +17,30 @@ _MOST_TIMES = 5000
 _RECENT_ROWS, _RECENT_WEEKS = 12, 5
 
 
-class Pattern(NamedTuple):
+class ReportingPattern(NamedTuple):
     """The steps from the last row onwards, which then repeat, and whether the latest rows bear them out."""
 
     steps: Vector
     is_regular: bool = True
 
 
-def pattern_of(outline: Outline, item: Series) -> Pattern:
+def pattern_of(outline: Outline, item: ObservedSeries) -> ReportingPattern:
     """Return the pattern of a series' latest rows."""
     if len(item.t) == 1:
-        return Pattern(np.array([outline.step]) if item.began is None else item.t - item.began)
+        return ReportingPattern(np.array([outline.step]) if item.began is None else item.t - item.began)
     steps = np.diff(item.t[-_RECENT_ROWS:])
     if len(steps) >= 3 and np.allclose(steps[-3:], steps.max()):  # even, or daily reports have become weekly
-        return Pattern(steps[-1:])
+        return ReportingPattern(steps[-1:])
     cycle = _weekdays(item.t)
     if cycle is None:
         cycle = _cycle(steps)
     if cycle is not None:
-        return Pattern(cycle)
+        return ReportingPattern(cycle)
     usual = np.sort(steps)[(len(steps) - 1) // 2]
     is_unusual = (steps > ALIKE * usual) | (usual > ALIKE * steps)
     # A gap may be a lost row. But in a short series it may as well be the first weekend.
     most_gaps = 2 if len(item.t) >= _RECENT_ROWS else 0
-    return Pattern(np.array([usual]), is_regular=is_unusual.sum() <= most_gaps)
+    return ReportingPattern(np.array([usual]), is_regular=is_unusual.sum() <= most_gaps)
 
 
 def _weekdays(t: Vector) -> Vector | None:
@@ -68,7 +68,7 @@ def _cycle(steps: Vector) -> Vector | None:
     return None
 
 
-def _row_times(outline: Outline, item: Series, end: float) -> Vector:
+def _row_times(outline: Outline, item: ObservedSeries, end: float) -> Vector:
     """Return the time of the series' last row, and those of the next ones to beyond `end`."""
     steps = pattern_of(outline, item).steps
     count = (end - item.t[-1]) / steps.mean() + 1 + len(steps)
@@ -94,7 +94,7 @@ def _months(days: Any, last: float, passed: Any, otherwise: Vector) -> Vector:
     return otherwise
 
 
-def _beginnings(item: Series, times: Vector) -> Vector | None:
+def _beginnings(item: ObservedSeries, times: Vector) -> Vector | None:
     """Return when the count at each of `times` but the first begins."""
     if item.began is None:
         return None
@@ -108,12 +108,12 @@ def _beginnings(item: Series, times: Vector) -> Vector | None:
     return np.where(is_usual, times[:-1], times[1:] - length)
 
 
-def origin_of(series: list[Series]) -> float:
+def origin_of(series: list[ObservedSeries]) -> float:
     """Return the time of the last of all data."""
     return float(max(item.t[-1] for item in series))
 
 
-def continued(outline: Outline, series: list[Series], ahead: float) -> list[Series]:
+def continued(outline: Outline, series: list[ObservedSeries], ahead: float) -> list[ObservedSeries]:
     """Return the series that have rows within `ahead` of the last of all data. Their values mean nothing."""
     origin = origin_of(series)
     futures = []
@@ -128,7 +128,7 @@ def continued(outline: Outline, series: list[Series], ahead: float) -> list[Seri
     return futures
 
 
-def irregular_rows(outline: Outline, series: list[Series]) -> list[Diagnostic]:
+def irregular_rows(outline: Outline, series: list[ObservedSeries]) -> list[Diagnostic]:
     """Return a warning if the rows of some counts have no pattern for a forecast to follow."""
     for item in series:
         pattern = pattern_of(outline, item)

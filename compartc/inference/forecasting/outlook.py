@@ -4,7 +4,7 @@ from typing import Any
 
 from compartc.diagnostics import Diagnostic, as_dicts, error
 from compartc.inference.bayes.chains import ConvergenceTarget
-from compartc.inference.bayes.posterior import Posterior
+from compartc.inference.bayes.posterior import McmcPosterior
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.forecasting.backtest import ORIGINS, Backtest, origins_of
 from compartc.inference.forecasting.forecast import checked_ahead, hub_table, predict, refuse_covariates
@@ -15,7 +15,7 @@ from compartc.simulate.arguments import check_count
 _MOST_KNOTS_AHEAD = 2000
 
 
-class Outlook:
+class ForecastResult:
     """A posterior and the forecast from it, with a backtest if one is asked for.
 
     All are made on construction. `origin` is the time of the last data, and `predicted` has the forecast of
@@ -41,7 +41,7 @@ class Outlook:
         count = ORIGINS if origins is None else check_count("origins", origins)
         if has_backtest:  # before any work
             origins_of(series, self.ahead, count)
-        self.posterior = posterior = Posterior(problem, precision)
+        self.posterior = posterior = McmcPosterior(problem, precision)
         series = list(posterior.likelihood.series)
         self.predicted = predict(posterior, continued(problem.outline, series, self.ahead))
         self._warnings = irregular_rows(problem.outline, series)

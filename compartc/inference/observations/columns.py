@@ -13,18 +13,18 @@ from compartc.simulate.arguments import to_number
 from compartc.simulate.times import calendar_of
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import element_names, listed
-from compartc.tables.clock import TIME_TITLES, Calendar, Clock, find_clock
 from compartc.tables.conventions import Conventions
 from compartc.tables.counts import Series
 from compartc.tables.reader import read_table
-from compartc.tables.series import Gathered, Wanted
+from compartc.tables.series import ExtractedSeries, SeriesRequest
 from compartc.tables.sheets import Row
 from compartc.tables.strata import Axis, column_for, members_of
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import TIME_TITLES, Calendar, TimeColumns, find_clock
 from compartc.tables.window import within
 
 
-class Data(NamedTuple):
+class DataSource(NamedTuple):
     """A table as the user names it. `columns` maps names of the model, or `t`, to its headers."""
 
     source: Any
@@ -35,7 +35,7 @@ class Data(NamedTuple):
     # The headers that hold the labels of indices.
     indices: Mapping[str, str] = {}
 
-    def of_model(self, outline: Outline) -> "Data":
+    def of_model(self, outline: Outline) -> "DataSource":
         """Return a copy in which the model's indices have moved from `columns` to `indices`."""
         columns = {name: x for name, x in self.columns.items() if name not in outline.axes}
         return self._replace(
@@ -47,12 +47,12 @@ class Data(NamedTuple):
         """Return the headers that the user gave for names of the model, without that of the time."""
         return {name: header for name, header in self.columns.items() if name not in ("t", "date")}
 
-    def table(self, names: Iterable[str]) -> Table:
+    def table(self, names: Iterable[str]) -> TextTable:
         """Read the table, in which these names and the user's headers are looked for."""
         wanted = [*names, *self.columns.values(), *self.indices.values(), *TIME_TITLES]
         return read_table(self.source, self.conventions, wanted, over_time=True)
 
-    def clock(self, table: Table, taken: Collection[int], calendar: Calendar | None) -> Clock:
+    def clock(self, table: TextTable, taken: Collection[int], calendar: Calendar | None) -> TimeColumns:
         """Return the table's columns of time, which are not among those `taken`."""
         return find_clock(table, taken, calendar, self.columns.get("t", self.columns.get("date")))
 
@@ -72,7 +72,7 @@ class Data(NamedTuple):
 class AlignedColumns(NamedTuple):
     """The series of each name, all at the times `t`. `places` has the position of each name's column."""
 
-    table: Table
+    table: TextTable
     places: dict[str, int]
     # The columns that hold times, labels and covariates.
     keys: list[int]
@@ -94,7 +94,7 @@ class AlignedColumns(NamedTuple):
         return {name: self.table.header.cells[k] for name, k in self.places.items()}
 
 
-def match_columns(table: Table, data: Data, names: Collection[str]) -> dict[str, int]:
+def match_columns(table: TextTable, data: DataSource, names: Collection[str]) -> dict[str, int]:
     """Return the position of each column that the user names, or that has one of `names` as title."""
     places = {name: table.column(header) for name, header in data.named.items()}
     exact = set(names).intersection(table.header.cells)
@@ -109,8 +109,12 @@ def match_columns(table: Table, data: Data, names: Collection[str]) -> dict[str,
 
 
 def in_strata(
-    table: Table, data: Data, places: Mapping[str, int], outline: Outline, axes: Mapping[str, Sequence[str]]
-) -> dict[str, Wanted]:
+    table: TextTable,
+    data: DataSource,
+    places: Mapping[str, int],
+    outline: Outline,
+    axes: Mapping[str, Sequence[str]],
+) -> dict[str, SeriesRequest]:
     """Return what to read for each series, given the column of each name.
 
     An array, with these `axes`, becomes its strata if the table has a column for each of its indices.
@@ -126,7 +130,7 @@ def in_strata(
             columns[axis] = column_for(table, Axis(axis, outline.axes[axis]), taken)
         axis_by_column = {k: axis for axis in axes.get(name, ()) if (k := columns[axis]) is not None}
         if not axis_by_column or len(axis_by_column) < len(axes[name]):
-            wanted[name] = Wanted(place)
+            wanted[name] = SeriesRequest(place)
             continue
         members = [_members(table, k, Axis(axis, outline.axes[axis])) for k, axis in axis_by_column.items()]
         names = element_names(name, [outline.axes[axis] for axis in axis_by_column.values()])
@@ -136,7 +140,7 @@ def in_strata(
                 for k, spellings in zip(axis_by_column, labels, strict=True)
             )
             if element not in places and is_compared:
-                wanted[element] = Wanted(place, labels=dict(zip(axis_by_column, labels, strict=True)))
+                wanted[element] = SeriesRequest(place, labels=dict(zip(axis_by_column, labels, strict=True)))
     unused = data.indices.keys() - {x for name in places for x in axes.get(name, ())}
     if unused:
         axis = next(iter(unused))
@@ -146,17 +150,17 @@ def in_strata(
     return wanted
 
 
-def _is_filtered(table: Table, column: int) -> bool:
+def _is_filtered(table: TextTable, column: int) -> bool:
     """Return whether the option `where` selects rows by this column."""
     return any(table.column(title) == column for title, _ in table.conventions.where)
 
 
-def _absent_is_zero(table: Table, column: int) -> bool:
+def _absent_is_zero(table: TextTable, column: int) -> bool:
     """Return whether a label that this column lacks had no cases: in a line list, unless `where` chose."""
     return bool(table.conventions.count) and not _is_filtered(table, column)
 
 
-def _members(table: Table, column: int, axis: Axis) -> list[list[str]]:
+def _members(table: TextTable, column: int, axis: Axis) -> list[list[str]]:
     """Return the cells of a column that belong to each label of an axis. Warn of labels with none."""
     places: dict[str, tuple[Row, int]] = {}
     for row in table.rows:
@@ -174,11 +178,11 @@ def _members(table: Table, column: int, axis: Axis) -> list[list[str]]:
 
 
 def align_columns(
-    table: Table,
-    data: Data,
-    wanted: Mapping[str, Wanted],
+    table: TextTable,
+    data: DataSource,
+    wanted: Mapping[str, SeriesRequest],
     outline: Outline,
-    covariates: Mapping[tuple[str, str], Wanted] | None = None,
+    covariates: Mapping[tuple[str, str], SeriesRequest] | None = None,
     since_previous: bool | None = None,
 ) -> AlignedColumns:
     """Read the wanted series and their covariates, and align them at the times of all.
@@ -189,7 +193,7 @@ def align_columns(
     places = {name: x.column for name, x in wanted.items()}
     clock = data.clock(table, [*places.values(), *(k for x in wanted.values() for k in x.labels)], calendar)
     bounds = (data.since, data.until)
-    gathered = Gathered(table, {**wanted, **covariates}, calendar, clock, bounds, since_previous)
+    gathered = ExtractedSeries(table, {**wanted, **covariates}, calendar, clock, bounds, since_previous)
     filled = {
         x: item for x, item in gathered.series.items() if x in covariates or not np.isnan(item.values).all()
     }

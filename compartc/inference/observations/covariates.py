@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Mapping
 
 from compartc.diagnostics import CompartcError
-from compartc.inference.observations.columns import Data
+from compartc.inference.observations.columns import DataSource
 from compartc.inference.observations.period_formulas import data_columns
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph, Observation
-from compartc.model.measured import has_incidence
+from compartc.model.summary_states import has_incidence
 from compartc.spelling import closest, element_names, listed, split_element
-from compartc.tables.series import Wanted
-from compartc.tables.table import Table
+from compartc.tables.series import SeriesRequest
+from compartc.tables.table import TextTable
 
 
 def covariate_names(graph: Graph) -> list[str]:
@@ -23,8 +23,8 @@ def covariate_names(graph: Graph) -> list[str]:
 
 
 def find_covariates(
-    graph: Graph, table: Table, data: Data, wanted: Mapping[str, Wanted]
-) -> dict[tuple[str, str], Wanted]:
+    graph: Graph, table: TextTable, data: DataSource, wanted: Mapping[str, SeriesRequest]
+) -> dict[tuple[str, str], SeriesRequest]:
     """Return what to read, by the observed series and the name in its formulas.
 
     Each is read from the same rows as the series. For a stratum, `tested[child]` comes before `tested`.
@@ -56,7 +56,7 @@ def _titles(name: str, series: str) -> list[str]:
     return [f"{name}[{','.join(labels)}]", name] if labels else [name]
 
 
-def _column(table: Table, data: Data, titles: Iterable[str]) -> int | None:
+def _column(table: TextTable, data: DataSource, titles: Iterable[str]) -> int | None:
     """Return the position of the first of these titles that the user maps, or the table has."""
     for title in titles:
         if title in data.columns:
@@ -72,7 +72,7 @@ def _fault(graph: Graph, code: str, item: Observation, name: str, message: str, 
     return CompartcError(graph.fault(code, next(spans), message, hint))
 
 
-def _not_found(graph: Graph, item: Observation, name: str, table: Table) -> CompartcError:
+def _not_found(graph: Graph, item: Observation, name: str, table: TextTable) -> CompartcError:
     """Return the error for a name that is neither declared nor a column."""
     headers = list(filter(None, table.header.cells))
     hint = f"declare it, as in `param {name} = …`; or give `--column {name}=HEADER`"
@@ -90,7 +90,7 @@ def _is_trials(graph: Graph, item: Observation, name: str) -> bool:
     return item.family == "binomial" and is_first and name not in data_columns(graph, *others)
 
 
-def _joins_rows(table: Table, series: Wanted) -> bool:
+def _joins_rows(table: TextTable, series: SeriesRequest) -> bool:
     """Return whether rows of one time are added up: by `sum_over`, or as the finer age bands of a stratum."""
     return bool(table.conventions.sum_over) or any(len(labels) > 1 for labels in series.labels.values())
 
@@ -108,7 +108,7 @@ def _check_joining(graph: Graph, item: Observation, name: str) -> None:
         raise _fault(graph, "E605", item, name, message, hint)
 
 
-def _refuse_periods(graph: Graph, item: Observation, name: str, table: Table) -> None:
+def _refuse_periods(graph: Graph, item: Observation, name: str, table: TextTable) -> None:
     """Refuse the options that make periods of rows, as it is open what becomes of this column."""
     conventions = table.conventions
     for option in ("count", "sum_every"):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from compartc.diagnostics import Diagnostic
 from compartc.inference.observations.columns import AlignedColumns
 from compartc.inference.observations.intervals import interval_counts, interval_length
-from compartc.inference.observations.period_formulas import FormulaSplitter, Summed
+from compartc.inference.observations.period_formulas import FormulaSplitter, PeriodSum
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.runner import Runner
@@ -13,7 +13,7 @@ from compartc.simulate.trajectory import Vector
 from compartc.spelling import split_element
 
 
-class Target(NamedTuple):
+class ObservationModel(NamedTuple):
     """What a series is compared with: a distribution, and the formulas of its arguments.
 
     The formulas are arrays on `axes`, and `stratum` is the flat position of the element that is meant.
@@ -41,7 +41,7 @@ class SeriesFormulas:
         )
 
     def arguments(
-        self, name: str, target: Target, lengths: Vector | None
+        self, name: str, target: ObservationModel, lengths: Vector | None
     ) -> tuple[tuple[ex.Expr, ...], float | None]:
         """Return the split arguments for periods of these lengths, and their interval if they need one."""
         is_summed = lengths is not None and bool(self._aligned.table.conventions.sum_every)
@@ -52,7 +52,7 @@ class SeriesFormulas:
         mean = target.arguments[0]
         if interval_counts(lengths, self._interval).max() > 1 and not is_sum_of_rows:
             self._warn_of_whole_periods(name, mean, is_summed)
-        if not any(isinstance(node, Summed) for x in arguments for node in ex.walk(x)):
+        if not any(isinstance(node, PeriodSum) for x in arguments for node in ex.walk(x)):
             return arguments, None
         if not self._outline.first_day and self._outline.step < 0.7 * self._interval and not is_sum_of_rows:
             message = (

@@ -13,7 +13,7 @@ from collections.abc import Sequence
 
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
-from compartc.model.measured import has_incidence
+from compartc.model.summary_states import has_incidence
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +23,7 @@ class OutputReference(ex.Expr):
     position: int
 
 
-class Summed(ex.Operation):
+class PeriodSum(ex.Operation):
     """The sum of its operand over the intervals of a period."""
 
 
@@ -130,7 +130,7 @@ class FormulaSplitter:
         return OutputReference(self.outputs.index((formula, self._axes)))
 
     def _split(self, formula: ex.Expr) -> ex.Expr:
-        """Return the formula for a whole period, in terms of outputs, `Summed` and columns of the data.
+        """Return the formula for a whole period, in terms of outputs, `PeriodSum` and columns of the data.
 
         A part with no column and no changing factor becomes one output, and a part that is proportional to
         its counts is summed over the intervals. Any other part is taken apart, and its operands are split.
@@ -201,7 +201,7 @@ class FormulaSplitter:
 
     def _sum_of(self, formula: ex.Expr) -> ex.Expr:
         """Return the sum of a formula over the intervals."""
-        return Summed((self._by_interval(formula),))
+        return PeriodSum((self._by_interval(formula),))
 
     def _by_interval(self, formula: ex.Expr) -> ex.Expr:
         """Return the formula for one interval, in which each part without a column is an output."""

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.inference.observations.intervals import interval_counts
-from compartc.inference.observations.period_formulas import OutputReference, Summed
-from compartc.inference.observations.series import Series
+from compartc.inference.observations.period_formulas import OutputReference, PeriodSum
+from compartc.inference.observations.series import ObservedSeries
 from compartc.language import expressions as ex
 from compartc.model.broadcast import operation
-from compartc.simulate.batches import FAILED, Batch
+from compartc.simulate.batches import FAILED, TaskResult
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.trajectory import Vector
 
@@ -36,7 +36,7 @@ class RowPlan:
     as its beginning and the ends of its intervals.
     """
 
-    def __init__(self, series: Sequence[Series]) -> None:
+    def __init__(self, series: Sequence[ObservedSeries]) -> None:
         self._series = series
         self._rows: list[_Picks] = []
         wanted, first = [], 0
@@ -47,13 +47,13 @@ class RowPlan:
             first += len(times)
         self.times, self.picks = np.unique(np.concatenate(wanted), return_inverse=True)
 
-    def arguments(self, job: RowsJob, batch: Batch) -> Arguments:
+    def arguments(self, job: RowsJob, batch: TaskResult) -> Arguments:
         """Return the arguments for a batch of runs at `times`. They are NaN for a member that failed."""
         by_output = job.outputs(batch, self.picks).values()
         outputs = [x.reshape(len(x), len(self.picks), -1) for x in by_output]
         has_failed = batch.outcomes[:, None] == FAILED
 
-        def argument(formula: ex.Expr, item: Series, rows: _Picks) -> Vector:
+        def argument(formula: ex.Expr, item: ObservedSeries, rows: _Picks) -> Vector:
             if isinstance(formula, OutputReference):
                 return outputs[formula.position][:, rows.periods, item.stratum]
             with np.errstate(all="ignore"):
@@ -65,7 +65,7 @@ class RowPlan:
         ]
 
 
-def _rows_of(item: Series, first: int) -> tuple[Vector, _Picks]:
+def _rows_of(item: ObservedSeries, first: int) -> tuple[Vector, _Picks]:
     """Return the times that a series picks, and their places if the earlier series have picked `first`."""
     if item.began is None:
         return item.t, _Picks(slice(first, first + len(item.t)))
@@ -84,7 +84,7 @@ def _rows_of(item: Series, first: int) -> tuple[Vector, _Picks]:
 
 
 def _value(
-    formula: ex.Expr, item: Series, rows: _Picks, outputs: list[Vector], by_interval: bool = False
+    formula: ex.Expr, item: ObservedSeries, rows: _Picks, outputs: list[Vector], by_interval: bool = False
 ) -> Vector:
     """Return a split formula's values by member, and by period or by interval."""
     match formula:
@@ -92,9 +92,9 @@ def _value(
             return outputs[position][:, rows.intervals if by_interval else rows.periods, item.stratum]
         case ex.Name(name):
             return np.repeat(item.columns[name], rows.counts if by_interval else 1)[None]
-        case Summed((term,)) if rows.counts is None:
+        case PeriodSum((term,)) if rows.counts is None:
             return _value(term, item, rows, outputs)
-        case Summed((term,)):
+        case PeriodSum((term,)):
             values = _value(term, item, rows, outputs, by_interval=True)
             return np.add.reduceat(values, np.cumsum(rows.counts) - rows.counts, axis=1)
     assert isinstance(formula, ex.Operation)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.diagnostics import Diagnostic, error
-from compartc.inference.observations.columns import AlignedColumns, Data
+from compartc.inference.observations.columns import AlignedColumns, DataSource
 from compartc.inference.observations.families import FAMILIES
-from compartc.inference.observations.formulas import SeriesFormulas, Target
+from compartc.inference.observations.formulas import ObservationModel, SeriesFormulas
 from compartc.inference.observations.zeros import left_out_zeros
 from compartc.language import expressions as ex
 from compartc.simulate.arguments import to_number
@@ -23,7 +23,7 @@ OVER_EMPTY_CELLS = "all since the value before"
 
 
 @dataclasses.dataclass(frozen=True)
-class Series:
+class ObservedSeries:
     """One observed series: its `values` at the times `t`, and the distribution that the spec gives it.
 
     `name` is the model's name for it, and `header` the table's. `family` is a key of `FAMILIES`, or `SQUARES`
@@ -47,7 +47,7 @@ class Series:
     # The other columns of the data that its arguments read.
     columns: Mapping[str, Vector] = dataclasses.field(default_factory=dict)
 
-    def rows(self, are_kept: Any) -> "Series":
+    def rows(self, are_kept: Any) -> "ObservedSeries":
         """Return the series with only the rows that a mask keeps."""
         began = None if self.began is None else self.began[are_kept]
         columns = {name: column[are_kept] for name, column in self.columns.items()}
@@ -88,7 +88,7 @@ class SeriesMaker:
     Call `periods` before `series`, as it records whether the user gave a period.
     """
 
-    def __init__(self, runner: Runner, aligned: AlignedColumns, data: Data, is_squares: bool) -> None:
+    def __init__(self, runner: Runner, aligned: AlignedColumns, data: DataSource, is_squares: bool) -> None:
         self._outline, self._aligned, self._is_squares = runner.outline, aligned, is_squares
         self._inside = data.window(runner.outline, aligned.t)
         self.warnings: list[Diagnostic] = []
@@ -152,7 +152,7 @@ class SeriesMaker:
             candidates[f"previous, and {usual:g} for the first row"] = Period(np.inf, usual)
         return candidates
 
-    def series(self, name: str, target: Target, period: Period | None) -> Series:
+    def series(self, name: str, target: ObservationModel, period: Period | None) -> ObservedSeries:
         """Return the checked series of a name, without the rows that cannot be used.
 
         `period` is None for a level, which has a value at a moment.
@@ -203,7 +203,7 @@ class SeriesMaker:
         arguments, interval = self._formulas.arguments(
             name, target, None if began is None else t[kept] - began
         )
-        return Series(
+        return ObservedSeries(
             name,
             header,
             target.family,
@@ -251,7 +251,9 @@ class SeriesMaker:
                 )
         return is_complete
 
-    def _check_trials(self, name: str, target: Target, columns: Mapping[str, Vector], kept: Any) -> None:
+    def _check_trials(
+        self, name: str, target: ObservationModel, columns: Mapping[str, Vector], kept: Any
+    ) -> None:
         """Refuse a binomial count that exceeds its column of trials."""
         trials, values = target.arguments[0], self._aligned.series[name].values
         if target.family != "binomial" or not isinstance(trials, ex.Name) or trials.name not in columns:

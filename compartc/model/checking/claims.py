@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 from compartc.language import statements as st
 from compartc.model.checking.scope import Scope
+from compartc.model.dependencies import CONSTANT, MEASURED, Dependencies
 from compartc.model.graph import Claim
-from compartc.model.variability import CONSTANT, MEASURED, Needs
 from compartc.spelling import did_you_mean
 
 
@@ -23,10 +23,10 @@ def check_claim(item: st.Claim, scope: Scope, scenarios: Collection[str]) -> Cla
         findings.add(
             "E212", item.tolerance.span, "a condition has no tolerance", "remove `within`, or claim `a = b`"
         )
-    elif right and not item.tolerance and needs & Needs.RUN:
+    elif right and not item.tolerance and needs & Dependencies.RUN:
         message = "without a tolerance this is an identity, which a simulated value cannot be"
         findings.add("E212", item.left.span, message, "add `within 0.01` or `within 1%`")
-    if item.time and needs == Needs.RUN:
+    if item.time and needs == Dependencies.RUN:
         hint = "`at` sets the time of the analysis; a value in a run is `value(x, time)`"
         findings.add("E212", item.time.span, "`at` has no effect on this claim", hint)
     if item.scenario and item.scenario.name not in scenarios:

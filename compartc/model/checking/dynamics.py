@@ -11,7 +11,7 @@ from compartc.language import statements as st
 from compartc.model import graph as g
 from compartc.model.broadcast import Broadcaster
 from compartc.model.checking.scope import Scope
-from compartc.model.variability import CONSTANT, DYNAMIC, Needs
+from compartc.model.dependencies import CONSTANT, DYNAMIC, Dependencies
 
 
 def report_repeats(scope: Scope, places: list[ex.Name], fault: str) -> None:
@@ -135,7 +135,7 @@ def check_equations(
 def check_assignments(
     scope: Scope,
     items: list[st.Assignment],
-    allowed: Needs,
+    allowed: Dependencies,
     where: str,
     *kinds: str,
     defaults: Mapping[str, ex.Expr] | None = None,

@@ -7,8 +7,8 @@ from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.language.lexer import tokens
 from compartc.language.mistakes import ENCLOSE
+from compartc.model.dependencies import SUMMARIES
 from compartc.model.evaluate import FUNCTIONS
-from compartc.model.variability import SUMMARIES
 from compartc.spelling import closest, did_you_mean
 
 TALLIES = ("incidence", "cumulative")

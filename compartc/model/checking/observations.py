@@ -7,9 +7,9 @@ from compartc.language import statements as st
 from compartc.model.checking import hints
 from compartc.model.checking.parametrisations import warn_of_foreign_form
 from compartc.model.checking.scope import Scope
+from compartc.model.dependencies import REPORTED, Dependencies
 from compartc.model.evaluate import FUNCTIONS
 from compartc.model.graph import Observation
-from compartc.model.variability import REPORTED, Needs
 from compartc.spelling import did_you_mean
 
 # The arguments of each distribution.
@@ -51,7 +51,7 @@ def _warn_of_swapped_arguments(scope: Scope, item: Observation) -> None:
     """Warn of a `negbin` whose `k` reads the state while its mean does not."""
     if item.family != "negbin" or len(item.arguments) != 2:
         return
-    mean_varies, k_varies = (Needs.STATE in scope.timing.of(x) for x in item.arguments)
+    mean_varies, k_varies = (Dependencies.STATE in scope.timing.of(x) for x in item.arguments)
     if k_varies and not mean_varies:
         message = "here `negbin` takes the mean and then `k`; R and NumPy take a size and then a probability"
         scope.findings.add(

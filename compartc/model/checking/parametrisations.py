@@ -68,11 +68,11 @@ def foreign_reading(prior: Distribution, value: float) -> tuple[str, str] | None
         others = [(first, last**-0.5)] if first == 0 else []
     else:
         return None
-    if 1e-3 < prior.share_below(value) < 1 - 1e-3:
+    if 1e-3 < prior.cdf(value) < 1 - 1e-3:
         return None
     for arguments in others:
         other = Distribution(prior.family, arguments)
-        if 0.1 < other.share_below(value) < 0.9:
+        if 0.1 < other.cdf(value) < 0.9:
             hint = f"this prior all but rules out the spec's value, {value:g}: did you mean `{other}`?"
             return message, hint
     return None

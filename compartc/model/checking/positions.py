@@ -97,7 +97,7 @@ class _Uses:
     def _variable_in(self, node: ex.Expr) -> ex.Index | None:
         """Return the index variable, if the node is what the checker made of one in a formula."""
         first = node.operands[0] if isinstance(node, ex.Sum) else node
-        index = first.indices[0] if isinstance(first, ex.Table) and len(first.indices) == 1 else first
+        index = first.indices[0] if isinstance(first, ex.ArrayEntry) and len(first.indices) == 1 else first
         if not isinstance(index, ex.Index) or not index.variable:
             return None
         return index if node == value_of_index(index, self._graph.axes[index.axis]) else None

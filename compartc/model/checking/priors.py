@@ -30,7 +30,7 @@ def check_priors(
             continue
         priors[name] = DeclaredPrior(distribution=distribution, span=item.span)
         declared = parameters.get(item.target.name)
-        if declared and declared.bounds and distribution.share_within(*declared.bounds) < LEAST_SHARE:
+        if declared and declared.bounds and distribution.probability_between(*declared.bounds) < LEAST_SHARE:
             message = "this prior lies outside the range of `{}`, [{:g}, {:g}]".format(name, *declared.bounds)
             hint = (
                 "its arguments are "

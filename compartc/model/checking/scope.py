@@ -16,10 +16,10 @@ from compartc.model.arrays import ArrayValues, value_of_index
 from compartc.model.checking import hints
 from compartc.model.checking.axes import Subscripts
 from compartc.model.data import DataFiles
+from compartc.model.dependencies import SUMMARIES, VERDICTS, Dependencies, DependencyChecker
 from compartc.model.evaluate import FUNCTIONS, evaluate
 from compartc.model.graph import Clock, Flow, Graph
 from compartc.model.shadows import is_hidden
-from compartc.model.variability import SUMMARIES, VERDICTS, Needs, NeedsChecker
 from compartc.spelling import did_you_mean, listed
 
 
@@ -43,7 +43,7 @@ class Scope:
         # Names that a broken statement seems to declare.
         self.doubtful: set[str] = set()
         self._is_in_summary = False
-        self.timing = NeedsChecker(findings, kinds)
+        self.timing = DependencyChecker(findings, kinds)
         self._conditions: set[str] = set()
 
     @classmethod
@@ -222,7 +222,7 @@ class Scope:
             return ex.Compare((left, right), node.relation, span=node.span)
         return ex.Name("", span=node.span)
 
-    def checked(self, expr: ex.Expr, allowed: Needs, place: str) -> ex.Expr:
+    def checked(self, expr: ex.Expr, allowed: Dependencies, place: str) -> ex.Expr:
         """Return `expr` resolved, and report each part of it that needs more than is `allowed`.
 
         `place` says in messages where it stands, as in "a rate".

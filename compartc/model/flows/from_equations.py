@@ -13,7 +13,7 @@ from compartc.diagnostics import Findings
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
 from compartc.model.flows.gains_and_losses import EquationTerm, entries_of, net
-from compartc.model.flows.marks import Marks, Recovered
+from compartc.model.flows.marks import Marks, RecoveredFlow
 from compartc.model.flows.sources import warn_of_source
 from compartc.model.flows.strata import moves_between_strata
 from compartc.model.flows.terms import Monomial, Polynomial, TermSplitter
@@ -60,7 +60,7 @@ class _Loss:
         gained = graph.reads(gain.term.size) & graph.parameters.keys()
         return bool(gained) and gained <= graph.rests_on(*lost) - graph.reads(*lost)
 
-    def outflows(self, marks: Marks) -> Iterator[Recovered]:
+    def outflows(self, marks: Marks) -> Iterator[RecoveredFlow]:
         """Yield what no gain has taken, as flows without a target. A marked term gets its own flow."""
         groups: dict[ex.Marked | None, list[EquationTerm]] = defaultdict(list)
         for entry in self.written:
@@ -76,7 +76,7 @@ class _Loss:
                 else:
                     subtracted.append(ex.Minus((gain.term.size,)))
             rest = ex.add([*(x.term.size for x in kept), *subtracted], (kept or written)[0].term.span)
-            yield Recovered([self.compartment], [], rest, written)
+            yield RecoveredFlow([self.compartment], [], rest, written)
 
 
 def _strata(place: ex.Name) -> set[ex.Index]:
@@ -112,7 +112,7 @@ def recover_flows(
 
 def _pair(
     splitter: TermSplitter, equations: dict[ex.Name, ex.Expr], point: Point, marks: Marks
-) -> tuple[list[Recovered], list[EquationTerm]]:
+) -> tuple[list[RecoveredFlow], list[EquationTerm]]:
     """Return the flows, and the gains that depend on the state and found no partner."""
     flows, others = moves_between_strata(splitter, entries_of(splitter, equations, point))
     groups: dict[Monomial, list[EquationTerm]] = defaultdict(list)
@@ -137,7 +137,7 @@ def _pair(
                 unpaired.append(gain)
             terms = [gain, *(entry for partner in partners for entry in partner.terms_of(gain))]
             flows.append(
-                Recovered([x.compartment for x in partners], [gain.compartment], gain.term.size, terms)
+                RecoveredFlow([x.compartment for x in partners], [gain.compartment], gain.term.size, terms)
             )
         flows += [flow for loss in losses for flow in loss.outflows(marks)]
     return sorted(flows, key=lambda flow: flow.rate.span), unpaired

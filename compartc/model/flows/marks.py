@@ -8,7 +8,7 @@ from compartc.model.flows.gains_and_losses import EquationTerm
 from compartc.model.graph import Flow, Share
 
 
-class Recovered(NamedTuple):
+class RecoveredFlow(NamedTuple):
     """A flow recovered from the equations, before it is given the name and the role of its terms."""
 
     losers: list[ex.Name]
@@ -30,7 +30,7 @@ class Marks:
         span = entry.term.span
         return next((x for x in self._marked if x.span.start < span.end and span.start < x.span.end), None)
 
-    def applied(self, recovered: list[Recovered]) -> tuple[Flow, ...]:
+    def applied(self, recovered: list[RecoveredFlow]) -> tuple[Flow, ...]:
         """Return the flows with their names and roles. Report each mark that has no flow of its own."""
         flows = tuple(map(self._flow, recovered))
         used = {mark.span for x in recovered for entry in x.terms if (mark := self.on(entry))}
@@ -48,7 +48,7 @@ class Marks:
                 self._findings.add("E210", mark.span, message, "put them all in one pair of brackets")
         return flows
 
-    def _flow(self, recovered: Recovered) -> Flow:
+    def _flow(self, recovered: RecoveredFlow) -> Flow:
         """Return one flow with the marks of its terms, and report marks that disagree."""
         marks = list(filter(None, map(self.on, recovered.terms)))
         fields: dict[str, Any] = {"role": recovered.role}

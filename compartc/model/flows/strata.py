@@ -10,7 +10,7 @@ from compartc.language import expressions as ex
 from compartc.model.broadcast import Broadcaster
 from compartc.model.evaluate import Point
 from compartc.model.flows.gains_and_losses import EquationTerm
-from compartc.model.flows.marks import Recovered
+from compartc.model.flows.marks import RecoveredFlow
 from compartc.model.flows.terms import SignedTerm, TermSplitter
 from compartc.model.graph import Graph
 
@@ -26,7 +26,7 @@ class _Unclear(Exception):
 
 def moves_between_strata(
     splitter: TermSplitter, entries: list[EquationTerm]
-) -> tuple[list[Recovered], list[EquationTerm]]:
+) -> tuple[list[RecoveredFlow], list[EquationTerm]]:
     """Return the flows between strata, and the terms that are left.
 
     A gain is a move if what it takes from each stratum is a term of that stratum's equation. That is tested
@@ -43,7 +43,7 @@ def moves_between_strata(
 
 def _paired(
     splitter: TermSplitter, entries: list[EquationTerm]
-) -> tuple[list[Recovered], list[EquationTerm]]:
+) -> tuple[list[RecoveredFlow], list[EquationTerm]]:
     """Return what `moves_between_strata` does, or raise `_Unclear`."""
     graph = splitter.graph
     flows, left = [], []
@@ -71,9 +71,9 @@ def _paired(
         if matches and not taken.any():
             losses |= {k: np.where(same, 0.0, losses[k]) for k, same in matches.items()}
             drawn_on |= matches.keys()
-            flows.append(Recovered([source], [gain.compartment], rate, [gain]))
+            flows.append(RecoveredFlow([source], [gain.compartment], rate, [gain]))
         elif source.name == gain.compartment.name and _balances(graph, gain, entries):
-            flows.append(Recovered([], [gain.compartment], gain.term.size, [gain], "transfer"))
+            flows.append(RecoveredFlow([], [gain.compartment], gain.term.size, [gain], "transfer"))
         else:
             left.append(gain)
     for k, loss in enumerate(entries):
@@ -197,7 +197,7 @@ def _labelled(expr: ex.Expr, axis: str, labels: tuple[str, ...]) -> Any:
 
 def _is_of_labels(condition: ex.Expr) -> bool:
     """Return whether the condition reads only indices and numbers."""
-    return not any(isinstance(x, ex.Name | ex.Tally | ex.Table) for x in ex.walk(condition))
+    return not any(isinstance(x, ex.Name | ex.Tally | ex.ArrayEntry) for x in ex.walk(condition))
 
 
 def _holds(graph: Graph, condition: ex.Expr, over: tuple[ex.Variable, ...] = ()) -> Any:

@@ -2,7 +2,7 @@
 
 from compartc.model.flows.terms import spelling_of
 from compartc.model.graph import Flow, Graph
-from compartc.model.infection.vanishing import Vanishing
+from compartc.model.infection.constant_folding import ConstantFolder
 
 
 def counters(graph: Graph) -> list[str]:
@@ -43,12 +43,12 @@ def totals(graph: Graph) -> dict[str, list[str]]:
         if name not in drained or name in filled:
             continue
         losses = drained[name]
-        emptied = Vanishing(graph, [name])
-        if any(emptied.stops(flow.rate) for flow in losses):
+        emptied = ConstantFolder(graph, [name])
+        if any(emptied.is_zero(flow.rate) for flow in losses):
             continue
         rates = {spelling_of(flow.rate) for flow in losses}
         alike = (flow for flow in graph.flows if spelling_of(flow.rate) in rates)
-        twins = [flow for flow in alike if Vanishing(graph, flow.ends(-1)).stops(flow.rate)]
+        twins = [flow for flow in alike if ConstantFolder(graph, flow.ends(-1)).is_zero(flow.rate)]
         if {spelling_of(flow.rate) for flow in twins} == rates:
             ends = {x for flow in twins for x in flow.ends(1)} - drained.keys()
             destinations[name] = [end for end in graph.compartments if end in ends]

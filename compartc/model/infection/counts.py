@@ -4,16 +4,16 @@ from collections import Counter
 from collections.abc import Collection
 
 from compartc.language import expressions as ex
-from compartc.model.chains import Followed
 from compartc.model.graph import Graph
+from compartc.model.recursion import RecursiveMemo
 
 
-class Counts:
+class CompartmentCounts:
     """Reads formulas as weighted sums of compartments, given which are infected and which healthy."""
 
     def __init__(self, graph: Graph, infected: Collection[str], healthy: Collection[str]) -> None:
         self._graph, self._infected, self._healthy = graph, infected, healthy
-        self._of_let = Followed[str, Counter[str] | None](lambda name: self(graph.lets[name].value))
+        self._of_let = RecursiveMemo[str, Counter[str] | None](lambda name: self(graph.lets[name].value))
 
     def __call__(self, expr: ex.Expr) -> Counter[str] | None:
         """Return how often each compartment is added, less how often it is subtracted.

@@ -4,9 +4,9 @@ import functools
 from collections.abc import Iterable
 
 from compartc.language import expressions as ex
-from compartc.model.chains import Followed
 from compartc.model.graph import Flow, Graph
-from compartc.model.infection.vanishing import Vanishing
+from compartc.model.infection.constant_folding import ConstantFolder
+from compartc.model.recursion import RecursiveMemo
 from compartc.runtime.r0.graphs import reachable, strong_components
 
 _MOST_TRIED = 50
@@ -17,11 +17,11 @@ class Drivers:
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
-        self._of_let: Followed[tuple[str, frozenset[str], frozenset[str]], frozenset[str] | None] = Followed(
-            lambda key: self._needed(graph.lets[key[0]].value, *key[1:])
+        self._of_let: RecursiveMemo[tuple[str, frozenset[str], frozenset[str]], frozenset[str] | None] = (
+            RecursiveMemo(lambda key: self._needed(graph.lets[key[0]].value, *key[1:]))
         )
-        self._read_by = Followed[str, set[str]](lambda name: self._read(graph.lets[name].value))
-        self._emptied = functools.cache(lambda *names: Vanishing(graph, names))
+        self._read_by = RecursiveMemo[str, set[str]](lambda name: self._read(graph.lets[name].value))
+        self._emptied = functools.cache(lambda *names: ConstantFolder(graph, names))
 
     def of(self, flow: Flow) -> frozenset[str] | None:
         """Return the flow's drivers, or None if there are none.
@@ -98,7 +98,7 @@ class Drivers:
             return None
 
         def vanishes(names: list[str]) -> bool:
-            return self._emptied(*names).stops(expr)
+            return self._emptied(*names).is_zero(expr)
 
         if vanishes([]) or not vanishes(empty):
             return None

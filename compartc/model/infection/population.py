@@ -13,13 +13,13 @@ import numpy as np
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
+from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.infection.roles import Roles, find_roles, network_of, pools
-from compartc.model.infection.vanishing import Vanishing
 from compartc.model.residence import without_delays
 from compartc.runtime.r0.routes import Routes
 
 
-class Infection(NamedTuple):
+class InfectionStructure(NamedTuple):
     """The roles of compartments and flows that R0 and the disease-free equilibrium rest on.
 
     All lists of compartments are in the order of the spec.
@@ -47,18 +47,18 @@ class Infection(NamedTuple):
     has_idle_flows: bool
 
 
-NO_INFECTION = Infection([], False, [], [], {}, [], [], [], [], [], False)
+NO_INFECTION = InfectionStructure([], False, [], [], {}, [], [], [], [], [], False)
 
 
 def idle_at(graph: Graph, point: Point) -> list[int]:
     """Return the positions of the flows whose rate is 0 at the point's parameters, whatever the state."""
     values = {name: point.values[name] for name in ("t", *graph.inputs, *graph.parameters)}
     uniform = {name: float(np.max(x)) for name, x in values.items() if np.min(x) == np.max(x)}
-    emptied = Vanishing(graph, (), uniform)
-    return [k for k, flow in enumerate(graph.flows) if emptied.stops(flow.rate)]
+    emptied = ConstantFolder(graph, (), uniform)
+    return [k for k, flow in enumerate(graph.flows) if emptied.is_zero(flow.rate)]
 
 
-def readings(graph: Graph) -> tuple[list[Roles], CompartcError | None]:
+def candidate_roles(graph: Graph) -> tuple[list[Roles], CompartcError | None]:
     """Return the candidate roles, the preferred first, and the error of finding them with all flows.
 
     The roles without the flows that are idle by default come first, if leaving those out matters. The roles
@@ -92,13 +92,13 @@ def _improves(fewer: Roles, whole: Roles) -> bool:
     return (is_other or fewer.new_flows != running) and not lost
 
 
-def find_infection(graph: Graph, point: Point | None = None) -> Infection:
+def find_infection(graph: Graph, point: Point | None = None) -> InfectionStructure:
     """Return the roles at `point`, or else at the defaults.
 
     Raises CompartcError where R0 could be miscounted.
     """
     graph = without_delays(graph)
-    candidates, refusal = readings(graph)
+    candidates, refusal = candidate_roles(graph)
     idle = idle_at(graph, point or Point(graph, graph.clock.start, {}))
     roles = next((roles for roles in candidates if set(roles.idle).issubset(idle)), None)
     if roles is None:
@@ -119,11 +119,11 @@ def unclear_infection(graph: Graph) -> list[Diagnostic]:
     return []
 
 
-def infection_with(graph: Graph, roles: Roles, idle: Collection[int]) -> Infection:
-    """Return the `Infection` that follows from `roles` when the flows at `idle` have the rate 0."""
+def infection_with(graph: Graph, roles: Roles, idle: Collection[int]) -> InfectionStructure:
+    """Return the `InfectionStructure` that follows from `roles` when the flows at `idle` have the rate 0."""
     routes = Routes(network_of(graph), roles.infected, set(roles.contacts), set(idle))
     active = roles.active
-    return Infection(
+    return InfectionStructure(
         infected=roles.infected,
         is_inferred=not graph.infected,
         new_flows=roles.new_flows,
@@ -141,7 +141,7 @@ def infection_with(graph: Graph, roles: Roles, idle: Collection[int]) -> Infecti
     )
 
 
-def hosts(graph: Graph, infection: Infection) -> list[str]:
+def hosts(graph: Graph, infection: InfectionStructure) -> list[str]:
     """Return the first pool in which infection moves anyone: people, say, and not vectors or bacteria."""
     new = [graph.flows[k] for k in infection.new_flows]
     moving = [flow for flow in new if flow.sources] or new

@@ -8,8 +8,8 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model import graph as g
 from compartc.model.checking.scope import dependency_order
+from compartc.model.dependencies import Dependencies
 from compartc.model.flows.terms import as_difference
-from compartc.model.variability import Needs
 
 # The Jacobian of the rewritten model is dense.
 _MOST_STATES = 300
@@ -65,7 +65,7 @@ def in_prevalence(graph: g.Graph) -> tuple[g.Graph, list[Difference]]:
         )
         total = ex.add([ex.reference(x, ex.own_indices(item.axes)) for x in (name, *parts)])
         lets[whole] = g.Let(
-            name=whole, axes=item.axes, value=total, is_output=False, needs=Needs.STATE, span=item.span
+            name=whole, axes=item.axes, value=total, is_output=False, needs=Dependencies.STATE, span=item.span
         )
     flows = []
     for flow in graph.flows:

@@ -12,8 +12,8 @@ from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.graph import Flow, Graph
 from compartc.model.infection.bookkeeping import counters, totals
+from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.infection.feedback import Drivers, feedback_groups
-from compartc.model.infection.vanishing import Vanishing
 from compartc.runtime.r0.graphs import joined_groups, reachable
 from compartc.runtime.r0.routes import Network, Passage, Routes
 from compartc.spelling import listed
@@ -78,8 +78,8 @@ def find_roles(graph: Graph, idle: Collection[int]) -> Roles:
         raise CompartcError(
             graph.fault("E301", None, message, "list the infectious compartments in `infected`")
         )
-    uninfected = Vanishing(graph, infected)
-    contacts = [k for k, flow in enumerate(graph.flows) if uninfected.stops(flow.rate)]
+    uninfected = ConstantFolder(graph, infected)
+    contacts = [k for k, flow in enumerate(graph.flows) if uninfected.is_zero(flow.rate)]
     routes = Routes(network_of(graph), infected, set(contacts), set(idle))
     _refuse_relapse(fewer, routes, uninfected)
     # With births, a compartment that only an idle flow drains would never come to rest.
@@ -122,10 +122,10 @@ def _infer_infected(graph: Graph) -> list[str]:
             for flow in graph.flows
             if set(flow.ends(1)) & set(group) and (drivers.of(flow) or set()) & set(group)
         ]
-        outside = Vanishing(graph, graph.compartments.keys() - set(group))
+        outside = ConstantFolder(graph, graph.compartments.keys() - set(group))
         if any(set(flow.ends(-1)) - set(group) or flow.role == "new" for flow in entering):
             by_flow.append(group)
-        elif any(outside.stops(flow.rate) or _is_saturating(graph, flow, drivers) for flow in entering):
+        elif any(outside.is_zero(flow.rate) or _is_saturating(graph, flow, drivers) for flow in entering):
             by_inflow.append(group)
     # An immune response or a predator also grows by contact, so an inflow settles it only if it is alone.
     groups = by_flow or by_inflow
@@ -181,23 +181,23 @@ def _has_eliminated_susceptible(graph: Graph, flow: Flow) -> bool:
     return False
 
 
-def _refuse_relapse(graph: Graph, routes: Routes, uninfected: Vanishing) -> None:
+def _refuse_relapse(graph: Graph, routes: Routes, uninfected: ConstantFolder) -> None:
     """Raise E302 if a compartment that infection leads to feeds the infected without contact.
 
     R0 would miss those cases, unless that compartment is listed as infected too.
     """
     infected, downstream = routes.infected, routes.downstream
-    cleared = Vanishing(graph, infected | downstream)
+    cleared = ConstantFolder(graph, infected | downstream)
     for flow in graph.flows:
-        if not infected.intersection(flow.ends(1)) or uninfected.stops(flow.rate):
+        if not infected.intersection(flow.ends(1)) or uninfected.is_zero(flow.rate):
             continue
         feeding = [name for name in flow.ends(-1) if name in downstream]
-        if not feeding and cleared.stops(flow.rate):
+        if not feeding and cleared.is_zero(flow.rate):
             feeding = [
                 name
                 for name in graph.compartments
                 if name in downstream
-                and not Vanishing(graph, (infected | downstream) - {name}).stops(flow.rate)
+                and not ConstantFolder(graph, (infected | downstream) - {name}).is_zero(flow.rate)
             ]
         if feeding:
             message = f"`{feeding[0]}` is reached through infection and feeds `{flow.label}` without contact"
@@ -304,11 +304,11 @@ def _inflows_that_close_loops(
                 edges[feeder] |= carriers.intersection(graph.flows[other].ends(1))
         return bool(reachable(edges, carriers.intersection(graph.flows[k].ends(1))) & inflows[k])
 
-    no_hosts = Vanishing(graph, graph.compartments.keys() - carriers)
+    no_hosts = ConstantFolder(graph, graph.compartments.keys() - carriers)
     by_contact = {
         k
         for k in inflows
-        if no_hosts.stops(graph.flows[k].rate) or _is_saturating(graph, graph.flows[k], drivers)
+        if no_hosts.is_zero(graph.flows[k].rate) or _is_saturating(graph, graph.flows[k], drivers)
     }
     doubtful = {k for k in inflows.keys() - by_contact if _is_between_strata(graph, graph.flows[k])}
     # No equation loses such a term, because the equation of its source has been left out.

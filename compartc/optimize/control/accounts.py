@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.graph import Flow, Graph
+from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.infection.population import find_infection, hosts
-from compartc.model.infection.vanishing import Vanishing
 
 
 def terms_of(graph: Graph, formula: ex.Expr) -> Iterator[ex.Expr]:
@@ -51,8 +51,8 @@ def new_infections(graph: Graph) -> ex.Expr | None:
         infected, pool = set(infection.infected), set(hosts(graph, infection))
 
         def is_second(flow: Flow) -> bool:
-            others = Vanishing(graph, infected - set(flow.ends(-1)))
-            return all(infected.intersection(flow.ends(x)) for x in (-1, 1)) and others.stops(flow.rate)
+            others = ConstantFolder(graph, infected - set(flow.ends(-1)))
+            return all(infected.intersection(flow.ends(x)) for x in (-1, 1)) and others.is_zero(flow.rate)
 
         infections = [
             x

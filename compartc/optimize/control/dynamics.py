@@ -15,7 +15,7 @@ from compartc.model.overrides import with_values
 from compartc.model.scalar import without_indices, without_strata
 from compartc.model.shadows import SCHEDULE
 from compartc.model.timeline import as_timed, occurrences
-from compartc.optimize.control.problem import Problem, outside_summary, refusal
+from compartc.optimize.control.problem import ControlProblem, outside_summary, refusal
 from compartc.simulate.schedules import frozen_at
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed, split_element
@@ -52,7 +52,7 @@ class Dynamics:
     that follows a control or a driver is a definition, as lets are.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ControlProblem) -> None:
         self.problem = problem
         self.controls = [x.name for x in problem.controls]
         size = problem.outline.state_size

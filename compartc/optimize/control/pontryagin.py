@@ -31,7 +31,7 @@ class ControlRule(NamedTuple):
     is_linear: bool = False
 
 
-class Conditions:
+class OptimalityConditions:
     """The Hamiltonian, and the conditions that are derived from it.
 
     By state, `adjoints` has the adjoint's rate of change and `ends` its final value. `rules` are by control.

@@ -11,14 +11,14 @@ from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.delays import refuse_delays
 from compartc.model.graph import Graph
-from compartc.model.measured import has_incidence
-from compartc.optimize.limits import read_limits
+from compartc.model.summary_states import has_incidence
+from compartc.optimize.constraints import read_limits
 from compartc.simulate.arguments import to_number
 from compartc.simulate.times import end_and_step
 from compartc.spelling import split_element
 from compartc.timegrid import is_on_grid
-from compartc.uncertainty.ranges import Varied, Vary, ranges_to_search
-from compartc.uncertainty.sweep import Question
+from compartc.uncertainty.ranges import Variation, Vary, ranges_to_search
+from compartc.uncertainty.sweep import Experiment
 
 _SMOOTH_SUMMARIES = ("integral", "final", "value", "peak")
 _MOST_PERIODS = 20_000
@@ -44,7 +44,7 @@ def outside_summary(graph: Graph, name: str) -> CompartcError:
     return refusal(graph, None, f"`{name}` outside a summary: it changes over time", hint)
 
 
-class Problem:
+class ControlProblem:
     """An optimal control problem: the controls and their ranges, the objective, and the constraints.
 
     `sign` times `objective` is minimised, and `aim` is the objective's text. `formulas` lists the objective
@@ -54,7 +54,7 @@ class Problem:
 
     def __init__(
         self,
-        question: Question,
+        question: Experiment,
         vary: Vary,
         is_maximised: bool,
         constraints: Sequence[str],
@@ -95,7 +95,7 @@ class Problem:
         """Return the names that the controls were varied under, each once."""
         return list(dict.fromkeys(x.group for x in self.controls))
 
-    def _controls(self, varied: list[Varied]) -> list[ControlVariable]:
+    def _controls(self, varied: list[Variation]) -> list[ControlVariable]:
         """Return a control for each stratum of each varied parameter, or raise an error."""
         controls: dict[str, ControlVariable] = {}
         scheduled = {x for column in self.outline.scheduled for x in self._strata(column)}

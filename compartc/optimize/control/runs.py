@@ -8,9 +8,9 @@ import numpy as np
 from compartc.analysis.summaries import measuring, unreached
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point, evaluate
-from compartc.model.measured import UNSET
 from compartc.model.scalar import without_indices
 from compartc.model.shadows import SCHEDULE
+from compartc.model.summary_states import UNSET
 from compartc.optimize.control.accounts import new_infections, terms_of
 from compartc.optimize.control.dynamics import Dynamics
 from compartc.simulate.runner import Runner

@@ -16,10 +16,10 @@ import numpy as np
 from compartc.diagnostics import CompartcError, error
 from compartc.language.printer import show
 from compartc.optimize.control.collocation import Collocation
-from compartc.optimize.control.level import PENALTIES, MeshSolution, ScaledProgram
 from compartc.optimize.control.mesh import Mesh, first_mesh
 from compartc.optimize.control.problem import refusal
 from compartc.optimize.control.runs import ScheduleRun, ScheduleRunner
+from compartc.optimize.control.scaled_program import PENALTIES, MeshSolution, ScaledProgram
 from compartc.optimize.control.shooting import Shooting
 from compartc.optimize.control.terms import ProblemFunctions
 from compartc.simulate.schedules import Schedule

@@ -5,13 +5,13 @@ import math
 
 from compartc.diagnostics import Diagnostic
 from compartc.language import expressions as ex
-from compartc.optimize.control.solved import Solved
+from compartc.optimize.control.solution import ControlSolution
 from compartc.report import control
 from compartc.report.paper.page import Page
 from compartc.report.plots.control import plot_control
 
 
-def describe_control(page: Page, solved: Solved) -> list[Diagnostic]:
+def describe_control(page: Page, solved: ControlSolution) -> list[Diagnostic]:
     """Add the section on an optimal control, and return its warnings."""
     problem = solved.problem
     abbreviations = control.no_abbreviations(solved)

@@ -15,7 +15,6 @@ from compartc.model.shadows import SCHEDULE
 from compartc.report import passages
 from compartc.report.markup import Html, Tex
 from compartc.report.paper.claims import describe_claims
-from compartc.report.paper.courses import ScenarioRuns
 from compartc.report.paper.equilibria import equilibria, proofs
 from compartc.report.paper.model import describe_model, list_values
 from compartc.report.paper.page import Page, SafeString
@@ -23,6 +22,7 @@ from compartc.report.paper.rendering import as_html, write_html, write_tex
 from compartc.report.paper.reproduction import reproduction
 from compartc.report.paper.responses import bifurcation, elasticities
 from compartc.report.paper.theory import AnalysisWriter
+from compartc.report.paper.trajectories import ScenarioRuns
 from compartc.simulate.draws import Draws
 from compartc.simulate.folded import folded
 from compartc.simulate.runner import Runner
@@ -32,14 +32,14 @@ from compartc.tables.writer import check_format
 from compartc.version import VERSION
 
 if TYPE_CHECKING:
-    from compartc.inference.bayes.posterior import Posterior
-    from compartc.optimize.control.solved import Solved
+    from compartc.inference.bayes.posterior import McmcPosterior
+    from compartc.optimize.control.solution import ControlSolution
 
 
 FORMATS = (".html", ".htm", ".tex")
 
 
-class Sources(NamedTuple):
+class ReportInputs(NamedTuple):
     """The values that a report is made from. With `draws`, the settings hold them all."""
 
     settings: list[Setting]
@@ -47,8 +47,8 @@ class Sources(NamedTuple):
     notes: list[Diagnostic]
     draws: Draws | None
     measures: list[str]
-    posterior: "Posterior | None"
-    control: "Solved | None"
+    posterior: "McmcPosterior | None"
+    control: "ControlSolution | None"
 
     def at_median(self, runner: Runner) -> list[Setting]:
         """Return the settings, with those that come from the draws replaced by their medians."""
@@ -59,7 +59,7 @@ class Sources(NamedTuple):
 
 
 def write_report(
-    runner: Runner, sources: Sources, time: float | None, period: float | None, path: Path
+    runner: Runner, sources: ReportInputs, time: float | None, period: float | None, path: Path
 ) -> list[Diagnostic]:
     """Write the report as HTML or TeX, by the suffix of `path`. Return the warnings that it shows.
 
@@ -92,7 +92,7 @@ def write_report(
         )
     further = list(sources.notes)
     if sources.posterior:
-        from compartc.report.paper.evidence import describe_posterior
+        from compartc.report.paper.fit_to_data import describe_posterior
 
         further = describe_posterior(page, sources.posterior) + further
     page.heading("The basic reproduction number")

@@ -5,20 +5,20 @@ import functools
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic
-from compartc.report.paper.courses import ScenarioRuns
 from compartc.report.paper.page import Page
+from compartc.report.paper.trajectories import ScenarioRuns
 from compartc.report.plots.comparison import plot_comparison
 from compartc.report.plots.runs import plot_panels
-from compartc.simulate.batches import Batch
-from compartc.simulate.dispatch import Where, drive
+from compartc.simulate.batches import TaskResult
+from compartc.simulate.dispatch import Workers, drive
 from compartc.simulate.ensemble import Ensemble, OutputsJob
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 from compartc.simulate.runner import Runner
 from compartc.simulate.values import members_in
 from compartc.tables.parameters import Setting
 from compartc.uncertainty.bands import BandMaker, Bands
-from compartc.uncertainty.comparison import Comparison
-from compartc.uncertainty.sweep import Question, Sweep
+from compartc.uncertainty.comparison import DrawsSummary
+from compartc.uncertainty.sweep import Experiment, SweepPlan
 
 _MOST_MEASURES = 4
 
@@ -36,9 +36,11 @@ def compare_scenarios(
             page.figure("bands", functools.partial(plot_panels, bands, False), caption)
     except CompartcError as failure:
         page.say("There are no bands: ", page.message(failure.diagnostics[0].message), ".")
-    question = Question(runner, settings, measures or _usual_measures(runner, runs), Options(), None, draws)
-    sweep = Sweep(question, [], list(dict.fromkeys([None, *runs.scenarios])))
-    compared = Comparison(sweep, sweep.gather(Where()))
+    question = Experiment(
+        runner, settings, measures or _usual_measures(runner, runs), RunOptions(), None, draws
+    )
+    sweep = SweepPlan(question, [], list(dict.fromkeys([None, *runs.scenarios])))
+    compared = DrawsSummary(sweep, sweep.gather(Workers()))
     for measure in compared.values:
         summary = compared.of(measure)
         averted = {
@@ -76,15 +78,15 @@ def _bands(runner: Runner, settings: list[Setting], scenario: str | None) -> Ban
     runner, values = runner.under(scenario, settings)
     if not members_in(runner.outline, values):
         return None
-    ensemble = Ensemble(runner, values, Options(scenario), None, True, True)
+    ensemble = Ensemble(runner, values, RunOptions(scenario), None, True, True)
     job = OutputsJob(runner, ensemble.options)
     maker = BandMaker(runner.outline, ensemble.options, job.times, (), True, False)
 
-    def consume(batch: Batch) -> None:
+    def consume(batch: TaskResult) -> None:
         ensemble.note(batch)
         maker.add(batch.columns)
 
-    drive([ensemble.part(job)], Where(), consume)
+    drive([ensemble.part(job)], Workers(), consume)
     return maker.bands()
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.model.dependencies import REPORTED
 from compartc.model.evaluate import Point
 from compartc.model.flows.as_equations import written_equations
 from compartc.model.graph import Event, Graph, Let
-from compartc.model.variability import REPORTED
 from compartc.report.diagram.arrows import flow_diagram
 from compartc.report.diagram.drawing import draw_flow_diagram
 from compartc.report.paper.page import Page, SafeString

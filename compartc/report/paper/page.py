@@ -12,7 +12,7 @@ from compartc.analysis.exact.statements import Display, Passage
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.report.markup import Html, PlotTex, Tex
-from compartc.report.paper.breaking import Breaker
+from compartc.report.paper.line_breaking import LineBreaker
 from compartc.report.paper.widths import width_of
 from compartc.report.typeset import Typesetter, short_symbols
 
@@ -64,9 +64,9 @@ class Page:
         self.for_plots = Typesetter(PlotTex(), graph.names, self.symbols)
         self._for_widths = Typesetter(Html(), graph.names, self.symbols)
 
-    def breaker(self, widest: float = _IN_PROSE) -> Breaker:
-        """Return a `Breaker` that opens any formula wider than `widest` ems."""
-        return Breaker(self.typeset, lambda x: self._width(x) > widest)
+    def breaker(self, widest: float = _IN_PROSE) -> LineBreaker:
+        """Return a `LineBreaker` that opens any formula wider than `widest` ems."""
+        return LineBreaker(self.typeset, lambda x: self._width(x) > widest)
 
     def _width(self, formula: ex.Expr) -> float:
         return width_of(self._for_widths(formula))

@@ -8,13 +8,13 @@ from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.report.plots import style
 from compartc.simulate.trajectory import Vector
 from compartc.uncertainty.bands import FAN
-from compartc.uncertainty.comparison import Comparison
+from compartc.uncertainty.comparison import DrawsSummary
 
 _MOST_LISTED = 24
 _LEVELS = (0.025, *FAN[1:-1], 0.975)
 
 
-def plot_comparison(comparison: Comparison, figure: Figure) -> Axes:
+def plot_comparison(comparison: DrawsSummary, figure: Figure) -> Axes:
     """Plot each measure's quantiles, and beside them those of what is averted. Return the first axes.
 
     They are curves along the varied name if there is just one, or else an interval for each row.
@@ -50,7 +50,9 @@ def plot_comparison(comparison: Comparison, figure: Figure) -> Axes:
     return axes[0, 0]
 
 
-def _draw_lines(ax: Axes, comparison: Comparison, quantiles: Vector, title: str, is_difference: bool) -> None:
+def _draw_lines(
+    ax: Axes, comparison: DrawsSummary, quantiles: Vector, title: str, is_difference: bool
+) -> None:
     """Draw a fan for each scenario along the varied name. `quantiles` has the shape (levels, rows)."""
     sweep = comparison.sweep
     name = sweep.varied[0].name
@@ -76,7 +78,9 @@ def _draw_lines(ax: Axes, comparison: Comparison, quantiles: Vector, title: str,
     style.style_axes(ax)
 
 
-def _draw_rows(ax: Axes, comparison: Comparison, quantiles: Vector, title: str, is_difference: bool) -> None:
+def _draw_rows(
+    ax: Axes, comparison: DrawsSummary, quantiles: Vector, title: str, is_difference: bool
+) -> None:
     """Draw each row's median and intervals. `quantiles` has the shape (levels, rows)."""
     quantiles = quantiles[:, :_MOST_LISTED]
     colour = style.COLOURS[3 if is_difference else 0]

@@ -13,14 +13,14 @@ from compartc.simulate.times import dates_or_times
 from compartc.spelling import split_element
 
 if TYPE_CHECKING:
-    from compartc.optimize.control.solved import Solved
+    from compartc.optimize.control.solution import ControlSolution
 
 _MOST_LINES = 7  # more controls in one array are drawn as a heat map
 _MOST_CURVES = 9
 _MOST_LABELS = 16
 
 
-def plot_control(solved: "Solved", figure: Figure) -> Axes:
+def plot_control(solved: "ControlSolution", figure: Figure) -> Axes:
     """Plot the schedule, above the compartments with and without it. Return the first axes."""
     problem, outline = solved.problem, solved.problem.outline
     needed = {split_element(x)[0] for x in solved.dynamics.states}
@@ -56,7 +56,7 @@ def plot_control(solved: "Solved", figure: Figure) -> Axes:
     return axes[0]
 
 
-def _draw_controls(ax: Axes, solved: "Solved", group: str, members: list[int]) -> None:
+def _draw_controls(ax: Axes, solved: "ControlSolution", group: str, members: list[int]) -> None:
     """Draw the schedule of one control or array of controls. `members` are its columns."""
     problem = solved.problem
     values = solved.schedule.values[:, members]
@@ -91,7 +91,7 @@ def _draw_controls(ax: Axes, solved: "Solved", group: str, members: list[int]) -
     ax.grid(visible=len(members) <= _MOST_LINES)
 
 
-def _draw_curves(ax: Axes, solved: "Solved", name: str) -> None:
+def _draw_curves(ax: Axes, solved: "ControlSolution", name: str) -> None:
     """Draw one compartment with and without control, and any cap on its peak."""
     curves = (
         ("without control", solved.without_control, "0.55", "--"),

@@ -11,12 +11,12 @@ from matplotlib.figure import Figure
 from compartc.report.plots import style
 
 if TYPE_CHECKING:
-    from compartc.tables.cleaning import Clean
+    from compartc.tables.cleaning import TidyTable
 
 _MOST_PANELS = 12
 
 
-def plot_data(clean: "Clean", figure: Figure) -> Axes:
+def plot_data(clean: "TidyTable", figure: Figure) -> Axes:
     """Plot a panel for each column, with a line for each label. Return the first axes.
 
     If there are many lines, only the largest are coloured and named.

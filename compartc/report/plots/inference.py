@@ -9,14 +9,14 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from compartc.codegen.outline import Outline
-from compartc.inference.bayes.drawn import Drawn
-from compartc.inference.bayes.posterior import Posterior
-from compartc.inference.bayes.smoothed import Smoothed
-from compartc.inference.forecasting.forecast import Predicted
-from compartc.inference.forecasting.outlook import Outlook
+from compartc.inference.bayes.draws import PosteriorDraws
+from compartc.inference.bayes.laplace import LaplacePosterior
+from compartc.inference.bayes.posterior import McmcPosterior
+from compartc.inference.forecasting.forecast import SeriesForecast
+from compartc.inference.forecasting.outlook import ForecastResult
 from compartc.inference.forecasting.scores import at_level
 from compartc.report.plots import style
-from compartc.report.plots.calibration import MOST_SERIES, plot_fit
+from compartc.report.plots.fits import MOST_SERIES, plot_fit
 from compartc.simulate.times import dates_or_times
 
 _MOST_PAIRED = 6
@@ -24,16 +24,16 @@ _MOST_DOTS = 1500
 _BLUE, _ORANGE = style.COLOURS[0], style.COLOURS[2]
 
 
-def _height_of_fit(drawn: Drawn) -> float:
+def _height_of_fit(drawn: PosteriorDraws) -> float:
     """Return the height in inches that `plot_fit` needs."""
     return 0.6 + 3.0 * min(len(drawn.likelihood.series), MOST_SERIES)
 
 
-def _convergence_note(posterior: Posterior) -> str:
+def _convergence_note(posterior: McmcPosterior) -> str:
     return "" if posterior.has_converged else " (not converged)"
 
 
-def plot_smoothed(fit: Smoothed, figure: Figure) -> Axes:
+def plot_smoothed(fit: LaplacePosterior, figure: Figure) -> Axes:
     """Plot the fit, above the varying parameter's curve. Return the first axes."""
     above, below = style.stacked(figure, [_height_of_fit(fit), 3.8])
     first = plot_fit(fit, above)
@@ -41,7 +41,7 @@ def plot_smoothed(fit: Smoothed, figure: Figure) -> Axes:
     return first
 
 
-def plot_posterior(posterior: Posterior, figure: Figure) -> Axes:
+def plot_posterior(posterior: McmcPosterior, figure: Figure) -> Axes:
     """Plot the fit, any varying parameter's curve, and the pairs plot. Return the first axes."""
     paired = 1.0 + 1.3 * max(len(_paired(posterior)), 1.5)
     heights = [_height_of_fit(posterior)]
@@ -56,7 +56,7 @@ def plot_posterior(posterior: Posterior, figure: Figure) -> Axes:
     return first
 
 
-def plot_curve(drawn: Drawn, curve: Mapping[str, Any], figure: Figure | SubFigure) -> None:
+def plot_curve(drawn: PosteriorDraws, curve: Mapping[str, Any], figure: Figure | SubFigure) -> None:
     """Plot over time each column `x` of `curve` that has an interval, in `x_low` and `x_high`.
 
     The first is the varying parameter. The others get a line at 1, the threshold of a reproduction number.
@@ -78,13 +78,13 @@ def plot_curve(drawn: Drawn, curve: Mapping[str, Any], figure: Figure | SubFigur
     figure.align_ylabels()
 
 
-def _paired(posterior: Posterior) -> list[int]:
+def _paired(posterior: McmcPosterior) -> list[int]:
     """Return the columns for the pairs plot: the first constants, and a random walk's step size."""
     steps = [len(posterior.names) - 1] if posterior.knots else []
     return [*range(min(posterior.space.fixed, _MOST_PAIRED - len(steps))), *steps]
 
 
-def plot_pairs(posterior: Posterior, figure: Figure | SubFigure) -> None:
+def plot_pairs(posterior: McmcPosterior, figure: Figure | SubFigure) -> None:
     """Draw a pairs plot: each marginal posterior with its prior, and below those, scatter plots."""
     shown = _paired(posterior)
     space = posterior.space
@@ -99,7 +99,7 @@ def plot_pairs(posterior: Posterior, figure: Figure | SubFigure) -> None:
             _, edges, _ = ax.hist(x, 30, density=True, color=_BLUE, alpha=0.6, label="posterior")
             if shown[j] < space.fixed and (belief := space.beliefs[shown[j]]).is_proper:
                 ax.stairs(
-                    np.diff(belief.share_below(edges)) / np.diff(edges),
+                    np.diff(belief.cdf(edges)) / np.diff(edges),
                     edges,
                     color=_ORANGE,
                     label="prior",
@@ -129,7 +129,7 @@ def plot_pairs(posterior: Posterior, figure: Figure | SubFigure) -> None:
     )
 
 
-def plot_forecast(outlook: Outlook, figure: Figure) -> Axes:
+def plot_forecast(outlook: ForecastResult, figure: Figure) -> Axes:
     """Plot each series with its forecast, and below it any backtest. Return the first axes."""
     posterior, outline = outlook.posterior, outlook.outline
     shown = list(zip(posterior.likelihood.series, posterior.prediction.bands(), strict=True))[:MOST_SERIES]
@@ -172,7 +172,7 @@ def plot_forecast(outlook: Outlook, figure: Figure) -> Axes:
     return axes[0, 0]
 
 
-def _draw_fan(ax: Axes, outline: Outline, forecast: Predicted, colour: str, label: str) -> None:
+def _draw_fan(ax: Axes, outline: Outline, forecast: SeriesForecast, colour: str, label: str) -> None:
     """Draw a forecast's median and its 50% and 90% intervals. Without a label, it stays out of the legend."""
     t = dates_or_times(outline, forecast.t)
     for share, alpha in ((0.9, 0.18), (0.5, 0.35)):

@@ -6,10 +6,10 @@ from matplotlib.figure import Figure
 
 from compartc.report.plots import style
 from compartc.report.terminal.sensitivity import KINDS, caption, strongest_first
-from compartc.uncertainty.sensitivity import Indices
+from compartc.uncertainty.sensitivity import SensitivityIndices
 
 
-def plot_indices(indices: Indices, figure: Figure) -> Axes:
+def plot_indices(indices: SensitivityIndices, figure: Figure) -> Axes:
     """Plot each measure's indices as bars with their intervals, strongest first. Return the first axes."""
     _, kinds = KINDS[indices.method]
     count = len(indices.varied)

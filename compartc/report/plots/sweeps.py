@@ -16,9 +16,9 @@ from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.report.plots import style
 from compartc.simulate.trajectory import Vector
 from compartc.tables.writer import Columns
-from compartc.uncertainty.ranges import Varied
-from compartc.uncertainty.sweep import Sweep
-from compartc.uncertainty.threshold import Threshold, threshold_over
+from compartc.uncertainty.ranges import Variation
+from compartc.uncertainty.sweep import SweepPlan
+from compartc.uncertainty.threshold import ThresholdGrid, threshold_over
 
 # A name with no more values than this gets a line for each, not an axis of a heat map.
 _MOST_AS_LINES = 4
@@ -26,11 +26,11 @@ _MOST_MARKED = 15
 _MOST_SCATTERED = 5000
 
 
-def plot_sweep(sweep: Sweep, table: Columns, figure: Figure) -> Axes:
+def plot_sweep(sweep: SweepPlan, table: Columns, figure: Figure) -> Axes:
     """Plot the measures in `table` in the form that suits the sweep. Return the first axes."""
     counts = list(map(len, sweep.grid.values()))
     is_grid = len(counts) == len(sweep.varied)
-    draw: Callable[[Sweep, list[Vector], Figure], Any]
+    draw: Callable[[SweepPlan, list[Vector], Figure], Any]
     if not is_grid or len(counts) > 2:
         draw = _scatters
     elif not counts:
@@ -56,7 +56,7 @@ def plot_sweep(sweep: Sweep, table: Columns, figure: Figure) -> Axes:
     return axes.flat[0]
 
 
-def _label(sweep: Sweep, item: Varied) -> str:
+def _label(sweep: SweepPlan, item: Variation) -> str:
     """Return the axis label of a varied name, with its description if that is short."""
     parameter = sweep.question.runner.program.graph.parameters.get(item.name)
     has_room = parameter and 0 < len(parameter.description) <= 32
@@ -68,7 +68,7 @@ def _mark_threshold(ax: Axes, measure: str) -> None:
         ax.axhline(1, color="0.3", linewidth=0.9, linestyle=":")
 
 
-def _lines(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
+def _lines(sweep: SweepPlan, measures: list[Vector], figure: Figure) -> Any:
     """Plot each measure along the name with the most values, with a line for each scenario and other
     value.
     """
@@ -100,7 +100,7 @@ def _lines(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
     return axes
 
 
-def _heat_maps(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
+def _heat_maps(sweep: SweepPlan, measures: list[Vector], figure: Figure) -> Any:
     """Plot the mean of each measure over two varied names, in a panel for each scenario."""
     columns = min(len(sweep.scenarios), 3) if any(sweep.scenarios[1:]) else min(len(measures), 2)
     cells = [(m, s) for m in range(len(measures)) for s in range(len(sweep.scenarios))]
@@ -128,7 +128,7 @@ def _heat_maps(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
     return axes
 
 
-def _draw_contour(figure: Figure, ax: Axes, threshold: Threshold, scenario: int) -> None:
+def _draw_contour(figure: Figure, ax: Axes, threshold: ThresholdGrid, scenario: int) -> None:
     """Draw the contour on which the reproduction number is 1, and note its warnings under the figure."""
     contour = ax.contour(*threshold.grid, threshold.values[scenario].T, [1.0], colors="white", linewidths=2)
     for artist in (*ax.clabel(contour, fmt={1.0: threshold.label}, fontsize=10), contour):
@@ -137,7 +137,7 @@ def _draw_contour(figure: Figure, ax: Axes, threshold: Threshold, scenario: int)
         figure.supxlabel("\n".join(cautions), x=0.02, horizontalalignment="left", fontsize=8)
 
 
-def _edges(item: Varied, values: Vector) -> Vector:
+def _edges(item: Variation, values: Vector) -> Vector:
     """Return the edges of a heat map's cells: half-way between the values, and no further out than they
     go.
     """
@@ -146,7 +146,7 @@ def _edges(item: Varied, values: Vector) -> Vector:
     return np.concatenate([values[:1], middles, values[-1:]])
 
 
-def _bars(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
+def _bars(sweep: SweepPlan, measures: list[Vector], figure: Figure) -> Any:
     """Plot a bar for each scenario, in a panel for each measure."""
     names = list(map(style.escape, sweep.scenario_names))
     columns = min(len(measures), 3)
@@ -177,7 +177,7 @@ def _bars(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
     return axes
 
 
-def _scatters(sweep: Sweep, measures: list[Vector], figure: Figure) -> Any:
+def _scatters(sweep: SweepPlan, measures: list[Vector], figure: Figure) -> Any:
     """Plot each measure against each varied name, for a fixed random sample of the points."""
     rows = math.ceil(len(sweep.varied) / 4)
     columns = math.ceil(len(sweep.varied) / rows)

@@ -7,7 +7,7 @@ from rich.padding import Padding
 from rich.text import Text
 
 from compartc.diagnostics import printable
-from compartc.optimize.control.solved import Solved
+from compartc.optimize.control.solution import ControlSolution
 from compartc.report import control
 from compartc.report.terminal.prose import Prose
 from compartc.report.terminal.tables import format_number, new_table, show_heading, sparkline
@@ -16,7 +16,7 @@ _MOST_CONTROLS = 24
 _SAMPLES = 800  # of the schedule, for its sparkline
 
 
-def show_control(solved: Solved) -> None:
+def show_control(solved: ControlSolution) -> None:
     """Print the objective and constraints, the schedule, the strategies and Pontryagin's conditions."""
     problem = solved.problem
     held = "" if problem.every is None else f", each value kept for {problem.every:g}"

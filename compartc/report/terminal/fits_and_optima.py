@@ -21,12 +21,12 @@ from compartc.spelling import counted
 if TYPE_CHECKING:
     from compartc.inference.direct.growth import Growth
     from compartc.inference.direct.ttest import TTest
-    from compartc.inference.fitting.fit import Fitted
+    from compartc.inference.fitting.fit import FitResult
     from compartc.optimize.optimum import Optimiser
-    from compartc.siting.sites import Placed
+    from compartc.siting.sites import Placement
 
 
-def show_fit(fit: Fitted) -> None:
+def show_fit(fit: FitResult) -> None:
     """Print a fit's estimates with their 95% intervals, its log-likelihood and its AIC."""
     heading = fit.heading()
     series = series_named(heading["series"])
@@ -74,7 +74,7 @@ def show_optimum(result: Optimiser) -> None:
     console.print(table)
 
 
-def show_sites(placed: Placed) -> None:
+def show_sites(placed: Placement) -> None:
     """Print the distances to a site before and after, and the first of the new sites."""
     console = new_console()
     count = len(placed.names) - placed.existing

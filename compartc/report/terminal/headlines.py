@@ -4,7 +4,7 @@ from compartc.analysis.exact.statements import Passage, Sentence
 from compartc.analysis.full_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.language import expressions as ex
-from compartc.model.thresholds import thresholds_of
+from compartc.model.switching_conditions import thresholds_of
 from compartc.report.passages import (
     MOST_LISTED,
     branch,

@@ -17,11 +17,11 @@ from compartc.simulate.times import dates_of
 
 if TYPE_CHECKING:
     from compartc.codegen.outline import Outline
-    from compartc.inference.bayes.drawn import Drawn
-    from compartc.inference.bayes.posterior import Posterior
-    from compartc.inference.bayes.smoothed import Smoothed
-    from compartc.inference.forecasting.outlook import Outlook
-    from compartc.uncertainty.comparison import Comparison
+    from compartc.inference.bayes.draws import PosteriorDraws
+    from compartc.inference.bayes.laplace import LaplacePosterior
+    from compartc.inference.bayes.posterior import McmcPosterior
+    from compartc.inference.forecasting.outlook import ForecastResult
+    from compartc.uncertainty.comparison import DrawsSummary
 
 _MOST_TIMES = 10
 _MOST_ROWS = 40
@@ -44,7 +44,7 @@ def _name(text: str) -> Text:
     return Text(printable(text), style="bold")
 
 
-def _heading(drawn: Drawn, what: str) -> Console:
+def _heading(drawn: PosteriorDraws, what: str) -> Console:
     """Print the model's title and what data it was fitted to, and return the console."""
     series = series_named(drawn.likelihood.heading()["series"])
     note = f"{what} from {drawn.likelihood.size:,} values of {series}"
@@ -67,7 +67,7 @@ def _show_curve(console: Console, outline: Outline, curve: Mapping[str, Any]) ->
     console.print("", table, sep="")
 
 
-def show_smoothed(fit: Smoothed) -> None:
+def show_smoothed(fit: LaplacePosterior) -> None:
     """Print the posterior mode of a fit with a varying parameter, with approximate intervals."""
     console = _heading(fit, "Posterior mode")
     table = new_table("", "estimate", "95% from", "to")
@@ -84,7 +84,7 @@ def show_smoothed(fit: Smoothed) -> None:
     )
 
 
-def show_posterior(posterior: Posterior) -> None:
+def show_posterior(posterior: McmcPosterior) -> None:
     """Print each unknown's posterior summary, and whether the chains have converged."""
     console = _heading(posterior, "Posterior")
     knots = posterior.knots
@@ -113,7 +113,7 @@ def show_posterior(posterior: Posterior) -> None:
     )
 
 
-def show_forecast(outlook: Outlook) -> None:
+def show_forecast(outlook: ForecastResult) -> None:
     """Print the quantiles of each forecast at a few times, and the scores of any backtest."""
     from compartc.inference.forecasting.scores import at_level
 
@@ -136,7 +136,7 @@ def show_forecast(outlook: Outlook) -> None:
         )
 
 
-def backtest_lines(outlook: Outlook) -> list[str]:
+def backtest_lines(outlook: ForecastResult) -> list[str]:
     """Return the lines that score the backtest against the baseline. Without one, there are none."""
     if not outlook.backtest:
         return []
@@ -156,7 +156,7 @@ def backtest_lines(outlook: Outlook) -> list[str]:
     return lines
 
 
-def show_comparison(comparison: Comparison) -> None:
+def show_comparison(comparison: DrawsSummary) -> None:
     """Print a table for each measure: its median and 95% interval over draws, and what is averted."""
     sweep, keys = comparison.sweep, comparison.keys
     runs = f", {sweep.runs:,} runs a row, seed {sweep.seed}" if sweep.options.jumps else ""

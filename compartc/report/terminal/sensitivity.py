@@ -6,7 +6,7 @@ from rich.text import Text
 from compartc.diagnostics import printable
 from compartc.report.terminal.tables import new_table, show_heading
 from compartc.simulate.trajectory import Vector
-from compartc.uncertainty.sensitivity import Indices
+from compartc.uncertainty.sensitivity import SensitivityIndices
 
 # For each method: what it gives, and the name and first row of each index with its interval.
 KINDS = {
@@ -15,7 +15,7 @@ KINDS = {
 }
 
 
-def strongest_first(indices: Indices, values: Vector) -> list[int]:
+def strongest_first(indices: SensitivityIndices, values: Vector) -> list[int]:
     """Return the positions of the varied names, by falling size of the total index or the PRCC.
 
     `values` has a column for each name, and the rows that `KINDS` describes.
@@ -25,12 +25,12 @@ def strongest_first(indices: Indices, values: Vector) -> list[int]:
     return np.argsort(-np.abs(values[row]), kind="stable").tolist()
 
 
-def caption(indices: Indices) -> str:
+def caption(indices: SensitivityIndices) -> str:
     partial = " (partial)" if indices.is_partial else ""
     return f"{KINDS[indices.method][0]} with 95% intervals, from {indices.samples:,} samples{partial}"
 
 
-def show_indices(indices: Indices) -> None:
+def show_indices(indices: SensitivityIndices) -> None:
     """Print a table for each measure, with the indices and their intervals."""
     console = show_heading(indices.outline, caption(indices), indices.scenario)
     kinds = KINDS[indices.method][1]

@@ -19,7 +19,7 @@ from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.spelling import counted, listed, split_element
 
 if TYPE_CHECKING:
-    from compartc.tables.cleaning import Clean
+    from compartc.tables.cleaning import TidyTable
     from compartc.uncertainty.bands import Bands
 
 _SPARK_WIDTH = 20
@@ -171,7 +171,7 @@ def series_named(headers: Mapping[str, str]) -> str:
     return ", ".join(dict.fromkeys(shown))
 
 
-def reading_lines(clean: "Clean") -> list[str]:
+def reading_lines(clean: "TidyTable") -> list[str]:
     """Return the lines that say how a table was understood."""
     told = {"Layout": clean.layout, "Time": clean.time, "Period": clean.period}
     told |= {"Values": listed(clean.values), "Left out": "; ".join(clean.left_out) or "nothing"}

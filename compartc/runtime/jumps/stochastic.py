@@ -12,8 +12,8 @@ from compartc.runtime.core.run import FAILED, LIMITED, allocate_runs, kernels_of
 from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.jit.machine import method_pointer
 from compartc.runtime.jumps.members import jump_members
+from compartc.runtime.jumps.messages import as_counts, failure_of, lack_of, long_step_of, too_many_steps
 from compartc.runtime.jumps.state import PARTS_OF_SUM, JumpRun
-from compartc.runtime.jumps.troubles import as_counts, failure_of, lack_of, long_step_of, too_many_steps
 
 MOST_JUMPS = 4_000_000_000
 

@@ -20,6 +20,15 @@ from compartc.runtime.core.run import (
 )
 from compartc.runtime.core.vectors import copy_values, extremes, fill_values, sum_of_magnitudes
 from compartc.runtime.jit.machine import entry, fused, inner, neighbour, pointer_to, starting_at
+from compartc.runtime.ode.event_location import (
+    count_flip,
+    first_crossing,
+    follow_peaks,
+    note_jump_across,
+    nudge_across,
+    watch_rows,
+    watch_signs,
+)
 from compartc.runtime.ode.scipy_steps import (
     STEP_WINDOW,
     enter_lane,
@@ -39,15 +48,6 @@ from compartc.runtime.ode.state import (
     may_reverse,
     outcome_of,
     settle,
-)
-from compartc.runtime.ode.watching import (
-    count_flip,
-    first_crossing,
-    follow_peaks,
-    note_jump_across,
-    nudge_across,
-    watch_rows,
-    watch_signs,
 )
 
 

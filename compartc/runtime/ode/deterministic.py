@@ -14,6 +14,8 @@ from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.jit.machine import kernel_pointer
 from compartc.runtime.ode.continuous import solve_members
 from compartc.runtime.ode.discrete import iterate_members
+from compartc.runtime.ode.event_location import PARTS, PARTS_OF_SERIES
+from compartc.runtime.ode.messages import errors_of
 from compartc.runtime.ode.scipy_steps import (
     MOST_ITERATIONS,
     MOST_STEPS,
@@ -22,8 +24,6 @@ from compartc.runtime.ode.scipy_steps import (
     series_order,
 )
 from compartc.runtime.ode.state import METHODS, MORE_ROOM, STIFF, OdeRun
-from compartc.runtime.ode.troubles import errors_of
-from compartc.runtime.ode.watching import PARTS, PARTS_OF_SERIES
 
 # A single run takes Taylor steps only if its tape has at most so many entries.
 _LONGEST_TAPE_ALONE = 400

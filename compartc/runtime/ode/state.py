@@ -151,7 +151,7 @@ class OdeRun(Run):
     # Whether a switch on the state has brought this stop about, and whether the stop's events have fired.
     has_switched: int
     is_settled: int
-    # Delays: see `remembering`
+    # Delays: see `delays`
     lags: int
     lag_slot: int
     nesting: int

@@ -19,25 +19,25 @@ from compartc.runtime.r0.population import Population, idle_flows, population_wi
 _MOST_ENTRIES = 2_000_000
 
 
-class MemberWarning(NamedTuple):
+class MaskedWarning(NamedTuple):
     """A warning, worded for the first member that has it, and a mask of all who do."""
 
     doubt: SimulationError
     members: Mask
 
 
-class Numbers:
+class ReproductionNumbers:
     """R0 or Rt for each member, with NaN where there is none; and the warnings, by kind and origin."""
 
     def __init__(self, count: int) -> None:
         self.values = np.full(count, np.nan)
-        self.doubts: dict[tuple[str, Origin | None], MemberWarning] = {}
+        self.doubts: dict[tuple[str, Origin | None], MaskedWarning] = {}
 
     def doubt(self, doubt: SimulationError, members: Any) -> None:
         """Record that a warning applies to the members with these indices."""
         key = doubt._kind, doubt._origin
         nobody = np.zeros(len(self.values), dtype=bool)
-        earlier = self.doubts.get(key, MemberWarning(doubt, nobody))
+        earlier = self.doubts.get(key, MaskedWarning(doubt, nobody))
         is_first = earlier.members.any() and np.min(members) < earlier.members.argmax()
         earlier.members[members] = True
         self.doubts[key] = earlier._replace(doubt=doubt) if is_first else earlier
@@ -73,9 +73,9 @@ def _batches_by_population(
 
 
 @quietly
-def basic_numbers(kernels: Kernels, t: Array, p: Array, y0: Array) -> Numbers:
+def basic_numbers(kernels: Kernels, t: Array, p: Array, y0: Array) -> ReproductionNumbers:
     """Return R0 for each member: in batches where that is simple, and one by one for the rest."""
-    numbers = Numbers(len(t))
+    numbers = ReproductionNumbers(len(t))
     batches = _batches_by_population(kernels, t, p, y0) if _takes_members(kernels) else ()
     for population, members in batches:
         values, flags = _plain_numbers(population, t[members], p[:, members], y0[:, members])
@@ -167,12 +167,14 @@ def _linear_rest(population: Population, t: Array, p: Array, start: Array) -> tu
 
 
 @quietly
-def effective_numbers(kernels: Kernels, t: Array, p: Array, y: Array, shares: range = range(0)) -> Numbers:
+def effective_numbers(
+    kernels: Kernels, t: Array, p: Array, y: Array, shares: range = range(0)
+) -> ReproductionNumbers:
     """Return Rt for each member: the spectral radius of F V⁻¹, with rates per case in place of slopes.
 
     The parameters at `shares` are 0 off a threshold, and on it 1 plus the share of its upper side.
     """
-    numbers = Numbers(len(t))
+    numbers = ReproductionNumbers(len(t))
     for population, members in _batches_by_population(kernels, t, p, y):
         for batch in [members] if _takes_members(kernels) else members:
             with contextlib.suppress(SimulationError, np.linalg.LinAlgError):

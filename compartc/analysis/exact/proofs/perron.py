@@ -13,7 +13,7 @@ import numpy as np
 from compartc.analysis.exact.elimination import substituted
 from compartc.analysis.exact.field import Field, Rational, fraction, with_sums_named
 from compartc.analysis.exact.matrices import spectral_radius
-from compartc.analysis.exact.proofs.system import System, TotalBound, is_m_matrix
+from compartc.analysis.exact.proofs.system import RationalSystem, TotalBound, is_m_matrix
 from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
 from compartc.analysis.exact.reproduction import Matrix, rank_factors, solve_m_matrix
 from compartc.analysis.exact.statements import Display, Passage, series
@@ -24,7 +24,7 @@ from compartc.model.infection.roles import pools
 _MOST_REGIONS = 27
 
 
-def disease_free_stability(system: System) -> Theorem:
+def disease_free_stability(system: RationalSystem) -> Theorem:
     """Prove that the disease-free state attracts every solution if R0 < 1."""
     field, infected = system.field, system.frozen.infection.infected
     rest, region = system.rest, list(system.meet_totals())
@@ -73,7 +73,7 @@ def disease_free_stability(system: System) -> Theorem:
     )
 
 
-def _linearised(system: System, infected: list[str]) -> tuple[Matrix, Matrix]:
+def _linearised(system: RationalSystem, infected: list[str]) -> tuple[Matrix, Matrix]:
     """Return F and V at the disease-free state."""
     field, gains = system.field, dict.fromkeys(infected, system.field.zero)
     for flow in (system.graph.flows[k] for k in system.frozen.infection.new_flows):
@@ -86,7 +86,7 @@ def _linearised(system: System, infected: list[str]) -> tuple[Matrix, Matrix]:
     return new, transfers
 
 
-def _regions(system: System, pool: list[str]) -> Iterator[list[TotalBound]]:
+def _regions(system: RationalSystem, pool: list[str]) -> Iterator[list[TotalBound]]:
     """Yield the sets of bounds to try for a pool.
 
     They are: none; the bound on its total; and that no compartment is fuller than at the disease-free state.
@@ -170,7 +170,9 @@ def _dot(left: list[Rational], right: list[Rational]) -> Rational:
     return sum((a * b for a, b in zip(left, right, strict=True)), left[0].field.zero)
 
 
-def _argument(system: System, region: list[TotalBound], function: tuple[ex.Expr, ex.Expr] | None) -> Passage:
+def _argument(
+    system: RationalSystem, region: list[TotalBound], function: tuple[ex.Expr, ex.Expr] | None
+) -> Passage:
     """Return the proof in words. `function` is Q with the bound on Q', if there is one."""
     below = ex.Compare((ex.R0, ex.ONE), "<")
     argument: Passage = [

@@ -26,7 +26,7 @@ class TotalBound(NamedTuple):
     is_met: bool = False
 
 
-class System(Expander):
+class RationalSystem(Expander):
     """A model's equations as rational functions of its active compartments, for proofs of stability.
 
     A parameter that is not positive keeps its value. The others are symbols, unless `as_numbers`. `places`

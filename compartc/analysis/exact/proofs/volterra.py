@@ -17,7 +17,7 @@ import flint
 from compartc.analysis.exact.elimination import null_space
 from compartc.analysis.exact.field import Exact, Rational, reads
 from compartc.analysis.exact.linear import solve_linear
-from compartc.analysis.exact.proofs.system import System, TotalBound
+from compartc.analysis.exact.proofs.system import RationalSystem, TotalBound
 from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
 from compartc.analysis.exact.statements import Display, Passage, names, series, starred
 from compartc.analysis.exact.symbols import unused
@@ -27,7 +27,7 @@ from compartc.language import expressions as ex
 Shape = frozenset[tuple[str, int]]
 
 
-def endemic_stability(system: System) -> Theorem:
+def endemic_stability(system: RationalSystem) -> Theorem:
     """Prove global stability among all positive states, or else those whose totals have settled."""
     try:
         return _Volterra(system, []).theorem()
@@ -48,7 +48,7 @@ class _Volterra:
     its `Shape`.
     """
 
-    def __init__(self, system: System, totals: list[TotalBound]) -> None:
+    def __init__(self, system: RationalSystem, totals: list[TotalBound]) -> None:
         self._system, self._field, self._totals = system, system.field, totals
         self._factors: dict[str, Rational] = {}
         infection, graph = system.frozen.infection, system.graph

@@ -15,7 +15,7 @@ from compartc.language.printer import show
 from compartc.model.delays import rewritten, with_history, written_out
 from compartc.model.evaluate import Point
 from compartc.model.graph import Event, Graph, Input
-from compartc.model.infection.vanishing import Vanishing
+from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.timeline import as_timed
 
 Lengths = tuple[ex.Expr, ...]
@@ -23,7 +23,7 @@ Lengths = tuple[ex.Expr, ...]
 Earlier = Callable[[ex.Name, ex.Expr], ex.Expr]
 
 
-class Past:
+class PastRates:
     """Rewrites the delays that set rates, so that they read earlier times, inputs and parameters.
 
     `exits` are the positions of the flows that end fixed stays. They must match what entered.
@@ -33,7 +33,7 @@ class Past:
         self.graph = graph
         self._assigned = {x.target for event in graph.events for x in event.assignments} & {*graph.parameters}
         self._changing = {*self._assigned, *graph.followers(self._assigned), *graph.inputs}
-        self._emptied = Vanishing(graph, graph.compartments)
+        self._emptied = ConstantFolder(graph, graph.compartments)
         moving = (
             flow.rate
             for k, flow in enumerate(graph.flows)
@@ -172,7 +172,7 @@ class Past:
 
     def _is_of_people(self, formula: ex.Expr) -> bool:
         """Return whether it reads compartments, and is 0 when they are all empty."""
-        return self._reads_state(formula) and self._emptied.stops(formula)
+        return self._reads_state(formula) and self._emptied.is_zero(formula)
 
     def _time(self, lengths: Lengths) -> ex.Expr:
         """Return the formula of the time that lies the sum of `lengths` before `t`.

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from compartc.runtime.core.explaining import (
+from compartc.runtime.core.failure import Origin, SimulationError
+from compartc.runtime.core.history import HEADER
+from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.messages import (
     event_failure,
     event_named,
     flow_label,
     inspect_flows,
     undefined_flow,
 )
-from compartc.runtime.core.failure import Origin, SimulationError
-from compartc.runtime.core.history import HEADER
-from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import BAD_DELAY, BAD_START, CHATTER, SHORT_DELAY, STALLED, TANGLED
 from compartc.runtime.jit.machine import IS_COMPILED

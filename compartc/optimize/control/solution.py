@@ -10,10 +10,10 @@ from compartc.diagnostics import CompartcError, Diagnostic, as_dicts
 from compartc.diagnostics.checks import Checks
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.optimize.control.adjoint_check import ConditionsCheck, check
 from compartc.optimize.control.dynamics import Dynamics
-from compartc.optimize.control.pontryagin import Conditions
-from compartc.optimize.control.problem import Problem
-from compartc.optimize.control.residual import ConditionsCheck, check
+from compartc.optimize.control.pontryagin import OptimalityConditions
+from compartc.optimize.control.problem import ControlProblem
 from compartc.optimize.control.runs import ScheduleRun, ScheduleRunner
 from compartc.optimize.control.search import SETTLED, ControlSearch
 from compartc.optimize.control.strategies import Strategies
@@ -28,10 +28,10 @@ _CURVE_ROWS = 400
 _ON_CONVERGENCE = "narrow the ranges, shorten the run, and make any `min`, `max` or `abs` smooth"
 
 
-class Solved:
+class ControlSolution:
     """Solves a control problem on construction, and holds the best schedule and the checks on it."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ControlProblem) -> None:
         self.problem, self.dynamics = problem, Dynamics(problem)
         self.search = ControlSearch(
             ProblemFunctions(CasadiTranslator(self.dynamics)), ScheduleRunner(self.dynamics)
@@ -49,8 +49,8 @@ class Solved:
             self._failed_in_search = [Diagnostic("W609", message, _ON_CONVERGENCE)]
 
     @cached_property
-    def conditions(self) -> Conditions:
-        return Conditions(self.dynamics)
+    def conditions(self) -> OptimalityConditions:
+        return OptimalityConditions(self.dynamics)
 
     @cached_property
     def checked(self) -> ConditionsCheck:

@@ -4,20 +4,20 @@ import math
 from collections.abc import Iterable, Mapping
 
 from compartc.language import expressions as ex
-from compartc.model.chains import Followed
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import Graph
+from compartc.model.recursion import RecursiveMemo
 
 
-class Vanishing:
+class ConstantFolder:
     """Constant folding, with the `empty` compartments at 0 and the `known` names at their values."""
 
     def __init__(self, graph: Graph, empty: Iterable[str], known: Mapping[str, float] | None = None) -> None:
         self._lets = graph.lets
         self._known = {**(known or {}), **dict.fromkeys(empty, 0.0)}
-        self._of_let = Followed[str, float | None](lambda name: self._value(graph.lets[name].value))
+        self._of_let = RecursiveMemo[str, float | None](lambda name: self._value(graph.lets[name].value))
 
-    def stops(self, expr: ex.Expr) -> bool:
+    def is_zero(self, expr: ex.Expr) -> bool:
         """Return whether `expr` folds to 0, whatever the values of the other names are.
 
         False means only that this could not be shown: terms that cancel, as in `x - x`, are not noticed.
@@ -30,12 +30,12 @@ class Vanishing:
             if expr.name in self._known:
                 return self._known[expr.name] if math.isfinite(self._known[expr.name]) else None
             return self._of_let(expr.name) if expr.name in self._lets else None
-        if isinstance(expr, ex.Product) and any(map(self.stops, expr.numerators)):
+        if isinstance(expr, ex.Product) and any(map(self.is_zero, expr.numerators)):
             return 0.0
         if ex.is_delay(expr):
             return self._value(expr.operands[0])
         if isinstance(expr, ex.Total):
-            return 0.0 if self.stops(expr.operands[0]) else None
+            return 0.0 if self.is_zero(expr.operands[0]) else None
         if not isinstance(expr, ex.Operation):
             return float(expr.value) if isinstance(expr, ex.Number) else None
         values = []

@@ -16,7 +16,7 @@ from compartc.tables.codes import decoded
 from compartc.tables.new_year import are_within_a_year
 from compartc.tables.numbers import is_missing, is_number, read_number
 from compartc.tables.periods import interval, part_of, period_label
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
 from compartc.tables.titles import loosely, words_of
 
 TIME_TITLES = ("t", "time", "day", "date")
@@ -58,7 +58,7 @@ class Calendar(NamedTuple):
     start: float = 0.0
 
 
-class Clock(NamedTuple):
+class TimeColumns(NamedTuple):
     """The columns that give each row's time, and how they do so.
 
     `kind` is one of:
@@ -104,7 +104,9 @@ def selects_times(title: str) -> bool:
     return names_time(title) or not words_of(title).isdisjoint(_SPAN_WORDS)
 
 
-def find_clock(table: Table, taken: Collection[int], calendar: Calendar | None, chosen: str | None) -> Clock:
+def find_clock(
+    table: TextTable, taken: Collection[int], calendar: Calendar | None, chosen: str | None
+) -> TimeColumns:
     """Return the table's columns of times, or raise an error if it has none.
 
     The columns that are `taken` hold values. `chosen` is the title that the user gave for the times, if any.
@@ -116,7 +118,7 @@ def find_clock(table: Table, taken: Collection[int], calendar: Calendar | None, 
     chosen = table.conventions.count or table.conventions.time or chosen
     if chosen:
         column = table.column(chosen)
-        return in_parts if in_parts and column in in_parts.columns[1:] else Clock("", (column,))
+        return in_parts if in_parts and column in in_parts.columns[1:] else TimeColumns("", (column,))
     is_dated = calendar is None or calendar.first_day is not None
     counting = table.find_column("t", "time", "day")
     if (
@@ -143,14 +145,14 @@ def find_clock(table: Table, taken: Collection[int], calendar: Calendar | None, 
     return found
 
 
-def _how_to_choose(table: Table, name: str, title: str) -> str:
+def _how_to_choose(table: TextTable, name: str, title: str) -> str:
     """Return how this user names the column of times, or "" if there is no way."""
     if table.conventions.origin == "spec":
         return table.conventions.remedy("time", (title,))
     return f"give `--column {name}={title}`" if table.conventions.origin else ""
 
 
-def _by_values(table: Table, others: list[int], taken: Collection[int]) -> Clock | None:
+def _by_values(table: TextTable, others: list[int], taken: Collection[int]) -> TimeColumns | None:
     """Return the first column if it counts in even steps, or else one that holds codes such as 202401."""
     options = table.conventions
     labels = {table.column(x) for x in (*options.sum_over, *(title for title, _ in options.where))}
@@ -161,7 +163,7 @@ def _by_values(table: Table, others: list[int], taken: Collection[int]) -> Clock
     return _single(coded[0]) if len(coded) == 1 else None
 
 
-def _first_if_rising(table: Table) -> Clock | None:
+def _first_if_rising(table: TextTable) -> TimeColumns | None:
     """Return the first column, with a warning, if it rises from each row to the next."""
     numbers = _numbers(table, 0)
     title = table.header.cells[0]
@@ -172,24 +174,24 @@ def _first_if_rising(table: Table) -> Clock | None:
     return _single(0)
 
 
-def _numbers(table: Table, column: int) -> list[float]:
+def _numbers(table: TextTable, column: int) -> list[float]:
     """Return the distinct numbers of a column in their order, or none if it holds anything else."""
     numbers = [read_number(cell, "point") for cell in table.cells(column) if not is_missing(cell)]
     return [] if None in numbers else [x for x in numbers if x is not None]
 
 
-def date_columns(table: Table) -> list[int]:
+def date_columns(table: TextTable) -> list[int]:
     """Return the columns that have a date in one of their first five rows."""
     return [
         k for k in range(len(table.header.cells)) if any(dates.readings(x.cells[k]) for x in table.rows[:5])
     ]
 
 
-def _single(column: int | None) -> Clock | None:
-    return None if column is None else Clock("", (column,))
+def _single(column: int | None) -> TimeColumns | None:
+    return None if column is None else TimeColumns("", (column,))
 
 
-def _by_dates(table: Table, others: list[int], in_parts: Clock | None) -> Clock | None:
+def _by_dates(table: TextTable, others: list[int], in_parts: TimeColumns | None) -> TimeColumns | None:
     """Return the columns of dates, or of periods such as 2024-W05, or None if there are none.
 
     `in_parts` are the columns of a year and its parts, if the table has such. They are returned if they fit
@@ -197,13 +199,13 @@ def _by_dates(table: Table, others: list[int], in_parts: Clock | None) -> Clock 
     """
     if (named := table.find_column("date")) is not None and not (in_parts and named in in_parts.columns):
         first = table.find_column(FIRST_DAY)
-        return _single(named) if first is None else Clock("span", (first, named))
+        return _single(named) if first is None else TimeColumns("span", (first, named))
     dated = [k for k in date_columns(table) if k in others]
     if in_parts and (in_parts.kind == "day" or not (dated or table.find_column("t", "time") is not None)):
         return in_parts
     starts, ends = ([k for k in dated if side_in(table.header.cells[k]) == side] for side in _SIDES)
     if len(starts) == len(ends) == 1:
-        return Clock("span", (*starts, *ends))
+        return TimeColumns("span", (*starts, *ends))
     if len(dated) > 1:
         title = table.title(dated[0])
         options = table.conventions
@@ -217,7 +219,7 @@ def _by_dates(table: Table, others: list[int], in_parts: Clock | None) -> Clock 
     return _single(max(labelled, key=lambda k: len(table.cells(k)), default=None))
 
 
-def _holds_periods(table: Table, column: int) -> bool:
+def _holds_periods(table: TextTable, column: int) -> bool:
     """Return whether a column holds labels of periods, or intervals of dates.
 
     Seasons such as 2019-20 are none; nor are numbers such as 202001, unless the title says so.
@@ -231,7 +233,7 @@ def _holds_periods(table: Table, column: int) -> bool:
     )
 
 
-def _by_title(table: Table, others: list[int]) -> Clock | None:
+def _by_title(table: TextTable, others: list[int]) -> TimeColumns | None:
     """Return the first column whose title begins with a word of time, or else names a unit; or None."""
     titles = {k: table.header.cells[k] for k in others}
     if table.find_column("day") is not None:
@@ -253,7 +255,7 @@ def _plain_unit(title: str) -> str:
     return unit_in(title) if len(rest) == 1 else ""
 
 
-def _in_parts(table: Table, others: list[int]) -> Clock | None:
+def _in_parts(table: TextTable, others: list[int]) -> TimeColumns | None:
     """Return the columns of a year and its week, month or quarter, or its month and day; or None."""
     parts: dict[str, int] = {}
     for k in others:
@@ -266,14 +268,14 @@ def _in_parts(table: Table, others: list[int]) -> Clock | None:
         if numbers and all(x in range(1, 32) for x in numbers):  # the date within the month
             parts.setdefault("day", date)
     if "day" in parts and "month" in parts:
-        return Clock("day", (parts["year"], parts["month"], parts["day"]))
+        return TimeColumns("day", (parts["year"], parts["month"], parts["day"]))
     unit = next((unit for unit in ("week", "month", "quarter") if unit in parts and "day" not in parts), "")
     if not unit or _runs_on(table, parts["year"], parts[unit]):
         return None
-    return Clock(unit, (parts["year"], parts[unit]))
+    return TimeColumns(unit, (parts["year"], parts[unit]))
 
 
-def _numbered_in_years(table: Table, others: list[int]) -> Clock | None:
+def _numbered_in_years(table: TextTable, others: list[int]) -> TimeColumns | None:
     """Return the columns of a year, which may be a fiscal one, and of its fortnights or quarters."""
     options = table.conventions
     labels = {table.column(x) for x in (*options.sum_over, *(title for title, _ in options.where))}
@@ -288,10 +290,10 @@ def _numbered_in_years(table: Table, others: list[int]) -> Clock | None:
         return None
     if _runs_on(table, years[0], parts[0]) or not are_within_a_year(numbers, unit_in(titles[parts[0]])):
         return _single(parts[0])
-    return Clock("numbered", (years[0], parts[0]))
+    return TimeColumns("numbered", (years[0], parts[0]))
 
 
-def _runs_on(table: Table, year: int, part: int) -> bool:
+def _runs_on(table: TextTable, year: int, part: int) -> bool:
     """Return whether the column `part` counts from the start of the table, and not from each New Year."""
     pairs = {(part_of(row.cells[year]) or 0, part_of(row.cells[part]) or 0) for row in table.rows}
     ordered = sorted(pair for pair in pairs if all(pair))
@@ -299,7 +301,7 @@ def _runs_on(table: Table, year: int, part: int) -> bool:
     return len(crossings) + 1 < len(ordered) and set(crossings) == {(1, 1)}
 
 
-def _is_even(table: Table, column: int, labels: Collection[int]) -> bool:
+def _is_even(table: TextTable, column: int, labels: Collection[int]) -> bool:
     """Return whether the column counts in even steps, with no value twice under the same labels."""
     keys = {tuple(row.cells[k] for k in (column, *labels)) for row in table.rows}
     values = sorted(read_number(cell, "point") or 0.0 for cell in table.cells(column))

@@ -7,26 +7,26 @@ from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, Findings, Source, error
 from compartc.inference.observations.columns import (
     AlignedColumns,
-    Data,
+    DataSource,
     align_columns,
     in_strata,
     match_columns,
 )
 from compartc.inference.observations.covariates import covariate_names, find_covariates
-from compartc.inference.observations.formulas import Target
-from compartc.inference.observations.series import OVER_EMPTY_CELLS, SQUARES, Series, SeriesMaker
+from compartc.inference.observations.formulas import ObservationModel
+from compartc.inference.observations.series import OVER_EMPTY_CELLS, SQUARES, ObservedSeries, SeriesMaker
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
 from compartc.model.checking.scope import Scope
+from compartc.model.dependencies import REPORTED
 from compartc.model.graph import Graph
-from compartc.model.measured import has_incidence, with_outputs
-from compartc.model.variability import REPORTED
+from compartc.model.summary_states import has_incidence, with_outputs
 from compartc.simulate.runner import Runner
 from compartc.spelling import did_you_mean, element_names, listed, split_element
-from compartc.tables.clock import date_columns
 from compartc.tables.numbers import is_number
 from compartc.tables.series import COUNT, LEVEL
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import date_columns
 
 
 class ObservedData(NamedTuple):
@@ -35,7 +35,7 @@ class ObservedData(NamedTuple):
     runner: Runner
     # The series under each way to read the data, by the words that describe it. There are several where
     # gaps leave it open what time a count covers.
-    readings: dict[str, list[Series]]
+    readings: dict[str, list[ObservedSeries]]
     is_squares: bool
     warnings: list[Diagnostic]
 
@@ -53,7 +53,7 @@ def with_formulas(runner: Runner, formulas: list[Any]) -> Runner:
     return runner.derived(repr(formulas), functools.partial(with_outputs, runner.program.graph, formulas))
 
 
-def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> ObservedData:
+def compare(runner: Runner, data: DataSource, least_squares: bool, period: Any) -> ObservedData:
     """Match the columns of the data to the model, and return the series that a fit compares it with.
 
     A column belongs to an `observe`, or else to a curve, such as a compartment, which is fitted by least
@@ -61,7 +61,7 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Obs
     """
     graph, outline = runner.program.graph, runner.outline
     observed = {
-        name: Target(item.family, item.arguments, item.axes, k)
+        name: ObservationModel(item.family, item.arguments, item.axes, k)
         for item in graph.observations
         for k, name in enumerate(element_names(item.name, [graph.axes[axis] for axis in item.axes]))
     }
@@ -95,7 +95,9 @@ def compare(runner: Runner, data: Data, least_squares: bool, period: Any) -> Obs
         del wanted[name]
     if not wanted:
         raise _no_column(table, known)
-    targets = {name: observed.get(name) or Target(SQUARES, (_curve(graph, name),)) for name in wanted}
+    targets = {
+        name: observed.get(name) or ObservationModel(SQUARES, (_curve(graph, name),)) for name in wanted
+    }
     is_squares = least_squares or bool(curves) or not observed
     counted = [name for name, target in targets.items() if has_incidence(graph, *target.arguments)]
     wanted = {name: x._replace(kind=COUNT if name in counted else LEVEL) for name, x in wanted.items()}
@@ -178,7 +180,7 @@ def _curve(graph: Graph, name: str) -> ex.Expr:
     return read_curve(graph, name)
 
 
-def _no_column(table: Table, known: list[str]) -> Exception:
+def _no_column(table: TextTable, known: list[str]) -> Exception:
     """Return the error for a table in which none of the `known` names is a column."""
     titles = table.header.cells
     filled = [x for k, x in enumerate(titles) if x and any(is_number(row.cells[k]) for row in table.rows)]

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import Diagnostic, as_dicts
-from compartc.inference.bayes.cautions import mode_warnings, prior_warnings
-from compartc.inference.bayes.drawn import ENDS, Drawn
+from compartc.inference.bayes.draws import ENDS, PosteriorDraws
 from compartc.inference.bayes.modes import find_modes
+from compartc.inference.bayes.posterior_warnings import mode_warnings, prior_warnings
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.simulate.provenance import entry
 
@@ -17,7 +17,7 @@ _DRAWS, _TRIED = 2000, 256
 _MOST_MISFIT = 1.0
 
 
-class Smoothed(Drawn):
+class LaplacePosterior(PosteriorDraws):
     """The posterior mode of a fit with a varying parameter, with draws from Laplace's approximation."""
 
     def __init__(self, problem: InferenceProblem) -> None:

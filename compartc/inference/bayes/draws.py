@@ -12,12 +12,12 @@ from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.inference.bayes.modes import Modes
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.fitting.prediction import Prediction, draw_count
-from compartc.inference.observations.comparison import with_formulas
+from compartc.inference.observations.observed_data import with_formulas
 from compartc.language import expressions as ex
 from compartc.simulate.batches import Outcomes, Task
 from compartc.simulate.draws import Draws
 from compartc.simulate.ensemble import RowsJob
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 from compartc.simulate.schedules import acting_times
 from compartc.simulate.trajectory import Vector, time_columns
 from compartc.spelling import split_element
@@ -30,7 +30,7 @@ _MOST_FOR_R0, _MOST_FOR_R0_IN_STRATA = 100_000, 500
 _MOST_FOR_RT, _MOST_FOR_RT_IN_STRATA = 1000, 100
 
 
-class Drawn:
+class PosteriorDraws:
     """Draws from a posterior, by Markov chains or from the normal approximation.
 
     `values` has a row for each draw, and a column for each of `names`. `best` are the values at the mode.
@@ -97,7 +97,7 @@ class Drawn:
         """
         values = self.unknowns[: _MOST_FOR_R0_IN_STRATA if self.outline.axes else _MOST_FOR_R0]
         try:
-            job = SummariesJob(self.problem.runner, ["R0"], Options())
+            job = SummariesJob(self.problem.runner, ["R0"], RunOptions())
             if not np.isfinite(job(Task(0, 1, self.space.for_members(self.best[None]))).columns["R0"][0]):
                 return None
         except CompartcError:  # the spec's own `R0` is no constant

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.language import expressions as ex
-from compartc.optimize.control.level import MeshSolution
-from compartc.optimize.control.pontryagin import Conditions
+from compartc.optimize.control.pontryagin import OptimalityConditions
+from compartc.optimize.control.scaled_program import MeshSolution
 from compartc.optimize.control.translate import casadi
 from compartc.simulate.trajectory import Vector
 
@@ -25,7 +25,7 @@ class ConditionsCheck(NamedTuple):
     is_convex: Any
 
 
-def check(conditions: Conditions, solution: MeshSolution, bounds: Vector) -> ConditionsCheck:
+def check(conditions: OptimalityConditions, solution: MeshSolution, bounds: Vector) -> ConditionsCheck:
     """Integrate the adjoints backwards by the adjoint of the collocation method, and return the check."""
     grid, w, multipliers = solution.level.grid, solution.answer.unknowns, solution.multipliers
     translator = grid.terms.translator

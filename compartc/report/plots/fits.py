@@ -10,20 +10,20 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.patches import Patch
 
-from compartc.inference.direct.decision import Decision, find_decision
-from compartc.inference.direct.one_step import Estimated
-from compartc.inference.fitting.fit import Fitted
+from compartc.inference.direct.decision import DecisionGrid, find_decision
+from compartc.inference.direct.one_step import OneStepEstimates
+from compartc.inference.fitting.fit import FitResult
 from compartc.report.plots import style
 from compartc.simulate.times import dates_or_times
 
 if TYPE_CHECKING:
-    from compartc.inference.bayes.drawn import Drawn
+    from compartc.inference.bayes.draws import PosteriorDraws
 
 MOST_SERIES = 8
 _POINTS = 200  # on a smooth curve
 
 
-def plot_fit(fit: "Fitted | Drawn", figure: Figure | SubFigure) -> Axes:
+def plot_fit(fit: "FitResult | PosteriorDraws", figure: Figure | SubFigure) -> Axes:
     """Plot each series with its fit and 95% predictive band, above its residuals. Return the first axes."""
     outline, series = fit.outline, fit.likelihood.series
     shown = series[:MOST_SERIES]
@@ -79,7 +79,7 @@ def plot_fit(fit: "Fitted | Drawn", figure: Figure | SubFigure) -> Axes:
     return axes[0, 0]
 
 
-def plot_estimates(estimated: Estimated, figure: Figure) -> Axes:
+def plot_estimates(estimated: OneStepEstimates, figure: Figure) -> Axes:
     """Plot each estimate and output over time. Return the first axes.
 
     If the model makes a decision from two of them, the path through their plane comes first.
@@ -121,7 +121,7 @@ def plot_estimates(estimated: Estimated, figure: Figure) -> Axes:
     return axes[0]
 
 
-def _draw_plane(ax: Axes, estimated: Estimated, decision: Decision) -> None:
+def _draw_plane(ax: Axes, estimated: OneStepEstimates, decision: DecisionGrid) -> None:
     """Draw the region of each level of the decision, and the path of the estimates through them."""
     levels, ranks = np.unique(decision.levels, return_inverse=True)
     colours = colormaps["YlOrBr"](np.linspace(0.08, 0.55, len(levels)))

@@ -15,7 +15,7 @@ class Piece(NamedTuple):
     size: int
 
 
-class Breaker:
+class LineBreaker:
     """Cuts formulas into pieces. A sum breaks between its terms, and anything else only if it `is_wide`.
 
     To open a formula is to break inside it. An opened formula has plain brackets, since a pair that stretches

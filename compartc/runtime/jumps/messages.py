@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from compartc.runtime.core.explaining import event_failure, event_named, flow_label, undefined_flow
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.messages import event_failure, event_named, flow_label, undefined_flow
 from compartc.runtime.core.model import JumpNetwork, Model
 from compartc.runtime.core.run import BAD_RATE, BELOW_ZERO, OVERFLOW, TOO_FREQUENT
 from compartc.runtime.jumps.state import LARGEST_COUNT, JumpRun

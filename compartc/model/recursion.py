@@ -18,7 +18,7 @@ class _Deferred(BaseException):
     """
 
 
-class Followed(Generic[K, V]):
+class RecursiveMemo(Generic[K, V]):
     """A memoised `work_out`, which may call it recursively to any depth without overflowing the stack.
 
     A call that lies too deep is made first, from the top. Those that led to it are then made again, so

@@ -17,13 +17,13 @@ from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show_name
 from compartc.model.infection.population import hosts
-from compartc.model.measured import has_incidence
 from compartc.model.scenarios import acting_on
 from compartc.model.shadows import SCHEDULE, is_shadow
+from compartc.model.summary_states import has_incidence
 from compartc.report.paper.page import Page, SafeString
 from compartc.report.plots import style
 from compartc.simulate.batches import Task
-from compartc.simulate.options import Options
+from compartc.simulate.options import RunOptions
 from compartc.simulate.precedence import in_order
 from compartc.simulate.runner import Runner
 from compartc.simulate.times import dates_of
@@ -121,13 +121,13 @@ class ScenarioRuns:
 
     def _run_scenario(self, scenario: str | None, runner: Runner, values: Values) -> _ScenarioRun:
         outline = self._outline
-        rows = fine = runner.run(values, Options(scenario))
+        rows = fine = runner.run(values, RunOptions(scenario))
         peak = peak_time = r0 = math.nan
         warnings = list(rows.warnings)
         if self._examined:
             total = self.total_of(self.infected)
             measures = {x: read_measure(runner.program.graph, f"{x}({total})") for x in ("peak", "peak_time")}
-            job = SummariesJob(runner, measures | {"R0": ex.R0}, Options(), self._examined.frozen.time)
+            job = SummariesJob(runner, measures | {"R0": ex.R0}, RunOptions(), self._examined.frozen.time)
             batch = job(Task(0, 1, values))
             peak, peak_time, r0 = (float(column[0]) for column in batch.columns.values())
             warnings += [doubt.diagnostic for doubt in batch.doubts.values()]
@@ -138,7 +138,8 @@ class ScenarioRuns:
             )
             even = np.linspace(outline.start, outline.end, int(np.clip(len(rows.t), _POINTS, 10 * _POINTS)))
             fine = runner.run(
-                values, Options(scenario, times=np.union1d(even, near[(near > even[0]) & (near < even[-1])]))
+                values,
+                RunOptions(scenario, times=np.union1d(even, near[(near > even[0]) & (near < even[-1])])),
             )
         return _ScenarioRun(scenario, rows, fine, peak, peak_time, r0, warnings)
 
@@ -215,7 +216,7 @@ class ScenarioRuns:
         return SafeString(
             ", ".join(
                 page.math(
-                    ex.Name(x.target) if isinstance(x.value, ex.Table) else x.place,
+                    ex.Name(x.target) if isinstance(x.value, ex.ArrayEntry) else x.place,
                     page.markup.sign("="),
                     x.value,
                 )

@@ -12,7 +12,7 @@ from compartc.report.plots import style
 
 if TYPE_CHECKING:
     from compartc.optimize.optimum import Optimiser
-    from compartc.siting.sites import Placed
+    from compartc.siting.sites import Placement
 
 
 def plot_trade_off(optimiser: "Optimiser", figure: Figure) -> Axes:
@@ -68,7 +68,7 @@ def plot_trade_off(optimiser: "Optimiser", figure: Figure) -> Axes:
     return axes[0, 0]
 
 
-def plot_sites(placed: "Placed", figure: Figure) -> Axes:
+def plot_sites(placed: "Placement", figure: Figure) -> Axes:
     """Draw a map of the existing and the new sites, their Voronoi cells, and any population."""
     ax = style.panels(figure, 1, 1, 6.0)[0, 0]
     ground = placed.ground

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from compartc.language import expressions as ex
 from compartc.model import graph as g
-from compartc.model.variability import REPORTED
+from compartc.model.dependencies import REPORTED
 
 # What a summary is until the run has found it. Parameters have to be finite.
 UNSET = -1e308

@@ -5,13 +5,13 @@ import functools
 import numpy as np
 
 from compartc.diagnostics import Diagnostic
-from compartc.inference.bayes.posterior import Posterior
+from compartc.inference.bayes.posterior import McmcPosterior
 from compartc.report.paper.page import Page
-from compartc.report.plots.calibration import plot_fit
+from compartc.report.plots.fits import plot_fit
 from compartc.report.plots.inference import plot_curve, plot_pairs
 
 
-def describe_posterior(page: Page, posterior: Posterior) -> list[Diagnostic]:
+def describe_posterior(page: Page, posterior: McmcPosterior) -> list[Diagnostic]:
     """Add the section on the fit to the data, and return the posterior's warnings."""
     likelihood = posterior.likelihood
     knots = posterior.knots

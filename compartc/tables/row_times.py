@@ -10,18 +10,18 @@ from typing import Any
 
 from compartc.diagnostics import CompartcError
 from compartc.tables import dates
-from compartc.tables.clock import Clock, names_dates, unit_in
 from compartc.tables.new_year import PERIODS_IN_YEAR
 from compartc.tables.numbers import is_blank, is_missing, is_number
 from compartc.tables.periods import DateRange, PeriodLabel, interval, part_of, period_label
 from compartc.tables.sheets import Row
-from compartc.tables.table import Table
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import TimeColumns, names_dates, unit_in
 from compartc.tables.titles import loosely
 
 Moment = float | datetime.datetime | PeriodLabel | DateRange
 
 
-def moment_of(table: Table, row: Row, time_columns: Clock) -> Moment:
+def moment_of(table: TextTable, row: Row, time_columns: TimeColumns) -> Moment:
     """Return the time that a row gives, or raise an error that points to it."""
     if not time_columns.kind:
         return _in_cell(table, row, time_columns.columns[0])
@@ -46,7 +46,9 @@ def moment_of(table: Table, row: Row, time_columns: Clock) -> Moment:
         raise table.fault(row, time_columns.columns[2], message, "check which column is which") from None
 
 
-def unfiltered_moments(table: Table, time_columns: Clock, example: Moment) -> list[tuple[Row, Moment]]:
+def unfiltered_moments(
+    table: TextTable, time_columns: TimeColumns, example: Moment
+) -> list[tuple[Row, Moment]]:
     """Return the times that the file has before filtering, each with a row that holds it.
 
     Those that cannot be read, or are unlike the `example`, are skipped: nobody asked for their rows.
@@ -78,7 +80,7 @@ def _are_alike(moment: Moment, example: Moment) -> bool:
     return type(moment) is type(example)
 
 
-def _part(table: Table, row: Row, column: int) -> int:
+def _part(table: TextTable, row: Row, column: int) -> int:
     """Return the number of the year, or of a part of it, that a cell gives."""
     cell = row.cells[column]
     part = part_of(cell)
@@ -90,14 +92,14 @@ def _part(table: Table, row: Row, column: int) -> int:
     return part
 
 
-def _date(table: Table, row: Row, column: int) -> datetime.datetime:
+def _date(table: TextTable, row: Row, column: int) -> datetime.datetime:
     moment = _in_cell(table, row, column)
     if not isinstance(moment, datetime.datetime):
         raise table.fault(row, column, f"`{row.cells[column]}` is not a date", "write it as YYYY-MM-DD")
     return moment
 
 
-def _in_cell(table: Table, row: Row, column: int) -> Moment:
+def _in_cell(table: TextTable, row: Row, column: int) -> Moment:
     """Return the time in one cell. The title and the options decide if a number is a date or a period."""
     cell = row.cells[column]
     title = table.header.cells[column]

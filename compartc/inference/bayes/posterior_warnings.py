@@ -68,7 +68,7 @@ def _is_only_prior(prior: TruncatedPrior, draws: Vector) -> bool:
     """Return whether the draws are near the prior, by the Kolmogorov–Smirnov distance."""
     if not prior.is_proper:
         return False
-    return bool(np.abs(prior.share_below(np.sort(draws)) - np.linspace(0, 1, len(draws))).max() < _ALIKE)
+    return bool(np.abs(prior.cdf(np.sort(draws)) - np.linspace(0, 1, len(draws))).max() < _ALIKE)
 
 
 def _ends_reached(prior: TruncatedPrior, draws: Vector) -> Iterator[float]:

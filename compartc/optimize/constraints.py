@@ -7,8 +7,8 @@ from compartc.analysis.members import read_measure
 from compartc.diagnostics import CompartcError, error
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.model.dependencies import VERDICTS
 from compartc.model.graph import Graph
-from compartc.model.variability import VERDICTS
 
 
 class Constraint(NamedTuple):

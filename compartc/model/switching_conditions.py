@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
-from compartc.model.infection.vanishing import Vanishing
+from compartc.model.infection.constant_folding import ConstantFolder
 
 
 def thresholds_of(graph: Graph) -> list[ex.Compare]:
@@ -34,7 +34,7 @@ def jumps_at_no_infection(
     Each item is the position of a flow, the threshold, and the condition that the flow's rate differs between
     its two sides.
     """
-    uninfected = Vanishing(graph, infected)
+    uninfected = ConstantFolder(graph, infected)
 
     def on_side(formula: ex.Expr, threshold: ex.Compare, side: ex.Expr) -> ex.Expr:
         """Return the formula with the threshold as `side`, the infected at 0 and other states at 1."""
@@ -49,10 +49,10 @@ def jumps_at_no_infection(
         return ex.map_operands(formula, lambda x: on_side(x, threshold, side))
 
     for threshold in thresholds_of(graph):
-        if not all(map(uninfected.stops, threshold.operands)):
+        if not all(map(uninfected.is_zero, threshold.operands)):
             continue
         for k, flow in enumerate(graph.flows):
             if threshold in graph.nodes(flow.rate):
                 sides = tuple(on_side(flow.rate, threshold, side) for side in (ex.ZERO, ex.ONE))
-                if not all(map(uninfected.stops, sides)):
+                if not all(map(uninfected.is_zero, sides)):
                     yield k, threshold, ex.Compare(sides, "!=")
