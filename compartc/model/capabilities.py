@@ -1,0 +1,433 @@
+"""The table of what a model may have, against what may be done with it.
+
+Whatever starts an operation calls `require`, and whatever leaves a part out of a larger result takes the
+reason from `objection`. `features.py` finds the features of a graph, and an `Outline` keeps them, so this
+module imports nothing heavy.
+
+A new feature needs a member of `Feature`, a column in the table and a finder in `features.py`. A new
+operation needs a member of `Operation` and a row. Each `no` needs an entry in `REFUSALS`. No cell has a
+default: the tests in `tests/capabilities` are generated from the table, and fail until all is decided.
+"""
+
+import enum
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from compartc.diagnostics import CompartcError, Diagnostic, Place
+
+
+class Feature(enum.StrEnum):
+    """Something that a model may have. Each value heads a column of the table."""
+
+    DISCRETE = "discrete"
+    DELAY = "delay"
+    FIXED_STAY = "fixed_stay"
+    OUTPUT_DELAY = "output_delay"
+    THRESHOLD = "threshold"
+    CUMULATIVE = "cumulative"
+    STRATA = "strata"
+    EQUATIONS = "equations"
+    TIME = "time"
+    INPUT = "input"
+    SCHEDULE = "schedule"
+    TIMED_CHANGE = "timed_change"
+    PULSE = "pulse"
+    WHEN = "when"
+
+
+class Operation(enum.StrEnum):
+    """Something that may be done with a model. Each value heads a row of the table."""
+
+    RUN = "run"
+    SSA = "ssa"
+    TAU = "tau"
+    BINOMIAL = "binomial"
+    ENSEMBLE = "ensemble"
+    RT = "rt"
+    R0 = "r0"
+    R0_AT = "r0_at"
+    EQUILIBRIA = "equilibria"
+    JACOBIAN = "jacobian"
+    BIFURCATION = "bifurcation"
+    CYCLES = "cycles"
+    PROOFS = "proofs"
+    PERIODIC_R0 = "periodic_r0"
+    FINAL_SIZE = "final_size"
+    MINOR_OUTBREAK = "minor_outbreak"
+    VERIFY = "verify"
+    SWEEP = "sweep"
+    SENSITIVITY = "sensitivity"
+    FIT = "fit"
+    SAMPLE = "sample"
+    FORECAST = "forecast"
+    ESTIMATE = "estimate"
+    TTEST = "ttest"
+    OPTIMIZE = "optimize"
+    CONTROL = "control"
+    COMPILE = "compile"
+    MODULE_JACOBIAN = "module_jacobian"
+    MODULE_R0 = "module_r0"
+    EXPORT = "export"
+    REPORT = "report"
+    DIAGRAM = "diagram"
+
+
+class Cell(enum.StrEnum):
+    """What the table says of one operation and one feature."""
+
+    YES = "yes"
+    # The operation works on the model as it is at one time, and does not follow the feature's changes.
+    FROZEN = "frozen"
+    NO = "no"
+
+
+# The table, in two halves so that it fits the page.
+_STRUCTURE = """
+                 discrete  delay  fixed_stay  output_delay  threshold  cumulative  strata  equations
+run              yes       yes    yes         yes           yes        yes         yes     yes
+ssa              no        no     no          no            yes        yes         yes     yes
+tau              no        no     no          no            yes        yes         yes     yes
+binomial         yes       no     no          no            yes        yes         yes     yes
+ensemble         yes       yes    yes         yes           yes        yes         yes     yes
+rt               yes       yes    yes         yes           yes        yes         yes     yes
+r0               yes       yes    yes         yes           yes        yes         yes     yes
+r0_at            yes       yes    yes         yes           yes        yes         yes     yes
+equilibria       yes       yes    yes         yes           yes        yes         yes     yes
+jacobian         yes       no     no          yes           yes        yes         yes     yes
+bifurcation      yes       yes    yes         yes           yes        yes         yes     yes
+cycles           no        no     no          yes           yes        yes         yes     yes
+proofs           no        no     no          yes           yes        yes         yes     yes
+periodic_r0      yes       no     no          yes           yes        yes         yes     yes
+final_size       yes       no     no          yes           yes        yes         yes     yes
+minor_outbreak   no        no     no          yes           yes        yes         yes     yes
+verify           yes       yes    yes         yes           yes        yes         yes     yes
+sweep            yes       yes    yes         yes           yes        yes         yes     yes
+sensitivity      yes       yes    yes         yes           yes        yes         yes     yes
+fit              yes       yes    yes         yes           yes        yes         yes     yes
+sample           yes       yes    yes         yes           yes        yes         yes     yes
+forecast         yes       yes    yes         yes           yes        yes         yes     yes
+estimate         yes       no     no          no            yes        no          yes     yes
+ttest            yes       yes    yes         yes           yes        yes         yes     yes
+optimize         yes       yes    yes         yes           yes        yes         yes     yes
+control          yes       no     no          no            no         yes         yes     yes
+compile          yes       yes    yes         yes           yes        yes         yes     yes
+module_jacobian  yes       no     no          no            yes        yes         yes     yes
+module_r0        yes       no     no          no            yes        yes         yes     yes
+export           no        no     no          no            yes        yes         yes     yes
+report           yes       yes    yes         yes           yes        yes         yes     yes
+diagram          yes       yes    yes         yes           yes        yes         yes     yes
+"""
+_CHANGES_IN_TIME = """
+                 time    input   schedule  timed_change  pulse   when
+run              yes     yes     yes       yes           yes     yes
+ssa              yes     yes     yes       yes           yes     yes
+tau              yes     yes     yes       yes           yes     yes
+binomial         yes     yes     yes       yes           yes     yes
+ensemble         yes     yes     yes       yes           yes     yes
+rt               yes     yes     yes       yes           yes     yes
+r0               frozen  frozen  frozen    frozen        frozen  frozen
+r0_at            yes     yes     yes       yes           frozen  frozen
+equilibria       frozen  frozen  frozen    frozen        frozen  frozen
+jacobian         frozen  frozen  frozen    frozen        frozen  frozen
+bifurcation      frozen  frozen  frozen    frozen        frozen  frozen
+cycles           frozen  frozen  frozen    frozen        frozen  frozen
+proofs           frozen  frozen  frozen    frozen        frozen  frozen
+periodic_r0      yes     yes     frozen    yes           yes     frozen
+final_size       frozen  frozen  frozen    frozen        frozen  frozen
+minor_outbreak   frozen  frozen  frozen    frozen        frozen  frozen
+verify           yes     yes     no        yes           yes     yes
+sweep            yes     yes     yes       yes           yes     yes
+sensitivity      yes     yes     yes       yes           yes     yes
+fit              yes     yes     yes       yes           yes     yes
+sample           yes     yes     yes       yes           yes     yes
+forecast         yes     yes     yes       yes           yes     yes
+estimate         yes     yes     no        yes           no      no
+ttest            frozen  frozen  no        frozen        frozen  frozen
+optimize         yes     yes     yes       yes           yes     yes
+control          yes     yes     yes       yes           yes     no
+compile          yes     yes     no        yes           yes     yes
+module_jacobian  yes     yes     no        frozen        frozen  frozen
+module_r0        frozen  frozen  no        frozen        frozen  frozen
+export           yes     yes     no        yes           yes     yes
+report           yes     yes     yes       yes           yes     yes
+diagram          yes     yes     no        yes           yes     yes
+"""
+
+
+class Refusal(NamedTuple):
+    """Why some operations do not take some features: an error's code, its cause, and the fix.
+
+    If `together_with` is given, the features are refused only in a model that has that one too. Their own
+    cells then say what holds for each alone.
+    """
+
+    operations: tuple[Operation, ...]
+    features: tuple[Feature, ...]
+    code: str
+    cause: str
+    fix: str
+    together_with: Feature | None = None
+
+
+_STOCHASTIC = (Operation.SSA, Operation.TAU, Operation.BINOMIAL)
+_STEERING_DELAYS = (Feature.DELAY, Feature.FIXED_STAY)
+_ALL_DELAYS = (*_STEERING_DELAYS, Feature.OUTPUT_DELAY)
+_USE_STAGES = "write the delay as a chain of stages, such as `E[k] -> E[k + 1] @ n / tau`"
+_SHIFT_TIMES = "only what is reported reads this delay: report the value without it, and shift the times"
+
+REFUSALS = (
+    Refusal(
+        (Operation.SSA, Operation.TAU),
+        (Feature.DISCRETE,),
+        "E505",
+        cause="the method makes its jumps in continuous time",
+        fix="the stochastic form of a discrete model is the method `binomial`",
+    ),
+    Refusal(
+        (*_STOCHASTIC, Operation.CONTROL),
+        _STEERING_DELAYS,
+        "E408",
+        cause="it keeps no past states",
+        fix=_USE_STAGES,
+    ),
+    Refusal(
+        (*_STOCHASTIC, Operation.CONTROL),
+        (Feature.OUTPUT_DELAY,),
+        "E408",
+        cause="it keeps no past states",
+        fix=_SHIFT_TIMES,
+    ),
+    Refusal(
+        (Operation.JACOBIAN,),
+        _STEERING_DELAYS,
+        "E307",
+        cause="with delays, no one matrix decides the stability",
+        fix="`eigenvalues` and `stable` allow for the delays",
+    ),
+    Refusal(
+        (Operation.CYCLES, Operation.PROOFS, Operation.MINOR_OUTBREAK),
+        (Feature.DISCRETE,),
+        "E307",
+        cause="the theory is for continuous time, and this model moves in steps",
+        fix="run the model, or remove `discrete` if its steps are short",
+    ),
+    Refusal(
+        (
+            Operation.CYCLES,
+            Operation.PROOFS,
+            Operation.PERIODIC_R0,
+            Operation.FINAL_SIZE,
+            Operation.MINOR_OUTBREAK,
+        ),
+        _STEERING_DELAYS,
+        "E307",
+        cause="the theory is for equations without delays",
+        fix=_USE_STAGES,
+    ),
+    Refusal(
+        (Operation.ESTIMATE,),
+        _ALL_DELAYS,
+        "E408",
+        cause="its one-step equations see no earlier rows",
+        fix="use `fit`, which runs the model",
+    ),
+    Refusal(
+        (Operation.ESTIMATE,),
+        (Feature.CUMULATIVE, Feature.PULSE, Feature.WHEN),
+        "E306",
+        cause="its one-step equations see only the state in two rows",
+        fix="use `fit`, which runs the model",
+    ),
+    Refusal(
+        (Operation.CONTROL,),
+        (Feature.THRESHOLD,),
+        "E604",
+        cause="it needs slopes, and this jumps with the state or a control",
+        fix="make it smooth, as with `tanh`, or write `min` or `max`; `optimize` takes it as it is",
+    ),
+    Refusal(
+        (Operation.CONTROL,),
+        (Feature.WHEN,),
+        "E604",
+        cause="its time is not known ahead",
+        fix="write `at` with a time, or cap the state with a constraint such as `peak(I) <= 100`",
+    ),
+    Refusal(
+        (Operation.MODULE_JACOBIAN,),
+        _ALL_DELAYS,
+        "E408",
+        cause="a model with delays has no one Jacobian",
+        fix="`analyze` gives its characteristic roots",
+    ),
+    Refusal(
+        (Operation.MODULE_R0,),
+        _ALL_DELAYS,
+        "E408",
+        cause="only the analysis takes delays out",
+        fix="`analyze` gives R0 and the equilibria",
+    ),
+    Refusal(
+        (Operation.EXPORT,),
+        (Feature.DISCRETE,),
+        "E702",
+        cause="SBML has only continuous time",
+        fix="remove `discrete`",
+    ),
+    Refusal(
+        (Operation.EXPORT,),
+        _ALL_DELAYS,
+        "E702",
+        cause="SBML has another rule for the time before the start",
+        fix=_USE_STAGES,
+    ),
+    Refusal(
+        (
+            Operation.VERIFY,
+            Operation.ESTIMATE,
+            Operation.TTEST,
+            Operation.COMPILE,
+            Operation.MODULE_JACOBIAN,
+            Operation.MODULE_R0,
+            Operation.EXPORT,
+            Operation.DIAGRAM,
+        ),
+        (Feature.SCHEDULE,),
+        "E505",
+        cause="it has no such option",
+        fix="read the file as an `input` of the spec",
+    ),
+)
+
+# What messages and the manual call each operation.
+OPERATION_NAMES = {
+    Operation.RUN: "a deterministic run",
+    Operation.SSA: "a run by `ssa`",
+    Operation.TAU: "a run by `tau`",
+    Operation.BINOMIAL: "a run by `binomial`",
+    Operation.ENSEMBLE: "an ensemble",
+    Operation.RT: "R0 or Rt along a run",
+    Operation.R0: "R0",
+    Operation.R0_AT: "R0 at a later time",
+    Operation.EQUILIBRIA: "the search for equilibria",
+    Operation.JACOBIAN: "an equilibrium's Jacobian",
+    Operation.BIFURCATION: "the bifurcation",
+    Operation.CYCLES: "the search for cycles",
+    Operation.PROOFS: "a proof",
+    Operation.PERIODIC_R0: "the periodic R0",
+    Operation.FINAL_SIZE: "the final size or herd immunity",
+    Operation.MINOR_OUTBREAK: "the chance of a minor outbreak",
+    Operation.VERIFY: "`verify`",
+    Operation.SWEEP: "`sweep`",
+    Operation.SENSITIVITY: "`sensitivity`",
+    Operation.FIT: "`fit`",
+    Operation.SAMPLE: "`sample`",
+    Operation.FORECAST: "`forecast`",
+    Operation.ESTIMATE: "`estimate`",
+    Operation.TTEST: "`ttest`",
+    Operation.OPTIMIZE: "`optimize`",
+    Operation.CONTROL: "`control`",
+    Operation.COMPILE: "`compile`",
+    Operation.MODULE_JACOBIAN: "a module's `jacobian`",
+    Operation.MODULE_R0: "a module's `r0`",
+    Operation.EXPORT: "`export`",
+    Operation.REPORT: "`report`",
+    Operation.DIAGRAM: "`diagram`",
+}
+
+
+class FeatureWording(NamedTuple):
+    """What messages call a feature, with `{}` for its text in the spec; and how the manual explains it."""
+
+    name: str
+    meaning: str
+
+
+FEATURE_WORDING = {
+    Feature.DISCRETE: FeatureWording("discrete time", "`discrete` in the `time` statement"),
+    Feature.DELAY: FeatureWording("the delay `{}`", "`delay` in a rate or an event"),
+    Feature.FIXED_STAY: FeatureWording(
+        "the fixed stay `{}`", "A delayed flow that takes out those who entered a fixed time before"
+    ),
+    Feature.OUTPUT_DELAY: FeatureWording("the delay `{}`", "A `delay` that only outputs read"),
+    Feature.THRESHOLD: FeatureWording(
+        "the threshold `{}`", "A rate that jumps with the state, as at `if C < beds`"
+    ),
+    Feature.CUMULATIVE: FeatureWording("the running total `{}`", "`cumulative` in a rate or an event"),
+    Feature.STRATA: FeatureWording("the strata of `{}`", "An array over an `index`"),
+    Feature.EQUATIONS: FeatureWording("the equation `{}`", "`dX/dt` in place of flows"),
+    Feature.TIME: FeatureWording("the time `{}` in a rate", "`t` in a rate, as for seasons"),
+    Feature.INPUT: FeatureWording("the input `{}`", "An `input` in a rate or an event"),
+    Feature.SCHEDULE: FeatureWording("the schedule of `{}`", "`--schedule`, or a parameter that is varying"),
+    Feature.TIMED_CHANGE: FeatureWording("the event `{}`", "An event at a known time that sets parameters"),
+    Feature.PULSE: FeatureWording("the pulse `{}`", "An event at a known time that changes compartments"),
+    Feature.WHEN: FeatureWording("the event `{}`", "A `when` whose time is not known before the run"),
+}
+
+
+def _read_cells(grid: str) -> dict[tuple[Operation, Feature], Cell]:
+    """Return the cells of a grid of words. A row that is too short or too long is a ValueError."""
+    heading, *rows = (line.split() for line in grid.strip().splitlines())
+    cells = {}
+    for operation, *words in rows:
+        for feature, word in zip(heading, words, strict=True):
+            cells[Operation(operation), Feature(feature)] = Cell(word)
+    return cells
+
+
+HALVES = (_read_cells(_STRUCTURE), _read_cells(_CHANGES_IN_TIME))
+TABLE = HALVES[0] | HALVES[1]
+
+
+class Occurrence(NamedTuple):
+    """The first part of a spec that has some feature: its text, and its place if it has one."""
+
+    text: str = ""
+    place: Place | None = None
+
+
+Features = Mapping[Feature, Occurrence]
+
+
+def refusal_of(operation: Operation, features: Collection[Feature]) -> tuple[Refusal, Feature] | None:
+    """Return the first refusal that applies to a model with these features, and the feature that it refuses.
+
+    Return None if the operation takes them all. A cell that is not in the table is a KeyError.
+    """
+    for feature in features:
+        if TABLE[operation, feature] is Cell.NO:
+            (refusal,) = (x for x in _naming(operation, feature) if x.together_with is None)
+            return refusal, feature
+    if len(features) > 1:
+        for feature in features:
+            for refusal in _naming(operation, feature):
+                if refusal.together_with in features:
+                    return refusal, feature
+    return None
+
+
+def _naming(operation: Operation, feature: Feature) -> list[Refusal]:
+    return [x for x in REFUSALS if operation in x.operations and feature in x.features]
+
+
+def allows(operation: Operation, features: Collection[Feature]) -> bool:
+    """Return whether an operation takes a model with all these features."""
+    return refusal_of(operation, features) is None
+
+
+def objection(operation: Operation, features: Features) -> Diagnostic | None:
+    """Return the error that names the feature which an operation does not take, or None if there is none."""
+    found = refusal_of(operation, features)
+    if found is None:
+        return None
+    refusal, feature = found
+    subject = FEATURE_WORDING[feature].name.format(features[feature].text)
+    if other := refusal.together_with:
+        subject += " together with " + FEATURE_WORDING[other].name.format(features[other].text)
+    message = f"{OPERATION_NAMES[operation]} cannot take {subject}: {refusal.cause}"
+    return Diagnostic(refusal.code, message, refusal.fix, features[feature].place)
+
+
+def require(operation: Operation, features: Features) -> None:
+    """Raise CompartcError, which names the feature, unless the operation takes a model with these."""
+    if fault := objection(operation, features):
+        raise CompartcError(fault)

@@ -1,0 +1,89 @@
+"""Finds which of the features in `capabilities.py` a graph has, and where."""
+
+from collections.abc import Iterator
+
+from compartc.diagnostics import Span
+from compartc.language import expressions as ex
+from compartc.language.printer import show
+from compartc.model.capabilities import Feature, Occurrence
+from compartc.model.graph import Event, Graph
+from compartc.model.residence import exits_of
+from compartc.model.switching_conditions import thresholds_of
+from compartc.model.timeline import as_timed
+
+
+def features_of(graph: Graph) -> dict[Feature, Occurrence]:
+    """Return the first occurrence of each feature that the graph has, in the order of `Feature`."""
+    first: dict[Feature, Occurrence] = {}
+    for finder in (_declared, _delays, _read_by_dynamics, _events):
+        for feature, where in finder(graph):
+            if feature not in first:
+                first[feature] = where if isinstance(where, Occurrence) else occurrence(graph, where)
+    return {feature: first[feature] for feature in Feature if feature in first}
+
+
+def occurrence(graph: Graph, part: ex.Expr | Event) -> Occurrence:
+    """Return the text and the place of a formula, or of an event, which is called by its trigger."""
+    if isinstance(part, Event):
+        keyword = "at" if part.timed else "when"
+        return _placed(graph, f"{keyword} {show(part.trigger)}", part.span)
+    return _placed(graph, show(part), part.span)
+
+
+def _placed(graph: Graph, text: str, span: Span) -> Occurrence:
+    return Occurrence(text, None if span == ex.NOWHERE else graph.source.place(span))
+
+
+def _declared(graph: Graph) -> Iterator[tuple[Feature, Occurrence]]:
+    """Yield the features that a statement or an option declares."""
+    if graph.clock.discrete:
+        yield Feature.DISCRETE, Occurrence()
+    if graph.scheduled:
+        yield Feature.SCHEDULE, Occurrence(graph.scheduled[0])
+    for declared in (graph.compartments, graph.parameters, graph.lets):
+        if array := next((x for x in declared.values() if x.axes), None):
+            yield Feature.STRATA, _placed(graph, array.name, array.span)
+    if flow := next((x for x in graph.flows if x.from_equation), None):
+        name = next(iter(flow.changes), flow.label)
+        yield Feature.EQUATIONS, _placed(graph, f"d{name}/dt", flow.span)
+
+
+def _delays(graph: Graph) -> Iterator[tuple[Feature, ex.Expr]]:
+    """Yield each delay, as a fixed stay, as another delay that steers the run, or as one of the outputs."""
+    steering = graph.delays(*graph.dynamic_formulas())
+    if steering:
+        exits = exits_of(graph)
+        for delay in graph.delays(*(graph.flows[k].rate for k in sorted(exits))):
+            yield Feature.FIXED_STAY, delay
+        others = [flow.rate for k, flow in enumerate(graph.flows) if k not in exits]
+        for delay in graph.delays(*others, *(x for event in graph.events for x in event.formulas())):
+            yield Feature.DELAY, delay
+    for delay in graph.delays(*graph.reported_formulas()):
+        if delay not in steering:
+            yield Feature.OUTPUT_DELAY, delay
+
+
+def _read_by_dynamics(graph: Graph) -> Iterator[tuple[Feature, ex.Expr]]:
+    """Yield the thresholds, running totals, inputs and times that the rates or the events read."""
+    for threshold in thresholds_of(graph):
+        yield Feature.THRESHOLD, threshold
+    for node in graph.nodes(*graph.dynamic_formulas()):
+        if isinstance(node, ex.Tally):
+            yield Feature.CUMULATIVE, node
+        elif isinstance(node, ex.Name) and node.name in graph.inputs:
+            yield Feature.INPUT, node
+    for node in graph.nodes(*graph.rates):
+        if isinstance(node, ex.Name) and node.name == "t":
+            yield Feature.TIME, node
+
+
+def _events(graph: Graph) -> Iterator[tuple[Feature, Event]]:
+    """Yield each event as a `when`; or if its time is known ahead, by what it changes."""
+    for event in graph.own_events:
+        if not as_timed(graph, event):
+            yield Feature.WHEN, event
+            continue
+        if not event.changed.isdisjoint(graph.compartments):
+            yield Feature.PULSE, event
+        if not event.changed.isdisjoint(graph.parameters):
+            yield Feature.TIMED_CHANGE, event
