@@ -2,8 +2,8 @@
 
 from functools import cached_property
 
-from compartc.analysis.numeric.numerics import Numerics
-from compartc.analysis.numeric.periodic import Periodic
+from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.periodic_r0 import Periodic
 from compartc.analysis.outbreak import Outbreak
 from compartc.diagnostics import CompartcError, Diagnostic, error
 

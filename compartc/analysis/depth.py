@@ -1,8 +1,8 @@
 """Sets up a model's analysis: the full one for a small model, and numbers alone for a large one."""
 
-from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.full_analysis import FullAnalysis
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.model_analysis import FullAnalysis
+from compartc.analysis.numeric.model import Numerics
 from compartc.analysis.numeric.scheduled import NO_CHANGES, LaterChanges
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.codegen import LARGEST_DENSE

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.analysis.agreement import confirm_formula
-from compartc.analysis.derivation import SMALL_SHARE, Derivation
 from compartc.analysis.exact.expand import Expander
 from compartc.analysis.exact.factored import length
 from compartc.analysis.exact.field import Budget
-from compartc.analysis.exact.matrices import coupled, reproduction_number
-from compartc.analysis.exact.reproduction import SymbolicNextGeneration, linearise
-from compartc.analysis.numeric import growth
+from compartc.analysis.exact.next_generation import SymbolicNextGeneration, linearise
+from compartc.analysis.formulas import SMALL_SHARE, Derivation
+from compartc.analysis.matrices import coupled, reproduction_number
+from compartc.analysis.numeric import growth_rates as growth
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.runtime.r0.generation import TRACE

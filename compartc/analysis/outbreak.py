@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.analysis.agreement import confirm_formula
+from compartc.analysis.claims.splits import case_slopes
 from compartc.analysis.exact.field import NoFormula
-from compartc.analysis.exact.matrices import spectral_radius
-from compartc.analysis.numeric.growth import growth_rate
-from compartc.analysis.numeric.numerics import Numerics
-from compartc.analysis.splits import case_slopes
+from compartc.analysis.matrices import spectral_radius
+from compartc.analysis.numeric.growth_rates import growth_rate
+from compartc.analysis.numeric.model import Numerics
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.model.infection.population import idle_at

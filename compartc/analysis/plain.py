@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.frozen_model import Frozen
 from compartc.language import expressions as ex
 from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.omissions import omissions

@@ -5,9 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from compartc.analysis.beyond import SupplementaryResults
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.sensitivity import Response
 from compartc.analysis.numeric.stability import held_at_zero
-from compartc.analysis.numeric.thresholds import Response
 from compartc.diagnostics import CompartcError, Diagnostic
 
 # Elasticities are sought for as many parameters as this, divided by the size of the model.

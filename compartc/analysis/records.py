@@ -6,16 +6,16 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-from compartc.analysis.branching import Branching
-from compartc.analysis.derivation import Derivation
+from compartc.analysis.bifurcation import Branching
 from compartc.analysis.exact.statements import in_words
-from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.formulas import Derivation
+from compartc.analysis.global_stability import ProofResult
 from compartc.analysis.invasion import invaders, invasion_formula
+from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.numeric.continuation import BranchPoint
-from compartc.analysis.numeric.cycles import Cycles
+from compartc.analysis.numeric.limit_cycles import Cycles
 from compartc.analysis.outbreak import NoOutbreak
 from compartc.analysis.r0_analysis import R0Analysis
-from compartc.analysis.verdicts import ProofResult
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.simulate.trajectory import Vector

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from compartc.analysis.derivation import Derivation
 from compartc.analysis.exact.field import Budget
-from compartc.analysis.numeric.numerics import Numerics
-from compartc.analysis.numeric.thresholds import Response
+from compartc.analysis.formulas import Derivation
+from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.sensitivity import Response
 
 _WORK_OF_THRESHOLDS = 8e6
 _NUDGE = 1e-6

@@ -9,18 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartc.analysis import records
-from compartc.analysis.derivation import Derivation
 from compartc.analysis.exact.characteristic import Block
 from compartc.analysis.exact.disease_free import Formulas
-from compartc.analysis.exact.matrices import coupled
-from compartc.analysis.exact.reproduction import FormulaMatrix
-from compartc.analysis.factors import EIGENVALUE, Factor, confirm_factors, factors_of
-from compartc.analysis.full_analysis import FullAnalysis
-from compartc.analysis.numeric import growth, stability
+from compartc.analysis.exact.next_generation import FormulaMatrix
+from compartc.analysis.formulas import Derivation
+from compartc.analysis.global_stability import ProofResult
+from compartc.analysis.matrices import coupled
+from compartc.analysis.model_analysis import FullAnalysis
+from compartc.analysis.numeric import growth_rates as growth
+from compartc.analysis.numeric import stability
 from compartc.analysis.numeric.critical_delay import critical_delays
+from compartc.analysis.numeric.routh_hurwitz import EIGENVALUE, Factor, confirm_factors, factors_of
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.records import Record
-from compartc.analysis.verdicts import ProofResult
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
-from compartc.analysis.summaries import SummaryEvaluator
+from compartc.analysis.summaries.evaluator import SummaryEvaluator
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph

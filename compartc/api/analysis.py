@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartc.analysis import caveats, records
+from compartc.analysis import assumptions as caveats
+from compartc.analysis import records
 from compartc.analysis.depth import analysis_time, examine, with_infected
-from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.numeric.scheduled import LaterChanges, unseen_in
 from compartc.analysis.records import Record
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full

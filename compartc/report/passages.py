@@ -9,19 +9,19 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from compartc.analysis.branching import Branching
-from compartc.analysis.derivation import Derivation
+from compartc.analysis.bifurcation import Branching
 from compartc.analysis.exact.factored import length, polynomial_in
-from compartc.analysis.exact.force import Force
+from compartc.analysis.exact.force_of_infection import Force
 from compartc.analysis.exact.statements import Display, Passage, Sentence, series
 from compartc.analysis.exact.symbols import unused
-from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.formulas import Derivation
+from compartc.analysis.global_stability import ProofResult
 from compartc.analysis.invasion import invaders, invasion_formula
-from compartc.analysis.numeric.cycles import Cycles
+from compartc.analysis.model_analysis import FullAnalysis
+from compartc.analysis.numeric.limit_cycles import Cycles
 from compartc.analysis.outbreak import NoOutbreak
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium
-from compartc.analysis.verdicts import ProofResult
 from compartc.language import expressions as ex
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import as_typeset

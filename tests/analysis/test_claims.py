@@ -86,7 +86,7 @@ SUMMARIES = {
 
 
 def test_summaries_of_a_run_do_not_depend_on_its_rows(backend):
-    from compartc.analysis.summaries import measuring
+    from compartc.analysis.summaries.evaluator import measuring
     from compartc.simulate.options import RunOptions
 
     runner = compartc.loads(PULSE + "".join(f"claim {text} > 0\n" for text in SUMMARIES))._runner

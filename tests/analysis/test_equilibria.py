@@ -13,7 +13,7 @@ from support import module_of
 import compartc
 from analysis.test_reproduction_number import INFECTION, SIR, at
 from compartc.analysis.exact.field import Budget
-from compartc.analysis.numeric import newton
+from compartc.analysis.numeric import equilibria as newton
 from compartc.resources import shipped_specs
 
 ALL = [*(name for name in shipped_specs() if name not in ("age_seir", "regions")), *CLASSICS]

@@ -8,12 +8,18 @@ import pytest
 from support import FAULTS, failure_of
 
 import compartc
-from compartc.analysis import branching, derivation, factors, invasion, outbreak, verdicts
-from compartc.analysis.exact import equilibria, reproduction
-from compartc.analysis.numeric import bifurcation, diagram
+from compartc.analysis import bifurcation as branching
+from compartc.analysis import formulas as derivation
+from compartc.analysis import global_stability as verdicts
+from compartc.analysis import invasion, outbreak
+from compartc.analysis.exact import equilibria
+from compartc.analysis.exact import next_generation as reproduction
+from compartc.analysis.numeric import bifurcation_diagram as diagram
+from compartc.analysis.numeric import centre_manifold as bifurcation
+from compartc.analysis.numeric import routh_hurwitz as factors
 from compartc.analysis.numeric.continuation import Tracer
-from compartc.analysis.numeric.periodic import Periodic
-from compartc.analysis.numeric.thresholds import Response
+from compartc.analysis.numeric.periodic_r0 import Periodic
+from compartc.analysis.numeric.sensitivity import Response
 from compartc.language import expressions as ex
 from compartc.runtime.r0.disease_free import DiseaseFree
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from compartc.analysis.exact.elimination import coefficients
 from compartc.analysis.exact.expand import Expander
 from compartc.analysis.exact.field import Field, NoFormula, Rational, reads, with_sums_named
-from compartc.analysis.exact.matrices import coupled
-from compartc.analysis.exact.reproduction import FormulaMatrix, Matrix
+from compartc.analysis.exact.next_generation import FormulaMatrix, Matrix
+from compartc.analysis.matrices import coupled
 from compartc.language import expressions as ex
 
 _LARGEST_BLOCK = 6

@@ -24,7 +24,7 @@ from compartc.analysis.exact.field import (
     fraction,
     reads,
 )
-from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.frozen_model import Frozen
 from compartc.language import expressions as ex
 from compartc.runtime.r0.graphs import joined_groups
 

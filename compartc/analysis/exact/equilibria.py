@@ -8,7 +8,6 @@ from typing import NamedTuple
 import flint
 import numpy as np
 
-from compartc.analysis.exact.all_roots import NonNegativeRoots
 from compartc.analysis.exact.disease_free import Formulas, kept_totals, without_infection
 from compartc.analysis.exact.elimination import coefficients, conservation_laws, solve_by_elimination
 from compartc.analysis.exact.expand import Expander, State, Undecided, no_state
@@ -21,7 +20,8 @@ from compartc.analysis.exact.field import (
     Rational,
     with_sums_named,
 )
-from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.exact.nonnegative_roots import NonNegativeRoots
+from compartc.analysis.frozen_model import Frozen
 from compartc.language import expressions as ex
 
 _MOST_SIDES = 64

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from compartc.analysis.exact.field import Budget, Field, NoFormula, Rational
-from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.frozen_model import Frozen
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.model.recursion import RecursiveMemo

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from compartc.analysis.exact.disease_free import without_infection
 from compartc.analysis.exact.expand import Expander, no_state
 from compartc.analysis.exact.field import Budget, Rational
-from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.frozen_model import Frozen
 from compartc.language import expressions as ex
 from compartc.model.dependencies import CONSTANT
 from compartc.model.graph import Graph, Parameter

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.analysis.exact.field import Budget
-from compartc.analysis.numeric.newton import equilibrium_equations
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.equilibria import equilibrium_equations
+from compartc.analysis.numeric.model import Numerics
 from compartc.analysis.numeric.stability import Spectrum, period_of, spectrum
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector

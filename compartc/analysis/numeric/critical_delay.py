@@ -5,10 +5,10 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.exact.symbols import unused
-from compartc.analysis.numeric import newton
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.numeric import equilibria as newton
+from compartc.analysis.numeric.model import Numerics
 from compartc.analysis.numeric.stability import Spectrum, period_of, spectrum
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.model import Numerics
 from compartc.model.delays import undelayed
 from compartc.simulate.trajectory import Vector
 

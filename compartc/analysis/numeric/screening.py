@@ -9,7 +9,7 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.analysis.numeric.growth import delayed_exits
+from compartc.analysis.numeric.growth_rates import delayed_exits
 from compartc.codegen.program import Program
 from compartc.model.residence import fixed_stays
 from compartc.runtime.core.failure import SimulationError

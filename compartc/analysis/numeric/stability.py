@@ -8,8 +8,8 @@ import flint
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.analysis.numeric.lagged import characteristic_roots, slopes_at
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.characteristic_roots import characteristic_roots, slopes_at
+from compartc.analysis.numeric.model import Numerics
 from compartc.model.graph import Clock
 from compartc.simulate.trajectory import Vector
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from compartc.analysis.members import SummariesJob
+from compartc.analysis.summaries.ensembles import SummariesJob
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.inference.observations.columns import DataSource, align_columns
 from compartc.inference.observations.formulas import ObservationModel

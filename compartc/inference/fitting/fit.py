@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from compartc.analysis.members import SummariesJob
+from compartc.analysis.summaries.ensembles import SummariesJob
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, error
 from compartc.inference.fitting.likelihood import NUDGE, Likelihood, QuadraticModel
 from compartc.inference.fitting.magnitudes import search_magnitudes

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.analysis.summaries import measuring, unreached
+from compartc.analysis.summaries.evaluator import measuring, unreached
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.scalar import without_indices

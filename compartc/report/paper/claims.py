@@ -1,6 +1,6 @@
 """The section on claims and errata."""
 
-from compartc.analysis.claims import Verdict
+from compartc.analysis.claims.verifier import Verdict
 from compartc.model.graph import Claim, Graph
 from compartc.report.paper.model import stated_lets
 from compartc.report.paper.page import Page, SafeString

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
-from compartc.analysis.claims import Verifier
+from compartc.analysis.claims.verifier import Verifier
 from compartc.analysis.depth import examine
-from compartc.analysis.freezing import frozen_settings
-from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.time_dependence import frozen_settings
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.model.overrides import with_values
 from compartc.model.shadows import SCHEDULE

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.model_analysis import FullAnalysis
 from compartc.report import passages
 from compartc.report.paper.theory import MOST_LISTED, AnalysisWriter
 from compartc.report.plots import style

@@ -3,11 +3,11 @@
 import itertools
 from collections.abc import Iterable, Iterator
 
-from compartc.analysis import caveats
+from compartc.analysis import assumptions as caveats
 from compartc.analysis.exact.disease_free import Formulas
 from compartc.analysis.exact.factored import length
 from compartc.analysis.exact.statements import Display, Passage, starred
-from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium, Matrix
 from compartc.language import expressions as ex

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from compartc.analysis import caveats
-from compartc.analysis.full_analysis import FullAnalysis
-from compartc.analysis.members import SummariesJob, read_measure
+from compartc.analysis import assumptions as caveats
+from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.summaries.ensembles import SummariesJob, read_measure
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show_name

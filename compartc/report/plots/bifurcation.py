@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from compartc.analysis.full_analysis import FullAnalysis
-from compartc.analysis.numeric.cycles import Cycle, Cycles
+from compartc.analysis.model_analysis import FullAnalysis
+from compartc.analysis.numeric.limit_cycles import Cycle, Cycles
 from compartc.report.plots import style
 
 _STYLE_BY_STABILITY: dict[bool, tuple[str, Any]] = {

@@ -7,11 +7,11 @@ from collections.abc import Iterable
 from rich.padding import Padding
 from rich.text import Text
 
-from compartc.analysis import caveats
+from compartc.analysis import assumptions as caveats
 from compartc.analysis.exact.disease_free import Formulas
 from compartc.analysis.exact.factored import length, polynomial_in
-from compartc.analysis.factors import EIGENVALUE, Factor
-from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.model_analysis import FullAnalysis
+from compartc.analysis.numeric.routh_hurwitz import EIGENVALUE, Factor
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.responsive import critical_value_of
 from compartc.analysis.results import Equilibrium, Matrix, Reproduction

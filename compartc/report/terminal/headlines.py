@@ -1,7 +1,7 @@
 """The findings of an analysis, in a few lines."""
 
 from compartc.analysis.exact.statements import Passage, Sentence
-from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.language import expressions as ex
 from compartc.model.switching_conditions import thresholds_of

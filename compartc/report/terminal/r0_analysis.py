@@ -6,7 +6,7 @@ from rich.padding import Padding
 from rich.text import Text
 
 from compartc.analysis.exact.factored import length
-from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium, Reproduction
 from compartc.diagnostics import Diagnostic, printable

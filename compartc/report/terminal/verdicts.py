@@ -2,7 +2,7 @@
 
 from rich.text import Text
 
-from compartc.analysis.claims import Verdict
+from compartc.analysis.claims.verifier import Verdict
 from compartc.diagnostics import printable
 from compartc.report.terminal.tables import HangingIndent, new_console
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 from compartc.analysis.exact.elimination import coefficients, substituted
 from compartc.analysis.exact.field import Budget, NoFormula, Rational, reads
-from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.exact.proofs.enclosing import EnclosingExpander
+from compartc.analysis.exact.proofs.enclosures import EnclosingExpander
 from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
 from compartc.analysis.exact.statements import Display, Passage, names
 from compartc.analysis.exact.symbols import total_name
+from compartc.analysis.frozen_model import Frozen
 from compartc.language import expressions as ex
 from compartc.model.graph import Event, Flow
 from compartc.model.infection.roles import pools

@@ -12,12 +12,12 @@ import numpy as np
 
 from compartc.analysis.exact.elimination import substituted
 from compartc.analysis.exact.field import Field, Rational, fraction, with_sums_named
-from compartc.analysis.exact.matrices import spectral_radius
+from compartc.analysis.exact.next_generation import Matrix, rank_factors, solve_m_matrix
 from compartc.analysis.exact.proofs.system import RationalSystem, TotalBound, is_m_matrix
 from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
-from compartc.analysis.exact.reproduction import Matrix, rank_factors, solve_m_matrix
 from compartc.analysis.exact.statements import Display, Passage, series
 from compartc.analysis.exact.symbols import unused
+from compartc.analysis.matrices import spectral_radius
 from compartc.language import expressions as ex
 from compartc.model.infection.roles import pools
 

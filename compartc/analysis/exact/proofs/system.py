@@ -6,11 +6,11 @@ from typing import NamedTuple
 from compartc.analysis.exact.elimination import substituted
 from compartc.analysis.exact.expand import Dual, Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
-from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.exact.next_generation import Matrix
 from compartc.analysis.exact.proofs.theorem import Obstacle
-from compartc.analysis.exact.reproduction import Matrix
 from compartc.analysis.exact.signs import SignProver, Simplex, share_limits, shares
 from compartc.analysis.exact.statements import names
+from compartc.analysis.frozen_model import Frozen
 from compartc.language import expressions as ex
 from compartc.model.infection.roles import pools
 

@@ -16,7 +16,7 @@ import flint
 
 from compartc.analysis.exact.elimination import null_space
 from compartc.analysis.exact.field import Exact, Rational, reads
-from compartc.analysis.exact.linear import solve_linear
+from compartc.analysis.exact.linear_algebra import solve_linear
 from compartc.analysis.exact.proofs.system import RationalSystem, TotalBound
 from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
 from compartc.analysis.exact.statements import Display, Passage, names, series, starred

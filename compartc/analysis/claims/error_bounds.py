@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.summaries import SummaryEvaluator, is_of_run
+from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.summaries.evaluator import SummaryEvaluator, is_of_run
 from compartc.language import expressions as ex
 from compartc.model.broadcast import RELATIONS
 from compartc.model.dependencies import VERDICTS

@@ -16,8 +16,8 @@ from compartc.analysis.exact.equilibria import Equations, with_named_coefficient
 from compartc.analysis.exact.expand import Expander, State
 from compartc.analysis.exact.factored import Factored, polynomial_in, product
 from compartc.analysis.exact.field import Budget, Field, NoFormula, Polynomial, Rational, reads
-from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.exact.symbols import unused
+from compartc.analysis.frozen_model import Frozen
 from compartc.language import expressions as ex
 
 _MOST_FORCES = 3

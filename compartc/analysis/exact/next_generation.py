@@ -14,8 +14,8 @@ import numpy as np
 from compartc.analysis.exact.expand import Dual, Expander, State
 from compartc.analysis.exact.factored import Factored, length, plain_sum, product, total
 from compartc.analysis.exact.field import Budget, Field, NoFormula, Rational, with_sums_named
-from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.exact.matrices import coupled
+from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.matrices import coupled
 from compartc.language import expressions as ex
 
 Matrix = list[list[Rational]]

@@ -8,8 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from compartc.analysis.exact.disease_free import Formulas
-from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.numeric.model import Numerics
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.infection.population import InfectionStructure, find_infection, idle_at

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.analysis.exact.field import Budget
-from compartc.analysis.exact.matrices import reached
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.matrices import reached
+from compartc.analysis.numeric.model import Numerics
 from compartc.diagnostics import CompartcError
 from compartc.model.infection.feedback import feedback_groups
 from compartc.runtime.r0.generation import DenseGeneration

@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from compartc.analysis.analytic_summaries import (
+from compartc.analysis.depth import examine
+from compartc.analysis.model_analysis import FullAnalysis
+from compartc.analysis.numeric import growth_rates as growth
+from compartc.analysis.numeric.scheduled import unseen_in
+from compartc.analysis.numeric.stability import Spectrum, spectrum
+from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.responsive import critical_value_of
+from compartc.analysis.summaries.of_analysis import (
     OF_ANY_SIZE,
     missing,
     of_any_size,
     of_small_models,
     single_parameter,
 )
-from compartc.analysis.depth import examine
-from compartc.analysis.freezing import frozen_values
-from compartc.analysis.full_analysis import FullAnalysis
-from compartc.analysis.numeric import growth
-from compartc.analysis.numeric.scheduled import unseen_in
-from compartc.analysis.numeric.stability import Spectrum, spectrum
-from compartc.analysis.r0_analysis import R0Analysis
-from compartc.analysis.responsive import critical_value_of
-from compartc.analysis.sampled import from_curve, from_rows
+from compartc.analysis.summaries.of_rows import from_curve, from_rows
+from compartc.analysis.time_dependence import frozen_values
 from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.analysis.exact.matrices import spectral_radius
+from compartc.analysis.matrices import spectral_radius
 from compartc.analysis.numeric.continuation import BranchPoint
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.model import Numerics
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
 

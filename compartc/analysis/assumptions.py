@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from compartc.analysis.full_analysis import FullAnalysis
+from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.diagnostics import Diagnostic
 from compartc.language.printer import show

@@ -1,12 +1,12 @@
 """Proves that two formulas are equal for all values of the parameters."""
 
-from compartc.analysis.analytic_summaries import strain_with
-from compartc.analysis.derivation import WORK
 from compartc.analysis.exact.elimination import coefficients
 from compartc.analysis.exact.expand import Dual, Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
-from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.summaries import SummaryEvaluator
+from compartc.analysis.formulas import WORK
+from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.summaries.evaluator import SummaryEvaluator
+from compartc.analysis.summaries.of_analysis import strain_with
 from compartc.language import expressions as ex
 from compartc.model.infection.population import NO_INFECTION
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from compartc.analysis.exact.expand import Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
-from compartc.analysis.exact.frozen import Frozen
+from compartc.analysis.frozen_model import Frozen
 from compartc.language import expressions as ex
 from compartc.model.infection.roles import pools
 

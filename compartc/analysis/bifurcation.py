@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from compartc.analysis.agreement import confirm_formula
-from compartc.analysis.derivation import SMALL_SHARE, Derivation
-from compartc.analysis.exact.direction import Direction, direction_formulas
-from compartc.analysis.numeric import bifurcation
-from compartc.analysis.numeric.diagram import first_points
+from compartc.analysis.exact.centre_manifold import Direction, direction_formulas
+from compartc.analysis.formulas import SMALL_SHARE, Derivation
+from compartc.analysis.numeric import centre_manifold as bifurcation
+from compartc.analysis.numeric.bifurcation_diagram import first_points
 from compartc.analysis.responsive import critical_value_of
 from compartc.analysis.transmission import transmission_parameters
 from compartc.diagnostics import CompartcError
@@ -23,7 +23,7 @@ from compartc.language.printer import show
 from compartc.model.evaluate import evaluate
 
 if TYPE_CHECKING:
-    from compartc.analysis.full_analysis import FullAnalysis
+    from compartc.analysis.model_analysis import FullAnalysis
 
 
 class CriticalPoint(NamedTuple):

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from compartc.analysis.derivation import WORK
 from compartc.analysis.exact.expand import Expander
 from compartc.analysis.exact.field import Budget, NoFormula
-from compartc.analysis.exact.matrices import reproduction_number
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.formulas import WORK
+from compartc.analysis.matrices import reproduction_number
+from compartc.analysis.numeric.model import Numerics
 from compartc.simulate.trajectory import Vector
 
 _MOST_SPLITS = 2_000

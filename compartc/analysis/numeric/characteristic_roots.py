@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartc.analysis.exact.matrices import coupled, spectral_radius
+from compartc.analysis.matrices import coupled, spectral_radius
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -25,7 +25,7 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 
 if TYPE_CHECKING:
-    from compartc.analysis.numeric.numerics import Numerics
+    from compartc.analysis.numeric.model import Numerics
 
 Lengths = tuple[ex.Expr, ...]
 # By the length of a delay, with 0 for none: the slopes of the rates in the states of that long ago.

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.exact.matrices import coupled, reproduction_number
-from compartc.analysis.numeric import growth
-from compartc.analysis.numeric.lagged import unfolded
+from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.matrices import coupled, reproduction_number
+from compartc.analysis.numeric import growth_rates as growth
+from compartc.analysis.numeric.characteristic_roots import unfolded
 from compartc.analysis.numeric.scheduled import NO_CHANGES, LaterChanges
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import CompartcError, Diagnostic

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.model import Numerics
 from compartc.language import expressions as ex
 
 Curve = Callable[[float], float]

@@ -13,16 +13,17 @@ from typing import TypeVar
 import numpy as np
 
 from compartc.analysis.agreement import confirm_formula, confirm_matrix
-from compartc.analysis.exact import equilibria, reproduction
+from compartc.analysis.exact import equilibria
+from compartc.analysis.exact import next_generation as reproduction
 from compartc.analysis.exact.characteristic import Block, linearisation
 from compartc.analysis.exact.disease_free import Formulas, disease_free
 from compartc.analysis.exact.expand import Expander
 from compartc.analysis.exact.field import Budget, NoFormula
-from compartc.analysis.exact.force import Force, in_force_of_infection
-from compartc.analysis.exact.frozen import Frozen
-from compartc.analysis.exact.totals import SymbolicBound, total_bounds
-from compartc.analysis.idle import DiseaseFreeModel, disease_free_model
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.exact.force_of_infection import Force, in_force_of_infection
+from compartc.analysis.exact.idle_flows import DiseaseFreeModel, disease_free_model
+from compartc.analysis.exact.population_bounds import SymbolicBound, total_bounds
+from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.numeric.model import Numerics
 from compartc.analysis.plain import assumptions_surely_hold
 from compartc.diagnostics import Diagnostic
 from compartc.diagnostics.checks import Checks

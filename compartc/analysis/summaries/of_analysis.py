@@ -6,10 +6,10 @@ A summary is a term such as `fold(beta)` in a claim or a measure. Its subject is
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from compartc.analysis.branching import Branching
+from compartc.analysis.bifurcation import Branching
 from compartc.analysis.exact.statements import in_words
-from compartc.analysis.full_analysis import FullAnalysis, Strain
 from compartc.analysis.invasion import invaders
+from compartc.analysis.model_analysis import FullAnalysis, Strain
 from compartc.analysis.outbreak import NoOutbreak
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.diagnostics import CompartcError

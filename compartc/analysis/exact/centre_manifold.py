@@ -8,7 +8,7 @@ from compartc.analysis.exact.elimination import coefficients, conservation_laws,
 from compartc.analysis.exact.expand import Dual, Expander
 from compartc.analysis.exact.factored import length
 from compartc.analysis.exact.field import NoFormula, Rational, fraction
-from compartc.analysis.exact.linear import solve_linear
+from compartc.analysis.exact.linear_algebra import solve_linear
 from compartc.analysis.exact.signs import SignProver, share_limits, shares
 from compartc.language import expressions as ex
 

@@ -9,19 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.analysis.beyond import SupplementaryResults
-from compartc.analysis.branching import Branching
-from compartc.analysis.derivation import Derivation
+from compartc.analysis.bifurcation import Branching
 from compartc.analysis.exact import equilibria
 from compartc.analysis.exact.field import Budget
 from compartc.analysis.exact.symbols import with_symbols
-from compartc.analysis.numeric import newton
+from compartc.analysis.formulas import Derivation
+from compartc.analysis.global_stability import GlobalProofs
+from compartc.analysis.numeric import equilibria as newton
+from compartc.analysis.numeric.bifurcation_diagram import Diagram
 from compartc.analysis.numeric.continuation import BranchPoint
-from compartc.analysis.numeric.diagram import Diagram
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.model import Numerics
 from compartc.analysis.numeric.residuals import confirm_equilibrium, imbalance
 from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.analysis.responsive import R0Sensitivity
-from compartc.analysis.verdicts import GlobalProofs
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.switching_conditions import thresholds_of

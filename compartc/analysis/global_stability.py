@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.analysis.derivation import Derivation
 from compartc.analysis.exact.field import Budget
 from compartc.analysis.exact.proofs import invariance
 from compartc.analysis.exact.proofs.perron import disease_free_stability
@@ -17,6 +16,7 @@ from compartc.analysis.exact.proofs.system import RationalSystem
 from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem, in_general_or_here
 from compartc.analysis.exact.proofs.volterra import endemic_stability
 from compartc.analysis.exact.statements import Sentence, in_words, series
+from compartc.analysis.formulas import Derivation
 from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point, evaluate

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from compartc.analysis.exact.field import Budget
-from compartc.analysis.numeric import newton
-from compartc.analysis.numeric.bifurcation import Coefficients
+from compartc.analysis.numeric import equilibria as newton
+from compartc.analysis.numeric.centre_manifold import Coefficients
 from compartc.analysis.numeric.continuation import BranchPoint, Tracer
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.model import Numerics
 from compartc.analysis.numeric.residuals import imbalance
 from compartc.analysis.numeric.stability import spectrum
 from compartc.diagnostics import CompartcError

@@ -15,9 +15,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from compartc.analysis.exact.matrices import coupled, spectral_radius
 from compartc.analysis.exact.symbols import unused
-from compartc.analysis.numeric.lagged import characteristic_roots, slopes_at
+from compartc.analysis.matrices import coupled, spectral_radius
+from compartc.analysis.numeric.characteristic_roots import characteristic_roots, slopes_at
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.model.delays import rewritten
@@ -29,7 +29,7 @@ from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 
 if TYPE_CHECKING:
-    from compartc.analysis.numeric.numerics import Numerics
+    from compartc.analysis.numeric.model import Numerics
 
 R0 = "R0"
 # A reproduction number this close to 1, or a growth rate this small among the rates, is on neither side.

@@ -2,8 +2,8 @@
 
 from compartc.analysis.exact.expand import Dual, Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
-from compartc.analysis.exact.frozen import Frozen
 from compartc.analysis.exact.signs import SignProver, Simplex, share_limits, shares
+from compartc.analysis.frozen_model import Frozen
 from compartc.language import expressions as ex
 
 

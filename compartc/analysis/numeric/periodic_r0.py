@@ -14,11 +14,11 @@ from functools import cached_property
 import numpy as np
 
 from compartc.analysis.exact.field import Budget
-from compartc.analysis.exact.matrices import coupled, spectral_radius
-from compartc.analysis.numeric import growth as growth_rates
-from compartc.analysis.numeric.numerics import Numerics
-from compartc.analysis.numeric.orbit import NoOrbit, Orbit, PeriodGrid
-from compartc.analysis.numeric.thresholds import crossings
+from compartc.analysis.matrices import coupled, spectral_radius
+from compartc.analysis.numeric import growth_rates
+from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.periodic_orbit import NoOrbit, Orbit, PeriodGrid
+from compartc.analysis.numeric.sensitivity import crossings
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.language.printer import show

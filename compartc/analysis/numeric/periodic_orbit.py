@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.analysis.exact.symbols import unused
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.model import Numerics
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
 from compartc.model.graph import Event, Graph, Parameter

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.analysis.numeric.numerics import Numerics
+from compartc.analysis.numeric.model import Numerics
 from compartc.simulate.trajectory import Vector
 
 

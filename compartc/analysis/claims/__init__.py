@@ -1,0 +1,1 @@
+"""Tests of a spec's claims and errata."""
