@@ -3,8 +3,8 @@
 from compartc.analysis.frozen_model import Frozen
 from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.numeric.model import Numerics
-from compartc.analysis.numeric.scheduled import NO_CHANGES, LaterChanges
 from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.time_dependence import NO_CHANGES, LaterChanges
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import error
 from compartc.model.graph import Graph

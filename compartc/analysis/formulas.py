@@ -6,13 +6,13 @@ its number is withheld: it is left out, with a warning.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
-from compartc.analysis.agreement import confirm_formula, confirm_matrix
 from compartc.analysis.exact import equilibria
 from compartc.analysis.exact import next_generation as reproduction
 from compartc.analysis.exact.characteristic import Block, linearisation
@@ -21,13 +21,15 @@ from compartc.analysis.exact.expand import Expander
 from compartc.analysis.exact.field import Budget, NoFormula
 from compartc.analysis.exact.force_of_infection import Force, in_force_of_infection
 from compartc.analysis.exact.idle_flows import DiseaseFreeModel, disease_free_model
+from compartc.analysis.exact.linear_algebra import FormulaMatrix
 from compartc.analysis.exact.population_bounds import SymbolicBound, total_bounds
 from compartc.analysis.frozen_model import Frozen
 from compartc.analysis.numeric.model import Numerics
-from compartc.analysis.plain import assumptions_surely_hold
 from compartc.diagnostics import Diagnostic
 from compartc.diagnostics.checks import Checks
 from compartc.language import expressions as ex
+from compartc.model.infection.constant_folding import ConstantFolder
+from compartc.model.omissions import omissions
 from compartc.model.switching_conditions import thresholds_of
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
@@ -155,7 +157,7 @@ class Derivation:
         ) or (None, [])
 
     @cached_property
-    def matrix_formulas(self) -> dict[str, reproduction.FormulaMatrix]:
+    def matrix_formulas(self) -> dict[str, FormulaMatrix]:
         """Return the formulas of F, V and K = F V⁻¹ by letter, where they agree with the numbers."""
         if not self.has_r0:
             return {}
@@ -174,7 +176,7 @@ class Derivation:
             )
         }
 
-    def _unchecked_matrices(self) -> dict[str, reproduction.FormulaMatrix]:
+    def _unchecked_matrices(self) -> dict[str, FormulaMatrix]:
         """Return those formulas of F, V and K that fit the budget, by letter."""
         derived = self.attempt(
             "F and V", lambda budget: reproduction.SymbolicNextGeneration(self.expander_at_dfe(budget))
@@ -329,14 +331,14 @@ class Derivation:
             for x, f in formulas.items()
         )
 
-    def linearisation(self, state: Vector | None) -> tuple[reproduction.FormulaMatrix, list[Block]] | None:
+    def linearisation(self, state: Vector | None) -> tuple[FormulaMatrix, list[Block]] | None:
         """Return the Jacobian's formulas and its diagonal blocks, or None.
 
         At an endemic `state` they are in terms of its compartments. With None, they are at the disease-free
         state.
         """
 
-        def derive(budget: Budget) -> tuple[reproduction.FormulaMatrix, list[Block]]:
+        def derive(budget: Budget) -> tuple[FormulaMatrix, list[Block]]:
             if state is None:
                 return linearisation(self.expander_at_dfe(budget))
             named = self.numerics.named(state)
@@ -359,3 +361,86 @@ class Derivation:
         return (
             found if confirm_matrix(self.checks, "a Jacobian", found[0], value_of, numbers, slack) else None
         )
+
+
+def confirm_formula(
+    checks: Checks, subject: str, value: float, number: float, rtol: float = 1e-7, atol: float = 0.0
+) -> bool:
+    """Return whether the formula of `subject`, whose value is given, may be shown beside `number`.
+
+    A formula without a value here, such as 0 / 0 where a rate is 0, contradicts nothing. It is not shown.
+    """
+    if not math.isfinite(value):
+        return False
+    agree = math.isclose(value, number, rel_tol=rtol, abs_tol=atol)
+    return checks.confirm(
+        agree, f"the formula of {subject}", f"it gives {value:.7g}", f"the equations give {number:.7g}"
+    )
+
+
+def confirm_matrix(
+    checks: Checks,
+    subject: str,
+    formulas: Sequence[Sequence[ex.Expr]],
+    value_of: Callable[[ex.Expr], float],
+    numbers: Vector,
+    atol: Vector | float,
+) -> bool:
+    """Return whether each formula of a matrix agrees with its entry in `numbers`.
+
+    `atol` allows for rounding. It is one number, or one for each entry.
+    """
+    tolerances = np.broadcast_to(atol, numbers.shape)
+    return all(
+        confirm_formula(
+            checks,
+            subject,
+            0.0 if entry == ex.ZERO else value_of(entry),
+            numbers[i, j],
+            1e-6,
+            tolerances[i, j],
+        )
+        for i, row in enumerate(formulas)
+        for j, entry in enumerate(row)
+        if entry != ex.ZERO or numbers[i, j]
+    )
+
+
+def assumptions_surely_hold(frozen: Frozen, dfe: Mapping[str, ex.Expr]) -> bool:
+    """Return True only if no warning about R0's assumptions can apply.
+
+    `dfe` holds the disease-free state's formulas. They solve linear equations, whose stable equilibrium they
+    are.
+    """
+    graph = frozen.graph
+    infection = frozen.infection
+    recovered = infection.returned.keys() - infection.infected
+    if graph.dfe or infection.has_idle_flows or any(map(frozen.initial.get, recovered)):
+        return False
+    state = {name: frozen.point(dfe.get(name, ex.ZERO)) for name in graph.compartments}
+    point = frozen.at({name: value or 1e-30 * max(state.values()) for name, value in state.items()})
+    uninfected = ConstantFolder(graph, infection.infected)
+    entering = (x for x in graph.flows if any(x.changes.get(name, 0) > 0 for name in infection.infected))
+    return (
+        all(state[name] > 0 for name in infection.susceptible)
+        and all(uninfected.is_zero(flow.rate) for flow in entering)
+        and all(point(flow.rate) >= 0 for flow in graph.flows)
+        and not any(omissions(graph, infection.active, infection.infected))
+    )
+
+
+def case_slopes(numerics: Numerics) -> Iterator[tuple[int, Vector, Vector]]:
+    """Yield `(index, changes, slopes)` for each flow that changes an infected compartment.
+
+    `changes` is what one unit of the flow adds to each infected compartment. `slopes` is the derivative of
+    its rate by each, at the disease-free state.
+    """
+    names = numerics.infection.infected
+    expand = Expander(numerics.frozen, Budget(WORK), numerics.near_dfe, as_numbers=True)
+    for name, value in numerics.named(numerics.dfe).items():
+        expand.bind(name, expand.field.number(value), varies=name in names)
+    for k, flow in enumerate(numerics.graph.flows):
+        changes = np.array([flow.changes.get(name, 0.0) for name in names])
+        if changes.any():
+            slopes = expand.dual(flow.rate).slopes
+            yield k, changes, np.array([float(slopes.get(name, expand.field.zero)) for name in names])

@@ -5,12 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.analysis.agreement import confirm_formula
 from compartc.analysis.exact.expand import Expander
 from compartc.analysis.exact.factored import length
 from compartc.analysis.exact.field import Budget
 from compartc.analysis.exact.next_generation import SymbolicNextGeneration, linearise
-from compartc.analysis.formulas import SMALL_SHARE, Derivation
+from compartc.analysis.formulas import SMALL_SHARE, Derivation, confirm_formula
 from compartc.analysis.matrices import coupled, reproduction_number
 from compartc.analysis.numeric import growth_rates as growth
 from compartc.language import expressions as ex

@@ -18,8 +18,8 @@ from compartc.analysis.global_stability import GlobalProofs
 from compartc.analysis.numeric import equilibria as newton
 from compartc.analysis.numeric.bifurcation_diagram import Diagram
 from compartc.analysis.numeric.continuation import BranchPoint
+from compartc.analysis.numeric.equilibria import confirm_equilibrium, imbalance
 from compartc.analysis.numeric.model import Numerics
-from compartc.analysis.numeric.residuals import confirm_equilibrium, imbalance
 from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.analysis.responsive import R0Sensitivity
 from compartc.diagnostics import CompartcError

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.analysis.agreement import confirm_formula
-from compartc.analysis.claims.splits import case_slopes
 from compartc.analysis.exact.field import NoFormula
+from compartc.analysis.formulas import case_slopes, confirm_formula
 from compartc.analysis.matrices import spectral_radius
 from compartc.analysis.numeric.growth_rates import growth_rate
 from compartc.analysis.numeric.model import Numerics

@@ -11,7 +11,7 @@ import numpy as np
 from compartc.analysis import records
 from compartc.analysis.exact.characteristic import Block
 from compartc.analysis.exact.disease_free import Formulas
-from compartc.analysis.exact.next_generation import FormulaMatrix
+from compartc.analysis.exact.linear_algebra import FormulaMatrix
 from compartc.analysis.formulas import Derivation
 from compartc.analysis.global_stability import ProofResult
 from compartc.analysis.matrices import coupled

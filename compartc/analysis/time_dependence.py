@@ -1,7 +1,8 @@
-"""Freezes a schedule at one time, so that the analysis sees the model that a run has at that time.
+"""Freezes a model that changes in time, and says what an analysis at one time then misses.
 
-Taking the row of that time is not enough. Initial values were worked out from the first row, and each earlier
-event from the row of its own time.
+The analysis must see the model that a run has at that time. Taking the schedule's row for that time is not
+enough: initial values were worked out from the first row, each earlier event from the row of its own time,
+and a delayed rate still feels an earlier row.
 """
 
 from collections.abc import Sequence
@@ -9,16 +10,166 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.analysis.numeric.scheduled import LaterChanges, unseen_in
-from compartc.diagnostics import CompartcError
-from compartc.model.evaluate import Point
+from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.language import expressions as ex
+from compartc.model.evaluate import Point, input_at
 from compartc.model.graph import Graph
-from compartc.model.shadows import SCHEDULE
+from compartc.model.omissions import rises_and_falls
+from compartc.model.past_rates import PastRates
+from compartc.model.residence import exits_of
+from compartc.model.seasons import changes_within
+from compartc.model.shadows import SCHEDULE, row_names
 from compartc.model.timeline import changes_until, timed_settings
 from compartc.simulate.runner import Runner
-from compartc.simulate.schedules import as_numbers, frozen_at
+from compartc.simulate.schedules import as_numbers, frozen_at, rows_from
 from compartc.simulate.values import Values
+from compartc.spelling import listed
 from compartc.tables.parameters import Setting
+
+_AT_OTHER_TIMES = "work it out `at` other times too; `output R0` in a run follows it"
+_IF_SEASONAL = (
+    "work it out `at` other times too; if it is seasonal, `periodic_R0(365)` follows one period of it"
+)
+
+
+class LateChanges(NamedTuple):
+    """The earlier value of each scheduled parameter that acts only after a delay, and the warnings."""
+
+    values: tuple[tuple[str, float], ...] = ()
+    doubts: tuple[Diagnostic, ...] = ()
+
+
+def has_late_changes(graph: Graph) -> bool:
+    """Return whether a delay reads an input, or a parameter that events or a schedule change."""
+    return (
+        bool(graph.events or graph.inputs)
+        and graph.has_delays
+        and bool(PastRates(graph, exits_of(graph)).lags)
+    )
+
+
+def late_changes(graph: Graph, values: Values, time: float) -> LateChanges:
+    """Return the changes that delays still hold back at `time`, for one member's values."""
+    if not (graph.events or graph.inputs) or not graph.has_delays:
+        return LateChanges()
+    past = PastRates(graph, exits_of(graph))
+    start = graph.clock.start
+    if not past.lags:
+        return LateChanges()
+    columns = dict(zip(row_names(len(graph.scheduled))[1:], graph.scheduled, strict=True))
+
+    def parameters_at(moment: float) -> dict[str, Any]:
+        given = {x: v for x, v in frozen_at(values, max(moment, start)).items() if x in graph.parameters}
+        return given | changes_until(graph, given, moment)
+
+    point = Point(graph, time, parameters_at(time))
+    defaults = Point(graph, start, {})
+    earlier_values, doubts = [], []
+    for name, lags in past.lags.items():
+        if name in past.postponed and name not in columns:
+            continue
+        if name in past.postponed and _is_plain_column(graph, columns[name], name):
+            earlier_values.append(
+                (columns[name], float(parameters_at(time - point(past.postponed[name]))[name]))
+            )
+            continue
+        for lag in lags:
+            lengths = np.unique(point.everywhere(lag))
+            if name in graph.inputs:
+                # The analysis has moved it by the default length, if that is one number.
+                moved = 0.0 if ex.free_variables(lag) else defaults(lag)
+                used, *true = (input_at(graph.inputs[name], max(time - x, start)) for x in (moved, *lengths))
+            else:
+                used = point.values[name]
+                true = [Point(graph, start, parameters_at(time - x)).values[name] for x in lengths]
+            if not all(np.array_equal(used, x) for x in true):
+                doubts.append(_too_recent(columns.get(name, name), time))
+                break
+    return LateChanges(tuple(earlier_values), tuple(doubts))
+
+
+def _is_plain_column(graph: Graph, column: str, hidden: str) -> bool:
+    """Return whether the schedule's column is a parameter without strata, which nothing else sets."""
+    is_set = any(x.target == column for event in graph.own_events for x in event.assignments)
+    return column in graph.parameters and graph.parameters[column].default == ex.Name(hidden) and not is_set
+
+
+def _too_recent(name: str, time: float) -> Diagnostic:
+    message = f"at t = {time:g} a delay still gives an earlier value of `{name}` than the analysis takes"
+    return Diagnostic("W314", message, "`output R0` in a run allows for the delay; or analyse a later time")
+
+
+class LaterChanges(NamedTuple):
+    """What steers a run and changes after `time`, so that an analysis at that time misses it.
+
+    `changing` names a schedule's columns, `swinging` those of them that rise and fall, and `inputs` the
+    inputs not known as seasonal. `late` holds earlier changes that a delay still keeps from the rates.
+    """
+
+    time: float = 0.0
+    changing: tuple[str, ...] = ()
+    swinging: tuple[str, ...] = ()
+    inputs: tuple[str, ...] = ()
+    late: LateChanges = LateChanges()
+
+    @property
+    def doubts(self) -> list[Diagnostic]:
+        """Return all the warnings about these changes."""
+        return [*self.late.doubts, *self._doubts_of_later_rows]
+
+    @property
+    def _doubts_of_later_rows(self) -> list[Diagnostic]:
+        if not self.inputs:
+            return self.doubts_of_schedule
+        message = (
+            f"time is frozen at t = {self.time:g}, but later rows of the data change {listed(self.inputs)}"
+        )
+        return [*self.doubts_of_schedule, Diagnostic("W305", message, _IF_SEASONAL)]
+
+    @property
+    def doubts_of_schedule(self) -> list[Diagnostic]:
+        """Return a warning if the schedule changes anything later."""
+        if not self.changing:
+            return []
+        message = (
+            f"time is frozen at t = {self.time:g}, but the schedule changes {listed(self.changing)} later"
+        )
+        return [Diagnostic("W305", message, _AT_OTHER_TIMES)]
+
+
+NO_CHANGES = LaterChanges()
+
+
+def unseen_in(graph: Graph, values: Values, time: float) -> LaterChanges:
+    """Return the changes that an analysis at `time` misses, with these values."""
+    return _later_rows(graph, values, time)._replace(late=late_changes(graph, values, time))
+
+
+def _later_rows(graph: Graph, values: Values, time: float) -> LaterChanges:
+    """Return the columns of the schedule, and the inputs, that steer a run and change after `time`."""
+    if not (SCHEDULE in values or graph.inputs):
+        return NO_CHANGES
+    held = [name for name, value in values.items() if not np.isnan(value).any()]
+    steering = (*graph.rates, *(x for event in graph.own_events for x in event.formulas()))
+    read = graph.rests_on(*steering, held=held)
+    inputs = tuple(
+        name
+        for name, x in graph.inputs.items()
+        if name in read and changes_within(x, time, np.inf) and not rises_and_falls(x.values)
+    )
+    if SCHEDULE not in values:
+        return LaterChanges(time, inputs=inputs)
+    rows = rows_from(values[SCHEDULE], time)
+    columns = np.moveaxis(rows.reshape(-1, *rows.shape[-2:]), -1, 0)[1:]  # each by member and row
+    named = zip(graph.scheduled, row_names(len(columns))[1:], columns, strict=True)
+    changing = {name: x for name, hidden, x in named if hidden in read and np.diff(x).any()}
+    swinging = (name for name, members in changing.items() if any(map(rises_and_falls, members)))
+    return LaterChanges(time, tuple(changing), tuple(swinging), inputs)
+
+
+def is_of_schedule(doubt: Diagnostic) -> bool:
+    """Return whether this is the warning that a schedule changes later."""
+    return doubt.hint == _AT_OTHER_TIMES
 
 
 class FrozenSchedule(NamedTuple):

@@ -11,9 +11,9 @@ from compartc.analysis import assumptions as caveats
 from compartc.analysis import records
 from compartc.analysis.depth import analysis_time, examine, with_infected
 from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.numeric.scheduled import LaterChanges, unseen_in
 from compartc.analysis.records import Record
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
+from compartc.analysis.time_dependence import LaterChanges, unseen_in
 from compartc.api.arguments import warn
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, required
 from compartc.language.printer import show

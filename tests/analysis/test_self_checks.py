@@ -320,8 +320,8 @@ PLANTED = {
     ),
     "failing conditions": (
         SIRS,
-        factors.stability,
-        "conditions",
+        factors,
+        "stability_conditions",
         all_failing,
         "endemic.0.characteristic_factors",
         [],
@@ -329,8 +329,8 @@ PLANTED = {
     ),
     "holding conditions": (
         SIRS,
-        factors.stability,
-        "conditions",
+        factors,
+        "stability_conditions",
         all_holding,
         "dfe.characteristic_factors",
         [],

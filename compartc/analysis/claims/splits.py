@@ -1,35 +1,15 @@
 """Other splits of the flows into F and V. Each gives another R0, and all are 1 together."""
 
 import itertools
-from collections.abc import Iterator
 
 import numpy as np
 
-from compartc.analysis.exact.expand import Expander
-from compartc.analysis.exact.field import Budget, NoFormula
-from compartc.analysis.formulas import WORK
+from compartc.analysis.exact.field import NoFormula
+from compartc.analysis.formulas import case_slopes
 from compartc.analysis.matrices import reproduction_number
 from compartc.analysis.numeric.model import Numerics
-from compartc.simulate.trajectory import Vector
 
 _MOST_SPLITS = 2_000
-
-
-def case_slopes(numerics: Numerics) -> Iterator[tuple[int, Vector, Vector]]:
-    """Yield `(index, changes, slopes)` for each flow that changes an infected compartment.
-
-    `changes` is what one unit of the flow adds to each infected compartment. `slopes` is the derivative of
-    its rate by each, at the disease-free state.
-    """
-    names = numerics.infection.infected
-    expand = Expander(numerics.frozen, Budget(WORK), numerics.near_dfe, as_numbers=True)
-    for name, value in numerics.named(numerics.dfe).items():
-        expand.bind(name, expand.field.number(value), varies=name in names)
-    for k, flow in enumerate(numerics.graph.flows):
-        changes = np.array([flow.changes.get(name, 0.0) for name in names])
-        if changes.any():
-            slopes = expand.dual(flow.rate).slopes
-            yield k, changes, np.array([float(slopes.get(name, expand.field.zero)) for name in names])
 
 
 def other_splits(numerics: Numerics) -> dict[tuple[int, ...], float]:

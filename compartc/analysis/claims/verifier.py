@@ -12,11 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from compartc.analysis.claims.error_bounds import ACCURACY, ROUNDING, ErrorEvaluator
-from compartc.analysis.claims.identities import decide
+from compartc.analysis.claims.identities import IdentityTrials, decide, switches_in
 from compartc.analysis.claims.splits import described, other_splits
 from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.summaries.evaluator import SummaryEvaluator, is_of_run
-from compartc.analysis.trials import IdentityTrials, switches_in
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point

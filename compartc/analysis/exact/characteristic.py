@@ -6,7 +6,7 @@ from typing import NamedTuple
 from compartc.analysis.exact.elimination import coefficients
 from compartc.analysis.exact.expand import Expander
 from compartc.analysis.exact.field import Field, NoFormula, Rational, reads, with_sums_named
-from compartc.analysis.exact.next_generation import FormulaMatrix, Matrix
+from compartc.analysis.exact.linear_algebra import FormulaMatrix, Matrix
 from compartc.analysis.matrices import coupled
 from compartc.language import expressions as ex
 

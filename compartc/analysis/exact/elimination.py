@@ -4,12 +4,13 @@ An equation is a polynomial that is to be 0, and an unknown is the index of a ge
 """
 
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import flint
 
 from compartc.analysis.exact.field import Exact, Field, NoFormula, Polynomial, Rational, reads
+from compartc.analysis.exact.linear_algebra import null_space
 
 
 class Pivot(NamedTuple):
@@ -166,14 +167,3 @@ def conservation_laws(unknowns: list[int], *sides: list[Rational]) -> list[list[
                 values[unknown] = flint.fmpq(generator.randrange(1, 10**6))
             samples.append([rate.at(values) for rate in rates])
     return list(null_space(samples)) if samples else []
-
-
-def null_space(rows: list[list[Exact]]) -> Iterator[list[Exact]]:
-    """Yield a basis of the null space of a matrix of rational numbers."""
-    reduced, rank = flint.fmpq_mat(rows).rref()
-    rows = reduced.tolist()[:rank]
-    leading = [next(j for j, entry in enumerate(row) if entry) for row in rows]
-    for free in range(reduced.ncols()):
-        if free not in leading:
-            vector = {j: -row[free] for j, row in zip(leading, rows, strict=True)} | {free: flint.fmpq(1)}
-            yield [vector.get(j, flint.fmpq(0)) for j in range(reduced.ncols())]

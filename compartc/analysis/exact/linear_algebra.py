@@ -1,6 +1,18 @@
-"""Linear equations whose coefficients are exact ratios."""
+"""Linear algebra in exact arithmetic. A matrix is a list of rows."""
 
-from compartc.analysis.exact.field import Rational
+from collections.abc import Iterator
+
+import flint
+
+from compartc.analysis.exact.field import (
+    Exact,
+    Field,
+    Rational,
+)
+from compartc.language import expressions as ex
+
+Matrix = list[list[Rational]]
+FormulaMatrix = list[list[ex.Expr]]
 
 
 def solve_linear(rows: list[list[Rational]]) -> list[Rational]:
@@ -25,3 +37,49 @@ def _without(row: list[Rational], pivot: list[Rational], column: int) -> list[Ra
     """Return the row, less the multiple of the pivot row that clears `column`."""
     multiple = row[column]
     return [a - multiple * b if b else a for a, b in zip(row, pivot, strict=True)] if multiple else row
+
+
+def rank_factors(field: Field, new: Matrix) -> tuple[Matrix, Matrix]:
+    """Return (sources, entries), such that F = entries × sources and no two sources are proportional."""
+    sources: Matrix = []
+    shares: list[tuple[int, Rational] | None] = []
+    for row in new:
+        if not any(row):
+            shares.append(None)
+            continue
+        first = next(j for j, entry in enumerate(row) if entry)
+        for k, source in enumerate(sources):
+            if source[first] and all(
+                a * source[first] == b * row[first] for a, b in zip(row, source, strict=True)
+            ):
+                shares.append((k, row[first] / source[first]))
+                break
+        else:
+            shares.append((len(sources), field.one))
+            sources.append(row)
+    entries = [
+        [share[1] if share and share[0] == k else field.zero for k in range(len(sources))] for share in shares
+    ]
+    return sources, entries
+
+
+def solve_m_matrix(matrix: Matrix, right: Matrix) -> Matrix:
+    """Return matrix⁻¹ × right, by Gauss–Jordan elimination. An M-matrix needs no pivoting."""
+    rows, count = [[*row, *extra] for row, extra in zip(matrix, right, strict=True)], len(matrix)
+    for k in range(count):
+        rows[k] = [entry and entry / rows[k][k] for entry in rows[k]]
+        for i in range(count):
+            if i != k and (multiple := rows[i][k]):
+                rows[i] = [a - multiple * b if b else a for a, b in zip(rows[i], rows[k], strict=True)]
+    return [row[count:] for row in rows]
+
+
+def null_space(rows: list[list[Exact]]) -> Iterator[list[Exact]]:
+    """Yield a basis of the null space of a matrix of rational numbers."""
+    reduced, rank = flint.fmpq_mat(rows).rref()
+    rows = reduced.tolist()[:rank]
+    leading = [next(j for j, entry in enumerate(row) if entry) for row in rows]
+    for free in range(reduced.ncols()):
+        if free not in leading:
+            vector = {j: -row[free] for j, row in zip(leading, rows, strict=True)} | {free: flint.fmpq(1)}
+            yield [vector.get(j, flint.fmpq(0)) for j in range(reduced.ncols())]

@@ -13,13 +13,11 @@ import numpy as np
 
 from compartc.analysis.exact.expand import Dual, Expander, State
 from compartc.analysis.exact.factored import Factored, length, plain_sum, product, total
-from compartc.analysis.exact.field import Budget, Field, NoFormula, Rational, with_sums_named
+from compartc.analysis.exact.field import Budget, NoFormula, Rational, with_sums_named
+from compartc.analysis.exact.linear_algebra import FormulaMatrix, Matrix, rank_factors, solve_m_matrix
 from compartc.analysis.frozen_model import Frozen
 from compartc.analysis.matrices import coupled
 from compartc.language import expressions as ex
-
-Matrix = list[list[Rational]]
-FormulaMatrix = list[list[ex.Expr]]
 
 _MOST_INFECTED = 60
 _LONGEST_FORMULA = 1_500
@@ -181,41 +179,6 @@ def _require_assumptions(new: np.ndarray, transfers: np.ndarray) -> None:
     rates = np.linalg.eigvals(transfers)
     if new.min() < 0 or between.max() > 0 or rates.real.min() <= 1e-13 * np.abs(rates).max():
         raise NoFormula
-
-
-def rank_factors(field: Field, new: Matrix) -> tuple[Matrix, Matrix]:
-    """Return (sources, entries), such that F = entries × sources and no two sources are proportional."""
-    sources: Matrix = []
-    shares: list[tuple[int, Rational] | None] = []
-    for row in new:
-        if not any(row):
-            shares.append(None)
-            continue
-        first = next(j for j, entry in enumerate(row) if entry)
-        for k, source in enumerate(sources):
-            if source[first] and all(
-                a * source[first] == b * row[first] for a, b in zip(row, source, strict=True)
-            ):
-                shares.append((k, row[first] / source[first]))
-                break
-        else:
-            shares.append((len(sources), field.one))
-            sources.append(row)
-    entries = [
-        [share[1] if share and share[0] == k else field.zero for k in range(len(sources))] for share in shares
-    ]
-    return sources, entries
-
-
-def solve_m_matrix(matrix: Matrix, right: Matrix) -> Matrix:
-    """Return matrix⁻¹ × right, by Gauss–Jordan elimination. An M-matrix needs no pivoting."""
-    rows, count = [[*row, *extra] for row, extra in zip(matrix, right, strict=True)], len(matrix)
-    for k in range(count):
-        rows[k] = [entry and entry / rows[k][k] for entry in rows[k]]
-        for i in range(count):
-            if i != k and (multiple := rows[i][k]):
-                rows[i] = [a - multiple * b if b else a for a, b in zip(rows[i], rows[k], strict=True)]
-    return [row[count:] for row in rows]
 
 
 def _spectral_radius(matrix: list[list[Factored]], has_rank_two: Callable[[], bool]) -> ex.Expr:

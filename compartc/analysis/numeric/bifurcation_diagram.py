@@ -11,8 +11,8 @@ from compartc.analysis.exact.field import Budget
 from compartc.analysis.numeric import equilibria as newton
 from compartc.analysis.numeric.centre_manifold import Coefficients
 from compartc.analysis.numeric.continuation import BranchPoint, Tracer
+from compartc.analysis.numeric.equilibria import imbalance
 from compartc.analysis.numeric.model import Numerics
-from compartc.analysis.numeric.residuals import imbalance
 from compartc.analysis.numeric.stability import spectrum
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector

@@ -14,7 +14,7 @@ from compartc.analysis.frozen_model import Frozen
 from compartc.analysis.matrices import coupled, reproduction_number
 from compartc.analysis.numeric import growth_rates as growth
 from compartc.analysis.numeric.characteristic_roots import unfolded
-from compartc.analysis.numeric.scheduled import NO_CHANGES, LaterChanges
+from compartc.analysis.time_dependence import NO_CHANGES, LaterChanges
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.diagnostics.checks import Checks

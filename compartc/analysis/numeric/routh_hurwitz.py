@@ -1,18 +1,33 @@
-"""The factors of a characteristic polynomial, each with the conditions for its roots to be stable."""
+"""The factors of a characteristic polynomial, each with the conditions for its roots to be stable.
+
+In continuous time these are the conditions of Routh and Hurwitz (Gantmacher 1959, The Theory of Matrices,
+chapter 15). In discrete time they are those of Jury (1964).
+"""
 
 from __future__ import annotations
 
+from fractions import Fraction
 from typing import Any, NamedTuple
 
+import flint
 import numpy as np
+from numpy.typing import NDArray
 
 from compartc.analysis.exact.characteristic import Block
 from compartc.analysis.exact.factored import polynomial_in
-from compartc.analysis.numeric import stability
+from compartc.analysis.numeric.stability import Spectrum
 from compartc.diagnostics.checks import Checks
 from compartc.language import expressions as ex
 
 EIGENVALUE = ex.Name("λ")
+_LARGEST_HURWITZ = 12
+
+
+class StabilityCondition(NamedTuple):
+    """A condition on the coefficients of λ^n + a1 λ^(n-1) + … + an, and whether it holds."""
+
+    text: str
+    holds: bool
 
 
 class Factor(NamedTuple):
@@ -24,7 +39,7 @@ class Factor(NamedTuple):
     coefficients: list[float]
     formulas: list[ex.Expr] | None
     # Empty for a root that only shifts a conserved total.
-    conditions: list[stability.StabilityCondition]
+    conditions: list[StabilityCondition]
 
     def polynomial(self, variable: ex.Expr = EIGENVALUE) -> ex.Expr:
         """Return the factor as an expression, with numbers as coefficients if it has no formulas."""
@@ -32,7 +47,7 @@ class Factor(NamedTuple):
         return polynomial_in(variable, [ex.ONE, *(self.formulas or rounded)])
 
 
-def factors_of(spectrum: stability.Spectrum, blocks: list[Block], is_discrete: bool) -> list[Factor]:
+def factors_of(spectrum: Spectrum, blocks: list[Block], is_discrete: bool) -> list[Factor]:
     """Return the factors of the Jacobian's characteristic polynomial, block by block.
 
     Each neutral root, which comes from a conserved total, is a factor of its own. It is 0, or 1 in discrete
@@ -60,12 +75,12 @@ def factors_of(spectrum: stability.Spectrum, blocks: list[Block], is_discrete: b
             else:
                 coefficients = np.poly(roots[n_neutral:]).real[1:].tolist()
                 formulas = None
-            conditions = stability.conditions(coefficients, roots[n_neutral:], is_discrete)
+            conditions = stability_conditions(coefficients, roots[n_neutral:], is_discrete)
             factors.append(Factor(coefficients, formulas, conditions))
     return factors
 
 
-def confirm_factors(checks: Checks, result: str, factors: list[Factor], spectrum: stability.Spectrum) -> bool:
+def confirm_factors(checks: Checks, result: str, factors: list[Factor], spectrum: Spectrum) -> bool:
     """Return whether the conditions of Routh and Hurwitz, or of Jury, give the eigenvalues' verdict."""
     rates = spectrum.growth_rates
     finite = np.abs(rates[np.isfinite(rates)])
@@ -78,4 +93,42 @@ def confirm_factors(checks: Checks, result: str, factors: list[Factor], spectrum
     has_all = all(factor.conditions or len(factor.coefficients) == 1 for factor in factors)
     return checks.confirm(
         bool(failed) or not has_all, result, "all its conditions for stability hold", evidence
+    )
+
+
+def stability_conditions(
+    coefficients: list[float], roots: NDArray[np.complex128], is_discrete: bool
+) -> list[StabilityCondition]:
+    """Return the conditions of Routh and Hurwitz, or of Jury, for all the roots to be stable.
+
+    There are none in continuous time for a degree above `_LARGEST_HURWITZ`.
+    """
+    a = [1.0, *coefficients]
+    degree = len(coefficients)
+    if is_discrete:
+        if degree > 2:  # those of a short step crowd near 1, where the coefficients would lose them
+            return [StabilityCondition("all roots lie inside the unit circle", bool(np.abs(roots).max() < 1))]
+        found = [StabilityCondition(f"|a{degree}| < 1", abs(a[-1]) < 1)]
+        if degree == 2:
+            found.append(StabilityCondition("|a1| < 1 + a2", abs(a[1]) < 1 + a[2]))
+        return found
+    if degree > _LARGEST_HURWITZ:
+        return []
+    found = [StabilityCondition(f"a{k} > 0", a[k] > 0) for k in range(1, degree + 1)]
+    if degree == 3:
+        return [*found, StabilityCondition("a1 * a2 > a3", a[1] * a[2] > a[3])]
+    if degree == 4:
+        return [*found, StabilityCondition("a1 * a2 * a3 > a3^2 + a1^2 * a4", _hurwitz(a, 3))]
+    # With positive coefficients, every other determinant is enough (Liénard and Chipart).
+    return found + [
+        StabilityCondition(f"Hurwitz determinant {k} > 0", _hurwitz(a, k)) for k in range(degree - 1, 1, -2)
+    ]
+
+
+def _hurwitz(a: list[float], order: int) -> bool:
+    """Return whether the Hurwitz determinant of this order is positive, in exact arithmetic."""
+    exact = [flint.fmpq(*Fraction(value).as_integer_ratio()) for value in a]
+    indices = [[2 * j + 1 - i for j in range(order)] for i in range(order)]
+    return bool(
+        flint.fmpq_mat([[exact[k] if 0 <= k < len(a) else 0 for k in row] for row in indices]).det() > 0
     )

@@ -1,10 +1,8 @@
-"""Eigenvalues at an equilibrium, and the conditions on its characteristic polynomial."""
+"""The eigenvalues at an equilibrium, and what they say of its local stability."""
 
 import math
-from fractions import Fraction
 from typing import NamedTuple
 
-import flint
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,8 +10,6 @@ from compartc.analysis.numeric.characteristic_roots import characteristic_roots,
 from compartc.analysis.numeric.model import Numerics
 from compartc.model.graph import Clock
 from compartc.simulate.trajectory import Vector
-
-_LARGEST_HURWITZ = 12
 
 
 class Spectrum(NamedTuple):
@@ -33,13 +29,6 @@ class Spectrum(NamedTuple):
     unstable: int
     # Why `matrix` does not decide: "delayed" for characteristic roots, or "jump" if a rate jumps here.
     kind: str = ""
-
-
-class StabilityCondition(NamedTuple):
-    """A condition on the coefficients of λ^n + a1 λ^(n-1) + … + an, and whether it holds."""
-
-    text: str
-    holds: bool
 
 
 def spectrum(numerics: Numerics, state: Vector, is_disease_free: bool = False) -> Spectrum:
@@ -113,41 +102,3 @@ def held_at_zero(matrix: Vector, jumps: dict[int, Vector]) -> Vector:
     for k in held:
         matrix = matrix - np.outer(jumps[k] / jumps[k][k], matrix[k])
     return np.delete(np.delete(matrix, held, 0), held, 1)
-
-
-def conditions(
-    coefficients: list[float], roots: NDArray[np.complex128], is_discrete: bool
-) -> list[StabilityCondition]:
-    """Return the conditions of Routh and Hurwitz, or of Jury, for all the roots to be stable.
-
-    There are none in continuous time for a degree above `_LARGEST_HURWITZ`.
-    """
-    a = [1.0, *coefficients]
-    degree = len(coefficients)
-    if is_discrete:
-        if degree > 2:  # those of a short step crowd near 1, where the coefficients would lose them
-            return [StabilityCondition("all roots lie inside the unit circle", bool(np.abs(roots).max() < 1))]
-        found = [StabilityCondition(f"|a{degree}| < 1", abs(a[-1]) < 1)]
-        if degree == 2:
-            found.append(StabilityCondition("|a1| < 1 + a2", abs(a[1]) < 1 + a[2]))
-        return found
-    if degree > _LARGEST_HURWITZ:
-        return []
-    found = [StabilityCondition(f"a{k} > 0", a[k] > 0) for k in range(1, degree + 1)]
-    if degree == 3:
-        return [*found, StabilityCondition("a1 * a2 > a3", a[1] * a[2] > a[3])]
-    if degree == 4:
-        return [*found, StabilityCondition("a1 * a2 * a3 > a3^2 + a1^2 * a4", _hurwitz(a, 3))]
-    # With positive coefficients, every other determinant is enough (Liénard and Chipart).
-    return found + [
-        StabilityCondition(f"Hurwitz determinant {k} > 0", _hurwitz(a, k)) for k in range(degree - 1, 1, -2)
-    ]
-
-
-def _hurwitz(a: list[float], order: int) -> bool:
-    """Return whether the Hurwitz determinant of this order is positive, in exact arithmetic."""
-    exact = [flint.fmpq(*Fraction(value).as_integer_ratio()) for value in a]
-    indices = [[2 * j + 1 - i for j in range(order)] for i in range(order)]
-    return bool(
-        flint.fmpq_mat([[exact[k] if 0 <= k < len(a) else 0 for k in row] for row in indices]).det() > 0
-    )

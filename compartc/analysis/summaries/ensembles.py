@@ -10,8 +10,6 @@ from typing import Any
 import numpy as np
 
 from compartc.analysis.depth import analysis_time
-from compartc.analysis.numeric.late_changes import has_late_changes
-from compartc.analysis.numeric.scheduled import unseen_in
 from compartc.analysis.numeric.screening import may_lack_threshold
 from compartc.analysis.summaries.evaluator import (
     SummaryEvaluator,
@@ -21,7 +19,7 @@ from compartc.analysis.summaries.evaluator import (
     unreached,
 )
 from compartc.analysis.summaries.of_rows import from_rows
-from compartc.analysis.time_dependence import check_earlier_events
+from compartc.analysis.time_dependence import check_earlier_events, has_late_changes, unseen_in
 from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression

@@ -12,7 +12,6 @@ import numpy as np
 from compartc.analysis.depth import examine
 from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.numeric import growth_rates as growth
-from compartc.analysis.numeric.scheduled import unseen_in
 from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.responsive import critical_value_of
@@ -24,7 +23,7 @@ from compartc.analysis.summaries.of_analysis import (
     single_parameter,
 )
 from compartc.analysis.summaries.of_rows import from_curve, from_rows
-from compartc.analysis.time_dependence import frozen_values
+from compartc.analysis.time_dependence import frozen_values, unseen_in
 from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show

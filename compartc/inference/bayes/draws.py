@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from compartc.analysis.numeric.scheduled import is_of_schedule
 from compartc.analysis.summaries.ensembles import SummariesJob
+from compartc.analysis.time_dependence import is_of_schedule
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.inference.bayes.modes import Modes
 from compartc.inference.bayes.problem import InferenceProblem

@@ -12,7 +12,7 @@ import numpy as np
 
 from compartc.analysis.exact.elimination import substituted
 from compartc.analysis.exact.field import Field, Rational, fraction, with_sums_named
-from compartc.analysis.exact.next_generation import Matrix, rank_factors, solve_m_matrix
+from compartc.analysis.exact.linear_algebra import Matrix, rank_factors, solve_m_matrix
 from compartc.analysis.exact.proofs.system import RationalSystem, TotalBound, is_m_matrix
 from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
 from compartc.analysis.exact.statements import Display, Passage, series

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from compartc.analysis.exact.elimination import substituted
 from compartc.analysis.exact.expand import Dual, Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
-from compartc.analysis.exact.next_generation import Matrix
+from compartc.analysis.exact.linear_algebra import Matrix
 from compartc.analysis.exact.proofs.theorem import Obstacle
 from compartc.analysis.exact.signs import SignProver, Simplex, share_limits, shares
 from compartc.analysis.exact.statements import names

@@ -14,9 +14,8 @@ from collections.abc import Iterable
 
 import flint
 
-from compartc.analysis.exact.elimination import null_space
 from compartc.analysis.exact.field import Exact, Rational, reads
-from compartc.analysis.exact.linear_algebra import solve_linear
+from compartc.analysis.exact.linear_algebra import null_space, solve_linear
 from compartc.analysis.exact.proofs.system import RationalSystem, TotalBound
 from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
 from compartc.analysis.exact.statements import Display, Passage, names, series, starred
