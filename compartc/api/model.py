@@ -24,7 +24,7 @@ from compartc.simulate.options import RunOptions, solver_settings
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from compartc.analysis.claims.verifier import Verdict
+    from compartc.analysis.claims import Verdict
     from compartc.api.analysis import Analysis
     from compartc.api.fitting import Optimum
     from compartc.api.runs import Runs
@@ -113,7 +113,7 @@ class Model(Calibration):
         if summaries is None:
             results = trajectories(ensemble, where)
         else:
-            from compartc.analysis.summaries.ensembles import summarise
+            from compartc.analysis.members import summarise
 
             results = summarise(ensemble, as_list(summaries), where)
         results.warnings.extend(given.warnings())
@@ -312,7 +312,7 @@ class Model(Calibration):
         Returns:
             An `Analysis`, each part of which is worked out when it is first read.
         """
-        from compartc.analysis.time_dependence import frozen_settings
+        from compartc.analysis.freezing import frozen_settings
         from compartc.api.analysis import Analysis
 
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
@@ -352,7 +352,7 @@ class Model(Calibration):
 
     def _verified(self, given: Given) -> tuple[list[Verdict], list[Diagnostic]]:
         """Return the verdicts, and their warnings without issuing them."""
-        from compartc.analysis.claims.verifier import Verifier
+        from compartc.analysis.claims import Verifier
 
         verdicts = Verifier(self._runner, given.scenario, given.settings).verdicts()
         cautions = given.warnings(x.scenario or given.scenario for x in self._runner.program.graph.claims)

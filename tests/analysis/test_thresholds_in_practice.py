@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import compartc
-from compartc.analysis.numeric import centre_manifold as bifurcation
+from compartc.analysis.numeric import bifurcation
 
 SIS = """
 param N = 763, beta = 0.3, g = 0.1, r = 0, a = 0.2

@@ -1,0 +1,5 @@
+"""The former name of a module, until its last importers have changed."""
+
+from compartc.analysis.numeric.centre_manifold import Coefficients, coefficients
+
+__all__ = ["Coefficients", "coefficients"]
