@@ -158,9 +158,9 @@ class Sensitivity(Plotted):
         self._indices = indices
 
     def _draw(self, figure: Figure) -> Axes:
-        from compartc.report.plots import sensitivity
+        from compartc.report.plots import sweeps
 
-        return sensitivity.plot_indices(self._indices, figure)
+        return sweeps.plot_indices(self._indices, figure)
 
 
 class Estimates(Plotted):
@@ -200,9 +200,9 @@ class Table(Plotted):
         writer.save(Path(path), self._columns, self._heading, self._inputs, is_data=True)
 
     def _draw(self, figure: Figure) -> Axes:
-        from compartc.report.plots import data
+        from compartc.report.plots import runs
 
-        return data.plot_data(self._clean, figure)
+        return runs.plot_data(self._clean, figure)
 
 
 class Sites(Plotted):

@@ -1,15 +1,20 @@
-"""The option `where`, which keeps the rows that have the wanted values."""
+"""The option `where`, which keeps the rows that have the wanted values, and the times of the other rows.
 
-from typing import TYPE_CHECKING
+A district had no case on the days on which only other districts had some, so its counts span the whole file.
+The columns of times are known only after filtering, so a file that was not held whole is skimmed again.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 from compartc.diagnostics import error
 from compartc.files import tidy
 from compartc.spelling import did_you_mean, listed
 from compartc.tables.sheets import Row, trimmed
+from compartc.tables.sources import sheets_of
+from compartc.tables.table import TextTable
+from compartc.tables.time_columns import selects_times
 from compartc.tables.titles import label_of, loosely, spellings, unguarded
-
-if TYPE_CHECKING:
-    from compartc.tables.table import TextTable
 
 _MOST_REMEMBERED = 20_000
 
@@ -36,7 +41,7 @@ class _Filter(dict[str, bool]):
         return bool(matches)
 
 
-def filters_of(table: "TextTable") -> dict[int, _Filter]:
+def filters_of(table: TextTable) -> dict[int, _Filter]:
     """Return the filter of each column that `where` names."""
     values: dict[int, list[str]] = {}
     for title, value in table.conventions.where:
@@ -44,7 +49,7 @@ def filters_of(table: "TextTable") -> dict[int, _Filter]:
     return {k: _Filter(wanted, table.is_guessed) for k, wanted in values.items()}
 
 
-def filtered(table: "TextTable") -> list[Row]:
+def filtered(table: TextTable) -> list[Row]:
     """Return the rows in which each filtered column has one of its values."""
     filters = filters_of(table)
     rows = [row for row in table.rows if all(passes[row.cells[k]] for k, passes in filters.items())]
@@ -77,3 +82,46 @@ def filtered(table: "TextTable") -> list[Row]:
                 "E503", f"no row of `{table.name}`{among} has `{value}` in `{table.header.cells[k]}`", hint
             )
     return rows
+
+
+class _Recorder(dict[str, bool]):
+    """A filter that passes nothing, and so only collects the distinct cells."""
+
+    def __missing__(self, stored: str) -> bool:
+        self[stored] = False
+        return False
+
+
+def distinct_times(data: Any, whole: TextTable, columns: Sequence[int]) -> list[Row]:
+    """Return a row for each distinct time in these columns of the file, with its other cells empty.
+
+    `whole` is the table before filtering. Filters such as `year=2024` choose a span of time, and still apply.
+    """
+    width = len(whole.header.cells)
+    rows = []
+    for cells in dict.fromkeys(_times(data, whole, columns)):
+        row = Row(whole.header.line, [""] * width)
+        for k, cell in zip(columns, cells, strict=True):
+            row.cells[k] = cell
+        rows.append(row)
+    return rows
+
+
+def _times(data: Any, whole: TextTable, columns: Sequence[int]) -> Iterator[tuple[str, ...]]:
+    """Yield the cells in these columns for each row that the filters on time keep, perhaps repeatedly."""
+    filters = {k: x for k, x in filters_of(whole).items() if k in columns or selects_times(whole.title(k))}
+    for row in whole.rows:
+        if all(passes[row.cells[k]] for k, passes in filters.items()):
+            yield tuple(row.cells[k] for k in columns)
+    if whole.sheet.rest is None:
+        return
+    recorder = _Recorder()
+    is_skimmed = len(columns) == 1 and columns[0] not in filters
+    with sheets_of(data, whole.conventions) as (sheet,):
+        assert sheet.rest
+        for row in sheet.rest(
+            filters | {columns[0]: recorder} if is_skimmed else filters, len(whole.header.cells)
+        ):
+            yield tuple(row.cells[k] for k in columns)
+    for stored in recorder:
+        yield (trimmed(tidy(stored)),)

@@ -8,14 +8,13 @@ from compartc.diagnostics import error
 from compartc.spelling import did_you_mean, listed
 from compartc.tables import numbers
 from compartc.tables.conventions import Conventions
-from compartc.tables.filters import filtered
+from compartc.tables.filters import distinct_times, filtered
 from compartc.tables.layout import SheetLayout, layout_of
 from compartc.tables.reshaping import reshaped
 from compartc.tables.sheets import Row, Sheet
 from compartc.tables.sources import rereadable, sheets_of
 from compartc.tables.table import TextTable
 from compartc.tables.titles import loosely, spellings
-from compartc.tables.unfiltered import distinct_times
 
 
 def read_table(

@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-from calibration import SPEC, case, means, p_of_distances
 from numpy.testing import assert_allclose
 from scipy import stats
 from support import failure_of
@@ -10,6 +9,7 @@ from support import failure_of
 import compartc
 from compartc.inference.fitting.likelihood import Likelihood
 from compartc.inference.forecasting.scores import LEVELS, interval_score
+from inference.calibration import SPEC, case, means, p_of_distances
 
 STEADY = """
 time 0 to 400 from 2021-01-01

@@ -1,11 +1,19 @@
-"""Cuts a formula into pieces between which a line may break."""
+"""Estimates how wide a formula is set, and cuts it into pieces between which a line may break."""
 
 from collections.abc import Callable
 from typing import NamedTuple
+from xml.etree import ElementTree
 
 from compartc.analysis.exact.factored import length
 from compartc.language import expressions as ex
 from compartc.report.typeset import Typesetter
+
+_LETTER = 0.56
+_CAPITAL = 0.8
+_SIGN = 1.25
+_BRACKET = 0.5
+_CELL_PADDING = 1.1
+_SCRIPT = 0.75  # the scale of subscripts and superscripts
 
 
 class Piece(NamedTuple):
@@ -109,3 +117,26 @@ def _around(before: str, pieces: list[Piece], after: str = "") -> list[Piece]:
     result[0] = result[0]._replace(text=before + result[0].text)
     result[-1] = result[-1]._replace(text=result[-1].text + after)
     return result
+
+
+def width_of(mathml: str) -> float:
+    """Return the width of markup that `Html` has written."""
+    return _width(ElementTree.fromstring(f"<mrow>{mathml.replace('&nbsp;', ' ')}</mrow>"))
+
+
+def _width(node: ElementTree.Element) -> float:
+    if node.tag == "mtable":
+        columns = zip(*([_width(cell) for cell in row] for row in node), strict=True)
+        return sum(max(column) + _CELL_PADDING for column in columns)
+    parts = [_width(child) for child in node]
+    if node.tag == "mfrac":
+        return max(parts) + 0.25
+    if node.tag in ("msub", "msup", "msubsup"):
+        return parts[0] + _SCRIPT * max(parts[1:]) + 0.06
+    if node.tag == "msqrt":
+        return sum(parts) + 1.0
+    if node.tag == "mspace":
+        return 0.17
+    if node.tag == "mo":
+        return _SIGN if node.get("form") == "infix" else _BRACKET
+    return sum(parts) + sum(_CAPITAL if x.isupper() or x in "mw" else _LETTER for x in node.text or "")

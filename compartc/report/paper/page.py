@@ -12,8 +12,7 @@ from compartc.analysis.exact.statements import Display, Passage
 from compartc.language import expressions as ex
 from compartc.model.graph import Graph
 from compartc.report.markup import Html, PlotTex, Tex
-from compartc.report.paper.line_breaking import LineBreaker
-from compartc.report.paper.widths import width_of
+from compartc.report.paper.line_breaking import LineBreaker, width_of
 from compartc.report.typeset import Typesetter, short_symbols
 
 # In names and numbers: what fits a line, and what is worth printing at all.

@@ -1,7 +1,9 @@
-"""Plots of a run, and fans of many."""
+"""Plots over time: of a run, of the fan of many runs, and of a table as it was read."""
 
 import math
 from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +15,10 @@ from compartc.simulate.trajectory import Trajectory, Vector
 from compartc.spelling import split_element
 from compartc.uncertainty.bands import Bands
 
+if TYPE_CHECKING:
+    from compartc.tables.cleaning import TidyTable
+
+
 # A curve below this share of its panel's height would be lost along the axis.
 _SMALLEST_VISIBLE = 0.04
 _MOST_IN_LEGEND = 24
@@ -23,6 +29,7 @@ _EXTINCT = "share extinct"
 RunOrBands = Trajectory | Bands
 # By name: a line of shape (times,), or the quantiles of a fan, of shape (5, times).
 Curves = dict[str, Vector]
+_MOST_PANELS = 12
 
 
 def plot_columns(run: RunOrBands, columns: Sequence[str] | None, strata: bool, ax: Axes | None) -> Axes:
@@ -125,3 +132,53 @@ def _draw(ax: Axes, run: RunOrBands, curves: Curves) -> None:
 def _label_time(ax: Axes, run: RunOrBands) -> None:
     ax.set_xlabel("date" if run.outline.first_day else "time")
     ax.tick_params(labelbottom=True)
+
+
+def plot_data(clean: "TidyTable", figure: Figure) -> Axes:
+    """Plot a panel for each column, with a line for each label. Return the first axes.
+
+    If there are many lines, only the largest are coloured and named.
+    """
+    time_name, t = next(iter(clean.columns.items()))
+    names = clean.values[:_MOST_PANELS]
+    groups: dict[str, list[int]] = {}
+    for k in range(len(t)):
+        label = ", ".join(filter(None, (clean.columns[x][k] for x in clean.labels)))
+        groups.setdefault(label, []).append(k)
+    sizes = {label: np.nansum(np.abs(clean.columns[names[0]][rows])) for label, rows in groups.items()}
+    largest = sorted(groups, key=sizes.__getitem__)[-len(style.COLOURS) :]
+    named = [label for label in groups if label in largest]
+    columns = 1 if len(names) < 4 else 2
+    axes = style.panels(
+        figure, math.ceil(len(names) / columns), columns, 3.2 if len(names) == 1 else 2.0
+    ).ravel()
+    for ax, name in zip(axes, names, strict=False):
+        for label, rows in groups.items():
+            kwargs = {"color": "0.75", "linewidth": 0.6, "zorder": 1}
+            if label in named:
+                kwargs = style.line_style(named.index(label)) | {
+                    "linewidth": 1.2,
+                    "label": style.wrap(label or "(empty)", 24, 2),
+                }
+            ax.plot(
+                t[rows],
+                clean.columns[name][rows],
+                marker=".",
+                markersize=3 if len(rows) < 100 and label in named else 0.5,
+                **kwargs,
+            )
+        ax.set(xlabel="t" if time_name == "t" else "")
+        ax.set_title(style.wrap(name, 70 // columns, 1), loc="left", fontsize=10)
+        style.style_axes(ax, time_name == "date", 9 if columns == 1 else 6)
+    for ax in axes[len(names) :]:
+        ax.remove()
+    if clean.labels:
+        title = f"The largest of {len(groups):,}" if len(named) < len(groups) else None
+        figure.legend(
+            *axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False, title=title
+        )
+    more = (
+        f": the first {len(names)} of {len(clean.values)} columns" if len(names) < len(clean.values) else ""
+    )
+    style.set_figure_title(figure, Path(clean.name).name + more)
+    return axes[0]

@@ -1,7 +1,4 @@
-"""Plots of a sweep: lines, heat maps, bars or scatters, as its shape suggests.
-
-Each of those four takes an array of the shape `sweep.shape` for each measure, and returns its array of axes.
-"""
+"""Plots of a sweep, as lines, heat maps, bars or scatters to suit its shape, and of sensitivity indices."""
 
 import math
 from collections.abc import Callable
@@ -14,9 +11,11 @@ from matplotlib.figure import Figure
 
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.report.plots import style
+from compartc.report.terminal.sensitivity import KINDS, caption, strongest_first
 from compartc.simulate.trajectory import Vector
 from compartc.tables.writer import Columns
 from compartc.uncertainty.ranges import Variation
+from compartc.uncertainty.sensitivity import SensitivityIndices
 from compartc.uncertainty.sweep import SweepPlan
 from compartc.uncertainty.threshold import ThresholdGrid, threshold_over
 
@@ -206,3 +205,30 @@ def _scatters(sweep: SweepPlan, measures: list[Vector], figure: Figure) -> Any:
     if any(sweep.scenarios):
         style.side_legend(axes[0, -1])
     return axes
+
+
+def plot_indices(indices: SensitivityIndices, figure: Figure) -> Axes:
+    """Plot each measure's indices as bars with their intervals, strongest first. Return the first axes."""
+    _, kinds = KINDS[indices.method]
+    count = len(indices.varied)
+    axes = style.panels(figure, len(indices.values), 1, 1.0 + 0.24 * count * len(kinds), sharex=True)[:, 0]
+    for ax, (measure, values) in zip(axes, indices.values.items(), strict=True):
+        order = strongest_first(indices, values)
+        height = 0.76 / len(kinds)
+        for k, (kind, row) in enumerate(kinds.items()):
+            places = np.arange(count) + (k - (len(kinds) - 1) / 2) * height
+            ax.barh(places, values[row, order], height, color=style.COLOURS[k], label=kind)
+            ax.hlines(places, values[row + 1, order], values[row + 2, order], color="black", linewidth=1.1)
+        ax.set_yticks(range(count), [style.escape(indices.varied[k].name) for k in order])
+        ax.set_ylim(count - 0.5, -0.5)
+        ax.axvline(0, color="0.3", linewidth=0.8)
+        ax.set_title(style.escape(measure), loc="left", fontsize=10)
+        style.style_axes(ax)
+        ax.grid(False, axis="y")
+    if indices.method == "sobol":
+        style.side_legend(axes[0])
+    else:
+        axes[0].set_xlim(-1.02, 1.02)
+    axes[-1].set_xlabel(caption(indices))
+    style.set_figure_title(figure, indices.outline.title or indices.outline.name)
+    return axes[0]

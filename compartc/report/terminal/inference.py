@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.text import Text
 
 from compartc.diagnostics import printable
-from compartc.report.terminal.arrays import estimate_label, note_arrays
+from compartc.report.terminal.fits_and_optima import estimate_label, note_arrays
 from compartc.report.terminal.tables import new_table, series_named, show_heading
 from compartc.simulate.times import dates_of
 

@@ -7,7 +7,7 @@ import pytest
 from support import FAULTS
 
 import compartc
-from control.problems import TWO, VACCINATION
+from optimize.problems import TWO, VACCINATION
 
 AIM = "integral(I + 50 * u^2)"
 CLAIMS = ("optimum is local", "gains more than", "a local optimum")

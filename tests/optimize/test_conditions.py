@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import compartc
 from compartc.optimize.control.strategies import Strategy, with_increments
-from control.problems import TWO, VACCINATION
+from optimize.problems import TWO, VACCINATION
 
 AIM = "integral(I + 1500 * u^2 + 500 * v^2 + 100 * u * v) + final(I)^2 / 5"
 

@@ -6,7 +6,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import minimize
 
 import compartc
-from control.problems import AGES, LOCKDOWN, TWO, VACCINATION
+from optimize.problems import AGES, LOCKDOWN, TWO, VACCINATION
 
 
 def codes(found):

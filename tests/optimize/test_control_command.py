@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import compartc
-from control.problems import AGES, LOCKDOWN, TWO, VACCINATION
+from optimize.problems import AGES, LOCKDOWN, TWO, VACCINATION
 
 AIM = ("--vary", "u", "--minimize", "integral(I + 50 * u^2)", "--every", "20")
 
