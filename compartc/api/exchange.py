@@ -8,6 +8,7 @@ from pathlib import Path
 
 from compartc.codegen.program import Program
 from compartc.diagnostics import CompartcError, Diagnostic, Source, error, required
+from compartc.diagnostics.options import option
 from compartc.simulate.runner import Runner
 from compartc.simulate.values import Values
 
@@ -23,7 +24,7 @@ def imported(
 
     for name, value in {"until": until, "step": 1 if step is None else step}.items():
         if not (isinstance(value, numbers.Real) and 0 < float(value) < math.inf):
-            raise error("E505", f"`{name}` is {value!r:.60}", "give a positive number")
+            raise error("E505", f"{option(name)} is {value!r:.60}", "give a positive number")
     text, warnings = import_model(path, infected, until, step or float(f"{until / 100:.12g}"))
     try:
         return text, Program(Source(f"{path.stem}.comp", text), path.parent), warnings

@@ -11,6 +11,7 @@ import numpy as np
 
 from compartc.api.arguments import files_among
 from compartc.diagnostics import Diagnostic, error, once_each
+from compartc.diagnostics.options import option
 from compartc.files import PathLike
 from compartc.model.shadows import SCHEDULE
 from compartc.simulate.precedence import has_files, made_under
@@ -208,7 +209,10 @@ class Given:
                 message = (
                     f"{label} was made with {listed(names)} changing over time, but here that is constant"
                 )
-                hint = "give the same `--schedule` again; the result of `--varying` is itself one"
+                hint = (
+                    f"give the same {option('schedule')} again; "
+                    f"the result of {option('varying')} is itself one"
+                )
                 warnings.append(Diagnostic("W501", message, hint))
         return warnings
 

@@ -10,7 +10,7 @@ from compartc.api.exchange import SBML_FORMATS, imported
 from compartc.api.model import Model
 from compartc.codegen.program import Program
 from compartc.diagnostics import Source, error
-from compartc.diagnostics.options import either
+from compartc.diagnostics.options import command_or_call
 from compartc.files import PathLike, read_text, tidy
 from compartc.simulate.runner import Runner
 from compartc.spelling import did_you_mean
@@ -30,7 +30,7 @@ def load(spec: PathLike) -> Model:
     """
     path = find_spec(spec)
     if path.suffix.lower() in SBML_FORMATS:
-        remedy = either(f"compartc import {path} -o {path.stem}.comp", f"import_sbml({str(path)!r})")
+        remedy = command_or_call(f"compartc import {path} -o {path.stem}.comp", f"import_sbml({str(path)!r})")
         raise error("E501", f"`{path}` is SBML, not a spec", f"make one: `{remedy}`")
     name = path.name if path.parent == resources.SPECS else str(path)
     return _checked(Source(name, read_text(path)), path.absolute().parent, path)

@@ -17,6 +17,7 @@ from compartc.api.reporting import reported
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
+from compartc.diagnostics.options import option
 from compartc.files import PathLike
 from compartc.simulate.arguments import check_choice, to_number
 from compartc.simulate.options import RunOptions, solver_settings
@@ -316,9 +317,9 @@ class Model(Calibration):
         from compartc.api.analysis import Analysis
 
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        time = None if at is None else to_number(at, "`at`", self._outline)
+        time = None if at is None else to_number(at, option("at"), self._outline)
         cautions = given.warnings()
-        length = None if period is None else to_number(period, "`period`", self._outline)
+        length = None if period is None else to_number(period, option("period"), self._outline)
         settings = given.settings
         unseen = None
         scheduled: tuple[str, ...] = ()

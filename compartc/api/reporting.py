@@ -10,6 +10,7 @@ from compartc.api.calibration import Calibration, DataArguments
 from compartc.api.control import ControlArguments
 from compartc.api.given import Given, Tables
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
+from compartc.diagnostics.options import option
 from compartc.simulate.arguments import to_number
 from compartc.simulate.options import RunOptions
 
@@ -28,28 +29,33 @@ def reported(
     from compartc.report.paper.document import FORMATS, ReportInputs, write_report
 
     output_path(path, FORMATS, given.inputs + files_among(find_data(evidence.data)))
-    time = None if at is None else to_number(at, "`at`", model._outline)
+    time = None if at is None else to_number(at, option("at"), model._outline)
     posterior = None
     control = None
     period = None
     if any(goal):
         if given.draws or evidence.data is not None:
-            hint = "write a report for each; a fit's result works as `--defaults`"
+            hint = f"write a report for each; a fit's result works as {option('defaults')}"
             raise error("E505", "a control is for one set of values, and data or draws give many", hint)
         control = goal.solved(given, RunOptions(given.scenario), estimands.pop("every"))
         if not control.is_feasible:
             raise CompartcError(*control.refusal())
     if evidence.data is None:
         if evidence.period is not None:  # with no counts to cover, it is that of the seasons
-            period = to_number(evidence.period, "`period`", model._outline)
-        named = estimands | {x: getattr(evidence, x) or None for x in ("columns", "reading", "seed")}
-        for name, value in (named | {"from": evidence.since, "until": evidence.until}).items():
+            period = to_number(evidence.period, option("period"), model._outline)
+        named = estimands | {x: getattr(evidence, x) or None for x in ("columns", "seed")}
+        named |= evidence.reading or {}
+        for name, value in (named | {"since": evidence.since, "until": evidence.until}).items():
             if value is not None:
-                raise error("E505", f"`{name}` is given without data", "add `--data FILE`, or leave it out")
+                raise error(
+                    "E505",
+                    f"{option(name)} is given without data",
+                    f"add {option('data', 'FILE')}, or leave it out",
+                )
     elif given.draws:
         raise error(
             "E505",
-            "`draws` is given together with `data`",
+            f"{option('draws')} is given together with {option('data')}",
             "the data give their own draws: leave one out",
         )
     else:
@@ -64,7 +70,9 @@ def reported(
         given = model._given(None, None, given.scenario, tables=Tables(given.schedule, posterior.draws()))
     if measures and not given.draws:
         raise error(
-            "E505", "`measures` are for draws", "add `--draws FILE` or `--data FILE`, or leave them out"
+            "E505",
+            f"{option('measures')} is for draws",
+            f"add {option('draws', 'FILE')} or {option('data', 'FILE')}, or leave them out",
         )
     sources = ReportInputs(
         given.settings, given.scenario, given.notes(), given.draws, measures, posterior, control

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 
 from compartc.cli.console import report
 from compartc.diagnostics import error
-from compartc.diagnostics.options import note_own_names
 from compartc.tables import writer
 
 if TYPE_CHECKING:
@@ -20,7 +19,6 @@ def load_model(spec: str) -> Model:
 
     model = load(spec)
     report(model.warnings)
-    note_own_names([*model._outline.slices, *model._outline.formulas, *model.scenarios])
     return model
 
 

@@ -170,4 +170,4 @@ class Outline:
 
     def to_entry(self) -> dict[str, Any]:
         """Return the outline as data that JSON can hold, for the cache."""
-        return dataclasses.asdict(self) | {"warnings": [warning._as_written() for warning in self.warnings]}
+        return dataclasses.asdict(self)

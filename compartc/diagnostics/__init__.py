@@ -5,10 +5,10 @@ from __future__ import annotations
 import importlib
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from compartc.diagnostics.options import worded
+from compartc.diagnostics.rewording import worded
 
 _MOST_ERRORS = 100
 _EXCERPT_WIDTH = 110
@@ -65,11 +65,7 @@ class Diagnostic:
     def __post_init__(self) -> None:
         written = {"message": self.message, "hint": self.hint}
         # Name options as flags or as arguments, to suit the reader. `vars` is needed as the class is frozen.
-        vars(self).update({key: worded(text, self.code) for key, text in written.items()}, _written=written)
-
-    def _as_written(self) -> dict[str, Any]:
-        """Return its fields before rewording, for a cache that both commands and Python read."""
-        return asdict(self) | vars(self)["_written"]
+        vars(self).update({key: worded(text, self.code) for key, text in written.items()})
 
     @property
     def severity(self) -> str:

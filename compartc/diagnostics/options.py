@@ -1,47 +1,25 @@
-"""Messages name an option as its reader would give it: as a flag in a command, or else as an argument.
+"""Names an option in a message as its reader would give it: as a flag in a command, or else as a keyword.
 
-Write the flag in backticks, perhaps with a value, as in `--at 30`, and give it a line in `ARGUMENTS`.
+    hint = f"give {option('period', 'previous')}"
+
+That hint has `--period previous` on the command line, and `period="previous"` in Python. The text is made at
+once, so call `option` where the message is built, and never in a module's constant.
 """
 
 import contextlib
 import json
-import re
-from collections.abc import Callable, Iterable, Iterator
-
-
-def _text(value: str) -> str:
-    """Return a flag's value as a quoted string."""
-    return json.dumps(value, ensure_ascii=False)
-
-
-def _scalar(value: str) -> str:
-    """Return a flag's value as it is if it is a number or a placeholder such as `N`, and else quoted."""
-    return value if re.fullmatch(r"-?[\d.]+(e[-+]?\d+)?|[HNT…]", value) else _text(value)
-
-
-def _list(value: str) -> str:
-    """Return `a,b` as the list `["a", "b"]`."""
-    return f"[{', '.join(map(_text, value.split(',')))}]"
-
-
-def _pair(form: Callable[[str], str]) -> Callable[[str], str]:
-    """Return a function that writes `name=value` as a dict, with the value written by `form`."""
-
-    def written(value: str) -> str:
-        name, equals, rest = value.partition("=")
-        return f"{{{_text(name)}: {form(rest)}}}" if equals else _text(value)
-
-    return written
-
+import shlex
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 _SAME_NAME = (
-    "add ahead at atol backend boundary capacity defaults design doses draws "
-    "every level maximize method minimize parameter "
-    "certainty cost data dt origins params period population rtol runs samples "
-    "scenario schedule seed starts step threads until "
-    "varying window"
+    "add ahead at atol backend backtest boundary capacity certainty cost data defaults design doses draws dt "
+    "estimate every infected least_squares level maximize method minimize origins parameter params period "
+    "population rtol runs samples scenario schedule seed starts step subject_to threads until vary varying "
+    "weighted window"
 )
-_OF_READING = (
+# In Python these are keys of the argument `reading`.
+READING_OPTIONS = (
     "dates",
     "decimal",
     "encoding",
@@ -51,98 +29,89 @@ _OF_READING = (
     "dated",
     "cumulative",
     "count",
-    "sum-over",
-    "sum-every",
+    "sum_over",
+    "sum_every",
     "missing",
 )
-_SWITCHES = ("backtest", "least-squares", "strata", "weighted")
-# For each flag: the argument, and how its value is written there.
-ARGUMENTS: dict[str, tuple[str, Callable[[str], str]]] = {
-    **{name: (name, _scalar) for name in _SAME_NAME.split()},
-    "infected": ("infected", _list),
-    "estimate": ("estimate", lambda value: _pair(_text)(value) if "=" in value else _list(value)),
-    **dict.fromkeys(_OF_READING, ("reading", _text)),
-    "where": ("reading", _pair(_text)),
-    "sum-every": ("reading", _scalar),
-    **{name: (name.replace("-", "_"), _text) for name in _SWITCHES},
-    "column": ("columns", _pair(_text)),
-    "from": ("since", _scalar),
-    "measure": ("measures", _text),
-    "scheduler": ("client", _text),
-    "set": ("params", _pair(_scalar)),
-    "subject-to": ("subject_to", _text),
-    "vary": ("vary", _pair(_text)),
+# The flag of each option, by its name in Python.
+FLAGS = {name: "--" + name.replace("_", "-") for name in (*_SAME_NAME.split(), *READING_OPTIONS)} | {
+    "client": "--scheduler",
+    "columns": "--column",
+    "measures": "--measure",
+    "since": "--from",
 }
-_QUOTED = re.compile(r"`([^`\n]+)`")
-# A header or a label that a shell would take apart.
-_WITH_HEADER = re.compile(
-    r'`(--(?:column|count|cumulative|sum-over|where)) (?!")((?:(?! --)[^`"])*?[ ()<>&;|*\'](?!--)[^`"]*)`'
-)
-# Whole commands.
-_CALLS = {"analyze --strata": "analyze().to_dict()"}
-_FLAG_OF = {name: name for name in ARGUMENTS} | {"client": "scheduler", "since": "from"}
-# The codes whose messages may name an option by its bare word.
-_OF_OPTIONS = ("E505", "E507")
+_SPECIAL_TO_SHELLS = frozenset(" ()<>&;|*'")
 
-# While a command runs, the user's own names, which are no options. It is global, as threads have to see it.
-_own_names: set[str] | None = None
+# This is a global and no context variable, because worker threads build messages too.
+_is_command_line = False
 
 
 @contextlib.contextmanager
 def on_the_command_line() -> Iterator[None]:
-    """Within this context, new diagnostics name options as flags, not as Python arguments."""
-    global _own_names
-    before, _own_names = _own_names, set()
+    """Within this context, new messages name options as flags."""
+    global _is_command_line
+    before, _is_command_line = _is_command_line, True
     try:
         yield
     finally:
-        _own_names = before
+        _is_command_line = before
 
 
-def note_own_names(names: Iterable[str]) -> None:
-    """Record the names in the user's spec, so that a command's messages do not make them flags."""
-    if _own_names is not None:
-        _own_names.update(names)
-
-
-def either(command: str, call: str) -> str:
+def command_or_call(command: str, call: str) -> str:
     """Return `command` on the command line and `call` in Python, for advice that differs between them."""
-    return call if _own_names is None else command
+    return command if _is_command_line else call
 
 
-def worded(text: str, code: str) -> str:
-    """Return a message or hint with its options written as flags in a command, or else as arguments."""
-    if _own_names is None:
-        return _QUOTED.sub(_as_argument, text.replace("`from`", "`since`") if code in _OF_OPTIONS else text)
-    text = _WITH_HEADER.sub(r'`\1 "\2"`', text)
-    return _QUOTED.sub(_as_flag, text) if code in _OF_OPTIONS else text
+def option(name: str, value: Any = None) -> str:
+    """Return an option in backticks, alone or with a value.
+
+    Args:
+        name: Its name in Python. One that is not in `FLAGS` has no flag, and is named as a keyword.
+        value: Its value as Python would give it: text, a number, True for a switch, a list of names, or a
+            dict with one entry.
+    """
+    if _is_command_line and name in FLAGS:
+        return f"`{_as_flag(name, value)}`"
+    return f"`{_as_keyword(name, value)}`"
 
 
-def as_option(subject: str) -> str:
-    """Return a word in backticks worded as an option, unless it is one of the user's names."""
-    return worded(subject, _OF_OPTIONS[0])
+def _as_flag(name: str, value: Any) -> str:
+    """Return the option as it is typed in a shell, such as `--column "I=in bed"`."""
+    flag = FLAGS[name]
+    if value is None or value is True:
+        return flag
+    if isinstance(value, Mapping):
+        [(key, entry)] = value.items()
+        text = f"{key}={_plain(entry)}"
+        if name == "params":  # `--params` takes only files
+            flag = "--set"
+    elif isinstance(value, list):
+        text = ",".join(value)
+    else:
+        text = _plain(value)
+    if any(character in text for character in '"$\\'):
+        text = shlex.quote(text)
+    elif not _SPECIAL_TO_SHELLS.isdisjoint(text):
+        text = f'"{text}"'
+    return f"{flag} {text}"
 
 
-def _as_argument(quoted: re.Match[str]) -> str:
-    """Return quoted flags as Python arguments: `--at 30` becomes `at=30`. Other text is kept."""
-    first, *flags = re.split(r"(?:^| )--(?=[a-z])", quoted[1])
-    pairs = [flag.partition(" ")[::2] for flag in flags]
-    if first or not all(flag in ARGUMENTS for flag, _ in pairs):
-        return f"`{_CALLS.get(quoted[1], quoted[1])}`"
-    return f"`{', '.join(_argument(*pair) for pair in pairs)}`"
+def _as_keyword(name: str, value: Any) -> str:
+    """Return the option as it is written in a call, such as `columns={"I": "in bed"}`."""
+    if name in READING_OPTIONS:
+        return f'reading={{"{name}": {"…" if value is None else _literal(value)}}}'
+    if value is None:
+        return name
+    return f"{name}={_literal(value)}"
 
 
-def _argument(flag: str, value: str) -> str:
-    """Return the keyword argument that stands for one flag. `value` is empty if the flag has none."""
-    name, form = ARGUMENTS[flag]
-    if flag in _OF_READING:
-        return f"{name}={{{_text(flag.replace('-', '_'))}: {form(value) if value else '…'}}}"
-    if flag in _SWITCHES:
-        return f"{name}=True"
-    return f"{name}={form(value) if value else ''}"
+def _plain(value: Any) -> str:
+    """Return a value as text without quotes, and a float with at most six digits."""
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
-def _as_flag(quoted: re.Match[str]) -> str:
-    """Return a quoted argument's name as its flag. Any other quoted text is kept."""
-    is_option = quoted[1] in _FLAG_OF and quoted[1] not in (_own_names or ())
-    return f"`--{_FLAG_OF[quoted[1]]}`" if is_option else quoted[0]
+def _literal(value: Any) -> str:
+    """Return a value as Python source, with double quotes around text."""
+    if isinstance(value, str | list | Mapping):
+        return json.dumps(value, ensure_ascii=False)
+    return _plain(value)

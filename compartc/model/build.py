@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from compartc.diagnostics import CompartcError, Diagnostic, Findings, Source, Span
+from compartc.diagnostics.options import option
 from compartc.files import Snapshot
 from compartc.language import expressions as ex
 from compartc.language import statements as st
@@ -95,7 +96,7 @@ def _check_infection(graph: g.Graph) -> None:
         output = next(let for let in graph.outputs if graph.summaries(let.value))
         hint = (
             f"the output `{output.name}` needs them in the spec itself: add a line like `infected E, I`; "
-            "`--infected` serves only a spec that has no output of R0 or Rt"
+            f"the option {option('infected')} serves only a spec that has no output of R0 or Rt"
         )
         raise CompartcError(graph.fault("E301", output.span, cause.message, hint)) from None
 

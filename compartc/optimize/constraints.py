@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from compartc.analysis.members import read_measure
 from compartc.diagnostics import CompartcError, error
+from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.dependencies import VERDICTS
@@ -60,7 +61,9 @@ def _limits(text: str, formula: ex.Expr) -> Iterator[Constraint]:
 def objective_of(minimize: str | None, maximize: str | None) -> str:
     """Return the text of the objective. Exactly one of the two must be given."""
     if (minimize is None) == (maximize is None):
-        raise error("E505", "there must be one objective", "give either `minimize` or `maximize`")
+        raise error(
+            "E505", "there must be one objective", f"give either {option('minimize')} or {option('maximize')}"
+        )
     return minimize or maximize or ""
 
 

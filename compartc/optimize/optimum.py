@@ -17,6 +17,7 @@ from scipy import optimize
 
 from compartc.analysis.members import SummariesJob, read_measure
 from compartc.diagnostics import Diagnostic, as_dicts, error
+from compartc.diagnostics.options import option
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.language.printer import show
 from compartc.optimize.constraints import by_chance, read_limits
@@ -91,7 +92,7 @@ class Optimiser:
         formulas = {self.objective: read_measure(graph, self.objective)}
         self._sides = [side for limit in self.limits for side in (limit.left, limit.right)]
         formulas |= {show(side): side for side in self._sides}
-        at = None if question.at is None else to_number(question.at, "`at`", self.outline)
+        at = None if question.at is None else to_number(question.at, option("at"), self.outline)
         self._job = SummariesJob(self._runner, formulas, options.for_many_runs(), at)
         self._job.refuse_idle_backend(options.backend)
         self._outcomes = Outcomes()
@@ -369,13 +370,13 @@ def _checked_certainty(given: Any, draws: int, constraints: Sequence[str]) -> fl
     if not (draws and constraints):
         raise error(
             "E505",
-            "`certainty` is for constraints over draws",
-            "add `--draws` and `--subject-to`, or leave it out",
+            f"{option('certainty')} is for constraints over draws",
+            f"add {option('draws')} and {option('subject_to')}, or leave it out",
         )
     if not isinstance(given, int | float) or not 0 < given <= 1:
         raise error(
             "E505",
-            f"`certainty` is {given!r:.60}",
+            f"{option('certainty')} is {given!r:.60}",
             "give the share of draws that must meet a constraint, such as 0.9",
         )
     return float(given)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from compartc.analysis.exact.statements import Display, Passage, Sentence, names, series
+from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.optimize.control.solution import ControlSolution
 from compartc.report.abbreviations import Abbreviations
@@ -248,7 +249,7 @@ def strategy_notes(solved: ControlSolution) -> Passage:
     if not strategies.cost:
         return [
             *passage,
-            ("Nothing in the problem looks like a cost: `--cost` names one, and adds the ratios.",),
+            (f"Nothing in the problem looks like a cost: {option('cost')} names one, and adds the ratios.",),
         ]
     return [
         *passage,

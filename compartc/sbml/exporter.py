@@ -11,6 +11,7 @@ from typing import Any
 import libsbml
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.model.dependencies import DYNAMIC
 from compartc.model.evaluate import Point, evaluate
@@ -28,7 +29,7 @@ _MOST_ELEMENTS = 50_000
 def export_model(graph: Graph, level: int) -> tuple[str, list[Diagnostic]]:
     """Return the text of the SBML document at level 2 or 3, and warnings about what it lacks."""
     if level not in _VERSIONS:
-        raise error("E505", f"`level` is {level!r}", "give 2 or 3")
+        raise error("E505", f"{option('level')} is {level!r}", "give 2 or 3")
     if graph.clock.discrete:
         raise error(
             "E702", "a discrete model cannot be exported", "SBML has continuous time: remove `discrete`"

@@ -11,7 +11,7 @@ import numpy as np
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Place, Source, error
-from compartc.diagnostics.options import as_option
+from compartc.diagnostics.options import option
 from compartc.spelling import did_you_mean
 
 _DAY_AND_HOUR = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:")
@@ -36,7 +36,7 @@ def to_number(value: Any, subject: str, outline: Outline, place: Place | None = 
         return _from_text(value, subject, outline, place)
     raise error(
         "E504",
-        f"{as_option(subject)} must be one finite number, not {value!r:.60}",
+        f"{subject} must be one finite number, not {value!r:.60}",
         "give a number such as 0.3",
         place,
     )
@@ -57,7 +57,7 @@ def _from_text(text: str, subject: str, outline: Outline, place: Place | None) -
         try:
             return to_number(datetime.datetime.fromisoformat(text.strip()), subject, outline, place)
         except ValueError as cause:
-            message = f"cannot read `{text}` for {as_option(subject)}: {cause}"
+            message = f"cannot read `{text}` for {subject}: {cause}"
             raise error("E504", message, "write YYYY-MM-DD, or YYYY-MM-DDTHH:MM", place) from None
     first_day = datetime.date.fromisoformat(outline.first_day) if outline.first_day else None
     try:
@@ -65,7 +65,7 @@ def _from_text(text: str, subject: str, outline: Outline, place: Place | None) -
     except CompartcError as failure:
         fault = failure.diagnostics[0]
         raise error(
-            "E504", f"cannot read `{text}` for {as_option(subject)}: {fault.message}", fault.hint, place
+            "E504", f"cannot read `{text}` for {subject}: {fault.message}", fault.hint, place
         ) from None
 
 
@@ -76,9 +76,11 @@ def check_choice(subject: str, choice: str, known: tuple[str, ...]) -> None:
 
 
 def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
-    """Return `value` as an int. Raise CompartcError unless it is an integer from `least` to `most`."""
+    """Return the value of the option `name`, which must be an integer from `least` to `most`."""
     if not isinstance(value, numbers.Integral) or int(value) < least:
-        raise error("E505", f"`{name}` is {value!r:.60}", f"give a whole number from {least}")
+        raise error("E505", f"{option(name)} is {value!r:.60}", f"give a whole number from {least}")
     if int(value) > most:
-        raise error("E505", f"`{name}` is {value!r:.60}, and {most:,} is the most", "give a smaller number")
+        raise error(
+            "E505", f"{option(name)} is {value!r:.60}, and {most:,} is the most", "give a smaller number"
+        )
     return int(value)

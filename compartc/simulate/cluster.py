@@ -13,6 +13,7 @@ import numpy as np
 
 from compartc.codegen.cache import compiler_digest
 from compartc.diagnostics import CompartcError, error, required
+from compartc.diagnostics.options import option
 from compartc.simulate.batches import Job, Task, TaskResult
 
 _SECONDS_TO_CONNECT, _SECONDS_WITHOUT_WORKERS = 3, 20
@@ -28,7 +29,7 @@ def connected(client: Any) -> Iterator["Cluster"]:
             client = stack.enter_context(_own_client(distributed, client))
         elif not isinstance(client, distributed.Client) or client.asynchronous:
             hint = "give a synchronous `distributed.Client`, or its scheduler's address"
-            raise error("E505", f"`client` is {client!r:.60}", hint)
+            raise error("E505", f"{option('client')} is {client!r:.60}", hint)
         yield stack.enter_context(contextlib.closing(Cluster(client)))
 
 

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from compartc.diagnostics import Interrupted, error
+from compartc.diagnostics.options import option
 from compartc.progress import Progress
 from compartc.runtime.core.memory import LANES
 from compartc.simulate.arguments import check_count
@@ -144,7 +145,9 @@ def _pool(where: Workers, parts: Sequence[Part]) -> Iterator[Pool]:
         return
     if where.threads is not None:
         raise error(
-            "E505", "`threads` is given together with a cluster", "each worker has its own: leave it out"
+            "E505",
+            f"{option('threads')} is given together with a cluster",
+            "each worker has its own: leave it out",
         )
     from compartc.simulate.cluster import connected
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.model.shadows import SCHEDULE
 from compartc.simulate.headers import parameter_for
 from compartc.simulate.knots import Knots, is_step_title, knot_in
@@ -122,7 +123,10 @@ def read_draws(runner: Runner, given: Any, label: str) -> Draws:
         if name is not None and places.setdefault(name, k) != k:
             raise table.fault(table.header, k, f"two columns are for `{name}`", "keep one")
     if not places or len(table.rows) < 2:
-        hint = "give a column for each parameter and a row for each draw; one set of values is `--defaults`"
+        hint = (
+            "give a column for each parameter and a row for each draw; "
+            f"one set of values is {option('defaults')}"
+        )
         raise table.fault(table.header, 0, f"there are fewer than two draws of a parameter in {label}", hint)
     columns = {
         name: np.array([table.number(row, k) for row in table.rows], dtype=float)
@@ -150,7 +154,7 @@ def _spelling(runner: Runner, table: TextTable, column: int, title: str) -> str 
     if is_step_title(title):
         return title
     if title == "name" and table.find_column("value") is not None and title not in runner.settable.names:
-        hint = "give a column for each parameter; one set of values is `--defaults`"
+        hint = f"give a column for each parameter; one set of values is {option('defaults')}"
         raise table.fault(table.header, column, "this is a parameter file, and holds no draws", hint)
     knot = knot_in(title)
     name = parameter_for(runner.settable, table, column, knot[0] if knot else title)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.simulate.arguments import check_count
 from compartc.simulate.batches import FAILED, NEVER, Job, Outcomes, Part, Task, TaskResult
 from compartc.simulate.options import RunOptions, solver_settings
@@ -38,7 +39,7 @@ def check_runs(runs: Any, options: RunOptions) -> int:
         raise error(
             "E505",
             "deterministic runs would all be the same",
-            "leave out `runs`, or use a stochastic method",
+            f"leave out {option('runs')}, or use a stochastic method",
         )
     return 1 if runs is None else check_count("runs", runs)
 
@@ -69,7 +70,7 @@ class Ensemble:
         if not self.size:
             hint = 'give some name a value for each member, such as `{"beta": [0.2, 0.3]}`'
             if options.jumps:
-                hint = "give `runs`, or " + hint
+                hint = f"give {option('runs')}, or " + hint
             raise error("E504", "the ensemble has no members", hint)
         is_ready = is_local and "numba" in sys.modules and runner.program.has_machine_code(options.jumps)
         self.options = for_members(options, sys.maxsize if is_ready else self.size)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from compartc.codegen import BACKENDS, DEFAULT_LEAP_RTOL, DEFAULT_RTOL, STOCHASTIC
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
+from compartc.diagnostics.options import option
 from compartc.simulate.arguments import check_choice, check_count, to_number
 from compartc.simulate.times import end_and_step
 from compartc.timegrid import is_on_grid
@@ -57,12 +58,16 @@ def solver_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
     check_choice("back end", options.backend, ("auto", *BACKENDS))
     check_choice("method", options.method, METHODS)
     if options.seed is not None and not options.jumps:
-        raise error("E505", "a deterministic run has no `seed`", "leave it out, or use a stochastic method")
+        raise error(
+            "E505", f"a deterministic run has no {option('seed')}", "leave it out, or use a stochastic method"
+        )
     if options.method == "binomial":
         return _binomial_settings(outline, options)
     if options.dt is not None:
         raise error(
-            "E505", f"the method `{options.method}` has no `dt`", "leave it out, or use the method `binomial`"
+            "E505",
+            f"the method `{options.method}` has no {option('dt')}",
+            "leave it out, or use the method `binomial`",
         )
     if outline.discrete:
         if (options.method, options.rtol, options.atol) != ("auto", None, None):
@@ -70,17 +75,18 @@ def solver_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
             raise error(
                 "E505",
                 message,
-                "leave out `method`, `rtol` and `atol`; its stochastic form is the method `binomial`",
+                f"leave out {option('method')}, {option('rtol')} and {option('atol')}; "
+                "its stochastic form is the method `binomial`",
             )
         return ()
-    rtol = None if options.rtol is None else to_number(options.rtol, "`rtol`", outline)
-    atol = None if options.atol is None else to_number(options.atol, "`atol`", outline)
+    rtol = None if options.rtol is None else to_number(options.rtol, option("rtol"), outline)
+    atol = None if options.atol is None else to_number(options.atol, option("atol"), outline)
     if options.jumps:
         return _jump_settings(options, rtol, atol)
     if rtol is not None and not 1e-13 <= rtol <= 0.1:
-        raise error("E505", f"`rtol` is {rtol:g}", "give a value between 1e-13 and 0.1")
+        raise error("E505", f"{option('rtol')} is {rtol:g}", "give a value between 1e-13 and 0.1")
     if atol is not None and atol <= 0:
-        raise error("E505", f"`atol` is {atol:g}", "give a positive value, or leave it out")
+        raise error("E505", f"{option('atol')} is {atol:g}", "give a positive value, or leave it out")
     return options.method, rtol or DEFAULT_RTOL, atol
 
 
@@ -88,31 +94,39 @@ def _jump_settings(options: RunOptions, rtol: float | None, atol: float | None) 
     """Return (seed, rtol, None) for `ssa` or `tau`. The exact method has the tolerance 0."""
     if atol is not None or (rtol is not None and options.method == "ssa"):
         name = "rtol" if atol is None else "atol"
-        raise error("E505", f"the method `{options.method}` has no `{name}`", "leave it out")
+        raise error("E505", f"the method `{options.method}` has no {option(name)}", "leave it out")
     if rtol is not None and not 1e-6 <= rtol <= 0.3:
-        raise error("E505", f"`rtol` is {rtol:g}", "for the method `tau`, give a value between 1e-6 and 0.3")
+        raise error(
+            "E505", f"{option('rtol')} is {rtol:g}", "for the method `tau`, give a value between 1e-6 and 0.3"
+        )
     leap_rtol = (rtol or DEFAULT_LEAP_RTOL) if options.method == "tau" else 0.0
     return check_count("seed", options.seed, least=0), leap_rtol, None
 
 
 def _binomial_step(outline: Outline, options: RunOptions) -> float:
-    return outline.step if options.dt is None else to_number(options.dt, "`dt`", outline)
+    return outline.step if options.dt is None else to_number(options.dt, option("dt"), outline)
 
 
 def _binomial_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
     """Return (seed, None, dt) for the binomial method."""
     if options.rtol is not None or options.atol is not None:
         name = "atol" if options.rtol is None else "rtol"
-        raise error("E505", f"the method `binomial` has no `{name}`", "leave it out; `dt` is its step")
+        raise error(
+            "E505",
+            f"the method `binomial` has no {option(name)}",
+            f"leave it out; {option('dt')} is its step",
+        )
     dt = _binomial_step(outline, options)
     if outline.discrete and not math.isclose(dt, outline.step):
         raise error(
-            "E505", f"`dt` is {dt:g}, but this model moves in steps of {outline.step:g}", "leave out `dt`"
+            "E505",
+            f"{option('dt')} is {dt:g}, but this model moves in steps of {outline.step:g}",
+            f"leave out {option('dt')}",
         )
     if not dt >= 1e-9:
-        raise error("E505", f"`dt` is {dt:g}", "give the length of a step, such as 0.25")
+        raise error("E505", f"{option('dt')} is {dt:g}", "give the length of a step, such as 0.25")
     step = end_and_step(outline, options.until, options.step)[1]
     if options.times is None and (step < dt / 2 or not is_on_grid(step, 0.0, dt)):
         message = f"the rows are {step:g} apart, and so fall between steps of {dt:g}"
-        raise error("E505", message, "make `step` a multiple of `dt`")
+        raise error("E505", message, f"make {option('step')} a multiple of {option('dt')}")
     return check_count("seed", options.seed, least=0), None, dt

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import CompartcError, error
+from compartc.diagnostics.options import option
 from compartc.simulate.basis import starting_values
 from compartc.simulate.options import RunOptions
 from compartc.simulate.provenance import ROLES
@@ -34,7 +35,9 @@ def settings_of(
     outline, heading = runner.outline, file.heading
     if {"model", "posterior"} <= {x.name for x in file.settings} - set(outline.slices):
         raise error(
-            "E503", f"{file.label} contains a posterior, not one set of values", "give it as `--draws`"
+            "E503",
+            f"{file.label} contains a posterior, not one set of values",
+            f"give it as {option('draws')}",
         )
     values = runner.settable.check(file.settings, {}, for_members)
     made_under = heading.get("scenario", heading.get(MADE_UNDER) if is_defaults else None)

@@ -8,6 +8,7 @@ import numpy as np
 
 from compartc.codegen.program import CompiledModel, Program
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.model.shadows import SCHEDULE
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.model import Model
@@ -216,7 +217,11 @@ class Runner:
         if options.times is None:
             return output_times(self.outline, options.until, options.step)
         if options.until is not None or options.step is not None:
-            raise error("E505", "`times` is given together with `until` or `step`", "give one or the other")
+            raise error(
+                "E505",
+                f"`times` is given together with {option('until')} or {option('step')}",
+                "give one or the other",
+            )
         try:
             times = np.asarray(options.times)
             if times.dtype.kind in "MOU" and times.ndim == 1:

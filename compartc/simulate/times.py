@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
+from compartc.diagnostics.options import option
 from compartc.simulate.arguments import to_number
 from compartc.timegrid import as_ratio, is_on_grid
 
@@ -31,8 +32,8 @@ def output_times(outline: Outline, until: Any, step: Any) -> NDArray[np.float64]
 
 def end_and_step(outline: Outline, until: Any, step: Any) -> tuple[float, float]:
     """Return the checked end of the run, and the time between two rows."""
-    end = outline.end if until is None else to_number(until, "`until`", outline)
-    stride = outline.step if step is None else to_number(step, "`step`", outline)
+    end = outline.end if until is None else to_number(until, option("until"), outline)
+    stride = outline.step if step is None else to_number(step, option("step"), outline)
     if end < outline.start:
         hint = "give a later time"
         raise error("E505", f"the run cannot end at {end:g}, before its start at {outline.start:g}", hint)
@@ -41,7 +42,7 @@ def end_and_step(outline: Outline, until: Any, step: Any) -> tuple[float, float]
     if outline.discrete:
         for name, value, origin in (("step", stride, 0.0), ("until", end, outline.start)):
             if not is_on_grid(value, origin, outline.step) or stride < outline.step / 2:
-                message = f"`{name}` is {value:g}, which falls between the steps of this discrete model"
+                message = f"{option(name)} is {value:g}, which falls between the steps of this discrete model"
                 hint = f"it moves in steps of {outline.step:g} from {outline.start:g}: choose one"
                 raise error("E505", message, hint)
     return end, stride

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import Diagnostic
+from compartc.diagnostics.options import option
 from compartc.model.shadows import SCHEDULE
 from compartc.simulate.basis import starting_values
 from compartc.simulate.precedence import in_order
@@ -63,7 +64,7 @@ def _overridden_scenario_warning(
     cut = [name for name in places if origin.is_defaults or name not in direct]
     hints = []
     if not origin.is_defaults:
-        hints.append("give it as `--defaults`, so that scenarios act on top of it")
+        hints.append(f"give it as {option('defaults')}, so that scenarios act on top of it")
     if cut:
         hints.append(f"leave out {listed(cut)}, which would follow what a scenario sets")
     noun = "scenarios" if len(undone) > 1 else "scenario"

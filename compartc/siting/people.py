@@ -10,6 +10,7 @@ import numpy as np
 import shapely
 
 from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.simulate.trajectory import Vector
 from compartc.siting.places import TITLES, read_places
 from compartc.siting.regions import check_degrees, geojson, shape_of
@@ -85,7 +86,8 @@ def _from_features(source: Any, title: str | None, ground: Plane) -> People:
         )
         if key is None:
             hint = (
-                f"they have {listed(known.values()) or 'none'}: say which, as in `--column population=NAME`"
+                f"they have {listed(known.values()) or 'none'}: say which, "
+                f"as in {option('columns', {'population': 'NAME'})}"
             )
             hint = did_you_mean(title, known.values(), hint) if title else hint
             raise error("E503", f"the features of {name} have no property `{title or 'population'}`", hint)

@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from compartc.diagnostics import Diagnostic, as_dicts, error
+from compartc.diagnostics.options import option
 from compartc.simulate.arguments import check_count
 from compartc.simulate.trajectory import Vector
 from compartc.siting.journeys import Journeys, PMedianSearch, journeys_to
@@ -104,7 +105,9 @@ def place_sites(
     if unknown := set(columns) - set(TITLES):
         raise error("E505", f"sites have no column `{unknown.pop()}`", f"choose from {listed(TITLES)}")
     if "population" in columns and population is None:
-        raise error("E505", "a column is named for the population, but no file", "give `--population`")
+        raise error(
+            "E505", "a column is named for the population, but no file", f"give {option('population')}"
+        )
     table, kind, coordinates, places = read_places(data, columns, conventions, "site")
     count = _count(len(places), add, doses, capacity)
     names, others = _described(table, columns, coordinates)
@@ -117,7 +120,9 @@ def place_sites(
     else:
         region = hull_of(np.vstack([points, people.points]) if people else points)
     if count and not region.length:
-        raise error("E505", "all sites are in one place, so they span no region", "give a `boundary`")
+        raise error(
+            "E505", "all sites are in one place, so they span no region", f"give a {option('boundary')}"
+        )
     hint = "check that both are in the same coordinates, and that GeoJSON has the longitude first"
     if (
         boundary is not None
@@ -194,7 +199,9 @@ def _count(existing: int, add: Any, doses: Any, capacity: Any) -> int:
     """Return how many sites to add."""
     if (add is None) == (doses is None) or (doses is None) != (capacity is None):
         raise error(
-            "E505", "it is open how many sites to add", "give `add`, or else both `doses` and `capacity`"
+            "E505",
+            "it is open how many sites to add",
+            f"give {option('add')}, or else both {option('doses')} and {option('capacity')}",
         )
     if add is None:
         try:
@@ -203,7 +210,9 @@ def _count(existing: int, add: Any, doses: Any, capacity: Any) -> int:
             add = max(math.ceil(float(doses) / float(capacity) * (1 - 1e-14)) - existing, 0)
         except (TypeError, ValueError, OverflowError):
             raise error(
-                "E505", f"`doses` is {doses} and `capacity` is {capacity}", "give positive numbers"
+                "E505",
+                f"{option('doses')} is {doses} and {option('capacity')} is {capacity}",
+                "give positive numbers",
             ) from None
     if check_count("add", add, least=0) > _MOST_ADDED:
         raise error(

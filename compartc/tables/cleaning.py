@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from compartc.diagnostics import Diagnostic, as_dicts
+from compartc.diagnostics.options import option
 from compartc.spelling import counted, listed
 from compartc.tables.conventions import Conventions
 from compartc.tables.counts import Series, never_falls
@@ -76,7 +77,10 @@ def cleaned(data: Any, options: Conventions, columns: Mapping[str, str], since: 
     t, began, values = (np.concatenate([part[k] for part in parts], axis=-1) for k in range(3))
     if not len(t):
         raise table.fault(
-            table.header, time_columns.columns[-1], "no row is left", "widen `--from` and `--until`"
+            table.header,
+            time_columns.columns[-1],
+            "no row is left",
+            f"widen {option('since')} and {option('until')}",
         )
     if trimmed:
         table.left_out.append(f"{counted(trimmed, 'row')} without a value at the end")
@@ -180,7 +184,8 @@ def _rows_of(table: TextTable, series: list[Series], columns: list[int]) -> tupl
             )
             table.warn(
                 message,
-                f"to keep them, show it alone, with `--column {table.title(column)}={table.title(column)}`",
+                "to keep them, show it alone, "
+                f"with {option('columns', {table.title(column): table.title(column)})}",
             )
     is_filled = is_known.any(axis=0)
     is_kept = has_row & np.maximum.accumulate(is_filled) & np.maximum.accumulate(is_filled[::-1])[::-1]

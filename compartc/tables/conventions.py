@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from compartc.diagnostics import error
+from compartc.diagnostics.options import READING_OPTIONS, option
 from compartc.spelling import did_you_mean
 
 _CHOICES = {
@@ -21,9 +22,8 @@ _CHOICES = {
 _REPEATABLE = ("where", "cumulative", "sum_over")
 OF_SERIES = ("weeks", "dated", "cumulative", "count", "sum_over", "sum_every", "missing")
 OF_ARRAYS = ("population", "regroup", "contacts", "participants")
-OPTIONS = ("dates", "decimal", "encoding", "sheet", "where", *OF_SERIES)
 # Those of `read` in a spec.
-SPEC_OPTIONS = (*OPTIONS, "time", *OF_ARRAYS)
+SPEC_OPTIONS = (*READING_OPTIONS, "time", *OF_ARRAYS)
 
 
 class Conventions(NamedTuple):
@@ -80,11 +80,15 @@ class Conventions(NamedTuple):
         return bool(self.count) or self.missing == "zero"
 
     def written(self, name: str, value: str = "") -> str:
-        """Return an option as this user would write it, in a spec or as a flag."""
-        name = name.replace("_", "-")
-        if self.origin == "spec":
-            return f'"{name}={value}"'
-        return f"`--{name} {value}`" if value else f"`--{name}`"
+        """Return an option as this user would write it: in a spec, as a flag or in a call."""
+        if self.origin == "spec" or name not in READING_OPTIONS:
+            return f'"{name.replace("_", "-")}={value}"'
+        if name == "where" and "=" in value:
+            column, _, label = value.partition("=")
+            return option(name, {column: label})
+        if name == "sum_every" and value not in ("", "…"):
+            return option(name, float(value))
+        return option(name, value or None)
 
     def remedy(self, name: str, values: tuple[str, ...], otherwise: str = "") -> str:
         """Return the hint to give an option one of these values.
@@ -105,7 +109,7 @@ class Conventions(NamedTuple):
 
 def conventions_of(given: Iterable[tuple[str, Any]], origin: str = "options") -> Conventions:
     """Return the checked options from (key, value) pairs. A value of None is ignored."""
-    known = SPEC_OPTIONS if origin == "spec" else OPTIONS
+    known = SPEC_OPTIONS if origin == "spec" else READING_OPTIONS
     fields: dict[str, Any] = {}
     for key, value in given:
         name = str(key).replace("-", "_")
@@ -114,7 +118,7 @@ def conventions_of(given: Iterable[tuple[str, Any]], origin: str = "options") ->
         if value is None:
             continue
         if name in _REPEATABLE:
-            more = _filter_pairs(value) if name == "where" else _texts(value)
+            more = _filter_pairs(value, origin) if name == "where" else _texts(value)
             fields[name] = (*fields.get(name, ()), *more)
         else:
             checked = _checked(name, value)
@@ -134,7 +138,7 @@ def _texts(value: Any) -> list[str]:
     return [str(value)]
 
 
-def _filter_pairs(value: Any) -> list[tuple[str, str]]:
+def _filter_pairs(value: Any, origin: str) -> list[tuple[str, str]]:
     """Return the (column, value) pairs of `where`, from a mapping or from texts such as `sex=f`."""
     if isinstance(value, Mapping):
         return [
@@ -143,7 +147,8 @@ def _filter_pairs(value: Any) -> list[tuple[str, str]]:
     tests = [text.partition("=") for text in _texts(value)]
     for title, equals, rest in tests:
         if not (title.strip() and equals):
-            raise error("E505", f"`where` is `{title}{equals}{rest}`", "write COLUMN=VALUE")
+            subject = "`where`" if origin == "spec" else option("where")
+            raise error("E505", f"{subject} is `{title}{equals}{rest}`", "write COLUMN=VALUE")
     return [(title.strip(), rest.strip()) for title, _, rest in tests]
 
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.files import File
 from compartc.spelling import counted, listed
 from compartc.tables.conventions import OF_ARRAYS, Conventions
@@ -447,9 +448,9 @@ class ExtractedSeries:
         """Replace each of these series by its sums over periods of this length."""
         timeline = self.timeline
         options = self._table.conventions
-        option = options.written("sum_every", f"{length:g}")
+        summing = options.written("sum_every", f"{length:g}")
         if not wanted:
-            raise error("E505", f"{option} adds up counts, and no series is an `incidence`", "leave it out")
+            raise error("E505", f"{summing} adds up counts, and no series is an `incidence`", "leave it out")
         series = {name: with_beginnings(self.series[name], bool(self._since_previous)) for name in wanted}
         origin = min(x.began[~np.isnan(x.values)].min(initial=np.inf) for x in series.values())
         if options.weeks and timeline.is_dated and not length % 7:
@@ -458,7 +459,7 @@ class ExtractedSeries:
         shortest = min(np.min(x.t - x.began) for x in series.values())
         if not math.isclose(length / shortest, max(round(length / shortest), 1)):
             hint = f"each row covers {shortest:g}: give a multiple of that"
-            raise error("E505", f"the rows cannot be added up with {option}", hint)
+            raise error("E505", f"the rows cannot be added up with {summing}", hint)
         for name, counts in series.items():
             self.series[name] = totals = period_sums(counts, origin, length)
             places = np.floor(
@@ -473,23 +474,23 @@ class ExtractedSeries:
         """Return the error for series whose rows fill no period of this length."""
         table = self._table
         options = self._table.conventions
-        option = options.written("sum_every", f"{length:g}")
+        summing = options.written("sum_every", f"{length:g}")
         if max(x.t.max() - x.began.min() for x in series) < 2 * length:
             message = f"the rows of `{table.name}` cover no whole period of {length:g}"
-            return error("E505", message, f"shorten {option}")
+            return error("E505", message, f"shorten {summing}")
         message = (
             f"every period of {length:g} in `{table.name}` lacks a row or a value, "
             "or shares a row with another period"
         )
         hints = []
         if self._since_previous is False and np.isnan(self.timeline.began).any():
-            hints.append("if a count is all since the row before, give `--period previous`")
+            hints.append(f"if a count is all since the row before, give {option('period', 'previous')}")
         has_gaps = not self._since_previous or any(np.isnan(x.values).any() for x in series)
         if has_gaps and not options.has_implicit_zeros:
             hints.append(f"if nothing was counted in the gaps, {options.remedy('missing', ('zero',))}")
         if options.weeks:
             hints.append(f"without {options.written('weeks')}, the periods begin with the first row")
-        hints.append(f"to use the rows as they are, leave out {option}")
+        hints.append(f"to use the rows as they are, leave out {summing}")
         return error("E505", message, "; ".join(hints))
 
     def _add_warnings(self, wanted: Mapping[Any, SeriesRequest]) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
+from compartc.diagnostics.options import option
 from compartc.spelling import canonical, did_you_mean, listed
 from compartc.tables.bands import Band, bands_of, covering_bands, index_bands
 from compartc.tables.numbers import is_number
@@ -66,7 +67,7 @@ def column_for(table: TextTable, axis: Axis, taken: Collection[int]) -> int | No
     if len(best) > 1:
         message = f"{listed(map(table.title, best))} could each hold the labels of `{axis.name}`"
         raise table.fault(
-            table.header, best[1], message, f"give `--column {axis.name}={table.title(best[0])}`"
+            table.header, best[1], message, f"give {option('columns', {axis.name: table.title(best[0])})}"
         )
     return best[0] if best else None
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from compartc.diagnostics import CompartcError, Diagnostic, Place, error
+from compartc.diagnostics.options import option
 from compartc.spelling import canonical, counted, did_you_mean, listed
 from compartc.tables import dates, numbers
 from compartc.tables.conventions import Conventions
@@ -146,7 +147,7 @@ class TextTable:
     def asking_for(self, name: str, header: str = "HEADER") -> str:
         """Return the hint for a column that is needed and was not found."""
         titles = listed(filter(None, self.header.cells))
-        return f"it has {titles}: say which is which, as in `--column {name}={header}`"
+        return f"it has {titles}: say which is which, as in {option('columns', {name: header})}"
 
     def number(self, row: Row, column: int, is_small: bool = False) -> float | None:
         """Return the cell as a number, or None if it is missing or masked. Any other text is refused.

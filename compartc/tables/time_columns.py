@@ -10,6 +10,7 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
+from compartc.diagnostics.options import option
 from compartc.spelling import listed
 from compartc.tables import dates
 from compartc.tables.codes import decoded
@@ -149,7 +150,7 @@ def _how_to_choose(table: TextTable, name: str, title: str) -> str:
     """Return how this user names the column of times, or "" if there is no way."""
     if table.conventions.origin == "spec":
         return table.conventions.remedy("time", (title,))
-    return f"give `--column {name}={title}`" if table.conventions.origin else ""
+    return f"give {option('columns', {name: title})}" if table.conventions.origin else ""
 
 
 def _by_values(table: TextTable, others: list[int], taken: Collection[int]) -> TimeColumns | None:

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import error
+from compartc.diagnostics.options import option
 from compartc.spelling import listed
 from compartc.tables.codes import are_short_dates, decoded
 from compartc.tables.gaps import (
@@ -565,14 +566,20 @@ class Timeline:
             self.between(end, since, until)  # it refuses a bound that is no time of this table
         low, high = limits(since, until, self.calendar)
         if np.fmax(end[0] - low, high - end[-1]) > _MOST_PERIODS * length:
-            message = f"`from` and `until` span more than {_MOST_PERIODS:,} periods, too many to fill with 0"
+            message = (
+                f"{option('since')} and {option('until')} span more than {_MOST_PERIODS:,} "
+                "periods, too many to fill with 0"
+            )
             raise error("E508", message, "give the times at which counting began and ended")
         starts_earlier = self._has_model and began[0] - self.calendar.start >= length
         if starts_earlier and since is None and options.origin == "options" and not options.cumulative:
             times = np.array([end[0], self.calendar.start + length])
             first, start = self.days_at(times) if self.is_dated else (f"{x:g}" for x in times)
             message = f"no zeros are put before the first row, at {first}, though the model starts earlier"
-            hint = f"if cases were counted from its start, give `--from {start}`; or else `--from {first}`"
+            hint = (
+                f"if cases were counted from its start, give {option('since', start)}; "
+                f"or else {option('since', first)}"
+            )
             self._warn(message, hint)
         return outer_periods(began, end, low, high, self._day_zero)
 

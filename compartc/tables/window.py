@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from compartc.diagnostics.options import option
 from compartc.tables.time_columns import Calendar
 
 _DAY = datetime.timedelta(days=1)
@@ -31,12 +32,12 @@ def within(
     inside = np.ones(len(t), dtype=bool)
     if since is not None:
         if (bound := _date(since, calendar, has_hours)) is None:
-            inside &= t >= to_number(since, "`from`")
+            inside &= t >= to_number(since, option("since"))
         else:
             inside &= days >= bound[0] - _TOLERANCE
     if until is not None:
         if (bound := _date(until, calendar, has_hours)) is None:
-            inside &= t <= to_number(until, "`until`")
+            inside &= t <= to_number(until, option("until"))
         else:
             inside &= days <= bound[1] + _TOLERANCE
     return inside

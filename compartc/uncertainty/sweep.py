@@ -8,6 +8,7 @@ import numpy as np
 
 from compartc.analysis.members import SummariesJob
 from compartc.diagnostics import Diagnostic, Interrupted, as_dicts, error
+from compartc.diagnostics.options import option
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.simulate.arguments import check_choice, check_count, to_number
 from compartc.simulate.batches import STATUSES, Outcomes, Part, TaskResult
@@ -91,12 +92,14 @@ class SweepPlan:
         size = math.prod(self.shape)
         if size > _MOST_ROWS:
             raise error(
-                "E505", f"the sweep would have {size:.3g} rows", "give fewer points, or use `samples`"
+                "E505",
+                f"the sweep would have {size:.3g} rows",
+                f"give fewer points, or use {option('samples')}",
             )
         self.size = size
         self.options = for_members(question.options, size)
         self.seed = self.options.seed if seed is None else seed
-        self.at = None if question.at is None else to_number(question.at, "`at`", self.outline)
+        self.at = None if question.at is None else to_number(question.at, option("at"), self.outline)
         self._parts: list[Part] = list(map(self._part, scenarios))
         self._cautions = question.warnings(scenarios, varied)
         taken = [*(item.name for item in varied), *question.measures]
@@ -238,15 +241,21 @@ def plan_sweep(
         chosen = [None, *filter(None, chosen)]
     if samples is None:
         if design is not None:
-            raise error("E505", "`design` is given without `samples`", "say how many to draw")
+            raise error(
+                "E505", f"{option('design')} is given without {option('samples')}", "say how many to draw"
+            )
         varied = [item.on_grid(_POINTS_IN_A_RANGE) if item.values is None else item for item in varied]
         if options.seed is not None and not options.jumps:
-            raise error("E505", "nothing in this sweep is random", "leave out `seed`")
+            raise error("E505", "nothing in this sweep is random", f"leave out {option('seed')}")
         return SweepPlan(question, varied, chosen, runs=runs)
     check_choice("design", design or "lhs", DESIGNS)
     count = sum(item.values is None for item in varied)
     if not count:
-        raise error("E505", "`samples` is given, but no range to draw from", "vary one, as in `beta=0.1:0.5`")
+        raise error(
+            "E505",
+            f"{option('samples')} is given, but no range to draw from",
+            "vary one, as in `beta=0.1:0.5`",
+        )
     options = options.seeded()
     seed = 0 if options.seed is None else check_count("seed", options.seed, least=0)
     shares = sample(design or "lhs", check_count("samples", samples), count, seed)

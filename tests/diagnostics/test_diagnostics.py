@@ -79,7 +79,7 @@ def test_the_form_of_a_diagnostic():
         ("claim peak(final(I)) > 0", "E206", "final(I)", "`claim`"),
         ("S -> I @ R0", "E206", "R0", "`param R0`"),
         ("output x = peak(I)", "E206", "peak(I)", "`claim`"),
-        ("time 0 to beta", "E207", "beta", "`until=`"),
+        ("time 0 to beta", "E207", "beta", "`until`"),
     ],
 )
 def test_a_mistake_is_placed_and_explained(line, code, marked, hint):

@@ -2,7 +2,7 @@
 
 import ast
 import inspect
-import re
+import shlex
 from pathlib import Path
 
 import pytest
@@ -11,42 +11,29 @@ from support import ROOT, failure_of
 
 import compartc
 from compartc.cli.app import app
-from compartc.codegen.outline import Outline
-from compartc.diagnostics import Diagnostic, Place
-from compartc.diagnostics.options import ARGUMENTS, on_the_command_line
+from compartc.diagnostics.options import FLAGS, READING_OPTIONS, on_the_command_line, option
 
-# What only a command prints.
-OF_COMMANDS = (
-    "report/terminal/control.py",
-    "report/terminal/prose.py",
-    "cli/",
-    "report/terminal/inference.py",
-    "report/terminal/tables.py",
-    "report/terminal/r0_analysis.py",
-    "report/terminal/analysis.py",
-    "diagnostics/options.py",
-)
+SOURCE = ROOT / "compartc"
+MODULES = {path.relative_to(SOURCE).as_posix(): ast.parse(path.read_text()) for path in SOURCE.rglob("*.py")}
 
 
-def texts_in(path):
-    """Its strings but the docstrings, with `x` for what is filled in."""
-    nodes = list(ast.walk(ast.parse(path.read_text())))
-    skipped = {id(x.value) for x in nodes if isinstance(x, ast.Expr)}
-    skipped |= {id(part) for x in nodes if isinstance(x, ast.JoinedStr) for part in x.values}
-    for node in (x for x in nodes if id(x) not in skipped):
-        if isinstance(node, ast.JoinedStr):
-            parts = (x.value if isinstance(x, ast.Constant) else "\0" for x in node.values)
-            yield "".join(parts).replace("--\0", "--dates").replace("\0", "x")
-        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
-            yield node.value
+def calls_of(function, tree):
+    return [x for x in ast.walk(tree) if isinstance(x, ast.Call) and getattr(x.func, "id", "") == function]
 
 
-def test_every_flag_in_a_message_has_its_python_form():
-    source, flag = ROOT / "compartc", re.compile(r"(?<![\w-])--[a-z]")
-    paths = [x for x in source.rglob("*.py") if not x.relative_to(source).as_posix().startswith(OF_COMMANDS)]
-    texts = [text for path in paths for text in texts_in(path) if flag.search(text)]
-    assert len(texts) > 10
-    assert [x for x in texts if flag.search(Diagnostic("W601", "", x).hint)] == [], "add it to ARGUMENTS"
+def test_every_option_that_a_message_names_is_in_the_table():
+    calls = [call for tree in MODULES.values() for call in calls_of("option", tree)]
+    names = {call.args[0].value for call in calls if isinstance(call.args[0], ast.Constant)}
+    assert len(names) > 30
+    assert names <= set(FLAGS)
+
+
+def test_no_option_is_named_before_the_reader_is_known():
+    """A module's constant would keep the wording of whoever imported it first."""
+    for name, tree in MODULES.items():
+        for statement in tree.body:
+            if isinstance(statement, ast.Assign | ast.AnnAssign):
+                assert not calls_of("option", statement), name
 
 
 def test_the_flags_and_arguments_exist():
@@ -54,31 +41,38 @@ def test_the_flags_and_arguments_exist():
     flags = {flag for command in commands for x in command.params for flag in x.opts}
     functions = [*dict(inspect.getmembers(compartc.Model)).values(), compartc.Run.plot, compartc.sites]
     arguments = {x for f in filter(inspect.isfunction, functions) for x in inspect.signature(f).parameters}
-    assert {f"--{flag}" for flag in ARGUMENTS} <= flags
-    assert {name for name, _ in ARGUMENTS.values()} <= arguments
+    assert set(FLAGS.values()) <= flags
+    assert set(FLAGS) - set(READING_OPTIONS) <= arguments
 
 
 @pytest.mark.parametrize(
-    ("flag", "argument"),
+    ("name", "value", "flag", "argument"),
     [
-        ("--at", "at="),
-        ("--at 30", "at=30"),
-        ("--from 2021-03-01", 'since="2021-03-01"'),
-        ("--parameter beta", 'parameter="beta"'),
-        ("--infected E,I", 'infected=["E", "I"]'),
-        ("--column I=in bed", 'columns={"I": "in bed"}'),
-        ("--set beta=0.3", 'params={"beta": 0.3}'),
-        ("--dates dmy", 'reading={"dates": "dmy"}'),
-        ("--weighted", "weighted=True"),
-        ("--method ssa --runs 9", 'method="ssa", runs=9'),
+        ("at", None, "--at", "at"),
+        ("at", 30.0, "--at 30", "at=30"),
+        ("since", "2021-03-01", "--from 2021-03-01", 'since="2021-03-01"'),
+        ("parameter", "beta", "--parameter beta", 'parameter="beta"'),
+        ("infected", ["E", "I"], "--infected E,I", 'infected=["E", "I"]'),
+        ("columns", {"I": "in bed"}, '--column "I=in bed"', 'columns={"I": "in bed"}'),
+        ("params", {"beta": 0.3}, "--set beta=0.3", 'params={"beta": 0.3}'),
+        ("params", None, "--params", "params"),
+        ("dates", "dmy", "--dates dmy", 'reading={"dates": "dmy"}'),
+        ("sum_every", None, "--sum-every", 'reading={"sum_every": …}'),
+        ("weighted", True, "--weighted", "weighted=True"),
     ],
 )
-def test_forms(flag, argument):
-    assert Diagnostic("W601", "", f"give `{flag}`").hint == f"give `{argument}`"
+def test_forms(name, value, flag, argument):
+    assert option(name, value) == f"`{argument}`"
     with on_the_command_line():
-        assert Diagnostic("W601", "", f"give `{flag}`").hint == f"give `{flag}`".replace(
-            "I=in bed", '"I=in bed"'
-        )
+        assert option(name, value) == f"`{flag}`"
+
+
+@pytest.mark.parametrize("header", ["in bed", 'the "true" count', "it's", "US$ (m)", "a --until b", "2020"])
+def test_a_header_survives_the_shell_and_python(header):
+    keyword = ast.parse(f"f({option('columns', {'I': header}).strip('`')})").body[0].value.keywords[0]
+    assert ast.literal_eval(keyword.value) == {"I": header}
+    with on_the_command_line():
+        assert shlex.split(option("columns", {"I": header}).strip("`")) == ["--column", f"I={header}"]
 
 
 def test_each_reader_gets_their_own(cli):
@@ -93,10 +87,5 @@ def test_each_reader_gets_their_own(cli):
 def test_a_name_of_the_spec_is_no_flag(cli):
     Path("m.comp").write_text("compartments X = 1\nparam seed = 1\nX -> @ seed")
     assert "`seed` has no declared range" in cli("sweep", "m.comp", "--vary", "seed", "--measure", "seed")[2]
-
-
-def test_a_cached_warning_suits_its_next_reader():
-    warning = Diagnostic("W201", "", "give `--at 3`", Place("m", 1, 1, 1, ""))
-    entry = Outline.of(compartc.load("sir")._runner.program.graph, (warning,)).to_entry()
-    with on_the_command_line():
-        assert Outline.from_entry(entry).warnings[0].hint == "give `--at 3`"
+    # Nor does it hide the flag of the same name.
+    assert "has no `--seed`" in cli("run", "m.comp", "--seed", "1")[2]

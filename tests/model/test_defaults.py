@@ -169,7 +169,7 @@ def test_python_tells_a_result_from_a_deliberate_value(model):
     run, found = issued(model.simulate, parameters, scenario="distancing", until=1)
     assert [x.code for x in run.warnings] == ["W501"]
     assert len(found) == 1
-    assert "`defaults=`" in found[0]
+    assert "`defaults`" in found[0]
     for deliberate in ({"beta": 0.3}, parameters | {"beta": 0.4}):
         assert not issued(model.simulate, deliberate, scenario="distancing", until=1)[1]
     assert not issued(model.sweep, "R0", {"beta": [1, 2]}, parameters, scenarios="all")[1]

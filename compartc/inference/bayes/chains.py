@@ -12,6 +12,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 from compartc.diagnostics import Interrupted, error
+from compartc.diagnostics.options import option
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.inference.bayes.box_cox import BoxCox
 from compartc.inference.bayes.mixture import Mixture, fit_mixture
@@ -85,7 +86,9 @@ class Chains:
     def __init__(self, modes: Modes, precision: ConvergenceTarget, seed: int) -> None:
         if precision.draws * modes.transform.size > _MOST_DRAWN:
             message = f"{precision.draws:,} draws of {modes.transform.size:,} values would not fit in memory"
-            raise error("E505", message, f"give `--samples {_MOST_DRAWN // modes.transform.size}` at most")
+            raise error(
+                "E505", message, f"give {option('samples', _MOST_DRAWN // modes.transform.size)} at most"
+            )
         self._modes, self._precision = modes, precision
         self._transform: Whitening | BoxCox = modes.transform
         self._generator = np.random.default_rng([seed, 0])

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.inference.bayes.density import PosteriorDensity
 from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.bayes.space import ParameterSpace
@@ -193,6 +194,6 @@ def improper_error(space: ParameterSpace, positions: list[int]) -> CompartcError
     )
     hint = (
         f"add a prior, as in `prior {names[0]} ~ lognormal(median, sd)`, or "
-        f"a range, as in `--estimate {names[0]}=0:100`"
+        f"a range, as in {option('estimate', {names[0]: '0:100'})}"
     )
     return error("E603", message, hint)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics.options import option
 from compartc.inference.fitting.unknowns import Unknowns
 from compartc.model.graph import Graph
 from compartc.model.priors import LEAST_SHARE, Distribution
@@ -98,5 +99,5 @@ def unused_prior_warnings(graph: Graph, names: list[str]) -> list[Diagnostic]:
         return []
     verbs = "have priors, and stay" if len(unused) > 1 else "has a prior, and stays"
     message = f"{listed(unused)} {verbs} fixed all the same"
-    hint = "name it in `--estimate`, or its uncertainty is missing from the result"
+    hint = f"name it in {option('estimate')}, or its uncertainty is missing from the result"
     return [graph.fault("W601", graph.priors[unused[0]].span, message, hint)]

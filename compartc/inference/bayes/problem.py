@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.diagnostics import CompartcError, error
+from compartc.diagnostics.options import option
 from compartc.inference.bayes.priors import names_with_priors, truncated_priors, unused_prior_warnings
 from compartc.inference.bayes.space import ParameterSpace
 from compartc.inference.fitting.fit import FitSettings
@@ -100,7 +101,7 @@ class InferenceProblem:
             self.spec.program.graph
         )
         if len(set(names)) < len(names) or not (names or self.varying):
-            hint = "as in `--estimate beta,gamma`"
+            hint = f"as in {option('estimate', ['beta', 'gamma'])}"
             if not names:
                 hint += "; or give each a `prior` in the spec"
             raise error("E505", "name each value to estimate once", hint)
@@ -116,7 +117,9 @@ class InferenceProblem:
         if not self.varying:
             if every is not None:
                 raise error(
-                    "E505", "`every` is given, but nothing varies", "add `--varying beta`, or leave it out"
+                    "E505",
+                    f"{option('every')} is given, but nothing varies",
+                    f"add {option('varying', 'beta')}, or leave it out",
                 )
             return 0.0
         graph, whole = self.spec.program.graph, split_element(self.varying)[0]
@@ -132,16 +135,16 @@ class InferenceProblem:
             raise error(
                 "E505",
                 "it is open how far apart the knots are",
-                "give the time between them, as in `--every 7`",
+                f"give the time between them, as in {option('every', 7)}",
             )
-        spacing = _USUAL_SPACING if every is None else to_number(every, "`every`", outline)
+        spacing = _USUAL_SPACING if every is None else to_number(every, option("every"), outline)
         if spacing <= 0 or (outline.discrete and not is_on_grid(spacing, 0.0, outline.step)):
             hint = (
                 f"give a multiple of the model's step, {outline.step:g}"
                 if outline.discrete
                 else "give a positive time"
             )
-            raise error("E505", f"`every` is {spacing:g}", hint)
+            raise error("E505", f"{option('every')} is {spacing:g}", hint)
         return spacing
 
     @property
@@ -180,7 +183,9 @@ class InferenceProblem:
             message = (
                 f"`{self.varying}` would have {count:,.6g} knots by t = {end:g}, and {most:,} is the most"
             )
-            hint = "give a longer `every`, or shorten the time from the spec's start to the last row"
+            hint = (
+                f"give a longer {option('every')}, or shorten the time from the spec's start to the last row"
+            )
             raise error("E505", message, hint)
 
     def likelihood(self, series: list[ObservedSeries], usual: Vector) -> Likelihood[ParameterSpace]:

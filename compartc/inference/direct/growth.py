@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.inference.direct.log_linear import Slope, least_squares_slope, poisson_slope
 from compartc.inference.observations.columns import DataSource, align_series
 from compartc.inference.observations.intervals import ALIKE
@@ -86,7 +87,9 @@ def _usable(table: TextTable, column: str, t: Vector, values: Vector) -> Any:
     is_positive, is_zero = values > 0, values == 0
     if negative := np.count_nonzero(values < 0):
         message = f"`{column}` has {counted(negative, 'negative value')}, which the slope leaves out"
-        table.warn(message, "the counts that it corrects stay too high, unless summed with `--sum-every 7`")
+        table.warn(
+            message, f"the counts that it corrects stay too high, unless summed with {option('sum_every', 7)}"
+        )
     if not is_zero.any():
         return is_positive
     logs = np.log(values[is_positive])
@@ -96,7 +99,7 @@ def _usable(table: TextTable, column: str, t: Vector, values: Vector) -> Any:
     if (is_zero & is_small).any() or table.conventions.missing == "zero":
         return is_positive | is_zero
     message = f"the slope leaves out {counted(is_zero.sum(), 'value')} of 0 among large values of `{column}`"
-    table.warn(message, "if nothing was counted there, give `--missing zero`")
+    table.warn(message, f"if nothing was counted there, give {option('missing', 'zero')}")
     return is_positive
 
 
@@ -133,7 +136,7 @@ def _as_number(period: Any) -> float:
         return float(period)
     except (TypeError, ValueError):
         hint = "give the time that each count covers, or `previous`"
-        raise error("E505", f"`period` is {period!r:.60}", hint) from None
+        raise error("E505", f"{option('period')} is {period!r:.60}", hint) from None
 
 
 def _differ(lengths: Vector) -> bool:
@@ -172,8 +175,8 @@ def _are_accumulated(table: TextTable, column: str, series: Series, lengths: Vec
     else:
         return False
     hint = (
-        "give `--period previous` if a count is all since the row before; "
-        "or `--period 1` if the values are levels, or cover equal times"
+        f"give {option('period', 'previous')} if a count is all since the row before; "
+        f"or {option('period', 1)} if the values are levels, or cover equal times"
     )
     table.warn(message, hint)
     return is_accumulated

@@ -10,6 +10,7 @@ from scipy import optimize
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, as_dicts, error
+from compartc.diagnostics.options import option
 from compartc.inference.direct.steps import ObservedSteps
 from compartc.inference.observations.columns import DataSource
 from compartc.model.graph import Graph
@@ -124,7 +125,7 @@ class OneStepEstimator:
             raise error(
                 "E505",
                 f"the {len(pairs)} steps in the table leave no whole window",
-                "shorten `window`, or widen `from` and `until`",
+                f"shorten {option('window')}, or widen {option('since')} and {option('until')}",
             )
         values = np.full((len(spans), len(unknowns.names)), np.nan)
         doubtful = np.zeros(len(unknowns.names), dtype=bool)
@@ -142,7 +143,9 @@ class OneStepEstimator:
                 "and the noisiest decides"
             )
             self._warnings.append(
-                Diagnostic("W602", message, "give `--weighted`, which weighs each by its own scatter")
+                Diagnostic(
+                    "W602", message, f"give {option('weighted', True)}, which weighs each by its own scatter"
+                )
             )
         return self._results(np.array(list(spans)), values, window)
 

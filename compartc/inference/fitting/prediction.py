@@ -10,6 +10,7 @@ from scipy import special
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic
+from compartc.diagnostics.options import option
 from compartc.inference.fitting.likelihood import Likelihood
 from compartc.inference.fitting.profile import covariance
 from compartc.simulate.trajectory import Vector, time_columns
@@ -125,7 +126,7 @@ class Prediction:
                     "as it hardly ever falls; but it is fitted as new counts"
                 )
                 yield Diagnostic(
-                    "W601", message, f"if it has running totals, give `--cumulative {item.header}`"
+                    "W601", message, f"if it has running totals, give {option('cumulative', item.header)}"
                 )
 
     def misfits(self) -> Iterator[Diagnostic]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.model.graph import Graph
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector, part_of
@@ -47,7 +48,8 @@ def shared_despite_prior(graph: Graph, names: Iterable[str]) -> list[Diagnostic]
             message = (
                 f"`{name}` is estimated as one value for all strata, though its prior is for each of them"
             )
-            hint = f"for a value in each stratum, give `--estimate {name}[{','.join(axes)}]`"
+            each_stratum = f"{name}[{','.join(axes)}]"
+            hint = f"for a value in each stratum, give {option('estimate', [each_stratum])}"
             warnings.append(graph.fault("W613", graph.priors[name].span, message, hint))
     return warnings
 
@@ -67,7 +69,9 @@ class Unknowns:
         given = dict(listed)
         self.names = [runner.settable.spelling(str(name)) for name in names]
         if not names or len(set(self.names)) < len(names):
-            raise error("E505", "name each value to estimate once", "as in `--estimate beta,gamma`")
+            raise error(
+                "E505", "name each value to estimate once", f"as in {option('estimate', ['beta', 'gamma'])}"
+            )
         stated = read_varied(
             runner.settable, {x: span for x, span in given.items() if span is not None}, True
         )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
+from compartc.diagnostics.options import option
 from compartc.inference.bayes.chains import ConvergenceTarget
 from compartc.inference.bayes.posterior import McmcPosterior
 from compartc.inference.bayes.problem import InferenceProblem
@@ -141,7 +142,7 @@ class Backtest:
         if len(self.origins) < self._wanted != ORIGINS:
             message = f"the data leave room for only {counted(len(self.origins), 'past forecast')}"
             warnings.append(
-                Diagnostic("W608", message, "each needs four rows before it, and `--ahead` after it")
+                Diagnostic("W608", message, f"each needs four rows before it, and {option('ahead')} after it")
             )
         if self._n_unconverged:
             message = (
@@ -174,7 +175,9 @@ def origins_of(series: list[ObservedSeries], ahead: float, count: int) -> list[f
     )
     usable = t[has_future & (np.arange(len(t)) >= max(len(t) // 4, 3))]
     if not len(usable):
-        hint = "it needs four rows before a past forecast, and `ahead` after it: look less far ahead"
+        hint = (
+            f"it needs four rows before a past forecast, and {option('ahead')} after it: look less far ahead"
+        )
         raise error("E505", "the data are too short for a backtest", hint)
     return usable[
         np.unique(np.linspace(len(usable) - 1, 0, min(count, len(usable))).round().astype(int))

@@ -6,6 +6,7 @@ import numpy as np
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.inference.bayes.draws import PosteriorDraws
 from compartc.inference.forecasting.future_rows import continued, origin_of, pattern_of
 from compartc.inference.forecasting.scores import LEVELS
@@ -27,15 +28,20 @@ class SeriesForecast(NamedTuple):
 
 def checked_ahead(ahead: Any, outline: Outline, series: list[ObservedSeries]) -> float:
     """Return the option `ahead` as a time. Refuse one that reaches no further row of the data."""
-    length = to_number(ahead, "`ahead`", outline)
+    length = to_number(ahead, option("ahead"), outline)
     if length <= 0:
-        raise error("E505", f"`ahead` is {length:g}", "give the time to look ahead, such as 28 days")
+        raise error(
+            "E505", f"{option('ahead')} is {length:g}", "give the time to look ahead, such as 28 days"
+        )
     if not continued(outline, series, length):
         step = min(pattern_of(outline, item).steps[0] for item in series)
-        message = f"`ahead` is {length:g}, and the next row of the data would come after {step:g}"
+        message = f"{option('ahead')} is {length:g}, and the next row of the data would come after {step:g}"
         usual = min(pattern_of(outline, item).steps.mean() for item in series)
         enough = max(step, length * usual)
-        hint = f"it is a time, and no count of rows: for about {length:g} rows, give `--ahead {enough:g}`"
+        hint = (
+            f"it is a time, and no count of rows: for about {length:g} rows, "
+            f"give {option('ahead', float(enough))}"
+        )
         raise error("E505", message, hint)
     return length
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.inference.observations.intervals import ALIKE
 from compartc.inference.observations.series import ObservedSeries
 from compartc.simulate.times import dates_of
@@ -73,7 +74,9 @@ def _row_times(outline: Outline, item: ObservedSeries, end: float) -> Vector:
     steps = pattern_of(outline, item).steps
     count = (end - item.t[-1]) / steps.mean() + 1 + len(steps)
     if count > _MOST_TIMES:
-        raise error("E505", f"`ahead` would give {count:,.6g} rows of `{item.name}`", "look less far ahead")
+        raise error(
+            "E505", f"{option('ahead')} would give {count:,.6g} rows of `{item.name}`", "look less far ahead"
+        )
     passed = np.arange(int(count) + 1)
     cycles, within = np.divmod(passed, len(steps))
     times = item.t[-1] + cycles * steps.sum() + np.append(0.0, steps.cumsum())[within]

@@ -3,6 +3,7 @@
 from typing import Any
 
 from compartc.diagnostics import Diagnostic, as_dicts, error
+from compartc.diagnostics.options import option
 from compartc.inference.bayes.chains import ConvergenceTarget
 from compartc.inference.bayes.posterior import McmcPosterior
 from compartc.inference.bayes.problem import InferenceProblem
@@ -37,7 +38,11 @@ class ForecastResult:
         self.origin = origin_of(series)
         problem.check_knots(self.origin + self.ahead, _MOST_KNOTS_AHEAD)
         if origins is not None and not has_backtest:
-            raise error("E505", "`origins` is given without a backtest", "add `--backtest`, or leave it out")
+            raise error(
+                "E505",
+                f"{option('origins')} is given without a backtest",
+                f"add {option('backtest', True)}, or leave it out",
+            )
         count = ORIGINS if origins is None else check_count("origins", origins)
         if has_backtest:  # before any work
             origins_of(series, self.ahead, count)

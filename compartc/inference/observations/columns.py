@@ -9,6 +9,7 @@ import numpy as np
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
+from compartc.diagnostics.options import option
 from compartc.simulate.arguments import to_number
 from compartc.simulate.times import calendar_of
 from compartc.simulate.trajectory import Vector
@@ -64,7 +65,7 @@ class DataSource(NamedTuple):
             raise error(
                 "E505",
                 "no row is left",
-                f"the rows lie at t = {t[0]:g} to {t[-1]:g}: widen `from` and `until`",
+                f"the rows lie at t = {t[0]:g} to {t[-1]:g}: widen {option('since')} and {option('until')}",
             )
         return inside
 
@@ -145,7 +146,9 @@ def in_strata(
     if unused:
         axis = next(iter(unused))
         raise error(
-            "E505", f"no series has the index `{axis}`", f"leave out `--column {axis}={data.indices[axis]}`"
+            "E505",
+            f"no series has the index `{axis}`",
+            f"leave out {option('columns', {axis: data.indices[axis]})}",
         )
     return wanted
 

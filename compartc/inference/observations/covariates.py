@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 from compartc.diagnostics import CompartcError
+from compartc.diagnostics.options import option
 from compartc.inference.observations.columns import DataSource
 from compartc.inference.observations.period_formulas import data_columns
 from compartc.language import expressions as ex
@@ -75,10 +76,10 @@ def _fault(graph: Graph, code: str, item: Observation, name: str, message: str, 
 def _not_found(graph: Graph, item: Observation, name: str, table: TextTable) -> CompartcError:
     """Return the error for a name that is neither declared nor a column."""
     headers = list(filter(None, table.header.cells))
-    hint = f"declare it, as in `param {name} = …`; or give `--column {name}=HEADER`"
+    hint = f"declare it, as in `param {name} = …`; or give {option('columns', {name: 'HEADER'})}"
     hint += f" with one of {listed(headers)}"
     if match := closest(name, headers):
-        hint = f"did you mean the column `{match}`? Write that, or give `--column {name}={match}`"
+        hint = f"did you mean the column `{match}`? Write that, or give {option('columns', {name: match})}"
     message = f"`{name}` is not declared, and is no column of `{table.name}`"
     return _fault(graph, "E201", item, name, message, hint)
 
@@ -111,8 +112,8 @@ def _check_joining(graph: Graph, item: Observation, name: str) -> None:
 def _refuse_periods(graph: Graph, item: Observation, name: str, table: TextTable) -> None:
     """Refuse the options that make periods of rows, as it is open what becomes of this column."""
     conventions = table.conventions
-    for option in ("count", "sum_every"):
-        if getattr(conventions, option):
-            message = f"{conventions.written(option)} joins rows, and `observe` reads `{name}` from each row"
+    for key in ("count", "sum_every"):
+        if getattr(conventions, key):
+            message = f"{conventions.written(key)} joins rows, and `observe` reads `{name}` from each row"
             hint = f"fit the rows as they are, or give a table with one `{name}` for each joined row"
             raise _fault(graph, "E605", item, name, message, hint)

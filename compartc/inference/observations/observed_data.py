@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import Diagnostic, Findings, Source, error
+from compartc.diagnostics.options import option
 from compartc.inference.observations.columns import (
     AlignedColumns,
     DataSource,
@@ -113,10 +114,12 @@ def compare(runner: Runner, data: DataSource, least_squares: bool, period: Any) 
     if unused and unseen:
         message = f"no column was found for {listed(unseen)}, and {listed(unused)} is not used"
         maker.warnings.append(
-            Diagnostic("W601", message, f"if they belong together, give `--column {unseen[0]}={unused[0]}`")
+            Diagnostic(
+                "W601", message, f"if they belong together, give {option('columns', {unseen[0]: unused[0]})}"
+            )
         )
     if period is not None and not counted:
-        raise error("E505", "`period` is given, but no series is an `incidence`", "leave it out")
+        raise error("E505", f"{option('period')} is given, but no series is an `incidence`", "leave it out")
     readings = {
         meaning: [
             maker.series(name, target, choice if name in counted else None)
@@ -159,13 +162,14 @@ def best_reading(log_likelihoods: dict[str, float]) -> tuple[str, list[Diagnosti
         f"`{best}` fits best (log-likelihood {told})"
     )
     hint = (
-        "give `--period previous` if a count is all since the row "
-        "before, or else its length, such as `--period 1`"
+        f"give {option('period', 'previous')} if a count is all since the row "
+        f"before, or else its length, such as {option('period', 1)}"
     )
     if OVER_EMPTY_CELLS in log_likelihoods:
         hint = (
-            "if a count takes in the empty cells before it, remove their rows and give `--period previous`; "
-            "or else give its length, such as `--period 1`"
+            "if a count takes in the empty cells before it, "
+            f"remove their rows and give {option('period', 'previous')}; "
+            f"or else give its length, such as {option('period', 1)}"
         )
     return best, [Diagnostic("W601", message, hint)]
 
@@ -194,7 +198,7 @@ def _no_column(table: TextTable, known: list[str]) -> Exception:
     hint = table.asking_for(known[0], example)
     dated = [k for k in date_columns(table) if len(table.cells(k)) < len(table.rows)]
     if dated and table.made_column is None:
-        hint += f"; or if each row is one case, give `--count {titles[dated[0]]}`"
+        hint += f"; or if each row is one case, give {option('count', titles[dated[0]])}"
     return error("E503", f"`{table.name}` has no column named {listed(known)}", hint)
 
 

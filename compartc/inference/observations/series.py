@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.inference.observations.columns import AlignedColumns, DataSource
 from compartc.inference.observations.families import FAMILIES
 from compartc.inference.observations.formulas import ObservationModel, SeriesFormulas
@@ -72,7 +73,9 @@ def period_length(period: Any, to_time: Callable[[Any], float]) -> float:
     """Return the length that the option `period` gives. For `previous` it is infinity."""
     length = np.inf if period == "previous" else to_time(period)
     if not length > 0:
-        raise error("E505", f"`period` is {length:g}", "give the time that each count covers, or `previous`")
+        raise error(
+            "E505", f"{option('period')} is {length:g}", "give the time that each count covers, or `previous`"
+        )
     return length
 
 
@@ -117,7 +120,9 @@ class SeriesMaker:
         """Refuse a period that is neither that of the file's rows nor that of their sums."""
         spacing = self._aligned.row_spacing
         if length < np.inf and not np.isclose(length, [spacing, sum_every]).any():
-            message = f"`period` is {length:g}, but the rows that are added up are {spacing:g} apart"
+            message = (
+                f"{option('period')} is {length:g}, but the rows that are added up are {spacing:g} apart"
+            )
             raise error(
                 "E505", message, "only rows that adjoin can be added up: leave out one of the options"
             )
@@ -129,7 +134,7 @@ class SeriesMaker:
         """
         self._is_period_given = period is not None
         if period is not None:
-            length = period_length(period, lambda x: to_number(x, "`period`", self._outline))
+            length = period_length(period, lambda x: to_number(x, option("period"), self._outline))
             if sum_every := self._aligned.table.conventions.sum_every:
                 self._check_summed_period(length, sum_every)
                 return {str(period): Period(sum_every)}
@@ -167,7 +172,8 @@ class SeriesMaker:
         kept &= self._has_covariates(name, columns, kept)
         if (kept & (t < start)).any():
             hint = (
-                f"start the spec's `time` earlier, or leave such rows out: in a fit, with `--from {start:g}`"
+                "start the spec's `time` earlier, or leave such rows out: in a fit, "
+                f"with {option('since', float(start))}"
             )
             raise self._fault(
                 name, kept & (t < start), f"this row lies before the model's start, at t = {start:g}", hint
@@ -191,7 +197,7 @@ class SeriesMaker:
             raise error(
                 "E505",
                 f"no value of `{name}` is left to fit",
-                "widen `from` and `until`, or leave this column out",
+                f"widen {option('since')} and {option('until')}, or leave this column out",
             )
         if not self._is_squares:
             self._check_support(name, target.family, kept)
@@ -273,7 +279,7 @@ class SeriesMaker:
             )
             hint = (
                 "the counts that it corrects stay too high; in sums, "
-                "as with `--sum-every 7`, it is set against them"
+                f"as with {option('sum_every', 7)}, it is set against them"
             )
             row = aligned.series[name].rows[are_negative.argmax()]
             self.warnings.append(

@@ -3,6 +3,7 @@
 import math
 
 from compartc.diagnostics import Findings
+from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.model.evaluate import evaluate
@@ -26,7 +27,7 @@ def build_clock(time: st.Time | None, findings: Findings) -> Clock:
         elif not ex.names_in(expr) and math.isfinite(value := evaluate(expr)):
             return value
         else:
-            hint = "write a number; `--until` and `--step` change the times of one run"
+            hint = f"write a number; {option('until')} and {option('step')} change the times of one run"
             findings.add("E207", expr.span, "this is not a plain, finite number", hint)
         return fallback
 

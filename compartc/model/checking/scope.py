@@ -11,6 +11,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from compartc.diagnostics import Findings, Span
+from compartc.diagnostics.options import command_or_call
 from compartc.language import expressions as ex
 from compartc.model.arrays import ArrayValues, value_of_index
 from compartc.model.checking import hints
@@ -342,7 +343,8 @@ class Scope:
         if ex.free_variables(summary) or (indices and form.subject == "parameter"):
             hint = "write a label, as in `peak(I[child])`, or the name alone for the whole array"
             if form.subject == "parameter":
-                hint = "name the whole array; `analyze --strata` lists each stratum"
+                analysis = command_or_call("analyze --strata", "analyze().to_dict()")
+                hint = f"name the whole array; `{analysis}` lists each stratum"
             return self._fault("E214", call.span, f"`{call.function}` cannot take this index", hint)
         return summary
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from compartc.analysis.members import read_measure
 from compartc.diagnostics import CompartcError, error
+from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.delays import refuse_delays
@@ -71,7 +72,7 @@ class ControlProblem:
         self.start = self.outline.start
         self.end = end_and_step(self.outline, question.options.until, None)[0]
         if self.end == self.start:
-            raise error("E505", "the run ends where it starts", "give a later `--until`")
+            raise error("E505", "the run ends where it starts", f"give a later {option('until')}")
         varied = ranges_to_search(question.runner.settable, vary, "a control")
         self.controls = self._controls(varied)
         self.low, self.high = np.transpose([(x.low, x.high) for x in self.controls])
@@ -123,16 +124,18 @@ class ControlProblem:
 
     def _period(self, every: Any) -> float:
         """Return `every` as a time, checked against the length of the run and a discrete step."""
-        period, outline = to_number(every, "`every`", self.outline), self.outline
+        period, outline = to_number(every, option("every"), self.outline), self.outline
         if not (self.end - self.start) / _MOST_PERIODS <= period:
             hint = (
                 "give the time for which each value is kept, at least "
                 f"{(self.end - self.start) / _MOST_PERIODS:g}"
             )
-            raise error("E505", f"`every` is {period:g}", hint)
+            raise error("E505", f"{option('every')} is {period:g}", hint)
         if outline.discrete and not (is_on_grid(period, 0.0, outline.step) and period > outline.step / 2):
             hint = f"give a multiple of its step, {outline.step:g}"
-            raise error("E505", f"`every` is {period:g}, which falls between the steps of this model", hint)
+            raise error(
+                "E505", f"{option('every')} is {period:g}, which falls between the steps of this model", hint
+            )
         return period
 
     def _check_cost(self, formula: ex.Expr) -> None:

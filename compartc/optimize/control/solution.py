@@ -8,6 +8,7 @@ import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts
 from compartc.diagnostics.checks import Checks
+from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.optimize.control.adjoint_check import ConditionsCheck, check
@@ -215,7 +216,9 @@ class ControlSolution:
                 f"the objective still moved by {self.plan.change:.2%} at the last grid, of "
                 f"{self.intervals:,} intervals, so a finer one may gain about as much"
             )
-            found.append(Diagnostic("W609", message, "`--every` gives a problem with fewer values to find"))
+            found.append(
+                Diagnostic("W609", message, f"{option('every')} gives a problem with fewer values to find")
+            )
         if self.is_feasible and not self.search.has_effect(self.outcome):
             message = (
                 f"`{self.problem.aim}` is the same for every schedule that was tried, so this one is no "
