@@ -19,7 +19,11 @@ from compartc.codegen.cache import digest
 # Where a module's imports go, and where the copy does.
 IMPORTS, DEFINITIONS = "\0imports\n", "\0definitions\n"
 
-_TWINS = {"jit.machine": "jit.numba_machine", "core.vectors": "jit.loops", "ode.scipy_steps": "ode.own_steps"}
+_TWINS = {
+    "jit.machine": "jit.numba_machine",
+    "core.vectors": "jit.loops",
+    "ode.scipy_steps": "ode.compiled_steps",
+}
 # The files with the functions that printed formulas call.
 _OF_HELPERS = ("core.operations", "core.arrays", "core.arguments", "jumps.bounds", "jumps.counting")
 

@@ -15,7 +15,7 @@ import compartc
 from compartc import runtime
 from compartc.codegen import cache, linking
 from compartc.runtime.core.run import equip
-from compartc.runtime.ode import own_steps, taylor
+from compartc.runtime.ode import compiled_steps, taylor
 from compartc.runtime.ode.state import EXPLICIT, STIFF
 
 
@@ -29,9 +29,9 @@ def run_at(text, t, y, method=None):
     program = compartc.loads(text)._runner.program
     module, solver, _ = program.compiled("numpy")
     model = solver.model._replace(tape=program.compiled("numba").solver.model.tape)
-    run = type(solver)(model).team_with(**own_steps.first_equipment(model, 1))[0]
+    run = type(solver)(model).team_with(**compiled_steps.first_equipment(model, 1))[0]
     run.fill_constants, run.fill_series = map(callable_at, (run.fill_constants, run.fill_series))
-    equip(run, own_steps.further_equipment(model, method) | {"ready": method} if method else {})
+    equip(run, compiled_steps.further_equipment(model, method) | {"ready": method} if method else {})
     run.y[:], run.env[: model.p_size], run.atol[:] = y, module.parameters(), 1e6
     run.t, run.is_fresh, run.given_atol, run.stiff = t, 1, 1e6, method == STIFF
     run.refresh(2, t, run.y, run.env, None)
@@ -47,7 +47,7 @@ def test_order_of_convergence(method, orders):
         run.h, run.longest_step, run.stop, run.method = h, h, 0.5 + h, method or EXPLICIT
         with np.errstate(all="ignore"):
             if method:
-                assert own_steps.step_alone(run)
+                assert compiled_steps.step_alone(run)
             else:
                 run.order = 7
                 taylor.enter_lane(run)
@@ -55,7 +55,7 @@ def test_order_of_convergence(method, orders):
                 taylor.enter_lane(run)
                 taylor.step_in_lanes(run, 1, 7)
                 assert not taylor.stays_in_lane(run)
-        own_steps.states_at(run, np.array([0.5 + h / 2]), 1, half_way, 0)
+        compiled_steps.states_at(run, np.array([0.5 + h / 2]), 1, half_way, 0)
         errors.append([run.y_new[0] - logistic(0.5 + h), half_way[0] - logistic(0.5 + h / 2)])
     assert_allclose(np.log2(np.divide(*np.abs(errors))), orders, atol=0.45)
 

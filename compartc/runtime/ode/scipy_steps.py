@@ -1,4 +1,4 @@
-"""Steps by SciPy's solvers, for plain Python. Its twin for compiled code is `own_steps`."""
+"""Steps by SciPy's solvers, for plain Python. Its twin for compiled code is `compiled_steps`."""
 
 import functools
 from typing import Any
