@@ -52,9 +52,9 @@ def test_each_member_agrees_with_its_own_run(model, backend):
 
 def test_switches_and_events_stay_in_the_lanes(model):
     solver = model._runner.program.compiled("numba").solver
-    solver._teams.clear()
+    solver._workspaces.clear()
     assert np.isfinite(model.ensemble(draws(100), backend="numba", threads=1)["S"]).all()
-    assert not solver._teams[0][0].ready
+    assert not solver._workspaces[0][0].ready
 
 
 def test_a_member_in_trouble_spoils_no_other(model):

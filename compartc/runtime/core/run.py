@@ -1,7 +1,8 @@
 """What deterministic and stochastic runs share: their state, their rows of results, and events.
 
 A run goes from stop to stop. At a stop, switches are set and events fire; between stops, neither happens. A
-member is one set of parameters and initial values in an ensemble.
+member is one set of parameters and initial values in an ensemble. It pauses where its last row is written,
+and can be resumed there from its record (see `core.states`).
 """
 
 from typing import Any, TypeVar
@@ -11,6 +12,18 @@ import numpy as np
 from compartc.runtime.core.memory import Doubles, Ints, Kernel, aligned_zeros
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.operations import AFTER, ARRIVING, AT, slack
+from compartc.runtime.core.states import (
+    PAUSED,
+    SAVED_ARRIVAL,
+    SAVED_ORIGIN,
+    SAVED_PHASE,
+    SAVED_ROW,
+    SAVED_STAGE,
+    SAVED_STATE,
+    SAVED_TIME,
+    UNSTARTED,
+    carry_slot_of,
+)
 from compartc.runtime.core.vectors import all_finite, copy_values, fill_values
 from compartc.runtime.jit.machine import fused, inner, kernel_pointer, new_runs, starting_at
 
@@ -54,6 +67,8 @@ class Run:
     watched: Kernel
     schedule_slot: int
     schedule_width: int
+    # Where in a record the method's own part begins.
+    carry_slot: int
     # Of the job. The first run deals out the members, and knows the first to have had each outcome.
     times: Doubles
     row_count: int
@@ -62,9 +77,14 @@ class Run:
     most_steps: int
     next_member: int
     examples: Ints
+    # Whether members are saved to their records; and the width that a record needs, if it is too narrow.
+    is_resumable: int
+    record_size: int
     # Of the member
     member: int
+    # The rows of its schedule, flattened; and the number of the present one.
     schedule: Doubles
+    schedule_row: int
     # The results, flattened from (times, columns); and the next row to write.
     rows: Doubles
     row: int
@@ -88,6 +108,8 @@ class Run:
     # Whether this stop has brought only the next row of a schedule.
     is_schedule_only: int
     has_begun: int
+    # Whether the next stop is the rest of the one at which the member paused.
+    is_resumed: int
     # Each event's trigger, and then its next time; its trigger when last seen; whether it is yet to fire.
     due: Doubles
     last_due: Doubles
@@ -130,6 +152,7 @@ def allocate_runs(
         "peak_slots": np.array(model.peaks, dtype=np.int64),
         "schedule_slot": model.schedule[0],
         "schedule_width": model.schedule[1],
+        "carry_slot": carry_slot_of(model),
         "examples": np.full(CAUTIONED + 1, NO_MEMBER),
         "member": -1,
     } | common
@@ -157,12 +180,24 @@ def equip(run: Run, values: dict[str, Any]) -> None:
         setattr(run, name, value)
 
 
+@fused
+def stage_of(records: Doubles, member: int) -> int:
+    """Return a member's stage. `records` has the shape (members, width), or is empty."""
+    return int(records[member, SAVED_STAGE]) if records.shape[1] else UNSTARTED
+
+
+@fused
+def origin_of(records: Doubles, member: int) -> int:
+    """Return the row of `p` and `y0` that a member started from."""
+    return int(records[member, SAVED_ORIGIN]) if records.shape[1] else member
+
+
 @inner
 def begin_member(run: Run, p: Doubles, y0: Doubles) -> None:
     """Reset the run to the start, with these parameters and initial values."""
     run.t = run.arrived_at = run.start
     run.end = run.times[run.row_count - 1]
-    run.row = run.steps = run.status = run.caution = run.has_begun = 0
+    run.row = run.steps = run.status = run.caution = run.has_begun = run.is_resumed = run.schedule_row = 0
     copy_values(p, run.env, run.p_size)
     run.schedule = starting_at(p, run.p_size)
     fill_values(run.env, run.p_size, run.env_size, 0.0)
@@ -170,6 +205,36 @@ def begin_member(run: Run, p: Doubles, y0: Doubles) -> None:
     fill_values(run.y, run.public_size, run.size, 0.0)
     for k in range(run.events):
         run.last_due[k] = run.pending[k] = 0.0
+
+
+@inner
+def load_member(run: Run, p: Doubles, record: Doubles) -> None:
+    """Resume a member from its record. `p` is the row that it started from, which holds its schedule.
+
+    The count of steps, and what there is to warn of, begin afresh.
+    """
+    run.t, run.arrived_at = record[SAVED_TIME], record[SAVED_ARRIVAL]
+    run.end = run.times[run.row_count - 1]
+    run.row = run.steps = run.status = run.caution = 0
+    run.has_begun = run.is_resumed = 1
+    # As after an event, the instant of arriving is over: a value that is set does not pass those between.
+    run.phase = max(int(record[SAVED_PHASE]), AT)
+    run.schedule, run.schedule_row = starting_at(p, run.p_size), int(record[SAVED_ROW])
+    copy_values(starting_at(record, SAVED_STATE), run.y, run.size)
+    copy_values(starting_at(record, SAVED_STATE + run.size), run.env, run.env_size)
+    for k in range(run.events):
+        run.last_due[k], run.pending[k] = record[run.carry_slot - run.events + k], 0.0
+
+
+@inner
+def save_member(run: Run, record: Doubles) -> None:
+    """Write a member that has paused to its record, up to the part that is the method's own."""
+    record[SAVED_STAGE], record[SAVED_PHASE], record[SAVED_ROW] = PAUSED, run.phase, run.schedule_row
+    record[SAVED_TIME], record[SAVED_ARRIVAL] = run.t, run.arrived_at
+    copy_values(run.y, starting_at(record, SAVED_STATE), run.size)
+    copy_values(run.env, starting_at(record, SAVED_STATE + run.size), run.env_size)
+    for k in range(run.events):
+        record[run.carry_slot - run.events + k] = run.last_due[k]
 
 
 @fused
@@ -209,9 +274,10 @@ def record_stop(run: Run) -> bool:
 
 @fused
 def begin_stop(run: Run) -> None:
-    """Begin the first phase of a stop."""
-    run.phase = ARRIVING if run.events else AFTER
-    run.fired = run.is_schedule_only = 0
+    """Begin the first phase of a stop; or if the member paused in this one, go on in the same phase."""
+    if not run.is_resumed:
+        run.phase = ARRIVING if run.events else AFTER
+    run.fired = run.is_schedule_only = run.is_resumed = 0
     # A switch may move within rounding of an event's time, which must not fire it again.
     if run.events and run.t - run.arrived_at > 2.0 * slack(run.t):
         run.arrived_at = run.t
@@ -222,7 +288,10 @@ def begin_stop(run: Run) -> None:
 
 @inner
 def next_event(run: Run) -> int:
-    """Set the switches at a stop. Return the event to fire, or -1 with the next stop in `run.stop`."""
+    """Set the switches at a stop. Return the event to fire, or -1 with the next stop in `run.stop`.
+
+    It also returns -1 if the member pauses within the stop. `run.stop` then means nothing.
+    """
     while not run.status:
         run.stop = run.refresh(run.phase, run.t, run.y, run.env, run.scratch)
         event = _first_due(run) if run.events else -1
@@ -234,8 +303,9 @@ def next_event(run: Run) -> int:
                 if run.due[run.events + k] < run.stop:
                     run.stop, run.culprit = run.due[run.events + k], k
             break
-        if run.has_early_rows:
-            record_stop(run)  # a row at 5 comes before `when t > 5`
+        # A row at 5 comes before `when t > 5`, and so does a pause.
+        if run.has_early_rows and not record_stop(run) and run.is_resumable:
+            break
         run.phase = AFTER
     return -1
 
@@ -265,8 +335,9 @@ def fire_event(run: Run, event: int) -> None:
     run.fired += 1
     run.is_schedule_only = run.schedule_width > 0 and event == 0 and run.fired == 1
     if run.schedule_width and event == 0:
-        run.schedule = starting_at(run.schedule, run.schedule_width)
-        copy_values(run.schedule, starting_at(run.env, run.schedule_slot), run.schedule_width)
+        run.schedule_row += 1
+        values = starting_at(run.schedule, run.schedule_row * run.schedule_width)
+        copy_values(values, starting_at(run.env, run.schedule_slot), run.schedule_width)
     was_finite = all_finite(run.env, run.p_size)
     run.fire(event, run.t, run.y, run.env, run.scratch)
     if not all_finite(run.y, run.size) or (was_finite and not all_finite(run.env, run.p_size)):

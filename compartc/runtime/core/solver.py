@@ -12,6 +12,7 @@ from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import CAUTIONED, FAILED, NO_MEMBER
+from compartc.runtime.core.states import MemberStates
 from compartc.runtime.jit.machine import DEFAULT_THREADS, IS_COMPILED
 
 
@@ -41,16 +42,28 @@ class Solver(abc.ABC):
         self.model = model
         self.columns = model.columns
         self.is_compiled = IS_COMPILED
-        self._teams: list[list[Any]] = []
+        self._workspaces: list[list[Any]] = []
 
     @abc.abstractmethod
+    def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
+        """Advance the members through `times`, and write `rows`, of shape (members, times, columns).
+
+        The times ascend from the members' present one or later. The options must be the same at each advance.
+        """
+
+    def carry_size(self) -> int:
+        """Return how many numbers the method keeps in a member's record, at first."""
+        return 0
+
+    def new_states(self, p: Doubles, y0: Doubles) -> MemberStates:
+        """Return members that can be advanced again and again. Each has a row of `p` and of `y0`."""
+        return MemberStates.resumable(self.model, self.carry_size(), p, y0)
+
     def solve_into(
         self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
     ) -> BatchOutcomes:
-        """Solve a batch of members into `rows`, of shape (members, times, columns).
-
-        Each member has a row of `p` and `y0`. `first` is the number of the first in the whole ensemble.
-        """
+        """Advance new members once, and keep nothing but their `rows`. `MemberStates` explains the rest."""
+        return self.advance(MemberStates(p, y0, first), rows, times, *options)
 
     @abc.abstractmethod
     def new_workspace(self) -> list[Any]:
@@ -68,36 +81,42 @@ class Solver(abc.ABC):
         """Return the warning of a run that has a `caution`."""
 
     def drive(
-        self, members: Any, first: int, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, settings: Any
+        self, loop: Any, states: MemberStates, rows: Doubles, times: Doubles, settings: Any
     ) -> BatchOutcomes:
-        """Call the loop `members` until the batch is done, and collect the outcomes.
+        """Call a method's loop over members until the batch is done, and collect the outcomes.
 
         The loop returns -1 at the end. Before that it returns the lane of any run that needs Python: to
-        allocate something, or to put an error into words. The rows of failed members become NaN.
+        allocate something, or to put an error into words. The rows of failed members become NaN. One that
+        failed in an earlier advance has the outcome 0.
         """
         try:
-            workspace = self._teams.pop()
+            workspace = self._workspaces.pop()
         except IndexError:
             workspace = self.new_workspace()
         leader = workspace[0]
         outcomes = np.zeros(len(rows), np.int8)
-        begun = 0
+        begun, first, p, y0 = 0, states.first, states.p, states.y0
         examples: dict[int, tuple[int, list[SimulationError]]] = {}
 
         def has_new_example(kind: int) -> bool:
             known = examples[kind][0] - first if kind in examples else NO_MEMBER
             return bool(leader.examples[kind] < known)
 
-        while (lane := members(leader.handle, begun, times, p, y0, rows, outcomes, settings)) >= 0:
-            outcome, troubles = self.handle_status(workspace, workspace[lane])
+        while True:
+            lane = loop(leader.handle, begun, times, p, y0, states.records, rows, outcomes, settings)
+            if lane < 0:
+                break
+            run = workspace[lane]
             begun = int(leader.next_member)
+            if run.record_size:
+                states.widen(int(run.record_size))
+                run.record_size = 0
+                continue
+            outcome, troubles = self.handle_status(workspace, run)
             if has_new_example(outcome):
                 examples[outcome] = first + int(leader.examples[outcome]), troubles
             if has_new_example(CAUTIONED):
-                examples[CAUTIONED] = (
-                    first + int(leader.examples[CAUTIONED]),
-                    [self.warning_of(workspace[lane])],
-                )
+                examples[CAUTIONED] = first + int(leader.examples[CAUTIONED]), [self.warning_of(run)]
         cautioned = None
         if CAUTIONED in examples:
             cautioned = outcomes >= CAUTIONED
@@ -105,7 +124,10 @@ class Solver(abc.ABC):
         if examples:
             rows[outcomes == FAILED] = np.nan
             leader.examples[:] = NO_MEMBER
-        self._teams.append(workspace)
+        if states.is_resumable:
+            states.mark_lost(outcomes == FAILED)
+            rows[states.is_lost] = np.nan
+        self._workspaces.append(workspace)
         return BatchOutcomes(outcomes, examples, cautioned)
 
     def solve(
@@ -113,7 +135,7 @@ class Solver(abc.ABC):
     ) -> tuple[Doubles, list[SimulationError]]:
         """Return one member's rows, of shape (times, columns), and its warnings. Raise if it fails."""
         rows = np.empty((1, len(times), self.columns))
-        examples = self.solve_into(rows, times, p[None], y0[None], 0, *options).examples
+        examples = self.advance(MemberStates(p[None], y0[None]), rows, times, *options).examples
         if not examples:
             return rows[0], []
         if FAILED in examples:

@@ -14,6 +14,7 @@ from compartc.runtime.jit.machine import inner
 from compartc.runtime.jumps.random import binomial, poisson
 from compartc.runtime.jumps.state import (
     LARGEST_COUNT,
+    STEP_SUMS,
     JumpRun,
     as_jump_run,
     checked_total,
@@ -34,10 +35,10 @@ _FEW_FOR_RISK, _FEW_FOR_RISE = 0.1, 100.0
 def step_to_stop(handle: Any) -> float:
     """Take steps until the next stop, or until an event's condition changes. Return 1.
 
-    A stop between two steps cuts that step in two.
+    A stop between two steps cuts that step in two. A row between two steps has the state after the earlier,
+    and if that row is the last, the member pauses there.
     """
     run = as_jump_run(handle)
-    fill_values(run.last_rates, 0, run.flow_count, np.inf)  # what changes at a stop is no error of a step
     while run.t < run.stop and goes_on(run, 1 + run.flow_count):
         count = np.floor((run.t - run.start) * run.dt_scale / run.dt_stride + 1e-9) + 1.0
         until = (run.start * run.dt_scale + count * run.dt_stride) / run.dt_scale
@@ -46,8 +47,10 @@ def step_to_stop(handle: Any) -> float:
                 run.status, run.t = BETWEEN_STEPS, run.stop
                 break
             until = run.stop
-        while run.times[run.row] < until - slack(until):
+        while run.row < run.row_count and run.times[run.row] < until - slack(until):
             copy_row(run)
+        if run.row == run.row_count:
+            break
         run.flow_rates(0, run.t, run.y, run.env, run.rates)
         checked_total(run)
         if run.status:
@@ -59,6 +62,15 @@ def step_to_stop(handle: Any) -> float:
         if run.has_conditions and any_condition_moved(run, until):
             break
     return 1.0
+
+
+@inner
+def is_between_steps(run: JumpRun, t: float) -> bool:
+    """Return whether the run has steps of fixed length, and none ends at the time `t`."""
+    if not run.dt_stride:
+        return False
+    count = (t - run.start) * run.dt_scale / run.dt_stride
+    return abs(count - np.rint(count)) > 1e-9
 
 
 @inner
@@ -123,9 +135,15 @@ def _draw_step(run: JumpRun, h: float) -> None:
 @inner
 def forget_steps(run: JumpRun) -> None:
     """Reset the sums by which `judge_steps` measures the length of the steps."""
-    fill_values(run.step_jumps, 0, run.flow_count, 0.0)
-    fill_values(run.step_risks, 0, run.flow_count, 0.0)
-    fill_values(run.step_rises, 0, run.flow_count, 0.0)
+    fill_values(run.step_sums, 0, STEP_SUMS * run.flow_count, 0.0)
+    forget_rates(run)
+
+
+@inner
+def forget_rates(run: JumpRun) -> None:
+    """Forget the rates of the last step. What changes at a stop is no error of a step."""
+    if run.dt_stride:
+        fill_values(run.last_rates, 0, run.flow_count, np.inf)
 
 
 @inner

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.memory import Doubles, Words
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import (
     BAD_ACTION,
@@ -17,17 +17,23 @@ from compartc.runtime.core.run import (
     begin_stop,
     fire_event,
     is_first_with,
+    load_member,
     max_step_size,
     next_event,
+    origin_of,
     record_stop,
+    save_member,
+    stage_of,
     with_caution,
 )
-from compartc.runtime.jit.machine import IS_COMPILED, entry, inner, pointer_to
-from compartc.runtime.jumps.binomial_steps import forget_steps, judge_steps
+from compartc.runtime.core.states import ALTERED, LOST, SAVED_STAGE, UNSTARTED
+from compartc.runtime.core.vectors import copy_values
+from compartc.runtime.jit.machine import IS_COMPILED, entry, inner, pointer_to, starting_at
+from compartc.runtime.jumps.binomial_steps import forget_rates, forget_steps, is_between_steps, judge_steps
 from compartc.runtime.jumps.boxes import WIDEST, recompute_sums
 from compartc.runtime.jumps.counting import CARRY, LACKING, rounded_by_chance
 from compartc.runtime.jumps.random import exponential, seed_member, uniform
-from compartc.runtime.jumps.state import JumpRun, as_jump_run, goes_on, note_lack
+from compartc.runtime.jumps.state import STEP_SUMS, JumpRun, as_jump_run, goes_on, note_lack
 
 # How many jumps are made between two looks at `halt`.
 _BURST = 4096 if IS_COMPILED else 64
@@ -42,28 +48,37 @@ def jump_members(
     times: Doubles,
     p: Doubles,
     y0: Doubles,
+    records: Doubles,
     rows: Doubles,
     outcomes: Any,
     settings: Any,
 ) -> int:
-    """Simulate the members from `first` on. Return -1 at the end, or once halted.
+    """Advance the members from `first` on. Return -1 at the end, or once halted.
 
-    Before that, return 0 whenever a member is the first with its outcome. `p` and `y0` have a row for each
-    member; `rows` is (members, times, columns).
+    Before that, return 0 whenever a member is the first with its outcome. `MemberStates` explains `p`, `y0`
+    and `records`; `rows` is (members, times, columns).
     """
     run = as_jump_run(handle)
-    most_steps, rtol, stride, scale, key, offset, halt = settings
+    most_steps, rtol, stride, scale, key, offset, halt, streams, waits = settings
     run.times, run.row_count, run.halt = pointer_to(times), len(times), pointer_to(halt)
     run.most_steps, run.rtol, run.dt_stride, run.dt_scale = most_steps, rtol, stride, scale
+    run.is_resumable = records.shape[1] > 0
     for member in range(first, len(outcomes)):
+        stage, origin = stage_of(records, member), origin_of(records, member)
+        if stage == LOST:
+            continue
         run.rows, run.next_member = pointer_to(rows[member]), member + 1
-        begin_member(run, pointer_to(p[member]), pointer_to(y0[member]))
-        seed_member(run, pointer_to(key), offset + member)
-        if stride:
-            forget_steps(run)
+        if stage == UNSTARTED:
+            _begin_jumps(run, pointer_to(p[origin]), pointer_to(y0[origin]), pointer_to(key), offset + member)
+        else:
+            _load_jumps(run, pointer_to(p[origin]), pointer_to(records[member]), pointer_to(streams[member]))
+            run.wait = waits[member]
         _jump_to_end(run)
         if run.status == HALTED:
             break
+        if run.is_resumable:
+            _save_jumps(run, pointer_to(records[member]), pointer_to(streams[member]))
+            waits[member] = run.wait
         if stride and not run.is_discrete:
             judge_steps(run)
         outcome = 0
@@ -78,25 +93,62 @@ def jump_members(
 
 
 @inner
+def _begin_jumps(run: JumpRun, p: Doubles, y0: Doubles, key: Words, number: int) -> None:
+    """Start the member with this number in the whole ensemble."""
+    begin_member(run, p, y0)
+    seed_member(run, key, number)
+    if run.is_direct:
+        run.wait = exponential(run)
+    if run.dt_stride:
+        forget_steps(run)
+
+
+@inner
+def _load_jumps(run: JumpRun, p: Doubles, record: Doubles, stream: Words) -> None:
+    """Resume a member. Bounds and the lengths of leaps are not saved, but found again."""
+    load_member(run, p, record)
+    for k in range(4):
+        run.random[k] = stream[k]
+    if run.dt_stride:
+        copy_values(starting_at(record, run.carry_slot), run.step_sums, STEP_SUMS * run.flow_count)
+    if record[SAVED_STAGE] == ALTERED:
+        forget_rates(run)
+
+
+@inner
+def _save_jumps(run: JumpRun, record: Doubles, stream: Words) -> None:
+    """Save a member. If it has failed, its random numbers will serve the member that takes its position."""
+    save_member(run, record)
+    if run.status:
+        run.wait = exponential(run)  # the last one may have had a part in the failure
+    for k in range(4):
+        stream[k] = run.random[k]
+    if run.dt_stride:
+        copy_values(run.step_sums, starting_at(record, run.carry_slot), STEP_SUMS * run.flow_count)
+
+
+@inner
 def _jump_to_end(run: JumpRun) -> None:
-    """Simulate one member. Give up early if it would need far too many stops."""
+    """Advance one member through its rows. Give up early if it would need far too many stops."""
     run.box_radius = WIDEST
     run.window = (run.end - run.start) / 500
     run.leap = np.inf
     run.lacking = run.n_accepted = run.n_rejected = run.to_narrow = 0
-    if run.is_direct:
-        run.wait = exponential(run)
+    # The end of a run cuts a step of fixed length, but a pause must not: that would change the process.
+    last_stop = np.inf if run.is_resumable and is_between_steps(run, run.end) else run.end
     stops, mark, pace = 0, run.t, 0.0
-    while goes_on(run, 1):
+    while run.row < run.row_count and goes_on(run, 1):
         begin_stop(run)
         event = next_event(run)
         while event >= 0:
             _fire_in_counts(run, event)
+            forget_rates(run)
             event = next_event(run)
         recompute_sums(run)
         if not record_stop(run):
             break
-        run.stop = min(run.stop, run.end)
+        is_last_stretch = run.stop > run.end + slack(run.end)
+        run.stop = min(run.stop, last_stop)
         run.longest_step = max_step_size(run, 1, False)
         run.is_stale, run.burst = 1, _BURST
         if run.stop - run.t <= slack(run.t):
@@ -106,6 +158,9 @@ def _jump_to_end(run: JumpRun) -> None:
         else:
             while not run.jump(run.handle) and goes_on(run, _BURST):
                 pass
+        is_mere_pause = run.row == run.row_count or (is_last_stretch and run.t >= run.end)
+        if not is_mere_pause:
+            forget_rates(run)
         if run.t >= run.stop:
             stops += 1
         if stops == _STOPS:

@@ -21,6 +21,8 @@ from compartc.runtime.jit.machine import fused, handle_caster, inner
 LARGEST_COUNT = 2.0**53
 # The lists that each variable has: what reads it, by kind; and for a sum, (its first term, their number).
 TERMS, CONDITIONS, ENCLOSED, READERS, PARTS_OF_SUM = range(5)
+# How many numbers for each flow are in `JumpRun.step_sums`.
+STEP_SUMS = 4
 
 
 class JumpRun(Run):
@@ -107,7 +109,9 @@ class JumpRun(Run):
     is_discrete: int
     chances: Doubles
     # For each flow, over all steps: its expected jumps; those times the risk of leaving the source in the
-    # step; and by how many jumps a step its rate has risen.
+    # step; and by how many jumps a step its rate has risen. Then its rate in the last step. `step_sums`
+    # is these four vectors in one.
+    step_sums: Doubles
     step_jumps: Doubles
     step_risks: Doubles
     step_rises: Doubles

@@ -10,10 +10,11 @@ from compartc.runtime.core.memory import Doubles, Shorts
 from compartc.runtime.core.model import JumpNetwork, Model
 from compartc.runtime.core.run import FAILED, LIMITED, allocate_runs, kernels_of
 from compartc.runtime.core.solver import BatchOutcomes, Solver
+from compartc.runtime.core.states import MemberStates
 from compartc.runtime.jit.machine import method_pointer
 from compartc.runtime.jumps.members import jump_members
 from compartc.runtime.jumps.messages import as_counts, failure_of, lack_of, long_step_of, too_many_steps
-from compartc.runtime.jumps.state import PARTS_OF_SUM, JumpRun
+from compartc.runtime.jumps.state import PARTS_OF_SUM, STEP_SUMS, JumpRun
 
 MOST_JUMPS = 4_000_000_000
 
@@ -29,10 +30,15 @@ class Stochastic(Solver):
         self._methods = methods
         self._net = _lists_of(model.network)
 
-    def solve_into(
-        self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
-    ) -> BatchOutcomes:
-        """Simulate a batch. The options are the seed, rtol or None, dt or None, and perhaps `halt`.
+    def carry_size(self) -> int:
+        """Return the size of `step_sums`, if the method takes steps that might be too long."""
+        return 0 if "jump" in self._methods else STEP_SUMS * self.network.flows.total
+
+    def new_states(self, p: Doubles, y0: Doubles) -> MemberStates:
+        return super().new_states(p, as_counts(self.model, y0))
+
+    def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
+        """Advance a batch. The options are the seed, rtol or None, dt or None, and perhaps `halt`.
 
         Once halt[0] is set, the results mean nothing. A member's random numbers depend on the seed and on its
         number in the whole ensemble.
@@ -51,10 +57,14 @@ class Stochastic(Solver):
             float(step.numerator),
             float(step.denominator),
             np.random.SeedSequence(seed).generate_state(2, np.uint64),
-            first,
+            states.first,
             halt,
+            states.streams,
+            states.waits,
         )
-        return self.drive(jump_members, first, rows, times, p, as_counts(self.model, y0), settings)
+        if not states.is_resumable:
+            states.y0 = as_counts(self.model, states.y0)
+        return self.drive(jump_members, states, rows, times, settings)
 
     @np.errstate(all="ignore")
     def handle_status(self, workspace: list[JumpRun], run: JumpRun) -> tuple[int, list[SimulationError]]:
@@ -87,7 +97,7 @@ class Stochastic(Solver):
             "distance_values": 2 * network.thresholds,
         }
         own |= dict.fromkeys(("drift", "loss", "expected", "chances"), size)
-        own |= dict.fromkeys(("step_jumps", "step_risks", "step_rises", "last_rates"), flows)
+        sums = np.zeros((STEP_SUMS, flows))
         kernels = (
             "flow_rates",
             "react",
@@ -121,6 +131,8 @@ class Stochastic(Solver):
             "can_react": "react" in model.kernels,
             "leaves": leaves,
             "rebuild_cost": 32 + flows + (network.terms + network.enclosed) // 8,
+            "step_sums": sums.reshape(-1),
+            **dict(zip(("step_jumps", "step_risks", "step_rises", "last_rates"), sums, strict=True)),
             "random": np.zeros(4, dtype=np.uint64),
             "stacks": np.zeros(boxes, dtype=np.int64),
             "is_stacked": np.zeros(boxes, dtype=np.uint8),

@@ -58,6 +58,7 @@ def solve_members(
     times: Doubles,
     p: Doubles,
     y0: Doubles,
+    records: Doubles,
     rows: Doubles,
     outcomes: Any,
     settings: Any,

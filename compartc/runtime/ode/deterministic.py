@@ -11,6 +11,7 @@ from compartc.runtime.core.memory import LANES, Doubles
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import FAILED, NEGATIVE, allocate_runs, equip, kernels_of
 from compartc.runtime.core.solver import BatchOutcomes, Solver
+from compartc.runtime.core.states import MemberStates
 from compartc.runtime.jit.machine import kernel_pointer
 from compartc.runtime.ode.continuous import solve_members
 from compartc.runtime.ode.discrete import iterate_members
@@ -136,12 +137,10 @@ class Continuous(Deterministic):
         is_short = tape and sum(map(len, tape.code)) <= _LONGEST_TAPE_ALONE
         return Continuous(self.model._replace(tape=tape if is_short else None), *self._extensions, lanes=1)
 
-    def solve_into(
-        self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
-    ) -> BatchOutcomes:
+    def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
         """Solve a batch. The options are the method, rtol, atol or None, and perhaps the most steps."""
         settings = _settings(self.model.tape is not None, self.model.is_curved, *options)
-        return self.drive(solve_members, first, rows, times, p, y0, settings)
+        return self.drive(solve_members, states, rows, times, settings)
 
 
 @functools.lru_cache(maxsize=64)
@@ -162,13 +161,11 @@ class Discrete(Deterministic):
             lanes=1, rates=kernel_pointer(self.model.kernels["rates"], self.model.arithmetic)
         )
 
-    def solve_into(
-        self, rows: Doubles, times: Doubles, p: Doubles, y0: Doubles, first: int, *options: Any
-    ) -> BatchOutcomes:
+    def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
         """Solve a batch. The one option, which may be left out, is the most steps."""
         most_steps = options[0] if options else MOST_ITERATIONS
         settings = most_steps, *map(np.float64, self.model.grid or ())
-        return self.drive(iterate_members, first, rows, times, p, y0, settings)
+        return self.drive(iterate_members, states, rows, times, settings)
 
 
 def checked_options(method: str, rtol: float, atol: float | None) -> tuple[str, float, float | None]:

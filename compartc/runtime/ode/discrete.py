@@ -34,6 +34,7 @@ def iterate_members(
     times: Doubles,
     p: Doubles,
     y0: Doubles,
+    records: Doubles,
     rows: Doubles,
     outcomes: Any,
     settings: Any,

@@ -1,0 +1,145 @@
+"""The states of a batch of members, kept in arrays between two advances.
+
+The design follows dust2 (FitzJohn et al. 2021): states are made, advanced to a time, read, set and reordered.
+All that a member needs in order to go on is one row of doubles, its record:
+
+| Part | Holds |
+|---|---|
+| The header | The entries that begin with `SAVED_`, below |
+| `y` | The compartments, and the running totals behind `incidence` and `integral` |
+| `env` | The parameters as events have left them, the peaks, and the positions of the switches |
+| `last_due` | Each event's trigger, as it was last seen |
+| The carry | What the method keeps, such as its step size. A history of delays comes last, and may grow |
+
+`core.run` loads and saves all but the carry.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from compartc.runtime.core.memory import Doubles, Ints, Words
+from compartc.runtime.core.model import Model
+
+# The header: the member's stage; its row of `p` and `y0`; its time; the phase and the time of its last stop;
+# and its row of the schedule. `y` begins at SAVED_STATE.
+SAVED_STAGE, SAVED_ORIGIN, SAVED_TIME, SAVED_PHASE, SAVED_ARRIVAL, SAVED_ROW, SAVED_STATE = range(7)
+# The stages. An ALTERED member has had its state or parameters set since it paused. A LOST one has failed.
+UNSTARTED, PAUSED, ALTERED, LOST = range(4)
+
+_NO_RECORDS = np.zeros((0, 0))
+_NO_STREAMS = np.zeros((0, 4), dtype=np.uint64)
+_NO_WAITS = np.zeros(0)
+
+
+def carry_slot_of(model: Model) -> int:
+    """Return the position in a record at which the method's own part begins."""
+    return SAVED_STATE + len(model.labels) + model.env_size + model.events.total
+
+
+class MemberStates:
+    """A batch of members, which `Solver.advance` moves through time.
+
+    As constructed, it has no records: its members are run once from the start, and nothing is saved.
+
+    Attributes:
+        p, y0: What the members start from, of shapes (members, parameters) and (members, states). A schedule
+            follows the parameters in each row of `p`.
+        first: The number of the first member in the whole ensemble, from which its random numbers follow.
+        records: The members' records, of shape (members, width).
+        streams: The state of each position's generator of random numbers, of shape (members, 4).
+        waits: For each position, what is left of the draw from Exp(1) that times its next jump.
+    """
+
+    __slots__ = ("_sizes", "first", "p", "records", "streams", "waits", "y0")
+
+    def __init__(self, p: Doubles, y0: Doubles, first: int = 0) -> None:
+        self.p, self.y0, self.first = p, y0, first
+        self.records: Doubles = _NO_RECORDS
+        self.streams: Words = _NO_STREAMS
+        self.waits: Doubles = _NO_WAITS
+        self._sizes = 0, 0
+
+    @classmethod
+    def resumable(cls, model: Model, carry_size: int, p: Doubles, y0: Doubles) -> "MemberStates":
+        """Return members that have yet to start, with a record each."""
+        states = cls(p, y0)
+        states._sizes = len(model.labels), model.p_size
+        states.records = np.zeros((len(y0), carry_slot_of(model) + carry_size))
+        states.records[:, SAVED_ORIGIN] = np.arange(len(y0))
+        states.streams = np.zeros((len(y0), 4), dtype=np.uint64)
+        states.waits = np.zeros(len(y0))
+        return states
+
+    @property
+    def is_resumable(self) -> bool:
+        return self.records.shape[1] > 0
+
+    @property
+    def y(self) -> Doubles:
+        """Return a view of the members' states, of shape (members, states)."""
+        return self.records[:, SAVED_STATE : SAVED_STATE + self._sizes[0]]
+
+    @property
+    def parameters(self) -> Doubles:
+        """Return a view of the members' present `p`, of shape (members, parameters)."""
+        size, p_size = self._sizes
+        return self.records[:, SAVED_STATE + size : SAVED_STATE + size + p_size]
+
+    @property
+    def is_lost(self) -> NDArray[np.bool_]:
+        """Return which members have failed."""
+        return self.records[:, SAVED_STAGE] == LOST
+
+    def mark_altered(self) -> None:
+        """Note that `y` or `parameters` has been written to. The next advance treats that as an event."""
+        stages = self.records[:, SAVED_STAGE]
+        stages[stages == PAUSED] = ALTERED
+
+    def mark_lost(self, members: NDArray[np.bool_]) -> None:
+        """Note that these members have failed. Later advances skip them."""
+        self.records[members, SAVED_STAGE] = LOST
+
+    def reorder(self, indices: Ints) -> None:
+        """Put a copy of the member `indices[k]` in each position k.
+
+        Random numbers stay with their positions, so that copies of one member go separate ways. That holds
+        for `waits` too: an exponential wait has no memory, so what is left of one serves any member.
+        """
+        self.records = self.records.take(indices, axis=0)
+
+    def widen(self, width: int) -> None:
+        """Lengthen every record with zeros, to at least this width."""
+        if width > self.records.shape[1]:
+            self.records = np.pad(self.records, ((0, 0), (0, width - self.records.shape[1])))
+
+    def copy(self) -> "MemberStates":
+        """Return states that can be changed without changing these."""
+        states = self.part(0, len(self.records))
+        states.records, states.streams, states.waits = (
+            self.records.copy(),
+            self.streams.copy(),
+            self.waits.copy(),
+        )
+        return states
+
+    def part(self, start: int, stop: int) -> "MemberStates":
+        """Return a view of the members from `start` up to `stop`, for one thread to advance."""
+        if not self.is_resumable:
+            return MemberStates(self.p[start:stop], self.y0[start:stop], self.first + start)
+        # A record names its own row of `p`, which after `reorder` may be any.
+        part = MemberStates(self.p, self.y0, self.first + start)
+        part._sizes = self._sizes
+        part.records = self.records[start:stop]
+        part.streams = self.streams[start:stop]
+        part.waits = self.waits[start:stop]
+        return part
+
+    def rejoin(self, parts: Sequence["MemberStates"]) -> None:
+        """Take back the records of all parts, in order, if one was widened and so is no longer a view."""
+        width = max((part.records.shape[1] for part in parts), default=0)
+        if width > self.records.shape[1]:
+            for part in parts:
+                part.widen(width)
+            self.records = np.concatenate([part.records for part in parts])
