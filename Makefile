@@ -30,6 +30,7 @@ bench: .venv/.with-bench
 
 docs: .venv/.with-data
 	$(BIN)/python -X utf8 -c 'from compartc.diagnostics.catalogue import manual; print(end=manual())' > docs/errors.md
+	$(BIN)/python -X utf8 docs/capabilities.py > docs/capabilities.md
 
 pictures: .venv/.with-test
 	$(BIN)/python docs/pictures.py

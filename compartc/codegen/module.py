@@ -21,8 +21,9 @@ from compartc.diagnostics import CompartcError, Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.accuracy import cancelling_states, regrowing_groups
+from compartc.model.capabilities import Feature, Operation, objection, require
 from compartc.model.delayed_counts import with_delayed_counts
-from compartc.model.delays import refuse_delays
+from compartc.model.features import features_of
 from compartc.model.graph import Event, Graph
 from compartc.model.held_delays import as_remembered
 from compartc.model.infection.population import find_infection
@@ -47,7 +48,14 @@ def generate(
     Only an `analysed` module has `dfe` and `r0`. `jumps` names the method of a stochastic module. A
     `standalone` module holds a copy of the runtime, and any other imports it.
     """
-    if not jumps:  # stochastic methods refuse a delay, in the spec's own words
+    features = features_of(graph)
+    if standalone:
+        require(Operation.COMPILE, features)
+    else:  # compartc itself hands the module a schedule's rows
+        features.pop(Feature.SCHEDULE, None)
+    if jumps:
+        require(Operation(jumps), features)
+    else:
         # A standalone module gives no R0 in its rows, so its DELAYED are just the spec's.
         graph = with_delayed_counts(graph) if standalone else as_remembered(graph)
     numba = backend == "numba"
@@ -58,7 +66,7 @@ def generate(
     refusal = None
     try:
         if analysed:
-            refuse_delays(graph, "a module's `r0`", "`analyze` gives R0 and the equilibria")
+            require(Operation.MODULE_R0, features)
             analysis = AnalysisFunctions(layout)
     except CompartcError as failure:
         refusal = failure.diagnostics[0]
@@ -93,6 +101,7 @@ def generate(
         "analysed": analysed,
         "analysis": analysis,
         "refusal": refusal,
+        "jacobian_refusal": objection(Operation.MODULE_JACOBIAN, features),
         "state_axes": axes,
         "is_large": system.size > LARGEST_DENSE,
         "jumps": jumps,

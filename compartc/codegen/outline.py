@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from compartc.diagnostics import Diagnostic, Place
+from compartc.model.capabilities import Feature, Occurrence
 from compartc.spelling import did_you_mean, element_names
 
 if TYPE_CHECKING:
@@ -47,6 +48,8 @@ class Outline:
     end: float
     step: float
     discrete: bool
+    # What the table of capabilities is asked about.
+    features: dict[Feature, Occurrence]
     has_delays: bool
     # Whether a delayed flow empties some compartment. Runs then check its start and its survival factor.
     has_delayed_exits: bool
@@ -79,6 +82,7 @@ class Outline:
         from compartc.language.expressions import indices_of, is_literal
         from compartc.model.delays import all_delays
         from compartc.model.evaluate import evaluate
+        from compartc.model.features import features_of
         from compartc.model.scenarios import defaults_read, names_moved, strata_set
 
         clock = graph.clock
@@ -89,6 +93,7 @@ class Outline:
             end=clock.end,
             step=clock.step,
             discrete=clock.discrete,
+            features=features_of(graph),
             has_delays=bool(all_delays(graph)),
             has_delayed_exits=any(flow.sources and graph.delays(flow.rate) for flow in graph.flows),
             first_day=clock.first_day.isoformat() if clock.first_day else None,
@@ -129,7 +134,11 @@ class Outline:
             Diagnostic(**warning | {"place": Place(**warning["place"])}) for warning in entry["warnings"]
         ]
         reaches = {name: ScenarioEffects(*reach) for name, reach in entry["reaches"].items()}
-        return dataclasses.replace(cls(**entry), reaches=reaches, warnings=warnings)
+        features = {
+            Feature(name): Occurrence(text, place and Place(**place))
+            for name, (text, place) in entry["features"].items()
+        }
+        return dataclasses.replace(cls(**entry), features=features, reaches=reaches, warnings=warnings)
 
     def shape(self, name: str) -> tuple[int, ...]:
         """Return the shape of an array, or () for a name without strata."""

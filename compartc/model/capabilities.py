@@ -157,8 +157,7 @@ diagram          yes     yes     no        yes           yes     yes
 class Refusal(NamedTuple):
     """Why some operations do not take some features: an error's code, its cause, and the fix.
 
-    If `together_with` is given, the features are refused only in a model that has that one too. Their own
-    cells then say what holds for each alone.
+    In `PAIR_REFUSALS`, the features are refused only in a model that has the one `together_with` too.
     """
 
     operations: tuple[Operation, ...]
@@ -298,6 +297,9 @@ REFUSALS = (
     ),
 )
 
+# Features that an operation takes each alone, but not in one model. Each entry has `together_with`.
+PAIR_REFUSALS: tuple[Refusal, ...] = ()
+
 # What messages and the manual call each operation.
 OPERATION_NAMES = {
     Operation.RUN: "a deterministic run",
@@ -395,18 +397,14 @@ def refusal_of(operation: Operation, features: Collection[Feature]) -> tuple[Ref
     """
     for feature in features:
         if TABLE[operation, feature] is Cell.NO:
-            (refusal,) = (x for x in _naming(operation, feature) if x.together_with is None)
+            (refusal,) = (x for x in REFUSALS if operation in x.operations and feature in x.features)
             return refusal, feature
-    if len(features) > 1:
-        for feature in features:
-            for refusal in _naming(operation, feature):
-                if refusal.together_with in features:
+    for refusal in PAIR_REFUSALS:
+        if operation in refusal.operations and refusal.together_with in features:
+            for feature in refusal.features:
+                if feature in features:
                     return refusal, feature
     return None
-
-
-def _naming(operation: Operation, feature: Feature) -> list[Refusal]:
-    return [x for x in REFUSALS if operation in x.operations and feature in x.features]
 
 
 def allows(operation: Operation, features: Collection[Feature]) -> bool:

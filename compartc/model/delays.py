@@ -1,4 +1,4 @@
-"""What a model with delays must meet, and what is refused of it."""
+"""Finds, checks and rewrites the delays of a model."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -14,20 +14,6 @@ from compartc.timegrid import is_on_grid
 def all_delays(graph: Graph) -> list[ex.Call]:
     """Return the delays that a run has to remember: those of its dynamics, and of what it reports."""
     return graph.delays(*graph.dynamic_formulas(), *graph.reported_formulas())
-
-
-def refuse_delays(graph: Graph, what: str, hint: str = "") -> None:
-    """Raise E408 if the model has any delay. `what` is the subject of "… cannot take the delay"."""
-    steering = graph.delays(*graph.dynamic_formulas())
-    delays = steering or all_delays(graph)
-    if not delays:
-        return
-    if not hint and steering:
-        hint = "write the delay as a chain of stages, such as `E[k] -> E[k + 1] @ n / tau`"
-    elif not hint:
-        hint = "only what is reported reads this delay: report the value without it, and shift the times"
-    message = f"{what} cannot take the delay `{show(delays[0])}`"
-    raise CompartcError(graph.fault("E408", delays[0].span, message, hint))
 
 
 def check_delays(graph: Graph, findings: Findings) -> None:

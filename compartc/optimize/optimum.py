@@ -20,6 +20,7 @@ from compartc.diagnostics import Diagnostic, as_dicts, error
 from compartc.diagnostics.options import option
 from compartc.diagnostics.quiet import ignoring_warnings
 from compartc.language.printer import show
+from compartc.model.capabilities import Operation, require
 from compartc.optimize.constraints import by_chance, read_limits
 from compartc.progress import Progress
 from compartc.simulate.arguments import check_count, to_number
@@ -74,6 +75,7 @@ class Optimiser:
         self._runner, self._base = question.runner.under(options.scenario, question.settings)
         graph = self._runner.program.graph
         self.outline = self._runner.outline
+        require(Operation.OPTIMIZE, self.outline.features)
         self.scenario = options.scenario
         self.varied = ranges_to_search(self._runner.settable, vary, "an optimum")
         self.draws = question.draws

@@ -13,8 +13,10 @@ import libsbml
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
+from compartc.model.capabilities import Operation, require
 from compartc.model.dependencies import DYNAMIC
 from compartc.model.evaluate import Point, evaluate
+from compartc.model.features import features_of
 from compartc.model.graph import Flow, Graph
 from compartc.model.scalar import without_strata
 from compartc.sbml.export_events import conflicting_pair, to_sbml_events
@@ -30,15 +32,11 @@ def export_model(graph: Graph, level: int) -> tuple[str, list[Diagnostic]]:
     """Return the text of the SBML document at level 2 or 3, and warnings about what it lacks."""
     if level not in _VERSIONS:
         raise error("E505", f"{option('level')} is {level!r}", "give 2 or 3")
-    if graph.clock.discrete:
-        raise error(
-            "E702", "a discrete model cannot be exported", "SBML has continuous time: remove `discrete`"
-        )
-    delays = graph.delays(*graph.dynamic_formulas(), *(let.value for let in graph.lets.values()))
-    if delays:
-        message = "a model with a delay cannot be exported"
-        hint = "SBML has another rule for the time before the start: write the delay as a chain of stages"
-        raise CompartcError(graph.fault("E702", delays[0].span, message, hint))
+    require(Operation.EXPORT, features_of(graph))
+    # Only claims and observations can read a let with a delay now, and they are not exported.
+    lets = {name: let for name, let in graph.lets.items() if not graph.delays(let.value)}
+    order = tuple(name for name in graph.order if name in lets or name not in graph.lets)
+    graph = graph.model_copy(update={"lets": lets, "order": order, "claims": (), "observations": ()})
     arrays = [graph.axes_of(name) for name in (*graph.compartments, *graph.parameters, *graph.lets)]
     flows = [[axis for axis, _ in flow.variables] for flow in graph.flows]
     count = sum(math.prod(graph.shape(axes)) for axes in (*arrays, *flows))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.diagnostics.options import option
+from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_count
 from compartc.simulate.batches import FAILED, NEVER, Job, Outcomes, Part, Task, TaskResult
 from compartc.simulate.options import RunOptions, solver_settings
@@ -59,6 +60,7 @@ class Ensemble:
         is_local: bool,
         are_draws: bool = False,
     ) -> None:
+        require(Operation.ENSEMBLE, runner.outline.features)
         self.are_draws = are_draws
         self.runner = runner
         self.values = values

@@ -8,6 +8,7 @@ from compartc.codegen import BACKENDS, DEFAULT_LEAP_RTOL, DEFAULT_RTOL, STOCHAST
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import error
 from compartc.diagnostics.options import option
+from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_choice, check_count, to_number
 from compartc.simulate.times import end_and_step
 from compartc.timegrid import is_on_grid
@@ -57,6 +58,7 @@ def solver_settings(outline: Outline, options: RunOptions) -> tuple[Any, ...]:
     """
     check_choice("back end", options.backend, ("auto", *BACKENDS))
     check_choice("method", options.method, METHODS)
+    require(Operation(options.jumps or "run"), outline.features)
     if options.seed is not None and not options.jumps:
         raise error(
             "E505", f"a deterministic run has no {option('seed')}", "leave it out, or use a stochastic method"

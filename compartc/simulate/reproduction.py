@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.model.capabilities import Operation, require
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.model import Model
 from compartc.runtime.r0.many import ReproductionNumbers, basic_numbers, effective_numbers
@@ -27,6 +28,7 @@ def numbers_in_rows(
     `p` and `y0` have a row for each member. The columns end with the parameters that events change, the
     delayed values, and the thresholds' shares.
     """
+    require(Operation.RT, runner.outline.features)
     count = len(times)
     size, width = y0.shape
     numbers: dict[str, Vector] = {kind: np.empty(size * count) for kind in model.reproduction_numbers}

@@ -8,6 +8,7 @@ from scipy import stats
 
 from compartc.codegen.outline import Outline
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, as_dicts, error
+from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_choice, check_count
 from compartc.simulate.dispatch import Workers
 from compartc.simulate.trajectory import Vector
@@ -67,6 +68,7 @@ def sensitivity(
     """
     check_choice("method", method, tuple(_COLUMNS))
     outline = question.runner.outline
+    require(Operation.SENSITIVITY, outline.features)
     varied = read_varied(
         question.runner.settable, list(outline.ranges) if vary is None else vary, pairs_are_ranges=True
     )

@@ -10,6 +10,7 @@ from compartc.analysis.members import SummariesJob
 from compartc.diagnostics import Diagnostic, Interrupted, as_dicts, error
 from compartc.diagnostics.options import option
 from compartc.diagnostics.quiet import ignoring_warnings
+from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_choice, check_count, to_number
 from compartc.simulate.batches import STATUSES, Outcomes, Part, TaskResult
 from compartc.simulate.dispatch import Workers, drive
@@ -231,6 +232,7 @@ def plan_sweep(
     Ranges are sampled if `samples` is given, and otherwise become grids.
     """
     outline, options = question.runner.outline, question.options
+    require(Operation.SWEEP, outline.features)
     varied = read_varied(question.runner.settable, vary, pairs_are_ranges=samples is not None)
     if samples is not None and not varied:
         varied = read_varied(question.runner.settable, list(outline.ranges), pairs_are_ranges=True)

@@ -21,7 +21,7 @@ from compartc.codegen.symbolic.surfaces import SwitchingSurface
 from compartc.codegen.symbolic.switches import ActingTranslator, SwitchingTranslator
 from compartc.codegen.symbolic.translate import TIME, SympyTranslator, tally_symbol
 from compartc.language import expressions as ex
-from compartc.model.delays import refuse_delays, refuse_moving_delays
+from compartc.model.delays import refuse_moving_delays
 from compartc.model.graph import Event, Flow, Graph
 from compartc.model.infection.roles import is_signed
 from compartc.model.state_tests import with_state_tests
@@ -53,8 +53,6 @@ class SymbolicSystem:
         graph = graph if stochastic else with_state_tests(graph)
         self.graph, self.stochastic = graph, stochastic
         refuse_moving_delays(graph)
-        if stochastic:
-            refuse_delays(graph, "a stochastic run")
         reported = graph.reported_formulas()
         steering = graph.tallied(*graph.dynamic_formulas())
         # A flow's total is kept by stratum only if something reads it so.

@@ -10,6 +10,7 @@ from compartc.inference.bayes.draws import ENDS, PosteriorDraws
 from compartc.inference.bayes.modes import find_modes
 from compartc.inference.bayes.posterior_warnings import mode_warnings, prior_warnings
 from compartc.inference.bayes.problem import InferenceProblem
+from compartc.model.capabilities import Operation, require
 from compartc.simulate.provenance import entry
 
 _DRAWS, _TRIED = 2000, 256
@@ -21,6 +22,7 @@ class LaplacePosterior(PosteriorDraws):
     """The posterior mode of a fit with a varying parameter, with draws from Laplace's approximation."""
 
     def __init__(self, problem: InferenceProblem) -> None:
+        require(Operation.FIT, problem.runner.outline.features)
         modes = find_modes(problem)
         self._variables = modes.transform.normal_draws(_DRAWS, np.random.default_rng(problem.seed))
         super().__init__(problem, modes, modes.transform.values(self._variables))

@@ -12,6 +12,7 @@ from compartc.inference.bayes.draws import ENDS, PosteriorDraws
 from compartc.inference.bayes.modes import find_modes
 from compartc.inference.bayes.posterior_warnings import mode_warnings, prior_warnings
 from compartc.inference.bayes.problem import InferenceProblem
+from compartc.model.capabilities import Operation, require
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 from compartc.tables.writer import free_title
@@ -26,6 +27,7 @@ class McmcPosterior(PosteriorDraws):
     """
 
     def __init__(self, problem: InferenceProblem, precision: ConvergenceTarget) -> None:
+        require(Operation.SAMPLE, problem.runner.outline.features)
         modes = find_modes(problem)
         chains = Chains(modes, precision, problem.seed)
         self.chains = chains.values

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
+from compartc.diagnostics import Diagnostic, error, once_each
 from compartc.inference.fitting.unknowns import Unknowns
 from compartc.inference.observations.columns import DataSource, align_columns, in_strata, match_columns
-from compartc.model.delays import refuse_delays
+from compartc.model.capabilities import Operation, require
 from compartc.model.timeline import changes_until
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector, curves_of
@@ -27,9 +27,8 @@ class ObservedSteps:
     def __init__(self, runner: Runner, base: Values, data: DataSource, estimate: Vary) -> None:
         self._runner, self.base = runner, base
         self.graph, outline = runner.program.graph, runner.outline
-        refuse_delays(self.graph, "`estimate`", "use `fit`, which runs the model")
+        require(Operation.ESTIMATE, outline.features)
         self._module, self._solver, _ = runner.program.compiled("numpy")
-        self._refuse_events()
         self.unknowns = Unknowns(runner, self._module, base, estimate)
         self.warnings: list[Diagnostic] = []
         if starts := [x for x in self.unknowns.names if split_element(x)[0] in outline.compartments]:
@@ -69,23 +68,6 @@ class ObservedSteps:
         self.y = self._filled_states()
         self.is_whole: Any = ~np.isnan(list(aligned.values.values())).any(axis=0)
         self.pairs = self._usable_pairs()
-
-    def _refuse_events(self) -> None:
-        """Refuse events other than timed changes of parameters, and rates that read `cumulative`."""
-        graph = self.graph
-        for event in graph.events:
-            if (
-                not event.timed
-                or event.moves
-                or any(x.target in graph.compartments for x in event.assignments)
-            ):
-                message = "one-step equations cannot include this event"
-                hint = "use `fit`, or a spec without it"
-                raise CompartcError(graph.fault("E306", event.span, message, hint))
-        if graph.tallied(*graph.dynamic_formulas()):
-            raise error(
-                "E306", "one-step equations cannot include a rate that reads `cumulative`", "use `fit`"
-            )
 
     def _filled_states(self) -> Vector:
         """Return the state in each row.

@@ -13,6 +13,7 @@ from compartc.inference.observations.formulas import ObservationModel
 from compartc.inference.observations.observed_data import read_curve, with_formulas
 from compartc.inference.observations.row_plan import RowPlan
 from compartc.inference.observations.series import OVER_EMPTY_CELLS, SQUARES, Period, SeriesMaker
+from compartc.model.capabilities import Operation, require
 from compartc.model.summary_states import has_incidence
 from compartc.simulate.batches import FAILED, Task
 from compartc.simulate.ensemble import RowsJob
@@ -65,6 +66,7 @@ def against_model(
 
     `against` is a summary such as R0; or else a curve such as I, at the column's times or periods.
     """
+    require(Operation.TTEST, runner.outline.features)
     table, graph = data.table([column]), runner.program.graph
     try:
         job = SummariesJob(runner, [against], RunOptions(backend="numpy"))

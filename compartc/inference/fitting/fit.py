@@ -20,6 +20,7 @@ from compartc.inference.fitting.scoring import ScoringResult, fisher_scoring
 from compartc.inference.fitting.unknowns import Unknowns, best_starts, shared_despite_prior
 from compartc.inference.observations.columns import DataSource
 from compartc.inference.observations.observed_data import best_reading, compare
+from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_count
 from compartc.simulate.batches import Task
 from compartc.simulate.options import RunOptions, solver_settings
@@ -66,6 +67,7 @@ class FitResult:
         options: RunOptions,
         search: FitSettings,
     ) -> None:
+        require(Operation.FIT, runner.outline.features)
         options = options.for_many_runs()
         solver_settings(runner.outline, options)
         self._runner, self.outline, self.options = runner, runner.outline, options

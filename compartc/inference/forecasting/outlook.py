@@ -10,6 +10,7 @@ from compartc.inference.bayes.problem import InferenceProblem
 from compartc.inference.forecasting.backtest import ORIGINS, Backtest, origins_of
 from compartc.inference.forecasting.forecast import checked_ahead, hub_table, predict, refuse_covariates
 from compartc.inference.forecasting.future_rows import continued, irregular_rows, origin_of
+from compartc.model.capabilities import Operation, require
 from compartc.simulate.arguments import check_count
 
 # Knots in the future are only drawn, so there may be more of them than can be estimated.
@@ -31,6 +32,7 @@ class ForecastResult:
         has_backtest: bool,
         origins: Any,
     ) -> None:
+        require(Operation.FORECAST, problem.runner.outline.features)
         self.outline = problem.outline
         series = next(iter(problem.readings.values()))
         refuse_covariates(series)

@@ -9,7 +9,9 @@ from compartc.analysis.exact.symbols import unused
 from compartc.diagnostics import error
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.model.capabilities import Feature, Operation, require
 from compartc.model.evaluate import Point
+from compartc.model.features import occurrence
 from compartc.model.graph import Event
 from compartc.model.overrides import with_values
 from compartc.model.scalar import without_indices, without_strata
@@ -173,8 +175,7 @@ class Dynamics:
             if (is_stepped(node) and self.varies(node)) or any(
                 self.varies(x) and isinstance(x, ex.Name) for x in tests
             ):
-                hint = "make it smooth, as with `tanh`, or write `min` or `max`; `optimize` takes it as it is"
-                raise refusal(graph, node, f"`{show(node)}`, which jumps with the state or a control", hint)
+                require(Operation.CONTROL, {Feature.THRESHOLD: occurrence(graph, node)})
         for formula in self.formulas:
             self._check_outside(formula)
         for item in (x for x in graph.compartments.values() if x.name in self.states):
@@ -224,10 +225,8 @@ class Dynamics:
             return None
         timed = as_timed(graph, event)
         if not timed:
-            hint = "write `at` with a time, or cap the state with a constraint such as `peak(I) <= 100`"
-            raise refusal(
-                graph, event, f"the event `when {show(event.trigger)}`, whose time is not known ahead", hint
-            )
+            require(Operation.CONTROL, {Feature.WHEN: occurrence(graph, event)})
+        assert timed
         for setting in settings:
             if setting.target in self.controls:
                 raise refusal(

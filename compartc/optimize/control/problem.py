@@ -10,7 +10,7 @@ from compartc.diagnostics import CompartcError, error
 from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.delays import refuse_delays
+from compartc.model.capabilities import Feature, Operation, require
 from compartc.model.graph import Graph
 from compartc.model.summary_states import has_incidence
 from compartc.optimize.constraints import read_limits
@@ -68,7 +68,11 @@ class ControlProblem:
         self.scenario = question.options.scenario
         self.runner, self.values = question.runner.under(self.scenario, question.settings)
         self.graph, self.outline = self.runner.program.graph, self.runner.outline
-        refuse_delays(self.graph, "`control`")
+        # A threshold or a `when` may not bear on the objective. `Dynamics` asks about those that do.
+        features = dict(self.outline.features)
+        features.pop(Feature.THRESHOLD, None)
+        features.pop(Feature.WHEN, None)
+        require(Operation.CONTROL, features)
         self.start = self.outline.start
         self.end = end_and_step(self.outline, question.options.until, None)[0]
         if self.end == self.start:

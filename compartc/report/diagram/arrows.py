@@ -6,6 +6,8 @@ from typing import NamedTuple
 from compartc.diagnostics import CompartcError, printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.model.capabilities import Operation, require
+from compartc.model.features import features_of
 from compartc.model.graph import Graph
 from compartc.model.infection.population import find_infection
 from compartc.runtime.r0.graphs import reachable
@@ -36,6 +38,7 @@ class FlowDiagram(NamedTuple):
 
 def flow_diagram(graph: Graph) -> FlowDiagram:
     """Return a model's arrows, its infected compartments, and an order in which to draw them all."""
+    require(Operation.DIAGRAM, features_of(graph))
     infected = list(graph.infected)
     new_flows: list[int] = []
     with contextlib.suppress(CompartcError):
