@@ -17,7 +17,7 @@ from compartc.language import layout, lexer
 from compartc.language.formatter import format_spec
 from compartc.language.highlight import CompLexer
 from compartc.model.dependencies import SUMMARIES
-from compartc.model.evaluate import FUNCTIONS
+from compartc.model.functions import FUNCTIONS
 from compartc.tables.parameters import read_parameters
 
 MORE = int(os.environ.get("FUZZ", 0))

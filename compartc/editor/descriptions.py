@@ -14,8 +14,9 @@ from compartc.language.lexer import RESERVED
 from compartc.language.printer import show, show_name
 from compartc.model.checking.hints import TALLIES
 from compartc.model.dependencies import SUMMARIES
-from compartc.model.evaluate import FUNCTIONS, Point
+from compartc.model.evaluate import Point
 from compartc.model.flows.as_equations import written_equations
+from compartc.model.functions import FUNCTIONS
 from compartc.model.graph import Graph
 from compartc.spelling import canonical
 

@@ -14,8 +14,7 @@ from compartc.diagnostics import Diagnostic, Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.delays import with_history
-from compartc.model.ensemble_values import EnsembleValues
-from compartc.model.evaluate import Point
+from compartc.model.evaluate import EnsembleEvaluator, Point
 from compartc.model.graph import Event, Graph, Move
 from compartc.model.omissions import repeats
 from compartc.model.residence import Balance, DelayedTerm, balances
@@ -81,7 +80,7 @@ class StayChecks:
         """
         axes = {**self.graph.axes, _NODE.axis: ("",) * _NODES}
         graph = self.graph.model_copy(update={"axes": axes})
-        values = EnsembleValues(graph, size, graph.clock.start, value_of, {})
+        values = EnsembleEvaluator(graph, size, graph.clock.start, value_of, {})
         for balance in self.balances:
             with np.errstate(all="ignore"):
                 found = _Check(self.graph, balance, values).faults(lasting_only)
@@ -94,7 +93,7 @@ class _Check:
     In its methods, `at` is the index of one member and stratum, and `is_checked` is a mask of those to check.
     """
 
-    def __init__(self, graph: Graph, balance: Balance, values: EnsembleValues) -> None:
+    def __init__(self, graph: Graph, balance: Balance, values: EnsembleEvaluator) -> None:
         self.graph, self.balance, self._values = graph, balance, values
         self.variables = ex.free_variables(balance.place)
         self.loss = self.value(balance.loss)

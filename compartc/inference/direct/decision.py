@@ -7,8 +7,7 @@ import numpy as np
 
 from compartc.inference.direct.one_step import OneStepEstimates
 from compartc.language import expressions as ex
-from compartc.model.broadcast import Broadcaster
-from compartc.model.evaluate import Point
+from compartc.model.evaluate import Evaluator, Point
 from compartc.model.graph import Graph
 from compartc.model.recursion import RecursiveMemo
 from compartc.simulate.trajectory import Vector
@@ -83,5 +82,5 @@ def _on_grid(estimates: OneStepEstimates, formula: ex.Expr, grids: dict[str, Any
             return grids[name]
         return evaluate(graph.lets[name].value) if name in graph.lets else fixed.values.get(name, np.nan)
 
-    evaluate = Broadcaster({}, RecursiveMemo(value_of))
+    evaluate = Evaluator(RecursiveMemo(value_of)).array
     return np.broadcast_to(evaluate(formula), (_POINTS, _POINTS)).astype(float)

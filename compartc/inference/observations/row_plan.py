@@ -9,7 +9,7 @@ from compartc.inference.observations.intervals import interval_counts
 from compartc.inference.observations.period_formulas import OutputReference, PeriodSum
 from compartc.inference.observations.series import ObservedSeries
 from compartc.language import expressions as ex
-from compartc.model.broadcast import operation
+from compartc.model.evaluate import apply_operation
 from compartc.simulate.batches import FAILED, TaskResult
 from compartc.simulate.ensemble import RowsJob
 from compartc.simulate.trajectory import Vector
@@ -98,4 +98,4 @@ def _value(
             values = _value(term, item, rows, outputs, by_interval=True)
             return np.add.reduceat(values, np.cumsum(rows.counts) - rows.counts, axis=1)
     assert isinstance(formula, ex.Operation)
-    return 1.0 * operation(formula, [_value(x, item, rows, outputs, by_interval) for x in formula.operands])
+    return apply_operation(formula, [_value(x, item, rows, outputs, by_interval) for x in formula.operands])

@@ -9,9 +9,9 @@ from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.model import graph as g
-from compartc.model.broadcast import Broadcaster
 from compartc.model.checking.scope import Scope
 from compartc.model.dependencies import CONSTANT, DYNAMIC, Dependencies
+from compartc.model.evaluate import Evaluator
 
 
 def report_repeats(scope: Scope, places: list[ex.Name], fault: str) -> None:
@@ -31,7 +31,7 @@ def _covered(scope: Scope, place: ex.Name) -> Any:
     indices, axes = ex.indices_of(place), scope.subscripts.axes
     if not indices:
         return np.True_
-    places, inside = Broadcaster(axes, lambda _: 0.0).positions(indices, ex.variables_of(indices))
+    places, inside = Evaluator(axes=axes).positions(indices, ex.variables_of(indices))
     mask = np.zeros([len(axes[index.axis]) for index in indices], dtype=bool)
     mask[tuple(k[inside] for k in places)] = True
     return mask

@@ -8,7 +8,7 @@ from compartc.language import expressions as ex
 from compartc.language.lexer import tokens
 from compartc.language.mistakes import ENCLOSE
 from compartc.model.dependencies import SUMMARIES
-from compartc.model.evaluate import FUNCTIONS
+from compartc.model.functions import FUNCTIONS
 from compartc.spelling import closest, did_you_mean
 
 TALLIES = ("incidence", "cumulative")
@@ -85,7 +85,7 @@ def for_call(call: ex.Call, kinds: Mapping[str, str], is_bound: bool = False) ->
     if name in ("max", "min") and len(call.operands) == 1 and kinds.keys() & set(ex.names_in(call)):
         return f"write `{name}(x, y)`; the largest value in a run is `peak(x)`"
     if name in FUNCTIONS:
-        return f"write `{name}({', '.join('xy'[: FUNCTIONS[name][1]])})`; a decimal point is `.`"
+        return f"write `{name}({', '.join('xy'[: FUNCTIONS[name].arguments[0]])})`; a decimal point is `.`"
     if name in kinds:
         if call.operands == (ex.Name("t"),):
             return f"write `{name}` without `(t)`"

@@ -8,7 +8,7 @@ from compartc.model.checking import hints
 from compartc.model.checking.parametrisations import warn_of_foreign_form
 from compartc.model.checking.scope import Scope
 from compartc.model.dependencies import REPORTED, Dependencies
-from compartc.model.evaluate import FUNCTIONS
+from compartc.model.functions import FUNCTIONS
 from compartc.model.graph import Observation
 from compartc.spelling import did_you_mean
 

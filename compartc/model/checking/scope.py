@@ -18,7 +18,8 @@ from compartc.model.checking import hints
 from compartc.model.checking.axes import Subscripts
 from compartc.model.data import DataFiles
 from compartc.model.dependencies import SUMMARIES, VERDICTS, Dependencies, DependencyChecker
-from compartc.model.evaluate import FUNCTIONS, evaluate
+from compartc.model.evaluate import evaluate
+from compartc.model.functions import FUNCTIONS, function_called
 from compartc.model.graph import Clock, Flow, Graph
 from compartc.model.shadows import is_hidden
 from compartc.spelling import did_you_mean, listed
@@ -95,6 +96,10 @@ class Scope:
 
         A faulty part becomes the empty name.
         """
+        return self._finite(self._resolve(expr))
+
+    def _resolve(self, expr: ex.Expr) -> ex.Expr:
+        """Return what `resolve` does, but let a constant be infinite: what is made of it may be finite."""
         match expr:
             case ex.Subscripted() if expr.name in self.kinds:
                 return self._element(expr)
@@ -131,7 +136,12 @@ class Scope:
                     if not isinstance(argument, ex.Text):
                         self.resolve(argument)
                 return fault
-        return self._finite(ex.map_operands(expr, self.resolve))
+        resolved = ex.map_operands(expr, self._resolve)
+        if not isinstance(resolved, ex.Operation):
+            return resolved
+        if ex.is_literal(resolved):
+            return self._constant(resolved)
+        return ex.map_operands(resolved, self._finite)
 
     def place(self, node: ex.Name, *kinds: str, or_whole: bool = False) -> ex.Name:
         """Return the place that a flow or an action changes, or the empty name after an error.
@@ -352,7 +362,7 @@ class Scope:
         """Return None for a sound call of a function. Report any other, and return the empty name."""
         name, count = call.function, len(call.operands)
         if name in FUNCTIONS:
-            _, least, most = FUNCTIONS[name]
+            least, most = FUNCTIONS[name].arguments
             if least <= count <= most:
                 return None
             wanted = f"{least} arguments" if least > 1 else f"{least} argument"
@@ -365,12 +375,40 @@ class Scope:
         hint = hints.for_call(call, self.kinds, hints.neighbours(self.findings.source.text, span).is_bound)
         return self._fault("E205", span, f"`{name}` is not a function here", hint)
 
-    def _finite(self, expr: ex.Expr) -> ex.Expr:
-        """Return `expr`, unless it is a constant that is not finite, which is an error."""
-        if ex.is_literal(expr) and not math.isfinite(evaluate(expr)):
-            hint = "look for a division by zero, a root or logarithm of a negative number, or an overflow"
-            return self._fault("E208", expr.span, "this is not a finite number", hint)
+    def _constant(self, expr: ex.Operation) -> ex.Expr:
+        """Return an operation on constants, unless it is undefined, which is an error.
+
+        One that is finite though an operand is not, as `1 / (1 + exp(800))` is, becomes its value. Exact
+        algebra then never meets an infinity.
+        """
+        value = evaluate(expr)
+        if math.isnan(value):
+            return self._not_finite(expr)
+        if math.isfinite(value) and any(map(_is_infinite_constant, expr.operands)):
+            return ex.Number(ex.exact(value).value, span=expr.span)
         return expr
+
+    def _finite(self, expr: ex.Expr) -> ex.Expr:
+        """Return `expr`, unless it is an infinite constant, which is an error."""
+        return self._not_finite(expr) if _is_infinite_constant(expr) else expr
+
+    def _not_finite(self, expr: ex.Expr) -> ex.Expr:
+        """Report the innermost part of a constant that is not finite, and return the empty name."""
+        while part := next(filter(_is_infinite_constant, getattr(expr, "operands", ())), None):
+            expr = part
+        hint = "look for a division by zero, a root or logarithm of a negative number, or an overflow"
+        function = function_called(expr)
+        if isinstance(expr, ex.Call) and function:
+            low, high = function.domain
+            argument = evaluate(expr.operands[0])
+            if not low <= argument <= high:
+                ends = f"from {low:g} to {high:g}" if math.isfinite(high) else f"of at least {low:g}"
+                hint = f"`{function.name}` takes a number {ends}, and is given {argument:g}"
+        return self._fault("E208", expr.span, "this is not a finite number", hint)
+
+
+def _is_infinite_constant(expr: ex.Expr) -> bool:
+    return ex.is_literal(expr) and math.isinf(evaluate(expr))
 
 
 def dependency_order(formulas: Mapping[str, ex.Expr], findings: Findings) -> tuple[str, ...]:

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from compartc.language import expressions as ex
-from compartc.model.broadcast import Broadcaster
-from compartc.model.evaluate import Point
+from compartc.model.evaluate import Evaluator, Point
 from compartc.model.flows.gains_and_losses import EquationTerm
 from compartc.model.flows.marks import RecoveredFlow
 from compartc.model.flows.terms import SignedTerm, TermSplitter
@@ -94,9 +93,9 @@ def _by_stratum(graph: Graph, point: Point, source: ex.Name, rate: ex.Expr, targ
     over = ex.free_variables(source, target)
     if np.prod(graph.shape(axis for axis, _ in over)) > _MOST_PAIRS:
         raise _Unclear
-    places, inside = point.arrays.positions(ex.indices_of(source), over)
+    places, inside = point.positions(ex.indices_of(source), over)
     rates = point.everywhere(rate, over)
-    inside = np.broadcast_to(inside & point.arrays.positions(ex.indices_of(target), over)[1], rates.shape)
+    inside = np.broadcast_to(inside & point.positions(ex.indices_of(target), over)[1], rates.shape)
     taken = np.zeros(graph.shape(graph.axes_of(source.name)))
     np.add.at(taken, tuple(np.broadcast_to(k, rates.shape)[inside] for k in places), rates[inside])
     return taken
@@ -202,7 +201,7 @@ def _is_of_labels(condition: ex.Expr) -> bool:
 
 def _holds(graph: Graph, condition: ex.Expr, over: tuple[ex.Variable, ...] = ()) -> Any:
     """Return the truth of a condition on labels, with an axis for each variable in `over`."""
-    return Broadcaster(graph.axes, lambda _: np.nan)(condition, over) != 0
+    return Evaluator(axes=graph.axes).array(condition, over) != 0
 
 
 def _in_own_strata(splitter: TermSplitter, entry: EquationTerm) -> list[EquationTerm]:

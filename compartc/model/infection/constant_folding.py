@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from compartc.language import expressions as ex
-from compartc.model.evaluate import evaluate
+from compartc.model.evaluate import apply_operation
 from compartc.model.graph import Graph
 from compartc.model.recursion import RecursiveMemo
 
@@ -56,6 +58,6 @@ class ConstantFolder:
                 return 0.0
         if None in values:
             return None
-        known = iter(values)
-        result = evaluate(ex.map_operands(expr, lambda _: ex.exact(next(known) or 0.0)))
+        with np.errstate(all="ignore"):
+            result = float(apply_operation(expr, values))
         return result if math.isfinite(result) else None

@@ -10,8 +10,8 @@ import numpy as np
 
 from compartc.diagnostics import required
 from compartc.language import expressions as ex
-from compartc.model.broadcast import RELATIONS
-from compartc.model.evaluate import FUNCTIONS
+from compartc.model.evaluate import RELATIONS
+from compartc.model.functions import FUNCTIONS
 from compartc.optimize.control.dynamics import Dynamics, is_stepped
 from compartc.simulate.trajectory import Vector
 
@@ -24,7 +24,7 @@ def _floor(x: Any) -> Any:
 
 def _factorial(x: Any) -> Any:
     if x.is_constant():
-        return FUNCTIONS["factorial"][0](float(x))
+        return float(FUNCTIONS["factorial"].value(float(x)))
     return functools.reduce(operator.mul, (casadi.if_else(x >= k, k, 1) for k in range(2, 171)))
 
 
