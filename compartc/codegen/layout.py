@@ -115,6 +115,11 @@ class MemoryLayout:
         return conditional | {guard: (*doubt, -1) for guard, doubt in switching.doubts.items()}
 
     @property
+    def follower_flags(self) -> dict[str, int]:
+        """Return the position in `p` of the flags of each parameter that has them."""
+        return {name: self.parameters[flag_symbol(name)].offset for name in self.followers}
+
+    @property
     def schedule_slot(self) -> int:
         """Return the position in `p` of the time at which a schedule's next row begins."""
         return self.parameters[Symbol(NEXT_ROW)].offset

@@ -79,6 +79,13 @@ class TaskResult(NamedTuple):
         faults = (fault for _, fault in self.faults.values() if fault.severity == "warning")
         return [*faults, *(doubt.diagnostic for doubt in self.doubts.values())]
 
+    def mark_negative(self, members: NDArray[np.intp], diagnostic: Diagnostic) -> None:
+        """Give these members, in ascending order, the status `negative`. The diagnostic is the first's."""
+        self.outcomes[members] = NEGATIVE
+        member = self.first + int(members[0])
+        if NEGATIVE not in self.faults or member <= self.faults[NEGATIVE][0]:
+            self.faults[NEGATIVE] = member, diagnostic
+
     def doubt(self, diagnostic: Diagnostic, members: Any) -> None:
         """Add a warning for the members that the index `members` picks from this batch.
 

@@ -140,7 +140,7 @@ def _tasks(parts: Sequence[Part], slots: int, sizer: _BatchSizer) -> Iterator[tu
 def _pool(where: Workers, parts: Sequence[Part]) -> Iterator[Pool]:
     """Yield the pool that `where` asks for. By default, a job that releases the GIL gets all cores."""
     if where.client is None:
-        default = _cores() if parts[0].job.is_parallel else 1
+        default = available_cores() if parts[0].job.is_parallel else 1
         yield _Local(default if where.threads is None else check_count("threads", where.threads))
         return
     if where.threads is not None:
@@ -155,7 +155,8 @@ def _pool(where: Workers, parts: Sequence[Part]) -> Iterator[Pool]:
         yield cluster
 
 
-def _cores() -> int:
+def available_cores() -> int:
+    """Return how many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

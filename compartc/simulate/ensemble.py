@@ -2,7 +2,6 @@
 
 import dataclasses
 import sys
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -165,9 +164,8 @@ class RowsJob:
                 )
                 for doubt, members in doubts:
                     batch.doubt(doubt, solved[first : first + chunk_size][members])
-            for column, output in zip(
-                outputs.values(), self._outputs_of_members(times, rows[chunk], p[chunk], numbers), strict=True
-            ):
+            computed = self.runner.outputs_of_members(self.model, times, rows[chunk], p[chunk], numbers)
+            for column, output in zip(outputs.values(), computed, strict=True):
                 column[chunk] = output
         return outputs
 
@@ -179,28 +177,6 @@ class RowsJob:
             if is_lost.any():
                 members, rows, *_ = np.nonzero(is_lost)
                 batch.doubt(not_finite(name, column[is_lost][0], self.times[rows[0]]), members)
-
-    def _outputs_of_members(
-        self, times: Vector, rows: Vector, p: Vector, numbers: dict[str, Vector]
-    ) -> Sequence[Vector]:
-        """Return the outputs of several members from one call. `rows` is (members, times, columns)."""
-        outline = self.runner.outline
-        members, count, width = rows.shape
-        if not outline.axes:
-            return self.model.outputs(times, rows.transpose(2, 0, 1), p.T[..., None], numbers)
-        # Strata leave one axis for members and times. A row of zeros starts each one's `incidence` afresh.
-        padded = np.zeros((width, members, count + 1))
-        padded[..., 1:] = rows.transpose(2, 0, 1)
-        t = np.tile([times[0], *times], members)
-        p = np.repeat(p.T, count + 1, axis=1)
-        numbers = {kind: np.column_stack([x[:, 0], x]).ravel() for kind, x in numbers.items()}
-        values = self.model.outputs(t, padded.reshape(width, -1), p, numbers)
-        outputs = []
-        for name, value in zip(outline.outputs, values, strict=True):
-            by_row = np.broadcast_to(value, (outline.size([name]), len(t))).T
-            by_member = by_row.reshape(members, -1, *outline.shape(name))
-            outputs.append(by_member[:, 1:])
-        return outputs
 
 
 class OutputsJob(RowsJob):

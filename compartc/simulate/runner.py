@@ -13,11 +13,11 @@ from compartc.model.shadows import SCHEDULE
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import CAUTIONED
-from compartc.runtime.core.solver import Solver
+from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.ode.state import STEP_ENDS
 from compartc.simulate.arguments import to_number
 from compartc.simulate.backend_choice import BackendChoice
-from compartc.simulate.batches import FAILED, NEGATIVE, Task, TaskResult
+from compartc.simulate.batches import FAILED, Task, TaskResult
 from compartc.simulate.layers import layered
 from compartc.simulate.options import RunOptions, solver_settings
 from compartc.simulate.precedence import has_files
@@ -187,30 +187,38 @@ class Runner:
         if jumps:
             settings = (*settings, stop)
         try:
-            outcomes, examples, cautioned = solver.solve_into(
-                rows, times, with_table(p, task.values), y0, task.first, *settings
-            )
+            solved = solver.solve_into(rows, times, with_table(p, task.values), y0, task.first, *settings)
         except SimulationError as failure:
             raise CompartcError(self.diagnostic(compiled, failure)) from None
         if is_trial and self._choice.has_run_out(jumps, stop):
             return self.solve_members(times, task, options, halt, rows)
+        result = self.task_result(compiled, solved, task.first, {"rows": rows, "p": p, "y0": y0})
+        self.check_start(result, solver.model, p, y0)
+        return result
+
+    def task_result(
+        self, compiled: CompiledModel, solved: BatchOutcomes, first: int, columns: dict[str, Vector]
+    ) -> TaskResult:
+        """Return the result that has these columns, and the solver's outcomes with their diagnostics."""
         faults: dict[Any, Any] = {
             outcome: (member, self.diagnostic(compiled, failures[0]))
-            for outcome, (member, failures) in examples.items()
+            for outcome, (member, failures) in solved.examples.items()
         }
         caution = faults.pop(CAUTIONED, None)
-        # The solver takes a state that starts below 0 to be signed, and says nothing of it.
-        if (y0 < 0).any() and len(below := np.flatnonzero((y0 < 0).any(axis=1) & (outcomes != FAILED))):
-            outcomes[below] = NEGATIVE
-            first = task.first + int(below[0])
-            if NEGATIVE not in faults or first <= faults[NEGATIVE][0]:
-                faults[NEGATIVE] = first, _negative_start(solver.model, y0[below[0]])
-        batch = TaskResult(task.first, {"rows": rows, "p": p, "y0": y0}, outcomes, faults, {})
+        result = TaskResult(first, columns, solved.outcomes, faults, {})
         if caution:
-            batch.doubt(caution[1], cautioned)
+            result.doubt(caution[1], solved.cautioned)
+        return result
+
+    def check_start(self, result: TaskResult, model: Model, p: Vector, y0: Vector) -> None:
+        """Add to a result the warnings about what its members start from, of which the solver gives none."""
+        # The solver takes a state that starts below 0 to be signed.
+        if (y0 < 0).any():
+            below = np.flatnonzero((y0 < 0).any(axis=1) & (result.outcomes != FAILED))
+            if len(below):
+                result.mark_negative(below, _negative_start(model, y0[below[0]]))
         for warning, members in stay_faults(self.program, p, y0):
-            batch.doubt(warning, members)
-        return batch
+            result.doubt(warning, members)
 
     def times(self, solver: Solver, options: RunOptions) -> Vector:
         """Return the checked output times: `times`, or else the grid that `until` and `step` give."""
@@ -324,6 +332,28 @@ class Runner:
             else:
                 columns.append(np.full(len(times), output))
         return columns, doubts
+
+    def outputs_of_members(
+        self, model: Model, times: Vector, rows: Vector, p: Vector, numbers: dict[str, Vector]
+    ) -> Sequence[Vector]:
+        """Return the outputs of several members from one call. `rows` is (members, times, columns)."""
+        outline = self.outline
+        members, count, width = rows.shape
+        if not outline.axes:
+            return model.outputs(times, rows.transpose(2, 0, 1), p.T[..., None], numbers)
+        # Strata leave one axis for members and times. A row of zeros starts each one's `incidence` afresh.
+        padded = np.zeros((width, members, count + 1))
+        padded[..., 1:] = rows.transpose(2, 0, 1)
+        t = np.tile([times[0], *times], members)
+        p = np.repeat(p.T, count + 1, axis=1)
+        numbers = {kind: np.column_stack([x[:, 0], x]).ravel() for kind, x in numbers.items()}
+        values = model.outputs(t, padded.reshape(width, -1), p, numbers)
+        outputs = []
+        for name, value in zip(outline.outputs, values, strict=True):
+            by_row = np.broadcast_to(value, (outline.size([name]), len(t))).T
+            by_member = by_row.reshape(members, -1, *outline.shape(name))
+            outputs.append(by_member[:, 1:])
+        return outputs
 
     def diagnostic(self, compiled: CompiledModel, failure: Any) -> Diagnostic:
         """Return the error or warning for a runtime's SimulationError, with its place in the spec."""

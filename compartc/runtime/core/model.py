@@ -155,6 +155,9 @@ class Model(NamedTuple):
     frequency: int
     # Of a difference equation: its step; and its k-th time, free of drift: (first + k * stride) / scale.
     grid: tuple[float, float, float, float] | None = None
+    # For each parameter whose default events can change: where in `p` it says, for each stratum, whether it
+    # still follows that default.
+    follower_flags: Mapping[str, int] = {}
     # Where in `env` the present row of a schedule is, and its width. All rows follow a member's `p`.
     schedule: tuple[int, int] = (0, 0)
     # In `env`, the delayed values lie from `lag_slot` on, and after them their slopes.

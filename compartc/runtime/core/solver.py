@@ -9,11 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.memory import Bytes, Doubles
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import CAUTIONED, FAILED, NO_MEMBER
 from compartc.runtime.core.states import MemberStates
 from compartc.runtime.jit.machine import DEFAULT_THREADS, IS_COMPILED
+
+# Members differ in cost, so each thread gets several parts of a batch.
+_PARTS_PER_THREAD = 8
 
 
 class BatchOutcomes(NamedTuple):
@@ -30,6 +33,18 @@ class BatchOutcomes(NamedTuple):
         if kind != CAUTIONED:
             return int(np.count_nonzero(self.outcomes == kind))
         return 0 if self.cautioned is None else int(self.cautioned.sum())
+
+
+def _joined_outcomes(parts: list[BatchOutcomes]) -> BatchOutcomes:
+    """Return the outcomes of a whole batch, from those of its parts in order."""
+    examples: dict[int, tuple[int, list[SimulationError]]] = {}
+    for part in reversed(parts):  # so that the earliest example of each outcome is kept
+        examples |= part.examples
+    cautioned = None
+    if CAUTIONED in examples:
+        masks = [np.zeros(len(x.outcomes), bool) if x.cautioned is None else x.cautioned for x in parts]
+        cautioned = np.concatenate(masks)
+    return BatchOutcomes(np.concatenate([part.outcomes for part in parts]), examples, cautioned)
 
 
 class Solver(abc.ABC):
@@ -64,6 +79,41 @@ class Solver(abc.ABC):
     ) -> BatchOutcomes:
         """Advance new members once, and keep nothing but their `rows`. `MemberStates` explains the rest."""
         return self.advance(MemberStates(p, y0, first), rows, times, *options)
+
+    def advance_in_parts(
+        self,
+        states: MemberStates,
+        rows: Doubles,
+        times: Doubles,
+        options: tuple[Any, ...],
+        threads: int,
+        halt: Bytes | None = None,
+    ) -> BatchOutcomes:
+        """Do as `advance` does, with the members shared out among threads. That changes no result.
+
+        `halt` is the flag that stops a stochastic method, as its last option. It is set on Ctrl-C.
+        """
+        size = len(rows) // (_PARTS_PER_THREAD * threads) + 1
+        starts = range(0, max(len(rows), 1), size)
+        parts = [states.part(start, start + size) for start in starts]
+        if halt is not None:
+            options = (*options, halt)
+
+        def advance_part(part: MemberStates, start: int) -> BatchOutcomes:
+            return self.advance(part, rows[start : start + size], times, *options)
+
+        # Compiled code does not see Ctrl-C, so a run that can be halted needs a thread of its own.
+        if min(threads, len(parts)) == 1 and (halt is None or not self.is_compiled):
+            results = list(map(advance_part, parts, starts))
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                try:
+                    results = list(pool.map(advance_part, parts, starts))
+                finally:
+                    if halt is not None:
+                        halt[0] = 1
+        states.rejoin(parts)
+        return _joined_outcomes(results)
 
     @abc.abstractmethod
     def new_workspace(self) -> list[Any]:
@@ -190,20 +240,9 @@ def ensemble_of(
     if y0.shape != (len(p), model.public_size):
         raise ValueError("y0_rows needs a row for each member, with one value for each of STATES")
     rows = np.empty((len(p), len(times), solver.columns))
-    threads = threads or DEFAULT_THREADS
-    batch_size = len(rows) // (8 * threads) + 1
-
-    def solve(first: int) -> BatchOutcomes:
-        batch = slice(first, first + batch_size)
-        return solver.solve_into(rows[batch], times, p[batch], y0[batch], first, *options)
-
-    with ThreadPoolExecutor(threads) as pool:
-        results = list(pool.map(solve, range(0, len(rows), batch_size)))
-    examples: dict[int, tuple[int, list[SimulationError]]] = {}
-    for result in reversed(results):  # so that the earliest example of each outcome is kept
-        examples |= result.examples
-    for outcome, (member, troubles) in examples.items():
-        count = sum(result.members_with(outcome) for result in results)
+    solved = solver.advance_in_parts(MemberStates(p, y0), rows, times, options, threads or DEFAULT_THREADS)
+    for outcome, (member, errors) in solved.examples.items():
+        count = solved.members_with(outcome)
         who = f"{count} members, such as member {member}" if count > 1 else f"member {member}"
-        warnings.warn(f"in {who}: {troubles[0]}", RuntimeWarning, stacklevel=3)
+        warnings.warn(f"in {who}: {errors[0]}", RuntimeWarning, stacklevel=3)
     return rows[:, :, : model.public_size]

@@ -88,6 +88,11 @@ class MemberStates:
         return self.records[:, SAVED_STATE + size : SAVED_STATE + size + p_size]
 
     @property
+    def initial_values(self) -> Doubles:
+        """Return what each member started from, of shape (members, states)."""
+        return self.y0[self.records[:, SAVED_ORIGIN].astype(np.int64)]
+
+    @property
     def is_lost(self) -> NDArray[np.bool_]:
         """Return which members have failed."""
         return self.records[:, SAVED_STAGE] == LOST

@@ -11,9 +11,9 @@ from compartc.runtime.core.operations import slack
 from compartc.runtime.core.run import BETWEEN_STEPS, copy_row
 from compartc.runtime.core.vectors import copy_values, fill_values
 from compartc.runtime.jit.machine import inner
+from compartc.runtime.jumps.counting import LARGEST_COUNT
 from compartc.runtime.jumps.random import binomial, poisson
 from compartc.runtime.jumps.state import (
-    LARGEST_COUNT,
     STEP_SUMS,
     JumpRun,
     as_jump_run,

@@ -1,12 +1,42 @@
-"""How an event moves whole individuals."""
+"""Whole individuals: which values count them, and how an event moves them."""
 
 import numpy as np
+from numpy.typing import NDArray
 
+from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.model import Model
 from compartc.runtime.jit.machine import shared
 
+# Beyond this, doubles no longer hold every whole number.
+LARGEST_COUNT = 2.0**53
 # Where in its `out` an event keeps its random fraction, and a compartment that it found lacking.
 CARRY, LACKING = 0, 1
+
+
+@np.errstate(all="ignore")
+def are_counts(values: Doubles) -> NDArray[np.bool_]:
+    """Return which values are whole numbers from 0, apart from rounding errors."""
+    whole = np.rint(values)
+    return (np.abs(values - whole) <= 1e-12 * np.maximum(whole, 1e3)) & (whole >= 0) & (whole < LARGEST_COUNT)
+
+
+def as_counts(model: Model, y0: Doubles) -> Doubles:
+    """Return `y0`, of shape (members, states), as whole numbers. Raise if a value is not a count."""
+    is_count = are_counts(y0)
+    if is_count.all():
+        return np.rint(y0) + 0.0  # adding 0 turns -0 into 0
+    member, state = np.argwhere(~is_count)[0]
+    value = y0[member, state]
+    is_share = 0.0 < y0[member].sum() < 3.0
+    cause = f"`{model.labels[state]}` starts at {value:.12g}, but a stochastic run counts whole individuals"
+    remedy = "give it a whole number from 0, or round it in the spec with `floor(… + 0.5)`"
+    if is_share and value > 0.0:
+        remedy = (
+            "these look like shares: multiply them by the population N, and write `beta * S * I / N` for "
+            "`beta * S * I` and `mu * N` for a constant inflow `mu`"
+        )
+    raise SimulationError("counts", cause, remedy)
 
 
 @shared

@@ -1,33 +1,13 @@
-"""Messages that say why a stochastic run could not start or go on, or what it lacked."""
+"""Messages that say why a stochastic run could not go on, or what it lacked."""
 
 import numpy as np
 
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.messages import event_failure, event_named, flow_label, undefined_flow
 from compartc.runtime.core.model import JumpNetwork, Model
 from compartc.runtime.core.run import BAD_RATE, BELOW_ZERO, OVERFLOW, TOO_FREQUENT
-from compartc.runtime.jumps.state import LARGEST_COUNT, JumpRun
-
-
-@np.errstate(all="ignore")
-def as_counts(model: Model, y0: Doubles) -> Doubles:
-    """Return `y0`, of shape (members, states), as whole numbers. Raise if a value is not a count."""
-    whole = np.rint(y0)
-    is_count = (np.abs(y0 - whole) <= 1e-12 * np.maximum(whole, 1e3)) & (whole >= 0) & (whole < LARGEST_COUNT)
-    if is_count.all():
-        return whole + 0.0
-    member, state = np.argwhere(~is_count)[0]
-    value = y0[member, state]
-    is_share = 0.0 < y0[member].sum() < 3.0
-    cause = f"`{model.labels[state]}` starts at {value:.12g}, but a stochastic run counts whole individuals"
-    remedy = "give it a whole number from 0, or round it in the spec with `floor(… + 0.5)`"
-    if is_share and value > 0.0:
-        remedy = (
-            "these look like shares: multiply them by the population N, and write `beta * S * I / N` for "
-            "`beta * S * I` and `mu * N` for a constant inflow `mu`"
-        )
-    raise SimulationError("counts", cause, remedy)
+from compartc.runtime.jumps.counting import LARGEST_COUNT
+from compartc.runtime.jumps.state import JumpRun
 
 
 def lack_of(model: Model, network: JumpNetwork, run: JumpRun) -> SimulationError:

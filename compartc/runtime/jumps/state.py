@@ -16,9 +16,8 @@ import numpy as np
 from compartc.runtime.core.memory import Bytes, Doubles, Ints, Kernel, Method, Shorts, Words
 from compartc.runtime.core.run import BAD_RATE, HALTED, OVERFLOW, TOO_SLOW, Run
 from compartc.runtime.jit.machine import fused, handle_caster, inner
+from compartc.runtime.jumps.counting import LARGEST_COUNT
 
-# Beyond this, doubles no longer hold every whole number.
-LARGEST_COUNT = 2.0**53
 # The lists that each variable has: what reads it, by kind; and for a sum, (its first term, their number).
 TERMS, CONDITIONS, ENCLOSED, READERS, PARTS_OF_SUM = range(5)
 # How many numbers for each flow are in `JumpRun.step_sums`.

@@ -12,8 +12,9 @@ from compartc.runtime.core.run import FAILED, LIMITED, allocate_runs, kernels_of
 from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.core.states import MemberStates
 from compartc.runtime.jit.machine import method_pointer
+from compartc.runtime.jumps.counting import as_counts
 from compartc.runtime.jumps.members import jump_members
-from compartc.runtime.jumps.messages import as_counts, failure_of, lack_of, long_step_of, too_many_steps
+from compartc.runtime.jumps.messages import failure_of, lack_of, long_step_of, too_many_steps
 from compartc.runtime.jumps.state import PARTS_OF_SUM, STEP_SUMS, JumpRun
 
 MOST_JUMPS = 4_000_000_000
