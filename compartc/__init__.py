@@ -8,15 +8,15 @@ from compartc.version import VERSION
 
 if TYPE_CHECKING:
     from compartc.api.analysis import Analysis
-    from compartc.api.control import Control
-    from compartc.api.data import growth, sites, table, ttest
-    from compartc.api.fitting import Fit, Optimum
+    from compartc.api.data import Sites, Table, growth, sites, table, ttest
+    from compartc.api.fits import Estimates, Fit, VaryingFit
     from compartc.api.loading import import_sbml, load, loads
     from compartc.api.model import Model
-    from compartc.api.posteriors import Forecast, Posterior, VaryingFit
+    from compartc.api.optima import Control, Optimum
+    from compartc.api.posteriors import Forecast, Posterior
     from compartc.api.run import Run
     from compartc.api.runs import Runs
-    from compartc.api.tables import Comparison, Estimates, Sensitivity, Sites, Sweep, Table
+    from compartc.api.sweeps import Comparison, Sensitivity, Sweep
 
 __all__ = [
     "Analysis",
@@ -52,28 +52,28 @@ __version__ = VERSION
 # The module of `compartc.api` that defines each public name.
 _MODULE_OF = {
     "Analysis": "analysis",
-    "Control": "control",
-    "Model": "model",
-    "import_sbml": "loading",
-    "load": "loading",
-    "loads": "loading",
-    "Run": "run",
-    "Runs": "runs",
-    "Sensitivity": "tables",
-    "Sweep": "tables",
-    "Estimates": "tables",
-    "Sites": "tables",
-    "Table": "tables",
-    "Comparison": "tables",
-    "Forecast": "posteriors",
-    "Posterior": "posteriors",
-    "VaryingFit": "posteriors",
-    "Fit": "fitting",
-    "Optimum": "fitting",
+    "Sites": "data",
+    "Table": "data",
     "growth": "data",
     "sites": "data",
     "table": "data",
     "ttest": "data",
+    "Estimates": "fits",
+    "Fit": "fits",
+    "VaryingFit": "fits",
+    "import_sbml": "loading",
+    "load": "loading",
+    "loads": "loading",
+    "Model": "model",
+    "Control": "optima",
+    "Optimum": "optima",
+    "Forecast": "posteriors",
+    "Posterior": "posteriors",
+    "Run": "run",
+    "Runs": "runs",
+    "Comparison": "sweeps",
+    "Sensitivity": "sweeps",
+    "Sweep": "sweeps",
 }
 
 

@@ -1,20 +1,52 @@
-"""What users can do with a table alone."""
+"""The functions that need only a table, and their results."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartc.api.arguments import as_conventions, as_list, files_among, find_data, warn
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.given import Params
+from compartc.api.results import TableResult
 from compartc.diagnostics import Diagnostic, error
+from compartc.files import PathLike
+from compartc.tables import writer
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
     from compartc.api.model import Model
-    from compartc.api.tables import Sites, Table
     from compartc.inference.direct.growth import Growth
     from compartc.inference.direct.ttest import TTest
+    from compartc.siting.sites import Placement
+    from compartc.tables.cleaning import TidyTable
+
+
+class Table(TableResult):
+    """A table over time, as `compartc.table` understands it.
+
+    The attributes `layout`, `time`, `period` and `left_out` say in words how it was read.
+    """
+
+    def __init__(self, clean: TidyTable, inputs: tuple[Path, ...]) -> None:
+        super().__init__(clean.columns, clean.heading(), clean.warnings, inputs)
+        self._clean = clean
+        self.layout = clean.layout
+        self.time = clean.time
+        self.period = clean.period
+        self.left_out = tuple(clean.left_out)
+
+    def save(self, path: PathLike) -> None:
+        """Write the table to `path`, as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
+        writer.save(Path(path), self._columns, self._heading, self._inputs, is_data=True)
+
+    def _draw(self, figure: Figure) -> Axes:
+        from compartc.report.plots import runs
+
+        return runs.plot_data(self._clean, figure)
 
 
 @with_shared_args(DATA_ARGS)
@@ -34,7 +66,6 @@ def table(
     Returns:
         A `Table`, which also says how the data were understood.
     """
-    from compartc.api.tables import Table
     from compartc.tables.cleaning import cleaned
 
     named = columns if isinstance(columns, Mapping) else {title: title for title in as_list(columns)}
@@ -130,6 +161,27 @@ def tested(
     return against_table(table, column, against)
 
 
+class Sites(TableResult):
+    """The table that `compartc.sites` makes, with a row for each site. The new ones come last.
+
+    Attributes:
+        added: How many sites are new.
+        worst_before, worst_after: The longest journey to a site, without the new ones and with them.
+        mean_before, mean_after: The same for the mean journey.
+    """
+
+    def __init__(self, placed: Placement, inputs: tuple[Path, ...]) -> None:
+        super().__init__(placed.columns(), placed.heading(), placed.warnings, inputs)
+        self._placed, self.added = placed, len(placed.names) - placed.existing
+        self.worst_before, self.worst_after = placed.worst
+        self.mean_before, self.mean_after = self._heading["mean_before"], self._heading["mean_after"]
+
+    def _draw(self, figure: Figure) -> Axes:
+        from compartc.report.plots import optima_and_sites
+
+        return optima_and_sites.plot_sites(self._placed, figure)
+
+
 @with_shared_args(DATA_ARGS)
 def sites(
     data: Any,
@@ -156,7 +208,6 @@ def sites(
     Returns:
         A `Sites`, with a row for each site.
     """
-    from compartc.api.tables import Sites
     from compartc.siting.sites import place_sites
 
     placed = place_sites(

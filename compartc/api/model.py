@@ -1,4 +1,4 @@
-"""The class `Model`: what users can do with a spec. Its methods for data are in `calibration.py`."""
+"""The class `Model`: what users can do with a spec. Its methods for data are in `model_inference.py`."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
 from compartc.api.arguments import as_list, finished, output_path, warn, write_text
-from compartc.api.calibration import Calibration, DataArguments
-from compartc.api.control import Control, ControlArguments
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.exchange import SBML_FORMATS, exported
 from compartc.api.given import Given, Params, Tables
+from compartc.api.model_inference import DataArguments, InferenceMethods
+from compartc.api.optima import Control, ControlArguments, Optimum
 from compartc.api.options import AllOptions, MethodOptions, SolverOptions, SpanOptions, takes
 from compartc.api.reporting import reported
 from compartc.api.run import Run
@@ -27,13 +27,12 @@ if TYPE_CHECKING:
 
     from compartc.analysis.claims import Verdict
     from compartc.api.analysis import Analysis
-    from compartc.api.fitting import Optimum
     from compartc.api.runs import Runs
-    from compartc.api.tables import Comparison, Sensitivity, Sweep
+    from compartc.api.sweeps import Comparison, Sensitivity, Sweep
     from compartc.uncertainty.ranges import Vary
 
 
-class Model(Calibration):
+class Model(InferenceMethods):
     """A checked spec, to simulate, analyse and fit. `compartc.load` and `compartc.loads` make one.
 
     A problem in an argument, a file or a run raises `CompartcError`. Warnings are issued as
@@ -153,7 +152,7 @@ class Model(Calibration):
         Returns:
             A `Sweep`, with a column for each measure; or with `draws` a `Comparison`, which has intervals.
         """
-        from compartc.api.tables import Comparison, Sweep
+        from compartc.api.sweeps import Comparison, Sweep
         from compartc.simulate.dispatch import Workers
         from compartc.uncertainty.sweep import plan_sweep
 
@@ -196,7 +195,7 @@ class Model(Calibration):
         Returns:
             A `Sensitivity`, with a row for each measure and parameter.
         """
-        from compartc.api.tables import Sensitivity
+        from compartc.api.sweeps import Sensitivity
         from compartc.simulate.dispatch import Workers
         from compartc.uncertainty.sensitivity import sensitivity
 
@@ -236,7 +235,6 @@ class Model(Calibration):
         Raises:
             CompartcError: If nothing feasible is found.
         """
-        from compartc.api.fitting import Optimum
         from compartc.optimize.constraints import objective_of
         from compartc.optimize.optimum import Optimiser
 

@@ -1,53 +1,22 @@
-"""Posteriors, forecasts and fits with a varying parameter, as users hold them."""
+"""The results of Markov chain Monte Carlo: posteriors and forecasts."""
 
 from __future__ import annotations
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.api.tables import ShownAsPlot
+from compartc.api.results import PlotResult
 from compartc.diagnostics import error, required
-from compartc.simulate.provenance import Parameters
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from compartc.inference.bayes import posterior
-    from compartc.inference.bayes.laplace import LaplacePosterior
     from compartc.inference.forecasting.outlook import ForecastResult
 
 
-class VaryingFit(ShownAsPlot):
-    """A fit with a varying parameter, which `Model.fit` makes.
-
-    It is a table that works as a `schedule`: the parameter and Rt with their bands, and the other estimates.
-
-    Attributes:
-        estimates: The constant estimates, and the standard deviation of the random walk's steps.
-        intervals: Their 95% intervals, from the normal approximation.
-        parameters: The estimates and the values that were set, for use as `defaults` or `params`.
-        log_likelihood: The log-likelihood at the mode.
-        residuals: A table with a row for each observation.
-    """
-
-    def __init__(self, found: LaplacePosterior, inputs: tuple[Path, ...]) -> None:
-        heading = found.heading()
-        super().__init__(found.columns, heading, found.warnings(), inputs)
-        self._found = found
-        self.log_likelihood = found.log_likelihood
-        self.estimates = dict(heading["estimates"])
-        self.intervals = dict(found.intervals)
-        self.parameters = Parameters(heading, "the fit's `parameters`")
-        self.residuals = self._table(found.prediction.table)
-
-    def _draw(self, figure: Figure) -> Axes:
-        from compartc.report.plots.inference import plot_smoothed
-
-        return plot_smoothed(self._found, figure)
-
-
-class Posterior(ShownAsPlot):
+class Posterior(PlotResult):
     """Draws from a posterior, which `Model.sample` makes: a table that works as `draws`.
 
     Attributes:
@@ -88,7 +57,7 @@ class Posterior(ShownAsPlot):
         return plot_posterior(self._found, figure)
 
 
-class Forecast(ShownAsPlot):
+class Forecast(PlotResult):
     """A table with a row for each series, time and quantile, which `Model.forecast` makes.
 
     Attributes:

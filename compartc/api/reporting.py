@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from compartc.api.arguments import files_among, find_data, output_path
-from compartc.api.calibration import Calibration, DataArguments
-from compartc.api.control import ControlArguments
 from compartc.api.given import Given, Tables
+from compartc.api.model_inference import DataArguments, InferenceMethods
+from compartc.api.optima import ControlArguments
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
 from compartc.diagnostics.options import option
 from compartc.simulate.arguments import to_number
@@ -16,7 +16,7 @@ from compartc.simulate.options import RunOptions
 
 
 def reported(
-    model: Calibration,
+    model: InferenceMethods,
     path: Path,
     given: Given,
     at: Any,

@@ -30,7 +30,7 @@ def control(
     out: Output,
 ) -> None:
     """Find the best schedules over time. The result works as --schedule."""
-    from compartc.api.control import ControlArguments
+    from compartc.api.optima import ControlArguments
     from compartc.simulate.options import RunOptions
 
     model = load_model(spec)

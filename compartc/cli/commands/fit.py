@@ -27,7 +27,7 @@ def fit(
 ) -> None:
     """Fit parameters and initial values to data, for use as --defaults. --set gives a first guess."""
     from compartc.api.arguments import find_data
-    from compartc.api.fitting import Fit
+    from compartc.api.fits import Fit
 
     model = load_model(spec)
     if residuals:

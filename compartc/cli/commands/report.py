@@ -51,8 +51,8 @@ def write_report(
     cost: o.Cost = None,
 ) -> None:
     """Write the model up, as the model section of a paper would. --vary adds an optimal control."""
-    from compartc.api.calibration import DataArguments
-    from compartc.api.control import ControlArguments
+    from compartc.api.model_inference import DataArguments
+    from compartc.api.optima import ControlArguments
     from compartc.api.reporting import reported
 
     model = load_model(spec)

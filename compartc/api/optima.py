@@ -1,4 +1,4 @@
-"""An optimal control, as users hold it."""
+"""The results of optimisation: the best constants, and the best schedules."""
 
 from __future__ import annotations
 
@@ -9,15 +9,65 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from compartc.api.arguments import as_list, warn
 from compartc.api.given import Given
-from compartc.api.tables import ShownAsPlot
+from compartc.api.results import PlotResult, as_assignments
+from compartc.diagnostics import required
 from compartc.simulate.options import RunOptions
+from compartc.simulate.provenance import Parameters
 
 if TYPE_CHECKING:
+    import pandas
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from compartc.optimize.control.solution import ControlSolution
+    from compartc.optimize.optimum import Optimiser
     from compartc.uncertainty.ranges import Vary
+
+
+class Optimum:
+    """The best values that `Model.optimize` optimiser.
+
+    Attributes:
+        values: The best value of each varied name.
+        parameters: Those and the values that were set, for use as `defaults` or `params`.
+        objective: The value of the objective there.
+        interval: With `draws`, the objective's interval; and else None.
+        constraints: A dict for each constraint, with its value there.
+        warnings: What qualifies the result.
+    """
+
+    def __init__(self, optimiser: Optimiser) -> None:
+        self._optimiser = optimiser
+        heading = optimiser.heading()
+        self.values: dict[str, float] = heading["values"]
+        self.parameters: dict[str, float] = Parameters(heading, "the optimum's `parameters`")
+        self.objective: float = heading["objective"]
+        self.interval: list[float] | None = heading.get("interval")
+        self.constraints: list[dict[str, Any]] = heading["constraints"]
+        self.warnings = tuple(optimiser.warnings())
+
+    def __repr__(self) -> str:
+        return f"<Optimum of {self._optimiser.outline.name}: {as_assignments(self.values)}>"
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """Return the optimum as a DataFrame. This needs the extra `data`."""
+        return required("pandas", "data").DataFrame(self._optimiser.columns())
+
+    def _repr_html_(self) -> str:
+        from compartc.report import notebook
+        from compartc.report.plots import optima_and_sites
+
+        optimiser = self._optimiser
+        title = f"{self._optimiser.objective} = {self.objective:.6g}"
+        return notebook.display(
+            title, optimiser.columns(), self.warnings, lambda x: optima_and_sites.plot_trade_off(optimiser, x)
+        )
+
+    def plot(self) -> Axes:
+        """Draw the objective against each varied name and each constraint. Return the first axes."""
+        from compartc.report.plots import optima_and_sites, style
+
+        return optima_and_sites.plot_trade_off(self._optimiser, style.new_figure())
 
 
 class ControlArguments(NamedTuple):
@@ -49,7 +99,7 @@ class ControlArguments(NamedTuple):
         return ControlSolution(problem)
 
 
-class Control(ShownAsPlot):
+class Control(PlotResult):
     """An optimal control, which `Model.control` makes: a table of `t` and each control.
 
     It works as a `schedule`. `strategies` and `pontryagin` are worked out when first read.

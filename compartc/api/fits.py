@@ -1,4 +1,4 @@
-"""Fits and optima, as users hold them."""
+"""The results of fits to data that give point estimates."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartc.api.arguments import warn
-from compartc.api.tables import Tabular
+from compartc.api.results import PlotResult, TableResult, Tabular, as_assignments
 from compartc.diagnostics import Diagnostic, required
 from compartc.files import PathLike
 from compartc.simulate.provenance import Parameters
@@ -18,8 +18,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from compartc.inference.bayes.laplace import LaplacePosterior
+    from compartc.inference.direct.one_step import OneStepEstimates
     from compartc.inference.fitting.fit import FitResult
-    from compartc.optimize.optimum import Optimiser
     from compartc.simulate.basis import Basis
 
 
@@ -49,7 +50,7 @@ class Fit:
         return self._basis.columns(self._fitted.estimates, self._fitted.intervals)
 
     def __repr__(self) -> str:
-        return f"<Fit of {self._fitted.outline.name}: {_assignments(self.estimates)}>"
+        return f"<Fit of {self._fitted.outline.name}: {as_assignments(self.estimates)}>"
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -118,51 +119,48 @@ class Fit:
         return fits.plot_fit(self._fitted, figure)
 
 
-class Optimum:
-    """The best values that `Model.optimize` optimiser.
+class VaryingFit(PlotResult):
+    """A fit with a varying parameter, which `Model.fit` makes.
+
+    It is a table that works as a `schedule`: the parameter and Rt with their bands, and the other estimates.
 
     Attributes:
-        values: The best value of each varied name.
-        parameters: Those and the values that were set, for use as `defaults` or `params`.
-        objective: The value of the objective there.
-        interval: With `draws`, the objective's interval; and else None.
-        constraints: A dict for each constraint, with its value there.
-        warnings: What qualifies the result.
+        estimates: The constant estimates, and the standard deviation of the random walk's steps.
+        intervals: Their 95% intervals, from the normal approximation.
+        parameters: The estimates and the values that were set, for use as `defaults` or `params`.
+        log_likelihood: The log-likelihood at the mode.
+        residuals: A table with a row for each observation.
     """
 
-    def __init__(self, optimiser: Optimiser) -> None:
-        self._optimiser = optimiser
-        heading = optimiser.heading()
-        self.values: dict[str, float] = heading["values"]
-        self.parameters: dict[str, float] = Parameters(heading, "the optimum's `parameters`")
-        self.objective: float = heading["objective"]
-        self.interval: list[float] | None = heading.get("interval")
-        self.constraints: list[dict[str, Any]] = heading["constraints"]
-        self.warnings = tuple(optimiser.warnings())
+    def __init__(self, found: LaplacePosterior, inputs: tuple[Path, ...]) -> None:
+        heading = found.heading()
+        super().__init__(found.columns, heading, found.warnings(), inputs)
+        self._found = found
+        self.log_likelihood = found.log_likelihood
+        self.estimates = dict(heading["estimates"])
+        self.intervals = dict(found.intervals)
+        self.parameters = Parameters(heading, "the fit's `parameters`")
+        self.residuals = self._table(found.prediction.table)
 
-    def __repr__(self) -> str:
-        return f"<Optimum of {self._optimiser.outline.name}: {_assignments(self.values)}>"
+    def _draw(self, figure: Figure) -> Axes:
+        from compartc.report.plots.inference import plot_smoothed
 
-    def to_pandas(self) -> pandas.DataFrame:
-        """Return the optimum as a DataFrame. This needs the extra `data`."""
-        return required("pandas", "data").DataFrame(self._optimiser.columns())
-
-    def _repr_html_(self) -> str:
-        from compartc.report import notebook
-        from compartc.report.plots import optima_and_sites
-
-        optimiser = self._optimiser
-        title = f"{self._optimiser.objective} = {self.objective:.6g}"
-        return notebook.display(
-            title, optimiser.columns(), self.warnings, lambda x: optima_and_sites.plot_trade_off(optimiser, x)
-        )
-
-    def plot(self) -> Axes:
-        """Draw the objective against each varied name and each constraint. Return the first axes."""
-        from compartc.report.plots import optima_and_sites, style
-
-        return optima_and_sites.plot_trade_off(self._optimiser, style.new_figure())
+        return plot_smoothed(self._found, figure)
 
 
-def _assignments(values: dict[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+class Estimates(TableResult):
+    """The table that `Model.estimate` makes, with a row for each window, at its last time.
+
+    Attributes:
+        estimates: The values in the last row.
+    """
+
+    def __init__(self, found: OneStepEstimates, basis: Basis, inputs: tuple[Path, ...]) -> None:
+        heading = found.heading() | basis.heading(found.estimates)
+        super().__init__(found.columns, heading, found.warnings, inputs)
+        self._found, self.estimates = found, basis.estimates(found.estimates)
+
+    def _draw(self, figure: Figure) -> Axes:
+        from compartc.report.plots import fits
+
+        return fits.plot_estimates(self._found, figure)

@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 from compartc.api.arguments import as_conventions, files_among, find_data, finished, warn
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.given import Given, Params, Tables
+from compartc.api.model_base import ModelBase
 from compartc.api.options import SolverOptions, takes
-from compartc.api.spec import ModelBase
 from compartc.simulate.options import RunOptions
 
 if TYPE_CHECKING:
-    from compartc.api.fitting import Fit
-    from compartc.api.posteriors import Forecast, Posterior, VaryingFit
-    from compartc.api.tables import Estimates
+    from compartc.api.fits import Estimates, Fit, VaryingFit
+    from compartc.api.posteriors import Forecast, Posterior
     from compartc.inference.bayes.problem import InferenceProblem
     from compartc.inference.fitting.fit import FitSettings
     from compartc.inference.observations.columns import DataSource
@@ -46,7 +45,7 @@ class DataArguments(NamedTuple):
         return data, FitSettings(self.starts, self.seed, self.least_squares, self.period)
 
 
-class Calibration(ModelBase):
+class InferenceMethods(ModelBase):
     """The base of `Model` that has its methods for data."""
 
     def _problem(
@@ -100,14 +99,13 @@ class Calibration(ModelBase):
         Returns:
             A `Fit`; or with `varying` a `VaryingFit`, which is the mode of the posterior.
         """
-        from compartc.api.fitting import Fit
+        from compartc.api.fits import Fit, VaryingFit
         from compartc.inference.fitting.fit import FitResult
         from compartc.simulate.basis import Basis
 
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
         evidence = DataArguments(data, columns, reading, since, until, period, least_squares, starts, seed)
         if varying is not None or every is not None:
-            from compartc.api.posteriors import VaryingFit
             from compartc.inference.bayes.laplace import LaplacePosterior
 
             result = VaryingFit(
@@ -149,7 +147,7 @@ class Calibration(ModelBase):
         Returns:
             An `Estimates`, with a row for each window.
         """
-        from compartc.api.tables import Estimates
+        from compartc.api.fits import Estimates
         from compartc.inference.direct.one_step import OneStepEstimator
         from compartc.inference.observations.columns import DataSource
         from compartc.simulate.basis import Basis
