@@ -1,9 +1,11 @@
 """What the API's functions share: the forms of their arguments, and how they warn."""
 
+import contextlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,14 +17,33 @@ from compartc.tables.writer import check_format, check_outputs
 
 T = TypeVar("T")
 
+_collected: ContextVar[list[Diagnostic] | None] = ContextVar("collected_warnings", default=None)
+
 
 def warn(diagnostics: Iterable[Diagnostic]) -> None:
     """Issue each diagnostic as a `CompartcWarning` that points at the user's own line."""
     for diagnostic in diagnostics:
+        if (collected := _collected.get()) is not None:
+            collected.append(diagnostic)
+            continue
         level = 1
         while sys._getframe(level - 1).f_globals.get("__name__", "").startswith("compartc."):
             level += 1
         warnings.warn(f"\n{diagnostic}", CompartcWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def collect_warnings() -> Iterator[list[Diagnostic]]:
+    """Within this context, the API adds its warnings to the yielded list, and issues none.
+
+    Commands use it for the calls whose result has no `warnings`, such as the text from `Model.compile`.
+    """
+    collected: list[Diagnostic] = []
+    token = _collected.set(collected)
+    try:
+        yield collected
+    finally:
+        _collected.reset(token)
 
 
 def finished(results: T, diagnostics: Iterable[Diagnostic], is_partial: bool) -> T:
@@ -42,8 +63,8 @@ def find_data(data: Any) -> Any:
 
     The name of a shipped table stands for it, unless there is such a file.
     """
-    if hasattr(data, "_clean"):  # a result of `table`
-        return data._clean.columns
+    if hasattr(data, "_tidy_table"):  # a result of `table`
+        return data._tidy_table.columns
     if not isinstance(data, str | os.PathLike) or os.path.exists(data):  # noqa: PTH110 - this never raises
         return data
     return {path.name: path for path in (resources.SPECS / "data").iterdir()}.get(str(data), Path(data))

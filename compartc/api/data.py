@@ -10,7 +10,7 @@ from compartc.api.arguments import as_conventions, as_list, files_among, find_da
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.given import Params
 from compartc.api.results import TableResult
-from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics import error
 from compartc.files import PathLike
 from compartc.tables import writer
 
@@ -31,13 +31,13 @@ class Table(TableResult):
     The attributes `layout`, `time`, `period` and `left_out` say in words how it was read.
     """
 
-    def __init__(self, clean: TidyTable, inputs: tuple[Path, ...]) -> None:
-        super().__init__(clean.columns, clean.heading(), clean.warnings, inputs)
-        self._clean = clean
-        self.layout = clean.layout
-        self.time = clean.time
-        self.period = clean.period
-        self.left_out = tuple(clean.left_out)
+    def __init__(self, tidy_table: TidyTable, inputs: tuple[Path, ...]) -> None:
+        super().__init__(tidy_table.columns, tidy_table.heading(), tidy_table.warnings, inputs)
+        self._tidy_table = tidy_table
+        self.layout = tidy_table.layout
+        self.time = tidy_table.time
+        self.period = tidy_table.period
+        self.left_out = tuple(tidy_table.left_out)
 
     def save(self, path: PathLike) -> None:
         """Write the table to `path`, as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
@@ -46,7 +46,18 @@ class Table(TableResult):
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots import runs
 
-        return runs.plot_data(self._clean, figure)
+        return runs.plot_data(self._tidy_table, figure)
+
+    def _reading_lines(self) -> list[str]:
+        """Return the lines that say how the table was read."""
+        from compartc.report.terminal.tables import reading_lines
+
+        return reading_lines(self._tidy_table)
+
+    def _print_summary(self) -> None:
+        from compartc.report.terminal.tables import new_console, show_rows
+
+        show_rows(new_console(), self._columns, len(self), 10)
 
 
 @with_shared_args(DATA_ARGS)
@@ -69,9 +80,9 @@ def table(
     from compartc.tables.cleaning import cleaned
 
     named = columns if isinstance(columns, Mapping) else {title: title for title in as_list(columns)}
-    clean = cleaned(find_data(data), as_conventions(reading), named, since, until)
-    warn(clean.warnings)
-    return Table(clean, files_among(find_data(data)))
+    tidy_table = cleaned(find_data(data), as_conventions(reading), named, since, until)
+    warn(tidy_table.warnings)
+    return Table(tidy_table, files_among(find_data(data)))
 
 
 @with_shared_args(DATA_ARGS)
@@ -130,35 +141,21 @@ def ttest(
     Returns:
         An object with `kind`, `statistic`, `degrees_of_freedom`, `p_value`, `means`, `sizes` and `caution`.
     """
-    result, cautions = tested(data, column, against, model, params, defaults, scenario, reading)
-    warn(cautions)
-    return result
-
-
-def tested(
-    data: Any,
-    column: str,
-    against: str | float,
-    model: Model | None,
-    params: Params,
-    defaults: Params,
-    scenario: str | None,
-    reading: Mapping[str, Any] | None,
-) -> tuple[TTest, list[Diagnostic]]:
-    """Return the result of `ttest`, and its warnings without issuing them."""
     from compartc.inference.direct.ttest import against_model, against_table
     from compartc.inference.observations.columns import DataSource
 
-    table = DataSource(find_data(data), {}, as_conventions(reading))
+    source = DataSource(find_data(data), {}, as_conventions(reading))
     if model is not None:
         given = model._given(params, defaults, scenario)
-        result, doubts = against_model(table, column, str(against), *given.under())
-        return result, given.warnings() + doubts
-    if params or defaults or scenario:
-        raise error(
-            "E505", "values are set, but there is no spec to set them in", "name one, or leave them out"
-        )
-    return against_table(table, column, against)
+        result, warnings = against_model(source, column, str(against), *given.under())
+        warnings = given.warnings() + warnings
+    elif params or defaults or scenario:
+        message = "values are set, but there is no spec to set them in"
+        raise error("E505", message, "name one, or leave them out")
+    else:
+        result, warnings = against_table(source, column, against)
+    warn(warnings)
+    return result
 
 
 class Sites(TableResult):
@@ -170,16 +167,21 @@ class Sites(TableResult):
         mean_before, mean_after: The same for the mean journey.
     """
 
-    def __init__(self, placed: Placement, inputs: tuple[Path, ...]) -> None:
-        super().__init__(placed.columns(), placed.heading(), placed.warnings, inputs)
-        self._placed, self.added = placed, len(placed.names) - placed.existing
-        self.worst_before, self.worst_after = placed.worst
+    def __init__(self, placement: Placement, inputs: tuple[Path, ...]) -> None:
+        super().__init__(placement.columns(), placement.heading(), placement.warnings, inputs)
+        self._placement, self.added = placement, len(placement.names) - placement.existing
+        self.worst_before, self.worst_after = placement.worst
         self.mean_before, self.mean_after = self._heading["mean_before"], self._heading["mean_after"]
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots import optima_and_sites
 
-        return optima_and_sites.plot_sites(self._placed, figure)
+        return optima_and_sites.plot_sites(self._placement, figure)
+
+    def _print_summary(self) -> None:
+        from compartc.report.terminal.fits_and_optima import show_sites
+
+        show_sites(self._placement)
 
 
 @with_shared_args(DATA_ARGS)
@@ -210,8 +212,8 @@ def sites(
     """
     from compartc.siting.sites import place_sites
 
-    placed = place_sites(
+    placement = place_sites(
         find_data(data), columns or {}, as_conventions(reading), boundary, population, add, doses, capacity
     )
-    warn(placed.warnings)
-    return Sites(placed, files_among(find_data(data), boundary, population))
+    warn(placement.warnings)
+    return Sites(placement, files_among(find_data(data), boundary, population))

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartc.api.arguments import warn
-from compartc.api.results import PlotResult, TableResult, Tabular, as_assignments
+from compartc.api.results import MOST_ROWS_SHOWN, PlotResult, TableResult, Tabular, as_assignments
 from compartc.diagnostics import Diagnostic, required
 from compartc.files import PathLike
 from compartc.simulate.provenance import Parameters
@@ -34,16 +34,16 @@ class Fit:
     """
 
     def __init__(
-        self, fitted: FitResult, basis: Basis, cautions: list[Diagnostic], inputs: tuple[Path, ...]
+        self, fitted: FitResult, basis: Basis, value_warnings: list[Diagnostic], inputs: tuple[Path, ...]
     ) -> None:
-        self._fitted, self._basis, self._cautions, self._inputs = fitted, basis, cautions, inputs
+        self._fitted, self._basis, self._value_warnings, self._inputs = fitted, basis, value_warnings, inputs
         self.estimates = basis.estimates(fitted.estimates)
         self.log_likelihood, self.aic = fitted.log_likelihood, fitted.aic
 
     @property
     def _heading(self) -> dict[str, Any]:
         heading = self._fitted.heading() | self._basis.heading(self._fitted.estimates)
-        return writer.with_warnings(heading, self._cautions)
+        return writer.with_warnings(heading, self._value_warnings)
 
     @property
     def _columns(self) -> dict[str, Any]:
@@ -61,7 +61,7 @@ class Fit:
     def intervals(self) -> dict[str, tuple[float, float]]:
         """Return the 95% profile-likelihood interval of each estimate.
 
-        An end that the data leave open is the bound. One that could not be optimiser is NaN.
+        An end that the data leave open is the bound. One that could not be found is NaN.
         """
         return dict(self._fitted.intervals)
 
@@ -84,7 +84,7 @@ class Fit:
     @property
     def warnings(self) -> tuple[Diagnostic, ...]:
         """Return all warnings. Those that depend on the intervals appear only here."""
-        return (*self._fitted.warnings, *self._cautions)
+        return (*self._fitted.warnings, *self._value_warnings)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fit as `compartc fit --json` prints it."""
@@ -118,6 +118,11 @@ class Fit:
 
         return fits.plot_fit(self._fitted, figure)
 
+    def _print_summary(self) -> None:
+        from compartc.report.terminal.fits_and_optima import show_fit
+
+        show_fit(self._fitted)
+
 
 class VaryingFit(PlotResult):
     """A fit with a varying parameter, which `Model.fit` makes.
@@ -132,20 +137,25 @@ class VaryingFit(PlotResult):
         residuals: A table with a row for each observation.
     """
 
-    def __init__(self, found: LaplacePosterior, inputs: tuple[Path, ...]) -> None:
-        heading = found.heading()
-        super().__init__(found.columns, heading, found.warnings(), inputs)
-        self._found = found
-        self.log_likelihood = found.log_likelihood
+    def __init__(self, approximation: LaplacePosterior, inputs: tuple[Path, ...]) -> None:
+        heading = approximation.heading()
+        super().__init__(approximation.columns, heading, approximation.warnings(), inputs)
+        self._approximation = approximation
+        self.log_likelihood = approximation.log_likelihood
         self.estimates = dict(heading["estimates"])
-        self.intervals = dict(found.intervals)
+        self.intervals = dict(approximation.intervals)
         self.parameters = Parameters(heading, "the fit's `parameters`")
-        self.residuals = self._table(found.prediction.table)
+        self.residuals = self._table(approximation.prediction.table)
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots.inference import plot_smoothed
 
-        return plot_smoothed(self._found, figure)
+        return plot_smoothed(self._approximation, figure)
+
+    def _print_summary(self) -> None:
+        from compartc.report.terminal.inference import show_smoothed
+
+        show_smoothed(self._approximation)
 
 
 class Estimates(TableResult):
@@ -155,12 +165,29 @@ class Estimates(TableResult):
         estimates: The values in the last row.
     """
 
-    def __init__(self, found: OneStepEstimates, basis: Basis, inputs: tuple[Path, ...]) -> None:
-        heading = found.heading() | basis.heading(found.estimates)
-        super().__init__(found.columns, heading, found.warnings, inputs)
-        self._found, self.estimates = found, basis.estimates(found.estimates)
+    def __init__(
+        self, one_step: OneStepEstimates, window: int | None, basis: Basis, inputs: tuple[Path, ...]
+    ) -> None:
+        heading = one_step.heading() | basis.heading(one_step.estimates)
+        super().__init__(one_step.columns, heading, one_step.warnings, inputs)
+        self._one_step = one_step
+        self._window = window
+        self._outline = basis.runner.outline
+        self.estimates = basis.estimates(one_step.estimates)
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots import fits
 
-        return fits.plot_estimates(self._found, figure)
+        return fits.plot_estimates(self._one_step, figure)
+
+    def _print_summary(self) -> None:
+        from compartc.report.terminal.tables import series_named, show_table
+
+        outline = self._outline
+        note = f"From {series_named(self._one_step.headers)}"
+        titles = [title for title in self.columns if title not in outline.compartments]
+        if self._window is None:
+            titles = [title for title in titles if title in self.estimates or title in outline.outputs]
+        else:
+            note += f", in windows of {self._window} steps"
+        show_table(outline, note, {title: self[title] for title in titles}, len(self), MOST_ROWS_SHOWN)

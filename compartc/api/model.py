@@ -9,14 +9,14 @@ from typing import TYPE_CHECKING, Any, Unpack
 from compartc.api.arguments import as_list, finished, output_path, warn, write_text
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.exchange import SBML_FORMATS, exported
-from compartc.api.given import Given, Params, Tables
-from compartc.api.model_inference import DataArguments, InferenceMethods
+from compartc.api.given import Params, Tables
+from compartc.api.model_inference import FitArguments, InferenceMethods
 from compartc.api.optima import Control, ControlArguments, Optimum
 from compartc.api.options import AllOptions, MethodOptions, SolverOptions, SpanOptions, takes
-from compartc.api.reporting import reported
+from compartc.api.reporting import make_report
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
-from compartc.diagnostics import CompartcError, Diagnostic, once_each
+from compartc.diagnostics import once_each
 from compartc.diagnostics.options import option
 from compartc.files import PathLike
 from compartc.simulate.arguments import check_choice, to_number
@@ -27,8 +27,9 @@ if TYPE_CHECKING:
 
     from compartc.analysis.claims import Verdict
     from compartc.api.analysis import Analysis
+    from compartc.api.ensembles import PendingEnsemble
     from compartc.api.runs import Runs
-    from compartc.api.sweeps import Comparison, Sensitivity, Sweep
+    from compartc.api.sweeps import Comparison, PendingSweep, Sensitivity, Sweep
     from compartc.uncertainty.ranges import Vary
 
 
@@ -57,19 +58,19 @@ class Model(InferenceMethods):
             A `Run`, with the rows of the spec's `time`, as changed by `until` and `step`, or else `times`.
         """
         given = self._given(params, defaults, scenario, tables=None if schedule is None else Tables(schedule))
-        runner, values = given.under()
         options = RunOptions(given.scenario, seed=seed, **run_options)
         if options.jumps:
-            from compartc.simulate import dispatch, ensemble, results
+            from compartc.api.ensembles import PendingEnsemble
+            from compartc.simulate.dispatch import Workers
 
-            trajectory = results.stochastic_run(
-                ensemble.Ensemble(runner, values, options, 1, True), dispatch.Workers(1)
-            )
+            run = PendingEnsemble(given, options, 1, Workers(1), for_members=False).run_once()
         else:
+            runner, values = given.under()
             trajectory = runner.run(values, options)
-        trajectory.warnings += given.warnings()
-        warn(trajectory.warnings)
-        return Run(trajectory, given.inputs)
+            trajectory.warnings += given.warnings()
+            run = Run(trajectory, given.inputs)
+        warn(run.warnings)
+        return run
 
     @with_shared_args()
     @takes(AllOptions, after="scenario")
@@ -100,24 +101,44 @@ class Model(InferenceMethods):
         Returns:
             A `Runs`. The stochastic runs of one member are adjacent in it.
         """
-        from compartc.api.runs import Runs
+        pending = self._prepare_ensemble(
+            params,
+            defaults=defaults,
+            schedule=schedule,
+            draws=draws,
+            scenario=scenario,
+            runs=runs,
+            seed=seed,
+            threads=threads,
+            client=client,
+            for_members=True,
+            **run_options,
+        )
+        result = pending.gather(None if summaries is None else as_list(summaries))
+        return finished(result, result.warnings, result._is_partial)
+
+    def _prepare_ensemble(
+        self,
+        params: Params,
+        *,
+        defaults: Params,
+        schedule: Any,
+        draws: Any,
+        scenario: str | None,
+        runs: int | None,
+        seed: int | None,
+        threads: int | None,
+        client: Any,
+        for_members: bool,
+        **run_options: Unpack[AllOptions],
+    ) -> PendingEnsemble:
+        """Check the arguments of `ensemble`, and run nothing yet. `compartc run` streams the runs."""
+        from compartc.api.ensembles import PendingEnsemble
         from compartc.simulate.dispatch import Workers
-        from compartc.simulate.ensemble import Ensemble
-        from compartc.simulate.results import trajectories
 
-        given = self._given(params, defaults, scenario, True, _tables(schedule, draws, run_options))
-        runner, values = given.under()
+        given = self._given(params, defaults, scenario, for_members, _tables(schedule, draws, run_options))
         options = RunOptions(given.scenario, seed=seed, **run_options)
-        ensemble = Ensemble(runner, values, options, runs, client is None, draws is not None)
-        where = Workers(threads, client)
-        if summaries is None:
-            results = trajectories(ensemble, where)
-        else:
-            from compartc.analysis.members import summarise
-
-            results = summarise(ensemble, as_list(summaries), where)
-        results.warnings.extend(given.warnings())
-        return finished(Runs(results, given.inputs), results.warnings, results.is_partial)
+        return PendingEnsemble(given, options, runs, Workers(threads, client), for_members)
 
     @with_shared_args()
     @takes(MethodOptions, after="at")
@@ -152,18 +173,54 @@ class Model(InferenceMethods):
         Returns:
             A `Sweep`, with a column for each measure; or with `draws` a `Comparison`, which has intervals.
         """
-        from compartc.api.sweeps import Comparison, Sweep
+        pending = self._prepare_sweep(
+            measures,
+            vary,
+            params,
+            defaults=defaults,
+            schedule=schedule,
+            draws=draws,
+            scenarios=scenarios,
+            samples=samples,
+            design=design,
+            at=at,
+            runs=runs,
+            seed=seed,
+            threads=threads,
+            client=client,
+            **run_options,
+        )
+        result = pending.gather()
+        return finished(result, result.warnings, pending.done < pending.size)
+
+    def _prepare_sweep(
+        self,
+        measures: str | Sequence[str],
+        vary: Vary,
+        params: Params,
+        *,
+        defaults: Params,
+        schedule: Any,
+        draws: Any,
+        scenarios: str | Sequence[str] | None,
+        samples: int | None,
+        design: str | None,
+        at: Any,
+        runs: int | None,
+        seed: int | None,
+        threads: int | None,
+        client: Any,
+        **run_options: Unpack[MethodOptions],
+    ) -> PendingSweep:
+        """Check the arguments of `sweep`, and run nothing yet. `compartc sweep` streams the rows."""
+        from compartc.api.sweeps import PendingSweep
         from compartc.simulate.dispatch import Workers
         from compartc.uncertainty.sweep import plan_sweep
 
         given = self._given(params, defaults, None, tables=_tables(schedule, draws, run_options))
-        options = RunOptions(seed=seed, **run_options)
-        plan = plan_sweep(
-            given.question(as_list(measures), options, at), vary, scenarios, samples, design, runs
-        )
-        result_class = Sweep if draws is None else Comparison
-        result = result_class(plan, plan.gather(Workers(threads, client)), given.inputs)
-        return finished(result, result.warnings, plan.is_partial)
+        experiment = given.question(as_list(measures), RunOptions(seed=seed, **run_options), at)
+        plan = plan_sweep(experiment, vary, scenarios, samples, design, runs)
+        return PendingSweep(plan, Workers(threads, client), given.inputs, has_draws=draws is not None)
 
     @with_shared_args()
     @takes(SpanOptions, after="at")
@@ -200,8 +257,8 @@ class Model(InferenceMethods):
         from compartc.uncertainty.sensitivity import sensitivity
 
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        question = given.question(as_list(measures), RunOptions(given.scenario, **run_options), at)
-        indices = sensitivity(question, vary, method, samples, seed, Workers(threads, client))
+        experiment = given.question(as_list(measures), RunOptions(given.scenario, **run_options), at)
+        indices = sensitivity(experiment, vary, method, samples, seed, Workers(threads, client))
         return finished(Sensitivity(indices, given.inputs), indices.warnings, indices.is_partial)
 
     @with_shared_args()
@@ -239,14 +296,12 @@ class Model(InferenceMethods):
         from compartc.optimize.optimum import Optimiser
 
         given = self._given(params, defaults, scenario, tables=_tables(schedule, draws, run_options))
-        question = given.question(
+        experiment = given.question(
             [objective_of(minimize, maximize)], RunOptions(given.scenario, **run_options), at
         )
-        optimiser = Optimiser(question, vary, minimize is None, as_list(subject_to), seed, certainty)
-        if not optimiser.is_feasible:
-            raise CompartcError(*optimiser.refusal())
-        warn(optimiser.warnings())
-        return Optimum(optimiser)
+        optimum = Optimum(Optimiser(experiment, vary, minimize is None, as_list(subject_to), seed, certainty))
+        warn(optimum.warnings)
+        return optimum
 
     @with_shared_args()
     @takes(SolverOptions, after="until")
@@ -279,12 +334,11 @@ class Model(InferenceMethods):
             CompartcError: If nothing feasible is found.
         """
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        goal = ControlArguments(vary, minimize, maximize, subject_to, cost)
-        solution = goal.solved(given, RunOptions(given.scenario, until, **run_options), every)
-        if not solution.is_feasible:
-            raise CompartcError(*solution.refusal())
-        warn(solution.warnings())
-        return Control(solution, given.inputs)
+        arguments = ControlArguments(vary, minimize, maximize, subject_to, cost, every)
+        solution = arguments.solve(given, RunOptions(given.scenario, until, **run_options))
+        control = Control(solution, given.inputs)
+        warn(control.warnings)
+        return control
 
     @with_shared_args()
     def analyze(
@@ -345,17 +399,14 @@ class Model(InferenceMethods):
             A verdict for each, whose `outcome` is "holds", "refuted" or "undecided". Its attributes are the
             keys of `compartc verify --json`, except `spec`.
         """
-        verdicts, cautions = self._verified(self._given(params, defaults, scenario))
-        warn(cautions)
-        return verdicts
-
-    def _verified(self, given: Given) -> tuple[list[Verdict], list[Diagnostic]]:
-        """Return the verdicts, and their warnings without issuing them."""
         from compartc.analysis.claims import Verifier
 
+        given = self._given(params, defaults, scenario)
         verdicts = Verifier(self._runner, given.scenario, given.settings).verdicts()
-        cautions = given.warnings(x.scenario or given.scenario for x in self._runner.program.graph.claims)
-        return verdicts, cautions + once_each(doubt for verdict in verdicts for doubt in verdict.warnings)
+        scenarios = [claim.scenario or given.scenario for claim in self._runner.program.graph.claims]
+        warn(given.warnings(scenarios))
+        warn(once_each(warning for verdict in verdicts for warning in verdict.warnings))
+        return verdicts
 
     @with_shared_args()
     def compile(
@@ -380,16 +431,10 @@ class Model(InferenceMethods):
         Returns:
             The module's source.
         """
-        given = self._given(params, defaults, scenario)
-        source = self._compiled(path, backend, method, given)
-        warn(given.warnings())
-        return source
-
-    def _compiled(self, path: PathLike | None, backend: str, method: str | None, given: Given) -> str:
-        """Do the work of `compile`, without issuing warnings."""
         from compartc.codegen.module import generate
         from compartc.model.overrides import with_values
 
+        given = self._given(params, defaults, scenario)
         check_choice("back end", backend, BACKENDS)
         if method is not None:
             check_choice("stochastic method", method, STOCHASTIC)
@@ -399,6 +444,7 @@ class Model(InferenceMethods):
         graph = with_values(runner.program.graph, values)
         source = generate(graph, backend, analysed=True, jumps=method or "", standalone=True).source
         write_text(source, path)
+        warn(given.warnings())
         return source
 
     @with_shared_args()
@@ -469,10 +515,14 @@ class Model(InferenceMethods):
             None.
         """
         given = self._given(params, defaults, scenario, tables=Tables(schedule, draws))
-        evidence = DataArguments(data, columns, reading, since, until, period, seed=seed or 0)
-        estimands = {"estimate": estimate or None, "varying": varying, "every": every}
-        goal = ControlArguments(vary, minimize, maximize, subject_to, cost)
-        warn(reported(self, Path(path), given, at, as_list(measures), evidence, estimands, goal))
+        fit = FitArguments(
+            data, estimate or None, varying, every, columns, reading, since, until, period, seed=seed or 0
+        )
+        control = None
+        if vary or minimize or maximize or subject_to or cost:
+            control = ControlArguments(vary, minimize, maximize, subject_to, cost, every)
+            fit = fit._replace(every=None)
+        warn(make_report(self, Path(path), given, at, as_list(measures), fit, control))
 
     def diagram(self, *, ax: Axes | None = None) -> Axes:
         """Draw the flow diagram.
@@ -487,6 +537,12 @@ class Model(InferenceMethods):
         from compartc.report.plots import style
 
         return drawing.draw_flow_diagram(self._runner.program.graph, ax or style.new_figure())
+
+    def _save_diagram(self, path: Path) -> None:
+        """Write the flow diagram to a picture, or to a `.dot` file for Graphviz."""
+        from compartc.report.diagram.drawing import save_flow_diagram
+
+        save_flow_diagram(self._runner.program.graph, path)
 
     def _repr_html_(self) -> str:
         from compartc.report.paper.document import model_fragment

@@ -1,4 +1,4 @@
-"""What a checked spec says of itself."""
+"""The base class of `Model`: what a checked spec says of itself."""
 
 from __future__ import annotations
 
@@ -75,3 +75,17 @@ class ModelBase:
     def warnings(self) -> tuple[Diagnostic, ...]:
         """Return the warnings that `compartc check` reports, except W310."""
         return tuple(self._outline.warnings)
+
+    @property
+    def _text(self) -> str:
+        """Return the spec as it is written."""
+        return self._runner.program.source.text
+
+    @property
+    def _has_events(self) -> bool:
+        return bool(self._runner.program.graph.events)
+
+    @property
+    def _ranged_parameters(self) -> list[str]:
+        """Return the names of the parameters that have a declared range."""
+        return list(self._outline.ranges)

@@ -1,4 +1,4 @@
-"""What users can do with a spec and data."""
+"""The methods of `Model` that estimate from data: `fit`, `estimate`, `sample` and `forecast`."""
 
 from __future__ import annotations
 
@@ -21,10 +21,13 @@ if TYPE_CHECKING:
     from compartc.uncertainty.ranges import Vary
 
 
-class DataArguments(NamedTuple):
-    """The arguments that say which data are meant, and how they are searched."""
+class FitArguments(NamedTuple):
+    """The arguments that `fit`, `sample`, `forecast` and `report` share: the data, and what to estimate."""
 
     data: Any
+    estimate: Vary = None
+    varying: str | None = None
+    every: Any = None
     columns: Mapping[str, str] | None = None
     reading: Mapping[str, Any] | None = None
     since: Any = None
@@ -34,37 +37,33 @@ class DataArguments(NamedTuple):
     starts: int = 8
     seed: int = 0
 
-    def resolved(self) -> tuple[DataSource, FitSettings]:
-        """Return the arguments as the package `inference` takes them: the data, and the fit's options."""
-        from compartc.inference.fitting.fit import FitSettings
+    def source(self) -> DataSource:
+        """Return the data, with how to read them and which rows to use."""
         from compartc.inference.observations.columns import DataSource
 
-        data = DataSource(
-            find_data(self.data), self.columns or {}, as_conventions(self.reading), self.since, self.until
-        )
-        return data, FitSettings(self.starts, self.seed, self.least_squares, self.period)
+        conventions = as_conventions(self.reading)
+        return DataSource(find_data(self.data), self.columns or {}, conventions, self.since, self.until)
+
+    def settings(self) -> FitSettings:
+        """Return how the best fit is searched for."""
+        from compartc.inference.fitting.fit import FitSettings
+
+        return FitSettings(self.starts, self.seed, self.least_squares, self.period)
 
 
 class InferenceMethods(ModelBase):
     """The base of `Model` that has its methods for data."""
 
-    def _problem(
-        self,
-        given: Given,
-        evidence: DataArguments,
-        estimate: Vary,
-        varying: str | None,
-        every: Any,
-        run_options: SolverOptions,
+    def _inference_problem(
+        self, given: Given, fit: FitArguments, run_options: SolverOptions
     ) -> InferenceProblem:
         """Return the problem for a posterior, and add the data's file to the inputs of `given`."""
         from compartc.inference.bayes.problem import Estimands, InferenceProblem
 
-        data, search = evidence.resolved()
+        data = fit.source()
+        estimands = Estimands(fit.estimate, fit.varying, fit.every)
         options = RunOptions(given.scenario, **run_options)
-        problem = InferenceProblem(
-            self._runner, given.settings, data, Estimands(estimate, varying, every), options, search
-        )
+        problem = InferenceProblem(self._runner, given.settings, data, estimands, options, fit.settings())
         problem.warnings += given.warnings(varied=problem.unknowns.names)
         given.inputs += files_among(data.source)
         return problem
@@ -104,23 +103,35 @@ class InferenceMethods(ModelBase):
         from compartc.simulate.basis import Basis
 
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        evidence = DataArguments(data, columns, reading, since, until, period, least_squares, starts, seed)
+        fit = FitArguments(
+            data,
+            estimate,
+            varying,
+            every,
+            columns,
+            reading,
+            since,
+            until,
+            period,
+            least_squares,
+            starts,
+            seed,
+        )
         if varying is not None or every is not None:
             from compartc.inference.bayes.laplace import LaplacePosterior
 
-            result = VaryingFit(
-                LaplacePosterior(self._problem(given, evidence, estimate, varying, every, run_options)),
-                given.inputs,
-            )
-            return finished(result, result.warnings, False)
+            approximation = LaplacePosterior(self._inference_problem(given, fit, run_options))
+            varying_fit = VaryingFit(approximation, given.inputs)
+            warn(varying_fit.warnings)
+            return varying_fit
         runner, values = given.under()
-        table, search = evidence.resolved()
-        fitted = FitResult(runner, values, table, estimate, RunOptions(given.scenario, **run_options), search)
-        cautions = given.warnings(varied=fitted.estimates)
-        warn(fitted.first_warnings() + cautions)
-        return Fit(
-            fitted, Basis(runner, given.scenario, values), cautions, given.inputs + files_among(table.source)
-        )
+        table = fit.source()
+        options = RunOptions(given.scenario, **run_options)
+        fitted = FitResult(runner, values, table, estimate, options, fit.settings())
+        value_warnings = given.warnings(varied=fitted.estimates)
+        warn(fitted.first_warnings() + value_warnings)
+        basis = Basis(runner, given.scenario, values)
+        return Fit(fitted, basis, value_warnings, given.inputs + files_among(table.source))
 
     @with_shared_args(DATA_ARGS)
     def estimate(
@@ -149,17 +160,16 @@ class InferenceMethods(ModelBase):
         """
         from compartc.api.fits import Estimates
         from compartc.inference.direct.one_step import OneStepEstimator
-        from compartc.inference.observations.columns import DataSource
         from compartc.simulate.basis import Basis
 
         given = self._given(params, defaults, scenario)
-        data = find_data(data)
         runner, values = given.under()
-        table = DataSource(data, columns or {}, as_conventions(reading), since, until)
-        estimates = OneStepEstimator(runner, values, table, estimate).estimate(window, weighted)
+        source = FitArguments(data, columns=columns, reading=reading, since=since, until=until).source()
+        estimates = OneStepEstimator(runner, values, source, estimate).estimate(window, weighted)
         estimates.warnings.extend(given.warnings(varied=estimates.names))
         warn(estimates.warnings)
-        return Estimates(estimates, Basis(runner, given.scenario, values), given.inputs + files_among(data))
+        basis = Basis(runner, given.scenario, values)
+        return Estimates(estimates, window, basis, given.inputs + files_among(source.source))
 
     @with_shared_args(DATA_ARGS)
     @takes(SolverOptions, after="scenario")
@@ -198,10 +208,21 @@ class InferenceMethods(ModelBase):
 
         precision = chains.ConvergenceTarget.of_samples(samples)
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        evidence = DataArguments(data, columns, reading, since, until, period, least_squares, starts, seed)
-        sampled = posterior.McmcPosterior(
-            self._problem(given, evidence, estimate, varying, every, run_options), precision
+        fit = FitArguments(
+            data,
+            estimate,
+            varying,
+            every,
+            columns,
+            reading,
+            since,
+            until,
+            period,
+            least_squares,
+            starts,
+            seed,
         )
+        sampled = posterior.McmcPosterior(self._inference_problem(given, fit, run_options), precision)
         result = Posterior(sampled, given.inputs)
         return finished(result, result.warnings, sampled.is_partial)
 
@@ -249,13 +270,21 @@ class InferenceMethods(ModelBase):
 
         precision = ConvergenceTarget.of_samples(samples)
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
-        evidence = DataArguments(data, columns, reading, since, until, period, least_squares, starts, seed)
-        forecast = ForecastResult(
-            self._problem(given, evidence, estimate, varying, every, run_options),
-            precision,
-            ahead,
-            backtest,
-            origins,
+        fit = FitArguments(
+            data,
+            estimate,
+            varying,
+            every,
+            columns,
+            reading,
+            since,
+            until,
+            period,
+            least_squares,
+            starts,
+            seed,
         )
+        problem = self._inference_problem(given, fit, run_options)
+        forecast = ForecastResult(problem, precision, ahead, backtest, origins)
         result = Forecast(forecast, given.inputs)
         return finished(result, result.warnings, forecast.is_partial)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from compartc.api.arguments import as_list, warn
 from compartc.api.given import Given
 from compartc.api.results import PlotResult, as_assignments
-from compartc.diagnostics import required
+from compartc.diagnostics import CompartcError, Diagnostic, required
 from compartc.simulate.options import RunOptions
 from compartc.simulate.provenance import Parameters
 
@@ -24,8 +24,27 @@ if TYPE_CHECKING:
     from compartc.uncertainty.ranges import Vary
 
 
+class InfeasibleError(CompartcError):
+    """A search found nothing that meets the constraints. Commands still show its JSON and its plot."""
+
+    def __init__(self, search: Optimiser | ControlSolution, draw: Callable[[Any, Figure], Axes]) -> None:
+        super().__init__(*search.refusal())
+        self._search = search
+        self._draw_search = draw
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return CompartcError, self.diagnostics
+
+    @property
+    def _heading(self) -> dict[str, Any]:
+        return self._search.heading()
+
+    def _draw(self, figure: Figure) -> Axes:
+        return self._draw_search(self._search, figure)
+
+
 class Optimum:
-    """The best values that `Model.optimize` optimiser.
+    """The best values that `Model.optimize` found.
 
     Attributes:
         values: The best value of each varied name.
@@ -37,8 +56,11 @@ class Optimum:
     """
 
     def __init__(self, optimiser: Optimiser) -> None:
+        if not optimiser.is_feasible:
+            raise InfeasibleError(optimiser, _draw_optimum)
         self._optimiser = optimiser
         heading = optimiser.heading()
+        self._heading = heading
         self.values: dict[str, float] = heading["values"]
         self.parameters: dict[str, float] = Parameters(heading, "the optimum's `parameters`")
         self.objective: float = heading["objective"]
@@ -51,23 +73,31 @@ class Optimum:
 
     def to_pandas(self) -> pandas.DataFrame:
         """Return the optimum as a DataFrame. This needs the extra `data`."""
-        return required("pandas", "data").DataFrame(self._optimiser.columns())
-
-    def _repr_html_(self) -> str:
-        from compartc.report import notebook
-        from compartc.report.plots import optima_and_sites
-
-        optimiser = self._optimiser
-        title = f"{self._optimiser.objective} = {self.objective:.6g}"
-        return notebook.display(
-            title, optimiser.columns(), self.warnings, lambda x: optima_and_sites.plot_trade_off(optimiser, x)
-        )
+        return required("pandas", "data").DataFrame(self._columns)
 
     def plot(self) -> Axes:
         """Draw the objective against each varied name and each constraint. Return the first axes."""
-        from compartc.report.plots import optima_and_sites, style
+        from compartc.report.plots import style
 
-        return optima_and_sites.plot_trade_off(self._optimiser, style.new_figure())
+        return self._draw(style.new_figure())
+
+    @property
+    def _columns(self) -> dict[str, Any]:
+        return self._optimiser.columns()
+
+    def _draw(self, figure: Figure) -> Axes:
+        return _draw_optimum(self._optimiser, figure)
+
+    def _print_summary(self) -> None:
+        from compartc.report.terminal.fits_and_optima import show_optimum
+
+        show_optimum(self._optimiser)
+
+    def _repr_html_(self) -> str:
+        from compartc.report import notebook
+
+        title = f"{self._optimiser.objective} = {self.objective:.6g}"
+        return notebook.display(title, self._columns, self.warnings, self._draw)
 
 
 class ControlArguments(NamedTuple):
@@ -78,20 +108,16 @@ class ControlArguments(NamedTuple):
     maximize: str | None = None
     subject_to: str | Sequence[str] = ()
     cost: str | None = None
+    every: Any = None
 
-    @property
-    def objective(self) -> str:
-        from compartc.optimize.constraints import objective_of
-
-        return objective_of(self.minimize, self.maximize)
-
-    def solved(self, given: Given, options: RunOptions, every: Any) -> ControlSolution:
+    def solve(self, given: Given, options: RunOptions) -> ControlSolution:
         """Check the problem, and return its solution."""
+        from compartc.optimize.constraints import objective_of
         from compartc.optimize.control.problem import ControlProblem
 
-        question = given.question([self.objective], options, None)
+        question = given.question([objective_of(self.minimize, self.maximize)], options, None)
         problem = ControlProblem(
-            question, self.vary, self.minimize is None, as_list(self.subject_to), every, self.cost
+            question, self.vary, self.minimize is None, as_list(self.subject_to), self.every, self.cost
         )
         # Imported late, so that a fault in the problem is told before a missing extra.
         from compartc.optimize.control.solution import ControlSolution
@@ -109,28 +135,52 @@ class Control(PlotResult):
         constraints: For each, `constraint`, `value`, `limit`, and whether it `binds` and `holds`.
     """
 
-    def __init__(self, found: ControlSolution, inputs: tuple[Path, ...]) -> None:
-        self._found, self._columns, self._inputs = found, found.columns(), inputs
-        self.objective = found.outcome.objective
-        self.constraints = found.constraints()
-        self.warnings = tuple(found.warnings())
+    def __init__(self, solution: ControlSolution, inputs: tuple[Path, ...]) -> None:
+        if not solution.is_feasible:
+            raise InfeasibleError(solution, _draw_control)
+        self._solution = solution
+        self._columns = solution.columns()
+        self._inputs = inputs
+        self.objective = solution.outcome.objective
+        self.constraints = solution.constraints()
+        self.warnings = tuple(solution.warnings())
 
     @cached_property
     def _heading(self) -> Mapping[str, Any]:  # type: ignore[override]
-        return self._found.heading()
+        return self._solution.heading()
 
     @property
     def strategies(self) -> list[dict[str, Any]]:
         """Return a dict for each strategy that the control is compared with, as in the command's JSON."""
-        warn(x for x in self._found.all_warnings() if x not in self.warnings)
-        return [x._asdict() for x in self._found.strategies.rows] if self._found.strategies else []
+        warn(x for x in self._all_warnings if x not in self.warnings)
+        return [x._asdict() for x in self._solution.strategies.rows] if self._solution.strategies else []
 
     @property
     def pontryagin(self) -> dict[str, Any]:
         """Return Pontryagin's conditions for the problem, as in the command's JSON."""
-        return self._found.pontryagin()
+        return self._solution.pontryagin()
+
+    @property
+    def _all_warnings(self) -> list[Diagnostic]:
+        """Return also the warnings that need the strategies and Pontryagin's conditions."""
+        return self._solution.all_warnings()
 
     def _draw(self, figure: Figure) -> Axes:
-        from compartc.report.plots.control import plot_control
+        return _draw_control(self._solution, figure)
 
-        return plot_control(self._found, figure)
+    def _print_summary(self) -> None:
+        from compartc.report.terminal.control import show_control
+
+        show_control(self._solution)
+
+
+def _draw_optimum(optimiser: Optimiser, figure: Figure) -> Axes:
+    from compartc.report.plots.optima_and_sites import plot_trade_off
+
+    return plot_trade_off(optimiser, figure)
+
+
+def _draw_control(solution: ControlSolution, figure: Figure) -> Axes:
+    from compartc.report.plots.control import plot_control
+
+    return plot_control(solution, figure)

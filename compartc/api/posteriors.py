@@ -7,16 +7,28 @@ from typing import TYPE_CHECKING, Any
 
 from compartc.api.results import PlotResult
 from compartc.diagnostics import error, required
+from compartc.tables import writer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from compartc.inference.bayes import posterior
+    from compartc.inference.bayes.posterior import McmcPosterior
     from compartc.inference.forecasting.outlook import ForecastResult
 
 
-class Posterior(PlotResult):
+class McmcResult(PlotResult):
+    """A result of Markov chain Monte Carlo, which Ctrl-C may have cut short."""
+
+    converged: bool
+
+    def _save_curve(self, path: Path) -> Path:
+        """Write the varying parameter and Rt, and return the path, which differs for a partial result."""
+        heading = {"model": self._heading["model"], "partial": self._heading["partial"]}
+        return writer.save(path, self._heading["varying"], heading)
+
+
+class Posterior(McmcResult):
     """Draws from a posterior, which `Model.sample` makes: a table that works as `draws`.
 
     Attributes:
@@ -25,12 +37,12 @@ class Posterior(PlotResult):
         varying: A table of the varying parameter and Rt, which works as a `schedule`; or None.
     """
 
-    def __init__(self, found: posterior.McmcPosterior, inputs: tuple[Path, ...]) -> None:
-        heading = found.heading()
-        super().__init__(found.columns(), heading, found.warnings(), inputs)
-        self._found = found
-        self.summary = found.summary
-        self.converged = found.has_converged
+    def __init__(self, posterior: McmcPosterior, inputs: tuple[Path, ...]) -> None:
+        heading = posterior.heading()
+        super().__init__(posterior.columns(), heading, posterior.warnings(), inputs)
+        self._posterior = posterior
+        self.summary = posterior.summary
+        self.converged = posterior.has_converged
         self.varying = heading["varying"] and self._table(heading["varying"])
 
     def _as_given(self, argument: str) -> Any:
@@ -45,7 +57,7 @@ class Posterior(PlotResult):
 
         This needs the extra `data`.
         """
-        chains, names = self._found.chains, self._found.names
+        chains, names = self._posterior.chains, self._posterior.names
         variables = {name: (("chain", "draw"), chains[..., k]) for k, name in enumerate(names)}
         return required("xarray", "data").Dataset(
             variables, {"chain": range(len(chains)), "draw": range(chains.shape[1])}
@@ -54,10 +66,15 @@ class Posterior(PlotResult):
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots.inference import plot_posterior
 
-        return plot_posterior(self._found, figure)
+        return plot_posterior(self._posterior, figure)
+
+    def _print_summary(self) -> None:
+        from compartc.report.terminal.inference import show_posterior
+
+        show_posterior(self._posterior)
 
 
-class Forecast(PlotResult):
+class Forecast(McmcResult):
     """A table with a row for each series, time and quantile, which `Model.forecast` makes.
 
     Attributes:
@@ -67,11 +84,11 @@ class Forecast(PlotResult):
         backtest: A table with a row for each past forecast of a value, or None.
     """
 
-    def __init__(self, found: ForecastResult, inputs: tuple[Path, ...]) -> None:
-        heading = found.heading()
-        super().__init__(found.columns(), heading, found.warnings(), inputs)
-        self._found = found
-        self.posterior = Posterior(found.posterior, inputs)
+    def __init__(self, forecast: ForecastResult, inputs: tuple[Path, ...]) -> None:
+        heading = forecast.heading()
+        super().__init__(forecast.columns(), heading, forecast.warnings(), inputs)
+        self._forecast = forecast
+        self.posterior = Posterior(forecast.posterior, inputs)
         self.converged = self.posterior.converged
         backtest = heading["backtest"]
         self.scores = backtest and backtest["scores"]
@@ -80,4 +97,14 @@ class Forecast(PlotResult):
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots.inference import plot_forecast
 
-        return plot_forecast(self._found, figure)
+        return plot_forecast(self._forecast, figure)
+
+    def _print_summary(self) -> None:
+        from compartc.report.terminal.inference import show_forecast
+
+        show_forecast(self._forecast)
+
+    def _backtest_lines(self) -> list[str]:
+        from compartc.report.terminal.inference import backtest_lines
+
+        return backtest_lines(self._forecast)

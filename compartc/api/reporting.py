@@ -3,78 +3,93 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from compartc.api.arguments import files_among, find_data, output_path
 from compartc.api.given import Given, Tables
-from compartc.api.model_inference import DataArguments, InferenceMethods
+from compartc.api.model_inference import FitArguments, InferenceMethods
 from compartc.api.optima import ControlArguments
 from compartc.diagnostics import CompartcError, Diagnostic, Interrupted, error
 from compartc.diagnostics.options import option
 from compartc.simulate.arguments import to_number
 from compartc.simulate.options import RunOptions
 
+if TYPE_CHECKING:
+    from compartc.inference.bayes.posterior import McmcPosterior
+    from compartc.optimize.control.solution import ControlSolution
 
-def reported(
+
+def make_report(
     model: InferenceMethods,
     path: Path,
     given: Given,
     at: Any,
     measures: list[str],
-    evidence: DataArguments,
-    estimands: dict[str, Any],
-    goal: ControlArguments,
+    fit: FitArguments,
+    control: ControlArguments | None,
 ) -> list[Diagnostic]:
-    """Write the report, and return its warnings. `estimands` has `estimate`, `varying` and `every`."""
+    """Write the report, with a posterior if `fit` has data, and return its warnings."""
     from compartc.report.paper.document import FORMATS, ReportInputs, write_report
 
-    output_path(path, FORMATS, given.inputs + files_among(find_data(evidence.data)))
+    output_path(path, FORMATS, given.inputs + files_among(find_data(fit.data)))
     time = None if at is None else to_number(at, option("at"), model._outline)
+    solution = None if control is None else _solve_control(given, fit, control)
     posterior = None
-    control = None
     period = None
-    if any(goal):
-        if given.draws or evidence.data is not None:
-            hint = f"write a report for each; a fit's result works as {option('defaults')}"
-            raise error("E505", "a control is for one set of values, and data or draws give many", hint)
-        control = goal.solved(given, RunOptions(given.scenario), estimands.pop("every"))
-        if not control.is_feasible:
-            raise CompartcError(*control.refusal())
-    if evidence.data is None:
-        if evidence.period is not None:  # with no counts to cover, it is that of the seasons
-            period = to_number(evidence.period, option("period"), model._outline)
-        named = estimands | {x: getattr(evidence, x) or None for x in ("columns", "seed")}
-        named |= evidence.reading or {}
-        for name, value in (named | {"since": evidence.since, "until": evidence.until}).items():
-            if value is not None:
-                raise error(
-                    "E505",
-                    f"{option(name)} is given without data",
-                    f"add {option('data', 'FILE')}, or leave it out",
-                )
-    elif given.draws:
-        raise error(
-            "E505",
-            f"{option('draws')} is given together with {option('data')}",
-            "the data give their own draws: leave one out",
-        )
+    if fit.data is None:
+        if fit.period is not None:  # with no counts to cover, it is that of the seasons
+            period = to_number(fit.period, option("period"), model._outline)
+        _refuse_without_data(fit)
     else:
-        from compartc.inference.bayes.chains import ConvergenceTarget
-        from compartc.inference.bayes.posterior import McmcPosterior
-
-        posterior = McmcPosterior(
-            model._problem(given, evidence, **estimands, run_options={}), ConvergenceTarget()
-        )
-        if posterior.is_partial:
-            raise Interrupted
+        posterior = _sample_posterior(model, given, fit)
         given = model._given(None, None, given.scenario, tables=Tables(given.schedule, posterior.draws()))
     if measures and not given.draws:
-        raise error(
-            "E505",
-            f"{option('measures')} is for draws",
-            f"add {option('draws', 'FILE')} or {option('data', 'FILE')}, or leave them out",
-        )
-    sources = ReportInputs(
-        given.settings, given.scenario, given.notes(), given.draws, measures, posterior, control
+        hint = f"add {option('draws', 'FILE')} or {option('data', 'FILE')}, or leave it out"
+        raise error("E505", f"{option('measures')} is for draws", hint)
+    inputs = ReportInputs(
+        given.settings, given.scenario, given.notes(), given.draws, measures, posterior, solution
     )
-    return write_report(model._runner, sources, time, period, path)
+    return write_report(model._runner, inputs, time, period, path)
+
+
+def _solve_control(given: Given, fit: FitArguments, control: ControlArguments) -> ControlSolution:
+    """Return the optimal control, or raise an error if there is no feasible one."""
+    if given.draws or fit.data is not None:
+        hint = f"write a report for each; a fit's result works as {option('defaults')}"
+        raise error("E505", "a control is for one set of values, and data or draws give many", hint)
+    solution = control.solve(given, RunOptions(given.scenario))
+    if not solution.is_feasible:
+        raise CompartcError(*solution.refusal())
+    return solution
+
+
+def _sample_posterior(model: InferenceMethods, given: Given, fit: FitArguments) -> McmcPosterior:
+    """Return the posterior, with the defaults of `Model.sample`. A report takes no partial one."""
+    from compartc.inference.bayes.chains import ConvergenceTarget
+    from compartc.inference.bayes.posterior import McmcPosterior
+
+    if given.draws:
+        message = f"{option('draws')} is given together with {option('data')}"
+        raise error("E505", message, "the data give their own draws: leave one out")
+    posterior = McmcPosterior(model._inference_problem(given, fit, {}), ConvergenceTarget())
+    if posterior.is_partial:
+        raise Interrupted
+    return posterior
+
+
+def _refuse_without_data(fit: FitArguments) -> None:
+    """Raise an error if any argument is given that has an effect only with data."""
+    arguments = {
+        "estimate": fit.estimate,
+        "varying": fit.varying,
+        "every": fit.every,
+        "columns": fit.columns or None,
+        "seed": fit.seed or None,
+        **(fit.reading or {}),
+        "since": fit.since,
+        "until": fit.until,
+    }
+    for name, value in arguments.items():
+        if value is not None:
+            hint = f"add {option('data', 'FILE')}, or leave it out"
+            raise error("E505", f"{option(name)} is given without data", hint)

@@ -1,11 +1,11 @@
-"""The base classes of the results that are tables."""
+"""What a command needs of a result, and the base classes of the results that are tables."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from compartc.diagnostics import Diagnostic, required
 from compartc.files import PathLike
@@ -16,6 +16,32 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+# A summary on a terminal has at most so many rows of a table.
+MOST_ROWS_SHOWN = 40
+
+
+class Result(Protocol):
+    """What a command shows of a result. These members are private, as users have `save` and `plot`."""
+
+    @property
+    def _columns(self) -> Mapping[str, Any]:
+        """Return the table."""
+
+    @property
+    def _heading(self) -> Mapping[str, Any]:
+        """Return the keys that JSON has beside the table."""
+
+    @property
+    def warnings(self) -> Sequence[Diagnostic]:
+        """Return what qualifies the result."""
+
+    def _draw(self, figure: Figure) -> Axes:
+        """Draw the plot in this figure, and return its first axes."""
+
+    def _print_summary(self) -> None:
+        """Print the summary for a terminal."""
 
 
 class Tabular:
@@ -103,4 +129,5 @@ class PlotResult(TableResult):
 
 
 def as_assignments(values: dict[str, float]) -> str:
+    """Return the values as text, such as `beta = 0.3, gamma = 0.1`."""
     return ", ".join(f"{name} = {value:.6g}" for name, value in values.items())

@@ -1,4 +1,4 @@
-"""The results of a run, as users hold them."""
+"""The result of one run."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import numpy as np
     import pandas
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from numpy.typing import NDArray
 
 
@@ -25,10 +26,12 @@ class Run:
     With strata, `run["I"]` has a further axis for each index, and `run["I[child]"]` is one stratum.
     """
 
-    __slots__ = ("_inputs", "_trajectory")
+    __slots__ = ("_inputs", "_step_note", "_trajectory")
 
-    def __init__(self, trajectory: Trajectory, inputs: tuple[Path, ...]) -> None:
-        self._trajectory, self._inputs = trajectory, inputs
+    def __init__(self, trajectory: Trajectory, inputs: tuple[Path, ...], step_note: str = "") -> None:
+        self._trajectory = trajectory
+        self._inputs = inputs
+        self._step_note = step_note
 
     def __repr__(self) -> str:
         run = self._trajectory
@@ -53,12 +56,12 @@ class Run:
     @property
     def columns(self) -> tuple[str, ...]:
         """Return the names of all columns."""
-        return tuple(self._trajectory.columns())
+        return tuple(self._columns)
 
     @property
     def parameters(self) -> dict[str, Any]:
         """Return the value of each parameter at the start. As `params`, they repeat the run."""
-        return Parameters(self._trajectory.heading(), "the run's `parameters`")
+        return Parameters(self._heading, "the run's `parameters`")
 
     @property
     def seed(self) -> int | None:
@@ -72,11 +75,11 @@ class Run:
 
     def to_pandas(self) -> pandas.DataFrame:
         """Return a DataFrame with a row for each time. This needs the extra `data`."""
-        return required("pandas", "data").DataFrame(self._trajectory.columns())
+        return required("pandas", "data").DataFrame(self._columns)
 
     def save(self, path: PathLike) -> None:
         """Write the results to `path`, as `.csv`, `.tsv`, `.json`, `.parquet` or `.npz`."""
-        writer.save(Path(path), self._trajectory.columns(), self._trajectory.heading(), self._inputs)
+        writer.save(Path(path), self._columns, self._heading, self._inputs)
 
     def plot(
         self, columns: str | Sequence[str] | None = None, *, strata: bool = False, ax: Axes | None = None
@@ -95,11 +98,25 @@ class Run:
 
         return plot_columns(self._trajectory, [columns] if isinstance(columns, str) else columns, strata, ax)
 
+    @property
+    def _columns(self) -> dict[str, Any]:
+        return self._trajectory.columns()
+
+    @property
+    def _heading(self) -> dict[str, Any]:
+        return self._trajectory.heading()
+
+    def _draw(self, figure: Figure, strata: bool = False) -> Axes:
+        from compartc.report.plots.runs import plot_panels
+
+        return plot_panels(self._trajectory, strata, figure)
+
+    def _print_summary(self, strata: bool = False) -> None:
+        from compartc.report.terminal.tables import show_run
+
+        show_run(self._trajectory, strata, self._step_note)
+
     def _repr_html_(self) -> str:
         from compartc.report import notebook
-        from compartc.report.plots import runs
 
-        run = self._trajectory
-        return notebook.display(
-            repr(self)[1:-1], run.columns(), run.warnings, lambda x: runs.plot_panels(run, False, x)
-        )
+        return notebook.display(repr(self)[1:-1], self._columns, self.warnings, self._draw)

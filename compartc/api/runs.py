@@ -1,4 +1,4 @@
-"""The results of an ensemble, as users hold them."""
+"""The result of an ensemble that is kept in memory."""
 
 from __future__ import annotations
 
@@ -149,6 +149,10 @@ class Runs:
         if not self._can_be_drawn:
             raise error("E505", "there are no trajectories to draw", "leave out `summaries`, or plot a sweep")
         return plot_columns(self._bands(columns or self.columns, strata), columns, strata, ax)
+
+    @property
+    def _is_partial(self) -> bool:
+        return self._results.is_partial
 
     @property
     def _can_be_drawn(self) -> bool:

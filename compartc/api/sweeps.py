@@ -1,18 +1,22 @@
-"""The results of sweeps and of sensitivity analyses."""
+"""Sweeps, before and after they are run, and the result of a sensitivity analysis."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.api.results import TableResult, Tabular
+from compartc.api.results import MOST_ROWS_SHOWN, TableResult, Tabular
+from compartc.simulate.dispatch import Workers
+from compartc.spelling import counted
+from compartc.tables.writer import Columns
+from compartc.uncertainty.sweep import SweepPlan, joined
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from compartc.uncertainty import sensitivity, sweep
+    from compartc.uncertainty.sensitivity import SensitivityIndices
 
 
 class Sweep(TableResult):
@@ -22,7 +26,7 @@ class Sweep(TableResult):
         seed: The seed that repeats it.
     """
 
-    def __init__(self, plan: sweep.SweepPlan, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
+    def __init__(self, plan: SweepPlan, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
         super().__init__(columns, plan.heading(), plan.warnings(), inputs)
         self._plan, self.seed = plan, plan.seed
 
@@ -30,6 +34,16 @@ class Sweep(TableResult):
         from compartc.report.plots import sweeps
 
         return sweeps.plot_sweep(self._plan, self._columns, figure)
+
+    def _print_summary(self) -> None:
+        from compartc.report.terminal.tables import show_table
+
+        plan = self._plan
+        note = counted(plan.outcomes.size, "row")
+        if plan.seed is not None:
+            note += f", seed {plan.seed}"
+        note += plan.options.step_note(plan.outline)
+        show_table(plan.outline, note, self._columns, plan.outcomes.size, MOST_ROWS_SHOWN)
 
 
 class Comparison(TableResult):
@@ -40,31 +54,74 @@ class Comparison(TableResult):
         seed: The seed that repeats it.
     """
 
-    def __init__(self, plan: sweep.SweepPlan, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
-        from compartc.uncertainty import comparison
+    def __init__(self, plan: SweepPlan, columns: Mapping[str, Any], inputs: tuple[Path, ...]) -> None:
+        from compartc.uncertainty.comparison import DrawsSummary
 
-        compared = comparison.DrawsSummary(plan, columns)
-        self._compared = compared
-        super().__init__(
-            compared.columns(), compared.heading(), plan.warnings() + compared.warnings(), inputs
-        )
+        summary = DrawsSummary(plan, columns)
+        super().__init__(summary.columns(), summary.heading(), plan.warnings() + summary.warnings(), inputs)
+        self._summary = summary
         self.draws = Tabular(columns, plan.heading(), self.warnings, inputs)
         self.seed = plan.seed
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots import comparison
 
-        return comparison.plot_comparison(self._compared, figure)
+        return comparison.plot_comparison(self._summary, figure)
+
+    def _print_summary(self) -> None:
+        from compartc.report.terminal.inference import show_comparison
+
+        show_comparison(self._summary)
+
+
+class PendingSweep:
+    """A sweep whose arguments have been checked. Call `gather`, or else `run` and then `result`.
+
+    Attributes:
+        size: The number of runs.
+        seed: The seed that repeats it, or None if nothing in it is random.
+    """
+
+    def __init__(self, plan: SweepPlan, workers: Workers, inputs: tuple[Path, ...], has_draws: bool) -> None:
+        self._plan = plan
+        self._workers = workers
+        self._inputs = inputs
+        self._result_class = Comparison if has_draws else Sweep
+        self.size = plan.size
+        self.seed = plan.seed
+
+    @property
+    def done(self) -> int:
+        """Return how many runs have been finished."""
+        return self._plan.outcomes.size
+
+    def gather(self) -> Sweep | Comparison:
+        """Make all runs, and return the result. Ctrl-C leaves a part."""
+        return self._result_class(self._plan, self._plan.gather(self._workers), self._inputs)
+
+    def run(self, add_rows: Callable[[Columns], None]) -> None:
+        """Make the runs, and pass the rows of each batch to `add_rows`. None of them is kept here."""
+        self._plan.run(self._workers, add_rows)
+
+    def result(self, batches: Sequence[Columns]) -> Sweep | Comparison:
+        """Return the result of `run`, with the rows that the caller has kept. A `Comparison` needs all."""
+        return self._result_class(self._plan, joined(batches) if batches else {}, self._inputs)
 
 
 class Sensitivity(TableResult):
     """The table that `Model.sensitivity` makes, with a row for each measure and parameter."""
 
-    def __init__(self, indices: sensitivity.SensitivityIndices, inputs: tuple[Path, ...]) -> None:
+    def __init__(self, indices: SensitivityIndices, inputs: tuple[Path, ...]) -> None:
         super().__init__(indices.columns(), indices.heading(), indices.warnings, inputs)
         self._indices = indices
+        self._samples = indices.samples
 
     def _draw(self, figure: Figure) -> Axes:
         from compartc.report.plots import sweeps
 
         return sweeps.plot_indices(self._indices, figure)
+
+    def _print_summary(self) -> None:
+        from compartc.report.terminal.sensitivity import show_indices
+
+        show_indices(self._indices)

@@ -6,7 +6,7 @@ import enum
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, get_type_hints
+from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import typer
 
@@ -14,10 +14,6 @@ from compartc.cli import options as o
 from compartc.cli.output import DataOutput, Output
 from compartc.cli.parsing import gather_columns, gather_params, gather_unknowns
 from compartc.cli.reading import ReadingOptions
-
-if TYPE_CHECKING:
-    from compartc.api.given import Given
-    from compartc.api.model import Model
 
 
 class ValueOptions(NamedTuple):
@@ -27,16 +23,6 @@ class ValueOptions(NamedTuple):
     params: o.ParamsFiles = None
     defaults: o.DefaultsFiles = None
     scenario: o.Scenario = None
-
-    def given(self, model: Model, *tables: Any) -> Given:
-        """Return these values, checked against the model.
-
-        `tables` are the fields of `Tables`, in order: the schedules, the draws, and the end of the runs.
-        """
-        from compartc.api.given import Tables
-
-        params = gather_params(self.sets, self.params)
-        return model._given(params, self.defaults, self.scenario, tables=Tables(*tables))
 
     @property
     def files(self) -> list[Path]:

@@ -60,6 +60,10 @@ class Methods(enum.StrEnum):
     tau = "tau"
     binomial = "binomial"
 
+    @property
+    def is_stochastic(self) -> bool:
+        return self in (Methods.ssa, Methods.tau, Methods.binomial)
+
 
 At = Annotated[
     str | None, typer.Option(metavar="T", help="Freeze the analysis at this time or date, not the start.")

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from compartc.cli import options as o
-from compartc.cli.console import say, with_usage_warnings
+from compartc.cli.console import report, say, with_usage_warnings
 from compartc.diagnostics import CompartcError, Interrupted, error, printable
 from compartc.files import write_bytes
 from compartc.report import PICTURE_FORMATS
@@ -17,6 +17,11 @@ from compartc.tables import writer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from compartc.api.ensembles import EnsembleStream
+    from compartc.api.optima import InfeasibleError
+    from compartc.api.results import Result
+    from compartc.api.sweeps import PendingSweep
 
 
 class Output(contextlib.ExitStack):
@@ -57,6 +62,11 @@ class Output(contextlib.ExitStack):
     def files(self) -> list[Path | None]:
         return [self.file, self.plot]
 
+    @property
+    def has_heading(self) -> bool:
+        """Return whether the table goes anywhere that holds JSON's keys beside it."""
+        return self.as_json or bool(self.file and self.file.suffix.lower() in (".json", ".parquet"))
+
     def add(self, columns: writer.Columns) -> None:
         """Append these rows to the file and to standard output."""
         if self.file and not self._table:
@@ -74,11 +84,11 @@ class Output(contextlib.ExitStack):
         if self._printed:
             self._printed.finish(heading)
 
-    def write(self, columns: writer.Columns, heading: Mapping[str, Any]) -> None:
-        """Write a whole table at once."""
+    def write(self, result: Result) -> None:
+        """Write the result's whole table at once."""
         with self:
-            self.add(columns)
-            self.finish(heading)
+            self.add(result._columns)
+            self.finish(result._heading)
 
     def draw(self, plot: Callable[[Figure], object], is_partial: bool = False) -> None:
         """Save the figure that `plot` draws, if a plot was asked for. A partial one gets another name."""
@@ -88,18 +98,36 @@ class Output(contextlib.ExitStack):
             save_figure(plot, path := writer.partial_name(self.plot) if is_partial else self.plot)
             say(f"Wrote {path}")
 
-    def attempt(self, work: Callable[[], None], done: Callable[[], int], total: int) -> None:
-        """Call `work`, and hold back Ctrl-C or the loss of a cluster until `end` is called.
+    def summarise(self, result: Result) -> None:
+        """Print the result's summary, on a terminal or with `--summary`."""
+        if self.shows_summary:
+            result._print_summary()
 
-        That keeps the runs that were finished. `done` returns how many of the `total` those are.
+    def show(self, result: Result, is_partial: bool = False) -> None:
+        """Write, draw and summarise the result, and then print its warnings."""
+        self.write(result)
+        self.draw(result._draw, is_partial)
+        self.summarise(result)
+        report(result.warnings)
+
+    def show_infeasible(self, failure: InfeasibleError) -> None:
+        """Draw a search that found nothing feasible, and print its JSON if that was asked for."""
+        self.draw(failure._draw)
+        if self.as_json:
+            sys.stdout.write(writer.to_json(with_usage_warnings(failure._heading)))
+
+    def attempt(self, work: PendingSweep | EnsembleStream, add_rows: Any) -> None:
+        """Call `work.run(add_rows)`, and hold back Ctrl-C or the loss of a cluster until `end` is called.
+
+        That keeps the runs that were finished.
         """
         try:
-            work()
+            work.run(add_rows)
         except (Interrupted, CompartcError) as stop:
-            if not done() or (isinstance(stop, CompartcError) and stop.diagnostics[0].code != "E507"):
+            if not work.done or (isinstance(stop, CompartcError) and stop.diagnostics[0].code != "E507"):
                 raise
             self._stop = stop
-            say(f"Stopped after {done():,} of {total:,} runs. These results are partial.")
+            say(f"Stopped after {work.done:,} of {work.size:,} runs. These results are partial.")
 
     def end(self) -> None:
         """Raise the interruption that `attempt` held back, if there was one."""
@@ -119,6 +147,14 @@ def print_result(document: dict[str, Any], lines: list[str], as_json: bool) -> N
         sys.stdout.write(writer.to_json(with_usage_warnings(document)))
     else:
         sys.stdout.write("".join(f"{printable(line)}\n" for line in lines))
+
+
+def show_text(text: str, written_to: Path | None) -> None:
+    """Say which file the API has written the text to, or without one print the text."""
+    if written_to:
+        say(f"Wrote {written_to}")
+    else:
+        sys.stdout.write(text)
 
 
 def write_or_print(text: str, output: Path | None) -> None:

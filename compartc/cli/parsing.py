@@ -3,38 +3,36 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import typer
 
 from compartc.spelling import split_element, split_varied
-from compartc.tables.parameters import Setting
-
-if TYPE_CHECKING:
-    from compartc.api.given import Flags
 
 
-def gather_params(sets: list[str] | None, files: list[Path] | None) -> Flags | None:
+def gather_params(sets: list[str] | None, files: list[Path] | None) -> list[Path | dict[str, str]] | None:
     """Return `--params` and `--set` as the API's argument `params`, or None if neither is given."""
-    from compartc.api.given import Flags
+    if not sets and not files:
+        return None
+    return [*(files or ()), _values_set(sets)]
 
-    return Flags(files or [], _settings(sets)) if sets or files else None
 
-
-def _settings(sets: list[str] | None) -> list[Setting]:
-    """Return a setting for each `NAME=VALUE`, with the value still as text."""
-    settings = []
+def _values_set(sets: list[str] | None) -> dict[str, str]:
+    """Return the text of each `NAME=VALUE` by its name, in the order in which they take effect."""
+    values: dict[str, str] = {}
     for text in sets or []:
         name, equals, value = text.rpartition("=")
         if not equals or not name.strip() or "=" in name:
             raise typer.BadParameter(f"write one NAME=VALUE for each --set, not `{text}`", param_hint="--set")
-        settings.append(Setting(name.strip().strip("`"), value))
-    return settings
+        name = name.strip().strip("`")
+        values.pop(name, None)  # a whole array that is set again must come after its strata
+        values[name] = value
+    return values
 
 
-def names_set(sets: list[str] | None) -> list[str]:
+def names_set(sets: list[str] | None) -> set[str]:
     """Return the names that `--set` gives values, and for a stratum also the name of its array."""
-    return [x for setting in _settings(sets) for x in (setting.name, split_element(setting.name)[0])]
+    names = set(_values_set(sets))
+    return names | {split_element(name)[0] for name in names}
 
 
 def gather_varied(

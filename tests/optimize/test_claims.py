@@ -18,7 +18,7 @@ def claims_in(text):
 
 
 def withheld(found):
-    heading = found._found.heading()
+    heading = found._solution.heading()
     assert heading["optimum"] is None
     (message,) = (x["message"] for x in heading["warnings"] if "is withheld" in x["message"])
     return message
@@ -76,14 +76,14 @@ def test_shooting_finds_what_collocation_would_have(limit, request):
 
 def test_a_wrong_adjoint_equation_withholds_the_claim():
     found = compartc.loads(VACCINATION).control("u", minimize=AIM, every=25)
-    adjoints = found._found.conditions.adjoints
+    adjoints = found._solution.conditions.adjoints
     adjoints["S"] = adjoints["S"].operands[0]
     assert "meets Pontryagin's conditions only to" in withheld(found)
 
 
 def test_a_better_strategy_withholds_the_claim():
     found = compartc.loads(TWO).control(["u", "v"], minimize="integral(I + 900 * u^2 + 90 * v^2)", every=30)
-    rivals = found._found.strategies.rivals
+    rivals = found._solution.strategies.rivals
     rivals["u alone"] = rivals["u alone"]._replace(objective=0.9 * found.objective)
     assert "the strategy `u alone`" in withheld(found)
 

@@ -81,7 +81,7 @@ def test_adjoints_pass_through_events_and_kinks(clock):
 def test_the_residual_notices_a_wrong_equation():
     from compartc.optimize.control.adjoint_check import check
 
-    found = compartc.loads(VACCINATION).control("u", minimize="integral(I + 50 * u^2)", every=10)._found
+    found = compartc.loads(VACCINATION).control("u", minimize="integral(I + 50 * u^2)", every=10)._solution
     assert found.residual < 1e-7
     adjoints = found.conditions.adjoints
     adjoints["S"] = adjoints["S"].operands[0]

@@ -4,7 +4,7 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics import Diagnostic
 from compartc.spelling import counted, listed
 from compartc.tables.writer import to_json
 
@@ -14,22 +14,11 @@ def check(
     as_json: o.AsJson = False,
 ) -> None:
     """Report all the errors and warnings of specs."""
-    from compartc.api.loading import load
-    from compartc.inference.observations.period_formulas import data_columns
-    from compartc.model.infection.population import unclear_infection
-    from compartc.model.stay_checks import faults_at_defaults
+    from compartc.api.authoring import check_spec
 
     found: list[Diagnostic] = []
     for spec in specs:
-        columns: list[str] = []
-        try:
-            model = load(spec)
-            graph = model._runner.program.graph
-            of_runs = [x for x in faults_at_defaults(graph, lasting_only=False) if x not in model.warnings]
-            diagnostics = (*model.warnings, *of_runs, *unclear_infection(graph))
-            columns = data_columns(graph, *(x for item in graph.observations for x in item.arguments))
-        except CompartcError as failure:
-            diagnostics = failure.diagnostics
+        diagnostics, columns = check_spec(spec)
         found += diagnostics
         if not as_json:
             report(diagnostics)

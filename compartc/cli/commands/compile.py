@@ -1,5 +1,4 @@
 import enum
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +7,7 @@ import typer
 from compartc.cli import options as o
 from compartc.cli.console import report, say
 from compartc.cli.groups import ValueOptions
+from compartc.cli.output import show_text
 from compartc.cli.specs import load_model
 
 
@@ -35,13 +35,14 @@ def compile_spec(
     values: ValueOptions,
 ) -> None:
     """Write a spec as a standalone Python module. Values that are set become its defaults."""
+    from compartc.api.arguments import collect_warnings
+
     model = load_model(spec)
-    given = values.given(model)
-    source = model._compiled(output, backend.value, method and method.value, given)
-    report(given.warnings())
-    if output:
-        say(f"Wrote {output}")
-    else:
-        sys.stdout.write(source)
-    if model._runner.program.graph.events:
+    with collect_warnings() as warnings:
+        source = model.compile(
+            output, backend=backend.value, method=method.value if method else None, **values.arguments()
+        )
+    report(warnings)
+    show_text(source, output)
+    if model._has_events:
         say("Note: this spec has events. `simulate` applies them; `rhs` and `jacobian` do not.")

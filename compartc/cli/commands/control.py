@@ -1,5 +1,3 @@
-import functools
-import sys
 from typing import Annotated
 
 import typer
@@ -10,8 +8,6 @@ from compartc.cli.groups import SolverOptions, ValueOptions
 from compartc.cli.output import Output
 from compartc.cli.parsing import gather_varied
 from compartc.cli.specs import check_outputs, load_model
-from compartc.diagnostics import CompartcError
-from compartc.tables import writer
 
 
 def control(
@@ -30,24 +26,27 @@ def control(
     out: Output,
 ) -> None:
     """Find the best schedules over time. The result works as --schedule."""
-    from compartc.api.optima import ControlArguments
-    from compartc.simulate.options import RunOptions
+    from compartc.api.optima import InfeasibleError
 
     model = load_model(spec)
     check_outputs(out.files, model, *values.files, schedule)
-    given = values.given(model, schedule)
-    goal = ControlArguments(gather_varied(vary, values.sets), minimize, maximize, constraints or (), cost)
-    found = goal.solved(given, RunOptions(given.scenario, until, **solver._asdict()), every)
-    if out.plot:
-        from compartc.report.plots.control import plot_control
-
-        out.draw(functools.partial(plot_control, found))
-    if not found.is_feasible:
-        sys.stdout.write(writer.to_json(found.heading()) if out.as_json else "")
-        raise CompartcError(*found.refusal())
-    out.write(found.columns(), found.heading())
-    if out.shows_summary:
-        from compartc.report.terminal.control import show_control
-
-        show_control(found)
-    report(found.all_warnings())
+    try:
+        result = model.control(
+            gather_varied(vary, values.sets),
+            **values.arguments(),
+            schedule=schedule,
+            minimize=minimize,
+            maximize=maximize,
+            subject_to=constraints or (),
+            every=every,
+            cost=cost,
+            until=until,
+            **solver._asdict(),
+        )
+    except InfeasibleError as failure:
+        out.show_infeasible(failure)
+        raise
+    out.draw(result._draw)
+    out.write(result)
+    out.summarise(result)
+    report(result._all_warnings)

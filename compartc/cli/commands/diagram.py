@@ -15,9 +15,7 @@ def diagram(
     ],
 ) -> None:
     """Draw the flow diagram."""
-    from compartc.report.diagram.drawing import save_flow_diagram
-
     model = load_model(spec)
     check_outputs([output], model)
-    save_flow_diagram(model._runner.program.graph, output)
+    model._save_diagram(output)
     say(f"Wrote {output}")

@@ -3,15 +3,12 @@ from typing import Annotated
 import typer
 
 from compartc.cli import options as o
-from compartc.cli.console import report
 from compartc.cli.groups import ValueOptions
 from compartc.cli.output import Output
 from compartc.cli.parsing import gather_columns, gather_unknowns
 from compartc.cli.reading import ReadingOptions
 from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import error
-
-_MOST_ROWS_SHOWN = 40
 
 
 def estimate(
@@ -39,7 +36,7 @@ def estimate(
     check_outputs(out.files, model, *values.files, find_data(data))
     if out.plot and window is None:
         raise error("E505", "a single estimate has nothing to draw", "give `--window`")
-    found = model.estimate(
+    result = model.estimate(
         data,
         gather_unknowns(names),
         **values.arguments(),
@@ -50,17 +47,4 @@ def estimate(
         until=until,
         reading=reading.chosen(),
     )
-    out.write(found._columns, found._heading)
-    out.draw(found._draw)
-    if out.shows_summary:
-        from compartc.report.terminal.tables import series_named, show_table
-
-        series = series_named(found._found.headers)
-        titles = [x for x in found.columns if x not in model.compartments]
-        if window is None:
-            note = f"From {series}"
-            titles = [x for x in titles if x in found.estimates or x in model.outputs]
-        else:
-            note = f"From {series}, in windows of {window} steps"
-        show_table(model._outline, note, {x: found[x] for x in titles}, len(found), _MOST_ROWS_SHOWN)
-    report(found.warnings)
+    out.show(result)

@@ -6,7 +6,7 @@ import typer
 from compartc.cli import options as o
 from compartc.cli.console import report
 from compartc.cli.groups import ValueOptions
-from compartc.cli.output import write_or_print
+from compartc.cli.output import show_text
 from compartc.cli.specs import load_model
 
 
@@ -20,11 +20,10 @@ def export(
     values: ValueOptions,
 ) -> None:
     """Write a spec as SBML. Values that are set become its own."""
-    from compartc.api.arguments import output_path
-    from compartc.api.exchange import SBML_FORMATS, exported
+    from compartc.api.arguments import collect_warnings
 
-    given = values.given(load_model(spec))
-    output_path(output, SBML_FORMATS, given.inputs)
-    text, warnings = exported(*given.under(), level)
-    report(warnings + given.warnings())
-    write_or_print(text, output)
+    model = load_model(spec)
+    with collect_warnings() as warnings:
+        text = model.export_sbml(output, **values.arguments(), level=level)
+    report(warnings)
+    show_text(text, output)

@@ -27,7 +27,6 @@ def fit(
 ) -> None:
     """Fit parameters and initial values to data, for use as --defaults. --set gives a first guess."""
     from compartc.api.arguments import find_data
-    from compartc.api.fits import Fit
 
     model = load_model(spec)
     if residuals:
@@ -36,16 +35,10 @@ def fit(
     result = model.fit(
         data, **fitting.arguments(), **values.arguments(), **solver._asdict(), reading=reading.chosen()
     )
-    out.write(result._columns, result._heading)
+    out.write(result)
     if residuals:
         result.residuals.save(residuals)
         say(f"Wrote {residuals}")
     out.draw(result._draw)
-    if out.shows_summary:
-        from compartc.report.terminal import fits_and_optima, inference
-
-        if isinstance(result, Fit):
-            fits_and_optima.show_fit(result._fitted)
-        else:
-            inference.show_smoothed(result._found)
+    out.summarise(result)
     report(result.warnings)

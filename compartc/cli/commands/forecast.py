@@ -1,19 +1,14 @@
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from compartc.cli import options as o
+from compartc.cli.commands.sample import check_files, finish_sampling, sample_and_show
 from compartc.cli.console import say
 from compartc.cli.groups import FitOptions, SolverOptions, ValueOptions
-from compartc.cli.inferring import check_files, deliver
 from compartc.cli.output import Output
 from compartc.cli.reading import ReadingOptions
 from compartc.cli.specs import load_model
-
-if TYPE_CHECKING:
-    from compartc.api.posteriors import Forecast
 
 
 def forecast(
@@ -38,13 +33,7 @@ def forecast(
     check_files(model, out, curve, data, fitting, values)
     arguments = fitting.arguments() | values.arguments() | solver._asdict()
     arguments |= {"backtest": backtest, "origins": origins, "samples": samples, "reading": reading.chosen()}
-
-    def show(result: Forecast) -> None:
-        from compartc.report.terminal.inference import backtest_lines, show_forecast
-
-        if out.shows_summary:
-            show_forecast(result._found)
-        elif backtest and not out.as_json:
-            say("\n".join(backtest_lines(result._found)))
-
-    deliver(lambda: model.forecast(data, ahead=ahead, **arguments), out, curve, show)
+    result = sample_and_show(lambda: model.forecast(data, ahead=ahead, **arguments), out, curve)
+    if backtest and not out.shows_summary and not out.as_json:
+        say("\n".join(result._backtest_lines()))
+    finish_sampling(result)

@@ -34,12 +34,12 @@ def growth(
     from compartc.api import data as api
     from compartc.report.terminal.fits_and_optima import growth_lines
 
-    found = api.growth(
+    result = api.growth(
         data, column, ratios or (), period=period, since=since, until=until, reading=reading.chosen()
     )
     print_result(
-        dataclasses.asdict(found) | {"warnings": as_dicts(found.warnings)},
-        growth_lines(found),
+        dataclasses.asdict(result) | {"warnings": as_dicts(result.warnings)},
+        growth_lines(result),
         as_json,
     )
-    report(found.warnings)
+    report(result.warnings)

@@ -5,7 +5,7 @@ import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report
-from compartc.cli.output import write_or_print
+from compartc.cli.output import show_text
 from compartc.cli.parsing import names_in
 
 
@@ -23,10 +23,10 @@ def import_model(
     ] = None,
 ) -> None:
     """Turn an SBML model into a spec."""
-    from compartc.api.arguments import output_path
-    from compartc.api.exchange import imported
+    from compartc.api.arguments import collect_warnings
+    from compartc.api.loading import import_sbml
 
-    output_path(output, (".comp",), [file])
-    text, _, warnings = imported(file, names_in(infected), until, step)
+    with collect_warnings() as warnings:
+        model = import_sbml(file, output, infected=names_in(infected), until=until, step=step)
     report(warnings)
-    write_or_print(text, output)
+    show_text(model._text, output)

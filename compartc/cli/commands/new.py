@@ -1,13 +1,11 @@
-import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from compartc import resources
 from compartc.cli.console import say
 from compartc.diagnostics import error
-from compartc.files import read_bytes, read_text, write_bytes
+from compartc.files import write_bytes
 
 
 def new(
@@ -17,27 +15,16 @@ def new(
     ] = None,
 ) -> None:
     """Start a new spec."""
-    from compartc.api.loading import find_spec, load
-    from compartc.language.printer import show_name
+    from compartc.api.authoring import files_of_new_spec
 
     path = Path(name if name.endswith(".comp") else f"{name}.comp")
-    source = find_spec(origin) if origin else resources.TEMPLATES / "starter.comp"
-    data = load(origin)._outline.files if origin else []
-    model_name = show_name(re.sub(r"\W+", "_", path.stem))
-    text = re.sub(
-        r'(?m)^(model[ \t]+)(`[^`\n]+`|[^\s"#]+)', lambda m: m[1] + model_name, read_text(source), count=1
-    )
-    copies = {path.parent / file: read_bytes(source.parent / file) for file in data}
-    copies = {
-        file: content for file, content in copies.items() if not file.is_file() or read_bytes(file) != content
-    }
-    copies[path] = text.encode()
-    for file in copies:
+    files = files_of_new_spec(path, origin)
+    for file in files:
         if file.exists():
             raise error(
                 "E502", f"`{file}` already exists", "choose another name or folder, or remove it first"
             )
-    for file, content in copies.items():
+    for file, content in files.items():
         file.parent.mkdir(parents=True, exist_ok=True)
         write_bytes(file, content)
         say(f"Created {file}")

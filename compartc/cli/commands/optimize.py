@@ -1,5 +1,3 @@
-import functools
-import sys
 from typing import Annotated
 
 import typer
@@ -10,8 +8,6 @@ from compartc.cli.groups import SolverOptions, SpanOptions, ValueOptions
 from compartc.cli.output import Output
 from compartc.cli.parsing import gather_varied
 from compartc.cli.specs import check_outputs, load_model
-from compartc.diagnostics import CompartcError
-from compartc.tables import writer
 
 
 def optimize(
@@ -35,29 +31,29 @@ def optimize(
     out: Output,
 ) -> None:
     """Find the best values under constraints. The result works as --params."""
-
-    from compartc.optimize.constraints import objective_of
-    from compartc.optimize.optimum import Optimiser
-    from compartc.simulate.options import RunOptions
+    from compartc.api.optima import InfeasibleError
 
     model = load_model(spec)
     check_outputs(out.files, model, *values.files, schedule, draws)
-    given = values.given(model, schedule, draws, span.until)
-    options = RunOptions(given.scenario, **span._asdict(), **solver._asdict())
-    question = given.question([objective_of(minimize, maximize)], options, at)
-    varied = gather_varied(vary, values.sets)
-    found = Optimiser(question, varied, minimize is None, constraints or (), seed, certainty)
-    heading = found.heading()
-    if out.plot:
-        from compartc.report.plots.optima_and_sites import plot_trade_off
-
-        out.draw(functools.partial(plot_trade_off, found))
-    if not found.is_feasible:
-        sys.stdout.write(writer.to_json(heading) if out.as_json else "")
-        raise CompartcError(*found.refusal())
-    out.write(found.columns(), heading)
-    if out.shows_summary:
-        from compartc.report.terminal.fits_and_optima import show_optimum
-
-        show_optimum(found)
-    report(found.warnings())
+    try:
+        optimum = model.optimize(
+            gather_varied(vary, values.sets),
+            **values.arguments(),
+            schedule=schedule,
+            draws=draws,
+            certainty=certainty,
+            minimize=minimize,
+            maximize=maximize,
+            subject_to=constraints or (),
+            seed=seed,
+            at=at,
+            **span._asdict(),
+            **solver._asdict(),
+        )
+    except InfeasibleError as failure:
+        out.show_infeasible(failure)
+        raise
+    out.draw(optimum._draw)
+    out.write(optimum)
+    out.summarise(optimum)
+    report(optimum.warnings)

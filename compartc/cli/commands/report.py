@@ -51,20 +51,34 @@ def write_report(
     cost: o.Cost = None,
 ) -> None:
     """Write the model up, as the model section of a paper would. --vary adds an optimal control."""
-    from compartc.api.model_inference import DataArguments
-    from compartc.api.optima import ControlArguments
-    from compartc.api.reporting import reported
+    from compartc.api.arguments import collect_warnings
 
     model = load_model(spec)
-    evidence = DataArguments(
-        data, gather_columns(columns), reading.chosen(), since, until, period, seed=seed or 0
-    )
-    sought = {"estimate": gather_unknowns(estimate) or None, "varying": varying, "every": every}
-    goal = ControlArguments(gather_varied(vary, values.sets), minimize, maximize, constraints or (), cost)
-    found = reported(
-        model, output, values.given(model, schedule, draws), at, measures or [], evidence, sought, goal
-    )
-    report(found)
+    with collect_warnings() as warnings:
+        model.report(
+            output,
+            **values.arguments(),
+            at=at,
+            schedule=schedule,
+            draws=draws,
+            measures=measures or (),
+            data=data,
+            estimate=gather_unknowns(estimate),
+            varying=varying,
+            every=every,
+            columns=gather_columns(columns),
+            period=period,
+            since=since,
+            until=until,
+            seed=seed,
+            reading=reading.chosen(),
+            vary=gather_varied(vary, values.sets),
+            minimize=minimize,
+            maximize=maximize,
+            subject_to=constraints or (),
+            cost=cost,
+        )
+    report(warnings)
     say(f"Wrote {output}")
-    if any(x.code == "W606" for x in found):
+    if any(warning.code == "W606" for warning in warnings):  # the chains have not converged
         raise typer.Exit(1)

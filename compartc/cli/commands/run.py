@@ -14,10 +14,11 @@ from compartc.cli.console import report, say
 from compartc.cli.groups import SolverOptions, SpanOptions, ValueOptions
 from compartc.cli.output import Output
 from compartc.cli.specs import check_outputs, check_strata, load_model
-from compartc.diagnostics import Diagnostic, error
+from compartc.diagnostics import error
 
 if TYPE_CHECKING:
-    from compartc.simulate.trajectory import Trajectory
+    from compartc.api.ensembles import EnsembleStream
+    from compartc.api.run import Run
 
 
 def run(
@@ -44,65 +45,61 @@ def run(
     strata: o.Strata = False,
 ) -> None:
     """Simulate a spec: a summary on a terminal, CSV when piped."""
-    from compartc.simulate.options import RunOptions
-
     model = load_model(spec)
     check_outputs(out.files, model, *values.files, schedule, draws)
     check_strata(strata, model)
-    given = values.given(model, schedule, draws, span.until)
-    (runner, set_values), cautions = given.under(), given.warnings()
-    options = RunOptions(
-        given.scenario, method=method.value, seed=seed, dt=dt, **span._asdict(), **solver._asdict()
-    )
-    options = options.seeded()
     if (runs or 1) == 1 and quantiles is not None and not draws:
         raise error("E505", "one run has no quantiles", "add `--method ssa --runs 1000`, or `--draws FILE`")
-    if not options.jumps and (runs, threads, scheduler, draws) == (None, None, None, None):
+    arguments = values.arguments() | span._asdict() | solver._asdict()
+    arguments |= {"schedule": schedule, "method": method.value, "dt": dt, "seed": seed}
+
+    if not method.is_stochastic and runs is None and not draws:
+        if threads is not None or scheduler is not None:
+            hint = "leave out `--threads` and `--scheduler`"
+            raise error("E505", "one deterministic run cannot be shared out", hint)
         with _ending_at_once():
-            trajectory = runner.run(set_values, options)
-        _show_run(trajectory, cautions, strata, out)
+            result = model.simulate(**arguments)
+        _show_run(result, strata, out)
         return
-    from compartc.cli.many_runs import show_runs
-    from compartc.simulate.dispatch import Workers
-    from compartc.simulate.ensemble import Ensemble
-    from compartc.simulate.results import stochastic_run
-    from compartc.simulate.values import members_in
 
-    if runs is None and not options.jumps and not draws:
-        raise error(
-            "E505", "one deterministic run cannot be shared out", "leave out `--threads` and `--scheduler`"
-        )
-    where = Workers(threads, scheduler)
-    runs = 1 if runs is None and not draws else runs
-    if draws and not members_in(runner.outline, set_values):
-        hint = "leave out `--draws`, or what sets their columns"
-        raise error(
-            "E505", "all values of the draws are given anew, so the runs would not differ by them", hint
-        )
-    ensemble = Ensemble(runner, set_values, options, runs, scheduler is None, bool(draws))
-    if options.jumps and seed is None and not out.shows_summary:
-        say(f"Seed {options.seed}")
-    if ensemble.size == 1:
-        _show_run(stochastic_run(ensemble, where), cautions, strata, out, options.step_note(runner.outline))
+    if runs is None and not draws:
+        runs = 1
+    pending = model._prepare_ensemble(
+        **arguments, draws=draws, runs=runs, threads=threads, client=scheduler, for_members=False
+    )
+    if method.is_stochastic and seed is None and not out.shows_summary:
+        say(f"Seed {pending.seed}")
+    if pending.size == 1:
+        _show_run(pending.run_once(), strata, out)
     else:
-        show_runs(ensemble, where, quantiles, cautions, strata, out)
+        levels = None if quantiles is None else quantiles.split(",")
+        with_bands = bool(out.plot) or out.shows_summary or out.has_heading
+        _stream_runs(pending.stream(levels, with_bands, strata), method.is_stochastic, out)
 
 
-def _show_run(
-    trajectory: Trajectory, cautions: list[Diagnostic], strata: bool, out: Output, step_note: str = ""
-) -> None:
-    """Print one run's warnings with these further ones, and write, draw and summarise it."""
-    trajectory.warnings += cautions
-    report(trajectory.warnings)
-    out.write(trajectory.columns(), trajectory.heading())
-    if out.plot:
-        from compartc.report.plots.runs import plot_panels
-
-        out.draw(functools.partial(plot_panels, trajectory, strata))
+def _show_run(result: Run, strata: bool, out: Output) -> None:
+    """Print one run's warnings, and write, draw and summarise it."""
+    report(result.warnings)
+    out.write(result)
+    out.draw(functools.partial(result._draw, strata=strata))
     if out.shows_summary:
-        from compartc.report.terminal.tables import show_run
+        result._print_summary(strata)
 
-        show_run(trajectory, strata, step_note)
+
+def _stream_runs(stream: EnsembleStream, is_stochastic: bool, out: Output) -> None:
+    """Make the runs, and write either each one as it arrives or the quantiles over all of them."""
+    writes_each_run = not stream.levels and (out.file or not out.shows_summary)
+    with out:
+        out.attempt(stream, out.add if writes_each_run else None)
+        if stream.levels:
+            out.add(stream._columns)
+        out.finish(stream._heading)
+    out.draw(stream._draw, is_partial=stream.done < stream.size)
+    out.summarise(stream)
+    if is_stochastic and not out.shows_summary:
+        say(stream.extinction)
+    report(stream.warnings)
+    out.end()
 
 
 @contextlib.contextmanager

@@ -1,16 +1,27 @@
+"""The command `sample`, and the checks and the output that `forecast` shares with it."""
+
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+import typer
 
 from compartc.cli import options as o
+from compartc.cli.console import report, say
 from compartc.cli.groups import FitOptions, SolverOptions, ValueOptions
-from compartc.cli.inferring import check_files, deliver
 from compartc.cli.output import Output
 from compartc.cli.reading import ReadingOptions
-from compartc.cli.specs import load_model
+from compartc.cli.specs import check_outputs, load_model
+from compartc.diagnostics import Interrupted, error
+from compartc.tables import writer
 
 if TYPE_CHECKING:
-    from compartc.api.posteriors import Posterior
+    from compartc.api.model import Model
+    from compartc.api.posteriors import Forecast, Posterior
+
+R = TypeVar("R", "Posterior", "Forecast")
 
 
 def sample(
@@ -29,13 +40,47 @@ def sample(
     model = load_model(spec)
     check_files(model, out, curve, data, fitting, values)
     arguments = fitting.arguments() | values.arguments() | solver._asdict()
-
-    def show(result: Posterior) -> None:
-        from compartc.report.terminal.inference import show_posterior
-
-        if out.shows_summary:
-            show_posterior(result._found)
-
-    deliver(
-        lambda: model.sample(data, samples=samples, reading=reading.chosen(), **arguments), out, curve, show
+    result = sample_and_show(
+        lambda: model.sample(data, samples=samples, reading=reading.chosen(), **arguments), out, curve
     )
+    finish_sampling(result)
+
+
+def check_files(
+    model: Model, out: Output, curve: Path | None, data: Path, fitting: FitOptions, values: ValueOptions
+) -> None:
+    """Refuse, before any work is done, outputs that cannot be written or would replace an input."""
+    from compartc.api.arguments import find_data
+
+    if curve:
+        writer.check_format(curve)
+        if not fitting.varying:
+            hint = "add `--varying beta`, or leave it out"
+            raise error("E505", "`--curve` is given, but nothing varies", hint)
+    check_outputs([*out.files, curve], model, *values.files, fitting.schedule, find_data(data))
+
+
+def sample_and_show(call: Callable[[], R], out: Output, curve: Path | None) -> R:
+    """Make the call of the API, and draw, write and summarise its result. Ctrl-C leaves a partial one."""
+    try:
+        result = call()
+    except Interrupted as stop:
+        if stop.results is None:
+            raise
+        result = stop.results
+        say("Stopped. These results are partial.")
+    out.draw(result._draw, result._heading["partial"])
+    if curve:
+        say(f"Wrote {result._save_curve(curve)}")
+    out.write(result)
+    out.summarise(result)
+    return result
+
+
+def finish_sampling(result: Posterior | Forecast) -> None:
+    """Print the warnings, and end with a failure if the chains were stopped or have not converged."""
+    report(result.warnings)
+    if result._heading["partial"]:
+        raise Interrupted
+    if not result.converged:
+        raise typer.Exit(1)

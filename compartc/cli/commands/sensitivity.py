@@ -4,7 +4,7 @@ from typing import Annotated
 import typer
 
 from compartc.cli import options as o
-from compartc.cli.console import report, say
+from compartc.cli.console import say
 from compartc.cli.groups import SolverOptions, SpanOptions, ValueOptions
 from compartc.cli.output import Output
 from compartc.cli.parsing import gather_varied, names_set
@@ -47,7 +47,8 @@ def sensitivity(
     model = load_model(spec)
     check_outputs(out.files, model, *values.files, schedule)
     set_names = names_set(values.sets)
-    varied = gather_varied(vary, values.sets) or [x for x in model._outline.ranges if x not in set_names]
+    varied = gather_varied(vary, values.sets) or [x for x in model._ranged_parameters if x not in set_names]
+    is_partial = False
     try:
         result = model.sensitivity(
             measures,
@@ -66,14 +67,8 @@ def sensitivity(
     except Interrupted as stop:
         if (result := stop.results) is None:
             raise
-        say(f"Stopped after {result._indices.samples:,} samples. These results are partial.")
-    indices = result._indices
-    out.write(indices.columns(), indices.heading())
-    out.draw(result._draw, indices.is_partial)
-    if out.shows_summary:
-        from compartc.report.terminal.sensitivity import show_indices
-
-        show_indices(indices)
-    report(result.warnings)
-    if indices.is_partial:
+        is_partial = True
+        say(f"Stopped after {result._samples:,} samples. These results are partial.")
+    out.show(result, is_partial)
+    if is_partial:
         raise Interrupted

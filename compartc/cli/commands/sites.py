@@ -3,7 +3,6 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli.console import report
 from compartc.cli.output import Output
 from compartc.cli.parsing import gather_columns
 from compartc.cli.reading import Decimal, Encoding, ReadingOptions, Sheet, Where
@@ -47,7 +46,7 @@ def sites(
 
     writer.check_outputs(out.files, [find_data(data), boundary, population])
     reading = ReadingOptions(decimal=decimal, encoding=encoding, sheet=sheet, where=where).chosen()
-    found = api.sites(
+    result = api.sites(
         data,
         add,
         doses=doses,
@@ -57,11 +56,4 @@ def sites(
         columns=gather_columns(columns),
         reading=reading,
     )
-    placed = found._placed
-    out.write(placed.columns(), placed.heading())
-    out.draw(found._draw)
-    if out.shows_summary:
-        from compartc.report.terminal.fits_and_optima import show_sites
-
-        show_sites(placed)
-    report(placed.warnings)
+    out.show(result)

@@ -1,26 +1,20 @@
 from __future__ import annotations
 
 import enum
-import functools
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from compartc.cli import options as o
 from compartc.cli.console import report, say
-from compartc.cli.groups import SolverOptions, SpanOptions, ValueOptions
+from compartc.cli.groups import SolverOptions, SpanOptions
 from compartc.cli.output import Output
-from compartc.cli.parsing import gather_varied, names_in
+from compartc.cli.parsing import gather_params, gather_varied, names_in
 from compartc.cli.specs import check_outputs, load_model
-from compartc.spelling import counted
 
 if TYPE_CHECKING:
-    from compartc.simulate.dispatch import Workers
+    from compartc.api.sweeps import Comparison, PendingSweep, Sweep
     from compartc.tables.writer import Columns
-    from compartc.uncertainty.sweep import SweepPlan
-
-
-_MOST_ROWS_SHOWN = 40
 
 
 class Design(enum.StrEnum):
@@ -66,68 +60,62 @@ def sweep(
     out: Output,
 ) -> None:
     """Tabulate measures over a grid, samples or scenarios. With nothing to vary, over all scenarios."""
-    from compartc.simulate.dispatch import Workers
-    from compartc.simulate.options import RunOptions
-    from compartc.uncertainty.sweep import joined, plan_sweep
-
     model = load_model(spec)
     check_outputs(out.files, model, params, defaults, schedule, draws)
-    options = RunOptions(method=method.value, seed=seed, dt=dt, **span._asdict(), **solver._asdict())
-    given = ValueOptions(sets, params, defaults).given(model, schedule, draws, span.until)
-    question = given.question(measures, options, at)
     names = []
     for text in scenarios or ():
         names += [text] if text in model.scenarios else names_in(text)
-    plan = plan_sweep(
-        question, gather_varied(vary, sets), names or None, samples, design and design.value, runs
+    pending = model._prepare_sweep(
+        measures,
+        gather_varied(vary, sets),
+        gather_params(sets, params),
+        defaults=defaults,
+        schedule=schedule,
+        draws=draws,
+        scenarios=names or None,
+        samples=samples,
+        design=design.value if design else None,
+        at=at,
+        runs=runs,
+        seed=seed,
+        threads=threads,
+        client=scheduler,
+        method=method.value,
+        dt=dt,
+        **span._asdict(),
+        **solver._asdict(),
     )
-    if options.jumps and seed is None and not out.shows_summary:
-        say(f"Seed {plan.seed}")
-    if draws:
-        _compare(plan, Workers(threads, scheduler), out)
-        return
-    pieces: list[Columns] = []
+    if method.is_stochastic and seed is None and not out.shows_summary:
+        say(f"Seed {pending.seed}")
+    if draws:  # the intervals need all rows
+        batches: list[Columns] = []
+        out.attempt(pending, batches.append)
+        result = pending.result(batches)
+        out.write(result)
+    else:
+        result = _stream_rows(pending, out)
+    out.draw(result._draw, is_partial=pending.done < pending.size)
+    out.summarise(result)
+    report(result.warnings)
+    out.end()
 
-    def consume(columns: Columns) -> None:
+
+def _stream_rows(pending: PendingSweep, out: Output) -> Sweep | Comparison:
+    """Write the rows as they arrive. The result keeps all for a plot, and the first ones for a summary."""
+    from compartc.api.results import MOST_ROWS_SHOWN
+
+    kept: list[Columns] = []
+    rows_kept = 0
+
+    def add_rows(columns: Columns) -> None:
+        nonlocal rows_kept
         out.add(columns)
-        # A plot needs all rows, and a summary only the first ones.
-        if out.plot or (out.shows_summary and sum(len(x[measures[0]]) for x in pieces) < _MOST_ROWS_SHOWN):
-            pieces.append(columns)
+        if out.plot or (out.shows_summary and rows_kept < MOST_ROWS_SHOWN):
+            kept.append(columns)
+            rows_kept = pending.done
 
     with out:
-        work = functools.partial(plan.run, Workers(threads, scheduler), consume)
-        out.attempt(work, lambda: plan.outcomes.size, plan.size)
-        out.finish(plan.heading())
-    if out.plot:
-        from compartc.report.plots.sweeps import plot_sweep
-
-        out.draw(functools.partial(plot_sweep, plan, joined(pieces)), plan.is_partial)
-    if out.shows_summary:
-        from compartc.report.terminal.tables import show_table
-
-        note = counted(plan.outcomes.size, "row") + ("" if plan.seed is None else f", seed {plan.seed}")
-        note += options.step_note(plan.outline)
-        show_table(plan.outline, note, joined(pieces), plan.outcomes.size, _MOST_ROWS_SHOWN)
-    report(plan.warnings())
-    out.end()
-
-
-def _compare(plan: SweepPlan, where: Workers, out: Output) -> None:
-    """Run a sweep over draws, and write each measure's interval and what each scenario averts."""
-    from compartc.uncertainty.comparison import DrawsSummary
-    from compartc.uncertainty.sweep import joined
-
-    pieces: list[Columns] = []
-    out.attempt(functools.partial(plan.run, where, pieces.append), lambda: plan.outcomes.size, plan.size)
-    found = DrawsSummary(plan, joined(pieces))
-    out.write(found.columns(), found.heading())
-    if out.plot:
-        from compartc.report.plots.comparison import plot_comparison
-
-        out.draw(functools.partial(plot_comparison, found), plan.is_partial)
-    if out.shows_summary:
-        from compartc.report.terminal.inference import show_comparison
-
-        show_comparison(found)
-    report(plan.warnings() + found.warnings())
-    out.end()
+        out.attempt(pending, add_rows)
+        result = pending.result(kept)
+        out.finish(result._heading)
+    return result

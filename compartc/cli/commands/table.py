@@ -29,16 +29,13 @@ def table(
     """Show how a table over time is understood, and print it as clean CSV."""
     from compartc.api import data as api
     from compartc.api.arguments import find_data
-    from compartc.report.terminal.tables import new_console, reading_lines, show_rows
 
     writer.check_outputs(out.files, [find_data(data)])
     named = gather_columns([text if "=" in text else f"{text}={text}" for text in columns or ()])
-    found = api.table(data, named, since=since, until=until, reading=reading.chosen())
-    clean = found._clean
+    result = api.table(data, named, since=since, until=until, reading=reading.chosen())
     # These come first, as a pipe into `head` ends the command early.
-    say("\n".join(reading_lines(clean)) + "\n")
-    report(clean.warnings)
-    out.draw(found._draw)
-    out.write(clean.columns, clean.heading())
-    if out.shows_summary:
-        show_rows(new_console(), clean.columns, len(clean.columns[clean.values[0]]), 10)
+    say("\n".join(result._reading_lines()) + "\n")
+    report(result.warnings)
+    out.draw(result._draw)
+    out.write(result)
+    out.summarise(result)

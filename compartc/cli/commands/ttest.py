@@ -32,15 +32,11 @@ def ttest(
 ) -> None:
     """Test the mean of a column, as some papers do. It shows little."""
     from compartc.api import data as api
+    from compartc.api.arguments import collect_warnings
     from compartc.report.terminal.fits_and_optima import ttest_lines
 
-    found, cautions = api.tested(
-        data,
-        column,
-        against,
-        None if spec is None else load_model(spec),
-        **values.arguments(),
-        reading=reading.chosen(),
-    )
-    print_result(writer.with_warnings(dataclasses.asdict(found), cautions), ttest_lines(found), as_json)
-    report(cautions)
+    model = None if spec is None else load_model(spec)
+    with collect_warnings() as warnings:
+        result = api.ttest(data, column, against, model=model, **values.arguments(), reading=reading.chosen())
+    print_result(writer.with_warnings(dataclasses.asdict(result), warnings), ttest_lines(result), as_json)
+    report(warnings)
