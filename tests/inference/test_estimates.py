@@ -109,3 +109,10 @@ def test_a_count_is_tested_against_its_own_period(times, mean, words, recwarn):
     assert found.means == pytest.approx((35, mean))
     told = " ".join(str(x.message) for x in recwarn)
     assert words in told if words else not told
+
+
+def test_a_when_on_the_time_is_a_timed_change():
+    spec = "compartments I = 100\nparam gamma = 0.1, k = 1\nI -> @ k * gamma\nwhen t >= 5: k = 2"
+    t = np.arange(0, 10, 0.01)
+    data = {"t": t, "I": 100 * np.exp(-0.15 * (t + np.maximum(t - 5, 0)))}
+    assert compartc.loads(spec).estimate(data, "gamma").estimates["gamma"] == pytest.approx(0.15, rel=1e-3)

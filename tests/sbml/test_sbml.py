@@ -113,10 +113,16 @@ def test_exports_run_the_same(more, level, tmp_path):
 
 @pytest.mark.parametrize(
     ("more", "level", "said"),
-    [("time 0 to 5 step 1 discrete", 3, "discrete"), ("at 0: β = 1", 2, "level 2"), ("", 4, "level")],
+    [("at 0: β = 1", 2, "level 2"), ("", 4, "level")],
 )
 def test_what_cannot_be_exported(more, level, said):
     assert said in failure_of(compartc.loads(HEAD + more).export_sbml, level=level).message
+
+
+def test_a_delay_that_only_an_observation_reads_is_left_out_with_it(tmp_path):
+    spec = "compartments I = 9\nI -> @ 0.1\nlet late = delay(I, 2)\nobserve seen ~ poisson(2 * late)"
+    check_export(compartc.loads(spec), np.arange(5.0), tmp_path)
+    assert "late" not in (tmp_path / "model.xml").read_text()
 
 
 MATH = '<math xmlns="http://www.w3.org/1998/Math/MathML"><cn>1</cn></math>'

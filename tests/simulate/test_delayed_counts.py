@@ -89,13 +89,6 @@ def test_the_length_can_be_fitted():
     assert fit.estimates == pytest.approx({"beta": 0.35, "lag": 2}, rel=1e-3)
 
 
-def test_a_stochastic_run_refuses_it_by_name():
-    with pytest.raises(
-        compartc.CompartcError, match=r"(?s)`delay\(incidence\(infection\), 3\)`.*shift the times"
-    ):
-        compartc.load(FAULTS / "report_lag.comp").simulate(method="ssa")
-
-
 @pytest.mark.parametrize(
     ("line", "told"),
     [("output x = delay(Rt, 3)", "worked out after the run"), ("I -> : delay(cases, 3)", "only in a row")],

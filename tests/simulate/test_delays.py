@@ -186,17 +186,6 @@ def test_faulty_delays(spec, told):
         compartc.loads(SEIR + spec)
 
 
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda x: x.simulate(method="ssa"),
-        lambda x: x.simulate(method="binomial"),
-        lambda x: x.control("beta", minimize="integral(I)"),
-        lambda x: x.estimate({"t": [0, 1], "S": [1, 1], "E": [0, 0], "I": [1, 1]}, "beta"),
-        lambda x: x.export_sbml(),
-        lambda x: x.simulate(schedule={"t": [0, 9], "tau": [1, 2]}),
-    ],
-)
-def test_what_is_refused_names_the_delay(call):
+def test_a_schedule_cannot_change_the_length_of_a_delay():
     with pytest.raises(compartc.CompartcError, match=r"delay\(x, tau, 0\)"):
-        call(compartc.loads(SEIR))
+        compartc.loads(SEIR).simulate(schedule={"t": [0, 9], "tau": [1, 2]})
