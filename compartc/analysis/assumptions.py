@@ -1,4 +1,4 @@
-"""What the analysis assumed, and what it left undone. Where its theory fails is in `Numerics.doubts`."""
+"""What the analysis assumed, and what it left undone. Where its theory fails is in `NumericModel.doubts`."""
 
 from collections.abc import Iterator
 
@@ -110,12 +110,12 @@ def _initial_state_notes(study: FullAnalysis | R0Analysis) -> Iterator[str]:
 
 def _threshold_notes(study: FullAnalysis) -> Iterator[str]:
     """Yield sentences that qualify the bifurcation and the critical values."""
-    if (threshold := study.branching.threshold) and threshold.strain:
+    if (threshold := study.bifurcation.threshold) and threshold.strain:
         yield (
             f"The bifurcation is that of the infection in {_listed(study, list(threshold.strain))}, "
             "where its own reproduction number is 1. Another keeps R0 above 1 there."
         )
-    if (local := study.branching.local) and local.negative:
+    if (local := study.bifurcation.local) and local.negative:
         yield (
             f"The branch that starts at the bifurcation is negative in {_listed(study, local.negative)}, "
             "so it holds no endemic equilibrium."

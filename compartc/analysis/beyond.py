@@ -2,8 +2,8 @@
 
 from functools import cached_property
 
-from compartc.analysis.numeric.model import Numerics
-from compartc.analysis.numeric.periodic_r0 import Periodic
+from compartc.analysis.numeric.model import NumericModel
+from compartc.analysis.numeric.periodic_r0 import PeriodicR0
 from compartc.analysis.outbreak import Outbreak
 from compartc.diagnostics import CompartcError, Diagnostic, error
 
@@ -11,11 +11,11 @@ from compartc.diagnostics import CompartcError, Diagnostic, error
 class SupplementaryResults:
     """The periodic R0 and the outbreak of one model. `period` is the one that the user gave, if any."""
 
-    def __init__(self, numerics: Numerics, period: float | None) -> None:
+    def __init__(self, numerics: NumericModel, period: float | None) -> None:
         self._numerics = numerics
         self._period = period
         self.outbreak = Outbreak(numerics)
-        self._by_period: dict[float | None, Periodic] = {}
+        self._by_period: dict[float | None, PeriodicR0] = {}
         # Why a model that repeats has no periodic R0, once that has been sought.
         self.refusal: Diagnostic | None = None
 
@@ -26,7 +26,7 @@ class SupplementaryResults:
         if self._period is not None and not self.with_period(self._period).is_forced:
             raise error("E505", "nothing in this model repeats in time", "leave out `--period`")
 
-    def with_period(self, period: float | None) -> Periodic:
+    def with_period(self, period: float | None) -> PeriodicR0:
         """Return the periodic analysis for this period.
 
         None stands for the period that the user gave, or that a claim gives, or else the one found in the
@@ -34,7 +34,7 @@ class SupplementaryResults:
         """
         period = self._stated_period if period is None else period
         if period not in self._by_period:
-            self._by_period[period] = Periodic(self._numerics, period)
+            self._by_period[period] = PeriodicR0(self._numerics, period)
         return self._by_period[period]
 
     @cached_property
@@ -43,11 +43,11 @@ class SupplementaryResults:
         graph, point = self._numerics.runner.program.graph, self._numerics.frozen.point
         summaries = graph.claimed_summaries()
         claimed = (point(x.operands[0]) for x in summaries if x.kind.startswith("periodic") and x.operands)
-        is_needed = self._period is None and Periodic(self._numerics).needs_period
+        is_needed = self._period is None and PeriodicR0(self._numerics).needs_period
         return next(claimed, None) if is_needed else self._period
 
     @cached_property
-    def periodic(self) -> Periodic | None:
+    def periodic(self) -> PeriodicR0 | None:
         """Return the periodic analysis, or None if nothing repeats or if it fails (see `refusal`)."""
         try:
             periodic_r0 = self.with_period(None)

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from compartc.analysis.exact.centre_manifold import Direction, direction_formulas
+from compartc.analysis.exact.centre_manifold import NormalFormFormulas, normal_form_formulas
 from compartc.analysis.formulas import SMALL_SHARE, Derivation, confirm_formula
-from compartc.analysis.numeric import centre_manifold as bifurcation
-from compartc.analysis.numeric.bifurcation_diagram import first_points
+from compartc.analysis.numeric import centre_manifold
+from compartc.analysis.numeric.bifurcation_diagram import points_near_bifurcation
 from compartc.analysis.responsive import critical_value_of
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
@@ -37,7 +37,7 @@ class CriticalPoint(NamedTuple):
     strain: tuple[str, ...] = ()
 
 
-class Branching:
+class ThresholdBifurcation:
     """The bifurcation at the epidemic threshold: its parameter, its place and its direction."""
 
     def __init__(self, study: FullAnalysis, parameter: str | None, strain: list[int] | None = None) -> None:
@@ -52,7 +52,7 @@ class Branching:
         # Why there is no bifurcation, once that has been sought.
         self.reason = ""
         self.is_withheld = False
-        self._formulas: dict[Derivation, Direction | None] = {}
+        self._formulas: dict[Derivation, NormalFormFormulas | None] = {}
 
     @cached_property
     def _candidates(self) -> list[str]:
@@ -102,44 +102,44 @@ class Branching:
         return self.threshold.parameter if self.threshold else next(iter(self._candidates), None)
 
     @cached_property
-    def local(self) -> bifurcation.Coefficients | None:
+    def local(self) -> centre_manifold.NormalForm | None:
         """Return the centre manifold's coefficients at the threshold, or None. `reason` then says why."""
         name, numerics = self.parameter, self._numerics
         try:
             if not self._study.has_r0:
                 self.is_withheld = True
-                raise bifurcation.NoBranch("R0 is withheld")
+                raise centre_manifold.NoBranch("R0 is withheld")
             if name is None:
-                raise bifurcation.NoBranch(
+                raise centre_manifold.NoBranch(
                     "no parameter belongs to transmission alone: "
                     "give `analyze` one to vary with `--parameter`"
                 )
             if self.threshold is None and numerics.checks.is_withheld(critical_value_of(name)):
                 self.is_withheld = True
-                raise bifurcation.NoBranch(f"{critical_value_of(name)} is withheld")
+                raise centre_manifold.NoBranch(f"{critical_value_of(name)} is withheld")
             if self.threshold is None:
                 others = " alone" if len(self._candidates) > 1 else ""
-                raise bifurcation.NoBranch(
+                raise centre_manifold.NoBranch(
                     f"no value of `{name}`{others} gives R0 = 1: "
                     "choose another parameter, with `--parameter` of `analyze`"
                 )
             if numerics.has_imports:
-                raise bifurcation.NoBranch(
+                raise centre_manifold.NoBranch(
                     "cases arise without infection, so R0 = 1 is not a sharp threshold"
                 )
             if numerics.jumps:
-                raise bifurcation.NoBranch("a rate jumps at the first case, so R0 = 1 is no threshold")
+                raise centre_manifold.NoBranch("a rate jumps at the first case, so R0 = 1 is no threshold")
             if not numerics.is_at_rest:
-                raise bifurcation.NoBranch("the population does not come to rest")
-            found = bifurcation.coefficients(numerics.with_parameter(name, self.threshold.value), name)
+                raise centre_manifold.NoBranch("the population does not come to rest")
+            found = centre_manifold.coefficients(numerics.with_parameter(name, self.threshold.value), name)
             if not self._is_direction_right(found, self.threshold):
                 self.is_withheld = True
-                raise bifurcation.NoBranch("its direction is withheld")
+                raise centre_manifold.NoBranch("its direction is withheld")
             return found
-        except bifurcation.NotReplenished as reason:
+        except centre_manifold.NotReplenished as reason:
             self.is_withheld = not self._confirm_not_replenished()
             self.reason = "an endemic equilibrium contradicts it" if self.is_withheld else str(reason)
-        except bifurcation.NoBranch as reason:
+        except centre_manifold.NoBranch as reason:
             self.reason = str(reason)
         except CompartcError:
             self.reason = f"the disease-free state does not persist as `{name}` changes"
@@ -160,10 +160,10 @@ class Branching:
             "it may branch off another disease-free state: give that one with `dfe`",
         )
 
-    def _is_direction_right(self, local: bifurcation.Coefficients, threshold: CriticalPoint) -> bool:
+    def _is_direction_right(self, local: centre_manifold.NormalForm, threshold: CriticalPoint) -> bool:
         """Return whether the endemic equilibria next to the threshold lie on the side that `local` says."""
         name, evidence = threshold.parameter, ""
-        for value, _ in first_points(self._numerics, name, threshold.value, local):
+        for value, _ in points_near_bifurcation(self._numerics, name, threshold.value, local):
             r0 = self._numerics.with_parameter(name, value).r0_or_nan(local.strain)
             if not abs(r0 - 1) > 1e-11:
                 continue
@@ -174,7 +174,7 @@ class Branching:
         result = f"the bifurcation at {name} = {threshold.value:.7g}"
         return self._study.checks.confirm(not evidence, result, f"it comes out {local.direction}", evidence)
 
-    def formulas(self, derived: Derivation) -> Direction | None:
+    def formulas(self, derived: Derivation) -> NormalFormFormulas | None:
         """Return formulas for the coefficient a and for the condition on its sign.
 
         The result is None unless they are short and agree with the numbers.
@@ -190,7 +190,7 @@ class Branching:
             strain = [self._numerics.infected_names[k] for k in local.strain]
             found = derived.attempt(
                 "",
-                lambda budget: direction_formulas(derived.expander_at_dfe(budget), name, strain),
+                lambda budget: normal_form_formulas(derived.expander_at_dfe(budget), name, strain),
                 SMALL_SHARE,
             )
             is_right = found and _confirm_formulas(derived, found, local, threshold)
@@ -199,7 +199,10 @@ class Branching:
 
 
 def _confirm_formulas(
-    derived: Derivation, found: Direction, local: bifurcation.Coefficients, threshold: CriticalPoint
+    derived: Derivation,
+    found: NormalFormFormulas,
+    local: centre_manifold.NormalForm,
+    threshold: CriticalPoint,
 ) -> bool:
     """Return whether the formulas give the numerical coefficient a and the same direction.
 

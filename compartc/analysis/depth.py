@@ -1,8 +1,8 @@
 """Sets up a model's analysis: the full one for a small model, and numbers alone for a large one."""
 
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.model import NumericModel
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.time_dependence import NO_CHANGES, LaterChanges
 from compartc.codegen import LARGEST_DENSE
@@ -46,14 +46,14 @@ def examine(
     graph, outline = runner.at_rest.program.graph, runner.outline
     time = analysis_time(graph, time)
     graph, given = _in_prevalence(graph, {**given, **dict(neglected.late.values)})
-    frozen = Frozen(graph, NO_INFECTION, given, time, {})
+    frozen = FrozenModel(graph, NO_INFECTION, given, time, {})
     infection = frozen.infection = find_infection(graph, frozen.point)
     if not graph.axes and outline.state_size <= LARGEST_DENSE and len(graph.parameters) <= _MOST_NAMED:
-        return FullAnalysis(Numerics(runner, frozen, neglected), parameter, period)
+        return FullAnalysis(NumericModel(runner, frozen, neglected), parameter, period)
     if outline.state_size <= _MOST_STATES and outline.size(outline.parameters) <= _MOST_PARAMETERS:
-        frozen = Frozen(*write_out(graph, infection), by_stratum(graph, given), time, {})
-        return FullAnalysis(Numerics(runner, frozen, neglected), parameter, period)
-    r0_analysis = R0Analysis(Numerics(runner, frozen, neglected), period)
+        frozen = FrozenModel(*write_out(graph, infection), by_stratum(graph, given), time, {})
+        return FullAnalysis(NumericModel(runner, frozen, neglected), parameter, period)
+    r0_analysis = R0Analysis(NumericModel(runner, frozen, neglected), period)
     if parameter is not None:
         raise r0_analysis.refusal("the bifurcation")
     return r0_analysis
@@ -64,7 +64,7 @@ def _in_prevalence(graph: Graph, given: Values) -> tuple[Graph, Values]:
     rewritten, differences = in_prevalence(graph)
     if not differences or given.keys().isdisjoint(graph.compartments):
         return rewritten, given
-    initial = Frozen(graph, NO_INFECTION, given, graph.clock.start, {}).initial
+    initial = FrozenModel(graph, NO_INFECTION, given, graph.clock.start, {}).initial
     values = {x.name: initial[x.whole] - sum(initial[part] for part in x.parts) for x in differences}
     return rewritten, {x: value for x, value in given.items() if x not in rewritten.lets} | values
 

@@ -14,17 +14,17 @@ from typing import TypeVar
 import numpy as np
 
 from compartc.analysis.exact import equilibria
-from compartc.analysis.exact import next_generation as reproduction
-from compartc.analysis.exact.characteristic import Block, linearisation
-from compartc.analysis.exact.disease_free import Formulas, disease_free
+from compartc.analysis.exact.characteristic import JacobianBlock, linearisation
+from compartc.analysis.exact.disease_free import EquilibriumFormulas, disease_free
 from compartc.analysis.exact.expand import Expander
 from compartc.analysis.exact.field import Budget, NoFormula
-from compartc.analysis.exact.force_of_infection import Force, in_force_of_infection
+from compartc.analysis.exact.force_of_infection import ForceOfInfection, in_force_of_infection
 from compartc.analysis.exact.idle_flows import DiseaseFreeModel, disease_free_model
 from compartc.analysis.exact.linear_algebra import FormulaMatrix
+from compartc.analysis.exact.next_generation import Subsystem, SymbolicNextGeneration, at_disease_free
 from compartc.analysis.exact.population_bounds import SymbolicBound, total_bounds
-from compartc.analysis.frozen_model import Frozen
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.frozen_model import FrozenModel
+from compartc.analysis.numeric.model import NumericModel
 from compartc.diagnostics import Diagnostic
 from compartc.diagnostics.checks import Checks
 from compartc.language import expressions as ex
@@ -46,7 +46,7 @@ _MOST_ACTIVE = 120
 class Derivation:
     """The formulas for R0, equilibria, bounds and Jacobians of one model, frozen at one time."""
 
-    def __init__(self, numerics: Numerics, symbols: dict[str, ex.Expr | str] | None = None) -> None:
+    def __init__(self, numerics: NumericModel, symbols: dict[str, ex.Expr | str] | None = None) -> None:
         """Take in `symbols` the parameters that the spec lacks, each with what it stands for."""
         self.numerics = numerics
         self.frozen = numerics.frozen
@@ -56,8 +56,8 @@ class Derivation:
         self._work = _WORK_WITH_STRATA if numerics.runner.outline.axes else WORK
         # Descriptions of the results that have no formula, as an ordered set.
         self.gave_up: dict[str, None] = {}
-        self._at_endemic: dict[bytes, Formulas] = {}
-        self._forces: dict[bytes, Force | None] = {}
+        self._at_endemic: dict[bytes, EquilibriumFormulas] = {}
+        self._forces: dict[bytes, ForceOfInfection | None] = {}
 
     @property
     def checks(self) -> Checks:
@@ -81,13 +81,13 @@ class Derivation:
     def _dfe_model(self) -> DiseaseFreeModel:
         """Return the disease-free state's formulas, unchecked, and the model for which they hold."""
 
-        def derive(frozen: Frozen, numbers: Numerics) -> Formulas:
+        def derive(frozen: FrozenModel, numbers: NumericModel) -> EquilibriumFormulas:
             def state() -> dict[str, float]:
                 # A rate that jumps at the first case has not jumped yet.
                 return numbers.named(numbers.dfe) if numbers.jumps else numbers.near_dfe()
 
             found = self.attempt(what, lambda budget: disease_free(frozen, budget, state))
-            return found or Formulas({})
+            return found or EquilibriumFormulas({})
 
         what = "the disease-free state"
         model = disease_free_model(self.numerics, derive)
@@ -96,14 +96,14 @@ class Derivation:
         return model
 
     @property
-    def dfe_formulas(self) -> Formulas:
+    def dfe_formulas(self) -> EquilibriumFormulas:
         """Return the formulas of the disease-free state, which are empty if there are none.
 
         They are checked only once there are numbers, so that whoever wants only formulas generates no module.
         """
         found = self._dfe_model.dfe
         if self.numerics.has_numbers and not self._is_dfe_formula_right:
-            return Formulas({})
+            return EquilibriumFormulas({})
         return found
 
     @cached_property
@@ -125,12 +125,12 @@ class Derivation:
 
     def expander_at_dfe(self, budget: Budget) -> Expander:
         """Return an expander in which each compartment stands for its disease-free value."""
-        return reproduction.at_disease_free(
+        return at_disease_free(
             self._dfe_model.frozen, budget, self.dfe_formulas.values, self.numerics.near_dfe
         )
 
     @property
-    def r0_formula(self) -> tuple[ex.Expr | None, list[reproduction.Subsystem]]:
+    def r0_formula(self) -> tuple[ex.Expr | None, list[Subsystem]]:
         """Return the formula of R0 and its parts, or `(None, [])`.
 
         Like `dfe_formulas`, it is checked once there are numbers.
@@ -151,9 +151,9 @@ class Derivation:
         return confirm_formula(self.checks, "R0", value, self.r0, atol=1e-30)
 
     @cached_property
-    def _unchecked_r0_formula(self) -> tuple[ex.Expr | None, list[reproduction.Subsystem]]:
+    def _unchecked_r0_formula(self) -> tuple[ex.Expr | None, list[Subsystem]]:
         return self.attempt(
-            "R0", lambda budget: reproduction.SymbolicNextGeneration(self.expander_at_dfe(budget)).r0()
+            "R0", lambda budget: SymbolicNextGeneration(self.expander_at_dfe(budget)).r0()
         ) or (None, [])
 
     @cached_property
@@ -178,9 +178,7 @@ class Derivation:
 
     def _unchecked_matrices(self) -> dict[str, FormulaMatrix]:
         """Return those formulas of F, V and K that fit the budget, by letter."""
-        derived = self.attempt(
-            "F and V", lambda budget: reproduction.SymbolicNextGeneration(self.expander_at_dfe(budget))
-        )
+        derived = self.attempt("F and V", lambda budget: SymbolicNextGeneration(self.expander_at_dfe(budget)))
         if derived is None:
             return {}
         matrices = dict(zip("FV", self.attempt("F and V", lambda _: derived.matrices()) or (), strict=False))
@@ -277,15 +275,13 @@ class Derivation:
             return self.r0_formula[0]
         found = self.attempt(
             "",
-            lambda budget: reproduction.SymbolicNextGeneration(self.expander_at_dfe(budget), infected).r0()[
-                0
-            ],
+            lambda budget: SymbolicNextGeneration(self.expander_at_dfe(budget), infected).r0()[0],
             0.3,
         )
         subject = f"the reproduction number of `{infected[0]}`"
         return found if found and confirm_formula(self.checks, subject, self.value_of(found), value) else None
 
-    def endemic_formulas(self, state: Vector) -> Formulas:
+    def endemic_formulas(self, state: Vector) -> EquilibriumFormulas:
         """Return the formulas of an endemic equilibrium, which are empty if there are none."""
         if (key := state.tobytes()) not in self._at_endemic:
             named = self.numerics.named(state)
@@ -293,13 +289,13 @@ class Derivation:
             self._at_endemic[key] = (
                 found
                 if found and self._confirm_endemic(found.values, found.polynomial, named)
-                else Formulas({})
+                else EquilibriumFormulas({})
             )
             if not (self._at_endemic[key].values or self.force(state)):
                 self.gave_up["an endemic state"] = None
         return self._at_endemic[key]
 
-    def force(self, state: Vector) -> Force | None:
+    def force(self, state: Vector) -> ForceOfInfection | None:
         """Return an endemic state's formulas in terms of the force of infection.
 
         The result is None if none are found, or if the state has explicit formulas.
@@ -331,14 +327,14 @@ class Derivation:
             for x, f in formulas.items()
         )
 
-    def linearisation(self, state: Vector | None) -> tuple[FormulaMatrix, list[Block]] | None:
+    def linearisation(self, state: Vector | None) -> tuple[FormulaMatrix, list[JacobianBlock]] | None:
         """Return the Jacobian's formulas and its diagonal blocks, or None.
 
         At an endemic `state` they are in terms of its compartments. With None, they are at the disease-free
         state.
         """
 
-        def derive(budget: Budget) -> tuple[FormulaMatrix, list[Block]]:
+        def derive(budget: Budget) -> tuple[FormulaMatrix, list[JacobianBlock]]:
             if state is None:
                 return linearisation(self.expander_at_dfe(budget))
             named = self.numerics.named(state)
@@ -406,7 +402,7 @@ def confirm_matrix(
     )
 
 
-def assumptions_surely_hold(frozen: Frozen, dfe: Mapping[str, ex.Expr]) -> bool:
+def assumptions_surely_hold(frozen: FrozenModel, dfe: Mapping[str, ex.Expr]) -> bool:
     """Return True only if no warning about R0's assumptions can apply.
 
     `dfe` holds the disease-free state's formulas. They solve linear equations, whose stable equilibrium they
@@ -429,7 +425,7 @@ def assumptions_surely_hold(frozen: Frozen, dfe: Mapping[str, ex.Expr]) -> bool:
     )
 
 
-def case_slopes(numerics: Numerics) -> Iterator[tuple[int, Vector, Vector]]:
+def flow_gradients(numerics: NumericModel) -> Iterator[tuple[int, Vector, Vector]]:
     """Yield `(index, changes, slopes)` for each flow that changes an infected compartment.
 
     `changes` is what one unit of the flow adds to each infected compartment. `slopes` is the derivative of

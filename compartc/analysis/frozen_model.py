@@ -9,7 +9,7 @@ from compartc.model.infection.population import InfectionStructure
 from compartc.model.timeline import changes_until
 
 
-class Frozen:
+class FrozenModel:
     """A model with fixed parameters at a fixed time, so that its equations are autonomous.
 
     `given` sets parameters and initial values. `held` sets parameters whatever events do to them.
@@ -38,7 +38,7 @@ class Frozen:
 
     def holding(self, values: Mapping[str, Any]) -> "Frozen":
         """Return the same model, with these values in place of the parameters that were held."""
-        return Frozen(self.graph, self.infection, self.given, self.time, values)
+        return FrozenModel(self.graph, self.infection, self.given, self.time, values)
 
     def at(self, state: Mapping[str, Any]) -> Point:
         """Return the point at which expressions are evaluated in this state."""

@@ -13,7 +13,7 @@ from compartc.analysis.exact.field import Budget
 from compartc.analysis.exact.proofs import invariance
 from compartc.analysis.exact.proofs.perron import disease_free_stability
 from compartc.analysis.exact.proofs.system import RationalSystem
-from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem, in_general_or_here
+from compartc.analysis.exact.proofs.theorem import ProofObstacle, Theorem, in_general_or_here
 from compartc.analysis.exact.proofs.volterra import endemic_stability
 from compartc.analysis.exact.statements import Sentence, in_words, series
 from compartc.analysis.formulas import Derivation
@@ -81,7 +81,7 @@ class GlobalProofs:
     def _proof(self, prove: Callable[[Budget, bool], Theorem], rests_on: list[ProofResult]) -> ProofResult:
         """Try a proof that needs the results in `rests_on`: in symbols, or else at the present values.
 
-        `prove(budget, as_numbers)` returns a theorem, or raises `Obstacle`.
+        `prove(budget, as_numbers)` returns a theorem, or raises `ProofObstacle`.
         """
         if self._graph.clock.discrete:
             return ProofResult("unknown", (_STEPPED,))
@@ -96,7 +96,7 @@ class GlobalProofs:
                 lambda budget: in_general_or_here(lambda as_numbers: prove(budget, as_numbers)),
                 _SHARE_OF_WORK,
             )
-        except Obstacle as obstacle:
+        except ProofObstacle as obstacle:
             return ProofResult("unknown", obstacle.args)
         if not found:
             return ProofResult("unknown", ("the algebra did not fit its budget",))

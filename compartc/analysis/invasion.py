@@ -11,7 +11,7 @@ from compartc.analysis.exact.field import Budget
 from compartc.analysis.exact.next_generation import SymbolicNextGeneration, linearise
 from compartc.analysis.formulas import SMALL_SHARE, Derivation, confirm_formula
 from compartc.analysis.matrices import coupled, reproduction_number
-from compartc.analysis.numeric import growth_rates as growth
+from compartc.analysis.numeric.growth_rates import agrees_with_growth, contrast_clauses, growth_rate
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.runtime.r0.generation import TRACE
@@ -56,11 +56,11 @@ def invaders(study: Derivation, state: Vector) -> list[Invader]:
 def _confirm(study: Derivation, state: Vector, invader: Invader) -> bool:
     """Return whether a few cases of the invader grow exactly if its number is above 1."""
     numerics = study.numerics
-    rate = growth.growth_rate(numerics, state, map(numerics.names.index, invader.infected))
-    side, fate = growth.contrast(invader.value, rate)
+    rate = growth_rate(numerics, state, map(numerics.names.index, invader.infected))
+    side, fate = contrast_clauses(invader.value, rate)
     result = f"the invasion number of `{invader.infected[0]}`"
     return study.checks.confirm(
-        growth.on_same_side(invader.value, rate), result, f"it comes out as {side}", fate
+        agrees_with_growth(invader.value, rate), result, f"it comes out as {side}", fate
     )
 
 

@@ -9,17 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.analysis.beyond import SupplementaryResults
-from compartc.analysis.bifurcation import Branching
+from compartc.analysis.bifurcation import ThresholdBifurcation
 from compartc.analysis.exact import equilibria
 from compartc.analysis.exact.field import Budget
 from compartc.analysis.exact.symbols import with_symbols
 from compartc.analysis.formulas import Derivation
 from compartc.analysis.global_stability import GlobalProofs
-from compartc.analysis.numeric import equilibria as newton
-from compartc.analysis.numeric.bifurcation_diagram import Diagram
+from compartc.analysis.numeric.bifurcation_diagram import BifurcationDiagram
 from compartc.analysis.numeric.continuation import BranchPoint
-from compartc.analysis.numeric.equilibria import confirm_equilibrium, imbalance
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.equilibria import confirm_equilibrium, imbalance, search_equilibria
+from compartc.analysis.numeric.model import NumericModel
 from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.analysis.responsive import R0Sensitivity
 from compartc.diagnostics import CompartcError
@@ -38,18 +37,20 @@ class Strain(NamedTuple):
 
     infected: list[str]
     r0: float
-    branching: Branching
+    bifurcation: ThresholdBifurcation
 
 
 class FullAnalysis(R0Sensitivity):
     """The analysis of a small model: formulas, equilibria, stability, bifurcations and proofs."""
 
-    def __init__(self, numerics: Numerics, parameter: str | None = None, period: float | None = None) -> None:
+    def __init__(
+        self, numerics: NumericModel, parameter: str | None = None, period: float | None = None
+    ) -> None:
         """Vary `parameter` in the bifurcation, and take `period` for the seasons. None chooses each."""
         super().__init__(numerics)
-        self.branching = Branching(self, parameter)
+        self.bifurcation = ThresholdBifurcation(self, parameter)
         self.beyond = SupplementaryResults(numerics, period)
-        self._diagrams: dict[tuple[str, float | None], Diagram] = {}
+        self._diagrams: dict[tuple[str, float | None], BifurcationDiagram] = {}
         if parameter is not None and parameter not in self.graph.parameters:
             hint = did_you_mean(parameter, self.graph.parameters)
             raise CompartcError(self.graph.fault("E504", None, f"there is no parameter `{parameter}`", hint))
@@ -71,7 +72,7 @@ class FullAnalysis(R0Sensitivity):
         if not found or not found[1] or numerics.runner.outline.axes or not self.has_r0:
             return self
         frozen, symbols = found
-        restated = Derivation(Numerics(self.numerics.runner, frozen), symbols)
+        restated = Derivation(NumericModel(self.numerics.runner, frozen), symbols)
         restated.numerics.is_r0_confirmed = True  # it is taken only if it has the same R0
         is_same = math.isclose(restated.r0, self.r0, rel_tol=1e-9)
         if is_same and (restated.r0_formula[0] or not self.r0_formula[0]) and not restated.checks.warnings:
@@ -125,7 +126,9 @@ class FullAnalysis(R0Sensitivity):
             Strain(
                 [numerics.infected_names[k] for k in sorted(strain)],
                 numerics.own_r0(strain),
-                Branching(self, None, sorted(strain)) if len(numerics.strains) > 1 else self.branching,
+                ThresholdBifurcation(self, None, sorted(strain))
+                if len(numerics.strains) > 1
+                else self.bifurcation,
             )
             for strain in numerics.strains
         ]
@@ -143,7 +146,7 @@ class FullAnalysis(R0Sensitivity):
             is_complete = solved[1] and not thresholds_of(self.graph)
         else:
             budget = Budget(_WORK_OF_NEWTON)
-            points = newton.search(self.numerics, budget)
+            points = search_equilibria(self.numerics, budget)
             is_complete = False
             if budget.is_spent:
                 self.cut_short["the search for endemic equilibria"] = None
@@ -168,21 +171,21 @@ class FullAnalysis(R0Sensitivity):
         return self._endemic[1]
 
     @property
-    def diagram(self) -> Diagram:
-        return self.diagram_of(self.branching)
+    def diagram(self) -> BifurcationDiagram:
+        return self.diagram_of(self.bifurcation)
 
-    def diagram_of(self, branching: Branching) -> Diagram:
-        """Return the bifurcation diagram in the parameter of `branching`. It is computed once."""
-        if branching.parameter is None:
+    def diagram_of(self, bifurcation: ThresholdBifurcation) -> BifurcationDiagram:
+        """Return the bifurcation diagram in the parameter of `bifurcation`. It is computed once."""
+        if bifurcation.parameter is None:
             message = "a bifurcation diagram needs a parameter to vary"
             hint = "declare the transmission rate with `param`, or choose one with `--parameter`"
             raise CompartcError(self.graph.fault("E307", None, message, hint))
-        critical = branching.threshold.value if branching.threshold else None
-        key = (branching.parameter, critical)
+        critical = bifurcation.threshold.value if bifurcation.threshold else None
+        key = (bifurcation.parameter, critical)
         if key not in self._diagrams:
             budget = Budget(_WORK_OF_DIAGRAM)
-            self._diagrams[key] = Diagram(
-                self.numerics, *key, branching.local, self.endemic, self.is_endemic_complete, budget
+            self._diagrams[key] = BifurcationDiagram(
+                self.numerics, *key, bifurcation.local, self.endemic, self.is_endemic_complete, budget
             )
             if budget.is_spent:
                 self.cut_short["the ends of the bifurcation diagram's branches"] = None
@@ -194,9 +197,9 @@ class FullAnalysis(R0Sensitivity):
         return GlobalProofs(self.opened, partial(getattr, self, "endemic"), self.frozen.initial)
 
     @cached_property
-    def followed(self) -> Diagram | None:
+    def followed(self) -> BifurcationDiagram | None:
         """Return the diagram, or None if there is none or a proof rules out folds and cycles."""
-        name, local = self.branching.parameter, self.branching.local
+        name, local = self.bifurcation.parameter, self.bifurcation.local
         if name is None or not (local or self.endemic):
             return None
         is_positive = local and ((self.numerics.dfe > 0) | (local.right > 0)).all()

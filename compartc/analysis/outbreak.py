@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from compartc.analysis.exact.field import NoFormula
-from compartc.analysis.formulas import case_slopes, confirm_formula
+from compartc.analysis.formulas import confirm_formula, flow_gradients
 from compartc.analysis.matrices import spectral_radius
 from compartc.analysis.numeric.growth_rates import growth_rate
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.model import NumericModel
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.model.infection.population import idle_at
@@ -50,7 +50,7 @@ class Outbreak:
     Each result raises `NoOutbreak` where it has no meaning.
     """
 
-    def __init__(self, numerics: Numerics) -> None:
+    def __init__(self, numerics: NumericModel) -> None:
         self._numerics = numerics
         self._graph = numerics.graph
         self._infection = numerics.infection
@@ -225,7 +225,7 @@ class Outbreak:
             if not self._graph.axes and len(numerics.names) <= _MOST_STATES:
                 parts = (
                     np.outer(np.maximum(x, 0), slopes)
-                    for k, x, slopes in case_slopes(numerics)
+                    for k, x, slopes in flow_gradients(numerics)
                     if k in relapses
                 )
                 return sum(parts, 0.0)
@@ -308,7 +308,7 @@ class Outbreak:
             raise NoOutbreak("it is worked out for small models whose flows can be single events")
         found = []
         try:
-            for k, changes, slopes in case_slopes(numerics):
+            for k, changes, slopes in flow_gradients(numerics):
                 for j in np.flatnonzero(slopes):
                     after = changes + np.eye(len(changes))[j]
                     if slopes[j] < 0 or after.min() < 0 or (after % 1).any():

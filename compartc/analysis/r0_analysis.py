@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from compartc.analysis.beyond import SupplementaryResults
-from compartc.analysis.numeric.model import Numerics
-from compartc.analysis.numeric.sensitivity import Response
+from compartc.analysis.numeric.model import NumericModel
+from compartc.analysis.numeric.sensitivity import R0Curves
 from compartc.analysis.numeric.stability import held_at_zero
 from compartc.diagnostics import CompartcError, Diagnostic
 
@@ -17,7 +17,7 @@ _WORK, _FEWEST_ELASTICITIES = 200_000, 12
 class R0Analysis:
     """The numerical analysis of a model that is too large for formulas."""
 
-    def __init__(self, numerics: Numerics, period: float | None = None) -> None:
+    def __init__(self, numerics: NumericModel, period: float | None = None) -> None:
         self.beyond = SupplementaryResults(numerics, period)
         self.numerics = numerics
         self.frozen = numerics.frozen
@@ -52,8 +52,8 @@ class R0Analysis:
         return CompartcError(self.graph.fault("E307", None, message, hint))
 
     @cached_property
-    def _response(self) -> Response:
-        return Response(self.numerics, None)
+    def _response(self) -> R0Curves:
+        return R0Curves(self.numerics, None)
 
     def elasticity(self, name: str) -> float:
         """Return d log R0 / d log p for the parameter `name`."""

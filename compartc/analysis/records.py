@@ -6,14 +6,14 @@ from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
-from compartc.analysis.bifurcation import Branching
+from compartc.analysis.bifurcation import ThresholdBifurcation
 from compartc.analysis.exact.statements import in_words
 from compartc.analysis.formulas import Derivation
 from compartc.analysis.global_stability import ProofResult
 from compartc.analysis.invasion import invaders, invasion_formula
 from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.numeric.continuation import BranchPoint
-from compartc.analysis.numeric.limit_cycles import Cycles
+from compartc.analysis.numeric.limit_cycles import LimitCycleBranch
 from compartc.analysis.outbreak import NoOutbreak
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.language import expressions as ex
@@ -59,13 +59,13 @@ def _in_parameters(derived: Derivation, formula: ex.Expr | None) -> ex.Expr | No
     return formula and derived.in_parameters(formula)
 
 
-def bifurcation(study: FullAnalysis, branching: Branching) -> Record | None:
+def bifurcation(study: FullAnalysis, bifurcation: ThresholdBifurcation) -> Record | None:
     """Return the record of the bifurcation at the threshold, or None if there is none."""
-    local = branching.local
-    threshold = branching.threshold if local else None
+    local = bifurcation.local
+    threshold = bifurcation.threshold if local else None
     if not (local and threshold):
         return None
-    formulas = branching.formulas(study.opened)
+    formulas = bifurcation.formulas(study.opened)
     return Record(
         parameter=threshold.parameter,
         critical_value=threshold.value,
@@ -83,7 +83,7 @@ def strains(study: FullAnalysis) -> list[Record]:
         Record(
             infected=strain.infected,
             r0=Record(value=strain.r0, formula=study.strain_formula(strain.infected, strain.r0)),
-            bifurcation=bifurcation(study, strain.branching),
+            bifurcation=bifurcation(study, strain.bifurcation),
         )
         for strain in study.strains
     ]
@@ -134,7 +134,7 @@ def special_points(study: FullAnalysis, kind: str) -> list[Record]:
         )
         if kind == "Hopf":
             result.period = float(point.period)
-            result.direction = Cycles(numerics, name, point).direction
+            result.direction = LimitCycleBranch(numerics, name, point).direction
         return result
 
     return list(map(record, study.special_points(kind)))

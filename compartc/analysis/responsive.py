@@ -12,8 +12,8 @@ import numpy as np
 
 from compartc.analysis.exact.field import Budget
 from compartc.analysis.formulas import Derivation
-from compartc.analysis.numeric.model import Numerics
-from compartc.analysis.numeric.sensitivity import Response
+from compartc.analysis.numeric.model import NumericModel
+from compartc.analysis.numeric.sensitivity import R0Curves
 
 _WORK_OF_THRESHOLDS = 8e6
 _NUDGE = 1e-6
@@ -27,17 +27,17 @@ def critical_value_of(name: str) -> str:
 class R0Sensitivity(Derivation):
     """A derivation that also has R0's elasticities and critical values, each checked numerically."""
 
-    def __init__(self, numerics: Numerics) -> None:
+    def __init__(self, numerics: NumericModel) -> None:
         super().__init__(numerics)
         self._critical_values: dict[str, float | None] = {}
         # Descriptions of what the budget cut short, as an ordered set.
         self.cut_short: dict[str, None] = {}
 
     @cached_property
-    def response(self) -> Response:
+    def response(self) -> R0Curves:
         """Return R0 as a function of each parameter, through its formula if that always holds."""
         _ = self.r0_formula, self.r0
-        return Response(self.numerics, None if self.proviso else self.r0_formula[0])
+        return R0Curves(self.numerics, None if self.proviso else self.r0_formula[0])
 
     def elasticity(self, name: str) -> float:
         """Return the elasticity of R0 to a parameter. All the strata of an array rise by the same share."""

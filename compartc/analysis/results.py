@@ -9,17 +9,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from compartc.analysis import records
-from compartc.analysis.exact.characteristic import Block
-from compartc.analysis.exact.disease_free import Formulas
+from compartc.analysis.exact.characteristic import JacobianBlock
+from compartc.analysis.exact.disease_free import EquilibriumFormulas
 from compartc.analysis.exact.linear_algebra import FormulaMatrix
 from compartc.analysis.formulas import Derivation
 from compartc.analysis.global_stability import ProofResult
 from compartc.analysis.matrices import coupled
 from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.numeric import growth_rates as growth
 from compartc.analysis.numeric import stability
 from compartc.analysis.numeric.critical_delay import critical_delays
-from compartc.analysis.numeric.routh_hurwitz import EIGENVALUE, Factor, confirm_factors, factors_of
+from compartc.analysis.numeric.growth_rates import R0_RESULT
+from compartc.analysis.numeric.routh_hurwitz import (
+    EIGENVALUE,
+    CharacteristicFactor,
+    confirm_factors,
+    factors_of,
+)
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.records import Record
 from compartc.diagnostics import CompartcError
@@ -124,7 +129,7 @@ class Reproduction:
 
     def _matrix(self, symbol: str, values: Vector) -> Matrix:
         if not self._study.has_r0:
-            raise self._study.checks.refusal(growth.R0)
+            raise self._study.checks.refusal(R0_RESULT)
         return Matrix(self._study.infection.infected, values, self._derived.matrix_formulas.get(symbol))
 
     def _to_dict(self) -> dict[str, Any]:
@@ -201,10 +206,10 @@ class Equilibrium:
         return self._spectrum.eigenvalues.tolist()
 
     @cached_property
-    def _formulas(self) -> Formulas:
+    def _formulas(self) -> EquilibriumFormulas:
         study, state = self._examined, self._endemic_state
         if isinstance(study, R0Analysis):
-            return Formulas({})
+            return EquilibriumFormulas({})
         return self._derived.dfe_formulas if state is None else self._derived.endemic_formulas(state)
 
     @property
@@ -261,7 +266,7 @@ class Equilibrium:
         return (root, as_sympy(polynomial)) if root else None
 
     @cached_property
-    def _linearisation(self) -> tuple[FormulaMatrix | None, list[Block]]:
+    def _linearisation(self) -> tuple[FormulaMatrix | None, list[JacobianBlock]]:
         """Return the Jacobian's formulas, or None, and its diagonal blocks."""
         if kind := self._spectrum.kind:
             cause = "the model has delays" if kind == "delayed" else "a rate jumps"
@@ -269,7 +274,7 @@ class Equilibrium:
             raise CompartcError(
                 self._study.graph.fault("E307", None, message, "`eigenvalues` and `stable` allow for that")
             )
-        numeric = [Block(members, None) for members in coupled(self._spectrum.matrix)]
+        numeric = [JacobianBlock(members, None) for members in coupled(self._spectrum.matrix)]
         return self._derived.linearisation(self._endemic_state) or (None, numeric)
 
     @property
@@ -277,7 +282,7 @@ class Equilibrium:
         return Matrix(self._study.numerics.names, self._spectrum.matrix, self._linearisation[0])
 
     @cached_property
-    def _factors(self) -> list[Factor]:
+    def _factors(self) -> list[CharacteristicFactor]:
         """Return the characteristic polynomial's factors, or none if they are withheld."""
         found = factors_of(self._spectrum, self._linearisation[1], self._study.graph.clock.discrete)
         return (

@@ -140,7 +140,7 @@ class LaterChanges(NamedTuple):
 NO_CHANGES = LaterChanges()
 
 
-def unseen_in(graph: Graph, values: Values, time: float) -> LaterChanges:
+def changes_missed_at(graph: Graph, values: Values, time: float) -> LaterChanges:
     """Return the changes that an analysis at `time` misses, with these values."""
     return _later_rows(graph, values, time)._replace(late=late_changes(graph, values, time))
 
@@ -201,7 +201,7 @@ def frozen_settings(
     if SCHEDULE in values:
         check_earlier_events(graph, values, time)
         numbers += [Setting(name, value) for name, value in _initial_values(graph, values, time).items()]
-    return FrozenSchedule(numbers, unseen_in(graph, values, time), graph.scheduled)
+    return FrozenSchedule(numbers, changes_missed_at(graph, values, time), graph.scheduled)
 
 
 def check_earlier_events(graph: Graph, values: Values, time: float) -> None:

@@ -13,7 +13,7 @@ from compartc.analysis.depth import analysis_time, examine, with_infected
 from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.records import Record
 from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
-from compartc.analysis.time_dependence import LaterChanges, unseen_in
+from compartc.analysis.time_dependence import LaterChanges, changes_missed_at
 from compartc.api.arguments import warn
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, required
 from compartc.language.printer import show
@@ -72,7 +72,7 @@ class Analysis:
         self._outline, self._values, self._cautions = runner.outline, values, cautions
         folded_runner, folded_values = folded(with_infected(runner, infected), values)
         if unseen is None:
-            unseen = unseen_in(
+            unseen = changes_missed_at(
                 folded_runner.program.graph, folded_values, analysis_time(folded_runner.program.graph, time)
             )
         examined = examine(folded_runner, folded_values, time, parameter, period, unseen)
@@ -137,7 +137,7 @@ class Analysis:
 
         It has `parameter`, `critical_value`, `a`, `b`, `direction`, `a_formula` and `backward_if`.
         """
-        record = self._full and records.bifurcation(self._full, self._full.branching)
+        record = self._full and records.bifurcation(self._full, self._full.bifurcation)
         return Bifurcation(**vars(records.for_python(record))) if record else None
 
     def _of_small_models(self, name: str) -> Any:
@@ -253,7 +253,7 @@ class Analysis:
             "endemic": [point._to_dict() for point in self.endemic],
             "endemic_complete": self.endemic_complete,
             "bifurcation": records.for_json(
-                self._full and records.bifurcation(self._full, self._full.branching)
+                self._full and records.bifurcation(self._full, self._full.bifurcation)
             ),
             **{name: records.for_json(self._of_small_models(name)) for name in _OF_SMALL_MODELS},
             "periodic": records.for_json(records.periodic(study)),

@@ -9,16 +9,16 @@ import itertools
 import math
 from collections.abc import Iterator
 
-from compartc.analysis.bifurcation import Branching
+from compartc.analysis.bifurcation import ThresholdBifurcation
 from compartc.analysis.exact.factored import length, polynomial_in
-from compartc.analysis.exact.force_of_infection import Force
+from compartc.analysis.exact.force_of_infection import ForceOfInfection
 from compartc.analysis.exact.statements import Display, Passage, Sentence, series
 from compartc.analysis.exact.symbols import unused
 from compartc.analysis.formulas import Derivation
 from compartc.analysis.global_stability import ProofResult
 from compartc.analysis.invasion import invaders, invasion_formula
 from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.numeric.limit_cycles import Cycles
+from compartc.analysis.numeric.limit_cycles import LimitCycleBranch
 from compartc.analysis.outbreak import NoOutbreak
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.results import Equilibrium
@@ -60,7 +60,7 @@ def populations(derived: Derivation, formulas: list[ex.Expr]) -> Passage:
     ]
 
 
-def force(infection: Force, taken: list[str], is_repeat: bool) -> Passage:
+def force(infection: ForceOfInfection, taken: list[str], is_repeat: bool) -> Passage:
     """Return the force of infection at an endemic equilibrium, and the polynomial of which it is a root.
 
     The coefficients get names that are not `taken`. `is_repeat` says that the polynomial has been shown
@@ -151,29 +151,31 @@ def strains(study: FullAnalysis) -> Passage:
     symbol = ex.Name(unused("R_alone", study.graph.names))
     for strain in study.strains[:MOST_LISTED]:
         formula = study.printed.strain_formula(strain.infected, strain.r0)
-        branching = strain.branching
+        bifurcation = strain.bifurcation
         passage += [
             ("By itself, the infection in ", *some_of(strain.infected), " has the reproduction number"),
             Display(symbol, "=", formula, strain.r0),
         ]
-        if branching.local and (threshold := branching.threshold):
+        if bifurcation.local and (threshold := bifurcation.threshold):
             at = equality(threshold.parameter, threshold.value)
-            passage.append(("That is 1 at ", *at, f", where its bifurcation is {branching.local.direction}."))
-            passage += negative_branch(branching)
+            passage.append(
+                ("That is 1 at ", *at, f", where its bifurcation is {bifurcation.local.direction}.")
+            )
+            passage += negative_branch(bifurcation)
             # The whole model's bifurcation has a section of its own.
-            if threshold[:2] != (study.branching.threshold or ())[:2]:
-                passage += direction(study, branching)
+            if threshold[:2] != (study.bifurcation.threshold or ())[:2]:
+                passage += direction(study, bifurcation)
         else:
-            opening = "Its bifurcation is not given" if branching.is_withheld else "It has no bifurcation"
-            passage.append((f"{opening}: {branching.reason}.",))
+            opening = "Its bifurcation is not given" if bifurcation.is_withheld else "It has no bifurcation"
+            passage.append((f"{opening}: {bifurcation.reason}.",))
     return passage
 
 
-def negative_branch(branching: Branching) -> Passage:
+def negative_branch(bifurcation: ThresholdBifurcation) -> Passage:
     """Return the caution for a bifurcation from which no equilibrium that makes sense sets out."""
-    if not (branching.local and branching.local.negative):
+    if not (bifurcation.local and bifurcation.local.negative):
         return []
-    names = some_of(branching.local.negative)
+    names = some_of(bifurcation.local.negative)
     return [
         ("But the branch that starts there is negative in ", *names, ": it holds no endemic equilibrium.")
     ]
@@ -191,18 +193,18 @@ def disease_free_name(study: FullAnalysis | R0Analysis) -> str:
     return "disease-free equilibrium" if study.numerics.is_dfe_at_rest else "disease-free state"
 
 
-def direction(study: FullAnalysis, branching: Branching) -> Passage:
+def direction(study: FullAnalysis, bifurcation: ThresholdBifurcation) -> Passage:
     """Return the formula of Castillo-Chavez and Song's coefficient a, and when the bifurcation is
     backward.
     """
-    formulas = branching.formulas(study.opened)
+    formulas = bifurcation.formulas(study.opened)
     if not formulas:
         return []
-    local = branching.local
+    local = bifurcation.local
     if not local:
         return []
     passage: Passage = [
-        ("With the critical value put in for ", ex.Name(branching.parameter or ""), ","),
+        ("With the critical value put in for ", ex.Name(bifurcation.parameter or ""), ","),
         Display(ex.Name(unused("a", study.graph.names)), "=", formulas.a, local.a),
     ]
     within = (" with ", *series(formulas.limits)) if formulas.limits else ()
@@ -249,7 +251,7 @@ def branch(study: FullAnalysis) -> Passage:
             case "fold":
                 passage.append(("The endemic branch folds", *at, "."))
             case "Hopf":
-                criticality = Cycles(study.numerics, name, point).direction
+                criticality = LimitCycleBranch(study.numerics, name, point).direction
                 if study.graph.clock.discrete:
                     kind = "A Neimark–Sacker point"
                 else:

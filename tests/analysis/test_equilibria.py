@@ -13,7 +13,7 @@ from support import module_of
 import compartc
 from analysis.test_reproduction_number import INFECTION, SIR, at
 from compartc.analysis.exact.field import Budget
-from compartc.analysis.numeric import equilibria as newton
+from compartc.analysis.numeric.equilibria import search_equilibria
 from compartc.resources import shipped_specs
 
 ALL = [*(name for name in shipped_specs() if name not in ("age_seir", "regions")), *CLASSICS]
@@ -57,7 +57,7 @@ def test_numbers_and_formulas_agree_with_each_other(name):
             assert all(all(each.values()) for each in conditions) == point.stable
     assert None not in analysis.dfe.formulas.values()
     assert analysis.endemic_complete == (name != "survival through a delay")
-    for found in newton.search(analysis._examined.numerics, Budget(1e9)) if name in CLASSICS else ():
+    for found in search_equilibria(analysis._examined.numerics, Budget(1e9)) if name in CLASSICS else ():
         assert any(np.allclose(found, list(point.values.values()), rtol=1e-6) for point in analysis.endemic)
 
 

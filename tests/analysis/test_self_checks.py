@@ -8,7 +8,7 @@ import pytest
 from support import FAULTS, failure_of
 
 import compartc
-from compartc.analysis import bifurcation as branching
+from compartc.analysis import bifurcation as threshold
 from compartc.analysis import formulas as derivation
 from compartc.analysis import global_stability as verdicts
 from compartc.analysis import invasion, outbreak
@@ -17,9 +17,9 @@ from compartc.analysis.exact import next_generation as reproduction
 from compartc.analysis.numeric import bifurcation_diagram as diagram
 from compartc.analysis.numeric import centre_manifold as bifurcation
 from compartc.analysis.numeric import routh_hurwitz as factors
-from compartc.analysis.numeric.continuation import Tracer
-from compartc.analysis.numeric.periodic_r0 import Periodic
-from compartc.analysis.numeric.sensitivity import Response
+from compartc.analysis.numeric.continuation import BranchTracer
+from compartc.analysis.numeric.periodic_r0 import PeriodicR0
+from compartc.analysis.numeric.sensitivity import R0Curves
 from compartc.language import expressions as ex
 from compartc.runtime.r0.disease_free import DiseaseFree
 
@@ -71,7 +71,7 @@ def test_an_endemic_state_that_is_not_at_rest(monkeypatch):
 def test_a_branch_that_leaves_out_an_equation(monkeypatch, cli):
     """It starts with the second strain empty, though the first feeds that."""
     start = (0.6, np.array([0.5 / 0.6, 0.1 * (1 - 0.5 / 0.6) / 0.5, 0.0]))
-    monkeypatch.setattr(diagram, "first_points", lambda *_: iter([start]))
+    monkeypatch.setattr(diagram, "points_near_bifurcation", lambda *_: iter([start]))
     code, out, err = cli("analyze", FAULTS / "mutant_branch.comp")
     assert (code, "bistable" in out, "No other fold" in out) == (0, False, False)
     assert all("is withheld: its point at" in text and "`I2` changes at" in text for text in (out, err))
@@ -85,14 +85,24 @@ def test_a_report_says_what_is_withheld(monkeypatch, tmp_path):
 
     page = page_of(compartc.load(FAULTS / "no_survival.comp"))
     assert ("is withheld: it comes out as" in page, "Its spectral radius" in page) == (True, False)
-    plant(monkeypatch, Tracer, "_crossings", lambda found: [x._replace(state=1.01 * x.state) for x in found])
+    plant(
+        monkeypatch,
+        BranchTracer,
+        "_crossings",
+        lambda found: [x._replace(state=1.01 * x.state) for x in found],
+    )
     with pytest.warns(compartc.CompartcWarning, match="W315"):
         page = page_of(compartc.loads(BACKWARD))
     assert ("is withheld: its point at" in page, "bistable" in page) == (True, False)
 
 
 def test_a_fold_that_is_not_at_rest(monkeypatch):
-    plant(monkeypatch, Tracer, "_crossings", lambda found: [x._replace(state=1.01 * x.state) for x in found])
+    plant(
+        monkeypatch,
+        BranchTracer,
+        "_crossings",
+        lambda found: [x._replace(state=1.01 * x.state) for x in found],
+    )
     found = analyze(BACKWARD)
     assert (found.folds, found.hopf, found.bistable) == ([], [], [])
     assert "should be an equilibrium" in withheld(found)
@@ -220,7 +230,7 @@ def test_a_delay_that_unsettles_the_uninfected_leaves_r0_with_a_caution():
 
 
 def test_a_periodic_r0_on_the_wrong_side(monkeypatch):
-    plant(monkeypatch, Periodic, "_root", lambda _: 0.5)
+    plant(monkeypatch, PeriodicR0, "_root", lambda _: 0.5)
     found = analyze(SIRS.replace("beta * S", "beta * (1 + 0.5 * cos(t)) * S"))
     assert found.periodic is None
     assert "the periodic R0 is withheld: it comes out as 0.5, below 1, but a few cases grow" in withheld(
@@ -338,7 +348,7 @@ PLANTED = {
     ),
     "elasticity": (
         SIRS,
-        Response,
+        R0Curves,
         "elasticity",
         lambda x: 2 * x,
         "elasticities.beta",
@@ -347,7 +357,7 @@ PLANTED = {
     ),
     "critical": (
         SIRS,
-        Response,
+        R0Curves,
         "critical_value",
         lambda x: x and 1.1 * x,
         "critical_values.beta",
@@ -356,8 +366,8 @@ PLANTED = {
     ),
     "a": (
         SIRS,
-        branching,
-        "direction_formulas",
+        threshold,
+        "normal_form_formulas",
         lambda x: x._replace(a=doubled(x.a)),
         "bifurcation.a_formula",
         None,
@@ -365,8 +375,8 @@ PLANTED = {
     ),
     "condition": (
         BACKWARD,
-        branching,
-        "direction_formulas",
+        threshold,
+        "normal_form_formulas",
         reversed_condition,
         "bifurcation.backward_if",
         None,

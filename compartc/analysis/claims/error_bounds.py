@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.analysis.summaries.evaluator import SummaryEvaluator, is_of_run
 from compartc.language import expressions as ex
 from compartc.model.broadcast import RELATIONS
@@ -17,7 +17,7 @@ from compartc.model.recursion import RecursiveMemo
 _EPSILON = 4e-16
 
 
-class Errors(NamedTuple):
+class RelativeErrors(NamedTuple):
     """Relative errors of the summaries of a run, those of the analysis, and elasticities.
 
     The size of an elasticity counts as at least 1.
@@ -29,7 +29,7 @@ class Errors(NamedTuple):
 
 
 # What rounding alone explains, and what the methods' own errors do.
-ROUNDING, ACCURACY = Errors(1e-11, 1e-12, 1e-8), Errors(1e-8, 1e-10, 2e-6)
+ROUNDING, ACCURACY = RelativeErrors(1e-11, 1e-12, 1e-8), RelativeErrors(1e-8, 1e-10, 2e-6)
 
 
 class ValueWithError(NamedTuple):
@@ -46,7 +46,7 @@ class ValueWithError(NamedTuple):
 class ErrorEvaluator:
     """Evaluates expressions with error bounds. Compared values are equal if their intervals overlap."""
 
-    def __init__(self, measure: SummaryEvaluator, errors: Errors) -> None:
+    def __init__(self, measure: SummaryEvaluator, errors: RelativeErrors) -> None:
         self._measure = measure
         self._errors = errors
         graph = measure.graph
@@ -93,7 +93,7 @@ class ErrorEvaluator:
         if summary.kind in ("peak_time", "first_time"):
             return errors.of_run * abs(value)
         graph, watched = measure.graph, measure.graph.meant(summary.operands[0])
-        frozen = Frozen(graph, NO_INFECTION, measure.given, graph.clock.start, {})
+        frozen = FrozenModel(graph, NO_INFECTION, measure.given, graph.clock.start, {})
         # A difference is only as fine as its terms, and a compartment that runs out may end just below 0.
         is_difference = isinstance(watched, ex.Sum) and any(isinstance(x, ex.Minus) for x in watched.operands)
         terms = map(frozen.at(frozen.initial), getattr(watched, "operands", ()) if is_difference else ())

@@ -15,7 +15,7 @@ from compartc.analysis.exact.elimination import coefficients
 from compartc.analysis.exact.expand import Dual, Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
 from compartc.analysis.formulas import WORK
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.analysis.model_analysis import FullAnalysis
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.summaries.evaluator import SummaryEvaluator
@@ -39,7 +39,7 @@ def decide(left: ex.Expr, right: ex.Expr, measure: SummaryEvaluator, fixed: set[
     graph = measure.graph
     if graph.axes:
         return None
-    frozen = Frozen(graph, NO_INFECTION, measure.given, measure.time, {})
+    frozen = FrozenModel(graph, NO_INFECTION, measure.given, measure.time, {})
     try:
         expand = Expander(frozen, Budget(WORK), no_state)
         for name in graph.order:
@@ -239,7 +239,7 @@ class IdentityTrials:
 
     def _side(self, switch: ex.Operation, overrides: Overrides) -> tuple[int, ...]:
         """Return the branches that the switch takes in any of its strata, at the initial state."""
-        frozen = Frozen(self._graph, NO_INFECTION, self._base.given | overrides, self._base.time, {})
+        frozen = FrozenModel(self._graph, NO_INFECTION, self._base.given | overrides, self._base.time, {})
         point, over = frozen.at(frozen.initial), ex.free_variables(switch)
         if not isinstance(switch, ex.Call):
             return tuple(np.unique(point.everywhere(switch, over)).tolist())

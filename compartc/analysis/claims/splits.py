@@ -5,17 +5,19 @@ import itertools
 import numpy as np
 
 from compartc.analysis.exact.field import NoFormula
-from compartc.analysis.formulas import case_slopes
+from compartc.analysis.formulas import flow_gradients
 from compartc.analysis.matrices import reproduction_number
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.model import NumericModel
 
 _MOST_SPLITS = 2_000
 
 
-def other_splits(numerics: Numerics) -> dict[tuple[int, ...], float]:
+def other_splits(numerics: NumericModel) -> dict[tuple[int, ...], float]:
     """Return R0 for each set of flows that can swap between F and V, the smallest sets first."""
     try:
-        gains = {k: np.outer(np.maximum(changes, 0), slopes) for k, changes, slopes in case_slopes(numerics)}
+        gains = {
+            k: np.outer(np.maximum(changes, 0), slopes) for k, changes, slopes in flow_gradients(numerics)
+        }
     except NoFormula:
         return {}
     new, transfers = numerics.generation
@@ -38,7 +40,7 @@ def other_splits(numerics: Numerics) -> dict[tuple[int, ...], float]:
     return r0_by_split
 
 
-def described(numerics: Numerics, swapped: tuple[int, ...]) -> str:
+def described(numerics: NumericModel, swapped: tuple[int, ...]) -> str:
     """Return a phrase for the split in which the flows `swapped` change their roles."""
     flows = numerics.graph.flows
     new_flows = numerics.infection.new_flows

@@ -165,7 +165,7 @@ class Verifier:
         if not swapped:
             return "refuted", ""
         study = measure.study
-        threshold = study.branching.threshold
+        threshold = study.bifurcation.threshold
         where = ""
         if threshold and not threshold.strain:
             where = f" ({threshold.parameter} = {threshold.value:.6g})"

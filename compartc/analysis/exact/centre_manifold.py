@@ -18,7 +18,7 @@ _LONGEST = 90
 _STEP = ex.Name("`step")
 
 
-class Direction(NamedTuple):
+class NormalFormFormulas(NamedTuple):
     """The coefficient a, whose sign says whether the bifurcation at R0 = 1 is forward or backward.
 
     The bifurcation parameter p is replaced by its critical value: a formula, or else `critical(p)`.
@@ -31,7 +31,7 @@ class Direction(NamedTuple):
     limits: list[ex.Expr]
 
 
-class _SecondOrder(Expander):
+class _SecondOrderExpander(Expander):
     """An Expander that replaces `exp` by its second-order series about the disease-free state."""
 
     is_general = True
@@ -46,13 +46,13 @@ class _SecondOrder(Expander):
         return Dual(size * (field.one + change + change * change / field.number(2)), {})
 
 
-def direction_formulas(at_dfe: Expander, parameter: str, strain: list[str]) -> Direction:
+def normal_form_formulas(at_dfe: Expander, parameter: str, strain: list[str]) -> NormalFormFormulas:
     """Return the direction of the bifurcation at which `strain` invades as `parameter` varies.
 
     `at_dfe` is bound to the disease-free state, and `strain` lists the invader's infected compartments.
     """
     active, infected = at_dfe.frozen.infection.active, at_dfe.frozen.infection.infected
-    expand = _SecondOrder(at_dfe.frozen, at_dfe.field.budget, at_dfe.state)
+    expand = _SecondOrderExpander(at_dfe.frozen, at_dfe.field.budget, at_dfe.state)
     _bind_dependent_parameters(expand, parameter)
     field = expand.field
     dfe = [expand(at_dfe.field.formula(at_dfe(ex.Name(x)))) for x in active]
@@ -105,7 +105,7 @@ def direction_formulas(at_dfe: Expander, parameter: str, strain: list[str]) -> D
     limits = shares(expand)
     conditions = [_positive_if(form, SignProver(field, limits)) for form in forms]
     condition = shortest_at_threshold(filter(None, conditions)) if all(conditions) else None
-    return Direction(shortest_at_threshold(formulas), condition, share_limits(field, limits))
+    return NormalFormFormulas(shortest_at_threshold(formulas), condition, share_limits(field, limits))
 
 
 def _bind_dependent_parameters(expand: Expander, parameter: str) -> None:

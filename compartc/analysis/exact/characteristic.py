@@ -6,7 +6,7 @@ from typing import NamedTuple
 from compartc.analysis.exact.elimination import coefficients
 from compartc.analysis.exact.expand import Expander
 from compartc.analysis.exact.field import Field, NoFormula, Rational, reads, with_sums_named
-from compartc.analysis.exact.linear_algebra import FormulaMatrix, Matrix
+from compartc.analysis.exact.linear_algebra import FormulaMatrix, RationalMatrix
 from compartc.analysis.matrices import coupled
 from compartc.language import expressions as ex
 
@@ -14,7 +14,7 @@ _LARGEST_BLOCK = 6
 _LARGEST_MATRIX = 24
 
 
-class Block(NamedTuple):
+class JacobianBlock(NamedTuple):
     """An irreducible diagonal block of the Jacobian, and the factors of its characteristic polynomial.
 
     `members` are indices of active compartments. Each factor lists its coefficients after the leading 1, as
@@ -25,7 +25,7 @@ class Block(NamedTuple):
     factors: list[list[tuple[ex.Expr, float]]] | None
 
 
-def linearisation(expand: Expander) -> tuple[FormulaMatrix, list[Block]]:
+def linearisation(expand: Expander) -> tuple[FormulaMatrix, list[JacobianBlock]]:
     """Return the Jacobian at the state that `expand` is bound to, and its diagonal blocks.
 
     For a discrete model it is the Jacobian of one step.
@@ -45,14 +45,16 @@ def linearisation(expand: Expander) -> tuple[FormulaMatrix, list[Block]]:
     formulas = [list(map(field.formula, row)) for row in matrix]
     blocks = []
     for members in coupled([[bool(entry) for entry in row] for row in matrix]):
-        blocks.append(Block(members, None))
+        blocks.append(JacobianBlock(members, None))
         with contextlib.suppress(NoFormula):
-            blocks[-1] = Block(members, _factors(field, [[matrix[i][j] for j in members] for i in members]))
+            blocks[-1] = JacobianBlock(
+                members, _factors(field, [[matrix[i][j] for j in members] for i in members])
+            )
     return formulas, blocks
 
 
-def _factors(field: Field, block: Matrix) -> list[list[tuple[ex.Expr, float]]]:
-    """Return the monic factors of a block's characteristic polynomial, in the form of `Block.factors`."""
+def _factors(field: Field, block: RationalMatrix) -> list[list[tuple[ex.Expr, float]]]:
+    """Return the monic factors of a block's characteristic polynomial, in the form of `JacobianBlock.factors`."""
     count = len(block)
     if count > _LARGEST_BLOCK:
         raise NoFormula
@@ -73,7 +75,7 @@ def _factors(field: Field, block: Matrix) -> list[list[tuple[ex.Expr, float]]]:
     return [[(named.formula(c), float(c)) for c in _characteristic(named, rows)]]
 
 
-def _characteristic(field: Field, matrix: Matrix) -> list[Rational]:
+def _characteristic(field: Field, matrix: RationalMatrix) -> list[Rational]:
     """Return the coefficients of det(x - matrix) after the leading 1, by Faddeev–LeVerrier."""
     size = range(len(matrix))
     power = matrix

@@ -13,7 +13,7 @@ from compartc.analysis.exact.elimination import (
     solve_by_elimination,
 )
 from compartc.analysis.exact.expand import Expander, State
-from compartc.analysis.exact.factored import Factored, plain_sum, product
+from compartc.analysis.exact.factored import FactoredFormula, plain_sum, product
 from compartc.analysis.exact.field import (
     Budget,
     Field,
@@ -24,12 +24,12 @@ from compartc.analysis.exact.field import (
     fraction,
     reads,
 )
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.language import expressions as ex
 from compartc.runtime.r0.graphs import joined_groups
 
 
-class Formulas(NamedTuple):
+class EquilibriumFormulas(NamedTuple):
     """The formulas of an equilibrium, by compartment.
 
     If `root` names a compartment, that one solves `polynomial` = 0, and the other formulas may use
@@ -43,7 +43,7 @@ class Formulas(NamedTuple):
     had_choice: bool = False
 
 
-def disease_free(frozen: Frozen, budget: Budget, numeric: Callable[[], State]) -> Formulas:
+def disease_free(frozen: FrozenModel, budget: Budget, numeric: Callable[[], State]) -> EquilibriumFormulas:
     """Return formulas for the disease-free state, or raise NoFormula.
 
     `numeric` returns the state in numbers. It is called only where solving linear equations does not give the
@@ -85,7 +85,7 @@ def disease_free(frozen: Frozen, budget: Budget, numeric: Callable[[], State]) -
         return _with_quadratic_solved(frozen, expand, solution, start)
     values = start | {name: solution.values[i] for name, i in zip(free, expand.unknowns, strict=True)}
     formulas = {name: field.formula(values[name]) for name in frozen.infection.active}
-    return Formulas(formulas, had_choice=solution.had_choice)
+    return EquilibriumFormulas(formulas, had_choice=solution.had_choice)
 
 
 def _scaling_groups(expand: Expander, rates: list[Rational]) -> Iterator[list[int]]:
@@ -187,8 +187,8 @@ def _solve_linear(
 
 
 def _with_quadratic_solved(
-    frozen: Frozen, expand: Expander, solution: Elimination, start: dict[str, Rational]
-) -> Formulas:
+    frozen: FrozenModel, expand: Expander, solution: Elimination, start: dict[str, Rational]
+) -> EquilibriumFormulas:
     """Return explicit formulas, solving the remaining polynomial as a quadratic.
 
     The root taken is the one that the field's values hold. Raise NoFormula for any other degree.
@@ -206,12 +206,12 @@ def _with_quadratic_solved(
     if float(two * a * field.of(field.ring.gen(root)) + b) < 0:
         radical = ex.Minus((radical,))
     value = product(
-        [Factored.of(plain_sum([radical, field.formula(-b)])), field.factored(two * a).raised(-1)]
+        [FactoredFormula.of(plain_sum([radical, field.formula(-b)])), field.factored(two * a).raised(-1)]
     )
     names = dict(zip(expand.unknowns, frozen.infection.free, strict=True))
     formulas = {names[root]: value.formula()}
     for unknown, solved in solution.values.items():
         formulas[names[unknown]] = ex.substitute(field.formula(solved), formulas)
-    return Formulas(
+    return EquilibriumFormulas(
         {x: formulas.get(x) or field.formula(start[x]) for x in frozen.infection.active}, had_choice=True
     )

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import flint
 import numpy as np
 
-from compartc.analysis.exact.disease_free import Formulas, kept_totals, without_infection
+from compartc.analysis.exact.disease_free import EquilibriumFormulas, kept_totals, without_infection
 from compartc.analysis.exact.elimination import coefficients, conservation_laws, solve_by_elimination
-from compartc.analysis.exact.expand import Expander, State, Undecided, no_state
+from compartc.analysis.exact.expand import Expander, State, UndecidedSwitch, no_state
 from compartc.analysis.exact.factored import length, polynomial_in
 from compartc.analysis.exact.field import (
     Budget,
@@ -21,13 +21,13 @@ from compartc.analysis.exact.field import (
     with_sums_named,
 )
 from compartc.analysis.exact.nonnegative_roots import NonNegativeRoots
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.language import expressions as ex
 
 _MOST_SIDES = 64
 
 
-class Equations(NamedTuple):
+class EquilibriumEquations(NamedTuple):
     """The rates of change of the active compartments, which are the unknowns of `expand`."""
 
     expand: Expander
@@ -49,14 +49,16 @@ class Equations(NamedTuple):
         return [rate.top for rate in self.rates] + totals
 
 
-def _on_each_side(frozen: Frozen, budget: Budget) -> Iterator[Equations]:
+def _on_each_side(frozen: FrozenModel, budget: Budget) -> Iterator[EquilibriumEquations]:
     """Yield the equations for each choice of branches in `min`, `max`, `abs` and conditions."""
     pending: list[dict[ex.Expr, int]] = [{}]
     for _ in range(2 * _MOST_SIDES):
         sides = pending.pop()
         try:
-            yield Equations.of(Expander(frozen, budget, no_state, as_numbers=True, sides=sides), {})
-        except Undecided as undecided:
+            yield EquilibriumEquations.of(
+                Expander(frozen, budget, no_state, as_numbers=True, sides=sides), {}
+            )
+        except UndecidedSwitch as undecided:
             switch, count = undecided.args
             pending += [sides | {switch: side} for side in range(count)]
         if not pending:
@@ -64,7 +66,7 @@ def _on_each_side(frozen: Frozen, budget: Budget) -> Iterator[Equations]:
     raise NoFormula
 
 
-def endemic_points(frozen: Frozen, budget: Budget) -> tuple[list[list[float]], bool]:
+def endemic_points(frozen: FrozenModel, budget: Budget) -> tuple[list[list[float]], bool]:
     """Return the isolated endemic equilibria, and whether it is proved that there are no others.
 
     Each equilibrium lists the values of the active compartments.
@@ -86,7 +88,7 @@ def endemic_points(frozen: Frozen, budget: Budget) -> tuple[list[list[float]], b
     return found, is_complete
 
 
-def _is_equilibrium(frozen: Frozen, state: list[float]) -> bool:
+def _is_equilibrium(frozen: FrozenModel, state: list[float]) -> bool:
     """Return whether the model's rates vanish at a state.
 
     The solution of one branch's equations may lie where another branch holds.
@@ -98,10 +100,10 @@ def _is_equilibrium(frozen: Frozen, state: list[float]) -> bool:
     return bool((np.abs(terms.sum(axis=0)) <= 1e-11 * np.abs(terms).sum(axis=0)).all())
 
 
-def endemic_formulas(frozen: Frozen, budget: Budget, state: State) -> Formulas:
+def endemic_formulas(frozen: FrozenModel, budget: Budget, state: State) -> EquilibriumFormulas:
     """Return the shortest formulas found for the endemic equilibrium whose numbers are `state`."""
     expand, infection = Expander(frozen, budget, lambda: state), frozen.infection
-    here = Equations.of(expand, state)
+    here = EquilibriumEquations.of(expand, state)
     equations = here.keeping(conservation_laws(expand.unknowns, here.rates))
     # The polynomial is best stated in the compartment that the new infections come from.
     present = [name for name in infection.infected if state[name]]
@@ -141,14 +143,14 @@ def with_named_coefficients(expand: Expander, equations: list[Polynomial]) -> tu
 
 def _formulas_by_elimination(
     field: Field, equations: list[Polynomial], active: list[str], last: str
-) -> Formulas:
+) -> EquilibriumFormulas:
     """Return formulas for the equilibrium at the field's values. `last` is kept longest."""
     names = {field.position(ex.Name(name)): name for name in active}
     solution = solve_by_elimination(field, equations, list(names), [field.position(ex.Name(last))])
     formulas = {names[i]: field.formula(solution.values[i]) for i in names if i in solution.values}
     if solution.root is None:
-        return Formulas(formulas)
+        return EquilibriumFormulas(formulas)
     parts = [field.of(part) for part in coefficients(solution.polynomial, solution.root)]
     sign, root = field.number(-1.0 if float(parts[-1]) < 0 else 1.0), ex.Name(names[solution.root])
     scales = [field.formula(sign * part) for part in reversed(parts)]
-    return Formulas(formulas, root.name, polynomial_in(root, scales))
+    return EquilibriumFormulas(formulas, root.name, polynomial_in(root, scales))

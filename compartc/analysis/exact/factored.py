@@ -10,14 +10,14 @@ from typing import NamedTuple
 from compartc.language import expressions as ex
 
 
-class Factored(NamedTuple):
+class FactoredFormula(NamedTuple):
     """A number times powers of formulas."""
 
     scale: Fraction
     powers: tuple[tuple[ex.Expr, int], ...] = ()
 
     @classmethod
-    def of(cls, formula: ex.Expr) -> Factored:
+    def of(cls, formula: ex.Expr) -> FactoredFormula:
         """Return a formula split into the factors that it is written with."""
         match formula:
             case ex.Number(value):
@@ -31,8 +31,8 @@ class Factored(NamedTuple):
                 return cls.of(base).raised(int(exponent))
         return cls(Fraction(1), ((formula, 1),))
 
-    def raised(self, exponent: int) -> Factored:
-        return Factored(
+    def raised(self, exponent: int) -> FactoredFormula:
+        return FactoredFormula(
             self.scale**exponent, tuple((factor, power * exponent) for factor, power in self.powers)
         )
 
@@ -46,7 +46,9 @@ class Factored(NamedTuple):
                 turned = plain_sum(
                     t.operands[0] if isinstance(t, ex.Minus) else ex.Minus((t,)) for t in factor.operands
                 )
-                return Factored(-self.scale, (*self.powers[:i], (turned, 1), *self.powers[i + 1 :])).formula()
+                return FactoredFormula(
+                    -self.scale, (*self.powers[:i], (turned, 1), *self.powers[i + 1 :])
+                ).formula()
         size = abs(self.scale)
         if not is_decimal(size) and max(size.as_integer_ratio()) > 10**6:
             size = Fraction(f"{float(size):.15g}")
@@ -85,13 +87,13 @@ def is_decimal(value: Fraction) -> bool:
     return 10**20 % value.denominator == 0
 
 
-def product(factors: Iterable[Factored]) -> Factored:
+def product(factors: Iterable[FactoredFormula]) -> FactoredFormula:
     scale, powers = Fraction(1), Counter[ex.Expr]()
     for factor in factors:
         scale *= factor.scale
         for base, power in factor.powers:
             powers[base] += power
-    return Factored(scale, tuple((base, power) for base, power in powers.items() if power and scale))
+    return FactoredFormula(scale, tuple((base, power) for base, power in powers.items() if power and scale))
 
 
 def plain_sum(formulas: Iterable[ex.Expr]) -> ex.Expr:
@@ -102,22 +104,22 @@ def plain_sum(formulas: Iterable[ex.Expr]) -> ex.Expr:
     )
 
 
-def total(terms: Iterable[Factored]) -> Factored:
+def total(terms: Iterable[FactoredFormula]) -> FactoredFormula:
     """Return the sum, with the factors that all terms share taken out."""
     terms = [term for term in terms if term.scale]
     if len(terms) < 2:
-        return terms[0] if terms else Factored(Fraction(0))
+        return terms[0] if terms else FactoredFormula(Fraction(0))
     powers = [dict(term.powers) for term in terms]
     shared = tuple(
         (base, min((each[base] for each in powers), key=abs))
         for base, power in terms[0].powers
         if all(each.get(base, 0) * power > 0 for each in powers)
     )
-    common = Factored(min(abs(term.scale) for term in terms), shared)
+    common = FactoredFormula(min(abs(term.scale) for term in terms), shared)
     if not all(is_decimal(term.scale / common.scale) for term in terms):
-        common = Factored(Fraction(1), shared)
+        common = FactoredFormula(Fraction(1), shared)
     rest = plain_sum(product([term, common.raised(-1)]).formula() for term in terms)
-    return product([common, Factored.of(rest)])
+    return product([common, FactoredFormula.of(rest)])
 
 
 def length(formula: ex.Expr) -> int:

@@ -14,7 +14,7 @@ from typing import Any
 
 import flint
 
-from compartc.analysis.exact.factored import Factored, is_decimal, plain_sum, product
+from compartc.analysis.exact.factored import FactoredFormula, is_decimal, plain_sum, product
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 
@@ -216,22 +216,26 @@ class Field:
         """Return a rational function as an expression in the generators' meanings, factored."""
         return self.factored(value).formula()
 
-    def factored(self, value: Rational) -> Factored:
+    def factored(self, value: Rational) -> FactoredFormula:
         return product([self._factored(value.top), self._factored(value.bottom).raised(-1)])
 
-    def _factored(self, polynomial: Polynomial) -> Factored:
+    def _factored(self, polynomial: Polynomial) -> FactoredFormula:
         """Return a polynomial as a number times powers of its irreducible factors."""
         self.budget.check(polynomial, 40)
         if (text := str(polynomial)) not in self._factors:  # the same sums recur in each entry of a matrix
             self._factors[text] = polynomial.factor()
         scale, factors = self._factors[text]
-        parts = [Factored(fraction(scale))]
+        parts = [FactoredFormula(fraction(scale))]
         for factor, power in sorted(factors, key=lambda item: item[0].monomial(0), reverse=True):
             if len(factor) == 1:
-                parts.append(Factored(Fraction(1), ((self.meanings[factor.degrees().index(1)], int(power)),)))
+                parts.append(
+                    FactoredFormula(Fraction(1), ((self.meanings[factor.degrees().index(1)], int(power)),))
+                )
             else:
                 unit = self._unit(factor)
-                parts.append(Factored(fraction(unit), ((self._sum(factor / unit), 1),)).raised(int(power)))
+                parts.append(
+                    FactoredFormula(fraction(unit), ((self._sum(factor / unit), 1),)).raised(int(power))
+                )
         return product(parts)
 
     def _unit(self, factor: Polynomial) -> Exact:

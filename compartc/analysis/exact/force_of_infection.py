@@ -12,18 +12,18 @@ from compartc.analysis.exact.elimination import (
     solve_by_elimination,
     substituted,
 )
-from compartc.analysis.exact.equilibria import Equations, with_named_coefficients
+from compartc.analysis.exact.equilibria import EquilibriumEquations, with_named_coefficients
 from compartc.analysis.exact.expand import Expander, State
-from compartc.analysis.exact.factored import Factored, polynomial_in, product
+from compartc.analysis.exact.factored import FactoredFormula, polynomial_in, product
 from compartc.analysis.exact.field import Budget, Field, NoFormula, Polynomial, Rational, reads
 from compartc.analysis.exact.symbols import unused
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.language import expressions as ex
 
 _MOST_FORCES = 3
 
 
-class Force(NamedTuple):
+class ForceOfInfection(NamedTuple):
     """An endemic equilibrium in terms of forces of infection, of which `variable` solves a polynomial."""
 
     variable: str
@@ -40,10 +40,10 @@ class Force(NamedTuple):
         return polynomial_in(ex.Name(self.variable), self.coefficients)
 
 
-def in_force_of_infection(frozen: Frozen, budget: Budget, state: State) -> Force:
+def in_force_of_infection(frozen: FrozenModel, budget: Budget, state: State) -> ForceOfInfection:
     """Return the equilibrium whose numbers are `state`, in terms of its forces of infection."""
     expand, active = Expander(frozen, budget, lambda: state), frozen.infection.active
-    field, here = expand.field, Equations.of(expand, state)
+    field, here = expand.field, EquilibriumEquations.of(expand, state)
     totals = here.keeping(conservation_laws(expand.unknowns, here.rates))[len(active) :]
     rates, forces = _linear_rates(expand, state)
     definitions = [(field.generator(ex.Name(name)) - force).top for name, force in forces.items()]
@@ -52,14 +52,16 @@ def in_force_of_infection(frozen: Frozen, budget: Budget, state: State) -> Force
     candidates = []
     # Whole sums read best, but multiplied out they may cancel, and leave a lower degree.
     with contextlib.suppress(NoFormula):
-        candidates.append(_solved(*with_named_coefficients(expand, equations), list(forces), active))
+        candidates.append(_solve_for_force(*with_named_coefficients(expand, equations), list(forces), active))
     with contextlib.suppress(NoFormula):
-        candidates.append(_solved(field, equations, list(forces), active))
+        candidates.append(_solve_for_force(field, equations, list(forces), active))
     if not candidates:
         raise NoFormula
     variable, scales, formulas = min(candidates, key=lambda x: len(x[1]))
     shown = {name: _as_written(expand, force) for name, force in forces.items()}
-    return Force(variable, shown, {name: float(force) for name, force in forces.items()}, scales, formulas)
+    return ForceOfInfection(
+        variable, shown, {name: float(force) for name, force in forces.items()}, scales, formulas
+    )
 
 
 def _linear_rates(expand: Expander, state: State) -> tuple[list[Rational], dict[str, Rational]]:
@@ -108,8 +110,10 @@ def _as_written(expand: Expander, force: Rational) -> ex.Expr:
     """Return a force as the spec's own rates of infection per head, or else in lowest terms."""
     flows = [expand.graph.flows[k] for k in expand.frozen.infection.new_flows]
     for changes, source in ((flow.changes, name) for flow in flows for name in flow.ends(-1)):
-        per_head = Factored.of(ex.Name(source)).raised(-1)
-        routes = (product([Factored.of(x.rate), per_head]).formula() for x in flows if x.changes == changes)
+        per_head = FactoredFormula.of(ex.Name(source)).raised(-1)
+        routes = (
+            product([FactoredFormula.of(x.rate), per_head]).formula() for x in flows if x.changes == changes
+        )
         written = ex.add(list(routes))
         if expand(written) == force:
             return written
@@ -129,7 +133,7 @@ def _through(expand: Expander, rate: Rational, forces: dict[str, Rational]) -> R
     return None
 
 
-def _solved(
+def _solve_for_force(
     field: Field, equations: list[Polynomial], forces: list[str], active: list[str]
 ) -> tuple[str, list[ex.Expr], dict[str, ex.Expr]]:
     """Return the force that is left, its polynomial's coefficients, and formulas for all else.

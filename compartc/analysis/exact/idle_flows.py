@@ -7,9 +7,9 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from compartc.analysis.exact.disease_free import Formulas
-from compartc.analysis.frozen_model import Frozen
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.exact.disease_free import EquilibriumFormulas
+from compartc.analysis.frozen_model import FrozenModel
+from compartc.analysis.numeric.model import NumericModel
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.infection.population import InfectionStructure, find_infection, idle_at
@@ -21,14 +21,14 @@ _NUDGE = 2.0**-20
 class DiseaseFreeModel(NamedTuple):
     """The formulas of the disease-free state, and the model for which they hold."""
 
-    frozen: Frozen
-    dfe: Formulas
+    frozen: FrozenModel
+    dfe: EquilibriumFormulas
     # The flows that it lacks, so that its formulas hold only while those are 0.
     without: tuple[str, ...] = ()
 
 
 def disease_free_model(
-    numerics: Numerics, derive: Callable[[Frozen, Numerics], Formulas]
+    numerics: NumericModel, derive: Callable[[FrozenModel, NumericModel], EquilibriumFormulas]
 ) -> DiseaseFreeModel:
     """Return formulas that hold with the idle flows running, or else those without the flows.
 
@@ -42,15 +42,15 @@ def disease_free_model(
     started = sorted(set(idle_at(graph, frozen.point)) - set(idle_at(graph, activated.point)))
     flows = (x.model_copy(update={"rate": ex.ZERO}) if k in started else x for k, x in enumerate(graph.flows))
     fewer = graph.model_copy(update={"flows": tuple(flows)})
-    special = Frozen(fewer, frozen.infection, frozen.given, frozen.time, {})
+    special = FrozenModel(fewer, frozen.infection, frozen.given, frozen.time, {})
     specific = derive(special, numerics)
     try:
         activated.infection = find_infection(graph, activated.point)
         if _roles(activated.infection) == _roles(frozen.infection):
-            general = derive(activated, Numerics(numerics.runner, activated))
+            general = derive(activated, NumericModel(numerics.runner, activated))
             if _agree(frozen, general, specific, nudged):
                 return DiseaseFreeModel(
-                    Frozen(graph, activated.infection, frozen.given, frozen.time, {}), general
+                    FrozenModel(graph, activated.infection, frozen.given, frozen.time, {}), general
                 )
     except CompartcError:  # the model has no R0 once those flows run
         pass
@@ -61,7 +61,7 @@ def _roles(infection: InfectionStructure) -> tuple[list[str], list[str], list[in
     return infection.infected, infection.active, infection.new_flows
 
 
-def _activating_values(frozen: Frozen) -> dict[str, float]:
+def _activating_values(frozen: FrozenModel) -> dict[str, float]:
     """Return nearby parameter values at which idle flows run, as those with `v` or `1 - p` may.
 
     The result is empty if no flow can be started so.
@@ -83,7 +83,9 @@ def _activating_values(frozen: Frozen) -> dict[str, float]:
     return nudged if len(still_idle) < len(idle) else {}
 
 
-def _agree(frozen: Frozen, general: Formulas, specific: Formulas, nudged: dict[str, float]) -> bool:
+def _agree(
+    frozen: FrozenModel, general: EquilibriumFormulas, specific: EquilibriumFormulas, nudged: dict[str, float]
+) -> bool:
     """Return whether two sets of formulas give the same values while the idle flows stay 0.
 
     They are compared at other parameter values too, since `S = N` may be right only by chance.

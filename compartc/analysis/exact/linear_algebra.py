@@ -11,7 +11,7 @@ from compartc.analysis.exact.field import (
 )
 from compartc.language import expressions as ex
 
-Matrix = list[list[Rational]]
+RationalMatrix = list[list[Rational]]
 FormulaMatrix = list[list[ex.Expr]]
 
 
@@ -39,9 +39,9 @@ def _without(row: list[Rational], pivot: list[Rational], column: int) -> list[Ra
     return [a - multiple * b if b else a for a, b in zip(row, pivot, strict=True)] if multiple else row
 
 
-def rank_factors(field: Field, new: Matrix) -> tuple[Matrix, Matrix]:
+def rank_factors(field: Field, new: RationalMatrix) -> tuple[RationalMatrix, RationalMatrix]:
     """Return (sources, entries), such that F = entries × sources and no two sources are proportional."""
-    sources: Matrix = []
+    sources: RationalMatrix = []
     shares: list[tuple[int, Rational] | None] = []
     for row in new:
         if not any(row):
@@ -63,7 +63,7 @@ def rank_factors(field: Field, new: Matrix) -> tuple[Matrix, Matrix]:
     return sources, entries
 
 
-def solve_m_matrix(matrix: Matrix, right: Matrix) -> Matrix:
+def solve_m_matrix(matrix: RationalMatrix, right: RationalMatrix) -> RationalMatrix:
     """Return matrix⁻¹ × right, by Gauss–Jordan elimination. An M-matrix needs no pivoting."""
     rows, count = [[*row, *extra] for row, extra in zip(matrix, right, strict=True)], len(matrix)
     for k in range(count):

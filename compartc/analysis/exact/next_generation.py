@@ -12,10 +12,10 @@ import flint
 import numpy as np
 
 from compartc.analysis.exact.expand import Dual, Expander, State
-from compartc.analysis.exact.factored import Factored, length, plain_sum, product, total
+from compartc.analysis.exact.factored import FactoredFormula, length, plain_sum, product, total
 from compartc.analysis.exact.field import Budget, NoFormula, Rational, with_sums_named
-from compartc.analysis.exact.linear_algebra import FormulaMatrix, Matrix, rank_factors, solve_m_matrix
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.exact.linear_algebra import FormulaMatrix, RationalMatrix, rank_factors, solve_m_matrix
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.analysis.matrices import coupled
 from compartc.language import expressions as ex
 
@@ -31,7 +31,7 @@ class Subsystem(NamedTuple):
 
 
 def at_disease_free(
-    frozen: Frozen, budget: Budget, dfe: dict[str, ex.Expr], state: Callable[[], State]
+    frozen: FrozenModel, budget: Budget, dfe: dict[str, ex.Expr], state: Callable[[], State]
 ) -> Expander:
     """Return an expander bound to the disease-free state.
 
@@ -45,7 +45,9 @@ def at_disease_free(
     return expand
 
 
-def linearise(expand: Expander, infected: list[str], new_flows: Sequence[int]) -> tuple[Matrix, Matrix]:
+def linearise(
+    expand: Expander, infected: list[str], new_flows: Sequence[int]
+) -> tuple[RationalMatrix, RationalMatrix]:
     """Return F and V: the Jacobians of new infections and of net outflows, where `infected` are 0.
 
     `new_flows` are the indices of the flows that count as new infections.
@@ -131,7 +133,7 @@ class SymbolicNextGeneration:
             parts = [Subsystem([name], route.formula()) for name, route in routes[last[0]][last[0]].items()]
         return formula, parts if len(parts) > 1 else []
 
-    def _routes(self, row: list[Rational], times: Matrix, column: int) -> dict[str, Factored]:
+    def _routes(self, row: list[Rational], times: RationalMatrix, column: int) -> dict[str, FactoredFormula]:
         """Return each compartment's rate of infecting times the time spent in it, if not 0.
 
         `row` holds the rates, and that column of `times` the times.
@@ -141,21 +143,21 @@ class SymbolicNextGeneration:
         }
         return {name: self._tidied(self._field.factored(term)) for name, term in terms.items() if term}
 
-    def _tidied(self, term: Factored) -> Factored:
+    def _tidied(self, term: FactoredFormula) -> FactoredFormula:
         """Return a term with differences multiplied out where that is shorter.
 
         For example, (g + m) * (r + m) - g * r is m * (g + r + m).
         """
-        factors = [Factored(term.scale)]
+        factors = [FactoredFormula(term.scale)]
         for base, power in term.powers:
             shortest = base
             if isinstance(base, ex.Sum) and isinstance(base.operands[-1], ex.Minus) and 4 < length(base) < 80:
                 with contextlib.suppress(NoFormula):
                     shortest = min(base, self._expand.field.formula(self._expand(base)), key=_awkwardness)
-            factors.append(Factored.of(shortest).raised(power))
+            factors.append(FactoredFormula.of(shortest).raised(power))
         return product(factors)
 
-    def _has_rank_two(self, sources: Matrix, times: Matrix, block: list[int]) -> bool:
+    def _has_rank_two(self, sources: RationalMatrix, times: RationalMatrix, block: list[int]) -> bool:
         """Return whether a block of sources × times has rank 2 or less, at a random point."""
         generator = random.Random(0)
         values = [flint.fmpq(generator.randrange(1, 10**9)) for _ in self._field.values]
@@ -181,7 +183,7 @@ def _require_assumptions(new: np.ndarray, transfers: np.ndarray) -> None:
         raise NoFormula
 
 
-def _spectral_radius(matrix: list[list[Factored]], has_rank_two: Callable[[], bool]) -> ex.Expr:
+def _spectral_radius(matrix: list[list[FactoredFormula]], has_rank_two: Callable[[], bool]) -> ex.Expr:
     """Return a formula for the spectral radius of an irreducible, non-negative matrix.
 
     There is one if the matrix is a single cycle, or has a rank of at most two.
@@ -204,8 +206,8 @@ def _spectral_radius(matrix: list[list[Factored]], has_rank_two: Callable[[], bo
         spread = ex.add([diagonal[0], *(ex.Minus((term,)) for term in diagonal[1:])])
     else:
         spread = plain_sum(diagonal)
-        loops += [product([Factored(Fraction(-1)), matrix[i][i], matrix[j][j]]) for i, j in pairs]
+        loops += [product([FactoredFormula(Fraction(-1)), matrix[i][i], matrix[j][j]]) for i, j in pairs]
     discriminant = plain_sum(
-        [ex.Power((spread, ex.exact(2))), product([Factored(Fraction(4)), total(loops)]).formula()]
+        [ex.Power((spread, ex.exact(2))), product([FactoredFormula(Fraction(4)), total(loops)]).formula()]
     )
     return ex.multiply([plain_sum([*diagonal, ex.Call((discriminant,), "sqrt")])], [ex.exact(2)])

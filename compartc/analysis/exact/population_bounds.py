@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from compartc.analysis.exact.expand import Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.language import expressions as ex
 from compartc.model.infection.roles import pools
 
@@ -17,7 +17,7 @@ class SymbolicBound(NamedTuple):
     value: float
 
 
-def total_bounds(frozen: Frozen, budget: Budget) -> list[SymbolicBound]:
+def total_bounds(frozen: FrozenModel, budget: Budget) -> list[SymbolicBound]:
     """Return the bound births / rate for each pool whose total N obeys dN/dt <= births - rate * N."""
     active, bounds = frozen.infection.active, []
     expand = Expander(frozen, budget, no_state)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from compartc.analysis.exact.disease_free import without_infection
 from compartc.analysis.exact.expand import Expander, no_state
 from compartc.analysis.exact.field import Budget, Rational
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.language import expressions as ex
 from compartc.model.dependencies import CONSTANT
 from compartc.model.graph import Graph, Parameter
@@ -33,8 +33,8 @@ def total_name(graph: Graph, pool: list[str]) -> str:
 
 
 def with_symbols(
-    frozen: Frozen, budget: Budget, keeps_lets: bool, names_populations: bool
-) -> tuple[Frozen, dict[str, ex.Expr | str]]:
+    frozen: FrozenModel, budget: Budget, keeps_lets: bool, names_populations: bool
+) -> tuple[FrozenModel, dict[str, ex.Expr | str]]:
     """Return the model with new parameters, and the formula or description of each of those.
 
     With `keeps_lets`, each constant let becomes a parameter. With `names_populations`, so does each starting
@@ -70,7 +70,7 @@ def with_symbols(
         "lets": {name: let for name, let in graph.lets.items() if name not in added},
         "order": tuple(dict.fromkeys([*graph.order, *added])),
     }
-    return Frozen(graph.model_copy(update=changes), frozen.infection, given, frozen.time, {}), meanings
+    return FrozenModel(graph.model_copy(update=changes), frozen.infection, given, frozen.time, {}), meanings
 
 
 def _is_bare(start: Rational) -> bool:

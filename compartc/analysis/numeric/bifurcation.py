@@ -1,5 +1,5 @@
 """The former name of a module, until its last importers have changed."""
 
-from compartc.analysis.numeric.centre_manifold import Coefficients, coefficients
+from compartc.analysis.numeric.centre_manifold import coefficients
 
 __all__ = ["Coefficients", "coefficients"]

@@ -8,11 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from compartc.analysis.exact.field import Budget
-from compartc.analysis.numeric import equilibria as newton
-from compartc.analysis.numeric.centre_manifold import Coefficients
-from compartc.analysis.numeric.continuation import BranchPoint, Tracer
-from compartc.analysis.numeric.equilibria import imbalance
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.centre_manifold import NormalForm
+from compartc.analysis.numeric.continuation import BranchPoint, BranchTracer
+from compartc.analysis.numeric.equilibria import fill_fed_compartments, imbalance
+from compartc.analysis.numeric.model import NumericModel
 from compartc.analysis.numeric.stability import spectrum
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
@@ -21,7 +20,7 @@ from compartc.simulate.trajectory import Vector
 _REACH = 10
 
 
-class Diagram:
+class BifurcationDiagram:
     """The branch that leaves R0 = 1, and any other through the `known` endemic equilibria.
 
     `searched` is the range of the parameter in which they were followed.
@@ -29,10 +28,10 @@ class Diagram:
 
     def __init__(
         self,
-        numerics: Numerics,
+        numerics: NumericModel,
         parameter: str,
         critical: float | None,
-        local: Coefficients | None,
+        local: NormalForm | None,
         known: list[Vector],
         is_complete: bool,
         budget: Budget,
@@ -47,10 +46,10 @@ class Diagram:
         # The parameter's present value, and then its critical one.
         self._marks = [value] if critical is None else [value, critical]
         self.searched = _search_span(numerics, parameter, self._marks)
-        tracer = Tracer(numerics, parameter, self.searched, _scale(self._marks), budget)
+        tracer = BranchTracer(numerics, parameter, self.searched, _scale(self._marks), budget)
         branches = []
         if local and critical is not None:
-            start = next(first_points(numerics, parameter, critical, local), None)
+            start = next(points_near_bifurcation(numerics, parameter, critical, local), None)
             if start:
                 branches.append(tracer.branch(*start))
         for state in known:
@@ -83,7 +82,9 @@ class Diagram:
     def _states_at(self, value: float, branches: list[list[BranchPoint]]) -> list[Vector]:
         """Return the distinct equilibria of the branches at one value of the parameter."""
         found: list[Vector] = []
-        tracer = Tracer(self.numerics, self.parameter, self.searched, _scale(self._marks), Budget(math.inf))
+        tracer = BranchTracer(
+            self.numerics, self.parameter, self.searched, _scale(self._marks), Budget(math.inf)
+        )
         for before, after in itertools.chain.from_iterable(map(itertools.pairwise, branches)):
             low, high = sorted((before.parameter, after.parameter))
             if low == high or not low <= value <= high:
@@ -185,7 +186,7 @@ class Diagram:
             raise CompartcError(self.numerics.graph.fault("E307", None, message, "choose another parameter"))
         return line
 
-    def _is_dfe_stable(self, moved: Numerics) -> bool | None:
+    def _is_dfe_stable(self, moved: NumericModel) -> bool | None:
         """Return None where cases arise without infection, so that it is no equilibrium."""
         if moved.has_imports:
             return None
@@ -198,14 +199,14 @@ class Diagram:
         return self.disease_free[0][0], self.disease_free[-1][0]
 
 
-def first_points(
-    numerics: Numerics, parameter: str, critical: float, local: Coefficients
+def points_near_bifurcation(
+    numerics: NumericModel, parameter: str, critical: float, local: NormalForm
 ) -> Iterator[tuple[float, Vector]]:
     """Yield the parameter and the state of endemic equilibria that lie ever closer to the bifurcation."""
     if not local.a or local.negative:
         return
     scale = _scale([numerics.frozen.parameters[parameter], critical])
-    tracer = Tracer(numerics, parameter, (critical, critical), scale, Budget(math.inf))
+    tracer = BranchTracer(numerics, parameter, (critical, critical), scale, Budget(math.inf))
     for size in (1e-4, 1e-6, 1e-8):
         # To first order, a s / 2 + b (parameter - critical) = 0 on the branch.
         shift = -size * scale * np.sign(local.a * local.b)
@@ -214,7 +215,7 @@ def first_points(
         if state.min() < -1e-9 * state.max():
             continue
         # Co-infection, say, is of second order: it is empty in the guess, but not on the branch.
-        if found := tracer.nearest(critical + shift, newton.filled(moved, np.maximum(state, 0))):
+        if found := tracer.nearest(critical + shift, fill_fed_compartments(moved, np.maximum(state, 0))):
             yield found
 
 
@@ -224,14 +225,14 @@ def _scale(marks: list[float]) -> float:
     return max(min(filter(None, sizes), default=1.0), 1e-3 * max(sizes)) / 2
 
 
-def _search_span(numerics: Numerics, parameter: str, marks: list[float]) -> tuple[float, float]:
+def _search_span(numerics: NumericModel, parameter: str, marks: list[float]) -> tuple[float, float]:
     """Return the range in which branches are followed. It includes the declared one."""
     low, high = _span(numerics, parameter, marks, _REACH)
     ends = [x for x in numerics.graph.parameters[parameter].bounds or () if math.isfinite(x)]
     return min([low, *ends]), max([high, *ends])
 
 
-def _span(numerics: Numerics, parameter: str, marks: list[float], reach: float) -> tuple[float, float]:
+def _span(numerics: NumericModel, parameter: str, marks: list[float], reach: float) -> tuple[float, float]:
     """Return a range from near 0 to `reach` times the marks, within the declared range if they are."""
     low, high = min(*marks, 0.0), max(*marks, 0.0)
     low, high = (reach * low, reach * high) if low < high else (0.0, 1.0)
@@ -242,7 +243,7 @@ def _span(numerics: Numerics, parameter: str, marks: list[float], reach: float) 
     return low, high
 
 
-def _stable_up_to_special_points(tracer: Tracer, branch: list[BranchPoint]) -> list[BranchPoint]:
+def _stable_up_to_special_points(tracer: BranchTracer, branch: list[BranchPoint]) -> list[BranchPoint]:
     """Return the branch with each special point as stable as the stretch that it ends."""
     found = branch[:1]
     for before, point in itertools.pairwise(branch):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.model import NumericModel
 from compartc.simulate.trajectory import Vector
 
 
@@ -18,7 +18,7 @@ class NotReplenished(NoBranch):
     """The uninfected have no single state of rest in which a few cases persist."""
 
 
-class Coefficients(NamedTuple):
+class NormalForm(NamedTuple):
     """The normal form on the centre manifold: ds/dt = a s² / 2 + b s (parameter - critical value).
 
     `direction` is "forward", "backward" or "degenerate", and `right` is the null vector along which s runs.
@@ -36,7 +36,7 @@ class Coefficients(NamedTuple):
     negative: list[str]
 
 
-def coefficients(critical: Numerics, parameter: str) -> Coefficients:
+def coefficients(critical: NumericModel, parameter: str) -> NormalForm:
     """Return the normal form of a model whose `parameter` is at its critical value.
 
     Raise `NoBranch` if no endemic branch starts there.
@@ -68,10 +68,10 @@ def coefficients(critical: Numerics, parameter: str) -> Coefficients:
     else:
         direction = "forward"
     negative = [critical.names[k] for k in infected if right[k] < -1e-10]
-    return Coefficients(a, b, direction, right, strain, negative)
+    return NormalForm(a, b, direction, right, strain, negative)
 
 
-def _null_vectors(critical: Numerics, strain: list[int]) -> tuple[Vector, Vector]:
+def _null_vectors(critical: NumericModel, strain: list[int]) -> tuple[Vector, Vector]:
     """Return the right and left null vectors of the disease-free Jacobian, with a product of 1."""
     matrix, infected = critical.jacobian(critical.dfe), critical.infected
     healthy = np.setdiff1d(np.arange(len(matrix)), infected)

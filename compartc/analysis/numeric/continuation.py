@@ -9,7 +9,7 @@ import numpy as np
 
 from compartc.analysis.exact.field import Budget
 from compartc.analysis.numeric.equilibria import equilibrium_equations
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.model import NumericModel
 from compartc.analysis.numeric.stability import Spectrum, period_of, spectrum
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
@@ -41,7 +41,7 @@ class _ArcPoint(NamedTuple):
     tangent: Vector
 
 
-class Tracer:
+class BranchTracer:
     """Pseudo-arclength continuation of equilibria in one parameter, within `span`.
 
     A position holds the logarithms of the positive states, then the parameter. The parameter counts in
@@ -49,7 +49,7 @@ class Tracer:
     """
 
     def __init__(
-        self, numerics: Numerics, parameter: str, span: tuple[float, float], scale: float, budget: Budget
+        self, numerics: NumericModel, parameter: str, span: tuple[float, float], scale: float, budget: Budget
     ) -> None:
         self.numerics = numerics
         self.parameter = parameter
@@ -114,7 +114,7 @@ class Tracer:
         state[self._present] = np.exp(position[:-1])
         return state
 
-    def _numerics_at(self, position: Vector) -> Numerics:
+    def _numerics_at(self, position: Vector) -> NumericModel:
         return self.numerics.nearby(self.parameter, self._value(position))
 
     def _spectrum(self, position: Vector) -> Spectrum:

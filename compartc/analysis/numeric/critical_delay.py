@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from compartc.analysis.exact.symbols import unused
-from compartc.analysis.frozen_model import Frozen
-from compartc.analysis.numeric import equilibria as newton
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.frozen_model import FrozenModel
+from compartc.analysis.numeric.equilibria import newton_equilibrium
+from compartc.analysis.numeric.model import NumericModel
 from compartc.analysis.numeric.stability import Spectrum, period_of, spectrum
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
@@ -39,7 +39,7 @@ class CriticalDelay(NamedTuple):
     searched: tuple[float, float]
 
 
-def critical_delays(numerics: Numerics, state: Vector | None) -> list[CriticalDelay]:
+def critical_delays(numerics: NumericModel, state: Vector | None) -> list[CriticalDelay]:
     """Return a result for each delay that all strata share, up to `_MOST_DELAYS`.
 
     Without a `state`, they are for the disease-free one.
@@ -52,7 +52,7 @@ def critical_delays(numerics: Numerics, state: Vector | None) -> list[CriticalDe
     return [_DelaySearch(*_with_parameter(numerics, x), state).nearest(show(x)) for x in shared]
 
 
-def _with_parameter(numerics: Numerics, length: ex.Expr) -> tuple[Numerics, str]:
+def _with_parameter(numerics: NumericModel, length: ex.Expr) -> tuple[NumericModel, str]:
     """Return the same model with that length as a parameter, and the parameter's name."""
     graph, frozen = numerics.runner.program.graph, numerics.frozen
     if isinstance(length, ex.Name) and length.name in graph.parameters:
@@ -75,13 +75,13 @@ def _with_parameter(numerics: Numerics, length: ex.Expr) -> tuple[Numerics, str]
     at_rest = in_prevalence(without_delays(runner.program.graph))[0]
     if at_rest.axes:
         at_rest = without_strata(at_rest)
-    return Numerics(runner, Frozen(at_rest, frozen.infection, frozen.given, frozen.time, {})), name
+    return NumericModel(runner, FrozenModel(at_rest, frozen.infection, frozen.given, frozen.time, {})), name
 
 
 class _DelaySearch:
     """Follows an equilibrium as the delay in the parameter `name` changes."""
 
-    def __init__(self, numerics: Numerics, name: str, state: Vector | None) -> None:
+    def __init__(self, numerics: NumericModel, name: str, state: Vector | None) -> None:
         self._numerics = numerics
         self._name = name
         self._present = float(numerics.frozen.parameters[name])
@@ -95,7 +95,7 @@ class _DelaySearch:
         near = self._states[min(self._states, key=lambda x: abs(x - length))]
         if near is None:
             return spectrum(moved, moved.dfe, is_disease_free=True)
-        state = newton.refine(moved, near)
+        state = newton_equilibrium(moved, near)
         if state is None:
             raise ValueError
         self._states[length] = state

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from compartc.analysis.exact.field import Budget
 from compartc.analysis.matrices import reached
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.model import NumericModel
 from compartc.diagnostics import CompartcError
 from compartc.model.delays import undelayed
 from compartc.model.infection.feedback import feedback_groups
@@ -21,7 +21,9 @@ _STARTS = 48
 _TOLERANCE = 1e-6
 
 
-def equilibrium_equations(numerics: Numerics, state: Vector, laws: Vector) -> tuple[Vector, Vector, Vector]:
+def equilibrium_equations(
+    numerics: NumericModel, state: Vector, laws: Vector
+) -> tuple[Vector, Vector, Vector]:
     """Return the residuals of an equilibrium's equations, their Jacobian, and their scales.
 
     The equations are the rates of the positive states, and then the conservation `laws`. The Jacobian is by
@@ -38,7 +40,7 @@ def equilibrium_equations(numerics: Numerics, state: Vector, laws: Vector) -> tu
     return residual / sizes, slopes / sizes[:, None], sizes
 
 
-def filled(numerics: Numerics, state: Vector) -> Vector:
+def fill_fed_compartments(numerics: NumericModel, state: Vector) -> Vector:
     """Return the state with a balance of inflow and outflow in each empty compartment that others feed.
 
     The searches work in logarithms, and leave out the equation of a compartment that is empty.
@@ -54,7 +56,7 @@ def filled(numerics: Numerics, state: Vector) -> Vector:
     return state
 
 
-def refine(numerics: Numerics, state: Vector, budget: Budget | None = None) -> Vector | None:
+def newton_equilibrium(numerics: NumericModel, state: Vector, budget: Budget | None = None) -> Vector | None:
     """Return the endemic equilibrium that Newton's method reaches from `state`.
 
     The result is None if it reaches none, or one that is not isolated.
@@ -81,7 +83,7 @@ def refine(numerics: Numerics, state: Vector, budget: Budget | None = None) -> V
     return None
 
 
-def search(numerics: Numerics, budget: Budget) -> list[Vector]:
+def search_equilibria(numerics: NumericModel, budget: Budget) -> list[Vector]:
     """Return the distinct endemic equilibria that Newton's method finds within the budget.
 
     It starts where the model itself settles, and from seeded random states, with each strain alone too.
@@ -102,13 +104,13 @@ def search(numerics: Numerics, budget: Budget) -> list[Vector]:
         state[absent] = 0.0
         if k < 2 * max(len(absences), 2):
             state = _settled(numerics, state, absent, budget)
-        point = refine(numerics, filled(numerics, state), budget)
+        point = newton_equilibrium(numerics, fill_fed_compartments(numerics, state), budget)
         if point is not None and not any(np.allclose(point, other, rtol=1e-6, atol=0) for other in found):
             found.append(point)
     return found
 
 
-def _single_strain_masks(numerics: Numerics) -> list[NDArray[np.bool_]]:
+def _single_strain_masks(numerics: NumericModel) -> list[NDArray[np.bool_]]:
     """Return, for each of several strains, a mask of the states that are empty when it is alone."""
     groups = [np.isin(numerics.names, group) for group in feedback_groups(numerics.graph)]
     groups = [group for group in groups if group[numerics.infected].any()]
@@ -124,7 +126,7 @@ def _single_strain_masks(numerics: Numerics) -> list[NDArray[np.bool_]]:
     return found
 
 
-def _settled(numerics: Numerics, state: Vector, absent: NDArray[np.bool_], budget: Budget) -> Vector:
+def _settled(numerics: NumericModel, state: Vector, absent: NDArray[np.bool_], budget: Budget) -> Vector:
     """Return where the model comes to rest from `state`, or `state` if it does not.
 
     The `absent` states are left out, since rounding might seed them, and they might then invade.
@@ -157,7 +159,7 @@ class Imbalance(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def imbalance(numerics: Numerics, state: Vector) -> Imbalance | None:
+def imbalance(numerics: NumericModel, state: Vector) -> Imbalance | None:
     """Return the first equation that is not at rest in a state of a small model, if there is one."""
     rates = numerics.rates(state)
     # Rounding the state moves each rate by a share of this.
@@ -174,7 +176,7 @@ def imbalance(numerics: Numerics, state: Vector) -> Imbalance | None:
     return None
 
 
-def _sums_of_flows(numerics: Numerics, state: Vector) -> tuple[Vector, Vector]:
+def _sums_of_flows(numerics: NumericModel, state: Vector) -> tuple[Vector, Vector]:
     """Return each state's rate of change, and the sum of the sizes of its terms."""
     graph, places = numerics.written, {name: k for k, name in enumerate(numerics.names)}
     point = numerics.frozen.at(dict.fromkeys(graph.compartments, 0.0) | numerics.named(state))
@@ -188,7 +190,7 @@ def _sums_of_flows(numerics: Numerics, state: Vector) -> tuple[Vector, Vector]:
     return rates, sizes
 
 
-def confirm_equilibrium(numerics: Numerics, state: Vector, result: str) -> bool:
+def confirm_equilibrium(numerics: NumericModel, state: Vector, result: str) -> bool:
     """Return whether the state is a non-negative equilibrium. If not, `result` is withheld."""
     if state.min() < -1e-9 * state.max():
         fault = f"`{numerics.names[state.argmin()]}` is {state.min():.6g} there"

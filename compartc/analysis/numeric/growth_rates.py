@@ -29,9 +29,9 @@ from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 
 if TYPE_CHECKING:
-    from compartc.analysis.numeric.model import Numerics
+    from compartc.analysis.numeric.model import NumericModel
 
-R0 = "R0"
+R0_RESULT = "R0"
 # A reproduction number this close to 1, or a growth rate this small among the rates, is on neither side.
 _MARGIN, _ROUNDING = 1e-6, 1e-7
 # The most infected states for which the Jacobian is formed. Sums over strata can make it dense.
@@ -39,7 +39,7 @@ _LARGEST_JACOBIAN = 1000
 _MOST_ITERATIONS = 200
 
 
-def growth_rate(numerics: Numerics, state: Vector, among: Iterable[int]) -> float:
+def growth_rate(numerics: NumericModel, state: Vector, among: Iterable[int]) -> float:
     """Return the leading growth rate of some states, with all that they act on and that acts back on them.
 
     It is 0 within rounding, and NaN where a delay is too long for it to be worked out.
@@ -69,19 +69,19 @@ def growth_rate(numerics: Numerics, state: Vector, among: Iterable[int]) -> floa
     return leading if abs(leading) > _ROUNDING * spectral_radius(sizes) else 0.0
 
 
-def on_same_side(number: float, growth: float) -> bool:
+def agrees_with_growth(number: float, growth: float) -> bool:
     """Return whether a reproduction number and a growth rate leave each other uncontradicted."""
     return not ((number < 1 - _MARGIN and growth > 0) or (number > 1 + _MARGIN and growth < 0))
 
 
-def contrast(number: float, growth: float) -> tuple[str, str]:
+def contrast_clauses(number: float, growth: float) -> tuple[str, str]:
     """Return the two clauses of a warning. A growth that is infinite stands for its sign alone."""
     side = f"{number:.6g}, {'below' if number < 1 else 'above'} 1"
     fate = "a few cases grow" if growth > 0 else "a few cases die out"
     return side, f"{fate} (the growth rate is {growth:.6g})" if math.isfinite(growth) else fate
 
 
-def confirm_r0(numerics: Numerics) -> bool:
+def confirm_r0(numerics: NumericModel) -> bool:
     """Return whether R0, and that of each strain, lies on the side of 1 that the growth rate does."""
     r0 = numerics.r0
     if numerics.has_imports:  # no state is free of infection, and W301 says that R0 is no threshold
@@ -101,9 +101,9 @@ def confirm_r0(numerics: Numerics) -> bool:
     return True
 
 
-def _confirm(numerics: Numerics, subject: str, number: float, growth: float) -> bool:
+def _confirm(numerics: NumericModel, subject: str, number: float, growth: float) -> bool:
     """Return whether a reproduction number agrees with the growth rate. If not, withhold R0."""
-    if on_same_side(number, growth):
+    if agrees_with_growth(number, growth):
         return True
     if numerics.has_delays:
         hint = (
@@ -113,12 +113,12 @@ def _confirm(numerics: Numerics, subject: str, number: float, growth: float) -> 
         hint = "one step may take more from an infected compartment than is in it: shorten the step"
     else:
         hint = "check which compartments are `infected`, and which flows are `new`"
-    side, fate = contrast(number, growth)
+    side, fate = contrast_clauses(number, growth)
     claim = f"{subject} comes out as {side}"
-    return numerics.checks.confirm(False, R0, claim, fate, hint, "W316")
+    return numerics.checks.confirm(False, R0_RESULT, claim, fate, hint, "W316")
 
 
-def unstable_without_infection(numerics: Numerics) -> list[Diagnostic]:
+def unstable_without_infection(numerics: NumericModel) -> list[Diagnostic]:
     """Return W303 where delays or discrete steps make the uninfected unstable by themselves.
 
     `numerics.doubts` has the same warning, but only from the differential equations without delays.
@@ -142,7 +142,7 @@ def delayed_exits(graph: Graph, infected: Iterable[str]) -> set[int]:
     }
 
 
-def _sign_of_growth(numerics: Numerics) -> float:
+def _sign_of_growth(numerics: NumericModel) -> float:
     """Return inf or -inf where a large model is proved to grow or to decline, and else NaN."""
     new, transfers = numerics.generation
     clock = numerics.graph.clock
@@ -189,7 +189,7 @@ def _collatz_wielandt(apply: Callable[[Vector], Vector], seeded: Any, fastest: f
     return math.nan
 
 
-def _grows_with_delays(numerics: Numerics, state: Vector, fastest: float) -> bool:
+def _grows_with_delays(numerics: NumericModel, state: Vector, fastest: float) -> bool:
     """Return whether, for some rate r > 0, cases that have grown at r so far now grow faster still."""
     graph, clock = numerics.runner.program.graph, numerics.graph.clock
     # Where the spec counts cumulative cases, the analysis works in differences of its compartments, so

@@ -8,7 +8,7 @@ import numpy as np
 
 from compartc.analysis.matrices import spectral_radius
 from compartc.analysis.numeric.continuation import BranchPoint
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.model import NumericModel
 from compartc.diagnostics import CompartcError
 from compartc.simulate.trajectory import Vector
 
@@ -18,7 +18,7 @@ _FEWEST_NODES, _MOST_NODES, _MOST_UNKNOWNS = 9, 170, 700
 _WEIGHT = 4.0
 
 
-class Cycle(NamedTuple):
+class LimitCycle(NamedTuple):
     """A limit cycle at one value of the parameter."""
 
     parameter: float
@@ -33,14 +33,14 @@ def _resampled(values: Vector, count: int) -> Vector:
     return np.fft.irfft(np.fft.rfft(values, axis=0), count, axis=0) * count / len(values)
 
 
-class Cycles:
+class LimitCycleBranch:
     """The branch of limit cycles that starts at a Hopf point.
 
     A position holds the logarithms of the positive states at each node, then the logarithm of the period, and
     then the scaled parameter.
     """
 
-    def __init__(self, numerics: Numerics, parameter: str, hopf: BranchPoint) -> None:
+    def __init__(self, numerics: NumericModel, parameter: str, hopf: BranchPoint) -> None:
         self._numerics = numerics
         self._parameter = parameter
         self._hopf = hopf
@@ -60,13 +60,15 @@ class Cycles:
             return None
         return "supercritical" if shift * self._hopf.unstable_side > 0 else "subcritical"
 
-    def within(self, span: tuple[float, float]) -> Iterator[Cycle]:
+    def within(self, span: tuple[float, float]) -> Iterator[LimitCycle]:
         """Yield cycles until they leave the span, shrink to a Hopf point, or grow too sharp to follow."""
         for position in self._positions():
             states = self._states(_resampled(self._nodes(position), 1024))
             cases = states[:, self._numerics.within(self._numerics.cases)].sum(axis=1)
             value = position[-1] * self._unit
-            yield Cycle(value, math.exp(position[-2]), (cases.min(), cases.max()), self._is_stable(position))
+            yield LimitCycle(
+                value, math.exp(position[-2]), (cases.min(), cases.max()), self._is_stable(position)
+            )
             if not span[0] <= value <= span[1]:
                 return
 
@@ -79,14 +81,14 @@ class Cycles:
         states[:, self._present] = np.exp(logarithms)
         return states
 
-    def _at(self, value: float) -> Numerics:
+    def _at(self, value: float) -> NumericModel:
         return self._numerics.nearby(self._parameter, value)
 
-    def _growth(self, numerics: Numerics, states: Vector) -> Vector:
+    def _growth(self, numerics: NumericModel, states: Vector) -> Vector:
         """Return the rate of change of each positive state's logarithm, at each node."""
         return np.array([numerics.rates(x)[self._present] / x[self._present] for x in states])
 
-    def _slopes(self, numerics: Numerics, states: Vector, growth: Vector) -> Vector:
+    def _slopes(self, numerics: NumericModel, states: Vector, growth: Vector) -> Vector:
         """Return the Jacobian of `growth` by the logarithms, with the shape (nodes, states, states)."""
         sizes = states[:, self._present]
         among = np.ix_(self._present, self._present)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.analysis.matrices import coupled, reproduction_number
-from compartc.analysis.numeric import growth_rates as growth
 from compartc.analysis.numeric.characteristic_roots import unfolded
+from compartc.analysis.numeric.growth_rates import R0_RESULT, confirm_r0, unstable_without_infection
 from compartc.analysis.time_dependence import NO_CHANGES, LaterChanges
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import CompartcError, Diagnostic
@@ -38,7 +38,7 @@ def _is_of_motion(doubt: Diagnostic) -> bool:
     return doubt.code == "W303" and "not an equilibrium" in doubt.message
 
 
-class Numerics:
+class NumericModel:
     """The rates, Jacobian, disease-free state and R0 of a model that is frozen at one time.
 
     A state is a vector over the strata of `infection.active`, in the order of `names`. `infected` holds the
@@ -48,7 +48,7 @@ class Numerics:
     by stratum. `neglected` is what schedules and inputs do after that time.
     """
 
-    def __init__(self, runner: Runner, frozen: Frozen, neglected: LaterChanges = NO_CHANGES) -> None:
+    def __init__(self, runner: Runner, frozen: FrozenModel, neglected: LaterChanges = NO_CHANGES) -> None:
         self.neglected = neglected
         # The results at these values, or reached from them, that have been withheld.
         self.checks = Checks()
@@ -61,7 +61,7 @@ class Numerics:
         self.infected = np.flatnonzero(self.within(self.infection.infected))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Numerics, (self.runner, self.frozen, self.neglected)
+        return NumericModel, (self.runner, self.frozen, self.neglected)
 
     @cached_property
     def names(self) -> list[str]:
@@ -87,11 +87,11 @@ class Numerics:
     def _size(self, name: str) -> int:
         return math.prod(self.graph.shape(self.graph.axes_of(name)))
 
-    def with_parameter(self, name: str, value: Any) -> Numerics:
+    def with_parameter(self, name: str, value: Any) -> NumericModel:
         """Return the model with one parameter changed. It shares `checks` with this one."""
         strata = self.held_as(name)
         held = {name: value} if strata == [name] else dict(zip(strata, np.ravel(value).tolist(), strict=True))
-        moved = Numerics(self.runner, self.frozen.holding(held))
+        moved = NumericModel(self.runner, self.frozen.holding(held))
         moved.checks = self.checks
         return moved
 
@@ -109,7 +109,7 @@ class Numerics:
         initial = (item.initial for item in graph.compartments.values())
         return graph.rests_on(*graph.dynamic_formulas(), *initial, *(x.value for x in graph.dfe))
 
-    def nearby(self, name: str, value: float) -> Numerics:
+    def nearby(self, name: str, value: float) -> NumericModel:
         """Return `with_parameter`, for a value so close that the conserved totals and empty groups stay."""
         moved = self.with_parameter(name, value)
         moved.conservation_laws, moved._seeded = self.conservation_laws, self._seeded
@@ -331,16 +331,16 @@ class Numerics:
     @cached_property
     def is_r0_confirmed(self) -> bool:
         """Return whether the growth rate bears R0 out. If not, all that rests on R0 is withheld."""
-        return growth.confirm_r0(self)
+        return confirm_r0(self)
 
     @cached_property
     def checked_doubts(self) -> list[Diagnostic]:
         """Return `doubts`, and what the check of R0 against the growth rate adds to them."""
         found = list(self.doubts)
         if all(doubt.code != "W303" for doubt in found):
-            found += growth.unstable_without_infection(self)
+            found += unstable_without_infection(self)
         if not self.is_r0_confirmed:
-            found.append(self.checks.warning(growth.R0))
+            found.append(self.checks.warning(R0_RESULT))
         return found
 
     @property

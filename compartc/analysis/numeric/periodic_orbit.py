@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compartc.analysis.exact.symbols import unused
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.model import NumericModel
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
 from compartc.model.graph import Event, Graph, Parameter
@@ -69,11 +69,11 @@ def _without_infection(graph: Graph, infected: set[str]) -> Graph:
     )
 
 
-class Orbit:
+class PeriodicOrbit:
     """The periodic solution of a seasonal model without infection."""
 
     def __init__(
-        self, numerics: Numerics, seasons: Seasons, period: float, shortest: float, is_tested: bool
+        self, numerics: NumericModel, seasons: Seasons, period: float, shortest: float, is_tested: bool
     ) -> None:
         """Find the orbit, or raise `NoOrbit`.
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from compartc.analysis.exact.field import Budget
 from compartc.analysis.matrices import coupled, spectral_radius
-from compartc.analysis.numeric import growth_rates
-from compartc.analysis.numeric.model import Numerics
-from compartc.analysis.numeric.periodic_orbit import NoOrbit, Orbit, PeriodGrid
+from compartc.analysis.numeric.growth_rates import R0_RESULT, agrees_with_growth, contrast_clauses
+from compartc.analysis.numeric.model import NumericModel
+from compartc.analysis.numeric.periodic_orbit import NoOrbit, PeriodGrid, PeriodicOrbit
 from compartc.analysis.numeric.sensitivity import crossings
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
@@ -33,14 +33,16 @@ _PERIODIC_R0 = "the periodic R0"
 _ASK = "give it with `--period 365`, or as `periodic_R0(365)`"
 
 
-class Periodic:
+class PeriodicR0:
     """The periodic R0, with its elasticities and critical values.
 
     Reading `value` raises `CompartcError` where there is none. The period is cut into cells, and each level
     of refinement halves them.
     """
 
-    def __init__(self, numerics: Numerics, period: float | None = None, base: Periodic | None = None) -> None:
+    def __init__(
+        self, numerics: NumericModel, period: float | None = None, base: PeriodicR0 | None = None
+    ) -> None:
         """Reuse the seasons of `base`, if given, which is the same model at other values."""
         self._numerics = numerics
         self._given = period
@@ -148,13 +150,13 @@ class Periodic:
         return common
 
     @cached_property
-    def _orbit(self) -> Orbit:
+    def _orbit(self) -> PeriodicOrbit:
         count = len(self._numerics.infected)
         if count > _MOST_INFECTED:
             raise NoOrbit(
                 f"the model has {count:,} infected states", f"it is worked out for up to {_MOST_INFECTED}"
             )
-        return Orbit(
+        return PeriodicOrbit(
             self._numerics,
             self._seasons,
             self.period,
@@ -243,7 +245,7 @@ class Periodic:
         """Return the periodic R0, which is the ordinary R0 if nothing repeats."""
         if not self.is_forced:
             if not self._numerics.is_r0_confirmed:
-                raise self._numerics.checks.refusal(growth_rates.R0)
+                raise self._numerics.checks.refusal(R0_RESULT)
             return self._numerics.r0
         if not self._is_confirmed:
             raise self._numerics.checks.refusal(_PERIODIC_R0)
@@ -254,8 +256,8 @@ class Periodic:
         """Return whether it is above 1 exactly if a few cases grow over a period."""
         value, levels = self._solved
         rate = self._growth(1.0, levels) / self.period
-        agree = abs(value - 1) <= 10 * self._error or growth_rates.on_same_side(value, rate)
-        side, fate = growth_rates.contrast(value, rate)
+        agree = abs(value - 1) <= 10 * self._error or agrees_with_growth(value, rate)
+        side, fate = contrast_clauses(value, rate)
         return self._numerics.checks.confirm(agree, _PERIODIC_R0, f"it comes out as {side}", fate)
 
     @cached_property
@@ -347,7 +349,7 @@ class Periodic:
         )
         try:
             moved = self._numerics.with_parameter(name, value)
-            return Periodic(moved, self._given, self)._growth(divisor, levels)
+            return PeriodicR0(moved, self._given, self)._growth(divisor, levels)
         except CompartcError:
             return math.nan
 

@@ -13,7 +13,7 @@ import flint
 import numpy as np
 from numpy.typing import NDArray
 
-from compartc.analysis.exact.characteristic import Block
+from compartc.analysis.exact.characteristic import JacobianBlock
 from compartc.analysis.exact.factored import polynomial_in
 from compartc.analysis.numeric.stability import Spectrum
 from compartc.diagnostics.checks import Checks
@@ -30,7 +30,7 @@ class StabilityCondition(NamedTuple):
     holds: bool
 
 
-class Factor(NamedTuple):
+class CharacteristicFactor(NamedTuple):
     """A factor λ^n + a1 λ^(n-1) + … + an of a characteristic polynomial.
 
     `coefficients` holds a1 to an as numbers, and `formulas` holds them as formulas, if there are any.
@@ -47,7 +47,9 @@ class Factor(NamedTuple):
         return polynomial_in(variable, [ex.ONE, *(self.formulas or rounded)])
 
 
-def factors_of(spectrum: Spectrum, blocks: list[Block], is_discrete: bool) -> list[Factor]:
+def factors_of(
+    spectrum: Spectrum, blocks: list[JacobianBlock], is_discrete: bool
+) -> list[CharacteristicFactor]:
     """Return the factors of the Jacobian's characteristic polynomial, block by block.
 
     Each neutral root, which comes from a conserved total, is a factor of its own. It is 0, or 1 in discrete
@@ -66,7 +68,7 @@ def factors_of(spectrum: Spectrum, blocks: list[Block], is_discrete: bool) -> li
         formulas = [formula for formula, _ in terms] if terms else None
         roots = roots[np.argsort(np.abs(roots - neutral_root))]
         n_neutral = min(int((np.abs(roots - neutral_root) <= tolerance).sum()), n_neutral_left)
-        neutral_factor = Factor([-neutral_root], formulas if len(roots) == 1 else None, [])
+        neutral_factor = CharacteristicFactor([-neutral_root], formulas if len(roots) == 1 else None, [])
         factors += [neutral_factor] * n_neutral
         n_neutral_left -= n_neutral
         if n_neutral < len(roots):
@@ -76,11 +78,13 @@ def factors_of(spectrum: Spectrum, blocks: list[Block], is_discrete: bool) -> li
                 coefficients = np.poly(roots[n_neutral:]).real[1:].tolist()
                 formulas = None
             conditions = stability_conditions(coefficients, roots[n_neutral:], is_discrete)
-            factors.append(Factor(coefficients, formulas, conditions))
+            factors.append(CharacteristicFactor(coefficients, formulas, conditions))
     return factors
 
 
-def confirm_factors(checks: Checks, result: str, factors: list[Factor], spectrum: Spectrum) -> bool:
+def confirm_factors(
+    checks: Checks, result: str, factors: list[CharacteristicFactor], spectrum: Spectrum
+) -> bool:
     """Return whether the conditions of Routh and Hurwitz, or of Jury, give the eigenvalues' verdict."""
     rates = spectrum.growth_rates
     finite = np.abs(rates[np.isfinite(rates)])

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.model import NumericModel
 from compartc.language import expressions as ex
 
 Curve = Callable[[float], float]
@@ -16,13 +16,13 @@ _FINE = (*(k / 4 for k in range(1, 17)), *range(5, 41))
 _COARSE = (0.5, 1, 2, 4, 8, 16, 30)
 
 
-class Response:
+class R0Curves:
     """R0 as a function of one parameter at a time, by its formula if there is one, or by the module.
 
     A default that uses the varied parameter follows it, as it would in a run.
     """
 
-    def __init__(self, numerics: Numerics, formula: ex.Expr | None) -> None:
+    def __init__(self, numerics: NumericModel, formula: ex.Expr | None) -> None:
         # What the search for each critical value took, in the units of a `Budget`.
         self.work_for: dict[str, float] = collections.defaultdict(float)
         self._work = 0.0

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from compartc.analysis.numeric.characteristic_roots import characteristic_roots, slopes_at
-from compartc.analysis.numeric.model import Numerics
+from compartc.analysis.numeric.model import NumericModel
 from compartc.model.graph import Clock
 from compartc.simulate.trajectory import Vector
 
@@ -31,7 +31,7 @@ class Spectrum(NamedTuple):
     kind: str = ""
 
 
-def spectrum(numerics: Numerics, state: Vector, is_disease_free: bool = False) -> Spectrum:
+def spectrum(numerics: NumericModel, state: Vector, is_disease_free: bool = False) -> Spectrum:
     """Return the spectrum at an equilibrium. With delays, it holds the rightmost characteristic roots."""
     matrix = numerics.jacobian(state)
     clock = numerics.graph.clock

@@ -19,7 +19,7 @@ from compartc.analysis.summaries.evaluator import (
     unreached,
 )
 from compartc.analysis.summaries.of_rows import from_rows
-from compartc.analysis.time_dependence import check_earlier_events, has_late_changes, unseen_in
+from compartc.analysis.time_dependence import changes_missed_at, check_earlier_events, has_late_changes
 from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
@@ -211,7 +211,7 @@ class SummariesJob:
             found[summary] = np.full(task.size, np.nan)
             if summary.kind == "R0" and not has_late_changes(self.graph):
                 found[summary] = self._r0(batch, p, y0)
-                for doubt in unseen_in(self.graph, task.values, self.time).doubts:
+                for doubt in changes_missed_at(self.graph, task.values, self.time).doubts:
                     batch.doubt(doubt, slice(None))
         reasons = self._fill_in_by_member(task, batch, found, halt)
         columns = {

@@ -11,7 +11,7 @@ import numpy as np
 
 from compartc.analysis.depth import examine
 from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.numeric import growth_rates as growth
+from compartc.analysis.numeric.growth_rates import R0_RESULT
 from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.responsive import critical_value_of
@@ -23,7 +23,7 @@ from compartc.analysis.summaries.of_analysis import (
     single_parameter,
 )
 from compartc.analysis.summaries.of_rows import from_curve, from_rows
-from compartc.analysis.time_dependence import frozen_values, unseen_in
+from compartc.analysis.time_dependence import changes_missed_at, frozen_values
 from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -106,7 +106,7 @@ class SummaryEvaluator:
     @cached_property
     def examined(self) -> FullAnalysis | R0Analysis:
         """Return the analysis at `time`, whatever the model's size."""
-        neglected = unseen_in(self.graph, self.given, self.time)
+        neglected = changes_missed_at(self.graph, self.given, self.time)
         return examine(
             self.runner, frozen_values(self.graph, self.given, self.time), self.time, neglected=neglected
         )
@@ -211,7 +211,7 @@ class SummaryEvaluator:
         examined = self.examined
         name = summary.subject or ""
         if not examined.has_r0 and summary.kind in _RESTING_ON_R0:
-            raise examined.numerics.checks.refusal(growth.R0)
+            raise examined.numerics.checks.refusal(R0_RESULT)
         if summary.kind in ("dfe", "endemic") and name not in examined.numerics.totals(examined.numerics.dfe):
             raise missing(self.examined, summary, f"`{name}` only accumulates, so the analysis leaves it out")
         match summary.kind:

@@ -6,7 +6,7 @@ A summary is a term such as `fold(beta)` in a claim or a measure. Its subject is
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from compartc.analysis.bifurcation import Branching
+from compartc.analysis.bifurcation import ThresholdBifurcation
 from compartc.analysis.exact.statements import in_words
 from compartc.analysis.invasion import invaders
 from compartc.analysis.model_analysis import FullAnalysis, Strain
@@ -98,10 +98,10 @@ def of_small_models(study: FullAnalysis, summary: ex.Summary, nth: Callable[[int
         case "strain_R0":
             return strain_with(study, summary).r0
         case "backward":
-            branching = strain_with(study, summary).branching if name else study.branching
-            if branching.local and branching.local.direction != "degenerate":
-                return branching.local.direction == "backward"
-            raise missing(study, summary, branching.reason or "the coefficient a is 0")
+            bifurcation = strain_with(study, summary).bifurcation if name else study.bifurcation
+            if bifurcation.local and bifurcation.local.direction != "degenerate":
+                return bifurcation.local.direction == "backward"
+            raise missing(study, summary, bifurcation.reason or "the coefficient a is 0")
         case "invasion":
             states = study.endemic
             if summary.operands:
@@ -122,7 +122,7 @@ def of_small_models(study: FullAnalysis, summary: ex.Summary, nth: Callable[[int
             opening = "there is" if study.is_endemic_complete else "a search found"
             return _only(study, summary, values, f"{opening} no endemic equilibrium for `{name}` to invade")
         case "fold" | "hopf" | "hopf_period":
-            diagram = study.diagram_of(Branching(study, single_parameter(study, summary)))
+            diagram = study.diagram_of(ThresholdBifurcation(study, single_parameter(study, summary)))
             kind = "fold" if summary.kind == "fold" else "Hopf"
             special = [point for point in diagram.special if point.kind == kind]
             within = f"between {diagram.searched[0]:g} and {diagram.searched[1]:g}"

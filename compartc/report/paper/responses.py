@@ -72,37 +72,37 @@ def bifurcation(writer: AnalysisWriter) -> None:
     if not study:
         page.say("It is not sought for a model with so many states.")
         return
-    branching = study.branching
+    bifurcation = study.bifurcation
     r0_is_one = page.equality("R0", 1)
-    local, name = branching.local, branching.parameter
-    if not (local and name and branching.threshold):
-        opening = "There is no bifurcation at " if branching.threshold else "No bifurcation was found at "
-        if branching.is_withheld:
+    local, name = bifurcation.local, bifurcation.parameter
+    if not (local and name and bifurcation.threshold):
+        opening = "There is no bifurcation at " if bifurcation.threshold else "No bifurcation was found at "
+        if bifurcation.is_withheld:
             opening = "Nothing is said of the bifurcation at "
-        page.say(opening, r0_is_one, ": ", page.message(branching.reason), ".")
+        page.say(opening, r0_is_one, ": ", page.message(bifurcation.reason), ".")
         if not (name and study.endemic):
             return
     else:
-        subject = "that infection is" if branching.threshold.strain else "infection is"
+        subject = "that infection is" if bifurcation.threshold.strain else "infection is"
         meaning = {
             "forward": f" Near it, {subject} endemic only above the threshold.",
             "backward": " Endemic states exist below the threshold, so reaching it may not end an epidemic.",
         }.get("" if local.negative else local.direction, "")
         coefficients = page.equality("a", local.a), " and ", page.equality("b", local.b)
         at_threshold: list[str] = [r0_is_one]
-        if strain := list(branching.threshold.strain):
+        if strain := list(bifurcation.threshold.strain):
             at_threshold = ["the infection in ", page.names(strain), " has the reproduction number 1"]
         page.say(
             "At ",
-            page.equality(name, branching.threshold.value),
+            page.equality(name, bifurcation.threshold.value),
             ", ",
             *at_threshold,
             ". The coefficients of Castillo-Chavez and Song (2004) are ",
             *coefficients,
             f", so the bifurcation is {local.direction}.{meaning}",
         )
-        writer.tell(passages.negative_branch(branching))
-        writer.tell(passages.direction(study, branching) if writer.has_formulas else [])
+        writer.tell(passages.negative_branch(bifurcation))
+        writer.tell(passages.direction(study, bifurcation) if writer.has_formulas else [])
     writer.tell([*passages.branch(study), *passages.searched(study)])
     page.figure(
         "bifurcation",
@@ -132,4 +132,4 @@ def _draw_bifurcation(typeset: Typesetter, study: FullAnalysis, figure: Figure) 
     ax = plot_diagram(study, style.panels(figure, 1, 1, 3.0)[0, 0])
     ax.set_title("", loc="left")
     ax.set_ylabel("infected at equilibrium")
-    ax.set_xlabel(f"${typeset.name(study.branching.parameter or '')}$", math_fontfamily="stix", fontsize=13)
+    ax.set_xlabel(f"${typeset.name(study.bifurcation.parameter or '')}$", math_fontfamily="stix", fontsize=13)

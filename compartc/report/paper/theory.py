@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 
 from compartc.analysis import assumptions as caveats
-from compartc.analysis.exact.disease_free import Formulas
+from compartc.analysis.exact.disease_free import EquilibriumFormulas
 from compartc.analysis.exact.factored import length
 from compartc.analysis.exact.statements import Display, Passage, starred
 from compartc.analysis.model_analysis import FullAnalysis
@@ -66,12 +66,12 @@ class AnalysisWriter:
         `mark` is the markup of the superscript on each compartment, such as a star.
         """
         page, values = self.page, point.totals
-        solved = point._formulas if self.has_formulas else Formulas({})
+        solved = point._formulas if self.has_formulas else EquilibriumFormulas({})
         state, study = point._endemic_state, self.study
         if self.has_formulas and study and state is not None and (force := study.printed.force(state)):
             self.tell(passages.force(force, list(self.short.taken), force.polynomial == self._polynomial))
             self._polynomial = force.polynomial
-            solved = Formulas(force.formulas)
+            solved = EquilibriumFormulas(force.formulas)
             values = {name: x for name, x in force.values.items() if name != force.variable} | values
             page.say("The equilibrium is")
         elif solved.root and solved.polynomial and length(solved.polynomial) <= LONGEST_PRINTED:

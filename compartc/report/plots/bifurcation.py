@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.numeric.limit_cycles import Cycle, Cycles
+from compartc.analysis.numeric.limit_cycles import LimitCycle, LimitCycleBranch
 from compartc.report.plots import style
 
 _STYLE_BY_STABILITY: dict[bool, tuple[str, Any]] = {
@@ -69,7 +69,7 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
     ):
         ends = [last.parameter] * 2, last.extent
         handles += ax.plot(*ends, "x", color=_CYCLE_COLOUR, label="followed no further")
-    if threshold := study.branching.threshold:
+    if threshold := study.bifurcation.threshold:
         label = style.escape(f"threshold of {', '.join(threshold.strain)}") if threshold.strain else "R0 = 1"
         handles += ax.plot([threshold.value], [0], "s", color="black", markerfacecolor="white", label=label)
     handles.append(
@@ -108,15 +108,15 @@ def _axes(figure: Figure) -> Axes:
     return style.panels(figure, 1, 1, 3.7)[0, 0]
 
 
-def _draw_cycles(ax: Axes, study: FullAnalysis) -> list[Cycle]:
+def _draw_cycles(ax: Axes, study: FullAnalysis) -> list[LimitCycle]:
     """Draw the least and the greatest values of the cycles from each Hopf point. Return the cycles."""
     diagram = study.diagram
-    drawn: list[Cycle] = []
+    drawn: list[LimitCycle] = []
     for hopf in (point for point in diagram.special if point.kind == "Hopf"):
         # Cycles that began at an earlier Hopf point may have ended at this one.
         if drawn and np.isclose(drawn[-1].parameter, hopf.parameter, rtol=1e-2, atol=0):
             continue
-        if cycles := list(Cycles(study.numerics, diagram.parameter, hopf).within(diagram.span)):
+        if cycles := list(LimitCycleBranch(study.numerics, diagram.parameter, hopf).within(diagram.span)):
             for end in (0, 1):
                 _draw_curve(ax, [(x.parameter, x.extent[end], x.is_stable) for x in cycles], _CYCLE_COLOUR)
             drawn += cycles

@@ -8,10 +8,10 @@ from rich.padding import Padding
 from rich.text import Text
 
 from compartc.analysis import assumptions as caveats
-from compartc.analysis.exact.disease_free import Formulas
+from compartc.analysis.exact.disease_free import EquilibriumFormulas
 from compartc.analysis.exact.factored import length, polynomial_in
 from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.numeric.routh_hurwitz import EIGENVALUE, Factor
+from compartc.analysis.numeric.routh_hurwitz import EIGENVALUE, CharacteristicFactor
 from compartc.analysis.r0_analysis import R0Analysis
 from compartc.analysis.responsive import critical_value_of
 from compartc.analysis.results import Equilibrium, Matrix, Reproduction
@@ -98,7 +98,7 @@ class _FullView(R0View):
         if point._endemic_state is not None and (force := self.study.printed.force(point._endemic_state)):
             self.say(passages.force(force, list(self.short.taken), force.polynomial == self.polynomial))
             self.polynomial = force.polynomial
-            formulas = Formulas(force.formulas)
+            formulas = EquilibriumFormulas(force.formulas)
             values = {name: x for name, x in force.values.items() if name != force.variable} | values
         shown = [
             f for f in (formulas.polynomial, *formulas.values.values()) if f and length(f) <= LONGEST_SHOWN
@@ -239,7 +239,7 @@ class _FullView(R0View):
                 self.line("Jury: " if is_discrete else "Routh–Hurwitz: ", "; ".join(verdicts))
         self.where(names)
 
-    def factor_text(self, factor: Factor, letter: str, with_formulas: bool) -> str:
+    def factor_text(self, factor: CharacteristicFactor, letter: str, with_formulas: bool) -> str:
         """Return a factor of the characteristic polynomial.
 
         Its coefficients are named after `letter`. A linear factor has no letter, and is written out.
@@ -254,7 +254,7 @@ class _FullView(R0View):
         else:
             rounded = [float(f"{factor.coefficients[0]:.6g}")]
             formulas = list(map(self.short, factor.formulas)) if factor.formulas and with_formulas else None
-            polynomial = Factor(rounded, formulas, []).polynomial()
+            polynomial = CharacteristicFactor(rounded, formulas, []).polynomial()
         return show(polynomial) if polynomial == EIGENVALUE else f"({self.text(polynomial)})"
 
     def endemic(self, points: list[Equilibrium]) -> None:
@@ -276,18 +276,18 @@ class _FullView(R0View):
 
     def bifurcation(self) -> None:
         """Print the direction of the bifurcation at R0 = 1, or why none is given."""
-        study, branching = self.study, self.study.branching
-        local, name = branching.local, branching.parameter
-        if not (local and name and branching.threshold):
-            if branching.is_withheld:
+        study, bifurcation = self.study, self.study.bifurcation
+        local, name = bifurcation.local, bifurcation.parameter
+        if not (local and name and bifurcation.threshold):
+            if bifurcation.is_withheld:
                 self.heading("The bifurcation is not given")
             else:
                 self.heading(
-                    "No bifurcation at R0 = 1" + (" was found" if branching.threshold is None else "")
+                    "No bifurcation at R0 = 1" + (" was found" if bifurcation.threshold is None else "")
                 )
-            self.line("", f"{branching.reason[0].upper()}{branching.reason[1:]}.")
+            self.line("", f"{bifurcation.reason[0].upper()}{bifurcation.reason[1:]}.")
             return
-        threshold = branching.threshold
+        threshold = bifurcation.threshold
         where = f"the threshold of {', '.join(threshold.strain)}" if threshold.strain else "R0 = 1"
         self.heading(f"The bifurcation at {where} is {local.direction}")
         mark = " (out of range)" if study.is_out_of_range(name, threshold.value) else ""
@@ -296,8 +296,8 @@ class _FullView(R0View):
             "Coefficients of Castillo-Chavez and Song: ",
             f"a = {format_number(local.a)}, b = {format_number(local.b)}",
         )
-        self.say([] if self.in_totals else passages.direction(study, branching))
-        self.say(passages.negative_branch(branching))
+        self.say([] if self.in_totals else passages.direction(study, bifurcation))
+        self.say(passages.negative_branch(bifurcation))
         if local.direction == "backward" and not local.negative:
             self.line(
                 "", "Endemic states exist below the threshold, so reaching it may not end the epidemic."

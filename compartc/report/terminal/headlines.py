@@ -44,7 +44,7 @@ def headlines(study: FullAnalysis | R0Analysis) -> Passage:
                 ", where no equilibrium is sought.",
             )
         )
-    if (local := study.branching.local) and (threshold := study.branching.threshold):
+    if (local := study.bifurcation.local) and (threshold := study.bifurcation.threshold):
         passage.append(
             (
                 "The bifurcation at ",
@@ -52,7 +52,7 @@ def headlines(study: FullAnalysis | R0Analysis) -> Passage:
                 f" is {local.direction}.",
             )
         )
-    return passage + negative_branch(study.branching) + branch(study)[:4]
+    return passage + negative_branch(study.bifurcation) + branch(study)[:4]
 
 
 def _stability(is_stable: bool, is_proved: bool) -> str:

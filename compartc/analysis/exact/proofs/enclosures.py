@@ -3,7 +3,7 @@
 from compartc.analysis.exact.expand import Dual, Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
 from compartc.analysis.exact.signs import SignProver, Simplex, share_limits, shares
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.language import expressions as ex
 
 
@@ -13,7 +13,7 @@ class EnclosingExpander(Expander):
     That generator ranges over [0, 1], or over all non-negative numbers.
     """
 
-    def __init__(self, frozen: Frozen, budget: Budget, as_numbers: bool, empty: str = "") -> None:
+    def __init__(self, frozen: FrozenModel, budget: Budget, as_numbers: bool, empty: str = "") -> None:
         """`empty` names a compartment that is set to 0."""
         super().__init__(frozen, budget, no_state, as_numbers)
         self._fractions: list[Simplex] = []

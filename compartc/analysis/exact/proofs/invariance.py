@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from compartc.analysis.exact.elimination import coefficients, substituted
 from compartc.analysis.exact.field import Budget, NoFormula, Rational, reads
 from compartc.analysis.exact.proofs.enclosures import EnclosingExpander
-from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
+from compartc.analysis.exact.proofs.theorem import ProofObstacle, Theorem
 from compartc.analysis.exact.statements import Display, Passage, names
 from compartc.analysis.exact.symbols import total_name
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.language import expressions as ex
 from compartc.model.graph import Event, Flow
 from compartc.model.infection.roles import pools
@@ -23,10 +23,10 @@ def _gains(expand: EnclosingExpander, group: list[str]) -> Iterator[tuple[Flow, 
             except NoFormula:
                 if expand.field.budget.is_spent:
                     raise
-                raise Obstacle("the sign of ", flow.rate, " is not known") from None
+                raise ProofObstacle("the sign of ", flow.rate, " is not known") from None
 
 
-def non_negative(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:
+def non_negative(frozen: FrozenModel, budget: Budget, as_numbers: bool) -> Theorem:
     """Prove that no compartment falls while it is empty and the others are not negative."""
     graph, whole = frozen.graph, EnclosingExpander(frozen, budget, as_numbers)
     for name in graph.compartments:
@@ -34,7 +34,9 @@ def non_negative(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:
         gains = list(_gains(expand, [name]))
         doubtful = [flow for flow, gain in gains if not expand.signs.is_nonnegative(gain)]
         if doubtful and not expand.signs.is_nonnegative(sum((gain for _, gain in gains), expand.field.zero)):
-            raise Obstacle("the term ", doubtful[0].rate, " may lower ", ex.Name(name), " while that is 0")
+            raise ProofObstacle(
+                "the term ", doubtful[0].rate, " may lower ", ex.Name(name), " while that is 0"
+            )
     start = ex.exact(graph.clock.start)
     later = [x for x in graph.events if not (x.timed and not x.period and x.trigger == start)]
     for event in later:
@@ -44,7 +46,7 @@ def non_negative(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:
                 left[move.source.name] = left.get(move.source.name, whole(move.source)) - whole(move.amount)
         amounts = [*left.values(), *(whole(move.amount) for move in event.moves)]
         if not all(map(whole.signs.is_nonnegative, amounts)):
-            raise Obstacle(
+            raise ProofObstacle(
                 f"`{graph.source.excerpt(event.span)}` may ask for more than a compartment contains"
             )
     summary = ("no compartment can fall while it is empty and the others are not negative",)
@@ -52,20 +54,20 @@ def non_negative(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:
     return Theorem(summary, seeding if len(later) < len(graph.events) else [], whole.limits)
 
 
-def bounded(frozen: Frozen, budget: Budget, as_numbers: bool) -> Theorem:
+def bounded(frozen: FrozenModel, budget: Budget, as_numbers: bool) -> Theorem:
     """Prove, pool by pool, that each total N never grows or obeys N' <= gain - loss * N."""
     expand, graph = EnclosingExpander(frozen, budget, as_numbers), frozen.graph
     pending, argument = pools(graph, frozen.infection.active), Passage()
     for event in graph.events:
         if _may_add(event, pending):
-            raise Obstacle(f"`{graph.source.excerpt(event.span)}` may add to the population without end")
+            raise ProofObstacle(f"`{graph.source.excerpt(event.span)}` may add to the population without end")
     while pending:
         obstacles, open_ended = [], [name for pool in pending for name in pool]
         for pool in list(pending):
             try:
                 argument += _bound(expand, pool, open_ended)
                 pending.remove(pool)
-            except Obstacle as obstacle:
+            except ProofObstacle as obstacle:
                 obstacles.append(obstacle)
         if pending and len(open_ended) == sum(map(len, pending)):
             raise obstacles[0]
@@ -115,7 +117,7 @@ def _bound(expand: EnclosingExpander, pool: list[str], open_ended: list[str]) ->
             if expand.signs.is_nonnegative(losses[-1] - steady):
                 losses[-1] = steady
         if losses[-1].reads(expand.varying) or expand.signs(losses[-1]) != 1 or not float(losses[-1]):
-            raise Obstacle("the total ", total, " loses no fixed share of ", ex.Name(name))
+            raise ProofObstacle("the total ", total, " loses no fixed share of ", ex.Name(name))
     unlimited = [*expand.unbounded, *(field.position(ex.Name(name)) for name in open_ended)]
     if (
         supply.reads(unlimited)
@@ -126,7 +128,7 @@ def _bound(expand: EnclosingExpander, pool: list[str], open_ended: list[str]) ->
             (flow.rate for flow, gain in gains if gain.reads(expand.varying) and expand.signs(gain) != -1),
             total,
         )
-        raise Obstacle("no bound is known for ", culprit, ", which adds to ", total)
+        raise ProofObstacle("no bound is known for ", culprit, ", which adds to ", total)
     least = [x for x in losses if not any(expand.signs(x - other) == 1 for other in losses)]
     rates = tuple(dict.fromkeys(map(field.formula, least)))
     rate = rates[0] if len(rates) == 1 else ex.Call(rates, "min")

@@ -12,9 +12,9 @@ import numpy as np
 
 from compartc.analysis.exact.elimination import substituted
 from compartc.analysis.exact.field import Field, Rational, fraction, with_sums_named
-from compartc.analysis.exact.linear_algebra import Matrix, rank_factors, solve_m_matrix
+from compartc.analysis.exact.linear_algebra import RationalMatrix, rank_factors, solve_m_matrix
 from compartc.analysis.exact.proofs.system import RationalSystem, TotalBound, is_m_matrix
-from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
+from compartc.analysis.exact.proofs.theorem import ProofObstacle, Theorem
 from compartc.analysis.exact.statements import Display, Passage, series
 from compartc.analysis.exact.symbols import unused
 from compartc.analysis.matrices import spectral_radius
@@ -33,7 +33,7 @@ def disease_free_stability(system: RationalSystem) -> Theorem:
         is_m_matrix(transfers, system.signs)
         and all(system.signs.is_nonnegative(x) for row in new for x in row)
     ):
-        raise Obstacle("F and V are not shown to have the signs that R0 needs")
+        raise ProofObstacle("F and V are not shown to have the signs that R0 needs")
     options = [list(_regions(system, pool)) for pool in pools(system.graph, system.active)]
     for name, gains, losses in zip(infected, new, transfers, strict=True):
         linear = ((f - v) * system(ex.Name(x)) for f, v, x in zip(gains, losses, infected, strict=True))
@@ -45,7 +45,7 @@ def disease_free_stability(system: RationalSystem) -> Theorem:
                 break
         else:
             excess = field.formula(-shortfall)
-            raise Obstacle(
+            raise ProofObstacle(
                 "the equation of ",
                 ex.Name(name),
                 " exceeds its linear part by ",
@@ -73,7 +73,7 @@ def disease_free_stability(system: RationalSystem) -> Theorem:
     )
 
 
-def _linearised(system: RationalSystem, infected: list[str]) -> tuple[Matrix, Matrix]:
+def _linearised(system: RationalSystem, infected: list[str]) -> tuple[RationalMatrix, RationalMatrix]:
     """Return F and V at the disease-free state."""
     field, gains = system.field, dict.fromkeys(infected, system.field.zero)
     for flow in (system.graph.flows[k] for k in system.frozen.infection.new_flows):
@@ -104,13 +104,13 @@ def _regions(system: RationalSystem, pool: list[str]) -> Iterator[list[TotalBoun
     if is_open and all(system.signs.is_nonnegative(ceilings[x] - system.equations[x]) for x in filled):
         try:
             system.require_settling(ceilings)
-        except Obstacle:
+        except ProofObstacle:
             return
         yield [TotalBound([name], system.rest[system.places[name]]) for name in filled]
 
 
 def _lyapunov_function(
-    field: Field, infected: list[str], new: Matrix, transfers: Matrix
+    field: Field, infected: list[str], new: RationalMatrix, transfers: RationalMatrix
 ) -> tuple[ex.Expr, ex.Expr] | None:
     """Return a linear Lyapunov function Q and an upper bound on Q', or None if none is found."""
     count = len(infected)
@@ -127,7 +127,7 @@ def _lyapunov_function(
         return None
     weights, growth = perron
 
-    def form(matrix: Matrix) -> ex.Expr:
+    def form(matrix: RationalMatrix) -> ex.Expr:
         scales = (named.formula(_dot(row, weights)) for row in matrix)
         terms = (
             (scale, ex.Name(name)) for scale, name in zip(scales, infected, strict=True) if scale != ex.ZERO
@@ -137,7 +137,7 @@ def _lyapunov_function(
     return form(to_come), ex.multiply([ex.subtract(growth, ex.ONE), form(_transposed(sources))])
 
 
-def _perron_vector(field: Field, matrix: Matrix) -> tuple[list[Rational], ex.Expr] | None:
+def _perron_vector(field: Field, matrix: RationalMatrix) -> tuple[list[Rational], ex.Expr] | None:
     """Return a positive u and a number r such that u × matrix <= r u, or None.
 
     Where it can be, r is the symbol R0. Otherwise u and r are numbers, and None means that no r below 1 was
@@ -162,7 +162,7 @@ def _perron_vector(field: Field, matrix: Matrix) -> tuple[list[Rational], ex.Exp
     return (weights, ex.Number(growth)) if growth < 1 else None
 
 
-def _transposed(matrix: Matrix) -> Matrix:
+def _transposed(matrix: RationalMatrix) -> RationalMatrix:
     return list(map(list, zip(*matrix, strict=True)))
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 from compartc.analysis.exact.elimination import substituted
 from compartc.analysis.exact.expand import Dual, Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
-from compartc.analysis.exact.linear_algebra import Matrix
-from compartc.analysis.exact.proofs.theorem import Obstacle
+from compartc.analysis.exact.linear_algebra import RationalMatrix
+from compartc.analysis.exact.proofs.theorem import ProofObstacle
 from compartc.analysis.exact.signs import SignProver, Simplex, share_limits, shares
 from compartc.analysis.exact.statements import names
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.language import expressions as ex
 from compartc.model.infection.roles import pools
 
@@ -33,7 +33,9 @@ class RationalSystem(Expander):
     gives the generator of each compartment.
     """
 
-    def __init__(self, frozen: Frozen, budget: Budget, as_numbers: bool, dfe: dict[str, ex.Expr]) -> None:
+    def __init__(
+        self, frozen: FrozenModel, budget: Budget, as_numbers: bool, dfe: dict[str, ex.Expr]
+    ) -> None:
         super().__init__(frozen, budget, no_state, as_numbers)
         self._dfe = dfe
         self._met: list[TotalBound] = []
@@ -74,7 +76,7 @@ class RationalSystem(Expander):
         except NoFormula:
             if self.field.budget.is_spent:
                 raise
-            raise Obstacle(
+            raise ProofObstacle(
                 "the term ", formula, " is not a ratio of polynomials in the compartments"
             ) from None
 
@@ -98,7 +100,7 @@ class RationalSystem(Expander):
             )
             if is_plain and not any(substituted(rate, state) for rate in self.equations.values()):
                 return state
-        raise Obstacle("the disease-free state has no exact formula")
+        raise ProofObstacle("the disease-free state has no exact formula")
 
     @cached_property
     def totals(self) -> list[TotalBound]:
@@ -139,7 +141,7 @@ class RationalSystem(Expander):
         outflow = [[-rate.slope(self.places[name]) for name in members] for rate in rates.values()]
         for name, row in zip(members, outflow, strict=True):
             if any(entry.reads(self.unknowns) for entry in row):
-                raise Obstacle(
+                raise ProofObstacle(
                     "the equation of ",
                     ex.Name(name),
                     " keeps the nonlinear term ",
@@ -153,15 +155,15 @@ class RationalSystem(Expander):
         others = [k for k in range(len(members)) if k not in firsts]
         among_others = [[outflow[i][j] for j in others] for i in others]
         if not (_is_z_matrix(outflow, self.signs) and is_m_matrix(among_others, self.signs)):
-            raise Obstacle("the linear equations of ", *names(members), " are not shown to come to rest")
+            raise ProofObstacle("the linear equations of ", *names(members), " are not shown to come to rest")
 
 
-def _is_z_matrix(rows: Matrix, signs: SignProver) -> bool:
+def _is_z_matrix(rows: RationalMatrix, signs: SignProver) -> bool:
     """Return whether it is proved that no entry off the diagonal is positive."""
     return all(signs.is_nonnegative(-x) for i, row in enumerate(rows) for j, x in enumerate(row) if i != j)
 
 
-def is_m_matrix(matrix: Matrix, signs: SignProver) -> bool:
+def is_m_matrix(matrix: RationalMatrix, signs: SignProver) -> bool:
     """Return whether it is proved to be a Z-matrix with positive pivots, so that -matrix is stable."""
     rows = [list(row) for row in matrix]
     if not _is_z_matrix(rows, signs):

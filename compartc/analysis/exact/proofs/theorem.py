@@ -7,7 +7,7 @@ from compartc.analysis.exact.statements import Passage, Sentence
 from compartc.language import expressions as ex
 
 
-class Obstacle(Exception):
+class ProofObstacle(Exception):
     """A proof failed. The arguments are the parts of a sentence that names the term in the way."""
 
 
@@ -31,8 +31,8 @@ def in_general_or_here(prove: Callable[[bool], Theorem]) -> Theorem:
     """
     try:
         return prove(False)
-    except Obstacle as obstacle:
+    except ProofObstacle as obstacle:
         try:
             return prove(True)
-        except Obstacle:
+        except ProofObstacle:
             raise obstacle from None

@@ -17,7 +17,7 @@ import flint
 from compartc.analysis.exact.field import Exact, Rational, reads
 from compartc.analysis.exact.linear_algebra import null_space, solve_linear
 from compartc.analysis.exact.proofs.system import RationalSystem, TotalBound
-from compartc.analysis.exact.proofs.theorem import Obstacle, Theorem
+from compartc.analysis.exact.proofs.theorem import ProofObstacle, Theorem
 from compartc.analysis.exact.statements import Display, Passage, names, series, starred
 from compartc.analysis.exact.symbols import unused
 from compartc.language import expressions as ex
@@ -29,18 +29,18 @@ Shape = frozenset[tuple[str, int]]
 def endemic_stability(system: RationalSystem) -> Theorem:
     """Prove global stability among all positive states, or else those whose totals have settled."""
     try:
-        return _Volterra(system, []).theorem()
-    except Obstacle as obstacle:
+        return _VolterraFunction(system, []).theorem()
+    except ProofObstacle as obstacle:
         try:
             totals = system.meet_totals()
-        except Obstacle:
+        except ProofObstacle:
             raise obstacle from None
         if not totals:
             raise
-        return _Volterra(system, totals).theorem()
+        return _VolterraFunction(system, totals).theorem()
 
 
-class _Volterra:
+class _VolterraFunction:
     """The construction of L, and the check that it decreases.
 
     In a coefficient, a compartment's generator stands for its value at the equilibrium. A ratio m is known by
@@ -53,7 +53,7 @@ class _Volterra:
         infection, graph = system.frozen.infection, system.graph
         entries = [x for k in infection.new_flows for x in graph.flows[k].ends(1) if x in infection.infected]
         if not entries:
-            raise Obstacle("no flow is a new infection")
+            raise ProofObstacle("no flow is a new infection")
         self._first, self._kept = entries[0], self._upstream(entries)
         self._own = {name: self._shape(system(ex.Name(name))) for name in self._kept}
         self._terms: dict[str, dict[Shape, Rational]] = {
@@ -108,7 +108,7 @@ class _Volterra:
                 if reads(factor, self._system.unknowns):
                     value = self._factors[str(factor)] = self._field.of(factor)
                     if not self._system.signs(value):
-                        raise Obstacle("the term ", self._field.formula(term), " may change its sign")
+                        raise ProofObstacle("the term ", self._field.formula(term), " may change its sign")
                     powers[str(factor)] += side * int(power)
         return frozenset(powers.items())
 
@@ -168,14 +168,14 @@ class _Volterra:
         )
         for shape, scale in scales.items():
             if not system.signs.is_nonnegative(-scale):
-                raise Obstacle(
+                raise ProofObstacle(
                     "the derivative of the Volterra function keeps the term ",
                     self._shown(shape, scale),
                     ", which may be positive",
                 )
         for name, weight in weights.items():
             if system.signs(weight) != 1:
-                raise Obstacle("the graph gives ", ex.Name(name), " no positive weight")
+                raise ProofObstacle("the graph gives ", ex.Name(name), " no positive weight")
         falling = {shape: -scale for shape, scale in scales.items() if scale}
         self._require_lasalle(falling)
         downstream = {name: rate for name, rate in system.equations.items() if name not in self._kept}
@@ -202,7 +202,7 @@ class _Volterra:
             candidates = (self._forced(name, free) for name in still)
             forced = next(filter(None, candidates), None)
             if not forced:
-                raise Obstacle("the Volterra function may stop falling away from the equilibrium")
+                raise ProofObstacle("the Volterra function may stop falling away from the equilibrium")
             known.append(forced)
 
     def _forced(self, name: str, free: list[list[Exact]]) -> list[Exact] | None:
