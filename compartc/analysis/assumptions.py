@@ -1,12 +1,10 @@
-"""What the analysis assumed, and what it left undone. Where its theory fails is in `NumericModel.doubts`."""
+"""The sentences that say what an analysis assumed, and what it simplified."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.r0_analysis import R0Analysis
-from compartc.diagnostics import Diagnostic
+from compartc.analysis.model_analysis import ModelAnalysis, Part
 from compartc.language.printer import show
 from compartc.model.infection.bookkeeping import counters
 from compartc.model.infection.prevalence import in_prevalence
@@ -21,15 +19,15 @@ _LARGE_MODEL_NOTES = (
 )
 
 
-def _listed(study: FullAnalysis | R0Analysis, names: list[str]) -> str:
+def _listed(analysis: ModelAnalysis, names: list[str]) -> str:
     """Return the names joined by commas, with strata replaced by their array's name, once."""
-    declared = study.numerics.runner.outline.compartments
+    declared = analysis.numerics.runner.outline.compartments
     return ", ".join(dict.fromkeys(name if name in declared else split_element(name)[0] for name in names))
 
 
-def assumptions(study: FullAnalysis | R0Analysis) -> list[str]:
+def assumptions(analysis: ModelAnalysis) -> list[str]:
     """Return a sentence for each assumption or simplification that the analysis made."""
-    graph, infection, numerics = study.graph, study.infection, study.numerics
+    graph, infection, numerics = analysis.graph, analysis.infection, analysis.numerics
     notes = []
     for difference in in_prevalence(numerics.runner.program.graph)[1]:
         formula = show(difference.formula)
@@ -46,19 +44,19 @@ def assumptions(study: FullAnalysis | R0Analysis) -> list[str]:
             for stay in fixed_stays(numerics.runner.program.graph)
         ]
     if infection.is_inferred:
-        notes.append(f"The infected compartments were inferred: {_listed(study, infection.infected)}.")
+        notes.append(f"The infected compartments were inferred: {_listed(analysis, infection.infected)}.")
     if left_out := [name for name in graph.compartments if name not in infection.active]:
         notes.append(
-            f"Left out, because they only accumulate and no rate reads them: {_listed(study, left_out)}."
+            f"Left out, because they only accumulate and no rate reads them: {_listed(analysis, left_out)}."
         )
     read = graph.reads(*graph.rates)
     if "t" in read or read & graph.inputs.keys() or any(as_timed(graph, event) for event in graph.events):
         changed = ", ".join(
             f"{name} has changed" if np.ndim(value) else f"{name} = {value:g}"
-            for name, value in study.frozen.changed.items()
+            for name, value in analysis.frozen.changed.items()
         )
         notes.append(
-            f"Time is frozen at t = {study.frozen.time:g}" + (f", where {changed}." if changed else ".")
+            f"Time is frozen at t = {analysis.frozen.time:g}" + (f", where {changed}." if changed else ".")
         )
     if any(
         not as_timed(graph, e) or e.moves or any(s.target in graph.compartments for s in e.assignments)
@@ -66,8 +64,8 @@ def assumptions(study: FullAnalysis | R0Analysis) -> list[str]:
     ):
         notes.append("Events that depend on a condition, or that change compartments, are not applied.")
     free = numerics.within(infection.free)
-    notes += _initial_state_notes(study)
-    if isinstance(study, R0Analysis):
+    notes += _initial_state_notes(analysis)
+    if not analysis.has(Part.EIGENVALUES):
         return [*notes, *_LARGE_MODEL_NOTES]
     if (
         not graph.dfe
@@ -78,20 +76,22 @@ def assumptions(study: FullAnalysis | R0Analysis) -> list[str]:
             "The equations leave the disease-free state open. Each pool keeps its initial total, and "
             "everyone whom infection has reached is returned to the susceptible."
         )
-    if study.proviso and (study.dfe_formulas.values or study.r0_formula[0]):
-        notes.append(f"The formulas hold only {study.proviso}.")
-    if study.dfe_formulas.had_choice or (not study.dfe_formulas.values and free.any()):
+    if analysis.formulas.proviso and (analysis.formulas.dfe_formulas.values or analysis.formulas.r0_formula):
+        notes.append(f"The formulas hold only {analysis.formulas.proviso}.")
+    if analysis.formulas.dfe_formulas.had_choice or (
+        not analysis.formulas.dfe_formulas.values and free.any()
+    ):
         notes.append("Of the disease-free states, this is the one that the model reaches without infection.")
-    return [*notes, *_threshold_notes(study)]
+    return [*notes, *_threshold_notes(analysis)]
 
 
-def _initial_state_notes(study: FullAnalysis | R0Analysis) -> Iterator[str]:
+def _initial_state_notes(analysis: ModelAnalysis) -> Iterator[str]:
     """Yield sentences on where the disease-free state puts those who start as recovered."""
-    graph, infection, numerics = study.graph, study.infection, study.numerics
+    graph, infection, numerics = analysis.graph, analysis.infection, analysis.numerics
     if graph.dfe:
-        yield f"The `dfe` statement gives {_listed(study, [setting.target for setting in graph.dfe])}."
+        yield f"The `dfe` statement gives {_listed(analysis, [setting.target for setting in graph.dfe])}."
     named = {*(setting.target for setting in graph.dfe), *counters(graph)}
-    initial = study.frozen.initial
+    initial = analysis.frozen.initial
     recovered = [
         x for x in infection.returned if x not in (*infection.infected, *named) and np.any(initial[x])
     ]
@@ -99,48 +99,29 @@ def _initial_state_notes(study: FullAnalysis | R0Analysis) -> Iterator[str]:
     kept = [x for x in kept if x in infection.active and numerics.start[numerics.within([x])].any()]
     if kept:
         total = numerics.start[numerics.within(kept)].sum()
-        yield f"It leaves {total:.6g} in {_listed(study, kept)}, who start there."
+        yield f"It leaves {total:.6g} in {_listed(analysis, kept)}, who start there."
     if returned := [x for x in recovered if x not in kept]:
         total = sum(np.sum(initial[x]) for x in returned)
         homes = [y for x in returned for y in infection.returned[x]]
-        fate = f"returned to {_listed(study, homes)}" if homes else "counted as never infected"
-        where = _listed(study, returned)
+        fate = f"returned to {_listed(analysis, homes)}" if homes else "counted as never infected"
+        where = _listed(analysis, returned)
         yield f"The {total:.6g} who start in {where}, which only infection fills, are {fate}."
 
 
-def _threshold_notes(study: FullAnalysis) -> Iterator[str]:
+def _threshold_notes(analysis: ModelAnalysis) -> Iterator[str]:
     """Yield sentences that qualify the bifurcation and the critical values."""
-    if (threshold := study.bifurcation.threshold) and threshold.strain:
+    if (threshold := analysis.bifurcation.threshold) and threshold.strain:
         yield (
-            f"The bifurcation is that of the infection in {_listed(study, list(threshold.strain))}, "
+            f"The bifurcation is that of the infection in {_listed(analysis, list(threshold.strain))}, "
             "where its own reproduction number is 1. Another keeps R0 above 1 there."
         )
-    if (local := study.bifurcation.local) and local.negative:
+    if (normal_form := analysis.bifurcation.normal_form) and normal_form.negative:
         yield (
-            f"The branch that starts at the bifurcation is negative in {_listed(study, local.negative)}, "
+            f"The branch that starts at the bifurcation is negative in {_listed(analysis, normal_form.negative)}, "
             "so it holds no endemic equilibrium."
         )
-    values = list(study.chief_critical_values.items())
+    values = list(analysis.sensitivity.chief_critical_values.items())
     if threshold:
         values.append((threshold.parameter, threshold.value))
-    if outside := [name for name, value in values if study.is_out_of_range(name, value)]:
-        yield f"These critical values lie outside the declared ranges: {_listed(study, outside)}."
-
-
-def withheld(study: FullAnalysis | R0Analysis) -> list[Diagnostic]:
-    """Return a warning for each result that has failed its check so far. That of R0 is among its doubts."""
-    return [warning for warning in study.numerics.checks.warnings if warning not in study.doubts]
-
-
-def unfinished(study: FullAnalysis | R0Analysis) -> list[Diagnostic]:
-    """Return warnings for what was withheld or given up, among the results read so far."""
-    warnings = study.beyond.doubts + withheld(study)
-    if isinstance(study, FullAnalysis) and study.gave_up:
-        message = f"no formula was found within the budget for {'; '.join(study.gave_up)}"
-        warnings.append(Diagnostic("W304", message, "the numbers do not depend on the formulas"))
-    periodic = study.beyond.__dict__.get("periodic")
-    if cut_short := study.cut_short | (periodic.cut_short if periodic else {}):
-        message = f"the budget for a model of this size cut short {'; '.join(cut_short)}"
-        hint = "what is given is right; ask for one more with a measure, such as `critical(p)`"
-        warnings.append(Diagnostic("W304", message, hint))
-    return warnings
+    if outside := [name for name, value in values if analysis.sensitivity.is_out_of_range(name, value)]:
+        yield f"These critical values lie outside the declared ranges: {_listed(analysis, outside)}."

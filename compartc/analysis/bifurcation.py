@@ -15,7 +15,7 @@ from compartc.analysis.exact.centre_manifold import NormalFormFormulas, normal_f
 from compartc.analysis.formulas import SMALL_SHARE, Derivation, confirm_formula
 from compartc.analysis.numeric import centre_manifold
 from compartc.analysis.numeric.bifurcation_diagram import points_near_bifurcation
-from compartc.analysis.responsive import critical_value_of
+from compartc.analysis.sensitivity import critical_value_of
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -25,7 +25,7 @@ from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.infection.population import InfectionStructure
 
 if TYPE_CHECKING:
-    from compartc.analysis.model_analysis import FullAnalysis
+    from compartc.analysis.model_analysis import ModelAnalysis
 
 
 class CriticalPoint(NamedTuple):
@@ -40,13 +40,15 @@ class CriticalPoint(NamedTuple):
 class ThresholdBifurcation:
     """The bifurcation at the epidemic threshold: its parameter, its place and its direction."""
 
-    def __init__(self, study: FullAnalysis, parameter: str | None, strain: list[int] | None = None) -> None:
+    def __init__(
+        self, analysis: ModelAnalysis, parameter: str | None, strain: list[int] | None = None
+    ) -> None:
         """Vary `parameter`, or with None a transmission parameter.
 
         `strain` holds positions among the infected states. Without it, the threshold is R0 = 1 if it can be.
         """
-        self._study = study
-        self._numerics = study.numerics
+        self._analysis = analysis
+        self._numerics = analysis.numerics
         self._chosen = parameter
         self._strain = strain
         # Why there is no bifurcation, once that has been sought.
@@ -59,16 +61,16 @@ class ThresholdBifurcation:
         """Return the parameters to try: the chosen one, or those of transmission, the strongest first."""
         if self._chosen:
             return [self._chosen]
-        study, strains = self._study, self._numerics.strains
-        _ = study.r0  # raises if the model has none
+        analysis, strains = self._analysis, self._numerics.strains
+        _ = analysis.r0  # raises if the model has none
         names = self._numerics.infected_names
         leading = [names[k] for k in self._strain or strains[0]] if strains else names
 
         def rank(name: str) -> tuple[float, bool]:
-            strength = round(np.nan_to_num(study.elasticities.get(name, 0.0)), 6)
+            strength = round(np.nan_to_num(analysis.sensitivity.elasticities.get(name, 0.0)), 6)
             return -strength, not name.lower().startswith(("beta", "β"))
 
-        groups = transmission_parameters(study.graph, study.infection, leading)
+        groups = transmission_parameters(analysis.graph, analysis.infection, leading)
         return [name for group in groups for name in sorted(group, key=rank)[:8]]
 
     @cached_property
@@ -77,7 +79,7 @@ class ThresholdBifurcation:
 
         Where another strain keeps R0 above 1, it is the threshold of the strain in question.
         """
-        if not self._study.has_r0:
+        if not self._analysis.has_r0:
             return None
         strains = self._numerics.strains
         if self._strain:
@@ -89,10 +91,10 @@ class ThresholdBifurcation:
         else:
             single_strains = strains[:1]
         for name in self._candidates:
-            if not self._strain and (value := self._study.critical_value(name)) is not None:
+            if not self._strain and (value := self._analysis.sensitivity.critical_value(name)) is not None:
                 return CriticalPoint(name, value)
             for strain in single_strains:
-                if (value := self._study.checked_critical_value(name, strain)) is not None:
+                if (value := self._analysis.sensitivity.checked_critical_value(name, strain)) is not None:
                     return CriticalPoint(name, value, tuple(self._numerics.infected_names[k] for k in strain))
         return None
 
@@ -102,11 +104,11 @@ class ThresholdBifurcation:
         return self.threshold.parameter if self.threshold else next(iter(self._candidates), None)
 
     @cached_property
-    def local(self) -> centre_manifold.NormalForm | None:
+    def normal_form(self) -> centre_manifold.NormalForm | None:
         """Return the centre manifold's coefficients at the threshold, or None. `reason` then says why."""
         name, numerics = self.parameter, self._numerics
         try:
-            if not self._study.has_r0:
+            if not self._analysis.has_r0:
                 self.is_withheld = True
                 raise centre_manifold.NoBranch("R0 is withheld")
             if name is None:
@@ -151,8 +153,8 @@ class ThresholdBifurcation:
         strain = self._strain or next(iter(numerics.strains), [])
         needed = numerics.dfe > 0
         needed[numerics.infected[strain]] = True
-        persists = any((state[needed] > 1e-9 * state.max()).all() for state in self._study.endemic)
-        return self._study.checks.confirm(
+        persists = any((state[needed] > 1e-9 * state.max()).all() for state in self._analysis.endemic)
+        return self._analysis.checks.confirm(
             not persists,
             "the bifurcation at R0 = 1",
             "no endemic state seems to branch off this disease-free state",
@@ -160,48 +162,49 @@ class ThresholdBifurcation:
             "it may branch off another disease-free state: give that one with `dfe`",
         )
 
-    def _is_direction_right(self, local: centre_manifold.NormalForm, threshold: CriticalPoint) -> bool:
-        """Return whether the endemic equilibria next to the threshold lie on the side that `local` says."""
+    def _is_direction_right(self, normal_form: centre_manifold.NormalForm, threshold: CriticalPoint) -> bool:
+        """Return whether the endemic equilibria next to the threshold lie on the side that `normal_form` says."""
         name, evidence = threshold.parameter, ""
-        for value, _ in points_near_bifurcation(self._numerics, name, threshold.value, local):
-            r0 = self._numerics.with_parameter(name, value).r0_or_nan(local.strain)
+        for value, _ in points_near_bifurcation(self._numerics, name, threshold.value, normal_form):
+            r0 = self._numerics.with_parameter(name, value).r0_or_nan(normal_form.strain)
             if not abs(r0 - 1) > 1e-11:
                 continue
-            if (r0 < 1) == (local.direction == "backward"):
+            if (r0 < 1) == (normal_form.direction == "backward"):
                 return True
             # A fold may lie closer still, so a nearer point can overrule this one.
             evidence = f"the endemic equilibria next to it have R0 {'below' if r0 < 1 else 'above'} 1"
         result = f"the bifurcation at {name} = {threshold.value:.7g}"
-        return self._study.checks.confirm(not evidence, result, f"it comes out {local.direction}", evidence)
+        return self._analysis.checks.confirm(
+            not evidence, result, f"it comes out {normal_form.direction}", evidence
+        )
 
-    def formulas(self, derived: Derivation) -> NormalFormFormulas | None:
+    def formulas(self, derivation: Derivation) -> NormalFormFormulas | None:
         """Return formulas for the coefficient a and for the condition on its sign.
 
         The result is None unless they are short and agree with the numbers.
         """
-        local = self.local
-        threshold = self.threshold if local else None
-        if not (local and threshold):
+        normal_form = self.normal_form
+        threshold = self.threshold if normal_form else None
+        if not (normal_form and threshold):
             return None
-        if derived.proviso or local.negative or local.direction == "degenerate":
+        if derivation.proviso or normal_form.negative or normal_form.direction == "degenerate":
             return None
-        if derived not in self._formulas:
+        if derivation not in self._formulas:
             name = threshold.parameter
-            strain = [self._numerics.infected_names[k] for k in local.strain]
-            found = derived.attempt(
-                "",
-                lambda budget: normal_form_formulas(derived.expander_at_dfe(budget), name, strain),
-                SMALL_SHARE,
+            strain = [self._numerics.infected_names[k] for k in normal_form.strain]
+            found = derivation.attempt(
+                lambda budget: normal_form_formulas(derivation.expander_at_dfe(budget), name, strain),
+                share=SMALL_SHARE,
             )
-            is_right = found and _confirm_formulas(derived, found, local, threshold)
-            self._formulas[derived] = found if is_right else None
-        return self._formulas[derived]
+            is_right = found and _confirm_formulas(derivation, found, normal_form, threshold)
+            self._formulas[derivation] = found if is_right else None
+        return self._formulas[derivation]
 
 
 def _confirm_formulas(
-    derived: Derivation,
+    derivation: Derivation,
     found: NormalFormFormulas,
-    local: centre_manifold.NormalForm,
+    normal_form: centre_manifold.NormalForm,
     threshold: CriticalPoint,
 ) -> bool:
     """Return whether the formulas give the numerical coefficient a and the same direction.
@@ -210,19 +213,21 @@ def _confirm_formulas(
     """
 
     def value_of(formula: ex.Expr) -> float:
-        return evaluate(formula, derived.frozen.point.values.__getitem__, lambda _: threshold.value)
+        return evaluate(formula, derivation.frozen.point.values.__getitem__, lambda _: threshold.value)
 
     where = f"at {threshold.parameter} = {threshold.value:.7g}"
-    if not confirm_formula(derived.checks, f"the coefficient a {where}", value_of(found.a), local.a, 1e-3):
+    if not confirm_formula(
+        derivation.checks, f"the coefficient a {where}", value_of(found.a), normal_form.a, 1e-3
+    ):
         return False
     if found.condition is None:
         return True
     left, right = map(value_of, found.condition.operands)
-    return derived.checks.confirm(
-        (left > right) == (local.direction == "backward"),
+    return derivation.checks.confirm(
+        (left > right) == (normal_form.direction == "backward"),
         f"the condition for a backward bifurcation {where}",
         f"`{show(found.condition)}` reads {left:.6g} > {right:.6g}",
-        f"the bifurcation is {local.direction}",
+        f"the bifurcation is {normal_form.direction}",
     )
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -24,8 +24,8 @@ from compartc.analysis.exact.linear_algebra import FormulaMatrix
 from compartc.analysis.exact.next_generation import Subsystem, SymbolicNextGeneration, at_disease_free
 from compartc.analysis.exact.population_bounds import SymbolicBound, total_bounds
 from compartc.analysis.frozen_model import FrozenModel
+from compartc.analysis.numeric.growth_rates import R0_RESULT
 from compartc.analysis.numeric.model import NumericModel
-from compartc.diagnostics import Diagnostic
 from compartc.diagnostics.checks import Checks
 from compartc.language import expressions as ex
 from compartc.model.infection.constant_folding import ConstantFolder
@@ -43,19 +43,34 @@ SMALL_SHARE = 0.05
 _MOST_ACTIVE = 120
 
 
+class LabelledMatrix(NamedTuple):
+    """A square matrix over the compartments `names`: its numbers, and its formulas if it has any."""
+
+    names: list[str]
+    values: Vector
+    formulas: FormulaMatrix | None
+
+
 class Derivation:
     """The formulas for R0, equilibria, bounds and Jacobians of one model, frozen at one time."""
 
-    def __init__(self, numerics: NumericModel, symbols: dict[str, ex.Expr | str] | None = None) -> None:
-        """Take in `symbols` the parameters that the spec lacks, each with what it stands for."""
+    def __init__(
+        self, numerics: NumericModel, symbols: dict[str, ex.Expr | str] | None = None, is_sought: bool = True
+    ) -> None:
+        """Set up the derivation. Unless formulas are sought, each result is empty or None, without a warning.
+
+        `symbols` holds the parameters that the spec lacks, each with the formula or words that define it.
+        """
         self.numerics = numerics
         self.frozen = numerics.frozen
         self.symbols = symbols or {}
         self.graph = numerics.graph
         self.infection = numerics.infection
+        self._is_sought = is_sought
         self._work = _WORK_WITH_STRATA if numerics.runner.outline.axes else WORK
         # Descriptions of the results that have no formula, as an ordered set.
         self.gave_up: dict[str, None] = {}
+        # Both are by the bytes of an endemic state.
         self._at_endemic: dict[bytes, EquilibriumFormulas] = {}
         self._forces: dict[bytes, ForceOfInfection | None] = {}
 
@@ -63,36 +78,44 @@ class Derivation:
     def checks(self) -> Checks:
         return self.numerics.checks
 
-    def attempt(self, what: str, derive: Callable[[Budget], T], share: float = 1.0) -> T | None:
-        """Return what `derive` gives with a share of the budget, or None if it finds no formula.
+    def attempt(self, derive: Callable[[Budget], T], result: str = "", share: float = 1.0) -> T | None:
+        """Return `derive(budget)` for a share of the budget, or None if it finds no formula.
 
-        A failure is recorded in `gave_up` as `what`, for a warning, unless `what` is empty.
+        If `result` describes what is derived, a failure is recorded in `gave_up`, for a warning.
         """
+        if not self._is_sought:
+            return None
         try:
             if len(self.infection.active) > _MOST_ACTIVE:
                 raise NoFormula
             return derive(Budget(share * self._work))
         except (NoFormula, OverflowError, RecursionError):
-            if what:
-                self.gave_up[what] = None
+            if result:
+                self.gave_up[result] = None
             return None
 
     @cached_property
     def _dfe_model(self) -> DiseaseFreeModel:
         """Return the disease-free state's formulas, unchecked, and the model for which they hold."""
+        if not self._is_sought:
+            return DiseaseFreeModel(self.frozen, EquilibriumFormulas({}))
+        result = "the disease-free state"
 
-        def derive(frozen: FrozenModel, numbers: NumericModel) -> EquilibriumFormulas:
+        def derive(model: FrozenModel, numbers_from: FrozenModel) -> EquilibriumFormulas:
+            numerics = self.numerics
+            if numbers_from is not self.frozen:
+                numerics = NumericModel(numerics.runner, numbers_from)
+
             def state() -> dict[str, float]:
                 # A rate that jumps at the first case has not jumped yet.
-                return numbers.named(numbers.dfe) if numbers.jumps else numbers.near_dfe()
+                return numerics.named(numerics.dfe) if numerics.jumps else numerics.near_dfe()
 
-            found = self.attempt(what, lambda budget: disease_free(frozen, budget, state))
-            return found or EquilibriumFormulas({})
+            formulas = self.attempt(lambda budget: disease_free(model, budget, state), result)
+            return formulas or EquilibriumFormulas({})
 
-        what = "the disease-free state"
-        model = disease_free_model(self.numerics, derive)
+        model = disease_free_model(self.frozen, derive)
         if model.dfe.values:
-            self.gave_up.pop(what, None)
+            self.gave_up.pop(result, None)
         return model
 
     @property
@@ -130,60 +153,70 @@ class Derivation:
         )
 
     @property
-    def r0_formula(self) -> tuple[ex.Expr | None, list[Subsystem]]:
-        """Return the formula of R0 and its parts, or `(None, [])`.
-
-        Like `dfe_formulas`, it is checked once there are numbers.
-        """
-        found = self._unchecked_r0_formula
+    def r0_formula(self) -> ex.Expr | None:
+        """Return the formula of R0, or None. Like `dfe_formulas`, it is checked once there are numbers."""
+        formula, _ = self._unchecked_r0
         if self.numerics.has_numbers and not self._is_r0_formula_right:
-            return None, []
-        return found
+            return None
+        return formula
+
+    @property
+    def r0_parts(self) -> list[Subsystem]:
+        """Return the routes of transmission that add up to R0, or the strains of which it is the largest."""
+        return self._unchecked_r0[1] if self.r0_formula else []
 
     @cached_property
     def _is_r0_formula_right(self) -> bool:
-        formula = self._unchecked_r0_formula[0]
-        if formula is None or not (self.has_r0 and self._is_dfe_formula_right):
+        formula = self._unchecked_r0[0]
+        if formula is None or not (self.numerics.is_r0_confirmed and self._is_dfe_formula_right):
             return False
         value = self.value_of(formula)
         if not np.isfinite(value):
             self.gave_up["R0"] = None
-        return confirm_formula(self.checks, "R0", value, self.r0, atol=1e-30)
+        return confirm_formula(self.checks, "R0", value, self.numerics.r0, atol=1e-30)
 
     @cached_property
-    def _unchecked_r0_formula(self) -> tuple[ex.Expr | None, list[Subsystem]]:
-        return self.attempt(
-            "R0", lambda budget: SymbolicNextGeneration(self.expander_at_dfe(budget)).r0()
-        ) or (None, [])
+    def _unchecked_r0(self) -> tuple[ex.Expr | None, list[Subsystem]]:
+        derived = self.attempt(lambda budget: self._next_generation(budget).r0(), "R0")
+        return derived or (None, [])
+
+    def _next_generation(self, budget: Budget, infected: Sequence[str] = ()) -> SymbolicNextGeneration:
+        return SymbolicNextGeneration(self.expander_at_dfe(budget), infected)
 
     @cached_property
-    def matrix_formulas(self) -> dict[str, FormulaMatrix]:
-        """Return the formulas of F, V and K = F V⁻¹ by letter, where they agree with the numbers."""
-        if not self.has_r0:
-            return {}
+    def next_generation_matrices(self) -> dict[str, LabelledMatrix]:
+        """Return F, V and K = F V⁻¹ by letter, with those formulas that agree with the numbers.
+
+        Raise an error if R0 is withheld.
+        """
         new, transfers = self.numerics.generation
+        if not self.numerics.is_r0_confirmed:
+            raise self.checks.refusal(R0_RESULT)
         numbers = {"F": new, "V": transfers, "K": np.linalg.solve(transfers.T, new.T).T}
-        return {
-            symbol: formulas
-            for symbol, formulas in self._unchecked_matrices().items()
-            if confirm_matrix(
-                self.checks,
-                symbol,
-                formulas,
-                self.value_of,
-                numbers[symbol],
-                1e-12 * np.abs(numbers[symbol]).max(),
-            )
-        }
+        unchecked = self._unchecked_matrices()
+        matrices = {}
+        for letter, values in numbers.items():
+            formulas = unchecked.get(letter)
+            rounding = 1e-12 * np.abs(values).max()
+            if formulas and not confirm_matrix(
+                self.checks, letter, formulas, self.value_of, values, rounding
+            ):
+                formulas = None
+            # Adding 0.0 turns -0.0 into 0.0.
+            matrices[letter] = LabelledMatrix(self.infection.infected, values + 0.0, formulas)
+        return matrices
 
     def _unchecked_matrices(self) -> dict[str, FormulaMatrix]:
         """Return those formulas of F, V and K that fit the budget, by letter."""
-        derived = self.attempt("F and V", lambda budget: SymbolicNextGeneration(self.expander_at_dfe(budget)))
-        if derived is None:
+        method = self.attempt(self._next_generation, "F and V")
+        if method is None:
             return {}
-        matrices = dict(zip("FV", self.attempt("F and V", lambda _: derived.matrices()) or (), strict=False))
-        product = self.attempt("the next-generation matrix", lambda _: derived.next_generation())
-        return matrices | ({"K": product} if product else {})
+        matrices = {}
+        if factors := self.attempt(lambda _: method.matrices(), "F and V"):
+            matrices["F"], matrices["V"] = factors
+        if product := self.attempt(lambda _: method.next_generation(), "the next-generation matrix"):
+            matrices["K"] = product
+        return matrices
 
     def value_of(self, formula: ex.Expr) -> float:
         """Return a formula's value at the parameters' values. It may use `dfe(X)`."""
@@ -201,15 +234,14 @@ class Derivation:
             formula = ex.substitute(formula, {name: self.graph.parameters[name].default for name in used})
         return formula
 
-    def refuse_if_undefined(self) -> None:
-        """Raise an error if the model has no R0.
+    @property
+    def shows_r0_defined(self) -> bool:
+        """Return whether the formula alone shows that the model has an R0, so that no module is needed.
 
-        A formula with a positive value already meets the assumptions, and is quick. Otherwise the numbers
-        decide.
+        A formula is found only where F and V meet the method's assumptions.
         """
-        formula = self.r0_formula[0]
-        if formula is None or not self.value_of(formula) > 0 or self._may_lack_threshold:
-            _ = self.r0
+        formula = self.r0_formula
+        return formula is not None and self.value_of(formula) > 0 and not self._may_lack_threshold
 
     @property
     def _may_lack_threshold(self) -> bool:
@@ -220,35 +252,17 @@ class Derivation:
         return self.numerics.has_delays or self.graph.clock.discrete
 
     @property
-    def doubts(self) -> list[Diagnostic]:
-        """Return the warnings that R0's theory may not apply.
-
-        Where the formulas rule them all out, no module is generated to look for them.
-        """
-        formulas, numerics = self.dfe_formulas.values, self.numerics
-        is_smooth = not (self._may_lack_threshold or thresholds_of(self.graph))
-        is_safe = (
-            not numerics.has_numbers
-            and formulas
-            and is_smooth
-            and assumptions_surely_hold(self.frozen, formulas)
-        )
-        return ([] if is_safe else numerics.checked_doubts) + numerics.neglected.doubts
-
-    @property
-    def has_r0(self) -> bool:
-        """Return False if R0 is withheld."""
-        return self.numerics.is_r0_confirmed
-
-    @property
-    def r0(self) -> float:
-        """Return R0 as the generated module computes it, or NaN if it is withheld."""
-        return self.numerics.r0 if self.has_r0 else np.nan
+    def shows_assumptions_hold(self) -> bool:
+        """Return True only if the formulas alone show that no warning about R0's assumptions applies."""
+        formulas = self.dfe_formulas.values
+        if not formulas or self._may_lack_threshold or thresholds_of(self.graph):
+            return False
+        return assumptions_surely_hold(self.frozen, formulas)
 
     @cached_property
     def bounds(self) -> list[SymbolicBound]:
         """Return the upper bounds on totals of compartments that agree with the numbers."""
-        found = self.attempt("a bound on the population", lambda budget: total_bounds(self.frozen, budget))
+        found = self.attempt(lambda budget: total_bounds(self.frozen, budget), "a bound on the population")
         return [bound for bound in found or [] if self._is_bound_right(bound)]
 
     def _is_bound_right(self, bound: SymbolicBound) -> bool:
@@ -268,24 +282,21 @@ class Derivation:
 
     def strain_formula(self, infected: list[str], value: float) -> ex.Expr | None:
         """Return the formula of these compartments' own reproduction number, if it gives `value`."""
-        is_only_strain = len(self.numerics.strains) == 1
         if self.proviso:
             return None
-        if is_only_strain:
-            return self.r0_formula[0]
-        found = self.attempt(
-            "",
-            lambda budget: SymbolicNextGeneration(self.expander_at_dfe(budget), infected).r0()[0],
-            0.3,
-        )
+        if len(self.numerics.strains) == 1:
+            return self.r0_formula
+        formula = self.attempt(lambda budget: self._next_generation(budget, infected).r0()[0], share=0.3)
         subject = f"the reproduction number of `{infected[0]}`"
-        return found if found and confirm_formula(self.checks, subject, self.value_of(found), value) else None
+        if formula and confirm_formula(self.checks, subject, self.value_of(formula), value):
+            return formula
+        return None
 
     def endemic_formulas(self, state: Vector) -> EquilibriumFormulas:
         """Return the formulas of an endemic equilibrium, which are empty if there are none."""
         if (key := state.tobytes()) not in self._at_endemic:
             named = self.numerics.named(state)
-            found = self.attempt("", lambda budget: equilibria.endemic_formulas(self.frozen, budget, named))
+            found = self.attempt(lambda budget: equilibria.endemic_formulas(self.frozen, budget, named))
             self._at_endemic[key] = (
                 found
                 if found and self._confirm_endemic(found.values, found.polynomial, named)
@@ -305,7 +316,7 @@ class Derivation:
         if explicit.values and not explicit.root:
             return None
         if (key := state.tobytes()) not in self._forces:
-            found = self.attempt("", lambda budget: in_force_of_infection(self.frozen, budget, named), 0.3)
+            found = self.attempt(lambda budget: in_force_of_infection(self.frozen, budget, named), share=0.3)
             is_right = found and self._confirm_endemic(found.formulas, found.polynomial, named | found.values)
             self._forces[key] = found if is_right else None
         return self._forces[key]
@@ -345,7 +356,7 @@ class Derivation:
                 )
             return linearisation(expand)
 
-        found = self.attempt("a Jacobian", derive)
+        found = self.attempt(derive, "a Jacobian")
         if found is None:
             return None
         numerics, clock = self.numerics, self.graph.clock

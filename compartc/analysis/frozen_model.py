@@ -21,8 +21,9 @@ class FrozenModel:
         infection: InfectionStructure,
         given: Mapping[str, Any],
         time: float,
-        held: Mapping[str, Any],
+        held: Mapping[str, Any] | None = None,
     ) -> None:
+        held = held or {}
         self.graph, self.infection, self.given, self.time = graph, infection, dict(given), time
         settings = {name: value for name, value in {**given, **held}.items() if name in graph.parameters}
         self.changed = changes_until(graph, settings, time)
@@ -36,7 +37,7 @@ class FrozenModel:
         self.point = Point(graph, time, self.settings) if self.changed or time != graph.clock.start else start
         self.parameters = {name: self.point.values[name] for name in graph.parameters}
 
-    def holding(self, values: Mapping[str, Any]) -> "Frozen":
+    def holding(self, values: Mapping[str, Any]) -> "FrozenModel":
         """Return the same model, with these values in place of the parameters that were held."""
         return FrozenModel(self.graph, self.infection, self.given, self.time, values)
 

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import cache, cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -16,16 +16,18 @@ from compartc.analysis.exact.proofs.system import RationalSystem
 from compartc.analysis.exact.proofs.theorem import ProofObstacle, Theorem, in_general_or_here
 from compartc.analysis.exact.proofs.volterra import endemic_stability
 from compartc.analysis.exact.statements import Sentence, in_words, series
-from compartc.analysis.formulas import Derivation
 from compartc.analysis.numeric.stability import Spectrum, spectrum
 from compartc.language import expressions as ex
+from compartc.model.capabilities import Operation, refusal_of
 from compartc.model.evaluate import Point, evaluate
 from compartc.model.graph import Event
 from compartc.model.timeline import as_timed
 from compartc.simulate.trajectory import Vector
 
+if TYPE_CHECKING:
+    from compartc.analysis.model_analysis import ModelAnalysis
+
 _SHARE_OF_WORK = 0.1
-_STEPPED = "the arguments are for differential equations, and this model moves in steps"
 
 
 class ProofResult(NamedTuple):
@@ -66,35 +68,35 @@ class ProofResult(NamedTuple):
 class GlobalProofs:
     """Proofs of non-negativity, boundedness and global stability, each tried when first asked for.
 
-    `opened` is the derivation with its lets written out, and `endemic()` returns the endemic equilibria.
+    The arguments themselves are in `exact/proofs`. This class tries them, and tests what they prove against
+    the numbers.
     """
 
-    def __init__(
-        self, opened: Derivation, endemic: Callable[[], list[Vector]], initial: Mapping[str, Any]
-    ) -> None:
-        self._initial = initial
-        self._study = opened
-        self._numerics = opened.numerics
-        self._graph = opened.graph
-        self._endemic = endemic
+    def __init__(self, analysis: ModelAnalysis) -> None:
+        self._analysis = analysis
+        # With the lets written out, terms can cancel.
+        self._formulas = analysis.expanded_formulas
+        self._numerics = self._formulas.numerics
+        self._graph = self._formulas.graph
+        self._initial = analysis.frozen.initial
+        # Why the theorems do not cover this kind of model, or "". A counter-example may still refute.
+        refused = refusal_of(Operation.PROOFS, self._numerics.runner.outline.features)
+        self._objection = refused[0].cause if refused else ""
 
     def _proof(self, prove: Callable[[Budget, bool], Theorem], rests_on: list[ProofResult]) -> ProofResult:
         """Try a proof that needs the results in `rests_on`: in symbols, or else at the present values.
 
         `prove(budget, as_numbers)` returns a theorem, or raises `ProofObstacle`.
         """
-        if self._graph.clock.discrete:
-            return ProofResult("unknown", (_STEPPED,))
-        if self._numerics.has_delays:
-            return ProofResult("unknown", ("the arguments are for equations without delays",))
+        if self._objection:
+            return ProofResult("unknown", (self._objection,))
         for needed in rests_on:
             if needed.verdict != "proved":
                 return ProofResult("unknown", needed.reason)
         try:
-            found = self._study.attempt(
-                "",
+            found = self._formulas.attempt(
                 lambda budget: in_general_or_here(lambda as_numbers: prove(budget, as_numbers)),
-                _SHARE_OF_WORK,
+                share=_SHARE_OF_WORK,
             )
         except ProofObstacle as obstacle:
             return ProofResult("unknown", obstacle.args)
@@ -110,7 +112,7 @@ class GlobalProofs:
     def _holds(self, condition: ex.Expr) -> bool:
         """Return whether a condition on the parameters and R0 is true here, but for rounding."""
         assert isinstance(condition, ex.Compare)
-        values = self._study.frozen.point.values
+        values = self._formulas.frozen.point.values
 
         def value_of(formula: ex.Expr) -> float:
             return evaluate(formula, values.__getitem__, lambda _: self._numerics.r0)
@@ -120,7 +122,7 @@ class GlobalProofs:
     def _withheld(self, evidence: str, theorem: Theorem) -> ProofResult:
         """Warn that the evidence contradicts a theorem, and return "unknown"."""
         result = f"the proof that {in_words(theorem.summary)}"
-        self._study.checks.confirm(False, result, "it should hold here", evidence)
+        self._formulas.checks.confirm(False, result, "it should hold here", evidence)
         return ProofResult("unknown", (f"a proof is withheld, as {evidence}",))
 
     def _confirmed(self, found: ProofResult, counterexamples: Iterator[Sentence]) -> ProofResult:
@@ -138,7 +140,7 @@ class GlobalProofs:
     @cached_property
     def non_negative(self) -> ProofResult:
         """Return whether no compartment can fall below 0."""
-        frozen = self._study.frozen
+        frozen = self._formulas.frozen
         rounding = 1e-12 * sum(np.abs(value).sum() for value in self._initial.values())
         for name, value in self._initial.items():
             if np.min(value) < -rounding:
@@ -146,13 +148,13 @@ class GlobalProofs:
         found = self._proof(
             lambda budget, as_numbers: invariance.non_negative(frozen, budget, as_numbers), []
         )._replace(changed=self._changed_later)
-        is_open = not (found.theorem or self._graph.clock.discrete or self._numerics.has_delays)
+        is_open = not (found.theorem or self._objection)
         example = next(self._positivity_counterexamples(), None) if is_open else None
         return ProofResult("false", example) if example else found
 
     def _positivity_counterexamples(self) -> Iterator[Sentence]:
         """Yield descriptions of states in which an empty compartment falls."""
-        frozen, graph = self._study.frozen, self._graph
+        frozen, graph = self._formulas.frozen, self._graph
         start = self._numerics.named(self._numerics.dfe)
         size = sum(start.values()) or 1.0
         empty = dict.fromkeys(graph.compartments, 0.0)
@@ -180,7 +182,7 @@ class GlobalProofs:
     @cached_property
     def bounded(self) -> ProofResult:
         """Return whether all solutions are bounded."""
-        frozen = self._study.frozen
+        frozen = self._formulas.frozen
         return self._proof(
             lambda budget, as_numbers: invariance.bounded(frozen, budget, as_numbers), [self.non_negative]
         )._replace(changed=self._changed_later)
@@ -203,7 +205,7 @@ class GlobalProofs:
     def _neglected_changes(self) -> Sentence:
         """Return why the equations with time frozen do not decide the long run, if they do not."""
         graph = self._graph
-        if seasons := [x.message for x in self._numerics.doubts if x.code == "W305"]:
+        if seasons := [x.message for x in self._numerics.assumption_warnings if x.code == "W305"]:
             return (seasons[0],)
         events = self._numerics.runner.program.graph.events
         triggered = [event for event in events if not as_timed(graph, event)]
@@ -215,9 +217,9 @@ class GlobalProofs:
         self, prove: Callable[[RationalSystem], Theorem], rests_on: list[ProofResult]
     ) -> ProofResult:
         """Try a proof of global stability, unless R0 is withheld."""
-        if not self._study.has_r0 and not (self._graph.clock.discrete or self._numerics.has_delays):
+        if not self._numerics.is_r0_confirmed and not self._objection:
             return ProofResult("unknown", ("R0 is withheld",))
-        frozen, dfe = self._study.frozen, self._study.dfe_formulas.values
+        frozen, dfe = self._formulas.frozen, self._formulas.dfe_formulas.values
         return self._proof(
             lambda budget, as_numbers: prove(RationalSystem(frozen, budget, as_numbers, dfe)), rests_on
         )
@@ -227,7 +229,7 @@ class GlobalProofs:
         if not self._numerics.runner.program.graph.changes_in_a_run or found.verdict == "unknown":
             return found
         return found._replace(
-            reason=(*found.reason, f", in the model as it is at t = {self._study.frozen.time:g}")
+            reason=(*found.reason, f", in the model as it is at t = {self._formulas.frozen.time:g}")
         )
 
     @cached_property
@@ -258,7 +260,7 @@ class GlobalProofs:
         found = spectrum(numerics, numerics.dfe, is_disease_free=True)
         if _is_unstable(found):
             yield ("it is unstable",)
-        for k, state in enumerate(self._endemic(), 1):
+        for k, state in enumerate(self._analysis.endemic, 1):
             yield self._endemic_counterexample(k, state)
         if found.neutral > len(numerics.conservation_laws) and self._has_neighbouring_dfe():
             yield ("other states without infection are at rest too, as after an outbreak",)
@@ -315,7 +317,7 @@ class GlobalProofs:
         numerics = self._numerics
         if _is_unstable(spectrum(numerics, state)):
             yield ("it is unstable",)
-        for k, other in enumerate(self._endemic(), 1):
+        for k, other in enumerate(self._analysis.endemic, 1):
             if not np.array_equal(other, state) and (other.all() or spectrum(numerics, other).is_stable):
                 yield self._endemic_counterexample(k, other)
         if numerics.is_dfe_at_rest and spectrum(numerics, numerics.dfe).is_stable:

@@ -29,37 +29,39 @@ class Invader(NamedTuple):
     new_flows: list[int]
 
 
-def invaders(study: Derivation, state: Vector) -> list[Invader]:
+def invaders(derivation: Derivation, state: Vector) -> list[Invader]:
     """Return the strains that the equilibrium `state` lacks, with their checked invasion numbers."""
-    named = study.numerics.named(state)
-    infected = study.infection.infected
+    named = derivation.numerics.named(state)
+    infected = derivation.infection.infected
     absent = [name for name in infected if not named[name]]
-    if not absent or not study.has_r0:
+    if not absent or not derivation.numerics.is_r0_confirmed:
         return []
     # Catching the invader makes a new case of it, whatever else one has. Catching the resident does not.
     new_flows = [
         k
-        for k, flow in enumerate(study.graph.flows)
+        for k, flow in enumerate(derivation.graph.flows)
         if set(absent).isdisjoint(flow.ends(-1))
-        and (k in study.infection.new_flows or not set(infected).isdisjoint(flow.ends(-1)))
+        and (k in derivation.infection.new_flows or not set(infected).isdisjoint(flow.ends(-1)))
     ]
 
     def numbers(budget: Budget) -> list[Vector]:
-        expand = _expander(study, budget, named, {x: ex.exact(v) for x, v in named.items()}, as_numbers=True)
+        expand = _expander(
+            derivation, budget, named, {x: ex.exact(v) for x, v in named.items()}, as_numbers=True
+        )
         return [np.array([list(map(float, row)) for row in x]) for x in linearise(expand, absent, new_flows)]
 
-    matrices = study.attempt("an invasion number", numbers)
+    matrices = derivation.attempt(numbers, "an invasion number")
     found = [Invader(*x, new_flows) for x in _spectral_radii(absent, *matrices)] if matrices else []
-    return [invader for invader in found if _confirm(study, state, invader)]
+    return [invader for invader in found if _confirm(derivation, state, invader)]
 
 
-def _confirm(study: Derivation, state: Vector, invader: Invader) -> bool:
+def _confirm(derivation: Derivation, state: Vector, invader: Invader) -> bool:
     """Return whether a few cases of the invader grow exactly if its number is above 1."""
-    numerics = study.numerics
+    numerics = derivation.numerics
     rate = growth_rate(numerics, state, map(numerics.names.index, invader.infected))
     side, fate = contrast_clauses(invader.value, rate)
     result = f"the invasion number of `{invader.infected[0]}`"
-    return study.checks.confirm(
+    return derivation.checks.confirm(
         agrees_with_growth(invader.value, rate), result, f"it comes out as {side}", fate
     )
 
@@ -76,14 +78,16 @@ def _spectral_radii(names: list[str], new: Vector, transfers: Vector) -> Iterato
 
 
 def _expander(
-    study: Derivation,
+    derivation: Derivation,
     budget: Budget,
     named: dict[str, float],
     formulas: dict[str, ex.Expr],
     as_numbers: bool = False,
 ) -> Expander:
     """Return an expander at an equilibrium. A compartment without a formula stands as `endemic(X)`."""
-    expand = Expander(study.frozen, budget, lambda: {x: v or TRACE for x, v in named.items()}, as_numbers)
+    expand = Expander(
+        derivation.frozen, budget, lambda: {x: v or TRACE for x, v in named.items()}, as_numbers
+    )
     for name, value in named.items():
         symbol = ex.Summary((), "endemic", name)
         formula = formulas.get(name) if value else ex.ZERO
@@ -92,25 +96,25 @@ def _expander(
 
 
 def invasion_formula(
-    derived: Derivation, state: Vector, invader: Invader, longest: int = 200
+    derivation: Derivation, state: Vector, invader: Invader, longest: int = 200
 ) -> ex.Expr | None:
     """Return the formula of an invasion number, or None.
 
     It is in the parameters if its length is at most `longest`, and otherwise in the equilibrium's
     compartments.
     """
-    named, solved = derived.numerics.named(state), derived.endemic_formulas(state)
+    named, solved = derivation.numerics.named(state), derivation.endemic_formulas(state)
 
     def derive(formulas: dict[str, ex.Expr]) -> ex.Expr | None:
         def work(budget: Budget) -> ex.Expr:
-            expand = _expander(derived, budget, named, formulas)
+            expand = _expander(derivation, budget, named, formulas)
             return SymbolicNextGeneration(expand, invader.infected, invader.new_flows).r0()[0]
 
-        found = derived.attempt("", work, SMALL_SHARE)
-        values = derived.frozen.point.values
+        found = derivation.attempt(work, share=SMALL_SHARE)
+        values = derivation.frozen.point.values
         value = evaluate(found, values.__getitem__, lambda x: named[x.subject or ""]) if found else np.nan
         subject = f"the invasion number of `{invader.infected[0]}`"
-        return found if confirm_formula(derived.checks, subject, value, invader.value, 1e-6) else None
+        return found if confirm_formula(derivation.checks, subject, value, invader.value, 1e-6) else None
 
     closed = derive(solved.values) if solved.values and not solved.root else None
     if closed and length(closed) <= longest:

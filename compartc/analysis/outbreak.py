@@ -62,7 +62,7 @@ class Outbreak:
 
     def _require_steadiness(self) -> None:
         """Raise `NoOutbreak` for seasons, delays, jumps, imported cases or a withheld R0."""
-        if any(map(is_of_seasons, self._numerics.doubts)):
+        if any(map(is_of_seasons, self._numerics.assumption_warnings)):
             raise NoOutbreak("the model repeats in time")
         if self._numerics.has_delays or self._numerics.jumps:
             raise NoOutbreak(

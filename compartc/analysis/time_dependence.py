@@ -36,7 +36,7 @@ class LateChanges(NamedTuple):
     """The earlier value of each scheduled parameter that acts only after a delay, and the warnings."""
 
     values: tuple[tuple[str, float], ...] = ()
-    doubts: tuple[Diagnostic, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
 
 
 def has_late_changes(graph: Graph) -> bool:
@@ -64,7 +64,7 @@ def late_changes(graph: Graph, values: Values, time: float) -> LateChanges:
 
     point = Point(graph, time, parameters_at(time))
     defaults = Point(graph, start, {})
-    earlier_values, doubts = [], []
+    earlier_values, warnings = [], []
     for name, lags in past.lags.items():
         if name in past.postponed and name not in columns:
             continue
@@ -83,9 +83,9 @@ def late_changes(graph: Graph, values: Values, time: float) -> LateChanges:
                 used = point.values[name]
                 true = [Point(graph, start, parameters_at(time - x)).values[name] for x in lengths]
             if not all(np.array_equal(used, x) for x in true):
-                doubts.append(_too_recent(columns.get(name, name), time))
+                warnings.append(_too_recent(columns.get(name, name), time))
                 break
-    return LateChanges(tuple(earlier_values), tuple(doubts))
+    return LateChanges(tuple(earlier_values), tuple(warnings))
 
 
 def _is_plain_column(graph: Graph, column: str, hidden: str) -> bool:
@@ -113,21 +113,17 @@ class LaterChanges(NamedTuple):
     late: LateChanges = LateChanges()
 
     @property
-    def doubts(self) -> list[Diagnostic]:
+    def warnings(self) -> list[Diagnostic]:
         """Return all the warnings about these changes."""
-        return [*self.late.doubts, *self._doubts_of_later_rows]
+        warnings = [*self.late.warnings, *self.schedule_warnings]
+        if self.inputs:
+            names = listed(self.inputs)
+            message = f"time is frozen at t = {self.time:g}, but later rows of the data change {names}"
+            warnings.append(Diagnostic("W305", message, _IF_SEASONAL))
+        return warnings
 
     @property
-    def _doubts_of_later_rows(self) -> list[Diagnostic]:
-        if not self.inputs:
-            return self.doubts_of_schedule
-        message = (
-            f"time is frozen at t = {self.time:g}, but later rows of the data change {listed(self.inputs)}"
-        )
-        return [*self.doubts_of_schedule, Diagnostic("W305", message, _IF_SEASONAL)]
-
-    @property
-    def doubts_of_schedule(self) -> list[Diagnostic]:
+    def schedule_warnings(self) -> list[Diagnostic]:
         """Return a warning if the schedule changes anything later."""
         if not self.changing:
             return []

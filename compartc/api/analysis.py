@@ -1,23 +1,27 @@
-"""An analysis, as users hold it."""
+"""An analysis and its parts, as users hold them. Formulas are SymPy expressions, or None."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from compartc.analysis import assumptions as caveats
-from compartc.analysis import records
-from compartc.analysis.depth import analysis_time, examine, with_infected
-from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.records import Record
-from compartc.analysis.results import Bifurcation, Bound, Equilibrium, Reproduction, as_sympy, in_full
+from compartc.analysis.assumptions import assumptions
+from compartc.analysis.equilibrium import EquilibriumAnalysis
+from compartc.analysis.formulas import LabelledMatrix
+from compartc.analysis.model_analysis import ModelAnalysis, Part, analysis_time, with_infected
+from compartc.analysis.numeric.routh_hurwitz import EIGENVALUE
 from compartc.analysis.time_dependence import LaterChanges, changes_missed_at
 from compartc.api.arguments import warn
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, required
+from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.flows.as_equations import written_equations
+from compartc.report import analysis_records as records
+from compartc.report.analysis_records import Record
 from compartc.simulate.folded import folded
 from compartc.simulate.provenance import entry, provenance
 from compartc.simulate.runner import Runner
@@ -29,14 +33,12 @@ if TYPE_CHECKING:
     import sympy
     from matplotlib.axes import Axes
 
-_OF_SMALL_MODELS = ("strains", "folds", "hopf", "bistable", "non_negative", "bounded")
-
 
 class Analysis:
     """The equilibria, R0, stability and bifurcation of a model, which `Model.analyze` makes.
 
-    Each part is worked out when it is first read. Formulas are SymPy expressions, or None. Parts that are not
-    available for a large model are empty or None, or raise the error E307.
+    Each part is worked out when it is first read. Formulas are SymPy expressions, or None. A part that is not
+    sought for such a model is empty or None, or raises the error E307; `absent` says why.
 
     Attributes:
         r0: R0, with `value`, `formula`, `new_infections`, and the matrices `F`, `V` and `next_generation`.
@@ -67,42 +69,43 @@ class Analysis:
             unseen,
             scheduled,
         )
+        self._outline = runner.outline
+        self._values = values
+        self._scenario = scenario
+        self._cautions = cautions
         # The columns of a schedule, whose values at this time are among `values`.
         self._scheduled = scheduled
-        self._outline, self._values, self._cautions = runner.outline, values, cautions
-        folded_runner, folded_values = folded(with_infected(runner, infected), values)
+        runner, values = folded(with_infected(runner, infected), values)
         if unseen is None:
-            unseen = changes_missed_at(
-                folded_runner.program.graph, folded_values, analysis_time(folded_runner.program.graph, time)
-            )
-        examined = examine(folded_runner, folded_values, time, parameter, period, unseen)
-        examined.refuse_if_undefined()
-        examined.beyond.check_period()
-        self._examined, self._scenario = examined, scenario
-        self._full = examined if isinstance(examined, FullAnalysis) else None
-        self.r0 = Reproduction(examined)
-        # `Model.analyze` warns of the doubts. A part that fails its check later warns as it is read.
-        _ = examined.doubts
-        warn(caveats.withheld(examined))
-        examined.numerics.checks.listener = lambda found: warn([found])
+            graph = runner.program.graph
+            unseen = changes_missed_at(graph, values, analysis_time(graph, time))
+        analysis = ModelAnalysis(runner, values, time, parameter=parameter, period=period, neglected=unseen)
+        analysis.validate()
+        self._analysis = analysis
+        self.r0 = Reproduction(analysis)
+        # `Model.analyze` issues the warnings about R0. A part that fails its check later warns as it is read.
+        _ = analysis.r0_warnings
+        warn(analysis.withheld)
+        analysis.checks.listener = lambda warning: warn([warning])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Analysis, self._arguments
 
     def __repr__(self) -> str:
-        return f"<Analysis of {self._examined.graph.name}: R0 = {self.r0.value:.6g}>"
+        return f"<Analysis of {self._analysis.graph.name}: R0 = {self.r0.value:.6g}>"
 
     @property
     def infected(self) -> tuple[str, ...]:
         """Return the names of the infected compartments."""
-        return self._examined.numerics.infected_names
+        return self._analysis.numerics.infected_names
 
     @property
     def equations(self) -> dict[str, sympy.Expr]:
         """Return the rate of change of each compartment, with lets written out."""
-        graph = in_full(self._examined, "each equation").numerics.as_typed
+        self._analysis.require(Part.FORMULAS)
+        graph = self._analysis.numerics.as_typed
         try:
-            return {name: as_sympy(rate) for name, rate in written_equations(graph, open_lets=True).items()}
+            return {name: _as_sympy(rate) for name, rate in written_equations(graph, open_lets=True).items()}
         except RecursionError:
             last = graph.lets[next(filter(graph.lets.__contains__, reversed(graph.order)))]
             message = "with their lets written out, the equations are nested too deeply"
@@ -112,24 +115,24 @@ class Analysis:
     @cached_property
     def dfe(self) -> Equilibrium:
         """Return the disease-free equilibrium."""
-        _ = self.r0.value
-        return Equilibrium(self._examined)
+        _ = self.r0.value  # raises if the model has none
+        return Equilibrium(EquilibriumAnalysis(self._analysis, self._analysis.formulas))
 
     @cached_property
     def endemic(self) -> list[Equilibrium]:
         """Return the endemic equilibria, in order of prevalence."""
-        return [Equilibrium(self._full, state) for state in self._full.endemic] if self._full else []
+        analysis = self._analysis
+        return [Equilibrium(EquilibriumAnalysis(analysis, analysis.formulas, x)) for x in analysis.endemic]
 
     @property
     def endemic_complete(self) -> bool:
         """Return whether it is proved that there are no other non-negative endemic equilibria."""
-        return bool(self._full and self._full.is_endemic_complete)
+        return self._analysis.is_endemic_complete
 
     @property
     def bounds(self) -> list[Bound]:
         """Return the bound of each bounded population: its `compartments`, `value` and `formula`."""
-        bounds = self._full.bounds if self._full else []
-        return [Bound(names, value, as_sympy(formula)) for names, formula, value in bounds]
+        return [Bound(**vars(record)) for record in records.for_python(records.bounds(self._analysis))]
 
     @property
     def bifurcation(self) -> Bifurcation | None:
@@ -137,51 +140,38 @@ class Analysis:
 
         It has `parameter`, `critical_value`, `a`, `b`, `direction`, `a_formula` and `backward_if`.
         """
-        record = self._full and records.bifurcation(self._full, self._full.bifurcation)
+        record = records.bifurcation(self._analysis, self._analysis.bifurcation)
         return Bifurcation(**vars(records.for_python(record))) if record else None
-
-    def _of_small_models(self, name: str) -> Any:
-        """Return a part that only a full analysis has. For a larger model it is empty or None."""
-        study = self._full
-        if not study:
-            return None if name in ("non_negative", "bounded") else []
-        if name == "strains":
-            return records.strains(study)
-        if name == "bistable":
-            return study.followed.bistable if study.followed else []
-        if name in ("hopf", "folds"):
-            return records.special_points(study, "Hopf" if name == "hopf" else "fold")
-        return records.proof(study, getattr(study.verdicts, name))
 
     @property
     def strains(self) -> list[Record]:
         """Return each infection that can persist alone, with `infected`, `r0` and `bifurcation`."""
-        return records.for_python(self._of_small_models("strains"))
+        return records.for_python(records.strains(self._analysis))
 
     @property
     def folds(self) -> list[Record]:
         """Return the folds along the bifurcation's parameter, with `parameter`, `value`, `r0` and `state`."""
-        return records.for_python(self._of_small_models("folds"))
+        return records.for_python(records.special_points(self._analysis, "fold"))
 
     @property
     def hopf(self) -> list[Record]:
         """Return the Hopf points, in the form of `folds`, with the cycles' `period` and `direction`."""
-        return records.for_python(self._of_small_models("hopf"))
+        return records.for_python(records.special_points(self._analysis, "Hopf"))
 
     @property
     def bistable(self) -> list[tuple[float, float]]:
         """Return the ranges of the bifurcation's parameter in which several equilibria are stable."""
-        return list(self._of_small_models("bistable"))
+        return records.bistable(self._analysis)
 
     @property
     def non_negative(self) -> Record | None:
         """Return the verdict on whether solutions stay non-negative, or None."""
-        return records.for_python(self._of_small_models("non_negative"))
+        return records.for_python(records.non_negative(self._analysis))
 
     @property
     def bounded(self) -> Record | None:
         """Return the verdict on whether solutions stay bounded, or None."""
-        return records.for_python(self._of_small_models("bounded"))
+        return records.for_python(records.bounded(self._analysis))
 
     @property
     def periodic(self) -> Record | None:
@@ -189,36 +179,41 @@ class Analysis:
 
         It has `period`, `value`, `elasticities` and `critical_values`.
         """
-        return records.for_python(records.periodic(self._examined))
+        return records.for_python(records.periodic(self._analysis))
 
     @property
     def outbreak(self) -> Record:
         """Return `final_size`, `herd_immunity` and `minor_outbreak`: each None where it has no meaning."""
-        return records.for_python(records.outbreak(self._examined))
+        return records.for_python(records.outbreak(self._analysis))
 
     @property
     def elasticities(self) -> dict[str, float]:
         """Return the elasticity of R0 to each parameter."""
-        return dict(self._examined.elasticities)
+        return dict(self._analysis.sensitivity.elasticities)
 
     @property
     def critical_values(self) -> dict[str, float | None]:
         """Return the value of each parameter at which R0 is 1, or None where none was found."""
-        return dict(self._full.critical_values) if self._full else {}
+        return dict(self._analysis.sensitivity.critical_values)
+
+    @property
+    def absent(self) -> dict[str, str]:
+        """Return the reason for each part that is not sought for this model, such as "endemic"."""
+        return {part.value: reason.message for part, reason in self._analysis.absent.items()}
 
     @property
     def assumptions(self) -> list[str]:
         """Return the assumptions that the results rest on, as sentences."""
-        return caveats.assumptions(self._examined)
+        return assumptions(self._analysis)
 
     @property
     def warnings(self) -> list[Diagnostic]:
         """Return what qualifies the results, and what was given up among the parts read so far."""
-        return self._cautions + self._examined.doubts + caveats.unfinished(self._examined)
+        return self._cautions + self._analysis.r0_warnings + self._analysis.unfinished
 
     def _provenance(self) -> list[dict[str, Any]]:
         """Return where each value came from, as the JSON lists it."""
-        numerics, outline = self._examined.numerics, self._outline
+        numerics, outline = self._analysis.numerics, self._outline
         # A small stratified model is analysed stratum by stratum.
         changed = numerics.frozen.changed
         whole = {name: value for name, value in changed.items() if name in outline.slices}
@@ -227,45 +222,19 @@ class Analysis:
         entries = provenance(outline, self._scenario, self._values, numerics.parameters, arrays)
         return entries + [entry(name, np.nan, "schedule") for name in self._scheduled]
 
-    def _findings(self) -> dict[str, Any]:
-        """Work out and return the JSON's entries, up to the critical values."""
-        study = self._examined
-        return {
-            "model": study.graph.name,
-            "scenario": self._scenario,
-            "at": study.frozen.time,
-            "parameters": {
-                name: np.asarray(value).tolist() for name, value in study.numerics.parameters.items()
-            },
-            "provenance": self._provenance(),
-            "infected": list(self.infected),
-            "equations": {
-                name: show(rate) for name, rate in written_equations(study.numerics.as_typed).items()
-            }
-            if self._full
-            else None,
-            "r0": self.r0._to_dict(),
-            "dfe": self.dfe._to_dict(),
-            "bounds": [
-                {"compartments": b.compartments, "value": b.value, "formula": show(b.formula)}
-                for b in (self._full.bounds if self._full else [])
-            ],
-            "endemic": [point._to_dict() for point in self.endemic],
-            "endemic_complete": self.endemic_complete,
-            "bifurcation": records.for_json(
-                self._full and records.bifurcation(self._full, self._full.bifurcation)
-            ),
-            **{name: records.for_json(self._of_small_models(name)) for name in _OF_SMALL_MODELS},
-            "periodic": records.for_json(records.periodic(study)),
-            "outbreak": records.for_json(records.outbreak(study)),
-            "symbols": records.for_json(records.symbols(self._full)) if self._full else {},
-            "elasticities": self.elasticities,
-        }
-
     def to_dict(self) -> dict[str, Any]:
         """Return the whole analysis, as `compartc analyze --json` prints it."""
-        return self._findings() | {
+        analysis = self._analysis
+        parameters = analysis.numerics.parameters
+        return {
+            "model": analysis.graph.name,
+            "scenario": self._scenario,
+            "at": analysis.frozen.time,
+            "parameters": {name: np.asarray(value).tolist() for name, value in parameters.items()},
+            "provenance": self._provenance(),
+            **records.for_json(records.findings(analysis)),
             "critical_values": self.critical_values,
+            "absent": self.absent,
             "assumptions": self.assumptions,
             "warnings": as_dicts(self._outline.warnings, self.warnings),
         }
@@ -274,7 +243,8 @@ class Analysis:
         """Draw the bifurcation diagram, on the Matplotlib axes `ax` or in a new figure. Return the axes."""
         from compartc.report.plots.bifurcation import plot_diagram
 
-        return plot_diagram(in_full(self._examined, "the bifurcation diagram"), ax)
+        self._analysis.require(Part.BIFURCATION)
+        return plot_diagram(self._analysis, ax)
 
     def to_pandas(self) -> pandas.DataFrame:
         """Return a DataFrame with each parameter's elasticity of R0, and the value at which R0 is 1."""
@@ -286,4 +256,212 @@ class Analysis:
     def _repr_html_(self) -> str:
         from compartc.report.paper.document import analysis_fragment
 
-        return analysis_fragment(self._examined)
+        return analysis_fragment(self._analysis)
+
+    def _complete(self) -> None:
+        """Work out all but the critical values, so that `warnings` covers what is not shown too."""
+        records.findings(self._analysis)
+
+    def _print_summary(self, strata: bool) -> None:
+        """Print the analysis on the terminal. With `strata`, each stratum is shown and not only totals."""
+        from compartc.report.terminal.analysis import show_analysis
+
+        show_analysis(self._analysis, self._scenario, strata)
+
+    def _save_plot(self, path: Path) -> None:
+        """Write the bifurcation diagram to a picture file."""
+        from compartc.report.plots.bifurcation import save_diagram
+
+        self._analysis.require(Part.BIFURCATION)
+        save_diagram(self._analysis, path)
+
+
+class Reproduction:
+    """The basic reproduction number, and the matrices of the next-generation method."""
+
+    def __init__(self, analysis: ModelAnalysis) -> None:
+        self._analysis = analysis
+
+    def __repr__(self) -> str:
+        value, formula = self.value, self._analysis.formulas.r0_formula
+        return f"<R0 = {value:.6g}: {show(formula) if formula else 'no formula'}>"
+
+    @property
+    def value(self) -> float:
+        """Return R0, or NaN if it is withheld because the growth rate contradicts it."""
+        return self._analysis.r0
+
+    @property
+    def formula(self) -> sympy.Expr | None:
+        """Return R0 in terms of the parameters, or None if no formula was found."""
+        return _as_sympy(self._analysis.formulas.r0_formula)
+
+    @property
+    def new_infections(self) -> list[str]:
+        """Return the labels of the flows that count as new infections."""
+        return self._analysis.new_infections
+
+    @property
+    def F(self) -> Matrix:
+        """Return the Jacobian of new infections in the infected states, at the disease-free state."""
+        return self._matrix("F")
+
+    @property
+    def V(self) -> Matrix:
+        """Return the Jacobian of the infected states' other net outflows, at the disease-free state."""
+        return self._matrix("V")
+
+    @property
+    def next_generation(self) -> Matrix:
+        """Return K = F V⁻¹, whose spectral radius is R0."""
+        return self._matrix("K")
+
+    def _matrix(self, letter: str) -> Matrix:
+        self._analysis.require(Part.NEXT_GENERATION)
+        return Matrix(self._analysis.formulas.next_generation_matrices[letter])
+
+
+class Matrix:
+    """A square matrix over the compartments `names`, as `values` and perhaps as a `formula`."""
+
+    def __init__(self, matrix: LabelledMatrix) -> None:
+        self.names = tuple(matrix.names)
+        self.values = matrix.values.copy()
+        self._formulas = matrix.formulas
+
+    @property
+    def formula(self) -> sympy.Matrix | None:
+        """Return the matrix in symbols, or None if no formulas were found."""
+        import sympy
+
+        if not self._formulas:
+            return None
+        return sympy.Matrix([[_as_sympy(entry) for entry in row] for row in self._formulas])
+
+
+class Equilibrium:
+    """A disease-free or endemic equilibrium, with its formulas and its stability."""
+
+    def __init__(self, point: EquilibriumAnalysis) -> None:
+        self._point = point
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name} = {value:.6g}" for name, value in self.totals.items())
+        if self.stable is None:
+            return f"<State without infection: {values}>"
+        return f"<{'Stable' if self.stable else 'Unstable'} equilibrium: {values}>"
+
+    @property
+    def values(self) -> dict[str, float]:
+        """Return the size of each compartment, stratum by stratum."""
+        return self._point.values
+
+    @property
+    def totals(self) -> dict[str, float]:
+        """Return the size of each compartment, summed over its strata."""
+        return self._point.totals
+
+    @property
+    def formulas(self) -> dict[str, sympy.Expr | None]:
+        """Return the formula of each compartment, or None for one that has none."""
+        return {name: _as_sympy(self._point.formulas.values.get(name)) for name in self.values}
+
+    @property
+    def polynomial(self) -> tuple[str, sympy.Expr] | None:
+        """Return a compartment without a formula and the polynomial that it is a root of, or None."""
+        solved = self._point.formulas
+        return (solved.root, _as_sympy(solved.polynomial)) if solved.root else None
+
+    @property
+    def force(self) -> Record | None:
+        """Return an endemic equilibrium in terms of the force of infection, or None.
+
+        It is None too if the equilibrium has explicit formulas.
+        """
+        return records.for_python(records.force(self._point))
+
+    @property
+    def stable(self) -> bool | None:
+        """Return whether it is locally stable.
+
+        It is None where the disease-free state is no equilibrium, or the verdict is withheld.
+        """
+        return self._point.is_stable
+
+    @property
+    def eigenvalues(self) -> list[complex]:
+        """Return the eigenvalues, the leading one first, without those that only shift a conserved total.
+
+        With delays, they are the rightmost roots of the characteristic equation.
+        """
+        return self._point.spectrum.eigenvalues.tolist()
+
+    @property
+    def jacobian(self) -> Matrix:
+        """Return the Jacobian. In discrete time it is that of one step."""
+        return Matrix(self._point.jacobian)
+
+    @property
+    def characteristic_polynomial(self) -> sympy.Expr:
+        """Return it factored, in the symbol λ, with a prime added if the spec has a λ of its own."""
+        import sympy
+
+        analysis, factors = self._point.analysis, self._point.characteristic_factors
+        if not factors:
+            raise analysis.checks.refusal(self._point.polynomial_description)
+        name = EIGENVALUE.name
+        while name in analysis.graph.parameters or name in analysis.graph.compartments:
+            name += "'"
+        return sympy.Mul(*(_as_sympy(factor.polynomial(ex.Name(name))) for factor in factors))
+
+    @property
+    def global_stability(self) -> Record:
+        """Return whether it is proved to attract all solutions.
+
+        The record has `verdict`, `condition`, `lyapunov`, `reason` and `argument`.
+        """
+        return records.for_python(records.proof(self._point.analysis, self._point.global_stability))
+
+    @property
+    def invasion(self) -> list[Record]:
+        """Return `infected`, `value` and `formula` for each strain that an endemic equilibrium lacks."""
+        return records.for_python(records.invasion(self._point))
+
+    @property
+    def critical_delays(self) -> list[Record]:
+        """Return the lengths of the delays at which stability changes.
+
+        Each record has `delay`, `value`, `period`, `stable_below` and `searched`.
+        """
+        return records.critical_delays(self._point)
+
+
+@dataclass(frozen=True)
+class Bifurcation:
+    """The bifurcation at R0 = 1, with the coefficients a and b of Castillo-Chavez and Song (2004).
+
+    `backward_if` is the condition on the parameters under which its `direction` is backward.
+    """
+
+    parameter: str
+    critical_value: float
+    a: float
+    b: float
+    direction: str
+    a_formula: sympy.Expr | None = None
+    backward_if: sympy.Basic | None = None
+
+
+@dataclass(frozen=True)
+class Bound:
+    """An upper bound on the total of some compartments."""
+
+    compartments: list[str]
+    value: float
+    formula: sympy.Expr
+
+
+def _as_sympy(formula: ex.Expr | None) -> sympy.Expr | None:
+    from compartc.analysis.exact.export import to_sympy
+
+    return None if formula is None else to_sympy(formula)

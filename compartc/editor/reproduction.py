@@ -33,22 +33,21 @@ def _serve(connection: Connection) -> None:
 
 def headline(text: str, folder: Path) -> str:
     """Return the line that gives a spec's R0, with its formula and warnings, or says why it has none."""
-    from compartc.analysis.results import Reproduction
     from compartc.api.loading import loads
     from compartc.language.printer import show
 
     try:
         model = loads(text, folder=folder)
-        examined = model.analyze()._examined
-        value = examined.r0
-        formula = Reproduction(examined, is_printed=True)._formula
+        analysis = model.analyze()._analysis
+        value = analysis.r0
+        formula = analysis.printed_formulas.r0_formula
     except CompartcError as failure:
         return f"No R0: {failure.diagnostics[0].message}"
     shown = f"{show(formula)} = " if formula and 0 < len(show(formula)) <= _LONGEST_FORMULA else ""
     if shown == f"{value:.6g} = ":  # the formula is just the number
         shown = ""
-    when = f" at t = {examined.frozen.time:g}" if model._runner.program.graph.changes_in_a_run else ""
-    cautions = "".join(f". Caution: {x.message} ({x.code})" for x in examined.doubts)
+    when = f" at t = {analysis.frozen.time:g}" if model._runner.program.graph.changes_in_a_run else ""
+    cautions = "".join(f". Caution: {x.message} ({x.code})" for x in analysis.r0_warnings)
     return f"R0 = {shown}{value:.6g}{when}{cautions}"
 
 

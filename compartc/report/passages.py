@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 
 from compartc.analysis.bifurcation import ThresholdBifurcation
+from compartc.analysis.equilibrium import EquilibriumAnalysis
 from compartc.analysis.exact.factored import length, polynomial_in
 from compartc.analysis.exact.force_of_infection import ForceOfInfection
 from compartc.analysis.exact.statements import Display, Passage, Sentence, series
@@ -17,11 +18,9 @@ from compartc.analysis.exact.symbols import unused
 from compartc.analysis.formulas import Derivation
 from compartc.analysis.global_stability import ProofResult
 from compartc.analysis.invasion import invaders, invasion_formula
-from compartc.analysis.model_analysis import FullAnalysis
+from compartc.analysis.model_analysis import ModelAnalysis
 from compartc.analysis.numeric.limit_cycles import LimitCycleBranch
 from compartc.analysis.outbreak import NoOutbreak
-from compartc.analysis.r0_analysis import R0Analysis
-from compartc.analysis.results import Equilibrium
 from compartc.language import expressions as ex
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import as_typeset
@@ -44,10 +43,10 @@ def some_of(compartments: list[str]) -> Sentence:
     return series([*listed, f"{more} more"] if more > 0 else listed)
 
 
-def with_time_frozen(study: FullAnalysis) -> str:
+def with_time_frozen(analysis: ModelAnalysis) -> str:
     """Return the proviso for a statement about the long run, or "" if the model never changes."""
-    changes = study.numerics.runner.program.graph.changes_in_a_run
-    return f", with time frozen at t = {study.frozen.time:g}" if changes else ""
+    changes = analysis.numerics.runner.program.graph.changes_in_a_run
+    return f", with time frozen at t = {analysis.frozen.time:g}" if changes else ""
 
 
 def populations(derived: Derivation, formulas: list[ex.Expr]) -> Passage:
@@ -98,23 +97,28 @@ def force(infection: ForceOfInfection, taken: list[str], is_repeat: bool) -> Pas
     ]
 
 
-def invasion(study: FullAnalysis, state: Vector) -> Passage:
+def invasion(analysis: ModelAnalysis, state: Vector) -> Passage:
     """Return the invasion number of each infection that is absent from the equilibrium `state`."""
     passage: Passage = []
-    for invader in invaders(study, state)[:MOST_LISTED]:
+    for invader in invaders(analysis.formulas, state)[:MOST_LISTED]:
         fate = "can invade it" if invader.value > 1 else "cannot invade it"
-        symbol = unused("R_inv", study.graph.names)
+        symbol = unused("R_inv", analysis.graph.names)
         passage += [
             ("The infection in ", *some_of(invader.infected), f" {fate}. Its invasion number there is"),
-            Display(ex.Name(symbol), "=", invasion_formula(study.printed, state, invader, 14), invader.value),
+            Display(
+                ex.Name(symbol),
+                "=",
+                invasion_formula(analysis.printed_formulas, state, invader, 14),
+                invader.value,
+            ),
         ]
     return passage
 
 
-def delays_and_jumps(point: Equilibrium) -> Passage:
+def delays_and_jumps(point: EquilibriumAnalysis) -> Passage:
     """Return what delays, or a jump in a rate, do to the stability of an equilibrium."""
-    if point._spectrum.kind == "jump":
-        names, jumps = point._study.numerics.names, point._study.numerics.jumps
+    if point.spectrum.kind == "jump":
+        names, jumps = point.analysis.numerics.names, point.analysis.numerics.jumps
         emptied, fed = ([names[k] for k, jump in jumps.items() if sign * jump[k] > 0] for sign in (-1, 1))
         if fed:
             return [("A rate jumps here, and makes any trace of ", *some_of(fed), " grow at once.")]
@@ -144,27 +148,27 @@ def delays_and_jumps(point: Equilibrium) -> Passage:
     return passage
 
 
-def strains(study: FullAnalysis) -> Passage:
+def strains(analysis: ModelAnalysis) -> Passage:
     """Return the reproduction number and the bifurcation of each infection by itself."""
     passage: Passage = []
     # It has no index, which might contradict the numbers in the spec's own names.
-    symbol = ex.Name(unused("R_alone", study.graph.names))
-    for strain in study.strains[:MOST_LISTED]:
-        formula = study.printed.strain_formula(strain.infected, strain.r0)
+    symbol = ex.Name(unused("R_alone", analysis.graph.names))
+    for strain in analysis.strains[:MOST_LISTED]:
+        formula = analysis.printed_formulas.strain_formula(strain.infected, strain.r0)
         bifurcation = strain.bifurcation
         passage += [
             ("By itself, the infection in ", *some_of(strain.infected), " has the reproduction number"),
             Display(symbol, "=", formula, strain.r0),
         ]
-        if bifurcation.local and (threshold := bifurcation.threshold):
+        if bifurcation.normal_form and (threshold := bifurcation.threshold):
             at = equality(threshold.parameter, threshold.value)
             passage.append(
-                ("That is 1 at ", *at, f", where its bifurcation is {bifurcation.local.direction}.")
+                ("That is 1 at ", *at, f", where its bifurcation is {bifurcation.normal_form.direction}.")
             )
             passage += negative_branch(bifurcation)
             # The whole model's bifurcation has a section of its own.
-            if threshold[:2] != (study.bifurcation.threshold or ())[:2]:
-                passage += direction(study, bifurcation)
+            if threshold[:2] != (analysis.bifurcation.threshold or ())[:2]:
+                passage += direction(analysis, bifurcation)
         else:
             opening = "Its bifurcation is not given" if bifurcation.is_withheld else "It has no bifurcation"
             passage.append((f"{opening}: {bifurcation.reason}.",))
@@ -173,43 +177,43 @@ def strains(study: FullAnalysis) -> Passage:
 
 def negative_branch(bifurcation: ThresholdBifurcation) -> Passage:
     """Return the caution for a bifurcation from which no equilibrium that makes sense sets out."""
-    if not (bifurcation.local and bifurcation.local.negative):
+    if not (bifurcation.normal_form and bifurcation.normal_form.negative):
         return []
-    names = some_of(bifurcation.local.negative)
+    names = some_of(bifurcation.normal_form.negative)
     return [
         ("But the branch that starts there is negative in ", *names, ": it holds no endemic equilibrium.")
     ]
 
 
-def no_verdict(study: FullAnalysis | R0Analysis) -> str:
+def no_verdict(analysis: ModelAnalysis) -> str:
     """Return why the disease-free state is called neither stable nor unstable."""
-    if study.numerics.has_imports:
+    if analysis.numerics.has_imports:
         return "There is no disease-free equilibrium: cases arise without infection."
     return "The stability of the disease-free state is withheld."
 
 
-def disease_free_name(study: FullAnalysis | R0Analysis) -> str:
+def disease_free_name(analysis: ModelAnalysis) -> str:
     """Return what a sentence calls the disease-free state. Only one that is at rest is an equilibrium."""
-    return "disease-free equilibrium" if study.numerics.is_dfe_at_rest else "disease-free state"
+    return "disease-free equilibrium" if analysis.numerics.is_dfe_at_rest else "disease-free state"
 
 
-def direction(study: FullAnalysis, bifurcation: ThresholdBifurcation) -> Passage:
+def direction(analysis: ModelAnalysis, bifurcation: ThresholdBifurcation) -> Passage:
     """Return the formula of Castillo-Chavez and Song's coefficient a, and when the bifurcation is
     backward.
     """
-    formulas = bifurcation.formulas(study.opened)
+    formulas = bifurcation.formulas(analysis.expanded_formulas)
     if not formulas:
         return []
-    local = bifurcation.local
-    if not local:
+    normal_form = bifurcation.normal_form
+    if not normal_form:
         return []
     passage: Passage = [
         ("With the critical value put in for ", ex.Name(bifurcation.parameter or ""), ","),
-        Display(ex.Name(unused("a", study.graph.names)), "=", formulas.a, local.a),
+        Display(ex.Name(unused("a", analysis.graph.names)), "=", formulas.a, normal_form.a),
     ]
     within = (" with ", *series(formulas.limits)) if formulas.limits else ()
     if formulas.condition is None:
-        return [*passage, (f"So it is {local.direction} for all positive parameters", *within, ".")]
+        return [*passage, (f"So it is {normal_form.direction} for all positive parameters", *within, ".")]
     left, right = formulas.condition.operands
     return [
         *passage,
@@ -218,25 +222,30 @@ def direction(study: FullAnalysis, bifurcation: ThresholdBifurcation) -> Passage
     ]
 
 
-def _threshold_at(study: FullAnalysis, name: str, value: float) -> Sentence:
+def _threshold_at(analysis: ModelAnalysis, name: str, value: float) -> Sentence:
     """Return a clause that gives the reproduction number where the parameter `name` is `value`.
 
     Of several strains, R0 may be that of one on which the parameter does not act. So if the parameter moves
     just one strain's number, that one is given.
     """
-    if not study.has_r0:
+    if not analysis.has_r0:
         return ()
-    here, there = study.numerics, study.numerics.with_parameter(name, value)
-    moved = [x for x in here.strains if not math.isclose(here.own_r0(x), there.own_r0(x))]
+    here, there = analysis.numerics, analysis.numerics.with_parameter(name, value)
+    moved = [x for x in here.strains if not math.isclose(here.strain_r0(x), there.strain_r0(x))]
     if len(here.strains) < 2 or len(moved) != 1:
         return (", where ", *equality(ex.R0, there.r0))
     members = some_of([here.infected_names[k] for k in sorted(moved[0])])
-    return (", where the reproduction number of ", *members, " is ", float(f"{there.own_r0(moved[0]):.6g}"))
+    return (
+        ", where the reproduction number of ",
+        *members,
+        " is ",
+        float(f"{there.strain_r0(moved[0]):.6g}"),
+    )
 
 
-def branch(study: FullAnalysis) -> Passage:
+def branch(analysis: ModelAnalysis) -> Passage:
     """Return the endemic branch's special points, and the ranges in which several equilibria are stable."""
-    diagram = study.followed
+    diagram = analysis.searched_diagram
     if not diagram:
         return []
     name = diagram.parameter
@@ -245,14 +254,14 @@ def branch(study: FullAnalysis) -> Passage:
         at = (
             " at ",
             *equality(name, point.parameter),
-            *_threshold_at(study, name, point.parameter),
+            *_threshold_at(analysis, name, point.parameter),
         )
         match point.kind:
             case "fold":
                 passage.append(("The endemic branch folds", *at, "."))
             case "Hopf":
-                criticality = LimitCycleBranch(study.numerics, name, point).direction
-                if study.graph.clock.discrete:
+                criticality = LimitCycleBranch(analysis.numerics, name, point).direction
+                if analysis.graph.clock.discrete:
                     kind = "A Neimark–Sacker point"
                 else:
                     kind = f"A {criticality} Hopf point" if criticality else "A Hopf point"
@@ -291,9 +300,9 @@ def branch(study: FullAnalysis) -> Passage:
     return passage
 
 
-def searched(study: FullAnalysis) -> Passage:
+def searched(analysis: ModelAnalysis) -> Passage:
     """Return the range that was searched for folds and Hopf points, if the whole branch was followed."""
-    diagram = study.followed
+    diagram = analysis.searched_diagram
     if not diagram or not diagram.is_whole:
         return []
     low, high = (float(f"{x:.3g}") for x in diagram.searched)
@@ -309,23 +318,23 @@ def claim(subject: str, quality: str, result: ProofResult) -> Sentence:
     return (f"{opening} {subject} {quality}: ", *result.reason, ".")
 
 
-def proofs(study: FullAnalysis, is_brief: bool) -> Iterator[tuple[str, Passage]]:
+def proofs(analysis: ModelAnalysis, is_brief: bool) -> Iterator[tuple[str, Passage]]:
     """Yield the title and the passage of each global result, with its argument unless `is_brief`."""
 
     def argument(result: ProofResult) -> Passage:
         return result.theorem.argument if result.theorem and not is_brief else []
 
-    verdicts = study.verdicts
+    verdicts = analysis.proofs
     region: Passage = [
         claim("solutions", "stay non-negative", verdicts.non_negative),
         claim("solutions", "stay bounded", verdicts.bounded),
     ]
     yield "The region of the solutions", region + argument(verdicts.bounded)
-    subjects = [(f"the {disease_free_name(study)}", verdicts.disease_free)]
-    for k, state in enumerate(study.endemic[:MOST_LISTED], 1):
+    subjects = [(f"the {disease_free_name(analysis)}", verdicts.disease_free)]
+    for k, state in enumerate(analysis.endemic[:MOST_LISTED], 1):
         subjects.append(
             (
-                "the endemic equilibrium" if len(study.endemic) == 1 else f"endemic equilibrium {k}",
+                "the endemic equilibrium" if len(analysis.endemic) == 1 else f"endemic equilibrium {k}",
                 verdicts.endemic(state),
             )
         )
@@ -336,15 +345,15 @@ def proofs(study: FullAnalysis, is_brief: bool) -> Iterator[tuple[str, Passage]]
         yield f"Global stability of {subject}", passage + argument(result)
 
 
-def periodic(study: FullAnalysis | R0Analysis) -> Passage:
+def periodic(analysis: ModelAnalysis) -> Passage:
     """Return the periodic R0 with its cautions, or else the reasons why there is none."""
-    threshold = study.beyond.periodic
+    threshold = analysis.periodic
     if not threshold:
-        return [(f"{x.message[0].upper()}{x.message[1:]}; {x.hint}.",) for x in study.beyond.doubts]
+        return [(f"{x.message[0].upper()}{x.message[1:]}; {x.hint}.",) for x in analysis.periodic_warnings]
     fate = "a few cases die out" if threshold.value < 1 else "a few cases spread"
     return [
         (
-            f"The model {'is taken to repeat' if threshold.doubts else 'repeats'} with the period ",
+            f"The model {'is taken to repeat' if threshold.warnings else 'repeats'} with the period ",
             threshold.period,
             ". Its threshold is the periodic ",
             ex.R0,
@@ -352,13 +361,13 @@ def periodic(study: FullAnalysis | R0Analysis) -> Passage:
             threshold.value,
             f": {fate}.",
         ),
-        *((f"Caution: {doubt.message}.",) for doubt in threshold.doubts),
+        *((f"Caution: {warning.message}.",) for warning in threshold.warnings),
     ]
 
 
-def outbreak(study: FullAnalysis | R0Analysis) -> Passage:
+def outbreak(analysis: ModelAnalysis) -> Passage:
     """Return those that apply of the final size, the herd-immunity threshold and the chance of extinction."""
-    results = study.beyond.outbreak
+    results = analysis.outbreak
     passage: Passage = []
     with contextlib.suppress(NoOutbreak):
         size = results.final_size
@@ -382,15 +391,17 @@ def outbreak(study: FullAnalysis | R0Analysis) -> Passage:
         chances = list(results.minor.from_one.items())
         each: list[Sentence] = [(chance, " in ", ex.Name(name)) for name, chance in chances[:MOST_LISTED]]
         parts = itertools.chain.from_iterable((*x, "; ") for x in each)
-        if study.r0 > 1:
+        if analysis.r0 > 1:
             passage.append(
                 ("By the branching process, one case dies out with the chance ", *list(parts)[:-1], ".")
             )
-        if study.r0 > 1 and (chance := results.minor.probability) is not None:
+        if analysis.r0 > 1 and (chance := results.minor.probability) is not None:
             passage.append(("From the initial cases, the chance of a minor outbreak is ", chance, "."))
     if passage and results.is_frozen:
         passage.append(
-            (f"This keeps the parameters as they are at t = {study.frozen.time:g}, and applies no events.",)
+            (
+                f"This keeps the parameters as they are at t = {analysis.frozen.time:g}, and applies no events.",
+            )
         )
     return passage
 

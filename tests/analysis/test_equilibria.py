@@ -57,7 +57,7 @@ def test_numbers_and_formulas_agree_with_each_other(name):
             assert all(all(each.values()) for each in conditions) == point.stable
     assert None not in analysis.dfe.formulas.values()
     assert analysis.endemic_complete == (name != "survival through a delay")
-    for found in search_equilibria(analysis._examined.numerics, Budget(1e9)) if name in CLASSICS else ():
+    for found in search_equilibria(analysis._analysis.numerics, Budget(1e9)) if name in CLASSICS else ():
         assert any(np.allclose(found, list(point.values.values()), rtol=1e-6) for point in analysis.endemic)
 
 
@@ -144,7 +144,7 @@ def test_the_fold_of_ppkm():
         s = s or (607.6997968 - loss * i) / 0.0000421496
         return loss * (1 + 0.35 * s) / s
 
-    (branch,) = compartc.load("ppkm").analyze()._examined.diagram.branches
+    (branch,) = compartc.load("ppkm").analyze()._analysis.diagram.branches
     (fold,) = (point for point in branch if point.kind == "fold")
     assert fold.parameter == pytest.approx(needed_beta(np.linspace(1, 10112, 10**6)).min(), rel=1e-8)
     assert_allclose(

@@ -13,7 +13,7 @@ def assert_sound_diagram(seed):
     graph, generator = random_flow_graph(seed), random.Random(seed)
     model, name = compartc.loads(graph.text), graph.varied
     analysis = model.analyze(parameter=name)
-    diagram = analysis._examined.diagram
+    diagram = analysis._analysis.diagram
     assert [x["message"] for x in analysis.to_dict()["warnings"] if x["code"] in ("W315", "W316")] == []
     for point in analysis.endemic:
         assert graph.residual(list(point.values.values()), graph.parameters[name]) < 1e-8

@@ -178,7 +178,7 @@ def test_a_module_refuses_too():
 def test_edge_cases(lines, r0):
     model = compartc.loads(SIR + lines)
     analysis = model.analyze()
-    assert at(analysis.r0.formula, analysis._examined.frozen.parameters) == pytest.approx(r0)
+    assert at(analysis.r0.formula, analysis._analysis.frozen.parameters) == pytest.approx(r0)
     assert analysis.r0.value == pytest.approx(r0)
 
 

@@ -19,7 +19,7 @@ from compartc.analysis.numeric import centre_manifold as bifurcation
 from compartc.analysis.numeric import routh_hurwitz as factors
 from compartc.analysis.numeric.continuation import BranchTracer
 from compartc.analysis.numeric.periodic_r0 import PeriodicR0
-from compartc.analysis.numeric.sensitivity import R0Curves
+from compartc.analysis.numeric.r0_curves import R0Curves
 from compartc.language import expressions as ex
 from compartc.runtime.r0.disease_free import DiseaseFree
 

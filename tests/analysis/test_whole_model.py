@@ -19,7 +19,7 @@ def no_check_failed(analysis):
 def test_a_strain_that_feeds_a_stronger_one_has_no_branch_of_its_own():
     """The second strain alone rests at S = 0.4, which the first invades from beta1 = 0.5 / 0.4."""
     found = compartc.load(FAULTS / "mutant_branch.comp").analyze()
-    special = [(x.kind, x.parameter) for x in found._examined.diagram.special]
+    special = [(x.kind, x.parameter) for x in found._analysis.diagram.special]
     assert (special, found.bistable) == ([("branch point", pytest.approx(1.25))], [])
     assert any("negative in I2" in note for note in found.assumptions)
     assert no_check_failed(found)
@@ -29,7 +29,7 @@ def test_a_branch_keeps_the_compartments_that_fill_at_second_order():
     """Two cases must meet to make one in J."""
     text = "compartments S = 1, I, J\ninfected I, J\nparam beta = 0.1\n-> S : 0.1\nS -> I : beta * S * I\n"
     found = compartc.loads(text + "I -> J : 2 * I * I\nS, I, J -> @ 0.1\nI -> @ 0.1").analyze()
-    (branch,) = found._examined.diagram.branches
+    (branch,) = found._analysis.diagram.branches
     assert [x.state[2] for x in branch] == pytest.approx([20 * x.state[1] ** 2 for x in branch], rel=1e-6)
 
 

@@ -87,13 +87,13 @@ class ErrorEvaluator:
         if summary.kind == "elasticity":
             return errors.of_elasticity * max(abs(value), 1.0)
         if summary.kind in ("growth_rate", "eigenvalue"):
-            return errors.of_analysis * max(abs(value), np.abs(measure.study.dfe_spectrum.matrix).max())
+            return errors.of_analysis * max(abs(value), np.abs(measure.analysis.dfe_spectrum.matrix).max())
         if not is_of_run(summary):
             return 0.0 if summary.kind in VERDICTS else errors.of_analysis * abs(value)
         if summary.kind in ("peak_time", "first_time"):
             return errors.of_run * abs(value)
         graph, watched = measure.graph, measure.graph.meant(summary.operands[0])
-        frozen = FrozenModel(graph, NO_INFECTION, measure.given, graph.clock.start, {})
+        frozen = FrozenModel(graph, NO_INFECTION, measure.given, graph.clock.start)
         # A difference is only as fine as its terms, and a compartment that runs out may end just below 0.
         is_difference = isinstance(watched, ex.Sum) and any(isinstance(x, ex.Minus) for x in watched.operands)
         terms = map(frozen.at(frozen.initial), getattr(watched, "operands", ()) if is_difference else ())

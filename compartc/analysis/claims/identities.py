@@ -16,10 +16,8 @@ from compartc.analysis.exact.expand import Dual, Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
 from compartc.analysis.formulas import WORK
 from compartc.analysis.frozen_model import FrozenModel
-from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.model_analysis import ModelAnalysis, Part
 from compartc.analysis.summaries.evaluator import SummaryEvaluator
-from compartc.analysis.summaries.of_analysis import strain_with
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
 from compartc.model.graph import Graph
@@ -39,7 +37,7 @@ def decide(left: ex.Expr, right: ex.Expr, measure: SummaryEvaluator, fixed: set[
     graph = measure.graph
     if graph.axes:
         return None
-    frozen = FrozenModel(graph, NO_INFECTION, measure.given, measure.time, {})
+    frozen = FrozenModel(graph, NO_INFECTION, measure.given, measure.time)
     try:
         expand = Expander(frozen, Budget(WORK), no_state)
         for name in graph.order:
@@ -64,19 +62,19 @@ def decide(left: ex.Expr, right: ex.Expr, measure: SummaryEvaluator, fixed: set[
 
 def _formula(summary: ex.Summary, measure: SummaryEvaluator) -> ex.Expr:
     """Return the formula of a summary, or raise `NoFormula`."""
-    study = measure.study
+    derivation = measure.analysis.formulas
     found = None
     if summary.kind == "R0":
-        found = study.r0_formula[0]
+        found = derivation.r0_formula
     elif summary.kind == "dfe":
-        found = study.dfe_formulas.values.get(summary.subject or "")
+        found = derivation.dfe_formulas.values.get(summary.subject or "")
     elif summary.kind == "strain_R0":
-        strain = strain_with(study, summary)
-        found = study.strain_formula(strain.infected, strain.r0)
+        strain = measure.of_analysis.strain(summary)
+        found = derivation.strain_formula(strain.infected, strain.r0)
     elif summary.kind == "total_bound":
-        found = study.bounds[0].formula
+        found = derivation.bounds[0].formula
     elif summary.kind == "endemic":
-        formulas = study.endemic_formulas(measure.endemic_point(summary, summary.operands or (ex.ONE,)))
+        formulas = derivation.endemic_formulas(measure.of_analysis.endemic_state(summary))
         found = None if formulas.root else formulas.values.get(summary.subject or "")
     if found is None:
         raise NoFormula
@@ -239,7 +237,7 @@ class IdentityTrials:
 
     def _side(self, switch: ex.Operation, overrides: Overrides) -> tuple[int, ...]:
         """Return the branches that the switch takes in any of its strata, at the initial state."""
-        frozen = FrozenModel(self._graph, NO_INFECTION, self._base.given | overrides, self._base.time, {})
+        frozen = FrozenModel(self._graph, NO_INFECTION, self._base.given | overrides, self._base.time)
         point, over = frozen.at(frozen.initial), ex.free_variables(switch)
         if not isinstance(switch, ex.Call):
             return tuple(np.unique(point.everywhere(switch, over)).tolist())
@@ -261,8 +259,8 @@ class IdentityTrials:
         kinds = {summary.kind for summary in graph.summaries(*formulas)}
         if not kinds:
             return True
-        here, there = self._base.examined, trial.examined
-        codes, trial_codes = ({doubt.code for doubt in x.doubts(*formulas)} for x in (self._base, trial))
+        here, there = self._base.analysis, trial.analysis
+        codes, trial_codes = ({doubt.code for doubt in x.warnings(*formulas)} for x in (self._base, trial))
         return (
             trial_codes - {"W305", "W306"} <= codes
             and there.numerics.negatives <= here.numerics.negatives
@@ -276,16 +274,16 @@ def _broadcast_like(value: Any, mark: Any) -> Any:
     return np.broadcast_to(mark, np.shape(value)).astype(float) if np.ndim(value) else float(mark)
 
 
-def _degrees_of_freedom(examined: FullAnalysis | R0Analysis) -> int:
+def _degrees_of_freedom(analysis: ModelAnalysis) -> int:
     """Return how many parts of the disease-free state the initial values decide.
 
     A rate of 0 can add to that.
     """
-    numerics, infection = examined.numerics, examined.infection
-    staying = sum(x not in infection.returned and bool(np.any(y)) for x, y in examined.frozen.initial.items())
+    numerics, infection = analysis.numerics, analysis.infection
+    staying = sum(x not in infection.returned and bool(np.any(y)) for x, y in analysis.frozen.initial.items())
     free = numerics.within(infection.free)
     if not free.any():
         return staying
     matrix = numerics.slopes(numerics.dfe, free)
-    modes = np.abs(matrix.diagonal() if isinstance(examined, R0Analysis) else np.linalg.eigvals(matrix))
+    modes = np.abs(np.linalg.eigvals(matrix) if analysis.has(Part.EIGENVALUES) else matrix.diagonal())
     return staying + int((modes <= 1e-13 * modes.max()).sum())

@@ -14,7 +14,7 @@ import numpy as np
 from compartc.analysis.claims.error_bounds import ACCURACY, ROUNDING, ErrorEvaluator
 from compartc.analysis.claims.identities import IdentityTrials, decide, switches_in
 from compartc.analysis.claims.splits import described, other_splits
-from compartc.analysis.model_analysis import FullAnalysis
+from compartc.analysis.model_analysis import Part
 from compartc.analysis.summaries.evaluator import SummaryEvaluator, is_of_run
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
@@ -102,7 +102,7 @@ class Verifier:
         kind = "erratum" if claim.is_erratum else "claim"
         statement = source.excerpt(claim.span).removeprefix(kind).strip()
         line = source.place(claim.span).line
-        doubts = measure.doubts(*claim.formulas()) if measure else ()
+        doubts = measure.warnings(*claim.formulas()) if measure else ()
         return Verdict(kind, statement, claim.note, line, stated, computed, outcome, reason, tuple(doubts))
 
     def _judge(
@@ -129,7 +129,7 @@ class Verifier:
                 return "holds", ""
             near = [x for x, value in _splits(claim, measure).items() if abs(value - stated) <= tolerance]
             if near:
-                return "refuted", f"it is near the R0 of {described(measure.study.numerics, near[0])}"
+                return "refuted", f"it is near the R0 of {described(measure.analysis.numerics, near[0])}"
             return "refuted", ""
         if not _agree(measure, claim.left, claim.right):
             return self._judge_split(claim, claim.right, measure)
@@ -164,12 +164,12 @@ class Verifier:
         swapped = next((split for split, count in agreed.items() if count >= _FEWEST_TRIALS), None)
         if not swapped:
             return "refuted", ""
-        study = measure.study
-        threshold = study.bifurcation.threshold
+        analysis = measure.analysis
+        threshold = analysis.bifurcation.threshold
         where = ""
         if threshold and not threshold.strain:
             where = f" ({threshold.parameter} = {threshold.value:.6g})"
-        split = described(study.numerics, swapped)
+        split = described(analysis.numerics, swapped)
         return (
             "holds",
             f"at {agreed[swapped]} random sets of values it is the R0 of {split}: another number, with the "
@@ -221,8 +221,8 @@ class Verifier:
             limits = []
             if has_switches:
                 limits.append("on this side of each switch")
-            if is_analysed and measure.study.proviso:
-                limits.append(measure.study.proviso)
+            if is_analysed and measure.analysis.formulas.proviso:
+                limits.append(measure.analysis.formulas.proviso)
             reason = "proved"
             if limits:
                 reason += f" {' and '.join(limits)}, and true at {agreed} random sets of values"
@@ -235,8 +235,8 @@ class Verifier:
 def _splits(claim: Claim, measure: SummaryEvaluator) -> dict[tuple[int, ...], float]:
     """Return R0 under each other split into F and V, if the claim says what R0 is."""
     is_of_r0 = ex.R0 in (claim.left, claim.right) and measure.graph.summaries(*claim.formulas()) == [ex.R0]
-    if is_of_r0 and isinstance(measure.examined, FullAnalysis):
-        return other_splits(measure.study.numerics)
+    if is_of_r0 and measure.analysis.has(Part.NEXT_GENERATION):
+        return other_splits(measure.analysis.numerics)
     return {}
 
 

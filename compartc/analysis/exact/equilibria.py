@@ -36,7 +36,7 @@ class EquilibriumEquations(NamedTuple):
     start: dict[str, Rational]
 
     @classmethod
-    def of(cls, expand: Expander, state: State) -> "Equations":
+    def of(cls, expand: Expander, state: State) -> "EquilibriumEquations":
         """Return the equations, making each active compartment an unknown with its value in `state`."""
         active, start = expand.frozen.infection.active, without_infection(expand)
         for name in active:

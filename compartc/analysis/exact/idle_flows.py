@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from compartc.analysis.exact.disease_free import EquilibriumFormulas
 from compartc.analysis.frozen_model import FrozenModel
-from compartc.analysis.numeric.model import NumericModel
 from compartc.diagnostics import CompartcError
 from compartc.language import expressions as ex
 from compartc.model.infection.population import InfectionStructure, find_infection, idle_at
@@ -28,29 +27,30 @@ class DiseaseFreeModel(NamedTuple):
 
 
 def disease_free_model(
-    numerics: NumericModel, derive: Callable[[FrozenModel, NumericModel], EquilibriumFormulas]
+    frozen: FrozenModel, derive: Callable[[FrozenModel, FrozenModel], EquilibriumFormulas]
 ) -> DiseaseFreeModel:
     """Return formulas that hold with the idle flows running, or else those without the flows.
 
-    `derive(frozen, numerics)` returns the formulas of a model's disease-free state.
+    `derive(model, numbers_from)` returns the formulas of a model's disease-free state. Where the equations have
+    several solutions, the numerical state of the model `numbers_from` chooses one.
     """
-    frozen, graph = numerics.frozen, numerics.graph
+    graph = frozen.graph
     nudged = _activating_values(frozen)
     if not nudged:
-        return DiseaseFreeModel(frozen, derive(frozen, numerics))
+        return DiseaseFreeModel(frozen, derive(frozen, frozen))
     activated = frozen.holding(nudged)
     started = sorted(set(idle_at(graph, frozen.point)) - set(idle_at(graph, activated.point)))
     flows = (x.model_copy(update={"rate": ex.ZERO}) if k in started else x for k, x in enumerate(graph.flows))
     fewer = graph.model_copy(update={"flows": tuple(flows)})
-    special = FrozenModel(fewer, frozen.infection, frozen.given, frozen.time, {})
-    specific = derive(special, numerics)
+    special = FrozenModel(fewer, frozen.infection, frozen.given, frozen.time)
+    specific = derive(special, frozen)
     try:
         activated.infection = find_infection(graph, activated.point)
         if _roles(activated.infection) == _roles(frozen.infection):
-            general = derive(activated, NumericModel(numerics.runner, activated))
+            general = derive(activated, activated)
             if _agree(frozen, general, specific, nudged):
                 return DiseaseFreeModel(
-                    FrozenModel(graph, activated.infection, frozen.given, frozen.time, {}), general
+                    FrozenModel(graph, activated.infection, frozen.given, frozen.time), general
                 )
     except CompartcError:  # the model has no R0 once those flows run
         pass

@@ -70,7 +70,7 @@ def with_symbols(
         "lets": {name: let for name, let in graph.lets.items() if name not in added},
         "order": tuple(dict.fromkeys([*graph.order, *added])),
     }
-    return FrozenModel(graph.model_copy(update=changes), frozen.infection, given, frozen.time, {}), meanings
+    return FrozenModel(graph.model_copy(update=changes), frozen.infection, given, frozen.time), meanings
 
 
 def _is_bare(start: Rational) -> bool:

@@ -31,7 +31,7 @@ class BifurcationDiagram:
         numerics: NumericModel,
         parameter: str,
         critical: float | None,
-        local: NormalForm | None,
+        normal_form: NormalForm | None,
         known: list[Vector],
         is_complete: bool,
         budget: Budget,
@@ -48,8 +48,8 @@ class BifurcationDiagram:
         self.searched = _search_span(numerics, parameter, self._marks)
         tracer = BranchTracer(numerics, parameter, self.searched, _scale(self._marks), budget)
         branches = []
-        if local and critical is not None:
-            start = next(points_near_bifurcation(numerics, parameter, critical, local), None)
+        if normal_form and critical is not None:
+            start = next(points_near_bifurcation(numerics, parameter, critical, normal_form), None)
             if start:
                 branches.append(tracer.branch(*start))
         for state in known:
@@ -200,18 +200,18 @@ class BifurcationDiagram:
 
 
 def points_near_bifurcation(
-    numerics: NumericModel, parameter: str, critical: float, local: NormalForm
+    numerics: NumericModel, parameter: str, critical: float, normal_form: NormalForm
 ) -> Iterator[tuple[float, Vector]]:
     """Yield the parameter and the state of endemic equilibria that lie ever closer to the bifurcation."""
-    if not local.a or local.negative:
+    if not normal_form.a or normal_form.negative:
         return
     scale = _scale([numerics.frozen.parameters[parameter], critical])
     tracer = BranchTracer(numerics, parameter, (critical, critical), scale, Budget(math.inf))
     for size in (1e-4, 1e-6, 1e-8):
         # To first order, a s / 2 + b (parameter - critical) = 0 on the branch.
-        shift = -size * scale * np.sign(local.a * local.b)
+        shift = -size * scale * np.sign(normal_form.a * normal_form.b)
         moved = numerics.with_parameter(parameter, critical + shift)
-        state = moved.dfe - 2 * local.b * shift / local.a * local.right
+        state = moved.dfe - 2 * normal_form.b * shift / normal_form.a * normal_form.right
         if state.min() < -1e-9 * state.max():
             continue
         # Co-infection, say, is of second order: it is empty in the guess, but not on the branch.

@@ -42,7 +42,7 @@ def coefficients(critical: NumericModel, parameter: str) -> NormalForm:
     Raise `NoBranch` if no endemic branch starts there.
     """
     state = critical.dfe
-    strain = sorted(min(critical.strains, key=lambda group: abs(critical.own_r0(group) - 1)))
+    strain = sorted(min(critical.strains, key=lambda group: abs(critical.strain_r0(group) - 1)))
     right, left = _null_vectors(critical, strain)
     infected = critical.infected
     size = np.abs(left[infected]) @ np.abs(critical.generation).sum(axis=0) @ np.abs(right[infected])

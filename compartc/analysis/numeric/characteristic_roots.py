@@ -87,7 +87,7 @@ def unfolded(runner: Runner) -> DelayAugmentedModel:
     return DelayAugmentedModel(runner)
 
 
-def slopes_at(numerics: "Numerics", state: Vector) -> Slopes:
+def slopes_at(numerics: "NumericModel", state: Vector) -> Slopes:
     """Return the Jacobian at an equilibrium by the states of each lag ago. The lag 0 is always there."""
     model = unfolded(numerics.runner)
     frozen = numerics.frozen
@@ -110,7 +110,7 @@ def slopes_at(numerics: "Numerics", state: Vector) -> Slopes:
     return {lag: x for lag, x in found.items() if x.any() or not lag}
 
 
-def characteristic_roots(numerics: "Numerics", slopes: Slopes) -> Any:
+def characteristic_roots(numerics: "NumericModel", slopes: Slopes) -> Any:
     """Return the rightmost characteristic roots, by discretising the history at nodes.
 
     For a discrete model they are (multiplier - 1) / step, like the eigenvalues of its rates.

@@ -75,7 +75,7 @@ def _with_parameter(numerics: NumericModel, length: ex.Expr) -> tuple[NumericMod
     at_rest = in_prevalence(without_delays(runner.program.graph))[0]
     if at_rest.axes:
         at_rest = without_strata(at_rest)
-    return NumericModel(runner, FrozenModel(at_rest, frozen.infection, frozen.given, frozen.time, {})), name
+    return NumericModel(runner, FrozenModel(at_rest, frozen.infection, frozen.given, frozen.time)), name
 
 
 class _DelaySearch:

@@ -96,7 +96,7 @@ def confirm_r0(numerics: NumericModel) -> bool:
     for strain in numerics.strains:
         subject = f"that of {listed([numerics.infected_names[k] for k in strain[:3]])}"
         growth = growth_rate(numerics, numerics.dfe, infected[strain])
-        if not _confirm(numerics, subject, numerics.own_r0(strain), growth):
+        if not _confirm(numerics, subject, numerics.strain_r0(strain), growth):
             return False
     return True
 
@@ -121,7 +121,7 @@ def _confirm(numerics: NumericModel, subject: str, number: float, growth: float)
 def unstable_without_infection(numerics: NumericModel) -> list[Diagnostic]:
     """Return W303 where delays or discrete steps make the uninfected unstable by themselves.
 
-    `numerics.doubts` has the same warning, but only from the differential equations without delays.
+    `numerics.assumption_warnings` has the same warning, but only from the differential equations without delays.
     """
     if numerics.is_large or not (numerics.has_delays or numerics.graph.clock.discrete):
         return []

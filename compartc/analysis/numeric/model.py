@@ -249,16 +249,18 @@ class NumericModel:
     @property
     def is_dfe_at_rest(self) -> bool:
         """Return whether the disease-free state is an equilibrium, as far as any warning says."""
-        return self.is_at_rest and not self.has_imports and not any(map(_is_of_motion, self.doubts))
+        return (
+            self.is_at_rest and not self.has_imports and not any(map(_is_of_motion, self.assumption_warnings))
+        )
 
     @cached_property
-    def doubts(self) -> list[Diagnostic]:
+    def assumption_warnings(self) -> list[Diagnostic]:
         """Return the warnings that qualify all that rests on the disease-free state."""
         found = self._checked(doubts_of, self._disease_free)
-        doubts = [self.runner.diagnostic(self.runner.analysed, doubt) for doubt in found]
+        assumption_warnings = [self.runner.diagnostic(self.runner.analysed, doubt) for doubt in found]
         y0 = self.kernels.to_model(self._y0)
         faults = stay_faults(self.runner.program, self._p[None], y0[None], lasting_only=True)
-        return doubts + [fault.warning for fault in faults]
+        return assumption_warnings + [fault.warning for fault in faults]
 
     @property
     def has_delays(self) -> bool:
@@ -285,7 +287,7 @@ class NumericModel:
     @cached_property
     def jumps(self) -> dict[int, Vector]:
         """Return, for each infected state whose first trace makes the rates jump, the jump in each rate."""
-        if all(doubt.code != "W311" for doubt in self.doubts):
+        if all(doubt.code != "W311" for doubt in self.assumption_warnings):
             return {}
         at_rest = self.rates(self.dfe)
         traces = TRACE * np.eye(len(self.names))[self.infected]
@@ -333,15 +335,20 @@ class NumericModel:
         """Return whether the growth rate bears R0 out. If not, all that rests on R0 is withheld."""
         return confirm_r0(self)
 
+    @property
+    def checked_r0(self) -> float:
+        """Return R0, or NaN if it is withheld."""
+        return self.r0 if self.is_r0_confirmed else np.nan
+
     @cached_property
-    def checked_doubts(self) -> list[Diagnostic]:
-        """Return `doubts`, and what the check of R0 against the growth rate adds to them."""
-        found = list(self.doubts)
-        if all(doubt.code != "W303" for doubt in found):
-            found += unstable_without_infection(self)
+    def r0_warnings(self) -> list[Diagnostic]:
+        """Return all that qualifies R0: its assumptions, the check by growth, and neglected changes."""
+        warnings = list(self.assumption_warnings)
+        if all(warning.code != "W303" for warning in warnings):
+            warnings += unstable_without_infection(self)
         if not self.is_r0_confirmed:
-            found.append(self.checks.warning(R0_RESULT))
-        return found
+            warnings.append(self.checks.warning(R0_RESULT))
+        return warnings + self.neglected.warnings
 
     @property
     def is_large(self) -> bool:
@@ -360,10 +367,10 @@ class NumericModel:
         Each is a list of positions among the infected. The strongest comes first.
         """
         return sorted(
-            filter(self.own_r0, coupled(self.links)), key=lambda group: (-self.own_r0(group), group)
+            filter(self.strain_r0, coupled(self.links)), key=lambda group: (-self.strain_r0(group), group)
         )
 
-    def own_r0(self, strain: list[int]) -> float:
+    def strain_r0(self, strain: list[int]) -> float:
         """Return the reproduction number of these infected states by themselves."""
         return reproduction_number(*(matrix[np.ix_(strain, strain)] for matrix in self.generation))
 
@@ -373,7 +380,7 @@ class NumericModel:
             r0 = self.r0
             if self.dfe.min() < 0:
                 return np.nan
-            return self.own_r0(strain) if strain else r0
+            return self.strain_r0(strain) if strain else r0
         except (CompartcError, np.linalg.LinAlgError):
             return np.nan
 

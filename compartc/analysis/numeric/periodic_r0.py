@@ -18,7 +18,7 @@ from compartc.analysis.matrices import coupled, spectral_radius
 from compartc.analysis.numeric.growth_rates import R0_RESULT, agrees_with_growth, contrast_clauses
 from compartc.analysis.numeric.model import NumericModel
 from compartc.analysis.numeric.periodic_orbit import NoOrbit, PeriodGrid, PeriodicOrbit
-from compartc.analysis.numeric.sensitivity import crossings
+from compartc.analysis.numeric.r0_curves import crossings
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
 from compartc.language.printer import show
@@ -261,7 +261,7 @@ class PeriodicR0:
         return self._numerics.checks.confirm(agree, _PERIODIC_R0, f"it comes out as {side}", fate)
 
     @cached_property
-    def doubts(self) -> list[Diagnostic]:
+    def warnings(self) -> list[Diagnostic]:
         """Return the warnings about its accuracy, and about changes that do not repeat with the period."""
         found = []
         if self.is_forced and self.value and self._error > _POOR_ACCURACY:
@@ -284,7 +284,7 @@ class PeriodicR0:
                 f"{change}"
             )
             found.append(Diagnostic("W305", message, "work it out `at` a time after the last change too"))
-        return found + list(self._late_pulses()) + self._numerics.neglected.doubts_of_schedule
+        return found + list(self._late_pulses()) + self._numerics.neglected.schedule_warnings
 
     def _latest(self, time: ex.Expr) -> float:
         """Return the latest value of a time in any stratum."""

@@ -102,3 +102,17 @@ def held_at_zero(matrix: Vector, jumps: dict[int, Vector]) -> Vector:
     for k in held:
         matrix = matrix - np.outer(jumps[k] / jumps[k][k], matrix[k])
     return np.delete(np.delete(matrix, held, 0), held, 1)
+
+
+def is_stable_to_infection(numerics: NumericModel) -> bool:
+    """Return whether a few cases die out at the disease-free state, without forming the Jacobian.
+
+    That is R0 < 1, by theorem 2 of van den Driessche and Watmough (2002), unless a rate jumps there.
+    """
+    if not numerics.jumps:
+        return numerics.r0 < 1
+    new, transfers = numerics.generation
+    infected = numerics.infected.tolist()
+    jumps = {infected.index(k): jump[infected] for k, jump in numerics.jumps.items()}
+    eigenvalues = np.linalg.eigvals(held_at_zero(new - transfers, jumps))
+    return all(jump[k] <= 0 for k, jump in jumps.items()) and bool((eigenvalues.real < 0).all())

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from compartc.analysis.depth import analysis_time
+from compartc.analysis.model_analysis import analysis_time
 from compartc.analysis.numeric.screening import may_lack_threshold
 from compartc.analysis.summaries.evaluator import (
     SummaryEvaluator,
@@ -211,7 +211,7 @@ class SummariesJob:
             found[summary] = np.full(task.size, np.nan)
             if summary.kind == "R0" and not has_late_changes(self.graph):
                 found[summary] = self._r0(batch, p, y0)
-                for doubt in changes_missed_at(self.graph, task.values, self.time).doubts:
+                for doubt in changes_missed_at(self.graph, task.values, self.time).warnings:
                     batch.doubt(doubt, slice(None))
         reasons = self._fill_in_by_member(task, batch, found, halt)
         columns = {
@@ -309,7 +309,9 @@ class SummariesJob:
                         found[summary][k] = measurer(summary)
                     except CompartcError as failure:
                         reasons[summary, k] = failure
-            for doubt in measurer.doubts(*(x for x in self._separate if _is_qualified(reasons.get((x, k))))):
+            for doubt in measurer.warnings(
+                *(x for x in self._separate if _is_qualified(reasons.get((x, k))))
+            ):
                 if doubt.code not in OF_OUTCOMES:
                     batch.doubt(doubt, k)
         return reasons

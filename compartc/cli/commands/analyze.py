@@ -49,21 +49,16 @@ def analyze(
         infected=names_in(infected),
         period=period,
     )
-    analysis._findings()  # the warnings cover all of these, shown or not
+    analysis._complete()  # the warnings cover all of these, shown or not
     document = writer.to_json(with_usage_warnings(analysis.to_dict())) if output or as_json else ""
     if plot:
-        from compartc.analysis.results import in_full
-        from compartc.report.plots.bifurcation import save_diagram
-
-        save_diagram(in_full(analysis._examined, "the bifurcation diagram"), plot)
+        analysis._save_plot(plot)
         say(f"Wrote {plot}")
     if output:
         write_or_print(document, output)
     if as_json:
         sys.stdout.write(document)
     elif sys.stdout.isatty() or not output:
-        from compartc.report.terminal.analysis import show_analysis
-
-        show_analysis(analysis._examined, analysis._scenario, strata)
+        analysis._print_summary(strata)
     sys.stdout.flush()
     report(analysis.warnings)

@@ -5,9 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from compartc.analysis.claims.verifier import Verifier
-from compartc.analysis.depth import examine
-from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.model_analysis import ModelAnalysis, Part
 from compartc.analysis.time_dependence import frozen_settings
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.model.overrides import with_values
@@ -96,20 +94,20 @@ def write_report(
 
         further = describe_posterior(page, sources.posterior) + further
     page.heading("The basic reproduction number")
-    examined = None
+    analysis: ModelAnalysis | None
     try:
-        analysis = examine(scenario_runner, values, time, None, period, unseen)
+        analysis = ModelAnalysis(scenario_runner, values, time, period=period, neglected=unseen)
         _ = analysis.r0  # it is computed lazily, and may fail
-        analysis.beyond.check_period()
-        examined = analysis
+        analysis.validate()
     except CompartcError as failure:
+        analysis = None
         fault = failure.diagnostics[0]
         if fault.code == "E505":
             raise
         page.say("It is not derived: ", page.message(f"{fault.message}; {fault.hint}".rstrip("; ")), ".")
-    if examined:
-        notes += _analysis(page, examined, is_full=True)
-    runs = ScenarioRuns(page, runner, over_time, scenario, examined)
+    if analysis:
+        notes += _describe_analysis(page, analysis, is_full=True)
+    runs = ScenarioRuns(page, runner, over_time, scenario, analysis)
     page.heading("Trajectories")
     runs.trajectories()
     page.heading("Phase portraits")
@@ -129,7 +127,7 @@ def write_report(
         page.heading("Claims and errata")
         verdicts = Verifier(runner, scenario, settings).verdicts()
         describe_claims(page, graph, verdicts)
-        doubts = once_each([*doubts, *(doubt for verdict in verdicts for doubt in verdict.warnings)])
+        doubts = once_each([*doubts, *(warning for verdict in verdicts for warning in verdict.warnings)])
         notes += [page.message(f"For a claim, {x.message}.") for x in doubts[len(runs.warnings) :]]
     shown = [*runs.scenarios, *(claim.scenario for claim in graph.claims if claim.scenario)]
     cautions = once_each(further) + scenario_warnings(runner, over_time, shown)
@@ -149,12 +147,12 @@ def write_report(
     return cautions + doubts
 
 
-def _analysis(page: Page, examined: FullAnalysis | R0Analysis, is_full: bool) -> Iterable[SafeString]:
+def _describe_analysis(page: Page, analysis: ModelAnalysis, is_full: bool) -> Iterable[SafeString]:
     """Add the sections of the analysis, and return the assumptions that they rest on.
 
     Only with `is_full` are the bifurcation and the global results among them.
     """
-    writer = AnalysisWriter(page, examined)
+    writer = AnalysisWriter(page, analysis)
     reproduction(writer)
     sections: dict[str, Callable[[AnalysisWriter], None]] = {
         "Equilibria and their stability": equilibria,
@@ -162,9 +160,9 @@ def _analysis(page: Page, examined: FullAnalysis | R0Analysis, is_full: bool) ->
     }
     if is_full:
         sections["The bifurcation"] = bifurcation
-        if isinstance(examined, FullAnalysis):
+        if analysis.has(Part.PROOFS):
             sections["Global results"] = proofs
-    if outbreak := passages.outbreak(examined):
+    if outbreak := passages.outbreak(analysis):
         sections["An outbreak"] = lambda _: writer.tell(outbreak)
     for title, write in sections.items():
         page.heading(title)
@@ -184,9 +182,9 @@ def model_fragment(runner: Runner) -> str:
     return as_html(page, "fragment.html.j2", {"title": page.text(graph.title or graph.name)})
 
 
-def analysis_fragment(examined: FullAnalysis | R0Analysis) -> str:
+def analysis_fragment(analysis: ModelAnalysis) -> str:
     """Return the HTML that shows an analysis in a notebook."""
-    graph = examined.graph
+    graph = analysis.graph
     page = Page(Html(), graph)
-    page.items(list(_analysis(page, examined, is_full=False)))
+    page.items(list(_describe_analysis(page, analysis, is_full=False)))
     return as_html(page, "fragment.html.j2", {"title": page.text(graph.title or graph.name)})

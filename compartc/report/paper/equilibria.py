@@ -1,6 +1,7 @@
 """The sections on equilibria, and on their local and global stability."""
 
-from compartc.analysis.results import Equilibrium
+from compartc.analysis.equilibrium import EquilibriumAnalysis
+from compartc.analysis.model_analysis import Part
 from compartc.language import expressions as ex
 from compartc.report import passages
 from compartc.report.paper.theory import LARGEST_MATRIX, MOST_LISTED, AnalysisWriter
@@ -8,39 +9,37 @@ from compartc.report.paper.theory import LARGEST_MATRIX, MOST_LISTED, AnalysisWr
 
 def proofs(writer: AnalysisWriter) -> None:
     """Add a subsection for each global result."""
-    if not writer.study:
-        return
-    for title, passage in passages.proofs(writer.study, not writer.has_formulas):
+    for title, passage in passages.proofs(writer.analysis, not writer.has_formulas):
         writer.page.heading(title, 2)
         writer.tell(passage)
 
 
-def _stability(writer: AnalysisWriter, point: Equilibrium, subject: str) -> None:
+def _stability(writer: AnalysisWriter, point: EquilibriumAnalysis, subject: str) -> None:
     """Add the local stability of an equilibrium, with its eigenvalues. `subject` opens the sentence."""
     page = writer.page
-    verdict = "stable" if point.stable else "unstable"
-    if point.stable is None:
-        page.say(passages.no_verdict(writer.examined))
+    verdict = "stable" if point.is_stable else "unstable"
+    if point.is_stable is None:
+        page.say(passages.no_verdict(writer.analysis))
         return
-    if not writer.study:
+    if not writer.analysis.has(Part.EIGENVALUES):
         page.say(
             f"{subject} is {verdict} to infection, since ",
             writer.r0,
-            f" is {'below' if point.stable else 'not below'} 1.",
+            f" is {'below' if point.is_stable else 'not below'} 1.",
         )
         return
     markup = page.markup
-    is_discrete = writer.study.graph.clock.discrete
+    is_discrete = writer.analysis.graph.clock.discrete
     roots = [
         page.math(
             page.typeset.number(z.real, 7 if is_discrete else 4),
             *([markup.sign("±"), page.typeset.number(z.imag, 4), markup.letter("i")] if z.imag else []),
         )
-        for z in point.eigenvalues
+        for z in point.spectrum.eigenvalues.tolist()
         if z.imag >= 0
     ]
-    is_single = len(point.eigenvalues) == 1
-    if point._spectrum.kind == "delayed":
+    is_single = len(point.spectrum.eigenvalues) == 1
+    if point.spectrum.kind == "delayed":
         which = "The leading roots of the characteristic equation"
     else:
         leading = "leading " if len(roots) > MOST_LISTED else ""
@@ -49,8 +48,8 @@ def _stability(writer: AnalysisWriter, point: Equilibrium, subject: str) -> None
     parts = [f"{subject} is locally {verdict}."]
     if roots:
         parts += [f" {which} there {'is' if is_single else 'are'} ", page.series(roots[:MOST_LISTED]), "."]
-    if point._spectrum.neutral:
-        neutral = f" A further {point._spectrum.neutral} at {int(is_discrete)} only shift a conserved total."
+    if point.spectrum.neutral:
+        neutral = f" A further {point.spectrum.neutral} at {int(is_discrete)} only shift a conserved total."
         parts.append(neutral.replace("1 at 0 only shift", "one at 0 only shifts"))
     page.say(*parts)
     writer.tell(passages.delays_and_jumps(point))
@@ -58,16 +57,16 @@ def _stability(writer: AnalysisWriter, point: Equilibrium, subject: str) -> None
 
 def equilibria(writer: AnalysisWriter) -> None:
     """Add the disease-free state's stability, the bounds on totals, and each endemic equilibrium."""
-    page, study = writer.page, writer.study
-    dfe = Equilibrium(writer.examined, is_printed=True)
-    _stability(writer, dfe, f"The {passages.disease_free_name(writer.examined)}")
-    if not study:
+    page, analysis = writer.page, writer.analysis
+    dfe = EquilibriumAnalysis(analysis, writer.formulas)
+    _stability(writer, dfe, f"The {passages.disease_free_name(writer.analysis)}")
+    if not analysis.has(Part.ENDEMIC):
         return
-    has_jacobian = dfe.stable is not None and not dfe._spectrum.kind
+    has_jacobian = dfe.is_stable is not None and dfe.has_jacobian
     if writer.has_formulas and len(dfe.values) <= LARGEST_MATRIX and has_jacobian:
         page.say("Over ", page.names(list(dfe.values)), ", that Jacobian is")
         writer.matrices({"J": dfe.jacobian})
-    for bound in study.printed.bounds if writer.has_formulas else ():
+    for bound in writer.formulas.bounds if writer.has_formulas else ():
         total = page.math(ex.add(list(map(ex.Name, bound.compartments))))
         page.say(
             "In the long run, ",
@@ -76,23 +75,25 @@ def equilibria(writer: AnalysisWriter) -> None:
             page.math(bound.value)
             if ex.is_literal(bound.formula)
             else page.math(bound.formula, page.markup.sign("="), bound.value),
-            passages.with_time_frozen(study),
+            passages.with_time_frozen(analysis),
             ".",
         )
-    if not study.endemic:
+    if not analysis.endemic:
         count = "no non-negative endemic equilibrium"
-    elif len(study.endemic) == 1:
+    elif len(analysis.endemic) == 1:
         count = "one non-negative endemic equilibrium"
     else:
-        count = f"{len(study.endemic)} non-negative endemic equilibria"
+        count = f"{len(analysis.endemic)} non-negative endemic equilibria"
     page.say(
-        f"At these values, the model has {'exactly ' if study.endemic else ''}{count}."
-        if study.is_endemic_complete
+        f"At these values, the model has {'exactly ' if analysis.endemic else ''}{count}."
+        if analysis.is_endemic_complete
         else f"A numerical search found {count}; there may be others."
     )
-    for k, state in enumerate(study.endemic[:MOST_LISTED], 1):
-        point = Equilibrium(study, state, is_printed=True)
-        page.heading("The endemic equilibrium" if len(study.endemic) == 1 else f"Endemic equilibrium {k}", 2)
+    for k, state in enumerate(analysis.endemic[:MOST_LISTED], 1):
+        point = EquilibriumAnalysis(analysis, writer.formulas, state)
+        page.heading(
+            "The endemic equilibrium" if len(analysis.endemic) == 1 else f"Endemic equilibrium {k}", 2
+        )
         writer.state(point, page.markup.sign("*", is_prefix=True))
         _stability(writer, point, "It")
-        writer.tell(passages.invasion(study, state))
+        writer.tell(passages.invasion(analysis, state))

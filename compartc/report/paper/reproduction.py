@@ -1,7 +1,8 @@
 """The section on R0, step by step."""
 
+from compartc.analysis.equilibrium import EquilibriumAnalysis
 from compartc.analysis.exact.factored import length
-from compartc.analysis.results import Equilibrium, Reproduction
+from compartc.analysis.model_analysis import Part
 from compartc.model.timeline import as_timed
 from compartc.report import passages
 from compartc.report.paper.page import LONGEST_PRINTED
@@ -10,29 +11,28 @@ from compartc.report.paper.theory import LARGEST_MATRIX, MOST_LISTED, AnalysisWr
 
 def reproduction(writer: AnalysisWriter) -> None:
     """Add the derivation of R0: the disease-free state, the matrices F, V and K, and the formula."""
-    page, study = writer.page, writer.study
-    r0 = Reproduction(writer.examined, is_printed=True)
-    markup, typeset, graph = page.markup, page.typeset, writer.examined.graph
+    page, analysis = writer.page, writer.analysis
+    markup, typeset, graph = page.markup, page.typeset, analysis.graph
     page.say("The derivation follows the next-generation method of van den Driessche and Watmough (2002).")
     if graph.events or graph.inputs or "t" in graph.reads(*graph.dynamic_formulas()):
         page.say(
             "The model changes with time, and is taken as it is at ",
-            page.equality("t", writer.examined.frozen.time),
+            page.equality("t", analysis.frozen.time),
             ", but for events that depend on the state."
             if any(not as_timed(graph, x) for x in graph.events)
             else ".",
         )
-    page.heading(f"The {passages.disease_free_name(writer.examined)}", 2)
-    is_at_rest = writer.examined.numerics.is_dfe_at_rest
+    page.heading(f"The {passages.disease_free_name(analysis)}", 2)
+    is_at_rest = analysis.numerics.is_dfe_at_rest
     page.say("Without infection, the model rests at" if is_at_rest else "The derivation starts from")
-    dfe = Equilibrium(writer.examined, is_printed=True)
+    dfe = EquilibriumAnalysis(analysis, writer.formulas)
     writer.state(dfe, markup.digits("0"))
-    writer.tell(passages.populations(study.printed, list(dfe._formulas.values.values())) if study else [])
-    if not writer.examined.has_r0:
+    writer.tell(passages.populations(writer.formulas, list(dfe.formulas.values.values())))
+    if not analysis.has_r0:
         _cautions(writer)
         return
     page.heading("New infections and transfers", 2)
-    flows = [graph.flows[k] for k in writer.examined.infection.new_flows]
+    flows = [graph.flows[k] for k in analysis.infection.new_flows]
     ends = (
         [markup.sign("+").join(typeset(x.place) for x in side) for side in (f.sources, f.targets)]
         for f in flows
@@ -47,24 +47,25 @@ def reproduction(writer: AnalysisWriter) -> None:
     inverse = markup.row(
         markup.bold("F"), markup.gap(), markup.scripts(markup.bold("V"), above=typeset.number(-1))
     )
-    if study and len(study.infection.infected) <= LARGEST_MATRIX:
-        order = page.names(study.infection.infected)
+    if analysis.has(Part.NEXT_GENERATION) and len(analysis.infection.infected) <= LARGEST_MATRIX:
+        order = page.names(analysis.infection.infected)
         page.say(
             "Linearised at that state, over ",
             order,
             ", the new infections and the net outflow by transfers are",
         )
-        writer.matrices({"F": r0.F, "V": r0.V})
+        matrices = writer.formulas.next_generation_matrices
+        writer.matrices({"F": matrices["F"], "V": matrices["V"]})
         page.heading("The next-generation matrix", 2)
         page.say(
             "An entry of ",
             page.math(markup.bold("K"), markup.sign("="), inverse),
             " is the number of new cases of one kind that a case of another causes:",
         )
-        writer.matrices({"K": r0.next_generation})
+        writer.matrices({"K": matrices["K"]})
         page.say("Its spectral radius is the basic reproduction number:")
     else:
-        count = len(writer.examined.numerics.infected)
+        count = len(analysis.numerics.infected)
         page.say(
             f"Linearised at that state, they give two matrices of order {count:,}, and ",
             writer.r0,
@@ -72,7 +73,7 @@ def reproduction(writer: AnalysisWriter) -> None:
             page.math(inverse),
             ":",
         )
-    formula, parts = study.printed.r0_formula if study else (None, [])
+    formula, parts = writer.formulas.r0_formula, writer.formulas.r0_parts
     if len(parts) > MOST_LISTED or not writer.has_formulas:
         parts = []
     formulas = [x for x in (formula, *(part.formula for part in parts)) if x]
@@ -80,36 +81,36 @@ def reproduction(writer: AnalysisWriter) -> None:
         formulas if formula and length(formula) <= LONGEST_PRINTED else [],
         lambda short: (x for x in formulas if length(short(x)) <= LONGEST_PRINTED),
     )
-    page.equations([(typeset.name("R0"), formula and writer.short(formula), r0.value)])
+    page.equations([(typeset.name("R0"), formula and writer.short(formula), analysis.r0)])
     writer.where(names)
-    if study and formula and study.proviso:
-        page.say("This formula holds only ", page.message(study.proviso), ".")
+    if formula and analysis.formulas.proviso:
+        page.say("This formula holds only ", page.message(analysis.formulas.proviso), ".")
     _cautions(writer)
-    if study and parts:
+    if parts:
         page.say("Its parts, by the compartments that infection passes through, are")
         labels = (typeset.name("R", map(typeset.name, part.compartments)) for part in parts)
         page.equations(
-            (x, writer.short(part.formula), study.printed.value_of(part.formula))
+            (x, writer.short(part.formula), writer.formulas.value_of(part.formula))
             for x, part in zip(labels, parts, strict=True)
         )
-    if study and len(study.strains) > 1:
+    if len(analysis.strains) > 1:
         page.heading("Each infection by itself", 2)
-        writer.tell(passages.strains(study))
+        writer.tell(passages.strains(analysis))
     _seasons(writer)
 
 
 def _cautions(writer: AnalysisWriter) -> None:
-    for warning in writer.examined.doubts:
+    for warning in writer.analysis.r0_warnings:
         writer.page.say("Caution: ", writer.page.message(f"{warning.message}; {warning.hint}."))
 
 
 def _seasons(writer: AnalysisWriter) -> None:
     """Add the periodic R0, with its elasticities and critical values, if the model is periodic."""
     page = writer.page
-    if passage := passages.periodic(writer.examined):
+    if passage := passages.periodic(writer.analysis):
         page.heading("The periodic threshold", 2)
         writer.tell(passage)
-    if threshold := writer.examined.beyond.periodic:
+    if threshold := writer.analysis.periodic:
         page.say(
             "It is that of Bacaër and Guernaoui (2006) and Wang and Zhao (2008), on the periodic "
             "disease-free orbit."

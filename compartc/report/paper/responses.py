@@ -6,7 +6,7 @@ import math
 import numpy as np
 from matplotlib.figure import Figure
 
-from compartc.analysis.model_analysis import FullAnalysis
+from compartc.analysis.model_analysis import ModelAnalysis, Part
 from compartc.report import passages
 from compartc.report.paper.theory import MOST_LISTED, AnalysisWriter
 from compartc.report.plots import style
@@ -16,14 +16,14 @@ from compartc.report.typeset import Typesetter
 
 def elasticities(writer: AnalysisWriter) -> None:
     """Add the table and the bar chart of the elasticities of R0."""
-    page, study = writer.page, writer.study
-    if not writer.examined.has_r0:
+    page, analysis = writer.page, writer.analysis
+    if not analysis.has_r0:
         page.say("They are not given, since ", writer.r0, " is withheld.")
         return
-    declared = writer.examined.numerics.runner.program.graph.parameters
+    declared = analysis.numerics.runner.program.graph.parameters
     elasticity = {
         x: value
-        for x, value in writer.examined.elasticities.items()
+        for x, value in analysis.sensitivity.elasticities.items()
         if x in declared and not math.isnan(value)
     }
     names = sorted(
@@ -40,7 +40,7 @@ def elasticities(writer: AnalysisWriter) -> None:
         " changes when a parameter rises by 1%.",
         *without,
     )
-    critical = study.critical_values if study else {}
+    critical = analysis.sensitivity.critical_values
     # One that is 0 has no elasticity, and may still bring R0 to 1.
     listed = names + [x for x in idle if critical.get(x) is not None]
     rows = []
@@ -48,7 +48,7 @@ def elasticities(writer: AnalysisWriter) -> None:
         value = critical.get(name)
         critical_cell = ""
         if value is not None:
-            mark = " (out of range)" if study and study.is_out_of_range(name, value) else ""
+            mark = " (out of range)" if analysis.sensitivity.is_out_of_range(name, value) else ""
             critical_cell = page.text(page.math(value), mark)
         elasticity_cell = page.math(page.typeset.number(elasticity[name], 4))
         rows.append((page.name(name), declared[name].description, elasticity_cell, critical_cell))
@@ -68,27 +68,27 @@ def elasticities(writer: AnalysisWriter) -> None:
 
 def bifurcation(writer: AnalysisWriter) -> None:
     """Add the direction of the bifurcation at R0 = 1, the branch's special points, and the diagram."""
-    page, study = writer.page, writer.study
-    if not study:
-        page.say("It is not sought for a model with so many states.")
+    page, analysis = writer.page, writer.analysis
+    if reason := analysis.absent.get(Part.BIFURCATION):
+        page.say("It is not given: ", page.message(reason.message), ".")
         return
-    bifurcation = study.bifurcation
+    bifurcation = analysis.bifurcation
     r0_is_one = page.equality("R0", 1)
-    local, name = bifurcation.local, bifurcation.parameter
-    if not (local and name and bifurcation.threshold):
+    normal_form, name = bifurcation.normal_form, bifurcation.parameter
+    if not (normal_form and name and bifurcation.threshold):
         opening = "There is no bifurcation at " if bifurcation.threshold else "No bifurcation was found at "
         if bifurcation.is_withheld:
             opening = "Nothing is said of the bifurcation at "
         page.say(opening, r0_is_one, ": ", page.message(bifurcation.reason), ".")
-        if not (name and study.endemic):
+        if not (name and analysis.endemic):
             return
     else:
         subject = "that infection is" if bifurcation.threshold.strain else "infection is"
         meaning = {
             "forward": f" Near it, {subject} endemic only above the threshold.",
             "backward": " Endemic states exist below the threshold, so reaching it may not end an epidemic.",
-        }.get("" if local.negative else local.direction, "")
-        coefficients = page.equality("a", local.a), " and ", page.equality("b", local.b)
+        }.get("" if normal_form.negative else normal_form.direction, "")
+        coefficients = page.equality("a", normal_form.a), " and ", page.equality("b", normal_form.b)
         at_threshold: list[str] = [r0_is_one]
         if strain := list(bifurcation.threshold.strain):
             at_threshold = ["the infection in ", page.names(strain), " has the reproduction number 1"]
@@ -99,14 +99,14 @@ def bifurcation(writer: AnalysisWriter) -> None:
             *at_threshold,
             ". The coefficients of Castillo-Chavez and Song (2004) are ",
             *coefficients,
-            f", so the bifurcation is {local.direction}.{meaning}",
+            f", so the bifurcation is {normal_form.direction}.{meaning}",
         )
         writer.tell(passages.negative_branch(bifurcation))
-        writer.tell(passages.direction(study, bifurcation) if writer.has_formulas else [])
-    writer.tell([*passages.branch(study), *passages.searched(study)])
+        writer.tell(passages.direction(analysis, bifurcation) if writer.has_formulas else [])
+    writer.tell([*passages.branch(analysis), *passages.searched(analysis)])
     page.figure(
         "bifurcation",
-        functools.partial(_draw_bifurcation, page.for_plots, study),
+        functools.partial(_draw_bifurcation, page.for_plots, analysis),
         "Equilibria as ",
         page.name(name or ""),
         " varies.",
@@ -128,8 +128,10 @@ def _draw_bars(typeset: Typesetter, values: dict[str, float], figure: Figure) ->
     style.style_axes(ax)
 
 
-def _draw_bifurcation(typeset: Typesetter, study: FullAnalysis, figure: Figure) -> None:
-    ax = plot_diagram(study, style.panels(figure, 1, 1, 3.0)[0, 0])
+def _draw_bifurcation(typeset: Typesetter, analysis: ModelAnalysis, figure: Figure) -> None:
+    ax = plot_diagram(analysis, style.panels(figure, 1, 1, 3.0)[0, 0])
     ax.set_title("", loc="left")
     ax.set_ylabel("infected at equilibrium")
-    ax.set_xlabel(f"${typeset.name(study.bifurcation.parameter or '')}$", math_fontfamily="stix", fontsize=13)
+    ax.set_xlabel(
+        f"${typeset.name(analysis.bifurcation.parameter or '')}$", math_fontfamily="stix", fontsize=13
+    )

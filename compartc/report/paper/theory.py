@@ -3,13 +3,13 @@
 import itertools
 from collections.abc import Iterable, Iterator
 
-from compartc.analysis import assumptions as caveats
+from compartc.analysis.assumptions import assumptions
+from compartc.analysis.equilibrium import EquilibriumAnalysis
 from compartc.analysis.exact.disease_free import EquilibriumFormulas
 from compartc.analysis.exact.factored import length
 from compartc.analysis.exact.statements import Display, Passage, starred
-from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.r0_analysis import R0Analysis
-from compartc.analysis.results import Equilibrium, Matrix
+from compartc.analysis.formulas import LabelledMatrix
+from compartc.analysis.model_analysis import ModelAnalysis, Part
 from compartc.language import expressions as ex
 from compartc.report import passages
 from compartc.report.abbreviations import Abbreviations, Shortener
@@ -23,22 +23,21 @@ MOST_LISTED = 12
 class AnalysisWriter:
     """Adds parts of an analysis to a page, with one set of abbreviations throughout.
 
-    `examined` is the analysis, and `study` is the same if it is a full one, or else None. `short` holds the
-    abbreviations, and `r0` is the symbol in the page's markup.
+    `formulas` are those of the analysis as they are printed. `short` holds the abbreviations, and `r0` is the
+    symbol in the page's markup.
     """
 
-    def __init__(self, page: Page, examined: FullAnalysis | R0Analysis) -> None:
-        symbols = examined.printed.symbols if isinstance(examined, FullAnalysis) else {}
+    def __init__(self, page: Page, analysis: ModelAnalysis) -> None:
         self.page = page
-        self.examined = examined
-        self.short = Abbreviations(examined.graph, symbols)
+        self.analysis = analysis
+        self.formulas = analysis.printed_formulas
+        self.short = Abbreviations(analysis.graph, self.formulas.symbols)
         # The last polynomial shown for a force of infection, which is not to be repeated.
         self._polynomial: ex.Expr | None = None
-        self._outline = examined.numerics.runner.outline
+        self._outline = analysis.numerics.runner.outline
         self.r0 = page.name("R0")
-        self.study = examined if isinstance(examined, FullAnalysis) else None
         # With strata, formulas for each would fill pages.
-        self.has_formulas = bool(self.study) and not self._outline.axes
+        self.has_formulas = analysis.has(Part.FORMULAS) and not self._outline.axes
 
     def where(self, names: list[tuple[str, ex.Expr]]) -> None:
         """Add the definitions of new abbreviations, if there are any."""
@@ -60,15 +59,14 @@ class AnalysisWriter:
         self.page.tell(passage, self.short)
         self.where(names)
 
-    def state(self, point: Equilibrium, mark: str) -> None:
+    def state(self, point: EquilibriumAnalysis, mark: str) -> None:
         """Add an equilibrium's values, with their formulas where those are short.
 
         `mark` is the markup of the superscript on each compartment, such as a star.
         """
         page, values = self.page, point.totals
-        solved = point._formulas if self.has_formulas else EquilibriumFormulas({})
-        state, study = point._endemic_state, self.study
-        if self.has_formulas and study and state is not None and (force := study.printed.force(state)):
+        solved = point.formulas if self.has_formulas else EquilibriumFormulas({})
+        if self.has_formulas and (force := point.force_of_infection):
             self.tell(passages.force(force, list(self.short.taken), force.polynomial == self._polynomial))
             self._polynomial = force.polynomial
             solved = EquilibriumFormulas(force.formulas)
@@ -98,11 +96,11 @@ class AnalysisWriter:
         self.where(names)
         page.typeset.marks = {}
 
-    def matrices(self, matrices: dict[str, Matrix]) -> None:
+    def matrices(self, matrices: dict[str, LabelledMatrix]) -> None:
         """Add each matrix under its symbol, with formulas as entries if they fit, or else numbers."""
         page = self.page
         formulas = {
-            x: matrix._formulas for x, matrix in matrices.items() if self.has_formulas and matrix._formulas
+            x: matrix.formulas for x, matrix in matrices.items() if self.has_formulas and matrix.formulas
         }
         # Within a minus, even a whole entry may get a name.
         entries = {x: [ex.Minus((entry,)) for row in rows for entry in row] for x, rows in formulas.items()}
@@ -125,5 +123,5 @@ class AnalysisWriter:
 
     def assumptions(self) -> Iterable[SafeString]:
         """Yield what the analysis assumes, and what it left unfinished."""
-        yield from map(self.page.message, caveats.assumptions(self.examined))
-        yield from (self.page.message(f"Note that {x.message}.") for x in caveats.unfinished(self.examined))
+        yield from map(self.page.message, assumptions(self.analysis))
+        yield from (self.page.message(f"Note that {x.message}.") for x in self.analysis.unfinished)

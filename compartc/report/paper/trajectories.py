@@ -9,9 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from compartc.analysis import assumptions as caveats
-from compartc.analysis.model_analysis import FullAnalysis
-from compartc.analysis.r0_analysis import R0Analysis
+from compartc.analysis.model_analysis import ModelAnalysis
 from compartc.analysis.summaries.ensembles import SummariesJob, read_measure
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
 from compartc.language import expressions as ex
@@ -75,24 +73,24 @@ class ScenarioRuns:
         runner: Runner,
         settings: list[Setting],
         scenario: str | None,
-        examined: FullAnalysis | R0Analysis | None,
+        analysis: ModelAnalysis | None,
     ) -> None:
         self._page = page
         self._graph = runner.program.graph
         self._outline = runner.outline
-        self._examined = examined
+        self._analysis = analysis
         self._typeset = page.for_plots
         self._runs: list[_ScenarioRun] = []
         self.notes: list[SafeString] = []
-        pool = hosts(examined.graph, examined.infection) if examined else []
-        self.infected = self._compartments_of(examined.numerics.cases if examined else [])
+        pool = hosts(analysis.graph, analysis.infection) if analysis else []
+        self.infected = self._compartments_of(analysis.numerics.cases if analysis else [])
         self._susceptible = self._compartments_of(
-            [x for x in pool if examined and x in examined.infection.susceptible]
+            [x for x in pool if analysis and x in analysis.infection.susceptible]
         )
         self._given = {setting.name for setting in in_order(scenario, settings)[2]} - {SCHEDULE}
         self._runner = runner
         self._settings = settings
-        self.warnings = examined.doubts + caveats.withheld(examined) if examined else []
+        self.warnings = analysis.r0_warnings + analysis.withheld if analysis else []
         self.scenarios = [scenario] if scenario else [None, *runner.outline.scenarios][:_MOST_SCENARIOS]
         for name in self.scenarios:
             lead = f"Under the scenario {name}, " if name else "In the run, "
@@ -124,13 +122,13 @@ class ScenarioRuns:
         rows = fine = runner.run(values, RunOptions(scenario))
         peak = peak_time = r0 = math.nan
         warnings = list(rows.warnings)
-        if self._examined:
+        if self._analysis:
             total = self.total_of(self.infected)
             measures = {x: read_measure(runner.program.graph, f"{x}({total})") for x in ("peak", "peak_time")}
-            job = SummariesJob(runner, measures | {"R0": ex.R0}, RunOptions(), self._examined.frozen.time)
+            job = SummariesJob(runner, measures | {"R0": ex.R0}, RunOptions(), self._analysis.frozen.time)
             batch = job(Task(0, 1, values))
             peak, peak_time, r0 = (float(column[0]) for column in batch.columns.values())
-            warnings += [doubt.diagnostic for doubt in batch.doubts.values()]
+            warnings += [warning.diagnostic for warning in batch.doubts.values()]
         if not outline.discrete and outline.state_size < 10_000:
             # An outbreak may be over within one step of a long run.
             near = peak_time + np.outer(

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from compartc.analysis.model_analysis import FullAnalysis
+from compartc.analysis.model_analysis import ModelAnalysis
 from compartc.analysis.numeric.limit_cycles import LimitCycle, LimitCycleBranch
 from compartc.report.plots import style
 
@@ -21,16 +21,16 @@ _MARKERS = {"fold": "o", "Hopf": "D", "flip": "^", "branch point": "P", "corner"
 _CYCLE_COLOUR = style.COLOURS[3]
 
 
-def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
+def plot_diagram(analysis: ModelAnalysis, ax: Axes | None) -> Axes:
     """Plot the total infected at each equilibrium and cycle against the bifurcation parameter.
 
     Without `ax`, it draws on a new figure.
     """
     ax = ax or _axes(style.new_figure())
-    diagram = study.diagram
+    diagram = analysis.diagram
     name = diagram.parameter
-    infected = study.numerics.within(study.numerics.cases)
-    if study.is_dfe_stable is not None:
+    infected = analysis.numerics.within(analysis.numerics.cases)
+    if analysis.is_dfe_stable is not None:
         _draw_curve(
             ax, [(x, 0.0, is_stable) for x, is_stable in diagram.disease_free if is_stable is not None]
         )
@@ -46,9 +46,9 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
     for kind, marker in _MARKERS.items():
         if points := [point for point in diagram.special if point.kind == kind]:
             places = [point.parameter for point in points], [point.state[infected].sum() for point in points]
-            label = "Neimark–Sacker" if kind == "Hopf" and study.graph.clock.discrete else kind
+            label = "Neimark–Sacker" if kind == "Hopf" and analysis.graph.clock.discrete else kind
             handles += ax.plot(*places, marker, color="black", markersize=5, label=label, zorder=3)
-    cycles = _draw_cycles(ax, study)
+    cycles = _draw_cycles(ax, analysis)
     heights += [cycle.extent[1] for cycle in cycles if diagram.span[0] <= cycle.parameter <= diagram.span[1]]
     handles += [
         Line2D(
@@ -69,17 +69,17 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
     ):
         ends = [last.parameter] * 2, last.extent
         handles += ax.plot(*ends, "x", color=_CYCLE_COLOUR, label="followed no further")
-    if threshold := study.bifurcation.threshold:
+    if threshold := analysis.bifurcation.threshold:
         label = style.escape(f"threshold of {', '.join(threshold.strain)}") if threshold.strain else "R0 = 1"
         handles += ax.plot([threshold.value], [0], "s", color="black", markerfacecolor="white", label=label)
     handles.append(
-        ax.axvline(study.frozen.parameters[name], color="0.5", linestyle=":", label="present value")
+        ax.axvline(analysis.frozen.parameters[name], color="0.5", linestyle=":", label="present value")
     )
 
     top = max(heights, default=1.0)
     ax.set_ylim(-0.04 * top, 1.06 * top)
     # A branch that hugs the axis, as the unstable one of a backward bifurcation can, needs a log scale.
-    lowest = min(filter(None, (float(state[infected].sum()) for state in study.endemic)), default=top)
+    lowest = min(filter(None, (float(state[infected].sum()) for state in analysis.endemic)), default=top)
     if lowest < 0.01 * top:
         linear_width = 10 ** np.floor(np.log10(lowest) - 0.5)
         ax.set_yscale("asinh", linear_width=linear_width)
@@ -87,36 +87,36 @@ def plot_diagram(study: FullAnalysis, ax: Axes | None) -> Axes:
         ax.minorticks_off()
         ax.set_ylim(-0.4 * linear_width, 2 * top)
     ax.set_xlim(*diagram.span)
-    description = study.graph.parameters[name].description
+    description = analysis.graph.parameters[name].description
     ax.set_xlabel(style.escape(f"{name} ({description})" if description else name))
-    total = " + ".join(study.numerics.cases)
+    total = " + ".join(analysis.numerics.cases)
     ylabel = total if len(total) < 30 else "infected"
     if not cycles:
         ylabel += " at equilibrium"
     ax.set_ylabel(style.escape(ylabel))
-    style.set_title(ax, study.graph.title or study.graph.name)
+    style.set_title(ax, analysis.graph.title or analysis.graph.name)
     style.style_axes(ax)
     ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1.0, 1.0), frameon=False)
     return ax
 
 
-def save_diagram(study: FullAnalysis, path: Path) -> None:
-    style.save_figure(lambda figure: plot_diagram(study, _axes(figure)), path)
+def save_diagram(analysis: ModelAnalysis, path: Path) -> None:
+    style.save_figure(lambda figure: plot_diagram(analysis, _axes(figure)), path)
 
 
 def _axes(figure: Figure) -> Axes:
     return style.panels(figure, 1, 1, 3.7)[0, 0]
 
 
-def _draw_cycles(ax: Axes, study: FullAnalysis) -> list[LimitCycle]:
+def _draw_cycles(ax: Axes, analysis: ModelAnalysis) -> list[LimitCycle]:
     """Draw the least and the greatest values of the cycles from each Hopf point. Return the cycles."""
-    diagram = study.diagram
+    diagram = analysis.diagram
     drawn: list[LimitCycle] = []
     for hopf in (point for point in diagram.special if point.kind == "Hopf"):
         # Cycles that began at an earlier Hopf point may have ended at this one.
         if drawn and np.isclose(drawn[-1].parameter, hopf.parameter, rtol=1e-2, atol=0):
             continue
-        if cycles := list(LimitCycleBranch(study.numerics, diagram.parameter, hopf).within(diagram.span)):
+        if cycles := list(LimitCycleBranch(analysis.numerics, diagram.parameter, hopf).within(diagram.span)):
             for end in (0, 1):
                 _draw_curve(ax, [(x.parameter, x.extent[end], x.is_stable) for x in cycles], _CYCLE_COLOUR)
             drawn += cycles

@@ -1,101 +1,192 @@
 """An analysis on a terminal."""
 
 import itertools
+import math
 from collections import Counter
 from collections.abc import Iterable
 
 from rich.padding import Padding
 from rich.text import Text
 
-from compartc.analysis import assumptions as caveats
+from compartc.analysis.assumptions import assumptions
+from compartc.analysis.equilibrium import EquilibriumAnalysis
 from compartc.analysis.exact.disease_free import EquilibriumFormulas
 from compartc.analysis.exact.factored import length, polynomial_in
-from compartc.analysis.model_analysis import FullAnalysis
+from compartc.analysis.formulas import LabelledMatrix
+from compartc.analysis.model_analysis import ModelAnalysis, Part
 from compartc.analysis.numeric.routh_hurwitz import EIGENVALUE, CharacteristicFactor
-from compartc.analysis.r0_analysis import R0Analysis
-from compartc.analysis.responsive import critical_value_of
-from compartc.analysis.results import Equilibrium, Matrix, Reproduction
-from compartc.diagnostics import printable
+from compartc.analysis.sensitivity import critical_value_of
+from compartc.diagnostics import Diagnostic, printable
 from compartc.language import expressions as ex
 from compartc.language.printer import show
+from compartc.model.flows.as_equations import written_equations
 from compartc.report import passages
+from compartc.report.abbreviations import Abbreviations
 from compartc.report.terminal.headlines import headlines
-from compartc.report.terminal.prose import LONGEST_SHOWN
-from compartc.report.terminal.r0_analysis import MOST_ENTRIES, MOST_ROWS, R0View
-from compartc.report.terminal.tables import format_number, new_table
+from compartc.report.terminal.prose import LONGEST_SHOWN, Prose
+from compartc.report.terminal.tables import format_number, new_console, new_table
+
+# Beyond these, `--json` has what the terminal leaves out.
+MOST_ROWS = 12
+MOST_ENTRIES = 40
 
 
-def show_analysis(
-    study: FullAnalysis | R0Analysis,
-    scenario: str | None,
-    strata: bool,
-) -> None:
+def show_analysis(analysis: ModelAnalysis, scenario: str | None, strata: bool) -> None:
     """Print an analysis. With `strata`, each stratum is shown, and not only the totals."""
-    graph = study.graph
-    page = _FullView(study, strata) if isinstance(study, FullAnalysis) else R0View(study, strata)
-    title = f"{graph.name}: {graph.title}" if graph.title else graph.name
-    page.console.print(printable(title + (f" (scenario {scenario})" if scenario else "")), style="bold")
-    page.say(headlines(study))
-    page.equations()
-    page.results()
-    page.parameters()
-    if withheld := caveats.withheld(study):
-        page.heading("Withheld")
-        page.cautions(withheld)
-    if notes := caveats.assumptions(study):
-        page.heading("Assumptions")
-        for note in notes:
-            page.line("- ", note)
-    page.console.print()
+    AnalysisView(analysis, strata).show(scenario)
 
 
-class _FullView(R0View):
-    """The view of a full analysis, which adds formulas, matrices, endemic states and the bifurcation."""
+class AnalysisView(Prose):
+    """Prints an analysis, section by section. It leaves out those of absent parts.
 
-    def __init__(self, study: FullAnalysis, strata: bool) -> None:
-        super().__init__(study, strata)
-        self.study = study
-        self.critical_values = study.chief_critical_values if self.in_totals else study.critical_values
+    `in_totals` says that arrays are shown summed over their strata.
+    """
+
+    def __init__(self, analysis: ModelAnalysis, strata: bool) -> None:
+        self.analysis = analysis
+        self.graph = analysis.graph
+        self.outline = analysis.numerics.runner.outline
+        self.formulas = analysis.printed_formulas
+        super().__init__(new_console(), Abbreviations(self.graph, self.formulas.symbols))
+        self.in_totals = bool(self.outline.axes) and not strata
+        sensitivity = analysis.sensitivity
+        self.critical_values = (
+            sensitivity.chief_critical_values if self.in_totals else sensitivity.critical_values
+        )
         # The last polynomial shown for an equilibrium, which is not to be repeated.
         self.polynomial: ex.Expr | None = None
 
-    def results(self) -> None:
-        study = self.study
-        dfe = Equilibrium(study, is_printed=True)
+    def show(self, scenario: str | None) -> None:
+        """Print the findings in brief, and then each section."""
+        analysis, graph = self.analysis, self.graph
+        title = f"{graph.name}: {graph.title}" if graph.title else graph.name
+        if scenario:
+            title += f" (scenario {scenario})"
+        self.console.print(printable(title), style="bold")
+        self.say(headlines(analysis))
+        self.equations()
+        dfe = EquilibriumAnalysis(analysis, self.formulas)
         self.disease_free(dfe)
-        self.reproduction(Reproduction(study, is_printed=True))
+        self.reproduction()
         self.seasons()
-        self.section("Each infection by itself", passages.strains(study) if len(study.strains) > 1 else [])
-        self.disease_free_verdict(dfe)
-        if dfe.stable is not None:
-            self.stability(dfe, with_formulas=True)
-        self.endemic([Equilibrium(study, state, is_printed=True) for state in study.endemic])
-        self.bifurcation()
-        self.say([*passages.branch(study), *passages.searched(study)])
-        for title, passage in passages.proofs(study, is_brief=self.in_totals):
-            self.section(title, passage)
-        self.section("An outbreak", passages.outbreak(study))
+        if len(analysis.strains) > 1:
+            self.section("Each infection by itself", passages.strains(analysis))
+        self.disease_free_stability(dfe)
+        if analysis.has(Part.ENDEMIC):
+            self.endemic([EquilibriumAnalysis(analysis, self.formulas, state) for state in analysis.endemic])
+        if analysis.has(Part.BIFURCATION):
+            self.bifurcation()
+            self.say([*passages.branch(analysis), *passages.searched(analysis)])
+        if analysis.has(Part.PROOFS):
+            for heading, passage in passages.proofs(analysis, is_brief=self.in_totals):
+                self.section(heading, passage)
+        self.section("An outbreak", passages.outbreak(analysis))
+        self.parameters()
+        if analysis.withheld:
+            self.heading("Withheld")
+            self.cautions(analysis.withheld)
+        if notes := assumptions(analysis):
+            self.heading("Assumptions")
+            for note in notes:
+                self.line("- ", note)
+        self.console.print()
+
+    def cautions(self, warnings: list[Diagnostic]) -> None:
+        """Print warnings briefly.
+
+        They follow in full on standard error, which this page's reader may not see.
+        """
+        for warning in warnings:
+            self.line("Caution: ", f"{warning.message} ({warning.code})", "yellow")
+
+    def equations(self) -> None:
+        """Print the equations, or the flows of a model with strata, and the lets that they read."""
+        graph = (
+            self.analysis.numerics.runner.program.graph if self.in_totals else self.analysis.numerics.as_typed
+        )
+        steps = f", in steps of {graph.clock.step:g}" if graph.clock.discrete else ""
+        self.heading(("Flows" if graph.axes else "Equations") + steps)
+        if graph.axes:
+            lines = [(f"{flow.label} : ", flow.rate) for flow in graph.flows]
+        else:
+            head = "Δ{}/Δt = " if graph.clock.discrete else "d{}/dt = "
+            lines = [(head.format(name), rate) for name, rate in written_equations(graph).items()]
+        for head, rate in lines[:MOST_ENTRIES]:
+            self.line(head, show(rate) if length(rate) <= LONGEST_SHOWN else "(long: see --json)")
+        if len(lines) > MOST_ENTRIES:
+            self.line("", f"and {len(lines) - MOST_ENTRIES} more")
+        read = graph.reads(*(rate for _, rate in lines))
+        lets = [(show(let.reference), let.value) for name, let in graph.lets.items() if name in read]
+        self.where(lets[:MOST_ENTRIES])
+
+    def seasons(self) -> None:
+        """Print the periodic R0, with its elasticities and critical values, if the model is periodic."""
+        self.section("The periodic R0", passages.periodic(self.analysis))
+        if periodic := self.analysis.periodic:
+            table = new_table("", "elasticity", "it is 1 at", text_columns=(0,))
+            for name, (elasticity, critical) in sorted(
+                periodic.responses.items(), key=lambda item: -abs(item[1][0])
+            ):
+                if math.isnan(elasticity):
+                    strength = ""
+                elif elasticity:
+                    strength = f"{elasticity:+.5f}"
+                else:
+                    strength = "0"
+                lacking = "" if name in self.outline.arrays else "none found"
+                table.add_row(Text(name), strength, lacking if critical is None else f"{critical:.6g}")
+            self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
 
     def critical_value(self, name: str) -> str:
+        """Return the table's cell for the value of a parameter at which R0 is 1."""
         if name not in self.critical_values:
             return "not sought"
         critical = self.critical_values[name]
         if critical is None:
-            return "withheld" if self.study.checks.is_withheld(critical_value_of(name)) else "none"
-        return format_number(critical) + ("*" if self.study.is_out_of_range(name, critical) else "")
+            return "withheld" if self.analysis.checks.is_withheld(critical_value_of(name)) else "none"
+        return format_number(critical) + (
+            "*" if self.analysis.sensitivity.is_out_of_range(name, critical) else ""
+        )
 
     def parameters(self) -> None:
-        super().parameters()
-        if any(self.study.is_out_of_range(*item) for item in self.critical_values.items()):
+        """Print the table of parameters, by falling size of the elasticity of R0."""
+        analysis, sensitivity = self.analysis, self.analysis.sensitivity
+        if not self.graph.parameters or not analysis.has_r0:
+            return
+        self.heading("Parameters")
+        has_critical = analysis.has(Part.CRITICAL_VALUES)
+        titles = ("", "value", "elasticity of R0", "R0 = 1 at" if has_critical else "", "")
+        table = new_table(*titles, text_columns=(0, 4))
+        declared = analysis.numerics.runner.program.graph.parameters
+        for name, elasticity in sorted(sensitivity.elasticities.items(), key=lambda x: -abs(round(x[1], 9))):
+            if name not in declared and self.in_totals:
+                continue
+            if name in self.outline.arrays:
+                value = " × ".join(map(str, self.outline.shape(name))) + " values"
+                critical = ""
+            else:
+                value = format_number(analysis.frozen.parameters[name])
+                critical = self.critical_value(name) if has_critical else ""
+            description = Text(printable(declared[name].description if name in declared else ""), style="dim")
+            table.add_row(Text(name), value, _elasticity_text(elasticity), critical, description)
+        self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
+        if any(sensitivity.is_out_of_range(name, value) for name, value in self.critical_values.items()):
             self.line("", "* outside the declared range")
 
-    def state(self, point: Equilibrium) -> None:
+    def amounts(self, point: EquilibriumAnalysis) -> None:
+        """Print an equilibrium's values, without formulas."""
+        for name, value in (point.totals if self.in_totals else point.values).items():
+            self.line(
+                f"total {name} = " if name in self.outline.arrays else f"{name} = ", format_number(value)
+            )
+
+    def state(self, point: EquilibriumAnalysis) -> None:
         """Print an equilibrium's values, with their formulas where those are short."""
-        if self.in_totals:
+        if self.in_totals or not self.analysis.has(Part.FORMULAS):
             self.amounts(point)
             return
-        formulas, values = point._formulas, point.values
-        if point._endemic_state is not None and (force := self.study.printed.force(point._endemic_state)):
+        formulas, values = point.formulas, point.values
+        if force := point.force_of_infection:
             self.say(passages.force(force, list(self.short.taken), force.polynomial == self.polynomial))
             self.polynomial = force.polynomial
             formulas = EquilibriumFormulas(force.formulas)
@@ -126,21 +217,21 @@ class _FullView(R0View):
             self.line("", " = ".join([*empty[:MOST_ENTRIES], "0"]))
         self.where(names)
 
-    def disease_free(self, dfe: Equilibrium) -> None:
+    def disease_free(self, dfe: EquilibriumAnalysis) -> None:
         """Print the disease-free state, and the long-run bounds on totals of compartments."""
-        self.heading(passages.disease_free_name(self.study).capitalize())
+        self.heading(passages.disease_free_name(self.analysis).capitalize())
         self.state(dfe)
-        self.say(passages.populations(self.study.printed, list(dfe._formulas.values.values())))
-        for bound in self.study.printed.bounds:
+        self.say(passages.populations(self.formulas, list(dfe.formulas.values.values())))
+        for bound in self.formulas.bounds:
             limit = format_number(bound.value)
             if not ex.is_literal(bound.formula):
                 limit = f"{self.text(bound.formula)} = {limit}"
-            frozen = passages.with_time_frozen(self.study)
+            frozen = passages.with_time_frozen(self.analysis)
             self.line("", f"{' + '.join(bound.compartments)} ends up at most {limit}{frozen}")
 
-    def matrix(self, symbol: str, matrix: Matrix, with_formulas: bool = True) -> None:
+    def matrix(self, symbol: str, matrix: LabelledMatrix, with_formulas: bool = True) -> None:
         """Print a matrix as a grid of numbers, or with formulas as a line for each entry that is not zero."""
-        formulas = matrix._formulas if with_formulas else None
+        formulas = matrix.formulas if with_formulas else None
         count = len(matrix.names)
         cells = [(i, j) for i in range(count) for j in range(count)]
         cells = [(i, j) for i, j in cells if (formulas[i][j] != ex.ZERO if formulas else matrix.values[i, j])]
@@ -157,23 +248,28 @@ class _FullView(R0View):
                 table.add_row(Text(name), *(f"{value:.4g}" for value in row))
             self.console.print(Padding(table, (0, 0, 0, 2), expand=False))
 
-    def reproduction(self, r0: Reproduction) -> None:
+    def reproduction(self) -> None:
         """Print R0 with its formula and its parts, and the matrices F, V and K."""
-        formula, parts = self.study.printed.r0_formula
-        self.r0_heading()
-        if not self.study.has_r0:
+        analysis = self.analysis
+        formula, parts = self.formulas.r0_formula, self.formulas.r0_parts
+        self.heading(f"R0 = {format_number(analysis.r0)}" if analysis.has_r0 else "R0 is withheld")
+        self.cautions(analysis.r0_warnings)
+        if not analysis.has(Part.NEXT_GENERATION):
+            self.line("New infections: ", ", ".join(analysis.new_infections))
+            return
+        if not analysis.has_r0:
             return
         if formula:
             names = self.short.introduce([formula, *(part.formula for part in parts)])
             self.line("R0 = ", self.text(formula), "bold")
-            if self.study.proviso:
-                self.line("", f"This formula holds only {self.study.proviso}.")
+            if self.analysis.formulas.proviso:
+                self.line("", f"This formula holds only {self.analysis.formulas.proviso}.")
             self.where(names)
             for part in parts[:MOST_ROWS]:
                 self.equals(
                     f"through {', '.join(part.compartments)}",
                     part.formula,
-                    self.study.printed.value_of(part.formula),
+                    self.formulas.value_of(part.formula),
                 )
         else:
             self.line("", "R0 is the spectral radius of K.")
@@ -181,24 +277,36 @@ class _FullView(R0View):
             self.line("", "--strata shows the matrices, and each stratum.", "dim")
             return
         self.heading("Next-generation matrix K = F V⁻¹")
-        self.line("Infected: ", ", ".join(self.study.infection.infected))
-        self.line("New infections: ", ", ".join(r0.new_infections))
-        matrices = {"F": r0.F, "V": r0.V, "K": r0.next_generation}
+        self.line("Infected: ", ", ".join(self.analysis.infection.infected))
+        self.line("New infections: ", ", ".join(analysis.new_infections))
+        matrices = self.formulas.next_generation_matrices
         names = self.short.introduce(_entries(matrices.values()))
         for symbol, matrix in matrices.items():
             self.matrix(symbol, matrix)
         self.where(names)
 
-    def stability(self, point: Equilibrium, with_formulas: bool) -> None:
+    def disease_free_stability(self, dfe: EquilibriumAnalysis) -> None:
+        """Print whether the disease-free state is stable, and why."""
+        if dfe.is_stable is None:
+            self.heading(passages.no_verdict(self.analysis).removesuffix("."))
+            return
+        name = passages.disease_free_name(self.analysis)
+        self.heading(f"The {name} is {'stable' if dfe.is_stable else 'unstable'}")
+        if self.analysis.has(Part.EIGENVALUES):
+            self.stability(dfe, with_formulas=True)
+        else:
+            self.line("", f"A few cases {'die out' if dfe.is_stable else 'do not die out'}.")
+
+    def stability(self, point: EquilibriumAnalysis, with_formulas: bool) -> None:
         """Print an equilibrium's eigenvalues, Jacobian and characteristic polynomial.
 
         The polynomial's factors come with their Routh–Hurwitz conditions, or Jury's in discrete time.
         """
         is_discrete = self.graph.clock.discrete
-        kind = point._spectrum.kind
+        kind = point.spectrum.kind
         shown = [
             f"{format_number(z.real)} ± {format_number(z.imag)}i" if z.imag else format_number(z.real)
-            for z in point.eigenvalues
+            for z in point.spectrum.eigenvalues.tolist()
             if z.imag >= 0
         ]
         more = f", and {len(shown) - MOST_ROWS} more" if len(shown) > MOST_ROWS else ""
@@ -206,13 +314,13 @@ class _FullView(R0View):
         if is_discrete:
             label += " of one step"
         self.line(f"{label}: ", ("; ".join(shown[:MOST_ROWS]) or "none") + more)
-        if neutral := point._spectrum.neutral:
+        if neutral := point.spectrum.neutral:
             cause = "a conserved total or a fixed stay" if kind == "delayed" else "a conserved total"
             self.line("", f"Left out: {neutral} at {int(is_discrete)}, from {cause}.")
         self.say(passages.delays_and_jumps(point))
         if self.in_totals or kind:
             return
-        factors = point._factors
+        factors = point.characteristic_factors
         coefficients = [f for factor in factors for f in factor.formulas or [] if length(f) <= LONGEST_SHOWN]
         names = self.short.introduce([*_entries([point.jacobian]), *coefficients]) if with_formulas else []
         self.matrix("J", point.jacobian, with_formulas)
@@ -257,10 +365,10 @@ class _FullView(R0View):
             polynomial = CharacteristicFactor(rounded, formulas, []).polynomial()
         return show(polynomial) if polynomial == EIGENVALUE else f"({self.text(polynomial)})"
 
-    def endemic(self, points: list[Equilibrium]) -> None:
+    def endemic(self, points: list[EquilibriumAnalysis]) -> None:
         """Print each endemic equilibrium, with its stability and the infections that could invade it."""
-        is_complete = self.study.is_endemic_complete
-        frozen = f", with time frozen at t = {self.study.frozen.time:g}" if self.study.beyond.periodic else ""
+        is_complete = self.analysis.is_endemic_complete
+        frozen = f", with time frozen at t = {self.analysis.frozen.time:g}" if self.analysis.periodic else ""
         self.heading(f"Endemic equilibria{frozen}: {len(points) or 'none'}")
         proved = (
             "It is proved that there are no other non-negative ones."
@@ -269,16 +377,16 @@ class _FullView(R0View):
         )
         self.line("", proved if is_complete else "This list is not proved complete: there may be others.")
         for k, point in enumerate(points, 1):
-            self.heading(f"Endemic equilibrium {k} is {'stable' if point.stable else 'unstable'}")
+            self.heading(f"Endemic equilibrium {k} is {'stable' if point.is_stable else 'unstable'}")
             self.state(point)
             self.stability(point, with_formulas=False)
-            self.say(passages.invasion(self.study, point._state))
+            self.say(passages.invasion(self.analysis, point.state))
 
     def bifurcation(self) -> None:
         """Print the direction of the bifurcation at R0 = 1, or why none is given."""
-        study, bifurcation = self.study, self.study.bifurcation
-        local, name = bifurcation.local, bifurcation.parameter
-        if not (local and name and bifurcation.threshold):
+        analysis, bifurcation = self.analysis, self.analysis.bifurcation
+        normal_form, name = bifurcation.normal_form, bifurcation.parameter
+        if not (normal_form and name and bifurcation.threshold):
             if bifurcation.is_withheld:
                 self.heading("The bifurcation is not given")
             else:
@@ -289,28 +397,28 @@ class _FullView(R0View):
             return
         threshold = bifurcation.threshold
         where = f"the threshold of {', '.join(threshold.strain)}" if threshold.strain else "R0 = 1"
-        self.heading(f"The bifurcation at {where} is {local.direction}")
-        mark = " (out of range)" if study.is_out_of_range(name, threshold.value) else ""
+        self.heading(f"The bifurcation at {where} is {normal_form.direction}")
+        mark = " (out of range)" if analysis.sensitivity.is_out_of_range(name, threshold.value) else ""
         self.line("Critical value: ", f"{name} = {format_number(threshold.value)}{mark}")
         self.line(
             "Coefficients of Castillo-Chavez and Song: ",
-            f"a = {format_number(local.a)}, b = {format_number(local.b)}",
+            f"a = {format_number(normal_form.a)}, b = {format_number(normal_form.b)}",
         )
-        self.say([] if self.in_totals else passages.direction(study, bifurcation))
+        self.say([] if self.in_totals else passages.direction(analysis, bifurcation))
         self.say(passages.negative_branch(bifurcation))
-        if local.direction == "backward" and not local.negative:
+        if normal_form.direction == "backward" and not normal_form.negative:
             self.line(
                 "", "Endemic states exist below the threshold, so reaching it may not end the epidemic."
             )
 
 
-def _entries(matrices: Iterable[Matrix]) -> list[ex.Expr]:
+def _entries(matrices: Iterable[LabelledMatrix]) -> list[ex.Expr]:
     """Return the formulas in these matrices that will be shown, for abbreviation.
 
     Each is wrapped in a `Minus`, so that an entry that is a bare sum can be named too.
     """
     entries = [
-        [entry for row in matrix._formulas or [] for entry in row if entry != ex.ZERO] for matrix in matrices
+        [entry for row in matrix.formulas or [] for entry in row if entry != ex.ZERO] for matrix in matrices
     ]
     return [ex.Minus((entry,)) for some in entries if len(some) <= MOST_ENTRIES for entry in some]
 
@@ -318,3 +426,12 @@ def _entries(matrices: Iterable[Matrix]) -> list[ex.Expr]:
 def _lettered(condition: str, letter: str) -> str:
     """Return a stability condition with its coefficients named after `letter`, instead of a."""
     return condition if "root" in condition or "Hurwitz" in condition else condition.replace("a", letter)
+
+
+def _elasticity_text(elasticity: float) -> str:
+    """Return an elasticity with its sign, to six decimals or if it is tiny to six digits. NaN is blank."""
+    if math.isnan(elasticity):
+        return ""
+    if not elasticity:
+        return "0"
+    return f"{elasticity:+.6f}" if abs(elasticity) > 1e-6 else f"{elasticity:+.6g}"

@@ -1,6 +1,7 @@
-"""The elasticities and critical values of all the parameters of a small model.
+"""The elasticities of R0 and the critical values of the parameters, each checked by another route.
 
-The elasticity to p is d log R0 / d log p. The critical value of p is the one at which R0 = 1.
+The elasticity to p is d log R0 / d log p, the normalised forward sensitivity index of Chitnis, Hyman and
+Cushing (2008). The critical value of p is the one at which R0 = 1.
 """
 
 from __future__ import annotations
@@ -12,11 +13,12 @@ import numpy as np
 
 from compartc.analysis.exact.field import Budget
 from compartc.analysis.formulas import Derivation
-from compartc.analysis.numeric.model import NumericModel
-from compartc.analysis.numeric.sensitivity import R0Curves
+from compartc.analysis.numeric.r0_curves import R0Curves
 
 _WORK_OF_THRESHOLDS = 8e6
-_NUDGE = 1e-6
+_RELATIVE_STEP = 1e-6
+# A large model gets the elasticities of this many parameters, divided by its size; but at least of a few.
+_WORK_OF_ELASTICITIES, _FEWEST_ELASTICITIES = 200_000, 12
 
 
 def critical_value_of(name: str) -> str:
@@ -24,39 +26,50 @@ def critical_value_of(name: str) -> str:
     return f"the critical value of `{name}`"
 
 
-class R0Sensitivity(Derivation):
-    """A derivation that also has R0's elasticities and critical values, each checked numerically."""
+class R0Sensitivity:
+    """How R0 responds to each parameter.
 
-    def __init__(self, numerics: NumericModel) -> None:
-        super().__init__(numerics)
+    For a large model, the elasticities are central differences of second order, and no critical values are
+    listed.
+    """
+
+    def __init__(self, formulas: Derivation, cut_short: dict[str, None], is_large: bool) -> None:
+        """A description of whatever the budget leaves out is added to `cut_short`, an ordered set."""
+        self.numerics = formulas.numerics
+        self.graph = formulas.graph
+        self.checks = formulas.checks
+        self._formulas = formulas
+        self._cut_short = cut_short
+        self._is_large = is_large
         self._critical_values: dict[str, float | None] = {}
-        # Descriptions of what the budget cut short, as an ordered set.
-        self.cut_short: dict[str, None] = {}
 
     @cached_property
-    def response(self) -> R0Curves:
+    def _curves(self) -> R0Curves:
         """Return R0 as a function of each parameter, through its formula if that always holds."""
-        _ = self.r0_formula, self.r0
-        return R0Curves(self.numerics, None if self.proviso else self.r0_formula[0])
+        _ = self.numerics.checked_r0  # once there are numbers, the formula is checked against them
+        formula = self._formulas.r0_formula
+        return R0Curves(self.numerics, None if self._formulas.proviso else formula)
 
     def elasticity(self, name: str) -> float:
         """Return the elasticity of R0 to a parameter. All the strata of an array rise by the same share."""
+        if self._is_large:
+            return self._curves.elasticity(name, is_rough=True)
         return sum(map(self._checked_elasticity, self.numerics.held_as(name)))
 
     def _checked_elasticity(self, name: str) -> float:
         """Return the elasticity, or NaN if finite differences of the module's R0 contradict it."""
-        elasticity = self.response.elasticity(name)
+        elasticity = self._curves.elasticity(name)
         numerics = self.numerics
         value = numerics.frozen.parameters[name]
-        if not (self.r0 and value and numerics.rests_on(name) and math.isfinite(elasticity)):
+        if not (numerics.r0 and value and numerics.rests_on(name) and math.isfinite(elasticity)):
             return elasticity
         slopes: list[float] = []
-        for change in (_NUDGE, -_NUDGE):
+        for change in (_RELATIVE_STEP, -_RELATIVE_STEP):
             moved = numerics.with_parameter(name, value * (1 + change))
             r0 = moved.r0_or_nan()
             # Where births balance deaths exactly, the least change leads to another disease-free state.
             if math.isfinite(r0) and np.abs(moved.dfe - numerics.dfe).max() <= 1e-3 * numerics.dfe.max():
-                slopes.append((r0 / self.r0 - 1) / change)
+                slopes.append((r0 / numerics.r0 - 1) / change)
             # At a corner, as where two strains are level, it lies between the slopes on the two sides.
             slack = 1e-3 * (1 + abs(elasticity))
             if slopes and min(slopes) - slack <= elasticity <= max(slopes) + slack:
@@ -71,9 +84,16 @@ class R0Sensitivity(Derivation):
     @cached_property
     def elasticities(self) -> dict[str, float]:
         """Return the elasticity to each array as a whole, and then to each single parameter."""
-        if not self.has_r0:
+        if not self.numerics.is_r0_confirmed:
             return {}
-        found = {name: self.elasticity(name) for name in self.graph.parameters}
+        names = list(self.graph.parameters)
+        if self._is_large:
+            most = max(_WORK_OF_ELASTICITIES // (len(self.numerics.names) + len(names)), _FEWEST_ELASTICITIES)
+            if len(names) > most:
+                omitted = f"the elasticities of {len(names) - most:,} parameters, from `{names[most]}` on"
+                self._cut_short[omitted] = None
+            return {name: self.elasticity(name) for name in names[:most]}
+        found = {name: self.elasticity(name) for name in names}
         outline = self.numerics.runner.outline
         arrays = [name for name in outline.parameters if name not in found]
         totals = {name: round(sum(found[x] for x in outline.strata(name)), 9) + 0.0 for name in arrays}
@@ -87,7 +107,7 @@ class R0Sensitivity(Derivation):
 
     def checked_critical_value(self, name: str, strain: list[int] | None = None) -> float | None:
         """Return where R0, or that of a strain, is 1, if the infected neither grow nor decline there."""
-        value = self.response.critical_value(name, strain)
+        value = self._curves.critical_value(name, strain)
         if value is None:
             return None
         moved = self.numerics.with_parameter(name, value)
@@ -100,6 +120,7 @@ class R0Sensitivity(Derivation):
 
     @cached_property
     def critical_values(self) -> dict[str, float | None]:
+        """Return the critical value of each parameter, as far as the budget allows."""
         return self._critical_values_through(set(self.graph.parameters))
 
     @cached_property
@@ -118,23 +139,23 @@ class R0Sensitivity(Derivation):
 
         They are sought in order of the elasticity's size, with strata last.
         """
-        if not self.has_r0:
+        if self._is_large or not self.numerics.is_r0_confirmed:
             return {}
-        declared, response = self.numerics.runner.outline.parameters, self.response
+        declared = self.numerics.runner.outline.parameters
         found: dict[str, float | None] = {}
-        strongest = sorted(
+        by_strength = sorted(
             self.graph.parameters,
             key=lambda name: (name not in declared, -abs(np.nan_to_num(self.elasticities[name]))),
         )
         budget = Budget(_WORK_OF_THRESHOLDS)
-        for name in strongest:
+        for name in by_strength:
             if wanted <= found.keys():
                 break
             if budget.is_spent:
-                self.cut_short[f"the critical values of {len(strongest) - len(found):,} parameters"] = None
+                self._cut_short[f"the critical values of {len(by_strength) - len(found):,} parameters"] = None
                 break
             found[name] = self.critical_value(name)
-            budget.spend(response.work_for[name])
+            budget.spend(self._curves.work_for[name])
         return {name: found[name] for name in self.graph.parameters if name in found}
 
     def is_out_of_range(self, name: str, value: float | None) -> bool:
