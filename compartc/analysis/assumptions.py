@@ -116,8 +116,9 @@ def _threshold_notes(analysis: ModelAnalysis) -> Iterator[str]:
             "where its own reproduction number is 1. Another keeps R0 above 1 there."
         )
     if (normal_form := analysis.bifurcation.normal_form) and normal_form.negative:
+        negative = _listed(analysis, normal_form.negative)
         yield (
-            f"The branch that starts at the bifurcation is negative in {_listed(analysis, normal_form.negative)}, "
+            f"The branch that starts at the bifurcation is negative in {negative}, "
             "so it holds no endemic equilibrium."
         )
     values = list(analysis.sensitivity.chief_critical_values.items())

@@ -17,6 +17,7 @@ from compartc.analysis.numeric import centre_manifold
 from compartc.analysis.numeric.bifurcation_diagram import points_near_bifurcation
 from compartc.analysis.sensitivity import critical_value_of
 from compartc.diagnostics import CompartcError
+from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.evaluate import evaluate
@@ -114,7 +115,7 @@ class ThresholdBifurcation:
             if name is None:
                 raise centre_manifold.NoBranch(
                     "no parameter belongs to transmission alone: "
-                    "give `analyze` one to vary with `--parameter`"
+                    f"give `analyze` one to vary with {option('parameter')}"
                 )
             if self.threshold is None and numerics.checks.is_withheld(critical_value_of(name)):
                 self.is_withheld = True
@@ -123,7 +124,7 @@ class ThresholdBifurcation:
                 others = " alone" if len(self._candidates) > 1 else ""
                 raise centre_manifold.NoBranch(
                     f"no value of `{name}`{others} gives R0 = 1: "
-                    "choose another parameter, with `--parameter` of `analyze`"
+                    f"choose another parameter, with {option('parameter')} of `analyze`"
                 )
             if numerics.has_imports:
                 raise centre_manifold.NoBranch(
@@ -163,7 +164,7 @@ class ThresholdBifurcation:
         )
 
     def _is_direction_right(self, normal_form: centre_manifold.NormalForm, threshold: CriticalPoint) -> bool:
-        """Return whether the endemic equilibria next to the threshold lie on the side that `normal_form` says."""
+        """Return whether the endemic equilibria next to the threshold lie on the side that is predicted."""
         name, evidence = threshold.parameter, ""
         for value, _ in points_near_bifurcation(self._numerics, name, threshold.value, normal_form):
             r0 = self._numerics.with_parameter(name, value).r0_or_nan(normal_form.strain)

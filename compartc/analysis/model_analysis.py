@@ -27,6 +27,7 @@ from compartc.analysis.sensitivity import R0Sensitivity
 from compartc.analysis.time_dependence import NO_CHANGES, LaterChanges
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.model import capabilities
 from compartc.model.capabilities import Operation
@@ -34,7 +35,7 @@ from compartc.model.graph import Graph
 from compartc.model.infection.population import NO_INFECTION, find_infection
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.scalar import by_stratum, write_out
-from compartc.model.thresholds import thresholds_of
+from compartc.model.switching_conditions import thresholds_of
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 from compartc.simulate.values import Values
@@ -187,7 +188,7 @@ class ModelAnalysis:
         if self._given_period <= 0:
             raise error("E505", f"the period is {self._given_period:g}", "give one above 0")
         if not self.periodic_with(self._given_period).is_forced:
-            raise error("E505", "nothing in this model repeats in time", "leave out `--period`")
+            raise error("E505", "nothing in this model repeats in time", f"leave out {option('period')}")
 
     # R0
 
@@ -351,7 +352,7 @@ class ModelAnalysis:
         parameter = bifurcation.parameter
         if parameter is None:
             message = "a bifurcation diagram needs a parameter to vary"
-            hint = "declare the transmission rate with `param`, or choose one with `--parameter`"
+            hint = f"declare the transmission rate with `param`, or choose one with {option('parameter')}"
             raise CompartcError(self.graph.fault("E307", None, message, hint))
         critical = bifurcation.threshold.value if bifurcation.threshold else None
         if (parameter, critical) not in self._diagrams:

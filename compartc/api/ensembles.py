@@ -63,7 +63,7 @@ class PendingEnsemble:
         if summaries is None:
             results = trajectories(self._ensemble, self._workers)
         else:
-            from compartc.analysis.members import summarise
+            from compartc.analysis.summaries.ensembles import summarise
 
             results = summarise(self._ensemble, summaries, self._workers)
         results.warnings.extend(self._value_warnings)

@@ -25,7 +25,7 @@ from compartc.simulate.options import RunOptions, solver_settings
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from compartc.analysis.claims import Verdict
+    from compartc.analysis.claims.verifier import Verdict
     from compartc.api.analysis import Analysis
     from compartc.api.ensembles import PendingEnsemble
     from compartc.api.runs import Runs
@@ -365,7 +365,7 @@ class Model(InferenceMethods):
         Returns:
             An `Analysis`, each part of which is worked out when it is first read.
         """
-        from compartc.analysis.freezing import frozen_settings
+        from compartc.analysis.time_dependence import frozen_settings
         from compartc.api.analysis import Analysis
 
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
@@ -383,7 +383,7 @@ class Model(InferenceMethods):
         analysis = Analysis(
             runner, values, given.scenario, time, parameter, names, cautions, length, unseen, scheduled
         )
-        warn(cautions + analysis._examined.doubts)
+        warn(cautions + analysis._analysis.r0_warnings)
         return analysis
 
     @with_shared_args()
@@ -399,7 +399,7 @@ class Model(InferenceMethods):
             A verdict for each, whose `outcome` is "holds", "refuted" or "undecided". Its attributes are the
             keys of `compartc verify --json`, except `spec`.
         """
-        from compartc.analysis.claims import Verifier
+        from compartc.analysis.claims.verifier import Verifier
 
         given = self._given(params, defaults, scenario)
         verdicts = Verifier(self._runner, given.scenario, given.settings).verdicts()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from compartc.analysis.members import read_measure
+from compartc.analysis.summaries.ensembles import read_measure
 from compartc.diagnostics import CompartcError, error
 from compartc.diagnostics.options import option
 from compartc.language import expressions as ex

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from compartc.analysis.members import SummariesJob, read_measure
+from compartc.analysis.summaries.ensembles import SummariesJob, read_measure
 from compartc.diagnostics import Diagnostic, as_dicts, error
 from compartc.diagnostics.options import option
 from compartc.diagnostics.quiet import ignoring_warnings

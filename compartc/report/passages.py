@@ -398,11 +398,8 @@ def outbreak(analysis: ModelAnalysis) -> Passage:
         if analysis.r0 > 1 and (chance := results.minor.probability) is not None:
             passage.append(("From the initial cases, the chance of a minor outbreak is ", chance, "."))
     if passage and results.is_frozen:
-        passage.append(
-            (
-                f"This keeps the parameters as they are at t = {analysis.frozen.time:g}, and applies no events.",
-            )
-        )
+        time = analysis.frozen.time
+        passage.append((f"This keeps the parameters as they are at t = {time:g}, and applies no events.",))
     return passage
 
 

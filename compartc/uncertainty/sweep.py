@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.analysis.members import SummariesJob
+from compartc.analysis.summaries.ensembles import SummariesJob
 from compartc.diagnostics import Diagnostic, Interrupted, as_dicts, error
 from compartc.diagnostics.options import option
 from compartc.diagnostics.quiet import ignoring_warnings

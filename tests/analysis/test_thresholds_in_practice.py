@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import compartc
-from compartc.analysis.numeric import bifurcation
+from compartc.analysis.numeric import centre_manifold
 
 SIS = """
 param N = 763, beta = 0.3, g = 0.1, r = 0, a = 0.2
@@ -61,9 +61,9 @@ def test_two_level_sis_infections_have_no_single_branch():
 
 def test_an_endemic_equilibrium_contradicts_a_lack_of_replenishment(monkeypatch, cli, tmp_path):
     def planted(*_):
-        raise bifurcation.NotReplenished("the susceptible are not replenished")
+        raise centre_manifold.NotReplenished("the susceptible are not replenished")
 
-    monkeypatch.setattr(bifurcation, "coefficients", planted)
+    monkeypatch.setattr(centre_manifold, "coefficients", planted)
     (tmp_path / "sis.comp").write_text(SIS)
     _, out, err = cli("analyze", tmp_path / "sis.comp")
     assert "not replenished" not in out

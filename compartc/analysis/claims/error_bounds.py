@@ -8,9 +8,8 @@ import numpy as np
 from compartc.analysis.frozen_model import FrozenModel
 from compartc.analysis.summaries.evaluator import SummaryEvaluator, is_of_run
 from compartc.language import expressions as ex
-from compartc.model.broadcast import RELATIONS
 from compartc.model.dependencies import VERDICTS
-from compartc.model.evaluate import evaluate
+from compartc.model.evaluate import RELATIONS, evaluate
 from compartc.model.infection.population import NO_INFECTION
 from compartc.model.recursion import RecursiveMemo
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from compartc.analysis.exact.disease_free import EquilibriumFormulas, kept_totals, without_infection
 from compartc.analysis.exact.elimination import coefficients, conservation_laws, solve_by_elimination
-from compartc.analysis.exact.expand import Expander, State, UndecidedSwitch, no_state
+from compartc.analysis.exact.expand import Expander, State, Undecided, no_state
 from compartc.analysis.exact.factored import length, polynomial_in
 from compartc.analysis.exact.field import (
     Budget,
@@ -58,7 +58,7 @@ def _on_each_side(frozen: FrozenModel, budget: Budget) -> Iterator[EquilibriumEq
             yield EquilibriumEquations.of(
                 Expander(frozen, budget, no_state, as_numbers=True, sides=sides), {}
             )
-        except UndecidedSwitch as undecided:
+        except Undecided as undecided:
             switch, count = undecided.args
             pending += [sides | {switch: side} for side in range(count)]
         if not pending:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from compartc.analysis.exact.field import Budget, Field, NoFormula, Rational
-from compartc.analysis.frozen_model import FrozenModel
+from compartc.analysis.frozen_model import Frozen
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.model.recursion import RecursiveMemo
@@ -47,7 +47,7 @@ class Dual(NamedTuple):
     slopes: dict[str, Rational]
 
 
-class UndecidedSwitch(Exception):
+class Undecided(Exception):
     """No side has been chosen for a switch. The arguments are the switch and its number of sides."""
 
 
@@ -68,7 +68,7 @@ class Expander:
 
     def __init__(
         self,
-        frozen: FrozenModel,
+        frozen: Frozen,
         budget: Budget,
         state: Callable[[], State],
         as_numbers: bool = False,
@@ -189,7 +189,7 @@ class Expander:
         """Return the index of the side chosen for a switch, which has `count` sides."""
         sides = self._sides or {}
         if switch not in sides:
-            raise UndecidedSwitch(switch, count)
+            raise Undecided(switch, count)
         return sides[switch]
 
     def _product(self, expr: ex.Product) -> Dual:

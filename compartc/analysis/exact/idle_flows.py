@@ -31,8 +31,8 @@ def disease_free_model(
 ) -> DiseaseFreeModel:
     """Return formulas that hold with the idle flows running, or else those without the flows.
 
-    `derive(model, numbers_from)` returns the formulas of a model's disease-free state. Where the equations have
-    several solutions, the numerical state of the model `numbers_from` chooses one.
+    `derive(model, numbers_from)` returns the formulas of a model's disease-free state. Where the equations
+    have several solutions, the numerical state of the model `numbers_from` chooses one.
     """
     graph = frozen.graph
     nudged = _activating_values(frozen)

@@ -25,7 +25,7 @@ from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
 
 if TYPE_CHECKING:
-    pass
+    from compartc.analysis.numeric.model import NumericModel
 
 Lengths = tuple[ex.Expr, ...]
 # By the length of a delay, with 0 for none: the slopes of the rates in the states of that long ago.

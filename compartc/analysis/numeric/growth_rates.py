@@ -121,7 +121,7 @@ def _confirm(numerics: NumericModel, subject: str, number: float, growth: float)
 def unstable_without_infection(numerics: NumericModel) -> list[Diagnostic]:
     """Return W303 where delays or discrete steps make the uninfected unstable by themselves.
 
-    `numerics.assumption_warnings` has the same warning, but only from the differential equations without delays.
+    `numerics.assumption_warnings` has the same warning, but only for equations without delays.
     """
     if numerics.is_large or not (numerics.has_delays or numerics.graph.clock.discrete):
         return []

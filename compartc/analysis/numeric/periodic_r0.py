@@ -20,6 +20,7 @@ from compartc.analysis.numeric.model import NumericModel
 from compartc.analysis.numeric.periodic_orbit import NoOrbit, PeriodGrid, PeriodicOrbit
 from compartc.analysis.numeric.r0_curves import crossings
 from compartc.diagnostics import CompartcError, Diagnostic
+from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.evaluate import Point
@@ -30,7 +31,6 @@ _MOST_INFECTED, _MOST_LEVELS, _MOST_TURNS = 150, 8, 400
 _ACCURACY, _POOR_ACCURACY = 1e-8, 1e-5
 _WORK = 8e6
 _PERIODIC_R0 = "the periodic R0"
-_ASK = "give it with `--period 365`, or as `periodic_R0(365)`"
 
 
 class PeriodicR0:
@@ -105,7 +105,7 @@ class PeriodicR0:
         if graph.clock.discrete:
             steps = Fraction(period / graph.clock.step).limit_denominator(50)
             if not math.isclose(steps, period / graph.clock.step, rel_tol=1e-9):
-                raise self._refusal(f"the period, {period:g}, is no whole number of steps", _ASK)
+                raise self._refusal(f"the period, {period:g}, is no whole number of steps", _period_hint())
             return steps.numerator * graph.clock.step
         return period
 
@@ -134,7 +134,7 @@ class PeriodicR0:
         """Return the least common multiple of the periods that the formulas show."""
         periods, unknown = self._forcing_periods
         if unknown:
-            raise self._refusal(f"`{show(unknown[0])}` does not show the period", _ASK)
+            raise self._refusal(f"`{show(unknown[0])}` does not show the period", _period_hint())
         shortest, *others = periods or [1.0]
         common = shortest
         for period in others:
@@ -144,7 +144,7 @@ class PeriodicR0:
                 or common * ratio.numerator > _MOST_TURNS * shortest
             ):
                 raise self._refusal(
-                    f"the periods {common:g} and {period:g} have no short common multiple", _ASK
+                    f"the periods {common:g} and {period:g} have no short common multiple", _period_hint()
                 )
             common *= ratio.numerator
         return common
@@ -474,3 +474,7 @@ def _log_radius(exponents: Vector, pulses: dict[int, Vector], is_discrete: bool)
         paired = len(factors) // 2 * 2
         factors = np.concatenate([factors[1::2] @ factors[:paired:2], factors[paired:]])
     return float(total + np.log(spectral_radius(factors[0])))
+
+
+def _period_hint() -> str:
+    return f"give it with {option('period', 365)}, or as `periodic_R0(365)`"

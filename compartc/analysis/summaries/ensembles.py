@@ -21,13 +21,13 @@ from compartc.analysis.summaries.evaluator import (
 from compartc.analysis.summaries.of_rows import from_rows
 from compartc.analysis.time_dependence import changes_missed_at, check_earlier_events, has_late_changes
 from compartc.diagnostics import CompartcError, Findings, Source, error
+from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
 from compartc.model.checking.positions import misread_indices
 from compartc.model.checking.scope import Scope
 from compartc.model.dependencies import MEASURED
-from compartc.model.ensemble_values import EnsembleValues
-from compartc.model.evaluate import evaluate
+from compartc.model.evaluate import EnsembleEvaluator, evaluate
 from compartc.model.graph import Graph
 from compartc.model.summary_states import UNSET, has_incidence, needs_rows
 from compartc.model.timeline import changes_until, timed_settings
@@ -145,7 +145,9 @@ class SummariesJob:
         """Raise an error if a back end was chosen although no summary needs a run."""
         if self._rows is None and backend != "auto":
             raise error(
-                "E505", "these summaries do not depend on `backend`", "leave it out: none of them needs a run"
+                "E505",
+                f"these summaries do not depend on {option('backend')}",
+                "leave it out: none of them needs a run",
             )
 
     def _refuse_idle_options(self, of_run: list[ex.Summary]) -> None:
@@ -162,8 +164,10 @@ class SummariesJob:
             value = getattr(options, name)
             is_default = value is None or (isinstance(value, str) and value == "auto")
             if not is_default:
-                hint = "leave it out" + ("; `until` ends the run" if of_run else ": none of them needs a run")
-                raise error("E505", f"these summaries do not depend on `{name}`", hint)
+                hint = "leave it out: none of them needs a run"
+                if of_run:
+                    hint = f"leave it out; {option('until')} ends the run"
+                raise error("E505", f"these summaries do not depend on {option(name)}", hint)
         if (
             self._at is not None
             and len(of_run) == len(graph.summaries(*self.formulas.values()))
@@ -171,7 +175,7 @@ class SummariesJob:
         ):
             raise error(
                 "E505",
-                "these summaries do not depend on `at`",
+                f"these summaries do not depend on {option('at')}",
                 "leave it out; `value(I, 30)` reads a run at a time",
             )
 
@@ -201,7 +205,7 @@ class SummariesJob:
             batch.doubt(warning, slice(None))
         found: SummaryValues = {}
         p, y0 = self._parameters(task)
-        evaluator = EnsembleValues(
+        evaluator = EnsembleEvaluator(
             self.graph, task.size, self.time, lambda x: part_of(self.runner.outline, x, p), found
         )
         if self._rows:
@@ -274,7 +278,9 @@ class SummariesJob:
                 p[k] = module.parameters(**given | changes_until(graph, given, self.time))
         return p, y0
 
-    def _values_from_run(self, job: RowsJob, batch: TaskResult, evaluator: EnsembleValues) -> SummaryValues:
+    def _values_from_run(
+        self, job: RowsJob, batch: TaskResult, evaluator: EnsembleEvaluator
+    ) -> SummaryValues:
         """Return each member's value of the summaries that the run gives, with NaN for none."""
         if len(job.times) == 1 and self._in_run:  # the members then stand in for the times
             rows, p, _ = batch.columns.values()

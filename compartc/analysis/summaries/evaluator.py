@@ -17,9 +17,8 @@ from compartc.analysis.time_dependence import changes_missed_at, frozen_values
 from compartc.diagnostics import CompartcError, Diagnostic, error, once_each
 from compartc.language import expressions as ex
 from compartc.language.printer import show
-from compartc.model.broadcast import Broadcaster
 from compartc.model.dependencies import SUMMARIES, Dependencies
-from compartc.model.evaluate import Point, evaluate
+from compartc.model.evaluate import Evaluator, Point
 from compartc.model.graph import Graph
 from compartc.model.recursion import RecursiveMemo
 from compartc.model.summary_states import UNSET, has_incidence, needs_rows, with_summaries
@@ -82,6 +81,7 @@ class SummaryEvaluator:
         self._of_run = list(of_run)
         self._options = options or RunOptions()
         self._name = RecursiveMemo(self._value_of)
+        self._evaluator = Evaluator(self._name, self._summary, self.graph.axes)
         self._run_warnings: list[Diagnostic] = []
         self._assumed: dict[ex.Summary, float] = {}
 
@@ -108,9 +108,7 @@ class SummaryEvaluator:
 
     def __call__(self, expr: ex.Expr) -> float:
         """Return the formula's value. Raise `CompartcError`, with the reason, if a summary has none."""
-        if self.graph.axes:
-            return float(Broadcaster(self.graph.axes, self._name, self._summary)(expr))
-        return evaluate(expr, self._name, self._summary)
+        return self._evaluator(expr)
 
     def warnings(self, *formulas: ex.Expr) -> list[Diagnostic]:
         """Return the warnings that qualify these formulas' values, once those have been asked for."""
@@ -129,7 +127,7 @@ class SummaryEvaluator:
         let = self.graph.lets.get(name)
         if let and let.axes:
             variables = ex.variables_of(ex.own_indices(let.axes))
-            return Broadcaster(self.graph.axes, self._name, self._summary)(let.value, variables)
+            return self._evaluator.array(let.value, variables)
         return self(let.value) if let else self.point.values[name]
 
     @cached_property

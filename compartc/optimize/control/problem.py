@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compartc.analysis.members import read_measure
+from compartc.analysis.summaries.ensembles import read_measure
 from compartc.diagnostics import CompartcError, error
 from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
