@@ -27,6 +27,7 @@ from compartc.analysis.sensitivity import R0Sensitivity
 from compartc.analysis.time_dependence import NO_CHANGES, LaterChanges
 from compartc.codegen import LARGEST_DENSE
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.diagnostics.checks import Checks
 from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.model import capabilities
@@ -136,7 +137,6 @@ class ModelAnalysis:
         self.graph = self.frozen.graph
         self.infection = self.frozen.infection
         self.numerics = NumericModel(runner, self.frozen, neglected)
-        self.checks = self.numerics.checks
         self.absent = self._absent_parts(is_large)
         # Descriptions of what a budget cut short, as an ordered set.
         self._cut_short: dict[str, None] = {}
@@ -169,6 +169,11 @@ class ModelAnalysis:
             if reason := capabilities.objection(operation, self.numerics.runner.outline.features):
                 absent.setdefault(part, reason)
         return absent
+
+    @property
+    def checks(self) -> Checks:
+        """Return the record of the results that have been withheld."""
+        return self.numerics.checks
 
     def has(self, part: Part) -> bool:
         """Return whether this part is sought for this model."""

@@ -37,7 +37,6 @@ class R0Sensitivity:
         """A description of whatever the budget leaves out is added to `cut_short`, an ordered set."""
         self.numerics = formulas.numerics
         self.graph = formulas.graph
-        self.checks = formulas.checks
         self._formulas = formulas
         self._cut_short = cut_short
         self._is_large = is_large
@@ -78,7 +77,7 @@ class R0Sensitivity:
             return elasticity
         claim = f"it comes out as {elasticity:.6g}"
         evidence = f"a small change of `{name}` gives {slopes[0]:.4g}"
-        self.checks.confirm(False, f"the elasticity to `{name}`", claim, evidence)
+        self.numerics.checks.confirm(False, f"the elasticity to `{name}`", claim, evidence)
         return math.nan
 
     @cached_property
@@ -116,7 +115,11 @@ class R0Sensitivity:
         is_level = abs(rate) <= 1e-6 * np.abs(moved.generation[1].diagonal()).max()
         claim = f"R0 should be 1 at {value:.7g}"
         evidence = f"the growth rate there is {rate:.6g}"
-        return value if self.checks.confirm(is_level, critical_value_of(name), claim, evidence) else None
+        return (
+            value
+            if self.numerics.checks.confirm(is_level, critical_value_of(name), claim, evidence)
+            else None
+        )
 
     @cached_property
     def critical_values(self) -> dict[str, float | None]:

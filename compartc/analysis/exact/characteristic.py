@@ -54,7 +54,7 @@ def linearisation(expand: Expander) -> tuple[FormulaMatrix, list[JacobianBlock]]
 
 
 def _factors(field: Field, block: RationalMatrix) -> list[list[tuple[ex.Expr, float]]]:
-    """Return the monic factors of a block's characteristic polynomial, in the form of `JacobianBlock.factors`."""
+    """Return the monic factors of a block's characteristic polynomial, as `JacobianBlock` lists them."""
     count = len(block)
     if count > _LARGEST_BLOCK:
         raise NoFormula
