@@ -8,6 +8,7 @@ from compartc.version import VERSION
 
 if TYPE_CHECKING:
     from compartc.api.analysis import Analysis
+    from compartc.api.batch import Batch
     from compartc.api.data import Sites, Table, growth, sites, table, ttest
     from compartc.api.fits import Estimates, Fit, VaryingFit
     from compartc.api.loading import import_sbml, load, loads
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Analysis",
+    "Batch",
     "Comparison",
     "CompartcError",
     "CompartcWarning",
@@ -52,6 +54,7 @@ __version__ = VERSION
 # The module of `compartc.api` that defines each public name.
 _MODULE_OF = {
     "Analysis": "analysis",
+    "Batch": "batch",
     "Sites": "data",
     "Table": "data",
     "growth": "data",

@@ -82,6 +82,7 @@ def python_interface():
         *(model, run, analysis, analysis.r0, analysis.r0.F, analysis.dfe, analysis.bounds[0]),
         *(analysis.bifurcation, fault, fault.place, compartc.CompartcError(fault), compartc.Interrupted()),
         model.ensemble({"nu": [0, 1]}, until=1),
+        model.start(backend="numpy"),
         model.sweep("R0", {"nu": [0, 1]}),
         model.sensitivity("R0", "nu", samples=16),
         model.fit(data, "nu", starts=1, backend="numpy"),

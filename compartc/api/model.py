@@ -12,7 +12,7 @@ from compartc.api.exchange import SBML_FORMATS, exported
 from compartc.api.given import Params, Tables
 from compartc.api.model_inference import FitArguments, InferenceMethods
 from compartc.api.optima import Control, ControlArguments, Optimum
-from compartc.api.options import AllOptions, MethodOptions, SolverOptions, SpanOptions, takes
+from compartc.api.options import AllOptions, MethodOptions, SolverOptions, SpanOptions, SteppingOptions, takes
 from compartc.api.reporting import make_report
 from compartc.api.run import Run
 from compartc.codegen import BACKENDS, STOCHASTIC
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
     from compartc.analysis.claims.verifier import Verdict
     from compartc.api.analysis import Analysis
+    from compartc.api.batch import Batch
     from compartc.api.ensembles import PendingEnsemble
     from compartc.api.runs import Runs
     from compartc.api.sweeps import Comparison, PendingSweep, Sensitivity, Sweep
@@ -139,6 +140,39 @@ class Model(InferenceMethods):
         given = self._given(params, defaults, scenario, for_members, _tables(schedule, draws, run_options))
         options = RunOptions(given.scenario, seed=seed, **run_options)
         return PendingEnsemble(given, options, runs, Workers(threads, client), for_members)
+
+    @with_shared_args()
+    @takes(SteppingOptions, after="members")
+    def start(
+        self,
+        params: Params = None,
+        *,
+        defaults: Params = None,
+        schedule: Any = None,
+        scenario: str | None = None,
+        members: int | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        **run_options: Unpack[SteppingOptions],
+    ) -> Batch:
+        """Start members that you advance through time yourself, as in a filter or a coupled program.
+
+        Args:
+            params: Values on top of the scenario, as in `simulate`. Each name has one value for all members,
+                or one for each.
+            members: How many there are. By default as many as `params` has values for, or else one.
+            backend: "numba", which "auto" stands for here, or "numpy", which compiles nothing.
+
+        Returns:
+            A `Batch` at the start of the spec's time. Events at that time have fired.
+        """
+        from compartc.api.batch import Batch
+
+        given = self._given(params, defaults, scenario, True, Tables(schedule))
+        runner, values = given.under()
+        batch = Batch(runner, values, RunOptions(given.scenario, seed=seed, **run_options), members, threads)
+        batch._issue(given.warnings())
+        return batch
 
     @with_shared_args()
     @takes(MethodOptions, after="at")

@@ -28,11 +28,15 @@ class SpanOptions(SolverOptions, total=False):
     step: Any
 
 
-class MethodOptions(SpanOptions, total=False):
-    """The options of a span, with the method, which may be stochastic."""
+class SteppingOptions(SolverOptions, total=False):
+    """The solver's options, with the method, which may be stochastic."""
 
     method: str
     dt: Any
+
+
+class MethodOptions(SpanOptions, SteppingOptions, total=False):
+    """The options of a span, and those of the method."""
 
 
 class AllOptions(MethodOptions, total=False):
