@@ -108,6 +108,7 @@ _COMMANDS: dict[str, dict[str, tuple[Any, str]]] = {
     },
     "Upkeep": {"cache": (show_cache, "--json")},
 }
+# What users may try, and the command that they mean.
 _OTHER_NAMES = {
     "simulate": "run",
     "solve": "run",
@@ -133,11 +134,17 @@ class _Command(TyperCommand):
         return rest
 
 
-for _group in _COMMANDS.values():
-    for _name, (_command, _example) in _group.items():
-        # The first character keeps the lines from being filled.
-        _epilog = f"\b\nExample:\n  compartc {_name} {_example}".rstrip()
-        app.command(_name, cls=_Command, epilog=_epilog)(on_the_command_line()(with_groups_spread(_command)))
+def _register_commands() -> None:
+    """Add each command of `_COMMANDS` to the application, with its example at the end of its help."""
+    for commands in _COMMANDS.values():
+        for name, (function, example) in commands.items():
+            # The first character keeps the lines from being filled.
+            epilog = f"\b\nExample:\n  compartc {name} {example}".rstrip()
+            command = on_the_command_line()(with_groups_spread(function))
+            app.command(name, cls=_Command, epilog=epilog)(command)
+
+
+_register_commands()
 
 
 def _show_version(asked: bool) -> None:
@@ -147,7 +154,7 @@ def _show_version(asked: bool) -> None:
 
 
 @app.callback()
-def _options(
+def _program_options(
     _: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
@@ -162,8 +169,8 @@ def run_app() -> None:
     warnings.simplefilter("ignore", CompartcWarning)  # commands print diagnostics themselves
     prepare_streams()
     cache.compiling_listeners[:] = [lambda: say(_COMPILING)]
-    if meant := _OTHER_NAMES.get("".join(sys.argv[1:2])):
-        say(f"Error: No such command '{sys.argv[1]}'. Did you mean '{meant}'?")
+    if len(sys.argv) > 1 and sys.argv[1] in _OTHER_NAMES:
+        say(f"Error: No such command '{sys.argv[1]}'. Did you mean '{_OTHER_NAMES[sys.argv[1]]}'?")
         sys.exit(2)
     try:
         try:

@@ -26,6 +26,7 @@ def prepare_streams() -> None:
 
 
 def say(message: str) -> None:
+    """Print a message to standard error, where it does not mix with a piped table."""
     print(message, file=sys.stderr)
 
 
@@ -55,14 +56,18 @@ def with_usage_warnings(document: Mapping[str, Any]) -> dict[str, Any]:
 
 def _as_shown(diagnostic: Diagnostic) -> str:
     """Return the diagnostic's text, with the carets still under their words where `β` becomes `beta`."""
-    if not (place := diagnostic.place) or as_shown(place.text, sys.stderr) == place.text:
+    place = diagnostic.place
+    if place is None:
         return str(diagnostic)
-    start, end = place.column - 1, place.column - 1 + place.length
-    first, last, text = (as_shown(place.text[:k], sys.stderr) for k in (start, end, None))
-    shown = dataclasses.replace(place, text=text, column=len(first) + 1, length=len(last) - len(first))
+    line = as_shown(place.text, sys.stderr)
+    if line == place.text:
+        return str(diagnostic)
+    start = len(as_shown(place.text[: place.column - 1], sys.stderr))
+    end = len(as_shown(place.text[: place.column - 1 + place.length], sys.stderr))
+    shown = dataclasses.replace(place, text=line, column=start + 1, length=end - start)
+    text = str(dataclasses.replace(diagnostic, place=shown))
     # The column that is named is still the file's.
-    moved, true = (f":{place.line}:{x.column}\n" for x in (shown, place))
-    return str(dataclasses.replace(diagnostic, place=shown)).replace(moved, true, 1)
+    return text.replace(f":{place.line}:{shown.column}\n", f":{place.line}:{place.column}\n", 1)
 
 
 def _coloured(text: str, colour: str) -> str:

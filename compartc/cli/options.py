@@ -47,12 +47,16 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
 
 class Backends(enum.StrEnum):
+    """The values of `--backend` for a run."""
+
     auto = "auto"
     numpy = "numpy"
     numba = "numba"
 
 
 class Methods(enum.StrEnum):
+    """The values of `--method` for a run."""
+
     auto = "auto"
     explicit = "explicit"
     stiff = "stiff"

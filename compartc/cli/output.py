@@ -48,18 +48,21 @@ class Output(contextlib.ExitStack):
         for path, formats in ((output, writer.FORMATS), (plot, PICTURE_FORMATS)):
             if path:
                 writer.check_format(path, formats)
-        self.file, self.plot, self.as_json = output, plot, as_json
+        self.file = output
+        self.plot = plot
+        self.as_json = as_json
         self.shows_summary = (summary or sys.stdout.isatty()) and not as_json
-        self._table: writer.TableFile | None = None
-        self._printed: writer.Sink | None = None
-        self._stop: BaseException | None = None
-        if as_json or not (output or self.shows_summary):
-            self._printed = (
-                writer.Json(sys.stdout) if as_json else writer.Delimited(sys.stdout, is_data=self._is_data)
-            )
+        self._table_file: writer.TableFile | None = None
+        self._interruption: BaseException | None = None
+        self._stdout: writer.Sink | None = None
+        if as_json:
+            self._stdout = writer.Json(sys.stdout)
+        elif not output and not self.shows_summary:
+            self._stdout = writer.Delimited(sys.stdout, is_data=self._is_data)
 
     @property
     def files(self) -> list[Path | None]:
+        """Return the paths of the table and the plot, each None if it was not asked for."""
         return [self.file, self.plot]
 
     @property
@@ -69,20 +72,22 @@ class Output(contextlib.ExitStack):
 
     def add(self, columns: writer.Columns) -> None:
         """Append these rows to the file and to standard output."""
-        if self.file and not self._table:
-            self._table = writer.TableFile(self.file, self, self._is_data)
-        for sink in filter(None, (self._table, self._printed)):
-            sink.add(columns)
+        if self.file and not self._table_file:
+            self._table_file = writer.TableFile(self.file, self, self._is_data)
+        if self._table_file:
+            self._table_file.add(columns)
+        if self._stdout:
+            self._stdout.add(columns)
 
     def finish(self, heading: Mapping[str, Any]) -> None:
         """Complete the table. `heading` holds the keys that JSON has beside the columns."""
         heading = with_usage_warnings(heading)
-        if self._table:
-            self._table.finish(heading)
+        if self._table_file:
+            self._table_file.finish(heading)
             self.close()
-            say(f"Wrote {self._table.path}")
-        if self._printed:
-            self._printed.finish(heading)
+            say(f"Wrote {self._table_file.path}")
+        if self._stdout:
+            self._stdout.finish(heading)
 
     def write(self, result: Result) -> None:
         """Write the result's whole table at once."""
@@ -95,7 +100,8 @@ class Output(contextlib.ExitStack):
         if self.plot:
             from compartc.report.plots.style import save_figure
 
-            save_figure(plot, path := writer.partial_name(self.plot) if is_partial else self.plot)
+            path = writer.partial_name(self.plot) if is_partial else self.plot
+            save_figure(plot, path)
             say(f"Wrote {path}")
 
     def summarise(self, result: Result) -> None:
@@ -124,15 +130,16 @@ class Output(contextlib.ExitStack):
         try:
             work.run(add_rows)
         except (Interrupted, CompartcError) as stop:
-            if not work.done or (isinstance(stop, CompartcError) and stop.diagnostics[0].code != "E507"):
+            is_other_error = isinstance(stop, CompartcError) and stop.diagnostics[0].code != "E507"
+            if is_other_error or not work.done:
                 raise
-            self._stop = stop
+            self._interruption = stop
             say(f"Stopped after {work.done:,} of {work.size:,} runs. These results are partial.")
 
     def end(self) -> None:
         """Raise the interruption that `attempt` held back, if there was one."""
-        if self._stop:
-            raise self._stop
+        if self._interruption:
+            raise self._interruption
 
 
 class DataOutput(Output):

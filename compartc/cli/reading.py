@@ -9,27 +9,37 @@ import typer
 
 
 class DateOrders(enum.StrEnum):
+    """The orders of day, month and year in a date."""
+
     dmy = "dmy"
     mdy = "mdy"
     ymd = "ymd"
 
 
 class DecimalMarks(enum.StrEnum):
+    """The values of `--decimal`."""
+
     point = "point"
     comma = "comma"
 
 
 class WeekSystems(enum.StrEnum):
+    """The calendars of weeks: ISO 8601, and the epidemiological weeks of the US CDC."""
+
     iso = "iso"
     mmwr = "mmwr"
 
 
 class PeriodEnds(enum.StrEnum):
+    """The ends of a period that its date may name."""
+
     start = "start"
     end = "end"
 
 
 class MissingCounts(enum.StrEnum):
+    """What a period without a row or a value may mean."""
+
     zero = "zero"
     unknown = "unknown"
 

@@ -69,6 +69,7 @@ class Diagnostic:
 
     @property
     def severity(self) -> str:
+        """Return "error" or "warning"."""
         return "error" if self.code.startswith("E") else "warning"
 
     @property

@@ -1,5 +1,3 @@
-"""The command that shows and clears the cache."""
-
 import os
 import sys
 from typing import Annotated
@@ -22,21 +20,23 @@ def show_cache(
     from compartc.codegen import cache, eviction
 
     folder, limit = cache.folder(), cache.limit()
-    found = list(eviction.items(folder))
+    items = list(eviction.items(folder))
     if clear:
-        for item in found:
+        for item in items:
             eviction.remove(item)
-        if left := [x for item in found for x in item.files if os.path.lexists(x)]:
+        if left := [x for item in items for x in item.files if os.path.lexists(x)]:
             raise error("E502", f"cannot remove `{left[0]}`", "check your rights to the cache's folder")
-        say(f"Removed {_shown(sum(item.size for item in found))}")
-    size = sum(item.size for item in (eviction.items(folder) if clear else found))
+        say(f"Removed {_format_size(sum(item.size for item in items))}")
+        items = list(eviction.items(folder))
+    size = sum(item.size for item in items)
     if as_json:
         sys.stdout.write(to_json({"folder": str(folder), "size": size, "limit": limit}))
     else:
-        print(f"folder  {folder}\nsize    {_shown(size)}\nlimit   {_shown(limit)}")
+        print(f"folder  {folder}\nsize    {_format_size(size)}\nlimit   {_format_size(limit)}")
 
 
-def _shown(size: int) -> str:
+def _format_size(size: int) -> str:
+    """Return a number of bytes as text, such as `1.5 MB`."""
     from rich.filesize import decimal
 
     return decimal(size)

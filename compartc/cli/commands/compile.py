@@ -12,11 +12,15 @@ from compartc.cli.specs import load_model
 
 
 class ModuleBackend(enum.StrEnum):
+    """The back ends for which a standalone module can be written."""
+
     numpy = "numpy"
     numba = "numba"
 
 
 class StochasticMethod(enum.StrEnum):
+    """The methods that make a standalone module stochastic."""
+
     ssa = "ssa"
     tau = "tau"
     binomial = "binomial"

@@ -13,6 +13,8 @@ from compartc.diagnostics import Interrupted
 
 
 class SensitivityMethod(enum.StrEnum):
+    """Sobol indices, or partial rank correlation coefficients."""
+
     sobol = "sobol"
     prcc = "prcc"
 

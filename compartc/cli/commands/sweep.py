@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 
 
 class Design(enum.StrEnum):
+    """A Latin hypercube, or a Sobol sequence."""
+
     lhs = "lhs"
     sobol = "sobol"
 
