@@ -43,7 +43,7 @@ from compartc.language.expressions import (
 )
 from compartc.language.printer import show
 from compartc.model.dependencies import Dependencies
-from compartc.model.priors import Distribution
+from compartc.model.distributions import Distribution
 from compartc.spelling import element_names
 
 Formula = InstanceOf[Expr]

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from support import codes, failure_of, outside
 
 import compartc
-from compartc.inference.observations.families import FAMILIES
+from compartc.model.distributions import FAMILIES
 
 SCHOOL = """
 time 0 to 14 from 1978-01-21

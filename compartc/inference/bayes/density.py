@@ -42,7 +42,7 @@ class PosteriorDensity:
         logs = np.zeros(len(values))
         for prior, column in zip(self.space.beliefs, values.T, strict=True):
             if prior.distribution:
-                logs += prior.distribution.log_density(column)
+                logs += prior.distribution.log_kernel(column)
         return self._with_likelihood(logs, values, (low <= values) & (values <= high))
 
     def _with_likelihood(self, logs: Vector, values: Vector, are_inside: Any) -> Vector:

@@ -8,8 +8,8 @@ import numpy as np
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.diagnostics.options import option
 from compartc.inference.fitting.unknowns import Unknowns
+from compartc.model.distributions import LEAST_SHARE, Distribution
 from compartc.model.graph import Graph
-from compartc.model.priors import LEAST_SHARE, Distribution
 from compartc.spelling import listed, split_element
 
 

@@ -106,7 +106,7 @@ class ParameterSpace:
             logs = np.column_stack([logs, log_jacobian])
         for k, prior in enumerate(self.beliefs):
             if prior.distribution:
-                logs[:, k] += prior.distribution.log_density(values[:, k])
+                logs[:, k] += prior.distribution.log_kernel(values[:, k])
         return logs
 
     @property

@@ -13,9 +13,9 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from compartc.diagnostics import CompartcError, Diagnostic
-from compartc.inference.observations.families import FAMILIES, ObservationFamily
 from compartc.inference.observations.row_plan import Arguments, RowPlan
 from compartc.inference.observations.series import SQUARES, ObservedSeries
+from compartc.model.distributions import OBSERVATION_FAMILIES, ObservationFamily
 from compartc.runtime.core.memory import LANES
 from compartc.simulate.batches import FAILED, Task
 from compartc.simulate.ensemble import RowsJob
@@ -107,7 +107,7 @@ class Likelihood(Generic[U]):
 
     def family(self, series: ObservedSeries) -> ObservationFamily:
         """Return the distribution that a series is fitted with."""
-        return FAMILIES["normal" if self.is_squares else series.family]
+        return OBSERVATION_FAMILIES["normal" if self.is_squares else series.family]
 
     def _formulas(self, values: Vector) -> Arguments:
         """Run one batch of members, and return the arguments of each series."""
@@ -146,8 +146,11 @@ class Likelihood(Generic[U]):
             ]
         pairs = zip(self.series, by_series, strict=True)
         if not self.is_squares:
-            return [FAMILIES[item.family].sanitise(*arguments) for item, arguments in pairs]
-        return [x if item.family == SQUARES else (FAMILIES[item.family].centre(*x),) for item, x in pairs]
+            return [OBSERVATION_FAMILIES[item.family].sanitise(*arguments) for item, arguments in pairs]
+        return [
+            x if item.family == SQUARES else (OBSERVATION_FAMILIES[item.family].centre(*x),)
+            for item, x in pairs
+        ]
 
     def arguments(self, values: Vector, group: int = 1) -> Arguments:
         """Return the arguments of the distributions that are fitted, for each row of values.

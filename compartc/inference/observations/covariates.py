@@ -7,6 +7,7 @@ from compartc.diagnostics.options import option
 from compartc.inference.observations.columns import DataSource
 from compartc.inference.observations.period_formulas import data_columns
 from compartc.language import expressions as ex
+from compartc.model.distributions import WITH_TRIALS
 from compartc.model.graph import Graph, Observation
 from compartc.model.summary_states import has_incidence
 from compartc.spelling import closest, element_names, listed, split_element
@@ -88,7 +89,7 @@ def _is_trials(graph: Graph, item: Observation, name: str) -> bool:
     """Return whether the column is the number of trials of a binomial, and nothing else. That adds up."""
     first, *others = item.arguments
     is_first = isinstance(first, ex.Name) and first.name == name
-    return item.family == "binomial" and is_first and name not in data_columns(graph, *others)
+    return item.family in WITH_TRIALS and is_first and name not in data_columns(graph, *others)
 
 
 def _joins_rows(table: TextTable, series: SeriesRequest) -> bool:
@@ -99,7 +100,7 @@ def _joins_rows(table: TextTable, series: SeriesRequest) -> bool:
 def _check_joining(graph: Graph, item: Observation, name: str) -> None:
     """Refuse a column whose value for a sum of rows is open, even if it is equal in all of them."""
     first, *others = item.arguments
-    if item.family == "binomial":
+    if item.family in WITH_TRIALS:
         is_open = name in data_columns(graph, first) and not has_incidence(graph, first)
     else:  # the spread of a sum is not that of its terms
         is_open = name in data_columns(graph, *others)

@@ -12,6 +12,7 @@ import itertools
 from collections.abc import Sequence
 
 from compartc.language import expressions as ex
+from compartc.model.distributions import WITH_TRIALS
 from compartc.model.graph import Graph
 from compartc.model.summary_states import has_incidence
 
@@ -61,7 +62,7 @@ class FormulaSplitter:
         else:
             split = [self._split(first)]
         for argument in others:
-            if family == "binomial" and self._is_count(first) and not self._is_count(argument):
+            if family in WITH_TRIALS and self._is_count(first) and not self._is_count(argument):
                 split.append(self._mean_of(argument, weight=first))
             else:
                 split.append(self._split(argument))

@@ -9,10 +9,10 @@ import numpy as np
 from compartc.diagnostics import Diagnostic, error
 from compartc.diagnostics.options import option
 from compartc.inference.observations.columns import AlignedColumns, DataSource
-from compartc.inference.observations.families import FAMILIES
 from compartc.inference.observations.formulas import ObservationModel, SeriesFormulas
 from compartc.inference.observations.zeros import left_out_zeros
 from compartc.language import expressions as ex
+from compartc.model.distributions import OBSERVATION_FAMILIES, WITH_TRIALS
 from compartc.simulate.arguments import to_number
 from compartc.simulate.runner import Runner
 from compartc.simulate.trajectory import Vector
@@ -27,8 +27,8 @@ OVER_EMPTY_CELLS = "all since the value before"
 class ObservedSeries:
     """One observed series: its `values` at the times `t`, and the distribution that the spec gives it.
 
-    `name` is the model's name for it, and `header` the table's. `family` is a key of `FAMILIES`, or `SQUARES`
-    for a curve without an `observe`.
+    `name` is the model's name for it, and `header` the table's. `family` names a distribution, or is
+    `SQUARES` for a curve without an `observe`.
     """
 
     name: str
@@ -190,7 +190,7 @@ class SeriesMaker:
                     Diagnostic("W601", message, "to use them, start the spec's `time` earlier")
                 )
             kept &= ~early
-            if not self._is_squares and FAMILIES[target.family].least >= 0:
+            if not self._is_squares and OBSERVATION_FAMILIES[target.family].least >= 0:
                 kept &= ~self._corrections(name, kept & (values < 0))
             began = np.maximum(began[kept], start)
         if not kept.any():
@@ -262,12 +262,12 @@ class SeriesMaker:
     ) -> None:
         """Refuse a binomial count that exceeds its column of trials."""
         trials, values = target.arguments[0], self._aligned.series[name].values
-        if target.family != "binomial" or not isinstance(trials, ex.Name) or trials.name not in columns:
+        if target.family not in WITH_TRIALS or not isinstance(trials, ex.Name) or trials.name not in columns:
             return
         impossible = kept & (values > columns[trials.name])
         if impossible.any():
             k = impossible.argmax()
-            message = f"`binomial` cannot give {values[k]:g} out of {columns[trials.name][k]:g}"
+            message = f"`{target.family}` cannot give {values[k]:g} out of {columns[trials.name][k]:g}"
             raise self._fault(name, impossible, message, f"correct this value, or its `{trials.name}`")
 
     def _corrections(self, name: str, are_negative: Any) -> Any:
@@ -290,11 +290,11 @@ class SeriesMaker:
     def _check_support(self, name: str, family: str, kept: Any) -> None:
         """Refuse values that the distribution cannot give, and warn of counts with fractions."""
         values = self._aligned.series[name].values
-        impossible = kept & (values < FAMILIES[family].least)
+        impossible = kept & (values < OBSERVATION_FAMILIES[family].least)
         if impossible.any():
             hint = "empty the cell, or observe this column with `normal`"
             raise self._fault(name, impossible, f"`{family}` cannot give {values[impossible][0]:g}", hint)
-        if FAMILIES[family].is_counted and (values[kept] % 1).any():
+        if OBSERVATION_FAMILIES[family].is_discrete and (values[kept] % 1).any():
             message = f"`{name}` is observed as counts, but has fractions, so its intervals may be far off"
             self.warnings.append(
                 Diagnostic("W601", message, "give raw counts, not shares or running means; or use `normal`")

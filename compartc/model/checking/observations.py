@@ -8,18 +8,10 @@ from compartc.model.checking import hints
 from compartc.model.checking.parametrisations import warn_of_foreign_form
 from compartc.model.checking.scope import Scope
 from compartc.model.dependencies import REPORTED, Dependencies
+from compartc.model.distributions import OBSERVATION_FAMILIES
 from compartc.model.functions import FUNCTIONS
 from compartc.model.graph import Observation
 from compartc.spelling import did_you_mean
-
-# The arguments of each distribution.
-OBSERVATION_ARGUMENTS = {
-    "poisson": ("mean",),
-    "negbin": ("mean", "k"),
-    "normal": ("mean", "sd"),
-    "lognormal": ("median", "sd"),
-    "binomial": ("n", "p"),
-}
 
 
 def check_observations(scope: Scope, items: Iterable[st.Observe]) -> tuple[Observation, ...]:
@@ -27,15 +19,15 @@ def check_observations(scope: Scope, items: Iterable[st.Observe]) -> tuple[Obser
     checked: dict[str, Observation] = {}
     for item in items:
         family, findings = item.family.name, scope.findings
-        if family not in OBSERVATION_ARGUMENTS:
+        if family not in OBSERVATION_FAMILIES:
             findings.add(
                 "E205",
                 item.family.span,
                 f"there is no distribution `{family}`",
-                did_you_mean(family, OBSERVATION_ARGUMENTS),
+                did_you_mean(family, OBSERVATION_FAMILIES),
             )
-        elif len(item.arguments) != len(OBSERVATION_ARGUMENTS[family]):
-            hint = f"write `{family}({', '.join(OBSERVATION_ARGUMENTS[family])})`"
+        elif len(item.arguments) != len(OBSERVATION_FAMILIES[family].arguments):
+            hint = f"write `{OBSERVATION_FAMILIES[family]}`"
             findings.add("E205", item.family.span, f"these are not the arguments of `{family}`", hint)
         else:
             warn_of_foreign_form(findings, family, item.arguments)

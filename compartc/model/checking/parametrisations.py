@@ -5,11 +5,7 @@ from collections.abc import Sequence
 
 from compartc.diagnostics import Findings
 from compartc.language import expressions as ex
-from compartc.model.priors import Distribution
-
-_MEDIAN = (
-    "here the first argument of `lognormal` is the median; in Stan and R it is the mean of the logarithm"
-)
+from compartc.model.distributions import PRIOR_FAMILIES, Distribution, LogNormal
 
 
 def warn_of_foreign_form(findings: Findings, family: str, arguments: Sequence[ex.Expr]) -> bool:
@@ -17,7 +13,7 @@ def warn_of_foreign_form(findings: Findings, family: str, arguments: Sequence[ex
     if family == "lognormal" and (logarithm := _logarithm_in(arguments[0])):
         median = findings.source.excerpt(logarithm.operands[0].span)
         hint = f"for a median of `{median}`, write `lognormal({median}, …)`"
-        findings.add("W210", arguments[0].span, _MEDIAN, hint)
+        findings.add("W210", arguments[0].span, LogNormal.convention, hint)
         return True
     if family in ("normal", "lognormal") and (sd := _squared_in(arguments[1])):
         message = f"the second argument of `{family}` is a standard deviation, and no variance or precision"
@@ -49,30 +45,17 @@ def _is_rounded_logarithm(number: float, value: float) -> bool:
 
 def foreign_reading(prior: Distribution, value: float) -> tuple[str, str] | None:
     """Return a message and a hint if another convention centres the prior on this value, unlike ours."""
+    family = PRIOR_FAMILIES[prior.family]
     first, last = prior.arguments[0], prior.arguments[-1]
     if prior.family == "lognormal" and _is_rounded_logarithm(first, value):
         meant = Distribution(prior.family, (value, last))
-        return _MEDIAN, f"{first:g} is the logarithm of the spec's value, {value:g}: did you mean `{meant}`?"
-    others: list[tuple[float, ...]]
-    if prior.family == "lognormal" and first < 700:
-        message = _MEDIAN
-        others = [(math.exp(first), last)]
-    elif prior.family == "gamma":
-        message = "here `gamma` takes a shape and a rate; not a scale, as in NumPy, nor a mean and an sd"
-        others = [(first, 1 / last), ((first / last) * (first / last), first / last / last)]
-    elif prior.family == "exponential":
-        message = "here `exponential` takes a rate; in NumPy it takes the mean"
-        others = [(1 / first,)]
-    elif prior.family == "normal":
-        message = "here `normal` takes a standard deviation; in BUGS and JAGS it takes a precision"
-        others = [(first, last**-0.5)] if first == 0 else []
-    else:
+        hint = f"{first:g} is the logarithm of the spec's value, {value:g}: did you mean `{meant}`?"
+        return family.convention, hint
+    if not family.convention or 1e-3 < prior.cdf(value) < 1 - 1e-3:
         return None
-    if 1e-3 < prior.cdf(value) < 1 - 1e-3:
-        return None
-    for arguments in others:
+    for arguments in family.other_readings(*prior.arguments):
         other = Distribution(prior.family, arguments)
         if 0.1 < other.cdf(value) < 0.9:
             hint = f"this prior all but rules out the spec's value, {value:g}: did you mean `{other}`?"
-            return message, hint
+            return family.convention, hint
     return None

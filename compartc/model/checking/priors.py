@@ -7,9 +7,9 @@ from compartc.language import expressions as ex
 from compartc.language import statements as st
 from compartc.model.checking.parametrisations import foreign_reading, warn_of_foreign_form
 from compartc.model.checking.scope import Scope
+from compartc.model.distributions import LEAST_SHARE, PRIOR_FAMILIES, Distribution
 from compartc.model.evaluate import evaluate
 from compartc.model.graph import DeclaredPrior, Parameter
-from compartc.model.priors import LEAST_SHARE, PRIOR_FAMILIES, Distribution
 from compartc.spelling import did_you_mean, element_names
 
 
@@ -32,10 +32,7 @@ def check_priors(
         declared = parameters.get(item.target.name)
         if declared and declared.bounds and distribution.probability_between(*declared.bounds) < LEAST_SHARE:
             message = "this prior lies outside the range of `{}`, [{:g}, {:g}]".format(name, *declared.bounds)
-            hint = (
-                "its arguments are "
-                f"`{distribution.family}({', '.join(PRIOR_FAMILIES[distribution.family].arguments)})`"
-            )
+            hint = f"its arguments are `{PRIOR_FAMILIES[distribution.family]}`"
             scope.findings.add("E208", item.span, message, f"{hint}: change them, or the range")
         elif not warn_of_foreign_form(scope.findings, distribution.family, item.arguments):
             _compare_with_default(scope, item, distribution, declared)
@@ -76,7 +73,7 @@ def _distribution(scope: Scope, item: st.Prior) -> Distribution | None:
         return None
     family = PRIOR_FAMILIES[name]
     formulas = list(map(scope.resolve, item.arguments))
-    form = f"`{name}({', '.join(family.arguments)})`"
+    form = f"`{family}`"
     if len(formulas) != len(family.arguments):
         findings.add("E205", item.family.span, f"these are not the arguments of `{name}`", f"write {form}")
         return None
@@ -92,7 +89,9 @@ def _distribution(scope: Scope, item: st.Prior) -> Distribution | None:
                 hint += ", with the median itself and not its logarithm"
             findings.add("E208", written.span, f"`{word}` must be positive, and is {value:g}", hint)
             return None
-    if name == "uniform" and values[0] >= values[1]:
-        findings.add("E208", item.span, "`low` is not below `high`", f"write {form}")
+    low, high = family.support(*values)
+    if low >= high:
+        message = f"`{family.arguments[0]}` is not below `{family.arguments[-1]}`"
+        findings.add("E208", item.span, message, f"write {form}")
         return None
     return Distribution(name, tuple(values))
