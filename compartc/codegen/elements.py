@@ -5,6 +5,7 @@ each variable stays within its interval in the vector `box`.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 
 import sympy
@@ -12,13 +13,15 @@ from sympy import Expr, Symbol
 
 from compartc.codegen import strata
 from compartc.codegen.layout import MemoryLayout
-from compartc.codegen.printer import ScalarPrinter
+from compartc.codegen.printer import ScalarPrinter, number
 from compartc.codegen.strata import Slot
 from compartc.codegen.symbolic import cells
+from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import ArrayElement, Extent
 from compartc.codegen.symbolic.network import IndexedFormula, ReactionNetwork, is_outside, reindexed
 from compartc.codegen.symbolic.translate import TIME
 from compartc.language.expressions import Index, Variable
+from compartc.model.functions import Function, Shape
 
 _OPERATIONS = {sympy.Add: "add", sympy.Mul: "mul", sympy.Pow: "raised"}
 
@@ -169,6 +172,8 @@ class _ElementWriter:
             return self._call("point")(self.plain(expr))
         if expr.is_Symbol:
             return self.names[expr]
+        if function := fn.entry_of(expr):
+            return self._function_enclosure(function, expr.args[0])
         call = self._call(_OPERATIONS.get(expr.func) or type(expr).__name__.lower())
         if not (expr.is_Add or expr.is_Mul):
             return call(*map(self._enclosure, expr.args))
@@ -178,6 +183,22 @@ class _ElementWriter:
         while len(parts) > 1:  # in pairs, since Python limits the depth of brackets
             parts = [*map(call, parts[::2], parts[1::2]), *parts[len(parts) // 2 * 2 :]]
         return parts[0]
+
+    def _function_enclosure(self, function: Function, argument: Expr) -> str:
+        """Return the code for the bounds of a smooth function, which follow from the shape of its graph."""
+        interval = self._enclosure(argument)
+        if not argument.is_Symbol:
+            name = self.names[fn.Internal(f"argument_{len(self.lines) + 1}")]
+            self.lines.append(f"{name} = {interval}")
+            interval = name
+        f, landmark = self.plain.function_name(function), number(function.landmark)
+        at_ends = f"{f}({interval}[0])", f"{f}({interval}[1])"
+        call = self._call(function.shape.name.lower())
+        if function.shape is Shape.MONOTONE:
+            return call(*at_ends)
+        if function.shape is Shape.VALLEY:
+            return call(*at_ends, f"{f}(min(max({landmark}, {interval}[0]), {interval}[1]))")
+        return call(interval, *at_ends, landmark, number(function.period_in_pi * math.pi))
 
     def _call(self, operation: str) -> Callable[..., str]:
         """Return a function that prints a call of the runtime's interval form of an operation."""

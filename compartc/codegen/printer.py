@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 
+import numpy as np
 import sympy
 from sympy import Expr
 from sympy.core.function import AppliedUndef
@@ -10,27 +11,12 @@ from sympy.core.function import AppliedUndef
 from compartc.codegen.names import Identifiers
 from compartc.codegen.symbolic import functions as fn
 from compartc.language.expressions import MIRRORED
+from compartc.model.functions import Function
 
 # Python's levels of precedence, from the loosest to the tightest.
 _CHOICE, _OR, _AND, _NOT, _COMPARE, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(10)
 
-_NUMPY_NAMES = {
-    sympy.exp: "exp",
-    sympy.sin: "sin",
-    sympy.cos: "cos",
-    sympy.tan: "tan",
-    sympy.tanh: "tanh",
-    sympy.sinh: "sinh",
-    sympy.cosh: "cosh",
-    **{kind: f"arc{kind.__name__[1:]}" for kind in (fn.Asin, fn.Acos, fn.Atan, fn.Asinh, fn.Acosh, fn.Atanh)},
-    fn.Log: "log",
-    fn.Log10: "log10",
-    fn.Root: "sqrt",
-    fn.Raised: "power",
-    fn.Magnitude: "abs",
-    fn.Smaller: "minimum",
-    fn.Larger: "maximum",
-}
+_NUMPY_NAMES = {fn.Raised: "power", fn.Magnitude: "abs", fn.Smaller: "minimum", fn.Larger: "maximum"}
 _RELATIONS = {fn.Less: "<", fn.AtMost: "<=", fn.Equal: "==", fn.Unequal: "!="}
 _LOGICAL_WORDS: dict[type, str] = {fn.Untrue: "not", fn.Both: "and", fn.Either: "or"}
 # Python's compiler recurses once for each operator in a row.
@@ -66,10 +52,16 @@ class ScalarPrinter:
     def call(self, name: str, arguments: Iterable[Expr]) -> Printed:
         return f"{name}({', '.join(map(self, arguments))})", _ATOM
 
-    def helper(self, name: str, arguments: Iterable[Expr]) -> Printed:
-        """Print a call of the runtime's function `_name`, and record that the module needs it."""
+    def helper_name(self, name: str) -> str:
+        """Return the identifier of the runtime's function `_name`, and record that the module needs it."""
         self.helpers.add(name)
-        return self.call(f"_{name}", arguments)
+        return f"_{name}"
+
+    def function_name(self, function: Function) -> str:
+        """Return the name by which a module calls a smooth function: NumPy's, or else the runtime's own."""
+        if isinstance(function.value, np.ufunc):
+            return f"np.{function.value.__name__}"
+        return self.helper_name(function.name)
 
     def print(self, expr: Expr) -> Printed:
         """Return the text of `expr` as a number, and its precedence."""
@@ -90,10 +82,10 @@ class ScalarPrinter:
             return f"{self.within(expr.base, _ATOM)} ** {expr.exp}", _POWER
         if isinstance(expr, fn.Ratio) and expr.args[1].is_Number and expr.args[1] != 0:
             return f"{self.within(expr.args[0], _PRODUCT)} / {self.within(expr.args[1], _ATOM)}", _PRODUCT
-        if isinstance(
-            expr, fn.Ratio | fn.Scaled | fn.Floor | fn.Remainder | fn.Gap | fn.Factorial | AppliedUndef
-        ):
-            return self.helper(type(expr).__name__.lower(), expr.args)
+        if function := fn.entry_of(expr):
+            return self.call(self.function_name(function), expr.args)
+        if isinstance(expr, fn.Ratio | fn.Scaled | fn.Floor | fn.Remainder | fn.Gap | AppliedUndef):
+            return self.call(self.helper_name(type(expr).__name__.lower()), expr.args)
         if isinstance(expr, fn.Predicate):
             return self.choice(expr, sympy.S.One, sympy.S.Zero)
         if isinstance(expr, fn.Choose):
@@ -151,8 +143,8 @@ class ScalarPrinter:
 class ArrayPrinter(ScalarPrinter):
     """Prints formulas for NumPy arrays, which hold many strata, times or members at once."""
 
-    def helper(self, name: str, arguments: Iterable[Expr]) -> Printed:
-        return super().helper(f"{name}_array", arguments)
+    def helper_name(self, name: str) -> str:
+        return super().helper_name(f"{name}_array")
 
     def choice(self, condition: Expr, then: Expr, otherwise: Expr) -> Printed:
         return f"np.where({self.truth(condition)[0]}, {self(then)}, {self(otherwise)})", _ATOM

@@ -21,12 +21,12 @@ from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.system import contribution
 from compartc.codegen.symbolic.translate import TIME
 from compartc.language.expressions import Index, Variable
+from compartc.model.functions import FUNCTIONS, Function
 
 Positions = Mapping[Variable, int]
 
 # Beyond these, the series of all lanes no longer fit the processor's second cache.
 _MOST_STATES, _MOST_WORDS, _MOST_NODES = 128, 4_000, 1_500
-_FUNCTIONS = {sympy.exp: "exp", sympy.sin: "sin", sympy.cos: "cos", sympy.tanh: "tanh", fn.Log: "log"}
 
 
 class _UnsupportedModel(Exception):
@@ -67,6 +67,8 @@ class TapeRecorder:
         self.steep: list[int] = []
         self._known: dict[Any, int] = {}
         self._lets: dict[tuple[Symbol, tuple[int, ...]], _Term] = {}
+        # The node that each placeholder in a function's derivative stands for.
+        self._arguments: dict[Expr, int] = {}
         self._slots = layout.parameters | {symbol: slot.extent for symbol, slot in layout.kept.items()}
         self._tables = layout.tables
         self._one = self._number(1.0)
@@ -153,36 +155,42 @@ class TapeRecorder:
     def _quotient(self, a: int, b: int) -> int:
         return a if b == self._one else self._step("quotient", a, b)
 
-    def _function(self, kind: str, u: int, exponent: int | None = None) -> int:
-        """Return the node for an elementary function f of the node `u`.
+    def _function(self, function: Function, u: int) -> int:
+        """Return the node for a smooth function f of the node `u`.
 
-        The instruction also names the node of f'(u). That may be made from f itself, so the instruction is
-        recorded first and completed afterwards.
+        Its series follows from (f(u))' = f'(u) u', so the instruction also names the node of f'(u). That may
+        be made from f itself, so the instruction is recorded first and completed afterwards.
         """
-        key = (kind, u, exponent)
-        if key in self._known:
-            return self._known[key]
-        one = self._one
-        f = self._new(key, u in self._fixed)
-        instruction = [kind, f, u, f, exponent or one]
+        kind = function.name_in("c")
+        if kind not in ("exp", "log", "sin", "cos", "tanh") or not function.derivative:
+            raise _UnsupportedModel
+        if (kind, u) not in self._known:
+            instruction = self._record_call((kind, u), self._one)
+            if function.is_exponential and u not in self._fixed:
+                self.steep.append(u)
+            argument = sympy.Dummy()
+            self._arguments[argument] = u
+            instruction[3] = self._as_node(self._term(fn.derivative(function, argument), {}))
+        return self._known[kind, u]
+
+    def _power(self, u: int, exponent: int) -> int:
+        """Return the node for `u` to a fixed power. Its derivative is exponent * power / u."""
+        key = ("pow", u, exponent)
+        if key not in self._known:
+            instruction = self._record_call(key, exponent)
+            instruction[3] = self._as_node(_Term(exponent, self._quotient(self._known[key], u)))
+        return self._known[key]
+
+    def _record_call(self, key: tuple[Any, ...], exponent: int) -> list[Any]:
+        """Record and return the instruction for the function `key[0]` of the node `key[1]`.
+
+        The node of the derivative, at position 3, is still to be filled in.
+        """
+        kind, u = key[:2]
+        node = self._new(key, u in self._fixed)
+        instruction = [kind, node, u, node, exponent]
         self._record(u in self._fixed, instruction)
-        minus = self._number(-1.0)
-        if kind in ("exp", "tanh") and u not in self._fixed:
-            self.steep.append(u)
-        match kind:
-            case "log":
-                instruction[3] = self._quotient(one, u)
-            case "pow" if exponent:
-                instruction[3] = self._as_node(_Term(exponent, self._quotient(f, u)))
-            case "sin":
-                instruction[3] = self._function("cos", u)
-            case "cos":
-                instruction[3] = self._as_node(_Term(minus, self._function("sin", u)))
-            case "tanh":
-                instruction[3] = self._as_node(
-                    self._sum([_Term(one, one), _Term(minus, self._product(f, f))])
-                )
-        return f
+        return instruction
 
     # Terms
 
@@ -206,6 +214,8 @@ class TapeRecorder:
 
     def _term(self, expr: Expr, at: Positions) -> _Term:
         """Return the term for a formula, with its index variables at the positions `at`."""
+        if expr in self._arguments:
+            return self._as_term(self._arguments[expr])
         if expr.is_Symbol:
             return self._symbol(cells.family_of(expr), _positions(cells.indices_in(expr), at))
         if expr.is_Atom:
@@ -223,16 +233,17 @@ class TapeRecorder:
         nodes = list(map(self._as_node, terms))
         if kind is fn.Choose and nodes[0] in self._fixed:
             return self._as_term(self._step("choice", *nodes))
-        if kind is fn.Root:
-            return self._as_term(self._function("pow", nodes[0], self._number(0.5)))
+        if kind is fn.SMOOTH["sqrt"]:  # as a power, its series is 0 and not NaN where the argument stays 0
+            return self._as_term(self._power(nodes[0], self._number(0.5)))
         if (expr.is_Pow or kind is fn.Raised) and nodes[1] in self._fixed:
-            return self._as_term(self._function("pow", *nodes))
+            return self._as_term(self._power(*nodes))
         if expr.is_Pow or kind is fn.Raised:
-            power = self._times(terms[1], self._as_term(self._function("log", nodes[0])))
-            return self._as_term(self._function("exp", self._as_node(power)))
-        if kind not in _FUNCTIONS:
+            power = self._times(terms[1], self._as_term(self._function(FUNCTIONS["log"], nodes[0])))
+            return self._as_term(self._function(FUNCTIONS["exp"], self._as_node(power)))
+        function = fn.entry_of(expr)
+        if not function:
             raise _UnsupportedModel
-        return self._as_term(self._function(_FUNCTIONS[kind], nodes[0]))
+        return self._as_term(self._function(function, nodes[0]))
 
     def _symbol(self, family: Symbol, places: tuple[int, ...]) -> _Term:
         """Return the term for one element of an array, or for a scalar. An element beyond its axis is 0."""

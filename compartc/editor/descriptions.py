@@ -120,6 +120,11 @@ def completions(names: SymbolTable, offset: int) -> dict[str, str]:
     )
 
 
+def documentation(word: str, kind: str) -> str | None:
+    """Return the line that explains a completion, if it is one of the language's mathematical functions."""
+    return FUNCTIONS[word].description if kind == "function" and word in FUNCTIONS else None
+
+
 def _labels(draft: Draft) -> dict[str, str]:
     """Return the words that can stand in a subscript, each with the kind "index" or "label"."""
     found = dict.fromkeys(("first", "last"), "label")

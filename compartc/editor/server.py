@@ -187,7 +187,12 @@ def _completion(params: types.CompletionParams) -> list[types.CompletionItem]:
     if typed and not typed[0][0].isascii():
         words = {word: kind for word, kind in words.items() if word[0] == typed[0][0]}
     return [
-        types.CompletionItem(word, kind=_KINDS.get(kind, types.CompletionItemKind.Variable), detail=kind)
+        types.CompletionItem(
+            word,
+            kind=_KINDS.get(kind, types.CompletionItemKind.Variable),
+            detail=kind,
+            documentation=descriptions.documentation(word, kind),
+        )
         for word, kind in words.items()
     ]
 

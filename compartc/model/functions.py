@@ -52,7 +52,7 @@ class Function:
 
     Attributes:
         name: Its name in a spec.
-        description: What it gives, for the manual and the editor.
+        description: What it gives, for the editor.
         value: Computes it elementwise, in IEEE arithmetic. For a smooth function this is a NumPy ufunc, or
             the runtime's `_NAME_array`; generated code calls the same.
         derivative: The formula of its derivative, or None if the language has none.
@@ -120,7 +120,8 @@ def _parsed(formula: str) -> ex.Expr:
     """Return the tree of a formula of the table."""
     from compartc.language.parser import parse_expression
 
-    return ex.unplaced(parse_expression(Findings(Source("the table of functions", formula))))
+    tree = parse_expression(Findings(Source("the table of functions", formula)))
+    return ex.substitute(ex.unplaced(tree), {"pi": ex.Call((), "pi")})
 
 
 _ENTRIES = (
@@ -180,7 +181,7 @@ _ENTRIES = (
         derivative=None,
         shape=Shape.CORNERS,
         arguments=(2, math.inf),
-        other_names={"casadi": "fmin", "mathml": None, "sympy": "Min"},
+        other_names={"mathml": None},
     ),
     Function(
         "max",
@@ -189,7 +190,7 @@ _ENTRIES = (
         derivative=None,
         shape=Shape.CORNERS,
         arguments=(2, math.inf),
-        other_names={"casadi": "fmax", "mathml": None, "sympy": "Max"},
+        other_names={"mathml": None},
     ),
     Function("floor", "x rounded down", _floor_array, derivative="0", shape=Shape.JUMPS),
     Function(
@@ -337,6 +338,8 @@ _ENTRIES = (
     ),
 )
 FUNCTIONS = {function.name: function for function in _ENTRIES}
+PERIODIC = tuple(function.name for function in _ENTRIES if function.period_in_pi)
+JUMPING = tuple(function.name for function in _ENTRIES if function.shape is Shape.JUMPS)
 
 
 def function_called(node: ex.Expr) -> Function | None:
@@ -348,9 +351,3 @@ def has_shape(node: ex.Expr, *shapes: Shape) -> bool:
     """Return whether a node is a call of a function with one of these shapes."""
     function = function_called(node)
     return function is not None and function.shape in shapes
-
-
-def is_periodic(node: ex.Expr) -> bool:
-    """Return whether a node is a call of a function with a fixed period, such as `sin`."""
-    function = function_called(node)
-    return function is not None and function.period_in_pi > 0

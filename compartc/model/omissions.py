@@ -10,11 +10,12 @@ from compartc.diagnostics import Diagnostic
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.dependencies import CONSTANT
+from compartc.model.functions import JUMPING, PERIODIC
 from compartc.model.graph import Event, Graph
 from compartc.model.switching_conditions import jumps_at_no_infection
 from compartc.model.timeline import as_timed
 
-_REPEATING = ("sin", "cos", "tan", "mod", "floor", "ceil")
+_REPEATING = (*PERIODIC, *JUMPING)
 _LONGEST_CONDITION = 200
 _NO_THRESHOLD = "R0 is that of this moment, and does not say whether infection lasts: `periodic_R0()` does"
 _NO_THRESHOLD_WITH_DELAYS = (

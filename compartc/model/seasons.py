@@ -12,12 +12,11 @@ import numpy as np
 from compartc.language import expressions as ex
 from compartc.model.dependencies import Dependencies
 from compartc.model.evaluate import input_at
+from compartc.model.functions import FUNCTIONS, JUMPING, PERIODIC
 from compartc.model.graph import Event, Graph, Input, Let
 from compartc.model.omissions import repeats, rises_and_falls
 from compartc.model.timeline import as_timed
 
-_PI = ex.Call((), "pi")
-_FULL_TURN = {"sin": ex.multiply([ex.exact(2), _PI]), "cos": ex.multiply([ex.exact(2), _PI]), "tan": _PI}
 # The orbit starts this long before the clock does, so that no pulse falls on its first moment.
 _HEAD_START = 1.2345678e-4
 
@@ -133,7 +132,7 @@ class Seasons:
             self.refused.append(event)
             return False
         nodes = graph.nodes(event.trigger)
-        return bool(event.period) or any(self._calls(x, (*_FULL_TURN, "mod", "floor", "ceil")) for x in nodes)
+        return bool(event.period) or any(self._calls(x, (*PERIODIC, *JUMPING)) for x in nodes)
 
     def _opened(self, formula: ex.Expr) -> ex.Expr:
         """Return the formula with the lets that read the time inlined."""
@@ -147,10 +146,8 @@ class Seasons:
         What it meets is recorded in `rhythms`, `unknown`, `trends` and `steps`.
         """
         inputs = self._graph.inputs
-        if isinstance(formula, ex.Call) and self._calls(formula, (*_FULL_TURN, "mod")):
-            self.rhythms.append(
-                Rhythm(formula.operands[0], _FULL_TURN.get(formula.function, formula.operands[-1]))
-            )
+        if isinstance(formula, ex.Call) and self._calls(formula, (*PERIODIC, "mod")):
+            self.rhythms.append(Rhythm(formula.operands[0], _period_of(formula)))
             return self._opened(formula)
         if self._calls(formula, ("floor", "ceil")):
             self.unknown.append(formula)
@@ -227,3 +224,11 @@ class Seasons:
         return graph.model_copy(
             update=changes | dict.fromkeys(("claims", "observations", "scheduled", "equations"), ())
         )
+
+
+def _period_of(call: ex.Call) -> ex.Expr:
+    """Return the period of `mod` or of a periodic function, in its first argument."""
+    if call.function == "mod":
+        return call.operands[1]
+    multiple, pi = FUNCTIONS[call.function].period_in_pi, ex.Call((), "pi")
+    return pi if multiple == 1 else ex.multiply([ex.exact(multiple), pi])

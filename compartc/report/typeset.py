@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from fractions import Fraction
 
 from compartc.language import expressions as ex
+from compartc.model.functions import FUNCTIONS
 from compartc.model.graph import Graph
 from compartc.report.markup import GREEK, Html
 from compartc.spelling import as_typeset, canonical, split_element
@@ -16,7 +17,6 @@ from compartc.spelling import as_typeset, canonical, split_element
 _CONDITION, _SUM, _PRODUCT, _POWER, _ATOM = range(5)
 _RELATIONS = {"<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
 _FENCES = {"abs": "||", "floor": "⌊⌋", "ceil": "⌈⌉"}
-_FUNCTION_NAMES = {"log": "ln", "asin": "arcsin", "acos": "arccos", "atan": "arctan"}
 _SPELT = "|".join(sorted(GREEK, key=len, reverse=True))
 # A letter, and what stands below it: `beta_1`, `I2`, `betaH`, `Sh`, `Reff`.
 _LETTERED = re.compile(
@@ -255,7 +255,8 @@ class Typesetter:
         elif function == "log10":
             name = markup.scripts(markup.word("log"), markup.digits("10"))
         else:
-            name = markup.word(_FUNCTION_NAMES.get(function, function))
+            printed = FUNCTIONS[function].name_in("print") if function in FUNCTIONS else None
+            name = markup.word(printed or function)
         return markup.row(name, markup.fenced(body)), _ATOM
 
     def relation(self, comparison: ex.Compare) -> str:

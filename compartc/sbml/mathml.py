@@ -7,10 +7,10 @@ from typing import Any
 import libsbml
 
 from compartc.language import expressions as ex
+from compartc.model.functions import FUNCTIONS
 from compartc.model.graph import Input
-from compartc.sbml.maths import FUNCTIONS, RELATIONS, call, truth
+from compartc.sbml.maths import RELATIONS, truth
 
-_FUNCTIONS = {own: f"FUNCTION_{name.upper()}" for name, own in FUNCTIONS.items()}
 _RELATIONS = {sign: f"RELATIONAL_{name.upper()}" for name, sign in RELATIONS.items()}
 _LOGIC = {ex.And: "LOGICAL_AND", ex.Or: "LOGICAL_OR", ex.Not: "LOGICAL_NOT"}
 
@@ -100,13 +100,6 @@ class MathWriter:
         match expr.function:
             case "pi":
                 return node("CONSTANT_PI")
-            case "sqrt":
-                return self(ex.Power((arguments[0], ex.exact(0.5))))
-            case "log10":
-                return self(ex.multiply([call("log", *arguments)], [call("log", ex.exact(10))]))
-            case "mod":
-                whole = call("floor", ex.multiply([arguments[0]], [arguments[1]]))
-                return self(ex.add([arguments[0], ex.Minus((ex.multiply([arguments[1], whole]),))]))
             case "min" | "max":
                 relation = "<=" if expr.function == "min" else ">="
                 pieces = []
@@ -120,7 +113,10 @@ class MathWriter:
                         functools.reduce(functools.partial(node, "LOGICAL_AND"), tests),
                     ]
                 return node("FUNCTION_PIECEWISE", *pieces, self(arguments[-1]))
-        return node(_FUNCTIONS[expr.function], *map(self, arguments))
+        function = FUNCTIONS[expr.function]
+        if name := function.name_in("mathml"):
+            return node(f"FUNCTION_{name.upper()}", *map(self, arguments))
+        return self(function.written_out(*arguments))
 
     def series(self, series: Input) -> Any:
         """Return an input as a piecewise constant or linear function of time, constant beyond its ends."""

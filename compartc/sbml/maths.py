@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import libsbml
 
 from compartc.language import expressions as ex
+from compartc.model.functions import FUNCTIONS
 
 KINDS = {
     getattr(libsbml, name): name[4:].lower().removeprefix("function_")
@@ -20,13 +21,8 @@ KINDS = {
     if name.startswith("AST_") and not name.startswith("AST_TYPECODE")
 }
 RELATIONS = {"lt": "<", "leq": "<=", "gt": ">", "geq": ">=", "eq": "==", "neq": "!="}
-_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-# By SBML's name, those that the language has too.
-FUNCTIONS = (
-    {name: name for name in ("exp", "abs", "floor", "factorial", *_TRIGONOMETRIC)}
-    | {f"arc{name}": f"a{name}" for name in _TRIGONOMETRIC}
-    | {"ln": "log", "ceiling": "ceil"}
-)
+# The language's name for each function of MathML that it has too.
+_OWN_NAMES = {function.name_in("mathml"): name for name, function in FUNCTIONS.items()}
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
 _AVOGADRO, _MOST_NODES = 6.02214179e23, 2_000_000
 _TRUE, _FALSE = (ex.Compare((ex.ONE, other), "==") for other in (ex.ONE, ex.ZERO))
@@ -151,8 +147,8 @@ class Converter:
         """Return the expression for a built-in operator or function, given its converted arguments `xs`."""
         if not node.hasCorrectNumberArguments():
             raise Unsupported(f"`{kind}` with {len(xs)} arguments")
-        if kind in FUNCTIONS:
-            return call(FUNCTIONS[kind], *xs)
+        if kind in _OWN_NAMES:
+            return call(_OWN_NAMES[kind], *xs)
         if kind in _RECIPROCALS:
             return self.product([], [call(_RECIPROCALS[kind], *xs)])
         if kind.removeprefix("arc") in _RECIPROCALS:

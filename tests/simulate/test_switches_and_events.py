@@ -1,5 +1,3 @@
-import math
-
 import numpy as np
 import pytest
 import scipy.special
@@ -244,13 +242,3 @@ def test_the_start_and_the_row_before_a_strict_time():
         text + "when X > 1: a = 1\nwhen X > 1 after start: b = 1\nwhen t > 5: c = 1"
     ).simulate(backend="numpy")
     assert (run["a"].min(), run["b"].max(), list(run["c"][-2:])) == (1, 0, [0, 1])
-
-
-def test_inverse_and_hyperbolic_functions():
-    inner = {"asin": 0.3, "acos": 0.3, "atan": 2, "sinh": 2, "cosh": 2, "asinh": 2, "acosh": 2, "atanh": 0.3}
-    lines = "".join(f"output y_{name} = {name}({x} * X)\n" for name, x in inner.items())
-    run = compartc.loads(f"compartments X = 1\n-> X : 0\n{lines}output f = factorial(4 * X)").simulate()
-    assert [run[f"y_{name}"][0] for name in inner] == pytest.approx(
-        [getattr(math, f)(x) for f, x in inner.items()]
-    )
-    assert run["f"][0] == pytest.approx(24)

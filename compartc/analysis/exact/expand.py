@@ -10,6 +10,7 @@ from compartc.analysis.exact.field import Budget, Field, NoFormula, Rational
 from compartc.analysis.frozen_model import Frozen
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
+from compartc.model.functions import FUNCTIONS
 from compartc.model.recursion import RecursiveMemo
 
 State = Mapping[str, float]
@@ -22,22 +23,6 @@ _SPARE_GENERATORS = 40
 
 def _call(function: str, argument: ex.Expr = _X) -> ex.Expr:
     return ex.Call((argument,), function)
-
-
-_DERIVATIVES = {
-    "exp": _call("exp"),
-    "log": ex.multiply([], [_X]),
-    "log10": ex.multiply([], [_X, _call("log", ex.exact(10))]),
-    "sin": _call("cos"),
-    "cos": ex.Minus((_call("sin"),)),
-    "tan": ex.add([ex.ONE, ex.multiply([_call("tan")] * 2)]),
-    "tanh": ex.subtract(ex.ONE, ex.multiply([_call("tanh")] * 2)),
-    "sinh": _call("cosh"),
-    "cosh": _call("sinh"),
-    "atan": ex.multiply([], [ex.add([ex.ONE, ex.multiply([_X, _X])])]),
-    "floor": ex.ZERO,
-    "ceil": ex.ZERO,
-}
 
 
 class Dual(NamedTuple):
@@ -241,12 +226,10 @@ class Expander:
         value = self._opaque(shape, {name: dual.value for name, dual in duals.items()})
         if not any(dual.slopes for dual in duals.values()):
             return Dual(value, {})
-        if function not in _DERIVATIVES:
+        if function not in FUNCTIONS or not FUNCTIONS[function].derivative:
             raise NoFormula
         self.bind(_ARGUMENT.name, duals["x"].value)
-        return self.combine(
-            [(self(ex.substitute(_DERIVATIVES[function], {"x": _ARGUMENT})), duals["x"])], value
-        )
+        return self.combine([(self(FUNCTIONS[function].derivative_at(_ARGUMENT)), duals["x"])], value)
 
     def _opaque(self, shape: ex.Expr, arguments: dict[str, Rational]) -> Rational:
         """Return a generator that stands for a function's value, unless that is a plain number.
@@ -255,7 +238,10 @@ class Expander:
         """
         if any(argument.reads(self.unknowns) for argument in arguments.values()):
             raise NoFormula
-        value = evaluate(shape, lambda name: float(arguments[name]))
+        try:
+            value = evaluate(shape, lambda name: float(arguments[name]))
+        except OverflowError:  # an argument is too large for a float
+            raise NoFormula from None
         is_plain = self.as_numbers or value.is_integer()
         if is_plain and all(argument.is_number for argument in arguments.values()):
             return self.field.number(value)

@@ -5,14 +5,11 @@ from collections.abc import Callable
 import sympy
 
 from compartc.language import expressions as ex
+from compartc.model.functions import FUNCTIONS
 
-_FUNCTIONS: dict[str, Callable[..., sympy.Expr]] = {
+_SPECIAL_CALLS: dict[str, Callable[..., sympy.Expr]] = {
     "pi": lambda: sympy.pi,
-    "log10": lambda x: sympy.log(x, 10),
-    "abs": sympy.Abs,
     "delay": sympy.Function("delay"),
-    "ceil": sympy.ceiling,
-    "mod": sympy.Mod,
     # Left as they are: SymPy would split the root of a product, and is slow to compare.
     "sqrt": lambda x: sympy.Pow(x, sympy.S.Half, evaluate=x.is_Number),
     "min": lambda *operands: sympy.Min(*operands, evaluate=False),
@@ -43,8 +40,12 @@ def to_sympy(expr: ex.Expr, as_condition: bool = False) -> sympy.Expr:
             return sympy.Mul(*map(to_sympy, expr.numerators), *(1 / to_sympy(x) for x in expr.denominators))
         case ex.Power((base, exponent)):
             return to_sympy(base) ** to_sympy(exponent)
+        case ex.Call(arguments, function) if function in _SPECIAL_CALLS:
+            return _SPECIAL_CALLS[function](*map(to_sympy, arguments))
         case ex.Call(arguments, function):
-            return (_FUNCTIONS.get(function) or getattr(sympy, function))(*map(to_sympy, arguments))
+            if name := FUNCTIONS[function].name_in("sympy"):
+                return getattr(sympy, name)(*map(to_sympy, arguments))
+            return to_sympy(FUNCTIONS[function].written_out(*arguments))
         case ex.If((condition, then, otherwise)):
             return sympy.Piecewise((to_sympy(then), _truth(condition)), (to_sympy(otherwise), True))
     return sympy.Piecewise((1, _truth(expr)), (0, True))

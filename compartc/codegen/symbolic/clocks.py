@@ -11,9 +11,8 @@ import numpy as np
 from compartc.diagnostics import CompartcError, Span
 from compartc.language import expressions as ex
 from compartc.model.evaluate import Point
+from compartc.model.functions import PERIODIC
 from compartc.model.graph import Flow, Graph
-
-_PERIODIC = ("sin", "cos", "tan")
 
 
 def refuse_clocks(graph: Graph) -> None:
@@ -61,7 +60,7 @@ class _ClockFinder:
         """Return why a compartment is no count; or "" if it may be one, as a population with births is."""
         drivers = self._drivers[name]
         is_equation = name in self._equations
-        if (is_equation or not drivers) and self._is_argument(name, _PERIODIC):
+        if (is_equation or not drivers) and self._is_argument(name, PERIODIC):
             return "is read as a phase"
         group = self._group(name) if is_equation else set()
         if not group or all(changed <= group for _, changed in self._readers[name]):

@@ -12,6 +12,12 @@ from typing import Any
 import sympy
 from sympy import Expr
 
+from compartc.language import expressions as ex
+from compartc.model.functions import FUNCTIONS, Function
+
+# SymPy's rules for these hold in a run too, since they are defined for all real numbers or nearly so.
+_SYMPYS_OWN = ("exp", "sin", "cos", "tan", "sinh", "cosh", "tanh")
+
 
 class Internal(sympy.Symbol):
     """A symbol of the compiler's own. It never equals a spec's symbol of the same name."""
@@ -43,63 +49,68 @@ class Raised(sympy.Function):
 
     def fdiff(self, argindex: int = 1) -> Expr:
         base, exponent = self.args
-        return exponent * Raised(base, exponent - 1) if argindex == 1 else self * Log(base)
+        if argindex == 1:
+            return exponent * Raised(base, exponent - 1)
+        return self * SMOOTH["log"](base)
 
 
-class Root(sympy.Function):
-    """The square root."""
+class Smooth(sympy.Function):
+    """A smooth function of the language. Each has a subclass, made from its `entry` in the table."""
 
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return Ratio(1, 2 * self)
-
-
-class Log(sympy.Function):
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return Ratio(1, self.args[0])
-
-
-class Log10(sympy.Function):
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return Ratio(1, Log(10) * self.args[0])
-
-
-class Asin(sympy.Function):
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return Ratio(1, Root(1 - self.args[0] ** 2))
-
-
-class Acos(sympy.Function):
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return -Asin(*self.args).fdiff()
-
-
-class Atan(sympy.Function):
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return Ratio(1, 1 + self.args[0] ** 2)
-
-
-class Asinh(sympy.Function):
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return Ratio(1, Root(self.args[0] ** 2 + 1))
-
-
-class Acosh(sympy.Function):
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return Ratio(1, Root(self.args[0] ** 2 - 1))
-
-
-class Atanh(sympy.Function):
-    def fdiff(self, argindex: int = 1) -> Expr:
-        return Ratio(1, 1 - self.args[0] ** 2)
-
-
-class Factorial(sympy.Function):
-    """The factorial of a real number, gamma(x + 1)."""
+    entry: Function
 
     def fdiff(self, argindex: int = 1) -> Expr:
-        """Return a central difference, good to ten digits, since Numba has no digamma function."""
-        x, step = self.args[0], sympy.Rational(1, 100_000)
-        return (Factorial(x + step) - Factorial(x - step)) / (2 * step)
+        """Return the table's derivative; or if it has none, a central difference, good to ten digits."""
+        x = self.args[0]
+        if self.entry.derivative:
+            return derivative(self.entry, x)
+        step = sympy.Rational(1, 100_000)
+        return (self.func(x + step) - self.func(x - step)) / (2 * step)
+
+
+def _class_of(entry: Function) -> Any:
+    """Return the SymPy function for a smooth function of the table."""
+    if entry.name in _SYMPYS_OWN:
+        return getattr(sympy, entry.name)
+    # SymPy has a place for `Sqrt` in its order of terms. That would change the last digits of released runs.
+    name = "Root" if entry.name == "sqrt" else entry.name.title()
+    return type(name, (Smooth,), {"entry": entry})
+
+
+SMOOTH = {name: _class_of(entry) for name, entry in FUNCTIONS.items() if entry.is_smooth}
+_ENTRIES = {kind: FUNCTIONS[name] for name, kind in SMOOTH.items()}
+
+
+def entry_of(expr: Expr) -> Function | None:
+    """Return the table's entry for a call of a smooth function, or None for any other expression."""
+    return _ENTRIES.get(type(expr))
+
+
+def derivative(entry: Function, x: Expr) -> Expr:
+    """Return the table's formula for the derivative of a smooth function, at `x`."""
+
+    def convert(formula: ex.Expr) -> Expr:
+        match formula:
+            case ex.Name():
+                return x
+            case ex.Number(value):
+                return sympy.Rational(value.numerator, value.denominator)
+            case ex.Sum(terms):
+                return sympy.Add(*map(convert, terms))
+            case ex.Minus((operand,)):
+                return -convert(operand)
+            case ex.Product():
+                numerator = sympy.Mul(*map(convert, formula.numerators))
+                return Ratio(numerator, sympy.Mul(*map(convert, formula.denominators)))
+            case ex.Power((base, exponent)):
+                return convert(base) ** convert(exponent)
+            case ex.Call((), "pi"):
+                return sympy.pi
+            case ex.Call((argument,), name):
+                return SMOOTH[name](convert(argument))
+        raise AssertionError(formula)
+
+    return convert(entry.derivative_at(ex.Name("x")))
 
 
 class Remainder(sympy.Function):

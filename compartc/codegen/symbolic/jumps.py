@@ -7,6 +7,7 @@ from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.switches import SwitchingTranslator
 from compartc.codegen.symbolic.translate import RELATIONS, SympyTranslator
 from compartc.language import expressions as ex
+from compartc.model.functions import Shape, has_shape
 
 
 class JumpTranslator(SwitchingTranslator):
@@ -28,6 +29,6 @@ class JumpTranslator(SwitchingTranslator):
         return super().floor(node, value) if self._line(value) else fn.Floor(value)
 
     def call(self, node: ex.Call, arguments: list[Expr]) -> Expr:
-        if node.function in ("abs", "min", "max") and not all(map(self._line, arguments)):
+        if has_shape(node, Shape.CORNERS) and not all(map(self._line, arguments)):
             return SympyTranslator.call(self, node, arguments)
         return super().call(node, arguments)

@@ -18,6 +18,7 @@ from compartc.model.infection.counts import CompartmentCounts
 _HELD, _SECANT, _CAUSE = "`held", "`secant", "`cause_"
 # Below this share of its terms, a difference is mostly rounding.
 _LOST = sympy.Rational(1, 10**8)
+_LOGARITHMS = (fn.SMOOTH["log"], fn.SMOOTH["log10"])
 
 
 class PerCase:
@@ -153,9 +154,7 @@ def _secant(function: Expr, *operands: Expr) -> Expr:
     base = function.xreplace(no_infection)
     slopes = [function.diff(x).xreplace(no_infection) for x in symbols]
     rise = function.xreplace(dict(zip(symbols, causes, strict=True))) - base
-    is_lost = fn.AtMost(
-        fn.Magnitude(rise), _LOST * (1 if function.has(fn.Log, fn.Log10) else fn.Magnitude(base))
-    )
+    is_lost = fn.AtMost(fn.Magnitude(rise), _LOST * (1 if function.has(*_LOGARITHMS) else fn.Magnitude(base)))
     first_order = sympy.Add(*(slope * cause for slope, cause in zip(slopes, causes, strict=True)))
     weights = [fn.Choose(fn.Unequal(first_order, 0), x, 1) if count > 1 else sympy.S.One for x in slopes]
     scale = fn.Ratio(

@@ -7,17 +7,16 @@ import functools
 from collections.abc import Collection
 
 from compartc.language import expressions as ex
+from compartc.model.functions import Shape, function_called, has_shape
 from compartc.model.graph import Graph
 
-# Each is as steep as a square root where its argument reaches the end of its range.
-_LIKE_ROOTS = ("sqrt", "asin", "acos", "acosh")
-_WAVES = ("sin", "cos", "cosh")
 _HALF = ex.exact(0.5)
 
 
 def radicand_of(node: ex.Expr) -> ex.Expr | None:
-    """Return the argument of a root, or the base of a power that may be fractional."""
-    if isinstance(node, ex.Call) and node.function in _LIKE_ROOTS:
+    """Return the argument of a function as steep as a root, or the base of a power that may be fractional."""
+    function = function_called(node)
+    if isinstance(node, ex.Call) and function and function.has_vertical_tangent:
         return node.operands[0]
     if isinstance(node, ex.Power) and not _is_multiple(node.operands[1], 1):
         return node.operands[0]
@@ -50,8 +49,9 @@ def as_power_of_abs(graph: Graph, node: ex.Operation) -> ex.Expr | None:
 def may_touch_zero(graph: Graph, radicand: ex.Expr, signed: Collection[str]) -> bool:
     """Return whether it may come down to 0 and rise again while the states move steadily.
 
-    That takes a wave, or else both a change of sign and a product, as in `(Y - 40)^2` or `Y^2 - 2 * Y + 1`.
-    So `S / N` and `1 - I / N` do not. `signed` are the compartments that may change their sign.
+    That takes a function that turns, such as `cos`; or else both a change of sign and a product, as in
+    `(Y - 40)^2` or `Y^2 - 2 * Y + 1`. So `S / N` and `1 - I / N` do not. `signed` are the compartments that
+    may change their sign.
     """
     varies = functools.partial(reads_state, graph)
     has_product = changes_sign = False
@@ -64,7 +64,7 @@ def may_touch_zero(graph: Graph, radicand: ex.Expr, signed: Collection[str]) -> 
             has_product |= sum(map(varies, node.numerators)) > 1
         elif isinstance(node, ex.Power):
             has_product |= varies(node.operands[0])
-        elif isinstance(node, ex.Call) and node.function in _WAVES and varies(node):
+        elif has_shape(node, Shape.WAVE, Shape.VALLEY) and varies(node):
             return True
     return has_product and changes_sign
 

@@ -8,10 +8,10 @@ from sympy import Expr, Symbol
 from compartc.codegen.symbolic import cells
 from compartc.codegen.symbolic import functions as fn
 from compartc.codegen.symbolic.cells import Definition
+from compartc.model.functions import Shape
 
 # These are not negative unless an argument is.
 _KEEPING = (sympy.Add, sympy.Mul, fn.Ratio, fn.Scaled, fn.Smaller, fn.Larger)
-_POSITIVE = (sympy.exp, sympy.cosh, fn.Root, fn.Magnitude, fn.Predicate)
 Factors = dict[Expr, None] | None
 
 
@@ -32,7 +32,8 @@ class SignAnalysis:
 
         Return None if no such condition is enough.
         """
-        if isinstance(expr, _POSITIVE):
+        function = fn.entry_of(expr)
+        if isinstance(expr, fn.Magnitude | fn.Predicate) or (function and function.is_never_negative):
             return {}
         if expr.is_Number:
             return None if expr.is_negative else {}
@@ -40,7 +41,7 @@ class SignAnalysis:
             return {expr: None}
         if expr.is_Symbol:
             return {} if cells.family_of(expr) in self._states else self._of_let.get(cells.family_of(expr))
-        if isinstance(expr, sympy.Pow | fn.Raised):
+        if isinstance(expr, sympy.Pow | fn.Raised) or (function and function.keeps_sign):
             return self.factors(expr.args[0])
         if expr.is_Add and (least := self._trough(expr)) is not None:
             return self.factors(least)
@@ -55,7 +56,8 @@ class SignAnalysis:
         least, waves = sympy.sift(total.args, self._is_fixed, binary=True)
         for wave in waves:
             heights, rest = sympy.sift(sympy.Mul.make_args(wave), self._is_fixed, binary=True)
-            if len(rest) > 1 or not isinstance(rest[0], sympy.sin | sympy.cos):
+            function = fn.entry_of(rest[0])
+            if len(rest) > 1 or not function or function.shape is not Shape.WAVE:
                 return None
             height = sympy.Mul(*heights)
             least.append(-abs(height) if height.is_Number else -fn.Magnitude(height))

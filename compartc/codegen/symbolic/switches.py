@@ -21,6 +21,7 @@ from compartc.diagnostics import Span
 from compartc.language import expressions as ex
 from compartc.language.printer import show
 from compartc.model.accuracy import cancelling_states
+from compartc.model.functions import PERIODIC, Shape, has_shape
 from compartc.model.graph import Graph
 from compartc.model.state_tests import DoubtfulMix, StateTest, StateTestDoubt, mixed_indicators
 from compartc.model.switching_conditions import thresholds_of
@@ -266,13 +267,13 @@ class SwitchingTranslator(SympyTranslator):
             dividend, divisor = arguments
             return dividend - divisor * self.floor(node, self.ratio(dividend, divisor))
         # A corner can hide a pulse, as in max(0, 1 - abs(t - 50)).
-        if function in ("abs", "min", "max"):
+        if has_shape(node, Shape.CORNERS):
             order = ex.Compare((), "<" if function == "min" else ">", span=node.span)
             candidates = [arguments[0], -arguments[0]] if function == "abs" else arguments
             return functools.reduce(lambda a, b: fn.Choose(self.compare(order, a, b), a, b), candidates)
-        if function in ("sin", "cos", "tan") and (line := self._line(arguments[0])):
+        if function in PERIODIC and (line := self._line(arguments[0])):
             self.frequencies.append(fn.Magnitude(line.slope))
-        if function not in ("sin", "cos") or not self._line(arguments[0]):  # a plain wave hides no pulse
+        if not (has_shape(node, Shape.WAVE) and self._line(arguments[0])):  # a plain wave hides no pulse
             self._note_curve(*arguments)
         return super().call(node, arguments)
 

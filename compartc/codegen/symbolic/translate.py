@@ -18,22 +18,6 @@ from compartc.model.graph import Graph
 
 TIME = fn.Internal("t")
 
-_SMOOTH: dict[str, Callable[[Expr], Expr]] = {
-    "exp": sympy.exp,
-    "log": fn.Log,
-    "log10": fn.Log10,
-    "sqrt": fn.Root,
-    "sin": sympy.sin,
-    "cos": sympy.cos,
-    "tan": sympy.tan,
-    "tanh": sympy.tanh,
-    "sinh": sympy.sinh,
-    "cosh": sympy.cosh,
-    **{
-        name: getattr(fn, name.title())
-        for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh", "factorial")
-    },
-}
 RELATIONS: dict[str, Callable[[Expr, Expr], Expr]] = {
     "<": fn.Less,
     "<=": fn.AtMost,
@@ -289,4 +273,4 @@ class SympyTranslator:
                 return fn.Magnitude(*arguments)
             case "min" | "max":
                 return functools.reduce(fn.Smaller if node.function == "min" else fn.Larger, arguments)
-        return _SMOOTH[node.function](*arguments)
+        return fn.SMOOTH[node.function](*arguments)

@@ -12,6 +12,7 @@ from compartc.language.printer import show
 from compartc.model.capabilities import Feature, Operation, require
 from compartc.model.evaluate import Point
 from compartc.model.features import occurrence
+from compartc.model.functions import FUNCTIONS, JUMPING
 from compartc.model.graph import Event
 from compartc.model.overrides import with_values
 from compartc.model.scalar import without_indices, without_strata
@@ -23,7 +24,8 @@ from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed, split_element
 
 _MOST_STATES = 600
-_STEPPED = ("floor", "ceil", "mod", "factorial")
+# Pontryagin's conditions need a derivative in the language, so a smooth function without one counts too.
+_STEPPED = (*JUMPING, *(name for name, x in FUNCTIONS.items() if x.is_smooth and not x.derivative))
 
 
 class ScalarFlow(NamedTuple):

@@ -11,6 +11,7 @@ from compartc.analysis.exact.export import to_sympy
 from compartc.analysis.exact.symbols import unused
 from compartc.language import expressions as ex
 from compartc.language.from_sympy import from_sympy
+from compartc.model.functions import FUNCTIONS
 from compartc.optimize.control.dynamics import Dynamics, is_stepped
 from compartc.spelling import split_element
 
@@ -151,6 +152,8 @@ class OptimalityConditions:
                 return self._opaque(
                     ex.If((ex.Compare((first, other), "<=" if function == "min" else ">="), first, other))
                 )
+            case ex.Call(operands, name) if name in FUNCTIONS and not FUNCTIONS[name].name_in("sympy"):
+                return self._opaque(FUNCTIONS[name].written_out(*operands))
             case ex.If((condition, then, otherwise)):
                 if not isinstance(condition, ex.Compare | ex.And | ex.Or | ex.Not):
                     condition = ex.Compare((condition, ex.ZERO), "!=")

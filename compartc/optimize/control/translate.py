@@ -11,8 +11,8 @@ import numpy as np
 from compartc.diagnostics import required
 from compartc.language import expressions as ex
 from compartc.model.evaluate import RELATIONS
-from compartc.model.functions import FUNCTIONS
-from compartc.optimize.control.dynamics import Dynamics, is_stepped
+from compartc.model.functions import FUNCTIONS, Shape, has_shape
+from compartc.optimize.control.dynamics import Dynamics
 from compartc.simulate.trajectory import Vector
 
 casadi = required("casadi", "control")
@@ -23,19 +23,21 @@ def _floor(x: Any) -> Any:
 
 
 def _factorial(x: Any) -> Any:
+    """Return Γ(x + 1), which CasADi lacks: by Stirling's series at x + 11, which is good to 13 digits."""
     if x.is_constant():
         return float(FUNCTIONS["factorial"].value(float(x)))
-    return functools.reduce(operator.mul, (casadi.if_else(x >= k, k, 1) for k in range(2, 171)))
+    z = x + 11
+    series = 1 / (12 * z) - 1 / (360 * z**3) + 1 / (1260 * z**5) - 1 / (1680 * z**7) + 1 / (1188 * z**9)
+    log_gamma = (z - 0.5) * casadi.log(z) - z + 0.5 * math.log(2 * math.pi) + series
+    return casadi.exp(log_gamma - sum(casadi.log(x + k) for k in range(1, 11)))
 
 
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+# The calls that need more than CasADi's function of the table's name.
+_SPECIAL_CALLS: dict[str, Callable[..., Any]] = {
     "pi": lambda: math.pi,
-    "abs": casadi.fabs,
     "min": lambda *operands: functools.reduce(casadi.fmin, operands),
     "max": lambda *operands: functools.reduce(casadi.fmax, operands),
     "floor": _floor,
-    "ceil": lambda x: -_floor(-x),
-    "mod": lambda a, b: a - b * _floor(a / b),
     "factorial": _factorial,
 }
 
@@ -78,8 +80,12 @@ class CasadiTranslator:
                 return top / (bottom + (bottom == 0))  # 0/0 is 0
             case ex.Power():
                 return parts[0] ** parts[1]
-            case ex.Call(_, function):
-                return casadi.SX((_FUNCTIONS.get(function) or getattr(casadi, function))(*parts))
+            case ex.Call(_, function) if function in _SPECIAL_CALLS:
+                return casadi.SX(_SPECIAL_CALLS[function](*parts))
+            case ex.Call(operands, function):
+                if name := FUNCTIONS[function].name_in("casadi"):
+                    return getattr(casadi, name)(*parts)
+                return self(FUNCTIONS[function].written_out(*operands), given)
             case ex.Compare(_, relation):
                 return RELATIONS[relation](*parts)
             case ex.And() | ex.Or():
@@ -103,7 +109,9 @@ class CasadiTranslator:
 
         Its result has a column for each time. The first row is always 0.
         """
-        nodes = dict.fromkeys(filter(is_stepped, self.dynamics.nodes()))
+        nodes = dict.fromkeys(
+            x for x in self.dynamics.nodes() if isinstance(x, ex.Compare) or has_shape(x, Shape.JUMPS)
+        )
         formulas = [
             ex.Call((ex.multiply([x.operands[0]], [x.operands[1]]),), "floor")
             if isinstance(x, ex.Call) and x.function == "mod"

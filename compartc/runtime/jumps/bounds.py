@@ -1,12 +1,13 @@
 """Interval arithmetic, for the kernels of thinning.
 
 Each `_NAME_bounds` returns bounds on the operation NAME over the intervals of its arguments. The bounds of a
-condition are 0 or 1: whether it surely holds, and whether it may.
+condition are 0 or 1: whether it surely holds, and whether it may. Smooth functions share the bounds of their
+shape, such as `_monotone_bounds`, which are given the function's values.
 """
 
 import numpy as np
 
-from compartc.runtime.core.operations import _factorial, _floor, _gap
+from compartc.runtime.core.operations import _floor, _gap
 from compartc.runtime.jit.machine import shared
 
 # The lowest and the highest value.
@@ -25,9 +26,15 @@ def _hull(a: float, b: float, c: float, d: float) -> Bounds:
 
 
 @shared
-def _between(first: float, last: float) -> Bounds:
-    """Return the bounds of a monotonic function, from its values at the ends."""
+def _monotone_bounds(first: float, last: float) -> Bounds:
+    """Return the bounds of a monotone function, from its values at the ends."""
     return _hull(first, first, last, last)
+
+
+@shared
+def _valley_bounds(first: float, last: float, lowest: float) -> Bounds:
+    """Return the bounds of a function with one minimum, from its values at the ends and nearest to that."""
+    return _hull(first, last, lowest, lowest)
 
 
 @shared
@@ -37,10 +44,16 @@ def _passes(a: Bounds, angle: float, period: float) -> bool:
 
 
 @shared
-def _wave(a: Bounds, first: float, last: float, top: float) -> Bounds:
+def _wave_bounds(a: Bounds, first: float, last: float, peak: float, period: float) -> Bounds:
     """Return the bounds of a sinusoid over `a`, from its values at the ends and an angle where it is 1."""
-    low = -1.0 if _passes(a, top + np.pi, 2.0 * np.pi) else min(first, last)
-    return low, 1.0 if _passes(a, top, 2.0 * np.pi) else max(first, last)
+    low = -1.0 if _passes(a, peak + 0.5 * period, period) else min(first, last)
+    return low, 1.0 if _passes(a, peak, period) else max(first, last)
+
+
+@shared
+def _poles_bounds(a: Bounds, first: float, last: float, pole: float, period: float) -> Bounds:
+    """Return the bounds over `a` of a function that rises from pole to pole, from its values at the ends."""
+    return (-np.inf, np.inf) if _passes(a, pole, period) else (first, last)
 
 
 @shared
@@ -80,95 +93,8 @@ def _raised_bounds(a: Bounds, b: Bounds) -> Bounds:
 
 
 @shared
-def _exp_bounds(a: Bounds) -> Bounds:
-    return _between(np.exp(a[0]), np.exp(a[1]))
-
-
-@shared
-def _log_bounds(a: Bounds) -> Bounds:
-    return _between(np.log(a[0]), np.log(a[1]))
-
-
-@shared
-def _log10_bounds(a: Bounds) -> Bounds:
-    return _between(np.log10(a[0]), np.log10(a[1]))
-
-
-@shared
-def _root_bounds(a: Bounds) -> Bounds:
-    return _between(np.sqrt(a[0]), np.sqrt(a[1]))
-
-
-@shared
-def _tanh_bounds(a: Bounds) -> Bounds:
-    return _between(np.tanh(a[0]), np.tanh(a[1]))
-
-
-@shared
 def _floor_bounds(a: Bounds) -> Bounds:
-    return _between(_floor(a[0]), _floor(a[1]))
-
-
-@shared
-def _sinh_bounds(a: Bounds) -> Bounds:
-    return _between(np.sinh(a[0]), np.sinh(a[1]))
-
-
-@shared
-def _asin_bounds(a: Bounds) -> Bounds:
-    return _between(np.arcsin(a[0]), np.arcsin(a[1]))
-
-
-@shared
-def _acos_bounds(a: Bounds) -> Bounds:
-    return _between(np.arccos(a[0]), np.arccos(a[1]))
-
-
-@shared
-def _atan_bounds(a: Bounds) -> Bounds:
-    return _between(np.arctan(a[0]), np.arctan(a[1]))
-
-
-@shared
-def _asinh_bounds(a: Bounds) -> Bounds:
-    return _between(np.arcsinh(a[0]), np.arcsinh(a[1]))
-
-
-@shared
-def _acosh_bounds(a: Bounds) -> Bounds:
-    return _between(np.arccosh(a[0]), np.arccosh(a[1]))
-
-
-@shared
-def _atanh_bounds(a: Bounds) -> Bounds:
-    return _between(np.arctanh(a[0]), np.arctanh(a[1]))
-
-
-@shared
-def _cosh_bounds(a: Bounds) -> Bounds:
-    lowest = np.cosh(min(max(0.0, a[0]), a[1]))
-    return _hull(np.cosh(a[0]), np.cosh(a[1]), lowest, lowest)
-
-
-@shared
-def _factorial_bounds(a: Bounds) -> Bounds:
-    lowest = _factorial(min(max(0.4616321449683623, a[0]), a[1]))  # where x! has its minimum
-    return _hull(_factorial(a[0]), _factorial(a[1]), lowest, lowest)
-
-
-@shared
-def _sin_bounds(a: Bounds) -> Bounds:
-    return _wave(a, np.sin(a[0]), np.sin(a[1]), 0.5 * np.pi)
-
-
-@shared
-def _cos_bounds(a: Bounds) -> Bounds:
-    return _wave(a, np.cos(a[0]), np.cos(a[1]), 0.0)
-
-
-@shared
-def _tan_bounds(a: Bounds) -> Bounds:
-    return (-np.inf, np.inf) if _passes(a, 0.5 * np.pi, np.pi) else (np.tan(a[0]), np.tan(a[1]))
+    return _monotone_bounds(_floor(a[0]), _floor(a[1]))
 
 
 @shared
