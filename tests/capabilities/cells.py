@@ -33,3 +33,7 @@ def covers(operation, every=1):
                 pytest.param(features, id=name_of(features), marks=() if is_quick else pytest.mark.slow)
             )
     return pytest.mark.parametrize("features", cases)
+
+
+# Each model costs Numba some seconds, so the quick suite keeps to NumPy.
+BACKENDS = pytest.mark.parametrize("backend", ["numpy", pytest.param("numba", marks=pytest.mark.slow)])

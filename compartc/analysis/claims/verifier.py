@@ -18,6 +18,7 @@ from compartc.analysis.model_analysis import Part
 from compartc.analysis.summaries.evaluator import SummaryEvaluator, is_of_run
 from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.language import expressions as ex
+from compartc.model.capabilities import Operation, require
 from compartc.model.evaluate import Point
 from compartc.model.graph import Claim
 from compartc.model.infection.population import idle_at
@@ -61,6 +62,7 @@ class Verifier:
 
     def __init__(self, runner: Runner, scenario: str | None, settings: Iterable[Setting]) -> None:
         """Apply `settings` to all claims, and `scenario` to those that name none."""
+        require(Operation.VERIFY, runner.outline.features)
         self.runner = runner
         self.scenario = scenario
         self.settings = list(settings)

@@ -24,6 +24,7 @@ from compartc.diagnostics import CompartcError, Findings, Source, error
 from compartc.diagnostics.options import option
 from compartc.language import expressions as ex
 from compartc.language.parser import parse_expression
+from compartc.model.capabilities import Operation, require
 from compartc.model.checking.positions import misread_indices
 from compartc.model.checking.scope import Scope
 from compartc.model.dependencies import MEASURED
@@ -113,6 +114,10 @@ class SummariesJob:
         self._misread = misread_indices(graph, self.formulas.values())
         summaries = graph.summaries(*self.formulas.values())
         of_run = list(filter(is_of_run, summaries))
+        if len(of_run) < len(summaries):  # the others are of the analysis, which rests on R0
+            require(Operation.R0, runner.outline.features)
+            if self.time > graph.clock.start:
+                require(Operation.R0_AT, runner.outline.features)
         # Summaries of R0 or Rt in a deterministic run, which is repeated at ever closer times.
         self._sampled = [x for x in of_run if is_sampled(graph, x) and not options.jumps]
         # Summaries that one run of the whole batch gives.

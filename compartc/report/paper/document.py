@@ -8,6 +8,7 @@ from compartc.analysis.claims.verifier import Verifier
 from compartc.analysis.model_analysis import ModelAnalysis, Part
 from compartc.analysis.time_dependence import frozen_settings
 from compartc.diagnostics import CompartcError, Diagnostic, once_each
+from compartc.model.capabilities import Operation, require
 from compartc.model.overrides import with_values
 from compartc.model.shadows import SCHEDULE
 from compartc.report import passages
@@ -64,6 +65,7 @@ def write_report(
     The analysis takes the model as it is at `time`, or at the start if that is None. `period` is for the
     periodic R0.
     """
+    require(Operation.REPORT, runner.outline.features)
     is_tex = check_format(path, FORMATS) == ".tex"
     scenario = sources.scenario
     over_time = sources.at_median(runner)
