@@ -14,7 +14,6 @@ from support import states_of
 import compartc
 from compartc import runtime
 from compartc.codegen import cache, linking
-from compartc.runtime.core.run import equip
 from compartc.runtime.ode import compiled_steps, taylor
 from compartc.runtime.ode.state import EXPLICIT, STIFF
 
@@ -29,11 +28,14 @@ def run_at(text, t, y, method=None):
     program = compartc.loads(text)._runner.program
     module, solver, _ = program.compiled("numpy")
     model = solver.model._replace(tape=program.compiled("numba").solver.model.tape)
-    run = type(solver)(model).team_with(**compiled_steps.first_equipment(model, 1))[0]
-    run.fill_constants, run.fill_series = map(callable_at, (run.fill_constants, run.fill_series))
-    equip(run, compiled_steps.further_equipment(model, method) | {"ready": method} if method else {})
+    run = type(solver)(model, lanes=1).new_workspace()[0]
+    compiled_steps.prepare_steps(model, [run])
+    run.taylor.fill_constants = callable_at(run.taylor.fill_constants)
+    run.taylor.fill_series = callable_at(run.taylor.fill_series)
+    if method:
+        compiled_steps.set_up_method(model, [run], method)
     run.y[:], run.env[: model.p_size], run.atol[:] = y, module.parameters(), 1e6
-    run.t, run.is_fresh, run.given_atol, run.stiff = t, 1, 1e6, method == STIFF
+    run.t, run.is_fresh, run.given_atol, run.active_method = t, 1, 1e6, method
     run.refresh(2, t, run.y, run.env, None)
     return run
 

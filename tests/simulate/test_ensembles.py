@@ -54,7 +54,7 @@ def test_switches_and_events_stay_in_the_lanes(model):
     solver = model._runner.program.compiled("numba").solver
     solver._workspaces.clear()
     assert np.isfinite(model.ensemble(draws(100), backend="numba", threads=1)["S"]).all()
-    assert not solver._workspaces[0][0].ready
+    assert not any(solver._workspaces[0][0].steppers)
 
 
 def test_a_member_in_trouble_spoils_no_other(model):

@@ -50,17 +50,31 @@ def method_pointer(function: Any) -> Any:
     return function
 
 
-def new_runs(kind: type[Kind], count: int) -> list[Kind]:
-    """Return `count` runs of this class, with all fields 0."""
-    runs = [kind() for _ in range(count)]
+def new_struct(kind: type[Kind], **fields: Any) -> Kind:
+    """Return a struct of this class. The fields that are not given are 0.
+
+    A field that is annotated `Any` points to another struct, and `list[Any]` to several. They may be 0.
+    """
+    struct = kind()
     zeros = {name: np.float64(0.0) if x is float else 0 for name, x in fields_of(kind).items()}
+    vars(struct).update(zeros | fields)
+    return struct
+
+
+def new_runs(kind: type[Kind], count: int) -> list[Kind]:
+    """Return `count` runs of this class, with all fields 0 but their handles."""
+    runs = [new_struct(kind) for _ in range(count)]
     for run in runs:
-        vars(run).update(zeros, all_runs=runs, handle=run)
+        vars(run).update(all_runs=runs, handle=run)
     return runs
 
 
 def handle_caster(kind: type[Kind]) -> Callable[[Any], Kind]:
-    """Return the function that turns a handle into its run, which is of this class."""
+    """Return the function that turns a handle, or a field that points to a struct, into that struct.
+
+    The struct must be of this class. Compiled, the function cannot be called from Python, which reads such
+    a field as it stands.
+    """
     return lambda handle: handle
 
 
@@ -78,6 +92,7 @@ def pointer_to(array: Any) -> Any:
 
 
 def starting_at(vector: Doubles, k: int) -> Doubles:
+    """Return a view of a vector from position `k` on, which stands for a pointer to that position."""
     return vector[k:]
 
 
@@ -92,10 +107,12 @@ def load_some(vector: Doubles, k: int, count: int) -> Pack:
 
 
 def store_pack(vector: Doubles, k: int, pack: Pack) -> None:
+    """Write a pack from position `k` on. It may reach into the vector's padding."""
     np.lib.stride_tricks.as_strided(vector[k:], (LANES,))[:] = pack
 
 
 def pack_of(value: float) -> Pack:
+    """Return a pack with this value in every lane."""
     return np.full(LANES, value)
 
 

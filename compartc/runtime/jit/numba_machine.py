@@ -1,6 +1,7 @@
 """The primitives of the runtime, for Numba: the twin of `machine`, which says what each is for.
 
-A run is a C struct of numbers and pointers, so the code that steps it is the same for every model.
+A run and its workspaces are C structs of numbers and pointers, so the code that steps it is the same for
+every model.
 """
 
 import contextlib
@@ -31,6 +32,9 @@ _METHOD = types.float64(types.int64)
 _FIELD_TYPES: dict[Any, Any] = {
     float: types.float64,
     int: types.int64,
+    # The address of another struct, and the addresses of several.
+    Any: types.int64,
+    list[Any]: types.CPointer(types.int64),
     Doubles: types.CPointer(types.float64),
     Ints: types.CPointer(types.int64),
     Shorts: types.CPointer(types.int32),
@@ -293,7 +297,7 @@ def method_pointer(function: Any) -> int:
 
 
 class _Struct(types.Record):
-    """The Numba type of a run: a record with eight bytes for each annotated field of its class."""
+    """The Numba type of a struct: a record with eight bytes for each annotated field of its class."""
 
     dtype = np.dtype("V8")  # NumPy has no pointers, and only Python code would ask
 
@@ -306,25 +310,48 @@ class _Struct(types.Record):
 
 
 class StructView:
-    """Python's view of a struct. It keeps alive the arrays that the struct points to."""
+    """Python's view of a struct. It keeps alive the arrays and the structs that the struct points to."""
 
     def __init__(self, record: Any) -> None:
-        vars(self).update(record=record, handle=record.ctypes.data)
-        record["handle"] = record.ctypes.data
+        vars(self).update(_record=record, _addresses={}, handle=record.ctypes.data)
 
     def __getattr__(self, name: str) -> Any:
-        return self.record[name][0]
+        return self._record[name][0]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if isinstance(value, np.ndarray):
-            vars(self)[name], value = value, value.ctypes.data
-        self.record[name] = value
+            self._record[name] = value.ctypes.data
+        elif isinstance(value, StructView):
+            self._record[name] = value.handle
+        elif isinstance(value, list):
+            self._addresses[name] = np.array([x.handle if x else 0 for x in value], dtype=np.int64)
+            self._record[name] = self._addresses[name].ctypes.data
+        else:
+            self._record[name] = value
+            return
+        vars(self)[name] = value
+
+
+@functools.cache
+def _struct_dtype(kind: type) -> Any:
+    """Return the NumPy type with the layout of a struct. A pointer is an integer there."""
+    return np.dtype([(name, "f8" if x is float else "i8") for name, x in fields_of(kind).items()])
+
+
+def new_struct(kind: type, **fields: Any) -> Any:
+    """Return the view of a new struct."""
+    struct = StructView(np.zeros(1, _struct_dtype(kind)))
+    for name, value in fields.items():
+        setattr(struct, name, value)
+    return struct
 
 
 def new_runs(kind: type, count: int) -> list[Any]:
-    """Return views of `count` zeroed structs. They are contiguous, so that each finds its `neighbour`."""
-    records = np.zeros(count, [(name, "f8" if x is float else "i8") for name, x in fields_of(kind).items()])
-    return [StructView(records[k : k + 1]) for k in range(count)]
+    """Return views of `count` new runs. They are contiguous, so that each finds its `neighbour`."""
+    records = np.zeros(count, _struct_dtype(kind))
+    runs = [StructView(records[k : k + 1]) for k in range(count)]
+    records["handle"] = [run.handle for run in runs]
+    return runs
 
 
 def _intrinsic(result: Callable[..., Any], emit: Callable[..., Any], count: int) -> Any:
@@ -340,7 +367,7 @@ def _intrinsic(result: Callable[..., Any], emit: Callable[..., Any], count: int)
 
 
 def handle_caster(kind: type) -> Any:
-    """Return the intrinsic that turns a handle into its run, which is of this class."""
+    """Return the intrinsic that turns an address into the struct there, which is of this class."""
     extending.register_model(_Struct)(extending.models.RecordModel)
     struct = _Struct(kind)
     return _intrinsic(lambda _: struct, lambda c, b, _, x: b.inttoptr(x, c.get_value_type(struct)), 1)

@@ -1,27 +1,24 @@
 """Steps by the runtime's own methods, for compiled code: the twin of `scipy_steps`.
 
-A run takes Taylor steps if it can. Otherwise it switches between Dormand-Prince and Rodas5P.
+A run takes Taylor steps if it can. Otherwise it switches between Dormand-Prince and Rodas5P. The step size is
+controlled as in Hairer, Nørsett and Wanner (1993), section II.4.
 """
-
-from typing import Any
 
 import numpy as np
 
-from compartc.runtime.core.memory import LANES, Doubles, aligned_zeros
+from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.vectors import copy_values
-from compartc.runtime.jit.machine import fused, inner, kernel_pointer, method_pointer, starting_at
-from compartc.runtime.ode.dense_solver import link_arrays
-from compartc.runtime.ode.dormand_prince import explicit_attempt
-from compartc.runtime.ode.rodas import stiff_attempt
-from compartc.runtime.ode.series_kernels import blank_series, series_kernels
-from compartc.runtime.ode.sparse_solver import sparse_workspace
-from compartc.runtime.ode.stages import MOST_STAGES, dense_output_at, first_step, stage
-from compartc.runtime.ode.state import AUTO, EXPLICIT, LARGEST_FACTORED, STIFF, OdeRun
+from compartc.runtime.jit.machine import fused, inner, kernel_pointer, starting_at
+from compartc.runtime.ode.dormand_prince import new_dormand_prince
+from compartc.runtime.ode.rodas import new_rodas
+from compartc.runtime.ode.stages import as_stepper, dense_output_at, stage
+from compartc.runtime.ode.state import AUTO, EXPLICIT, STIFF, OdeRun
+from compartc.runtime.ode.step_control import initial_step_size
 from compartc.runtime.ode.taylor import (
-    PACKS,
     enter_lane,
+    new_taylor_lanes,
     series_at,
     series_order,
     stays_in_lane,
@@ -30,62 +27,29 @@ from compartc.runtime.ode.taylor import (
 
 __all__ = ["enter_lane", "series_order", "stays_in_lane", "step_in_lanes"]
 
+# Each method by name, with the function that returns its `Stepper` for a model. They are numbered from 1.
+STEPPERS = {"explicit": new_dormand_prince, "stiff": new_rodas}
 # Progress is measured every STEP_WINDOW steps. The limits are for differential and difference equations.
 STEP_WINDOW, MOST_STEPS, MOST_ITERATIONS = 20_000, 20_000_000, 200_000_000
 
 
-def first_equipment(model: Model, lanes: int) -> dict[str, Any]:
-    """Return the fields that all runs of a workspace start with: those for Taylor series, if any."""
-    tape = model.tape
-    if not tape:
-        return {"lanes": 1}
-    size = len(model.labels)
-    return series_kernels(model, lanes) | {
-        "lanes": lanes,
-        "loads": np.array(tape.loads, dtype=np.int64).ravel(),
-        "load_count": len(tape.loads),
-        "steep": np.array(tape.steep, dtype=np.int64),
-        "steep_count": len(tape.steep),
-        "series": blank_series(tape, size),
-        "lane_atol": aligned_zeros(size * LANES),
-        "lane_depths": aligned_zeros(size * LANES),
-        "packs": aligned_zeros(PACKS),
-    }
+def prepare_steps(model: Model, runs: list[OdeRun]) -> None:
+    """Give new runs their Taylor series, if the model has any. Other methods wait until one is needed."""
+    taylor = new_taylor_lanes(model, len(runs)) if model.tape else 0
+    for run in runs:
+        run.taylor = taylor
+        run.steppers = [0] * (1 + len(STEPPERS))
 
 
-def further_equipment(model: Model, method: int) -> dict[str, Any]:
-    """Return the fields for the method EXPLICIT or STIFF.
-
-    Runs take such steps one after another, so all those of a workspace share these vectors.
-    """
-    size = len(model.labels)
-    fields: dict[str, Any] = {"zeros": aligned_zeros(size)}
-    if not model.thresholds:  # with thresholds, `rates` is set already, and may be the mixed kernel just now
-        fields["rates"] = kernel_pointer(model.kernels["rates"], model.arithmetic)
-    sizes = {"stages": MOST_STAGES * (size + 2 * LANES), "weights": MOST_STAGES, "dense": 4 * MOST_STAGES}
-    if method == EXPLICIT:
-        fields["explicit_attempt"] = method_pointer(explicit_attempt)
-    else:
-        rows, columns, partials, weights = link_arrays(model.links())
-        is_sparse = size > LARGEST_FACTORED
-        fields |= {
-            "link_rows": rows,
-            "link_columns": columns,
-            "link_partials": partials,
-            "link_weights": weights,
-            "stiff_attempt": method_pointer(stiff_attempt),
-            "partials": kernel_pointer(model.kernels["partials"]),
-            "link_count": len(rows),
-            "nodes": model.nodes,
-            "is_sparse": is_sparse,
-            "pivots": np.full(size, -1),
-        }
-        sizes |= {"partial_values": model.partials, "time_slope": size, "scales": size}
-        if is_sparse:
-            fields |= sparse_workspace(rows, columns, size, model.nodes)
-        else:
-            sizes |= {"gradients": model.nodes * (size + 1), "factors": size * size}
-    return fields | {name: aligned_zeros(count) for name, count in sizes.items()}
+def set_up_method(model: Model, runs: list[OdeRun], method: int) -> None:
+    """Compile the method of this number, and give its workspace to all runs."""
+    steppers = list(runs[0].steppers)
+    steppers[method] = list(STEPPERS.values())[method - 1](model)
+    rates = kernel_pointer(model.kernels["rates"], model.arithmetic)
+    for run in runs:
+        run.steppers = steppers
+        if not run.sliding:  # one that slides has the mixed kernel
+            run.rates = rates
 
 
 @inner
@@ -95,39 +59,43 @@ def step_alone(run: OdeRun) -> bool:
     Return False if the step size underflows, or if the method has yet to be set up.
     """
     if run.method == AUTO and run.n_unsuited > 20:
-        run.stiff = 1 - run.stiff
+        run.active_method = EXPLICIT if run.active_method == STIFF else STIFF
         run.n_unsuited = 0
         run.is_fresh = 1
-    if not run.ready & (STIFF if run.stiff else EXPLICIT):
-        run.needs = STIFF if run.stiff else EXPLICIT
+    run.stepper = run.steppers[run.active_method]
+    if not run.stepper:
+        run.needs = run.active_method
         return False
-    slope = stage(run, 0)
+    stepper = as_stepper(run.stepper)
+    slope = stage(stepper, 0)
     if run.is_fresh:
         run.rates(run.handle, run.t, run.y, run.env, slope)
-        run.h = run.h or first_step(run, slope)
+        run.h = run.h or initial_step_size(run, slope)
         run.is_fresh = 0
-    elif not run.stiff:
-        copy_values(stage(run, 6), slope, run.size)  # "first same as last"
+    elif stepper.is_fsal:
+        copy_values(stage(stepper, stepper.stage_count - 1), slope, run.size)
     h = min(run.h, run.longest_step)
     growth = 10.0
-    run.is_linearised = 0
-    run.fastest_rate = 0.0
+    stepper.is_retry = 0
+    stepper.fastest_rate = 0.0
     while True:
         if h < max(0.125 * slack(run.t), 1e-300):
             return False
         run.t_new = run.stop if run.t + 1.01 * h >= run.stop else run.t + h
-        error = run.stiff_attempt(run.handle) if run.stiff else run.explicit_attempt(run.handle)
-        # Both methods estimate an error of order h^5; `error` is its mean square.
-        factor = 0.9 * (error + 1e-30) ** -0.1 if error < np.inf else 0.0
+        error = stepper.attempt(run.handle)
+        factor = 0.9 * (error + 1e-30) ** stepper.error_exponent if error < np.inf else 0.0
         if error <= 1.0:
             break
         h = min(h, run.t_new - run.t) * max(factor, 0.2)
         growth = 1.0
+        stepper.is_retry = 1
     taken = run.t_new - run.t
     run.h = max(taken * min(factor, growth), h) if run.t_new == run.stop else taken * min(factor, growth)
-    if run.steps > 50:  # the other method is better if stability limits the step, or no longer would
-        is_wrong = taken * run.fastest_rate < 0.3 if run.stiff else taken * run.fastest_rate > 1.0
-        if is_wrong:
+    # The other method is better if stability limits the step, or no longer would.
+    if run.earlier_steps + run.steps > 50:
+        stiffness = taken * stepper.fastest_rate
+        is_unsuited = stiffness < 0.3 if run.active_method == STIFF else stiffness > 1.0
+        if is_unsuited:
             run.n_suited = 0
             run.n_unsuited += 1
         else:

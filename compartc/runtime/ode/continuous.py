@@ -18,17 +18,20 @@ from compartc.runtime.core.run import (
     record_stop,
     with_caution,
 )
-from compartc.runtime.core.vectors import copy_values, extremes, fill_values, sum_of_magnitudes
+from compartc.runtime.core.vectors import copy_values
 from compartc.runtime.jit.machine import entry, fused, inner, neighbour, pointer_to, starting_at
 from compartc.runtime.ode.event_location import (
+    as_event_locator,
     count_flip,
     first_crossing,
-    follow_peaks,
-    note_jump_across,
+    locate_peaks,
+    note_delayed_jump,
     nudge_across,
-    watch_rows,
     watch_signs,
+    watch_signs_of_rows,
 )
+from compartc.runtime.ode.members import finish_member, is_under_way, outcome_of, settle_stop, start_member
+from compartc.runtime.ode.negativity import may_reverse
 from compartc.runtime.ode.scipy_steps import (
     STEP_WINDOW,
     enter_lane,
@@ -38,17 +41,8 @@ from compartc.runtime.ode.scipy_steps import (
     step_alone,
     step_in_lanes,
 )
-from compartc.runtime.ode.state import (
-    LEAST_ATOL,
-    STIFF,
-    TIGHTENING,
-    OdeRun,
-    as_ode_run,
-    begin_ode_run,
-    may_reverse,
-    outcome_of,
-    settle,
-)
+from compartc.runtime.ode.state import AUTO, EXPLICIT, OdeRun, as_ode_run
+from compartc.runtime.ode.step_control import loosen_atol, reset_atol, tighten_atol
 
 
 @entry
@@ -63,10 +57,11 @@ def solve_members(
     outcomes: Any,
     settings: Any,
 ) -> int:
-    """Solve the members from `first` on, and finish those under way. Return -1 at the end.
+    """Advance the members from `first` on through `times`, and finish those under way. Return -1 at the end.
 
     Before that, return the lane of any run that needs Python: because it lacks a method or room, or is the
-    first with its outcome. `p` and `y0` have a row for each member; `rows` is (members, times, columns).
+    first with its outcome. `p`, `y0` and `records` are those of `MemberStates`, and `rows` has the shape
+    (members, times, columns).
     """
     leader = as_ode_run(handle)
     most_steps, rtol, atol, method, order = settings
@@ -77,20 +72,22 @@ def solve_members(
             run = neighbour(leader, lane)
             while run.member >= 0 or leader.next_member < len(outcomes):
                 if run.member < 0:
-                    member = run.member = leader.next_member
-                    leader.next_member += 1
+                    member = leader.next_member
                     run.times = pointer_to(times)
                     run.row_count = len(times)
                     run.rows = pointer_to(rows[member])
                     run.most_steps, run.rtol, run.given_atol = most_steps, rtol, atol
                     run.given_method, run.method, run.order = method, method, order
-                    _begin(run, pointer_to(p[member]), pointer_to(y0[member]))
+                    start_member(run, member, p, y0, records)
+                    if run.needs:
+                        return lane
+                    run.member, leader.next_member = member, member + 1
+                    _begin_stepping(run)
                 if run.is_in_lane or _advance(run):
                     waiting = lane + 1
                     break
-                if run.needs and not run.status:
+                if not finish_member(run, records):
                     return lane
-                run.needs = 0
                 member = run.member
                 run.member = -1
                 outcomes[member] = with_caution(run, outcome_of(run))
@@ -117,44 +114,53 @@ def _step_together(leader: OdeRun, lanes: int, order: int) -> None:
                 continue
             has_left = True
             if not run.order:
-                run.longest_step = max_step_size(run, run.is_curved, False)
-                _tighten_atol(run)
+                _limit_steps(run)
+                tighten_atol(run)
 
 
 @inner
-def _begin(run: OdeRun, p: Doubles, y0: Doubles) -> None:
-    """Reset the run for a new member, which starts at a stop."""
-    begin_ode_run(run, p, y0)
-    _reset_atol(run)
-    run.progress_t = run.t
-    run.mean_step = run.h = 0.0
-    run.stiff = run.method == STIFF
-    run.is_at_stop = 1
-    run.has_step = run.n_unsuited = run.n_suited = 0
+def _begin_stepping(run: OdeRun) -> None:
+    """Put a member that has just started, or been resumed, at its first stop."""
+    reset_atol(run)
+    run.progress_t, run.mean_step = run.t, 0.0
+    run.is_at_stop, run.has_step = 1, 0
+    if not run.is_resumed:
+        run.h = 0.0
+        run.active_method = EXPLICIT if run.method == AUTO else run.method
+        run.n_unsuited = run.n_suited = 0
+    locator = as_event_locator(run.locator)
     for k in range(run.guards):
-        run.flips[k] = run.flipped_at[k] = 0.0
+        locator.flips[k] = locator.flipped_at[k] = 0.0
+
+
+@fused
+def _limit_steps(run: OdeRun) -> None:
+    """Set the longest step, which follows from the time that the run has covered when this advance ends."""
+    run.longest_step = max_step_size(run, run.is_curved, run.order > 0)
+    if run.is_resumable:  # the first advance may be next to nothing
+        run.longest_step = max(run.longest_step, 1000.0 * slack(run.t))
 
 
 @fused
 def _advance(run: OdeRun) -> bool:
     """Advance a run as far as it can go alone. Return whether it waits for a step in its lane."""
-    while not (run.status or run.needs):
+    while is_under_way(run):
         if run.has_step:
-            _follow_step(run)
+            _accept_step(run)
         elif run.is_at_stop:
             if run.lags and run.guards and run.steps:
-                note_jump_across(run)
-            settle(run)
+                note_delayed_jump(run)
+            settle_stop(run)
             if not record_stop(run):
                 break
             run.stop = min(run.stop, run.end)
-            run.longest_step = max_step_size(run, run.is_curved, run.order > 0)
+            _limit_steps(run)
             if run.stop - run.t <= slack(run.t):
                 run.t = run.stop
                 _count_step(run)
             else:
                 run.is_at_stop, run.is_fresh = 0, 1
-                _tighten_atol(run)
+                tighten_atol(run)
         elif run.order:
             enter_lane(run)
             is_watched = run.guards or run.peaks or run.n_unsuited or run.balance_count or may_reverse(run)
@@ -163,7 +169,7 @@ def _advance(run: OdeRun) -> bool:
             return True
         elif step_alone(run):
             run.has_step = not run.lags or run.remember_step(run.handle) > 0.0
-        elif run.needs or _loosen_atol(run):
+        elif run.needs or loosen_atol(run):
             run.is_fresh = 1
         elif run.guards and nudge_across(run):
             run.is_at_stop = 1
@@ -173,22 +179,22 @@ def _advance(run: OdeRun) -> bool:
 
 
 @fused
-def _follow_step(run: OdeRun) -> None:
+def _accept_step(run: OdeRun) -> None:
     """Move to the end of the accepted step, or to the first switch in it, writing rows on the way."""
     crossing = first_crossing(run) if run.guards else np.inf
     has_crossed = crossing <= run.t_new
     reached = crossing if has_crossed else run.t_new
     y = run.slope if has_crossed else run.y_new  # `slope` is free to hold the state at the crossing
     if run.peaks:
-        follow_peaks(run, reached)
+        locate_peaks(run, reached)
     first_row = run.row
     _write_rows(run, reached)
     if has_crossed:
-        run.sample_times[0] = crossing
-        states_at(run, run.sample_times, 1, y, 0)
+        run.scratch[0] = crossing
+        states_at(run, run.scratch, 1, y, 0)
     watch_signs(run, reached, y)
     if run.balance_count:
-        watch_rows(run, first_row)
+        watch_signs_of_rows(run, first_row)
     run.t = reached
     run.has_step = 0
     run.is_at_stop = has_crossed or reached >= run.stop
@@ -196,7 +202,7 @@ def _follow_step(run: OdeRun) -> None:
     _count_step(run)
     if has_crossed:
         count_flip(run)
-    _tighten_atol(run)
+    tighten_atol(run)
 
 
 @fused
@@ -233,42 +239,3 @@ def _count_step(run: OdeRun) -> None:
         run.progress_t, run.mean_step = run.t, pace
     if run.steps > run.most_steps:
         run.status = TOO_SLOW
-
-
-@inner
-def _reset_atol(run: OdeRun) -> None:
-    fill_values(run.atol, 0, run.size, run.base_atol)
-    for k in range(run.balance_count):
-        fill_values(run.atol, run.balances[2 * k], run.balances[2 * k + 1], run.balance_atol)
-
-
-@fused
-def _tighten_atol(run: OdeRun) -> None:
-    """Lower `atol` to keep the relative accuracy of compartments that can regrow from next to nothing.
-
-    The depth of the trough between two epidemics sets the date of the second.
-    """
-    if run.given_atol or run.order:
-        return
-    groups = run.groups
-    first = 0
-    for _ in range(run.group_count):
-        last = first + 1 + 2 * groups[first]
-        total = 0.0
-        for k in range(first + 1, last, 2):
-            total += sum_of_magnitudes(run.y, groups[k], groups[k + 1])
-        atol = TIGHTENING * run.rtol * total + LEAST_ATOL
-        atol = atol if total and atol < run.base_atol else run.base_atol
-        for k in range(first + 1, last, 2):
-            if run.atol[groups[k]] != atol or run.balance_count:
-                fill_values(run.atol, groups[k], groups[k + 1], atol)
-        first = last
-
-
-@inner
-def _loosen_atol(run: OdeRun) -> bool:
-    """Undo `_tighten_atol` for one step, as when cases are imported. Return whether `atol` was tight."""
-    was_tight = extremes(run.atol, run.size)[0] < run.base_atol
-    _reset_atol(run)
-    run.h = 0.0
-    return was_tight

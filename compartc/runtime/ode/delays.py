@@ -1,7 +1,8 @@
 """Delay equations by the method of steps: recording the history, and stopping at breakpoints.
 
 A kink is a jump in a value or in a derivative, whose order is its smoothness. Each delay repeats a kink
-later, one order smoother. `core.history` describes how the history is stored.
+later, one order smoother, and the run stops at those echoes (Bellen and Zennaro 2003, "Numerical Methods for
+Delay Differential Equations", chapter 4). `core.history` describes how the history is stored.
 """
 
 from typing import Any
@@ -23,19 +24,23 @@ from compartc.runtime.core.history import (
     _recall,
     time_tolerance,
 )
-from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.memory import Doubles, Kernel, aligned_zeros
 from compartc.runtime.core.model import Model
-from compartc.runtime.core.run import BAD_DELAY, SHORT_DELAY, kernels_of
+from compartc.runtime.core.operations import slack
+from compartc.runtime.core.run import BAD_DELAY, SHORT_DELAY
 from compartc.runtime.core.vectors import copy_values, fill_values
-from compartc.runtime.jit.machine import IS_COMPILED, fused, inner, method_pointer, starting_at
-from compartc.runtime.ode.scipy_steps import states_at
-from compartc.runtime.ode.state import (
-    MORE_ROOM,
-    MOST_ATTEMPTS,
-    MOST_ATTEMPTS_IN_PYTHON,
-    OdeRun,
-    as_ode_run,
+from compartc.runtime.jit.machine import (
+    IS_COMPILED,
+    fused,
+    handle_caster,
+    inner,
+    kernel_pointer,
+    method_pointer,
+    new_struct,
+    starting_at,
 )
+from compartc.runtime.ode.scipy_steps import states_at
+from compartc.runtime.ode.state import LONGER_HISTORY, OdeRun, as_ode_run
 
 # The Chebyshev points in [0, 1] at which each step is sampled.
 _NODES = (1.0 - np.cos(np.pi * np.arange(POWERS) / (POWERS - 1))) / 2.0
@@ -45,29 +50,76 @@ _FITTING = np.linalg.inv(_NODES[1:, None] ** np.arange(1, POWERS)).ravel()
 _SMOOTH, _FIRST_ROOM = 99.0, 32
 # A run is held back by a short delay if, in a window of attempts, so many steps were cut for not converging.
 _WINDOW, _MANY_CUTS = 500, 10
+# How many attempts at steps longer than a delay take a minute or so: in compiled code, and in plain Python.
+MOST_ATTEMPTS, _MOST_ATTEMPTS_IN_PYTHON = 10_000_000, 100_000
 
 
-def remembering(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
-    """Return the fields that runs with delays share, and the sizes of their own vectors."""
+class DelayHistory:
+    """What a run needs to keep its history. The pieces lie in `env`, where the model's kernels read them.
+
+    Nothing here need outlast a pause: `begin_history` works it out again.
+    """
+
+    # Of the model: its kernel `delays`, the deepest that delays could nest, and in discrete time its step.
+    delays: Kernel
+    lag_slot: int
+    nesting: int
+    grid_step: float
+    # The delayed values at each of the POWERS nodes of a step, and then those that the step read at its end.
+    samples: Doubles
+    # Of the delays that are not 0.
+    shortest_delay: float
+    longest_delay: float
+    # Only kinks of a lower order than this have echoes that are stopped at.
+    kink_depth: float
+    # The next stop at which the model's own rates may jump. Any stop before it is an echo or a pause.
+    model_stop: float
+    # How often the present step has failed to converge.
+    tries: int
+    # Attempts at steps longer than a delay; and of the last window of them, the cuts, start and advance.
+    attempts: int
+    cuts: int
+    window_start: float
+    window_advance: float
+    # The delay that last kept a step from converging, and the attempts that the run would still need.
+    short_delay: int
+    attempts_needed: float
+
+
+as_delay_history = handle_caster(DelayHistory)
+
+
+def add_delays(model: Model, run: OdeRun) -> None:
+    """Give a new run a `DelayHistory`, room for the pieces, and the methods that keep them."""
     count = model.delays.total
-    methods = [begin_history, mark_stop]
+    run.lags = count
+    run.delayed = kernel_pointer(model.kernels["delayed"])
+    run.history = new_struct(
+        DelayHistory,
+        delays=kernel_pointer(model.kernels["delays"]),
+        lag_slot=model.lag_slot,
+        nesting=len(model.delays.ends),
+        grid_step=np.float64(model.grid[0] if model.grid else 0.0),
+        samples=aligned_zeros((POWERS + 1) * count),
+    )
+    run.history_capacity = HEADER + 2 * count + _FIRST_ROOM * (COEFFICIENTS + POWERS * count)
+    run.env = aligned_zeros(model.env_size + run.history_capacity)
+    run.begin_history = method_pointer(begin_history)
+    run.mark_stop = method_pointer(mark_stop)
     if not model.grid:
-        methods.append(remember_step)
-    common = kernels_of(model, "delayed", "delays") | {
-        **{method.__name__: method_pointer(method) for method in methods},
-        "lags": count,
-        "lag_slot": model.lag_slot,
-        "nesting": len(model.delays.ends),
-        "grid_step": np.float64(model.grid[0] if model.grid else 0.0),
-        "room": _FIRST_ROOM,
-    }
-    size = model.env_size + HEADER + 2 * count + _FIRST_ROOM * (COEFFICIENTS + POWERS * count)
-    return common, {"env": size, "lag_samples": (POWERS + 1) * count}
+        run.remember_step = method_pointer(remember_step)
+
+
+@fused
+def _size_with(run: OdeRun, pieces: int) -> int:
+    """Return the length of a history that has so many pieces."""
+    return HEADER + 2 * run.lags + pieces * (COEFFICIENTS + POWERS * run.lags)
 
 
 @fused
 def _piece(run: OdeRun, k: int) -> Doubles:
-    return starting_at(run.env, run.env_size + HEADER + 2 * run.lags + k * (COEFFICIENTS + POWERS * run.lags))
+    """Return the k-th piece of the history, counted from the oldest that is kept."""
+    return starting_at(run.env, run.env_size + _size_with(run, k))
 
 
 @fused
@@ -76,44 +128,49 @@ def _piece_count(run: OdeRun) -> int:
 
 
 def begin_history(handle: Any) -> float:
-    """Check the lengths of the delays, and start the history with a constant piece."""
+    """Check the lengths of a member's delays. Unless it is resumed, start its history with a constant."""
     run = as_ode_run(handle)
+    history = as_delay_history(run.history)
     header = starting_at(run.env, run.env_size)
-    count, samples = run.lags, run.lag_samples
+    count, samples = run.lags, history.samples
     lengths = starting_at(header, HEADER)
-    for _ in range(run.nesting):  # a delay may stand within another
-        run.delays(0, run.t, run.y, run.env, samples)
-        copy_values(samples, starting_at(run.env, run.lag_slot), count)
-    run.shortest_delay, run.longest_delay, distinct = np.inf, 0.0, 0
+    if not run.is_resumed:
+        for _ in range(history.nesting):  # a delay may stand within another
+            history.delays(0, run.t, run.y, run.env, samples)
+            copy_values(samples, starting_at(run.env, history.lag_slot), count)
+        copy_values(starting_at(samples, count), lengths, count)
+    history.shortest_delay, history.longest_delay, distinct = np.inf, 0.0, 0
     for k in range(count):
-        length = lengths[k] = samples[count + k]
-        steps = length / run.grid_step if run.grid_step else 0.0
+        length = lengths[k]
+        steps = length / history.grid_step if history.grid_step else 0.0
         if not 0.0 <= length < np.inf or abs(steps - np.rint(steps)) > 1e-9:
             run.status, run.culprit, run.t_new = BAD_DELAY, k, length
         elif length:
-            run.shortest_delay = min(run.shortest_delay, length)
-            run.longest_delay = max(run.longest_delay, length)
+            history.shortest_delay = min(history.shortest_delay, length)
+            history.longest_delay = max(history.longest_delay, length)
             if k == 0 or length != lengths[k - 1]:
                 distinct += 1
     # Each delay takes a kink one derivative further. With many delays, there would be too many to stop at.
     if distinct <= 4:
-        run.kink_depth = 5.0
+        history.kink_depth = 5.0
     elif distinct <= 8:
-        run.kink_depth = 3.0
+        history.kink_depth = 3.0
     elif distinct <= 20:
-        run.kink_depth = 2.0
+        history.kink_depth = 2.0
     else:
-        run.kink_depth = 1.0
-    header[SINCE] = run.t
-    header[UNTIL] = np.inf
-    header[PIECES] = 0.0
-    header[LAGS] = count
-    header[LAG_SLOT] = run.lag_slot
-    fill_values(lengths, count, 2 * count, 0.0)
-    _add_constant_piece(run, run.t - 1.0 - 2.0 * run.longest_delay, _SMOOTH)
-    run.model_stop = run.window_start = run.t
-    run.tries = run.attempts = run.cuts = 0
-    run.window_advance = 0.0
+        history.kink_depth = 1.0
+    history.tries = history.attempts = history.cuts = 0
+    history.window_start, history.window_advance = run.t, 0.0
+    # The start is a jump, and so is a state that was set. A pause adds none to what its stop has marked.
+    history.model_stop = np.inf if run.is_resumed and not run.is_altered else run.t
+    if not run.is_resumed:
+        header[SINCE] = run.t
+        header[UNTIL] = np.inf
+        header[PIECES] = 0.0
+        header[LAGS] = count
+        header[LAG_SLOT] = history.lag_slot
+        fill_values(lengths, count, 2 * count, 0.0)
+        _add_constant_piece(run, run.t - 1.0 - 2.0 * history.longest_delay, _SMOOTH)
     return 0.0
 
 
@@ -132,62 +189,68 @@ def _open_piece(run: OdeRun, t: float, smoothness: float) -> Doubles:
 
 @inner
 def _add_constant_piece(run: OdeRun, t: float, smoothness: float) -> None:
-    """Begin a constant piece at `t`, with the values in `run.lag_samples`."""
+    """Begin a constant piece at `t`, with the first values in the history's `samples`."""
+    history = as_delay_history(run.history)
     piece = _open_piece(run, t, smoothness)
     piece[PIECE_LENGTH] = 1.0
     fill_values(piece, COEFFICIENTS, COEFFICIENTS + POWERS * run.lags, 0.0)
     for k in range(run.lags):
-        piece[COEFFICIENTS + POWERS * k] = run.lag_samples[k]
+        piece[COEFFICIENTS + POWERS * k] = history.samples[k]
 
 
 @inner
 def _make_room(run: OdeRun) -> None:
-    """Drop the pieces that no delay reaches any more. If that is not enough, ask for more room."""
-    count, width, oldest = _piece_count(run), COEFFICIENTS + POWERS * run.lags, 0
-    if count + 2 <= run.room:
-        return
-    reach = run.t - run.longest_delay - 2.0 * time_tolerance(run.t, run.longest_delay)
+    """Drop the pieces that no delay reaches any more. If they still fill half the room, ask for more."""
+    history = as_delay_history(run.history)
+    count, oldest = _piece_count(run), 0
+    reach = run.t - history.longest_delay - 2.0 * time_tolerance(run.t, history.longest_delay)
     while oldest + 1 < count and _piece(run, oldest + 1)[PIECE_START] < reach:
         oldest += 1
     kept, pieces = _piece(run, oldest), _piece(run, 0)
-    for i in range((count - oldest) * width):
+    for i in range((count - oldest) * (COEFFICIENTS + POWERS * run.lags)):
         pieces[i] = kept[i]
     run.env[run.env_size + PIECES] = count - oldest
     fill_values(run.env, run.env_size + HEADER + run.lags, run.env_size + HEADER + 2 * run.lags, 0.0)
-    if 2 * (count - oldest) > run.room:
-        run.needs = MORE_ROOM
+    if _size_with(run, 2 * (count - oldest)) > run.history_capacity:
+        run.needs = LONGER_HISTORY
+
+
+@fused
+def _is_full(run: OdeRun) -> bool:
+    """Return whether the history lacks room for two more pieces: a step's and a stop's."""
+    return _size_with(run, _piece_count(run) + 2) > run.history_capacity
 
 
 def mark_stop(handle: Any) -> float:
-    """Record a settled stop in the history, and bring the next stop forward to any earlier kink."""
+    """Record a settled stop in the history, and bring the next stop forward to any earlier echo."""
     run = as_ode_run(handle)
+    history = as_delay_history(run.history)
     lengths, count = starting_at(run.env, run.env_size + HEADER), _piece_count(run)
-    is_kink = run.t < run.model_stop and not run.fired and not run.has_switched
-    smoothness = _SMOOTH if is_kink else 0.0
-    run.model_stop = run.stop
+    may_jump = run.t + slack(run.t) >= history.model_stop or run.fired > 0 or run.has_switched > 0
+    smoothness = 0.0 if may_jump else _SMOOTH
+    history.model_stop = run.stop
     for k in range(run.lags):
-        if not run.grid_step and lengths[k] and (k == 0 or lengths[k] != lengths[k - 1]):
+        if not history.grid_step and lengths[k] and (k == 0 or lengths[k] != lengths[k - 1]):
             for j in range(count):
-                reached, order = _piece(run, j)[PIECE_START] + lengths[k], _piece(run, j)[SMOOTHNESS]
-                if order < run.kink_depth and reached > run.t + time_tolerance(run.t, lengths[k]):
-                    if reached < run.stop - time_tolerance(reached, lengths[k]):
-                        run.stop = reached
+                echo, order = _piece(run, j)[PIECE_START] + lengths[k], _piece(run, j)[SMOOTHNESS]
+                if order < history.kink_depth and echo > run.t + time_tolerance(run.t, lengths[k]):
+                    if echo < run.stop - time_tolerance(echo, lengths[k]):
+                        run.stop = echo
                     break
-                if order < run.kink_depth and reached >= run.t - time_tolerance(run.t, lengths[k]):
+                if order < history.kink_depth and echo >= run.t - time_tolerance(run.t, lengths[k]):
                     smoothness = min(smoothness, order + 1.0)
-    if smoothness < run.kink_depth and not run.grid_step:
+    if smoothness < history.kink_depth and not history.grid_step:
         for k in range(run.lags):
-            next_kink = run.t + lengths[k]
-            if (
-                run.t + time_tolerance(run.t, lengths[k])
-                < next_kink
-                < run.stop - time_tolerance(next_kink, lengths[k])
-            ):
-                run.stop = next_kink
-    run.delayed(handle, run.t, run.y, run.env, run.lag_samples)
+            echo = run.t + lengths[k]
+            if run.t + time_tolerance(run.t, lengths[k]) < echo < run.stop - time_tolerance(echo, lengths[k]):
+                run.stop = echo
+    run.delayed(handle, run.t, run.y, run.env, history.samples)
     _add_constant_piece(run, run.t, smoothness)
-    run.env[run.env_size + UNTIL] = np.inf if run.grid_step else run.stop
-    _make_room(run)
+    run.env[run.env_size + UNTIL] = np.inf if history.grid_step else run.stop
+    # A member takes into a pause only what it will read again, with the two spare pieces.
+    if _is_full(run) or (run.is_resumable and run.t + slack(run.t) >= run.end):
+        _make_room(run)
+    run.history_size = _size_with(run, _piece_count(run) + 2)
     return 0.0
 
 
@@ -198,12 +261,13 @@ def remember_step(handle: Any) -> float:
     and shortened after every five tries.
     """
     run = as_ode_run(handle)
-    count, samples, h = run.lags, run.lag_samples, run.t_new - run.t
+    history = as_delay_history(run.history)
+    count, samples, h = run.lags, history.samples, run.t_new - run.t
     for j in range(POWERS):
         run.scratch[0] = t = run.t + _NODES[j] * h if j < POWERS - 1 else run.t_new
         states_at(run, run.scratch, 1, run.probe, 0)
         run.delayed(handle, t, run.probe, run.env, starting_at(samples, j * count))
-    guessed, lagged = starting_at(samples, POWERS * count), starting_at(run.env, run.lag_slot)
+    guessed, lagged = starting_at(samples, POWERS * count), starting_at(run.env, history.lag_slot)
     copy_values(lagged, guessed, count)
     piece = _open_piece(run, run.t, _SMOOTH)
     piece[PIECE_LENGTH] = h
@@ -215,20 +279,21 @@ def remember_step(handle: Any) -> float:
             for j in range(POWERS - 1):
                 total += _FITTING[i * (POWERS - 1) + j] * (samples[(j + 1) * count + k] - samples[k])
             coefficients[i + 1] = total
-    _make_room(run)
+    if _is_full(run):
+        _make_room(run)
     has_converged = True
-    if h > run.shortest_delay:
+    if h > history.shortest_delay:
         _recall(run.t_new, run.env, run.env_size)
         for k in range(count):
             size = abs(samples[k]) + abs(samples[(POWERS - 1) * count + k]) + abs(lagged[k])
             if abs(lagged[k] - guessed[k]) > run.rtol * size and run.env[run.env_size + HEADER + k]:
-                has_converged, run.short_delay = False, k
+                has_converged, history.short_delay = False, k
         _count_attempt(run)
-    run.tries = 0 if has_converged else run.tries + 1
+    history.tries = 0 if has_converged else history.tries + 1
     if not has_converged:
         run.h, run.is_fresh = h, 1
-        if run.tries % 5 == 0:
-            run.h, run.cuts = 0.4 * h, run.cuts + 1
+        if history.tries % 5 == 0:
+            run.h, history.cuts = 0.4 * h, history.cuts + 1
     return 1.0 if has_converged and not run.status else 0.0
 
 
@@ -238,15 +303,16 @@ def _count_attempt(run: OdeRun) -> None:
 
     Plain Python waits for six windows before it leaves a run to compiled code, which may do no better.
     """
-    run.attempts += 1
-    if run.attempts % _WINDOW:
+    history = as_delay_history(run.history)
+    history.attempts += 1
+    if history.attempts % _WINDOW:
         return
-    advance = run.t - run.window_start
-    if run.cuts >= _MANY_CUTS and 0.0 < advance <= 2.0 * run.window_advance:
+    advance = run.t - history.window_start
+    if history.cuts >= _MANY_CUTS and 0.0 < advance <= 2.0 * history.window_advance:
         needed = _WINDOW * (run.end - run.t) / advance
         is_long_in_python = (
-            not IS_COMPILED and run.attempts >= 6 * _WINDOW and needed > MOST_ATTEMPTS_IN_PYTHON
+            not IS_COMPILED and history.attempts >= 6 * _WINDOW and needed > _MOST_ATTEMPTS_IN_PYTHON
         )
         if needed > MOST_ATTEMPTS or is_long_in_python:
-            run.status, run.attempts_needed = SHORT_DELAY, needed
-    run.cuts, run.window_start, run.window_advance = 0, run.t, advance
+            run.status, history.attempts_needed = SHORT_DELAY, needed
+    history.cuts, history.window_start, history.window_advance = 0, run.t, advance

@@ -14,27 +14,31 @@ from compartc.runtime.core.solver import BatchOutcomes, Solver
 from compartc.runtime.core.states import MemberStates
 from compartc.runtime.jit.machine import kernel_pointer
 from compartc.runtime.ode.continuous import solve_members
-from compartc.runtime.ode.discrete import iterate_members
-from compartc.runtime.ode.event_location import PARTS, PARTS_OF_SERIES
+from compartc.runtime.ode.discrete import iterate_members, new_time_grid
+from compartc.runtime.ode.event_location import new_event_locator
+from compartc.runtime.ode.members import carry_size_without_history, record_methods
 from compartc.runtime.ode.messages import errors_of
+from compartc.runtime.ode.negativity import new_sign_watch
 from compartc.runtime.ode.scipy_steps import (
     MOST_ITERATIONS,
     MOST_STEPS,
-    first_equipment,
-    further_equipment,
+    STEPPERS,
+    prepare_steps,
     series_order,
+    set_up_method,
 )
-from compartc.runtime.ode.state import METHODS, MORE_ROOM, STIFF, OdeRun
+from compartc.runtime.ode.state import AUTO, EXPLICIT, LONGER_HISTORY, RECORD_METHODS, OdeRun
 
+# The methods that can be asked for. The position of each is its number.
+METHODS = ("auto", *STEPPERS)
 # A single run takes Taylor steps only if its tape has at most so many entries.
 _LONGEST_TAPE_ALONE = 400
 
+# A function that gives a new run what one feature of its model needs: `add_delays` or `add_sliding`.
+Extension = Callable[[Model, OdeRun], None]
 
-# What runs need for delays, or for thresholds: their common values, and the sizes of their own vectors.
-Extension = Callable[[Model], tuple[dict[str, Any], dict[str, int]]]
 
-
-class Deterministic(Solver):
+class DeterministicSolver(Solver):
     """What the solvers of differential and of difference equations share."""
 
     def __init__(self, model: Model, *extensions: Extension) -> None:
@@ -42,22 +46,36 @@ class Deterministic(Solver):
         super().__init__(model)
         self._extensions = extensions
 
+    def carry_size(self) -> int:
+        return carry_size_without_history(self.model)
+
     def handle_status(self, workspace: list[OdeRun], run: OdeRun) -> tuple[int, list[SimulationError]]:
-        """Give a run more room for its history, or return the outcome of one that has ended."""
-        if run.needs == MORE_ROOM:
-            run.env = np.pad(run.env, (0, len(run.env) - run.env_size))  # this doubles the history
-            run.room = 2 * run.room
+        """Give a run what it needs in order to go on, or return the outcome of one that has ended."""
+        if run.needs:
+            self._supply(workspace, run)
             run.needs = 0
             return 0, []
-        troubles = errors_of(self.model, run)
+        errors = errors_of(self.model, run)
         if run.status:
-            return FAILED, troubles
-        return NEGATIVE if troubles else 0, troubles
+            return FAILED, errors
+        return NEGATIVE if errors else 0, errors
+
+    def _supply(self, workspace: list[OdeRun], run: OdeRun) -> None:
+        """Allocate or compile what a run `needs`. What is compiled serves all runs of the workspace."""
+        if run.needs == LONGER_HISTORY:
+            run.env = np.pad(run.env, (0, run.history_capacity))
+            run.history_capacity = 2 * run.history_capacity
+        elif run.needs == RECORD_METHODS:
+            fields = record_methods()
+            for each in workspace:
+                equip(each, fields)
+        else:
+            set_up_method(self.model, workspace, int(run.needs))
 
     def warning_of(self, run: OdeRun) -> SimulationError:
         """Return the warning that a run slides along a threshold whose formula could mean two things."""
         assert self.model.thresholds
-        guard = self.model.guards.holding(int(run.threshold_guards[run.caution - 1]))
+        guard = self.model.guards.holding(int(run.sliding_mode.threshold_guards[run.caution - 1]))
         reading, remedy, _ = self.model.thresholds.doubts[guard]
         threshold = self.model.guards.texts[guard]
         cause = (
@@ -65,82 +83,67 @@ class Deterministic(Solver):
         )
         return SimulationError("sliding", cause, remedy)
 
-    def team_with(self, **fields: Any) -> list[OdeRun]:
-        """Return a new workspace whose runs also have these fields, of which `lanes` is required."""
-        model, size = self.model, len(self.model.labels)
-        parts = PARTS_OF_SERIES if model.tape else PARTS
-        watched = max(model.guards.total, len(model.peaks))
-        own = dict.fromkeys(("atol", "y_new", "slope", "probe", "highest", "negative_y"), size)
-        own |= {
-            "negative_p": model.p_size,
-            "flows": len(model.one_way),
-            "sample_times": parts,
-            "states": parts * size,
-            "samples": (parts + 2) * watched,
-            "flips": model.guards.total,
-            "flipped_at": model.guards.total,
-        }
-        common = kernels_of(model, "margins", "one_way_flows") | {
-            "guards": model.guards.total,
-            "one_way": len(model.one_way),
-            "least_factor": model.least_factor,
-            "is_curved": model.is_curved,
-            "balances": np.array(model.balances, dtype=np.int64).ravel(),
-            "balance_count": len(model.balances),
-            "groups": np.array(
-                [x for group in model.groups for x in (len(group), *np.ravel(group))], dtype=np.int64
-            ),
-            "group_count": len(model.groups),
-            **fields,
-        }
-        for extension in self._extensions:
-            more_common, more_own = extension(model)
-            common |= more_common
-            own |= more_own
-        runs = allocate_runs(OdeRun, model, fields["lanes"], own, **common)
+    def _allocate(self, count: int, **common: Any) -> list[OdeRun]:
+        """Return a run for each lane, with all but the workspaces of its method, and with these fields."""
+        model = self.model
+        sizes = dict.fromkeys(("atol", "y_new", "slope", "probe"), len(model.labels))
+        runs = allocate_runs(
+            OdeRun, model, count, sizes, lanes=count, **kernels_of(model, "one_way_flows"), **common
+        )
         for lane, run in enumerate(runs):
             run.lane = lane
+            run.signs = new_sign_watch(model)
+            for extension in self._extensions:
+                extension(model, run)
         return runs
 
 
-class Continuous(Deterministic):
+class ContinuousSolver(DeterministicSolver):
     """The solver of differential equations. It sets up each method when a run first needs it."""
 
     def __init__(self, model: Model, *extensions: Extension, lanes: int = LANES) -> None:
         super().__init__(model, *extensions)
-        self._lanes = lanes
+        # Only Taylor series step in lanes.
+        self._lanes = lanes if model.tape else 1
 
     def new_workspace(self) -> list[OdeRun]:
-        return self.team_with(**first_equipment(self.model, self._lanes))
+        model = self.model
+        groups = [x for group in model.groups for x in (len(group), *np.ravel(group))]
+        runs = self._allocate(
+            self._lanes,
+            **kernels_of(model, "margins"),
+            guards=model.guards.total,
+            is_curved=model.is_curved,
+            balances=np.array(model.balances, dtype=np.int64).ravel(),
+            balance_count=len(model.balances),
+            groups=np.array(groups, dtype=np.int64),
+            group_count=len(model.groups),
+        )
+        for run in runs:
+            run.locator = new_event_locator(model)
+        prepare_steps(model, runs)
+        return runs
 
-    def handle_status(self, workspace: list[OdeRun], run: OdeRun) -> tuple[int, list[SimulationError]]:
-        """Set up the method that a run needs, in all lanes; or do as `Deterministic` does."""
-        if run.needs in (0, MORE_ROOM):
-            return super().handle_status(workspace, run)
-        fields = further_equipment(self.model, run.needs) | {"ready": run.ready | run.needs, "needs": 0}
-        for each in workspace:
-            equip(each, fields)
-        return 0, []
+    def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
+        """Advance a batch. The options are the method, rtol, atol or None, and perhaps the most steps."""
+        settings = _settings(self.model.tape is not None, self.model.is_curved, *options)
+        return self.drive(solve_members, states, rows, times, settings)
 
     def solve(
         self, times: Doubles, p: Doubles, y0: Doubles, *options: Any
     ) -> tuple[Doubles, list[SimulationError]]:
-        return Solver.solve(self._alone, times, p, y0, *options)
+        return Solver.solve(self._single_lane, times, p, y0, *options)
 
     @functools.cached_property
-    def _alone(self) -> "Continuous":
+    def _single_lane(self) -> "ContinuousSolver":
         """Return the solver for single runs, which has one lane.
 
         A single run leaves vector instructions idle, so Taylor series pay only if the tape is short.
         """
         tape = self.model.tape
         is_short = tape and sum(map(len, tape.code)) <= _LONGEST_TAPE_ALONE
-        return Continuous(self.model._replace(tape=tape if is_short else None), *self._extensions, lanes=1)
-
-    def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
-        """Solve a batch. The options are the method, rtol, atol or None, and perhaps the most steps."""
-        settings = _settings(self.model.tape is not None, self.model.is_curved, *options)
-        return self.drive(solve_members, states, rows, times, settings)
+        model = self.model._replace(tape=tape if is_short else None)
+        return ContinuousSolver(model, *self._extensions, lanes=1)
 
 
 @functools.lru_cache(maxsize=64)
@@ -149,23 +152,21 @@ def _settings(
 ) -> Any:
     """Return the `settings` of `solve_members`. An `atol` or an order of 0 means that there is none."""
     method = METHODS.index(name)
-    order = series_order(rtol, is_curved) if has_tape and method != STIFF else 0
+    order = series_order(rtol, is_curved) if has_tape and method in (AUTO, EXPLICIT) else 0
     return most_steps, float(rtol), float(atol or 0.0), method, order
 
 
-class Discrete(Deterministic):
+class DiscreteSolver(DeterministicSolver):
     """The solver of difference equations."""
 
     def new_workspace(self) -> list[OdeRun]:
-        return self.team_with(
-            lanes=1, rates=kernel_pointer(self.model.kernels["rates"], self.model.arithmetic)
-        )
+        rates = kernel_pointer(self.model.kernels["rates"], self.model.arithmetic)
+        return self._allocate(1, rates=rates, stepper=new_time_grid(self.model))
 
     def advance(self, states: MemberStates, rows: Doubles, times: Doubles, *options: Any) -> BatchOutcomes:
-        """Solve a batch. The one option, which may be left out, is the most steps."""
+        """Advance a batch. The one option, which may be left out, is the most steps."""
         most_steps = options[0] if options else MOST_ITERATIONS
-        settings = most_steps, *map(np.float64, self.model.grid or ())
-        return self.drive(iterate_members, states, rows, times, settings)
+        return self.drive(iterate_members, states, rows, times, most_steps)
 
 
 def checked_options(method: str, rtol: float, atol: float | None) -> tuple[str, float, float | None]:

@@ -1,12 +1,19 @@
-"""The explicit 5(4) pair of Dormand and Prince (1980), for models that Taylor series do not suit."""
+"""The explicit Runge-Kutta pair of order 5(4), for models that Taylor series do not suit.
+
+Dormand and Prince (1980), "A family of embedded Runge-Kutta formulae", J. Comput. Appl. Math. 6, 19-26.
+"""
 
 from typing import Any
 
 import numpy as np
 
+from compartc.runtime.core.memory import Doubles, aligned_zeros
+from compartc.runtime.core.model import Model
 from compartc.runtime.core.vectors import add_scaled
-from compartc.runtime.ode.stages import combine_stages, in_whole_packs, mean_square_error, stage
+from compartc.runtime.jit.machine import handle_caster, new_struct
+from compartc.runtime.ode.stages import as_stepper, combine_stages, in_whole_packs, new_stepper, stage
 from compartc.runtime.ode.state import AUTO, as_ode_run
+from compartc.runtime.ode.step_control import mean_square_error
 
 # The Butcher tableau: c, A (whose last row is b), and the difference between the weights of the two orders.
 _DP_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
@@ -38,29 +45,50 @@ def _continuous_extension() -> Any:
 _DP_DENSE = _continuous_extension()
 
 
-def explicit_attempt(handle: Any) -> float:
+class DormandPrince:
+    """What the method needs beside its stages. Each vector has an entry for each state."""
+
+    zeros: Doubles
+    # The difference between the last two stages.
+    slope_change: Doubles
+
+
+as_dormand_prince = handle_caster(DormandPrince)
+
+
+def new_dormand_prince(model: Model) -> Any:
+    """Return the method's `Stepper` for a model."""
+    size = len(model.labels)
+    own = new_struct(DormandPrince, zeros=aligned_zeros(size), slope_change=aligned_zeros(size))
+    return new_stepper(dormand_prince_attempt, own, size=size, stage_count=7, error_order=5, is_fsal=True)
+
+
+def dormand_prince_attempt(handle: Any) -> float:
     """Attempt a step from `run.t` to `run.t_new`, and return the mean square of the scaled error.
 
     The first stage must hold the rates at the start. This sets `run.y_new` and the dense output.
     """
     run = as_ode_run(handle)
+    stepper = as_stepper(run.stepper)
+    own = as_dormand_prince(stepper.own)
     h = run.t_new - run.t
     size, padded = run.size, in_whole_packs(run.size)
     for k in range(1, 7):
         for j in range(k):
-            run.weights[j] = h * _DP_WEIGHTS[k, j]
+            stepper.weights[j] = h * _DP_WEIGHTS[k, j]
         state = run.y_new if k == 6 else run.probe
-        combine_stages(run, run.y, k, state, padded)
-        run.rates(run.handle, run.t_new if k > 4 else run.t + _DP_TIMES[k] * h, state, run.env, stage(run, k))
-    if run.method == AUTO and run.end - run.t > 2000.0 * h:
-        # The fastest rate in the model, from the two stages at the end of the step.
+        combine_stages(stepper, run.y, k, state, padded)
+        t = run.t_new if k > 4 else run.t + _DP_TIMES[k] * h
+        run.rates(run.handle, t, state, run.env, stage(stepper, k))
+    if run.method == AUTO and run.horizon - run.t > 2000.0 * h:
+        # The two stages at the end of the step give the fastest rate (Hairer and Wanner 1996, section IV.2).
         add_scaled(run.y_new, -1.0, run.probe, run.probe, size)
-        add_scaled(stage(run, 6), -1.0, stage(run, 5), run.states, size)
-        run.fastest_rate = np.sqrt(mean_square_error(run, run.states) / mean_square_error(run, run.probe))
+        add_scaled(stage(stepper, 6), -1.0, stage(stepper, 5), own.slope_change, size)
+        ratio = mean_square_error(run, own.slope_change) / mean_square_error(run, run.probe)
+        stepper.fastest_rate = np.sqrt(ratio)
     for j in range(7):
-        run.weights[j] = h * _DP_ERROR[j]
+        stepper.weights[j] = h * _DP_ERROR[j]
     for j in range(28):
-        run.dense[j] = h * _DP_DENSE[j]
-    run.stage_count = 7
-    combine_stages(run, run.zeros, 7, run.probe, padded)
+        stepper.dense[j] = h * _DP_DENSE[j]
+    combine_stages(stepper, own.zeros, 7, run.probe, padded)
     return mean_square_error(run, run.probe)

@@ -15,18 +15,20 @@ from compartc.runtime.core.messages import (
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.run import BAD_DELAY, BAD_START, CHATTER, SHORT_DELAY, STALLED, TANGLED
 from compartc.runtime.jit.machine import IS_COMPILED
-from compartc.runtime.ode.state import AUTO, MOST_ATTEMPTS, OdeRun
+from compartc.runtime.ode.delays import MOST_ATTEMPTS
+from compartc.runtime.ode.state import EXPLICIT, OdeRun
 
 
 @np.errstate(all="ignore")
 def errors_of(model: Model, run: OdeRun) -> list[SimulationError]:
     """Return the error of a run that failed, or else its warnings."""
+    signs = run.signs
     if run.status:
         return [_stall(model, run) if run.status == STALLED else _other_failure(model, run)]
-    problems = [_negative_state(model, run)] if run.negative else []
-    if run.reversed:
-        flow = model.one_way[run.reversed - 1]
-        label, since = flow_label(model, run, flow), run.reversed_t
+    problems = [_negative_state(model, run)] if signs.negative else []
+    if signs.reversed:
+        flow = model.one_way[signs.reversed - 1]
+        label, since = flow_label(model, run, flow), signs.reversed_t
         cause = f"the flow `{label}` is negative from t = {since:.6g}, so it runs against its arrow"
         remedy = "look for a share above 1, as in 1 - p; if both ways are meant, write a flow for each"
         problems.append(SimulationError("backwards", cause, remedy, ("flow", flow)))
@@ -50,15 +52,21 @@ def _largest_flow(
 
 def _negative_state(model: Model, run: OdeRun) -> SimulationError:
     """Return the warning that a compartment went negative, which names the event or flow at fault."""
-    label, t = model.labels[run.negative - 1], run.negative_t
-    if run.negative_event >= 0:
-        culprit, origin = event_named(model, run.negative_event)
+    signs = run.signs
+    label, t = model.labels[signs.negative - 1], signs.negative_t
+    if signs.negative_event >= 0:
+        culprit, origin = event_named(model, signs.negative_event)
         remedy = f"take no more than there is: `min(amount, {label})`"
         return SimulationError(
             "negative", f"`{label}` goes negative at t = {t:.6g}, through {culprit}", remedy, origin
         )
     flow, place = _largest_flow(
-        model, t, run.negative_y, np.append(run.negative_p, run.env[model.p_size :]), run.negative - 1, -1
+        model,
+        t,
+        signs.negative_y,
+        np.append(signs.negative_p, run.env[model.p_size :]),
+        signs.negative - 1,
+        -1,
     )
     remedy = f"make that flow vanish when `{label}` is empty, and check the sign of its rate"
     if model.grid:
@@ -94,14 +102,18 @@ def _stall(model: Model, run: OdeRun) -> SimulationError:
 
 def _short_delay(model: Model, run: OdeRun) -> SimulationError:
     """Return the error for a delay that keeps the steps too short to reach the end."""
-    delay, length = model.delays.holding(run.short_delay), run.env[run.env_size + HEADER + run.short_delay]
-    needed = round(run.attempts_needed, -4)
+    history = run.history
+    delay, length = (
+        model.delays.holding(history.short_delay),
+        run.env[run.env_size + HEADER + history.short_delay],
+    )
+    needed = round(history.attempts_needed, -4)
     cause = (
         f"`{model.delays.texts[delay]}` looks back only {length:.6g} into a stiff model, which keeps the "
         f"steps short: from t = {run.t:.6g}, the run would need some {needed:,.0f} more"
     )
     remedy = "if so short a delay does not matter, make its length 0; otherwise end the run sooner"
-    if run.attempts_needed > MOST_ATTEMPTS:
+    if history.attempts_needed > MOST_ATTEMPTS:
         return SimulationError("short delay", cause, remedy, ("delay", delay))
     return SimulationError("slow", cause, f"{remedy}, or use the `numba` back end", ("delay", delay))
 
@@ -148,7 +160,7 @@ def _other_failure(model: Model, run: OdeRun) -> SimulationError:
     if model.grid:
         return SimulationError("slow", f"the run needs more than {run.most_steps:,} steps", "end it sooner")
     remedy = "look for a very fast cycle or very frequent switches, or end the run sooner"
-    if run.method != AUTO and not run.stiff:
+    if run.method == EXPLICIT:
         remedy = "the model may be stiff: use the method `auto` or `stiff`"
     cause = (
         f"the run would need more than {run.most_steps:,} steps: {run.steps:,} only reached t = {run.t:.6g}"

@@ -1,22 +1,42 @@
-"""Rodas5P (Steinebach 2023): a Rosenbrock method of order 5(4) for stiff models."""
+"""Rodas5P: a Rosenbrock method of order 5(4), for stiff models.
+
+Steinebach (2023), "Construction of Rosenbrock-Wanner method Rodas5P and numerical benchmarks within the Julia
+Differential Equations package", BIT 63, 27.
+"""
 
 from typing import Any
 
 import numpy as np
 
-from compartc.runtime.core.memory import Doubles
+from compartc.runtime.core.memory import Doubles, aligned_zeros
+from compartc.runtime.core.model import Model
 from compartc.runtime.core.vectors import add_scaled, all_finite
-from compartc.runtime.jit.machine import fused
-from compartc.runtime.ode.dense_solver import factorise_dense, linearise_dense, substitute_dense
-from compartc.runtime.ode.sparse_solver import factorise_sparse, linearise_sparse, substitute_sparse
+from compartc.runtime.jit.machine import fused, handle_caster, new_struct
+from compartc.runtime.ode.dense_solver import (
+    as_dense_solver,
+    factorise_dense,
+    linearise_dense,
+    new_dense_solver,
+    solve_dense,
+)
+from compartc.runtime.ode.jacobian import as_linked_jacobian, new_linked_jacobian
+from compartc.runtime.ode.sparse_solver import (
+    as_sparse_solver,
+    factorise_sparse,
+    linearise_sparse,
+    new_sparse_solver,
+    solve_sparse,
+)
 from compartc.runtime.ode.stages import (
+    as_stepper,
     combine_stages,
     dense_output_at,
     in_whole_packs,
-    mean_square_error,
+    new_stepper,
     stage,
 )
-from compartc.runtime.ode.state import OdeRun, as_ode_run
+from compartc.runtime.ode.state import LARGEST_FACTORED, OdeRun, as_ode_run
+from compartc.runtime.ode.step_control import mean_square_error
 
 # In the usual notation these tables are gamma, c, d, A, C and H. Stages after the fifth are at the end.
 _GAMMA = 0.21193756319429014
@@ -128,59 +148,87 @@ _DENSE_WEIGHTS = np.array(
 _RODAS_DENSE = np.transpose([_STATE_WEIGHTS[7] + np.eye(8)[7], *_DENSE_WEIGHTS]).ravel()
 
 
-def stiff_attempt(handle: Any) -> float:
+class Rodas:
+    """What the method needs beside its stages."""
+
+    # A `LinkedJacobian`; and a `SparseSolver` or a `DenseSolver` of linear equations in it.
+    jacobian: Any
+    is_sparse: int
+    solver: Any
+    # The rates less the slope of the dense output, with an entry for each state.
+    defect: Doubles
+
+
+as_rodas = handle_caster(Rodas)
+
+
+def new_rodas(model: Model) -> Any:
+    """Return the method's `Stepper` for a model."""
+    size = len(model.labels)
+    jacobian = new_linked_jacobian(model)
+    is_sparse = size > LARGEST_FACTORED
+    solver = new_sparse_solver(jacobian, size) if is_sparse else new_dense_solver(jacobian, size)
+    own = new_struct(Rodas, jacobian=jacobian, is_sparse=is_sparse, solver=solver, defect=aligned_zeros(size))
+    return new_stepper(rodas_attempt, own, size=size, stage_count=8, error_order=5, is_fsal=False)
+
+
+def rodas_attempt(handle: Any) -> float:
     """Attempt a step from `run.t` to `run.t_new`, and return the mean square of the scaled error.
 
     That is the worse of the errors at the end and half-way. This sets `run.y_new` and the dense output.
     """
     run = as_ode_run(handle)
+    stepper = as_stepper(run.stepper)
+    own = as_rodas(stepper.own)
+    jacobian = as_linked_jacobian(own.jacobian)
     h = run.t_new - run.t
     state = run.probe
     padded = in_whole_packs(run.size)
     shift = 1.0 / (_GAMMA * h)
-    if not run.is_linearised:
-        run.partials(0, run.t, run.y, run.env, run.partial_values)
-        run.fastest_rate = linearise_sparse(run) if run.is_sparse else linearise_dense(run)
-        run.is_linearised = 1
-    if run.is_sparse:
-        factorise_sparse(run, shift)
+    if not stepper.is_retry:
+        jacobian.partials(0, run.t, run.y, run.env, jacobian.partial_values)
+        if own.is_sparse:
+            stepper.fastest_rate = linearise_sparse(run, as_sparse_solver(own.solver))
+        else:
+            stepper.fastest_rate = linearise_dense(run, as_dense_solver(own.solver))
+    if own.is_sparse:
+        factorise_sparse(run, as_sparse_solver(own.solver), shift)
     else:
-        factorise_dense(run, shift)
+        factorise_dense(run, as_dense_solver(own.solver), shift)
     for k in range(8):
         for j in range(k):
-            run.weights[j] = _STATE_WEIGHTS[k, j]
-        combine_stages(run, run.y, k, state, padded)
-        rate = stage(run, k)
+            stepper.weights[j] = _STATE_WEIGHTS[k, j]
+        combine_stages(stepper, run.y, k, state, padded)
+        rate = stage(stepper, k)
         run.rates(0, run.t + _STAGE_TIMES[k] * h if k < 5 else run.t_new, state, run.env, rate)
-        add_scaled(rate, h * _TIME_WEIGHTS[k], run.time_slope, rate, run.size)
+        add_scaled(rate, h * _TIME_WEIGHTS[k], jacobian.time_slope, rate, run.size)
         for j in range(k):
-            run.weights[j] = _SLOPE_WEIGHTS[k, j] / h
-        combine_stages(run, rate, k, rate, padded)
-        _substitute(run, shift, rate)
-    add_scaled(state, 1.0, stage(run, 7), run.y_new, run.size)
-    at_end = mean_square_error(run, stage(run, 7))
-    rate = run.states
-    run.stage_count = 8
+            stepper.weights[j] = _SLOPE_WEIGHTS[k, j] / h
+        combine_stages(stepper, rate, k, rate, padded)
+        _solve_shifted(run, own, shift, rate)
+    add_scaled(state, 1.0, stage(stepper, 7), run.y_new, run.size)
+    at_end = mean_square_error(run, stage(stepper, 7))
+    defect, dense = own.defect, stepper.dense
     for j in range(32):
-        run.dense[j] = _RODAS_DENSE[j]
-    run.rates(0, run.t_new, run.y_new, run.env, rate)
-    if not all_finite(rate, run.size):
+        dense[j] = _RODAS_DENSE[j]
+    run.rates(0, run.t_new, run.y_new, run.env, defect)
+    if not all_finite(defect, run.size):
         return np.inf
     # A very stiff state lands right after any step, however poor the curve in between.
     dense_output_at(run, run.t + 0.5 * h, state)
-    run.rates(0, run.t + 0.5 * h, state, run.env, rate)
+    run.rates(0, run.t + 0.5 * h, state, run.env, defect)
     for j in range(8):
-        run.weights[j] = -(run.dense[4 * j] + 0.25 * (run.dense[4 * j + 2] + run.dense[4 * j + 3])) / h
-    combine_stages(run, rate, run.stage_count, rate, run.size)
-    _substitute(run, shift, rate)
-    half_way = mean_square_error(run, rate)
+        stepper.weights[j] = -(dense[4 * j] + 0.25 * (dense[4 * j + 2] + dense[4 * j + 3])) / h
+    combine_stages(stepper, defect, stepper.stage_count, defect, run.size)
+    _solve_shifted(run, own, shift, defect)
+    half_way = mean_square_error(run, defect)
     return max(at_end, half_way) if at_end + half_way < np.inf else np.inf
 
 
 @fused
-def _substitute(run: OdeRun, shift: float, x: Doubles) -> None:
+def _solve_shifted(run: OdeRun, own: Rodas, shift: float, x: Doubles) -> None:
     """Overwrite `x` with (shift * identity - Jacobian)⁻¹ x."""
-    if run.is_sparse:
-        substitute_sparse(run, shift, x)
+    if own.is_sparse:
+        solve_sparse(run, as_sparse_solver(own.solver), shift, x)
     else:
-        substitute_dense(run, x)
+        solve_dense(run, as_dense_solver(own.solver), x)

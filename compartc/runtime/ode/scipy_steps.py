@@ -1,4 +1,8 @@
-"""Steps by SciPy's solvers, for plain Python. Its twin for compiled code is `compiled_steps`."""
+"""Steps by SciPy's solvers, for plain Python. Its twin for compiled code is `compiled_steps`.
+
+RK45 is the pair of Dormand and Prince (1980), and Radau the implicit method Radau IIA of order 5 (Hairer and
+Wanner 1996, section IV.8).
+"""
 
 import functools
 from typing import Any
@@ -8,9 +12,13 @@ import numpy as np
 from compartc.runtime.core.links import assemble, linked_nodes, through_lets
 from compartc.runtime.core.memory import Doubles
 from compartc.runtime.core.model import Model
-from compartc.runtime.ode.stages import first_step
-from compartc.runtime.ode.state import AUTO, LARGEST_FACTORED, STEP_ENDS, OdeRun
+from compartc.runtime.ode.state import AUTO, EXPLICIT, LARGEST_FACTORED, STEP_ENDS, STIFF, OdeRun
+from compartc.runtime.ode.step_control import initial_step_size
 
+# Each method by name, with its class in `scipy.integrate`. They are numbered from 1. DOP853 would take fewer
+# steps than RK45, but between them it can be a thousand times less accurate.
+STEPPERS = {"explicit": "RK45", "stiff": "Radau"}
+# Progress is measured every STEP_WINDOW steps. The limits are for differential and difference equations.
 STEP_WINDOW, MOST_STEPS, MOST_ITERATIONS = 5_000, 500_000, 5_000_000
 
 
@@ -19,24 +27,24 @@ def series_order(rtol: float, is_curved: bool) -> int:
     return 0
 
 
-def first_equipment(model: Model, lanes: int) -> dict[str, Any]:
-    """Return the fields that a run starts with.
-
-    A wave counts as curved, which limits the step: within a long one, Radau's dense output can miss a very
-    stiff state that follows the wave.
-    """
-    is_curved = model.is_curved or model.frequency >= 0
-    return {"lanes": 1, "rates": model.kernels["rates"], "stepper": Stepper(model), "is_curved": is_curved}
+def prepare_steps(model: Model, runs: list[OdeRun]) -> None:
+    """Give each new run a `ScipyStepper`, which serves for all methods."""
+    for run in runs:
+        run.stepper = ScipyStepper(model)
+        run.rates = model.kernels["rates"]
+        # A wave counts as curved, which limits the step: within a long one, Radau's dense output can miss a
+        # very stiff state that follows the wave.
+        run.is_curved = model.is_curved or model.frequency >= 0
 
 
 def _not_in_python(*arguments: Any) -> Any:
     raise AssertionError("a run in plain Python has no lane, and all its methods from the start")
 
 
-enter_lane = stays_in_lane = step_in_lanes = further_equipment = _not_in_python
+enter_lane = stays_in_lane = step_in_lanes = set_up_method = _not_in_python
 
 
-class Stepper:
+class ScipyStepper:
     """SciPy's RK45 and Radau behind the runtime's interface, with switching between the two."""
 
     def __init__(self, model: Model) -> None:
@@ -62,7 +70,7 @@ class Stepper:
         if solver.status == "failed" or not np.isfinite(solver.y).all():
             return False
         run.t_new, run.y_new, run.h = np.float64(solver.t), solver.y, solver.h_abs
-        if run.method == AUTO and run.steps % 20 == 19:
+        if run.method == AUTO and (run.earlier_steps + run.steps) % 20 == 19:
             self._choose_method(run)
         return True
 
@@ -73,22 +81,22 @@ class Stepper:
 
     def _new_solver(self, run: OdeRun) -> Any:
         """Return a SciPy solver that goes from the present state to the next stop."""
-        from scipy.integrate import RK45, Radau
+        from scipy import integrate
 
         def slope(t: float, y: Doubles) -> Doubles:
             out = np.empty(run.size)
             run.rates(run.handle, np.float64(t), y, run.env, out)
             return out
 
-        options: dict[str, Any] = {"jac": functools.partial(self._jacobian, run)} if run.stiff else {}
+        is_stiff = run.active_method == STIFF
+        options: dict[str, Any] = {"jac": functools.partial(self._jacobian, run)} if is_stiff else {}
         options |= {
-            "first_step": min(run.h or first_step(run, run.slope), run.stop - run.t),
+            "first_step": min(run.h or initial_step_size(run, run.slope), run.stop - run.t),
             "max_step": run.longest_step,
         }
-        # DOP853 would take fewer steps, but between them it can be a thousand times less accurate.
-        kind = Radau if run.stiff else RK45
+        kind = getattr(integrate, list(STEPPERS.values())[run.active_method - 1])
         solver = kind(slope, run.t, run.y.copy(), run.stop, rtol=run.rtol, atol=run.atol, **options)
-        if run.stiff and run.size <= LARGEST_FACTORED:
+        if is_stiff and run.size <= LARGEST_FACTORED:
             solver.lu = _quiet_factors
         return solver
 
@@ -106,16 +114,16 @@ class Stepper:
 
     def _choose_method(self, run: OdeRun) -> None:
         """Change to the stiff method when stability, not accuracy, limits the step; and back again."""
-        h = run.t_new - run.t
-        if not run.stiff and run.end - run.t <= 2000.0 * h:
+        h, is_stiff = run.t_new - run.t, run.active_method == STIFF
+        if not is_stiff and run.horizon - run.t <= 2000.0 * h:
             return
         jacobian = self._jacobian(run, run.t_new, run.y_new)
         is_small = run.size <= 50 and np.isfinite(jacobian).all()
         fastest = np.abs(np.linalg.eigvals(jacobian) if is_small else 2.0 * jacobian.diagonal()).max()
-        is_wrong = h * fastest < 0.3 if run.stiff else h * fastest > 1.0
-        run.n_unsuited = run.n_unsuited + 1 if is_wrong else 0
+        is_unsuited = h * fastest < 0.3 if is_stiff else h * fastest > 1.0
+        run.n_unsuited = run.n_unsuited + 1 if is_unsuited else 0
         if run.n_unsuited > 2:
-            run.stiff = not run.stiff
+            run.active_method = EXPLICIT if is_stiff else STIFF
             run.n_unsuited = 0
             run.is_fresh = 1
 
@@ -127,18 +135,15 @@ def _quiet_factors(matrix: Doubles) -> Any:
     return get_lapack_funcs("getrf", [matrix])(np.asarray_chkfinite(matrix), overwrite_a=True)[:2]
 
 
-def stepper_of(run: OdeRun) -> Stepper:
-    return vars(run)["stepper"]
-
-
 def step_alone(run: OdeRun) -> bool:
-    return stepper_of(run).step(run)
+    """Take one step that passes the error test. Return False if there is none."""
+    return run.stepper.step(run)
 
 
 def states_at(run: OdeRun, times: Doubles, count: int, out: Doubles, stride: int) -> None:
     """Write the dense output at `count` times within the last step to `out`, `stride` entries apart."""
     for k in range(count):
-        out[k * stride : k * stride + run.size] = stepper_of(run).state_at(run, times[k])
+        out[k * stride : k * stride + run.size] = run.stepper.state_at(run, times[k])
 
 
 def note_step(run: OdeRun) -> None:

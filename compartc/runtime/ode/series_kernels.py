@@ -1,5 +1,6 @@
 """Machine code for the Taylor coefficients of a solution, by the recurrences of automatic differentiation.
 
+Griewank and Walther (2008), "Evaluating Derivatives", section 13.2, lists the recurrences.
 A model's tape goes straight to LLVM, which takes a small part of the time that Numba would.
 
 Node n holds its k-th coefficient as a pack, at n * SERIES + k * LANES. The states are the first nodes, and
@@ -10,7 +11,7 @@ time is the next. Each instruction begins with its kind and the node that it wri
 | sum, rate | Pairs of a constant and a node | Their sum; for a rate, its integral |
 | product, quotient | a, b | a * b; a / b, where 0/0 is 0 |
 | choice | A constant, a, b | a, or b where the constant is 0 |
-| exp, log, pow, sin, cos, tanh | u, f'(u), and a constant for pow | f(u) |
+| pow, or a C function of one argument, such as exp | u, f'(u), and a constant for pow | f(u) |
 """
 
 import contextlib
@@ -31,7 +32,8 @@ AHEAD, _ARGUMENT, _RESULT, SERIES = ((HIGHEST_ORDER + k) * LANES for k in (1, 3,
 _INT64, _DOUBLE, _INT32 = ir.IntType(64), ir.DoubleType(), ir.IntType(32)
 # So many sums over earlier coefficients share a loop, and fill the registers.
 _SUMS_IN_A_LOOP = 4
-
+# An instruction of any other kind calls the function of that name in the C library.
+_ARITHMETIC_KINDS = ("sum", "rate", "product", "quotient", "choice")
 
 # Runs point into the machine code, so none of it may be dropped.
 _ENGINES: dict[Any, Any] = {}
@@ -99,7 +101,7 @@ class _Emitter:
         """Emit the coefficients of order 0, which are the nodes' values. Return self."""
         build = self._build
         for kind, node, *operands in instructions:
-            arguments = operands[:1] if kind in _FUNCTIONS else operands
+            arguments = operands[:1] if kind not in _ARITHMETIC_KINDS else operands
             values = [self._coefficient(x) for x in arguments]
             if kind in ("sum", "rate"):
                 value = self._weighted(operands)
@@ -129,7 +131,7 @@ class _Emitter:
             for first in range(0, len(long), _SUMS_IN_A_LOOP):
                 earlier |= self._earlier_terms(long[first : first + _SUMS_IN_A_LOOP], k)
             for kind, node, *operands in self._tape.code:
-                if kind in _FUNCTIONS:
+                if kind not in _ARITHMETIC_KINDS:
                     value = self._of_function(operands[0], operands[1], earlier.get(node), k, share)
                 else:
                     value = self._of_arithmetic(kind, node, operands, earlier.get(node, self._zero))
@@ -161,7 +163,7 @@ class _Emitter:
 
     def _has_long_sum(self, kind: str, node: int, *operands: int) -> bool:
         """Return whether an instruction's recurrence sums over all earlier coefficients."""
-        if kind in _FUNCTIONS:
+        if kind not in _ARITHMETIC_KINDS:
             return self._degrees[operands[0]] > 1
         return kind in ("product", "quotient") and self._degrees[operands[1]] > 0
 
@@ -178,7 +180,7 @@ class _Emitter:
             sums = []
             for (kind, *_), (a, b), total in zip(instructions, pairs, totals, strict=True):
                 term = self._load(low, a)
-                term = build.fmul(term, self._broadcast(weight)) if kind in _FUNCTIONS else term
+                term = build.fmul(term, self._broadcast(weight)) if kind not in _ARITHMETIC_KINDS else term
                 sums.append(self._fma(term, self._load(high, b), total))
             return sums
 
@@ -290,9 +292,6 @@ class _Emitter:
             module, ir.FunctionType(kind, [kind] * len(values)), name
         )
         return self._build.call(known, values)
-
-
-_FUNCTIONS = ("exp", "log", "pow", "sin", "cos", "tanh")
 
 
 def _degrees(tape: Tape, size: int) -> list[int]:

@@ -1,5 +1,8 @@
 """Motion along thresholds that both sides push towards, as Filippov defines it.
 
+See Filippov (1988), "Differential Equations with Discontinuous Righthand Sides"; and for the projection onto
+the thresholds, Dieci and Lopez (2009), SIAM J. Numer. Anal. 47, 2023-2051.
+
 The rates are a mix of those on the two sides, such that each threshold's value stays at 0. Side 0 is the
 lower one of all that slide, and side j + 1 differs from it in the j-th. While any slide, the run's kernels
 are replaced by the mixed ones here. A threshold's share is the weight of its upper side in the mix, and its
@@ -10,26 +13,101 @@ from typing import Any
 
 import numpy as np
 
-from compartc.runtime.core.memory import Doubles, Kernel
+from compartc.runtime.core.memory import Doubles, Ints, Kernel, aligned_zeros
 from compartc.runtime.core.model import Model
 from compartc.runtime.core.operations import AFTER
 from compartc.runtime.core.run import CHATTER, TANGLED, kernels_of
 from compartc.runtime.core.vectors import copy_values, fill_values
-from compartc.runtime.jit.machine import fused, inner, kernel_pointer, method_pointer, starting_at
-from compartc.runtime.ode.state import EXPLICIT, STIFF, OdeRun, as_ode_run, stop_sliding
+from compartc.runtime.jit.machine import (
+    fused,
+    handle_caster,
+    inner,
+    kernel_pointer,
+    method_pointer,
+    new_struct,
+    starting_at,
+)
+from compartc.runtime.ode.negativity import as_sign_watch
+from compartc.runtime.ode.state import AUTO, BEFORE_EVENTS, EXPLICIT, ON_STARTING, OdeRun, as_ode_run
 
 # The holds that force a threshold's comparisons to one side.
 _LOWER, _UPPER = -1.0, -2.0
 _MOST_AT_ONCE = 128
 
 
-def sliding(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
-    """Return the fields that runs with thresholds share, and the sizes of their own vectors."""
+class SlidingMode:
+    """The workspace of a run that may slide. What outlasts a pause is in `env`, as `Thresholds` says."""
+
+    # For each threshold: its guard; whether a formula could mean two things while it slides; and where in
+    # `env` it says whether that holds for these parameters, or -1.
+    threshold_guards: Ints
+    is_doubtful: Ints
+    doubt_slots: Ints
+    # How many may slide at once; where in `env` the holds begin; and how many values `refresh` sets.
+    most_sliding: int
+    holds: int
+    kept_size: int
+    # The model's own kernels, and those that take their places while any threshold slides.
+    drifts: Kernel
+    plain_rates: Kernel
+    plain_margins: Kernel
+    plain_watched: Kernel
+    plain_one_way_flows: Kernel
+    plain_delayed: Kernel
+    mixed_rates: Kernel
+    mixed_margins: Kernel
+    mixed_watched: Kernel
+    mixed_one_way_flows: Kernel
+    mixed_delayed: Kernel
+    # The thresholds that slide, and their shares.
+    sliders: Doubles
+    shares: Doubles
+    # For each side: its switches and constants, after the run's own; and its rates.
+    sides: Doubles
+    side_rates: Doubles
+    # The thresholds' drifts, their values, and then the rates that the drifts follow from.
+    motion: Doubles
+    # The linear equations for the shares, flattened from (sliders, sliders + 1).
+    equations: Doubles
+    # Scratch space: for a kernel's values on two sides, for the guards' margins, and for a state.
+    side_values: Doubles
+    margins: Doubles
+    unprojected: Doubles
+
+
+as_sliding_mode = handle_caster(SlidingMode)
+
+
+def add_sliding(model: Model, run: OdeRun) -> None:
+    """Give a new run a `SlidingMode`, and the method that reviews its thresholds."""
     assert model.thresholds
     guards = np.concatenate([np.arange(*span) for span in model.thresholds.guards])
+    doubts = [model.thresholds.doubts.get(model.guards.holding(k)) for k in guards]
     most = min(len(guards), _MOST_AT_ONCE)
     size = len(model.labels)
     kept = model.thresholds.kept_end - model.p_size
+    widest = max(size, model.guards.total, len(model.peaks), len(model.one_way), model.delays.total)
+    run.thresholds = len(guards)
+    run.review_thresholds = method_pointer(review_thresholds)
+    run.sliding_mode = new_struct(
+        SlidingMode,
+        threshold_guards=guards,
+        is_doubtful=np.array([doubt is not None for doubt in doubts], np.int64),
+        doubt_slots=np.array([doubt[2] if doubt else -1 for doubt in doubts], np.int64),
+        most_sliding=most,
+        holds=model.thresholds.holds,
+        kept_size=kept,
+        drifts=kernel_pointer(model.kernels["drifts"]),
+        sliders=aligned_zeros(most),
+        shares=aligned_zeros(most),
+        sides=aligned_zeros((most + 2) * kept),
+        side_rates=aligned_zeros((most + 1) * size),
+        motion=aligned_zeros(2 * len(guards) + size),
+        equations=aligned_zeros((most + 1) ** 2),
+        side_values=aligned_zeros(2 * widest),
+        margins=aligned_zeros(model.guards.total),
+        unprojected=aligned_zeros(size),
+    )
     plain = kernels_of(model, "margins", "watched", "one_way_flows", "delayed")
     plain["rates"] = kernel_pointer(model.kernels["rates"], model.arithmetic)
     mixed = {
@@ -39,67 +117,47 @@ def sliding(model: Model) -> tuple[dict[str, Any], dict[str, int]]:
         "one_way_flows": mixed_flows,
         "delayed": mixed_delayed,
     }
-    doubts = [model.thresholds.doubts.get(model.guards.holding(k)) for k in guards]
-    common = {
-        **kernels_of(model, "drifts"),
-        **{f"plain_{name}": kernel for name, kernel in plain.items()},
-        **{f"mixed_{name}": kernel_pointer(mixed[name]) for name in plain},
-        "slide": method_pointer(review_thresholds),
-        "rates": plain["rates"],
-        "thresholds": len(guards),
-        "threshold_guards": guards,
-        "is_doubtful": np.array([doubt is not None for doubt in doubts], np.int64),
-        "doubt_slots": np.array([doubt[2] if doubt else -1 for doubt in doubts], np.int64),
-        "most_sliding": most,
-        "holds": model.thresholds.holds,
-        "kept_size": kept,
-    }
-    widest = max(size, model.guards.total, len(model.peaks), len(model.one_way), model.delays.total)
-    own = {
-        "sliders": most,
-        "sides": (most + 2) * kept,
-        "side_rates": (most + 1) * size,
-        "side_values": 2 * widest,
-        "motion": 2 * len(guards) + size,
-        "equations": (most + 1) ** 2,
-        "shares": most,
-        "unprojected": size,
-    }
-    return common, own
+    for name, kernel in plain.items():
+        setattr(run.sliding_mode, f"plain_{name}", kernel)
+        setattr(run.sliding_mode, f"mixed_{name}", kernel_pointer(mixed[name]))
 
 
 @fused
 def _side(run: OdeRun, j: int) -> Doubles:
     """Return the switches and constants of side j. Side -1 is the run's own, on the thresholds."""
-    return starting_at(run.sides, (j + 1) * run.kept_size)
+    mode = as_sliding_mode(run.sliding_mode)
+    return starting_at(mode.sides, (j + 1) * mode.kept_size)
 
 
 @fused
 def _take_side(run: OdeRun, j: int) -> None:
     """Load the switches and constants of side j into `env`."""
-    copy_values(_side(run, j), starting_at(run.env, run.p_size), run.kept_size)
+    mode = as_sliding_mode(run.sliding_mode)
+    copy_values(_side(run, j), starting_at(run.env, run.p_size), mode.kept_size)
 
 
 @fused
 def _slider(run: OdeRun, j: int) -> int:
     """Return the number of the j-th threshold that slides."""
-    return int(run.sliders[j])
+    mode = as_sliding_mode(run.sliding_mode)
+    return int(mode.sliders[j])
 
 
 @inner
 def _find_sides(run: OdeRun) -> None:
-    """Work out and store the switches and constants of each side. This overwrites `run.shares`."""
-    kept, holds = starting_at(run.env, run.p_size), starting_at(run.env, run.holds)
+    """Work out and store the switches and constants of each side. This overwrites the shares."""
+    mode = as_sliding_mode(run.sliding_mode)
+    kept, holds = starting_at(run.env, run.p_size), starting_at(run.env, mode.holds)
     for j in range(run.sliding):
-        run.shares[j] = holds[_slider(run, j)]
+        mode.shares[j] = holds[_slider(run, j)]
     for side in range(run.sliding + 1):
         for j in range(run.sliding):
             holds[_slider(run, j)] = _UPPER if j + 1 == side else _LOWER
         _take_side(run, -1)
         run.refresh(AFTER, run.t, run.y, run.env, run.scratch)
-        copy_values(kept, _side(run, side), run.kept_size)
+        copy_values(kept, _side(run, side), mode.kept_size)
     for j in range(run.sliding):
-        holds[_slider(run, j)] = run.shares[j]
+        holds[_slider(run, j)] = mode.shares[j]
     _take_side(run, -1)
 
 
@@ -109,16 +167,17 @@ def _solve_shares(run: OdeRun, t: float, y: Doubles, of_values: int) -> bool:
 
     With `of_values`, they cancel its value instead. Return False if no shares do.
     """
-    count, size, rows = run.sliding, run.size, run.equations
+    mode = as_sliding_mode(run.sliding_mode)
+    count, size, rows = run.sliding, run.size, mode.equations
     for side in range(count + 1):
         _take_side(run, side)
-        run.plain_rates(0, t, y, run.env, starting_at(run.motion, 2 * run.thresholds))
+        mode.plain_rates(0, t, y, run.env, starting_at(mode.motion, 2 * run.thresholds))
         copy_values(
-            starting_at(run.motion, 2 * run.thresholds), starting_at(run.side_rates, side * size), size
+            starting_at(mode.motion, 2 * run.thresholds), starting_at(mode.side_rates, side * size), size
         )
-        run.drifts(0, t, y, run.env, run.motion)
+        mode.drifts(0, t, y, run.env, mode.motion)
         for i in range(count):
-            drift, row = run.motion[_slider(run, i)], starting_at(rows, i * (count + 1))
+            drift, row = mode.motion[_slider(run, i)], starting_at(rows, i * (count + 1))
             if side:
                 row[side - 1] = drift + row[count]
             else:
@@ -127,12 +186,12 @@ def _solve_shares(run: OdeRun, t: float, y: Doubles, of_values: int) -> bool:
     for i in range(count):
         row = starting_at(rows, i * (count + 1))
         if of_values:
-            row[count] = -run.motion[run.thresholds + _slider(run, i)]
-        run.shares[i] = row[i]
+            row[count] = -mode.motion[run.thresholds + _slider(run, i)]
+        mode.shares[i] = row[i]
     # Each side pushes back, so the diagonal is negative, and elimination needs no pivots.
     for i in range(count):
         row = starting_at(rows, i * (count + 1))
-        if not row[i] < 1e-9 * min(run.shares[i], 0.0):
+        if not row[i] < 1e-9 * min(mode.shares[i], 0.0):
             return False
         for other in range(count):
             target = starting_at(rows, other * (count + 1))
@@ -141,7 +200,7 @@ def _solve_shares(run: OdeRun, t: float, y: Doubles, of_values: int) -> bool:
                 for j in range(i, count + 1):
                     target[j] -= factor * row[j]
     for i in range(count):
-        run.shares[i] = rows[i * (count + 1) + count] / rows[i * (count + 2)]
+        mode.shares[i] = rows[i * (count + 1) + count] / rows[i * (count + 2)]
     return True
 
 
@@ -151,10 +210,11 @@ def _add_differences(run: OdeRun, out: Doubles) -> None:
 
     What rounding alone leaves of a value or a rate becomes 0, so an empty compartment stays so.
     """
+    mode = as_sliding_mode(run.sliding_mode)
     for i in range(run.size):
         moved = 0.0
         for j in range(run.sliding):
-            change = run.shares[j] * (run.side_rates[(j + 1) * run.size + i] - run.side_rates[i])
+            change = mode.shares[j] * (mode.side_rates[(j + 1) * run.size + i] - mode.side_rates[i])
             out[i] += change
             moved += abs(change)
         if abs(out[i]) < 1e-12 * moved:
@@ -164,18 +224,21 @@ def _add_differences(run: OdeRun, out: Doubles) -> None:
 @inner
 def _mix(run: OdeRun, t: float, y: Doubles) -> bool:
     """Set the shares, also in `env`, and return whether a mix exists. If not, take the nearer side."""
+    mode = as_sliding_mode(run.sliding_mode)
     is_found = _solve_shares(run, t, y, 0)
     for j in range(run.sliding):
         if not is_found:
-            run.shares[j] = 1.0 if run.motion[_slider(run, j)] > 0.0 else 0.0
-        run.env[run.holds + run.thresholds + _slider(run, j)] = 1.0 + min(max(run.shares[j], 0.0), 1.0)
+            mode.shares[j] = 1.0 if mode.motion[_slider(run, j)] > 0.0 else 0.0
+        run.env[mode.holds + run.thresholds + _slider(run, j)] = 1.0 + min(max(mode.shares[j], 0.0), 1.0)
     return is_found
 
 
 def mixed_rates(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
+    """Write the mix of the rates on all sides."""
     run = as_ode_run(handle)
+    mode = as_sliding_mode(run.sliding_mode)
     _mix(run, t, y)
-    copy_values(run.side_rates, out, run.size)
+    copy_values(mode.side_rates, out, run.size)
     _add_differences(run, out)
     return 0.0
 
@@ -183,17 +246,18 @@ def mixed_rates(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -
 def mixed_margins(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
     """Write each guard's least margin on any side. A slider's is its share's distance from 0 or 1."""
     run = as_ode_run(handle)
+    mode = as_sliding_mode(run.sliding_mode)
     is_found = _mix(run, t, y)
     fill_values(out, 0, run.guards, np.inf)
     for side in range(run.sliding + 1):
         _take_side(run, side)
-        run.plain_margins(0, t, y, run.env, run.side_values)
+        mode.plain_margins(0, t, y, run.env, mode.side_values)
         for k in range(run.guards):
-            out[k] = min(out[k], run.side_values[k])
+            out[k] = min(out[k], mode.side_values[k])
     _take_side(run, -1)
     for j in range(run.sliding):
-        out[run.threshold_guards[_slider(run, j)]] = (
-            min(run.shares[j], 1.0 - run.shares[j]) if is_found else -1.0
+        out[mode.threshold_guards[_slider(run, j)]] = (
+            min(mode.shares[j], 1.0 - mode.shares[j]) if is_found else -1.0
         )
     return 0.0
 
@@ -201,7 +265,8 @@ def mixed_margins(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles)
 @inner
 def _mixed_values(run: OdeRun, kernel: Kernel, count: int, t: float, y: Doubles, out: Doubles) -> float:
     """Write the mix of the `count` values that a kernel gives on each side. It may read `out[0]`."""
-    lower, upper, given = run.side_values, starting_at(run.side_values, count), out[0]
+    mode = as_sliding_mode(run.sliding_mode)
+    lower, upper, given = mode.side_values, starting_at(mode.side_values, count), out[0]
     _mix(run, t, y)
     for side in range(run.sliding + 1):
         values = upper if side else lower
@@ -209,44 +274,52 @@ def _mixed_values(run: OdeRun, kernel: Kernel, count: int, t: float, y: Doubles,
         _take_side(run, side)
         kernel(0, t, y, run.env, values)
         for k in range(count):
-            out[k] = out[k] + run.shares[side - 1] * (upper[k] - lower[k]) if side else lower[k]
+            out[k] = out[k] + mode.shares[side - 1] * (upper[k] - lower[k]) if side else lower[k]
     _take_side(run, -1)
     return 0.0
 
 
 def mixed_watched(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
+    """Write the mix of the values whose peaks are tracked."""
     run = as_ode_run(handle)
-    return _mixed_values(run, run.plain_watched, run.peaks, t, y, out)
+    mode = as_sliding_mode(run.sliding_mode)
+    return _mixed_values(run, mode.plain_watched, run.peaks, t, y, out)
 
 
 def mixed_flows(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
+    """Write the mix of what `one_way_flows` gives on each side."""
     run = as_ode_run(handle)
-    return _mixed_values(run, run.plain_one_way_flows, run.one_way, t, y, out)
+    mode = as_sliding_mode(run.sliding_mode)
+    return _mixed_values(run, mode.plain_one_way_flows, as_sign_watch(run.signs).one_way, t, y, out)
 
 
 def mixed_delayed(handle: Any, t: float, y: Doubles, env: Doubles, out: Doubles) -> float:
+    """Write the mix of the present values of all that is delayed."""
     run = as_ode_run(handle)
-    return _mixed_values(run, run.plain_delayed, run.lags, t, y, out)
+    mode = as_sliding_mode(run.sliding_mode)
+    return _mixed_values(run, mode.plain_delayed, run.lags, t, y, out)
 
 
 @inner
 def _release(run: OdeRun, j: int) -> None:
     """Stop the j-th slider from sliding. The last one takes its place."""
-    run.env[run.holds + run.thresholds + _slider(run, j)] = 0.0
+    mode = as_sliding_mode(run.sliding_mode)
+    run.env[mode.holds + run.thresholds + _slider(run, j)] = 0.0
     run.sliding -= 1
-    run.sliders[j] = run.sliders[run.sliding]
+    mode.sliders[j] = mode.sliders[run.sliding]
 
 
 @inner
-def _release_those_that_leave(run: OdeRun) -> None:
+def _release_leaving(run: OdeRun) -> None:
     """Release sliders, the worst first, until all shares lie between 0 and 1."""
+    mode = as_sliding_mode(run.sliding_mode)
     while run.sliding:
         _find_sides(run)
         worst = run.sliding - 1
         if _mix(run, run.t, run.y):
             excess = 0.0
             for j in range(run.sliding):
-                outside = max(-run.shares[j], run.shares[j] - 1.0)
+                outside = max(-mode.shares[j], mode.shares[j] - 1.0)
                 if outside > excess:
                     worst, excess = j, outside
             if not excess:
@@ -270,15 +343,16 @@ def _project(run: OdeRun) -> bool:
 @inner
 def _try_sliding(run: OdeRun, threshold: int) -> None:
     """Let a threshold slide, if both its sides push back."""
-    if run.sliding == run.most_sliding:
+    mode = as_sliding_mode(run.sliding_mode)
+    if run.sliding == mode.most_sliding:
         return
-    copy_values(run.y, run.unprojected, run.size)
-    run.sliders[run.sliding] = threshold
+    copy_values(run.y, mode.unprojected, run.size)
+    mode.sliders[run.sliding] = threshold
     run.sliding += 1
     new = run.sliding - 1
-    if not (_project(run) and _mix(run, run.t, run.y) and 0.0 <= run.shares[new] <= 1.0):
+    if not (_project(run) and _mix(run, run.t, run.y) and 0.0 <= mode.shares[new] <= 1.0):
         _release(run, new)
-        copy_values(run.unprojected, run.y, run.size)
+        copy_values(mode.unprojected, run.y, run.size)
     elif new and not _are_independent(run):
         run.status = TANGLED
 
@@ -286,17 +360,18 @@ def _try_sliding(run: OdeRun, threshold: int) -> None:
 @inner
 def _are_independent(run: OdeRun) -> bool:
     """Return whether the sliders' effects on the rates add up. If not, Filippov's mix is not unique."""
-    holds, found = starting_at(run.env, run.holds), run.side_values
+    mode = as_sliding_mode(run.sliding_mode)
+    holds, found = starting_at(run.env, mode.holds), mode.side_values
     for j in range(run.sliding):
         holds[_slider(run, j)] = _UPPER
     run.refresh(AFTER, run.t, run.y, run.env, run.scratch)
-    run.plain_rates(0, run.t, run.y, run.env, found)
+    mode.plain_rates(0, run.t, run.y, run.env, found)
     _take_side(run, -1)
     for i in range(run.size):
-        total, size = run.side_rates[i], abs(run.side_rates[i])
+        total, size = mode.side_rates[i], abs(mode.side_rates[i])
         for j in range(run.sliding):
-            upper = run.side_rates[(j + 1) * run.size + i]
-            total, size = total + (upper - run.side_rates[i]), size + abs(upper)
+            upper = mode.side_rates[(j + 1) * run.size + i]
+            total, size = total + (upper - mode.side_rates[i]), size + abs(upper)
         if abs(total - found[i]) > 1e-9 * size:
             return False
     return True
@@ -308,86 +383,106 @@ def _refuse_duplicates(run: OdeRun) -> None:
 
     That threshold is one that does slide, written in another way.
     """
-    lower, velocity, is_mixed = run.side_values, starting_at(run.motion, 2 * run.thresholds), False
+    mode = as_sliding_mode(run.sliding_mode)
+    lower, velocity, is_mixed = mode.side_values, starting_at(mode.motion, 2 * run.thresholds), False
     for j in range(run.sliding):
-        is_mixed |= 1e-9 < run.shares[j] < 1.0 - 1e-9
-    copy_values(run.side_rates, velocity, run.size)
-    run.drifts(0, run.t, run.y, run.env, run.motion)
-    copy_values(run.motion, lower, run.thresholds)
+        is_mixed |= 1e-9 < mode.shares[j] < 1.0 - 1e-9
+    copy_values(mode.side_rates, velocity, run.size)
+    mode.drifts(0, run.t, run.y, run.env, mode.motion)
+    copy_values(mode.motion, lower, run.thresholds)
     _add_differences(run, velocity)
-    run.drifts(0, run.t, run.y, run.env, run.motion)
+    mode.drifts(0, run.t, run.y, run.env, mode.motion)
     if not is_mixed:
         return
     for k in range(run.thresholds):
         trace = 1e-9 * abs(lower[k])
-        is_free = run.env[run.holds + run.thresholds + k] == 0.0
+        is_free = run.env[mode.holds + run.thresholds + k] == 0.0
         if (
             is_free
-            and abs(run.motion[k]) < trace
-            and abs(run.motion[run.thresholds + k]) < trace * (1.0 + abs(run.t))
+            and abs(mode.motion[k]) < trace
+            and abs(mode.motion[run.thresholds + k]) < trace * (1.0 + abs(run.t))
         ):
-            run.status, run.culprit = CHATTER, run.threshold_guards[k]
+            run.status, run.culprit = CHATTER, mode.threshold_guards[k]
 
 
 @inner
-def _before_stop(run: OdeRun) -> None:
+def _review_before_events(run: OdeRun) -> None:
     """Decide which thresholds slide from this stop on, and set holds that keep their signs at 0."""
+    mode = as_sliding_mode(run.sliding_mode)
     if run.sliding:
         _project(run)
-        _release_those_that_leave(run)
+        _release_leaving(run)
     if run.has_switched:
-        run.plain_margins(0, run.t, run.y, run.env, run.samples)
+        mode.plain_margins(0, run.t, run.y, run.env, mode.margins)
         for k in range(run.thresholds):
-            is_free = run.env[run.holds + run.thresholds + k] == 0.0
+            is_free = run.env[mode.holds + run.thresholds + k] == 0.0
             if is_free and (
-                run.samples[run.threshold_guards[k]] < 0.0 or run.threshold_guards[k] == run.culprit
+                mode.margins[mode.threshold_guards[k]] < 0.0 or mode.threshold_guards[k] == run.culprit
             ):
                 _try_sliding(run, k)
-        _release_those_that_leave(run)
+        _release_leaving(run)
         if run.sliding and run.thresholds > run.sliding:
             _refuse_duplicates(run)
-    fill_values(run.env, run.holds, run.holds + run.thresholds, 0.0)
-    run.drifts(0, run.t, run.y, run.env, run.motion)
+    fill_values(run.env, mode.holds, mode.holds + run.thresholds, 0.0)
+    mode.drifts(0, run.t, run.y, run.env, mode.motion)
     for j in range(run.sliding):
-        run.env[run.holds + _slider(run, j)] = (
-            2.0 * abs(run.motion[run.thresholds + _slider(run, j)]) + 1e-300
+        run.env[mode.holds + _slider(run, j)] = (
+            2.0 * abs(mode.motion[run.thresholds + _slider(run, j)]) + 1e-300
         )
 
 
 @inner
-def _after_stop(run: OdeRun) -> None:
+def _review_after_events(run: OdeRun) -> None:
     """Review the sliders after a stop's events, which may have changed the state or the rates."""
-    run.drifts(0, run.t, run.y, run.env, run.motion)
+    mode = as_sliding_mode(run.sliding_mode)
+    mode.drifts(0, run.t, run.y, run.env, mode.motion)
     for j in range(run.sliding - 1, -1, -1):
-        if not abs(run.motion[run.thresholds + _slider(run, j)]) <= run.env[run.holds + _slider(run, j)]:
+        if not abs(mode.motion[run.thresholds + _slider(run, j)]) <= run.env[mode.holds + _slider(run, j)]:
             _release(run, j)
-    _release_those_that_leave(run)
+    _release_leaving(run)
     for j in range(run.sliding):
-        slot = run.doubt_slots[_slider(run, j)]
-        if run.is_doubtful[_slider(run, j)] and not run.caution and (slot < 0 or run.env[slot] != 0.0):
+        slot = mode.doubt_slots[_slider(run, j)]
+        if mode.is_doubtful[_slider(run, j)] and not run.caution and (slot < 0 or run.env[slot] != 0.0):
             run.caution, run.caution_t = _slider(run, j) + 1, run.t
 
 
-def review_thresholds(handle: Any) -> float:
-    """Update which thresholds slide, and swap the run's kernels and method to match.
+@inner
+def _recover_sliders(run: OdeRun) -> None:
+    """Read from `env` which thresholds slide: none for a new member, and any for one that is resumed."""
+    mode = as_sliding_mode(run.sliding_mode)
+    run.sliding = 0
+    for k in range(run.thresholds):
+        if run.env[mode.holds + run.thresholds + k] != 0.0:
+            mode.sliders[run.sliding] = k
+            run.sliding += 1
+    if run.sliding:  # a parameter may have been set, which the sides must know of
+        run.refresh(run.phase, run.t, run.y, run.env, run.scratch)
 
-    It is called before a stop is settled, and again after it.
-    """
+
+def review_thresholds(handle: Any) -> float:
+    """Update which thresholds slide at `run.review_moment`, and swap the kernels and the method to match."""
     run = as_ode_run(handle)
+    mode = as_sliding_mode(run.sliding_mode)
+    if run.review_moment == ON_STARTING:
+        _recover_sliders(run)
     was_sliding = run.sliding > 0
-    copy_values(starting_at(run.env, run.p_size), _side(run, -1), run.kept_size)
-    if run.is_settled:
-        _after_stop(run)
-    else:
-        _before_stop(run)
-    if run.sliding and not was_sliding:
-        run.rates, run.margins, run.watched = run.mixed_rates, run.mixed_margins, run.mixed_watched
-        run.one_way_flows, run.delayed = run.mixed_one_way_flows, run.mixed_delayed
+    copy_values(starting_at(run.env, run.p_size), _side(run, -1), mode.kept_size)
+    if run.review_moment == BEFORE_EVENTS:
+        _review_before_events(run)
+    elif run.sliding:
+        _review_after_events(run)
+    if run.sliding:
+        run.rates, run.margins, run.watched = mode.mixed_rates, mode.mixed_margins, mode.mixed_watched
+        run.one_way_flows, run.delayed = mode.mixed_one_way_flows, mode.mixed_delayed
         # Neither the series nor the Jacobian knows of the mix.
-        run.method = EXPLICIT
-        run.stiff = run.order = run.n_unsuited = 0
-        run.h = 0.0
-    elif was_sliding and not run.sliding:
-        stop_sliding(run)
-        run.method, run.stiff = run.given_method, run.given_method == STIFF
+        run.method = run.active_method = EXPLICIT
+        if not was_sliding:
+            run.order = run.n_unsuited = 0
+            run.h = 0.0
+    else:
+        run.rates, run.margins, run.watched = mode.plain_rates, mode.plain_margins, mode.plain_watched
+        run.one_way_flows, run.delayed = mode.plain_one_way_flows, mode.plain_delayed
+        if was_sliding:
+            run.method = run.given_method
+            run.active_method = EXPLICIT if run.method == AUTO else run.method
     return 0.0

@@ -1,53 +1,87 @@
-"""What Runge-Kutta and Rosenbrock methods share: weighted sums of their stages, and the size of an error."""
+"""What Runge-Kutta and Rosenbrock methods share: their stages, weighted sums of those, and dense output."""
 
-import numpy as np
+from collections.abc import Callable
+from typing import Any
 
-from compartc.runtime.core.memory import LANES, Doubles
-from compartc.runtime.core.operations import slack
-from compartc.runtime.core.vectors import extremes
+from compartc.runtime.core.memory import LANES, Doubles, Method, aligned_zeros
 from compartc.runtime.jit.machine import (
     fused,
+    handle_caster,
     inner,
     load_pack,
     looping,
+    method_pointer,
+    new_struct,
     pack_of,
     starting_at,
     store_pack,
-    summing,
 )
 from compartc.runtime.ode.state import OdeRun
 
-MOST_STAGES = 8
+
+class Stepper:
+    """The workspace of a one-step method with stages and an error estimate.
+
+    Runs take such steps one after another, so all lanes share it. Nothing in it outlasts a stop.
+    """
+
+    # It attempts a step from `run.t` to `run.t_new`, and returns the mean square of the scaled error. It sets
+    # `run.y_new`, `dense` and `fastest_rate`. After a stop, the first stage holds the rates at the start.
+    attempt: Method
+    # The method's own struct.
+    own: Any
+    # The best step is the last one times this power of the mean square error.
+    error_exponent: float
+    # Whether the last stage is the first of the next step ("first same as last").
+    is_fsal: int
+    # Whether a longer step from the same state has just been rejected.
+    is_retry: int
+    # The stages, flattened from (stage_count, stride); and a weight for each, for `combine_stages`.
+    stage_count: int
+    stride: int
+    stages: Doubles
+    weights: Doubles
+    # The coefficients of the dense output, flattened from (stage_count, 4).
+    dense: Doubles
+    # An estimate of the Jacobian's spectral radius, or 0 if there is none.
+    fastest_rate: float
 
 
-@inner
-def first_step(run: OdeRun, slope: Doubles) -> float:
-    """Return a generous guess at the first step size, which the error test cuts down."""
-    span = run.end - run.start
-    fastest = extremes(slope, run.size)[1]
-    size = extremes(run.y, run.size)[1]
-    guess = run.rtol**0.2 * size / fastest if 0.0 < fastest < np.inf and size > 0.0 else span
-    return max(min(guess, 0.01 * span), 100.0 * slack(run.t))
+as_stepper = handle_caster(Stepper)
+
+
+def new_stepper(
+    attempt: Callable[[Any], float], own: Any, *, size: int, stage_count: int, error_order: int, is_fsal: bool
+) -> Any:
+    """Return a `Stepper` for `size` states. Its method's error estimate is of the order h ** error_order."""
+    stride = (size // LANES + 1 | 1) * LANES  # an odd number of packs, so that stages do not clash in cache
+    return new_struct(
+        Stepper,
+        attempt=method_pointer(attempt),
+        own=own,
+        error_exponent=-0.5 / error_order,
+        is_fsal=is_fsal,
+        stage_count=stage_count,
+        stride=stride,
+        stages=aligned_zeros(stage_count * stride),
+        weights=aligned_zeros(stage_count),
+        dense=aligned_zeros(4 * stage_count),
+    )
 
 
 @fused
-def stage_stride(size: int) -> int:
-    """Return the distance between stages: an odd number of packs, so that they do not clash in cache."""
-    return (size // LANES + 1 | 1) * LANES
-
-
-@fused
-def stage(run: OdeRun, k: int) -> Doubles:
-    return starting_at(run.stages, k * stage_stride(run.size))
+def stage(stepper: Stepper, k: int) -> Doubles:
+    """Return the k-th stage, which is a vector padded to whole packs."""
+    return starting_at(stepper.stages, k * stepper.stride)
 
 
 @looping
-def combine_stages(run: OdeRun, base: Doubles, count: int, out: Doubles, size: int) -> None:
-    """Set out = base + the sum of run.weights[j] * stage j, over the first `count` stages.
+def combine_stages(stepper: Stepper, base: Doubles, count: int, out: Doubles, size: int) -> None:
+    """Set out = base + the sum of stepper.weights[j] * stage j, over the first `count` stages.
 
     If the vectors are padded, `size` may be rounded up to whole packs, which is faster.
     """
-    stages, weights, stride, packed = run.stages, run.weights, stage_stride(run.size), size - size % LANES
+    stages, weights, stride, packed = stepper.stages, stepper.weights, stepper.stride, size - size % LANES
     for i in range(0, packed, LANES):
         total = pack_of(0.0)
         for j in range(count):
@@ -62,28 +96,20 @@ def combine_stages(run: OdeRun, base: Doubles, count: int, out: Doubles, size: i
 
 @fused
 def in_whole_packs(size: int) -> int:
+    """Return `size` rounded up to a multiple of LANES."""
     return (size + LANES - 1) // LANES * LANES
-
-
-@summing
-def mean_square_error(run: OdeRun, error: Doubles) -> float:
-    """Return the mean square of error / (atol + rtol * max(|y|, |y_new|))."""
-    y, y_new, atol, rtol, total = run.y, run.y_new, run.atol, run.rtol, 0.0
-    for i in range(run.size):
-        size = abs(y[i]) if abs(y[i]) > abs(y_new[i]) else abs(y_new[i])
-        scaled = error[i] / (atol[i] + rtol * size)
-        total += scaled * scaled
-    return total / run.size
 
 
 @inner
 def dense_output_at(run: OdeRun, t: float, out: Doubles) -> None:
-    """Write the dense output at a time within the last step.
+    """Write to `out` the dense output at a time within the last step.
 
-    For each stage, `run.dense` has its weights in the four terms of the polynomial.
+    With x the fraction of the step, a stage's weight is x (a + (1 - x) (b + x (c + x d))). Its row of
+    `dense` holds a, b, c and d.
     """
+    stepper = as_stepper(run.stepper)
     x = (t - run.t) / (run.t_new - run.t)
-    for j in range(run.stage_count):
-        terms = starting_at(run.dense, 4 * j)
-        run.weights[j] = x * (terms[0] + (1.0 - x) * (terms[1] + x * (terms[2] + x * terms[3])))
-    combine_stages(run, run.y, run.stage_count, out, run.size)
+    for j in range(stepper.stage_count):
+        terms = starting_at(stepper.dense, 4 * j)
+        stepper.weights[j] = x * (terms[0] + (1.0 - x) * (terms[1] + x * (terms[2] + x * terms[3])))
+    combine_stages(stepper, run.y, stepper.stage_count, out, run.size)

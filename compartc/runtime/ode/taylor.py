@@ -1,22 +1,29 @@
 """Steps by Taylor series, for several members at once, each in a SIMD lane.
 
+The method is that of Jorba and Zou (2005), "A software package for the numerical integration of ODEs by means
+of high-order Taylor methods", Exp. Math. 14, 99-117; with a test of the defect at the end of each step.
+
 `series_kernels` says how the series are laid out, and fills them. A run stays in its lane, where all is done
 in packs, until a step needs a closer look: for a stop, a switch, a peak or a negative state.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from compartc.runtime.core.memory import LANES, Doubles
+from compartc.runtime.core.memory import LANES, Doubles, Ints, Kernel, aligned_zeros
+from compartc.runtime.core.model import Model
 from compartc.runtime.core.operations import slack
 from compartc.runtime.jit.machine import (
     fused,
+    handle_caster,
     inner,
     load_pack,
     load_some,
     looping,
     neighbour,
+    new_struct,
     pack_abs,
     pack_min,
     pack_of,
@@ -24,16 +31,60 @@ from compartc.runtime.jit.machine import (
     starting_at,
     store_pack,
 )
-from compartc.runtime.ode.series_kernels import AHEAD, HIGHEST_ORDER, SERIES
-from compartc.runtime.ode.stages import first_step
-from compartc.runtime.ode.state import AUTO, LEAST_ATOL, TIGHTENING, OdeRun
+from compartc.runtime.ode.negativity import as_sign_watch
+from compartc.runtime.ode.series_kernels import AHEAD, HIGHEST_ORDER, SERIES, blank_series, series_kernels
+from compartc.runtime.ode.state import AUTO, OdeRun
+from compartc.runtime.ode.step_control import LEAST_ATOL, TIGHTENING, initial_step_size
 
-# Offsets in `run.packs`. The first three hold norms of coefficients, and _GROWN the limit on a step's growth.
+# Offsets in `TaylorLanes.packs`. The first three hold norms of coefficients, _GROWN is the limit on the next
+# step, and _VALUES is scratch space.
 _LAST, _NEXT_TO_LAST, _MIDDLE, _STEEPNESS, _STEP, _DEFECT, _LOWEST = range(0, 7 * LANES, LANES)
 _TIME, _REACHED, _STOP, _LONGEST, _GROWN, _BASE_ATOL, _VERDICT = range(7 * LANES, 14 * LANES, LANES)
-_VALUES, PACKS = 14 * LANES, 17 * LANES
+_VALUES, _PACKS_SIZE = 14 * LANES, 17 * LANES
 # The verdicts on a step. The last is sound too, but ends at a stop or below 0.
 _PLAIN, _UNSOUND, _SEEMS_STIFF, _NOTABLE = 0.0, 1.0, 2.0, 3.0
+
+
+class TaylorLanes:
+    """The workspace of Taylor series, which all lanes share. Its vectors hold a pack for each entry."""
+
+    # The kernels of `series_kernels`, and whether a lane has new values for the first of them.
+    fill_constants: Kernel
+    fill_series: Kernel
+    are_constants_stale: int
+    # Pairs of a node and the position in `env` of its value; and the arguments of `exp` and `tanh`.
+    loads: Ints
+    load_count: int
+    steep: Ints
+    steep_count: int
+    # The coefficients, flattened from (nodes, SERIES).
+    series: Doubles
+    # Each state's absolute tolerance; and its highest value since the last stop, with its sign changed.
+    atol: Doubles
+    depths: Doubles
+    # The numbers of each lane's present step.
+    packs: Doubles
+
+
+as_taylor_lanes = handle_caster(TaylorLanes)
+
+
+def new_taylor_lanes(model: Model, lanes: int) -> Any:
+    """Return the `TaylorLanes` for a model that has a tape."""
+    tape, size = model.tape, len(model.labels)
+    assert tape
+    return new_struct(
+        TaylorLanes,
+        **series_kernels(model, lanes),
+        loads=np.array(tape.loads, dtype=np.int64).ravel(),
+        load_count=len(tape.loads),
+        steep=np.array(tape.steep, dtype=np.int64),
+        steep_count=len(tape.steep),
+        series=blank_series(tape, size),
+        atol=aligned_zeros(size * LANES),
+        depths=aligned_zeros(size * LANES),
+        packs=aligned_zeros(_PACKS_SIZE),
+    )
 
 
 def series_order(rtol: float, is_curved: bool) -> int:
@@ -44,20 +95,21 @@ def series_order(rtol: float, is_curved: bool) -> int:
 @fused
 def enter_lane(run: OdeRun) -> None:
     """Copy a run into its lane, as if the lane's last step had ended where the run now is."""
-    series, packs, lane = run.series, run.packs, run.lane
+    taylor = as_taylor_lanes(run.taylor)
+    series, packs, lane = taylor.series, taylor.packs, run.lane
     for i in range(run.size):
         series[i * SERIES + AHEAD + lane] = run.y[i]
     if run.is_fresh:
         for i in range(run.size):
-            run.lane_atol[i * LANES + lane], run.lane_depths[i * LANES + lane] = run.atol[i], 0.0
-        for k in range(run.load_count):
-            series[run.loads[2 * k] * SERIES + lane] = run.env[run.loads[2 * k + 1]]
+            taylor.atol[i * LANES + lane], taylor.depths[i * LANES + lane] = run.atol[i], 0.0
+        for k in range(taylor.load_count):
+            series[taylor.loads[2 * k] * SERIES + lane] = run.env[taylor.loads[2 * k + 1]]
         packs[_STOP + lane], packs[_LONGEST + lane] = run.stop, run.longest_step
         packs[_BASE_ATOL + lane] = run.base_atol
         run.is_fresh = 0
         if not run.is_schedule_only:
             run.h = 0.0
-        neighbour(run, -lane).are_constants_stale = 1
+        taylor.are_constants_stale = 1
     packs[_REACHED + lane] = run.t
     packs[_GROWN + lane] = run.h
     run.is_in_lane = 1
@@ -73,32 +125,34 @@ def _rough_root(size: float, exponent: float) -> float:
 @inner
 def step_in_lanes(leader: OdeRun, lanes: int, order: int) -> None:
     """Attempt one step in each of the first `lanes` lanes, and leave a verdict on each."""
-    series, packs = leader.series, leader.packs
+    taylor = as_taylor_lanes(leader.taylor)
+    series, packs = taylor.series, taylor.packs
     job = neighbour(leader, lanes - 1)  # this run is under way, so it has the job's settings
     _accept_steps(leader, job)
-    if leader.are_constants_stale:
-        leader.fill_constants(1, 0.0, series, series, packs)
-    leader.fill_series(order, 0.0, series, series, packs)
-    if leader.are_constants_stale:
+    if taylor.are_constants_stale:
+        taylor.fill_constants(1, 0.0, series, series, packs)
+    taylor.fill_series(order, 0.0, series, series, packs)
+    if taylor.are_constants_stale:
         for lane in range(lanes):
             if not packs[_GROWN + lane] and neighbour(leader, lane).is_in_lane:
                 _limit_first_step(neighbour(leader, lane))
-    leader.are_constants_stale = 0
+    taylor.are_constants_stale = 0
     _coefficient_norms(leader, job.rtol, order)
     _choose_steps(packs, lanes, order)
     _evaluate_step_end(leader, job.rtol, order)
-    _judge_steps(packs, lanes, order, job.end if job.method == AUTO else -np.inf)
+    _judge_steps(packs, lanes, order, job.horizon if job.method == AUTO else -np.inf)
 
 
 @fused
 def _accept_steps(leader: OdeRun, job: OdeRun) -> None:
-    """Move all lanes to the end of their last steps, and set `atol` as `continuous._tighten_atol` does."""
-    series, packs, groups, first = leader.series, leader.packs, leader.groups, 0
+    """Move all lanes to the end of their last steps, and set `atol` as `tighten_atol` does."""
+    taylor = as_taylor_lanes(leader.taylor)
+    series, packs, groups, first = taylor.series, taylor.packs, leader.groups, 0
     for i in range(leader.size):
         y = load_pack(series, i * SERIES + AHEAD)
         store_pack(series, i * SERIES, y)
-        depth = pack_min(load_pack(leader.lane_depths, i * LANES), pack_of(0.0) - y)
-        store_pack(leader.lane_depths, i * LANES, depth)
+        depth = pack_min(load_pack(taylor.depths, i * LANES), pack_of(0.0) - y)
+        store_pack(taylor.depths, i * LANES, depth)
     store_pack(series, leader.size * SERIES, load_pack(packs, _REACHED))
     store_pack(packs, _TIME, load_pack(packs, _REACHED))
     if job.given_atol:
@@ -115,17 +169,18 @@ def _accept_steps(leader: OdeRun, job: OdeRun) -> None:
         )
         for k in range(first + 1, last, 2):
             for i in range(groups[k], groups[k + 1]):
-                store_pack(leader.lane_atol, i * LANES, atol)
+                store_pack(taylor.atol, i * LANES, atol)
         first = last
 
 
 @inner
 def _limit_first_step(run: OdeRun) -> None:
     """Limit a lane's first step: a high power of a state near 0 is flat to every order."""
+    taylor = as_taylor_lanes(run.taylor)
     for i in range(run.size):
-        run.slope[i] = run.series[i * SERIES + LANES + run.lane]
-    h = min(first_step(run, run.slope), (run.end - run.start) / 500)
-    run.packs[_GROWN + run.lane] = max(h, 1000.0 * slack(run.t))
+        run.slope[i] = taylor.series[i * SERIES + LANES + run.lane]
+    h = min(initial_step_size(run, run.slope), (run.end - run.start) / 500)
+    taylor.packs[_GROWN + run.lane] = max(h, 1000.0 * slack(run.t))
 
 
 @fused
@@ -134,24 +189,25 @@ def _coefficient_norms(leader: OdeRun, rtol: float, order: int) -> None:
 
     Far from its rise, a sigmoid or a bell is flat to every order. So steps go at most half the way there.
     """
-    series = leader.series
+    taylor = as_taylor_lanes(leader.taylor)
+    series = taylor.series
     last = next_to_last = middle = steepness = pack_of(0.0)
     for i in range(leader.size):
         node = i * SERIES
         weight = pack_of(1.0) / (
-            load_pack(leader.lane_atol, i * LANES) + pack_of(rtol) * pack_abs(load_pack(series, node))
+            load_pack(taylor.atol, i * LANES) + pack_of(rtol) * pack_abs(load_pack(series, node))
         )
         last = last + weight * pack_abs(load_pack(series, node + order * LANES))
         next_to_last = next_to_last + weight * pack_abs(load_pack(series, node + (order - 1) * LANES))
         middle = middle + weight * pack_abs(load_pack(series, node + order // 2 * LANES))
-    for k in range(leader.steep_count):
-        node = leader.steep[k] * SERIES
+    for k in range(taylor.steep_count):
+        node = taylor.steep[k] * SERIES
         room = pack_of(4.0) + pack_of(0.5) * pack_abs(load_pack(series, node))
         steepness = steepness + pack_abs(load_pack(series, node + LANES)) / room
-    store_pack(leader.packs, _LAST, last)
-    store_pack(leader.packs, _NEXT_TO_LAST, next_to_last)
-    store_pack(leader.packs, _MIDDLE, middle)
-    store_pack(leader.packs, _STEEPNESS, steepness)
+    store_pack(taylor.packs, _LAST, last)
+    store_pack(taylor.packs, _NEXT_TO_LAST, next_to_last)
+    store_pack(taylor.packs, _MIDDLE, middle)
+    store_pack(taylor.packs, _STEEPNESS, steepness)
 
 
 @looping
@@ -172,7 +228,8 @@ def _evaluate_step_end(leader: OdeRun, rtol: float, order: int) -> None:
 
     A series knows only its start. It would run on past the end of a root, or through a sudden rise.
     """
-    series, ahead, h = leader.series, starting_at(leader.series, AHEAD), load_pack(leader.packs, _STEP)
+    taylor = as_taylor_lanes(leader.taylor)
+    series, ahead, h = taylor.series, starting_at(taylor.series, AHEAD), load_pack(taylor.packs, _STEP)
     spare = HIGHEST_ORDER * LANES
     for i in range(0, leader.size, 2):  # two at once, since each waits for its own sums
         a, b = i * SERIES, min(i + 1, leader.size - 1) * SERIES
@@ -185,21 +242,21 @@ def _evaluate_step_end(leader: OdeRun, rtol: float, order: int) -> None:
         store_pack(ahead, b, y_b)
         store_pack(series, a + spare, slope_a)
         store_pack(series, b + spare, slope_b)
-    store_pack(ahead, leader.size * SERIES, load_pack(leader.packs, _REACHED))
-    leader.fill_series(1, 0.0, ahead, series, leader.packs)
+    store_pack(ahead, leader.size * SERIES, load_pack(taylor.packs, _REACHED))
+    taylor.fill_series(1, 0.0, ahead, series, taylor.packs)
     defect = lowest = pack_of(0.0)
     for i in range(leader.size):
         y = load_pack(ahead, i * SERIES)
         sizes = pack_abs(load_pack(series, i * SERIES)) + pack_abs(y)
         miss = load_pack(series, i * SERIES + spare) - load_pack(ahead, i * SERIES + LANES)
-        defect = defect + pack_abs(miss) / (load_pack(leader.lane_atol, i * LANES) + pack_of(rtol) * sizes)
+        defect = defect + pack_abs(miss) / (load_pack(taylor.atol, i * LANES) + pack_of(rtol) * sizes)
         lowest = pack_min(lowest, y) if i < leader.compartments else lowest
-    store_pack(leader.packs, _DEFECT, defect * h)
-    store_pack(leader.packs, _LOWEST, lowest)
+    store_pack(taylor.packs, _DEFECT, defect * h)
+    store_pack(taylor.packs, _LOWEST, lowest)
 
 
 @looping
-def _judge_steps(packs: Doubles, lanes: int, order: int, end: float) -> None:
+def _judge_steps(packs: Doubles, lanes: int, order: int, horizon: float) -> None:
     """Store each lane's verdict. The tests use `&`, so that the loop has no branches.
 
     A step seems stiff if even the early terms are no larger than the tolerance: stability then limits it.
@@ -209,7 +266,7 @@ def _judge_steps(packs: Doubles, lanes: int, order: int, end: float) -> None:
         column = starting_at(packs, lane)
         h, goes_on = column[_STEP], column[_REACHED] < column[_STOP]
         is_sound = (column[_DEFECT] <= 4.0 * order) & (h > 100.0 * slack(column[_TIME]))
-        is_slow = (end - column[_TIME] > 500.0 * h) & goes_on & (h < 0.9 * column[_LONGEST])
+        is_slow = (horizon - column[_TIME] > 500.0 * h) & goes_on & (h < 0.9 * column[_LONGEST])
         is_stiff = is_slow & (h < _rough_root(1e-3 * column[_MIDDLE], middle)) & (h < column[_GROWN] * 0.99)
         verdict = _PLAIN if goes_on & (column[_LOWEST] >= 0.0) else _NOTABLE
         column[_VERDICT] = (_SEEMS_STIFF if is_stiff else verdict) if is_sound else _UNSOUND
@@ -222,7 +279,8 @@ def stays_in_lane(run: OdeRun) -> bool:
 
     It then has a step to follow, tries again with a shorter one, or goes on by another method.
     """
-    column = starting_at(run.packs, run.lane)
+    taylor = as_taylor_lanes(run.taylor)
+    column = starting_at(taylor.packs, run.lane)
     run.t, run.t_new = column[_TIME], column[_REACHED]
     if column[_VERDICT] == _PLAIN and run.steps < run.unwatched_steps:
         return True
@@ -233,10 +291,12 @@ def stays_in_lane(run: OdeRun) -> bool:
 @fused
 def _leave_lane(run: OdeRun, h: float, verdict: float) -> None:
     """Copy a run out of its lane. After many unsound or stiff steps, give up Taylor series."""
-    series, depths = starting_at(run.series, run.lane), starting_at(run.lane_depths, run.lane)
+    taylor = as_taylor_lanes(run.taylor)
+    highest = as_sign_watch(run.signs).highest
+    series, depths = starting_at(taylor.series, run.lane), starting_at(taylor.depths, run.lane)
     for i in range(run.size):
         run.y[i], run.y_new[i] = series[i * SERIES], series[i * SERIES + AHEAD]
-        run.highest[i] = max(run.highest[i], -depths[i * LANES])
+        highest[i] = max(highest[i], -depths[i * LANES])
     run.is_in_lane, run.has_step = 0, verdict != _UNSOUND
     if verdict == _UNSOUND:
         run.h = 0.25 * h
@@ -253,7 +313,13 @@ def _leave_lane(run: OdeRun, h: float, verdict: float) -> None:
 @fused
 def series_at(run: OdeRun, times: Doubles, count: int, out: Doubles, stride: int) -> None:
     """Do the work of `states_at` by Horner's rule, three states at once. Here a pack holds times."""
-    series, packs, last, top = starting_at(run.series, run.lane), run.packs, run.size - 1, run.order * LANES
+    taylor = as_taylor_lanes(run.taylor)
+    series, packs, last, top = (
+        starting_at(taylor.series, run.lane),
+        taylor.packs,
+        run.size - 1,
+        run.order * LANES,
+    )
     for first in range(0, count, LANES):
         filled = min(count - first, LANES)
         x = load_some(times, first, filled) - pack_of(run.t)
