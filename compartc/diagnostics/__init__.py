@@ -8,8 +8,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from compartc.diagnostics.rewording import worded
-
 _MOST_ERRORS = 100
 _EXCERPT_WIDTH = 110
 
@@ -61,11 +59,6 @@ class Diagnostic:
     message: str
     hint: str = ""
     place: Place | None = None
-
-    def __post_init__(self) -> None:
-        written = {"message": self.message, "hint": self.hint}
-        # Name options as flags or as arguments, to suit the reader. `vars` is needed as the class is frozen.
-        vars(self).update({key: worded(text, self.code) for key, text in written.items()})
 
     @property
     def severity(self) -> str:

@@ -2,16 +2,20 @@
 
 import ast
 import inspect
+import re
 import shlex
 from pathlib import Path
 
 import pytest
 import typer
-from support import ROOT, failure_of
+from support import ROOT, diagnostics, failure_of
 
 import compartc
 from compartc.cli.app import app
+from compartc.diagnostics.catalogue import catalogue
 from compartc.diagnostics.options import FLAGS, READING_OPTIONS, on_the_command_line, option
+
+pytestmark = pytest.mark.filterwarnings("ignore::compartc.CompartcWarning")
 
 SOURCE = ROOT / "compartc"
 MODULES = {path.relative_to(SOURCE).as_posix(): ast.parse(path.read_text()) for path in SOURCE.rglob("*.py")}
@@ -19,6 +23,29 @@ MODULES = {path.relative_to(SOURCE).as_posix(): ast.parse(path.read_text()) for 
 
 def calls_of(function, tree):
     return [x for x in ast.walk(tree) if isinstance(x, ast.Call) and getattr(x.func, "id", "") == function]
+
+
+def texts_for_python(tree):
+    """The strings of a module, but for docstrings and for the command in `command_or_call`."""
+    skipped = {id(x.value) for x in ast.walk(tree) if isinstance(x, ast.Expr)}
+    skipped |= {id(x) for call in calls_of("command_or_call", tree) for x in ast.walk(call.args[0])}
+    constants = [x for x in ast.walk(tree) if isinstance(x, ast.Constant) and id(x) not in skipped]
+    return [x.value for x in constants if isinstance(x.value, str)]
+
+
+def test_no_message_that_python_sees_names_a_flag():
+    # Only commands print the views of `report/terminal`.
+    of_commands = ("cli/", "report/terminal/", "diagnostics/options.py")
+    of_the_manual = "`--schedule`, or a parameter that is varying"
+    flag = re.compile(r"(?<![\w-])--[a-z]|`--$")
+    with_flags = [
+        (name, text)
+        for name, tree in MODULES.items()
+        for text in texts_for_python(tree)
+        if flag.search(text) and text != of_the_manual
+    ]
+    assert any(name.startswith("cli/") for name, _ in with_flags)
+    assert [x for x in with_flags if not x[0].startswith(of_commands)] == [], "name it with `option`"
 
 
 def test_every_option_that_a_message_names_is_in_the_table():
@@ -89,3 +116,26 @@ def test_a_name_of_the_spec_is_no_flag(cli):
     assert "`seed` has no declared range" in cli("sweep", "m.comp", "--vary", "seed", "--measure", "seed")[2]
     # Nor does it hide the flag of the same name.
     assert "has no `--seed`" in cli("run", "m.comp", "--seed", "1")[2]
+
+
+@pytest.mark.parametrize("header", ["--until 3", "--weighted", "from", "seed"])
+def test_text_that_looks_like_an_option_is_left_alone(header, cli):
+    Path("d.csv").write_text(f"t,{header}\n0,1\n1,2\n2,4\n")
+    assert f"`{header}`" in str(failure_of(compartc.growth, "d.csv", "cases"))
+    assert f"`{header}`" in cli("growth", "d.csv", "--column", "cases")[2]
+    assert f"no design `{header}`" in str(
+        failure_of(compartc.load("sir").sweep, "R0", samples=2, design=header)
+    )
+    assert f"no code `{header}`" in cli("explain", "--", header)[2]
+
+
+def test_the_warnings_of_a_spec_suit_both_readers():
+    """They are cached, so they must name no option."""
+    specs = [page.wrong for page in catalogue().values() if page.code.startswith("W") and page.wrong]
+    assert len(specs) > 5
+    for spec in specs:
+        # Each comment makes a spec that no other reader has cached.
+        in_python = diagnostics(f"{spec}# Python")
+        with on_the_command_line():
+            in_command = diagnostics(f"{spec}# command")
+        assert [x.to_dict() for x in in_command] == [x.to_dict() for x in in_python]
