@@ -15,7 +15,7 @@ from compartc.analysis.formulas import LabelledMatrix
 from compartc.analysis.model_analysis import ModelAnalysis, Part, analysis_time, with_infected
 from compartc.analysis.numeric.routh_hurwitz import EIGENVALUE
 from compartc.analysis.time_dependence import LaterChanges, changes_missed_at
-from compartc.api.arguments import warn
+from compartc.api.warning_handling import warn
 from compartc.diagnostics import CompartcError, Diagnostic, as_dicts, required
 from compartc.language import expressions as ex
 from compartc.language.printer import show

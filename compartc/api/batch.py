@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from compartc.api.arguments import warn
+from compartc.api.warning_handling import warn
 from compartc.codegen.program import CompiledModel
 from compartc.diagnostics import CompartcError, Diagnostic, error
 from compartc.runtime.core.failure import SimulationError

@@ -6,10 +6,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.api.arguments import as_conventions, as_list, files_among, find_data, warn
+from compartc.api.arguments import as_conventions, as_list, files_among, find_data
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.given import Params
 from compartc.api.results import TableResult
+from compartc.api.warning_handling import warn
 from compartc.diagnostics import error
 from compartc.files import PathLike
 from compartc.tables import writer

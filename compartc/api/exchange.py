@@ -1,4 +1,4 @@
-"""SBML in and out."""
+"""Converts SBML to a spec, and a model to SBML."""
 
 import dataclasses
 import math
@@ -15,7 +15,7 @@ from compartc.simulate.values import Values
 SBML_FORMATS = (".xml", ".sbml")
 
 
-def imported(
+def convert_from_sbml(
     path: Path, infected: Sequence[str], until: float, step: float | None
 ) -> tuple[str, Program, list[Diagnostic]]:
     """Return the text of a spec for an SBML file, its checked program, and the warnings."""
@@ -29,16 +29,15 @@ def imported(
     try:
         return text, Program(Source(f"{path.stem}.comp", text), path.parent), warnings
     except CompartcError as failure:
-        faults = (x for x in failure.diagnostics if x.severity == "error")
-        raise CompartcError(
-            *(
-                dataclasses.replace(x, code="E702", message=f"`{path}` cannot be imported: {x.message}")
-                for x in faults
-            )
-        ) from None
+        errors = [
+            dataclasses.replace(fault, code="E702", message=f"`{path}` cannot be imported: {fault.message}")
+            for fault in failure.diagnostics
+            if fault.severity == "error"
+        ]
+        raise CompartcError(*errors) from None
 
 
-def exported(runner: Runner, values: Values, level: int) -> tuple[str, list[Diagnostic]]:
+def convert_to_sbml(runner: Runner, values: Values, level: int) -> tuple[str, list[Diagnostic]]:
     """Return the SBML text of the model with these values, and the warnings."""
     required("libsbml", "sbml")
     from compartc.model.overrides import with_values

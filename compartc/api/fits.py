@@ -6,8 +6,8 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.api.arguments import warn
 from compartc.api.results import MOST_ROWS_SHOWN, PlotResult, TableResult, Tabular, as_assignments
+from compartc.api.warning_handling import warn
 from compartc.diagnostics import Diagnostic, required
 from compartc.files import PathLike
 from compartc.simulate.provenance import Parameters

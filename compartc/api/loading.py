@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from compartc import resources
-from compartc.api.arguments import as_list, output_path, warn, write_text
-from compartc.api.exchange import SBML_FORMATS, imported
+from compartc.api.arguments import as_list, output_path, write_text
+from compartc.api.exchange import SBML_FORMATS, convert_from_sbml
 from compartc.api.model import Model
+from compartc.api.warning_handling import warn
 from compartc.codegen.program import Program
 from compartc.diagnostics import Source, error
 from compartc.diagnostics.options import command_or_call
@@ -33,7 +34,7 @@ def load(spec: PathLike) -> Model:
         remedy = command_or_call(f"compartc import {path} -o {path.stem}.comp", f"import_sbml({str(path)!r})")
         raise error("E501", f"`{path}` is SBML, not a spec", f"make one: `{remedy}`")
     name = path.name if path.parent == resources.SPECS else str(path)
-    return _checked(Source(name, read_text(path)), path.absolute().parent, path)
+    return _check_source(Source(name, read_text(path)), path.absolute().parent, path)
 
 
 def loads(text: str, *, folder: PathLike = ".") -> Model:
@@ -49,7 +50,7 @@ def loads(text: str, *, folder: PathLike = ".") -> Model:
     Raises:
         CompartcError: If the spec has errors.
     """
-    return _checked(Source("<model>", tidy(text)), Path(folder).absolute())
+    return _check_source(Source("<model>", tidy(text)), Path(folder).absolute())
 
 
 def import_sbml(
@@ -73,7 +74,7 @@ def import_sbml(
         The `Model`.
     """
     spec = output_path(output, (".comp",), [Path(path)])
-    text, program, warnings = imported(Path(path), as_list(infected), until, step)
+    text, program, warnings = convert_from_sbml(Path(path), as_list(infected), until, step)
     write_text(text, spec)
     warn(warnings)
     return Model(Runner(program), Path(path), *filter(None, [spec]))
@@ -95,7 +96,8 @@ def find_spec(spec: PathLike) -> Path:
     raise error("E501", f"`{spec}` is neither a file nor a shipped spec", hint)
 
 
-def _checked(source: Source, folder: Path, *files: Path) -> Model:
+def _check_source(source: Source, folder: Path, *files: Path) -> Model:
+    """Check a spec, issue its warnings and return its model. `files` are those that it was read from."""
     model = Model(Runner(Program(source, folder)), *files)
     warn(model.warnings)
     return model

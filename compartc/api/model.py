@@ -6,15 +6,23 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from compartc.api.arguments import as_list, finished, output_path, warn, write_text
+from compartc.api.arguments import as_list, output_path, write_text
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
-from compartc.api.exchange import SBML_FORMATS, exported
+from compartc.api.exchange import SBML_FORMATS, convert_to_sbml
 from compartc.api.given import Params, Tables
 from compartc.api.model_inference import FitArguments, InferenceMethods
 from compartc.api.optima import Control, ControlArguments, Optimum
-from compartc.api.options import AllOptions, MethodOptions, SolverOptions, SpanOptions, SteppingOptions, takes
+from compartc.api.options import (
+    AllOptions,
+    MethodOptions,
+    SolverOptions,
+    SpanOptions,
+    SteppingOptions,
+    with_run_options,
+)
 from compartc.api.reporting import make_report
 from compartc.api.run import Run
+from compartc.api.warning_handling import warn, warn_or_interrupt
 from compartc.codegen import BACKENDS, STOCHASTIC
 from compartc.diagnostics import once_each
 from compartc.diagnostics.options import option
@@ -42,7 +50,7 @@ class Model(InferenceMethods):
     """
 
     @with_shared_args()
-    @takes(AllOptions, after="scenario")
+    @with_run_options(AllOptions, after="scenario")
     def simulate(
         self,
         params: Params = None,
@@ -74,7 +82,7 @@ class Model(InferenceMethods):
         return run
 
     @with_shared_args()
-    @takes(AllOptions, after="scenario")
+    @with_run_options(AllOptions, after="scenario")
     def ensemble(
         self,
         params: Params = None,
@@ -116,7 +124,7 @@ class Model(InferenceMethods):
             **run_options,
         )
         result = pending.gather(None if summaries is None else as_list(summaries))
-        return finished(result, result.warnings, result._is_partial)
+        return warn_or_interrupt(result, result.warnings, result._is_partial)
 
     def _prepare_ensemble(
         self,
@@ -142,7 +150,7 @@ class Model(InferenceMethods):
         return PendingEnsemble(given, options, runs, Workers(threads, client), for_members)
 
     @with_shared_args()
-    @takes(SteppingOptions, after="members")
+    @with_run_options(SteppingOptions, after="members")
     def start(
         self,
         params: Params = None,
@@ -175,7 +183,7 @@ class Model(InferenceMethods):
         return batch
 
     @with_shared_args()
-    @takes(MethodOptions, after="at")
+    @with_run_options(MethodOptions, after="at")
     def sweep(
         self,
         measures: str | Sequence[str],
@@ -225,7 +233,7 @@ class Model(InferenceMethods):
             **run_options,
         )
         result = pending.gather()
-        return finished(result, result.warnings, pending.done < pending.size)
+        return warn_or_interrupt(result, result.warnings, pending.done < pending.size)
 
     def _prepare_sweep(
         self,
@@ -257,7 +265,7 @@ class Model(InferenceMethods):
         return PendingSweep(plan, Workers(threads, client), given.inputs, has_draws=draws is not None)
 
     @with_shared_args()
-    @takes(SpanOptions, after="at")
+    @with_run_options(SpanOptions, after="at")
     def sensitivity(
         self,
         measures: str | Sequence[str],
@@ -293,10 +301,10 @@ class Model(InferenceMethods):
         given = self._given(params, defaults, scenario, tables=Tables(schedule))
         experiment = given.question(as_list(measures), RunOptions(given.scenario, **run_options), at)
         indices = sensitivity(experiment, vary, method, samples, seed, Workers(threads, client))
-        return finished(Sensitivity(indices, given.inputs), indices.warnings, indices.is_partial)
+        return warn_or_interrupt(Sensitivity(indices, given.inputs), indices.warnings, indices.is_partial)
 
     @with_shared_args()
-    @takes(SpanOptions, after="at")
+    @with_run_options(SpanOptions, after="at")
     def optimize(
         self,
         vary: Vary,
@@ -338,7 +346,7 @@ class Model(InferenceMethods):
         return optimum
 
     @with_shared_args()
-    @takes(SolverOptions, after="until")
+    @with_run_options(SolverOptions, after="until")
     def control(
         self,
         vary: Vary,
@@ -502,7 +510,7 @@ class Model(InferenceMethods):
         """
         given = self._given(params, defaults, scenario)
         path = output_path(path, SBML_FORMATS, given.inputs)
-        text, warnings = exported(*given.under(), level)
+        text, warnings = convert_to_sbml(*given.under(), level)
         write_text(text, path)
         warn(warnings + given.warnings())
         return text

@@ -5,11 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
-from compartc.api.arguments import as_conventions, files_among, find_data, finished, warn
+from compartc.api.arguments import as_conventions, files_among, find_data
 from compartc.api.docstrings import DATA_ARGS, with_shared_args
 from compartc.api.given import Given, Params, Tables
 from compartc.api.model_base import ModelBase
-from compartc.api.options import SolverOptions, takes
+from compartc.api.options import SolverOptions, with_run_options
+from compartc.api.warning_handling import warn, warn_or_interrupt
 from compartc.simulate.options import RunOptions
 
 if TYPE_CHECKING:
@@ -69,7 +70,7 @@ class InferenceMethods(ModelBase):
         return problem
 
     @with_shared_args(DATA_ARGS)
-    @takes(SolverOptions, after="scenario")
+    @with_run_options(SolverOptions, after="scenario")
     def fit(
         self,
         data: Any,
@@ -172,7 +173,7 @@ class InferenceMethods(ModelBase):
         return Estimates(estimates, window, basis, given.inputs + files_among(source.source))
 
     @with_shared_args(DATA_ARGS)
-    @takes(SolverOptions, after="scenario")
+    @with_run_options(SolverOptions, after="scenario")
     def sample(
         self,
         data: Any,
@@ -224,10 +225,10 @@ class InferenceMethods(ModelBase):
         )
         sampled = posterior.McmcPosterior(self._inference_problem(given, fit, run_options), precision)
         result = Posterior(sampled, given.inputs)
-        return finished(result, result.warnings, sampled.is_partial)
+        return warn_or_interrupt(result, result.warnings, sampled.is_partial)
 
     @with_shared_args(DATA_ARGS)
-    @takes(SolverOptions, after="scenario")
+    @with_run_options(SolverOptions, after="scenario")
     def forecast(
         self,
         data: Any,
@@ -287,4 +288,4 @@ class InferenceMethods(ModelBase):
         problem = self._inference_problem(given, fit, run_options)
         forecast = ForecastResult(problem, precision, ahead, backtest, origins)
         result = Forecast(forecast, given.inputs)
-        return finished(result, result.warnings, forecast.is_partial)
+        return warn_or_interrupt(result, result.warnings, forecast.is_partial)

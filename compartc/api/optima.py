@@ -7,9 +7,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from compartc.api.arguments import as_list, warn
+from compartc.api.arguments import as_list
 from compartc.api.given import Given
 from compartc.api.results import PlotResult, as_assignments
+from compartc.api.warning_handling import warn
 from compartc.diagnostics import CompartcError, Diagnostic, required
 from compartc.simulate.options import RunOptions
 from compartc.simulate.provenance import Parameters

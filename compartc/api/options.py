@@ -45,7 +45,7 @@ class AllOptions(MethodOptions, total=False):
     times: Any
 
 
-def takes(kind: type, after: str) -> Callable[[F], F]:
+def with_run_options(kind: type, after: str) -> Callable[[F], F]:
     """Return a decorator that shows a method's `**run_options` as the named arguments of `kind`.
 
     In `help` and in notebooks they stand `after` the argument of that name. Any other keyword is a TypeError.

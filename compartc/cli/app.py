@@ -36,9 +36,9 @@ from compartc.cli.commands.sweep import sweep
 from compartc.cli.commands.table import table
 from compartc.cli.commands.ttest import ttest
 from compartc.cli.commands.verify import verify
-from compartc.cli.console import begin_command, prepare_streams, report, say
-from compartc.cli.groups import with_groups_spread
-from compartc.cli.repeats import values_passed_over
+from compartc.cli.console import begin_command, prepare_streams, print_diagnostics, say
+from compartc.cli.groups import expand_groups
+from compartc.cli.repeats import repeat_warnings
 from compartc.codegen import cache
 from compartc.diagnostics import CompartcError, CompartcWarning, Diagnostic, internal_error
 from compartc.diagnostics.options import on_the_command_line
@@ -130,7 +130,7 @@ class _Command(TyperCommand):
             # Typer checks values with pydantic, and passes on its label for the kind of error.
             failure.message = failure.message.removeprefix("Value error, ")
             raise
-        begin_command(values_passed_over(self, ctx, args))
+        begin_command(repeat_warnings(self, ctx, args))
         return rest
 
 
@@ -140,7 +140,7 @@ def _register_commands() -> None:
         for name, (function, example) in commands.items():
             # The first character keeps the lines from being filled.
             epilog = f"\b\nExample:\n  compartc {name} {example}".rstrip()
-            command = on_the_command_line()(with_groups_spread(function))
+            command = on_the_command_line()(expand_groups(function))
             app.command(name, cls=_Command, epilog=epilog)(command)
 
 
@@ -178,20 +178,22 @@ def run_app() -> None:
         finally:
             sys.stdout.flush()
     except CompartcError as failure:
-        report(failure.diagnostics)
+        print_diagnostics(failure.diagnostics)
     except BrokenPipeError:
         _drop_output()
     except OSError as cause:
         _drop_output()
-        report(
+        print_diagnostics(
             [Diagnostic("E502", f"the system refused: {cause}", "check for a full disk or missing rights")]
         )
     except MemoryError:
-        report([Diagnostic("E505", "there is not enough memory", "ask for fewer rows, or a smaller job")])
+        print_diagnostics(
+            [Diagnostic("E505", "there is not enough memory", "ask for fewer rows, or a smaller job")]
+        )
     except Exception as cause:
         if os.environ.get("COMPARTC_DEBUG"):
             raise
-        report([internal_error(cause)])
+        print_diagnostics([internal_error(cause)])
     sys.exit(1)
 
 

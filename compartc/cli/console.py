@@ -30,7 +30,7 @@ def say(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def report(diagnostics: Iterable[Diagnostic]) -> None:
+def print_diagnostics(diagnostics: Iterable[Diagnostic]) -> None:
     """Print errors and warnings, in colour on a terminal. A warning about one place is printed once."""
     in_colour = sys.stderr.isatty() and not os.environ.get("NO_COLOR") and os.name != "nt"
     for diagnostic in diagnostics:
@@ -46,7 +46,7 @@ def begin_command(usage_warnings: list[Diagnostic]) -> None:
     """Report the warnings about a new command line, and keep them for the JSON of its result."""
     _reported.clear()
     _usage_warnings[:] = usage_warnings
-    report(usage_warnings)
+    print_diagnostics(usage_warnings)
 
 
 def with_usage_warnings(document: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,19 +10,18 @@ from typing import Annotated, Any, NamedTuple, get_type_hints
 
 import typer
 
-from compartc.cli import options as o
+from compartc.cli import flags
+from compartc.cli.arguments import parse_columns, parse_estimate, parse_params
 from compartc.cli.output import DataOutput, Output
-from compartc.cli.parsing import gather_columns, gather_params, gather_unknowns
-from compartc.cli.reading import ReadingOptions
 
 
-class ValueOptions(NamedTuple):
+class ValueFlags(NamedTuple):
     """The options that set parameters and initial values."""
 
-    sets: o.Sets = None
-    params: o.ParamsFiles = None
-    defaults: o.DefaultsFiles = None
-    scenario: o.Scenario = None
+    sets: flags.Sets = None
+    params: flags.ParamsFiles = None
+    defaults: flags.DefaultsFiles = None
+    scenario: flags.Scenario = None
 
     @property
     def files(self) -> list[Path]:
@@ -30,54 +29,75 @@ class ValueOptions(NamedTuple):
 
     def arguments(self) -> dict[str, Any]:
         """Return these options as keyword arguments of the API."""
-        params = gather_params(self.sets, self.params)
+        params = parse_params(self.sets, self.params)
         return {"params": params, "defaults": self.defaults, "scenario": self.scenario}
 
 
-class SpanOptions(NamedTuple):
+class SpanFlags(NamedTuple):
     """The options that set the end of a run, and the time between its rows."""
 
-    until: o.Until = None
-    step: o.Step = None
+    until: flags.Until = None
+    step: flags.Step = None
 
 
-class SolverOptions(NamedTuple):
+class SolverFlags(NamedTuple):
     """The options that set the tolerances and the back end."""
 
-    rtol: o.Rtol = None
-    atol: o.Atol = None
-    backend: o.Backend = o.Backends.auto
+    rtol: flags.Rtol = None
+    atol: flags.Atol = None
+    backend: flags.Backend = flags.Backends.auto
 
 
-class FitOptions(NamedTuple):
+class FitFlags(NamedTuple):
     """The options that `fit`, `sample` and `forecast` share."""
 
-    estimate: o.Unknowns = None
-    varying: o.Varying = None
-    every: o.Every = None
-    columns: o.Columns = None
+    estimate: flags.Unknowns = None
+    varying: flags.Varying = None
+    every: flags.Every = None
+    columns: flags.Columns = None
     least_squares: Annotated[
         bool, typer.Option("--least-squares", help="Even where the spec has `observe`.")
     ] = False
-    period: o.Period = None
-    since: o.Since = None
-    until: o.DataUntil = None
+    period: flags.Period = None
+    since: flags.Since = None
+    until: flags.DataUntil = None
     starts: Annotated[int, typer.Option(metavar="N", help="How many points to search from.")] = 8
-    seed: o.FixedSeed = 0
-    schedule: o.Schedule = None
+    seed: flags.FixedSeed = 0
+    schedule: flags.Schedule = None
 
     def arguments(self) -> dict[str, Any]:
         """Return these options as keyword arguments of the API."""
         return self._asdict() | {
-            "estimate": gather_unknowns(self.estimate),
-            "columns": gather_columns(self.columns),
+            "estimate": parse_estimate(self.estimate),
+            "columns": parse_columns(self.columns),
         }
 
 
-_GROUPS = (ValueOptions, SpanOptions, SolverOptions, ReadingOptions, FitOptions, Output, DataOutput)
+class ReadingFlags(NamedTuple):
+    """The options that every command which reads a table shares."""
+
+    dates: flags.Dates = None
+    decimal: flags.Decimal = None
+    encoding: flags.Encoding = None
+    sheet: flags.Sheet = None
+    where: flags.Where = None
+    sum_over: flags.SumOver = None
+    cumulative: flags.Cumulative = None
+    count: flags.Count = None  # type: ignore[assignment]
+    weeks: flags.Weeks = None
+    dated: flags.Dated = None
+    sum_every: flags.SumEvery = None
+    missing: flags.Missing = None
+
+    def argument(self) -> dict[str, Any]:
+        """Return the options that were given, as the API's argument `reading`."""
+        return {name: value for name, value in self._asdict().items() if value is not None}
 
 
-def with_groups_spread(command: Callable[..., None]) -> Callable[..., None]:
+_GROUPS = (ValueFlags, SpanFlags, SolverFlags, ReadingFlags, FitFlags, Output, DataOutput)
+
+
+def expand_groups(command: Callable[..., None]) -> Callable[..., None]:
     """Return the command with each group of options replaced by the group's fields.
 
     Typer has no groups of options. So it is shown the fields, and the command gets them put together again.

@@ -8,10 +8,9 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from compartc.cli import options as o
-from compartc.cli.console import report, say, with_usage_warnings
+from compartc.cli import flags
+from compartc.cli.console import print_diagnostics, say, with_usage_warnings
 from compartc.diagnostics import CompartcError, Interrupted, error, printable
-from compartc.files import write_bytes
 from compartc.report import PICTURE_FORMATS
 from compartc.tables import writer
 
@@ -35,10 +34,10 @@ class Output(contextlib.ExitStack):
 
     def __init__(
         self,
-        output: o.TableFile = None,
-        plot: o.PlotFile = None,
-        summary: o.Summary = False,
-        as_json: o.AsJson = False,
+        output: flags.TableFile = None,
+        plot: flags.PlotFile = None,
+        summary: flags.Summary = False,
+        as_json: flags.AsJson = False,
     ) -> None:
         super().__init__()
         if summary and as_json:
@@ -114,7 +113,7 @@ class Output(contextlib.ExitStack):
         self.write(result)
         self.draw(result._draw, is_partial)
         self.summarise(result)
-        report(result.warnings)
+        print_diagnostics(result.warnings)
 
     def show_infeasible(self, failure: InfeasibleError) -> None:
         """Draw a search that found nothing feasible, and print its JSON if that was asked for."""
@@ -162,12 +161,3 @@ def show_text(text: str, written_to: Path | None) -> None:
         say(f"Wrote {written_to}")
     else:
         sys.stdout.write(text)
-
-
-def write_or_print(text: str, output: Path | None) -> None:
-    """Write the text to the file `output`, or without one to standard output."""
-    if output is None:
-        sys.stdout.write(text)
-        return
-    write_bytes(output, text.encode())
-    say(f"Wrote {output}")

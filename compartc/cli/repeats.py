@@ -9,7 +9,7 @@ from compartc.spelling import canonical, listed, split_element
 
 
 @on_the_command_line()
-def values_passed_over(command: Any, context: Any, arguments: list[str]) -> list[Diagnostic]:
+def repeat_warnings(command: Any, context: Any, arguments: list[str]) -> list[Diagnostic]:
     """Return a warning for each option whose earlier values a later one replaces.
 
     `command` is one of Typer's, and must already have accepted the `arguments`.

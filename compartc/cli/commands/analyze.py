@@ -4,26 +4,25 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report, say, with_usage_warnings
-from compartc.cli.groups import ValueOptions
-from compartc.cli.output import write_or_print
-from compartc.cli.parsing import names_in
-from compartc.cli.specs import check_outputs, check_strata, load_model
+from compartc.cli import flags
+from compartc.cli.arguments import check_outputs, check_strata, load_model, split_names
+from compartc.cli.console import print_diagnostics, say, with_usage_warnings
+from compartc.cli.groups import ValueFlags
+from compartc.files import write_bytes
 from compartc.report import PICTURE_FORMATS
 from compartc.tables import writer
 
 
 def analyze(
-    spec: o.Spec,
+    spec: flags.Spec,
     *,
-    values: ValueOptions,
-    schedule: o.Schedule = None,
-    at: o.At = None,
+    values: ValueFlags,
+    schedule: flags.Schedule = None,
+    at: flags.At = None,
     parameter: Annotated[
         str | None, typer.Option(metavar="NAME", help="The one that the bifurcation varies.")
     ] = None,
-    infected: o.Infected = None,
+    infected: flags.Infected = None,
     period: Annotated[
         str | None, typer.Option(metavar="T", help="That of a model that repeats, if it cannot be found.")
     ] = None,
@@ -31,8 +30,8 @@ def analyze(
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write .json.")
     ] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Draw the bifurcation diagram.")] = None,
-    strata: o.Strata = False,
-    as_json: o.AsJson = False,
+    strata: flags.Strata = False,
+    as_json: flags.AsJson = False,
 ) -> None:
     """Derive the equilibria, R0, stability, the bifurcation and the elasticities."""
     for path, formats in ((output, (".json",)), (plot, PICTURE_FORMATS)):
@@ -46,7 +45,7 @@ def analyze(
         schedule=schedule,
         at=at,
         parameter=parameter,
-        infected=names_in(infected),
+        infected=split_names(infected),
         period=period,
     )
     analysis._complete()  # the warnings cover all of these, shown or not
@@ -55,10 +54,11 @@ def analyze(
         analysis._save_plot(plot)
         say(f"Wrote {plot}")
     if output:
-        write_or_print(document, output)
+        write_bytes(output, document.encode())
+        say(f"Wrote {output}")
     if as_json:
         sys.stdout.write(document)
     elif sys.stdout.isatty() or not output:
         analysis._print_summary(strata)
     sys.stdout.flush()
-    report(analysis.warnings)
+    print_diagnostics(analysis.warnings)

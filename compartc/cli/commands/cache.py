@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
+from compartc.cli import flags
 from compartc.cli.console import say
-from compartc.cli.options import AsJson
 from compartc.diagnostics import error
 from compartc.tables.writer import to_json
 
@@ -14,7 +14,7 @@ def show_cache(
     clear: Annotated[
         bool, typer.Option("--clear", help="First remove all that compartc has stored.")
     ] = False,
-    as_json: AsJson = False,
+    as_json: flags.AsJson = False,
 ) -> None:
     """Show the cache's folder, size and limit."""
     from compartc.codegen import cache, eviction

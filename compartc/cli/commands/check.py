@@ -2,16 +2,16 @@ import sys
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report, say
+from compartc.cli import flags
+from compartc.cli.console import print_diagnostics, say
 from compartc.diagnostics import Diagnostic
 from compartc.spelling import counted, listed
 from compartc.tables.writer import to_json
 
 
 def check(
-    specs: o.Specs,
-    as_json: o.AsJson = False,
+    specs: flags.Specs,
+    as_json: flags.AsJson = False,
 ) -> None:
     """Report all the errors and warnings of specs."""
     from compartc.api.authoring import check_spec
@@ -21,7 +21,7 @@ def check(
         diagnostics, columns = check_spec(spec)
         found += diagnostics
         if not as_json:
-            report(diagnostics)
+            print_diagnostics(diagnostics)
             if columns:
                 say(f"{spec}: not declared, so `observe` will look in the data for {listed(columns)}")
             errors = sum(x.severity == "error" for x in diagnostics)

@@ -4,11 +4,11 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report, say
-from compartc.cli.groups import ValueOptions
+from compartc.cli import flags
+from compartc.cli.arguments import load_model
+from compartc.cli.console import print_diagnostics, say
+from compartc.cli.groups import ValueFlags
 from compartc.cli.output import show_text
-from compartc.cli.specs import load_model
 
 
 class ModuleBackend(enum.StrEnum):
@@ -27,7 +27,7 @@ class StochasticMethod(enum.StrEnum):
 
 
 def compile_spec(
-    spec: o.Spec,
+    spec: flags.Spec,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="The .py file to write.")
     ] = None,
@@ -36,17 +36,17 @@ def compile_spec(
     ] = ModuleBackend.numba,
     method: Annotated[StochasticMethod | None, typer.Option(help="Make its `simulate` stochastic.")] = None,
     *,
-    values: ValueOptions,
+    values: ValueFlags,
 ) -> None:
     """Write a spec as a standalone Python module. Values that are set become its defaults."""
-    from compartc.api.arguments import collect_warnings
+    from compartc.api.warning_handling import collect_warnings
 
     model = load_model(spec)
     with collect_warnings() as warnings:
         source = model.compile(
             output, backend=backend.value, method=method.value if method else None, **values.arguments()
         )
-    report(warnings)
+    print_diagnostics(warnings)
     show_text(source, output)
     if model._has_events:
         say("Note: this spec has events. `simulate` applies them; `rhs` and `jacobian` do not.")

@@ -2,27 +2,26 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report
-from compartc.cli.groups import SolverOptions, ValueOptions
+from compartc.cli import flags
+from compartc.cli.arguments import check_outputs, load_model, parse_vary
+from compartc.cli.console import print_diagnostics
+from compartc.cli.groups import SolverFlags, ValueFlags
 from compartc.cli.output import Output
-from compartc.cli.parsing import gather_varied
-from compartc.cli.specs import check_outputs, load_model
 
 
 def control(
-    spec: o.Spec,
-    vary: o.Ranges,
-    minimize: o.Minimize = None,
-    maximize: o.Maximize = None,
-    constraints: o.Constraints = None,
+    spec: flags.Spec,
+    vary: flags.Ranges,
+    minimize: flags.Minimize = None,
+    maximize: flags.Maximize = None,
+    constraints: flags.Constraints = None,
     every: Annotated[str | None, typer.Option(metavar="N", help="Keep each value for this long.")] = None,
-    cost: o.Cost = None,
+    cost: flags.Cost = None,
     *,
-    values: ValueOptions,
-    schedule: o.Schedule = None,
-    until: o.Until = None,
-    solver: SolverOptions,
+    values: ValueFlags,
+    schedule: flags.Schedule = None,
+    until: flags.Until = None,
+    solver: SolverFlags,
     out: Output,
 ) -> None:
     """Find the best schedules over time. The result works as --schedule."""
@@ -32,7 +31,7 @@ def control(
     check_outputs(out.files, model, *values.files, schedule)
     try:
         result = model.control(
-            gather_varied(vary, values.sets),
+            parse_vary(vary, values.sets),
             **values.arguments(),
             schedule=schedule,
             minimize=minimize,
@@ -49,4 +48,4 @@ def control(
     out.draw(result._draw)
     out.write(result)
     out.summarise(result)
-    report(result._all_warnings)
+    print_diagnostics(result._all_warnings)

@@ -3,13 +3,13 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
+from compartc.cli import flags
+from compartc.cli.arguments import check_outputs, load_model
 from compartc.cli.console import say
-from compartc.cli.specs import check_outputs, load_model
 
 
 def diagram(
-    spec: o.Spec,
+    spec: flags.Spec,
     output: Annotated[
         Path, typer.Option("-o", "--output", metavar="FILE", help="Write .svg, .png, .pdf or .dot.")
     ],

@@ -3,23 +3,22 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report, say
-from compartc.cli.groups import FitOptions, SolverOptions, ValueOptions
+from compartc.cli import flags
+from compartc.cli.arguments import check_outputs, load_model
+from compartc.cli.console import print_diagnostics, say
+from compartc.cli.groups import FitFlags, ReadingFlags, SolverFlags, ValueFlags
 from compartc.cli.output import Output
-from compartc.cli.reading import ReadingOptions
-from compartc.cli.specs import check_outputs, load_model
 from compartc.tables import writer
 
 
 def fit(
-    spec: o.Spec,
-    data: o.DataFile,
+    spec: flags.Spec,
+    data: flags.DataFile,
     *,
-    fitting: FitOptions,
-    values: ValueOptions,
-    solver: SolverOptions,
-    reading: ReadingOptions,
+    fitting: FitFlags,
+    values: ValueFlags,
+    solver: SolverFlags,
+    reading: ReadingFlags,
     out: Output,
     residuals: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a row for each observation.")
@@ -33,7 +32,7 @@ def fit(
         writer.check_format(residuals)
     check_outputs([*out.files, residuals], model, *values.files, fitting.schedule, find_data(data))
     result = model.fit(
-        data, **fitting.arguments(), **values.arguments(), **solver._asdict(), reading=reading.chosen()
+        data, **fitting.arguments(), **values.arguments(), **solver._asdict(), reading=reading.argument()
     )
     out.write(result)
     if residuals:
@@ -41,4 +40,4 @@ def fit(
         say(f"Wrote {residuals}")
     out.draw(result._draw)
     out.summarise(result)
-    report(result.warnings)
+    print_diagnostics(result.warnings)

@@ -3,7 +3,7 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli.console import report, say
+from compartc.cli.console import print_diagnostics, say
 from compartc.diagnostics import CompartcError
 from compartc.files import write_bytes
 
@@ -24,7 +24,7 @@ def fmt(
             if content is not None and not only_check:
                 write_bytes(file, content)
         except CompartcError as failure:
-            report(failure.diagnostics)
+            print_diagnostics(failure.diagnostics)
             has_failed = True
             continue
         if content is not None:

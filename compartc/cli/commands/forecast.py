@@ -2,37 +2,36 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
+from compartc.cli import flags
+from compartc.cli.arguments import load_model
 from compartc.cli.commands.sample import check_files, finish_sampling, sample_and_show
 from compartc.cli.console import say
-from compartc.cli.groups import FitOptions, SolverOptions, ValueOptions
+from compartc.cli.groups import FitFlags, ReadingFlags, SolverFlags, ValueFlags
 from compartc.cli.output import Output
-from compartc.cli.reading import ReadingOptions
-from compartc.cli.specs import load_model
 
 
 def forecast(
-    spec: o.Spec,
-    data: o.DataFile,
+    spec: flags.Spec,
+    data: flags.DataFile,
     ahead: Annotated[str, typer.Option(metavar="N", help="The time to look ahead. With dates, in days.")],
     backtest: Annotated[
         bool, typer.Option("--backtest", help="Also forecast from past dates, and score that.")
     ] = False,
     origins: Annotated[int | None, typer.Option(metavar="N", help="From how many. Default: 8.")] = None,
     *,
-    fitting: FitOptions,
-    samples: o.Samples = 4000,
-    values: ValueOptions,
-    solver: SolverOptions,
-    reading: ReadingOptions,
+    fitting: FitFlags,
+    samples: flags.Samples = 4000,
+    values: ValueFlags,
+    solver: SolverFlags,
+    reading: ReadingFlags,
     out: Output,
-    curve: o.CurveFile = None,
+    curve: flags.CurveFile = None,
 ) -> None:
     """Give quantiles of what will be observed, in the hubverse's format."""
     model = load_model(spec)
     check_files(model, out, curve, data, fitting, values)
     arguments = fitting.arguments() | values.arguments() | solver._asdict()
-    arguments |= {"backtest": backtest, "origins": origins, "samples": samples, "reading": reading.chosen()}
+    arguments |= {"backtest": backtest, "origins": origins, "samples": samples, "reading": reading.argument()}
     result = sample_and_show(lambda: model.forecast(data, ahead=ahead, **arguments), out, curve)
     if backtest and not out.shows_summary and not out.as_json:
         say("\n".join(result._backtest_lines()))

@@ -3,16 +3,16 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report
+from compartc.cli import flags
+from compartc.cli.console import print_diagnostics
+from compartc.cli.groups import ReadingFlags
 from compartc.cli.output import print_result
-from compartc.cli.reading import ReadingOptions
 from compartc.diagnostics import as_dicts
 
 
 def growth(
-    data: o.DataFile,
-    column: o.Column,
+    data: flags.DataFile,
+    column: flags.Column,
     ratios: Annotated[
         list[str] | None,
         typer.Option(
@@ -21,25 +21,25 @@ def growth(
             help="Also this column's mean change, divided by the first. May be repeated.",
         ),
     ] = None,
-    since: o.Since = None,
-    until: o.DataUntil = None,
+    since: flags.Since = None,
+    until: flags.DataUntil = None,
     period: Annotated[
         str | None, typer.Option(metavar="H", help="The time that each count covers, or `previous`.")
     ] = None,
     *,
-    reading: ReadingOptions,
-    as_json: o.AsJson = False,
+    reading: ReadingFlags,
+    as_json: flags.AsJson = False,
 ) -> None:
     """Estimate the growth rate and the doubling time of a column, without a model."""
     from compartc.api import data as api
     from compartc.report.terminal.fits_and_optima import growth_lines
 
     result = api.growth(
-        data, column, ratios or (), period=period, since=since, until=until, reading=reading.chosen()
+        data, column, ratios or (), period=period, since=since, until=until, reading=reading.argument()
     )
     print_result(
         dataclasses.asdict(result) | {"warnings": as_dicts(result.warnings)},
         growth_lines(result),
         as_json,
     )
-    report(result.warnings)
+    print_diagnostics(result.warnings)

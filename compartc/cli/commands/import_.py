@@ -3,10 +3,10 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report
+from compartc.cli import flags
+from compartc.cli.arguments import split_names
+from compartc.cli.console import print_diagnostics
 from compartc.cli.output import show_text
-from compartc.cli.parsing import names_in
 
 
 def import_model(
@@ -14,7 +14,7 @@ def import_model(
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="FILE", help="The .comp file to write.")
     ] = None,
-    infected: o.Infected = None,
+    infected: flags.Infected = None,
     until: Annotated[
         float, typer.Option(metavar="T", help="The end of the spec's time, which SBML does not give.")
     ] = 100,
@@ -23,10 +23,10 @@ def import_model(
     ] = None,
 ) -> None:
     """Turn an SBML model into a spec."""
-    from compartc.api.arguments import collect_warnings
     from compartc.api.loading import import_sbml
+    from compartc.api.warning_handling import collect_warnings
 
     with collect_warnings() as warnings:
-        model = import_sbml(file, output, infected=names_in(infected), until=until, step=step)
-    report(warnings)
+        model = import_sbml(file, output, infected=split_names(infected), until=until, step=step)
+    print_diagnostics(warnings)
     show_text(model._text, output)

@@ -2,32 +2,31 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report
-from compartc.cli.groups import SolverOptions, SpanOptions, ValueOptions
+from compartc.cli import flags
+from compartc.cli.arguments import check_outputs, load_model, parse_vary
+from compartc.cli.console import print_diagnostics
+from compartc.cli.groups import SolverFlags, SpanFlags, ValueFlags
 from compartc.cli.output import Output
-from compartc.cli.parsing import gather_varied
-from compartc.cli.specs import check_outputs, load_model
 
 
 def optimize(
-    spec: o.Spec,
-    vary: o.Ranges,
-    minimize: o.Minimize = None,
-    maximize: o.Maximize = None,
-    constraints: o.Constraints = None,
-    seed: o.FixedSeed = 0,
+    spec: flags.Spec,
+    vary: flags.Ranges,
+    minimize: flags.Minimize = None,
+    maximize: flags.Maximize = None,
+    constraints: flags.Constraints = None,
+    seed: flags.FixedSeed = 0,
     *,
-    values: ValueOptions,
-    schedule: o.Schedule = None,
-    draws: o.Draws = None,
+    values: ValueFlags,
+    schedule: flags.Schedule = None,
+    draws: flags.Draws = None,
     certainty: Annotated[
         float | None,
         typer.Option(metavar="P", help="The share of draws that must meet each constraint. Default: 0.95."),
     ] = None,
-    at: o.At = None,
-    span: SpanOptions,
-    solver: SolverOptions,
+    at: flags.At = None,
+    span: SpanFlags,
+    solver: SolverFlags,
     out: Output,
 ) -> None:
     """Find the best values under constraints. The result works as --params."""
@@ -37,7 +36,7 @@ def optimize(
     check_outputs(out.files, model, *values.files, schedule, draws)
     try:
         optimum = model.optimize(
-            gather_varied(vary, values.sets),
+            parse_vary(vary, values.sets),
             **values.arguments(),
             schedule=schedule,
             draws=draws,
@@ -56,4 +55,4 @@ def optimize(
     out.draw(optimum._draw)
     out.write(optimum)
     out.summarise(optimum)
-    report(optimum.warnings)
+    print_diagnostics(optimum.warnings)

@@ -3,22 +3,20 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report, say
-from compartc.cli.groups import ValueOptions
-from compartc.cli.parsing import gather_columns, gather_unknowns, gather_varied
-from compartc.cli.reading import ReadingOptions
-from compartc.cli.specs import load_model
+from compartc.cli import flags
+from compartc.cli.arguments import load_model, parse_columns, parse_estimate, parse_vary
+from compartc.cli.console import print_diagnostics, say
+from compartc.cli.groups import ReadingFlags, ValueFlags
 
 
 def write_report(
-    spec: o.Spec,
+    spec: flags.Spec,
     output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE", help="Write .html or .tex.")],
     *,
-    values: ValueOptions,
-    at: o.At = None,
-    schedule: o.Schedule = None,
-    draws: o.Draws = None,
+    values: ValueFlags,
+    at: flags.At = None,
+    schedule: flags.Schedule = None,
+    draws: flags.Draws = None,
     measures: Annotated[
         list[str] | None,
         typer.Option(
@@ -28,30 +26,30 @@ def write_report(
     data: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Add the fit to these, and the posterior.")
     ] = None,
-    estimate: o.Unknowns = None,
-    varying: o.Varying = None,
+    estimate: flags.Unknowns = None,
+    varying: flags.Varying = None,
     every: Annotated[
         str | None, typer.Option(metavar="N", help="The time between knots; or between changes of a control.")
     ] = None,
-    columns: o.Columns = None,
+    columns: flags.Columns = None,
     period: Annotated[
         str | None,
         typer.Option(
             metavar="T", help="That of a model that repeats; with --data, the time that a count covers."
         ),
     ] = None,
-    since: o.Since = None,
-    until: o.DataUntil = None,
-    seed: o.Seed = None,
-    reading: ReadingOptions,
-    vary: o.Ranges = None,
-    minimize: o.Minimize = None,
-    maximize: o.Maximize = None,
-    constraints: o.Constraints = None,
-    cost: o.Cost = None,
+    since: flags.Since = None,
+    until: flags.DataUntil = None,
+    seed: flags.Seed = None,
+    reading: ReadingFlags,
+    vary: flags.Ranges = None,
+    minimize: flags.Minimize = None,
+    maximize: flags.Maximize = None,
+    constraints: flags.Constraints = None,
+    cost: flags.Cost = None,
 ) -> None:
     """Write the model up, as the model section of a paper would. --vary adds an optimal control."""
-    from compartc.api.arguments import collect_warnings
+    from compartc.api.warning_handling import collect_warnings
 
     model = load_model(spec)
     with collect_warnings() as warnings:
@@ -63,22 +61,22 @@ def write_report(
             draws=draws,
             measures=measures or (),
             data=data,
-            estimate=gather_unknowns(estimate),
+            estimate=parse_estimate(estimate),
             varying=varying,
             every=every,
-            columns=gather_columns(columns),
+            columns=parse_columns(columns),
             period=period,
             since=since,
             until=until,
             seed=seed,
-            reading=reading.chosen(),
-            vary=gather_varied(vary, values.sets),
+            reading=reading.argument(),
+            vary=parse_vary(vary, values.sets),
             minimize=minimize,
             maximize=maximize,
             subject_to=constraints or (),
             cost=cost,
         )
-    report(warnings)
+    print_diagnostics(warnings)
     say(f"Wrote {output}")
     if any(warning.code == "W606" for warning in warnings):  # the chains have not converged
         raise typer.Exit(1)

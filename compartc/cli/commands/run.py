@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report, say
-from compartc.cli.groups import SolverOptions, SpanOptions, ValueOptions
+from compartc.cli import flags
+from compartc.cli.arguments import check_outputs, check_strata, load_model
+from compartc.cli.console import print_diagnostics, say
+from compartc.cli.groups import SolverFlags, SpanFlags, ValueFlags
 from compartc.cli.output import Output
-from compartc.cli.specs import check_outputs, check_strata, load_model
 from compartc.diagnostics import error
 
 if TYPE_CHECKING:
@@ -22,27 +22,27 @@ if TYPE_CHECKING:
 
 
 def run(
-    spec: o.Spec,
+    spec: flags.Spec,
     *,
-    values: ValueOptions,
-    schedule: o.Schedule = None,
-    draws: o.Draws = None,
-    span: SpanOptions,
-    solver: SolverOptions,
-    method: o.Method = o.Methods.auto,
-    dt: o.Dt = None,
-    runs: o.Runs = None,
-    seed: o.Seed = None,
+    values: ValueFlags,
+    schedule: flags.Schedule = None,
+    draws: flags.Draws = None,
+    span: SpanFlags,
+    solver: SolverFlags,
+    method: flags.Method = flags.Methods.auto,
+    dt: flags.Dt = None,
+    runs: flags.Runs = None,
+    seed: flags.Seed = None,
     quantiles: Annotated[
         str | None,
         typer.Option(
             metavar="Q,Q,...", help="Tabulate these quantiles, such as 0.05,0.5,0.95, not each run."
         ),
     ] = None,
-    threads: o.Threads = None,
-    scheduler: o.Scheduler = None,
+    threads: flags.Threads = None,
+    scheduler: flags.Scheduler = None,
     out: Output,
-    strata: o.Strata = False,
+    strata: flags.Strata = False,
 ) -> None:
     """Simulate a spec: a summary on a terminal, CSV when piped."""
     model = load_model(spec)
@@ -79,7 +79,7 @@ def run(
 
 def _show_run(result: Run, strata: bool, out: Output) -> None:
     """Print one run's warnings, and write, draw and summarise it."""
-    report(result.warnings)
+    print_diagnostics(result.warnings)
     out.write(result)
     out.draw(functools.partial(result._draw, strata=strata))
     if out.shows_summary:
@@ -98,7 +98,7 @@ def _stream_runs(stream: EnsembleStream, is_stochastic: bool, out: Output) -> No
     out.summarise(stream)
     if is_stochastic and not out.shows_summary:
         say(stream.extinction)
-    report(stream.warnings)
+    print_diagnostics(stream.warnings)
     out.end()
 
 

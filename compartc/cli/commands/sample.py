@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, TypeVar
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report, say
-from compartc.cli.groups import FitOptions, SolverOptions, ValueOptions
+from compartc.cli import flags
+from compartc.cli.arguments import check_outputs, load_model
+from compartc.cli.console import print_diagnostics, say
+from compartc.cli.groups import FitFlags, ReadingFlags, SolverFlags, ValueFlags
 from compartc.cli.output import Output
-from compartc.cli.reading import ReadingOptions
-from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import Interrupted, error
 from compartc.tables import writer
 
@@ -25,29 +24,29 @@ R = TypeVar("R", "Posterior", "Forecast")
 
 
 def sample(
-    spec: o.Spec,
-    data: o.DataFile,
+    spec: flags.Spec,
+    data: flags.DataFile,
     *,
-    fitting: FitOptions,
-    samples: o.Samples = 4000,
-    values: ValueOptions,
-    solver: SolverOptions,
-    reading: ReadingOptions,
+    fitting: FitFlags,
+    samples: flags.Samples = 4000,
+    values: ValueFlags,
+    solver: SolverFlags,
+    reading: ReadingFlags,
     out: Output,
-    curve: o.CurveFile = None,
+    curve: flags.CurveFile = None,
 ) -> None:
     """Draw from the posterior, for use as --draws. Without --estimate, of all that have a prior."""
     model = load_model(spec)
     check_files(model, out, curve, data, fitting, values)
     arguments = fitting.arguments() | values.arguments() | solver._asdict()
     result = sample_and_show(
-        lambda: model.sample(data, samples=samples, reading=reading.chosen(), **arguments), out, curve
+        lambda: model.sample(data, samples=samples, reading=reading.argument(), **arguments), out, curve
     )
     finish_sampling(result)
 
 
 def check_files(
-    model: Model, out: Output, curve: Path | None, data: Path, fitting: FitOptions, values: ValueOptions
+    model: Model, out: Output, curve: Path | None, data: Path, fitting: FitFlags, values: ValueFlags
 ) -> None:
     """Refuse, before any work is done, outputs that cannot be written or would replace an input."""
     from compartc.api.arguments import find_data
@@ -79,7 +78,7 @@ def sample_and_show(call: Callable[[], R], out: Output, curve: Path | None) -> R
 
 def finish_sampling(result: Posterior | Forecast) -> None:
     """Print the warnings, and end with a failure if the chains were stopped or have not converged."""
-    report(result.warnings)
+    print_diagnostics(result.warnings)
     if result._heading["partial"]:
         raise Interrupted
     if not result.converged:

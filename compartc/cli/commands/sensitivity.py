@@ -3,12 +3,11 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
+from compartc.cli import flags
+from compartc.cli.arguments import check_outputs, load_model, names_set, parse_vary
 from compartc.cli.console import say
-from compartc.cli.groups import SolverOptions, SpanOptions, ValueOptions
+from compartc.cli.groups import SolverFlags, SpanFlags, ValueFlags
 from compartc.cli.output import Output
-from compartc.cli.parsing import gather_varied, names_set
-from compartc.cli.specs import check_outputs, load_model
 from compartc.diagnostics import Interrupted
 
 
@@ -20,8 +19,8 @@ class SensitivityMethod(enum.StrEnum):
 
 
 def sensitivity(
-    spec: o.Spec,
-    measures: o.Measures,
+    spec: flags.Spec,
+    measures: flags.Measures,
     vary: Annotated[
         list[str] | None,
         typer.Option(
@@ -34,22 +33,22 @@ def sensitivity(
     samples: Annotated[
         int | None, typer.Option(metavar="N", help="Default: 1024. For sobol, a power of 2.")
     ] = None,
-    seed: o.FixedSeed = 0,
+    seed: flags.FixedSeed = 0,
     *,
-    values: ValueOptions,
-    schedule: o.Schedule = None,
-    at: o.At = None,
-    span: SpanOptions,
-    solver: SolverOptions,
-    threads: o.Threads = None,
-    scheduler: o.Scheduler = None,
+    values: ValueFlags,
+    schedule: flags.Schedule = None,
+    at: flags.At = None,
+    span: SpanFlags,
+    solver: SolverFlags,
+    threads: flags.Threads = None,
+    scheduler: flags.Scheduler = None,
     out: Output,
 ) -> None:
     """Say how much of a measure's variation is owed to each parameter."""
     model = load_model(spec)
     check_outputs(out.files, model, *values.files, schedule)
     set_names = names_set(values.sets)
-    varied = gather_varied(vary, values.sets) or [x for x in model._ranged_parameters if x not in set_names]
+    varied = parse_vary(vary, values.sets) or [x for x in model._ranged_parameters if x not in set_names]
     is_partial = False
     try:
         result = model.sensitivity(

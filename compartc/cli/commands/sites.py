@@ -3,9 +3,10 @@ from typing import Annotated
 
 import typer
 
+from compartc.cli import flags
+from compartc.cli.arguments import parse_columns
+from compartc.cli.groups import ReadingFlags
 from compartc.cli.output import Output
-from compartc.cli.parsing import gather_columns
-from compartc.cli.reading import Decimal, Encoding, ReadingOptions, Sheet, Where
 from compartc.tables import writer
 
 
@@ -33,10 +34,10 @@ def sites(
             help="For x, y, longitude, latitude, name or population. May be repeated.",
         ),
     ] = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
-    where: Where = None,
+    decimal: flags.Decimal = None,
+    encoding: flags.Encoding = None,
+    sheet: flags.Sheet = None,
+    where: flags.Where = None,
     *,
     out: Output,
 ) -> None:
@@ -45,7 +46,7 @@ def sites(
     from compartc.api.arguments import find_data
 
     writer.check_outputs(out.files, [find_data(data), boundary, population])
-    reading = ReadingOptions(decimal=decimal, encoding=encoding, sheet=sheet, where=where).chosen()
+    reading = ReadingFlags(decimal=decimal, encoding=encoding, sheet=sheet, where=where).argument()
     result = api.sites(
         data,
         add,
@@ -53,7 +54,7 @@ def sites(
         capacity=capacity,
         boundary=boundary,
         population=population,
-        columns=gather_columns(columns),
+        columns=parse_columns(columns),
         reading=reading,
     )
     out.show(result)

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report, say
-from compartc.cli.groups import SolverOptions, SpanOptions
+from compartc.cli import flags
+from compartc.cli.arguments import check_outputs, load_model, parse_params, parse_vary, split_names
+from compartc.cli.console import print_diagnostics, say
+from compartc.cli.groups import SolverFlags, SpanFlags
 from compartc.cli.output import Output
-from compartc.cli.parsing import gather_params, gather_varied, names_in
-from compartc.cli.specs import check_outputs, load_model
 
 if TYPE_CHECKING:
     from compartc.api.sweeps import Comparison, PendingSweep, Sweep
@@ -25,8 +24,8 @@ class Design(enum.StrEnum):
 
 
 def sweep(
-    spec: o.Spec,
-    measures: o.Measures,
+    spec: flags.Spec,
+    measures: flags.Measures,
     vary: Annotated[
         list[str] | None,
         typer.Option(
@@ -44,21 +43,21 @@ def sweep(
         int | None, typer.Option(metavar="N", help="Draw so many points from the ranges.")
     ] = None,
     design: Annotated[Design | None, typer.Option(help="How they are drawn. Default: lhs.")] = None,
-    sets: o.Sets = None,
-    params: o.ParamsFiles = None,
-    defaults: o.DefaultsFiles = None,
-    schedule: o.Schedule = None,
-    draws: o.Draws = None,
-    at: o.At = None,
+    sets: flags.Sets = None,
+    params: flags.ParamsFiles = None,
+    defaults: flags.DefaultsFiles = None,
+    schedule: flags.Schedule = None,
+    draws: flags.Draws = None,
+    at: flags.At = None,
     *,
-    span: SpanOptions,
-    method: o.Method = o.Methods.auto,
-    dt: o.Dt = None,
-    runs: o.Runs = None,
-    seed: o.Seed = None,
-    solver: SolverOptions,
-    threads: o.Threads = None,
-    scheduler: o.Scheduler = None,
+    span: SpanFlags,
+    method: flags.Method = flags.Methods.auto,
+    dt: flags.Dt = None,
+    runs: flags.Runs = None,
+    seed: flags.Seed = None,
+    solver: SolverFlags,
+    threads: flags.Threads = None,
+    scheduler: flags.Scheduler = None,
     out: Output,
 ) -> None:
     """Tabulate measures over a grid, samples or scenarios. With nothing to vary, over all scenarios."""
@@ -66,11 +65,11 @@ def sweep(
     check_outputs(out.files, model, params, defaults, schedule, draws)
     names = []
     for text in scenarios or ():
-        names += [text] if text in model.scenarios else names_in(text)
+        names += [text] if text in model.scenarios else split_names(text)
     pending = model._prepare_sweep(
         measures,
-        gather_varied(vary, sets),
-        gather_params(sets, params),
+        parse_vary(vary, sets),
+        parse_params(sets, params),
         defaults=defaults,
         schedule=schedule,
         draws=draws,
@@ -98,7 +97,7 @@ def sweep(
         result = _stream_rows(pending, out)
     out.draw(result._draw, is_partial=pending.done < pending.size)
     out.summarise(result)
-    report(result.warnings)
+    print_diagnostics(result.warnings)
     out.end()
 
 

@@ -2,16 +2,16 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report, say
+from compartc.cli import flags
+from compartc.cli.arguments import parse_columns
+from compartc.cli.console import print_diagnostics, say
+from compartc.cli.groups import ReadingFlags
 from compartc.cli.output import DataOutput
-from compartc.cli.parsing import gather_columns
-from compartc.cli.reading import ReadingOptions
 from compartc.tables import writer
 
 
 def table(
-    data: o.DataFile,
+    data: flags.DataFile,
     columns: Annotated[
         list[str] | None,
         typer.Option(
@@ -20,10 +20,10 @@ def table(
             help="Show only this one; t=HEADER names the times. May be repeated.",
         ),
     ] = None,
-    since: o.Since = None,
-    until: o.DataUntil = None,
+    since: flags.Since = None,
+    until: flags.DataUntil = None,
     *,
-    reading: ReadingOptions,
+    reading: ReadingFlags,
     out: DataOutput,
 ) -> None:
     """Show how a table over time is understood, and print it as clean CSV."""
@@ -31,11 +31,11 @@ def table(
     from compartc.api.arguments import find_data
 
     writer.check_outputs(out.files, [find_data(data)])
-    named = gather_columns([text if "=" in text else f"{text}={text}" for text in columns or ()])
-    result = api.table(data, named, since=since, until=until, reading=reading.chosen())
+    named = parse_columns([text if "=" in text else f"{text}={text}" for text in columns or ()])
+    result = api.table(data, named, since=since, until=until, reading=reading.argument())
     # These come first, as a pipe into `head` ends the command early.
     say("\n".join(result._reading_lines()) + "\n")
-    report(result.warnings)
+    print_diagnostics(result.warnings)
     out.draw(result._draw)
     out.write(result)
     out.summarise(result)

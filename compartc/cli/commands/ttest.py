@@ -3,18 +3,17 @@ from typing import Annotated
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report
-from compartc.cli.groups import ValueOptions
+from compartc.cli import flags
+from compartc.cli.arguments import load_model
+from compartc.cli.console import print_diagnostics
+from compartc.cli.groups import ReadingFlags, ValueFlags
 from compartc.cli.output import print_result
-from compartc.cli.reading import ReadingOptions
-from compartc.cli.specs import load_model
 from compartc.tables import writer
 
 
 def ttest(
-    data: o.DataFile,
-    column: o.Column,
+    data: flags.DataFile,
+    column: flags.Column,
     against: Annotated[
         str,
         typer.Option(
@@ -26,17 +25,19 @@ def ttest(
         str | None, typer.Option("--spec", metavar="SPEC", help="The model to test against.")
     ] = None,
     *,
-    values: ValueOptions,
-    reading: ReadingOptions,
-    as_json: o.AsJson = False,
+    values: ValueFlags,
+    reading: ReadingFlags,
+    as_json: flags.AsJson = False,
 ) -> None:
     """Test the mean of a column, as some papers do. It shows little."""
     from compartc.api import data as api
-    from compartc.api.arguments import collect_warnings
+    from compartc.api.warning_handling import collect_warnings
     from compartc.report.terminal.fits_and_optima import ttest_lines
 
     model = None if spec is None else load_model(spec)
     with collect_warnings() as warnings:
-        result = api.ttest(data, column, against, model=model, **values.arguments(), reading=reading.chosen())
+        result = api.ttest(
+            data, column, against, model=model, **values.arguments(), reading=reading.argument()
+        )
     print_result(writer.with_warnings(dataclasses.asdict(result), warnings), ttest_lines(result), as_json)
-    report(warnings)
+    print_diagnostics(warnings)

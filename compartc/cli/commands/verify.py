@@ -2,22 +2,22 @@ import sys
 
 import typer
 
-from compartc.cli import options as o
-from compartc.cli.console import report, with_usage_warnings
-from compartc.cli.groups import ValueOptions
-from compartc.cli.specs import load_model
+from compartc.cli import flags
+from compartc.cli.arguments import load_model
+from compartc.cli.console import print_diagnostics, with_usage_warnings
+from compartc.cli.groups import ValueFlags
 from compartc.diagnostics import CompartcError, as_dicts
 from compartc.tables import writer
 
 
 def verify(
-    specs: o.Specs,
+    specs: flags.Specs,
     *,
-    values: ValueOptions,
-    as_json: o.AsJson = False,
+    values: ValueFlags,
+    as_json: flags.AsJson = False,
 ) -> None:
     """Test that every claim holds and every erratum is refuted."""
-    from compartc.api.arguments import collect_warnings
+    from compartc.api.warning_handling import collect_warnings
     from compartc.report.terminal.verdicts import show_verdicts
 
     arguments = values.arguments()
@@ -30,7 +30,7 @@ def verify(
             with collect_warnings() as warnings:
                 verdicts = model.verify(**arguments)
         except CompartcError as failure:
-            report(failure.diagnostics)
+            print_diagnostics(failure.diagnostics)
             has_passed = False
             continue
         for verdict in verdicts:
@@ -39,7 +39,7 @@ def verify(
             claims.append(record | {"warnings": as_dicts(verdict.warnings), "passed": verdict.passed})
         if not as_json:
             show_verdicts(spec, verdicts)
-        report(warnings)
+        print_diagnostics(warnings)
         all_warnings += warnings
     if as_json:
         document = writer.with_warnings({"passed": has_passed, "claims": claims}, all_warnings)

@@ -1,15 +1,22 @@
-"""Turns the texts of flags into the arguments that the API takes."""
+"""Turns the texts of a command line into the arguments that the API takes, and checks them first."""
 
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import typer
 
+from compartc.cli.console import print_diagnostics
+from compartc.diagnostics import error
 from compartc.spelling import split_element, split_varied
+from compartc.tables import writer
+
+if TYPE_CHECKING:
+    from compartc.api.model import Model
 
 
-def gather_params(sets: list[str] | None, files: list[Path] | None) -> list[Path | dict[str, str]] | None:
+def parse_params(sets: list[str] | None, files: list[Path] | None) -> list[Path | dict[str, str]] | None:
     """Return `--params` and `--set` as the API's argument `params`, or None if neither is given."""
     if not sets and not files:
         return None
@@ -35,7 +42,7 @@ def names_set(sets: list[str] | None) -> set[str]:
     return names | {split_element(name)[0] for name in names}
 
 
-def gather_varied(
+def parse_vary(
     texts: list[str] | None, sets: list[str] | None, flag: str = "--vary"
 ) -> dict[str, str | None]:
     """Return the text after `=` for each name of `flag`, or None for a name that stands alone.
@@ -53,15 +60,17 @@ def gather_varied(
     return varied
 
 
-def gather_unknowns(texts: list[str] | None) -> dict[str, str | None]:
-    return gather_varied(texts, None, "--estimate")
+def parse_estimate(texts: list[str] | None) -> dict[str, str | None]:
+    """Return `--estimate` as the API's argument: the text of each name's range, or None."""
+    return parse_vary(texts, None, "--estimate")
 
 
-def names_in(text: str | None) -> list[str]:
+def split_names(text: str | None) -> list[str]:
+    """Return the names in a list with commas, such as `E,I`."""
     return [] if text is None else [name.strip() for name in text.split(",")]
 
 
-def gather_columns(texts: list[str] | None) -> dict[str, str]:
+def parse_columns(texts: list[str] | None) -> dict[str, str]:
     """Return the header that `--column NAME=HEADER` ties to each name."""
     columns: dict[str, str] = {}
     for text in texts or []:
@@ -72,3 +81,26 @@ def gather_columns(texts: list[str] | None) -> dict[str, str]:
             )
         columns[name] = header
     return columns
+
+
+def load_model(spec: str) -> Model:
+    """Load a spec by its path or its name, and print its warnings."""
+    from compartc.api.loading import load
+
+    model = load(spec)
+    print_diagnostics(model.warnings)
+    return model
+
+
+def check_strata(strata: bool, model: Model) -> None:
+    """Refuse `--strata` for a model that has none."""
+    if strata and not model.indices:
+        raise error("E505", f"`{model.name}` has no strata", "leave out `--strata`")
+
+
+def check_outputs(outputs: list[Path | None], model: Model, *inputs: Path | list[Path] | None) -> None:
+    """Refuse outputs that cannot be written, or that would replace the spec's files or one of `inputs`."""
+    files: list[Path | None] = [*model._inputs]
+    for given in inputs:
+        files += given if isinstance(given, list) else [given]
+    writer.check_outputs(outputs, files)
