@@ -9,7 +9,7 @@ from compartc.analysis.frozen_model import FrozenModel
 from compartc.analysis.summaries.evaluator import SummaryEvaluator, is_of_run
 from compartc.language import expressions as ex
 from compartc.model.dependencies import VERDICTS
-from compartc.model.evaluate import RELATIONS, evaluate
+from compartc.model.evaluate import RELATIONS, apply_operation
 from compartc.model.infection.population import NO_INFECTION
 from compartc.model.recursion import RecursiveMemo
 
@@ -107,11 +107,11 @@ def _propagate(operation: ex.Operation, operands: list[ValueWithError]) -> Value
     if isinstance(operation, ex.Sum):
         error = sum(x.error + _EPSILON * abs(x.value) for x in operands)
         return ValueWithError(sum(x.value for x in operands), error)
-    names = iter(range(len(operands)))
-    shape = ex.map_operands(operation, lambda _: ex.Name(str(next(names))))
 
+    @np.errstate(all="ignore")
     def moved(k: int, change: float) -> float:
-        return evaluate(shape, lambda name: operands[int(name)].value + change * (int(name) == k))
+        values = [x.value + change if position == k else x.value for position, x in enumerate(operands)]
+        return float(apply_operation(operation, values))
 
     value = moved(0, 0.0)
     changes = [[abs(moved(k, sign * x.error) - value) for sign in (-1, 1)] for k, x in enumerate(operands)]

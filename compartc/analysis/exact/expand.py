@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from compartc.analysis.exact.field import Budget, Field, NoFormula, Rational
-from compartc.analysis.frozen_model import Frozen
+from compartc.analysis.frozen_model import FrozenModel
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
 from compartc.model.functions import FUNCTIONS
@@ -53,7 +53,7 @@ class Expander:
 
     def __init__(
         self,
-        frozen: Frozen,
+        frozen: FrozenModel,
         budget: Budget,
         state: Callable[[], State],
         as_numbers: bool = False,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from compartc.analysis.exact.expand import Expander
 from compartc.analysis.exact.field import Exact, Field, Polynomial, Rational, reads
 from compartc.language import expressions as ex
+from compartc.model.functions import function_called
 
 
 class Simplex(NamedTuple):
@@ -86,10 +87,13 @@ class SignProver:
 def _is_positive(meaning: ex.Expr, value: Exact) -> bool:
     """Return whether a generator is taken to be positive.
 
-    A name is taken to keep its present sign. Of functions, only `exp` and `sqrt` do.
+    A name is taken to keep its present sign. Of functions, only smooth ones that are never negative do.
     """
-    is_function = isinstance(meaning, ex.Call) and meaning.function not in ("exp", "sqrt")
-    return bool(value >= 0) and not is_function
+    if isinstance(meaning, ex.Call):
+        function = function_called(meaning)
+        if not (function and function.is_smooth and function.is_never_negative):
+            return False
+    return bool(value >= 0)
 
 
 def shares(expand: Expander) -> list[Simplex]:

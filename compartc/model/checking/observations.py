@@ -117,6 +117,8 @@ def _slip(scope: Scope, item: st.Observe, node: ex.Name, is_dispersion: bool) ->
         return f"the data cannot be their own prediction: define it, as in `output {name} = …`"
     if source.excerpt(node.span).startswith("`"):
         return ""
+    if name in FUNCTIONS and not is_dispersion:  # a new function must not take a name from users' columns
+        return ""
     hint = hints.for_name(name, scope.kinds, scope.flows, hints.neighbours(source.text, node.span))
     if hint.startswith("declare it") and not is_dispersion:
         return ""

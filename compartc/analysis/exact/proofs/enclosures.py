@@ -1,10 +1,13 @@
 """Enclosures of rates: rational functions that take every value that the rates can take, at any time."""
 
+import math
+
 from compartc.analysis.exact.expand import Dual, Expander, no_state
 from compartc.analysis.exact.field import Budget, NoFormula, Rational
 from compartc.analysis.exact.signs import SignProver, Simplex, share_limits, shares
 from compartc.analysis.frozen_model import FrozenModel
 from compartc.language import expressions as ex
+from compartc.model.functions import Shape, function_called, has_shape
 
 
 class EnclosingExpander(Expander):
@@ -117,24 +120,33 @@ class EnclosingExpander(Expander):
 
     def _function(self, expr: ex.Operation) -> Rational | None:
         """Return an enclosure of a function or power, or None for a whole power, which needs none."""
-        one, function = self.field.one, getattr(expr, "function", "^")
-        if function in ("min", "max", "abs") and isinstance(expr, ex.Call):
+        if isinstance(expr, ex.Call) and has_shape(expr, Shape.CORNERS):
             return self._extreme(expr)
+        one = self.field.one
         first, last = self(expr.operands[0]), self(expr.operands[-1])
         sign = self.signs(first)
-        if function == "^" and last.is_number and float(last).is_integer():
-            return None
-        if function == "sqrt" or (function == "^" and self.signs(last) == 1):
-            if sign in (0, 1):
+        if isinstance(expr, ex.Power):
+            if last.is_number and float(last).is_integer():
+                return None
+            if self.signs(last) == 1 and sign in (0, 1):
                 return first and self._any_size(expr)
-        elif function == "exp":
-            if sign == 0:
-                return one
-            return self._fraction(expr) if sign == -1 else self._any_size(expr)
-        elif function == "tanh" and sign is not None:
-            return self.field.number(sign) * self._fraction(expr)
-        elif function in ("sin", "cos", "tanh"):
-            return self._between(expr, one, -one)
-        elif function == "mod":
+        function = function_called(expr)
+        if not function:
+            raise NoFormula
+        if function.name == "mod":
             return self._fraction(expr) * last
+        if function.name == "exp" and sign in (0, -1):
+            return self._fraction(expr) if sign else one
+        low, high = function.domain
+        if high < math.inf or not (low == -math.inf or (low == 0 and sign in (0, 1))):
+            raise NoFormula  # it may be undefined somewhere
+        is_within_one = function.range == (-1, 1)
+        if function.keeps_sign and sign == 0:
+            return first
+        if function.keeps_sign and sign is not None:
+            return self.field.number(sign) * (self._fraction(expr) if is_within_one else self._any_size(expr))
+        if is_within_one:
+            return self._between(expr, one, -one)
+        if function.is_never_negative:
+            return self._any_size(expr)
         raise NoFormula

@@ -1,5 +1,0 @@
-"""The former name of `EnsembleEvaluator`."""
-
-from compartc.model.evaluate import EnsembleEvaluator
-
-EnsembleValues = EnsembleEvaluator
