@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from compartc.api.warning_handling import warn
 from compartc.codegen.program import CompiledModel
 from compartc.diagnostics import CompartcError, Diagnostic, error
+from compartc.model.capabilities import Operation, require
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.operations import slack
 from compartc.runtime.core.states import MemberStates
@@ -43,6 +44,7 @@ class Batch:
         self, runner: Runner, values: Values, options: RunOptions, members: Any, threads: Any
     ) -> None:
         outline = runner.outline
+        require(Operation.BATCH, outline.features)
         self._runner, self._outline = runner, outline
         self._options = options.for_many_runs().seeded()._replace(times=[outline.start])
         self._settings = solver_settings(outline, self._options)

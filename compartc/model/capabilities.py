@@ -43,6 +43,7 @@ class Operation(enum.StrEnum):
     TAU = "tau"
     BINOMIAL = "binomial"
     ENSEMBLE = "ensemble"
+    BATCH = "batch"
     RT = "rt"
     R0 = "r0"
     R0_AT = "r0_at"
@@ -89,6 +90,7 @@ ssa              no        no     no          no            yes        yes      
 tau              no        no     no          no            yes        yes         yes     yes
 binomial         yes       no     no          no            yes        yes         yes     yes
 ensemble         yes       yes    yes         yes           yes        yes         yes     yes
+batch            yes       yes    yes         yes           yes        yes         yes     yes
 rt               yes       yes    yes         yes           yes        yes         yes     yes
 r0               yes       yes    yes         yes           yes        yes         yes     yes
 r0_at            yes       yes    yes         yes           yes        yes         yes     yes
@@ -124,6 +126,7 @@ ssa              yes     yes     yes       yes           yes     yes
 tau              yes     yes     yes       yes           yes     yes
 binomial         yes     yes     yes       yes           yes     yes
 ensemble         yes     yes     yes       yes           yes     yes
+batch            yes     yes     yes       yes           yes     yes
 rt               yes     yes     yes       yes           yes     yes
 r0               frozen  frozen  frozen    frozen        frozen  frozen
 r0_at            yes     yes     yes       yes           frozen  frozen
@@ -307,6 +310,7 @@ OPERATION_NAMES = {
     Operation.TAU: "a run by `tau`",
     Operation.BINOMIAL: "a run by `binomial`",
     Operation.ENSEMBLE: "an ensemble",
+    Operation.BATCH: "a batch from `start`",
     Operation.RT: "R0 or Rt along a run",
     Operation.R0: "R0",
     Operation.R0_AT: "R0 at a later time",
