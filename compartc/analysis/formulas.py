@@ -189,7 +189,7 @@ class Derivation:
 
         Raise an error if R0 is withheld.
         """
-        new, transfers = self.numerics.generation
+        new, transfers = self.numerics.f_and_v
         if not self.numerics.is_r0_confirmed:
             raise self.checks.refusal(R0_RESULT)
         numbers = {"F": new, "V": transfers, "K": np.linalg.solve(transfers.T, new.T).T}

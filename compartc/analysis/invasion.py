@@ -14,7 +14,7 @@ from compartc.analysis.matrices import coupled, reproduction_number
 from compartc.analysis.numeric.growth_rates import agrees_with_growth, contrast_clauses, growth_rate
 from compartc.language import expressions as ex
 from compartc.model.evaluate import evaluate
-from compartc.runtime.r0.generation import TRACE
+from compartc.runtime.r0.next_generation import TRACE
 from compartc.simulate.trajectory import Vector
 
 

@@ -189,7 +189,7 @@ class Outbreak:
             return 1 - 1 / r0, ex.subtract(ex.ONE, ex.multiply([], [ex.R0]))
         if len(numerics.names) > _MOST_STATES or self._graph.axes:
             raise NoOutbreak("with several hosts, it is worked out for small models only")
-        new, transfers = numerics.generation
+        new, transfers = numerics.f_and_v
         is_host = numerics.within(hosts)[numerics.infected]
         generation, hindered = (
             np.linalg.solve(transfers.T, x.T).T for x in (new, is_host[:, None] * new - unhindered)

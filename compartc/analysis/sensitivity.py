@@ -112,7 +112,7 @@ class R0Sensitivity:
         moved = self.numerics.with_parameter(name, value)
         members = moved.infected[strain or moved.seeded]
         rate = np.linalg.eigvals(moved.jacobian(moved.dfe)[np.ix_(members, members)]).real.max()
-        is_level = abs(rate) <= 1e-6 * np.abs(moved.generation[1].diagonal()).max()
+        is_level = abs(rate) <= 1e-6 * np.abs(moved.f_and_v[1].diagonal()).max()
         claim = f"R0 should be 1 at {value:.7g}"
         evidence = f"the growth rate there is {rate:.6g}"
         return (

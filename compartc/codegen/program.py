@@ -47,7 +47,7 @@ from compartc.files import Snapshot
 if TYPE_CHECKING:
     from compartc.model.graph import Graph
     from compartc.runtime.core.solver import Solver
-    from compartc.runtime.r0.kernels import Kernels
+    from compartc.runtime.r0.kernels import R0Kernels
 
 
 _GENERATING = threading.Lock()
@@ -64,7 +64,7 @@ class CompiledModel(NamedTuple):
     spans: dict[str, list[Span]]
 
     @property
-    def kernels(self) -> Kernels:
+    def kernels(self) -> R0Kernels:
         """Return an analysed module's kernels for R0. Raise SimulationError if the model has no R0."""
         assert self.solver.model.analysis
         return self.solver.model.analysis()

@@ -10,7 +10,11 @@ from compartc.diagnostics import CompartcError, Diagnostic
 from compartc.model.capabilities import Operation, require
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.model import Model
-from compartc.runtime.r0.many import ReproductionNumbers, basic_numbers, effective_numbers
+from compartc.runtime.r0.batched import (
+    ReproductionNumbers,
+    basic_reproduction_numbers,
+    effective_reproduction_numbers,
+)
 from compartc.simulate.trajectory import Vector
 
 if TYPE_CHECKING:
@@ -42,7 +46,7 @@ def numbers_in_rows(
             members, places = np.divmod(chunk, count)
             computed = reader.numbers(times[places], flat[chunk].T, p.T[:, members], y0.T[:, members])
             values[chunk] = computed.values
-            for (cause, origin), (doubt, are_doubted) in computed.doubts.items():
+            for (cause, origin), (doubt, are_doubted) in computed.warnings.items():
                 if cause != "unapplied":  # the rows hold what conditional events did to the parameters
                     warning = runner.diagnostic(reader.compiled, doubt)
                     _, holds = doubts.setdefault((cause, origin), (warning, np.zeros(size, bool)))
@@ -109,8 +113,10 @@ class _RowReader:
             kernels = self.compiled.kernels
             p = self._parameters(rows, p)
             if self._kind == "R0":
-                return basic_numbers(kernels, t, p, kernels.from_model(self._states(y0)))
-            return effective_numbers(kernels, t, p, kernels.from_model(self._states(rows)), self._shares)
+                return basic_reproduction_numbers(kernels, t, p, kernels.from_model(self._states(y0)))
+            return effective_reproduction_numbers(
+                kernels, t, p, kernels.from_model(self._states(rows)), self._shares
+            )
         except SimulationError as failure:
             raise CompartcError(self._runner.diagnostic(self.compiled, failure)) from None
 

@@ -21,7 +21,7 @@ from compartc.analysis.numeric.continuation import BranchTracer
 from compartc.analysis.numeric.periodic_r0 import PeriodicR0
 from compartc.analysis.numeric.r0_curves import R0Curves
 from compartc.language import expressions as ex
-from compartc.runtime.r0.disease_free import DiseaseFree
+from compartc.runtime.r0.disease_free import DiseaseFreeState
 
 SIRS = """
 compartments S = 0.99, I = 0.01, R
@@ -165,7 +165,7 @@ def by_place(count, rest="", step="", mixing=0.5):
 def test_an_r0_on_the_wrong_side(monkeypatch, text, beta, wrong):
     model = compartc.loads(text)
     assert (model.analyze({"beta": beta}).r0.value > 1) == (wrong < 1)
-    monkeypatch.setattr(DiseaseFree, "r0", wrong)
+    monkeypatch.setattr(DiseaseFreeState, "r0", wrong)
     found = model.analyze({"beta": beta})
     assert math.isnan(found.r0.value)
     assert (found.r0.formula, found.elasticities, found.critical_values) == (None, {}, {})

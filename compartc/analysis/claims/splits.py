@@ -20,7 +20,7 @@ def other_splits(numerics: NumericModel) -> dict[tuple[int, ...], float]:
         }
     except NoFormula:
         return {}
-    new, transfers = numerics.generation
+    new, transfers = numerics.f_and_v
     shifts = {
         k: -x if k in numerics.infection.new_flows else x
         for k, x in gains.items()

@@ -45,7 +45,7 @@ def coefficients(critical: NumericModel, parameter: str) -> NormalForm:
     strain = sorted(min(critical.strains, key=lambda group: abs(critical.strain_r0(group) - 1)))
     right, left = _null_vectors(critical, strain)
     infected = critical.infected
-    size = np.abs(left[infected]) @ np.abs(critical.generation).sum(axis=0) @ np.abs(right[infected])
+    size = np.abs(left[infected]) @ np.abs(critical.f_and_v).sum(axis=0) @ np.abs(right[infected])
 
     def along_state(s: float) -> float:
         return float(left @ critical.jacobian(state + s * right) @ right)
@@ -78,7 +78,7 @@ def _null_vectors(critical: NumericModel, strain: list[int]) -> tuple[Vector, Ve
     block = matrix[np.ix_(infected, infected)]
     leading = np.sort(np.abs(np.linalg.eigvals(block)))
     # F - V may be all rounding error at the threshold, so V sets the scale too.
-    scale = max(np.abs(block).max(), critical.generation[1].diagonal().max())
+    scale = max(np.abs(block).max(), critical.f_and_v[1].diagonal().max())
     if len(leading) > 1 and leading[1] < 1e-7 * scale:
         raise NoBranch("two strains reach R0 = 1 together")
     columns, _, rows = np.linalg.svd(block)

@@ -12,8 +12,8 @@ from compartc.analysis.numeric.model import NumericModel
 from compartc.diagnostics import CompartcError
 from compartc.model.delays import undelayed
 from compartc.model.infection.feedback import feedback_groups
-from compartc.runtime.r0.generation import DenseGeneration
-from compartc.runtime.r0.rest import come_to_rest
+from compartc.runtime.r0.next_generation import DenseNextGeneration
+from compartc.runtime.r0.steady_state import find_steady_state
 from compartc.simulate.trajectory import Vector
 
 _STARTS = 48
@@ -141,7 +141,7 @@ def _settled(numerics: NumericModel, state: Vector, absent: NDArray[np.bool_], b
 
     try:
         with np.errstate(all="ignore"):
-            rest = come_to_rest(system, state[kept], DenseGeneration)
+            rest = find_steady_state(system, state[kept], DenseNextGeneration)
     except np.linalg.LinAlgError:
         return state
     whole[kept] = state[kept] if rest is None else rest

@@ -24,7 +24,7 @@ from compartc.model.delays import rewritten
 from compartc.model.graph import Graph, Parameter
 from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.residence import with_past_rates
-from compartc.runtime.r0.generation import TRACE
+from compartc.runtime.r0.next_generation import TRACE
 from compartc.simulate.trajectory import Vector
 from compartc.spelling import listed
 
@@ -144,7 +144,7 @@ def delayed_exits(graph: Graph, infected: Iterable[str]) -> set[int]:
 
 def _sign_of_growth(numerics: NumericModel) -> float:
     """Return inf or -inf where a large model is proved to grow or to decline, and else NaN."""
-    new, transfers = numerics.generation
+    new, transfers = numerics.f_and_v
     clock = numerics.graph.clock
     count = len(numerics.infected)
     fastest = float(transfers.diagonal().max())

@@ -23,10 +23,10 @@ from compartc.model.infection.population import hosts
 from compartc.model.infection.prevalence import in_prevalence
 from compartc.model.scalar import without_strata
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.r0.disease_free import DiseaseFree
-from compartc.runtime.r0.doubts import doubts_of, importing, negative_flows
-from compartc.runtime.r0.generation import NEGLIGIBLE, TRACE
-from compartc.runtime.r0.kernels import Kernels
+from compartc.runtime.r0.assumptions import assumption_warnings_of, importing_flows, negative_flows
+from compartc.runtime.r0.disease_free import DiseaseFreeState
+from compartc.runtime.r0.kernels import R0Kernels
+from compartc.runtime.r0.next_generation import NEGLIGIBLE, TRACE
 from compartc.runtime.r0.population import Population
 from compartc.simulate.runner import Runner
 from compartc.simulate.stays import stay_faults
@@ -116,7 +116,7 @@ class NumericModel:
         return moved
 
     @cached_property
-    def kernels(self) -> Kernels:
+    def kernels(self) -> R0Kernels:
         return self._checked(getattr, self.runner.analysed, "kernels")
 
     @property
@@ -210,9 +210,9 @@ class NumericModel:
 
     def totals(self, state: Vector) -> dict[str, float]:
         """Return the total of each of the spec's active compartments, over its strata."""
-        whole, stretches = self.whole(state), self.kernels.stretches
+        whole, blocks = self.whole(state), self.kernels.blocks
         return {
-            x: float(whole[at.states].sum()) + 0.0 for x, at in stretches.items() if at.first in self._active
+            x: float(whole[at.states].sum()) + 0.0 for x, at in blocks.items() if at.first in self._active
         }
 
     def slopes(self, state: Vector, among: Any) -> Any:
@@ -220,8 +220,8 @@ class NumericModel:
         return self.kernels.jacobian(self.frozen.time, self.whole(state), self._p, self._active[among])
 
     @cached_property
-    def _disease_free(self) -> DiseaseFree:
-        return self._checked(DiseaseFree, self.kernels, self.frozen.time, self._p, self._y0)
+    def _disease_free(self) -> DiseaseFreeState:
+        return self._checked(DiseaseFreeState, self.kernels, self.frozen.time, self._p, self._y0)
 
     @property
     def has_numbers(self) -> bool:
@@ -256,7 +256,7 @@ class NumericModel:
     @cached_property
     def assumption_warnings(self) -> list[Diagnostic]:
         """Return the warnings that qualify all that rests on the disease-free state."""
-        found = self._checked(doubts_of, self._disease_free)
+        found = self._checked(assumption_warnings_of, self._disease_free)
         assumption_warnings = [self.runner.diagnostic(self.runner.analysed, doubt) for doubt in found]
         y0 = self.kernels.to_model(self._y0)
         faults = stay_faults(self.runner.program, self._p[None], y0[None], lasting_only=True)
@@ -300,7 +300,7 @@ class NumericModel:
     def has_imports(self) -> bool:
         """Return whether cases arise while nobody is infected."""
         found = self._disease_free
-        return any(importing(found.population, found.t, self._dfe_attribute("state"), found.p).values())
+        return any(importing_flows(found.population, found.t, self._dfe_attribute("state"), found.p).values())
 
     @cached_property
     @np.errstate(all="ignore")
@@ -319,7 +319,7 @@ class NumericModel:
         return self.named(self.dfe) | dict.fromkeys(self.infection.infected, TRACE)
 
     @cached_property
-    def generation(self) -> tuple[Vector, Vector]:
+    def f_and_v(self) -> tuple[Vector, Vector]:
         """Return the matrices F and V of the next-generation method, over the infected states."""
         if not np.array_equal(self._disease_free.population.infected, self._active[self.infected]):
             message = "other compartments are infected at these values, where a flow is no longer 0"
@@ -358,7 +358,7 @@ class NumericModel:
     @property
     def links(self) -> NDArray[np.bool_]:
         """Return whether each column's infected state acts on each row's, near the disease-free state."""
-        return np.asarray(np.any(self.generation, axis=0))
+        return np.asarray(np.any(self.f_and_v, axis=0))
 
     @cached_property
     def strains(self) -> list[list[int]]:
@@ -372,7 +372,7 @@ class NumericModel:
 
     def strain_r0(self, strain: list[int]) -> float:
         """Return the reproduction number of these infected states by themselves."""
-        return reproduction_number(*(matrix[np.ix_(strain, strain)] for matrix in self.generation))
+        return reproduction_number(*(matrix[np.ix_(strain, strain)] for matrix in self.f_and_v))
 
     def r0_or_nan(self, strain: list[int] | None = None) -> float:
         """Return R0, or that of a strain; or NaN if there is none or the disease-free state is negative."""

@@ -13,7 +13,7 @@ from compartc.model.evaluate import Point
 from compartc.model.graph import Event, Graph, Parameter
 from compartc.model.seasons import Seasons
 from compartc.runtime.r0.disease_free import partials_at
-from compartc.runtime.r0.generation import NEGLIGIBLE, TRACE, DenseGeneration
+from compartc.runtime.r0.next_generation import NEGLIGIBLE, TRACE, DenseNextGeneration
 from compartc.runtime.r0.population import population_with
 from compartc.simulate.options import RunOptions
 from compartc.simulate.trajectory import Trajectory, Vector
@@ -84,13 +84,13 @@ class PeriodicOrbit:
         self._numerics = numerics
         self.period = period
         self._start = seasons.start
-        reading = numerics.population.reading
+        roles = numerics.population.roles
         label = f"seasons at {numerics.frozen.time}, following {list(seasons.followed)}"
         self._forced = numerics.runner.derived(label, seasons.graph)
         self._graph = self._forced.program.graph
-        self._infected = set(reading.infected)
+        self._infected = set(roles.infected)
         self._healthy = self._forced.derived(
-            f"without {reading.infected}", lambda: _without_infection(self._graph, self._infected)
+            f"without {roles.infected}", lambda: _without_infection(self._graph, self._infected)
         )
         self._kernels = self._forced.analysed.kernels
         self._free = numerics.population.healthy
@@ -138,10 +138,9 @@ class PeriodicOrbit:
 
     def _values(self, state: Vector) -> dict[str, Any]:
         """Return the parameters and initial values for a run that starts from `state`."""
-        y, stretches = self._kernels.to_model(state), self._kernels.stretches
+        y, blocks = self._kernels.to_model(state), self._kernels.blocks
         parts = {
-            name: y[stretches[name].states].reshape(stretches[name].shape)
-            for name in self._graph.compartments
+            name: y[blocks[name].states].reshape(blocks[name].shape) for name in self._graph.compartments
         }
         return self._parameters | {name: x if x.ndim else float(x) for name, x in parts.items()}
 
@@ -159,7 +158,7 @@ class PeriodicOrbit:
             raise NoOrbit(f"along the disease-free orbit, {short[0].message}", short[0].hint)
         states = np.zeros((len(times), len(state)))
         for name in self._graph.compartments:
-            states[:, self._kernels.stretches[name].states] = np.reshape(run.column(name), (len(times), -1))
+            states[:, self._kernels.blocks[name].states] = np.reshape(run.column(name), (len(times), -1))
         return self._kernels.from_model(states.T).T, run
 
     def _settle_parameters(self) -> None:
@@ -286,10 +285,10 @@ class PeriodicOrbit:
     def _generation(self, t: float, state: Vector, assigned: dict[str, Any]) -> tuple[Vector, Vector]:
         """Return F and V at one point of the orbit."""
         p = self._forced.analysed.module.parameters(**(self._parameters | assigned)) if assigned else self._p
-        population = population_with(self._kernels, self._numerics.population.reading.idle)
-        chain = population.reading.slopes
+        population = population_with(self._kernels, self._numerics.population.roles.idle)
+        chain = population.roles.slopes
         seeds = TRACE * self._numerics.seeded
-        found = DenseGeneration(
+        found = DenseNextGeneration(
             chain.links, partials_at(population, chain, t, state, p, seeds), chain.nodes, len(seeds)
         )
         return found.new, found.transfers

@@ -13,21 +13,21 @@ from compartc.analysis.numeric.growth_rates import delayed_exits
 from compartc.codegen.program import Program
 from compartc.model.residence import fixed_stays
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.r0.disease_free import DiseaseFree, generation_at
-from compartc.runtime.r0.generation import TRACE, DenseGeneration
-from compartc.runtime.r0.kernels import Kernels
+from compartc.runtime.r0.disease_free import DiseaseFreeState, f_and_v_at
+from compartc.runtime.r0.kernels import R0Kernels
+from compartc.runtime.r0.next_generation import TRACE, DenseNextGeneration
 from compartc.simulate.trajectory import Vector
 
 
 def may_lack_threshold(
-    program: Program, kernels: Kernels, t: Vector, p: Vector, y0: Vector
+    program: Program, kernels: R0Kernels, t: Vector, p: Vector, y0: Vector
 ) -> NDArray[np.bool_]:
     """Return whether exits from infection may take more than is there. Members are the last axis.
 
     Fixed stays are left to `stay_faults`, which knows for each member whether they do.
     """
     clock = program.graph.clock
-    infected = frozenset(name for reading in kernels.readings for name in reading.infected)
+    infected = frozenset(name for roles in kernels.role_options for name in roles.infected)
     if program.outline.has_delays and _has_other_delayed_exits(program, infected):
         return np.ones(len(t), bool)
     if not clock.discrete:
@@ -46,16 +46,16 @@ def _has_other_delayed_exits(program: Program, infected: frozenset[str]) -> bool
 
 
 @np.errstate(all="ignore")
-def _fastest_exits(kernels: Kernels, t: Vector, p: Vector, y0: Vector) -> Vector:
+def _fastest_exits(kernels: R0Kernels, t: Vector, p: Vector, y0: Vector) -> Vector:
     """Return the largest diagonal entry of each member's V, at its initial state without infection."""
-    population = DiseaseFree(kernels, t[0], p[:, 0], y0[:, 0]).population
+    population = DiseaseFreeState(kernels, t[0], p[:, 0], y0[:, 0]).population
 
     def transfers(members: int | slice) -> Vector:
         start = population.without_infection(p[:, members], y0[:, members])
-        return generation_at(
-            population, population.reading.slopes, t[members], start, p[:, members], TRACE
+        return f_and_v_at(
+            population, population.roles.slopes, t[members], start, p[:, members], TRACE
         ).transfers
 
-    if kernels.generation is DenseGeneration and not kernels.has_strata:
+    if kernels.generation is DenseNextGeneration and not kernels.has_strata:
         return transfers(slice(None)).diagonal(axis1=1, axis2=2).max(axis=1)
     return np.array([transfers(k).diagonal().max() for k in range(len(t))])

@@ -111,7 +111,7 @@ def is_stable_to_infection(numerics: NumericModel) -> bool:
     """
     if not numerics.jumps:
         return numerics.r0 < 1
-    new, transfers = numerics.generation
+    new, transfers = numerics.f_and_v
     infected = numerics.infected.tolist()
     jumps = {infected.index(k): jump[infected] for k, jump in numerics.jumps.items()}
     eigenvalues = np.linalg.eigvals(held_at_zero(new - transfers, jumps))

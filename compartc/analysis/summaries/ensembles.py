@@ -33,7 +33,7 @@ from compartc.model.graph import Graph
 from compartc.model.summary_states import UNSET, has_incidence, needs_rows
 from compartc.model.timeline import changes_until, timed_settings
 from compartc.runtime.core.failure import SimulationError
-from compartc.runtime.r0.many import basic_numbers
+from compartc.runtime.r0.batched import basic_reproduction_numbers
 from compartc.simulate.batches import FAILED, NEVER, OF_OUTCOMES, Task, TaskResult
 from compartc.simulate.dispatch import Workers
 from compartc.simulate.ensemble import Ensemble, RowsJob
@@ -246,9 +246,9 @@ class SummariesJob:
         except SimulationError:
             return np.full(len(p), np.nan)
         members_last = np.full(len(p), self.time), p.T, kernels.from_model(y0.T)
-        found = basic_numbers(kernels, *members_last)
+        found = basic_reproduction_numbers(kernels, *members_last)
         found.values[may_lack_threshold(self.runner.program, kernels, *members_last)] = np.nan
-        for doubt, members in found.doubts.values():
+        for doubt, members in found.warnings.values():
             batch.doubt(self.runner.diagnostic(compiled, doubt), members)
         for warning, members in stay_faults(self.runner.program, p, y0, lasting_only=True):
             batch.doubt(warning, members)

@@ -15,7 +15,7 @@ from compartc.model.infection.bookkeeping import counters, totals
 from compartc.model.infection.constant_folding import ConstantFolder
 from compartc.model.infection.feedback import Drivers, feedback_groups
 from compartc.runtime.r0.graphs import joined_groups, reachable
-from compartc.runtime.r0.routes import Network, Passage, Routes
+from compartc.runtime.r0.routes import Network, NetworkFlow, Routes
 from compartc.spelling import listed
 
 Edges = dict[str, set[str]]
@@ -38,7 +38,7 @@ class Roles(NamedTuple):
 
 def network_of(graph: Graph) -> Network:
     """Return the structure of the graph without its formulas, as the runtime's `Routes` needs it."""
-    passages = [Passage(flow.label, flow.changes, is_signed(flow)) for flow in graph.flows]
+    passages = [NetworkFlow(flow.label, flow.changes, is_signed(flow)) for flow in graph.flows]
     filled = [name for name, item in graph.compartments.items() if item.initial != ex.ZERO]
     named = [setting.target for setting in graph.dfe]
     return Network(list(graph.compartments), passages, filled, named, counters(graph), totals(graph))

@@ -8,22 +8,22 @@ import numpy as np
 
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.links import Array
-from compartc.runtime.r0.generation import TRACE, Generation, Mask
-from compartc.runtime.r0.kernels import GenerationLinks, Kernels
+from compartc.runtime.r0.kernels import GenerationLinks, R0Kernels
+from compartc.runtime.r0.next_generation import TRACE, Mask, NextGeneration
 from compartc.runtime.r0.population import Population, idle_flows, population_with
-from compartc.runtime.r0.rest import come_to_rest, leading_growth, steady_shares
+from compartc.runtime.r0.steady_state import find_steady_state, leading_growth, stable_distribution
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def quietly(function: Function) -> Function:
+def ignoring_float_errors(function: Function) -> Function:
     """Silence NumPy's warnings: values that are not finite are reported afterwards, with their cause."""
     return np.errstate(all="ignore")(function)
 
 
-def generation_at(
+def f_and_v_at(
     population: Population, chain: GenerationLinks, t: Any, y: Array, p: Array, least: Any
-) -> Generation:
+) -> NextGeneration:
     """Return F and V at a state, with each infected state raised to `least` so that `I > 0` is true."""
     partials = partials_at(population, chain, t, y, p, least)
     return population.kernels.generation(chain.links, partials, chain.nodes, len(population.infected))
@@ -38,15 +38,15 @@ def partials_at(
     return chain.partials(np.float64(t), y, p)
 
 
-class DiseaseFree:
+class DiseaseFreeState:
     """The disease-free state, F, V and R0 of a model at the time `t`.
 
     `start` is `y0` with infection taken away. Each other part is worked out when it is first read, and raises
     SimulationError if it has no value.
     """
 
-    @quietly
-    def __init__(self, kernels: Kernels, t: float, p: Array, y0: Array) -> None:
+    @ignoring_float_errors
+    def __init__(self, kernels: R0Kernels, t: float, p: Array, y0: Array) -> None:
         self.kernels, self.t, self.p, self.y0 = kernels, t, p, y0
         idle = np.flatnonzero(idle_flows(kernels, t, p, y0))
         self.population = population_with(kernels, tuple(idle.tolist()))
@@ -55,21 +55,21 @@ class DiseaseFree:
     @property
     def state(self) -> Array:
         """Return the disease-free state."""
-        return self._settled[0]
+        return self._state_and_growth[0]
 
     @property
     def growth(self) -> Array:
         """Return for each state the growth rate of its population, or 0 if that comes to rest."""
-        return self._settled[1]
+        return self._state_and_growth[1]
 
     @functools.cached_property
-    @quietly
-    def _settled(self) -> tuple[Array, Array]:
+    @ignoring_float_errors
+    def _state_and_growth(self) -> tuple[Array, Array]:
         """Return the state that the uninfected tend to, and its growth rates.
 
         If that equilibrium is unstable, empty compartments are seeded once.
         """
-        kernels, algebra, free = self.kernels, self.kernels.generation, self.population.free
+        kernels, linear_algebra, free = self.kernels, self.kernels.generation, self.population.free
         y, growth = np.array(self.start), np.zeros(len(self.start))
 
         def system(values: Array) -> tuple[Array, Any]:
@@ -80,48 +80,50 @@ class DiseaseFree:
         def system_at(*_key: object) -> tuple[Array, Any]:
             return kernels.rhs(self.t, y, self.p)[free], kernels.jacobian(self.t, y, self.p, free)
 
-        def rest_from(start: Array) -> Array:
-            rest = come_to_rest(system, start, algebra)
-            if rest is not None:
-                return rest
+        def steady_state_from(start: Array) -> Array:
+            state = find_steady_state(system, start, linear_algebra)
+            if state is not None:
+                return state
             name = kernels.states[free[np.nan_to_num(np.abs(system(y[free])[0])).argmax()]]
             cause = f"there is no disease-free equilibrium: without infection, `{name}` never comes to rest"
             raise SimulationError("dfe", cause, f"give the state that you mean, as in `dfe {name} = …`")
 
         if len(free):
-            y[free], growth[free] = steady_shares(system, y[free], self.population.may_scale, algebra)
+            y[free], growth[free] = stable_distribution(
+                system, y[free], self.population.may_grow, linear_algebra
+            )
             free = free[growth[free] == 0.0]
         if len(free):
-            rest = rest_from(y[free])
-            if not rest.all() and leading_growth(algebra.modes(system(rest)[1])) > 0.0:
-                rest = rest_from(np.where(rest == 0.0, 1e-6 * (rest.max() or 1.0), rest))
-            y[free] = rest
+            state = steady_state_from(y[free])
+            if not state.all() and leading_growth(linear_algebra.eigenvalues(system(state)[1])) > 0.0:
+                state = steady_state_from(np.where(state == 0.0, 1e-6 * (state.max() or 1.0), state))
+            y[free] = state
         return y, growth
 
-    def _limit(self, seeded: Mask) -> tuple[Generation, Mask]:
+    def _limit_of_no_infection(self, seeded: Mask) -> tuple[NextGeneration, Mask]:
         """Return F and V as infection in the `seeded` states tends to 0, and the states with no limit."""
         population = self.population
         nearer, further = (
-            generation_at(population, population.reading.slopes, self.t, self.state, self.p, least * seeded)
+            f_and_v_at(population, population.roles.slopes, self.t, self.state, self.p, least * seeded)
             for least in (TRACE, 1e-100)
         )
-        return nearer, nearer.limit(further)
+        return nearer, nearer.take_limit(further)
 
     @functools.cached_property
-    @quietly
-    def _linearised(self) -> tuple[Generation, Mask]:
+    @ignoring_float_errors
+    def _linearised(self) -> tuple[NextGeneration, Mask]:
         """Return `generation` and `seeded`.
 
         In an empty group, one case would be everybody. None can arise there, so none is seeded.
         """
         population = self.population
         seeded = np.ones(len(population.infected), dtype=bool)
-        generation, steep = self._limit(seeded)
+        generation, steep = self._limit_of_no_infection(seeded)
         if steep.any():
-            seen = generation_at(population, population.reading.slopes, self.t, self.state, self.p, TRACE)
+            seen = f_and_v_at(population, population.roles.slopes, self.t, self.state, self.p, TRACE)
             seeded = seen.reached(seen.entered()) if seen.entered().any() else ~seeded
-            generation, steep = self._limit(seeded)
-            generation.within(seeded)
+            generation, steep = self._limit_of_no_infection(seeded)
+            generation.restrict_to(seeded)
         singular = np.flatnonzero(steep & seeded)
         if len(singular):
             name = population.infected_names[singular[0]]
@@ -130,7 +132,7 @@ class DiseaseFree:
         return generation, seeded
 
     @property
-    def generation(self) -> Generation:
+    def generation(self) -> NextGeneration:
         """Return F and V in the limit of no infection."""
         return self._linearised[0]
 
@@ -140,11 +142,11 @@ class DiseaseFree:
         return self._linearised[1]
 
     @functools.cached_property
-    @quietly
+    @ignoring_float_errors
     def r0(self) -> float:
         """Return the spectral radius of F V⁻¹. Raise if it is 0 only because the model is degenerate."""
         population, susceptible = self.population, self.population.susceptible
-        if value := self.generation.radius(population.infected_names):
+        if value := self.generation.spectral_radius(population.infected_names):
             return value
         if len(susceptible) and not (self.start + self.state)[susceptible].any():
             name = self.kernels.states[susceptible[0]]
@@ -153,7 +155,7 @@ class DiseaseFree:
                 "dfe", cause, f"give the compartments initial values, or write `dfe {name} = …`"
             )
         # F and V take an infinite slope as 0, which is right only for an empty group among others.
-        partials = partials_at(population, population.reading.slopes, self.t, self.state, self.p, TRACE)
+        partials = partials_at(population, population.roles.slopes, self.t, self.state, self.p, TRACE)
         if np.isinf(partials).any():
             cause = "R0 is undefined: a flow divides by zero at the disease-free state"
             raise SimulationError("r0", cause, "look for a parameter or a total that is 0")

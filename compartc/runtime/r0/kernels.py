@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.links import Array
-from compartc.runtime.r0.generation import Generation
+from compartc.runtime.r0.next_generation import NextGeneration
 from compartc.runtime.r0.routes import Network
 
 
@@ -54,7 +54,7 @@ class InfectionRoles(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Kernels:
+class R0Kernels:
     """The functions and the structure of a model, as the analysis sees it.
 
     Where the model counts cases and removals so far, the analysis counts their difference. Its states are
@@ -62,19 +62,23 @@ class Kernels:
     """
 
     states: Sequence[str]
-    stretches: dict[str, StateBlock]
+    blocks: dict[str, StateBlock]
     # Parameters and flows may have them where no compartment does.
     has_strata: bool
+    # The length of a step in discrete time, and None in continuous time.
+    step: float | None
     network: Network
-    # The first that fits is taken. If none does, `refusal` says why.
-    readings: Sequence[InfectionRoles]
+    # Who is infected may depend on which flows have the rate 0.
+    # The first option that fits is taken. If none does, `refusal` says why.
+    role_options: Sequence[InfectionRoles]
     refusal: SimulationError | None
-    generation: type[Generation]
+    # Dense or sparse, as suits the model's size.
+    generation: type[NextGeneration]
     model_rhs: Callable[[Any, Array, Array], Array]
     model_jacobian: Callable[[Any, Array, Array, Any], Any]
     model_flows: Callable[[Any, Array, Array], list[Any]]
     # Writes the `dfe` statement to a state.
-    pin: Callable[[Array, Array], None]
+    write_dfe: Callable[[Array, Array], None]
     # What freezing time leaves out, and for each whether it applies at a time, parameters and start.
     omissions: Sequence[SimulationError]
     omitted: Callable[[Any, Array, Array], Sequence[Any]]
@@ -82,20 +86,20 @@ class Kernels:
 
     def indices(self, names: Iterable[str]) -> NDArray[np.intp]:
         """Return the indices of all states of these compartments."""
-        return np.concatenate([np.arange(0), *(self.stretches[name].states for name in names)])
+        return np.concatenate([np.arange(0), *(self.blocks[name].states for name in names)])
 
     def from_model(self, y: Array) -> Array:
         """Return the analysis's state for a state of the model."""
         state = np.array(y)
         for whole, part in self.differences:
-            state[self.stretches[whole].states] -= y[self.stretches[part].states]
+            state[self.blocks[whole].states] -= y[self.blocks[part].states]
         return state
 
     def to_model(self, state: Array) -> Array:
         """Return the model's state for a state of the analysis."""
         y = np.array(state)
         for whole, part in self.differences:  # a part is whole before it is added
-            y[self.stretches[whole].states] += y[self.stretches[part].states]
+            y[self.blocks[whole].states] += y[self.blocks[part].states]
         return y
 
     def rhs(self, t: float, state: Array, p: Array) -> Array:

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.links import Array
-from compartc.runtime.r0.generation import Mask
-from compartc.runtime.r0.kernels import Kernels, StateBlock
+from compartc.runtime.r0.kernels import R0Kernels, StateBlock
+from compartc.runtime.r0.next_generation import Mask
 from compartc.runtime.r0.routes import Routes
 
 
@@ -19,7 +19,7 @@ def in_any_stratum(holds: Any, state: Array) -> Any:
     return np.any(holds) if state.ndim == 1 else np.broadcast_to(holds, state.shape[1:])
 
 
-def idle_flows(kernels: Kernels, t: Any, p: Array, y: Array) -> Mask:
+def idle_flows(kernels: R0Kernels, t: Any, p: Array, y: Array) -> Mask:
     """Return whether each flow has the rate 0 whatever the state is, as far as three trial states tell."""
     scale = np.maximum(np.abs(y).sum(axis=0), 1.0)
     idle = np.True_
@@ -38,23 +38,23 @@ class Population:
     disease-free values follow from their equations. Without strata, methods take members as a last axis.
     """
 
-    def __init__(self, kernels: Kernels, idle: tuple[int, ...]) -> None:
+    def __init__(self, kernels: R0Kernels, idle: tuple[int, ...]) -> None:
         self.kernels = kernels
-        fitting = [k for k, reading in enumerate(kernels.readings) if set(reading.idle).issubset(idle)]
+        fitting = [k for k, roles in enumerate(kernels.role_options) if set(roles.idle).issubset(idle)]
         if not fitting:
             assert kernels.refusal
             raise SimulationError(*kernels.refusal.args)
         self.position = fitting[0]
-        self.reading = kernels.readings[self.position]
+        self.roles = kernels.role_options[self.position]
         self.routes = routes = Routes(
-            kernels.network, self.reading.infected, set(self.reading.contacts), set(idle)
+            kernels.network, self.roles.infected, set(self.roles.contacts), set(idle)
         )
-        active, draining = self.reading.active, routes.draining(self.reading.active)
-        self.infected = kernels.indices(self.reading.infected)
+        active, draining = self.roles.active, routes.draining(self.roles.active)
+        self.infected = kernels.indices(self.roles.infected)
         self.free = kernels.indices(routes.free(active))
         self.healthy = kernels.indices(name for name in active if name not in routes.infected)
         self.susceptible = kernels.indices(name for name in active if name in routes.susceptible)
-        self.may_scale = ~np.isin(self.free, kernels.indices(draining))
+        self.may_grow = ~np.isin(self.free, kernels.indices(draining))
         self.infected_names = [kernels.states[k] for k in self.infected]
         self._returns = list(self._return_routes())
 
@@ -65,8 +65,8 @@ class Population:
         stay in their own stratum, on the axes that all these compartments share.
         """
         for name, sources in (*self.routes.returned.items(), *self.routes.restored):
-            own, *homes = stretches = [self.kernels.stretches[x] for x in (name, *sources)]
-            shared = [x for x in dict.fromkeys(own.axes) if all(x in other.axes for other in stretches)]
+            own, *homes = blocks = [self.kernels.blocks[x] for x in (name, *sources)]
+            shared = [x for x in dict.fromkeys(own.axes) if all(x in other.axes for other in blocks)]
             parts = [np.array([home.states, _strata_on(home, shared)]) for home in homes]
             yield name, [own.states, _strata_on(own, shared), *np.hstack([np.zeros((2, 0), int), *parts])]
 
@@ -75,16 +75,16 @@ class Population:
         kernels, routes = self.kernels, self.routes
         y = np.array(y0)
         named = np.full(y0.shape, np.nan)  # the values in the `dfe` statement
-        kernels.pin(named, p)
+        kernels.write_dfe(named, p)
         is_named = ~np.isnan(named)
         kept = {x for pool in routes.named_pools for x in routes.kept(pool)}
         for name, (states, groups, targets, homes) in self._returns:
             share_kept = 1.0 if name in kept else 0.0
             y[states] = np.where(is_named[states], np.minimum(named, y0)[states], y0[states] * share_kept)
             if len(targets):
-                shares = np.where(_totals(homes, y0[targets])[homes] > 0.0, y0[targets], 1.0)
-                leaving = _totals(groups, y0[states] - y[states])
-                y[targets] += leaving[homes] * (shares / _totals(homes, shares)[homes])
+                shares = np.where(_group_totals(homes, y0[targets])[homes] > 0.0, y0[targets], 1.0)
+                leaving = _group_totals(groups, y0[states] - y[states])
+                y[targets] += leaving[homes] * (shares / _group_totals(homes, shares)[homes])
         raised = np.where(is_named, named - y, 0.0)
         y = np.where(is_named, named, y)
         for pool in routes.named_pools:
@@ -99,19 +99,20 @@ class Population:
 
 
 @functools.lru_cache(maxsize=256)
-def population_with(kernels: Kernels, idle: tuple[int, ...]) -> Population:
+def population_with(kernels: R0Kernels, idle: tuple[int, ...]) -> Population:
+    """Return the roles of the states while the flows `idle` have the rate 0. It is made once."""
     return Population(kernels, idle)
 
 
-def _strata_on(stretch: StateBlock, axes: list[str]) -> NDArray[np.intp]:
+def _strata_on(block: StateBlock, axes: list[str]) -> NDArray[np.intp]:
     """Return for each of a compartment's states the number of its stratum on these axes."""
-    positions, groups = np.indices(stretch.shape), np.zeros(stretch.shape, dtype=np.intp)
-    for k in map(stretch.axes.index, axes):
-        groups = groups * stretch.shape[k] + positions[k]
+    positions, groups = np.indices(block.shape), np.zeros(block.shape, dtype=np.intp)
+    for k in map(block.axes.index, axes):
+        groups = groups * block.shape[k] + positions[k]
     return groups.ravel()
 
 
-def _totals(groups: NDArray[np.intp], values: Array) -> Array:
+def _group_totals(groups: NDArray[np.intp], values: Array) -> Array:
     """Return the sum of the rows of `values` in each group."""
     totals = np.zeros((groups.max() + 1, *values.shape[1:]))
     np.add.at(totals, groups, values)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from compartc.runtime.r0.graphs import joined_groups, reachable, strong_components
 
 
-class Passage(NamedTuple):
+class NetworkFlow(NamedTuple):
     """A flow, described by what one unit of it adds to whole compartments."""
 
     label: str
@@ -26,7 +26,7 @@ class Network(NamedTuple):
     """A model's compartments and flows, without their strata."""
 
     compartments: Sequence[str]
-    flows: Sequence[Passage]
+    flows: Sequence[NetworkFlow]
     # The compartments that the spec gives an initial value, and those that its `dfe` statement names.
     filled: Collection[str]
     named: Collection[str]
@@ -83,8 +83,8 @@ class Routes:
         driven = {name for source in self.healthy for name in self.edges[source] - self.healthy_edges[source]}
         starts = (self.infected | driven | caused) - roots
         self.downstream = reachable(self.edges, starts, roots) - self.infected
-        apart = {*network.counters, *network.totals}
-        pools = joined_groups(names, (x.changes.keys() - apart for x in running.values()))
+        not_people = {*network.counters, *network.totals}
+        pools = joined_groups(names, (x.changes.keys() - not_people for x in running.values()))
         self.closed_pools = [pool for pool in pools if self.born.isdisjoint(pool)]
         # A `dfe` statement settles the whole of a pool without births.
         self.named_pools = [pool for pool in self.closed_pools if any(x in network.named for x in pool)]
@@ -103,7 +103,7 @@ class Routes:
             if self.returned.get(name)
         ]
 
-    def _running(self, contacts: Collection[int], idle: Collection[int]) -> dict[int, Passage]:
+    def _running(self, contacts: Collection[int], idle: Collection[int]) -> dict[int, NetworkFlow]:
         """Return by number the flows that are not idle, and the contacts of an infection that is off.
 
         An infection that is switched off altogether still tells who is susceptible.

@@ -1,6 +1,7 @@
-"""Warnings that qualify R0 and all else that rests on the disease-free state.
+"""Tests the assumptions on which R0 rests: (A1) to (A5) of van den Driessche and Watmough (2002).
 
-Such a warning is called a doubt. Whatever reports one of those results reports its doubts too.
+Where one fails, R0 is still given, with a warning. Every way to R0 takes its warnings from here. A warning is
+a `SimulationError` that is returned, and not raised.
 """
 
 from collections.abc import Iterator
@@ -10,22 +11,22 @@ import numpy as np
 
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.links import Array
-from compartc.runtime.r0.disease_free import DiseaseFree, generation_at, quietly
-from compartc.runtime.r0.generation import TRACE
+from compartc.runtime.r0.disease_free import DiseaseFreeState, f_and_v_at, ignoring_float_errors
+from compartc.runtime.r0.next_generation import TRACE
 from compartc.runtime.r0.population import Population, in_any_stratum
-from compartc.runtime.r0.rest import leading_growth
+from compartc.runtime.r0.steady_state import leading_growth
 
 # A share of the population below which those who start immune change R0 too little to speak of.
 _FEW_IMMUNE = 0.01
 
 
-def importing(population: Population, t: Any, y: Array, p: Array) -> dict[int, Any]:
+def importing_flows(population: Population, t: Any, y: Array, p: Array) -> dict[int, Any]:
     """Return by number whether each flow into an infected compartment goes on with nobody infected."""
-    kernels, reading = population.kernels, population.reading
+    kernels, roles = population.kernels, population.roles
     entering = [
         k
         for k, flow in enumerate(kernels.network.flows)
-        if k not in reading.contacts and population.routes.infected.intersection(flow.ends(1))
+        if k not in roles.contacts and population.routes.infected.intersection(flow.ends(1))
     ]
     y = np.array(y)
     y[population.infected] = 0.0
@@ -66,25 +67,27 @@ def immune_shares(population: Population, y0: Array) -> Iterator[tuple[list[str]
 
 def _origin_of(population: Population, state: int) -> tuple[str, int]:
     """Return the origin of a warning about a state: the number of its compartment."""
-    firsts = [stretch.first for stretch in population.kernels.stretches.values()]
+    firsts = [block.first for block in population.kernels.blocks.values()]
     return "compartment", int(np.searchsorted(firsts, state, side="right")) - 1
 
 
-def doubt_flags(population: Population, t: Any, p: Array, y0: Array, y: Array) -> dict[tuple[str, int], Any]:
-    """Return whether each doubt that needs no Jacobian applies, for each member. `y` is disease-free.
+def warning_flags(
+    population: Population, t: Any, p: Array, y0: Array, y: Array
+) -> dict[tuple[str, int], Any]:
+    """Return whether each warning that needs no Jacobian applies, for each member. `y` is disease-free.
 
-    A key is the kind of doubt, and the number of its flow, omission or pool.
+    A key is the kind of warning, and the number of its flow, omission or pool.
     """
     kernels = population.kernels
-    flags = {("imports", k): x for k, x in importing(population, t, y, p).items()}
+    flags = {("imports", k): x for k, x in importing_flows(population, t, y, p).items()}
     flags |= {("frozen", k): in_any_stratum(x != 0.0, y) for k, x in enumerate(kernels.omitted(t, p, y0))}
     flags |= {("immune", k): x >= _FEW_IMMUNE for k, (_, x) in enumerate(immune_shares(population, y0))}
     negative = zip(negative_flows(population, t, y, p), kernels.network.flows, strict=True)
     return flags | {("reversed", k): x for k, (x, flow) in enumerate(negative) if not flow.is_signed}
 
 
-def _flag_warning(solution: DiseaseFree, kind: str, k: int) -> SimulationError:
-    """Return the warning for a key of `doubt_flags`."""
+def _flag_warning(solution: DiseaseFreeState, kind: str, k: int) -> SimulationError:
+    """Return the warning for a key of `warning_flags`."""
     population, kernels = solution.population, solution.kernels
     if kind == "imports":
         return imported_cases(population, k)
@@ -106,10 +109,10 @@ def _flag_warning(solution: DiseaseFree, kind: str, k: int) -> SimulationError:
             fate = "left out of R0, as no flow leads there from the susceptible"
     cause = f"the {who} who start in `{'`, `'.join(names)}` are {fate}"
     remedy = f"`Rt` allows for them; to keep them where they are, give `{names[0]}` its value with `dfe`"
-    return SimulationError(kind, cause, remedy, _origin_of(population, kernels.stretches[names[0]].first))
+    return SimulationError(kind, cause, remedy, _origin_of(population, kernels.blocks[names[0]].first))
 
 
-def _dries_up(solution: DiseaseFree) -> bool:
+def _susceptible_drain_away(solution: DiseaseFreeState) -> bool:
     """Return whether the susceptible drain away, in a model where they are a difference like `N - I - R`.
 
     Only the fall in new infections shows it.
@@ -117,23 +120,21 @@ def _dries_up(solution: DiseaseFree) -> bool:
     population = solution.population
     if len(population.susceptible) or np.array_equal(solution.start, solution.state):
         return False
-    before = generation_at(
-        population, population.reading.slopes, solution.t, solution.start, solution.p, TRACE
-    )
+    before = f_and_v_at(population, population.roles.slopes, solution.t, solution.start, solution.p, TRACE)
     try:
-        return solution.r0 < 1e-9 * before.radius(population.infected_names)
+        return solution.r0 < 1e-9 * before.spectral_radius(population.infected_names)
     except SimulationError:  # whoever asks for R0 is told
         return False
 
 
-def _growth_warnings(solution: DiseaseFree) -> Iterator[SimulationError]:
-    """Yield the doubt about a population that grows or shrinks, unless all that it loses are new cases."""
+def _growth_warnings(solution: DiseaseFreeState) -> Iterator[SimulationError]:
+    """Yield the warning about a population that grows or shrinks, unless all that it loses are new cases."""
     population, kernels, y = solution.population, solution.kernels, solution.state
     changes = solution.growth * y
     if not changes.any():
         return
     flows, new_cases = kernels.flows(solution.t, y, solution.p), 0.0
-    for k, goes_on in importing(population, solution.t, y, solution.p).items():
+    for k, goes_on in importing_flows(population, solution.t, y, solution.p).items():
         sources = list(kernels.network.flows[k].ends(-1))
         if goes_on and sources and changes[kernels.indices(sources)].any():
             new_cases += float(np.sum(flows[k]))
@@ -152,14 +153,10 @@ def _growth_warnings(solution: DiseaseFree) -> Iterator[SimulationError]:
     yield SimulationError("unsettled", cause, remedy, _origin_of(population, first))
 
 
-def _equilibrium_warnings(solution: DiseaseFree) -> Iterator[SimulationError]:
-    """Yield the doubts about the state itself: it is drained, growing, no equilibrium, or unstable."""
-    population, kernels, y, states = (
-        solution.population,
-        solution.kernels,
-        solution.state,
-        solution.kernels.states,
-    )
+def _equilibrium_warnings(solution: DiseaseFreeState) -> Iterator[SimulationError]:
+    """Yield the warnings about the state itself: it is drained, growing, no equilibrium, or unstable."""
+    population, kernels = solution.population, solution.kernels
+    y, states = solution.state, kernels.states
     susceptible, healthy = population.susceptible, population.healthy
     drained = susceptible[(solution.start[susceptible] > 0.0) & (y[susceptible] == 0.0)]
     if len(drained):
@@ -168,7 +165,7 @@ def _equilibrium_warnings(solution: DiseaseFree) -> Iterator[SimulationError]:
         cause = f"without infection, `{names}` {verb} away, and R0 is that of the state after"
         remedy = f"for the state before, write `dfe {states[drained[0]]} = {solution.start[drained[0]]:g}`"
         yield SimulationError("drained", cause, remedy, _origin_of(population, drained[0]))
-    elif _dries_up(solution):
+    elif _susceptible_drain_away(solution):
         filled = int((y - solution.start).argmax())
         cause = f"without infection, all drain into `{states[filled]}`, and R0 is that of the state after"
         remedy = f"for the state before, write `dfe {states[filled]} = {solution.start[filled]:g}`"
@@ -185,15 +182,15 @@ def _equilibrium_warnings(solution: DiseaseFree) -> Iterator[SimulationError]:
         cause = f"this disease-free state is not an equilibrium: `{name}` changes at {rate:.6g}"
         remedy = "R0 then holds for that moment only, and the stability shown is that of the linear terms"
         yield SimulationError("unsettled", cause, remedy, _origin_of(population, healthy[moving.argmax()]))
-    elif leading_growth(kernels.generation.modes(matrix)) > 0.0:
+    elif leading_growth(kernels.generation.eigenvalues(matrix)) > 0.0:
         cause = "the disease-free state is unstable even without infection"
         yield SimulationError("unsettled", cause, "R0 below 1 does not make it stable")
 
 
-@quietly
-def doubts_of(solution: DiseaseFree) -> list[SimulationError]:
+@ignoring_float_errors
+def assumption_warnings_of(solution: DiseaseFreeState) -> list[SimulationError]:
     """Return all the warnings about a disease-free state and its R0."""
-    flags = doubt_flags(solution.population, solution.t, solution.p, solution.y0, solution.state)
+    flags = warning_flags(solution.population, solution.t, solution.p, solution.y0, solution.state)
     return [
         *(_flag_warning(solution, *key) for key, applies in flags.items() if applies),
         *_equilibrium_warnings(solution),

@@ -16,7 +16,7 @@ Mask = NDArray[np.bool_]
 TRACE, NEGLIGIBLE = 1e-200, 1e-160
 
 
-class Generation(abc.ABC):
+class NextGeneration(abc.ABC):
     """The factors of the next-generation matrix: F is `new`, and V is `transfers`.
 
     The static methods are the linear algebra, dense or sparse, that suits a model of its size.
@@ -31,12 +31,12 @@ class Generation(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def modes(matrix: Any) -> NDArray[Any]:
+    def eigenvalues(matrix: Any) -> NDArray[Any]:
         """Return the eigenvalues of a Jacobian."""
 
     @staticmethod
     @abc.abstractmethod
-    def resolve(matrix: Any, shift: Any, vector: Array) -> Array:
+    def solve_shifted(matrix: Any, shift: Any, vector: Array) -> Array:
         """Return the solution of (diag(shift) - matrix) x = vector. `shift` may be a number."""
 
     @abc.abstractmethod
@@ -48,38 +48,40 @@ class Generation(abc.ABC):
         """Return a mask of these states, and of all that cases in them lead to."""
 
     @abc.abstractmethod
-    def within(self, states: Mask) -> Self:
+    def restrict_to(self, states: Mask) -> Self:
         """Change F and V in place, so that cases in other states infect nobody. Return self."""
 
     @abc.abstractmethod
-    def mixed(self, sides: Iterable[tuple[Any, Self]]) -> Self:
+    def mix_with(self, sides: Iterable[tuple[Any, Self]]) -> Self:
         """Move F and V towards those on the other side of each threshold, by that side's weight."""
 
     @abc.abstractmethod
-    def limit(self, further: Self) -> Mask:
+    def take_limit(self, further: Self) -> Mask:
         """Take the limit of no infection in place, given F and V `further` from it.
 
         Return a mask of the states whose columns have no finite limit.
         """
 
     @abc.abstractmethod
-    def radius(self, names: Sequence[str]) -> float:
+    def spectral_radius(self, names: Sequence[str]) -> float:
         """Return the spectral radius of F V⁻¹. Raise where the assumptions of the theory fail.
 
         `names` are those of the infected states, for the message.
         """
 
 
-def steepness(nearer: Array, further: Array) -> tuple[Mask, Mask]:
+def limit_behaviour(nearer: Array, further: Array) -> tuple[Mask, Mask]:
     """Return masks of the entries that still change, and that grow, as infection tends to 0."""
     moving = np.abs(nearer - further) > 1e-9 * np.abs(nearer)
     return moving, moving & (np.abs(nearer) > np.abs(further))
 
 
-def certified(guess: float, exceeds_r0: Callable[[float], bool]) -> float:
+def certified_r0(guess: float, exceeds_r0: Callable[[float], bool]) -> float:
     """Return R0: the guess if `exceeds_r0` confirms it, and otherwise by bisection.
 
-    Where infection moves mostly one way, an eigenvalue solver can be far out. A test of signs cannot.
+    `exceeds_r0(r)` says whether V - F / r is a non-singular M-matrix, which it is exactly if r > R0 (Berman
+    and Plemmons 1979, chapter 6). Where infection moves mostly one way, an eigenvalue solver can be far out.
+    That test of signs cannot.
     """
     if guess > 0.0 and exceeds_r0(guess * (1.0 + 1e-9)) and not exceeds_r0(guess * (1.0 - 1e-9)):
         return guess
@@ -125,7 +127,7 @@ def have_positive_pivots(matrices: Array) -> Any:
     return (matrices.diagonal(axis1=-2, axis2=-1) > 0.0).all(axis=-1)
 
 
-class DenseGeneration(Generation):
+class DenseNextGeneration(NextGeneration):
     """F and V as arrays of shape (infected, infected).
 
     If the partial derivatives have members as a last axis, the matrices have them as a first.
@@ -140,17 +142,18 @@ class DenseGeneration(Generation):
         self._identity = np.eye(count)
 
     @staticmethod
-    def modes(matrix: Array) -> NDArray[Any]:
+    def eigenvalues(matrix: Array) -> NDArray[Any]:
         return np.linalg.eigvals(matrix)
 
     @staticmethod
-    def resolve(matrix: Array, shift: Any, vector: Array) -> Array:
+    def solve_shifted(matrix: Array, shift: Any, vector: Array) -> Array:
         return np.linalg.solve(np.eye(len(vector)) * shift - matrix, vector)
 
     def entered(self) -> Mask:
         return np.asarray((np.abs(self.new) > NEGLIGIBLE).any(axis=-1))
 
     def reached(self, starts: Mask) -> Mask:
+        """Return a mask of these states, and of all that cases in them lead to."""
         edges = (np.abs(self.new) > NEGLIGIBLE) | (np.abs(self.transfers) > NEGLIGIBLE)
         while True:
             further = starts | (edges & starts[..., None, :]).any(axis=-1)
@@ -158,14 +161,14 @@ class DenseGeneration(Generation):
                 return starts
             starts = further
 
-    def within(self, states: Mask) -> Self:
+    def restrict_to(self, states: Mask) -> Self:
         diagonal = self.transfers * self._identity
         self.new = np.where(states[..., None, :], self.new, 0.0)
         own = np.where(diagonal > 0.0, diagonal, self._identity)
         self.transfers = np.where(states[..., None, :], self.transfers, own)
         return self
 
-    def mixed(self, sides: Iterable[tuple[Any, Self]]) -> Self:
+    def mix_with(self, sides: Iterable[tuple[Any, Self]]) -> Self:
         new, transfers = self.new, self.transfers
         for weight, side in sides:
             weights = np.asarray(weight)[..., None, None]
@@ -173,13 +176,14 @@ class DenseGeneration(Generation):
             self.transfers = self.transfers + weights * (side.transfers - transfers)
         return self
 
-    def limit(self, further: Self) -> Mask:
+    def take_limit(self, further: Self) -> Mask:
         nearer = np.array([self.new, self.transfers])
-        moving, steep = steepness(nearer, np.array([further.new, further.transfers]))
+        moving, steep = limit_behaviour(nearer, np.array([further.new, further.transfers]))
         self.new, self.transfers = np.where(moving, 0.0, nearer)
         return np.asarray(steep.any(axis=(0, -2)))
 
-    def radius(self, names: Sequence[str]) -> float:
+    def spectral_radius(self, names: Sequence[str]) -> float:
+        """Return the spectral radius of F V⁻¹. Raise unless F >= 0 and V is a non-singular M-matrix."""
         new, transfers = self.new, self.transfers
         between = np.diag(transfers.diagonal()) - transfers
         for matrix, fault in ((new, "new infections"), (between, "transfers")):
@@ -192,13 +196,14 @@ class DenseGeneration(Generation):
 
     @staticmethod
     def _radius_of(new: Array, transfers: Array) -> float:
+        """Return the spectral radius of F V⁻¹. Above four states, the test of signs confirms it."""
         guess = float(np.abs(np.linalg.eigvals(np.linalg.solve(transfers.T, new.T))).max())
         if len(new) <= 4 or new.min() < 0.0 or (transfers - np.diag(transfers.diagonal())).max() > 0.0:
             return guess
-        return certified(guess, lambda r: have_positive_pivots(transfers - new / r))
+        return certified_r0(guess, lambda r: have_positive_pivots(transfers - new / r))
 
-    def radii(self) -> Array:
-        """Return the spectral radius for each member, with NaN where `radius` would raise."""
+    def spectral_radii(self) -> Array:
+        """Return the spectral radius for each member, with NaN where `spectral_radius` would raise."""
         identity, axes = self._identity, (1, 2)
         is_sound = (np.isfinite(self.new) & (self.new >= 0.0) & (self.transfers * (1 - identity) <= 0)).all(
             axes

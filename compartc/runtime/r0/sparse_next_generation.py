@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from compartc.runtime.core.failure import SimulationError
 from compartc.runtime.core.links import Array, linked_nodes, through_lets
-from compartc.runtime.r0.generation import (
+from compartc.runtime.r0.next_generation import (
     NEGLIGIBLE,
-    Generation,
     Mask,
-    certified,
+    NextGeneration,
+    certified_r0,
+    limit_behaviour,
     negative_rate_error,
     never_empties_error,
-    steepness,
 )
 
 
@@ -46,7 +46,7 @@ class NewInfectionOperator:
         return through_lets(linked, slice(0, count), 2 * count)[:, : 2 * count]
 
 
-class SparseGeneration(Generation):
+class SparseNextGeneration(NextGeneration):
     """V as a sparse matrix, and F as an operator."""
 
     def __init__(self, links: Array, partials: Array, nodes: int, count: int) -> None:
@@ -56,12 +56,13 @@ class SparseGeneration(Generation):
         self._ones = np.ones(count)
 
     @staticmethod
-    def modes(matrix: Any) -> NDArray[Any]:
+    def eigenvalues(matrix: Any) -> NDArray[Any]:
         """Return the diagonal in place of the eigenvalues. They are equal if no flows form a cycle."""
         return matrix.diagonal()
 
     @staticmethod
-    def resolve(matrix: Any, shift: Any, vector: Array) -> Array:
+    def solve_shifted(matrix: Any, shift: Any, vector: Array) -> Array:
+        """Return the solution of (diag(shift) - matrix) x = vector by sparse LU; NaN if it is singular."""
         from scipy.sparse import diags_array
         from scipy.sparse.linalg import splu
 
@@ -74,6 +75,7 @@ class SparseGeneration(Generation):
         return np.abs(self.new(self._ones)) > NEGLIGIBLE
 
     def reached(self, starts: Mask) -> Mask:
+        """Return a mask of these states, and of all that cases in them lead to."""
         from scipy.sparse import csr_array, hstack, vstack
         from scipy.sparse.csgraph import dijkstra
 
@@ -83,7 +85,7 @@ class SparseGeneration(Generation):
         steps = dijkstra((edges > NEGLIGIBLE).T, indices=np.flatnonzero(starts), min_only=True)
         return np.isfinite(steps[:count])
 
-    def within(self, states: Mask) -> Self:
+    def restrict_to(self, states: Mask) -> Self:
         from scipy.sparse import diags_array
 
         columns = diags_array(np.concatenate([states, np.ones(self.new.rows.shape[1] - len(states))]))
@@ -91,7 +93,7 @@ class SparseGeneration(Generation):
         self.transfers = (self.transfers @ diags_array(1.0 * states) + diags_array(1.0 - states)).tocsc()
         return self
 
-    def mixed(self, sides: Iterable[tuple[Any, Self]]) -> Self:
+    def mix_with(self, sides: Iterable[tuple[Any, Self]]) -> Self:
         """Mix F and V with those of other sides. Their lets differ, so here F has to be formed."""
         own_new, own_transfers = self.new.written_out(), self.transfers
         new, transfers = own_new, own_transfers
@@ -101,11 +103,12 @@ class SparseGeneration(Generation):
         self.new, self.transfers = NewInfectionOperator(new.tocsr(), new.tocsr()[:0]), transfers.tocsc()
         return self
 
-    def limit(self, further: Self) -> Mask:
+    def take_limit(self, further: Self) -> Mask:
         sizes = (np.array([x.new(self._ones), x.transfers.diagonal()]) for x in (self, further))
-        return np.asarray(steepness(*sizes)[1].any(axis=0))
+        return np.asarray(limit_behaviour(*sizes)[1].any(axis=0))
 
-    def radius(self, names: Sequence[str]) -> float:
+    def spectral_radius(self, names: Sequence[str]) -> float:
+        """Return the spectral radius of F V⁻¹. Raise unless F >= 0 and V is a non-singular M-matrix."""
         entries = self.transfers.tocoo()
         arrivals = self.new(self._ones)
         if not arrivals.min() >= -1e-12 * np.abs(arrivals).max():
@@ -113,7 +116,7 @@ class SparseGeneration(Generation):
         wrong_rows = entries.row[(entries.row != entries.col) & (entries.data > 0.0)]
         if len(wrong_rows):
             raise negative_rate_error("transfers", names[wrong_rows[0]], "infection")
-        durations = self.resolve(-self.transfers, 0.0, self._ones)
+        durations = self.solve_shifted(-self.transfers, 0.0, self._ones)
         if not durations.min() > 0.0:
             is_singular = np.isnan(durations).any()
             raise never_empties_error(
@@ -122,7 +125,7 @@ class SparseGeneration(Generation):
         return self._by_arnoldi()
 
     def _by_arnoldi(self) -> float:
-        """Return the spectral radius by ARPACK, or by `_by_signs` if its result cannot be confirmed."""
+        """Return the spectral radius by ARPACK, or by `_by_bisection` if its result cannot be confirmed."""
         from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
         factors, count = splu(self.transfers), len(self._ones)
@@ -138,15 +141,15 @@ class SparseGeneration(Generation):
                 matrix, 1, which="LR", v0=start, ncv=min(count, 40), tol=1e-11, maxiter=100
             )
         except ArpackError:
-            return self._by_signs(0.0)
+            return self._by_bisection(0.0)
         # For a positive vector, the least and the greatest of these ratios bound it (Collatz and Wielandt).
         guess = float(values[0].real)
         vector = np.abs(vectors[:, 0])
         reached = start != 0.0
         ratios = (matrix @ vector)[reached] / vector[reached]
-        return guess if (np.abs(ratios - guess) <= 1e-9 * guess).all() else self._by_signs(guess)
+        return guess if (np.abs(ratios - guess) <= 1e-9 * guess).all() else self._by_bisection(guess)
 
-    def _by_signs(self, guess: float) -> float:
+    def _by_bisection(self, guess: float) -> float:
         """Return R0 by bisection: r exceeds it if V - F / r is a non-singular M-matrix.
 
         The lets keep rows of their own, so that the matrix stays sparse.
@@ -172,4 +175,4 @@ class SparseGeneration(Generation):
                 return False
             return np.array_equal(factors.perm_r, factors.perm_c) and (factors.U.diagonal() > 0.0).all()
 
-        return certified(guess, exceeds_r0)
+        return certified_r0(guess, exceeds_r0)
